@@ -1,0 +1,4 @@
+//! The per-node agent: drives, the page store, the NBD server, peer I/O and the copier.
+
+pub mod buffer;
+pub mod nbd;

@@ -1,0 +1,85 @@
+//! What the NBD server needs from the things that it serves.
+
+use std::future::Future;
+
+use crate::buffer::Buffer;
+
+/// The volumes that a server offers.
+pub trait Exports: Send + Sync + 'static {
+    /// One connection's handle on a volume.
+    type Export: Export;
+
+    /// The names that clients can open.
+    fn names(&self) -> Vec<String>;
+
+    /// Opens the volume of that name, if there is one.
+    fn open(&self, name: &str) -> Option<Self::Export>;
+}
+
+/// An open volume.
+///
+/// The server calls these with ranges that are not empty and lie within [`Self::size_bytes`].
+/// It runs every future to its end, even when the client has gone: a write that was dropped
+/// half-way could land after a later one.
+pub trait Export: Send + Sync + 'static {
+    /// The volume's present size. It never shrinks.
+    fn size_bytes(&self) -> u64;
+
+    /// Reads a range that does not cross a multiple of `CHUNK_BYTES`.
+    fn read(
+        &self,
+        offset: u64,
+        len: u32,
+    ) -> impl Future<Output = Result<Buffer, ExportError>> + Send;
+
+    /// Writes a range that does not cross a multiple of `CHUNK_BYTES`, from a buffer that was
+    /// made for `offset`. With `fua`, the bytes survive power loss once this returns.
+    fn write(
+        &self,
+        offset: u64,
+        data: Buffer,
+        fua: bool,
+    ) -> impl Future<Output = Result<(), ExportError>> + Send;
+
+    /// Makes every write that has returned, on any connection, survive power loss.
+    fn flush(&self) -> impl Future<Output = Result<(), ExportError>> + Send;
+
+    /// Frees the whole pages in a range, durably. Other bytes keep their contents.
+    fn trim(&self, offset: u64, len: u32) -> impl Future<Output = Result<(), ExportError>> + Send;
+
+    /// Makes a range read as zeros. With `allocate`, it also has space afterwards.
+    /// Like a write without `fua`, it needs a flush to survive power loss.
+    fn write_zeroes(
+        &self,
+        offset: u64,
+        len: u32,
+        allocate: bool,
+    ) -> impl Future<Output = Result<(), ExportError>> + Send;
+
+    /// Consecutive extents that cover a range exactly.
+    fn extents(
+        &self,
+        offset: u64,
+        len: u32,
+    ) -> impl Future<Output = Result<Vec<Extent>, ExportError>> + Send;
+}
+
+/// A run of bytes that either all have space or all have none.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Extent {
+    /// The length of the run.
+    pub bytes: u32,
+    /// Whether it has space. A run without space reads as zeros.
+    pub allocated: bool,
+}
+
+/// Why a request failed. The text reaches clients that use structured replies.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum ExportError {
+    /// `ENOSPC`.
+    #[error("{0}")]
+    NoSpace(String),
+    /// `EIO`.
+    #[error("{0}")]
+    Io(String),
+}

@@ -1,0 +1,5 @@
+//! The NBD server.
+
+mod export;
+
+pub use export::{Export, ExportError, Exports, Extent};

@@ -1,0 +1,1 @@
+//! The controller: state store, election, control loop, dispatch and API.

@@ -1,0 +1,8 @@
+//! Ballast's decisions as pure logic. Nothing here does I/O, reads a clock or spawns a task,
+//! so the daemons and the tests run the same code.
+
+pub mod drive_model;
+pub mod ids;
+pub mod load;
+pub mod name;
+pub mod units;

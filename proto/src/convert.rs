@@ -1,0 +1,94 @@
+//! Conversions for the types that both agents and controllers use.
+
+use ballast_model::drive_model::{DriveModel, RequestCost};
+use ballast_model::load::{Load, LoadProfile, Observed, ProfileShape, ShapeError};
+
+use crate::node;
+
+/// Converts both ways between two structs that have the same plain fields.
+macro_rules! same_fields {
+    ($a:ty, $b:ty: $($field:ident),+) => {
+        impl From<$a> for $b {
+            fn from(value: $a) -> Self {
+                Self { $($field: value.$field),+ }
+            }
+        }
+
+        impl From<$b> for $a {
+            fn from(value: $b) -> Self {
+                Self { $($field: value.$field),+ }
+            }
+        }
+    };
+}
+
+same_fields!(Load, node::Load: reads, writes, read_bytes, write_bytes, sequential);
+same_fields!(
+    RequestCost, node::RequestCost:
+    overhead_seconds, sequential_overhead_seconds, bytes_per_second, parallelism
+);
+
+impl From<DriveModel> for node::DriveModel {
+    fn from(model: DriveModel) -> Self {
+        Self { read: Some(model.read.into()), write: Some(model.write.into()) }
+    }
+}
+
+impl node::DriveModel {
+    /// The model, if it is whole and its numbers could be a drive's.
+    pub fn checked(self) -> Option<DriveModel> {
+        let check = |cost: Option<node::RequestCost>| {
+            let within = |value: f64, least: f64| value.is_finite() && value >= least;
+            cost.map(RequestCost::from).filter(|cost| {
+                within(cost.overhead_seconds, 0.0)
+                    && within(cost.sequential_overhead_seconds, 0.0)
+                    && within(cost.bytes_per_second, 1.0)
+                    && within(cost.parallelism, 1.0)
+            })
+        };
+        Some(DriveModel { read: check(self.read)?, write: check(self.write)? })
+    }
+}
+
+impl From<Observed> for node::Observed {
+    fn from(observed: Observed) -> Self {
+        Self {
+            seconds: observed.seconds,
+            total: Some(observed.total.into()),
+            home: Some(observed.home.into()),
+        }
+    }
+}
+
+impl From<node::Observed> for Observed {
+    fn from(observed: node::Observed) -> Self {
+        Self {
+            seconds: observed.seconds,
+            total: observed.total.unwrap_or_default().into(),
+            home: observed.home.unwrap_or_default().into(),
+        }
+    }
+}
+
+impl From<&LoadProfile> for node::LoadProfile {
+    fn from(profile: &LoadProfile) -> Self {
+        Self {
+            period_seconds: profile.shape().period_seconds(),
+            interval_seconds: profile.shape().interval_seconds(),
+            intervals: profile.intervals().iter().map(|&interval| interval.into()).collect(),
+            updated_unix_seconds: profile.updated_unix_seconds(),
+        }
+    }
+}
+
+impl TryFrom<node::LoadProfile> for LoadProfile {
+    type Error = ShapeError;
+
+    fn try_from(profile: node::LoadProfile) -> Result<Self, ShapeError> {
+        Ok(Self::restore(
+            ProfileShape::new(profile.period_seconds, profile.interval_seconds)?,
+            profile.intervals.into_iter().map(Into::into).collect(),
+            profile.updated_unix_seconds,
+        ))
+    }
+}

@@ -1,0 +1,9 @@
+//! Ballast's gRPC services and messages, and their conversions to the model's types.
+
+mod convert;
+
+/// The conversation between an agent and the leader.
+#[allow(missing_docs, clippy::large_enum_variant)]
+pub mod node {
+    tonic::include_proto!("ballast.node.v1");
+}
