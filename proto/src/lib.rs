@@ -7,3 +7,9 @@ mod convert;
 pub mod node {
     tonic::include_proto!("ballast.node.v1");
 }
+
+/// The public API that every controller serves.
+#[allow(missing_docs)]
+pub mod v1 {
+    tonic::include_proto!("ballast.v1");
+}
