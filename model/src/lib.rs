@@ -2,7 +2,11 @@
 //! so the daemons and the tests run the same code.
 
 pub mod drive_model;
+pub mod heat;
 pub mod ids;
 pub mod load;
 pub mod name;
+pub mod plan;
+pub mod policy;
+pub mod snapshot;
 pub mod units;

@@ -1,0 +1,8 @@
+//! What the leader remembers of load: which pages are hot and where they are, and what each
+//! volume is expected to ask for in each interval. Both fill in a snapshot's volumes.
+
+mod recent;
+mod table;
+
+pub use recent::RecentLoad;
+pub use table::HeatTable;

@@ -1,0 +1,206 @@
+//! Finds what is wrong with a snapshot. One that passes has unique names, no reference to
+//! anything that is missing, and only numbers on which the planners' arithmetic stays finite.
+
+use std::ops::RangeInclusive;
+
+use rustc_hash::FxHashSet;
+
+use super::{Drive, SNAPSHOT_VERSION, Snapshot, Volume};
+use crate::load::{Load, MAX_INTERVALS};
+use crate::name::MAX_NAME_BYTES;
+use crate::plan::{Task, Work};
+
+/// The most drives in a snapshot.
+pub const MAX_DRIVES: usize = 100_000;
+/// The most volumes in a snapshot.
+pub const MAX_VOLUMES: usize = 1_000_000;
+/// The most drives in one home.
+pub const MAX_STRIPES: usize = 256;
+
+/// Bounds the planners' memory, which follows drives and volumes times intervals.
+const MAX_CELLS: usize = 32 << 20;
+const AMOUNT: RangeInclusive<f64> = 0.0..=1e15;
+const RATE: RangeInclusive<f64> = 1e-3..=1e18;
+const SECONDS: RangeInclusive<f64> = 0.0..=3_600.0;
+
+/// What is wrong with a snapshot, and where.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{subject}: {problem}")]
+pub struct SnapshotError {
+    subject: String,
+    problem: String,
+}
+
+type Checked = Result<(), String>;
+type Names<'a> = FxHashSet<&'a str>;
+
+fn about(kind: &str, name: &str, checked: Checked) -> Result<(), SnapshotError> {
+    checked.map_err(|problem| {
+        let name: String = name.chars().take(2 * MAX_NAME_BYTES).collect();
+        SnapshotError { subject: format!("{kind} {name:?}"), problem }
+    })
+}
+
+fn require(holds: bool, problem: impl FnOnce() -> String) -> Checked {
+    if holds { Ok(()) } else { Err(problem()) }
+}
+
+fn within(key: &str, value: f64, range: RangeInclusive<f64>) -> Checked {
+    require(range.contains(&value), || {
+        format!("{key} is {value:?}, and must be from {:?} to {:?}", range.start(), range.end())
+    })
+}
+
+fn printable(key: &str, text: &str) -> Checked {
+    require(text.len() <= 2 * MAX_NAME_BYTES + 1, || format!("its {key} is too long"))?;
+    require(!text.contains(char::is_control), || format!("its {key} holds a control character"))
+}
+
+fn new_name<'a>(name: &'a str, seen: &mut Names<'a>) -> Checked {
+    require(!name.is_empty(), || "its name is empty".into())?;
+    printable("name", name)?;
+    require(seen.insert(name), || "the name appears twice".into())
+}
+
+fn known(drive: &str, drives: &Names) -> Checked {
+    require(drives.contains(drive), || format!("there is no drive {drive:?}"))
+}
+
+impl Snapshot {
+    /// Finds the first thing that is wrong. Every planner and the checker call this first.
+    pub fn validate(&self) -> Result<(), SnapshotError> {
+        let intervals = self.intervals();
+        self.check_size(intervals)
+            .map_err(|problem| SnapshotError { subject: "the snapshot".into(), problem })?;
+        let (mut drives, mut volumes, mut limited) = Default::default();
+        for drive in &self.drives {
+            let checked = new_name(&drive.name, &mut drives).and_then(|()| check_drive(drive));
+            about("drive", &drive.name, checked)?;
+        }
+        for volume in &self.volumes {
+            let checked = new_name(&volume.name, &mut volumes)
+                .and_then(|()| check_home(&volume.home, &drives))
+                .and_then(|()| check_load(volume, intervals))
+                .and_then(|()| check_pages(volume, &drives));
+            about("volume", &volume.name, checked)?;
+        }
+        for task in &self.in_flight {
+            about("the task in flight on", &task.volume, check_task(task, &volumes, &drives))?;
+        }
+        for link in &self.links {
+            let checked = within("roundTripSeconds", link.round_trip_seconds, SECONDS);
+            about("the link from", &link.from, checked)?;
+        }
+        for ceiling in &self.ceilings {
+            let rates = [
+                ("readsPerSecond", ceiling.reads_per_second),
+                ("writesPerSecond", ceiling.writes_per_second),
+                ("readBytesPerSecond", ceiling.read_bytes_per_second),
+                ("writeBytesPerSecond", ceiling.write_bytes_per_second),
+            ];
+            let checked = new_name(&ceiling.node, &mut limited).and_then(|()| {
+                rates
+                    .iter()
+                    .try_for_each(|(key, rate)| rate.map_or(Ok(()), |r| within(key, r, RATE)))
+            });
+            about("the ceiling of", &ceiling.node, checked)?;
+        }
+        Ok(())
+    }
+
+    fn check_size(&self, intervals: usize) -> Checked {
+        require(self.version <= SNAPSHOT_VERSION, || {
+            format!(
+                "it has format {}, and this Ballast reads up to {SNAPSHOT_VERSION}; upgrade it",
+                self.version
+            )
+        })?;
+        require(self.interval_seconds > 0, || "intervalSeconds is 0".into())?;
+        let cells = (self.drives.len() + self.volumes.len()).saturating_mul(intervals);
+        [
+            ("drives", self.drives.len(), MAX_DRIVES),
+            ("volumes", self.volumes.len(), MAX_VOLUMES),
+            ("intervals", intervals, MAX_INTERVALS as usize),
+            ("intervals over all drives and volumes", cells, MAX_CELLS),
+        ]
+        .into_iter()
+        .try_for_each(|(what, count, most)| {
+            require(count <= most, || format!("it has {count} {what}, and the limit is {most}"))
+        })
+    }
+}
+
+fn check_drive(drive: &Drive) -> Checked {
+    require(!drive.node.is_empty(), || "its node is empty".into())?;
+    printable("node", &drive.node)?;
+    printable("tier", &drive.tier)?;
+    within("foreignUtilization", drive.foreign_utilization, 0.0..=1e3)?;
+    match (&drive.model, drive.service_rate_iops) {
+        (Some(model), _) => [model.read, model.write].iter().try_for_each(|cost| {
+            within("overheadSeconds", cost.overhead_seconds, SECONDS)?;
+            within("sequentialOverheadSeconds", cost.sequential_overhead_seconds, SECONDS)?;
+            within("bytesPerSecond", cost.bytes_per_second, RATE)?;
+            within("parallelism", cost.parallelism, 1.0..=1e6)
+        }),
+        (None, Some(rate)) => within("serviceRateIops", rate, RATE),
+        (None, None) => require(!drive.online, || "it needs serviceRateIops or a model".into()),
+    }
+}
+
+fn check_home(home: &[String], drives: &Names) -> Checked {
+    require((1..=MAX_STRIPES).contains(&home.len()), || {
+        format!("a home has 1 to {MAX_STRIPES} drives, and this one has {}", home.len())
+    })?;
+    home.iter().enumerate().try_for_each(|(position, drive)| {
+        known(drive, drives)?;
+        require(!home[..position].contains(drive), || format!("its home lists {drive:?} twice"))
+    })
+}
+
+fn check_amounts(load: &Load) -> Checked {
+    within("reads", load.reads, AMOUNT)?;
+    within("writes", load.writes, AMOUNT)?;
+    within("readBytes", load.read_bytes, AMOUNT)?;
+    within("writeBytes", load.write_bytes, AMOUNT)?;
+    within("sequential", load.sequential, AMOUNT)
+}
+
+fn check_load(volume: &Volume, intervals: usize) -> Checked {
+    require(volume.iops.is_empty() || volume.load.is_empty(), || {
+        "it has both iops and load; give one".into()
+    })?;
+    let given = volume.iops.len().max(volume.load.len());
+    require(given == 0 || given == intervals, || {
+        format!("its load has {given} intervals, and another volume's has {intervals}")
+    })?;
+    within("watchedSeconds", volume.watched_seconds.unwrap_or(0.0), AMOUNT)?;
+    volume.iops.iter().try_for_each(|&iops| within("iops", iops, AMOUNT))?;
+    volume.load.iter().try_for_each(check_amounts)
+}
+
+fn check_pages(volume: &Volume, drives: &Names) -> Checked {
+    let mut indexes = Vec::new();
+    for group in &volume.pages {
+        group.drive.iter().try_for_each(|drive| known(drive, drives))?;
+        for page in &group.pages {
+            check_amounts(&page.load())
+                .map_err(|problem| format!("page {}: {problem}", page.index))?;
+            indexes.push(page.index);
+        }
+    }
+    // Groups usually come sorted, and this sort merges sorted runs in linear time.
+    indexes.sort();
+    match indexes.windows(2).find(|pair| pair[0] == pair[1]) {
+        Some(pair) => Err(format!("page {} appears twice", pair[0])),
+        None => Ok(()),
+    }
+}
+
+fn check_task(task: &Task, volumes: &Names, drives: &Names) -> Checked {
+    require(volumes.contains(task.volume.as_str()), || "there is no such volume".into())?;
+    match &task.work {
+        Work::MovePages { to, .. } => to.iter().try_for_each(|drive| known(drive, drives)),
+        Work::MoveHome { to, .. } => check_home(to, drives),
+        Work::Vacate { drive } => known(drive, drives),
+    }
+}
