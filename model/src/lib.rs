@@ -9,4 +9,5 @@ pub mod name;
 pub mod plan;
 pub mod policy;
 pub mod snapshot;
+pub mod throttle;
 pub mod units;
