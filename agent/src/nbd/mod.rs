@@ -1,5 +1,24 @@
-//! The NBD server.
+//! The NBD server, and a small client for Ballast's own tools.
+//!
+//! A connection is one task. It goes through `handshake` and then `transmission`, which takes
+//! requests from an `inbox`, checks them in `request`, runs them on an [`Export`] and puts the
+//! replies in an `outbox`. The protocol is that of `doc/proto.md` in the NBD project.
 
+mod address;
+pub mod client;
 mod export;
+mod handshake;
+mod inbox;
+mod listener;
+mod outbox;
+mod request;
+mod server;
+#[cfg(test)]
+mod tests;
+mod transmission;
+mod wire;
 
+pub use address::{Address, AddressError};
 pub use export::{Export, ExportError, Exports, Extent};
+pub use listener::{BindError, Listener};
+pub use server::serve;

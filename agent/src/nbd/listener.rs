@@ -1,0 +1,171 @@
+//! Listening sockets. Nothing is ever removed but a dead socket file, or the listener's own.
+
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
+
+use super::Address;
+
+/// How many TCP connections the kernel holds until they are accepted.
+const BACKLOG: u32 = 1024;
+
+/// A connection of either kind.
+pub(super) enum Stream {
+    Tcp(TcpStream),
+    Unix(UnixStream),
+}
+
+/// Why an address cannot be listened on.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum BindError {
+    /// Something else listens there.
+    #[error("cannot listen for NBD on {0}: the address is already in use")]
+    InUse(Address),
+    /// The path holds a file of another kind.
+    #[error("cannot listen for NBD on {}: it exists and is not a socket", .0.display())]
+    NotASocket(PathBuf),
+    /// The system refused.
+    #[error("cannot listen for NBD on {0}: {1}")]
+    Io(Address, io::Error),
+}
+
+/// A socket that NBD clients can connect to. Dropping it removes its socket file, if it has one.
+#[derive(Debug)]
+pub struct Listener {
+    address: Address,
+    socket: Socket,
+}
+
+impl Listener {
+    /// Listens on `address`, in place of a socket file that a dead process left there.
+    pub async fn bind(address: &Address) -> Result<Self, BindError> {
+        let bound = match address {
+            Address::Tcp(address) => Self::bind_tcp(*address),
+            Address::Unix(path) => match fs::symlink_metadata(path) {
+                Ok(found) if !found.file_type().is_socket() => {
+                    return Err(BindError::NotASocket(path.clone()));
+                }
+                _ => Self::bind_unix(path).await,
+            },
+        };
+        bound.map_err(|error| match error.kind() {
+            io::ErrorKind::AddrInUse => BindError::InUse(address.clone()),
+            _ => BindError::Io(address.clone(), error),
+        })
+    }
+
+    /// The address, with the port that the system chose if port 0 was asked for.
+    pub fn address(&self) -> Address {
+        self.address.clone()
+    }
+
+    fn bind_tcp(address: std::net::SocketAddr) -> io::Result<Self> {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        // A restarted agent must not wait for its old connections to time out.
+        socket.set_reuseaddr(true)?;
+        // Connections inherit this, so one whose machine died does not count for ever.
+        socket.set_keepalive(true)?;
+        socket.bind(address)?;
+        let socket = socket.listen(BACKLOG)?;
+        Ok(Self { address: Address::Tcp(socket.local_addr()?), socket: Socket::Tcp(socket) })
+    }
+
+    async fn bind_unix(path: &Path) -> io::Result<Self> {
+        let probe = UnixStream::connect(path).await;
+        if probe.is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused) {
+            fs::remove_file(path)?;
+        }
+        let socket = UnixListener::bind(path)?;
+        let file = SocketFile { socket, path: path.to_owned(), identity: identity(path)? };
+        Ok(Self { address: Address::Unix(path.to_owned()), socket: Socket::Unix(file) })
+    }
+
+    /// The next connection, and who made it, for the log.
+    pub(super) async fn accept(&self) -> io::Result<(Stream, String)> {
+        match &self.socket {
+            Socket::Tcp(socket) => {
+                let (stream, peer) = socket.accept().await?;
+                stream.set_nodelay(true)?;
+                Ok((Stream::Tcp(stream), peer.to_string()))
+            }
+            Socket::Unix(file) => {
+                let (stream, _) = file.socket.accept().await?;
+                Ok((Stream::Unix(stream), self.address.to_string()))
+            }
+        }
+    }
+}
+
+#[derive(Debug)]
+enum Socket {
+    Tcp(TcpListener),
+    Unix(SocketFile),
+}
+
+#[derive(Debug)]
+struct SocketFile {
+    socket: UnixListener,
+    path: PathBuf,
+    identity: (u64, u64),
+}
+
+fn identity(path: &Path) -> io::Result<(u64, u64)> {
+    fs::symlink_metadata(path).map(|found| (found.dev(), found.ino()))
+}
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        // Someone may have removed the file and put their own at the path since.
+        if identity(&self.path).is_ok_and(|found| found == self.identity)
+            && let Err(error) = fs::remove_file(&self.path)
+        {
+            tracing::warn!(path = %self.path.display(), %error, "cannot remove the NBD socket");
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_stale_socket_is_replaced_and_removed_at_the_end() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("nbd.sock");
+        drop(UnixListener::bind(&path).unwrap());
+        assert!(path.exists());
+        let listener = Listener::bind(&Address::Unix(path.clone())).await.unwrap();
+        UnixStream::connect(&path).await.unwrap();
+        drop(listener);
+        assert!(!path.exists());
+    }
+
+    #[tokio::test]
+    async fn an_address_in_use_is_refused_and_keeps_working() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("nbd.sock");
+        let mut listeners = Vec::new();
+        for address in [Address::Unix(path.clone()), "127.0.0.1:0".parse().unwrap()] {
+            let first = Listener::bind(&address).await.unwrap();
+            assert!(matches!(Listener::bind(&first.address()).await, Err(BindError::InUse(_))));
+            listeners.push(first);
+        }
+        UnixStream::connect(&path).await.unwrap();
+    }
+
+    #[tokio::test]
+    async fn a_file_that_is_not_our_socket_is_left_alone() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("nbd.sock");
+        let address = Address::Unix(path.clone());
+        let listener = Listener::bind(&address).await.unwrap();
+        fs::remove_file(&path).unwrap();
+        fs::write(&path, "notes").unwrap();
+        drop(listener);
+        assert!(matches!(Listener::bind(&address).await, Err(BindError::NotASocket(_))));
+        assert_eq!(fs::read(&path).unwrap(), b"notes");
+    }
+}

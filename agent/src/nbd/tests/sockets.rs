@@ -1,0 +1,132 @@
+//! The server and the client together, on real sockets.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use tokio::task::JoinHandle;
+use tokio_util::sync::CancellationToken;
+
+use super::memory::{Memory, PAGE_BYTES, SIZE_BYTES};
+use crate::nbd::client::{Client, ClientError};
+use crate::nbd::server::serve_at_most;
+use crate::nbd::{Address, Listener};
+
+const MAX_CONNECTIONS: usize = 2;
+
+struct Server {
+    address: Address,
+    memory: Arc<Memory>,
+    shutdown: CancellationToken,
+    task: JoinHandle<()>,
+}
+
+async fn start(address: &str) -> Server {
+    let listener = Listener::bind(&address.parse().unwrap()).await.unwrap();
+    let (address, memory, shutdown) = (listener.address(), Memory::new(), CancellationToken::new());
+    let exports = Arc::new(memory.clone());
+    let task = tokio::spawn(serve_at_most(MAX_CONNECTIONS, listener, exports, shutdown.clone()));
+    Server { address, memory, shutdown, task }
+}
+
+async fn eventually(mut condition: impl AsyncFnMut() -> bool) {
+    let wait = async {
+        while !condition().await {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), wait).await.unwrap();
+}
+
+/// Changes one region at random, and compares it with a plain array.
+async fn exercise(client: Client, region: u64) {
+    const REGION_BYTES: usize = 2 << 20;
+    let (base, mut rng) = (region * REGION_BYTES as u64, StdRng::seed_from_u64(region));
+    let mut expected = vec![0; REGION_BYTES];
+    let noise: Vec<u8> = (0..1009).map(|_| rng.random()).collect::<Vec<u8>>().repeat(1100);
+    for _ in 0..60 {
+        let bits = rng.random_range(0..=20);
+        let len = rng.random_range(1..=1_usize << bits);
+        let start = rng.random_range(0..=REGION_BYTES - len);
+        let (offset, part) = (base + start as u64, &mut expected[start..start + len]);
+        match rng.random_range(0..5) {
+            0 | 1 => {
+                part.copy_from_slice(&noise[rng.random_range(0..1009)..][..len]);
+                client.write(offset, part).await.unwrap();
+            }
+            2 => {
+                part.copy_from_slice(&vec![0; len]);
+                client.write_zeroes(offset, len as u32).await.unwrap();
+            }
+            _ => assert!(client.read(offset, len as u32).await.unwrap() == part),
+        }
+    }
+    client.flush().await.unwrap();
+    client.trim(base, PAGE_BYTES as u32).await.unwrap();
+    expected[..PAGE_BYTES as usize].fill(0);
+    assert!(client.read(base, REGION_BYTES as u32).await.unwrap() == expected);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn overlapping_calls_of_any_size_match_a_plain_array_over_tcp_and_unix() {
+    let dir = tempfile::tempdir().unwrap();
+    for address in ["127.0.0.1:0", dir.path().join("nbd.sock").to_str().unwrap()] {
+        let server = start(address).await;
+        let client = Client::connect(&server.address, "a").await.unwrap();
+        assert_eq!(client.size_bytes(), SIZE_BYTES);
+        let tasks = (0..16).map(|region| tokio::spawn(exercise(client.clone(), region)));
+        futures::future::try_join_all(tasks).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn the_client_reports_causes_and_survives_failed_and_dropped_calls() {
+    let server = start("127.0.0.1:0").await;
+    let refused = Client::connect(&server.address, "c").await.unwrap_err();
+    assert_eq!(refused, ClientError::Refused(r#"there is no volume named "c""#.into()));
+
+    let client = Client::connect(&server.address, "a").await.unwrap();
+    let past_the_end = client.write(SIZE_BYTES, b"x").await.unwrap_err();
+    assert!(matches!(&past_the_end, ClientError::Request { errno: 28, .. }));
+    assert!(past_the_end.to_string().contains("end of the volume"));
+    assert_eq!(client.read(0, u32::MAX).await, Err(ClientError::TooLarge(u32::MAX as usize)));
+
+    server.memory.open.send_replace(false);
+    tokio::select! {
+        _ = client.read(0, 4096) => panic!("the export is held up"),
+        () = eventually(async || server.memory.started() == 1) => {}
+    }
+    server.memory.open.send_replace(true);
+    assert_eq!(client.read(0, 3).await.unwrap(), [0; 3]);
+}
+
+#[tokio::test]
+async fn a_connection_past_the_limit_is_closed_until_another_ends() {
+    let server = start("127.0.0.1:0").await;
+    let connect = async || Client::connect(&server.address, "a").await;
+    let (first, second) = (connect().await.unwrap(), connect().await.unwrap());
+    assert!(matches!(connect().await, Err(ClientError::Connect(..))));
+    first.flush().await.unwrap();
+    drop(second);
+    eventually(async || connect().await.is_ok()).await;
+}
+
+#[tokio::test]
+async fn shutdown_answers_what_is_in_flight_and_removes_the_socket() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("nbd.sock");
+    let server = start(path.to_str().unwrap()).await;
+    let client = Client::connect(&server.address, "a").await.unwrap();
+    server.memory.open.send_replace(false);
+    let stop = async {
+        eventually(async || server.memory.started() == 1).await;
+        server.shutdown.cancel();
+        eventually(async || !path.exists()).await;
+        assert!(!server.task.is_finished());
+        server.memory.open.send_replace(true);
+    };
+    assert_eq!(tokio::join!(client.write(0, b"last"), stop).0, Ok(()));
+    server.task.await.unwrap();
+    assert_eq!(client.flush().await, Err(ClientError::Disconnected("the server closed it".into())));
+}

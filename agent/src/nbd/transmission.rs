@@ -1,0 +1,326 @@
+//! The transmission phase: one loop that takes in requests, runs them and sends their replies.
+//!
+//! - No step of the loop waits for another. Requests in flight hold locks that other connections
+//!   need, so they are polled however long the socket is blocked in either direction.
+//! - A write starts only when all of its payload has arrived.
+//! - Every piece that starts runs to its end, whatever becomes of the client.
+//! - At a limit the loop stops reading, which holds the client back and fails nothing.
+
+use std::future::poll_fn;
+use std::io;
+use std::mem;
+use std::pin::pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures_buffered::FuturesUnorderedBounded;
+use slab::Slab;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_util::sync::CancellationToken;
+
+use super::handshake::Terms;
+use super::inbox::Inbox;
+use super::outbox::Outbox;
+use super::request::{self, Command, Failure, Outcome, Payload, Request};
+use super::wire::{self, Header, MAX_PAYLOAD_BYTES, cmd};
+use super::{Export, ExportError};
+use crate::buffer::Buffer;
+
+/// The pieces of one connection that are running or whose replies wait to be sent.
+pub const MAX_PIECES_IN_FLIGHT: usize = 256;
+
+/// The data that those pieces hold. Two of the largest requests can overlap.
+pub const MAX_BYTES_IN_FLIGHT: usize = 2 * MAX_PAYLOAD_BYTES as usize;
+
+/// The payload of a refused write is skipped up to this size, so that the client can carry on.
+pub const MAX_SKIPPED_PAYLOAD_BYTES: u32 = 2 * MAX_PAYLOAD_BYTES;
+
+/// How long a server that is shutting down waits for a client to take its last replies.
+const LAST_REPLIES_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Serves requests until the client leaves or `shutdown` comes, and nothing is in flight.
+pub async fn transmit<S, X>(
+    stream: &mut S,
+    export: &X,
+    terms: Terms,
+    shutdown: &CancellationToken,
+) -> io::Result<()>
+where
+    S: AsyncRead + AsyncWrite + Unpin,
+    X: Export,
+{
+    let mut connection = Connection {
+        stream,
+        export,
+        terms,
+        inbox: Inbox::new(),
+        intake: Intake::Header,
+        launch: |id: PieceId, request, data| async move {
+            (id, request::run_piece(export, request, id.index, data).await)
+        },
+        pieces: FuturesUnorderedBounded::new(MAX_PIECES_IN_FLIGHT),
+        running: Slab::new(),
+        running_bytes: 0,
+        outbox: Outbox::new(terms.structured_replies),
+        can_send: true,
+        error: None,
+    };
+    let mut cancelled = pin!(shutdown.cancelled());
+    poll_fn(|cx| {
+        if !connection.is_closed() && cancelled.as_mut().poll(cx).is_ready() {
+            connection.intake = Intake::Closed;
+        }
+        connection.poll_requests(cx)
+    })
+    .await;
+    let Connection { stream, mut outbox, error, .. } = connection;
+    let out_of_time = async {
+        shutdown.cancelled().await;
+        tokio::time::sleep(LAST_REPLIES_TIMEOUT).await;
+    };
+    let sent = tokio::select! {
+        sent = poll_fn(|cx| outbox.poll_send(cx, stream)) => sent,
+        () = out_of_time => Err(wire::violation("the client does not take its last replies")),
+    };
+    error.map_or(sent, Err)
+}
+
+/// What the connection needs next in order to take in a request.
+enum Intake {
+    Header,
+    /// Room under the limits. A refusal needs it too, or unread errors would pile up.
+    Room(Header),
+    /// The rest of a write's data. The last buffer holds `filled` bytes.
+    Payload {
+        request: Request,
+        payload: Payload,
+        filled: usize,
+    },
+    /// The rest of a refused write's data. Clients expect no reply before they have sent it.
+    Skip {
+        header: Header,
+        failure: Failure,
+        left: usize,
+    },
+    /// Nothing more is taken in.
+    Closed,
+}
+
+/// A request whose pieces have started.
+struct Running {
+    request: Request,
+    pieces_left: usize,
+    /// A read's data so far.
+    payload: Payload,
+    failure: Option<Failure>,
+}
+
+#[derive(Clone, Copy)]
+struct PieceId {
+    /// The request's key among the running ones.
+    key: usize,
+    index: usize,
+}
+
+struct Connection<'a, S, X, L, F> {
+    stream: &'a mut S,
+    export: &'a X,
+    terms: Terms,
+    inbox: Inbox,
+    intake: Intake,
+    /// Makes a piece's future. Through it `F` gets a name, so that futures need no boxes.
+    launch: L,
+    pieces: FuturesUnorderedBounded<F>,
+    running: Slab<Running>,
+    running_bytes: usize,
+    outbox: Outbox,
+    can_send: bool,
+    /// What ended the connection, unless it ended in good order.
+    error: Option<io::Error>,
+}
+
+impl<S, X, L, F> Connection<'_, S, X, L, F>
+where
+    S: AsyncRead + AsyncWrite + Unpin,
+    X: Export,
+    L: Fn(PieceId, Request, Buffer) -> F,
+    F: Future<Output = (PieceId, Result<Outcome, ExportError>)>,
+{
+    /// Ready when no request is running and no more will come.
+    fn poll_requests(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        loop {
+            let received = self.receive(cx).unwrap_or_else(|error| {
+                self.close(error);
+                false
+            });
+            while let Poll::Ready(Some((id, outcome))) = self.pieces.poll_next_unpin(cx) {
+                self.finish_piece(id, outcome);
+            }
+            self.send(cx);
+            match &self.intake {
+                Intake::Closed if self.pieces.is_empty() => return Poll::Ready(()),
+                Intake::Room(header) if self.has_room(header) => {}
+                _ if received => {}
+                _ => return Poll::Pending,
+            }
+        }
+    }
+
+    fn is_closed(&self) -> bool {
+        matches!(self.intake, Intake::Closed)
+    }
+
+    fn close(&mut self, error: io::Error) {
+        self.intake = Intake::Closed;
+        self.error.get_or_insert(error);
+    }
+
+    fn send(&mut self, cx: &mut Context<'_>) {
+        if self.can_send
+            && let Poll::Ready(Err(error)) = self.outbox.poll_send(cx, self.stream)
+        {
+            self.can_send = false;
+            self.close(error);
+        }
+        if !self.can_send {
+            self.outbox.clear();
+        }
+    }
+
+    /// Starts what it can, with one socket read at most so that a long payload holds up nothing.
+    /// Returns whether another call may get further.
+    fn receive(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
+        if !matches!(self.intake, Intake::Room(_)) {
+            let (wanted, filled) = match &mut self.intake {
+                Intake::Closed => return Ok(false),
+                Intake::Payload { payload, filled, .. } => {
+                    (unfilled(payload, *filled), Some(filled))
+                }
+                _ => (&mut [][..], None),
+            };
+            let Poll::Ready(direct_bytes) = self.inbox.poll_read(cx, self.stream, wanted)? else {
+                return Ok(false);
+            };
+            if let Some(filled) = filled {
+                *filled += direct_bytes;
+            }
+        }
+        while self.step()? {}
+        Ok(!matches!(self.intake, Intake::Room(_) | Intake::Closed))
+    }
+
+    /// Moves the intake on with what the inbox holds. Returns whether it could.
+    fn step(&mut self) -> io::Result<bool> {
+        match &mut self.intake {
+            Intake::Header => match self.inbox.take_header()? {
+                None => return Ok(false),
+                Some(header) if header.command == cmd::DISC => self.intake = Intake::Closed,
+                Some(header) => self.intake = Intake::Room(header),
+            },
+            &mut Intake::Room(header) => {
+                if !self.has_room(&header) {
+                    return Ok(false);
+                }
+                self.intake = self.admit(header)?;
+            }
+            Intake::Payload { request, payload, filled } => {
+                let wanted = unfilled(payload, *filled);
+                let bytes = self.inbox.take(wanted.len());
+                wanted[..bytes.len()].copy_from_slice(bytes);
+                *filled += bytes.len();
+                if bytes.len() < wanted.len() {
+                    return Ok(false);
+                } else if payload.len() < request.piece_count() {
+                    let (offset, len) = request.piece(payload.len());
+                    payload.push(Buffer::for_range(offset, len));
+                    *filled = 0;
+                } else {
+                    let (request, payload) = (*request, mem::take(payload));
+                    self.start(request, payload);
+                    self.intake = Intake::Header;
+                }
+            }
+            Intake::Skip { header, failure, left } => {
+                *left -= self.inbox.take(*left).len();
+                if *left > 0 {
+                    return Ok(false);
+                }
+                self.outbox.push_failure(header, failure);
+                self.intake = Intake::Header;
+            }
+            Intake::Closed => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    fn has_room(&self, header: &Header) -> bool {
+        let (pieces, bytes) = request::footprint(header);
+        self.pieces.len() + self.outbox.pieces() + pieces <= MAX_PIECES_IN_FLIGHT
+            && self.running_bytes + self.outbox.bytes() + bytes <= MAX_BYTES_IN_FLIGHT
+    }
+
+    /// Starts or refuses a request, and returns what must come next.
+    fn admit(&mut self, header: Header) -> io::Result<Intake> {
+        match request::check(header, self.terms, self.export.size_bytes()) {
+            Ok(request) if request.command == Command::Write => {
+                return Ok(Intake::Payload { request, payload: Payload::new(), filled: 0 });
+            }
+            Ok(request) => self.start(request, Payload::new()),
+            Err(failure) if header.command != cmd::WRITE => {
+                self.outbox.push_failure(&header, &failure);
+            }
+            Err(failure) if header.len <= MAX_SKIPPED_PAYLOAD_BYTES => {
+                return Ok(Intake::Skip { header, failure, left: header.len as usize });
+            }
+            Err(failure) => {
+                self.outbox.push_failure(&header, &failure);
+                return Err(wire::violation(failure.message));
+            }
+        }
+        Ok(Intake::Header)
+    }
+
+    fn start(&mut self, request: Request, written: Payload) {
+        let pieces_left = request.piece_count();
+        let mut payload = Payload::new();
+        if request.command == Command::Read {
+            payload.resize_with(pieces_left, Buffer::default);
+        }
+        let key = self.running.insert(Running { request, pieces_left, payload, failure: None });
+        self.running_bytes += request.payload_bytes();
+        let mut written = written.into_iter();
+        for index in 0..pieces_left {
+            let data = written.next().unwrap_or_default();
+            self.pieces.push((self.launch)(PieceId { key, index }, request, data));
+        }
+    }
+
+    fn finish_piece(&mut self, id: PieceId, outcome: Result<Outcome, ExportError>) {
+        let running = &mut self.running[id.key];
+        let mut extents = Vec::new();
+        match outcome {
+            Ok(Outcome::Done) => {}
+            Ok(Outcome::Data(data)) => running.payload[id.index] = data,
+            Ok(Outcome::Extents(found)) => extents = found,
+            Err(error) => running.failure = running.failure.take().or(Some(error.into())),
+        }
+        running.pieces_left -= 1;
+        if running.pieces_left > 0 {
+            return;
+        }
+        let Running { request, payload, failure, .. } = self.running.remove(id.key);
+        self.running_bytes -= request.payload_bytes();
+        match (failure, request.command) {
+            (Some(failure), _) => self.outbox.push_failure(&request.header, &failure),
+            (None, Command::Read) => self.outbox.push_data(&request.header, payload),
+            (None, Command::BlockStatus) => self.outbox.push_extents(&request.header, extents),
+            (None, _) => self.outbox.push_done(&request.header),
+        }
+    }
+}
+
+/// The part of the last buffer that has yet to arrive.
+fn unfilled(payload: &mut Payload, filled: usize) -> &mut [u8] {
+    payload.last_mut().map_or(&mut [], |buffer| &mut buffer[filled..])
+}
