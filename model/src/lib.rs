@@ -1,13 +1,16 @@
 //! Ballast's decisions as pure logic. Nothing here does I/O, reads a clock or spawns a task,
 //! so the daemons and the tests run the same code.
 
+pub mod checker;
 pub mod drive_model;
 pub mod heat;
 pub mod ids;
 pub mod load;
 pub mod name;
 pub mod plan;
+pub mod planner;
 pub mod policy;
+pub mod queueing;
 pub mod snapshot;
 pub mod throttle;
 pub mod units;

@@ -248,6 +248,8 @@ pub enum Rejection {
     Locality,
     #[error("the target already holds a stripe of the volume")]
     SameStripe,
+    #[error("no other drive is online, not draining, and of an allowed tier")]
+    NoTarget,
     #[error("the target lacks room")]
     NoRoom,
     #[error("a node would pass its ceiling")]

@@ -4,6 +4,7 @@
 //! with a drive, a size and requests per second. A live one adds the rest. Drives and volumes
 //! go by name; a live drive's name is `NODE/DRIVE`.
 
+mod apply;
 mod validate;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};

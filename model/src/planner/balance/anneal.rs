@@ -1,0 +1,129 @@
+//! Simulated annealing over homes, to find placements that no chain of improving steps reaches.
+//!
+//! It walks only through allowed exchanges. Its effort is counted in trials and its seed is
+//! fixed, so the result depends on the snapshot alone.
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use super::exchange::{Exchange, Part};
+use crate::planner::cluster::{Cluster, Space};
+
+/// With more movable stripes than this, the trials would be spread too thin to beat a descent.
+pub(super) const MAX_PARTS: usize = 1_000;
+
+/// Trials for each exchange that there is, over all rounds.
+const TRIALS_PER_EXCHANGE: usize = 600;
+/// The most intervals that all trials together evaluate.
+const MAX_TRIAL_INTERVALS: usize = 60_000_000;
+/// The live loop plans again and again and acts only on large gains, so it tries this much less.
+const LIVE_THRIFT: usize = 8;
+/// A round's temperature is the loss that it accepts readily, as a fraction of one part's share
+/// of the objective. Rounds start from these in turn: hot ones cross the walls between tightly
+/// packed placements, and cool ones refine.
+const START_TEMPERATURES: [f64; 4] = [0.5, 5.0, 0.1, 200.0];
+const END_TEMPERATURE: f64 = 0.002;
+/// The least that a part must gain to be worth moving, in the same unit.
+const LEAST_TOLL: f64 = 0.001;
+
+/// The drive that each movable part should end on.
+pub(super) type Goal = Vec<(Part, usize)>;
+
+/// The best placement found from `from`, counting the cost of getting there from `origin`.
+pub(super) fn search(origin: &Cluster, from: &Cluster) -> Option<Goal> {
+    let facts = origin.facts;
+    let drives = origin.drives.len();
+    let parts: Vec<Part> = (0..drives)
+        .flat_map(|d| Part::all_on(origin, d))
+        .filter(|p| p.hold(origin).is_none())
+        .collect();
+    if parts.is_empty() || parts.len() > MAX_PARTS || drives < 2 || from.objective() <= 0.0 {
+        return None;
+    }
+    let exchanges = parts.len() * (parts.len() / 2 + drives);
+    let mut trials =
+        (exchanges * TRIALS_PER_EXCHANGE).min(MAX_TRIAL_INTERVALS / (facts.intervals + 4));
+    if facts.counts_cost() {
+        trials /= LIVE_THRIFT;
+    }
+    // Small problems gain from many short rounds, and large ones from a few long ones.
+    let rounds = (trials / (exchanges * 20)).clamp(4, 24).min(400 / parts.len()).max(1);
+
+    let least_toll = LEAST_TOLL * from.objective() / parts.len() as f64;
+    let mut best = Walk { origin, parts: &parts, least_toll, cluster: from.clone() };
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(0);
+    for &temperature in START_TEMPERATURES.iter().cycle().take(rounds) {
+        let mut walk = best.clone();
+        walk.cool(&mut rng, temperature, trials / rounds);
+        if walk.score() < best.score() {
+            best = walk;
+        }
+    }
+    Some(parts.iter().map(|&part| (part, part.drive(&best.cluster))).collect())
+}
+
+#[derive(Clone)]
+struct Walk<'w, 'a> {
+    origin: &'w Cluster<'a>,
+    parts: &'w [Part],
+    least_toll: f64,
+    cluster: Cluster<'a>,
+}
+
+impl Walk<'_, '_> {
+    /// What it costs for a part to end on a drive, in the objective's unit.
+    fn toll(&self, part: Part, drive: usize) -> f64 {
+        let facts = self.origin.facts;
+        if drive == part.drive(self.origin) {
+            0.0
+        } else if facts.counts_cost() {
+            self.least_toll
+                + part.penalty_seconds(self.origin, drive) / facts.policy.payback_horizon_seconds
+        } else {
+            self.least_toll
+        }
+    }
+
+    fn score(&self) -> f64 {
+        let tolls = self.parts.iter().map(|&part| self.toll(part, part.drive(&self.cluster)));
+        self.cluster.objective() + tolls.sum::<f64>()
+    }
+
+    fn cool(&mut self, rng: &mut Xoshiro256PlusPlus, start: f64, trials: usize) {
+        // The last tenth accepts no loss, so that the round ends in a local minimum.
+        let warm_trials = trials - trials / 10;
+        let cooling = (END_TEMPERATURE / start).powf((warm_trials as f64).recip());
+        let mut temperature = start / self.parts.len() as f64;
+        let mut score = self.score();
+        for trial in 0..trials {
+            temperature = if trial < warm_trials { temperature * cooling } else { 0.0 };
+            let Some(exchange) = self.draw(rng) else { continue };
+            let tolls = exchange
+                .legs(&self.cluster)
+                .map(|(part, to)| self.toll(part, to) - self.toll(part, part.drive(&self.cluster)));
+            let toll: f64 = tolls.sum();
+            let loss = toll - exchange.gain(&self.cluster);
+            // The objective spans orders of magnitude, so losses count by their ratio to it.
+            let mut tolerated = || -temperature * (1.0 - rng.random::<f64>()).ln();
+            if (loss < 0.0 || (loss / score).ln_1p() < tolerated())
+                && let Ok(applied) =
+                    self.cluster.attempt(exchange.change(&self.cluster), Space::Unreserved)
+            {
+                score += toll - applied.gain;
+            }
+        }
+    }
+
+    /// A random exchange, if it is allowed.
+    fn draw(&self, rng: &mut Xoshiro256PlusPlus) -> Option<Exchange> {
+        let part = self.parts[rng.random_range(0..self.parts.len())];
+        let exchange = if rng.random_ratio(1, 3) {
+            Exchange { part, to: rng.random_range(0..self.cluster.drives.len()), partner: None }
+        } else {
+            let partner = self.parts[rng.random_range(0..self.parts.len())];
+            Exchange { part, to: partner.drive(&self.cluster), partner: Some(partner) }
+        };
+        (exchange.to != part.drive(&self.cluster) && exchange.obstacle(&self.cluster).is_none())
+            .then_some(exchange)
+    }
+}

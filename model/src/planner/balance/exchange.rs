@@ -1,0 +1,231 @@
+//! The unit of balancing: one stripe of a home moves, alone or in trade for another.
+
+use crate::load::Load;
+use crate::plan::{Rejection, StepKind, Work};
+use crate::planner::cluster::{Change, Cluster, Space};
+use crate::planner::cost::{self, Direction};
+use crate::planner::draft::Proposal;
+use crate::planner::layout::Piece;
+use crate::queueing::{Speed, mm1_requests};
+use crate::snapshot::Locality;
+
+/// A piece of a volume's layout. For a home of one drive, position 0 is the whole home.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::planner) struct Part {
+    pub volume: usize,
+    pub position: usize,
+}
+
+impl Part {
+    /// The stripes that are on a drive.
+    pub fn all_on(cluster: &Cluster, drive: usize) -> impl Iterator<Item = Self> {
+        cluster.drives[drive].volumes.iter().filter_map(move |&volume| {
+            let position = cluster.layouts[volume].home().iter().position(|p| p.drive == drive)?;
+            Some(Self { volume, position })
+        })
+    }
+
+    pub fn piece<'c>(self, cluster: &'c Cluster) -> &'c Piece {
+        &cluster.layouts[self.volume].pieces[self.position]
+    }
+
+    pub fn drive(self, cluster: &Cluster) -> usize {
+        self.piece(cluster).drive
+    }
+
+    /// Its requests per second, averaged over the period.
+    pub fn requests(self, cluster: &Cluster) -> f64 {
+        let mean = &cluster.facts.volumes[self.volume].mean;
+        crate::planner::layout::scaled(mean, &self.piece(cluster).share).requests()
+    }
+
+    /// Why it may not move at all.
+    pub fn hold(self, cluster: &Cluster) -> Option<Rejection> {
+        let volume = &cluster.facts.volumes[self.volume];
+        let from = self.drive(cluster);
+        // What a saturated drive really bears shows only once the last move off it has settled.
+        let unknown =
+            cluster.facts.snapshot.drives[from].saturated && cluster.drives[from].relieved;
+        volume.held.or((volume.settling || unknown).then_some(Rejection::Settling))
+    }
+
+    /// Why it may not move to a drive, whatever the room there.
+    pub fn obstacle(self, cluster: &Cluster, to: usize) -> Option<Rejection> {
+        let facts = cluster.facts;
+        let (volume, layout) =
+            (&facts.snapshot.volumes[self.volume], &cluster.layouts[self.volume]);
+        let stranded = |(position, piece): (usize, &Piece)| {
+            position != self.position && facts.drives[piece.drive].node != facts.drives[to].node
+        };
+        self.hold(cluster).or_else(|| facts.refusal(to, &volume.allowed_tiers)).or_else(|| {
+            if layout.stripes > 1 && layout.position(to).is_some() {
+                Some(Rejection::SameStripe)
+            } else if volume.locality == Locality::Node
+                && layout.pieces.iter().enumerate().any(stranded)
+            {
+                Some(Rejection::Locality)
+            } else if !volume.pages.is_empty() && facts.is_for_hot_pages(to, self.drive(cluster)) {
+                Some(Rejection::LeftToTiering)
+            } else {
+                None
+            }
+        })
+    }
+
+    /// The response time that copying it to a drive would cost hosts.
+    pub fn penalty_seconds(self, cluster: &Cluster, to: usize) -> f64 {
+        let per_byte = |drive: usize, direction| {
+            cost::per_byte(cluster.facts, drive, &cluster.drives[drive].reading, direction).1
+        };
+        let piece = self.piece(cluster);
+        piece.bytes() as f64 * (per_byte(piece.drive, Direction::Out) + per_byte(to, Direction::In))
+    }
+}
+
+/// `part` goes to the drive `to`. In a swap, `partner` is on `to` and goes the other way.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(in crate::planner) struct Exchange {
+    pub part: Part,
+    pub to: usize,
+    pub partner: Option<Part>,
+}
+
+impl Exchange {
+    /// Each part that moves, with its target.
+    pub fn legs(self, cluster: &Cluster) -> impl Iterator<Item = (Part, usize)> + use<> {
+        let from = self.part.drive(cluster);
+        [(self.part, self.to)].into_iter().chain(self.partner.map(|partner| (partner, from)))
+    }
+
+    /// Why it may not be made. Node ceilings show only when it is tried.
+    pub fn obstacle(self, cluster: &Cluster) -> Option<Rejection> {
+        (self.legs(cluster).find_map(|(part, to)| part.obstacle(cluster, to)))
+            .or_else(|| self.loads_saturated(cluster).then_some(Rejection::Saturated))
+            .or_else(|| (!self.fits(cluster)).then_some(Rejection::NoRoom))
+    }
+
+    fn loads_saturated(self, cluster: &Cluster) -> bool {
+        let saturated = |drive: usize| cluster.facts.snapshot.drives[drive].saturated;
+        let net =
+            || self.part.requests(cluster) - self.partner.map_or(0.0, |p| p.requests(cluster));
+        (saturated(self.to) && net() >= 0.0) || (saturated(self.part.drive(cluster)) && net() < 0.0)
+    }
+
+    fn fits(self, cluster: &Cluster) -> bool {
+        let size = |part: Part| (part.piece(cluster).bytes(), part.piece(cluster).reserve_bytes);
+        let (out, back) = (size(self.part), self.partner.map_or((0, 0), size));
+        let (bytes, growth) = (out.0 - back.0, out.1 - back.1);
+        [(self.to, 1), (self.part.drive(cluster), -1)].into_iter().all(|(drive, sign)| {
+            let reading = &cluster.drives[drive].reading;
+            let spare = cluster.facts.drives[drive].spare_bytes;
+            let can_alternate = self.partner.is_none() || spare == 0 || reading.free_bytes >= spare;
+            can_alternate
+                && cluster.fits(
+                    drive,
+                    reading,
+                    sign * bytes,
+                    sign * (bytes + growth),
+                    Space::Unreserved,
+                )
+        })
+    }
+
+    /// How much it would lower the objective. This is the searches' inner loop.
+    pub fn gain(self, cluster: &Cluster) -> f64 {
+        let from = self.part.drive(cluster);
+        let mut gain = 0.0;
+        for (drive, sign) in [(from, -1.0), (self.to, 1.0)] {
+            gain += cluster.drives[drive].reading.outstanding
+                - self.outstanding_after(cluster, drive, sign);
+        }
+        for (part, to) in self.legs(cluster) {
+            let layout = &cluster.layouts[part.volume];
+            if layout.pieces.len() > 1 {
+                let moved = |position, piece: &Piece| {
+                    if position == part.position { to } else { piece.drive }
+                };
+                gain += layout.on_network(cluster.facts, part.volume)
+                    - layout.on_network_with(cluster.facts, part.volume, moved);
+            }
+        }
+        gain
+    }
+
+    /// A drive's part of the objective once it has gained (`sign` 1) or lost (−1) the part, and
+    /// the reverse for the partner.
+    fn outstanding_after(self, cluster: &Cluster, drive: usize, sign: f64) -> f64 {
+        let facts = cluster.facts;
+        let (sums, foreign) = (cluster.drives[drive].demand.iter(), facts.drives[drive].foreign);
+        let share = &self.part.piece(cluster).share;
+        let none = Load::default();
+        let (partner, partner_share) = match self.partner {
+            Some(partner) => (partner.volume, &partner.piece(cluster).share),
+            None => (self.part.volume, &none),
+        };
+        let sum: f64 = match facts.drives[drive].speed {
+            // The general formula gives the same, at several times the cost.
+            Speed::Exponential { seconds } if foreign == 0.0 => {
+                let utilizations = |volume: usize, share: &Load| {
+                    let volume = &facts.volumes[volume];
+                    let weight = *share * (sign * seconds * volume.hidden);
+                    volume
+                        .load
+                        .iter()
+                        .map(move |l| l.reads * weight.reads + l.writes * weight.writes)
+                };
+                let net =
+                    utilizations(self.part.volume, share).zip(utilizations(partner, partner_share));
+                sums.zip(net).map(|(sum, (a, b))| mm1_requests(sum.utilization + a - b)).sum()
+            }
+            _ => {
+                let net = facts.demands(self.part.volume, share, drive).zip(facts.demands(
+                    partner,
+                    partner_share,
+                    drive,
+                ));
+                sums.zip(net).map(|(&sum, (a, b))| (sum + (a - b) * sign).in_system(foreign)).sum()
+            }
+        };
+        sum / facts.intervals as f64
+    }
+
+    /// Its gain, less its copy's penalty spread over the payback horizon.
+    pub fn net_gain(self, cluster: &Cluster) -> f64 {
+        let gain = self.gain(cluster);
+        if gain <= 0.0 || !cluster.facts.counts_cost() {
+            return gain;
+        }
+        let penalty: f64 =
+            self.legs(cluster).map(|(part, to)| part.penalty_seconds(cluster, to)).sum();
+        gain - penalty / cluster.facts.policy.payback_horizon_seconds
+    }
+
+    pub fn change(self, cluster: &Cluster) -> Change {
+        let moved = |(part, to): (Part, usize)| {
+            let mut layout = cluster.layouts[part.volume].clone();
+            layout.move_stripe(part.position, to);
+            (part.volume, layout)
+        };
+        self.legs(cluster).map(moved).collect()
+    }
+
+    pub fn proposal(self, cluster: &Cluster) -> Proposal {
+        let change = self.change(cluster);
+        let work = change.iter().map(|(volume, layout)| Work::MoveHome {
+            from: cluster.layouts[*volume].home_names(cluster.facts),
+            to: layout.home_names(cluster.facts),
+        });
+        let kind = if self.partner.is_some() { StepKind::Swap } else { StepKind::Move };
+        Proposal { kind, work: work.collect(), change, space: Space::Unreserved }
+    }
+
+    pub fn describe(self, cluster: &Cluster) -> String {
+        let facts = cluster.facts;
+        let volume = facts.volume_name(self.part.volume);
+        let (from, to) = (facts.drive_name(self.part.drive(cluster)), facts.drive_name(self.to));
+        match self.partner.map(|partner| facts.volume_name(partner.volume)) {
+            Some(partner) => format!("swap {volume} on {from} with {partner} on {to}"),
+            None => format!("move {volume} from {from} to {to}"),
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! Chooses volumes' homes.
+//!
+//! Every strategy descends: it takes the best exchange that is worth taking until none is left.
+//! With swaps alone, that is the method of Katsurashima, Ishikawa and Kikuchi. The default
+//! strategy then anneals, to see past the local minimum, and goes straight to what it finds.
+
+mod anneal;
+mod exchange;
+mod explain;
+mod route;
+mod scan;
+
+pub(super) use exchange::{Exchange, Part};
+
+use self::scan::{Scan, Sift};
+use super::cluster::{Cluster, ROUNDING};
+use super::draft::Draft;
+use super::noise::{self, Doubt};
+use crate::plan::{Rejected, Rejection};
+use crate::policy::Strategy;
+
+/// How many of the best exchanges between two drives are appraised in full.
+const TRIES_PER_PAIR: usize = 3;
+/// How many exchanges are appraised in full for one step.
+const TRIES_PER_STEP: usize = 96;
+/// How many partial scans may find nothing before a large cluster counts as settled.
+const MAX_FRUITLESS_SCANS: usize = 64;
+/// The fraction of the objective that a detour past a local minimum must be sure to save.
+const LEAST_ESCAPE_GAIN: f64 = 0.05;
+
+/// Adds moves and swaps to a draft, and gives the best that were left out.
+pub(super) fn extend(draft: &mut Draft) -> Vec<Rejected> {
+    let facts = draft.cluster.facts;
+    let may_escape = facts.policy.strategy == Strategy::Default
+        && facts.volumes.len() <= anneal::MAX_PARTS
+        && facts.snapshot.drives.iter().all(|drive| !drive.saturated);
+    let start =
+        (may_escape || facts.policy.strategy == Strategy::EqualUtilization).then(|| draft.clone());
+    descend(draft);
+    match start {
+        Some(start) if may_escape => escape(draft, start),
+        // Even utilization is not the objective, and can be worse than what there was.
+        Some(start) if start.cluster.objective() <= draft.cluster.objective() => *draft = start,
+        _ => {}
+    }
+    explain::left_out(draft)
+}
+
+fn descend(draft: &mut Draft) {
+    let mut scan = Scan::new(&draft.cluster);
+    let mut fruitless = 0;
+    while draft.left.steps > 0 && draft.left.seconds > 0.0 && fruitless < MAX_FRUITLESS_SCANS {
+        let pairs = scan.pairs(&draft.cluster, Sift::Allowed);
+        let taken = best_first(&draft.cluster, &scan, &pairs).into_iter().find_map(|exchange| {
+            let from = exchange.part.drive(&draft.cluster);
+            let taken =
+                verdict(draft, exchange).and_then(|()| explain::take(draft, &scan, exchange));
+            taken.ok().map(|()| [from, exchange.to])
+        });
+        match taken {
+            Some(drives) => drives.into_iter().for_each(|drive| scan.spent[drive] = false),
+            None if scan.is_full || pairs.is_empty() => return,
+            None => {
+                pairs.iter().for_each(|&(source, _)| scan.spent[source] = true);
+                fruitless += 1;
+            }
+        }
+    }
+}
+
+/// The exchanges that the strategy likes, best first.
+fn best_first(cluster: &Cluster, scan: &Scan, pairs: &[(usize, usize)]) -> Vec<Exchange> {
+    let strategy = cluster.facts.policy.strategy;
+    let level =
+        if strategy == Strategy::EqualUtilization { even_utilization(cluster) } else { 0.0 };
+    let by_score = |a: &(f64, Exchange), b: &(f64, Exchange)| b.0.total_cmp(&a.0);
+    let mut best = Vec::new();
+    for &(a, b) in pairs {
+        let stake = cluster.drives[a].reading.outstanding + cluster.drives[b].reading.outstanding;
+        let score = |exchange: Exchange| match (strategy, exchange.partner) {
+            (Strategy::Default, _) | (Strategy::GreedySwap, Some(_)) => {
+                exchange.net_gain(cluster) - stake * ROUNDING
+            }
+            (Strategy::EqualUtilization, Some(_)) => evening(cluster, exchange, level) - ROUNDING,
+            (_, None) => 0.0,
+        };
+        let exchanges = scan.exchanges(cluster, (a, b), Sift::Allowed).into_iter();
+        let mut scored: Vec<_> =
+            exchanges.map(|e| (score(e), e)).filter(|(s, _)| *s > 0.0).collect();
+        scored.sort_by(by_score);
+        best.extend(scored.into_iter().take(TRIES_PER_PAIR));
+    }
+    best.sort_by(by_score);
+    best.into_iter().take(TRIES_PER_STEP).map(|(_, exchange)| exchange).collect()
+}
+
+/// Whether an allowed exchange is worth taking.
+fn verdict(draft: &mut Draft, exchange: Exchange) -> Result<(), Rejection> {
+    let facts = draft.cluster.facts;
+    match draft.appraise(&exchange.proposal(&draft.cluster)) {
+        // Left to itself, this baseline follows its own measure wherever that leads.
+        Err(Rejection::NoGain)
+            if facts.policy.strategy == Strategy::EqualUtilization && !facts.counts_cost() =>
+        {
+            Ok(())
+        }
+        verdict => verdict,
+    }
+}
+
+/// The utilization that every drive would have if load were spread in proportion to speed.
+fn even_utilization(cluster: &Cluster) -> f64 {
+    let drives = cluster.facts.drives.iter().zip(&cluster.drives);
+    let known = drives.filter(|(facts, _)| facts.request_seconds > 0.0);
+    let (work, speed) = known.fold((0.0, 0.0), |(work, speed), (facts, state)| {
+        let rate = facts.request_seconds.recip();
+        (work + rate * state.reading.mean_utilization, speed + rate)
+    });
+    if speed > 0.0 { work / speed } else { 0.0 }
+}
+
+/// How much an exchange lowers the drives' summed squared distance from an even utilization.
+fn evening(cluster: &Cluster, exchange: Exchange, level: f64) -> f64 {
+    let facts = cluster.facts;
+    let utilization = |part: Part, drive: usize| {
+        let volume = &facts.volumes[part.volume];
+        let load = super::layout::scaled(&volume.mean, &part.piece(cluster).share) * volume.hidden;
+        facts.drives[drive].speed.demand(&load).utilization
+    };
+    let sides = [(exchange.part.drive(cluster), -1.0), (exchange.to, 1.0)];
+    let closer = sides.into_iter().map(|(drive, sign)| {
+        let net = utilization(exchange.part, drive)
+            - exchange.partner.map_or(0.0, |p| utilization(p, drive));
+        let distance = cluster.drives[drive].reading.mean_utilization - level;
+        distance.powi(2) - (distance + sign * net).powi(2)
+    });
+    closer.sum()
+}
+
+/// Replaces the descent from `start`, which is in `draft`, with a better plan if there is one.
+fn escape<'a>(draft: &mut Draft<'a>, start: Draft<'a>) {
+    let facts = draft.cluster.facts;
+    if draft.left.steps == 0 || draft.left.seconds == 0.0 {
+        return;
+    }
+    let Some(goal) = anneal::search(&start.cluster, &draft.cluster) else { return };
+    let (first, start_objective) = (start.steps.len(), start.cluster.objective());
+    let mut other = start;
+    route::follow(&mut other, &goal);
+    descend(&mut other);
+
+    let gain = draft.cluster.objective() - other.cluster.objective();
+    let is_better = if facts.counts_cost() {
+        // While a detour is under way hosts can be worse off than before, which is a cost too.
+        let start_ms = facts.milliseconds(start_objective);
+        let price = |draft: &Draft| -> f64 {
+            let steps = draft.steps[first..].iter().map(|step| {
+                let worse = (step.predicted.before_ms / start_ms - 1.0).max(0.0);
+                step.penalty_seconds + worse * start_objective * step.copy_seconds
+            });
+            steps.sum()
+        };
+        gain * facts.policy.payback_horizon_seconds > (price(&other) - price(draft)).max(0.0)
+            && noise::assured_gain_between(&draft.cluster, &other.cluster, Doubt::All)
+                > LEAST_ESCAPE_GAIN * other.cluster.objective()
+    } else {
+        gain > start_objective * ROUNDING
+    };
+    if is_better {
+        *draft = other;
+    }
+}

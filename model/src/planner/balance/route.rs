@@ -1,0 +1,105 @@
+//! Turns a goal into steps, each of which is allowed when its turn comes.
+
+use super::anneal::Goal;
+use super::exchange::{Exchange, Part};
+use super::explain;
+use super::scan::{Scan, Sift, ways};
+use crate::planner::cluster::{Cluster, Space};
+use crate::planner::draft::Draft;
+
+/// The longest chain of steps that may be spent on getting one more part to its goal.
+const MAX_DETOUR_STEPS: usize = 5;
+/// The most exchanges that one route tries in looking for detours.
+const MAX_DETOUR_TRIALS: usize = 100_000;
+
+/// Adds steps that lead to the goal, or as near to it as the limits allow.
+pub(super) fn follow(draft: &mut Draft, goal: &Goal) {
+    let scan = Scan::new(&draft.cluster);
+    let mut trials = MAX_DETOUR_TRIALS;
+    while misplaced(&draft.cluster, goal) > 0 && draft.left.steps > 0 {
+        let mut direct = direct_steps(&draft.cluster, goal).into_iter();
+        if direct.any(|exchange| explain::take(draft, &scan, exchange).is_ok()) {
+            continue;
+        }
+        let mut search = Detour {
+            goal,
+            scan: &scan,
+            stuck_at: misplaced(&draft.cluster, goal),
+            trials: &mut trials,
+        };
+        let mut cluster = draft.cluster.clone();
+        let Some(detour) =
+            (2..=MAX_DETOUR_STEPS).find_map(|depth| search.find(&mut cluster, depth))
+        else {
+            return;
+        };
+        if detour.into_iter().rev().any(|exchange| explain::take(draft, &scan, exchange).is_err()) {
+            return;
+        }
+    }
+}
+
+fn misplaced(cluster: &Cluster, goal: &Goal) -> usize {
+    goal.iter().filter(|(part, drive)| part.drive(cluster) != *drive).count()
+}
+
+/// The exchanges that bring a part to its goal and take none from theirs. Those that gain come
+/// first, and among them those that leave nothing to be copied twice.
+fn direct_steps(cluster: &Cluster, goal: &Goal) -> Vec<Exchange> {
+    let pending: Goal =
+        goal.iter().copied().filter(|(part, to)| part.drive(cluster) != *to).collect();
+    let mut ranked = Vec::new();
+    for &(part, to) in &pending {
+        let partners: Vec<Part> =
+            pending.iter().map(|p| p.0).filter(|p| p.drive(cluster) == to).collect();
+        for exchange in ways(part, to, &partners).filter(|e| e.obstacle(cluster).is_none()) {
+            let is_final =
+                exchange.partner.is_none_or(|p| pending.contains(&(p, part.drive(cluster))));
+            let gain = exchange.gain(cluster);
+            ranked.push(((gain > 0.0, is_final), gain, exchange));
+        }
+    }
+    ranked.sort_by(|a, b| b.0.cmp(&a.0).then(b.1.total_cmp(&a.1)));
+    ranked.into_iter().map(|(_, _, exchange)| exchange).collect()
+}
+
+/// A search for steps that make room when every misplaced part is blocked.
+struct Detour<'d> {
+    goal: &'d Goal,
+    scan: &'d Scan,
+    stuck_at: usize,
+    trials: &'d mut usize,
+}
+
+impl Detour<'_> {
+    /// At most `depth` exchanges, last first, after which fewer parts are misplaced.
+    fn find(&mut self, cluster: &mut Cluster, depth: usize) -> Option<Vec<Exchange>> {
+        let misplaced = misplaced(cluster, self.goal);
+        if misplaced < self.stuck_at {
+            return Some(Vec::new());
+        }
+        // An exchange places two parts at most.
+        if misplaced >= self.stuck_at + 2 * depth {
+            return None;
+        }
+        let exchanges = if depth == 1 {
+            direct_steps(cluster, self.goal)
+        } else {
+            let pairs = self.scan.pairs(cluster, Sift::Allowed).into_iter();
+            pairs.flat_map(|pair| self.scan.exchanges(cluster, pair, Sift::Allowed)).collect()
+        };
+        for exchange in exchanges {
+            *self.trials = self.trials.checked_sub(1)?;
+            let Ok(applied) = cluster.attempt(exchange.change(cluster), Space::Unreserved) else {
+                continue;
+            };
+            let found = self.find(cluster, depth - 1);
+            cluster.undo(applied);
+            if let Some(mut steps) = found {
+                steps.push(exchange);
+                return Some(steps);
+            }
+        }
+        None
+    }
+}

@@ -1,0 +1,308 @@
+//! A plan in the making. Every planner adds its steps here, where they are held to the limits,
+//! costed, explained, and told which earlier steps to wait for.
+
+use rustc_hash::FxHashMap;
+
+use super::cluster::{Applied, Change, Cluster, ROUNDING, Space};
+use super::cost::{self, CopyCost};
+use super::noise::{self, Doubt, Tenants};
+use crate::plan::{
+    DriveEffect, PLAN_VERSION, Plan, Prediction, Rejected, Rejection, Step, StepKind, Task, Work,
+};
+use crate::policy::{MAX_COPY_WINDOWS, MAX_STEPS, Policy};
+use crate::units::Bytes;
+
+/// The least that a step must save of the response time on the drives that it touches.
+pub(super) const LEAST_GAIN: f64 = 0.03;
+
+/// A step that a planner would like to take. `change` and `work` list the same volumes.
+pub(super) struct Proposal {
+    pub kind: StepKind,
+    pub change: Change,
+    pub work: Vec<Work>,
+    pub space: Space,
+}
+
+/// What is left of a plan's limits.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Limits {
+    pub steps: usize,
+    pub bytes: u64,
+    /// Until the copy windows shut.
+    pub seconds: f64,
+}
+
+impl Limits {
+    pub const NONE: Self = Self { steps: MAX_STEPS, bytes: u64::MAX, seconds: f64::INFINITY };
+
+    pub fn of(policy: &Policy, unix_seconds: u64) -> Self {
+        Self {
+            steps: policy.max_steps,
+            bytes: policy.max_plan_bytes,
+            seconds: open_seconds(policy, unix_seconds),
+        }
+    }
+}
+
+/// For how long copying is allowed from a moment on, through windows that adjoin.
+fn open_seconds(policy: &Policy, unix_seconds: u64) -> f64 {
+    if policy.copy_windows.is_empty() {
+        return f64::INFINITY;
+    }
+    let mut open = 0;
+    for _ in 0..=MAX_COPY_WINDOWS {
+        let then = unix_seconds.saturating_add(open);
+        match policy.copy_windows.iter().filter_map(|window| window.seconds_left(then)).max() {
+            Some(left) => open += u64::from(left),
+            None => return open as f64,
+        }
+    }
+    f64::INFINITY
+}
+
+/// Something that one step can free for another.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Resource {
+    Volume(usize),
+    Drive(usize),
+    Node(usize),
+}
+
+/// Whether a step takes some of a resource, and whether it gives some back.
+struct Use {
+    resource: Resource,
+    takes: bool,
+    gives: bool,
+}
+
+#[derive(Clone)]
+pub(super) struct Draft<'a> {
+    pub cluster: Cluster<'a>,
+    pub steps: Vec<Step>,
+    pub left: Limits,
+    start_ms: f64,
+    /// The steps that a taker of each resource must wait for.
+    givers: FxHashMap<Resource, Vec<usize>>,
+    /// When each step is expected to end.
+    end_seconds: Vec<f64>,
+    /// When each drive is expected to have done its copies.
+    idle_seconds: Vec<f64>,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(cluster: Cluster<'a>, left: Limits) -> Self {
+        Self {
+            start_ms: cluster.facts.milliseconds(cluster.objective()),
+            idle_seconds: vec![0.0; cluster.drives.len()],
+            cluster,
+            steps: Vec::new(),
+            left,
+            givers: FxHashMap::default(),
+            end_seconds: Vec::new(),
+        }
+    }
+
+    /// Whether a step is allowed and worth taking by itself. The draft stays as it is.
+    pub fn appraise(&mut self, proposal: &Proposal) -> Result<(), Rejection> {
+        let facts = self.cluster.facts;
+        let applied = self.cluster.attempt(proposal.change.clone(), proposal.space)?;
+        let (gain, stake) = (applied.gain, applied.stake());
+        let cost = cost::of(&self.cluster, &applied);
+        let limits = self.within_limits(proposal.kind, &applied, &cost);
+        let drives: Vec<usize> = applied.touched.iter().map(|(drive, _)| *drive).collect();
+        let after = Tenants::of(&self.cluster, drives.iter().copied());
+        self.cluster.undo(applied);
+
+        if gain <= stake * ROUNDING {
+            return Err(Rejection::NoGain);
+        }
+        if facts.counts_cost() {
+            if gain * facts.policy.payback_horizon_seconds < cost.penalty_seconds {
+                return Err(Rejection::NoPayback);
+            }
+            let before = Tenants::of(&self.cluster, drives);
+            if gain < stake * LEAST_GAIN
+                || noise::assured_gain(facts, &before, &after, gain, Doubt::Few) <= 0.0
+            {
+                return Err(Rejection::WithinNoise);
+            }
+        }
+        limits.map(drop)
+    }
+
+    /// Adds a step if it is allowed, whether or not it pays.
+    pub fn push(&mut self, proposal: Proposal) -> Result<&mut Step, Rejection> {
+        let facts = self.cluster.facts;
+        let before_ms = self.steps.last().map_or(self.start_ms, |step| step.predicted.after_ms);
+        let tasks = proposal.change.iter().zip(proposal.work);
+        let tasks = tasks
+            .map(|((volume, _), work)| Task { volume: facts.volume_name(*volume).into(), work });
+        let tasks = tasks.collect();
+        let applied = self.cluster.attempt(proposal.change, proposal.space)?;
+        let cost = cost::of(&self.cluster, &applied);
+        let (waits_for, end_seconds) = match self.within_limits(proposal.kind, &applied, &cost) {
+            Ok(schedule) => schedule,
+            Err(why) => {
+                self.cluster.undo(applied);
+                return Err(why);
+            }
+        };
+        self.book(proposal.kind, &applied, &cost, end_seconds);
+
+        let effects = applied.touched.iter().map(|(drive, before)| {
+            let after = &self.cluster.drives[*drive].reading;
+            DriveEffect {
+                drive: facts.drive_name(*drive).into(),
+                utilization_before: before.peak_utilization,
+                utilization_after: after.peak_utilization,
+                response: Prediction {
+                    before_ms: before.response_ms(),
+                    after_ms: after.response_ms(),
+                },
+            }
+        });
+        let pays = applied.gain > applied.stake() * ROUNDING;
+        let mut step = Step {
+            kind: proposal.kind,
+            tasks,
+            waits_for,
+            bytes: cost.bytes,
+            copy_seconds: cost.seconds,
+            penalty_seconds: cost.penalty_seconds,
+            payback_seconds: Some(cost.penalty_seconds / applied.gain)
+                .filter(|s| pays && s.is_finite()),
+            predicted: Prediction {
+                before_ms,
+                after_ms: facts.milliseconds(self.cluster.objective()),
+            },
+            drives: effects.collect(),
+            reason: String::new(),
+            rejected: Vec::new(),
+        };
+        step.reason = reason(&step);
+        Ok(self.steps.push_mut(step))
+    }
+
+    /// The steps that the last change must wait for and when it would end, if the limits allow it.
+    fn within_limits(
+        &self,
+        kind: StepKind,
+        applied: &Applied,
+        cost: &CopyCost,
+    ) -> Result<(Vec<usize>, f64), Rejection> {
+        let past_cap = |(drive, before): &(usize, super::cluster::Reading)| {
+            let after = &self.cluster.drives[*drive].reading;
+            after.free_bytes < before.free_bytes
+                && after.peak_utilization > self.cluster.facts.policy.utilization_cap
+        };
+        if kind == StepKind::Promote && applied.touched.iter().any(past_cap) {
+            return Err(Rejection::UtilizationCap);
+        }
+        let mut waits_for: Vec<usize> = (self.uses(kind, applied).iter())
+            .filter(|used| used.takes)
+            .filter_map(|used| self.givers.get(&used.resource))
+            .flatten()
+            .copied()
+            .collect();
+        waits_for.sort_unstable();
+        waits_for.dedup();
+        // Steps that share a drive share its time, so they are timed as if they took turns.
+        let ends = waits_for.iter().map(|&step| self.end_seconds[step]);
+        let idles = applied.touched.iter().map(|(drive, _)| self.idle_seconds[*drive]);
+        let end_seconds = ends.chain(idles).fold(0.0, f64::max) + cost.seconds;
+        if self.left.steps == 0 {
+            Err(Rejection::StepLimit)
+        } else if cost.bytes > self.left.bytes {
+            Err(Rejection::ByteLimit)
+        } else if end_seconds >= self.left.seconds {
+            Err(Rejection::CopyWindow)
+        } else {
+            Ok((waits_for, end_seconds))
+        }
+    }
+
+    /// A step that takes space or load waits for every earlier one that gives some back in the
+    /// same place. However steps then interleave, no drive or node holds more than it does at
+    /// some point of the plan's own order.
+    fn uses(&self, kind: StepKind, applied: &Applied) -> Vec<Use> {
+        let both = |resource| Use { resource, takes: true, gives: true };
+        let mut uses: Vec<Use> =
+            applied.nodes.iter().map(|(node, _)| both(Resource::Node(*node))).collect();
+        uses.extend(applied.old.iter().map(|(volume, _)| both(Resource::Volume(*volume))));
+        for (drive, before) in &applied.touched {
+            let after = &self.cluster.drives[*drive].reading;
+            let changes = [
+                (before.free_bytes - after.free_bytes) as f64,
+                (before.room_bytes - after.room_bytes) as f64,
+                after.requests - before.requests,
+            ];
+            uses.push(Use {
+                resource: Resource::Drive(*drive),
+                takes: kind == StepKind::Swap || changes.iter().any(|&change| change > ROUNDING),
+                gives: kind == StepKind::Swap || changes.iter().any(|&change| change < -ROUNDING),
+            });
+        }
+        uses
+    }
+
+    fn book(&mut self, kind: StepKind, applied: &Applied, cost: &CopyCost, end_seconds: f64) {
+        for used in self.uses(kind, applied).into_iter().filter(|used| used.gives) {
+            let givers = self.givers.entry(used.resource).or_default();
+            if used.takes {
+                // This step waits for them, so waiting for it is enough.
+                givers.clear();
+            }
+            givers.push(self.steps.len());
+        }
+        for (drive, _) in &applied.touched {
+            self.idle_seconds[*drive] = end_seconds;
+            self.cluster.drives[*drive].relieved |= matches!(kind, StepKind::Move | StepKind::Swap);
+        }
+        self.end_seconds.push(end_seconds);
+        self.left.steps -= 1;
+        if self.left.bytes != u64::MAX {
+            self.left.bytes -= cost.bytes;
+        }
+    }
+
+    /// The finished plan. `why_empty` is its summary if it has no steps.
+    pub fn finish(self, rejected: Vec<Rejected>, why_empty: impl FnOnce() -> String) -> Plan {
+        let after_ms = self.steps.last().map_or(self.start_ms, |step| step.predicted.after_ms);
+        let mut plan = Plan {
+            version: PLAN_VERSION,
+            purpose: self.cluster.facts.purpose,
+            summary: String::new(),
+            predicted: Prediction { before_ms: self.start_ms, after_ms },
+            steps: self.steps,
+            rejected,
+        };
+        plan.summary = match plan.steps.len() {
+            0 => why_empty(),
+            steps => format!(
+                "{steps} {} {}, and the predicted mean response goes from {:.2} ms to {after_ms:.2} ms.",
+                if steps == 1 { "step copies" } else { "steps copy" },
+                Bytes(plan.bytes()),
+                self.start_ms,
+            ),
+        };
+        plan
+    }
+}
+
+/// What a step does for the drive that it relieves most, and what it costs the one it loads most.
+fn reason(step: &Step) -> String {
+    let rise = |effect: &&DriveEffect| effect.utilization_after - effect.utilization_before;
+    let by_rise = |a: &&DriveEffect, b: &&DriveEffect| rise(a).total_cmp(&rise(b));
+    let mut ends: Vec<_> = step.drives.iter().min_by(by_rise).into_iter().collect();
+    ends.extend(step.drives.iter().max_by(by_rise).filter(|&most| most != ends[0]));
+    let effects = ends.iter().map(|effect| {
+        let [was, is] = [effect.utilization_before, effect.utilization_after].map(|u| 100.0 * u);
+        format!("from {was:.0}% to {is:.0}% on {}", effect.drive)
+    });
+    let tasks: Vec<String> = step.tasks.iter().map(Task::to_string).collect();
+    format!(
+        "Moving {} takes peak utilization {}.",
+        tasks.join(" and "),
+        effects.collect::<Vec<_>>().join(" and ")
+    )
+}

@@ -1,0 +1,290 @@
+//! What does not change while a plan is made: the snapshot and the policy, indexed.
+//!
+//! Drives and volumes are positions in the snapshot's lists. Tiers are ranks, fastest first.
+
+use std::borrow::Cow;
+
+use rustc_hash::FxHashMap;
+
+use super::PlanError;
+use super::layout::scaled;
+use crate::load::Load;
+use crate::plan::{Purpose, Rejection, Work};
+use crate::policy::{Policy, Tiering};
+use crate::queueing::{Demand, Speed};
+use crate::snapshot::{Ceiling, Drive, Snapshot};
+
+/// A saturated drive completes all that it can, so it hides the rest of its volumes' demand.
+/// They are planned with this many times the load that it shows.
+const HIDDEN_DEMAND: f64 = 1.25;
+/// A tier this many times faster than another is for hot pages rather than for homes.
+const FAST_TIER_RATIO: f64 = 2.0;
+
+pub(super) struct Facts<'a> {
+    pub snapshot: &'a Snapshot,
+    pub policy: &'a Policy,
+    pub purpose: Purpose,
+    pub intervals: usize,
+    /// The current interval.
+    pub now: usize,
+    pub page_bytes: i128,
+    pub drives: Vec<DriveFacts>,
+    pub volumes: Vec<VolumeFacts<'a>>,
+    /// The drives of each tier.
+    pub tiers: Vec<Vec<usize>>,
+    /// By node.
+    pub ceilings: Vec<Option<&'a Ceiling>>,
+    /// All requests per second, averaged over the period.
+    requests: f64,
+    tier_seconds: Vec<f64>,
+    drive_positions: FxHashMap<&'a str, usize>,
+    round_trips: FxHashMap<(usize, usize), f64>,
+    usual_round_trip: f64,
+}
+
+pub(super) struct DriveFacts {
+    pub speed: Speed,
+    pub node: usize,
+    pub tier: usize,
+    pub foreign: f64,
+    /// The service time of a small random request.
+    pub request_seconds: f64,
+    /// Room that homes leave free, so that two volumes can always be swapped page by page.
+    pub spare_bytes: i128,
+}
+
+pub(super) struct VolumeFacts<'a> {
+    /// Per second, in each interval.
+    pub load: Cow<'a, [Load]>,
+    /// The mean of `load`.
+    pub mean: Load,
+    /// The summed heat of its pages.
+    pub heat: Load,
+    /// Demand over measured load.
+    pub hidden: f64,
+    /// Why automatic plans move none of it.
+    pub held: Option<Rejection>,
+    /// Its home changed too recently to change again.
+    pub settling: bool,
+    /// Its unfinished work, in order.
+    pub in_flight: Vec<&'a Work>,
+}
+
+impl<'a> Facts<'a> {
+    pub fn new(
+        snapshot: &'a Snapshot,
+        policy: &'a Policy,
+        purpose: Purpose,
+    ) -> Result<Self, PlanError> {
+        policy.validate()?;
+        snapshot.validate()?;
+        let intervals = snapshot.intervals();
+        let mut nodes = FxHashMap::<&str, usize>::default();
+        let drives = snapshot.drives.iter().map(|drive| {
+            let next = nodes.len();
+            DriveFacts::new(drive, *nodes.entry(&drive.node).or_insert(next), snapshot)
+        });
+        let mut facts = Self {
+            snapshot,
+            policy,
+            purpose,
+            intervals,
+            now: (snapshot.unix_seconds / u64::from(snapshot.interval_seconds) % intervals as u64)
+                as usize,
+            page_bytes: snapshot.page_bytes.bytes().into(),
+            drives: drives.collect(),
+            volumes: Vec::new(),
+            tiers: Vec::new(),
+            ceilings: vec![None; nodes.len()],
+            requests: 0.0,
+            tier_seconds: Vec::new(),
+            drive_positions: snapshot.drives.iter().map(|d| d.name.as_str()).zip(0..).collect(),
+            round_trips: FxHashMap::default(),
+            usual_round_trip: 0.0,
+        };
+        facts.rank_tiers();
+        facts.read_nodes(&nodes);
+        facts.read_volumes();
+        Ok(facts)
+    }
+
+    fn rank_tiers(&mut self) {
+        let mut members = FxHashMap::<&str, Vec<usize>>::default();
+        for (position, drive) in self.snapshot.drives.iter().enumerate() {
+            members.entry(&drive.tier).or_default().push(position);
+        }
+        let mut tiers: Vec<_> = members
+            .into_iter()
+            .map(|(name, drives)| {
+                let times = drives.iter().map(|&d| self.drives[d].request_seconds);
+                (median(times.filter(|&s| s > 0.0).collect()), name, drives)
+            })
+            .collect();
+        tiers.sort_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(b.1)));
+        for (rank, (seconds, _, drives)) in tiers.into_iter().enumerate() {
+            drives.iter().for_each(|&drive| self.drives[drive].tier = rank);
+            self.tiers.push(drives);
+            self.tier_seconds.push(seconds);
+        }
+    }
+
+    fn read_nodes(&mut self, nodes: &FxHashMap<&str, usize>) {
+        let links = &self.snapshot.links;
+        self.usual_round_trip = median(links.iter().map(|l| l.round_trip_seconds).collect());
+        for link in links {
+            if let (Some(&a), Some(&b)) = (nodes.get(&*link.from), nodes.get(&*link.to)) {
+                self.round_trips.insert((a, b), link.round_trip_seconds);
+                self.round_trips.entry((b, a)).or_insert(link.round_trip_seconds);
+            }
+        }
+        for ceiling in &self.snapshot.ceilings {
+            if let Some(&node) = nodes.get(&*ceiling.node) {
+                self.ceilings[node] = Some(ceiling);
+            }
+        }
+    }
+
+    fn read_volumes(&mut self) {
+        let snapshot = self.snapshot;
+        let mut in_flight = FxHashMap::<&str, Vec<&Work>>::default();
+        for task in &snapshot.in_flight {
+            in_flight.entry(&task.volume).or_default().push(&task.work);
+        }
+        for volume in &snapshot.volumes {
+            let load = match volume.load.as_slice() {
+                [] => Cow::Owned(volume.load_per_interval(self.intervals)),
+                given => Cow::Borrowed(given),
+            };
+            let sum = load.iter().fold(Load::default(), |sum, &load| sum + load);
+            let mean = sum * (self.intervals as f64).recip();
+            let home = || volume.home.iter().map(|name| &snapshot.drives[self.drive(name)]);
+            let in_flight = in_flight.remove(&*volume.name).unwrap_or_default();
+            let young = |seconds| seconds < self.policy.heat_window_seconds / 4.0;
+            let held = [
+                (volume.pinned, Rejection::Pinned),
+                (home().any(|drive| !drive.online), Rejection::Offline),
+                (volume.busy || !in_flight.is_empty(), Rejection::Busy),
+                (volume.watched_seconds.is_some_and(young), Rejection::Unmeasured),
+            ];
+            let facts = VolumeFacts {
+                load,
+                mean,
+                heat: volume.page_load(),
+                hidden: if home().any(|drive| drive.saturated) { HIDDEN_DEMAND } else { 1.0 },
+                held: held.into_iter().find_map(|(holds, why)| holds.then_some(why)),
+                settling: self.is_recent(volume.moved_unix_seconds),
+                in_flight,
+            };
+            self.requests += mean.requests() * facts.hidden;
+            self.volumes.push(facts);
+        }
+    }
+
+    /// Whether a move at that moment has yet to settle.
+    pub fn is_recent(&self, unix_seconds: Option<u64>) -> bool {
+        unix_seconds.is_some_and(|then| {
+            (self.snapshot.unix_seconds.saturating_sub(then) as f64) < self.policy.settle_seconds
+        })
+    }
+
+    /// Whether steps must pay for their copies.
+    pub fn counts_cost(&self) -> bool {
+        self.purpose == Purpose::Automatic
+    }
+
+    /// The position of a drive that validation has shown to exist.
+    pub fn drive(&self, name: &str) -> usize {
+        self.drive_positions[name]
+    }
+
+    pub fn find_drive(&self, name: &str) -> Result<usize, PlanError> {
+        self.drive_positions.get(name).copied().ok_or_else(|| PlanError::NoDrive(name.to_owned()))
+    }
+
+    pub fn drive_name(&self, drive: usize) -> &'a str {
+        &self.snapshot.drives[drive].name
+    }
+
+    pub fn volume_name(&self, volume: usize) -> &'a str {
+        &self.snapshot.volumes[volume].name
+    }
+
+    /// What the network adds to a request between the nodes of two drives.
+    pub fn round_trip_seconds(&self, from: usize, to: usize) -> f64 {
+        match (self.drives[from].node, self.drives[to].node) {
+            (a, b) if a == b => 0.0,
+            pair => self.round_trips.get(&pair).copied().unwrap_or(self.usual_round_trip),
+        }
+    }
+
+    /// Whether `drive` is better spent on the hot pages of volumes that live on `slower`.
+    pub fn is_for_hot_pages(&self, drive: usize, slower: usize) -> bool {
+        let seconds = |drive: usize| self.tier_seconds[self.drives[drive].tier];
+        self.policy.tiering != Tiering::None && seconds(drive) * FAST_TIER_RATIO < seconds(slower)
+    }
+
+    /// Why a drive can take nothing of a volume with these allowed tiers.
+    pub fn refusal(&self, drive: usize, allowed_tiers: &[String]) -> Option<Rejection> {
+        let drive = &self.snapshot.drives[drive];
+        if !drive.online {
+            Some(Rejection::Offline)
+        } else if drive.draining {
+            Some(Rejection::Draining)
+        } else if !allowed_tiers.is_empty() && !allowed_tiers.contains(&drive.tier) {
+            Some(Rejection::TierNotAllowed)
+        } else {
+            None
+        }
+    }
+
+    /// What a share of a volume's load asks of a drive in each interval.
+    pub fn demands(
+        &self,
+        volume: usize,
+        share: &Load,
+        drive: usize,
+    ) -> impl Iterator<Item = Demand> {
+        let (volume, speed) = (&self.volumes[volume], &self.drives[drive].speed);
+        let share = *share * volume.hidden;
+        volume.load.iter().map(move |load| speed.demand(&scaled(load, &share)))
+    }
+
+    /// The mean response that a mean number of outstanding requests stands for, by Little's law.
+    pub fn milliseconds(&self, outstanding: f64) -> f64 {
+        if self.requests > 1e-12 { 1e3 * outstanding / self.requests } else { 0.0 }
+    }
+}
+
+impl DriveFacts {
+    fn new(drive: &Drive, node: usize, snapshot: &Snapshot) -> Self {
+        let small = Load {
+            reads: 0.5,
+            writes: 0.5,
+            read_bytes: 2_048.0,
+            write_bytes: 2_048.0,
+            sequential: 0.0,
+        };
+        let (speed, request_seconds) = match drive.model {
+            Some(model) => (Speed::Learned(model), model.service_seconds(&small)),
+            None => {
+                let seconds = drive.service_rate_iops.map_or(0.0, f64::recip);
+                (Speed::Exponential { seconds }, seconds)
+            }
+        };
+        let spare_bytes = drive.used_bytes.map_or(0, |_| snapshot.page_bytes.bytes().into());
+        Self {
+            speed,
+            node,
+            tier: 0,
+            foreign: drive.foreign_utilization,
+            request_seconds,
+            spare_bytes,
+        }
+    }
+}
+
+/// The upper median, or zero of nothing.
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values.get(values.len() / 2).copied().unwrap_or(0.0)
+}

@@ -1,0 +1,117 @@
+//! Turns a snapshot into a plan. The same arguments always give the same plan.
+//!
+//! A round promotes and demotes pages first, because a hot page buys more per byte than a whole
+//! volume does, and then moves homes for the load that is left. Both lower the one objective in
+//! `cluster`, and both add their steps to one `draft`.
+
+mod balance;
+mod cluster;
+mod cost;
+mod draft;
+mod facts;
+mod layout;
+mod new_home;
+mod noise;
+mod requested;
+mod tiering;
+
+pub use new_home::{NewVolume, choose_home};
+pub use requested::{plan_drain, plan_move};
+
+use self::cluster::Cluster;
+use self::draft::{Draft, Limits};
+use self::facts::Facts;
+use crate::plan::{Plan, Purpose, Rejected, Rejection};
+use crate::policy::{MAX_STEPS, Policy, PolicyError};
+use crate::snapshot::{Snapshot, SnapshotError};
+
+/// Departures from the policy for one plan.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Options {
+    /// Plans as if copying were free and load exact: no payback, noise margin, copy window or
+    /// limit of the policy applies. The plan is [`Purpose::Hypothetical`].
+    pub ignore_move_cost: bool,
+    /// A further limit on the number of steps.
+    pub max_steps: Option<usize>,
+}
+
+/// Why there is no plan.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum PlanError {
+    /// The snapshot is not valid.
+    #[error(transparent)]
+    Snapshot(#[from] SnapshotError),
+    /// The policy is not valid.
+    #[error(transparent)]
+    Policy(#[from] PolicyError),
+    /// The request names a volume that the snapshot lacks.
+    #[error("there is no volume {0:?}")]
+    NoVolume(String),
+    /// The request names a drive that the snapshot lacks.
+    #[error("there is no drive {0:?}")]
+    NoDrive(String),
+    /// The request's home is empty or too long, or repeats a drive.
+    #[error("a home is 1 to {} different drives", crate::snapshot::MAX_STRIPES)]
+    BadHome,
+    /// The cluster has no drives.
+    #[error("the cluster has no drives; start an agent with one")]
+    NoDrives,
+    /// The request would break a constraint.
+    #[error("cannot {what}: {reason}")]
+    Refused {
+        /// What could not be done.
+        what: String,
+        /// The constraint.
+        reason: Rejection,
+    },
+}
+
+/// Plans one round. The policy's mode is for the caller to honour.
+pub fn plan(snapshot: &Snapshot, policy: &Policy, options: Options) -> Result<Plan, PlanError> {
+    let (purpose, mut limits) = if options.ignore_move_cost {
+        (Purpose::Hypothetical, Limits::NONE)
+    } else {
+        (Purpose::Automatic, Limits::of(policy, snapshot.unix_seconds))
+    };
+    limits.steps = limits.steps.min(options.max_steps.unwrap_or(MAX_STEPS));
+    let facts = Facts::new(snapshot, policy, purpose)?;
+    let mut draft = Draft::new(Cluster::new(&facts), limits);
+    let mut rejected = tiering::extend(&mut draft);
+    rejected.extend(balance::extend(&mut draft));
+    rejected.sort_by(|a, b| b.gain_ms.total_cmp(&a.gain_ms));
+    let why = why_empty(&draft, rejected.first());
+    Ok(draft.finish(rejected, || why))
+}
+
+/// The predicted mean host response in milliseconds, with the moves in flight made.
+pub fn predict_ms(snapshot: &Snapshot, policy: &Policy) -> Result<f64, PlanError> {
+    let facts = Facts::new(snapshot, policy, Purpose::Hypothetical)?;
+    Ok(facts.milliseconds(Cluster::new(&facts).objective()))
+}
+
+fn why_empty(draft: &Draft, best: Option<&Rejected>) -> String {
+    let facts = draft.cluster.facts;
+    if facts.volumes.iter().all(|volume| volume.mean.requests() == 0.0) {
+        return "Nothing moves, because there is no load.".into();
+    }
+    let mut why = match best {
+        _ if draft.left.seconds == 0.0 => "Nothing moves, because no copy window is open.".into(),
+        None => "Nothing moves, because there is nowhere else to go.".into(),
+        Some(Rejected { reason: Rejection::NoGain, .. }) => {
+            "Nothing moves, because no step would lower the response time.".into()
+        }
+        Some(best) => format!(
+            "Nothing moves. The best candidate is to {}, but {}.",
+            best.candidate, best.reason
+        ),
+    };
+    let peaks = draft.cluster.drives.iter().map(|drive| drive.reading.peak_utilization);
+    if let Some((drive, peak)) = peaks.enumerate().max_by(|a, b| a.1.total_cmp(&b.1))
+        && peak >= 1.0
+    {
+        let (name, percent) = (facts.drive_name(drive), 100.0 * peak);
+        why += &format!(" {name} stays overloaded, at {percent:.0}% in its busiest interval.");
+    }
+    why
+}

@@ -1,0 +1,91 @@
+//! Chooses the home of a volume that has no load yet.
+
+use super::PlanError;
+use super::cluster::Cluster;
+use super::facts::Facts;
+use crate::load::Load;
+use crate::plan::{Purpose, Rejection};
+use crate::policy::Policy;
+use crate::snapshot::Snapshot;
+
+/// The load expected of a volume when no other gives an example.
+const NOMINAL_LOAD: Load =
+    Load { reads: 10.0, writes: 0.0, read_bytes: 40_960.0, write_bytes: 0.0, sequential: 0.0 };
+
+/// A volume that needs a home.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct NewVolume {
+    /// Its size.
+    pub size_bytes: u64,
+    /// The tiers that it may use. Empty allows any.
+    pub allowed_tiers: Vec<String>,
+}
+
+/// The name of the drive on which a volume of typical load adds least to the response time.
+///
+/// Drives with room for its expected growth come first and, while tiering is on, drives of the
+/// slow tiers. Volumes are thin, so failing that the drive with the most room is chosen.
+pub fn choose_home(
+    snapshot: &Snapshot,
+    policy: &Policy,
+    volume: &NewVolume,
+) -> Result<String, PlanError> {
+    let facts = Facts::new(snapshot, policy, Purpose::Requested)?;
+    let cluster = Cluster::new(&facts);
+    let refusal = |drive: usize| {
+        let full = cluster.drives[drive].reading.free_bytes < facts.page_bytes;
+        let loaded = cluster.is_past_ceiling(facts.drives[drive].node);
+        (facts.refusal(drive, &volume.allowed_tiers))
+            .or(full.then_some(Rejection::NoRoom))
+            .or(loaded.then_some(Rejection::NodeCeiling))
+    };
+    let open: Vec<usize> = (0..facts.drives.len()).filter(|&d| refusal(d).is_none()).collect();
+    let Some(&slowest) = open.iter().max_by_key(|&&drive| facts.drives[drive].tier) else {
+        // A drive of an allowed tier has the more telling reason.
+        let reasons = (0..facts.drives.len()).filter_map(refusal);
+        let reason = reasons.min_by_key(|&why| why == Rejection::TierNotAllowed);
+        return Err(reason.map_or(PlanError::NoDrives, |reason| PlanError::Refused {
+            what: "find a home for the volume on any drive".into(),
+            reason,
+        }));
+    };
+
+    let typical = typical_load(&facts);
+    let reserve_bytes = (volume.size_bytes as f64 * policy.growth_reserve) as i128;
+    let rank = |drive: usize| {
+        let room_bytes = cluster.drives[drive].reading.room_bytes;
+        let class = (
+            (reserve_bytes - room_bytes).max(0),
+            facts.is_for_hot_pages(drive, slowest),
+            snapshot.drives[drive].saturated,
+        );
+        (class, added_outstanding(&cluster, drive, &typical), -room_bytes, drive)
+    };
+    let best = (open.into_iter().map(rank))
+        .min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)).then(a.2.cmp(&b.2)));
+    Ok(facts.drive_name(best.map_or(slowest, |best| best.3)).to_owned())
+}
+
+/// The mean load of the volumes that have any, in each interval.
+fn typical_load(facts: &Facts) -> Vec<Load> {
+    let loaded = || facts.volumes.iter().filter(|volume| volume.mean.requests() > 0.0);
+    let count = loaded().count();
+    let mean = |i: usize| match count {
+        0 => NOMINAL_LOAD,
+        _ => loaded().fold(Load::default(), |sum, v| sum + v.load[i]) * (count as f64).recip(),
+    };
+    (0..facts.intervals).map(mean).collect()
+}
+
+fn added_outstanding(cluster: &Cluster, drive: usize, typical: &[Load]) -> f64 {
+    let (facts, state) = (cluster.facts, &cluster.drives[drive]);
+    // Volumes that are still silent count as typical too, or a batch would land on one drive.
+    let silent = state.volumes.iter().filter(|&&v| facts.volumes[v].mean.requests() == 0.0).count();
+    let added = state.demand.iter().zip(typical).map(|(&demand, load)| {
+        let one = facts.drives[drive].speed.demand(load);
+        let with =
+            |volumes: usize| (demand + one * volumes as f64).in_system(facts.drives[drive].foreign);
+        with(silent + 1) - with(silent)
+    });
+    added.sum()
+}

@@ -1,0 +1,206 @@
+//! Plans for what an operator asks: a move of one volume, or a drain of one drive.
+//!
+//! They need not pay, and they move pinned volumes. A busy volume is planned from where its tasks
+//! in flight will leave it, so the dispatcher must hold its step until those have ended.
+
+use std::cmp::Reverse;
+
+use super::PlanError;
+use super::balance::{Exchange, Part};
+use super::cluster::{Cluster, Space};
+use super::draft::{Draft, Limits, Proposal};
+use super::facts::Facts;
+use super::layout::Layout;
+use super::tiering::MAX_STEP_PAGES;
+use crate::ids::PageIndex;
+use crate::plan::{Plan, Purpose, Rejection, StepKind, Work};
+use crate::policy::Policy;
+use crate::snapshot::{Locality, MAX_STRIPES, Snapshot, Volume};
+
+/// Plans the move of a volume to a new home of one drive or several.
+/// The plan is empty if the volume is there already.
+pub fn plan_move(
+    snapshot: &Snapshot,
+    policy: &Policy,
+    volume: &str,
+    home: &[String],
+) -> Result<Plan, PlanError> {
+    let facts = Facts::new(snapshot, policy, Purpose::Requested)?;
+    let position = snapshot.volumes.iter().position(|v| v.name == volume);
+    let position = position.ok_or_else(|| PlanError::NoVolume(volume.to_owned()))?;
+    let repeats = || (1..home.len()).any(|end| home[..end].contains(&home[end]));
+    if home.is_empty() || home.len() > MAX_STRIPES || repeats() {
+        return Err(PlanError::BadHome);
+    }
+    home.iter().try_for_each(|name| facts.find_drive(name).map(drop))?;
+
+    let mut draft = Draft::new(Cluster::new(&facts), Limits::NONE);
+    let mut mover = Mover::new(&mut draft, position, StepKind::Move);
+    if mover.volume.home != home {
+        mover.move_home(home.to_vec(), Space::Free).map_err(|reason| PlanError::Refused {
+            what: format!("move {volume} to {}", home.join(",")),
+            reason,
+        })?;
+    }
+    Ok(draft.finish(Vec::new(), || format!("{volume} is already on {}.", home.join(","))))
+}
+
+/// Plans to empty a drive: a new home for each volume that lives on it, and another place for
+/// the pages that were promoted to it. The plan is empty if the drive is.
+pub fn plan_drain(snapshot: &Snapshot, policy: &Policy, drive: &str) -> Result<Plan, PlanError> {
+    let facts = Facts::new(snapshot, policy, Purpose::Requested)?;
+    let source = facts.find_drive(drive)?;
+    let mut draft = Draft::new(Cluster::new(&facts), Limits::NONE);
+
+    // The largest go first, while there is most choice.
+    let mut volumes = draft.cluster.drives[source].volumes.clone();
+    volumes.sort_by_key(|&volume| {
+        let layout = &draft.cluster.layouts[volume];
+        (Reverse(layout.position(source).map(|at| layout.pieces[at].bytes())), volume)
+    });
+    for volume in volumes {
+        let stripe = draft.cluster.layouts[volume].home().iter().position(|p| p.drive == source);
+        let mut mover = Mover::new(&mut draft, volume, StepKind::Drain);
+        match stripe {
+            Some(stripe) => mover.replace_stripe(stripe),
+            None => mover.clear_pages(source),
+        }
+        .map_err(|reason| PlanError::Refused {
+            what: format!("move {} off {drive}", facts.volume_name(volume)),
+            reason,
+        })?;
+    }
+    Ok(draft.finish(Vec::new(), || format!("{drive} holds nothing that has yet to move.")))
+}
+
+/// Adds steps for one volume, and follows where they leave its pages.
+struct Mover<'d, 'a> {
+    draft: &'d mut Draft<'a>,
+    position: usize,
+    volume: Volume,
+    kind: StepKind,
+}
+
+impl<'d, 'a> Mover<'d, 'a> {
+    fn new(draft: &'d mut Draft<'a>, position: usize, kind: StepKind) -> Self {
+        let volume = draft.cluster.landed(position).into_owned();
+        Self { draft, position, volume, kind }
+    }
+
+    fn push(&mut self, work: Work, space: Space) -> Result<(), Rejection> {
+        let facts = self.draft.cluster.facts;
+        let mut volume = self.volume.clone();
+        volume.apply(&work, &facts.snapshot.drives);
+        let (old, new) =
+            (&self.draft.cluster.layouts[self.position], Layout::of(facts, self.position, &volume));
+
+        let sources = old.bytes_beyond(&new).map(|(drive, _)| drive);
+        let home = old.home().iter().map(|piece| piece.drive);
+        if sources.chain(home).any(|drive| !facts.snapshot.drives[drive].online) {
+            return Err(Rejection::Offline);
+        }
+        let joining = new.home().iter().map(|piece| piece.drive).filter(|&d| !old.is_home(d));
+        for drive in new.bytes_beyond(old).map(|(drive, _)| drive).chain(joining) {
+            let tiers = if old.is_home(drive) { &[] } else { volume.allowed_tiers.as_slice() };
+            facts.refusal(drive, tiers).map_or(Ok(()), Err)?;
+            if volume.locality == Locality::Node
+                && facts.drives[drive].node != facts.drives[new.owner()].node
+            {
+                return Err(Rejection::Locality);
+            }
+        }
+        let change = vec![(self.position, new)];
+        let step =
+            self.draft.push(Proposal { kind: self.kind, change, work: vec![work], space })?;
+        step.reason.insert_str(
+            0,
+            match step.kind {
+                StepKind::Drain => "The drive is being drained. ",
+                _ => "An operator asked for it. ",
+            },
+        );
+        self.volume = volume;
+        Ok(())
+    }
+
+    fn move_home(&mut self, to: Vec<String>, space: Space) -> Result<(), Rejection> {
+        let facts = self.draft.cluster.facts;
+        let node = |name: &String| facts.drives[facts.drive(name)].node;
+        if self.volume.locality == Locality::Node
+            && to.iter().any(|name| node(name) != node(&to[0]))
+        {
+            return Err(Rejection::Locality);
+        }
+        self.push(Work::MoveHome { from: self.volume.home.clone(), to }, space)
+    }
+
+    /// The drives outside the home that might take the piece at `position`, best first.
+    fn targets(&self, position: usize) -> Vec<usize> {
+        let (cluster, volume) = (&self.draft.cluster, self.position);
+        let layout = &cluster.layouts[volume];
+        let from = layout.pieces[position].drive;
+        let mut ranked: Vec<_> = (0..cluster.drives.len())
+            .filter(|&to| to != from && !layout.is_home(to))
+            .filter(|&to| cluster.facts.refusal(to, &self.volume.allowed_tiers).is_none())
+            .map(|to| {
+                let exchange = Exchange { part: Part { volume, position }, to, partner: None };
+                (cluster.facts.is_for_hot_pages(to, from), exchange.gain(cluster), to)
+            })
+            .collect();
+        ranked.sort_by(|a, b| a.0.cmp(&b.0).then(b.1.total_cmp(&a.1)));
+        ranked.into_iter().map(|(_, _, to)| to).collect()
+    }
+
+    fn replace_stripe(&mut self, stripe: usize) -> Result<(), Rejection> {
+        let (facts, targets) = (self.draft.cluster.facts, self.targets(stripe));
+        let mut why = Rejection::NoTarget;
+        for space in [Space::Unreserved, Space::Free] {
+            for &to in &targets {
+                let mut home = self.volume.home.clone();
+                home[stripe] = facts.drive_name(to).to_owned();
+                match self.move_home(home, space) {
+                    Ok(()) => return Ok(()),
+                    Err(reason) if why != Rejection::NoRoom => why = reason,
+                    Err(_) => {}
+                }
+            }
+        }
+        // With no drive to stand in, a striped home carries on with one stripe fewer.
+        let mut home = self.volume.home.clone();
+        home.remove(stripe);
+        if home.is_empty() { Err(why) } else { self.move_home(home, Space::Free) }
+    }
+
+    /// Sends the volume's pages on `source` home or, if the home cannot take them, elsewhere.
+    fn clear_pages(&mut self, source: usize) -> Result<(), Rejection> {
+        let facts = self.draft.cluster.facts;
+        let drive = facts.drive_name(source).to_owned();
+        let there = self.volume.pages.iter().filter(|group| group.drive.as_ref() == Some(&drive));
+        let mut pages: Vec<PageIndex> =
+            there.flat_map(|g| &g.pages).map(|page| page.index).collect();
+        let Err(why) = self.push(Work::Vacate { drive }, Space::Free) else { return Ok(()) };
+
+        let layout = &self.draft.cluster.layouts[self.position];
+        let targets = layout.position(source).map_or(Vec::new(), |at| self.targets(at));
+        for to in targets.into_iter().map(Some).chain([None]) {
+            while !pages.is_empty() {
+                let layout = &self.draft.cluster.layouts[self.position];
+                let free = |drive: usize| self.draft.cluster.drives[drive].reading.free_bytes;
+                let free_bytes = to.map_or_else(
+                    || layout.home().iter().map(|p| free(p.drive)).min().unwrap_or(0),
+                    free,
+                );
+                let count = (free_bytes / facts.page_bytes)
+                    .clamp(0, pages.len().min(MAX_STEP_PAGES) as i128)
+                    as usize;
+                let to = to.map(|drive| facts.drive_name(drive).to_owned());
+                let work = Work::MovePages { pages: pages[..count].to_vec(), to };
+                if count == 0 || self.push(work, Space::Free).is_err() {
+                    break;
+                }
+                pages.drain(..count);
+            }
+        }
+        if pages.is_empty() { Ok(()) } else { Err(why) }
+    }
+}

@@ -1,0 +1,69 @@
+//! Picks the hottest or coldest pages without sorting them all: a histogram of heat gives the
+//! threshold, and only the pages past it are sorted.
+
+use super::Candidate;
+
+/// The bits of a non-negative `f32` sort as it does, and their top twelve cut every doubling of
+/// heat into eight buckets.
+const BUCKET_SHIFT: u32 = 20;
+const BUCKETS: usize = 1 << (31 - BUCKET_SHIFT);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum End {
+    Hottest,
+    Coldest,
+}
+
+/// Up to `count` pages from one end, that end first. Pages in the last bucket, whose heat differs
+/// by an eighth at most, are taken as they come.
+pub(super) fn select<I: Iterator<Item = Candidate>>(
+    pages: impl Fn() -> I,
+    end: End,
+    count: usize,
+) -> Vec<Candidate> {
+    let rank = |page: &Candidate| {
+        let bits = page.heat().abs().to_bits();
+        if end == End::Hottest { i32::MAX as u32 - bits } else { bits }
+    };
+    let bucket = |page: &Candidate| (rank(page) >> BUCKET_SHIFT) as usize;
+    let mut quota = vec![0; BUCKETS];
+    pages().for_each(|page| quota[bucket(&page)] += 1);
+    let mut left = count;
+    for pages in &mut quota {
+        *pages = left.min(*pages);
+        left -= *pages;
+    }
+    let mut chosen = Vec::with_capacity(count - left);
+    pages().for_each(|page| {
+        let quota = &mut quota[bucket(&page)];
+        if *quota > 0 {
+            *quota -= 1;
+            chosen.push(page);
+        }
+    });
+    chosen.sort_by_key(|page| (rank(page), page.volume, page.page.index));
+    chosen
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ids::PageIndex;
+    use crate::snapshot::Page;
+
+    #[test]
+    fn either_end_comes_in_order_and_ties_do_not_overflow_the_count() {
+        let pages = || {
+            [4.0, 0.0, 64.0, 0.0, 1.0, 0.0, 16.0].into_iter().zip(0..).map(|(reads, index)| {
+                let page = Page { index: PageIndex(index), reads, ..Page::default() };
+                Candidate { volume: 0, drive: 0, page }
+            })
+        };
+        let picked = |end, count| {
+            select(pages, end, count).iter().map(|c| c.page.index.0).collect::<Vec<_>>()
+        };
+        assert_eq!(picked(End::Hottest, 3), [2, 6, 0]);
+        assert_eq!(picked(End::Coldest, 2), [1, 3]);
+        assert_eq!(picked(End::Coldest, 99), [1, 3, 5, 4, 0, 6, 2]);
+    }
+}

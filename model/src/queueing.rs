@@ -1,0 +1,214 @@
+//! The queueing formulas behind every prediction.
+//!
+//! Symbols: λ is an arrival rate, S a service time, c the requests that a drive serves at once,
+//! and ρ = λS / c its utilization. Arrivals are taken to be Poisson.
+
+use std::ops::{Add, Mul, Sub};
+
+use crate::drive_model::{DriveModel, RequestCost};
+use crate::load::Load;
+
+/// Past this utilization, queue length continues along its tangent, so that overloaded drives
+/// still compare.
+const TANGENT_UTILIZATION: f64 = 0.98;
+
+/// Less utilization than this is what rounding leaves after all load is taken away.
+const IDLE_UTILIZATION: f64 = 1e-12;
+
+/// The mean number of requests in an M/M/1 queue: q(ρ) = ρ / (1 − ρ), and its tangent above 0.98.
+pub fn mm1_requests(utilization: f64) -> f64 {
+    let knee = utilization.min(TANGENT_UTILIZATION);
+    let slope = (1.0 - TANGENT_UTILIZATION).powi(-2);
+    knee / (1.0 - knee) + (utilization - knee) * slope
+}
+
+/// The host's mean response when its requests go first and a copy chunk is never pre-empted:
+/// (ρr Sr + ρh Sh) / (2 (1 − ρh)) + Sh, for constant service times (Akutsu and others).
+pub fn hol_response_seconds(
+    host_seconds: f64,
+    host_utilization: f64,
+    chunk_seconds: f64,
+    copy_utilization: f64,
+) -> f64 {
+    let residual = copy_utilization * chunk_seconds + host_utilization * host_seconds;
+    residual / (2.0 * (1.0 - host_utilization)) + host_seconds
+}
+
+/// What a load asks of one drive. Demands of several loads add up.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Demand {
+    /// λ.
+    pub requests: f64,
+    /// ρ.
+    pub utilization: f64,
+    /// λ E[S].
+    service: f64,
+    /// λ E[S²].
+    square: f64,
+}
+
+impl Demand {
+    /// The mean number of these requests on the drive, which is λ times their mean response,
+    /// when other programs add `foreign` to its utilization.
+    ///
+    /// The number waiting is Sakasegawa's approximation for M/G/c,
+    /// (E[S²] / 2 E[S]²) ρ^√(2 (c + 1)) / (1 − ρ), which is exact for one server.
+    pub fn in_system(&self, foreign: f64) -> f64 {
+        if self.utilization < IDLE_UTILIZATION || self.service < IDLE_UTILIZATION {
+            return 0.0;
+        }
+        let total = self.utilization + foreign;
+        let knee = total.min(TANGENT_UTILIZATION);
+        let (exponent, power) = if self.service <= self.utilization * (1.0 + 1e-9) {
+            (2.0, knee * knee)
+        } else {
+            let exponent = (2.0 * (self.service / self.utilization + 1.0)).sqrt();
+            (exponent, knee.powf(exponent))
+        };
+        let mut waiting = power / (1.0 - knee);
+        if total > knee {
+            waiting *= 1.0 + (total - knee) * (exponent / knee + 1.0 / (1.0 - knee));
+        }
+        let spread = (self.requests * self.square / (2.0 * self.service * self.service)).max(0.5);
+        self.service + spread * waiting * self.utilization / total
+    }
+}
+
+impl Add for Demand {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            requests: self.requests + other.requests,
+            utilization: self.utilization + other.utilization,
+            service: self.service + other.service,
+            square: self.square + other.square,
+        }
+    }
+}
+
+impl Sub for Demand {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        self + other * -1.0
+    }
+}
+
+impl Mul<f64> for Demand {
+    type Output = Self;
+
+    fn mul(self, factor: f64) -> Self {
+        Self {
+            requests: self.requests * factor,
+            utilization: self.utilization * factor,
+            service: self.service * factor,
+            square: self.square * factor,
+        }
+    }
+}
+
+/// How a drive serves requests.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Speed {
+    /// One at a time, in exponentially distributed times of this mean: M/M/1.
+    Exponential { seconds: f64 },
+    /// In the constant time that the model gives each kind of request.
+    Learned(DriveModel),
+}
+
+impl Speed {
+    /// What a load, given per second, asks of the drive.
+    pub fn demand(&self, load: &Load) -> Demand {
+        let requests = load.requests();
+        match self {
+            Self::Exponential { seconds } => {
+                let service = requests * seconds;
+                Demand { requests, utilization: service, service, square: 2.0 * service * seconds }
+            }
+            Self::Learned(model) => {
+                let share =
+                    if requests > 0.0 { (load.sequential / requests).min(1.0) } else { 0.0 };
+                one_kind(&model.read, load.reads, load.read_bytes, share)
+                    + one_kind(&model.write, load.writes, load.write_bytes, share)
+            }
+        }
+    }
+}
+
+fn one_kind(cost: &RequestCost, requests: f64, bytes: f64, sequential_share: f64) -> Demand {
+    let service = cost.seconds(requests, bytes, sequential_share);
+    let seek = cost.overhead_seconds - cost.sequential_overhead_seconds;
+    let variance = sequential_share * (1.0 - sequential_share) * seek * seek;
+    let square =
+        if requests > 1e-12 { service * service / requests + requests * variance } else { 0.0 };
+    Demand { requests, utilization: service / cost.parallelism, service, square }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cmp::Reverse;
+    use std::collections::BinaryHeap;
+
+    use rand::rngs::Xoshiro256PlusPlus;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn an_exponential_drive_is_an_mm1_queue_on_both_sides_of_the_tangent() {
+        for (reads, expected) in [(0.0, 0.0), (50.0, 1.0), (98.0, 49.0), (150.0, 1_349.0)] {
+            let load = Load { reads, ..Load::default() };
+            let general = Speed::Exponential { seconds: 0.01 }.demand(&load).in_system(0.0);
+            assert!((general - expected).abs() < 1e-6, "{general}");
+            assert!((mm1_requests(reads / 100.0) - expected).abs() < 1e-6);
+        }
+    }
+
+    #[test]
+    fn hol_gives_the_published_example() {
+        let response = hol_response_seconds(0.19e-3, 0.5, 2.67e-3, 0.5);
+        assert!((response - 1.62e-3).abs() < 1e-8);
+    }
+
+    /// The mean response of Poisson arrivals, each equally likely to take any of `times`.
+    fn simulated_seconds(servers: usize, times: &[f64], rate: f64) -> f64 {
+        const REQUESTS: usize = 200_000;
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+        // The bits of positive floats sort as the floats do.
+        let mut free_at: BinaryHeap<_> = vec![Reverse(0u64); servers].into();
+        let (mut now, mut sum) = (0.0f64, 0.0);
+        for _ in 0..REQUESTS {
+            now -= (1.0 - rng.random::<f64>()).ln() / rate;
+            let start = now.max(f64::from_bits(free_at.pop().unwrap().0));
+            let end = start + times[rng.random_range(0..times.len())];
+            free_at.push(Reverse(end.to_bits()));
+            sum += end - now;
+        }
+        sum / REQUESTS as f64
+    }
+
+    #[test]
+    fn a_learned_drive_is_within_a_twentieth_of_a_simulated_queue() {
+        for servers in [1, 4, 32] {
+            for utilization in [0.3, 0.6, 0.8] {
+                let cost = RequestCost {
+                    overhead_seconds: 0.004,
+                    sequential_overhead_seconds: 0.0,
+                    bytes_per_second: 1e8,
+                    parallelism: servers as f64,
+                };
+                // Half are small reads of 4 ms, and half are large writes of 8 ms.
+                let rate = utilization * cost.parallelism / 0.006;
+                let half = rate / 2.0;
+                let load =
+                    Load { reads: half, writes: half, write_bytes: half * 4e5, ..Load::default() };
+                let demand = Speed::Learned(DriveModel { read: cost, write: cost }).demand(&load);
+                let ratio = demand.in_system(0.0)
+                    / rate
+                    / simulated_seconds(servers, &[0.004, 0.008], rate);
+                assert!((ratio - 1.0).abs() < 0.05, "{servers} at {utilization}: {ratio}");
+            }
+        }
+    }
+}
