@@ -3,13 +3,16 @@
 
 pub mod checker;
 pub mod drive_model;
+pub mod emulation;
 pub mod heat;
 pub mod ids;
+pub mod learner;
 pub mod load;
 pub mod name;
 pub mod plan;
 pub mod planner;
 pub mod policy;
+pub mod queue;
 pub mod queueing;
 pub mod snapshot;
 pub mod throttle;
