@@ -1,0 +1,178 @@
+//! Finds and locks an agent's drives. If any of them is refused, nothing is created or changed.
+
+use std::path::Path;
+
+use ballast_model::emulation::Profile;
+use ballast_model::ids::{ClusterId, DriveId};
+use ballast_model::name::Name;
+use ballast_model::units::Bytes;
+
+use super::error::OpenError;
+use super::file::{DriveFile, Target};
+use super::format::{create, size_to_create};
+use super::spec::DriveSpec;
+use super::superblock::Superblock;
+
+/// A drive that is locked, and not yet serving. Dropping it unlocks it.
+#[derive(Debug)]
+pub struct ClaimedDrive {
+    pub(super) file: DriveFile,
+    pub(super) superblock: Superblock,
+    pub(super) name: Name,
+    pub(super) tier: Name,
+    pub(super) emulate: Option<Profile>,
+}
+
+impl ClaimedDrive {
+    /// The drive's identity.
+    pub fn id(&self) -> DriveId {
+        self.superblock.id
+    }
+
+    /// The cluster to which the drive belongs, unless it has never been started.
+    pub fn cluster(&self) -> Option<ClusterId> {
+        self.superblock.binding.map(|binding| binding.cluster)
+    }
+
+    fn new(mut file: DriveFile, superblock: Superblock, spec: &DriveSpec) -> Self {
+        let (drive, path) = (&spec.name, file.path().display());
+        if file.path() != spec.path {
+            tracing::warn!(%drive, %path, "the drive is at another path than the one given for it");
+        }
+        if let Some(old) = superblock.name.as_ref().filter(|&old| old != drive) {
+            tracing::warn!(%drive, %path, "the drive was named {old} before");
+        }
+        if spec.size.is_some_and(|size| size != superblock.size_bytes) {
+            let size = Bytes(superblock.size_bytes);
+            tracing::warn!(%drive, %path, "the drive exists already, and keeps its size of {size}");
+        }
+        let tier = spec.tier.clone().unwrap_or_else(|| {
+            let kind = spec.emulate.map_or_else(|| file.device().kind(), |profile| profile.name());
+            kind.parse().expect("hdd, ssd and nvme are names")
+        });
+        file.go_direct();
+        Self { file, superblock, name: spec.name.clone(), tier, emulate: spec.emulate }
+    }
+}
+
+/// What is at a spec's path.
+enum Found {
+    Drive(DriveFile, Superblock),
+    Nothing { size_bytes: u64 },
+}
+
+impl Found {
+    fn superblock(&self) -> Option<&Superblock> {
+        match self {
+            Self::Drive(_, superblock) => Some(superblock),
+            Self::Nothing { .. } => None,
+        }
+    }
+}
+
+/// Locks the drives of `specs`, creating the files that are missing. Blocks.
+///
+/// The result has the names of `specs`, in their order. A drive that remembers one of those
+/// names gets it, with its tier and emulation, at whichever of the paths it is found.
+/// If `cluster` is given, drives of any other cluster are refused.
+#[tracing::instrument(skip_all)]
+pub fn claim_all(
+    specs: &[DriveSpec],
+    cluster: Option<ClusterId>,
+) -> Result<Vec<ClaimedDrive>, OpenError> {
+    let paths =
+        |(first, second): (usize, usize)| (specs[first].path.clone(), specs[second].path.clone());
+    if let Some((at, _)) = duplicate(&Vec::from_iter(specs.iter().map(|spec| Some(&spec.name)))) {
+        return Err(OpenError::DuplicateName { name: specs[at].name.clone() });
+    }
+    let targets: Vec<_> =
+        specs.iter().map(|spec| Target::of(&spec.path)).collect::<Result<_, _>>()?;
+    if let Some((first, second)) = duplicate(&Vec::from_iter(targets.iter().map(Some))).map(paths) {
+        return Err(OpenError::DuplicatePath { first, second });
+    }
+    let examine = |(spec, target): (&DriveSpec, &Target)| match target {
+        Target::Missing(_) => {
+            Ok(Found::Nothing { size_bytes: size_to_create(&spec.path, spec.size)? })
+        }
+        _ => open(&spec.path, cluster),
+    };
+    let found: Vec<_> = specs.iter().zip(&targets).map(examine).collect::<Result<_, _>>()?;
+    let ids = Vec::from_iter(found.iter().map(|found| Some(found.superblock()?.id)));
+    if let Some(pair) = duplicate(&ids)
+        && let Some(id) = ids[pair.0]
+    {
+        let (first, second) = paths(pair);
+        return Err(OpenError::DuplicateId { id, first, second });
+    }
+
+    let remembered = Vec::from_iter(found.iter().map(|found| found.superblock()?.name.as_ref()));
+    let names = assign_names(specs, &remembered);
+    let (mut claimed, mut created) = (Vec::new(), Vec::new());
+    for ((found, at), named) in found.into_iter().zip(specs).zip(names) {
+        let (file, superblock) = match found {
+            Found::Drive(file, superblock) => (file, superblock),
+            Found::Nothing { size_bytes } => {
+                let superblock = Superblock::blank(size_bytes, Some(specs[named].name.clone()));
+                let file = create(&at.path, &superblock).inspect_err(|_| remove(&created))?;
+                created.push(at.path.as_path());
+                (file, superblock)
+            }
+        };
+        claimed.push((named, ClaimedDrive::new(file, superblock, &specs[named])));
+    }
+    claimed.sort_by_key(|(named, _)| *named);
+    Ok(claimed.into_iter().map(|(_, drive)| drive).collect())
+}
+
+fn open(path: &Path, cluster: Option<ClusterId>) -> Result<Found, OpenError> {
+    let file = DriveFile::open(path)?;
+    let (superblock, path) = (Superblock::load(&file)?, path.to_owned());
+    if file.size_bytes() < superblock.size_bytes {
+        let (size, actual) = (Bytes(superblock.size_bytes), Bytes(file.size_bytes()));
+        return Err(OpenError::Short { path, size, actual });
+    }
+    match (superblock.binding, cluster) {
+        (Some(binding), Some(expected)) if binding.cluster != expected => {
+            Err(OpenError::OtherCluster { path, found: binding.cluster, expected })
+        }
+        _ => Ok(Found::Drive(file, superblock)),
+    }
+}
+
+fn remove(created: &[&Path]) {
+    for path in created {
+        if let Err(error) = std::fs::remove_file(path) {
+            tracing::warn!(path = %path.display(), %error, "cannot remove a new, blank drive");
+        }
+    }
+}
+
+/// The positions of two values that are present and equal.
+fn duplicate<T: PartialEq>(values: &[Option<T>]) -> Option<(usize, usize)> {
+    values.iter().enumerate().find_map(|(second, value)| {
+        let first =
+            values[..second].iter().position(|earlier| value.is_some() && earlier == value)?;
+        Some((first, second))
+    })
+}
+
+/// For the drive at each spec's path, the position of the spec whose name it gets.
+fn assign_names(specs: &[DriveSpec], remembered: &[Option<&Name>]) -> Vec<usize> {
+    let mut assigned = vec![None; specs.len()];
+    // From the best claim on a name to the weakest: (needs its memory, needs its own path).
+    for (by_memory, by_path) in [(true, true), (true, false), (false, true), (false, false)] {
+        for (named, spec) in specs.iter().enumerate() {
+            let fits = |&at: &usize| {
+                assigned[at].is_none()
+                    && (!by_memory || remembered[at] == Some(&spec.name))
+                    && (!by_path || at == named)
+            };
+            if !assigned.contains(&Some(named))
+                && let Some(at) = (0..specs.len()).find(fits)
+            {
+                assigned[at] = Some(named);
+            }
+        }
+    }
+    assigned.into_iter().flatten().collect()
+}

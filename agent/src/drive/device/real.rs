@@ -1,0 +1,108 @@
+//! A file or block device, reached by the fastest means that works for it.
+
+use std::io;
+use std::sync::Arc;
+use std::task::Context;
+
+use rustix::io::Errno;
+
+use super::pool::Pool;
+use super::uring::Ring;
+use super::{Action, Clock, Command, Completion, Device};
+use crate::drive::file::DriveFile;
+
+/// How reads and writes reach the kernel.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Engine {
+    /// One io_uring call for each batch, or threads where io_uring is forbidden.
+    Uring,
+    /// Blocking calls on a few threads.
+    Threads,
+    /// Blocking calls on the drive's own task. Only for memory, where nothing is faster.
+    Inline,
+}
+
+impl Engine {
+    pub fn best_for(file: &DriveFile) -> Self {
+        if file.is_in_memory() { Self::Inline } else { Self::Uring }
+    }
+}
+
+/// Zeroing and flushing always go to the threads, for io_uring would only hand them to its own.
+pub struct RealDevice {
+    engine: Engine,
+    ring: Option<Ring>,
+    pool: Pool,
+    done_inline: Vec<Completion>,
+    file: Arc<DriveFile>,
+    clock: Clock,
+}
+
+impl RealDevice {
+    pub fn new(file: Arc<DriveFile>, clock: Clock, mut engine: Engine) -> io::Result<Self> {
+        let ring = (engine == Engine::Uring).then(|| Ring::new(file.clone())).transpose();
+        let ring = ring.unwrap_or_else(|error| {
+            tracing::info!(%error, "io_uring is not available; using threads");
+            engine = Engine::Threads;
+            None
+        });
+        let pool = Pool::new(file.clone(), clock)?;
+        Ok(Self { engine, ring, pool, done_inline: Vec::new(), file, clock })
+    }
+}
+
+impl Device for RealDevice {
+    fn block_bytes(&self) -> usize {
+        self.file.block_bytes()
+    }
+
+    fn submit(&mut self, commands: &mut Vec<Command>) {
+        let now = self.clock.now();
+        for mut command in commands.drain(..) {
+            command.began = now;
+            match (command.action, &mut self.ring) {
+                (Action::Read | Action::Write, Some(ring)) => {
+                    if let Err(command) = ring.push(command) {
+                        self.pool.push(command);
+                    }
+                }
+                (Action::Read | Action::Write | Action::Flush, _)
+                    if self.engine == Engine::Inline =>
+                {
+                    let result = perform(&self.file, &mut command);
+                    self.done_inline.push(Completion { command, result, ended: now });
+                }
+                _ => self.pool.push(command),
+            }
+        }
+    }
+
+    fn collect(&mut self, cx: &mut Context<'_>, done: &mut Vec<Completion>) {
+        let first = done.len();
+        done.append(&mut self.done_inline);
+        if let Some(ring) = &mut self.ring {
+            ring.collect(cx, |command, outcome| match outcome {
+                Some(result) => done.push(Completion { ended: command.began, command, result }),
+                None => self.pool.push(command),
+            });
+        }
+        // One reading of the clock serves the whole batch.
+        if done.len() > first {
+            let now = self.clock.now();
+            done[first..].iter_mut().for_each(|completion| completion.ended = now);
+        }
+        self.pool.collect(cx, done);
+    }
+}
+
+/// Carries out a command with blocking calls.
+pub(super) fn perform(file: &DriveFile, command: &mut Command) -> Result<(), Errno> {
+    let block_bytes = file.block_bytes();
+    let offset = command.extent(block_bytes).start;
+    match command.action {
+        Action::Read => file.read_at(command.buffer.blocks_mut(block_bytes), offset),
+        Action::Write => file.write_at(command.buffer.blocks_mut(block_bytes), offset),
+        Action::Zero { bytes } => file.zero(offset, bytes.into()),
+        Action::Flush => file.flush(),
+    }
+}

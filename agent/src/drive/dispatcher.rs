@@ -1,0 +1,451 @@
+//! Takes operations from callers to the device and back. It does no I/O and reads no clock.
+//!
+//! An operation lives in a slab until its caller collects it. A copy first waits for the byte
+//! budget, then every operation waits in the drive's queue, and then it becomes a command. A write
+//! of partial blocks becomes two: it reads its edges first, and keeps its place on the device
+//! in between. Flushes pass the queue, and those that wait together share one command.
+
+use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
+use std::ops::Range;
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use ballast_model::drive_model::DriveModel;
+use ballast_model::ids::SlotIndex;
+use ballast_model::learner::{Learner, Observation, Work};
+use ballast_model::load::Load;
+use ballast_model::name::Name;
+use ballast_model::queue::{Discipline, DriveQueue, Priority, Width};
+use ballast_model::throttle::{CopyLimits, CopyThrottle};
+use rustc_hash::FxHashMap;
+use rustix::io::Errno;
+use slab::Slab;
+
+use super::device::{Action, Command, Completion};
+use super::error::DriveError;
+use super::meter::{DriveSample, Meter};
+use crate::buffer::Buffer;
+
+/// The key of the one flush that can be on the device.
+const FLUSH_KEY: usize = usize::MAX;
+
+/// So few copies are paid for ahead of their turn that a new budget applies at once.
+const PAID_COPIES: usize = 2;
+
+/// On whose behalf a request is made.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Class {
+    /// A host's request. It goes first.
+    Host,
+    /// A chunk of a copy. It waits for the byte budget, and then for host requests.
+    Copy,
+    /// A chunk that a host write is waiting for. It goes first, and is paid for afterwards.
+    UrgentCopy,
+}
+
+impl Class {
+    fn priority(self) -> Priority {
+        if self == Self::Copy { Priority::Copy } else { Priority::Host }
+    }
+}
+
+/// What a caller wants done.
+#[derive(Debug)]
+pub(super) struct Request {
+    pub action: Action,
+    pub class: Class,
+    /// The slot that is read or written. `None` marks the drive's own upkeep, which takes the
+    /// drive's time but is neither a host request nor copied bytes.
+    pub slot: Option<SlotIndex>,
+    pub offset: u64,
+    pub buffer: Buffer,
+}
+
+#[derive(Debug)]
+enum Stage {
+    AwaitingBudget,
+    Queued,
+    ReadingEdges,
+    OnDevice,
+    AwaitingFlush,
+    Done(Result<(), DriveError>),
+}
+
+#[derive(Debug)]
+struct Operation {
+    request: Request,
+    stage: Stage,
+    /// When it entered the queue.
+    queued: Duration,
+    /// Whether its current command began where the one before it ended.
+    sequential: bool,
+    /// `None` once the caller has gone away or been woken.
+    caller: Option<Waker>,
+}
+
+/// What the drive's task is to do once it has let go of the lock.
+#[derive(Default)]
+pub(super) struct Effects {
+    pub commands: Vec<Command>,
+    pub wakers: Vec<Waker>,
+    /// When the budget allows the next copy.
+    pub retry_at: Option<Duration>,
+}
+
+#[derive(Debug, Default)]
+struct Flushes {
+    waiting: Vec<usize>,
+    on_device: Vec<usize>,
+    /// Whether nothing has been written since the last flush began. It starts false, for an
+    /// earlier process may have left writes in the device's cache.
+    clean: bool,
+    failure: Option<DriveError>,
+}
+
+pub(super) struct Dispatcher {
+    drive: Name,
+    block_bytes: usize,
+    model: DriveModel,
+    operations: Slab<Operation>,
+    unfinished: usize,
+    awaiting_budget: VecDeque<usize>,
+    throttle: CopyThrottle,
+    queue: DriveQueue<usize>,
+    flushes: Flushes,
+    /// How many unfinished operations each slot has, and who waits for there to be none.
+    slots_in_use: FxHashMap<SlotIndex, (u32, Vec<Waker>)>,
+    /// Writes on the device whose callers have gone away. Nobody orders later writes after them,
+    /// so nothing starts until they are done.
+    orphaned_writes: usize,
+    /// Where the last command ends.
+    head: u64,
+    /// When the device last completed a command, which may be what made room for the next.
+    last_ended: Duration,
+    meter: Meter,
+}
+
+impl Dispatcher {
+    pub fn new(now: Duration, drive: Name, block_bytes: usize, model: DriveModel) -> Self {
+        Self {
+            drive,
+            block_bytes,
+            model,
+            operations: Slab::new(),
+            unfinished: 0,
+            awaiting_budget: VecDeque::new(),
+            throttle: CopyThrottle::new(CopyLimits::NONE),
+            queue: DriveQueue::new(Discipline::HostFirst, Width::of(&model)),
+            flushes: Flushes::default(),
+            slots_in_use: FxHashMap::default(),
+            orphaned_writes: 0,
+            head: 0,
+            last_ended: now,
+            meter: Meter::new(now),
+        }
+    }
+
+    pub fn model(&self) -> DriveModel {
+        self.model
+    }
+
+    pub fn set_model(&mut self, now: Duration, model: DriveModel) {
+        self.model = model;
+        self.queue.set_width(now, Width::of(&model));
+    }
+
+    pub fn set_copy_limits(&mut self, now: Duration, limits: CopyLimits) {
+        self.throttle.set_limits(now, limits);
+    }
+
+    pub fn sample(&mut self, now: Duration, foreign: impl FnOnce(Load) -> Load) -> DriveSample {
+        self.meter.sample(now, &self.model, self.queue.saturated(now), foreign)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.unfinished == 0
+    }
+
+    /// Accepts a request, and returns the key by which to collect or abandon it.
+    pub fn accept(&mut self, now: Duration, request: Request, caller: Waker) -> usize {
+        let key = self.operations.vacant_key();
+        if let Some(slot) = request.slot {
+            self.slots_in_use.entry(slot).or_default().0 += 1;
+            if request.class == Class::UrgentCopy {
+                self.throttle.debit(now, request.buffer.len() as u64);
+            }
+        }
+        let stage = if request.action == Action::Flush {
+            self.flushes.waiting.push(key);
+            Stage::AwaitingFlush
+        } else if request.class == Class::Copy {
+            self.awaiting_budget.push_back(key);
+            Stage::AwaitingBudget
+        } else {
+            self.queue.push_host(now, key);
+            Stage::Queued
+        };
+        self.unfinished += 1;
+        let caller = Some(caller);
+        self.operations.insert(Operation { request, stage, queued: now, sequential: false, caller })
+    }
+
+    /// The operation's outcome, after which its key means nothing.
+    pub fn collect(&mut self, key: usize, caller: &Waker) -> Poll<Result<Buffer, DriveError>> {
+        let operation = &mut self.operations[key];
+        let Stage::Done(result) = &operation.stage else {
+            operation.caller = Some(caller.clone());
+            return Poll::Pending;
+        };
+        let result = result.clone();
+        let buffer = self.operations.remove(key).request.buffer;
+        Poll::Ready(result.map(|()| buffer))
+    }
+
+    /// Forgets an operation whose caller has gone away. If it has not started, it never will.
+    pub fn abandon(&mut self, now: Duration, key: usize, wakers: &mut Vec<Waker>) {
+        let operation = &mut self.operations[key];
+        operation.caller = None;
+        match operation.stage {
+            Stage::AwaitingBudget => self.awaiting_budget.retain(|&waiting| waiting != key),
+            Stage::Queued => self.queue.withdraw(now, operation.request.class.priority(), &key),
+            Stage::ReadingEdges | Stage::OnDevice | Stage::AwaitingFlush => {
+                self.orphaned_writes += usize::from(operation.request.action == Action::Write);
+                return;
+            }
+            Stage::Done(_) => return drop(self.operations.remove(key)),
+        }
+        self.finish(key, Ok(()), wakers);
+    }
+
+    /// Ready once the slot has no unfinished operations.
+    pub fn poll_unused(&mut self, slot: SlotIndex, waker: &Waker) -> Poll<()> {
+        let Some((_, waiting)) = self.slots_in_use.get_mut(&slot) else { return Poll::Ready(()) };
+        waiting.push(waker.clone());
+        Poll::Pending
+    }
+
+    /// Fails the copies, of one slot or of all, that wait for the budget, which may never come.
+    pub fn refuse_unpaid_copies(
+        &mut self,
+        slot: Option<SlotIndex>,
+        error: &DriveError,
+        wakers: &mut Vec<Waker>,
+    ) {
+        for key in std::mem::take(&mut self.awaiting_budget) {
+            if slot.is_none() || slot == self.operations[key].request.slot {
+                self.finish(key, Err(error.clone()), wakers);
+            } else {
+                self.awaiting_budget.push_back(key);
+            }
+        }
+    }
+
+    /// Fails everything, for the device is gone.
+    pub fn abort(&mut self, error: &DriveError, wakers: &mut Vec<Waker>) {
+        self.awaiting_budget.clear();
+        let unfinished =
+            self.operations.iter().filter(|(_, each)| !matches!(each.stage, Stage::Done(_)));
+        for key in Vec::from_iter(unfinished.map(|(key, _)| key)) {
+            self.finish(key, Err(error.clone()), wakers);
+        }
+    }
+
+    /// Starts whatever may start.
+    pub fn dispatch(&mut self, now: Duration, effects: &mut Effects) {
+        self.dispatch_flush(now, effects);
+        loop {
+            effects.retry_at = self.pay_for_copies(now).err().map(|wait| now + wait);
+            if self.orphaned_writes > 0 {
+                return;
+            }
+            let Some(key) = self.queue.pop(now) else { return };
+            let operation = &self.operations[key];
+            let began = operation.queued.max(self.last_ended);
+            let edges = partial_blocks(&operation.request, self.block_bytes as u64);
+            effects.commands.push(self.command(key, began, edges));
+        }
+    }
+
+    /// Takes in a command that the device has finished.
+    pub fn complete(
+        &mut self,
+        now: Duration,
+        completion: Completion,
+        learner: &mut Learner,
+        effects: &mut Effects,
+    ) {
+        let Completion { command, result, ended } = completion;
+        let result = result.map_err(|cause| self.failure(&command, cause));
+        if command.key == FLUSH_KEY {
+            self.flushes.failure = result.clone().err();
+            for key in std::mem::take(&mut self.flushes.on_device) {
+                self.finish(key, result.clone(), &mut effects.wakers);
+            }
+            return;
+        }
+        let extent = command.extent(self.block_bytes);
+        let Command { key, action, buffer, began, .. } = command;
+        let operation = &mut self.operations[key];
+        let (class, sequential) = (operation.request.class, operation.sequential);
+        let bytes = extent.end - extent.start;
+        let work = match (action, &result) {
+            (Action::Read, Ok(())) => Work::Read,
+            (Action::Write, Ok(())) => Work::Write,
+            _ => Work::Other,
+        };
+        learner.observe(Observation { work, bytes: bytes as u32, sequential, began, ended });
+        self.meter.command_ended(ended, class, action, bytes, sequential);
+        self.last_ended = self.last_ended.max(ended);
+        self.flushes.clean &= action == Action::Read;
+
+        let request = &mut operation.request;
+        if !matches!(operation.stage, Stage::ReadingEdges) {
+            request.buffer = buffer;
+        } else if result.is_ok() {
+            fill_edges(request, &buffer, self.block_bytes);
+            return effects.commands.push(self.command(key, ended, None));
+        }
+        if operation.caller.is_none() && request.action == Action::Write {
+            self.orphaned_writes -= 1;
+        }
+        if request.slot.is_some() && result.is_ok() {
+            let bytes = request.buffer.len() as u64;
+            if class == Class::Host {
+                let response = now.saturating_sub(operation.queued);
+                self.meter.host_served(action, bytes, sequential, response);
+                self.throttle.record_host(now, response);
+            } else {
+                self.meter.copy_served(bytes);
+            }
+        }
+        self.queue.finish(now, class.priority());
+        self.finish(key, result, &mut effects.wakers);
+    }
+
+    fn dispatch_flush(&mut self, now: Duration, effects: &mut Effects) {
+        let flushes = &mut self.flushes;
+        if flushes.waiting.is_empty() || !flushes.on_device.is_empty() {
+            return;
+        }
+        let waiting = std::mem::take(&mut flushes.waiting);
+        if flushes.clean || flushes.failure.is_some() {
+            let result = flushes.failure.clone().map_or(Ok(()), Err);
+            waiting
+                .into_iter()
+                .for_each(|key| self.finish(key, result.clone(), &mut effects.wakers));
+        } else {
+            (flushes.on_device, flushes.clean) = (waiting, true);
+            let (action, buffer) = (Action::Flush, Buffer::default());
+            effects.commands.push(Command {
+                key: FLUSH_KEY,
+                action,
+                offset: 0,
+                buffer,
+                began: now,
+            });
+        }
+    }
+
+    /// Moves copies into the queue as the budget allows, or says how long until it does.
+    fn pay_for_copies(&mut self, now: Duration) -> Result<(), Duration> {
+        while self.queue.waiting_copies() < PAID_COPIES
+            && let Some(&key) = self.awaiting_budget.front()
+        {
+            let operation = &mut self.operations[key];
+            let bytes = operation.request.buffer.len();
+            self.throttle.try_take(now, bytes as u64)?;
+            self.awaiting_budget.pop_front();
+            (operation.stage, operation.queued) = (Stage::Queued, now);
+            let reads = operation.request.action == Action::Read;
+            let cost = if reads { self.model.read } else { self.model.write };
+            let seconds = cost.seconds(1.0, bytes as f64, 0.0) / cost.parallelism;
+            self.queue.push_copy(Duration::from_secs_f64(seconds), key);
+        }
+        Ok(())
+    }
+
+    /// The command that reads an operation's `edges`, or without them the one that does its work.
+    fn command(&mut self, key: usize, began: Duration, edges: Option<Range<u64>>) -> Command {
+        let operation = &mut self.operations[key];
+        let request = &mut operation.request;
+        let (stage, action, offset, buffer) = match edges {
+            Some(Range { start, end }) => (
+                Stage::ReadingEdges,
+                Action::Read,
+                start,
+                Buffer::for_range(start, (end - start) as u32),
+            ),
+            None => (
+                Stage::OnDevice,
+                request.action,
+                request.offset,
+                std::mem::take(&mut request.buffer),
+            ),
+        };
+        let command = Command { key, action, offset, buffer, began };
+        let extent = command.extent(self.block_bytes);
+        operation.stage = stage;
+        operation.sequential = std::mem::replace(&mut self.head, extent.end) == extent.start;
+        self.meter.command_began(began, action, extent.end - extent.start);
+        command
+    }
+
+    fn finish(&mut self, key: usize, result: Result<(), DriveError>, wakers: &mut Vec<Waker>) {
+        let operation = &mut self.operations[key];
+        operation.stage = Stage::Done(result);
+        self.unfinished -= 1;
+        if let Some(slot) = operation.request.slot
+            && let Entry::Occupied(mut in_use) = self.slots_in_use.entry(slot)
+        {
+            in_use.get_mut().0 -= 1;
+            if in_use.get().0 == 0 {
+                wakers.append(&mut in_use.remove().1);
+            }
+        }
+        match operation.caller.take() {
+            Some(caller) => wakers.push(caller),
+            None => drop(self.operations.remove(key)),
+        }
+    }
+
+    fn failure(&mut self, command: &Command, cause: Errno) -> DriveError {
+        let drive = self.drive.clone();
+        let action = match (command.action, cause) {
+            // A flush that fails has lost writes, whatever the reason.
+            (Action::Flush, _) => "flush",
+            (_, Errno::NOSPC | Errno::DQUOT) => return DriveError::Full { drive },
+            (Action::Read, _) => "read",
+            (Action::Write, _) => "write",
+            (Action::Zero { .. }, _) => "zero a slot",
+        };
+        let errors = self.meter.failed();
+        // A dying drive fails thousands of commands a second.
+        if errors.is_power_of_two() || command.action == Action::Flush {
+            tracing::error!(%drive, offset = command.offset, errors, %cause, "failed to {action}");
+        }
+        DriveError::Io { drive, action, cause }
+    }
+}
+
+/// For a write that covers its first or last block only in part, the one stretch of the device
+/// that holds those blocks. Reading what lies between them costs less than a second command.
+fn partial_blocks(request: &Request, block_bytes: u64) -> Option<Range<u64>> {
+    let (start, end) = (request.offset, request.offset + request.buffer.len() as u64);
+    let mask = block_bytes - 1;
+    if request.action != Action::Write || (start | end) & mask == 0 {
+        return None;
+    }
+    let first = if start & mask != 0 { start } else { end };
+    let last = if end & mask != 0 { end } else { start };
+    Some(first & !mask..(last & !mask) + block_bytes)
+}
+
+/// Completes a write's first and last block with what [`partial_blocks`] held.
+fn fill_edges(request: &mut Request, old: &[u8], block_bytes: usize) {
+    let (head, len) = (request.offset as usize % block_bytes, request.buffer.len());
+    let blocks = request.buffer.blocks_mut(block_bytes);
+    blocks[..head].copy_from_slice(&old[..head]);
+    let tail = &mut blocks[head + len..];
+    tail.copy_from_slice(&old[old.len() - tail.len()..]);
+}

@@ -1,0 +1,92 @@
+//! Why a drive could not be opened, and why a request to one failed.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use ballast_model::ids::{ClusterId, DriveId, SlotIndex};
+use ballast_model::name::Name;
+use ballast_model::units::{Bytes, PageSize};
+use rustix::io::Errno;
+
+use super::superblock::VERSION;
+
+/// Why a drive could not be formatted, claimed or started.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message says what its fields mean")]
+pub enum OpenError {
+    #[error("two drives are named {name}; give each its own name")]
+    DuplicateName { name: Name },
+    #[error("{first} and {second} are the same file or device; give each drive its own path")]
+    DuplicatePath { first: PathBuf, second: PathBuf },
+    #[error("{first} and {second} both hold drive {id}; leave out the copy or the second route")]
+    DuplicateId { id: DriveId, first: PathBuf, second: PathBuf },
+    #[error("{path} does not exist; give a size to have it created")]
+    Missing { path: PathBuf },
+    #[error("there is no device {path}")]
+    NoSuchDevice { path: PathBuf },
+    #[error("{path} is neither a regular file nor a block device")]
+    WrongKind { path: PathBuf },
+    #[error("{path} is too small: it needs at least {needed} and would have {size}")]
+    TooSmall { path: PathBuf, size: Bytes, needed: Bytes },
+    #[error("{path} holds only {actual}, less than the drive's size of {size}")]
+    Short { path: PathBuf, size: Bytes, actual: Bytes },
+    #[error(
+        "{path} is in use: a running agent holds it, or it is mounted or part of another device"
+    )]
+    InUse { path: PathBuf },
+    #[error(
+        "{path} is not a Ballast drive, and is refused until `ballast drive format --force` \
+         erases it"
+    )]
+    Foreign { path: PathBuf },
+    #[error("{path} holds data; `ballast drive format --force` erases it")]
+    HoldsData { path: PathBuf },
+    #[error("{path} is already a Ballast drive; `ballast drive format --force` erases it")]
+    AlreadyFormatted { path: PathBuf },
+    #[error(
+        "{path} has drive format {version}, newer than format {VERSION} that this Ballast reads; \
+         upgrade Ballast"
+    )]
+    NewerFormat { path: PathBuf, version: u32 },
+    #[error("{path} has a damaged superblock and no sound backup of it")]
+    Damaged { path: PathBuf },
+    #[error("{path} belongs to another cluster, {found}, and not to {expected}")]
+    OtherCluster { path: PathBuf, found: ClusterId, expected: ClusterId },
+    #[error("{path} has pages of {found}, and the cluster's page size is {expected}")]
+    OtherPageSize { path: PathBuf, found: PageSize, expected: PageSize },
+    #[error("cannot {action} {path}: {cause}")]
+    Io { action: &'static str, path: PathBuf, cause: io::Error },
+}
+
+/// Adds what was being done, and to what, to an error of the operating system.
+pub(super) trait During<T> {
+    /// `action` completes "cannot ... PATH".
+    fn during(self, action: &'static str, path: &Path) -> Result<T, OpenError>;
+}
+
+impl<T, E: Into<io::Error>> During<T> for Result<T, E> {
+    fn during(self, action: &'static str, path: &Path) -> Result<T, OpenError> {
+        self.map_err(|cause| OpenError::Io { action, path: path.to_owned(), cause: cause.into() })
+    }
+}
+
+/// Why a request to a started drive failed.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message says what its fields mean")]
+pub enum DriveError {
+    /// No slot is free, or the file system under a sparse file has run out of space.
+    #[error("drive {drive} is full")]
+    Full { drive: Name },
+    #[error("slot {slot} of drive {drive} does not hold the page that was asked for")]
+    StaleSlot { drive: Name, slot: SlotIndex },
+    #[error("drive {drive} refuses {len} bytes at offset {offset}: not within one chunk of a page")]
+    BadRange { drive: Name, offset: u32, len: usize },
+    #[error("drive {drive} refuses a buffer that was not made for offset {offset}")]
+    Misaligned { drive: Name, offset: u32 },
+    #[error("drive {drive} failed to {action}: {cause}")]
+    Io { drive: Name, action: &'static str, cause: Errno },
+    #[error("drive {drive} is closed")]
+    Closed { drive: Name },
+}

@@ -1,0 +1,283 @@
+//! The file or block device under a drive: opened exclusively, with blocking I/O.
+
+use std::fs::{self, File, Metadata};
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use ballast_model::units::CHUNK_BYTES;
+use rustix::fs::{AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, SeekFrom, StatxFlags};
+use rustix::io::{Errno, retry_on_intr};
+
+use super::error::{During, OpenError};
+use super::sysfs::{self, DeviceNumber};
+use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
+
+/// How long to wait for another holder. udev locks a device briefly after each change, and a
+/// killed agent keeps its lock until the kernel has finished its last requests.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const LOCK_RETRY: Duration = Duration::from_millis(20);
+
+const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
+
+/// What a path leads to. Two paths to one thing have equal targets.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) enum Target {
+    Device(DeviceNumber),
+    File {
+        device: DeviceNumber,
+        inode: u64,
+    },
+    /// Nothing yet. A file can be created at this canonical path.
+    Missing(PathBuf),
+}
+
+impl Target {
+    /// Looks without opening, for opening a pipe or a character device can block or act.
+    pub fn of(path: &Path) -> Result<Self, OpenError> {
+        match fs::metadata(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound && !path.is_symlink() => {
+                Self::missing(path)
+            }
+            metadata => Self::existing(&metadata.during("open", path)?, path),
+        }
+    }
+
+    fn existing(metadata: &Metadata, path: &Path) -> Result<Self, OpenError> {
+        if metadata.file_type().is_block_device() {
+            Ok(Self::Device(DeviceNumber::from_raw(metadata.rdev())))
+        } else if metadata.is_file() {
+            Ok(Self::File { device: DeviceNumber::from_raw(metadata.dev()), inode: metadata.ino() })
+        } else {
+            Err(OpenError::WrongKind { path: path.to_owned() })
+        }
+    }
+
+    fn missing(path: &Path) -> Result<Self, OpenError> {
+        let absolute = std::path::absolute(path).during("open", path)?;
+        let (Some(directory), Some(name)) = (absolute.parent(), absolute.file_name()) else {
+            return Err(OpenError::WrongKind { path: path.to_owned() });
+        };
+        let directory = fs::canonicalize(directory).during("find the directory of", path)?;
+        // A mistyped device would otherwise become a file in memory, lost at the next boot.
+        if is_for_devices(&directory) {
+            return Err(OpenError::NoSuchDevice { path: path.to_owned() });
+        }
+        Ok(Self::Missing(directory.join(name)))
+    }
+}
+
+/// A file or block device that no other agent can open while this exists.
+#[derive(Debug)]
+pub(super) struct DriveFile {
+    file: File,
+    path: PathBuf,
+    device: DeviceNumber,
+    is_device: bool,
+    size_bytes: u64,
+    block_bytes: usize,
+}
+
+impl DriveFile {
+    /// Opens and locks a path whose [`Target`] exists, with I/O through the page cache.
+    pub fn open(path: &Path) -> Result<Self, OpenError> {
+        let deadline = Instant::now() + LOCK_PATIENCE;
+        let file = loop {
+            match open_locked(path) {
+                Err(Errno::BUSY | Errno::WOULDBLOCK | Errno::TXTBSY)
+                    if Instant::now() < deadline =>
+                {
+                    std::thread::sleep(LOCK_RETRY);
+                }
+                Err(Errno::BUSY | Errno::WOULDBLOCK | Errno::TXTBSY) => {
+                    return Err(OpenError::InUse { path: path.to_owned() });
+                }
+                file => break file.during("open", path)?,
+            }
+        };
+        if sysfs::backs_a_loop_device(path) {
+            return Err(OpenError::InUse { path: path.to_owned() });
+        }
+        Self::new(file, path)
+    }
+
+    /// Wraps a file that the caller has locked, and that is or will be at `path`.
+    pub fn new(file: File, path: &Path) -> Result<Self, OpenError> {
+        let metadata = file.metadata().during("examine", path)?;
+        let is_device = matches!(Target::existing(&metadata, path)?, Target::Device(_));
+        let device =
+            DeviceNumber::from_raw(if is_device { metadata.rdev() } else { metadata.dev() });
+        let size_bytes = rustix::fs::seek(&file, SeekFrom::End(0)).during("measure", path)?;
+        Ok(Self { file, path: path.to_owned(), device, is_device, size_bytes, block_bytes: 1 })
+    }
+
+    /// Bypasses the page cache from now on, where that is possible and means something.
+    pub fn go_direct(&mut self) {
+        if self.is_in_memory() {
+            return;
+        }
+        match self.direct_block_bytes() {
+            Some(bytes) if rustix::fs::fcntl_setfl(&self.file, OFlags::DIRECT).is_ok() => {
+                self.block_bytes = bytes;
+            }
+            _ => tracing::warn!(
+                path = %self.path.display(),
+                "direct I/O is refused here; using the page cache, which hides the drive's speed"
+            ),
+        }
+    }
+
+    fn direct_block_bytes(&self) -> Option<usize> {
+        let asked = StatxFlags::DIOALIGN;
+        let bytes = match rustix::fs::statx(&self.file, "", AtFlags::EMPTY_PATH, asked) {
+            Ok(status) if status.stx_mask & asked.bits() != 0 => {
+                status.stx_dio_offset_align.max(status.stx_dio_mem_align) as usize
+            }
+            _ if self.is_device => rustix::fs::ioctl_blksszget(&self.file).ok()? as usize,
+            _ => MAX_BLOCK_BYTES,
+        };
+        (bytes.is_power_of_two() && bytes <= MAX_BLOCK_BYTES).then_some(bytes)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn size_bytes(&self) -> u64 {
+        self.size_bytes
+    }
+
+    /// What the offset, length and address of every transfer must be a multiple of.
+    pub fn block_bytes(&self) -> usize {
+        self.block_bytes
+    }
+
+    pub fn is_device(&self) -> bool {
+        self.is_device
+    }
+
+    /// The block device itself, or the one that holds the file.
+    pub fn device(&self) -> DeviceNumber {
+        self.device
+    }
+
+    /// Whether this is a file on tmpfs. Device nodes live on a tmpfs too, but their bytes do not.
+    pub fn is_in_memory(&self) -> bool {
+        !self.is_device && rustix::fs::fstatfs(&self.file).is_ok_and(|fs| fs.f_type == TMPFS_MAGIC)
+    }
+
+    pub fn read_at(&self, bytes: &mut [u8], offset: u64) -> Result<(), Errno> {
+        self.file.read_exact_at(bytes, offset).map_err(errno)
+    }
+
+    pub fn write_at(&self, bytes: &[u8], offset: u64) -> Result<(), Errno> {
+        self.file.write_all_at(bytes, offset).map_err(errno)
+    }
+
+    pub fn flush(&self) -> Result<(), Errno> {
+        self.file.sync_data().map_err(errno)
+    }
+
+    /// Makes whole blocks read as zeros. It also allocates them, so that a later write to a
+    /// sparse file does not find the file system full.
+    pub fn zero(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
+        let allocate = |mode| {
+            let mode = mode | FallocateFlags::KEEP_SIZE;
+            retry_on_intr(|| rustix::fs::fallocate(&self.file, mode, offset, bytes))
+        };
+        let refused =
+            |result| matches!(result, Err(Errno::OPNOTSUPP | Errno::INVAL | Errno::NOSYS));
+        let mut result = allocate(FallocateFlags::ZERO_RANGE);
+        if refused(result) {
+            result = allocate(FallocateFlags::PUNCH_HOLE)
+                .and_then(|()| allocate(FallocateFlags::empty()));
+        }
+        if refused(result) { self.write_zeros(offset, bytes) } else { result }
+    }
+
+    pub fn write_zeros(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
+        let (zeros, end) = (Buffer::zeroed(0, CHUNK_BYTES), offset + bytes);
+        (offset..end).step_by(zeros.len()).try_for_each(|at| {
+            self.write_at(&zeros[..(end - at).min(CHUNK_BYTES.into()) as usize], at)
+        })
+    }
+
+    /// Replaces a regular file's contents with a hole of `size_bytes`.
+    pub fn empty(&mut self, size_bytes: u64) -> io::Result<()> {
+        // Growing comes first, so that a size that the file system refuses costs no data.
+        for length in [size_bytes.max(self.size_bytes), 0, size_bytes] {
+            self.file.set_len(length)?;
+        }
+        self.size_bytes = size_bytes;
+        Ok(())
+    }
+
+    /// The first offset from `offset` on that is not known to be in a hole.
+    pub fn skip_hole(&self, offset: u64) -> u64 {
+        match rustix::fs::seek(&self.file, SeekFrom::Data(offset)) {
+            Ok(data) => data,
+            Err(Errno::NXIO) => self.size_bytes,
+            Err(_) => offset,
+        }
+    }
+
+    /// Gives up the lock. The caller writes nothing afterwards.
+    pub fn unlock(&self) {
+        // It cannot fail on an open file, and closing would release the lock anyway.
+        let _ = rustix::fs::flock(&self.file, FlockOperation::Unlock);
+    }
+}
+
+impl Drop for DriveFile {
+    /// A child process that is just being started shares the lock, so closing is not enough.
+    fn drop(&mut self) {
+        self.unlock();
+    }
+}
+
+impl AsRawFd for DriveFile {
+    fn as_raw_fd(&self) -> RawFd {
+        self.file.as_raw_fd()
+    }
+}
+
+fn is_for_devices(directory: &Path) -> bool {
+    directory.starts_with("/dev") && !directory.starts_with("/dev/shm")
+}
+
+fn open_locked(path: &Path) -> Result<File, Errno> {
+    // On a block device O_EXCL fails if it is mounted or claimed. Linux ignores it on a file.
+    let file =
+        rustix::fs::open(path, OFlags::RDWR | OFlags::CLOEXEC | OFlags::EXCL, Mode::empty())?;
+    rustix::fs::flock(&file, FlockOperation::NonBlockingLockExclusive)?;
+    Ok(file.into())
+}
+
+/// A transfer that ends early has no error number of its own.
+fn errno(error: io::Error) -> Errno {
+    Errno::from_io_error(&error).unwrap_or(Errno::IO)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn files_are_not_created_among_device_nodes() {
+        let directories = ["/dev", "/dev/disk/by-id", "/dev/shm/demo", "/devel"];
+        assert_eq!(directories.map(Path::new).map(is_for_devices), [true, true, false, false]);
+    }
+
+    #[test]
+    fn written_zeros_cover_the_range_and_no_more() {
+        let file = DriveFile::new(tempfile::tempfile().unwrap(), Path::new("scratch")).unwrap();
+        let mut bytes = vec![7; 2 << 20];
+        file.write_at(&bytes, 0).unwrap();
+        file.write_zeros(4096, 1028 << 10).unwrap();
+        file.read_at(&mut bytes, 0).unwrap();
+        let runs = bytes.chunk_by(|a, b| a == b).map(|run| (run[0], run.len()));
+        assert_eq!(Vec::from_iter(runs), [(7, 4096), (0, 1028 << 10), (7, 1016 << 10)]);
+    }
+}

@@ -1,0 +1,121 @@
+//! Makes blank drives. This is the only code that writes to something that is not yet a drive.
+
+use std::fs::{self, File};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use ballast_model::ids::DriveId;
+use ballast_model::units::{Bytes, MIB};
+use rustix::fs::{CWD, FlockOperation, RenameFlags};
+use rustix::io::Errno;
+
+use super::error::{During, OpenError};
+use super::file::{DriveFile, Target};
+use super::superblock::{MIN_DRIVE_BYTES, Superblock};
+
+/// File systems, partition tables, RAID, LVM, LUKS and ZFS keep their signatures this close to
+/// one end of a device or the other.
+const END_BYTES: u64 = 8 * MIB;
+
+/// How many stretches of 1 MiB, spread over the whole device, are searched for data as well.
+const SAMPLES: u64 = 256;
+
+/// Makes `path` a blank drive that belongs to no cluster, and returns its new identity. Blocks.
+///
+/// `size` is needed to create a file. Otherwise it resizes a file, or limits how much of a block
+/// device is used. Without `force`, a path that holds data or a Ballast drive is refused. A path
+/// that is locked or mounted is always refused.
+#[tracing::instrument]
+pub fn format(path: &Path, size: Option<u64>, force: bool) -> Result<DriveId, OpenError> {
+    if let Target::Missing(_) = Target::of(path)? {
+        let superblock = Superblock::blank(size_to_create(path, size)?, None);
+        return create(path, &superblock).map(|_| superblock.id);
+    }
+    let mut file = DriveFile::open(path)?;
+    if !force {
+        refuse_data(&file)?;
+    }
+    let size_bytes = size_to_create(path, size.or(Some(file.size_bytes())))?;
+    if !file.is_device() {
+        file.empty(size_bytes).during("resize", path)?;
+    } else if size_bytes > file.size_bytes() {
+        let (size, actual) = (Bytes(size_bytes), Bytes(file.size_bytes()));
+        return Err(OpenError::Short { path: path.to_owned(), size, actual });
+    } else {
+        for offset in [0, file.size_bytes() - END_BYTES] {
+            file.write_zeros(offset, END_BYTES).during("erase", path)?;
+        }
+    }
+    let superblock = Superblock::blank(size_bytes, None);
+    superblock.store(&file)?;
+    Ok(superblock.id)
+}
+
+const _: () = assert!(END_BYTES <= MIN_DRIVE_BYTES);
+
+/// The size for a new drive, if there is one and it is enough.
+pub(super) fn size_to_create(path: &Path, size: Option<u64>) -> Result<u64, OpenError> {
+    let (path, needed) = (path.to_owned(), Bytes(MIN_DRIVE_BYTES));
+    match size {
+        None => Err(OpenError::Missing { path }),
+        Some(size @ ..MIN_DRIVE_BYTES) => {
+            Err(OpenError::TooSmall { path, size: Bytes(size), needed })
+        }
+        Some(size) => Ok(size),
+    }
+}
+
+/// Creates a sparse file. It appears at `path` whole, durable and locked, or not at all.
+pub(super) fn create(path: &Path, superblock: &Superblock) -> Result<DriveFile, OpenError> {
+    let absolute = std::path::absolute(path).during("create", path)?;
+    let draft = absolute.with_file_name(format!(".ballast-{}", superblock.id));
+    let mut options = File::options();
+    let file = options.read(true).write(true).create_new(true).mode(0o600).open(&draft);
+    let file = file.during("create", path)?;
+    let finish = || {
+        rustix::fs::flock(&file, FlockOperation::NonBlockingLockExclusive).during("lock", path)?;
+        let mut file = DriveFile::new(file, path)?;
+        file.empty(superblock.size_bytes).during("set the size of", path)?;
+        superblock.store(&file)?;
+        match rustix::fs::renameat_with(CWD, &draft, CWD, path, RenameFlags::NOREPLACE) {
+            // Network file systems lack the flag. A link does not replace anything either.
+            Err(Errno::INVAL) => fs::hard_link(&draft, path).during("create", path)?,
+            renamed => renamed.during("create", path)?,
+        }
+        Ok(file)
+    };
+    let created = finish();
+    // After a rename there is nothing left to remove.
+    let _ = fs::remove_file(&draft);
+    let file = created?;
+    let directory = File::open(absolute.parent().unwrap_or(&absolute));
+    directory.and_then(|directory| directory.sync_all()).during("record the creation of", path)?;
+    Ok(file)
+}
+
+fn refuse_data(file: &DriveFile) -> Result<(), OpenError> {
+    let path = file.path().to_owned();
+    match Superblock::load(file) {
+        Err(OpenError::Foreign { .. }) => {}
+        Err(unreadable @ OpenError::Io { .. }) => return Err(unreadable),
+        _ => return Err(OpenError::AlreadyFormatted { path }),
+    }
+    let size_bytes = file.size_bytes();
+    let ends = [0, size_bytes.saturating_sub(END_BYTES)];
+    let mut offsets = Vec::from_iter((0..SAMPLES).map(|sample| size_bytes / SAMPLES * sample));
+    offsets.extend(ends.into_iter().flat_map(|end| (end..end + END_BYTES).step_by(MIB as usize)));
+    offsets.sort_unstable();
+
+    let (zeros, mut bytes) = (vec![0; MIB as usize], vec![0; MIB as usize]);
+    let mut searched = 0;
+    for offset in offsets {
+        let offset = file.skip_hole(offset.max(searched)).min(size_bytes);
+        let bytes = &mut bytes[..MIB.min(size_bytes - offset) as usize];
+        file.read_at(bytes, offset).during("read", &path)?;
+        if *bytes != zeros[..bytes.len()] {
+            return Err(OpenError::HoldsData { path });
+        }
+        searched = offset + bytes.len() as u64;
+    }
+    Ok(())
+}

@@ -1,0 +1,281 @@
+//! What the rest of the agent can ask of a started drive.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
+
+use ballast_model::drive_model::DriveModel;
+use ballast_model::emulation::Profile;
+use ballast_model::ids::{DriveId, SlotIndex, VolumeId};
+use ballast_model::learner::Learner;
+use ballast_model::load::Load;
+use ballast_model::name::Name;
+use ballast_model::throttle::CopyLimits;
+use ballast_model::units::CHUNK_BYTES;
+use parking_lot::Mutex;
+
+#[cfg(test)]
+use super::device::faulty::{Fault, FaultyDevice, Switch};
+use super::device::{Action, Clock, Device};
+use super::diskstats::{Counters, ForeignLoad};
+use super::dispatcher::{Class, Request};
+use super::error::DriveError;
+use super::file::DriveFile;
+use super::label::{Digest, Label, Slot};
+use super::lifecycle::{self, Fill};
+use super::meter::DriveSample;
+use super::slots::SlotTable;
+use super::superblock::Layout;
+use super::sysfs::DeviceNumber;
+use super::worker::{Condition, Pending, Phase, Shared};
+use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
+
+/// A search of the slots lets requests through after each stretch of this many.
+const SLOTS_PER_SEARCH: u32 = 16_384;
+
+/// What stays true of a drive while it runs.
+pub(super) struct Description {
+    pub id: DriveId,
+    pub name: Name,
+    pub tier: Name,
+    pub path: PathBuf,
+    pub emulate: Option<Profile>,
+    pub layout: Layout,
+    /// The disk whose other users to watch.
+    pub disk: Option<DeviceNumber>,
+    pub file: Weak<DriveFile>,
+}
+
+/// A started drive. Clones are cheap, and dropping the last one closes it.
+///
+/// Any future may be dropped at any time. A dropped write happens before any later request or
+/// never. A dropped reservation, sealing or release runs to its end.
+#[derive(Clone)]
+pub struct Drive(Arc<Inner>);
+
+struct Inner {
+    description: Description,
+    shared: Arc<Shared>,
+    foreign: Option<Mutex<ForeignLoad>>,
+    #[cfg(test)]
+    faults: Switch,
+}
+
+impl Drive {
+    pub(super) fn launch(
+        description: Description,
+        clock: Clock,
+        slots: SlotTable,
+        model: DriveModel,
+        device: Box<dyn Device>,
+    ) -> Self {
+        let (name, layout) = (description.name.clone(), description.layout);
+        #[cfg(test)]
+        let faults = Switch::default();
+        #[cfg(test)]
+        let device = Box::new(FaultyDevice::new(device, faults.clone(), layout.slots_offset));
+        Self(Arc::new(Inner {
+            shared: Shared::spawn(name, layout, clock, slots, Learner::new(model), device),
+            foreign: description
+                .disk
+                .map(|disk| ForeignLoad::new(disk, Counters::read(disk)).into()),
+            description,
+            #[cfg(test)]
+            faults,
+        }))
+    }
+
+    /// The identity in the drive's superblock.
+    pub fn id(&self) -> DriveId {
+        self.0.description.id
+    }
+
+    /// The drive's name on its node.
+    pub fn name(&self) -> &Name {
+        &self.0.description.name
+    }
+
+    /// The drive's tier.
+    pub fn tier(&self) -> &Name {
+        &self.0.description.tier
+    }
+
+    /// Where the drive was found.
+    pub fn path(&self) -> &Path {
+        &self.0.description.path
+    }
+
+    /// The emulated profile, such as `hdd` or `hdd x0.5`.
+    pub fn emulation(&self) -> Option<String> {
+        self.0.description.emulate.map(|profile| profile.to_string())
+    }
+
+    /// How many slots the drive has, free or not.
+    pub fn total_slots(&self) -> u32 {
+        self.0.description.layout.slots
+    }
+
+    /// How many slots can be reserved.
+    pub fn free_slots(&self) -> u32 {
+        self.0.shared.state.lock().slots.free_slots()
+    }
+
+    /// The drive's speed, as learned so far.
+    pub fn model(&self) -> DriveModel {
+        self.0.shared.state.lock().dispatcher.model()
+    }
+
+    /// Each volume that has slots here, with the digest of [`Self::slots_of`] it.
+    pub fn holdings(&self) -> Vec<(VolumeId, Digest)> {
+        self.0.shared.state.lock().slots.holdings()
+    }
+
+    /// A volume's slots, those being reserved or released included. It searches the whole drive.
+    pub fn slots_of(&self, volume: VolumeId) -> Vec<Slot> {
+        let search =
+            |first| self.0.shared.state.lock().slots.slots_of(volume, first, SLOTS_PER_SEARCH);
+        (0..self.total_slots()).step_by(SLOTS_PER_SEARCH as usize).flat_map(search).collect()
+    }
+
+    /// Takes a free slot for `label`. With [`Fill::Zeros`] the slot and its label are then durable.
+    ///
+    /// A slot that can be neither prepared nor given back stays among [`Self::slots_of`].
+    pub async fn reserve(&self, label: Label, fill: Fill) -> Result<SlotIndex, DriveError> {
+        lifecycle::reserve(&self.0.shared, label, fill).await
+    }
+
+    /// Marks a filled slot as whole. Its label and all completed writes are then durable.
+    pub async fn seal(&self, slot: Slot) -> Result<(), DriveError> {
+        lifecycle::seal(&self.0.shared, slot).await
+    }
+
+    /// Frees a slot. If the slot does not have this label, nothing happens.
+    ///
+    /// From this call on, requests for the slot fail as stale, as do copies that still wait for
+    /// the budget. Requests that are queued finish first. After an error the slot stays among
+    /// [`Self::slots_of`], and can be released again.
+    pub fn release(
+        &self,
+        slot: Slot,
+    ) -> impl Future<Output = Result<(), DriveError>> + Send + use<> {
+        lifecycle::release(&self.0.shared, slot)
+    }
+
+    /// Reads `len` bytes at `offset` in the slot. They lie within one chunk, at any alignment.
+    pub async fn read(
+        &self,
+        slot: Slot,
+        offset: u32,
+        len: u32,
+        class: Class,
+    ) -> Result<Buffer, DriveError> {
+        self.check_range(offset, len as usize)?;
+        self.transfer(Action::Read, slot, offset, Buffer::for_range(offset.into(), len), class)
+            .await
+    }
+
+    /// Writes a buffer that was made for `offset` in the slot, within one chunk.
+    ///
+    /// The caller sees to it that no two writes under way touch the same 4 KiB block.
+    pub async fn write(
+        &self,
+        slot: Slot,
+        offset: u32,
+        data: Buffer,
+        class: Class,
+    ) -> Result<(), DriveError> {
+        self.check_range(offset, data.len())?;
+        if data.as_ptr().addr() % MAX_BLOCK_BYTES != offset as usize % MAX_BLOCK_BYTES {
+            return Err(DriveError::Misaligned { drive: self.name().clone(), offset });
+        }
+        self.transfer(Action::Write, slot, offset, data, class).await.map(drop)
+    }
+
+    /// Makes durable everything that completed before the call, in this process or an earlier one.
+    pub async fn flush(&self) -> Result<(), DriveError> {
+        self.0.shared.flush(Condition::DriveOpen).await
+    }
+
+    /// Limits copies, those that wait too. Until the first call there is no limit.
+    pub fn set_copy_limits(&self, limits: CopyLimits) {
+        let now = self.0.shared.clock.now();
+        self.0.shared.update(|state, _| state.dispatcher.set_copy_limits(now, limits));
+    }
+
+    /// What the drive has done since the last call.
+    pub fn sample(&self) -> DriveSample {
+        let mut watched = self.0.foreign.as_ref().map(Mutex::lock);
+        let counters = watched.as_ref().and_then(|foreign| Counters::read(foreign.disk));
+        let foreign = |own| {
+            watched.as_mut().map_or_else(Load::default, |each| each.since_last(counters, own))
+        };
+        let mut state = self.0.shared.state.lock();
+        state.dispatcher.sample(self.0.shared.clock.now(), foreign)
+    }
+
+    /// Finishes what is queued or under way, flushes and unlocks. Other requests fail as closed.
+    pub async fn close(&self) {
+        self.0.begin_closing();
+        self.0.shared.closed.cancelled().await;
+    }
+
+    /// Makes the drive misbehave from now on.
+    #[cfg(test)]
+    pub(crate) fn inject(&self, fault: Fault) {
+        self.0.faults.set(fault);
+    }
+
+    fn check_range(&self, offset: u32, len: usize) -> Result<(), DriveError> {
+        let in_page = u64::from(offset) < self.0.description.layout.page_size.bytes();
+        if in_page && (1..=(CHUNK_BYTES - offset % CHUNK_BYTES) as usize).contains(&len) {
+            Ok(())
+        } else {
+            Err(DriveError::BadRange { drive: self.name().clone(), offset, len })
+        }
+    }
+
+    fn transfer(
+        &self,
+        action: Action,
+        slot: Slot,
+        offset: u32,
+        buffer: Buffer,
+        class: Class,
+    ) -> Pending<'_> {
+        let offset = self.0.description.layout.offset_of(slot.index) + u64::from(offset);
+        let request = Request { action, class, slot: Some(slot.index), offset, buffer };
+        self.0.shared.perform(Condition::SlotOpen(slot), request)
+    }
+}
+
+impl Inner {
+    /// Returns whether nothing is left to write.
+    fn begin_closing(&self) -> bool {
+        #[cfg(test)]
+        self.faults.set(Fault::None);
+        self.shared.update(|state, wakers| {
+            if state.phase == Phase::Open {
+                state.phase = Phase::Closing;
+                state.dispatcher.refuse_unpaid_copies(None, &self.shared.closed_error(), wakers);
+            }
+            state.is_idle()
+        })
+    }
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        // The drive's task may not run before someone claims the drive again.
+        if self.begin_closing()
+            && let Some(file) = self.description.file.upgrade()
+        {
+            file.unlock();
+        }
+    }
+}
+
+impl fmt::Debug for Drive {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Drive({}, {})", self.name(), self.id())
+    }
+}

@@ -1,0 +1,150 @@
+//! What a slot holds, and how that is written in a drive's label table.
+
+use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, VolumeId};
+
+use super::superblock::field;
+
+/// The size of a label on the drive.
+pub(super) const LABEL_BYTES: usize = 64;
+
+const CHECKSUM_AT: usize = LABEL_BYTES - 4;
+
+/// One use of one slot.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Label {
+    /// The volume whose page the slot holds.
+    pub volume: VolumeId,
+    /// The page.
+    pub page: PageIndex,
+    /// The volume's number for this reservation.
+    pub generation: Generation,
+}
+
+/// A slot, and what its user believes it to hold.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Slot {
+    /// The slot's position on its drive.
+    pub index: SlotIndex,
+    /// The label that the slot must have for a request to reach it.
+    pub label: Label,
+}
+
+/// Sums up a set of generations, in whatever order they came and went.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Digest {
+    /// How many there are.
+    pub slots: u32,
+    /// The wrapping sum of their hashes.
+    pub sum: u64,
+}
+
+impl Digest {
+    /// Puts a generation into the set.
+    pub fn add(&mut self, generation: Generation) {
+        self.slots = self.slots.wrapping_add(1);
+        self.sum = self.sum.wrapping_add(hash(generation));
+    }
+
+    /// Takes a generation out of the set.
+    pub fn remove(&mut self, generation: Generation) {
+        self.slots = self.slots.wrapping_sub(1);
+        self.sum = self.sum.wrapping_sub(hash(generation));
+    }
+}
+
+/// SplitMix64. Agents compare digests with each other, so it must never change.
+fn hash(generation: Generation) -> u64 {
+    let bits = generation.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+    let bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    bits ^ (bits >> 31)
+}
+
+/// An entry of the label table.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Record {
+    Free,
+    /// A copy is on its way, so the slot's bytes mean nothing yet.
+    Filling(Label),
+    /// The slot held the whole page when this was written.
+    Sealed(Label),
+}
+
+impl Record {
+    /// The record also names its drive and slot, so that a misdirected write is found out.
+    pub fn encode(self, drive: DriveId, index: SlotIndex) -> [u8; LABEL_BYTES] {
+        let mut bytes = [0; LABEL_BYTES];
+        let (state, label) = match self {
+            Self::Free => return bytes,
+            Self::Filling(label) => (1, label),
+            Self::Sealed(label) => (2, label),
+        };
+        bytes[0..16].copy_from_slice(&label.volume.as_u128().to_be_bytes());
+        bytes[16..24].copy_from_slice(&label.generation.0.to_le_bytes());
+        bytes[24..28].copy_from_slice(&label.page.0.to_le_bytes());
+        bytes[28..32].copy_from_slice(&index.0.to_le_bytes());
+        bytes[32..48].copy_from_slice(&drive.as_u128().to_be_bytes());
+        bytes[48] = state;
+        let checksum = crc32c::crc32c(&bytes[..CHECKSUM_AT]);
+        bytes[CHECKSUM_AT..].copy_from_slice(&checksum.to_le_bytes());
+        bytes
+    }
+
+    /// `None` if the bytes are damaged or belong elsewhere.
+    pub fn decode(bytes: &[u8; LABEL_BYTES], drive: DriveId, index: SlotIndex) -> Option<Self> {
+        if *bytes == [0; LABEL_BYTES] {
+            return Some(Self::Free);
+        }
+        let label = Label {
+            volume: VolumeId::from_u128(u128::from_be_bytes(field(bytes, 0))),
+            generation: Generation(u64::from_le_bytes(field(bytes, 16))),
+            page: PageIndex(u32::from_le_bytes(field(bytes, 24))),
+        };
+        let record = if bytes[48] == 1 { Self::Filling(label) } else { Self::Sealed(label) };
+        (record.encode(drive, index) == *bytes).then_some(record)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DRIVE: DriveId = DriveId::from_u128(9);
+    const LABEL: Label =
+        Label { volume: VolumeId::from_u128(1), page: PageIndex(2), generation: Generation(3) };
+
+    #[test]
+    fn a_record_reads_back_only_in_its_own_place() {
+        for record in [Record::Filling(LABEL), Record::Sealed(LABEL)] {
+            let bytes = record.encode(DRIVE, SlotIndex(5));
+            assert_eq!(Record::decode(&bytes, DRIVE, SlotIndex(5)), Some(record));
+            assert_eq!(Record::decode(&bytes, DRIVE, SlotIndex(6)), None);
+            assert_eq!(Record::decode(&bytes, DriveId::from_u128(8), SlotIndex(5)), None);
+        }
+    }
+
+    #[test]
+    fn every_flipped_bit_is_detected() {
+        for record in [Record::Free, Record::Sealed(LABEL)] {
+            for bit in 0..LABEL_BYTES * 8 {
+                let mut bytes = record.encode(DRIVE, SlotIndex(5));
+                bytes[bit / 8] ^= 1 << (bit % 8);
+                assert_eq!(Record::decode(&bytes, DRIVE, SlotIndex(5)), None, "bit {bit}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_digest_depends_on_the_set_and_not_on_its_history() {
+        let digest = |generations: &[u64]| {
+            let mut digest = Digest::default();
+            generations.iter().for_each(|&generation| digest.add(Generation(generation)));
+            digest
+        };
+        let mut changed = digest(&[4, 9, 1]);
+        changed.remove(Generation(9));
+        assert_eq!(changed, digest(&[1, 4]));
+        assert_ne!(changed, digest(&[2, 3]));
+        assert_eq!(digest(&[0]), Digest { slots: 1, sum: 0xe220_a839_7b1d_cdaf });
+    }
+}

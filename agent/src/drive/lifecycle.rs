@@ -1,0 +1,261 @@
+//! Reserves, seals and releases slots.
+//!
+//! Each change marks the slot in memory at once, and then runs to its end on a task of its own,
+//! whether or not its caller stays. Its steps are ordered for power loss at any moment:
+//!
+//! | Change | Steps |
+//! |---|---|
+//! | reserve with zeros | zero, flush, write the sealed label, flush |
+//! | reserve for a copy | write the filling label |
+//! | seal | flush, write the sealed label, flush |
+//! | release | wait for requests, clear the label, flush, free |
+//!
+//! So a sealed label never reaches the medium before its bytes, and no new bytes reach it while
+//! an old label is there.
+
+use std::future::poll_fn;
+use std::sync::{Arc, Weak};
+
+use ballast_model::ids::SlotIndex;
+use rustc_hash::FxHashMap;
+use tokio::sync::{Mutex as AsyncMutex, OwnedMutexGuard};
+use tracing::Instrument;
+
+use super::device::Action;
+use super::dispatcher::{Class, Request};
+use super::error::DriveError;
+use super::label::{LABEL_BYTES, Label, Slot};
+use super::slots::State;
+use super::superblock::TABLE_OFFSET;
+use super::worker::{Condition, Shared};
+use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
+
+const LABELS_PER_BLOCK: u32 = (MAX_BLOCK_BYTES / LABEL_BYTES) as u32;
+
+/// What a new slot starts with.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fill {
+    /// Zeros, under a sealed label.
+    Zeros,
+    /// Whatever was there, under a filling label. The caller writes all of it, and then seals it.
+    Copy,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+enum Subject {
+    Slot(SlotIndex),
+    LabelBlock(u32),
+}
+
+/// Lets one change at a time work on a slot, and one write at a time go to a block of labels.
+#[derive(Default)]
+pub(super) struct Locks(parking_lot::Mutex<FxHashMap<Subject, Weak<AsyncMutex<()>>>>);
+
+impl Locks {
+    async fn lock(&self, subject: Subject) -> OwnedMutexGuard<()> {
+        let mutex = {
+            let mut locks = self.0.lock();
+            // Unused locks are swept out whenever the map would have to grow.
+            if locks.len() == locks.capacity() {
+                locks.retain(|_, mutex| mutex.strong_count() > 0);
+                let in_use = locks.len();
+                locks.reserve(in_use);
+            }
+            let entry = locks.entry(subject).or_default();
+            let mutex = entry.upgrade().unwrap_or_default();
+            *entry = Arc::downgrade(&mutex);
+            mutex
+        };
+        mutex.lock_owned().await
+    }
+}
+
+pub(super) async fn reserve(
+    shared: &Arc<Shared>,
+    label: Label,
+    fill: Fill,
+) -> Result<SlotIndex, DriveError> {
+    let slot = shared.update(|state, _| {
+        shared.check(state, Condition::DriveOpen)?;
+        let first_state = if fill == Fill::Zeros { State::Zeroing } else { State::Filling };
+        let slot = state.slots.take(label, first_state);
+        state.changes += usize::from(slot.is_some());
+        slot.ok_or_else(|| DriveError::Full { drive: shared.name.clone() })
+    })?;
+    Change { shared: shared.clone(), slot }.spawn(Kind::Reserve(fill)).await.map(|()| slot.index)
+}
+
+pub(super) async fn seal(shared: &Arc<Shared>, slot: Slot) -> Result<(), DriveError> {
+    shared.update(|state, _| {
+        shared.check(state, Condition::SlotOpen(slot)).map(|()| state.changes += 1)
+    })?;
+    Change { shared: shared.clone(), slot }.spawn(Kind::Seal).await
+}
+
+/// Closes the slot to requests before it returns. The future only waits for the rest.
+pub(super) fn release(
+    shared: &Arc<Shared>,
+    slot: Slot,
+) -> impl Future<Output = Result<(), DriveError>> + use<> {
+    let held = shared.update(|state, wakers| {
+        shared.check(state, Condition::DriveOpen)?;
+        let held = state.slots.state(slot).is_some();
+        if held {
+            state.slots.set_state(slot.index, State::Releasing);
+            state.dispatcher.refuse_unpaid_copies(
+                Some(slot.index),
+                &shared.stale(slot.index),
+                wakers,
+            );
+            state.changes += 1;
+        }
+        Ok(held)
+    });
+    let change =
+        held.map(|held| held.then(|| Change { shared: shared.clone(), slot }.spawn(Kind::Release)));
+    async move {
+        match change? {
+            Some(change) => change.await,
+            None => Ok(()),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Kind {
+    Reserve(Fill),
+    Seal,
+    Release,
+}
+
+/// One of the changes that the drive's state counts, and that closing waits for.
+struct Change {
+    shared: Arc<Shared>,
+    slot: Slot,
+}
+
+impl Change {
+    fn spawn(self, kind: Kind) -> impl Future<Output = Result<(), DriveError>> + use<> {
+        let shared = self.shared.clone();
+        let span =
+            tracing::debug_span!("slot", drive = %shared.name, slot = ?self.slot, change = ?kind);
+        let task = tokio::spawn(self.run(kind).instrument(span));
+        async move { task.await.unwrap_or_else(|_| Err(shared.closed_error())) }
+    }
+
+    async fn run(self, kind: Kind) -> Result<(), DriveError> {
+        let _turn = self.shared.locks.lock(Subject::Slot(self.slot.index)).await;
+        match kind {
+            Kind::Reserve(fill) => {
+                let prepared = self.prepare(fill).await;
+                if prepared.is_err() {
+                    self.give_back().await;
+                }
+                prepared
+            }
+            Kind::Seal => self.seal(State::Filling, Class::UrgentCopy).await,
+            Kind::Release => self.release().await,
+        }
+    }
+
+    async fn prepare(&self, fill: Fill) -> Result<(), DriveError> {
+        if fill == Fill::Copy {
+            return self.write_label(Class::UrgentCopy).await;
+        }
+        // A release that had its turn first may have passed the slot on to someone else.
+        self.advance(State::Zeroing, State::Zeroing)?;
+        let layout = &self.shared.layout;
+        let action = Action::Zero { bytes: layout.page_size.bytes() as u32 };
+        self.perform(action, Class::Host, layout.offset_of(self.slot.index), Buffer::default())
+            .await?;
+        self.seal(State::Zeroing, Class::Host).await
+    }
+
+    async fn seal(&self, from: State, class: Class) -> Result<(), DriveError> {
+        self.shared.flush(Condition::None).await?;
+        self.advance(from, State::Sealed)?;
+        self.write_label(class).await?;
+        self.shared.flush(Condition::None).await
+    }
+
+    /// If this fails, the slot stays closed and held, for a later release to try again.
+    async fn release(&self) -> Result<(), DriveError> {
+        let (state, slot) = (&self.shared.state, self.slot);
+        if state.lock().slots.state(slot) != Some(State::Releasing) {
+            return Ok(());
+        }
+        poll_fn(|cx| state.lock().dispatcher.poll_unused(slot.index, cx.waker())).await;
+        self.write_label(Class::UrgentCopy).await?;
+        self.shared.flush(Condition::None).await?;
+        state.lock().slots.free(slot.index);
+        Ok(())
+    }
+
+    /// Undoes a reservation that failed.
+    async fn give_back(&self) {
+        {
+            let slots = &mut self.shared.state.lock().slots;
+            match slots.state(self.slot) {
+                None => return,
+                // Its label cannot have reached the drive.
+                Some(State::Zeroing) => return slots.free(self.slot.index),
+                Some(_) => slots.set_state(self.slot.index, State::Releasing),
+            }
+        }
+        if let Err(error) = self.release().await {
+            tracing::debug!(%error, "a slot that could not be reserved stays held until released");
+        }
+    }
+
+    /// Moves the slot to the state `to`, unless it has been released meanwhile.
+    fn advance(&self, from: State, to: State) -> Result<(), DriveError> {
+        let slots = &mut self.shared.state.lock().slots;
+        if !slots.state(self.slot).is_some_and(|state| state == from || state == to) {
+            return Err(self.shared.stale(self.slot.index));
+        }
+        slots.set_state(self.slot.index, to);
+        Ok(())
+    }
+
+    /// Brings the slot's block of labels up to date. Changes that wait for one block share a write.
+    async fn write_label(&self, class: Class) -> Result<(), DriveError> {
+        let (state, block) = (&self.shared.state, self.slot.index.0 / LABELS_PER_BLOCK);
+        state.lock().stale_label_blocks.insert(block);
+        let _turn = self.shared.locks.lock(Subject::LabelBlock(block)).await;
+        let mut buffer = Buffer::for_range(0, MAX_BLOCK_BYTES as u32);
+        {
+            let mut state = state.lock();
+            if !state.stale_label_blocks.remove(&block) {
+                return Ok(());
+            }
+            for (bytes, index) in
+                buffer.as_chunks_mut().0.iter_mut().zip(block * LABELS_PER_BLOCK..)
+            {
+                *bytes = state.slots.stored_label(SlotIndex(index));
+            }
+        }
+        let offset = TABLE_OFFSET + u64::from(block) * MAX_BLOCK_BYTES as u64;
+        let written = self.perform(Action::Write, class, offset, buffer).await;
+        if written.is_err() {
+            state.lock().stale_label_blocks.insert(block);
+        }
+        written
+    }
+
+    async fn perform(
+        &self,
+        action: Action,
+        class: Class,
+        offset: u64,
+        buffer: Buffer,
+    ) -> Result<(), DriveError> {
+        let request = Request { action, class, slot: None, offset, buffer };
+        self.shared.perform(Condition::None, request).await.map(drop)
+    }
+}
+
+impl Drop for Change {
+    fn drop(&mut self) {
+        self.shared.update(|state, _| state.changes -= 1);
+    }
+}

@@ -1,0 +1,139 @@
+//! Counts what a drive does between two reports.
+
+use std::time::Duration;
+
+use ballast_model::drive_model::DriveModel;
+use ballast_model::load::Load;
+
+use super::device::Action;
+use super::dispatcher::Class;
+
+/// What a drive did since the last sample.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[non_exhaustive]
+pub struct DriveSample {
+    /// Host requests that completed, as totals.
+    pub host: Load,
+    /// The summed response time of those requests, queueing included.
+    pub host_response_seconds: f64,
+    /// Bytes that copies read and wrote.
+    pub copy_bytes: u64,
+    /// The time with at least one request on the drive.
+    pub busy_seconds: f64,
+    /// The fraction of the drive's capacity that host requests and their allocations took.
+    pub host_utilization: f64,
+    /// The same for copies, and for releasing slots.
+    pub copy_utilization: f64,
+    /// The same for load that other programs put on a block device.
+    pub foreign_utilization: f64,
+    /// Host requests have filled the drive for seconds without a break.
+    pub saturated: bool,
+    /// Commands that the device failed since the drive started.
+    pub io_errors: u64,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Meter {
+    sample: DriveSample,
+    sampled: Duration,
+    /// Commands, which include those for labels and for partial blocks.
+    host_commands: Load,
+    copy_commands: Load,
+    /// Everything sent to the device, as the kernel will count it.
+    sent: Load,
+    on_device: usize,
+    /// Busy time is counted up to here.
+    counted: Duration,
+}
+
+fn count(load: &mut Load, action: Action, bytes: u64, sequential: bool) {
+    let (requests, total_bytes) = match action {
+        Action::Read => (&mut load.reads, &mut load.read_bytes),
+        _ => (&mut load.writes, &mut load.write_bytes),
+    };
+    *requests += 1.0;
+    *total_bytes += bytes as f64;
+    load.sequential += f64::from(sequential);
+}
+
+impl Meter {
+    pub fn new(now: Duration) -> Self {
+        Self { sampled: now, ..Self::default() }
+    }
+
+    pub fn command_began(&mut self, at: Duration, action: Action, bytes: u64) {
+        self.advance(at);
+        self.on_device += 1;
+        count(&mut self.sent, action, bytes, false);
+    }
+
+    pub fn command_ended(
+        &mut self,
+        at: Duration,
+        class: Class,
+        action: Action,
+        bytes: u64,
+        sequential: bool,
+    ) {
+        self.advance(at);
+        self.on_device -= 1;
+        let load =
+            if class == Class::Host { &mut self.host_commands } else { &mut self.copy_commands };
+        // A zeroing moves no bytes on most devices.
+        let bytes = if matches!(action, Action::Zero { .. }) { 0 } else { bytes };
+        count(load, action, bytes, sequential);
+    }
+
+    pub fn host_served(
+        &mut self,
+        action: Action,
+        bytes: u64,
+        sequential: bool,
+        response: Duration,
+    ) {
+        count(&mut self.sample.host, action, bytes, sequential);
+        self.sample.host_response_seconds += response.as_secs_f64();
+    }
+
+    pub fn copy_served(&mut self, bytes: u64) {
+        self.sample.copy_bytes += bytes;
+    }
+
+    /// Counts a failed command, and returns how many there have been.
+    pub fn failed(&mut self) -> u64 {
+        self.sample.io_errors += 1;
+        self.sample.io_errors
+    }
+
+    /// Ends the interval. `foreign` turns what the drive sent into what others sent.
+    pub fn sample(
+        &mut self,
+        now: Duration,
+        model: &DriveModel,
+        saturated: bool,
+        foreign: impl FnOnce(Load) -> Load,
+    ) -> DriveSample {
+        self.advance(now);
+        let seconds = now.saturating_sub(std::mem::replace(&mut self.sampled, now)).as_secs_f64();
+        let utilization = |load: Load| match model.utilization(&load) {
+            0.0 => 0.0,
+            drive_seconds => (drive_seconds / seconds).min(1.0),
+        };
+        let next = DriveSample { io_errors: self.sample.io_errors, ..DriveSample::default() };
+        DriveSample {
+            host_utilization: utilization(std::mem::take(&mut self.host_commands)),
+            copy_utilization: utilization(std::mem::take(&mut self.copy_commands)),
+            foreign_utilization: utilization(foreign(std::mem::take(&mut self.sent))),
+            saturated,
+            ..std::mem::replace(&mut self.sample, next)
+        }
+    }
+
+    fn advance(&mut self, to: Duration) {
+        let elapsed = to.saturating_sub(self.counted);
+        self.counted += elapsed;
+        if self.on_device > 0 {
+            self.sample.busy_seconds += elapsed.as_secs_f64();
+        }
+    }
+}

@@ -1,0 +1,48 @@
+//! Drives: labelled slots on a file or a block device, behind a host-first queue.
+//!
+//! [`claim_all`] locks the drives that [`DriveSpec`]s name, and [`ClaimedDrive::start`] turns each
+//! into a [`Drive`]. A request then goes from `handle` into the `dispatcher`, which the drive's
+//! one task (`worker`) empties into a `device`. `lifecycle` reserves, seals and releases slots.
+//!
+//! What a drive guarantees:
+//!
+//! - Nothing is written to a path unless it is a Ballast drive or [`format()`] was asked for.
+//! - A request reaches a slot only under the label that the slot has, and a slot is reused only
+//!   after every such request has finished.
+//! - Even after power loss, a sealed label never stands for bytes of the slot's earlier use.
+//! - Once a flush has failed, every later one fails, for the kernel reports a loss only once.
+
+mod claim;
+mod device;
+mod diskstats;
+mod dispatcher;
+mod error;
+mod file;
+mod format;
+mod handle;
+mod label;
+mod lifecycle;
+mod meter;
+mod probe;
+mod slots;
+mod spec;
+mod start;
+mod superblock;
+mod sysfs;
+#[cfg(test)]
+mod tests;
+mod worker;
+
+pub use ballast_model::throttle::CopyLimits;
+
+pub use self::claim::{ClaimedDrive, claim_all};
+#[cfg(test)]
+pub(crate) use self::device::faulty::Fault;
+pub use self::dispatcher::Class;
+pub use self::error::{DriveError, OpenError};
+pub use self::format::format;
+pub use self::handle::Drive;
+pub use self::label::{Digest, Label, Slot};
+pub use self::lifecycle::Fill;
+pub use self::meter::DriveSample;
+pub use self::spec::{DriveSpec, SpecError};

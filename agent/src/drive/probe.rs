@@ -1,0 +1,173 @@
+//! Measures a drive that has no model yet, in about a second. It writes only to free slots.
+
+use std::time::Duration;
+
+use ballast_model::drive_model::{DriveModel, RequestCost};
+use ballast_model::ids::SlotIndex;
+use ballast_model::learner::{Observation, Probe, Work};
+use ballast_model::units::CHUNK_BYTES;
+use rand::rngs::SmallRng;
+use rand::{Rng, RngExt, SeedableRng};
+use rustix::io::Errno;
+
+use super::device::{Action, Clock, Command, Completion, Device};
+use super::slots::SlotTable;
+use super::superblock::Layout;
+use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
+
+const SMALL_BYTES: u32 = MAX_BLOCK_BYTES as u32;
+
+/// How many slots, spread over the drive, the probe visits.
+const SLOTS: usize = 512;
+
+/// A stage ends after this long, once it has sent [`MIN_REQUESTS`].
+const STAGE_TIME: Duration = Duration::from_millis(220);
+const MIN_REQUESTS: usize = 3;
+
+const SMALL_REQUESTS: usize = 128;
+const LARGE_REQUESTS: usize = 10;
+
+/// Each depth is tried only if the one before it was not enough to fill the drive.
+const DEPTHS: [usize; 3] = [4, 16, 64];
+const REQUESTS_PER_DEPTH: usize = 6;
+
+/// `sparse` says that what has never been written reads without touching a drive.
+pub(super) async fn probe(
+    device: &mut (dyn Device + 'static),
+    clock: Clock,
+    layout: Layout,
+    slots: &SlotTable,
+    sparse: bool,
+) -> Result<DriveModel, Errno> {
+    let mut prober = Prober { device, clock, random: SmallRng::seed_from_u64(0) };
+    let spread = |count: u32| (count as usize).div_ceil(SLOTS).max(1);
+    let free = Vec::from_iter(slots.free_list().step_by(spread(slots.free_slots())));
+    let mut written = None;
+    if !free.is_empty() {
+        let mut places = Places::new(layout, &free, &mut prober.random);
+        match prober.measure(Action::Write, &mut places).await {
+            Ok(cost) => written = Some((cost, places)),
+            Err(Errno::NOSPC | Errno::DQUOT) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    let write = written.as_ref().map(|(cost, _)| *cost);
+    let mut places = match written {
+        Some((_, places)) if sparse => places,
+        // A drive would serve what was just written from its cache.
+        _ => {
+            let all =
+                Vec::from_iter((0..layout.slots).step_by(spread(layout.slots)).map(SlotIndex));
+            Places::new(layout, &all, &mut prober.random)
+        }
+    };
+    let read = prober.measure(Action::Read, &mut places).await?;
+    Ok(DriveModel { read, write: write.unwrap_or(read) })
+}
+
+/// The offsets for each stage.
+struct Places {
+    random: Vec<u64>,
+    sequential: Vec<u64>,
+    large: Vec<u64>,
+    deep: Vec<u64>,
+}
+
+impl Places {
+    fn new(layout: Layout, slots: &[SlotIndex], random: &mut SmallRng) -> Self {
+        let page_bytes = layout.page_size.bytes();
+        let mut scattered = |count: usize| {
+            let place = |_| {
+                let block = random.random_range(0..page_bytes / u64::from(SMALL_BYTES));
+                layout.offset_of(slots[random.random_range(0..slots.len())])
+                    + block * u64::from(SMALL_BYTES)
+            };
+            (0..count).map(place).collect()
+        };
+        let in_order = |bytes: u32, count: usize| {
+            let pages = slots.iter().cycle().map(|&slot| layout.offset_of(slot));
+            pages
+                .flat_map(|page| (page..page + page_bytes).step_by(bytes as usize))
+                .take(count)
+                .collect()
+        };
+        Self {
+            random: scattered(SMALL_REQUESTS),
+            sequential: in_order(SMALL_BYTES, SMALL_REQUESTS),
+            large: in_order(CHUNK_BYTES, LARGE_REQUESTS),
+            deep: scattered(DEPTHS[DEPTHS.len() - 1] * REQUESTS_PER_DEPTH),
+        }
+    }
+}
+
+struct Prober<'a> {
+    device: &'a mut (dyn Device + 'static),
+    clock: Clock,
+    random: SmallRng,
+}
+
+impl Prober<'_> {
+    /// Runs every stage, and cuts `places` down to those that it reached.
+    async fn measure(&mut self, action: Action, places: &mut Places) -> Result<RequestCost, Errno> {
+        let mut probe = Probe::default();
+        for (offsets, bytes, sequential, seen) in [
+            (&mut places.random, SMALL_BYTES, false, &mut probe.random),
+            (&mut places.sequential, SMALL_BYTES, true, &mut probe.sequential),
+            (&mut places.large, CHUNK_BYTES, true, &mut probe.large),
+        ] {
+            *seen = self.stage(action, bytes, 1, offsets).await?;
+            offsets.truncate(seen.len());
+            seen.retain(|request| request.sequential == sequential);
+        }
+        let mut reached = 0;
+        for depth in DEPTHS {
+            let offsets = Vec::from_iter(
+                places.deep.iter().copied().cycle().take(depth * REQUESTS_PER_DEPTH),
+            );
+            probe.deep = self.stage(action, SMALL_BYTES, depth, &offsets).await?;
+            reached = probe.deep.len().max(reached);
+            if probe.cost().parallelism < depth as f64 / 2.0 {
+                break;
+            }
+        }
+        places.deep.truncate(reached);
+        Ok(probe.cost())
+    }
+
+    /// Keeps `depth` requests on the device until the offsets or the time run out.
+    async fn stage(
+        &mut self,
+        action: Action,
+        bytes: u32,
+        depth: usize,
+        offsets: &[u64],
+    ) -> Result<Vec<Observation>, Errno> {
+        let work = if action == Action::Read { Work::Read } else { Work::Write };
+        // Random bytes, for some drives compress what they are given.
+        let mut pattern = vec![0; bytes as usize];
+        self.random.fill_bytes(&mut pattern);
+        let command = |key: usize, began| {
+            let offset = *offsets.get(key)?;
+            Some(Command { key, action, offset, buffer: Buffer::copy_of(offset, &pattern), began })
+        };
+        let start = self.clock.now();
+        let mut commands = Vec::from_iter((0..depth).filter_map(|key| command(key, start)));
+        let (mut sent, mut seen, mut done, mut outcome) = (0, Vec::new(), Vec::new(), Ok(()));
+        while !commands.is_empty() || seen.len() < sent {
+            sent += commands.len();
+            self.device.submit(&mut commands);
+            self.device.wait(&mut done).await;
+            for Completion { command: Command { key, offset, began, .. }, result, ended } in
+                done.drain(..)
+            {
+                let sequential = key > 0 && offsets[key - 1] + u64::from(bytes) == offset;
+                seen.push(Observation { work, bytes, sequential, began, ended });
+                outcome = outcome.and(result);
+                if outcome.is_ok() && (sent < MIN_REQUESTS || ended < start + STAGE_TIME) {
+                    commands.extend(command(sent + commands.len(), ended));
+                }
+            }
+        }
+        outcome.map(|()| seen)
+    }
+}

@@ -1,0 +1,151 @@
+//! Turns a claimed drive into one that serves: binds it, loads its labels and measures it.
+
+use std::sync::Arc;
+
+use ballast_model::drive_model::DriveModel;
+use ballast_model::emulation::Emulator;
+use ballast_model::ids::ClusterId;
+use ballast_model::units::{Bytes, CHUNK_BYTES, MIB, PageSize};
+use rustix::io::Errno;
+
+use super::claim::ClaimedDrive;
+use super::device::emulated::EmulatedDevice;
+use super::device::real::{Engine, RealDevice};
+use super::device::{Action, Clock, Device};
+use super::error::{During, OpenError};
+use super::file::DriveFile;
+use super::handle::{Description, Drive};
+use super::label::LABEL_BYTES;
+use super::probe::probe;
+use super::slots::{Loader, SlotTable};
+use super::superblock::{Binding, Layout, Superblock, TABLE_OFFSET};
+use crate::buffer::Buffer;
+
+/// Past this many, damaged labels are counted and not listed.
+const LOGGED_LABELS: usize = 100;
+
+impl ClaimedDrive {
+    /// Starts serving. A blank drive joins `cluster` for life, and any other must match it.
+    ///
+    /// Without a `model` from an earlier run, a short probe measures the drive. It writes only
+    /// to free slots.
+    pub async fn start(
+        self,
+        cluster: ClusterId,
+        page_size: PageSize,
+        model: Option<DriveModel>,
+    ) -> Result<Drive, OpenError> {
+        let engine = Engine::best_for(&self.file);
+        self.start_on(engine, Binding { cluster, page_size }, model).await
+    }
+
+    #[tracing::instrument(name = "start", skip_all, fields(drive = %self.name))]
+    pub(super) async fn start_on(
+        self,
+        engine: Engine,
+        binding: Binding,
+        model: Option<DriveModel>,
+    ) -> Result<Drive, OpenError> {
+        let layout = self.layout_for(binding)?;
+        let Self { file, superblock, name, tier, emulate } = self;
+        let (path, file) = (file.path().to_owned(), Arc::new(file));
+        let description = Description {
+            id: superblock.id,
+            name: name.clone(),
+            tier,
+            path: path.clone(),
+            emulate,
+            layout,
+            disk: (file.is_device() && emulate.is_none()).then(|| file.device().whole_disk()),
+            file: Arc::downgrade(&file),
+        };
+        let to_bind = file.clone();
+        let named = Superblock { name: Some(name), ..superblock };
+        let bound = tokio::task::spawn_blocking(move || bind(&to_bind, named, binding, layout));
+        bound.await.during("start", &path)??;
+
+        let (clock, sparse) = (Clock::start(), !file.is_device());
+        let mut device: Box<dyn Device> =
+            Box::new(RealDevice::new(file, clock, engine).during("start", &path)?);
+        let slots =
+            load_labels(device.as_mut(), &description).await.during("read the labels of", &path)?;
+        if let Some(profile) = emulate {
+            let emulator = Emulator::new(profile, description.id.as_u128() as u64);
+            device = Box::new(EmulatedDevice::new(device, emulator, clock).during("start", &path)?);
+        }
+        let model = match model {
+            Some(model) => model,
+            None => probe(device.as_mut(), clock, layout, &slots, sparse)
+                .await
+                .during("measure", &path)?,
+        };
+        tracing::debug!(slots = layout.slots, free = slots.free_slots(), ?model, "started");
+        Ok(Drive::launch(description, clock, slots, model, device))
+    }
+
+    fn layout_for(&self, wanted: Binding) -> Result<Layout, OpenError> {
+        let (path, size_bytes) = (self.file.path().to_owned(), self.superblock.size_bytes);
+        let found = self.superblock.binding.unwrap_or(wanted);
+        if found.cluster != wanted.cluster {
+            return Err(OpenError::OtherCluster {
+                path,
+                found: found.cluster,
+                expected: wanted.cluster,
+            });
+        }
+        if found.page_size != wanted.page_size {
+            return Err(OpenError::OtherPageSize {
+                path,
+                found: found.page_size,
+                expected: wanted.page_size,
+            });
+        }
+        let needed = Bytes(TABLE_OFFSET + MIB + wanted.page_size.bytes());
+        Layout::new(size_bytes, wanted.page_size).ok_or(OpenError::TooSmall {
+            path,
+            size: Bytes(size_bytes),
+            needed,
+        })
+    }
+}
+
+/// Records the binding and the name, and mends a damaged copy of the superblock. The label table
+/// is durably empty before the superblock says that there is one, so a crash leaves a blank drive.
+fn bind(
+    file: &DriveFile,
+    superblock: Superblock,
+    binding: Binding,
+    layout: Layout,
+) -> Result<(), OpenError> {
+    if superblock.binding.is_none() {
+        let cleared = file.zero(TABLE_OFFSET, layout.slots_offset - TABLE_OFFSET);
+        cleared.and_then(|()| file.flush()).during("clear the labels of", file.path())?;
+    }
+    Superblock { binding: Some(binding), ..superblock }.store(file)
+}
+
+pub(super) async fn load_labels(
+    device: &mut (dyn Device + 'static),
+    drive: &Description,
+) -> Result<SlotTable, Errno> {
+    // A predecessor may have cleared a label without flushing. Its slot is not free until then.
+    device.perform(Action::Flush, 0, Buffer::default()).await?;
+    let mut loader = Loader::new(drive.id, drive.layout.slots);
+    let end = TABLE_OFFSET + u64::from(drive.layout.slots) * LABEL_BYTES as u64;
+    for offset in (TABLE_OFFSET..end).step_by(CHUNK_BYTES as usize) {
+        let buffer = Buffer::for_range(offset, (end - offset).min(CHUNK_BYTES.into()) as u32);
+        let labels = device.perform(Action::Read, offset, buffer).await?;
+        labels.as_chunks().0.iter().for_each(|bytes| loader.push(bytes));
+        // A device in memory never makes this task wait.
+        tokio::task::yield_now().await;
+    }
+    let slots = loader.finish();
+    let (drive, damaged) = (&drive.name, slots.quarantined());
+    for slot in damaged.iter().take(LOGGED_LABELS) {
+        tracing::error!(%drive, %slot, "the slot's label is damaged; it is neither served nor reused");
+    }
+    if damaged.len() > LOGGED_LABELS {
+        tracing::error!(%drive, slots = damaged.len(), "more labels are damaged than are listed");
+    }
+    Ok(slots)
+}

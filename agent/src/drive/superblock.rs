@@ -1,0 +1,238 @@
+//! The block that says which drive this is, and the layout that follows from it.
+//!
+//! There are two copies, written one after the other, so a crash leaves at least one sound.
+//! The backup stands in for a first block that is damaged or unreadable, but never for one that
+//! another program has overwritten: the device may hold that program's data by now.
+
+use std::ops::Range;
+
+use ballast_model::ids::{ClusterId, DriveId, SlotIndex};
+use ballast_model::name::Name;
+use ballast_model::units::{MIB, PageSize};
+
+use super::error::{During, OpenError};
+use super::file::DriveFile;
+use super::label::LABEL_BYTES;
+use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
+
+/// The format of the superblock, the layout and the labels.
+pub(super) const VERSION: u32 = 1;
+
+/// The smallest drive. It has room for one page of the default size.
+pub(super) const MIN_DRIVE_BYTES: u64 = 8 * MIB;
+
+/// A drive uses no more slots than this: 1 PiB of default pages.
+pub(super) const MAX_SLOTS: u32 = 1 << 28;
+
+pub(super) const PRIMARY_OFFSET: u64 = 0;
+pub(super) const BACKUP_OFFSET: u64 = MIB / 2;
+pub(super) const TABLE_OFFSET: u64 = MIB;
+
+const MAGIC: [u8; 8] = *b"BALLAST\0";
+const CHECKSUM: Range<usize> = 12..16;
+const NAME_AT: usize = 61;
+
+/// The rest of the block is zeros. It covers the place of a partition table, which some tools
+/// write while they keep the bytes before it.
+const RECORD_BYTES: usize = 320;
+
+/// The `N` bytes at `at`, which lie within `bytes`.
+pub(super) fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
+    let mut field = [0; N];
+    field.copy_from_slice(&bytes[at..at + N]);
+    field
+}
+
+/// What a drive takes on, for life, when it first starts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Binding {
+    pub cluster: ClusterId,
+    pub page_size: PageSize,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) struct Superblock {
+    pub id: DriveId,
+    pub size_bytes: u64,
+    /// The name under which the drive was last used.
+    pub name: Option<Name>,
+    pub binding: Option<Binding>,
+}
+
+/// Why a block is not a superblock.
+#[derive(Debug, PartialEq, Eq)]
+enum Flaw {
+    Foreign,
+    Newer(u32),
+    Damaged,
+}
+
+impl Superblock {
+    /// A new drive that belongs to no cluster.
+    pub fn blank(size_bytes: u64, name: Option<Name>) -> Self {
+        Self { id: DriveId::random(), size_bytes, name, binding: None }
+    }
+
+    /// Reads the superblock, and changes nothing.
+    pub fn load(file: &DriveFile) -> Result<Self, OpenError> {
+        let path = file.path().to_owned();
+        let read = |offset| {
+            if file.size_bytes() < offset + MAX_BLOCK_BYTES as u64 {
+                return Ok(Err(Flaw::Foreign));
+            }
+            read_block(file, offset).map(|block| Self::decode(&block))
+        };
+        match (read(PRIMARY_OFFSET), read(BACKUP_OFFSET)) {
+            (Ok(Err(Flaw::Foreign)), _) => Err(OpenError::Foreign { path }),
+            (Ok(Err(Flaw::Newer(version))), _) | (_, Ok(Err(Flaw::Newer(version)))) => {
+                Err(OpenError::NewerFormat { path, version })
+            }
+            (Ok(Ok(primary)), _) => Ok(primary),
+            (_, Ok(Ok(backup))) => {
+                tracing::warn!(path = %path.display(), "the superblock is damaged; using its backup");
+                Ok(backup)
+            }
+            (Err(unreadable), _) => Err(unreadable),
+            (Ok(Err(Flaw::Damaged)), _) => Err(OpenError::Damaged { path }),
+        }
+    }
+
+    /// Makes both copies say this, durably. A copy that already does is left alone.
+    pub fn store(&self, file: &DriveFile) -> Result<(), OpenError> {
+        let mut copies = [BACKUP_OFFSET, PRIMARY_OFFSET].map(|offset| {
+            (offset, read_block(file, offset).ok().and_then(|block| Self::decode(&block).ok()))
+        });
+        // An unsound copy goes first, so that the only sound one is never at risk.
+        copies.sort_by_key(|(_, copy)| copy.is_some());
+        for (offset, _) in copies.iter().filter(|(_, copy)| copy.as_ref() != Some(self)) {
+            let written = file.write_at(&self.encode(), *offset).and_then(|()| file.flush());
+            written.during("write the superblock of", file.path())?;
+        }
+        Ok(())
+    }
+
+    fn encode(&self) -> Buffer {
+        let mut block = Buffer::zeroed(0, MAX_BLOCK_BYTES as u32);
+        block[0..8].copy_from_slice(&MAGIC);
+        block[8..12].copy_from_slice(&VERSION.to_le_bytes());
+        block[16..32].copy_from_slice(&self.id.as_u128().to_be_bytes());
+        block[48..56].copy_from_slice(&self.size_bytes.to_le_bytes());
+        if let Some(Binding { cluster, page_size }) = self.binding {
+            block[32..48].copy_from_slice(&cluster.as_u128().to_be_bytes());
+            block[56..60].copy_from_slice(&(page_size.bytes() as u32).to_le_bytes());
+        }
+        let name = self.name.as_ref().map_or("", Name::as_str);
+        block[NAME_AT - 1] = name.len() as u8;
+        block[NAME_AT..][..name.len()].copy_from_slice(name.as_bytes());
+        let checksum = checksum(&block);
+        block[CHECKSUM].copy_from_slice(&checksum);
+        block
+    }
+
+    fn decode(block: &[u8]) -> Result<Self, Flaw> {
+        if !block.starts_with(&MAGIC) {
+            return Err(Flaw::Foreign);
+        }
+        // A later format may checksum differently, so its version is believed as it stands.
+        let version = u32::from_le_bytes(field(block, 8));
+        if version > VERSION {
+            return Err(Flaw::Newer(version));
+        }
+        if block[RECORD_BYTES..].iter().any(|&byte| byte != 0) {
+            return Err(Flaw::Foreign);
+        }
+        if block[CHECKSUM] != checksum(block) {
+            return Err(Flaw::Damaged);
+        }
+        let name = match &block[NAME_AT..][..block[NAME_AT - 1].into()] {
+            [] => None,
+            name => Some(String::from_utf8_lossy(name).parse().map_err(|_| Flaw::Damaged)?),
+        };
+        let binding = match u32::from_le_bytes(field(block, 56)) {
+            0 => None,
+            page_bytes => Some(Binding {
+                cluster: ClusterId::from_u128(u128::from_be_bytes(field(block, 32))),
+                page_size: u64::from(page_bytes).try_into().map_err(|_| Flaw::Damaged)?,
+            }),
+        };
+        Ok(Self {
+            id: DriveId::from_u128(u128::from_be_bytes(field(block, 16))),
+            size_bytes: u64::from_le_bytes(field(block, 48)),
+            name,
+            binding,
+        })
+    }
+}
+
+fn checksum(block: &[u8]) -> [u8; 4] {
+    let head = crc32c::crc32c(&block[..CHECKSUM.start]);
+    crc32c::crc32c_append(head, &block[CHECKSUM.end..RECORD_BYTES]).to_le_bytes()
+}
+
+fn read_block(file: &DriveFile, offset: u64) -> Result<Buffer, OpenError> {
+    let mut block = Buffer::for_range(offset, MAX_BLOCK_BYTES as u32);
+    file.read_at(&mut block, offset).during("read the superblock of", file.path())?;
+    Ok(block)
+}
+
+/// Where a bound drive keeps its labels and its slots.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Layout {
+    pub page_size: PageSize,
+    pub slots: u32,
+    /// The end of the label table, and the start of slot 0.
+    pub slots_offset: u64,
+}
+
+impl Layout {
+    /// `None` if not even one slot fits.
+    pub fn new(size_bytes: u64, page_size: PageSize) -> Option<Self> {
+        let pages_in = |bytes: u64| (bytes / page_size.bytes()).min(MAX_SLOTS.into());
+        let table_bytes = (pages_in(size_bytes) * LABEL_BYTES as u64).next_multiple_of(MIB);
+        let slots_offset = TABLE_OFFSET + table_bytes;
+        let slots = pages_in(size_bytes.checked_sub(slots_offset)?) as u32;
+        (slots > 0).then_some(Self { page_size, slots, slots_offset })
+    }
+
+    pub fn offset_of(&self, slot: SlotIndex) -> u64 {
+        self.slots_offset + u64::from(slot.0) * self.page_size.bytes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ballast_model::name::MAX_NAME_BYTES;
+    use ballast_model::units::{GIB, TIB};
+
+    use super::*;
+
+    #[test]
+    fn a_superblock_reads_back_and_every_flipped_bit_is_detected() {
+        let binding = Binding { cluster: ClusterId::random(), page_size: GIB.try_into().unwrap() };
+        let name = "n".repeat(MAX_NAME_BYTES).parse().ok();
+        let bound = Superblock { binding: Some(binding), ..Superblock::blank(TIB, name) };
+        for superblock in [Superblock::blank(GIB, None), bound] {
+            let mut block = superblock.encode();
+            assert_eq!(Superblock::decode(&block), Ok(superblock));
+            for bit in 0..512 * 8 {
+                block[bit / 8] ^= 1 << (bit % 8);
+                assert!(Superblock::decode(&block).is_err(), "bit {bit}");
+                block[bit / 8] ^= 1 << (bit % 8);
+            }
+        }
+    }
+
+    #[test]
+    fn labels_and_slots_fit_the_drive_without_overlapping() {
+        for size_bytes in [MIN_DRIVE_BYTES, 16 * GIB + 4 * MIB + 1, 20 * TIB, u64::MAX] {
+            for page_bytes in [MIB, 4 * MIB] {
+                let layout = Layout::new(size_bytes, page_bytes.try_into().unwrap()).unwrap();
+                let table_bytes = u64::from(layout.slots) * LABEL_BYTES as u64;
+                assert!(TABLE_OFFSET + table_bytes <= layout.slots_offset);
+                assert!(layout.offset_of(SlotIndex(layout.slots)) <= size_bytes);
+            }
+        }
+        assert_eq!(Layout::new(64 * MIB, PageSize::default()).unwrap().slots, 15);
+        assert_eq!(Layout::new(GIB, GIB.try_into().unwrap()), None);
+    }
+}

@@ -1,0 +1,57 @@
+//! What the kernel says about block devices. Where `/sys` is hidden, it says nothing.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+/// A device's major and minor number.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct DeviceNumber(pub u32, pub u32);
+
+impl DeviceNumber {
+    pub fn from_raw(raw: u64) -> Self {
+        Self(rustix::fs::major(raw), rustix::fs::minor(raw))
+    }
+
+    /// The disk of which this is a partition, or else this.
+    pub fn whole_disk(self) -> Self {
+        let parent = || {
+            let text = fs::read_to_string(self.disk_directory()?.join("dev")).ok()?;
+            let (major, minor) = text.trim().split_once(':')?;
+            Some(Self(major.parse().ok()?, minor.parse().ok()?))
+        };
+        parent().unwrap_or(self)
+    }
+
+    /// `hdd`, `nvme`, or `ssd` for anything else.
+    pub fn kind(self) -> &'static str {
+        let Some(disk) = self.disk_directory() else { return "ssd" };
+        if fs::read_to_string(disk.join("queue/rotational")).is_ok_and(|text| text.trim() == "1") {
+            "hdd"
+        } else if disk.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"nvme"))
+        {
+            "nvme"
+        } else {
+            "ssd"
+        }
+    }
+
+    fn disk_directory(self) -> Option<PathBuf> {
+        let mut directory =
+            fs::canonicalize(format!("/sys/dev/block/{}:{}", self.0, self.1)).ok()?;
+        if directory.join("partition").exists() {
+            directory.pop();
+        }
+        Some(directory)
+    }
+}
+
+/// Whether a loop device is attached to the file. A mounted image takes no lock on its file.
+pub(super) fn backs_a_loop_device(path: &Path) -> bool {
+    let (Ok(path), Ok(devices)) = (fs::canonicalize(path), fs::read_dir("/sys/block")) else {
+        return false;
+    };
+    devices
+        .flatten()
+        .filter_map(|device| fs::read_to_string(device.path().join("loop/backing_file")).ok())
+        .any(|backing| Path::new(backing.trim_end_matches('\n')) == path)
+}

@@ -1,0 +1,257 @@
+//! The state that a drive's callers share, and the one task that drives its device.
+//!
+//! A caller puts an operation into the dispatcher under the drive's one lock and wakes the task.
+//! The task takes the lock once for each batch, and never holds it during I/O.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use ballast_model::ids::SlotIndex;
+use ballast_model::learner::Learner;
+use ballast_model::name::Name;
+use parking_lot::Mutex;
+use rustc_hash::FxHashSet;
+use tokio::time::Sleep;
+use tokio_util::sync::CancellationToken;
+
+use super::device::{Action, Clock, Completion, Device};
+use super::dispatcher::{Class, Dispatcher, Effects, Request};
+use super::error::DriveError;
+use super::label::Slot;
+use super::lifecycle::Locks;
+use super::slots::SlotTable;
+use super::superblock::Layout;
+use crate::buffer::Buffer;
+
+/// The task yields after this many batches, for a device in memory never makes it wait.
+const BATCHES_PER_POLL: usize = 4;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Phase {
+    Open,
+    /// Work that has begun goes on, and no more is taken.
+    Closing,
+    /// The task has ended.
+    Closed,
+}
+
+pub(super) struct State {
+    pub phase: Phase,
+    pub slots: SlotTable,
+    pub dispatcher: Dispatcher,
+    /// Blocks of the label table that differ from `slots`.
+    pub stale_label_blocks: FxHashSet<u32>,
+    /// Reservations, sealings and releases that are under way.
+    pub changes: usize,
+    /// Wakes the drive's task, unless that has been done already.
+    worker: Option<Waker>,
+}
+
+impl State {
+    pub fn is_idle(&self) -> bool {
+        self.changes == 0 && self.dispatcher.is_idle()
+    }
+}
+
+pub(super) struct Shared {
+    pub name: Name,
+    pub layout: Layout,
+    pub clock: Clock,
+    pub state: Mutex<State>,
+    pub locks: Locks,
+    /// Cancelled once the device has been let go.
+    pub closed: CancellationToken,
+}
+
+/// What must hold, at the moment of queueing, for a request to be accepted.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Condition {
+    /// The drive is open, and the slot is open under this label.
+    SlotOpen(Slot),
+    DriveOpen,
+    /// The request continues work that began while the drive was open.
+    None,
+}
+
+impl Shared {
+    /// Starts the drive's task.
+    pub fn spawn(
+        name: Name,
+        layout: Layout,
+        clock: Clock,
+        slots: SlotTable,
+        learner: Learner,
+        device: Box<dyn Device>,
+    ) -> Arc<Self> {
+        let state = State {
+            phase: Phase::Open,
+            slots,
+            dispatcher: Dispatcher::new(
+                clock.now(),
+                name.clone(),
+                device.block_bytes(),
+                learner.model(),
+            ),
+            stale_label_blocks: FxHashSet::default(),
+            changes: 0,
+            worker: None,
+        };
+        let (state, locks, closed) =
+            (Mutex::new(state), Locks::default(), CancellationToken::new());
+        let shared = Arc::new(Self { name, layout, clock, state, locks, closed });
+        let (completions, effects) = Default::default();
+        tokio::spawn(
+            Worker { device, learner, completions, effects, shared: CloseOnDrop(shared.clone()) }
+                .run(),
+        );
+        shared
+    }
+
+    /// Changes the state, then wakes the drive's task and whomever the change added to its list.
+    pub fn update<T>(&self, change: impl FnOnce(&mut State, &mut Vec<Waker>) -> T) -> T {
+        let mut wakers = Vec::new();
+        let mut state = self.state.lock();
+        let (result, worker) = (change(&mut state, &mut wakers), state.worker.take());
+        drop(state);
+        wakers.into_iter().chain(worker).for_each(Waker::wake);
+        result
+    }
+
+    pub fn check(&self, state: &State, condition: Condition) -> Result<(), DriveError> {
+        match (state.phase, condition) {
+            (Phase::Open, Condition::SlotOpen(slot)) if !state.slots.is_open(slot) => {
+                Err(self.stale(slot.index))
+            }
+            (Phase::Open, _) | (Phase::Closing, Condition::None) => Ok(()),
+            _ => Err(self.closed_error()),
+        }
+    }
+
+    /// Queues a request when first polled, and waits for it.
+    pub fn perform(&self, condition: Condition, request: Request) -> Pending<'_> {
+        Pending { shared: self, condition, request: Some(request), key: None }
+    }
+
+    pub async fn flush(&self, condition: Condition) -> Result<(), DriveError> {
+        let (action, class, buffer) = (Action::Flush, Class::Host, Buffer::default());
+        self.perform(condition, Request { action, class, slot: None, offset: 0, buffer })
+            .await
+            .map(drop)
+    }
+
+    pub fn stale(&self, slot: SlotIndex) -> DriveError {
+        DriveError::StaleSlot { drive: self.name.clone(), slot }
+    }
+
+    pub fn closed_error(&self) -> DriveError {
+        DriveError::Closed { drive: self.name.clone() }
+    }
+}
+
+/// A caller's hold on one operation. Dropping it abandons the operation.
+pub(super) struct Pending<'a> {
+    shared: &'a Shared,
+    condition: Condition,
+    request: Option<Request>,
+    key: Option<usize>,
+}
+
+impl Future for Pending<'_> {
+    type Output = Result<Buffer, DriveError>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let (shared, condition) = (self.shared, self.condition);
+        if let Some(request) = self.request.take() {
+            let (now, caller) = (shared.clock.now(), cx.waker().clone());
+            self.key = Some(shared.update(|state, _| {
+                shared
+                    .check(state, condition)
+                    .map(|()| state.dispatcher.accept(now, request, caller))
+            })?);
+            return Poll::Pending;
+        }
+        let key = self.key.expect("a finished future is not polled again");
+        let outcome = std::task::ready!(shared.state.lock().dispatcher.collect(key, cx.waker()));
+        self.key = None;
+        Poll::Ready(outcome)
+    }
+}
+
+impl Drop for Pending<'_> {
+    fn drop(&mut self) {
+        if let Some(key) = self.key {
+            let now = self.shared.clock.now();
+            self.shared.update(|state, wakers| state.dispatcher.abandon(now, key, wakers));
+        }
+    }
+}
+
+struct Worker {
+    device: Box<dyn Device>,
+    learner: Learner,
+    completions: Vec<Completion>,
+    effects: Effects,
+    /// Last, so that the device has been let go by the time that anyone hears of it.
+    shared: CloseOnDrop,
+}
+
+impl Worker {
+    async fn run(mut self) {
+        let mut budget_timer = pin!(tokio::time::sleep_until(tokio::time::Instant::now()));
+        poll_fn(|cx| self.poll(cx, budget_timer.as_mut())).await;
+        if let Err(cause) = self.device.perform(Action::Flush, 0, Buffer::default()).await {
+            tracing::error!(drive = %self.shared.0.name, %cause, "failed to flush while closing");
+        }
+    }
+
+    /// Ready once the drive is closing and has nothing left to do.
+    fn poll(&mut self, cx: &mut Context<'_>, mut budget_timer: Pin<&mut Sleep>) -> Poll<()> {
+        let Self { device, learner, completions, effects, shared: CloseOnDrop(shared) } = self;
+        for _ in 0..BATCHES_PER_POLL {
+            device.collect(cx, completions);
+            let (now, model) = (shared.clock.now(), learner.correct());
+
+            let mut state = shared.state.lock();
+            if let Some(model) = model {
+                state.dispatcher.set_model(now, model);
+            }
+            for completion in completions.drain(..) {
+                state.dispatcher.complete(now, completion, learner, effects);
+            }
+            state.dispatcher.dispatch(now, effects);
+            let finished = state.phase == Phase::Closing && state.is_idle();
+            // With commands to submit, the task comes round again without being woken.
+            state.worker = effects.commands.is_empty().then(|| cx.waker().clone());
+            drop(state);
+
+            effects.wakers.drain(..).for_each(Waker::wake);
+            if finished {
+                return Poll::Ready(());
+            }
+            if !effects.commands.is_empty() {
+                device.submit(&mut effects.commands);
+                continue;
+            }
+            let Some(retry_at) = effects.retry_at else { return Poll::Pending };
+            budget_timer.as_mut().reset(shared.clock.instant(retry_at));
+            std::task::ready!(budget_timer.as_mut().poll(cx));
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    }
+}
+
+/// Leaves no caller waiting, however the task ends.
+struct CloseOnDrop(Arc<Shared>);
+
+impl Drop for CloseOnDrop {
+    fn drop(&mut self) {
+        self.0.update(|state, wakers| {
+            state.phase = Phase::Closed;
+            state.dispatcher.abort(&self.0.closed_error(), wakers);
+        });
+        self.0.closed.cancel();
+    }
+}
