@@ -3,6 +3,7 @@
 fn main() -> std::io::Result<()> {
     let files = [
         "ballast/node/v1/node.proto",
+        "ballast/peer/v1/peer.proto",
         "ballast/v1/cluster.proto",
         "ballast/v1/drive.proto",
         "ballast/v1/job.proto",
@@ -10,5 +11,6 @@ fn main() -> std::io::Result<()> {
         "ballast/v1/plan.proto",
         "ballast/v1/volume.proto",
     ];
-    tonic_prost_build::configure().compile_protos(&files, &["."])
+    // `Bytes` lets a payload be shared rather than copied when a request is sent again.
+    tonic_prost_build::configure().bytes(".ballast.peer").compile_protos(&files, &["."])
 }

@@ -1,5 +1,42 @@
 //! The per-node agent: drives, the page store, the NBD server, peer I/O and the copier.
+//!
+//! A client's request goes from [`nbd`] through `gateway` and `route` to the owner's `volume`,
+//! and from there through `slots` to a [`drive`], here or behind a `peer` link.
 
 pub mod buffer;
 pub mod drive;
 pub mod nbd;
+
+mod agent;
+mod collector;
+mod config;
+mod control;
+mod copier;
+mod directory;
+mod error;
+mod gateway;
+mod handover;
+mod node;
+mod peer;
+mod route;
+mod slots;
+mod store;
+#[cfg(test)]
+mod tests;
+mod unflushed;
+mod volume;
+mod volumes;
+
+pub use agent::{Agent, AgentError};
+pub use config::Config;
+pub use store::StoreError;
+
+/// Runs work that blocks on a thread where that is allowed.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
+        Ok(result) => result,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down and is about to drop this task too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}

@@ -8,6 +8,12 @@ pub mod node {
     tonic::include_proto!("ballast.node.v1");
 }
 
+/// What agents say to each other.
+#[allow(missing_docs)]
+pub mod peer {
+    tonic::include_proto!("ballast.peer.v1");
+}
+
 /// The public API that every controller serves.
 #[allow(missing_docs)]
 pub mod v1 {

@@ -1,0 +1,261 @@
+//! Starts an agent's parts in order, and stops them in reverse.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use ballast_model::name::Name;
+use ballast_proto::node as wire;
+use futures::future::{join_all, try_join_all};
+use parking_lot::RwLock;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tonic::transport::Endpoint;
+
+use crate::config::Config;
+use crate::control::{self, Attachment, Dialer, Parts};
+use crate::directory::{Directory, Update};
+use crate::drive::{self, ClaimedDrive, OpenError};
+use crate::node::Node;
+use crate::peer::{self, LinkBudget};
+use crate::store::{Change, Identity, Store, StoreError};
+use crate::volumes::Volumes;
+use crate::{blocking, nbd};
+
+/// Why an agent did not start, or had to stop.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum AgentError {
+    /// The set-up is wrong.
+    #[error("{0}")]
+    Config(String),
+    /// The address for other agents cannot be bound.
+    #[error("cannot listen on {0}: {1}")]
+    Listen(SocketAddr, std::io::Error),
+    /// An address for clients cannot be bound.
+    #[error(transparent)]
+    Nbd(#[from] nbd::BindError),
+    /// A drive cannot be used.
+    #[error(transparent)]
+    Drive(#[from] OpenError),
+    /// The data directory cannot be read or written.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// The data directory was first started under another name.
+    #[error("the data directory belongs to node {stored}, not {given}")]
+    OtherNode {
+        /// The name in the data directory.
+        stored: Name,
+        /// The name in the set-up.
+        given: Name,
+    },
+    /// The cluster will never accept this agent.
+    #[error("the controller refuses this agent: {0}")]
+    Refused(String),
+}
+
+/// An agent that holds its addresses, drives and data directory, and is ready to run.
+pub struct Agent {
+    config: Config,
+    controllers: Vec<Endpoint>,
+    peer_listener: TcpListener,
+    peer_address: SocketAddr,
+    nbd_listeners: Vec<nbd::Listener>,
+    store: Arc<Store>,
+    identity: Identity,
+    /// `None` until the agent has joined a cluster.
+    directory: Option<Directory>,
+    drives: Vec<ClaimedDrive>,
+}
+
+impl Agent {
+    /// Checks the set-up and claims what it names. Nothing is created unless all of it is usable.
+    pub async fn start(config: Config) -> Result<Self, AgentError> {
+        let controllers = config.check()?;
+        let cannot_listen = |error| AgentError::Listen(config.listen, error);
+        let peer_listener = TcpListener::bind(config.listen).await.map_err(cannot_listen)?;
+        let peer_address = peer_listener.local_addr().map_err(cannot_listen)?;
+        let nbd_listeners = try_join_all(config.nbd_listen.iter().map(nbd::Listener::bind)).await?;
+        blocking(move || {
+            let old = Store::exists(&config.data_dir).then(|| Store::open(&config.data_dir));
+            let old = old.transpose()?;
+            let (last, directory) = match old.as_ref().map(Store::contents).transpose()? {
+                Some(contents) => (contents.identity()?, contents.directory()?),
+                None => (None, None),
+            };
+            if let Some(last) = last.as_ref().filter(|last| last.node != config.node) {
+                return Err(AgentError::OtherNode {
+                    stored: last.node.clone(),
+                    given: config.node,
+                });
+            }
+            let cluster = directory.as_ref().map(|directory| directory.settings.cluster);
+            let drives = drive::claim_all(&config.drives, cluster)?;
+            let store = Arc::new(old.map_or_else(|| Store::open(&config.data_dir), Ok)?);
+            let identity = Identity::for_run(last, &config.node, config.boot_id());
+            Ok(Self {
+                config,
+                controllers,
+                peer_listener,
+                peer_address,
+                nbd_listeners,
+                store,
+                identity,
+                directory,
+                drives,
+            })
+        })
+        .await
+    }
+
+    /// Where other agents connect.
+    pub fn peer_address(&self) -> SocketAddr {
+        self.peer_address
+    }
+
+    /// Where clients connect.
+    pub fn nbd_addresses(&self) -> Vec<nbd::Address> {
+        self.nbd_listeners.iter().map(nbd::Listener::address).collect()
+    }
+
+    /// Serves until `shutdown` is cancelled, then answers what is in flight and flushes.
+    ///
+    /// A new agent serves once it has reached a controller. Later runs need none.
+    pub async fn run(self, shutdown: CancellationToken) -> Result<(), AgentError> {
+        self.run_observed(shutdown, |_| {}).await
+    }
+
+    /// Like [`Self::run`], and shows `observe` the agent's parts once they serve.
+    #[tracing::instrument(name = "agent", skip_all, fields(node = %self.config.node))]
+    pub(crate) async fn run_observed(
+        self,
+        shutdown: CancellationToken,
+        observe: impl FnOnce(&Parts),
+    ) -> Result<(), AgentError> {
+        let store = Arc::clone(&self.store);
+        let result = tokio::select! {
+            result = Box::pin(self.join_and_serve(shutdown, observe)) => result,
+            error = store.failed() => Err(error.into()),
+        };
+        blocking(move || store.close()).await;
+        result
+    }
+
+    async fn join_and_serve(
+        mut self,
+        shutdown: CancellationToken,
+        observe: impl FnOnce(&Parts),
+    ) -> Result<(), AgentError> {
+        self.store.commit(vec![Change::Identity(self.identity.clone())]).await;
+        let mut dialer =
+            Dialer::new(self.controllers.clone(), self.hello()?, Arc::clone(&self.store));
+        let (directory, attached) = match self.directory.take() {
+            Some(directory) => (directory, None),
+            None => match shutdown.run_until_cancelled(join(&mut dialer, &self.store)).await {
+                Some(joined) => joined.map(|(directory, attached)| (directory, Some(attached)))?,
+                None => return Ok(()),
+            },
+        };
+        let node = self.start_node(directory).await?;
+        // Also stops the node's tasks when this future is dropped because the store has failed.
+        let _stopping = node.stopping.clone().drop_guard();
+        let parts = Parts::new(Volumes::load(Arc::clone(&node)).await?);
+        control::save_what_was_learned(&parts.volumes).await;
+
+        let (clients, stop_clients) = (TaskTracker::new(), node.stopping.child_token());
+        for listener in self.nbd_listeners {
+            clients.spawn(nbd::serve(listener, Arc::clone(&parts.gateway), stop_clients.clone()));
+        }
+        node.tasks.spawn(peer::serve(self.peer_listener, Arc::clone(&parts.volumes)));
+        let (collector, gateway) = (Arc::clone(&parts.collector), Arc::clone(&parts.gateway));
+        node.spawn(async move { collector.run().await });
+        node.spawn(async move { gateway.flush_in_background().await });
+        observe(&parts);
+        tracing::info!(drives = node.drives.len(), "serving");
+
+        let following = control::follow_leader(&parts, dialer, attached);
+        let refusal = shutdown.run_until_cancelled(following).await;
+
+        // Clients first: their last requests may need peers.
+        stop_clients.cancel();
+        clients.close();
+        clients.wait().await;
+        node.stopping.cancel();
+        node.tasks.close();
+        node.tasks.wait().await;
+        control::save_what_was_learned(&parts.volumes).await;
+        let flushed = join_all(node.drives.iter().map(|drive| drive.flush())).await;
+        join_all(node.drives.iter().map(|drive| drive.close())).await;
+        if flushed.iter().all(Result::is_ok) {
+            let stopped = Identity { running_in_boot: None, ..self.identity };
+            self.store.commit(vec![Change::Identity(stopped)]).await;
+        }
+        refusal.map_or(Ok(()), Err)
+    }
+
+    fn hello(&self) -> Result<wire::Hello, AgentError> {
+        let advertise = self.config.advertise.clone();
+        let peer_address = advertise.unwrap_or_else(|| self.peer_address.to_string());
+        let joined = self.directory.as_ref().map(|directory| directory.settings.cluster);
+        let cluster = joined.or_else(|| self.drives.iter().find_map(ClaimedDrive::cluster));
+        let mut hello = wire::Hello {
+            node: self.config.node.to_string(),
+            agent_id: self.identity.agent.to_string(),
+            cluster_id: cluster.map(|id| id.to_string()).unwrap_or_default(),
+            highest_epoch: self.store.contents()?.highest_epoch()?.0,
+            ..Default::default()
+        };
+        // In reverse, so that the first listener of each kind is the one that stays.
+        for address in self.nbd_addresses().into_iter().rev() {
+            match address {
+                nbd::Address::Tcp(address) if address.ip().is_unspecified() => {
+                    let host = peer_address.rsplit_once(':').map_or("", |(host, _)| host);
+                    hello.nbd_address = format!("{host}:{}", address.port());
+                }
+                nbd::Address::Tcp(address) => hello.nbd_address = address.to_string(),
+                nbd::Address::Unix(path) => {
+                    hello.nbd_socket =
+                        std::path::absolute(&path).unwrap_or(path).display().to_string();
+                }
+            }
+        }
+        Ok(wire::Hello { peer_address, ..hello })
+    }
+
+    async fn start_node(&mut self, directory: Directory) -> Result<Arc<Node>, AgentError> {
+        let settings = directory.settings;
+        let mut starting = Vec::new();
+        for drive in std::mem::take(&mut self.drives) {
+            let model = self.store.contents()?.drive_model(drive.id())?;
+            starting.push(drive.start(settings.cluster, settings.page_size, model));
+        }
+        let node = Arc::new(Node {
+            name: self.config.node.clone(),
+            cluster: settings.cluster,
+            page_size: settings.page_size,
+            era: self.identity.era,
+            unreachable_timeout: self.config.unreachable_timeout,
+            drives: try_join_all(starting).await?,
+            store: Arc::clone(&self.store),
+            directory: RwLock::new(directory),
+            links: peer::Links::default(),
+            link_budget: LinkBudget::new(settings.link_copy_bytes_per_second),
+            report_now: tokio::sync::Notify::new(),
+            stopping: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        });
+        node.apply_copy_limits();
+        Ok(node)
+    }
+}
+
+/// Makes a new agent a member of the controller's cluster.
+async fn join(dialer: &mut Dialer, store: &Store) -> Result<(Directory, Attachment), AgentError> {
+    let attached = dialer.attach().await?;
+    let directory = Update::try_from(&attached.directory)
+        .and_then(Directory::new)
+        .map_err(|error| AgentError::Refused(format!("its directory is malformed: {error}")))?;
+    store.commit(vec![Change::Directory(Box::new(attached.directory.clone()))]).await;
+    dialer.set_cluster(directory.settings.cluster);
+    Ok((directory, attached))
+}

@@ -1,0 +1,204 @@
+//! Finds the leader, and fences out those that came before it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballast_model::ids::{ClusterId, Epoch};
+use ballast_proto::node::node_service_client::NodeServiceClient;
+use ballast_proto::node::{self as wire, attach_request, attach_response};
+use futures::{StreamExt, stream};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::transport::Endpoint;
+use tonic::{Code, Status, Streaming};
+
+use crate::agent::AgentError;
+use crate::store::{Change, Store};
+
+/// A leader that says nothing for this long is taken to be frozen or cut off.
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The pause before each try at a controller but the first.
+const REDIAL_PAUSE: Duration = Duration::from_millis(200);
+
+/// While no controller answers, one failure in this many is logged as a warning.
+const FAILURES_PER_WARNING: u64 = 50;
+
+const QUEUED_REPORTS: usize = 4;
+
+/// Why a stream with a controller ended.
+pub(super) enum Detached {
+    Lost(String),
+    Refused(AgentError),
+}
+
+impl From<Status> for Detached {
+    fn from(status: Status) -> Self {
+        match status.code() {
+            Code::FailedPrecondition => Self::Refused(AgentError::Refused(status.message().into())),
+            _ => Self::Lost(status.message().into()),
+        }
+    }
+}
+
+pub(super) enum Command {
+    Directory(wire::DirectoryUpdate),
+    Assign(wire::Assignments),
+}
+
+/// A stream with the leader, and the whole directory with which it began.
+pub(crate) struct Attachment {
+    pub(super) downlink: Downlink,
+    pub(super) uplink: Uplink,
+    pub directory: wire::DirectoryUpdate,
+}
+
+pub(super) struct Downlink(Streaming<wire::AttachResponse>);
+
+pub(super) struct Uplink(mpsc::Sender<wire::Report>);
+
+pub(crate) struct Dialer {
+    controllers: Vec<Endpoint>,
+    tries: usize,
+    hello: wire::Hello,
+    store: Arc<Store>,
+}
+
+impl Dialer {
+    /// `controllers` is not empty.
+    pub fn new(controllers: Vec<Endpoint>, hello: wire::Hello, store: Arc<Store>) -> Self {
+        Self { controllers, tries: 0, hello, store }
+    }
+
+    pub fn set_cluster(&mut self, cluster: ClusterId) {
+        self.hello.cluster_id = cluster.to_string();
+    }
+
+    /// Tries the controllers in turn until one sends the directory or refuses the agent for good.
+    pub async fn attach(&mut self) -> Result<Attachment, AgentError> {
+        let mut failures = 0;
+        loop {
+            if self.tries > 0 {
+                tokio::time::sleep(REDIAL_PAUSE).await;
+            }
+            let endpoint = self.controllers[self.tries % self.controllers.len()].clone();
+            self.tries += 1;
+            let controller = endpoint.uri();
+            match self.attach_to(&endpoint).await {
+                Ok(attachment) => {
+                    tracing::info!(%controller, epoch = self.hello.highest_epoch, "attached");
+                    return Ok(attachment);
+                }
+                Err(Detached::Refused(refusal)) => return Err(refusal),
+                Err(Detached::Lost(cause)) if failures % FAILURES_PER_WARNING == 0 => {
+                    tracing::warn!(%controller, %cause, "cannot reach the leader; trying on");
+                }
+                Err(Detached::Lost(cause)) => tracing::debug!(%controller, %cause, "no leader"),
+            }
+            failures += 1;
+        }
+    }
+
+    async fn attach_to(&mut self, endpoint: &Endpoint) -> Result<Attachment, Detached> {
+        let (reports, queue) = mpsc::channel(QUEUED_REPORTS);
+        let requests = stream::iter([attach_request::Kind::Hello(self.hello.clone())])
+            .chain(ReceiverStream::new(queue).map(attach_request::Kind::Report))
+            .map(|kind| wire::AttachRequest { kind: Some(kind) });
+        let open = async {
+            let channel = endpoint
+                .connect()
+                .await
+                .map_err(|error| Detached::Lost(crate::error::innermost_cause(&error)))?;
+            Ok::<_, Detached>(NodeServiceClient::new(channel).attach(requests).await?)
+        };
+        let response = timeout(SILENCE_TIMEOUT, open).await.map_err(|_| silent())??;
+        let mut downlink = Downlink(response.into_inner());
+        match downlink.next(self).await? {
+            Command::Directory(directory) if directory.reset => {
+                Ok(Attachment { downlink, uplink: Uplink(reports), directory })
+            }
+            _ => Err(Detached::Lost("the controller did not begin with the directory".into())),
+        }
+    }
+
+    /// Refuses an epoch below the highest seen, and stores a higher one before it is obeyed.
+    async fn admit(&mut self, epoch: Epoch) -> Result<(), Detached> {
+        let highest = Epoch(self.hello.highest_epoch);
+        if epoch < highest {
+            let cause = format!("the controller's epoch {epoch} is older than epoch {highest}");
+            return Err(Detached::Lost(cause));
+        }
+        if epoch > highest {
+            self.store.commit(vec![Change::Epoch(epoch)]).await;
+            self.hello.highest_epoch = epoch.0;
+        }
+        Ok(())
+    }
+}
+
+fn silent() -> Detached {
+    Detached::Lost(format!("the controller was silent for {SILENCE_TIMEOUT:?}"))
+}
+
+impl Downlink {
+    /// The next command, with the parts of a directory update joined.
+    pub async fn next(&mut self, dialer: &mut Dialer) -> Result<Command, Detached> {
+        let mut begun: Option<wire::DirectoryUpdate> = None;
+        loop {
+            let message =
+                timeout(SILENCE_TIMEOUT, self.0.message()).await.map_err(|_| silent())??;
+            let message = message.ok_or_else(|| Detached::Lost("the stream ended".into()))?;
+            if let Some(attach_response::Kind::Directory(update)) = &message.kind
+                && let Some(settings) = &update.settings
+                && !["", &settings.cluster_id].contains(&dialer.hello.cluster_id.as_str())
+            {
+                // Checked before the epoch, which means nothing in another cluster.
+                return Err(Detached::Refused(AgentError::Refused(format!(
+                    "this agent belongs to cluster {}, and the controller leads cluster {}",
+                    dialer.hello.cluster_id, settings.cluster_id
+                ))));
+            }
+            dialer.admit(Epoch(message.epoch)).await?;
+            match message.kind {
+                Some(attach_response::Kind::Directory(part)) => {
+                    let update = join(begun.take(), part);
+                    if !update.continued {
+                        return Ok(Command::Directory(update));
+                    }
+                    begun = Some(update);
+                }
+                Some(attach_response::Kind::Assignments(_)) if begun.is_some() => {
+                    return Err(Detached::Lost("a directory update was left unfinished".into()));
+                }
+                Some(attach_response::Kind::Assignments(tasks)) => {
+                    return Ok(Command::Assign(tasks));
+                }
+                Some(attach_response::Kind::Heartbeat(_)) | None => {}
+            }
+        }
+    }
+}
+
+fn join(
+    begun: Option<wire::DirectoryUpdate>,
+    part: wire::DirectoryUpdate,
+) -> wire::DirectoryUpdate {
+    let Some(mut update) = begun else { return part };
+    (update.sequence, update.continued) = (part.sequence, part.continued);
+    update.settings = part.settings.or(update.settings);
+    update.nodes.extend(part.nodes);
+    update.drives.extend(part.drives);
+    update.volumes.extend(part.volumes);
+    update.removed_nodes.extend(part.removed_nodes);
+    update.removed_drive_ids.extend(part.removed_drive_ids);
+    update.removed_volume_ids.extend(part.removed_volume_ids);
+    update
+}
+
+impl Uplink {
+    pub async fn send(&self, report: wire::Report) -> Result<(), Detached> {
+        let sent = self.0.send_timeout(report, SILENCE_TIMEOUT).await;
+        sent.map_err(|_| Detached::Lost("the controller takes no reports".into()))
+    }
+}

@@ -1,0 +1,72 @@
+//! Carries out what the leader sends.
+
+use ballast_model::ids::{JobId, PageIndex};
+use ballast_proto::node::{self as wire, task};
+
+use super::Parts;
+use super::attachment::Detached;
+use crate::copier::{Task, Work};
+use crate::directory::{Malformed, Phase, Update};
+use crate::store::Change;
+
+impl From<Malformed> for Detached {
+    fn from(error: Malformed) -> Self {
+        Self::Lost(format!("the controller sent a malformed command: {error}"))
+    }
+}
+
+/// Stores an update and acts on it. Returns its sequence number. Must run to its end.
+#[tracing::instrument(level = "debug", skip_all, fields(sequence = message.sequence))]
+pub(super) async fn apply_directory(
+    parts: &Parts,
+    message: wire::DirectoryUpdate,
+) -> Result<u64, Detached> {
+    let node = parts.volumes.node();
+    let (update, sequence) = (Update::try_from(&message)?, message.sequence);
+    if update.settings.is_some_and(|settings| settings.page_size != node.page_size) {
+        return Err(Malformed::from("the page size has changed").into());
+    }
+    let entries = update.volumes.iter().filter_map(|(id, entry)| Some((*id, entry.as_ref()?)));
+    let new = entries
+        .filter(|(_, entry)| entry.phase == Phase::Creating && entry.owner.node == node.name)
+        .map(|(id, entry)| (id, entry.owner.tenure, entry.first_home.clone()))
+        .collect();
+
+    node.store.commit(vec![Change::Directory(Box::new(message))]).await;
+    node.directory.write().apply(update);
+    node.apply_copy_limits();
+    parts.volumes.create(new).await;
+    parts.gateway.follow_sizes();
+    parts.collector.wake.notify_one();
+    Ok(sequence)
+}
+
+pub(super) fn assign(parts: &Parts, assignments: wire::Assignments) -> Result<(), Detached> {
+    let tasks = assignments.tasks.into_iter().map(read_task).collect::<Result<_, _>>()?;
+    parts.copier.assign(tasks);
+    Ok(())
+}
+
+fn read_task(task: wire::Task) -> Result<Task, Malformed> {
+    let work = match task.work.ok_or("a task is of an unknown kind")? {
+        task::Work::MovePages(work) => {
+            let target = |target: wire::PageTarget| {
+                Ok((PageIndex(target.page), optional(&target.drive_id)?))
+            };
+            Work::MovePages(work.pages.into_iter().map(target).collect::<Result<_, Malformed>>()?)
+        }
+        task::Work::MoveHome(work) if work.home_drive_ids.is_empty() => {
+            return Err("a task moves a volume to no drive".into());
+        }
+        task::Work::MoveHome(work) => Work::ChangeHome {
+            home: work.home_drive_ids.iter().map(|id| id.parse()).collect::<Result<_, _>>()?,
+            partner: optional(&work.partner_volume_id)?,
+        },
+        task::Work::Vacate(work) => Work::Vacate(work.drive_id.parse()?),
+    };
+    Ok(Task { job: JobId(task.job_id), volume: task.volume_id.parse()?, work })
+}
+
+fn optional<T: std::str::FromStr>(text: &str) -> Result<Option<T>, T::Err> {
+    (!text.is_empty()).then(|| text.parse()).transpose()
+}

@@ -1,0 +1,127 @@
+//! The agent's side of its stream with the leader: commands down, reports up.
+//!
+//! No host request waits for anything here. Without a leader the agent keeps serving from its
+//! stored directory, keeps its tasks running, and keeps its volumes' load history.
+
+mod attachment;
+mod commands;
+mod report;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout_at};
+use tokio_util::sync::CancellationToken;
+
+pub(crate) use attachment::{Attachment, Dialer};
+pub(crate) use report::save_what_was_learned;
+
+use crate::agent::AgentError;
+use crate::collector::Collector;
+use crate::copier::Copier;
+use crate::gateway::Gateway;
+use crate::volumes::Volumes;
+use attachment::Detached;
+use report::Reporter;
+
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Reports that are asked for early are still at least this far apart.
+const MIN_REPORT_GAP: Duration = Duration::from_millis(10);
+
+/// The parts of the agent that the leader commands and hears from.
+#[derive(Clone)]
+pub(crate) struct Parts {
+    pub volumes: Arc<Volumes>,
+    pub gateway: Arc<Gateway>,
+    pub copier: Arc<Copier>,
+    pub collector: Arc<Collector>,
+}
+
+impl Parts {
+    pub fn new(volumes: Arc<Volumes>) -> Self {
+        Self {
+            gateway: Arc::new(Gateway::new(Arc::clone(&volumes))),
+            copier: Arc::new(Copier::new(Arc::clone(&volumes))),
+            collector: Arc::new(Collector::new(Arc::clone(&volumes))),
+            volumes,
+        }
+    }
+}
+
+/// Follows whichever controller leads, starting with `attached` if the agent has just joined.
+/// Returns only if the cluster refuses the agent for good.
+pub(crate) async fn follow_leader(
+    parts: &Parts,
+    mut dialer: Dialer,
+    mut attached: Option<Attachment>,
+) -> AgentError {
+    let mut reporter = Reporter::new(parts.clone());
+    loop {
+        let attachment = match attached.take() {
+            Some(attachment) => Ok(attachment),
+            None => tokio::select! {
+                attachment = dialer.attach() => attachment,
+                never = reporter.record_unheard() => match never {},
+            },
+        };
+        let detached = match attachment {
+            Ok(attachment) => converse(parts, &mut dialer, &mut reporter, attachment).await,
+            Err(refusal) => return refusal,
+        };
+        match detached {
+            Detached::Refused(refusal) => return refusal,
+            Detached::Lost(cause) => tracing::warn!(%cause, "lost the leader"),
+        }
+    }
+}
+
+async fn converse(
+    parts: &Parts,
+    dialer: &mut Dialer,
+    reporter: &mut Reporter,
+    attachment: Attachment,
+) -> Detached {
+    let Attachment { mut downlink, uplink, directory } = attachment;
+    let node = parts.volumes.node();
+    let applied_sequence = match commands::apply_directory(parts, directory).await {
+        Ok(sequence) => AtomicU64::new(sequence),
+        Err(detached) => return detached,
+    };
+    let stop = CancellationToken::new();
+
+    // A command is never dropped half-way, so the two halves stop each other between steps.
+    let obey = async {
+        let _stop = stop.drop_guard_ref();
+        while let Some(command) = stop.run_until_cancelled(downlink.next(dialer)).await {
+            match command? {
+                attachment::Command::Directory(update) => {
+                    applied_sequence
+                        .store(commands::apply_directory(parts, update).await?, Ordering::Relaxed);
+                }
+                attachment::Command::Assign(assignments) => commands::assign(parts, assignments)?,
+            }
+            node.report_now.notify_one();
+        }
+        Ok(())
+    };
+    let report = async {
+        let _stop = stop.drop_guard_ref();
+        let mut heard = report::Heard::default();
+        loop {
+            let began = Instant::now();
+            for message in reporter.report(&mut heard, applied_sequence.load(Ordering::Relaxed)) {
+                if let Err(detached) = uplink.send(message).await {
+                    return detached;
+                }
+            }
+            tokio::time::sleep(MIN_REPORT_GAP).await;
+            let _ = timeout_at(began + REPORT_INTERVAL, node.report_now.notified()).await;
+        }
+    };
+    match tokio::join!(obey, stop.run_until_cancelled(report)) {
+        (Err(detached), _) | (_, Some(detached)) => detached,
+        (Ok(()), None) => Detached::Lost("the stream ended".into()),
+    }
+}

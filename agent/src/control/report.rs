@@ -1,0 +1,270 @@
+//! Samples drives, volumes and tasks into reports.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use ballast_model::ids::{DriveId, JobId, PageIndex, Tenure, VolumeId};
+use ballast_proto::node as wire;
+use prost::Message;
+use tokio::time::Instant;
+
+use super::{Parts, REPORT_INTERVAL};
+use crate::copier::{Progress, TaskState};
+use crate::drive::Drive;
+use crate::store::Change;
+use crate::volume::{PageCounts, Volume, VolumeSample};
+use crate::volumes::Volumes;
+
+/// A message is closed at this size, far below gRPC's limit of 4 MiB.
+const MESSAGE_BYTES: usize = 512 << 10;
+
+/// At most 40 bytes each.
+const PAGES_PER_LIST: usize = 8192;
+
+/// How often load profiles and drive models are stored.
+const SAVE_INTERVAL: Duration = Duration::from_secs(60);
+
+/// What the leader has been told on one stream: each volume's tenure and home revision.
+#[derive(Default)]
+pub(super) struct Heard(HashMap<VolumeId, (Tenure, u64)>);
+
+struct Samples {
+    elapsed: Duration,
+    drives: Vec<wire::DriveReport>,
+    volumes: Vec<(Arc<Volume>, VolumeSample)>,
+}
+
+pub(super) struct Reporter {
+    parts: Parts,
+    sampled: Instant,
+    saved: Instant,
+}
+
+impl Reporter {
+    pub fn new(parts: Parts) -> Self {
+        Self { parts, sampled: Instant::now(), saved: Instant::now() }
+    }
+
+    /// Keeps load history, and keeps the counts from piling up, while there is no leader.
+    pub async fn record_unheard(&mut self) -> Infallible {
+        loop {
+            tokio::time::sleep_until(self.sampled + REPORT_INTERVAL).await;
+            self.sample(|_, _| true);
+        }
+    }
+
+    /// A report and its supplements.
+    pub fn report(&mut self, heard: &mut Heard, directory_sequence: u64) -> Vec<wire::Report> {
+        // Tasks are read before volumes, so that a task is never done ahead of its effects.
+        let tasks = self.parts.copier.progress().into_iter().map(task_report).collect();
+        let before = std::mem::take(&mut heard.0);
+        let Samples { elapsed, drives, volumes } = self.sample(|volume, home_revision| {
+            before.get(&volume.id()) == Some(&(volume.tenure(), home_revision))
+        });
+        let links = self.parts.volumes.node().links.round_trips_seconds().into_iter();
+        let mut messages = Messages::new(wire::Report {
+            directory_sequence,
+            elapsed_seconds: elapsed.as_secs_f64(),
+            drives,
+            tasks,
+            purged_volume_ids: self
+                .parts
+                .collector
+                .purged()
+                .iter()
+                .map(|id| id.to_string())
+                .collect(),
+            links: links
+                .map(|(node, seconds)| wire::LinkReport {
+                    node: node.into(),
+                    round_trip_seconds: seconds,
+                })
+                .collect(),
+            ..Default::default()
+        });
+        for (volume, mut sample) in volumes {
+            let (id, tenure) = (volume.id(), volume.tenure());
+            let introduced = before.get(&id).is_some_and(|(known, _)| *known == tenure);
+            heard.0.insert(id, (tenure, sample.home_revision));
+            let report = volume_report(&volume, &sample, introduced);
+            messages.with_room_for(&report).volumes.push(report);
+            sample.pages.sort_unstable_by_key(|&(drive, page, _)| (drive, page));
+            for on_drive in sample.pages.chunk_by(|a, b| a.0 == b.0) {
+                for list in on_drive.chunks(PAGES_PER_LIST).map(|pages| page_reports(id, pages)) {
+                    messages.with_room_for(&list).pages.push(list);
+                }
+            }
+        }
+        messages.finish()
+    }
+
+    /// `places_known` says whether the leader follows the places of a volume's home revision.
+    fn sample(&mut self, places_known: impl Fn(&Volume, u64) -> bool) -> Samples {
+        let volumes = &self.parts.volumes;
+        let node = volumes.node();
+        let now = Instant::now();
+        let elapsed = now - std::mem::replace(&mut self.sampled, now);
+        let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let shape = node.directory.read().settings.profile_shape;
+        let samples = volumes.all_owned().into_iter().filter_map(|volume| {
+            let known = |revision| places_known(&volume, revision);
+            let sample = volume.sample(since_epoch, elapsed, shape, known)?;
+            Some((volume, sample))
+        });
+        let samples = samples.collect();
+        if now - self.saved >= SAVE_INTERVAL {
+            self.saved = now;
+            let volumes = Arc::clone(volumes);
+            node.spawn(async move { save_what_was_learned(&volumes).await });
+        }
+        Samples {
+            elapsed,
+            drives: node.drives.iter().map(drive_report).collect(),
+            volumes: samples,
+        }
+    }
+}
+
+/// Stores the drives' models and the volumes' load profiles.
+pub(crate) async fn save_what_was_learned(volumes: &Volumes) {
+    let node = volumes.node();
+    let models = node.drives.iter().map(|drive| Change::DriveModel(drive.id(), drive.model()));
+    let profile = |volume: Arc<Volume>| Some(Change::Profile(volume.id(), volume.profile()?));
+    let changes = models.chain(volumes.all_owned().into_iter().filter_map(profile)).collect();
+    node.store.commit(changes).await;
+}
+
+/// A report that spills into supplements as it grows.
+struct Messages {
+    closed: Vec<wire::Report>,
+    open: wire::Report,
+    open_bytes: usize,
+}
+
+impl Messages {
+    fn new(first: wire::Report) -> Self {
+        Self { closed: Vec::new(), open_bytes: first.encoded_len(), open: first }
+    }
+
+    fn with_room_for(&mut self, item: &impl Message) -> &mut wire::Report {
+        if self.open_bytes > MESSAGE_BYTES {
+            let supplement = wire::Report {
+                supplement: true,
+                directory_sequence: self.open.directory_sequence,
+                elapsed_seconds: self.open.elapsed_seconds,
+                ..Default::default()
+            };
+            self.closed.push(std::mem::replace(&mut self.open, supplement));
+            self.open_bytes = 0;
+        }
+        self.open_bytes += item.encoded_len();
+        &mut self.open
+    }
+
+    fn finish(mut self) -> Vec<wire::Report> {
+        self.closed.push(self.open);
+        self.closed
+    }
+}
+
+fn drive_report(drive: &Drive) -> wire::DriveReport {
+    let sample = drive.sample();
+    wire::DriveReport {
+        id: drive.id().to_string(),
+        name: drive.name().to_string(),
+        tier: drive.tier().to_string(),
+        path: drive.path().display().to_string(),
+        emulation: drive.emulation().unwrap_or_default(),
+        total_slots: drive.total_slots(),
+        used_slots: drive.total_slots() - drive.free_slots(),
+        model: Some(drive.model().into()),
+        host: Some(sample.host.into()),
+        host_response_seconds: sample.host_response_seconds,
+        copy_bytes: sample.copy_bytes,
+        busy_seconds: sample.busy_seconds,
+        host_utilization: sample.host_utilization,
+        copy_utilization: sample.copy_utilization,
+        foreign_utilization: sample.foreign_utilization,
+        saturated: sample.saturated,
+        io_errors: sample.io_errors,
+    }
+}
+
+fn volume_report(volume: &Volume, sample: &VolumeSample, introduced: bool) -> wire::VolumeReport {
+    let held =
+        |&(drive, pages): &(DriveId, u32)| wire::DrivePages { drive_id: drive.to_string(), pages };
+    wire::VolumeReport {
+        id: volume.id().to_string(),
+        tenure: volume.tenure().0,
+        home_drive_ids: sample.home.iter().map(DriveId::to_string).collect(),
+        home_revision: sample.home_revision,
+        allocation: sample.allocation.iter().map(held).collect(),
+        load: Some(sample.observed.into()),
+        response_seconds: sample.response.as_secs_f64(),
+        profile: if introduced { None } else { volume.profile().as_ref().map(Into::into) },
+        places_reset: sample.places_reset,
+    }
+}
+
+/// `pages` are all on one drive.
+fn page_reports(
+    volume: VolumeId,
+    pages: &[(Option<DriveId>, PageIndex, PageCounts)],
+) -> wire::PageReports {
+    let drive = pages.first().and_then(|(drive, ..)| *drive);
+    let mut list = wire::PageReports {
+        volume_id: volume.to_string(),
+        drive_id: drive.map(|drive| drive.to_string()).unwrap_or_default(),
+        ..Default::default()
+    };
+    for (_, page, counts) in pages {
+        list.pages.push(page.0);
+        list.reads.push(counts.reads);
+        list.writes.push(counts.writes);
+        list.read_bytes.push(counts.read_bytes);
+        list.write_bytes.push(counts.write_bytes);
+        list.sequential.push(counts.sequential);
+    }
+    list
+}
+
+fn task_report((job, volume, progress): (JobId, VolumeId, Progress)) -> wire::TaskReport {
+    let state = match progress.state {
+        TaskState::Running => wire::TaskState::Running,
+        TaskState::Done => wire::TaskState::Done,
+        TaskState::Failed => wire::TaskState::Failed,
+    };
+    wire::TaskReport {
+        job_id: job.0,
+        volume_id: volume.to_string(),
+        state: state.into(),
+        moved_pages: progress.moved_pages,
+        remaining_pages: progress.remaining_pages,
+        retries: progress.retries,
+        error: progress.error,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_million_touched_pages_fit_in_messages_under_a_mebibyte() {
+        let counts = PageCounts { reads: u32::MAX, read_bytes: u64::MAX, ..PageCounts::default() };
+        let pages: Vec<_> = (0..1_000_000).map(|page| (None, PageIndex(page), counts)).collect();
+        let mut messages = Messages::new(wire::Report::default());
+        for list in
+            pages.chunks(PAGES_PER_LIST).map(|pages| page_reports(VolumeId::random(), pages))
+        {
+            messages.with_room_for(&list).pages.push(list);
+        }
+        let messages = messages.finish();
+        assert!(messages.iter().all(|message| message.encoded_len() < 1 << 20));
+        assert!(!messages[0].supplement && messages[1..].iter().all(|message| message.supplement));
+        let lists = messages.iter().flat_map(|message| &message.pages);
+        assert_eq!(lists.map(|list| list.pages.len()).sum::<usize>(), 1_000_000);
+    }
+}

@@ -1,0 +1,122 @@
+//! Moves a volume to a new home, and hands it over if that is on another node.
+//!
+//! The old home stays the volume's until the last step, so a move that is cancelled or fails
+//! leaves a volume that merely has some pages elsewhere.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use ballast_model::ids::{DriveId, PageIndex, VolumeId};
+use ballast_model::name::Name;
+use tokio::time::timeout;
+
+use super::run::{Run, TaskError};
+use super::swap::Swap;
+use crate::volume::{Frozen, Volume, home_of};
+
+/// The longest that hosts are held back while the volume comes to rest and is flushed.
+const FREEZE_TIMEOUT: Duration = Duration::from_secs(5);
+
+struct Change<'a> {
+    volume: &'a Volume,
+    old_home: Vec<DriveId>,
+    new_home: &'a [DriveId],
+    new_owner: Name,
+    /// For a node-local volume, the drives on which pages off their home may stay.
+    allowed: Option<HashSet<DriveId>>,
+}
+
+impl Change<'_> {
+    fn misplaced_pages(&self) -> Vec<PageIndex> {
+        self.volume.pages_where(|page, drive| {
+            let must_leave = self.old_home.contains(&drive)
+                || self.allowed.as_ref().is_some_and(|allowed| !allowed.contains(&drive));
+            must_leave && drive != home_of(self.new_home, page)
+        })
+    }
+}
+
+impl Drop for Change<'_> {
+    fn drop(&mut self) {
+        self.volume.set_next_home(None);
+    }
+}
+
+impl Run {
+    pub(super) async fn change_home(
+        &self,
+        volume: &Volume,
+        new_home: &[DriveId],
+        partner: Option<VolumeId>,
+    ) -> Result<(), TaskError> {
+        let node = self.volumes.node();
+        let new_owner = node.holder_of(new_home[0]).ok_or(TaskError::UnknownDrive(new_home[0]))?;
+        let old_home = volume.home();
+        if old_home == new_home && new_owner == node.name {
+            return Ok(());
+        }
+        let allowed = {
+            let directory = node.directory.read();
+            let node_local =
+                directory.volumes.get(&volume.id()).is_some_and(|entry| entry.node_local);
+            let there = directory.drives.iter().filter(|(_, drive)| drive.node == new_owner);
+            node_local.then(|| there.map(|(&id, _)| id).collect())
+        };
+        let swap = partner.map(|partner| Swap::new(self, volume, partner, new_home));
+        let change = Change { volume, old_home, new_home, new_owner, allowed };
+
+        let frozen = loop {
+            let pages = change.misplaced_pages();
+            self.progress.lock().remaining_pages = pages.len() as u64;
+            if pages.is_empty()
+                && let Some(frozen) = self.unless_cancelled(self.bring_to_rest(&change)).await??
+            {
+                break frozen;
+            }
+            for page in pages {
+                let target = home_of(new_home, page);
+                match &swap {
+                    Some(swap) => swap.move_page(page, target).await?,
+                    None => self.move_page(volume, page, target).await?,
+                }
+            }
+            volume.set_next_home(Some(new_home.to_vec()));
+        };
+        if change.new_owner == node.name {
+            frozen.commit_home(new_home.to_vec()).await;
+        } else {
+            let successor = change.new_owner.clone();
+            self.volumes.hand_over(volume.id(), frozen, new_home.to_vec(), successor).await;
+        }
+        Ok(())
+    }
+
+    /// Freezes and flushes the volume. `None` if pages came to the old home meanwhile.
+    async fn bring_to_rest<'a>(
+        &self,
+        change: &Change<'a>,
+    ) -> Result<Option<Frozen<'a>>, TaskError> {
+        let volume = change.volume;
+        // A flush of every drive does three things for a handover: the successor need not know
+        // of unflushed writes; a write that timed out can no longer land after one of the
+        // successor's; and the successor's node has just been seen alive.
+        let flush = async || {
+            let mut drives = change.new_home.to_vec();
+            if change.new_owner != self.volumes.node().name {
+                drives.extend(volume.allocation().into_iter().map(|(drive, _)| drive));
+            }
+            volume.flush_drives(&drives).await
+        };
+        // This first flush keeps the one that hosts wait for short.
+        flush().await?;
+        let freeze = async {
+            let frozen = volume.freeze().await.ok_or(TaskError::NotOwner)?;
+            if !change.misplaced_pages().is_empty() {
+                return Ok(None);
+            }
+            flush().await?;
+            Ok(Some(frozen))
+        };
+        timeout(FREEZE_TIMEOUT, freeze).await.map_err(|_| TaskError::Busy)?
+    }
+}

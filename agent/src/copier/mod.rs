@@ -1,0 +1,110 @@
+//! Runs the tasks that the leader assigns.
+//!
+//! Nothing about a task is stored: the page map says what is left of it, so a task that is
+//! tried again, or sent again after a restart, resumes where it was.
+
+mod change_home;
+mod run;
+mod swap;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use ballast_model::ids::{DriveId, JobId, PageIndex, VolumeId};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio_util::sync::DropGuard;
+use tracing::Instrument;
+
+use crate::volumes::Volumes;
+
+/// The most pages that a node moves at once, over all its tasks.
+const MAX_PAGE_MOVES: usize = 4;
+
+/// One volume's part of a job.
+#[derive(Debug, Clone)]
+pub(crate) struct Task {
+    pub job: JobId,
+    pub volume: VolumeId,
+    pub work: Work,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum Work {
+    /// Each page to a drive, or to its home.
+    MovePages(Vec<(PageIndex, Option<DriveId>)>),
+    /// `home` is not empty. In a swap, `partner` goes the other way.
+    ChangeHome { home: Vec<DriveId>, partner: Option<VolumeId> },
+    /// Sends the pages on a drive home.
+    Vacate(DriveId),
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum TaskState {
+    #[default]
+    Running,
+    Done,
+    Failed,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Progress {
+    pub state: TaskState,
+    pub moved_pages: u64,
+    pub remaining_pages: u64,
+    pub retries: u32,
+    /// The cause of the last failed attempt.
+    pub error: String,
+}
+
+struct Assigned {
+    progress: Arc<Mutex<Progress>>,
+    _cancel_on_drop: DropGuard,
+}
+
+pub(crate) struct Copier {
+    volumes: Arc<Volumes>,
+    page_moves: Arc<Semaphore>,
+    assigned: Mutex<HashMap<(JobId, VolumeId), Assigned>>,
+}
+
+impl Copier {
+    pub fn new(volumes: Arc<Volumes>) -> Self {
+        let page_moves = Arc::new(Semaphore::new(MAX_PAGE_MOVES));
+        Self { volumes, page_moves, assigned: Mutex::default() }
+    }
+
+    /// Starts the tasks that are new, and cancels those that are no longer listed.
+    pub fn assign(&self, tasks: Vec<Task>) {
+        let mut assigned = self.assigned.lock();
+        let mut before = std::mem::take(&mut *assigned);
+        for task in tasks {
+            let key = (task.job, task.volume);
+            assigned
+                .entry(key)
+                .or_insert_with(|| before.remove(&key).unwrap_or_else(|| self.start(task)));
+        }
+    }
+
+    pub fn progress(&self) -> Vec<(JobId, VolumeId, Progress)> {
+        let assigned = self.assigned.lock();
+        assigned.iter().map(|(&(job, id), task)| (job, id, task.progress.lock().clone())).collect()
+    }
+
+    fn start(&self, task: Task) -> Assigned {
+        let node = self.volumes.node();
+        let span = tracing::info_span!("task", job = %task.job, volume = %task.volume);
+        let run = run::Run {
+            volumes: Arc::clone(&self.volumes),
+            page_moves: Arc::clone(&self.page_moves),
+            progress: Arc::default(),
+            cancel: node.stopping.child_token(),
+        };
+        let assigned = Assigned {
+            progress: Arc::clone(&run.progress),
+            _cancel_on_drop: run.cancel.clone().drop_guard(),
+        };
+        node.tasks.spawn(run.until_ended(task).instrument(span));
+        assigned
+    }
+}

@@ -1,0 +1,165 @@
+//! One task, from its first attempt to its outcome.
+
+use std::future::Future;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballast_model::ids::{DriveId, PageIndex};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+
+use super::{Progress, Task, TaskState, Work};
+use crate::error::IoError;
+use crate::store::Standing;
+use crate::volume::{MoveError, Volume, home_of};
+use crate::volumes::{Held, Volumes};
+
+/// A task fails after this many attempts in a row that moved no page.
+const MAX_ATTEMPTS: u32 = 6;
+
+/// The pause after a first failed attempt. It doubles with each further one.
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+
+/// How often a task looks whether the next owner has confirmed a handover.
+const HANDOVER_POLL: Duration = Duration::from_millis(20);
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum TaskError {
+    #[error("the task was cancelled")]
+    Cancelled,
+    #[error("page {page} did not move to {target}: {cause}")]
+    Page { page: PageIndex, target: String, cause: MoveError },
+    #[error("the volume is not on this node")]
+    NotOwner,
+    #[error("drive {0} is not in the directory")]
+    UnknownDrive(DriveId),
+    #[error("the volume's requests did not pause in time for its change of home")]
+    Busy,
+    #[error(transparent)]
+    Io(#[from] IoError),
+}
+
+impl TaskError {
+    pub fn is_target_full(&self) -> bool {
+        matches!(self, Self::Page { cause: MoveError::Io(IoError::NoSpace(_)), .. })
+    }
+}
+
+pub(super) struct Run {
+    pub volumes: Arc<Volumes>,
+    pub page_moves: Arc<Semaphore>,
+    pub progress: Arc<Mutex<Progress>>,
+    pub cancel: CancellationToken,
+}
+
+impl Run {
+    pub async fn until_ended(self, task: Task) {
+        let mut failures = 0;
+        let state = loop {
+            let moved_before = self.progress.lock().moved_pages;
+            let error = match self.attempt(&task).await {
+                Ok(()) => break TaskState::Done,
+                // A stopping agent fails its requests, which is no failure of the task.
+                Err(_) if self.cancel.is_cancelled() => return,
+                Err(error) => error,
+            };
+            tracing::warn!(%error, "an attempt failed");
+            {
+                let mut progress = self.progress.lock();
+                progress.retries += 1;
+                progress.error = error.to_string();
+                failures = if progress.moved_pages > moved_before { 1 } else { failures + 1 };
+            }
+            if failures == MAX_ATTEMPTS {
+                break TaskState::Failed;
+            }
+            if self.pause(FIRST_PAUSE * (1 << (failures - 1))).await.is_err() {
+                return;
+            }
+        };
+        let mut progress = self.progress.lock();
+        progress.state = state;
+        tracing::info!(?state, moved_pages = progress.moved_pages, "the task ended");
+        self.volumes.node().report_now.notify_one();
+    }
+
+    async fn attempt(&self, task: &Task) -> Result<(), TaskError> {
+        let Some(volume) = self.volumes.owned(task.volume) else {
+            return self.await_handover(task).await;
+        };
+        // A cancelled task may still be committing its last step.
+        let _turn = self.unless_cancelled(volume.task_turn.lock()).await?;
+        if self.unless_cancelled(volume.enter()).await?.is_none() {
+            return self.await_handover(task).await;
+        }
+        let home = volume.home();
+        let moves: Vec<(PageIndex, DriveId)> = match &task.work {
+            Work::MovePages(pages) => {
+                pages.iter().map(|&(page, to)| (page, to.unwrap_or(home_of(&home, page)))).collect()
+            }
+            Work::Vacate(drive) => {
+                let pages = volume.pages_where(|_, on| on == *drive).into_iter();
+                pages.map(|page| (page, home_of(&home, page))).collect()
+            }
+            Work::ChangeHome { home, partner } => {
+                self.change_home(&volume, home, *partner).await?;
+                return match self.volumes.owned(task.volume) {
+                    Some(_) => Ok(()),
+                    None => self.await_handover(task).await,
+                };
+            }
+        };
+        self.progress.lock().remaining_pages = moves.len() as u64;
+        for (page, target) in moves {
+            self.move_page(&volume, page, target).await?;
+        }
+        Ok(())
+    }
+
+    /// For a volume that is not served here: the task is done if it was to hand the volume over
+    /// and the successor has confirmed.
+    async fn await_handover(&self, task: &Task) -> Result<(), TaskError> {
+        loop {
+            match (self.volumes.held(task.volume), &task.work) {
+                (Some(Held::Passed(record)), Work::ChangeHome { home, .. })
+                    if record.home == *home =>
+                {
+                    if matches!(record.standing, Standing::Left(_)) {
+                        return Ok(());
+                    }
+                }
+                // The leader will take the task to the successor once that has reported.
+                (Some(Held::Passed(_)), _) => {}
+                _ => return Err(TaskError::NotOwner),
+            }
+            self.pause(HANDOVER_POLL).await?;
+        }
+    }
+
+    pub async fn move_page(
+        &self,
+        volume: &Volume,
+        page: PageIndex,
+        target: DriveId,
+    ) -> Result<(), TaskError> {
+        let _permit = self.unless_cancelled(self.page_moves.acquire()).await?;
+        let moved = volume.move_page(page, target, &self.cancel).await.map_err(|cause| {
+            let target = self.volumes.node().directory.read().drive_name(target);
+            TaskError::Page { page, target, cause }
+        })?;
+        let mut progress = self.progress.lock();
+        progress.moved_pages += u64::from(moved);
+        progress.remaining_pages = progress.remaining_pages.saturating_sub(1);
+        Ok(())
+    }
+
+    /// Runs work that can be dropped at any await.
+    pub async fn unless_cancelled<T>(&self, work: impl Future<Output = T>) -> Result<T, TaskError> {
+        self.cancel.run_until_cancelled(work).await.ok_or(TaskError::Cancelled)
+    }
+
+    pub async fn pause(&self, time: Duration) -> Result<(), TaskError> {
+        self.unless_cancelled(tokio::time::sleep(time)).await
+    }
+}

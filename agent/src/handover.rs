@@ -1,0 +1,122 @@
+//! Carries a volume's estate from its last owner to its next.
+//!
+//! The last owner has already recorded that it is leaving, so there is no way back: it repeats
+//! the delivery, across restarts, until the successor confirms. Requests wait in between.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use backon::{ExponentialBuilder, Retryable};
+use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, Tenure, VolumeId};
+use ballast_model::name::Name;
+use ballast_proto::{node, peer as wire};
+use futures::{StreamExt, stream};
+use prost::Message;
+use tonic::{Status, Streaming};
+
+use crate::error::IoError;
+use crate::node::Node;
+use crate::peer::{LinkError, Links, codec};
+use crate::store::{Standing, VolumeRecord};
+use crate::volume::{Estate, PageMap, Place};
+
+/// About 600 KiB.
+const PLACES_PER_MESSAGE: usize = 16_384;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(20);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+
+/// Returns once `successor` has the estate durably, or `wanted` turns false.
+#[tracing::instrument(skip_all, fields(volume = %estate.id, %successor))]
+pub(crate) async fn deliver(
+    node: &Node,
+    estate: Estate,
+    successor: &Name,
+    wanted: impl Fn() -> bool,
+) {
+    let places: Arc<[(PageIndex, Place)]> = estate.map.iter().collect();
+    let pauses =
+        ExponentialBuilder::new().with_min_delay(FIRST_PAUSE).with_max_delay(LONGEST_PAUSE);
+    let outcome = (|| send(node, header(&estate), Arc::clone(&places), successor))
+        .retry(pauses.without_max_times())
+        .when(|_| wanted())
+        .notify(|error, _| tracing::warn!(%error, "the volume waits for its next owner"))
+        .await;
+    if outcome.is_ok() {
+        tracing::info!("handed a volume over");
+    }
+}
+
+async fn send(
+    node: &Node,
+    header: wire::Handover,
+    places: Arc<[(PageIndex, Place)]>,
+    successor: &Name,
+) -> Result<(), LinkError> {
+    let (mut client, caller) = Links::connect(node, successor).await?;
+    let first =
+        wire::AdoptRequest { caller: Some(caller), volume: Some(header), places: Vec::new() };
+    let rest = stream::iter((0..places.len()).step_by(PLACES_PER_MESSAGE)).map(move |start| {
+        let batch = places[start..].iter().take(PLACES_PER_MESSAGE);
+        let places = batch.map(|&(page, place)| wire::Place {
+            page: page.0,
+            drive: codec::id(place.drive.as_u128()),
+            slot: place.slot.0,
+            generation: place.generation.0,
+        });
+        wire::AdoptRequest { places: places.collect(), ..Default::default() }
+    });
+    let response = client.adopt(stream::iter([first]).chain(rest)).await;
+    response.map(drop).map_err(|status| LinkError::from_source(successor, &status))
+}
+
+fn header(estate: &Estate) -> wire::Handover {
+    let profile = estate.profile.as_ref().map(node::LoadProfile::from).unwrap_or_default();
+    wire::Handover {
+        id: codec::id(estate.id.as_u128()),
+        tenure: estate.record.tenure.0,
+        home: estate.record.home.iter().filter_map(|drive| codec::id(drive.as_u128())).collect(),
+        home_revision: estate.record.home_revision,
+        unused_generation: estate.record.unused_generation.0,
+        pages: estate.map.allocated_pages(),
+        lost_writes: estate.lost_writes,
+        profile: profile.encode_to_vec().into(),
+    }
+}
+
+/// Reads a whole estate, or fails.
+pub(crate) async fn receive(
+    header: wire::Handover,
+    mut inbound: Streaming<wire::AdoptRequest>,
+) -> Result<Estate, Status> {
+    let invalid = |error: IoError| Status::invalid_argument(error.to_string());
+    let drive = |id| codec::read_id(id).map(DriveId::from_u128).map_err(invalid);
+    let mut map = PageMap::default();
+    while let Some(batch) = inbound.message().await? {
+        for entry in batch.places {
+            let (slot, generation) = (SlotIndex(entry.slot), Generation(entry.generation));
+            map.set(
+                PageIndex(entry.page),
+                Some(Place { drive: drive(entry.drive)?, slot, generation }),
+            );
+        }
+    }
+    if map.allocated_pages() != header.pages || header.home.is_empty() {
+        return Err(invalid(codec::malformed("holds only part of a volume")));
+    }
+    let record = VolumeRecord {
+        standing: Standing::Owned,
+        tenure: Tenure(header.tenure),
+        home: header.home.into_iter().map(|id| drive(Some(id))).collect::<Result<_, _>>()?,
+        home_revision: header.home_revision,
+        unused_generation: Generation(header.unused_generation),
+    };
+    let profile = node::LoadProfile::decode(header.profile).ok();
+    Ok(Estate {
+        id: VolumeId::from_u128(codec::read_id(header.id).map_err(invalid)?),
+        record,
+        map,
+        profile: profile.and_then(|profile| profile.try_into().ok()),
+        lost_writes: header.lost_writes,
+    })
+}

@@ -1,0 +1,97 @@
+//! What the parts of a running agent share.
+
+use std::future::Future;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballast_model::ids::{ClusterId, DriveId};
+use ballast_model::name::Name;
+use ballast_model::units::PageSize;
+use parking_lot::RwLock;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::directory::Directory;
+use crate::drive::Drive;
+use crate::peer::{LinkBudget, Links};
+use crate::store::Store;
+use crate::unflushed::Era;
+
+/// An agent that has joined a cluster and started its drives.
+pub(crate) struct Node {
+    pub name: Name,
+    pub cluster: ClusterId,
+    pub page_size: PageSize,
+    pub era: Era,
+    /// How long a request waits for a node that does not answer.
+    pub unreachable_timeout: Duration,
+    pub drives: Vec<Drive>,
+    pub store: Arc<Store>,
+    pub directory: RwLock<Directory>,
+    pub links: Links,
+    pub link_budget: LinkBudget,
+    /// Asks for a report ahead of the next regular one.
+    pub report_now: Notify,
+    /// Cancelled when the agent stops.
+    pub stopping: CancellationToken,
+    /// The tasks that the agent waits for before it closes its drives.
+    pub tasks: TaskTracker,
+}
+
+impl Node {
+    pub fn drive(&self, id: DriveId) -> Option<&Drive> {
+        self.drives.iter().find(|drive| drive.id() == id)
+    }
+
+    /// The node that holds a drive, if the directory knows it.
+    pub fn holder_of(&self, drive: DriveId) -> Option<Name> {
+        match self.drive(drive) {
+            Some(_) => Some(self.name.clone()),
+            None => Some(self.directory.read().drives.get(&drive)?.node.clone()),
+        }
+    }
+
+    /// When a request that begins now stops waiting for a node that does not answer.
+    pub fn deadline(&self) -> Instant {
+        Instant::now() + self.unreachable_timeout
+    }
+
+    /// Runs work that can be dropped at any await, until it ends or the agent stops.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(work));
+    }
+
+    /// Gives the drives and the link the directory's present copy limits.
+    pub fn apply_copy_limits(&self) {
+        let settings = self.directory.read().settings;
+        for drive in &self.drives {
+            drive.set_copy_limits(settings.drive_copy_limits);
+        }
+        self.link_budget.set_rate(settings.link_copy_bytes_per_second);
+    }
+}
+
+/// Growing pauses between tries of a request that waits for another node.
+pub(crate) struct Retry {
+    pause: Duration,
+    deadline: Instant,
+}
+
+impl Retry {
+    const FIRST_PAUSE: Duration = Duration::from_millis(2);
+    const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+
+    pub fn until(deadline: Instant) -> Self {
+        Self { pause: Self::FIRST_PAUSE, deadline }
+    }
+
+    /// Pauses, and says whether to try again.
+    pub async fn again(&mut self, node: &Node) -> bool {
+        let next = Instant::now() + self.pause;
+        self.pause = (self.pause * 2).min(Self::LONGEST_PAUSE);
+        next < self.deadline
+            && node.stopping.run_until_cancelled(tokio::time::sleep_until(next)).await.is_some()
+    }
+}

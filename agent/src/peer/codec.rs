@@ -1,0 +1,283 @@
+//! Requests and replies to and from their messages. Everything that is read is checked first.
+
+use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, Tenure, VolumeId};
+use ballast_model::units::CHUNK_BYTES;
+use ballast_proto::peer::request::Kind;
+use ballast_proto::peer::{self as wire, FailureKind, SlotVerb, VolumeVerb};
+use bytes::Bytes;
+
+use crate::buffer::Buffer;
+use crate::directory::Owner;
+use crate::drive::{Class, Digest, Fill, Label, Slot};
+use crate::error::IoError;
+use crate::nbd::Extent;
+use crate::slots::{SlotRange, SlotReply, SlotRequest};
+use crate::unflushed::{Era, Receipt};
+use crate::volume::{VolumeReply, VolumeRequest};
+
+pub(crate) fn id(bits: u128) -> Option<wire::Id> {
+    Some(wire::Id { high: (bits >> 64) as u64, low: bits as u64 })
+}
+
+pub(crate) fn read_id(id: Option<wire::Id>) -> Result<u128, IoError> {
+    let id = id.ok_or_else(|| malformed("lacks an ID"))?;
+    Ok(u128::from(id.high) << 64 | u128::from(id.low))
+}
+
+pub(crate) fn malformed(what: &str) -> IoError {
+    IoError::Failed(format!("a peer's message {what}"))
+}
+
+fn slot(slot: Slot) -> wire::Slot {
+    let Label { volume, page, generation } = slot.label;
+    wire::Slot {
+        index: slot.index.0,
+        volume: id(volume.as_u128()),
+        page: page.0,
+        generation: generation.0,
+    }
+}
+
+fn read_slot(slot: wire::Slot) -> Result<Slot, IoError> {
+    let label = Label {
+        volume: VolumeId::from_u128(read_id(slot.volume)?),
+        page: PageIndex(slot.page),
+        generation: Generation(slot.generation),
+    };
+    Ok(Slot { index: SlotIndex(slot.index), label })
+}
+
+fn receipt(receipt: Receipt) -> wire::Receipt {
+    wire::Receipt { drive: id(receipt.drive.as_u128()), era: receipt.era.map_or(0, |era| era.0) }
+}
+
+fn read_receipt(receipt: wire::Receipt) -> Result<Receipt, IoError> {
+    let era = Some(Era(receipt.era)).filter(|era| era.0 != 0);
+    Ok(Receipt { drive: DriveId::from_u128(read_id(receipt.drive)?), era })
+}
+
+fn payload(data: Buffer) -> Bytes {
+    if data.is_empty() { Bytes::new() } else { Bytes::from_owner(data) }
+}
+
+fn check_within_chunk(offset: u64, len: u32) -> Result<(), IoError> {
+    let room = u64::from(CHUNK_BYTES) - offset % u64::from(CHUNK_BYTES);
+    if (1..=room).contains(&len.into()) {
+        Ok(())
+    } else {
+        Err(malformed("is not within one chunk"))
+    }
+}
+
+fn read_payload(data: &[u8], offset: u64, len: u32) -> Result<Buffer, IoError> {
+    check_within_chunk(offset, len)?;
+    if data.len() != len as usize {
+        return Err(malformed("holds the wrong number of bytes"));
+    }
+    Ok(Buffer::copy_of(offset, data))
+}
+
+pub(crate) fn slot_request(drive: DriveId, request: SlotRequest) -> Kind {
+    let mut message = wire::SlotRequest { drive: id(drive.as_u128()), ..Default::default() };
+    let mut ranged = |range: SlotRange| {
+        (message.offset, message.length) = (range.offset, range.len);
+        message.set_class(match range.class {
+            Class::Host => wire::Class::Host,
+            Class::Copy => wire::Class::Copy,
+            Class::UrgentCopy => wire::Class::UrgentCopy,
+        });
+        Some(range.slot)
+    };
+    let unplaced = |label| Some(Slot { index: SlotIndex(0), label });
+    let (verb, subject) = match request {
+        SlotRequest::Read(range) => (SlotVerb::Read, ranged(range)),
+        SlotRequest::Checksum(range) => (SlotVerb::Checksum, ranged(range)),
+        SlotRequest::Write { range, data, fua } => {
+            let subject = ranged(range);
+            (message.data, message.fua) = (payload(data), fua);
+            (SlotVerb::Write, subject)
+        }
+        SlotRequest::Reserve(label, Fill::Zeros) => (SlotVerb::ReserveZeroed, unplaced(label)),
+        SlotRequest::Reserve(label, Fill::Copy) => (SlotVerb::ReserveForCopy, unplaced(label)),
+        SlotRequest::Seal(slot) => (SlotVerb::Seal, Some(slot)),
+        SlotRequest::Release(slot) => (SlotVerb::Release, Some(slot)),
+        SlotRequest::Flush => (SlotVerb::Flush, None),
+    };
+    message.set_verb(verb);
+    message.slot = subject.map(slot);
+    Kind::Slot(message)
+}
+
+pub(crate) fn read_slot_request(
+    message: wire::SlotRequest,
+) -> Result<(DriveId, SlotRequest), IoError> {
+    let slot = || read_slot(message.slot.ok_or_else(|| malformed("names no slot"))?);
+    let range = || {
+        check_within_chunk(message.offset.into(), message.length)?;
+        let class = match message.class() {
+            wire::Class::Host => Class::Host,
+            wire::Class::Copy => Class::Copy,
+            wire::Class::UrgentCopy => Class::UrgentCopy,
+            wire::Class::Unspecified => return Err(malformed("has an unknown class")),
+        };
+        Ok(SlotRange { slot: slot()?, offset: message.offset, len: message.length, class })
+    };
+    let request = match message.verb() {
+        SlotVerb::Read => SlotRequest::Read(range()?),
+        SlotVerb::Checksum => SlotRequest::Checksum(range()?),
+        SlotVerb::Write => SlotRequest::Write {
+            range: range()?,
+            data: read_payload(&message.data, message.offset.into(), message.length)?,
+            fua: message.fua,
+        },
+        SlotVerb::ReserveZeroed => SlotRequest::Reserve(slot()?.label, Fill::Zeros),
+        SlotVerb::ReserveForCopy => SlotRequest::Reserve(slot()?.label, Fill::Copy),
+        SlotVerb::Seal => SlotRequest::Seal(slot()?),
+        SlotVerb::Release => SlotRequest::Release(slot()?),
+        SlotVerb::Flush => SlotRequest::Flush,
+        SlotVerb::Unspecified => return Err(malformed("has an unknown verb")),
+    };
+    Ok((DriveId::from_u128(read_id(message.drive)?), request))
+}
+
+pub(crate) fn slot_reply(reply: SlotReply) -> wire::Reply {
+    let SlotReply { era, data, number } = reply;
+    wire::Reply { era: era.0, data: payload(data), number, ..Default::default() }
+}
+
+/// `read` is the range whose bytes the reply must hold.
+pub(crate) fn read_slot_reply(
+    reply: wire::Reply,
+    read: Option<SlotRange>,
+) -> Result<SlotReply, IoError> {
+    check_failure(reply.failure)?;
+    let data = read.map(|range| read_payload(&reply.data, range.offset.into(), range.len));
+    let data = data.transpose()?.unwrap_or_default();
+    Ok(SlotReply { era: Era(reply.era), data, number: reply.number })
+}
+
+/// The caller sets the tenure, which may differ from one try to the next.
+pub(crate) fn volume_request(volume: VolumeId, request: VolumeRequest) -> wire::VolumeRequest {
+    let mut message = wire::VolumeRequest { volume: id(volume.as_u128()), ..Default::default() };
+    (message.offset, message.length) = request.range().unwrap_or_default();
+    let verb = match request {
+        VolumeRequest::Read { .. } => VolumeVerb::Read,
+        VolumeRequest::Write { data, fua, .. } => {
+            (message.data, message.fua) = (payload(data), fua);
+            VolumeVerb::Write
+        }
+        VolumeRequest::Flush { receipts, background } => {
+            message.receipts = receipts.into_iter().map(receipt).collect();
+            if background { VolumeVerb::BackgroundFlush } else { VolumeVerb::Flush }
+        }
+        VolumeRequest::Trim { .. } => VolumeVerb::Trim,
+        VolumeRequest::Zero { allocate: false, .. } => VolumeVerb::Zero,
+        VolumeRequest::Zero { allocate: true, .. } => VolumeVerb::ZeroAllocated,
+        VolumeRequest::Extents { .. } => VolumeVerb::Extents,
+        VolumeRequest::Tally(drive) => {
+            message.drive = id(drive.as_u128());
+            VolumeVerb::Tally
+        }
+        VolumeRequest::Orphans(drive, slots) => {
+            message.drive = id(drive.as_u128());
+            message.slots = slots.into_iter().map(slot).collect();
+            VolumeVerb::Orphans
+        }
+    };
+    message.set_verb(verb);
+    message
+}
+
+pub(crate) fn read_volume_request(message: wire::VolumeRequest) -> Result<VolumeRequest, IoError> {
+    let (offset, len, verb) = (message.offset, message.length, message.verb());
+    let drive = || read_id(message.drive).map(DriveId::from_u128);
+    Ok(match verb {
+        VolumeVerb::Read => {
+            check_within_chunk(offset, len)?;
+            VolumeRequest::Read { offset, len }
+        }
+        VolumeVerb::Write => {
+            let data = read_payload(&message.data, offset, len)?;
+            VolumeRequest::Write { offset, data, fua: message.fua }
+        }
+        VolumeVerb::Flush | VolumeVerb::BackgroundFlush => VolumeRequest::Flush {
+            receipts: message.receipts.into_iter().map(read_receipt).collect::<Result<_, _>>()?,
+            background: verb == VolumeVerb::BackgroundFlush,
+        },
+        VolumeVerb::Trim => VolumeRequest::Trim { offset, len },
+        VolumeVerb::Zero => VolumeRequest::Zero { offset, len, allocate: false },
+        VolumeVerb::ZeroAllocated => VolumeRequest::Zero { offset, len, allocate: true },
+        VolumeVerb::Extents => VolumeRequest::Extents { offset, len },
+        VolumeVerb::Tally => VolumeRequest::Tally(drive()?),
+        VolumeVerb::Orphans => {
+            let slots = message.slots.iter().copied().map(read_slot);
+            VolumeRequest::Orphans(drive()?, slots.collect::<Result<_, _>>()?)
+        }
+        VolumeVerb::Unspecified => return Err(malformed("has an unknown verb")),
+    })
+}
+
+pub(crate) fn volume_reply(reply: VolumeReply) -> wire::Reply {
+    let extent =
+        |extent: Extent| wire::Extent { length: extent.bytes, allocated: extent.allocated };
+    wire::Reply {
+        data: payload(reply.data),
+        receipts: reply.receipts.into_iter().map(receipt).collect(),
+        extents: reply.extents.into_iter().map(extent).collect(),
+        number: reply.digest.sum,
+        slot_count: reply.digest.slots,
+        orphans: reply.orphans.into_iter().map(slot).collect(),
+        ..Default::default()
+    }
+}
+
+pub(crate) fn read_volume_reply(
+    reply: wire::Reply,
+    request: &wire::VolumeRequest,
+) -> Result<VolumeReply, IoError> {
+    check_failure(reply.failure)?;
+    let extent =
+        |extent: wire::Extent| Extent { bytes: extent.length, allocated: extent.allocated };
+    Ok(VolumeReply {
+        data: match request.verb() {
+            VolumeVerb::Read => read_payload(&reply.data, request.offset, request.length)?,
+            _ => Buffer::default(),
+        },
+        receipts: reply.receipts.into_iter().map(read_receipt).collect::<Result<_, _>>()?,
+        extents: reply.extents.into_iter().map(extent).collect(),
+        digest: Digest { slots: reply.slot_count, sum: reply.number },
+        orphans: reply.orphans.into_iter().map(read_slot).collect::<Result<_, _>>()?,
+    })
+}
+
+pub(crate) fn failure(error: IoError) -> wire::Reply {
+    let mut failure = wire::Failure { message: error.to_string(), ..Default::default() };
+    let kind = match error {
+        IoError::NoSpace(_) => FailureKind::NoSpace,
+        IoError::StaleSlot(_) => FailureKind::StaleSlot,
+        IoError::LostWrites(_) => FailureKind::LostWrites,
+        IoError::NotOwner(owner) => {
+            if let Some(owner) = owner {
+                (failure.owner, failure.tenure) = (owner.node.into(), owner.tenure.0);
+            }
+            FailureKind::NotOwner
+        }
+        IoError::Failed(_) => FailureKind::Unspecified,
+    };
+    failure.set_kind(kind);
+    wire::Reply { failure: Some(failure), ..Default::default() }
+}
+
+fn check_failure(failure: Option<wire::Failure>) -> Result<(), IoError> {
+    let Some(failure) = failure else { return Ok(()) };
+    Err(match failure.kind() {
+        FailureKind::NoSpace => IoError::NoSpace(failure.message),
+        FailureKind::StaleSlot => IoError::StaleSlot(failure.message),
+        FailureKind::LostWrites => IoError::LostWrites(failure.message),
+        FailureKind::NotOwner => {
+            let tenure = Tenure(failure.tenure);
+            IoError::NotOwner(failure.owner.parse().ok().map(|node| Owner { node, tenure }))
+        }
+        FailureKind::Unspecified => IoError::Failed(failure.message),
+    })
+}

@@ -1,0 +1,269 @@
+//! The calling side of sessions with peers.
+//!
+//! A request that times out ends its session. The peer greets the next session only when that
+//! request can no longer land, so whatever is written afterwards stays written.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballast_model::name::Name;
+use ballast_proto::peer::peer_service_client::PeerServiceClient;
+use ballast_proto::peer::request::Kind;
+use ballast_proto::peer::{self as wire, Lane};
+use futures::{Stream, StreamExt, stream};
+use parking_lot::{Mutex, RwLock};
+use prost::Message;
+use rustc_hash::FxHashMap;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, timeout_at};
+use tokio_util::sync::CancellationToken;
+use tonic::Streaming;
+use tonic::transport::{Channel, Endpoint};
+
+use super::{BATCH_BYTES, FRAME_BYTES, WINDOW_BYTES, codec};
+use crate::node::Node;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const PING_INTERVAL: Duration = Duration::from_secs(2);
+const PING_TIMEOUT: Duration = Duration::from_secs(8);
+
+/// After a failure to connect, callers share its error for this long instead of dialling.
+const REDIAL_PAUSE: Duration = Duration::from_millis(50);
+
+/// The weight of each new round trip in the running mean.
+const ROUND_TRIP_WEIGHT: f64 = 0.02;
+
+/// A request got no answer. It may or may not have taken effect.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("node {peer} does not answer ({cause})")]
+pub(crate) struct LinkError {
+    peer: Name,
+    cause: String,
+}
+
+impl LinkError {
+    pub fn new(peer: &Name, cause: impl ToString) -> Self {
+        Self { peer: peer.clone(), cause: cause.to_string() }
+    }
+
+    pub fn from_source(peer: &Name, error: &(dyn std::error::Error + 'static)) -> Self {
+        Self::new(peer, crate::error::innermost_cause(error))
+    }
+}
+
+/// This node's links to all its peers.
+#[derive(Default)]
+pub(crate) struct Links {
+    peers: RwLock<HashMap<Name, Arc<Peer>>>,
+}
+
+#[derive(Default)]
+struct Peer {
+    host: Link,
+    copy: Link,
+    forward: Link,
+    round_trip_seconds: Mutex<Option<f64>>,
+}
+
+#[derive(Default)]
+struct Link {
+    session: RwLock<Option<Arc<Session>>>,
+    /// Held while dialling. Holds the last failure and its time.
+    dialling: tokio::sync::Mutex<Option<(Instant, LinkError)>>,
+}
+
+struct Session {
+    /// Bounded by the requests that callers have in flight.
+    outbound: mpsc::UnboundedSender<wire::Request>,
+    waiting: Mutex<Waiting>,
+    ended: CancellationToken,
+}
+
+#[derive(Default)]
+struct Waiting {
+    next_id: u64,
+    callers: FxHashMap<u64, oneshot::Sender<wire::Reply>>,
+}
+
+impl Links {
+    /// Sends one request once, and waits until `deadline` for the reply.
+    pub async fn call(
+        &self,
+        node: &Node,
+        name: &Name,
+        lane: Lane,
+        request: Kind,
+        deadline: Instant,
+    ) -> Result<wire::Reply, LinkError> {
+        let peer = self.peer(name);
+        let link = match lane {
+            Lane::Copy => &peer.copy,
+            Lane::Forward => &peer.forward,
+            Lane::Host | Lane::Unspecified => &peer.host,
+        };
+        let session = match link.live_session() {
+            Some(session) => session,
+            None => timeout_at(deadline, Box::pin(link.dial(node, name, lane)))
+                .await
+                .map_err(|_| LinkError::new(name, "timed out connecting"))??,
+        };
+        let sent = Instant::now();
+        match timeout_at(deadline, session.send(request)).await {
+            Ok(Ok(reply)) => {
+                if lane == Lane::Host {
+                    let held = Duration::from_nanos(reply.held_nanos);
+                    peer.note_round_trip(sent.elapsed().saturating_sub(held));
+                }
+                Ok(reply)
+            }
+            Ok(Err(_)) => Err(LinkError::new(name, "the connection broke")),
+            Err(_) => {
+                session.end();
+                Err(LinkError::new(name, "timed out"))
+            }
+        }
+    }
+
+    /// The time that the network adds to a host request, for each peer that has served one.
+    pub fn round_trips_seconds(&self) -> Vec<(Name, f64)> {
+        let measured = |(name, peer): (&Name, &Arc<Peer>)| {
+            Some((name.clone(), (*peer.round_trip_seconds.lock())?))
+        };
+        self.peers.read().iter().filter_map(measured).collect()
+    }
+
+    /// A new connection to a peer, and the header that it expects.
+    pub async fn connect(
+        node: &Node,
+        peer: &Name,
+    ) -> Result<(PeerServiceClient<Channel>, wire::Caller), LinkError> {
+        let address = node.directory.read().peer_addresses.get(peer).cloned();
+        let address = address.ok_or_else(|| LinkError::new(peer, "its address is unknown"))?;
+        let channel = Endpoint::from_shared(format!("http://{address}"))
+            .map_err(|error| LinkError::from_source(peer, &error))?
+            .connect_timeout(CONNECT_TIMEOUT)
+            .http2_keep_alive_interval(PING_INTERVAL)
+            .keep_alive_timeout(PING_TIMEOUT)
+            .initial_stream_window_size(WINDOW_BYTES)
+            .initial_connection_window_size(WINDOW_BYTES)
+            .max_frame_size(FRAME_BYTES)
+            .connect()
+            .await
+            .map_err(|error| LinkError::from_source(peer, &error))?;
+        let caller = wire::Caller {
+            cluster: codec::id(node.cluster.as_u128()),
+            from_node: node.name.to_string(),
+            to_node: peer.to_string(),
+        };
+        Ok((PeerServiceClient::new(channel), caller))
+    }
+
+    fn peer(&self, name: &Name) -> Arc<Peer> {
+        let known = self.peers.read().get(name).cloned();
+        known.unwrap_or_else(|| Arc::clone(self.peers.write().entry(name.clone()).or_default()))
+    }
+}
+
+impl Peer {
+    fn note_round_trip(&self, round_trip: Duration) {
+        let (seconds, mut mean) = (round_trip.as_secs_f64(), self.round_trip_seconds.lock());
+        *mean = Some(mean.map_or(seconds, |mean| mean + (seconds - mean) * ROUND_TRIP_WEIGHT));
+    }
+}
+
+impl Link {
+    fn live_session(&self) -> Option<Arc<Session>> {
+        self.session.read().clone().filter(|session| !session.ended.is_cancelled())
+    }
+
+    async fn dial(&self, node: &Node, peer: &Name, lane: Lane) -> Result<Arc<Session>, LinkError> {
+        let mut last_failure = self.dialling.lock().await;
+        if let Some(session) = self.live_session() {
+            return Ok(session);
+        }
+        if let Some((when, error)) = &*last_failure
+            && when.elapsed() < REDIAL_PAUSE
+        {
+            return Err(error.clone());
+        }
+        let opened = Session::open(node, peer, lane).await;
+        *last_failure = opened.as_ref().err().map(|error| (Instant::now(), error.clone()));
+        *self.session.write() = opened.as_ref().ok().cloned();
+        opened
+    }
+}
+
+impl Session {
+    #[tracing::instrument(level = "debug", name = "open_session", skip(node))]
+    async fn open(node: &Node, peer: &Name, lane: Lane) -> Result<Arc<Self>, LinkError> {
+        let (mut client, caller) = Links::connect(node, peer).await?;
+        let (outbound, queue) = mpsc::unbounded_channel();
+        let ended = node.stopping.child_token();
+        let greeting =
+            wire::ExchangeRequest { caller: Some(caller), lane: lane.into(), requests: Vec::new() };
+        let messages = stream::iter([greeting])
+            .chain(batches(queue))
+            .take_until(ended.clone().cancelled_owned());
+        let refused = |status: tonic::Status| LinkError::from_source(peer, &status);
+        let mut inbound = client.exchange(messages).await.map_err(refused)?.into_inner();
+        if inbound.message().await.map_err(refused)?.is_none() {
+            return Err(LinkError::new(peer, "it is stopping"));
+        }
+        let session = Arc::new(Self { outbound, waiting: Mutex::default(), ended });
+        node.tasks.spawn(Arc::clone(&session).deliver_replies(inbound));
+        Ok(session)
+    }
+
+    fn send(&self, request: Kind) -> oneshot::Receiver<wire::Reply> {
+        let (caller, reply) = oneshot::channel();
+        let mut waiting = self.waiting.lock();
+        // `end` cancels before it takes this lock, so no caller is left waiting.
+        if !self.ended.is_cancelled() {
+            let id = waiting.next_id;
+            waiting.next_id += 1;
+            if self.outbound.send(wire::Request { id, kind: Some(request) }).is_ok() {
+                waiting.callers.insert(id, caller);
+            }
+        }
+        reply
+    }
+
+    async fn deliver_replies(self: Arc<Self>, mut inbound: Streaming<wire::ExchangeResponse>) {
+        let deliver = async {
+            while let Ok(Some(batch)) = inbound.message().await {
+                let mut waiting = self.waiting.lock();
+                for reply in batch.replies {
+                    if let Some(caller) = waiting.callers.remove(&reply.id) {
+                        let _ = caller.send(reply);
+                    }
+                }
+            }
+        };
+        self.ended.run_until_cancelled(deliver).await;
+        self.end();
+    }
+
+    fn end(&self) {
+        self.ended.cancel();
+        self.waiting.lock().callers.clear();
+    }
+}
+
+/// Puts whatever has queued up since the last message into the next.
+fn batches(
+    queue: mpsc::UnboundedReceiver<wire::Request>,
+) -> impl Stream<Item = wire::ExchangeRequest> {
+    stream::unfold(queue, |mut queue| async {
+        let first = queue.recv().await?;
+        let mut bytes = first.encoded_len();
+        let mut requests = vec![first];
+        while bytes < BATCH_BYTES
+            && let Ok(next) = queue.try_recv()
+        {
+            bytes += next.encoded_len();
+            requests.push(next);
+        }
+        Some((wire::ExchangeRequest { requests, ..Default::default() }, queue))
+    })
+}

@@ -1,0 +1,115 @@
+//! The answering side of one session.
+
+use std::collections::VecDeque;
+
+use ballast_model::ids::{Tenure, VolumeId};
+use ballast_proto::peer as wire;
+use ballast_proto::peer::request::Kind;
+use futures::StreamExt;
+use futures_buffered::FuturesUnorderedBounded;
+use prost::Message;
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tonic::{Status, Streaming};
+
+use super::{BATCH_BYTES, codec};
+use crate::directory::Phase;
+use crate::error::IoError;
+use crate::slots::{self, SlotRequest};
+use crate::volumes::Volumes;
+
+/// The most requests of a session that are running or whose replies wait to be sent.
+const MAX_IN_FLIGHT: usize = 512;
+
+pub(super) type Outbound = mpsc::Sender<Result<wire::ExchangeResponse, Status>>;
+
+/// Answers requests until the stream ends or `ended` is cancelled. Returns only when every
+/// request that it began has finished.
+pub(super) async fn answer_all(
+    volumes: &Volumes,
+    mut inbound: Streaming<wire::ExchangeRequest>,
+    outbound: Outbound,
+    ended: &CancellationToken,
+) {
+    let mut received = VecDeque::new();
+    let mut running = FuturesUnorderedBounded::new(MAX_IN_FLIGHT);
+    let mut replies = VecDeque::new();
+    let mut ended = std::pin::pin!(ended.cancelled());
+    loop {
+        while running.len() + replies.len() < MAX_IN_FLIGHT
+            && let Some(request) = received.pop_front()
+        {
+            running.push(answer(volumes, request));
+        }
+        // Running requests hold locks, so they are polled even while the peer reads nothing.
+        tokio::select! {
+            biased;
+            Some(reply) = running.next(), if !running.is_empty() => replies.push_back(reply),
+            permit = outbound.reserve(), if !replies.is_empty() => match permit {
+                Ok(permit) => permit.send(Ok(next_batch(&mut replies))),
+                Err(_) => break,
+            },
+            () = &mut ended => break,
+            batch = inbound.message(), if received.is_empty() => match batch {
+                Ok(Some(batch)) => received = batch.requests.into(),
+                Ok(None) | Err(_) => break,
+            },
+        }
+    }
+    drop((inbound, outbound));
+    while running.next().await.is_some() {}
+}
+
+fn next_batch(replies: &mut VecDeque<wire::Reply>) -> wire::ExchangeResponse {
+    let (mut batch, mut bytes) = (wire::ExchangeResponse::default(), 0);
+    while bytes < BATCH_BYTES
+        && let Some(reply) = replies.pop_front()
+    {
+        bytes += reply.encoded_len();
+        batch.replies.push(reply);
+    }
+    batch
+}
+
+async fn answer(volumes: &Volumes, request: wire::Request) -> wire::Reply {
+    let began = Instant::now();
+    let result = match request.kind {
+        Some(Kind::Slot(message)) => answer_for_slot(volumes, message).await,
+        Some(Kind::Volume(message)) => answer_for_volume(volumes, message).await,
+        None => Err(codec::malformed("is of an unknown kind")),
+    };
+    let held_nanos = began.elapsed().as_nanos() as u64;
+    wire::Reply { id: request.id, held_nanos, ..result.unwrap_or_else(codec::failure) }
+}
+
+async fn answer_for_slot(
+    volumes: &Volumes,
+    message: wire::SlotRequest,
+) -> Result<wire::Reply, IoError> {
+    let node = volumes.node();
+    let (id, request) = codec::read_slot_request(message)?;
+    let drive = node.drive(id).ok_or_else(|| slots::missing_drive(node, id))?;
+    if let SlotRequest::Reserve(label, _) = &request
+        && node.directory.read().phase_of(label.volume) == Some(Phase::Deleting)
+    {
+        return Err(IoError::Failed("the volume has been deleted".into()));
+    }
+    node.link_budget.spend(request.payload()).await;
+    slots::call_local(node, drive, request).await.map(codec::slot_reply)
+}
+
+async fn answer_for_volume(
+    volumes: &Volumes,
+    message: wire::VolumeRequest,
+) -> Result<wire::Reply, IoError> {
+    let id = VolumeId::from_u128(codec::read_id(message.volume)?);
+    if let Some(volume) = volumes.owned(id)
+        && volume.tenure() == Tenure(message.tenure)
+        && let Some(serving) = volume.enter().await
+    {
+        let request = codec::read_volume_request(message)?;
+        return serving.answer(request).await.map(codec::volume_reply);
+    }
+    Err(IoError::NotOwner(volumes.owner_of(id)))
+}

@@ -1,0 +1,109 @@
+//! Takes requests to a volume's owner, wherever that is now.
+//!
+//! An owner that has handed a volume over names its successor, so routes heal without the
+//! controller. Every request carries the tenure that it is meant for; one that was given up
+//! cannot land in a later tenure.
+
+use std::sync::Arc;
+
+use ballast_model::ids::VolumeId;
+use ballast_proto::peer::request::Kind;
+use parking_lot::RwLock;
+
+use crate::directory::{Owner, Phase};
+use crate::error::IoError;
+use crate::node::Retry;
+use crate::peer::{Lane, codec};
+use crate::volume::{Volume, VolumeReply, VolumeRequest};
+use crate::volumes::Volumes;
+
+pub(crate) struct Route {
+    volumes: Arc<Volumes>,
+    id: VolumeId,
+    destination: RwLock<Destination>,
+}
+
+#[derive(Clone)]
+enum Destination {
+    Unknown,
+    Here(Arc<Volume>),
+    /// Another node, or this one before the estate has arrived.
+    Named(Arc<Owner>),
+}
+
+impl Route {
+    pub fn new(volumes: Arc<Volumes>, id: VolumeId) -> Self {
+        let route = Self { volumes, id, destination: RwLock::new(Destination::Unknown) };
+        route.refresh(None);
+        route
+    }
+
+    /// Has the owner answer a request. Must run to its end if the request changes the volume.
+    pub async fn call(&self, request: VolumeRequest) -> Result<VolumeReply, IoError> {
+        let destination = self.destination.read().clone();
+        if let Destination::Here(volume) = destination
+            && let Some(serving) = volume.enter().await
+        {
+            return serving.answer(request).await;
+        }
+        Box::pin(self.forward(request)).await
+    }
+
+    async fn forward(&self, request: VolumeRequest) -> Result<VolumeReply, IoError> {
+        let node = self.volumes.node();
+        let mut message = codec::volume_request(self.id, request);
+        let mut retry = Retry::until(node.deadline());
+        loop {
+            let destination = self.destination.read().clone();
+            let (cause, hint) = match destination {
+                Destination::Here(volume) => match volume.enter().await {
+                    Some(serving) => {
+                        return serving.answer(codec::read_volume_request(message)?).await;
+                    }
+                    None => (format!("it is leaving {}", node.name), None),
+                },
+                Destination::Named(owner) if owner.node != node.name => {
+                    message.tenure = owner.tenure.0;
+                    // The owner may itself wait for a node, and its error says more than ours.
+                    let deadline = node.deadline() + node.unreachable_timeout;
+                    let request = Kind::Volume(message.clone());
+                    let reply =
+                        node.links.call(node, &owner.node, Lane::Forward, request, deadline);
+                    match reply.await.map(|reply| codec::read_volume_reply(reply, &message)) {
+                        Ok(Err(IoError::NotOwner(hint))) => {
+                            (format!("its owner {} lacks its page map", owner.node), hint)
+                        }
+                        Ok(result) => return result,
+                        Err(error) => (error.to_string(), None),
+                    }
+                }
+                _ => (format!("its owner {} lacks its page map", node.name), None),
+            };
+            if matches!(node.directory.read().phase_of(self.id), None | Some(Phase::Deleting)) {
+                return Err(IoError::Failed("the volume has been deleted".into()));
+            }
+            if !self.refresh(hint) && !retry.again(node).await {
+                return Err(IoError::Failed(format!("the volume is unavailable: {cause}")));
+            }
+        }
+    }
+
+    /// Heads for the latest owner known. Returns whether that is a later tenure than before.
+    fn refresh(&self, hint: Option<Owner>) -> bool {
+        let latest = self.volumes.owner_of(self.id).into_iter().chain(hint);
+        let Some(latest) = latest.max_by_key(|owner| owner.tenure) else { return false };
+        let here = self.volumes.owned(self.id).filter(|volume| volume.tenure() == latest.tenure);
+        let mut destination = self.destination.write();
+        let before = match &*destination {
+            Destination::Unknown => None,
+            Destination::Here(volume) => Some(volume.tenure()),
+            Destination::Named(owner) => Some(owner.tenure),
+        };
+        let tenure = Some(latest.tenure);
+        if tenure >= before {
+            *destination =
+                here.map_or_else(|| Destination::Named(Arc::new(latest)), Destination::Here);
+        }
+        tenure > before
+    }
+}

@@ -1,0 +1,150 @@
+//! Requests for slots, on this node's drives or a peer's.
+//!
+//! Every request can be repeated. A reservation that is repeated may label a second slot, which
+//! the collector frees.
+
+use std::time::Duration;
+
+use ballast_model::ids::DriveId;
+use tokio::time::Instant;
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::buffer::Buffer;
+use crate::drive::{Class, Drive, Fill, Label, Slot};
+use crate::error::IoError;
+use crate::node::{Node, Retry};
+use crate::peer::{Lane, codec};
+use crate::unflushed::Era;
+
+/// How long a live peer may hold a copy request, which waits for budgets and an idle drive.
+const THROTTLED_REPLY_TIMEOUT: Duration = Duration::from_secs(600);
+
+/// Part of a slot, within one chunk.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct SlotRange {
+    pub slot: Slot,
+    pub offset: u32,
+    pub len: u32,
+    pub class: Class,
+}
+
+#[derive(Debug)]
+pub(crate) enum SlotRequest {
+    Read(SlotRange),
+    Write { range: SlotRange, data: Buffer, fua: bool },
+    Checksum(SlotRange),
+    Reserve(Label, Fill),
+    Seal(Slot),
+    Release(Slot),
+    Flush,
+}
+
+#[derive(Debug)]
+pub(crate) struct SlotReply {
+    /// The era in which the holder did the work.
+    pub era: Era,
+    /// What was read.
+    pub data: Buffer,
+    /// A checksum, or a reserved slot's index.
+    pub number: u64,
+}
+
+impl SlotRequest {
+    fn range(&self) -> Option<SlotRange> {
+        match self {
+            Self::Read(range) | Self::Write { range, .. } | Self::Checksum(range) => Some(*range),
+            _ => None,
+        }
+    }
+
+    /// The part of the request whose bytes cross the network when the drive is a peer's.
+    pub fn payload(&self) -> Option<SlotRange> {
+        self.range().filter(|_| !matches!(self, Self::Checksum(_)))
+    }
+}
+
+pub(crate) fn checksum(bytes: &[u8]) -> u64 {
+    xxh3_64(bytes)
+}
+
+/// Runs a request on whichever node holds `drive`, waiting until `deadline` for that node.
+pub(crate) async fn call(
+    node: &Node,
+    drive: DriveId,
+    request: SlotRequest,
+    deadline: Instant,
+) -> Result<SlotReply, IoError> {
+    match node.drive(drive) {
+        Some(local) => call_local(node, local, request).await,
+        None => Box::pin(call_peer(node, drive, request, deadline)).await,
+    }
+}
+
+pub(crate) async fn call_local(
+    node: &Node,
+    drive: &Drive,
+    request: SlotRequest,
+) -> Result<SlotReply, IoError> {
+    let mut reply = SlotReply { era: node.era, data: Buffer::default(), number: 0 };
+    match request {
+        SlotRequest::Read(at) => {
+            reply.data = drive.read(at.slot, at.offset, at.len, at.class).await?
+        }
+        SlotRequest::Write { range, data, fua } => {
+            drive.write(range.slot, range.offset, data, range.class).await?;
+            if fua {
+                drive.flush().await?;
+            }
+        }
+        SlotRequest::Checksum(at) => {
+            reply.number = checksum(&drive.read(at.slot, at.offset, at.len, at.class).await?);
+        }
+        SlotRequest::Reserve(label, fill) => {
+            reply.number = Box::pin(drive.reserve(label, fill)).await?.0.into();
+        }
+        SlotRequest::Seal(slot) => Box::pin(drive.seal(slot)).await?,
+        SlotRequest::Release(slot) => Box::pin(drive.release(slot)).await?,
+        SlotRequest::Flush => drive.flush().await?,
+    }
+    Ok(reply)
+}
+
+async fn call_peer(
+    node: &Node,
+    drive: DriveId,
+    request: SlotRequest,
+    deadline: Instant,
+) -> Result<SlotReply, IoError> {
+    node.link_budget.spend(request.payload()).await;
+    let (lane, reply_deadline) = match request.range().map(|range| range.class) {
+        Some(Class::Copy) => (Lane::Copy, deadline + THROTTLED_REPLY_TIMEOUT),
+        _ => (Lane::Host, deadline),
+    };
+    let read = match request {
+        SlotRequest::Read(range) => Some(range),
+        _ => None,
+    };
+    let message = codec::slot_request(drive, request);
+    let mut retry = Retry::until(deadline);
+    loop {
+        let cause = match node.holder_of(drive) {
+            Some(holder) if holder == node.name => return Err(missing_drive(node, drive)),
+            Some(holder) => {
+                match node.links.call(node, &holder, lane, message.clone(), reply_deadline).await {
+                    Ok(reply) => return codec::read_slot_reply(reply, read),
+                    Err(error) => error.to_string(),
+                }
+            }
+            None => "the controller has not named its node".to_owned(),
+        };
+        if !retry.again(node).await {
+            let name = node.directory.read().drive_name(drive);
+            return Err(IoError::Failed(format!("drive {name} is unavailable: {cause}")));
+        }
+    }
+}
+
+pub(crate) fn missing_drive(node: &Node, drive: DriveId) -> IoError {
+    let name = node.directory.read().drive_name(drive);
+    IoError::Failed(format!("node {} was started without drive {name}", node.name))
+}

@@ -1,0 +1,92 @@
+//! The records that the store keeps as JSON. Their field names are part of its format.
+
+use ballast_model::ids::{AgentId, DriveId, Generation, Tenure};
+use ballast_model::name::Name;
+use serde::{Deserialize, Serialize};
+
+use crate::unflushed::Era;
+
+/// Whose data directory this is, and how its last run ended.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Identity {
+    pub agent: AgentId,
+    pub node: Name,
+    pub era: Era,
+    /// The kernel's boot ID while drives may hold unflushed writes; `None` after a clean stop.
+    pub running_in_boot: Option<String>,
+}
+
+impl Identity {
+    /// The identity for a run in the kernel boot `boot`. The era goes on unless the machine
+    /// restarted under a running agent.
+    pub fn for_run(last: Option<Self>, node: &Name, boot: String) -> Self {
+        let agent = last.as_ref().map_or_else(AgentId::random, |last| last.agent);
+        let era = last
+            .filter(|last| last.running_in_boot.as_ref().is_none_or(|last| *last == boot))
+            .map_or_else(Era::random, |last| last.era);
+        Self { agent, node: node.clone(), era, running_in_boot: Some(boot) }
+    }
+}
+
+/// This node's part in a volume.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) enum Standing {
+    Owned,
+    /// The volume is this node's no longer, and the named one has yet to confirm that it has
+    /// the page map.
+    Leaving(Name),
+    /// The named node has confirmed. The record stays to redirect requests, and so that a
+    /// repeated handover of an earlier tenure is ignored.
+    Left(Name),
+}
+
+/// A volume that this node owns or has owned.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct VolumeRecord {
+    pub standing: Standing,
+    /// This node's tenure while it is the owner, and its successor's afterwards.
+    pub tenure: Tenure,
+    pub home: Vec<DriveId>,
+    pub home_revision: u64,
+    /// No run of any owner has used this generation or a higher one.
+    pub unused_generation: Generation,
+}
+
+impl VolumeRecord {
+    /// How many reservations one run of one owner may make for a volume.
+    const GENERATIONS_PER_RUN: u64 = 1 << 36;
+
+    pub fn new(tenure: Tenure, home: Vec<DriveId>) -> Self {
+        let unused_generation = Generation(1);
+        Self { standing: Standing::Owned, tenure, home, home_revision: 1, unused_generation }
+    }
+
+    /// Sets a run's generations aside and returns the first. The record must be committed
+    /// before any is used; after that, reservations need no commit to stay unique.
+    pub fn claim_generations(&mut self) -> Generation {
+        let first = self.unused_generation;
+        self.unused_generation = Generation(first.0 + Self::GENERATIONS_PER_RUN);
+        first
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_reboot_under_a_running_agent_ends_an_era() {
+        let node = "n1".parse().unwrap();
+        let running = Identity::for_run(None, &node, "first".into());
+        let stopped = Identity { running_in_boot: None, ..running.clone() };
+        let next =
+            |last: &Identity, boot: &str| Identity::for_run(Some(last.clone()), &node, boot.into());
+        assert_eq!(next(&running, "first").era, running.era);
+        assert_eq!(next(&stopped, "second").era, running.era);
+        assert_ne!(next(&running, "second").era, running.era);
+        assert_eq!(next(&running, "second").agent, running.agent);
+    }
+}

@@ -1,0 +1,266 @@
+//! The store's tables, and how values are laid out in them.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use ballast_model::drive_model::DriveModel;
+use ballast_model::ids::{DriveId, Epoch, Generation, PageIndex, SlotIndex, VolumeId};
+use ballast_model::load::LoadProfile;
+use ballast_proto::node as wire;
+use prost::Message;
+use redb::{Database, ReadTransaction, ReadableTable, Table, TableDefinition};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{Cause, Identity, StoreError, VolumeRecord};
+use crate::volume::{PageMap, Place};
+
+pub(super) const FORMAT: u32 = 1;
+
+/// JSON values under `format`, `identity` and `epoch`.
+pub(super) const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
+/// Each entry as a `DirectoryUpdate` that holds it alone, so that together they are a whole one.
+const DIRECTORY: TableDefinition<&str, &[u8]> = TableDefinition::new("directory");
+/// A [`VolumeRecord`] in JSON.
+const VOLUMES: TableDefinition<u128, &[u8]> = TableDefinition::new("volumes");
+/// A list of places, each a drive ID, a slot and a generation, little-endian. Format 1 has one.
+const PAGES: TableDefinition<(u128, u32), &[u8]> = TableDefinition::new("pages");
+/// A volume's `LoadProfile` message.
+const PROFILES: TableDefinition<u128, &[u8]> = TableDefinition::new("profiles");
+/// A [`DriveModel`] in JSON.
+const DRIVE_MODELS: TableDefinition<u128, &[u8]> = TableDefinition::new("drive-models");
+
+pub(crate) enum Change {
+    Identity(Identity),
+    Epoch(Epoch),
+    Directory(Box<wire::DirectoryUpdate>),
+    Volume(VolumeId, Option<VolumeRecord>),
+    Page(VolumeId, PageIndex, Option<Place>),
+    /// Removes the volume's page map and its profile.
+    ClearPages(VolumeId),
+    Profile(VolumeId, LoadProfile),
+    DriveModel(DriveId, DriveModel),
+}
+
+/// Checks the format of an old store, or marks a new one, and creates the tables.
+pub(super) fn prepare(database: &Database) -> Result<(), Cause> {
+    let transaction = database.begin_write()?;
+    {
+        let mut meta = transaction.open_table(META)?;
+        let format = meta.get("format")?.map(|value| from_json(value.value(), "format number"));
+        match format.transpose()? {
+            Some(FORMAT) => return Ok(()),
+            Some(other) => return Err(Cause::Newer(other)),
+            None => meta.insert("format", &*to_json(&FORMAT)?)?,
+        };
+    }
+    transaction.open_table(DIRECTORY)?;
+    transaction.open_table(PAGES)?;
+    for table in [VOLUMES, PROFILES, DRIVE_MODELS] {
+        transaction.open_table(table)?;
+    }
+    Ok(transaction.commit()?)
+}
+
+pub(super) fn commit<'a>(
+    database: &Database,
+    changes: impl Iterator<Item = &'a Change>,
+) -> Result<(), Cause> {
+    let transaction = database.begin_write()?;
+    let mut pages = transaction.open_table(PAGES)?;
+    for change in changes {
+        match change {
+            Change::Identity(identity) => {
+                transaction.open_table(META)?.insert("identity", &*to_json(identity)?)?;
+            }
+            Change::Epoch(epoch) => {
+                transaction.open_table(META)?.insert("epoch", &*to_json(epoch)?)?;
+            }
+            Change::Directory(update) => {
+                update_directory(&mut transaction.open_table(DIRECTORY)?, update)?;
+            }
+            Change::Volume(id, Some(record)) => {
+                transaction.open_table(VOLUMES)?.insert(id.as_u128(), &*to_json(record)?)?;
+            }
+            Change::Volume(id, None) => {
+                transaction.open_table(VOLUMES)?.remove(id.as_u128())?;
+            }
+            Change::Page(id, page, Some(place)) => {
+                pages.insert((id.as_u128(), page.0), &encode_place(place)[..])?;
+            }
+            Change::Page(id, page, None) => {
+                pages.remove((id.as_u128(), page.0))?;
+            }
+            Change::ClearPages(id) => {
+                pages.retain_in((id.as_u128(), 0)..=(id.as_u128(), u32::MAX), |_, _| false)?;
+                transaction.open_table(PROFILES)?.remove(id.as_u128())?;
+            }
+            Change::Profile(id, profile) => {
+                let encoded = wire::LoadProfile::from(profile).encode_to_vec();
+                transaction.open_table(PROFILES)?.insert(id.as_u128(), &*encoded)?;
+            }
+            Change::DriveModel(id, model) => {
+                transaction.open_table(DRIVE_MODELS)?.insert(id.as_u128(), &*to_json(model)?)?;
+            }
+        }
+    }
+    drop(pages);
+    Ok(transaction.commit()?)
+}
+
+fn update_directory(
+    table: &mut Table<&str, &[u8]>,
+    update: &wire::DirectoryUpdate,
+) -> Result<(), Cause> {
+    if update.reset {
+        table.retain(|_, _| false)?;
+    }
+    for (kind, keys) in [
+        ("node", &update.removed_nodes),
+        ("drive", &update.removed_drive_ids),
+        ("volume", &update.removed_volume_ids),
+    ] {
+        for key in keys {
+            table.remove(&*format!("{kind}/{key}"))?;
+        }
+    }
+    let mut put = |key: String, fill: &dyn Fn(&mut wire::DirectoryUpdate)| {
+        let mut entry = wire::DirectoryUpdate::default();
+        fill(&mut entry);
+        table.insert(&*key, &*entry.encode_to_vec()).map(drop)
+    };
+    if update.settings.is_some() {
+        put("settings".into(), &|entry| entry.settings = update.settings.clone())?;
+    }
+    for node in &update.nodes {
+        put(format!("node/{}", node.name), &|entry| entry.nodes.push(node.clone()))?;
+    }
+    for drive in &update.drives {
+        put(format!("drive/{}", drive.id), &|entry| entry.drives.push(drive.clone()))?;
+    }
+    for volume in &update.volumes {
+        put(format!("volume/{}", volume.id), &|entry| entry.volumes.push(volume.clone()))?;
+    }
+    Ok(())
+}
+
+/// The store as it was at one moment.
+pub(crate) struct Contents {
+    transaction: ReadTransaction,
+    path: PathBuf,
+}
+
+impl Contents {
+    pub(super) fn new(transaction: ReadTransaction, path: PathBuf) -> Self {
+        Self { transaction, path }
+    }
+
+    fn read<T>(
+        &self,
+        work: impl FnOnce(&ReadTransaction) -> Result<T, Cause>,
+    ) -> Result<T, StoreError> {
+        work(&self.transaction)
+            .map_err(|cause| StoreError { path: self.path.clone(), cause: Arc::new(cause) })
+    }
+
+    fn meta<T: DeserializeOwned>(&self, key: &'static str) -> Result<Option<T>, StoreError> {
+        self.read(|transaction| {
+            let table = transaction.open_table(META)?;
+            let value = table.get(key)?;
+            value.map(|value| from_json(value.value(), key)).transpose()
+        })
+    }
+
+    pub fn identity(&self) -> Result<Option<Identity>, StoreError> {
+        self.meta("identity")
+    }
+
+    pub fn highest_epoch(&self) -> Result<Epoch, StoreError> {
+        Ok(self.meta("epoch")?.unwrap_or_default())
+    }
+
+    /// `None` until the agent has joined a cluster.
+    pub fn directory(&self) -> Result<Option<crate::directory::Directory>, StoreError> {
+        self.read(|transaction| {
+            const DAMAGED: Cause = Cause::Damaged("directory");
+            let mut whole = wire::DirectoryUpdate::default();
+            for entry in transaction.open_table(DIRECTORY)?.iter()? {
+                whole.merge(entry?.1.value()).map_err(|_| DAMAGED)?;
+            }
+            if whole == wire::DirectoryUpdate::default() {
+                return Ok(None);
+            }
+            let directory = (&whole).try_into().and_then(crate::directory::Directory::new);
+            directory.map(Some).map_err(|_| DAMAGED)
+        })
+    }
+
+    pub fn volumes(&self) -> Result<Vec<(VolumeId, VolumeRecord)>, StoreError> {
+        self.read(|transaction| {
+            let mut volumes = Vec::new();
+            for entry in transaction.open_table(VOLUMES)?.iter()? {
+                let (id, record) = entry?;
+                let record = from_json(record.value(), "volume record")?;
+                volumes.push((VolumeId::from_u128(id.value()), record));
+            }
+            Ok(volumes)
+        })
+    }
+
+    pub fn page_map(&self, volume: VolumeId) -> Result<PageMap, StoreError> {
+        self.read(|transaction| {
+            let (id, mut map) = (volume.as_u128(), PageMap::default());
+            for entry in transaction.open_table(PAGES)?.range((id, 0)..=(id, u32::MAX))? {
+                let (key, value) = entry?;
+                let place = decode_place(value.value()).ok_or(Cause::Damaged("page map"))?;
+                map.set(PageIndex(key.value().1), Some(place));
+            }
+            Ok(map)
+        })
+    }
+
+    /// A profile that cannot be read counts as absent, since it can be learned again.
+    pub fn profile(&self, volume: VolumeId) -> Result<Option<LoadProfile>, StoreError> {
+        self.read(|transaction| {
+            let table = transaction.open_table(PROFILES)?;
+            let value = table.get(volume.as_u128())?;
+            Ok(value
+                .and_then(|value| wire::LoadProfile::decode(value.value()).ok()?.try_into().ok()))
+        })
+    }
+
+    /// A model that cannot be read counts as absent, since it can be learned again.
+    pub fn drive_model(&self, drive: DriveId) -> Result<Option<DriveModel>, StoreError> {
+        self.read(|transaction| {
+            let table = transaction.open_table(DRIVE_MODELS)?;
+            let value = table.get(drive.as_u128())?;
+            Ok(value.and_then(|value| serde_json::from_slice(value.value()).ok()))
+        })
+    }
+}
+
+fn to_json(value: &impl Serialize) -> Result<Vec<u8>, Cause> {
+    Ok(serde_json::to_vec(value).map_err(std::io::Error::from)?)
+}
+
+fn from_json<T: DeserializeOwned>(bytes: &[u8], what: &'static str) -> Result<T, Cause> {
+    serde_json::from_slice(bytes).map_err(|_| Cause::Damaged(what))
+}
+
+fn encode_place(place: &Place) -> [u8; 28] {
+    let mut bytes = [0; 28];
+    bytes[..16].copy_from_slice(&place.drive.as_u128().to_le_bytes());
+    bytes[16..20].copy_from_slice(&place.slot.0.to_le_bytes());
+    bytes[20..].copy_from_slice(&place.generation.0.to_le_bytes());
+    bytes
+}
+
+fn decode_place(bytes: &[u8]) -> Option<Place> {
+    let (drive, rest) = bytes.split_first_chunk()?;
+    let (slot, generation) = rest.split_first_chunk()?;
+    Some(Place {
+        drive: DriveId::from_u128(u128::from_le_bytes(*drive)),
+        slot: SlotIndex(u32::from_le_bytes(*slot)),
+        generation: Generation(u64::from_le_bytes(generation.try_into().ok()?)),
+    })
+}

@@ -1,0 +1,266 @@
+//! Agents in this process, each on its own runtime so that it can be killed at any await.
+//!
+//! The leader never learns of handovers, so every test also shows that agents find a volume's
+//! owner by themselves.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use ballast_model::ids::{DriveId, VolumeId};
+use ballast_model::units::MIB;
+use ballast_proto::node::{self as wire, task};
+use parking_lot::MutexGuard;
+use tokio::runtime::Runtime;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::leader::{Leader, Script};
+use crate::control::Parts;
+use crate::drive::Drive;
+use crate::nbd::client::Client;
+use crate::nbd::{self};
+use crate::{Agent, AgentError, Config};
+
+pub const PAGE: u64 = MIB;
+
+pub async fn until(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(90);
+    while !condition() {
+        assert!(Instant::now() < deadline, "timed out waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+}
+
+struct Running {
+    runtime: Option<Runtime>,
+    parts: Parts,
+    nbd: nbd::Address,
+    shutdown: CancellationToken,
+    run: tokio::task::JoinHandle<Result<(), AgentError>>,
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.runtime.take().unwrap().shutdown_background();
+    }
+}
+
+pub struct Cluster {
+    leader: Leader,
+    pub configs: Vec<Config>,
+    running: Vec<Option<Running>>,
+    /// One for each node.
+    pub drives: Vec<DriveId>,
+    jobs: AtomicU64,
+    _dir: tempfile::TempDir,
+}
+
+fn name(node: usize) -> String {
+    format!("n{node}")
+}
+
+impl Cluster {
+    /// A node for each size, with one drive of that many MiB.
+    pub async fn start(drive_mib: &[u64]) -> Self {
+        Self::with_timeout(drive_mib, Duration::from_secs(30)).await
+    }
+
+    pub async fn with_timeout(drive_mib: &[u64], unreachable_timeout: Duration) -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let (leader, controller) = Leader::start(PAGE);
+        let config = |(node, mib): (usize, &u64)| {
+            let any_port = "127.0.0.1:0".parse().unwrap();
+            let path = dir.path().join(format!("drive{node}"));
+            Config {
+                controllers: vec![controller.to_string()],
+                nbd_listen: vec![nbd::Address::Tcp(any_port)],
+                drives: vec![
+                    format!("name=d,path={},size={mib}MiB", path.display()).parse().unwrap(),
+                ],
+                unreachable_timeout,
+                boot_id: Some("first".into()),
+                ..Config::new(name(node).parse().unwrap(), dir.path().join(name(node)), any_port)
+            }
+        };
+        let configs: Vec<Config> = drive_mib.iter().enumerate().map(config).collect();
+        let running = configs.iter().map(|_| None).collect();
+        let jobs = AtomicU64::new(1);
+        let mut cluster = Self { leader, configs, running, drives: Vec::new(), jobs, _dir: dir };
+        for node in 0..drive_mib.len() {
+            cluster.restart(node).await;
+            cluster.drives.push(cluster.drive(node).id());
+        }
+        until("all drives are listed", || {
+            cluster.script().directory.drives.len() == drive_mib.len()
+        })
+        .await;
+        cluster.settle().await;
+        cluster
+    }
+
+    pub fn script(&self) -> MutexGuard<'_, Script> {
+        self.leader.0.lock()
+    }
+
+    /// Waits until every running agent has the leader's directory.
+    pub async fn settle(&self) {
+        until("the directory has spread", || {
+            let script = self.script();
+            let mut running = (0..self.running.len()).filter(|&node| self.running[node].is_some());
+            running.all(|node| script.applied.get(&name(node)) == Some(&script.directory))
+        })
+        .await;
+    }
+
+    /// Drops every task of the agent wherever it stands.
+    pub fn kill(&mut self, node: usize) {
+        self.running[node] = None;
+    }
+
+    pub async fn stop(&mut self, node: usize) -> Result<(), AgentError> {
+        self.running[node].as_ref().unwrap().shutdown.cancel();
+        self.exit_of(node).await
+    }
+
+    pub async fn exit_of(&mut self, node: usize) -> Result<(), AgentError> {
+        (&mut self.running[node].take().unwrap().run).await.unwrap()
+    }
+
+    /// Kills the agent if it runs, and starts it.
+    pub async fn restart(&mut self, node: usize) {
+        self.kill(node);
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(2)
+            .enable_all()
+            .build()
+            .unwrap();
+        // A killed agent's threads take a moment to let go of its files.
+        let deadline = Instant::now() + Duration::from_secs(30);
+        let agent = loop {
+            match runtime.spawn(Agent::start(self.configs[node].clone())).await.unwrap() {
+                Ok(agent) => break agent,
+                Err(error) => assert!(Instant::now() < deadline, "{error}"),
+            }
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        };
+        self.configs[node].listen = agent.peer_address();
+        let (nbd, shutdown) = (agent.nbd_addresses().remove(0), CancellationToken::new());
+        let (observer, parts) = tokio::sync::oneshot::channel();
+        let observe = |parts: &Parts| drop(observer.send(parts.clone()));
+        let run = runtime.spawn(agent.run_observed(shutdown.clone(), observe));
+        let parts = parts.await.unwrap();
+        self.running[node] = Some(Running { runtime: Some(runtime), parts, nbd, shutdown, run });
+    }
+
+    pub fn parts(&self, node: usize) -> &Parts {
+        &self.running[node].as_ref().unwrap().parts
+    }
+
+    pub fn drive(&self, node: usize) -> &Drive {
+        &self.parts(node).volumes.node().drives[0]
+    }
+
+    pub fn used_slots(&self) -> Vec<u32> {
+        let used = |node| self.drive(node).total_slots() - self.drive(node).free_slots();
+        (0..self.running.len()).map(used).collect()
+    }
+
+    pub async fn until_used_slots(&self, expected: &[u32]) {
+        until(&format!("{expected:?} slots are used"), || self.used_slots() == expected).await;
+    }
+
+    /// A volume striped over the drives of `nodes`. Its ID is also its name.
+    pub async fn create_volume(&self, pages: u64, nodes: &[usize]) -> VolumeId {
+        let id = VolumeId::random();
+        self.script().directory.volumes.push(wire::VolumeEntry {
+            id: id.to_string(),
+            name: id.to_string(),
+            size_bytes: pages * PAGE,
+            phase: wire::VolumePhase::Creating.into(),
+            owner: name(nodes[0]),
+            tenure: 1,
+            home_drive_ids: self.drive_ids(nodes),
+            ..Default::default()
+        });
+        let active = |entry: &wire::VolumeEntry| entry.phase() != wire::VolumePhase::Creating;
+        until("the volume is active", || self.script().directory.volumes.iter().all(active)).await;
+        self.settle().await;
+        id
+    }
+
+    pub async fn edit_volume(&self, id: VolumeId, edit: impl FnOnce(&mut wire::VolumeEntry)) {
+        let id = id.to_string();
+        edit(self.script().directory.volumes.iter_mut().find(|entry| entry.id == id).unwrap());
+        self.settle().await;
+    }
+
+    pub async fn edit_settings(&self, edit: impl FnOnce(&mut wire::ClusterSettings)) {
+        edit(self.script().directory.settings.as_mut().unwrap());
+        self.settle().await;
+    }
+
+    pub async fn connect(&self, node: usize, volume: VolumeId) -> Client {
+        let address = &self.running[node].as_ref().unwrap().nbd;
+        Client::connect(address, &volume.to_string()).await.unwrap()
+    }
+
+    pub fn owner(&self, volume: VolumeId) -> Option<usize> {
+        let owns = |running: &Option<Running>| {
+            running.as_ref().is_some_and(|running| running.parts.volumes.owned(volume).is_some())
+        };
+        self.running.iter().position(owns)
+    }
+
+    fn drive_ids(&self, nodes: &[usize]) -> Vec<String> {
+        nodes.iter().map(|&node| self.drives[node].to_string()).collect()
+    }
+
+    pub fn move_home(&self, nodes: &[usize], partner: Option<VolumeId>) -> task::Work {
+        task::Work::MoveHome(wire::MoveHome {
+            home_drive_ids: self.drive_ids(nodes),
+            partner_volume_id: partner.map(|id| id.to_string()).unwrap_or_default(),
+        })
+    }
+
+    pub fn move_pages(&self, pages: impl IntoIterator<Item = u32>, to: usize) -> task::Work {
+        let target = |page| wire::PageTarget { page, drive_id: self.drives[to].to_string() };
+        task::Work::MovePages(wire::MovePages { pages: pages.into_iter().map(target).collect() })
+    }
+
+    /// Gives a task to the volume's owner.
+    pub fn assign(&self, volume: VolumeId, work: task::Work) -> u64 {
+        let job_id = self.jobs.fetch_add(1, Ordering::Relaxed);
+        let task = wire::Task { job_id, volume_id: volume.to_string(), work: Some(work) };
+        self.script().tasks.entry(name(self.owner(volume).unwrap())).or_default().push(task);
+        job_id
+    }
+
+    pub fn withdraw(&self, job: u64) {
+        self.script().tasks.values_mut().for_each(|tasks| tasks.retain(|task| task.job_id != job));
+    }
+
+    pub fn task(&self, job: u64) -> Option<wire::TaskReport> {
+        let script = self.script();
+        script
+            .reports
+            .values()
+            .flat_map(|report| &report.tasks)
+            .find(|task| task.job_id == job)
+            .cloned()
+    }
+
+    /// Waits for a task to end, and withdraws it.
+    pub async fn outcome(&self, job: u64) -> wire::TaskReport {
+        let ended = || self.task(job).filter(|task| task.state() != wire::TaskState::Running);
+        until("the task has ended", || ended().is_some()).await;
+        let report = ended().unwrap();
+        self.withdraw(job);
+        report
+    }
+
+    pub async fn finish(&self, job: u64) -> wire::TaskReport {
+        let report = self.outcome(job).await;
+        assert_eq!(report.state(), wire::TaskState::Done, "{report:?}");
+        report
+    }
+}

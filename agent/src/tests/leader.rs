@@ -1,0 +1,161 @@
+//! A leader that does what the test says, and remembers what agents report.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballast_model::ids::ClusterId;
+use ballast_proto::node::node_service_server::{NodeService, NodeServiceServer};
+use ballast_proto::node::{self as wire, attach_request, attach_response};
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::transport::Server;
+use tonic::transport::server::TcpIncoming;
+use tonic::{Request, Response, Status, Streaming};
+
+#[derive(Default)]
+pub struct Script {
+    pub epoch: u64,
+    /// Ends every stream and accepts no other.
+    pub down: bool,
+    pub directory: wire::DirectoryUpdate,
+    pub tasks: BTreeMap<String, Vec<wire::Task>>,
+    /// Each node's latest report.
+    pub reports: BTreeMap<String, wire::Report>,
+    /// The directory that each node has confirmed.
+    pub applied: BTreeMap<String, wire::DirectoryUpdate>,
+    pub pages: Vec<wire::PageReports>,
+    pub profiles: Vec<wire::LoadProfile>,
+    pub hellos: u32,
+}
+
+#[derive(Clone)]
+pub struct Leader(pub Arc<Mutex<Script>>);
+
+impl Leader {
+    pub fn start(page_bytes: u64) -> (Self, SocketAddr) {
+        let settings = wire::ClusterSettings {
+            cluster_id: ClusterId::random().to_string(),
+            page_bytes,
+            drive_copy_bytes_per_second: 1 << 40,
+            link_copy_bytes_per_second: 1 << 40,
+            host_latency_limit_seconds: 60.0,
+            profile_period_seconds: 86_400,
+            profile_interval_seconds: 3_600,
+        };
+        let directory =
+            wire::DirectoryUpdate { reset: true, settings: Some(settings), ..Default::default() };
+        let leader =
+            Self(Arc::new(Mutex::new(Script { epoch: 5, directory, ..Script::default() })));
+        let incoming = TcpIncoming::bind("127.0.0.1:0".parse().unwrap()).unwrap();
+        let address = incoming.local_addr().unwrap();
+        let service = NodeServiceServer::new(leader.clone());
+        tokio::spawn(
+            Server::builder().serve_with_incoming(service, incoming.with_nodelay(Some(true))),
+        );
+        (leader, address)
+    }
+
+    async fn converse(
+        self,
+        node: String,
+        mut inbound: Streaming<wire::AttachRequest>,
+        outbound: mpsc::Sender<Result<wire::AttachResponse, Status>>,
+    ) {
+        let (mut sent, mut sequence, mut assigned) = (None, 0, None);
+        let mut tick = tokio::time::interval(Duration::from_millis(10));
+        loop {
+            tokio::select! {
+                message = inbound.message() => {
+                    let Ok(Some(wire::AttachRequest { kind: Some(attach_request::Kind::Report(report)) })) =
+                        message
+                    else {
+                        return;
+                    };
+                    let confirmed = sent.clone().filter(|_| report.directory_sequence == sequence);
+                    self.0.lock().note(&node, report, confirmed);
+                }
+                _ = tick.tick() => {
+                    let script = self.0.lock();
+                    if script.down {
+                        return;
+                    }
+                    let tasks = script.tasks.get(&node).cloned().unwrap_or_default();
+                    let kind = if sent.as_ref() != Some(&script.directory) {
+                        (sent, sequence) = (Some(script.directory.clone()), sequence + 1);
+                        let update = wire::DirectoryUpdate { sequence, ..script.directory.clone() };
+                        attach_response::Kind::Directory(update)
+                    } else if assigned.as_ref() != Some(&tasks) {
+                        assigned = Some(tasks.clone());
+                        attach_response::Kind::Assignments(wire::Assignments { tasks })
+                    } else {
+                        attach_response::Kind::Heartbeat(wire::Heartbeat {})
+                    };
+                    let message = wire::AttachResponse { epoch: script.epoch, kind: Some(kind) };
+                    if outbound.try_send(Ok(message)).is_err() {
+                        return;
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Script {
+    fn note(&mut self, node: &str, report: wire::Report, confirmed: Option<wire::DirectoryUpdate>) {
+        for drive in &report.drives {
+            if self.directory.drives.iter().all(|known| known.id != drive.id) {
+                self.directory.drives.push(wire::DriveEntry {
+                    id: drive.id.clone(),
+                    node: node.into(),
+                    name: drive.name.clone(),
+                    tier: drive.tier.clone(),
+                    draining: false,
+                });
+            }
+        }
+        for volume in &report.volumes {
+            let entry = self.directory.volumes.iter_mut().find(|entry| entry.id == volume.id);
+            if let Some(entry) = entry.filter(|entry| entry.phase() == wire::VolumePhase::Creating)
+            {
+                entry.set_phase(wire::VolumePhase::Active);
+            }
+            self.profiles.extend(volume.profile.clone());
+        }
+        self.pages.extend(report.pages.clone());
+        self.applied.extend(confirmed.map(|directory| (node.to_owned(), directory)));
+        self.reports.insert(node.into(), report);
+    }
+}
+
+#[tonic::async_trait]
+impl NodeService for Leader {
+    type AttachStream = ReceiverStream<Result<wire::AttachResponse, Status>>;
+
+    async fn attach(
+        &self,
+        request: Request<Streaming<wire::AttachRequest>>,
+    ) -> Result<Response<Self::AttachStream>, Status> {
+        let mut inbound = request.into_inner();
+        let Some(attach_request::Kind::Hello(hello)) =
+            inbound.message().await?.and_then(|m| m.kind)
+        else {
+            return Err(Status::invalid_argument("no hello"));
+        };
+        let mut script = self.0.lock();
+        if script.down {
+            return Err(Status::unavailable("down"));
+        }
+        script.hellos += 1;
+        let entry = wire::NodeEntry { name: hello.node.clone(), peer_address: hello.peer_address };
+        if !script.directory.nodes.contains(&entry) {
+            script.directory.nodes.retain(|known| known.name != entry.name);
+            script.directory.nodes.push(entry);
+        }
+        let (outbound, responses) = mpsc::channel(10_000);
+        tokio::spawn(self.clone().converse(hello.node, inbound, outbound));
+        Ok(Response::new(ReceiverStream::new(responses)))
+    }
+}

@@ -1,0 +1,8 @@
+//! Tests of whole agents, with real drives and gRPC, under a scripted leader.
+
+mod cluster;
+mod copying;
+mod leader;
+mod page_store;
+mod serving;
+mod writers;

@@ -1,0 +1,192 @@
+//! How pages get slots and give them back.
+
+use std::time::Duration;
+
+use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex};
+use tokio::time::{Instant, timeout};
+
+use super::range_lock::RangeGuard;
+use super::{Place, Volume, home_of};
+use crate::drive::{Fill, Label, Slot};
+use crate::error::IoError;
+use crate::slots::{self, SlotRequest};
+use crate::unflushed::Era;
+
+/// How long a host request waits for a drive that it can do without.
+pub(super) const HOST_PATIENCE: Duration = Duration::from_secs(2);
+
+/// A labelled slot that the page map does not name yet. Dropping it releases the slot.
+pub(super) struct Reservation<'a> {
+    claim: Claim<'a>,
+    pub place: Place,
+    /// The holder's era when it labelled the slot.
+    pub era: Era,
+}
+
+/// Keeps the collector away from the slots of one generation, from before any is labelled.
+struct Claim<'a> {
+    volume: &'a Volume,
+    generation: Generation,
+    slot: Option<(DriveId, Slot)>,
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        self.volume.state.lock().reserved.remove(&self.generation);
+        if let Some((drive, slot)) = self.slot {
+            let node = std::sync::Arc::clone(&self.volume.node);
+            self.volume.node.spawn(async move { release(&node, drive, slot).await });
+        }
+    }
+}
+
+impl Reservation<'_> {
+    /// Makes the slot the page's place. Must run to its end.
+    pub async fn commit(self, page: PageIndex) {
+        let volume = self.claim.volume;
+        // From here on the stored map may name the slot, so nothing may release it, not even
+        // if this future is dropped as the agent stops.
+        std::mem::forget(self.claim);
+        volume.commit_place(page, Some(self.place)).await;
+    }
+}
+
+/// Frees a slot that no map names. If its holder is slow or away, the collector does it later.
+pub(super) async fn release(node: &crate::node::Node, drive: DriveId, slot: Slot) {
+    let request = slots::call(node, drive, SlotRequest::Release(slot), node.deadline());
+    if !matches!(timeout(HOST_PATIENCE, request).await, Ok(Ok(_))) {
+        tracing::debug!(%drive, slot = %slot.index, "left a slot to the collector");
+    }
+}
+
+impl Volume {
+    pub(super) async fn reserve(
+        &self,
+        page: PageIndex,
+        drive: DriveId,
+        fill: Fill,
+        deadline: Instant,
+    ) -> Result<Reservation<'_>, IoError> {
+        let generation = {
+            let mut state = self.state.lock();
+            let generation = state.next_generation;
+            if generation >= state.record.unused_generation {
+                return Err(IoError::Failed("the volume's owner must be restarted".into()));
+            }
+            state.next_generation.0 += 1;
+            state.reserved.insert(generation);
+            generation
+        };
+        let mut claim = Claim { volume: self, generation, slot: None };
+        let label = Label { volume: self.id, page, generation };
+        let reply =
+            slots::call(&self.node, drive, SlotRequest::Reserve(label, fill), deadline).await?;
+        let index = SlotIndex(reply.number as u32);
+        claim.slot = Some((drive, Slot { index, label }));
+        Ok(Reservation { claim, place: Place { drive, slot: index, generation }, era: reply.era })
+    }
+
+    /// Gives a page a zeroed slot, unless it has a slot already.
+    pub(super) async fn allocate(&self, page: PageIndex, deadline: Instant) -> Result<(), IoError> {
+        let _lock = self.lock_page(page).await;
+        if self.place_of(page).is_none() {
+            self.reserve_new(page, deadline).await?.commit(page).await;
+        }
+        Ok(())
+    }
+
+    async fn reserve_new(
+        &self,
+        page: PageIndex,
+        deadline: Instant,
+    ) -> Result<Reservation<'_>, IoError> {
+        let (home, next_home) = {
+            let state = self.state.lock();
+            let next_home = state.next_home.as_deref().map(|home| home_of(home, page));
+            (home_of(&state.record.home, page), next_home)
+        };
+        let try_briefly = async |drive| {
+            timeout(HOST_PATIENCE, self.reserve(page, drive, Fill::Zeros, deadline))
+                .await
+                .ok()?
+                .ok()
+        };
+        if let Some(drive) = next_home
+            && let Some(reservation) = try_briefly(drive).await
+        {
+            return Ok(reservation);
+        }
+        let full = match self.reserve(page, home, Fill::Zeros, deadline).await {
+            Err(IoError::NoSpace(full)) => full,
+            result => return result,
+        };
+        for drive in self.overflow_drives(home) {
+            if Instant::now() < deadline
+                && let Some(reservation) = try_briefly(drive).await
+            {
+                return Ok(reservation);
+            }
+        }
+        Err(IoError::NoSpace(format!(
+            "{full}, and no other drive that the volume may use has room"
+        )))
+    }
+
+    /// Where a new page may go when `full`, its home drive, has no room: the rest of the home
+    /// first, then this node, and in each group the home's tier first.
+    fn overflow_drives(&self, full: DriveId) -> Vec<DriveId> {
+        let home = self.home();
+        let directory = self.node.directory.read();
+        let Some(volume) = directory.volumes.get(&self.id) else { return Vec::new() };
+        let home_tier = directory.drives.get(&full).map(|drive| &drive.tier);
+        let mut ranked = Vec::new();
+        for (&id, drive) in &directory.drives {
+            let remote = drive.node != self.node.name;
+            let tier_allowed =
+                volume.allowed_tiers.is_empty() || volume.allowed_tiers.contains(&drive.tier);
+            if id != full && !drive.draining && tier_allowed && !(remote && volume.node_local) {
+                ranked.push((!home.contains(&id), remote, Some(&drive.tier) != home_tier, id));
+            }
+        }
+        ranked.sort_unstable();
+        ranked.into_iter().map(|(.., id)| id).collect()
+    }
+
+    /// Takes a page's slot away, so that the page reads as zeros.
+    pub(super) async fn free(&self, page: PageIndex) {
+        if self.place_of(page).is_none() {
+            return;
+        }
+        let lock = self.lock_page(page).await;
+        let moving = self.state.lock().moves.iter().find(|moving| moving.page == page).cloned();
+        if let Some(page_move) = moving {
+            page_move.stop_or_outlast().await;
+        }
+        if let Some(place) = self.place_of(page) {
+            self.commit_place(page, None).await;
+            drop(lock);
+            release(&self.node, place.drive, self.slot_of(page, place)).await;
+        }
+    }
+
+    async fn lock_page(&self, page: PageIndex) -> RangeGuard<'_> {
+        let bytes = self.node.page_size.bytes();
+        self.locks.lock(u64::from(page.0) * bytes, bytes).await
+    }
+
+    /// Those of a drive's slots that the map does not name and never will.
+    ///
+    /// A generation is claimed before its slot is labelled and is never claimed twice, so the
+    /// answer stays true however late it is acted on.
+    pub(super) fn orphans(&self, drive: DriveId, mut slots: Vec<Slot>) -> Vec<Slot> {
+        let state = self.state.lock();
+        slots.retain(|&Slot { index, label }| {
+            let place = Place { drive, slot: index, generation: label.generation };
+            label.volume == self.id
+                && label.generation < state.next_generation
+                && !state.reserved.contains(&label.generation)
+                && state.map.get(label.page) != Some(place)
+        });
+        slots
+    }
+}

@@ -1,0 +1,151 @@
+//! Counts the host requests that reach drives, page by page, between one report and the next.
+
+use std::time::Duration;
+
+use ballast_model::ids::{DriveId, PageIndex};
+use ballast_model::load::{Load, LoadProfile, Observed, ProfileShape};
+use rustc_hash::FxHashMap;
+
+use super::Volume;
+
+/// One host request.
+pub(super) struct Access {
+    pub page: PageIndex,
+    pub len: u32,
+    pub write: bool,
+    pub sequential: bool,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct PageCounts {
+    pub reads: u32,
+    pub writes: u32,
+    pub sequential: u32,
+    pub read_bytes: u64,
+    pub write_bytes: u64,
+}
+
+impl From<PageCounts> for Load {
+    fn from(counts: PageCounts) -> Self {
+        Self {
+            reads: counts.reads.into(),
+            writes: counts.writes.into(),
+            read_bytes: counts.read_bytes as f64,
+            write_bytes: counts.write_bytes as f64,
+            sequential: counts.sequential.into(),
+        }
+    }
+}
+
+pub(super) struct Heat {
+    touched: FxHashMap<PageIndex, PageCounts>,
+    response: Duration,
+    last_end: u64,
+    profile: Option<LoadProfile>,
+}
+
+/// A volume at one report.
+pub(crate) struct VolumeSample {
+    pub home: Vec<DriveId>,
+    pub home_revision: u64,
+    pub allocation: Vec<(DriveId, u32)>,
+    pub observed: Observed,
+    /// The summed response time of the requests observed.
+    pub response: Duration,
+    /// Pages that saw I/O or changed place, each with its drive unless it was trimmed.
+    pub pages: Vec<(Option<DriveId>, PageIndex, PageCounts)>,
+    /// Whether `pages` also names every page that is off its home.
+    pub places_reset: bool,
+}
+
+impl Heat {
+    pub fn new(profile: Option<LoadProfile>) -> Self {
+        Self {
+            touched: FxHashMap::default(),
+            response: Duration::ZERO,
+            last_end: u64::MAX,
+            profile,
+        }
+    }
+
+    pub fn profile(&self) -> Option<&LoadProfile> {
+        self.profile.as_ref()
+    }
+
+    /// Notes the start of a request, and says whether it begins where the last one ended.
+    pub fn follows_last(&mut self, offset: u64, len: u32) -> bool {
+        std::mem::replace(&mut self.last_end, offset + u64::from(len)) == offset
+    }
+
+    pub fn count(&mut self, access: Access, response: Duration) {
+        let counts = self.touched.entry(access.page).or_default();
+        let (requests, bytes) = match access.write {
+            true => (&mut counts.writes, &mut counts.write_bytes),
+            false => (&mut counts.reads, &mut counts.read_bytes),
+        };
+        *requests = requests.saturating_add(1);
+        *bytes += u64::from(access.len);
+        counts.sequential = counts.sequential.saturating_add(access.sequential.into());
+        self.response += response;
+    }
+
+    pub fn note_new_place(&mut self, page: PageIndex) {
+        self.touched.entry(page).or_default();
+    }
+}
+
+impl Volume {
+    /// Takes the counts of the last `elapsed`, and adds them to the volume's profile.
+    ///
+    /// Unless `places_known` says that the leader follows the places of this home revision, the
+    /// sample names every page that is off its home. `None` once the volume has left.
+    pub fn sample(
+        &self,
+        since_epoch: Duration,
+        elapsed: Duration,
+        shape: ProfileShape,
+        places_known: impl FnOnce(u64) -> bool,
+    ) -> Option<VolumeSample> {
+        let state = &mut *self.state.lock();
+        if state.closed {
+            return None;
+        }
+        let home = &state.record.home;
+        let mut touched = std::mem::take(&mut state.heat.touched);
+        state.heat.touched.reserve(touched.len());
+        let places_reset = !places_known(state.record.home_revision);
+        if places_reset {
+            for (page, _) in state.map.iter().filter(|(_, place)| !home.contains(&place.drive)) {
+                touched.entry(page).or_default();
+            }
+        }
+
+        let mut observed = Observed { seconds: elapsed.as_secs_f64(), ..Observed::default() };
+        let mut pages = Vec::with_capacity(touched.len());
+        for (page, counts) in touched {
+            let drive = state.map.get(page).map(|place| place.drive);
+            observed.total += counts.into();
+            if drive.is_none_or(|drive| home.contains(&drive)) {
+                observed.home += counts.into();
+            }
+            pages.push((drive, page, counts));
+        }
+        let profile = &mut state.heat.profile;
+        profile.take_if(|profile| profile.shape() != shape);
+        profile.get_or_insert_with(|| LoadProfile::new(shape)).record(since_epoch, observed);
+
+        Some(VolumeSample {
+            home: home.clone(),
+            home_revision: state.record.home_revision,
+            allocation: state.map.drives().map(|(drive, digest)| (drive, digest.slots)).collect(),
+            observed,
+            response: std::mem::take(&mut state.heat.response),
+            pages,
+            places_reset,
+        })
+    }
+
+    pub fn profile(&self) -> Option<LoadProfile> {
+        self.state.lock().heat.profile.clone()
+    }
+}

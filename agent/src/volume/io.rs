@@ -1,0 +1,170 @@
+//! Host reads and writes.
+
+use ballast_model::ids::PageIndex;
+use ballast_model::units::CHUNK_BYTES;
+use futures::future::join_all;
+use tokio::time::Instant;
+
+use super::Volume;
+use super::heat::Access;
+use crate::buffer::Buffer;
+use crate::drive::Class;
+use crate::error::IoError;
+use crate::nbd::Extent;
+use crate::slots::{self, SlotRange, SlotRequest};
+use crate::unflushed::Receipt;
+
+/// Cuts a range at the multiples of `unit`, into offsets and lengths.
+pub(crate) fn pieces(offset: u64, len: u32, unit: u64) -> impl Iterator<Item = (u64, u32)> {
+    let end = offset + u64::from(len);
+    let boundary_after = move |start: u64| (start / unit + 1) * unit;
+    std::iter::successors(Some(offset), move |&start| Some(boundary_after(start)))
+        .take_while(move |&start| start < end)
+        .map(move |start| (start, (boundary_after(start).min(end) - start) as u32))
+}
+
+impl Volume {
+    pub(super) async fn read(&self, offset: u64, len: u32) -> Result<Buffer, IoError> {
+        let began = Instant::now();
+        let deadline = began + self.node.unreachable_timeout;
+        let (page, within) = self.node.page_size.locate(offset);
+        let (mut found, sequential) = {
+            let mut state = self.state.lock();
+            (state.map.get(page), state.heat.follows_last(offset, len))
+        };
+        while let Some(place) = found {
+            let slot = self.slot_of(page, place);
+            let range = SlotRange { slot, offset: within, len, class: Class::Host };
+            match slots::call(&self.node, place.drive, SlotRequest::Read(range), deadline).await {
+                Ok(reply) => {
+                    let access = Access { page, len, write: false, sequential };
+                    self.state.lock().heat.count(access, began.elapsed());
+                    return Ok(reply.data);
+                }
+                // The page moved, or was trimmed, after it was looked up.
+                Err(IoError::StaleSlot(_)) if self.place_of(page) != found => {
+                    found = self.place_of(page);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(Buffer::zeroed(offset, len))
+    }
+
+    /// Returns a receipt unless the write is already durable.
+    pub(super) async fn write(
+        &self,
+        offset: u64,
+        data: Buffer,
+        fua: bool,
+    ) -> Result<Option<Receipt>, IoError> {
+        let began = Instant::now();
+        let deadline = began + self.node.unreachable_timeout;
+        let (page, within) = self.node.page_size.locate(offset);
+        let len = data.len() as u32;
+        let (_lock, place, mirror, sequential) = loop {
+            let lock = self.locks.lock(offset, len.into()).await;
+            {
+                let mut state = self.state.lock();
+                if let Some(place) = state.map.get(page) {
+                    let mut moves = state.moves.iter();
+                    let mirror =
+                        moves.find(|page_move| page_move.note_write(page, within)).cloned();
+                    break (lock, place, mirror, state.heat.follows_last(offset, len));
+                }
+            }
+            drop(lock);
+            Box::pin(self.allocate(page, deadline)).await?;
+        };
+        let slot = self.slot_of(page, place);
+        let range = SlotRange { slot, offset: within, len, class: Class::Host };
+        let era = match mirror {
+            None => {
+                let request = SlotRequest::Write { range, data, fua };
+                Some(slots::call(&self.node, place.drive, request, deadline).await?.era)
+            }
+            Some(page_move) => {
+                Box::pin(page_move.write_both(&self.node, range, data, fua, deadline)).await?
+            }
+        };
+        let receipt =
+            era.filter(|_| !fua).map(|era| Receipt { drive: place.drive, era: Some(era) });
+        let mut state = self.state.lock();
+        state.heat.count(Access { page, len, write: true, sequential }, began.elapsed());
+        if let Some(receipt) = receipt {
+            state.writes.add(receipt);
+        }
+        Ok(receipt)
+    }
+
+    pub(super) async fn trim(&self, offset: u64, len: u32) {
+        let whole = self.page_pieces(offset, len).filter(|piece| piece.whole);
+        join_all(whole.map(|piece| self.free(piece.page))).await;
+    }
+
+    pub(super) async fn zero(
+        &self,
+        offset: u64,
+        len: u32,
+        allocate: bool,
+    ) -> Result<Vec<Receipt>, IoError> {
+        let pages = self.page_pieces(offset, len).map(|piece| self.zero_in_page(piece, allocate));
+        let mut receipts = Vec::new();
+        for result in join_all(pages).await {
+            receipts.extend(result?);
+        }
+        receipts.dedup();
+        Ok(receipts)
+    }
+
+    async fn zero_in_page(
+        &self,
+        piece: PagePiece,
+        allocate: bool,
+    ) -> Result<Vec<Receipt>, IoError> {
+        let mut receipts = Vec::new();
+        match self.place_of(piece.page) {
+            None if allocate => self.allocate(piece.page, self.node.deadline()).await?,
+            None => {}
+            Some(_) if piece.whole && !allocate => self.free(piece.page).await,
+            Some(_) => {
+                for (offset, len) in pieces(piece.offset, piece.len, CHUNK_BYTES.into()) {
+                    receipts.extend(self.write(offset, Buffer::zeroed(offset, len), false).await?);
+                }
+            }
+        }
+        Ok(receipts)
+    }
+
+    pub(super) fn extents(&self, offset: u64, len: u32) -> Vec<Extent> {
+        let state = self.state.lock();
+        let mut extents: Vec<Extent> = Vec::new();
+        for piece in self.page_pieces(offset, len) {
+            let allocated = state.map.get(piece.page).is_some();
+            match extents.last_mut() {
+                Some(last) if last.allocated == allocated => last.bytes += piece.len,
+                _ => extents.push(Extent { bytes: piece.len, allocated }),
+            }
+        }
+        extents
+    }
+
+    fn page_pieces(&self, offset: u64, len: u32) -> impl Iterator<Item = PagePiece> {
+        let size = self.node.page_size;
+        pieces(offset, len, size.bytes()).map(move |(offset, len)| PagePiece {
+            page: size.locate(offset).0,
+            offset,
+            len,
+            whole: u64::from(len) == size.bytes(),
+        })
+    }
+}
+
+/// The part of a request that lies in one page.
+struct PagePiece {
+    page: PageIndex,
+    /// From the start of the volume.
+    offset: u64,
+    len: u32,
+    whole: bool,
+}

@@ -1,0 +1,210 @@
+//! The page store: a volume on its owner.
+//!
+//! - A read returns the last acknowledged write, or zeros.
+//! - The page map in memory changes only after the same change is durable.
+//! - A page's slot is zeroed, or filled and verified, and durable before the map names it.
+//!
+//! Requests pass a gate that a handover or a deletion closes. Writes lock their byte range,
+//! and reads lock nothing.
+
+mod allocate;
+mod flush;
+mod heat;
+mod io;
+mod page_map;
+mod page_move;
+mod range_lock;
+mod request;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use ballast_model::ids::{DriveId, Generation, PageIndex, Tenure, VolumeId};
+use ballast_model::load::LoadProfile;
+use parking_lot::Mutex;
+use tokio::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+pub(crate) use heat::{PageCounts, VolumeSample};
+pub(crate) use io::pieces;
+pub(crate) use page_map::{PageMap, Place};
+pub(crate) use page_move::MoveError;
+pub(crate) use request::{VolumeReply, VolumeRequest};
+
+use crate::drive::{Label, Slot};
+use crate::node::Node;
+use crate::store::{Change, VolumeRecord};
+
+/// Everything that an owner knows of a volume: what is loaded at a start and passed on in a
+/// handover.
+pub(crate) struct Estate {
+    pub id: VolumeId,
+    pub record: VolumeRecord,
+    pub map: PageMap,
+    pub profile: Option<LoadProfile>,
+    /// Writes were lost, and no client's flush has failed for it yet.
+    pub lost_writes: bool,
+}
+
+pub(crate) struct Volume {
+    id: VolumeId,
+    tenure: Tenure,
+    node: Arc<Node>,
+    /// Whether the volume is still served here. Each request holds it for reading.
+    gate: RwLock<bool>,
+    locks: range_lock::RangeLocks,
+    state: Mutex<State>,
+    /// Held by the task that is moving this volume's pages.
+    pub task_turn: tokio::sync::Mutex<()>,
+}
+
+struct State {
+    record: VolumeRecord,
+    map: PageMap,
+    next_generation: Generation,
+    /// Reservations that the map does not name yet and still may.
+    reserved: HashSet<Generation>,
+    /// Where new pages go in the last phase of a change of home, so that it comes to an end.
+    next_home: Option<Vec<DriveId>>,
+    moves: Vec<Arc<page_move::PageMove>>,
+    writes: flush::Writes,
+    heat: heat::Heat,
+    /// The gate is closed and `map` has been taken away.
+    closed: bool,
+}
+
+/// Leave to make requests. The volume stays on this node while it is held.
+pub(crate) struct Serving<'a> {
+    volume: &'a Volume,
+    _gate: RwLockReadGuard<'a, bool>,
+}
+
+/// A volume with no request in flight. New ones wait until this is dropped.
+pub(crate) struct Frozen<'a> {
+    volume: &'a Volume,
+    gate: RwLockWriteGuard<'a, bool>,
+}
+
+/// The drive that a page belongs on in a home of one drive or a stripe.
+pub(crate) fn home_of(home: &[DriveId], page: PageIndex) -> DriveId {
+    home[page.0 as usize % home.len()]
+}
+
+impl Volume {
+    /// Serves an estate whose record is durable, with generations from `first_generation` on.
+    pub fn new(node: Arc<Node>, estate: Estate, first_generation: Generation) -> Self {
+        let Estate { id, record, map, profile, lost_writes } = estate;
+        let tenure = record.tenure;
+        let state = State {
+            writes: flush::Writes::inherited(&map, lost_writes),
+            heat: heat::Heat::new(profile),
+            record,
+            map,
+            next_generation: first_generation,
+            reserved: HashSet::new(),
+            next_home: None,
+            moves: Vec::new(),
+            closed: false,
+        };
+        Self {
+            id,
+            tenure,
+            node,
+            gate: RwLock::new(true),
+            locks: range_lock::RangeLocks::default(),
+            state: Mutex::new(state),
+            task_turn: tokio::sync::Mutex::default(),
+        }
+    }
+
+    pub fn id(&self) -> VolumeId {
+        self.id
+    }
+
+    pub fn tenure(&self) -> Tenure {
+        self.tenure
+    }
+
+    pub fn home(&self) -> Vec<DriveId> {
+        self.state.lock().record.home.clone()
+    }
+
+    /// The allocated pages whose drive meets `wanted`, in order.
+    pub fn pages_where(&self, wanted: impl Fn(PageIndex, DriveId) -> bool) -> Vec<PageIndex> {
+        let state = self.state.lock();
+        let pages = state.map.iter().filter(|(page, place)| wanted(*page, place.drive));
+        pages.map(|(page, _)| page).collect()
+    }
+
+    /// How many pages each drive holds.
+    pub fn allocation(&self) -> Vec<(DriveId, u32)> {
+        self.state.lock().map.drives().map(|(drive, digest)| (drive, digest.slots)).collect()
+    }
+
+    /// Sends new pages to `home`, when it takes them, instead of the volume's own.
+    pub fn set_next_home(&self, home: Option<Vec<DriveId>>) {
+        self.state.lock().next_home = home;
+    }
+
+    /// Passes the gate. `None` if the volume is no longer served here.
+    pub async fn enter(&self) -> Option<Serving<'_>> {
+        let gate = self.gate.read().await;
+        gate.then(|| Serving { volume: self, _gate: gate })
+    }
+
+    /// Holds new requests back and waits for the others. `None` if the volume is no longer
+    /// served here.
+    pub async fn freeze(&self) -> Option<Frozen<'_>> {
+        let gate = self.gate.write().await;
+        gate.then(|| Frozen { volume: self, gate })
+    }
+
+    fn place_of(&self, page: PageIndex) -> Option<Place> {
+        self.state.lock().map.get(page)
+    }
+
+    fn slot_of(&self, page: PageIndex, place: Place) -> Slot {
+        let label = Label { volume: self.id, page, generation: place.generation };
+        Slot { index: place.slot, label }
+    }
+
+    /// Changes where a page is: durably, and then for requests. Must run to its end.
+    async fn commit_place(&self, page: PageIndex, place: Option<Place>) {
+        self.node.store.commit(vec![Change::Page(self.id, page, place)]).await;
+        let mut state = self.state.lock();
+        state.map.set(page, place);
+        state.heat.note_new_place(page);
+        if let Some(place) = place {
+            state.reserved.remove(&place.generation);
+        }
+        state.moves.retain(|page_move| !page_move.end_if_for(page));
+    }
+}
+
+impl Frozen<'_> {
+    /// The record that the volume would have with a new home.
+    pub fn record_with_home(&self, home: Vec<DriveId>) -> VolumeRecord {
+        let record = self.volume.state.lock().record.clone();
+        VolumeRecord { home, home_revision: record.home_revision + 1, ..record }
+    }
+
+    /// Gives the volume a new home and keeps it on this node. Must run to its end.
+    pub async fn commit_home(self, home: Vec<DriveId>) {
+        let (volume, record) = (self.volume, self.record_with_home(home));
+        volume.node.store.commit(vec![Change::Volume(volume.id, Some(record.clone()))]).await;
+        volume.state.lock().record = record;
+    }
+
+    /// Closes the gate for good, and returns what a next owner needs.
+    pub fn close(mut self) -> Estate {
+        *self.gate = false;
+        let mut state = self.volume.state.lock();
+        state.closed = true;
+        Estate {
+            id: self.volume.id,
+            record: state.record.clone(),
+            map: std::mem::take(&mut state.map),
+            profile: state.heat.profile().cloned(),
+            lost_writes: state.writes.has_unreported_loss(),
+        }
+    }
+}

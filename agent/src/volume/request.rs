@@ -1,0 +1,106 @@
+//! What can be asked of a volume's owner.
+
+use ballast_model::ids::DriveId;
+use smallvec::SmallVec;
+
+use super::Serving;
+use crate::buffer::Buffer;
+use crate::drive::{Digest, Slot};
+use crate::error::IoError;
+use crate::nbd::Extent;
+use crate::unflushed::Receipt;
+
+#[derive(Debug)]
+pub(crate) enum VolumeRequest {
+    /// Within one chunk.
+    Read {
+        offset: u64,
+        len: u32,
+    },
+    /// Within one chunk.
+    Write {
+        offset: u64,
+        data: Buffer,
+        fua: bool,
+    },
+    /// Covers the owner's receipts and these. A loss that a `background` flush finds is kept
+    /// for the next flush of a client.
+    Flush {
+        receipts: Vec<Receipt>,
+        background: bool,
+    },
+    Trim {
+        offset: u64,
+        len: u32,
+    },
+    Zero {
+        offset: u64,
+        len: u32,
+        allocate: bool,
+    },
+    Extents {
+        offset: u64,
+        len: u32,
+    },
+    /// The digest of the slots that the page map names on a drive.
+    Tally(DriveId),
+    /// Which of these slots on a drive the page map does not name, and never will.
+    Orphans(DriveId, Vec<Slot>),
+}
+
+/// An answer. Each request fills the field that concerns it.
+#[derive(Debug, Default)]
+pub(crate) struct VolumeReply {
+    pub data: Buffer,
+    /// For writes that are not yet durable.
+    pub receipts: SmallVec<[Receipt; 1]>,
+    pub extents: Vec<Extent>,
+    pub digest: Digest,
+    pub orphans: Vec<Slot>,
+}
+
+impl VolumeRequest {
+    /// The offset and length of the bytes concerned.
+    pub fn range(&self) -> Option<(u64, u32)> {
+        match *self {
+            Self::Write { offset, ref data, .. } => Some((offset, data.len() as u32)),
+            Self::Read { offset, len }
+            | Self::Trim { offset, len }
+            | Self::Zero { offset, len, .. }
+            | Self::Extents { offset, len } => Some((offset, len)),
+            Self::Flush { .. } | Self::Tally(_) | Self::Orphans(..) => None,
+        }
+    }
+}
+
+impl Serving<'_> {
+    /// Must run to its end, unless the request only reads or flushes.
+    pub async fn answer(self, request: VolumeRequest) -> Result<VolumeReply, IoError> {
+        let volume = self.volume;
+        // The volume's size is the gateway's to check: it may hear of a resize before the owner.
+        if let Some((offset, len)) = request.range()
+            && offset.saturating_add(len.into()) > volume.node.page_size.max_volume_bytes()
+        {
+            return Err(IoError::Failed(format!("offset {offset} is past the end of any volume")));
+        }
+        let mut reply = VolumeReply::default();
+        // The rarer requests are boxed to keep this future small for reads and writes.
+        match request {
+            VolumeRequest::Read { offset, len } => reply.data = volume.read(offset, len).await?,
+            VolumeRequest::Write { offset, data, fua } => {
+                reply.receipts.extend(volume.write(offset, data, fua).await?);
+            }
+            VolumeRequest::Flush { receipts, background } => {
+                Box::pin(volume.flush(receipts, background)).await?;
+            }
+            VolumeRequest::Trim { offset, len } => Box::pin(volume.trim(offset, len)).await,
+            VolumeRequest::Zero { offset, len, allocate } => {
+                reply.receipts = Box::pin(volume.zero(offset, len, allocate)).await?.into();
+            }
+            VolumeRequest::Extents { offset, len } => reply.extents = volume.extents(offset, len),
+            VolumeRequest::Tally(drive) => reply.digest = volume.state.lock().map.digest(drive),
+            VolumeRequest::Orphans(drive, slots) => reply.orphans = volume.orphans(drive, slots),
+        }
+        Ok(reply)
+    }
+}

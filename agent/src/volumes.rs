@@ -1,0 +1,209 @@
+//! The volumes that this node owns or has owned, and the steps between those states.
+//!
+//! At most one node serves a volume at any time: an owner stops for good, durably, before its
+//! successor hears of the handover.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use ballast_model::ids::{DriveId, Tenure, VolumeId};
+use ballast_model::name::Name;
+use parking_lot::RwLock;
+
+use crate::directory::{Owner, Phase};
+use crate::error::IoError;
+use crate::handover;
+use crate::node::Node;
+use crate::store::{Change, Standing, StoreError, VolumeRecord};
+use crate::volume::{Estate, Frozen, PageMap, Volume};
+
+#[derive(Clone)]
+pub(crate) enum Held {
+    Owned(Arc<Volume>),
+    /// Handed over. The record's standing says whether the successor has confirmed.
+    Passed(VolumeRecord),
+}
+
+pub(crate) struct Volumes {
+    node: Arc<Node>,
+    held: RwLock<HashMap<VolumeId, Held>>,
+    /// Held from the check of a volume's state until the step is committed and visible.
+    step: tokio::sync::Mutex<()>,
+}
+
+impl Volumes {
+    /// Loads the store's volumes, and takes up the handovers that a stop interrupted.
+    pub async fn load(node: Arc<Node>) -> Result<Arc<Self>, StoreError> {
+        let store = Arc::clone(&node.store);
+        let estates = crate::blocking(move || {
+            let contents = store.contents()?;
+            let estate = |(id, record)| {
+                let (map, profile) = (contents.page_map(id)?, contents.profile(id)?);
+                Ok(Estate { id, record, map, profile, lost_writes: false })
+            };
+            contents.volumes()?.into_iter().map(estate).collect::<Result<Vec<_>, StoreError>>()
+        });
+        let (owned, passed): (Vec<_>, Vec<_>) = estates
+            .await?
+            .into_iter()
+            .partition(|estate| estate.record.standing == Standing::Owned);
+        let volumes = Arc::new(Self { node, held: RwLock::default(), step: Default::default() });
+        volumes.take_ownership(owned, Vec::new()).await;
+        passed.into_iter().for_each(|estate| volumes.pass_on(estate));
+        Ok(volumes)
+    }
+
+    pub fn node(&self) -> &Arc<Node> {
+        &self.node
+    }
+
+    pub fn held(&self, id: VolumeId) -> Option<Held> {
+        self.held.read().get(&id).cloned()
+    }
+
+    pub fn owned(&self, id: VolumeId) -> Option<Arc<Volume>> {
+        match self.held.read().get(&id)? {
+            Held::Owned(volume) => Some(Arc::clone(volume)),
+            Held::Passed(_) => None,
+        }
+    }
+
+    pub fn all_owned(&self) -> Vec<Arc<Volume>> {
+        let owned = |held: &Held| match held {
+            Held::Owned(volume) => Some(Arc::clone(volume)),
+            Held::Passed(_) => None,
+        };
+        self.held.read().values().filter_map(owned).collect()
+    }
+
+    /// The latest owner that this node knows of.
+    pub fn owner_of(&self, id: VolumeId) -> Option<Owner> {
+        let listed = self.node.directory.read().volumes.get(&id).map(|entry| entry.owner.clone());
+        listed.into_iter().chain(self.own_claim(id)).max_by_key(|owner| owner.tenure)
+    }
+
+    /// The owner according to this node's own records.
+    fn own_claim(&self, id: VolumeId) -> Option<Owner> {
+        Some(match self.held.read().get(&id)? {
+            Held::Passed(VolumeRecord {
+                standing: Standing::Leaving(node) | Standing::Left(node),
+                tenure,
+                ..
+            }) => Owner { node: node.clone(), tenure: *tenure },
+            Held::Passed(record) => Owner { node: self.node.name.clone(), tenure: record.tenure },
+            Held::Owned(volume) => Owner { node: self.node.name.clone(), tenure: volume.tenure() },
+        })
+    }
+
+    /// Creates those of these volumes that the node has never held. Must run to its end.
+    pub async fn create(&self, new: Vec<(VolumeId, Tenure, Vec<DriveId>)>) {
+        if new.is_empty() {
+            return;
+        }
+        let _step = self.step.lock().await;
+        let estate = |(id, tenure, home)| Estate {
+            id,
+            record: VolumeRecord::new(tenure, home),
+            map: PageMap::default(),
+            profile: None,
+            lost_writes: false,
+        };
+        let unknown = new.into_iter().filter(|(id, ..)| self.held(*id).is_none());
+        self.take_ownership(unknown.map(estate).collect(), Vec::new()).await;
+    }
+
+    /// Takes a volume over from its last owner. Must run to its end.
+    #[tracing::instrument(skip_all, fields(volume = %estate.id, tenure = %estate.record.tenure))]
+    pub async fn adopt(&self, estate: Estate) -> Result<(), IoError> {
+        let _step = self.step.lock().await;
+        let id = estate.id;
+        let phase = self.node.directory.read().phase_of(id);
+        if self.own_claim(id).is_some_and(|known| known.tenure >= estate.record.tenure)
+            || phase == Some(Phase::Deleting)
+        {
+            return Ok(());
+        }
+        if phase.is_none() || self.owned(id).is_some() {
+            let name = &self.node.name;
+            return Err(IoError::Failed(format!(
+                "{name} does not expect to be handed volume {id}"
+            )));
+        }
+        let pages = estate.map.iter().map(|(page, place)| Change::Page(id, page, Some(place)));
+        let profile = estate.profile.clone().map(|profile| Change::Profile(id, profile));
+        let changes = [Change::ClearPages(id)].into_iter().chain(pages).chain(profile).collect();
+        self.take_ownership(vec![estate], changes).await;
+        tracing::info!("adopted a volume");
+        Ok(())
+    }
+
+    /// Commits the estates' records with `changes`, and starts to serve them.
+    async fn take_ownership(&self, estates: Vec<Estate>, mut changes: Vec<Change>) {
+        let mut volumes = Vec::new();
+        for mut estate in estates {
+            let first_generation = estate.record.claim_generations();
+            changes.push(Change::Volume(estate.id, Some(estate.record.clone())));
+            volumes.push(Arc::new(Volume::new(Arc::clone(&self.node), estate, first_generation)));
+        }
+        self.node.store.commit(changes).await;
+        self.held
+            .write()
+            .extend(volumes.into_iter().map(|volume| (volume.id(), Held::Owned(volume))));
+        self.node.report_now.notify_one();
+    }
+
+    /// Gives a flushed volume a new home and makes `successor` its owner. Must run to its end.
+    pub async fn hand_over(
+        self: &Arc<Self>,
+        id: VolumeId,
+        frozen: Frozen<'_>,
+        home: Vec<DriveId>,
+        successor: Name,
+    ) {
+        let _step = self.step.lock().await;
+        let mut record = frozen.record_with_home(home);
+        record.standing = Standing::Leaving(successor);
+        record.tenure.0 += 1;
+        self.node.store.commit(vec![Change::Volume(id, Some(record.clone()))]).await;
+        self.pass_on(Estate { record, ..frozen.close() });
+    }
+
+    /// Redirects requests to the successor, and delivers the estate if it has not confirmed.
+    fn pass_on(self: &Arc<Self>, estate: Estate) {
+        self.held.write().insert(estate.id, Held::Passed(estate.record.clone()));
+        if let Standing::Leaving(successor) = estate.record.standing.clone() {
+            let volumes = Arc::clone(self);
+            self.node.tasks.spawn(async move { volumes.deliver(estate, successor).await });
+        }
+    }
+
+    async fn deliver(&self, estate: Estate, successor: Name) {
+        let (id, leaving) = (estate.id, estate.record.clone());
+        // The volume may be deleted, or come back, before the confirmation arrives.
+        let still_leaving = || matches!(self.held(id), Some(Held::Passed(now)) if now == leaving);
+        let delivery = handover::deliver(&self.node, estate, &successor, still_leaving);
+        if self.node.stopping.run_until_cancelled(delivery).await.is_none() {
+            return;
+        }
+        let _step = self.step.lock().await;
+        if still_leaving() {
+            let left = VolumeRecord { standing: Standing::Left(successor), ..leaving.clone() };
+            let changes = vec![Change::Volume(id, Some(left.clone())), Change::ClearPages(id)];
+            self.node.store.commit(changes).await;
+            self.held.write().insert(id, Held::Passed(left));
+        }
+    }
+
+    /// Forgets a volume that the controller has deleted. Must run to its end.
+    #[tracing::instrument(skip(self))]
+    pub async fn delete(&self, id: VolumeId) {
+        if let Some(volume) = self.owned(id)
+            && let Some(frozen) = volume.freeze().await
+        {
+            frozen.close();
+        }
+        let _step = self.step.lock().await;
+        self.node.store.commit(vec![Change::Volume(id, None), Change::ClearPages(id)]).await;
+        self.held.write().remove(&id);
+    }
+}
