@@ -1,0 +1,54 @@
+//! Block traces as one stream of requests in time order, whatever their format.
+//!
+//! A [`Source`] names the files and opens a [`Reader`]. Each file's bytes are decompressed
+//! (`input`), recognized (`detect`), parsed (`formats`) and sorted within a window (`stream`); the
+//! reader merges the files. A record becomes a request, is counted in [`Skipped`], or ends the
+//! trace with an error that names its place. Memory does not depend on a trace's length.
+
+mod decode;
+mod detect;
+mod error;
+mod format;
+mod formats;
+mod input;
+mod reader;
+mod skipped;
+mod source;
+mod stream;
+mod volumes;
+mod window;
+
+use std::time::Duration;
+
+pub use error::{Place, Problem, TraceError};
+pub use format::{Format, TimeUnit, UnknownName};
+pub use reader::Reader;
+pub use skipped::{Skip, SkipCause, Skipped};
+pub use source::Source;
+
+/// The most files in one trace.
+pub const MAX_FILES: usize = 1024;
+
+/// The most volumes in one trace.
+pub const MAX_VOLUMES: u32 = 1 << 16;
+
+/// The longest request.
+pub const MAX_REQUEST_BYTES: u32 = 1 << 30;
+
+/// Every request ends below this offset, so that its pages have 32-bit numbers at any page size.
+pub const MAX_VOLUME_BYTES: u64 = 1 << 51;
+
+/// One read or write.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Request {
+    /// The time since the trace's first request. It never decreases.
+    pub time: Duration,
+    /// The volume, numbered from 0 in the order of first requests.
+    pub volume: u32,
+    /// The first byte in the volume.
+    pub offset: u64,
+    /// The length, from 1 to [`MAX_REQUEST_BYTES`].
+    pub bytes: u32,
+    /// Whether it is a write.
+    pub write: bool,
+}
