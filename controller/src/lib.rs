@@ -1,1 +1,20 @@
 //! The controller: state store, election, control loop, dispatch and API.
+//!
+//! A [`Controller`] serves gRPC and campaigns in its store. While it leads, one task (`leader`)
+//! owns all state, and the services (`api`) turn calls and agents' streams into events for it.
+//! While it follows, `forward` passes every call to the leader.
+
+mod api;
+mod controller;
+mod forward;
+mod intent;
+mod leader;
+mod observation;
+mod store;
+#[cfg(test)]
+mod tests;
+mod wire;
+
+pub use controller::{Config, Controller, ControllerError};
+pub use intent::RecordError;
+pub use store::{StoreConfig, StoreError};

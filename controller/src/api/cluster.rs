@@ -1,0 +1,152 @@
+//! The cluster's status and policy.
+
+use ballast_model::name::Name;
+use ballast_model::policy::{MAX_COPY_WINDOWS, Mode, Policy};
+use ballast_proto::v1;
+use ballast_proto::v1::cluster_service_server::ClusterService;
+use tonic::{Request, Response, Status};
+
+use super::{Answer, Api, MAX_PAGE_ITEMS, drives, open, parse_all, plans, show_load, volumes};
+use crate::intent::NodeRecord;
+use crate::leader::{Event, PolicyEdit, State};
+use crate::observation::Presence;
+
+#[tonic::async_trait]
+impl ClusterService for Api {
+    async fn get_status(
+        &self,
+        request: Request<v1::GetStatusRequest>,
+    ) -> Answer<v1::GetStatusResponse> {
+        let (leader, _) = open(request)?;
+        Ok(Response::new(leader.read(|state| Ok(show_status(state))).await?))
+    }
+
+    async fn get_policy(
+        &self,
+        request: Request<v1::GetPolicyRequest>,
+    ) -> Answer<v1::GetPolicyResponse> {
+        let (leader, _) = open(request)?;
+        let policy = leader.read(|state| Ok(show_policy(state.policy()))).await?;
+        Ok(Response::new(v1::GetPolicyResponse { policy: Some(policy) }))
+    }
+
+    async fn update_policy(
+        &self,
+        request: Request<v1::UpdatePolicyRequest>,
+    ) -> Answer<v1::UpdatePolicyResponse> {
+        let (leader, request) = open(request)?;
+        let edit = parse_edit(request.policy.unwrap_or_default())?;
+        leader.ask(|reply| Event::UpdatePolicy { edit, reply }).await?;
+        let policy = leader.read(|state| Ok(show_policy(state.policy()))).await?;
+        Ok(Response::new(v1::UpdatePolicyResponse { policy: Some(policy) }))
+    }
+}
+
+fn show_status(state: &State) -> v1::GetStatusResponse {
+    let intent = &state.intent;
+    v1::GetStatusResponse {
+        cluster_id: intent.cluster().id.to_string(),
+        leader: state.url.clone(),
+        epoch: state.epoch.0,
+        mode: show_mode(state.policy().mode).into(),
+        page_bytes: intent.cluster().page_size.bytes(),
+        problems: state.problems(),
+        nodes: intent.nodes().iter().map(|(name, node)| show_node(state, name, node)).collect(),
+        drives: drives::list(state, None, MAX_PAGE_ITEMS as u32).0,
+        volumes: volumes::list(state, None, MAX_PAGE_ITEMS as u32).0,
+        drive_count: intent.drives().len() as u32,
+        volume_count: intent.volume_names().len() as u32,
+        load: Some(show_load(state.observations.cluster_traffic())),
+        active_job_count: intent.active_jobs().len() as u32,
+        last_round: Some(plans::show_round(state)),
+    }
+}
+
+fn show_node(state: &State, name: &Name, node: &NodeRecord) -> v1::Node {
+    let presence = match state.observations.presence(name) {
+        Presence::Unknown => v1::NodeState::Unknown,
+        Presence::Online => v1::NodeState::Online,
+        Presence::Offline => v1::NodeState::Offline,
+    };
+    v1::Node {
+        name: name.to_string(),
+        online: presence == v1::NodeState::Online,
+        state: presence.into(),
+        peer_address: node.peer_address.clone(),
+        nbd_address: node.nbd_address.clone(),
+        nbd_socket: node.nbd_socket.clone(),
+    }
+}
+
+fn show_mode(mode: Mode) -> v1::Mode {
+    match mode {
+        Mode::Auto => v1::Mode::Auto,
+        Mode::Advise => v1::Mode::Advise,
+        Mode::Paused => v1::Mode::Paused,
+    }
+}
+
+fn parse_mode(number: i32) -> Result<Mode, Status> {
+    match v1::Mode::try_from(number) {
+        Ok(v1::Mode::Auto) => Ok(Mode::Auto),
+        Ok(v1::Mode::Advise) => Ok(Mode::Advise),
+        Ok(v1::Mode::Paused) => Ok(Mode::Paused),
+        _ => Err(Status::invalid_argument("the mode must be auto, advise or paused")),
+    }
+}
+
+/// Converts the policy both ways. `$number` are the fields that are the same on both sides.
+macro_rules! policy_conversions {
+    ($($number:ident),+) => {
+        fn show_policy(policy: &Policy) -> v1::Policy {
+            let windows = policy.copy_windows.iter().map(ToString::to_string).collect();
+            v1::Policy {
+                mode: Some(show_mode(policy.mode).into()),
+                strategy: Some(policy.strategy.to_string()),
+                tiering: Some(policy.tiering.to_string()),
+                max_steps: Some(policy.max_steps as u32),
+                copy_windows: Some(v1::CopyWindows { windows }),
+                $($number: Some(policy.$number),)+
+            }
+        }
+
+        fn set_numbers(policy: &mut Policy, edit: &v1::Policy) {
+            $(policy.$number = edit.$number.unwrap_or(policy.$number);)+
+        }
+    };
+}
+
+policy_conversions!(
+    drive_copy_bytes_per_second,
+    link_copy_bytes_per_second,
+    host_latency_limit_seconds,
+    profile_period_seconds,
+    profile_interval_seconds,
+    utilization_cap,
+    growth_reserve,
+    planning_interval_seconds,
+    heat_window_seconds,
+    settle_seconds,
+    payback_horizon_seconds,
+    max_plan_bytes
+);
+
+fn parse_edit(edit: v1::Policy) -> Result<PolicyEdit, Status> {
+    let mode = edit.mode.map(parse_mode).transpose()?;
+    let strategy = edit.strategy.as_deref().map(super::parse).transpose()?;
+    let tiering = edit.tiering.as_deref().map(super::parse).transpose()?;
+    let windows = edit.copy_windows.as_ref().map(|given| given.windows.as_slice());
+    let windows =
+        windows.map(|texts| parse_all("copy windows", texts, MAX_COPY_WINDOWS)).transpose()?;
+    let apply = move |policy: &mut Policy| {
+        set_numbers(policy, &edit);
+        policy.mode = mode.unwrap_or(policy.mode);
+        policy.strategy = strategy.unwrap_or(policy.strategy);
+        policy.tiering = tiering.unwrap_or(policy.tiering);
+        policy.max_steps = edit.max_steps.map_or(policy.max_steps, |steps| steps as usize);
+        if let Some(windows) = windows {
+            policy.copy_windows = windows;
+        }
+    };
+    Ok(PolicyEdit { sets_mode: mode.is_some(), apply: Box::new(apply) })
+}

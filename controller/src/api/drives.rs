@@ -1,0 +1,136 @@
+//! Lists and drains drives.
+
+use std::ops::Bound;
+
+use ballast_model::drive_model::RequestCost;
+use ballast_model::ids::DriveId;
+use ballast_model::name::DriveName;
+use ballast_proto::v1;
+use ballast_proto::v1::drive_service_server::DriveService;
+use tonic::{Request, Response, Status};
+
+use super::{Answer, Api, open, page, parse, parse_token, show_load};
+use crate::leader::{Drain, Event, Handle, State};
+
+#[tonic::async_trait]
+impl DriveService for Api {
+    async fn list_drives(
+        &self,
+        request: Request<v1::ListDrivesRequest>,
+    ) -> Answer<v1::ListDrivesResponse> {
+        let (leader, request) = open(request)?;
+        let after = parse_token(&request.page_token)?;
+        let (drives, next_page_token) =
+            leader.read(move |state| Ok(list(state, after, request.page_size))).await?;
+        Ok(Response::new(v1::ListDrivesResponse { drives, next_page_token }))
+    }
+
+    async fn get_drive(
+        &self,
+        request: Request<v1::GetDriveRequest>,
+    ) -> Answer<v1::GetDriveResponse> {
+        let (leader, request) = open(request)?;
+        let drive = get(&leader, parse(&request.name)?).await?;
+        Ok(Response::new(v1::GetDriveResponse { drive }))
+    }
+
+    async fn drain_drive(
+        &self,
+        request: Request<v1::DrainDriveRequest>,
+    ) -> Answer<v1::DrainDriveResponse> {
+        let (leader, request) = open(request)?;
+        let drive = set_draining(&leader, parse(&request.name)?, true).await?;
+        Ok(Response::new(v1::DrainDriveResponse { drive }))
+    }
+
+    async fn undrain_drive(
+        &self,
+        request: Request<v1::UndrainDriveRequest>,
+    ) -> Answer<v1::UndrainDriveResponse> {
+        let (leader, request) = open(request)?;
+        let drive = set_draining(&leader, parse(&request.name)?, false).await?;
+        Ok(Response::new(v1::UndrainDriveResponse { drive }))
+    }
+}
+
+async fn set_draining(
+    leader: &Handle,
+    name: DriveName,
+    draining: bool,
+) -> Result<Option<v1::Drive>, Status> {
+    leader.ask(|reply| Event::DrainDrive { name: name.clone(), draining, reply }).await?;
+    get(leader, name).await
+}
+
+async fn get(leader: &Handle, name: DriveName) -> Result<Option<v1::Drive>, Status> {
+    Ok(Some(leader.read(move |state| Ok(show(state, state.find_drive(&name)?))).await?))
+}
+
+pub(super) fn list(
+    state: &State,
+    after: Option<DriveName>,
+    page_size: u32,
+) -> (Vec<v1::Drive>, String) {
+    let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+    page(state.intent.drive_names().range(range), page_size, |_, &id| show(state, id))
+}
+
+fn show(state: &State, id: DriveId) -> v1::Drive {
+    let (record, seen) = (&state.intent.drives()[&id], state.observations.drive(&state.intent, id));
+    let page_bytes = state.intent.cluster().page_size.bytes();
+    let used_slots = seen.map_or(0, |seen| u64::from(seen.used_slots));
+    let recorded = v1::Drive {
+        name: record.full_name().to_string(),
+        id: id.to_string(),
+        node: record.node.to_string(),
+        tier: record.tier.clone(),
+        emulation: record.emulation.clone(),
+        total_slots: record.total_slots.into(),
+        total_bytes: u64::from(record.total_slots) * page_bytes,
+        drain: state.drains.get(&id).map(|drain| show_drain(drain, used_slots, page_bytes)),
+        ..v1::Drive::default()
+    };
+    let Some(seen) = seen else { return recorded };
+    v1::Drive {
+        path: seen.path.clone(),
+        online: true,
+        used_slots,
+        used_bytes: used_slots * page_bytes,
+        load: Some(show_load(seen.traffic.per_second())),
+        host_utilization: seen.host_utilization.per_second(),
+        copy_utilization: seen.copy_utilization.per_second(),
+        foreign_utilization: seen.foreign_utilization.per_second(),
+        copy_bytes_per_second: seen.copy_bytes.per_second(),
+        saturated: seen.saturated,
+        speed: seen.model.map(|model| v1::DriveSpeed {
+            read: Some(show_cost(model.read)),
+            write: Some(show_cost(model.write)),
+        }),
+        io_errors: seen.io_errors,
+        ..recorded
+    }
+}
+
+fn show_cost(cost: RequestCost) -> v1::RequestCost {
+    v1::RequestCost {
+        overhead_seconds: cost.overhead_seconds,
+        sequential_overhead_seconds: cost.sequential_overhead_seconds,
+        bytes_per_second: cost.bytes_per_second,
+        parallelism: cost.parallelism,
+    }
+}
+
+fn show_drain(drain: &Drain, used_slots: u64, page_bytes: u64) -> v1::Drain {
+    let (state, reason) = match &drain.blocked {
+        _ if drain.empty => (v1::DrainState::Empty, String::new()),
+        Some(reason) => (v1::DrainState::Blocked, reason.clone()),
+        None => (v1::DrainState::Running, String::new()),
+    };
+    v1::Drain {
+        state: state.into(),
+        reason,
+        remaining_volumes: drain.remaining_volumes,
+        remaining_pages: used_slots,
+        remaining_bytes: used_slots * page_bytes,
+    }
+}

@@ -1,0 +1,108 @@
+//! Carries one agent's stream: reports up to the leader, its queue and heartbeats down.
+
+use std::time::Duration;
+
+use ballast_proto::node::attach_request::Kind as Up;
+use ballast_proto::node::attach_response::Kind as Down;
+use ballast_proto::node::node_service_server::NodeService;
+use ballast_proto::node::{AttachRequest, AttachResponse, Heartbeat};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::{Answer, Api, open};
+use crate::leader::{Event, Handle};
+use crate::wire::Outbound;
+
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
+/// An agent that says nothing for this long is offline.
+const SILENCE_LIMIT: Duration = Duration::from_secs(10);
+
+type Outgoing = mpsc::Sender<Result<AttachResponse, Status>>;
+
+#[tonic::async_trait]
+impl NodeService for Api {
+    type AttachStream = ReceiverStream<Result<AttachResponse, Status>>;
+
+    async fn attach(
+        &self,
+        request: Request<Streaming<AttachRequest>>,
+    ) -> Answer<Self::AttachStream> {
+        let (leader, incoming) = open(request)?;
+        let (outgoing, responses) = mpsc::channel(1);
+        tokio::spawn(async move {
+            let Err(status) = converse(&leader, incoming, &outgoing).await;
+            let _ = timeout(SILENCE_LIMIT, outgoing.send(Err(status))).await;
+        });
+        Ok(Response::new(ReceiverStream::new(responses)))
+    }
+}
+
+type Ended = Result<std::convert::Infallible, Status>;
+
+async fn converse(
+    leader: &Handle,
+    mut incoming: Streaming<AttachRequest>,
+    outgoing: &Outgoing,
+) -> Ended {
+    let Up::Hello(hello) = receive(&mut incoming).await? else {
+        return Err(Status::invalid_argument("a stream must begin with a Hello"));
+    };
+    let hello = hello.try_into()?;
+    let (stream, queue) = leader.ask(|reply| Event::Attached { hello, reply }).await?;
+    let pass_up = async {
+        loop {
+            let Up::Report(report) = receive(&mut incoming).await? else {
+                return Err(Status::invalid_argument("a stream has only one Hello"));
+            };
+            leader.tell(Event::Reported { stream, report: report.try_into()? }).await?;
+        }
+    };
+    let ended = tokio::select! {
+        ended = pass_up => ended,
+        ended = pass_down(leader, queue, outgoing) => ended,
+    };
+    leader.tell(Event::Detached { stream }).await?;
+    ended
+}
+
+async fn receive(incoming: &mut Streaming<AttachRequest>) -> Result<Up, Status> {
+    let silent = |_| Status::unavailable(format!("the agent sent nothing for {SILENCE_LIMIT:?}"));
+    loop {
+        let message = timeout(SILENCE_LIMIT, incoming.message()).await.map_err(silent)??;
+        let message = message.ok_or_else(|| Status::unavailable("the agent ended the stream"))?;
+        // A newer agent may send kinds of message that this version does not know.
+        if let Some(kind) = message.kind {
+            return Ok(kind);
+        }
+    }
+}
+
+async fn pass_down(
+    leader: &Handle,
+    mut queue: mpsc::Receiver<Outbound>,
+    outgoing: &Outgoing,
+) -> Ended {
+    let closed = || {
+        Status::unavailable(
+            "the leader stepped down, or dropped this stream because it fell behind or the node \
+             attached again",
+        )
+    };
+    loop {
+        let messages = match timeout(HEARTBEAT_INTERVAL, queue.recv()).await {
+            Ok(outbound) => outbound.ok_or_else(closed)?.into_messages(),
+            Err(_) => Box::new(std::iter::once(Down::Heartbeat(Heartbeat {}))),
+        };
+        for kind in messages {
+            let response = AttachResponse { epoch: leader.epoch().0, kind: Some(kind) };
+            // What a leader queued before it stepped down must not be sent after.
+            if queue.is_closed()
+                || !matches!(timeout(SILENCE_LIMIT, outgoing.send(Ok(response))).await, Ok(Ok(())))
+            {
+                return Err(closed());
+            }
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! Shows, approves and cancels plans.
+
+use ballast_model::ids::PlanId;
+use ballast_model::plan::{DriveEffect, Prediction, Rejected};
+use ballast_proto::v1;
+use ballast_proto::v1::plan_service_server::PlanService;
+use tonic::{Request, Response, Status};
+
+use super::{Answer, Api, ask_patiently, jobs, open, page, parse_token};
+use crate::intent::{Origin, PlanRecord, PlanState};
+use crate::leader::{Event, Handle, State};
+
+#[tonic::async_trait]
+impl PlanService for Api {
+    async fn list_plans(
+        &self,
+        request: Request<v1::ListPlansRequest>,
+    ) -> Answer<v1::ListPlansResponse> {
+        let (leader, request) = open(request)?;
+        let before = PlanId(parse_token(&request.page_token)?.unwrap_or(u64::MAX));
+        let states: std::collections::HashSet<_> = request.states.into_iter().collect();
+        let response = leader.read(move |state| {
+            let plans = state.intent.plans().range(..before).rev().filter(|(_, plan)| {
+                states.is_empty() || states.contains(&show_state(plan.state).into())
+            });
+            let (plans, next_page_token) =
+                page(plans, request.page_size, |&&id, plan| show_briefly(id, plan));
+            Ok(v1::ListPlansResponse {
+                plans,
+                next_page_token,
+                last_round: Some(show_round(state)),
+            })
+        });
+        Ok(Response::new(response.await?))
+    }
+
+    async fn get_plan(&self, request: Request<v1::GetPlanRequest>) -> Answer<v1::GetPlanResponse> {
+        let (leader, request) = open(request)?;
+        Ok(Response::new(v1::GetPlanResponse { plan: get(&leader, PlanId(request.id)).await? }))
+    }
+
+    async fn approve_plan(
+        &self,
+        request: Request<v1::ApprovePlanRequest>,
+    ) -> Answer<v1::ApprovePlanResponse> {
+        let (leader, request) = open(request)?;
+        let id = PlanId(request.id);
+        ask_patiently(&leader, |patience, reply| Event::ApprovePlan { id, patience, reply })
+            .await?;
+        Ok(Response::new(v1::ApprovePlanResponse { plan: get(&leader, id).await? }))
+    }
+
+    async fn cancel_plan(
+        &self,
+        request: Request<v1::CancelPlanRequest>,
+    ) -> Answer<v1::CancelPlanResponse> {
+        let (leader, request) = open(request)?;
+        let id = PlanId(request.id);
+        leader.ask(|reply| Event::CancelPlan { id, reply }).await?;
+        Ok(Response::new(v1::CancelPlanResponse { plan: get(&leader, id).await? }))
+    }
+}
+
+async fn get(leader: &Handle, id: PlanId) -> Result<Option<v1::Plan>, Status> {
+    Ok(Some(leader.read(move |state| Ok(show(state, id, state.find_plan(id)?))).await?))
+}
+
+pub(super) fn show(state: &State, id: PlanId, record: &PlanRecord) -> v1::Plan {
+    v1::Plan {
+        steps: (0..record.plan.steps.len()).map(|at| show_step(state, record, at)).collect(),
+        rejected: record.plan.rejected.iter().map(show_rejected).collect(),
+        ..show_briefly(id, record)
+    }
+}
+
+fn show_briefly(id: PlanId, record: &PlanRecord) -> v1::Plan {
+    let origin = match record.origin {
+        Origin::Planner => v1::PlanOrigin::Planner,
+        Origin::Operator => v1::PlanOrigin::Operator,
+        Origin::Drain(_) => v1::PlanOrigin::Drain,
+    };
+    v1::Plan {
+        id: id.0,
+        state: show_state(record.state).into(),
+        origin: origin.into(),
+        detail: record.detail.clone(),
+        predicted: Some(show_prediction(record.plan.predicted)),
+        measured: Some(v1::Measurement {
+            before_seconds: record.measured_before_seconds,
+            after_seconds: record.measured_after_seconds,
+        }),
+        step_count: record.plan.steps.len() as u32,
+        bytes: record.plan.bytes(),
+        steps: Vec::new(),
+        rejected: Vec::new(),
+        create_time: Some(record.created.into()),
+        end_time: record.ended.map(Into::into),
+        summary: record.plan.summary.clone(),
+    }
+}
+
+fn show_step(state: &State, record: &PlanRecord, position: usize) -> v1::Step {
+    let (step, outline) = (&record.plan.steps[position], &record.outlines[position]);
+    let job = record.jobs.get(position);
+    let job_state = job.map(|job| jobs::show_state(state.intent.jobs()[job].state));
+    v1::Step {
+        kind: jobs::show_kind(step.kind).into(),
+        volumes: step.tasks.iter().map(|task| task.volume.clone()).collect(),
+        source_drives: outline.sources.clone(),
+        target_drives: outline.targets.clone(),
+        crosses_nodes: outline.crosses_nodes,
+        pages: step.bytes.div_ceil(state.intent.cluster().page_size.bytes()),
+        bytes: step.bytes,
+        reason: step.reason.clone(),
+        predicted: Some(show_prediction(step.predicted)),
+        job_id: job.map_or(0, |job| job.0),
+        job_state: job_state.unwrap_or_default().into(),
+        waits_for: step.waits_for.iter().map(|&earlier| earlier as u32).collect(),
+        copy_seconds: step.copy_seconds,
+        penalty_seconds: step.penalty_seconds,
+        payback_seconds: step.payback_seconds,
+        drives: step.drives.iter().map(show_effect).collect(),
+        rejected: step.rejected.iter().map(show_rejected).collect(),
+    }
+}
+
+pub(super) fn show_round(state: &State) -> v1::Round {
+    let round = &state.last_round;
+    let time = round.ended.map(Into::into);
+    match state.planning_halted() {
+        Some(empty_reason) => v1::Round { time, empty_reason, ..v1::Round::default() },
+        None => v1::Round {
+            time,
+            plan_id: round.plan.map_or(0, |plan| plan.0),
+            empty_reason: round.empty_reason.clone(),
+            rejected: round.rejected.iter().map(show_rejected).collect(),
+        },
+    }
+}
+
+fn show_state(state: PlanState) -> v1::PlanState {
+    match state {
+        PlanState::Proposed => v1::PlanState::Proposed,
+        PlanState::Running => v1::PlanState::Running,
+        PlanState::Done => v1::PlanState::Done,
+        PlanState::Failed => v1::PlanState::Failed,
+        PlanState::Cancelled => v1::PlanState::Cancelled,
+        PlanState::Superseded => v1::PlanState::Superseded,
+    }
+}
+
+fn show_prediction(Prediction { before_ms, after_ms }: Prediction) -> v1::Prediction {
+    v1::Prediction { before_seconds: before_ms / 1e3, after_seconds: after_ms / 1e3 }
+}
+
+fn show_effect(effect: &DriveEffect) -> v1::DriveEffect {
+    v1::DriveEffect {
+        drive: effect.drive.clone(),
+        utilization_before: effect.utilization_before,
+        utilization_after: effect.utilization_after,
+        response: Some(show_prediction(effect.response)),
+    }
+}
+
+fn show_rejected(rejected: &Rejected) -> v1::RejectedCandidate {
+    let code = serde_json::to_value(rejected.reason).unwrap_or_default();
+    v1::RejectedCandidate {
+        candidate: rejected.candidate.clone(),
+        reason: rejected.reason.to_string(),
+        reason_code: code.as_str().unwrap_or_default().to_owned(),
+        gain_seconds: rejected.gain_ms / 1e3,
+    }
+}

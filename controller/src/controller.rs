@@ -1,0 +1,263 @@
+//! One controller process: it serves calls, and alternates between following and leading.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballast_model::policy::{Mode, Policy, PolicyError};
+use ballast_model::units::PageSize;
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tonic::transport::server::TcpIncoming;
+use tonic::transport::{Server, Uri};
+use tracing::Instrument;
+
+use crate::api;
+use crate::forward::{Forwarder, Route};
+use crate::intent::{Intent, RecordError};
+use crate::leader::Leader;
+use crate::store::{self, Store, StoreConfig, StoreError, Term};
+
+/// How often a follower asks the store who leads.
+const FOLLOW_INTERVAL: Duration = Duration::from_millis(250);
+/// The pause before campaigning again after a failure.
+const CAMPAIGN_PAUSE: Duration = Duration::from_millis(500);
+/// How long open connections may delay shutdown.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
+/// How often the server pings a quiet connection, so that a dead peer's is closed.
+const PING_INTERVAL: Duration = Duration::from_secs(30);
+
+/// How to run a controller.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// Where to serve gRPC. Port 0 picks a free one.
+    pub listen: SocketAddr,
+    /// Where the cluster's state lives.
+    pub store: StoreConfig,
+    /// `HOST:PORT` or the URL at which other controllers reach this one. The default is the
+    /// address that it listens on.
+    pub advertise: Option<String>,
+    /// The mode to set on becoming leader. It is ignored, with a warning, once an operator has
+    /// set the mode through the API, so that a failover cannot undo that.
+    pub mode: Option<Mode>,
+    /// The page size of a new cluster. An existing cluster must already have it.
+    pub page_size: Option<PageSize>,
+    /// The policy of a new cluster. An existing cluster keeps its own.
+    pub policy: Option<Policy>,
+}
+
+impl Config {
+    /// A configuration with every option at its default.
+    pub fn new(listen: SocketAddr, store: StoreConfig) -> Self {
+        Self { listen, store, advertise: None, mode: None, page_size: None, policy: None }
+    }
+}
+
+/// Why a controller cannot start or go on.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ControllerError {
+    /// The listening socket cannot be opened.
+    #[error("cannot listen on {address}")]
+    Listen {
+        /// The address that was asked for.
+        address: SocketAddr,
+        /// The system's reason.
+        source: std::io::Error,
+    },
+    /// Other controllers could not reach this one at the address.
+    #[error("cannot advertise {0:?}; give the HOST:PORT at which other controllers reach this one")]
+    Advertise(String),
+    /// The cluster exists with another page size.
+    #[error("the cluster was created with pages of {stored}, which cannot change to {asked}")]
+    PageSize {
+        /// The cluster's page size.
+        stored: PageSize,
+        /// The one in the configuration.
+        asked: PageSize,
+    },
+    /// The configured policy is not valid.
+    #[error(transparent)]
+    Policy(#[from] PolicyError),
+    /// The store cannot be used.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// The store holds something that this version cannot read.
+    #[error(transparent)]
+    Record(#[from] RecordError),
+    /// The gRPC server stopped.
+    #[error("the gRPC server failed")]
+    Serve(#[source] Box<dyn std::error::Error + Send + Sync>),
+}
+
+/// A controller that has opened its socket and its store.
+pub struct Controller {
+    listener: TcpListener,
+    address: SocketAddr,
+    candidate: Candidate,
+}
+
+impl Controller {
+    /// Opens the socket and the store, and checks the configuration against the stored cluster.
+    /// Calls are answered once [`Self::run`] is polled.
+    pub async fn start(config: Config) -> Result<Self, ControllerError> {
+        config.policy.as_ref().map_or(Ok(()), Policy::validate)?;
+        let cannot_listen = |source| ControllerError::Listen { address: config.listen, source };
+        let listener = TcpListener::bind(config.listen).await.map_err(cannot_listen)?;
+        let address = listener.local_addr().map_err(cannot_listen)?;
+        let url = advertised_url(&config, address)?;
+        let store = store::open(&config.store).await?;
+        let route = watch::Sender::new(Route::Nobody("the first election is under way".into()));
+        let candidate = Candidate { config, url, store, route };
+        candidate.load().await?;
+        Ok(Self { listener, address, candidate })
+    }
+
+    /// The address that it listens on.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Serves until `shutdown` is cancelled, and then resigns if it leads.
+    pub async fn run(self, shutdown: CancellationToken) -> Result<(), ControllerError> {
+        let stop = shutdown.child_token();
+        let service = Forwarder::new(api::routes(), self.candidate.route.subscribe());
+        let serving = Server::builder()
+            .http2_keepalive_interval(Some(PING_INTERVAL))
+            .serve_with_incoming_shutdown(
+                service,
+                TcpIncoming::from(self.listener).with_nodelay(Some(true)),
+                stop.cancelled(),
+            );
+        let serve = async {
+            let _stop_on_exit = stop.drop_guard_ref();
+            let mut serving = std::pin::pin!(serving);
+            match stop.run_until_cancelled(&mut serving).await {
+                Some(outcome) => outcome,
+                None => timeout(SHUTDOWN_GRACE, serving).await.unwrap_or(Ok(())),
+            }
+        };
+        let stand = async {
+            let _stop_on_exit = stop.drop_guard_ref();
+            self.candidate.stand(&stop).await
+        };
+        let (served, stood) = tokio::join!(serve, stand);
+        stood.and(served.map_err(|error| ControllerError::Serve(error.into())))
+    }
+}
+
+fn advertised_url(config: &Config, bound: SocketAddr) -> Result<String, ControllerError> {
+    let Some(given) = &config.advertise else {
+        return match config.store {
+            StoreConfig::Etcd { .. } if bound.ip().is_unspecified() => {
+                Err(ControllerError::Advertise(bound.to_string()))
+            }
+            _ => Ok(format!("http://{bound}")),
+        };
+    };
+    let url = if given.contains("://") { given.clone() } else { format!("http://{given}") };
+    match url.parse::<Uri>() {
+        Ok(uri) if uri.scheme_str() == Some("http") && uri.port_u16().is_some() => Ok(url),
+        _ => Err(ControllerError::Advertise(given.clone())),
+    }
+}
+
+/// The part of a controller that takes part in elections.
+struct Candidate {
+    config: Config,
+    url: String,
+    store: Arc<dyn Store>,
+    route: watch::Sender<Route>,
+}
+
+impl Candidate {
+    /// Campaigns and leads by turns. Dropping `route` on return ends the calls that wait on it.
+    async fn stand(self, stop: &CancellationToken) -> Result<(), ControllerError> {
+        while !stop.is_cancelled() {
+            let won = tokio::select! {
+                won = self.store.campaign(&self.url, stop) => won,
+                never = self.follow() => match never {},
+            };
+            let outcome = match won {
+                Ok(term) => {
+                    let span = tracing::info_span!("term", epoch = %term.epoch());
+                    let outcome = tokio::select! {
+                        biased;
+                        () = stop.cancelled() => Ok(()),
+                        () = term.lost() => Err(StoreError::Fenced.into()),
+                        outcome = self.lead(term.clone()).instrument(span) => outcome,
+                    };
+                    self.route.send_replace(Route::Nobody("the leader has stepped down".into()));
+                    term.resign().await;
+                    outcome
+                }
+                Err(error) => Err(error.into()),
+            };
+            match outcome {
+                Err(ControllerError::Store(_)) if stop.is_cancelled() => {}
+                Err(ControllerError::Store(error)) => {
+                    tracing::warn!(%error, "not leading");
+                    self.explain_vacancy(&error);
+                    stop.run_until_cancelled(sleep(CAMPAIGN_PAUSE)).await;
+                }
+                outcome => outcome?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Keeps the route pointed at whichever other controller leads.
+    async fn follow(&self) -> std::convert::Infallible {
+        loop {
+            match self.store.incumbent().await {
+                // A key with this controller's own address is left from before it restarted.
+                Ok(incumbent) => {
+                    let other = incumbent.filter(|incumbent| incumbent.address != self.url);
+                    self.route.send_if_modified(|route| {
+                        *route = match (&*route, other) {
+                            (Route::Remote(known), Some(now)) if *known == now => return false,
+                            (Route::Nobody(_), None) => return false,
+                            (_, Some(now)) => Route::Remote(now),
+                            (_, None) => Route::Nobody("an election is under way".into()),
+                        };
+                        true
+                    });
+                }
+                Err(error) => self.explain_vacancy(&error),
+            }
+            sleep(FOLLOW_INTERVAL).await;
+        }
+    }
+
+    /// A known leader may well be reachable when the store is not, so its route is kept.
+    fn explain_vacancy(&self, error: &StoreError) {
+        self.route.send_if_modified(|route| {
+            if let Route::Nobody(reason) = route {
+                *reason = error.to_string();
+            }
+            false
+        });
+    }
+
+    async fn lead(&self, term: Arc<dyn Term>) -> Result<(), ControllerError> {
+        let stored = self.load().await?;
+        let (leader, handle) = Leader::begin(term, stored, &self.config, &self.url).await?;
+        tracing::info!("leading");
+        self.route.send_replace(Route::Here(handle));
+        Err(leader.run().await.into())
+    }
+
+    /// The stored cluster, if there is one yet.
+    async fn load(&self) -> Result<Option<Intent>, ControllerError> {
+        let intent = Intent::decode(self.store.load().await?)?;
+        match (intent.as_ref().map(|intent| intent.cluster().page_size), self.config.page_size) {
+            (Some(stored), Some(asked)) if stored != asked => {
+                Err(ControllerError::PageSize { stored, asked })
+            }
+            _ => Ok(intent),
+        }
+    }
+}

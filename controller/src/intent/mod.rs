@@ -1,0 +1,180 @@
+//! What the cluster should be, and what has been done to it: everything that the store holds.
+//!
+//! [`Intent`] changes only by a [`Change`] that the store has committed, so a new leader loads
+//! exactly what the old one acted on. Heat, load and progress are observations and are not here.
+
+mod codec;
+mod history;
+mod records;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ballast_model::ids::{DriveId, JobId, PlanId, VolumeId};
+use ballast_model::name::{DriveName, Name};
+use ballast_model::plan::Task;
+
+pub use codec::RecordError;
+pub(crate) use history::{
+    JobRecord, JobState, Origin, Outline, PlanRecord, PlanState, listed_pages,
+};
+pub(crate) use records::{ClusterRecord, DriveRecord, NodeRecord, Phase, VolumeRecord, VolumeSpec};
+
+/// Records to store together. `None` removes one.
+#[derive(Debug, Default)]
+pub(crate) struct Change {
+    pub cluster: Option<ClusterRecord>,
+    pub nodes: BTreeMap<Name, NodeRecord>,
+    pub drives: BTreeMap<DriveId, DriveRecord>,
+    pub volumes: BTreeMap<VolumeId, Option<VolumeRecord>>,
+    pub plans: BTreeMap<PlanId, Option<PlanRecord>>,
+    pub jobs: BTreeMap<JobId, Option<JobRecord>>,
+}
+
+impl Change {
+    pub fn is_empty(&self) -> bool {
+        self.cluster.is_none()
+            && self.nodes.is_empty()
+            && self.drives.is_empty()
+            && self.volumes.is_empty()
+            && self.plans.is_empty()
+            && self.jobs.is_empty()
+    }
+
+    pub fn of_volume(id: VolumeId, volume: VolumeRecord) -> Self {
+        Self { volumes: [(id, Some(volume))].into(), ..Self::default() }
+    }
+}
+
+/// The stored records, and indexes over them.
+///
+/// Every drive that a volume or a plan names has a record, and so does every job's plan.
+#[derive(Debug)]
+pub(crate) struct Intent {
+    cluster: ClusterRecord,
+    nodes: BTreeMap<Name, NodeRecord>,
+    drives: BTreeMap<DriveId, DriveRecord>,
+    volumes: BTreeMap<VolumeId, VolumeRecord>,
+    plans: BTreeMap<PlanId, PlanRecord>,
+    jobs: BTreeMap<JobId, JobRecord>,
+    drive_names: BTreeMap<DriveName, DriveId>,
+    volume_names: BTreeMap<Name, VolumeId>,
+    active_jobs: BTreeSet<JobId>,
+    active_jobs_by_volume: BTreeSet<(VolumeId, JobId)>,
+}
+
+impl Intent {
+    pub fn new(cluster: ClusterRecord) -> Self {
+        Self {
+            cluster,
+            nodes: BTreeMap::new(),
+            drives: BTreeMap::new(),
+            volumes: BTreeMap::new(),
+            plans: BTreeMap::new(),
+            jobs: BTreeMap::new(),
+            drive_names: BTreeMap::new(),
+            volume_names: BTreeMap::new(),
+            active_jobs: BTreeSet::new(),
+            active_jobs_by_volume: BTreeSet::new(),
+        }
+    }
+
+    pub fn apply(&mut self, change: Change) {
+        if let Some(cluster) = change.cluster {
+            self.cluster = cluster;
+        }
+        self.nodes.extend(change.nodes);
+
+        // Old names go first, because one change can pass a name from one record to another.
+        for old in change.drives.keys().filter_map(|id| self.drives.get(id)) {
+            self.drive_names.remove(&old.full_name());
+        }
+        self.drive_names.extend(change.drives.iter().map(|(&id, drive)| (drive.full_name(), id)));
+        self.drives.extend(change.drives);
+
+        for old in change.volumes.keys().filter_map(|id| self.volumes.remove(id)) {
+            if old.phase != Phase::Deleting {
+                self.volume_names.remove(&old.name);
+            }
+        }
+        for (id, volume) in change.volumes {
+            let Some(volume) = volume else { continue };
+            if volume.phase != Phase::Deleting {
+                self.volume_names.insert(volume.name.clone(), id);
+            }
+            self.volumes.insert(id, volume);
+        }
+
+        for (id, plan) in change.plans {
+            match plan {
+                Some(plan) => self.plans.insert(id, plan),
+                None => self.plans.remove(&id),
+            };
+        }
+        for (id, job) in change.jobs {
+            self.active_jobs.remove(&id);
+            for volume in self.jobs.remove(&id).into_iter().flat_map(|old| old.volumes) {
+                self.active_jobs_by_volume.remove(&(volume, id));
+            }
+            let Some(job) = job else { continue };
+            if job.state.is_active() {
+                self.active_jobs.insert(id);
+                self.active_jobs_by_volume.extend(job.volumes.iter().map(|&volume| (volume, id)));
+            }
+            self.jobs.insert(id, job);
+        }
+    }
+
+    pub fn cluster(&self) -> &ClusterRecord {
+        &self.cluster
+    }
+
+    pub fn nodes(&self) -> &BTreeMap<Name, NodeRecord> {
+        &self.nodes
+    }
+
+    pub fn drives(&self) -> &BTreeMap<DriveId, DriveRecord> {
+        &self.drives
+    }
+
+    pub fn volumes(&self) -> &BTreeMap<VolumeId, VolumeRecord> {
+        &self.volumes
+    }
+
+    pub fn plans(&self) -> &BTreeMap<PlanId, PlanRecord> {
+        &self.plans
+    }
+
+    pub fn jobs(&self) -> &BTreeMap<JobId, JobRecord> {
+        &self.jobs
+    }
+
+    pub fn drive_names(&self) -> &BTreeMap<DriveName, DriveId> {
+        &self.drive_names
+    }
+
+    /// The volumes that are not being deleted.
+    pub fn volume_names(&self) -> &BTreeMap<Name, VolumeId> {
+        &self.volume_names
+    }
+
+    /// `NODE/DRIVE`, or the ID of a drive that has no record.
+    pub fn drive_name(&self, id: DriveId) -> String {
+        self.drives.get(&id).map_or_else(|| id.to_string(), |drive| drive.full_name().to_string())
+    }
+
+    /// Queued and running jobs, oldest first.
+    pub fn active_jobs(&self) -> impl ExactSizeIterator<Item = (JobId, &JobRecord)> {
+        self.active_jobs.iter().map(|&id| (id, &self.jobs[&id]))
+    }
+
+    /// A volume's queued and running jobs, oldest first.
+    pub fn active_jobs_of(&self, volume: VolumeId) -> impl Iterator<Item = (JobId, &JobRecord)> {
+        let jobs = self.active_jobs_by_volume.range((volume, JobId(0))..=(volume, JobId(u64::MAX)));
+        jobs.map(|&(_, id)| (id, &self.jobs[&id]))
+    }
+
+    /// A job's tasks, each with its volume.
+    pub fn tasks<'a>(&'a self, job: &'a JobRecord) -> impl Iterator<Item = (VolumeId, &'a Task)> {
+        job.volumes.iter().copied().zip(&self.plans[&job.plan].plan.steps[job.step].tasks)
+    }
+}

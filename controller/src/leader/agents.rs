@@ -1,0 +1,156 @@
+//! The leader's end of each agent's stream: a bounded queue, and what the agent has confirmed.
+//!
+//! The leader never waits for an agent. One that falls behind is dropped, and starts over from a
+//! whole directory when it reconnects.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::Duration;
+
+use ballast_model::ids::{JobId, VolumeId};
+use ballast_model::name::Name;
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+
+use crate::intent::{Intent, JobState};
+use crate::wire::{Assignments, Directory, Outbound};
+
+const MAX_QUEUED_PER_AGENT: usize = 4_096;
+/// How long an agent may leave the directory unconfirmed.
+const CONFIRM_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// Tells an agent's stream from its earlier ones.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct StreamId(u64);
+
+/// Counts the directory's changes in this term.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct DirectoryVersion(u64);
+
+struct Unconfirmed {
+    last_sequence: u64,
+    version: DirectoryVersion,
+    sent: Instant,
+}
+
+struct Stream {
+    node: Name,
+    /// `None` once it has overflowed: nothing may follow a gap.
+    queue: Option<mpsc::Sender<Outbound>>,
+    last_sequence: u64,
+    unconfirmed: VecDeque<Unconfirmed>,
+    /// `None` until the first assignments are sent, which are due even if they are empty.
+    assigned: Option<Vec<(JobId, VolumeId)>>,
+}
+
+impl Stream {
+    fn send(&mut self, outbound: Outbound) {
+        self.queue = self.queue.take().filter(|queue| queue.try_send(outbound).is_ok());
+    }
+
+    fn send_directory(&mut self, directory: &Directory, version: DirectoryVersion) {
+        let first_sequence = self.last_sequence + 1;
+        self.last_sequence += directory.messages();
+        let sent = Instant::now();
+        self.unconfirmed.push_back(Unconfirmed {
+            last_sequence: self.last_sequence,
+            version,
+            sent,
+        });
+        self.send(Outbound::Directory { directory: directory.clone(), first_sequence });
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Agents {
+    streams: HashMap<StreamId, Stream>,
+    by_node: HashMap<Name, StreamId>,
+    last_stream: u64,
+    version: DirectoryVersion,
+    /// Kept until the next change, because after a failover every agent asks for it at once.
+    whole: Option<Directory>,
+}
+
+impl Agents {
+    /// Opens a node's stream, in place of any other, with the directory and its tasks queued.
+    pub fn open(&mut self, node: Name, intent: &Intent) -> (StreamId, mpsc::Receiver<Outbound>) {
+        self.last_stream += 1;
+        let id = StreamId(self.last_stream);
+        if let Some(replaced) = self.by_node.insert(node.clone(), id) {
+            self.streams.remove(&replaced);
+        }
+        let (queue, receiver) = mpsc::channel(MAX_QUEUED_PER_AGENT);
+        let mut stream = Stream {
+            node,
+            queue: Some(queue),
+            last_sequence: 0,
+            unconfirmed: VecDeque::new(),
+            assigned: None,
+        };
+        let whole = self.whole.get_or_insert_with(|| Directory::whole(intent));
+        stream.send_directory(whole, self.version);
+        self.streams.insert(id, stream);
+        self.assign(intent);
+        (id, receiver)
+    }
+
+    /// Closes a stream, and returns its node unless it was closed or replaced already.
+    pub fn close(&mut self, id: StreamId) -> Option<Name> {
+        let node = self.streams.remove(&id)?.node;
+        self.by_node.remove(&node);
+        Some(node)
+    }
+
+    pub fn publish(&mut self, delta: &Directory) {
+        self.version.0 += 1;
+        self.whole = None;
+        for stream in self.streams.values_mut() {
+            stream.send_directory(delta, self.version);
+        }
+    }
+
+    /// Gives each running task to its volume's owner. Only agents whose tasks changed hear of it.
+    pub fn assign(&mut self, intent: &Intent) {
+        let mut by_owner = HashMap::<&Name, Vec<_>>::new();
+        for (id, job) in intent.active_jobs().filter(|(_, job)| job.state == JobState::Running) {
+            for &volume in &job.volumes {
+                by_owner.entry(&intent.volumes()[&volume].owner).or_default().push((id, volume));
+            }
+        }
+        for stream in self.streams.values_mut() {
+            let tasks = by_owner.remove(&stream.node).unwrap_or_default();
+            if stream.assigned.as_ref() != Some(&tasks) {
+                stream.send(Outbound::Assignments(Assignments::new(intent, &tasks)));
+                stream.assigned = Some(tasks);
+            }
+        }
+    }
+
+    /// Notes the sequence that a report echoes, and returns the node unless the stream is closed.
+    pub fn confirm(&mut self, id: StreamId, sequence: u64) -> Option<Name> {
+        let stream = self.streams.get_mut(&id)?;
+        while stream.unconfirmed.pop_front_if(|update| update.last_sequence <= sequence).is_some() {
+        }
+        Some(stream.node.clone())
+    }
+
+    pub fn assigned(&self, id: StreamId) -> &[(JobId, VolumeId)] {
+        self.streams.get(&id).and_then(|stream| stream.assigned.as_deref()).unwrap_or_default()
+    }
+
+    pub fn version(&self) -> DirectoryVersion {
+        self.version
+    }
+
+    /// The oldest version that some agent has been sent and has not confirmed.
+    pub fn oldest_unconfirmed(&self) -> Option<DirectoryVersion> {
+        self.streams.values().filter_map(|stream| Some(stream.unconfirmed.front()?.version)).min()
+    }
+
+    pub fn lagging(&self) -> Vec<StreamId> {
+        let lags = |stream: &Stream| {
+            let overdue = |update: &Unconfirmed| update.sent.elapsed() >= CONFIRM_TIMEOUT;
+            stream.queue.is_none() || stream.unconfirmed.front().is_some_and(overdue)
+        };
+        self.streams.iter().filter(|(_, stream)| lags(stream)).map(|(&id, _)| id).collect()
+    }
+}

@@ -1,0 +1,207 @@
+//! Admits agents and takes in their reports.
+//!
+//! A report that says what the store already holds writes nothing. One whose change cannot be
+//! stored is not lost: the next report says the same.
+
+use std::time::SystemTime;
+
+use ballast_model::name::{DriveName, MAX_NAME_BYTES, Name};
+use tokio::sync::mpsc;
+
+use super::agents::StreamId;
+use super::{Leader, Refusal};
+use crate::intent::{Change, DriveRecord, Phase, VolumeRecord};
+use crate::observation::{Presence, Traffic};
+use crate::wire::{DriveReport, Hello, Outbound, Report, VolumeReport};
+
+const MAX_NODES: usize = 10_000;
+
+impl Leader {
+    #[tracing::instrument(skip_all, fields(node = %hello.node))]
+    pub(super) async fn attach(
+        &mut self,
+        hello: Hello,
+    ) -> Result<(StreamId, mpsc::Receiver<Outbound>), Refusal> {
+        self.admit(&hello).inspect_err(|refusal| self.state.problems.note(&refusal.to_string()))?;
+        let Hello { node, record, .. } = hello;
+        if self.state.intent.nodes().get(&node) != Some(&record) {
+            let change = Change { nodes: [(node.clone(), record)].into(), ..Change::default() };
+            self.commit(change).await.map_err(|error| Refusal::Unavailable(error.to_string()))?;
+        }
+        tracing::info!("an agent attached");
+        self.state.observations.reset(&node, Presence::Unknown);
+        Ok(self.agents.open(node, &self.state.intent))
+    }
+
+    /// A conflict makes the agent exit, so it is kept for what waiting cannot mend.
+    fn admit(&self, hello: &Hello) -> Result<(), Refusal> {
+        let (intent, node, epoch) = (&self.state.intent, &hello.node, self.state.epoch);
+        let ours = intent.cluster().id;
+        if let Some(theirs) = hello.cluster.filter(|&theirs| theirs != ours) {
+            return Err(Refusal::Conflict(format!(
+                "node {node} belongs to cluster {theirs}, and this is cluster {ours}"
+            )));
+        }
+        if hello.highest_epoch > epoch {
+            return Err(Refusal::Unavailable(format!(
+                "node {node} has obeyed epoch {}, and this controller has epoch {epoch}, so it \
+                 sends that node no commands: either it is no longer the leader, or its store was \
+                 restored from the past",
+                hello.highest_epoch
+            )));
+        }
+        let agent = hello.record.agent;
+        match intent.nodes().get(node) {
+            Some(known) if known.agent == agent => Ok(()),
+            Some(_) => Err(Refusal::Conflict(format!(
+                "the node name {node} belongs to an agent with another data directory; \
+                 use that directory or another name"
+            ))),
+            None => match intent.nodes().iter().find(|(_, known)| known.agent == agent) {
+                Some((name, _)) => Err(Refusal::Conflict(format!(
+                    "the data directory of node {node} joined the cluster as node {name}; \
+                     use that name"
+                ))),
+                None if intent.nodes().len() >= MAX_NODES => Err(Refusal::Conflict(format!(
+                    "node {node} cannot join, because a cluster has at most {MAX_NODES} nodes"
+                ))),
+                None => Ok(()),
+            },
+        }
+    }
+
+    pub(super) fn detach(&mut self, stream: StreamId, why: &str) {
+        if let Some(node) = self.agents.close(stream) {
+            tracing::warn!(%node, "a node is offline, because {why}");
+            self.state.observations.reset(&node, Presence::Offline);
+        }
+    }
+
+    pub(super) async fn take_report(&mut self, stream: StreamId, mut report: Report) {
+        let Some(node) = self.agents.confirm(stream, report.directory_sequence) else { return };
+        if !report.supplement {
+            self.may_start_jobs |= self.state.observations.presence(&node) != Presence::Online;
+            report.drives.retain(|drive| self.may_claim(&node, drive));
+            let mut change = self.drive_changes(&node, &report.drives);
+            self.volumes.note_purged(&self.state.intent, &node, &report.purged, &mut change);
+            self.try_commit(change).await;
+            self.state.observations.record_node(
+                &node,
+                report.elapsed_seconds,
+                report.drives,
+                report.round_trip_seconds,
+            );
+        }
+
+        // This comes before a change of owner, which takes the node's tasks from it.
+        self.note_progress(stream, &node, report.tasks);
+        let mut change = Change::default();
+        for volume in report.volumes {
+            if self.follow_owner(&node, &volume, &mut change) {
+                for measurement in &mut self.measurements {
+                    measurement.traffic = measurement.traffic + Traffic::of(&volume);
+                }
+                let policy = &self.state.intent.cluster().policy;
+                self.state.observations.record_volume(&node, policy, volume);
+            }
+        }
+        for pages in report.pages {
+            self.state.observations.record_pages(&node, pages);
+        }
+        self.try_commit(change).await;
+        self.end_jobs(stream, &node).await;
+    }
+
+    /// A drive may change nodes, but only once its old node is known not to have it.
+    fn may_claim(&mut self, node: &Name, drive: &DriveReport) -> bool {
+        let super::State { intent, observations, problems, .. } = &mut self.state;
+        let Some(known) = intent.drives().get(&drive.id).filter(|known| known.node != *node) else {
+            return true;
+        };
+        if observations.drive(intent, drive.id).is_some() {
+            problems.note(&format!(
+                "drive {node}/{} is refused, because it has the ID of {}, which is online; \
+                 one is a copy of the other, or both nodes reach the same device",
+                drive.name,
+                known.full_name()
+            ));
+            return false;
+        }
+        observations.presence(&known.node) != Presence::Unknown
+    }
+
+    fn drive_changes(&self, node: &Name, drives: &[DriveReport]) -> Change {
+        let intent = &self.state.intent;
+        let mut change = Change::default();
+        for drive in drives {
+            let known = intent.drives().get(&drive.id);
+            let record = DriveRecord {
+                node: node.clone(),
+                name: drive.name.clone(),
+                tier: drive.tier.clone(),
+                emulation: drive.emulation.clone(),
+                total_slots: drive.total_slots,
+                draining: known.is_some_and(|known| known.draining),
+                relieved: known.and_then(|known| known.relieved),
+            };
+            if known == Some(&record) {
+                continue;
+            }
+            // A drive that was replaced keeps its record, since pages may still be mapped to it.
+            if let Some(&replaced) = intent.drive_names().get(&record.full_name())
+                && drives.iter().all(|drive| drive.id != replaced)
+            {
+                let old = intent.drives()[&replaced].clone();
+                let name = displaced_name(&old.full_name(), &replaced.to_string());
+                change.drives.insert(replaced, DriveRecord { name, ..old });
+            }
+            change.drives.insert(drive.id, record);
+        }
+        change
+    }
+
+    /// Adds what a report says that is newer than the record, and returns whether it is from the
+    /// volume's owner.
+    fn follow_owner(&mut self, node: &Name, report: &VolumeReport, change: &mut Change) -> bool {
+        let intent = &self.state.intent;
+        let Some(known) = intent.volumes().get(&report.id) else {
+            self.state.problems.note(&format!(
+                "node {node} owns a volume that the store does not know; its data is left alone"
+            ));
+            return false;
+        };
+        let handed_over = report.tenure > known.tenure;
+        let from_owner = handed_over || (report.tenure == known.tenure && known.owner == *node);
+        if !from_owner || known.phase == Phase::Deleting {
+            return false;
+        }
+        let rehomed = report.home_revision > known.home_revision
+            && report.home.iter().all(|drive| intent.drives().contains_key(drive));
+        if !handed_over && !rehomed && known.phase == Phase::Active {
+            return true;
+        }
+        let mut volume = VolumeRecord {
+            phase: Phase::Active,
+            owner: node.clone(),
+            tenure: report.tenure,
+            ..known.clone()
+        };
+        if rehomed {
+            let now = Some(SystemTime::now());
+            (volume.home, volume.home_revision) = (report.home.clone(), report.home_revision);
+            volume.moved = now;
+            for left in known.home.iter().filter(|drive| !report.home.contains(drive)) {
+                let drive = DriveRecord { relieved: now, ..intent.drives()[left].clone() };
+                change.drives.insert(*left, drive);
+            }
+        }
+        change.volumes.insert(report.id, Some(volume));
+        true
+    }
+}
+
+/// The old name with the start of the drive's ID after it.
+fn displaced_name(old: &DriveName, id: &str) -> Name {
+    let renamed = format!("{:.*}.{id:.8}", MAX_NAME_BYTES - 9, old.drive.as_str());
+    renamed.parse().unwrap_or_else(|_| old.drive.clone())
+}

@@ -1,0 +1,150 @@
+//! Drains. The store holds only that a drive is draining. From that, rounds plan what is left
+//! again and again, so a drain outlasts failed jobs, changes of leader and a lack of room.
+
+use std::collections::{BTreeSet, HashSet};
+use std::time::Duration;
+
+use ballast_model::ids::DriveId;
+use ballast_model::name::DriveName;
+use ballast_model::plan::Work;
+use tokio::time::Instant;
+
+use super::{Leader, Refusal, State};
+use crate::intent::{Change, DriveRecord, JobRecord, JobState, Origin};
+
+/// How long a drain waits after a round that could move nothing.
+const BLOCKED_PAUSE: Duration = Duration::from_secs(3);
+/// How long it waits after one of its jobs failed or was cancelled.
+const FAILED_PAUSE: Duration = Duration::from_secs(30);
+
+/// A drain counts as blocked after this many rounds that found nothing to move.
+const IDLE_ROUNDS: u32 = 3;
+
+/// A drain, as of the last survey.
+#[derive(Debug, Default)]
+pub(crate) struct Drain {
+    /// Volumes with pages or their home on the drive.
+    pub remaining_volumes: u32,
+    /// The drive is known to hold nothing.
+    pub empty: bool,
+    /// Why nothing is moving.
+    pub blocked: Option<String>,
+    not_before: Option<Instant>,
+    /// Rounds in a row that found nothing to move.
+    idle_rounds: u32,
+}
+
+impl State {
+    /// Whether a job puts pages on a drive.
+    fn fills(&self, job: &JobRecord, drive: DriveId) -> bool {
+        let drive_ids = &self.intent.plans()[&job.plan].drive_ids;
+        self.intent.tasks(job).any(|(volume, task)| match &task.work {
+            Work::MoveHome { to, .. } => to.iter().any(|name| drive_ids[name] == drive),
+            Work::MovePages { to: Some(name), .. } => drive_ids[name] == drive,
+            Work::MovePages { to: None, .. } | Work::Vacate { .. } => {
+                self.intent.volumes()[&volume].home.contains(&drive)
+            }
+        })
+    }
+}
+
+impl Leader {
+    pub(super) fn resume_drains(&mut self) {
+        let draining = self.state.intent.drives().iter().filter(|(_, drive)| drive.draining);
+        self.state.drains = draining.map(|(&id, _)| (id, Drain::default())).collect();
+        self.survey_drains();
+    }
+
+    pub(super) async fn set_draining(
+        &mut self,
+        name: &DriveName,
+        draining: bool,
+    ) -> Result<(), Refusal> {
+        let id = self.state.find_drive(name)?;
+        let intent = &self.state.intent;
+        if intent.drives()[&id].draining != draining {
+            let drive = DriveRecord { draining, ..intent.drives()[&id].clone() };
+            let mut change = Change { drives: [(id, drive)].into(), ..Change::default() };
+            let detail = format!("{name} is {}draining", if draining { "" } else { "no longer " });
+            for (job, record) in intent.active_jobs() {
+                let drains_it = intent.plans()[&record.plan].origin == Origin::Drain(id);
+                if if draining { self.state.fills(record, id) } else { drains_it } {
+                    intent.transition(&mut change, job, JobState::Cancelled, &detail);
+                }
+            }
+            self.commit(change).await?;
+            tracing::info!("{detail}");
+        }
+        // Asking again also ends a pause.
+        self.state.drains.remove(&id);
+        self.state.drains.extend(draining.then(|| (id, Drain::default())));
+        self.survey_drains();
+        Ok(())
+    }
+
+    /// Counts what each draining drive still holds, in one pass over the volumes.
+    pub(super) fn survey_drains(&mut self) {
+        let State { intent, observations, drains, .. } = &mut self.state;
+        if drains.is_empty() {
+            return;
+        }
+        drains.values_mut().for_each(|drain| drain.remaining_volumes = 0);
+        let mut all_seen = true;
+        for &id in intent.volume_names().values() {
+            let seen = observations.volume(id);
+            all_seen &= seen.is_some();
+            let held = seen.into_iter().flat_map(|volume| volume.drives());
+            let home = intent.volumes()[&id].home.iter().copied();
+            let drives = held.chain(home).filter(|drive| drains.contains_key(drive));
+            for drive in drives.collect::<BTreeSet<_>>() {
+                drains.entry(drive).and_modify(|drain| drain.remaining_volumes += 1);
+            }
+        }
+        for (&id, drain) in drains {
+            let used_slots = observations.drive(intent, id).map(|drive| drive.used_slots);
+            drain.empty =
+                drain.remaining_volumes == 0 && used_slots.map_or(all_seen, |used| used == 0);
+        }
+    }
+
+    /// The draining drive that has waited longest for a round, among those with no job.
+    pub(super) fn due_drain(&self) -> Option<DriveId> {
+        let intent = &self.state.intent;
+        let origins = intent.active_jobs().map(|(_, job)| intent.plans()[&job.plan].origin);
+        let busy: HashSet<_> = origins
+            .filter_map(|origin| if let Origin::Drain(drive) = origin { Some(drive) } else { None })
+            .collect();
+        let due = self.state.drains.iter().filter(|(id, drain)| {
+            !drain.empty
+                && !busy.contains(id)
+                && drain.not_before.is_none_or(|at| at <= Instant::now())
+        });
+        due.min_by_key(|(_, drain)| drain.not_before).map(|(&id, _)| id)
+    }
+
+    /// Notes whether a drain's round started jobs, or why it could not.
+    pub(super) fn note_drain_round(&mut self, drive: DriveId, started: Result<bool, Refusal>) {
+        let others_run = self.state.intent.active_jobs().len() > 0;
+        let Some(drain) = self.state.drains.get_mut(&drive) else { return };
+        let pause = if matches!(started, Ok(true)) { Duration::ZERO } else { BLOCKED_PAUSE };
+        drain.not_before = Some(Instant::now() + pause);
+        // Slots are released a moment after their job ends, and other jobs may be emptying the
+        // drive, so one round with nothing to move is no sign of trouble.
+        let idle = matches!(started, Ok(false)) && !others_run;
+        drain.idle_rounds = if idle { drain.idle_rounds.saturating_add(1) } else { 0 };
+        drain.blocked = match started {
+            Err(refusal) => Some(refusal.to_string()),
+            Ok(_) => (drain.idle_rounds > IDLE_ROUNDS).then(|| {
+                "it holds slots that no online volume names; their owner is offline, or has yet \
+                 to release them"
+                    .to_owned()
+            }),
+        };
+    }
+
+    pub(super) fn hold_drain(&mut self, drive: DriveId, why: String) {
+        if let Some(drain) = self.state.drains.get_mut(&drive) {
+            (drain.blocked, drain.not_before) = (Some(why), Some(Instant::now() + FAILED_PAUSE));
+        }
+    }
+}

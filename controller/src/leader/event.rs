@@ -1,0 +1,116 @@
+//! Everything that can happen to the leader, and the handle through which it happens.
+
+use ballast_model::ids::{Epoch, JobId, PlanId};
+use ballast_model::name::{DriveName, Name};
+use ballast_model::policy::Policy;
+use ballast_model::snapshot::Locality;
+use tokio::sync::{mpsc, oneshot};
+
+use super::State;
+use super::agents::StreamId;
+use crate::store::StoreError;
+use crate::wire::{Hello, Outbound, Report};
+
+/// Why the leader did not do what was asked. Unless the store says otherwise, nothing changed.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Refusal {
+    /// The request is wrong whatever the cluster's state.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    Exists(String),
+    /// The cluster's state rules it out.
+    #[error("{0}")]
+    Conflict(String),
+    /// It may well work later.
+    #[error("{0}")]
+    Unavailable(String),
+    /// Reports are missing that should come within moments.
+    #[error("{0}")]
+    TooEarly(String),
+    #[error("{0}")]
+    Internal(String),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error("the leader stepped down during the call, which may have taken effect")]
+    SteppedDown,
+}
+
+pub(crate) type Reply<T> = oneshot::Sender<Result<T, Refusal>>;
+
+/// Whether a call would rather wait for missing reports than be decided without them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Patience {
+    Wait,
+    Decide,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct NewVolume {
+    pub name: Name,
+    pub size_bytes: u64,
+    pub drives: Vec<DriveName>,
+    pub locality: Locality,
+    pub allowed_tiers: Vec<Name>,
+}
+
+/// Changes some of a policy's settings.
+pub(crate) struct PolicyEdit {
+    pub sets_mode: bool,
+    pub apply: Box<dyn FnOnce(&mut Policy) + Send>,
+}
+
+pub(crate) enum Event {
+    Attached { hello: Hello, reply: Reply<(StreamId, mpsc::Receiver<Outbound>)> },
+    Reported { stream: StreamId, report: Report },
+    Detached { stream: StreamId },
+    Read(Box<dyn FnOnce(&State) + Send>),
+    UpdatePolicy { edit: PolicyEdit, reply: Reply<()> },
+    CreateVolume { volume: NewVolume, patience: Patience, reply: Reply<()> },
+    ResizeVolume { name: Name, size_bytes: u64, reply: Reply<()> },
+    DeleteVolume { name: Name, reply: Reply<()> },
+    PinVolume { name: Name, pinned: bool, reply: Reply<()> },
+    MoveVolume { name: Name, to: Vec<DriveName>, patience: Patience, reply: Reply<JobId> },
+    DrainDrive { name: DriveName, draining: bool, reply: Reply<()> },
+    ApprovePlan { id: PlanId, patience: Patience, reply: Reply<()> },
+    CancelPlan { id: PlanId, reply: Reply<()> },
+    CancelJob { id: JobId, reply: Reply<()> },
+}
+
+/// Reaches one term's leader. Every call fails once that term is over.
+#[derive(Clone)]
+pub(crate) struct Handle {
+    pub(super) events: mpsc::Sender<Event>,
+    pub(super) epoch: Epoch,
+}
+
+impl Handle {
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    pub async fn tell(&self, event: Event) -> Result<(), Refusal> {
+        self.events.send(event).await.map_err(|_| Refusal::SteppedDown)
+    }
+
+    pub async fn ask<T>(&self, event: impl FnOnce(Reply<T>) -> Event) -> Result<T, Refusal> {
+        let (reply, answer) = oneshot::channel();
+        self.tell(event(reply)).await?;
+        answer.await.map_err(|_| Refusal::SteppedDown)?
+    }
+
+    /// Looks at the state between two events.
+    pub async fn read<T: Send + 'static>(
+        &self,
+        look: impl FnOnce(&State) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.ask(|reply| Event::Read(Box::new(|state| answer(reply, look(state))))).await
+    }
+}
+
+/// Answers a caller, who may have stopped waiting.
+pub(super) fn answer<T>(reply: Reply<T>, outcome: Result<T, Refusal>) {
+    let _ = reply.send(outcome);
+}

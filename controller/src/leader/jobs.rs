@@ -1,0 +1,264 @@
+//! Starts jobs, follows their tasks, and ends them.
+//!
+//! A job's tasks are assigned exactly while its record says that it runs. So both halves of a swap
+//! start and stop together, and a new leader resumes a job by sending the same tasks again.
+//! Progress stays in memory until the job ends.
+
+use std::collections::HashMap;
+use std::time::{Duration, SystemTime};
+
+use ballast_model::ids::{JobId, VolumeId};
+use ballast_model::name::Name;
+use ballast_model::plan::{Task, Work};
+use tokio::time::Instant;
+
+use super::agents::StreamId;
+use super::{Leader, Refusal, State};
+use crate::intent::{Change, JobRecord, JobState, Origin, listed_pages};
+use crate::observation::{Presence, since_unix_epoch};
+use crate::wire::{TaskReport, TaskState};
+
+/// These two keep an agent's assignments within one gRPC message.
+const MAX_TASKS_PER_NODE: usize = 64;
+const MAX_LISTED_PAGES_PER_NODE: usize = 65_536;
+/// A node that has just handed a volume over fails its task before the new owner is heard from.
+/// So a failure from a node that does not list the volume counts only after this long.
+const HANDOVER_GRACE: Duration = Duration::from_secs(15);
+
+/// One task, as the agents that ran it in this term have reported it.
+pub(super) struct TaskProgress {
+    reporter: Name,
+    latest: TaskReport,
+    /// When `latest.state` was first reported.
+    since: Instant,
+    /// Pages that earlier owners, or the agent before it restarted, moved.
+    earlier_pages: u64,
+    done: bool,
+}
+
+/// How far a job has come.
+pub(crate) struct Progress {
+    pub moved_pages: u64,
+    pub total_pages: u64,
+    pub retries: u32,
+}
+
+impl State {
+    fn reported_tasks(&self, id: JobId, job: &JobRecord) -> impl Iterator<Item = &TaskProgress> {
+        job.volumes.iter().filter_map(move |&volume| self.progress.get(&(id, volume)))
+    }
+
+    pub fn progress(&self, id: JobId, job: &JobRecord) -> Progress {
+        let (mut moved_pages, mut retries) = (job.moved_pages, job.retries);
+        let (mut remaining_pages, mut reported) = (0, 0);
+        for task in self.reported_tasks(id, job) {
+            moved_pages += task.earlier_pages + u64::from(task.latest.moved_pages);
+            remaining_pages += u64::from(task.latest.remaining_pages);
+            retries = retries.saturating_add(task.latest.retries);
+            reported += 1;
+        }
+        let step = &self.intent.plans()[&job.plan].plan.steps[job.step];
+        let total_pages = if job.state == JobState::Done || reported == job.volumes.len() {
+            moved_pages + remaining_pages
+        } else {
+            moved_pages.max(step.bytes / self.intent.cluster().page_size.bytes())
+        };
+        Progress { moved_pages, total_pages, retries }
+    }
+
+    /// Why a job ended, what it waits for, or why its last attempt failed.
+    pub fn job_detail(&self, id: JobId, job: &JobRecord) -> String {
+        let detail = match job.state {
+            JobState::Queued => self.obstacle(id, job),
+            JobState::Running => self.absent_owner(job).or_else(|| {
+                let mut errors = self.reported_tasks(id, job).map(|task| &task.latest.error);
+                errors.find(|error| !error.is_empty()).cloned()
+            }),
+            JobState::Done | JobState::Failed | JobState::Cancelled => Some(job.detail.clone()),
+        };
+        detail.unwrap_or_default()
+    }
+
+    fn absent_owner(&self, job: &JobRecord) -> Option<String> {
+        let mut owners = job.volumes.iter().map(|volume| &self.intent.volumes()[volume].owner);
+        let absent = owners.find(|owner| self.observations.presence(owner) != Presence::Online)?;
+        Some(format!("waiting for node {absent}"))
+    }
+
+    /// What keeps a queued job from starting, apart from its owners' limits.
+    fn obstacle(&self, id: JobId, job: &JobRecord) -> Option<String> {
+        let intent = &self.intent;
+        let needed = job.waits_for.iter().copied();
+        let needed = needed.filter(|earlier| intent.jobs()[earlier].state != JobState::Done);
+        let ahead = job.volumes.iter().filter_map(|&volume| intent.active_jobs_of(volume).next());
+        let mut earlier = needed.chain(ahead.map(|(first, _)| first).filter(|&first| first != id));
+        if let Some(earlier) = earlier.next() {
+            return Some(format!("waiting for job {earlier}"));
+        }
+        let (windows, now) = (&self.policy().copy_windows, since_unix_epoch(SystemTime::now()));
+        if intent.plans()[&job.plan].origin == Origin::Planner
+            && !windows.is_empty()
+            && windows.iter().all(|window| window.seconds_left(now.as_secs()).is_none())
+        {
+            return Some("waiting for a copy window".to_owned());
+        }
+        self.absent_owner(job)
+    }
+
+    /// Keeps the last progress of the jobs that a change ends.
+    pub(super) fn write_down_progress(&self, change: &mut Change) {
+        for (&id, job) in &mut change.jobs {
+            if let Some(job) = job.as_mut().filter(|job| !job.state.is_active()) {
+                let Progress { moved_pages, retries, .. } = self.progress(id, job);
+                (job.moved_pages, job.retries) = (moved_pages, retries);
+            }
+        }
+    }
+
+    /// Whether a task is done, and its result is recorded.
+    fn has_arrived(&self, id: JobId, job: &JobRecord, volume: VolumeId, task: &Task) -> bool {
+        let record = &self.intent.volumes()[&volume];
+        let drive_ids = &self.intent.plans()[&job.plan].drive_ids;
+        self.progress.get(&(id, volume)).is_some_and(|progress| progress.done)
+            && match &task.work {
+                Work::MoveHome { to, .. } => {
+                    to.iter().map(|name| &drive_ids[name]).eq(&record.home)
+                        && self.intent.drives()[&record.home[0]].node == record.owner
+                }
+                Work::MovePages { .. } | Work::Vacate { .. } => true,
+            }
+    }
+
+    /// Why the volume's owner has given up on a task, if it has.
+    fn failure(&self, id: JobId, volume: VolumeId, node: &Name) -> Option<String> {
+        let task = self.progress.get(&(id, volume))?;
+        let failed = task.latest.state == TaskState::Failed
+            && task.reporter == *node
+            && (self.observations.just_listed(node, volume)
+                || task.since.elapsed() >= HANDOVER_GRACE);
+        let name = &self.intent.volumes()[&volume].name;
+        failed.then(|| format!("node {node} gave up on {name}: {}", task.latest.error))
+    }
+}
+
+impl Leader {
+    pub(super) async fn start_jobs(&mut self) {
+        let intent = &self.state.intent;
+        let mut held = HashMap::<&Name, (usize, usize)>::new();
+        let mut change = Change::default();
+        // Running jobs go first, to take up their owners' room.
+        for state in [JobState::Running, JobState::Queued] {
+            for (id, job) in intent.active_jobs().filter(|(_, job)| job.state == state) {
+                let needs = || {
+                    let owner = |volume| &intent.volumes()[&volume].owner;
+                    intent.tasks(job).map(move |(volume, task)| (owner(volume), listed_pages(task)))
+                };
+                let fits = needs().all(|(owner, more_pages)| {
+                    let (tasks, pages) = held.get(owner).copied().unwrap_or_default();
+                    tasks < MAX_TASKS_PER_NODE && pages + more_pages <= MAX_LISTED_PAGES_PER_NODE
+                });
+                if state == JobState::Queued {
+                    if !fits || self.state.obstacle(id, job).is_some() {
+                        continue;
+                    }
+                    intent.transition(&mut change, id, JobState::Running, "");
+                }
+                for (owner, more_pages) in needs() {
+                    let (tasks, pages) = held.entry(owner).or_default();
+                    (*tasks, *pages) = (*tasks + 1, *pages + more_pages);
+                }
+            }
+        }
+        self.try_commit(change).await;
+    }
+
+    pub(super) fn note_progress(&mut self, stream: StreamId, node: &Name, tasks: Vec<TaskReport>) {
+        let assigned = self.agents.assigned(stream);
+        for latest in tasks.into_iter().filter(|task| assigned.contains(&(task.job, task.volume))) {
+            let key = (latest.job, latest.volume);
+            let mut task = TaskProgress {
+                reporter: node.clone(),
+                since: Instant::now(),
+                earlier_pages: 0,
+                done: latest.state == TaskState::Done,
+                latest,
+            };
+            if let Some(old) = self.state.progress.remove(&key) {
+                let (moved, remaining) = (old.latest.moved_pages, old.latest.remaining_pages);
+                task.done |= old.done;
+                task.earlier_pages = old.earlier_pages;
+                if old.reporter != *node {
+                    let unreported = remaining.saturating_sub(task.latest.remaining_pages);
+                    let unreported = unreported.saturating_sub(task.latest.moved_pages);
+                    task.earlier_pages += u64::from(moved) + u64::from(unreported);
+                } else if task.latest.moved_pages < moved {
+                    task.earlier_pages += u64::from(moved);
+                } else if task.latest.state == old.latest.state {
+                    task.since = old.since;
+                }
+            }
+            self.state.progress.insert(key, task);
+        }
+    }
+
+    /// Ends the jobs of a node's tasks that are now done or have failed.
+    pub(super) async fn end_jobs(&mut self, stream: StreamId, node: &Name) {
+        let (state, intent) = (&self.state, &self.state.intent);
+        let mut change = Change::default();
+        for &(id, volume) in self.agents.assigned(stream) {
+            let job = &intent.jobs()[&id];
+            if intent.tasks(job).all(|(volume, task)| state.has_arrived(id, job, volume, task)) {
+                intent.transition(&mut change, id, JobState::Done, "");
+            } else if let Some(why) = state.failure(id, volume, node) {
+                intent.transition(&mut change, id, JobState::Failed, &why);
+            }
+        }
+        self.try_commit(change).await;
+    }
+
+    pub(super) async fn cancel_job(&mut self, id: JobId) -> Result<(), Refusal> {
+        match self.state.find_job(id)?.state {
+            JobState::Done => Err(Refusal::Conflict(format!("job {id} is already done"))),
+            JobState::Failed => Err(Refusal::Conflict(format!("job {id} has already failed"))),
+            _ => self.cancel_for_operator(&[id]).await,
+        }
+    }
+
+    pub(super) async fn cancel_for_operator(&mut self, jobs: &[JobId]) -> Result<(), Refusal> {
+        let mut change = Change::default();
+        for &id in jobs {
+            let detail = "an operator cancelled it";
+            self.state.intent.transition(&mut change, id, JobState::Cancelled, detail);
+        }
+        let cancelled: Vec<_> = change.jobs.iter().map(|(&id, job)| (id, job.clone())).collect();
+        self.commit(change).await?;
+        for (id, job) in cancelled {
+            job.inspect(|job| self.hold_off(id, job));
+        }
+        Ok(())
+    }
+
+    /// Acts on the jobs that a stored change has started or ended.
+    pub(super) fn note_job_ends(&mut self, change: &Change) {
+        for (&id, job) in &change.jobs {
+            let Some(job) = job else { continue };
+            tracing::info!(job = %id, plan = %job.plan, state = ?job.state, detail = job.detail);
+            if !job.state.is_active() {
+                for &volume in &job.volumes {
+                    self.state.progress.remove(&(id, volume));
+                }
+            }
+            if job.state == JobState::Failed {
+                self.hold_off(id, job);
+            }
+        }
+    }
+
+    /// Keeps a job that failed, or that an operator stopped, from being planned again at once.
+    fn hold_off(&mut self, id: JobId, job: &JobRecord) {
+        if let Origin::Drain(drive) = self.state.intent.plans()[&job.plan].origin {
+            self.hold_drain(drive, format!("job {id} did not finish: {}", job.detail));
+        }
+        self.state.rest(job.volumes.iter().copied());
+    }
+}

@@ -1,0 +1,344 @@
+//! The leader: one task that owns all state and applies one event at a time.
+//!
+//! Every change of intent goes through [`Leader::commit`], which stores it, applies it, and only
+//! then tells agents. So no agent acts on something that the next leader would not know.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `attachment`, `agents` | Admit agents, take in their reports, feed their queues |
+//! | `volumes` | Create, resize, pin and delete |
+//! | `rounds`, `snapshot` | Observe, plan and check, off this task |
+//! | `plans`, `drains` | Record, approve, cancel and compare |
+//! | `jobs` | Dispatch, follow and end |
+
+mod agents;
+mod attachment;
+mod drains;
+mod event;
+mod jobs;
+mod plans;
+mod problems;
+mod rounds;
+mod snapshot;
+mod volumes;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballast_model::ids::{ClusterId, DriveId, Epoch, JobId, PlanId, VolumeId};
+use ballast_model::name::{DriveName, Name};
+use ballast_model::policy::Policy;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, MissedTickBehavior};
+
+use self::agents::Agents;
+pub(crate) use self::drains::Drain;
+use self::event::answer;
+pub(crate) use self::event::{Event, Handle, NewVolume, Patience, PolicyEdit, Refusal, Reply};
+use self::jobs::TaskProgress;
+use self::problems::Problems;
+pub(crate) use self::rounds::Round;
+use crate::Config;
+use crate::intent::{Change, ClusterRecord, Intent, JobRecord, PlanRecord};
+use crate::observation::Observations;
+use crate::store::{StoreError, Term};
+use crate::wire::Directory;
+
+/// Senders wait when this many events are queued.
+const MAX_QUEUED_EVENTS: usize = 256;
+const TICK: Duration = Duration::from_millis(100);
+/// How often a store that refused a write is tried again by work that no caller waits for.
+const STORE_RETRY: Duration = Duration::from_secs(1);
+
+/// What the API can see of the leader.
+pub(crate) struct State {
+    pub url: String,
+    pub epoch: Epoch,
+    pub intent: Intent,
+    pub observations: Observations,
+    pub last_round: Round,
+    pub drains: HashMap<DriveId, Drain>,
+    progress: HashMap<(JobId, VolumeId), TaskProgress>,
+    /// Volumes that the planner leaves alone, because their last job failed or was unwanted.
+    resting_since: HashMap<VolumeId, Instant>,
+    problems: Problems,
+    /// Why, and when, the store last refused a write. `None` once it has taken another.
+    degraded: Option<(StoreError, Instant)>,
+}
+
+impl State {
+    pub fn policy(&self) -> &Policy {
+        &self.intent.cluster().policy
+    }
+
+    pub fn problems(&self) -> Vec<String> {
+        let degraded = self.degraded.iter().map(|(error, _)| {
+            format!("nothing can be changed or planned, though I/O goes on: {error}")
+        });
+        degraded.chain(self.problems.current().map(str::to_owned)).collect()
+    }
+
+    pub fn find_volume(&self, name: &Name) -> Result<VolumeId, Refusal> {
+        let id = self.intent.volume_names().get(name).copied();
+        id.ok_or_else(|| Refusal::NotFound(format!("there is no volume {name}")))
+    }
+
+    pub fn find_drive(&self, name: &DriveName) -> Result<DriveId, Refusal> {
+        let id = self.intent.drive_names().get(name).copied();
+        id.ok_or_else(|| Refusal::NotFound(format!("there is no drive {name}")))
+    }
+
+    pub fn find_plan(&self, id: PlanId) -> Result<&PlanRecord, Refusal> {
+        let plan = self.intent.plans().get(&id);
+        plan.ok_or_else(|| Refusal::NotFound(format!("there is no plan {id}")))
+    }
+
+    pub fn find_job(&self, id: JobId) -> Result<&JobRecord, Refusal> {
+        let job = self.intent.jobs().get(&id);
+        job.ok_or_else(|| Refusal::NotFound(format!("there is no job {id}")))
+    }
+
+    /// Holds a call back while reports that bear on it are due.
+    fn require_reports(&self, patience: Patience) -> Result<(), Refusal> {
+        match (patience, self.observations.unheard(&self.intent)) {
+            (Patience::Wait, Some(node)) => {
+                Err(Refusal::TooEarly(format!("node {node} has not reported yet")))
+            }
+            (Patience::Wait, None) if self.intent.drives().is_empty() => {
+                Err(Refusal::TooEarly("no agent has reported a drive yet".to_owned()))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+pub(crate) struct Leader {
+    state: State,
+    term: Arc<dyn Term>,
+    events: mpsc::Receiver<Event>,
+    agents: Agents,
+    volumes: volumes::Pending,
+    rounds: rounds::Schedule,
+    /// The round that is being computed, if any.
+    planning: JoinSet<rounds::Outcome>,
+    measurements: Vec<plans::Measurement>,
+    /// Counts the changes of intent in this term.
+    revision: u64,
+    /// Something has happened that may let a queued job start.
+    may_start_jobs: bool,
+    /// Why the term must end.
+    fatal: Option<StoreError>,
+}
+
+impl Leader {
+    /// Takes over a stored cluster, or creates one.
+    pub async fn begin(
+        term: Arc<dyn Term>,
+        stored: Option<Intent>,
+        config: &Config,
+        url: &str,
+    ) -> Result<(Self, Handle), crate::ControllerError> {
+        let old = stored.as_ref().map(Intent::cluster);
+        let cluster = configured_cluster(old, config);
+        let change = Change { cluster: Some(cluster.clone()), ..Change::default() };
+        if old != Some(&cluster) {
+            term.commit(change.encode()?).await?;
+        }
+        let mut intent = stored.unwrap_or_else(|| Intent::new(cluster));
+        intent.apply(change);
+
+        let (sender, events) = mpsc::channel(MAX_QUEUED_EVENTS);
+        let handle = Handle { events: sender, epoch: term.epoch() };
+        let mut leader = Self {
+            volumes: volumes::Pending::resume(&intent),
+            state: State {
+                url: url.to_owned(),
+                epoch: term.epoch(),
+                observations: Observations::new(&intent.cluster().policy),
+                intent,
+                last_round: Round::default(),
+                drains: HashMap::new(),
+                progress: HashMap::new(),
+                resting_since: HashMap::new(),
+                problems: Problems::default(),
+                degraded: None,
+            },
+            term,
+            events,
+            agents: Agents::default(),
+            rounds: rounds::Schedule::default(),
+            planning: JoinSet::new(),
+            measurements: Vec::new(),
+            revision: 0,
+            may_start_jobs: true,
+            fatal: None,
+        };
+        leader.resume_drains();
+        Ok((leader, handle))
+    }
+
+    /// Leads until the store says that it may not, or leaves in doubt what it holds.
+    pub async fn run(mut self) -> StoreError {
+        let mut ticks = tokio::time::interval(TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                Some(event) = self.events.recv() => self.apply(event).await,
+                Some(outcome) = self.planning.join_next() => self.finish_round(outcome).await,
+                _ = ticks.tick() => self.tick().await,
+            }
+            if std::mem::take(&mut self.may_start_jobs) {
+                self.start_jobs().await;
+            }
+            if let Some(error) = self.fatal.take() {
+                return error;
+            }
+            self.answer_waiters();
+        }
+    }
+
+    async fn apply(&mut self, event: Event) {
+        match event {
+            Event::Attached { hello, reply } => answer(reply, self.attach(hello).await),
+            Event::Reported { stream, report } => self.take_report(stream, report).await,
+            Event::Detached { stream } => self.detach(stream, "its stream ended"),
+            Event::Read(look) => look(&self.state),
+            Event::UpdatePolicy { edit, reply } => answer(reply, self.update_policy(edit).await),
+            Event::CreateVolume { volume, patience, reply } => {
+                let outcome = self.create_volume(volume, patience).await;
+                self.answer_once_served(reply, outcome);
+            }
+            Event::ResizeVolume { name, size_bytes, reply } => {
+                let outcome = self.resize_volume(&name, size_bytes).await;
+                self.answer_once_served(reply, outcome);
+            }
+            Event::DeleteVolume { name, reply } => answer(reply, self.delete_volume(&name).await),
+            Event::PinVolume { name, pinned, reply } => {
+                answer(reply, self.pin_volume(&name, pinned).await);
+            }
+            Event::MoveVolume { name, to, patience, reply } => {
+                answer(reply, self.move_volume(&name, &to, patience).await);
+            }
+            Event::DrainDrive { name, draining, reply } => {
+                answer(reply, self.set_draining(&name, draining).await);
+            }
+            Event::ApprovePlan { id, patience, reply } => {
+                answer(reply, self.approve_plan(id, patience).await);
+            }
+            Event::CancelPlan { id, reply } => answer(reply, self.cancel_plan(id).await),
+            Event::CancelJob { id, reply } => answer(reply, self.cancel_job(id).await),
+        }
+    }
+
+    async fn tick(&mut self) {
+        if self.state.degraded.is_some() && self.may_write() {
+            // Writing nothing finds out whether the store has recovered.
+            let _ = self.store(&Change::default()).await;
+        }
+        for stream in self.agents.lagging() {
+            self.detach(stream, "it does not keep up with the directory");
+        }
+        self.abandon_stalled_creations().await;
+        self.record_measurements().await;
+        self.start_round();
+    }
+
+    async fn update_policy(&mut self, edit: PolicyEdit) -> Result<(), Refusal> {
+        let mut cluster = self.state.intent.cluster().clone();
+        (edit.apply)(&mut cluster.policy);
+        cluster.policy.validate().map_err(|error| Refusal::Invalid(error.to_string()))?;
+        cluster.mode_set_by_operator |= edit.sets_mode;
+        if cluster != *self.state.intent.cluster() {
+            self.commit(Change { cluster: Some(cluster), ..Change::default() }).await?;
+            self.state.observations.follow_policy(&self.state.intent.cluster().policy);
+            self.rounds.plan_soon();
+            tracing::info!(policy = ?self.state.policy(), "the policy changed");
+        }
+        Ok(())
+    }
+
+    /// Stores a change with all that follows from it, applies it, and tells the agents.
+    async fn commit(&mut self, mut change: Change) -> Result<(), Refusal> {
+        if change.is_empty() {
+            return Ok(());
+        }
+        self.state.intent.conclude(&mut change);
+        self.state.write_down_progress(&mut change);
+        if change.plans.keys().any(|id| !self.state.intent.plans().contains_key(id)) {
+            self.state.intent.prune(&mut change);
+        }
+        self.store(&change).await?;
+
+        self.revision += 1;
+        self.note_job_ends(&change);
+        self.start_measurements(&change);
+        let delta = Directory::delta(&self.state.intent, &change);
+        let has_jobs = |&id| self.state.intent.active_jobs_of(id).next().is_some();
+        let reassign = !change.jobs.is_empty() || change.volumes.keys().any(has_jobs);
+        self.state.intent.apply(change);
+        if let Some(delta) = delta {
+            self.agents.publish(&delta);
+        }
+        if reassign {
+            self.agents.assign(&self.state.intent);
+            self.may_start_jobs = true;
+        }
+        Ok(())
+    }
+
+    /// Commits a change that no caller waits for, and returns whether it is stored. If it is not,
+    /// whatever called for it will call for it again.
+    async fn try_commit(&mut self, change: Change) -> bool {
+        change.is_empty() || (self.may_write() && self.commit(change).await.is_ok())
+    }
+
+    fn may_write(&self) -> bool {
+        self.state.degraded.as_ref().is_none_or(|(_, at)| at.elapsed() >= STORE_RETRY)
+    }
+
+    async fn store(&mut self, change: &Change) -> Result<(), Refusal> {
+        if self.fatal.is_some() {
+            return Err(Refusal::SteppedDown);
+        }
+        let batch = change.encode().map_err(|error| Refusal::Internal(error.to_string()))?;
+        let outcome = self.term.commit(batch).await;
+        match &outcome {
+            Ok(()) if self.state.degraded.take().is_some() => {
+                tracing::info!("the store takes writes again");
+            }
+            Ok(()) => {}
+            Err(error @ (StoreError::Fenced | StoreError::Unconfirmed(_))) => {
+                self.fatal = Some(error.clone());
+            }
+            Err(error) => {
+                if self.state.degraded.replace((error.clone(), Instant::now())).is_none() {
+                    tracing::error!(%error, "the store refuses writes");
+                }
+            }
+        }
+        Ok(outcome?)
+    }
+}
+
+/// The cluster's record with this controller's configuration applied.
+fn configured_cluster(stored: Option<&ClusterRecord>, config: &Config) -> ClusterRecord {
+    let mut cluster = stored.cloned().unwrap_or_else(|| ClusterRecord {
+        id: ClusterId::random(),
+        page_size: config.page_size.unwrap_or_default(),
+        policy: config.policy.clone().unwrap_or_default(),
+        mode_set_by_operator: false,
+        last_plan: PlanId(0),
+        last_job: JobId(0),
+    });
+    match config.mode {
+        Some(mode) if !cluster.mode_set_by_operator => cluster.policy.mode = mode,
+        Some(mode) if mode != cluster.policy.mode => tracing::warn!(
+            "the mode stays {}, as an operator set it; the configured mode, {mode}, is ignored",
+            cluster.policy.mode
+        ),
+        _ => {}
+    }
+    cluster
+}

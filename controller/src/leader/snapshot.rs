@@ -1,0 +1,216 @@
+//! Joins intent and observation into what a planner reads, and turns its answers back.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::SystemTime;
+
+use ballast_model::ids::{DriveId, PageIndex, VolumeId};
+use ballast_model::name::Name;
+use ballast_model::plan::{Plan, Step, Task, Work};
+use ballast_model::planner::{self, PlanError};
+use ballast_model::snapshot::{Drive, Link, Snapshot, Volume};
+
+use super::{Refusal, State};
+use crate::intent::{Change, Outline, Phase, VolumeSpec};
+use crate::observation::since_unix_epoch;
+
+fn unix_seconds(time: SystemTime) -> u64 {
+    since_unix_epoch(time).as_secs()
+}
+
+impl From<PlanError> for Refusal {
+    fn from(error: PlanError) -> Self {
+        match error {
+            PlanError::NoVolume(_) | PlanError::NoDrive(_) => Self::NotFound(error.to_string()),
+            PlanError::BadHome => Self::Invalid(error.to_string()),
+            PlanError::NoDrives | PlanError::Refused { .. } => Self::Conflict(error.to_string()),
+            _ => Self::Internal(error.to_string()),
+        }
+    }
+}
+
+impl State {
+    /// The cluster now, without the jobs that `pending` ends.
+    #[tracing::instrument(level = "debug", skip_all)]
+    pub(super) fn snapshot(&self, pending: &Change) -> Snapshot {
+        let (intent, now) = (&self.intent, unix_seconds(SystemTime::now()));
+        let links = intent.nodes().keys().flat_map(|from| {
+            self.observations.round_trip_seconds(from).iter().map(|(to, seconds)| Link {
+                from: from.to_string(),
+                to: to.to_string(),
+                round_trip_seconds: *seconds,
+            })
+        });
+        let goes_on = |id| intent.job_after(pending, id).is_some_and(|job| job.state.is_active());
+        let in_flight = intent.active_jobs().filter(|&(id, _)| goes_on(id)).flat_map(|(_, job)| {
+            let drive_ids = &intent.plans()[&job.plan].drive_ids;
+            intent.tasks(job).map(|(_, task)| self.with_present_names(task, drive_ids))
+        });
+        Snapshot {
+            unix_seconds: now,
+            interval_seconds: self.policy().profile_interval_seconds,
+            page_bytes: intent.cluster().page_size,
+            drives: intent.drive_names().values().map(|&id| self.drive(id)).collect(),
+            volumes: intent.volume_names().values().map(|&id| self.volume(id, now)).collect(),
+            in_flight: in_flight.collect(),
+            links: links.collect(),
+            ..Snapshot::default()
+        }
+    }
+
+    fn drive(&self, id: DriveId) -> Drive {
+        let (record, seen) =
+            (&self.intent.drives()[&id], self.observations.drive(&self.intent, id));
+        let bytes = |slots: u32| u64::from(slots) * self.intent.cluster().page_size.bytes();
+        let model = seen.and_then(|seen| seen.model);
+        Drive {
+            name: record.full_name().to_string(),
+            node: record.node.to_string(),
+            capacity_bytes: bytes(record.total_slots),
+            used_bytes: seen.map(|seen| bytes(seen.used_slots)),
+            model,
+            tier: record.tier.clone(),
+            online: model.is_some(),
+            draining: record.draining,
+            saturated: seen.is_some_and(|seen| seen.saturated),
+            foreign_utilization: seen.map_or(0.0, |seen| seen.foreign_utilization.per_second()),
+            relieved_unix_seconds: record.relieved.map(unix_seconds),
+            ..Drive::default()
+        }
+    }
+
+    fn volume(&self, id: VolumeId, now: u64) -> Volume {
+        let (record, seen) = (&self.intent.volumes()[&id], self.observations.volume(id));
+        let page_bytes = self.intent.cluster().page_size.bytes();
+        let allocated_bytes = seen.map(|seen| seen.allocated_pages().saturating_mul(page_bytes));
+        Volume {
+            name: record.name.to_string(),
+            home: record.home.iter().map(|&drive| self.intent.drive_name(drive)).collect(),
+            size_bytes: record.size_bytes,
+            allocated_bytes: allocated_bytes.or((record.phase == Phase::Creating).then_some(0)),
+            load: seen.map(|seen| seen.recent.forecast(&seen.profile, now)).unwrap_or_default(),
+            watched_seconds: Some(seen.map_or(0.0, |seen| seen.recent.watched_seconds())),
+            pinned: record.pinned,
+            allowed_tiers: record.spec.allowed_tiers.iter().map(Name::to_string).collect(),
+            locality: record.spec.locality,
+            busy: self.observations.served_volume(id).is_none() || self.is_resting(id),
+            moved_unix_seconds: record.moved.map(unix_seconds),
+            pages: self.observations.pages(&self.intent, id),
+            ..Volume::default()
+        }
+    }
+
+    /// A drive can be renamed while a job that uses it runs.
+    fn with_present_names(&self, task: &Task, drive_ids: &BTreeMap<String, DriveId>) -> Task {
+        let name = |old: &String| self.intent.drive_name(drive_ids[old]);
+        let work = match &task.work {
+            Work::MovePages { pages, to } => {
+                Work::MovePages { pages: pages.clone(), to: to.as_ref().map(name) }
+            }
+            Work::MoveHome { from, to } => Work::MoveHome {
+                from: from.iter().map(name).collect(),
+                to: to.iter().map(name).collect(),
+            },
+            Work::Vacate { drive } => Work::Vacate { drive: name(drive) },
+        };
+        Task { volume: task.volume.clone(), work }
+    }
+
+    /// Chooses the home of a new volume.
+    pub(super) fn place(&self, spec: &VolumeSpec) -> Result<DriveId, Refusal> {
+        let volume = planner::NewVolume {
+            size_bytes: spec.size_bytes,
+            allowed_tiers: spec.allowed_tiers.iter().map(Name::to_string).collect(),
+        };
+        let snapshot = self.snapshot(&Change::default());
+        self.planned_drive(&planner::choose_home(&snapshot, self.policy(), &volume)?)
+    }
+
+    /// The drive that a plan names.
+    pub(super) fn planned_drive(&self, name: &str) -> Result<DriveId, Refusal> {
+        self.find_drive(&name.parse().map_err(|error| Refusal::Internal(format!("{error}")))?)
+    }
+}
+
+/// The drives that a task names.
+pub(super) fn named_drives(task: &Task) -> Vec<&String> {
+    match &task.work {
+        Work::MovePages { to, .. } => to.iter().collect(),
+        Work::MoveHome { from, to } => from.iter().chain(to).collect(),
+        Work::Vacate { drive } => vec![drive],
+    }
+}
+
+/// Where each step of a checked plan takes pages from and to.
+pub(super) fn outlines(snapshot: &Snapshot, plan: &Plan) -> Vec<Outline> {
+    let tasks = || plan.steps.iter().flat_map(|step| &step.tasks);
+    let involved: BTreeSet<_> = tasks().map(|task| task.volume.as_str()).collect();
+    let volumes = snapshot.volumes.iter().filter(|volume| involved.contains(volume.name.as_str()));
+    let mut places: HashMap<_, _> = volumes.map(|v| (v.name.as_str(), Places::of(v))).collect();
+    for task in &snapshot.in_flight {
+        places.get_mut(task.volume.as_str()).map(|places| places.carry_out(&task.work));
+    }
+    let node = |drive: &str| drive.split_once('/').map(|(node, _)| node.to_owned());
+    let outline = |step| {
+        let Step { tasks, .. }: &Step = step;
+        let mut routes = tasks
+            .iter()
+            .filter_map(|task| Some(places.get_mut(task.volume.as_str())?.carry_out(&task.work)));
+        let first = routes.next().unwrap_or_default();
+        // The second half of a swap takes the same routes the other way.
+        routes.for_each(drop);
+        let names = |side: BTreeSet<&str>| side.into_iter().map(str::to_owned).collect();
+        Outline {
+            sources: names(first.iter().map(|route| route.0).collect()),
+            targets: names(first.iter().map(|route| route.1).collect()),
+            crosses_nodes: first.iter().any(|&(from, to)| node(from) != node(to)),
+        }
+    };
+    plan.steps.iter().map(outline).collect()
+}
+
+/// Where a volume's pages are.
+struct Places<'a> {
+    home: &'a [String],
+    away: HashMap<PageIndex, &'a str>,
+}
+
+impl<'a> Places<'a> {
+    fn of(volume: &'a Volume) -> Self {
+        let mut away = HashMap::new();
+        for group in &volume.pages {
+            if let Some(drive) = &group.drive {
+                away.extend(group.pages.iter().map(|page| (page.index, drive.as_str())));
+            }
+        }
+        Self { home: &volume.home, away }
+    }
+
+    /// Follows a task, and returns each pair of drives between which it copies.
+    fn carry_out(&mut self, work: &'a Work) -> BTreeSet<(&'a str, &'a str)> {
+        let stripe = |home: &'a [String], page: usize| home[page % home.len()].as_str();
+        let home = self.home;
+        let mut routes: BTreeSet<_> = match work {
+            Work::MovePages { pages, to } => (pages.iter())
+                .map(|&page| {
+                    let at_home = stripe(home, page.0 as usize);
+                    let from = match to {
+                        Some(to) => self.away.insert(page, to),
+                        None => self.away.remove(&page),
+                    };
+                    (from.unwrap_or(at_home), to.as_deref().unwrap_or(at_home))
+                })
+                .collect(),
+            Work::MoveHome { to, .. } => {
+                self.home = to;
+                let pages = 0..home.len() * to.len();
+                pages.map(|page| (stripe(home, page), stripe(to, page))).collect()
+            }
+            Work::Vacate { drive } => {
+                self.away.retain(|_, place| place != drive);
+                home.iter().map(|to| (drive.as_str(), to.as_str())).collect()
+            }
+        };
+        routes.retain(|(from, to)| from != to);
+        routes
+    }
+}

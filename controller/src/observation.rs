@@ -1,0 +1,302 @@
+//! What agents have reported to this leader. None of it is stored: a new leader starts out
+//! knowing nothing, and says so.
+
+use std::collections::HashMap;
+use std::time::{Duration, SystemTime};
+
+use ballast_model::drive_model::DriveModel;
+use ballast_model::heat::{HeatTable, RecentLoad};
+use ballast_model::ids::{DriveId, VolumeId};
+use ballast_model::load::{Load, LoadProfile};
+use ballast_model::name::Name;
+use ballast_model::policy::Policy;
+use ballast_model::snapshot::PageGroup;
+use tokio::time::Instant;
+
+use crate::intent::Intent;
+use crate::wire::{DriveReport, PageReports, VolumeReport};
+
+/// The figures that the API shows fade to 1/e in this time.
+const SHOWN_SECONDS: f64 = 3.0;
+
+pub(crate) fn since_unix_epoch(time: SystemTime) -> Duration {
+    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Presence {
+    /// It has not reported to this leader, and has not had long to.
+    Unknown,
+    Online,
+    Offline,
+}
+
+/// A total per second over the last few seconds.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Rate<T> {
+    total: T,
+    seconds: f64,
+}
+
+impl<T: Copy + std::ops::Add<Output = T> + std::ops::Mul<f64, Output = T>> Rate<T> {
+    fn record(&mut self, seconds: f64, amount: T) {
+        let kept = (-seconds / SHOWN_SECONDS).exp();
+        *self = Self { total: self.total * kept + amount, seconds: self.seconds * kept + seconds };
+    }
+
+    pub fn per_second(&self) -> T {
+        self.total * if self.seconds > 1e-6 { self.seconds.recip() } else { 0.0 }
+    }
+}
+
+/// Host requests and the sum of their response times.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Traffic {
+    pub load: Load,
+    pub response_seconds: f64,
+}
+
+impl Traffic {
+    /// Below this, what is left is the faded trace of requests that ended long ago.
+    const LEAST_REQUESTS: f64 = 0.01;
+
+    pub fn of(report: &VolumeReport) -> Self {
+        Self { load: report.load.total, response_seconds: report.response_seconds }
+    }
+
+    pub fn mean_response_seconds(&self) -> Option<f64> {
+        let requests = self.load.requests();
+        (requests >= Self::LEAST_REQUESTS).then(|| self.response_seconds / requests)
+    }
+}
+
+impl std::ops::Add for Traffic {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        let response_seconds = self.response_seconds + other.response_seconds;
+        Self { load: self.load + other.load, response_seconds }
+    }
+}
+
+impl std::ops::Mul<f64> for Traffic {
+    type Output = Self;
+
+    fn mul(self, factor: f64) -> Self {
+        Self { load: self.load * factor, response_seconds: self.response_seconds * factor }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct DriveObservation {
+    pub path: String,
+    pub used_slots: u32,
+    pub model: Option<DriveModel>,
+    pub traffic: Rate<Traffic>,
+    pub copy_bytes: Rate<f64>,
+    pub host_utilization: Rate<f64>,
+    pub copy_utilization: Rate<f64>,
+    pub foreign_utilization: Rate<f64>,
+    pub saturated: bool,
+    pub io_errors: u64,
+}
+
+impl DriveObservation {
+    fn record(&mut self, seconds: f64, report: DriveReport) {
+        self.path = report.path;
+        self.used_slots = report.used_slots;
+        self.model = report.model.or(self.model);
+        let traffic = Traffic { load: report.host, response_seconds: report.host_response_seconds };
+        self.traffic.record(seconds, traffic);
+        self.copy_bytes.record(seconds, report.copy_bytes as f64);
+        self.host_utilization.record(seconds, report.host_utilization * seconds);
+        self.copy_utilization.record(seconds, report.copy_utilization * seconds);
+        self.foreign_utilization.record(seconds, report.foreign_utilization * seconds);
+        self.saturated = report.saturated;
+        self.io_errors = report.io_errors;
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct VolumeObservation {
+    reporter: Name,
+    /// The reporter's count of reports when it last listed the volume.
+    report: u64,
+    pub allocation: Vec<(DriveId, u32)>,
+    pub traffic: Rate<Traffic>,
+    pub recent: RecentLoad,
+    pub profile: LoadProfile,
+}
+
+impl VolumeObservation {
+    pub fn allocated_pages(&self) -> u64 {
+        self.allocation.iter().map(|&(_, pages)| u64::from(pages)).sum()
+    }
+
+    pub fn drives(&self) -> impl Iterator<Item = DriveId> {
+        self.allocation.iter().filter(|&&(_, pages)| pages > 0).map(|&(drive, _)| drive)
+    }
+}
+
+#[derive(Debug)]
+struct NodeObservation {
+    presence: Presence,
+    reports: u64,
+    /// Empty unless the node is online.
+    drives: HashMap<DriveId, DriveObservation>,
+    round_trip_seconds: Vec<(Name, f64)>,
+}
+
+pub(crate) struct Observations {
+    began: Instant,
+    nodes: HashMap<Name, NodeObservation>,
+    volumes: HashMap<VolumeId, VolumeObservation>,
+    heat: HeatTable,
+}
+
+impl Observations {
+    /// How long a new leader waits for a node before it counts as offline.
+    const GRACE: Duration = Duration::from_secs(10);
+
+    pub fn new(policy: &Policy) -> Self {
+        Self {
+            began: Instant::now(),
+            nodes: HashMap::new(),
+            volumes: HashMap::new(),
+            heat: HeatTable::new(policy.heat_window_seconds),
+        }
+    }
+
+    pub fn presence(&self, node: &Name) -> Presence {
+        match self.nodes.get(node) {
+            Some(node) => node.presence,
+            None if self.began.elapsed() < Self::GRACE => Presence::Unknown,
+            None => Presence::Offline,
+        }
+    }
+
+    /// A node whose presence is unknown, if there is one.
+    pub fn unheard<'a>(&self, intent: &'a Intent) -> Option<&'a Name> {
+        intent.nodes().keys().find(|node| self.presence(node) == Presence::Unknown)
+    }
+
+    /// Forgets what a node said on an earlier stream.
+    pub fn reset(&mut self, node: &Name, presence: Presence) {
+        // Skipping a report's number makes every volume of the earlier stream count as unlisted.
+        let reports = self.nodes.get(node).map_or(0, |node| node.reports + 1);
+        let (drives, round_trip_seconds) = Default::default();
+        let observation = NodeObservation { presence, reports, drives, round_trip_seconds };
+        self.nodes.insert(node.clone(), observation);
+    }
+
+    /// Takes in the part of a report that is no supplement.
+    pub fn record_node(
+        &mut self,
+        node: &Name,
+        seconds: f64,
+        drives: Vec<DriveReport>,
+        round_trip_seconds: Vec<(Name, f64)>,
+    ) {
+        let Some(node) = self.nodes.get_mut(node) else { return };
+        node.presence = Presence::Online;
+        node.reports += 1;
+        node.round_trip_seconds = round_trip_seconds;
+        let mut earlier = std::mem::take(&mut node.drives);
+        for report in drives {
+            let drive = earlier.remove(&report.id).unwrap_or_default();
+            node.drives.entry(report.id).or_insert(drive).record(seconds, report);
+        }
+    }
+
+    pub fn record_volume(&mut self, node: &Name, policy: &Policy, report: VolumeReport) {
+        let shape = policy.profile_shape().unwrap_or_default();
+        let volume = self.volumes.entry(report.id).or_insert_with(|| VolumeObservation {
+            reporter: node.clone(),
+            report: 0,
+            allocation: Vec::new(),
+            traffic: Rate::default(),
+            recent: RecentLoad::default(),
+            profile: LoadProfile::new(shape),
+        });
+        if volume.reporter != *node {
+            volume.reporter = node.clone();
+        }
+        volume.report = self.nodes.get(node).map_or(0, |node| node.reports);
+        volume.traffic.record(report.load.seconds, Traffic::of(&report));
+        volume.allocation = report.allocation;
+        volume.recent.record(policy.heat_window_seconds, report.load);
+        match report.profile.filter(|profile| profile.shape() == shape) {
+            Some(profile) => volume.profile = profile,
+            None => volume.profile.record(since_unix_epoch(SystemTime::now()), report.load),
+        }
+        if report.places_reset {
+            self.heat.reset_places(self.began.elapsed(), report.id, &report.home);
+        }
+    }
+
+    /// Pages count only from the node whose report of the volume was last accepted.
+    pub fn record_pages(&mut self, node: &Name, report: PageReports) {
+        if self.volumes.get(&report.volume).is_some_and(|volume| volume.reporter == *node) {
+            self.heat.record(self.began.elapsed(), report.volume, report.drive, report.pages);
+        }
+    }
+
+    pub fn follow_policy(&mut self, policy: &Policy) {
+        self.heat.set_window(policy.heat_window_seconds);
+        let shape = policy.profile_shape().unwrap_or_default();
+        for volume in self.volumes.values_mut().filter(|volume| volume.profile.shape() != shape) {
+            volume.profile = LoadProfile::new(shape);
+        }
+    }
+
+    pub fn forget_volume(&mut self, id: VolumeId) {
+        self.volumes.remove(&id);
+        self.heat.remove(id);
+    }
+
+    pub fn forget_cold_pages(&mut self) {
+        self.heat.forget_cold(self.began.elapsed());
+    }
+
+    /// The drive, if the node that is recorded as holding it is online and reports it.
+    pub fn drive(&self, intent: &Intent, id: DriveId) -> Option<&DriveObservation> {
+        self.nodes.get(&intent.drives().get(&id)?.node)?.drives.get(&id)
+    }
+
+    /// The volume as it was last heard of, however long ago.
+    pub fn volume(&self, id: VolumeId) -> Option<&VolumeObservation> {
+        self.volumes.get(&id)
+    }
+
+    /// The volume, if an online node reports it. The latest report's supplements may still be on
+    /// their way, so the one before counts too.
+    pub fn served_volume(&self, id: VolumeId) -> Option<&VolumeObservation> {
+        self.volumes.get(&id).filter(|volume| {
+            self.nodes.get(&volume.reporter).is_some_and(|node| {
+                node.presence == Presence::Online && volume.report + 1 >= node.reports
+            })
+        })
+    }
+
+    /// Whether the node's very latest report says that it owns the volume.
+    pub fn just_listed(&self, node: &Name, id: VolumeId) -> bool {
+        self.volumes.get(&id).zip(self.nodes.get(node)).is_some_and(|(volume, observed)| {
+            volume.reporter == *node && volume.report == observed.reports
+        })
+    }
+
+    pub fn round_trip_seconds(&self, from: &Name) -> &[(Name, f64)] {
+        self.nodes.get(from).map_or(&[], |node| &node.round_trip_seconds)
+    }
+
+    pub fn pages(&self, intent: &Intent, id: VolumeId) -> Vec<PageGroup> {
+        let name = |drive| intent.drives().get(&drive).map(|drive| drive.full_name().to_string());
+        self.heat.pages(self.began.elapsed(), id, name)
+    }
+
+    /// The traffic of all volumes, per second.
+    pub fn cluster_traffic(&self) -> Traffic {
+        let served = self.volumes.keys().filter_map(|&id| self.served_volume(id));
+        served.fold(Traffic::default(), |sum, volume| sum + volume.traffic.per_second())
+    }
+}

@@ -1,0 +1,163 @@
+//! The store of a lone controller: one redb file, whose lock keeps a second controller out.
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use ballast_model::ids::Epoch;
+use parking_lot::Mutex;
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use super::{Batch, Incumbent, Records, Store, StoreError, Term};
+
+const FILE_NAME: &str = "controller.redb";
+const RECORDS: TableDefinition<&str, &str> = TableDefinition::new("records");
+/// One row: the epoch of the latest term.
+const EPOCH: TableDefinition<(), u64> = TableDefinition::new("epoch");
+
+#[derive(Clone)]
+pub(super) struct Embedded(Arc<Shared>);
+
+struct Shared {
+    path: PathBuf,
+    /// `None` after a failure, because redb refuses all work from then until it is reopened.
+    database: Mutex<Option<Database>>,
+    incumbent: watch::Sender<Option<Incumbent>>,
+}
+
+impl Embedded {
+    pub async fn open(data_dir: &Path) -> Result<Self, StoreError> {
+        let store = Self(Arc::new(Shared {
+            path: data_dir.join(FILE_NAME),
+            database: Mutex::new(None),
+            incumbent: watch::Sender::new(None),
+        }));
+        tokio::fs::create_dir_all(data_dir).await.map_err(|error| store.unavailable(error))?;
+        let create_tables = |database: &Database| {
+            let transaction = database.begin_write()?;
+            transaction.open_table(RECORDS)?;
+            Ok(transaction.commit()?)
+        };
+        store.with_database(create_tables).await.map_err(|cause| store.unavailable(cause))?;
+        Ok(store)
+    }
+
+    async fn with_database<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T, redb::Error> + Send + 'static,
+    ) -> Result<T, String> {
+        let shared = self.0.clone();
+        let outcome = tokio::task::spawn_blocking(move || {
+            let mut slot = shared.database.lock();
+            let database = slot.take().map_or_else(|| Database::create(&shared.path), Ok)?;
+            let value = work(&database)?;
+            *slot = Some(database);
+            Ok(value)
+        });
+        match outcome.await {
+            Ok(Ok(value)) => Ok(value),
+            Ok(Err(redb::Error::DatabaseAlreadyOpen)) => {
+                Err("another controller is using it".to_owned())
+            }
+            Ok(Err(error)) => Err(error.to_string()),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    fn unavailable(&self, cause: impl Display) -> StoreError {
+        StoreError::Unavailable {
+            store: self.0.path.display().to_string(),
+            cause: cause.to_string(),
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl Store for Embedded {
+    async fn load(&self) -> Result<Records, StoreError> {
+        let read = |database: &Database| {
+            let mut records = Records::new();
+            for row in database.begin_read()?.open_table(RECORDS)?.iter()? {
+                let (key, text) = row?;
+                records.insert(key.value().to_owned(), text.value().to_owned());
+            }
+            Ok(records)
+        };
+        self.with_database(read).await.map_err(|cause| self.unavailable(cause))
+    }
+
+    async fn campaign(
+        &self,
+        address: &str,
+        _withdraw: &CancellationToken,
+    ) -> Result<Arc<dyn Term>, StoreError> {
+        let advance = |database: &Database| {
+            let transaction = database.begin_write()?;
+            let mut table = transaction.open_table(EPOCH)?;
+            let epoch = table.get(())?.map_or(0, |row| row.value()) + 1;
+            table.insert((), epoch)?;
+            drop(table);
+            transaction.commit()?;
+            Ok(Epoch(epoch))
+        };
+        let epoch = self.with_database(advance).await.map_err(|cause| self.unavailable(cause))?;
+        self.0.incumbent.send_replace(Some(Incumbent { address: address.to_owned(), epoch }));
+        Ok(Arc::new(EmbeddedTerm { store: self.clone(), epoch }))
+    }
+
+    async fn incumbent(&self) -> Result<Option<Incumbent>, StoreError> {
+        Ok(self.0.incumbent.borrow().clone())
+    }
+}
+
+struct EmbeddedTerm {
+    store: Embedded,
+    epoch: Epoch,
+}
+
+impl EmbeddedTerm {
+    fn is(&self, incumbent: &Option<Incumbent>) -> bool {
+        incumbent.as_ref().is_some_and(|incumbent| incumbent.epoch == self.epoch)
+    }
+}
+
+#[tonic::async_trait]
+impl Term for EmbeddedTerm {
+    fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    async fn commit(&self, batch: Batch) -> Result<(), StoreError> {
+        let epoch = self.epoch;
+        let write = move |database: &Database| {
+            let transaction = database.begin_write()?;
+            if transaction.open_table(EPOCH)?.get(())?.map(|row| row.value()) != Some(epoch.0) {
+                return Ok(Err(StoreError::Fenced));
+            }
+            let mut table = transaction.open_table(RECORDS)?;
+            for (key, text) in &batch {
+                match text {
+                    Some(text) => table.insert(key.as_str(), text.as_str())?,
+                    None => table.remove(key.as_str())?,
+                };
+            }
+            drop(table);
+            transaction.commit()?;
+            Ok(Ok(()))
+        };
+        self.store.with_database(write).await.map_err(StoreError::Unconfirmed)?
+    }
+
+    async fn lost(&self) {
+        // The sender lives as long as this term, so the wait cannot fail.
+        let _ = self.store.0.incumbent.subscribe().wait_for(|now| !self.is(now)).await;
+    }
+
+    async fn resign(&self) {
+        self.store.0.incumbent.send_if_modified(|now| self.is(now) && now.take().is_some());
+        // An abandoned commit may still hold the file, which the next controller must open.
+        let _ = self.store.with_database(|_| Ok(())).await;
+    }
+}

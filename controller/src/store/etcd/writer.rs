@@ -1,0 +1,164 @@
+//! A leader's writes to etcd.
+//!
+//! Every transaction requires the leader key at the term's revision, and `head` as this writer
+//! left it, and puts a token of its own in `head`. So a transaction can be sent any number of
+//! times and takes effect once, and `head` tells whether it did.
+//!
+//! A batch that does not fit one transaction goes to the journal in parts. Sealing the journal
+//! commits it: readers lay a sealed journal over the records, and a writer copies it to the
+//! records and clears it before it writes anything else.
+
+use etcd_client::{
+    Compare, CompareOp, DeleteOptions, GetOptions, KeyValue, LeaderKey, Txn, TxnOp, TxnOpResponse,
+};
+use tokio::time::{Instant, sleep};
+
+use super::{Etcd, Fault, PART_BYTES, RETRY_PAUSE, RETRY_WINDOW, request};
+use crate::store::{Batch, StoreError};
+
+/// The journal's last key: it sorts after the numbered parts.
+pub(super) const SEAL: &str = "sealed";
+/// By default etcd takes 128 operations and 1.5 MiB; these leave room for the guards.
+const MAX_OPERATIONS: usize = 120;
+const MAX_TRANSACTION_BYTES: usize = 1024 * 1024;
+
+pub(super) struct Writer {
+    etcd: Etcd,
+    leader: LeaderKey,
+    head_revision: i64,
+    transactions: u64,
+    sealed: Option<Batch>,
+}
+
+impl Writer {
+    pub async fn new(etcd: Etcd, leader: LeaderKey) -> Result<Self, StoreError> {
+        let head_revision = read_head(&etcd).await?.map_or(0, |head| head.mod_revision());
+        let sealed = etcd.sealed_journal(&mut 0).await?;
+        Ok(Self { etcd, leader, head_revision, transactions: 0, sealed })
+    }
+
+    pub async fn commit(&mut self, batch: Batch) -> Result<(), StoreError> {
+        self.apply_journal().await?;
+        let mut transactions = self.transactions_for(&batch);
+        if transactions.len() <= 1 {
+            return self.transact(transactions.pop().unwrap_or_default()).await;
+        }
+        self.seal_journal(batch).await?;
+        match self.apply_journal().await {
+            // The batch is committed. Whoever writes next finishes the copy.
+            Err(StoreError::Full | StoreError::Fenced) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    async fn seal_journal(&mut self, batch: Batch) -> Result<(), StoreError> {
+        let bytes = serde_json::to_vec(&batch)
+            .map_err(|error| self.etcd.error(Fault::Other(error.to_string())))?;
+        self.clear_journal().await?;
+        for (number, part) in bytes.chunks(PART_BYTES).enumerate() {
+            let key = self.etcd.key(format_args!("journal/{number:06}"));
+            self.transact(vec![TxnOp::put(key, part, None)]).await?;
+        }
+        let seal = self.etcd.key(format_args!("journal/{SEAL}"));
+        self.transact(vec![TxnOp::put(seal, "", None)]).await?;
+        self.sealed = Some(batch);
+        Ok(())
+    }
+
+    async fn apply_journal(&mut self) -> Result<(), StoreError> {
+        let Some(batch) = &self.sealed else { return Ok(()) };
+        for operations in self.transactions_for(batch) {
+            self.transact(operations).await?;
+        }
+        self.clear_journal().await?;
+        self.sealed = None;
+        Ok(())
+    }
+
+    async fn clear_journal(&mut self) -> Result<(), StoreError> {
+        let all = DeleteOptions::new().with_prefix();
+        self.transact(vec![TxnOp::delete(self.etcd.key("journal/"), Some(all))]).await
+    }
+
+    /// The operations that make a batch's changes, in groups that each fit a transaction.
+    fn transactions_for(&self, batch: &Batch) -> Vec<Vec<TxnOp>> {
+        let mut groups: Vec<Vec<TxnOp>> = Vec::new();
+        let mut group_bytes = 0;
+        let mut push = |operation, bytes| match groups.last_mut() {
+            Some(group)
+                if group.len() < MAX_OPERATIONS && group_bytes + bytes <= MAX_TRANSACTION_BYTES =>
+            {
+                group.push(operation);
+                group_bytes += bytes;
+            }
+            _ => {
+                groups.push(vec![operation]);
+                group_bytes = bytes;
+            }
+        };
+        for (key, text) in batch {
+            let part_key = |number| self.etcd.key(format_args!("records/{key}#{number:06}"));
+            let parts = text.as_deref().unwrap_or_default().as_bytes().chunks(PART_BYTES);
+            // The record may have been longer. `$` follows `#` in ASCII.
+            let end = self.etcd.key(format_args!("records/{key}$"));
+            let key_bytes = 2 * end.len();
+            let surplus = DeleteOptions::new().with_range(end);
+            push(TxnOp::delete(part_key(parts.len()), Some(surplus)), key_bytes);
+            for (number, part) in parts.enumerate() {
+                push(TxnOp::put(part_key(number), part, None), key_bytes + part.len());
+            }
+        }
+        groups
+    }
+
+    async fn transact(&mut self, mut operations: Vec<TxnOp>) -> Result<(), StoreError> {
+        self.transactions += 1;
+        let token = format!("{}.{}", self.leader.rev(), self.transactions);
+        let head = self.etcd.key("head");
+        operations.push(TxnOp::put(head.as_str(), token.as_str(), None));
+        let transaction = Txn::new()
+            .when([
+                Compare::create_revision(self.leader.key(), CompareOp::Equal, self.leader.rev()),
+                Compare::mod_revision(head.as_str(), CompareOp::Equal, self.head_revision),
+            ])
+            .and_then(operations)
+            .or_else([TxnOp::get(head, None)]);
+
+        let deadline = Instant::now() + RETRY_WINDOW;
+        let mut unanswered = None;
+        let (head, refusal) = loop {
+            match request(self.etcd.client.kv_client().txn(transaction.clone())).await {
+                Ok(response) if response.succeeded() => {
+                    self.head_revision = response.header().map_or(0, |header| header.revision());
+                    return Ok(());
+                }
+                Ok(response) => match response.op_responses().pop() {
+                    Some(TxnOpResponse::Get(mut head)) => {
+                        break (head.take_kvs().pop(), StoreError::Fenced);
+                    }
+                    _ => break (None, StoreError::Fenced),
+                },
+                // etcd can apply the write that crosses its quota and still report an error.
+                Err(Fault::NoSpace) => match read_head(&self.etcd).await {
+                    Ok(head) => break (head, StoreError::Full),
+                    Err(error) => return Err(StoreError::Unconfirmed(error.to_string())),
+                },
+                Err(Fault::Other(cause)) if Instant::now() >= deadline => {
+                    return Err(StoreError::Unconfirmed(cause));
+                }
+                Err(Fault::Other(cause)) => unanswered = Some(cause),
+            }
+            sleep(RETRY_PAUSE).await;
+        };
+        match head.filter(|head| head.value() == token.as_bytes()) {
+            Some(head) => self.head_revision = head.mod_revision(),
+            // An earlier attempt may yet arrive, or a later leader may have written over its token.
+            None => return Err(unanswered.map_or(refusal, StoreError::Unconfirmed)),
+        }
+        Ok(())
+    }
+}
+
+async fn read_head(etcd: &Etcd) -> Result<Option<KeyValue>, StoreError> {
+    Ok(etcd.get(etcd.key("head").as_bytes(), GetOptions::new()).await?.take_kvs().pop())
+}

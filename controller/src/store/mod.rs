@@ -1,0 +1,117 @@
+//! Where the cluster's records live, and who may write them.
+//!
+//! A [`Store`] holds text by key and elects one writer at a time. The winner gets a [`Term`], the
+//! only way to write. Both implementations guarantee that:
+//!
+//! - a batch of any size is stored whole or not at all;
+//! - once a later term has begun, an earlier one writes nothing;
+//! - each term's epoch is higher than every earlier one.
+
+mod embedded;
+mod etcd;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use ballast_model::ids::Epoch;
+use tokio_util::sync::CancellationToken;
+
+/// Which store a controller uses.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum StoreConfig {
+    /// A file of this controller's own. The cluster has no other controller.
+    Embedded {
+        /// The directory of the file. It is created if it is missing.
+        data_dir: PathBuf,
+    },
+    /// An etcd cluster, shared by any number of controllers.
+    Etcd {
+        /// The URLs of its members.
+        endpoints: Vec<String>,
+        /// What this cluster's keys start with, such as `/ballast`.
+        prefix: String,
+    },
+}
+
+/// Why the store did not do what was asked.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// The store cannot be used now. Nothing was written.
+    #[error("cannot use {store}: {cause}")]
+    Unavailable {
+        /// Which store.
+        store: String,
+        /// What went wrong.
+        cause: String,
+    },
+    /// The store has no room. Nothing was written.
+    #[error(
+        "etcd has reached its space quota; compact and defragment it, then run \
+         `etcdctl alarm disarm`"
+    )]
+    Full,
+    /// The term is over. Nothing was written.
+    #[error("this controller is no longer the leader")]
+    Fenced,
+    /// The write may or may not have happened, so the term must end.
+    #[error("the store did not confirm a write, which may have taken effect: {0}")]
+    Unconfirmed(String),
+}
+
+/// Every record's text, by key.
+pub(crate) type Records = BTreeMap<String, String>;
+
+/// New text for each key, or `None` to delete it. Keys hold ASCII letters, digits and `/-_.`.
+pub(crate) type Batch = BTreeMap<String, Option<String>>;
+
+/// The controller that leads, as the store knows it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Incumbent {
+    pub address: String,
+    pub epoch: Epoch,
+}
+
+#[tonic::async_trait]
+pub(crate) trait Store: Send + Sync {
+    /// Reads every record as of one moment.
+    async fn load(&self) -> Result<Records, StoreError>;
+
+    /// Waits until this controller, which others reach at `address`, leads. It withdraws and
+    /// returns [`StoreError::Fenced`] if `withdraw` is cancelled first.
+    async fn campaign(
+        &self,
+        address: &str,
+        withdraw: &CancellationToken,
+    ) -> Result<Arc<dyn Term>, StoreError>;
+
+    /// Who leads now.
+    async fn incumbent(&self) -> Result<Option<Incumbent>, StoreError>;
+}
+
+/// One controller's time as leader.
+#[tonic::async_trait]
+pub(crate) trait Term: Send + Sync {
+    fn epoch(&self) -> Epoch;
+
+    /// Stores all of the batch or none of it.
+    async fn commit(&self, batch: Batch) -> Result<(), StoreError>;
+
+    /// Returns once another controller may be leading.
+    async fn lost(&self);
+
+    /// Ends the term, so that another controller need not wait for it to expire.
+    async fn resign(&self);
+}
+
+pub(crate) async fn open(config: &StoreConfig) -> Result<Arc<dyn Store>, StoreError> {
+    Ok(match config {
+        StoreConfig::Embedded { data_dir } => Arc::new(embedded::Embedded::open(data_dir).await?),
+        StoreConfig::Etcd { endpoints, prefix } => {
+            Arc::new(etcd::Etcd::connect(endpoints, prefix).await?)
+        }
+    })
+}

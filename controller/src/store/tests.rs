@@ -1,0 +1,216 @@
+use std::time::Duration;
+
+use etcd_client::GetOptions;
+use tempfile::TempDir;
+use tokio::time::{sleep, timeout};
+
+use super::*;
+use crate::tests::etcd_server::{EtcdServer, PREFIX};
+use crate::tests::{PATIENCE, eventually};
+
+async fn lead(store: &Arc<dyn Store>) -> Arc<dyn Term> {
+    store.campaign("http://a:1", &CancellationToken::new()).await.unwrap()
+}
+
+fn put(key: &str, text: &str) -> Batch {
+    Batch::from([(key.to_owned(), Some(text.to_owned()))])
+}
+
+fn records(batch: &Batch) -> Records {
+    batch.iter().filter_map(|(key, text)| Some((key.clone(), text.clone()?))).collect()
+}
+
+/// Past both of etcd's limits, with a record that alone is past the limit on size.
+fn huge_batch(fill: &str) -> Batch {
+    let mut batch = put("plans/1", &fill.repeat(2_000_000));
+    batch.extend((0..1_100).map(|job| (format!("jobs/{job}"), Some(format!("{fill}{job}")))));
+    batch
+}
+
+/// Runs each behaviour against both stores.
+macro_rules! on_both_stores {
+    ($($behaviour:ident),+ $(,)?) => {$(
+        mod $behaviour {
+            use super::*;
+
+            #[tokio::test]
+            async fn embedded() {
+                let dir = TempDir::new().unwrap();
+                $behaviour(StoreConfig::Embedded { data_dir: dir.path().join("new") }).await;
+            }
+
+            #[tokio::test]
+            async fn etcd() {
+                let server = EtcdServer::start(&[]).await;
+                $behaviour(server.config()).await;
+            }
+        }
+    )+};
+}
+
+on_both_stores!(
+    records_outlive_their_writer_and_epochs_grow,
+    a_replaced_leader_writes_nothing,
+    a_batch_past_etcds_limits_is_stored_whole,
+);
+
+async fn records_outlive_their_writer_and_epochs_grow(config: StoreConfig) {
+    let store = open(&config).await.unwrap();
+    assert_eq!(store.incumbent().await.unwrap(), None);
+    let term = lead(&store).await;
+    let first = term.epoch();
+    let incumbent = Incumbent { address: "http://a:1".into(), epoch: first };
+    assert_eq!(store.incumbent().await.unwrap(), Some(incumbent));
+    for key in ["jobs/1", "jobs/10", "jobs/2"] {
+        term.commit(put(key, "old")).await.unwrap();
+    }
+    let mut batch = put("jobs/2", "né");
+    batch.insert("jobs/1".into(), None);
+    term.commit(batch).await.unwrap();
+    term.resign().await;
+    drop((term, store));
+
+    let store = open(&config).await.unwrap();
+    assert!(lead(&store).await.epoch() > first);
+    let expected = [("jobs/10".into(), "old".into()), ("jobs/2".into(), "né".into())];
+    assert_eq!(store.load().await.unwrap(), Records::from(expected));
+}
+
+async fn a_replaced_leader_writes_nothing(config: StoreConfig) {
+    let store = open(&config).await.unwrap();
+    let old = lead(&store).await;
+    old.resign().await;
+    let new = lead(&store).await;
+    timeout(PATIENCE, old.lost()).await.unwrap();
+    assert!(matches!(old.commit(put("a", "old")).await, Err(StoreError::Fenced)));
+    assert!(matches!(old.commit(huge_batch("o")).await, Err(StoreError::Fenced)));
+    new.commit(put("b", "new")).await.unwrap();
+    assert_eq!(store.load().await.unwrap(), records(&put("b", "new")));
+}
+
+async fn a_batch_past_etcds_limits_is_stored_whole(config: StoreConfig) {
+    let store = open(&config).await.unwrap();
+    let term = lead(&store).await;
+    let mut batch = huge_batch("x");
+    term.commit(batch.clone()).await.unwrap();
+    assert!(store.load().await.unwrap() == records(&batch));
+
+    term.commit(put("plans/1", "short")).await.unwrap();
+    batch.extend(put("plans/1", "short"));
+    assert!(store.load().await.unwrap() == records(&batch));
+}
+
+#[tokio::test]
+async fn a_data_directory_serves_one_controller() {
+    let dir = TempDir::new().unwrap();
+    let config = StoreConfig::Embedded { data_dir: dir.path().into() };
+    let _first = open(&config).await.unwrap();
+    let error = open(&config).await.err().unwrap().to_string();
+    assert!(error.contains("another controller is using it"), "{error}");
+}
+
+#[tokio::test]
+async fn a_leader_that_dies_within_a_large_batch_leaves_all_or_nothing() {
+    let server = EtcdServer::start(&[]).await;
+    let store = open(&server.config()).await.unwrap();
+    let mut client = server.client().await;
+    for (fill, dies_after, survives) in [("a", "000001", false), ("b", "sealed", true)] {
+        let term = lead(&store).await;
+        let mut watch = client.watch(format!("{PREFIX}/journal/{dies_after}"), None).await.unwrap();
+        let written = async {
+            let is_put = |event: &etcd_client::Event| event.kv().unwrap().version() > 0;
+            while !watch.message().await.unwrap().unwrap().events().iter().any(is_put) {}
+        };
+        tokio::select! {
+            _ = term.commit(huge_batch(fill)) => panic!("the batch was not interrupted"),
+            () = written => term.resign().await,
+        }
+        let mut expected = if survives { records(&huge_batch(fill)) } else { Records::new() };
+        assert!(store.load().await.unwrap() == expected);
+
+        let next = lead(&store).await;
+        next.commit(Batch::from([("jobs/7".into(), None)])).await.unwrap();
+        expected.remove("jobs/7");
+        assert!(store.load().await.unwrap() == expected);
+        next.resign().await;
+    }
+}
+
+#[tokio::test]
+async fn a_write_whose_answer_is_late_takes_effect_once() {
+    let server = EtcdServer::start(&[]).await;
+    let link = server.link().await;
+    let store = open(&link.config).await.unwrap();
+    let term = lead(&store).await;
+    let before = server.revision().await;
+
+    link.answers_pass.send_replace(false);
+    let release = async {
+        sleep(Duration::from_millis(2_500)).await;
+        link.answers_pass.send_replace(true);
+    };
+    let (outcome, ()) = tokio::join!(term.commit(put("a", "1")), release);
+    outcome.unwrap();
+    assert_eq!(server.revision().await, before + 1);
+    term.commit(put("a", "2")).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_write_that_is_never_answered_is_not_called_a_failure() {
+    let server = EtcdServer::start(&[]).await;
+    let link = server.link().await;
+    let term = lead(&open(&link.config).await.unwrap()).await;
+    link.answers_pass.send_replace(false);
+    assert!(matches!(term.commit(put("a", "1")).await, Err(StoreError::Unconfirmed(_))));
+    timeout(PATIENCE, term.lost()).await.unwrap();
+    let stored = open(&server.config()).await.unwrap().load().await.unwrap();
+    assert_eq!(stored, records(&put("a", "1")));
+}
+
+#[tokio::test]
+async fn a_standby_whose_lease_expired_does_not_lead() {
+    let server = EtcdServer::start(&[]).await;
+    let store = open(&server.config()).await.unwrap();
+    let leader = lead(&store).await;
+    let standby = tokio::spawn({
+        let store = store.clone();
+        async move { store.campaign("http://b:1", &CancellationToken::new()).await.err() }
+    });
+    let lease = eventually("the standby campaigns", async || {
+        let all = Some(GetOptions::new().with_prefix());
+        let keys = server.client().await.get(format!("{PREFIX}/election/"), all).await.unwrap();
+        keys.kvs().iter().find(|key| key.value() == b"http://b:1").map(|key| key.lease())
+    })
+    .await;
+    server.client().await.lease_revoke(lease).await.unwrap();
+    leader.resign().await;
+    assert!(standby.await.unwrap().is_some());
+    assert_eq!(store.incumbent().await.unwrap(), None);
+}
+
+#[tokio::test]
+async fn at_the_quota_exactly_the_acknowledged_writes_are_stored() {
+    let server = EtcdServer::start(&["--quota-backend-bytes", "1000000"]).await;
+    let store = open(&server.config()).await.unwrap();
+    let term = lead(&store).await;
+    let mut acknowledged = Records::new();
+    for number in 0.. {
+        let batch = put(&format!("plans/{number}"), &"x".repeat(100_000));
+        match term.commit(batch.clone()).await {
+            Ok(()) => acknowledged.extend(records(&batch)),
+            Err(StoreError::Full) => break,
+            Err(error) => panic!("{error}"),
+        }
+    }
+    assert!(!acknowledged.is_empty());
+    assert!(store.load().await.unwrap() == acknowledged);
+}
+
+#[tokio::test]
+async fn a_leader_whose_lease_is_revoked_is_refused_and_told() {
+    let server = EtcdServer::start(&[]).await;
+    let term = lead(&open(&server.config()).await.unwrap()).await;
+    server.revoke_every_lease().await;
+    assert!(matches!(term.commit(put("a", "1")).await, Err(StoreError::Fenced)));
+    timeout(PATIENCE, term.lost()).await.unwrap();
+}

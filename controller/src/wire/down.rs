@@ -1,0 +1,196 @@
+//! What the leader tells agents: the directory, and each agent's tasks.
+
+use std::sync::Arc;
+
+use ballast_model::ids::{DriveId, JobId, PageIndex, VolumeId};
+use ballast_model::name::Name;
+use ballast_model::plan::Work;
+use ballast_model::snapshot::Locality;
+use ballast_proto::node::attach_response::Kind;
+use ballast_proto::node::{self, DirectoryUpdate};
+use prost::Message;
+
+use crate::intent::{Change, ClusterRecord, DriveRecord, Intent, NodeRecord, Phase, VolumeRecord};
+
+/// A directory update is cut at about this size, far below gRPC's 4 MiB.
+const CHUNK_BYTES: usize = 256 * 1024;
+
+/// One item of an agent's queue.
+pub(crate) enum Outbound {
+    Directory { directory: Directory, first_sequence: u64 },
+    Assignments(Assignments),
+}
+
+impl Outbound {
+    /// Its messages, made one at a time so that a queue holds no copy of a shared directory.
+    pub fn into_messages(self) -> Box<dyn Iterator<Item = Kind> + Send> {
+        match self {
+            Self::Directory { directory: Directory(chunks), first_sequence } => {
+                Box::new((0..chunks.len()).zip(first_sequence..).map(move |(at, sequence)| {
+                    Kind::Directory(DirectoryUpdate { sequence, ..chunks[at].clone() })
+                }))
+            }
+            Self::Assignments(Assignments(tasks)) => {
+                Box::new(std::iter::once(Kind::Assignments(node::Assignments { tasks })))
+            }
+        }
+    }
+}
+
+/// The whole directory or a change to it, in chunks that every agent's queue shares.
+#[derive(Clone)]
+pub(crate) struct Directory(Arc<[DirectoryUpdate]>);
+
+impl Directory {
+    pub fn whole(intent: &Intent) -> Self {
+        let mut chunks = Chunks::default();
+        chunks.last.reset = true;
+        chunks.last.settings = Some(settings(intent.cluster()));
+        for (name, record) in intent.nodes() {
+            chunks.push(node_entry(name, record), |update| &mut update.nodes);
+        }
+        for (&id, record) in intent.drives() {
+            chunks.push(drive_entry(id, record), |update| &mut update.drives);
+        }
+        for (&id, record) in intent.volumes() {
+            chunks.push(volume_entry(id, record), |update| &mut update.volumes);
+        }
+        chunks.finish()
+    }
+
+    /// What agents must hear of a change that is about to be applied, if anything.
+    pub fn delta(before: &Intent, change: &Change) -> Option<Self> {
+        let mut chunks = Chunks::default();
+        chunks.last.settings =
+            change.cluster.as_ref().map(settings).filter(|new| *new != settings(before.cluster()));
+        for (name, record) in &change.nodes {
+            let entry = node_entry(name, record);
+            if before.nodes().get(name).is_none_or(|old| node_entry(name, old) != entry) {
+                chunks.push(entry, |update| &mut update.nodes);
+            }
+        }
+        for (&id, record) in &change.drives {
+            let entry = drive_entry(id, record);
+            if before.drives().get(&id).is_none_or(|old| drive_entry(id, old) != entry) {
+                chunks.push(entry, |update| &mut update.drives);
+            }
+        }
+        for (&id, record) in &change.volumes {
+            let old = before.volumes().get(&id).map(|old| volume_entry(id, old));
+            match record.as_ref().map(|record| volume_entry(id, record)) {
+                entry if entry == old => {}
+                Some(entry) => chunks.push(entry, |update| &mut update.volumes),
+                None => chunks.push(id.to_string(), |update| &mut update.removed_volume_ids),
+            }
+        }
+        (chunks.last != DirectoryUpdate::default()).then(|| chunks.finish())
+    }
+
+    /// How many sequence numbers it takes on a stream.
+    pub fn messages(&self) -> u64 {
+        self.0.len() as u64
+    }
+}
+
+#[derive(Default)]
+struct Chunks {
+    full: Vec<DirectoryUpdate>,
+    last: DirectoryUpdate,
+    last_bytes: usize,
+}
+
+impl Chunks {
+    fn push<T: Message>(&mut self, entry: T, list: fn(&mut DirectoryUpdate) -> &mut Vec<T>) {
+        if self.last_bytes >= CHUNK_BYTES {
+            self.full.push(DirectoryUpdate { continued: true, ..std::mem::take(&mut self.last) });
+            self.last_bytes = 0;
+        }
+        self.last_bytes += entry.encoded_len();
+        list(&mut self.last).push(entry);
+    }
+
+    fn finish(mut self) -> Directory {
+        self.full.push(self.last);
+        Directory(self.full.into())
+    }
+}
+
+fn settings(cluster: &ClusterRecord) -> node::ClusterSettings {
+    node::ClusterSettings {
+        cluster_id: cluster.id.to_string(),
+        page_bytes: cluster.page_size.bytes(),
+        drive_copy_bytes_per_second: cluster.policy.drive_copy_bytes_per_second,
+        link_copy_bytes_per_second: cluster.policy.link_copy_bytes_per_second,
+        host_latency_limit_seconds: cluster.policy.host_latency_limit_seconds,
+        profile_period_seconds: cluster.policy.profile_period_seconds,
+        profile_interval_seconds: cluster.policy.profile_interval_seconds,
+    }
+}
+
+fn node_entry(name: &Name, record: &NodeRecord) -> node::NodeEntry {
+    node::NodeEntry { name: name.to_string(), peer_address: record.peer_address.clone() }
+}
+
+fn drive_entry(id: DriveId, record: &DriveRecord) -> node::DriveEntry {
+    node::DriveEntry {
+        id: id.to_string(),
+        node: record.node.to_string(),
+        name: record.name.to_string(),
+        draining: record.draining,
+        tier: record.tier.clone(),
+    }
+}
+
+fn volume_entry(id: VolumeId, record: &VolumeRecord) -> node::VolumeEntry {
+    let phase = match record.phase {
+        Phase::Creating => node::VolumePhase::Creating,
+        Phase::Active => node::VolumePhase::Active,
+        Phase::Deleting => node::VolumePhase::Deleting,
+    };
+    node::VolumeEntry {
+        id: id.to_string(),
+        name: record.name.to_string(),
+        size_bytes: record.size_bytes,
+        phase: phase.into(),
+        owner: record.owner.to_string(),
+        tenure: record.tenure.0,
+        home_drive_ids: record.home.iter().map(ToString::to_string).collect(),
+        node_local: record.spec.locality == Locality::Node,
+        allowed_tiers: record.spec.allowed_tiers.iter().map(ToString::to_string).collect(),
+    }
+}
+
+/// Every task that one agent should be running.
+pub(crate) struct Assignments(Vec<node::Task>);
+
+impl Assignments {
+    pub fn new(intent: &Intent, tasks: &[(JobId, VolumeId)]) -> Self {
+        Self(tasks.iter().map(|&(job, volume)| task(intent, job, volume)).collect())
+    }
+}
+
+fn task(intent: &Intent, id: JobId, volume: VolumeId) -> node::Task {
+    let job = &intent.jobs()[&id];
+    let drive_id = |name: &String| intent.plans()[&job.plan].drive_ids[name].to_string();
+    let work = intent.tasks(job).find(|&(of, _)| of == volume).map(|(_, task)| match &task.work {
+        Work::MovePages { pages, to } => {
+            let drive_id = to.as_ref().map(drive_id).unwrap_or_default();
+            let target =
+                |page: &PageIndex| node::PageTarget { page: page.0, drive_id: drive_id.clone() };
+            node::task::Work::MovePages(node::MovePages {
+                pages: pages.iter().map(target).collect(),
+            })
+        }
+        Work::MoveHome { to, .. } => {
+            let partner = job.volumes.iter().find(|&&other| other != volume);
+            node::task::Work::MoveHome(node::MoveHome {
+                home_drive_ids: to.iter().map(drive_id).collect(),
+                partner_volume_id: partner.map(ToString::to_string).unwrap_or_default(),
+            })
+        }
+        Work::Vacate { drive } => {
+            node::task::Work::Vacate(node::Vacate { drive_id: drive_id(drive) })
+        }
+    });
+    node::Task { job_id: id.0, volume_id: volume.to_string(), work }
+}

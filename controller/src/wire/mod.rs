@@ -1,0 +1,7 @@
+//! The messages between agents and the leader, turned into and made from the controller's types.
+
+mod down;
+mod up;
+
+pub(crate) use down::{Assignments, Directory, Outbound};
+pub(crate) use up::{DriveReport, Hello, PageReports, Report, TaskReport, TaskState, VolumeReport};

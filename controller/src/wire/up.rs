@@ -1,0 +1,276 @@
+//! What agents say, checked. Text is bounded and numbers are finite from here on, so that one
+//! agent's bad reading cannot spoil the snapshot of the whole cluster.
+
+use std::fmt::Display;
+use std::str::FromStr;
+
+use ballast_model::drive_model::DriveModel;
+use ballast_model::ids::{ClusterId, DriveId, Epoch, JobId, PageIndex, Tenure, VolumeId};
+use ballast_model::load::{Load, LoadProfile, Observed};
+use ballast_model::name::Name;
+use ballast_model::snapshot::MAX_STRIPES;
+use ballast_proto::node;
+use tonic::Status;
+
+use crate::intent::NodeRecord;
+
+/// The most characters kept of a path, an address or an error.
+const MAX_TEXT_CHARS: usize = 1_024;
+const MAX_DRIVES_PER_NODE: usize = 1_024;
+/// More than any count of requests, bytes or seconds in a report.
+const MAX_AMOUNT: f64 = 1e14;
+const MAX_UTILIZATION: f64 = 100.0;
+const MAX_ROUND_TRIP_SECONDS: f64 = 60.0;
+
+#[derive(Debug)]
+pub(crate) struct Hello {
+    pub node: Name,
+    pub record: NodeRecord,
+    pub cluster: Option<ClusterId>,
+    pub highest_epoch: Epoch,
+}
+
+#[derive(Debug)]
+pub(crate) struct Report {
+    pub directory_sequence: u64,
+    pub elapsed_seconds: f64,
+    pub drives: Vec<DriveReport>,
+    pub volumes: Vec<VolumeReport>,
+    pub tasks: Vec<TaskReport>,
+    pub purged: Vec<VolumeId>,
+    pub round_trip_seconds: Vec<(Name, f64)>,
+    pub pages: Vec<PageReports>,
+    pub supplement: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct DriveReport {
+    pub id: DriveId,
+    pub name: Name,
+    pub tier: String,
+    pub path: String,
+    pub emulation: String,
+    pub total_slots: u32,
+    pub used_slots: u32,
+    pub model: Option<DriveModel>,
+    pub host: Load,
+    pub host_response_seconds: f64,
+    pub copy_bytes: u64,
+    pub host_utilization: f64,
+    pub copy_utilization: f64,
+    pub foreign_utilization: f64,
+    pub saturated: bool,
+    pub io_errors: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct VolumeReport {
+    pub id: VolumeId,
+    pub tenure: Tenure,
+    pub home: Vec<DriveId>,
+    pub home_revision: u64,
+    pub allocation: Vec<(DriveId, u32)>,
+    pub load: Observed,
+    pub response_seconds: f64,
+    pub profile: Option<LoadProfile>,
+    pub places_reset: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct PageReports {
+    pub volume: VolumeId,
+    /// `None` for pages that were trimmed.
+    pub drive: Option<DriveId>,
+    pub pages: Vec<(PageIndex, Load)>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum TaskState {
+    Running,
+    Done,
+    Failed,
+}
+
+#[derive(Debug)]
+pub(crate) struct TaskReport {
+    pub job: JobId,
+    pub volume: VolumeId,
+    pub state: TaskState,
+    pub moved_pages: u32,
+    pub remaining_pages: u32,
+    pub retries: u32,
+    pub error: String,
+}
+
+fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T, Status> {
+    text.parse().map_err(|error: T::Err| Status::invalid_argument(bounded(&error.to_string())))
+}
+
+fn parse_unless_empty<T: FromStr<Err: Display>>(text: &str) -> Result<Option<T>, Status> {
+    (!text.is_empty()).then(|| parse(text)).transpose()
+}
+
+fn all<A, B>(items: Vec<A>, each: impl Fn(A) -> Result<B, Status>) -> Result<Vec<B>, Status> {
+    items.into_iter().map(each).collect()
+}
+
+fn bounded(text: &str) -> String {
+    text.chars().take(MAX_TEXT_CHARS).map(|c| if c.is_control() { ' ' } else { c }).collect()
+}
+
+/// A reading from 0 to `most`. One that is no number counts as 0.
+fn reading(value: f64, most: f64) -> f64 {
+    if value.is_finite() { value.clamp(0.0, most) } else { 0.0 }
+}
+
+fn load(load: Load) -> Load {
+    Load {
+        reads: reading(load.reads, MAX_AMOUNT),
+        writes: reading(load.writes, MAX_AMOUNT),
+        read_bytes: reading(load.read_bytes, MAX_AMOUNT),
+        write_bytes: reading(load.write_bytes, MAX_AMOUNT),
+        sequential: reading(load.sequential, MAX_AMOUNT),
+    }
+}
+
+fn observed(Observed { seconds, total, home }: Observed) -> Observed {
+    Observed { seconds: reading(seconds, MAX_AMOUNT), total: load(total), home: load(home) }
+}
+
+fn distinct<T: Ord>(items: impl ExactSizeIterator<Item = T>) -> bool {
+    items.len() == items.collect::<std::collections::BTreeSet<_>>().len()
+}
+
+impl TryFrom<node::Hello> for Hello {
+    type Error = Status;
+
+    fn try_from(hello: node::Hello) -> Result<Self, Status> {
+        Ok(Self {
+            node: parse(&hello.node)?,
+            record: NodeRecord {
+                agent: parse(&hello.agent_id)?,
+                peer_address: bounded(&hello.peer_address),
+                nbd_address: bounded(&hello.nbd_address),
+                nbd_socket: bounded(&hello.nbd_socket),
+            },
+            cluster: parse_unless_empty(&hello.cluster_id)?,
+            highest_epoch: Epoch(hello.highest_epoch),
+        })
+    }
+}
+
+impl TryFrom<node::Report> for Report {
+    type Error = Status;
+
+    fn try_from(report: node::Report) -> Result<Self, Status> {
+        let drives = all(report.drives, drive)?;
+        if drives.len() > MAX_DRIVES_PER_NODE
+            || !distinct(drives.iter().map(|drive| drive.id))
+            || !distinct(drives.iter().map(|drive| &drive.name))
+        {
+            return Err(Status::invalid_argument(format!(
+                "a node has up to {MAX_DRIVES_PER_NODE} drives, each with its own ID and name"
+            )));
+        }
+        Ok(Self {
+            directory_sequence: report.directory_sequence,
+            elapsed_seconds: reading(report.elapsed_seconds, MAX_AMOUNT),
+            drives,
+            volumes: all(report.volumes, volume)?,
+            tasks: all(report.tasks, task)?,
+            purged: all(report.purged_volume_ids, |id| parse(&id))?,
+            round_trip_seconds: all(report.links, |link| {
+                Ok((parse(&link.node)?, reading(link.round_trip_seconds, MAX_ROUND_TRIP_SECONDS)))
+            })?,
+            pages: all(report.pages, pages)?,
+            supplement: report.supplement,
+        })
+    }
+}
+
+fn drive(drive: node::DriveReport) -> Result<DriveReport, Status> {
+    Ok(DriveReport {
+        id: parse(&drive.id)?,
+        name: parse(&drive.name)?,
+        tier: parse_unless_empty::<Name>(&drive.tier)?.map(String::from).unwrap_or_default(),
+        path: bounded(&drive.path),
+        emulation: bounded(&drive.emulation),
+        total_slots: drive.total_slots,
+        used_slots: drive.used_slots.min(drive.total_slots),
+        model: drive.model.and_then(node::DriveModel::checked),
+        host: load(drive.host.unwrap_or_default().into()),
+        host_response_seconds: reading(drive.host_response_seconds, MAX_AMOUNT),
+        copy_bytes: drive.copy_bytes,
+        host_utilization: reading(drive.host_utilization, MAX_UTILIZATION),
+        copy_utilization: reading(drive.copy_utilization, MAX_UTILIZATION),
+        foreign_utilization: reading(drive.foreign_utilization, MAX_UTILIZATION),
+        saturated: drive.saturated,
+        io_errors: drive.io_errors,
+    })
+}
+
+fn volume(volume: node::VolumeReport) -> Result<VolumeReport, Status> {
+    let id = parse(&volume.id)?;
+    let home: Vec<DriveId> = all(volume.home_drive_ids, |id| parse(&id))?;
+    if !(1..=MAX_STRIPES).contains(&home.len()) || !distinct(home.iter()) {
+        return Err(Status::invalid_argument(format!(
+            "the home of volume {id} must be 1 to {MAX_STRIPES} different drives"
+        )));
+    }
+    let profile = volume.profile.and_then(|profile| LoadProfile::try_from(profile).ok());
+    Ok(VolumeReport {
+        id,
+        tenure: Tenure(volume.tenure),
+        home,
+        home_revision: volume.home_revision,
+        allocation: all(volume.allocation, |held| Ok((parse(&held.drive_id)?, held.pages)))?,
+        load: observed(volume.load.unwrap_or_default().into()),
+        response_seconds: reading(volume.response_seconds, MAX_AMOUNT),
+        profile: profile.map(|profile| {
+            let intervals = profile.intervals().iter().copied().map(observed).collect();
+            LoadProfile::restore(profile.shape(), intervals, profile.updated_unix_seconds())
+        }),
+        places_reset: volume.places_reset,
+    })
+}
+
+fn pages(report: node::PageReports) -> Result<PageReports, Status> {
+    let node::PageReports { pages, reads, writes, read_bytes, write_bytes, sequential, .. } =
+        &report;
+    let lengths =
+        [reads.len(), writes.len(), read_bytes.len(), write_bytes.len(), sequential.len()];
+    if lengths != [pages.len(); 5] {
+        return Err(Status::invalid_argument("the lists of a page report differ in length"));
+    }
+    let page = |at: usize| {
+        let requests = Load {
+            reads: reads[at].into(),
+            writes: writes[at].into(),
+            read_bytes: read_bytes[at] as f64,
+            write_bytes: write_bytes[at] as f64,
+            sequential: sequential[at].into(),
+        };
+        (PageIndex(pages[at]), load(requests))
+    };
+    Ok(PageReports {
+        volume: parse(&report.volume_id)?,
+        drive: parse_unless_empty(&report.drive_id)?,
+        pages: (0..pages.len()).map(page).collect(),
+    })
+}
+
+fn task(task: node::TaskReport) -> Result<TaskReport, Status> {
+    Ok(TaskReport {
+        job: JobId(task.job_id),
+        volume: parse(&task.volume_id)?,
+        state: match task.state() {
+            node::TaskState::Unspecified | node::TaskState::Running => TaskState::Running,
+            node::TaskState::Done => TaskState::Done,
+            node::TaskState::Failed => TaskState::Failed,
+        },
+        moved_pages: task.moved_pages.try_into().unwrap_or(u32::MAX),
+        remaining_pages: task.remaining_pages.try_into().unwrap_or(u32::MAX),
+        retries: task.retries,
+        error: bounded(&task.error),
+    })
+}
