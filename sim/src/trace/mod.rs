@@ -14,11 +14,17 @@ mod input;
 mod reader;
 mod skipped;
 mod source;
+pub mod stats;
 mod stream;
+#[cfg(test)]
+mod tests;
 mod volumes;
 mod window;
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
+
+use ballast_model::units::PageSize;
 
 pub use error::{Place, Problem, TraceError};
 pub use format::{Format, TimeUnit, UnknownName};
@@ -51,4 +57,12 @@ pub struct Request {
     pub bytes: u32,
     /// Whether it is a write.
     pub write: bool,
+}
+
+impl Request {
+    /// The numbers of the pages that it touches in its volume.
+    pub fn pages(&self, size: PageSize) -> RangeInclusive<u32> {
+        let last_byte = self.offset + u64::from(self.bytes.max(1)) - 1;
+        size.locate(self.offset).0.0..=size.locate(last_byte).0.0
+    }
 }

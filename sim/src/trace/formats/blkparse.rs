@@ -28,7 +28,8 @@ pub fn parse(line: Line<'_>, tick_ns: u64) -> Result<Entry<'static>, Problem> {
         let starts_with = |start: &&str| {
             first.get(..start.len()).is_some_and(|word| word.eq_ignore_ascii_case(start.as_bytes()))
         };
-        return Ok(if SUMMARIES.iter().any(starts_with) { Entry::Blank } else { NOT_A_RECORD });
+        let other = if line.ended { NOT_A_RECORD } else { CUT_SHORT };
+        return Ok(if SUMMARIES.iter().any(starts_with) { Entry::Blank } else { other });
     };
     let mut next = || words.next().ok_or(Problem::Expected(SHAPE));
     let (cpu, _sequence, time, _process, action) = (next()?, next()?, next()?, next()?, next()?);
