@@ -104,15 +104,6 @@ async fn read_page(drive: &Drive, slot: Slot) -> Vec<u8> {
     [half(0).await.unwrap(), half(CHUNK_BYTES).await.unwrap()].concat()
 }
 
-async fn until(mut condition: impl FnMut() -> bool) {
-    let wait = async {
-        while !condition() {
-            tokio::time::sleep(Duration::from_millis(2)).await;
-        }
-    };
-    tokio::time::timeout(DEADLINE, wait).await.unwrap();
-}
-
 /// Polls a future for a while, and insists that it does not finish.
 async fn assert_waits(future: impl Future + Unpin) {
     assert!(tokio::time::timeout(A_WHILE, future).await.is_err(), "it did not wait");

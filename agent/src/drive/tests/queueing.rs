@@ -21,14 +21,6 @@ async fn chunk(drive: &Drive, slot: Slot, class: Class) -> Result<(), DriveError
     drive.read(slot, 0, CHUNK_BYTES, class).await.map(drop)
 }
 
-/// Keeps `depth` small host reads going for ever.
-async fn load(drive: &Drive, slot: Slot, depth: usize) {
-    let reader = async |_| loop {
-        read(drive, slot, 0, 4096).await.unwrap();
-    };
-    join_all((0..depth).map(reader)).await;
-}
-
 #[track_caller]
 fn assert_near(actual: f64, expected: f64, tolerance: f64) {
     assert!((actual / expected - 1.0).abs() <= tolerance, "{actual} is not {expected}");
@@ -52,13 +44,16 @@ async fn a_saturated_drive_says_so_and_still_lets_a_copy_through() {
         host_latency_limit: Duration::from_millis(1),
         ..CopyLimits::NONE
     });
-    let mut hosts = pin!(load(&drive, slot, 16));
-    assert!(poll!(&mut hosts).is_pending() && !drive.sample().saturated);
-    tokio::select! {
-        () = hosts => unreachable!(),
-        copied = tokio::time::timeout(DEADLINE, chunk(&drive, slot, Class::Copy)) => copied.unwrap().unwrap(),
+    // Sixteen seconds of work, most of which is dropped undone.
+    let mut hosts = Vec::from_iter((0..2000).map(|_| Box::pin(read(&drive, slot, 0, 4096))));
+    for host in &mut hosts {
+        assert!(poll!(host).is_pending());
     }
+    chunk(&drive, slot, Class::Copy).await.unwrap();
     assert!(drive.sample().saturated);
+    drop(hosts);
+    drive.close().await;
+    assert!(!drive.sample().saturated);
 }
 
 #[tokio::test]
@@ -162,9 +157,10 @@ async fn live_requests_correct_a_stored_model() {
     let claimed = claim(&scratch.spec).unwrap();
     let drive = claimed.start(CLUSTER, page_size(), Some(Profile::HDD.model())).await.unwrap();
     let slot = reserve(&drive, 1, Fill::Zeros).await;
-    tokio::select! {
-        () = load(&drive, slot, 1) => unreachable!(),
-        () = until(|| drive.model().read.overhead_seconds < 0.006) => {}
+    let began = Instant::now();
+    while drive.model().read.overhead_seconds > 0.006 {
+        assert!(began.elapsed() < DEADLINE, "{:?}", drive.model());
+        read(&drive, slot, 0, 4096).await.unwrap();
     }
     assert_eq!(drive.model().read.parallelism, 1.0);
     assert_near(drive.model().read.bytes_per_second, 150e6, 0.01);
