@@ -88,7 +88,7 @@ impl Probe {
 
     /// The costs that explain the probe.
     pub fn cost(&self) -> RequestCost {
-        let (random_bytes, random_seconds) = typical(&self.random);
+        let (random_bytes, mut random_seconds) = typical(&self.random);
         let (small_bytes, small_seconds) = typical(&self.sequential);
         let (large_bytes, large_seconds) = typical(&self.large);
         // If noise made small requests look slower than large ones, the bytes still cost something.
@@ -98,12 +98,19 @@ impl Probe {
         let began = self.deep.iter().map(|request| request.began).min().unwrap_or_default();
         let ended = self.deep.iter().map(|request| request.ended).max().unwrap_or_default();
         let span_seconds = ended.saturating_sub(began).as_secs_f64().max(MIN_SECONDS);
-        let parallelism = self.deep.len() as f64 * random_seconds / span_seconds;
+        let (alone, deep) = (self.random.len() as f64, self.deep.len() as f64);
+        let mut parallelism = deep * random_seconds / span_seconds;
+        if parallelism < Self::LEAST_PARALLELISM {
+            // The deep requests were served one by one, so they are more samples of the same time.
+            let deep_seconds = span_seconds.min(deep * random_seconds * Self::LEAST_PARALLELISM);
+            random_seconds = (alone * random_seconds + deep_seconds) / (alone + deep);
+            parallelism = 1.0;
+        }
         bounded(RequestCost {
             overhead_seconds: random_seconds - random_bytes / bytes_per_second,
             sequential_overhead_seconds: small_seconds - small_bytes / bytes_per_second,
             bytes_per_second,
-            parallelism: if parallelism < Self::LEAST_PARALLELISM { 1.0 } else { parallelism },
+            parallelism,
         })
     }
 }

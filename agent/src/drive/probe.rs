@@ -22,7 +22,7 @@ const SLOTS: usize = 512;
 
 /// A stage ends after this long, once it has sent [`MIN_REQUESTS`].
 const STAGE_TIME: Duration = Duration::from_millis(220);
-const MIN_REQUESTS: usize = 3;
+const MIN_REQUESTS: usize = 12;
 
 const SMALL_REQUESTS: usize = 128;
 const LARGE_REQUESTS: usize = 10;
