@@ -4,13 +4,17 @@
 //! on how busy the machine is.
 
 use std::pin::pin;
+use std::task::Waker;
 use std::time::Instant;
 
+use ballast_model::learner::Learner;
 use ballast_model::load::Load;
 use futures::future::join_all;
 use futures::poll;
 use futures::stream::{FuturesUnordered, StreamExt};
 
+use super::super::device::{Action, Completion};
+use super::super::dispatcher::{Dispatcher, Effects, Request};
 use super::*;
 
 fn budget(bytes_per_second: u64) -> CopyLimits {
@@ -118,8 +122,25 @@ async fn a_sample_counts_hosts_and_copies_apart_and_only_once() {
     assert_eq!(drive.sample(), DriveSample::default());
 }
 
+#[test]
+fn a_queued_command_begins_when_there_was_room_for_it_however_late_the_wake_up() {
+    let (model, ms) = (Profile::HDD.model(), Duration::from_millis);
+    let mut dispatcher = Dispatcher::new(ms(0), "d0".parse().unwrap(), 4096, model);
+    for _ in 0..3 {
+        let (action, class, buffer) = (Action::Read, Class::Host, Buffer::for_range(0, 4096));
+        let request = Request { action, class, slot: None, offset: 0, buffer };
+        dispatcher.accept(ms(1), request, Waker::noop().clone());
+    }
+    let mut effects = Effects::default();
+    dispatcher.dispatch(ms(100), &mut effects);
+    let first = Completion { command: effects.commands.remove(0), result: Ok(()), ended: ms(9) };
+    dispatcher.complete(ms(200), first, &mut Learner::new(model), &mut effects);
+    dispatcher.dispatch(ms(200), &mut effects);
+    assert_eq!(Vec::from_iter(effects.commands.iter().map(|each| each.began)), [ms(1), ms(9)]);
+}
+
 #[tokio::test]
-async fn late_wake_ups_do_not_slow_an_emulated_drive() {
+async fn late_wake_ups_do_not_count_as_an_emulated_drives_time() {
     let (_scratch, drive) = Scratch::started("emulate=hdd").await;
     let slot = reserve(&drive, 1, Fill::Zeros).await;
     drive.sample();
