@@ -26,7 +26,7 @@ pub struct EmulatedDevice {
     clock: Clock,
     /// When each command that is on the real device began and is due.
     timeline: FxHashMap<usize, Range<Duration>>,
-    /// Finished by the real device, and not yet due.
+    /// Finished by the real device, and not yet handed on.
     held: Vec<Completion>,
     timer: Timer,
 }
@@ -67,11 +67,14 @@ impl Device for EmulatedDevice {
             }
         }
         self.held.sort_by_key(|completion| completion.ended);
+        // Nothing overtakes a command that the real device is late with, for whatever is sent
+        // in its wake would leave gaps in the timeline.
+        let horizon = self.timeline.values().map(|times| times.end).min().unwrap_or(Duration::MAX);
         loop {
             let now = self.clock.now();
-            let due = self.held.partition_point(|completion| completion.ended <= now);
+            let due = self.held.partition_point(|completion| completion.ended <= now.min(horizon));
             done.extend(self.held.drain(..due));
-            let Some(next) = self.held.first() else { return };
+            let Some(next) = self.held.first().filter(|next| next.ended <= horizon) else { return };
             if self.timer.poll_until(cx, now, next.ended).is_pending() {
                 return;
             }
