@@ -1,3 +1,155 @@
-//! The `ballast` binary.
+//! The `ballast` binary: the two daemons, the commands that operate a cluster, and the demo.
 
-fn main() {}
+mod address;
+mod client;
+mod command;
+mod daemon;
+mod demo;
+mod logging;
+mod output;
+mod period;
+mod signals;
+mod text_file;
+mod view;
+
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, anyhow};
+use clap::Parser;
+
+use crate::address::ServerAddress;
+use crate::client::Client;
+use crate::command::{drive, job, plan, policy, volume};
+use crate::output::{Format, remark};
+use crate::period::Period;
+
+/// Ballast pools a cluster's drives into block volumes, and moves data to where it makes
+/// requests fastest.
+#[derive(Debug, Parser)]
+#[command(name = "ballast", version, max_term_width = 100)]
+#[command(after_help = "To see it work, run `ballast demo`.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: Global,
+}
+
+/// The flags that are accepted anywhere on the line.
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Global options")]
+struct Global {
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    json: bool,
+
+    /// The cluster's controllers, each as HOST:PORT or a URL
+    // Read only when needed, so that a stale variable stops no command that has no use for it.
+    #[arg(long, global = true, env = "BALLAST_CONTROLLER", value_name = "URL,...")]
+    #[arg(value_delimiter = ',')]
+    controller: Option<Vec<String>>,
+
+    /// How long a command waits for a controller to serve one request
+    #[arg(
+        long,
+        global = true,
+        env = "BALLAST_TIMEOUT",
+        value_name = "TIME",
+        default_value = "30s"
+    )]
+    timeout: Period,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Command {
+    /// Watch a small cluster make itself faster, on emulated drives
+    Demo(demo::Options),
+    /// Run a controller, which keeps the cluster's state and plans its moves
+    Controller(daemon::controller::Settings),
+    /// Run an agent, which serves volumes over NBD from this node's drives
+    Agent(daemon::agent::Settings),
+    /// Show the nodes, drives and volumes
+    Status,
+    /// Create, change and move volumes
+    #[command(subcommand)]
+    Volume(volume::Command),
+    /// List, format and drain drives
+    #[command(subcommand)]
+    Drive(drive::Command),
+    /// See what the planner decided and why, and approve or cancel it
+    #[command(subcommand)]
+    Plan(plan::Command),
+    /// Follow and cancel the jobs that move data
+    #[command(subcommand)]
+    Job(job::Command),
+    /// Show and change the mode, the copy rates and the planner's settings
+    #[command(subcommand)]
+    Policy(policy::Command),
+}
+
+impl Global {
+    fn format(&self) -> Format {
+        if self.json { Format::Json } else { Format::Text }
+    }
+
+    fn controllers(&self) -> Result<Option<Vec<ServerAddress>>> {
+        let texts = self.controller.iter().flatten().filter(|text| !text.trim().is_empty());
+        let addresses = texts.map(|text| text.parse()).collect::<Result<Vec<_>, String>>();
+        let addresses = addresses.map_err(|cause| anyhow!("bad --controller: {cause}"))?;
+        Ok(Some(addresses).filter(|addresses| !addresses.is_empty()))
+    }
+
+    fn client(&self) -> Result<Client> {
+        let controllers = self.controllers()?.context(
+            "no controller is named; give --controller HOST:PORT or set BALLAST_CONTROLLER",
+        )?;
+        Client::new(&controllers, self.timeout.0)
+    }
+}
+
+async fn run(Cli { command, global }: Cli) -> Result<()> {
+    let format = global.format();
+    match command {
+        Command::Demo(options) => demo::run(options, format).await,
+        Command::Controller(settings) => daemon::controller::run(settings).await,
+        Command::Agent(settings) => daemon::agent::run(settings, global.controllers()?).await,
+        Command::Status => format.print(&global.client()?.status().await?),
+        Command::Volume(command) => command.run(&global.client()?, format).await,
+        Command::Drive(drive::Command::Format(options)) => options.run(format),
+        Command::Drive(drive::Command::Cluster(command)) => {
+            command.run(&global.client()?, format).await
+        }
+        Command::Plan(command) => command.run(&global.client()?, format).await,
+        Command::Job(command) => command.run(&global.client()?, format).await,
+        Command::Policy(command) => command.run(&global.client()?, format).await,
+    }
+}
+
+/// An error with its causes, less any that the one before it already spells out.
+fn explain(error: &anyhow::Error) -> String {
+    let mut text = error.to_string();
+    for cause in error.chain().skip(1).map(ToString::to_string) {
+        if !text.contains(&cause) {
+            text = format!("{text}: {cause}");
+        }
+    }
+    text
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let runtime = tokio::runtime::Runtime::new().context("cannot start threads");
+    let outcome = runtime.and_then(|runtime| {
+        let outcome = runtime.block_on(run(cli));
+        // A name lookup that hangs must not keep a finished command from exiting.
+        runtime.shutdown_timeout(std::time::Duration::from_secs(2));
+        outcome
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            remark(format!("error: {}", explain(&error)));
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! `ballast drive`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use ballast_model::name::DriveName;
+use ballast_model::units::Bytes;
+use serde_json::json;
+
+use super::progress::follow_drain;
+use crate::client::{Client, JobFilter};
+use crate::output::Format;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    #[command(flatten)]
+    Cluster(ClusterCommand),
+    /// Make a file or block device on this machine an empty Ballast drive
+    Format(FormatOptions),
+}
+
+/// The drive commands that ask a controller.
+#[derive(Debug, clap::Subcommand)]
+pub enum ClusterCommand {
+    /// List the drives with their load
+    List,
+    /// Show a drive and its learned speed
+    Show {
+        /// The drive
+        #[arg(value_name = "NODE/DRIVE")]
+        name: DriveName,
+    },
+    /// Move everything off a drive, and keep new data away from it
+    Drain {
+        /// The drive
+        #[arg(value_name = "NODE/DRIVE")]
+        name: DriveName,
+        /// Show progress until the drive is empty, and fail if it cannot be emptied
+        #[arg(long)]
+        wait: bool,
+    },
+    /// End a drain and use the drive again
+    Undrain {
+        /// The drive
+        #[arg(value_name = "NODE/DRIVE")]
+        name: DriveName,
+    },
+}
+
+#[derive(Debug, clap::Args)]
+pub struct FormatOptions {
+    /// The file or block device
+    path: PathBuf,
+    /// The drive's size. A file that does not exist needs one
+    #[arg(long, allow_hyphen_values = true)]
+    size: Option<Bytes>,
+    /// Format it whatever it holds. That data is lost
+    #[arg(long)]
+    force: bool,
+}
+
+impl ClusterCommand {
+    pub async fn run(self, client: &Client, format: Format) -> Result<()> {
+        match self {
+            Self::List => format.print(&client.drives().await?),
+            Self::Show { name } => format.print(&client.drive(&name).await?),
+            Self::Drain { name, wait: false } => {
+                let drive = client.drain_drive(&name).await?;
+                let text =
+                    format!("Draining {name}. Follow it with `ballast drive drain {name} --wait`.");
+                format.confirm(&drive, text)
+            }
+            Self::Drain { name, wait: true } => {
+                let newest =
+                    client.jobs(&JobFilter { limit: Some(1), ..JobFilter::default() }).await?;
+                client.drain_drive(&name).await?;
+                let drive =
+                    follow_drain(client, &name, newest.first().map_or(0, |job| job.id)).await?;
+                format.confirm(&drive, format!("{name} is empty."))
+            }
+            Self::Undrain { name } => format
+                .confirm(&client.undrain_drive(&name).await?, format!("{name} is back in use.")),
+        }
+    }
+}
+
+impl FormatOptions {
+    pub fn run(self, format: Format) -> Result<()> {
+        let id =
+            ballast_agent::drive::format(&self.path, self.size.map(|size| size.0), self.force)?;
+        let path = self.path.display().to_string();
+        format
+            .confirm(&json!({ "id": id, "path": path }), format!("Formatted {path} as drive {id}."))
+    }
+}

@@ -1,0 +1,42 @@
+//! `ballast job`.
+
+use anyhow::Result;
+
+use super::progress::follow_job;
+use crate::client::{Client, JobFilter};
+use crate::output::Format;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// List jobs, newest first
+    List(JobFilter),
+    /// Show a job
+    Show {
+        /// The job's number
+        id: u64,
+        /// Show progress until the job ends, and fail if it does
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Stop a job. Pages that have moved stay where they are
+    Cancel {
+        /// The job's number
+        id: u64,
+    },
+}
+
+impl Command {
+    pub async fn run(self, client: &Client, format: Format) -> Result<()> {
+        match self {
+            Self::List(filter) => format.print(&client.jobs(&filter).await?),
+            Self::Show { id, wait } => {
+                let job = client.job(id).await?;
+                format.print(&if wait { follow_job(client, job).await? } else { job })
+            }
+            Self::Cancel { id } => {
+                let job = client.cancel_job(id).await?;
+                format.confirm(&job, format!("Cancelled job {id} after {}.", job.progress()))
+            }
+        }
+    }
+}

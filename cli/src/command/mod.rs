@@ -1,0 +1,8 @@
+//! The commands that operate a cluster: what each takes, calls and prints.
+
+pub mod drive;
+pub mod job;
+pub mod plan;
+pub mod policy;
+mod progress;
+pub mod volume;

@@ -1,0 +1,102 @@
+//! `ballast volume`.
+
+use anyhow::Result;
+use ballast_model::name::{DriveName, Name};
+use ballast_model::units::Bytes;
+use serde_json::json;
+
+use super::progress::follow_job;
+use crate::client::{Client, NewVolume};
+use crate::output::Format;
+use crate::view::join;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    /// Create a volume and print its NBD URI
+    Create(NewVolume),
+    /// List the volumes
+    List,
+    /// Show a volume and where its pages are
+    Show {
+        /// The volume's name
+        name: Name,
+    },
+    /// Grow a volume. Clients see the new size when they next connect
+    Resize {
+        /// The volume's name
+        name: Name,
+        /// The new size, no less than the present one
+        #[arg(long, allow_hyphen_values = true)]
+        size: Bytes,
+    },
+    /// Delete a volume and all of its data
+    Delete {
+        /// The volume's name
+        name: Name,
+    },
+    /// Keep the planner from moving a volume or its pages
+    Pin {
+        /// The volume's name
+        name: Name,
+    },
+    /// Let the planner move a volume again
+    Unpin {
+        /// The volume's name
+        name: Name,
+    },
+    /// Move a volume to a new home while it stays in use
+    Move {
+        /// The volume's name
+        name: Name,
+        /// The new home. Repeat to stripe over several drives
+        #[arg(long, required = true, value_name = "NODE/DRIVE", value_delimiter = ',')]
+        to: Vec<DriveName>,
+        /// Show progress until the move ends, and fail if it does
+        #[arg(long)]
+        wait: bool,
+    },
+}
+
+impl Command {
+    pub async fn run(self, client: &Client, format: Format) -> Result<()> {
+        match self {
+            Self::Create(new) => {
+                let volume = client.create_volume(&new).await?;
+                let (size, home, uri) = (Bytes(volume.size_bytes), join(&volume.home), &volume.uri);
+                format.confirm(&volume, format!("Created {} of {size} on {home}.\n{uri}", new.name))
+            }
+            Self::List => format.print(&client.volumes().await?),
+            Self::Show { name } => format.print(&client.volume(&name).await?),
+            Self::Resize { name, size } => {
+                let volume = client.resize_volume(&name, size).await?;
+                format.confirm(&volume, format!("{name} is now {}.", Bytes(volume.size_bytes)))
+            }
+            Self::Delete { name } => {
+                client.delete_volume(&name).await?;
+                format
+                    .confirm(&json!({ "name": name, "deleted": true }), format!("Deleted {name}."))
+            }
+            Self::Pin { name } => {
+                let volume = client.pin_volume(&name).await?;
+                format
+                    .confirm(&volume, format!("Pinned {name}: the planner leaves it where it is."))
+            }
+            Self::Unpin { name } => {
+                let volume = client.unpin_volume(&name).await?;
+                format.confirm(&volume, format!("Unpinned {name}: the planner may move it."))
+            }
+            Self::Move { name, to, wait: false } => {
+                let job = client.move_volume(&name, &to).await?;
+                let (id, to) = (job.id, join(&to));
+                let text = format!(
+                    "Moving {name} to {to}. Follow it with `ballast job show {id} --wait`."
+                );
+                format.confirm(&job, text)
+            }
+            Self::Move { name, to, wait: true } => {
+                let job = follow_job(client, client.move_volume(&name, &to).await?).await?;
+                format.confirm(&job, format!("Moved {name} to {}.", join(&to)))
+            }
+        }
+    }
+}

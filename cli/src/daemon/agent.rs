@@ -1,0 +1,130 @@
+//! `ballast agent`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use ballast_agent::drive::DriveSpec;
+use ballast_agent::{Agent, Config, nbd};
+use ballast_model::name::Name;
+use clap::builder::BoolishValueParser;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::config_file::{self, many, one};
+use super::{begin, check_exposure, checked_data_dir, required};
+use crate::address::{ListenAddress, ServerAddress};
+use crate::logging::LogFormat;
+use crate::output::print_line;
+use crate::period::Period;
+
+/// An agent's settings, from the command line or from its file.
+#[derive(Debug, Default, clap::Args, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Settings {
+    /// A TOML file whose keys are these flags
+    #[arg(long, env = "BALLAST_CONFIG", value_name = "FILE")]
+    #[serde(skip)]
+    config: Option<PathBuf>,
+
+    /// This node's name in the cluster
+    #[arg(long, env = "BALLAST_NODE", value_name = "NAME")]
+    #[serde(deserialize_with = "one")]
+    node: Option<Name>,
+
+    /// Set from the `--controller` flag that every command shares.
+    #[arg(skip)]
+    #[serde(deserialize_with = "many")]
+    controller: Option<Vec<ServerAddress>>,
+
+    /// Where to keep the page maps
+    #[arg(long, env = "BALLAST_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+
+    /// Where to listen for other agents; port 0 takes a free port
+    #[arg(long, env = "BALLAST_LISTEN", value_name = "HOST:PORT")]
+    #[serde(deserialize_with = "one")]
+    listen: Option<ListenAddress>,
+
+    /// Where other agents reach this one, if not at --listen
+    #[arg(long, env = "BALLAST_ADVERTISE", value_name = "HOST:PORT")]
+    #[serde(deserialize_with = "one")]
+    advertise: Option<ServerAddress>,
+
+    /// Where to serve NBD: HOST:PORT or the path of a Unix socket. Can repeat
+    #[arg(long, env = "BALLAST_NBD_LISTEN", value_name = "ADDRESS", value_delimiter = ',')]
+    #[serde(deserialize_with = "many")]
+    nbd_listen: Option<Vec<nbd::Address>>,
+
+    /// A drive: name=N,path=P[,size=S][,tier=T][,emulate=hdd|ssd|nvme][,speed=X]. Can repeat
+    #[arg(long, env = "BALLAST_DRIVE", value_name = "SPEC", value_delimiter = ';')]
+    #[serde(deserialize_with = "many")]
+    drive: Option<Vec<DriveSpec>>,
+
+    /// How long a request waits for an unreachable node before it fails [default: 30s]
+    #[arg(long, env = "BALLAST_UNREACHABLE_TIMEOUT", value_name = "TIME")]
+    #[serde(deserialize_with = "one")]
+    unreachable_timeout: Option<Period>,
+
+    /// Listen beyond loopback, although nothing is encrypted or authenticated
+    #[arg(long, env = "BALLAST_INSECURE", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    insecure: Option<bool>,
+
+    /// How to write the log on standard error [default: text]
+    #[arg(long, env = "BALLAST_LOG_FORMAT", value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
+}
+
+impl Settings {
+    fn or(self, file: Self) -> Self {
+        Self {
+            config: self.config,
+            node: self.node.or(file.node),
+            controller: self.controller.or(file.controller),
+            data_dir: self.data_dir.or(file.data_dir),
+            listen: self.listen.or(file.listen),
+            advertise: self.advertise.or(file.advertise),
+            nbd_listen: self.nbd_listen.or(file.nbd_listen),
+            drive: self.drive.or(file.drive),
+            unreachable_timeout: self.unreachable_timeout.or(file.unreachable_timeout),
+            insecure: self.insecure.or(file.insecure),
+            log_format: self.log_format.or(file.log_format),
+        }
+    }
+
+    fn checked(self) -> Result<Config> {
+        let node = required(self.node, "node")?;
+        let controllers = required(self.controller.filter(|all| !all.is_empty()), "controller")?;
+        let data_dir = checked_data_dir(required(self.data_dir, "data-dir")?)?;
+        let ListenAddress(listen) = required(self.listen, "listen")?;
+        let nbd_listen = self.nbd_listen.unwrap_or_default();
+        check_exposure("listen", listen, self.insecure)?;
+        for address in &nbd_listen {
+            if let nbd::Address::Tcp(address) = address {
+                check_exposure("nbd-listen", *address, self.insecure)?;
+            }
+        }
+
+        let mut config = Config::new(node, data_dir, listen);
+        config.controllers = controllers.iter().map(ServerAddress::url).collect();
+        config.advertise = self.advertise.map(|address| address.to_string());
+        config.nbd_listen = nbd_listen;
+        config.drives = self.drive.unwrap_or_default();
+        if let Some(Period(timeout)) = self.unreachable_timeout {
+            config.unreachable_timeout = timeout;
+        }
+        Ok(config)
+    }
+}
+
+/// Runs an agent until it is told to stop.
+pub async fn run(flags: Settings, controller: Option<Vec<ServerAddress>>) -> Result<()> {
+    let file = config_file::load(flags.config.as_deref())?;
+    let settings = Settings { controller, ..flags }.or(file);
+    let stop = begin(settings.log_format)?;
+    let config = settings.checked()?;
+    let agent = Agent::start(config).await.context("cannot start the agent")?;
+    let nbd: Vec<_> = agent.nbd_addresses().iter().map(ToString::to_string).collect();
+    print_line(json!({ "listen": agent.peer_address(), "nbdListen": nbd }))?;
+    agent.run(stop).await.context("the agent stopped")
+}

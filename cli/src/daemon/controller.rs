@@ -1,0 +1,131 @@
+//! `ballast controller`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail, ensure};
+use ballast_controller::{Config, Controller, StoreConfig};
+use ballast_model::units::PageSize;
+use clap::builder::BoolishValueParser;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::config_file::{self, many, one};
+use super::{begin, check_exposure, checked_data_dir, required};
+use crate::address::{ListenAddress, ServerAddress};
+use crate::logging::LogFormat;
+use crate::output::print_line;
+use crate::view::policy::Mode;
+
+const DEFAULT_ETCD_PREFIX: &str = "/ballast";
+
+/// A controller's settings, from the command line or from its file.
+#[derive(Debug, Default, clap::Args, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Settings {
+    /// A TOML file whose keys are these flags
+    #[arg(long, env = "BALLAST_CONFIG", value_name = "FILE")]
+    #[serde(skip)]
+    config: Option<PathBuf>,
+
+    /// Where to listen for agents and clients; port 0 takes a free port
+    #[arg(long, env = "BALLAST_LISTEN", value_name = "HOST:PORT")]
+    #[serde(deserialize_with = "one")]
+    listen: Option<ListenAddress>,
+
+    /// Where other controllers reach this one, if not at --listen
+    #[arg(long, env = "BALLAST_ADVERTISE", value_name = "HOST:PORT")]
+    #[serde(deserialize_with = "one")]
+    advertise: Option<ServerAddress>,
+
+    /// Keep the cluster's state in this directory, as its only controller
+    #[arg(long, env = "BALLAST_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+
+    /// Keep the cluster's state in etcd, with any number of controllers
+    #[arg(long, env = "BALLAST_ETCD", value_name = "URL,...", value_delimiter = ',')]
+    #[serde(deserialize_with = "many")]
+    etcd: Option<Vec<ServerAddress>>,
+
+    /// What the cluster's keys in etcd begin with [default: /ballast]
+    #[arg(long, env = "BALLAST_ETCD_PREFIX", value_name = "PREFIX")]
+    etcd_prefix: Option<String>,
+
+    /// What to do with plans, until `ballast policy set --mode` says otherwise [default: auto]
+    #[arg(long, env = "BALLAST_MODE")]
+    mode: Option<Mode>,
+
+    /// A new cluster's page size, from 1MiB to 1GiB [default: 4MiB]
+    #[arg(long, env = "BALLAST_PAGE_SIZE", value_name = "SIZE")]
+    #[serde(deserialize_with = "one")]
+    page_size: Option<PageSize>,
+
+    /// Listen beyond loopback, although nothing is encrypted or authenticated
+    #[arg(long, env = "BALLAST_INSECURE", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    insecure: Option<bool>,
+
+    /// How to write the log on standard error [default: text]
+    #[arg(long, env = "BALLAST_LOG_FORMAT", value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
+}
+
+impl Settings {
+    fn or(self, file: Self) -> Self {
+        Self {
+            config: self.config,
+            listen: self.listen.or(file.listen),
+            advertise: self.advertise.or(file.advertise),
+            data_dir: self.data_dir.or(file.data_dir),
+            etcd: self.etcd.or(file.etcd),
+            etcd_prefix: self.etcd_prefix.or(file.etcd_prefix),
+            mode: self.mode.or(file.mode),
+            page_size: self.page_size.or(file.page_size),
+            insecure: self.insecure.or(file.insecure),
+            log_format: self.log_format.or(file.log_format),
+        }
+    }
+
+    fn checked(self) -> Result<Config> {
+        let ListenAddress(listen) = required(self.listen, "listen")?;
+        check_exposure("listen", listen, self.insecure)?;
+        // Letting one store win over the other would quietly start a second, empty cluster.
+        let store = match (self.data_dir, self.etcd.filter(|all| !all.is_empty())) {
+            (Some(_), Some(_)) => bail!(
+                "both --data-dir and --etcd are set, by flag, variable or file; \
+                 the cluster's state is kept in one of them"
+            ),
+            (None, None) => bail!(
+                "the cluster's state has nowhere to go; give --data-dir DIR for a single \
+                 controller, or --etcd URL,... for several"
+            ),
+            (Some(data_dir), None) => {
+                ensure!(self.etcd_prefix.is_none(), "--etcd-prefix means nothing without --etcd");
+                StoreConfig::Embedded { data_dir: checked_data_dir(data_dir)? }
+            }
+            (None, Some(endpoints)) => StoreConfig::Etcd {
+                endpoints: endpoints.iter().map(ServerAddress::url).collect(),
+                prefix: self.etcd_prefix.unwrap_or_else(|| DEFAULT_ETCD_PREFIX.to_owned()),
+            },
+        };
+
+        let mut config = Config::new(listen, store);
+        config.advertise = self.advertise.map(|address| address.to_string());
+        config.mode = self.mode.map(Into::into);
+        config.page_size = self.page_size;
+        Ok(config)
+    }
+}
+
+/// Runs a controller until it is told to stop.
+pub async fn run(flags: Settings) -> Result<()> {
+    let file = config_file::load(flags.config.as_deref())?;
+    let settings = flags.or(file);
+    let stop = begin(settings.log_format)?;
+    let config = settings.checked()?;
+    let Some(started) = stop.run_until_cancelled(Controller::start(config)).await else {
+        return Ok(());
+    };
+    let controller = started.context("cannot start the controller")?;
+    print_line(json!({ "listen": controller.address() }))?;
+    controller.run(stop).await.context("the controller stopped")
+}

@@ -1,0 +1,70 @@
+//! The two daemons: their settings, and how they start and stop.
+//!
+//! A setting comes from its flag, else its `BALLAST_*` variable, else the TOML file. A daemon
+//! checks its settings before it creates anything, prints one line of JSON on standard output
+//! once it listens, and stops cleanly on SIGINT and SIGTERM.
+
+pub mod agent;
+mod config_file;
+pub mod controller;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use tokio::signal::unix::SignalKind;
+use tokio_util::sync::CancellationToken;
+use tracing::level_filters::LevelFilter;
+
+use crate::logging::{self, LogFormat};
+use crate::signals;
+
+/// Starts logging and returns the token that asks the daemon to stop.
+fn begin(log_format: Option<LogFormat>) -> Result<CancellationToken> {
+    logging::start(log_format.unwrap_or_default(), LevelFilter::INFO)?;
+    signals::stop_on(&[SignalKind::interrupt(), SignalKind::terminate()])
+}
+
+/// The value of a setting that a daemon cannot do without.
+fn required<T>(value: Option<T>, flag: &str) -> Result<T> {
+    value.with_context(|| {
+        let variable = flag.to_uppercase().replace('-', "_");
+        format!("--{flag} is missing; give the flag, set BALLAST_{variable}, or put `{flag}` in the --config file")
+    })
+}
+
+/// An empty path would scatter the daemon's files over the working directory.
+fn checked_data_dir(path: PathBuf) -> Result<PathBuf> {
+    ensure!(!path.as_os_str().is_empty(), "--data-dir is empty");
+    ensure!(!path.exists() || path.is_dir(), "--data-dir {} is not a directory", path.display());
+    Ok(path)
+}
+
+/// Refuses an address that other machines can reach, unless the operator has accepted that.
+fn check_exposure(flag: &str, address: SocketAddr, insecure: Option<bool>) -> Result<()> {
+    ensure!(
+        insecure == Some(true) || address.ip().to_canonical().is_loopback(),
+        "--{flag} {address} is beyond loopback, and Ballast has no TLS: anyone who reaches it could \
+         read, change and delete every volume. On a network that you trust, add --insecure"
+    );
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_loopback_is_allowed_without_insecure() {
+        let allowed = |address: &str, insecure| {
+            check_exposure("listen", address.parse().unwrap(), insecure).is_ok()
+        };
+        for address in ["127.0.0.1:1", "127.9.9.9:0", "[::1]:1", "[::ffff:127.0.0.1]:1"] {
+            assert!(allowed(address, None), "{address}");
+        }
+        for address in ["0.0.0.0:1", "[::]:1", "192.0.2.1:1"] {
+            assert!(!allowed(address, None) && !allowed(address, Some(false)), "{address}");
+            assert!(allowed(address, Some(true)), "{address}");
+        }
+    }
+}

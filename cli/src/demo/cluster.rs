@@ -1,0 +1,128 @@
+//! The demo's controller and agents, which run in this process and talk over gRPC on loopback.
+//!
+//! Everything that they store is in one temporary directory, which goes when they have stopped.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use ballast_agent::{Agent, nbd};
+use ballast_controller::{Controller, StoreConfig};
+use tempfile::TempDir;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::scenario::{self, DRIVES, NODES, PAGE_BYTES};
+
+const FREE_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The daemons that have been started, and their directory.
+pub struct Cluster {
+    directory: TempDir,
+    agents: Daemons,
+    controller: Daemons,
+}
+
+/// Where a cluster listens.
+pub struct Addresses {
+    pub controller: SocketAddr,
+    /// Each node's NBD server, in the order of [`NODES`].
+    pub nbd: Vec<nbd::Address>,
+}
+
+#[derive(Default)]
+struct Daemons {
+    running: JoinSet<Result<()>>,
+    stop: CancellationToken,
+}
+
+impl Cluster {
+    /// Makes the directory, under `TMPDIR`.
+    pub fn new() -> Result<Self> {
+        let directory = TempDir::with_prefix("ballast-demo-")
+            .context("cannot make a directory for the drives; set TMPDIR to another place")?;
+        Ok(Self { directory, agents: Daemons::default(), controller: Daemons::default() })
+    }
+
+    /// Where the drives and the daemons' state are.
+    pub fn directory(&self) -> &Path {
+        self.directory.path()
+    }
+
+    /// Starts the controller and the agents.
+    pub async fn start(&mut self) -> Result<Addresses> {
+        let store = StoreConfig::Embedded { data_dir: self.directory().join("controller") };
+        let mut config = ballast_controller::Config::new(FREE_PORT, store);
+        config.page_size = Some(PAGE_BYTES.try_into()?);
+        config.policy = Some(scenario::policy());
+        let controller = Controller::start(config).await.context("cannot start the controller")?;
+        let mut addresses = Addresses { controller: controller.address(), nbd: Vec::new() };
+        let stop = self.controller.stop.clone();
+        self.controller
+            .running
+            .spawn(async { controller.run(stop).await.context("the controller") });
+
+        for node in NODES {
+            let config = self.agent_config(node, addresses.controller)?;
+            let agent =
+                Agent::start(config).await.with_context(|| format!("cannot start {node}"))?;
+            addresses.nbd.extend(agent.nbd_addresses());
+            let stop = self.agents.stop.clone();
+            self.agents.running.spawn(async move { agent.run(stop).await.context(node) });
+        }
+        Ok(addresses)
+    }
+
+    fn agent_config(&self, node: &str, controller: SocketAddr) -> Result<ballast_agent::Config> {
+        let data_dir = self.directory().join(node);
+        let mut config = ballast_agent::Config::new(node.parse()?, data_dir, FREE_PORT);
+        config.controllers = vec![controller.to_string()];
+        config.nbd_listen = vec![nbd::Address::Tcp(FREE_PORT)];
+        for scenario::Drive { name, speed, size_bytes, .. } in
+            DRIVES.iter().filter(|d| d.node == node)
+        {
+            let text = format!("name={name},path=-,size={size_bytes},emulate={name},speed={speed}");
+            let mut drive: ballast_agent::drive::DriveSpec = text.parse()?;
+            // TMPDIR may hold characters that the text of a drive cannot.
+            drive.path = self.directory().join(format!("{node}-{name}.img"));
+            config.drives.push(drive);
+        }
+        Ok(config)
+    }
+
+    /// Waits for a daemon to end unasked, and returns why.
+    pub async fn failure(&mut self) -> anyhow::Error {
+        let ended = tokio::select! {
+            Some(ended) = self.agents.running.join_next() => ended,
+            Some(ended) = self.controller.running.join_next() => ended,
+            else => std::future::pending().await,
+        };
+        ended.unwrap_or_else(|panic| Err(panic.into())).err().unwrap_or(anyhow!("a daemon stopped"))
+    }
+
+    /// Stops the daemons and removes the directory, the latter even if the former fails.
+    pub async fn stop(self) -> Result<()> {
+        // Agents go first, or they would warn that their controller is gone.
+        let stopped = self.agents.stop().await.and(self.controller.stop().await);
+        let path = self.directory.path().to_owned();
+        self.directory.close().with_context(|| format!("cannot remove {}", path.display()))?;
+        stopped
+    }
+}
+
+impl Daemons {
+    async fn stop(mut self) -> Result<()> {
+        self.stop.cancel();
+        let all = async {
+            let mut outcome = Ok(());
+            while let Some(ended) = self.running.join_next().await {
+                outcome = outcome.and(ended.unwrap_or_else(|panic| Err(panic.into())));
+            }
+            outcome
+        };
+        timeout(STOP_TIMEOUT, all).await.context("a daemon did not stop in time")?
+    }
+}

@@ -1,0 +1,236 @@
+//! `ballast demo`: a small cluster makes itself faster under load, and every byte is checked.
+//!
+//! The demo is an ordinary client of an ordinary cluster. It writes and reads through NBD, and
+//! its only word to the planner is to switch it on. However it ends, it leaves nothing behind.
+
+mod checked_volume;
+mod cluster;
+mod display;
+mod load;
+mod moves;
+mod pattern;
+mod report;
+mod responses;
+mod scenario;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail};
+use ballast_model::units::Bytes;
+use futures::future::{join_all, try_join_all};
+use tokio::signal::unix::SignalKind;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tracing::level_filters::LevelFilter;
+
+use self::checked_volume::{CheckedVolume, Findings};
+use self::cluster::{Addresses, Cluster};
+use self::display::{Display, Frame};
+use self::moves::Moves;
+use self::report::Report;
+use self::responses::Responses;
+use self::scenario::{DRIVES, NODES, Phase, Schedule, VOLUME_BYTES, VOLUMES};
+use crate::client::{Client, NewVolume};
+use crate::logging::{self, LogFormat};
+use crate::output::{Format, milliseconds};
+use crate::period::Period;
+use crate::signals;
+use crate::view::policy::{Mode, PolicyChange};
+use crate::view::volume::Locality;
+
+/// Each measurement lasts a quarter of the run, and needs a second to hold enough requests.
+const MIN_DURATION: Duration = Duration::from_secs(4);
+const FRAME_INTERVAL: Duration = Duration::from_millis(250);
+const CLUSTER_TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// How long to run the load
+    #[arg(long, value_name = "TIME", default_value = "45s", value_parser = parse_duration)]
+    duration: Duration,
+    /// Leave the cluster up afterwards, until Ctrl-C, to try commands and NBD clients on it
+    #[arg(long)]
+    keep_running: bool,
+}
+
+fn parse_duration(text: &str) -> Result<Duration, String> {
+    let Period(duration) = text.parse()?;
+    if duration < MIN_DURATION {
+        return Err(format!("the demo needs at least {}", Period(MIN_DURATION)));
+    }
+    Ok(duration)
+}
+
+/// Runs the demo. A wrong byte or a failed request is an error, after the result is printed.
+pub async fn run(options: Options, format: Format) -> Result<()> {
+    logging::start(LogFormat::Text, LevelFilter::ERROR)?;
+    let stop = signals::stop_on(&[
+        SignalKind::interrupt(),
+        SignalKind::terminate(),
+        SignalKind::hangup(),
+    ])?;
+    let mut display = Display::new(format)?;
+    let mut cluster = Cluster::new()?;
+    let outcome = run_on(&mut cluster, &options, format, &mut display, &stop).await;
+    display.clear();
+    outcome.and(cluster.stop().await)
+}
+
+async fn run_on(
+    cluster: &mut Cluster,
+    options: &Options,
+    format: Format,
+    display: &mut Display,
+    stop: &CancellationToken,
+) -> Result<()> {
+    display.say(&format!(
+        "Ballast demo: one controller and {} nodes, in this process. The drives are files that \
+         emulate the timing of three unequal hard drives and a small SSD. The bytes, the network \
+         traffic and the planner's decisions are real.",
+        NODES.len()
+    ));
+    // This is not interrupted, so that no file can appear after the clean-up.
+    let addresses = cluster.start().await?;
+    display.print(&format!("\nFiles:      {}", cluster.directory().display()));
+    display.print(&format!("Controller: {}\n", addresses.controller));
+
+    let findings = Arc::default();
+    let schedule = Schedule { duration: options.duration };
+    let report = tokio::select! {
+        report = experiment(&addresses, schedule, &findings, display) => report?,
+        error = cluster.failure() => return Err(error),
+        () = stop.cancelled() => bail!("the demo was interrupted"),
+    };
+    format.print(&report)?;
+    if let Some(fault) = findings.first_fault.get() {
+        bail!("the check of the data failed, first {fault}");
+    }
+
+    if options.keep_running {
+        display.print(&invitation(&addresses));
+        tokio::select! {
+            error = cluster.failure() => return Err(error),
+            () = stop.cancelled() => {}
+        }
+    }
+    Ok(())
+}
+
+/// Fills the volumes, runs the load while the cluster is watched, and reads everything back.
+async fn experiment(
+    addresses: &Addresses,
+    schedule: Schedule,
+    findings: &Arc<Findings>,
+    display: &mut Display,
+) -> Result<Report> {
+    let client = Client::new(&[addresses.controller.into()], CLUSTER_TIMEOUT)?;
+    display.say(&format!(
+        "Filling {} volumes of {} with known bytes. They lie two to a hard drive, as placing them \
+         by free space would leave them.",
+        VOLUMES.len(),
+        Bytes(VOLUME_BYTES)
+    ));
+    let volumes = create_volumes(&client, addresses, findings).await?;
+
+    display.print("");
+    display.tell(Duration::ZERO, &format!(
+        "Clients now send {} reads and writes a second over NBD, most of them to a few volumes and \
+         pages. The planner is paused, to measure the response without it.",
+        scenario::requests_per_second()
+    ));
+    let responses = Arc::new(Responses::new(schedule)?);
+    let start = Instant::now();
+    let ((), moves) = tokio::try_join!(
+        load::offer(&volumes, start, schedule.duration, &responses),
+        watch(&client, schedule, start, &responses, display),
+    )?;
+
+    display.say("Reading every byte back.");
+    join_all(volumes.iter().map(|volume| volume.read_all())).await;
+    Ok(Report::new(schedule, &responses, &moves, findings))
+}
+
+async fn create_volumes(
+    client: &Client,
+    addresses: &Addresses,
+    findings: &Arc<Findings>,
+) -> Result<Vec<Arc<CheckedVolume>>> {
+    let joined = async {
+        while client.drives().await?.iter().filter(|drive| drive.online).count() < DRIVES.len() {
+            sleep(FRAME_INTERVAL).await;
+        }
+        anyhow::Ok(())
+    };
+    timeout(CLUSTER_TIMEOUT, joined)
+        .await
+        .map_err(|_| anyhow!("the nodes did not join in time"))??;
+
+    try_join_all(VOLUMES.iter().map(async |scenario::Volume { name, node, .. }| {
+        let new = NewVolume {
+            name: name.parse()?,
+            size: Bytes(VOLUME_BYTES),
+            drives: vec![format!("{node}/hdd").parse()?],
+            locality: Locality::Cluster,
+            tiers: Vec::new(),
+        };
+        client.create_volume(&new).await.with_context(|| format!("cannot create {name}"))?;
+        let server = NODES.iter().zip(&addresses.nbd).find(|(ours, _)| *ours == node);
+        let (_, server) = server.with_context(|| format!("{node} serves no NBD"))?;
+        CheckedVolume::fill(name, server, findings.clone()).await.map(Arc::new)
+    }))
+    .await
+}
+
+/// Shows the cluster until the load ends, and switches the planner on after the first measurement.
+async fn watch(
+    client: &Client,
+    schedule: Schedule,
+    start: Instant,
+    responses: &Responses,
+    display: &mut Display,
+) -> Result<Moves> {
+    let mut moves = Moves::default();
+    let mut paused = true;
+    loop {
+        let (elapsed, before_ms) = (start.elapsed(), responses.before().mean_ms);
+        if paused && schedule.phase(elapsed) != Phase::Before {
+            paused = false;
+            let auto = PolicyChange { mode: Some(Mode::Auto), ..PolicyChange::default() };
+            client.change_policy(auto).await.context("cannot switch the planner on")?;
+            let before = milliseconds(before_ms);
+            display.tell(
+                elapsed,
+                &format!("The mean response is {before}. Switching the planner on."),
+            );
+        }
+        for event in moves.look(client).await? {
+            display.tell_event(elapsed, &event);
+        }
+        let (status, history_ms) = (&client.status().await?, responses.history_ms(elapsed));
+        let frame = Frame { schedule, elapsed, history_ms, before_ms, status, moves: &moves };
+        if elapsed >= schedule.duration {
+            display.freeze(&frame);
+            return Ok(moves);
+        }
+        display.show(&frame);
+        sleep(FRAME_INTERVAL).await;
+    }
+}
+
+/// How to use the cluster from another terminal.
+fn invitation(addresses: &Addresses) -> String {
+    let program = std::env::args_os().next().unwrap_or_else(|| "ballast".into());
+    let (ballast, volume) = (program.display(), VOLUMES[0].name);
+    let mut lines = vec![
+        "\nThe load has stopped and the cluster is yours. In another terminal:\n".to_owned(),
+        format!("  export BALLAST_CONTROLLER={}", addresses.controller),
+        format!("  {ballast} status"),
+        format!("  {ballast} plan show 1"),
+        format!("  {ballast} volume show {volume}"),
+        "\nEvery node serves every volume to any NBD client:\n".to_owned(),
+    ];
+    lines.extend(addresses.nbd.iter().map(|server| format!("  nbdinfo nbd://{server}/{volume}")));
+    lines.push("\nCtrl-C stops the cluster and deletes its files.".to_owned());
+    lines.join("\n")
+}

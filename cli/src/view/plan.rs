@@ -1,0 +1,318 @@
+//! Plans, and the planning rounds that make them.
+
+use std::time::Duration;
+
+use ballast_model::units::Bytes;
+use ballast_proto::v1;
+use serde::Serialize;
+
+use super::job::{JobKind, JobState, action};
+use super::{given, given_id, time};
+use crate::output::{Row, View, fields, milliseconds, percent};
+use crate::period::Period;
+
+api_enum! {
+    /// Where a plan is in its life.
+    PlanState: Proposed, Running, Done, Failed, Cancelled, Superseded
+}
+
+api_enum! {
+    /// Who wanted a plan.
+    PlanOrigin: Planner, Operator, Drain
+}
+
+/// A plan as a list shows it.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct PlanSummary {
+    pub id: u64,
+    pub state: PlanState,
+    pub origin: PlanOrigin,
+    pub summary: String,
+    pub detail: Option<String>,
+    pub predicted: Effect,
+    pub measured: Effect,
+    pub step_count: u32,
+    pub bytes: u64,
+    pub create_time: Option<String>,
+    pub end_time: Option<String>,
+}
+
+/// Ordered steps with their reasons, and the candidates that were not taken.
+#[derive(Debug, Clone, Serialize)]
+pub struct Plan {
+    #[serde(flatten)]
+    pub summary: PlanSummary,
+    pub steps: Vec<Step>,
+    pub rejected: Vec<Rejected>,
+}
+
+/// A mean response without a change and with it.
+#[derive(Debug, Clone, Copy, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Effect {
+    pub before_ms: Option<f64>,
+    pub after_ms: Option<f64>,
+}
+
+/// One change of a plan.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Step {
+    pub kind: JobKind,
+    pub volumes: Vec<String>,
+    pub source_drives: Vec<String>,
+    pub target_drives: Vec<String>,
+    pub crosses_nodes: bool,
+    pub pages: u64,
+    pub bytes: u64,
+    pub reason: String,
+    pub predicted: Effect,
+    pub job_id: Option<u64>,
+    pub job_state: Option<JobState>,
+    /// The positions in the plan, from 0, of the steps that must be done first.
+    pub waits_for: Vec<u32>,
+    pub copy_seconds: f64,
+    pub penalty_seconds: f64,
+    pub payback_seconds: Option<f64>,
+    pub drives: Vec<DriveEffect>,
+    pub rejected: Vec<Rejected>,
+}
+
+/// What a step is predicted to do to one drive.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct DriveEffect {
+    pub drive: String,
+    pub utilization_before: f64,
+    pub utilization_after: f64,
+    pub response: Effect,
+}
+
+/// A change that the planner considered and did not take.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Rejected {
+    pub candidate: String,
+    pub reason: String,
+    pub reason_code: String,
+    pub gain_ms: f64,
+}
+
+/// The latest planning round.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Round {
+    pub time: Option<String>,
+    pub plan_id: Option<u64>,
+    pub empty_reason: Option<String>,
+    pub rejected: Vec<Rejected>,
+}
+
+impl From<v1::Plan> for PlanSummary {
+    fn from(plan: v1::Plan) -> Self {
+        let measured = plan.measured.unwrap_or_default();
+        Self {
+            id: plan.id,
+            state: plan.state().into(),
+            origin: plan.origin().into(),
+            summary: plan.summary,
+            detail: given(plan.detail),
+            predicted: plan.predicted.into(),
+            measured: Effect::from_seconds(measured.before_seconds, measured.after_seconds),
+            step_count: plan.step_count,
+            bytes: plan.bytes,
+            create_time: time(plan.create_time),
+            end_time: time(plan.end_time),
+        }
+    }
+}
+
+impl From<v1::Plan> for Plan {
+    fn from(mut plan: v1::Plan) -> Self {
+        Self {
+            steps: plan.steps.drain(..).map(Into::into).collect(),
+            rejected: plan.rejected.drain(..).map(Into::into).collect(),
+            summary: plan.into(),
+        }
+    }
+}
+
+impl From<Option<v1::Prediction>> for Effect {
+    fn from(prediction: Option<v1::Prediction>) -> Self {
+        Self::from_seconds(
+            prediction.map(|p| p.before_seconds),
+            prediction.map(|p| p.after_seconds),
+        )
+    }
+}
+
+impl From<v1::Step> for Step {
+    fn from(step: v1::Step) -> Self {
+        Self {
+            kind: step.kind().into(),
+            job_id: given_id(step.job_id),
+            job_state: given_id(step.job_id).map(|_| step.job_state().into()),
+            volumes: step.volumes,
+            source_drives: step.source_drives,
+            target_drives: step.target_drives,
+            crosses_nodes: step.crosses_nodes,
+            pages: step.pages,
+            bytes: step.bytes,
+            reason: step.reason,
+            predicted: step.predicted.into(),
+            waits_for: step.waits_for,
+            copy_seconds: step.copy_seconds,
+            penalty_seconds: step.penalty_seconds,
+            payback_seconds: step.payback_seconds,
+            drives: step.drives.into_iter().map(Into::into).collect(),
+            rejected: step.rejected.into_iter().map(Into::into).collect(),
+        }
+    }
+}
+
+impl From<v1::DriveEffect> for DriveEffect {
+    fn from(effect: v1::DriveEffect) -> Self {
+        Self {
+            drive: effect.drive,
+            utilization_before: effect.utilization_before,
+            utilization_after: effect.utilization_after,
+            response: effect.response.into(),
+        }
+    }
+}
+
+impl From<v1::RejectedCandidate> for Rejected {
+    fn from(rejected: v1::RejectedCandidate) -> Self {
+        Self {
+            candidate: rejected.candidate,
+            reason: rejected.reason,
+            reason_code: rejected.reason_code,
+            gain_ms: rejected.gain_seconds * 1e3,
+        }
+    }
+}
+
+impl From<v1::Round> for Round {
+    fn from(round: v1::Round) -> Self {
+        Self {
+            time: time(round.time),
+            plan_id: given_id(round.plan_id),
+            empty_reason: given(round.empty_reason),
+            rejected: round.rejected.into_iter().map(Into::into).collect(),
+        }
+    }
+}
+
+impl Effect {
+    fn from_seconds(before: Option<f64>, after: Option<f64>) -> Self {
+        Self { before_ms: before.map(|s| s * 1e3), after_ms: after.map(|s| s * 1e3) }
+    }
+
+    /// Such as `31.0 ms -> 12.5 ms`, or a dash without figures.
+    pub fn summary(&self) -> String {
+        let show = |ms: Option<f64>| ms.map_or_else(|| "?".to_owned(), milliseconds);
+        match (self.before_ms, self.after_ms) {
+            (None, None) => "-".to_owned(),
+            (before, after) => format!("{} -> {}", show(before), show(after)),
+        }
+    }
+}
+
+impl Step {
+    /// What it does, in words.
+    pub fn action(&self) -> String {
+        action(self.kind, &self.volumes, &self.source_drives, &self.target_drives, self.pages)
+    }
+
+    /// Its reason, cost, effects and alternatives, a line each.
+    fn details(&self) -> Vec<String> {
+        let time = |seconds: f64| Period(Duration::from_secs(seconds.ceil() as u64));
+        let payback = self.payback_seconds.map(|s| format!(", which pays back in {}", time(s)));
+        let mut lines = vec![
+            format!("Why: {}", self.reason),
+            format!(
+                "Copies {} in about {}{}",
+                Bytes(self.bytes),
+                time(self.copy_seconds),
+                payback.unwrap_or_default()
+            ),
+            format!("Cluster: response {}", self.predicted.summary()),
+        ];
+        lines.extend(self.drives.iter().map(|effect| {
+            let (before, after) =
+                (percent(effect.utilization_before), percent(effect.utilization_after));
+            format!(
+                "{}: response {}, utilization {before} -> {after}",
+                effect.drive,
+                effect.response.summary()
+            )
+        }));
+        lines.extend(
+            self.waits_for.iter().map(|&step| format!("Waits for step {}", u64::from(step) + 1)),
+        );
+        lines.extend(
+            self.job_id.zip(self.job_state).map(|(id, state)| format!("Job {id}: {state}")),
+        );
+        lines.extend(
+            self.rejected.iter().map(|r| format!("Rejected: {}: {}", r.candidate, r.reason)),
+        );
+        lines
+    }
+}
+
+impl Round {
+    /// What came of it, in a line.
+    pub fn summary(&self) -> String {
+        match self.plan_id {
+            Some(id) => format!("made plan {id}"),
+            None => self.empty_reason.clone().unwrap_or_default(),
+        }
+    }
+}
+
+impl Row for PlanSummary {
+    const NONE: &str = "No plans. `ballast status` shows what the planner last concluded.";
+    const HEADER: &[&str] =
+        &["PLAN", "STATE", "ORIGIN", "STEPS", "COPIES", "PREDICTED", "MEASURED", "CREATED"];
+
+    fn cells(&self) -> Vec<String> {
+        vec![
+            self.id.to_string(),
+            self.state.to_string(),
+            self.origin.to_string(),
+            self.step_count.to_string(),
+            Bytes(self.bytes).to_string(),
+            self.predicted.summary(),
+            self.measured.summary(),
+            self.create_time.clone().unwrap_or_default(),
+        ]
+    }
+}
+
+impl View for Plan {
+    fn text(&self) -> String {
+        let plan = &self.summary;
+        let mut lines = vec![fields([
+            ("Plan", plan.id.to_string()),
+            ("Summary", plan.summary.clone()),
+            ("State", plan.state.to_string()),
+            ("Detail", plan.detail.clone().unwrap_or_default()),
+            ("Origin", plan.origin.to_string()),
+            ("Copies", Bytes(plan.bytes).to_string()),
+            ("Predicted response", plan.predicted.summary()),
+            ("Measured response", plan.measured.summary()),
+            ("Created", plan.create_time.clone().unwrap_or_default()),
+            ("Ended", plan.end_time.clone().unwrap_or_default()),
+        ])];
+        for (number, step) in (1..).zip(&self.steps) {
+            lines.push(format!("\nStep {number}: {}", step.action()));
+            lines.extend(step.details().iter().map(|line| format!("  {line}")));
+        }
+        if !self.rejected.is_empty() {
+            lines.push("\nConsidered and not taken:".to_owned());
+            lines.extend(self.rejected.iter().map(|r| format!("  {}: {}", r.candidate, r.reason)));
+        }
+        lines.join("\n")
+    }
+}

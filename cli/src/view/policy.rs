@@ -1,0 +1,225 @@
+//! The cluster's policy, and changes to it.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use ballast_model::policy::{CopyWindow, PolicyError, Strategy, Tiering};
+use ballast_model::units::{Bytes, SizeError};
+use ballast_proto::v1;
+use serde::Serialize;
+
+use super::{given, join};
+use crate::output::{View, table};
+use crate::period::Period;
+
+api_enum! {
+    /// What the controller does with plans.
+    Mode: Auto, Advise, Paused
+}
+
+impl From<Mode> for ballast_model::policy::Mode {
+    fn from(mode: Mode) -> Self {
+        match mode {
+            Mode::Auto => Self::Auto,
+            Mode::Advise => Self::Advise,
+            Mode::Paused | Mode::Unknown => Self::Paused,
+        }
+    }
+}
+
+/// The settings in force.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Policy {
+    mode: Mode,
+    drive_copy_bytes_per_second: u64,
+    link_copy_bytes_per_second: u64,
+    host_latency_limit_seconds: f64,
+    profile_period_seconds: u32,
+    profile_interval_seconds: u32,
+    strategy: String,
+    tiering: String,
+    utilization_cap: f64,
+    growth_reserve: f64,
+    planning_interval_seconds: f64,
+    heat_window_seconds: f64,
+    settle_seconds: f64,
+    payback_horizon_seconds: f64,
+    max_steps: u32,
+    max_plan_bytes: u64,
+    copy_windows: Vec<String>,
+}
+
+/// The settings to change.
+#[derive(Debug, Clone, Default, PartialEq, clap::Args)]
+pub struct PolicyChange {
+    /// Whether plans run by themselves, wait for approval, or are not made
+    #[arg(long)]
+    pub mode: Option<Mode>,
+    /// The most copy traffic on one drive, per second
+    #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
+    pub drive_copy_rate: Option<Bytes>,
+    /// The most copy traffic into and out of one node, per second
+    #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
+    pub link_copy_rate: Option<Bytes>,
+    /// The mean host response past which a drive halves its copy rate
+    #[arg(long, value_name = "TIME")]
+    pub host_latency_limit: Option<Period>,
+    /// The time after which load is expected to repeat
+    #[arg(long, value_name = "TIME", value_parser = parse_whole_seconds)]
+    pub profile_period: Option<u32>,
+    /// The length of each interval of that period
+    #[arg(long, value_name = "TIME", value_parser = parse_whole_seconds)]
+    pub profile_interval: Option<u32>,
+    /// How volumes' homes are chosen: default, greedy-swap or equal-utilization
+    #[arg(long)]
+    pub strategy: Option<Strategy>,
+    /// How pages are promoted and demoted: cycle or none
+    #[arg(long)]
+    pub tiering: Option<Tiering>,
+    /// The utilization past which no promotion takes a drive, such as 60% or 0.6
+    #[arg(long, value_name = "FRACTION", value_parser = parse_fraction)]
+    pub utilization_cap: Option<f64>,
+    /// The part of a volume's unwritten size for which its home keeps room
+    #[arg(long, value_name = "FRACTION", value_parser = parse_fraction)]
+    pub growth_reserve: Option<f64>,
+    /// The time between planning rounds
+    #[arg(long, value_name = "TIME")]
+    pub planning_interval: Option<Period>,
+    /// How far back page heat and recent load look
+    #[arg(long, value_name = "TIME")]
+    pub heat_window: Option<Period>,
+    /// How long a volume keeps a new home before it may get another
+    #[arg(long, value_name = "TIME")]
+    pub settle: Option<Period>,
+    /// The time within which a move must save what its copy costs
+    #[arg(long, value_name = "TIME")]
+    pub payback_horizon: Option<Period>,
+    /// The most steps in an automatic plan
+    #[arg(long, value_name = "N")]
+    pub max_steps: Option<u32>,
+    /// The most that an automatic plan copies
+    #[arg(long, value_name = "SIZE")]
+    pub max_plan_size: Option<Bytes>,
+    /// When automatic plans may copy: times in UTC, such as 22:00-06:00,12:00-13:00, or `any`
+    #[arg(long, value_name = "WINDOWS")]
+    pub copy_windows: Option<CopyWindows>,
+}
+
+/// The times of day at which automatic plans may copy. None at all allows any time.
+#[derive(Debug, Clone, PartialEq)]
+pub struct CopyWindows(Vec<CopyWindow>);
+
+const ANY_TIME: &str = "any";
+
+impl FromStr for CopyWindows {
+    type Err = PolicyError;
+
+    fn from_str(text: &str) -> Result<Self, PolicyError> {
+        match text {
+            ANY_TIME => Ok(Self(Vec::new())),
+            _ => text.split(',').map(str::parse).collect::<Result<_, _>>().map(Self),
+        }
+    }
+}
+
+fn parse_fraction(text: &str) -> Result<f64, String> {
+    let (number, whole) =
+        text.trim().strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
+    let fraction = number.trim().parse().ok().map(|number: f64| number / whole);
+    fraction
+        .filter(|fraction| (0.0..=1.0).contains(fraction))
+        .ok_or_else(|| format!("{text:?} is not a fraction; write 0 to 1, or 0% to 100%"))
+}
+
+fn parse_rate(text: &str) -> Result<Bytes, SizeError> {
+    text.trim().trim_end_matches("/s").parse()
+}
+
+fn parse_whole_seconds(text: &str) -> Result<u32, String> {
+    let Period(period) = text.parse()?;
+    let seconds = u32::try_from(period.as_secs()).ok().filter(|_| period.subsec_nanos() == 0);
+    seconds.ok_or_else(|| format!("{text:?} is not a whole number of seconds"))
+}
+
+impl From<v1::Policy> for Policy {
+    fn from(policy: v1::Policy) -> Self {
+        Self {
+            mode: policy.mode().into(),
+            drive_copy_bytes_per_second: policy.drive_copy_bytes_per_second(),
+            link_copy_bytes_per_second: policy.link_copy_bytes_per_second(),
+            host_latency_limit_seconds: policy.host_latency_limit_seconds(),
+            profile_period_seconds: policy.profile_period_seconds(),
+            profile_interval_seconds: policy.profile_interval_seconds(),
+            strategy: policy.strategy().to_owned(),
+            tiering: policy.tiering().to_owned(),
+            utilization_cap: policy.utilization_cap(),
+            growth_reserve: policy.growth_reserve(),
+            planning_interval_seconds: policy.planning_interval_seconds(),
+            heat_window_seconds: policy.heat_window_seconds(),
+            settle_seconds: policy.settle_seconds(),
+            payback_horizon_seconds: policy.payback_horizon_seconds(),
+            max_steps: policy.max_steps(),
+            max_plan_bytes: policy.max_plan_bytes(),
+            copy_windows: policy.copy_windows.unwrap_or_default().windows,
+        }
+    }
+}
+
+impl From<PolicyChange> for v1::Policy {
+    fn from(change: PolicyChange) -> Self {
+        let seconds = |period: Option<Period>| period.map(|Period(period)| period.as_secs_f64());
+        let bytes = |size: Option<Bytes>| size.map(|Bytes(bytes)| bytes);
+        Self {
+            mode: change.mode.map(|mode| v1::Mode::from(mode).into()),
+            drive_copy_bytes_per_second: bytes(change.drive_copy_rate),
+            link_copy_bytes_per_second: bytes(change.link_copy_rate),
+            host_latency_limit_seconds: seconds(change.host_latency_limit),
+            profile_period_seconds: change.profile_period,
+            profile_interval_seconds: change.profile_interval,
+            strategy: change.strategy.map(|strategy| strategy.to_string()),
+            tiering: change.tiering.map(|tiering| tiering.to_string()),
+            utilization_cap: change.utilization_cap,
+            growth_reserve: change.growth_reserve,
+            planning_interval_seconds: seconds(change.planning_interval),
+            heat_window_seconds: seconds(change.heat_window),
+            settle_seconds: seconds(change.settle),
+            payback_horizon_seconds: seconds(change.payback_horizon),
+            max_steps: change.max_steps,
+            max_plan_bytes: bytes(change.max_plan_size),
+            copy_windows: change.copy_windows.map(|CopyWindows(windows)| v1::CopyWindows {
+                windows: windows.into_iter().map(Into::into).collect(),
+            }),
+        }
+    }
+}
+
+impl View for Policy {
+    /// Each setting under the name of its flag, in a form that the flag takes.
+    fn text(&self) -> String {
+        let rate = |bytes| format!("{}/s", Bytes(bytes));
+        let time = |seconds: f64| {
+            Period(Duration::from_micros((seconds * 1e6).round() as u64)).to_string()
+        };
+        let settings = [
+            ("mode", self.mode.to_string()),
+            ("drive-copy-rate", rate(self.drive_copy_bytes_per_second)),
+            ("link-copy-rate", rate(self.link_copy_bytes_per_second)),
+            ("host-latency-limit", time(self.host_latency_limit_seconds)),
+            ("profile-period", time(self.profile_period_seconds.into())),
+            ("profile-interval", time(self.profile_interval_seconds.into())),
+            ("strategy", self.strategy.clone()),
+            ("tiering", self.tiering.clone()),
+            ("utilization-cap", self.utilization_cap.to_string()),
+            ("growth-reserve", self.growth_reserve.to_string()),
+            ("planning-interval", time(self.planning_interval_seconds)),
+            ("heat-window", time(self.heat_window_seconds)),
+            ("settle", time(self.settle_seconds)),
+            ("payback-horizon", time(self.payback_horizon_seconds)),
+            ("max-steps", self.max_steps.to_string()),
+            ("max-plan-size", Bytes(self.max_plan_bytes).to_string()),
+            ("copy-windows", given(join(&self.copy_windows)).unwrap_or(ANY_TIME.to_owned())),
+        ];
+        table(&["SETTING", "VALUE"], settings.map(|(name, value)| vec![name.to_owned(), value]))
+    }
+}

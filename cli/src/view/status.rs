@@ -1,0 +1,107 @@
+//! The cluster at one moment.
+
+use ballast_model::units::Bytes;
+use ballast_proto::v1;
+use serde::Serialize;
+
+use super::drive::Drive;
+use super::load::Load;
+use super::plan::Round;
+use super::policy::Mode;
+use super::volume::Volume;
+use super::{given, join};
+use crate::output::{Row, View, fields};
+
+api_enum! {
+    /// What the leader knows of a node. It knows nothing until the node's first report.
+    NodeState: Online, Offline
+}
+
+/// The cluster's nodes, drives and volumes.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Status {
+    pub cluster_id: String,
+    pub leader: String,
+    pub epoch: u64,
+    pub mode: Mode,
+    pub page_bytes: u64,
+    pub problems: Vec<String>,
+    pub load: Load,
+    pub active_job_count: u32,
+    pub last_round: Option<Round>,
+    pub nodes: Vec<Node>,
+    pub drives: Vec<Drive>,
+    pub volumes: Vec<Volume>,
+}
+
+/// A machine with an agent.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Node {
+    pub name: String,
+    pub online: bool,
+    pub state: NodeState,
+    pub peer_address: String,
+    pub nbd_address: Option<String>,
+    pub nbd_socket: Option<String>,
+}
+
+impl From<v1::GetStatusResponse> for Status {
+    fn from(status: v1::GetStatusResponse) -> Self {
+        Self {
+            mode: status.mode().into(),
+            cluster_id: status.cluster_id,
+            leader: status.leader,
+            epoch: status.epoch,
+            page_bytes: status.page_bytes,
+            problems: status.problems,
+            load: status.load.into(),
+            active_job_count: status.active_job_count,
+            last_round: status.last_round.map(Into::into),
+            nodes: status.nodes.into_iter().map(Into::into).collect(),
+            drives: status.drives.into_iter().map(Into::into).collect(),
+            volumes: status.volumes.into_iter().map(Into::into).collect(),
+        }
+    }
+}
+
+impl From<v1::Node> for Node {
+    fn from(node: v1::Node) -> Self {
+        Self {
+            state: node.state().into(),
+            name: node.name,
+            online: node.online,
+            peer_address: node.peer_address,
+            nbd_address: given(node.nbd_address),
+            nbd_socket: given(node.nbd_socket),
+        }
+    }
+}
+
+impl Row for Node {
+    const NONE: &str = "No nodes. Start one with `ballast agent`.";
+    const HEADER: &[&str] = &["NODE", "STATE", "ADDRESS", "NBD"];
+
+    fn cells(&self) -> Vec<String> {
+        let nbd: Vec<_> = self.nbd_address.iter().chain(&self.nbd_socket).collect();
+        vec![self.name.clone(), self.state.to_string(), self.peer_address.clone(), join(&nbd)]
+    }
+}
+
+impl View for Status {
+    fn text(&self) -> String {
+        let summary = [
+            ("Cluster", self.cluster_id.clone()),
+            ("Leader", format!("{} (epoch {})", self.leader, self.epoch)),
+            ("Mode", self.mode.to_string()),
+            ("Page size", Bytes(self.page_bytes).to_string()),
+            ("Load", self.load.summary()),
+            ("Active jobs", self.active_job_count.to_string()),
+            ("Planner", self.last_round.as_ref().map(Round::summary).unwrap_or_default()),
+        ];
+        let problems = self.problems.iter().map(|problem| ("PROBLEM", problem.clone()));
+        let summary = fields(summary.into_iter().chain(problems));
+        [summary, self.nodes.text(), self.drives.text(), self.volumes.text()].join("\n\n")
+    }
+}

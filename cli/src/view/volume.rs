@@ -1,0 +1,127 @@
+//! Volumes.
+
+use ballast_model::units::Bytes;
+use ballast_proto::v1;
+use serde::Serialize;
+
+use super::load::Load;
+use super::{join, time};
+use crate::output::{Row, View, count, fields, table};
+
+api_enum! {
+    /// Whether a volume can be used.
+    VolumeState: Creating, Online, Partial, Offline
+}
+
+api_enum! {
+    /// Where a volume's pages may be.
+    Locality: Cluster, Node
+}
+
+/// A block device.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Volume {
+    pub name: String,
+    pub id: String,
+    pub uri: String,
+    pub state: VolumeState,
+    pub size_bytes: u64,
+    pub owner: String,
+    pub home: Vec<String>,
+    pub locality: Locality,
+    pub allowed_tiers: Vec<String>,
+    pub pinned: bool,
+    pub allocated_pages: u64,
+    pub allocated_bytes: u64,
+    pub allocation: Vec<DrivePages>,
+    pub load: Load,
+    pub job_ids: Vec<u64>,
+    pub create_time: Option<String>,
+}
+
+/// A volume's pages on one drive.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct DrivePages {
+    pub drive: String,
+    pub tier: String,
+    pub pages: u64,
+    pub bytes: u64,
+}
+
+impl From<v1::Volume> for Volume {
+    fn from(volume: v1::Volume) -> Self {
+        let pages =
+            |v1::DrivePages { drive, tier, pages, bytes }| DrivePages { drive, tier, pages, bytes };
+        Self {
+            state: volume.state().into(),
+            locality: volume.locality().into(),
+            name: volume.name,
+            id: volume.id,
+            uri: volume.uri,
+            size_bytes: volume.size_bytes,
+            owner: volume.owner,
+            home: volume.home_drives,
+            allowed_tiers: volume.allowed_tiers,
+            pinned: volume.pinned,
+            allocated_pages: volume.allocated_pages,
+            allocated_bytes: volume.allocated_bytes,
+            allocation: volume.allocation.into_iter().map(pages).collect(),
+            load: volume.load.into(),
+            job_ids: volume.job_ids,
+            create_time: time(volume.create_time),
+        }
+    }
+}
+
+impl Volume {
+    fn condition(&self) -> String {
+        format!("{}{}", self.state, if self.pinned { ",pinned" } else { "" })
+    }
+}
+
+impl Row for Volume {
+    const NONE: &str = "No volumes. Make one with `ballast volume create NAME --size SIZE`.";
+    const HEADER: &[&str] = &["VOLUME", "STATE", "SIZE", "ALLOCATED", "HOME", "IOPS", "RESPONSE"];
+
+    fn cells(&self) -> Vec<String> {
+        vec![
+            self.name.clone(),
+            self.condition(),
+            Bytes(self.size_bytes).to_string(),
+            Bytes(self.allocated_bytes).to_string(),
+            join(&self.home),
+            self.load.iops(),
+            self.load.response(),
+        ]
+    }
+}
+
+impl View for Volume {
+    fn text(&self) -> String {
+        let pages = count(self.allocated_pages, "page");
+        let summary = fields([
+            ("Volume", self.name.clone()),
+            ("URI", self.uri.clone()),
+            ("State", self.condition()),
+            ("Size", Bytes(self.size_bytes).to_string()),
+            ("Allocated", format!("{} in {pages}", Bytes(self.allocated_bytes))),
+            ("Owner", self.owner.clone()),
+            ("Home", join(&self.home)),
+            ("Locality", self.locality.to_string()),
+            ("Allowed tiers", join(&self.allowed_tiers)),
+            ("Load", self.load.summary()),
+            ("Jobs", join(&self.job_ids)),
+            ("Created", self.create_time.clone().unwrap_or_default()),
+        ]);
+        if self.allocation.is_empty() {
+            return summary;
+        }
+        let places = self.allocation.iter().map(|place| {
+            let size = Bytes(place.bytes).to_string();
+            vec![place.drive.clone(), place.tier.clone(), place.pages.to_string(), size]
+        });
+        format!("{summary}\n\n{}", table(&["DRIVE", "TIER", "PAGES", "SIZE"], places))
+    }
+}
