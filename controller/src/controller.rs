@@ -213,18 +213,29 @@ impl Candidate {
     async fn follow(&self) -> std::convert::Infallible {
         loop {
             match self.store.incumbent().await {
-                // A key with this controller's own address is left from before it restarted.
-                Ok(incumbent) => {
-                    let other = incumbent.filter(|incumbent| incumbent.address != self.url);
-                    self.route.send_if_modified(|route| {
-                        *route = match (&*route, other) {
-                            (Route::Remote(known), Some(now)) if *known == now => return false,
-                            (Route::Nobody(_), None) => return false,
-                            (_, Some(now)) => Route::Remote(now),
-                            (_, None) => Route::Nobody("an election is under way".into()),
-                        };
-                        true
-                    });
+                Ok(Some(leader)) if leader.address != self.url => {
+                    let is_known =
+                        matches!(&*self.route.borrow(), Route::Remote(known) if *known == leader);
+                    if !is_known {
+                        tracing::info!(leader = leader.address, epoch = %leader.epoch, "following");
+                        self.route.send_replace(Route::Remote(leader));
+                    }
+                }
+                Ok(own) => {
+                    let reason = match own {
+                        None => "an election is under way",
+                        Some(_) => {
+                            "the leader's key holds this controller's own address; it is left \
+                             from before a restart, or two controllers advertise the same address"
+                        }
+                    };
+                    if matches!(*self.route.borrow(), Route::Remote(_)) {
+                        self.route.send_replace(Route::Nobody(reason.into()));
+                    }
+                    // With no key at all, the last campaign's failure says more than this does.
+                    if own.is_some() {
+                        self.explain_vacancy(reason);
+                    }
                 }
                 Err(error) => self.explain_vacancy(&error),
             }
@@ -233,10 +244,10 @@ impl Candidate {
     }
 
     /// A known leader may well be reachable when the store is not, so its route is kept.
-    fn explain_vacancy(&self, error: &StoreError) {
+    fn explain_vacancy(&self, why: impl std::fmt::Display) {
         self.route.send_if_modified(|route| {
             if let Route::Nobody(reason) = route {
-                *reason = error.to_string();
+                *reason = why.to_string();
             }
             false
         });

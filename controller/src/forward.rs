@@ -68,6 +68,7 @@ impl Forwarder {
                     "the controllers disagree about who leads".to_owned()
                 }
                 Route::Remote(leader) => match connect(&leader.address).await {
+                    Some(_) if self.route.has_changed().unwrap_or(false) => continue,
                     Some(channel) => return self.relay(channel, request).await,
                     None => format!("the last one, {}, does not answer", leader.address),
                 },

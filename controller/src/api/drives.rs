@@ -11,6 +11,7 @@ use tonic::{Request, Response, Status};
 
 use super::{Answer, Api, open, page, parse, parse_token, show_load};
 use crate::leader::{Drain, Event, Handle, State};
+use crate::observation::DriveObservation;
 
 #[tonic::async_trait]
 impl DriveService for Api {
@@ -87,7 +88,7 @@ fn show(state: &State, id: DriveId) -> v1::Drive {
         emulation: record.emulation.clone(),
         total_slots: record.total_slots.into(),
         total_bytes: u64::from(record.total_slots) * page_bytes,
-        drain: state.drains.get(&id).map(|drain| show_drain(drain, used_slots, page_bytes)),
+        drain: state.drains.get(&id).map(|drain| show_drain(drain, seen, page_bytes)),
         ..v1::Drive::default()
     };
     let Some(seen) = seen else { return recorded };
@@ -120,9 +121,11 @@ fn show_cost(cost: RequestCost) -> v1::RequestCost {
     }
 }
 
-fn show_drain(drain: &Drain, used_slots: u64, page_bytes: u64) -> v1::Drain {
+fn show_drain(drain: &Drain, seen: Option<&DriveObservation>, page_bytes: u64) -> v1::Drain {
+    let used_slots = seen.map_or(0, |seen| u64::from(seen.used_slots));
     let (state, reason) = match &drain.blocked {
         _ if drain.empty => (v1::DrainState::Empty, String::new()),
+        _ if seen.is_none() => (v1::DrainState::Blocked, "the drive is offline".to_owned()),
         Some(reason) => (v1::DrainState::Blocked, reason.clone()),
         None => (v1::DrainState::Running, String::new()),
     };

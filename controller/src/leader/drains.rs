@@ -68,7 +68,8 @@ impl Leader {
             let detail = format!("{name} is {}draining", if draining { "" } else { "no longer " });
             for (job, record) in intent.active_jobs() {
                 let drains_it = intent.plans()[&record.plan].origin == Origin::Drain(id);
-                if if draining { self.state.fills(record, id) } else { drains_it } {
+                let is_unwanted = if draining { self.state.fills(record, id) } else { drains_it };
+                if is_unwanted {
                     intent.transition(&mut change, job, JobState::Cancelled, &detail);
                 }
             }

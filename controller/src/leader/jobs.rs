@@ -239,7 +239,7 @@ impl Leader {
     }
 
     /// Acts on the jobs that a stored change has started or ended.
-    pub(super) fn note_job_ends(&mut self, change: &Change) {
+    pub(super) fn note_transitions(&mut self, change: &Change) {
         for (&id, job) in &change.jobs {
             let Some(job) = job else { continue };
             tracing::info!(job = %id, plan = %job.plan, state = ?job.state, detail = job.detail);

@@ -272,7 +272,7 @@ impl Leader {
         self.store(&change).await?;
 
         self.revision += 1;
-        self.note_job_ends(&change);
+        self.note_transitions(&change);
         self.start_measurements(&change);
         let delta = Directory::delta(&self.state.intent, &change);
         let has_jobs = |&id| self.state.intent.active_jobs_of(id).next().is_some();

@@ -98,7 +98,7 @@ impl State {
     }
 
     /// Why there are no rounds now, not even for drains.
-    pub fn rounds_halted(&self) -> Option<String> {
+    fn rounds_halted(&self) -> Option<String> {
         if let Some((error, _)) = &self.degraded {
             return Some(format!("Planning waits, because {error}."));
         }

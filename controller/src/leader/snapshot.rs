@@ -147,7 +147,9 @@ pub(super) fn outlines(snapshot: &Snapshot, plan: &Plan) -> Vec<Outline> {
     let volumes = snapshot.volumes.iter().filter(|volume| involved.contains(volume.name.as_str()));
     let mut places: HashMap<_, _> = volumes.map(|v| (v.name.as_str(), Places::of(v))).collect();
     for task in &snapshot.in_flight {
-        places.get_mut(task.volume.as_str()).map(|places| places.carry_out(&task.work));
+        if let Some(places) = places.get_mut(task.volume.as_str()) {
+            places.carry_out(&task.work);
+        }
     }
     let node = |drive: &str| drive.split_once('/').map(|(node, _)| node.to_owned());
     let outline = |step| {

@@ -1,6 +1,14 @@
 //! Whole controllers over real gRPC, with scripted agents and, where it matters, a real etcd.
 
+mod agents;
+mod election;
 pub(crate) mod etcd_server;
+mod fake_agent;
+mod harness;
+mod jobs;
+mod planning;
+mod records;
+mod volumes;
 
 use std::time::Duration;
 

@@ -1,0 +1,283 @@
+//! An agent that speaks the real protocol and does only what its test tells it to.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballast_model::ids::{AgentId, DriveId};
+use ballast_proto::node::attach_request::Kind as Up;
+use ballast_proto::node::attach_response::Kind as Down;
+use ballast_proto::node::node_service_client::NodeServiceClient;
+use ballast_proto::node::{self, TaskState, VolumePhase};
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::task::AbortOnDropHandle;
+use tonic::Status;
+
+use super::eventually;
+
+const REPORT_SECONDS: f64 = 0.1;
+pub const RESPONSE_SECONDS: f64 = 0.02;
+
+/// A drive that serves `requests_per_second` small random requests.
+pub fn drive(name: &str, tier: &str, requests_per_second: f64, slots: u32) -> node::DriveReport {
+    let cost = Some(node::RequestCost {
+        overhead_seconds: requests_per_second.recip(),
+        sequential_overhead_seconds: 0.0,
+        bytes_per_second: 2e8,
+        parallelism: 1.0,
+    });
+    node::DriveReport {
+        id: DriveId::random().to_string(),
+        name: name.into(),
+        tier: tier.into(),
+        total_slots: slots,
+        model: Some(node::DriveModel { read: cost, write: cost }),
+        ..Default::default()
+    }
+}
+
+pub fn hdd() -> node::DriveReport {
+    drive("hdd", "hdd", 100.0, 1_000)
+}
+
+/// A volume that the agent owns. Its pages are on the first drive of its home.
+#[derive(Clone, Default)]
+pub struct Owned {
+    pub tenure: u64,
+    pub home: Vec<String>,
+    pub home_revision: u64,
+    pub pages: u32,
+    pub reads_per_second: f64,
+    /// The page that takes all of the reads, if they are reported by page.
+    pub hot_page: Option<u32>,
+}
+
+#[derive(Default)]
+pub struct Script {
+    pub hello: node::Hello,
+    pub drives: Vec<node::DriveReport>,
+    pub owned: BTreeMap<String, Owned>,
+    /// What to say of each task, by job and volume.
+    pub outcomes: BTreeMap<(u64, String), node::TaskReport>,
+    pub withholds_echo: bool,
+    pub withholds_creation: bool,
+    pub withholds_purge: bool,
+    pub is_mute: bool,
+
+    pub settings: node::ClusterSettings,
+    pub directory: BTreeMap<String, node::VolumeEntry>,
+    pub tasks: Vec<node::Task>,
+    pub commands: usize,
+    pub reports: usize,
+    pub refusal: Option<Status>,
+    received_sequence: u64,
+    echoed_sequence: u64,
+    /// The home revision at which each volume's places were last reset on this stream.
+    announced: BTreeMap<String, u64>,
+}
+
+impl Script {
+    pub fn new(node: &str, drives: Vec<node::DriveReport>) -> Self {
+        let hello = node::Hello {
+            node: node.into(),
+            agent_id: AgentId::random().to_string(),
+            nbd_address: format!("{node}.invalid:10809"),
+            ..Default::default()
+        };
+        Self { hello, drives, ..Self::default() }
+    }
+
+    fn obey(&mut self, response: node::AttachResponse) {
+        assert!(response.epoch >= self.hello.highest_epoch, "a command from a past epoch");
+        self.hello.highest_epoch = response.epoch;
+        self.commands += 1;
+        match response.kind.unwrap() {
+            Down::Heartbeat(_) => {}
+            Down::Assignments(assignments) => self.tasks = assignments.tasks,
+            Down::Directory(update) => {
+                assert_eq!(update.sequence, self.received_sequence + 1);
+                assert_eq!(update.reset, update.sequence == 1);
+                self.received_sequence = update.sequence;
+                if let Some(settings) = update.settings {
+                    self.hello.cluster_id = settings.cluster_id.clone();
+                    self.settings = settings;
+                }
+                self.directory
+                    .retain(|id, _| !update.reset && !update.removed_volume_ids.contains(id));
+                self.directory
+                    .extend(update.volumes.into_iter().map(|entry| (entry.id.clone(), entry)));
+            }
+        }
+    }
+
+    fn report(&mut self) -> node::Report {
+        let mut report = node::Report { elapsed_seconds: REPORT_SECONDS, ..Default::default() };
+        for (id, entry) in &self.directory {
+            let is_mine = entry.owner == self.hello.node && !self.withholds_creation;
+            if entry.phase() == VolumePhase::Creating && is_mine {
+                let home = entry.home_drive_ids.clone();
+                let new = Owned { tenure: 1, home, home_revision: 1, ..Owned::default() };
+                self.owned.entry(id.clone()).or_insert(new);
+            } else if entry.phase() == VolumePhase::Deleting && !self.withholds_purge {
+                self.owned.remove(id);
+                report.purged_volume_ids.push(id.clone());
+            }
+        }
+        for (id, owned) in &self.owned {
+            let reads = owned.reads_per_second * REPORT_SECONDS;
+            let load = Some(node::Load { reads, read_bytes: reads * 4096.0, ..Default::default() });
+            let announced = self.announced.insert(id.clone(), owned.home_revision);
+            let drive_id = owned.home[0].clone();
+            report.pages.extend(owned.hot_page.map(|page| node::PageReports {
+                volume_id: id.clone(),
+                drive_id: drive_id.clone(),
+                pages: vec![page],
+                reads: vec![reads as u32],
+                writes: vec![0],
+                read_bytes: vec![reads as u64 * 4096],
+                write_bytes: vec![0],
+                sequential: vec![0],
+            }));
+            report.volumes.push(node::VolumeReport {
+                id: id.clone(),
+                tenure: owned.tenure,
+                home_drive_ids: owned.home.clone(),
+                home_revision: owned.home_revision,
+                allocation: vec![node::DrivePages { drive_id, pages: owned.pages }],
+                load: Some(node::Observed { seconds: REPORT_SECONDS, total: load, home: load }),
+                response_seconds: reads * RESPONSE_SECONDS,
+                profile: None,
+                places_reset: announced != Some(owned.home_revision),
+            });
+        }
+        for drive in &self.drives {
+            let here = self.owned.values().filter(|owned| owned.home[0] == drive.id);
+            let used_slots = here.map(|owned| owned.pages).sum();
+            report.drives.push(node::DriveReport { used_slots, ..drive.clone() });
+        }
+        let outcome = |task: &node::Task| self.outcomes.get(&(task.job_id, task.volume_id.clone()));
+        report.tasks = self.tasks.iter().filter_map(outcome).cloned().collect();
+        if !self.withholds_echo {
+            self.echoed_sequence = self.received_sequence;
+        }
+        self.reports += 1;
+        node::Report { directory_sequence: self.echoed_sequence, ..report }
+    }
+}
+
+pub struct FakeAgent {
+    script: Arc<Mutex<Script>>,
+    _running: AbortOnDropHandle<()>,
+}
+
+impl FakeAgent {
+    /// Attaches to the controllers in turn, again and again.
+    pub fn start(urls: &[&str], script: Script) -> Self {
+        let urls: Vec<String> = urls.iter().map(|&url| url.into()).collect();
+        let script = Arc::new(Mutex::new(script));
+        let shared = script.clone();
+        let running = tokio::spawn(async move {
+            for url in urls.iter().cycle() {
+                if let Err(status) = attach(url, &shared).await {
+                    shared.lock().refusal = Some(status);
+                }
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        });
+        Self { script, _running: AbortOnDropHandle::new(running) }
+    }
+
+    pub fn script(&self) -> MutexGuard<'_, Script> {
+        self.script.lock()
+    }
+
+    /// Disconnects, and returns what a restarted agent would have.
+    pub fn stop(self) -> Script {
+        std::mem::take(&mut self.script.lock())
+    }
+
+    pub async fn until<T>(&self, what: &str, look: impl Fn(&Script) -> Option<T>) -> T {
+        eventually(what, async || look(&self.script())).await
+    }
+
+    /// Waits until several more reports are out, so that the leader has had a chance to act.
+    pub async fn report_a_while(&self) {
+        let enough = self.script().reports + 8;
+        self.until("more reports are out", |s| (s.reports >= enough).then_some(())).await;
+    }
+
+    pub async fn task(&self) -> node::Task {
+        self.until("a task is assigned", |script| script.tasks.first().cloned()).await
+    }
+
+    pub async fn idle(&self) {
+        self.until("no task is assigned", |script| script.tasks.is_empty().then_some(())).await;
+    }
+
+    pub async fn refused(&self) -> Status {
+        self.until("the agent is refused", |script| script.refusal.clone()).await
+    }
+
+    pub fn say(&self, task: &node::Task, state: TaskState, moved_pages: u64, remaining_pages: u64) {
+        let report = node::TaskReport {
+            job_id: task.job_id,
+            volume_id: task.volume_id.clone(),
+            state: state.into(),
+            moved_pages,
+            remaining_pages,
+            retries: 0,
+            error: if state == TaskState::Failed {
+                "the target is full".into()
+            } else {
+                String::new()
+            },
+        };
+        self.script().outcomes.insert((task.job_id, task.volume_id.clone()), report);
+    }
+
+    /// Gives up a volume at the end of its move, and returns it as its next owner will hold it.
+    pub fn release(&self, task: &node::Task) -> Owned {
+        let Some(node::task::Work::MoveHome(work)) = &task.work else { panic!("{task:?}") };
+        let old = self.script().owned.remove(&task.volume_id).unwrap();
+        self.say(task, TaskState::Done, old.pages.into(), 0);
+        let home = work.home_drive_ids.clone();
+        Owned { tenure: old.tenure + 1, home, home_revision: old.home_revision + 1, ..old }
+    }
+
+    pub fn hand_over(&self, task: &node::Task, to: &Self) {
+        let owned = self.release(task);
+        to.script().owned.insert(task.volume_id.clone(), owned);
+        to.say(task, TaskState::Done, 0, 0);
+    }
+}
+
+async fn attach(url: &str, script: &Mutex<Script>) -> Result<(), Status> {
+    let Ok(mut client) = NodeServiceClient::connect(url.to_owned()).await else { return Ok(()) };
+    let (up, requests) = mpsc::channel(4);
+    let send = |kind| drop(up.try_send(node::AttachRequest { kind: Some(kind) }));
+    {
+        let mut script = script.lock();
+        (script.received_sequence, script.echoed_sequence) = (0, 0);
+        script.announced.clear();
+        send(Up::Hello(script.hello.clone()));
+    }
+    let mut down = client.attach(ReceiverStream::new(requests)).await?.into_inner();
+    let mut ticks = tokio::time::interval(Duration::from_secs_f64(REPORT_SECONDS));
+    ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    loop {
+        tokio::select! {
+            response = down.message() => match response? {
+                Some(response) => script.lock().obey(response),
+                None => return Ok(()),
+            },
+            _ = ticks.tick() => {
+                let mut script = script.lock();
+                if script.received_sequence > 0 && !script.is_mute {
+                    send(Up::Report(script.report()));
+                }
+            }
+        }
+    }
+}

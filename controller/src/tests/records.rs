@@ -1,0 +1,165 @@
+use std::time::{Duration, SystemTime};
+
+use ballast_model::ids::{JobId, PlanId, VolumeId};
+use ballast_model::policy::Mode;
+use ballast_model::units::{MIB, PageSize};
+use ballast_proto::node::attach_response::Kind;
+use ballast_proto::v1;
+use prost::Message;
+use tempfile::TempDir;
+use tokio_util::sync::CancellationToken;
+
+use super::fake_agent::hdd;
+use super::harness::{Running, config, embedded};
+use crate::intent::{Change, Intent, JobRecord, JobState, PlanRecord, PlanState, VolumeRecord};
+use crate::store::{self, Batch};
+use crate::wire::{Directory, Outbound};
+use crate::{Controller, StoreConfig};
+
+/// A stopped cluster with one volume, whose move is job 1 of plan 1 and is running.
+async fn stored_cluster() -> (TempDir, Intent) {
+    let dir = TempDir::new().unwrap();
+    let cluster = Running::start(embedded(&dir)).await;
+    let (a, _b) = (cluster.join("a", vec![hdd()]).await, cluster.join("b", vec![hdd()]).await);
+    cluster.fill("db", "a/hdd", &a, 0.0).await;
+    cluster.move_to("db", "b/hdd").await.unwrap();
+    a.task().await;
+    cluster.stop().await;
+    let records = store::open(&embedded(&dir).store).await.unwrap().load().await.unwrap();
+    (dir, Intent::decode(records).unwrap().unwrap())
+}
+
+async fn start_error(config: crate::Config) -> String {
+    Controller::start(config).await.err().unwrap().to_string()
+}
+
+#[tokio::test]
+async fn a_bad_configuration_is_refused_at_the_start() {
+    let (dir, _) = stored_cluster().await;
+    let mut resized = embedded(&dir);
+    resized.page_size = Some(PageSize::try_from(8 * MIB).unwrap());
+    assert!(start_error(resized).await.contains("pages of 4 MiB, which cannot change to 8 MiB"));
+
+    let mut portless = embedded(&dir);
+    portless.advertise = Some("host".into());
+    assert!(start_error(portless).await.contains("cannot advertise \"host\""));
+
+    let no_members = config(StoreConfig::Etcd { endpoints: Vec::new(), prefix: "/b".into() });
+    assert!(start_error(no_members).await.contains("cannot use etcd"));
+}
+
+#[tokio::test]
+async fn a_newer_or_damaged_record_is_refused_by_name() {
+    for (key, text, words) in [
+        ("jobs/1", Some(r#"{"format":2,"record":7}"#), "jobs/1 has format 2"),
+        ("jobs/1", Some(r#"{"format":1,"record":7}"#), "jobs/1 is damaged"),
+        ("plans/1", None, "jobs/1 is damaged"),
+        ("cluster", None, "cluster is damaged"),
+    ] {
+        let (dir, _) = stored_cluster().await;
+        let store = store::open(&embedded(&dir).store).await.unwrap();
+        let term = store.campaign("", &CancellationToken::new()).await.unwrap();
+        term.commit(Batch::from([(key.into(), text.map(Into::into))])).await.unwrap();
+        drop((term, store));
+        let error = start_error(embedded(&dir)).await;
+        assert!(error.contains(words), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn the_configured_mode_applies_until_an_operator_sets_one() {
+    let dir = TempDir::new().unwrap();
+    for (epoch, configured, in_force, then_set) in [
+        (1, Mode::Advise, v1::Mode::Advise, None),
+        (2, Mode::Auto, v1::Mode::Auto, Some(v1::Mode::Paused)),
+        (3, Mode::Auto, v1::Mode::Paused, None),
+    ] {
+        let mut config = embedded(&dir);
+        config.mode = Some(configured);
+        let cluster = Running::start(config).await;
+        let status = cluster.status().await;
+        assert_eq!((status.epoch, status.mode()), (epoch, in_force));
+        if let Some(mode) = then_set {
+            cluster.set_mode(mode).await;
+        }
+        cluster.stop().await;
+    }
+}
+
+#[tokio::test]
+async fn a_job_ends_once_and_takes_those_that_need_it_along() {
+    let (_dir, mut intent) = stored_cluster().await;
+    let (first, plan) = (intent.jobs()[&JobId(1)].clone(), intent.plans()[&PlanId(1)].clone());
+    let mut change = Change::default();
+    for (id, waits_for) in [(2, vec![JobId(1)]), (3, vec![JobId(2)]), (4, vec![])] {
+        let job = JobRecord { waits_for, state: JobState::Queued, ..first.clone() };
+        change.jobs.insert(JobId(id), Some(job));
+    }
+    change.plans.insert(PlanId(1), Some(PlanRecord { jobs: (1..=4).map(JobId).collect(), ..plan }));
+    intent.apply(change);
+
+    let mut change = Change::default();
+    assert!(!intent.transition(&mut change, JobId(2), JobState::Done, ""));
+    assert!(intent.transition(&mut change, JobId(1), JobState::Failed, "no room"));
+    assert!(!intent.transition(&mut change, JobId(1), JobState::Done, ""));
+    intent.conclude(&mut change);
+    intent.apply(change);
+    assert_eq!(intent.active_jobs().map(|(id, _)| id).collect::<Vec<_>>(), [JobId(4)]);
+    assert_eq!(intent.plans()[&PlanId(1)].state, PlanState::Running);
+
+    let mut change = Change::default();
+    intent.transition(&mut change, JobId(4), JobState::Cancelled, "");
+    intent.conclude(&mut change);
+    assert_eq!(change.plans[&PlanId(1)].as_ref().unwrap().detail, "job 1 failed: no room");
+}
+
+#[tokio::test]
+async fn history_is_pruned_oldest_first_and_running_plans_stay() {
+    let (_dir, mut intent) = stored_cluster().await;
+    let (job, plan) = (intent.jobs()[&JobId(1)].clone(), intent.plans()[&PlanId(1)].clone());
+    for id in 2..=600 {
+        let mut change = Change::default();
+        let ended = Some(SystemTime::UNIX_EPOCH + Duration::from_secs(id));
+        let (jobs, state) = (vec![JobId(id)], PlanState::Done);
+        let done = PlanRecord { jobs, state, ended, ..plan.clone() };
+        change.plans.insert(PlanId(id), Some(done));
+        let job = JobRecord { plan: PlanId(id), state: JobState::Done, ..job.clone() };
+        change.jobs.insert(JobId(id), Some(job));
+        intent.apply(change);
+    }
+    let mut change = Change::default();
+    intent.prune(&mut change);
+    intent.apply(change);
+    assert!(intent.plans().keys().map(|id| id.0).eq([1].into_iter().chain(101..=600)));
+    assert!(intent.jobs().keys().map(|id| id.0).eq([1].into_iter().chain(101..=600)));
+}
+
+#[tokio::test]
+async fn a_large_directory_goes_in_small_messages_and_a_change_in_one() {
+    let (_dir, mut intent) = stored_cluster().await;
+    let (&id, volume) = intent.volumes().first_key_value().unwrap();
+    let volume = volume.clone();
+    let named = |n| VolumeRecord { name: format!("volume-{n}").parse().unwrap(), ..volume.clone() };
+    let volumes = (1..50_000).map(|n| (VolumeId::from_u128(n), Some(named(n)))).collect();
+    intent.apply(Change { volumes, ..Change::default() });
+    let updates = |directory| -> Vec<_> {
+        let messages = Outbound::Directory { directory, first_sequence: 1 }.into_messages();
+        messages
+            .map(|kind| if let Kind::Directory(update) = kind { update } else { panic!() })
+            .collect()
+    };
+
+    let whole = updates(Directory::whole(&intent));
+    assert_eq!(whole.iter().map(|update| update.volumes.len()).sum::<usize>(), 50_000);
+    for (update, sequence) in whole.iter().zip(1..) {
+        assert!(update.encoded_len() < MIB as usize / 2);
+        let expected = (sequence, sequence == 1, sequence < whole.len() as u64);
+        assert_eq!((update.sequence, update.reset, update.continued), expected);
+    }
+
+    let pinned = Change::of_volume(id, VolumeRecord { pinned: true, ..volume.clone() });
+    assert!(Directory::delta(&intent, &pinned).is_none());
+    let grown = Change::of_volume(id, VolumeRecord { size_bytes: 1 << 40, ..volume });
+    let delta = updates(Directory::delta(&intent, &grown).unwrap());
+    assert_eq!((delta.len(), delta[0].volumes.len(), delta[0].reset), (1, 1, false));
+}
