@@ -6,7 +6,7 @@
 use std::io::Cursor;
 
 use super::error::quote;
-use super::formats::{Entry, Parser, Separator, blktrace, vscsi};
+use super::formats::{DIRECTION_FIELD, Entry, Parser, Separator, blktrace, vscsi};
 use super::input::Input;
 use super::{Format, Problem, TimeUnit};
 
@@ -57,30 +57,44 @@ pub fn detect(
     })
 }
 
+/// How well a parser does on the sample. The fields are in order of importance.
+#[derive(Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Fit {
+    records: usize,
+    /// Lines of the right shape with a bad value. Choosing their parser gets the user the cause.
+    near_misses: usize,
+    /// A header row that suits one format is an error in another that could read the same rows.
+    accepted_headings: usize,
+}
+
 fn best_text_format(sample: &[u8], formats: &[Format]) -> Option<(Format, Separator)> {
     let mut best = None;
-    let mut best_score = 0;
+    let mut best_fit = Fit::default();
     for &format in formats {
         for &separator in Separator::choices_for(format) {
-            let mut parser = Parser::new(format, separator, 1);
-            let mut input = Input::new(Cursor::new(sample.to_vec()));
-            let mut score = 0;
-            let mut lines = 0;
-            while lines < TRIAL_LINES {
-                match parser.next(&mut input) {
-                    Ok(None) | Err(Problem::LongLine) => break,
-                    Ok(Some(Entry::Blank)) => continue,
-                    Ok(Some(Entry::Skip(None, _))) | Err(_) => {}
-                    Ok(Some(_)) => score += 1,
-                }
-                lines += 1;
-            }
-            if score > best_score {
-                (best, best_score) = (Some((format, separator)), score);
+            let fit = try_parser(Parser::new(format, separator, 1), sample);
+            if fit.records + fit.near_misses > 0 && fit > best_fit {
+                (best, best_fit) = (Some((format, separator)), fit);
             }
         }
     }
     best
+}
+
+fn try_parser(mut parser: Parser, sample: &[u8]) -> Fit {
+    let mut input = Input::new(Cursor::new(sample.to_vec()));
+    let (mut fit, mut misses) = (Fit::default(), 0);
+    while fit.records + fit.near_misses + misses < TRIAL_LINES {
+        match parser.next(&mut input) {
+            Ok(None) | Err(Problem::LongLine) => break,
+            Ok(Some(Entry::Blank)) => {}
+            Ok(Some(Entry::Skip(None, _))) => fit.accepted_headings += 1,
+            Ok(Some(_)) => fit.records += 1,
+            Err(Problem::Field { name, .. }) if name != DIRECTION_FIELD => fit.near_misses += 1,
+            Err(_) => misses += 1,
+        }
+    }
+    fit
 }
 
 /// DiskSim writes milliseconds with a fraction; MQSim and SSDsim write whole nanoseconds. Whole

@@ -12,7 +12,7 @@ use super::Place;
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub enum SkipCause {
-    /// A title, a header row or other text among the records.
+    /// A title, a header row, a comment or other text among the records.
     NotARecord,
     /// A trim, a flush or another command.
     NotReadOrWrite,

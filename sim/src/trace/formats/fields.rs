@@ -106,36 +106,54 @@ pub fn digits(text: &[u8]) -> Option<u64> {
 pub fn whole(name: &'static str, text: &[u8]) -> Result<u64, Problem> {
     digits(text)
         .or_else(|| digits(text.strip_suffix(b".0").or(text.strip_suffix(b".00"))?))
-        .ok_or_else(|| Problem::field(name, text, "a whole number from 0 up in plain digits"))
+        .or_else(|| digits(without_exponent(text)?.strip_suffix(b".0")?))
+        .ok_or_else(|| {
+            Problem::field(
+                name,
+                text,
+                "a whole number from 0 up with all its digits and nothing else",
+            )
+        })
 }
 
 /// A time stamp with an optional fraction after `point`, in nanoseconds. Finer digits are dropped.
 #[inline]
 pub fn time_ns(text: &[u8], point: u8, tick_ns: u64) -> Result<u64, Problem> {
-    const SCALES: [u64; 10] =
-        [1_000_000_000, 100_000_000, 10_000_000, 1_000_000, 100_000, 10_000, 1000, 100, 10, 1];
-    let exact = || {
-        let Some(at) = text.iter().position(|&byte| byte == b'.' || byte == point) else {
-            return digits(text)?.checked_mul(tick_ns);
-        };
-        let (ticks, fraction) = (&text[..at], &text[at + 1..]);
-        let (fraction, finer) = fraction.split_at(fraction.len().min(SCALES.len() - 1));
-        let billionths = digits(fraction)? * SCALES[fraction.len()];
-        let ticks = if ticks.is_empty() { 0 } else { digits(ticks)? };
-        let sum = ticks.checked_mul(tick_ns)?.checked_add(billionths * tick_ns / SCALES[0]);
-        sum.filter(|_| finer.iter().all(u8::is_ascii_digit))
-    };
-    exact()
-        .or_else(|| small_time_ns(text, tick_ns))
-        .ok_or_else(|| Problem::field("time", text, "a number in plain digits from 0 to 584 years"))
+    decimal_ns(text, point, tick_ns)
+        .or_else(|| decimal_ns(&without_exponent(text)?, point, tick_ns))
+        .ok_or_else(|| {
+            Problem::field(
+                "time",
+                text,
+                "a number from 0 to 584 years with all its digits and nothing else",
+            )
+        })
 }
 
-/// Programs print small times as `5e-05`. A positive exponent, as in `1.28166E+17`, is the mark of
-/// a spreadsheet that has dropped the digits that matter.
+#[inline]
+fn decimal_ns(text: &[u8], point: u8, tick_ns: u64) -> Option<u64> {
+    const SCALES: [u64; 10] =
+        [1_000_000_000, 100_000_000, 10_000_000, 1_000_000, 100_000, 10_000, 1000, 100, 10, 1];
+    let Some(at) = text.iter().position(|&byte| byte == b'.' || byte == point) else {
+        return digits(text)?.checked_mul(tick_ns);
+    };
+    let (ticks, fraction) = (&text[..at], &text[at + 1..]);
+    let (fraction, finer) = fraction.split_at(fraction.len().min(SCALES.len() - 1));
+    let billionths = digits(fraction)? * SCALES[fraction.len()];
+    let ticks = if ticks.is_empty() { 0 } else { digits(ticks)? };
+    let sum = ticks.checked_mul(tick_ns)?.checked_add(billionths * tick_ns / SCALES[0]);
+    sum.filter(|_| finer.iter().all(u8::is_ascii_digit))
+}
+
+/// Writes `5e-05` or `4.096E+03` out, with a point and a final zero. `None` if digits before the
+/// point would have to be made up, as in `1.28166E+17`: a spreadsheet has rounded them away.
 #[cold]
-fn small_time_ns(text: &[u8], tick_ns: u64) -> Option<u64> {
-    let text =
-        str::from_utf8(text).ok().filter(|text| text.contains("e-") || text.contains("E-"))?;
-    let ticks = text.parse().ok().filter(|ticks: &f64| (0.0..1.0).contains(ticks))?;
-    Some((ticks * tick_ns as f64).round() as u64)
+fn without_exponent(text: &[u8]) -> Option<Vec<u8>> {
+    let (mantissa, exponent) = str::from_utf8(text).ok()?.split_once(['e', 'E'])?;
+    let (units, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    digits(units.as_bytes())?;
+    let point = units.len() as isize + isize::from(exponent.parse::<i8>().ok()?);
+    let padded = ["0".repeat(point.min(0).unsigned_abs()).as_str(), units, fraction].concat();
+    let (before, after) = padded.split_at_checked(point.max(0).unsigned_abs())?;
+    Some(format!("{before}.{}0", after.trim_end_matches('0')).into())
 }

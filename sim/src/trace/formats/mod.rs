@@ -10,6 +10,7 @@ mod table;
 pub mod vscsi;
 
 pub use fields::Separator;
+pub use table::DIRECTION_FIELD;
 
 use super::input::{Input, Line};
 use super::volumes::VolumeName;
@@ -43,7 +44,7 @@ pub enum Entry<'a> {
     Skip(Option<Stage>, SkipCause),
     /// A sound record that is no request, such as a completion or the opening of a file.
     OtherEvent,
-    /// An empty line, a comment or a summary.
+    /// An empty line or a summary.
     Blank,
 }
 
@@ -116,7 +117,9 @@ fn parse_line<'a>(
     parse: impl FnOnce(Line<'a>) -> Result<Entry<'a>, Problem>,
 ) -> Result<Entry<'a>, Problem> {
     match line.text.trim_ascii_start() {
-        [] | [b'#', ..] => Ok(Entry::Blank),
+        [] => Ok(Entry::Blank),
+        // A comment is counted, since a spreadsheet's `#VALUE!` looks like one.
+        [b'#', ..] => Ok(NOT_A_RECORD),
         _ if line.ended => parse(line),
         _ => parse(line).or(Ok(CUT_SHORT)),
     }

@@ -13,6 +13,9 @@ use crate::trace::volumes::VolumeName;
 /// The most lines of text above the first row.
 const MAX_HEADINGS: usize = 32;
 
+/// What errors call the field that tells reads from writes.
+pub const DIRECTION_FIELD: &str = "direction";
+
 pub struct Table {
     schema: &'static Schema,
     separator: Separator,
@@ -68,18 +71,20 @@ impl Table {
         let get = |column| self.layout.get(column, fields);
         // Spreadsheets use semicolons where the comma is the decimal mark.
         let point = if self.separator == Separator::Byte(b';') { b',' } else { b'.' };
+        // First, so that an error in another field shows that the row is of this format.
         let direction = get(Column::Direction);
+        let write = if schema.has_flags {
+            flags_mean_write(direction)
+        } else {
+            word_means_write(direction)
+        }?;
         Ok(Record {
             time_ns: fields::time_ns(get(Column::Time), point, tick_ns)?,
             volume: VolumeName {
                 text: get(Column::Host),
                 number: fields::whole("device", get(Column::Device))?,
             },
-            write: if schema.has_flags {
-                flags_mean_write(direction)
-            } else {
-                word_means_write(direction)
-            }?,
+            write,
             offset: fields::whole("offset", get(Column::Offset))?
                 .saturating_mul(schema.offset_unit_bytes),
             bytes: fields::whole("size", get(Column::Size))?.saturating_mul(schema.size_unit_bytes),
@@ -125,7 +130,7 @@ fn word_means_write(word: &[u8]) -> Result<bool, Problem> {
         [b'w' | b'W'] => Ok(true),
         _ if word.eq_ignore_ascii_case(b"read") => Ok(false),
         _ if word.eq_ignore_ascii_case(b"write") => Ok(true),
-        _ => Err(Problem::field("direction", word, "Read, Write, R or W")),
+        _ => Err(Problem::field(DIRECTION_FIELD, word, "Read, Write, R or W")),
     }
 }
 
@@ -140,6 +145,7 @@ fn flags_mean_write(text: &[u8]) -> Result<bool, Problem> {
             .ok()
             .and_then(|text| u8::from_str_radix(text.trim_start_matches("0x"), 16).ok()),
     };
-    let flags = flags.ok_or_else(|| Problem::field("flags field", text, "hexadecimal up to ff"))?;
+    let flags =
+        flags.ok_or_else(|| Problem::field(DIRECTION_FIELD, text, "hexadecimal flags up to ff"))?;
     Ok(flags & 1 == 0)
 }

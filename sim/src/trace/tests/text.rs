@@ -23,7 +23,7 @@ fn encodings_line_endings_and_case_change_nothing() {
             utf16(text, u16::to_le_bytes),
             marked.into(),
             text.replace('\n', "\r").into(),
-            text.replace('\n', "  \n\n \t\n# a note\n").into(),
+            text.replace('\n', "  \n\n \t\n").into(),
             text.trim_end().into(),
             text.to_uppercase().into(),
             text.to_lowercase().into(),
@@ -61,9 +61,10 @@ fn tables_take_any_separator_quotes_and_padding() {
 #[test]
 fn headings_are_skipped_and_counted() {
     for (format, text) in TEXT_SAMPLES {
-        let (requests, reader) = read(format!("Server 12, taken in May\n\nwhen,who,what\n{text}"));
+        let (requests, reader) =
+            read(format!("Server 12, taken in May\n\n# a note\nwhen,who,what\n{text}"));
         assert_eq!(requests, three_requests(), "{format}");
-        assert_eq!(reader.skipped().count(SkipCause::NotARecord), 2, "{format}");
+        assert_eq!(reader.skipped().count(SkipCause::NotARecord), 3, "{format}");
     }
     let part = "ASU,LBA,Size,Opcode,Timestamp\n0,8,512,r,0.5\n";
     assert_eq!(read(format!("{part}\u{feff}{part}")).0.len(), 2);
@@ -71,6 +72,8 @@ fn headings_are_skipped_and_counted() {
 
 #[test]
 fn a_header_row_says_where_the_columns_are() {
+    let like_spc = "timestamp,length,offset,opcode,device_id\n5,512,4096,W,7\n";
+    assert_eq!(read(like_spc).0, [request(0, 0, 4096, 512, true)]);
     let text =
         ",Timestamp,Hostname,DiskNumber,Type,Size,Offset,ResponseTime\n0,5,hm,0,Read,512,4096,9\n";
     assert_eq!(read(text).0, [request(0, 0, 4096, 512, false)]);
@@ -144,6 +147,14 @@ fn a_disksim_unit_is_never_assumed_in_silence() {
     let source = Source::new([unclear.path()]).with_time_unit("µs".parse().ok());
     let (requests, reader) = read_source(&source).unwrap();
     assert_eq!((requests[1].time.as_micros(), reader.warnings()), (2500, vec![]));
+}
+
+#[test]
+fn an_exponent_is_read_unless_it_has_cost_digits() {
+    let (requests, _) = read("0E+00,8.0,5.120E+02,r,1.5E+00\n0,8,512,r,1.501250e0\n");
+    assert_eq!(requests, [0, 1250].map(|micros| request(micros, 0, 4096, 512, false)));
+    assert_refused("1.28166E+17,hm,0,Read,0,512,9\n", "line 1: the time is \"1.28166E+17\"");
+    assert_refused("0,8,5.125E+02,r,1\n", "line 1: the size");
 }
 
 #[test]
