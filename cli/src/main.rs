@@ -8,8 +8,10 @@ mod demo;
 mod logging;
 mod output;
 mod period;
+mod replay;
 mod signals;
 mod text_file;
+mod trace_files;
 mod view;
 
 use std::process::ExitCode;
@@ -19,7 +21,7 @@ use clap::Parser;
 
 use crate::address::ServerAddress;
 use crate::client::Client;
-use crate::command::{drive, job, plan, policy, volume};
+use crate::command::{drive, job, plan, policy, trace, volume};
 use crate::output::{Format, remark};
 use crate::period::Period;
 
@@ -85,6 +87,9 @@ enum Command {
     /// Show and change the mode, the copy rates and the planner's settings
     #[command(subcommand)]
     Policy(policy::Command),
+    /// Summarize a block trace, or replay it onto a volume
+    #[command(subcommand)]
+    Trace(trace::Command),
 }
 
 impl Global {
@@ -122,6 +127,10 @@ async fn run(Cli { command, global }: Cli) -> Result<()> {
         Command::Plan(command) => command.run(&global.client()?, format).await,
         Command::Job(command) => command.run(&global.client()?, format).await,
         Command::Policy(command) => command.run(&global.client()?, format).await,
+        Command::Trace(trace::Command::Stats(stats)) => stats.run(format),
+        Command::Trace(trace::Command::Replay(options)) => {
+            replay::run(options, &global.client()?, format).await
+        }
     }
 }
 

@@ -5,4 +5,5 @@ pub mod job;
 pub mod plan;
 pub mod policy;
 mod progress;
+pub mod trace;
 pub mod volume;

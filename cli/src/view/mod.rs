@@ -49,6 +49,7 @@ pub mod load;
 pub mod plan;
 pub mod policy;
 pub mod status;
+pub mod trace;
 pub mod volume;
 
 use std::time::SystemTime;

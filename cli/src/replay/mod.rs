@@ -1,0 +1,112 @@
+//! `ballast trace replay`: a trace's requests, sent to a live volume at their recorded times.
+//!
+//! The whole trace is read once before anything is written, so one that is damaged or does not fit
+//! changes nothing. Without `--force`, no data in the volume is overwritten.
+
+mod footprint;
+mod pages;
+mod send;
+
+use anyhow::{Context, Result, bail, ensure};
+use ballast_agent::nbd::Address;
+use ballast_agent::nbd::client::Client as Connection;
+use ballast_model::name::Name;
+use ballast_model::units::{Bytes, PageSize};
+use tokio::task::block_in_place;
+
+use self::footprint::Footprint;
+use crate::client::Client;
+use crate::output::{Format, count, remark};
+use crate::trace_files::{TraceFiles, scan};
+use crate::view::status::Status;
+use crate::view::trace::{Replay, duration};
+use crate::view::volume::Volume;
+
+/// An agent serves 256 requests at a time on one connection. A burst should wait at the drives, as
+/// it did when it was traced, and not in a socket.
+const CONNECTIONS: usize = 4;
+
+/// Slow enough for any use, and no trace's times overflow a clock at it.
+const MIN_SPEED: f64 = 0.001;
+
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    trace: TraceFiles,
+    /// The volume to send the requests to. The trace's writes overwrite its data
+    #[arg(long, value_name = "NAME")]
+    volume: Name,
+    /// How many times faster than recorded to go
+    #[arg(long, value_name = "N", default_value = "1", value_parser = speed, allow_hyphen_values = true)]
+    speed: f64,
+    /// Write even to a volume that holds data
+    #[arg(long)]
+    force: bool,
+}
+
+fn speed(text: &str) -> Result<f64, String> {
+    let speed = text.parse().ok().filter(|speed| (MIN_SPEED..=f64::MAX).contains(speed));
+    speed.ok_or_else(|| format!("a speed is a number from {MIN_SPEED} up"))
+}
+
+pub async fn run(options: Options, client: &Client, format: Format) -> Result<()> {
+    let Options { trace, volume: name, speed, force } = options;
+    let volume = client.volume(&name).await?;
+    let status = client.status().await?;
+    let page_size = PageSize::try_from(status.page_bytes)?;
+
+    let source = block_in_place(|| anyhow::Ok(trace.source()?.repeatable()?))?;
+    let mut footprint = Footprint::new(page_size, volume.size_bytes);
+    let reader = block_in_place(|| {
+        scan(&source, |request| {
+            footprint.add(request);
+            Ok(())
+        })
+    })?;
+    let layout = footprint.lay_out().map_err(|needed| {
+        let (has, enough) = (Bytes(volume.size_bytes), needed.div_ceil(1 << 20));
+        anyhow::anyhow!(
+            "the trace needs a volume of {} ({needed} bytes), and {name} has {has}; \
+             grow it with `ballast volume resize {name} --size {enough}MiB`",
+            Bytes(needed)
+        )
+    })?;
+
+    let connections = connect(&status, &volume).await?;
+    // The controller's count is as old as the owner's last report, so the pages have the last word.
+    let protected = !force
+        && (client.volume(&name).await?.allocated_pages > 0
+            || pages::any_holds_data(&connections[0], &layout).await?);
+    if !protected {
+        pages::allocate(&connections[0], &layout).await?;
+    } else if layout.longest_write_bytes > 0 {
+        bail!(
+            "{name} holds data, which the trace's writes would destroy; \
+             use an empty volume, or give --force"
+        );
+    } else {
+        remark(format!(
+            "warning: {name} holds data and is only read; reads of pages that were never written \
+             reach no drive, unless --force allocates them first"
+        ));
+    }
+
+    let seconds = layout.duration.as_secs_f64() / speed;
+    remark(format!("Replaying {} over {}", count(layout.requests, "request"), duration(seconds)));
+    let measured = block_in_place(|| send::all(source.open()?, &layout, speed, &connections))?;
+    ensure!(measured.requests == layout.requests, "the trace changed during the replay");
+    format.print(&Replay { volume: volume.name, speed, measured, reading: (&reader).into() })
+}
+
+/// Connects to the volume's owner or, if that has no NBD listener, to another agent.
+async fn connect(status: &Status, volume: &Volume) -> Result<Vec<Connection>> {
+    let mut nodes: Vec<_> = status.nodes.iter().filter(|node| node.online).collect();
+    nodes.sort_by_key(|node| node.name != volume.owner);
+    let address = nodes.iter().find_map(|node| {
+        let socket = node.nbd_socket.as_ref().map(|path| Ok(Address::Unix(path.into())));
+        node.nbd_address.as_ref().map(|address| address.parse()).or(socket)
+    });
+    let address = address.context("no online agent serves NBD; start one with --nbd-listen")??;
+    let connections = (0..CONNECTIONS).map(|_| Connection::connect(&address, &volume.name));
+    Ok(futures::future::try_join_all(connections).await?)
+}
