@@ -2,11 +2,12 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ballast_model::name::Name;
 use ballast_proto::node as wire;
 use futures::future::{join_all, try_join_all};
-use parking_lot::RwLock;
+
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -17,10 +18,14 @@ use crate::control::{self, Attachment, Dialer, Parts};
 use crate::directory::{Directory, Update};
 use crate::drive::{self, ClaimedDrive, OpenError};
 use crate::node::Node;
-use crate::peer::{self, LinkBudget};
-use crate::store::{Change, Identity, Store, StoreError};
+use crate::peer;
+use crate::store::{Change, Identity, LastRun, Store, StoreError};
 use crate::volumes::Volumes;
 use crate::{blocking, nbd};
+
+/// How long a stopping agent waits for other nodes to flush its volumes' writes. They may be
+/// stopping too, and then flush by themselves.
+const LAST_FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Why an agent did not start, or had to stop.
 #[derive(Debug, thiserror::Error)]
@@ -159,17 +164,17 @@ impl Agent {
         let node = self.start_node(directory).await?;
         // Also stops the node's tasks when this future is dropped because the store has failed.
         let _stopping = node.stopping.clone().drop_guard();
-        let parts = Parts::new(Volumes::load(Arc::clone(&node)).await?);
+        let store = Arc::clone(&self.store);
+        let estates = blocking(move || store.contents()?.estates()).await?;
+        let parts = Parts::start(Volumes::start(Arc::clone(&node), estates).await);
         control::save_what_was_learned(&parts.volumes).await;
 
         let (clients, stop_clients) = (TaskTracker::new(), node.stopping.child_token());
         for listener in self.nbd_listeners {
             clients.spawn(nbd::serve(listener, Arc::clone(&parts.gateway), stop_clients.clone()));
         }
-        node.tasks.spawn(peer::serve(self.peer_listener, Arc::clone(&parts.volumes)));
-        let (collector, gateway) = (Arc::clone(&parts.collector), Arc::clone(&parts.gateway));
-        node.spawn(async move { collector.run().await });
-        node.spawn(async move { gateway.flush_in_background().await });
+        let service = peer::Service::new(Arc::clone(&parts.volumes));
+        node.tasks.spawn(peer::serve(self.peer_listener, service, node.stopping.clone()));
         observe(&parts);
         tracing::info!(drives = node.drives.len(), "serving");
 
@@ -180,16 +185,16 @@ impl Agent {
         stop_clients.cancel();
         clients.close();
         clients.wait().await;
+        let _ = tokio::time::timeout(LAST_FLUSH_TIMEOUT, parts.volumes.flush_all(true)).await;
         node.stopping.cancel();
         node.tasks.close();
         node.tasks.wait().await;
         control::save_what_was_learned(&parts.volumes).await;
         let flushed = join_all(node.drives.iter().map(|drive| drive.flush())).await;
         join_all(node.drives.iter().map(|drive| drive.close())).await;
-        if flushed.iter().all(Result::is_ok) {
-            let stopped = Identity { running_in_boot: None, ..self.identity };
-            self.store.commit(vec![Change::Identity(stopped)]).await;
-        }
+        let last_run =
+            if flushed.iter().all(Result::is_ok) { LastRun::Flushed } else { LastRun::LostWrites };
+        self.store.commit(vec![Change::Identity(Identity { last_run, ..self.identity })]).await;
         refusal.map_or(Ok(()), Err)
     }
 
@@ -229,23 +234,10 @@ impl Agent {
             let model = self.store.contents()?.drive_model(drive.id())?;
             starting.push(drive.start(settings.cluster, settings.page_size, model));
         }
-        let node = Arc::new(Node {
-            name: self.config.node.clone(),
-            cluster: settings.cluster,
-            page_size: settings.page_size,
-            era: self.identity.era,
-            unreachable_timeout: self.config.unreachable_timeout,
-            drives: try_join_all(starting).await?,
-            store: Arc::clone(&self.store),
-            directory: RwLock::new(directory),
-            links: peer::Links::default(),
-            link_budget: LinkBudget::new(settings.link_copy_bytes_per_second),
-            report_now: tokio::sync::Notify::new(),
-            stopping: CancellationToken::new(),
-            tasks: TaskTracker::new(),
-        });
-        node.apply_copy_limits();
-        Ok(node)
+        let drives = try_join_all(starting).await?;
+        let (identity, store) = (self.identity.clone(), Arc::clone(&self.store));
+        let (network, timeout) = (Box::new(peer::Grpc), self.config.unreachable_timeout);
+        Ok(Node::new(identity, directory, drives, store, network, timeout))
     }
 }
 

@@ -113,7 +113,7 @@ impl Collector {
     }
 
     async fn audit(&self, drive: &Drive, id: VolumeId, digest: Digest) -> Result<(), IoError> {
-        let route = Route::new(Arc::clone(&self.volumes), id);
+        let route = Route::for_inquiries(Arc::clone(&self.volumes), id);
         let ask = async |request| {
             let silent = || IoError::Failed(format!("the owner of volume {id} does not answer"));
             timeout(OWNER_TIMEOUT, route.call(request)).await.map_err(|_| silent())?

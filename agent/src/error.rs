@@ -14,9 +14,6 @@ pub(crate) enum IoError {
     /// The slot bears another label: its page has moved or was trimmed.
     #[error("{0}")]
     StaleSlot(String),
-    /// A machine restarted while it held unflushed writes.
-    #[error("{0}")]
-    LostWrites(String),
     /// The volume is not served here. It may be served by this owner.
     #[error("the volume's owner does not serve it")]
     NotOwner(Option<Owner>),

@@ -1,43 +1,44 @@
 //! Offers every volume of the cluster to this node's NBD clients.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use ballast_model::ids::VolumeId;
 use ballast_model::units::MIB;
-use futures::future::join_all;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use crate::buffer::Buffer;
-use crate::directory::Phase;
+use crate::directory::{Phase, VolumeEntry};
 use crate::error::IoError;
 use crate::nbd::{Export, ExportError, Exports, Extent};
+use crate::node::Node;
+use crate::range_lock::RangeLocks;
 use crate::route::Route;
-use crate::unflushed::Unflushed;
-use crate::volume::{VolumeReply, VolumeRequest, pieces};
+use crate::volume::{VolumeRequest, pieces};
 use crate::volumes::Volumes;
 
 /// Long trims and zeroings reach the owner in stretches of this size, or of one page, so that
 /// none holds up a handover for long.
 const STRETCH_BYTES: u64 = 32 * MIB;
 
-/// Writes that no client flushes are flushed this often. That bounds what a restarted machine
-/// can lose, and a drive that has been emptied stops mattering to later flushes.
-const BACKGROUND_FLUSH_INTERVAL: Duration = Duration::from_secs(10);
-
 pub(crate) struct Gateway {
     volumes: Arc<Volumes>,
-    open: Mutex<HashMap<VolumeId, Weak<OpenVolume>>>,
+    open: Mutex<BTreeMap<VolumeId, Weak<OpenVolume>>>,
 }
 
 /// A volume, as all of this node's connections to it share it.
 pub(crate) struct OpenVolume {
+    node: Arc<Node>,
     route: Route,
     size_bytes: AtomicU64,
-    stretch_bytes: u64,
-    unflushed: Mutex<Unflushed>,
+    /// Keeps changes to the same bytes in their order of arrival while they wait for an owner.
+    /// Otherwise a write from a connection that its client gave up could follow a newer one.
+    order: RangeLocks,
+    /// The losses that do not concern these connections, or that they have been told of.
+    /// `None` until they first write or flush.
+    known_losses: Mutex<Option<u64>>,
 }
 
 impl Gateway {
@@ -47,32 +48,17 @@ impl Gateway {
 
     /// Lets open connections use the sizes that the directory now gives.
     pub fn follow_sizes(&self) {
+        let open: Vec<_> = {
+            let mut open = self.open.lock();
+            open.retain(|_, volume| volume.strong_count() > 0);
+            open.iter().filter_map(|(&id, volume)| Some((id, volume.upgrade()?))).collect()
+        };
         let directory = self.volumes.node().directory.read();
-        for (id, open) in self.open_volumes() {
-            if let Some(entry) = directory.volumes.get(&id) {
-                open.size_bytes.fetch_max(entry.size_bytes, Ordering::Relaxed);
+        for (id, volume) in &open {
+            if let Some(entry) = directory.volumes.get(id) {
+                volume.size_bytes.fetch_max(entry.size_bytes, Ordering::Relaxed);
             }
         }
-    }
-
-    /// Never returns.
-    pub async fn flush_in_background(&self) {
-        loop {
-            tokio::time::sleep(BACKGROUND_FLUSH_INTERVAL).await;
-            // What fails here stays unflushed, and the next flush of a client reports it.
-            let open = self.open_volumes().into_iter().map(|(_, open)| open);
-            let written = open.filter(|open| !open.unflushed.lock().is_empty());
-            join_all(written.map(async |open| open.flush_writes(true).await).collect::<Vec<_>>())
-                .await;
-            let owned = self.volumes.all_owned();
-            join_all(owned.iter().map(|volume| volume.flush_drives(&[]))).await;
-        }
-    }
-
-    fn open_volumes(&self) -> Vec<(VolumeId, Arc<OpenVolume>)> {
-        let mut open = self.open.lock();
-        open.retain(|_, volume| volume.strong_count() > 0);
-        open.iter().filter_map(|(&id, volume)| Some((id, volume.upgrade()?))).collect()
     }
 }
 
@@ -89,19 +75,20 @@ impl Exports for Gateway {
 
     fn open(&self, name: &str) -> Option<Arc<OpenVolume>> {
         let node = self.volumes.node();
-        let named = |(id, entry): (VolumeId, &crate::directory::VolumeEntry)| {
-            (entry.name.as_str() == name).then_some(id)
-        };
+        let named =
+            |(id, entry): (VolumeId, &VolumeEntry)| (entry.name.as_str() == name).then_some(id);
         let id = node.directory.read().volumes_in(Phase::Active).find_map(named)?;
-        let new = Arc::new(OpenVolume {
-            route: Route::new(Arc::clone(&self.volumes), id),
-            size_bytes: AtomicU64::new(0),
-            stretch_bytes: STRETCH_BYTES.max(node.page_size.bytes()),
-            unflushed: Mutex::default(),
-        });
         let volume = {
             let mut open = self.open.lock();
-            let volume = open.get(&id).and_then(Weak::upgrade).unwrap_or(new);
+            let volume = open.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
+                Arc::new(OpenVolume {
+                    node: Arc::clone(node),
+                    route: Route::for_clients(Arc::clone(&self.volumes), id),
+                    size_bytes: AtomicU64::new(0),
+                    order: RangeLocks::default(),
+                    known_losses: Mutex::default(),
+                })
+            });
             open.insert(id, Arc::downgrade(&volume));
             volume
         };
@@ -113,20 +100,27 @@ impl Exports for Gateway {
 }
 
 impl OpenVolume {
-    fn keep_receipts(&self, reply: VolumeReply) {
-        for receipt in reply.receipts {
-            self.unflushed.lock().add(receipt);
+    /// Has the owner carry out requests that change the `len` bytes at `offset`.
+    async fn change(
+        &self,
+        offset: u64,
+        len: u32,
+        requests: impl IntoIterator<Item = VolumeRequest>,
+    ) -> Result<(), ExportError> {
+        let deadline = self.node.deadline();
+        let turn = self.order.lock(offset, len.into()).await;
+        if turn.waited() && Instant::now() >= deadline {
+            return Err(ExportError::Io("earlier writes to the same blocks timed out".into()));
         }
+        for request in requests {
+            let losses = self.route.call(request).await?.losses;
+            self.known_losses.lock().get_or_insert(losses.reported);
+        }
+        Ok(())
     }
 
-    async fn flush_writes(&self, background: bool) -> Result<(), IoError> {
-        let (receipts, mark) = self.unflushed.lock().pending();
-        let result = self.route.call(VolumeRequest::Flush { receipts, background }).await;
-        let reported_loss = !background && matches!(result, Err(IoError::LostWrites(_)));
-        if result.is_ok() || reported_loss {
-            self.unflushed.lock().settle(mark);
-        }
-        result.map(drop)
+    fn stretches(&self, offset: u64, len: u32) -> impl Iterator<Item = (u64, u32)> + use<> {
+        pieces(offset, len, STRETCH_BYTES.max(self.node.page_size.bytes()))
     }
 }
 
@@ -140,28 +134,39 @@ impl Export for Arc<OpenVolume> {
     }
 
     async fn write(&self, offset: u64, data: Buffer, fua: bool) -> Result<(), ExportError> {
-        self.keep_receipts(self.route.call(VolumeRequest::Write { offset, data, fua }).await?);
-        Ok(())
+        self.change(offset, data.len() as u32, [VolumeRequest::Write { offset, data, fua }]).await
     }
 
+    /// A loss counts as reported only when the gateway says so, so a reply that goes missing
+    /// hides nothing.
     async fn flush(&self) -> Result<(), ExportError> {
-        Ok(self.flush_writes(false).await?)
+        let known = *self.known_losses.lock();
+        let request = VolumeRequest::Flush { reported: known.unwrap_or(0) };
+        let losses = self.route.call(request).await?.losses;
+        {
+            let mut now_known = self.known_losses.lock();
+            *now_known = now_known.max(Some(losses.found));
+        }
+        if losses.found <= known.unwrap_or(losses.reported) {
+            return Ok(());
+        }
+        let volume = Arc::clone(self);
+        self.node.spawn(async move {
+            // If this fails, the next flush says the same.
+            let _ = volume.route.call(VolumeRequest::Flush { reported: losses.found }).await;
+        });
+        let cause = "unflushed writes may be lost: a machine restarted, or a drive failed";
+        Err(IoError::Failed(cause.into()).into())
     }
 
     async fn trim(&self, offset: u64, len: u32) -> Result<(), ExportError> {
-        for (offset, len) in pieces(offset, len, self.stretch_bytes) {
-            self.route.call(VolumeRequest::Trim { offset, len }).await?;
-        }
-        Ok(())
+        let trim = |(offset, len)| VolumeRequest::Trim { offset, len };
+        self.change(offset, len, self.stretches(offset, len).map(trim)).await
     }
 
     async fn write_zeroes(&self, offset: u64, len: u32, allocate: bool) -> Result<(), ExportError> {
-        for (offset, len) in pieces(offset, len, self.stretch_bytes) {
-            self.keep_receipts(
-                self.route.call(VolumeRequest::Zero { offset, len, allocate }).await?,
-            );
-        }
-        Ok(())
+        let zero = |(offset, len)| VolumeRequest::Zero { offset, len, allocate };
+        self.change(offset, len, self.stretches(offset, len).map(zero)).await
     }
 
     async fn extents(&self, offset: u64, len: u32) -> Result<Vec<Extent>, ExportError> {

@@ -10,14 +10,14 @@ use backon::{ExponentialBuilder, Retryable};
 use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, Tenure, VolumeId};
 use ballast_model::name::Name;
 use ballast_proto::{node, peer as wire};
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
-use tonic::{Status, Streaming};
+use tonic::Status;
 
 use crate::error::IoError;
 use crate::node::Node;
-use crate::peer::{LinkError, Links, codec};
-use crate::store::{Standing, VolumeRecord};
+use crate::peer::{LinkError, Links, Received, codec};
+use crate::store::{Standing, VolumeRecord, WritesRecord};
 use crate::volume::{Estate, PageMap, Place};
 
 /// About 600 KiB.
@@ -53,7 +53,7 @@ async fn send(
     places: Arc<[(PageIndex, Place)]>,
     successor: &Name,
 ) -> Result<(), LinkError> {
-    let (mut client, caller) = Links::connect(node, successor).await?;
+    let (address, caller) = Links::address(node, successor)?;
     let first =
         wire::AdoptRequest { caller: Some(caller), volume: Some(header), places: Vec::new() };
     let rest = stream::iter((0..places.len()).step_by(PLACES_PER_MESSAGE)).map(move |start| {
@@ -66,8 +66,9 @@ async fn send(
         });
         wire::AdoptRequest { places: places.collect(), ..Default::default() }
     });
-    let response = client.adopt(stream::iter([first]).chain(rest)).await;
-    response.map(drop).map_err(|status| LinkError::from_source(successor, &status))
+    let response =
+        node.links.network.adopt(&address, stream::iter([first]).chain(rest).boxed()).await;
+    response.map_err(|status| LinkError::from_source(successor, &status))
 }
 
 fn header(estate: &Estate) -> wire::Handover {
@@ -79,7 +80,7 @@ fn header(estate: &Estate) -> wire::Handover {
         home_revision: estate.record.home_revision,
         unused_generation: estate.record.unused_generation.0,
         pages: estate.map.allocated_pages(),
-        lost_writes: estate.lost_writes,
+        losses: codec::losses(estate.writes.losses),
         profile: profile.encode_to_vec().into(),
     }
 }
@@ -87,12 +88,12 @@ fn header(estate: &Estate) -> wire::Handover {
 /// Reads a whole estate, or fails.
 pub(crate) async fn receive(
     header: wire::Handover,
-    mut inbound: Streaming<wire::AdoptRequest>,
+    mut inbound: Received<wire::AdoptRequest>,
 ) -> Result<Estate, Status> {
     let invalid = |error: IoError| Status::invalid_argument(error.to_string());
     let drive = |id| codec::read_id(id).map(DriveId::from_u128).map_err(invalid);
     let mut map = PageMap::default();
-    while let Some(batch) = inbound.message().await? {
+    while let Some(batch) = inbound.try_next().await? {
         for entry in batch.places {
             let (slot, generation) = (SlotIndex(entry.slot), Generation(entry.generation));
             map.set(
@@ -117,6 +118,7 @@ pub(crate) async fn receive(
         record,
         map,
         profile: profile.and_then(|profile| profile.try_into().ok()),
-        lost_writes: header.lost_writes,
+        // The last owner flushed everything before it left.
+        writes: WritesRecord { receipts: Vec::new(), losses: codec::read_losses(header.losses) },
     })
 }

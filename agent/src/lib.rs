@@ -13,17 +13,18 @@ mod config;
 mod control;
 mod copier;
 mod directory;
+mod era;
 mod error;
 mod gateway;
 mod handover;
 mod node;
 mod peer;
+mod range_lock;
 mod route;
 mod slots;
 mod store;
 #[cfg(test)]
 mod tests;
-mod unflushed;
 mod volume;
 mod volumes;
 

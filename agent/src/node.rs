@@ -15,16 +15,15 @@ use tokio_util::task::TaskTracker;
 
 use crate::directory::Directory;
 use crate::drive::Drive;
-use crate::peer::{LinkBudget, Links};
-use crate::store::Store;
-use crate::unflushed::Era;
+use crate::peer::{LinkBudget, Links, Network};
+use crate::store::{Change, Identity, LastRun, Store};
 
 /// An agent that has joined a cluster and started its drives.
 pub(crate) struct Node {
     pub name: Name,
     pub cluster: ClusterId,
     pub page_size: PageSize,
-    pub era: Era,
+    pub identity: Identity,
     /// How long a request waits for a node that does not answer.
     pub unreachable_timeout: Duration,
     pub drives: Vec<Drive>,
@@ -41,6 +40,41 @@ pub(crate) struct Node {
 }
 
 impl Node {
+    pub fn new(
+        identity: Identity,
+        directory: Directory,
+        drives: Vec<Drive>,
+        store: Arc<Store>,
+        network: Box<dyn Network>,
+        unreachable_timeout: Duration,
+    ) -> Arc<Self> {
+        let settings = directory.settings;
+        let node = Arc::new(Self {
+            name: identity.node.clone(),
+            cluster: settings.cluster,
+            page_size: settings.page_size,
+            identity,
+            unreachable_timeout,
+            drives,
+            store,
+            directory: RwLock::new(directory),
+            links: Links::new(network),
+            link_budget: LinkBudget::new(settings.link_copy_bytes_per_second),
+            report_now: Notify::new(),
+            stopping: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        });
+        node.apply_copy_limits();
+        node
+    }
+
+    /// For a drive that has failed a flush. It refuses flushes for the rest of this run, but a
+    /// next run would not know, because the kernel reports a loss only once.
+    pub async fn end_era_at_next_start(&self) {
+        let identity = Identity { last_run: LastRun::LostWrites, ..self.identity.clone() };
+        self.store.commit(vec![Change::Identity(identity)]).await;
+    }
+
     pub fn drive(&self, id: DriveId) -> Option<&Drive> {
         self.drives.iter().find(|drive| drive.id() == id)
     }

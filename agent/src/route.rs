@@ -20,6 +20,7 @@ use crate::volumes::Volumes;
 pub(crate) struct Route {
     volumes: Arc<Volumes>,
     id: VolumeId,
+    lane: Lane,
     destination: RwLock<Destination>,
 }
 
@@ -31,9 +32,27 @@ enum Destination {
     Named(Arc<Owner>),
 }
 
+impl Drop for Route {
+    fn drop(&mut self) {
+        if self.lane != Lane::Inquiry {
+            self.volumes.node().links.close(self.lane);
+        }
+    }
+}
+
 impl Route {
-    pub fn new(volumes: Arc<Volumes>, id: VolumeId) -> Self {
-        let route = Self { volumes, id, destination: RwLock::new(Destination::Unknown) };
+    /// The one route that this node's clients of the volume share.
+    pub fn for_clients(volumes: Arc<Volumes>, id: VolumeId) -> Self {
+        Self::new(volumes, id, Lane::Clients(id))
+    }
+
+    /// A route for questions about where the volume's pages are.
+    pub fn for_inquiries(volumes: Arc<Volumes>, id: VolumeId) -> Self {
+        Self::new(volumes, id, Lane::Inquiry)
+    }
+
+    fn new(volumes: Arc<Volumes>, id: VolumeId, lane: Lane) -> Self {
+        let route = Self { volumes, id, lane, destination: RwLock::new(Destination::Unknown) };
         route.refresh(None);
         route
     }
@@ -67,8 +86,7 @@ impl Route {
                     // The owner may itself wait for a node, and its error says more than ours.
                     let deadline = node.deadline() + node.unreachable_timeout;
                     let request = Kind::Volume(message.clone());
-                    let reply =
-                        node.links.call(node, &owner.node, Lane::Forward, request, deadline);
+                    let reply = node.links.call(node, &owner.node, self.lane, request, deadline);
                     match reply.await.map(|reply| codec::read_volume_reply(reply, &message)) {
                         Ok(Err(IoError::NotOwner(hint))) => {
                             (format!("its owner {} lacks its page map", owner.node), hint)

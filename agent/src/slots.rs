@@ -11,10 +11,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::buffer::Buffer;
 use crate::drive::{Class, Drive, Fill, Label, Slot};
+use crate::era::Era;
 use crate::error::IoError;
 use crate::node::{Node, Retry};
 use crate::peer::{Lane, codec};
-use crate::unflushed::Era;
 
 /// How long a live peer may hold a copy request, which waits for budgets and an idle drive.
 const THROTTLED_REPLY_TIMEOUT: Duration = Duration::from_secs(600);
@@ -57,6 +57,10 @@ impl SlotRequest {
         }
     }
 
+    pub fn class(&self) -> Option<Class> {
+        self.range().map(|range| range.class)
+    }
+
     /// The part of the request whose bytes cross the network when the drive is a peer's.
     pub fn payload(&self) -> Option<SlotRange> {
         self.range().filter(|_| !matches!(self, Self::Checksum(_)))
@@ -85,7 +89,15 @@ pub(crate) async fn call_local(
     drive: &Drive,
     request: SlotRequest,
 ) -> Result<SlotReply, IoError> {
-    let mut reply = SlotReply { era: node.era, data: Buffer::default(), number: 0 };
+    let result = perform(node, drive, request).await;
+    if result.is_err() && drive.has_failed_flush() {
+        Box::pin(node.end_era_at_next_start()).await;
+    }
+    result
+}
+
+async fn perform(node: &Node, drive: &Drive, request: SlotRequest) -> Result<SlotReply, IoError> {
+    let mut reply = SlotReply { era: node.identity.era, data: Buffer::default(), number: 0 };
     match request {
         SlotRequest::Read(at) => {
             reply.data = drive.read(at.slot, at.offset, at.len, at.class).await?
@@ -116,7 +128,7 @@ async fn call_peer(
     deadline: Instant,
 ) -> Result<SlotReply, IoError> {
     node.link_budget.spend(request.payload()).await;
-    let (lane, reply_deadline) = match request.range().map(|range| range.class) {
+    let (lane, reply_deadline) = match request.class() {
         Some(Class::Copy) => (Lane::Copy, deadline + THROTTLED_REPLY_TIMEOUT),
         _ => (Lane::Host, deadline),
     };

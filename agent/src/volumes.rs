@@ -3,19 +3,24 @@
 //! At most one node serves a volume at any time: an owner stops for good, durably, before its
 //! successor hears of the handover.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ballast_model::ids::{DriveId, Tenure, VolumeId};
 use ballast_model::name::Name;
+use futures::future::join_all;
 use parking_lot::RwLock;
 
 use crate::directory::{Owner, Phase};
 use crate::error::IoError;
 use crate::handover;
 use crate::node::Node;
-use crate::store::{Change, Standing, StoreError, VolumeRecord};
+use crate::store::{Change, Standing, VolumeRecord, WritesRecord};
 use crate::volume::{Estate, Frozen, PageMap, Volume};
+
+/// Writes that no client flushes are flushed this often, which bounds what a crash can lose.
+const BACKGROUND_FLUSH_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub(crate) enum Held {
@@ -26,31 +31,33 @@ pub(crate) enum Held {
 
 pub(crate) struct Volumes {
     node: Arc<Node>,
-    held: RwLock<HashMap<VolumeId, Held>>,
+    held: RwLock<BTreeMap<VolumeId, Held>>,
     /// Held from the check of a volume's state until the step is committed and visible.
     step: tokio::sync::Mutex<()>,
 }
 
 impl Volumes {
-    /// Loads the store's volumes, and takes up the handovers that a stop interrupted.
-    pub async fn load(node: Arc<Node>) -> Result<Arc<Self>, StoreError> {
-        let store = Arc::clone(&node.store);
-        let estates = crate::blocking(move || {
-            let contents = store.contents()?;
-            let estate = |(id, record)| {
-                let (map, profile) = (contents.page_map(id)?, contents.profile(id)?);
-                Ok(Estate { id, record, map, profile, lost_writes: false })
-            };
-            contents.volumes()?.into_iter().map(estate).collect::<Result<Vec<_>, StoreError>>()
-        });
-        let (owned, passed): (Vec<_>, Vec<_>) = estates
-            .await?
-            .into_iter()
-            .partition(|estate| estate.record.standing == Standing::Owned);
+    /// Serves the store's volumes, and takes up the handovers that a stop interrupted.
+    pub async fn start(node: Arc<Node>, estates: Vec<Estate>) -> Arc<Self> {
+        let (owned, passed): (Vec<_>, Vec<_>) =
+            estates.into_iter().partition(|estate| estate.record.standing == Standing::Owned);
         let volumes = Arc::new(Self { node, held: RwLock::default(), step: Default::default() });
         volumes.take_ownership(owned, Vec::new()).await;
         passed.into_iter().for_each(|estate| volumes.pass_on(estate));
-        Ok(volumes)
+        let flushing = Arc::clone(&volumes);
+        volumes.node.spawn(async move {
+            loop {
+                tokio::time::sleep(BACKGROUND_FLUSH_INTERVAL).await;
+                flushing.flush_all(false).await;
+            }
+        });
+        volumes
+    }
+
+    /// See [`Volume::flush_in_background`].
+    pub async fn flush_all(&self, stopping: bool) {
+        let owned = self.all_owned();
+        join_all(owned.iter().map(|volume| volume.flush_in_background(stopping))).await;
     }
 
     pub fn node(&self) -> &Arc<Node> {
@@ -106,7 +113,7 @@ impl Volumes {
             record: VolumeRecord::new(tenure, home),
             map: PageMap::default(),
             profile: None,
-            lost_writes: false,
+            writes: WritesRecord::default(),
         };
         let unknown = new.into_iter().filter(|(id, ..)| self.held(*id).is_none());
         self.take_ownership(unknown.map(estate).collect(), Vec::new()).await;
@@ -131,7 +138,8 @@ impl Volumes {
         }
         let pages = estate.map.iter().map(|(page, place)| Change::Page(id, page, Some(place)));
         let profile = estate.profile.clone().map(|profile| Change::Profile(id, profile));
-        let changes = [Change::ClearPages(id)].into_iter().chain(pages).chain(profile).collect();
+        let first = [Change::ClearPages(id), Change::Writes(id, estate.writes.clone())];
+        let changes = first.into_iter().chain(pages).chain(profile).collect();
         self.take_ownership(vec![estate], changes).await;
         tracing::info!("adopted a volume");
         Ok(())
@@ -164,7 +172,9 @@ impl Volumes {
         let mut record = frozen.record_with_home(home);
         record.standing = Standing::Leaving(successor);
         record.tenure.0 += 1;
-        self.node.store.commit(vec![Change::Volume(id, Some(record.clone()))]).await;
+        let changes =
+            vec![Change::Volume(id, Some(record.clone())), Change::Writes(id, frozen.writes())];
+        self.node.store.commit(changes).await;
         self.pass_on(Estate { record, ..frozen.close() });
     }
 

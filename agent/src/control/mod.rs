@@ -40,11 +40,15 @@ pub(crate) struct Parts {
 }
 
 impl Parts {
-    pub fn new(volumes: Arc<Volumes>) -> Self {
+    /// Also starts the collector.
+    pub fn start(volumes: Arc<Volumes>) -> Self {
+        let collector = Arc::new(Collector::new(Arc::clone(&volumes)));
+        let collecting = Arc::clone(&collector);
+        volumes.node().spawn(async move { collecting.run().await });
         Self {
             gateway: Arc::new(Gateway::new(Arc::clone(&volumes))),
             copier: Arc::new(Copier::new(Arc::clone(&volumes))),
-            collector: Arc::new(Collector::new(Arc::clone(&volumes))),
+            collector,
             volumes,
         }
     }

@@ -7,7 +7,7 @@ mod change_home;
 mod run;
 mod swap;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ballast_model::ids::{DriveId, JobId, PageIndex, VolumeId};
@@ -65,7 +65,7 @@ struct Assigned {
 pub(crate) struct Copier {
     volumes: Arc<Volumes>,
     page_moves: Arc<Semaphore>,
-    assigned: Mutex<HashMap<(JobId, VolumeId), Assigned>>,
+    assigned: Mutex<BTreeMap<(JobId, VolumeId), Assigned>>,
 }
 
 impl Copier {

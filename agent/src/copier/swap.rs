@@ -41,7 +41,7 @@ impl<'a> Swap<'a> {
         partner: VolumeId,
         new_home: &'a [DriveId],
     ) -> Self {
-        let partner = Route::new(Arc::clone(&run.volumes), partner);
+        let partner = Route::for_inquiries(Arc::clone(&run.volumes), partner);
         Self { run, volume, partner, old_home: volume.home(), new_home }
     }
 

@@ -145,6 +145,10 @@ impl Dispatcher {
         }
     }
 
+    pub fn has_failed_flush(&self) -> bool {
+        self.flushes.failure.is_some()
+    }
+
     pub fn model(&self) -> DriveModel {
         self.model
     }

@@ -196,6 +196,11 @@ impl Drive {
         self.0.shared.flush(Condition::DriveOpen).await
     }
 
+    /// Whether a flush has failed, so that writes may be lost and every later flush fails too.
+    pub fn has_failed_flush(&self) -> bool {
+        self.0.shared.state.lock().dispatcher.has_failed_flush()
+    }
+
     /// Limits copies, those that wait too. Until the first call there is no limit.
     pub fn set_copy_limits(&self, limits: CopyLimits) {
         let now = self.0.shared.clock.now();

@@ -1,9 +1,12 @@
 //! Listening sockets. Nothing is ever removed but a dead socket file, or the listener's own.
 
+use std::os::fd::AsFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use rustix::event::{PollFd, PollFlags, Timespec};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
 
 use super::Address;
@@ -15,6 +18,29 @@ const BACKLOG: u32 = 1024;
 pub(super) enum Stream {
     Tcp(TcpStream),
     Unix(UnixStream),
+}
+
+/// What a connection runs over.
+pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin {
+    /// Whether the client has closed its side, even if there is still input to read.
+    fn has_hung_up(&self) -> bool;
+}
+
+impl Transport for TcpStream {
+    fn has_hung_up(&self) -> bool {
+        has_hung_up(self)
+    }
+}
+
+impl Transport for UnixStream {
+    fn has_hung_up(&self) -> bool {
+        has_hung_up(self)
+    }
+}
+
+fn has_hung_up(socket: &impl AsFd) -> bool {
+    let mut polled = [PollFd::new(socket, PollFlags::RDHUP)];
+    rustix::event::poll(&mut polled, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
 }
 
 /// Why an address cannot be listened on.

@@ -4,13 +4,13 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::{Instrument, Span, debug, field, info_span, warn};
 
-use super::listener::Stream;
+use super::listener::{Stream, Transport};
 use super::{Exports, Listener, handshake, transmission, wire};
 
 /// Connections to one listener. Further ones are closed at once.
@@ -66,7 +66,7 @@ pub(super) async fn serve_at_most<E: Exports>(
 /// The whole life of one connection.
 pub(super) async fn attend<S, E>(mut stream: S, exports: Arc<E>, shutdown: CancellationToken)
 where
-    S: AsyncRead + AsyncWrite + Unpin,
+    S: Transport,
     E: Exports,
 {
     match converse(&mut stream, &*exports, &shutdown).await {
@@ -86,7 +86,7 @@ where
 
 async fn converse<S, E>(stream: &mut S, exports: &E, shutdown: &CancellationToken) -> io::Result<()>
 where
-    S: AsyncRead + AsyncWrite + Unpin,
+    S: Transport,
     E: Exports,
 {
     let handshake = timeout(HANDSHAKE_TIMEOUT, handshake::negotiate(stream, exports));

@@ -5,6 +5,8 @@
 //! - A write starts only when all of its payload has arrived.
 //! - Every piece that starts runs to its end, whatever becomes of the client.
 //! - At a limit the loop stops reading, which holds the client back and fails nothing.
+//! - A client that hangs up while it is held back for long has given up on its requests, and may
+//!   have sent newer ones on another connection. Those that have not started never do.
 
 use std::future::poll_fn;
 use std::io;
@@ -16,11 +18,12 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures_buffered::FuturesUnorderedBounded;
 use slab::Slab;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::handshake::Terms;
 use super::inbox::Inbox;
+use super::listener::Transport;
 use super::outbox::Outbox;
 use super::request::{self, Command, Failure, Outcome, Payload, Request};
 use super::wire::{self, Header, MAX_PAYLOAD_BYTES, cmd};
@@ -39,6 +42,10 @@ pub const MAX_SKIPPED_PAYLOAD_BYTES: u32 = 2 * MAX_PAYLOAD_BYTES;
 /// How long a server that is shutting down waits for a client to take its last replies.
 const LAST_REPLIES_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// A client that hangs up sooner than this after it was held back may simply have sent its last
+/// requests and a disconnect, all of which are to be served.
+const ABANDONED_AFTER: Duration = Duration::from_secs(1);
+
 /// Serves requests until the client leaves or `shutdown` comes, and nothing is in flight.
 pub async fn transmit<S, X>(
     stream: &mut S,
@@ -47,7 +54,7 @@ pub async fn transmit<S, X>(
     shutdown: &CancellationToken,
 ) -> io::Result<()>
 where
-    S: AsyncRead + AsyncWrite + Unpin,
+    S: Transport,
     X: Export,
 {
     let mut connection = Connection {
@@ -56,6 +63,7 @@ where
         terms,
         inbox: Inbox::new(),
         intake: Intake::Header,
+        held_back_since: None,
         launch: |id: PieceId, request, data| async move {
             (id, request::run_piece(export, request, id.index, data).await)
         },
@@ -129,6 +137,8 @@ struct Connection<'a, S, X, L, F> {
     terms: Terms,
     inbox: Inbox,
     intake: Intake,
+    /// When the request in `intake` first found no room.
+    held_back_since: Option<Instant>,
     /// Makes a piece's future. Through it `F` gets a name, so that futures need no boxes.
     launch: L,
     pieces: FuturesUnorderedBounded<F>,
@@ -142,7 +152,7 @@ struct Connection<'a, S, X, L, F> {
 
 impl<S, X, L, F> Connection<'_, S, X, L, F>
 where
-    S: AsyncRead + AsyncWrite + Unpin,
+    S: Transport,
     X: Export,
     L: Fn(PieceId, Request, Buffer) -> F,
     F: Future<Output = (PieceId, Result<Outcome, ExportError>)>,
@@ -220,7 +230,16 @@ where
             },
             &mut Intake::Room(header) => {
                 if !self.has_room(&header) {
+                    self.held_back_since.get_or_insert_with(Instant::now);
                     return Ok(false);
+                }
+                if self
+                    .held_back_since
+                    .take()
+                    .is_some_and(|since| since.elapsed() >= ABANDONED_AFTER)
+                    && self.stream.has_hung_up()
+                {
+                    return Err(io::ErrorKind::ConnectionAborted.into());
                 }
                 self.intake = self.admit(header)?;
             }

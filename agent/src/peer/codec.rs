@@ -9,10 +9,10 @@ use bytes::Bytes;
 use crate::buffer::Buffer;
 use crate::directory::Owner;
 use crate::drive::{Class, Digest, Fill, Label, Slot};
+use crate::era::{Era, Losses};
 use crate::error::IoError;
 use crate::nbd::Extent;
 use crate::slots::{SlotRange, SlotReply, SlotRequest};
-use crate::unflushed::{Era, Receipt};
 use crate::volume::{VolumeReply, VolumeRequest};
 
 pub(crate) fn id(bits: u128) -> Option<wire::Id> {
@@ -47,13 +47,13 @@ fn read_slot(slot: wire::Slot) -> Result<Slot, IoError> {
     Ok(Slot { index: SlotIndex(slot.index), label })
 }
 
-fn receipt(receipt: Receipt) -> wire::Receipt {
-    wire::Receipt { drive: id(receipt.drive.as_u128()), era: receipt.era.map_or(0, |era| era.0) }
+pub(crate) fn losses(Losses { found, reported }: Losses) -> Option<wire::Losses> {
+    Some(wire::Losses { found, reported })
 }
 
-fn read_receipt(receipt: wire::Receipt) -> Result<Receipt, IoError> {
-    let era = Some(Era(receipt.era)).filter(|era| era.0 != 0);
-    Ok(Receipt { drive: DriveId::from_u128(read_id(receipt.drive)?), era })
+pub(crate) fn read_losses(losses: Option<wire::Losses>) -> Losses {
+    let wire::Losses { found, reported } = losses.unwrap_or_default();
+    Losses { found, reported: reported.min(found) }
 }
 
 fn payload(data: Buffer) -> Bytes {
@@ -166,9 +166,9 @@ pub(crate) fn volume_request(volume: VolumeId, request: VolumeRequest) -> wire::
             (message.data, message.fua) = (payload(data), fua);
             VolumeVerb::Write
         }
-        VolumeRequest::Flush { receipts, background } => {
-            message.receipts = receipts.into_iter().map(receipt).collect();
-            if background { VolumeVerb::BackgroundFlush } else { VolumeVerb::Flush }
+        VolumeRequest::Flush { reported } => {
+            message.reported_losses = reported;
+            VolumeVerb::Flush
         }
         VolumeRequest::Trim { .. } => VolumeVerb::Trim,
         VolumeRequest::Zero { allocate: false, .. } => VolumeVerb::Zero,
@@ -200,10 +200,7 @@ pub(crate) fn read_volume_request(message: wire::VolumeRequest) -> Result<Volume
             let data = read_payload(&message.data, offset, len)?;
             VolumeRequest::Write { offset, data, fua: message.fua }
         }
-        VolumeVerb::Flush | VolumeVerb::BackgroundFlush => VolumeRequest::Flush {
-            receipts: message.receipts.into_iter().map(read_receipt).collect::<Result<_, _>>()?,
-            background: verb == VolumeVerb::BackgroundFlush,
-        },
+        VolumeVerb::Flush => VolumeRequest::Flush { reported: message.reported_losses },
         VolumeVerb::Trim => VolumeRequest::Trim { offset, len },
         VolumeVerb::Zero => VolumeRequest::Zero { offset, len, allocate: false },
         VolumeVerb::ZeroAllocated => VolumeRequest::Zero { offset, len, allocate: true },
@@ -222,7 +219,7 @@ pub(crate) fn volume_reply(reply: VolumeReply) -> wire::Reply {
         |extent: Extent| wire::Extent { length: extent.bytes, allocated: extent.allocated };
     wire::Reply {
         data: payload(reply.data),
-        receipts: reply.receipts.into_iter().map(receipt).collect(),
+        losses: losses(reply.losses),
         extents: reply.extents.into_iter().map(extent).collect(),
         number: reply.digest.sum,
         slot_count: reply.digest.slots,
@@ -243,7 +240,7 @@ pub(crate) fn read_volume_reply(
             VolumeVerb::Read => read_payload(&reply.data, request.offset, request.length)?,
             _ => Buffer::default(),
         },
-        receipts: reply.receipts.into_iter().map(read_receipt).collect::<Result<_, _>>()?,
+        losses: read_losses(reply.losses),
         extents: reply.extents.into_iter().map(extent).collect(),
         digest: Digest { slots: reply.slot_count, sum: reply.number },
         orphans: reply.orphans.into_iter().map(read_slot).collect::<Result<_, _>>()?,
@@ -255,7 +252,7 @@ pub(crate) fn failure(error: IoError) -> wire::Reply {
     let kind = match error {
         IoError::NoSpace(_) => FailureKind::NoSpace,
         IoError::StaleSlot(_) => FailureKind::StaleSlot,
-        IoError::LostWrites(_) => FailureKind::LostWrites,
+
         IoError::NotOwner(owner) => {
             if let Some(owner) = owner {
                 (failure.owner, failure.tenure) = (owner.node.into(), owner.tenure.0);
@@ -273,7 +270,7 @@ fn check_failure(failure: Option<wire::Failure>) -> Result<(), IoError> {
     Err(match failure.kind() {
         FailureKind::NoSpace => IoError::NoSpace(failure.message),
         FailureKind::StaleSlot => IoError::StaleSlot(failure.message),
-        FailureKind::LostWrites => IoError::LostWrites(failure.message),
+
         FailureKind::NotOwner => {
             let tenure = Tenure(failure.tenure);
             IoError::NotOwner(failure.owner.parse().ok().map(|node| Owner { node, tenure }))

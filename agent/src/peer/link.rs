@@ -3,30 +3,23 @@
 //! A request that times out ends its session. The peer greets the next session only when that
 //! request can no longer land, so whatever is written afterwards stays written.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_model::name::Name;
-use ballast_proto::peer::peer_service_client::PeerServiceClient;
+use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
-use ballast_proto::peer::{self as wire, Lane};
-use futures::{Stream, StreamExt, stream};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use rustc_hash::FxHashMap;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
-use tonic::Streaming;
-use tonic::transport::{Channel, Endpoint};
 
-use super::{BATCH_BYTES, FRAME_BYTES, WINDOW_BYTES, codec};
+use super::{BATCH_BYTES, Lane, Network, Received, codec};
 use crate::node::Node;
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-const PING_INTERVAL: Duration = Duration::from_secs(2);
-const PING_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// After a failure to connect, callers share its error for this long instead of dialling.
 const REDIAL_PAUSE: Duration = Duration::from_millis(50);
@@ -53,16 +46,14 @@ impl LinkError {
 }
 
 /// This node's links to all its peers.
-#[derive(Default)]
 pub(crate) struct Links {
-    peers: RwLock<HashMap<Name, Arc<Peer>>>,
+    pub network: Box<dyn Network>,
+    peers: RwLock<BTreeMap<Name, Arc<Peer>>>,
 }
 
 #[derive(Default)]
 struct Peer {
-    host: Link,
-    copy: Link,
-    forward: Link,
+    links: RwLock<BTreeMap<Lane, Arc<Link>>>,
     round_trip_seconds: Mutex<Option<f64>>,
 }
 
@@ -87,6 +78,21 @@ struct Waiting {
 }
 
 impl Links {
+    pub fn new(network: Box<dyn Network>) -> Self {
+        Self { network, peers: RwLock::default() }
+    }
+
+    /// Ends the sessions of a lane that is no longer needed.
+    pub fn close(&self, lane: Lane) {
+        for peer in self.peers.read().values() {
+            if let Some(session) =
+                peer.links.write().remove(&lane).and_then(|link| link.live_session())
+            {
+                session.end();
+            }
+        }
+    }
+
     /// Sends one request once, and waits until `deadline` for the reply.
     pub async fn call(
         &self,
@@ -96,12 +102,8 @@ impl Links {
         request: Kind,
         deadline: Instant,
     ) -> Result<wire::Reply, LinkError> {
-        let peer = self.peer(name);
-        let link = match lane {
-            Lane::Copy => &peer.copy,
-            Lane::Forward => &peer.forward,
-            Lane::Host | Lane::Unspecified => &peer.host,
-        };
+        let peer = get_or_add(&self.peers, name);
+        let link = get_or_add(&peer.links, &lane);
         let session = match link.live_session() {
             Some(session) => session,
             None => timeout_at(deadline, Box::pin(link.dial(node, name, lane)))
@@ -133,36 +135,22 @@ impl Links {
         self.peers.read().iter().filter_map(measured).collect()
     }
 
-    /// A new connection to a peer, and the header that it expects.
-    pub async fn connect(
-        node: &Node,
-        peer: &Name,
-    ) -> Result<(PeerServiceClient<Channel>, wire::Caller), LinkError> {
+    /// A peer's address, and the header that it expects.
+    pub fn address(node: &Node, peer: &Name) -> Result<(String, wire::Caller), LinkError> {
         let address = node.directory.read().peer_addresses.get(peer).cloned();
         let address = address.ok_or_else(|| LinkError::new(peer, "its address is unknown"))?;
-        let channel = Endpoint::from_shared(format!("http://{address}"))
-            .map_err(|error| LinkError::from_source(peer, &error))?
-            .connect_timeout(CONNECT_TIMEOUT)
-            .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(PING_TIMEOUT)
-            .initial_stream_window_size(WINDOW_BYTES)
-            .initial_connection_window_size(WINDOW_BYTES)
-            .max_frame_size(FRAME_BYTES)
-            .connect()
-            .await
-            .map_err(|error| LinkError::from_source(peer, &error))?;
         let caller = wire::Caller {
             cluster: codec::id(node.cluster.as_u128()),
             from_node: node.name.to_string(),
             to_node: peer.to_string(),
         };
-        Ok((PeerServiceClient::new(channel), caller))
+        Ok((address, caller))
     }
+}
 
-    fn peer(&self, name: &Name) -> Arc<Peer> {
-        let known = self.peers.read().get(name).cloned();
-        known.unwrap_or_else(|| Arc::clone(self.peers.write().entry(name.clone()).or_default()))
-    }
+fn get_or_add<K: Ord + Clone, V: Default>(map: &RwLock<BTreeMap<K, Arc<V>>>, key: &K) -> Arc<V> {
+    let known = map.read().get(key).cloned();
+    known.unwrap_or_else(|| Arc::clone(map.write().entry(key.clone()).or_default()))
 }
 
 impl Peer {
@@ -197,17 +185,28 @@ impl Link {
 impl Session {
     #[tracing::instrument(level = "debug", name = "open_session", skip(node))]
     async fn open(node: &Node, peer: &Name, lane: Lane) -> Result<Arc<Self>, LinkError> {
-        let (mut client, caller) = Links::connect(node, peer).await?;
+        let (address, caller) = Links::address(node, peer)?;
         let (outbound, queue) = mpsc::unbounded_channel();
         let ended = node.stopping.child_token();
-        let greeting =
-            wire::ExchangeRequest { caller: Some(caller), lane: lane.into(), requests: Vec::new() };
+        let (lane, volume) = match lane {
+            Lane::Host => (wire::Lane::Host, None),
+            Lane::Copy => (wire::Lane::Copy, None),
+            Lane::Inquiry => (wire::Lane::Inquiry, None),
+            Lane::Clients(volume) => (wire::Lane::Clients, codec::id(volume.as_u128())),
+        };
+        let greeting = wire::ExchangeRequest {
+            caller: Some(caller),
+            lane: lane.into(),
+            volume,
+            requests: Vec::new(),
+        };
         let messages = stream::iter([greeting])
             .chain(batches(queue))
             .take_until(ended.clone().cancelled_owned());
         let refused = |status: tonic::Status| LinkError::from_source(peer, &status);
-        let mut inbound = client.exchange(messages).await.map_err(refused)?.into_inner();
-        if inbound.message().await.map_err(refused)?.is_none() {
+        let mut inbound =
+            node.links.network.exchange(&address, messages.boxed()).await.map_err(refused)?;
+        if inbound.try_next().await.map_err(refused)?.is_none() {
             return Err(LinkError::new(peer, "it is stopping"));
         }
         let session = Arc::new(Self { outbound, waiting: Mutex::default(), ended });
@@ -229,9 +228,9 @@ impl Session {
         reply
     }
 
-    async fn deliver_replies(self: Arc<Self>, mut inbound: Streaming<wire::ExchangeResponse>) {
+    async fn deliver_replies(self: Arc<Self>, mut inbound: Received<wire::ExchangeResponse>) {
         let deliver = async {
-            while let Ok(Some(batch)) = inbound.message().await {
+            while let Ok(Some(batch)) = inbound.try_next().await {
                 let mut waiting = self.waiting.lock();
                 for reply in batch.replies {
                     if let Some(caller) = waiting.callers.remove(&reply.id) {

@@ -5,16 +5,17 @@ use std::collections::VecDeque;
 use ballast_model::ids::{Tenure, VolumeId};
 use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
-use futures::StreamExt;
+use futures::{StreamExt, TryStreamExt};
 use futures_buffered::FuturesUnorderedBounded;
 use prost::Message;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
-use tonic::{Status, Streaming};
+use tonic::Status;
 
-use super::{BATCH_BYTES, codec};
+use super::{BATCH_BYTES, Received, codec};
 use crate::directory::Phase;
+use crate::drive::Class;
 use crate::error::IoError;
 use crate::slots::{self, SlotRequest};
 use crate::volumes::Volumes;
@@ -28,19 +29,19 @@ pub(super) type Outbound = mpsc::Sender<Result<wire::ExchangeResponse, Status>>;
 /// request that it began has finished.
 pub(super) async fn answer_all(
     volumes: &Volumes,
-    mut inbound: Streaming<wire::ExchangeRequest>,
+    mut inbound: Received<wire::ExchangeRequest>,
     outbound: Outbound,
     ended: &CancellationToken,
 ) {
     let mut received = VecDeque::new();
     let mut running = FuturesUnorderedBounded::new(MAX_IN_FLIGHT);
     let mut replies = VecDeque::new();
-    let mut ended = std::pin::pin!(ended.cancelled());
+    let mut cancelled = std::pin::pin!(ended.cancelled());
     loop {
         while running.len() + replies.len() < MAX_IN_FLIGHT
             && let Some(request) = received.pop_front()
         {
-            running.push(answer(volumes, request));
+            running.push(answer(volumes, request, ended));
         }
         // Running requests hold locks, so they are polled even while the peer reads nothing.
         tokio::select! {
@@ -50,8 +51,8 @@ pub(super) async fn answer_all(
                 Ok(permit) => permit.send(Ok(next_batch(&mut replies))),
                 Err(_) => break,
             },
-            () = &mut ended => break,
-            batch = inbound.message(), if received.is_empty() => match batch {
+            () = &mut cancelled => break,
+            batch = inbound.try_next(), if received.is_empty() => match batch {
                 Ok(Some(batch)) => received = batch.requests.into(),
                 Ok(None) | Err(_) => break,
             },
@@ -72,10 +73,14 @@ fn next_batch(replies: &mut VecDeque<wire::Reply>) -> wire::ExchangeResponse {
     batch
 }
 
-async fn answer(volumes: &Volumes, request: wire::Request) -> wire::Reply {
+async fn answer(
+    volumes: &Volumes,
+    request: wire::Request,
+    ended: &CancellationToken,
+) -> wire::Reply {
     let began = Instant::now();
     let result = match request.kind {
-        Some(Kind::Slot(message)) => answer_for_slot(volumes, message).await,
+        Some(Kind::Slot(message)) => answer_for_slot(volumes, message, ended).await,
         Some(Kind::Volume(message)) => answer_for_volume(volumes, message).await,
         None => Err(codec::malformed("is of an unknown kind")),
     };
@@ -86,6 +91,7 @@ async fn answer(volumes: &Volumes, request: wire::Request) -> wire::Reply {
 async fn answer_for_slot(
     volumes: &Volumes,
     message: wire::SlotRequest,
+    ended: &CancellationToken,
 ) -> Result<wire::Reply, IoError> {
     let node = volumes.node();
     let (id, request) = codec::read_slot_request(message)?;
@@ -95,8 +101,17 @@ async fn answer_for_slot(
     {
         return Err(IoError::Failed("the volume has been deleted".into()));
     }
-    node.link_budget.spend(request.payload()).await;
-    slots::call_local(node, drive, request).await.map(codec::slot_reply)
+    let throttled = request.class() == Some(Class::Copy);
+    let work = async {
+        node.link_budget.spend(request.payload()).await;
+        slots::call_local(node, drive, request).await.map(codec::slot_reply)
+    };
+    if !throttled {
+        return work.await;
+    }
+    // The budget may never allow it. A dropped request happens before any later one, or never.
+    let given_up = || Err(IoError::Failed(format!("node {} is stopping", node.name)));
+    ended.run_until_cancelled(work).await.unwrap_or_else(given_up)
 }
 
 async fn answer_for_volume(
@@ -109,7 +124,11 @@ async fn answer_for_volume(
         && let Some(serving) = volume.enter().await
     {
         let request = codec::read_volume_request(message)?;
-        return serving.answer(request).await.map(codec::volume_reply);
+        match serving.answer(request).await {
+            // Stopping cuts this node's own links. The caller should wait for it to return.
+            Err(IoError::Failed(_)) if volumes.node().stopping.is_cancelled() => {}
+            result => return result.map(codec::volume_reply),
+        }
     }
     Err(IoError::NotOwner(volumes.owner_of(id)))
 }

@@ -10,13 +10,13 @@ mod records;
 mod tables;
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadTransaction, ReadableDatabase};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 
-pub(crate) use records::{Identity, Standing, VolumeRecord};
+pub(crate) use records::{Identity, LastRun, Standing, VolumeRecord, WritesRecord};
 pub(crate) use tables::{Change, Contents};
 
 const FILE_NAME: &str = "agent.redb";
@@ -68,7 +68,7 @@ struct File {
 
 pub(crate) struct Store {
     file: Arc<File>,
-    commits: Mutex<Option<mpsc::Sender<Commit>>>,
+    commits: Mutex<Option<mpsc::UnboundedSender<Commit>>>,
 }
 
 impl Store {
@@ -81,18 +81,25 @@ impl Store {
         let path = data_dir.join(FILE_NAME);
         let error = |cause| StoreError { path: path.clone(), cause: Arc::new(cause) };
         let database = open_database(data_dir, &path).map_err(error)?;
-        let file = Arc::new(File {
-            path: path.clone(),
-            database: RwLock::new(Some(database)),
-            failure: watch::Sender::new(None),
-        });
-        let (commits, queue) = mpsc::channel();
-        let committer = Arc::clone(&file);
-        std::thread::Builder::new()
-            .name("ballast-store".into())
-            .spawn(move || committer.commit_all(&queue))
-            .map_err(|cause| error(cause.into()))?;
-        Ok(Self { file, commits: Mutex::new(Some(commits)) })
+        let (store, mut committer) = Self::new(database, path.clone());
+        let commit_all = move || {
+            while let Some(first) = committer.queue.blocking_recv()
+                && let Some(done) = committer.commit_group(first)
+            {
+                done.announce();
+            }
+        };
+        let thread = std::thread::Builder::new().name("ballast-store".into());
+        thread.spawn(commit_all).map_err(|cause| error(cause.into()))?;
+        Ok(store)
+    }
+
+    fn new(database: Database, path: PathBuf) -> (Self, Committer) {
+        let failure = watch::Sender::new(None);
+        let file = Arc::new(File { path, database: RwLock::new(Some(database)), failure });
+        let (commits, queue) = mpsc::unbounded_channel();
+        let committer = Committer { file: Arc::clone(&file), queue };
+        (Self { file, commits: Mutex::new(Some(commits)) }, committer)
     }
 
     /// Reads from one consistent state of the store. Blocks.
@@ -101,17 +108,18 @@ impl Store {
         Ok(Contents::new(self.file.with_database(begin)?, self.file.path.clone()))
     }
 
-    /// Returns once all of `changes` are durable. Commits take effect in the order of the calls.
-    pub async fn commit(&self, changes: Vec<Change>) {
+    /// Queues `changes` at once, behind those of earlier calls. The future is ready when all
+    /// of them are durable.
+    pub fn commit(&self, changes: Vec<Change>) -> impl Future<Output = ()> + use<> {
         let (done, committed) = oneshot::channel();
         if let Some(commits) = &*self.commits.lock() {
             // If the committer has failed, `done` is dropped with the message.
             let _ = commits.send(Commit { changes, done });
-        } else {
-            drop(done);
         }
-        if committed.await.is_err() {
-            std::future::pending().await
+        async {
+            if committed.await.is_err() {
+                std::future::pending().await
+            }
         }
     }
 
@@ -153,18 +161,35 @@ impl File {
         let result = self.database.read().as_ref().ok_or(Cause::Closed).and_then(work);
         result.map_err(|cause| StoreError { path: self.path.clone(), cause: Arc::new(cause) })
     }
+}
 
-    fn commit_all(&self, queue: &mpsc::Receiver<Commit>) {
-        while let Ok(first) = queue.recv() {
-            let group: Vec<Commit> = std::iter::once(first).chain(queue.try_iter()).collect();
-            let changes = group.iter().flat_map(|commit| &commit.changes);
-            if let Err(error) = self.with_database(|database| tables::commit(database, changes)) {
-                self.failure.send_replace(Some(error));
-                return;
-            }
-            for commit in group {
-                let _ = commit.done.send(());
-            }
+struct Committer {
+    file: Arc<File>,
+    /// Bounded by the requests in flight, each of which waits for its commit.
+    queue: mpsc::UnboundedReceiver<Commit>,
+}
+
+/// Commits that are durable, and whose callers do not know it yet.
+struct Durable(Vec<Commit>);
+
+impl Committer {
+    /// Commits `first` with whatever has queued up behind it. `None` if the store has failed.
+    fn commit_group(&mut self, first: Commit) -> Option<Durable> {
+        let rest = std::iter::from_fn(|| self.queue.try_recv().ok());
+        let group: Vec<Commit> = std::iter::once(first).chain(rest).collect();
+        let changes = group.iter().flat_map(|commit| &commit.changes);
+        if let Err(error) = self.file.with_database(|database| tables::commit(database, changes)) {
+            self.file.failure.send_replace(Some(error));
+            return None;
+        }
+        Some(Durable(group))
+    }
+}
+
+impl Durable {
+    fn announce(self) {
+        for commit in self.0 {
+            let _ = commit.done.send(());
         }
     }
 }

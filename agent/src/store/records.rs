@@ -4,7 +4,7 @@ use ballast_model::ids::{AgentId, DriveId, Generation, Tenure};
 use ballast_model::name::Name;
 use serde::{Deserialize, Serialize};
 
-use crate::unflushed::Era;
+use crate::era::{Era, Losses, Receipt};
 
 /// Whose data directory this is, and how its last run ended.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -13,20 +13,39 @@ pub(crate) struct Identity {
     pub agent: AgentId,
     pub node: Name,
     pub era: Era,
-    /// The kernel's boot ID while drives may hold unflushed writes; `None` after a clean stop.
-    pub running_in_boot: Option<String>,
+    pub last_run: LastRun,
+}
+
+/// What became of the writes of an agent's latest run.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) enum LastRun {
+    /// Drives may hold unflushed writes, which last as long as the kernel boot with this ID.
+    RunningInBoot(String),
+    Flushed,
+    LostWrites,
 }
 
 impl Identity {
-    /// The identity for a run in the kernel boot `boot`. The era goes on unless the machine
-    /// restarted under a running agent.
+    /// The identity for a run in the kernel boot `boot`. The era goes on unless writes may be lost.
     pub fn for_run(last: Option<Self>, node: &Name, boot: String) -> Self {
         let agent = last.as_ref().map_or_else(AgentId::random, |last| last.agent);
-        let era = last
-            .filter(|last| last.running_in_boot.as_ref().is_none_or(|last| *last == boot))
-            .map_or_else(Era::random, |last| last.era);
-        Self { agent, node: node.clone(), era, running_in_boot: Some(boot) }
+        let intact = |last: &Self| match &last.last_run {
+            LastRun::RunningInBoot(last) => *last == boot,
+            LastRun::Flushed => true,
+            LastRun::LostWrites => false,
+        };
+        let era = last.filter(intact).map_or_else(Era::random, |last| last.era);
+        Self { agent, node: node.clone(), era, last_run: LastRun::RunningInBoot(boot) }
     }
+}
+
+/// What a volume's next flush must check, should the owner restart before it.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct WritesRecord {
+    /// Covers every write that may be unflushed.
+    pub receipts: Vec<Receipt>,
+    pub losses: Losses,
 }
 
 /// This node's part in a volume.
@@ -81,7 +100,7 @@ mod tests {
     fn only_a_reboot_under_a_running_agent_ends_an_era() {
         let node = "n1".parse().unwrap();
         let running = Identity::for_run(None, &node, "first".into());
-        let stopped = Identity { running_in_boot: None, ..running.clone() };
+        let stopped = Identity { last_run: LastRun::Flushed, ..running.clone() };
         let next =
             |last: &Identity, boot: &str| Identity::for_run(Some(last.clone()), &node, boot.into());
         assert_eq!(next(&running, "first").era, running.era);

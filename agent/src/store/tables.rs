@@ -12,8 +12,8 @@ use redb::{Database, ReadTransaction, ReadableTable, Table, TableDefinition};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Cause, Identity, StoreError, VolumeRecord};
-use crate::volume::{PageMap, Place};
+use super::{Cause, Identity, StoreError, VolumeRecord, WritesRecord};
+use crate::volume::{Estate, PageMap, Place};
 
 pub(super) const FORMAT: u32 = 1;
 
@@ -27,6 +27,8 @@ const VOLUMES: TableDefinition<u128, &[u8]> = TableDefinition::new("volumes");
 const PAGES: TableDefinition<(u128, u32), &[u8]> = TableDefinition::new("pages");
 /// A volume's `LoadProfile` message.
 const PROFILES: TableDefinition<u128, &[u8]> = TableDefinition::new("profiles");
+/// A volume's [`WritesRecord`] in JSON.
+const WRITES: TableDefinition<u128, &[u8]> = TableDefinition::new("writes");
 /// A [`DriveModel`] in JSON.
 const DRIVE_MODELS: TableDefinition<u128, &[u8]> = TableDefinition::new("drive-models");
 
@@ -36,7 +38,8 @@ pub(crate) enum Change {
     Directory(Box<wire::DirectoryUpdate>),
     Volume(VolumeId, Option<VolumeRecord>),
     Page(VolumeId, PageIndex, Option<Place>),
-    /// Removes the volume's page map and its profile.
+    Writes(VolumeId, WritesRecord),
+    /// Removes the volume's page map, its account of writes and its profile.
     ClearPages(VolumeId),
     Profile(VolumeId, LoadProfile),
     DriveModel(DriveId, DriveModel),
@@ -56,7 +59,7 @@ pub(super) fn prepare(database: &Database) -> Result<(), Cause> {
     }
     transaction.open_table(DIRECTORY)?;
     transaction.open_table(PAGES)?;
-    for table in [VOLUMES, PROFILES, DRIVE_MODELS] {
+    for table in [VOLUMES, WRITES, PROFILES, DRIVE_MODELS] {
         transaction.open_table(table)?;
     }
     Ok(transaction.commit()?)
@@ -93,7 +96,11 @@ pub(super) fn commit<'a>(
             }
             Change::ClearPages(id) => {
                 pages.retain_in((id.as_u128(), 0)..=(id.as_u128(), u32::MAX), |_, _| false)?;
+                transaction.open_table(WRITES)?.remove(id.as_u128())?;
                 transaction.open_table(PROFILES)?.remove(id.as_u128())?;
+            }
+            Change::Writes(id, record) => {
+                transaction.open_table(WRITES)?.insert(id.as_u128(), &*to_json(record)?)?;
             }
             Change::Profile(id, profile) => {
                 let encoded = wire::LoadProfile::from(profile).encode_to_vec();
@@ -195,7 +202,26 @@ impl Contents {
         })
     }
 
-    pub fn volumes(&self) -> Result<Vec<(VolumeId, VolumeRecord)>, StoreError> {
+    /// Every volume that this node owns or has owned.
+    pub fn estates(&self) -> Result<Vec<Estate>, StoreError> {
+        let estate = |(id, record)| {
+            let (map, writes, profile) = (self.page_map(id)?, self.writes(id)?, self.profile(id)?);
+            Ok(Estate { id, record, map, writes, profile })
+        };
+        self.volumes()?.into_iter().map(estate).collect()
+    }
+
+    fn writes(&self, volume: VolumeId) -> Result<WritesRecord, StoreError> {
+        self.read(|transaction| {
+            let table = transaction.open_table(WRITES)?;
+            let value = table.get(volume.as_u128())?;
+            value.map_or(Ok(Default::default()), |value| {
+                from_json(value.value(), "account of writes")
+            })
+        })
+    }
+
+    fn volumes(&self) -> Result<Vec<(VolumeId, VolumeRecord)>, StoreError> {
         self.read(|transaction| {
             let mut volumes = Vec::new();
             for entry in transaction.open_table(VOLUMES)?.iter()? {
@@ -220,7 +246,7 @@ impl Contents {
     }
 
     /// A profile that cannot be read counts as absent, since it can be learned again.
-    pub fn profile(&self, volume: VolumeId) -> Result<Option<LoadProfile>, StoreError> {
+    fn profile(&self, volume: VolumeId) -> Result<Option<LoadProfile>, StoreError> {
         self.read(|transaction| {
             let table = transaction.open_table(PROFILES)?;
             let value = table.get(volume.as_u128())?;

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::cluster::{Cluster, PAGE, until};
 use super::writers::{Writers, assert_reads, fill};
-use crate::drive::Fault;
+use crate::drive::{CopyLimits, Fault};
 
 fn pages_on(cluster: &Cluster, volume: VolumeId, node: usize) -> usize {
     cluster.drive(node).slots_of(volume).len()
@@ -217,4 +217,17 @@ async fn promoted_pages_follow_a_node_local_volume_and_stay_for_others() {
     cluster.edit_volume(volume, |entry| entry.node_local = true).await;
     cluster.finish(cluster.assign(volume, cluster.move_home(&[0], None))).await;
     cluster.until_used_slots(&[3, 0, 0]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_agent_stops_although_a_peers_copy_waits_for_its_budget() {
+    let mut cluster = Cluster::start(&[32, 32]).await;
+    let volume = cluster.create_volume(8, &[0]).await;
+    fill(&cluster.connect(0, volume).await, 1).await;
+    let host_latency_limit = Duration::from_secs(60);
+    cluster.drive(1).set_copy_limits(CopyLimits { bytes_per_second: 0, host_latency_limit });
+    cluster.assign(volume, cluster.move_home(&[1], None));
+    until("a slot is reserved", || pages_on(&cluster, volume, 1) == 1).await;
+    tokio::time::sleep(Duration::from_millis(500)).await;
+    tokio::time::timeout(Duration::from_secs(60), cluster.stop(1)).await.unwrap().unwrap();
 }

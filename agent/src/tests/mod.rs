@@ -2,7 +2,9 @@
 
 mod cluster;
 mod copying;
+mod flushing;
 mod leader;
 mod page_store;
+mod reconnecting;
 mod serving;
 mod writers;

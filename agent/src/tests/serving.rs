@@ -11,42 +11,6 @@ use crate::drive::{Fill, Label};
 use crate::{Agent, AgentError};
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_flush_fails_once_when_a_restarted_machine_held_unflushed_writes() {
-    // The page is on n1, and n2 serves the client. The owner restarts too in the second round.
-    for restarting in [&[1][..], &[1, 0]] {
-        let mut cluster = Cluster::start(&[32, 32, 32]).await;
-        let volume = cluster.create_volume(2, &[0, 1]).await;
-        let client = cluster.connect(2, volume).await;
-        client.write(PAGE, b"unflushed").await.unwrap();
-        cluster.configs[1].boot_id = Some("second".into());
-        restarting.iter().for_each(|&node| cluster.kill(node));
-        for &node in restarting {
-            cluster.restart(node).await;
-        }
-        let error = client.flush().await.unwrap_err().to_string();
-        assert!(error.contains("Input/output") || error.contains("lost"), "{error}");
-        client.flush().await.unwrap();
-    }
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_flush_succeeds_after_a_crashed_process_or_a_clean_reboot() {
-    let mut cluster = Cluster::start(&[32, 32]).await;
-    let volume = cluster.create_volume(2, &[0, 1]).await;
-    let client = cluster.connect(0, volume).await;
-    client.write(PAGE, b"first").await.unwrap();
-    cluster.restart(1).await;
-    client.flush().await.unwrap();
-
-    client.write(PAGE, b"other").await.unwrap();
-    cluster.stop(1).await.unwrap();
-    cluster.configs[1].boot_id = Some("second".into());
-    cluster.restart(1).await;
-    client.flush().await.unwrap();
-    assert_reads(&client, PAGE, b"other").await;
-}
-
-#[tokio::test(flavor = "multi_thread")]
 async fn pages_on_an_unreachable_node_fail_in_time_and_the_others_keep_working() {
     let mut cluster = Cluster::with_timeout(&[32, 32], Duration::from_secs(3)).await;
     let volume = cluster.create_volume(2, &[0, 1]).await;
@@ -59,7 +23,7 @@ async fn pages_on_an_unreachable_node_fail_in_time_and_the_others_keep_working()
         client.write(0, &contents[..10]).await.unwrap();
         client.flush().await.unwrap();
     });
-    away.unwrap_err();
+    assert!(away.unwrap_err().to_string().contains("drive n1/d is unavailable"));
     cluster.restart(1).await;
     assert_reads(&client, 0, &contents).await;
 }
@@ -84,7 +48,7 @@ async fn a_full_home_overflows_and_a_full_pool_refuses_only_new_pages() {
     let client = cluster.connect(1, volume).await;
     let refused = async |page| {
         let error = client.write(page * PAGE, b"x").await.unwrap_err().to_string();
-        assert!(error.to_lowercase().contains("space") || error.contains("full"), "{error}");
+        assert!(error.contains("error 28") && error.contains("full"), "{error}");
     };
     for page in 0..2 * slots {
         if page == slots {

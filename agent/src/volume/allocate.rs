@@ -5,12 +5,12 @@ use std::time::Duration;
 use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex};
 use tokio::time::{Instant, timeout};
 
-use super::range_lock::RangeGuard;
 use super::{Place, Volume, home_of};
 use crate::drive::{Fill, Label, Slot};
+use crate::era::Era;
 use crate::error::IoError;
+use crate::range_lock::RangeGuard;
 use crate::slots::{self, SlotRequest};
-use crate::unflushed::Era;
 
 /// How long a host request waits for a drive that it can do without.
 pub(super) const HOST_PATIENCE: Duration = Duration::from_secs(2);

@@ -1,97 +1,176 @@
-//! Flushes, and the detection of writes that a restarted machine lost.
+//! Flushes, and the detection of lost writes.
+//!
+//! The owner keeps a receipt for each drive with unflushed writes. It may itself restart before
+//! the flush, so a receipt is stored before its first write is acknowledged. To make that rare, a
+//! stored receipt stays until its drive has seen no write for a while. The price is that a flush
+//! may fail needlessly, once, if both the owner and the holder crashed shortly after a write.
 
 use std::collections::BTreeSet;
 
 use ballast_model::ids::DriveId;
-use futures::future::try_join_all;
+use futures::future::join_all;
 
-use super::{PageMap, Volume};
+use super::{State, Volume};
+use crate::era::{Losses, Receipt};
 use crate::error::IoError;
 use crate::slots::{self, SlotRequest};
-use crate::unflushed::{Receipt, Unflushed};
+use crate::store::{Change, WritesRecord};
 
 /// The owner's account of a volume's writes.
 pub(super) struct Writes {
-    unflushed: Unflushed,
-    /// How many flushes have found a loss.
-    losses: u64,
-    /// How many of those a client has been told of.
-    reported_losses: u64,
-    /// The drive of the latest loss.
-    lost_on: Option<DriveId>,
+    accounts: Vec<Account>,
+    /// Counts writes, so that a flush can tell which came after it began.
+    latest: u64,
+    /// `latest` when idle accounts were last closed.
+    idle_before: u64,
+    losses: Losses,
+}
+
+struct Account {
+    receipt: Receipt,
+    /// The write that opened the account.
+    opened: u64,
+    last_write: u64,
+    unflushed: bool,
+    stored: bool,
 }
 
 impl Writes {
-    /// An earlier run may have left unflushed writes on any drive that holds a page.
-    pub fn inherited(map: &PageMap, lost_writes: bool) -> Self {
-        let mut unflushed = Unflushed::default();
-        for (drive, _) in map.drives() {
-            unflushed.add(Receipt { drive, era: None });
+    pub fn new(record: WritesRecord) -> Self {
+        let account =
+            |receipt| Account { receipt, opened: 0, last_write: 0, unflushed: true, stored: true };
+        let accounts = record.receipts.into_iter().map(account).collect();
+        Self { accounts, latest: 0, idle_before: 0, losses: record.losses }
+    }
+
+    pub fn record(&self) -> WritesRecord {
+        let receipts = self.accounts.iter().map(|account| account.receipt).collect();
+        WritesRecord { receipts, losses: self.losses }
+    }
+
+    pub fn losses(&self) -> Losses {
+        self.losses
+    }
+
+    /// Notes a write. Returns whether its receipt is stored, so that it may be acknowledged.
+    pub fn add(&mut self, receipt: Receipt) -> bool {
+        self.latest += 1;
+        let now = self.latest;
+        if let Some(account) = self.accounts.iter_mut().find(|account| account.receipt == receipt) {
+            (account.last_write, account.unflushed) = (now, true);
+            return account.stored;
         }
-        Self { unflushed, losses: lost_writes.into(), reported_losses: 0, lost_on: None }
+        let account =
+            Account { receipt, opened: now, last_write: now, unflushed: true, stored: false };
+        self.accounts.push(account);
+        false
     }
 
-    pub fn add(&mut self, receipt: Receipt) {
-        self.unflushed.add(receipt);
+    fn unflushed(&self) -> Vec<Receipt> {
+        let unflushed = self.accounts.iter().filter(|account| account.unflushed);
+        unflushed.map(|account| account.receipt).collect()
     }
 
-    pub fn has_unreported_loss(&self) -> bool {
-        self.losses > self.reported_losses
+    /// Counts the writes of a receipt up to `began` as flushed, or as lost.
+    fn settle(&mut self, receipt: Receipt, began: u64, lost: bool) {
+        let Some(at) = self.accounts.iter().position(|account| account.receipt == receipt) else {
+            return;
+        };
+        self.losses.found += u64::from(lost);
+        match self.accounts[at].last_write <= began {
+            true if lost => drop(self.accounts.remove(at)),
+            true => self.accounts[at].unflushed = false,
+            false => {}
+        }
     }
 }
 
 impl Volume {
-    /// Fails if a loss was unreported at any time during the call. One failure reports it.
-    pub(super) async fn flush(
-        &self,
-        receipts: Vec<Receipt>,
-        background: bool,
-    ) -> Result<(), IoError> {
-        let reported_before = {
-            let writes = &mut self.state.lock().writes;
-            receipts.into_iter().for_each(|receipt| writes.add(receipt));
-            writes.reported_losses
-        };
+    /// A client's flush. The gateway has failed a flush for each of the first `reported` losses,
+    /// and decides from the answer whether this one fails.
+    pub(super) async fn flush(&self, reported: u64) -> Result<Losses, IoError> {
         self.flush_drives(&[]).await?;
-        let lost_on = {
-            let writes = &mut self.state.lock().writes;
-            if writes.losses == reported_before {
-                return Ok(());
-            }
-            if !background {
-                writes.reported_losses = writes.losses;
-            }
-            writes.lost_on
+        let (before, after) = {
+            let losses = &mut self.state.lock().writes.losses;
+            let before = *losses;
+            losses.reported = reported.clamp(losses.reported, losses.found);
+            (before, *losses)
         };
-        let name =
-            lost_on.map(|drive| format!("drive {}", self.node.directory.read().drive_name(drive)));
-        Err(IoError::LostWrites(format!(
-            "unflushed writes may be lost: the machine of {} restarted",
-            name.as_deref().unwrap_or("a drive")
-        )))
+        // A count that a gateway has seen must not shrink in a crash, or it would hide the next loss.
+        if before.found > before.reported {
+            self.store_writes().await;
+        }
+        Ok(after)
     }
 
     /// Flushes the drives with unflushed writes and those in `also`, and notes any loss for the
-    /// next client's flush. It can be dropped at any await.
+    /// clients' next flushes. It can be dropped at any await.
     pub async fn flush_drives(&self, also: &[DriveId]) -> Result<(), IoError> {
-        let (receipts, mark) = self.state.lock().writes.unflushed.pending();
+        let (receipts, began) = {
+            let writes = &self.state.lock().writes;
+            (writes.unflushed(), writes.latest)
+        };
         let written = receipts.iter().map(|receipt| receipt.drive);
         let drives: BTreeSet<DriveId> = written.chain(also.iter().copied()).collect();
         let deadline = self.node.deadline();
-        let flush = async |drive| {
-            let reply = slots::call(&self.node, drive, SlotRequest::Flush, deadline).await?;
-            Ok::<_, IoError>(Receipt { drive, era: Some(reply.era) })
-        };
-        let flushed = try_join_all(drives.into_iter().map(flush)).await?;
-        let lost =
-            receipts.iter().find(|receipt| receipt.era.is_some() && !flushed.contains(receipt));
-        let writes = &mut self.state.lock().writes;
-        writes.unflushed.settle(mark);
-        if let Some(receipt) = lost {
-            tracing::warn!(volume = %self.id, drive = %receipt.drive, "unflushed writes may be lost");
-            writes.losses += 1;
-            writes.lost_on = Some(receipt.drive);
+        let flush = |&drive| slots::call(&self.node, drive, SlotRequest::Flush, deadline);
+        let replies = join_all(drives.iter().map(flush)).await;
+
+        let mut outcome = Ok(());
+        let State { writes, map, .. } = &mut *self.state.lock();
+        for (drive, reply) in drives.into_iter().zip(replies) {
+            let era = match reply {
+                Ok(reply) => Some(reply.era),
+                // A dead drive that the pages have left must not fail every flush from now on.
+                Err(_) if map.digest(drive).slots == 0 && !also.contains(&drive) => None,
+                Err(error) => {
+                    outcome = Err(error);
+                    continue;
+                }
+            };
+            for &receipt in receipts.iter().filter(|receipt| receipt.drive == drive) {
+                let lost = era != Some(receipt.era);
+                if lost {
+                    tracing::warn!(volume = %self.id, %drive, "unflushed writes may be lost");
+                }
+                writes.settle(receipt, began, lost);
+            }
         }
-        Ok(())
+        outcome
+    }
+
+    /// Flushes, and forgets the receipts of drives that saw no write since the last call, or of
+    /// all drives if the agent is `stopping`. It can be dropped at any await.
+    pub async fn flush_in_background(&self, stopping: bool) {
+        let before = self.state.lock().writes.record();
+        // What fails here stays unflushed, and fails the next flush of a client too.
+        let _ = self.flush_drives(&[]).await;
+        let after = {
+            let writes = &mut self.state.lock().writes;
+            let idle_before = if stopping { writes.latest } else { writes.idle_before };
+            writes.accounts.retain(|account| account.unflushed || account.last_write > idle_before);
+            writes.idle_before = writes.latest;
+            writes.record()
+        };
+        if after != before {
+            self.store_writes().await;
+        }
+    }
+
+    /// Returns once the receipts and losses, as they are now, are durable.
+    pub(super) async fn store_writes(&self) {
+        // Queued under the lock, so that the store sees the states in their order.
+        let (stored, latest) = {
+            let state = self.state.lock();
+            if state.closed {
+                return;
+            }
+            let change = Change::Writes(self.id, state.writes.record());
+            (self.node.store.commit(vec![change]), state.writes.latest)
+        };
+        stored.await;
+        for account in &mut self.state.lock().writes.accounts {
+            account.stored |= account.opened <= latest;
+        }
     }
 }

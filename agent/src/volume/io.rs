@@ -9,10 +9,10 @@ use super::Volume;
 use super::heat::Access;
 use crate::buffer::Buffer;
 use crate::drive::Class;
+use crate::era::Receipt;
 use crate::error::IoError;
 use crate::nbd::Extent;
 use crate::slots::{self, SlotRange, SlotRequest};
-use crate::unflushed::Receipt;
 
 /// Cuts a range at the multiples of `unit`, into offsets and lengths.
 pub(crate) fn pieces(offset: u64, len: u32, unit: u64) -> impl Iterator<Item = (u64, u32)> {
@@ -51,13 +51,7 @@ impl Volume {
         Ok(Buffer::zeroed(offset, len))
     }
 
-    /// Returns a receipt unless the write is already durable.
-    pub(super) async fn write(
-        &self,
-        offset: u64,
-        data: Buffer,
-        fua: bool,
-    ) -> Result<Option<Receipt>, IoError> {
+    pub(super) async fn write(&self, offset: u64, data: Buffer, fua: bool) -> Result<(), IoError> {
         let began = Instant::now();
         let deadline = began + self.node.unreachable_timeout;
         let (page, within) = self.node.page_size.locate(offset);
@@ -87,14 +81,16 @@ impl Volume {
                 Box::pin(page_move.write_both(&self.node, range, data, fua, deadline)).await?
             }
         };
-        let receipt =
-            era.filter(|_| !fua).map(|era| Receipt { drive: place.drive, era: Some(era) });
-        let mut state = self.state.lock();
-        state.heat.count(Access { page, len, write: true, sequential }, began.elapsed());
-        if let Some(receipt) = receipt {
-            state.writes.add(receipt);
+        let receipt = era.filter(|_| !fua).map(|era| Receipt { drive: place.drive, era });
+        let accounted_for = {
+            let mut state = self.state.lock();
+            state.heat.count(Access { page, len, write: true, sequential }, began.elapsed());
+            receipt.is_none_or(|receipt| state.writes.add(receipt))
+        };
+        if !accounted_for {
+            Box::pin(self.store_writes()).await;
         }
-        Ok(receipt)
+        Ok(())
     }
 
     pub(super) async fn trim(&self, offset: u64, len: u32) {
@@ -102,38 +98,23 @@ impl Volume {
         join_all(whole.map(|piece| self.free(piece.page))).await;
     }
 
-    pub(super) async fn zero(
-        &self,
-        offset: u64,
-        len: u32,
-        allocate: bool,
-    ) -> Result<Vec<Receipt>, IoError> {
+    pub(super) async fn zero(&self, offset: u64, len: u32, allocate: bool) -> Result<(), IoError> {
         let pages = self.page_pieces(offset, len).map(|piece| self.zero_in_page(piece, allocate));
-        let mut receipts = Vec::new();
-        for result in join_all(pages).await {
-            receipts.extend(result?);
-        }
-        receipts.dedup();
-        Ok(receipts)
+        join_all(pages).await.into_iter().collect()
     }
 
-    async fn zero_in_page(
-        &self,
-        piece: PagePiece,
-        allocate: bool,
-    ) -> Result<Vec<Receipt>, IoError> {
-        let mut receipts = Vec::new();
+    async fn zero_in_page(&self, piece: PagePiece, allocate: bool) -> Result<(), IoError> {
         match self.place_of(piece.page) {
             None if allocate => self.allocate(piece.page, self.node.deadline()).await?,
             None => {}
             Some(_) if piece.whole && !allocate => self.free(piece.page).await,
             Some(_) => {
                 for (offset, len) in pieces(piece.offset, piece.len, CHUNK_BYTES.into()) {
-                    receipts.extend(self.write(offset, Buffer::zeroed(offset, len), false).await?);
+                    self.write(offset, Buffer::zeroed(offset, len), false).await?;
                 }
             }
         }
-        Ok(receipts)
+        Ok(())
     }
 
     pub(super) fn extents(&self, offset: u64, len: u32) -> Vec<Extent> {

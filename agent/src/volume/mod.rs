@@ -13,7 +13,7 @@ mod heat;
 mod io;
 mod page_map;
 mod page_move;
-mod range_lock;
+
 mod request;
 
 use std::collections::HashSet;
@@ -32,7 +32,8 @@ pub(crate) use request::{VolumeReply, VolumeRequest};
 
 use crate::drive::{Label, Slot};
 use crate::node::Node;
-use crate::store::{Change, VolumeRecord};
+use crate::range_lock::RangeLocks;
+use crate::store::{Change, VolumeRecord, WritesRecord};
 
 /// Everything that an owner knows of a volume: what is loaded at a start and passed on in a
 /// handover.
@@ -41,8 +42,7 @@ pub(crate) struct Estate {
     pub record: VolumeRecord,
     pub map: PageMap,
     pub profile: Option<LoadProfile>,
-    /// Writes were lost, and no client's flush has failed for it yet.
-    pub lost_writes: bool,
+    pub writes: WritesRecord,
 }
 
 pub(crate) struct Volume {
@@ -51,7 +51,7 @@ pub(crate) struct Volume {
     node: Arc<Node>,
     /// Whether the volume is still served here. Each request holds it for reading.
     gate: RwLock<bool>,
-    locks: range_lock::RangeLocks,
+    locks: RangeLocks,
     state: Mutex<State>,
     /// Held by the task that is moving this volume's pages.
     pub task_turn: tokio::sync::Mutex<()>,
@@ -92,10 +92,10 @@ pub(crate) fn home_of(home: &[DriveId], page: PageIndex) -> DriveId {
 impl Volume {
     /// Serves an estate whose record is durable, with generations from `first_generation` on.
     pub fn new(node: Arc<Node>, estate: Estate, first_generation: Generation) -> Self {
-        let Estate { id, record, map, profile, lost_writes } = estate;
+        let Estate { id, record, map, profile, writes } = estate;
         let tenure = record.tenure;
         let state = State {
-            writes: flush::Writes::inherited(&map, lost_writes),
+            writes: flush::Writes::new(writes),
             heat: heat::Heat::new(profile),
             record,
             map,
@@ -110,7 +110,7 @@ impl Volume {
             tenure,
             node,
             gate: RwLock::new(true),
-            locks: range_lock::RangeLocks::default(),
+            locks: RangeLocks::default(),
             state: Mutex::new(state),
             task_turn: tokio::sync::Mutex::default(),
         }
@@ -187,6 +187,10 @@ impl Frozen<'_> {
         VolumeRecord { home, home_revision: record.home_revision + 1, ..record }
     }
 
+    pub fn writes(&self) -> WritesRecord {
+        self.volume.state.lock().writes.record()
+    }
+
     /// Gives the volume a new home and keeps it on this node. Must run to its end.
     pub async fn commit_home(self, home: Vec<DriveId>) {
         let (volume, record) = (self.volume, self.record_with_home(home));
@@ -204,7 +208,7 @@ impl Frozen<'_> {
             record: state.record.clone(),
             map: std::mem::take(&mut state.map),
             profile: state.heat.profile().cloned(),
-            lost_writes: state.writes.has_unreported_loss(),
+            writes: state.writes.record(),
         }
     }
 }

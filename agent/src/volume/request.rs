@@ -1,14 +1,13 @@
 //! What can be asked of a volume's owner.
 
 use ballast_model::ids::DriveId;
-use smallvec::SmallVec;
 
 use super::Serving;
 use crate::buffer::Buffer;
 use crate::drive::{Digest, Slot};
+use crate::era::Losses;
 use crate::error::IoError;
 use crate::nbd::Extent;
-use crate::unflushed::Receipt;
 
 #[derive(Debug)]
 pub(crate) enum VolumeRequest {
@@ -23,11 +22,9 @@ pub(crate) enum VolumeRequest {
         data: Buffer,
         fua: bool,
     },
-    /// Covers the owner's receipts and these. A loss that a `background` flush finds is kept
-    /// for the next flush of a client.
+    /// The gateway has failed a client's flush for the first `reported` losses.
     Flush {
-        receipts: Vec<Receipt>,
-        background: bool,
+        reported: u64,
     },
     Trim {
         offset: u64,
@@ -52,8 +49,8 @@ pub(crate) enum VolumeRequest {
 #[derive(Debug, Default)]
 pub(crate) struct VolumeReply {
     pub data: Buffer,
-    /// For writes that are not yet durable.
-    pub receipts: SmallVec<[Receipt; 1]>,
+    /// As they were after a flush, or before a change.
+    pub losses: Losses,
     pub extents: Vec<Extent>,
     pub digest: Digest,
     pub orphans: Vec<Slot>,
@@ -84,18 +81,19 @@ impl Serving<'_> {
             return Err(IoError::Failed(format!("offset {offset} is past the end of any volume")));
         }
         let mut reply = VolumeReply::default();
+        if !matches!(request, VolumeRequest::Read { .. }) {
+            reply.losses = volume.state.lock().writes.losses();
+        }
         // The rarer requests are boxed to keep this future small for reads and writes.
         match request {
             VolumeRequest::Read { offset, len } => reply.data = volume.read(offset, len).await?,
-            VolumeRequest::Write { offset, data, fua } => {
-                reply.receipts.extend(volume.write(offset, data, fua).await?);
-            }
-            VolumeRequest::Flush { receipts, background } => {
-                Box::pin(volume.flush(receipts, background)).await?;
+            VolumeRequest::Write { offset, data, fua } => volume.write(offset, data, fua).await?,
+            VolumeRequest::Flush { reported } => {
+                reply.losses = Box::pin(volume.flush(reported)).await?
             }
             VolumeRequest::Trim { offset, len } => Box::pin(volume.trim(offset, len)).await,
             VolumeRequest::Zero { offset, len, allocate } => {
-                reply.receipts = Box::pin(volume.zero(offset, len, allocate)).await?.into();
+                Box::pin(volume.zero(offset, len, allocate)).await?;
             }
             VolumeRequest::Extents { offset, len } => reply.extents = volume.extents(offset, len),
             VolumeRequest::Tally(drive) => reply.digest = volume.state.lock().map.digest(drive),

@@ -159,3 +159,9 @@ impl Raw {
         (errno, String::from_utf8(payload[6..].to_vec()).unwrap())
     }
 }
+
+impl crate::nbd::listener::Transport for tokio::io::DuplexStream {
+    fn has_hung_up(&self) -> bool {
+        false
+    }
+}

@@ -11,10 +11,10 @@ use tokio::time::{Instant, timeout};
 use super::MoveError;
 use crate::buffer::Buffer;
 use crate::drive::Slot;
+use crate::era::Era;
 use crate::error::IoError;
 use crate::node::Node;
 use crate::slots::{self, SlotRange, SlotReply, SlotRequest};
-use crate::unflushed::Era;
 use crate::volume::allocate::HOST_PATIENCE;
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -28,11 +28,11 @@ use tokio_util::sync::CancellationToken;
 pub(super) use mirror::PageMove;
 
 use super::allocate::{HOST_PATIENCE, Reservation, release};
-use super::range_lock::RangeGuard;
 use super::{Place, Volume};
 use crate::buffer::Buffer;
 use crate::drive::{Class, Fill};
 use crate::error::IoError;
+use crate::range_lock::RangeGuard;
 use crate::slots::{self, SlotRange, SlotReply, SlotRequest};
 
 /// Why a page stayed where it was.
@@ -72,9 +72,10 @@ impl Volume {
             let reservation = self.reserve(page, target, Fill::Copy, self.node.deadline()).await?;
             let copy = Copy::begin(self, page, source, &reservation)?;
             tokio::select! {
-                result = copy.fill_and_seal() => result?,
-                cause = copy.shared.spoiled() => return Err(cause),
-            }
+            biased;
+                            result = copy.fill_and_seal() => result?,
+                            cause = copy.shared.spoiled() => return Err(cause),
+                        }
             let serving = self.enter().await.ok_or(MoveError::VolumeGone)?;
             copy.shared.begin_commit()?;
             Ok((reservation, copy, serving))

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use crate::buffer::MAX_BLOCK_BYTES;
 
 #[derive(Default)]
-pub(super) struct RangeLocks {
+pub(crate) struct RangeLocks {
     queue: Mutex<Queue>,
 }
 
@@ -29,9 +29,17 @@ struct Claim {
     waker: Option<Waker>,
 }
 
-pub(super) struct RangeGuard<'a> {
+pub(crate) struct RangeGuard<'a> {
     locks: &'a RangeLocks,
     ticket: u64,
+    waited: bool,
+}
+
+impl RangeGuard<'_> {
+    /// Whether an earlier lock was in the way.
+    pub fn waited(&self) -> bool {
+        self.waited
+    }
 }
 
 impl RangeLocks {
@@ -39,7 +47,7 @@ impl RangeLocks {
         let block = MAX_BLOCK_BYTES as u64;
         let blocks = offset / block..(offset + len).div_ceil(block);
         let (ticket, held) = self.queue.lock().join(blocks);
-        let guard = RangeGuard { locks: self, ticket };
+        let guard = RangeGuard { locks: self, ticket, waited: !held };
         if !held {
             poll_fn(|context| self.queue.lock().poll(ticket, context.waker())).await;
         }

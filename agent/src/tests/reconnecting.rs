@@ -1,0 +1,86 @@
+//! Requests that wait for a node harm neither later writes nor other volumes.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use tokio::time::{sleep, timeout};
+
+use super::cluster::{Cluster, PAGE};
+use super::writers::{Writers, assert_reads, fill};
+
+const BRIEFLY: Duration = Duration::from_millis(50);
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_dead_connections_waiting_writes_do_not_overwrite_newer_ones() {
+    let mut cluster = Cluster::start(&[32, 32]).await;
+    let volume = cluster.create_volume(1, &[0]).await;
+    let old = cluster.connect(1, volume).await;
+    fill(&old, 1).await;
+    cluster.kill(0);
+    let offsets = (0..20).map(|block| block * 4096);
+    for offset in offsets.clone() {
+        timeout(BRIEFLY / 5, old.write(offset, b"old")).await.unwrap_err();
+    }
+    drop(old);
+    sleep(Duration::from_secs(1)).await;
+    let new = cluster.connect(1, volume).await;
+    cluster.restart(0).await;
+    for written in join_all(offsets.clone().map(|offset| new.write(offset, b"new"))).await {
+        written.unwrap();
+    }
+    sleep(Duration::from_secs(1)).await;
+    for offset in offsets {
+        assert_reads(&new, offset, b"new").await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_dead_connections_backlog_is_never_started() {
+    let mut cluster = Cluster::start(&[32, 32]).await;
+    let volume = cluster.create_volume(2, &[0, 1]).await;
+    let old = cluster.connect(0, volume).await;
+    fill(&old, 1).await;
+    old.flush().await.unwrap();
+    cluster.kill(1);
+    for _ in 0..4 {
+        timeout(BRIEFLY, join_all((0..64).map(|_| old.read(PAGE, 10)))).await.unwrap_err();
+    }
+    timeout(Duration::from_secs(2), old.write(0, b"old")).await.unwrap_err();
+    drop(old);
+    let new = cluster.connect(0, volume).await;
+    new.write(0, b"new").await.unwrap();
+    cluster.restart(1).await;
+    new.read(PAGE, 10).await.unwrap();
+    sleep(Duration::from_secs(1)).await;
+    assert_reads(&new, 0, b"new").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn stopping_an_owner_only_pauses_the_clients_of_other_agents() {
+    let mut cluster = Cluster::start(&[32, 32, 32]).await;
+    let volume = cluster.create_volume(4, &[0, 1]).await;
+    let client = cluster.connect(2, volume).await;
+    let writers = Writers::start(&client, &fill(&client, 1).await);
+    for _ in 0..6 {
+        sleep(Duration::from_millis(400)).await;
+        cluster.stop(0).await.unwrap();
+        cluster.restart(0).await;
+    }
+    assert_reads(&client, 0, &writers.finish().await).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn requests_that_wait_for_a_dead_node_hold_up_no_other_volume() {
+    let mut cluster = Cluster::with_timeout(&[32, 32, 32], Duration::from_secs(600)).await;
+    let stuck = cluster.create_volume(2, &[0, 1]).await;
+    let healthy = cluster.connect(2, cluster.create_volume(1, &[0]).await).await;
+    fill(&cluster.connect(2, stuck).await, 1).await;
+    let contents = fill(&healthy, 2).await;
+    cluster.kill(1);
+    for _ in 0..5 {
+        let client = cluster.connect(2, stuck).await;
+        tokio::spawn(async move { join_all((0..128).map(|_| client.read(PAGE, 10))).await });
+    }
+    sleep(Duration::from_secs(1)).await;
+    timeout(Duration::from_secs(60), assert_reads(&healthy, 0, &contents)).await.unwrap();
+}
