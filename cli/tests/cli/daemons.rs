@@ -1,0 +1,93 @@
+//! How the daemons take their settings, announce themselves and stop.
+
+use std::fs;
+use std::net::TcpListener;
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::process::{Running, ballast, entries, run};
+
+#[test]
+fn daemons_announce_their_addresses_once_and_stop_cleanly() {
+    for signal in [Signal::INT, Signal::TERM] {
+        let directory = TempDir::new().unwrap();
+        let start = |line: &str| Running::start(&mut ballast(directory.path(), line));
+        let mut controller =
+            start("controller --listen 127.0.0.1:0 --data-dir c --log-format json");
+        let mut agent = start(&format!(
+            "agent --node n1 --controller {} --data-dir a --listen 127.0.0.1:0 --log-format json \
+             --nbd-listen 127.0.0.1:0 --nbd-listen unix:nbd.sock --drive name=d,path=d.img,size=64MiB",
+            controller.address()
+        ));
+        let nbd = agent.announcement()["nbdListen"].clone();
+        std::net::TcpStream::connect(nbd[0].as_str().unwrap()).unwrap();
+        assert!(nbd[1].as_str().unwrap().ends_with("nbd.sock"), "{nbd}");
+
+        for daemon in [agent, controller] {
+            daemon.signal(signal);
+            let ended = daemon.end();
+            for line in ended.stderr.lines() {
+                assert!(serde_json::from_str::<Value>(line).unwrap()["level"].is_string());
+            }
+            assert_eq!(ended.succeeded().lines().count(), 1);
+        }
+    }
+}
+
+#[test]
+fn a_flag_wins_over_a_variable_and_a_variable_over_a_file_saved_on_windows() {
+    let directory = TempDir::new().unwrap();
+    let file = "\u{feff}listen = '127.0.0.1:0'\r\ndata-dir = 'from-file'\r\nmode = 'paused'\r\npage-size = '2MiB'\r\n";
+    let utf16: Vec<u8> = file.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    fs::write(directory.path().join("c.toml"), utf16).unwrap();
+    let mut controller = Running::start(
+        ballast(directory.path(), "controller --config c.toml --page-size 16MiB")
+            .env("BALLAST_PAGE_SIZE", "8MiB")
+            .env("BALLAST_MODE", "advise"),
+    );
+    let line = format!("--json --controller {} status", controller.address());
+    let status = run(&mut ballast(directory.path(), &line)).json();
+    assert_eq!((&status["pageBytes"], &status["mode"]), (&json!(16 << 20), &json!("advise")));
+    assert!(directory.path().join("from-file").is_dir());
+}
+
+#[test]
+fn a_daemon_that_cannot_start_creates_nothing() {
+    let directory = TempDir::new().unwrap();
+    fs::write(directory.path().join("foreign.img"), vec![7; 16 << 20]).unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let taken = listener.local_addr().unwrap();
+    // The port is taken, so not even a broken check would let a daemon listen beyond loopback.
+    let exposed = format!("0.0.0.0:{}", taken.port());
+    let controller = "controller --data-dir c --listen";
+    let agent = format!(
+        "agent --node n1 --controller {taken} --data-dir a --drive name=d,path=d.img,size=64MiB --listen"
+    );
+    for (line, cause) in [
+        (format!("{controller} {taken}"), "in use"),
+        (format!("{controller} 127.0.0.1:0 --etcd {taken}"), "both --data-dir and --etcd"),
+        (format!("{agent} {taken}"), "in use"),
+        (format!("{agent} 127.0.0.1:0 --nbd-listen {taken}"), "in use"),
+        (format!("{agent} {exposed}"), "--insecure"),
+        (format!("{agent} 127.0.0.1:0 --nbd-listen {exposed}"), "--insecure"),
+        (format!("{agent} 127.0.0.1:0 --drive name=e,path=foreign.img"), "foreign.img"),
+        (format!("{agent} 127.0.0.1:0 --drive name=e,path=missing.img"), "missing.img"),
+    ] {
+        run(&mut ballast(directory.path(), &line)).failed_with(cause);
+        assert_eq!(entries(directory.path()), ["foreign.img"], "{line}");
+    }
+}
+
+#[test]
+fn formatting_over_data_takes_force() {
+    let directory = TempDir::new().unwrap();
+    let (path, data) = (directory.path().join("d.img"), vec![7; 16 << 20]);
+    fs::write(&path, &data).unwrap();
+    run(&mut ballast(directory.path(), "drive format d.img")).failed_with("--force");
+    assert!(fs::read(&path).unwrap() == data);
+    let formatted = run(&mut ballast(directory.path(), "drive format d.img --force --json")).json();
+    assert!(formatted["id"].is_string());
+    assert!(fs::read(&path).unwrap() != data);
+}

@@ -1,0 +1,81 @@
+//! The demo's moves, its check of the data and its clean-up. `make bench-demo` checks its speed.
+
+use ballast_agent::nbd;
+use rustix::process::Signal;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::process::{Running, ballast, entries, run};
+
+const ALL_VOLUMES_BYTES: u64 = 6 * (24 << 20);
+
+#[test]
+fn the_demo_swaps_promotes_verifies_and_cleans_up() {
+    let directory = TempDir::new().unwrap();
+    let ended = run(&mut ballast(directory.path(), "demo --duration 45s --json"));
+    let story = ended.stderr.clone();
+    let report = ended.json();
+    let count = |key: &str| report[key].as_u64().unwrap();
+    assert!(count("volumeSwaps") >= 1 && count("crossNodePromotions") >= 1, "{story}{report}");
+    assert!(count("promotions") >= count("crossNodePromotions"));
+    assert!(count("verifiedBytes") > ALL_VOLUMES_BYTES);
+    assert_eq!((count("mismatches"), count("ioErrors")), (0, 0));
+    for phase in [&report["before"], &report["after"]] {
+        assert!(phase["meanMs"].as_f64().unwrap() > 0.0 && phase["p99Ms"].is_number());
+    }
+    assert!(story.contains("emulate") && story.contains("Why:"), "{story}");
+    assert_eq!(entries(directory.path()), [""; 0]);
+}
+
+#[test]
+fn bytes_that_the_demo_did_not_write_fail_it() {
+    let directory = TempDir::new().unwrap();
+    let mut demo = Running::start(&mut ballast(directory.path(), "demo --duration 8s --json"));
+    let status = format!("status --json --controller {}", demo.after("stderr", "Controller:"));
+    let status = || run(&mut ballast(directory.path(), &status)).json();
+    demo.after("stderr", "Clients now send");
+    let server: nbd::Address =
+        status()["nodes"][0]["nbdAddress"].as_str().unwrap().parse().unwrap();
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let volume = nbd::client::Client::connect(&server, "backup").await.unwrap();
+        // One byte in each of two blocks, in case the load overwrites one.
+        for offset in [100_000, 9_000_000] {
+            let byte = volume.read(offset, 1).await.unwrap()[0];
+            volume.write(offset, &[byte ^ 1]).await.unwrap();
+        }
+    });
+
+    let ended = demo.end();
+    ended.failed_with("of backup, a read returned the wrong bytes");
+    let report: Value = serde_json::from_str(&ended.stdout).unwrap();
+    assert!(report["mismatches"].as_u64().unwrap() >= 1);
+    assert_eq!(entries(directory.path()), [""; 0]);
+}
+
+#[test]
+fn an_interrupted_demo_cleans_up() {
+    for (signal, moment) in [(Signal::INT, "Clients now send"), (Signal::TERM, "Ballast demo")] {
+        let directory = TempDir::new().unwrap();
+        let mut demo = Running::start(&mut ballast(directory.path(), "demo --duration 1h --json"));
+        demo.after("stderr", moment);
+        assert_eq!(entries(directory.path()).len(), 1);
+        demo.signal(signal);
+        let ended = demo.end();
+        ended.failed_with("interrupted");
+        assert_eq!(ended.stdout, "");
+        assert_eq!(entries(directory.path()), [""; 0]);
+    }
+}
+
+#[test]
+fn a_demo_that_keeps_running_serves_commands_until_interrupted() {
+    let directory = TempDir::new().unwrap();
+    let mut demo =
+        Running::start(&mut ballast(directory.path(), "demo --duration 4s --keep-running"));
+    let controller = demo.after("stdout", "export BALLAST_CONTROLLER=");
+    let mut list = ballast(directory.path(), "volume list --json");
+    assert_eq!(run(list.env("BALLAST_CONTROLLER", controller)).json().as_array().unwrap().len(), 6);
+    demo.signal(Signal::INT);
+    assert!(demo.end().succeeded().contains("0 wrong blocks, 0 I/O errors"));
+    assert_eq!(entries(directory.path()), [""; 0]);
+}

@@ -1,0 +1,9 @@
+//! Runs the `ballast` binary as a user would.
+
+#![allow(clippy::unwrap_used)]
+
+mod cluster;
+mod daemons;
+mod demo;
+mod process;
+mod saved_output;
