@@ -3,7 +3,7 @@
 //! Everything that they store is in one temporary directory, which goes when they have stopped.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -17,6 +17,7 @@ use tokio_util::sync::CancellationToken;
 use super::scenario::{self, DRIVES, NODES, PAGE_BYTES};
 
 const FREE_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
+const MEMORY_DIRECTORY: &str = "/dev/shm";
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The daemons that have been started, and their directory.
@@ -40,9 +41,9 @@ struct Daemons {
 }
 
 impl Cluster {
-    /// Makes the directory, under `TMPDIR`.
+    /// Makes the directory.
     pub fn new() -> Result<Self> {
-        let directory = TempDir::with_prefix("ballast-demo-")
+        let directory = TempDir::with_prefix_in("ballast-demo-", parent_directory())
             .context("cannot make a directory for the drives; set TMPDIR to another place")?;
         Ok(Self { directory, agents: Daemons::default(), controller: Daemons::default() })
     }
@@ -110,6 +111,20 @@ impl Cluster {
         let path = self.directory.path().to_owned();
         self.directory.close().with_context(|| format!("cannot remove {}", path.display()))?;
         stopped
+    }
+}
+
+/// An emulated drive is never faster than the file behind it, so the files go in memory unless
+/// `TMPDIR` says otherwise or there is too little, as in a container.
+fn parent_directory() -> PathBuf {
+    let wanted_bytes = 2 * DRIVES.iter().map(|drive| drive.size_bytes).sum::<u64>();
+    let has_room = rustix::fs::statvfs(MEMORY_DIRECTORY)
+        .is_ok_and(|space| space.f_bavail.saturating_mul(space.f_frsize) >= wanted_bytes);
+    let is_writable = rustix::fs::access(MEMORY_DIRECTORY, rustix::fs::Access::WRITE_OK).is_ok();
+    if std::env::var_os("TMPDIR").is_none() && has_room && is_writable {
+        MEMORY_DIRECTORY.into()
+    } else {
+        std::env::temp_dir()
     }
 }
 

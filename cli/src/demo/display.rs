@@ -19,6 +19,9 @@ const PLAIN_LINE_INTERVAL: Duration = Duration::from_secs(3);
 /// How many seconds the present response is averaged over.
 const RECENT_SECONDS: usize = 3;
 const LOAD_BAR_CELLS: usize = 10;
+const BOLD: &str = "\x1b[1m";
+const DIM: &str = "\x1b[2m";
+const RESET: &str = "\x1b[0m";
 
 /// The demo at one moment.
 pub struct Frame<'a> {
@@ -77,21 +80,32 @@ impl Display {
     pub fn tell_event(&self, elapsed: Duration, event: &Event) {
         match event {
             Event::Began(step) => {
-                self.tell(elapsed, &format!("{}.", capitalized(&step.action())));
-                let why = format!(
-                    "Why: {}. Predicted mean: {}.",
-                    step.reason.trim_end_matches('.'),
-                    step.predicted.summary()
-                );
-                self.print(&wrap(&" ".repeat(stamp(elapsed).len() + 2), &why));
+                let indent = " ".repeat(stamp(elapsed).len());
+                let action = wrap(&stamp(elapsed), &format!("{}.", capitalized(&step.action())));
+                let effect =
+                    format!("{indent}Predicted mean response: {}", step.predicted.summary());
+                let why = wrap(&indent, &format!("Why: {}", step.reason));
+                self.print(&format!(
+                    "{}\n{effect}\n{}",
+                    self.styled(BOLD, &action),
+                    self.styled(DIM, &why)
+                ));
             }
             Event::Abandoned(job) => {
                 let detail = job.detail.as_deref().unwrap_or("no reason given");
                 self.tell(
                     elapsed,
-                    &format!("The job to {} is {}: {detail}", job.action(), job.state),
+                    &format!("The job to {} ended ({}): {detail}", job.action(), job.state),
                 );
             }
+        }
+    }
+
+    fn styled(&self, style: &str, text: &str) -> String {
+        if self.panel.is_some() && std::env::var_os("NO_COLOR").is_none() {
+            format!("{style}{text}{RESET}")
+        } else {
+            text.to_owned()
         }
     }
 
@@ -149,7 +163,7 @@ impl Frame<'_> {
         let mut lines = vec![
             format!("\n{title:─<WIDTH$}"),
             format!("Mean response: {} now{before}", self.recent_response()),
-            format!("By the second: {}\n", sparkline(&self.history_ms)),
+            format!("Each second:   {}\n", sparkline(&self.history_ms)),
             drive_table(self.status),
         ];
         for job in self.moves.running() {

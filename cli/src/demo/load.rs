@@ -79,12 +79,13 @@ pub async fn offer(
         }
         let (volume, responses) = (volumes[volume].clone(), responses.clone());
         in_flight.spawn(async move {
+            let late = start.elapsed().saturating_sub(due);
             if is_write {
                 volume.write(block).await
             } else {
                 volume.read(block, 1).await
             }
-            responses.record(due, start.elapsed().saturating_sub(due));
+            responses.record(due, late, start.elapsed().saturating_sub(due));
         });
     }
     while in_flight.join_next().await.transpose()?.is_some() {}

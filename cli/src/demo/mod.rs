@@ -1,7 +1,8 @@
 //! `ballast demo`: a small cluster makes itself faster under load, and every byte is checked.
 //!
 //! The demo is an ordinary client of an ordinary cluster. It writes and reads through NBD, and
-//! its only word to the planner is to switch it on. However it ends, it leaves nothing behind.
+//! its only word to the planner is to switch it on and off. It cleans up after a failure or a
+//! signal as it does after success.
 
 mod checked_volume;
 mod cluster;
@@ -146,7 +147,9 @@ async fn experiment(
         watch(&client, schedule, start, &responses, display),
     )?;
 
-    display.say("Reading every byte back.");
+    // The planner would take the check for load, and plan for it.
+    set_mode(&client, Mode::Paused).await?;
+    display.say("Pausing the planner and reading every byte back.");
     join_all(volumes.iter().map(|volume| volume.read_all())).await;
     Ok(Report::new(schedule, &responses, &moves, findings))
 }
@@ -196,8 +199,7 @@ async fn watch(
         let (elapsed, before_ms) = (start.elapsed(), responses.before().mean_ms);
         if paused && schedule.phase(elapsed) != Phase::Before {
             paused = false;
-            let auto = PolicyChange { mode: Some(Mode::Auto), ..PolicyChange::default() };
-            client.change_policy(auto).await.context("cannot switch the planner on")?;
+            set_mode(client, Mode::Auto).await?;
             let before = milliseconds(before_ms);
             display.tell(
                 elapsed,
@@ -218,6 +220,12 @@ async fn watch(
     }
 }
 
+async fn set_mode(client: &Client, mode: Mode) -> Result<()> {
+    let change = PolicyChange { mode: Some(mode), ..PolicyChange::default() };
+    client.change_policy(change).await.with_context(|| format!("cannot set the mode to {mode}"))?;
+    Ok(())
+}
+
 /// How to use the cluster from another terminal.
 fn invitation(addresses: &Addresses) -> String {
     let program = std::env::args_os().next().unwrap_or_else(|| "ballast".into());
@@ -228,6 +236,7 @@ fn invitation(addresses: &Addresses) -> String {
         format!("  {ballast} status"),
         format!("  {ballast} plan show 1"),
         format!("  {ballast} volume show {volume}"),
+        format!("  {ballast} policy set --mode auto"),
         "\nEvery node serves every volume to any NBD client:\n".to_owned(),
     ];
     lines.extend(addresses.nbd.iter().map(|server| format!("  nbdinfo nbd://{server}/{volume}")));

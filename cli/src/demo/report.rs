@@ -12,6 +12,9 @@ use super::scenario::{self, PAGE_BYTES, Schedule};
 use crate::output::{View, count, fields, milliseconds, table};
 use crate::view::job::JobKind;
 
+/// A load that is sent this late on average shows that the process is waiting for a processor.
+const BUSY_MACHINE_LATE_MS: f64 = 1.0;
+
 /// What was measured, what was moved and what the checks found.
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -98,9 +101,19 @@ impl View for Report {
             ("Copied", format!("{}, while the clients kept working", Bytes(self.moved_bytes))),
             ("Read back", checked),
         ]);
+        let late_ms = self.before.mean_late_ms.max(self.after.mean_late_ms);
+        let caveat = if late_ms < BUSY_MACHINE_LATE_MS {
+            String::new()
+        } else {
+            format!(
+                "\n\nThis machine was busy: requests were sent {} late on average. The times\n\
+                 above include its delays, and so say less about the drives.",
+                milliseconds(late_ms)
+            )
+        };
         let rate = self.offered_requests_per_second;
         format!(
-            "\nResult on emulated drives, at {rate} requests a second throughout\n\n{response}\n\n{work}"
+            "\nResult on emulated drives, at {rate} requests a second throughout\n\n{response}\n\n{work}{caveat}"
         )
     }
 }

@@ -23,6 +23,8 @@ pub struct Measurement {
     pub mean_ms: f64,
     pub p99_ms: f64,
     pub requests: u64,
+    /// The part of the mean that passed before a request was sent. It grows on a busy machine.
+    pub mean_late_ms: f64,
 }
 
 /// Collects response times from many tasks.
@@ -32,10 +34,15 @@ pub struct Responses {
 }
 
 struct Collected {
-    before_microseconds: Histogram<u64>,
-    after_microseconds: Histogram<u64>,
+    before: Window,
+    after: Window,
     /// The requests answered in each of the latest seconds, oldest first.
     history: VecDeque<Second>,
+}
+
+struct Window {
+    response_microseconds: Histogram<u64>,
+    summed_late: Duration,
 }
 
 struct Second {
@@ -46,21 +53,17 @@ struct Second {
 
 impl Responses {
     pub fn new(schedule: Schedule) -> Result<Self> {
-        let collected = Collected {
-            before_microseconds: Histogram::new(3)?,
-            after_microseconds: Histogram::new(3)?,
-            history: VecDeque::new(),
-        };
+        let collected =
+            Collected { before: Window::new()?, after: Window::new()?, history: VecDeque::new() };
         Ok(Self { schedule, collected: Mutex::new(collected) })
     }
 
-    /// Records a request that was due at `due` after the load's start.
-    pub fn record(&self, due: Duration, response: Duration) {
+    /// Records a request that was due at `due` after the load's start and was sent `late`.
+    pub fn record(&self, due: Duration, late: Duration, response: Duration) {
         let mut collected = self.collected.lock();
-        let microseconds = response.as_micros() as u64;
         match self.schedule.phase(due) {
-            Phase::Before => collected.before_microseconds += microseconds,
-            Phase::After => collected.after_microseconds += microseconds,
+            Phase::Before => collected.before.record(late, response),
+            Phase::After => collected.after.record(late, response),
             Phase::Moving => {}
         }
         let number = (due + response).as_secs();
@@ -78,12 +81,12 @@ impl Responses {
 
     /// The measurement with the planner paused.
     pub fn before(&self) -> Measurement {
-        Measurement::of(&self.collected.lock().before_microseconds)
+        self.collected.lock().before.measurement()
     }
 
     /// The measurement at the end.
     pub fn after(&self) -> Measurement {
-        Measurement::of(&self.collected.lock().after_microseconds)
+        self.collected.lock().after.measurement()
     }
 
     /// The mean response in each of the latest seconds that have ended by `elapsed`, oldest first.
@@ -94,9 +97,21 @@ impl Responses {
     }
 }
 
-impl Measurement {
-    fn of(microseconds: &Histogram<u64>) -> Self {
-        Self {
+impl Window {
+    fn new() -> Result<Self> {
+        Ok(Self { response_microseconds: Histogram::new(3)?, summed_late: Duration::ZERO })
+    }
+
+    fn record(&mut self, late: Duration, response: Duration) {
+        self.response_microseconds += response.as_micros() as u64;
+        self.summed_late += late;
+    }
+
+    fn measurement(&self) -> Measurement {
+        let microseconds = &self.response_microseconds;
+        let late_microseconds = self.summed_late.as_micros() as u64 / microseconds.len().max(1);
+        Measurement {
+            mean_late_ms: late_microseconds as f64 / 1e3,
             mean_ms: microseconds.mean().round() / 1e3,
             p99_ms: microseconds.value_at_quantile(0.99) as f64 / 1e3,
             requests: microseconds.len(),
@@ -113,12 +128,15 @@ mod tests {
         let ms = Duration::from_millis;
         let responses = Responses::new(Schedule { duration: ms(4_000) }).unwrap();
         for (due, response) in [(0, 2), (1_000, 50), (999, 2_500), (3_000, 1)] {
-            responses.record(ms(due), ms(response));
+            responses.record(ms(due), ms(response) / 2, ms(response));
         }
         let before = responses.before();
         assert_eq!(before.requests, 2);
         assert!((before.mean_ms - 1_251.0).abs() < 2.0 && (before.p99_ms - 2_500.0).abs() < 3.0);
-        assert_eq!(responses.after(), Measurement { mean_ms: 1.0, p99_ms: 1.0, requests: 1 });
+        assert_eq!(
+            responses.after(),
+            Measurement { mean_ms: 1.0, p99_ms: 1.0, requests: 1, mean_late_ms: 0.5 }
+        );
         assert_eq!(responses.history_ms(ms(3_500)), [2.0, 50.0]);
     }
 }
