@@ -210,6 +210,11 @@ impl Agent {
             highest_epoch: self.store.contents()?.highest_epoch()?.0,
             ..Default::default()
         };
+        if let Some(model) = &self.config.capacity {
+            // An agent's processors are its worker threads, and they all share one data path.
+            let workers = tokio::runtime::Handle::current().metrics().num_workers() as u32;
+            hello.ceiling = Some(model.ceiling(&hello.node, workers, 1).into());
+        }
         // In reverse, so that the first listener of each kind is the one that stays.
         for address in self.nbd_addresses().into_iter().rev() {
             match address {

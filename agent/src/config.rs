@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use ballast_model::capacity::NodeModel;
 use ballast_model::name::Name;
 use tonic::transport::Endpoint;
 
@@ -31,6 +32,8 @@ pub struct Config {
     pub drives: Vec<DriveSpec>,
     /// How long a request waits for a node that does not answer before it fails.
     pub unreachable_timeout: Duration,
+    /// What requests cost this node. With it, planners keep the node under its ceiling.
+    pub capacity: Option<NodeModel>,
     /// Stands in for the kernel's boot ID, so that tests can restart a machine.
     pub(crate) boot_id: Option<String>,
 }
@@ -47,6 +50,7 @@ impl Config {
             nbd_listen: Vec::new(),
             drives: Vec::new(),
             unreachable_timeout: Duration::from_secs(30),
+            capacity: None,
             boot_id: None,
         }
     }
@@ -70,6 +74,9 @@ impl Config {
             return invalid(format!(
                 "the data directory {dir} cannot be used: {existing} is a file"
             ));
+        }
+        if let Some(Err(error)) = self.capacity.as_ref().map(NodeModel::validate) {
+            return invalid(format!("the capacity model cannot be used: {error}"));
         }
         match &self.advertise {
             Some(address) if address.contains('/') || endpoint(address).is_none() => {

@@ -1,15 +1,18 @@
 //! The `ballast` binary: the two daemons, the commands that operate a cluster, and the demo.
 
 mod address;
+mod capacity;
 mod client;
 mod command;
 mod daemon;
 mod demo;
 mod logging;
+mod new_file;
 mod output;
 mod period;
 mod replay;
 mod signals;
+mod snapshot_file;
 mod text_file;
 mod trace_files;
 mod view;
@@ -21,7 +24,7 @@ use clap::Parser;
 
 use crate::address::ServerAddress;
 use crate::client::Client;
-use crate::command::{drive, job, plan, policy, trace, volume};
+use crate::command::{drive, job, plan, policy, snapshot, trace, volume};
 use crate::output::{Format, remark};
 use crate::period::Period;
 
@@ -87,6 +90,11 @@ enum Command {
     /// Show and change the mode, the copy rates and the planner's settings
     #[command(subcommand)]
     Policy(policy::Command),
+    /// Export everything that the planner sees, as JSON
+    Snapshot(snapshot::Export),
+    /// Measure and predict what a node can sustain
+    #[command(subcommand)]
+    Capacity(capacity::Command),
     /// Summarize a block trace, or replay it onto a volume
     #[command(subcommand)]
     Trace(trace::Command),
@@ -124,8 +132,10 @@ async fn run(Cli { command, global }: Cli) -> Result<()> {
         Command::Drive(drive::Command::Cluster(command)) => {
             command.run(&global.client()?, format).await
         }
-        Command::Plan(command) => command.run(&global.client()?, format).await,
+        Command::Plan(command) => command.run(|| global.client(), format).await,
         Command::Job(command) => command.run(&global.client()?, format).await,
+        Command::Snapshot(export) => export.run(&global.client()?, format).await,
+        Command::Capacity(command) => command.run(format).await,
         Command::Policy(command) => command.run(&global.client()?, format).await,
         Command::Trace(trace::Command::Stats(stats)) => stats.run(format),
         Command::Trace(trace::Command::Replay(options)) => {

@@ -15,6 +15,7 @@ mod store;
 mod tests;
 mod wire;
 
+pub use api::compute_plan;
 pub use controller::{Config, Controller, ControllerError};
 pub use intent::RecordError;
 pub use store::{StoreConfig, StoreError};

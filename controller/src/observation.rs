@@ -10,7 +10,7 @@ use ballast_model::ids::{DriveId, VolumeId};
 use ballast_model::load::{Load, LoadProfile};
 use ballast_model::name::Name;
 use ballast_model::policy::Policy;
-use ballast_model::snapshot::PageGroup;
+use ballast_model::snapshot::{Ceiling, PageGroup};
 use tokio::time::Instant;
 
 use crate::intent::Intent;
@@ -152,6 +152,7 @@ pub(crate) struct Observations {
     nodes: HashMap<Name, NodeObservation>,
     volumes: HashMap<VolumeId, VolumeObservation>,
     heat: HeatTable,
+    ceilings: HashMap<Name, Option<Ceiling>>,
 }
 
 impl Observations {
@@ -163,6 +164,7 @@ impl Observations {
             began: Instant::now(),
             nodes: HashMap::new(),
             volumes: HashMap::new(),
+            ceilings: HashMap::new(),
             heat: HeatTable::new(policy.heat_window_seconds),
         }
     }
@@ -187,6 +189,15 @@ impl Observations {
         let (drives, round_trip_seconds) = Default::default();
         let observation = NodeObservation { presence, reports, drives, round_trip_seconds };
         self.nodes.insert(node.clone(), observation);
+    }
+
+    /// Notes what a node says that it can sustain. That holds until it attaches again.
+    pub fn set_ceiling(&mut self, node: &Name, ceiling: Option<Ceiling>) {
+        self.ceilings.insert(node.clone(), ceiling);
+    }
+
+    pub fn ceiling(&self, node: &Name) -> Option<Ceiling> {
+        self.ceilings.get(node)?.clone()
     }
 
     /// Takes in the part of a report that is no supplement.

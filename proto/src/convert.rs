@@ -2,6 +2,8 @@
 
 use ballast_model::drive_model::{DriveModel, RequestCost};
 use ballast_model::load::{Load, LoadProfile, Observed, ProfileShape, ShapeError};
+use ballast_model::name::Name;
+use ballast_model::snapshot::{Ceiling, Snapshot, SnapshotError};
 
 use crate::node;
 
@@ -47,6 +49,32 @@ impl node::DriveModel {
             })
         };
         Some(DriveModel { read: check(self.read)?, write: check(self.write)? })
+    }
+}
+
+impl From<Ceiling> for node::Ceiling {
+    fn from(ceiling: Ceiling) -> Self {
+        Self {
+            reads_per_second: ceiling.reads_per_second,
+            writes_per_second: ceiling.writes_per_second,
+            read_bytes_per_second: ceiling.read_bytes_per_second,
+            write_bytes_per_second: ceiling.write_bytes_per_second,
+        }
+    }
+}
+
+impl node::Ceiling {
+    /// The ceiling of `node`, if a snapshot could hold it.
+    pub fn checked(self, node: &Name) -> Result<Ceiling, SnapshotError> {
+        let ceiling = Ceiling {
+            node: node.to_string(),
+            reads_per_second: self.reads_per_second,
+            writes_per_second: self.writes_per_second,
+            read_bytes_per_second: self.read_bytes_per_second,
+            write_bytes_per_second: self.write_bytes_per_second,
+        };
+        Snapshot { ceilings: vec![ceiling.clone()], ..Snapshot::default() }.validate()?;
+        Ok(ceiling)
     }
 }
 

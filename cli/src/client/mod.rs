@@ -40,6 +40,9 @@ macro_rules! call {
     }};
 }
 
+// After the macro, which it uses.
+mod snapshots;
+
 /// A volume to create.
 #[derive(Debug, Clone, clap::Args)]
 pub struct NewVolume {

@@ -5,5 +5,6 @@ pub mod job;
 pub mod plan;
 pub mod policy;
 mod progress;
+pub mod snapshot;
 pub mod trace;
 pub mod volume;

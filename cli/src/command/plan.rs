@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use super::snapshot::Compute;
 use crate::client::{Client, PlanFilter};
 use crate::output::Format;
 
@@ -11,9 +12,11 @@ pub enum Command {
     List(PlanFilter),
     /// Show a plan's steps and reasons, and what was rejected
     Show {
-        /// The plan's number
-        id: u64,
+        /// The plan's number [default: the latest round's plan, or why it made none]
+        id: Option<u64>,
     },
+    /// Show the plan that would be made now, or from a snapshot file, and move nothing
+    Compute(Compute),
     /// Start a proposed plan
     Approve {
         /// The plan's number
@@ -27,17 +30,26 @@ pub enum Command {
 }
 
 impl Command {
-    pub async fn run(self, client: &Client, format: Format) -> Result<()> {
+    pub async fn run(self, client: impl Fn() -> Result<Client>, format: Format) -> Result<()> {
         match self {
-            Self::List(filter) => format.print(&client.plans(&filter).await?),
-            Self::Show { id } => format.print(&client.plan(id).await?),
+            Self::List(filter) => format.print(&client()?.plans(&filter).await?),
+            Self::Show { id: Some(id) } => format.print(&client()?.plan(id).await?),
+            Self::Show { id: None } => {
+                let client = client()?;
+                let round = client.last_round().await?;
+                match round.plan_id {
+                    Some(id) => format.print(&client.plan(id).await?),
+                    None => format.print(&round),
+                }
+            }
+            Self::Compute(compute) => compute.run(client, format).await,
             Self::Approve { id } => {
                 let text =
                     format!("Started plan {id}. Follow it with `ballast job list --plan {id}`.");
-                format.confirm(&client.approve_plan(id).await?, text)
+                format.confirm(&client()?.approve_plan(id).await?, text)
             }
             Self::Cancel { id } => {
-                format.confirm(&client.cancel_plan(id).await?, format!("Cancelled plan {id}."))
+                format.confirm(&client()?.cancel_plan(id).await?, format!("Cancelled plan {id}."))
             }
         }
     }

@@ -13,6 +13,7 @@ use serde_json::json;
 use super::config_file::{self, many, one};
 use super::{begin, check_exposure, checked_data_dir, required};
 use crate::address::{ListenAddress, ServerAddress};
+use crate::capacity::model_file;
 use crate::logging::LogFormat;
 use crate::output::print_line;
 use crate::period::Period;
@@ -65,6 +66,10 @@ pub struct Settings {
     #[serde(deserialize_with = "one")]
     unreachable_timeout: Option<Period>,
 
+    /// A model from `ballast capacity fit`. The planner then keeps this node under its ceiling
+    #[arg(long, env = "BALLAST_CAPACITY", value_name = "FILE")]
+    capacity: Option<PathBuf>,
+
     /// Listen beyond loopback, although nothing is encrypted or authenticated
     #[arg(long, env = "BALLAST_INSECURE", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
@@ -87,6 +92,7 @@ impl Settings {
             nbd_listen: self.nbd_listen.or(file.nbd_listen),
             drive: self.drive.or(file.drive),
             unreachable_timeout: self.unreachable_timeout.or(file.unreachable_timeout),
+            capacity: self.capacity.or(file.capacity),
             insecure: self.insecure.or(file.insecure),
             log_format: self.log_format.or(file.log_format),
         }
@@ -110,6 +116,7 @@ impl Settings {
         config.advertise = self.advertise.map(|address| address.to_string());
         config.nbd_listen = nbd_listen;
         config.drives = self.drive.unwrap_or_default();
+        config.capacity = self.capacity.as_deref().map(model_file::load).transpose()?;
         if let Some(Period(timeout)) = self.unreachable_timeout {
             config.unreachable_timeout = timeout;
         }

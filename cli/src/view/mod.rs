@@ -43,6 +43,7 @@ macro_rules! api_enum {
     };
 }
 
+pub mod computed_plan;
 pub mod drive;
 pub mod job;
 pub mod load;

@@ -232,9 +232,10 @@ impl Step {
         let mut lines = vec![
             format!("Why: {}", self.reason),
             format!(
-                "Copies {} in about {}{}",
+                "Copies {} in about {}, adding {} to hosts' waiting{}",
                 Bytes(self.bytes),
                 time(self.copy_seconds),
+                milliseconds(self.penalty_seconds * 1e3),
                 payback.unwrap_or_default()
             ),
             format!("Cluster: response {}", self.predicted.summary()),
@@ -254,10 +255,17 @@ impl Step {
         lines.extend(
             self.job_id.zip(self.job_state).map(|(id, state)| format!("Job {id}: {state}")),
         );
-        lines.extend(
-            self.rejected.iter().map(|r| format!("Rejected: {}: {}", r.candidate, r.reason)),
-        );
+        lines.extend(self.rejected.iter().map(|r| format!("Rejected: {}", r.summary())));
         lines
+    }
+}
+
+impl Rejected {
+    /// The candidate, what it would have saved if anything, and why it was not taken.
+    fn summary(&self) -> String {
+        let worth_reading = self.gain_ms >= 0.005;
+        let gain = worth_reading.then(|| format!(" (would save {})", milliseconds(self.gain_ms)));
+        format!("{}{}: {}", self.candidate, gain.unwrap_or_default(), self.reason)
     }
 }
 
@@ -305,14 +313,33 @@ impl View for Plan {
             ("Created", plan.create_time.clone().unwrap_or_default()),
             ("Ended", plan.end_time.clone().unwrap_or_default()),
         ])];
-        for (number, step) in (1..).zip(&self.steps) {
-            lines.push(format!("\nStep {number}: {}", step.action()));
-            lines.extend(step.details().iter().map(|line| format!("  {line}")));
-        }
-        if !self.rejected.is_empty() {
-            lines.push("\nConsidered and not taken:".to_owned());
-            lines.extend(self.rejected.iter().map(|r| format!("  {}: {}", r.candidate, r.reason)));
-        }
+        lines.extend(explain(&self.steps, &self.rejected));
         lines.join("\n")
     }
+}
+
+impl View for Round {
+    fn text(&self) -> String {
+        let conclusion = self.empty_reason.clone();
+        let mut lines = vec![fields([
+            ("Last round", self.time.clone().unwrap_or_default()),
+            ("No plan", conclusion.unwrap_or_else(|| "No round has ended yet.".to_owned())),
+        ])];
+        lines.extend(explain(&[], &self.rejected));
+        lines.join("\n")
+    }
+}
+
+/// The lines that follow a plan's heading.
+pub fn explain(steps: &[Step], rejected: &[Rejected]) -> Vec<String> {
+    let mut lines = Vec::new();
+    for (number, step) in (1..).zip(steps) {
+        lines.push(format!("\nStep {number}: {}", step.action()));
+        lines.extend(step.details().iter().map(|line| format!("  {line}")));
+    }
+    if !rejected.is_empty() {
+        lines.push("\nConsidered and not taken:".to_owned());
+        lines.extend(rejected.iter().map(|candidate| format!("  {}", candidate.summary())));
+    }
+    lines
 }

@@ -123,7 +123,7 @@ impl FromStr for CopyWindows {
     }
 }
 
-fn parse_fraction(text: &str) -> Result<f64, String> {
+pub fn parse_fraction(text: &str) -> Result<f64, String> {
     let (number, whole) =
         text.trim().strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
     let fraction = number.trim().parse().ok().map(|number: f64| number / whole);

@@ -2,8 +2,10 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod capacity;
 mod cluster;
 mod daemons;
 mod demo;
 mod process;
 mod saved_output;
+mod snapshots;

@@ -3,9 +3,11 @@
 
 mod cluster;
 mod drives;
+mod export;
 mod jobs;
 mod node;
 mod plans;
+mod snapshots;
 mod volumes;
 
 use std::fmt::Display;
@@ -18,6 +20,8 @@ use tokio::time::{Instant, sleep};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
+use self::snapshots::Snapshots;
+pub use self::snapshots::compute_plan;
 use crate::leader::{Event, Handle, Patience, Refusal, Reply};
 use crate::observation::Traffic;
 use crate::store::StoreError;
@@ -32,7 +36,7 @@ const REPORT_POLL: Duration = Duration::from_millis(50);
 
 type Answer<T> = Result<Response<T>, Status>;
 
-/// Implements every service.
+/// Implements every service that needs no limits of its own.
 struct Api;
 
 pub(crate) fn routes() -> Routes {
@@ -41,6 +45,7 @@ pub(crate) fn routes() -> Routes {
         .add_service(v1::drive_service_server::DriveServiceServer::new(Api))
         .add_service(v1::job_service_server::JobServiceServer::new(Api))
         .add_service(v1::plan_service_server::PlanServiceServer::new(Api))
+        .add_service(v1::snapshot_service_server::SnapshotServiceServer::new(Snapshots::default()))
         .add_service(v1::volume_service_server::VolumeServiceServer::new(Api))
         .prepare()
 }

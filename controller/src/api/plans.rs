@@ -1,13 +1,14 @@
 //! Shows, approves and cancels plans.
 
 use ballast_model::ids::PlanId;
-use ballast_model::plan::{DriveEffect, Prediction, Rejected};
+use ballast_model::plan::{DriveEffect, Prediction, Rejected, Step};
+use ballast_model::units::PageSize;
 use ballast_proto::v1;
 use ballast_proto::v1::plan_service_server::PlanService;
 use tonic::{Request, Response, Status};
 
 use super::{Answer, Api, ask_patiently, jobs, open, page, parse_token};
-use crate::intent::{Origin, PlanRecord, PlanState};
+use crate::intent::{Origin, Outline, PlanRecord, PlanState};
 use crate::leader::{Event, Handle, State};
 
 #[tonic::async_trait]
@@ -104,17 +105,26 @@ fn show_step(state: &State, record: &PlanRecord, position: usize) -> v1::Step {
     let job = record.jobs.get(position);
     let job_state = job.map(|job| jobs::show_state(state.intent.jobs()[job].state));
     v1::Step {
+        job_id: job.map_or(0, |job| job.0),
+        job_state: job_state.unwrap_or_default().into(),
+        ..describe_step(step, outline, state.intent.cluster().page_size)
+    }
+}
+
+/// A step without its job.
+pub(super) fn describe_step(step: &Step, outline: &Outline, page_size: PageSize) -> v1::Step {
+    v1::Step {
         kind: jobs::show_kind(step.kind).into(),
         volumes: step.tasks.iter().map(|task| task.volume.clone()).collect(),
         source_drives: outline.sources.clone(),
         target_drives: outline.targets.clone(),
         crosses_nodes: outline.crosses_nodes,
-        pages: step.bytes.div_ceil(state.intent.cluster().page_size.bytes()),
+        pages: step.bytes.div_ceil(page_size.bytes()),
         bytes: step.bytes,
         reason: step.reason.clone(),
         predicted: Some(show_prediction(step.predicted)),
-        job_id: job.map_or(0, |job| job.0),
-        job_state: job_state.unwrap_or_default().into(),
+        job_id: 0,
+        job_state: v1::JobState::Unspecified.into(),
         waits_for: step.waits_for.iter().map(|&earlier| earlier as u32).collect(),
         copy_seconds: step.copy_seconds,
         penalty_seconds: step.penalty_seconds,
@@ -149,7 +159,7 @@ fn show_state(state: PlanState) -> v1::PlanState {
     }
 }
 
-fn show_prediction(Prediction { before_ms, after_ms }: Prediction) -> v1::Prediction {
+pub(super) fn show_prediction(Prediction { before_ms, after_ms }: Prediction) -> v1::Prediction {
     v1::Prediction { before_seconds: before_ms / 1e3, after_seconds: after_ms / 1e3 }
 }
 
@@ -162,7 +172,7 @@ fn show_effect(effect: &DriveEffect) -> v1::DriveEffect {
     }
 }
 
-fn show_rejected(rejected: &Rejected) -> v1::RejectedCandidate {
+pub(super) fn show_rejected(rejected: &Rejected) -> v1::RejectedCandidate {
     let code = serde_json::to_value(rejected.reason).unwrap_or_default();
     v1::RejectedCandidate {
         candidate: rejected.candidate.clone(),

@@ -23,13 +23,14 @@ impl Leader {
         hello: Hello,
     ) -> Result<(StreamId, mpsc::Receiver<Outbound>), Refusal> {
         self.admit(&hello).inspect_err(|refusal| self.state.problems.note(&refusal.to_string()))?;
-        let Hello { node, record, .. } = hello;
+        let Hello { node, record, ceiling, .. } = hello;
         if self.state.intent.nodes().get(&node) != Some(&record) {
             let change = Change { nodes: [(node.clone(), record)].into(), ..Change::default() };
             self.commit(change).await.map_err(|error| Refusal::Unavailable(error.to_string()))?;
         }
         tracing::info!("an agent attached");
         self.state.observations.reset(&node, Presence::Unknown);
+        self.state.observations.set_ceiling(&node, ceiling);
         Ok(self.agents.open(node, &self.state.intent))
     }
 

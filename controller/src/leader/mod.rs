@@ -38,6 +38,7 @@ pub(crate) use self::drains::Drain;
 use self::event::answer;
 pub(crate) use self::event::{Event, Handle, NewVolume, Patience, PolicyEdit, Refusal, Reply};
 use self::jobs::TaskProgress;
+pub(crate) use self::plans::Checked;
 use self::problems::Problems;
 pub(crate) use self::rounds::Round;
 use crate::Config;

@@ -24,9 +24,9 @@ use crate::observation::Traffic;
 const MEASURE_SECONDS: (f64, f64) = (2.0, 10.0);
 
 /// A plan that the checker has passed.
-pub(super) struct Checked {
+pub(crate) struct Checked {
     pub plan: Plan,
-    outlines: Vec<Outline>,
+    pub outlines: Vec<Outline>,
 }
 
 impl Checked {

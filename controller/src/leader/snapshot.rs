@@ -7,6 +7,7 @@ use ballast_model::ids::{DriveId, PageIndex, VolumeId};
 use ballast_model::name::Name;
 use ballast_model::plan::{Plan, Step, Task, Work};
 use ballast_model::planner::{self, PlanError};
+use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Drive, Link, Snapshot, Volume};
 
 use super::{Refusal, State};
@@ -53,7 +54,16 @@ impl State {
             volumes: intent.volume_names().values().map(|&id| self.volume(id, now)).collect(),
             in_flight: in_flight.collect(),
             links: links.collect(),
+            ceilings: intent.nodes().keys().filter_map(|n| self.observations.ceiling(n)).collect(),
             ..Snapshot::default()
+        }
+    }
+
+    /// What the next round would plan from, once every node has been heard or given up on.
+    pub fn whole_snapshot(&self) -> Result<(Snapshot, Policy), Refusal> {
+        match self.observations.unheard(&self.intent) {
+            Some(node) => Err(Refusal::Unavailable(format!("node {node} has not reported yet"))),
+            None => Ok((self.snapshot(&Change::default()), self.policy().clone())),
         }
     }
 
@@ -151,7 +161,8 @@ pub(super) fn outlines(snapshot: &Snapshot, plan: &Plan) -> Vec<Outline> {
             places.carry_out(&task.work);
         }
     }
-    let node = |drive: &str| drive.split_once('/').map(|(node, _)| node.to_owned());
+    let nodes: HashMap<_, _> = snapshot.drives.iter().map(|d| (d.name.as_str(), &d.node)).collect();
+    let node = |drive: &str| nodes.get(drive).copied();
     let outline = |step| {
         let Step { tasks, .. }: &Step = step;
         let mut routes = tasks

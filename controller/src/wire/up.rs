@@ -8,7 +8,7 @@ use ballast_model::drive_model::DriveModel;
 use ballast_model::ids::{ClusterId, DriveId, Epoch, JobId, PageIndex, Tenure, VolumeId};
 use ballast_model::load::{Load, LoadProfile, Observed};
 use ballast_model::name::Name;
-use ballast_model::snapshot::MAX_STRIPES;
+use ballast_model::snapshot::{Ceiling, MAX_STRIPES};
 use ballast_proto::node;
 use tonic::Status;
 
@@ -28,6 +28,7 @@ pub(crate) struct Hello {
     pub record: NodeRecord,
     pub cluster: Option<ClusterId>,
     pub highest_epoch: Epoch,
+    pub ceiling: Option<Ceiling>,
 }
 
 #[derive(Debug)]
@@ -145,8 +146,11 @@ impl TryFrom<node::Hello> for Hello {
     type Error = Status;
 
     fn try_from(hello: node::Hello) -> Result<Self, Status> {
+        let node = parse(&hello.node)?;
+        let ceiling = hello.ceiling.map(|ceiling| ceiling.checked(&node)).transpose();
         Ok(Self {
-            node: parse(&hello.node)?,
+            node,
+            ceiling: ceiling.map_err(|error| Status::invalid_argument(error.to_string()))?,
             record: NodeRecord {
                 agent: parse(&hello.agent_id)?,
                 peer_address: bounded(&hello.peer_address),

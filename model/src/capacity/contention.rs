@@ -57,13 +57,6 @@ impl Demand {
     }
 }
 
-/// One request of a configuration, split between reads and writes by their shares.
-pub(super) fn one_request(configuration: &Configuration) -> Load {
-    let (reads, bytes) = (configuration.read_share, configuration.request_bytes as f64);
-    let writes = 1.0 - reads;
-    Load { reads, writes, read_bytes: reads * bytes, write_bytes: writes * bytes, sequential: 0.0 }
-}
-
 impl Contention {
     pub fn demand(&self, processors: u32, data_paths: u32, load: &Load) -> Demand {
         let (mut processor, mut path, mut contention) = (0.0, 0.0, 0.0);
@@ -84,7 +77,11 @@ impl Contention {
     }
 
     pub fn demand_of_one(&self, configuration: &Configuration) -> Demand {
-        self.demand(configuration.processors, configuration.data_paths, &one_request(configuration))
+        self.demand(
+            configuration.processors,
+            configuration.data_paths,
+            &configuration.one_request(),
+        )
     }
 
     /// The ceiling, in requests per second.

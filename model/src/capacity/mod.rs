@@ -24,6 +24,8 @@ pub use contention::{Limit, Saturation};
 pub use fit::{Fit, MAX_CONFIGURATIONS, MIN_CONFIGURATIONS, Method, Score, check_coverage, fit};
 pub use node_model::{NODE_MODEL_VERSION, NodeModel};
 
+use crate::load::Load;
+
 /// The most processors, or data paths, of a node.
 const MAX_UNITS: u32 = 4_096;
 /// The largest request that NBD carries.
@@ -86,6 +88,19 @@ pub struct Configuration {
 }
 
 impl Configuration {
+    /// One request, split between a read and a write by their shares.
+    pub fn one_request(&self) -> Load {
+        let (reads, writes, bytes) =
+            (self.read_share, 1.0 - self.read_share, self.request_bytes as f64);
+        Load {
+            reads,
+            writes,
+            read_bytes: reads * bytes,
+            write_bytes: writes * bytes,
+            sequential: 0.0,
+        }
+    }
+
     /// Finds the first number that is out of its range.
     pub fn validate(&self) -> Result<(), CapacityError> {
         let units = 1.0..=MAX_UNITS.into();

@@ -29,15 +29,26 @@ const SECONDS: RangeInclusive<f64> = 0.0..=3_600.0;
 pub struct SnapshotError {
     subject: String,
     problem: String,
+    item: Option<Item>,
+}
+
+/// The JSON key of one of a snapshot's lists, and a position in it.
+type Item = (&'static str, usize);
+
+impl SnapshotError {
+    /// The JSON key of the list that holds what is wrong, and its position there, from 0.
+    pub fn item(&self) -> Option<(&'static str, usize)> {
+        self.item
+    }
 }
 
 type Checked = Result<(), String>;
 type Names<'a> = FxHashSet<&'a str>;
 
-fn about(kind: &str, name: &str, checked: Checked) -> Result<(), SnapshotError> {
+fn about(item: Item, kind: &str, name: &str, checked: Checked) -> Result<(), SnapshotError> {
     checked.map_err(|problem| {
         let name: String = name.chars().take(2 * MAX_NAME_BYTES).collect();
-        SnapshotError { subject: format!("{kind} {name:?}"), problem }
+        SnapshotError { subject: format!("{kind} {name:?}"), problem, item: Some(item) }
     })
 }
 
@@ -70,28 +81,36 @@ impl Snapshot {
     /// Finds the first thing that is wrong. Every planner and the checker call this first.
     pub fn validate(&self) -> Result<(), SnapshotError> {
         let intervals = self.intervals();
-        self.check_size(intervals)
-            .map_err(|problem| SnapshotError { subject: "the snapshot".into(), problem })?;
+        self.check_size(intervals).map_err(|problem| SnapshotError {
+            subject: "the snapshot".into(),
+            problem,
+            item: None,
+        })?;
         let (mut drives, mut volumes, mut limited) = Default::default();
-        for drive in &self.drives {
+        for (at, drive) in self.drives.iter().enumerate() {
             let checked = new_name(&drive.name, &mut drives).and_then(|()| check_drive(drive));
-            about("drive", &drive.name, checked)?;
+            about(("drives", at), "drive", &drive.name, checked)?;
         }
-        for volume in &self.volumes {
+        for (at, volume) in self.volumes.iter().enumerate() {
             let checked = new_name(&volume.name, &mut volumes)
                 .and_then(|()| check_home(&volume.home, &drives))
                 .and_then(|()| check_load(volume, intervals))
                 .and_then(|()| check_pages(volume, &drives));
-            about("volume", &volume.name, checked)?;
+            about(("volumes", at), "volume", &volume.name, checked)?;
         }
-        for task in &self.in_flight {
-            about("the task in flight on", &task.volume, check_task(task, &volumes, &drives))?;
+        for (at, task) in self.in_flight.iter().enumerate() {
+            about(
+                ("inFlight", at),
+                "the task in flight on",
+                &task.volume,
+                check_task(task, &volumes, &drives),
+            )?;
         }
-        for link in &self.links {
+        for (at, link) in self.links.iter().enumerate() {
             let checked = within("roundTripSeconds", link.round_trip_seconds, SECONDS);
-            about("the link from", &link.from, checked)?;
+            about(("links", at), "the link from", &link.from, checked)?;
         }
-        for ceiling in &self.ceilings {
+        for (at, ceiling) in self.ceilings.iter().enumerate() {
             let rates = [
                 ("readsPerSecond", ceiling.reads_per_second),
                 ("writesPerSecond", ceiling.writes_per_second),
@@ -103,7 +122,7 @@ impl Snapshot {
                     .iter()
                     .try_for_each(|(key, rate)| rate.map_or(Ok(()), |r| within(key, r, RATE)))
             });
-            about("the ceiling of", &ceiling.node, checked)?;
+            about(("ceilings", at), "the ceiling of", &ceiling.node, checked)?;
         }
         Ok(())
     }

@@ -1,0 +1,40 @@
+//! The calls that show what the planner sees and concludes.
+
+use anyhow::Result;
+use ballast_proto::v1;
+use ballast_proto::v1::snapshot_service_client::SnapshotServiceClient as Snapshots;
+use tonic::{Response, Status};
+
+use super::{Client, MAX_RESPONSE_BYTES, Plans, present};
+use crate::snapshot_file::MAX_SNAPSHOT_BYTES;
+use crate::view::computed_plan::{ComputedPlan, Departures};
+use crate::view::plan::Round;
+
+impl Client {
+    /// The snapshot's JSON. A stream that breaks starts over, so it is always of one moment.
+    pub async fn snapshot(&self) -> Result<Vec<u8>> {
+        let whole = async |channel| {
+            let response =
+                Snapshots::new(channel).export_snapshot(v1::ExportSnapshotRequest {}).await;
+            let (mut pieces, mut json) = (response?.into_inner(), Vec::new());
+            while let Some(piece) = pieces.message().await? {
+                json.extend(piece.json);
+                if json.len() as u64 > MAX_SNAPSHOT_BYTES.0 {
+                    let cause = format!("the snapshot is larger than {MAX_SNAPSHOT_BYTES}");
+                    return Err(Status::resource_exhausted(cause));
+                }
+            }
+            Ok(Response::new(json))
+        };
+        self.controllers.call(whole).await
+    }
+
+    pub async fn compute_plan(&self, departures: Departures) -> Result<ComputedPlan> {
+        Ok(call!(self, Snapshots.compute_plan(v1::ComputePlanRequest::from(departures))).into())
+    }
+
+    pub async fn last_round(&self) -> Result<Round> {
+        let request = v1::ListPlansRequest { page_size: 1, ..Default::default() };
+        present(call!(self, Plans.list_plans(request)).last_round)
+    }
+}

@@ -1,0 +1,54 @@
+//! `ballast snapshot` and `ballast plan compute`, which move nothing.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use ballast_model::units::Bytes;
+use serde_json::json;
+
+use crate::client::Client;
+use crate::new_file::NewFile;
+use crate::output::{Format, print_line};
+use crate::snapshot_file;
+use crate::view::computed_plan::{ComputedPlan, Departures};
+
+#[derive(Debug, clap::Args)]
+pub struct Export {
+    /// Write it to this file, and not to standard output
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+}
+
+impl Export {
+    pub async fn run(self, client: &Client, format: Format) -> Result<()> {
+        let file = self.output.as_deref().map(NewFile::at).transpose()?;
+        let json = String::from_utf8(client.snapshot().await?)
+            .context("the controller's snapshot is not text")?;
+        let Some(file) = file else { return print_line(json) };
+        let (path, bytes) = (file.path().display().to_string(), json.len() as u64 + 1);
+        file.save(&(json + "\n"))?;
+        let text = format!("Saved a snapshot of {} as {path}.", Bytes(bytes));
+        format.confirm(&json!({ "path": path, "bytes": bytes }), text)
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Compute {
+    /// Plan from this file, as `ballast snapshot` writes it. No cluster is needed
+    #[arg(long, value_name = "FILE")]
+    snapshot: Option<PathBuf>,
+    #[command(flatten)]
+    departures: Departures,
+}
+
+impl Compute {
+    pub async fn run(self, client: impl Fn() -> Result<Client>, format: Format) -> Result<()> {
+        format.print(&match self.snapshot {
+            Some(path) => {
+                let (snapshot, policy) = snapshot_file::load(&path)?;
+                ComputedPlan::of(&snapshot, policy, self.departures)?
+            }
+            None => client()?.compute_plan(self.departures).await?,
+        })
+    }
+}
