@@ -21,6 +21,7 @@ mod node;
 mod peer;
 mod range_lock;
 mod route;
+mod safeguard;
 mod slots;
 mod store;
 #[cfg(test)]

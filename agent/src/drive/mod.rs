@@ -24,6 +24,8 @@ mod label;
 mod lifecycle;
 mod meter;
 mod probe;
+#[cfg(test)]
+pub(crate) mod simulated;
 mod slots;
 mod spec;
 mod start;

@@ -15,6 +15,7 @@ use tonic::Status;
 
 use super::{Lane, Received, codec, session};
 use crate::handover;
+use crate::safeguard::Safeguard;
 use crate::volumes::Volumes;
 
 pub(crate) struct Service {
@@ -91,7 +92,9 @@ impl Service {
     /// Ends the lane's present session, and returns the fence for the next.
     fn supersede(&self, peer: Name, lane: Lane) -> Fence {
         let mut fences = self.fences.lock();
-        fences.retain(|_, fence| Arc::strong_count(&fence.turn) > 1);
+        fences.retain(|_, fence| {
+            Arc::strong_count(&fence.turn) > 1 && Safeguard::SessionFence.stands()
+        });
         let fence = fences.entry((peer, lane)).or_default();
         std::mem::replace(&mut fence.ended, self.volumes.node().stopping.child_token()).cancel();
         fence.clone()

@@ -7,6 +7,8 @@
 //! next start reads what the store really holds.
 
 mod records;
+#[cfg(test)]
+mod simulated;
 mod tables;
 
 use std::path::{Path, PathBuf};

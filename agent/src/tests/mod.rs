@@ -2,6 +2,7 @@
 
 mod cluster;
 mod copying;
+mod faults;
 mod flushing;
 mod leader;
 mod page_store;

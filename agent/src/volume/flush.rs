@@ -13,6 +13,7 @@ use futures::future::join_all;
 use super::{State, Volume};
 use crate::era::{Losses, Receipt};
 use crate::error::IoError;
+use crate::safeguard::Safeguard;
 use crate::slots::{self, SlotRequest};
 use crate::store::{Change, WritesRecord};
 
@@ -129,7 +130,7 @@ impl Volume {
                 }
             };
             for &receipt in receipts.iter().filter(|receipt| receipt.drive == drive) {
-                let lost = era != Some(receipt.era);
+                let lost = era != Some(receipt.era) && Safeguard::EraCheck.stands();
                 if lost {
                     tracing::warn!(volume = %self.id, %drive, "unflushed writes may be lost");
                 }

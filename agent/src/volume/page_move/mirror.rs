@@ -14,6 +14,7 @@ use crate::drive::Slot;
 use crate::era::Era;
 use crate::error::IoError;
 use crate::node::Node;
+use crate::safeguard::Safeguard;
 use crate::slots::{self, SlotRange, SlotReply, SlotRequest};
 use crate::volume::allocate::HOST_PATIENCE;
 
@@ -104,7 +105,7 @@ impl PageMove {
     ) -> Result<(), IoError> {
         let mut write = std::pin::pin!(async {
             self.on_target(node, SlotRequest::Write { range, data, fua: false }, deadline).await?;
-            if *self.phase.borrow() != Phase::Copying {
+            if *self.phase.borrow() != Phase::Copying && Safeguard::MirrorFlush.stands() {
                 self.on_target(node, SlotRequest::Flush, deadline).await?;
             }
             Ok(())

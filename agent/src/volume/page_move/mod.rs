@@ -33,6 +33,7 @@ use crate::buffer::Buffer;
 use crate::drive::{Class, Fill};
 use crate::error::IoError;
 use crate::range_lock::RangeGuard;
+use crate::safeguard::Safeguard;
 use crate::slots::{self, SlotRange, SlotReply, SlotRequest};
 
 /// Why a page stayed where it was.
@@ -143,12 +144,16 @@ impl<'a> Copy<'a> {
         for chunk in chunks.clone() {
             self.copy_chunk(chunk).await?;
         }
-        self.on_target(SlotRequest::Flush).await?;
+        if Safeguard::TargetFlush.stands() {
+            self.on_target(SlotRequest::Flush).await?;
+        }
         for chunk in chunks {
             self.verify_chunk(chunk).await?;
         }
         self.shared.begin_seal();
-        self.on_target(SlotRequest::Seal(self.shared.target.1)).await?;
+        if Safeguard::TargetFlush.stands() {
+            self.on_target(SlotRequest::Seal(self.shared.target.1)).await?;
+        }
         Ok(())
     }
 

@@ -1,0 +1,32 @@
+//! Lets a test take one safeguard out, to show that the fault simulation notices.
+
+/// A step that only matters when something else goes wrong.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Safeguard {
+    /// A moved page is flushed on its target before the map names it.
+    TargetFlush,
+    /// A write to both slots is flushed on the target once that is being sealed.
+    MirrorFlush,
+    /// A peer's new session waits for the end of its last.
+    SessionFence,
+    /// A flush compares the holder's era with that of the writes.
+    EraCheck,
+}
+
+#[cfg(test)]
+thread_local! {
+    pub(crate) static REMOVED: std::cell::Cell<Option<Safeguard>> =
+        const { std::cell::Cell::new(None) };
+}
+
+impl Safeguard {
+    #[cfg(not(test))]
+    pub fn stands(self) -> bool {
+        true
+    }
+
+    #[cfg(test)]
+    pub fn stands(self) -> bool {
+        REMOVED.get() != Some(self)
+    }
+}

@@ -1,0 +1,207 @@
+//! A machine that runs an agent, and starts it again whenever it has died.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use ballast_model::ids::ClusterId;
+use ballast_model::units::MIB;
+use ballast_proto::node as wire;
+use parking_lot::Mutex;
+use rand::RngExt;
+use rand::rngs::SmallRng;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use super::hardware::{Disk, StoreFile};
+use super::medium::Medium;
+use super::network::Wire;
+use super::world::{
+    NODES, PAGE, UNREACHABLE_TIMEOUT, VOLUMES, World, drive_id, page_size, volume_id,
+};
+use crate::control::Parts;
+use crate::directory::{Directory, Update};
+use crate::drive::simulated::{self, Clock};
+use crate::node::Node;
+use crate::peer::Service;
+use crate::store::{Change, Identity, Store};
+use crate::volumes::Volumes;
+
+pub struct Machine {
+    pub drive: Mutex<Medium>,
+    pub store: Mutex<Medium>,
+    pub block_bytes: usize,
+    /// Cancelled to kill the process that runs or is starting.
+    dead: Mutex<CancellationToken>,
+    running: Mutex<Option<Arc<Running>>>,
+    power_lost: AtomicBool,
+    fails_in_commit: AtomicBool,
+}
+
+/// One run of an agent.
+pub struct Process {
+    pub world: Arc<World>,
+    pub node: usize,
+    pub dead: CancellationToken,
+}
+
+/// An agent that serves.
+pub struct Running {
+    pub process: Arc<Process>,
+    pub parts: Parts,
+    pub service: Service,
+}
+
+impl Process {
+    pub fn is_alive(&self) -> bool {
+        !self.dead.is_cancelled()
+    }
+
+    pub fn machine(&self) -> &Machine {
+        &self.world.machines[self.node]
+    }
+}
+
+impl Machine {
+    /// The drive has room for every page and little more, so slots are soon reused, and it
+    /// starts out full of bytes that no volume may show.
+    pub fn new(node: usize, pages: u64, random: &mut SmallRng) -> Self {
+        let size_bytes = 2 * MIB + (VOLUMES as u64 * pages + 1 + node as u64 % 2) * PAGE;
+        let mut bytes = vec![0; size_bytes as usize];
+        bytes[simulated::slots_offset(size_bytes, page_size()) as usize..].fill(0xee);
+        Self {
+            drive: Mutex::new(Medium::holding(bytes)),
+            store: Mutex::default(),
+            block_bytes: if random.random() { 512 } else { 4096 },
+            dead: Mutex::default(),
+            running: Mutex::default(),
+            power_lost: AtomicBool::new(false),
+            fails_in_commit: AtomicBool::new(false),
+        }
+    }
+
+    pub fn running(&self) -> Option<Arc<Running>> {
+        self.running.lock().clone().filter(|running| running.process.is_alive())
+    }
+
+    pub fn kill(&self) {
+        self.dead.lock().cancel();
+    }
+
+    pub fn cut_power(&self) {
+        self.power_lost.store(true, Ordering::Relaxed);
+        self.kill();
+    }
+
+    /// Returns the setting before.
+    pub fn fail_in_next_commit(&self, fail: bool) -> bool {
+        self.fails_in_commit.swap(fail, Ordering::Relaxed)
+    }
+
+    /// Breaks the cycle of references through the world.
+    pub fn scrap(&self) {
+        self.kill();
+        let running = self.running.lock().take();
+        drop(running);
+    }
+}
+
+pub async fn keep_running(world: Arc<World>, node: usize) {
+    let (machine, mut boots) = (&world.machines[node], 0);
+    loop {
+        if machine.power_lost.swap(false, Ordering::Relaxed) {
+            boots += 1;
+            machine.drive.lock().lose_power(&mut world.random.lock());
+            machine.store.lock().lose_power(&mut world.random.lock());
+        }
+        let dead = CancellationToken::new();
+        *machine.dead.lock() = dead.clone();
+        let process = Arc::new(Process { world: Arc::clone(&world), node, dead: dead.clone() });
+        if let Some(Some(running)) = dead.run_until_cancelled(start(process, boots)).await {
+            world.log(format_args!("n{node} serves"));
+            let stopping = running.parts.volumes.node().stopping.clone();
+            let before = machine.running.lock().replace(Arc::new(running));
+            drop(before);
+            dead.cancelled().await;
+            stopping.cancel();
+        }
+        dead.cancel();
+        sleep(world.any_while()).await;
+    }
+}
+
+/// What `Agent::run` does, on simulated hardware. `None` if that fails.
+async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
+    let (world, node) = (&process.world, process.node);
+    let committing = Arc::clone(&process);
+    let pause = move || {
+        let process = Arc::clone(&committing);
+        async move {
+            sleep(process.world.latency()).await;
+            process.world.step();
+            if !process.is_alive() {
+                std::future::pending().await
+            }
+        }
+    };
+    let store = Store::simulated(StoreFile(Arc::clone(&process)), pause);
+    let contents = store.as_ref().and_then(|store| {
+        let contents = store.contents().ok()?;
+        Some((contents.identity().ok()?, contents.estates().ok()?))
+    });
+    let (Some(store), Some((last, estates))) = (store, contents) else {
+        if process.is_alive() {
+            world.violated(format!("the store of n{node} does not open"));
+        }
+        return None;
+    };
+    let identity = Identity::for_run(last, &format!("n{node}").parse().unwrap(), boot.to_string());
+    store.commit(vec![Change::Identity(identity.clone())]).await;
+
+    let (clock, size_bytes) = (Clock::start(), process.machine().drive.lock().bytes.len() as u64);
+    let disk = Box::new(Disk::new(Arc::clone(&process), clock));
+    let drive = simulated::start(drive_id(node), size_bytes, page_size(), clock, disk).await?;
+    let network = Box::new(Wire(Arc::clone(&process)));
+    let (directory, store) = (directory(world.pages), Arc::new(store));
+    let node = Node::new(identity, directory, vec![drive], store, network, UNREACHABLE_TIMEOUT);
+    let parts = Parts::start(Volumes::start(node, estates).await);
+    Some(Running { service: Service::new(Arc::clone(&parts.volumes)), parts, process })
+}
+
+/// The directory as it was when the volumes were created: volume `n` on node `n`.
+fn directory(pages: u64) -> Directory {
+    let mut update = wire::DirectoryUpdate {
+        settings: Some(wire::ClusterSettings {
+            cluster_id: ClusterId::from_u128(1).to_string(),
+            page_bytes: PAGE,
+            drive_copy_bytes_per_second: 1 << 30,
+            link_copy_bytes_per_second: 1 << 30,
+            host_latency_limit_seconds: 0.05,
+            profile_period_seconds: 86_400,
+            profile_interval_seconds: 3_600,
+        }),
+        ..Default::default()
+    };
+    for node in 0..NODES {
+        let name = format!("n{node}");
+        update.nodes.push(wire::NodeEntry { name: name.clone(), peer_address: node.to_string() });
+        let id = drive_id(node).to_string();
+        update.drives.push(wire::DriveEntry {
+            id,
+            node: name,
+            name: "d".into(),
+            ..Default::default()
+        });
+    }
+    for volume in 0..VOLUMES {
+        update.volumes.push(wire::VolumeEntry {
+            id: volume_id(volume).to_string(),
+            name: format!("v{volume}"),
+            size_bytes: pages * PAGE,
+            phase: wire::VolumePhase::Active.into(),
+            owner: format!("n{volume}"),
+            tenure: 1,
+            ..Default::default()
+        });
+    }
+    Directory::new(Update::try_from(&update).unwrap()).unwrap()
+}

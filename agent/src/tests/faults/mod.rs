@@ -1,0 +1,148 @@
+//! A seeded simulation of three agents under faults.
+//!
+//! The drives' queues and labels, the store, the page store, peer sessions, the copier, handovers
+//! and the collector are the real ones. Below them `hardware` and `network` stand in for the
+//! machine, on one thread and a virtual clock, so a seed decides everything that happens.
+//! A `scenario` runs clients and jobs, and the `oracle` judges what the clients see.
+//!
+//! `BALLAST_SEEDS=FIRST..END` chooses other seeds, and `BALLAST_SEEDS=N` replays one and prints
+//! its events.
+
+mod client;
+mod hardware;
+mod machine;
+mod medium;
+mod network;
+mod oracle;
+mod scenario;
+mod world;
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use scenario::{Job, Round, Scenario};
+use world::{Blow, Weather};
+
+use crate::safeguard::{REMOVED, Safeguard};
+
+fn seeds() -> Range<u64> {
+    let Ok(text) = std::env::var("BALLAST_SEEDS") else { return 0..1000 };
+    let number = |text: &str| text.parse::<u64>().expect("BALLAST_SEEDS is N or FIRST..END");
+    match text.split_once("..") {
+        Some((first, end)) => number(first)..number(end),
+        None => number(&text)..number(&text) + 1,
+    }
+}
+
+/// Runs `check` for each number, on every core, and returns the failures.
+fn on_all_cores(numbers: Range<u64>, check: impl Fn(u64) -> Option<String> + Sync) -> Vec<String> {
+    let next = AtomicU64::new(numbers.start);
+    let work = || {
+        let taken = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
+        taken.take_while(|&number| number < numbers.end).filter_map(&check).take(5).collect()
+    };
+    std::thread::scope(|scope| {
+        let cores = std::thread::available_parallelism().unwrap().get();
+        let threads: Vec<_> = (0..cores).map(|_| scope.spawn(work)).collect();
+        threads.into_iter().flat_map(|thread| -> Vec<_> { thread.join().unwrap() }).collect()
+    })
+}
+
+#[test]
+fn no_seed_loses_a_write_or_leaks_a_slot() {
+    let (seeds, moved_pages, blows) = (seeds(), AtomicU64::new(0), AtomicU64::new(0));
+    let count = seeds.end - seeds.start;
+    let failures = on_all_cores(seeds, |seed| {
+        let outcome = Scenario::random(seed).run();
+        if count == 1 {
+            println!("{}", outcome.events.join("\n"));
+        }
+        moved_pages.fetch_add(outcome.moved_pages, Ordering::Relaxed);
+        blows.fetch_add(outcome.blows, Ordering::Relaxed);
+        outcome.violation.map(|violation| format!("BALLAST_SEEDS={seed}: {violation}"))
+    });
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    let (moved_pages, blows) = (moved_pages.into_inner(), blows.into_inner());
+    println!("{count} seeds moved {moved_pages} pages under {blows} crashes and partitions");
+    assert!(count < 100 || (moved_pages > count && blows > count));
+}
+
+#[test]
+fn a_seed_replays_event_for_event() {
+    for seed in 0..10 {
+        assert_eq!(Scenario::random(seed).run().events, Scenario::random(seed).run().events);
+    }
+}
+
+/// Crashes each node that takes part, and then all at once, at each step of the job: each
+/// completed drive command, each delivered message, and before and after each commit.
+fn crash_at_every_step_of(job: Job) {
+    let scenario = |blows| Scenario {
+        seed: 1,
+        weather: Weather::CALM,
+        pages: 1,
+        rounds: vec![Round { job: job.clone(), requests: 4, blows, cancel_after: None }],
+    };
+    let steps = scenario(Vec::new()).run().steps_of_last_job;
+    assert!(steps > 30, "the job took only {steps} steps");
+    let crashes = |step| {
+        let power = |node| (step, Blow::PowerLoss(node));
+        let kill = |node| vec![(step, Blow::Kill(node))];
+        [kill(0), kill(1), vec![power(0)], vec![power(1)], vec![power(0), power(1), power(2)]]
+    };
+    let failures = on_all_cores(0..steps, |step| {
+        crashes(step).into_iter().find_map(|blows| {
+            let outcome = scenario(blows.clone()).run();
+            let unfinished = (outcome.finished_jobs != 1).then(|| "the job did not finish".into());
+            outcome.violation.or(unfinished).map(|violation| format!("{blows:?}: {violation}"))
+        })
+    });
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
+#[test]
+fn a_crash_at_any_step_of_a_page_move_loses_nothing() {
+    crash_at_every_step_of(Job::MovePages { volume: 0, pages: vec![0], to: 1 });
+}
+
+#[test]
+fn a_crash_at_any_step_of_a_handover_loses_nothing() {
+    crash_at_every_step_of(Job::MoveHome { volume: 0, home: vec![1] });
+}
+
+#[test]
+fn a_crash_at_any_step_of_a_swap_loses_nothing() {
+    crash_at_every_step_of(Job::Swap);
+}
+
+fn assert_noticed(safeguard: Safeguard) {
+    REMOVED.set(Some(safeguard));
+    let wrong_read =
+        |seed| Scenario::random(seed).run().violation.filter(|text| text.starts_with("a read"));
+    let caught = (0..1000).find_map(|seed| Some((seed, wrong_read(seed)?)));
+    REMOVED.set(None);
+    let (seed, violation) = caught.expect("no seed noticed");
+    println!("seed {seed} notices the lack of {safeguard:?}: {violation}");
+
+    assert_eq!(Scenario::random(seed).run().violation, None);
+}
+
+#[test]
+fn the_simulation_notices_a_move_that_skips_its_flush() {
+    assert_noticed(Safeguard::TargetFlush);
+}
+
+#[test]
+fn the_simulation_notices_a_mirrored_write_that_skips_its_flush() {
+    assert_noticed(Safeguard::MirrorFlush);
+}
+
+#[test]
+fn the_simulation_notices_sessions_that_are_not_fenced() {
+    assert_noticed(Safeguard::SessionFence);
+}
+
+#[test]
+fn the_simulation_notices_a_flush_that_ignores_eras() {
+    assert_noticed(Safeguard::EraCheck);
+}

@@ -1,0 +1,157 @@
+//! Decides what a read may return, from nothing but what clients asked and were told.
+//!
+//! Clients write only to a few cells of each page. A read of a cell may return any write that is
+//! not *replaced*. A write is replaced by one that began after it ended and was acknowledged
+//! before the read began, except that:
+//!
+//! - A write that power loss may have taken replaces nothing, until a flush that covers it
+//!   succeeds without any flush having reported a loss in between.
+//! - A write that failed may still be on its way, so only a write through the same agent
+//!   replaces it.
+//!
+//! Writes may tear, so each byte is judged alone.
+
+use std::collections::BTreeMap;
+
+/// A volume and an offset in it.
+pub type Cell = (usize, u64);
+
+/// Orders the beginnings and ends of requests.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tick(u64);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Safety {
+    Unflushed,
+    /// Power failed somewhere while it was unflushed.
+    AtRisk,
+    /// At risk, and a flush has said so.
+    WrittenOff,
+    Durable,
+}
+
+struct Write {
+    /// Empty for zeros.
+    bytes: Vec<u8>,
+    gateway: usize,
+    began: Tick,
+    ended: Option<Tick>,
+    acknowledged: bool,
+    safety: Safety,
+}
+
+impl Write {
+    fn acknowledged_before(&self, tick: Tick) -> bool {
+        self.acknowledged && self.ended.is_some_and(|ended| ended < tick)
+    }
+
+    fn replaces(&self, earlier: &Self, read_began: Tick) -> bool {
+        self.acknowledged_before(read_began)
+            && matches!(self.safety, Safety::Unflushed | Safety::Durable)
+            && earlier.ended.is_some_and(|ended| ended < self.began)
+            && (earlier.acknowledged || earlier.gateway == self.gateway)
+    }
+}
+
+#[derive(Default)]
+pub struct Oracle {
+    now: Tick,
+    cells: BTreeMap<Cell, Vec<Write>>,
+}
+
+impl Oracle {
+    pub fn tick(&mut self) -> Tick {
+        self.now.0 += 1;
+        self.now
+    }
+
+    fn history(&mut self, cell: Cell) -> &mut Vec<Write> {
+        self.cells.entry(cell).or_insert_with(|| {
+            let (began, ended) = (Tick(0), Some(Tick(0)));
+            let safety = Safety::Durable;
+            vec![Write { bytes: Vec::new(), gateway: 0, began, ended, acknowledged: true, safety }]
+        })
+    }
+
+    fn writes_of(&mut self, volume: usize) -> impl Iterator<Item = &mut Write> {
+        self.cells.range_mut((volume, 0)..(volume + 1, 0)).flat_map(|(_, writes)| writes)
+    }
+
+    /// Returns the write's number in its cell.
+    pub fn begin_write(&mut self, cell: Cell, bytes: Vec<u8>, gateway: usize) -> usize {
+        let (began, safety) = (self.tick(), Safety::Unflushed);
+        let history = self.history(cell);
+        history.push(Write { bytes, gateway, began, ended: None, acknowledged: false, safety });
+        history.len() - 1
+    }
+
+    pub fn end_write(&mut self, cell: Cell, number: usize, acknowledged: bool, durable: bool) {
+        let ended = Some(self.tick());
+        let write = &mut self.history(cell)[number];
+        (write.ended, write.acknowledged) = (ended, acknowledged);
+        if acknowledged && durable {
+            write.safety = Safety::Durable;
+        }
+    }
+
+    pub fn power_lost(&mut self) {
+        let writes = self.cells.values_mut().flatten();
+        for write in writes.filter(|write| write.safety == Safety::Unflushed) {
+            write.safety = Safety::AtRisk;
+        }
+    }
+
+    pub fn flushed(&mut self, volume: usize, began: Tick) {
+        for write in self.writes_of(volume) {
+            if write.acknowledged_before(began) && write.safety != Safety::WrittenOff {
+                write.safety = Safety::Durable;
+            }
+        }
+    }
+
+    pub fn loss_reported(&mut self, volume: usize) {
+        for write in self.writes_of(volume).filter(|write| write.safety == Safety::AtRisk) {
+            write.safety = Safety::WrittenOff;
+        }
+    }
+
+    pub fn check_read(&mut self, cell: Cell, began: Tick, found: &[u8]) -> Result<(), String> {
+        let history = self.history(cell);
+        let current = |write: &&Write| !history.iter().any(|later| later.replaces(write, began));
+        let allowed: Vec<&Write> = history.iter().filter(current).collect();
+        if allowed.iter().any(|write| write.bytes == found) {
+            return Ok(());
+        }
+        let holds = |write: &Write, at: usize| write.bytes.get(at).unwrap_or(&0) == &found[at];
+        let Some(at) = (0..found.len()).find(|&at| !allowed.iter().any(|write| holds(write, at)))
+        else {
+            return Ok(());
+        };
+        let stale = history
+            .iter()
+            .rposition(|write| (at..found.len().min(at + 8)).all(|at| holds(write, at)));
+        Err(format!(
+            "a read of {cell:?} returns {:#04x} at byte {at}, from its write {stale:?} of {}",
+            found[at],
+            history.len() - 1
+        ))
+    }
+}
+
+#[test]
+fn an_unflushed_write_may_vanish_only_with_power_and_a_failed_flush() {
+    let (mut oracle, cell) = (Oracle::default(), (0, 0));
+    let allows = |oracle: &mut Oracle, byte| {
+        let now = oracle.tick();
+        oracle.check_read(cell, now, &[byte]).is_ok()
+    };
+    let write = oracle.begin_write(cell, vec![7], 0);
+    assert!(allows(&mut oracle, 0) && allows(&mut oracle, 7) && !allows(&mut oracle, 8));
+    oracle.end_write(cell, write, true, false);
+    assert!(!allows(&mut oracle, 0));
+    oracle.power_lost();
+    assert!(allows(&mut oracle, 0));
+    let began = oracle.tick();
+    oracle.flushed(0, began);
+    assert!(!allows(&mut oracle, 0));
+}

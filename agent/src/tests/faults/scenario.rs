@@ -1,0 +1,324 @@
+//! One simulated history: rounds of a job, busy clients and blows, and then a full inspection.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballast_model::ids::{JobId, PageIndex, Tenure};
+use futures::future::join_all;
+use rand::rngs::SmallRng;
+use rand::seq::SliceRandom;
+use rand::{RngExt, SeedableRng};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::client::Client;
+use super::machine::keep_running;
+use super::world::{Blow, NODES, VOLUMES, Weather, World, drive_id, volume_id};
+use crate::copier::{Task, TaskState, Work};
+
+/// A history that takes longer, on the virtual clock, is stuck.
+const TIME_LIMIT: Duration = Duration::from_secs(3600);
+
+const LEADER_POLL: Duration = Duration::from_millis(25);
+
+/// Drives are named by their nodes.
+#[derive(Debug, Clone)]
+pub enum Job {
+    MovePages { volume: usize, pages: Vec<u32>, to: usize },
+    MoveHome { volume: usize, home: Vec<usize> },
+    Swap,
+}
+
+#[derive(Debug)]
+pub struct Round {
+    pub job: Job,
+    /// How many requests each client makes.
+    pub requests: usize,
+    /// Each with its step, counted from the start of the round.
+    pub blows: Vec<(u64, Blow)>,
+    pub cancel_after: Option<Duration>,
+}
+
+pub struct Scenario {
+    pub seed: u64,
+    pub weather: Weather,
+    /// The size of each volume.
+    pub pages: u64,
+    pub rounds: Vec<Round>,
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    pub violation: Option<String>,
+    pub events: Vec<String>,
+    pub moved_pages: u64,
+    pub finished_jobs: u64,
+    pub steps_of_last_job: u64,
+    pub blows: u64,
+}
+
+impl Scenario {
+    /// Each seed turns on only some kinds of fault, so that none hides behind the others.
+    pub fn random(seed: u64) -> Self {
+        let random = &mut SmallRng::seed_from_u64(!seed);
+        let mut rate = |high: f64| [0.0, 0.0, high / 5.0, high][random.random_range(0..4)];
+        let weather =
+            Weather { io_error: rate(0.02), stall: rate(0.02), broken_connection: rate(0.06) };
+        let (pages, most_blows) = (random.random_range(1..=2), random.random_range(0..=3));
+        let round = |_| Round {
+            job: random_job(random, pages),
+            requests: 6 * pages as usize,
+            blows: (0..random.random_range(0..=most_blows))
+                .map(|_| (random.random_range(0..140 * pages), random_blow(random)))
+                .collect(),
+            cancel_after: random
+                .random_bool(0.15)
+                .then(|| Duration::from_millis(random.random_range(0..100))),
+        };
+        Self { seed, weather, pages, rounds: (0..4).map(round).collect() }
+    }
+
+    pub fn run(&self) -> Outcome {
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        runtime.enable_time().start_paused(true).build().unwrap().block_on(async {
+            let (world, mut outcome) = (World::new(self.seed, self.pages), Outcome::default());
+            if timeout(TIME_LIMIT, self.play(&world, &mut outcome)).await.is_err() {
+                world.violated("the cluster is stuck".into());
+            }
+            world.machines.iter().for_each(|machine| machine.scrap());
+            let tally = std::mem::take(&mut *world.tally.lock());
+            Outcome { violation: tally.violation, events: tally.events, ..outcome }
+        })
+    }
+
+    async fn play(&self, world: &Arc<World>, outcome: &mut Outcome) {
+        for node in 0..NODES {
+            tokio::spawn(keep_running(Arc::clone(world), node));
+        }
+        until_all_serve(world).await;
+        for volume in 0..VOLUMES {
+            let new = vec![(volume_id(volume), Tenure(1), vec![drive_id(volume)])];
+            world.running(volume).unwrap().parts.volumes.create(new).await;
+        }
+        let mut clients: Vec<Client> = (0..2 * VOLUMES)
+            .map(|client| Client::new(Arc::clone(world), client % VOLUMES))
+            .collect();
+        join_all(clients[..VOLUMES].iter_mut().map(Client::fill)).await;
+
+        *world.weather.lock() = self.weather;
+        for (number, round) in self.rounds.iter().enumerate() {
+            world.log(format_args!("{round:?}"));
+            let first_step = world.tally.lock().steps;
+            *world.blows.lock() =
+                round.blows.iter().map(|&(at, blow)| (first_step + at, blow)).collect();
+            let job = async {
+                lead(world, JobId(number as u64), round, outcome).await;
+                outcome.steps_of_last_job = world.tally.lock().steps - first_step;
+            };
+            futures::join!(
+                job,
+                join_all(clients.iter_mut().map(|client| client.work(round.requests)))
+            );
+            join_all(clients[..VOLUMES].iter_mut().map(Client::read_cells)).await;
+        }
+        outcome.blows = world.tally.lock().blows;
+        let weather = self.weather;
+        if outcome.blows == 0
+            && weather.io_error + weather.stall + weather.broken_connection == 0.0
+            && clients.iter().any(|client| client.errors > 0)
+        {
+            world.violated("a request failed although nothing went wrong".into());
+        }
+        inspect(world, &mut clients[..VOLUMES]).await;
+    }
+}
+
+fn random_job(random: &mut SmallRng, pages: u64) -> Job {
+    let (volume, mut nodes) = (random.random_range(0..VOLUMES), Vec::from_iter(0..NODES));
+    nodes.shuffle(random);
+    match random.random_range(0..6) {
+        0 | 1 => Job::MovePages { volume, pages: (0..pages as u32).collect(), to: nodes[0] },
+        2 => Job::MoveHome { volume, home: nodes[..2].to_vec() },
+        3 | 4 => Job::MoveHome { volume, home: vec![nodes[0]] },
+        _ => Job::Swap,
+    }
+}
+
+fn random_blow(random: &mut SmallRng) -> Blow {
+    let node = random.random_range(0..NODES);
+    match random.random_range(0..7) {
+        0 | 1 => Blow::Kill(node),
+        2..5 => Blow::PowerLoss(node),
+        5 => Blow::PowerLossInCommit(node),
+        _ => {
+            let to = (node + random.random_range(1..NODES)) % NODES;
+            Blow::Partition { from: node, to, millis: random.random_range(0..12_000) }
+        }
+    }
+}
+
+async fn until_all_serve(world: &World) {
+    while (0..NODES).any(|node| world.running(node).is_none()) {
+        sleep(LEADER_POLL).await;
+    }
+}
+
+/// The node that serves a volume now, if one does.
+fn owner(world: &World, volume: usize) -> Option<usize> {
+    let owns = |&node: &usize| {
+        world
+            .running(node)
+            .is_some_and(|agent| agent.parts.volumes.owned(volume_id(volume)).is_some())
+    };
+    let owners: Vec<usize> = (0..NODES).filter(owns).collect();
+    if owners.len() > 1 {
+        world.violated(format!("v{volume} is owned by nodes {owners:?} at once"));
+    }
+    owners.first().copied()
+}
+
+async fn until_owned(world: &World, volume: usize) -> usize {
+    loop {
+        match owner(world, volume) {
+            Some(node) => return node,
+            None => sleep(LEADER_POLL).await,
+        }
+    }
+}
+
+async fn tasks_of(world: &World, job: &Job) -> Vec<(usize, Work)> {
+    match job {
+        Job::MovePages { volume, pages, to } => {
+            let moves = pages.iter().map(|&page| (PageIndex(page), Some(drive_id(*to))));
+            vec![(*volume, Work::MovePages(moves.collect()))]
+        }
+        Job::MoveHome { volume, home } => {
+            let home = home.iter().copied().map(drive_id).collect();
+            vec![(*volume, Work::ChangeHome { home, partner: None })]
+        }
+        Job::Swap => {
+            let mut tasks = Vec::new();
+            for (volume, partner) in [(0, 1), (1, 0)] {
+                let home = vec![drive_id(until_owned(world, partner).await)];
+                tasks.push((volume, Work::ChangeHome { home, partner: Some(volume_id(partner)) }));
+            }
+            tasks
+        }
+    }
+}
+
+/// Does what the leader does: keeps each task with its volume's owner until the job has ended.
+async fn lead(world: &World, job: JobId, round: &Round, outcome: &mut Outcome) {
+    let (mut tasks, began) = (tasks_of(world, &round.job).await, Instant::now());
+    let (mut holders, mut failed) = ([None; VOLUMES], false);
+    loop {
+        let cancelled = round.cancel_after.is_some_and(|after| began.elapsed() >= after);
+        if cancelled || failed {
+            tasks.clear();
+        }
+        for (volume, holder) in holders.iter_mut().enumerate() {
+            *holder = owner(world, volume).or(*holder);
+        }
+        let finished = tasks.is_empty();
+        for (node, agent) in (0..NODES).filter_map(|node| Some((node, world.running(node)?))) {
+            let here = tasks.iter().filter(|(volume, _)| holders[*volume] == Some(node));
+            let task = |(volume, work): &(usize, Work)| Task {
+                job,
+                volume: volume_id(*volume),
+                work: work.clone(),
+            };
+            let copier = &agent.parts.copier;
+            let assigned: Vec<Task> = here.map(task).collect();
+            for (_, id, progress) in copier.progress() {
+                let ended = progress.state != TaskState::Running;
+                if assigned.iter().all(|task| task.volume != id) {
+                    outcome.moved_pages += progress.moved_pages;
+                } else if ended {
+                    world.log(format_args!("n{node} reports {progress:?}"));
+                    failed |= progress.state == TaskState::Failed;
+                    tasks.retain(|(volume, _)| volume_id(*volume) != id);
+                }
+            }
+            copier.assign(assigned);
+        }
+        if finished {
+            outcome.finished_jobs += u64::from(!cancelled && !failed);
+            return;
+        }
+        sleep(LEADER_POLL).await;
+    }
+}
+
+/// With all faults over, everything must be readable, also after a flush and a total power loss,
+/// and the drives' labels must be exactly what the page maps name.
+async fn inspect(world: &World, clients: &mut [Client]) {
+    *world.weather.lock() = Weather::CALM;
+    world.blows.lock().clear();
+    for machine in &world.machines {
+        machine.fail_in_next_commit(false);
+    }
+    // Long enough for partitions to heal and for the latest message to arrive.
+    sleep(Duration::from_secs(25)).await;
+    until_all_serve(world).await;
+    // Only a restart mends a drive that has failed a flush.
+    for node in 0..NODES {
+        if world.running(node).unwrap().parts.volumes.node().drives[0].has_failed_flush() {
+            world.deal(Blow::Kill(node));
+        }
+    }
+    for last_pass in [false, true] {
+        until_all_serve(world).await;
+        sleep(Duration::from_secs(7)).await;
+        inspect_slots(world);
+        for client in &mut *clients {
+            client.flush().await;
+            let errors = client.errors;
+            client.flush().await;
+            if last_pass {
+                client.read_everything().await
+            } else {
+                client.read_cells().await
+            }
+            if client.errors > errors {
+                world.violated("a request failed after all faults were over".into());
+            }
+        }
+        if !last_pass {
+            (0..NODES).for_each(|node| world.deal(Blow::PowerLoss(node)));
+        }
+    }
+}
+
+fn inspect_slots(world: &World) {
+    let (mut named, mut labelled, mut used) = (BTreeSet::new(), BTreeSet::new(), 0);
+    for volume in 0..VOLUMES {
+        let Some(agent) = owner(world, volume).and_then(|node| world.running(node)) else {
+            return world.violated(format!("v{volume} has no owner"));
+        };
+        let contents = agent.parts.volumes.node().store.contents().unwrap();
+        for (page, place) in contents.page_map(volume_id(volume)).unwrap().iter() {
+            named.insert((place.drive, place.slot, volume, page, place.generation));
+        }
+    }
+    for node in 0..NODES {
+        let drive = world.running(node).unwrap().parts.volumes.node().drives[0].clone();
+        used += (drive.total_slots() - drive.free_slots()) as usize;
+        for volume in 0..VOLUMES {
+            for slot in drive.slots_of(volume_id(volume)) {
+                labelled.insert((
+                    drive.id(),
+                    slot.index,
+                    volume,
+                    slot.label.page,
+                    slot.label.generation,
+                ));
+            }
+        }
+    }
+    // A slot has one label, so if the sets are equal no slot has two users.
+    if named != labelled || used != named.len() {
+        let differing: Vec<_> = named.symmetric_difference(&labelled).collect();
+        world
+            .violated(format!("maps and labels differ in {differing:?}, with {used} slots in use"));
+    }
+}

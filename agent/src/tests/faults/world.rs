@@ -1,0 +1,166 @@
+//! What all parts of a simulation share: chance, the log, the machines and the blows to come.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballast_model::ids::{DriveId, VolumeId};
+use ballast_model::units::{MIB, PageSize};
+use parking_lot::Mutex;
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use tokio::time::Instant;
+
+use super::machine::{Machine, Running};
+use super::oracle::Oracle;
+
+pub const NODES: usize = 3;
+pub const VOLUMES: usize = 2;
+pub const PAGE: u64 = MIB;
+
+/// Short, so that outages and delays often outlast it.
+pub const UNREACHABLE_TIMEOUT: Duration = Duration::from_secs(4);
+
+pub fn page_size() -> PageSize {
+    PAGE.try_into().unwrap()
+}
+
+pub fn drive_id(node: usize) -> DriveId {
+    DriveId::from_u128(100 + node as u128)
+}
+
+pub fn volume_id(volume: usize) -> VolumeId {
+    VolumeId::from_u128(200 + volume as u128)
+}
+
+/// How often small things go wrong, as a chance for each drive command or message.
+#[derive(Debug, Clone, Copy)]
+pub struct Weather {
+    pub io_error: f64,
+    pub stall: f64,
+    pub broken_connection: f64,
+}
+
+impl Weather {
+    pub const CALM: Self = Self { io_error: 0.0, stall: 0.0, broken_connection: 0.0 };
+}
+
+/// A large thing that goes wrong.
+#[derive(Debug, Clone, Copy)]
+pub enum Blow {
+    Kill(usize),
+    PowerLoss(usize),
+    /// Power fails in the middle of the node's next commit.
+    PowerLossInCommit(usize),
+    /// Nothing gets from one node to the other for a while.
+    Partition {
+        from: usize,
+        to: usize,
+        millis: u64,
+    },
+}
+
+#[derive(Default)]
+pub struct Tally {
+    pub events: Vec<String>,
+    pub violation: Option<String>,
+    pub steps: u64,
+    pub blows: u64,
+}
+
+pub struct World {
+    began: Instant,
+    pub random: Mutex<SmallRng>,
+    pub weather: Mutex<Weather>,
+    pub machines: Vec<Machine>,
+    pub oracle: Mutex<Oracle>,
+    pub tally: Mutex<Tally>,
+    /// Each with the step at which it falls.
+    pub blows: Mutex<Vec<(u64, Blow)>>,
+    /// Until when messages from one node to another are held up.
+    pub blocked_until: Mutex<[[Instant; NODES]; NODES]>,
+    pub pages: u64,
+}
+
+impl World {
+    pub fn new(seed: u64, pages: u64) -> Arc<Self> {
+        let mut random = SmallRng::seed_from_u64(seed);
+        Arc::new(Self {
+            began: Instant::now(),
+            machines: (0..NODES).map(|node| Machine::new(node, pages, &mut random)).collect(),
+            random: Mutex::new(random),
+            weather: Mutex::new(Weather::CALM),
+            oracle: Mutex::default(),
+            tally: Mutex::default(),
+            blows: Mutex::default(),
+            blocked_until: Mutex::new([[Instant::now(); NODES]; NODES]),
+            pages,
+        })
+    }
+
+    pub fn chance(&self, probability: f64) -> bool {
+        self.random.lock().random_bool(probability)
+    }
+
+    pub fn below(&self, end: usize) -> usize {
+        self.random.lock().random_range(0..end)
+    }
+
+    pub fn millis_below(&self, end: usize) -> Duration {
+        Duration::from_millis(self.below(end) as u64)
+    }
+
+    /// A time of any order of magnitude, from nothing to past the agents' timeouts.
+    pub fn any_while(&self) -> Duration {
+        self.millis_below([30, 100, 300, 2_500, 9_000][self.below(5)])
+    }
+
+    /// How long a drive command or a message takes.
+    pub fn latency(&self) -> Duration {
+        let stall = self.weather.lock().stall;
+        if self.chance(stall) { self.any_while() } else { self.millis_below(3) }
+    }
+
+    pub fn log(&self, event: std::fmt::Arguments<'_>) {
+        self.tally
+            .lock()
+            .events
+            .push(format!("{:>6} ms  {event}", self.began.elapsed().as_millis()));
+    }
+
+    pub fn violated(&self, violation: String) {
+        self.log(format_args!("VIOLATION: {violation}"));
+        self.tally.lock().violation.get_or_insert(violation);
+    }
+
+    pub fn running(&self, node: usize) -> Option<Arc<Running>> {
+        self.machines[node].running()
+    }
+
+    /// Counts something that the outside could observe, and deals the blows that are due.
+    pub fn step(&self) {
+        let step = {
+            let mut tally = self.tally.lock();
+            tally.steps += 1;
+            tally.steps
+        };
+        let due: Vec<_> = self.blows.lock().extract_if(.., |(at, _)| *at < step).collect();
+        due.into_iter().for_each(|(_, blow)| self.deal(blow));
+    }
+
+    pub fn deal(&self, blow: Blow) {
+        self.log(format_args!("{blow:?}"));
+        self.tally.lock().blows += 1;
+        match blow {
+            Blow::Kill(node) => self.machines[node].kill(),
+            Blow::PowerLoss(node) => {
+                self.oracle.lock().power_lost();
+                self.machines[node].cut_power();
+            }
+            Blow::PowerLossInCommit(node) => _ = self.machines[node].fail_in_next_commit(true),
+            Blow::Partition { from, to, millis } => {
+                self.blocked_until.lock()[from][to] =
+                    Instant::now() + Duration::from_millis(millis);
+            }
+        }
+    }
+}
