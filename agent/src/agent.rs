@@ -54,7 +54,7 @@ pub enum AgentError {
         /// The name in the set-up.
         given: Name,
     },
-    /// The cluster will never accept this agent.
+    /// The cluster does not accept this new agent.
     #[error("the controller refuses this agent: {0}")]
     Refused(String),
 }
@@ -179,7 +179,7 @@ impl Agent {
         tracing::info!(drives = node.drives.len(), "serving");
 
         let following = control::follow_leader(&parts, dialer, attached);
-        let refusal = shutdown.run_until_cancelled(following).await;
+        shutdown.run_until_cancelled(following).await;
 
         // Clients first: their last requests may need peers.
         stop_clients.cancel();
@@ -195,7 +195,7 @@ impl Agent {
         let last_run =
             if flushed.iter().all(Result::is_ok) { LastRun::Flushed } else { LastRun::LostWrites };
         self.store.commit(vec![Change::Identity(Identity { last_run, ..self.identity })]).await;
-        refusal.map_or(Ok(()), Err)
+        Ok(())
     }
 
     fn hello(&self) -> Result<wire::Hello, AgentError> {

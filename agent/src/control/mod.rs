@@ -7,17 +7,17 @@ mod attachment;
 mod commands;
 mod report;
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use attachment::{Attachment, Dialer};
 pub(crate) use report::save_what_was_learned;
 
-use crate::agent::AgentError;
 use crate::collector::Collector;
 use crate::copier::Copier;
 use crate::gateway::Gateway;
@@ -29,6 +29,8 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Reports that are asked for early are still at least this far apart.
 const MIN_REPORT_GAP: Duration = Duration::from_millis(10);
+
+const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(2);
 
 /// The parts of the agent that the leader commands and hears from.
 #[derive(Clone)]
@@ -55,12 +57,14 @@ impl Parts {
 }
 
 /// Follows whichever controller leads, starting with `attached` if the agent has just joined.
-/// Returns only if the cluster refuses the agent for good.
+///
+/// A refusal does not stop the agent: a controller that has lost its state refuses everyone, and
+/// losing the controller must not stop I/O.
 pub(crate) async fn follow_leader(
     parts: &Parts,
     mut dialer: Dialer,
     mut attached: Option<Attachment>,
-) -> AgentError {
+) -> Infallible {
     let mut reporter = Reporter::new(parts.clone());
     loop {
         let attachment = match attached.take() {
@@ -72,11 +76,14 @@ pub(crate) async fn follow_leader(
         };
         let detached = match attachment {
             Ok(attachment) => converse(parts, &mut dialer, &mut reporter, attachment).await,
-            Err(refusal) => return refusal,
+            Err(refusal) => Detached::Refused(refusal),
         };
         match detached {
-            Detached::Refused(refusal) => return refusal,
             Detached::Lost(cause) => tracing::warn!(%cause, "lost the leader"),
+            Detached::Refused(refusal) => {
+                tracing::error!("{refusal}; serving on from the stored directory");
+                let _ = timeout(PAUSE_AFTER_REFUSAL, reporter.record_unheard()).await;
+            }
         }
     }
 }

@@ -203,6 +203,8 @@ impl Layout {
 mod tests {
     use ballast_model::name::MAX_NAME_BYTES;
     use ballast_model::units::{GIB, TIB};
+    use rand::rngs::SmallRng;
+    use rand::{RngExt, SeedableRng};
 
     use super::*;
 
@@ -220,6 +222,33 @@ mod tests {
                 block[bit / 8] ^= 1 << (bit % 8);
             }
         }
+    }
+
+    /// The checksum is made to match, so that the fields behind it are reached.
+    #[test]
+    fn any_record_is_refused_or_gives_a_layout_within_its_size() {
+        let mut random = SmallRng::seed_from_u64(1);
+        let binding =
+            Some(Binding { cluster: ClusterId::random(), page_size: PageSize::default() });
+        let sound = Superblock { binding, ..Superblock::blank(TIB, "disk".parse().ok()) };
+        let mut layouts = 0;
+        for _ in 0..5000 {
+            let mut block = sound.encode();
+            for _ in 0..random.random_range(1..6) {
+                block[random.random_range(8..NAME_AT + 8)] =
+                    [0, 0xff, random.random()][random.random_range(0..3)];
+            }
+            let checksum = checksum(&block);
+            block[CHECKSUM].copy_from_slice(&checksum);
+            if let Ok(Superblock { binding: Some(binding), size_bytes, .. }) =
+                Superblock::decode(&block)
+                && let Some(layout) = Layout::new(size_bytes, binding.page_size)
+            {
+                assert!(layout.offset_of(SlotIndex(layout.slots)) <= size_bytes);
+                layouts += 1;
+            }
+        }
+        assert!((1000..4900).contains(&layouts), "{layouts}");
     }
 
     #[test]

@@ -10,7 +10,11 @@ mod records;
 #[cfg(test)]
 mod simulated;
 mod tables;
+#[cfg(test)]
+mod tests;
+mod witness;
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -20,6 +24,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 pub(crate) use records::{Identity, LastRun, Standing, VolumeRecord, WritesRecord};
 pub(crate) use tables::{Change, Contents};
+use witness::Witness;
 
 const FILE_NAME: &str = "agent.redb";
 
@@ -40,8 +45,8 @@ enum Cause {
     InUse,
     #[error("it has format {0}, and this version reads format {v}; upgrade Ballast", v = tables::FORMAT)]
     Newer(u32),
-    #[error("it holds a damaged {0}")]
-    Damaged(&'static str),
+    #[error("it is damaged ({0}); move it aside, and rebuild it with `ballast recover node`")]
+    Damaged(String),
     #[error("it is closed")]
     Closed,
     #[error(transparent)]
@@ -52,6 +57,15 @@ impl<E: Into<redb::Error>> From<E> for Cause {
     fn from(error: E) -> Self {
         match error.into() {
             redb::Error::DatabaseAlreadyOpen => Self::InUse,
+            redb::Error::Corrupted(what) => Self::Damaged(what),
+            redb::Error::UpgradeRequired(_) => {
+                Self::Damaged("its header names an old format".into())
+            }
+            redb::Error::Io(error)
+                if matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
+            {
+                Self::Damaged(error.to_string())
+            }
             other => Self::Database(other),
         }
     }
@@ -82,12 +96,13 @@ impl Store {
     pub fn open(data_dir: &Path) -> Result<Self, StoreError> {
         let path = data_dir.join(FILE_NAME);
         let error = |cause| StoreError { path: path.clone(), cause: Arc::new(cause) };
-        let database = open_database(data_dir, &path).map_err(error)?;
+        let (database, witness) = open_database(data_dir, &path).map_err(error)?;
         let (store, mut committer) = Self::new(database, path.clone());
         let commit_all = move || {
             while let Some(first) = committer.queue.blocking_recv()
                 && let Some(done) = committer.commit_group(first)
             {
+                witness.note(done.count);
                 done.announce();
             }
         };
@@ -144,15 +159,29 @@ impl Store {
     }
 }
 
-fn open_database(data_dir: &Path, path: &Path) -> Result<Database, Cause> {
+fn open_database(data_dir: &Path, path: &Path) -> Result<(Database, Witness), Cause> {
     std::fs::create_dir_all(data_dir)?;
-    let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
-    tables::prepare(&database)?;
+    let witness = Witness::open(data_dir)?;
+    if !path.try_exists()? {
+        witness.forget()?;
+    }
+    // redb checks its checksums only when asked, and may panic on what it reads before that.
+    let open_and_verify = || {
+        let mut database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
+        database.check_integrity()?;
+        Ok::<_, Cause>(database)
+    };
+    let unreadable = |_| Cause::Damaged("its structure cannot be read".into());
+    let database = std::panic::catch_unwind(open_and_verify).map_err(unreadable)??;
+    let (commits, witnessed) = (tables::prepare(&database)?, witness.commits());
+    if commits < witnessed {
+        return Err(Cause::Damaged(format!("it holds {commits} of its {witnessed} commits")));
+    }
     // A new file, or a new directory, is durable only once the directory above it is.
     for directory in std::path::absolute(data_dir)?.ancestors().take(2) {
         std::fs::File::open(directory)?.sync_all()?;
     }
-    Ok(database)
+    Ok((database, witness))
 }
 
 impl File {
@@ -172,7 +201,11 @@ struct Committer {
 }
 
 /// Commits that are durable, and whose callers do not know it yet.
-struct Durable(Vec<Commit>);
+struct Durable {
+    group: Vec<Commit>,
+    /// How many commits the store has now made.
+    count: u64,
+}
 
 impl Committer {
     /// Commits `first` with whatever has queued up behind it. `None` if the store has failed.
@@ -180,72 +213,20 @@ impl Committer {
         let rest = std::iter::from_fn(|| self.queue.try_recv().ok());
         let group: Vec<Commit> = std::iter::once(first).chain(rest).collect();
         let changes = group.iter().flat_map(|commit| &commit.changes);
-        if let Err(error) = self.file.with_database(|database| tables::commit(database, changes)) {
-            self.file.failure.send_replace(Some(error));
-            return None;
+        match self.file.with_database(|database| tables::commit(database, changes)) {
+            Ok(count) => Some(Durable { group, count }),
+            Err(error) => {
+                self.file.failure.send_replace(Some(error));
+                None
+            }
         }
-        Some(Durable(group))
     }
 }
 
 impl Durable {
     fn announce(self) {
-        for commit in self.0 {
+        for commit in self.group {
             let _ = commit.done.send(());
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, VolumeId};
-
-    use super::*;
-    use crate::volume::Place;
-
-    fn place(slot: u32) -> Place {
-        Place { drive: DriveId::from_u128(9), slot: SlotIndex(slot), generation: Generation(77) }
-    }
-
-    #[tokio::test]
-    async fn page_maps_survive_reopening_and_stay_apart() {
-        let dir = tempfile::tempdir().unwrap();
-        let (kept, cleared) = (VolumeId::from_u128(1), VolumeId::from_u128(2));
-        let store = Store::open(dir.path()).unwrap();
-        store
-            .commit(vec![
-                Change::Page(kept, PageIndex(u32::MAX), Some(place(1))),
-                Change::Page(kept, PageIndex(3), Some(place(2))),
-                Change::Page(cleared, PageIndex(0), Some(place(3))),
-                Change::Page(kept, PageIndex(3), None),
-                Change::ClearPages(cleared),
-            ])
-            .await;
-        store.close();
-
-        let contents = Store::open(dir.path()).unwrap().contents().unwrap();
-        let pages = |volume| contents.page_map(volume).unwrap().iter().collect::<Vec<_>>();
-        assert_eq!(pages(kept), [(PageIndex(u32::MAX), place(1))]);
-        assert_eq!(pages(cleared), []);
-    }
-
-    #[test]
-    fn a_store_in_use_is_refused() {
-        let dir = tempfile::tempdir().unwrap();
-        let _first = Store::open(dir.path()).unwrap();
-        let error = Store::open(dir.path()).err().unwrap().to_string();
-        assert!(error.contains("another agent is using it"), "{error}");
-    }
-
-    #[test]
-    fn a_newer_format_is_refused() {
-        let dir = tempfile::tempdir().unwrap();
-        let database = Database::create(dir.path().join(FILE_NAME)).unwrap();
-        let transaction = database.begin_write().unwrap();
-        transaction.open_table(tables::META).unwrap().insert("format", &b"2"[..]).unwrap();
-        transaction.commit().unwrap();
-        drop(database);
-        let error = Store::open(dir.path()).err().unwrap().to_string();
-        assert!(error.contains("format 2") && error.contains("upgrade"), "{error}");
     }
 }

@@ -17,7 +17,7 @@ use crate::volume::{Estate, PageMap, Place};
 
 pub(super) const FORMAT: u32 = 1;
 
-/// JSON values under `format`, `identity` and `epoch`.
+/// JSON values under `format`, `commits`, `identity` and `epoch`.
 pub(super) const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
 /// Each entry as a `DirectoryUpdate` that holds it alone, so that together they are a whole one.
 const DIRECTORY: TableDefinition<&str, &[u8]> = TableDefinition::new("directory");
@@ -46,13 +46,14 @@ pub(crate) enum Change {
 }
 
 /// Checks the format of an old store, or marks a new one, and creates the tables.
-pub(super) fn prepare(database: &Database) -> Result<(), Cause> {
+/// Returns how many commits it has made.
+pub(super) fn prepare(database: &Database) -> Result<u64, Cause> {
     let transaction = database.begin_write()?;
     {
         let mut meta = transaction.open_table(META)?;
         let format = meta.get("format")?.map(|value| from_json(value.value(), "format number"));
         match format.transpose()? {
-            Some(FORMAT) => return Ok(()),
+            Some(FORMAT) => return commits(&meta),
             Some(other) => return Err(Cause::Newer(other)),
             None => meta.insert("format", &*to_json(&FORMAT)?)?,
         };
@@ -62,13 +63,19 @@ pub(super) fn prepare(database: &Database) -> Result<(), Cause> {
     for table in [VOLUMES, WRITES, PROFILES, DRIVE_MODELS] {
         transaction.open_table(table)?;
     }
-    Ok(transaction.commit()?)
+    transaction.commit()?;
+    Ok(0)
 }
 
+fn commits(meta: &Table<&str, &[u8]>) -> Result<u64, Cause> {
+    meta.get("commits")?.map_or(Ok(0), |value| from_json(value.value(), "count of commits"))
+}
+
+/// Returns how many commits the store has now made.
 pub(super) fn commit<'a>(
     database: &Database,
     changes: impl Iterator<Item = &'a Change>,
-) -> Result<(), Cause> {
+) -> Result<u64, Cause> {
     let transaction = database.begin_write()?;
     let mut pages = transaction.open_table(PAGES)?;
     for change in changes {
@@ -111,8 +118,12 @@ pub(super) fn commit<'a>(
             }
         }
     }
-    drop(pages);
-    Ok(transaction.commit()?)
+    let mut meta = transaction.open_table(META)?;
+    let count = commits(&meta)? + 1;
+    meta.insert("commits", &*to_json(&count)?)?;
+    drop((pages, meta));
+    transaction.commit()?;
+    Ok(count)
 }
 
 fn update_directory(
@@ -189,16 +200,15 @@ impl Contents {
     /// `None` until the agent has joined a cluster.
     pub fn directory(&self) -> Result<Option<crate::directory::Directory>, StoreError> {
         self.read(|transaction| {
-            const DAMAGED: Cause = Cause::Damaged("directory");
             let mut whole = wire::DirectoryUpdate::default();
             for entry in transaction.open_table(DIRECTORY)?.iter()? {
-                whole.merge(entry?.1.value()).map_err(|_| DAMAGED)?;
+                whole.merge(entry?.1.value()).map_err(|_| unreadable("directory"))?;
             }
             if whole == wire::DirectoryUpdate::default() {
                 return Ok(None);
             }
             let directory = (&whole).try_into().and_then(crate::directory::Directory::new);
-            directory.map(Some).map_err(|_| DAMAGED)
+            directory.map(Some).map_err(|_| unreadable("directory"))
         })
     }
 
@@ -238,7 +248,7 @@ impl Contents {
             let (id, mut map) = (volume.as_u128(), PageMap::default());
             for entry in transaction.open_table(PAGES)?.range((id, 0)..=(id, u32::MAX))? {
                 let (key, value) = entry?;
-                let place = decode_place(value.value()).ok_or(Cause::Damaged("page map"))?;
+                let place = decode_place(value.value()).ok_or_else(|| unreadable("page map"))?;
                 map.set(PageIndex(key.value().1), Some(place));
             }
             Ok(map)
@@ -270,7 +280,11 @@ fn to_json(value: &impl Serialize) -> Result<Vec<u8>, Cause> {
 }
 
 fn from_json<T: DeserializeOwned>(bytes: &[u8], what: &'static str) -> Result<T, Cause> {
-    serde_json::from_slice(bytes).map_err(|_| Cause::Damaged(what))
+    serde_json::from_slice(bytes).map_err(|_| unreadable(what))
+}
+
+fn unreadable(what: &str) -> Cause {
+    Cause::Damaged(format!("its {what} cannot be read"))
 }
 
 fn encode_place(place: &Place) -> [u8; 28] {

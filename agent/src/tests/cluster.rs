@@ -119,10 +119,7 @@ impl Cluster {
 
     pub async fn stop(&mut self, node: usize) -> Result<(), AgentError> {
         self.running[node].as_ref().unwrap().shutdown.cancel();
-        self.exit_of(node).await
-    }
 
-    pub async fn exit_of(&mut self, node: usize) -> Result<(), AgentError> {
         (&mut self.running[node].take().unwrap().run).await.unwrap()
     }
 

@@ -7,8 +7,8 @@ use ballast_proto::node::VolumePhase;
 
 use super::cluster::{Cluster, PAGE, until};
 use super::writers::{assert_reads, fill};
+use crate::Agent;
 use crate::drive::{Fill, Label};
-use crate::{Agent, AgentError};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn pages_on_an_unreachable_node_fail_in_time_and_the_others_keep_working() {
@@ -130,11 +130,24 @@ async fn an_older_epoch_is_refused_also_after_a_restart() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn another_clusters_controller_and_another_nodes_name_are_refused() {
+async fn another_clusters_controller_is_not_obeyed_and_does_not_stop_io() {
+    let cluster = Cluster::start(&[32]).await;
+    let volume = cluster.create_volume(1, &[0]).await;
+    let hellos = {
+        let mut script = cluster.script();
+        script.directory.settings.as_mut().unwrap().cluster_id = ClusterId::random().to_string();
+        script.directory.volumes[0].set_phase(VolumePhase::Deleting);
+        script.hellos
+    };
+    until("the agent has hung up on it twice", || cluster.script().hellos > hellos + 1).await;
+    let client = cluster.connect(0, volume).await;
+    assert_reads(&client, 0, &fill(&client, 1).await).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_data_directory_keeps_its_nodes_name() {
     let mut cluster = Cluster::start(&[32]).await;
-    cluster.script().directory.settings.as_mut().unwrap().cluster_id =
-        ClusterId::random().to_string();
-    assert!(matches!(cluster.exit_of(0).await, Err(AgentError::Refused(_))));
+    cluster.stop(0).await.unwrap();
     cluster.configs[0].node = "other".parse().unwrap();
     let error = Agent::start(cluster.configs[0].clone()).await.err().unwrap();
     assert_eq!(error.to_string(), "the data directory belongs to node n0, not other");

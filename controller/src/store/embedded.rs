@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ballast_model::ids::Epoch;
 use parking_lot::Mutex;
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -36,7 +36,7 @@ impl Embedded {
         }));
         tokio::fs::create_dir_all(data_dir).await.map_err(|error| store.unavailable(error))?;
         let create_tables = |database: &Database| {
-            let transaction = database.begin_write()?;
+            let transaction = begin_write(database)?;
             transaction.open_table(RECORDS)?;
             Ok(transaction.commit()?)
         };
@@ -51,7 +51,7 @@ impl Embedded {
         let shared = self.0.clone();
         let outcome = tokio::task::spawn_blocking(move || {
             let mut slot = shared.database.lock();
-            let database = slot.take().map_or_else(|| Database::create(&shared.path), Ok)?;
+            let database = slot.take().map_or_else(|| open_verified(&shared.path), Ok)?;
             let value = work(&database)?;
             *slot = Some(database);
             Ok(value)
@@ -61,6 +61,9 @@ impl Embedded {
             Ok(Err(redb::Error::DatabaseAlreadyOpen)) => {
                 Err("another controller is using it".to_owned())
             }
+            Ok(Err(redb::Error::Corrupted(what))) => Err(format!(
+                "it is damaged ({what}); move it aside, and see `ballast recover controller`"
+            )),
             Ok(Err(error)) => Err(error.to_string()),
             Err(error) => Err(error.to_string()),
         }
@@ -72,6 +75,24 @@ impl Embedded {
             cause: cause.to_string(),
         }
     }
+}
+
+/// redb checks its checksums only when asked, and may panic on what it reads before that.
+fn open_verified(path: &Path) -> Result<Database, redb::Error> {
+    let open = || {
+        let mut database = Database::create(path)?;
+        database.check_integrity()?;
+        Ok(database)
+    };
+    let unreadable = |_| redb::Error::Corrupted("its structure cannot be read".into());
+    std::panic::catch_unwind(open).map_err(unreadable)?
+}
+
+/// After a commit in one phase, redb would take damage for a crash and go back to the one before.
+fn begin_write(database: &Database) -> Result<WriteTransaction, redb::Error> {
+    let mut transaction = database.begin_write()?;
+    transaction.set_two_phase_commit(true);
+    Ok(transaction)
 }
 
 #[tonic::async_trait]
@@ -94,7 +115,7 @@ impl Store for Embedded {
         _withdraw: &CancellationToken,
     ) -> Result<Arc<dyn Term>, StoreError> {
         let advance = |database: &Database| {
-            let transaction = database.begin_write()?;
+            let transaction = begin_write(database)?;
             let mut table = transaction.open_table(EPOCH)?;
             let epoch = table.get(())?.map_or(0, |row| row.value()) + 1;
             table.insert((), epoch)?;
@@ -132,7 +153,7 @@ impl Term for EmbeddedTerm {
     async fn commit(&self, batch: Batch) -> Result<(), StoreError> {
         let epoch = self.epoch;
         let write = move |database: &Database| {
-            let transaction = database.begin_write()?;
+            let transaction = begin_write(database)?;
             if transaction.open_table(EPOCH)?.get(())?.map(|row| row.value()) != Some(epoch.0) {
                 return Ok(Err(StoreError::Fenced));
             }

@@ -1,0 +1,119 @@
+
+use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, VolumeId};
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+use crate::volume::Place;
+
+fn place(slot: u32) -> Place {
+    Place { drive: DriveId::from_u128(9), slot: SlotIndex(slot), generation: Generation(77) }
+}
+
+#[tokio::test]
+async fn page_maps_survive_reopening_and_stay_apart() {
+    let dir = tempfile::tempdir().unwrap();
+    let (kept, cleared) = (VolumeId::from_u128(1), VolumeId::from_u128(2));
+    let store = Store::open(dir.path()).unwrap();
+    store
+        .commit(vec![
+            Change::Page(kept, PageIndex(u32::MAX), Some(place(1))),
+            Change::Page(kept, PageIndex(3), Some(place(2))),
+            Change::Page(cleared, PageIndex(0), Some(place(3))),
+            Change::Page(kept, PageIndex(3), None),
+            Change::ClearPages(cleared),
+        ])
+        .await;
+    store.close();
+
+    let contents = Store::open(dir.path()).unwrap().contents().unwrap();
+    let pages = |volume| contents.page_map(volume).unwrap().iter().collect::<Vec<_>>();
+    assert_eq!(pages(kept), [(PageIndex(u32::MAX), place(1))]);
+    assert_eq!(pages(cleared), []);
+}
+
+#[test]
+fn a_store_in_use_is_refused() {
+    let dir = tempfile::tempdir().unwrap();
+    let _first = Store::open(dir.path()).unwrap();
+    let error = Store::open(dir.path()).err().unwrap().to_string();
+    assert!(error.contains("another agent is using it"), "{error}");
+}
+
+#[test]
+fn a_newer_format_is_refused() {
+    let dir = tempfile::tempdir().unwrap();
+    let database = Database::create(dir.path().join(FILE_NAME)).unwrap();
+    let transaction = database.begin_write().unwrap();
+    transaction.open_table(tables::META).unwrap().insert("format", &b"2"[..]).unwrap();
+    transaction.commit().unwrap();
+    drop(database);
+    let error = Store::open(dir.path()).err().unwrap().to_string();
+    assert!(error.contains("format 2") && error.contains("upgrade"), "{error}");
+}
+
+/// A store with many pages, as a crash leaves it and as a clean stop does.
+async fn files_of_a_store(dir: &Path, volume: VolumeId) -> [Vec<u8>; 2] {
+    let store = Store::open(dir).unwrap();
+    let record = VolumeRecord::new(ballast_model::ids::Tenure(1), vec![place(0).drive]);
+    store.commit(vec![Change::Volume(volume, Some(record))]).await;
+    for batch in 0..3 {
+        let pages = batch * 100..(batch + 1) * 100;
+        store
+            .commit(pages.map(|n| Change::Page(volume, PageIndex(n), Some(place(n)))).collect())
+            .await;
+    }
+    let crashed = std::fs::read(dir.join(FILE_NAME)).unwrap();
+    store.close();
+    [crashed, std::fs::read(dir.join(FILE_NAME)).unwrap()]
+}
+
+#[tokio::test]
+async fn a_damaged_store_is_named_or_opens_whole() {
+    let (dir, volume) = (tempfile::tempdir().unwrap(), VolumeId::from_u128(1));
+    let whole: Vec<_> = (0..300).map(|n| (PageIndex(n), place(n))).collect();
+    let (mut random, mut refusals) = (SmallRng::seed_from_u64(5), 0);
+    for sound in files_of_a_store(dir.path(), volume).await {
+        let used: Vec<usize> =
+            (0..sound.len()).filter(|&at| ![0, 0xff].contains(&sound[at])).collect();
+        for round in 0..150 {
+            let mut bytes = sound.clone();
+            let at = used[random.random_range(0..used.len())];
+            match round {
+                0 => bytes.clear(),
+                1..5 => bytes.truncate(at),
+                // The header says which of the last two commits counts.
+                5..13 => bytes[9] ^= 1 << (round - 5),
+                13..50 => bytes[random.random_range(0..320)] ^= 1 << random.random_range(0..8),
+                50..70 => bytes[at & !511..][..512].fill(0),
+                _ => bytes[at] ^= 1 << random.random_range(0..8),
+            }
+            std::fs::write(dir.path().join(FILE_NAME), &bytes).unwrap();
+            match Store::open(dir.path()) {
+                Ok(store) => {
+                    let estates = store.contents().unwrap().estates().unwrap();
+                    assert_eq!(Vec::from_iter(estates[0].map.iter()), whole, "round {round}");
+                    store.close();
+                }
+                Err(error) => {
+                    let error = error.to_string();
+                    assert!(
+                        error.contains(FILE_NAME) && error.contains("damaged"),
+                        "{round}: {error}"
+                    );
+                    refusals += 1;
+                }
+            }
+        }
+    }
+    assert!(refusals > 100, "only {refusals} of the changes mattered");
+}
+
+#[tokio::test]
+async fn a_damaged_store_that_is_moved_aside_makes_way_for_a_new_one() {
+    let dir = tempfile::tempdir().unwrap();
+    files_of_a_store(dir.path(), VolumeId::from_u128(1)).await;
+    std::fs::rename(dir.path().join(FILE_NAME), dir.path().join("damaged")).unwrap();
+    assert!(Store::open(dir.path()).unwrap().contents().unwrap().estates().unwrap().is_empty());
+}
