@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
 use ballast_model::drive_model::DriveModel;
-use ballast_model::heat::{HeatTable, RecentLoad};
+use ballast_model::heat::{HeatTable, Pace, RecentLoad};
 use ballast_model::ids::{DriveId, VolumeId};
 use ballast_model::load::{Load, LoadProfile};
 use ballast_model::name::Name;
@@ -153,6 +153,7 @@ pub(crate) struct Observations {
     volumes: HashMap<VolumeId, VolumeObservation>,
     heat: HeatTable,
     ceilings: HashMap<Name, Option<Ceiling>>,
+    pace: Pace,
 }
 
 impl Observations {
@@ -160,12 +161,15 @@ impl Observations {
     const GRACE: Duration = Duration::from_secs(10);
 
     pub fn new(policy: &Policy) -> Self {
+        let mut heat = HeatTable::new(policy.heat_window_seconds);
+        heat.set_tiering(policy.tiering);
         Self {
             began: Instant::now(),
             nodes: HashMap::new(),
             volumes: HashMap::new(),
             ceilings: HashMap::new(),
-            heat: HeatTable::new(policy.heat_window_seconds),
+            heat,
+            pace: Pace::default(),
         }
     }
 
@@ -254,6 +258,7 @@ impl Observations {
 
     pub fn follow_policy(&mut self, policy: &Policy) {
         self.heat.set_window(policy.heat_window_seconds);
+        self.heat.set_tiering(policy.tiering);
         let shape = policy.profile_shape().unwrap_or_default();
         for volume in self.volumes.values_mut().filter(|volume| volume.profile.shape() != shape) {
             volume.profile = LoadProfile::new(shape);
@@ -267,6 +272,22 @@ impl Observations {
 
     pub fn forget_cold_pages(&mut self) {
         self.heat.forget_cold(self.began.elapsed());
+    }
+
+    /// Whether heat calls for a round that only moves pages.
+    pub fn wants_page_round(&mut self, intent: &Intent) -> bool {
+        let is_idle = |&id: &VolumeId| intent.active_jobs_of(id).next().is_none();
+        self.pace.is_due(
+            self.began.elapsed(),
+            &intent.cluster().policy,
+            &mut self.heat,
+            intent.active_jobs().len() > 0,
+            intent.volumes().keys().any(is_idle),
+        )
+    }
+
+    pub fn note_page_round(&mut self, has_steps: bool) {
+        self.pace.note_round(self.began.elapsed(), has_steps);
     }
 
     /// The drive, if the node that is recorded as holding it is online and reports it.

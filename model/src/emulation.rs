@@ -77,6 +77,26 @@ impl Profile {
         }
     }
 
+    /// A drive of one's own. A request at a random place adds `seek` and, on average, half of
+    /// `revolution`. There is at least one channel and one byte a second.
+    pub fn custom(
+        command: Duration,
+        seek: Duration,
+        revolution: Duration,
+        bytes_per_second: u64,
+        channels: usize,
+    ) -> Self {
+        Self {
+            name: "custom",
+            command_seconds: command.as_secs_f64(),
+            seek_seconds: seek.as_secs_f64(),
+            revolution_seconds: revolution.as_secs_f64(),
+            bytes_per_second: bytes_per_second.max(1) as f64,
+            channels: channels.clamp(1, crate::queue::MAX_DEPTH),
+            speed: 1.0,
+        }
+    }
+
     /// The same kind of drive with every service time divided by `speed`.
     pub fn at_speed(self, speed: f64) -> Result<Self, ProfileError> {
         if SPEEDS.contains(&speed) {
@@ -86,7 +106,7 @@ impl Profile {
         }
     }
 
-    /// `hdd`, `ssd` or `nvme`.
+    /// `hdd`, `ssd`, `nvme` or `custom`.
     pub fn name(&self) -> &'static str {
         self.name
     }

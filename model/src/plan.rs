@@ -258,6 +258,8 @@ pub enum Rejection {
     UtilizationCap,
     #[error("the faster tier is full of pages that are about as hot, or hotter")]
     NotHotter,
+    #[error("the target has spent its daily write budget")]
+    WriteBudget,
     #[error("it would not lower the response time")]
     NoGain,
     #[error("its gain is within the noise of the load")]

@@ -117,9 +117,35 @@ choice!(
     Tiering, "tiering policy" {
         /// Pages stay where they are.
         None = "none",
-        /// Hottest first, under the utilization cap.
-        #[default]
+        /// Counts requests for a heat window, then relocates hottest first.
         Cycle = "cycle",
+        /// Promotes from a drive that is over 70% busy, and demotes to one under 10%.
+        Watermark = "watermark",
+        /// Moves a page when the response time that it will save exceeds the cost of its copy.
+        #[default]
+        Adaptive = "adaptive",
+    }
+);
+
+choice!(
+    /// The order in which a drive serves host requests and copies.
+    Queueing, "queueing rule" {
+        /// Head of line: copies yield to host requests.
+        #[default]
+        Hol = "hol",
+        /// First come, first served.
+        Fcfs = "fcfs",
+    }
+);
+
+choice!(
+    /// Where a page goes when it is first written.
+    FirstWrite, "place for first writes" {
+        /// To the volume's home.
+        #[default]
+        Home = "home",
+        /// To the fastest tier that has room.
+        Fastest = "fastest",
     }
 );
 
@@ -191,6 +217,12 @@ pub struct Policy {
     pub strategy: Strategy,
     /// How pages are chosen.
     pub tiering: Tiering,
+    /// The order in which drives serve host requests and copies.
+    pub queueing: Queueing,
+    /// Where new pages go.
+    pub first_write: FirstWrite,
+    /// The most bytes that tiering copies onto one fast drive in any 24 hours.
+    pub daily_write_budget_bytes: u64,
     /// No promotion takes a drive's utilization past this fraction.
     pub utilization_cap: f64,
     /// The fraction of a volume's unallocated size for which its home keeps room.
@@ -229,6 +261,9 @@ impl Default for Policy {
             mode: Mode::default(),
             strategy: Strategy::default(),
             tiering: Tiering::default(),
+            queueing: Queueing::default(),
+            first_write: FirstWrite::default(),
+            daily_write_budget_bytes: TIB,
             utilization_cap: 0.6,
             growth_reserve: 0.25,
             profile_period_seconds: shape.period_seconds(),

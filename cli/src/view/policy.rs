@@ -74,7 +74,7 @@ pub struct PolicyChange {
     /// How volumes' homes are chosen: default, greedy-swap or equal-utilization
     #[arg(long)]
     pub strategy: Option<Strategy>,
-    /// How pages are promoted and demoted: cycle or none
+    /// How pages change tiers: adaptive, cycle, watermark or none
     #[arg(long)]
     pub tiering: Option<Tiering>,
     /// The utilization past which no promotion takes a drive, such as 60% or 0.6

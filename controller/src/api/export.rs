@@ -92,7 +92,7 @@ mod tests {
                 name: format!("v{number}"),
                 home: vec!["n1/a".into()],
                 load: vec![load, load * 0.1],
-                pages: vec![PageGroup { drive: None, pages }],
+                pages: vec![PageGroup { drive: None, pages, arrived_in_day: 0 }],
                 ..Volume::default()
             }
         };

@@ -6,9 +6,10 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use ballast_model::heat::Pace;
 use ballast_model::ids::{DriveId, PlanId, VolumeId};
 use ballast_model::plan::{Plan, Rejected};
-use ballast_model::planner::{self, Options};
+use ballast_model::planner::{self, Options, PageOrder};
 use ballast_model::policy::{Mode, Policy};
 use ballast_model::snapshot::Snapshot;
 use tokio::task::JoinError;
@@ -38,6 +39,7 @@ pub(crate) struct Round {
 pub(super) struct Schedule {
     last_planned: Option<Instant>,
     last_surveyed: Option<Instant>,
+    last_paced: Option<Instant>,
 }
 
 impl Schedule {
@@ -57,6 +59,8 @@ enum Verdict {
     /// The proposal that waits is still good.
     Keep(PlanId),
     New(Result<Checked, Refusal>),
+    /// A round between the planner's, which only moves pages.
+    Pages(Result<Checked, Refusal>),
 }
 
 struct Proposal {
@@ -142,6 +146,21 @@ impl Leader {
             self.start_drain_round(drive);
         } else if is_due(self.rounds.last_planned, interval) {
             self.start_planner_round();
+        } else if is_due(self.rounds.last_paced, Pace::TICK) {
+            self.start_page_round();
+        }
+    }
+
+    fn start_page_round(&mut self) {
+        self.rounds.last_paced = Some(Instant::now());
+        let may_plan =
+            self.state.policy().mode == Mode::Auto && self.state.planning_halted().is_none();
+        let state = &mut self.state;
+        if may_plan && state.observations.wants_page_round(&state.intent) {
+            self.spawn_round(Origin::Planner, |snapshot, policy| {
+                let plan = planner::plan_pages(snapshot, policy, PageOrder::Heat);
+                Verdict::Pages(Checked::new(snapshot, policy, plan))
+            });
         }
     }
 
@@ -195,6 +214,15 @@ impl Leader {
             Verdict::Keep(id) => {
                 self.state.last_round = Round { ended, plan: Some(id), ..Round::default() };
                 return;
+            }
+            Verdict::Pages(checked) => {
+                let is_empty = checked.as_ref().is_ok_and(|checked| checked.plan.steps.is_empty());
+                self.state.observations.note_page_round(checked.is_ok() && !is_empty);
+                // The last full round explains better why nothing moves.
+                if is_empty {
+                    return;
+                }
+                checked.and_then(|checked| self.if_still_good(checked, revision))
             }
             Verdict::New(checked) => {
                 checked.and_then(|checked| self.if_still_good(checked, revision))

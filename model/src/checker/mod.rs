@@ -12,7 +12,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::ledger::{Holding, Ledger};
 use crate::plan::{Plan, Purpose, Rejection, Step, StepKind, Task, Work};
-use crate::policy::{MAX_STEPS, Policy, PolicyError};
+use crate::policy::{MAX_STEPS, Policy, PolicyError, Tiering};
 use crate::snapshot::{Locality, MAX_STRIPES, Snapshot, SnapshotError};
 
 /// The planners and the ledger add the same numbers in different orders.
@@ -77,7 +77,13 @@ fn check_limits(snapshot: &Snapshot, policy: &Policy, plan: &Plan) -> Result<(),
     let automatic = plan.purpose == Purpose::Automatic && !plan.steps.is_empty();
     let windows = &policy.copy_windows;
     let shut = windows.iter().all(|window| window.seconds_left(snapshot.unix_seconds).is_none());
-    let improves = plan.predicted.after_ms <= plan.predicted.before_ms;
+    // `watermark` moves pages by its thresholds, and hands some back to idle drives at a loss.
+    let by_threshold = |step: &Step| {
+        policy.tiering == Tiering::Watermark
+            && matches!(step.kind, StepKind::Promote | StepKind::Demote)
+    };
+    let improves =
+        plan.predicted.after_ms <= plan.predicted.before_ms || plan.steps.iter().any(by_threshold);
     if plan.steps.len() > if automatic { policy.max_steps } else { MAX_STEPS } {
         Err(Rejection::StepLimit)
     } else if automatic && plan.bytes() > policy.max_plan_bytes {

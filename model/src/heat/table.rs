@@ -1,82 +1,150 @@
 //! The heat and the place of pages, fed from agents' reports.
 //!
-//! Heat is a request rate in which the past fades exponentially. The table holds a page only
+//! Heat is the request rate that the tiering policy expects of a page. The table holds a page only
 //! while it is warm or off its home, so its memory follows the pages that hosts touch.
 
-use std::collections::BTreeMap;
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
+use super::memory::{Kind, Memory, Tallies};
 use crate::ids::{DriveId, PageIndex, VolumeId};
 use crate::load::Load;
+use crate::policy::Tiering;
 use crate::snapshot::{Page, PageGroup};
 
-/// A page at home is forgotten below this many requests: three windows after a single one.
-const COLD_REQUESTS: f64 = 0.05;
+const HOUR_SECONDS: u64 = 3_600;
+const DAY_HOURS: u64 = 24;
 
 /// Every volume's warm and displaced pages. Times are from any fixed moment.
 #[derive(Debug, Clone)]
 pub struct HeatTable {
+    tiering: Tiering,
     window_seconds: f64,
     volumes: FxHashMap<VolumeId, VolumeHeat>,
+    has_news: bool,
 }
 
 #[derive(Debug, Clone)]
 struct VolumeHeat {
-    since: Duration,
-    /// The moment at which `counts` are true. Later requests are scaled up to it rather than
-    /// every page down, so that a report costs only the pages that it names.
-    faded_at: Duration,
+    memory: Memory,
     home: Vec<DriveId>,
-    counts: FxHashMap<PageIndex, Page>,
-    away: FxHashMap<PageIndex, DriveId>,
+    /// The drives off the home that have held its pages.
+    refuges: Vec<Refuge>,
+    /// Sorted by index whenever they age, so that listing them has little left to sort.
+    records: Vec<Record>,
+    positions: FxHashMap<PageIndex, u32>,
+}
+
+#[derive(Debug, Clone)]
+struct Refuge {
+    drive: DriveId,
+    /// The pages that arrived in each hour, oldest first.
+    arrivals: VecDeque<(u64, u32)>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Record {
+    index: PageIndex,
+    place: Place,
+    tallies: Tallies,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Place {
+    Home,
+    /// It was away, and is taken to be at home until a report says otherwise.
+    Reset,
+    /// A position among the refuges.
+    Away(u32),
+    Trimmed,
+}
+
+impl Refuge {
+    fn note_arrival(&mut self, now: Duration) {
+        let hour = now.as_secs() / HOUR_SECONDS;
+        match self.arrivals.back_mut() {
+            Some((last, pages)) if *last >= hour => *pages = pages.saturating_add(1),
+            _ => self.arrivals.push_back((hour, 1)),
+        }
+        self.arrivals.retain(|(then, _)| then + DAY_HOURS >= hour);
+    }
+
+    /// Counts whole hours, so it covers the last day and at most an hour more.
+    fn arrived_in_day(&self, now: Duration) -> u32 {
+        let hour = now.as_secs() / HOUR_SECONDS;
+        let recent = self.arrivals.iter().filter(|(then, _)| then + DAY_HOURS >= hour);
+        recent.fold(0, |sum, (_, pages)| sum.saturating_add(*pages))
+    }
 }
 
 impl VolumeHeat {
-    fn new(now: Duration) -> Self {
-        Self {
-            since: now,
-            faded_at: now,
-            home: Vec::new(),
-            counts: FxHashMap::default(),
-            away: FxHashMap::default(),
+    fn new(kind: Kind, now: Duration) -> Self {
+        let (home, refuges, records, positions) = Default::default();
+        Self { memory: Memory::new(kind, now.as_secs_f64()), home, refuges, records, positions }
+    }
+
+    /// Ages the tallies if that is due, and says whether it ended a sample.
+    fn catch_up(&mut self, kind: Kind, now: Duration) -> bool {
+        let seconds = now.as_secs_f64();
+        if kind != self.memory.kind {
+            self.memory = Memory::new(kind, seconds);
+            self.records.iter_mut().for_each(|record| record.tallies = Tallies::EMPTY);
         }
+        if !self.memory.is_behind(seconds) {
+            return false;
+        }
+        self.memory.age(seconds, self.records.iter_mut().map(|record| &mut record.tallies));
+        let before = self.records.len();
+        self.records.retain(|r| matches!(r.place, Place::Away(_)) || !r.tallies.is_cold());
+        if self.records.len() < before || !self.records.is_sorted_by_key(|record| record.index) {
+            self.records.sort_by_key(|record| record.index);
+            self.records.shrink_to(2 * self.records.len());
+            self.positions = self.records.iter().map(|record| record.index).zip(0..).collect();
+        }
+        matches!(kind, Kind::Sampled { .. })
     }
 
-    /// What is left at `now` of a count that was 1 at `faded_at`.
-    fn remaining(&self, now: Duration, window_seconds: f64) -> f64 {
-        (-now.saturating_sub(self.faded_at).as_secs_f64() / window_seconds).exp()
-    }
-
-    fn fade(&mut self, now: Duration, window_seconds: f64) {
-        let remaining = self.remaining(now, window_seconds);
-        self.counts.retain(|&index, count| {
-            *count = Page::new(index, count.load() * remaining);
-            count.load().requests() >= COLD_REQUESTS
-        });
-        self.counts.shrink_to(2 * self.counts.len());
-        self.faded_at = self.faded_at.max(now);
+    fn place(&mut self, drive: Option<DriveId>) -> Place {
+        let Some(drive) = drive else { return Place::Trimmed };
+        if self.home.contains(&drive) {
+            return Place::Home;
+        }
+        let known = self.refuges.iter().position(|refuge| refuge.drive == drive);
+        Place::Away(known.unwrap_or_else(|| {
+            self.refuges.push(Refuge { drive, arrivals: VecDeque::new() });
+            self.refuges.len() - 1
+        }) as u32)
     }
 }
 
 impl HeatTable {
-    /// An empty table in which heat falls to 1/e in `window_seconds`.
+    /// An empty table for the default tiering policy, with the policy's heat window.
     pub fn new(window_seconds: f64) -> Self {
-        Self { window_seconds, volumes: FxHashMap::default() }
+        let (tiering, volumes) = Default::default();
+        Self { tiering, window_seconds, volumes, has_news: false }
     }
 
-    /// Follows a change of the policy's heat window.
+    /// Follows the policy's heat window. A change starts heat afresh, and keeps pages' places.
     pub fn set_window(&mut self, window_seconds: f64) {
         self.window_seconds = window_seconds;
+    }
+
+    /// Follows the tiering policy. A change starts heat afresh, and keeps pages' places.
+    pub fn set_tiering(&mut self, tiering: Tiering) {
+        self.tiering = tiering;
     }
 
     /// Takes every page of a volume to be on `home` until a report says otherwise. Heat is kept.
     /// Call it for a report with `places_reset`, before recording that report's pages.
     pub fn reset_places(&mut self, now: Duration, volume: VolumeId, home: &[DriveId]) {
-        let heat = self.volumes.entry(volume).or_insert_with(|| VolumeHeat::new(now));
+        let kind = Kind::of(self.tiering, self.window_seconds);
+        let heat = self.volumes.entry(volume).or_insert_with(|| VolumeHeat::new(kind, now));
         heat.home = home.to_vec();
-        heat.away = FxHashMap::default();
+        for record in heat.records.iter_mut().filter(|r| matches!(r.place, Place::Away(_))) {
+            record.place = Place::Reset;
+        }
     }
 
     /// Records pages that are now on `drive`, each with its requests since the last report.
@@ -88,37 +156,42 @@ impl HeatTable {
         drive: Option<DriveId>,
         pages: impl IntoIterator<Item = (PageIndex, Load)>,
     ) {
-        let heat = self.volumes.entry(volume).or_insert_with(|| VolumeHeat::new(now));
-        if heat.remaining(now, self.window_seconds) < 0.5 {
-            heat.fade(now, self.window_seconds);
-        }
-        let scale = heat.remaining(now, self.window_seconds).recip();
+        let kind = Kind::of(self.tiering, self.window_seconds);
+        let heat = self.volumes.entry(volume).or_insert_with(|| VolumeHeat::new(kind, now));
+        self.has_news |= heat.catch_up(kind, now);
+        let (place, count) = (heat.place(drive), heat.memory.counter(now.as_secs_f64()));
         for (index, load) in pages {
-            let Some(drive) = drive else {
-                heat.counts.remove(&index);
-                heat.away.remove(&index);
-                continue;
-            };
-            if heat.home.contains(&drive) {
-                heat.away.remove(&index);
-            } else {
-                heat.away.insert(index, drive);
+            let position = *heat.positions.entry(index).or_insert_with(|| {
+                heat.records.push(Record { index, place, tallies: Tallies::EMPTY });
+                heat.records.len() as u32 - 1
+            });
+            let record = &mut heat.records[position as usize];
+            let was = std::mem::replace(&mut record.place, place);
+            if let (Place::Home | Place::Away(_), Place::Away(refuge)) = (was, place)
+                && was != place
+            {
+                heat.refuges[refuge as usize].note_arrival(now);
             }
-            if load.requests() > 0.0 {
-                let count = heat.counts.entry(index).or_default();
-                *count = Page::new(index, count.load() + load * scale);
+            if place == Place::Trimmed {
+                record.tallies = Tallies::EMPTY;
+            } else if load.requests() > 0.0 {
+                self.has_news |= count(&mut record.tallies, load) && place == Place::Home;
             }
         }
     }
 
-    /// Frees the pages that have gone cold. Recording does so for its own volume; call this now
-    /// and then for the volumes that have fallen silent.
+    /// Ends the samples that are over, and frees the pages that have gone cold. Recording does so
+    /// for its own volume; call this before each round for the volumes that have fallen silent.
     pub fn forget_cold(&mut self, now: Duration) {
+        let kind = Kind::of(self.tiering, self.window_seconds);
         for heat in self.volumes.values_mut() {
-            if heat.remaining(now, self.window_seconds) < 0.5 {
-                heat.fade(now, self.window_seconds);
-            }
+            self.has_news |= heat.catch_up(kind, now);
         }
+    }
+
+    /// Whether a sample has ended, or a page on its home has surged, since the last call.
+    pub(super) fn take_news(&mut self) -> bool {
+        std::mem::take(&mut self.has_news)
     }
 
     /// Forgets a volume.
@@ -135,30 +208,25 @@ impl HeatTable {
         drive_name: impl Fn(DriveId) -> Option<String>,
     ) -> Vec<PageGroup> {
         let Some(heat) = self.volumes.get(&volume) else { return Vec::new() };
-        // A steady rate r builds a count of r × window × (1 − e^(−watched / window)).
-        let watched_seconds = now.saturating_sub(heat.since).as_secs_f64().max(1.0);
-        let seconds = -self.window_seconds * (-watched_seconds / self.window_seconds).exp_m1();
-        let per_second = heat.remaining(now, self.window_seconds) / seconds;
-
-        let mut places = BTreeMap::<Option<DriveId>, Vec<Page>>::new();
-        for (&index, count) in &heat.counts {
-            let page = Page::new(index, count.load() * per_second);
-            places.entry(heat.away.get(&index).copied()).or_default().push(page);
-        }
-        for (&index, &drive) in &heat.away {
-            if !heat.counts.contains_key(&index) {
-                places.entry(Some(drive)).or_default().push(Page { index, ..Page::default() });
+        let read = heat.memory.reader(now.as_secs_f64());
+        let mut at_home = Vec::with_capacity(heat.records.len());
+        let mut away: Vec<Vec<Page>> = vec![Vec::new(); heat.refuges.len()];
+        for record in &heat.records {
+            let page = read(record.index, &record.tallies);
+            match record.place {
+                Place::Away(refuge) => away[refuge as usize].push(page),
+                _ if page.reads + page.writes > 0.0 => at_home.push(page),
+                _ => {}
             }
         }
-        let group = |(place, mut pages): (Option<DriveId>, Vec<Page>)| {
-            pages.sort_unstable_by_key(|page| page.index);
-            let drive = match place {
-                Some(drive) => Some(drive_name(drive)?),
-                None => None,
-            };
-            Some(PageGroup { drive, pages })
-        };
-        places.into_iter().filter_map(group).collect()
+        let mut groups = vec![PageGroup { pages: at_home, ..PageGroup::default() }];
+        groups.extend(heat.refuges.iter().zip(away).filter_map(|(refuge, pages)| {
+            let arrived_in_day = refuge.arrived_in_day(now);
+            Some(PageGroup { drive: Some(drive_name(refuge.drive)?), pages, arrived_in_day })
+        }));
+        groups.retain(|group| !group.pages.is_empty() || group.arrived_in_day > 0);
+        groups.iter_mut().for_each(|group| group.pages.sort_by_key(|page| page.index));
+        groups
     }
 }
 
@@ -197,7 +265,62 @@ mod tests {
             touch(&mut table, second, Some(HDD), 7, 30.0);
             assert_eq!(listed(&table, second), [(false, 7, 30.0)], "at {second} s");
         }
-        assert_eq!(listed(&table, 660), [(false, 7, 11.0)]);
+        assert!((5.0..25.0).contains(&listed(&table, 660)[0].2));
+        assert!((0.1..3.0).contains(&page(&table, 4_000).reads));
+    }
+
+    fn page(table: &HeatTable, second: u64) -> Page {
+        table.pages(Duration::from_secs(second), VOLUME, |id| Some(id.to_string()))[0].pages[0]
+    }
+
+    #[test]
+    fn cycle_sees_only_the_last_whole_cycle() {
+        let mut table = table();
+        table.set_tiering(Tiering::Cycle);
+        touch(&mut table, 0, Some(HDD), 7, 600.0);
+        assert_eq!(listed(&table, 59), []);
+        touch(&mut table, 61, Some(HDD), 8, 120.0);
+        assert_eq!(listed(&table, 61), [(false, 7, 10.0)]);
+        table.forget_cold(Duration::from_secs(120));
+        assert_eq!(listed(&table, 120), [(false, 8, 2.0)]);
+    }
+
+    #[test]
+    fn watermark_averages_two_samples_and_counts_those_in_a_row() {
+        let mut table = HeatTable::new(1_800.0);
+        table.set_tiering(Tiering::Watermark);
+        table.reset_places(Duration::ZERO, VOLUME, &[HDD]);
+        for (minute, reads) in [(0, 60.0), (2, 60.0), (3, 120.0), (4, 360.0), (5, 6_000.0)] {
+            touch(&mut table, 60 * minute, Some(HDD), 7, reads);
+        }
+        let page = page(&table, 300);
+        assert_eq!((page.reads.round(), page.sightings), (4.0, 3.0));
+    }
+
+    #[test]
+    fn a_slow_scan_through_a_page_is_one_sighting() {
+        let mut table = table();
+        for second in 1..=8 {
+            let load = Load { reads: 8.0, sequential: 8.0, ..Load::default() };
+            table.record(Duration::from_secs(second), VOLUME, Some(HDD), [(PageIndex(1), load)]);
+        }
+        assert!((page(&table, 8).sightings - 1.0).abs() < 1e-3);
+        assert!(!table.take_news());
+    }
+
+    #[test]
+    fn arrivals_count_for_a_day_and_not_again_after_a_reset() {
+        let mut table = table();
+        for (second, drive) in [(1, HDD), (2, SSD), (3, SSD), (4, HDD), (5, SSD)] {
+            touch(&mut table, second, Some(drive), 1, 5.0);
+        }
+        table.reset_places(Duration::from_secs(6), VOLUME, &[HDD]);
+        touch(&mut table, 6, Some(SSD), 1, 0.0);
+        let arrived = |hours: u64| {
+            let now = Duration::from_secs(hours * HOUR_SECONDS);
+            table.pages(now, VOLUME, |id| Some(id.to_string()))[0].arrived_in_day
+        };
+        assert_eq!([1, 24, 25].map(arrived), [2, 2, 0]);
     }
 
     #[test]

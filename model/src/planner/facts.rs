@@ -180,6 +180,20 @@ impl<'a> Facts<'a> {
         }
     }
 
+    /// Takes each volume's present load to be at least its heat. Forecasts leave bursts out,
+    /// which suits homes, but pages move quickly enough to serve one.
+    pub fn follow_heat(&mut self) {
+        for volume in &mut self.volumes {
+            let forecast = volume.load[self.now];
+            if volume.heat.requests() > forecast.requests() {
+                volume.load.to_mut()[self.now] = volume.heat;
+                let added = (volume.heat + forecast * -1.0) * (self.intervals as f64).recip();
+                volume.mean += added;
+                self.requests += added.requests() * volume.hidden;
+            }
+        }
+    }
+
     /// Whether a move at that moment has yet to settle.
     pub fn is_recent(&self, unix_seconds: Option<u64>) -> bool {
         unix_seconds.is_some_and(|then| {

@@ -17,6 +17,7 @@ mod tiering;
 
 pub use new_home::{NewVolume, choose_home};
 pub use requested::{plan_drain, plan_move};
+pub use tiering::PageOrder;
 
 use self::cluster::Cluster;
 use self::draft::{Draft, Limits};
@@ -77,9 +78,24 @@ pub fn plan(snapshot: &Snapshot, policy: &Policy, options: Options) -> Result<Pl
     limits.steps = limits.steps.min(options.max_steps.unwrap_or(MAX_STEPS));
     let facts = Facts::new(snapshot, policy, purpose)?;
     let mut draft = Draft::new(Cluster::new(&facts), limits);
-    let mut rejected = tiering::extend(&mut draft);
+    let mut rejected = tiering::extend(&mut draft, PageOrder::Heat);
     rejected.extend(balance::extend(&mut draft));
     rejected.sort_by(|a, b| b.gain_ms.total_cmp(&a.gain_ms));
+    let why = why_empty(&draft, rejected.first());
+    Ok(draft.finish(rejected, || why))
+}
+
+/// Plans a round that only promotes and demotes, for the load of this moment. It is cheap enough
+/// to run whenever [`crate::heat::Pace`] says so.
+pub fn plan_pages(
+    snapshot: &Snapshot,
+    policy: &Policy,
+    order: PageOrder,
+) -> Result<Plan, PlanError> {
+    let mut facts = Facts::new(snapshot, policy, Purpose::Automatic)?;
+    facts.follow_heat();
+    let mut draft = Draft::new(Cluster::new(&facts), Limits::of(policy, snapshot.unix_seconds));
+    let rejected = tiering::extend(&mut draft, order);
     let why = why_empty(&draft, rejected.first());
     Ok(draft.finish(rejected, || why))
 }

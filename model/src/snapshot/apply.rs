@@ -62,9 +62,9 @@ impl Volume {
         pages.extend(cold.map(|&index| Page { index, ..Page::default() }));
         match self.pages.iter_mut().find(|group| group.drive == *to) {
             Some(group) => group.pages.append(&mut pages),
-            None => self.pages.push(PageGroup { drive: to.clone(), pages }),
+            None => self.pages.push(PageGroup { drive: to.clone(), pages, arrived_in_day: 0 }),
         }
-        self.pages.retain(|group| !group.pages.is_empty());
+        self.pages.retain(|group| !group.pages.is_empty() || group.arrived_in_day > 0);
     }
 
     /// The bytes on each drive of the home: an even part of what is allocated, less that

@@ -259,6 +259,9 @@ pub struct PageGroup {
     pub drive: Option<String>,
     /// The pages.
     pub pages: Vec<Page>,
+    /// How many of the volume's pages have moved to that drive in the last day.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub arrived_in_day: u32,
 }
 
 /// A page and its heat, per second. The fields are those of [`Load`], in single precision
@@ -283,6 +286,10 @@ pub struct Page {
     /// The requests that were sequential.
     #[serde(default, skip_serializing_if = "is_default")]
     pub sequential: f32,
+    /// On how many separate occasions its heat rests. Under `watermark`, these are the samples
+    /// in a row that saw it. Without it, the heat has held for a whole heat window.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub sightings: f32,
 }
 
 impl Page {
@@ -295,6 +302,7 @@ impl Page {
             read_bytes: load.read_bytes as f32,
             write_bytes: load.write_bytes as f32,
             sequential: load.sequential as f32,
+            sightings: 0.0,
         }
     }
 

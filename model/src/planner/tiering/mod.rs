@@ -2,21 +2,24 @@
 //!
 //! A tiering policy says which pages it wants where, most urgent first, by making deals on a
 //! `Table`. The table holds each deal to the constraints and the objective, and this module
-//! batches the deals into steps. A new policy is a variant of `Tiering`, a module beside `cycle`,
-//! and an arm in `extend`.
+//! batches the deals into steps. A new policy is a variant of `Tiering`, a module beside `cycle`
+//! with a `Judge` for the `relocation` order, and an arm in `extend`.
 
+mod adaptive;
 mod cycle;
+mod relocation;
 mod table;
 mod threshold;
+mod watermark;
 
 use rustc_hash::FxHashMap;
 
 use self::table::{Deal, PageMove, Stage, Table};
-use super::cluster::Space;
-use super::draft::{Draft, LEAST_GAIN, Proposal};
-use super::noise::{self, Doubt};
+use super::cluster::{Cluster, Space};
+use super::cost::{self, Direction};
+use super::draft::{Draft, Proposal};
 use crate::plan::{Rejected, Rejection, StepKind, Work};
-use crate::policy::Tiering;
+use crate::policy::{Mode, Tiering};
 use crate::snapshot::Page;
 
 /// The most pages in one step.
@@ -24,12 +27,25 @@ pub(super) const MAX_STEP_PAGES: usize = 4_096;
 /// The most pages that one round moves. It bounds the round's time and the stored plan's size.
 const MAX_ROUND_PAGES: usize = 32_768;
 
+/// The order in which `cycle` moves the pages that it has chosen.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum PageOrder {
+    /// The hottest page is promoted first, and the coldest demoted first.
+    #[default]
+    Heat,
+    /// By volume and address: the baseline against which heat order was published.
+    Address,
+}
+
 /// A page and where it is.
 #[derive(Debug, Clone, Copy)]
 struct Candidate {
     volume: usize,
     drive: usize,
     page: Page,
+    /// What it is sorted by: its heat, unless a policy has judged it.
+    rank: f32,
 }
 
 impl Candidate {
@@ -40,7 +56,7 @@ impl Candidate {
 }
 
 /// Adds promotions and demotions to a draft, and gives the best that were left out.
-pub(super) fn extend(draft: &mut Draft) -> Vec<Rejected> {
+pub(super) fn extend(draft: &mut Draft, order: PageOrder) -> Vec<Rejected> {
     let facts = draft.cluster.facts;
     if facts.tiers.len() < 2 || facts.snapshot.volumes.iter().all(|v| v.pages.is_empty()) {
         return Vec::new();
@@ -49,18 +65,17 @@ pub(super) fn extend(draft: &mut Draft) -> Vec<Rejected> {
     // starve them. Two of each make one exchange.
     let half = |all: u64| all.div_ceil(2).max(all.min(2));
     let pages = half(draft.left.bytes / facts.page_bytes as u64).min(MAX_ROUND_PAGES as u64);
-    let mut table =
-        Table::new(draft.cluster.clone(), half(draft.left.steps as u64) as usize, pages as usize);
+    let (steps, allowances) = (half(draft.left.steps as u64) as usize, allowances(&draft.cluster));
+    let mut table = Table::new(draft.cluster.clone(), steps, pages as usize, allowances);
     match facts.policy.tiering {
         Tiering::None => {}
-        Tiering::Cycle => cycle::deal(&mut table),
+        Tiering::Cycle => cycle::deal(&mut table, order),
+        Tiering::Watermark => watermark::deal(&mut table),
+        Tiering::Adaptive => adaptive::deal(&mut table),
     }
 
     let mut failure = None;
     let mut count = table.deals.len();
-    if count > 0 && facts.counts_cost() && is_noise(draft, &table) {
-        (failure, count) = (Some(Rejection::WithinNoise), 0);
-    }
     // Any first few deals are worth making by themselves, so a round that does not fit shrinks.
     while count > 0 {
         match batched(draft.clone(), &table.deals[..count]) {
@@ -83,14 +98,29 @@ pub(super) fn extend(draft: &mut Draft) -> Vec<Rejected> {
     table.rejected
 }
 
-/// Whether a round only follows jitter. Pages at the edge of paying, or of the cap, come into
-/// reach one by one as load wavers, and are not worth a plan.
-fn is_noise(draft: &Draft, table: &Table) -> bool {
-    let (before, after) = (&draft.cluster, &table.cluster);
-    let stake: f64 =
-        noise::changed_drives(before, after).map(|d| before.drives[d].reading.outstanding).sum();
-    let is_small = before.objective() - after.objective() < LEAST_GAIN * stake;
-    (is_small && !table.has_more) || noise::assured_gain_between(before, after, Doubt::Few) <= 0.0
+/// For each volume, how many pages one round may move.
+///
+/// A volume takes no new step until its steps have ended, and its demotions run as one batch. So
+/// rounds that follow each other by themselves are kept short: decisions stay fresh, and no page
+/// leaves long before its slot is needed.
+fn allowances(cluster: &Cluster) -> Vec<usize> {
+    let facts = cluster.facts;
+    let round_seconds = match facts.policy.tiering {
+        _ if facts.policy.mode != Mode::Auto || !facts.counts_cost() => f64::INFINITY,
+        Tiering::Cycle => cycle::ROUND_SECONDS,
+        Tiering::Adaptive => adaptive::ROUND_SECONDS,
+        // A relief that was cut short would not resume, for the drive is then under its mark.
+        Tiering::None | Tiering::Watermark => f64::INFINITY,
+    };
+    let pages = cluster.layouts.iter().map(|layout| {
+        let seconds_per_byte = layout.home().iter().map(|stripe| {
+            let reading = &cluster.drives[stripe.drive].reading;
+            cost::per_byte(facts, stripe.drive, reading, Direction::Out).0
+        });
+        let page_seconds = seconds_per_byte.fold(0.0, f64::max) * facts.page_bytes as f64;
+        ((round_seconds / page_seconds) as usize).max(2)
+    });
+    pages.collect()
 }
 
 /// The draft with one step for each volume, target and stage of the deals.
@@ -123,6 +153,7 @@ fn batched<'a>(mut draft: Draft<'a>, deals: &[Deal]) -> Result<Draft<'a>, Reject
         let why = match stage {
             Stage::Promote => "Hot pages are on a slow tier",
             _ if step.payback_seconds.is_some() => "The faster tier is too busy",
+            _ if facts.policy.tiering == Tiering::Watermark => "The slower tier has time to spare",
             _ => "Hotter pages need the room",
         };
         step.reason.insert_str(0, &format!("{why}; these take {heat:.1} requests a second. "));

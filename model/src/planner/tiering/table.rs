@@ -1,15 +1,15 @@
 //! Where a tiering policy makes its deals: a scratch copy of the cluster that takes a page move
-//! only if it keeps every constraint, and a deal only if it pays.
+//! only if it keeps every constraint, and a deal only if it pays by the policy's measure.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Candidate, MAX_STEP_PAGES};
+use super::{Candidate, MAX_STEP_PAGES, adaptive};
 use crate::ids::PageIndex;
-use crate::plan::{Rejected, Rejection};
+use crate::plan::{Rejected, Rejection, Work};
 use crate::planner::cluster::{Applied, Cluster, ROUNDING, Space};
-use crate::planner::cost::{self, Direction};
 use crate::planner::facts::Facts;
 use crate::planner::layout::{Layout, share_of};
+use crate::policy::Tiering;
 use crate::snapshot::Locality;
 
 /// A drive keeps one slot in this many free of other volumes' pages, so that pages can still be
@@ -56,9 +56,11 @@ pub(super) struct Table<'a> {
     pub deals: Vec<Deal>,
     /// The first deal that was refused for each reason.
     pub rejected: Vec<Rejected>,
-    /// A limit of the round, rather than a lack of gain, kept a deal out.
-    pub has_more: bool,
     pub pages_left: usize,
+    /// For each volume, how many more of its pages this round may move.
+    allowances: Vec<usize>,
+    /// For each drive, the bytes that tiering has copied to it within a day, or is about to.
+    written_bytes: Vec<u64>,
     steps_left: usize,
     batches: FxHashMap<Batch, usize>,
     moved: FxHashSet<(usize, PageIndex)>,
@@ -67,13 +69,14 @@ pub(super) struct Table<'a> {
 }
 
 impl<'a> Table<'a> {
-    pub fn new(cluster: Cluster<'a>, steps: usize, pages: usize) -> Self {
+    pub fn new(cluster: Cluster<'a>, steps: usize, pages: usize, allowances: Vec<usize>) -> Self {
         Self {
+            allowances,
+            written_bytes: written_bytes(cluster.facts),
             freed_bytes: vec![[0; 3]; cluster.drives.len()],
             cluster,
             deals: Vec::new(),
             rejected: Vec::new(),
-            has_more: false,
             pages_left: pages,
             steps_left: steps,
             batches: FxHashMap::default(),
@@ -102,9 +105,38 @@ impl<'a> Table<'a> {
                     volume: position,
                     drive: away.unwrap_or_else(|| layout.home_of(page.index)),
                     page,
+                    rank: page.reads + page.writes,
                 })
             })
         })
+    }
+
+    /// For each volume, whether its pages may move. A short watch holds only its home, since
+    /// heat carries its own evidence.
+    pub fn movable(&self) -> Vec<bool> {
+        self.cluster.facts.volumes.iter().map(|volume| hindrance(volume.held).is_none()).collect()
+    }
+
+    /// The most pages that the round can still move.
+    pub fn reach(&self) -> usize {
+        let allowed = self.allowances.iter().fold(0usize, |sum, &more| sum.saturating_add(more));
+        allowed.min(self.pages_left)
+    }
+
+    /// Whether a volume has all the moves that one round gives it.
+    pub fn is_sated(&self, volume: usize) -> bool {
+        self.allowances[volume] == 0
+    }
+
+    /// The fraction of its daily write budget that a drive would have spent with one more page.
+    pub fn budget_spent(&self, drive: usize) -> f64 {
+        let facts = self.cluster.facts;
+        let bytes = self.written_bytes[drive] as f64 + facts.page_bytes as f64;
+        if facts.counts_cost() { bytes / facts.policy.daily_write_budget_bytes as f64 } else { 0.0 }
+    }
+
+    pub fn has_budget(&self, drive: usize) -> bool {
+        self.budget_spent(drive) <= 1.0
     }
 
     /// Whether a deal has moved the page already.
@@ -127,9 +159,7 @@ impl<'a> Table<'a> {
     pub fn refusal(&self, page: &Candidate, drive: usize) -> Option<Rejection> {
         let layout = &self.cluster.layouts[page.volume];
         let other_stripe = layout.is_home(drive) && layout.home_of(page.page.index) != drive;
-        (self.volume_refusal(page.volume, drive))
-            .or(other_stripe.then_some(Rejection::SameStripe))
-            .or(self.cluster.facts.snapshot.drives[drive].saturated.then_some(Rejection::Saturated))
+        (self.volume_refusal(page.volume, drive)).or(other_stripe.then_some(Rejection::SameStripe))
     }
 
     /// Whether a drive has a slot for a page by the time of a stage.
@@ -145,10 +175,25 @@ impl<'a> Table<'a> {
         let left = if self.cluster.layouts[page.volume].is_home(drive) {
             reading.free_bytes - facts.drives[drive].spare_bytes
         } else {
-            let capacity = i128::from(facts.snapshot.drives[drive].capacity_bytes);
-            reading.room_bytes - (capacity / SLOTS_PER_HEADROOM_SLOT).max(facts.page_bytes)
+            self.guest_bytes(drive)
         };
         left >= facts.page_bytes && self.has_slot(drive, stage)
+    }
+
+    /// How many more pages from other drives' volumes a tier can keep.
+    pub fn vacancies(&self, tier: usize) -> usize {
+        let facts = self.cluster.facts;
+        facts.tiers[tier]
+            .iter()
+            .map(|&d| (self.guest_bytes(d).max(0) / facts.page_bytes) as usize)
+            .sum()
+    }
+
+    fn guest_bytes(&self, drive: usize) -> i128 {
+        let facts = self.cluster.facts;
+        let capacity = i128::from(facts.snapshot.drives[drive].capacity_bytes);
+        let headroom = (capacity / SLOTS_PER_HEADROOM_SLOT).max(facts.page_bytes);
+        self.cluster.drives[drive].reading.room_bytes - headroom
     }
 
     /// About what a page's requests would take on a drive. A drive that is already getting pages
@@ -184,7 +229,9 @@ impl<'a> Table<'a> {
 
     fn make(&mut self, page_move: &PageMove) -> Result<Applied, Rejection> {
         let (facts, PageMove { page, to, stage, .. }) = (self.cluster.facts, *page_move);
-        facts.volumes[page.volume].held.or_else(|| self.refusal(&page, to)).map_or(Ok(()), Err)?;
+        hindrance(facts.volumes[page.volume].held)
+            .or_else(|| self.refusal(&page, to))
+            .map_or(Ok(()), Err)?;
         if !self.has_slot(to, stage) {
             return Err(Rejection::NoRoom);
         }
@@ -205,31 +252,12 @@ impl<'a> Table<'a> {
     fn pays(&self, deal: &Deal, made: &[Applied]) -> Result<(), Rejection> {
         let facts = self.cluster.facts;
         let gain: f64 = made.iter().map(|applied| applied.gain).sum();
-        if gain <= made.iter().map(Applied::stake).sum::<f64>() * ROUNDING * ROUNDING.sqrt() {
-            return Err(Rejection::NoGain);
-        }
-        let (mut saved_seconds, mut penalty_seconds) = (0.0, 0.0);
-        for (page_move, applied) in deal.iter().zip(made) {
-            // Heat is trusted to last for as long as it was measured. A few requests in a quiet
-            // hour are no evidence of where the volume's busy hours go.
-            let volume = &facts.volumes[page_move.page.volume];
-            let watched = facts.snapshot.volumes[page_move.page.volume].watched_seconds;
-            let seconds = (facts.policy.heat_window_seconds)
-                .min(facts.policy.payback_horizon_seconds)
-                .min(watched.unwrap_or(f64::INFINITY));
-            let evidence = (volume.heat.requests() / volume.mean.requests()).min(1.0);
-            saved_seconds +=
-                applied.gain * seconds * if applied.gain > 0.0 { evidence } else { 1.0 };
-            for (drive, before) in &applied.touched {
-                let direction = if *drive == page_move.to { Direction::In } else { Direction::Out };
-                penalty_seconds +=
-                    cost::per_byte(facts, *drive, before, direction).1 * facts.page_bytes as f64;
-            }
-        }
-        if facts.counts_cost() && saved_seconds <= penalty_seconds {
-            Err(Rejection::NoPayback)
-        } else {
-            Ok(())
+        let noise = made.iter().map(Applied::stake).sum::<f64>() * ROUNDING * ROUNDING.sqrt();
+        match facts.policy.tiering {
+            Tiering::Watermark => Ok(()),
+            _ if gain <= noise => Err(Rejection::NoGain),
+            Tiering::Adaptive if facts.counts_cost() => adaptive::pays(self, deal, made),
+            _ => Ok(()),
         }
     }
 
@@ -241,7 +269,6 @@ impl<'a> Table<'a> {
         };
         let steps = deal.iter().filter(opens_step).count();
         if steps > self.steps_left || deal.len() > self.pages_left {
-            self.has_more = true;
             return Err(if steps > self.steps_left {
                 Rejection::StepLimit
             } else {
@@ -250,13 +277,16 @@ impl<'a> Table<'a> {
         }
         self.steps_left -= steps;
         self.pages_left -= deal.len();
-        self.has_more |= self.pages_left == 0;
         for page_move in &deal {
             *self.batches.entry(page_move.batch()).or_default() += 1;
             self.moved.insert((page_move.page.volume, page_move.page.page.index));
             self.freed_bytes[page_move.page.drive][page_move.stage as usize] +=
                 self.cluster.facts.page_bytes;
-            self.has_more |= page_move.stage == Stage::Refill;
+            let allowance = &mut self.allowances[page_move.page.volume];
+            *allowance = allowance.saturating_sub(1);
+            if !page_move.goes_home {
+                self.written_bytes[page_move.to] += self.cluster.facts.page_bytes as u64;
+            }
         }
         self.deals.push(deal);
         Ok(())
@@ -280,4 +310,23 @@ impl<'a> Table<'a> {
         });
         self.cluster.undo(applied);
     }
+}
+
+fn hindrance(held: Option<Rejection>) -> Option<Rejection> {
+    held.filter(|&why| why != Rejection::Unmeasured)
+}
+
+fn written_bytes(facts: &Facts) -> Vec<u64> {
+    let mut pages = vec![0u64; facts.drives.len()];
+    for group in facts.snapshot.volumes.iter().flat_map(|volume| &volume.pages) {
+        if let Some(drive) = &group.drive {
+            pages[facts.drive(drive)] += u64::from(group.arrived_in_day);
+        }
+    }
+    for task in &facts.snapshot.in_flight {
+        if let Work::MovePages { pages: moving, to: Some(drive) } = &task.work {
+            pages[facts.drive(drive)] += moving.len() as u64;
+        }
+    }
+    pages.into_iter().map(|pages| pages.saturating_mul(facts.page_bytes as u64)).collect()
 }

@@ -22,7 +22,7 @@ pub(super) fn select<I: Iterator<Item = Candidate>>(
     count: usize,
 ) -> Vec<Candidate> {
     let rank = |page: &Candidate| {
-        let bits = page.heat().abs().to_bits();
+        let bits = page.rank.abs().to_bits();
         if end == End::Hottest { i32::MAX as u32 - bits } else { bits }
     };
     let bucket = |page: &Candidate| (rank(page) >> BUCKET_SHIFT) as usize;
@@ -56,7 +56,7 @@ mod tests {
         let pages = || {
             [4.0, 0.0, 64.0, 0.0, 1.0, 0.0, 16.0].into_iter().zip(0..).map(|(reads, index)| {
                 let page = Page { index: PageIndex(index), reads, ..Page::default() };
-                Candidate { volume: 0, drive: 0, page }
+                Candidate { volume: 0, drive: 0, page, rank: reads }
             })
         };
         let picked = |end, count| {

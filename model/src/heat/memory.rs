@@ -1,0 +1,222 @@
+//! How each tiering policy remembers a page's requests, and what it takes the page's heat to be.
+//!
+//! A page has three tallies. `cycle` and `watermark` use them as the sample under way and the two
+//! before it. `adaptive` lets them fade over seconds, minutes and a day, and blends their rates,
+//! so that it notices a new hot set at once and still knows yesterday's.
+
+use crate::ids::PageIndex;
+use crate::load::Load;
+use crate::policy::Tiering;
+use crate::snapshot::Page;
+
+/// `watermark` samples this many times in a heat window: every minute by default.
+const SAMPLES_PER_WINDOW: f64 = 30.0;
+/// The fading times as multiples of the heat window: 30 s, 15 min and a day by default.
+const FADING_WINDOWS: [f64; 3] = [1.0 / 60.0, 0.5, 48.0];
+/// Reports come every second, so a shorter fading time would measure nothing.
+const LEAST_FADING_SECONDS: f64 = 5.0;
+/// What each fading rate weighs in the blend.
+const WEIGHTS: [f64; 3] = [0.1, 0.8, 0.1];
+/// Requests after this long a pause are a new visit, even if they are sequential.
+const PAUSE_SECONDS: f32 = 10.0;
+/// Requests larger than this are likely part of a stream, even if they arrive out of order.
+const STREAM_REQUEST_BYTES: f64 = 65_536.0;
+/// What scattered requests add to the sighting that begins a visit.
+const FIRST_SCATTER: f64 = 0.25;
+/// Tallies are rescaled before new requests weigh e to this power, far within an `f32`.
+const MAX_EXPONENT: f64 = 20.0;
+/// A fading tally counts as empty below this many requests.
+const COLD_REQUESTS: f32 = 0.25;
+/// A surge is at least this many recent sightings.
+const SURGE_SIGHTINGS: f32 = 2.5;
+/// In a surge, sightings come this many times as often as they used to.
+const SURGE_RATIO: f64 = 6.0;
+
+/// The fields of a [`Load`] in their order, and then the sightings.
+type Tally = [f32; 6];
+const SIGHTINGS: usize = 5;
+
+fn requests(tally: &Tally) -> f32 {
+    tally[0] + tally[1]
+}
+
+/// How much of a sighting one report of a page is.
+///
+/// A stream that passes through the page is one sighting, however long it takes. Small scattered
+/// requests suggest that more will follow, so each report of them counts.
+fn sighting(load: &Load, is_new_visit: bool) -> f64 {
+    let random = (load.requests() - load.sequential).max(0.0);
+    let streamed = (load.read_bytes + load.write_bytes) / STREAM_REQUEST_BYTES;
+    let scatter = random / load.requests().max(streamed);
+    if is_new_visit { 1.0 + FIRST_SCATTER * scatter } else { scatter }
+}
+
+/// What is remembered of one page.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Tallies {
+    spans: [Tally; 3],
+    /// Seconds from the memory's origin to the page's last request.
+    seen_seconds: f32,
+}
+
+impl Tallies {
+    pub const EMPTY: Self = Self { spans: [[0.0; 6]; 3], seen_seconds: f32::NEG_INFINITY };
+
+    pub fn is_cold(&self) -> bool {
+        self.spans.iter().all(|tally| requests(tally) < COLD_REQUESTS)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Kind {
+    /// Heat is the mean rate of the last `averaged` whole samples.
+    Sampled {
+        sample_seconds: f64,
+        averaged: usize,
+    },
+    Fading {
+        seconds: [f64; 3],
+    },
+}
+
+impl Kind {
+    pub fn of(tiering: Tiering, window_seconds: f64) -> Self {
+        match tiering {
+            Tiering::Cycle => Self::Sampled { sample_seconds: window_seconds, averaged: 1 },
+            Tiering::Watermark => {
+                let sample_seconds = (window_seconds / SAMPLES_PER_WINDOW).max(1.0);
+                Self::Sampled { sample_seconds, averaged: 2 }
+            }
+            Tiering::None | Tiering::Adaptive => Self::Fading {
+                seconds: FADING_WINDOWS
+                    .map(|times| (times * window_seconds).max(LEAST_FADING_SECONDS)),
+            },
+        }
+    }
+}
+
+/// The clock that one volume's tallies share. Times are seconds from any fixed moment.
+#[derive(Debug, Clone)]
+pub(super) struct Memory {
+    pub kind: Kind,
+    since: f64,
+    /// The start of the sample under way, or the moment at which fading tallies are true. Later
+    /// requests are scaled up to it rather than every page down, so that a report costs only the
+    /// pages that it names.
+    origin: f64,
+}
+
+impl Memory {
+    pub fn new(kind: Kind, now: f64) -> Self {
+        Self { kind, since: now, origin: now }
+    }
+
+    /// Whether [`Self::age`] is due.
+    pub fn is_behind(&self, now: f64) -> bool {
+        match self.kind {
+            Kind::Sampled { sample_seconds, .. } => now >= self.origin + sample_seconds,
+            Kind::Fading { seconds } => now >= self.origin + MAX_EXPONENT * seconds[0],
+        }
+    }
+
+    /// Brings all of a volume's tallies up to `now`.
+    pub fn age<'a>(&mut self, now: f64, pages: impl Iterator<Item = &'a mut Tallies>) {
+        let elapsed = now - self.origin;
+        match self.kind {
+            Kind::Sampled { sample_seconds, .. } => {
+                let ended = (elapsed / sample_seconds).floor();
+                self.origin += ended * sample_seconds;
+                for Tallies { spans, .. } in pages {
+                    for _ in 0..(ended as usize).min(spans.len()) {
+                        let mut last = spans[0];
+                        // A sample's sightings are the unbroken run that it ends.
+                        let run = spans[1][SIGHTINGS] + 1.0;
+                        last[SIGHTINGS] = if requests(&last) > 0.0 { run } else { 0.0 };
+                        *spans = [[0.0; 6], last, spans[1]];
+                    }
+                }
+            }
+            Kind::Fading { seconds } => {
+                let kept = seconds.map(|seconds| (-elapsed / seconds).exp() as f32);
+                self.origin = now;
+                for page in pages {
+                    page.seen_seconds -= elapsed as f32;
+                    for (tally, kept) in page.spans.iter_mut().zip(kept) {
+                        // Flushing to zero avoids subnormal numbers, which are slow.
+                        let is_gone = requests(tally) * kept < f32::EPSILON;
+                        *tally = if is_gone { [0.0; 6] } else { tally.map(|sum| sum * kept) };
+                    }
+                }
+            }
+        }
+    }
+
+    /// A function that adds a report made at `now` to a page's tallies, and says whether the page
+    /// is surging.
+    pub fn counter(&self, now: f64) -> impl Fn(&mut Tallies, Load) -> bool + use<> {
+        let elapsed = (now - self.origin).max(0.0);
+        let (scales, surge_share) = match self.kind {
+            Kind::Sampled { .. } => ([1.0, 0.0, 0.0], None),
+            Kind::Fading { seconds } => (
+                seconds.map(|seconds| (elapsed / seconds).exp() as f32),
+                Some((SURGE_RATIO * seconds[0] / seconds[1]).min(0.5) as f32),
+            ),
+        };
+        move |page, load| {
+            let is_new = elapsed as f32 - page.seen_seconds >= PAUSE_SECONDS;
+            let sighting = sighting(&load, is_new);
+            page.seen_seconds = elapsed as f32;
+            let Load { reads, writes, read_bytes, write_bytes, sequential } = load;
+            let report = [reads, writes, read_bytes, write_bytes, sequential, sighting];
+            for (tally, scale) in page.spans.iter_mut().zip(scales) {
+                tally.iter_mut().zip(report).for_each(|(sum, more)| *sum += more as f32 * scale);
+            }
+            surge_share.is_some_and(|share| {
+                let [recent, earlier] = [0, 1].map(|at| page.spans[at][SIGHTINGS] / scales[at]);
+                recent >= SURGE_SIGHTINGS && recent > share * earlier
+            })
+        }
+    }
+
+    /// A function that gives a page's heat at `now`.
+    pub fn reader(&self, now: f64) -> impl Fn(PageIndex, &Tallies) -> Page + use<> {
+        let (mut per_second, mut kept) = ([0.0; 3], None);
+        match self.kind {
+            Kind::Sampled { sample_seconds, averaged } => {
+                let whole = (((self.origin - self.since) / sample_seconds).round() as usize)
+                    .clamp(1, averaged);
+                per_second[1..=whole].fill((whole as f64 * sample_seconds).recip() as f32);
+            }
+            Kind::Fading { seconds } => {
+                let left = seconds.map(|seconds| (-(now - self.origin).max(0.0) / seconds).exp());
+                let watched = (now - self.since).max(1.0);
+                for at in 0..3 {
+                    // A report of 1 each second builds (1 − e^(−watched / τ)) / (1 − e^(−1 / τ)).
+                    let built = (-watched / seconds[at]).exp_m1() / (-1.0 / seconds[at]).exp_m1();
+                    per_second[at] = (WEIGHTS[at] * left[at] / built) as f32;
+                }
+                kept = Some(left.map(|left| left as f32));
+            }
+        }
+        move |index, page| {
+            let mut rate = [0.0; SIGHTINGS];
+            for (tally, per_second) in page.spans.iter().zip(per_second) {
+                rate.iter_mut().zip(tally).for_each(|(rate, sum)| *rate += sum * per_second);
+            }
+            let [reads, writes, read_bytes, write_bytes, sequential] = rate;
+            let sightings = match kept {
+                None => page.spans[1][SIGHTINGS],
+                Some(kept) => {
+                    // A rate from n sightings is uncertain by 1 / √n of itself. The three rates
+                    // share their sightings, so their uncertainties add up.
+                    let doubts = (0..3).map(|at| {
+                        let sightings = (page.spans[at][SIGHTINGS] * kept[at]).max(1.0);
+                        requests(&page.spans[at]) * per_second[at] / sightings.sqrt()
+                    });
+                    ((reads + writes) / doubts.sum::<f32>().max(f32::MIN_POSITIVE)).powi(2)
+                }
+            };
+            Page { index, reads, writes, read_bytes, write_bytes, sequential, sightings }
+        }
+    }
+}

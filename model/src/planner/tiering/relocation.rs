@@ -1,0 +1,242 @@
+//! The relocation order of Akutsu, Yamamoto, Ohira and Eguchi, which every policy follows with
+//! its own idea of a page's merit.
+//!
+//! Tiers are filled fastest first. While a tier has room it takes the best slower page. When it
+//! is full, its worst page makes way for a better one. No promotion passes the utilization cap,
+//! and no page moves twice in a round.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use rustc_hash::FxHashSet;
+
+use super::table::{Stage, Table};
+use super::threshold::{End, select};
+use super::{Candidate, PageOrder};
+use crate::plan::Rejection;
+
+/// How many more pages are looked at than a round can move, since some will be refused.
+const EXTRA_CANDIDATES: usize = 256;
+
+/// What a policy thinks of pages, for one tier.
+pub(super) trait Judge {
+    /// A slower page's claim to the tier. A page without a positive one stays.
+    fn claim(&self, page: &Candidate) -> f32;
+
+    /// The claim that another page must exceed to take this one's slot.
+    fn hold(&self, resident: &Candidate) -> f32;
+
+    /// Whether a page's claim stands after the deals made so far.
+    fn still_wants(&self, _table: &Table, _page: &Candidate) -> bool {
+        true
+    }
+}
+
+/// The pages that could leave each drive of a tier, worst first.
+type Residents = BTreeMap<usize, VecDeque<Candidate>>;
+
+/// Demotes pages of drives that are past the cap, where that lowers the objective. The hottest
+/// go first, because they bring the most relief for the fewest bytes.
+pub(super) fn shed(table: &mut Table, tier: usize) {
+    let (facts, movable) = (table.cluster.facts, table.movable());
+    let is_past_cap = |table: &Table, drive: usize| {
+        facts.drives[drive].tier == tier
+            && table.cluster.drives[drive].reading.peak_utilization > facts.policy.utilization_cap
+    };
+    if !facts.tiers[tier].iter().any(|&drive| is_past_cap(table, drive)) {
+        return;
+    }
+    let pages =
+        || table.pages(&movable, true).filter(|p| is_past_cap(table, p.drive) && p.heat() > 0.0);
+    for page in select(pages, End::Hottest, table.pages_left + EXTRA_CANDIDATES) {
+        if is_past_cap(table, page.drive) && !table.has_moved(&page) {
+            // A page that is better off where it is stays.
+            let mut refuges = refuges(table, &page);
+            refuges.retain(|&drive| !facts.snapshot.drives[drive].saturated);
+            let _ = offer_any(table, refuges, |to| vec![(page, to, Stage::MakeRoom)]);
+        }
+    }
+}
+
+/// Promotes to a tier the pages that have a claim to it.
+pub(super) fn fill(table: &mut Table, tier: usize, judge: &impl Judge, order: PageOrder) {
+    let (facts, movable) = (table.cluster.facts, table.movable());
+    let count = match order {
+        PageOrder::Heat => table.reach() + EXTRA_CANDIDATES,
+        PageOrder::Address => usize::MAX,
+    };
+    let tier_of = |page: &Candidate| facts.drives[page.drive].tier;
+    let mut wanted: Vec<bool> = (movable.iter().enumerate())
+        .map(|(volume, &movable)| {
+            movable && facts.tiers[tier].iter().any(|&d| table.volume_refusal(volume, d).is_none())
+        })
+        .collect();
+    let slower = || {
+        let pages = table.pages(&wanted, false).filter(|p| tier_of(p) > tier);
+        pages.map(|p| Candidate { rank: judge.claim(&p), ..p }).filter(|p| p.rank > 0.0)
+    };
+    let mut hot = select(slower, End::Hottest, count);
+    if hot.is_empty() {
+        return;
+    }
+    let present = || {
+        let pages = table.pages(&movable, true).filter(|p| tier_of(p) == tier);
+        pages.map(|p| Candidate { rank: judge.hold(&p), ..p })
+    };
+    let mut cold = select(present, End::Coldest, count);
+    cold.retain(|page| !table.has_moved(page));
+    if order == PageOrder::Address {
+        sort_by_address(table.vacancies(tier), &mut hot, &mut cold);
+    }
+    let mut residents = Residents::new();
+    cold.into_iter().for_each(|page| residents.entry(page.drive).or_default().push_back(page));
+
+    // The volumes and drives whose remaining pages are worse than one that did not pay.
+    let mut spent = FxHashSet::default();
+    for page in hot {
+        if !wanted[page.volume]
+            || table.has_moved(&page)
+            || spent.contains(&(page.volume, page.drive))
+            || !judge.still_wants(table, &page)
+        {
+            continue;
+        }
+        let open: Vec<usize> = facts.tiers[tier]
+            .iter()
+            .copied()
+            .filter(|&d| table.refusal(&page, d).is_none() && !facts.snapshot.drives[d].saturated)
+            .collect();
+        let Some(&any) = open.first() else { continue };
+        let open: Vec<usize> = open.into_iter().filter(|&drive| table.has_budget(drive)).collect();
+        let outcome = match quickest(table, &page, &open, Stage::Promote) {
+            Some(to) => table.offer(&[(page, to, Stage::Promote)]).map_err(|why| (to, why)),
+            None if open.is_empty() => Err((any, Rejection::WriteBudget)),
+            None => Err((any, Rejection::NoRoom)),
+        };
+        let outcome = match outcome {
+            // The drives with room cannot take it, but a full one may.
+            Err(
+                first @ (_, Rejection::NoRoom | Rejection::UtilizationCap | Rejection::NodeCeiling),
+            ) => displace(table, page, &open, &mut residents, first),
+            outcome => outcome,
+        };
+        if let Err((to, why)) = outcome {
+            table.note(page, to, why);
+            match why {
+                Rejection::ByteLimit => return,
+                // The volume's other pages are colder, and would fare no better.
+                Rejection::NotHotter | Rejection::StepLimit | Rejection::WriteBudget => {
+                    wanted[page.volume] = false;
+                }
+                Rejection::NoPayback => drop(spent.insert((page.volume, page.drive))),
+                _ => {}
+            }
+        }
+        wanted[page.volume] &= !table.is_sated(page.volume);
+    }
+}
+
+/// Keeps the pages that heat order would move in the end, and sorts them by address.
+fn sort_by_address(vacancies: usize, hot: &mut Vec<Candidate>, cold: &mut Vec<Candidate>) {
+    let pairs = hot.iter().skip(vacancies).zip(&*cold);
+    let exchanges = pairs.take_while(|(page, resident)| page.rank > resident.rank).count();
+    hot.truncate(vacancies + exchanges);
+    cold.truncate(exchanges);
+    for pages in [hot, cold] {
+        pages.sort_by_key(|page| (page.volume, page.page.index));
+    }
+}
+
+/// A drive that would not take a page, and why.
+type Refusal = (usize, Rejection);
+
+/// Promotes a page in place of the coldest that any full drive of `open` holds.
+/// `first` is why the page did not simply go into free room.
+fn displace(
+    table: &mut Table,
+    page: Candidate,
+    open: &[usize],
+    residents: &mut Residents,
+    first: Refusal,
+) -> Result<(), Refusal> {
+    let cap = table.cluster.facts.policy.utilization_cap;
+    let full = open.iter().filter(|&&drive| !table.has_room(&page, drive, Stage::Promote));
+    let capped =
+        |victim: &Candidate| table.cluster.drives[victim.drive].reading.peak_utilization > cap;
+    let coldest = (full.filter_map(|drive| residents.get(drive)?.front().copied()))
+        .min_by(|a, b| capped(a).cmp(&capped(b)).then(a.rank.total_cmp(&b.rank)));
+    let Some(victim) = coldest else { return Err(first) };
+    let to = victim.drive;
+    if page.rank <= victim.rank {
+        return Err(if first.1 == Rejection::NoRoom { (to, Rejection::NotHotter) } else { first });
+    }
+
+    let promotion = (page, to, Stage::Promote);
+    let refuges = refuges(table, &victim);
+    let is_stranded = refuges.is_empty();
+    let outcome = if is_stranded {
+        // Every slower drive is full, so the page borrows the headroom and leaves its own slot.
+        table.offer(&[promotion, (victim, page.drive, Stage::Refill)])
+    } else {
+        offer_any(table, refuges, |refuge| vec![(victim, refuge, Stage::MakeRoom), promotion])
+    };
+    // A page that has nowhere to go must not shield the warmer ones behind it.
+    if outcome.is_ok() || (is_stranded && table.refusal(&victim, page.drive).is_some()) {
+        residents.entry(to).or_default().pop_front();
+    }
+    outcome.map_err(|why| (to, why))
+}
+
+/// Offers the deal for each drive in turn, until one is made.
+fn offer_any(
+    table: &mut Table,
+    drives: Vec<usize>,
+    deal: impl Fn(usize) -> Vec<(Candidate, usize, Stage)>,
+) -> Result<(), Rejection> {
+    let mut why = Rejection::NoRoom;
+    for drive in drives {
+        match table.offer(&deal(drive)) {
+            Ok(()) => return Ok(()),
+            Err(reason) => why = reason,
+        }
+    }
+    Err(why)
+}
+
+/// The drive with room on which a page would be served soonest.
+fn quickest(table: &Table, page: &Candidate, drives: &[usize], stage: Stage) -> Option<usize> {
+    let cap = table.cluster.facts.policy.utilization_cap;
+    let ranked = drives.iter().filter(|&&drive| table.has_room(page, drive, stage)).map(|&drive| {
+        // A drive that is about to reach the cap comes after any that is not.
+        let added = f64::from(page.heat()) * table.cluster.facts.drives[drive].request_seconds;
+        let capped = table.cluster.drives[drive].reading.peak_utilization + added > cap;
+        (capped, table.delay_seconds(page, drive, stage), drive)
+    });
+    ranked.min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1))).map(|(_, _, drive)| drive)
+}
+
+/// Where a demoted page could go, best first: a tier between this one and its home's if it is
+/// still warm, then its home, and if its home cannot take it, any slower drive.
+fn refuges(table: &Table, page: &Candidate) -> Vec<usize> {
+    let facts = table.cluster.facts;
+    let home = table.cluster.layouts[page.volume].home_of(page.page.index);
+    let best_of = |tier: usize| {
+        let open: Vec<usize> = facts.tiers[tier]
+            .iter()
+            .copied()
+            .filter(|&d| table.refusal(page, d).is_none())
+            .filter(|&d| tier >= facts.drives[home].tier || table.has_budget(d))
+            .collect();
+        quickest(table, page, &open, Stage::MakeRoom)
+    };
+    let next = facts.drives[page.drive].tier + 1;
+    let mut refuges = Vec::new();
+    if page.heat() > 0.0 {
+        refuges.extend((next..facts.drives[home].tier).filter_map(best_of));
+    }
+    if table.refusal(page, home).is_none() && table.has_room(page, home, Stage::MakeRoom) {
+        refuges.push(home);
+    } else {
+        refuges.extend((next..facts.tiers.len()).rev().filter_map(best_of));
+    }
+    refuges
+}

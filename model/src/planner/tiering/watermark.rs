@@ -1,0 +1,98 @@
+//! The `watermark` policy, as published by Oe, Ogihara, Noguchi and Ozawa (Fujitsu, 2012).
+//!
+//! Heat is the mean of the last two samples. A drive above the high mark gives up its hottest
+//! pages, and one below the low mark takes back the coldest, each until it is at the middle mark.
+//! A page that is busy in sample after sample is promoted whatever its drive's load.
+//!
+//! The paper's SSD never fills. Here a page may displace a much colder one, and a page with a
+//! long run is not demoted only to be promoted again.
+
+use super::relocation::{self, Judge};
+use super::table::{Stage, Table};
+use super::threshold::{End, select};
+use super::{Candidate, PageOrder};
+use crate::planner::layout::scaled;
+
+const HIGH_MARK: f64 = 0.7;
+const MIDDLE_MARK: f64 = 0.5;
+const LOW_MARK: f64 = 0.1;
+/// A page that saw I/O in this many samples in a row is promoted.
+const LONG_RUN: f32 = 8.0;
+/// Two samples are noisy, so a page displaces another only if it is this many times as hot.
+const DISPLACEMENT_RATIO: f32 = 2.0;
+
+/// A drive's utilization and requests per second in the samples, with the deals made.
+fn sampled(table: &Table, drive: usize) -> (f64, f64) {
+    let (cluster, facts) = (&table.cluster, table.cluster.facts);
+    let (mut utilization, mut requests) = (facts.drives[drive].foreign, 0.0);
+    for &volume in &cluster.drives[drive].volumes {
+        for piece in cluster.layouts[volume].pieces.iter().filter(|piece| piece.drive == drive) {
+            let load = scaled(&facts.volumes[volume].heat, &piece.share);
+            utilization += facts.drives[drive].speed.demand(&load).utilization;
+            requests += load.requests();
+        }
+    }
+    (utilization, requests)
+}
+
+struct Relief {
+    /// For each drive above the high mark, the requests per second that make the middle mark.
+    target_requests: Vec<Option<f64>>,
+}
+
+impl Judge for Relief {
+    fn claim(&self, page: &Candidate) -> f32 {
+        let is_wanted =
+            self.target_requests[page.drive].is_some() || page.page.sightings >= LONG_RUN;
+        if is_wanted { page.heat() } else { 0.0 }
+    }
+
+    fn hold(&self, resident: &Candidate) -> f32 {
+        resident.heat() * DISPLACEMENT_RATIO
+    }
+
+    fn still_wants(&self, table: &Table, page: &Candidate) -> bool {
+        page.page.sightings >= LONG_RUN
+            || self.target_requests[page.drive].is_some_and(|at| sampled(table, page.drive).1 >= at)
+    }
+}
+
+pub(super) fn deal(table: &mut Table) {
+    let facts = table.cluster.facts;
+    let before: Vec<_> = (0..facts.drives.len()).map(|drive| sampled(table, drive)).collect();
+    let target = |&(utilization, requests): &(f64, f64)| {
+        (utilization > HIGH_MARK).then(|| MIDDLE_MARK * requests / utilization)
+    };
+    let relief = Relief { target_requests: before.iter().map(target).collect() };
+    for tier in 0..facts.tiers.len() - 1 {
+        relocation::fill(table, tier, &relief, PageOrder::Heat);
+    }
+    let idle = (before.iter().zip(&facts.snapshot.drives))
+        .map(|((utilization, _), drive)| *utilization < LOW_MARK && !drive.saturated);
+    hand_back(table, idle.collect());
+}
+
+/// Sends the coldest promoted pages to those of their homes that are `idle`.
+fn hand_back(table: &mut Table, mut idle: Vec<bool>) {
+    let (facts, movable) = (table.cluster.facts, table.movable());
+    let home_of = |table: &Table, page: &Candidate| {
+        table.cluster.layouts[page.volume].home_of(page.page.index)
+    };
+    let promoted = || {
+        table.pages(&movable, true).filter(|page| {
+            let home = home_of(table, page);
+            idle[home]
+                && facts.drives[page.drive].tier < facts.drives[home].tier
+                && page.page.sightings < LONG_RUN
+        })
+    };
+    for page in select(promoted, End::Coldest, table.reach()) {
+        let home = home_of(table, &page);
+        let added = facts.drives[home].speed.demand(&page.page.load()).utilization;
+        idle[home] &= sampled(table, home).0 + added <= MIDDLE_MARK;
+        if idle[home] && !table.has_moved(&page) && table.has_room(&page, home, Stage::MakeRoom) {
+            // A page that may not go home stays.
+            let _ = table.offer(&[(page, home, Stage::MakeRoom)]);
+        }
+    }
+}
