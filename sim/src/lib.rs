@@ -2,3 +2,16 @@
 //! cluster's own planners on them.
 
 pub mod trace;
+
+mod engine;
+mod error;
+mod outcome;
+mod recording;
+mod setup;
+pub mod workload;
+
+pub use engine::simulate;
+pub use error::SimError;
+pub use outcome::{Moment, Outcome};
+pub use recording::{Recorder, Recording};
+pub use setup::{Capacity, DriveGroup, Method, Network, Setup};
