@@ -44,8 +44,12 @@ pub fn choose_home(
         // A drive of an allowed tier has the more telling reason.
         let reasons = (0..facts.drives.len()).filter_map(refusal);
         let reason = reasons.min_by_key(|&why| why == Rejection::TierNotAllowed);
+        let place = match volume.allowed_tiers.as_slice() {
+            [] => "on any drive".to_owned(),
+            tiers => format!("in the tier {}", tiers.join(" or ")),
+        };
         return Err(reason.map_or(PlanError::NoDrives, |reason| PlanError::Refused {
-            what: "find a home for the volume on any drive".into(),
+            what: format!("find a home for the volume {place}"),
             reason,
         }));
     };
