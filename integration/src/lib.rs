@@ -1,1 +1,20 @@
-//! Harness for tests that start real Ballast processes.
+//! A harness for tests that start real Ballast processes.
+//!
+//! It runs the `ballast` that `BALLAST_BIN` names, or else the one that Cargo built beside the
+//! test, so run `cargo build` first. Anything unexpected panics, a missing tool included, and a
+//! failing test prints the log of every process that it started.
+
+mod cluster;
+mod disk;
+mod etcd;
+mod process;
+mod sandbox;
+mod wait;
+mod workload;
+
+pub use cluster::{Cluster, PAGE_BYTES, number};
+pub use disk::{Disk, assert_same, noise};
+pub use process::{Output, Process};
+pub use sandbox::Sandbox;
+pub use wait::{eventually, eventually_eq};
+pub use workload::{Outcome, Workload};

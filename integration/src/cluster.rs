@@ -1,0 +1,296 @@
+//! A cluster of real processes, operated through the command line as a user would.
+//!
+//! Pages are 1 MiB and planning is paused, so nothing moves unless the test asks. A daemon that
+//! is started again has the addresses and files that it had before.
+
+use std::collections::BTreeMap;
+
+use ballast_agent::nbd::Address;
+use serde_json::{Value, json};
+
+use crate::{Disk, Output, Process, Sandbox, etcd, eventually, eventually_eq, noise};
+
+/// The page size of every test cluster.
+pub const PAGE_BYTES: usize = 1 << 20;
+
+/// A drive that is large enough for any test.
+const ROOMY_DRIVE: &str = "name=d,size=256MiB";
+
+#[derive(Debug)]
+struct Daemon {
+    line: String,
+    listen: String,
+    nbd_listen: Option<String>,
+    process: Option<Process>,
+}
+
+/// Controllers named `c1`, `c2` and so on, and agents named after their nodes.
+#[derive(Debug)]
+pub struct Cluster {
+    daemons: BTreeMap<String, Daemon>,
+    /// The value of `--controller`.
+    controllers: String,
+    _etcd: Option<Process>,
+    /// Where its processes run. It comes last so that they have ended when it is dropped.
+    pub sandbox: Sandbox,
+}
+
+/// A JSON value that must be a whole number.
+#[track_caller]
+pub fn number(value: &Value) -> u64 {
+    value.as_u64().unwrap_or_else(|| panic!("{value} is not a whole number"))
+}
+
+impl Cluster {
+    /// One controller with the embedded store, and nodes `n1`, `n2`… with one drive `d` each.
+    pub fn with_nodes(nodes: usize) -> Self {
+        Self::of(Sandbox::default(), None, &["--data-dir c1"], nodes)
+    }
+
+    /// The same nodes under three controllers on etcd.
+    pub fn on_etcd(nodes: usize) -> Self {
+        let sandbox = Sandbox::default();
+        let (process, url) = etcd::start(&sandbox);
+        Self::of(sandbox, Some(process), &[format!("--etcd {url}").as_str(); 3], nodes)
+    }
+
+    fn of(sandbox: Sandbox, etcd: Option<Process>, stores: &[&str], nodes: usize) -> Self {
+        let mut cluster =
+            Self { daemons: BTreeMap::new(), controllers: String::new(), _etcd: etcd, sandbox };
+        for (index, store) in stores.iter().enumerate() {
+            let line = format!("controller {store} --mode paused --page-size {PAGE_BYTES}");
+            cluster.add(&format!("c{}", index + 1), line, false);
+        }
+        let urls = cluster.daemons.values().map(|daemon| format!("http://{}", daemon.listen));
+        cluster.controllers = urls.collect::<Vec<_>>().join(",");
+        for node in 1..=nodes {
+            cluster.add_agent(&format!("n{node}"), &[ROOMY_DRIVE]);
+        }
+        cluster.wait_until_online();
+        cluster
+    }
+
+    /// Starts an agent. Each drive is a `--drive` value without its path.
+    pub fn add_agent(&mut self, node: &str, drives: &[&str]) {
+        let mut line = format!(
+            "agent --node {node} --controller {} --data-dir {node} --nbd-listen {}",
+            self.controllers,
+            self.socket(node),
+        );
+        for (index, drive) in drives.iter().enumerate() {
+            line += &format!(" --drive {drive},path={node}-{index}.img");
+        }
+        self.add(node, line, true);
+    }
+
+    fn add(&mut self, name: &str, line: String, serves_nbd: bool) {
+        let listen = format!("{}:0", self.sandbox.host());
+        let nbd_listen = serves_nbd.then(|| listen.clone());
+        self.daemons.insert(name.to_owned(), Daemon { line, listen, nbd_listen, process: None });
+        self.start(name);
+    }
+
+    /// Starts a daemon that is down, and waits until it listens.
+    pub fn start(&mut self, name: &str) {
+        let daemon = self.daemons.get_mut(name).expect("a daemon of that name");
+        assert!(daemon.process.is_none(), "{name} is running");
+        let mut line = format!("ballast {} --listen {}", daemon.line, daemon.listen);
+        if let Some(address) = &daemon.nbd_listen {
+            line += &format!(" --nbd-listen {address}");
+        }
+        let process = daemon.process.insert(self.sandbox.start(name, &line));
+        let ready: Value = serde_json::from_str(&process.first_line()).expect("a line of JSON");
+        daemon.listen = ready["listen"].as_str().expect("a listen address").to_owned();
+        daemon.nbd_listen = ready["nbdListen"][1].as_str().map(str::to_owned);
+    }
+
+    /// Ends a daemon with SIGKILL.
+    pub fn kill(&mut self, name: &str) {
+        self.take_process(name).kill();
+    }
+
+    /// Ends a daemon with SIGTERM, after which it must exit cleanly.
+    pub fn stop(&mut self, name: &str) {
+        self.take_process(name).terminate().success();
+    }
+
+    fn take_process(&mut self, name: &str) -> Process {
+        let process = self.daemons.get_mut(name).and_then(|daemon| daemon.process.take());
+        process.unwrap_or_else(|| panic!("{name} is not running"))
+    }
+
+    /// Waits until every agent and drive is online.
+    pub fn wait_until_online(&self) {
+        let agents = self.daemons.values().filter(|daemon| daemon.nbd_listen.is_some()).count();
+        eventually("every node and drive being online", || {
+            let status = self.json("status");
+            let (nodes, drives) = (items(&status["nodes"]), items(&status["drives"]));
+            let online = nodes.iter().chain(drives).all(|item| item["online"] == true);
+            if online && nodes.len() == agents { Ok(()) } else { Err(status.to_string()) }
+        });
+    }
+
+    /// The value of `--controller` that names every controller.
+    pub fn controllers(&self) -> &str {
+        &self.controllers
+    }
+
+    /// The `HOST:PORT` of a controller's API or of an agent's peer service.
+    pub fn address(&self, name: &str) -> &str {
+        &self.daemons[name].listen
+    }
+
+    /// The name of the controller that leads.
+    pub fn leader(&self) -> String {
+        let status = self.json("status");
+        let url = status["leader"].as_str().expect("the leader's URL");
+        let found = self.daemons.iter().find(|(_, daemon)| url.ends_with(&daemon.listen));
+        found.unwrap_or_else(|| panic!("{url} is none of the controllers")).0.clone()
+    }
+
+    /// The TCP address of a node's NBD server.
+    pub fn nbd_address(&self, node: &str) -> Address {
+        let text = self.daemons[node].nbd_listen.as_ref().expect("an agent");
+        text.parse().expect("an NBD address")
+    }
+
+    /// The path of a node's NBD socket.
+    pub fn socket(&self, node: &str) -> String {
+        self.sandbox.path(format!("{node}.sock")).to_string_lossy().into_owned()
+    }
+
+    /// A volume's URI at a node, over TCP.
+    pub fn uri(&self, node: &str, volume: &str) -> String {
+        format!("nbd://{}/{volume}", self.nbd_address(node))
+    }
+
+    /// A volume's URI at a node, over its Unix socket.
+    pub fn unix_uri(&self, node: &str, volume: &str) -> String {
+        format!("nbd+unix:///{volume}?socket={}", self.socket(node))
+    }
+
+    /// Connects to a volume at a node.
+    #[track_caller]
+    pub fn open(&self, node: &str, volume: &str) -> Disk {
+        Disk::open(&self.nbd_address(node), volume).expect("a connection to the volume")
+    }
+
+    /// Runs a client command with `--json`.
+    #[track_caller]
+    pub fn run(&self, command: &str) -> Output {
+        self.sandbox.run(&format!("ballast --json --controller {} {command}", self.controllers))
+    }
+
+    /// The result of a client command that must succeed.
+    #[track_caller]
+    pub fn json(&self, command: &str) -> Value {
+        self.run(command).json()
+    }
+
+    /// The result of a client command that lists things.
+    #[track_caller]
+    pub fn list(&self, command: &str) -> Vec<Value> {
+        items(&self.json(command)).to_vec()
+    }
+
+    /// Creates an empty volume on `home`, whose drives are separated by commas.
+    #[track_caller]
+    pub fn create(&self, volume: &str, pages: usize, home: &str) -> Value {
+        let drives = home.replace(',', " --drive ");
+        self.json(&format!("volume create {volume} --size {} --drive {drives}", pages * PAGE_BYTES))
+    }
+
+    /// Creates a volume and fills it with random bytes, which it returns.
+    #[track_caller]
+    pub fn create_full(&self, volume: &str, pages: usize, home: &str) -> Vec<u8> {
+        let created = self.create(volume, pages, home);
+        let contents = noise(volume, pages * PAGE_BYTES);
+        self.open(created["owner"].as_str().expect("an owner"), volume).fill(&contents);
+        self.wait_for_pages(volume, pages);
+        contents
+    }
+
+    /// Waits until the controller shows that a volume has this many pages.
+    #[track_caller]
+    pub fn wait_for_pages(&self, volume: &str, pages: usize) {
+        let allocated = || self.json(&format!("volume show {volume}"))["allocatedPages"].take();
+        eventually_eq(&format!("the pages of {volume}"), allocated, pages);
+    }
+
+    /// Waits until these drives use this many slots, and every other uses none.
+    #[track_caller]
+    pub fn wait_for_slots(&self, expected: &[(&str, u64)]) {
+        let used = || {
+            let drives = self.list("drive list");
+            // A drive that is offline shows no slots in use, whatever it holds.
+            let shown = drives.iter().filter(|it| it["usedSlots"] != 0 || it["online"] != true);
+            json!(shown.map(|drive| [&drive["name"], &drive["usedSlots"]]).collect::<Vec<_>>())
+        };
+        eventually_eq("the slots in use", used, json!(expected));
+    }
+
+    /// Asserts a volume's home, and that the first drive's node owns it.
+    #[track_caller]
+    pub fn assert_home(&self, volume: &str, home: &str) {
+        let shown = self.json(&format!("volume show {volume}"));
+        assert_eq!(shown["home"], json!(home.split(',').collect::<Vec<_>>()), "{shown}");
+        assert_eq!(shown["owner"].as_str(), home.split('/').next(), "{shown}");
+    }
+
+    /// Sets how much each drive copies in a second.
+    pub fn set_copy_rate(&self, size: &str) {
+        self.json(&format!("policy set --drive-copy-rate {size}"));
+    }
+
+    /// Moves a volume and waits until it has arrived.
+    #[track_caller]
+    pub fn move_volume(&self, volume: &str, home: &str) {
+        let job = self.json(&format!("volume move {volume} --to {home} --wait"));
+        assert_eq!(job["state"], "done", "{job}");
+        self.assert_home(volume, home);
+    }
+
+    /// Starts a slow move, and returns its job once some of the pages have moved.
+    #[track_caller]
+    pub fn start_slow_move(&self, volume: &str, home: &str) -> u64 {
+        self.set_copy_rate("2MiB");
+        let job = number(&self.json(&format!("volume move {volume} --to {home}"))["id"]);
+        self.wait_until_mid_move(job);
+        job
+    }
+
+    /// Waits until a job is running, with some pages moved and several still to move.
+    #[track_caller]
+    pub fn wait_until_mid_move(&self, job: u64) {
+        let shown = eventually("a page moving", || {
+            let shown = self.json(&format!("job show {job}"));
+            let begun = shown["movedPages"] != 0 || !shown["endTime"].is_null();
+            if begun { Ok(shown) } else { Err(shown.to_string()) }
+        });
+        let unfinished = number(&shown["movedPages"]) + 4 <= number(&shown["totalPages"]);
+        assert!(shown["state"] == "running" && unfinished, "not in mid-move: {shown}");
+    }
+
+    /// Lifts the limit on copies and returns the job once it is done.
+    #[track_caller]
+    pub fn finish_job(&self, job: u64) -> Value {
+        self.set_copy_rate("200MiB");
+        let shown = self.json(&format!("job show {job} --wait"));
+        assert_eq!(shown["state"], "done", "{shown}");
+        shown
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            let running = self.daemons.values_mut().filter_map(|daemon| daemon.process.as_mut());
+            running.for_each(Process::assert_running);
+        }
+    }
+}
+
+#[track_caller]
+fn items(list: &Value) -> &[Value] {
+    list.as_array().unwrap_or_else(|| panic!("{list} is not a list"))
+}

@@ -1,0 +1,142 @@
+//! A child process that cannot outlive its test.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use crate::eventually;
+
+/// A running program. It is killed when dropped, and by the kernel when the thread that started
+/// it ends in any way.
+#[derive(Debug)]
+pub struct Process {
+    line: String,
+    child: Child,
+    stdout: PathBuf,
+    stderr: PathBuf,
+}
+
+/// What a finished program left.
+#[derive(Debug)]
+pub struct Output {
+    /// Its command line.
+    pub line: String,
+    /// How it ended.
+    pub status: ExitStatus,
+    /// Its standard output.
+    pub stdout: String,
+    /// Its standard error.
+    pub stderr: String,
+}
+
+impl Process {
+    /// Starts `words` in `dir`, with its output in files named after `log`.
+    pub(crate) fn start(dir: &Path, log: &Path, words: &[&str]) -> Self {
+        let (stdout, stderr) = (log.with_added_extension("out"), log.with_added_extension("err"));
+        let create = |path| File::create(path).expect("a log file");
+        // setpriv asks for the signal between fork and exec, which takes `unsafe` to do from here.
+        let mut command = Command::new("setpriv");
+        command.args(["--pdeathsig", "KILL", "--"]).args(words).current_dir(dir);
+        // The developer's own settings must not point a test at a real cluster.
+        for (name, _) in std::env::vars_os() {
+            if ["BALLAST_", "ETCD_"].iter().any(|start| name.to_string_lossy().starts_with(start)) {
+                command.env_remove(name);
+            }
+        }
+        command.stdin(Stdio::null()).stdout(create(&stdout)).stderr(create(&stderr));
+        let child = command.spawn().expect("setpriv, from util-linux");
+        Self { line: words.join(" "), child, stdout, stderr }
+    }
+
+    /// Its process ID.
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Panics if it has ended.
+    #[track_caller]
+    pub fn assert_running(&mut self) {
+        if let Some(status) = self.child.try_wait().expect("the child's status") {
+            panic!("`{}` ended with {status}: {}", self.line, read(&self.stderr));
+        }
+    }
+
+    /// Waits for the first line of its standard output.
+    #[track_caller]
+    pub fn first_line(&mut self) -> String {
+        eventually(&format!("a line from `{}`", self.line), || {
+            self.assert_running();
+            let text = read(&self.stdout);
+            text.split_once('\n').map(|(line, _)| line.to_owned()).ok_or(text)
+        })
+    }
+
+    /// Waits for it to end.
+    #[track_caller]
+    pub fn finish(mut self) -> Output {
+        let status = eventually(&format!("`{}` ending", self.line), || {
+            self.child.try_wait().expect("the child's status").ok_or_else(|| read(&self.stderr))
+        });
+        let (stdout, stderr) = (read(&self.stdout), read(&self.stderr));
+        Output { line: self.line.clone(), status, stdout, stderr }
+    }
+
+    /// Sends SIGTERM and waits for it to end.
+    #[track_caller]
+    pub fn terminate(self) -> Output {
+        self.end_by(Signal::TERM)
+    }
+
+    /// Sends SIGKILL and waits for it to end.
+    #[track_caller]
+    pub fn kill(self) {
+        self.end_by(Signal::KILL);
+    }
+
+    #[track_caller]
+    fn end_by(mut self, signal: Signal) -> Output {
+        self.assert_running();
+        kill_process(Pid::from_child(&self.child), signal).expect("a signal to a child");
+        self.finish()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Both fail only if it has ended already.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+impl Output {
+    /// The standard output of a program that must have succeeded.
+    #[track_caller]
+    pub fn success(self) -> String {
+        let Self { line, status, stdout, stderr } = self;
+        assert!(status.success(), "`{line}` ended with {status}:\n{stdout}{stderr}");
+        stdout
+    }
+
+    /// The same, parsed.
+    #[track_caller]
+    pub fn json(self) -> Value {
+        let text = self.success();
+        serde_json::from_str(&text).unwrap_or_else(|error| panic!("not JSON ({error}): {text}"))
+    }
+
+    /// Asserts an orderly failure, with `cause` on standard error and no result.
+    #[track_caller]
+    pub fn assert_refused(&self, cause: &str) {
+        // Clap exits with 2 and other errors with 1; a panic gives 101 and a missing tool 127.
+        let orderly = matches!(self.status.code(), Some(1 | 2)) && self.stdout.is_empty();
+        assert!(orderly && self.stderr.contains(cause), "expected {cause:?} from {self:#?}");
+    }
+}
+
+pub(crate) fn read(log: &Path) -> String {
+    String::from_utf8_lossy(&fs::read(log).expect("a log file")).into_owned()
+}

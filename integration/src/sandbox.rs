@@ -1,0 +1,126 @@
+//! The directory, the loopback address and the logs of one test.
+
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::{env, fs, thread};
+
+use tempfile::TempDir;
+
+use crate::process::{self, Output, Process};
+
+/// How much of each log a failing test prints.
+const SHOWN_LINES: usize = 80;
+
+static BALLAST: LazyLock<String> = LazyLock::new(|| {
+    let path = env::var_os("BALLAST_BIN").map_or_else(
+        || {
+            let test = env::current_exe().expect("the test's own path");
+            test.ancestors().nth(2).expect("a test under target/*/deps").join("ballast")
+        },
+        PathBuf::from,
+    );
+    let found = path.canonicalize().unwrap_or_else(|error| {
+        panic!("{}: {error}; run `cargo build` or set BALLAST_BIN", path.display())
+    });
+    found.to_string_lossy().into_owned()
+});
+
+/// Where a test runs programs. They start in its directory, so relative paths stay inside it.
+///
+/// A command line is split at spaces and never meets a shell. Its first word is a program on the
+/// `PATH`, or `ballast` for the binary under test.
+#[derive(Debug)]
+pub struct Sandbox {
+    dir: TempDir,
+    host: Ipv4Addr,
+    started: AtomicU32,
+}
+
+impl Default for Sandbox {
+    fn default() -> Self {
+        let dir = tempfile::Builder::new().prefix("ballast-").tempdir().expect("a directory");
+        fs::create_dir(dir.path().join("logs")).expect("a directory for logs");
+        let [a, b, c]: [u8; 3] = rand::random();
+        Self { dir, host: Ipv4Addr::new(127, a.max(1), b, c.clamp(1, 254)), started: 0.into() }
+    }
+}
+
+impl Sandbox {
+    /// The absolute path of a file in the directory.
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    /// A loopback address of the test's own. On a shared one, another test could take the port of
+    /// a daemon that is down, and the two clusters would meet.
+    pub fn host(&self) -> Ipv4Addr {
+        self.host
+    }
+
+    /// Holds a free port of [`Self::host`].
+    pub fn hold_port(&self) -> TcpListener {
+        TcpListener::bind((self.host, 0)).expect("a free port")
+    }
+
+    /// Starts a program whose log a failing test prints under `name`.
+    pub fn start(&self, name: &str, line: &str) -> Process {
+        self.start_words(name, &line.split_whitespace().collect::<Vec<_>>())
+    }
+
+    /// The same, for arguments that are empty or hold spaces.
+    pub fn start_words(&self, name: &str, words: &[&str]) -> Process {
+        let count = self.started.fetch_add(1, Ordering::Relaxed);
+        let mut words = words.to_vec();
+        if words[0] == "ballast" {
+            words[0] = &BALLAST;
+        }
+        Process::start(self.dir.path(), &self.path(format!("logs/{count:05}-{name}")), &words)
+    }
+
+    /// Runs a program to its end.
+    #[track_caller]
+    pub fn run(&self, line: &str) -> Output {
+        self.run_words(&line.split_whitespace().collect::<Vec<_>>())
+    }
+
+    /// The same, for arguments that are empty or hold spaces.
+    #[track_caller]
+    pub fn run_words(&self, words: &[&str]) -> Output {
+        self.start_words("run", words).finish()
+    }
+
+    /// The name and text of each log, but for programs whose output went to the test.
+    fn logs(&self) -> Vec<(String, String)> {
+        let entries = fs::read_dir(self.path("logs")).into_iter().flatten().flatten();
+        let mut logs: Vec<_> = entries
+            .map(|entry| (entry.file_name().to_string_lossy().into_owned(), entry.path()))
+            .filter(|(name, _)| !name.contains("-run."))
+            .map(|(name, path)| (name, process::read(&path)))
+            .collect();
+        logs.sort();
+        logs
+    }
+}
+
+impl Drop for Sandbox {
+    fn drop(&mut self) {
+        let logs = self.logs();
+        // A daemon survives the panic of one task, and the test might not notice.
+        let panicked = logs.iter().find(|(_, text)| text.contains("panicked at"));
+        if !thread::panicking() && panicked.is_none() {
+            return;
+        }
+        for (name, text) in logs.iter().filter(|(_, text)| !text.is_empty()) {
+            let lines: Vec<_> = text.lines().collect();
+            let (earlier, last) = lines.split_at(lines.len().saturating_sub(SHOWN_LINES));
+            let panics = earlier.iter().filter(|line| line.contains("panicked at"));
+            let shown: Vec<_> = panics.chain(last).copied().collect();
+            eprintln!("---- {name}, {} lines ----\n{}", lines.len(), shown.join("\n"));
+        }
+        if let Some((name, _)) = panicked.filter(|_| !thread::panicking()) {
+            panic!("{name} holds a panic");
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! Ballast as its users meet it: real daemons, real etcd, outside clients and the command line.
+
+mod clients;
+mod crashes;
+mod ext4;
+mod fio;
+mod moves;
+mod planning;
+mod refusals;
+mod volumes;
