@@ -7,4 +7,5 @@ mod fio;
 mod moves;
 mod planning;
 mod refusals;
+mod traces;
 mod volumes;
