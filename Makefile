@@ -19,3 +19,18 @@ test:
 bench-demo: build
 	@scripts/install-packages bench
 	@scripts/bench-demo $(RUNS)
+
+# The fault simulation and the faults of real processes, at length.
+SEEDS ?= 0..100000
+ROUNDS ?= 90
+.PHONY: test-seeds test-chaos
+
+test-seeds:
+	@scripts/install-packages build
+	BALLAST_SEEDS=$(SEEDS) cargo test --release --locked -p ballast-agent --lib -- --nocapture no_seed
+
+test-chaos:
+	@scripts/install-packages build test
+	cargo build --workspace --locked
+	BALLAST_CHAOS_ROUNDS=$(ROUNDS) PATH=$$PATH:/usr/sbin:/sbin \
+		cargo test --workspace --locked --test cluster -- --ignored --nocapture whatever_fails

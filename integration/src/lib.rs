@@ -7,6 +7,7 @@
 mod cluster;
 mod disk;
 mod etcd;
+mod lab;
 mod process;
 mod sandbox;
 mod wait;
@@ -14,6 +15,7 @@ mod workload;
 
 pub use cluster::{Cluster, PAGE_BYTES, number};
 pub use disk::{Disk, assert_same, noise};
+pub use lab::{HOSTS, Lab};
 pub use process::{Output, Process};
 pub use sandbox::Sandbox;
 pub use wait::{eventually, eventually_eq};

@@ -84,6 +84,17 @@ impl Process {
         Output { line: self.line.clone(), status, stdout, stderr }
     }
 
+    /// Holds it with SIGSTOP while `meanwhile` runs.
+    pub fn frozen<T>(&self, meanwhile: impl FnOnce() -> T) -> T {
+        let send = |signal| {
+            kill_process(Pid::from_child(&self.child), signal).expect("a signal to a child")
+        };
+        send(Signal::STOP);
+        let result = meanwhile();
+        send(Signal::CONT);
+        result
+    }
+
     /// Sends SIGTERM and waits for it to end.
     #[track_caller]
     pub fn terminate(self) -> Output {

@@ -13,7 +13,7 @@ use crate::process::{self, Output, Process};
 /// How much of each log a failing test prints.
 const SHOWN_LINES: usize = 80;
 
-static BALLAST: LazyLock<String> = LazyLock::new(|| {
+pub(crate) static BALLAST: LazyLock<String> = LazyLock::new(|| {
     let path = env::var_os("BALLAST_BIN").map_or_else(
         || {
             let test = env::current_exe().expect("the test's own path");

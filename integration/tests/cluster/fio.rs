@@ -3,21 +3,24 @@
 use ballast_integration::{Cluster, Process, number};
 use serde_json::Value;
 
-/// Starts fio on a region, which it writes and then verifies, in passes, until it is stopped.
+/// Runs fio on a region, which it writes and then verifies, in passes, until it is stopped.
 ///
 /// fio 3.33 reports false mismatches, against any server, with `randrw` or `bs_unaligned`. Odd
 /// sizes therefore come as multiples of an odd base. It notices a block left from an earlier pass
 /// only when the size is fixed and the run is not `time_based`.
-fn start_fio(cluster: &Cluster, uri: &str, shape: &str) -> Process {
-    let line = format!(
+pub fn line(uri: &str, shape: &str) -> String {
+    format!(
         "fio --thread --output-format=json --name=load --ioengine=nbd --uri={uri} {shape} \
          --rw=randwrite --iodepth=8 --thinktime=40ms --randrepeat=0 --loops=1000000 \
          --verify=crc32c --verify_fatal=1 --verify_state_save=0"
-    );
-    cluster.sandbox.start("fio", &line)
+    )
 }
 
-fn stop_and_check(fio: Process) {
+fn start_fio(cluster: &Cluster, uri: &str, shape: &str) -> Process {
+    cluster.sandbox.start("fio", &line(uri, shape))
+}
+
+pub fn stop_and_check(fio: Process) {
     let output = fio.terminate();
     let report = &output.stdout[output.stdout.find('{').expect("a report from fio")..];
     let job = &serde_json::from_str::<Value>(report).expect("fio's JSON")["jobs"][0];

@@ -1,5 +1,6 @@
 //! Ballast as its users meet it: real daemons, real etcd, outside clients and the command line.
 
+mod chaos;
 mod clients;
 mod crashes;
 mod ext4;
