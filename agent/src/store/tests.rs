@@ -1,4 +1,3 @@
-
 use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, VolumeId};
 
 use rand::rngs::SmallRng;

@@ -189,6 +189,39 @@ async fn a_standby_whose_lease_expired_does_not_lead() {
 }
 
 #[tokio::test]
+async fn a_standby_that_falls_behind_a_compaction_still_takes_over_and_reads_everything() {
+    let server = EtcdServer::start(&[]).await;
+    let leader = lead(&open(&server.config()).await.unwrap()).await;
+    let link = server.link().await;
+    let behind = open(&link.config).await.unwrap();
+    let standby = tokio::spawn({
+        let store = behind.clone();
+        async move {
+            loop {
+                if let Ok(term) = store.campaign("http://b:1", &CancellationToken::new()).await {
+                    return term;
+                }
+            }
+        }
+    });
+    eventually("the standby campaigns", async || {
+        let all = Some(GetOptions::new().with_prefix());
+        let keys = server.client().await.get(format!("{PREFIX}/election/"), all).await.unwrap();
+        (keys.count() == 2).then_some(())
+    })
+    .await;
+    link.answers_pass.send_replace(false);
+    leader.commit(put("jobs/1", "missed")).await.unwrap();
+    leader.resign().await;
+    server.client().await.compact(server.revision().await, None).await.unwrap();
+    link.answers_pass.send_replace(true);
+
+    let term = timeout(PATIENCE, standby).await.unwrap().unwrap();
+    assert_eq!(behind.load().await.unwrap(), records(&put("jobs/1", "missed")));
+    term.commit(put("jobs/2", "new")).await.unwrap();
+}
+
+#[tokio::test]
 async fn at_the_quota_exactly_the_acknowledged_writes_are_stored() {
     let server = EtcdServer::start(&["--quota-backend-bytes", "1000000"]).await;
     let store = open(&server.config()).await.unwrap();

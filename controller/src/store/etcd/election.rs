@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use ballast_model::ids::Epoch;
-use etcd_client::{LeaseKeepAliveStream, LeaseKeeper};
+use etcd_client::{LeaderKey, LeaseKeepAliveStream, LeaseKeeper};
 use tokio::sync::{Mutex, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
@@ -20,7 +20,7 @@ use crate::store::{Batch, Store, StoreError, Term};
 /// A dead leader is replaced after this long, and a live one survives a pause nearly as long.
 const LEASE: Duration = Duration::from_secs(5);
 const RENEW_INTERVAL: Duration = Duration::from_millis(500);
-/// How often a leader looks whether someone has deleted its key.
+/// How often a leader looks whether someone has deleted its key, and a standby whether it has won.
 const CONFIRM_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A lease that is renewed until it is dropped.
@@ -110,9 +110,26 @@ pub(super) async fn campaign(
 
 async fn win(etcd: &Etcd, address: &str, lease: i64) -> Result<(Epoch, Writer), StoreError> {
     let mut client = etcd.client.election_client();
-    let won = client.campaign(etcd.key("election"), address, lease).await;
-    let key = won.map_err(|error| etcd.error(error.into()))?.take_leader();
-    let key = key.ok_or(StoreError::Fenced)?;
+    let told = async {
+        let won = client.campaign(etcd.key("election"), address, lease).await;
+        won.map_err(|error| etcd.error(error.into()))?.take_leader().ok_or(StoreError::Fenced)
+    };
+    // The member that holds the campaign may be cut off or frozen, or its watch may have fallen
+    // behind a compaction. The key would then lead, and block all others, without anyone knowing.
+    let found = async {
+        loop {
+            sleep(CONFIRM_INTERVAL).await;
+            if let Ok(Some(oldest)) = etcd.oldest_candidate().await
+                && oldest.lease() == lease
+            {
+                return LeaderKey::new().with_key(oldest.key()).with_rev(oldest.create_revision());
+            }
+        }
+    };
+    let key = tokio::select! {
+        told = told => told?,
+        found = found => found,
+    };
     let epoch = Epoch(key.rev().unsigned_abs());
     // A campaign returns when the keys before its own are gone, even if its own is gone too.
     if etcd.incumbent().await?.is_none_or(|incumbent| incumbent.epoch != epoch) {

@@ -9,7 +9,7 @@
 //! | `head` | Names the last transaction, so that its writer can tell whether it committed |
 //! | `journal/PART`, `journal/sealed` | A batch too large for one transaction |
 //!
-//! Nothing here holds a watch, so a compaction leaves nothing to fall behind.
+//! Nothing here relies on a watch, so a compaction leaves nothing to fall behind.
 
 mod election;
 mod writer;
@@ -22,7 +22,9 @@ use std::time::Duration;
 
 use backon::{ConstantBuilder, Retryable};
 use ballast_model::ids::Epoch;
-use etcd_client::{Client, ConnectOptions, GetOptions, GetResponse, SortOrder, SortTarget};
+use etcd_client::{
+    Client, ConnectOptions, GetOptions, GetResponse, KeyValue, SortOrder, SortTarget,
+};
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
@@ -153,6 +155,15 @@ impl Etcd {
         self.key(format_args!("{folder}0"))
     }
 
+    /// The key that leads.
+    async fn oldest_candidate(&self) -> Result<Option<KeyValue>, StoreError> {
+        let oldest = GetOptions::new()
+            .with_prefix()
+            .with_sort(SortTarget::Create, SortOrder::Ascend)
+            .with_limit(1);
+        Ok(self.get(self.key("election/").as_bytes(), oldest).await?.take_kvs().pop())
+    }
+
     /// The batch that is committed but perhaps not yet copied to the records.
     async fn sealed_journal(&self, revision: &mut i64) -> Result<Option<Batch>, StoreError> {
         let mut parts = self.read_folder("journal", revision).await?;
@@ -196,12 +207,7 @@ impl Store for Etcd {
     }
 
     async fn incumbent(&self) -> Result<Option<Incumbent>, StoreError> {
-        let oldest = GetOptions::new()
-            .with_prefix()
-            .with_sort(SortTarget::Create, SortOrder::Ascend)
-            .with_limit(1);
-        let response = self.get(self.key("election/").as_bytes(), oldest).await?;
-        Ok(response.kvs().first().map(|pair| Incumbent {
+        Ok(self.oldest_candidate().await?.map(|pair| Incumbent {
             address: String::from_utf8_lossy(pair.value()).into_owned(),
             epoch: Epoch(pair.create_revision().unsigned_abs()),
         }))
