@@ -12,6 +12,10 @@ use crate::load::Load;
 /// still compare.
 const TANGENT_UTILIZATION: f64 = 0.98;
 
+/// The variance of the time to reach a random place, over its squared mean. A disk waits for a
+/// uniformly random part of a revolution, which at 7,200 rpm and 8 ms on average gives this.
+const SEEK_VARIANCE: f64 = 0.09;
+
 /// Less utilization than this is what rounding leaves after all load is taken away.
 const IDLE_UTILIZATION: f64 = 1e-12;
 
@@ -113,7 +117,7 @@ impl Mul<f64> for Demand {
 pub(crate) enum Speed {
     /// One at a time, in exponentially distributed times of this mean: M/M/1.
     Exponential { seconds: f64 },
-    /// In the constant time that the model gives each kind of request.
+    /// In the time that the model gives each kind of request, of which only seeks vary.
     Learned(DriveModel),
 }
 
@@ -139,7 +143,7 @@ impl Speed {
 fn one_kind(cost: &RequestCost, requests: f64, bytes: f64, sequential_share: f64) -> Demand {
     let service = cost.seconds(requests, bytes, sequential_share);
     let seek = cost.overhead_seconds - cost.sequential_overhead_seconds;
-    let variance = sequential_share * (1.0 - sequential_share) * seek * seek;
+    let variance = (1.0 - sequential_share) * (sequential_share + SEEK_VARIANCE) * seek * seek;
     let square =
         if requests > 1e-12 { service * service / requests + requests * variance } else { 0.0 };
     Demand { requests, utilization: service / cost.parallelism, service, square }
@@ -147,13 +151,13 @@ fn one_kind(cost: &RequestCost, requests: f64, bytes: f64, sequential_share: f64
 
 #[cfg(test)]
 mod tests {
-    use std::cmp::Reverse;
-    use std::collections::BinaryHeap;
+    use std::time::Duration;
 
     use rand::rngs::Xoshiro256PlusPlus;
     use rand::{RngExt, SeedableRng};
 
     use super::*;
+    use crate::emulation::{Emulator, Profile};
 
     #[test]
     fn an_exponential_drive_is_an_mm1_queue_on_both_sides_of_the_tangent() {
@@ -171,43 +175,38 @@ mod tests {
         assert!((response - 1.62e-3).abs() < 1e-8);
     }
 
-    /// The mean response of Poisson arrivals, each equally likely to take any of `times`.
-    fn simulated_seconds(servers: usize, times: &[f64], rate: f64) -> f64 {
-        const REQUESTS: usize = 200_000;
-        let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
-        // The bits of positive floats sort as the floats do.
-        let mut free_at: BinaryHeap<_> = vec![Reverse(0u64); servers].into();
-        let (mut now, mut sum) = (0.0f64, 0.0);
+    /// The mean response of an emulated drive to Poisson arrivals of `load`.
+    fn emulated_seconds(profile: Profile, load: &Load) -> f64 {
+        const REQUESTS: u32 = 200_000;
+        let (mut rng, mut drive) =
+            (Xoshiro256PlusPlus::seed_from_u64(1), Emulator::new(profile, 2));
+        let (mut now, mut sum, mut head) = (Duration::ZERO, Duration::ZERO, 0);
         for _ in 0..REQUESTS {
-            now -= (1.0 - rng.random::<f64>()).ln() / rate;
-            let start = now.max(f64::from_bits(free_at.pop().unwrap().0));
-            let end = start + times[rng.random_range(0..times.len())];
-            free_at.push(Reverse(end.to_bits()));
-            sum += end - now;
+            now += Duration::from_secs_f64(-(1.0 - rng.random::<f64>()).ln() / load.requests());
+            let is_read = rng.random_bool(load.reads / load.requests());
+            let bytes =
+                if is_read { load.read_bytes / load.reads } else { load.write_bytes / load.writes };
+            let offset = head + u64::from(!rng.random_bool(load.sequential / load.requests()));
+            sum += drive.serve(now, offset, bytes as u64) - now;
+            head = offset + bytes as u64;
         }
-        sum / REQUESTS as f64
+        (sum / REQUESTS).as_secs_f64()
     }
 
     #[test]
-    fn a_learned_drive_is_within_a_twentieth_of_a_simulated_queue() {
-        for servers in [1, 4, 32] {
+    fn predictions_are_within_a_twentieth_of_the_emulated_drives_up_to_four_fifths_load() {
+        let small = Load { reads: 1.0, read_bytes: 4_096.0, ..Load::default() };
+        let mixed = Load { writes: 1.0, write_bytes: 262_144.0, sequential: 0.6, ..small };
+        for (profile, mix) in [Profile::HDD, Profile::SSD, Profile::NVME]
+            .into_iter()
+            .flat_map(|p| [(p, small), (p, mixed)])
+        {
             for utilization in [0.3, 0.6, 0.8] {
-                let cost = RequestCost {
-                    overhead_seconds: 0.004,
-                    sequential_overhead_seconds: 0.0,
-                    bytes_per_second: 1e8,
-                    parallelism: servers as f64,
-                };
-                // Half are small reads of 4 ms, and half are large writes of 8 ms.
-                let rate = utilization * cost.parallelism / 0.006;
-                let half = rate / 2.0;
-                let load =
-                    Load { reads: half, writes: half, write_bytes: half * 4e5, ..Load::default() };
-                let demand = Speed::Learned(DriveModel { read: cost, write: cost }).demand(&load);
-                let ratio = demand.in_system(0.0)
-                    / rate
-                    / simulated_seconds(servers, &[0.004, 0.008], rate);
-                assert!((ratio - 1.0).abs() < 0.05, "{servers} at {utilization}: {ratio}");
+                let load = mix * (utilization / profile.model().utilization(&mix));
+                let outstanding = Speed::Learned(profile.model()).demand(&load).in_system(0.0);
+                let ratio = outstanding / load.requests() / emulated_seconds(profile, &load);
+                println!("{profile} at {utilization}: {ratio:.3}");
+                assert!((ratio - 1.0).abs() < 0.05);
             }
         }
     }

@@ -3,17 +3,14 @@
 
 use rustc_hash::FxHashMap;
 
-use super::cluster::{Applied, Change, Cluster, ROUNDING, Space};
+use super::cluster::{Applied, Change, Cluster, ROUNDING, Reading, Space};
 use super::cost::{self, CopyCost};
-use super::noise::{self, Doubt, Tenants};
+use super::noise::{self, Doubt, LEAST_GAIN, STARTING_GAIN, Tenants};
 use crate::plan::{
     DriveEffect, PLAN_VERSION, Plan, Prediction, Rejected, Rejection, Step, StepKind, Task, Work,
 };
 use crate::policy::{MAX_COPY_WINDOWS, MAX_STEPS, Policy};
 use crate::units::Bytes;
-
-/// The least that a step must save of the response time on the drives that it touches.
-pub(super) const LEAST_GAIN: f64 = 0.03;
 
 /// A step that a planner would like to take. `change` and `work` list the same volumes.
 pub(super) struct Proposal {
@@ -87,6 +84,8 @@ pub(super) struct Draft<'a> {
     end_seconds: Vec<f64>,
     /// When each drive is expected to have done its copies.
     idle_seconds: Vec<f64>,
+    /// For each drive, whether the plan has begun to rearrange the homes on it.
+    pub rearranged: Vec<bool>,
 }
 
 impl<'a> Draft<'a> {
@@ -94,6 +93,7 @@ impl<'a> Draft<'a> {
         Self {
             start_ms: cluster.facts.milliseconds(cluster.objective()),
             idle_seconds: vec![0.0; cluster.drives.len()],
+            rearranged: vec![false; cluster.drives.len()],
             cluster,
             steps: Vec::new(),
             left,
@@ -107,6 +107,7 @@ impl<'a> Draft<'a> {
         let facts = self.cluster.facts;
         let applied = self.cluster.attempt(proposal.change.clone(), proposal.space)?;
         let (gain, stake) = (applied.gain, applied.stake());
+        let least_start = STARTING_GAIN * noise::stake(&self.cluster, &applied);
         let cost = cost::of(&self.cluster, &applied);
         let limits = self.within_limits(proposal.kind, &applied, &cost);
         let drives: Vec<usize> = applied.touched.iter().map(|(drive, _)| *drive).collect();
@@ -120,10 +121,13 @@ impl<'a> Draft<'a> {
             if gain * facts.policy.payback_horizon_seconds < cost.penalty_seconds {
                 return Err(Rejection::NoPayback);
             }
-            let before = Tenants::of(&self.cluster, drives);
-            if gain < stake * LEAST_GAIN
-                || noise::assured_gain(facts, &before, &after, gain, Doubt::Few) <= 0.0
-            {
+            let goes_on =
+                drives.iter().any(|&drive| self.rearranged[drive]) && gain >= stake * LEAST_GAIN;
+            let assured = || {
+                let before = Tenants::of(&self.cluster, drives);
+                noise::assured_gain(facts, &before, &after, gain, Doubt::Few)
+            };
+            if !goes_on && assured() < least_start {
                 return Err(Rejection::WithinNoise);
             }
         }
@@ -190,7 +194,7 @@ impl<'a> Draft<'a> {
         applied: &Applied,
         cost: &CopyCost,
     ) -> Result<(Vec<usize>, f64), Rejection> {
-        let past_cap = |(drive, before): &(usize, super::cluster::Reading)| {
+        let past_cap = |(drive, before): &(usize, Reading)| {
             let after = &self.cluster.drives[*drive].reading;
             after.free_bytes < before.free_bytes
                 && after.peak_utilization > self.cluster.facts.policy.utilization_cap
@@ -256,7 +260,10 @@ impl<'a> Draft<'a> {
         }
         for (drive, _) in &applied.touched {
             self.idle_seconds[*drive] = end_seconds;
-            self.cluster.drives[*drive].relieved |= matches!(kind, StepKind::Move | StepKind::Swap);
+            if matches!(kind, StepKind::Move | StepKind::Swap) {
+                self.rearranged[*drive] = true;
+                self.cluster.drives[*drive].relieved = true;
+            }
         }
         self.end_seconds.push(end_seconds);
         self.left.steps -= 1;

@@ -1,18 +1,40 @@
 //! Tells a gain that is real from one that is an accident of the last measurement.
 //!
 //! Every volume's load is taken to be uncertain. A change is tried again with each load pushed
-//! the way that hurts it, and is worth making only if it still gains. A change that passes lowers
-//! the objective under the true load as well, so jitter cannot make a later plan reverse it.
+//! the way that hurts it, and is worth starting only if it still gains. Once drives are being
+//! rearranged, much smaller gains are taken too. That gap is the hysteresis: a plan ends so far
+//! inside the band that jitter does not carry the cluster out of it again.
 
 use std::collections::BTreeMap;
 
-use super::cluster::Cluster;
+use super::cluster::{Applied, Cluster};
 use super::facts::Facts;
 use crate::load::Load;
 use crate::queueing::Demand;
 
 /// How far any one volume's load may be from its reading.
 const JITTER: f64 = 0.2;
+/// The same for a round trip, which swings with how busy both nodes' processors are.
+const ROUND_TRIP_JITTER: f64 = 0.5;
+
+/// The fraction of what is at stake that a step must be sure to save, to disturb settled drives.
+pub(super) const STARTING_GAIN: f64 = 0.1;
+/// The fraction of what is at stake that a step must save once they are disturbed.
+pub(super) const LEAST_GAIN: f64 = 0.02;
+
+/// What the last change's gain is measured against: the requests outstanding on its drives.
+///
+/// A volume that overloads any drive would make the rescue of its neighbours look like a small
+/// gain, so that is bounded for a step that adds load only where there is plenty of capacity.
+pub(super) fn stake(cluster: &Cluster, applied: &Applied) -> f64 {
+    const RESCUE_STAKE: f64 = 20.0;
+    const CALM_UTILIZATION: f64 = 0.7;
+    let is_rescue = applied.touched.iter().all(|(drive, before)| {
+        cluster.drives[*drive].reading.peak_utilization
+            <= before.peak_utilization.max(CALM_UTILIZATION)
+    });
+    if is_rescue { applied.stake().min(RESCUE_STAKE) } else { applied.stake() }
+}
 
 /// How many volumes are taken to be off by the whole jitter at once.
 #[derive(Debug, Clone, Copy)]
@@ -62,22 +84,36 @@ impl Tenants {
         self.0.iter().map(on_drive).sum::<f64>() / facts.intervals as f64
     }
 
-    /// Adds to `slopes` how fast that part grows with each volume's load, times `sign`.
-    fn add_slopes(&self, facts: &Facts, sign: f64, slopes: &mut BTreeMap<usize, f64>) {
+    /// Adds to `slopes` how fast a measure of the drives grows with each volume's load, times `sign`.
+    fn add_slopes(
+        &self,
+        facts: &Facts,
+        measure: Measure,
+        sign: f64,
+        slopes: &mut BTreeMap<usize, f64>,
+    ) {
         const NUDGE: f64 = 1e-3;
         for (drive, tenants) in &self.0 {
             let foreign = facts.drives[*drive].foreign;
             let sums = Self::demand(facts, *drive, tenants, |_| 1.0);
-            let base: f64 = sums.iter().map(|sum| sum.in_system(foreign)).sum();
+            let base: f64 = sums.iter().map(|sum| measure(sum, foreign)).sum();
             for (volume, share) in tenants {
                 let nudged = sums.iter().zip(facts.demands(*volume, share, *drive));
                 let nudged: f64 =
-                    nudged.map(|(&sum, d)| (sum + d * NUDGE).in_system(foreign)).sum();
+                    nudged.map(|(&sum, d)| measure(&(sum + d * NUDGE), foreign)).sum();
                 *slopes.entry(*volume).or_default() += sign * (nudged - base);
             }
         }
     }
 }
+
+/// How badly off a drive is in an interval, given its demand and its foreign utilization.
+type Measure = fn(&Demand, f64) -> f64;
+
+/// The objective shows which way hurts, except on an overloaded drive: there it is a straight line,
+/// and hides that less load would end the overload. Squared utilization shows that.
+const MEASURES: [Measure; 2] =
+    [Demand::in_system, |demand, foreign| (demand.utilization + foreign).powi(2)];
 
 /// What is left of `gain`, the gain of going from `before` to `after`, under adverse load.
 pub(super) fn assured_gain(
@@ -87,20 +123,23 @@ pub(super) fn assured_gain(
     gain: f64,
     doubt: Doubt,
 ) -> f64 {
-    let mut slopes = BTreeMap::new();
-    before.add_slopes(facts, 1.0, &mut slopes);
-    after.add_slopes(facts, -1.0, &mut slopes);
-    let length = slopes.values().map(|slope| slope * slope).sum::<f64>().sqrt();
-    if length == 0.0 {
-        return gain;
-    }
-    let reach = match doubt {
-        Doubt::Few => 2.0,
-        Doubt::All => slopes.len() as f64,
-    };
-    let adverse = |volume| 1.0 - JITTER * (reach * slopes[&volume] / length).clamp(-1.0, 1.0);
+    let pushed = MEASURES.map(|measure| {
+        let mut slopes = BTreeMap::new();
+        before.add_slopes(facts, measure, 1.0, &mut slopes);
+        after.add_slopes(facts, measure, -1.0, &mut slopes);
+        let length =
+            slopes.values().map(|slope| slope * slope).sum::<f64>().sqrt().max(f64::MIN_POSITIVE);
+        let reach = match doubt {
+            Doubt::Few => 2.0,
+            Doubt::All => slopes.len() as f64,
+        };
+        let adverse = |volume| 1.0 - JITTER * (reach * slopes[&volume] / length).clamp(-1.0, 1.0);
+        before.outstanding(facts, adverse) - after.outstanding(facts, adverse)
+    });
     let nominal = before.outstanding(facts, |_| 1.0) - after.outstanding(facts, |_| 1.0);
-    gain - nominal + before.outstanding(facts, adverse) - after.outstanding(facts, adverse)
+    let on_network = gain - nominal;
+    // So large a push can overshoot into a gain, which is no comfort.
+    pushed.into_iter().fold(nominal, f64::min) + on_network - on_network.abs() * ROUND_TRIP_JITTER
 }
 
 /// The same for two whole states of a cluster.
@@ -117,7 +156,7 @@ pub(super) fn assured_gain_between(before: &Cluster, after: &Cluster, doubt: Dou
 }
 
 /// The drives whose load differs between two states of a cluster.
-pub(super) fn changed_drives(before: &Cluster, after: &Cluster) -> impl Iterator<Item = usize> {
+fn changed_drives(before: &Cluster, after: &Cluster) -> impl Iterator<Item = usize> {
     (0..before.drives.len()).filter(move |&drive| {
         let [was, is] = [before, after].map(|cluster| cluster.drives[drive].reading.outstanding);
         (was - is).abs() > was * super::cluster::ROUNDING

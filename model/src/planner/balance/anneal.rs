@@ -14,10 +14,12 @@ pub(super) const MAX_PARTS: usize = 1_000;
 
 /// Trials for each exchange that there is, over all rounds.
 const TRIALS_PER_EXCHANGE: usize = 600;
+/// The fewest trials. In a tightly packed cluster few exchanges are allowed, and those are cheap.
+const LEAST_TRIALS: usize = 100_000;
 /// The most intervals that all trials together evaluate.
 const MAX_TRIAL_INTERVALS: usize = 60_000_000;
 /// The live loop plans again and again and acts only on large gains, so it tries this much less.
-const LIVE_THRIFT: usize = 8;
+const LIVE_THRIFT: usize = 25;
 /// A round's temperature is the loss that it accepts readily, as a fraction of one part's share
 /// of the objective. Rounds start from these in turn: hot ones cross the walls between tightly
 /// packed placements, and cool ones refine.
@@ -25,6 +27,8 @@ const START_TEMPERATURES: [f64; 4] = [0.5, 5.0, 0.1, 200.0];
 const END_TEMPERATURE: f64 = 0.002;
 /// The least that a part must gain to be worth moving, in the same unit.
 const LEAST_TOLL: f64 = 0.001;
+/// The same when the copy is real.
+const LIVE_TOLL: f64 = 0.05;
 
 /// The drive that each movable part should end on.
 pub(super) type Goal = Vec<(Part, usize)>;
@@ -41,15 +45,14 @@ pub(super) fn search(origin: &Cluster, from: &Cluster) -> Option<Goal> {
         return None;
     }
     let exchanges = parts.len() * (parts.len() / 2 + drives);
-    let mut trials =
-        (exchanges * TRIALS_PER_EXCHANGE).min(MAX_TRIAL_INTERVALS / (facts.intervals + 4));
-    if facts.counts_cost() {
-        trials /= LIVE_THRIFT;
-    }
+    let most = MAX_TRIAL_INTERVALS / (facts.intervals + 4);
+    let thrift = if facts.counts_cost() { LIVE_THRIFT } else { 1 };
+    let trials = (exchanges * TRIALS_PER_EXCHANGE).max(LEAST_TRIALS).min(most) / thrift;
     // Small problems gain from many short rounds, and large ones from a few long ones.
-    let rounds = (trials / (exchanges * 20)).clamp(4, 24).min(400 / parts.len()).max(1);
+    let rounds = (trials / (exchanges * 20)).clamp(4, 64).min(400 / parts.len()).max(1);
 
-    let least_toll = LEAST_TOLL * from.objective() / parts.len() as f64;
+    let toll = if facts.counts_cost() { LIVE_TOLL } else { LEAST_TOLL };
+    let least_toll = toll * from.objective() / parts.len() as f64;
     let mut best = Walk { origin, parts: &parts, least_toll, cluster: from.clone() };
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(0);
     for &temperature in START_TEMPERATURES.iter().cycle().take(rounds) {

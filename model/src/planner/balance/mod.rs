@@ -15,7 +15,7 @@ pub(super) use exchange::{Exchange, Part};
 use self::scan::{Scan, Sift};
 use super::cluster::{Cluster, ROUNDING};
 use super::draft::Draft;
-use super::noise::{self, Doubt};
+use super::noise::{self, Doubt, LEAST_GAIN, STARTING_GAIN};
 use crate::plan::{Rejected, Rejection};
 use crate::policy::Strategy;
 
@@ -25,8 +25,6 @@ const TRIES_PER_PAIR: usize = 3;
 const TRIES_PER_STEP: usize = 96;
 /// How many partial scans may find nothing before a large cluster counts as settled.
 const MAX_FRUITLESS_SCANS: usize = 64;
-/// The fraction of the objective that a detour past a local minimum must be sure to save.
-const LEAST_ESCAPE_GAIN: f64 = 0.05;
 
 /// Adds moves and swaps to a draft, and gives the best that were left out.
 pub(super) fn extend(draft: &mut Draft) -> Vec<Rejected> {
@@ -58,6 +56,8 @@ fn descend(draft: &mut Draft) {
             taken.ok().map(|()| [from, exchange.to])
         });
         match taken {
+            // A small cluster settles as a whole, or its other drives would stay on the brink.
+            Some(_) if scan.is_full => draft.rearranged.fill(true),
             Some(drives) => drives.into_iter().for_each(|drive| scan.spent[drive] = false),
             None if scan.is_full || pairs.is_empty() => return,
             None => {
@@ -160,9 +160,10 @@ fn escape<'a>(draft: &mut Draft<'a>, start: Draft<'a>) {
             });
             steps.sum()
         };
+        let least = if draft.steps.len() > first { LEAST_GAIN } else { STARTING_GAIN };
         gain * facts.policy.payback_horizon_seconds > (price(&other) - price(draft)).max(0.0)
             && noise::assured_gain_between(&draft.cluster, &other.cluster, Doubt::All)
-                > LEAST_ESCAPE_GAIN * other.cluster.objective()
+                > least * other.cluster.objective()
     } else {
         gain > start_objective * ROUNDING
     };

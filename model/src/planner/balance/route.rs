@@ -86,7 +86,13 @@ impl Detour<'_> {
             direct_steps(cluster, self.goal)
         } else {
             let pairs = self.scan.pairs(cluster, Sift::Allowed).into_iter();
-            pairs.flat_map(|pair| self.scan.exchanges(cluster, pair, Sift::Allowed)).collect()
+            let all = pairs.flat_map(|pair| self.scan.exchanges(cluster, pair, Sift::Allowed));
+            // Hosts live through every step of a detour, so the least harmful are tried first.
+            let mut gains: Vec<_> =
+                all.map(|exchange| (exchange.gain(cluster), exchange)).collect();
+            *self.trials = self.trials.saturating_sub(gains.len());
+            gains.sort_by(|a, b| b.0.total_cmp(&a.0));
+            gains.into_iter().map(|(_, exchange)| exchange).collect()
         };
         for exchange in exchanges {
             *self.trials = self.trials.checked_sub(1)?;

@@ -1,0 +1,14 @@
+//! The planners and the checker, through their public interface.
+
+#![allow(clippy::unwrap_used, reason = "a helper that cannot go on should fail its test")]
+
+mod balancing;
+mod checking;
+mod clusters;
+mod control_loop;
+mod input;
+mod properties;
+mod reference;
+mod requested;
+mod stability;
+mod tiering;

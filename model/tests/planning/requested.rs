@@ -1,0 +1,123 @@
+//! Moves and drains that an operator asks for, and homes for new volumes.
+
+use ballast_model::checker::check;
+use ballast_model::plan::{Plan, Rejection};
+use ballast_model::planner::{NewVolume, PlanError, choose_home, plan_drain, plan_move};
+use ballast_model::policy::Policy;
+use ballast_model::snapshot::{Drive, Locality, Snapshot, Volume};
+use ballast_model::units::MIB;
+
+use crate::clusters::*;
+
+fn passed(snapshot: &Snapshot, plan: Result<Plan, PlanError>) -> Result<Vec<String>, String> {
+    let plan = plan.map_err(|error| error.to_string())?;
+    assert_eq!(check(snapshot, &Policy::default(), &plan), Ok(()));
+    Ok(outline(&plan))
+}
+
+fn moved(snapshot: &Snapshot, volume: &str, home: &str) -> Result<Vec<String>, String> {
+    let home: Vec<String> = home.split(',').map(String::from).collect();
+    passed(snapshot, plan_move(snapshot, &Policy::default(), volume, &home))
+}
+
+fn drained(snapshot: &Snapshot, drive: &str) -> Result<Vec<String>, String> {
+    passed(snapshot, plan_drain(snapshot, &Policy::default(), drive))
+}
+
+#[test]
+fn an_operator_moves_even_a_pinned_idle_volume_to_one_drive_or_several() {
+    let pinned = Volume { pinned: true, ..volume("v", "a/hdd", &[0.0; 8]) };
+    let snapshot = cluster([hdd("a/hdd", 8), hdd("b/hdd", 8), hdd("c/hdd", 4)], [pinned]);
+    assert_eq!(moved(&snapshot, "v", "b/hdd").unwrap(), ["move v from a/hdd to b/hdd"]);
+    assert_eq!(moved(&snapshot, "v", "c/hdd,a/hdd").unwrap(), ["move v from a/hdd to c/hdd,a/hdd"]);
+    assert_eq!(moved(&snapshot, "v", "a/hdd"), Ok(Vec::new()));
+}
+
+#[test]
+fn a_move_that_cannot_be_made_says_why() {
+    let fussy = Volume {
+        allowed_tiers: vec!["hdd".into()],
+        locality: Locality::Node,
+        ..volume("v", "a/hdd", &[1.0; 8])
+    };
+    let drives = [
+        hdd("a/hdd", 99),
+        hdd("b/small", 7),
+        ssd("b/ssd", 99),
+        Drive { online: false, ..hdd("c/off", 99) },
+        Drive { draining: true, ..hdd("d/old", 99) },
+    ];
+    let snapshot = cluster(drives, [fussy]);
+    for (home, reason) in [
+        ("b/small", Rejection::NoRoom),
+        ("b/ssd", Rejection::TierNotAllowed),
+        ("c/off", Rejection::Offline),
+        ("d/old", Rejection::Draining),
+        ("a/hdd,b/small", Rejection::Locality),
+    ] {
+        assert_eq!(moved(&snapshot, "v", home), Err(format!("cannot move v to {home}: {reason}")));
+    }
+    assert_eq!(moved(&snapshot, "w", "a/hdd").unwrap_err(), r#"there is no volume "w""#);
+    assert_eq!(moved(&snapshot, "v", "a/x").unwrap_err(), r#"there is no drive "a/x""#);
+    assert_eq!(moved(&snapshot, "v", "a/hdd,a/hdd").unwrap_err(), PlanError::BadHome.to_string());
+}
+
+#[test]
+fn a_drain_spreads_volumes_by_load_and_spares_the_fast_tier() {
+    let drives = [hdd("a/hdd", 99), hdd("b/hdd", 99), hdd("c/hdd", 99), ssd("c/ssd", 99)];
+    let snapshot =
+        cluster(drives, [volume("v", "a/hdd", &[9.0; 6]), volume("w", "a/hdd", &[9.0; 5])]);
+    assert_eq!(
+        drained(&snapshot, "a/hdd").unwrap(),
+        ["drain v from a/hdd to b/hdd", "drain w from a/hdd to c/hdd"]
+    );
+    assert_eq!(drained(&snapshot, "b/hdd"), Ok(Vec::new()));
+}
+
+#[test]
+fn drained_pages_go_home_or_elsewhere_if_the_home_is_full() {
+    let promoted = with_pages_on(volume("v", "a/hdd", &[1.0; 8]), "b/ssd", 0..4);
+    let mut snapshot = cluster([hdd("a/hdd", 8), ssd("b/ssd", 8), hdd("c/hdd", 3)], [promoted]);
+    assert_eq!(drained(&snapshot, "b/ssd").unwrap(), ["drain the pages of v on b/ssd to its home"]);
+    snapshot.drives[0].capacity_bytes = 5 * MIB;
+    assert_eq!(
+        drained(&snapshot, "b/ssd").unwrap(),
+        ["drain 3 pages of v to c/hdd", "drain 1 page of v to its home"]
+    );
+    snapshot.drives[0].capacity_bytes = 4 * MIB;
+    assert_eq!(
+        drained(&snapshot, "b/ssd").unwrap_err(),
+        "cannot move v off b/ssd: the target lacks room"
+    );
+}
+
+#[test]
+fn a_drained_stripe_is_replaced_or_else_dropped() {
+    let mut snapshot =
+        cluster([hdd("a/hdd", 9), hdd("b/hdd", 9)], [volume("v", "a/hdd,b/hdd", &[1.0; 8])]);
+    assert_eq!(drained(&snapshot, "a/hdd").unwrap(), ["drain v from a/hdd,b/hdd to b/hdd"]);
+    snapshot.drives.push(hdd("c/hdd", 9));
+    assert_eq!(drained(&snapshot, "a/hdd").unwrap(), ["drain v from a/hdd,b/hdd to c/hdd,b/hdd"]);
+}
+
+#[test]
+fn new_volumes_avoid_load_each_other_and_the_fast_tier() {
+    let drives = [hdd("a/hdd", 999), hdd("b/hdd", 999), hdd("c/hdd", 999), ssd("c/ssd", 999)];
+    let mut snapshot =
+        cluster(drives, [volume("busy", "a/hdd", &[9.0; 5]), volume("calm", "a/hdd", &[1.0])]);
+    let mut wanted = NewVolume { size_bytes: 8 * MIB, ..NewVolume::default() };
+    let choose =
+        |snapshot: &Snapshot, wanted: &NewVolume| choose_home(snapshot, &Policy::default(), wanted);
+    for (name, expected) in [("v", "b/hdd"), ("w", "c/hdd"), ("x", "b/hdd")] {
+        assert_eq!(choose(&snapshot, &wanted).unwrap(), expected);
+        snapshot.volumes.push(volume(name, expected, &[0.0; 8]));
+    }
+    wanted.allowed_tiers = vec!["ssd".into()];
+    assert_eq!(choose(&snapshot, &wanted).unwrap(), "c/ssd");
+    snapshot.drives[3].draining = true;
+    assert!(matches!(
+        choose(&snapshot, &wanted),
+        Err(PlanError::Refused { reason: Rejection::Draining, .. })
+    ));
+    assert_eq!(choose(&Snapshot::default(), &wanted), Err(PlanError::NoDrives));
+}
