@@ -152,8 +152,12 @@ impl Agent {
         observe: impl FnOnce(&Parts),
     ) -> Result<(), AgentError> {
         self.store.commit(vec![Change::Identity(self.identity.clone())]).await;
-        let mut dialer =
-            Dialer::new(self.controllers.clone(), self.hello()?, Arc::clone(&self.store));
+        let mut dialer = Dialer::new(
+            self.controllers.clone(),
+            self.config.tls.as_ref(),
+            self.hello()?,
+            Arc::clone(&self.store),
+        );
         let (directory, attached) = match self.directory.take() {
             Some(directory) => (directory, None),
             None => match shutdown.run_until_cancelled(join(&mut dialer, &self.store)).await {
@@ -170,11 +174,14 @@ impl Agent {
         control::save_what_was_learned(&parts.volumes).await;
 
         let (clients, stop_clients) = (TaskTracker::new(), node.stopping.child_token());
+        let server =
+            Arc::new(nbd::Server::new(Arc::clone(&parts.gateway), self.config.tls.clone()));
         for listener in self.nbd_listeners {
-            clients.spawn(nbd::serve(listener, Arc::clone(&parts.gateway), stop_clients.clone()));
+            clients.spawn(Arc::clone(&server).serve(listener, stop_clients.clone()));
         }
         let service = peer::Service::new(Arc::clone(&parts.volumes));
-        node.tasks.spawn(peer::serve(self.peer_listener, service, node.stopping.clone()));
+        let tls = self.config.tls.clone();
+        node.tasks.spawn(peer::serve(self.peer_listener, tls, service, node.stopping.clone()));
         observe(&parts);
         tracing::info!(drives = node.drives.len(), "serving");
 
@@ -207,6 +214,7 @@ impl Agent {
             node: self.config.node.to_string(),
             agent_id: self.identity.agent.to_string(),
             cluster_id: cluster.map(|id| id.to_string()).unwrap_or_default(),
+            nbd_tls: self.config.tls.is_some(),
             highest_epoch: self.store.contents()?.highest_epoch()?.0,
             ..Default::default()
         };
@@ -241,7 +249,8 @@ impl Agent {
         }
         let drives = try_join_all(starting).await?;
         let (identity, store) = (self.identity.clone(), Arc::clone(&self.store));
-        let (network, timeout) = (Box::new(peer::Grpc), self.config.unreachable_timeout);
+        let (network, timeout) =
+            (Box::new(peer::Grpc(self.config.tls.clone())), self.config.unreachable_timeout);
         Ok(Node::new(identity, directory, drives, store, network, timeout))
     }
 }

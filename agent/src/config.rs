@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use ballast_model::capacity::NodeModel;
 use ballast_model::name::Name;
+use ballast_tls::{Credentials, Expected};
 use tonic::transport::Endpoint;
 
 use crate::agent::AgentError;
@@ -34,6 +35,9 @@ pub struct Config {
     pub unreachable_timeout: Duration,
     /// What requests cost this node. With it, planners keep the node under its ceiling.
     pub capacity: Option<NodeModel>,
+    /// The certificate of this node's agent. With it every TCP connection is mutual TLS. Without
+    /// it, whoever reaches a listener can read and write every volume.
+    pub tls: Option<Credentials>,
     /// Stands in for the kernel's boot ID, so that tests can restart a machine.
     pub(crate) boot_id: Option<String>,
 }
@@ -51,6 +55,7 @@ impl Config {
             drives: Vec::new(),
             unreachable_timeout: Duration::from_secs(30),
             capacity: None,
+            tls: None,
             boot_id: None,
         }
     }
@@ -63,6 +68,11 @@ impl Config {
         let invalid = |text: String| Err(AgentError::Config(text));
         if self.controllers.is_empty() {
             return invalid("an agent needs the address of at least one controller".into());
+        }
+        if let Some(Err(error)) =
+            self.tls.as_ref().map(|tls| tls.require(&Expected::Node(self.node.clone())))
+        {
+            return invalid(error.to_string());
         }
         if !TIMEOUTS.contains(&self.unreachable_timeout) {
             return invalid("the timeout for unreachable nodes is 1 second to 1 day".into());

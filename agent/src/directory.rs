@@ -13,6 +13,7 @@ use ballast_model::name::Name;
 use ballast_model::throttle::CopyLimits;
 use ballast_model::units::PageSize;
 use ballast_proto::node as wire;
+use ballast_tls::Identity;
 
 /// A value in a command that makes no sense.
 pub(crate) type Malformed = Box<dyn Error + Send + Sync>;
@@ -57,6 +58,15 @@ pub(crate) struct VolumeEntry {
     pub first_home: Vec<DriveId>,
     pub node_local: bool,
     pub allowed_tiers: Vec<String>,
+    /// Who may open it over NBD with TLS.
+    pub allowed_identities: Vec<Identity>,
+}
+
+impl VolumeEntry {
+    /// A client has no identity only where the listener itself is what keeps others out.
+    pub fn allows(&self, client: Option<&Identity>) -> bool {
+        client.is_none_or(|client| self.allowed_identities.contains(client))
+    }
 }
 
 /// A change to the directory that has been checked, so that it applies whole or not at all.
@@ -206,5 +216,11 @@ fn volume_entry(volume: &wire::VolumeEntry) -> Result<VolumeEntry, Malformed> {
         first_home: volume.home_drive_ids.iter().map(|id| id.parse()).collect::<Result<_, _>>()?,
         node_local: volume.node_local,
         allowed_tiers: volume.allowed_tiers.clone(),
+        // A role that this version does not know is one that no client of it can have.
+        allowed_identities: volume
+            .allowed_identities
+            .iter()
+            .flat_map(|text| text.parse())
+            .collect(),
     })
 }

@@ -6,7 +6,11 @@ use std::sync::{Arc, Weak};
 
 use ballast_model::ids::VolumeId;
 use ballast_model::units::MIB;
+use ballast_tls::Identity;
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tokio::time::Instant;
 
 use crate::buffer::Buffer;
@@ -26,10 +30,12 @@ const STRETCH_BYTES: u64 = 32 * MIB;
 pub(crate) struct Gateway {
     volumes: Arc<Volumes>,
     open: Mutex<BTreeMap<VolumeId, Weak<OpenVolume>>>,
+    directory_changed: watch::Sender<()>,
 }
 
 /// A volume, as all of this node's connections to it share it.
 pub(crate) struct OpenVolume {
+    id: VolumeId,
     node: Arc<Node>,
     route: Route,
     size_bytes: AtomicU64,
@@ -43,11 +49,13 @@ pub(crate) struct OpenVolume {
 
 impl Gateway {
     pub fn new(volumes: Arc<Volumes>) -> Self {
-        Self { volumes, open: Mutex::default() }
+        Self { volumes, open: Mutex::default(), directory_changed: watch::Sender::default() }
     }
 
-    /// Lets open connections use the sizes that the directory now gives.
-    pub fn follow_sizes(&self) {
+    /// Lets open connections use the sizes that the directory now gives, and ends those of clients
+    /// that it no longer allows.
+    pub fn follow_directory(&self) {
+        self.directory_changed.send_replace(());
         let open: Vec<_> = {
             let mut open = self.open.lock();
             open.retain(|_, volume| volume.strong_count() > 0);
@@ -65,23 +73,25 @@ impl Gateway {
 impl Exports for Gateway {
     type Export = Arc<OpenVolume>;
 
-    fn names(&self) -> Vec<String> {
+    fn names(&self, client: Option<&Identity>) -> Vec<String> {
         let directory = self.volumes.node().directory.read();
-        let active = directory.volumes_in(Phase::Active);
+        let active = directory.volumes_in(Phase::Active).filter(|(_, entry)| entry.allows(client));
         let mut names: Vec<String> = active.map(|(_, entry)| entry.name.to_string()).collect();
         names.sort_unstable();
         names
     }
 
-    fn open(&self, name: &str) -> Option<Arc<OpenVolume>> {
+    fn open(&self, name: &str, client: Option<&Identity>) -> Option<Arc<OpenVolume>> {
         let node = self.volumes.node();
-        let named =
-            |(id, entry): (VolumeId, &VolumeEntry)| (entry.name.as_str() == name).then_some(id);
+        let named = |(id, entry): (VolumeId, &VolumeEntry)| {
+            (entry.name.as_str() == name && entry.allows(client)).then_some(id)
+        };
         let id = node.directory.read().volumes_in(Phase::Active).find_map(named)?;
         let volume = {
             let mut open = self.open.lock();
             let volume = open.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
                 Arc::new(OpenVolume {
+                    id,
                     node: Arc::clone(node),
                     route: Route::for_clients(Arc::clone(&self.volumes), id),
                     size_bytes: AtomicU64::new(0),
@@ -96,6 +106,16 @@ impl Exports for Gateway {
         let size_bytes = node.directory.read().volumes.get(&id)?.size_bytes;
         volume.size_bytes.fetch_max(size_bytes, Ordering::Relaxed);
         Some(volume)
+    }
+
+    fn until_barred(&self, volume: &Arc<OpenVolume>, client: Identity) -> BoxFuture<'static, ()> {
+        let (node, id) = (Arc::clone(&volume.node), volume.id);
+        let mut changes = self.directory_changed.subscribe();
+        // A volume can be missing while a whole directory arrives in parts, so that bars nobody.
+        let is_barred = move |(): &()| {
+            node.directory.read().volumes.get(&id).is_some_and(|entry| !entry.allows(Some(&client)))
+        };
+        async move { drop(changes.wait_for(is_barred).await) }.boxed()
     }
 }
 

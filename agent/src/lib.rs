@@ -8,6 +8,7 @@ pub mod drive;
 pub mod nbd;
 
 mod agent;
+mod allowance;
 mod collector;
 mod config;
 mod control;
@@ -17,6 +18,8 @@ mod era;
 mod error;
 mod gateway;
 mod handover;
+#[cfg(test)]
+mod mutation;
 mod node;
 mod peer;
 mod range_lock;

@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 
+use anyhow::ensure;
 use tonic::transport::Uri;
 
 /// An address to listen on: `HOST:PORT`, where port 0 asks for a free one.
@@ -24,20 +25,34 @@ impl FromStr for ListenAddress {
     }
 }
 
-/// A server to connect to: `HOST:PORT` or `http://HOST:PORT`.
+/// A server to connect to: `HOST:PORT`, `http://HOST:PORT` or `https://HOST:PORT`.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct ServerAddress(String);
+pub struct ServerAddress {
+    authority: String,
+    /// What the scheme says, if there is one.
+    wants_tls: Option<bool>,
+}
 
 impl ServerAddress {
-    /// The address as an `http://` URL.
+    /// The address as an `http://` URL. Any TLS runs beneath that.
     pub fn url(&self) -> String {
-        format!("http://{}", self.0)
+        format!("http://{}", self.authority)
+    }
+
+    /// Certificates decide whether TLS is used, so a scheme must agree with them.
+    pub fn check_scheme(&self, has_tls: bool, flag: &str) -> anyhow::Result<()> {
+        ensure!(has_tls || self.wants_tls != Some(true), "https://{self} needs TLS; give {flag}");
+        ensure!(
+            !has_tls || self.wants_tls != Some(false),
+            "http://{self} is plain text, but certificates are given for it; write https://{self}"
+        );
+        Ok(())
     }
 }
 
 impl From<SocketAddr> for ServerAddress {
     fn from(address: SocketAddr) -> Self {
-        Self(address.to_string())
+        Self { authority: address.to_string(), wants_tls: None }
     }
 }
 
@@ -45,13 +60,14 @@ impl FromStr for ServerAddress {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let problem =
-            |cause: &str| format!("{text:?} {cause}; write HOST:PORT or http://HOST:PORT");
+        let problem = |cause: &str| {
+            format!("{text:?} {cause}; write HOST:PORT, http://HOST:PORT or https://HOST:PORT")
+        };
         let trimmed = text.trim().trim_end_matches('/');
-        let authority = match trimmed.split_once("://") {
-            None => trimmed,
-            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => rest,
-            Some(("https", _)) => return Err(problem("needs TLS, which Ballast does not speak")),
+        let (authority, wants_tls) = match trimmed.split_once("://") {
+            None => (trimmed, None),
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (rest, Some(false)),
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => (rest, Some(true)),
             Some(_) => return Err(problem("has an unknown scheme")),
         };
         let uri = format!("http://{authority}").parse::<Uri>().ok();
@@ -60,7 +76,7 @@ impl FromStr for ServerAddress {
             .filter(|_| !authority.contains(['/', '?', '#', '@', ',']))
             .ok_or_else(|| problem("is not one server's address"))?;
         match uri.port_u16() {
-            Some(1..) => Ok(Self(authority.to_owned())),
+            Some(1..) => Ok(Self { authority: authority.to_owned(), wants_tls }),
             _ => Err(problem("needs a port from 1 to 65535")),
         }
     }
@@ -68,7 +84,7 @@ impl FromStr for ServerAddress {
 
 impl fmt::Display for ServerAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.0)
+        f.pad(&self.authority)
     }
 }
 
@@ -85,12 +101,22 @@ mod tests {
     }
 
     #[test]
+    fn a_scheme_must_agree_with_the_certificates() {
+        let agrees = |text: &str| {
+            let address: ServerAddress = text.parse().unwrap();
+            [false, true].map(|has_tls| address.check_scheme(has_tls, "--tls-dir").is_ok())
+        };
+        assert_eq!(agrees("c1:7400"), [true, true]);
+        assert_eq!(agrees("http://c1:7400"), [true, false]);
+        assert_eq!(agrees("https://c1:7400"), [false, true]);
+    }
+
+    #[test]
     fn bad_servers_say_what_is_wrong() {
         for (text, cause) in [
             ("c1", "needs a port"),
             ("c1:0", "needs a port"),
             ("c1:70000", "needs a port"),
-            ("https://c1:7400", "needs TLS"),
             ("nbd://c1:7400", "unknown scheme"),
             ("", "not one server"),
             (":7400", "not one server"),

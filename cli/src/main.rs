@@ -14,6 +14,7 @@ mod replay;
 mod signals;
 mod snapshot_file;
 mod text_file;
+mod tls;
 mod trace_files;
 mod view;
 
@@ -24,7 +25,7 @@ use clap::Parser;
 
 use crate::address::ServerAddress;
 use crate::client::Client;
-use crate::command::{drive, job, plan, policy, snapshot, trace, volume};
+use crate::command::{certs, drive, job, plan, policy, snapshot, trace, volume};
 use crate::output::{Format, remark};
 use crate::period::Period;
 
@@ -63,6 +64,9 @@ struct Global {
         default_value = "30s"
     )]
     timeout: Period,
+
+    #[command(flatten)]
+    tls: tls::Flags,
 }
 
 #[derive(Debug, clap::Subcommand)]
@@ -73,6 +77,8 @@ enum Command {
     Controller(daemon::controller::Settings),
     /// Run an agent, which serves volumes over NBD from this node's drives
     Agent(daemon::agent::Settings),
+    /// Make a starter CA, and certificates for daemons, operators and clients
+    Certs(certs::Options),
     /// Show the nodes, drives and volumes
     Status,
     /// Create, change and move volumes
@@ -116,7 +122,7 @@ impl Global {
         let controllers = self.controllers()?.context(
             "no controller is named; give --controller HOST:PORT or set BALLAST_CONTROLLER",
         )?;
-        Client::new(&controllers, self.timeout.0)
+        Client::new(&controllers, self.tls.clone().load()?, self.timeout.0)
     }
 }
 
@@ -124,8 +130,11 @@ async fn run(Cli { command, global }: Cli) -> Result<()> {
     let format = global.format();
     match command {
         Command::Demo(options) => demo::run(options, format).await,
-        Command::Controller(settings) => daemon::controller::run(settings).await,
-        Command::Agent(settings) => daemon::agent::run(settings, global.controllers()?).await,
+        Command::Controller(settings) => daemon::controller::run(settings, global.tls).await,
+        Command::Agent(settings) => {
+            daemon::agent::run(settings, global.controllers()?, global.tls).await
+        }
+        Command::Certs(options) => options.run(format),
         Command::Status => format.print(&global.client()?.status().await?),
         Command::Volume(command) => command.run(&global.client()?, format).await,
         Command::Drive(drive::Command::Format(options)) => options.run(format),

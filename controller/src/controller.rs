@@ -6,16 +6,18 @@ use std::time::Duration;
 
 use ballast_model::policy::{Mode, Policy, PolicyError};
 use ballast_model::units::PageSize;
+use ballast_tls::grpc::{self, Limits};
+use ballast_tls::{Credentials, CredentialsError, Expected, Role};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use tonic::transport::server::TcpIncoming;
-use tonic::transport::{Server, Uri};
+use tonic::transport::Uri;
 use tracing::Instrument;
 
 use crate::api;
 use crate::forward::{Forwarder, Route};
+use crate::guard::Guard;
 use crate::intent::{Intent, RecordError};
 use crate::leader::Leader;
 use crate::store::{self, Store, StoreConfig, StoreError, Term};
@@ -28,6 +30,9 @@ const CAMPAIGN_PAUSE: Duration = Duration::from_millis(500);
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
 /// How often the server pings a quiet connection, so that a dead peer's is closed.
 const PING_INTERVAL: Duration = Duration::from_secs(30);
+/// There is room for a stream from every node, each on its own connection.
+const LIMITS: Limits =
+    Limits { connections: 16_384, connections_for_one: 256, streams: 16, window_bytes: 256 << 10 };
 
 /// How to run a controller.
 #[derive(Debug, Clone)]
@@ -47,12 +52,26 @@ pub struct Config {
     pub page_size: Option<PageSize>,
     /// The policy of a new cluster. An existing cluster keeps its own.
     pub policy: Option<Policy>,
+    /// A controller's certificate. With it every connection is mutual TLS, and callers have the
+    /// roles of their certificates. Without it, whoever reaches `listen` may do anything.
+    pub tls: Option<Credentials>,
+    /// The certificate to show etcd, which is then reached only with TLS.
+    pub etcd_tls: Option<Credentials>,
 }
 
 impl Config {
     /// A configuration with every option at its default.
     pub fn new(listen: SocketAddr, store: StoreConfig) -> Self {
-        Self { listen, store, advertise: None, mode: None, page_size: None, policy: None }
+        Self {
+            listen,
+            store,
+            advertise: None,
+            mode: None,
+            page_size: None,
+            policy: None,
+            tls: None,
+            etcd_tls: None,
+        }
     }
 }
 
@@ -82,6 +101,9 @@ pub enum ControllerError {
     /// The configured policy is not valid.
     #[error(transparent)]
     Policy(#[from] PolicyError),
+    /// The certificate is not a controller's.
+    #[error(transparent)]
+    Tls(#[from] CredentialsError),
     /// The store cannot be used.
     #[error(transparent)]
     Store(#[from] StoreError),
@@ -105,11 +127,12 @@ impl Controller {
     /// Calls are answered once [`Self::run`] is polled.
     pub async fn start(config: Config) -> Result<Self, ControllerError> {
         config.policy.as_ref().map_or(Ok(()), Policy::validate)?;
+        config.tls.as_ref().map_or(Ok(()), |tls| tls.require(&Expected::Role(Role::Controller)))?;
         let cannot_listen = |source| ControllerError::Listen { address: config.listen, source };
         let listener = TcpListener::bind(config.listen).await.map_err(cannot_listen)?;
         let address = listener.local_addr().map_err(cannot_listen)?;
         let url = advertised_url(&config, address)?;
-        let store = store::open(&config.store).await?;
+        let store = store::open(&config.store, config.etcd_tls.as_ref()).await?;
         let route = watch::Sender::new(Route::Nobody("the first election is under way".into()));
         let candidate = Candidate { config, url, store, route };
         candidate.load().await?;
@@ -124,12 +147,14 @@ impl Controller {
     /// Serves until `shutdown` is cancelled, and then resigns if it leads.
     pub async fn run(self, shutdown: CancellationToken) -> Result<(), ControllerError> {
         let stop = shutdown.child_token();
-        let service = Forwarder::new(api::routes(), self.candidate.route.subscribe());
-        let serving = Server::builder()
+        let tls = self.candidate.config.tls.clone();
+        let forwarder =
+            Forwarder::new(api::routes(), self.candidate.route.subscribe(), tls.as_ref());
+        let serving = grpc::server(LIMITS)
             .http2_keepalive_interval(Some(PING_INTERVAL))
             .serve_with_incoming_shutdown(
-                service,
-                TcpIncoming::from(self.listener).with_nodelay(Some(true)),
+                Guard::new(forwarder),
+                grpc::incoming(self.listener, tls, LIMITS),
                 stop.cancelled(),
             );
         let serve = async {

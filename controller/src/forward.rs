@@ -3,11 +3,13 @@
 //! This works on HTTP requests, below any one RPC, so a new RPC or stream is forwarded without
 //! further code. A call is forwarded at most once, and is never sent twice.
 
-use std::convert::Infallible;
+use std::error::Error;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use ballast_tls::grpc::Dialer;
+use ballast_tls::{Credentials, Expected, Role};
 use futures::FutureExt;
 use futures::future::{BoxFuture, poll_fn};
 use http_body::Frame;
@@ -43,15 +45,16 @@ pub(crate) enum Route {
 pub(crate) struct Forwarder {
     local: Routes,
     route: watch::Receiver<Route>,
+    dialer: Dialer,
 }
 
 impl Forwarder {
     /// The services in `local` find the leader's [`Handle`] in each request's extensions.
-    pub fn new(local: Routes, route: watch::Receiver<Route>) -> Self {
-        Self { local, route }
+    pub fn new(local: Routes, route: watch::Receiver<Route>, tls: Option<&Credentials>) -> Self {
+        Self { local, route, dialer: Dialer::new(tls, Expected::Role(Role::Controller)) }
     }
 
-    async fn answer(mut self, mut request: Request<Body>) -> Result<Response<Body>, Status> {
+    pub async fn answer(mut self, mut request: Request<Body>) -> Result<Response<Body>, Status> {
         let deadline = Instant::now() + LEADER_WAIT;
         loop {
             let route = self.route.borrow_and_update().clone();
@@ -67,10 +70,12 @@ impl Forwarder {
                 Route::Remote(_) if request.headers().contains_key(FORWARDED) => {
                     "the controllers disagree about who leads".to_owned()
                 }
-                Route::Remote(leader) => match connect(&leader.address).await {
-                    Some(_) if self.route.has_changed().unwrap_or(false) => continue,
-                    Some(channel) => return self.relay(channel, request).await,
-                    None => format!("the last one, {}, does not answer", leader.address),
+                Route::Remote(leader) => match connect(&self.dialer, &leader.address).await {
+                    Ok(_) if self.route.has_changed().unwrap_or(false) => continue,
+                    Ok(channel) => return self.relay(channel, request).await,
+                    Err(cause) => {
+                        format!("the last one, {}, does not answer: {cause}", leader.address)
+                    }
                 },
                 Route::Nobody(reason) => reason,
             };
@@ -115,30 +120,18 @@ impl Forwarder {
 
 /// Each call gets its own connection. A dead leader is then found before the call is sent, while
 /// it can still wait for the next one, and agents' streams do not share a flow-control window.
-async fn connect(url: &str) -> Option<Channel> {
-    let endpoint = Endpoint::from_shared(url.to_owned()).ok()?;
-    timeout(CONNECT_TIMEOUT, endpoint.connect()).await.ok()?.ok()
+async fn connect(dialer: &Dialer, url: &str) -> Result<Channel, String> {
+    let cause = |error: tonic::transport::Error| {
+        let causes = std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source());
+        causes.last().map(ToString::to_string).unwrap_or_default()
+    };
+    let endpoint = Endpoint::from_shared(url.to_owned()).map_err(cause)?;
+    let connected = timeout(CONNECT_TIMEOUT, dialer.connect(&endpoint)).await;
+    connected.map_err(|_| format!("no connection in {CONNECT_TIMEOUT:?}"))?.map_err(cause)
 }
 
 fn leader_lost() -> Status {
     Status::unavailable("the leader was lost during the call, which may have taken effect")
-}
-
-impl Service<Request<Body>> for Forwarder {
-    type Response = Response<Body>;
-    type Error = Infallible;
-    type Future = BoxFuture<'static, Result<Response<Body>, Infallible>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request<Body>) -> Self::Future {
-        self.clone()
-            .answer(request)
-            .map(|outcome| Ok(outcome.unwrap_or_else(Status::into_http)))
-            .boxed()
-    }
 }
 
 /// A body that ends with UNAVAILABLE when its source breaks or the route changes. Without this, a

@@ -2,11 +2,14 @@
 //!
 //! A [`Controller`] serves gRPC and campaigns in its store. While it leads, one task (`leader`)
 //! owns all state, and the services (`api`) turn calls and agents' streams into events for it.
-//! While it follows, `forward` passes every call to the leader.
+//! While it follows, `forward` passes every call to the leader. Either way a call first passes
+//! `guard`, which applies the roles of `access`.
 
+mod access;
 mod api;
 mod controller;
 mod forward;
+mod guard;
 mod intent;
 mod leader;
 mod observation;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use ballast_model::ids::{ClusterId, Epoch};
 use ballast_proto::node::node_service_client::NodeServiceClient;
 use ballast_proto::node::{self as wire, attach_request, attach_response};
+use ballast_tls::{Credentials, Expected, Role, grpc};
 use futures::{StreamExt, stream};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
@@ -60,6 +61,7 @@ pub(super) struct Uplink(mpsc::Sender<wire::Report>);
 
 pub(crate) struct Dialer {
     controllers: Vec<Endpoint>,
+    grpc: grpc::Dialer,
     tries: usize,
     hello: wire::Hello,
     store: Arc<Store>,
@@ -67,8 +69,14 @@ pub(crate) struct Dialer {
 
 impl Dialer {
     /// `controllers` is not empty.
-    pub fn new(controllers: Vec<Endpoint>, hello: wire::Hello, store: Arc<Store>) -> Self {
-        Self { controllers, tries: 0, hello, store }
+    pub fn new(
+        controllers: Vec<Endpoint>,
+        tls: Option<&Credentials>,
+        hello: wire::Hello,
+        store: Arc<Store>,
+    ) -> Self {
+        let grpc = grpc::Dialer::new(tls, Expected::Role(Role::Controller));
+        Self { controllers, grpc, tries: 0, hello, store }
     }
 
     pub fn set_cluster(&mut self, cluster: ClusterId) {
@@ -106,8 +114,9 @@ impl Dialer {
             .chain(ReceiverStream::new(queue).map(attach_request::Kind::Report))
             .map(|kind| wire::AttachRequest { kind: Some(kind) });
         let open = async {
-            let channel = endpoint
-                .connect()
+            let channel = self
+                .grpc
+                .connect(endpoint)
                 .await
                 .map_err(|error| Detached::Lost(crate::error::innermost_cause(&error)))?;
             Ok::<_, Detached>(NodeServiceClient::new(channel).attach(requests).await?)

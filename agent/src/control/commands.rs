@@ -36,7 +36,7 @@ pub(super) async fn apply_directory(
     node.directory.write().apply(update);
     node.apply_copy_limits();
     parts.volumes.create(new).await;
-    parts.gateway.follow_sizes();
+    parts.gateway.follow_directory();
     parts.collector.wake.notify_one();
     Ok(sequence)
 }

@@ -8,16 +8,18 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use ballast_tls::{Credentials, Expected, Protocol, Role, TlsStream};
 use bytes::{Buf, BufMut};
 use parking_lot::Mutex;
 use slab::Slab;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
 
 use super::Address;
 use super::wire::{self, Header, MAX_PAYLOAD_BYTES, MAX_STRING_BYTES, REPLY_FLAG_DONE};
-use super::wire::{cmd, handshake_flag, info, magic, opt, rep, reply_type};
+use super::wire::{cmd, errno, handshake_flag, info, magic, opt, rep, reply_type};
 
 /// How long a server has to accept the connection and finish the handshake.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -74,16 +76,30 @@ struct Call {
 }
 
 impl Client {
-    /// Opens `export` on a server that has structured replies.
+    /// Opens `export` on a server that has structured replies, without TLS.
     pub async fn connect(address: &Address, export: &str) -> Result<Self, ClientError> {
+        Self::connect_with(address, export, None).await
+    }
+
+    /// The same, but with `tls` a TCP server must start TLS and prove that it is an agent.
+    pub async fn connect_with(
+        address: &Address,
+        export: &str,
+        tls: Option<&Credentials>,
+    ) -> Result<Self, ClientError> {
         let connect = async {
             match address {
                 Address::Tcp(address) => {
                     let stream = TcpStream::connect(address).await?;
                     stream.set_nodelay(true)?;
-                    Self::start(stream, export).await
+                    let stream = greet(stream).await?;
+                    let Some(tls) = tls else { return Self::start(stream, export).await };
+                    let stream = start_tls(stream, tls).await?;
+                    Self::start(stream, export).await.map_err(Credentials::explain_late_refusal)
                 }
-                Address::Unix(path) => Self::start(UnixStream::connect(path).await?, export).await,
+                Address::Unix(path) => {
+                    Self::start(greet(UnixStream::connect(path).await?).await?, export).await
+                }
             }
         };
         let outcome = tokio::time::timeout(CONNECT_TIMEOUT, connect).await;
@@ -151,11 +167,7 @@ fn payload_len(bytes: usize) -> Result<u32, ClientError> {
     len.ok_or(ClientError::TooLarge(bytes))
 }
 
-/// Returns the export's size, or the server's refusal.
-async fn negotiate<S>(stream: &mut S, export: &str) -> io::Result<Result<u64, ClientError>>
-where
-    S: AsyncRead + AsyncWrite + Unpin,
-{
+async fn greet<S: AsyncRead + AsyncWrite + Unpin>(mut stream: S) -> io::Result<S> {
     if stream.read_u64().await? != magic::GREETING
         || stream.read_u64().await? != magic::OPTION
         || stream.read_u16().await? & handshake_flag::FIXED_NEWSTYLE == 0
@@ -163,31 +175,59 @@ where
         return Err(wire::violation("the greeting is not that of fixed newstyle NBD"));
     }
     stream.write_u32(handshake_flag::FIXED_NEWSTYLE.into()).await?;
+    Ok(stream)
+}
+
+/// A server that declines is left, since its answer may be forged to get plain text.
+async fn start_tls(mut stream: TcpStream, tls: &Credentials) -> io::Result<TlsStream<TcpStream>> {
+    match ask(&mut stream, opt::STARTTLS, &[]).await? {
+        Ok(_) => tls.connect(stream, Protocol::Nbd, &Expected::Role(Role::Agent)).await,
+        Err(cause) => Err(wire::violation(format!("it declines TLS: {cause}"))),
+    }
+}
+
+/// Returns the export's size, or the server's refusal.
+async fn negotiate<S>(stream: &mut S, export: &str) -> io::Result<Result<u64, ClientError>>
+where
+    S: AsyncRead + AsyncWrite + Unpin,
+{
     let go = [&(export.len() as u32).to_be_bytes(), export.as_bytes(), &[0, 0]].concat();
     let mut size_bytes = None;
     for (option, data) in [(opt::STRUCTURED_REPLY, &[][..]), (opt::GO, &go)] {
-        send_option(stream, option, data).await?;
-        loop {
-            if stream.read_u64().await? != magic::OPTION_REPLY || stream.read_u32().await? != option
-            {
-                return Err(wire::violation("a reply is not to the option that was sent"));
-            }
-            let (kind, len) = (stream.read_u32().await?, stream.read_u32().await?);
-            let note = read_note(stream, len).await?;
-            if kind == rep::ACK {
-                break;
-            } else if kind & rep::ERROR_BIT != 0 {
-                // The refusal is the news, whether or not the server hears the goodbye.
-                let _ = send_option(stream, opt::ABORT, &[]).await;
-                return Ok(Err(ClientError::Refused(String::from_utf8_lossy(&note).into())));
-            } else if kind == rep::INFO
-                && let Some(mut fields) = note.strip_prefix(&info::EXPORT.to_be_bytes())
-            {
-                size_bytes = Some(fields.try_get_u64()?);
-            }
+        match ask(stream, option, data).await? {
+            Ok(given) => size_bytes = given,
+            Err(cause) => return Ok(Err(ClientError::Refused(cause))),
         }
     }
     size_bytes.map(Ok).ok_or_else(|| wire::violation("the server did not give the export's size"))
+}
+
+/// Sends an option. Returns any size that the replies give, or ends the handshake at a refusal.
+async fn ask<S>(stream: &mut S, option: u32, data: &[u8]) -> io::Result<Result<Option<u64>, String>>
+where
+    S: AsyncRead + AsyncWrite + Unpin,
+{
+    send_option(stream, option, data).await?;
+    let mut size_bytes = None;
+    loop {
+        if stream.read_u64().await? != magic::OPTION_REPLY || stream.read_u32().await? != option {
+            return Err(wire::violation("a reply is not to the option that was sent"));
+        }
+        let (kind, len) = (stream.read_u32().await?, stream.read_u32().await?);
+        let note = read_note(stream, len).await?;
+        if kind == rep::ACK {
+            return Ok(Ok(size_bytes));
+        } else if kind & rep::ERROR_BIT != 0 {
+            // The refusal is the news, whether or not the server hears the goodbye.
+            let _ = send_option(stream, opt::ABORT, &[]).await;
+            let _ = stream.shutdown().await;
+            return Ok(Err(String::from_utf8_lossy(&note).into()));
+        } else if kind == rep::INFO
+            && let Some(mut fields) = note.strip_prefix(&info::EXPORT.to_be_bytes())
+        {
+            size_bytes = Some(fields.try_get_u64()?);
+        }
+    }
 }
 
 async fn send_option<S>(stream: &mut S, option: u32, data: &[u8]) -> io::Result<()>
@@ -199,7 +239,8 @@ where
     message.put_u32(option);
     message.put_u32(data.len() as u32);
     message.put_slice(data);
-    stream.write_all(&message).await
+    stream.write_all(&message).await?;
+    stream.flush().await
 }
 
 async fn read_note<S: AsyncRead + Unpin>(stream: &mut S, len: u32) -> io::Result<Vec<u8>> {
@@ -229,16 +270,23 @@ where
     let mut reader = BufReader::with_capacity(SOCKET_BUFFER_BYTES, reader);
     let writer = BufWriter::with_capacity(SOCKET_BUFFER_BYTES, writer);
     let sent = Mutex::new(Slab::new());
+    let leave = CancellationToken::new();
     let receive = async {
         loop {
-            if let Err(error) = receive_reply(&mut reader, &sent).await {
-                break error;
+            match receive_reply(&mut reader, &sent).await {
+                Err(error) => break error,
+                // The protocol has a client disconnect when it hears this.
+                Ok(errno::ESHUTDOWN) => {
+                    lost.get_or_init(|| "the server is stopping".to_owned());
+                    leave.cancel();
+                }
+                Ok(_) => {}
             }
         }
     };
     tokio::select! {
         // After a failed send, replies that are already on their way are still delivered.
-        Ok(()) = send_calls(writer, &mut queue, &sent) => {}
+        Ok(()) = send_calls(writer, &mut queue, &sent, &leave) => {}
         error = receive => {
             lost.get_or_init(|| match error.kind() {
                 io::ErrorKind::UnexpectedEof => "the server closed it".to_owned(),
@@ -252,8 +300,11 @@ async fn send_calls(
     mut writer: impl AsyncWrite + Unpin,
     queue: &mut mpsc::Receiver<Call>,
     sent: &Mutex<Slab<Sent>>,
+    leave: &CancellationToken,
 ) -> io::Result<()> {
-    while let Some(Call { header, payload, answer }) = queue.recv().await {
+    while let Some(Some(Call { header, payload, answer })) =
+        leave.run_until_cancelled(queue.recv()).await
+    {
         let entry = Sent { header, answer, data: Vec::new(), received_bytes: 0, failure: None };
         let cookie = sent.lock().insert(entry) as u64;
         writer.write_all(&Header { cookie, ..header }.encode()).await?;
@@ -267,11 +318,11 @@ async fn send_calls(
     writer.shutdown().await
 }
 
-/// Reads one simple reply, or one chunk of a structured one.
+/// Reads one simple reply, or one chunk of a structured one. Returns its error number, or zero.
 async fn receive_reply(
     reader: &mut (impl AsyncRead + Unpin),
     sent: &Mutex<Slab<Sent>>,
-) -> io::Result<()> {
+) -> io::Result<u32> {
     let (reply_magic, word) = (reader.read_u32().await?, reader.read_u32().await?);
     let key = reader.read_u64().await? as usize;
     let unknown = || wire::violation("a reply matches no request");
@@ -293,6 +344,7 @@ async fn receive_reply(
         }
         _ => return Err(wire::violation("a reply does not start with a reply magic")),
     };
+    let errno = if let Err(ClientError::Request { errno, .. }) = content { errno } else { 0 };
     let mut sent = sent.lock();
     let entry = &mut sent[key];
     entry.data = data;
@@ -308,7 +360,7 @@ async fn receive_reply(
         // The caller may have stopped waiting.
         let _ = answer.send(failure.map_or(Ok(data), Err));
     }
-    Ok(())
+    Ok(errno)
 }
 
 /// Reads a chunk from its length on. Returns how much of `data`, which belongs at `offset`, the

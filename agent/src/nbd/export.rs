@@ -2,18 +2,26 @@
 
 use std::future::Future;
 
+use ballast_tls::Identity;
+use futures::future::BoxFuture;
+
 use crate::buffer::Buffer;
 
 /// The volumes that a server offers.
+///
+/// A `client` with an identity sees only the volumes that allow it. One without sees all.
 pub trait Exports: Send + Sync + 'static {
     /// One connection's handle on a volume.
     type Export: Export;
 
     /// The names that clients can open.
-    fn names(&self) -> Vec<String>;
+    fn names(&self, client: Option<&Identity>) -> Vec<String>;
 
     /// Opens the volume of that name, if there is one.
-    fn open(&self, name: &str) -> Option<Self::Export>;
+    fn open(&self, name: &str, client: Option<&Identity>) -> Option<Self::Export>;
+
+    /// Ends as soon as an open volume does not allow `client`.
+    fn until_barred(&self, export: &Self::Export, client: Identity) -> BoxFuture<'static, ()>;
 }
 
 /// An open volume.

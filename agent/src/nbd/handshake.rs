@@ -5,8 +5,10 @@
 
 use std::io;
 
+use ballast_tls::{Identity, Seat, Seats};
 use bytes::{Buf, BufMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio_util::sync::CancellationToken;
 
 use super::wire::{self, MAX_PAYLOAD_BYTES, MAX_STRING_BYTES};
 use super::wire::{allocation, handshake_flag, info, magic, opt, rep, transmission_flag};
@@ -42,16 +44,35 @@ pub struct Session<X> {
     pub terms: Terms,
 }
 
-/// Greets the client and answers its options. `None` if it leaves without opening a volume.
-pub async fn negotiate<S, E>(stream: &mut S, exports: &E) -> io::Result<Option<Session<E::Export>>>
+/// What the client answered to the greeting.
+#[derive(Debug, Clone, Copy)]
+pub struct ClientFlags {
+    pub fixed_newstyle: bool,
+    no_zeroes: bool,
+}
+
+/// A client that has been greeted, and what may keep it out.
+pub struct Guest<'a> {
+    pub flags: ClientFlags,
+    /// `Some` exactly when TLS has been started.
+    pub identity: Option<&'a Identity>,
+    pub seats: &'a Seats,
+    pub stop: &'a CancellationToken,
+}
+
+/// Answers the client's options. `None` if it leaves without opening a volume.
+pub async fn negotiate<S, E>(
+    stream: &mut S,
+    exports: &E,
+    guest: Guest<'_>,
+) -> io::Result<Option<(Session<E::Export>, Seat)>>
 where
     S: AsyncRead + AsyncWrite + Unpin,
     E: Exports,
 {
-    let client_flags = greet(stream).await?;
     let mut haggling = Haggling {
         exports,
-        pads_reply: client_flags & u32::from(handshake_flag::NO_ZEROES) == 0,
+        guest,
         structured_replies: false,
         allocation_for: None,
         listed: 0,
@@ -60,11 +81,7 @@ where
     };
     let mut answered = 0;
     while answered < MAX_OPTIONS + haggling.listed * OPTIONS_PER_LISTED_VOLUME {
-        if stream.read_u64().await? != magic::OPTION {
-            return Err(wire::violation("an option does not start with the option magic"));
-        }
-        let (option, len) = (stream.read_u32().await?, stream.read_u32().await?);
-        let data = read_option_data(stream, len).await?;
+        let (option, len, data) = read_option(stream).await?;
         let next = haggling.answer(option, data.as_deref());
         stream.write_all(&std::mem::take(&mut haggling.replies)).await?;
         stream.flush().await?;
@@ -81,8 +98,8 @@ where
     Err(wire::violation(format!("the client sent {answered} options and opened no volume")))
 }
 
-/// Returns the client's flags.
-async fn greet<S: AsyncRead + AsyncWrite + Unpin>(stream: &mut S) -> io::Result<u32> {
+/// Opens the handshake.
+pub async fn greet<S: AsyncRead + AsyncWrite + Unpin>(stream: &mut S) -> io::Result<ClientFlags> {
     let offered = handshake_flag::FIXED_NEWSTYLE | handshake_flag::NO_ZEROES;
     let mut greeting = Vec::new();
     greeting.put_u64(magic::GREETING);
@@ -94,29 +111,48 @@ async fn greet<S: AsyncRead + AsyncWrite + Unpin>(stream: &mut S) -> io::Result<
     if flags & !u32::from(offered) != 0 {
         return Err(wire::violation(format!("the client sent unknown flags {flags:#x}")));
     }
-    Ok(flags)
+    let has = |flag| flags & u32::from(flag) != 0;
+    Ok(ClientFlags {
+        fixed_newstyle: has(handshake_flag::FIXED_NEWSTYLE),
+        no_zeroes: has(handshake_flag::NO_ZEROES),
+    })
 }
 
-/// `None` if there is too much of it.
-async fn read_option_data<S>(stream: &mut S, len: u32) -> io::Result<Option<Vec<u8>>>
+/// The next option, its length, and its data unless there is too much of that.
+pub async fn read_option<S>(stream: &mut S) -> io::Result<(u32, u32, Option<Vec<u8>>)>
 where
     S: AsyncRead + Unpin,
 {
+    if stream.read_u64().await? != magic::OPTION {
+        return Err(wire::violation("an option does not start with the option magic"));
+    }
+    let (option, len) = (stream.read_u32().await?, stream.read_u32().await?);
     if len <= MAX_OPTION_BYTES {
         let mut data = vec![0; len as usize];
         stream.read_exact(&mut data).await?;
-        return Ok(Some(data));
+        return Ok((option, len, Some(data)));
     }
     if len <= MAX_SKIPPED_OPTION_BYTES {
         tokio::io::copy(&mut stream.take(len.into()), &mut tokio::io::sink()).await?;
     }
-    Ok(None)
+    Ok((option, len, None))
+}
+
+/// One reply to an option.
+pub fn reply(option: u32, kind: u32, data: &[u8]) -> Vec<u8> {
+    let mut reply = Vec::new();
+    reply.put_u64(magic::OPTION_REPLY);
+    reply.put_u32(option);
+    reply.put_u32(kind);
+    reply.put_u32(data.len() as u32);
+    reply.put_slice(data);
+    reply
 }
 
 /// What follows an option's replies.
 enum Next<X> {
     Haggle,
-    Transmit(Session<X>),
+    Transmit((Session<X>, Seat)),
     Leave,
     Drop(String),
 }
@@ -130,6 +166,10 @@ struct Refusal {
 impl Refusal {
     fn invalid(message: &str) -> Self {
         Self { kind: rep::ERR_INVALID, message: message.to_owned() }
+    }
+
+    fn stopping() -> Self {
+        Self { kind: rep::ERR_SHUTDOWN, message: "the server is stopping".to_owned() }
     }
 
     fn too_big(what: &str, limit_bytes: usize) -> Self {
@@ -146,7 +186,7 @@ impl From<bytes::TryGetError> for Refusal {
 /// The state of a handshake, apart from its I/O.
 struct Haggling<'a, E> {
     exports: &'a E,
-    pads_reply: bool,
+    guest: Guest<'a>,
     structured_replies: bool,
     /// The volume for which the client selected `base:allocation`.
     allocation_for: Option<String>,
@@ -169,9 +209,17 @@ impl<E: Exports> Haggling<'_, E> {
                 return opened.map_or_else(|refusal| Next::Drop(refusal.message), Next::Transmit);
             }
             opt::ABORT => Ok(Next::Leave),
+            _ if self.guest.stop.is_cancelled() => Err(Refusal::stopping()),
+            opt::STARTTLS if self.guest.identity.is_some() => {
+                Err(Refusal::invalid("TLS has already been started"))
+            }
+            opt::STARTTLS => Err(Refusal {
+                kind: rep::ERR_POLICY,
+                message: "this listener has no TLS".to_owned(),
+            }),
             opt::LIST => data.and_then(expect_end).map(|()| self.list()).map(haggle),
             opt::INFO => data.and_then(|data| self.describe(data)).map(|_| Next::Haggle),
-            opt::GO => data.and_then(|data| self.describe(data)).map(Next::Transmit),
+            opt::GO => data.and_then(|data| self.go(data)).map(Next::Transmit),
             opt::STRUCTURED_REPLY => {
                 data.and_then(expect_end).map(|()| self.structured_replies = true).map(haggle)
             }
@@ -198,18 +246,33 @@ impl<E: Exports> Haggling<'_, E> {
         }
     }
 
-    fn export_name(&mut self, name: &[u8]) -> Result<Session<E::Export>, Refusal> {
-        let session = self.open(name)?;
+    fn take_seat(&self) -> Result<Seat, Refusal> {
+        if self.guest.stop.is_cancelled() {
+            return Err(Refusal::stopping());
+        }
+        self.guest.seats.take(self.guest.identity).map_err(|full| {
+            tracing::warn!(cause = %full, "refused an NBD connection");
+            Refusal { kind: rep::ERR_POLICY, message: full.to_string() }
+        })
+    }
+
+    fn go(&mut self, data: &[u8]) -> Result<(Session<E::Export>, Seat), Refusal> {
+        let seat = self.take_seat()?;
+        Ok((self.describe(data)?, seat))
+    }
+
+    fn export_name(&mut self, name: &[u8]) -> Result<(Session<E::Export>, Seat), Refusal> {
+        let (seat, session) = (self.take_seat()?, self.open(name)?);
         self.replies.put_u64(session.export.size_bytes());
         self.replies.put_u16(self.transmission_flags());
-        if self.pads_reply {
+        if !self.guest.flags.no_zeroes {
             self.replies.put_bytes(0, RESERVED_BYTES);
         }
-        Ok(session)
+        Ok((session, seat))
     }
 
     fn list(&mut self) {
-        let names = self.exports.names();
+        let names = self.exports.names(self.guest.identity);
         self.listed = names.len();
         for name in names {
             self.reply(rep::SERVER, &[&(name.len() as u32).to_be_bytes(), name.as_bytes()]);
@@ -260,11 +323,18 @@ impl<E: Exports> Haggling<'_, E> {
 
     fn open(&self, name: &[u8]) -> Result<Session<E::Export>, Refusal> {
         let name = str::from_utf8(name).map_err(|_| Refusal::invalid("the name is not UTF-8"))?;
-        let export = self.exports.open(name).ok_or_else(|| Refusal {
+        let export = self.exports.open(name, self.guest.identity).ok_or_else(|| Refusal {
             kind: rep::ERR_UNKNOWN,
-            message: match name {
-                "" => "there is no default export; give a volume's name".to_owned(),
-                _ => format!("there is no volume named {name:?}"),
+            message: match (name, self.guest.identity) {
+                ("", _) => "there is no default export; give a volume's name".to_owned(),
+                (_, None) => format!("there is no volume named {name:?}"),
+                // The same whether or not it exists, so that names cannot be probed for.
+                (_, Some(client)) => {
+                    if matches!(self.option, opt::GO | opt::EXPORT_NAME) {
+                        tracing::warn!(target: "audit", by = %client, volume = ?name, "refused a volume");
+                    }
+                    format!("there is no volume named {name:?} that allows {client}")
+                }
             },
         })?;
         let terms = Terms {
@@ -282,12 +352,7 @@ impl<E: Exports> Haggling<'_, E> {
     }
 
     fn reply(&mut self, kind: u32, fields: &[&[u8]]) {
-        let data = fields.concat();
-        self.replies.put_u64(magic::OPTION_REPLY);
-        self.replies.put_u32(self.option);
-        self.replies.put_u32(kind);
-        self.replies.put_u32(data.len() as u32);
-        self.replies.extend(data);
+        self.replies.extend(reply(self.option, kind, &fields.concat()));
     }
 }
 

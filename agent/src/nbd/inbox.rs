@@ -26,12 +26,14 @@ pub struct Inbox {
     start: usize,
     end: usize,
     after_large_payload: bool,
+    /// All that has been read so far.
+    pub received_bytes: u64,
 }
 
 impl Inbox {
     pub fn new() -> Self {
         let memory = vec![0; CAPACITY_BYTES].into();
-        Self { memory, start: 0, end: 0, after_large_payload: false }
+        Self { memory, start: 0, end: 0, after_large_payload: false, received_bytes: 0 }
     }
 
     /// Takes the next header, if all of it is here.
@@ -62,7 +64,9 @@ impl Inbox {
     ) -> Poll<io::Result<usize>> {
         if wanted.len() >= DIRECT_BYTES {
             self.after_large_payload = true;
-            return poll_read_some(cx, stream, wanted);
+            let bytes = ready!(poll_read_some(cx, stream, wanted))?;
+            self.received_bytes += bytes as u64;
+            return Poll::Ready(Ok(bytes));
         }
         // What is left is less than a header.
         self.memory.copy_within(self.start..self.end, 0);
@@ -71,7 +75,9 @@ impl Inbox {
             true => wanted.len() + CAUTIOUS_READ_BYTES,
             false => CAPACITY_BYTES,
         };
-        self.end += ready!(poll_read_some(cx, stream, &mut self.memory[self.end..limit]))?;
+        let bytes = ready!(poll_read_some(cx, stream, &mut self.memory[self.end..limit]))?;
+        self.end += bytes;
+        self.received_bytes += bytes as u64;
         // The tail of the payload may come alone, and the next header only after it.
         self.after_large_payload &= self.end <= wanted.len();
         Poll::Ready(Ok(0))

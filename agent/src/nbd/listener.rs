@@ -1,18 +1,22 @@
 //! Listening sockets. Nothing is ever removed but a dead socket file, or the listener's own.
 
 use std::os::fd::AsFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use ballast_tls::TlsStream;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixSocket, UnixStream};
 
 use super::Address;
 
-/// How many TCP connections the kernel holds until they are accepted.
+/// How many connections the kernel holds until they are accepted.
 const BACKLOG: u32 = 1024;
+
+/// Whoever can write to a Unix socket can open every volume, so only its owner and group may.
+const SOCKET_MODE: u32 = 0o660;
 
 /// A connection of either kind.
 pub(super) enum Stream {
@@ -29,6 +33,12 @@ pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin {
 impl Transport for TcpStream {
     fn has_hung_up(&self) -> bool {
         has_hung_up(self)
+    }
+}
+
+impl Transport for TlsStream<TcpStream> {
+    fn has_hung_up(&self) -> bool {
+        has_hung_up(self.get_ref().0)
     }
 }
 
@@ -104,7 +114,11 @@ impl Listener {
         if probe.is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused) {
             fs::remove_file(path)?;
         }
-        let socket = UnixListener::bind(path)?;
+        let socket = UnixSocket::new_stream()?;
+        socket.bind(path)?;
+        // Before it listens, so that nobody connects under the looser mode of the umask.
+        fs::set_permissions(path, fs::Permissions::from_mode(SOCKET_MODE))?;
+        let socket = socket.listen(BACKLOG)?;
         let file = SocketFile { socket, path: path.to_owned(), identity: identity(path)? };
         Ok(Self { address: Address::Unix(path.to_owned()), socket: Socket::Unix(file) })
     }
@@ -165,6 +179,7 @@ mod tests {
         assert!(path.exists());
         let listener = Listener::bind(&Address::Unix(path.clone())).await.unwrap();
         UnixStream::connect(&path).await.unwrap();
+        assert_eq!(path.metadata().unwrap().mode() & 0o777, 0o660);
         drop(listener);
         assert!(!path.exists());
     }

@@ -1,8 +1,9 @@
 //! The NBD server, and a small client for Ballast's own tools.
 //!
-//! A connection is one task. It goes through `handshake` and then `transmission`, which takes
-//! requests from an `inbox`, checks them in `request`, runs them on an [`Export`] and puts the
-//! replies in an `outbox`. The protocol is that of `doc/proto.md` in the NBD project.
+//! A connection is one task. It goes through `starttls` if it must, `handshake` and then
+//! `transmission`, which takes requests from an `inbox`, checks them in `request`, runs them on an
+//! [`Export`] and puts the replies in an `outbox`.
+//! The protocol is that of `doc/proto.md` in the NBD project.
 
 mod address;
 pub mod client;
@@ -13,6 +14,7 @@ mod listener;
 mod outbox;
 mod request;
 mod server;
+mod starttls;
 #[cfg(test)]
 mod tests;
 mod transmission;
@@ -21,4 +23,4 @@ mod wire;
 pub use address::{Address, AddressError};
 pub use export::{Export, ExportError, Exports, Extent};
 pub use listener::{BindError, Listener};
-pub use server::serve;
+pub use server::Server;

@@ -42,11 +42,20 @@ pub struct Outbox {
     /// How much of the first segment has been sent.
     sent_bytes: usize,
     needs_flush: bool,
+    /// All that the client has taken so far.
+    pub taken_bytes: u64,
 }
 
 impl Outbox {
     pub fn new(structured: bool) -> Self {
-        Self { structured, segments: VecDeque::new(), bytes: 0, sent_bytes: 0, needs_flush: false }
+        Self {
+            structured,
+            segments: VecDeque::new(),
+            bytes: 0,
+            sent_bytes: 0,
+            needs_flush: false,
+            taken_bytes: 0,
+        }
     }
 
     /// The waiting replies, with a read counted once for each of its pieces.
@@ -58,9 +67,14 @@ impl Outbox {
         self.bytes
     }
 
+    /// Whether everything has been sent.
+    pub fn is_idle(&self) -> bool {
+        self.segments.is_empty() && !self.needs_flush
+    }
+
     /// Forgets the waiting replies.
     pub fn clear(&mut self) {
-        *self = Self::new(self.structured);
+        *self = Self { taken_bytes: self.taken_bytes, ..Self::new(self.structured) };
     }
 
     /// Success with nothing to carry. The simple form is allowed under either terms.
@@ -156,6 +170,7 @@ impl Outbox {
 
     fn advance(&mut self, bytes: usize) {
         self.needs_flush = true;
+        self.taken_bytes += bytes as u64;
         self.sent_bytes += bytes;
         while let Some(sent) = self.segments.pop_front_if(|first| first.bytes() <= self.sent_bytes)
         {

@@ -4,20 +4,31 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ballast_tls::{Credentials, Identity, Lobby, Place, Protocol, Seats};
 use tokio::io::AsyncWriteExt;
-use tokio::time::{sleep, timeout};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
-use tracing::{Instrument, Span, debug, field, info_span, warn};
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
+use tracing::{Instrument, Span, debug, field, info, info_span, warn};
 
+use super::handshake::{self, ClientFlags, Guest};
 use super::listener::{Stream, Transport};
-use super::{Exports, Listener, handshake, transmission, wire};
+use super::{Exports, Listener, starttls, transmission, wire};
+use crate::allowance::Pool;
 
-/// Connections to one listener. Further ones are closed at once.
+/// Connections that have a volume open, in all and from one identity.
 const MAX_CONNECTIONS: usize = 1024;
+const MAX_CONNECTIONS_FOR_ONE: usize = 256;
 
-/// How long a client has to choose a volume.
+/// Connections to one listener that have not chosen a volume yet.
+const MAX_HANDSHAKES: usize = 256;
+
+/// How long a client has to start TLS and choose a volume.
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// How long a server that is stopping tells clients in their handshake so.
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How long a finished connection waits for the client to close its side.
 const LINGER_TIMEOUT: Duration = Duration::from_secs(1);
@@ -25,75 +36,172 @@ const LINGER_TIMEOUT: Duration = Duration::from_secs(1);
 /// The pause after a failed accept, which would fail again at once if descriptors ran out.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
-/// Serves `exports` until `shutdown`. Then it stops reading, finishes and answers the requests
-/// in flight, and returns.
-pub async fn serve<E: Exports>(listener: Listener, exports: Arc<E>, shutdown: CancellationToken) {
-    serve_at_most(MAX_CONNECTIONS, listener, exports, shutdown).await;
+/// Serves volumes on any number of listeners, which share its limits.
+pub struct Server<E> {
+    exports: Arc<E>,
+    tls: Option<Credentials>,
+    pub(super) seats: Seats,
+    pool: Pool,
 }
 
-pub(super) async fn serve_at_most<E: Exports>(
-    max_connections: usize,
-    listener: Listener,
-    exports: Arc<E>,
-    shutdown: CancellationToken,
-) {
-    let connections = TaskTracker::new();
-    while let Some(accepted) = shutdown.run_until_cancelled(listener.accept()).await {
-        match accepted {
-            Ok((_, client)) if connections.len() >= max_connections => {
-                warn!(client, max_connections, "refused an NBD connection: too many are open");
-            }
-            Ok((stream, client)) => {
-                let span = info_span!("nbd", client, volume = field::Empty);
-                // Polling a token takes its lock, so each connection has its own.
-                let (exports, stop) = (exports.clone(), shutdown.child_token());
-                match stream {
-                    Stream::Tcp(s) => connections.spawn(attend(s, exports, stop).instrument(span)),
-                    Stream::Unix(s) => connections.spawn(attend(s, exports, stop).instrument(span)),
+/// What ends one connection early.
+pub(super) struct Visit {
+    /// Polling a token takes its lock, so each connection has its own.
+    stop: CancellationToken,
+    turned_out: CancellationToken,
+    deadline: Instant,
+    /// Held until a volume is open or the connection has closed.
+    place: Option<Place>,
+}
+
+impl<E: Exports> Server<E> {
+    /// With `tls`, a client over TCP must start TLS, and opens only the volumes that allow it.
+    /// A client of a Unix socket, or of a server without `tls`, opens any.
+    pub fn new(exports: Arc<E>, tls: Option<Credentials>) -> Self {
+        let seats = Seats::new(MAX_CONNECTIONS, MAX_CONNECTIONS_FOR_ONE);
+        Self { exports, tls, seats, pool: Pool::default() }
+    }
+
+    /// Serves until `shutdown`. Then it stops reading, finishes and answers the requests in
+    /// flight, and returns.
+    pub async fn serve(self: Arc<Self>, listener: Listener, shutdown: CancellationToken) {
+        let (connections, lobby) = (TaskTracker::new(), Lobby::new(MAX_HANDSHAKES));
+        let accept_all = async {
+            loop {
+                let (stream, client) = match listener.accept().await {
+                    Ok(accepted) => accepted,
+                    Err(error) => {
+                        warn!(address = %listener.address(), %error, "cannot accept an NBD connection");
+                        sleep(ACCEPT_RETRY_DELAY).await;
+                        continue;
+                    }
+                };
+                let visit = Visit::begin(&lobby, &shutdown).await;
+                let span =
+                    info_span!("nbd", client, identity = field::Empty, volume = field::Empty);
+                let server = Arc::clone(&self);
+                match (stream, self.tls.clone()) {
+                    (Stream::Tcp(stream), Some(tls)) => {
+                        connections.spawn(server.attend_tls(stream, tls, visit).instrument(span))
+                    }
+                    (Stream::Tcp(s), None) => {
+                        connections.spawn(server.attend(s, visit).instrument(span))
+                    }
+                    (Stream::Unix(s), _) => {
+                        connections.spawn(server.attend(s, visit).instrument(span))
+                    }
                 };
             }
-            Err(error) => {
-                warn!(address = %listener.address(), %error, "cannot accept an NBD connection");
-                sleep(ACCEPT_RETRY_DELAY).await;
+        };
+        shutdown.run_until_cancelled(accept_all).await;
+        drop(listener);
+        connections.close();
+        connections.wait().await;
+    }
+
+    /// The whole life of a connection without TLS.
+    pub(super) async fn attend(self: Arc<Self>, mut stream: impl Transport, mut visit: Visit) {
+        let outcome = async {
+            let flags = visit.in_time(handshake::greet(&mut stream)).await?;
+            self.converse(&mut stream, flags, None, &mut visit).await
+        };
+        log(outcome.await);
+        visit.close(stream).await;
+    }
+
+    /// The whole life of a connection that must start TLS.
+    async fn attend_tls(self: Arc<Self>, mut plain: TcpStream, tls: Credentials, mut visit: Visit) {
+        let flags = match visit.in_time(starttls::insist(&mut plain)).await {
+            Ok(Some(flags)) => flags,
+            outcome => {
+                log(outcome.map(drop));
+                return visit.close(plain).await;
             }
+        };
+        match visit.in_time(tls.accept(plain, Protocol::Nbd)).await {
+            Ok((mut stream, client)) => {
+                Span::current().record("identity", field::display(&client));
+                log(self.converse(&mut stream, flags, Some(&client), &mut visit).await);
+                visit.close(stream).await;
+            }
+            Err(error) => log(Err(error)),
         }
     }
-    drop(listener);
-    connections.close();
-    connections.wait().await;
+
+    async fn converse(
+        &self,
+        stream: &mut impl Transport,
+        flags: ClientFlags,
+        client: Option<&Identity>,
+        visit: &mut Visit,
+    ) -> io::Result<()> {
+        let guest = Guest { flags, identity: client, seats: &self.seats, stop: &visit.stop };
+        let handshake = handshake::negotiate(stream, &*self.exports, guest);
+        let Some((session, _seat)) = visit.in_time(handshake).await? else { return Ok(()) };
+        visit.place = None;
+        Span::current().record("volume", &session.name);
+        debug!(terms = ?session.terms, "the client opened the volume");
+
+        // A task of its own keeps the watch off the path of requests.
+        let _watch = client.map(|client| {
+            info!(target: "audit", by = %client, volume = session.name, "a volume was opened");
+            let barred = self.exports.until_barred(&session.export, client.clone());
+            let stop = visit.stop.clone();
+            let watch = async move {
+                barred.await;
+                stop.cancel();
+                warn!("closing the connection: the volume no longer allows the client");
+            };
+            AbortOnDropHandle::new(tokio::spawn(watch.in_current_span()))
+        });
+        let allowance = self.pool.allowance(client);
+        transmission::transmit(stream, &session.export, session.terms, allowance, &visit.stop).await
+    }
 }
 
-/// The whole life of one connection.
-pub(super) async fn attend<S, E>(mut stream: S, exports: Arc<E>, shutdown: CancellationToken)
-where
-    S: Transport,
-    E: Exports,
-{
-    match converse(&mut stream, &*exports, &shutdown).await {
+impl Visit {
+    pub(super) async fn begin(lobby: &Lobby, shutdown: &CancellationToken) -> Self {
+        let turned_out = CancellationToken::new();
+        let place = Some(lobby.enter(turned_out.clone()).await);
+        let deadline = Instant::now() + HANDSHAKE_TIMEOUT;
+        Self { stop: shutdown.child_token(), turned_out, deadline, place }
+    }
+
+    /// Runs a step of the handshake.
+    async fn in_time<T>(&self, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+        let farewell = async {
+            self.stop.cancelled().await;
+            sleep(FAREWELL_TIMEOUT).await;
+        };
+        tokio::select! {
+            biased;
+            () = self.turned_out.cancelled() => {
+                Err(wire::violation("the client's handshake was the slowest of too many"))
+            }
+            () = sleep_until(self.deadline) => {
+                Err(wire::violation("the client took too long over the handshake"))
+            }
+            () = farewell => Err(io::ErrorKind::ConnectionAborted.into()),
+            outcome = step => outcome,
+        }
+    }
+
+    async fn close(self, mut stream: impl Transport) {
+        // Closing with input unread resets the connection, and that discards replies on their way.
+        let linger = async {
+            stream.shutdown().await?;
+            tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+        };
+        self.turned_out.run_until_cancelled(timeout(LINGER_TIMEOUT, linger)).await;
+    }
+}
+
+fn log(outcome: io::Result<()>) {
+    match outcome {
         Ok(()) => debug!("the connection ended"),
         Err(error) if error.kind() == io::ErrorKind::InvalidData => {
             warn!(%error, "closing the connection");
         }
         Err(error) => debug!(%error, "the connection was lost"),
     }
-    // Closing with input unread resets the connection, and that discards replies on their way.
-    let linger = async {
-        stream.shutdown().await?;
-        tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
-    };
-    let _ = timeout(LINGER_TIMEOUT, linger).await;
-}
-
-async fn converse<S, E>(stream: &mut S, exports: &E, shutdown: &CancellationToken) -> io::Result<()>
-where
-    S: Transport,
-    E: Exports,
-{
-    let handshake = timeout(HANDSHAKE_TIMEOUT, handshake::negotiate(stream, exports));
-    let Some(outcome) = shutdown.run_until_cancelled(handshake).await else { return Ok(()) };
-    let too_slow = |_| wire::violation("the client took too long over the handshake");
-    let Some(session) = outcome.map_err(too_slow)?? else { return Ok(()) };
-    Span::current().record("volume", &session.name);
-    debug!(terms = ?session.terms, "the client opened the volume");
-    transmission::transmit(stream, &session.export, session.terms, shutdown).await
 }

@@ -4,7 +4,8 @@
 //!   need, so they are polled however long the socket is blocked in either direction.
 //! - A write starts only when all of its payload has arrived.
 //! - Every piece that starts runs to its end, whatever becomes of the client.
-//! - At a limit the loop stops reading, which holds the client back and fails nothing.
+//! - At a limit the loop stops reading, which holds the client back and fails nothing. Only a
+//!   client that stalls with memory that others are waiting for is dropped.
 //! - A client that hangs up while it is held back for long has given up on its requests, and may
 //!   have sent newer ones on another connection. Those that have not started never do.
 
@@ -28,6 +29,7 @@ use super::outbox::Outbox;
 use super::request::{self, Command, Failure, Outcome, Payload, Request};
 use super::wire::{self, Header, MAX_PAYLOAD_BYTES, cmd};
 use super::{Export, ExportError};
+use crate::allowance::{Allowance, Usage};
 use crate::buffer::Buffer;
 
 /// The pieces of one connection that are running or whose replies wait to be sent.
@@ -51,6 +53,7 @@ pub async fn transmit<S, X>(
     stream: &mut S,
     export: &X,
     terms: Terms,
+    allowance: Allowance,
     shutdown: &CancellationToken,
 ) -> io::Result<()>
 where
@@ -64,6 +67,7 @@ where
         inbox: Inbox::new(),
         intake: Intake::Header,
         held_back_since: None,
+        allowance,
         launch: |id: PieceId, request, data| async move {
             (id, request::run_piece(export, request, id.index, data).await)
         },
@@ -82,16 +86,17 @@ where
         connection.poll_requests(cx)
     })
     .await;
-    let Connection { stream, mut outbox, error, .. } = connection;
     let out_of_time = async {
         shutdown.cancelled().await;
         tokio::time::sleep(LAST_REPLIES_TIMEOUT).await;
     };
-    let sent = tokio::select! {
-        sent = poll_fn(|cx| outbox.poll_send(cx, stream)) => sent,
-        () = out_of_time => Err(wire::violation("the client does not take its last replies")),
-    };
-    error.map_or(sent, Err)
+    tokio::select! {
+        () = poll_fn(|cx| connection.poll_last_replies(cx)) => {}
+        () = out_of_time => {
+            connection.close(wire::violation("the client does not take its last replies"));
+        }
+    }
+    connection.error.map_or(Ok(()), Err)
 }
 
 /// What the connection needs next in order to take in a request.
@@ -139,6 +144,7 @@ struct Connection<'a, S, X, L, F> {
     intake: Intake,
     /// When the request in `intake` first found no room.
     held_back_since: Option<Instant>,
+    allowance: Allowance,
     /// Makes a piece's future. Through it `F` gets a name, so that futures need no boxes.
     launch: L,
     pieces: FuturesUnorderedBounded<F>,
@@ -168,12 +174,48 @@ where
                 self.finish_piece(id, outcome);
             }
             self.send(cx);
-            match &self.intake {
+            self.settle(cx);
+            match self.intake {
                 Intake::Closed if self.pieces.is_empty() => return Poll::Ready(()),
-                Intake::Room(header) if self.has_room(header) => {}
+                Intake::Room(header) => match self.try_admit(cx, header) {
+                    Ok(true) => {}
+                    Ok(false) => return Poll::Pending,
+                    Err(error) => self.close(error),
+                },
                 _ if received => {}
                 _ => return Poll::Pending,
             }
+        }
+    }
+
+    fn poll_last_replies(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.send(cx);
+        self.settle(cx);
+        if self.outbox.is_idle() { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    fn held_bytes(&self) -> usize {
+        let arriving = match &self.intake {
+            Intake::Payload { request, .. } => request.payload_bytes(),
+            _ => 0,
+        };
+        arriving + self.running_bytes + self.outbox.bytes()
+    }
+
+    fn settle(&mut self, cx: &mut Context<'_>) {
+        if self.is_closed() {
+            self.allowance.withdraw();
+        }
+        let usage = Usage {
+            held_bytes: self.held_bytes(),
+            waits_for_client: matches!(self.intake, Intake::Payload { .. })
+                || !self.outbox.is_idle(),
+            moved_bytes: self.inbox.received_bytes + self.outbox.taken_bytes,
+        };
+        if let Err(stalled) = self.allowance.settle(cx, usage) {
+            self.can_send = false;
+            self.outbox.clear();
+            self.close(stalled);
         }
     }
 
@@ -201,6 +243,8 @@ where
     /// Starts what it can, with one socket read at most so that a long payload holds up nothing.
     /// Returns whether another call may get further.
     fn receive(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
+        // A request that was let in since the last call may have more of itself in the inbox.
+        while self.step(cx)? {}
         if !matches!(self.intake, Intake::Room(_)) {
             let (wanted, filled) = match &mut self.intake {
                 Intake::Closed => return Ok(false),
@@ -216,33 +260,19 @@ where
                 *filled += direct_bytes;
             }
         }
-        while self.step()? {}
+        while self.step(cx)? {}
         Ok(!matches!(self.intake, Intake::Room(_) | Intake::Closed))
     }
 
     /// Moves the intake on with what the inbox holds. Returns whether it could.
-    fn step(&mut self) -> io::Result<bool> {
+    fn step(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
         match &mut self.intake {
             Intake::Header => match self.inbox.take_header()? {
                 None => return Ok(false),
                 Some(header) if header.command == cmd::DISC => self.intake = Intake::Closed,
                 Some(header) => self.intake = Intake::Room(header),
             },
-            &mut Intake::Room(header) => {
-                if !self.has_room(&header) {
-                    self.held_back_since.get_or_insert_with(Instant::now);
-                    return Ok(false);
-                }
-                if self
-                    .held_back_since
-                    .take()
-                    .is_some_and(|since| since.elapsed() >= ABANDONED_AFTER)
-                    && self.stream.has_hung_up()
-                {
-                    return Err(io::ErrorKind::ConnectionAborted.into());
-                }
-                self.intake = self.admit(header)?;
-            }
+            &mut Intake::Room(header) => return self.try_admit(cx, header),
             Intake::Payload { request, payload, filled } => {
                 let wanted = unfilled(payload, *filled);
                 let bytes = self.inbox.take(wanted.len());
@@ -273,10 +303,25 @@ where
         Ok(true)
     }
 
-    fn has_room(&self, header: &Header) -> bool {
-        let (pieces, bytes) = request::footprint(header);
-        self.pieces.len() + self.outbox.pieces() + pieces <= MAX_PIECES_IN_FLIGHT
-            && self.running_bytes + self.outbox.bytes() + bytes <= MAX_BYTES_IN_FLIGHT
+    /// Lets the request in hand in, if there is room for it. Returns whether there was.
+    fn try_admit(&mut self, cx: &mut Context<'_>, header: Header) -> io::Result<bool> {
+        let ((pieces, bytes), held_bytes) = (request::footprint(&header), self.held_bytes());
+        let fits = self.pieces.len() + self.outbox.pieces() + pieces <= MAX_PIECES_IN_FLIGHT
+            && held_bytes + bytes <= MAX_BYTES_IN_FLIGHT;
+        if !fits {
+            self.allowance.withdraw();
+        }
+        if !fits || bytes > 0 && !self.allowance.poll_cover(cx, held_bytes, bytes) {
+            self.held_back_since.get_or_insert_with(Instant::now);
+            return Ok(false);
+        }
+        if self.held_back_since.take().is_some_and(|since| since.elapsed() >= ABANDONED_AFTER)
+            && self.stream.has_hung_up()
+        {
+            return Err(io::ErrorKind::ConnectionAborted.into());
+        }
+        self.intake = self.admit(header)?;
+        Ok(true)
     }
 
     /// Starts or refuses a request, and returns what must come next.

@@ -30,6 +30,7 @@ pub mod opt {
     pub const EXPORT_NAME: u32 = 1;
     pub const ABORT: u32 = 2;
     pub const LIST: u32 = 3;
+    pub const STARTTLS: u32 = 5;
     pub const INFO: u32 = 6;
     pub const GO: u32 = 7;
     pub const STRUCTURED_REPLY: u32 = 8;
@@ -44,8 +45,11 @@ pub mod rep {
     pub const META_CONTEXT: u32 = 4;
     pub const ERROR_BIT: u32 = 1 << 31;
     pub const ERR_UNSUP: u32 = ERROR_BIT + 1;
+    pub const ERR_POLICY: u32 = ERROR_BIT + 2;
     pub const ERR_INVALID: u32 = ERROR_BIT + 3;
+    pub const ERR_TLS_REQD: u32 = ERROR_BIT + 5;
     pub const ERR_UNKNOWN: u32 = ERROR_BIT + 6;
+    pub const ERR_SHUTDOWN: u32 = ERROR_BIT + 7;
     pub const ERR_TOO_BIG: u32 = ERROR_BIT + 9;
 }
 
@@ -107,6 +111,7 @@ pub mod errno {
     pub const EIO: u32 = 5;
     pub const EINVAL: u32 = 22;
     pub const ENOSPC: u32 = 28;
+    pub const ESHUTDOWN: u32 = 108;
 }
 
 /// A request as the client sent it, unchecked.

@@ -77,6 +77,20 @@ fn read_payload(data: &[u8], offset: u64, len: u32) -> Result<Buffer, IoError> {
     Ok(Buffer::copy_of(offset, data))
 }
 
+/// The data that a request or its reply holds. It is at most a chunk, since more is refused.
+pub(crate) fn data_bytes(request: &wire::Request) -> usize {
+    let len = match &request.kind {
+        Some(Kind::Slot(message)) => message.length,
+        Some(Kind::Volume(message))
+            if matches!(message.verb(), VolumeVerb::Read | VolumeVerb::Write) =>
+        {
+            message.length
+        }
+        _ => 0,
+    };
+    len.min(CHUNK_BYTES) as usize
+}
+
 pub(crate) fn slot_request(drive: DriveId, request: SlotRequest) -> Kind {
     let mut message = wire::SlotRequest { drive: id(drive.as_u128()), ..Default::default() };
     let mut ranged = |range: SlotRange| {
@@ -233,6 +247,14 @@ pub(crate) fn read_volume_reply(
     request: &wire::VolumeRequest,
 ) -> Result<VolumeReply, IoError> {
     check_failure(reply.failure)?;
+    // These go to an NBD client, which is promised extents that are not empty and do not overrun.
+    let mut lengths = reply.extents.iter().map(|extent| u64::from(extent.length));
+    if request.verb() == VolumeVerb::Extents
+        && (lengths.clone().sum::<u64>() != u64::from(request.length)
+            || lengths.any(|len| len == 0))
+    {
+        return Err(malformed("has extents that do not cover the range"));
+    }
     let extent =
         |extent: wire::Extent| Extent { bytes: extent.length, allocated: extent.allocated };
     Ok(VolumeReply {

@@ -7,6 +7,8 @@ mod link;
 mod network;
 mod service;
 mod session;
+#[cfg(test)]
+mod tests;
 
 use ballast_model::ids::VolumeId;
 

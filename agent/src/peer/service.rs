@@ -6,6 +6,7 @@ use std::sync::Arc;
 use ballast_model::ids::VolumeId;
 use ballast_model::name::Name;
 use ballast_proto::peer as wire;
+use ballast_tls::{Identity, Role};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
@@ -14,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::{Lane, Received, codec, session};
+use crate::allowance::Pool;
 use crate::handover;
 use crate::safeguard::Safeguard;
 use crate::volumes::Volumes;
@@ -21,6 +23,7 @@ use crate::volumes::Volumes;
 pub(crate) struct Service {
     volumes: Arc<Volumes>,
     fences: Mutex<HashMap<(Name, Lane), Fence>>,
+    pool: Pool,
 }
 
 /// Keeps the sessions of one peer's lane from overlapping.
@@ -34,7 +37,7 @@ struct Fence {
 
 impl Service {
     pub fn new(volumes: Arc<Volumes>) -> Self {
-        Self { volumes, fences: Mutex::default() }
+        Self { volumes, fences: Mutex::default(), pool: Pool::default() }
     }
 
     pub async fn open_session(
@@ -49,13 +52,16 @@ impl Service {
             (wire::Lane::Clients, Ok(volume)) => Lane::Clients(VolumeId::from_u128(volume)),
             _ => return Err(Status::invalid_argument("the lane is unknown")),
         };
-        let Fence { ended, turn } = self.supersede(self.check(greeting.caller)?, lane);
+        let peer = self.check(greeting.caller)?;
+        let allowance =
+            self.pool.allowance(Some(&Identity { role: Role::Agent, name: peer.clone() }));
+        let Fence { ended, turn } = self.supersede(peer, lane);
         let (outbound, responses) = mpsc::channel(2);
         let volumes = Arc::clone(&self.volumes);
         self.volumes.node().tasks.spawn(async move {
             let _turn = turn.lock().await;
             if !ended.is_cancelled() && outbound.send(Ok(Default::default())).await.is_ok() {
-                session::answer_all(&volumes, inbound, outbound, &ended).await;
+                session::answer_all(&volumes, inbound, outbound, allowance, &ended).await;
             }
         });
         Ok(ReceiverStream::new(responses).boxed())

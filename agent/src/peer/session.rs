@@ -1,11 +1,14 @@
 //! The answering side of one session.
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::io;
+use std::task::Poll;
 
 use ballast_model::ids::{Tenure, VolumeId};
 use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
-use futures::{StreamExt, TryStreamExt};
+use futures::{FutureExt, StreamExt, TryStreamExt};
 use futures_buffered::FuturesUnorderedBounded;
 use prost::Message;
 use tokio::sync::mpsc;
@@ -14,6 +17,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::{BATCH_BYTES, Received, codec};
+use crate::allowance::{Allowance, Usage};
 use crate::directory::Phase;
 use crate::drive::Class;
 use crate::error::IoError;
@@ -31,24 +35,46 @@ pub(super) async fn answer_all(
     volumes: &Volumes,
     mut inbound: Received<wire::ExchangeRequest>,
     outbound: Outbound,
+    mut allowance: Allowance,
     ended: &CancellationToken,
 ) {
     let mut received = VecDeque::new();
     let mut running = FuturesUnorderedBounded::new(MAX_IN_FLIGHT);
     let mut replies = VecDeque::new();
+    // The data of the requests that are running or unanswered, and of those that were answered.
+    let (mut held_bytes, mut moved_bytes) = (0, 0);
     let mut cancelled = std::pin::pin!(ended.cancelled());
     loop {
-        while running.len() + replies.len() < MAX_IN_FLIGHT
-            && let Some(request) = received.pop_front()
-        {
-            running.push(answer(volumes, request, ended));
-        }
+        let next = received.front().filter(|_| running.len() + replies.len() < MAX_IN_FLIGHT);
+        let next_bytes = next.map(codec::data_bytes);
+        let waits_for_client = !replies.is_empty();
+        let room = poll_fn(|cx| {
+            allowance.settle(cx, Usage { held_bytes, waits_for_client, moved_bytes })?;
+            match next_bytes {
+                Some(bytes) if allowance.poll_cover(cx, held_bytes, bytes) => {
+                    Poll::Ready(Ok(bytes))
+                }
+                _ => Poll::<io::Result<_>>::Pending,
+            }
+        });
         // Running requests hold locks, so they are polled even while the peer reads nothing.
         tokio::select! {
             biased;
+            room = room => match (room, received.pop_front()) {
+                (Ok(bytes), Some(request)) => {
+                    held_bytes += bytes;
+                    running.push(answer(volumes, request, ended).map(move |reply| (reply, bytes)));
+                }
+                (room, _) => break tracing::warn!(error = ?room.err(), "ending a peer's session"),
+            },
             Some(reply) = running.next(), if !running.is_empty() => replies.push_back(reply),
             permit = outbound.reserve(), if !replies.is_empty() => match permit {
-                Ok(permit) => permit.send(Ok(next_batch(&mut replies))),
+                Ok(permit) => {
+                    let (batch, bytes) = next_batch(&mut replies);
+                    held_bytes -= bytes;
+                    moved_bytes += bytes as u64;
+                    permit.send(Ok(batch));
+                }
                 Err(_) => break,
             },
             () = &mut cancelled => break,
@@ -58,19 +84,22 @@ pub(super) async fn answer_all(
             },
         }
     }
-    drop((inbound, outbound));
+    allowance.withdraw();
+    drop((inbound, outbound, received, replies));
     while running.next().await.is_some() {}
 }
 
-fn next_batch(replies: &mut VecDeque<wire::Reply>) -> wire::ExchangeResponse {
-    let (mut batch, mut bytes) = (wire::ExchangeResponse::default(), 0);
+/// The first replies, and the data that their requests were counted as.
+fn next_batch(replies: &mut VecDeque<(wire::Reply, usize)>) -> (wire::ExchangeResponse, usize) {
+    let (mut batch, mut bytes, mut counted_bytes) = (wire::ExchangeResponse::default(), 0, 0);
     while bytes < BATCH_BYTES
-        && let Some(reply) = replies.pop_front()
+        && let Some((reply, counted)) = replies.pop_front()
     {
         bytes += reply.encoded_len();
+        counted_bytes += counted;
         batch.replies.push(reply);
     }
-    batch
+    (batch, counted_bytes)
 }
 
 async fn answer(

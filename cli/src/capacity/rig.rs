@@ -193,7 +193,7 @@ async fn create_volumes(
     agent: &PrivateAgent,
 ) -> Result<()> {
     let address = controller.to_string().parse().map_err(anyhow::Error::msg)?;
-    let client = Client::new(&[address], PATIENCE)?;
+    let client = Client::new(&[address], None, PATIENCE)?;
     let has_reported = async || {
         ensure!(!agent.daemon.running.is_finished(), "the private agent stopped");
         Ok(client.drives().await?.iter().filter(|drive| drive.online).count() == count as usize)
@@ -206,6 +206,7 @@ async fn create_volumes(
             drives: vec![format!("{NODE}/d{number}").parse()?],
             locality: Locality::Node,
             tiers: Vec::new(),
+            allowed: Vec::new(),
         };
         client.create_volume(&volume).await?;
     }

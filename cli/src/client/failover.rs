@@ -8,6 +8,8 @@ use std::error::Error;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use ballast_tls::grpc::Dialer;
+use ballast_tls::{Credentials, Expected, Role};
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Response, Status};
@@ -41,14 +43,20 @@ enum Failure {
 
 impl Controllers {
     /// Connects to nothing until the first call.
-    pub fn new(addresses: &[ServerAddress], timeout: Duration) -> Result<Self> {
+    pub fn new(
+        addresses: &[ServerAddress],
+        tls: Option<&Credentials>,
+        timeout: Duration,
+    ) -> Result<Self> {
+        let dialer = Dialer::new(tls, Expected::Role(Role::Controller));
         let channel = |address: &ServerAddress| {
+            address.check_scheme(tls.is_some(), "--tls-dir")?;
             let endpoint = Endpoint::from_shared(address.url())
                 .with_context(|| format!("{address} is not a controller's address"))?
                 .connect_timeout(CONNECT_TIMEOUT)
                 .http2_keep_alive_interval(PING_INTERVAL)
                 .keep_alive_timeout(PING_TIMEOUT);
-            Ok((address.clone(), endpoint.connect_lazy()))
+            Ok((address.clone(), dialer.connect_lazy(&endpoint)))
         };
         let channels = addresses.iter().map(channel).collect::<Result<_>>()?;
         Ok(Self { channels, timeout, answered: Cell::new(None) })

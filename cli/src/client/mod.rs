@@ -13,6 +13,7 @@ use ballast_proto::v1::drive_service_client::DriveServiceClient as Drives;
 use ballast_proto::v1::job_service_client::JobServiceClient as Jobs;
 use ballast_proto::v1::plan_service_client::PlanServiceClient as Plans;
 use ballast_proto::v1::volume_service_client::VolumeServiceClient as Volumes;
+use ballast_tls::{Credentials, Identity};
 
 use self::failover::Controllers;
 use crate::address::ServerAddress;
@@ -60,6 +61,9 @@ pub struct NewVolume {
     /// A tier that its pages may be in. Can repeat [default: any]
     #[arg(long = "tier", value_name = "TIER", value_delimiter = ',')]
     pub tiers: Vec<Name>,
+    /// Who may open it over NBD with TLS. Can repeat [default: nobody]
+    #[arg(long = "allow", value_name = "ROLE/NAME", value_delimiter = ',')]
+    pub allowed: Vec<Identity>,
 }
 
 /// Which jobs to list.
@@ -90,12 +94,22 @@ pub struct PlanFilter {
 /// A cluster, reached through any of its controllers.
 pub struct Client {
     controllers: Controllers,
+    tls: Option<Credentials>,
 }
 
 impl Client {
     /// A client whose every call ends within `timeout`.
-    pub fn new(addresses: &[ServerAddress], timeout: Duration) -> Result<Self> {
-        Ok(Self { controllers: Controllers::new(addresses, timeout)? })
+    pub fn new(
+        addresses: &[ServerAddress],
+        tls: Option<Credentials>,
+        timeout: Duration,
+    ) -> Result<Self> {
+        Ok(Self { controllers: Controllers::new(addresses, tls.as_ref(), timeout)?, tls })
+    }
+
+    /// The certificate that it shows, if the cluster uses TLS.
+    pub fn tls(&self) -> Option<&Credentials> {
+        self.tls.as_ref()
     }
 
     /// The status with every drive and volume, however many there are.
@@ -128,6 +142,7 @@ impl Client {
             drives: texts(&volume.drives),
             locality: v1::Locality::from(volume.locality).into(),
             allowed_tiers: texts(&volume.tiers),
+            allowed_identities: texts(&volume.allowed),
         };
         present(call!(self, Volumes.create_volume(request)).volume)
     }
@@ -164,6 +179,17 @@ impl Client {
     pub async fn unpin_volume(&self, name: &Name) -> Result<Volume> {
         let request = v1::UnpinVolumeRequest { name: name.to_string() };
         present(call!(self, Volumes.unpin_volume(request)).volume)
+    }
+
+    pub async fn update_access(
+        &self,
+        name: &Name,
+        allow: &[Identity],
+        disallow: &[Identity],
+    ) -> Result<Volume> {
+        let (name, allow, disallow) = (name.to_string(), texts(allow), texts(disallow));
+        let request = v1::UpdateVolumeAccessRequest { name, allow, disallow };
+        present(call!(self, Volumes.update_volume_access(request)).volume)
     }
 
     pub async fn move_volume(&self, name: &Name, home: &[DriveName]) -> Result<Job> {

@@ -1,5 +1,6 @@
 //! The commands that operate a cluster: what each takes, calls and prints.
 
+pub mod certs;
 pub mod drive;
 pub mod job;
 pub mod plan;

@@ -3,12 +3,14 @@
 use anyhow::Result;
 use ballast_model::name::{DriveName, Name};
 use ballast_model::units::Bytes;
+use ballast_tls::Identity;
 use serde_json::json;
 
 use super::progress::follow_job;
 use crate::client::{Client, NewVolume};
 use crate::output::Format;
 use crate::view::join;
+use crate::view::volume::Volume;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -44,6 +46,10 @@ pub enum Command {
         /// The volume's name
         name: Name,
     },
+    /// Let the holders of certificates open a volume over NBD with TLS
+    Allow(Access),
+    /// Take that back, and close their connections to the volume
+    Disallow(Access),
     /// Move a volume to a new home while it stays in use
     Move {
         /// The volume's name
@@ -55,6 +61,28 @@ pub enum Command {
         #[arg(long)]
         wait: bool,
     },
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Access {
+    /// The volume's name
+    name: Name,
+    /// Who, as their certificates say, such as client/vm1
+    #[arg(required = true, value_name = "ROLE/NAME", value_delimiter = ',')]
+    identities: Vec<Identity>,
+}
+
+fn confirm_access(volume: &Volume, format: Format) -> Result<()> {
+    let who = match &volume.allowed_identities[..] {
+        [] => "nobody".to_owned(),
+        allowed => join(allowed),
+    };
+    let caveat = if volume.uri.starts_with("nbd://") {
+        "\nIts agent has no TLS, so whoever reaches that can open it."
+    } else {
+        ""
+    };
+    format.confirm(volume, format!("Over TLS, {} can be opened by {who}.{caveat}", volume.name))
 }
 
 impl Command {
@@ -84,6 +112,12 @@ impl Command {
             Self::Unpin { name } => {
                 let volume = client.unpin_volume(&name).await?;
                 format.confirm(&volume, format!("Unpinned {name}: the planner may move it."))
+            }
+            Self::Allow(Access { name, identities }) => {
+                confirm_access(&client.update_access(&name, &identities, &[]).await?, format)
+            }
+            Self::Disallow(Access { name, identities }) => {
+                confirm_access(&client.update_access(&name, &[], &identities).await?, format)
             }
             Self::Move { name, to, wait: false } => {
                 let job = client.move_volume(&name, &to).await?;

@@ -17,6 +17,7 @@ use crate::capacity::model_file;
 use crate::logging::LogFormat;
 use crate::output::print_line;
 use crate::period::Period;
+use crate::tls;
 
 /// An agent's settings, from the command line or from its file.
 #[derive(Debug, Default, clap::Args, Deserialize)]
@@ -70,7 +71,17 @@ pub struct Settings {
     #[arg(long, env = "BALLAST_CAPACITY", value_name = "FILE")]
     capacity: Option<PathBuf>,
 
-    /// Listen beyond loopback, although nothing is encrypted or authenticated
+    /// These four are only read from the file: every command shares the flags.
+    #[arg(skip)]
+    tls_dir: Option<PathBuf>,
+    #[arg(skip)]
+    tls_cert: Option<PathBuf>,
+    #[arg(skip)]
+    tls_key: Option<PathBuf>,
+    #[arg(skip)]
+    tls_ca: Option<PathBuf>,
+
+    /// Listen beyond loopback without TLS, although nothing is then encrypted or authenticated
     #[arg(long, env = "BALLAST_INSECURE", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     insecure: Option<bool>,
@@ -81,7 +92,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    fn or(self, file: Self) -> Self {
+    fn or(self, tls: tls::Flags, file: Self) -> Self {
         Self {
             config: self.config,
             node: self.node.or(file.node),
@@ -93,6 +104,10 @@ impl Settings {
             drive: self.drive.or(file.drive),
             unreachable_timeout: self.unreachable_timeout.or(file.unreachable_timeout),
             capacity: self.capacity.or(file.capacity),
+            tls_dir: tls.tls_dir.or(file.tls_dir),
+            tls_cert: tls.tls_cert.or(file.tls_cert),
+            tls_key: tls.tls_key.or(file.tls_key),
+            tls_ca: tls.tls_ca.or(file.tls_ca),
             insecure: self.insecure.or(file.insecure),
             log_format: self.log_format.or(file.log_format),
         }
@@ -104,16 +119,23 @@ impl Settings {
         let data_dir = checked_data_dir(required(self.data_dir, "data-dir")?)?;
         let ListenAddress(listen) = required(self.listen, "listen")?;
         let nbd_listen = self.nbd_listen.unwrap_or_default();
-        check_exposure("listen", listen, self.insecure)?;
+        let Self { tls_dir, tls_cert, tls_key, tls_ca, .. } = self;
+        let tls = tls::Flags { tls_dir, tls_cert, tls_key, tls_ca }.load()?;
+        let may_expose = tls.is_some() || self.insecure == Some(true);
+        for controller in &controllers {
+            controller.check_scheme(tls.is_some(), "--tls-dir")?;
+        }
+        check_exposure("listen", listen, may_expose)?;
         for address in &nbd_listen {
             if let nbd::Address::Tcp(address) = address {
-                check_exposure("nbd-listen", *address, self.insecure)?;
+                check_exposure("nbd-listen", *address, may_expose)?;
             }
         }
 
         let mut config = Config::new(node, data_dir, listen);
         config.controllers = controllers.iter().map(ServerAddress::url).collect();
         config.advertise = self.advertise.map(|address| address.to_string());
+        config.tls = tls;
         config.nbd_listen = nbd_listen;
         config.drives = self.drive.unwrap_or_default();
         config.capacity = self.capacity.as_deref().map(model_file::load).transpose()?;
@@ -125,9 +147,13 @@ impl Settings {
 }
 
 /// Runs an agent until it is told to stop.
-pub async fn run(flags: Settings, controller: Option<Vec<ServerAddress>>) -> Result<()> {
+pub async fn run(
+    flags: Settings,
+    controller: Option<Vec<ServerAddress>>,
+    tls: tls::Flags,
+) -> Result<()> {
     let file = config_file::load(flags.config.as_deref())?;
-    let settings = Settings { controller, ..flags }.or(file);
+    let settings = Settings { controller, ..flags }.or(tls, file);
     let stop = begin(settings.log_format)?;
     let config = settings.checked()?;
     let agent = Agent::start(config).await.context("cannot start the agent")?;

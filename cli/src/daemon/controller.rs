@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use ballast_controller::{Config, Controller, StoreConfig};
 use ballast_model::units::PageSize;
+use ballast_tls::Credentials;
 use clap::builder::BoolishValueParser;
 use serde::Deserialize;
 use serde_json::json;
@@ -14,6 +15,7 @@ use super::{begin, check_exposure, checked_data_dir, required};
 use crate::address::{ListenAddress, ServerAddress};
 use crate::logging::LogFormat;
 use crate::output::print_line;
+use crate::tls;
 use crate::view::policy::Mode;
 
 const DEFAULT_ETCD_PREFIX: &str = "/ballast";
@@ -59,7 +61,33 @@ pub struct Settings {
     #[serde(deserialize_with = "one")]
     page_size: Option<PageSize>,
 
-    /// Listen beyond loopback, although nothing is encrypted or authenticated
+    /// A directory with the tls.crt, tls.key and ca.crt for etcd, which is then reached with TLS
+    #[arg(long, env = "BALLAST_ETCD_TLS_DIR", value_name = "DIR")]
+    etcd_tls_dir: Option<PathBuf>,
+
+    /// The certificate to show etcd, if not tls.crt in --etcd-tls-dir
+    #[arg(long, env = "BALLAST_ETCD_TLS_CERT", value_name = "FILE", hide_env_values = true)]
+    etcd_tls_cert: Option<PathBuf>,
+
+    /// Its key, if not tls.key in --etcd-tls-dir
+    #[arg(long, env = "BALLAST_ETCD_TLS_KEY", value_name = "FILE", hide_env_values = true)]
+    etcd_tls_key: Option<PathBuf>,
+
+    /// The CAs of etcd's certificates, if not ca.crt in --etcd-tls-dir
+    #[arg(long, env = "BALLAST_ETCD_TLS_CA", value_name = "FILE")]
+    etcd_tls_ca: Option<PathBuf>,
+
+    /// These four are only read from the file: every command shares the flags.
+    #[arg(skip)]
+    tls_dir: Option<PathBuf>,
+    #[arg(skip)]
+    tls_cert: Option<PathBuf>,
+    #[arg(skip)]
+    tls_key: Option<PathBuf>,
+    #[arg(skip)]
+    tls_ca: Option<PathBuf>,
+
+    /// Listen beyond loopback without TLS, although nothing is then encrypted or authenticated
     #[arg(long, env = "BALLAST_INSECURE", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     insecure: Option<bool>,
@@ -70,7 +98,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    fn or(self, file: Self) -> Self {
+    fn or(self, tls: tls::Flags, file: Self) -> Self {
         Self {
             config: self.config,
             listen: self.listen.or(file.listen),
@@ -80,6 +108,14 @@ impl Settings {
             etcd_prefix: self.etcd_prefix.or(file.etcd_prefix),
             mode: self.mode.or(file.mode),
             page_size: self.page_size.or(file.page_size),
+            etcd_tls_dir: self.etcd_tls_dir.or(file.etcd_tls_dir),
+            etcd_tls_cert: self.etcd_tls_cert.or(file.etcd_tls_cert),
+            etcd_tls_key: self.etcd_tls_key.or(file.etcd_tls_key),
+            etcd_tls_ca: self.etcd_tls_ca.or(file.etcd_tls_ca),
+            tls_dir: tls.tls_dir.or(file.tls_dir),
+            tls_cert: tls.tls_cert.or(file.tls_cert),
+            tls_key: tls.tls_key.or(file.tls_key),
+            tls_ca: tls.tls_ca.or(file.tls_ca),
             insecure: self.insecure.or(file.insecure),
             log_format: self.log_format.or(file.log_format),
         }
@@ -87,7 +123,16 @@ impl Settings {
 
     fn checked(self) -> Result<Config> {
         let ListenAddress(listen) = required(self.listen, "listen")?;
-        check_exposure("listen", listen, self.insecure)?;
+        let Self { tls_dir, tls_cert, tls_key, tls_ca, .. } = self;
+        let tls = tls::Flags { tls_dir, tls_cert, tls_key, tls_ca }.load()?;
+        let may_expose = tls.is_some() || self.insecure == Some(true);
+        check_exposure("listen", listen, may_expose)?;
+        let Self { etcd_tls_dir, etcd_tls_cert, etcd_tls_key, etcd_tls_ca, .. } = self;
+        let etcd_files =
+            tls::files("etcd-tls", etcd_tls_dir, [etcd_tls_cert, etcd_tls_key, etcd_tls_ca])?;
+        for member in self.etcd.iter().flatten() {
+            member.check_scheme(etcd_files.is_some(), "--etcd-tls-dir")?;
+        }
         // Letting one store win over the other would quietly start a second, empty cluster.
         let store = match (self.data_dir, self.etcd.filter(|all| !all.is_empty())) {
             (Some(_), Some(_)) => bail!(
@@ -100,6 +145,7 @@ impl Settings {
             ),
             (Some(data_dir), None) => {
                 ensure!(self.etcd_prefix.is_none(), "--etcd-prefix means nothing without --etcd");
+                ensure!(etcd_files.is_none(), "certificates for etcd mean nothing without --etcd");
                 StoreConfig::Embedded { data_dir: checked_data_dir(data_dir)? }
             }
             (None, Some(endpoints)) => StoreConfig::Etcd {
@@ -110,6 +156,14 @@ impl Settings {
 
         let mut config = Config::new(listen, store);
         config.advertise = self.advertise.map(|address| address.to_string());
+        config.tls = tls;
+        config.etcd_tls = etcd_files.map(Credentials::load_for_outsider).transpose()?;
+        if config.tls.is_some()
+            && config.etcd_tls.is_none()
+            && matches!(config.store, StoreConfig::Etcd { .. })
+        {
+            tracing::warn!("etcd has no TLS, so whoever reaches it can change the cluster");
+        }
         config.mode = self.mode.map(Into::into);
         config.page_size = self.page_size;
         Ok(config)
@@ -117,9 +171,9 @@ impl Settings {
 }
 
 /// Runs a controller until it is told to stop.
-pub async fn run(flags: Settings) -> Result<()> {
+pub async fn run(flags: Settings, tls: tls::Flags) -> Result<()> {
     let file = config_file::load(flags.config.as_deref())?;
-    let settings = flags.or(file);
+    let settings = flags.or(tls, file);
     let stop = begin(settings.log_format)?;
     let config = settings.checked()?;
     let Some(started) = stop.run_until_cancelled(Controller::start(config)).await else {

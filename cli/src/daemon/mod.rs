@@ -12,6 +12,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::SignalKind;
 use tokio_util::sync::CancellationToken;
 use tracing::level_filters::LevelFilter;
@@ -22,6 +23,11 @@ use crate::signals;
 /// Starts logging and returns the token that asks the daemon to stop.
 fn begin(log_format: Option<LogFormat>) -> Result<CancellationToken> {
     logging::start(log_format.unwrap_or_default(), LevelFilter::INFO)?;
+    // The usual 1,024 descriptors would run out before the listeners' own limits are reached.
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
     signals::stop_on(&[SignalKind::interrupt(), SignalKind::terminate()])
 }
 
@@ -40,12 +46,13 @@ fn checked_data_dir(path: PathBuf) -> Result<PathBuf> {
     Ok(path)
 }
 
-/// Refuses an address that other machines can reach, unless the operator has accepted that.
-fn check_exposure(flag: &str, address: SocketAddr, insecure: Option<bool>) -> Result<()> {
+/// Refuses an address that other machines can reach, unless there is TLS or `--insecure`.
+fn check_exposure(flag: &str, address: SocketAddr, may_expose: bool) -> Result<()> {
     ensure!(
-        insecure == Some(true) || address.ip().to_canonical().is_loopback(),
-        "--{flag} {address} is beyond loopback, and Ballast has no TLS: anyone who reaches it could \
-         read, change and delete every volume. On a network that you trust, add --insecure"
+        may_expose || address.ip().to_canonical().is_loopback(),
+        "--{flag} {address} is beyond loopback and has no TLS: anyone who reaches it could read, \
+         change and delete every volume. Give --tls-dir, for which `ballast certs` makes \
+         certificates, or on a network that you trust, --insecure"
     );
     Ok(())
 }
@@ -55,16 +62,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_loopback_is_allowed_without_insecure() {
-        let allowed = |address: &str, insecure| {
-            check_exposure("listen", address.parse().unwrap(), insecure).is_ok()
+    fn only_loopback_is_allowed_without_tls_or_insecure() {
+        let allowed = |address: &str, may_expose| {
+            check_exposure("listen", address.parse().unwrap(), may_expose).is_ok()
         };
         for address in ["127.0.0.1:1", "127.9.9.9:0", "[::1]:1", "[::ffff:127.0.0.1]:1"] {
-            assert!(allowed(address, None), "{address}");
+            assert!(allowed(address, false), "{address}");
         }
         for address in ["0.0.0.0:1", "[::]:1", "192.0.2.1:1"] {
-            assert!(!allowed(address, None) && !allowed(address, Some(false)), "{address}");
-            assert!(allowed(address, Some(true)), "{address}");
+            assert!(!allowed(address, false), "{address}");
+            assert!(allowed(address, true), "{address}");
         }
     }
 }

@@ -125,7 +125,7 @@ async fn experiment(
     findings: &Arc<Findings>,
     display: &mut Display,
 ) -> Result<Report> {
-    let client = Client::new(&[addresses.controller.into()], CLUSTER_TIMEOUT)?;
+    let client = Client::new(&[addresses.controller.into()], None, CLUSTER_TIMEOUT)?;
     display.say(&format!(
         "Filling {} volumes of {} with known bytes. They lie two to a hard drive, as placing them \
          by free space would leave them.",
@@ -176,6 +176,7 @@ async fn create_volumes(
             drives: vec![format!("{node}/hdd").parse()?],
             locality: Locality::Cluster,
             tiers: Vec::new(),
+            allowed: Vec::new(),
         };
         client.create_volume(&new).await.with_context(|| format!("cannot create {name}"))?;
         let server = NODES.iter().zip(&addresses.nbd).find(|(ours, _)| *ours == node);

@@ -12,6 +12,7 @@ use ballast_agent::nbd::Address;
 use ballast_agent::nbd::client::Client as Connection;
 use ballast_model::name::Name;
 use ballast_model::units::{Bytes, PageSize};
+use ballast_tls::Credentials;
 use tokio::task::block_in_place;
 
 use self::footprint::Footprint;
@@ -72,7 +73,7 @@ pub async fn run(options: Options, client: &Client, format: Format) -> Result<()
         )
     })?;
 
-    let connections = connect(&status, &volume).await?;
+    let connections = connect(&status, &volume, client.tls()).await?;
     // The controller's count is as old as the owner's last report, so the pages have the last word.
     let protected = !force
         && (client.volume(&name).await?.allocated_pages > 0
@@ -99,7 +100,11 @@ pub async fn run(options: Options, client: &Client, format: Format) -> Result<()
 }
 
 /// Connects to the volume's owner or, if that has no NBD listener, to another agent.
-async fn connect(status: &Status, volume: &Volume) -> Result<Vec<Connection>> {
+async fn connect(
+    status: &Status,
+    volume: &Volume,
+    tls: Option<&Credentials>,
+) -> Result<Vec<Connection>> {
     let mut nodes: Vec<_> = status.nodes.iter().filter(|node| node.online).collect();
     nodes.sort_by_key(|node| node.name != volume.owner);
     let address = nodes.iter().find_map(|node| {
@@ -107,6 +112,7 @@ async fn connect(status: &Status, volume: &Volume) -> Result<Vec<Connection>> {
         node.nbd_address.as_ref().map(|address| address.parse()).or(socket)
     });
     let address = address.context("no online agent serves NBD; start one with --nbd-listen")??;
-    let connections = (0..CONNECTIONS).map(|_| Connection::connect(&address, &volume.name));
+    let connections =
+        (0..CONNECTIONS).map(|_| Connection::connect_with(&address, &volume.name, tls));
     Ok(futures::future::try_join_all(connections).await?)
 }

@@ -10,7 +10,7 @@ mod plans;
 mod snapshots;
 mod volumes;
 
-use std::fmt::Display;
+use std::fmt::{Debug, Display};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -22,6 +22,7 @@ use tonic::{Request, Response, Status};
 
 use self::snapshots::Snapshots;
 pub use self::snapshots::compute_plan;
+use crate::access::{Call, Kind};
 use crate::leader::{Event, Handle, Patience, Refusal, Reply};
 use crate::observation::Traffic;
 use crate::store::StoreError;
@@ -69,8 +70,13 @@ impl From<Refusal> for Status {
 }
 
 /// The leader that the forwarder chose for a call, and the call's message.
-fn open<T>(request: Request<T>) -> Result<(Handle, T), Status> {
+///
+/// A change is logged here, before it is tried, since its caller may not wait for the outcome.
+fn open<T: Debug>(request: Request<T>) -> Result<(Handle, T), Status> {
     let (_, mut extensions, message) = request.into_parts();
+    if let Some(Call { kind: Some(Kind::Change), by, path }) = extensions.get() {
+        tracing::info!(target: "audit", %by, call = path, request = ?message, "a change is asked for");
+    }
     Ok((extensions.remove().ok_or(Refusal::SteppedDown)?, message))
 }
 

@@ -12,8 +12,9 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{Answer, Api, open};
+use crate::access::{Author, Call};
 use crate::leader::{Event, Handle};
-use crate::wire::Outbound;
+use crate::wire::{Hello, Outbound};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// An agent that says nothing for this long is offline.
@@ -29,10 +30,12 @@ impl NodeService for Api {
         &self,
         request: Request<Streaming<AttachRequest>>,
     ) -> Answer<Self::AttachStream> {
+        let author = request.extensions().get::<Call>().map(|call| call.by.clone());
+        let author = author.ok_or_else(|| Status::internal("the caller is unknown"))?;
         let (leader, incoming) = open(request)?;
         let (outgoing, responses) = mpsc::channel(1);
         tokio::spawn(async move {
-            let Err(status) = converse(&leader, incoming, &outgoing).await;
+            let Err(status) = converse(&leader, &author, incoming, &outgoing).await;
             let _ = timeout(SILENCE_LIMIT, outgoing.send(Err(status))).await;
         });
         Ok(Response::new(ReceiverStream::new(responses)))
@@ -43,13 +46,15 @@ type Ended = Result<std::convert::Infallible, Status>;
 
 async fn converse(
     leader: &Handle,
+    author: &Author,
     mut incoming: Streaming<AttachRequest>,
     outgoing: &Outgoing,
 ) -> Ended {
     let Up::Hello(hello) = receive(&mut incoming).await? else {
         return Err(Status::invalid_argument("a stream must begin with a Hello"));
     };
-    let hello = hello.try_into()?;
+    let hello: Hello = hello.try_into()?;
+    author.check_node(&hello.node)?;
     let (stream, queue) = leader.ask(|reply| Event::Attached { hello, reply }).await?;
     let pass_up = async {
         loop {

@@ -13,7 +13,7 @@ use super::{
     Answer, Api, ask_patiently, jobs, open, page, parse, parse_all, parse_token, plans, show_load,
 };
 use crate::intent::{Phase, VolumeRecord};
-use crate::leader::{Event, Handle, NewVolume, State};
+use crate::leader::{Event, Handle, MAX_ALLOWED_IDENTITIES, NewVolume, State};
 
 const MAX_ALLOWED_TIERS: usize = 32;
 
@@ -36,6 +36,11 @@ impl VolumeService for Api {
                 }
             },
             allowed_tiers: parse_all("tiers", &request.allowed_tiers, MAX_ALLOWED_TIERS)?,
+            allowed_identities: parse_all(
+                "identities",
+                &request.allowed_identities,
+                MAX_ALLOWED_IDENTITIES,
+            )?,
         };
         let event = |patience, reply| Event::CreateVolume { volume: new.clone(), patience, reply };
         ask_patiently(&leader, event).await?;
@@ -98,6 +103,20 @@ impl VolumeService for Api {
         let (leader, request) = open(request)?;
         let volume = set_pinned(&leader, parse(&request.name)?, false).await?;
         Ok(Response::new(v1::UnpinVolumeResponse { volume }))
+    }
+
+    async fn update_volume_access(
+        &self,
+        request: Request<v1::UpdateVolumeAccessRequest>,
+    ) -> Answer<v1::UpdateVolumeAccessResponse> {
+        let (leader, request) = open(request)?;
+        let name: Name = parse(&request.name)?;
+        let allow = parse_all("identities", &request.allow, MAX_ALLOWED_IDENTITIES)?;
+        let disallow = parse_all("identities", &request.disallow, MAX_ALLOWED_IDENTITIES)?;
+        leader
+            .ask(|reply| Event::UpdateAccess { name: name.clone(), allow, disallow, reply })
+            .await?;
+        Ok(Response::new(v1::UpdateVolumeAccessResponse { volume: get(&leader, name).await? }))
     }
 
     async fn move_volume(
@@ -185,6 +204,7 @@ fn show(state: &State, id: VolumeId) -> v1::Volume {
         home_drives: record.home.iter().map(|&drive| intent.drive_name(drive)).collect(),
         locality: locality.into(),
         allowed_tiers: record.spec.allowed_tiers.iter().map(Name::to_string).collect(),
+        allowed_identities: record.allowed_identities.iter().map(ToString::to_string).collect(),
         pinned: record.pinned,
         allocated_pages,
         allocated_bytes: allocated_pages.saturating_mul(page_bytes),
@@ -203,6 +223,7 @@ fn uri(state: &State, volume: &VolumeRecord) -> String {
         Some(node) if node.nbd_address.is_empty() => {
             format!("nbd+unix:///{}?socket={}", volume.name, escape(&node.nbd_socket))
         }
+        Some(node) if node.nbd_tls => format!("nbds://{}/{}", node.nbd_address, volume.name),
         Some(node) => format!("nbd://{}/{}", node.nbd_address, volume.name),
         None => String::new(),
     }

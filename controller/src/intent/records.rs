@@ -8,6 +8,7 @@ use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::Locality;
 use ballast_model::units::PageSize;
+use ballast_tls::Identity;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -31,6 +32,8 @@ pub(crate) struct NodeRecord {
     pub peer_address: String,
     pub nbd_address: String,
     pub nbd_socket: String,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub nbd_tls: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -69,6 +72,8 @@ pub(crate) struct VolumeSpec {
     pub drives: Vec<DriveId>,
     pub locality: Locality,
     pub allowed_tiers: BTreeSet<Name>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub allowed_identities: BTreeSet<Identity>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -79,6 +84,9 @@ pub(crate) struct VolumeRecord {
     pub size_bytes: u64,
     pub phase: Phase,
     pub pinned: bool,
+    /// Who may now open it over NBD with TLS.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub allowed_identities: BTreeSet<Identity>,
     /// This and the next three follow owners' reports.
     pub owner: Name,
     pub tenure: Tenure,

@@ -4,6 +4,7 @@ use ballast_model::ids::{Epoch, JobId, PlanId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::Locality;
+use ballast_tls::Identity;
 use tokio::sync::{mpsc, oneshot};
 
 use super::State;
@@ -54,6 +55,7 @@ pub(crate) struct NewVolume {
     pub drives: Vec<DriveName>,
     pub locality: Locality,
     pub allowed_tiers: Vec<Name>,
+    pub allowed_identities: Vec<Identity>,
 }
 
 /// Changes some of a policy's settings.
@@ -72,6 +74,7 @@ pub(crate) enum Event {
     ResizeVolume { name: Name, size_bytes: u64, reply: Reply<()> },
     DeleteVolume { name: Name, reply: Reply<()> },
     PinVolume { name: Name, pinned: bool, reply: Reply<()> },
+    UpdateAccess { name: Name, allow: Vec<Identity>, disallow: Vec<Identity>, reply: Reply<()> },
     MoveVolume { name: Name, to: Vec<DriveName>, patience: Patience, reply: Reply<JobId> },
     DrainDrive { name: DriveName, draining: bool, reply: Reply<()> },
     ApprovePlan { id: PlanId, patience: Patience, reply: Reply<()> },

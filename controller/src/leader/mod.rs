@@ -46,6 +46,7 @@ use crate::intent::{Change, ClusterRecord, Intent, JobRecord, PlanRecord};
 use crate::observation::Observations;
 use crate::store::{StoreError, Term};
 use crate::wire::Directory;
+pub(crate) use volumes::MAX_ALLOWED_IDENTITIES;
 
 /// Senders wait when this many events are queued.
 const MAX_QUEUED_EVENTS: usize = 256;
@@ -213,6 +214,10 @@ impl Leader {
             }
             Event::ResizeVolume { name, size_bytes, reply } => {
                 let outcome = self.resize_volume(&name, size_bytes).await;
+                self.answer_once_served(reply, outcome);
+            }
+            Event::UpdateAccess { name, allow, disallow, reply } => {
+                let outcome = self.update_access(&name, allow, &disallow).await;
                 self.answer_once_served(reply, outcome);
             }
             Event::DeleteVolume { name, reply } => answer(reply, self.delete_volume(&name).await),

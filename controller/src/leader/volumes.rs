@@ -10,6 +10,7 @@ use ballast_model::ids::{DriveId, Tenure, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::snapshot::{Locality, MAX_VOLUMES};
 use ballast_model::units::Bytes;
+use ballast_tls::Identity;
 use tokio::time::Instant;
 
 use super::agents::DirectoryVersion;
@@ -17,6 +18,7 @@ use super::event::answer;
 use super::{Leader, NewVolume, Patience, Refusal, Reply, State};
 use crate::intent::{Change, Intent, JobState, Origin, Phase, VolumeRecord, VolumeSpec};
 
+pub(crate) const MAX_ALLOWED_IDENTITIES: usize = 64;
 const SECTOR_BYTES: u64 = 512;
 /// How long an owner has to confirm a new volume.
 const CREATE_TIMEOUT: Duration = Duration::from_secs(15);
@@ -130,6 +132,7 @@ impl Leader {
             drives: state.find_home(&new.drives)?,
             locality: new.locality,
             allowed_tiers: new.allowed_tiers.into_iter().collect(),
+            allowed_identities: new.allowed_identities.into_iter().collect(),
         };
         if let Ok(id) = state.find_volume(&new.name) {
             let existing = &state.intent.volumes()[&id];
@@ -138,7 +141,7 @@ impl Leader {
             } else {
                 Err(Refusal::Exists(format!(
                     "the volume {} already exists, and was created with another size, drives, \
-                     locality or tiers; its size is {}",
+                     locality, tiers or allowed identities; its size is {}",
                     new.name,
                     Bytes(existing.size_bytes)
                 )))
@@ -154,6 +157,7 @@ impl Leader {
         state.check_new_home(&spec, &home)?;
         let volume = VolumeRecord {
             name: new.name,
+            allowed_identities: spec.allowed_identities.clone(),
             spec,
             size_bytes,
             phase: Phase::Creating,
@@ -191,6 +195,31 @@ impl Leader {
             self.commit(Change::of_volume(id, VolumeRecord { size_bytes, ..volume.clone() }))
                 .await?;
             tracing::info!(volume = %name, size_bytes, "resized a volume");
+        }
+        Ok(id)
+    }
+
+    pub(super) async fn update_access(
+        &mut self,
+        name: &Name,
+        allow: Vec<Identity>,
+        disallow: &[Identity],
+    ) -> Result<VolumeId, Refusal> {
+        if let Some(both) = allow.iter().find(|identity| disallow.contains(identity)) {
+            return Err(Refusal::Invalid(format!("{both} is both allowed and disallowed")));
+        }
+        let id = self.state.find_volume(name)?;
+        let volume = &self.state.intent.volumes()[&id];
+        let kept = volume.allowed_identities.iter().filter(|identity| !disallow.contains(identity));
+        let allowed_identities: BTreeSet<_> = kept.cloned().chain(allow).collect();
+        if allowed_identities.len() > MAX_ALLOWED_IDENTITIES {
+            return Err(Refusal::Conflict(format!(
+                "a volume allows at most {MAX_ALLOWED_IDENTITIES} identities"
+            )));
+        }
+        if allowed_identities != volume.allowed_identities {
+            let volume = VolumeRecord { allowed_identities, ..volume.clone() };
+            self.commit(Change::of_volume(id, volume)).await?;
         }
         Ok(id)
     }

@@ -17,6 +17,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use ballast_model::ids::Epoch;
+use ballast_tls::Credentials;
 use tokio_util::sync::CancellationToken;
 
 /// Which store a controller uses.
@@ -107,11 +108,14 @@ pub(crate) trait Term: Send + Sync {
     async fn resign(&self);
 }
 
-pub(crate) async fn open(config: &StoreConfig) -> Result<Arc<dyn Store>, StoreError> {
+pub(crate) async fn open(
+    config: &StoreConfig,
+    etcd_tls: Option<&Credentials>,
+) -> Result<Arc<dyn Store>, StoreError> {
     Ok(match config {
         StoreConfig::Embedded { data_dir } => Arc::new(embedded::Embedded::open(data_dir).await?),
         StoreConfig::Etcd { endpoints, prefix } => {
-            Arc::new(etcd::Etcd::connect(endpoints, prefix).await?)
+            Arc::new(etcd::Etcd::connect(endpoints, prefix, etcd_tls).await?)
         }
     })
 }

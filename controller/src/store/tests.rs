@@ -55,7 +55,7 @@ on_both_stores!(
 );
 
 async fn records_outlive_their_writer_and_epochs_grow(config: StoreConfig) {
-    let store = open(&config).await.unwrap();
+    let store = open(&config, None).await.unwrap();
     assert_eq!(store.incumbent().await.unwrap(), None);
     let term = lead(&store).await;
     let first = term.epoch();
@@ -70,14 +70,14 @@ async fn records_outlive_their_writer_and_epochs_grow(config: StoreConfig) {
     term.resign().await;
     drop((term, store));
 
-    let store = open(&config).await.unwrap();
+    let store = open(&config, None).await.unwrap();
     assert!(lead(&store).await.epoch() > first);
     let expected = [("jobs/10".into(), "old".into()), ("jobs/2".into(), "né".into())];
     assert_eq!(store.load().await.unwrap(), Records::from(expected));
 }
 
 async fn a_replaced_leader_writes_nothing(config: StoreConfig) {
-    let store = open(&config).await.unwrap();
+    let store = open(&config, None).await.unwrap();
     let old = lead(&store).await;
     old.resign().await;
     let new = lead(&store).await;
@@ -89,7 +89,7 @@ async fn a_replaced_leader_writes_nothing(config: StoreConfig) {
 }
 
 async fn a_batch_past_etcds_limits_is_stored_whole(config: StoreConfig) {
-    let store = open(&config).await.unwrap();
+    let store = open(&config, None).await.unwrap();
     let term = lead(&store).await;
     let mut batch = huge_batch("x");
     term.commit(batch.clone()).await.unwrap();
@@ -104,15 +104,15 @@ async fn a_batch_past_etcds_limits_is_stored_whole(config: StoreConfig) {
 async fn a_data_directory_serves_one_controller() {
     let dir = TempDir::new().unwrap();
     let config = StoreConfig::Embedded { data_dir: dir.path().into() };
-    let _first = open(&config).await.unwrap();
-    let error = open(&config).await.err().unwrap().to_string();
+    let _first = open(&config, None).await.unwrap();
+    let error = open(&config, None).await.err().unwrap().to_string();
     assert!(error.contains("another controller is using it"), "{error}");
 }
 
 #[tokio::test]
 async fn a_leader_that_dies_within_a_large_batch_leaves_all_or_nothing() {
     let server = EtcdServer::start(&[]).await;
-    let store = open(&server.config()).await.unwrap();
+    let store = open(&server.config(), None).await.unwrap();
     let mut client = server.client().await;
     for (fill, dies_after, survives) in [("a", "000001", false), ("b", "sealed", true)] {
         let term = lead(&store).await;
@@ -140,7 +140,7 @@ async fn a_leader_that_dies_within_a_large_batch_leaves_all_or_nothing() {
 async fn a_write_whose_answer_is_late_takes_effect_once() {
     let server = EtcdServer::start(&[]).await;
     let link = server.link().await;
-    let store = open(&link.config).await.unwrap();
+    let store = open(&link.config, None).await.unwrap();
     let term = lead(&store).await;
     let before = server.revision().await;
 
@@ -159,18 +159,18 @@ async fn a_write_whose_answer_is_late_takes_effect_once() {
 async fn a_write_that_is_never_answered_is_not_called_a_failure() {
     let server = EtcdServer::start(&[]).await;
     let link = server.link().await;
-    let term = lead(&open(&link.config).await.unwrap()).await;
+    let term = lead(&open(&link.config, None).await.unwrap()).await;
     link.answers_pass.send_replace(false);
     assert!(matches!(term.commit(put("a", "1")).await, Err(StoreError::Unconfirmed(_))));
     timeout(PATIENCE, term.lost()).await.unwrap();
-    let stored = open(&server.config()).await.unwrap().load().await.unwrap();
+    let stored = open(&server.config(), None).await.unwrap().load().await.unwrap();
     assert_eq!(stored, records(&put("a", "1")));
 }
 
 #[tokio::test]
 async fn a_standby_whose_lease_expired_does_not_lead() {
     let server = EtcdServer::start(&[]).await;
-    let store = open(&server.config()).await.unwrap();
+    let store = open(&server.config(), None).await.unwrap();
     let leader = lead(&store).await;
     let standby = tokio::spawn({
         let store = store.clone();
@@ -191,9 +191,9 @@ async fn a_standby_whose_lease_expired_does_not_lead() {
 #[tokio::test]
 async fn a_standby_that_falls_behind_a_compaction_still_takes_over_and_reads_everything() {
     let server = EtcdServer::start(&[]).await;
-    let leader = lead(&open(&server.config()).await.unwrap()).await;
+    let leader = lead(&open(&server.config(), None).await.unwrap()).await;
     let link = server.link().await;
-    let behind = open(&link.config).await.unwrap();
+    let behind = open(&link.config, None).await.unwrap();
     let standby = tokio::spawn({
         let store = behind.clone();
         async move {
@@ -224,7 +224,7 @@ async fn a_standby_that_falls_behind_a_compaction_still_takes_over_and_reads_eve
 #[tokio::test]
 async fn at_the_quota_exactly_the_acknowledged_writes_are_stored() {
     let server = EtcdServer::start(&["--quota-backend-bytes", "1000000"]).await;
-    let store = open(&server.config()).await.unwrap();
+    let store = open(&server.config(), None).await.unwrap();
     let term = lead(&store).await;
     let mut acknowledged = Records::new();
     for number in 0.. {
@@ -242,7 +242,7 @@ async fn at_the_quota_exactly_the_acknowledged_writes_are_stored() {
 #[tokio::test]
 async fn a_leader_whose_lease_is_revoked_is_refused_and_told() {
     let server = EtcdServer::start(&[]).await;
-    let term = lead(&open(&server.config()).await.unwrap()).await;
+    let term = lead(&open(&server.config(), None).await.unwrap()).await;
     server.revoke_every_lease().await;
     assert!(matches!(term.commit(put("a", "1")).await, Err(StoreError::Fenced)));
     timeout(PATIENCE, term.lost()).await.unwrap();

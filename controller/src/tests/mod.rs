@@ -1,5 +1,6 @@
 //! Whole controllers over real gRPC, with scripted agents and, where it matters, a real etcd.
 
+mod access;
 mod agents;
 mod election;
 pub(crate) mod etcd_server;

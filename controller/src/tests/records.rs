@@ -25,7 +25,7 @@ async fn stored_cluster() -> (TempDir, Intent) {
     cluster.move_to("db", "b/hdd").await.unwrap();
     a.task().await;
     cluster.stop().await;
-    let records = store::open(&embedded(&dir).store).await.unwrap().load().await.unwrap();
+    let records = store::open(&embedded(&dir).store, None).await.unwrap().load().await.unwrap();
     (dir, Intent::decode(records).unwrap().unwrap())
 }
 
@@ -57,7 +57,7 @@ async fn a_newer_or_damaged_record_is_refused_by_name() {
         ("cluster", None, "cluster is damaged"),
     ] {
         let (dir, _) = stored_cluster().await;
-        let store = store::open(&embedded(&dir).store).await.unwrap();
+        let store = store::open(&embedded(&dir).store, None).await.unwrap();
         let term = store.campaign("", &CancellationToken::new()).await.unwrap();
         term.commit(Batch::from([(key.into(), text.map(Into::into))])).await.unwrap();
         drop((term, store));

@@ -157,6 +157,7 @@ fn volume_entry(id: VolumeId, record: &VolumeRecord) -> node::VolumeEntry {
         home_drive_ids: record.home.iter().map(ToString::to_string).collect(),
         node_local: record.spec.locality == Locality::Node,
         allowed_tiers: record.spec.allowed_tiers.iter().map(ToString::to_string).collect(),
+        allowed_identities: record.allowed_identities.iter().map(ToString::to_string).collect(),
     }
 }
 

@@ -156,6 +156,7 @@ impl TryFrom<node::Hello> for Hello {
                 peer_address: bounded(&hello.peer_address),
                 nbd_address: bounded(&hello.nbd_address),
                 nbd_socket: bounded(&hello.nbd_socket),
+                nbd_tls: hello.nbd_tls,
             },
             cluster: parse_unless_empty(&hello.cluster_id)?,
             highest_epoch: Epoch(hello.highest_epoch),

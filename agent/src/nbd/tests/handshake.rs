@@ -65,7 +65,7 @@ async fn a_bad_option_gets_its_error_and_the_handshake_goes_on() {
     for (option, data, kind, words) in [
         (999, b"data".to_vec(), UNSUP, "option 999"),
         (999, oversized.clone(), UNSUP, "option 999"),
-        (STARTTLS, vec![], UNSUP, "option 5"),
+        (STARTTLS, vec![], (1 << 31) + 2, "has no TLS"),
         (LIST, vec![0], INVALID, "longer"),
         (STRUCTURED_REPLY, vec![0], INVALID, "longer"),
         (GO, vec![], INVALID, "shorter"),

@@ -5,6 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use ballast_model::units::CHUNK_BYTES;
+use ballast_tls::Identity;
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -22,6 +25,8 @@ pub struct Memory {
     pub open: watch::Sender<bool>,
     /// A call at this offset fails with this error.
     pub fault: Mutex<Option<(u64, ExportError)>>,
+    /// Whether `a` allows clients with an identity. `b` never does.
+    pub allows: watch::Sender<bool>,
     started: AtomicUsize,
     finished: Mutex<Vec<String>>,
 }
@@ -33,6 +38,7 @@ impl Memory {
             pages: Mutex::default(),
             open: watch::Sender::new(true),
             fault: Mutex::default(),
+            allows: watch::Sender::new(true),
             started: 0.into(),
             finished: Mutex::default(),
         })
@@ -82,12 +88,18 @@ fn assert_within_a_chunk(offset: u64, len: u32) {
 impl Exports for Arc<Memory> {
     type Export = Self;
 
-    fn names(&self) -> Vec<String> {
-        vec!["a".into(), "b".into()]
+    fn names(&self, client: Option<&Identity>) -> Vec<String> {
+        let allowed = |name: &&str| client.is_none() || *name == "a" && *self.allows.borrow();
+        ["a", "b"].into_iter().filter(allowed).map(String::from).collect()
     }
 
-    fn open(&self, name: &str) -> Option<Self> {
-        matches!(name, "a" | "b").then(|| self.clone())
+    fn open(&self, name: &str, client: Option<&Identity>) -> Option<Self> {
+        self.names(client).iter().any(|listed| listed == name).then(|| self.clone())
+    }
+
+    fn until_barred(&self, _: &Self, _: Identity) -> BoxFuture<'static, ()> {
+        let mut allows = self.allows.subscribe();
+        async move { drop(allows.wait_for(|allows| !allows).await) }.boxed()
     }
 }
 

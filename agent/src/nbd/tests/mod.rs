@@ -1,8 +1,11 @@
 //! The server against volumes in memory. Expected bytes are written out here from the protocol
 //! document, and not taken from `wire`, so that a wrong constant fails a test.
 
+mod crowds;
 mod handshake;
 mod memory;
+mod mutation;
 mod raw;
 mod sockets;
+mod tls;
 mod transmission;

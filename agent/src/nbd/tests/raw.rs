@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ballast_tls::Lobby;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use super::memory::Memory;
-use crate::nbd::server::attend;
+use crate::nbd::server::{Server, Visit};
 
 /// The big-endian bytes of numbers, one after another.
 macro_rules! be {
@@ -63,9 +64,20 @@ pub fn request(command: u16, flags: u16, cookie: u64, offset: u64, len: u32) -> 
 impl Raw {
     /// A connection on which the client has answered the greeting with `flags`.
     pub async fn greeted(flags: u32) -> Self {
-        let (pipe, far_end) = tokio::io::duplex(PIPE_BYTES);
-        let (memory, shutdown) = (Memory::new(), CancellationToken::new());
-        let server = tokio::spawn(attend(far_end, Arc::new(memory.clone()), shutdown.clone()));
+        let memory = Memory::new();
+        Self::greeted_by(&Arc::new(Server::new(Arc::new(memory.clone()), None)), memory, flags)
+            .await
+    }
+
+    /// The same, as one of a server's connections.
+    pub async fn greeted_by(
+        server: &Arc<Server<Arc<Memory>>>,
+        memory: Arc<Memory>,
+        flags: u32,
+    ) -> Self {
+        let ((pipe, far_end), shutdown) = (tokio::io::duplex(PIPE_BYTES), CancellationToken::new());
+        let visit = Visit::begin(&Lobby::new(1), &shutdown).await;
+        let server = tokio::spawn(Arc::clone(server).attend(far_end, visit));
         let mut raw = Self { pipe, memory, shutdown, server };
         assert_eq!(raw.take(18).await, b"NBDMAGICIHAVEOPT\x00\x03");
         raw.send(&be!(flags)).await;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ballast_tls::Seats;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::task::JoinHandle;
@@ -10,7 +11,6 @@ use tokio_util::sync::CancellationToken;
 
 use super::memory::{Memory, PAGE_BYTES, SIZE_BYTES};
 use crate::nbd::client::{Client, ClientError};
-use crate::nbd::server::serve_at_most;
 use crate::nbd::{Address, Listener};
 
 const MAX_CONNECTIONS: usize = 2;
@@ -25,8 +25,9 @@ struct Server {
 async fn start(address: &str) -> Server {
     let listener = Listener::bind(&address.parse().unwrap()).await.unwrap();
     let (address, memory, shutdown) = (listener.address(), Memory::new(), CancellationToken::new());
-    let exports = Arc::new(memory.clone());
-    let task = tokio::spawn(serve_at_most(MAX_CONNECTIONS, listener, exports, shutdown.clone()));
+    let mut server = crate::nbd::Server::new(Arc::new(memory.clone()), None);
+    server.seats = Seats::new(MAX_CONNECTIONS, MAX_CONNECTIONS);
+    let task = tokio::spawn(Arc::new(server).serve(listener, shutdown.clone()));
     Server { address, memory, shutdown, task }
 }
 
@@ -102,11 +103,12 @@ async fn the_client_reports_causes_and_survives_failed_and_dropped_calls() {
 }
 
 #[tokio::test]
-async fn a_connection_past_the_limit_is_closed_until_another_ends() {
+async fn a_connection_past_the_limit_is_refused_until_another_ends() {
     let server = start("127.0.0.1:0").await;
     let connect = async || Client::connect(&server.address, "a").await;
     let (first, second) = (connect().await.unwrap(), connect().await.unwrap());
-    assert!(matches!(connect().await, Err(ClientError::Connect(..))));
+    let refusal = ClientError::Refused("the limit of 2 connections is reached".into());
+    assert_eq!(connect().await.unwrap_err(), refusal);
     first.flush().await.unwrap();
     drop(second);
     eventually(async || connect().await.is_ok()).await;

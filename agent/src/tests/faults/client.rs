@@ -39,7 +39,8 @@ impl Client {
             }
             match self.world.running(self.world.below(NODES)) {
                 Some(agent) => {
-                    let export = agent.parts.gateway.open(&format!("v{}", self.volume)).unwrap();
+                    let export =
+                        agent.parts.gateway.open(&format!("v{}", self.volume), None).unwrap();
                     self.connection = Some((agent, export));
                 }
                 None => sleep(Duration::from_millis(50)).await,

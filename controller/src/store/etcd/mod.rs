@@ -12,6 +12,7 @@
 //! Nothing here relies on a watch, so a compaction leaves nothing to fall behind.
 
 mod election;
+mod tls;
 mod writer;
 
 use std::collections::BTreeMap;
@@ -22,6 +23,7 @@ use std::time::Duration;
 
 use backon::{ConstantBuilder, Retryable};
 use ballast_model::ids::Epoch;
+use ballast_tls::Credentials;
 use etcd_client::{
     Client, ConnectOptions, GetOptions, GetResponse, KeyValue, SortOrder, SortTarget,
 };
@@ -79,7 +81,11 @@ impl From<etcd_client::Error> for Fault {
 }
 
 impl Etcd {
-    pub async fn connect(endpoints: &[String], prefix: &str) -> Result<Self, StoreError> {
+    pub async fn connect(
+        endpoints: &[String],
+        prefix: &str,
+        tls: Option<&Credentials>,
+    ) -> Result<Self, StoreError> {
         let options = ConnectOptions::new()
             .with_connect_timeout(REQUEST_TIMEOUT)
             .with_keep_alive(PING_INTERVAL, REQUEST_TIMEOUT)
@@ -87,9 +93,13 @@ impl Etcd {
             // A member that is cut off from the others then fails calls instead of holding them.
             .with_require_leader(true);
         let list = endpoints.join(",");
-        let client = Client::connect(endpoints, Some(options)).await.map_err(|error| {
-            StoreError::Unavailable { store: format!("etcd at {list}"), cause: error.to_string() }
-        })?;
+        let unusable = |cause| StoreError::Unavailable { store: format!("etcd at {list}"), cause };
+        let client = match tls.map(|credentials| tls::channel(endpoints, credentials)) {
+            Some(Ok(channel)) => Client::from_channel(channel, Some(options)).await,
+            Some(Err(error)) => return Err(unusable(error.to_string())),
+            None => Client::connect(endpoints, Some(options)).await,
+        };
+        let client = client.map_err(|error| unusable(error.to_string()))?;
         Ok(Self { client, endpoints: list.into(), prefix: prefix.trim_end_matches('/').into() })
     }
 

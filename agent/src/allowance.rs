@@ -1,0 +1,286 @@
+//! Bounds the data that all of a server's connections hold, and shares it out fairly.
+//!
+//! - A connection may always hold one chunk. So small requests never wait for another connection,
+//!   and connections that depend on each other cannot deadlock.
+//! - It borrows the rest from a [`Pool`], of which one identity gets at most half. Those that must
+//!   wait are served in order of arrival, one request each.
+//! - It keeps its loan from one request to the next, and gives back what it does not use at each
+//!   review, or at once while others wait. Until the pool runs out, a request takes no lock and
+//!   makes no allocation here.
+//! - One that holds a loan while others wait, and whose client has stalled, is told to close.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::pin::Pin;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::task::Context;
+use std::time::Duration;
+
+use ballast_model::units::CHUNK_BYTES;
+use ballast_tls::Identity;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, Sleep, sleep};
+
+/// What a connection may hold without borrowing, and the unit of loans.
+const UNIT_BYTES: usize = CHUNK_BYTES as usize;
+
+/// What a pool lends.
+pub(crate) const POOL_BYTES: usize = 256 << 20;
+
+const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
+
+/// A client has stalled if the server waits this long for it to move [`STALL_BYTES`].
+pub(crate) const STALL_TIME: Duration = Duration::from_secs(5);
+const STALL_BYTES: u64 = 4 << 20;
+
+/// What the connections of one server borrow from.
+pub(crate) struct Pool {
+    all: Arc<Lender>,
+    shares: Mutex<BTreeMap<Identity, Weak<Lender>>>,
+}
+
+struct Lender {
+    units: Semaphore,
+    waiting: AtomicUsize,
+}
+
+impl Lender {
+    fn new(bytes: usize) -> Arc<Self> {
+        Arc::new(Self { units: Semaphore::new(bytes / UNIT_BYTES), waiting: 0.into() })
+    }
+}
+
+/// Counts as waiting for a lender until dropped.
+struct Waiting<'a>(&'a Lender);
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.waiting.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Default for Pool {
+    fn default() -> Self {
+        Self { all: Lender::new(POOL_BYTES), shares: Mutex::default() }
+    }
+}
+
+impl Pool {
+    /// A new connection's allowance. Clients without an identity cannot be told apart, so they have
+    /// no share of their own.
+    pub fn allowance(&self, client: Option<&Identity>) -> Allowance {
+        let share = client.map(|client| {
+            let mut shares = self.shares.lock();
+            shares.retain(|_, share| share.strong_count() > 0);
+            let share = shares.get(client).and_then(Weak::upgrade);
+            let share = share.unwrap_or_else(|| Lender::new(POOL_BYTES / 2));
+            shares.insert(client.clone(), Arc::downgrade(&share));
+            share
+        });
+        Allowance {
+            lenders: share.into_iter().chain([Arc::clone(&self.all)]).collect(),
+            borrowed: 0,
+            asking: None,
+            review: Box::pin(sleep(REVIEW_INTERVAL)),
+            waiting_since: None,
+        }
+    }
+}
+
+/// What one connection may hold. Dropping it returns its loan.
+pub(crate) struct Allowance {
+    /// Every unit is borrowed from each of these.
+    lenders: Arc<[Arc<Lender>]>,
+    borrowed: usize,
+    /// The wait for a further loan, which gives its units.
+    asking: Option<BoxFuture<'static, usize>>,
+    review: Pin<Box<Sleep>>,
+    /// Since when the client has kept the server waiting, and what it had moved by then.
+    waiting_since: Option<(Instant, u64)>,
+}
+
+/// A connection's state, as far as its allowance depends on it.
+pub(crate) struct Usage {
+    pub held_bytes: usize,
+    /// The client owes the rest of a request, or has replies to take.
+    pub waits_for_client: bool,
+    /// All that the client has sent and taken so far.
+    pub moved_bytes: u64,
+}
+
+impl Allowance {
+    /// Whether a connection that holds `held_bytes` may take on `more_bytes` now. If not, it has
+    /// joined the queue: ask again when woken, or call [`Self::withdraw`].
+    pub fn poll_cover(
+        &mut self,
+        cx: &mut Context<'_>,
+        held_bytes: usize,
+        more_bytes: usize,
+    ) -> bool {
+        let needed = units_to_borrow(held_bytes + more_bytes);
+        if needed > units_to_borrow(held_bytes) && self.is_contended() {
+            // What is left over from earlier requests is no way past the queue.
+            self.repay_all_but(held_bytes);
+        }
+        if needed <= self.borrowed
+            || self.asking.is_none() && self.try_borrow(needed - self.borrowed)
+        {
+            self.withdraw();
+            return true;
+        }
+        // The whole request is asked for, since the present loan shrinks during the wait.
+        let units = more_bytes.div_ceil(UNIT_BYTES);
+        let asking = self.asking.get_or_insert_with(|| borrow(self.lenders.clone(), units).boxed());
+        let std::task::Poll::Ready(units) = asking.poll_unpin(cx) else { return false };
+        self.asking = None;
+        self.borrowed += units;
+        true
+    }
+
+    /// Leaves the queue.
+    pub fn withdraw(&mut self) {
+        self.asking = None;
+    }
+
+    /// To be called before the connection's task sleeps. An error means that it must close.
+    pub fn settle(&mut self, cx: &mut Context<'_>, usage: Usage) -> io::Result<()> {
+        if self.borrowed == 0 {
+            self.waiting_since = None;
+            return Ok(());
+        }
+        let is_contended = self.is_contended();
+        let mut is_review = false;
+        while self.review.poll_unpin(cx).is_ready() {
+            self.review.as_mut().reset(Instant::now() + REVIEW_INTERVAL);
+            is_review = true;
+        }
+        if is_review || is_contended {
+            self.repay_all_but(usage.held_bytes);
+        }
+        if is_review && self.has_stalled(&usage) && is_contended && self.borrowed > 0 {
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidData,
+                format!(
+                    "the client has stalled for {STALL_TIME:?} with {} bytes in flight, while \
+                     others wait for room",
+                    usage.held_bytes
+                ),
+            ));
+        }
+        Ok(())
+    }
+
+    fn has_stalled(&mut self, usage: &Usage) -> bool {
+        self.waiting_since.take_if(|&mut (_, moved_bytes)| {
+            !usage.waits_for_client || usage.moved_bytes - moved_bytes >= STALL_BYTES
+        });
+        usage.waits_for_client && {
+            let (since, _) = self.waiting_since.get_or_insert((Instant::now(), usage.moved_bytes));
+            since.elapsed() >= STALL_TIME
+        }
+    }
+
+    fn is_contended(&self) -> bool {
+        self.lenders.iter().any(|lender| lender.waiting.load(Relaxed) > 0)
+    }
+
+    fn try_borrow(&mut self, units: usize) -> bool {
+        let permits = self.lenders.iter().map(|lender| lender.units.try_acquire_many(units as u32));
+        let Ok(permits) = permits.collect::<Result<smallvec::SmallVec<[_; 2]>, _>>() else {
+            return false;
+        };
+        permits.into_iter().for_each(|permit| permit.forget());
+        self.borrowed += units;
+        true
+    }
+
+    fn repay_all_but(&mut self, held_bytes: usize) {
+        let spare = self.borrowed.saturating_sub(units_to_borrow(held_bytes));
+        self.lenders.iter().for_each(|lender| lender.units.add_permits(spare));
+        self.borrowed -= spare;
+    }
+}
+
+impl Drop for Allowance {
+    fn drop(&mut self) {
+        self.repay_all_but(0);
+    }
+}
+
+fn units_to_borrow(bytes: usize) -> usize {
+    bytes.saturating_sub(UNIT_BYTES).div_ceil(UNIT_BYTES)
+}
+
+/// Dropped before its end, it has taken nothing.
+async fn borrow(lenders: Arc<[Arc<Lender>]>, units: usize) -> usize {
+    let mut permits = Vec::new();
+    for lender in lenders.iter() {
+        lender.waiting.fetch_add(1, Relaxed);
+        let _waiting = Waiting(lender);
+        // The semaphore is never closed.
+        permits.extend(lender.units.acquire_many(units as u32).await);
+    }
+    permits.into_iter().for_each(|permit| permit.forget());
+    units
+}
+
+#[cfg(test)]
+mod tests {
+    use std::task::Waker;
+
+    use super::*;
+
+    const MIB: usize = 1 << 20;
+
+    fn cover(allowance: &mut Allowance, held_bytes: usize, more_bytes: usize) -> bool {
+        allowance.poll_cover(&mut Context::from_waker(Waker::noop()), held_bytes, more_bytes)
+    }
+
+    fn settle(allowance: &mut Allowance, held_bytes: usize, moved_bytes: u64) -> bool {
+        let usage = Usage { held_bytes, waits_for_client: true, moved_bytes };
+        allowance.settle(&mut Context::from_waker(Waker::noop()), usage).is_ok()
+    }
+
+    #[tokio::test]
+    async fn waiters_are_served_in_order_and_small_requests_never_wait() {
+        let pool = Pool::default();
+        let [mut hog, mut first, mut second, mut small] = [(); 4].map(|()| pool.allowance(None));
+        assert!(cover(&mut hog, 0, POOL_BYTES + UNIT_BYTES));
+        assert!(!cover(&mut first, 0, 32 * MIB) && !cover(&mut second, 0, MIB));
+        assert!(cover(&mut small, 0, UNIT_BYTES));
+
+        // The hog's next request queues behind the others, although its loan would cover it.
+        assert!(!cover(&mut hog, POOL_BYTES + UNIT_BYTES - 32 * MIB, MIB));
+        assert!(!cover(&mut second, 0, MIB) && cover(&mut first, 0, 32 * MIB));
+        drop((hog, first, second, small));
+        assert_eq!(pool.all.units.available_permits(), POOL_BYTES / UNIT_BYTES);
+    }
+
+    #[tokio::test]
+    async fn one_identity_gets_half_of_the_pool() {
+        let pool = Pool::default();
+        let [a, b] = ["client/a", "client/b"].map(|text| text.parse::<Identity>().unwrap());
+        let [mut a1, mut a2, mut b] = [&a, &a, &b].map(|who| pool.allowance(Some(who)));
+        assert!(cover(&mut a1, 0, POOL_BYTES / 2));
+        assert!(!cover(&mut a2, 0, 32 * MIB) && cover(&mut b, 0, POOL_BYTES / 2));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_a_stalled_borrower_that_others_wait_for_must_close() {
+        let pool = Pool::default();
+        let [mut stalled, mut slow, mut waiter] = [(); 3].map(|()| pool.allowance(None));
+        let half = POOL_BYTES / 2;
+        assert!(cover(&mut stalled, 0, half) && cover(&mut slow, 0, half));
+        for second in 0..20 {
+            sleep(Duration::from_secs(1)).await;
+            assert!(settle(&mut stalled, half, second) && settle(&mut slow, half, second << 20));
+        }
+        assert!(!cover(&mut waiter, 0, 32 * MIB));
+        sleep(REVIEW_INTERVAL * 2).await;
+        assert!(!settle(&mut stalled, half, 20) && settle(&mut slow, half, 20 << 20));
+    }
+}

@@ -1,0 +1,80 @@
+//! Makes channels whose every connection, the later ones too, checks who answers.
+
+use std::io;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use hyper_util::rt::TokioIo;
+use tokio::io::AsyncBufReadExt;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tonic::transport::{Channel, Endpoint, Error, Uri};
+
+use crate::{Credentials, Expected, Protocol, TlsStream};
+
+/// How long to wait for a server's first word, in case it is one that lets the client start.
+const VERDICT_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// How to reach one kind of server. An endpoint's connect timeout covers the TLS handshake.
+#[derive(Debug, Clone)]
+pub struct Dialer(Option<Secure>);
+
+#[derive(Debug, Clone)]
+struct Secure {
+    credentials: Credentials,
+    expected: Expected,
+}
+
+impl Dialer {
+    /// Dials with TLS and insists on `expected`, or in plain text without credentials.
+    pub fn new(tls: Option<&Credentials>, expected: Expected) -> Self {
+        Self(tls.map(|credentials| Secure { credentials: credentials.clone(), expected }))
+    }
+
+    /// Connects now.
+    pub async fn connect(&self, endpoint: &Endpoint) -> Result<Channel, Error> {
+        match &self.0 {
+            Some(secure) => endpoint.connect_with_connector(secure.clone()).await,
+            None => endpoint.connect().await,
+        }
+    }
+
+    /// Connects at the first call.
+    pub fn connect_lazy(&self, endpoint: &Endpoint) -> Channel {
+        match &self.0 {
+            Some(secure) => endpoint.connect_with_connector_lazy(secure.clone()),
+            None => endpoint.connect_lazy(),
+        }
+    }
+}
+
+impl Secure {
+    async fn open(self, uri: Uri) -> io::Result<TokioIo<TlsStream<TcpStream>>> {
+        let address = uri.authority().ok_or(io::ErrorKind::InvalidInput)?;
+        let stream = TcpStream::connect(address.as_str()).await?;
+        stream.set_nodelay(true)?;
+        let mut stream = self.credentials.connect(stream, Protocol::Grpc, &self.expected).await?;
+        // An HTTP/2 server sends its settings, or else the alert that refuses our certificate.
+        // Read by HTTP/2, that alert would show as a closed connection.
+        if let Ok(Err(error)) = timeout(VERDICT_TIMEOUT, stream.fill_buf()).await {
+            return Err(Credentials::explain_late_refusal(error));
+        }
+        Ok(TokioIo::new(stream))
+    }
+}
+
+impl tower::Service<Uri> for Secure {
+    type Response = TokioIo<TlsStream<TcpStream>>;
+    type Error = io::Error;
+    type Future = BoxFuture<'static, io::Result<Self::Response>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, uri: Uri) -> Self::Future {
+        self.clone().open(uri).boxed()
+    }
+}

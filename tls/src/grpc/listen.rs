@@ -1,0 +1,171 @@
+//! Accepts connections within a listener's limits, and hands tonic those that are let in.
+//!
+//! Each handshake has its own task and a place in a [`Lobby`], so none holds up another.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use futures::Stream;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::mpsc;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tonic::Status;
+use tonic::transport::Server;
+
+use super::connection::Socket;
+use super::refuse::refuse_first_call;
+use super::{Caller, Connection};
+use crate::{Credentials, Lobby, Place, Protocol, Seats, explain};
+
+/// Connections that have not yet finished TLS and begun HTTP/2.
+const MAX_HANDSHAKES: usize = 256;
+
+/// How long they have for both.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The headers of one call.
+const MAX_HEADER_BYTES: u32 = 8 << 10;
+
+/// The pause after a failed accept, which would fail again at once if descriptors ran out.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+
+/// The first byte of a TLS handshake, and that of HTTP/2's preface.
+const TLS_START: u8 = 0x16;
+const HTTP2_START: u8 = b'P';
+
+/// What one listener allows.
+#[derive(Debug, Clone, Copy)]
+pub struct Limits {
+    /// Connections in all.
+    pub connections: usize,
+    /// Connections from one identity.
+    pub connections_for_one: usize,
+    /// Calls at once on one connection.
+    pub streams: u32,
+    /// The bytes that a connection may send ahead of what its calls have read.
+    pub window_bytes: u32,
+}
+
+/// A server that keeps each connection within `limits`. Give it [`incoming`].
+pub fn server(limits: Limits) -> Server {
+    Server::builder()
+        .max_concurrent_streams(limits.streams)
+        .initial_stream_window_size(limits.window_bytes)
+        .initial_connection_window_size(limits.window_bytes)
+        .http2_max_header_list_size(MAX_HEADER_BYTES)
+}
+
+/// The connections that are let in. With `tls`, each has shown a certificate with an identity.
+pub fn incoming(
+    listener: TcpListener,
+    tls: Option<Credentials>,
+    limits: Limits,
+) -> impl Stream<Item = io::Result<Connection>> + Send {
+    let (admit, admitted) = mpsc::channel(MAX_HANDSHAKES);
+    let seats = Seats::new(limits.connections, limits.connections_for_one);
+    let lobby = Lobby::new(MAX_HANDSHAKES);
+    let acceptor =
+        Acceptor { listener, lobby, door: Door { tls, seats, admit }, admitted, arrived: None };
+    futures::stream::unfold(acceptor, |mut acceptor| async move {
+        acceptor.next().await.map(|connection| (Ok(connection), acceptor))
+    })
+}
+
+struct Acceptor {
+    listener: TcpListener,
+    lobby: Lobby,
+    door: Door,
+    admitted: mpsc::Receiver<Connection>,
+    /// The connection that waits for a place. Those behind it wait in the kernel.
+    arrived: Option<(TcpStream, SocketAddr)>,
+}
+
+impl Acceptor {
+    async fn next(&mut self) -> Option<Connection> {
+        loop {
+            let hang_up = CancellationToken::new();
+            tokio::select! {
+                biased;
+                connection = self.admitted.recv() => return connection,
+                place = self.lobby.enter(hang_up.clone()), if self.arrived.is_some() => {
+                    let (stream, address) = self.arrived.take()?;
+                    let caller = Caller { address, identity: None, hang_up };
+                    tokio::spawn(self.door.clone().attend(stream, caller, place));
+                }
+                accepted = self.listener.accept(), if self.arrived.is_none() => match accepted {
+                    Ok(arrived) => self.arrived = Some(arrived),
+                    Err(error) => {
+                        tracing::warn!(%error, "cannot accept a connection");
+                        sleep(ACCEPT_RETRY_DELAY).await;
+                    }
+                },
+            }
+        }
+    }
+}
+
+#[derive(Clone)]
+struct Door {
+    tls: Option<Credentials>,
+    seats: Seats,
+    admit: mpsc::Sender<Connection>,
+}
+
+impl Door {
+    async fn attend(self, stream: TcpStream, caller: Caller, _place: Place) {
+        let (client, hang_up) = (caller.address, caller.hang_up.clone());
+        let handshake = timeout(HANDSHAKE_TIMEOUT, self.shake_hands(stream, caller));
+        let cause = match hang_up.run_until_cancelled(handshake).await {
+            Some(Ok(Ok(()))) => return,
+            // Health checks connect and leave.
+            Some(Ok(Err(error))) if error.kind() != io::ErrorKind::InvalidData => {
+                return tracing::debug!(%client, %error, "a connection ended in its handshake");
+            }
+            Some(Ok(Err(error))) => error.to_string(),
+            Some(Err(_)) => format!("its handshake took more than {HANDSHAKE_TIMEOUT:?}"),
+            None => "its handshake was the slowest of too many".to_owned(),
+        };
+        hang_up.cancel();
+        tracing::warn!(%client, %cause, "refused a connection");
+    }
+
+    async fn shake_hands(&self, mut stream: TcpStream, mut caller: Caller) -> io::Result<()> {
+        stream.set_nodelay(true)?;
+        let mut start = [0];
+        if stream.peek(&mut start).await? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        let mut socket: Box<dyn Socket> = match (&self.tls, start) {
+            (None, [TLS_START]) => {
+                refuse_first_call(&mut stream, Status::unimplemented("")).await;
+                return Err(explain::refusal("the client speaks TLS, and we have none".into()));
+            }
+            (None, _) => Box::new(stream),
+            (Some(_), [HTTP2_START]) => {
+                let advice = "the server requires TLS and a client certificate; give --tls-dir";
+                refuse_first_call(&mut stream, Status::unauthenticated(advice)).await;
+                return Err(explain::refusal("the client does not speak TLS".into()));
+            }
+            (Some(tls), _) => {
+                let (stream, identity) = tls.accept(stream, Protocol::Grpc).await?;
+                caller.identity = Some(identity);
+                Box::new(stream)
+            }
+        };
+        match self.seats.take(caller.identity.as_ref()) {
+            Ok(seat) => {
+                let (connection, opened) = Connection::new(socket, caller, seat);
+                // If the server has stopped, the connection is dropped, which ends the wait.
+                drop(self.admit.send(connection).await);
+                let _ = opened.await;
+                Ok(())
+            }
+            Err(full) => {
+                refuse_first_call(&mut socket, Status::unavailable(full.to_string())).await;
+                Err(explain::refusal(full.to_string()))
+            }
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! Who is at the other end of a connection, and how much of a server they may take up.
+//!
+//! A certificate gives its holder an [`Identity`]. [`Credentials`] are one holder's certificate,
+//! key and trusted CAs, and follow their files as they are rotated. [`grpc`] listens and dials
+//! with or without them. A [`Lobby`] and [`Seats`] bound what clients hold on any listener.
+//! [`Authority`] is the starter CA.
+
+mod authority;
+mod credentials;
+mod explain;
+mod files;
+pub mod grpc;
+mod identity;
+mod lobby;
+mod seats;
+#[cfg(test)]
+mod tests;
+mod verifier;
+
+pub use authority::{Authority, AuthorityError, Issued, Validity};
+pub use credentials::{Credentials, Expected, Protocol, TlsStream};
+pub use files::{CredentialsError, Files};
+pub use identity::{Identity, IdentityError, Role};
+pub use lobby::{Lobby, Place};
+pub use seats::{NoSeat, Seat, Seats};
