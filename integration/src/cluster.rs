@@ -114,6 +114,12 @@ impl Cluster {
         self.take_process(name).terminate().success();
     }
 
+    /// A daemon that is running.
+    #[track_caller]
+    pub fn process(&self, name: &str) -> &Process {
+        self.daemons[name].process.as_ref().expect("a running daemon")
+    }
+
     fn take_process(&mut self, name: &str) -> Process {
         let process = self.daemons.get_mut(name).and_then(|daemon| daemon.process.take());
         process.unwrap_or_else(|| panic!("{name} is not running"))

@@ -56,6 +56,11 @@ impl Process {
         self.child.id()
     }
 
+    /// Its standard error so far.
+    pub fn log(&self) -> String {
+        read(&self.stderr)
+    }
+
     /// Panics if it has ended.
     #[track_caller]
     pub fn assert_running(&mut self) {

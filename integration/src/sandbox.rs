@@ -30,7 +30,7 @@ pub(crate) static BALLAST: LazyLock<String> = LazyLock::new(|| {
 /// Where a test runs programs. They start in its directory, so relative paths stay inside it.
 ///
 /// A command line is split at spaces and never meets a shell. Its first word is a program on the
-/// `PATH`, or `ballast` for the binary under test.
+/// `PATH`, or `ballast` for the binary under test, which may follow `env NAME=VALUE`.
 #[derive(Debug)]
 pub struct Sandbox {
     dir: TempDir,
@@ -73,8 +73,9 @@ impl Sandbox {
     pub fn start_words(&self, name: &str, words: &[&str]) -> Process {
         let count = self.started.fetch_add(1, Ordering::Relaxed);
         let mut words = words.to_vec();
-        if words[0] == "ballast" {
-            words[0] = &BALLAST;
+        let program = words.iter_mut().find(|word| **word != "env" && !word.contains('='));
+        if let Some(program) = program.filter(|word| **word == "ballast") {
+            *program = &BALLAST;
         }
         Process::start(self.dir.path(), &self.path(format!("logs/{count:05}-{name}")), &words)
     }
