@@ -61,7 +61,11 @@ fn parse(text: &str) -> Result<Vec<Measurement>> {
         let first = row.iter().map(clean).find(|cell| !cell.is_empty());
         // Files that were joined repeat their header.
         let repeats_header = row.iter().map(clean).eq(header.cells.iter().map(clean));
-        first.is_some_and(|cell| !cell.starts_with('#')) && !repeats_header
+        // Neither the label `#1` nor the error `#N/A` may hide a measurement.
+        let has_number = || row.iter().any(|cell| numbers::parse(clean(cell), Some('.')).is_ok());
+        let is_remark =
+            |cell: &str| cell.starts_with("# ") || cell.starts_with(['#', '`']) && !has_number();
+        first.is_some_and(|cell| !is_remark(cell)) && !repeats_header
     };
     let rows = rows(rest, header.delimiter).map(|(line, row)| (header.line + line, row));
     let rows: Vec<_> = rows.filter(|(_, row)| is_data(row)).collect();
@@ -223,7 +227,7 @@ mod tests {
         for text in [
             "sep=;\nLab \"B, März;;\n;;\nWorkers;Request Size;READ SHARE;IOPS;\n\n\
              8;4.096;0,6;60.961;\n;;;;\n# warm\n2;65.536;1,0;1.234,5;",
-            "Name\tIOPS\tRr (%)\tL [KiB]\tNP\n\"a\nb\"\t60 961\t60\t4\t8.0\nc\t1234.5\t100\t64\t2\n",
+            "Name\tIOPS\tRr (%)\tL [KiB]\tNP\n\"a\nb\"\t60 961\t60\t4\t8.0\n#2\t1234.5\t100\t64\t2\n",
             "size , threads , read_ratio , requests/s\n4 KiB , 8 , 60 % ,\"60,961\"\n\
              size , threads , read_ratio , requests/s\n64k,=\"2\",100%,1.2345E+03\n",
         ] {
@@ -244,6 +248,7 @@ mod tests {
             ("0,1,4096,0.6,60961", "processors is 0"),
             ("2.5,1,4096,0.6,60961", "not a whole number"),
             ("8,1,1e30,0.6,60961", "too large"),
+            ("#N/A,1,4096,0.6,60961", "processors is \"#N/A\""),
             ("Total,,,,62195.5", "processors is \"Total\""),
             ("8,1,4096,\"0,6\",60.961", "could be 60.961 or 60961"),
         ] {

@@ -72,6 +72,10 @@ fn from_json<T: DeserializeOwned>(json: &str) -> Result<T> {
         let (line, column, text) = (error.line(), error.column(), error.to_string());
         let cause = text.strip_suffix(&format!(" at line {line} column {column}")).unwrap_or(&text);
         let cause = if error.is_eof() { "the file is cut short" } else { cause };
+        let words = [("f64", "a number"), ("u32", "a whole number"), ("u64", "a whole number")];
+        let cause = words.iter().fold(cause.to_owned(), |cause, (rust, plain)| {
+            cause.replace(&format!("expected {rust}"), &format!("expected {plain}"))
+        });
         anyhow!("line {line}, column {column}: {cause:.MAX_CAUSE_CHARS$}")
     })
 }
@@ -129,7 +133,7 @@ mod tests {
             ("1.5", "-Infinity", 7, "-Infinity is not a number"),
             ("1.5", "1e999", 7, "out of range"),
             ("1.5", "-1", 7, "iops is -1"),
-            ("1.5", "\"1,5\"", 7, "invalid type: string"),
+            ("1.5", "\"1,5\"", 7, "expected a number"),
             ("[\"a\"]", "\"z\"", 8, "there is no drive \"z\""),
             ("\"node\": \"n1\", ", "", 3, "missing field `node`"),
             ("\"node\": \"n1\"", "\"node\": \"n1\", \"NODE\": \"n2\"", 3, "duplicate field"),

@@ -52,7 +52,8 @@ pub fn tidy(text: &str) -> Result<Tidy> {
     let titles = text.split_inclusive('\n').take_while(is_title);
     let (title_lines, title_bytes) =
         titles.fold((0, 0), |(lines, bytes), title| (lines + 1, bytes + title.len()));
-    let mut rest = &text[title_bytes..];
+    // A snapshot that was pasted from a page can end with the page's code fence.
+    let mut rest = text[title_bytes..].trim_end().trim_end_matches('`');
     ensure!(
         rest.trim_start().starts_with(['{', '/']),
         "it holds no JSON object with \"drives\" and \"volumes\""

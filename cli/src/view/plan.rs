@@ -232,10 +232,10 @@ impl Step {
         let mut lines = vec![
             format!("Why: {}", self.reason),
             format!(
-                "Copies {} in about {}, adding {} to hosts' waiting{}",
+                "Copies {} in about {}, adding {:.1} s to hosts' waiting{}",
                 Bytes(self.bytes),
                 time(self.copy_seconds),
-                milliseconds(self.penalty_seconds * 1e3),
+                self.penalty_seconds,
                 payback.unwrap_or_default()
             ),
             format!("Cluster: response {}", self.predicted.summary()),
