@@ -6,11 +6,18 @@
 //!
 //! - Requests that found the drive idle correct the overheads and the bandwidth.
 //! - The time spent at each depth corrects the parallelism.
+//! - Bursts that end in stalls show a limit on the drive's rate: see `rate_limit`.
 //!
 //! Times are durations since any fixed start.
 
+mod rate_limit;
+
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
+pub use self::rate_limit::RateLimit;
+use self::rate_limit::Watch;
 use crate::drive_model::{DriveModel, RequestCost};
 use crate::queue::MAX_DEPTH;
 
@@ -137,11 +144,31 @@ fn bounded(cost: RequestCost) -> RequestCost {
     }
 }
 
+/// All that is known of a drive's speed, in the form in which it is stored.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Learned {
+    /// What requests cost while no limit holds them back.
+    #[serde(flatten)]
+    pub unlimited: DriveModel,
+    /// For reads, then writes.
+    #[serde(default)]
+    pub limits: [RateLimit; 2],
+}
+
+impl From<DriveModel> for Learned {
+    fn from(unlimited: DriveModel) -> Self {
+        Self { unlimited, limits: Default::default() }
+    }
+}
+
 /// Keeps a drive's model in step with its live requests.
 #[derive(Debug, Clone)]
 pub struct Learner {
     /// For reads, then writes.
     costs: [RequestCost; 2],
+    limits: [RateLimit; 2],
+    watches: [Watch; 2],
     window: Vec<Observation>,
     /// The last completion before the window. What began earlier overlapped requests now gone.
     window_began: Duration,
@@ -151,9 +178,12 @@ pub struct Learner {
 
 impl Learner {
     /// Starts from a probed or stored model. Impossible values are brought within bounds.
-    pub fn new(model: DriveModel) -> Self {
+    pub fn new(start: impl Into<Learned>) -> Self {
+        let Learned { unlimited, limits } = start.into();
         Self {
-            costs: [model.read, model.write].map(bounded),
+            costs: [unlimited.read, unlimited.write].map(bounded),
+            limits,
+            watches: Default::default(),
             window: Vec::new(),
             window_began: Duration::ZERO,
             latest: Duration::ZERO,
@@ -163,12 +193,23 @@ impl Learner {
 
     /// What is known so far. Every value is finite, and no request is free.
     pub fn model(&self) -> DriveModel {
-        DriveModel { read: self.costs[0], write: self.costs[1] }
+        let [read, write] = [0, 1].map(|kind| bounded(self.limits[kind].apply(self.costs[kind])));
+        DriveModel { read, write }
+    }
+
+    /// What a later learner of the same drive should start from.
+    pub fn learned(&self) -> Learned {
+        let [read, write] = self.costs;
+        Learned { unlimited: DriveModel { read, write }, limits: self.limits }
     }
 
     /// Notes a request. Give it every one, in about the order in which they complete.
     pub fn observe(&mut self, request: Observation) {
         self.latest = self.latest.max(request.ended);
+        if request.work != Work::Other {
+            let kind = usize::from(request.work == Work::Write);
+            self.watches[kind].observe_live(&request, &self.costs[kind], &mut self.limits[kind]);
+        }
         if self.window.len() < WINDOW_REQUESTS {
             self.window.push(request);
         }

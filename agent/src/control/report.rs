@@ -130,7 +130,7 @@ impl Reporter {
 /// Stores the drives' models and the volumes' load profiles.
 pub(crate) async fn save_what_was_learned(volumes: &Volumes) {
     let node = volumes.node();
-    let models = node.drives.iter().map(|drive| Change::DriveModel(drive.id(), drive.model()));
+    let models = node.drives.iter().map(|drive| Change::DriveModel(drive.id(), drive.learned()));
     let profile = |volume: Arc<Volume>| Some(Change::Profile(volume.id(), volume.profile()?));
     let changes = models.chain(volumes.all_owned().into_iter().filter_map(profile)).collect();
     node.store.commit(changes).await;

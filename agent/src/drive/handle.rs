@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use ballast_model::drive_model::DriveModel;
 use ballast_model::emulation::Profile;
 use ballast_model::ids::{DriveId, SlotIndex, VolumeId};
-use ballast_model::learner::Learner;
+use ballast_model::learner::{Learned, Learner};
 use ballast_model::load::Load;
 use ballast_model::name::Name;
 use ballast_model::throttle::CopyLimits;
@@ -66,7 +66,7 @@ impl Drive {
         description: Description,
         clock: Clock,
         slots: SlotTable,
-        model: DriveModel,
+        model: impl Into<Learned>,
         device: Box<dyn Device>,
     ) -> Self {
         let (name, layout) = (description.name.clone(), description.layout);
@@ -123,6 +123,11 @@ impl Drive {
     /// The drive's speed, as learned so far.
     pub fn model(&self) -> DriveModel {
         self.0.shared.state.lock().dispatcher.model()
+    }
+
+    /// What the drive's next start should be given.
+    pub fn learned(&self) -> Learned {
+        self.0.shared.state.lock().learned
     }
 
     /// Each volume that has slots here, with the digest of [`Self::slots_of`] it.

@@ -1,10 +1,11 @@
-//! Measures a drive that has no model yet, in about a second. It writes only to free slots.
+//! Measures a drive that has no model yet, in about a second, or a few if something limits its
+//! rate. It writes only to free slots.
 
 use std::time::Duration;
 
 use ballast_model::drive_model::{DriveModel, RequestCost};
 use ballast_model::ids::SlotIndex;
-use ballast_model::learner::{Observation, Probe, Work};
+use ballast_model::learner::{Learned, Observation, Probe, RateLimit, Work};
 use ballast_model::units::CHUNK_BYTES;
 use rand::rngs::SmallRng;
 use rand::{Rng, RngExt, SeedableRng};
@@ -31,6 +32,13 @@ const LARGE_REQUESTS: usize = 10;
 const DEPTHS: [usize; 3] = [4, 16, 64];
 const REQUESTS_PER_DEPTH: usize = 6;
 
+/// A drive that stalled is kept busy for this long, or for this many bytes, to see whether it is
+/// held to a rate.
+const LIMIT_TIME: Duration = Duration::from_millis(900);
+const LIMIT_BYTES: u32 = 32 << 20;
+/// Deep enough that a whole burst takes few wake-ups, which a busy machine delays.
+const LIMIT_DEPTHS: (usize, usize) = (32, 4);
+
 /// `sparse` says that what has never been written reads without touching a drive.
 pub(super) async fn probe(
     device: &mut (dyn Device + 'static),
@@ -38,7 +46,7 @@ pub(super) async fn probe(
     layout: Layout,
     slots: &SlotTable,
     sparse: bool,
-) -> Result<DriveModel, Errno> {
+) -> Result<Learned, Errno> {
     let mut prober = Prober { device, clock, random: SmallRng::seed_from_u64(0) };
     let spread = |count: u32| (count as usize).div_ceil(SLOTS).max(1);
     let free = Vec::from_iter(slots.free_list().step_by(spread(slots.free_slots())));
@@ -62,7 +70,11 @@ pub(super) async fn probe(
         }
     };
     let read = prober.measure(Action::Read, &mut places).await?;
-    Ok(DriveModel { read, write: write.unwrap_or(read) })
+    let write = write.unwrap_or(read);
+    Ok(Learned {
+        unlimited: DriveModel { read: read.0, write: write.0 },
+        limits: [read.1, write.1],
+    })
 }
 
 /// The offsets for each stage.
@@ -108,14 +120,19 @@ struct Prober<'a> {
 
 impl Prober<'_> {
     /// Runs every stage, and cuts `places` down to those that it reached.
-    async fn measure(&mut self, action: Action, places: &mut Places) -> Result<RequestCost, Errno> {
-        let mut probe = Probe::default();
+    async fn measure(
+        &mut self,
+        action: Action,
+        places: &mut Places,
+    ) -> Result<(RequestCost, RateLimit), Errno> {
+        let (mut probe, mut all) = (Probe::default(), Vec::new());
         for (offsets, bytes, sequential, seen) in [
             (&mut places.random, SMALL_BYTES, false, &mut probe.random),
             (&mut places.sequential, SMALL_BYTES, true, &mut probe.sequential),
             (&mut places.large, CHUNK_BYTES, true, &mut probe.large),
         ] {
-            *seen = self.stage(action, bytes, 1, offsets).await?;
+            *seen = self.stage(action, bytes, 1, offsets, STAGE_TIME).await?;
+            all.extend_from_slice(seen);
             offsets.truncate(seen.len());
             seen.retain(|request| request.sequential == sequential);
         }
@@ -124,14 +141,27 @@ impl Prober<'_> {
             let offsets = Vec::from_iter(
                 places.deep.iter().copied().cycle().take(depth * REQUESTS_PER_DEPTH),
             );
-            probe.deep = self.stage(action, SMALL_BYTES, depth, &offsets).await?;
+            probe.deep = self.stage(action, SMALL_BYTES, depth, &offsets, STAGE_TIME).await?;
+            all.extend_from_slice(&probe.deep);
             reached = probe.deep.len().max(reached);
             if probe.cost().parallelism < depth as f64 / 2.0 {
                 break;
             }
         }
         places.deep.truncate(reached);
-        Ok(probe.cost())
+
+        let (cost, mut limit) = (probe.cost(), RateLimit::default());
+        if RateLimit::is_suspected(&cost, &all) {
+            for (offsets, bytes, depth) in [
+                (&places.random, SMALL_BYTES, LIMIT_DEPTHS.0),
+                (&places.large, CHUNK_BYTES, LIMIT_DEPTHS.1),
+            ] {
+                let again = offsets.iter().copied().cycle().take((LIMIT_BYTES / bytes) as usize);
+                let offsets = Vec::from_iter(again);
+                limit.probe(&cost, &self.stage(action, bytes, depth, &offsets, LIMIT_TIME).await?);
+            }
+        }
+        Ok((cost, limit))
     }
 
     /// Keeps `depth` requests on the device until the offsets or the time run out.
@@ -141,6 +171,7 @@ impl Prober<'_> {
         bytes: u32,
         depth: usize,
         offsets: &[u64],
+        time: Duration,
     ) -> Result<Vec<Observation>, Errno> {
         let work = if action == Action::Read { Work::Read } else { Work::Write };
         // Random bytes, for some drives compress what they are given.
@@ -163,7 +194,7 @@ impl Prober<'_> {
                 let sequential = key > 0 && offsets[key - 1] + u64::from(bytes) == offset;
                 seen.push(Observation { work, bytes, sequential, began, ended });
                 outcome = outcome.and(result);
-                if outcome.is_ok() && (sent < MIN_REQUESTS || ended < start + STAGE_TIME) {
+                if outcome.is_ok() && (sent < MIN_REQUESTS || ended < start + time) {
                     commands.extend(command(sent + commands.len(), ended));
                 }
             }

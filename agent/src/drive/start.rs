@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use ballast_model::drive_model::DriveModel;
 use ballast_model::emulation::Emulator;
 use ballast_model::ids::ClusterId;
+use ballast_model::learner::Learned;
 use ballast_model::units::{Bytes, CHUNK_BYTES, MIB, PageSize};
 use rustix::io::Errno;
 
@@ -33,7 +33,7 @@ impl ClaimedDrive {
         self,
         cluster: ClusterId,
         page_size: PageSize,
-        model: Option<DriveModel>,
+        model: Option<Learned>,
     ) -> Result<Drive, OpenError> {
         let engine = Engine::best_for(&self.file);
         self.start_on(engine, Binding { cluster, page_size }, model).await
@@ -44,7 +44,7 @@ impl ClaimedDrive {
         self,
         engine: Engine,
         binding: Binding,
-        model: Option<DriveModel>,
+        model: Option<Learned>,
     ) -> Result<Drive, OpenError> {
         let layout = self.layout_for(binding)?;
         let Self { file, superblock, name, tier, emulate } = self;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use ballast_model::ids::SlotIndex;
-use ballast_model::learner::Learner;
+use ballast_model::learner::{Learned, Learner};
 use ballast_model::name::Name;
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
@@ -41,6 +41,7 @@ pub(super) struct State {
     pub phase: Phase,
     pub slots: SlotTable,
     pub dispatcher: Dispatcher,
+    pub learned: Learned,
     /// Blocks of the label table that differ from `slots`.
     pub stale_label_blocks: FxHashSet<u32>,
     /// Reservations, sealings and releases that are under way.
@@ -94,6 +95,7 @@ impl Shared {
                 device.block_bytes(),
                 learner.model(),
             ),
+            learned: learner.learned(),
             stale_label_blocks: FxHashSet::default(),
             changes: 0,
             worker: None,
@@ -216,6 +218,7 @@ impl Worker {
             let mut state = shared.state.lock();
             if let Some(model) = model {
                 state.dispatcher.set_model(now, model);
+                state.learned = learner.learned();
             }
             for completion in completions.drain(..) {
                 state.dispatcher.complete(now, completion, learner, effects);

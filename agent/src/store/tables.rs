@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ballast_model::drive_model::DriveModel;
 use ballast_model::ids::{DriveId, Epoch, Generation, PageIndex, SlotIndex, VolumeId};
+use ballast_model::learner::Learned;
 use ballast_model::load::LoadProfile;
 use ballast_proto::node as wire;
 use prost::Message;
@@ -29,7 +29,7 @@ const PAGES: TableDefinition<(u128, u32), &[u8]> = TableDefinition::new("pages")
 const PROFILES: TableDefinition<u128, &[u8]> = TableDefinition::new("profiles");
 /// A volume's [`WritesRecord`] in JSON.
 const WRITES: TableDefinition<u128, &[u8]> = TableDefinition::new("writes");
-/// A [`DriveModel`] in JSON.
+/// A [`Learned`] in JSON.
 const DRIVE_MODELS: TableDefinition<u128, &[u8]> = TableDefinition::new("drive-models");
 
 pub(crate) enum Change {
@@ -42,7 +42,7 @@ pub(crate) enum Change {
     /// Removes the volume's page map, its account of writes and its profile.
     ClearPages(VolumeId),
     Profile(VolumeId, LoadProfile),
-    DriveModel(DriveId, DriveModel),
+    DriveModel(DriveId, Learned),
 }
 
 /// Checks the format of an old store, or marks a new one, and creates the tables.
@@ -266,7 +266,7 @@ impl Contents {
     }
 
     /// A model that cannot be read counts as absent, since it can be learned again.
-    pub fn drive_model(&self, drive: DriveId) -> Result<Option<DriveModel>, StoreError> {
+    pub fn drive_model(&self, drive: DriveId) -> Result<Option<Learned>, StoreError> {
         self.read(|transaction| {
             let table = transaction.open_table(DRIVE_MODELS)?;
             let value = table.get(drive.as_u128())?;

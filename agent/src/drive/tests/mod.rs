@@ -49,7 +49,7 @@ fn claim(spec: &DriveSpec) -> Result<ClaimedDrive, OpenError> {
 
 /// Starts a drive without probing it.
 async fn start(spec: &DriveSpec) -> Drive {
-    let model = spec.emulate.unwrap_or(Profile::SSD).model();
+    let model = spec.emulate.unwrap_or(Profile::SSD).model().into();
     claim(spec).unwrap().start(CLUSTER, page_size(), Some(model)).await.unwrap()
 }
 

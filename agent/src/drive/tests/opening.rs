@@ -111,7 +111,9 @@ async fn a_drive_of_another_cluster_or_page_size_is_refused_untouched() {
     let (scratch, other) = (Scratch::new(""), ClusterId::from_u128(9));
     let start = async |cluster, page_bytes: u64| {
         let claimed = claim_all(std::slice::from_ref(&scratch.spec), None).unwrap().remove(0);
-        claimed.start(cluster, page_bytes.try_into().unwrap(), Some(Profile::SSD.model())).await
+        claimed
+            .start(cluster, page_bytes.try_into().unwrap(), Some(Profile::SSD.model().into()))
+            .await
     };
     assert!(matches!(start(CLUSTER, GIB).await, Err(OpenError::TooSmall { .. })));
     start(other, MIB).await.unwrap().close().await;
@@ -170,8 +172,10 @@ async fn drives_are_found_by_uuid_when_their_paths_change_places() {
     let run = async || {
         let mut found = Vec::new();
         for claimed in claim_all(&specs, None).unwrap() {
-            let drive =
-                claimed.start(CLUSTER, page_size(), Some(Profile::SSD.model())).await.unwrap();
+            let drive = claimed
+                .start(CLUSTER, page_size(), Some(Profile::SSD.model().into()))
+                .await
+                .unwrap();
             let identity =
                 (drive.id(), drive.name().clone(), drive.tier().clone(), drive.emulation());
             found.push((identity, drive.path().to_owned()));

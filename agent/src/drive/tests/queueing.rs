@@ -176,7 +176,8 @@ async fn the_probe_recovers_each_emulated_profile() {
 async fn live_requests_correct_a_stored_model() {
     let scratch = Scratch::new("emulate=hdd,speed=2");
     let claimed = claim(&scratch.spec).unwrap();
-    let drive = claimed.start(CLUSTER, page_size(), Some(Profile::HDD.model())).await.unwrap();
+    let drive =
+        claimed.start(CLUSTER, page_size(), Some(Profile::HDD.model().into())).await.unwrap();
     let slot = reserve(&drive, 1, Fill::Zeros).await;
     let began = Instant::now();
     while drive.model().read.overhead_seconds > 0.006 {

@@ -15,7 +15,7 @@ async fn check_engine(engine: Engine) {
     let binding = Binding { cluster: CLUSTER, page_size: page_size() };
     let claimed = claim(&scratch.spec).unwrap();
     check_against_arrays(
-        &claimed.start_on(engine, binding, Some(Profile::SSD.model())).await.unwrap(),
+        &claimed.start_on(engine, binding, Some(Profile::SSD.model().into())).await.unwrap(),
     )
     .await;
 }
