@@ -45,8 +45,16 @@ pub(crate) struct SlotReply {
     pub era: Era,
     /// What was read.
     pub data: Buffer,
-    /// A checksum, or a reserved slot's index.
+    /// A checksum, a reserved slot's index, or what [`Self::broke_run`] reads.
     pub number: u64,
+}
+
+impl SlotReply {
+    /// Whether the drive came to this host read or write from another volume's. It then had to
+    /// seek, even if the request follows its own volume's last.
+    pub fn broke_run(&self) -> bool {
+        self.number == 1
+    }
 }
 
 impl SlotRequest {
@@ -98,6 +106,9 @@ pub(crate) async fn call_local(
 
 async fn perform(node: &Node, drive: &Drive, request: SlotRequest) -> Result<SlotReply, IoError> {
     let mut reply = SlotReply { era: node.identity.era, data: Buffer::default(), number: 0 };
+    if let Some(range) = request.payload().filter(|range| range.class == Class::Host) {
+        reply.number = drive.changes_volume(range.slot).into();
+    }
     match request {
         SlotRequest::Read(at) => {
             reply.data = drive.read(at.slot, at.offset, at.len, at.class).await?

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use ballast_model::drive_model::DriveModel;
@@ -57,6 +58,8 @@ struct Inner {
     description: Description,
     shared: Arc<Shared>,
     foreign: Option<Mutex<ForeignLoad>>,
+    /// Half of the ID of the volume that the last host request was for.
+    last_volume: AtomicU64,
     #[cfg(test)]
     faults: Switch,
 }
@@ -80,6 +83,7 @@ impl Drive {
                 .disk
                 .map(|disk| ForeignLoad::new(disk, Counters::read(disk)).into()),
             description,
+            last_volume: AtomicU64::default(),
             #[cfg(test)]
             faults,
         }))
@@ -164,6 +168,12 @@ impl Drive {
         slot: Slot,
     ) -> impl Future<Output = Result<(), DriveError>> + Send + use<> {
         lifecycle::release(&self.0.shared, slot)
+    }
+
+    /// Notes a host request, and says whether the one before it was for another volume.
+    pub(crate) fn changes_volume(&self, slot: Slot) -> bool {
+        let volume = slot.label.volume.as_u128() as u64;
+        self.0.last_volume.swap(volume, Ordering::Relaxed) != volume
     }
 
     /// Reads `len` bytes at `offset` in the slot. They lie within one chunk, at any alignment.

@@ -37,6 +37,7 @@ impl Volume {
             let range = SlotRange { slot, offset: within, len, class: Class::Host };
             match slots::call(&self.node, place.drive, SlotRequest::Read(range), deadline).await {
                 Ok(reply) => {
+                    let sequential = sequential && !reply.broke_run();
                     let access = Access { page, len, write: false, sequential };
                     self.state.lock().heat.count(access, began.elapsed());
                     return Ok(reply.data);
@@ -56,7 +57,7 @@ impl Volume {
         let deadline = began + self.node.unreachable_timeout;
         let (page, within) = self.node.page_size.locate(offset);
         let len = data.len() as u32;
-        let (_lock, place, mirror, sequential) = loop {
+        let (_lock, place, mirror, mut sequential) = loop {
             let lock = self.locks.lock(offset, len.into()).await;
             {
                 let mut state = self.state.lock();
@@ -75,7 +76,9 @@ impl Volume {
         let era = match mirror {
             None => {
                 let request = SlotRequest::Write { range, data, fua };
-                Some(slots::call(&self.node, place.drive, request, deadline).await?.era)
+                let reply = slots::call(&self.node, place.drive, request, deadline).await?;
+                sequential &= !reply.broke_run();
+                Some(reply.era)
             }
             Some(page_move) => {
                 Box::pin(page_move.write_both(&self.node, range, data, fua, deadline)).await?
