@@ -3,7 +3,7 @@
 # rustup puts cargo here, and only a new login shell would find it.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: build demo test bench-demo
+.PHONY: build demo test bench-demo bench-prediction
 
 build:
 	@scripts/install-packages build
@@ -34,3 +34,6 @@ test-chaos:
 	cargo build --workspace --locked
 	BALLAST_CHAOS_ROUNDS=$(ROUNDS) PATH=$$PATH:/usr/sbin:/sbin \
 		cargo test --workspace --locked --test cluster -- --ignored --nocapture whatever_fails
+
+bench-prediction: build
+	cargo bench --locked -p ballast-integration --bench prediction -- $(ARGS)

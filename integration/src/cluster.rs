@@ -72,8 +72,13 @@ impl Cluster {
 
     /// Starts an agent. Each drive is a `--drive` value without its path.
     pub fn add_agent(&mut self, node: &str, drives: &[&str]) {
+        self.add_agent_with(node, drives, "");
+    }
+
+    /// The same, with further flags.
+    pub fn add_agent_with(&mut self, node: &str, drives: &[&str], flags: &str) {
         let mut line = format!(
-            "agent --node {node} --controller {} --data-dir {node} --nbd-listen {}",
+            "agent {flags} --node {node} --controller {} --data-dir {node} --nbd-listen {}",
             self.controllers,
             self.socket(node),
         );

@@ -10,6 +10,7 @@ mod etcd;
 mod lab;
 mod process;
 mod sandbox;
+mod steady;
 mod wait;
 mod workload;
 
@@ -18,5 +19,6 @@ pub use disk::{Disk, assert_same, noise};
 pub use lab::{HOSTS, Lab};
 pub use process::{Output, Process};
 pub use sandbox::Sandbox;
+pub use steady::{Answered, Requests, SteadyLoad};
 pub use wait::{eventually, eventually_eq};
 pub use workload::{Outcome, Workload};

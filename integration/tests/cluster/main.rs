@@ -10,5 +10,7 @@ mod moves;
 mod planning;
 mod refusals;
 mod security;
+mod snapshots;
+mod throttled;
 mod traces;
 mod volumes;
