@@ -7,7 +7,7 @@
 
 use std::collections::BTreeMap;
 
-use super::cluster::{Applied, Cluster};
+use super::cluster::{Applied, Cluster, ROUNDING};
 use super::facts::Facts;
 use crate::load::Load;
 use crate::queueing::Demand;
@@ -16,6 +16,9 @@ use crate::queueing::Demand;
 const JITTER: f64 = 0.2;
 /// The same for a round trip, which swings with how busy both nodes' processors are.
 const ROUND_TRIP_JITTER: f64 = 0.5;
+
+/// A drive up to this busy stays clear of overload however its load jitters.
+const CALM_UTILIZATION: f64 = 0.7;
 
 /// The fraction of what is at stake that a step must be sure to save, to disturb settled drives.
 pub(super) const STARTING_GAIN: f64 = 0.1;
@@ -28,7 +31,6 @@ pub(super) const LEAST_GAIN: f64 = 0.02;
 /// gain, so that is bounded for a step that adds load only where there is plenty of capacity.
 pub(super) fn stake(cluster: &Cluster, applied: &Applied) -> f64 {
     const RESCUE_STAKE: f64 = 20.0;
-    const CALM_UTILIZATION: f64 = 0.7;
     let is_rescue = applied.touched.iter().all(|(drive, before)| {
         cluster.drives[*drive].reading.peak_utilization
             <= before.peak_utilization.max(CALM_UTILIZATION)
@@ -159,6 +161,15 @@ pub(super) fn assured_gain_between(before: &Cluster, after: &Cluster, doubt: Dou
 fn changed_drives(before: &Cluster, after: &Cluster) -> impl Iterator<Item = usize> {
     (0..before.drives.len()).filter(move |&drive| {
         let [was, is] = [before, after].map(|cluster| cluster.drives[drive].reading.outstanding);
-        (was - is).abs() > was * super::cluster::ROUNDING
+        (was - is).abs() > was * ROUNDING
+    })
+}
+
+/// Whether going from one state to another adds load only to drives that stay calm. Nearer to
+/// overload the objective is so steep that a search always finds a placement that fits the noise.
+pub(super) fn loads_only_calm_drives(before: &Cluster, after: &Cluster) -> bool {
+    before.drives.iter().zip(&after.drives).all(|(was, is)| {
+        is.reading.peak_utilization
+            <= (was.reading.peak_utilization + ROUNDING).max(CALM_UTILIZATION)
     })
 }

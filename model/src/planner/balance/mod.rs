@@ -162,6 +162,7 @@ fn escape<'a>(draft: &mut Draft<'a>, start: Draft<'a>) {
         };
         let least = if draft.steps.len() > first { LEAST_GAIN } else { STARTING_GAIN };
         gain * facts.policy.payback_horizon_seconds > (price(&other) - price(draft)).max(0.0)
+            && noise::loads_only_calm_drives(&draft.cluster, &other.cluster)
             && noise::assured_gain_between(&draft.cluster, &other.cluster, Doubt::All)
                 > least * other.cluster.objective()
     } else {
