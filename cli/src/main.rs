@@ -12,6 +12,7 @@ mod output;
 mod period;
 mod replay;
 mod signals;
+mod simulate;
 mod snapshot_file;
 mod text_file;
 mod tls;
@@ -104,6 +105,8 @@ enum Command {
     /// Summarize a block trace, or replay it onto a volume
     #[command(subcommand)]
     Trace(trace::Command),
+    /// Predict what each tiering policy would do with a block trace, without a cluster
+    Simulate(Box<simulate::Options>),
 }
 
 impl Global {
@@ -146,6 +149,7 @@ async fn run(Cli { command, global }: Cli) -> Result<()> {
         Command::Snapshot(export) => export.run(&global.client()?, format).await,
         Command::Capacity(command) => command.run(format).await,
         Command::Policy(command) => command.run(&global.client()?, format).await,
+        Command::Simulate(options) => simulate::run(*options, format),
         Command::Trace(trace::Command::Stats(stats)) => stats.run(format),
         Command::Trace(trace::Command::Replay(options)) => {
             replay::run(options, &global.client()?, format).await

@@ -28,6 +28,11 @@ pub struct TraceFiles {
 }
 
 impl TraceFiles {
+    /// The files as they were named.
+    pub fn paths(&self) -> &[PathBuf] {
+        &self.files
+    }
+
     pub fn source(&self) -> Result<Source> {
         let reads_stdin = self.files.iter().any(|file| file.as_os_str() == "-");
         ensure!(

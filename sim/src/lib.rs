@@ -7,6 +7,7 @@ mod engine;
 mod error;
 mod outcome;
 mod recording;
+pub mod report;
 mod setup;
 pub mod workload;
 

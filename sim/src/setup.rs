@@ -228,6 +228,44 @@ impl Setup {
         names
     }
 
+    /// The size of the fastest tier. `None` if it has no limit, or is the only tier.
+    pub fn fastest_bytes(&self, recording: &Recording) -> Option<u64> {
+        let [fastest, _, ..] = self.tiers()[..] else { return None };
+        let mut groups = self.drives.iter().filter(|group| group.tier == fastest);
+        groups.try_fold(0u64, |sum, group| Some(sum.saturating_add(group.size?.bytes(recording))))
+    }
+
+    /// The same cluster with `size` shared among the drives of its fastest tier, if it has two.
+    pub fn with_fastest_size(&self, size: Capacity) -> Option<Self> {
+        let [fastest, _, ..] = self.tiers()[..] else { return None };
+        let mut setup = self.clone();
+        let groups: Vec<_> =
+            setup.drives.iter_mut().filter(|group| group.tier == fastest).collect();
+        let drives: f64 = groups.iter().map(|group| group.count as f64).sum();
+        for group in groups {
+            let share = group.count as f64 / drives;
+            group.size = Some(match size {
+                Capacity::Percent(percent) => Capacity::Percent(percent * share),
+                Capacity::Bytes(bytes) => Capacity::Bytes((bytes as f64 * share) as u64),
+            });
+        }
+        Some(setup)
+    }
+
+    /// The drives in words, such as `8 hdd, 1 ssd of 1 GiB`.
+    pub fn describe(&self, recording: &Recording) -> String {
+        let has_nodes = self.drives.windows(2).any(|pair| pair[0].node != pair[1].node);
+        let groups = self.drives.iter().map(|group| {
+            let mut text = format!("{} {}", group.count, group.tier);
+            if let Some(size) = group.size {
+                let each = if group.count == 1 { "" } else { " in all" };
+                text += &format!(" of {}{each}", Bytes(size.bytes(recording)));
+            }
+            if has_nodes { format!("{text} on {}", group.node) } else { text }
+        });
+        groups.collect::<Vec<_>>().join(", ")
+    }
+
     /// Finds the first thing that cannot be simulated.
     pub fn validate(&self) -> Result<(), SimError> {
         let require =

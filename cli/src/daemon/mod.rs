@@ -5,7 +5,7 @@
 //! once it listens, and stops cleanly on SIGINT and SIGTERM.
 
 pub mod agent;
-mod config_file;
+pub mod config_file;
 pub mod controller;
 
 use std::net::SocketAddr;

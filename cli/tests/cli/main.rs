@@ -8,4 +8,5 @@ mod daemons;
 mod demo;
 mod process;
 mod saved_output;
+mod simulate;
 mod snapshots;

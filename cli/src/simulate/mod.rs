@@ -1,0 +1,174 @@
+//! `ballast simulate`: reads a trace once, and runs it under each policy on all cores.
+
+mod cluster;
+mod view;
+
+use std::io::Write;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use anyhow::{Context, Result, ensure};
+use ballast_model::units::Bytes;
+use ballast_sim::report::{Report, SizeRuns};
+use ballast_sim::{Capacity, Method, Outcome, Recorder, Recording, Setup, simulate};
+use tempfile::NamedTempFile;
+
+use self::cluster::Cluster;
+use self::view::Comparison;
+use crate::output::{Format, remark};
+use crate::trace_files::{TraceFiles, bar, scan};
+
+/// The sizes of the fastest tier that a report tries, as percentages of the touched pages.
+const REPORT_PERCENTS: [f64; 8] = [0.0, 2.0, 5.0, 10.0, 20.0, 35.0, 60.0, 100.0];
+/// Each run holds its own state for every page, so more at once would cost too much memory.
+const MAX_THREADS: usize = 8;
+
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    trace: TraceFiles,
+    /// Run the trace this many times as fast as it was captured
+    #[arg(long, value_name = "N", default_value_t = 1.0)]
+    speed: f64,
+    /// none, address-fcfs, cycle, watermark, cache, oracle or adaptive [default: all]
+    #[arg(long, value_name = "POLICY,...", value_delimiter = ',')]
+    policy: Vec<Method>,
+    /// Also try other SSD sizes, and write charts to this HTML file
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+    #[command(flatten)]
+    cluster: Cluster,
+}
+
+pub fn run(options: Options, format: Format) -> Result<()> {
+    let (setup, page_size) = options.cluster.resolve()?;
+    let mut methods = Vec::new();
+    for &method in if options.policy.is_empty() { Method::ALL } else { &options.policy } {
+        methods.extend((!methods.contains(&method)).then_some(method));
+    }
+    let mut recorder = Recorder::new(page_size, options.speed)?;
+    let report_file = options.report.as_deref().map(|path| {
+        let file = begin_report(path, options.trace.paths());
+        file.map(|file| (file, path)).with_context(|| format!("cannot write {}", path.display()))
+    });
+    let report_file = report_file.transpose()?;
+    let reader = scan(&options.trace.source()?, |request| Ok(recorder.push(*request)?))?;
+    let recording = recorder.finish()?;
+
+    let mut warnings = reader.warnings();
+    for caveat in caveats(&recording, &setup, &methods) {
+        remark(format!("warning: {caveat}"));
+        warnings.push(caveat);
+    }
+    let resized = if report_file.is_some() { resized(&recording, &setup) } else { Vec::new() };
+    let swept: Vec<Method> = methods
+        .iter()
+        .copied()
+        .filter(|m| !matches!(m, Method::None | Method::AddressFcfs))
+        .collect();
+    let mut runs: Vec<_> = methods.iter().map(|&method| (&setup, method)).collect();
+    runs.extend(
+        resized.iter().flat_map(|(_, setup)| swept.iter().map(move |&method| (setup, method))),
+    );
+    let mut outcomes = run_all(&recording, &runs)?;
+    let others = outcomes.split_off(methods.len());
+    let sizes = resized.iter().zip(others.chunks(swept.len().max(1)));
+    let sizes: Vec<_> = sizes
+        .map(|((bytes, _), runs)| SizeRuns { bytes: *bytes, outcomes: runs.to_vec() })
+        .collect();
+
+    if let Some((mut file, path)) = report_file {
+        let names = options.trace.paths().iter().map(|path| match path.file_name() {
+            Some(name) if name != "-" => name.to_string_lossy(),
+            _ => "standard input".into(),
+        });
+        let mut title = names.collect::<Vec<_>>().join(", ");
+        if options.speed != 1.0 {
+            title += &format!(" at {} times its speed", options.speed);
+        }
+        let report = Report {
+            title: &title,
+            warnings: &warnings,
+            recording: &recording,
+            setup: &setup,
+            outcomes: &outcomes,
+            sizes: &sizes,
+        };
+        (file.write_all(report.html()?.as_bytes()))
+            .and_then(|()| file.persist(path).map_err(|failure| failure.error))
+            .with_context(|| format!("cannot write {}", path.display()))?;
+        remark(format!("Wrote {}", path.display()));
+    }
+    format.print(&Comparison::new((&reader).into(), &recording, &setup, &outcomes, &sizes))
+}
+
+/// Makes the file that will replace `path`, so that a bad path fails before the runs do any work,
+/// and a failed run leaves an earlier report as it was.
+fn begin_report(path: &Path, traces: &[PathBuf]) -> Result<NamedTempFile> {
+    if let Ok(existing) = path.metadata() {
+        ensure!(existing.is_file(), "it is not an ordinary file");
+        let is_same = |other: std::fs::Metadata| {
+            (other.dev(), other.ino()) == (existing.dev(), existing.ino())
+        };
+        ensure!(!traces.iter().any(|trace| trace.metadata().is_ok_and(is_same)), "it is the trace");
+    }
+    let folder =
+        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    ensure!(folder.is_dir(), "there is no folder {}", folder.display());
+    Ok(tempfile::Builder::new()
+        .permissions(PermissionsExt::from_mode(0o666))
+        .tempfile_in(folder)?)
+}
+
+/// Why some policy will move nothing, which would otherwise look like a fault.
+fn caveats(recording: &Recording, setup: &Setup, methods: &[Method]) -> Vec<String> {
+    let mut caveats = Vec::new();
+    let page_bytes = recording.page_size().bytes();
+    if let Some(bytes) = setup.fastest_bytes(recording).filter(|&bytes| bytes < 2 * page_bytes) {
+        caveats.push(format!(
+            "The fastest tier has {}, and Ballast keeps one page free, so no page is promoted to it. Raise --ssd-size.",
+            Bytes(bytes)
+        ));
+    }
+    let is_short = recording.duration().as_secs_f64() < setup.policy.heat_window_seconds;
+    if is_short
+        && methods.iter().any(|method| matches!(method, Method::Cycle | Method::AddressFcfs))
+    {
+        caveats.push("The trace ends before the first cycle does, so cycle moves nothing.".into());
+    }
+    caveats
+}
+
+/// The cluster with each size of its fastest tier that a report shows.
+fn resized(recording: &Recording, setup: &Setup) -> Vec<(u64, Setup)> {
+    let mut sizes: Vec<u64> =
+        REPORT_PERCENTS.map(|percent| Capacity::Percent(percent).bytes(recording)).into();
+    sizes.dedup();
+    sizes
+        .into_iter()
+        .filter_map(|bytes| Some((bytes, setup.with_fastest_size(Capacity::Bytes(bytes))?)))
+        .collect()
+}
+
+/// The outcomes of the runs, in their order.
+fn run_all(recording: &Recording, runs: &[(&Setup, Method)]) -> Result<Vec<(Method, Outcome)>> {
+    let bar = bar(
+        recording.requests() * runs.len() as u64,
+        "Simulating {bar:30.cyan} {percent}%, {eta} left",
+    )?;
+    let (next, results) =
+        (AtomicUsize::new(0), Vec::from_iter(runs.iter().map(|_| OnceLock::new())));
+    let work = || {
+        let turns = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
+        for at in turns.take_while(|&at| at < runs.len()) {
+            results[at]
+                .get_or_init(|| simulate(recording, runs[at].0, runs[at].1, |sent| bar.inc(sent)));
+        }
+    };
+    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS);
+    std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
+    let outcomes = runs.iter().zip(results.into_iter().filter_map(OnceLock::into_inner));
+    outcomes.map(|((_, method), outcome)| Ok((*method, outcome?))).collect()
+}

@@ -1,0 +1,116 @@
+//! What `ballast simulate` prints.
+
+use ballast_model::units::Bytes;
+use ballast_sim::report::SizeRuns;
+use ballast_sim::{Method, Outcome, Recording, Setup};
+use serde::{Serialize, Serializer};
+
+use crate::output::{View, count, milliseconds, percent, table};
+use crate::view::trace::Reading;
+
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Comparison {
+    /// Always true, so that no copy of these figures passes for a measurement.
+    simulated: bool,
+    #[serde(flatten)]
+    reading: Reading,
+    requests: u64,
+    duration_seconds: f64,
+    touched_bytes: u64,
+    drives: String,
+    ssd_bytes: Option<u64>,
+    policies: Policies,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    sizes: Vec<Size>,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Size {
+    ssd_bytes: u64,
+    policies: Policies,
+}
+
+/// An object whose keys are in the order in which they were asked for.
+#[derive(Debug)]
+struct Policies(Vec<(&'static str, Figures)>);
+
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Figures {
+    mean_ms: f64,
+    p99_ms: f64,
+    fast_hit_ratio: f64,
+    moved_bytes: u64,
+    promoted_bytes: u64,
+    relocating_mean_ms: Option<f64>,
+    requests_per_second: f64,
+}
+
+impl Serialize for Policies {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.iter().map(|(name, figures)| (name, figures)))
+    }
+}
+
+impl From<&[(Method, Outcome)]> for Policies {
+    fn from(outcomes: &[(Method, Outcome)]) -> Self {
+        let figures = |outcome: &Outcome| Figures {
+            mean_ms: outcome.mean_ms,
+            p99_ms: outcome.p99_ms,
+            fast_hit_ratio: outcome.fast_hit_ratio,
+            moved_bytes: outcome.moved_bytes,
+            promoted_bytes: outcome.promoted_bytes,
+            relocating_mean_ms: outcome.relocating_mean_ms,
+            requests_per_second: outcome.requests_per_second,
+        };
+        Self(outcomes.iter().map(|(method, outcome)| (method.name(), figures(outcome))).collect())
+    }
+}
+
+impl Comparison {
+    pub fn new(
+        reading: Reading,
+        recording: &Recording,
+        setup: &Setup,
+        outcomes: &[(Method, Outcome)],
+        sizes: &[SizeRuns],
+    ) -> Self {
+        let size =
+            |size: &SizeRuns| Size { ssd_bytes: size.bytes, policies: size.outcomes[..].into() };
+        Self {
+            simulated: true,
+            reading,
+            requests: recording.requests(),
+            duration_seconds: recording.duration().as_secs_f64(),
+            touched_bytes: recording.touched_bytes(),
+            drives: setup.describe(recording),
+            ssd_bytes: setup.fastest_bytes(recording),
+            policies: outcomes.into(),
+            sizes: sizes.iter().map(size).collect(),
+        }
+    }
+}
+
+impl View for Comparison {
+    fn text(&self) -> String {
+        let rows = self.policies.0.iter().map(|(name, figures)| {
+            vec![
+                (*name).to_owned(),
+                milliseconds(figures.mean_ms),
+                milliseconds(figures.p99_ms),
+                percent(figures.fast_hit_ratio),
+                Bytes(figures.moved_bytes).to_string(),
+            ]
+        });
+        format!(
+            "Simulated {} over {:.1} s, touching {}. Drives: {}.\n\n{}",
+            count(self.requests, "request"),
+            self.duration_seconds,
+            Bytes(self.touched_bytes),
+            self.drives,
+            table(&["POLICY", "MEAN", "P99", "FAST HITS", "MOVED"], rows),
+        )
+    }
+}

@@ -1,0 +1,80 @@
+//! `ballast simulate`, from its flags to its report.
+
+use std::fs;
+
+use tempfile::TempDir;
+
+use crate::process::{ballast, entries, run};
+
+/// A folder with two minutes of reads, nine in ten of them on 2 of 40 pages, in SPC format.
+fn folder_with(name: &str) -> TempDir {
+    let folder = TempDir::new().unwrap();
+    let lines = (0..2_400u64).map(|nth| {
+        let page = if nth % 10 == 0 { nth / 10 % 40 } else { nth % 2 };
+        format!("0,{},4096,r,{:.2}\n", page * 8_192 + nth * 56 % 8_000, nth as f64 / 20.0)
+    });
+    fs::write(folder.path().join(name), lines.collect::<String>()).unwrap();
+    folder
+}
+
+#[test]
+fn every_policy_is_compared_and_standard_input_gives_the_same_figures() {
+    let folder = folder_with("t.spc");
+    let result = run(&mut ballast(folder.path(), "simulate t.spc --hdds 2 --json")).json();
+    let policies = &result["policies"];
+    assert_eq!(policies.as_object().unwrap().len(), 7);
+    let figure = |policy: &str, key: &str| policies[policy][key].as_f64().unwrap();
+    assert!((8.0..8.2).contains(&figure("none", "meanMs")) && figure("none", "p99Ms") < 12.3);
+    assert!(figure("adaptive", "meanMs") < 1.5 && figure("adaptive", "fastHitRatio") > 0.85);
+    assert!(figure("adaptive", "movedBytes") > 0.0 && result["ssdBytes"] == 32 << 20);
+
+    let mut piped = ballast(folder.path(), "simulate - --hdds 2 --json");
+    let output =
+        piped.stdin(fs::File::open(folder.path().join("t.spc")).unwrap()).output().unwrap();
+    assert_eq!(serde_json::from_slice::<serde_json::Value>(&output.stdout).unwrap(), result);
+}
+
+#[test]
+fn a_file_describes_the_drives_and_the_network_and_a_flag_overrides_it() {
+    let folder = folder_with("t.spc");
+    let file = "\u{feff}round-trip = '3ms'\r\ndrive = [\r\n 'profile=hdd',\r\n\
+                'tier=far,node=b,overhead=1ms,bandwidth=1TB,size=100%',\r\n]\r\n";
+    fs::write(folder.path().join("c.toml"), file).unwrap();
+    let mean_ms = |flags: &str| {
+        let line = format!("simulate t.spc --config c.toml --policy oracle --json {flags}");
+        let result = run(&mut ballast(folder.path(), &line)).json();
+        (result["policies"]["oracle"]["meanMs"].as_f64().unwrap() * 10.0).round() / 10.0
+    };
+    assert_eq!([mean_ms(""), mean_ms("--round-trip 1ms")], [4.0, 2.0]);
+}
+
+#[test]
+fn the_report_stands_alone_and_shows_a_file_name_as_text() {
+    let folder = folder_with("<img>&.spc");
+    let line = "simulate <img>&.spc --policy none,adaptive --report out.html";
+    assert!(
+        run(&mut ballast(folder.path(), line)).succeeded().starts_with("Simulated 2400 requests")
+    );
+    let html = fs::read_to_string(folder.path().join("out.html")).unwrap();
+    assert!(html.contains("&#60;img&#62;&#38;.spc") && html.contains("<b>16 MiB</b> of ssd"));
+    assert_eq!(html.matches("<svg").count(), 3);
+    for outside in ["<img", "<script", "<link", "http", "url(", "NaN"] {
+        assert!(!html.contains(outside), "{outside}");
+    }
+}
+
+#[test]
+fn bad_input_names_the_cause_and_spares_the_trace() {
+    let folder = folder_with("t.spc");
+    for (flags, cause) in [
+        ("--report t.spc", "cannot write t.spc: it is the trace"),
+        ("--report gone/out.html", "there is no folder gone"),
+        ("--report out.html --drive profile=hdd,size=8MiB", "must hold 160 MiB"),
+        ("--hdds 0", "the tier \"hdd\" needs at least one drive"),
+        ("--speed 0", "the speed is 0"),
+        ("--drive profile=hdd --ssd-size 5%", "needs drives of two tiers"),
+    ] {
+        run(&mut ballast(folder.path(), &format!("simulate t.spc {flags}"))).failed_with(cause);
+        assert_eq!(entries(folder.path()), ["t.spc"]);
+    }
+}

@@ -1,0 +1,234 @@
+//! One HTML page that tells an operator what the runs showed. It needs no script and loads
+//! nothing, and all text from outside is escaped.
+
+mod chart;
+mod heat_map;
+mod text;
+
+use ballast_model::units::Bytes;
+
+use self::chart::{Axis, Line};
+use self::text::{escaped, milliseconds};
+use crate::{Method, Outcome, Recording, Setup, SimError};
+
+const STYLE: &str = include_str!("style.css");
+/// A size is enough if it brings this share of the best size's gain.
+const ENOUGH_GAIN: f64 = 0.9;
+
+/// The runs with one size of the fastest tier.
+#[derive(Debug, Clone, PartialEq)]
+pub struct SizeRuns {
+    /// The size.
+    pub bytes: u64,
+    /// Each method's outcome.
+    pub outcomes: Vec<(Method, Outcome)>,
+}
+
+/// What goes on the page.
+#[derive(Debug, Clone, Copy)]
+pub struct Report<'a> {
+    /// The trace's name.
+    pub title: &'a str,
+    /// What the reader must know of how the trace was read.
+    pub warnings: &'a [String],
+    /// The trace.
+    pub recording: &'a Recording,
+    /// The cluster.
+    pub setup: &'a Setup,
+    /// Each method's outcome on that cluster.
+    pub outcomes: &'a [(Method, Outcome)],
+    /// The outcomes with other sizes of the fastest tier, smallest first. The first is size zero.
+    pub sizes: &'a [SizeRuns],
+}
+
+fn colour(method: Method) -> &'static str {
+    match method {
+        Method::None => "#6b7280",
+        Method::AddressFcfs => "#b9a100",
+        Method::Cycle => "#d55e00",
+        Method::Watermark => "#cc79a7",
+        Method::Cache => "#009e73",
+        Method::Oracle => "#56b4e9",
+        Method::Adaptive => "#0038a8",
+    }
+}
+
+fn meaning(method: Method) -> &'static str {
+    match method {
+        Method::None => "No page moves.",
+        Method::AddressFcfs => {
+            "As cycle, in address order and with copies queued among requests. For comparison only."
+        }
+        Method::Cycle => "Counts requests for a cycle, then moves the hottest pages.",
+        Method::Watermark => "Moves pages off drives that are over 70% busy.",
+        Method::Cache => "A 4 KiB write-back cache. For comparison only: Ballast has none.",
+        Method::Oracle => {
+            "The busiest pages, known in advance and placed for free. For comparison only."
+        }
+        Method::Adaptive => "Ballast's default. Moves a page when the move is expected to pay.",
+    }
+}
+
+fn mean_of(outcomes: &[(Method, Outcome)], method: Method) -> Option<f64> {
+    outcomes.iter().find(|(each, _)| *each == method).map(|(_, outcome)| outcome.mean_ms)
+}
+
+impl Report<'_> {
+    /// The page.
+    pub fn html(&self) -> Result<String, SimError> {
+        let (title, recording) = (escaped(self.title), self.recording);
+        let warnings: String = self
+            .warnings
+            .iter()
+            .map(|text| format!("<p class=\"warning\">{}</p>", escaped(text)))
+            .collect();
+        Ok(format!(
+            "<!DOCTYPE html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">\
+             <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\
+             <title>Ballast simulation: {title}</title><style>{STYLE}</style></head><body>\n\
+             <h1>Simulated tiering for {title}</h1>\n\
+             <p>{requests} requests over {duration} touch {touched}, in pages of {page}. Drives: {drives}. \
+             Every figure is a prediction from drive models, and none is a measurement.</p>\n\
+             {warnings}{verdict}\n<h2>Policies</h2>\n{table}\n\
+             <h2>Response over time</h2>\n\
+             <p>The mean response of the requests that arrived in each span. Each line of the grid is ten times the one below.</p>\n\
+             {timeline}\n<h2>Where and when the load falls</h2>\n\
+             <p>The touched pages in address order, with the gaps between them left out. A lasting horizontal band suits tiering. \
+             A vertical stripe is a burst, and a diagonal is a scan.</p>\n{heat}\n{sizes}\n</body></html>\n",
+            requests = text::grouped(recording.requests()),
+            duration = text::duration(recording.duration().as_secs_f64()),
+            touched = Bytes(recording.touched_bytes()),
+            page = recording.page_size(),
+            drives = escaped(&self.setup.describe(recording)),
+            verdict = self.verdict().unwrap_or_default(),
+            table = self.table(),
+            timeline = self.timeline(),
+            heat = heat_map::draw(recording)?,
+            sizes = self.sizes(),
+        ))
+    }
+
+    fn fastest_tier(&self) -> String {
+        escaped(self.setup.tiers().first().unwrap_or(&""))
+    }
+
+    /// How much of the fastest tier is worth buying for `adaptive`.
+    fn verdict(&self) -> Option<String> {
+        let means = self
+            .sizes
+            .iter()
+            .map(|size| Some((size.bytes, mean_of(&size.outcomes, Method::Adaptive)?)));
+        let means: Vec<(u64, f64)> = means.collect::<Option<_>>()?;
+        let (_, without) = *means.first()?;
+        let best = means.iter().map(|(_, ms)| *ms).fold(without, f64::min);
+        let (bytes, ms) =
+            *means.iter().find(|(_, ms)| without - ms >= ENOUGH_GAIN * (without - best))?;
+        let (tier, before) = (self.fastest_tier(), milliseconds(without));
+        let text = if best > ENOUGH_GAIN * without {
+            format!(
+                "No size of {tier} lowers this trace's mean response of {before} by a tenth. The trace may be too short to pay for any move."
+            )
+        } else {
+            format!(
+                "<b>{}</b> of {tier} takes the mean response from <b>{before}</b> to <b>{}</b> under <i>adaptive</i>. \
+                 It is the smallest size tried that brings 90% of the possible gain; the best size gives {}.",
+                Bytes(bytes),
+                milliseconds(ms),
+                milliseconds(best),
+            )
+        };
+        Some(format!("<p class=\"verdict\">{text}</p>"))
+    }
+
+    fn table(&self) -> String {
+        let rows = self.outcomes.iter().map(|(method, outcome)| {
+            format!(
+                "<tr><th><span style=\"background:{}\"></span>{method}</th><td>{}</td><td>{}</td>\
+                 <td>{:.0}%</td><td>{}</td><td class=\"prose\">{}</td></tr>\n",
+                colour(*method),
+                milliseconds(outcome.mean_ms),
+                milliseconds(outcome.p99_ms),
+                100.0 * outcome.fast_hit_ratio,
+                Bytes(outcome.moved_bytes),
+                meaning(*method),
+            )
+        });
+        format!(
+            "<table><tr><th>Policy</th><td>Mean response</td><td>99th percentile</td><td>Served by fast drives</td>\
+             <td>Data moved</td><td></td></tr>\n{}</table>",
+            rows.collect::<String>()
+        )
+    }
+
+    /// A small chart for each method, since seven lines in one would hide each other.
+    fn timeline(&self) -> String {
+        let seconds = self.recording.duration().as_secs_f64();
+        let line = |(method, outcome): &(Method, Outcome)| {
+            let span_seconds = seconds / outcome.timeline.len() as f64;
+            let points = outcome.timeline.iter().zip(0..).filter_map(|(moment, at)| {
+                Some(((f64::from(at) + 0.5) * span_seconds, moment.mean_ms()?))
+            });
+            Line {
+                name: method.name(),
+                colour: colour(*method),
+                points: points.collect(),
+                is_marked: false,
+            }
+        };
+        let lines: Vec<Line> = self.outcomes.iter().rev().map(line).collect();
+        let (baseline, others): (Vec<&Line>, Vec<&Line>) =
+            lines.iter().partition(|line| line.name == Method::None.name() && lines.len() > 1);
+        let (x, y) = (Axis::time(seconds), Axis::response(&lines));
+        let charts = others.iter().map(|&line| {
+            let shown: Vec<&Line> = baseline.iter().copied().chain([line]).collect();
+            chart::draw(chart::HALF, &x, &y, &shown)
+        });
+        format!("<div class=\"grid\">{}</div>", charts.collect::<String>())
+    }
+
+    fn sizes(&self) -> String {
+        let Some(first) = self.sizes.first() else { return String::new() };
+        let methods = || first.outcomes.iter().map(|(method, _)| *method);
+        let line = |method: Method| {
+            let points = self.sizes.iter().zip(0..);
+            let points = points
+                .filter_map(|(size, at)| Some((f64::from(at), mean_of(&size.outcomes, method)?)));
+            Line {
+                name: method.name(),
+                colour: colour(method),
+                points: points.collect(),
+                is_marked: true,
+            }
+        };
+        let lines: Vec<Line> = methods().map(line).collect();
+        let labels: Vec<String> = (self.sizes.iter().map(|size| {
+            let percent = 100.0 * size.bytes as f64 / self.recording.touched_bytes() as f64;
+            format!("{} ({percent:.0}%)", Bytes(size.bytes))
+        }))
+        .collect();
+        let cells = |cells: &mut dyn Iterator<Item = String>| {
+            cells.map(|cell| format!("<td>{cell}</td>")).collect::<String>()
+        };
+        let rows = lines.iter().map(|line| {
+            let means = cells(&mut line.points.iter().map(|(_, ms)| milliseconds(*ms)));
+            format!(
+                "<tr><th><span style=\"background:{}\"></span>{}</th>{means}</tr>\n",
+                line.colour, line.name
+            )
+        });
+        let tier = self.fastest_tier();
+        let x = Axis::steps(format!("Size of {tier} (share of the touched data)"), &labels);
+        format!(
+            "<h2>Response against the size of {tier}</h2>\n<p>The whole trace, run again with each size.</p>\n{}\n\
+             <table><tr><th>Mean response</th>{}</tr>\n{}</table>",
+            chart::draw(
+                chart::FULL,
+                &x,
+                &Axis::response(&lines),
+                &lines.iter().collect::<Vec<_>>()
+            ),
+            cells(&mut labels.iter().cloned()),
+            rows.collect::<String>(),
+        )
+    }
+}
