@@ -16,7 +16,7 @@ const FADING_WINDOWS: [f64; 3] = [1.0 / 60.0, 0.5, 48.0];
 /// Reports come every second, so a shorter fading time would measure nothing.
 const LEAST_FADING_SECONDS: f64 = 5.0;
 /// What each fading rate weighs in the blend.
-const WEIGHTS: [f64; 3] = [0.1, 0.8, 0.1];
+const WEIGHTS: [f32; 3] = [0.1, 0.8, 0.1];
 /// Requests after this long a pause are a new visit, even if they are sequential.
 const PAUSE_SECONDS: f32 = 10.0;
 /// Requests larger than this are likely part of a stream, even if they arrive out of order.
@@ -29,6 +29,13 @@ const MAX_EXPONENT: f64 = 20.0;
 const COLD_REQUESTS: f32 = 0.25;
 /// A surge is at least this many recent sightings.
 const SURGE_SIGHTINGS: f32 = 2.5;
+/// The recent requests, beyond twice the usual, that chance can bring a page.
+const CHANCE_REQUESTS: f32 = 8.0;
+/// A page has fallen silent when it has missed this many of its usual visits. Chance does that
+/// about once in e¹² visits.
+const MISSED_VISITS: f32 = 12.0;
+/// What a silent page keeps of its two quicker rates. The day's rate stays.
+const SILENT_SHARE: f32 = 0.1;
 /// In a surge, sightings come this many times as often as they used to.
 const SURGE_RATIO: f64 = 6.0;
 
@@ -178,45 +185,100 @@ impl Memory {
         }
     }
 
-    /// A function that gives a page's heat at `now`.
-    pub fn reader(&self, now: f64) -> impl Fn(PageIndex, &Tallies) -> Page + use<> {
-        let (mut per_second, mut kept) = ([0.0; 3], None);
+    /// What turns tallies into heat at `now`.
+    pub fn reader(&self, now: f64) -> Reader {
         match self.kind {
             Kind::Sampled { sample_seconds, averaged } => {
-                let whole = (((self.origin - self.since) / sample_seconds).round() as usize)
-                    .clamp(1, averaged);
+                let whole = ((self.origin - self.since) / sample_seconds).round() as usize;
+                let whole = whole.clamp(1, averaged);
+                let mut per_second = [0.0; 3];
                 per_second[1..=whole].fill((whole as f64 * sample_seconds).recip() as f32);
+                Reader::Sampled { per_second }
             }
             Kind::Fading { seconds } => {
-                let left = seconds.map(|seconds| (-(now - self.origin).max(0.0) / seconds).exp());
-                let watched = (now - self.since).max(1.0);
-                for at in 0..3 {
-                    // A report of 1 each second builds (1 − e^(−watched / τ)) / (1 − e^(−1 / τ)).
-                    let built = (-watched / seconds[at]).exp_m1() / (-1.0 / seconds[at]).exp_m1();
-                    per_second[at] = (WEIGHTS[at] * left[at] / built) as f32;
-                }
-                kept = Some(left.map(|left| left as f32));
+                let (elapsed, watched) =
+                    ((now - self.origin).max(0.0), (now - self.since).max(1.0));
+                // A report of 1 each second builds (1 − e^(−watched / τ)) / (1 − e^(−1 / τ)).
+                let built =
+                    seconds.map(|tau| ((-watched / tau).exp_m1() / (-1.0 / tau).exp_m1()) as f32);
+                Reader::Fading(Blend {
+                    elapsed: elapsed as f32,
+                    kept: seconds.map(|seconds| (-elapsed / seconds).exp() as f32),
+                    recent_over_earlier: built[0] / (built[1] - built[0]).max(f32::EPSILON),
+                    fading_per_second: seconds[1].recip() as f32,
+                    per_second: built.map(f32::recip),
+                })
             }
         }
-        move |index, page| {
-            let mut rate = [0.0; SIGHTINGS];
-            for (tally, per_second) in page.spans.iter().zip(per_second) {
-                rate.iter_mut().zip(tally).for_each(|(rate, sum)| *rate += sum * per_second);
-            }
-            let [reads, writes, read_bytes, write_bytes, sequential] = rate;
-            let sightings = match kept {
-                None => page.spans[1][SIGHTINGS],
-                Some(kept) => {
-                    // A rate from n sightings is uncertain by 1 / √n of itself. The three rates
-                    // share their sightings, so their uncertainties add up.
-                    let doubts = (0..3).map(|at| {
-                        let sightings = (page.spans[at][SIGHTINGS] * kept[at]).max(1.0);
-                        requests(&page.spans[at]) * per_second[at] / sightings.sqrt()
-                    });
-                    ((reads + writes) / doubts.sum::<f32>().max(f32::MIN_POSITIVE)).powi(2)
-                }
-            };
-            Page { index, reads, writes, read_bytes, write_bytes, sequential, sightings }
+    }
+}
+
+pub(super) enum Reader {
+    Sampled { per_second: [f32; 3] },
+    Fading(Blend),
+}
+
+impl Reader {
+    pub fn heat(&self, index: PageIndex, page: &Tallies) -> Page {
+        let (weights, sightings) = match self {
+            Self::Sampled { per_second } => (*per_second, page.spans[1][SIGHTINGS]),
+            Self::Fading(blend) => blend.weigh(page),
+        };
+        let mut rate = [0.0; SIGHTINGS];
+        for (tally, weight) in page.spans.iter().zip(weights) {
+            rate.iter_mut().zip(tally).for_each(|(rate, sum)| *rate += sum * weight);
         }
+        let [reads, writes, read_bytes, write_bytes, sequential] = rate;
+        Page { index, reads, writes, read_bytes, write_bytes, sequential, sightings }
+    }
+}
+
+/// The three fading rates at one moment.
+///
+/// A slow average is the best guess for a page whose load is steady, but takes minutes to follow
+/// a change. So two changes that chance cannot explain count at once: a surge and a silence.
+pub(super) struct Blend {
+    elapsed: f32,
+    /// What is left of each tally.
+    kept: [f32; 3],
+    /// The time that the quickest tally covers, over the time that only the next one does.
+    recent_over_earlier: f32,
+    /// How fast the middle tally fades.
+    fading_per_second: f32,
+    /// What turns each faded tally into a rate.
+    per_second: [f32; 3],
+}
+
+impl Blend {
+    /// What each of a page's tallies weighs in its heat, and the sightings behind that heat.
+    fn weigh(&self, page: &Tallies) -> ([f32; 3], f32) {
+        let counts = [0, 1, 2].map(|at| requests(&page.spans[at]) * self.kept[at]);
+        let sightings = [0, 1, 2].map(|at| page.spans[at][SIGHTINGS] * self.kept[at]);
+        let mut weights = [0, 1, 2].map(|at| WEIGHTS[at] * self.per_second[at]);
+
+        // A surge's rate is its excess of requests over the seconds in which it was seen.
+        let usual = (counts[1] - counts[0]).max(0.0) * self.recent_over_earlier;
+        let excess = counts[0] - 2.0 * usual - CHANCE_REQUESTS;
+        if excess > 0.0 && sightings[0] > SURGE_SIGHTINGS {
+            weights[0] += excess / counts[0] / sightings[0];
+        }
+        // A page that is seen in a share p of all seconds has about p / (1 − p / 2)² visits a
+        // second: p for a quiet page, and 4 for one that never misses a second.
+        let silent_seconds = self.elapsed - page.seen_seconds;
+        // The share is taken as it was when the silence began, or a long one would excuse itself.
+        let faded = (silent_seconds * self.fading_per_second).min(MAX_EXPONENT as f32).exp();
+        let share = (sightings[1] * faded * self.per_second[1]).min(1.0);
+        if share * silent_seconds > MISSED_VISITS * (1.0 - share / 2.0).powi(2) {
+            weights[..2].iter_mut().for_each(|weight| *weight *= SILENT_SHARE);
+        }
+
+        // A rate from n sightings is uncertain by 1 / √n of itself. The three rates share their
+        // sightings, so their uncertainties add up.
+        let (mut rate, mut doubt) = (0.0, f32::MIN_POSITIVE);
+        for at in 0..3 {
+            rate += counts[at] * weights[at];
+            doubt += counts[at] * weights[at] / sightings[at].max(1.0).sqrt();
+        }
+        ([0, 1, 2].map(|at| weights[at] * self.kept[at]), (rate / doubt).powi(2))
     }
 }

@@ -20,9 +20,9 @@ pub struct Pace {
 impl Pace {
     /// How often to ask [`Self::is_due`]: as often as agents report.
     pub const TICK: Duration = Duration::from_secs(1);
-    /// The pause after a round that moved nothing. With the three reports that make a surge, a
-    /// new hot set still starts to move within ten seconds.
-    const REST: Duration = Duration::from_secs(4);
+    /// The least time between rounds, so that a trickle of moves makes few plans. With the few
+    /// reports that show a surge, a new hot set still starts to move within ten seconds.
+    const REST: Duration = Duration::from_secs(2);
 
     /// Whether to plan pages now. `is_copying` says whether any page step is unfinished, and
     /// `has_idle_volume` whether any volume is free to take one.
@@ -52,6 +52,6 @@ impl Pace {
     pub fn note_round(&mut self, now: Duration, has_steps: bool) {
         (self.last_round, self.is_wanted) = (now, false);
         self.is_moving |= has_steps;
-        self.resting_until = if has_steps { now } else { now + Self::REST };
+        self.resting_until = now + Self::REST;
     }
 }

@@ -208,11 +208,11 @@ impl HeatTable {
         drive_name: impl Fn(DriveId) -> Option<String>,
     ) -> Vec<PageGroup> {
         let Some(heat) = self.volumes.get(&volume) else { return Vec::new() };
-        let read = heat.memory.reader(now.as_secs_f64());
+        let reader = heat.memory.reader(now.as_secs_f64());
         let mut at_home = Vec::with_capacity(heat.records.len());
         let mut away: Vec<Vec<Page>> = vec![Vec::new(); heat.refuges.len()];
         for record in &heat.records {
-            let page = read(record.index, &record.tallies);
+            let page = reader.heat(record.index, &record.tallies);
             match record.place {
                 Place::Away(refuge) => away[refuge as usize].push(page),
                 _ if page.reads + page.writes > 0.0 => at_home.push(page),
@@ -265,7 +265,8 @@ mod tests {
             touch(&mut table, second, Some(HDD), 7, 30.0);
             assert_eq!(listed(&table, second), [(false, 7, 30.0)], "at {second} s");
         }
-        assert!((5.0..25.0).contains(&listed(&table, 660)[0].2));
+        assert!((20.0..30.0).contains(&page(&table, 602).reads));
+        assert!((3.0..6.0).contains(&page(&table, 606).reads));
         assert!((0.1..3.0).contains(&page(&table, 4_000).reads));
     }
 

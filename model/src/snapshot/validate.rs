@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use rustc_hash::FxHashSet;
 
-use super::{Drive, SNAPSHOT_VERSION, Snapshot, Volume};
+use super::{Drive, Page, SNAPSHOT_VERSION, Snapshot, Volume};
 use crate::load::{Load, MAX_INTERVALS};
 use crate::name::MAX_NAME_BYTES;
 use crate::plan::{Task, Work};
@@ -198,18 +198,29 @@ fn check_load(volume: &Volume, intervals: usize) -> Checked {
 }
 
 fn check_pages(volume: &Volume, drives: &Names) -> Checked {
-    let mut indexes = Vec::new();
+    // Indexes that are dense get a bit each, and the rest are sorted.
+    let count: usize = volume.pages.iter().map(|group| group.pages.len()).sum();
+    let (mut seen, mut sparse) = (vec![0u64; count.div_ceil(4)], Vec::new());
     for group in &volume.pages {
         group.drive.iter().try_for_each(|drive| known(drive, drives))?;
         for page in &group.pages {
-            check_amounts(&page.load())
-                .map_err(|problem| format!("page {}: {problem}", page.index))?;
-            indexes.push(page.index);
+            let Page { index, reads, writes, read_bytes, write_bytes, sequential, .. } = *page;
+            // The bits of non-negative numbers sort as they do, and below those of any other.
+            let bits = [reads, writes, read_bytes, write_bytes, sequential].map(f32::to_bits);
+            if bits.into_iter().fold(0, u32::max) >= (*AMOUNT.end() as f32).to_bits() {
+                check_amounts(&page.load())
+                    .map_err(|problem| format!("page {index}: {problem}"))?;
+            }
+            match (seen.get_mut(index.0 as usize / 64), 1 << (index.0 % 64)) {
+                (Some(word), bit) if *word & bit == 0 => *word |= bit,
+                (Some(_), _) => return Err(format!("page {index} appears twice")),
+                (None, _) => sparse.push(index),
+            }
         }
     }
     // Groups usually come sorted, and this sort merges sorted runs in linear time.
-    indexes.sort();
-    match indexes.windows(2).find(|pair| pair[0] == pair[1]) {
+    sparse.sort();
+    match sparse.windows(2).find(|pair| pair[0] == pair[1]) {
         Some(pair) => Err(format!("page {} appears twice", pair[0])),
         None => Ok(()),
     }

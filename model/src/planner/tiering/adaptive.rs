@@ -22,7 +22,7 @@ use crate::snapshot::Page;
 pub(super) const ROUND_SECONDS: f64 = 4.0;
 /// A page displaces another only if it is worth this many times as much. Loads that jitter by
 /// 20% can differ by half, so two pages never trade places back and forth.
-const DISPLACEMENT_RATIO: f32 = 1.5;
+const DISPLACEMENT_RATIO: f32 = 2.0;
 /// A page that is wholly doubted keeps this much of a claim, so that a plan can say why it stays.
 const LEAST_TRUST: f32 = 1e-3;
 /// The utilization above which queueing is taken to grow no further.
@@ -171,6 +171,12 @@ pub(super) fn deal(table: &mut Table) {
     }
 }
 
+/// The requests of one pass over a page on a busy drive: a label, and a seek for every chunk.
+fn one_pass(facts: &Facts) -> Page {
+    let reads = facts.snapshot.page_bytes.chunks() as f32;
+    Page { reads, writes: 1.0, read_bytes: facts.page_bytes as f32, ..Page::default() }
+}
+
 /// Whether a deal, which has been `made`, is likely to save more than its copies cost.
 pub(super) fn pays(table: &Table, deal: &Deal, made: &[Applied]) -> Result<(), Rejection> {
     let facts = table.cluster.facts;
@@ -181,15 +187,22 @@ pub(super) fn pays(table: &Table, deal: &Deal, made: &[Applied]) -> Result<(), R
         let mut saving = 0.0;
         for (drive, before) in &applied.touched {
             let is_target = *drive == page_move.to;
+            let (prices, is_saturated) =
+                (Prices::of(facts, owner, *drive), facts.snapshot.drives[*drive].saturated);
             // A request also delays those behind it, by about 1 / (1 − ρ) of its own time.
-            let idle = 1.0 - before.now.utilization.clamp(0.0, MAX_UTILIZATION);
-            let charge = f64::from(Prices::of(facts, owner, *drive).charge(&page.page)) / idle;
+            let busy = if is_saturated { 1.0 } else { before.now.utilization };
+            let idle = 1.0 - busy.clamp(0.0, MAX_UTILIZATION);
+            let charge = f64::from(prices.charge(&page.page)) / idle;
             saving += if is_target { -charge } else { charge };
             // The target is written, and then read to verify it.
             let directions = [Direction::Out, Direction::In];
             for &direction in &directions[..1 + usize::from(is_target)] {
-                let (_, per_byte) = cost::per_byte(facts, *drive, before, direction);
-                penalty_seconds += per_byte * facts.page_bytes as f64;
+                penalty_seconds += if is_saturated {
+                    // There is no idle time to copy in, so the copy delays hosts as a request does.
+                    f64::from(prices.charge(&one_pass(facts))) / idle
+                } else {
+                    cost::per_byte(facts, *drive, before, direction).1 * facts.page_bytes as f64
+                };
             }
         }
         let doubt = f64::from(doubt(page, facts.policy.heat_window_seconds as f32));

@@ -9,6 +9,8 @@ mod adaptive;
 mod cycle;
 mod relocation;
 mod table;
+#[cfg(test)]
+mod tests;
 mod threshold;
 mod watermark;
 

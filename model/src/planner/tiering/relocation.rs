@@ -46,7 +46,7 @@ pub(super) fn shed(table: &mut Table, tier: usize) {
         return;
     }
     let pages =
-        || table.pages(&movable, true).filter(|p| is_past_cap(table, p.drive) && p.heat() > 0.0);
+        table.pages(&movable, true).filter(|p| is_past_cap(table, p.drive) && p.heat() > 0.0);
     for page in select(pages, End::Hottest, table.pages_left + EXTRA_CANDIDATES) {
         if is_past_cap(table, page.drive) && !table.has_moved(&page) {
             // A page that is better off where it is stays.
@@ -70,7 +70,7 @@ pub(super) fn fill(table: &mut Table, tier: usize, judge: &impl Judge, order: Pa
             movable && facts.tiers[tier].iter().any(|&d| table.volume_refusal(volume, d).is_none())
         })
         .collect();
-    let slower = || {
+    let slower = {
         let pages = table.pages(&wanted, false).filter(|p| tier_of(p) > tier);
         pages.map(|p| Candidate { rank: judge.claim(&p), ..p }).filter(|p| p.rank > 0.0)
     };
@@ -78,7 +78,7 @@ pub(super) fn fill(table: &mut Table, tier: usize, judge: &impl Judge, order: Pa
     if hot.is_empty() {
         return;
     }
-    let present = || {
+    let present = {
         let pages = table.pages(&movable, true).filter(|p| tier_of(p) == tier);
         pages.map(|p| Candidate { rank: judge.hold(&p), ..p })
     };
@@ -177,7 +177,14 @@ fn displace(
         // Every slower drive is full, so the page borrows the headroom and leaves its own slot.
         table.offer(&[promotion, (victim, page.drive, Stage::Refill)])
     } else {
-        offer_any(table, refuges, |refuge| vec![(victim, refuge, Stage::MakeRoom), promotion])
+        // A saturated drive is slow to take a page, so its relief borrows the headroom too. Once
+        // that is spent, a demotion would go ahead of the whole round's promotions.
+        let is_saturated = table.cluster.facts.snapshot.drives[page.drive].saturated;
+        let is_urgent = is_saturated && (table.has_slot(to, Stage::Promote) || table.has_lent(to));
+        offer_any(table, refuges, |refuge| match is_urgent {
+            true => vec![promotion, (victim, refuge, Stage::Refill)],
+            false => vec![(victim, refuge, Stage::MakeRoom), promotion],
+        })
     };
     // A page that has nowhere to go must not shield the warmer ones behind it.
     if outcome.is_ok() || (is_stranded && table.refusal(&victim, page.drive).is_some()) {

@@ -163,9 +163,14 @@ impl<'a> Table<'a> {
     }
 
     /// Whether a drive has a slot for a page by the time of a stage.
-    fn has_slot(&self, drive: usize, stage: Stage) -> bool {
+    pub fn has_slot(&self, drive: usize, stage: Stage) -> bool {
         let later: i128 = self.freed_bytes[drive][stage as usize + 1..].iter().sum();
         self.cluster.drives[drive].reading.free_bytes - later >= self.cluster.facts.page_bytes
+    }
+
+    /// Whether a promotion to a drive goes ahead of the demotion that makes its room.
+    pub fn has_lent(&self, drive: usize) -> bool {
+        self.freed_bytes[drive][Stage::Refill as usize] > 0
     }
 
     /// Whether a drive can keep a page: its home needs only a slot beside the spare one, and any

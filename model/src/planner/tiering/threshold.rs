@@ -16,8 +16,11 @@ pub(super) enum End {
 
 /// Up to `count` pages from one end, that end first. Pages in the last bucket, whose heat differs
 /// by an eighth at most, are taken as they come.
-pub(super) fn select<I: Iterator<Item = Candidate>>(
-    pages: impl Fn() -> I,
+///
+/// It reads the pages once. The threshold tightens as the histogram fills, so that most pages are
+/// turned away by one comparison.
+pub(super) fn select(
+    pages: impl Iterator<Item = Candidate>,
     end: End,
     count: usize,
 ) -> Vec<Candidate> {
@@ -26,22 +29,28 @@ pub(super) fn select<I: Iterator<Item = Candidate>>(
         if end == End::Hottest { i32::MAX as u32 - bits } else { bits }
     };
     let bucket = |page: &Candidate| (rank(page) >> BUCKET_SHIFT) as usize;
-    let mut quota = vec![0; BUCKETS];
-    pages().for_each(|page| quota[bucket(&page)] += 1);
-    let mut left = count;
-    for pages in &mut quota {
-        *pages = left.min(*pages);
-        left -= *pages;
-    }
-    let mut chosen = Vec::with_capacity(count - left);
-    pages().for_each(|page| {
-        let quota = &mut quota[bucket(&page)];
-        if *quota > 0 {
-            *quota -= 1;
-            chosen.push(page);
+    let mut histogram = vec![0; BUCKETS];
+    // The last bucket that is needed, and the pages up to it.
+    let (mut last, mut within) = (BUCKETS - 1, 0);
+    let mut chosen = Vec::new();
+    pages.for_each(|page| {
+        let at = bucket(&page);
+        if at > last || (at == last && within >= count) {
+            return;
+        }
+        chosen.push(page);
+        histogram[at] += 1;
+        within += 1;
+        while last > 0 && within - histogram[last] >= count {
+            within -= histogram[last];
+            last -= 1;
+        }
+        if chosen.len() > 2 * within {
+            chosen.retain(|page| bucket(page) <= last);
         }
     });
-    chosen.sort_by_key(|page| (rank(page), page.volume, page.page.index));
+    chosen.sort_unstable_by_key(|page| (rank(page), page.volume, page.page.index));
+    chosen.truncate(count);
     chosen
 }
 
@@ -60,7 +69,7 @@ mod tests {
             })
         };
         let picked = |end, count| {
-            select(pages, end, count).iter().map(|c| c.page.index.0).collect::<Vec<_>>()
+            select(pages(), end, count).iter().map(|c| c.page.index.0).collect::<Vec<_>>()
         };
         assert_eq!(picked(End::Hottest, 3), [2, 6, 0]);
         assert_eq!(picked(End::Coldest, 2), [1, 3]);

@@ -78,7 +78,7 @@ fn hand_back(table: &mut Table, mut idle: Vec<bool>) {
     let home_of = |table: &Table, page: &Candidate| {
         table.cluster.layouts[page.volume].home_of(page.page.index)
     };
-    let promoted = || {
+    let promoted = {
         table.pages(&movable, true).filter(|page| {
             let home = home_of(table, page);
             idle[home]
