@@ -3,7 +3,7 @@
 # rustup puts cargo here, and only a new login shell would find it.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: build demo test bench-demo bench-prediction
+.PHONY: build demo test bench-demo bench-prediction bench-sim
 
 build:
 	@scripts/install-packages build
@@ -37,3 +37,7 @@ test-chaos:
 
 bench-prediction: build
 	cargo bench --locked -p ballast-integration --bench prediction -- $(ARGS)
+
+bench-sim:
+	@scripts/install-packages build
+	cargo bench --locked -p ballast-sim --bench simulator -- $(ARGS)

@@ -9,6 +9,8 @@ mod outcome;
 mod recording;
 pub mod report;
 mod setup;
+#[cfg(test)]
+mod tests;
 pub mod workload;
 
 pub use engine::simulate;

@@ -39,6 +39,8 @@ pub struct Moment {
     pub requests: u64,
     /// Those that never reached the slowest tier.
     pub fast_hits: u64,
+    /// Those that arrived while a page was moving.
+    pub relocating_requests: u64,
     /// The sum of their responses.
     pub response_ms: f64,
     /// The bytes copied between tiers.
@@ -57,6 +59,7 @@ impl<'a> std::iter::Sum<&'a Moment> for Moment {
         moments.fold(Self::default(), |sum, moment| Self {
             requests: sum.requests + moment.requests,
             fast_hits: sum.fast_hits + moment.fast_hits,
+            relocating_requests: sum.relocating_requests + moment.relocating_requests,
             response_ms: sum.response_ms + moment.response_ms,
             moved_bytes: sum.moved_bytes + moment.moved_bytes,
         })
@@ -77,7 +80,7 @@ pub(crate) struct Meter<'a> {
     recording: &'a Recording,
     response_nanos: Histogram<u64>,
     timeline: Vec<Moment>,
-    relocating: Moment,
+    relocating_ms: f64,
     promoted_bytes: u64,
     last_nanos: u64,
 }
@@ -88,7 +91,7 @@ impl<'a> Meter<'a> {
             recording,
             response_nanos: Histogram::new_with_max(u64::MAX, 3).expect("the bounds are valid"),
             timeline: vec![Moment::default(); MOMENTS],
-            relocating: Moment::default(),
+            relocating_ms: 0.0,
             promoted_bytes: 0,
             last_nanos: 0,
         }
@@ -103,8 +106,8 @@ impl<'a> Meter<'a> {
         moment.fast_hits += u64::from(request.is_fast);
         moment.response_ms += nanos as f64 * 1e-6;
         if request.met_relocation {
-            self.relocating.requests += 1;
-            self.relocating.response_ms += nanos as f64 * 1e-6;
+            moment.relocating_requests += 1;
+            self.relocating_ms += nanos as f64 * 1e-6;
         }
     }
 
@@ -118,7 +121,8 @@ impl<'a> Meter<'a> {
         Outcome {
             mean_ms: all.response_ms / all.requests as f64,
             p99_ms: self.response_nanos.value_at_quantile(0.99) as f64 * 1e-6,
-            relocating_mean_ms: self.relocating.mean_ms(),
+            relocating_mean_ms: (all.relocating_requests > 0)
+                .then(|| self.relocating_ms / all.relocating_requests as f64),
             fast_hit_ratio: all.fast_hits as f64 / all.requests as f64,
             moved_bytes: all.moved_bytes,
             promoted_bytes: self.promoted_bytes,

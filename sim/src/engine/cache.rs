@@ -46,6 +46,8 @@ pub(super) struct Cache {
     /// For each page, its touched chunks in order, each with its table.
     chunks: Vec<Vec<(u32, u32)>>,
     tables: Vec<Table>,
+    /// The runs of blocks that the piece under way evicts, each with its table.
+    written_back: Vec<(u32, Range<u32>)>,
     /// The unfinished operations that no request waits for.
     pub backlog: usize,
     /// The operations that the last piece needs.
@@ -64,6 +66,7 @@ impl Cache {
             entries: vec![Entry::default()],
             chunks: vec![Vec::new(); placement.places.len()],
             tables: Vec::new(),
+            written_back: Vec::new(),
             backlog: 0,
             operations: Vec::new(),
         })
@@ -80,7 +83,8 @@ impl Cache {
         let table = self.table_of(piece.page, piece.offset_in_page / CHUNK_BYTES);
         let start = piece.offset_in_page % CHUNK_BYTES;
         let blocks = start / BLOCK_BYTES..(start + piece.bytes).div_ceil(BLOCK_BYTES);
-        let (mut missing, mut written_back) = (None::<Range<u32>>, Vec::new());
+        let (mut missing, mut written_back) =
+            (None::<Range<u32>>, std::mem::take(&mut self.written_back));
         for block in blocks.clone() {
             let mut entry = self.tables[table as usize].entries[block as usize];
             if entry == ANCHOR {
@@ -114,12 +118,13 @@ impl Cache {
             self.behind(Operation { write: true, ..fill });
             meter.moved(piece.time_nanos, fill.bytes.into(), true);
         }
-        for (table, blocks) in written_back {
+        for (table, blocks) in written_back.drain(..) {
             let (in_cache, at_home) = self.reads(table, blocks, request, placement);
             self.behind(in_cache);
             self.behind(Operation { write: true, ..at_home });
             meter.moved(piece.time_nanos, at_home.bytes.into(), false);
         }
+        self.written_back = written_back;
         missing.is_none()
     }
 

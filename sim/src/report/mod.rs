@@ -9,6 +9,7 @@ use ballast_model::units::Bytes;
 
 use self::chart::{Axis, Line};
 use self::text::{escaped, milliseconds};
+use crate::outcome::MOMENTS;
 use crate::{Method, Outcome, Recording, Setup, SimError};
 
 const STYLE: &str = include_str!("style.css");
@@ -89,9 +90,10 @@ impl Report<'_> {
              <h1>Simulated tiering for {title}</h1>\n\
              <p>{requests} requests over {duration} touch {touched}, in pages of {page}. Drives: {drives}. \
              Every figure is a prediction from drive models, and none is a measurement.</p>\n\
-             {warnings}{verdict}\n<h2>Policies</h2>\n{table}\n\
+             {warnings}{verdict}\n<h2>Policies{size}</h2>\n{table}\n\
              <h2>Response over time</h2>\n\
-             <p>The mean response of the requests that arrived in each span. Each line of the grid is ten times the one below.</p>\n\
+             <p>The mean response of the requests that arrived in each span of {span}. \
+             Each line of the grid is ten times the one below. Busy spans weigh most in the means above.</p>\n\
              {timeline}\n<h2>Where and when the load falls</h2>\n\
              <p>The touched pages in address order, with the gaps between them left out. A lasting horizontal band suits tiering. \
              A vertical stripe is a burst, and a diagonal is a scan.</p>\n{heat}\n{sizes}\n</body></html>\n",
@@ -101,6 +103,12 @@ impl Report<'_> {
             page = recording.page_size(),
             drives = escaped(&self.setup.describe(recording)),
             verdict = self.verdict().unwrap_or_default(),
+            size = (self.setup.fastest_bytes(recording)).map_or(String::new(), |bytes| format!(
+                " with {} of {}",
+                Bytes(bytes),
+                self.fastest_tier()
+            )),
+            span = text::duration(recording.duration().as_secs_f64() / MOMENTS as f64),
             table = self.table(),
             timeline = self.timeline(),
             heat = heat_map::draw(recording)?,
@@ -131,7 +139,8 @@ impl Report<'_> {
         } else {
             format!(
                 "<b>{}</b> of {tier} takes the mean response from <b>{before}</b> to <b>{}</b> under <i>adaptive</i>. \
-                 It is the smallest size tried that brings 90% of the possible gain; the best size gives {}.",
+                 It is the smallest size tried that brings 90% of the possible gain; the best size gives {}. \
+                 A longer trace may touch more data, and call for more.",
                 Bytes(bytes),
                 milliseconds(ms),
                 milliseconds(best),
