@@ -25,6 +25,9 @@ pub(super) const ROUND_SECONDS: f64 = 4.0;
 const DISPLACEMENT_RATIO: f32 = 2.0;
 /// A page that is wholly doubted keeps this much of a claim, so that a plan can say why it stays.
 const LEAST_TRUST: f32 = 1e-3;
+/// A saturated drive reports requests that arrived long ago, and those in its queue gain nothing
+/// from a move. Until a long watch shows that the load lasts, a move must pay this many times over.
+const BACKLOG_MARGIN: f64 = 4.0;
 /// The utilization above which queueing is taken to grow no further.
 const MAX_UTILIZATION: f64 = 0.9;
 
@@ -73,6 +76,7 @@ impl Prices {
     }
 
     /// The seconds that a page's requests take in each second.
+    #[inline]
     fn charge(&self, page: &Page) -> f32 {
         page.reads * self.read
             + page.writes * self.write
@@ -136,6 +140,7 @@ impl Worth {
 }
 
 impl Judge for Worth {
+    #[inline]
     fn claim(&self, page: &Candidate) -> f32 {
         let trust = 1.0 - self.caution * doubt(page, self.window_seconds);
         self.savings[page.volume].charge(&page.page) * trust.max(LEAST_TRUST)
@@ -207,7 +212,12 @@ pub(super) fn pays(table: &Table, deal: &Deal, made: &[Applied]) -> Result<(), R
         }
         let doubt = f64::from(doubt(page, facts.policy.heat_window_seconds as f32));
         let trust = if saving > 0.0 { 1.0 - doubt } else { 1.0 };
-        saved_seconds += saving * trust * horizon_seconds(facts, page.volume);
+        let mut seconds = horizon_seconds(facts, page.volume);
+        let is_young = seconds < facts.policy.heat_window_seconds / 2.0;
+        if saving > 0.0 && is_young && facts.snapshot.drives[page.drive].saturated {
+            seconds /= BACKLOG_MARGIN;
+        }
+        saved_seconds += saving * trust * seconds;
     }
     // Relief for a drive past the cap is judged by the objective alone, which sees its overload.
     let is_relief = deal.iter().all(|page_move| page_move.stage != Stage::Promote);
