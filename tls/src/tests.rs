@@ -3,10 +3,16 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
+use futures::StreamExt;
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
+use tonic::body::Body;
+use tonic::codegen::http::Request;
+use tonic::transport::Endpoint;
+use tonic::{Code, Status};
+use tower::ServiceExt;
 
 use super::*;
 
@@ -234,4 +240,29 @@ fn one_identity_cannot_take_every_seat() {
     assert_eq!(seats.take(None).err(), Some(NoSeat::Full(3)));
     held.remove(0);
     assert!(seats.take(Some(&a)).is_ok());
+}
+
+#[tokio::test]
+async fn a_client_without_a_seat_is_told_why() {
+    let ca = Authority::generate().unwrap();
+    // The longest name, for which the answer's length takes several bytes.
+    let who = format!("viewer/{}", "v".repeat(253));
+    let ((_a, client), (_b, server)) =
+        (holder(&ca, &who, valid()), holder(&ca, "agent/n1", valid()));
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let endpoint = Endpoint::from_shared(format!("http://{}", listener.local_addr().unwrap()));
+    let limits =
+        grpc::Limits { connections: 2, connections_for_one: 1, streams: 1, window_bytes: 1 << 16 };
+    let mut incoming = Box::pin(grpc::incoming(listener, Some(server), limits));
+    let (dialer, endpoint) = (grpc::Dialer::new(Some(&client), any_agent()), endpoint.unwrap());
+    let (_first, _seated) = tokio::join!(dialer.connect(&endpoint), incoming.next());
+
+    let call = Request::post("/any/call").body(Body::empty()).unwrap();
+    let response = tokio::select! {
+        response = dialer.connect_lazy(&endpoint).oneshot(call) => response.unwrap(),
+        _ = incoming.next() => panic!("a second connection was let in"),
+    };
+    let status = Status::from_header_map(response.headers()).unwrap();
+    assert_eq!(status.code(), Code::Unavailable);
+    assert_eq!(status.message(), format!("{who} has reached its limit of 1 connections"));
 }
