@@ -215,6 +215,7 @@ impl Agent {
             agent_id: self.identity.agent.to_string(),
             cluster_id: cluster.map(|id| id.to_string()).unwrap_or_default(),
             nbd_tls: self.config.tls.is_some(),
+            directory_revision: self.directory.as_ref().map_or(0, |it| it.settings.revision),
             highest_epoch: self.store.contents()?.highest_epoch()?.0,
             ..Default::default()
         };

@@ -62,7 +62,9 @@ impl Collector {
         let drive_missing = {
             let directory = node.directory.read();
             let mut drives = directory.drives.iter();
-            drives.any(|(&id, drive)| drive.node == node.name && node.drive(id).is_none())
+            drives.any(|(&id, drive)| {
+                drive.node == node.name && !drive.retired && node.drive(id).is_none()
+            })
         };
         // A drive that is away may hold their slots, and must still find them listed as deleted.
         if drive_missing {

@@ -3,11 +3,11 @@
 //! It is all that an agent needs from the controller to serve any volume. It may be stale, so
 //! nothing is deleted because the directory lacks it.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::error::Error;
 use std::time::Duration;
 
-use ballast_model::ids::{ClusterId, DriveId, Tenure, VolumeId};
+use ballast_model::ids::{AgentId, ClusterId, DriveId, Tenure, VolumeId};
 use ballast_model::load::ProfileShape;
 use ballast_model::name::Name;
 use ballast_model::throttle::CopyLimits;
@@ -32,6 +32,14 @@ pub(crate) struct Settings {
     pub drive_copy_limits: CopyLimits,
     pub link_copy_bytes_per_second: u64,
     pub profile_shape: ProfileShape,
+    pub revision: u64,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct NodeEntry {
+    pub peer_address: String,
+    pub agent: Option<AgentId>,
+    pub retired: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -40,6 +48,12 @@ pub(crate) struct DriveEntry {
     pub name: Name,
     pub tier: String,
     pub draining: bool,
+    /// Why the controller has it down as failing.
+    pub failing: Option<String>,
+    pub clearances: u32,
+    pub retired: bool,
+    /// It may have held pages when it was retired.
+    pub lost_pages: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -56,6 +70,7 @@ pub(crate) struct VolumeEntry {
     pub phase: Phase,
     pub owner: Owner,
     pub first_home: Vec<DriveId>,
+    pub home_revision: u64,
     pub node_local: bool,
     pub allowed_tiers: Vec<String>,
     /// Who may open it over NBD with TLS.
@@ -73,14 +88,14 @@ impl VolumeEntry {
 pub(crate) struct Update {
     reset: bool,
     pub settings: Option<Settings>,
-    nodes: Vec<(Name, Option<String>)>,
+    nodes: Vec<(Name, Option<NodeEntry>)>,
     drives: Vec<(DriveId, Option<DriveEntry>)>,
     pub volumes: Vec<(VolumeId, Option<VolumeEntry>)>,
 }
 
 pub(crate) struct Directory {
     pub settings: Settings,
-    pub peer_addresses: HashMap<Name, String>,
+    pub nodes: BTreeMap<Name, NodeEntry>,
     pub drives: BTreeMap<DriveId, DriveEntry>,
     pub volumes: BTreeMap<VolumeId, VolumeEntry>,
 }
@@ -90,7 +105,7 @@ impl Directory {
     pub fn new(whole: Update) -> Result<Self, Malformed> {
         let mut directory = Self {
             settings: whole.settings.ok_or("the directory lacks the cluster's settings")?,
-            peer_addresses: HashMap::new(),
+            nodes: BTreeMap::new(),
             drives: BTreeMap::new(),
             volumes: BTreeMap::new(),
         };
@@ -100,17 +115,12 @@ impl Directory {
 
     pub fn apply(&mut self, update: Update) {
         if update.reset {
-            self.peer_addresses.clear();
+            self.nodes.clear();
             self.drives.clear();
             self.volumes.clear();
         }
         self.settings = update.settings.unwrap_or(self.settings);
-        for (name, address) in update.nodes {
-            match address {
-                Some(address) => self.peer_addresses.insert(name, address),
-                None => self.peer_addresses.remove(&name),
-            };
-        }
+        set_or_remove(&mut self.nodes, update.nodes);
         set_or_remove(&mut self.drives, update.drives);
         set_or_remove(&mut self.volumes, update.volumes);
     }
@@ -123,6 +133,20 @@ impl Directory {
 
     pub fn phase_of(&self, volume: VolumeId) -> Option<Phase> {
         self.volumes.get(&volume).map(|entry| entry.phase)
+    }
+
+    pub fn is_retired(&self, node: &Name) -> bool {
+        self.nodes.get(node).is_some_and(|entry| entry.retired)
+    }
+
+    /// Why an agent may not act as the node that it says it is, if it may not.
+    pub fn objection_to(&self, node: &Name, agent: Option<AgentId>) -> Option<String> {
+        let entry = self.nodes.get(node)?;
+        if entry.retired {
+            return Some(format!("node {node} has been retired"));
+        }
+        let replaced = entry.agent.is_some() && entry.agent != agent;
+        replaced.then(|| format!("it knows another agent as node {node}"))
     }
 
     /// A drive's name for messages.
@@ -155,7 +179,12 @@ impl TryFrom<&wire::DirectoryUpdate> for Update {
             volumes: removals(&update.removed_volume_ids)?,
         };
         for node in &update.nodes {
-            checked.nodes.push((node.name.parse()?, Some(node.peer_address.clone())));
+            let entry = NodeEntry {
+                peer_address: node.peer_address.clone(),
+                agent: (!node.agent_id.is_empty()).then(|| node.agent_id.parse()).transpose()?,
+                retired: node.retired,
+            };
+            checked.nodes.push((node.name.parse()?, Some(entry)));
         }
         for drive in &update.drives {
             let entry = DriveEntry {
@@ -163,6 +192,10 @@ impl TryFrom<&wire::DirectoryUpdate> for Update {
                 name: drive.name.parse()?,
                 tier: drive.tier.clone(),
                 draining: drive.draining,
+                failing: Some(drive.failing.clone()).filter(|cause| !cause.is_empty()),
+                clearances: drive.clearances,
+                retired: drive.retired,
+                lost_pages: drive.lost_pages,
             };
             checked.drives.push((drive.id.parse()?, Some(entry)));
         }
@@ -193,6 +226,7 @@ fn settings(settings: &wire::ClusterSettings) -> Result<Settings, Malformed> {
             settings.profile_period_seconds,
             settings.profile_interval_seconds,
         )?,
+        revision: settings.revision,
     })
 }
 
@@ -214,6 +248,7 @@ fn volume_entry(volume: &wire::VolumeEntry) -> Result<VolumeEntry, Malformed> {
         phase,
         owner: Owner { node: volume.owner.parse()?, tenure: Tenure(volume.tenure) },
         first_home: volume.home_drive_ids.iter().map(|id| id.parse()).collect::<Result<_, _>>()?,
+        home_revision: volume.home_revision,
         node_local: volume.node_local,
         allowed_tiers: volume.allowed_tiers.clone(),
         // A role that this version does not know is one that no client of it can have.

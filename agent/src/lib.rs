@@ -23,6 +23,7 @@ mod mutation;
 mod node;
 mod peer;
 mod range_lock;
+mod recovery;
 mod route;
 mod safeguard;
 mod slots;

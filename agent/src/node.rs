@@ -8,7 +8,7 @@ use ballast_model::ids::{ClusterId, DriveId};
 use ballast_model::name::Name;
 use ballast_model::units::PageSize;
 use parking_lot::RwLock;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -29,6 +29,8 @@ pub(crate) struct Node {
     pub drives: Vec<Drive>,
     pub store: Arc<Store>,
     pub directory: RwLock<Directory>,
+    /// Signalled after each change of `directory`.
+    pub directory_changes: watch::Sender<()>,
     pub links: Links,
     pub link_budget: LinkBudget,
     /// Asks for a report ahead of the next regular one.
@@ -58,13 +60,14 @@ impl Node {
             drives,
             store,
             directory: RwLock::new(directory),
+            directory_changes: watch::Sender::new(()),
             links: Links::new(network),
             link_budget: LinkBudget::new(settings.link_copy_bytes_per_second),
             report_now: Notify::new(),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
         });
-        node.apply_copy_limits();
+        node.follow_directory();
         node
     }
 
@@ -87,6 +90,24 @@ impl Node {
         }
     }
 
+    /// Whether a drive has been retired, so that its pages are out of reach for good.
+    pub fn has_lost(&self, drive: DriveId) -> bool {
+        self.drive(drive).is_none()
+            && self.directory.read().drives.get(&drive).is_some_and(|entry| entry.retired)
+    }
+
+    /// Why a drive takes no new pages, if this node knows a reason.
+    pub fn why_closed(&self, drive: DriveId) -> Option<String> {
+        let own = self.drive(drive).and_then(|drive| drive.condition().failing);
+        let directory = self.directory.read();
+        let entry = directory.drives.get(&drive);
+        if entry.is_some_and(|entry| entry.retired) {
+            return Some(format!("drive {} has been retired", directory.drive_name(drive)));
+        }
+        let cause = own.or_else(|| entry?.failing.clone())?;
+        Some(format!("drive {} is failing ({cause})", directory.drive_name(drive)))
+    }
+
     /// When a request that begins now stops waiting for a node that does not answer.
     pub fn deadline(&self) -> Instant {
         Instant::now() + self.unreachable_timeout
@@ -97,12 +118,15 @@ impl Node {
         self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(work));
     }
 
-    /// Gives the drives and the link the directory's present copy limits.
-    pub fn apply_copy_limits(&self) {
+    /// Gives the drives and the link what the directory now says about them.
+    pub fn follow_directory(&self) {
         let settings = self.directory.read().settings;
         for drive in &self.drives {
             drive.set_copy_limits(settings.drive_copy_limits);
+            let clearances = self.directory.read().drives.get(&drive.id()).map(|it| it.clearances);
+            drive.follow_clearances(clearances.unwrap_or(0));
         }
+        self.directory_changes.send_replace(());
         self.link_budget.set_rate(settings.link_copy_bytes_per_second);
     }
 }

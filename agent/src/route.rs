@@ -81,6 +81,13 @@ impl Route {
                     }
                     None => (format!("it is leaving {}", node.name), None),
                 },
+                Destination::Named(owner) if node.directory.read().is_retired(&owner.node) => {
+                    if self.refresh(None) {
+                        continue;
+                    }
+                    let lost = format!("the volume was lost with its owner, {}", owner.node);
+                    return Err(IoError::Failed(lost));
+                }
                 Destination::Named(owner) if owner.node != node.name => {
                     message.tenure = owner.tenure.0;
                     // The owner may itself wait for a node, and its error says more than ours.

@@ -97,11 +97,17 @@ pub(crate) async fn call_local(
     drive: &Drive,
     request: SlotRequest,
 ) -> Result<SlotReply, IoError> {
+    // A drive that takes no new pages is as good as full, so callers look for another.
+    let adds_page = matches!(request, SlotRequest::Reserve(..) | SlotRequest::Seal(_));
+    let refusal = || adds_page.then(|| node.why_closed(drive.id())).flatten().map(IoError::NoSpace);
+    if let Some(refusal) = refusal() {
+        return Err(refusal);
+    }
     let result = perform(node, drive, request).await;
     if result.is_err() && drive.has_failed_flush() {
         Box::pin(node.end_era_at_next_start()).await;
     }
-    result
+    result.map_err(|error| refusal().unwrap_or(error))
 }
 
 async fn perform(node: &Node, drive: &Drive, request: SlotRequest) -> Result<SlotReply, IoError> {
@@ -147,9 +153,18 @@ async fn call_peer(
         SlotRequest::Read(range) => Some(range),
         _ => None,
     };
+    if matches!(request, SlotRequest::Reserve(..))
+        && let Some(why) = node.why_closed(drive)
+    {
+        return Err(IoError::NoSpace(why));
+    }
     let message = codec::slot_request(drive, request);
     let mut retry = Retry::until(deadline);
     loop {
+        if node.has_lost(drive) {
+            let name = node.directory.read().drive_name(drive);
+            return Err(IoError::Failed(format!("drive {name} has been retired")));
+        }
         let cause = match node.holder_of(drive) {
             Some(holder) if holder == node.name => return Err(missing_drive(node, drive)),
             Some(holder) => {

@@ -3,6 +3,8 @@
 //! At most one node serves a volume at any time: an owner stops for good, durably, before its
 //! successor hears of the handover.
 
+mod succession;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -120,12 +122,20 @@ impl Volumes {
     }
 
     /// Takes a volume over from its last owner. Must run to its end.
+    ///
+    /// `objection` to the sender is asked last of all, because an agent that has replaced the
+    /// sender may have heard from this node meanwhile that it has no claim to the volume.
     #[tracing::instrument(skip_all, fields(volume = %estate.id, tenure = %estate.record.tenure))]
-    pub async fn adopt(&self, estate: Estate) -> Result<(), IoError> {
+    pub async fn adopt(
+        &self,
+        estate: Estate,
+        objection: impl FnOnce() -> Option<String>,
+    ) -> Result<(), IoError> {
         let _step = self.step.lock().await;
+        objection().map_or(Ok(()), |why| Err(IoError::Failed(why)))?;
         let id = estate.id;
         let phase = self.node.directory.read().phase_of(id);
-        if self.own_claim(id).is_some_and(|known| known.tenure >= estate.record.tenure)
+        if self.owner_of(id).is_some_and(|known| known.tenure >= estate.record.tenure)
             || phase == Some(Phase::Deleting)
         {
             return Ok(());
@@ -136,13 +146,25 @@ impl Volumes {
                 "{name} does not expect to be handed volume {id}"
             )));
         }
+        if self.was_served_since(&estate) {
+            tracing::error!("the page map that arrived is out of date; run `ballast recover node`");
+            let standing = Standing::Left(self.node.name.clone());
+            self.note_passed(id, VolumeRecord { standing, ..estate.record }).await;
+            return Ok(());
+        }
+        self.install(estate).await;
+        tracing::info!("adopted a volume");
+        Ok(())
+    }
+
+    /// Commits a whole estate in place of whatever the store had, and starts to serve it.
+    async fn install(&self, estate: Estate) {
+        let id = estate.id;
         let pages = estate.map.iter().map(|(page, place)| Change::Page(id, page, Some(place)));
         let profile = estate.profile.clone().map(|profile| Change::Profile(id, profile));
         let first = [Change::ClearPages(id), Change::Writes(id, estate.writes.clone())];
         let changes = first.into_iter().chain(pages).chain(profile).collect();
         self.take_ownership(vec![estate], changes).await;
-        tracing::info!("adopted a volume");
-        Ok(())
     }
 
     /// Commits the estates' records with `changes`, and starts to serve them.

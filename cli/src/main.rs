@@ -26,7 +26,9 @@ use clap::Parser;
 
 use crate::address::ServerAddress;
 use crate::client::Client;
-use crate::command::{certs, drive, job, plan, policy, snapshot, trace, volume};
+use crate::command::{
+    certs, check, drive, job, node, plan, policy, recover, snapshot, trace, volume,
+};
 use crate::output::{Format, remark};
 use crate::period::Period;
 
@@ -85,9 +87,12 @@ enum Command {
     /// Create, change and move volumes
     #[command(subcommand)]
     Volume(volume::Command),
-    /// List, format and drain drives
+    /// List, format, drain and retire drives
     #[command(subcommand)]
     Drive(drive::Command),
+    /// Retire nodes
+    #[command(subcommand)]
+    Node(node::Command),
     /// See what the planner decided and why, and approve or cancel it
     #[command(subcommand)]
     Plan(plan::Command),
@@ -97,6 +102,11 @@ enum Command {
     /// Show and change the mode, the copy rates and the planner's settings
     #[command(subcommand)]
     Policy(policy::Command),
+    /// Verify page maps against the labels on the drives
+    Check(check::Options),
+    /// Rebuild the lost state of a node or of the controller
+    #[command(subcommand)]
+    Recover(recover::Command),
     /// Export everything that the planner sees, as JSON
     Snapshot(snapshot::Export),
     /// Measure and predict what a node can sustain
@@ -144,6 +154,9 @@ async fn run(Cli { command, global }: Cli) -> Result<()> {
         Command::Drive(drive::Command::Cluster(command)) => {
             command.run(&global.client()?, format).await
         }
+        Command::Node(command) => command.run(&global.client()?, format).await,
+        Command::Check(options) => options.run(global.client()?, format).await,
+        Command::Recover(command) => command.run(global.client()?, format).await,
         Command::Plan(command) => command.run(|| global.client(), format).await,
         Command::Job(command) => command.run(&global.client()?, format).await,
         Command::Snapshot(export) => export.run(&global.client()?, format).await,

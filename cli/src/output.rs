@@ -24,6 +24,11 @@ pub trait Row: Serialize {
 
     /// One cell for each title.
     fn cells(&self) -> Vec<String>;
+
+    /// What is too long for a cell and too important to leave out. It goes under the table.
+    fn note(&self) -> Option<String> {
+        None
+    }
 }
 
 impl<R: Row> View for Vec<R> {
@@ -31,7 +36,8 @@ impl<R: Row> View for Vec<R> {
         if self.is_empty() {
             return R::NONE.to_owned();
         }
-        table(R::HEADER, self.iter().map(Row::cells))
+        let table = table(R::HEADER, self.iter().map(Row::cells));
+        [table].into_iter().chain(self.iter().filter_map(Row::note)).collect::<Vec<_>>().join("\n")
     }
 }
 

@@ -99,6 +99,7 @@ pub(crate) struct DriveObservation {
     pub foreign_utilization: Rate<f64>,
     pub saturated: bool,
     pub io_errors: u64,
+    pub failed_flush: bool,
 }
 
 impl DriveObservation {
@@ -114,6 +115,7 @@ impl DriveObservation {
         self.foreign_utilization.record(seconds, report.foreign_utilization * seconds);
         self.saturated = report.saturated;
         self.io_errors = report.io_errors;
+        self.failed_flush = report.failed_flush;
     }
 }
 
@@ -183,7 +185,7 @@ impl Observations {
 
     /// A node whose presence is unknown, if there is one.
     pub fn unheard<'a>(&self, intent: &'a Intent) -> Option<&'a Name> {
-        intent.nodes().keys().find(|node| self.presence(node) == Presence::Unknown)
+        intent.members().map(|(name, _)| name).find(|node| self.presence(node) == Presence::Unknown)
     }
 
     /// Forgets what a node said on an earlier stream.
@@ -322,7 +324,10 @@ impl Observations {
     }
 
     pub fn pages(&self, intent: &Intent, id: VolumeId) -> Vec<PageGroup> {
-        let name = |drive| intent.drives().get(&drive).map(|drive| drive.full_name().to_string());
+        let name = |drive| {
+            let drive = intent.drives().get(&drive).filter(|drive| drive.retired.is_none())?;
+            Some(drive.full_name().to_string())
+        };
         self.heat.pages(self.began.elapsed(), id, name)
     }
 

@@ -30,7 +30,7 @@ pub struct Cluster {
     daemons: BTreeMap<String, Daemon>,
     /// The value of `--controller`.
     controllers: String,
-    _etcd: Option<Process>,
+    etcd: Option<Process>,
     /// Where its processes run. It comes last so that they have ended when it is dropped.
     pub sandbox: Sandbox,
 }
@@ -56,7 +56,7 @@ impl Cluster {
 
     fn of(sandbox: Sandbox, etcd: Option<Process>, stores: &[&str], nodes: usize) -> Self {
         let mut cluster =
-            Self { daemons: BTreeMap::new(), controllers: String::new(), _etcd: etcd, sandbox };
+            Self { daemons: BTreeMap::new(), controllers: String::new(), etcd, sandbox };
         for (index, store) in stores.iter().enumerate() {
             let line = format!("controller {store} --mode paused --page-size {PAGE_BYTES}");
             cluster.add(&format!("c{}", index + 1), line, false);
@@ -107,6 +107,25 @@ impl Cluster {
         let ready: Value = serde_json::from_str(&process.first_line()).expect("a line of JSON");
         daemon.listen = ready["listen"].as_str().expect("a listen address").to_owned();
         daemon.nbd_listen = ready["nbdListen"][1].as_str().map(str::to_owned);
+    }
+
+    /// Kills every controller, destroys their store, and starts them on an empty one.
+    pub fn lose_controllers(&mut self) {
+        let controllers = self.daemons.iter().filter(|(_, daemon)| daemon.nbd_listen.is_none());
+        let names: Vec<String> = controllers.map(|(name, _)| name.clone()).collect();
+        names.iter().for_each(|name| self.kill(name));
+        let on_etcd = self.etcd.take().map(Process::kill).is_some();
+        let store = self.sandbox.path(if on_etcd { "etcd" } else { "c1" });
+        std::fs::remove_dir_all(store).expect("a store to remove");
+        if on_etcd {
+            let (process, url) = etcd::start(&self.sandbox);
+            self.etcd = Some(process);
+            for name in &names {
+                let daemon = self.daemons.get_mut(name).expect("a controller");
+                daemon.line = format!("controller --etcd {url}");
+            }
+        }
+        names.iter().for_each(|name| self.start(name));
     }
 
     /// Ends a daemon with SIGKILL.

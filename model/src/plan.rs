@@ -236,7 +236,7 @@ pub enum Rejection {
     Unmeasured,
     #[error("a drive is offline")]
     Offline,
-    #[error("the target is draining")]
+    #[error("the target is draining or failing")]
     Draining,
     #[error("the target is saturated, so its true load is unknown")]
     Saturated,

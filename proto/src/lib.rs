@@ -3,9 +3,14 @@
 mod convert;
 
 /// The conversation between an agent and the leader.
-#[allow(missing_docs, clippy::large_enum_variant)]
-pub mod node {
-    tonic::include_proto!("ballast.node.v1");
+pub use versioned::node;
+
+/// Generated code finds `ballast.v1` two modules above `ballast.node.v1`.
+mod versioned {
+    #[allow(missing_docs, clippy::large_enum_variant)]
+    pub mod node {
+        tonic::include_proto!("ballast.node.v1");
+    }
 }
 
 /// What agents say to each other.

@@ -46,6 +46,8 @@ impl From<Status> for Detached {
 pub(super) enum Command {
     Directory(wire::DirectoryUpdate),
     Assign(wire::Assignments),
+    Ask(wire::Question),
+    Recall,
 }
 
 /// A stream with the leader, and the whole directory with which it began.
@@ -57,7 +59,8 @@ pub(crate) struct Attachment {
 
 pub(super) struct Downlink(Streaming<wire::AttachResponse>);
 
-pub(super) struct Uplink(mpsc::Sender<wire::Report>);
+#[derive(Clone)]
+pub(super) struct Uplink(mpsc::Sender<attach_request::Kind>);
 
 pub(crate) struct Dialer {
     controllers: Vec<Endpoint>,
@@ -111,7 +114,7 @@ impl Dialer {
     async fn attach_to(&mut self, endpoint: &Endpoint) -> Result<Attachment, Detached> {
         let (reports, queue) = mpsc::channel(QUEUED_REPORTS);
         let requests = stream::iter([attach_request::Kind::Hello(self.hello.clone())])
-            .chain(ReceiverStream::new(queue).map(attach_request::Kind::Report))
+            .chain(ReceiverStream::new(queue))
             .map(|kind| wire::AttachRequest { kind: Some(kind) });
         let open = async {
             let channel = self
@@ -126,6 +129,13 @@ impl Dialer {
         match downlink.next(self).await? {
             Command::Directory(directory) if directory.reset => {
                 Ok(Attachment { downlink, uplink: Uplink(reports), directory })
+            }
+            Command::Recall => {
+                let uplink = Uplink(reports);
+                super::account::give(&self.store, &uplink).await?;
+                // The controller ends the stream once it has read everything.
+                downlink.next(self).await?;
+                Err(Detached::Lost("the controller is rebuilding its state".into()))
             }
             _ => Err(Detached::Lost("the controller did not begin with the directory".into())),
         }
@@ -158,6 +168,9 @@ impl Downlink {
             let message =
                 timeout(SILENCE_TIMEOUT, self.0.message()).await.map_err(|_| silent())??;
             let message = message.ok_or_else(|| Detached::Lost("the stream ended".into()))?;
+            if let Some(attach_response::Kind::Recall(_)) = message.kind {
+                return Ok(Command::Recall);
+            }
             if let Some(attach_response::Kind::Directory(update)) = &message.kind
                 && let Some(settings) = &update.settings
                 && !["", &settings.cluster_id].contains(&dialer.hello.cluster_id.as_str())
@@ -173,23 +186,32 @@ impl Downlink {
                 Some(attach_response::Kind::Directory(part)) => {
                     let update = join(begun.take(), part);
                     if !update.continued {
+                        if let Some(settings) = &update.settings {
+                            dialer.hello.directory_revision = settings.revision;
+                        }
                         return Ok(Command::Directory(update));
                     }
                     begun = Some(update);
                 }
-                Some(attach_response::Kind::Assignments(_)) if begun.is_some() => {
+                Some(
+                    attach_response::Kind::Assignments(_) | attach_response::Kind::Question(_),
+                ) if begun.is_some() => {
                     return Err(Detached::Lost("a directory update was left unfinished".into()));
                 }
                 Some(attach_response::Kind::Assignments(tasks)) => {
                     return Ok(Command::Assign(tasks));
                 }
-                Some(attach_response::Kind::Heartbeat(_)) | None => {}
+                Some(attach_response::Kind::Question(question)) => {
+                    return Ok(Command::Ask(question));
+                }
+                Some(attach_response::Kind::Heartbeat(_) | attach_response::Kind::Recall(_))
+                | None => {}
             }
         }
     }
 }
 
-fn join(
+pub(super) fn join(
     begun: Option<wire::DirectoryUpdate>,
     part: wire::DirectoryUpdate,
 ) -> wire::DirectoryUpdate {
@@ -207,7 +229,11 @@ fn join(
 
 impl Uplink {
     pub async fn send(&self, report: wire::Report) -> Result<(), Detached> {
-        let sent = self.0.send_timeout(report, SILENCE_TIMEOUT).await;
+        self.tell(attach_request::Kind::Report(report)).await
+    }
+
+    pub async fn tell(&self, message: attach_request::Kind) -> Result<(), Detached> {
+        let sent = self.0.send_timeout(message, SILENCE_TIMEOUT).await;
         sent.map_err(|_| Detached::Lost("the controller takes no reports".into()))
     }
 }

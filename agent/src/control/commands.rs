@@ -34,7 +34,8 @@ pub(super) async fn apply_directory(
 
     node.store.commit(vec![Change::Directory(Box::new(message))]).await;
     node.directory.write().apply(update);
-    node.apply_copy_limits();
+    node.follow_directory();
+    parts.volumes.yield_to_later_owners();
     parts.volumes.create(new).await;
     parts.gateway.follow_directory();
     parts.collector.wake.notify_one();
@@ -67,6 +68,6 @@ fn read_task(task: wire::Task) -> Result<Task, Malformed> {
     Ok(Task { job: JobId(task.job_id), volume: task.volume_id.parse()?, work })
 }
 
-fn optional<T: std::str::FromStr>(text: &str) -> Result<Option<T>, T::Err> {
+pub(super) fn optional<T: std::str::FromStr>(text: &str) -> Result<Option<T>, T::Err> {
     (!text.is_empty()).then(|| text.parse()).transpose()
 }

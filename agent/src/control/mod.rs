@@ -3,8 +3,10 @@
 //! No host request waits for anything here. Without a leader the agent keeps serving from its
 //! stored directory, keeps its tasks running, and keeps its volumes' load history.
 
+mod account;
 mod attachment;
 mod commands;
+mod questions;
 mod report;
 
 use std::convert::Infallible;
@@ -101,6 +103,7 @@ async fn converse(
         Err(detached) => return detached,
     };
     let stop = CancellationToken::new();
+    let questions = questions::Questions::new(parts, &uplink, &stop);
 
     // A command is never dropped half-way, so the two halves stop each other between steps.
     let obey = async {
@@ -112,6 +115,10 @@ async fn converse(
                         .store(commands::apply_directory(parts, update).await?, Ordering::Relaxed);
                 }
                 attachment::Command::Assign(assignments) => commands::assign(parts, assignments)?,
+                attachment::Command::Ask(question) => questions.begin(question),
+                attachment::Command::Recall => {
+                    return Err(Detached::Lost("the controller is rebuilding its state".into()));
+                }
             }
             node.report_now.notify_one();
         }

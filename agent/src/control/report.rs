@@ -69,6 +69,7 @@ impl Reporter {
             elapsed_seconds: elapsed.as_secs_f64(),
             drives,
             tasks,
+            unmapped_volumes: self.parts.volumes.count_unmapped(),
             purged_volume_ids: self
                 .parts
                 .collector
@@ -170,7 +171,7 @@ impl Messages {
 }
 
 fn drive_report(drive: &Drive) -> wire::DriveReport {
-    let sample = drive.sample();
+    let (sample, condition) = (drive.sample(), drive.condition());
     wire::DriveReport {
         id: drive.id().to_string(),
         name: drive.name().to_string(),
@@ -189,6 +190,9 @@ fn drive_report(drive: &Drive) -> wire::DriveReport {
         foreign_utilization: sample.foreign_utilization,
         saturated: sample.saturated,
         io_errors: sample.io_errors,
+        failing: condition.failing.unwrap_or_default(),
+        clearances: condition.clearances,
+        failed_flush: drive.has_failed_flush(),
     }
 }
 

@@ -12,12 +12,14 @@ use tokio::time::timeout;
 
 use super::run::{Run, TaskError};
 use super::swap::Swap;
+use crate::node::Node;
 use crate::volume::{Frozen, Volume, home_of};
 
 /// The longest that hosts are held back while the volume comes to rest and is flushed.
 const FREEZE_TIMEOUT: Duration = Duration::from_secs(5);
 
 struct Change<'a> {
+    node: &'a Node,
     volume: &'a Volume,
     old_home: Vec<DriveId>,
     new_home: &'a [DriveId],
@@ -28,10 +30,17 @@ struct Change<'a> {
 
 impl Change<'_> {
     fn misplaced_pages(&self) -> Vec<PageIndex> {
+        let drives = self.volume.allocation().into_iter().map(|(drive, _)| drive);
+        let lost: Vec<_> = drives.filter(|&drive| self.node.has_lost(drive)).collect();
+        let closed = self.new_home.iter().filter(|&&drive| self.node.why_closed(drive).is_some());
+        let closed: Vec<_> = closed.collect();
         self.volume.pages_where(|page, drive| {
             let must_leave = self.old_home.contains(&drive)
                 || self.allowed.as_ref().is_some_and(|allowed| !allowed.contains(&drive));
-            must_leave && drive != home_of(self.new_home, page)
+            let target = home_of(self.new_home, page);
+            // A page that a failing stripe turned away is well enough on another.
+            let may_stay = closed.contains(&&target) && self.new_home.contains(&drive);
+            must_leave && drive != target && !may_stay && !lost.contains(&drive)
         })
     }
 }
@@ -63,7 +72,7 @@ impl Run {
             node_local.then(|| there.map(|(&id, _)| id).collect())
         };
         let swap = partner.map(|partner| Swap::new(self, volume, partner, new_home));
-        let change = Change { volume, old_home, new_home, new_owner, allowed };
+        let change = Change { node, volume, old_home, new_home, new_owner, allowed };
 
         let frozen = loop {
             let pages = change.misplaced_pages();

@@ -24,6 +24,7 @@ use slab::Slab;
 
 use super::device::{Action, Command, Completion};
 use super::error::DriveError;
+use super::health::Health;
 use super::meter::{DriveSample, Meter};
 use crate::buffer::Buffer;
 
@@ -123,6 +124,7 @@ pub(super) struct Dispatcher {
     /// When the device last completed a command, which may be what made room for the next.
     last_ended: Duration,
     meter: Meter,
+    pub health: Health,
 }
 
 impl Dispatcher {
@@ -142,6 +144,7 @@ impl Dispatcher {
             head: 0,
             last_ended: now,
             meter: Meter::new(now),
+            health: Health::default(),
         }
     }
 
@@ -423,6 +426,7 @@ impl Dispatcher {
             (Action::Write, _) => "write",
             (Action::Zero { .. }, _) => "zero a slot",
         };
+        self.health.note(command.action, action, cause);
         let errors = self.meter.failed();
         // A dying drive fails thousands of commands a second.
         if errors.is_power_of_two() || command.action == Action::Flush {

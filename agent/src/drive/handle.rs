@@ -216,6 +216,20 @@ impl Drive {
         self.0.shared.state.lock().dispatcher.has_failed_flush()
     }
 
+    /// Whether the drive is failing, by what it has done in this run.
+    pub(crate) fn condition(&self) -> super::Condition {
+        self.0.shared.state.lock().dispatcher.health.condition()
+    }
+
+    /// Forgets past errors if an operator has cleared the drive since the last call.
+    pub(crate) fn follow_clearances(&self, clearances: u32) {
+        self.0.shared.state.lock().dispatcher.health.follow_clearances(clearances);
+    }
+
+    pub(super) fn shared(&self) -> &Shared {
+        &self.0.shared
+    }
+
     /// Limits copies, those that wait too. Until the first call there is no limit.
     pub fn set_copy_limits(&self, limits: CopyLimits) {
         let now = self.0.shared.clock.now();

@@ -30,7 +30,7 @@ use super::superblock::TABLE_OFFSET;
 use super::worker::{Condition, Shared};
 use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
 
-const LABELS_PER_BLOCK: u32 = (MAX_BLOCK_BYTES / LABEL_BYTES) as u32;
+pub(super) const LABELS_PER_BLOCK: u32 = (MAX_BLOCK_BYTES / LABEL_BYTES) as u32;
 
 /// What a new slot starts with.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,7 +42,7 @@ pub enum Fill {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-enum Subject {
+pub(super) enum Subject {
     Slot(SlotIndex),
     LabelBlock(u32),
 }
@@ -52,7 +52,7 @@ enum Subject {
 pub(super) struct Locks(parking_lot::Mutex<FxHashMap<Subject, Weak<AsyncMutex<()>>>>);
 
 impl Locks {
-    async fn lock(&self, subject: Subject) -> OwnedMutexGuard<()> {
+    pub async fn lock(&self, subject: Subject) -> OwnedMutexGuard<()> {
         let mutex = {
             let mut locks = self.0.lock();
             // Unused locks are swept out whenever the map would have to grow.

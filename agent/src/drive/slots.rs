@@ -6,6 +6,7 @@ use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, VolumeId};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 
+use super::inspect::Content;
 use super::label::{Digest, LABEL_BYTES, Label, Record, Slot};
 
 /// Ends the free list.
@@ -164,6 +165,17 @@ impl SlotTable {
     pub fn state(&self, slot: Slot) -> Option<State> {
         let entry = *self.entries.get(slot.index.0 as usize)?;
         (self.label(entry)? == slot.label).then(|| entry.state())
+    }
+
+    pub fn content(&self, index: SlotIndex) -> Content {
+        let Some(&entry) = self.entries.get(index.0 as usize) else { return Content::Free };
+        match (entry.state(), self.label(entry)) {
+            (State::Quarantined, _) => Content::Damaged,
+            (_, None) => Content::Free,
+            (State::Sealed, Some(label)) => Content::Sealed(label),
+            (State::Releasing, Some(label)) => Content::Releasing(label),
+            (_, Some(label)) => Content::Unsealed(label),
+        }
     }
 
     /// Whether requests may reach the slot.

@@ -28,7 +28,7 @@ pub(crate) fn malformed(what: &str) -> IoError {
     IoError::Failed(format!("a peer's message {what}"))
 }
 
-fn slot(slot: Slot) -> wire::Slot {
+pub(crate) fn slot(slot: Slot) -> wire::Slot {
     let Label { volume, page, generation } = slot.label;
     wire::Slot {
         index: slot.index.0,
@@ -38,7 +38,7 @@ fn slot(slot: Slot) -> wire::Slot {
     }
 }
 
-fn read_slot(slot: wire::Slot) -> Result<Slot, IoError> {
+pub(crate) fn read_slot(slot: wire::Slot) -> Result<Slot, IoError> {
     let label = Label {
         volume: VolumeId::from_u128(read_id(slot.volume)?),
         page: PageIndex(slot.page),
@@ -86,6 +86,7 @@ pub(crate) fn data_bytes(request: &wire::Request) -> usize {
         {
             message.length
         }
+        Some(Kind::Labels(_) | Kind::Claims(_)) => CHUNK_BYTES,
         _ => 0,
     };
     len.min(CHUNK_BYTES) as usize

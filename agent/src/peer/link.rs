@@ -137,12 +137,17 @@ impl Links {
 
     /// A peer's address, and the header that it expects.
     pub fn address(node: &Node, peer: &Name) -> Result<(String, wire::Caller), LinkError> {
-        let address = node.directory.read().peer_addresses.get(peer).cloned();
-        let address = address.ok_or_else(|| LinkError::new(peer, "its address is unknown"))?;
+        let address = match node.directory.read().nodes.get(peer) {
+            Some(entry) if entry.retired => Err("it has been retired"),
+            Some(entry) => Ok(entry.peer_address.clone()),
+            None => Err("its address is unknown"),
+        };
+        let address = address.map_err(|cause| LinkError::new(peer, cause))?;
         let caller = wire::Caller {
             cluster: codec::id(node.cluster.as_u128()),
             from_node: node.name.to_string(),
             to_node: peer.to_string(),
+            agent: codec::id(node.identity.agent.as_u128()),
         };
         Ok((address, caller))
     }

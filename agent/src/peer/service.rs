@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::{AgentId, VolumeId};
 use ballast_model::name::Name;
 use ballast_proto::peer as wire;
 use ballast_tls::{Identity, Role};
@@ -17,6 +17,7 @@ use tonic::Status;
 use super::{Lane, Received, codec, session};
 use crate::allowance::Pool;
 use crate::handover;
+use crate::node::Node;
 use crate::safeguard::Safeguard;
 use crate::volumes::Volumes;
 
@@ -33,6 +34,26 @@ struct Fence {
     ended: CancellationToken,
     /// Held by a session until its last request has finished.
     turn: Arc<tokio::sync::Mutex<()>>,
+}
+
+/// The agent that calls.
+struct Caller {
+    node: Name,
+    agent: Option<AgentId>,
+}
+
+impl Caller {
+    fn objection(&self, node: &Node) -> Option<String> {
+        node.directory.read().objection_to(&self.node, self.agent)
+    }
+
+    /// Cancels `ended` when the caller is retired or replaced.
+    async fn watch(&self, node: &Node, ended: &CancellationToken) -> std::convert::Infallible {
+        let mut changes = node.directory_changes.subscribe();
+        while self.objection(node).is_none() && changes.changed().await.is_ok() {}
+        ended.cancel();
+        std::future::pending().await
+    }
 }
 
 impl Service {
@@ -52,16 +73,20 @@ impl Service {
             (wire::Lane::Clients, Ok(volume)) => Lane::Clients(VolumeId::from_u128(volume)),
             _ => return Err(Status::invalid_argument("the lane is unknown")),
         };
-        let peer = self.check(greeting.caller)?;
+        let caller = self.check(greeting.caller)?;
         let allowance =
-            self.pool.allowance(Some(&Identity { role: Role::Agent, name: peer.clone() }));
-        let Fence { ended, turn } = self.supersede(peer, lane);
+            self.pool.allowance(Some(&Identity { role: Role::Agent, name: caller.node.clone() }));
+        let Fence { ended, turn } = self.supersede(caller.node.clone(), lane);
         let (outbound, responses) = mpsc::channel(2);
         let volumes = Arc::clone(&self.volumes);
         self.volumes.node().tasks.spawn(async move {
             let _turn = turn.lock().await;
             if !ended.is_cancelled() && outbound.send(Ok(Default::default())).await.is_ok() {
-                session::answer_all(&volumes, inbound, outbound, allowance, &ended).await;
+                tokio::select! {
+                    biased;
+                    () = session::answer_all(&volumes, inbound, outbound, allowance, &ended) => {}
+                    never = caller.watch(volumes.node(), &ended) => match never {},
+                }
             }
         });
         Ok(ReceiverStream::new(responses).boxed())
@@ -69,18 +94,19 @@ impl Service {
 
     pub async fn take_over(&self, mut inbound: Received<wire::AdoptRequest>) -> Result<(), Status> {
         let first = inbound.try_next().await?.unwrap_or_default();
-        self.check(first.caller)?;
+        let caller = self.check(first.caller)?;
         let header = first.volume.ok_or_else(|| Status::invalid_argument("no volume is named"))?;
         let estate = handover::receive(header, inbound).await?;
         // This future is dropped when the caller goes away, and adoption must not stop half-way.
         let volumes = Arc::clone(&self.volumes);
-        let adoption = self.volumes.node().tasks.spawn(async move { volumes.adopt(estate).await });
+        let adopt = async move { volumes.adopt(estate, || caller.objection(volumes.node())).await };
+        let adoption = self.volumes.node().tasks.spawn(adopt);
         let adopted = adoption.await.map_err(|error| Status::internal(error.to_string()))?;
         adopted.map_err(|error| Status::unavailable(error.to_string()))
     }
 
     /// The calling node, if the call is meant for this one.
-    fn check(&self, caller: Option<wire::Caller>) -> Result<Name, Status> {
+    fn check(&self, caller: Option<wire::Caller>) -> Result<Caller, Status> {
         let node = self.volumes.node();
         let caller = caller.ok_or_else(|| Status::invalid_argument("the caller is not named"))?;
         if node.stopping.is_cancelled() {
@@ -92,7 +118,12 @@ impl Service {
         if caller.to_node != node.name.as_str() {
             return Err(Status::failed_precondition(format!("its address serves {}", node.name)));
         }
-        caller.from_node.parse().map_err(|error| Status::invalid_argument(format!("{error}")))
+        let name = caller.from_node.parse();
+        let caller = Caller {
+            node: name.map_err(|error| Status::invalid_argument(format!("{error}")))?,
+            agent: codec::read_id(caller.agent).ok().map(AgentId::from_u128),
+        };
+        caller.objection(node).map_or(Ok(caller), |why| Err(Status::failed_precondition(why)))
     }
 
     /// Ends the lane's present session, and returns the fence for the next.

@@ -21,6 +21,7 @@ use crate::allowance::{Allowance, Usage};
 use crate::directory::Phase;
 use crate::drive::Class;
 use crate::error::IoError;
+use crate::recovery::survey;
 use crate::slots::{self, SlotRequest};
 use crate::volumes::Volumes;
 
@@ -111,6 +112,8 @@ async fn answer(
     let result = match request.kind {
         Some(Kind::Slot(message)) => answer_for_slot(volumes, message, ended).await,
         Some(Kind::Volume(message)) => answer_for_volume(volumes, message).await,
+        Some(Kind::Labels(message)) => survey::answer_for_labels(volumes.node(), message),
+        Some(Kind::Claims(message)) => Box::pin(survey::answer_for_claims(volumes, message)).await,
         None => Err(codec::malformed("is of an unknown kind")),
     };
     let held_nanos = began.elapsed().as_nanos() as u64;

@@ -212,6 +212,18 @@ impl Contents {
         })
     }
 
+    /// The directory's entries, each as an update that holds it alone.
+    pub fn directory_entries(&self) -> Result<Vec<wire::DirectoryUpdate>, StoreError> {
+        self.read(|transaction| {
+            let mut entries = Vec::new();
+            for entry in transaction.open_table(DIRECTORY)?.iter()? {
+                let entry = wire::DirectoryUpdate::decode(entry?.1.value());
+                entries.push(entry.map_err(|_| unreadable("directory"))?);
+            }
+            Ok(entries)
+        })
+    }
+
     /// Every volume that this node owns or has owned.
     pub fn estates(&self) -> Result<Vec<Estate>, StoreError> {
         let estate = |(id, record)| {
@@ -231,7 +243,7 @@ impl Contents {
         })
     }
 
-    fn volumes(&self) -> Result<Vec<(VolumeId, VolumeRecord)>, StoreError> {
+    pub fn volumes(&self) -> Result<Vec<(VolumeId, VolumeRecord)>, StoreError> {
         self.read(|transaction| {
             let mut volumes = Vec::new();
             for entry in transaction.open_table(VOLUMES)?.iter()? {

@@ -149,6 +149,22 @@ impl Cluster {
         self.running[node] = Some(Running { runtime: Some(runtime), parts, nbd, shutdown, run });
     }
 
+    /// Kills the agent if it runs, and starts one with its drives and an empty data directory.
+    pub async fn replace(&mut self, node: usize) {
+        self.configs[node].data_dir.as_mut_os_string().push("-new");
+        self.restart(node).await;
+        self.settle().await;
+    }
+
+    /// Overwrites a slot's label on the device.
+    pub fn overwrite_label(&self, node: usize, slot: u32, bytes: [u8; 64]) {
+        let path = self._dir.path().join(format!("drive{node}"));
+        let file = std::fs::File::options().write(true).open(path).unwrap();
+        std::os::unix::fs::FileExt::write_all_at(&file, &bytes, MIB + u64::from(slot) * 64)
+            .unwrap();
+        file.sync_all().unwrap();
+    }
+
     pub fn parts(&self, node: usize) -> &Parts {
         &self.running[node].as_ref().unwrap().parts
     }

@@ -44,6 +44,7 @@ impl Leader {
             host_latency_limit_seconds: 60.0,
             profile_period_seconds: 86_400,
             profile_interval_seconds: 3_600,
+            revision: 1,
         };
         let directory =
             wire::DirectoryUpdate { reset: true, settings: Some(settings), ..Default::default() };
@@ -112,7 +113,7 @@ impl Script {
                     node: node.into(),
                     name: drive.name.clone(),
                     tier: drive.tier.clone(),
-                    draining: false,
+                    ..Default::default()
                 });
             }
         }
@@ -148,8 +149,16 @@ impl NodeService for Leader {
         if script.down {
             return Err(Status::unavailable("down"));
         }
+        if script.directory.nodes.iter().any(|known| known.name == hello.node && known.retired) {
+            return Err(Status::failed_precondition("retired"));
+        }
         script.hellos += 1;
-        let entry = wire::NodeEntry { name: hello.node.clone(), peer_address: hello.peer_address };
+        let entry = wire::NodeEntry {
+            name: hello.node.clone(),
+            peer_address: hello.peer_address,
+            agent_id: hello.agent_id,
+            retired: false,
+        };
         if !script.directory.nodes.contains(&entry) {
             script.directory.nodes.retain(|known| known.name != entry.name);
             script.directory.nodes.push(entry);

@@ -1,11 +1,14 @@
 //! Tests of whole agents, with real drives and gRPC, under a scripted leader.
 
+mod checking;
 mod cluster;
 mod copying;
+mod failing;
 mod faults;
 mod flushing;
 mod leader;
 mod page_store;
+mod rebuilding;
 mod reconnecting;
 mod serving;
 mod writers;

@@ -144,7 +144,8 @@ impl Volume {
             let remote = drive.node != self.node.name;
             let tier_allowed =
                 volume.allowed_tiers.is_empty() || volume.allowed_tiers.contains(&drive.tier);
-            if id != full && !drive.draining && tier_allowed && !(remote && volume.node_local) {
+            let open = !drive.draining && !drive.retired && drive.failing.is_none();
+            if id != full && open && tier_allowed && !(remote && volume.node_local) {
                 ranked.push((!home.contains(&id), remote, Some(&drive.tier) != home_tier, id));
             }
         }
@@ -169,7 +170,7 @@ impl Volume {
         }
     }
 
-    async fn lock_page(&self, page: PageIndex) -> RangeGuard<'_> {
+    pub(super) async fn lock_page(&self, page: PageIndex) -> RangeGuard<'_> {
         let bytes = self.node.page_size.bytes();
         self.locks.lock(u64::from(page.0) * bytes, bytes).await
     }

@@ -124,6 +124,7 @@ impl Volume {
                 Ok(reply) => Some(reply.era),
                 // A dead drive that the pages have left must not fail every flush from now on.
                 Err(_) if map.digest(drive).slots == 0 && !also.contains(&drive) => None,
+                Err(_) if self.node.has_lost(drive) => None,
                 Err(error) => {
                     outcome = Err(error);
                     continue;

@@ -59,17 +59,26 @@ impl Volume {
         let len = data.len() as u32;
         let (_lock, place, mirror, mut sequential) = loop {
             let lock = self.locks.lock(offset, len.into()).await;
-            {
+            let found = {
                 let mut state = self.state.lock();
-                if let Some(place) = state.map.get(page) {
+                state.map.get(page).map(|place| {
                     let mut moves = state.moves.iter();
                     let mirror =
                         moves.find(|page_move| page_move.note_write(page, within)).cloned();
-                    break (lock, place, mirror, state.heat.follows_last(offset, len));
+                    (place, mirror, state.heat.follows_last(offset, len))
+                })
+            };
+            match found {
+                Some((place, ..)) if self.node.has_lost(place.drive) => {
+                    drop(lock);
+                    Box::pin(self.await_rewrite(page, place, within, len)).await?;
+                }
+                Some((place, mirror, sequential)) => break (lock, place, mirror, sequential),
+                None => {
+                    drop(lock);
+                    Box::pin(self.allocate(page, deadline)).await?;
                 }
             }
-            drop(lock);
-            Box::pin(self.allocate(page, deadline)).await?;
         };
         let slot = self.slot_of(page, place);
         let range = SlotRange { slot, offset: within, len, class: Class::Host };
@@ -111,6 +120,10 @@ impl Volume {
             None if allocate => self.allocate(piece.page, self.node.deadline()).await?,
             None => {}
             Some(_) if piece.whole && !allocate => self.free(piece.page).await,
+            Some(place) if piece.whole && self.node.has_lost(place.drive) => {
+                self.free(piece.page).await;
+                self.allocate(piece.page, self.node.deadline()).await?;
+            }
             Some(_) => {
                 for (offset, len) in pieces(piece.offset, piece.len, CHUNK_BYTES.into()) {
                     self.write(offset, Buffer::zeroed(offset, len), false).await?;

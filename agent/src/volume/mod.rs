@@ -11,6 +11,7 @@ mod allocate;
 mod flush;
 mod heat;
 mod io;
+mod lost;
 mod page_map;
 mod page_move;
 
@@ -68,6 +69,7 @@ struct State {
     moves: Vec<Arc<page_move::PageMove>>,
     writes: flush::Writes,
     heat: heat::Heat,
+    rewrites: lost::Rewrites,
     /// The gate is closed and `map` has been taken away.
     closed: bool,
 }
@@ -103,6 +105,7 @@ impl Volume {
             reserved: HashSet::new(),
             next_home: None,
             moves: Vec::new(),
+            rewrites: lost::Rewrites::default(),
             closed: false,
         };
         Self {
@@ -126,6 +129,22 @@ impl Volume {
 
     pub fn home(&self) -> Vec<DriveId> {
         self.state.lock().record.home.clone()
+    }
+
+    pub fn record(&self) -> VolumeRecord {
+        self.state.lock().record.clone()
+    }
+
+    /// The page map as it is now.
+    pub fn map(&self) -> PageMap {
+        self.state.lock().map.clone()
+    }
+
+    /// Whether the page map names a slot, or still may.
+    pub fn needs(&self, drive: DriveId, Slot { index, label }: Slot) -> bool {
+        let place = Place { drive, slot: index, generation: label.generation };
+        let state = self.state.lock();
+        state.map.get(label.page) == Some(place) || state.reserved.contains(&label.generation)
     }
 
     /// The allocated pages whose drive meets `wanted`, in order.
@@ -158,7 +177,7 @@ impl Volume {
         gate.then(|| Frozen { volume: self, gate })
     }
 
-    fn place_of(&self, page: PageIndex) -> Option<Place> {
+    pub fn place_of(&self, page: PageIndex) -> Option<Place> {
         self.state.lock().map.get(page)
     }
 

@@ -25,7 +25,7 @@ const PAUSE_BETWEEN_ROUNDS: Duration = Duration::from_millis(250);
 /// The controllers of one cluster.
 pub struct Controllers {
     channels: Vec<(ServerAddress, Channel)>,
-    timeout: Duration,
+    pub timeout: Duration,
     /// The controller that answered last. Until one has, the addresses may just be wrong, so
     /// finding nobody at any of them is not worth waiting out.
     answered: Cell<Option<usize>>,

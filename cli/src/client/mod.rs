@@ -41,7 +41,8 @@ macro_rules! call {
     }};
 }
 
-// After the macro, which it uses.
+// After the macro, which they use.
+mod recovery;
 mod snapshots;
 
 /// A volume to create.
@@ -110,6 +111,12 @@ impl Client {
     /// The certificate that it shows, if the cluster uses TLS.
     pub fn tls(&self) -> Option<&Credentials> {
         self.tls.as_ref()
+    }
+
+    /// The same client for long work: a call may take `limit`, if that is longer than before.
+    pub fn allowing(mut self, limit: Duration) -> Self {
+        self.controllers.timeout = self.controllers.timeout.max(limit);
+        self
     }
 
     /// The status with every drive and volume, however many there are.

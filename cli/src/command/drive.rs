@@ -45,6 +45,21 @@ pub enum ClusterCommand {
         #[arg(value_name = "NODE/DRIVE")]
         name: DriveName,
     },
+    /// Let a drive that was failing take new pages again
+    Clear {
+        /// The drive
+        #[arg(value_name = "NODE/DRIVE")]
+        name: DriveName,
+    },
+    /// Take a dead or drained drive out of the cluster for good
+    Retire {
+        /// The drive
+        #[arg(value_name = "NODE/DRIVE")]
+        name: DriveName,
+        /// Retire it. Without this, only list the volumes that it would affect
+        #[arg(long)]
+        confirm: bool,
+    },
 }
 
 #[derive(Debug, clap::Args)]
@@ -80,6 +95,14 @@ impl ClusterCommand {
             }
             Self::Undrain { name } => format
                 .confirm(&client.undrain_drive(&name).await?, format!("{name} is back in use.")),
+            Self::Clear { name } => {
+                let drive = client.clear_drive(&name).await?;
+                format.confirm(&drive, format!("{name} does not count as failing."))
+            }
+            Self::Retire { name, confirm } => {
+                let retirement = client.retire_drive(&name, confirm).await?;
+                format.confirm(&retirement, retirement.text("drive", &name.to_string()))
+            }
         }
     }
 }

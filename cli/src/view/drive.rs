@@ -37,6 +37,7 @@ pub struct Drive {
     pub read_cost: Option<RequestCost>,
     pub write_cost: Option<RequestCost>,
     pub io_errors: u64,
+    pub failing: Option<String>,
     pub drain: Option<Drain>,
 }
 
@@ -85,6 +86,7 @@ impl From<v1::Drive> for Drive {
             read_cost: speed.read.map(Into::into),
             write_cost: speed.write.map(Into::into),
             io_errors: drive.io_errors,
+            failing: given(drive.failing),
             drain: drive.drain.map(Into::into),
         }
     }
@@ -122,6 +124,7 @@ impl Drive {
         });
         let words = [
             Some(if self.online { "online" } else { "offline" }),
+            self.failing.as_ref().map(|_| "failing"),
             drain,
             self.saturated.then_some("saturated"),
             (self.io_errors > 0).then_some("io-errors"),
@@ -177,6 +180,10 @@ impl Row for Drive {
             self.load.response(),
         ]
     }
+
+    fn note(&self) -> Option<String> {
+        Some(format!("{} is failing: {}.", self.name, self.failing.as_ref()?))
+    }
 }
 
 impl View for Drive {
@@ -202,6 +209,7 @@ impl View for Drive {
             ("Reads take", self.read_cost.map(RequestCost::summary).unwrap_or_default()),
             ("Writes take", self.write_cost.map(RequestCost::summary).unwrap_or_default()),
             ("I/O errors", self.reported(self.io_errors.to_string())),
+            ("Failing", self.failing.clone().unwrap_or_default()),
             ("Drain", self.drain.as_ref().map(Drain::summary).unwrap_or_default()),
         ])
     }

@@ -43,12 +43,15 @@ macro_rules! api_enum {
     };
 }
 
+pub mod check;
 pub mod computed_plan;
 pub mod drive;
 pub mod job;
 pub mod load;
 pub mod plan;
 pub mod policy;
+pub mod recovery;
+pub mod retirement;
 pub mod status;
 pub mod trace;
 pub mod volume;

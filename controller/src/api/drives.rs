@@ -63,7 +63,7 @@ async fn set_draining(
     get(leader, name).await
 }
 
-async fn get(leader: &Handle, name: DriveName) -> Result<Option<v1::Drive>, Status> {
+pub(super) async fn get(leader: &Handle, name: DriveName) -> Result<Option<v1::Drive>, Status> {
     Ok(Some(leader.read(move |state| Ok(show(state, state.find_drive(&name)?))).await?))
 }
 
@@ -73,7 +73,10 @@ pub(super) fn list(
     page_size: u32,
 ) -> (Vec<v1::Drive>, String) {
     let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-    page(state.intent.drive_names().range(range), page_size, |_, &id| show(state, id))
+    let drives = state.intent.drive_names().range(range);
+    page(drives.filter(|&(_, &id)| !state.intent.is_retired(id)), page_size, |_, &id| {
+        show(state, id)
+    })
 }
 
 fn show(state: &State, id: DriveId) -> v1::Drive {
@@ -89,6 +92,7 @@ fn show(state: &State, id: DriveId) -> v1::Drive {
         total_slots: record.total_slots.into(),
         total_bytes: u64::from(record.total_slots) * page_bytes,
         drain: state.drains.get(&id).map(|drain| show_drain(drain, seen, page_bytes)),
+        failing: record.failing.clone().unwrap_or_default(),
         ..v1::Drive::default()
     };
     let Some(seen) = seen else { return recorded };

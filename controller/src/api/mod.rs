@@ -1,12 +1,14 @@
 //! The gRPC services. They check what a call says, hand it to the leader as an event, and show
 //! the result. They hold no state and decide nothing about the cluster.
 
+mod check;
 mod cluster;
 mod drives;
 mod export;
 mod jobs;
 mod node;
 mod plans;
+mod recovery;
 mod snapshots;
 mod volumes;
 
@@ -46,6 +48,7 @@ pub(crate) fn routes() -> Routes {
         .add_service(v1::drive_service_server::DriveServiceServer::new(Api))
         .add_service(v1::job_service_server::JobServiceServer::new(Api))
         .add_service(v1::plan_service_server::PlanServiceServer::new(Api))
+        .add_service(v1::recovery_service_server::RecoveryServiceServer::new(Api))
         .add_service(v1::snapshot_service_server::SnapshotServiceServer::new(Snapshots::default()))
         .add_service(v1::volume_service_server::VolumeServiceServer::new(Api))
         .prepare()

@@ -5,7 +5,8 @@ use std::time::Duration;
 use ballast_proto::node::attach_request::Kind as Up;
 use ballast_proto::node::attach_response::Kind as Down;
 use ballast_proto::node::node_service_server::NodeService;
-use ballast_proto::node::{AttachRequest, AttachResponse, Heartbeat};
+use ballast_proto::node::{AttachRequest, AttachResponse, Heartbeat, Recall};
+use prost::Message;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
@@ -13,12 +14,14 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::{Answer, Api, open};
 use crate::access::{Author, Call};
-use crate::leader::{Event, Handle};
-use crate::wire::{Hello, Outbound};
+use crate::leader::{Event, Handle, recovery};
+use crate::wire::{Account, Hello, Outbound};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// An agent that says nothing for this long is offline.
 const SILENCE_LIMIT: Duration = Duration::from_secs(10);
+/// Twice what the directory of the largest cluster takes, with homes of a drive or two.
+const MAX_ACCOUNT_BYTES: usize = 1 << 30;
 
 type Outgoing = mpsc::Sender<Result<AttachResponse, Status>>;
 
@@ -55,13 +58,21 @@ async fn converse(
     };
     let hello: Hello = hello.try_into()?;
     author.check_node(&hello.node)?;
+    take_account_if_wanted(leader, &hello, &mut incoming, outgoing).await?;
     let (stream, queue) = leader.ask(|reply| Event::Attached { hello, reply }).await?;
     let pass_up = async {
         loop {
-            let Up::Report(report) = receive(&mut incoming).await? else {
-                return Err(Status::invalid_argument("a stream has only one Hello"));
+            let event = match receive(&mut incoming).await? {
+                Up::Report(report) => Event::Reported { stream, report: report.try_into()? },
+                Up::Answer(answer) => {
+                    Event::Recovery(recovery::Request::Answered { stream, answer: answer.into() })
+                }
+                Up::Hello(_) => {
+                    return Err(Status::invalid_argument("a stream has only one Hello"));
+                }
+                Up::Account(_) => return Err(Status::invalid_argument("no Account was asked for")),
             };
-            leader.tell(Event::Reported { stream, report: report.try_into()? }).await?;
+            leader.tell(event).await?;
         }
     };
     let ended = tokio::select! {
@@ -70,6 +81,40 @@ async fn converse(
     };
     leader.tell(Event::Detached { stream }).await?;
     ended
+}
+
+/// While the store is being rebuilt, a stream carries the agent's account and nothing else.
+async fn take_account_if_wanted(
+    leader: &Handle,
+    hello: &Hello,
+    incoming: &mut Streaming<AttachRequest>,
+    outgoing: &Outgoing,
+) -> Result<(), Status> {
+    let caller = hello.clone();
+    if !leader.read(move |state| Ok(state.recovery.wants_account(&caller))).await? {
+        return Ok(());
+    }
+    let recall = AttachResponse { epoch: leader.epoch().0, kind: Some(Down::Recall(Recall {})) };
+    outgoing.send(Ok(recall)).await.map_err(|_| Status::unavailable("the agent has gone"))?;
+    let (mut parts, mut bytes) = (Vec::new(), 0);
+    loop {
+        let Up::Account(part) = receive(incoming).await? else {
+            return Err(Status::invalid_argument("a Recall is answered with an Account"));
+        };
+        bytes += part.encoded_len() + size_of_val(&part);
+        if bytes > MAX_ACCOUNT_BYTES {
+            return Err(Status::resource_exhausted("the agent's account is too long"));
+        }
+        let continued = part.continued;
+        parts.push(part);
+        if !continued {
+            break;
+        }
+    }
+    if let Some(account) = Account::read(hello.clone(), parts)? {
+        leader.tell(Event::Recovery(recovery::Request::Accounted(account.into()))).await?;
+    }
+    Err(Status::unavailable("the controller is rebuilding its state from the agents"))
 }
 
 async fn receive(incoming: &mut Streaming<AttachRequest>) -> Result<Up, Status> {

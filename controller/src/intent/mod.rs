@@ -17,7 +17,9 @@ pub use codec::RecordError;
 pub(crate) use history::{
     JobRecord, JobState, Origin, Outline, PlanRecord, PlanState, listed_pages,
 };
-pub(crate) use records::{ClusterRecord, DriveRecord, NodeRecord, Phase, VolumeRecord, VolumeSpec};
+pub(crate) use records::{
+    ClusterRecord, DriveRecord, NodeRecord, Phase, Retired, VolumeRecord, VolumeSpec,
+};
 
 /// Records to store together. `None` removes one.
 #[derive(Debug, Default)]
@@ -130,6 +132,20 @@ impl Intent {
 
     pub fn nodes(&self) -> &BTreeMap<Name, NodeRecord> {
         &self.nodes
+    }
+
+    /// The nodes that are not retired.
+    pub fn members(&self) -> impl Iterator<Item = (&Name, &NodeRecord)> {
+        self.nodes.iter().filter(|(_, node)| !node.retired)
+    }
+
+    /// Whether a volume's owner is retired, and its page map gone with it.
+    pub fn is_lost(&self, volume: VolumeId) -> bool {
+        self.nodes.get(&self.volumes[&volume].owner).is_some_and(|node| node.retired)
+    }
+
+    pub fn is_retired(&self, drive: DriveId) -> bool {
+        self.drives.get(&drive).is_some_and(|drive| drive.retired.is_some())
     }
 
     pub fn drives(&self) -> &BTreeMap<DriveId, DriveRecord> {

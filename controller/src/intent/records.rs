@@ -22,6 +22,12 @@ pub(crate) struct ClusterRecord {
     /// The last IDs given out. They outlive pruned history, so none is used twice.
     pub last_plan: PlanId,
     pub last_job: JobId,
+    /// Added to the store's epochs, which start over when the store is lost.
+    #[serde(default)]
+    pub epoch_base: u64,
+    /// Grows with every change of the directory, so that an agent can tell a store from the past.
+    #[serde(default)]
+    pub directory_revision: u64,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,6 +40,15 @@ pub(crate) struct NodeRecord {
     pub nbd_socket: String,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub nbd_tls: bool,
+    /// Its agent is refused, and nothing waits for it.
+    #[serde(default)]
+    pub retired: bool,
+    /// An operator lets the next agent with the name take it over.
+    #[serde(default)]
+    pub replaceable: bool,
+    /// If the node's directory is past this revision, it holds what the store never had.
+    #[serde(default)]
+    pub unheard_past_revision: Option<u64>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,6 +62,23 @@ pub(crate) struct DriveRecord {
     pub draining: bool,
     /// When a volume's home last left it.
     pub relieved: Option<SystemTime>,
+    /// Why it takes no new pages, as its agent first reported.
+    #[serde(default)]
+    pub failing: Option<String>,
+    /// How often an operator has cleared `failing`.
+    #[serde(default)]
+    pub clearances: u32,
+    /// A retired drive keeps its record, since homes, page maps and old plans may name it.
+    #[serde(default)]
+    pub retired: Option<Retired>,
+}
+
+/// What a drive held when it was retired.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) enum Retired {
+    Empty,
+    WithPages,
 }
 
 impl DriveRecord {

@@ -8,11 +8,14 @@ use std::time::Duration;
 
 use ballast_model::ids::{JobId, VolumeId};
 use ballast_model::name::Name;
+use ballast_proto::node::{Answer, Question, question};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
+use super::event::answer;
+use super::{Refusal, Reply};
 use crate::intent::{Intent, JobState};
-use crate::wire::{Assignments, Directory, Outbound};
+use crate::wire::{Assignments, Directory, Outbound, bounded};
 
 const MAX_QUEUED_PER_AGENT: usize = 4_096;
 /// How long an agent may leave the directory unconfirmed.
@@ -40,6 +43,18 @@ struct Stream {
     unconfirmed: VecDeque<Unconfirmed>,
     /// `None` until the first assignments are sent, which are due even if they are empty.
     assigned: Option<Vec<(JobId, VolumeId)>>,
+    last_question: u64,
+    /// Those who wait for an answer. They hear of it when the stream closes.
+    askers: HashMap<u64, Reply<Answer>>,
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        for (_, asker) in self.askers.drain() {
+            let why = format!("node {} went offline before it answered", self.node);
+            answer(asker, Err(Refusal::Unavailable(why)));
+        }
+    }
 }
 
 impl Stream {
@@ -85,6 +100,8 @@ impl Agents {
             last_sequence: 0,
             unconfirmed: VecDeque::new(),
             assigned: None,
+            last_question: 0,
+            askers: HashMap::new(),
         };
         let whole = self.whole.get_or_insert_with(|| Directory::whole(intent));
         stream.send_directory(whole, self.version);
@@ -95,9 +112,33 @@ impl Agents {
 
     /// Closes a stream, and returns its node unless it was closed or replaced already.
     pub fn close(&mut self, id: StreamId) -> Option<Name> {
-        let node = self.streams.remove(&id)?.node;
+        let node = self.streams.remove(&id)?.node.clone();
         self.by_node.remove(&node);
         Some(node)
+    }
+
+    pub fn stream_of(&self, node: &Name) -> Option<StreamId> {
+        self.by_node.get(node).copied()
+    }
+
+    /// Puts a question to a node, behind every directory update so far.
+    pub fn ask(&mut self, node: &Name, question: question::Kind, reply: Reply<Answer>) {
+        let Some(stream) = self.stream_of(node).and_then(|id| self.streams.get_mut(&id)) else {
+            return answer(reply, Err(Refusal::Unavailable(format!("node {node} is offline"))));
+        };
+        stream.last_question += 1;
+        stream.askers.retain(|_, asker| !asker.is_closed());
+        stream.askers.insert(stream.last_question, reply);
+        stream
+            .send(Outbound::Question(Question { id: stream.last_question, kind: Some(question) }));
+    }
+
+    pub fn take_answer(&mut self, id: StreamId, given: Answer) {
+        let Some(stream) = self.streams.get_mut(&id) else { return };
+        let Some(asker) = stream.askers.remove(&given.id) else { return };
+        let refusal = format!("node {} cannot answer: {}", stream.node, bounded(&given.error));
+        let outcome = Some(given).filter(|given| given.error.is_empty());
+        answer(asker, outcome.ok_or(Refusal::Conflict(refusal)));
     }
 
     pub fn publish(&mut self, delta: &Directory) {

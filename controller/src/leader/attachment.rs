@@ -5,7 +5,7 @@
 
 use std::time::SystemTime;
 
-use ballast_model::name::{DriveName, MAX_NAME_BYTES, Name};
+use ballast_model::name::{MAX_NAME_BYTES, Name};
 use tokio::sync::mpsc;
 
 use super::agents::StreamId;
@@ -22,6 +22,7 @@ impl Leader {
         &mut self,
         hello: Hello,
     ) -> Result<(StreamId, mpsc::Receiver<Outbound>), Refusal> {
+        self.hold_for_recovery(&hello).await?;
         self.admit(&hello).inspect_err(|refusal| self.state.problems.note(&refusal.to_string()))?;
         let Hello { node, record, ceiling, .. } = hello;
         if self.state.intent.nodes().get(&node) != Some(&record) {
@@ -39,6 +40,12 @@ impl Leader {
         let (intent, node, epoch) = (&self.state.intent, &hello.node, self.state.epoch);
         let ours = intent.cluster().id;
         if let Some(theirs) = hello.cluster.filter(|&theirs| theirs != ours) {
+            if intent.nodes().is_empty() && hello.highest_epoch.0 > 0 {
+                return Err(Refusal::Unavailable(format!(
+                    "node {node} belongs to cluster {theirs}, and this controller's store is \
+                     empty; if that cluster's store was lost, run `ballast recover controller`"
+                )));
+            }
             return Err(Refusal::Conflict(format!(
                 "node {node} belongs to cluster {theirs}, and this is cluster {ours}"
             )));
@@ -47,17 +54,20 @@ impl Leader {
             return Err(Refusal::Unavailable(format!(
                 "node {node} has obeyed epoch {}, and this controller has epoch {epoch}, so it \
                  sends that node no commands: either it is no longer the leader, or its store was \
-                 restored from the past",
+                 restored from the past and needs `ballast recover controller`",
                 hello.highest_epoch
             )));
         }
+        if self.state.is_behind(hello) {
+            return Err(Refusal::Unavailable(format!(
+                "node {node} has a later directory than this controller's store, which must have \
+                 been restored from the past; run `ballast recover controller`"
+            )));
+        }
+        self.state.check_identity(hello)?;
         let agent = hello.record.agent;
         match intent.nodes().get(node) {
-            Some(known) if known.agent == agent => Ok(()),
-            Some(_) => Err(Refusal::Conflict(format!(
-                "the node name {node} belongs to an agent with another data directory; \
-                 use that directory or another name"
-            ))),
+            Some(_) => Ok(()),
             None => match intent.nodes().iter().find(|(_, known)| known.agent == agent) {
                 Some((name, _)) => Err(Refusal::Conflict(format!(
                     "the data directory of node {node} joined the cluster as node {name}; \
@@ -83,7 +93,9 @@ impl Leader {
         if !report.supplement {
             self.may_start_jobs |= self.state.observations.presence(&node) != Presence::Online;
             report.drives.retain(|drive| self.may_claim(&node, drive));
+            self.state.recovery.note_unmapped(&node, report.unmapped_volumes);
             let mut change = self.drive_changes(&node, &report.drives);
+            self.state.stop_filling_failing_drives(&mut change);
             self.volumes.note_purged(&self.state.intent, &node, &report.purged, &mut change);
             self.try_commit(change).await;
             self.state.observations.record_node(
@@ -116,6 +128,14 @@ impl Leader {
     /// A drive may change nodes, but only once its old node is known not to have it.
     fn may_claim(&mut self, node: &Name, drive: &DriveReport) -> bool {
         let super::State { intent, observations, problems, .. } = &mut self.state;
+        if intent.is_retired(drive.id) {
+            problems.note(&format!(
+                "drive {node}/{} has been retired and is not used; start its agent without it, or \
+                 erase it with `ballast drive format --force`",
+                drive.name
+            ));
+            return false;
+        }
         let Some(known) = intent.drives().get(&drive.id).filter(|known| known.node != *node) else {
             return true;
         };
@@ -136,6 +156,9 @@ impl Leader {
         let mut change = Change::default();
         for drive in drives {
             let known = intent.drives().get(&drive.id);
+            let clearances = known.map_or(0, |known| known.clearances);
+            // A report from before a clearance must not undo it.
+            let reported = || drive.failing.clone().filter(|_| drive.clearances == clearances);
             let record = DriveRecord {
                 node: node.clone(),
                 name: drive.name.clone(),
@@ -144,6 +167,9 @@ impl Leader {
                 total_slots: drive.total_slots,
                 draining: known.is_some_and(|known| known.draining),
                 relieved: known.and_then(|known| known.relieved),
+                failing: known.and_then(|known| known.failing.clone()).or_else(reported),
+                clearances,
+                retired: None,
             };
             if known == Some(&record) {
                 continue;
@@ -153,7 +179,7 @@ impl Leader {
                 && drives.iter().all(|drive| drive.id != replaced)
             {
                 let old = intent.drives()[&replaced].clone();
-                let name = displaced_name(&old.full_name(), &replaced.to_string());
+                let name = displaced_name(&old.name, &replaced.to_string());
                 change.drives.insert(replaced, DriveRecord { name, ..old });
             }
             change.drives.insert(drive.id, record);
@@ -202,7 +228,7 @@ impl Leader {
 }
 
 /// The old name with the start of the drive's ID after it.
-fn displaced_name(old: &DriveName, id: &str) -> Name {
-    let renamed = format!("{:.*}.{id:.8}", MAX_NAME_BYTES - 9, old.drive.as_str());
-    renamed.parse().unwrap_or_else(|_| old.drive.clone())
+pub(super) fn displaced_name(old: &Name, id: &str) -> Name {
+    let renamed = format!("{:.*}.{id:.8}", MAX_NAME_BYTES - 9, old.as_str());
+    renamed.parse().unwrap_or_else(|_| old.clone())
 }

@@ -36,7 +36,7 @@ pub(crate) struct Drain {
 
 impl State {
     /// Whether a job puts pages on a drive.
-    fn fills(&self, job: &JobRecord, drive: DriveId) -> bool {
+    pub(super) fn fills(&self, job: &JobRecord, drive: DriveId) -> bool {
         let drive_ids = &self.intent.plans()[&job.plan].drive_ids;
         self.intent.tasks(job).any(|(volume, task)| match &task.work {
             Work::MoveHome { to, .. } => to.iter().any(|name| drive_ids[name] == drive),
@@ -50,7 +50,8 @@ impl State {
 
 impl Leader {
     pub(super) fn resume_drains(&mut self) {
-        let draining = self.state.intent.drives().iter().filter(|(_, drive)| drive.draining);
+        let drives = self.state.intent.drives().iter();
+        let draining = drives.filter(|(_, drive)| drive.draining && drive.retired.is_none());
         self.state.drains = draining.map(|(&id, _)| (id, Drain::default())).collect();
         self.survey_drains();
     }
@@ -62,6 +63,9 @@ impl Leader {
     ) -> Result<(), Refusal> {
         let id = self.state.find_drive(name)?;
         let intent = &self.state.intent;
+        if intent.is_retired(id) {
+            return Err(Refusal::Conflict(format!("the drive {name} has been retired")));
+        }
         if intent.drives()[&id].draining != draining {
             let drive = DriveRecord { draining, ..intent.drives()[&id].clone() };
             let mut change = Change { drives: [(id, drive)].into(), ..Change::default() };
@@ -93,7 +97,7 @@ impl Leader {
         let mut all_seen = true;
         for &id in intent.volume_names().values() {
             let seen = observations.volume(id);
-            all_seen &= seen.is_some();
+            all_seen &= seen.is_some() || intent.is_lost(id);
             let held = seen.into_iter().flat_map(|volume| volume.drives());
             let home = intent.volumes()[&id].home.iter().copied();
             let drives = held.chain(home).filter(|drive| drains.contains_key(drive));
@@ -102,7 +106,10 @@ impl Leader {
             }
         }
         for (&id, drain) in drains {
+            // A failing drive may be unable to clear the labels of pages that have left it.
+            let sound = intent.drives()[&id].failing.is_none();
             let used_slots = observations.drive(intent, id).map(|drive| drive.used_slots);
+            let used_slots = used_slots.filter(|&used| sound || used == 0);
             drain.empty =
                 drain.remaining_volumes == 0 && used_slots.map_or(all_seen, |used| used == 0);
         }

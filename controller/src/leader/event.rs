@@ -80,6 +80,7 @@ pub(crate) enum Event {
     ApprovePlan { id: PlanId, patience: Patience, reply: Reply<()> },
     CancelPlan { id: PlanId, reply: Reply<()> },
     CancelJob { id: JobId, reply: Reply<()> },
+    Recovery(super::recovery::Request),
 }
 
 /// Reaches one term's leader. Every call fails once that term is over.

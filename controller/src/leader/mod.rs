@@ -10,6 +10,7 @@
 //! | `rounds`, `snapshot` | Observe, plan and check, off this task |
 //! | `plans`, `drains` | Record, approve, cancel and compare |
 //! | `jobs` | Dispatch, follow and end |
+//! | `recovery` | Rebuild a lost store, replace agents, retire nodes and drives |
 
 mod agents;
 mod attachment;
@@ -18,6 +19,7 @@ mod event;
 mod jobs;
 mod plans;
 mod problems;
+pub(crate) mod recovery;
 mod rounds;
 mod snapshot;
 mod volumes;
@@ -66,6 +68,7 @@ pub(crate) struct State {
     /// Volumes that the planner leaves alone, because their last job failed or was unwanted.
     resting_since: HashMap<VolumeId, Instant>,
     problems: Problems,
+    pub recovery: recovery::Recovery,
     /// Why, and when, the store last refused a write. `None` once it has taken another.
     degraded: Option<(StoreError, Instant)>,
 }
@@ -79,7 +82,8 @@ impl State {
         let degraded = self.degraded.iter().map(|(error, _)| {
             format!("nothing can be changed or planned, though I/O goes on: {error}")
         });
-        degraded.chain(self.problems.current().map(str::to_owned)).collect()
+        let noted = self.problems.current().map(str::to_owned);
+        degraded.chain(noted).chain(self.lasting_problems()).collect()
     }
 
     pub fn find_volume(&self, name: &Name) -> Result<VolumeId, Refusal> {
@@ -152,12 +156,13 @@ impl Leader {
         intent.apply(change);
 
         let (sender, events) = mpsc::channel(MAX_QUEUED_EVENTS);
-        let handle = Handle { events: sender, epoch: term.epoch() };
+        let epoch = Epoch(term.epoch().0.saturating_add(intent.cluster().epoch_base));
+        let handle = Handle { events: sender, epoch };
         let mut leader = Self {
             volumes: volumes::Pending::resume(&intent),
             state: State {
                 url: url.to_owned(),
-                epoch: term.epoch(),
+                epoch,
                 observations: Observations::new(&intent.cluster().policy),
                 intent,
                 last_round: Round::default(),
@@ -165,6 +170,7 @@ impl Leader {
                 progress: HashMap::new(),
                 resting_since: HashMap::new(),
                 problems: Problems::default(),
+                recovery: recovery::Recovery::new(config.page_size),
                 degraded: None,
             },
             term,
@@ -235,6 +241,7 @@ impl Leader {
             }
             Event::CancelPlan { id, reply } => answer(reply, self.cancel_plan(id).await),
             Event::CancelJob { id, reply } => answer(reply, self.cancel_job(id).await),
+            Event::Recovery(request) => self.recover(request).await,
         }
     }
 
@@ -274,6 +281,10 @@ impl Leader {
         self.state.write_down_progress(&mut change);
         if change.plans.keys().any(|id| !self.state.intent.plans().contains_key(id)) {
             self.state.intent.prune(&mut change);
+        }
+        if Directory::delta(&self.state.intent, &change).is_some() {
+            let cluster = change.cluster.get_or_insert_with(|| self.state.intent.cluster().clone());
+            cluster.directory_revision = cluster.directory_revision.saturating_add(1);
         }
         self.store(&change).await?;
 
@@ -337,6 +348,8 @@ fn configured_cluster(stored: Option<&ClusterRecord>, config: &Config) -> Cluste
         mode_set_by_operator: false,
         last_plan: PlanId(0),
         last_job: JobId(0),
+        epoch_base: 0,
+        directory_revision: 0,
     });
     match config.mode {
         Some(mode) if !cluster.mode_set_by_operator => cluster.policy.mode = mode,

@@ -175,6 +175,9 @@ impl Leader {
         if intent.volumes()[&id].phase == Phase::Creating {
             return Err(Refusal::Conflict(format!("{name} is still being created")));
         }
+        if intent.is_lost(id) {
+            return Err(Refusal::Conflict(format!("{name} was lost with its owner")));
+        }
         let home: Vec<_> = to.iter().map(DriveName::to_string).collect();
         if let Some((job, record)) = intent.active_jobs_of(id).last()
             && intent.plans()[&record.plan].origin == Origin::Operator

@@ -46,12 +46,18 @@ impl State {
             let drive_ids = &intent.plans()[&job.plan].drive_ids;
             intent.tasks(job).map(|(_, task)| self.with_present_names(task, drive_ids))
         });
+        let volumes = intent.volume_names().values().filter(|&&id| !intent.is_lost(id));
+        let drives = intent.drive_names().values().filter(|&&id| !intent.is_retired(id));
+        let mut drives: Vec<_> = drives.map(|&id| self.drive(id)).collect();
+        drives.extend(
+            self.retired_drives_in_use().map(|id| self.stand_in(id, &drives)).collect::<Vec<_>>(),
+        );
         Snapshot {
             unix_seconds: now,
             interval_seconds: self.policy().profile_interval_seconds,
             page_bytes: intent.cluster().page_size,
-            drives: intent.drive_names().values().map(|&id| self.drive(id)).collect(),
-            volumes: intent.volume_names().values().map(|&id| self.volume(id, now)).collect(),
+            drives,
+            volumes: volumes.map(|&id| self.volume(id, now)).collect(),
             in_flight: in_flight.collect(),
             links: links.collect(),
             ceilings: intent.nodes().keys().filter_map(|n| self.observations.ceiling(n)).collect(),
@@ -80,12 +86,32 @@ impl State {
             model,
             tier: record.tier.clone(),
             online: model.is_some(),
-            draining: record.draining,
+            draining: record.draining || record.failing.is_some(),
             saturated: seen.is_some_and(|seen| seen.saturated),
             foreign_utilization: seen.map_or(0.0, |seen| seen.foreign_utilization.per_second()),
             relieved_unix_seconds: record.relieved.map(unix_seconds),
             ..Drive::default()
         }
+    }
+
+    /// The retired drives that a home or an unfinished job still names.
+    fn retired_drives_in_use(&self) -> impl Iterator<Item = DriveId> {
+        let intent = &self.intent;
+        let volumes = intent.volume_names().values().filter(|&&id| !intent.is_lost(id));
+        let homes = volumes.flat_map(|id| &intent.volumes()[id].home);
+        let plans: BTreeSet<_> = intent.active_jobs().map(|(_, job)| job.plan).collect();
+        let named = plans.iter().flat_map(|plan| intent.plans()[plan].drive_ids.values());
+        let retired = homes.chain(named).copied().filter(|&drive| intent.is_retired(drive));
+        retired.collect::<BTreeSet<_>>().into_iter()
+    }
+
+    /// A retired drive as planners see it. An offline one would hold its volumes in place for
+    /// ever, so it is a draining one, as fast as a drive that may be taking its new pages.
+    fn stand_in(&self, id: DriveId, others: &[Drive]) -> Drive {
+        let drive = self.drive(id);
+        let online = others.iter().filter(|other| other.online);
+        let Some(like) = online.max_by_key(|other| other.tier == drive.tier) else { return drive };
+        Drive { online: true, draining: true, model: like.model, tier: like.tier.clone(), ..drive }
     }
 
     fn volume(&self, id: VolumeId, now: u64) -> Volume {

@@ -61,7 +61,7 @@ impl Pending {
             if intent.volumes().get(&id).is_some_and(|volume| volume.phase == Phase::Deleting) {
                 let nodes = self.purged_by.entry(id).or_default();
                 nodes.insert(node.clone());
-                if nodes.len() == intent.nodes().len() {
+                if intent.members().all(|(name, _)| nodes.contains(name)) {
                     self.purged_by.remove(&id);
                     change.volumes.insert(id, None);
                 }
@@ -107,6 +107,10 @@ impl State {
                     "the volume must stay on one node, and {name} is not on the node of {}",
                     self.intent.drive_name(home[0])
                 )));
+            } else if drive.retired.is_some() {
+                return Err(Refusal::Conflict(format!("the drive {name} has been retired")));
+            } else if let Some(cause) = &drive.failing {
+                return Err(Refusal::Conflict(format!("the drive {name} is failing: {cause}")));
             } else if drive.draining {
                 return Err(Refusal::Conflict(format!("the drive {name} is draining")));
             } else if self.observations.drive(&self.intent, id).is_none() {

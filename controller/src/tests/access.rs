@@ -104,7 +104,7 @@ async fn every_call_is_open_to_its_roles_alone() {
 
     // Judged from the name, so that a change listed as a read fails here.
     let only_reads = |call: &str| {
-        ["/Get", "/List", "/Export", "/Compute"].iter().any(|verb| call.contains(verb))
+        ["/Check", "/Get", "/List", "/Export", "/Compute"].iter().any(|verb| call.contains(verb))
     };
     for controller in [&leader, &follower] {
         for &role in Role::ALL {

@@ -49,6 +49,8 @@ pub struct Owned {
     pub home: Vec<String>,
     pub home_revision: u64,
     pub pages: u32,
+    /// Further pages, by drive.
+    pub elsewhere: Vec<node::DrivePages>,
     pub reads_per_second: f64,
     /// The page that takes all of the reads, if they are reported by page.
     pub hot_page: Option<u32>,
@@ -65,6 +67,8 @@ pub struct Script {
     pub withholds_creation: bool,
     pub withholds_purge: bool,
     pub is_mute: bool,
+    /// The nodes and drives of its account, beside `settings` and `directory`.
+    pub listed: node::DirectoryUpdate,
 
     pub settings: node::ClusterSettings,
     pub directory: BTreeMap<String, node::VolumeEntry>,
@@ -94,7 +98,7 @@ impl Script {
         self.hello.highest_epoch = response.epoch;
         self.commands += 1;
         match response.kind.unwrap() {
-            Down::Heartbeat(_) => {}
+            Down::Heartbeat(_) | Down::Question(_) | Down::Recall(_) => {}
             Down::Assignments(assignments) => self.tasks = assignments.tasks,
             Down::Directory(update) => {
                 assert_eq!(update.sequence, self.received_sequence + 1);
@@ -102,14 +106,36 @@ impl Script {
                 self.received_sequence = update.sequence;
                 if let Some(settings) = update.settings {
                     self.hello.cluster_id = settings.cluster_id.clone();
+                    self.hello.directory_revision = settings.revision;
                     self.settings = settings;
                 }
+                let listed = &mut self.listed;
+                listed.nodes.retain(|old| update.nodes.iter().all(|new| new.name != old.name));
+                listed.drives.retain(|old| update.drives.iter().all(|new| new.id != old.id));
+                listed.nodes.extend(update.nodes);
+                listed.drives.extend(update.drives);
                 self.directory
                     .retain(|id, _| !update.reset && !update.removed_volume_ids.contains(id));
                 self.directory
                     .extend(update.volumes.into_iter().map(|entry| (entry.id.clone(), entry)));
             }
         }
+    }
+
+    fn account(&self) -> node::Account {
+        let owned = self.owned.iter().map(|(id, owned)| node::VolumeReport {
+            id: id.clone(),
+            tenure: owned.tenure,
+            home_drive_ids: owned.home.clone(),
+            home_revision: owned.home_revision,
+            ..Default::default()
+        });
+        let directory = node::DirectoryUpdate {
+            settings: Some(self.settings.clone()),
+            volumes: self.directory.values().cloned().collect(),
+            ..self.listed.clone()
+        };
+        node::Account { directory: Some(directory), owned: owned.collect(), continued: false }
     }
 
     fn report(&mut self) -> node::Report {
@@ -145,7 +171,10 @@ impl Script {
                 tenure: owned.tenure,
                 home_drive_ids: owned.home.clone(),
                 home_revision: owned.home_revision,
-                allocation: vec![node::DrivePages { drive_id, pages: owned.pages }],
+                allocation: [node::DrivePages { drive_id, pages: owned.pages }]
+                    .into_iter()
+                    .chain(owned.elsewhere.clone())
+                    .collect(),
                 load: Some(node::Observed { seconds: REPORT_SECONDS, total: load, home: load }),
                 response_seconds: reads * RESPONSE_SECONDS,
                 profile: None,
@@ -269,6 +298,9 @@ async fn attach(url: &str, script: &Mutex<Script>) -> Result<(), Status> {
     loop {
         tokio::select! {
             response = down.message() => match response? {
+                Some(node::AttachResponse { kind: Some(Down::Recall(_)), .. }) => {
+                    send(Up::Account(script.lock().account()));
+                }
                 Some(response) => script.lock().obey(response),
                 None => return Ok(()),
             },

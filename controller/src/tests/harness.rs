@@ -8,6 +8,7 @@ use ballast_proto::v1::cluster_service_client::ClusterServiceClient;
 use ballast_proto::v1::drive_service_client::DriveServiceClient;
 use ballast_proto::v1::job_service_client::JobServiceClient;
 use ballast_proto::v1::plan_service_client::PlanServiceClient;
+use ballast_proto::v1::recovery_service_client::RecoveryServiceClient;
 use ballast_proto::v1::volume_service_client::VolumeServiceClient;
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
@@ -128,6 +129,10 @@ impl Running {
 
     pub fn jobs(&self) -> JobServiceClient<Channel> {
         JobServiceClient::new(self.channel.clone())
+    }
+
+    pub fn recovery(&self) -> RecoveryServiceClient<Channel> {
+        RecoveryServiceClient::new(self.channel.clone())
     }
 
     pub async fn try_status(&self) -> Result<v1::GetStatusResponse, Status> {

@@ -9,6 +9,8 @@ mod harness;
 mod jobs;
 mod planning;
 mod records;
+mod recovery;
+mod retirement;
 mod volumes;
 
 use std::time::Duration;

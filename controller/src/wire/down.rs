@@ -10,7 +10,9 @@ use ballast_proto::node::attach_response::Kind;
 use ballast_proto::node::{self, DirectoryUpdate};
 use prost::Message;
 
-use crate::intent::{Change, ClusterRecord, DriveRecord, Intent, NodeRecord, Phase, VolumeRecord};
+use crate::intent::{
+    Change, ClusterRecord, DriveRecord, Intent, NodeRecord, Phase, Retired, VolumeRecord,
+};
 
 /// A directory update is cut at about this size, far below gRPC's 4 MiB.
 const CHUNK_BYTES: usize = 256 * 1024;
@@ -19,6 +21,7 @@ const CHUNK_BYTES: usize = 256 * 1024;
 pub(crate) enum Outbound {
     Directory { directory: Directory, first_sequence: u64 },
     Assignments(Assignments),
+    Question(node::Question),
 }
 
 impl Outbound {
@@ -33,6 +36,7 @@ impl Outbound {
             Self::Assignments(Assignments(tasks)) => {
                 Box::new(std::iter::once(Kind::Assignments(node::Assignments { tasks })))
             }
+            Self::Question(question) => Box::new(std::iter::once(Kind::Question(question))),
         }
     }
 }
@@ -124,11 +128,17 @@ fn settings(cluster: &ClusterRecord) -> node::ClusterSettings {
         host_latency_limit_seconds: cluster.policy.host_latency_limit_seconds,
         profile_period_seconds: cluster.policy.profile_period_seconds,
         profile_interval_seconds: cluster.policy.profile_interval_seconds,
+        revision: cluster.directory_revision,
     }
 }
 
 fn node_entry(name: &Name, record: &NodeRecord) -> node::NodeEntry {
-    node::NodeEntry { name: name.to_string(), peer_address: record.peer_address.clone() }
+    node::NodeEntry {
+        name: name.to_string(),
+        peer_address: record.peer_address.clone(),
+        agent_id: record.agent.to_string(),
+        retired: record.retired,
+    }
 }
 
 fn drive_entry(id: DriveId, record: &DriveRecord) -> node::DriveEntry {
@@ -138,6 +148,10 @@ fn drive_entry(id: DriveId, record: &DriveRecord) -> node::DriveEntry {
         name: record.name.to_string(),
         draining: record.draining,
         tier: record.tier.clone(),
+        failing: record.failing.clone().unwrap_or_default(),
+        clearances: record.clearances,
+        retired: record.retired.is_some(),
+        lost_pages: record.retired == Some(Retired::WithPages),
     }
 }
 
@@ -155,6 +169,7 @@ fn volume_entry(id: VolumeId, record: &VolumeRecord) -> node::VolumeEntry {
         owner: record.owner.to_string(),
         tenure: record.tenure.0,
         home_drive_ids: record.home.iter().map(ToString::to_string).collect(),
+        home_revision: record.home_revision,
         node_local: record.spec.locality == Locality::Node,
         allowed_tiers: record.spec.allowed_tiers.iter().map(ToString::to_string).collect(),
         allowed_identities: record.allowed_identities.iter().map(ToString::to_string).collect(),

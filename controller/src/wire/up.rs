@@ -22,12 +22,13 @@ const MAX_AMOUNT: f64 = 1e14;
 const MAX_UTILIZATION: f64 = 100.0;
 const MAX_ROUND_TRIP_SECONDS: f64 = 60.0;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Hello {
     pub node: Name,
     pub record: NodeRecord,
     pub cluster: Option<ClusterId>,
     pub highest_epoch: Epoch,
+    pub directory_revision: u64,
     pub ceiling: Option<Ceiling>,
 }
 
@@ -42,6 +43,7 @@ pub(crate) struct Report {
     pub round_trip_seconds: Vec<(Name, f64)>,
     pub pages: Vec<PageReports>,
     pub supplement: bool,
+    pub unmapped_volumes: u32,
 }
 
 #[derive(Debug)]
@@ -62,6 +64,9 @@ pub(crate) struct DriveReport {
     pub foreign_utilization: f64,
     pub saturated: bool,
     pub io_errors: u64,
+    pub failing: Option<String>,
+    pub clearances: u32,
+    pub failed_flush: bool,
 }
 
 #[derive(Debug)]
@@ -103,11 +108,13 @@ pub(crate) struct TaskReport {
     pub error: String,
 }
 
-fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T, Status> {
+pub(super) fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T, Status> {
     text.parse().map_err(|error: T::Err| Status::invalid_argument(bounded(&error.to_string())))
 }
 
-fn parse_unless_empty<T: FromStr<Err: Display>>(text: &str) -> Result<Option<T>, Status> {
+pub(super) fn parse_unless_empty<T: FromStr<Err: Display>>(
+    text: &str,
+) -> Result<Option<T>, Status> {
     (!text.is_empty()).then(|| parse(text)).transpose()
 }
 
@@ -115,7 +122,7 @@ fn all<A, B>(items: Vec<A>, each: impl Fn(A) -> Result<B, Status>) -> Result<Vec
     items.into_iter().map(each).collect()
 }
 
-fn bounded(text: &str) -> String {
+pub(crate) fn bounded(text: &str) -> String {
     text.chars().take(MAX_TEXT_CHARS).map(|c| if c.is_control() { ' ' } else { c }).collect()
 }
 
@@ -157,9 +164,13 @@ impl TryFrom<node::Hello> for Hello {
                 nbd_address: bounded(&hello.nbd_address),
                 nbd_socket: bounded(&hello.nbd_socket),
                 nbd_tls: hello.nbd_tls,
+                retired: false,
+                replaceable: false,
+                unheard_past_revision: None,
             },
             cluster: parse_unless_empty(&hello.cluster_id)?,
             highest_epoch: Epoch(hello.highest_epoch),
+            directory_revision: hello.directory_revision,
         })
     }
 }
@@ -189,6 +200,7 @@ impl TryFrom<node::Report> for Report {
             })?,
             pages: all(report.pages, pages)?,
             supplement: report.supplement,
+            unmapped_volumes: report.unmapped_volumes,
         })
     }
 }
@@ -211,10 +223,13 @@ fn drive(drive: node::DriveReport) -> Result<DriveReport, Status> {
         foreign_utilization: reading(drive.foreign_utilization, MAX_UTILIZATION),
         saturated: drive.saturated,
         io_errors: drive.io_errors,
+        failing: Some(bounded(&drive.failing)).filter(|cause| !cause.is_empty()),
+        clearances: drive.clearances,
+        failed_flush: drive.failed_flush,
     })
 }
 
-fn volume(volume: node::VolumeReport) -> Result<VolumeReport, Status> {
+pub(super) fn volume(volume: node::VolumeReport) -> Result<VolumeReport, Status> {
     let id = parse(&volume.id)?;
     let home: Vec<DriveId> = all(volume.home_drive_ids, |id| parse(&id))?;
     if !(1..=MAX_STRIPES).contains(&home.len()) || !distinct(home.iter()) {

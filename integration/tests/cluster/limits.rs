@@ -131,7 +131,7 @@ fn an_agent_serves_a_healthy_peer_among_stuck_ones() {
     let runtime = tokio::runtime::Runtime::new().expect("a runtime");
     let deaf_peer = async |number| {
         let (from_node, to_node) = (format!("deaf{number}"), "n1".to_owned());
-        let caller = Some(peer::Caller { cluster: cluster_id, from_node, to_node });
+        let caller = Some(peer::Caller { cluster: cluster_id, from_node, to_node, agent: None });
         let (lane, verb) = (peer::Lane::Clients.into(), peer::VolumeVerb::Read.into());
         let read =
             peer::VolumeRequest { volume, verb, tenure: 1, length: MIB / 2, ..Default::default() };

@@ -8,6 +8,7 @@ mod fio;
 mod limits;
 mod moves;
 mod planning;
+mod recovery;
 mod refusals;
 mod security;
 mod snapshots;

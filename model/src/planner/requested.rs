@@ -13,9 +13,12 @@ use super::facts::Facts;
 use super::layout::Layout;
 use super::tiering::MAX_STEP_PAGES;
 use crate::ids::PageIndex;
-use crate::plan::{Plan, Purpose, Rejection, StepKind, Work};
+use crate::plan::{Plan, Purpose, Rejected, Rejection, StepKind, Work};
 use crate::policy::Policy;
 use crate::snapshot::{Locality, MAX_STRIPES, Snapshot, Volume};
+
+/// The most volumes that a drain's plan lists as unable to move.
+const MAX_STUCK_VOLUMES: usize = 20;
 
 /// Plans the move of a volume to a new home of one drive or several.
 /// The plan is empty if the volume is there already.
@@ -47,6 +50,8 @@ pub fn plan_move(
 
 /// Plans to empty a drive: a new home for each volume that lives on it, and another place for
 /// the pages that were promoted to it. The plan is empty if the drive is.
+///
+/// A volume that cannot move is listed as rejected, and is an error only if nothing else can.
 pub fn plan_drain(snapshot: &Snapshot, policy: &Policy, drive: &str) -> Result<Plan, PlanError> {
     let facts = Facts::new(snapshot, policy, Purpose::Requested)?;
     let source = facts.find_drive(drive)?;
@@ -58,19 +63,25 @@ pub fn plan_drain(snapshot: &Snapshot, policy: &Policy, drive: &str) -> Result<P
         let layout = &draft.cluster.layouts[volume];
         (Reverse(layout.position(source).map(|at| layout.pieces[at].bytes())), volume)
     });
+    let mut stuck = Vec::new();
     for volume in volumes {
         let stripe = draft.cluster.layouts[volume].home().iter().position(|p| p.drive == source);
         let mut mover = Mover::new(&mut draft, volume, StepKind::Drain);
-        match stripe {
+        let moved = match stripe {
             Some(stripe) => mover.replace_stripe(stripe),
             None => mover.clear_pages(source),
+        };
+        if let Err(reason) = moved
+            && stuck.len() < MAX_STUCK_VOLUMES
+        {
+            let candidate = format!("move {} off {drive}", facts.volume_name(volume));
+            stuck.push(Rejected { candidate, gain_ms: 0.0, reason });
         }
-        .map_err(|reason| PlanError::Refused {
-            what: format!("move {} off {drive}", facts.volume_name(volume)),
-            reason,
-        })?;
     }
-    Ok(draft.finish(Vec::new(), || format!("{drive} holds nothing that has yet to move.")))
+    if let Some(first) = stuck.first().filter(|_| draft.steps.is_empty()) {
+        return Err(PlanError::Refused { what: first.candidate.clone(), reason: first.reason });
+    }
+    Ok(draft.finish(stuck, || format!("{drive} holds nothing that has yet to move.")))
 }
 
 /// Adds steps for one volume, and follows where they leave its pages.

@@ -221,9 +221,13 @@ fn requested_plans_keep_every_constraint_and_do_what_was_asked() {
                     .iter()
                     .any(|g| g.drive.as_ref() == Some(drive) && !g.pages.is_empty())
         };
+        let is_listed_as_stuck = |volume: &Volume| {
+            let candidate = format!("move {} off {drive}", volume.name);
+            plan.rejected.iter().any(|rejected| rejected.candidate == candidate)
+        };
         assert!(
             if is_drain {
-                !state.volumes.iter().any(uses_drive)
+                state.volumes.iter().all(|volume| uses_drive(volume) == is_listed_as_stuck(volume))
             } else {
                 state.volumes[0].home == home
             },

@@ -85,6 +85,8 @@ fn drained_pages_go_home_or_elsewhere_if_the_home_is_full() {
         ["drain 3 pages of v to c/hdd", "drain 1 page of v to its home"]
     );
     snapshot.drives[0].capacity_bytes = 4 * MIB;
+    assert_eq!(drained(&snapshot, "b/ssd").unwrap(), ["drain 3 pages of v to c/hdd"]);
+    snapshot.drives[2].capacity_bytes = 0;
     assert_eq!(
         drained(&snapshot, "b/ssd").unwrap_err(),
         "cannot move v off b/ssd: the target lacks room"

@@ -178,12 +178,17 @@ fn directory(pages: u64) -> Directory {
             host_latency_limit_seconds: 0.05,
             profile_period_seconds: 86_400,
             profile_interval_seconds: 3_600,
+            revision: 1,
         }),
         ..Default::default()
     };
     for node in 0..NODES {
         let name = format!("n{node}");
-        update.nodes.push(wire::NodeEntry { name: name.clone(), peer_address: node.to_string() });
+        update.nodes.push(wire::NodeEntry {
+            name: name.clone(),
+            peer_address: node.to_string(),
+            ..Default::default()
+        });
         let id = drive_id(node).to_string();
         update.drives.push(wire::DriveEntry {
             id,

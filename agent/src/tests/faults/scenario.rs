@@ -260,9 +260,10 @@ async fn inspect(world: &World, clients: &mut [Client]) {
     // Long enough for partitions to heal and for the latest message to arrive.
     sleep(Duration::from_secs(25)).await;
     until_all_serve(world).await;
-    // Only a restart mends a drive that has failed a flush.
+    // Without a controller to clear it, only a restart mends a failing drive.
     for node in 0..NODES {
-        if world.running(node).unwrap().parts.volumes.node().drives[0].has_failed_flush() {
+        if world.running(node).unwrap().parts.volumes.node().drives[0].condition().failing.is_some()
+        {
             world.deal(Blow::Kill(node));
         }
     }

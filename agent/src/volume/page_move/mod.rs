@@ -56,7 +56,7 @@ pub(crate) enum MoveError {
 }
 
 impl Volume {
-    /// Moves a page to `target`. Returns `false` if it is unallocated or already there.
+    /// Moves a page to `target`. Returns `false` if it is unallocated, lost or already there.
     ///
     /// Stop it with `cancel`, not by dropping it. Only the holder of `task_turn` calls this.
     #[tracing::instrument(level = "debug", skip(self, cancel), fields(volume = %self.id))]
@@ -66,7 +66,8 @@ impl Volume {
         target: DriveId,
         cancel: &CancellationToken,
     ) -> Result<bool, MoveError> {
-        let Some(source) = self.place_of(page).filter(|place| place.drive != target) else {
+        let can_move = |place: &Place| place.drive != target && !self.node.has_lost(place.drive);
+        let Some(source) = self.place_of(page).filter(can_move) else {
             return Ok(false);
         };
         let prepare = async {

@@ -1,0 +1,49 @@
+//! Tells a controller that has lost its state what this agent has stored.
+
+use std::sync::Arc;
+
+use ballast_proto::node::{self as wire, attach_request};
+
+use super::attachment::{Detached, Uplink};
+use crate::blocking;
+use crate::store::{Standing, Store, StoreError};
+
+/// Entries with the longest homes and tier lists still keep a part under gRPC's limit of 4 MiB.
+const ENTRIES_PER_PART: usize = 128;
+
+pub(super) async fn give(store: &Arc<Store>, uplink: &Uplink) -> Result<(), Detached> {
+    let store = Arc::clone(store);
+    let parts = blocking(move || parts(&store)).await;
+    for part in parts.map_err(|error| Detached::Lost(error.to_string()))? {
+        uplink
+            .tell(attach_request::Kind::Account(wire::Account { continued: true, ..part }))
+            .await?;
+    }
+    tracing::warn!("told the controller what this agent knows, for it to rebuild its state");
+    uplink.tell(attach_request::Kind::Account(wire::Account::default())).await
+}
+
+fn parts(store: &Store) -> Result<Vec<wire::Account>, StoreError> {
+    let contents = store.contents()?;
+    let mut parts = Vec::new();
+    for entries in contents.directory_entries()?.chunks(ENTRIES_PER_PART) {
+        let directory = entries
+            .iter()
+            .cloned()
+            .fold(None, |begun, entry| Some(super::attachment::join(begun, entry)));
+        parts.push(wire::Account { directory, ..Default::default() });
+    }
+    let mut volumes = contents.volumes()?;
+    volumes.retain(|(_, record)| record.standing == Standing::Owned);
+    for volumes in volumes.chunks(ENTRIES_PER_PART) {
+        let owned = volumes.iter().map(|(id, record)| wire::VolumeReport {
+            id: id.to_string(),
+            tenure: record.tenure.0,
+            home_drive_ids: record.home.iter().map(ToString::to_string).collect(),
+            home_revision: record.home_revision,
+            ..Default::default()
+        });
+        parts.push(wire::Account { owned: owned.collect(), ..Default::default() });
+    }
+    Ok(parts)
+}

@@ -1,0 +1,55 @@
+//! Decides when a drive counts as failing.
+
+use rustix::io::Errno;
+
+use super::device::Action;
+
+/// A drive is failing once its device has failed this many reads and writes. One bad block that
+/// a host tries a few times stays below it.
+const MAX_ERRORS: u32 = 8;
+
+/// How a drive stands.
+pub(crate) struct Condition {
+    /// Why it is failing.
+    pub failing: Option<String>,
+    /// The count of clearances that `failing` takes into account.
+    pub clearances: u32,
+}
+
+/// A drive's errors since it started or was last cleared.
+#[derive(Debug, Default)]
+pub(super) struct Health {
+    errors: u32,
+    latest: Option<(&'static str, Errno)>,
+    /// No clearance undoes this, since every later flush fails too.
+    failed_flush: Option<Errno>,
+    clearances: u32,
+}
+
+impl Health {
+    /// `words` complete "failed to".
+    pub fn note(&mut self, action: Action, words: &'static str, cause: Errno) {
+        if action == Action::Flush {
+            self.failed_flush = Some(cause);
+        }
+        self.errors = self.errors.saturating_add(1);
+        self.latest = Some((words, cause));
+    }
+
+    pub fn follow_clearances(&mut self, clearances: u32) {
+        if std::mem::replace(&mut self.clearances, clearances) != clearances {
+            self.errors = 0;
+        }
+    }
+
+    pub fn condition(&self) -> Condition {
+        let failing = match (self.failed_flush, self.latest) {
+            (Some(cause), _) => Some(format!("it failed to flush: {cause}")),
+            (None, Some((words, cause))) if self.errors >= MAX_ERRORS => {
+                Some(format!("{MAX_ERRORS} or more I/O errors; it last failed to {words}: {cause}"))
+            }
+            _ => None,
+        };
+        Condition { failing, clearances: self.clearances }
+    }
+}

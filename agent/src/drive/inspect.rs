@@ -1,0 +1,103 @@
+//! Shows what a running drive's slots hold, and verifies its label table against that.
+
+use ballast_model::ids::SlotIndex;
+use ballast_model::units::CHUNK_BYTES;
+
+use super::device::Action;
+use super::dispatcher::{Class, Request};
+use super::error::DriveError;
+use super::handle::Drive;
+use super::label::{LABEL_BYTES, Label};
+use super::lifecycle::{LABELS_PER_BLOCK, Subject};
+use super::superblock::TABLE_OFFSET;
+use super::worker::Condition;
+use crate::buffer::Buffer;
+
+const LABELS_PER_READ: u32 = CHUNK_BYTES / LABEL_BYTES as u32;
+
+/// What a slot holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Content {
+    /// Nothing, or there is no such slot.
+    Free,
+    /// Its label was damaged when the drive started.
+    Damaged,
+    /// It is being zeroed or filled.
+    Unsealed(Label),
+    Sealed(Label),
+    Releasing(Label),
+}
+
+impl Content {
+    pub fn label(self) -> Option<Label> {
+        match self {
+            Self::Free | Self::Damaged => None,
+            Self::Unsealed(label) | Self::Sealed(label) | Self::Releasing(label) => Some(label),
+        }
+    }
+}
+
+impl Drive {
+    /// What some slots hold. Requests wait meanwhile, so ask for some thousands at a time.
+    pub(crate) fn contents(&self, slots: impl Iterator<Item = u32>) -> Vec<(SlotIndex, Content)> {
+        let state = self.shared().state.lock();
+        slots.map(SlotIndex).map(|index| (index, state.slots.content(index))).collect()
+    }
+
+    /// Where slot 0 begins on the device.
+    pub(crate) fn slots_offset_bytes(&self) -> u64 {
+        self.shared().layout.slots_offset
+    }
+
+    /// Reads the label table from the device. Returns the first `most` of the `wanted` slots
+    /// whose label there is damaged, each with what it should say.
+    pub(crate) async fn damaged_labels(
+        &self,
+        wanted: impl Fn(Content) -> bool,
+        most: usize,
+    ) -> Result<Vec<(SlotIndex, Content)>, DriveError> {
+        let mut damaged = Vec::new();
+        for first in (0..self.total_slots()).step_by(LABELS_PER_READ as usize) {
+            let count = LABELS_PER_READ.min(self.total_slots() - first);
+            // This read may overlap a change, so it only finds suspects.
+            for (index, content) in self.mismatches(first, count).await? {
+                if damaged.len() == most {
+                    return Ok(damaged);
+                }
+                if wanted(content) {
+                    let locks = &self.shared().locks;
+                    let _slot = locks.lock(Subject::Slot(index)).await;
+                    let _block = locks.lock(Subject::LabelBlock(index.0 / LABELS_PER_BLOCK)).await;
+                    damaged.extend(self.mismatches(index.0, 1).await?);
+                }
+            }
+        }
+        Ok(damaged)
+    }
+
+    /// Only a slot that is free or sealed must match its label. Both states begin under the
+    /// slot's lock, and the label is written before that is let go.
+    async fn mismatches(
+        &self,
+        first: u32,
+        count: u32,
+    ) -> Result<Vec<(SlotIndex, Content)>, DriveError> {
+        let offset = TABLE_OFFSET + u64::from(first) * LABEL_BYTES as u64;
+        let buffer = Buffer::for_range(offset, count * LABEL_BYTES as u32);
+        let (action, class) = (Action::Read, Class::UrgentCopy);
+        let request = Request { action, class, slot: None, offset, buffer };
+        let stored = self.shared().perform(Condition::DriveOpen, request).await?;
+        let slots = &self.shared().state.lock().slots;
+        let labels = stored.as_chunks::<LABEL_BYTES>().0.iter().zip((first..).map(SlotIndex));
+        let mismatch = |(bytes, index): (&[u8; LABEL_BYTES], _)| {
+            let content = slots.content(index);
+            let wrong = match content {
+                Content::Damaged => true,
+                Content::Free | Content::Sealed(_) => *bytes != slots.stored_label(index),
+                Content::Unsealed(_) | Content::Releasing(_) => false,
+            };
+            wrong.then_some((index, content))
+        };
+        Ok(labels.filter_map(mismatch).collect())
+    }
+}

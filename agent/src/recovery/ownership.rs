@@ -1,0 +1,126 @@
+//! Finds the volumes that are this node's although it has no page map for them.
+//!
+//! The directory may be behind, so the highest tenure that it or any node names decides. A peer
+//! answers only once it knows this agent as the node, and from then on it refuses whatever the
+//! lost agent still had on its way. So no handover can begin a tenure that the answers miss.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ballast_model::ids::{DriveId, Generation, Tenure, VolumeId};
+use ballast_model::name::Name;
+use futures::{StreamExt, stream};
+use tokio::time::Instant;
+
+use super::survey;
+use crate::directory::{Phase, VolumeEntry};
+use crate::error::IoError;
+use crate::store::{Standing, VolumeRecord};
+use crate::volumes::Volumes;
+
+const NODES_AT_ONCE: usize = 64;
+
+/// How long to wait for page maps that peers are still delivering.
+const DELIVERY_PATIENCE: Duration = Duration::from_secs(10);
+const DELIVERY_POLL: Duration = Duration::from_millis(250);
+
+/// A volume that lacks its page map, with the latest that anyone knows of it.
+pub(super) struct Unmapped {
+    pub id: VolumeId,
+    pub name: Name,
+    pub tenure: Tenure,
+    pub home: Vec<DriveId>,
+    pub home_revision: u64,
+    pub unused_generation: Generation,
+    /// This node's own record, from before any peer was asked.
+    pub own: Option<VolumeRecord>,
+    /// The peer that has the real page map and has yet to deliver it.
+    pub coming_from: Option<Name>,
+}
+
+/// The unmapped volumes, and the peers that did not answer.
+pub(super) async fn unmapped(volumes: &Volumes) -> (Vec<Unmapped>, Vec<(Name, IoError)>) {
+    let began = Instant::now();
+    loop {
+        let (found, silent) = ask_everyone(volumes).await;
+        let delivered = found.iter().all(|volume| volume.coming_from.is_none());
+        if delivered || began.elapsed() >= DELIVERY_PATIENCE {
+            return (found, silent);
+        }
+        tokio::time::sleep(DELIVERY_POLL).await;
+    }
+}
+
+async fn ask_everyone(volumes: &Volumes) -> (Vec<Unmapped>, Vec<(Name, IoError)>) {
+    let node = volumes.node();
+    let (mut entries, peers) = {
+        let directory = node.directory.read();
+        let active = directory.volumes_in(Phase::Active).map(|(id, entry)| (id, entry.clone()));
+        let peers = directory.nodes.keys();
+        let peers = peers.filter(|&name| *name != node.name && !directory.is_retired(name));
+        (active.collect::<BTreeMap<_, _>>(), peers.cloned().collect::<Vec<_>>())
+    };
+    entries.retain(|&id, _| volumes.owned(id).is_none());
+    let ids: Vec<_> = entries.keys().copied().collect();
+
+    let mut claims = BTreeMap::<VolumeId, Vec<(Name, VolumeRecord)>>::new();
+    let mut note = |from: &Name, records: Vec<(VolumeId, VolumeRecord)>| {
+        for (id, record) in records {
+            claims.entry(id).or_default().push((from.clone(), record));
+        }
+    };
+    note(&node.name, volumes.records(&ids).await);
+    let asked: Vec<_> = (peers.iter())
+        .map(|peer| async { (peer.clone(), survey::claims(node, peer, &ids).await) })
+        .collect();
+    let (mut answers, mut silent) = (stream::iter(asked).buffered(NODES_AT_ONCE), Vec::new());
+    while let Some((peer, answer)) = answers.next().await {
+        match answer {
+            Ok(records) => note(&peer, records),
+            Err(error) => silent.push((peer, error)),
+        }
+    }
+    let judged = entries.into_iter().filter_map(|(id, entry)| {
+        judge(&node.name, id, entry, &claims.remove(&id).unwrap_or_default())
+    });
+    (judged.collect(), silent)
+}
+
+/// `None` if some node serves the volume, or it is another's to recover.
+fn judge(
+    here: &Name,
+    id: VolumeId,
+    listed: VolumeEntry,
+    claims: &[(Name, VolumeRecord)],
+) -> Option<Unmapped> {
+    let records = || claims.iter().map(|(_, record)| record);
+    let tenure = records().map(|record| record.tenure).fold(listed.owner.tenure, Tenure::max);
+    let own = claims.iter().find(|(from, _)| from == here).map(|(_, record)| record.clone());
+    // The directory names an owner only after it has adopted the map, and may have changed it.
+    let was_adopted =
+        listed.owner.tenure == tenure || own.as_ref().is_some_and(|own| own.tenure == tenure);
+    if listed.owner.tenure == tenure && listed.owner.node != *here {
+        return None;
+    }
+    let mut coming_from = None;
+    for (from, record) in claims.iter().filter(|(_, record)| record.tenure == tenure) {
+        match &record.standing {
+            Standing::Leaving(to) if to == here && !was_adopted => coming_from = Some(from.clone()),
+            Standing::Leaving(to) | Standing::Left(to) if to == here => {}
+            _ => return None,
+        }
+    }
+    let homes = records().map(|record| (record.home_revision, &record.home));
+    let (home_revision, home) = homes.chain([(listed.home_revision, &listed.first_home)]).max()?;
+    let unused_generation = records().map(|record| record.unused_generation).max();
+    Some(Unmapped {
+        id,
+        tenure,
+        home: home.clone(),
+        home_revision,
+        name: listed.name,
+        unused_generation: unused_generation.unwrap_or_default(),
+        own,
+        coming_from,
+    })
+}

@@ -1,0 +1,276 @@
+//! Rebuilds the page maps that this node lacks from the sealed labels on every drive.
+//!
+//! A volume is rebuilt whole or not at all, and only when no page of it can be hidden and no page
+//! is ambiguous, or the operator has decided each such case. Until then it serves errors, and
+//! none of its slots is freed, because nobody can vouch for them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ballast_model::ids::{DriveId, Generation, PageIndex, Tenure, VolumeId};
+use ballast_proto::v1;
+use futures::future::join_all;
+use futures::{StreamExt, stream};
+
+use super::duplicates::{self, Candidate};
+use super::ownership::{self, Unmapped};
+use super::{MAX_LISTED, survey};
+use crate::drive::{Content, Slot};
+use crate::era::Losses;
+use crate::node::Node;
+use crate::slots::{self, SlotRequest};
+use crate::store::{Standing, VolumeRecord, WritesRecord};
+use crate::volume::{Estate, PageMap, Place};
+use crate::volumes::Volumes;
+
+/// How far the tenure and the home revision skip ahead of any that were seen. Nodes that were out
+/// of reach may have gone on handing the volume over.
+const SKIPPED_HANDOVERS: u64 = 1 << 10;
+
+/// The same for generations, of which each run of an owner sets 2³⁶ aside.
+const SKIPPED_GENERATIONS: u64 = 1 << 48;
+
+const DRIVES_AT_ONCE: usize = 16;
+const MAX_DOUBTS: usize = 100;
+
+/// What the operator has decided.
+pub(crate) struct Choices {
+    /// Each `NODE` or `NODE/DRIVE` whose pages are given up if they cannot be found.
+    pub accept_missing: Vec<String>,
+    /// Each `NODE/DRIVE` and slot to keep, where a page has several.
+    pub keep: Vec<(String, u32)>,
+}
+
+/// The labels of one volume.
+#[derive(Default)]
+struct Labels {
+    sealed: Vec<(DriveId, Slot)>,
+    /// Unsealed labels count too, so that the collector may free their slots afterwards.
+    highest_generation: Generation,
+}
+
+struct Rebuild<'a> {
+    volumes: &'a Arc<Volumes>,
+    choices: &'a Choices,
+    /// Why pages may be hidden on each `NODE` or `NODE/DRIVE`.
+    doubts: BTreeMap<String, String>,
+    slots_offsets_bytes: BTreeMap<DriveId, u64>,
+    listed_conflicts: usize,
+}
+
+/// It can be dropped at any await.
+#[tracing::instrument(name = "rebuild", skip_all)]
+pub(crate) async fn page_maps(volumes: &Arc<Volumes>, choices: &Choices) -> v1::Rebuild {
+    let (unmapped, silent) = ownership::unmapped(volumes).await;
+    let mut rebuild = Rebuild {
+        volumes,
+        choices,
+        doubts: silent.iter().map(|(peer, error)| (peer.to_string(), error.to_string())).collect(),
+        slots_offsets_bytes: BTreeMap::new(),
+        listed_conflicts: 0,
+    };
+    let mut outcomes = Vec::new();
+    for batch in unmapped.chunks(survey::VOLUMES_PER_SEARCH) {
+        let ids: Vec<_> = batch.iter().map(|volume| volume.id).collect();
+        let mut labels = rebuild.search(&ids).await;
+        for volume in batch {
+            let mut outcome =
+                v1::RebuiltVolume { name: volume.name.to_string(), ..Default::default() };
+            let labels = labels.remove(&volume.id).unwrap_or_default();
+            if let Err(refusal) = rebuild.volume(volume, labels, &mut outcome).await {
+                tracing::error!(volume = %volume.name, "not rebuilt, because {refusal}");
+                outcome.refusal = refusal;
+            }
+            outcomes.push(outcome);
+        }
+    }
+    rebuild.result(outcomes)
+}
+
+impl Rebuild<'_> {
+    fn node(&self) -> &Node {
+        self.volumes.node()
+    }
+
+    fn drive_name(&self, drive: DriveId) -> String {
+        self.node().directory.read().drive_name(drive)
+    }
+
+    fn is_accepted(&self, subject: &str) -> bool {
+        let node = subject.split_once('/').map_or(subject, |(node, _)| node);
+        self.choices.accept_missing.iter().any(|accepted| accepted == subject || accepted == node)
+    }
+
+    /// Searches every drive, and notes those that may hide pages.
+    async fn search(&mut self, ids: &[VolumeId]) -> BTreeMap<VolumeId, Labels> {
+        let node = &**self.volumes.node();
+        for drive in node.directory.read().drives.values().filter(|drive| drive.lost_pages) {
+            let detail = "it was retired while it held pages".to_owned();
+            self.doubts.insert(format!("{}/{}", drive.node, drive.name), detail);
+        }
+        let mut drives = survey::drives(node);
+        // A node that is in doubt as a whole need not be waited for again.
+        drives.retain(|&drive| {
+            node.holder_of(drive).is_none_or(|holder| !self.doubts.contains_key(holder.as_str()))
+        });
+        let search = |drive| async move { (drive, survey::search(node, drive, ids).await) };
+        let searches: Vec<_> = drives.into_iter().map(search).collect();
+        let mut searches = stream::iter(searches).buffer_unordered(DRIVES_AT_ONCE);
+
+        let mut labels = BTreeMap::<VolumeId, Labels>::new();
+        while let Some((drive, found)) = searches.next().await {
+            let found = found.unwrap_or_else(|error| {
+                self.doubts.insert(self.drive_name(drive), error.to_string());
+                survey::Found::default()
+            });
+            self.slots_offsets_bytes.insert(drive, found.slots_offset_bytes);
+            let mut damaged =
+                found.slots.iter().filter(|(_, content)| *content == Content::Damaged);
+            if let Some((first, _)) = damaged.next() {
+                let detail = match damaged.count() {
+                    0 => format!("the label of slot {first} is damaged"),
+                    more => format!("the labels of slot {first} and {more} more are damaged"),
+                };
+                self.doubts.insert(self.drive_name(drive), detail);
+            }
+            for (index, content) in found.slots {
+                let Some(label) = content.label() else { continue };
+                let labels = labels.entry(label.volume).or_default();
+                labels.highest_generation = labels.highest_generation.max(label.generation);
+                if matches!(content, Content::Sealed(_)) {
+                    labels.sealed.push((drive, Slot { index, label }));
+                }
+            }
+        }
+        labels
+    }
+
+    async fn volume(
+        &mut self,
+        volume: &Unmapped,
+        mut labels: Labels,
+        outcome: &mut v1::RebuiltVolume,
+    ) -> Result<(), String> {
+        if let Some(peer) = &volume.coming_from {
+            return Err(format!("node {peer} has its page map, and is still handing it over"));
+        }
+        let order = |&(drive, slot): &(_, Slot)| (slot.label.page, slot.label.generation, drive);
+        labels.sealed.sort_by_key(order);
+        let pages = || labels.sealed.chunk_by(|a, b| a.1.label.page == b.1.label.page);
+        outcome.pages = pages().count() as u64;
+        if let Some(subject) = self.doubts.keys().find(|subject| !self.is_accepted(subject)) {
+            return Err(format!("pages of it could be hidden on {subject}"));
+        }
+
+        let (mut map, mut conflicts) = (PageMap::default(), 0);
+        for sealed in pages() {
+            let page = sealed[0].1.label.page;
+            match self.choose(sealed).await {
+                Ok((drive, Slot { index, label })) => {
+                    map.set(page, Some(Place { drive, slot: index, generation: label.generation }));
+                }
+                Err(candidates) => {
+                    conflicts += 1;
+                    outcome.conflicts.extend(self.conflict(page, candidates));
+                }
+            }
+        }
+        if conflicts > 0 {
+            return Err(format!("{conflicts} of its pages are in several slots that differ"));
+        }
+        let estate = estate(volume, map, labels.highest_generation)
+            .ok_or("it has no home, or its tenures or generations are used up")?;
+        self.install(estate, volume.own.clone()).await?;
+        tracing::warn!(volume = %volume.name, pages = outcome.pages, "rebuilt a page map");
+        Ok(())
+    }
+
+    /// The slot to keep of those that are sealed for one page, in order of generation.
+    async fn choose(&self, sealed: &[(DriveId, Slot)]) -> Result<(DriveId, Slot), Vec<Candidate>> {
+        if let [only] = sealed {
+            return Ok(*only);
+        }
+        let is_kept = |&&(drive, slot): &&(DriveId, Slot)| {
+            self.choices.keep.contains(&(self.drive_name(drive), slot.index.0))
+        };
+        if let [kept] = sealed.iter().filter(is_kept).collect::<Vec<_>>()[..] {
+            return Ok(*kept);
+        }
+        let mut candidates: Vec<_> =
+            sealed.iter().map(|&(drive, slot)| Candidate::new(drive, slot)).collect();
+        // The latest is a move's target, where every write since the seal has been flushed.
+        match (duplicates::are_equal(self.node(), &mut candidates).await, sealed.last()) {
+            (true, Some(latest)) => Ok(*latest),
+            _ => Err(candidates),
+        }
+    }
+
+    fn conflict(&mut self, page: PageIndex, candidates: Vec<Candidate>) -> Option<v1::Conflict> {
+        self.listed_conflicts += 1;
+        let show = |Candidate { drive, slot, zeros, error }| v1::Candidate {
+            slot: Some(v1::SlotName { drive: self.drive_name(drive), slot: slot.index.0 }),
+            generation: slot.label.generation.0,
+            offset_bytes: self.slots_offsets_bytes[&drive]
+                + u64::from(slot.index.0) * self.node().page_size.bytes(),
+            zeros,
+            error: error.map(|error| error.to_string()).unwrap_or_default(),
+        };
+        let candidates = candidates.into_iter().map(show).collect();
+        (self.listed_conflicts <= MAX_LISTED).then_some(v1::Conflict { page: page.0, candidates })
+    }
+
+    async fn install(&self, mut estate: Estate, own: Option<VolumeRecord>) -> Result<(), String> {
+        // The account of unflushed writes was lost with the map, so no later flush would know
+        // to cover them.
+        let (node, deadline) = (self.node(), self.node().deadline());
+        let flush = |(drive, _)| slots::call(node, drive, SlotRequest::Flush, deadline);
+        let flushes: Vec<_> = estate.map.drives().map(flush).collect();
+        if join_all(flushes).await.iter().any(Result::is_err) {
+            estate.writes.losses.found += 1;
+        }
+        let volumes = Arc::clone(self.volumes);
+        let taken =
+            node.tasks.spawn(async move { volumes.take_rebuilt(estate, own.as_ref()).await });
+        match taken.await {
+            Ok(true) => Ok(()),
+            Ok(false) => Err("it was deleted, delivered or rebuilt meanwhile".to_owned()),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    fn result(&self, mut volumes: Vec<v1::RebuiltVolume>) -> v1::Rebuild {
+        volumes.sort_by_cached_key(|volume| (volume.refusal.is_empty(), volume.name.clone()));
+        let refused = volumes.partition_point(|volume| !volume.refusal.is_empty());
+        let (refused_count, rebuilt_count) = (refused as u64, (volumes.len() - refused) as u64);
+        volumes.truncate(MAX_LISTED);
+        let doubt = |(subject, detail): (&String, &String)| v1::Doubt {
+            subject: subject.clone(),
+            detail: detail.clone(),
+            accepted: self.is_accepted(subject),
+        };
+        let mut doubts: Vec<_> = self.doubts.iter().map(doubt).collect();
+        doubts.sort_by_key(|doubt| doubt.accepted);
+        doubts.truncate(MAX_DOUBTS);
+        v1::Rebuild { volumes, rebuilt_count, refused_count, doubts }
+    }
+}
+
+/// An estate whose every counter is past whatever the lost owner can have reached.
+fn estate(volume: &Unmapped, map: PageMap, highest_generation: Generation) -> Option<Estate> {
+    let tenure = u32::try_from(volume.tenure.0.checked_add(SKIPPED_HANDOVERS)?).ok()?;
+    let used = highest_generation.max(volume.unused_generation);
+    let unused = used.0.checked_add(SKIPPED_GENERATIONS).filter(|&next| next < u64::MAX / 2)?;
+    let record = VolumeRecord {
+        standing: Standing::Owned,
+        tenure: Tenure(tenure.into()),
+        home: Some(volume.home.clone()).filter(|home| !home.is_empty())?,
+        home_revision: volume.home_revision.checked_add(SKIPPED_HANDOVERS)?,
+        unused_generation: Generation(unused),
+    };
+    // A gateway that saw the counts shrink would miss the next loss. One that sees them jump fails
+    // its next flush, rightly: nobody knows any more whether its writes were kept.
+    let count = u64::from(tenure) << 32;
+    let losses = Losses { found: count, reported: count };
+    let writes = WritesRecord { receipts: Vec::new(), losses };
+    Some(Estate { id: volume.id, record, map, profile: None, writes })
+}

@@ -1,0 +1,90 @@
+//! Ownership that does not pass by a handover, because an owner lost its page maps.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use ballast_model::ids::VolumeId;
+
+use super::{Held, Volumes};
+use crate::directory::{Owner, Phase};
+use crate::drive::Drive;
+use crate::store::{Change, Standing, VolumeRecord};
+use crate::volume::Estate;
+
+impl Volumes {
+    fn record(&self, id: VolumeId) -> Option<VolumeRecord> {
+        Some(match self.held(id)? {
+            Held::Owned(volume) => volume.record(),
+            Held::Passed(record) => record,
+        })
+    }
+
+    /// This node's records of some volumes, at a moment when no step is half done.
+    pub async fn records(&self, ids: &[VolumeId]) -> Vec<(VolumeId, VolumeRecord)> {
+        let _step = self.step.lock().await;
+        ids.iter().filter_map(|&id| Some((id, self.record(id)?))).collect()
+    }
+
+    /// How many volumes are this node's as far as it knows, although it cannot serve them.
+    pub fn count_unmapped(&self) -> u32 {
+        let name = &self.node.name;
+        let listed: Vec<_> = {
+            let directory = self.node.directory.read();
+            let active = directory.volumes_in(Phase::Active);
+            active.filter(|(_, entry)| entry.owner.node == *name).map(|(id, _)| id).collect()
+        };
+        let mut ids: BTreeSet<_> = self.held.read().keys().copied().collect();
+        ids.extend(listed);
+        let unmapped = |&id: &VolumeId| {
+            self.owned(id).is_none() && self.owner_of(id).is_some_and(|owner| owner.node == *name)
+        };
+        ids.into_iter().filter(unmapped).count() as u32
+    }
+
+    /// Serves a rebuilt estate, unless this node's record has changed from `surveyed` or the volume
+    /// has been deleted. Returns whether it does. Must run to its end.
+    pub async fn take_rebuilt(&self, estate: Estate, surveyed: Option<&VolumeRecord>) -> bool {
+        let _step = self.step.lock().await;
+        let active = self.node.directory.read().phase_of(estate.id) == Some(Phase::Active);
+        let unchanged = active && self.record(estate.id).as_ref() == surveyed;
+        if unchanged {
+            self.install(estate).await;
+        }
+        unchanged
+    }
+
+    /// Stops serving the volumes that the directory gives a later tenure. They were rebuilt while
+    /// this node was away.
+    pub fn yield_to_later_owners(self: &Arc<Self>) {
+        for volume in self.all_owned() {
+            let later = |owner: &Owner| owner.tenure > volume.tenure();
+            let Some(owner) = self.owner_of(volume.id()).filter(later) else { continue };
+            let volumes = Arc::clone(self);
+            self.node.tasks.spawn(async move {
+                let Some(frozen) = volume.freeze().await else { return };
+                let _step = volumes.step.lock().await;
+                tracing::error!(volume = %volume.id(), owner = %owner.node, "a later owner exists");
+                let (standing, tenure) = (Standing::Left(owner.node), owner.tenure);
+                let record = VolumeRecord { standing, tenure, ..frozen.close().record };
+                volumes.note_passed(volume.id(), record).await;
+            });
+        }
+    }
+
+    /// Whether an owner has used a drive of this node since the estate was drawn up. That was this
+    /// node's own agent, which adopted it, served it, and then lost its data directory before the
+    /// sender heard of the adoption.
+    pub(super) fn was_served_since(&self, estate: &Estate) -> bool {
+        let unused = estate.record.unused_generation;
+        let has_later = |drive: &Drive| {
+            drive.slots_of(estate.id).iter().any(|slot| slot.label.generation >= unused)
+        };
+        self.record(estate.id).is_none() && self.node.drives.iter().any(has_later)
+    }
+
+    /// The caller holds `step`.
+    pub(super) async fn note_passed(&self, id: VolumeId, record: VolumeRecord) {
+        self.node.store.commit(vec![Change::Volume(id, Some(record.clone()))]).await;
+        self.held.write().insert(id, Held::Passed(record));
+    }
+}

@@ -1,0 +1,60 @@
+//! The calls that check, recover and retire.
+
+use anyhow::Result;
+use ballast_model::ids::ClusterId;
+use ballast_model::name::{DriveName, Name};
+use ballast_proto::v1;
+use ballast_proto::v1::recovery_service_client::RecoveryServiceClient as Recovery;
+
+use super::{Client, MAX_RESPONSE_BYTES, present, texts};
+use crate::view::check::Check;
+use crate::view::drive::Drive;
+use crate::view::recovery::{ControllerRecovery, Rebuild, SlotName};
+use crate::view::retirement::Retirement;
+
+impl Client {
+    pub async fn check(&self, volume: Option<&Name>) -> Result<Check> {
+        let volume = volume.map(Name::to_string).unwrap_or_default();
+        Ok(call!(self, Recovery.check(v1::CheckRequest { volume })).into())
+    }
+
+    /// `None` while the node has no agent.
+    pub async fn recover_node(
+        &self,
+        name: &Name,
+        accept_missing: &[String],
+        keep: &[SlotName],
+    ) -> Result<Option<Rebuild>> {
+        let request = v1::RecoverNodeRequest {
+            name: name.to_string(),
+            accept_missing: accept_missing.to_vec(),
+            keep: keep.iter().cloned().map(Into::into).collect(),
+        };
+        Ok(call!(self, Recovery.recover_node(request)).rebuild.map(Into::into))
+    }
+
+    pub async fn recover_controller(
+        &self,
+        without: &[Name],
+        cluster: Option<ClusterId>,
+    ) -> Result<ControllerRecovery> {
+        let cluster_id = cluster.map(|id| id.to_string()).unwrap_or_default();
+        let request = v1::RecoverControllerRequest { without: texts(without), cluster_id };
+        Ok(call!(self, Recovery.recover_controller(request)).into())
+    }
+
+    pub async fn retire_node(&self, name: &Name, confirm: bool) -> Result<Retirement> {
+        let request = v1::RetireNodeRequest { name: name.to_string(), confirm };
+        present(call!(self, Recovery.retire_node(request)).retirement)
+    }
+
+    pub async fn retire_drive(&self, name: &DriveName, confirm: bool) -> Result<Retirement> {
+        let request = v1::RetireDriveRequest { name: name.to_string(), confirm };
+        present(call!(self, Recovery.retire_drive(request)).retirement)
+    }
+
+    pub async fn clear_drive(&self, name: &DriveName) -> Result<Drive> {
+        let request = v1::ClearDriveRequest { name: name.to_string() };
+        present(call!(self, Recovery.clear_drive(request)).drive)
+    }
+}

@@ -1,0 +1,81 @@
+//! What retiring a node or a drive does.
+
+use ballast_proto::v1;
+use serde::Serialize;
+
+use crate::output::{Row, View};
+
+api_enum! {
+    /// What a retirement does to a volume.
+    Effect: Lost, Partial, Uncertain
+}
+
+/// The effects of a retirement, done or not.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Retirement {
+    pub retired: bool,
+    pub drives: Vec<String>,
+    pub volumes: Vec<AffectedVolume>,
+    pub volume_count: u32,
+}
+
+/// A volume that a retirement affects.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct AffectedVolume {
+    pub name: String,
+    pub effect: Effect,
+    pub pages: Option<u64>,
+}
+
+impl From<v1::Retirement> for Retirement {
+    fn from(retirement: v1::Retirement) -> Self {
+        let volume = |volume: v1::AffectedVolume| AffectedVolume {
+            effect: volume.effect().into(),
+            name: volume.name,
+            pages: volume.pages,
+        };
+        Self {
+            retired: retirement.retired,
+            drives: retirement.drives,
+            volumes: retirement.volumes.into_iter().map(volume).collect(),
+            volume_count: retirement.volume_count,
+        }
+    }
+}
+
+impl Row for AffectedVolume {
+    const NONE: &str = "No volume is affected.";
+    const HEADER: &[&str] = &["VOLUME", "EFFECT", "PAGES THERE", "DETAIL"];
+
+    fn cells(&self) -> Vec<String> {
+        let detail = match self.effect {
+            Effect::Lost => "the node owns it, so all of it is lost",
+            Effect::Partial => "its pages there are lost, and the rest stays in use",
+            Effect::Uncertain | Effect::Unknown => "its owner does not say where its pages are",
+        };
+        let pages = self.pages.map_or_else(|| "unknown".to_owned(), |pages| pages.to_string());
+        vec![self.name.clone(), self.effect.to_string(), pages, detail.to_owned()]
+    }
+}
+
+impl Retirement {
+    /// The effects and what comes next. `kind` and `name` complete `ballast KIND retire NAME`.
+    pub fn text(&self, kind: &str, name: &str) -> String {
+        let mut lines = vec![self.volumes.text()];
+        let omitted = (self.volume_count as usize).saturating_sub(self.volumes.len());
+        if omitted > 0 {
+            lines.push(format!("{omitted} more are not listed."));
+        }
+        lines.push(match (self.retired, self.volumes.is_empty()) {
+            (false, _) => format!(
+                "Nothing has changed. To retire {name} for good, run \
+                 `ballast {kind} retire {name} --confirm`."
+            ),
+            (true, true) => format!("{name} is retired."),
+            (true, false) => format!("{name} is retired. `ballast check` lists the lost pages."),
+        });
+        lines.join("\n")
+    }
+}

@@ -1,0 +1,150 @@
+//! Recovers nodes and the store, retires nodes and drives, and clears failing drives.
+
+use ballast_model::name::{DriveName, Name};
+use ballast_proto::node::{self, question};
+use ballast_proto::v1;
+use ballast_proto::v1::recovery_service_server::RecoveryService;
+use tonic::{Request, Response, Status};
+
+use super::{Answer, Api, ask_patiently, check, drives, open, parse, parse_all};
+use crate::leader::recovery::{self, Effect, Recall, Retiree};
+use crate::leader::{Event, Handle, Refusal};
+
+/// The most nodes, drives or slots that one request names.
+const MAX_NAMES: usize = 10_000;
+const MAX_AFFECTED_VOLUMES: usize = 10_000;
+
+#[tonic::async_trait]
+impl RecoveryService for Api {
+    async fn check(&self, request: Request<v1::CheckRequest>) -> Answer<v1::CheckResponse> {
+        let (leader, request) = open(request)?;
+        let volume = (!request.volume.is_empty()).then(|| parse(&request.volume)).transpose()?;
+        Ok(Response::new(check::run(&leader, volume).await?))
+    }
+
+    async fn recover_node(
+        &self,
+        request: Request<v1::RecoverNodeRequest>,
+    ) -> Answer<v1::RecoverNodeResponse> {
+        let (leader, request) = open(request)?;
+        let node: Name = parse(&request.name)?;
+        check_choices(&leader, &request).await?;
+        let expect =
+            |reply| Event::Recovery(recovery::Request::ExpectAgent { node: node.clone(), reply });
+        let rebuild = match leader.ask(expect).await? {
+            true => ask(&leader, &node, question::Kind::Rebuild(request)).await?.rebuild,
+            false => None,
+        };
+        Ok(Response::new(v1::RecoverNodeResponse { rebuild }))
+    }
+
+    async fn recover_controller(
+        &self,
+        request: Request<v1::RecoverControllerRequest>,
+    ) -> Answer<v1::RecoverControllerResponse> {
+        let (leader, request) = open(request)?;
+        let recall = Recall {
+            without: parse_all("nodes", &request.without, MAX_NAMES)?.into_iter().collect(),
+            cluster: (!request.cluster_id.is_empty())
+                .then(|| parse(&request.cluster_id))
+                .transpose()?,
+        };
+        let progress = leader
+            .ask(|reply| Event::Recovery(recovery::Request::Recall { recall, reply }))
+            .await?;
+        Ok(Response::new(v1::RecoverControllerResponse {
+            recovered: progress.recovered,
+            cluster_id: progress.cluster.map(|id| id.to_string()).unwrap_or_default(),
+            heard_nodes: progress.heard.into_iter().map(Into::into).collect(),
+            awaited_nodes: progress.awaited.into_iter().map(Into::into).collect(),
+            drive_count: progress.drives as u32,
+            volume_count: progress.volumes as u32,
+            notes: progress.notes,
+        }))
+    }
+
+    async fn retire_node(
+        &self,
+        request: Request<v1::RetireNodeRequest>,
+    ) -> Answer<v1::RetireNodeResponse> {
+        let (leader, request) = open(request)?;
+        let retirement = retire(&leader, Retiree::Node(parse(&request.name)?), request.confirm);
+        Ok(Response::new(v1::RetireNodeResponse { retirement: Some(retirement.await?) }))
+    }
+
+    async fn retire_drive(
+        &self,
+        request: Request<v1::RetireDriveRequest>,
+    ) -> Answer<v1::RetireDriveResponse> {
+        let (leader, request) = open(request)?;
+        let retirement = retire(&leader, Retiree::Drive(parse(&request.name)?), request.confirm);
+        Ok(Response::new(v1::RetireDriveResponse { retirement: Some(retirement.await?) }))
+    }
+
+    async fn clear_drive(
+        &self,
+        request: Request<v1::ClearDriveRequest>,
+    ) -> Answer<v1::ClearDriveResponse> {
+        let (leader, request) = open(request)?;
+        let name: DriveName = parse(&request.name)?;
+        let clear =
+            |reply| Event::Recovery(recovery::Request::ClearDrive { name: name.clone(), reply });
+        leader.ask(clear).await?;
+        Ok(Response::new(v1::ClearDriveResponse { drive: drives::get(&leader, name).await? }))
+    }
+}
+
+/// Puts a question to a node's agent.
+pub(super) async fn ask(
+    leader: &Handle,
+    node: &Name,
+    question: question::Kind,
+) -> Result<node::Answer, Refusal> {
+    let node = node.clone();
+    leader.ask(|reply| Event::Recovery(recovery::Request::Ask { node, question, reply })).await
+}
+
+/// A choice that names nothing is a typing mistake, and must not pass for a choice.
+async fn check_choices(leader: &Handle, request: &v1::RecoverNodeRequest) -> Result<(), Status> {
+    let kept = request.keep.iter().map(|slot| slot.drive.clone());
+    let (mut drives, nodes): (Vec<_>, Vec<_>) =
+        request.accept_missing.iter().cloned().partition(|subject| subject.contains('/'));
+    drives.extend(kept);
+    let nodes: Vec<Name> = parse_all("nodes", &nodes, MAX_NAMES)?;
+    let drives: Vec<DriveName> = parse_all("drives and slots", &drives, MAX_NAMES)?;
+    let known = leader.read(move |state| {
+        nodes.iter().try_for_each(|node| state.find_node(node).map(drop))?;
+        drives.iter().try_for_each(|drive| state.find_drive(drive).map(drop))
+    });
+    Ok(known.await?)
+}
+
+async fn retire(
+    leader: &Handle,
+    retiree: Retiree,
+    confirm: bool,
+) -> Result<v1::Retirement, Status> {
+    let retirement = ask_patiently(leader, |patience, reply| {
+        let retiree = retiree.clone();
+        Event::Recovery(recovery::Request::Retire { retiree, confirm, patience, reply })
+    })
+    .await?;
+    let volumes = retirement.volumes.iter().take(MAX_AFFECTED_VOLUMES).map(|volume| {
+        let effect = match volume.effect {
+            Effect::Lost => v1::Effect::Lost,
+            Effect::Partial => v1::Effect::Partial,
+            Effect::Uncertain => v1::Effect::Uncertain,
+        };
+        v1::AffectedVolume {
+            name: volume.name.to_string(),
+            effect: effect.into(),
+            pages: volume.pages,
+        }
+    });
+    Ok(v1::Retirement {
+        retired: retirement.retired,
+        volumes: volumes.collect(),
+        volume_count: retirement.volumes.len() as u32,
+        drives: retirement.drives,
+    })
+}

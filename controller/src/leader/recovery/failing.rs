@@ -1,0 +1,63 @@
+//! Failing drives. The agent decides that a drive is failing, and the store remembers it until an
+//! operator says otherwise, so that a restart does not put the drive back in use.
+
+use ballast_model::ids::JobId;
+use ballast_model::name::DriveName;
+
+use crate::intent::{Change, DriveRecord, JobState};
+use crate::leader::{Leader, Refusal, State};
+
+impl State {
+    /// Adds the end of the jobs that put pages on a drive which `change` finds to be failing.
+    pub(in crate::leader) fn stop_filling_failing_drives(&self, change: &mut Change) {
+        let was_sound = |id| self.intent.drives().get(id).is_some_and(|old| old.failing.is_none());
+        let failing = change.drives.iter().filter(|&(id, _)| was_sound(id));
+        let failing = failing.filter_map(|(&id, drive)| {
+            Some((id, format!("{} is failing: {}", drive.full_name(), drive.failing.as_ref()?)))
+        });
+        for (drive, detail) in failing.collect::<Vec<_>>() {
+            tracing::error!("{detail}");
+            for (job, _) in self.intent.active_jobs().filter(|(_, job)| self.fills(job, drive)) {
+                self.give_up(change, job, &detail);
+            }
+        }
+    }
+
+    /// Adds that a job fails, or is cancelled if it has not started.
+    pub(super) fn give_up(&self, change: &mut Change, job: JobId, why: &str) {
+        if !self.intent.transition(change, job, JobState::Failed, why) {
+            self.intent.transition(change, job, JobState::Cancelled, why);
+        }
+    }
+
+    pub(super) fn failing_drives(&self) -> impl Iterator<Item = String> {
+        self.intent.drives().values().filter(|drive| drive.retired.is_none()).filter_map(|drive| {
+            let (name, cause) = (drive.full_name(), drive.failing.as_ref()?);
+            Some(format!(
+                "drive {name} is failing and takes no new pages ({cause}); empty it with \
+                 `ballast drive drain {name}`, or trust it again with `ballast drive clear {name}`"
+            ))
+        })
+    }
+}
+
+impl Leader {
+    pub(super) async fn clear_drive(&mut self, name: &DriveName) -> Result<(), Refusal> {
+        let (id, intent) = (self.state.find_drive(name)?, &self.state.intent);
+        let record = &intent.drives()[&id];
+        if self.state.observations.drive(intent, id).is_some_and(|seen| seen.failed_flush) {
+            return Err(Refusal::Conflict(format!(
+                "{name} has failed a flush, and fails every other until its agent restarts; \
+                 restart the agent of node {} first",
+                name.node
+            )));
+        }
+        if record.failing.is_some() {
+            let clearances = record.clearances.wrapping_add(1);
+            let drives = [(id, DriveRecord { failing: None, clearances, ..record.clone() })].into();
+            self.commit(Change { drives, ..Change::default() }).await?;
+            tracing::info!(drive = %name, "an operator cleared a failing drive");
+        }
+        Ok(())
+    }
+}

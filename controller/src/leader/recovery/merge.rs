@@ -1,0 +1,241 @@
+//! Joins directories of different ages, and whatever the store still holds, into one set of records.
+//!
+//! The result is their union. Where they disagree the latest revision wins, but for what only moves
+//! one way: a deletion or a drive's retirement anywhere stands, sizes grow, and the highest tenure
+//! names the owner.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use ballast_model::ids::{DriveId, VolumeId};
+use ballast_model::name::Name;
+use ballast_model::policy::{Mode, Policy};
+
+use crate::intent::{
+    Change, ClusterRecord, DriveRecord, Intent, JobState, NodeRecord, Phase, VolumeRecord,
+};
+use crate::leader::attachment::displaced_name;
+use crate::leader::{Refusal, State};
+use crate::wire::{Account, Listing};
+
+/// How far the directory's revision skips ahead, so that it passes that of any absent node.
+const SKIPPED_REVISIONS: u64 = 1 << 32;
+
+const MAX_NOTES: usize = 100;
+
+pub(super) struct Merged {
+    pub change: Change,
+    pub heard: BTreeSet<Name>,
+    /// The nodes that some directory lists and that gave no account.
+    pub unheard: BTreeSet<Name>,
+    pub notes: Vec<String>,
+}
+
+/// `None` if no account counts. All are of one cluster.
+pub(super) fn merge(state: &State, mut accounts: Vec<&Account>) -> Result<Option<Merged>, Refusal> {
+    let intent = &state.intent;
+    let stored = Listing {
+        revision: shared_revision(intent),
+        nodes: intent.nodes().clone(),
+        drives: intent.drives().clone(),
+        volumes: intent.volumes().clone(),
+    };
+    let mut nodes = BTreeMap::new();
+    for listing in latest_first(&stored, &accounts).into_iter().rev() {
+        nodes.extend(listing.nodes.clone());
+    }
+    // A retired or replaced agent was not waited for when volumes were deleted, and would bring
+    // them back.
+    accounts.retain(|Account { hello, .. }| {
+        nodes.get(&hello.node).is_some_and(|it| !it.retired && it.agent == hello.record.agent)
+    });
+    let Some(latest) = accounts.iter().max_by_key(|account| account.listing.revision) else {
+        return Ok(None);
+    };
+    let listings = latest_first(&stored, &accounts);
+    let revision = listings[0].revision.max(intent.cluster().directory_revision);
+    let is_later = stored.nodes.is_empty() || latest.listing.revision > stored.revision;
+
+    let heard: BTreeSet<_> = accounts.iter().map(|account| account.hello.node.clone()).collect();
+    nodes.extend(accounts.iter().map(|it| (it.hello.node.clone(), it.hello.record.clone())));
+    let (mut unheard, mut notes) = (BTreeSet::new(), Vec::new());
+    notes.push(what_is_lost(stored.nodes.is_empty()).to_owned());
+    for (name, node) in nodes.iter_mut().filter(|(name, it)| !it.retired && !heard.contains(*name))
+    {
+        *node = NodeRecord {
+            unheard_past_revision: node.unheard_past_revision.or(Some(revision)),
+            ..node.clone()
+        };
+        unheard.insert(name.clone());
+        notes.push(format!(
+            "Node {name} was not heard. If it returns and knows more than the others did, it is \
+             refused until this command is run again."
+        ));
+    }
+
+    let drives = drives(&listings, &stored);
+    let mut volumes = volumes(&listings, &stored);
+    follow_owners(&accounts, &drives, &mut volumes, &mut notes);
+    let mut change = Change { nodes, ..Change::default() };
+    for (&id, volume) in &stored.volumes {
+        // A record leaves the directory only when every node has released the volume's slots.
+        let is_known = |account: &&Account| {
+            account.listing.volumes.contains_key(&id) || account.owned.iter().any(|it| it.id == id)
+        };
+        if (is_later || heard.contains(&volume.owner)) && !accounts.iter().any(is_known) {
+            notes.push(format!("Volume {} was deleted after the store was saved.", volume.name));
+            volumes.remove(&id);
+            change.volumes.insert(id, None);
+        }
+    }
+    settle_names(&listings, &mut volumes, &mut notes);
+    if let Some(volume) =
+        volumes.values().find(|it| !it.home.iter().all(|id| drives.contains_key(id)))
+    {
+        let name = &volume.name;
+        return Err(Refusal::Conflict(format!("no directory lists the home of volume {name}")));
+    }
+    change.drives = drives;
+    change.volumes.extend(volumes.into_iter().map(|(id, volume)| (id, Some(volume))));
+    for (job, _) in intent.active_jobs() {
+        intent.transition(&mut change, job, JobState::Cancelled, "the store was rebuilt");
+    }
+
+    let old = intent.cluster();
+    let policy = Some(latest.policy(&old.policy)).filter(|it| is_later && it.validate().is_ok());
+    let epochs = accounts.iter().map(|account| account.hello.highest_epoch.0);
+    change.cluster = Some(ClusterRecord {
+        id: latest.cluster,
+        page_size: latest.page_size,
+        policy: Policy { mode: Mode::Paused, ..policy.unwrap_or_else(|| old.policy.clone()) },
+        mode_set_by_operator: true,
+        epoch_base: epochs.fold(old.epoch_base, u64::max),
+        directory_revision: revision.saturating_add(SKIPPED_REVISIONS),
+        ..old.clone()
+    });
+    notes.truncate(MAX_NOTES);
+    Ok(Some(Merged { change, heard, unheard, notes }))
+}
+
+/// The store's revision, less what it has added since an agent showed it to be from the past.
+/// Those changes must not make its old records look later than the agents'.
+fn shared_revision(intent: &Intent) -> u64 {
+    let revision = intent.cluster().directory_revision;
+    let outrun_at = intent.nodes().values().filter_map(|node| node.unheard_past_revision);
+    // A mark from before a rebuild is only of a node that was away.
+    outrun_at
+        .filter(|&mark| revision.saturating_sub(mark) < SKIPPED_REVISIONS)
+        .fold(revision, u64::min)
+}
+
+fn what_is_lost(store_was_empty: bool) -> &'static str {
+    if store_was_empty {
+        "Not recovered: plans, jobs, pins, creation times, and the policy but for the copy rates, \
+         the host latency limit and the profile's period and interval. Moves that were under way \
+         have stopped."
+    } else {
+        "Plans, pins and most of the policy are as the store had them. Unfinished jobs are cancelled."
+    }
+}
+
+fn latest_first<'a>(stored: &'a Listing, accounts: &[&'a Account]) -> Vec<&'a Listing> {
+    let listings = accounts.iter().map(|account| &account.listing);
+    let mut listings: Vec<_> = [stored].into_iter().chain(listings).collect();
+    listings.sort_by_key(|listing| Reverse(listing.revision));
+    listings
+}
+
+fn drives(listings: &[&Listing], stored: &Listing) -> BTreeMap<DriveId, DriveRecord> {
+    let (mut drives, mut names) = (BTreeMap::new(), BTreeSet::new());
+    for (&id, listed) in listings.iter().flat_map(|listing| &listing.drives) {
+        let drive = drives.entry(id).or_insert_with(|| {
+            let mut drive = listed.clone();
+            if let Some(old) = stored.drives.get(&id) {
+                (drive.emulation, drive.total_slots) = (old.emulation.clone(), old.total_slots);
+            }
+            if !names.insert(drive.full_name()) {
+                drive.name = displaced_name(&drive.name, &id.to_string());
+            }
+            drive
+        });
+        drive.retired = drive.retired.max(listed.retired);
+    }
+    drives
+}
+
+fn volumes(listings: &[&Listing], stored: &Listing) -> BTreeMap<VolumeId, VolumeRecord> {
+    let mut volumes = BTreeMap::new();
+    for (&id, listed) in listings.iter().flat_map(|listing| &listing.volumes) {
+        // No volume is left as being created: a creation that its owner does not confirm is undone
+        // by deleting it, and an absent owner may have been serving it for long.
+        let volume = volumes.entry(id).or_insert_with(|| VolumeRecord {
+            name: listed.name.clone(),
+            allowed_identities: listed.allowed_identities.clone(),
+            phase: Phase::Active,
+            ..stored.volumes.get(&id).unwrap_or(listed).clone()
+        });
+        volume.size_bytes = volume.size_bytes.max(listed.size_bytes);
+        if listed.phase == Phase::Deleting {
+            volume.phase = Phase::Deleting;
+        }
+        if listed.tenure > volume.tenure {
+            (volume.owner, volume.tenure) = (listed.owner.clone(), listed.tenure);
+        }
+        if listed.home_revision > volume.home_revision {
+            (volume.home, volume.home_revision) = (listed.home.clone(), listed.home_revision);
+        }
+    }
+    volumes
+}
+
+/// Applies the handovers and changes of home that no directory has heard of.
+fn follow_owners(
+    accounts: &[&Account],
+    drives: &BTreeMap<DriveId, DriveRecord>,
+    volumes: &mut BTreeMap<VolumeId, VolumeRecord>,
+    notes: &mut Vec<String>,
+) {
+    for Account { hello, owned, .. } in accounts {
+        for report in owned {
+            let Some(volume) = volumes.get_mut(&report.id) else {
+                notes.push(format!(
+                    "Node {} owns volume {}, which no directory lists. Its data is left alone.",
+                    hello.node, report.id
+                ));
+                continue;
+            };
+            if report.tenure > volume.tenure {
+                (volume.owner, volume.tenure) = (hello.node.clone(), report.tenure);
+            }
+            if report.home_revision > volume.home_revision
+                && report.home.iter().all(|drive| drives.contains_key(drive))
+            {
+                (volume.home, volume.home_revision) = (report.home.clone(), report.home_revision);
+            }
+        }
+    }
+}
+
+/// Of two volumes with one name, the one in the later directory keeps it. The other was probably
+/// deleted, but no directory says so, and so it stays under another name.
+fn settle_names(
+    listings: &[&Listing],
+    volumes: &mut BTreeMap<VolumeId, VolumeRecord>,
+    notes: &mut Vec<String>,
+) {
+    let mut holders = BTreeMap::new();
+    for id in listings.iter().flat_map(|listing| listing.volumes.keys()) {
+        let Some(volume) = volumes.get_mut(id).filter(|it| it.phase != Phase::Deleting) else {
+            continue;
+        };
+        if *holders.entry(volume.name.clone()).or_insert(id) != id {
+            let name = displaced_name(&volume.name, &id.to_string());
+            notes.push(format!(
+                "Two volumes were named {}. The earlier is now {name}.",
+                volume.name
+            ));
+            holders.insert(name.clone(), id);
+            volume.name = name;
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! What the leader does when state or hardware is lost.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `recall`, `merge` | Collect the agents' accounts, and rebuild the store from them |
+//! | `retirement` | Take nodes and drives out of the cluster |
+//! | `failing` | Keep new pages off failing drives |
+//!
+//! Nothing here deletes a volume or frees a slot.
+
+mod failing;
+mod merge;
+mod recall;
+mod retirement;
+
+use std::collections::BTreeMap;
+
+use ballast_model::name::{DriveName, Name};
+use ballast_model::units::PageSize;
+use ballast_proto::node::{Answer, question};
+
+pub(crate) use self::recall::{Recall, RecallProgress};
+pub(crate) use self::retirement::{Effect, Retiree, Retirement};
+use super::agents::StreamId;
+use super::event::answer;
+use super::{Leader, Patience, Refusal, Reply, State};
+use crate::intent::{Change, NodeRecord};
+use crate::observation::Presence;
+use crate::wire::{Account, Hello};
+
+/// The most problems of one kind that the status lists.
+const MAX_PROBLEMS_OF_A_KIND: usize = 20;
+
+pub(crate) enum Request {
+    Ask {
+        node: Name,
+        question: question::Kind,
+        reply: Reply<Answer>,
+    },
+    Answered {
+        stream: StreamId,
+        answer: Box<Answer>,
+    },
+    /// Answers whether the node has an agent. If not, the next one may take its name over.
+    ExpectAgent {
+        node: Name,
+        reply: Reply<bool>,
+    },
+    Recall {
+        recall: Recall,
+        reply: Reply<RecallProgress>,
+    },
+    Accounted(Box<Account>),
+    Retire {
+        retiree: Retiree,
+        confirm: bool,
+        patience: Patience,
+        reply: Reply<Retirement>,
+    },
+    ClearDrive {
+        name: DriveName,
+        reply: Reply<()>,
+    },
+}
+
+/// What the leader has in memory about recoveries.
+pub(crate) struct Recovery {
+    /// The page size that this controller insists on.
+    configured_page_size: Option<PageSize>,
+    collection: recall::Collection,
+    /// How many page maps each node last said that it lacks.
+    unmapped: BTreeMap<Name, u32>,
+}
+
+impl Recovery {
+    pub(super) fn new(configured_page_size: Option<PageSize>) -> Self {
+        Self { configured_page_size, collection: Default::default(), unmapped: BTreeMap::new() }
+    }
+
+    pub(super) fn note_unmapped(&mut self, node: &Name, volumes: u32) {
+        match volumes {
+            0 => self.unmapped.remove(node),
+            _ => self.unmapped.insert(node.clone(), volumes),
+        };
+    }
+}
+
+impl State {
+    pub fn find_node(&self, name: &Name) -> Result<&NodeRecord, Refusal> {
+        let node = self.intent.nodes().get(name);
+        node.ok_or_else(|| Refusal::NotFound(format!("there is no node {name}")))
+    }
+
+    /// Refuses an agent that may not use its node's name.
+    pub(super) fn check_identity(&self, hello: &Hello) -> Result<(), Refusal> {
+        let node = &hello.node;
+        let Some(known) = self.intent.nodes().get(node) else { return Ok(()) };
+        let owns = |id| self.intent.volumes()[id].owner == *node;
+        // An agent that has a directory but not the name was replaced, and its maps are stale.
+        let is_new = hello.directory_revision == 0;
+        Err(Refusal::Conflict(match (known.agent == hello.record.agent, known.retired) {
+            (true, false) => return Ok(()),
+            (true, true) => format!(
+                "node {node} has been retired; to use the machine again, remove its data \
+                 directory and format its drives"
+            ),
+            (false, _) if known.replaceable && is_new => return Ok(()),
+            (false, true) if is_new && !self.intent.volume_names().values().any(owns) => {
+                return Ok(());
+            }
+            (false, true) if is_new => format!(
+                "the retired node {node} still owns lost volumes; delete them, or use another name"
+            ),
+            (false, _) => format!(
+                "the node name {node} belongs to an agent with another data directory; use that \
+                 directory or another name. If it is lost, run `ballast recover node {node}` and \
+                 start the agent with an empty one"
+            ),
+        }))
+    }
+
+    /// The problems that follow from the state, and last until an operator acts.
+    pub(super) fn lasting_problems(&self) -> Vec<String> {
+        let unmapped = self.recovery.unmapped.iter();
+        let unmapped =
+            unmapped.filter(|(node, _)| self.observations.presence(node) == Presence::Online);
+        let unmapped = unmapped.map(|(node, volumes)| {
+            format!(
+                "node {node} lacks the page maps of {volumes} of its volumes; run \
+                 `ballast recover node {node}`"
+            )
+        });
+        let mut problems: Vec<_> = unmapped.take(MAX_PROBLEMS_OF_A_KIND).collect();
+        problems.extend(self.failing_drives().take(MAX_PROBLEMS_OF_A_KIND));
+        problems.extend(self.losses().take(MAX_PROBLEMS_OF_A_KIND));
+        problems
+    }
+}
+
+impl Leader {
+    pub(super) async fn recover(&mut self, request: Request) {
+        match request {
+            Request::Ask { node, question, reply } => self.agents.ask(&node, question, reply),
+            Request::Answered { stream, answer } => self.agents.take_answer(stream, *answer),
+            Request::ExpectAgent { node, reply } => answer(reply, self.expect_agent(node).await),
+            Request::Recall { recall, reply } => answer(reply, self.recall(&recall).await),
+            Request::Accounted(account) => self.state.recovery.take_account(*account),
+            Request::Retire { retiree, confirm, patience, reply } => {
+                answer(reply, self.retire(&retiree, confirm, patience).await);
+            }
+            Request::ClearDrive { name, reply } => answer(reply, self.clear_drive(&name).await),
+        }
+    }
+
+    /// The leave ends when any agent attaches under the name, the old one included.
+    async fn expect_agent(&mut self, node: Name) -> Result<bool, Refusal> {
+        let record = self.state.find_node(&node)?;
+        if self.agents.stream_of(&node).is_some() {
+            return Ok(true);
+        }
+        if !record.replaceable {
+            let nodes = [(node.clone(), NodeRecord { replaceable: true, ..record.clone() })].into();
+            self.commit(Change { nodes, ..Change::default() }).await?;
+            tracing::warn!(%node, "the next agent with this name may take it over");
+        }
+        Ok(false)
+    }
+}

@@ -1,0 +1,209 @@
+//! Collects the agents' accounts when the store is lost, or is from the past.
+//!
+//! An agent that knows more than the store is refused and gets no command, so such a store harms
+//! nothing. A recall begins only when an operator asks, lasts while they keep asking, and admits no
+//! agent meanwhile, so that no directory changes under it. It writes once, at its end.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use ballast_model::ids::ClusterId;
+use ballast_model::name::Name;
+use tokio::time::Instant;
+
+use super::Recovery;
+use super::merge::{self, Merged};
+use crate::intent::{Change, NodeRecord};
+use crate::leader::{Leader, Refusal, State};
+use crate::store::StoreError;
+use crate::wire::{Account, Hello};
+
+/// A recall, and the memory of an agent that called for one, lapse after this long.
+const LAPSE: Duration = Duration::from_secs(15);
+
+/// Time for every running agent to call and answer, before a node or cluster counts as absent.
+const LEAST_WAIT: Duration = Duration::from_secs(5);
+
+const MAX_ACCOUNTS: usize = 10_000;
+
+/// What an operator asks.
+#[derive(Debug, Clone)]
+pub(crate) struct Recall {
+    pub without: BTreeSet<Name>,
+    pub cluster: Option<ClusterId>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct RecallProgress {
+    pub recovered: bool,
+    pub cluster: Option<ClusterId>,
+    pub heard: Vec<Name>,
+    pub awaited: Vec<Name>,
+    pub drives: usize,
+    pub volumes: usize,
+    pub notes: Vec<String>,
+}
+
+#[derive(Default)]
+pub(super) struct Collection {
+    /// When an agent of this cluster last showed that the store is from the past.
+    outrun: Option<Instant>,
+    /// When the recall began, and when an operator last asked for it.
+    asked: Option<(Instant, Instant)>,
+    accounts: Vec<Account>,
+}
+
+impl Collection {
+    fn is_open(&self) -> bool {
+        self.asked.is_some_and(|(_, last)| last.elapsed() < LAPSE)
+    }
+
+    fn has_account(&self, hello: &Hello) -> bool {
+        self.accounts.iter().any(|account| account.hello.record.agent == hello.record.agent)
+    }
+
+    /// Opens the recall or keeps it open, and returns its age.
+    fn keep_open(&mut self) -> Duration {
+        if !self.is_open() {
+            (self.asked, self.accounts) = (None, Vec::new());
+        }
+        let began = self.asked.map_or_else(Instant::now, |(began, _)| began);
+        self.asked = Some((began, Instant::now()));
+        began.elapsed()
+    }
+}
+
+impl Recovery {
+    pub fn wants_account(&self, hello: &Hello) -> bool {
+        self.collection.is_open() && !self.collection.has_account(hello)
+    }
+
+    pub(super) fn take_account(&mut self, account: Account) {
+        if self.wants_account(&account.hello) && self.collection.accounts.len() < MAX_ACCOUNTS {
+            self.collection.accounts.push(account);
+        }
+    }
+}
+
+impl State {
+    /// Whether an agent of this cluster has a directory that the store knows nothing of.
+    pub(in crate::leader) fn is_behind(&self, hello: &Hello) -> bool {
+        let unheard = self.intent.nodes().get(&hello.node).and_then(|it| it.unheard_past_revision);
+        hello.directory_revision > unheard.unwrap_or(self.intent.cluster().directory_revision)
+    }
+
+    /// The cluster to recover, once that is clear.
+    fn recalled_cluster(&self, asked: Option<ClusterId>) -> Result<Option<ClusterId>, Refusal> {
+        let ours = self.intent.cluster().id;
+        if !self.intent.nodes().is_empty() {
+            return match asked.filter(|&asked| asked != ours) {
+                None => Ok(Some(ours)),
+                Some(asked) => Err(Refusal::Conflict(format!(
+                    "this store holds cluster {ours}; recover cluster {asked} into an empty one"
+                ))),
+            };
+        }
+        let mut clusters = BTreeMap::new();
+        for account in &self.recovery.collection.accounts {
+            clusters.insert(account.cluster, &account.hello.node);
+        }
+        if asked.is_some() || clusters.len() <= 1 {
+            return Ok(asked.or(clusters.into_keys().next()));
+        }
+        let list = clusters.iter().take(10).map(|(id, node)| format!("{id} (node {node})"));
+        Err(Refusal::Conflict(format!(
+            "agents of several clusters call this controller: {}; choose one with --cluster",
+            list.collect::<Vec<_>>().join(", ")
+        )))
+    }
+}
+
+impl Leader {
+    /// Notes an agent that shows the store to be from the past, and admits none during a recall.
+    pub(in crate::leader) async fn hold_for_recovery(
+        &mut self,
+        hello: &Hello,
+    ) -> Result<(), Refusal> {
+        let state = &mut self.state;
+        let is_ours = hello.cluster == Some(state.intent.cluster().id);
+        if is_ours && (hello.highest_epoch > state.epoch || state.is_behind(hello)) {
+            state.recovery.collection.outrun = Some(Instant::now());
+        }
+        let collection = &mut state.recovery.collection;
+        if collection.is_open() {
+            return Err(Refusal::Unavailable("the controller is rebuilding its state".into()));
+        }
+        collection.accounts.clear();
+        // Otherwise the store's own changes would in time raise its revision past the agent's.
+        if let Some(known) = state.intent.nodes().get(&hello.node)
+            && is_ours
+            && known.unheard_past_revision.is_none()
+            && state.is_behind(hello)
+        {
+            let unheard_past_revision = Some(state.intent.cluster().directory_revision);
+            let record = NodeRecord { unheard_past_revision, ..known.clone() };
+            let nodes = [(hello.node.clone(), record)].into();
+            self.try_commit(Change { nodes, ..Change::default() }).await;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn recall(&mut self, recall: &Recall) -> Result<RecallProgress, Refusal> {
+        let (intent, collection) = (&self.state.intent, &mut self.state.recovery.collection);
+        let outrun = collection.outrun.is_some_and(|when| when.elapsed() < LAPSE);
+        if !intent.nodes().is_empty() && !outrun && !collection.is_open() {
+            return Err(match self.state.observations.unheard(intent) {
+                Some(node) => Refusal::Unavailable(format!("node {node} has not reported yet")),
+                None => Refusal::Conflict(format!(
+                    "there is nothing to recover: the store holds cluster {}, and none of its \
+                     agents knows more. Another cluster can be recovered only into an empty store",
+                    intent.cluster().id
+                )),
+            });
+        }
+        let age = collection.keep_open();
+        let streams = intent.nodes().keys().filter_map(|node| self.agents.stream_of(node));
+        for stream in streams.collect::<Vec<_>>() {
+            self.detach(stream, "the store is being rebuilt");
+        }
+
+        let cluster = self.state.recalled_cluster(recall.cluster)?;
+        let accounts = self.state.recovery.collection.accounts.iter();
+        let accounts = accounts.filter(|account| Some(account.cluster) == cluster).collect();
+        let Some(Merged { change, heard, unheard, notes }) = merge::merge(&self.state, accounts)?
+        else {
+            return Ok(RecallProgress { cluster, ..RecallProgress::default() });
+        };
+        let awaited: Vec<_> = unheard.difference(&recall.without).cloned().collect();
+        let mut progress = RecallProgress {
+            cluster,
+            heard: heard.into_iter().collect(),
+            awaited,
+            ..Default::default()
+        };
+        if !progress.awaited.is_empty() || age < LEAST_WAIT {
+            return Ok(progress);
+        }
+        let configured = self.state.recovery.configured_page_size;
+        if let Some((found, asked)) = change.cluster.as_ref().map(|it| it.page_size).zip(configured)
+            && found != asked
+        {
+            return Err(Refusal::Conflict(format!(
+                "the cluster has pages of {found}, and this controller was started with {asked}; \
+                 start it without a page size"
+            )));
+        }
+        self.commit(change).await?;
+        tracing::warn!(?notes, "rebuilt the store from the agents; planning is paused");
+        // The next term starts from the new records, under an epoch that every agent accepts.
+        self.fatal = Some(StoreError::Fenced);
+        let intent = &self.state.intent;
+        progress.drives = intent.drives().keys().filter(|&&id| !intent.is_retired(id)).count();
+        Ok(RecallProgress {
+            recovered: true,
+            volumes: intent.volume_names().len(),
+            notes,
+            ..progress
+        })
+    }
+}

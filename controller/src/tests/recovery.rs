@@ -1,0 +1,198 @@
+//! Stores that are lost or restored, and agents that are replaced.
+
+use ballast_model::ids::ClusterId;
+use ballast_proto::node::VolumePhase;
+use ballast_proto::v1;
+use tempfile::TempDir;
+use tonic::{Code, Status};
+
+use super::eventually;
+use super::fake_agent::{FakeAgent, Script, hdd};
+use super::harness::{Running, VOLUME_BYTES, assert_refused, embedded, volume_request};
+
+type Progress = v1::RecoverControllerResponse;
+
+async fn recall(cluster: &Running, without: &[&str]) -> Result<Progress, Status> {
+    let without = without.iter().map(|&node| node.into()).collect();
+    let request = v1::RecoverControllerRequest { without, ..Default::default() };
+    Ok(cluster.recovery().recover_controller(request).await?.into_inner())
+}
+
+async fn recover(cluster: &Running, without: &[&str]) -> Progress {
+    let recovered = async || recall(cluster, without).await.ok().filter(|it| it.recovered);
+    eventually("the store is rebuilt", recovered).await
+}
+
+async fn create(cluster: &Running, name: &str, drive: &str) -> String {
+    cluster.create(volume_request(name, &[drive])).await.unwrap().id
+}
+
+async fn delete(cluster: &Running, name: &str) {
+    cluster.volumes().delete_volume(v1::DeleteVolumeRequest { name: name.into() }).await.unwrap();
+}
+
+async fn allow(cluster: &Running, allow: &[&str], disallow: &[&str]) {
+    let texts = |identities: &[&str]| identities.iter().map(|&it| it.into()).collect();
+    let request = v1::UpdateVolumeAccessRequest {
+        name: "kept".into(),
+        allow: texts(allow),
+        disallow: texts(disallow),
+    };
+    cluster.volumes().update_volume_access(request).await.unwrap();
+}
+
+fn resume(cluster: &Running, mut script: Script) -> FakeAgent {
+    (script.commands, script.refusal) = (0, None);
+    FakeAgent::start(&[&cluster.url], script)
+}
+
+async fn until_problem(cluster: &Running, words: &str) {
+    cluster.until(words, |status| status.problems.iter().any(|it| it.contains(words))).await;
+}
+
+fn names(status: &v1::GetStatusResponse) -> Vec<&str> {
+    status.volumes.iter().map(|volume| volume.name.as_str()).collect()
+}
+
+#[tokio::test]
+async fn an_empty_store_harms_no_agent_and_is_rebuilt_from_directories_of_different_ages() {
+    let (old, a, b) = Running::with_two_nodes().await;
+    let cluster_id = old.status().await.cluster_id;
+    let deleted = create(&old, "db", "b/hdd").await;
+    let moved = create(&old, "moved", "a/hdd").await;
+    let mut b = b.stop();
+    old.until_online("b", false).await;
+    delete(&old, "db").await;
+    let db = create(&old, "db", "a/hdd").await;
+    let resize = v1::ResizeVolumeRequest { name: "moved".into(), size_bytes: 2 * VOLUME_BYTES };
+    old.update(v1::Policy { drive_copy_bytes_per_second: Some(7_700), ..Default::default() })
+        .await
+        .unwrap();
+    old.volumes().resize_volume(resize).await.unwrap();
+    let mut a = a.stop();
+    old.stop().await;
+    // A handover that no directory has heard of, and an epoch that no new store reaches.
+    let mut owned = a.owned.remove(&moved).unwrap();
+    (owned.tenure, owned.home_revision, owned.home) = (2, 2, vec![b.drives[0].id.clone()]);
+    b.owned.insert(moved, owned);
+    b.hello.highest_epoch = 5_000;
+
+    let cluster = Running::alone().await;
+    let a = resume(&cluster, a);
+    until_problem(&cluster, "run `ballast recover controller`").await;
+    let heard = async || recall(&cluster, &[]).await.ok().filter(|it| it.heard_nodes == ["a"]);
+    let progress = eventually("one is heard", heard).await;
+    assert_eq!((progress.recovered, progress.awaited_nodes), (false, vec!["b".into()]));
+    assert_eq!(a.script().commands, 0);
+
+    b.withholds_purge = true;
+    let b = resume(&cluster, b);
+    assert!(recover(&cluster, &[]).await.notes[0].contains("pins"));
+    let online = |status: &v1::GetStatusResponse| status.drives.iter().all(|drive| drive.online);
+    let status = cluster.until("the agents are back", online).await;
+    assert_eq!((&status.cluster_id, status.mode()), (&cluster_id, v1::Mode::Paused));
+    assert!(status.epoch > 5_000 && status.problems.is_empty(), "{status:?}");
+    let [new, moved] = &status.volumes[..] else { panic!("{status:?}") };
+    assert_eq!(
+        (&new.id, &*moved.home_drives[0], moved.size_bytes),
+        (&db, "b/hdd", 2 * VOLUME_BYTES)
+    );
+    assert_eq!(b.script().directory[&deleted].phase(), VolumePhase::Deleting);
+    assert_eq!(b.script().settings.drive_copy_bytes_per_second, 7_700);
+    assert_refused(recall(&cluster, &[]).await, Code::FailedPrecondition, "nothing to recover");
+}
+
+#[tokio::test]
+async fn a_node_that_was_left_out_and_knows_more_is_merged_in_later() {
+    let (old, a, b) = Running::with_two_nodes().await;
+    let first = create(&old, "db", "a/hdd").await;
+    let a = a.stop();
+    old.until_online("a", false).await;
+    create(&old, "logs", "b/hdd").await;
+    let b = b.stop();
+    old.stop().await;
+
+    let cluster = Running::alone().await;
+    let _a = resume(&cluster, a);
+    assert!(recover(&cluster, &["b"]).await.notes[1].contains("Node b was not heard"));
+    cluster.until_online("a", true).await;
+    let second = create(&cluster, "logs", "a/hdd").await;
+
+    let b = resume(&cluster, b);
+    until_problem(&cluster, "node b has").await;
+    assert_eq!(b.script().commands, 0);
+    assert!(recover(&cluster, &[]).await.notes[1].contains("Two volumes were named logs"));
+    cluster.until_online("b", true).await;
+    let volumes = cluster.status().await.volumes;
+    assert_eq!((&volumes[0].id, &volumes[1].id), (&first, &second));
+    assert_eq!(volumes[2].name, format!("logs.{:.8}", volumes[2].id));
+}
+
+#[tokio::test]
+async fn a_store_from_the_past_is_found_out_even_with_a_high_enough_epoch() {
+    let (dir, backup) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+    let old = Running::start(embedded(&dir)).await;
+    let a = old.join("a", vec![hdd()]).await;
+    create(&old, "kept", "a/hdd").await;
+    old.volumes().pin_volume(v1::PinVolumeRequest { name: "kept".into() }).await.unwrap();
+    allow(&old, &["client/vm1"], &[]).await;
+    let gone = create(&old, "gone", "a/hdd").await;
+    for file in std::fs::read_dir(dir.path()).unwrap().map(Result::unwrap) {
+        std::fs::copy(file.path(), backup.path().join(file.file_name())).unwrap();
+    }
+    delete(&old, "gone").await;
+    create(&old, "new", "a/hdd").await;
+    allow(&old, &["client/vm2"], &["client/vm1"]).await;
+    a.report_a_while().await;
+    a.until("it is purged", |script| (!script.directory.contains_key(&gone)).then_some(())).await;
+    let a = a.stop();
+    old.stop().await;
+
+    let cluster = Running::start(embedded(&backup)).await;
+    assert!(cluster.status().await.epoch > a.hello.highest_epoch);
+    let a = resume(&cluster, a);
+    until_problem(&cluster, "has a later directory").await;
+    for rate in 5_000..5_010 {
+        let policy = v1::Policy { drive_copy_bytes_per_second: Some(rate), ..Default::default() };
+        cluster.update(policy).await.unwrap();
+    }
+    a.script().refusal = None;
+    a.refused().await;
+    assert_eq!(a.script().commands, 0);
+    recover(&cluster, &[]).await;
+    cluster.until_online("a", true).await;
+    let status = cluster.status().await;
+    assert_eq!(names(&status), ["kept", "new"]);
+    assert!(status.volumes[0].pinned);
+    assert_eq!(status.volumes[0].allowed_identities, ["client/vm2"]);
+}
+
+#[tokio::test]
+async fn a_stranger_cannot_have_its_cluster_recovered_over_a_live_one() {
+    let (cluster, _a, _b) = Running::with_two_nodes().await;
+    let mut stranger = Script::new("c", vec![]);
+    (stranger.hello.cluster_id, stranger.hello.highest_epoch) =
+        (ClusterId::random().to_string(), 9);
+    let stranger = resume(&cluster, stranger);
+    stranger.refused().await;
+    assert_refused(recall(&cluster, &[]).await, Code::FailedPrecondition, "nothing to recover");
+}
+
+#[tokio::test]
+async fn a_name_passes_to_one_new_agent_and_only_when_an_operator_says_so() {
+    let (cluster, a, _b) = Running::with_two_nodes().await;
+    let old = a.stop();
+    cluster.until_online("a", false).await;
+    let new = resume(&cluster, Script::new("a", old.drives.clone()));
+    assert!(new.refused().await.message().contains("ballast recover node a"));
+
+    let request = v1::RecoverNodeRequest { name: "a".into(), ..Default::default() };
+    let mistyped =
+        v1::RecoverNodeRequest { accept_missing: vec!["b/hd".into()], ..request.clone() };
+    assert_refused(cluster.recovery().recover_node(mistyped).await, Code::NotFound, "b/hd");
+    assert_eq!(cluster.recovery().recover_node(request).await.unwrap().into_inner().rebuild, None);
+    cluster.until_online("a", true).await;
+    for other in [old, Script::new("a", vec![])] {
+        assert_eq!(resume(&cluster, other).refused().await.code(), Code::FailedPrecondition);
+    }
+}

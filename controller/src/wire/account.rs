@@ -1,0 +1,141 @@
+//! What an agent has stored about its cluster, checked and turned back into records.
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use ballast_model::ids::{ClusterId, DriveId, Tenure, VolumeId};
+use ballast_model::name::Name;
+use ballast_model::policy::Policy;
+use ballast_model::snapshot::{Locality, MAX_STRIPES};
+use ballast_model::units::PageSize;
+use ballast_proto::node;
+use tonic::Status;
+
+use super::up::{Hello, VolumeReport, bounded, parse, parse_unless_empty, volume};
+use crate::intent::{DriveRecord, NodeRecord, Phase, Retired, VolumeRecord, VolumeSpec};
+
+/// The directory at one revision. What a directory does not say has its default.
+#[derive(Debug, Default)]
+pub(crate) struct Listing {
+    pub revision: u64,
+    pub nodes: BTreeMap<Name, NodeRecord>,
+    pub drives: BTreeMap<DriveId, DriveRecord>,
+    pub volumes: BTreeMap<VolumeId, VolumeRecord>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Account {
+    pub hello: Hello,
+    pub cluster: ClusterId,
+    pub page_size: PageSize,
+    pub listing: Listing,
+    pub owned: Vec<VolumeReport>,
+    settings: node::ClusterSettings,
+}
+
+impl Account {
+    /// `None` if the agent has no directory.
+    pub fn read(hello: Hello, parts: Vec<node::Account>) -> Result<Option<Self>, Status> {
+        let (mut listing, mut owned, mut settings) = (Listing::default(), Vec::new(), None);
+        for part in parts {
+            let directory = part.directory.unwrap_or_default();
+            settings = directory.settings.or(settings);
+            for entry in directory.nodes {
+                listing.nodes.insert(parse(&entry.name)?, node_record(entry)?);
+            }
+            for entry in directory.drives {
+                listing.drives.insert(parse(&entry.id)?, drive_record(entry)?);
+            }
+            for entry in directory.volumes {
+                listing.volumes.insert(parse(&entry.id)?, volume_record(entry)?);
+            }
+            for report in part.owned {
+                owned.push(volume(report)?);
+            }
+        }
+        let Some(settings) = settings else { return Ok(None) };
+        let page_size = PageSize::try_from(settings.page_bytes);
+        Ok(Some(Self {
+            hello,
+            cluster: parse(&settings.cluster_id)?,
+            page_size: page_size.map_err(|error| Status::invalid_argument(error.to_string()))?,
+            listing: Listing { revision: settings.revision, ..listing },
+            owned,
+            settings,
+        }))
+    }
+
+    /// `policy` with the settings that agents are told.
+    pub fn policy(&self, policy: &Policy) -> Policy {
+        let settings = &self.settings;
+        Policy {
+            drive_copy_bytes_per_second: settings.drive_copy_bytes_per_second,
+            link_copy_bytes_per_second: settings.link_copy_bytes_per_second,
+            host_latency_limit_seconds: settings.host_latency_limit_seconds,
+            profile_period_seconds: settings.profile_period_seconds,
+            profile_interval_seconds: settings.profile_interval_seconds,
+            ..policy.clone()
+        }
+    }
+}
+
+fn node_record(entry: node::NodeEntry) -> Result<NodeRecord, Status> {
+    Ok(NodeRecord {
+        agent: parse(&entry.agent_id)?,
+        peer_address: bounded(&entry.peer_address),
+        nbd_address: String::new(),
+        nbd_socket: String::new(),
+        nbd_tls: false,
+        retired: entry.retired,
+        replaceable: false,
+        unheard_past_revision: None,
+    })
+}
+
+fn drive_record(entry: node::DriveEntry) -> Result<DriveRecord, Status> {
+    let held = if entry.lost_pages { Retired::WithPages } else { Retired::Empty };
+    Ok(DriveRecord {
+        node: parse(&entry.node)?,
+        name: parse(&entry.name)?,
+        tier: parse_unless_empty::<Name>(&entry.tier)?.map(String::from).unwrap_or_default(),
+        emulation: String::new(),
+        total_slots: 0,
+        draining: entry.draining,
+        relieved: None,
+        failing: Some(bounded(&entry.failing)).filter(|cause| !cause.is_empty()),
+        clearances: entry.clearances,
+        retired: entry.retired.then_some(held),
+    })
+}
+
+fn volume_record(entry: node::VolumeEntry) -> Result<VolumeRecord, Status> {
+    let name = parse(&entry.name)?;
+    if !(1..=MAX_STRIPES).contains(&entry.home_drive_ids.len()) {
+        return Err(Status::invalid_argument(format!("the home of volume {name} is malformed")));
+    }
+    let allowed = entry.allowed_identities.iter().map(|identity| parse(identity));
+    let spec = VolumeSpec {
+        allowed_identities: allowed.collect::<Result<_, _>>()?,
+        size_bytes: entry.size_bytes,
+        drives: Vec::new(),
+        locality: if entry.node_local { Locality::Node } else { Locality::Cluster },
+        allowed_tiers: entry.allowed_tiers.iter().map(|it| parse(it)).collect::<Result<_, _>>()?,
+    };
+    Ok(VolumeRecord {
+        name,
+        allowed_identities: spec.allowed_identities.clone(),
+        spec,
+        size_bytes: entry.size_bytes,
+        phase: match entry.phase() {
+            node::VolumePhase::Deleting => Phase::Deleting,
+            _ => Phase::Active,
+        },
+        pinned: false,
+        owner: parse(&entry.owner)?,
+        tenure: Tenure(entry.tenure),
+        home: entry.home_drive_ids.iter().map(|id| parse(id)).collect::<Result<_, _>>()?,
+        home_revision: entry.home_revision,
+        created: SystemTime::now(),
+        moved: None,
+    })
+}

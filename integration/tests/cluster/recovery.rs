@@ -1,0 +1,156 @@
+//! State is destroyed and rebuilt, nodes die for good, and every byte is compared.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+
+use ballast_integration::{Cluster, PAGE_BYTES, eventually, eventually_eq, number};
+use serde_json::{Value, json};
+
+fn wait_for_problem(cluster: &Cluster, words: &str) {
+    eventually(words, || {
+        let problems = cluster.json("status")["problems"].to_string();
+        if problems.contains(words) { Ok(()) } else { Err(problems) }
+    });
+}
+
+/// What a command printed before it failed.
+fn failure(cluster: &Cluster, command: &str, cause: &str) -> Value {
+    let output = cluster.run(command);
+    assert!(!output.status.success() && output.stderr.contains(cause), "{output:?}");
+    serde_json::from_str(&output.stdout).expect("a result in JSON")
+}
+
+fn wait_until_offline(cluster: &Cluster, index: usize) {
+    let state = || cluster.json("status")["nodes"][index]["state"].take();
+    eventually_eq("the node going offline", state, "offline");
+}
+
+/// Kills an agent, and starts it without its data directory.
+fn replace(cluster: &mut Cluster, node: &str, index: usize) {
+    cluster.kill(node);
+    fs::remove_dir_all(cluster.sandbox.path(node)).expect("a data directory");
+    wait_until_offline(cluster, index);
+    cluster.run(&format!("recover node {node} --time-limit 1ms")).assert_refused("gave up waiting");
+    cluster.start(node);
+    wait_for_problem(cluster, &format!("{node} lacks the page maps"));
+}
+
+#[test]
+fn a_lost_data_directory_is_rebuilt_from_the_drives() {
+    let mut cluster = Cluster::with_nodes(3);
+    let moved = cluster.create_full("moved", 8, "n2/d");
+    cluster.move_volume("moved", "n1/d,n3/d");
+    // A move that stops half-way leaves pages off their home, as promotions do.
+    let scattered = cluster.create_full("scattered", 24, "n1/d");
+    let job = cluster.start_slow_move("scattered", "n2/d");
+    assert_eq!(cluster.json("check")["findings"], json!([]));
+    cluster.json(&format!("job cancel {job}"));
+    cluster.set_copy_rate("200MiB");
+    let client = cluster.open("n3", "scattered");
+
+    replace(&mut cluster, "n1", 0);
+    let unchecked = failure(&cluster, "check moved", "could not check everything");
+    assert_eq!(unchecked["findings"][0]["kind"], "unchecked");
+    cluster.kill("n2");
+    let refused = failure(&cluster, "recover node n1", "2 volumes could not be rebuilt");
+    assert_eq!(refused["doubts"][0]["subject"], "n2");
+    cluster.start("n2");
+    assert_eq!(cluster.json("recover node n1")["rebuiltCount"], 2);
+
+    client.assert_holds(&scattered);
+    cluster.open("n1", "moved").assert_holds(&moved);
+    let check = cluster.json("check");
+    assert_eq!((&check["pages"], &check["findings"]), (&json!(32), &json!([])));
+    cluster.wait_until_online();
+    cluster.move_volume("scattered", "n3/d");
+    client.assert_holds(&scattered);
+}
+
+fn a_lost_store_is_rebuilt(mut cluster: Cluster) {
+    let contents = cluster.create_full("db", 8, "n1/d");
+    cluster.move_volume("db", "n2/d,n1/d");
+    let (before, client) = (cluster.json("status"), cluster.open("n1", "db"));
+
+    cluster.lose_controllers();
+    wait_for_problem(&cluster, "run `ballast recover controller`");
+    client.assert_holds(&contents);
+    assert_eq!(cluster.json("recover controller")["heardNodes"], json!(["n1", "n2"]));
+    cluster.wait_until_online();
+    let after = cluster.json("status");
+    assert_eq!((&after["clusterId"], &after["mode"]), (&before["clusterId"], &json!("paused")));
+    assert!(number(&after["epoch"]) > number(&before["epoch"]));
+    cluster.assert_home("db", "n2/d,n1/d");
+
+    cluster.move_volume("db", "n1/d");
+    cluster.create_full("new", 2, "n2/d");
+    client.assert_holds(&contents);
+    assert_eq!(cluster.json("check")["pages"], 10);
+}
+
+#[test]
+fn a_lost_embedded_store_is_rebuilt_from_the_agents() {
+    a_lost_store_is_rebuilt(Cluster::with_nodes(2));
+}
+
+#[test]
+fn a_lost_etcd_is_rebuilt_from_the_agents() {
+    a_lost_store_is_rebuilt(Cluster::on_etcd(2));
+}
+
+#[test]
+fn the_store_and_a_data_directory_can_be_lost_together() {
+    let mut cluster = Cluster::with_nodes(2);
+    let contents = cluster.create_full("db", 6, "n1/d,n2/d");
+    cluster.kill("n1");
+    fs::remove_dir_all(cluster.sandbox.path("n1")).unwrap();
+    cluster.lose_controllers();
+    cluster.json("recover controller --without n1");
+    cluster.run("recover node n1 --time-limit 1ms").assert_refused("gave up waiting");
+    cluster.start("n1");
+    assert_eq!(cluster.json("recover node n1")["rebuiltCount"], 1);
+    cluster.open("n2", "db").assert_holds(&contents);
+}
+
+#[test]
+fn a_check_finds_a_label_that_rots_under_a_running_agent() {
+    let cluster = Cluster::with_nodes(1);
+    cluster.create_full("db", 1, "n1/d");
+    let drive = fs::File::options().write(true).open(cluster.sandbox.path("n1-0.img")).unwrap();
+    drive.write_all_at(b"rot", 1 << 20).unwrap();
+    drive.sync_all().unwrap();
+    let finding = &failure(&cluster, "check", "found damage")["findings"][0];
+    let place = json!([finding["kind"], finding["volume"], finding["page"], finding["slot"]]);
+    assert_eq!(place, json!(["damaged", "db", 0, 0]));
+}
+
+#[test]
+fn a_dead_node_is_retired_and_what_survived_it_stays_in_use() {
+    let mut cluster = Cluster::with_nodes(3);
+    let contents = cluster.create_full("striped", 4, "n1/d,n2/d");
+    cluster.create_full("lost", 2, "n2/d,n3/d");
+    cluster.run("node retire n2 --confirm").assert_refused("is online");
+    cluster.kill("n2");
+    wait_until_offline(&cluster, 1);
+    let effects = json!([
+        { "name": "lost", "effect": "lost", "pages": 1 },
+        { "name": "striped", "effect": "partial", "pages": 2 },
+    ]);
+    assert_eq!(cluster.json("node retire n2")["volumes"], effects);
+    assert_eq!(cluster.json("node retire n2 --confirm")["retired"], true);
+
+    cluster.json("volume delete lost");
+    cluster.move_volume("striped", "n3/d");
+    let check = failure(&cluster, "check", "found damage");
+    let pages: Vec<_> =
+        check["findings"].as_array().unwrap().iter().map(|it| &it["page"]).collect();
+    assert_eq!(json!(pages), json!([1, 3]));
+    let client = cluster.open("n1", "striped");
+    client.read(PAGE_BYTES, 1).unwrap_err();
+    client.fill(&contents);
+    client.assert_holds(&contents);
+    assert_eq!(cluster.json("check")["sound"], true);
+    cluster.wait_for_slots(&[("n3/d", 4)]);
+
+    cluster.start("n2");
+    wait_for_problem(&cluster, "node n2 has been retired");
+}
