@@ -64,6 +64,13 @@ impl Leader {
                  been restored from the past; run `ballast recover controller`"
             )));
         }
+        if self.state.is_marked_as_past() {
+            return Err(Refusal::Unavailable(
+                "this controller's store was restored from the past, so it admits no agent; run \
+                 `ballast recover controller`"
+                    .into(),
+            ));
+        }
         self.state.check_identity(hello)?;
         let agent = hello.record.agent;
         match intent.nodes().get(node) {

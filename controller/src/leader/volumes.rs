@@ -17,6 +17,7 @@ use super::agents::DirectoryVersion;
 use super::event::answer;
 use super::{Leader, NewVolume, Patience, Refusal, Reply, State};
 use crate::intent::{Change, Intent, JobState, Origin, Phase, VolumeRecord, VolumeSpec};
+use crate::observation::Presence;
 
 pub(crate) const MAX_ALLOWED_IDENTITIES: usize = 64;
 const SECTOR_BYTES: u64 = 512;
@@ -34,6 +35,9 @@ struct Waiter {
 /// The creations and deletions under way.
 pub(super) struct Pending {
     creating_since: HashMap<VolumeId, Instant>,
+    /// Creations of an earlier term whose owner has not reported in this one. The store may be a
+    /// backup, and the volume long since in use.
+    inherited: HashSet<VolumeId>,
     purged_by: HashMap<VolumeId, HashSet<Name>>,
     waiters: Vec<Waiter>,
 }
@@ -43,6 +47,7 @@ impl Pending {
         let creating =
             intent.volumes().iter().filter(|(_, volume)| volume.phase == Phase::Creating);
         Self {
+            inherited: creating.clone().map(|(&id, _)| id).collect(),
             creating_since: creating.map(|(&id, _)| (id, Instant::now())).collect(),
             purged_by: HashMap::new(),
             waiters: Vec::new(),
@@ -128,6 +133,7 @@ impl Leader {
         new: NewVolume,
         patience: Patience,
     ) -> Result<VolumeId, Refusal> {
+        self.state.require_current_store()?;
         let state = &self.state;
         let size_bytes = state.volume_size(new.size_bytes)?;
         state.require_reports(patience)?;
@@ -209,6 +215,7 @@ impl Leader {
         allow: Vec<Identity>,
         disallow: &[Identity],
     ) -> Result<VolumeId, Refusal> {
+        self.state.require_current_store()?;
         if let Some(both) = allow.iter().find(|identity| disallow.contains(identity)) {
             return Err(Refusal::Invalid(format!("{both} is both allowed and disallowed")));
         }
@@ -246,6 +253,7 @@ impl Leader {
     }
 
     pub(super) async fn delete_volume(&mut self, name: &Name) -> Result<(), Refusal> {
+        self.state.require_current_store()?;
         self.begin_deletion(self.state.find_volume(name)?).await
     }
 
@@ -265,18 +273,33 @@ impl Leader {
 
     pub(super) async fn abandon_stalled_creations(&mut self) {
         let volumes = self.state.intent.volumes();
-        let creating = &mut self.volumes.creating_since;
+        let Pending { creating_since: creating, inherited, .. } = &mut self.volumes;
         creating.retain(|id, _| volumes.get(id).is_some_and(|v| v.phase == Phase::Creating));
+        inherited.retain(|id| {
+            let Some(since) = creating.get_mut(id) else { return false };
+            let owner = &volumes[id].owner;
+            let is_settled = self.state.observations.presence(owner) == Presence::Online
+                || self.state.intent.nodes().get(owner).is_some_and(|node| node.retired);
+            if is_settled {
+                *since = Instant::now();
+            }
+            !is_settled
+        });
         let stalled = creating.iter().filter(|(_, since)| since.elapsed() >= CREATE_TIMEOUT);
         let stalled: Vec<_> = stalled.map(|(&id, _)| (id, volumes[&id].owner.clone())).collect();
         for (id, owner) in stalled {
-            let undone = self.may_write() && self.begin_deletion(id).await.is_ok();
-            let why = match &self.state.degraded {
+            let held = self.state.require_current_store().err().map(|it| it.to_string());
+            let is_inherited = self.volumes.inherited.contains(&id);
+            let held = held.or_else(|| is_inherited.then(|| format!("node {owner} is offline")));
+            let undone =
+                held.is_none() && self.may_write() && self.begin_deletion(id).await.is_ok();
+            let obstacle = held.or_else(|| self.state.degraded.as_ref().map(|it| it.0.to_string()));
+            let why = match obstacle {
                 _ if undone => format!(
                     "node {owner} did not confirm the volume within {CREATE_TIMEOUT:?}, \
                      so it was not created"
                 ),
-                Some((error, _)) => {
+                Some(error) => {
                     format!("the volume cannot be confirmed or undone yet: {error}")
                 }
                 None => return,

@@ -50,6 +50,12 @@ async fn until_problem(cluster: &Running, words: &str) {
     cluster.until(words, |status| status.problems.iter().any(|it| it.contains(words))).await;
 }
 
+fn back_up(dir: &TempDir, backup: &TempDir) {
+    for file in std::fs::read_dir(dir.path()).unwrap().map(Result::unwrap) {
+        std::fs::copy(file.path(), backup.path().join(file.file_name())).unwrap();
+    }
+}
+
 fn names(status: &v1::GetStatusResponse) -> Vec<&str> {
     status.volumes.iter().map(|volume| volume.name.as_str()).collect()
 }
@@ -137,9 +143,7 @@ async fn a_store_from_the_past_is_found_out_even_with_a_high_enough_epoch() {
     old.volumes().pin_volume(v1::PinVolumeRequest { name: "kept".into() }).await.unwrap();
     allow(&old, &["client/vm1"], &[]).await;
     let gone = create(&old, "gone", "a/hdd").await;
-    for file in std::fs::read_dir(dir.path()).unwrap().map(Result::unwrap) {
-        std::fs::copy(file.path(), backup.path().join(file.file_name())).unwrap();
-    }
+    back_up(&dir, &backup);
     delete(&old, "gone").await;
     create(&old, "new", "a/hdd").await;
     allow(&old, &["client/vm2"], &["client/vm1"]).await;
@@ -195,4 +199,73 @@ async fn a_name_passes_to_one_new_agent_and_only_when_an_operator_says_so() {
     for other in [old, Script::new("a", vec![])] {
         assert_eq!(resume(&cluster, other).refused().await.code(), Code::FailedPrecondition);
     }
+}
+
+#[tokio::test]
+async fn a_volume_that_a_backup_has_as_being_created_is_not_abandoned() {
+    let (dir, backup) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+    let old = Running::start(embedded(&dir)).await;
+    let a = old.join("a", vec![hdd()]).await;
+    a.script().withholds_creation = true;
+    let (id, ()) = tokio::join!(create(&old, "db", "a/hdd"), async {
+        a.until("it is listed", |script| script.directory.keys().next().cloned()).await;
+        back_up(&dir, &backup);
+        a.script().withholds_creation = false;
+    });
+    let a = a.stop();
+    old.stop().await;
+
+    let cluster = Running::start(embedded(&backup)).await;
+    let again = cluster.create(volume_request("db", &["a/hdd"])).await;
+    assert_refused(again, Code::Unavailable, "cannot be confirmed or undone yet");
+    let _a = resume(&cluster, a);
+    recover(&cluster, &[]).await;
+    cluster.until_online("a", true).await;
+    assert_eq!(cluster.volume("db").await.unwrap().id, id);
+}
+
+#[tokio::test]
+async fn a_store_known_to_be_from_the_past_gives_nothing_up_and_overtakes_no_late_agent() {
+    let (dir, backup) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+    let old = Running::start(embedded(&dir)).await;
+    let a = old.join("a", vec![hdd()]).await;
+    create(&old, "kept", "a/hdd").await;
+    back_up(&dir, &backup);
+    let b = old.join("b", vec![hdd()]).await;
+    create(&old, "new", "a/hdd").await;
+    let (a, b) = (a.stop(), b.stop());
+    old.stop().await;
+
+    // The store does not know the node that finds it out.
+    let cluster = Running::start(embedded(&backup)).await;
+    let _b = resume(&cluster, b);
+    until_problem(&cluster, "has a later directory").await;
+    let (mut volumes, mut recovery) = (cluster.volumes(), cluster.recovery());
+    let retire = v1::RetireNodeRequest { name: "a".into(), confirm: true };
+    let replace = v1::RecoverNodeRequest { name: "a".into(), ..Default::default() };
+    let access = v1::UpdateVolumeAccessRequest {
+        name: "kept".into(),
+        allow: vec!["client/vm1".into()],
+        disallow: Vec::new(),
+    };
+    for outcome in [
+        recovery.retire_node(retire).await.map(drop),
+        recovery.recover_node(replace).await.map(drop),
+        volumes.update_volume_access(access).await.map(drop),
+        volumes.delete_volume(v1::DeleteVolumeRequest { name: "kept".into() }).await.map(drop),
+        cluster.create(volume_request("other", &[])).await.map(drop),
+    ] {
+        assert_refused(outcome, Code::FailedPrecondition, "ballast recover controller");
+    }
+
+    for rate in 5_000..5_010 {
+        let policy = v1::Policy { drive_copy_bytes_per_second: Some(rate), ..Default::default() };
+        cluster.update(policy).await.unwrap();
+    }
+    let a = resume(&cluster, a);
+    a.refused().await;
+    assert_eq!(a.script().commands, 0);
+    recover(&cluster, &[]).await;
+    cluster.until_online("a", true).await;
+    assert_eq!(names(&cluster.status().await), ["kept", "new"]);
 }

@@ -119,13 +119,16 @@ pub(super) fn merge(state: &State, mut accounts: Vec<&Account>) -> Result<Option
 
 /// The store's revision, less what it has added since an agent showed it to be from the past.
 /// Those changes must not make its old records look later than the agents'.
-fn shared_revision(intent: &Intent) -> u64 {
+pub(super) fn shared_revision(intent: &Intent) -> u64 {
+    outrun_at(intent).unwrap_or(intent.cluster().directory_revision)
+}
+
+/// The store's revision when an agent showed it to be from the past, unless it was rebuilt since.
+pub(super) fn outrun_at(intent: &Intent) -> Option<u64> {
     let revision = intent.cluster().directory_revision;
-    let outrun_at = intent.nodes().values().filter_map(|node| node.unheard_past_revision);
+    let marks = intent.nodes().values().filter_map(|node| node.unheard_past_revision);
     // A mark from before a rebuild is only of a node that was away.
-    outrun_at
-        .filter(|&mark| revision.saturating_sub(mark) < SKIPPED_REVISIONS)
-        .fold(revision, u64::min)
+    marks.filter(|&mark| revision.saturating_sub(mark) < SKIPPED_REVISIONS).min()
 }
 
 fn what_is_lost(store_was_empty: bool) -> &'static str {

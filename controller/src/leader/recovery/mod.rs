@@ -154,6 +154,7 @@ impl Leader {
 
     /// The leave ends when any agent attaches under the name, the old one included.
     async fn expect_agent(&mut self, node: Name) -> Result<bool, Refusal> {
+        self.state.require_current_store()?;
         let record = self.state.find_node(&node)?;
         if self.agents.stream_of(&node).is_some() {
             return Ok(true);

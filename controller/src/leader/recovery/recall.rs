@@ -1,8 +1,9 @@
 //! Collects the agents' accounts when the store is lost, or is from the past.
 //!
-//! An agent that knows more than the store is refused and gets no command, so such a store harms
-//! nothing. A recall begins only when an operator asks, lasts while they keep asking, and admits no
-//! agent meanwhile, so that no directory changes under it. It writes once, at its end.
+//! Once one agent has shown a later directory than the store's, no agent is admitted and nothing is
+//! given up until the store is rebuilt. A recall begins only when an operator asks, lasts while
+//! they keep asking, and admits no agent meanwhile, so that no directory changes under it. It
+//! writes once, at its end.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -89,7 +90,33 @@ impl State {
     /// Whether an agent of this cluster has a directory that the store knows nothing of.
     pub(in crate::leader) fn is_behind(&self, hello: &Hello) -> bool {
         let unheard = self.intent.nodes().get(&hello.node).and_then(|it| it.unheard_past_revision);
-        hello.directory_revision > unheard.unwrap_or(self.intent.cluster().directory_revision)
+        let shared = merge::shared_revision(&self.intent);
+        hello.directory_revision > unheard.map_or(shared, |unheard| unheard.min(shared))
+    }
+
+    /// Whether the store holds the mark of being from the past, which only a rebuild removes.
+    pub(in crate::leader) fn is_marked_as_past(&self) -> bool {
+        merge::outrun_at(&self.intent).is_some()
+    }
+
+    fn needs_recall(&self) -> bool {
+        let collection = &self.recovery.collection;
+        collection.is_open()
+            || collection.outrun.is_some_and(|when| when.elapsed() < LAPSE)
+            || self.is_marked_as_past()
+    }
+
+    /// Guards what cannot be undone: in a store from the past, live agents look offline and the
+    /// later nodes and volumes are missing.
+    pub(in crate::leader) fn require_current_store(&self) -> Result<(), Refusal> {
+        if self.needs_recall() {
+            return Err(Refusal::Conflict(
+                "agents know more than this controller's store, or it is being rebuilt; run \
+                 `ballast recover controller` first"
+                    .into(),
+            ));
+        }
+        Ok(())
     }
 
     /// The cluster to recover, once that is clear.
@@ -125,7 +152,10 @@ impl Leader {
         hello: &Hello,
     ) -> Result<(), Refusal> {
         let state = &mut self.state;
-        let is_ours = hello.cluster == Some(state.intent.cluster().id);
+        // A recall ignores a retired agent, so what that one knows must not call for one.
+        let known = state.intent.nodes().get(&hello.node);
+        let is_retired = known.is_some_and(|it| it.retired && it.agent == hello.record.agent);
+        let is_ours = hello.cluster == Some(state.intent.cluster().id) && !is_retired;
         if is_ours && (hello.highest_epoch > state.epoch || state.is_behind(hello)) {
             state.recovery.collection.outrun = Some(Instant::now());
         }
@@ -134,24 +164,37 @@ impl Leader {
             return Err(Refusal::Unavailable("the controller is rebuilding its state".into()));
         }
         collection.accounts.clear();
-        // Otherwise the store's own changes would in time raise its revision past the agent's.
-        if let Some(known) = state.intent.nodes().get(&hello.node)
-            && is_ours
-            && known.unheard_past_revision.is_none()
-            && state.is_behind(hello)
-        {
-            let unheard_past_revision = Some(state.intent.cluster().directory_revision);
-            let record = NodeRecord { unheard_past_revision, ..known.clone() };
-            let nodes = [(hello.node.clone(), record)].into();
-            self.try_commit(Change { nodes, ..Change::default() }).await;
+        let revision = state.intent.cluster().directory_revision;
+        if is_ours && hello.directory_revision > revision && !state.is_marked_as_past() {
+            self.mark_as_past(&hello.node, revision).await;
         }
         Ok(())
     }
 
+    /// Without a mark, the store's own changes would in time raise its revision past the agents'.
+    /// It holds for the whole store, so any node's record can carry it for an unknown caller.
+    async fn mark_as_past(&mut self, caller: &Name, revision: u64) {
+        // An agent that heard of those changes would seem to have the latest directory.
+        self.detach_all("the store is from the past");
+        let nodes = self.state.intent.nodes();
+        let mut bearers = nodes.get_key_value(caller).into_iter().chain(nodes);
+        if let Some((name, known)) = bearers.find(|(_, it)| it.unheard_past_revision.is_none()) {
+            let record = NodeRecord { unheard_past_revision: Some(revision), ..known.clone() };
+            let nodes = [(name.clone(), record)].into();
+            self.try_commit(Change { nodes, ..Change::default() }).await;
+        }
+    }
+
+    fn detach_all(&mut self, why: &str) {
+        let nodes = self.state.intent.nodes().keys();
+        for stream in nodes.filter_map(|node| self.agents.stream_of(node)).collect::<Vec<_>>() {
+            self.detach(stream, why);
+        }
+    }
+
     pub(super) async fn recall(&mut self, recall: &Recall) -> Result<RecallProgress, Refusal> {
-        let (intent, collection) = (&self.state.intent, &mut self.state.recovery.collection);
-        let outrun = collection.outrun.is_some_and(|when| when.elapsed() < LAPSE);
-        if !intent.nodes().is_empty() && !outrun && !collection.is_open() {
+        let intent = &self.state.intent;
+        if !intent.nodes().is_empty() && !self.state.needs_recall() {
             return Err(match self.state.observations.unheard(intent) {
                 Some(node) => Refusal::Unavailable(format!("node {node} has not reported yet")),
                 None => Refusal::Conflict(format!(
@@ -161,11 +204,8 @@ impl Leader {
                 )),
             });
         }
-        let age = collection.keep_open();
-        let streams = intent.nodes().keys().filter_map(|node| self.agents.stream_of(node));
-        for stream in streams.collect::<Vec<_>>() {
-            self.detach(stream, "the store is being rebuilt");
-        }
+        let age = self.state.recovery.collection.keep_open();
+        self.detach_all("the store is being rebuilt");
 
         let cluster = self.state.recalled_cluster(recall.cluster)?;
         let accounts = self.state.recovery.collection.accounts.iter();

@@ -114,6 +114,7 @@ impl Leader {
         confirm: bool,
         patience: Patience,
     ) -> Result<Retirement, Refusal> {
+        self.state.require_current_store()?;
         self.survey_drains();
         let (state, intent) = (&self.state, &self.state.intent);
         let (node, mut drives): (_, BTreeSet<_>) = match retiree {
