@@ -97,7 +97,8 @@ impl Leader {
         let mut all_seen = true;
         for &id in intent.volume_names().values() {
             let seen = observations.volume(id);
-            all_seen &= seen.is_some() || intent.is_lost(id);
+            // An owner that is away may have put pages anywhere since it last reported.
+            all_seen &= observations.served_volume(id).is_some() || intent.is_lost(id);
             let held = seen.into_iter().flat_map(|volume| volume.drives());
             let home = intent.volumes()[&id].home.iter().copied();
             let drives = held.chain(home).filter(|drive| drains.contains_key(drive));

@@ -137,3 +137,18 @@ async fn a_volume_that_cannot_move_holds_up_no_other_in_a_drain() {
         .until("the rest is blocked", |status| status.drives[0].drain.iter().any(names_it))
         .await;
 }
+
+#[tokio::test]
+async fn an_offline_drive_is_not_taken_for_empty_on_an_absent_owners_old_report() {
+    let (cluster, a, b) = Running::with_two_nodes().await;
+    let c = cluster.join("c", vec![hdd()]).await;
+    cluster.fill("db", "a/hdd", &a, 0.0).await;
+    drop((a, b));
+    cluster.until_online("a", false).await;
+    cluster.until_online("b", false).await;
+    drain(&cluster, "b/hdd").await;
+    let request = v1::RetireDriveRequest { name: "b/hdd".into(), confirm: true };
+    cluster.recovery().retire_drive(request).await.unwrap();
+    let retired = |it: &Script| it.listed.drives.iter().find(|drive| drive.retired).cloned();
+    assert!(c.until("it is retired", retired).await.lost_pages);
+}
