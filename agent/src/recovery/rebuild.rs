@@ -269,8 +269,9 @@ fn estate(volume: &Unmapped, map: PageMap, highest_generation: Generation) -> Op
     };
     // A gateway that saw the counts shrink would miss the next loss. One that sees them jump fails
     // its next flush, rightly: nobody knows any more whether its writes were kept.
+    // One loss is left unreported for this node's own clients, whose gateway saw no earlier count.
     let count = u64::from(tenure) << 32;
-    let losses = Losses { found: count, reported: count };
+    let losses = Losses { found: count + 1, reported: count };
     let writes = WritesRecord { receipts: Vec::new(), losses };
     Some(Estate { id: volume.id, record, map, profile: None, writes })
 }

@@ -239,3 +239,15 @@ async fn an_owner_that_was_given_up_yields_when_it_returns() {
     assert_eq!(records[0].1.standing, Standing::Left("n0".parse().unwrap()));
     assert_reads(&cluster.connect(1, volume).await, 0, &contents).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_that_reconnects_to_a_rebuilt_node_sees_one_flush_fail() {
+    let mut cluster = Cluster::start(&[32]).await;
+    let volume = cluster.create_volume(1, &[0]).await;
+    fill(&cluster.connect(0, volume).await, 1).await;
+    cluster.replace(0).await;
+    assert_eq!(counts(&rebuild(&cluster, 0, &[], &[]).await), (1, 0));
+    let client = cluster.connect(0, volume).await;
+    client.flush().await.unwrap_err();
+    client.flush().await.unwrap();
+}

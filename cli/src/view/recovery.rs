@@ -190,7 +190,7 @@ impl View for Rebuild {
     fn text(&self) -> String {
         let rebuilt = (self.rebuilt_count > 0).then(|| {
             format!(
-                "Rebuilt {}. Clients that stayed connected see one flush fail.",
+                "Rebuilt {}. The next flush of each fails, since unflushed writes may be lost.",
                 count(self.rebuilt_count, "page map")
             )
         });
