@@ -160,7 +160,10 @@ impl Agent {
         );
         let (directory, attached) = match self.directory.take() {
             Some(directory) => (directory, None),
-            None => match shutdown.run_until_cancelled(join(&mut dialer, &self.store)).await {
+            None => match shutdown
+                .run_until_cancelled(join(&mut dialer, &self.store, &mut self.identity))
+                .await
+            {
                 Some(joined) => joined.map(|(directory, attached)| (directory, Some(attached)))?,
                 None => return Ok(()),
             },
@@ -257,12 +260,19 @@ impl Agent {
 }
 
 /// Makes a new agent a member of the controller's cluster.
-async fn join(dialer: &mut Dialer, store: &Store) -> Result<(Directory, Attachment), AgentError> {
+async fn join(
+    dialer: &mut Dialer,
+    store: &Store,
+    identity: &mut Identity,
+) -> Result<(Directory, Attachment), AgentError> {
     let attached = dialer.attach().await?;
     let directory = Update::try_from(&attached.directory)
         .and_then(Directory::new)
         .map_err(|error| AgentError::Refused(format!("its directory is malformed: {error}")))?;
-    store.commit(vec![Change::Directory(Box::new(attached.directory.clone()))]).await;
+    // This agent has reported nothing yet, so a drive under its name is an earlier agent's.
+    identity.took_name_over = directory.drives.values().any(|drive| drive.node == identity.node);
+    let listed = Change::Directory(Box::new(attached.directory.clone()));
+    store.commit(vec![Change::Identity(identity.clone()), listed]).await;
     dialer.set_cluster(directory.settings.cluster);
     Ok((directory, attached))
 }

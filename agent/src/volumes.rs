@@ -131,6 +131,8 @@ impl Volumes {
         estate: Estate,
         objection: impl FnOnce() -> Option<String>,
     ) -> Result<(), IoError> {
+        // Before the step, since it may wait for other nodes.
+        let was_served = self.was_served_since(&estate).await;
         let _step = self.step.lock().await;
         objection().map_or(Ok(()), |why| Err(IoError::Failed(why)))?;
         let id = estate.id;
@@ -146,7 +148,7 @@ impl Volumes {
                 "{name} does not expect to be handed volume {id}"
             )));
         }
-        if self.was_served_since(&estate) {
+        if was_served? {
             tracing::error!("the page map that arrived is out of date; run `ballast recover node`");
             let standing = Standing::Left(self.node.name.clone());
             self.note_passed(id, VolumeRecord { standing, ..estate.record }).await;

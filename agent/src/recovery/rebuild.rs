@@ -30,7 +30,6 @@ const SKIPPED_HANDOVERS: u64 = 1 << 10;
 /// The same for generations, of which each run of an owner sets 2³⁶ aside.
 const SKIPPED_GENERATIONS: u64 = 1 << 48;
 
-const DRIVES_AT_ONCE: usize = 16;
 const MAX_DOUBTS: usize = 100;
 
 /// What the operator has decided.
@@ -115,7 +114,7 @@ impl Rebuild<'_> {
         });
         let search = |drive| async move { (drive, survey::search(node, drive, ids).await) };
         let searches: Vec<_> = drives.into_iter().map(search).collect();
-        let mut searches = stream::iter(searches).buffer_unordered(DRIVES_AT_ONCE);
+        let mut searches = stream::iter(searches).buffer_unordered(survey::DRIVES_AT_ONCE);
 
         let mut labels = BTreeMap::<VolumeId, Labels>::new();
         while let Some((drive, found)) = searches.next().await {

@@ -7,6 +7,7 @@ use ballast_model::ids::{DriveId, Generation, SlotIndex, Tenure, VolumeId};
 use ballast_model::name::Name;
 use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
+use futures::{StreamExt, stream};
 use tokio::time::Instant;
 
 use crate::drive::{Content, Slot};
@@ -23,6 +24,8 @@ const CLAIMS_PER_REQUEST: usize = 256;
 
 /// The most volumes that one search of a drive looks for.
 pub(super) const VOLUMES_PER_SEARCH: usize = 4_096;
+
+pub(super) const DRIVES_AT_ONCE: usize = 16;
 
 /// A node that cannot be reached for this long is left out, and named.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -64,6 +67,35 @@ pub(super) async fn search(
         tokio::task::yield_now().await;
     }
     Ok(found)
+}
+
+/// Whether any drive has a label of the volume from `first` on. Fails if a silent drive may.
+pub(crate) async fn has_generations_from(
+    node: &Node,
+    volume: VolumeId,
+    first: Generation,
+) -> Result<bool, IoError> {
+    let ask = |drive| async move { (drive, search(node, drive, &[volume]).await) };
+    let searches: Vec<_> = drives(node).into_iter().map(ask).collect();
+    let mut searches = stream::iter(searches).buffer_unordered(DRIVES_AT_ONCE);
+    let mut outcome = Ok(false);
+    while let Some((drive, found)) = searches.next().await {
+        match found {
+            Ok(found) => {
+                let mut labels = found.slots.into_iter().filter_map(|(_, content)| content.label());
+                if labels.any(|label| label.generation >= first) {
+                    return Ok(true);
+                }
+            }
+            Err(error) => {
+                let drive = node.directory.read().drive_name(drive);
+                outcome = Err(IoError::Failed(format!(
+                    "drive {drive} must be searched for later pages of volume {volume}: {error}"
+                )));
+            }
+        }
+    }
+    outcome
 }
 
 /// What each of these slots holds.

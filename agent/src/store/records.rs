@@ -14,6 +14,9 @@ pub(crate) struct Identity {
     pub node: Name,
     pub era: Era,
     pub last_run: LastRun,
+    /// Another agent was this node before, and may have served volumes that this one never saw.
+    #[serde(default)]
+    pub took_name_over: bool,
 }
 
 /// What became of the writes of an agent's latest run.
@@ -35,8 +38,15 @@ impl Identity {
             LastRun::Flushed => true,
             LastRun::LostWrites => false,
         };
+        let took_name_over = last.as_ref().is_some_and(|last| last.took_name_over);
         let era = last.filter(intact).map_or_else(Era::random, |last| last.era);
-        Self { agent, node: node.clone(), era, last_run: LastRun::RunningInBoot(boot) }
+        Self {
+            agent,
+            node: node.clone(),
+            era,
+            last_run: LastRun::RunningInBoot(boot),
+            took_name_over,
+        }
     }
 }
 

@@ -251,3 +251,27 @@ async fn a_client_that_reconnects_to_a_rebuilt_node_sees_one_flush_fail() {
     client.flush().await.unwrap_err();
     client.flush().await.unwrap();
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_map_that_is_delivered_again_is_checked_against_other_nodes_drives_too() {
+    let mut cluster = Cluster::with_timeout(&[32, 32, 32], TIMEOUT).await;
+    let volume = cluster.create_volume(1, &[1]).await;
+    let (stale, again) = (estate_of(&cluster, 1, volume), estate_of(&cluster, 1, volume));
+    cluster.finish(cluster.assign(volume, cluster.move_home(&[0], None))).await;
+    let contents = fill(&cluster.connect(1, volume).await, 1).await;
+    cluster.finish(cluster.assign(volume, cluster.move_pages([0], 2))).await;
+    cluster.until_used_slots(&[0, 0, 1]).await;
+    cluster.replace(0).await;
+    cluster.kill(2);
+    cluster.restart(0).await;
+    let volumes = cluster.parts(0).volumes.clone();
+    let refusal = volumes.adopt(stale, || None).await.unwrap_err();
+    assert!(refusal.to_string().contains("n2/d must be searched"), "{refusal}");
+
+    cluster.restart(2).await;
+    handover::deliver(cluster.parts(1).volumes.node(), again, &"n0".parse().unwrap(), || true)
+        .await;
+    assert_eq!(cluster.owner(volume), None);
+    assert_eq!(counts(&rebuild(&cluster, 0, &[], &[]).await), (1, 0));
+    assert_reads(&cluster.connect(1, volume).await, 0, &contents).await;
+}

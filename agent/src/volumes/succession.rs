@@ -8,6 +8,8 @@ use ballast_model::ids::VolumeId;
 use super::{Held, Volumes};
 use crate::directory::{Owner, Phase};
 use crate::drive::Drive;
+use crate::error::IoError;
+use crate::recovery::survey;
 use crate::store::{Change, Standing, VolumeRecord};
 use crate::volume::Estate;
 
@@ -71,15 +73,19 @@ impl Volumes {
         }
     }
 
-    /// Whether an owner has used a drive of this node since the estate was drawn up. That was this
-    /// node's own agent, which adopted it, served it, and then lost its data directory before the
-    /// sender heard of the adoption.
-    pub(super) fn was_served_since(&self, estate: &Estate) -> bool {
-        let unused = estate.record.unused_generation;
-        let has_later = |drive: &Drive| {
-            drive.slots_of(estate.id).iter().any(|slot| slot.label.generation >= unused)
-        };
-        self.record(estate.id).is_none() && self.node.drives.iter().any(has_later)
+    /// Whether an owner has labelled a slot since the estate was drawn up. That was this node's
+    /// earlier agent, which adopted it, served it, and then lost its data directory before the
+    /// sender heard of the adoption. Fails if a drive that could show it does not answer.
+    pub(super) async fn was_served_since(&self, estate: &Estate) -> Result<bool, IoError> {
+        let (id, unused) = (estate.id, estate.record.unused_generation);
+        let has_later =
+            |drive: &Drive| drive.slots_of(id).iter().any(|slot| slot.label.generation >= unused);
+        if self.record(id).is_some() {
+            return Ok(false);
+        }
+        Ok(self.node.drives.iter().any(has_later)
+            || (self.node.identity.took_name_over
+                && survey::has_generations_from(&self.node, id, unused).await?))
     }
 
     /// The caller holds `step`.
