@@ -57,6 +57,9 @@ pub enum AgentError {
     /// The cluster does not accept this new agent.
     #[error("the controller refuses this agent: {0}")]
     Refused(String),
+    /// The node was retired, or another data directory has taken its name over.
+    #[error("this agent is no longer part of the cluster: {0}")]
+    Dismissed(String),
 }
 
 /// An agent that holds its addresses, drives and data directory, and is ready to run.
@@ -189,7 +192,10 @@ impl Agent {
         tracing::info!(drives = node.drives.len(), "serving");
 
         let following = control::follow_leader(&parts, dialer, attached);
-        shutdown.run_until_cancelled(following).await;
+        if let Some(dismissal) = shutdown.run_until_cancelled(following).await {
+            // No orderly stop: nothing more may be written or freed by these page maps.
+            return Err(dismissal);
+        }
 
         // Clients first: their last requests may need peers.
         stop_clients.cancel();

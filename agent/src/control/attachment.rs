@@ -38,6 +38,7 @@ impl From<Status> for Detached {
     fn from(status: Status) -> Self {
         match status.code() {
             Code::FailedPrecondition => Self::Refused(AgentError::Refused(status.message().into())),
+            Code::Aborted => Self::Refused(AgentError::Dismissed(status.message().into())),
             _ => Self::Lost(status.message().into()),
         }
     }

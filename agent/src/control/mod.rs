@@ -9,7 +9,6 @@ mod commands;
 mod questions;
 mod report;
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -20,6 +19,7 @@ use tokio_util::sync::CancellationToken;
 pub(crate) use attachment::{Attachment, Dialer};
 pub(crate) use report::save_what_was_learned;
 
+use crate::agent::AgentError;
 use crate::collector::Collector;
 use crate::copier::Copier;
 use crate::gateway::Gateway;
@@ -60,13 +60,13 @@ impl Parts {
 
 /// Follows whichever controller leads, starting with `attached` if the agent has just joined.
 ///
-/// A refusal does not stop the agent: a controller that has lost its state refuses everyone, and
-/// losing the controller must not stop I/O.
+/// Returns only if the agent was retired or replaced. No other refusal stops it: a controller that
+/// has lost its state refuses everyone, and losing the controller must not stop I/O.
 pub(crate) async fn follow_leader(
     parts: &Parts,
     mut dialer: Dialer,
     mut attached: Option<Attachment>,
-) -> Infallible {
+) -> AgentError {
     let mut reporter = Reporter::new(parts.clone());
     loop {
         let attachment = match attached.take() {
@@ -82,6 +82,7 @@ pub(crate) async fn follow_leader(
         };
         match detached {
             Detached::Lost(cause) => tracing::warn!(%cause, "lost the leader"),
+            Detached::Refused(dismissal @ AgentError::Dismissed(_)) => return dismissal,
             Detached::Refused(refusal) => {
                 tracing::error!("{refusal}; serving on from the stored directory");
                 let _ = timeout(PAUSE_AFTER_REFUSAL, reporter.record_unheard()).await;

@@ -119,7 +119,11 @@ impl Cluster {
 
     pub async fn stop(&mut self, node: usize) -> Result<(), AgentError> {
         self.running[node].as_ref().unwrap().shutdown.cancel();
+        self.ended(node).await
+    }
 
+    /// Waits for the agent's run to end.
+    pub async fn ended(&mut self, node: usize) -> Result<(), AgentError> {
         (&mut self.running[node].take().unwrap().run).await.unwrap()
     }
 

@@ -20,6 +20,8 @@ pub struct Script {
     pub epoch: u64,
     /// Ends every stream and accepts no other.
     pub down: bool,
+    /// The answer to every Hello.
+    pub refusal: Option<Status>,
     pub directory: wire::DirectoryUpdate,
     pub tasks: BTreeMap<String, Vec<wire::Task>>,
     /// Each node's latest report.
@@ -148,6 +150,9 @@ impl NodeService for Leader {
         let mut script = self.0.lock();
         if script.down {
             return Err(Status::unavailable("down"));
+        }
+        if let Some(refusal) = script.refusal.clone() {
+            return Err(refusal);
         }
         if script.directory.nodes.iter().any(|known| known.name == hello.node && known.retired) {
             return Err(Status::failed_precondition("retired"));

@@ -275,3 +275,15 @@ async fn a_map_that_is_delivered_again_is_checked_against_other_nodes_drives_too
     assert_eq!(counts(&rebuild(&cluster, 0, &[], &[]).await), (1, 0));
     assert_reads(&cluster.connect(1, volume).await, 0, &contents).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_agent_serves_on_when_it_is_refused_and_stops_when_it_is_dismissed() {
+    let mut cluster = Cluster::start(&[32]).await;
+    let volume = cluster.create_volume(1, &[0]).await;
+    cluster.script().refusal = Some(tonic::Status::failed_precondition("another cluster"));
+    cluster.restart(0).await;
+    fill(&cluster.connect(0, volume).await, 1).await;
+    cluster.script().refusal = Some(tonic::Status::aborted("it was replaced"));
+    let ended = tokio::time::timeout(Duration::from_secs(90), cluster.ended(0)).await.unwrap();
+    assert!(ended.unwrap_err().to_string().ends_with("it was replaced"));
+}

@@ -62,6 +62,7 @@ impl From<Refusal> for Status {
             Refusal::NotFound(_) => Self::not_found(message),
             Refusal::Exists(_) => Self::already_exists(message),
             Refusal::Conflict(_) => Self::failed_precondition(message),
+            Refusal::Dismissed(_) => Self::aborted(message),
             Refusal::Internal(_) => Self::internal(message),
             Refusal::Store(StoreError::Full) => Self::resource_exhausted(message),
             Refusal::Unavailable(_)

@@ -35,7 +35,8 @@ impl Leader {
         Ok(self.agents.open(node, &self.state.intent))
     }
 
-    /// A conflict makes the agent exit, so it is kept for what waiting cannot mend.
+    /// A conflict makes a new agent exit and a dismissal any, so they are kept
+    /// for what waiting cannot mend.
     fn admit(&self, hello: &Hello) -> Result<(), Refusal> {
         let (intent, node, epoch) = (&self.state.intent, &hello.node, self.state.epoch);
         let ours = intent.cluster().id;
@@ -49,6 +50,10 @@ impl Leader {
             return Err(Refusal::Conflict(format!(
                 "node {node} belongs to cluster {theirs}, and this is cluster {ours}"
             )));
+        }
+        // A retirement stands however old the store is. A replacement may have been superseded.
+        if intent.nodes().get(node).is_some_and(|it| it.retired && it.agent == hello.record.agent) {
+            return self.state.check_identity(hello);
         }
         if hello.highest_epoch > epoch {
             return Err(Refusal::Unavailable(format!(

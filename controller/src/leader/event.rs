@@ -25,6 +25,9 @@ pub(crate) enum Refusal {
     /// The cluster's state rules it out.
     #[error("{0}")]
     Conflict(String),
+    /// The agent was retired or replaced, and must stop.
+    #[error("{0}")]
+    Dismissed(String),
     /// It may well work later.
     #[error("{0}")]
     Unavailable(String),

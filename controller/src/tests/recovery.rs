@@ -196,8 +196,10 @@ async fn a_name_passes_to_one_new_agent_and_only_when_an_operator_says_so() {
     assert_refused(cluster.recovery().recover_node(mistyped).await, Code::NotFound, "b/hd");
     assert_eq!(cluster.recovery().recover_node(request).await.unwrap().into_inner().rebuild, None);
     cluster.until_online("a", true).await;
-    for other in [old, Script::new("a", vec![])] {
-        assert_eq!(resume(&cluster, other).refused().await.code(), Code::FailedPrecondition);
+    for (other, code) in
+        [(old, Code::Aborted), (Script::new("a", vec![]), Code::FailedPrecondition)]
+    {
+        assert_eq!(resume(&cluster, other).refused().await.code(), code);
     }
 }
 

@@ -58,6 +58,7 @@ async fn retiring_a_dead_node_lists_its_effects_and_then_nothing_waits_for_it() 
 
     let refusal = FakeAgent::start(&[&cluster.url], b).refused().await;
     assert!(refusal.message().contains("has been retired"), "{refusal}");
+    assert_eq!(refusal.code(), Code::Aborted);
     let successor = FakeAgent::start(&[&cluster.url], Script::new("b", vec![hdd()]));
     assert!(successor.refused().await.message().contains("still owns lost volumes"));
     cluster.volumes().delete_volume(v1::DeleteVolumeRequest { name: "lost".into() }).await.unwrap();

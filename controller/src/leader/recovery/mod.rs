@@ -100,18 +100,26 @@ impl State {
         let is_new = hello.directory_revision == 0;
         Err(Refusal::Conflict(match (known.agent == hello.record.agent, known.retired) {
             (true, false) => return Ok(()),
-            (true, true) => format!(
-                "node {node} has been retired; to use the machine again, remove its data \
+            (true, true) => {
+                return Err(Refusal::Dismissed(format!(
+                    "node {node} has been retired; to use the machine again, remove its data \
                  directory and format its drives"
-            ),
-            (false, _) if known.replaceable && is_new => return Ok(()),
-            (false, true) if is_new && !self.intent.volume_names().values().any(owns) => {
+                )));
+            }
+            (false, _) if !is_new => {
+                return Err(Refusal::Dismissed(format!(
+                    "another data directory has replaced this one as node {node}, so its page maps \
+                 are out of date; destroy it, and start the agent with the other"
+                )));
+            }
+            (false, _) if known.replaceable => return Ok(()),
+            (false, true) if !self.intent.volume_names().values().any(owns) => {
                 return Ok(());
             }
-            (false, true) if is_new => format!(
+            (false, true) => format!(
                 "the retired node {node} still owns lost volumes; delete them, or use another name"
             ),
-            (false, _) => format!(
+            (false, false) => format!(
                 "the node name {node} belongs to an agent with another data directory; use that \
                  directory or another name. If it is lost, run `ballast recover node {node}` and \
                  start the agent with an empty one"
