@@ -117,3 +117,17 @@ async fn peers_end_a_retired_nodes_sessions_and_open_no_other() {
     client.write(0, b"late").await.unwrap_err();
     assert_reads(&cluster.connect(0, volume).await, 0, &contents).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lost_page_whose_rewrite_fails_is_still_lost() {
+    let mut cluster = Cluster::start(&[32, 32]).await;
+    let volume = cluster.create_volume(2, &[0, 1]).await;
+    let client = cluster.connect(0, volume).await;
+    let contents = fill(&client, 1).await;
+    cluster.kill(1);
+    retire(&cluster, "n1").await;
+    cluster.drive(0).inject(Fault::FailWrites);
+    client.write(PAGE, &contents[PAGE as usize..]).await.unwrap_err();
+    cluster.drive(0).inject(Fault::None);
+    client.read(PAGE, 1).await.unwrap_err();
+}

@@ -95,7 +95,7 @@ impl Volume {
         Ok(())
     }
 
-    async fn reserve_new(
+    pub(super) async fn reserve_new(
         &self,
         page: PageIndex,
         deadline: Instant,

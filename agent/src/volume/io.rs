@@ -71,7 +71,7 @@ impl Volume {
             match found {
                 Some((place, ..)) if self.node.has_lost(place.drive) => {
                     drop(lock);
-                    Box::pin(self.await_rewrite(page, place, within, len)).await?;
+                    Box::pin(self.await_rewrite(page, place, within, &data)).await?;
                 }
                 Some((place, mirror, sequential)) => break (lock, place, mirror, sequential),
                 None => {

@@ -2,20 +2,28 @@
 //!
 //! Such a page fails every read, so that its loss never passes for zeros. A write to a part of it
 //! must fail too, or the rest would. A write of all of it arrives as one request for each chunk,
-//! so those wait for each other, and the last to arrive lets go of the lost slot.
+//! so those wait for each other, and the last to arrive writes them all to a new slot. The map
+//! names the lost slot until that one is durable, so after an error or a crash the page still fails.
 
-use std::collections::{BTreeSet, HashMap};
-use std::sync::{Arc, Weak};
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, OnceLock, Weak};
 
 use ballast_model::ids::PageIndex;
 use ballast_model::units::CHUNK_BYTES;
+use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::allocate::HOST_PATIENCE;
 use super::{Place, Volume};
+use crate::buffer::Buffer;
+use crate::drive::Class;
 use crate::error::IoError;
+use crate::slots::{self, SlotRange, SlotRequest};
+
+/// Chunks by where they begin in their page.
+type Chunks = BTreeMap<u32, Buffer>;
 
 /// The lost pages for which writes are waiting.
 #[derive(Default)]
@@ -23,16 +31,17 @@ pub(super) struct Rewrites(HashMap<PageIndex, Weak<Rewrite>>);
 
 #[derive(Default)]
 struct Rewrite {
-    /// Where the waiting writes begin in the page. `None` once they cover it, and must all go on.
-    waiting: Mutex<Option<BTreeSet<u32>>>,
-    freed: CancellationToken,
+    /// The waiting writes. `None` once they cover the page, and must all await the outcome.
+    waiting: Mutex<Option<Chunks>>,
+    failure: OnceLock<IoError>,
+    ended: CancellationToken,
 }
 
 impl Rewrites {
     fn of(&mut self, page: PageIndex) -> Arc<Rewrite> {
         self.0.retain(|_, rewrite| rewrite.strong_count() > 0);
         let entry = self.0.entry(page).or_default();
-        let new = || Rewrite { waiting: Mutex::new(Some(BTreeSet::new())), ..Rewrite::default() };
+        let new = || Rewrite { waiting: Mutex::new(Some(Chunks::new())), ..Rewrite::default() };
         let rewrite = entry.upgrade().unwrap_or_else(|| Arc::new(new()));
         *entry = Arc::downgrade(&rewrite);
         rewrite
@@ -46,7 +55,7 @@ impl Volume {
         page: PageIndex,
         lost: Place,
         within: u32,
-        len: u32,
+        data: &[u8],
     ) -> Result<(), IoError> {
         let refusal = || {
             let drive = self.node.directory.read().drive_name(lost.drive);
@@ -54,26 +63,54 @@ impl Volume {
                 "page {page} was lost with drive {drive}; trim it, or write all of it at once"
             )))
         };
-        if len != CHUNK_BYTES {
+        if data.len() != CHUNK_BYTES as usize {
             return refusal();
         }
         let rewrite = self.state.lock().rewrites.of(page);
         let chunks = self.node.page_size.chunks() as usize;
-        let covers =
-            |waiting: &mut BTreeSet<u32>| waiting.insert(within) && waiting.len() == chunks;
-        if rewrite.waiting.lock().take_if(covers).is_some() {
-            let _lock = self.lock_page(page).await;
-            if self.place_of(page) == Some(lost) {
-                self.commit_place(page, None).await;
+        let chunk = Buffer::copy_of(within.into(), data);
+        let covers = |waiting: &mut Chunks| {
+            waiting.insert(within, chunk);
+            waiting.len() == chunks
+        };
+        let whole = rewrite.waiting.lock().take_if(covers);
+        if let Some(whole) = whole {
+            if let Err(error) = self.replace_lost(page, lost, whole).await {
+                rewrite.failure.get_or_init(|| error);
             }
-            rewrite.freed.cancel();
+            rewrite.ended.cancel();
         }
-        if timeout(HOST_PATIENCE, rewrite.freed.cancelled()).await.is_err() {
+        if timeout(HOST_PATIENCE, rewrite.ended.cancelled()).await.is_err() {
             if rewrite.waiting.lock().as_mut().map(|waiting| waiting.remove(&within)).is_some() {
                 return refusal();
             }
-            rewrite.freed.cancelled().await;
+            rewrite.ended.cancelled().await;
         }
+        rewrite.failure.get().cloned().map_or(Ok(()), Err)
+    }
+
+    async fn replace_lost(
+        &self,
+        page: PageIndex,
+        lost: Place,
+        whole: Chunks,
+    ) -> Result<(), IoError> {
+        let _lock = self.lock_page(page).await;
+        if self.place_of(page) != Some(lost) {
+            return Ok(());
+        }
+        let deadline = self.node.deadline();
+        let reservation = self.reserve_new(page, deadline).await?;
+        let (drive, slot) = (reservation.place.drive, self.slot_of(page, reservation.place));
+        let write = |(offset, data)| {
+            let range = SlotRange { slot, offset, len: CHUNK_BYTES, class: Class::Host };
+            slots::call(&self.node, drive, SlotRequest::Write { range, data, fua: true }, deadline)
+        };
+        let writes: Vec<_> = whole.into_iter().map(write).collect();
+        for written in join_all(writes).await {
+            written?;
+        }
+        reservation.commit(page).await;
         Ok(())
     }
 }
