@@ -140,10 +140,14 @@ impl Worth {
 }
 
 impl Judge for Worth {
-    #[inline]
     fn claim(&self, page: &Candidate) -> f32 {
         let trust = 1.0 - self.caution * doubt(page, self.window_seconds);
-        self.savings[page.volume].charge(&page.page) * trust.max(LEAST_TRUST)
+        self.most_claim(page) * trust.max(LEAST_TRUST)
+    }
+
+    #[inline]
+    fn most_claim(&self, page: &Candidate) -> f32 {
+        self.savings[page.volume].charge(&page.page)
     }
 
     fn hold(&self, resident: &Candidate) -> f32 {

@@ -5,12 +5,13 @@
 //! is full, its worst page makes way for a better one. No promotion passes the utilization cap,
 //! and no page moves twice in a round.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
 
 use rustc_hash::FxHashSet;
 
 use super::table::{Stage, Table};
-use super::threshold::{End, select};
+use super::threshold::{End, select, select_noting};
 use super::{Candidate, PageOrder};
 use crate::plan::Rejection;
 
@@ -21,6 +22,11 @@ const EXTRA_CANDIDATES: usize = 256;
 pub(super) trait Judge {
     /// A slower page's claim to the tier. A page without a positive one stays.
     fn claim(&self, page: &Candidate) -> f32;
+
+    /// A quick bound that [`Self::claim`] never passes.
+    fn most_claim(&self, page: &Candidate) -> f32 {
+        page.heat()
+    }
 
     /// The claim that another page must exceed to take this one's slot.
     fn hold(&self, resident: &Candidate) -> f32;
@@ -70,11 +76,11 @@ pub(super) fn fill(table: &mut Table, tier: usize, judge: &impl Judge, order: Pa
             movable && facts.tiers[tier].iter().any(|&d| table.volume_refusal(volume, d).is_none())
         })
         .collect();
-    let slower = {
-        let pages = table.pages(&wanted, false).filter(|p| tier_of(p) > tier);
-        pages.map(|p| Candidate { rank: judge.claim(&p), ..p }).filter(|p| p.rank > 0.0)
-    };
-    let mut hot = select(slower, End::Hottest, count);
+    let least = Cell::new(0.0);
+    let slower = (table.pages(&wanted, false))
+        .filter(|p| judge.most_claim(p) >= least.get() && tier_of(p) > tier)
+        .map(|p| Candidate { rank: judge.claim(&p), ..p });
+    let mut hot = select_noting(slower.filter(|p| p.rank > 0.0), End::Hottest, count, &least);
     if hot.is_empty() {
         return;
     }

@@ -1,6 +1,8 @@
 //! Picks the hottest or coldest pages without sorting them all: a histogram of heat gives the
 //! threshold, and only the pages past it are sorted.
 
+use std::cell::Cell;
+
 use super::Candidate;
 
 /// The bits of a non-negative `f32` sort as it does, and their top twelve cut every doubling of
@@ -24,6 +26,17 @@ pub(super) fn select(
     end: End,
     count: usize,
 ) -> Vec<Candidate> {
+    select_noting(pages, end, count, &Cell::new(0.0))
+}
+
+/// As [`select`]. At the hottest end it keeps `least` at a rank below which no page is wanted any
+/// more, so that `pages` can drop those before it has ranked them in full.
+pub(super) fn select_noting(
+    pages: impl Iterator<Item = Candidate>,
+    end: End,
+    count: usize,
+    least: &Cell<f32>,
+) -> Vec<Candidate> {
     let rank = |page: &Candidate| {
         let bits = page.rank.abs().to_bits();
         if end == End::Hottest { i32::MAX as u32 - bits } else { bits }
@@ -43,6 +56,7 @@ pub(super) fn select(
         within += 1;
         while last > 0 && within - histogram[last] >= count {
             within -= histogram[last];
+            least.set(f32::from_bits(((BUCKETS - last) as u32) << BUCKET_SHIFT));
             last -= 1;
         }
         if chosen.len() > 2 * within {
@@ -72,6 +86,9 @@ mod tests {
             select(pages(), end, count).iter().map(|c| c.page.index.0).collect::<Vec<_>>()
         };
         assert_eq!(picked(End::Hottest, 3), [2, 6, 0]);
+        let least = Cell::new(0.0);
+        select_noting(pages(), End::Hottest, 2, &least);
+        assert_eq!(least.get(), 16.0);
         assert_eq!(picked(End::Coldest, 2), [1, 3]);
         assert_eq!(picked(End::Coldest, 99), [1, 3, 5, 4, 0, 6, 2]);
     }
