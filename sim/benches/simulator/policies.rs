@@ -77,7 +77,7 @@ pub fn tuned_on() -> Result<Vec<String>> {
     Ok(missed)
 }
 
-/// Other seeds, sizes and speeds than those with which `adaptive` was tuned.
+/// Other seeds, sizes and speeds than those of the main table.
 pub fn unseen() -> Result<Vec<String>> {
     let mut missed = Vec::new();
     for (speed, hdds, ssd_percent) in

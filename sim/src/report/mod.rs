@@ -93,7 +93,8 @@ impl Report<'_> {
              {warnings}{verdict}\n<h2>Policies{size}</h2>\n{table}\n\
              <h2>Response over time</h2>\n\
              <p>The mean response of the requests that arrived in each span of {span}. \
-             Each line of the grid is ten times the one below. Busy spans weigh most in the means above.</p>\n\
+             Each line of the grid is ten times the one below. Busy spans weigh most in the means above. \
+             Where a policy does no better than <i>none</i>, its line hides the grey one.</p>\n\
              {timeline}\n<h2>Where and when the load falls</h2>\n\
              <p>The touched pages in address order, with the gaps between them left out. A lasting horizontal band suits tiering. \
              A vertical stripe is a burst, and a diagonal is a scan.</p>\n{heat}\n{sizes}\n</body></html>\n",

@@ -21,8 +21,9 @@ pub(super) fn milliseconds(ms: f64) -> String {
 
 /// The unit that suits a length of time, and its seconds.
 pub(super) fn time_unit(seconds: f64) -> (&'static str, f64) {
-    let units = [("days", 86_400.0), ("hours", 3_600.0), ("minutes", 60.0), ("seconds", 1.0)];
-    units.into_iter().find(|(_, unit)| seconds >= 3.0 * unit).unwrap_or(("milliseconds", 1e-3))
+    let units = [("days", 86_400.0), ("hours", 3_600.0), ("minutes", 60.0)];
+    let small = if seconds > 1.0 { ("seconds", 1.0) } else { ("milliseconds", 1e-3) };
+    units.into_iter().find(|(_, unit)| seconds >= 3.0 * unit).unwrap_or(small)
 }
 
 pub(super) fn duration(seconds: f64) -> String {
