@@ -45,6 +45,8 @@ pub(crate) struct OpenVolume {
     /// The losses that do not concern these connections, or that they have been told of.
     /// `None` until they first write or flush.
     known_losses: Mutex<Option<u64>>,
+    /// The losses for which a flush has failed, whether or not its client was still there.
+    found_losses: AtomicU64,
 }
 
 impl Gateway {
@@ -97,6 +99,7 @@ impl Exports for Gateway {
                     size_bytes: AtomicU64::new(0),
                     order: RangeLocks::default(),
                     known_losses: Mutex::default(),
+                    found_losses: AtomicU64::new(0),
                 })
             });
             open.insert(id, Arc::downgrade(&volume));
@@ -157,26 +160,32 @@ impl Export for Arc<OpenVolume> {
         self.change(offset, data.len() as u32, [VolumeRequest::Write { offset, data, fua }]).await
     }
 
-    /// A loss counts as reported only when the gateway says so, so a reply that goes missing
-    /// hides nothing.
+    /// A loss fails every flush until one such failure has reached a client, so neither a reply
+    /// that goes missing nor a connection that was given up hides it.
     async fn flush(&self) -> Result<(), ExportError> {
-        let known = *self.known_losses.lock();
-        let request = VolumeRequest::Flush { reported: known.unwrap_or(0) };
+        let known_before = *self.known_losses.lock();
+        let request = VolumeRequest::Flush { reported: known_before.unwrap_or(0) };
         let losses = self.route.call(request).await?.losses;
-        {
-            let mut now_known = self.known_losses.lock();
-            *now_known = now_known.max(Some(losses.found));
-        }
-        if losses.found <= known.unwrap_or(losses.reported) {
+        let known_now = *self.known_losses.lock().get_or_insert(losses.reported);
+        if losses.found <= known_before.unwrap_or(known_now) {
             return Ok(());
+        }
+        self.found_losses.fetch_max(losses.found, Ordering::Relaxed);
+        let cause = "unflushed writes may be lost: a machine restarted, or a drive failed";
+        Err(IoError::Failed(cause.into()).into())
+    }
+
+    fn client_hears_of_failed_flush(&self) {
+        let reported = self.found_losses.load(Ordering::Relaxed);
+        match &mut *self.known_losses.lock() {
+            Some(known) if *known < reported => *known = reported,
+            _ => return,
         }
         let volume = Arc::clone(self);
         self.node.spawn(async move {
             // If this fails, the next flush says the same.
-            let _ = volume.route.call(VolumeRequest::Flush { reported: losses.found }).await;
+            let _ = volume.route.call(VolumeRequest::Flush { reported }).await;
         });
-        let cause = "unflushed writes may be lost: a machine restarted, or a drive failed";
-        Err(IoError::Failed(cause.into()).into())
     }
 
     async fn trim(&self, offset: u64, len: u32) -> Result<(), ExportError> {

@@ -52,6 +52,9 @@ pub trait Export: Send + Sync + 'static {
     /// Makes every write that has returned, on any connection, survive power loss.
     fn flush(&self) -> impl Future<Output = Result<(), ExportError>> + Send;
 
+    /// Called when a flush has failed and its client is still there to be told.
+    fn client_hears_of_failed_flush(&self) {}
+
     /// Frees the whole pages in a range, durably. Other bytes keep their contents.
     fn trim(&self, offset: u64, len: u32) -> impl Future<Output = Result<(), ExportError>> + Send;
 

@@ -376,7 +376,12 @@ where
         let Running { request, payload, failure, .. } = self.running.remove(id.key);
         self.running_bytes -= request.payload_bytes();
         match (failure, request.command) {
-            (Some(failure), _) => self.outbox.push_failure(&request.header, &failure),
+            (Some(failure), command) => {
+                if command == Command::Flush && self.can_send && !self.stream.has_hung_up() {
+                    self.export.client_hears_of_failed_flush();
+                }
+                self.outbox.push_failure(&request.header, &failure);
+            }
             (None, Command::Read) => self.outbox.push_data(&request.header, payload),
             (None, Command::BlockStatus) => self.outbox.push_extents(&request.header, extents),
             (None, _) => self.outbox.push_done(&request.header),

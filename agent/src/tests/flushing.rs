@@ -45,6 +45,22 @@ async fn a_client_that_reconnects_hears_that_the_owner_lost_power() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_flush_whose_client_gave_up_does_not_use_up_the_report_of_a_loss() {
+    let mut cluster = Cluster::start(&[32, 32]).await;
+    let volume = cluster.create_volume(2, &[0, 1]).await;
+    let impatient = cluster.connect(0, volume).await;
+    impatient.write(PAGE, b"x").await.unwrap();
+    cluster.kill(1);
+    tokio::time::timeout(Duration::from_millis(500), impatient.flush()).await.unwrap_err();
+    drop(impatient);
+    cut_power(&mut cluster, 1).await;
+    let client = cluster.connect(0, volume).await;
+    client.read(PAGE, 1).await.unwrap();
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    assert_one_flush_fails(&client).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_loss_that_no_client_has_heard_of_outlives_a_restart_and_a_handover() {
     let mut cluster = Cluster::start(&[32, 32]).await;
     let volume = cluster.create_volume(2, &[0, 1]).await;

@@ -173,7 +173,9 @@ impl Client {
     pub async fn flush(&mut self) {
         self.connect().await;
         let began = self.world.oracle.lock().tick();
-        let flush = |export: Arc<OpenVolume>| async move { export.flush().await };
+        let flush = |export: Arc<OpenVolume>| async move {
+            export.flush().await.inspect_err(|_| export.client_hears_of_failed_flush())
+        };
         match self.ask("flush".into(), flush).await {
             Ok(()) => self.world.oracle.lock().flushed(self.volume, began),
             Err(error) if error.contains("may be lost") => {
