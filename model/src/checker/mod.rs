@@ -184,7 +184,7 @@ impl<'a> Replay<'a> {
         let work: Vec<&Work> = step.tasks.iter().map(|task| &task.work).collect();
         let fits = match (step.kind, work.as_slice()) {
             (Promote | Demote, [Work::MovePages { .. }]) | (Move, [Work::MoveHome { .. }]) => true,
-            (Drain, [_]) => self.purpose == Purpose::Requested,
+            (Drain, [_]) | (Move, [Work::Vacate { .. }]) => self.purpose == Purpose::Requested,
             (Swap, [Work::MoveHome { from: a, to: b }, Work::MoveHome { from: c, to: d }]) => {
                 let only = |of: &[String], without: &[String]| -> Vec<String> {
                     of.iter().filter(|drive| !without.contains(drive)).cloned().collect()

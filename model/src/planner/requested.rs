@@ -4,6 +4,7 @@
 //! in flight will leave it, so the dispatcher must hold its step until those have ended.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 
 use super::PlanError;
 use super::balance::{Exchange, Part};
@@ -21,7 +22,7 @@ use crate::snapshot::{Locality, MAX_STRIPES, Snapshot, Volume};
 const MAX_STUCK_VOLUMES: usize = 20;
 
 /// Plans the move of a volume to a new home of one drive or several.
-/// The plan is empty if the volume is there already.
+/// A move to the home that it has gathers its pages there, and is empty if they all are.
 pub fn plan_move(
     snapshot: &Snapshot,
     policy: &Policy,
@@ -39,12 +40,14 @@ pub fn plan_move(
 
     let mut draft = Draft::new(Cluster::new(&facts), Limits::NONE);
     let mut mover = Mover::new(&mut draft, position, StepKind::Move);
-    if mover.volume.home != home {
-        mover.move_home(home.to_vec(), Space::Free).map_err(|reason| PlanError::Refused {
-            what: format!("move {volume} to {}", home.join(",")),
-            reason,
-        })?;
-    }
+    let moved = match mover.volume.home == home {
+        true => mover.gather(),
+        false => mover.move_home(home.to_vec(), Space::Free),
+    };
+    moved.map_err(|reason| PlanError::Refused {
+        what: format!("move {volume} to {}", home.join(",")),
+        reason,
+    })?;
     Ok(draft.finish(Vec::new(), || format!("{volume} is already on {}.", home.join(","))))
 }
 
@@ -143,6 +146,19 @@ impl<'d, 'a> Mover<'d, 'a> {
             return Err(Rejection::Locality);
         }
         self.push(Work::MoveHome { from: self.volume.home.clone(), to }, space)
+    }
+
+    /// Brings home the pages that are elsewhere, such as those that a cancelled move left.
+    fn gather(&mut self) -> Result<(), Rejection> {
+        let holders = self
+            .volume
+            .pages
+            .iter()
+            .filter(|group| !group.pages.is_empty())
+            .filter_map(|group| group.drive.clone());
+        let away: BTreeSet<String> =
+            holders.filter(|drive| !self.volume.home.contains(drive)).collect();
+        away.into_iter().try_for_each(|drive| self.push(Work::Vacate { drive }, Space::Free))
     }
 
     /// The drives outside the home that might take the piece at `position`, best first.
