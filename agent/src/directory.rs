@@ -10,6 +10,7 @@ use std::time::Duration;
 use ballast_model::ids::{AgentId, ClusterId, DriveId, Tenure, VolumeId};
 use ballast_model::load::ProfileShape;
 use ballast_model::name::Name;
+use ballast_model::queue::Discipline;
 use ballast_model::throttle::CopyLimits;
 use ballast_model::units::PageSize;
 use ballast_proto::node as wire;
@@ -30,6 +31,7 @@ pub(crate) struct Settings {
     pub cluster: ClusterId,
     pub page_size: PageSize,
     pub drive_copy_limits: CopyLimits,
+    pub discipline: Discipline,
     pub link_copy_bytes_per_second: u64,
     pub profile_shape: ProfileShape,
     pub revision: u64,
@@ -89,6 +91,8 @@ pub(crate) struct Update {
     reset: bool,
     pub settings: Option<Settings>,
     nodes: Vec<(Name, Option<NodeEntry>)>,
+    first_write_tier: Option<String>,
+
     drives: Vec<(DriveId, Option<DriveEntry>)>,
     pub volumes: Vec<(VolumeId, Option<VolumeEntry>)>,
 }
@@ -96,6 +100,9 @@ pub(crate) struct Update {
 pub(crate) struct Directory {
     pub settings: Settings,
     pub nodes: BTreeMap<Name, NodeEntry>,
+    /// Where new pages go while it has room. Empty for their homes.
+    pub first_write_tier: String,
+
     pub drives: BTreeMap<DriveId, DriveEntry>,
     pub volumes: BTreeMap<VolumeId, VolumeEntry>,
 }
@@ -106,6 +113,8 @@ impl Directory {
         let mut directory = Self {
             settings: whole.settings.ok_or("the directory lacks the cluster's settings")?,
             nodes: BTreeMap::new(),
+            first_write_tier: String::new(),
+
             drives: BTreeMap::new(),
             volumes: BTreeMap::new(),
         };
@@ -121,6 +130,9 @@ impl Directory {
         }
         self.settings = update.settings.unwrap_or(self.settings);
         set_or_remove(&mut self.nodes, update.nodes);
+        if let Some(tier) = update.first_write_tier {
+            self.first_write_tier = tier;
+        }
         set_or_remove(&mut self.drives, update.drives);
         set_or_remove(&mut self.volumes, update.volumes);
     }
@@ -174,6 +186,7 @@ impl TryFrom<&wire::DirectoryUpdate> for Update {
         let mut checked = Self {
             reset: update.reset,
             settings: update.settings.as_ref().map(settings).transpose()?,
+            first_write_tier: update.settings.as_ref().map(|given| given.first_write_tier.clone()),
             nodes: removals(&update.removed_nodes)?,
             drives: removals(&update.removed_drive_ids)?,
             volumes: removals(&update.removed_volume_ids)?,
@@ -220,6 +233,10 @@ fn settings(settings: &wire::ClusterSettings) -> Result<Settings, Malformed> {
         drive_copy_limits: CopyLimits {
             bytes_per_second: settings.drive_copy_bytes_per_second,
             host_latency_limit: Duration::try_from_secs_f64(settings.host_latency_limit_seconds)?,
+        },
+        discipline: match settings.first_come_first_served {
+            true => Discipline::Fcfs,
+            false => Discipline::HostFirst,
         },
         link_copy_bytes_per_second: settings.link_copy_bytes_per_second,
         profile_shape: ProfileShape::new(

@@ -125,6 +125,7 @@ impl Node {
             drive.set_copy_limits(settings.drive_copy_limits);
             let clearances = self.directory.read().drives.get(&drive.id()).map(|it| it.clearances);
             drive.follow_clearances(clearances.unwrap_or(0));
+            drive.set_discipline(settings.discipline);
         }
         self.directory_changes.send_replace(());
         self.link_budget.set_rate(settings.link_copy_bytes_per_second);

@@ -93,6 +93,7 @@ pub(crate) struct DriveObservation {
     pub used_slots: u32,
     pub model: Option<DriveModel>,
     pub traffic: Rate<Traffic>,
+    handling_seconds: Rate<f64>,
     pub copy_bytes: Rate<f64>,
     pub host_utilization: Rate<f64>,
     pub copy_utilization: Rate<f64>,
@@ -109,6 +110,7 @@ impl DriveObservation {
         self.model = report.model.or(self.model);
         let traffic = Traffic { load: report.host, response_seconds: report.host_response_seconds };
         self.traffic.record(seconds, traffic);
+        self.handling_seconds.record(seconds, report.host_handling_seconds);
         self.copy_bytes.record(seconds, report.copy_bytes as f64);
         self.host_utilization.record(seconds, report.host_utilization * seconds);
         self.copy_utilization.record(seconds, report.copy_utilization * seconds);
@@ -329,6 +331,17 @@ impl Observations {
             Some(drive.full_name().to_string())
         };
         self.heat.pages(self.began.elapsed(), id, name)
+    }
+
+    /// The mean time from a drive's end of a request until its agent has taken note, up to 1 s.
+    pub fn handling_seconds(&self, intent: &Intent) -> f64 {
+        let drives = intent.drives().keys().filter_map(|&id| self.drive(intent, id));
+        let handled = drives.fold(Traffic::default(), |sum, drive| {
+            let (load, response_seconds) =
+                (drive.traffic.per_second().load, drive.handling_seconds.per_second());
+            sum + Traffic { load, response_seconds }
+        });
+        handled.mean_response_seconds().unwrap_or(0.0).min(1.0)
     }
 
     /// The traffic of all volumes, per second.

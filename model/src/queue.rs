@@ -116,6 +116,11 @@ impl<T> DriveQueue<T> {
         }
     }
 
+    /// Applies to the requests that wait too.
+    pub fn set_discipline(&mut self, discipline: Discipline) {
+        self.discipline = discipline;
+    }
+
     /// Follows a change in what is known of the drive.
     pub fn set_width(&mut self, now: Duration, width: Width) {
         self.width = width;

@@ -44,6 +44,8 @@ impl From<Status> for Detached {
     }
 }
 
+// One exists at a time, and only until it is carried out.
+#[allow(clippy::large_enum_variant)]
 pub(super) enum Command {
     Directory(wire::DirectoryUpdate),
     Assign(wire::Assignments),

@@ -183,6 +183,7 @@ fn drive_report(drive: &Drive) -> wire::DriveReport {
         model: Some(drive.model().into()),
         host: Some(sample.host.into()),
         host_response_seconds: sample.host_response_seconds,
+        host_handling_seconds: sample.host_handling_seconds,
         copy_bytes: sample.copy_bytes,
         busy_seconds: sample.busy_seconds,
         host_utilization: sample.host_utilization,

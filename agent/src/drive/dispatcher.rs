@@ -161,6 +161,10 @@ impl Dispatcher {
         self.queue.set_width(now, Width::of(&model));
     }
 
+    pub fn set_discipline(&mut self, discipline: Discipline) {
+        self.queue.set_discipline(discipline);
+    }
+
     pub fn set_copy_limits(&mut self, now: Duration, limits: CopyLimits) {
         self.throttle.set_limits(now, limits);
     }
@@ -320,7 +324,13 @@ impl Dispatcher {
             let bytes = request.buffer.len() as u64;
             if class == Class::Host {
                 let response = now.saturating_sub(operation.queued);
-                self.meter.host_served(action, bytes, sequential, response);
+                self.meter.host_served(
+                    action,
+                    bytes,
+                    sequential,
+                    response,
+                    now.saturating_sub(ended),
+                );
                 self.throttle.record_host(now, response);
             } else {
                 self.meter.copy_served(bytes);

@@ -11,6 +11,7 @@ use ballast_model::ids::{DriveId, SlotIndex, VolumeId};
 use ballast_model::learner::{Learned, Learner};
 use ballast_model::load::Load;
 use ballast_model::name::Name;
+use ballast_model::queue::Discipline;
 use ballast_model::throttle::CopyLimits;
 use ballast_model::units::CHUNK_BYTES;
 use parking_lot::Mutex;
@@ -234,6 +235,11 @@ impl Drive {
     pub fn set_copy_limits(&self, limits: CopyLimits) {
         let now = self.0.shared.clock.now();
         self.0.shared.update(|state, _| state.dispatcher.set_copy_limits(now, limits));
+    }
+
+    /// Chooses the order of host requests and copies. Until the first call hosts go first.
+    pub fn set_discipline(&self, discipline: Discipline) {
+        self.0.shared.update(|state, _| state.dispatcher.set_discipline(discipline));
     }
 
     /// What the drive has done since the last call.

@@ -16,6 +16,8 @@ pub struct DriveSample {
     pub host: Load,
     /// The summed response time of those requests, queueing included.
     pub host_response_seconds: f64,
+    /// The part of it that passed after the device had finished, until the agent took note.
+    pub host_handling_seconds: f64,
     /// Bytes that copies read and wrote.
     pub copy_bytes: u64,
     /// The time with at least one request on the drive.
@@ -90,9 +92,11 @@ impl Meter {
         bytes: u64,
         sequential: bool,
         response: Duration,
+        handling: Duration,
     ) {
         count(&mut self.sample.host, action, bytes, sequential);
         self.sample.host_response_seconds += response.as_secs_f64();
+        self.sample.host_handling_seconds += handling.as_secs_f64();
     }
 
     pub fn copy_served(&mut self, bytes: u64) {

@@ -47,6 +47,7 @@ impl Leader {
             profile_period_seconds: 86_400,
             profile_interval_seconds: 3_600,
             revision: 1,
+            ..Default::default()
         };
         let directory =
             wire::DirectoryUpdate { reset: true, settings: Some(settings), ..Default::default() };

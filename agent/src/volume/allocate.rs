@@ -15,6 +15,8 @@ use crate::slots::{self, SlotRequest};
 /// How long a host request waits for a drive that it can do without.
 pub(super) const HOST_PATIENCE: Duration = Duration::from_secs(2);
 
+const FIRST_WRITE_TRIES: usize = 3;
+
 /// A labelled slot that the page map does not name yet. Dropping it releases the slot.
 pub(super) struct Reservation<'a> {
     claim: Claim<'a>,
@@ -111,10 +113,10 @@ impl Volume {
                 .ok()?
                 .ok()
         };
-        if let Some(drive) = next_home
-            && let Some(reservation) = try_briefly(drive).await
-        {
-            return Ok(reservation);
+        for drive in self.first_write_drives(page, home).into_iter().chain(next_home) {
+            if let Some(reservation) = try_briefly(drive).await {
+                return Ok(reservation);
+            }
         }
         let full = match self.reserve(page, home, Fill::Zeros, deadline).await {
             Err(IoError::NoSpace(full)) => full,
@@ -130,6 +132,26 @@ impl Volume {
         Err(IoError::NoSpace(format!(
             "{full}, and no other drive that the volume may use has room"
         )))
+    }
+
+    /// Where the policy wants a new page instead of `home`. Only a few drives are tried, because a
+    /// full tier is the usual case.
+    fn first_write_drives(&self, page: PageIndex, home: DriveId) -> Vec<DriveId> {
+        if self.node.directory.read().first_write_tier.is_empty() {
+            return Vec::new();
+        }
+        let mut drives = self.overflow_drives(home);
+        let directory = self.node.directory.read();
+        let is_fastest = |id: &DriveId| {
+            directory.drives.get(id).is_some_and(|drive| drive.tier == directory.first_write_tier)
+        };
+        drives.retain(|drive| is_fastest(drive) && !is_fastest(&home));
+        // Pages take turns at the drives, and this node's come first.
+        let turn = page.0 as usize % drives.len().max(1);
+        drives.rotate_left(turn);
+        drives.sort_by_key(|&drive| self.node.drive(drive).is_none());
+        drives.truncate(FIRST_WRITE_TRIES);
+        drives
     }
 
     /// Where a new page may go when `full`, its home drive, has no room: the rest of the home

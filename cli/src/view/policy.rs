@@ -3,7 +3,7 @@
 use std::str::FromStr;
 use std::time::Duration;
 
-use ballast_model::policy::{CopyWindow, PolicyError, Strategy, Tiering};
+use ballast_model::policy::{CopyWindow, FirstWrite, PolicyError, Queueing, Strategy, Tiering};
 use ballast_model::units::{Bytes, SizeError};
 use ballast_proto::v1;
 use serde::Serialize;
@@ -39,6 +39,9 @@ pub struct Policy {
     profile_interval_seconds: u32,
     strategy: String,
     tiering: String,
+    queueing: String,
+    first_write: String,
+    daily_write_budget_bytes: u64,
     utilization_cap: f64,
     growth_reserve: f64,
     planning_interval_seconds: f64,
@@ -77,6 +80,15 @@ pub struct PolicyChange {
     /// How pages change tiers: adaptive, cycle, watermark or none
     #[arg(long)]
     pub tiering: Option<Tiering>,
+    /// The order on a drive: hol, in which copies yield to host requests, or fcfs
+    #[arg(long, value_name = "RULE")]
+    pub queueing: Option<Queueing>,
+    /// Where a page goes when it is first written: home or fastest
+    #[arg(long, value_name = "PLACE")]
+    pub first_write: Option<FirstWrite>,
+    /// The most that tiering copies onto one fast drive in a day
+    #[arg(long, value_name = "SIZE")]
+    pub daily_write_budget: Option<Bytes>,
     /// The utilization past which no promotion takes a drive, such as 60% or 0.6
     #[arg(long, value_name = "FRACTION", value_parser = parse_fraction)]
     pub utilization_cap: Option<f64>,
@@ -153,6 +165,9 @@ impl From<v1::Policy> for Policy {
             profile_interval_seconds: policy.profile_interval_seconds(),
             strategy: policy.strategy().to_owned(),
             tiering: policy.tiering().to_owned(),
+            queueing: policy.queueing().to_owned(),
+            first_write: policy.first_write().to_owned(),
+            daily_write_budget_bytes: policy.daily_write_budget_bytes(),
             utilization_cap: policy.utilization_cap(),
             growth_reserve: policy.growth_reserve(),
             planning_interval_seconds: policy.planning_interval_seconds(),
@@ -179,6 +194,9 @@ impl From<PolicyChange> for v1::Policy {
             profile_interval_seconds: change.profile_interval,
             strategy: change.strategy.map(|strategy| strategy.to_string()),
             tiering: change.tiering.map(|tiering| tiering.to_string()),
+            queueing: change.queueing.map(|rule| rule.to_string()),
+            first_write: change.first_write.map(|place| place.to_string()),
+            daily_write_budget_bytes: bytes(change.daily_write_budget),
             utilization_cap: change.utilization_cap,
             growth_reserve: change.growth_reserve,
             planning_interval_seconds: seconds(change.planning_interval),
@@ -210,6 +228,9 @@ impl View for Policy {
             ("profile-interval", time(self.profile_interval_seconds.into())),
             ("strategy", self.strategy.clone()),
             ("tiering", self.tiering.clone()),
+            ("queueing", self.queueing.clone()),
+            ("first-write", self.first_write.clone()),
+            ("daily-write-budget", Bytes(self.daily_write_budget_bytes).to_string()),
             ("utilization-cap", self.utilization_cap.to_string()),
             ("growth-reserve", self.growth_reserve.to_string()),
             ("planning-interval", time(self.planning_interval_seconds)),

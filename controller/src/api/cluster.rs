@@ -104,6 +104,8 @@ macro_rules! policy_conversions {
                 mode: Some(show_mode(policy.mode).into()),
                 strategy: Some(policy.strategy.to_string()),
                 tiering: Some(policy.tiering.to_string()),
+                queueing: Some(policy.queueing.to_string()),
+                first_write: Some(policy.first_write.to_string()),
                 max_steps: Some(policy.max_steps as u32),
                 copy_windows: Some(v1::CopyWindows { windows }),
                 $($number: Some(policy.$number),)+
@@ -128,13 +130,16 @@ policy_conversions!(
     heat_window_seconds,
     settle_seconds,
     payback_horizon_seconds,
-    max_plan_bytes
+    max_plan_bytes,
+    daily_write_budget_bytes
 );
 
 fn parse_edit(edit: v1::Policy) -> Result<PolicyEdit, Status> {
     let mode = edit.mode.map(parse_mode).transpose()?;
     let strategy = edit.strategy.as_deref().map(super::parse).transpose()?;
     let tiering = edit.tiering.as_deref().map(super::parse).transpose()?;
+    let queueing = edit.queueing.as_deref().map(super::parse).transpose()?;
+    let first_write = edit.first_write.as_deref().map(super::parse).transpose()?;
     let windows = edit.copy_windows.as_ref().map(|given| given.windows.as_slice());
     let windows =
         windows.map(|texts| parse_all("copy windows", texts, MAX_COPY_WINDOWS)).transpose()?;
@@ -143,6 +148,8 @@ fn parse_edit(edit: v1::Policy) -> Result<PolicyEdit, Status> {
         policy.mode = mode.unwrap_or(policy.mode);
         policy.strategy = strategy.unwrap_or(policy.strategy);
         policy.tiering = tiering.unwrap_or(policy.tiering);
+        policy.queueing = queueing.unwrap_or(policy.queueing);
+        policy.first_write = first_write.unwrap_or(policy.first_write);
         policy.max_steps = edit.max_steps.map_or(policy.max_steps, |steps| steps as usize);
         if let Some(windows) = windows {
             policy.copy_windows = windows;

@@ -28,6 +28,9 @@ pub(crate) struct ClusterRecord {
     /// Grows with every change of the directory, so that an agent can tell a store from the past.
     #[serde(default)]
     pub directory_revision: u64,
+    /// The fastest tier, while the policy sends first writes there.
+    #[serde(default)]
+    pub first_write_tier: Option<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

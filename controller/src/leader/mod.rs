@@ -16,6 +16,7 @@ mod agents;
 mod attachment;
 mod drains;
 mod event;
+mod first_write;
 mod jobs;
 mod plans;
 mod problems;
@@ -255,6 +256,7 @@ impl Leader {
         }
         self.abandon_stalled_creations().await;
         self.record_measurements().await;
+        self.follow_fastest_tier().await;
         self.start_round();
     }
 
@@ -342,6 +344,7 @@ impl Leader {
 /// The cluster's record with this controller's configuration applied.
 fn configured_cluster(stored: Option<&ClusterRecord>, config: &Config) -> ClusterRecord {
     let mut cluster = stored.cloned().unwrap_or_else(|| ClusterRecord {
+        first_write_tier: None,
         id: ClusterId::random(),
         page_size: config.page_size.unwrap_or_default(),
         policy: config.policy.clone().unwrap_or_default(),

@@ -60,6 +60,7 @@ impl State {
             volumes: volumes.map(|&id| self.volume(id, now)).collect(),
             in_flight: in_flight.collect(),
             links: links.collect(),
+            handling_seconds: self.observations.handling_seconds(intent),
             ceilings: intent.nodes().keys().filter_map(|n| self.observations.ceiling(n)).collect(),
             ..Snapshot::default()
         }

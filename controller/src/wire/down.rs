@@ -5,6 +5,7 @@ use std::sync::Arc;
 use ballast_model::ids::{DriveId, JobId, PageIndex, VolumeId};
 use ballast_model::name::Name;
 use ballast_model::plan::Work;
+use ballast_model::policy::{FirstWrite, Queueing};
 use ballast_model::snapshot::Locality;
 use ballast_proto::node::attach_response::Kind;
 use ballast_proto::node::{self, DirectoryUpdate};
@@ -129,6 +130,12 @@ fn settings(cluster: &ClusterRecord) -> node::ClusterSettings {
         profile_period_seconds: cluster.policy.profile_period_seconds,
         profile_interval_seconds: cluster.policy.profile_interval_seconds,
         revision: cluster.directory_revision,
+        first_come_first_served: cluster.policy.queueing == Queueing::Fcfs,
+        first_write_tier: cluster
+            .first_write_tier
+            .clone()
+            .filter(|_| cluster.policy.first_write == FirstWrite::Fastest)
+            .unwrap_or_default(),
     }
 }
 

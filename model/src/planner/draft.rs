@@ -91,7 +91,7 @@ pub(super) struct Draft<'a> {
 impl<'a> Draft<'a> {
     pub fn new(cluster: Cluster<'a>, left: Limits) -> Self {
         Self {
-            start_ms: cluster.facts.milliseconds(cluster.objective()),
+            start_ms: cluster.facts.response_ms(cluster.objective()),
             idle_seconds: vec![0.0; cluster.drives.len()],
             rearranged: vec![false; cluster.drives.len()],
             cluster,
@@ -177,7 +177,7 @@ impl<'a> Draft<'a> {
                 .filter(|s| pays && s.is_finite()),
             predicted: Prediction {
                 before_ms,
-                after_ms: facts.milliseconds(self.cluster.objective()),
+                after_ms: facts.response_ms(self.cluster.objective()),
             },
             drives: effects.collect(),
             reason: String::new(),

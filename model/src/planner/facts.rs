@@ -263,6 +263,11 @@ impl<'a> Facts<'a> {
         volume.load.iter().map(move |load| speed.demand(&scaled(load, &share)))
     }
 
+    /// The mean response at a value of the objective. No placement changes the agents' own part.
+    pub fn response_ms(&self, objective: f64) -> f64 {
+        self.milliseconds(objective + self.requests * self.snapshot.handling_seconds)
+    }
+
     /// The mean response that a mean number of outstanding requests stands for, by Little's law.
     pub fn milliseconds(&self, outstanding: f64) -> f64 {
         if self.requests > 1e-12 { 1e3 * outstanding / self.requests } else { 0.0 }

@@ -103,7 +103,7 @@ pub fn plan_pages(
 /// The predicted mean host response in milliseconds, with the moves in flight made.
 pub fn predict_ms(snapshot: &Snapshot, policy: &Policy) -> Result<f64, PlanError> {
     let facts = Facts::new(snapshot, policy, Purpose::Hypothetical)?;
-    Ok(facts.milliseconds(Cluster::new(&facts).objective()))
+    Ok(facts.response_ms(Cluster::new(&facts).objective()))
 }
 
 fn why_empty(draft: &Draft, best: Option<&Rejected>) -> String {

@@ -57,6 +57,9 @@ pub struct Snapshot {
     /// What nodes can sustain. A node that is not listed has no limit.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub ceilings: Vec<Ceiling>,
+    /// The mean time that agents add to a request, apart from drives and the network.
+    #[serde(default)]
+    pub handling_seconds: f64,
 }
 
 fn first_version() -> u32 {
@@ -79,6 +82,7 @@ impl Default for Snapshot {
             in_flight: Vec::new(),
             links: Vec::new(),
             ceilings: Vec::new(),
+            handling_seconds: 0.0,
         }
     }
 }

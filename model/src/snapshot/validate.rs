@@ -135,6 +135,7 @@ impl Snapshot {
             )
         })?;
         require(self.interval_seconds > 0, || "intervalSeconds is 0".into())?;
+        within("handlingSeconds", self.handling_seconds, SECONDS)?;
         let cells = (self.drives.len() + self.volumes.len()).saturating_mul(intervals);
         [
             ("drives", self.drives.len(), MAX_DRIVES),

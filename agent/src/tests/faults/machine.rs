@@ -179,6 +179,7 @@ fn directory(pages: u64) -> Directory {
             profile_period_seconds: 86_400,
             profile_interval_seconds: 3_600,
             revision: 1,
+            ..Default::default()
         }),
         ..Default::default()
     };

@@ -152,7 +152,7 @@ fn escape<'a>(draft: &mut Draft<'a>, start: Draft<'a>) {
     let gain = draft.cluster.objective() - other.cluster.objective();
     let is_better = if facts.counts_cost() {
         // While a detour is under way hosts can be worse off than before, which is a cost too.
-        let start_ms = facts.milliseconds(start_objective);
+        let start_ms = facts.response_ms(start_objective);
         let price = |draft: &Draft| -> f64 {
             let steps = draft.steps[first..].iter().map(|step| {
                 let worse = (step.predicted.before_ms / start_ms - 1.0).max(0.0);
