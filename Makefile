@@ -41,3 +41,7 @@ bench-prediction: build
 bench-sim:
 	@scripts/install-packages build
 	cargo bench --locked -p ballast-sim --bench simulator -- $(ARGS)
+.PHONY: bench-live-tiering
+bench-live-tiering: build
+	@scripts/install-packages test
+	cargo bench --locked -p ballast-integration --bench tiering -- $(ARGS)

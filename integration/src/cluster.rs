@@ -54,7 +54,8 @@ impl Cluster {
         Self::of(sandbox, Some(process), &[format!("--etcd {url}").as_str(); 3], nodes)
     }
 
-    fn of(sandbox: Sandbox, etcd: Option<Process>, stores: &[&str], nodes: usize) -> Self {
+    /// A controller for each of `stores`, which are flags, on whatever the sandbox holds.
+    pub fn of(sandbox: Sandbox, etcd: Option<Process>, stores: &[&str], nodes: usize) -> Self {
         let mut cluster =
             Self { daemons: BTreeMap::new(), controllers: String::new(), etcd, sandbox };
         for (index, store) in stores.iter().enumerate() {
@@ -66,7 +67,10 @@ impl Cluster {
         for node in 1..=nodes {
             cluster.add_agent(&format!("n{node}"), &[ROOMY_DRIVE]);
         }
-        cluster.wait_until_online();
+        // With no nodes of its own, a stored cluster would never be all online.
+        if nodes > 0 {
+            cluster.wait_until_online();
+        }
         cluster
     }
 

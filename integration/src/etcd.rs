@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use crate::{Process, Sandbox, eventually};
 
 /// Returns the process and its client URL.
-pub(crate) fn start(sandbox: &Sandbox) -> (Process, String) {
+pub fn start(sandbox: &Sandbox) -> (Process, String) {
     // etcd cannot report a port that it chose.
     let [client, peer] = [sandbox.hold_port(), sandbox.hold_port()]
         .map(|held| held.local_addr().expect("a bound address"));

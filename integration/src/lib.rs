@@ -6,7 +6,7 @@
 
 mod cluster;
 mod disk;
-mod etcd;
+pub mod etcd;
 mod lab;
 mod process;
 mod sandbox;

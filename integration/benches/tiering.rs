@@ -1,0 +1,176 @@
+//! Tiering on live clusters of emulated drives, beside the simulator and the queueing formula.
+//!
+//! Arguments choose the parts whose names contain them. It fails if any figure misses its target.
+
+use std::fmt::Write;
+use std::process::ExitCode;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use ballast_integration::{Cluster, PAGE_BYTES, Requests, SteadyLoad, eventually, number};
+use ballast_model::queueing::hol_response_seconds;
+use ballast_model::units::CHUNK_BYTES;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use serde_json::Value;
+
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(500);
+
+/// A drive's superblock and labels take this much beside its slots.
+const METADATA_PAGES: usize = 2;
+
+fn figure(value: &Value) -> f64 {
+    value.as_f64().unwrap_or_else(|| panic!("{value} is not a number"))
+}
+
+/// One node with the drives `hdd` and `ssd`.
+fn start(hdd_pages: usize, ssd_pages: usize) -> Cluster {
+    let mut cluster = Cluster::with_nodes(0);
+    let drive = |name, pages| {
+        format!("name={name},emulate={name},size={}", (pages + METADATA_PAGES) * PAGE_BYTES)
+    };
+    cluster.add_agent("n1", &[&drive("hdd", hdd_pages), &drive("ssd", ssd_pages)]);
+    cluster.wait_until_online();
+    cluster
+}
+
+fn verdict(met: bool) -> bool {
+    println!("  {}", if met { "met" } else { "MISSED" });
+    met
+}
+
+fn within(target: f64, what: &str, expected_ms: f64, live_ms: f64) -> bool {
+    let error = expected_ms / live_ms - 1.0;
+    print!("  {what:<42}{expected_ms:>8.2} ms, live {live_ms:>6.2} ms, {:>+6.1}%", 100.0 * error);
+    verdict(error.abs() <= target)
+}
+
+/// A minute of Poisson arrivals in Alibaba's format. Four in five go to a hot tenth of the
+/// pages, which changes half-way.
+fn write_trace(cluster: &Cluster, pages: usize) {
+    let (mut random, mut text, mut seconds) = (StdRng::seed_from_u64(1), String::new(), 0.0);
+    while seconds < 60.0 {
+        seconds -= (1.0 - random.random::<f64>()).ln() / 70.0;
+        let hot = usize::from(seconds > 30.0) * pages / 2;
+        let among = if random.random_bool(0.8) { hot..hot + pages / 10 } else { 0..pages };
+        let bytes = [4096, 16_384, 65_536][random.random_range(0..3)];
+        let offset = random.random_range(among) * PAGE_BYTES + random.random_range(0..16) * 65_536;
+        let kind = if random.random_bool(0.7) { 'R' } else { 'W' };
+        writeln!(text, "0,{kind},{offset},{bytes},{}", (seconds * 1e6) as u64).expect("a line");
+    }
+    std::fs::write(cluster.sandbox.path("trace.csv"), text).expect("the trace");
+}
+
+fn simulator_against_replay() -> bool {
+    println!("The simulator against a replay of the same trace (target: within 20%)");
+    let (pages, ssd_pages) = (100, 20);
+    let agrees = |policy| {
+        let cluster = start(2 * pages, ssd_pages);
+        write_trace(&cluster, pages);
+        let simulated = cluster.sandbox.run(&format!(
+            "ballast simulate trace.csv --format alibaba --json --page-size {PAGE_BYTES} \
+             --ssd-size {} --policy {policy}",
+            ssd_pages * PAGE_BYTES
+        ));
+        // The volume is larger than the SSD, so only its pages can go there.
+        cluster.create("v", pages, "n1/hdd");
+        cluster.json(&format!("policy set --mode auto --tiering {policy}"));
+        let live = cluster.json("trace replay trace.csv --format alibaba --volume v");
+        let simulated_ms = figure(&simulated.json()["policies"][policy]["meanMs"]);
+        within(0.2, &format!("{policy}: simulated"), simulated_ms, figure(&live["meanMs"]))
+    };
+    ["none", "adaptive"].map(agrees) == [true; 2]
+}
+
+fn reaction_to_a_new_hot_set() -> bool {
+    println!("From a new hot set to its first page on the SSD, by default policy (target: 10 s)");
+    let cluster = start(256, 8);
+    let volumes = ["first", "second", "third"];
+    for volume in volumes {
+        cluster.create_full(volume, 12, "n1/hdd");
+    }
+    sleep(Duration::from_secs(10));
+    cluster.json("policy set --mode auto");
+    let reacts = |volume| {
+        let on_ssd = || {
+            let shown = cluster.json(&format!("volume show {volume}"));
+            shown["allocation"].to_string().contains("n1/ssd")
+        };
+        assert!(!on_ssd(), "{volume} was promoted before it was hot");
+        let began = Instant::now();
+        let _load = SteadyLoad::start(&cluster, "n1", volume, Requests::small_reads(60.0));
+        eventually("a promotion", || on_ssd().then_some(()).ok_or("no page is on the SSD"));
+        let took = began.elapsed();
+        // The next hot set then has to push this one out.
+        sleep(Duration::from_secs(20));
+        print!("  the {volume:<7} hot set{:>6.1} s", took.as_secs_f64());
+        verdict(took <= Duration::from_secs(10))
+    };
+    volumes.map(reacts) == [true; 3]
+}
+
+fn host_response_during_copies() -> bool {
+    println!("Host response on an HDD that copies fill, against the HOL formula (target: 15%)");
+    let agrees = |per_second: f64| {
+        let cluster = start(1100, 1100);
+        cluster.json("policy set --drive-copy-rate 10GiB --host-latency-limit 10s");
+        cluster.create_full("host", 8, "n1/hdd");
+        // Several moves at once keep a copy waiting whenever the drive is free.
+        let movers = ["a", "b", "c", "d"];
+        for volume in movers {
+            cluster.create(volume, 256, "n1/hdd");
+            let fill = format!(
+                "--rw=write:1020k --bs=4k --iodepth=64 --uri={}",
+                cluster.uri("n1", volume)
+            );
+            cluster
+                .sandbox
+                .run(&format!("fio --name=fill --ioengine=nbd --io_size=1m {fill}"))
+                .success();
+            cluster.wait_for_pages(volume, 256);
+        }
+        let _load = SteadyLoad::start(&cluster, "n1", "host", Requests::small_reads(per_second));
+        let jobs = movers.map(|volume| {
+            number(&cluster.json(&format!("volume move {volume} --to n1/ssd"))["id"])
+        });
+        // The controller's figures are averages over the last few seconds.
+        sleep(Duration::from_secs(8));
+        let (mut sums, mut samples) = ([0.0; 5], 0.0);
+        while jobs.iter().all(|job| cluster.json(&format!("job show {job}"))["state"] == "running")
+        {
+            let hdd = cluster.json("drive show n1/hdd");
+            let requests = figure(&hdd["load"]["readsPerSecond"]);
+            let sample = [
+                requests,
+                requests * figure(&hdd["load"]["meanMs"]),
+                figure(&hdd["hostUtilization"]),
+                figure(&hdd["copyUtilization"]),
+                figure(&hdd["copyBytesPerSecond"]) / f64::from(CHUNK_BYTES),
+            ];
+            sums.iter_mut().zip(sample).for_each(|(sum, value)| *sum += value);
+            samples += 1.0;
+            sleep(SAMPLE_INTERVAL);
+        }
+        assert!(samples >= 10.0, "the copies ended too soon to be measured");
+        let [requests, response_ms, host, copy, chunks] = sums.map(|sum| sum / samples);
+        let formula = hol_response_seconds(host / requests, host, copy / chunks, copy);
+        let what = format!("hosts {:.0}%, copies {:.0}%: formula", 100.0 * host, 100.0 * copy);
+        within(0.15, &what, 1e3 * formula, response_ms / requests)
+    };
+    [30.0, 60.0].map(agrees) == [true; 2]
+}
+
+fn main() -> ExitCode {
+    let parts = [
+        ("replay", simulator_against_replay as fn() -> bool),
+        ("reaction", reaction_to_a_new_hot_set),
+        ("copies", host_response_during_copies),
+    ];
+    let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with("--")).collect();
+    let chosen = parts.iter().filter(|(name, _)| words.iter().all(|word| name.contains(word)));
+    let met: Vec<bool> = chosen.map(|(_, run)| run()).collect();
+    if met.is_empty() {
+        eprintln!("error: the parts are replay, reaction and copies");
+    }
+    if !met.is_empty() && !met.contains(&false) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

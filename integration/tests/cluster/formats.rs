@@ -1,0 +1,129 @@
+//! Clusters that earlier versions stored must open whole.
+//!
+//! A sample in `samples/` holds everything that a small cluster keeps: drives, agents' data
+//! directories, and the controller's embedded store or the keys that it has in etcd. A sample is
+//! never changed. When a format changes, add its number to `FORMATS` and run these tests once
+//! with `BALLAST_SAVE_SAMPLE` set to that number.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use ballast_integration::{Cluster, PAGE_BYTES, Sandbox, etcd};
+use etcd_client::{Client, GetOptions};
+use serde_json::json;
+
+const FORMATS: [u32; 1] = [1];
+const DRIVE: &str = "name=d,size=12MiB";
+const KEYS: &str = "etcd-keys.json";
+
+/// Mostly zeros, so that a sample packs small. Page 2 is never written.
+fn contents(volume: &str) -> Vec<u8> {
+    let mut bytes = vec![0; 4 * PAGE_BYTES];
+    for page in [0, 1, 3] {
+        let text = format!("page {page} of {volume}");
+        bytes[page * PAGE_BYTES + 4090..][..text.len()].copy_from_slice(text.as_bytes());
+    }
+    bytes
+}
+
+fn with_etcd<T>(url: &str, work: impl AsyncFnOnce(Client) -> T) -> T {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    runtime.block_on(async { work(Client::connect([url], None).await.unwrap()).await })
+}
+
+/// Starts two nodes on whatever the sandbox holds. Returns etcd's URL too.
+fn start(sandbox: Sandbox, on_etcd: bool) -> (Cluster, Option<String>) {
+    let (process, url) = on_etcd.then(|| etcd::start(&sandbox)).unzip();
+    if let (Some(url), Ok(text)) = (&url, fs::read_to_string(sandbox.path(KEYS))) {
+        with_etcd(url, async |mut etcd| {
+            for (key, value) in serde_json::from_str::<BTreeMap<String, String>>(&text).unwrap() {
+                etcd.put(key, value, None).await.unwrap();
+            }
+        });
+    }
+    let store = url.as_ref().map_or("--data-dir c1".into(), |url| format!("--etcd {url}"));
+    let mut cluster = Cluster::of(sandbox, process, &[&store], 0);
+    for node in ["n1", "n2"] {
+        cluster.add_agent(node, &[DRIVE]);
+    }
+    cluster.wait_until_online();
+    (cluster, url)
+}
+
+fn save(archive: &str, on_etcd: bool) {
+    assert!(!fs::exists(archive).unwrap(), "{archive} exists, and a sample is never changed");
+    let (mut cluster, url) = start(Sandbox::default(), on_etcd);
+    // The drives' probes leave random bytes in free slots, and a new page zeroes its slot.
+    cluster.create("wipe", 20, "n1/d,n2/d");
+    let disk = cluster.open("n1", "wipe");
+    (0..20).for_each(|page| disk.write(page * PAGE_BYTES, &[0]).unwrap());
+    cluster.wait_for_pages("wipe", 20);
+    cluster.json("volume delete wipe");
+    cluster.wait_for_slots(&[]);
+    for (volume, home) in [("striped", "n1/d,n2/d"), ("moved", "n1/d")] {
+        cluster.create(volume, 4, home);
+        let disk = cluster.open("n1", volume);
+        for (page, bytes) in contents(volume).chunks(PAGE_BYTES).enumerate() {
+            if page != 2 {
+                disk.write(page * PAGE_BYTES, bytes).unwrap();
+            }
+        }
+        disk.flush().unwrap();
+        cluster.wait_for_pages(volume, 3);
+    }
+    cluster.move_volume("moved", "n2/d");
+    cluster.json("volume pin moved");
+    cluster.json("policy set --drive-copy-rate 7MiB");
+    cluster.stop("c1");
+    cluster.stop("n1");
+    // One store is as a crash leaves it.
+    cluster.kill("n2");
+    if let Some(url) = url {
+        let all = Some(GetOptions::new().with_prefix());
+        let keys = with_etcd(&url, async |mut etcd| etcd.get("/ballast/", all).await.unwrap());
+        let pairs =
+            keys.kvs().iter().map(|pair| (pair.key_str().unwrap(), pair.value_str().unwrap()));
+        let text = serde_json::to_string_pretty(&BTreeMap::from_iter(pairs)).unwrap();
+        fs::write(cluster.sandbox.path(KEYS), text).unwrap();
+    }
+    let store = if on_etcd { KEYS } else { "c1" };
+    let mut words =
+        vec!["tar", "--create", "--sparse", "--gzip", "--numeric-owner", "--file", archive];
+    words.extend([store, "n1", "n2", "n1-0.img", "n2-0.img"]);
+    cluster.sandbox.run_words(&words).success();
+}
+
+fn opens_whole(format: u32, store: &str) {
+    let archive = format!("{}/samples/format-{format}-{store}.tar.gz", env!("CARGO_MANIFEST_DIR"));
+    if std::env::var("BALLAST_SAVE_SAMPLE") == Ok(format.to_string()) {
+        save(&archive, store == "etcd");
+    }
+    let sandbox = Sandbox::default();
+    sandbox.run_words(&["tar", "--extract", "--no-same-owner", "--file", &archive]).success();
+    let (cluster, _) = start(sandbox, store == "etcd");
+
+    for (volume, home) in [("striped", "n1/d,n2/d"), ("moved", "n2/d")] {
+        cluster.assert_home(volume, home);
+        cluster.open("n1", volume).assert_holds(&contents(volume));
+    }
+    cluster.wait_for_slots(&[("n1/d", 1), ("n2/d", 5)]);
+    cluster.json("check");
+    assert_eq!(cluster.json("volume show moved")["pinned"], true);
+    assert_eq!(cluster.json("policy show")["driveCopyBytesPerSecond"], 7 << 20);
+    let job = cluster.json("job show 1");
+    assert_eq!((&job["state"], &job["volumes"]), (&json!("done"), &json!(["moved"])));
+    assert_eq!(cluster.json("plan show 1")["state"], "done");
+
+    cluster.move_volume("moved", "n1/d");
+    cluster.open("n2", "moved").assert_holds(&contents("moved"));
+}
+
+#[test]
+fn every_stored_sample_with_an_embedded_store_opens_whole() {
+    FORMATS.into_iter().for_each(|format| opens_whole(format, "embedded"));
+}
+
+#[test]
+fn every_stored_sample_on_etcd_opens_whole() {
+    FORMATS.into_iter().for_each(|format| opens_whole(format, "etcd"));
+}
