@@ -148,6 +148,11 @@ impl Cluster {
         self.daemons[name].process.as_ref().expect("a running daemon")
     }
 
+    /// Waits for a daemon to end by itself.
+    pub fn exit_of(&mut self, name: &str) -> Output {
+        self.take_process(name).finish()
+    }
+
     fn take_process(&mut self, name: &str) -> Process {
         let process = self.daemons.get_mut(name).and_then(|daemon| daemon.process.take());
         process.unwrap_or_else(|| panic!("{name} is not running"))

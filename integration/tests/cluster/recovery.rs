@@ -153,4 +153,6 @@ fn a_dead_node_is_retired_and_what_survived_it_stays_in_use() {
 
     cluster.start("n2");
     wait_for_problem(&cluster, "node n2 has been retired");
+    let exit = cluster.exit_of("n2");
+    assert!(!exit.status.success() && exit.stderr.contains("has been retired"), "{exit:?}");
 }
