@@ -5,6 +5,9 @@
 //! never changed. When a format changes, add its number to `FORMATS` and run these tests once
 //! with `BALLAST_SAVE_SAMPLE` set to that number.
 
+// Clippy knows only `#[test]` functions as tests, and not those that they call.
+#![allow(clippy::unwrap_used)]
+
 use std::collections::BTreeMap;
 use std::fs;
 
