@@ -77,7 +77,10 @@ fn simulator_against_replay() -> bool {
         cluster.json(&format!("policy set --mode auto --tiering {policy}"));
         let live = cluster.json("trace replay trace.csv --format alibaba --volume v");
         let simulated_ms = figure(&simulated.json()["policies"][policy]["meanMs"]);
-        within(0.2, &format!("{policy}: simulated"), simulated_ms, figure(&live["meanMs"]))
+        // The replay's own lateness in sending is no part of the cluster's response.
+        let lag_ms = figure(&live["meanLagMs"]);
+        let what = format!("{policy}, sent {lag_ms:.2} ms late: simulated");
+        within(0.2, &what, simulated_ms, figure(&live["meanMs"]) - lag_ms)
     };
     ["none", "adaptive"].map(agrees) == [true; 2]
 }

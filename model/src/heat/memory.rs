@@ -34,6 +34,8 @@ const CHANCE_REQUESTS: f32 = 8.0;
 /// A page has fallen silent when it has missed this many of its usual visits. Chance does that
 /// about once in e¹² visits.
 const MISSED_VISITS: f32 = 12.0;
+/// A page is in steady use when it is seen in this share of recent seconds.
+const STEADY_SHARE: f32 = 0.5;
 /// What a silent page keeps of its two quicker rates. The day's rate stays.
 const SILENT_SHARE: f32 = 0.1;
 /// In a surge, sightings come this many times as often as they used to.
@@ -205,7 +207,7 @@ impl Memory {
                     elapsed: elapsed as f32,
                     kept: seconds.map(|seconds| (-elapsed / seconds).exp() as f32),
                     recent_over_earlier: built[0] / (built[1] - built[0]).max(f32::EPSILON),
-                    fading_per_second: seconds[1].recip() as f32,
+                    fading_per_second: seconds.map(|seconds| seconds.recip() as f32),
                     per_second: built.map(f32::recip),
                 })
             }
@@ -243,8 +245,8 @@ pub(super) struct Blend {
     kept: [f32; 3],
     /// The time that the quickest tally covers, over the time that only the next one does.
     recent_over_earlier: f32,
-    /// How fast the middle tally fades.
-    fading_per_second: f32,
+    /// How fast each tally fades.
+    fading_per_second: [f32; 3],
     /// What turns each faded tally into a rate.
     per_second: [f32; 3],
 }
@@ -266,8 +268,14 @@ impl Blend {
         // second: p for a quiet page, and 4 for one that never misses a second.
         let silent_seconds = self.elapsed - page.seen_seconds;
         // The share is taken as it was when the silence began, or a long one would excuse itself.
-        let faded = (silent_seconds * self.fading_per_second).min(MAX_EXPONENT as f32).exp();
-        let share = (sightings[1] * faded * self.per_second[1]).min(1.0);
+        let share = |at: usize| {
+            let faded =
+                (silent_seconds * self.fading_per_second[at]).min(MAX_EXPONENT as f32).exp();
+            (sightings[at] * faded * self.per_second[at]).min(1.0)
+        };
+        // A page that was in steady use just before is missed sooner than its longer past suggests.
+        let share =
+            Some(share(0)).filter(|&recent| recent >= STEADY_SHARE).unwrap_or(0.0).max(share(1));
         if share * silent_seconds > MISSED_VISITS * (1.0 - share / 2.0).powi(2) {
             weights[..2].iter_mut().for_each(|weight| *weight *= SILENT_SHARE);
         }

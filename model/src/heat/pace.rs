@@ -22,7 +22,7 @@ impl Pace {
     pub const TICK: Duration = Duration::from_secs(1);
     /// The least time between rounds, so that a trickle of moves makes few plans. With the few
     /// reports that show a surge, a new hot set still starts to move within ten seconds.
-    const REST: Duration = Duration::from_secs(2);
+    const REST: Duration = Duration::from_secs(1);
 
     /// Whether to plan pages now. `is_copying` says whether any page step is unfinished, and
     /// `has_idle_volume` whether any volume is free to take one.

@@ -182,10 +182,23 @@ impl<'a> Facts<'a> {
 
     /// Takes each volume's present load to be at least its heat. Forecasts leave bursts out,
     /// which suits homes, but pages move quickly enough to serve one.
+    ///
+    /// Under `adaptive`, heat also shares the cluster's load out among the volumes. By their
+    /// forecasts, one that has fallen silent would keep the fast tier from one that has become hot.
     pub fn follow_heat(&mut self) {
+        let total = |of: &dyn Fn(&VolumeFacts) -> Load| -> f64 {
+            self.volumes.iter().map(|volume| of(volume).requests()).sum()
+        };
+        let scale =
+            (total(&|volume| volume.load[self.now]) / total(&|volume| volume.heat)).max(1.0);
         for volume in &mut self.volumes {
             let forecast = volume.load[self.now];
-            if volume.heat.requests() > forecast.requests() {
+            if self.policy.tiering == Tiering::Adaptive && volume.heat.requests() > 0.0 {
+                let load = volume.heat * scale;
+                self.requests += (load.requests() - volume.mean.requests()) * volume.hidden;
+                volume.load.to_mut().fill(load);
+                volume.mean = load;
+            } else if volume.heat.requests() > forecast.requests() {
                 volume.load.to_mut()[self.now] = volume.heat;
                 let added = (volume.heat + forecast * -1.0) * (self.intervals as f64).recip();
                 volume.mean += added;

@@ -91,7 +91,7 @@ fn steady_load_causes_no_moves_after_settling() {
 }
 
 #[test]
-fn under_load_that_jitters_by_a_fifth_homes_settle_and_no_demoted_page_returns() {
+fn under_load_that_jitters_by_a_fifth_nothing_moves_after_settling() {
     let (mut late_homes, mut late_pages, mut returns, mut excesses) = (0, 0, 0, Vec::new());
     for seed in 0..cases(10) {
         let (steps, excess) = settle(seed, 0.2, 60);
@@ -120,7 +120,7 @@ fn under_load_that_jitters_by_a_fifth_homes_settle_and_no_demoted_page_returns()
     let mean = excesses.iter().sum::<f64>() / excesses.len() as f64;
     println!("late: {late_homes} homes, {late_pages} pages, {returns} returns");
     println!("over the best: mean {mean:.3}, worst {worst:.3}");
-    assert!(late_homes == 0 && returns == 0 && worst < 1.15);
+    assert!(late_homes == 0 && late_pages == 0 && worst < 1.15);
 }
 
 #[test]

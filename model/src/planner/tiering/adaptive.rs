@@ -20,9 +20,9 @@ use crate::snapshot::Page;
 
 /// The copying in one round.
 pub(super) const ROUND_SECONDS: f64 = 4.0;
-/// A page displaces another only if it is worth this many times as much. Loads that jitter by
-/// 20% can differ by half, so two pages never trade places back and forth.
-const DISPLACEMENT_RATIO: f32 = 2.0;
+/// A page displaces another only if it is worth this many times as much. Readings that jitter
+/// by 20% can flatter one page over another by half, once when they are placed and once later.
+const DISPLACEMENT_RATIO: f32 = 1.5 * 1.5;
 /// A page that is wholly doubted keeps this much of a claim, so that a plan can say why it stays.
 const LEAST_TRUST: f32 = 1e-3;
 /// A saturated drive reports requests that arrived long ago, and those in its queue gain nothing
