@@ -1,0 +1,1 @@
+//! Ballast's read-only web page.

@@ -1,0 +1,1 @@
+//! Ballast's custom resources and their reconcilers.

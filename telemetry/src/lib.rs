@@ -1,0 +1,1 @@
+//! Ballast's trace export, metrics and health endpoints.
