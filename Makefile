@@ -45,3 +45,11 @@ bench-sim:
 bench-live-tiering: build
 	@scripts/install-packages test
 	cargo bench --locked -p ballast-integration --bench tiering -- $(ARGS)
+
+# The tests whose peers take long to build or to start. They need root.
+.PHONY: test-full
+test-full:
+	@scripts/install-packages build test full
+	cargo build --workspace --locked
+	PATH=$$PATH:/usr/sbin:/sbin \
+		cargo test --workspace --locked --test cluster -- --ignored full_suite $(ARGS)

@@ -31,6 +31,8 @@ pub struct Config {
     pub nbd_listen: Vec<nbd::Address>,
     /// The node's drives. An agent without any only serves other nodes' volumes.
     pub drives: Vec<DriveSpec>,
+    /// The directories from which the API may add drives. Without any, it may add none.
+    pub drive_dirs: Vec<PathBuf>,
     /// How long a request waits for a node that does not answer before it fails.
     pub unreachable_timeout: Duration,
     /// What requests cost this node. With it, planners keep the node under its ceiling.
@@ -53,6 +55,7 @@ impl Config {
             controllers: Vec::new(),
             nbd_listen: Vec::new(),
             drives: Vec::new(),
+            drive_dirs: Vec::new(),
             unreachable_timeout: Duration::from_secs(30),
             capacity: None,
             tls: None,

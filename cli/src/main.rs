@@ -4,8 +4,11 @@ mod address;
 mod capacity;
 mod client;
 mod command;
+mod csi;
 mod daemon;
+mod dashboard;
 mod demo;
+mod kubernetes;
 mod logging;
 mod new_file;
 mod output;
@@ -16,6 +19,7 @@ mod simulate;
 mod snapshot_file;
 mod text_file;
 mod tls;
+mod top;
 mod trace_files;
 mod view;
 
@@ -80,10 +84,20 @@ enum Command {
     Controller(daemon::controller::Settings),
     /// Run an agent, which serves volumes over NBD from this node's drives
     Agent(daemon::agent::Settings),
+    /// Run a part of the CSI driver
+    #[command(subcommand)]
+    Csi(csi::Command),
+    /// Print the custom resources, and keep a pod's certificates
+    #[command(subcommand)]
+    Kubernetes(kubernetes::Command),
     /// Make a starter CA, and certificates for daemons, operators and clients
     Certs(certs::Options),
     /// Show the nodes, drives and volumes
     Status,
+    /// Follow the cluster's load, jobs and plans in the terminal
+    Top(top::Options),
+    /// Serve the cluster's dashboard on this machine
+    Dashboard(dashboard::Options),
     /// Create, change and move volumes
     #[command(subcommand)]
     Volume(volume::Command),
@@ -147,6 +161,10 @@ async fn run(Cli { command, global }: Cli) -> Result<()> {
         Command::Agent(settings) => {
             daemon::agent::run(settings, global.controllers()?, global.tls).await
         }
+        Command::Csi(command) => command.run(global.controllers()?, global.tls).await,
+        Command::Kubernetes(command) => command.run().await,
+        Command::Top(options) => options.run(&global.client()?, format).await,
+        Command::Dashboard(options) => options.run(global.client()?, format).await,
         Command::Certs(options) => options.run(format),
         Command::Status => format.print(&global.client()?.status().await?),
         Command::Volume(command) => command.run(&global.client()?, format).await,

@@ -7,7 +7,9 @@
 mod cluster;
 mod disk;
 pub mod etcd;
+pub mod kubernetes;
 mod lab;
+mod peers;
 mod process;
 mod sandbox;
 mod steady;
@@ -17,6 +19,7 @@ mod workload;
 pub use cluster::{Cluster, PAGE_BYTES, number};
 pub use disk::{Disk, assert_same, noise};
 pub use lab::{HOSTS, Lab};
+pub use peers::{go_tool, in_checkout};
 pub use process::{Output, Process};
 pub use sandbox::Sandbox;
 pub use steady::{Answered, Requests, SteadyLoad};

@@ -42,7 +42,10 @@ impl Process {
         command.args(["--pdeathsig", "KILL", "--"]).args(words).current_dir(dir);
         // The developer's own settings must not point a test at a real cluster.
         for (name, _) in std::env::vars_os() {
-            if ["BALLAST_", "ETCD_"].iter().any(|start| name.to_string_lossy().starts_with(start)) {
+            if ["BALLAST_", "ETCD_", "KUBE", "OTEL_"]
+                .iter()
+                .any(|start| name.to_string_lossy().starts_with(start))
+            {
                 command.env_remove(name);
             }
         }

@@ -1,1 +1,3 @@
 //! Ballast's custom resources and their reconcilers.
+
+pub mod certificates;

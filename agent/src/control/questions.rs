@@ -34,7 +34,7 @@ impl Questions {
         }
     }
 
-    pub fn begin(&self, wire::Question { id, kind }: wire::Question) {
+    pub fn begin(&self, wire::Question { id, kind, .. }: wire::Question) {
         let (volumes, uplink) = (Arc::clone(&self.volumes), self.uplink.clone());
         let permit = Arc::clone(&self.room).try_acquire_owned();
         let work = async move {
@@ -73,6 +73,9 @@ async fn answer(
         question::Kind::CheckLabels(request) => {
             let only = super::commands::optional(&request.volume_id)?;
             answer.check = Some(check::labels(volumes.node(), only).await);
+        }
+        question::Kind::AddDrive(_) | question::Kind::CloseDrive(_) => {
+            return Err("it does not know the request; upgrade it".into());
         }
         question::Kind::Rebuild(request) => {
             let keep = request.keep.into_iter().map(|slot| (slot.drive, slot.slot)).collect();

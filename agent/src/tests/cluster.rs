@@ -247,7 +247,12 @@ impl Cluster {
     /// Gives a task to the volume's owner.
     pub fn assign(&self, volume: VolumeId, work: task::Work) -> u64 {
         let job_id = self.jobs.fetch_add(1, Ordering::Relaxed);
-        let task = wire::Task { job_id, volume_id: volume.to_string(), work: Some(work) };
+        let task = wire::Task {
+            job_id,
+            volume_id: volume.to_string(),
+            work: Some(work),
+            ..Default::default()
+        };
         self.script().tasks.entry(name(self.owner(volume).unwrap())).or_default().push(task);
         job_id
     }

@@ -150,6 +150,7 @@ impl Client {
             locality: v1::Locality::from(volume.locality).into(),
             allowed_tiers: texts(&volume.tiers),
             allowed_identities: texts(&volume.allowed),
+            ..Default::default()
         };
         present(call!(self, Volumes.create_volume(request)).volume)
     }

@@ -62,6 +62,10 @@ pub struct Settings {
     #[serde(deserialize_with = "many")]
     drive: Option<Vec<DriveSpec>>,
 
+    /// A directory whose devices and files `ballast drive add` may take. Can repeat [default: none]
+    #[arg(long, env = "BALLAST_DRIVE_DIR", value_name = "DIR", value_delimiter = ',')]
+    drive_dir: Option<Vec<PathBuf>>,
+
     /// How long a request waits for an unreachable node before it fails [default: 30s]
     #[arg(long, env = "BALLAST_UNREACHABLE_TIMEOUT", value_name = "TIME")]
     #[serde(deserialize_with = "one")]
@@ -102,6 +106,7 @@ impl Settings {
             advertise: self.advertise.or(file.advertise),
             nbd_listen: self.nbd_listen.or(file.nbd_listen),
             drive: self.drive.or(file.drive),
+            drive_dir: self.drive_dir.or(file.drive_dir),
             unreachable_timeout: self.unreachable_timeout.or(file.unreachable_timeout),
             capacity: self.capacity.or(file.capacity),
             tls_dir: tls.tls_dir.or(file.tls_dir),
@@ -138,6 +143,7 @@ impl Settings {
         config.tls = tls;
         config.nbd_listen = nbd_listen;
         config.drives = self.drive.unwrap_or_default();
+        config.drive_dirs = self.drive_dir.unwrap_or_default();
         config.capacity = self.capacity.as_deref().map(model_file::load).transpose()?;
         if let Some(Period(timeout)) = self.unreachable_timeout {
             config.unreachable_timeout = timeout;

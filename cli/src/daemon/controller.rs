@@ -11,12 +11,12 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::config_file::{self, many, one};
-use super::{begin, check_exposure, checked_data_dir, required};
+use super::{begin, check_exposure, checked_data_dir, reconcilers, required};
 use crate::address::{ListenAddress, ServerAddress};
 use crate::logging::LogFormat;
 use crate::output::print_line;
-use crate::tls;
 use crate::view::policy::Mode;
+use crate::{dashboard, tls};
 
 const DEFAULT_ETCD_PREFIX: &str = "/ballast";
 
@@ -60,6 +60,16 @@ pub struct Settings {
     #[arg(long, env = "BALLAST_PAGE_SIZE", value_name = "SIZE")]
     #[serde(deserialize_with = "one")]
     page_size: Option<PageSize>,
+
+    /// Where to serve the dashboard. With TLS, a browser needs a viewer's or operator's certificate
+    #[arg(long, env = "BALLAST_DASHBOARD_LISTEN", value_name = "HOST:PORT")]
+    #[serde(deserialize_with = "one")]
+    dashboard_listen: Option<ListenAddress>,
+
+    /// Reconcile Ballast's custom resources, in the cluster of this pod or of KUBECONFIG
+    #[arg(long, env = "BALLAST_KUBERNETES", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    kubernetes: Option<bool>,
 
     /// A directory with the tls.crt, tls.key and ca.crt for etcd, which is then reached with TLS
     #[arg(long, env = "BALLAST_ETCD_TLS_DIR", value_name = "DIR")]
@@ -108,6 +118,8 @@ impl Settings {
             etcd_prefix: self.etcd_prefix.or(file.etcd_prefix),
             mode: self.mode.or(file.mode),
             page_size: self.page_size.or(file.page_size),
+            dashboard_listen: self.dashboard_listen.or(file.dashboard_listen),
+            kubernetes: self.kubernetes.or(file.kubernetes),
             etcd_tls_dir: self.etcd_tls_dir.or(file.etcd_tls_dir),
             etcd_tls_cert: self.etcd_tls_cert.or(file.etcd_tls_cert),
             etcd_tls_key: self.etcd_tls_key.or(file.etcd_tls_key),
@@ -127,6 +139,9 @@ impl Settings {
         let tls = tls::Flags { tls_dir, tls_cert, tls_key, tls_ca }.load()?;
         let may_expose = tls.is_some() || self.insecure == Some(true);
         check_exposure("listen", listen, may_expose)?;
+        if let Some(ListenAddress(address)) = self.dashboard_listen {
+            check_exposure("dashboard-listen", address, may_expose)?;
+        }
         let Self { etcd_tls_dir, etcd_tls_cert, etcd_tls_key, etcd_tls_ca, .. } = self;
         let etcd_files =
             tls::files("etcd-tls", etcd_tls_dir, [etcd_tls_cert, etcd_tls_key, etcd_tls_ca])?;
@@ -175,11 +190,22 @@ pub async fn run(flags: Settings, tls: tls::Flags) -> Result<()> {
     let file = config_file::load(flags.config.as_deref())?;
     let settings = flags.or(tls, file);
     let stop = begin(settings.log_format)?;
+    let dashboard_listen = settings.dashboard_listen.as_ref().map(|listen| listen.0);
+    let reconciles = settings.kubernetes == Some(true);
     let config = settings.checked()?;
+    let tls = config.tls.clone();
     let Some(started) = stop.run_until_cancelled(Controller::start(config)).await else {
         return Ok(());
     };
     let controller = started.context("cannot start the controller")?;
-    print_line(json!({ "listen": controller.address() }))?;
+    let mut line = json!({ "listen": controller.address() });
+    if let Some(listen) = dashboard_listen {
+        line["dashboardListen"] =
+            json!(dashboard::start_in(&controller, listen, tls, &stop).await?);
+    }
+    if reconciles {
+        reconcilers::start_in(&controller, &stop).await?;
+    }
+    print_line(line)?;
     controller.run(stop).await.context("the controller stopped")
 }

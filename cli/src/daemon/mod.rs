@@ -7,6 +7,7 @@
 pub mod agent;
 pub mod config_file;
 pub mod controller;
+mod reconcilers;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -21,7 +22,7 @@ use crate::logging::{self, LogFormat};
 use crate::signals;
 
 /// Starts logging and returns the token that asks the daemon to stop.
-fn begin(log_format: Option<LogFormat>) -> Result<CancellationToken> {
+pub fn begin(log_format: Option<LogFormat>) -> Result<CancellationToken> {
     logging::start(log_format.unwrap_or_default(), LevelFilter::INFO)?;
     // The usual 1,024 descriptors would run out before the listeners' own limits are reached.
     let maximum = getrlimit(Resource::Nofile).maximum;
@@ -47,7 +48,7 @@ fn checked_data_dir(path: PathBuf) -> Result<PathBuf> {
 }
 
 /// Refuses an address that other machines can reach, unless there is TLS or `--insecure`.
-fn check_exposure(flag: &str, address: SocketAddr, may_expose: bool) -> Result<()> {
+pub fn check_exposure(flag: &str, address: SocketAddr, may_expose: bool) -> Result<()> {
     ensure!(
         may_expose || address.ip().to_canonical().is_loopback(),
         "--{flag} {address} is beyond loopback and has no TLS: anyone who reaches it could read, \

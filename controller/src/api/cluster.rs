@@ -13,6 +13,13 @@ use crate::observation::Presence;
 
 #[tonic::async_trait]
 impl ClusterService for Api {
+    async fn get_load_history(
+        &self,
+        _: Request<v1::GetLoadHistoryRequest>,
+    ) -> Answer<v1::GetLoadHistoryResponse> {
+        Err(tonic::Status::unimplemented("not built yet"))
+    }
+
     async fn get_status(
         &self,
         request: Request<v1::GetStatusRequest>,

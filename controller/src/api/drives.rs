@@ -15,6 +15,17 @@ use crate::observation::DriveObservation;
 
 #[tonic::async_trait]
 impl DriveService for Api {
+    async fn add_drive(&self, _: Request<v1::AddDriveRequest>) -> Answer<v1::AddDriveResponse> {
+        Err(tonic::Status::unimplemented("not built yet"))
+    }
+
+    async fn remove_drive(
+        &self,
+        _: Request<v1::RemoveDriveRequest>,
+    ) -> Answer<v1::RemoveDriveResponse> {
+        Err(tonic::Status::unimplemented("not built yet"))
+    }
+
     async fn list_drives(
         &self,
         request: Request<v1::ListDrivesRequest>,

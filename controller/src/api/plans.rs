@@ -97,6 +97,7 @@ fn show_briefly(id: PlanId, record: &PlanRecord) -> v1::Plan {
         create_time: Some(record.created.into()),
         end_time: record.ended.map(Into::into),
         summary: record.plan.summary.clone(),
+        ..Default::default()
     }
 }
 

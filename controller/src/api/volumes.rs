@@ -19,6 +19,27 @@ const MAX_ALLOWED_TIERS: usize = 32;
 
 #[tonic::async_trait]
 impl VolumeService for Api {
+    async fn attach_volume(
+        &self,
+        _: Request<v1::AttachVolumeRequest>,
+    ) -> Answer<v1::AttachVolumeResponse> {
+        Err(tonic::Status::unimplemented("not built yet"))
+    }
+
+    async fn detach_volume(
+        &self,
+        _: Request<v1::DetachVolumeRequest>,
+    ) -> Answer<v1::DetachVolumeResponse> {
+        Err(tonic::Status::unimplemented("not built yet"))
+    }
+
+    async fn get_volume_heat(
+        &self,
+        _: Request<v1::GetVolumeHeatRequest>,
+    ) -> Answer<v1::GetVolumeHeatResponse> {
+        Err(tonic::Status::unimplemented("not built yet"))
+    }
+
     async fn create_volume(
         &self,
         request: Request<v1::CreateVolumeRequest>,
@@ -212,6 +233,7 @@ fn show(state: &State, id: VolumeId) -> v1::Volume {
         load: served.map(|served| show_load(served.traffic.per_second())),
         create_time: Some(record.created.into()),
         job_ids: intent.active_jobs_of(id).map(|(job, _)| job.0).collect(),
+        ..Default::default()
     }
 }
 

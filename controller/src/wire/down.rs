@@ -180,6 +180,7 @@ fn volume_entry(id: VolumeId, record: &VolumeRecord) -> node::VolumeEntry {
         node_local: record.spec.locality == Locality::Node,
         allowed_tiers: record.spec.allowed_tiers.iter().map(ToString::to_string).collect(),
         allowed_identities: record.allowed_identities.iter().map(ToString::to_string).collect(),
+        ..Default::default()
     }
 }
 
@@ -215,5 +216,5 @@ fn task(intent: &Intent, id: JobId, volume: VolumeId) -> node::Task {
             node::task::Work::Vacate(node::Vacate { drive_id: drive_id(drive) })
         }
     });
-    node::Task { job_id: id.0, volume_id: volume.to_string(), work }
+    node::Task { job_id: id.0, volume_id: volume.to_string(), work, ..Default::default() }
 }

@@ -1,0 +1,1 @@
+//! Drives that the API adds and removes.

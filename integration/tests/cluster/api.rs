@@ -1,0 +1,1 @@
+//! The public API, as outside clients use it.

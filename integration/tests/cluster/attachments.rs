@@ -1,0 +1,1 @@
+//! Volumes that one node has at a time.

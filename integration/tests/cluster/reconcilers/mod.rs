@@ -1,0 +1,1 @@
+//! The custom resources, on a real API server.
