@@ -129,8 +129,11 @@ impl Agents {
         stream.last_question += 1;
         stream.askers.retain(|_, asker| !asker.is_closed());
         stream.askers.insert(stream.last_question, reply);
-        stream
-            .send(Outbound::Question(Question { id: stream.last_question, kind: Some(question) }));
+        stream.send(Outbound::Question(Question {
+            id: stream.last_question,
+            kind: Some(question),
+            ..Default::default()
+        }));
     }
 
     pub fn take_answer(&mut self, id: StreamId, given: Answer) {
