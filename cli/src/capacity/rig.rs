@@ -207,6 +207,9 @@ async fn create_volumes(
             locality: Locality::Node,
             tiers: Vec::new(),
             allowed: Vec::new(),
+            stripes: None,
+            near: None,
+            pinned: false,
         };
         client.create_volume(&volume).await?;
     }

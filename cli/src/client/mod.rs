@@ -2,6 +2,7 @@
 
 mod failover;
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -14,6 +15,10 @@ use ballast_proto::v1::job_service_client::JobServiceClient as Jobs;
 use ballast_proto::v1::plan_service_client::PlanServiceClient as Plans;
 use ballast_proto::v1::volume_service_client::VolumeServiceClient as Volumes;
 use ballast_tls::{Credentials, Identity};
+use tonic::codegen::http::HeaderMap;
+use tonic::metadata::MetadataMap;
+use tonic::transport::Channel;
+use tonic::{Extensions, Request};
 
 use self::failover::Controllers;
 use crate::address::ServerAddress;
@@ -28,6 +33,8 @@ use crate::view::volume::{Locality, Volume};
 const MAX_PAGE_SIZE: usize = 1000;
 /// A status of a large cluster passes gRPC's default of 4 MiB.
 const MAX_RESPONSE_BYTES: usize = 64 << 20;
+/// Later calls start traces of their own, so that an hour of polling does not swell a plan's.
+const MAX_TRACED_CALLS: u32 = 32;
 
 /// Makes one call, at whichever controller answers.
 macro_rules! call {
@@ -35,7 +42,7 @@ macro_rules! call {
         let request = $request;
         let rpc = async |channel| {
             let mut service = $service::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES);
-            service.$method(Clone::clone(&request)).await
+            service.$method($client.traced(Clone::clone(&request))).await
         };
         $client.controllers.call(rpc).await?
     }};
@@ -65,6 +72,46 @@ pub struct NewVolume {
     /// Who may open it over NBD with TLS. Can repeat [default: nobody]
     #[arg(long = "allow", value_name = "ROLE/NAME", value_delimiter = ',')]
     pub allowed: Vec<Identity>,
+    /// Let the controller stripe it over N drives of one tier
+    #[arg(long, value_name = "N", conflicts_with = "drives")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    pub stripes: Option<u32>,
+    /// Let the controller choose among this node's drives, if they have room
+    #[arg(long, value_name = "NODE", conflicts_with = "drives")]
+    pub near: Option<Name>,
+    /// Keep the planner from moving it or its pages
+    #[arg(long)]
+    pub pinned: bool,
+}
+
+/// A drive to add to a running agent.
+#[derive(Debug, Clone, clap::Args)]
+pub struct NewDrive {
+    /// The node, and a name for the drive
+    #[arg(value_name = "NODE/DRIVE")]
+    pub name: DriveName,
+    /// The device or file on that node, under one of its agent's --drive-dir
+    #[arg(long)]
+    path: String,
+    /// What may be formatted. With `overwrite`, whatever the path holds is lost
+    #[arg(long, default_value = "never")]
+    format: Formatting,
+    /// The size of a file that is to be created
+    #[arg(long, allow_hyphen_values = true)]
+    size: Option<Bytes>,
+    /// Its class of drives [default: the agent chooses]
+    #[arg(long)]
+    tier: Option<Name>,
+    /// Slow a file to the speed of such a drive
+    #[arg(long, value_parser = ["hdd", "ssd", "nvme"])]
+    emulate: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+enum Formatting {
+    Never,
+    IfBlank,
+    Overwrite,
 }
 
 /// Which jobs to list.
@@ -96,6 +143,7 @@ pub struct PlanFilter {
 pub struct Client {
     controllers: Controllers,
     tls: Option<Credentials>,
+    calls: Cell<u32>,
 }
 
 impl Client {
@@ -105,7 +153,11 @@ impl Client {
         tls: Option<Credentials>,
         timeout: Duration,
     ) -> Result<Self> {
-        Ok(Self { controllers: Controllers::new(addresses, tls.as_ref(), timeout)?, tls })
+        Ok(Self {
+            controllers: Controllers::new(addresses, tls.as_ref(), timeout)?,
+            tls,
+            calls: Cell::new(0),
+        })
     }
 
     /// The certificate that it shows, if the cluster uses TLS.
@@ -117,6 +169,25 @@ impl Client {
     pub fn allowing(mut self, limit: Duration) -> Self {
         self.controllers.timeout = self.controllers.timeout.max(limit);
         self
+    }
+
+    /// A request that continues the command's trace.
+    fn traced<T>(&self, message: T) -> Request<T> {
+        let mut headers = HeaderMap::new();
+        if self.calls.get() < MAX_TRACED_CALLS {
+            self.calls.set(self.calls.get() + 1);
+            ballast_telemetry::context::inject(&tracing::Span::current(), &mut headers);
+        }
+        Request::from_parts(MetadataMap::from_headers(headers), Extensions::new(), message)
+    }
+
+    /// A channel to a controller that answers now.
+    pub async fn channel(&self) -> Result<Channel> {
+        let probe = async |channel: Channel| {
+            Cluster::new(channel.clone()).get_policy(v1::GetPolicyRequest {}).await?;
+            Ok(tonic::Response::new(channel))
+        };
+        self.controllers.call(probe).await
     }
 
     /// The status with every drive and volume, however many there are.
@@ -150,14 +221,16 @@ impl Client {
             locality: v1::Locality::from(volume.locality).into(),
             allowed_tiers: texts(&volume.tiers),
             allowed_identities: texts(&volume.allowed),
-            ..Default::default()
+            stripe_count: volume.stripes.unwrap_or(0),
+            preferred_node: text_or_empty(volume.near.as_ref()),
+            pinned: volume.pinned,
         };
         present(call!(self, Volumes.create_volume(request)).volume)
     }
 
     pub async fn volumes(&self) -> Result<Vec<Volume>> {
         all_pages(None, async |page_size, page_token| {
-            let request = v1::ListVolumesRequest { page_size, page_token };
+            let request = v1::ListVolumesRequest { page_size, page_token, ..Default::default() };
             let page = call!(self, Volumes.list_volumes(request));
             Ok((page.volumes, page.next_page_token))
         })
@@ -200,6 +273,17 @@ impl Client {
         present(call!(self, Volumes.update_volume_access(request)).volume)
     }
 
+    pub async fn attach_volume(&self, name: &Name, node: &Name) -> Result<Volume> {
+        let request = v1::AttachVolumeRequest { name: name.to_string(), node: node.to_string() };
+        present(call!(self, Volumes.attach_volume(request)).volume)
+    }
+
+    pub async fn detach_volume(&self, name: &Name, share: bool) -> Result<Volume> {
+        let request =
+            v1::DetachVolumeRequest { name: name.to_string(), node: String::new(), share };
+        present(call!(self, Volumes.detach_volume(request)).volume)
+    }
+
     pub async fn move_volume(&self, name: &Name, home: &[DriveName]) -> Result<Job> {
         let request = v1::MoveVolumeRequest { name: name.to_string(), drives: texts(home) };
         present(call!(self, Volumes.move_volume(request)).job)
@@ -207,7 +291,7 @@ impl Client {
 
     pub async fn drives(&self) -> Result<Vec<Drive>> {
         all_pages(None, async |page_size, page_token| {
-            let request = v1::ListDrivesRequest { page_size, page_token };
+            let request = v1::ListDrivesRequest { page_size, page_token, ..Default::default() };
             let page = call!(self, Drives.list_drives(request));
             Ok((page.drives, page.next_page_token))
         })
@@ -217,6 +301,28 @@ impl Client {
     pub async fn drive(&self, name: &DriveName) -> Result<Drive> {
         let request = v1::GetDriveRequest { name: name.to_string() };
         present(call!(self, Drives.get_drive(request)).drive)
+    }
+
+    pub async fn add_drive(&self, drive: &NewDrive) -> Result<Drive> {
+        let formatting = match drive.format {
+            Formatting::Never => v1::Formatting::Never,
+            Formatting::IfBlank => v1::Formatting::IfBlank,
+            Formatting::Overwrite => v1::Formatting::Overwrite,
+        };
+        let request = v1::AddDriveRequest {
+            name: drive.name.to_string(),
+            path: drive.path.clone(),
+            formatting: formatting.into(),
+            size_bytes: drive.size.map_or(0, |size| size.0),
+            tier: text_or_empty(drive.tier.as_ref()),
+            emulation: text_or_empty(drive.emulate.as_ref()),
+        };
+        present(call!(self, Drives.add_drive(request)).drive)
+    }
+
+    pub async fn remove_drive(&self, name: &DriveName) -> Result<()> {
+        call!(self, Drives.remove_drive(v1::RemoveDriveRequest { name: name.to_string() }));
+        Ok(())
     }
 
     pub async fn drain_drive(&self, name: &DriveName) -> Result<Drive> {
@@ -233,7 +339,12 @@ impl Client {
     pub async fn plans(&self, filter: &PlanFilter) -> Result<Vec<PlanSummary>> {
         all_pages(filter.limit, async |page_size, page_token| {
             let states = filter.states.iter().map(|&state| v1::PlanState::from(state).into());
-            let request = v1::ListPlansRequest { page_size, page_token, states: states.collect() };
+            let request = v1::ListPlansRequest {
+                page_size,
+                page_token,
+                states: states.collect(),
+                ..Default::default()
+            };
             let page = call!(self, Plans.list_plans(request));
             Ok((page.plans, page.next_page_token))
         })
@@ -241,7 +352,7 @@ impl Client {
     }
 
     pub async fn plan(&self, id: u64) -> Result<Plan> {
-        present(call!(self, Plans.get_plan(v1::GetPlanRequest { id })).plan)
+        present(call!(self, Plans.get_plan(v1::GetPlanRequest { id, ..Default::default() })).plan)
     }
 
     pub async fn approve_plan(&self, id: u64) -> Result<Plan> {
@@ -257,7 +368,13 @@ impl Client {
         all_pages(filter.limit, async |page_size, page_token| {
             let states = filter.states.iter().map(|&state| v1::JobState::from(state).into());
             let (states, plan_id) = (states.collect(), filter.plan.unwrap_or(0));
-            let request = v1::ListJobsRequest { page_size, page_token, states, plan_id };
+            let request = v1::ListJobsRequest {
+                page_size,
+                page_token,
+                states,
+                plan_id,
+                ..Default::default()
+            };
             let page = call!(self, Jobs.list_jobs(request));
             Ok((page.jobs, page.next_page_token))
         })
@@ -298,4 +415,8 @@ fn present<Message, Item: From<Message>>(message: Option<Message>) -> Result<Ite
 
 fn texts(items: &[impl ToString]) -> Vec<String> {
     items.iter().map(ToString::to_string).collect()
+}
+
+fn text_or_empty(item: Option<&impl ToString>) -> String {
+    item.map(ToString::to_string).unwrap_or_default()
 }

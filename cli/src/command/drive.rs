@@ -8,7 +8,7 @@ use ballast_model::units::Bytes;
 use serde_json::json;
 
 use super::progress::follow_drain;
-use crate::client::{Client, JobFilter};
+use crate::client::{Client, JobFilter, NewDrive};
 use crate::output::Format;
 
 #[derive(Debug, clap::Subcommand)]
@@ -26,6 +26,14 @@ pub enum ClusterCommand {
     List,
     /// Show a drive and its learned speed
     Show {
+        /// The drive
+        #[arg(value_name = "NODE/DRIVE")]
+        name: DriveName,
+    },
+    /// Have a running agent take a drive, now and at every later start
+    Add(NewDrive),
+    /// Take a drained drive that was added this way out of the cluster
+    Remove {
         /// The drive
         #[arg(value_name = "NODE/DRIVE")]
         name: DriveName,
@@ -79,6 +87,15 @@ impl ClusterCommand {
         match self {
             Self::List => format.print(&client.drives().await?),
             Self::Show { name } => format.print(&client.drive(&name).await?),
+            Self::Add(new) => {
+                let drive = client.add_drive(&new).await?;
+                format.confirm(&drive, format!("{} is drive {}.", new.name, drive.id))
+            }
+            Self::Remove { name } => {
+                client.remove_drive(&name).await?;
+                format
+                    .confirm(&json!({ "name": name, "removed": true }), format!("Removed {name}."))
+            }
             Self::Drain { name, wait: false } => {
                 let drive = client.drain_drive(&name).await?;
                 let text =

@@ -50,6 +50,22 @@ pub enum Command {
     Allow(Access),
     /// Take that back, and close their connections to the volume
     Disallow(Access),
+    /// Give a volume to one node, so that no other node's agent serves it
+    Attach {
+        /// The volume's name
+        name: Name,
+        /// The node
+        #[arg(long)]
+        node: Name,
+    },
+    /// Take a volume from its node, and close its connections there
+    Detach {
+        /// The volume's name
+        name: Name,
+        /// Let every agent serve it again. Without this, none does until it is attached
+        #[arg(long)]
+        share: bool,
+    },
     /// Move a volume to a new home while it stays in use
     Move {
         /// The volume's name
@@ -118,6 +134,15 @@ impl Command {
             }
             Self::Disallow(Access { name, identities }) => {
                 confirm_access(&client.update_access(&name, &[], &identities).await?, format)
+            }
+            Self::Attach { name, node } => {
+                let volume = client.attach_volume(&name, &node).await?;
+                format.confirm(&volume, format!("Only {node} serves {name}."))
+            }
+            Self::Detach { name, share } => {
+                let volume = client.detach_volume(&name, share).await?;
+                let who = if volume.exclusive { "No node" } else { "Every node" };
+                format.confirm(&volume, format!("{who} serves {name}."))
             }
             Self::Move { name, to, wait: false } => {
                 let job = client.move_volume(&name, &to).await?;

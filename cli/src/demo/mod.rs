@@ -177,6 +177,9 @@ async fn create_volumes(
             locality: Locality::Cluster,
             tiers: Vec::new(),
             allowed: Vec::new(),
+            stripes: None,
+            near: None,
+            pinned: false,
         };
         client.create_volume(&new).await.with_context(|| format!("cannot create {name}"))?;
         let server = NODES.iter().zip(&addresses.nbd).find(|(ours, _)| *ours == node);

@@ -36,6 +36,7 @@ pub struct PlanSummary {
     pub bytes: u64,
     pub create_time: Option<String>,
     pub end_time: Option<String>,
+    pub trace_id: Option<String>,
 }
 
 /// Ordered steps with their reasons, and the candidates that were not taken.
@@ -124,6 +125,7 @@ impl From<v1::Plan> for PlanSummary {
             bytes: plan.bytes,
             create_time: time(plan.create_time),
             end_time: time(plan.end_time),
+            trace_id: given(plan.trace_id),
         }
     }
 }
@@ -312,6 +314,7 @@ impl View for Plan {
             ("Measured response", plan.measured.summary()),
             ("Created", plan.create_time.clone().unwrap_or_default()),
             ("Ended", plan.end_time.clone().unwrap_or_default()),
+            ("Trace", plan.trace_id.clone().unwrap_or_default()),
         ])];
         lines.extend(explain(&self.steps, &self.rejected));
         lines.join("\n")

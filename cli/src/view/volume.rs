@@ -5,7 +5,7 @@ use ballast_proto::v1;
 use serde::Serialize;
 
 use super::load::Load;
-use super::{join, time};
+use super::{given, join, time};
 use crate::output::{Row, View, count, fields, table};
 
 api_enum! {
@@ -33,6 +33,8 @@ pub struct Volume {
     pub allowed_tiers: Vec<String>,
     pub allowed_identities: Vec<String>,
     pub pinned: bool,
+    pub exclusive: bool,
+    pub attached_node: Option<String>,
     pub allocated_pages: u64,
     pub allocated_bytes: u64,
     pub allocation: Vec<DrivePages>,
@@ -67,6 +69,8 @@ impl From<v1::Volume> for Volume {
             allowed_tiers: volume.allowed_tiers,
             allowed_identities: volume.allowed_identities,
             pinned: volume.pinned,
+            exclusive: volume.exclusive,
+            attached_node: given(volume.attached_node),
             allocated_pages: volume.allocated_pages,
             allocated_bytes: volume.allocated_bytes,
             allocation: volume.allocation.into_iter().map(pages).collect(),
@@ -78,6 +82,11 @@ impl From<v1::Volume> for Volume {
 }
 
 impl Volume {
+    fn attachment(&self) -> String {
+        let without_node = if self.exclusive { "no node, so none serves it" } else { "" };
+        self.attached_node.as_deref().unwrap_or(without_node).to_owned()
+    }
+
     fn condition(&self) -> String {
         format!("{}{}", self.state, if self.pinned { ",pinned" } else { "" })
     }
@@ -110,6 +119,7 @@ impl View for Volume {
             ("Size", Bytes(self.size_bytes).to_string()),
             ("Allocated", format!("{} in {pages}", Bytes(self.allocated_bytes))),
             ("Owner", self.owner.clone()),
+            ("Attached to", self.attachment()),
             ("Home", join(&self.home)),
             ("Locality", self.locality.to_string()),
             ("Allowed tiers", join(&self.allowed_tiers)),
