@@ -22,6 +22,7 @@ struct Daemon {
     listen: String,
     nbd_listen: Option<String>,
     process: Option<Process>,
+    first_line: Value,
 }
 
 /// Controllers named `c1`, `c2` and so on, and agents named after their nodes.
@@ -95,7 +96,10 @@ impl Cluster {
     fn add(&mut self, name: &str, line: String, serves_nbd: bool) {
         let listen = format!("{}:0", self.sandbox.host());
         let nbd_listen = serves_nbd.then(|| listen.clone());
-        self.daemons.insert(name.to_owned(), Daemon { line, listen, nbd_listen, process: None });
+        self.daemons.insert(
+            name.to_owned(),
+            Daemon { line, listen, nbd_listen, process: None, first_line: Value::Null },
+        );
         self.start(name);
     }
 
@@ -111,6 +115,12 @@ impl Cluster {
         let ready: Value = serde_json::from_str(&process.first_line()).expect("a line of JSON");
         daemon.listen = ready["listen"].as_str().expect("a listen address").to_owned();
         daemon.nbd_listen = ready["nbdListen"][1].as_str().map(str::to_owned);
+        daemon.first_line = ready;
+    }
+
+    /// What a daemon printed when it last started.
+    pub fn first_line(&self, name: &str) -> &Value {
+        &self.daemons[name].first_line
     }
 
     /// Kills every controller, destroys their store, and starts them on an empty one.

@@ -34,7 +34,12 @@ pub struct Output {
 
 impl Process {
     /// Starts `words` in `dir`, with its output in files named after `log`.
-    pub(crate) fn start(dir: &Path, log: &Path, words: &[&str]) -> Self {
+    pub(crate) fn start(
+        dir: &Path,
+        log: &Path,
+        words: &[&str],
+        variables: &[(String, String)],
+    ) -> Self {
         let (stdout, stderr) = (log.with_added_extension("out"), log.with_added_extension("err"));
         let create = |path| File::create(path).expect("a log file");
         // setpriv asks for the signal between fork and exec, which takes `unsafe` to do from here.
@@ -49,6 +54,7 @@ impl Process {
                 command.env_remove(name);
             }
         }
+        command.envs(variables.iter().cloned());
         command.stdin(Stdio::null()).stdout(create(&stdout)).stderr(create(&stderr));
         let child = command.spawn().expect("setpriv, from util-linux");
         Self { line: words.join(" "), child, stdout, stderr }

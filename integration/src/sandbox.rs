@@ -36,6 +36,7 @@ pub struct Sandbox {
     dir: TempDir,
     host: Ipv4Addr,
     started: AtomicU32,
+    variables: Vec<(String, String)>,
 }
 
 impl Default for Sandbox {
@@ -43,11 +44,22 @@ impl Default for Sandbox {
         let dir = tempfile::Builder::new().prefix("ballast-").tempdir().expect("a directory");
         fs::create_dir(dir.path().join("logs")).expect("a directory for logs");
         let [a, b, c]: [u8; 3] = rand::random();
-        Self { dir, host: Ipv4Addr::new(127, a.max(1), b, c.clamp(1, 254)), started: 0.into() }
+        Self {
+            dir,
+            host: Ipv4Addr::new(127, a.max(1), b, c.clamp(1, 254)),
+            started: 0.into(),
+            variables: Vec::new(),
+        }
     }
 }
 
 impl Sandbox {
+    /// The same sandbox, whose programs all have these variables from now on.
+    pub fn with_variables(mut self, variables: &[(&str, &str)]) -> Self {
+        self.variables.extend(variables.iter().map(|&(name, value)| (name.into(), value.into())));
+        self
+    }
+
     /// The absolute path of a file in the directory.
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.dir.path().join(name)
@@ -77,7 +89,12 @@ impl Sandbox {
         if let Some(program) = program.filter(|word| **word == "ballast") {
             *program = &BALLAST;
         }
-        Process::start(self.dir.path(), &self.path(format!("logs/{count:05}-{name}")), &words)
+        Process::start(
+            self.dir.path(),
+            &self.path(format!("logs/{count:05}-{name}")),
+            &words,
+            &self.variables,
+        )
     }
 
     /// Runs a program to its end.
