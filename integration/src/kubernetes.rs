@@ -106,6 +106,11 @@ impl ApiServer {
         write_kubeconfig(sandbox, self.address, token)
     }
 
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
     /// The client URL of its etcd, which controllers may share.
     pub fn etcd_url(&self) -> &str {
         &self.etcd_url
