@@ -4,15 +4,18 @@ use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::{OpenOptionsExt, symlink};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rcgen::{
-    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
-    Issuer, KeyPair, KeyUsagePurpose, SanType,
+    BasicConstraints, CertificateParams, CertificateSigningRequestParams, DistinguishedName,
+    DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose, PublicKeyData,
+    SanType,
 };
 use rustls::RootCertStore;
 use rustls::pki_types::{ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
 
 use crate::files::{self, CredentialsError, Files};
 use crate::{Identity, explain, verifier};
@@ -126,19 +129,20 @@ impl Authority {
     /// Opens a CA that [`Self::write`] wrote.
     pub fn open(dir: &Path) -> Result<Self, AuthorityError> {
         let [certificate_path, key_path] = ca_paths(dir);
-        let bundle = files::read(&certificate_path)?;
-        let key = KeyPair::try_from(&files::key(&key_path, &files::read(&key_path)?)?)
+        Self::from_pem(dir, files::read(&certificate_path)?, &files::read(&key_path)?)
+    }
+
+    /// The same from the contents of `ca.crt` and `ca.key`. Errors say that they are in `place`.
+    pub fn from_pem(place: &Path, bundle: Vec<u8>, key: &[u8]) -> Result<Self, AuthorityError> {
+        let [certificate_path, key_path] = ca_paths(place);
+        let key = KeyPair::try_from(&files::key(&key_path, key)?)
             .map_err(|_| CredentialsError::new(&key_path, "it is not a key that can sign"))?;
         let authority = Self { issuer: Issuer::new(ca_params(&key), key), bundle };
 
         // The CA's name is rebuilt from its key, so only a trial shows that the two belong together.
         let trial = Validity::lasting(CLOCK_ALLOWANCE).params("trial");
         let trial = trial.signed_by(&KeyPair::generate()?, &authority.issuer)?;
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(files::certificates(&certificate_path, &authority.bundle)?);
-        let provider = verifier::provider();
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider).build();
-        let verifier = verifier.map_err(|error| CredentialsError::new(&certificate_path, error))?;
+        let verifier = client_verifier(&certificate_path, &authority.bundle)?;
         verifier.verify_client_cert(trial.der(), &[], UnixTime::now()).map_err(|error| {
             let cause = format!(
                 "it is not the key of a starter CA in {}: what it signs {}",
@@ -148,6 +152,16 @@ impl Authority {
             CredentialsError::new(&key_path, cause)
         })?;
         Ok(authority)
+    }
+
+    /// The contents of `ca.crt`.
+    pub fn bundle(&self) -> &[u8] {
+        &self.bundle
+    }
+
+    /// The contents of `ca.key`.
+    pub fn key_pem(&self) -> String {
+        self.issuer.key().serialize_pem()
     }
 
     /// Makes a key and a certificate for `identity`.
@@ -160,13 +174,36 @@ impl Authority {
         hosts: &[String],
         validity: Validity,
     ) -> Result<Issued, AuthorityError> {
+        let key = KeyPair::generate()?;
+        let certificate = self.certify(&key, identity, hosts, validity)?;
+        let (key, bundle) = (key.serialize_pem(), self.bundle.clone());
+        Ok(Issued { certificate, key, bundle, serves: identity.role.serves() })
+    }
+
+    /// Makes a certificate for the key of an [`Applicant`]. Nothing else in its request counts.
+    pub fn sign(
+        &self,
+        request: &str,
+        identity: &Identity,
+        validity: Validity,
+    ) -> Result<String, AuthorityError> {
+        let request = CertificateSigningRequestParams::from_pem(request)?;
+        self.certify(&request.public_key, identity, &[], validity)
+    }
+
+    fn certify(
+        &self,
+        key: &impl PublicKeyData,
+        identity: &Identity,
+        hosts: &[String],
+        validity: Validity,
+    ) -> Result<String, AuthorityError> {
         let mut params = validity.params(&identity.to_string());
         params.is_ca = IsCa::ExplicitNoCa;
         params.use_authority_key_identifier_extension = true;
         params.extended_key_usages.push(ExtendedKeyUsagePurpose::ClientAuth);
         params.subject_alt_names.push(SanType::URI(identity.uri().try_into()?));
-        let serves = identity.role.serves();
-        if serves {
+        if identity.role.serves() {
             params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
             let implied = [identity.name.as_str(), "localhost", "127.0.0.1", "::1"];
             params.subject_alt_names.extend(implied.into_iter().filter_map(host_name));
@@ -175,13 +212,75 @@ impl Authority {
                 params.subject_alt_names.push(name);
             }
         }
-        let key = KeyPair::generate()?;
-        let certificate = params.signed_by(&key, &self.issuer)?.pem();
-        Ok(Issued { certificate, key: key.serialize_pem(), bundle: self.bundle.clone(), serves })
+        Ok(params.signed_by(key, &self.issuer)?.pem())
     }
 }
 
+/// A key that waits for a CA elsewhere to sign it. It has no `Debug`, because of the key.
+pub struct Applicant {
+    key: KeyPair,
+    identity: Identity,
+}
+
+impl Applicant {
+    /// Makes a key for `identity`.
+    pub fn new(identity: Identity) -> Result<Self, AuthorityError> {
+        Ok(Self { key: KeyPair::generate()?, identity })
+    }
+
+    /// The PEM request for [`Authority::sign`].
+    pub fn request(&self) -> Result<String, AuthorityError> {
+        let params = Validity::lasting(CA_LIFETIME).params(&self.identity.to_string());
+        Ok(params.serialize_request(&self.key)?.pem()?)
+    }
+
+    /// Joins the key with its certificate and the CAs to trust.
+    pub fn receive(self, certificate: String, bundle: Vec<u8>) -> Issued {
+        let serves = self.identity.role.serves();
+        Issued { certificate, key: self.key.serialize_pem(), bundle, serves }
+    }
+}
+
+/// Whether a PEM certificate names `identity`, is from a CA of `bundle`, and is valid at `time`.
+pub fn is_valid_at(
+    certificate: &[u8],
+    bundle: &[u8],
+    identity: &Identity,
+    time: SystemTime,
+) -> bool {
+    let nowhere = Path::new("");
+    let (Ok(chain), Ok(verifier)) =
+        (files::certificates(nowhere, certificate), client_verifier(nowhere, bundle))
+    else {
+        return false;
+    };
+    let time = UnixTime::since_unix_epoch(time.duration_since(UNIX_EPOCH).unwrap_or_default());
+    chain.split_first().is_some_and(|(own, intermediates)| {
+        Identity::of(own).as_ref() == Ok(identity)
+            && verifier.verify_client_cert(own, intermediates, time).is_ok()
+    })
+}
+
+fn client_verifier(
+    path: &Path,
+    bundle: &[u8],
+) -> Result<Arc<dyn ClientCertVerifier>, CredentialsError> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(files::certificates(path, bundle)?);
+    let builder = WebPkiClientVerifier::builder_with_provider(roots.into(), verifier::provider());
+    builder.build().map_err(|error| CredentialsError::new(path, error))
+}
+
 impl Issued {
+    /// The name and contents of each of the holder's [`Files`].
+    pub fn contents(&self) -> [(&'static str, &[u8]); 3] {
+        [
+            ("tls.crt", self.certificate.as_bytes()),
+            ("tls.key", self.key.as_bytes()),
+            ("ca.crt", &self.bundle),
+        ]
+    }
+
     /// Fails if [`Self::write`] would find a file in its way.
     pub fn check_room(&self, dir: &Path) -> Result<(), AuthorityError> {
         let Files { certificate, key, ca } = Files::in_dir(dir);

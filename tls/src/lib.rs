@@ -17,7 +17,7 @@ mod seats;
 mod tests;
 mod verifier;
 
-pub use authority::{Authority, AuthorityError, Issued, Validity};
+pub use authority::{Applicant, Authority, AuthorityError, Issued, Validity, is_valid_at};
 pub use credentials::{Credentials, Expected, Protocol, TlsStream};
 pub use files::{CredentialsError, Files};
 pub use identity::{Identity, IdentityError, Role};
