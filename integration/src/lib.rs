@@ -21,7 +21,7 @@ pub use disk::{Disk, assert_same, noise};
 pub use lab::{HOSTS, Lab};
 pub use peers::{go_tool, in_checkout};
 pub use process::{Output, Process};
-pub use sandbox::Sandbox;
+pub use sandbox::{Sandbox, ballast_binary};
 pub use steady::{Answered, Requests, SteadyLoad};
 pub use wait::{eventually, eventually_eq};
 pub use workload::{Outcome, Workload};

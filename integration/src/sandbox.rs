@@ -27,6 +27,11 @@ pub(crate) static BALLAST: LazyLock<String> = LazyLock::new(|| {
     found.to_string_lossy().into_owned()
 });
 
+/// The path of the binary under test.
+pub fn ballast_binary() -> &'static str {
+    &BALLAST
+}
+
 /// Where a test runs programs. They start in its directory, so relative paths stay inside it.
 ///
 /// A command line is split at spaces and never meets a shell. Its first word is a program on the
