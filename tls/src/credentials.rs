@@ -1,7 +1,7 @@
 //! One holder's certificate, key and trusted CAs, and the handshakes made with them.
 //!
-//! - Every handshake is mutual and uses the newest good set of files. None is resumed, so each
-//!   checks the other side against the present CAs and clock.
+//! - Every handshake uses the newest good set of files, and all but HTTP's are mutual. None is
+//!   resumed, so each checks the other side against the present CAs and clock.
 //! - A rotation leaves open connections alone.
 //! - New files are taken once two readings agree and they are usable together. Until then the old
 //!   ones stay in use, with one warning for each new problem.
@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use rustls::client::Resumption;
 use rustls::client::danger::ServerCertVerifier;
 use rustls::pki_types::{ServerName, UnixTime};
+use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, CommonState, RootCertStore, ServerConfig};
@@ -82,6 +83,8 @@ struct Shared {
 /// What one reading of the files gives.
 struct Configs {
     server: ServerConfig,
+    /// Also lets in a client without a certificate.
+    open_server: ServerConfig,
     by_identity: ClientConfig,
     by_host: ClientConfig,
     identity: Result<Identity, IdentityError>,
@@ -153,20 +156,25 @@ impl Credentials {
     {
         let mut config = self.present().server.clone();
         config.alpn_protocols = protocol.names();
-        match TlsAcceptor::from(Arc::new(config)).accept(stream).into_fallible().await {
-            Ok(stream) => {
-                let identity = identify(stream.get_ref().1, "client")?;
-                Ok((stream.into(), identity))
-            }
-            Err((error, mut stream)) => {
-                let linger = async {
-                    stream.shutdown().await?;
-                    tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
-                };
-                let _ = timeout(LINGER_TIMEOUT, linger).await;
-                Err(explain::handshake(error, "client"))
-            }
-        }
+        let stream = shake_hands(config, stream).await?;
+        let identity = identify(stream.get_ref().1, "client")?;
+        Ok((stream, identity))
+    }
+
+    /// The same for HTTP/1.1, where a client may show no certificate. One that it shows is checked.
+    pub(crate) async fn accept_anyone<S>(
+        &self,
+        stream: S,
+    ) -> io::Result<(TlsStream<S>, Option<Identity>)>
+    where
+        S: AsyncRead + AsyncWrite + Unpin,
+    {
+        let mut config = self.present().open_server.clone();
+        config.alpn_protocols = vec![b"http/1.1".to_vec()];
+        let stream = shake_hands(config, stream).await?;
+        let state = stream.get_ref().1;
+        let identity = state.peer_certificates().map(|_| identify(state, "client")).transpose()?;
+        Ok((stream, identity))
     }
 
     /// The client's side of a handshake. A refusal is `InvalidData` and names its cause.
@@ -237,6 +245,23 @@ impl Expected {
     }
 }
 
+async fn shake_hands<S>(config: ServerConfig, stream: S) -> io::Result<TlsStream<S>>
+where
+    S: AsyncRead + AsyncWrite + Unpin,
+{
+    match TlsAcceptor::from(Arc::new(config)).accept(stream).into_fallible().await {
+        Ok(stream) => Ok(stream.into()),
+        Err((error, mut stream)) => {
+            let linger = async {
+                stream.shutdown().await?;
+                tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+            };
+            let _ = timeout(LINGER_TIMEOUT, linger).await;
+            Err(explain::handshake(error, "client"))
+        }
+    }
+}
+
 fn identify(connection: &CommonState, other: &str) -> io::Result<Identity> {
     let certificate = connection.peer_certificates().and_then(<[_]>::first);
     certificate.map_or(Err(IdentityError::Count(0)), Identity::of).map_err(|why| {
@@ -270,7 +295,10 @@ impl Configs {
 
         let clients = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
         // With hints, a client whose certificate is from another CA sends none, which says less.
-        let clients = clients.clear_root_hint_subjects().build().map_err(|error| bad_ca(&error))?;
+        let clients = clients.clear_root_hint_subjects();
+        let anyone = clients.clone().allow_unauthenticated().build();
+        let anyone = anyone.map_err(|error| bad_ca(&error))?;
+        let clients = clients.build().map_err(|error| bad_ca(&error))?;
         let algorithms = provider.signature_verification_algorithms;
         let servers = Arc::new(AnyHost { roots: roots.clone(), algorithms });
         let (own, intermediates, now) = (&chain[0], &chain[1..], UnixTime::now());
@@ -282,13 +310,17 @@ impl Configs {
                 .and(servers.verify_server_cert(own, intermediates, &host, &[], now).map(drop));
         }
 
-        let mut server = ServerConfig::builder_with_provider(provider.clone())
-            .with_safe_default_protocol_versions()
-            .map_err(|error| bad_ca(&error))?
-            .with_client_cert_verifier(clients)
-            .with_cert_resolver(pair.clone());
-        server.session_storage = Arc::new(NoServerSessionStorage {});
-        server.send_tls13_tickets = 0;
+        let server_for = |clients: Arc<dyn ClientCertVerifier>| {
+            let mut server = ServerConfig::builder_with_provider(provider.clone())
+                .with_safe_default_protocol_versions()
+                .map_err(|error| bad_ca(&error))?
+                .with_client_cert_verifier(clients)
+                .with_cert_resolver(pair.clone());
+            server.session_storage = Arc::new(NoServerSessionStorage {});
+            server.send_tls13_tickets = 0;
+            Ok::<_, CredentialsError>(server)
+        };
+        let (server, open_server) = (server_for(clients)?, server_for(anyone)?);
         let mut by_host = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(|error| bad_ca(&error))?
@@ -298,7 +330,7 @@ impl Configs {
         let mut by_identity = by_host.clone();
         by_identity.dangerous().set_certificate_verifier(servers);
         let fault = verdict.err().map(|error| explain::fault(&error));
-        Ok(Self { server, by_identity, by_host, identity, fault })
+        Ok(Self { server, open_server, by_identity, by_host, identity, fault })
     }
 }
 

@@ -2,7 +2,8 @@
 //!
 //! A certificate gives its holder an [`Identity`]. [`Credentials`] are one holder's certificate,
 //! key and trusted CAs, and follow their files as they are rotated. [`grpc`] listens and dials
-//! with or without them. A [`Lobby`] and [`Seats`] bound what clients hold on any listener.
+//! with or without them, and [`http`] serves pages. A [`Lobby`] and [`Seats`] bound what clients
+//! hold on any listener.
 //! [`Authority`] is the starter CA.
 
 mod authority;
@@ -10,8 +11,10 @@ mod credentials;
 mod explain;
 mod files;
 pub mod grpc;
+pub mod http;
 mod identity;
 mod lobby;
+mod outsider;
 mod seats;
 #[cfg(test)]
 mod tests;
@@ -22,4 +25,5 @@ pub use credentials::{Credentials, Expected, Protocol, TlsStream};
 pub use files::{CredentialsError, Files};
 pub use identity::{Identity, IdentityError, Role};
 pub use lobby::{Lobby, Place};
+pub use outsider::outsider_config;
 pub use seats::{NoSeat, Seat, Seats};

@@ -266,3 +266,61 @@ async fn a_client_without_a_seat_is_told_why() {
     assert_eq!(status.code(), Code::Unavailable);
     assert_eq!(status.message(), format!("{who} has reached its limit of 1 connections"));
 }
+
+/// An HTTPS server whose one page names its caller, and a file with its CA.
+async fn page_server(ca: &Authority) -> (TempDir, std::net::SocketAddr) {
+    let (dir, tls) = holder(ca, "agent/n1", valid());
+    let page = async |axum::Extension(caller): axum::Extension<grpc::Caller>| {
+        caller.identity.map_or("nobody".to_owned(), |identity| identity.to_string())
+    };
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    let routes = axum::Router::new().route("/", axum::routing::get(page));
+    tokio::spawn(http::serve(listener, Some(tls), routes, CancellationToken::new()));
+    (dir, address)
+}
+
+/// The whole response to a request with this much padding, or why there was none.
+async fn fetch(server: &(TempDir, std::net::SocketAddr), own: Option<Files>, pad: usize) -> String {
+    let own = own.as_ref().map(|own| (&*own.certificate, &*own.key));
+    let config = outsider_config(Some(&server.0.path().join("ca.crt")), own).unwrap();
+    let connector = tokio_rustls::TlsConnector::from(std::sync::Arc::new(config));
+    let stream = tokio::net::TcpStream::connect(server.1).await.unwrap();
+    let mut stream = connector.connect("localhost".try_into().unwrap(), stream).await.unwrap();
+    let request = format!("GET / HTTP/1.1\r\nconnection: close\r\nx: {}\r\n\r\n", "x".repeat(pad));
+    let _ = stream.write_all(request.as_bytes()).await;
+    let mut response = Vec::new();
+    let ended = stream.read_to_end(&mut response).await;
+    if response.is_empty() { format!("{ended:?}") } else { String::from_utf8(response).unwrap() }
+}
+
+#[tokio::test]
+async fn a_page_knows_its_caller_who_may_have_no_certificate_but_not_a_bad_one() {
+    let (ca, other) = (Authority::generate().unwrap(), Authority::generate().unwrap());
+    let (server, dir) = (page_server(&ca).await, TempDir::new().unwrap());
+    let viewer = |ca, validity, name| Some(write(ca, "viewer/v", validity, &dir.path().join(name)));
+    assert!(fetch(&server, None, 0).await.ends_with("\r\nnobody"));
+    assert!(fetch(&server, viewer(&ca, valid(), "a"), 0).await.ends_with("\r\nviewer/v"));
+    for bad in [viewer(&ca, expired(), "b"), viewer(&other, valid(), "c")] {
+        let response = fetch(&server, bad, 0).await;
+        assert!(response.contains("AlertReceived"), "{response}");
+    }
+    assert!(!fetch(&server, None, 40 << 10).await.contains("200 OK"));
+
+    let mut plain = tokio::net::TcpStream::connect(server.1).await.unwrap();
+    plain.write_all(b"GET / HTTP/1.1\r\n\r\n").await.unwrap();
+    let mut response = String::new();
+    plain.read_to_string(&mut response).await.unwrap();
+    assert!(response.ends_with("requires HTTPS\n"), "{response}");
+}
+
+#[tokio::test]
+async fn silent_clients_of_a_page_are_turned_out_for_one_that_asks() {
+    let server = page_server(&Authority::generate().unwrap()).await;
+    let mut silent = Vec::new();
+    for _ in 0..260 {
+        silent.push(tokio::net::TcpStream::connect(server.1).await.unwrap());
+    }
+    assert!(fetch(&server, None, 0).await.ends_with("\r\nnobody"));
+    assert_eq!(silent[0].try_read(&mut [0]).ok(), Some(0));
+}

@@ -26,7 +26,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin + Send> Socket for S {}
 pub struct Caller {
     /// Where it connected from.
     pub address: SocketAddr,
-    /// Who its certificate says it is. `None` exactly when the listener has no TLS.
+    /// Who its certificate says it is. `None` when the listener has no TLS, or is an HTTP one and
+    /// was shown no certificate.
     pub identity: Option<Identity>,
     /// Cancelling this closes the connection, with every call on it.
     pub hang_up: CancellationToken,

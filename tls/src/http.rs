@@ -1,0 +1,146 @@
+//! Serves HTTP/1.1 within fixed limits, in plain text or with TLS.
+//!
+//! A client certificate is optional, since a health probe has none, so **the routes decide who may
+//! do what**: each request has a [`Caller`] among its extensions. A client without an identity
+//! keeps its place in a [`Lobby`], so a crowd of them cannot shut anyone out.
+
+use std::io;
+use std::pin::pin;
+use std::time::Duration;
+
+use axum::Router;
+use hyper::Request;
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, copy, sink};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tower::ServiceExt;
+
+use crate::grpc::Caller;
+use crate::{Credentials, Identity, Lobby, Place, Seats, TlsStream, explain};
+
+/// Connections that are in their handshake or have no identity.
+const MAX_STRANGERS: usize = 256;
+
+/// Connections with an identity, in all and for one.
+const MAX_KNOWN: usize = 256;
+const MAX_KNOWN_FOR_ONE: usize = 64;
+
+/// A request's line and headers. A browser sends the cookies of every other server on its host.
+const MAX_HEAD_BYTES: usize = 16 << 10;
+
+/// The time for the TLS handshake, for the next request's head, and for the last response.
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Ends the connection of a client that never reads, and checks certificates again.
+const CONNECTION_LIFETIME: Duration = Duration::from_secs(300);
+
+/// The pause after a failed accept, which would fail again at once if descriptors ran out.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+
+/// The first byte of a TLS handshake.
+const TLS_START: u8 = 0x16;
+
+const USE_HTTPS: &str = "HTTP/1.1 400 Bad Request\r\nconnection: close\r\n\
+                         content-type: text/plain\r\n\r\nthis server requires HTTPS\n";
+
+/// Serves `routes` until `stop`, which also closes every connection.
+pub async fn serve(
+    listener: TcpListener,
+    tls: Option<Credentials>,
+    routes: Router,
+    stop: CancellationToken,
+) {
+    let lobby = Lobby::new(MAX_STRANGERS);
+    let door = Door { tls, seats: Seats::new(MAX_KNOWN, MAX_KNOWN_FOR_ONE), routes };
+    let accept = async {
+        loop {
+            let (stream, address) = match listener.accept().await {
+                Ok(arrived) => arrived,
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept a connection");
+                    sleep(ACCEPT_RETRY_DELAY).await;
+                    continue;
+                }
+            };
+            let hang_up = stop.child_token();
+            let place = lobby.enter(hang_up.clone()).await;
+            let caller = Caller { address, identity: None, hang_up: hang_up.clone() };
+            let attended = door.clone().attend(stream, caller, place);
+            tokio::spawn(async move {
+                match hang_up.run_until_cancelled(attended).await {
+                    Some(Err(cause)) if cause.kind() == io::ErrorKind::InvalidData => {
+                        tracing::warn!(client = %address, %cause, "refused a connection");
+                    }
+                    Some(Err(error)) => tracing::debug!(%address, %error, "a connection failed"),
+                    Some(Ok(())) | None => {}
+                }
+            });
+        }
+    };
+    stop.run_until_cancelled(accept).await;
+}
+
+#[derive(Clone)]
+struct Door {
+    tls: Option<Credentials>,
+    seats: Seats,
+    routes: Router,
+}
+
+impl Door {
+    async fn attend(self, stream: TcpStream, mut caller: Caller, place: Place) -> io::Result<()> {
+        stream.set_nodelay(true)?;
+        let Some(tls) = &self.tls else { return answer(stream, caller, self.routes).await };
+        let (stream, identity) = timeout(CLIENT_TIMEOUT, shake_hands(tls, stream)).await??;
+        let Some(identity) = identity else { return answer(stream, caller, self.routes).await };
+        let seat = self.seats.take(Some(&identity));
+        let _seat = seat.map_err(|full| explain::refusal(full.to_string()))?;
+        drop(place);
+        caller.identity = Some(identity);
+        answer(stream, caller, self.routes).await
+    }
+}
+
+async fn shake_hands(
+    tls: &Credentials,
+    mut stream: TcpStream,
+) -> io::Result<(TlsStream<TcpStream>, Option<Identity>)> {
+    let mut start = [0];
+    if stream.peek(&mut start).await? == 0 {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    if start != [TLS_START] {
+        stream.write_all(USE_HTTPS.as_bytes()).await?;
+        stream.shutdown().await?;
+        // Closing with input unread would reset the connection and discard the answer.
+        copy(&mut stream, &mut sink()).await?;
+        return Err(explain::refusal("the client does not speak TLS".into()));
+    }
+    tls.accept_anyone(stream).await
+}
+
+async fn answer<S>(socket: S, caller: Caller, routes: Router) -> io::Result<()>
+where
+    S: AsyncRead + AsyncWrite + Unpin,
+{
+    let service = service_fn(move |mut request: Request<Incoming>| {
+        request.extensions_mut().insert(caller.clone());
+        routes.clone().oneshot(request)
+    });
+    let connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(CLIENT_TIMEOUT)
+        .max_buf_size(MAX_HEAD_BYTES)
+        .serve_connection(TokioIo::new(socket), service);
+    let mut connection = pin!(connection);
+    if let Ok(ended) = timeout(CONNECTION_LIFETIME, &mut connection).await {
+        return ended.map_err(io::Error::other);
+    }
+    connection.as_mut().graceful_shutdown();
+    timeout(CLIENT_TIMEOUT, connection).await?.map_err(io::Error::other)
+}
