@@ -11,3 +11,8 @@ pub fn sample_host_request() -> bool {
     let threshold = THRESHOLD.load(Ordering::Relaxed);
     threshold != 0 && u64::from(rand::random::<u32>()) < threshold
 }
+
+/// Picks this share of requests from now on, from 0 to 1.
+pub(crate) fn set_share(share: f64) {
+    THRESHOLD.store((share * 2_f64.powi(32)).ceil() as u64, Ordering::Relaxed);
+}
