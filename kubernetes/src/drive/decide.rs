@@ -1,0 +1,280 @@
+//! The next step for one BallastDrive, and what its status says, as pure logic.
+//!
+//! Formatting is asked for in one place, and only for a [`Claim::New`]. A deleted resource is let go
+//! only when it has no drive, or the drive is meant to stay.
+
+use ballast_model::units::Bytes;
+use kube::ResourceExt;
+
+use super::claims::Claim;
+use super::cluster::{Cluster, Drain, Drive, Presence};
+use super::resource::{
+    BallastDrive, DRIVE_ID, DeletionPolicy, DriveStatus, Format, OVERWRITE_TRIED,
+};
+use crate::conditions::Verdict::{Holds, Lacks, Warns};
+use crate::conditions::{self, Finding};
+
+const READY: &str = "Ready";
+const DRAINED: &str = "Drained";
+const NODE_OFFLINE: &str = "NodeOffline";
+
+/// Whether the definition of BallastDrive is being deleted, or why that is not known.
+pub(super) type Uninstalling = Result<bool, String>;
+
+/// A change to Ballast. A drive is NODE/DRIVE.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) enum Call {
+    Add { format: Format, size_bytes: u64 },
+    Drain(String),
+    Undrain(String),
+    Remove(String),
+}
+
+impl Call {
+    pub fn overwrites(&self) -> bool {
+        matches!(self, Self::Add { format: Format::Overwrite, .. })
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(super) enum Decision<'a> {
+    /// Too little is known to say anything.
+    Wait,
+    /// The deleted resource may go.
+    Release(Finding),
+    Tend(Tending<'a>),
+}
+
+/// What to record of a resource that stays for now, and then what to ask of Ballast.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct Tending<'a> {
+    pub drive: Option<&'a Drive>,
+    pub ready: Finding,
+    pub drained: Option<Finding>,
+    pub drain_requested: bool,
+    pub call: Option<Call>,
+}
+
+pub(super) fn decide<'a>(
+    resource: &BallastDrive,
+    claim: &Claim<'a>,
+    cluster: &Cluster,
+    uninstalling: &Uninstalling,
+) -> Decision<'a> {
+    let release = |message| Decision::Release(Finding::new(READY, Lacks, "Released", message));
+    let trouble =
+        |reason, message| without_drive(Finding::new(READY, Warns, reason, message), None);
+    match claim {
+        Claim::Holds { drive, heir } => {
+            hold(resource, drive, heir.as_deref(), cluster, uninstalling)
+        }
+        Claim::Gone if resource.is_deleted() => release("its drive has left the cluster"),
+        _ if resource.is_deleted() => release("it has no drive of its own"),
+        Claim::New => add(resource, cluster),
+        Claim::Gone => trouble(
+            "Gone",
+            format!(
+                "the cluster has no drive {}: it was retired or removed, or the controller's store \
+                 awaits recovery; nothing is formatted in its place",
+                resource.drive_id().unwrap_or_default()
+            ),
+        ),
+        Claim::Duplicate(first) => {
+            let copied = resource.annotations().contains_key(DRIVE_ID);
+            let by = if copied { format!(", by the annotation {DRIVE_ID}") } else { String::new() };
+            trouble("Duplicate", format!("it names the same drive as the BallastDrive {first}{by}"))
+        }
+        Claim::Taken(Drive { name, id, seen, .. }) => trouble(
+            "Taken",
+            format!(
+                "the drive {name}{} has this name or this path, but not both; if it is the one \
+                 meant, add the annotation {DRIVE_ID}={id}",
+                seen.as_ref().map_or(String::new(), |seen| format!(" at {}", seen.path))
+            ),
+        ),
+    }
+}
+
+fn without_drive(ready: Finding, call: Option<Call>) -> Decision<'static> {
+    Decision::Tend(Tending { drive: None, ready, drained: None, drain_requested: false, call })
+}
+
+fn add(resource: &BallastDrive, cluster: &Cluster) -> Decision<'static> {
+    let (spec, node) = (&resource.spec, &resource.spec.node);
+    let trouble =
+        |reason, message| without_drive(Finding::new(READY, Warns, reason, message), None);
+    let size_bytes = match spec.size.as_deref().map(str::parse::<Bytes>).transpose() {
+        Ok(size) => size.unwrap_or_default().0,
+        Err(error) => return trouble("Invalid", error.to_string()),
+    };
+    // An Overwrite that kept trying would wipe a disk that it was refused, on the day that the
+    // disk is next unmounted.
+    let format = match spec.format {
+        Format::Overwrite if resource.annotations().contains_key(OVERWRITE_TRIED) => {
+            Format::IfBlank
+        }
+        format => format,
+    };
+    match cluster.nodes.get(node) {
+        None => trouble("UnknownNode", format!("no agent has joined as node {node}")),
+        Some(Presence::Unknown) => Decision::Wait,
+        Some(Presence::Offline) => trouble(NODE_OFFLINE, format!("node {node} is offline")),
+        Some(Presence::Online) => without_drive(
+            Finding::new(READY, Lacks, "Adding", format!("node {node} is opening {}", spec.path)),
+            Some(Call::Add { format, size_bytes }),
+        ),
+    }
+}
+
+fn hold<'a>(
+    resource: &BallastDrive,
+    drive: &'a Drive,
+    heir: Option<&str>,
+    cluster: &Cluster,
+    uninstalling: &Uninstalling,
+) -> Decision<'a> {
+    let name = || drive.name.clone();
+    let kept_because = match heir {
+        _ if resource.spec.deletion_policy == DeletionPolicy::Retain => {
+            Some("deletionPolicy is Retain".to_owned())
+        }
+        _ if *uninstalling == Ok(true) => Some("the definition is being deleted".to_owned()),
+        Some(heir) => Some(format!("the BallastDrive {heir} names it too")),
+        None => None,
+    };
+    let leaves = resource.is_deleted() && kept_because.is_none();
+    let doubt = uninstalling.as_ref().err().filter(|_| leaves);
+    let was_requested = resource.status.as_ref().is_some_and(|status| status.drain_requested);
+    let wants_drain = resource.spec.drain || (leaves && (doubt.is_none() || was_requested));
+    // A drain that an operator began with the ballast command is theirs to end.
+    let must_undrain = was_requested && !wants_drain && drive.drain.is_some();
+    if let Some(why) = kept_because.filter(|_| resource.is_deleted() && !must_undrain) {
+        let message = format!("{} stays in the cluster, because {why}", drive.name);
+        return Decision::Release(Finding::new(READY, Lacks, "Retained", message));
+    }
+
+    let node_is_online = match cluster.nodes.get(&drive.node) {
+        Some(Presence::Unknown) => return Decision::Wait,
+        presence => presence == Some(&Presence::Online),
+    };
+    let call = match &drive.drain {
+        _ if !cluster.may_change || doubt.is_some() => None,
+        _ if must_undrain => Some(Call::Undrain(name())),
+        None if wants_drain => Some(Call::Drain(name())),
+        _ if !node_is_online => None,
+        Some(Drain::Empty) if leaves => Some(Call::Remove(name())),
+        // An agent that has lost its data directory has forgotten its drives.
+        _ if drive.seen.is_none() && drive.name == resource.drive_name() => {
+            Some(Call::Add { format: Format::Never, size_bytes: 0 })
+        }
+        _ => None,
+    };
+    let drained = match doubt {
+        Some(why) => Some(Finding::new(
+            DRAINED,
+            Warns,
+            "Blocked",
+            format!("cannot tell whether Ballast is being uninstalled: {why}"),
+        )),
+        None => {
+            (wants_drain || drive.drain.is_some()).then(|| drained(drive, node_is_online, leaves))
+        }
+    };
+    Decision::Tend(Tending {
+        drive: Some(drive),
+        ready: ready(drive, node_is_online),
+        drained,
+        drain_requested: wants_drain || must_undrain,
+        call,
+    })
+}
+
+fn ready(drive: &Drive, node_is_online: bool) -> Finding {
+    let Drive { name, node, .. } = drive;
+    let (verdict, reason, message) = match &drive.failing {
+        _ if !node_is_online => (Warns, NODE_OFFLINE, format!("node {node} is offline")),
+        _ if drive.seen.is_none() => (Warns, "Offline", format!("its agent has not opened {name}")),
+        Some(why) => (Warns, "Failing", format!("{name} takes no new pages: {why}")),
+        None => (Holds, "Online", format!("{name} is online")),
+    };
+    Finding::new(READY, verdict, reason, message)
+}
+
+fn drained(drive: &Drive, node_is_online: bool, leaves: bool) -> Finding {
+    let Drive { name, node, .. } = drive;
+    let give_up = format!("bring it back, or give the drive up with `ballast drive retire {name}`");
+    let (verdict, reason, message) = match &drive.drain {
+        Some(Drain::Empty) if node_is_online || !leaves => {
+            (Holds, "Drained", format!("{name} is empty"))
+        }
+        _ if !node_is_online => {
+            (Warns, NODE_OFFLINE, format!("the drain waits for node {node}; {give_up}"))
+        }
+        _ if drive.seen.is_none() => (Warns, "Blocked", format!("{name} is offline; {give_up}")),
+        Some(Drain::Blocked(why)) => (Warns, "Blocked", why.clone()),
+        Some(Drain::Running { volumes, bytes }) => {
+            let plural = if *volumes == 1 { "" } else { "s" };
+            (Lacks, "Draining", format!("{} of {volumes} volume{plural} to move", Bytes(*bytes)))
+        }
+        _ => (Lacks, "Draining", format!("{name} is about to be drained")),
+    };
+    Finding::new(DRAINED, verdict, reason, message)
+}
+
+impl Tending<'_> {
+    /// Shows that the last attempt at `call` failed.
+    pub fn note_refusal(&mut self, resource: &BallastDrive, why: &str) {
+        let refused = |kind, message: String| Finding::new(kind, Warns, "Refused", message);
+        match &self.call {
+            Some(Call::Add { .. }) if self.drive.is_some() => {
+                let message = format!("{}: {why}", self.ready.message);
+                self.ready = Finding::new(READY, Warns, self.ready.reason, message);
+            }
+            Some(Call::Add { .. }) => {
+                let remedy = match resource.spec.format {
+                    Format::Overwrite => format!(
+                        "Overwrite is tried once; remove the annotation {OVERWRITE_TRIED} to try again"
+                    ),
+                    format => format!("spec.format is {format:?}"),
+                };
+                self.ready = refused(READY, format!("{why} ({remedy})"));
+            }
+            Some(Call::Remove(name)) => {
+                let message = format!("{name} is empty, but cannot be removed: {why}");
+                self.drained = Some(refused(DRAINED, message));
+            }
+            Some(Call::Drain(_) | Call::Undrain(_)) => {
+                self.drained = Some(refused(DRAINED, why.to_owned()));
+            }
+            None => {}
+        }
+    }
+
+    pub fn findings(&self) -> Vec<Finding> {
+        [&self.ready].into_iter().chain(&self.drained).cloned().collect()
+    }
+
+    pub fn status(&self, resource: &BallastDrive) -> DriveStatus {
+        let generation = resource.metadata.generation;
+        let old = resource.status.as_ref().map_or(&[][..], |status| &status.conditions);
+        let headline = self.drained.as_ref().unwrap_or(&self.ready);
+        let id = self.drive.map(|drive| &*drive.id).or(resource.id_in_status());
+        let seen = self.drive.and_then(|drive| drive.seen.as_ref());
+        let add_requested = self.drive.is_none()
+            && (self.call.is_some()
+                || (resource.has_asked_to_add() && self.ready.reason == NODE_OFFLINE));
+        DriveStatus {
+            observed_generation: generation,
+            conditions: conditions::renew(old, &self.findings(), generation),
+            state: Some(headline.reason.to_owned()),
+            message: Some(headline.message.clone()),
+            id: id.map(str::to_owned),
+            drive: self.drive.map(|drive| drive.name.clone()),
+            tier: self.drive.map(|drive| drive.tier.clone()),
+            capacity: self.drive.map(|drive| Bytes(drive.total_bytes).to_string()),
+            used: seen.map(|seen| Bytes(seen.used_bytes).to_string()),
+            add_requested,
+            drain_requested: self.drain_requested,
+        }
+    }
+}

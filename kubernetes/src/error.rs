@@ -1,0 +1,63 @@
+//! What can go wrong between Kubernetes and Ballast.
+
+use std::time::Duration;
+
+/// Why the reconcilers cannot start, or why one of their steps must be tried again.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The file that `KUBECONFIG` names cannot be used.
+    #[error("cannot use the file that KUBECONFIG names")]
+    Kubeconfig(#[source] Box<kube::config::KubeconfigError>),
+    /// There is neither a `KUBECONFIG` nor a pod's ServiceAccount.
+    #[error("KUBECONFIG is not set, and this is not a pod with a ServiceAccount's token")]
+    NotInPod(#[source] kube::config::InClusterError),
+    /// The API server refused a request, or cannot be reached.
+    #[error("a request to Kubernetes failed")]
+    Kubernetes(#[source] Box<kube::Error>),
+    /// The API server did not answer in this time.
+    #[error("Kubernetes did not answer within {0:?}")]
+    Silence(Duration),
+    /// Resources cannot be listed or watched.
+    #[error("cannot watch them; check the API server, the CRDs and the ServiceAccount's rights")]
+    Watch(#[source] Box<kube::runtime::watcher::Error>),
+    /// A resource has changed or gone since it was read.
+    #[error("the resource has changed meanwhile")]
+    Outdated,
+    /// Ballast refused a call, or did not answer it.
+    #[error("{}", .0.message())]
+    Ballast(Box<tonic::Status>),
+}
+
+impl Error {
+    /// The message, with those of its sources that add to it.
+    pub(crate) fn explain(&self) -> String {
+        let mut text = self.to_string();
+        let mut next = std::error::Error::source(self);
+        while let Some(source) = next {
+            let cause = source.to_string();
+            if !text.contains(&cause) {
+                text = format!("{text}: {cause}");
+            }
+            next = source.source();
+        }
+        text
+    }
+}
+
+impl From<kube::Error> for Error {
+    fn from(error: kube::Error) -> Self {
+        match error {
+            kube::Error::Api(status) if status.is_conflict() || status.is_already_exists() => {
+                Self::Outdated
+            }
+            other => Self::Kubernetes(Box::new(other)),
+        }
+    }
+}
+
+impl From<tonic::Status> for Error {
+    fn from(status: tonic::Status) -> Self {
+        Self::Ballast(Box::new(status))
+    }
+}

@@ -1,0 +1,153 @@
+//! Runs the three reconcilers while the controller leads.
+//!
+//! Each watches its kind, and makes a pass over all of its resources when one changes and at a
+//! steady pace, since Ballast changes too. Whatever fails is logged and tried again, so nothing that
+//! Kubernetes does can stop the controller. A follower asks Kubernetes nothing.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use kube::config::KubeConfigOptions;
+use kube::runtime::reflector::{reflector, store};
+use kube::runtime::watcher::{self, watcher};
+use kube::{Api, Client, Config};
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout};
+use tonic::transport::Channel;
+
+use crate::Error;
+use crate::ballast::Ballast;
+use crate::drive::Drives;
+use crate::plan::Plans;
+use crate::policy::Policies;
+use crate::resources::{Kind, Resources};
+
+/// The time between passes, when resources keep changing and when none does.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// The time before a failed watch is begun again.
+const WATCH_PAUSE: Duration = Duration::from_secs(5);
+/// A failure that lasts is logged this often.
+const COMPLAINT_PAUSE: Duration = Duration::from_secs(60);
+
+/// What brings Ballast and the resources of one kind into line.
+pub(crate) trait Reconciler {
+    type Kind: Kind;
+
+    /// Takes the next steps. It may be dropped at any point.
+    async fn pass(&mut self, all: Vec<Arc<Self::Kind>>) -> Result<(), Error>;
+}
+
+/// The reconcilers of one controller.
+pub struct Reconcilers {
+    client: Client,
+    ballast: Ballast,
+    instance: String,
+}
+
+impl Reconcilers {
+    /// Prepares to reconcile in the cluster of `KUBECONFIG` if that is set, and else of this pod.
+    /// It sends no request.
+    ///
+    /// `ballast` reaches the public API as an operator. `instance` names this controller in Events.
+    pub async fn new(ballast: Channel, instance: String) -> Result<Self, Error> {
+        // There is no default file, which would be whichever cluster its owner last looked at.
+        let config = if std::env::var_os("KUBECONFIG").is_some_and(|paths| !paths.is_empty()) {
+            let loaded = Config::from_kubeconfig(&KubeConfigOptions::default()).await;
+            loaded.map_err(|error| Error::Kubeconfig(Box::new(error)))?
+        } else {
+            Config::incluster().map_err(Error::NotInPod)?
+        };
+        Ok(Self { client: Client::try_from(config)?, ballast: Ballast(ballast), instance })
+    }
+
+    /// Reconciles whenever `leading` is true, until its sender is dropped.
+    pub async fn run(self, mut leading: watch::Receiver<bool>) {
+        while leading.wait_for(|&leads| leads).await.is_ok() {
+            tracing::info!("reconciling custom resources");
+            tokio::select! {
+                biased;
+                _ = leading.changed() => tracing::info!("no longer reconciling custom resources"),
+                () = self.reconcile() => {}
+            }
+        }
+    }
+
+    async fn reconcile(&self) {
+        let (drives, policies, plans) = (self.resources(), self.resources(), self.resources());
+        tokio::join!(
+            keep_following(drives.api(), Drives::new(drives, self.ballast.clone())),
+            keep_following(policies.api(), Policies::new(policies, self.ballast.clone())),
+            keep_following(plans.api(), Plans::new(plans, self.ballast.clone())),
+        );
+    }
+
+    fn resources<K: Kind>(&self) -> Resources<K> {
+        Resources::new(&self.client, &self.instance)
+    }
+}
+
+async fn keep_following<R: Reconciler>(api: Api<R::Kind>, mut reconciler: R) {
+    let mut complaints = Complaints::default();
+    loop {
+        if let Err(error) = follow(api.clone(), &mut reconciler, &mut complaints).await {
+            complaints.note::<R::Kind>(&error);
+        }
+        sleep(WATCH_PAUSE).await;
+    }
+}
+
+/// Makes passes for as long as one watch lasts, so that none is made from what a broken watch left.
+async fn follow<R: Reconciler>(
+    api: Api<R::Kind>,
+    reconciler: &mut R,
+    complaints: &mut Complaints,
+) -> Result<(), Error> {
+    let (seen, writer) = store();
+    let changed = Notify::new();
+    let watching = async {
+        let mut events = pin!(reflector(writer, watcher(api, watcher::Config::default())));
+        while let Some(event) = events.next().await {
+            match event.map_err(|error| Error::Watch(Box::new(error)))? {
+                watcher::Event::Init | watcher::Event::InitApply(_) => {}
+                _ => changed.notify_one(),
+            }
+        }
+        Ok(())
+    };
+    let passing = async {
+        // The first change is the end of the first list.
+        changed.notified().await;
+        loop {
+            if let Err(error) = reconciler.pass(seen.state()).await {
+                complaints.note::<R::Kind>(&error);
+            }
+            sleep(SHORTEST_PAUSE).await;
+            let _ = timeout(LONGEST_PAUSE - SHORTEST_PAUSE, changed.notified()).await;
+        }
+    };
+    tokio::select! {
+        ended = watching => ended,
+        ended = passing => ended,
+    }
+}
+
+/// Keeps a lasting failure from filling the log.
+#[derive(Default)]
+struct Complaints {
+    last: Option<(String, Instant)>,
+}
+
+impl Complaints {
+    fn note<K: Kind>(&mut self, error: &Error) {
+        let text = error.explain();
+        let is_repeat = (self.last.as_ref())
+            .is_some_and(|(last, when)| *last == text && when.elapsed() < COMPLAINT_PAUSE);
+        if !is_repeat && !matches!(error, Error::Outdated) {
+            tracing::warn!("cannot reconcile {}: {text}", K::crd_name());
+            self.last = Some((text, Instant::now()));
+        }
+    }
+}
