@@ -13,13 +13,14 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::transport::Endpoint;
 
+use crate::added::{AddedDrives, follow_configured_drives};
 use crate::config::Config;
 use crate::control::{self, Attachment, Dialer, Parts};
 use crate::directory::{Directory, Update};
-use crate::drive::{self, ClaimedDrive, OpenError};
+use crate::drive::{self, ClaimedDrive, DriveDirs, OpenError};
 use crate::node::Node;
 use crate::peer;
-use crate::store::{Change, Identity, LastRun, Store, StoreError};
+use crate::store::{AddedDrive, Change, Identity, LastRun, Store, StoreError};
 use crate::volumes::Volumes;
 use crate::{blocking, nbd};
 
@@ -74,6 +75,8 @@ pub struct Agent {
     /// `None` until the agent has joined a cluster.
     directory: Option<Directory>,
     drives: Vec<ClaimedDrive>,
+    added_drives: Vec<AddedDrive>,
+    drive_dirs: DriveDirs,
 }
 
 impl Agent {
@@ -87,10 +90,13 @@ impl Agent {
         blocking(move || {
             let old = Store::exists(&config.data_dir).then(|| Store::open(&config.data_dir));
             let old = old.transpose()?;
-            let (last, directory) = match old.as_ref().map(Store::contents).transpose()? {
-                Some(contents) => (contents.identity()?, contents.directory()?),
-                None => (None, None),
-            };
+            let (last, directory, added_drives) =
+                match old.as_ref().map(Store::contents).transpose()? {
+                    Some(stored) => {
+                        (stored.identity()?, stored.directory()?, stored.added_drives()?)
+                    }
+                    None => (None, None, Vec::new()),
+                };
             if let Some(last) = last.as_ref().filter(|last| last.node != config.node) {
                 return Err(AgentError::OtherNode {
                     stored: last.node.clone(),
@@ -98,7 +104,15 @@ impl Agent {
                 });
             }
             let cluster = directory.as_ref().map(|directory| directory.settings.cluster);
-            let drives = drive::claim_all(&config.drives, cluster)?;
+            let drive_dirs = DriveDirs::new(config.drive_dirs.clone());
+            let specs = follow_configured_drives(
+                &config.drives,
+                &added_drives,
+                &drive_dirs,
+                &config.node,
+                directory.as_ref(),
+            )?;
+            let drives = drive::claim_all(&specs, cluster)?;
             let store = Arc::new(old.map_or_else(|| Store::open(&config.data_dir), Ok)?);
             let identity = Identity::for_run(last, &config.node, config.boot_id());
             Ok(Self {
@@ -111,6 +125,8 @@ impl Agent {
                 identity,
                 directory,
                 drives,
+                added_drives,
+                drive_dirs,
             })
         })
         .await
@@ -174,6 +190,7 @@ impl Agent {
         let node = self.start_node(directory).await?;
         // Also stops the node's tasks when this future is dropped because the store has failed.
         let _stopping = node.stopping.clone().drop_guard();
+        let added = AddedDrives::start(Arc::clone(&node), self.drive_dirs, self.added_drives).await;
         let store = Arc::clone(&self.store);
         let estates = blocking(move || store.contents()?.estates()).await?;
         let parts = Parts::start(Volumes::start(Arc::clone(&node), estates).await);
@@ -189,9 +206,9 @@ impl Agent {
         let tls = self.config.tls.clone();
         node.tasks.spawn(peer::serve(self.peer_listener, tls, service, node.stopping.clone()));
         observe(&parts);
-        tracing::info!(drives = node.drives.len(), "serving");
+        tracing::info!(drives = node.drives.iter().count(), "serving");
 
-        let following = control::follow_leader(&parts, dialer, attached);
+        let following = control::follow_leader(&parts, Arc::new(added), dialer, attached);
         if let Some(dismissal) = shutdown.run_until_cancelled(following).await {
             // No orderly stop: nothing more may be written or freed by these page maps.
             return Err(dismissal);

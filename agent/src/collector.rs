@@ -59,13 +59,8 @@ impl Collector {
     /// The deleted volumes of which this node holds nothing.
     pub fn purged(&self) -> Vec<VolumeId> {
         let node = self.volumes.node();
-        let drive_missing = {
-            let directory = node.directory.read();
-            let mut drives = directory.drives.iter();
-            drives.any(|(&id, drive)| {
-                drive.node == node.name && !drive.retired && node.drive(id).is_none()
-            })
-        };
+        let drive_missing =
+            node.directory.read().drives_of(&node.name).any(|(id, _)| node.drive(id).is_none());
         // A drive that is away may hold their slots, and must still find them listed as deleted.
         if drive_missing {
             return Vec::new();
@@ -89,7 +84,7 @@ impl Collector {
             if self.volumes.held(id).is_some() {
                 self.volumes.delete(id).await;
             }
-            for drive in &node.drives {
+            for drive in node.drives.iter() {
                 release_all(drive, drive.slots_of(id)).await;
             }
             node.report_now.notify_one();
@@ -99,7 +94,7 @@ impl Collector {
     async fn collect_orphans(&self) {
         let node = self.volumes.node();
         let mut audits = Vec::new();
-        for drive in &node.drives {
+        for drive in node.drives.iter() {
             for (id, digest) in drive.holdings() {
                 if node.directory.read().phase_of(id) == Some(Phase::Active) {
                     audits.push(self.audit(drive, id, digest));

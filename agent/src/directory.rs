@@ -143,6 +143,12 @@ impl Directory {
         volumes.filter(move |(_, entry)| entry.phase == phase)
     }
 
+    /// A node's drives, apart from those that are retired.
+    pub fn drives_of(&self, node: &Name) -> impl Iterator<Item = (DriveId, &DriveEntry)> {
+        let drives = self.drives.iter().map(|(&id, entry)| (id, entry));
+        drives.filter(move |(_, entry)| entry.node == *node && !entry.retired)
+    }
+
     pub fn phase_of(&self, volume: VolumeId) -> Option<Phase> {
         self.volumes.get(&volume).map(|entry| entry.phase)
     }

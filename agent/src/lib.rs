@@ -7,6 +7,7 @@ pub mod buffer;
 pub mod drive;
 pub mod nbd;
 
+mod added;
 mod agent;
 mod allowance;
 mod collector;

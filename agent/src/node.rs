@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::directory::Directory;
-use crate::drive::Drive;
+use crate::drive::{Drive, DriveList};
 use crate::peer::{LinkBudget, Links, Network};
 use crate::store::{Change, Identity, LastRun, Store};
 
@@ -26,7 +26,7 @@ pub(crate) struct Node {
     pub identity: Identity,
     /// How long a request waits for a node that does not answer.
     pub unreachable_timeout: Duration,
-    pub drives: Vec<Drive>,
+    pub drives: DriveList,
     pub store: Arc<Store>,
     pub directory: RwLock<Directory>,
     /// Signalled after each change of `directory`.
@@ -57,7 +57,7 @@ impl Node {
             page_size: settings.page_size,
             identity,
             unreachable_timeout,
-            drives,
+            drives: DriveList::new(drives),
             store,
             directory: RwLock::new(directory),
             directory_changes: watch::Sender::new(()),
@@ -80,6 +80,13 @@ impl Node {
 
     pub fn drive(&self, id: DriveId) -> Option<&Drive> {
         self.drives.iter().find(|drive| drive.id() == id)
+    }
+
+    /// Puts a drive that has just started into service.
+    pub fn take_drive(&self, drive: Drive) {
+        self.drives.push(drive);
+        self.follow_directory();
+        self.report_now.notify_one();
     }
 
     /// The node that holds a drive, if the directory knows it.
@@ -120,15 +127,18 @@ impl Node {
 
     /// Gives the drives and the link what the directory now says about them.
     pub fn follow_directory(&self) {
-        let settings = self.directory.read().settings;
-        for drive in &self.drives {
+        // Held throughout, so that of two calls at once the later directory wins.
+        let directory = self.directory.read();
+        let settings = directory.settings;
+        for drive in self.drives.iter() {
             drive.set_copy_limits(settings.drive_copy_limits);
-            let clearances = self.directory.read().drives.get(&drive.id()).map(|it| it.clearances);
-            drive.follow_clearances(clearances.unwrap_or(0));
+            drive
+                .follow_clearances(directory.drives.get(&drive.id()).map_or(0, |it| it.clearances));
             drive.set_discipline(settings.discipline);
         }
-        self.directory_changes.send_replace(());
         self.link_budget.set_rate(settings.link_copy_bytes_per_second);
+        drop(directory);
+        self.directory_changes.send_replace(());
     }
 }
 

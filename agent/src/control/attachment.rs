@@ -8,7 +8,7 @@ use ballast_proto::node::node_service_client::NodeServiceClient;
 use ballast_proto::node::{self as wire, attach_request, attach_response};
 use ballast_tls::{Credentials, Expected, Role, grpc};
 use futures::{StreamExt, stream};
-use tokio::sync::mpsc;
+use tokio::sync::{Mutex, MutexGuard, mpsc};
 use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Endpoint;
@@ -63,7 +63,10 @@ pub(crate) struct Attachment {
 pub(super) struct Downlink(Streaming<wire::AttachResponse>);
 
 #[derive(Clone)]
-pub(super) struct Uplink(mpsc::Sender<attach_request::Kind>);
+pub(super) struct Uplink {
+    queue: mpsc::Sender<attach_request::Kind>,
+    turn: Arc<Mutex<()>>,
+}
 
 pub(crate) struct Dialer {
     controllers: Vec<Endpoint>,
@@ -129,12 +132,12 @@ impl Dialer {
         };
         let response = timeout(SILENCE_TIMEOUT, open).await.map_err(|_| silent())??;
         let mut downlink = Downlink(response.into_inner());
+        let uplink = Uplink { queue: reports, turn: Arc::default() };
         match downlink.next(self).await? {
             Command::Directory(directory) if directory.reset => {
-                Ok(Attachment { downlink, uplink: Uplink(reports), directory })
+                Ok(Attachment { downlink, uplink, directory })
             }
             Command::Recall => {
-                let uplink = Uplink(reports);
                 super::account::give(&self.store, &uplink).await?;
                 // The controller ends the stream once it has read everything.
                 downlink.next(self).await?;
@@ -231,12 +234,18 @@ pub(super) fn join(
 }
 
 impl Uplink {
+    /// Held from the sampling of a report until it is sent, and while an answer is sent. So no
+    /// report that follows an answer is older than it.
+    pub async fn turn(&self) -> MutexGuard<'_, ()> {
+        self.turn.lock().await
+    }
+
     pub async fn send(&self, report: wire::Report) -> Result<(), Detached> {
         self.tell(attach_request::Kind::Report(report)).await
     }
 
     pub async fn tell(&self, message: attach_request::Kind) -> Result<(), Detached> {
-        let sent = self.0.send_timeout(message, SILENCE_TIMEOUT).await;
+        let sent = self.queue.send_timeout(message, SILENCE_TIMEOUT).await;
         sent.map_err(|_| Detached::Lost("the controller takes no reports".into()))
     }
 }

@@ -19,6 +19,7 @@ use tokio_util::sync::CancellationToken;
 pub(crate) use attachment::{Attachment, Dialer};
 pub(crate) use report::save_what_was_learned;
 
+use crate::added::AddedDrives;
 use crate::agent::AgentError;
 use crate::collector::Collector;
 use crate::copier::Copier;
@@ -64,6 +65,7 @@ impl Parts {
 /// has lost its state refuses everyone, and losing the controller must not stop I/O.
 pub(crate) async fn follow_leader(
     parts: &Parts,
+    added: Arc<AddedDrives>,
     mut dialer: Dialer,
     mut attached: Option<Attachment>,
 ) -> AgentError {
@@ -77,7 +79,7 @@ pub(crate) async fn follow_leader(
             },
         };
         let detached = match attachment {
-            Ok(attachment) => converse(parts, &mut dialer, &mut reporter, attachment).await,
+            Ok(attachment) => converse(parts, &added, &mut dialer, &mut reporter, attachment).await,
             Err(refusal) => Detached::Refused(refusal),
         };
         match detached {
@@ -93,6 +95,7 @@ pub(crate) async fn follow_leader(
 
 async fn converse(
     parts: &Parts,
+    added: &Arc<AddedDrives>,
     dialer: &mut Dialer,
     reporter: &mut Reporter,
     attachment: Attachment,
@@ -104,7 +107,7 @@ async fn converse(
         Err(detached) => return detached,
     };
     let stop = CancellationToken::new();
-    let questions = questions::Questions::new(parts, &uplink, &stop);
+    let questions = questions::Questions::new(parts, added, &uplink, &stop);
 
     // A command is never dropped half-way, so the two halves stop each other between steps.
     let obey = async {
@@ -130,11 +133,13 @@ async fn converse(
         let mut heard = report::Heard::default();
         loop {
             let began = Instant::now();
+            let turn = uplink.turn().await;
             for message in reporter.report(&mut heard, applied_sequence.load(Ordering::Relaxed)) {
                 if let Err(detached) = uplink.send(message).await {
                     return detached;
                 }
             }
+            drop(turn);
             tokio::time::sleep(MIN_REPORT_GAP).await;
             let _ = timeout_at(began + REPORT_INTERVAL, node.report_now.notified()).await;
         }

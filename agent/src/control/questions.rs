@@ -3,50 +3,79 @@
 use std::sync::Arc;
 
 use ballast_model::ids::VolumeId;
+use ballast_model::name::{DriveName, Name};
 use ballast_proto::node::{self as wire, attach_request, question};
+use ballast_proto::v1;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use super::Parts;
 use super::attachment::Uplink;
+use super::commands::optional;
+use crate::added::{AddedDrives, Addition};
 use crate::directory::Malformed;
+use crate::drive::{DriveSpec, Formatting};
 use crate::recovery::{check, rebuild};
 use crate::volumes::Volumes;
 
 /// Each question searches every drive, so further ones are refused.
 const MAX_QUESTIONS: usize = 8;
 
+/// Changes of drives only wait for their turn, and a node's drives are often added all at once.
+const MAX_DRIVE_CHANGES: usize = 256;
+
 /// The questions of one stream.
 pub(super) struct Questions {
     volumes: Arc<Volumes>,
+    added: Arc<AddedDrives>,
     uplink: Uplink,
     stream_ended: CancellationToken,
     room: Arc<Semaphore>,
+    room_for_drive_changes: Arc<Semaphore>,
 }
 
 impl Questions {
-    pub fn new(parts: &Parts, uplink: &Uplink, stream_ended: &CancellationToken) -> Self {
+    pub fn new(
+        parts: &Parts,
+        added: &Arc<AddedDrives>,
+        uplink: &Uplink,
+        stream_ended: &CancellationToken,
+    ) -> Self {
         Self {
             volumes: Arc::clone(&parts.volumes),
+            added: Arc::clone(added),
             uplink: uplink.clone(),
             stream_ended: stream_ended.clone(),
             room: Arc::new(Semaphore::new(MAX_QUESTIONS)),
+            room_for_drive_changes: Arc::new(Semaphore::new(MAX_DRIVE_CHANGES)),
         }
     }
 
     pub fn begin(&self, wire::Question { id, kind, .. }: wire::Question) {
         let (volumes, uplink) = (Arc::clone(&self.volumes), self.uplink.clone());
-        let permit = Arc::clone(&self.room).try_acquire_owned();
+        let added = Arc::clone(&self.added);
+        let (room, limit) = match kind {
+            Some(question::Kind::AddDrive(_) | question::Kind::CloseDrive(_)) => {
+                (&self.room_for_drive_changes, MAX_DRIVE_CHANGES)
+            }
+            _ => (&self.room, MAX_QUESTIONS),
+        };
+        let permit = Arc::clone(room).try_acquire_owned();
         let work = async move {
             let outcome = match permit {
-                Ok(_permit) => answer(&volumes, kind).await,
-                Err(_) => Err(format!("it is busy with {MAX_QUESTIONS} other requests").into()),
+                Ok(_permit) => answer(&volumes, &added, kind).await,
+                Err(_) => Err(format!("it is busy with {limit} other requests").into()),
             };
             let failed = |error| wire::Answer { error, ..Default::default() };
             let answer = outcome.map_err(|error| error.to_string()).unwrap_or_else(failed);
             let answer = attach_request::Kind::Answer(wire::Answer { id, ..answer });
             // If the leader takes nothing, the next report ends the stream.
-            while uplink.tell(answer.clone()).await.is_err() {
+            loop {
+                let turn = uplink.turn().await;
+                if uplink.tell(answer.clone()).await.is_ok() {
+                    break volumes.node().report_now.notify_one();
+                }
+                drop(turn);
                 tokio::time::sleep(super::REPORT_INTERVAL).await;
             }
         };
@@ -59,6 +88,7 @@ impl Questions {
 
 async fn answer(
     volumes: &Arc<Volumes>,
+    added: &AddedDrives,
     question: Option<question::Kind>,
 ) -> Result<wire::Answer, Malformed> {
     let mut answer = wire::Answer::default();
@@ -71,12 +101,14 @@ async fn answer(
             answer.check = Some(result);
         }
         question::Kind::CheckLabels(request) => {
-            let only = super::commands::optional(&request.volume_id)?;
+            let only = optional(&request.volume_id)?;
             answer.check = Some(check::labels(volumes.node(), only).await);
         }
-        question::Kind::AddDrive(_) | question::Kind::CloseDrive(_) => {
-            return Err("it does not know the request; upgrade it".into());
+        question::Kind::AddDrive(request) => {
+            let addition = read_addition(&volumes.node().name, request)?;
+            answer.drive_id = added.add(addition).await?.to_string();
         }
+        question::Kind::CloseDrive(request) => added.close(request.drive_id.parse()?).await?,
         question::Kind::Rebuild(request) => {
             let keep = request.keep.into_iter().map(|slot| (slot.drive, slot.slot)).collect();
             let choices = rebuild::Choices { accept_missing: request.accept_missing, keep };
@@ -84,4 +116,24 @@ async fn answer(
         }
     }
     Ok(answer)
+}
+
+fn read_addition(here: &Name, request: v1::AddDriveRequest) -> Result<Addition, Malformed> {
+    let DriveName { node, drive } = request.name.parse()?;
+    if node != *here {
+        return Err(format!("drive {} is not for node {here}", request.name).into());
+    }
+    let formatting = match request.formatting() {
+        v1::Formatting::Unspecified | v1::Formatting::Never => Formatting::Never,
+        v1::Formatting::IfBlank => Formatting::IfBlank,
+        v1::Formatting::Overwrite => Formatting::Overwrite,
+    };
+    let spec = DriveSpec {
+        name: drive,
+        path: request.path.into(),
+        size: Some(request.size_bytes).filter(|&bytes| bytes > 0),
+        tier: optional(&request.tier)?,
+        emulate: optional(&request.emulation)?,
+    };
+    Ok(Addition { spec, formatting })
 }

@@ -34,7 +34,7 @@ impl ClaimedDrive {
         self.superblock.binding.map(|binding| binding.cluster)
     }
 
-    fn new(mut file: DriveFile, superblock: Superblock, spec: &DriveSpec) -> Self {
+    pub(super) fn new(mut file: DriveFile, superblock: Superblock, spec: &DriveSpec) -> Self {
         let (drive, path) = (&spec.name, file.path().display());
         if file.path() != spec.path {
             tracing::warn!(%drive, %path, "the drive is at another path than the one given for it");
@@ -126,7 +126,18 @@ pub fn claim_all(
 
 fn open(path: &Path, cluster: Option<ClusterId>) -> Result<Found, OpenError> {
     let file = DriveFile::open(path)?;
-    let (superblock, path) = (Superblock::load(&file)?, path.to_owned());
+    let superblock = Superblock::load(&file)?;
+    check_drive(&file, &superblock, cluster)?;
+    Ok(Found::Drive(file, superblock))
+}
+
+/// Refuses a drive that has shrunk, or that belongs to another cluster than `cluster`.
+pub(super) fn check_drive(
+    file: &DriveFile,
+    superblock: &Superblock,
+    cluster: Option<ClusterId>,
+) -> Result<(), OpenError> {
+    let path = file.path().to_owned();
     if file.size_bytes() < superblock.size_bytes {
         let (size, actual) = (Bytes(superblock.size_bytes), Bytes(file.size_bytes()));
         return Err(OpenError::Short { path, size, actual });
@@ -135,7 +146,7 @@ fn open(path: &Path, cluster: Option<ClusterId>) -> Result<Found, OpenError> {
         (Some(binding), Some(expected)) if binding.cluster != expected => {
             Err(OpenError::OtherCluster { path, found: binding.cluster, expected })
         }
-        _ => Ok(Found::Drive(file, superblock)),
+        _ => Ok(()),
     }
 }
 

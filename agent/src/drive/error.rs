@@ -59,6 +59,35 @@ pub enum OpenError {
     Io { action: &'static str, path: PathBuf, cause: io::Error },
 }
 
+/// Why a path cannot be added, or a drive cannot be found.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum AddError {
+    #[error("the agent was started without --drive-dir, so it takes no drives from the API")]
+    NoDirectories,
+    #[error("{path} is not an absolute path")]
+    Relative { path: PathBuf },
+    #[error("{path} is outside the directories that the agent's --drive-dir allows: {allowed}")]
+    Outside { path: PathBuf, allowed: String },
+    #[error("{path} does not exist, and is created only if formatting is allowed")]
+    NotCreated { path: PathBuf },
+    #[error("{path} is not a Ballast drive, and formatting it is not allowed")]
+    NotADrive { path: PathBuf },
+    #[error("{path} holds data, and is formatted only if overwriting is allowed")]
+    NotBlank { path: PathBuf },
+    #[error("{path} is an NBD device or a loop device on FUSE, and so may be a Ballast volume")]
+    Volume { path: PathBuf },
+    #[error("{path} was replaced while it was being opened")]
+    Replaced { path: PathBuf },
+    #[error("it is neither at {path} nor elsewhere in the directories for drives")]
+    Absent { path: PathBuf },
+    #[error("both {first} and {second} have its UUID; add it with the path of the right one")]
+    Twice { first: PathBuf, second: PathBuf },
+    #[error("{path} was added under the same name")]
+    Renamed { path: PathBuf },
+    #[error(transparent)]
+    Open(#[from] OpenError),
+}
+
 /// Adds what was being done, and to what, to an error of the operating system.
 pub(super) trait During<T> {
     /// `action` completes "cannot ... PATH".

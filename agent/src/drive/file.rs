@@ -145,6 +145,18 @@ impl DriveFile {
         &self.path
     }
 
+    /// Gives it another of its paths, for messages and reports.
+    pub fn show_as(&mut self, path: PathBuf) {
+        self.path = path;
+    }
+
+    /// Whether this was opened as `path` with no symbolic link on the way. Where `/proc` is
+    /// hidden, it is taken to be.
+    pub fn is_at(&self, path: &Path) -> bool {
+        let opened = fs::read_link(format!("/proc/self/fd/{}", self.file.as_raw_fd()));
+        opened.ok().is_none_or(|opened| opened == path)
+    }
+
     pub fn size_bytes(&self) -> u64 {
         self.size_bytes
     }

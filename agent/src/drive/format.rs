@@ -11,7 +11,8 @@ use rustix::io::Errno;
 
 use super::error::{During, OpenError};
 use super::file::{DriveFile, Target};
-use super::superblock::{MIN_DRIVE_BYTES, Superblock};
+use super::superblock::{BACKUP_OFFSET, MIN_DRIVE_BYTES, Superblock};
+use crate::buffer::MAX_BLOCK_BYTES;
 
 /// File systems, partition tables, RAID, LVM, LUKS and ZFS keep their signatures this close to
 /// one end of a device or the other.
@@ -36,19 +37,31 @@ pub fn format(path: &Path, size: Option<u64>, force: bool) -> Result<DriveId, Op
         refuse_data(&file)?;
     }
     let size_bytes = size_to_create(path, size.or(Some(file.size_bytes())))?;
-    if !file.is_device() {
-        file.empty(size_bytes).during("resize", path)?;
-    } else if size_bytes > file.size_bytes() {
-        let (size, actual) = (Bytes(size_bytes), Bytes(file.size_bytes()));
-        return Err(OpenError::Short { path: path.to_owned(), size, actual });
-    } else {
-        for offset in [0, file.size_bytes() - END_BYTES] {
-            file.write_zeros(offset, END_BYTES).during("erase", path)?;
-        }
-    }
+    check_fit(&file, size_bytes)?;
     let superblock = Superblock::blank(size_bytes, None);
-    superblock.store(&file)?;
-    Ok(superblock.id)
+    erase(&mut file, &superblock).map(|()| superblock.id)
+}
+
+/// A file can grow, and a device cannot.
+pub(super) fn check_fit(file: &DriveFile, size_bytes: u64) -> Result<(), OpenError> {
+    if file.is_device() && size_bytes > file.size_bytes() {
+        let (size, actual) = (Bytes(size_bytes), Bytes(file.size_bytes()));
+        return Err(OpenError::Short { path: file.path().to_owned(), size, actual });
+    }
+    Ok(())
+}
+
+/// Makes a file or device the blank drive that `superblock` describes, which fits it.
+pub(super) fn erase(file: &mut DriveFile, superblock: &Superblock) -> Result<(), OpenError> {
+    let path = file.path().to_owned();
+    if file.is_device() {
+        for offset in [0, file.size_bytes() - END_BYTES] {
+            file.write_zeros(offset, END_BYTES).during("erase", &path)?;
+        }
+    } else {
+        file.empty(superblock.size_bytes).during("resize", &path)?;
+    }
+    superblock.store(file)
 }
 
 const _: () = assert!(END_BYTES <= MIN_DRIVE_BYTES);
@@ -96,10 +109,17 @@ pub(super) fn create(path: &Path, superblock: &Superblock) -> Result<DriveFile, 
 fn refuse_data(file: &DriveFile) -> Result<(), OpenError> {
     let path = file.path().to_owned();
     match Superblock::load(file) {
-        Err(OpenError::Foreign { .. }) => {}
-        Err(unreadable @ OpenError::Io { .. }) => return Err(unreadable),
-        _ => return Err(OpenError::AlreadyFormatted { path }),
+        Err(OpenError::Foreign { .. }) if holds_data(file)? => Err(OpenError::HoldsData { path }),
+        Err(OpenError::Foreign { .. }) => Ok(()),
+        Err(unreadable @ OpenError::Io { .. }) => Err(unreadable),
+        _ => Err(OpenError::AlreadyFormatted { path }),
     }
+}
+
+/// Whether either end, or any sample between them, has a byte that is not zero.
+pub(super) fn holds_data(file: &DriveFile) -> Result<bool, OpenError> {
+    // The backup superblock is written first, so it is all that an interrupted format leaves.
+    let interrupted = Superblock::backup(file).is_some_and(|backup| backup.binding.is_none());
     let size_bytes = file.size_bytes();
     let ends = [0, size_bytes.saturating_sub(END_BYTES)];
     let mut offsets = Vec::from_iter((0..SAMPLES).map(|sample| size_bytes / SAMPLES * sample));
@@ -111,11 +131,14 @@ fn refuse_data(file: &DriveFile) -> Result<(), OpenError> {
     for offset in offsets {
         let offset = file.skip_hole(offset.max(searched)).min(size_bytes);
         let bytes = &mut bytes[..MIB.min(size_bytes - offset) as usize];
-        file.read_at(bytes, offset).during("read", &path)?;
+        file.read_at(bytes, offset).during("read", file.path())?;
+        if interrupted && let Some(start) = BACKUP_OFFSET.checked_sub(offset) {
+            bytes.iter_mut().skip(start as usize).take(MAX_BLOCK_BYTES).for_each(|byte| *byte = 0);
+        }
         if *bytes != zeros[..bytes.len()] {
-            return Err(OpenError::HoldsData { path });
+            return Ok(true);
         }
         searched = offset + bytes.len() as u64;
     }
-    Ok(())
+    Ok(false)
 }

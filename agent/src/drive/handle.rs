@@ -259,6 +259,17 @@ impl Drive {
         self.0.shared.closed.cancelled().await;
     }
 
+    /// If no slot is in use, sees to it that none ever will be. [`Self::close`] does the rest.
+    pub(crate) fn begin_closing_if_empty(&self) -> bool {
+        self.0.shared.update(|state, _| {
+            let empty = state.slots.free_slots() == self.total_slots();
+            if empty && state.phase == Phase::Open {
+                state.phase = Phase::Closing;
+            }
+            empty
+        })
+    }
+
     /// Makes the drive misbehave from now on.
     #[cfg(test)]
     pub(crate) fn inject(&self, fault: Fault) {

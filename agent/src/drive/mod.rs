@@ -6,7 +6,7 @@
 //!
 //! What a drive guarantees:
 //!
-//! - Nothing is written to a path unless it is a Ballast drive or [`format()`] was asked for.
+//! - Nothing is written to a path unless it is a Ballast drive or formatting was asked for.
 //! - A request reaches a slot only under the label that the slot has, and a slot is reused only
 //!   after every such request has finished.
 //! - Even after power loss, a sealed label never stands for bytes of the slot's earlier use.
@@ -14,9 +14,11 @@
 
 mod claim;
 mod device;
+mod dirs;
 mod diskstats;
 mod dispatcher;
 mod error;
+mod examine;
 mod file;
 mod format;
 mod handle;
@@ -24,6 +26,7 @@ mod health;
 mod inspect;
 mod label;
 mod lifecycle;
+mod list;
 mod meter;
 mod probe;
 #[cfg(test)]
@@ -42,13 +45,18 @@ pub use ballast_model::throttle::CopyLimits;
 pub use self::claim::{ClaimedDrive, claim_all};
 #[cfg(test)]
 pub(crate) use self::device::faulty::Fault;
+pub(crate) use self::dirs::DriveDirs;
 pub use self::dispatcher::Class;
+pub(crate) use self::error::AddError;
 pub use self::error::{DriveError, OpenError};
+pub(crate) use self::examine::{Examined, Formatting, Unformatted, examine};
 pub use self::format::format;
 pub use self::handle::Drive;
 pub(crate) use self::health::Condition;
 pub(crate) use self::inspect::Content;
 pub use self::label::{Digest, Label, Slot};
 pub use self::lifecycle::Fill;
+pub(crate) use self::list::{DriveList, MAX_ADDED_DRIVES};
 pub use self::meter::DriveSample;
 pub use self::spec::{DriveSpec, SpecError};
+pub(crate) use self::superblock::Binding;

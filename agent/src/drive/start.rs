@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ballast_model::emulation::Emulator;
 use ballast_model::ids::ClusterId;
 use ballast_model::learner::Learned;
-use ballast_model::units::{Bytes, CHUNK_BYTES, MIB, PageSize};
+use ballast_model::units::{CHUNK_BYTES, PageSize};
 use rustix::io::Errno;
 
 use super::claim::ClaimedDrive;
@@ -100,12 +100,7 @@ impl ClaimedDrive {
                 expected: wanted.page_size,
             });
         }
-        let needed = Bytes(TABLE_OFFSET + MIB + wanted.page_size.bytes());
-        Layout::new(size_bytes, wanted.page_size).ok_or(OpenError::TooSmall {
-            path,
-            size: Bytes(size_bytes),
-            needed,
-        })
+        Layout::for_drive(&path, size_bytes, wanted.page_size)
     }
 }
 

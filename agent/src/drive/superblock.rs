@@ -5,10 +5,11 @@
 //! another program has overwritten: the device may hold that program's data by now.
 
 use std::ops::Range;
+use std::path::Path;
 
 use ballast_model::ids::{ClusterId, DriveId, SlotIndex};
 use ballast_model::name::Name;
-use ballast_model::units::{MIB, PageSize};
+use ballast_model::units::{Bytes, MIB, PageSize};
 
 use super::error::{During, OpenError};
 use super::file::DriveFile;
@@ -45,7 +46,7 @@ pub(super) fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
 
 /// What a drive takes on, for life, when it first starts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Binding {
+pub(crate) struct Binding {
     pub cluster: ClusterId,
     pub page_size: PageSize,
 }
@@ -95,6 +96,11 @@ impl Superblock {
             (Err(unreadable), _) => Err(unreadable),
             (Ok(Err(Flaw::Damaged)), _) => Err(OpenError::Damaged { path }),
         }
+    }
+
+    /// What the backup says, whatever has become of the first block.
+    pub fn backup(file: &DriveFile) -> Option<Self> {
+        Self::decode(&read_block(file, BACKUP_OFFSET).ok()?).ok()
     }
 
     /// Makes both copies say this, durably. A copy that already does is left alone.
@@ -192,6 +198,15 @@ impl Layout {
         let slots_offset = TABLE_OFFSET + table_bytes;
         let slots = pages_in(size_bytes.checked_sub(slots_offset)?) as u32;
         (slots > 0).then_some(Self { page_size, slots, slots_offset })
+    }
+
+    /// The same, with an error for the drive at `path`.
+    pub fn for_drive(path: &Path, size_bytes: u64, page_size: PageSize) -> Result<Self, OpenError> {
+        Self::new(size_bytes, page_size).ok_or_else(|| OpenError::TooSmall {
+            path: path.to_owned(),
+            size: Bytes(size_bytes),
+            needed: Bytes(TABLE_OFFSET + MIB + page_size.bytes()),
+        })
     }
 
     pub fn offset_of(&self, slot: SlotIndex) -> u64 {

@@ -3,6 +3,9 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+const NBD_MAJOR: u32 = 43;
+const FUSE_MAGIC: rustix::fs::FsWord = 0x6573_5546;
+
 /// A device's major and minor number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct DeviceNumber(pub u32, pub u32);
@@ -33,6 +36,16 @@ impl DeviceNumber {
         } else {
             "ssd"
         }
+    }
+
+    /// Whether it is attached in one of the ways in which volumes are. Its bytes would then be a
+    /// client's, and reading them could wait for this very agent.
+    pub fn may_be_a_volume(self) -> bool {
+        let on_fuse = || {
+            let file = fs::read_to_string(self.disk_directory()?.join("loop/backing_file")).ok()?;
+            Some(rustix::fs::statfs(file.trim_end_matches('\n')).ok()?.f_type == FUSE_MAGIC)
+        };
+        self.whole_disk().0 == NBD_MAJOR || on_fuse() == Some(true)
     }
 
     fn disk_directory(self) -> Option<PathBuf> {

@@ -22,7 +22,7 @@ use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadTransaction, ReadableDatabase};
 use tokio::sync::{mpsc, oneshot, watch};
 
-pub(crate) use records::{Identity, LastRun, Standing, VolumeRecord, WritesRecord};
+pub(crate) use records::{AddedDrive, Identity, LastRun, Standing, VolumeRecord, WritesRecord};
 pub(crate) use tables::{Change, Contents};
 use witness::Witness;
 
@@ -117,6 +117,12 @@ impl Store {
         let (commits, queue) = mpsc::unbounded_channel();
         let committer = Committer { file: Arc::clone(&file), queue };
         (Self { file, commits: Mutex::new(Some(commits)) }, committer)
+    }
+
+    /// Whether `path`, which has no symbolic links, is one of the store's files.
+    pub fn has_file(&self, path: &Path) -> bool {
+        let own = |name| std::fs::canonicalize(self.file.path.with_file_name(name));
+        [FILE_NAME, witness::FILE_NAME].into_iter().flat_map(own).any(|own| own == path)
     }
 
     /// Reads from one consistent state of the store. Blocks.

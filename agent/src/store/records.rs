@@ -1,5 +1,7 @@
 //! The records that the store keeps as JSON. Their field names are part of its format.
 
+use std::path::PathBuf;
+
 use ballast_model::ids::{AgentId, DriveId, Generation, Tenure};
 use ballast_model::name::Name;
 use serde::{Deserialize, Serialize};
@@ -48,6 +50,22 @@ impl Identity {
             took_name_over,
         }
     }
+}
+
+/// A drive that was added through the API.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct AddedDrive {
+    pub id: DriveId,
+    pub name: Name,
+    /// As it was given, and where to look first.
+    pub path: PathBuf,
+    pub tier: Option<Name>,
+    pub emulation: Option<String>,
+    /// False from before the drive is formatted until it is known to have been.
+    pub formatted: bool,
+    /// It was added again after its removal, and the directory still has it as retired.
+    pub returning: bool,
 }
 
 /// What a volume's next flush must check, should the owner restart before it.

@@ -12,12 +12,12 @@ use redb::{Database, ReadTransaction, ReadableTable, Table, TableDefinition};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Cause, Identity, StoreError, VolumeRecord, WritesRecord};
+use super::{AddedDrive, Cause, Identity, StoreError, VolumeRecord, WritesRecord};
 use crate::volume::{Estate, PageMap, Place};
 
 pub(super) const FORMAT: u32 = 1;
 
-/// JSON values under `format`, `commits`, `identity` and `epoch`.
+/// JSON values under `format`, `commits`, `identity`, `epoch` and `added-drives`.
 pub(super) const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
 /// Each entry as a `DirectoryUpdate` that holds it alone, so that together they are a whole one.
 const DIRECTORY: TableDefinition<&str, &[u8]> = TableDefinition::new("directory");
@@ -35,6 +35,7 @@ const DRIVE_MODELS: TableDefinition<u128, &[u8]> = TableDefinition::new("drive-m
 pub(crate) enum Change {
     Identity(Identity),
     Epoch(Epoch),
+    AddedDrives(Vec<AddedDrive>),
     Directory(Box<wire::DirectoryUpdate>),
     Volume(VolumeId, Option<VolumeRecord>),
     Page(VolumeId, PageIndex, Option<Place>),
@@ -85,6 +86,9 @@ pub(super) fn commit<'a>(
             }
             Change::Epoch(epoch) => {
                 transaction.open_table(META)?.insert("epoch", &*to_json(epoch)?)?;
+            }
+            Change::AddedDrives(drives) => {
+                transaction.open_table(META)?.insert("added-drives", &*to_json(drives)?)?;
             }
             Change::Directory(update) => {
                 update_directory(&mut transaction.open_table(DIRECTORY)?, update)?;
@@ -195,6 +199,10 @@ impl Contents {
 
     pub fn highest_epoch(&self) -> Result<Epoch, StoreError> {
         Ok(self.meta("epoch")?.unwrap_or_default())
+    }
+
+    pub fn added_drives(&self) -> Result<Vec<AddedDrive>, StoreError> {
+        Ok(self.meta("added-drives")?.unwrap_or_default())
     }
 
     /// `None` until the agent has joined a cluster.

@@ -10,7 +10,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-const FILE_NAME: &str = "agent.commits";
+pub(super) const FILE_NAME: &str = "agent.commits";
 
 pub(super) struct Witness(File);
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use ballast_model::ids::{DriveId, VolumeId};
 use ballast_model::units::MIB;
-use ballast_proto::node::{self as wire, task};
+use ballast_proto::node::{self as wire, question, task};
 use parking_lot::MutexGuard;
 use tokio::runtime::Runtime;
 use tokio::time::Instant;
@@ -52,7 +52,7 @@ pub struct Cluster {
     /// One for each node.
     pub drives: Vec<DriveId>,
     jobs: AtomicU64,
-    _dir: tempfile::TempDir,
+    pub dir: tempfile::TempDir,
 }
 
 fn name(node: usize) -> String {
@@ -77,6 +77,7 @@ impl Cluster {
                 drives: vec![
                     format!("name=d,path={},size={mib}MiB", path.display()).parse().unwrap(),
                 ],
+                drive_dirs: vec![dir.path().into()],
                 unreachable_timeout,
                 boot_id: Some("first".into()),
                 ..Config::new(name(node).parse().unwrap(), dir.path().join(name(node)), any_port)
@@ -85,7 +86,7 @@ impl Cluster {
         let configs: Vec<Config> = drive_mib.iter().enumerate().map(config).collect();
         let running = configs.iter().map(|_| None).collect();
         let jobs = AtomicU64::new(1);
-        let mut cluster = Self { leader, configs, running, drives: Vec::new(), jobs, _dir: dir };
+        let mut cluster = Self { leader, configs, running, drives: Vec::new(), jobs, dir };
         for node in 0..drive_mib.len() {
             cluster.restart(node).await;
             cluster.drives.push(cluster.drive(node).id());
@@ -107,7 +108,10 @@ impl Cluster {
         until("the directory has spread", || {
             let script = self.script();
             let mut running = (0..self.running.len()).filter(|&node| self.running[node].is_some());
-            running.all(|node| script.applied.get(&name(node)) == Some(&script.directory))
+            running.all(|node| {
+                script.cut_off.contains(&name(node))
+                    || script.applied.get(&name(node)) == Some(&script.directory)
+            })
         })
         .await;
     }
@@ -162,7 +166,7 @@ impl Cluster {
 
     /// Overwrites a slot's label on the device.
     pub fn overwrite_label(&self, node: usize, slot: u32, bytes: [u8; 64]) {
-        let path = self._dir.path().join(format!("drive{node}"));
+        let path = self.dir.path().join(format!("drive{node}"));
         let file = std::fs::File::options().write(true).open(path).unwrap();
         std::os::unix::fs::FileExt::write_all_at(&file, &bytes, MIB + u64::from(slot) * 64)
             .unwrap();
@@ -174,7 +178,7 @@ impl Cluster {
     }
 
     pub fn drive(&self, node: usize) -> &Drive {
-        &self.parts(node).volumes.node().drives[0]
+        self.parts(node).volumes.node().drives.iter().next().unwrap()
     }
 
     pub fn used_slots(&self) -> Vec<u32> {
@@ -255,6 +259,21 @@ impl Cluster {
         };
         self.script().tasks.entry(name(self.owner(volume).unwrap())).or_default().push(task);
         job_id
+    }
+
+    /// Has the leader put a question to a node. Returns the question's number.
+    pub fn put(&self, node: usize, kind: question::Kind) -> u64 {
+        let id = self.jobs.fetch_add(1, Ordering::Relaxed);
+        let question = wire::Question { id, kind: Some(kind), ..Default::default() };
+        self.script().questions.entry(name(node)).or_default().push(question);
+        id
+    }
+
+    pub async fn ask(&self, node: usize, kind: question::Kind) -> Result<wire::Answer, String> {
+        let id = self.put(node, kind);
+        until("the node has answered", || self.script().answers.contains_key(&id)).await;
+        let answer = self.script().answers.remove(&id).unwrap();
+        if answer.error.is_empty() { Ok(answer) } else { Err(answer.error) }
     }
 
     pub fn withdraw(&self, job: u64) {

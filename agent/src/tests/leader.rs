@@ -20,6 +20,8 @@ pub struct Script {
     pub epoch: u64,
     /// Ends every stream and accepts no other.
     pub down: bool,
+    /// The same for these nodes only.
+    pub cut_off: Vec<String>,
     /// The answer to every Hello.
     pub refusal: Option<Status>,
     pub directory: wire::DirectoryUpdate,
@@ -31,6 +33,9 @@ pub struct Script {
     pub pages: Vec<wire::PageReports>,
     pub profiles: Vec<wire::LoadProfile>,
     pub hellos: u32,
+    /// Each is sent once, after the directory.
+    pub questions: BTreeMap<String, Vec<wire::Question>>,
+    pub answers: BTreeMap<u64, wire::Answer>,
 }
 
 #[derive(Clone)]
@@ -73,17 +78,20 @@ impl Leader {
         loop {
             tokio::select! {
                 message = inbound.message() => {
-                    let Ok(Some(wire::AttachRequest { kind: Some(attach_request::Kind::Report(report)) })) =
-                        message
-                    else {
-                        return;
+                    let report = match message.ok().flatten().and_then(|message| message.kind) {
+                        Some(attach_request::Kind::Report(report)) => report,
+                        Some(attach_request::Kind::Answer(answer)) => {
+                            self.0.lock().answers.insert(answer.id, answer);
+                            continue;
+                        }
+                        _ => return,
                     };
                     let confirmed = sent.clone().filter(|_| report.directory_sequence == sequence);
                     self.0.lock().note(&node, report, confirmed);
                 }
                 _ = tick.tick() => {
-                    let script = self.0.lock();
-                    if script.down {
+                    let mut script = self.0.lock();
+                    if script.down || script.cut_off.contains(&node) {
                         return;
                     }
                     let tasks = script.tasks.get(&node).cloned().unwrap_or_default();
@@ -94,6 +102,8 @@ impl Leader {
                     } else if assigned.as_ref() != Some(&tasks) {
                         assigned = Some(tasks.clone());
                         attach_response::Kind::Assignments(wire::Assignments { tasks })
+                    } else if let Some(next) = script.questions.get_mut(&node).and_then(Vec::pop) {
+                        attach_response::Kind::Question(next)
                     } else {
                         attach_response::Kind::Heartbeat(wire::Heartbeat {})
                     };
@@ -149,7 +159,7 @@ impl NodeService for Leader {
             return Err(Status::invalid_argument("no hello"));
         };
         let mut script = self.0.lock();
-        if script.down {
+        if script.down || script.cut_off.contains(&hello.node) {
             return Err(Status::unavailable("down"));
         }
         if let Some(refusal) = script.refusal.clone() {

@@ -1,5 +1,6 @@
 //! Tests of whole agents, with real drives and gRPC, under a scripted leader.
 
+mod adding;
 mod checking;
 mod cluster;
 mod copying;

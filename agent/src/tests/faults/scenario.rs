@@ -15,6 +15,7 @@ use super::client::Client;
 use super::machine::keep_running;
 use super::world::{Blow, NODES, VOLUMES, Weather, World, drive_id, volume_id};
 use crate::copier::{Task, TaskState, Work};
+use crate::drive::Drive;
 
 /// A history that takes longer, on the virtual clock, is stuck.
 const TIME_LIMIT: Duration = Duration::from_secs(3600);
@@ -262,8 +263,7 @@ async fn inspect(world: &World, clients: &mut [Client]) {
     until_all_serve(world).await;
     // Without a controller to clear it, only a restart mends a failing drive.
     for node in 0..NODES {
-        if world.running(node).unwrap().parts.volumes.node().drives[0].condition().failing.is_some()
-        {
+        if drive_of(world, node).condition().failing.is_some() {
             world.deal(Blow::Kill(node));
         }
     }
@@ -290,6 +290,10 @@ async fn inspect(world: &World, clients: &mut [Client]) {
     }
 }
 
+fn drive_of(world: &World, node: usize) -> Drive {
+    world.running(node).unwrap().parts.volumes.node().drive(drive_id(node)).unwrap().clone()
+}
+
 fn inspect_slots(world: &World) {
     let (mut named, mut labelled, mut used) = (BTreeSet::new(), BTreeSet::new(), 0);
     for volume in 0..VOLUMES {
@@ -302,7 +306,7 @@ fn inspect_slots(world: &World) {
         }
     }
     for node in 0..NODES {
-        let drive = world.running(node).unwrap().parts.volumes.node().drives[0].clone();
+        let drive = drive_of(world, node);
         used += (drive.total_slots() - drive.free_slots()) as usize;
         for volume in 0..VOLUMES {
             for slot in drive.slots_of(volume_id(volume)) {

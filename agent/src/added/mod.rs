@@ -1,0 +1,247 @@
+//! Drives that are added and closed while the agent runs.
+//!
+//! - Only `add` formats, and only under a name that no drive of this node has or may have. The
+//!   UUID is stored before the first byte is written, so a repeat finds what an earlier try made.
+//! - A stored drive is looked for by its UUID, at each start and then until it turns up.
+//! - One change runs at a time. Any of them may be dropped at any await, as in a crash, but only
+//!   when the agent stops.
+
+mod add;
+mod configured;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballast_model::ids::DriveId;
+use futures::future::join_all;
+use tokio::sync::{Mutex, OwnedMutexGuard, oneshot};
+use tokio::time::{Instant, timeout_at};
+use tracing::Instrument;
+
+pub(crate) use add::Addition;
+pub(crate) use configured::follow_configured_drives;
+
+use crate::blocking;
+use crate::drive::{self, AddError, ClaimedDrive, DriveDirs, DriveSpec, Examined, Formatting};
+use crate::node::Node;
+use crate::store::{AddedDrive, Change, StoreError};
+
+/// The pause before another search for missing drives. It doubles each time.
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(300);
+
+/// Why a drive was not added, opened or closed.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error(transparent)]
+    Path(#[from] AddError),
+    #[error(transparent)]
+    Drive(#[from] drive::OpenError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(
+        "drive {drive} exists already, so nothing is formatted, but {cause}; if it is gone for \
+         good, retire it or use another name"
+    )]
+    NameTaken { drive: String, cause: AddError },
+    #[error("{path} is drive {drive}; remove that first")]
+    Known { path: PathBuf, drive: String },
+    #[error("{path} is a retired drive that held pages; `ballast drive format --force` erases it")]
+    Retired { path: PathBuf },
+    #[error("{path} is a Ballast drive that holds pages, and is never formatted")]
+    HoldsPages { path: PathBuf },
+    #[error("{path} is a file of the agent's data directory")]
+    OwnStore { path: PathBuf },
+    #[error("an agent opens at most {} added drives in one run", drive::MAX_ADDED_DRIVES)]
+    TooMany,
+    #[error("drive {0} is in the agent's configuration; take it out there, and retire it")]
+    Configured(String),
+    #[error("drive {0} still has slots in use")]
+    NotEmpty(String),
+    #[error("the agent is stopping")]
+    Stopping,
+}
+
+/// The added drives of a node.
+pub(crate) struct AddedDrives(Arc<Mutex<Roll>>);
+
+/// The right to change a node's drives.
+struct Roll {
+    node: Arc<Node>,
+    dirs: DriveDirs,
+    configured: Vec<DriveId>,
+    /// As they are stored.
+    records: Vec<AddedDrive>,
+}
+
+impl AddedDrives {
+    /// Opens those of `records` that can be found, and goes on looking for the rest.
+    /// The node has only its configured drives so far.
+    pub async fn start(node: Arc<Node>, dirs: DriveDirs, records: Vec<AddedDrive>) -> Self {
+        let configured = node.drives.iter().map(drive::Drive::id).collect();
+        let mut roll = Roll { node: Arc::clone(&node), dirs, configured, records };
+        roll.follow_directory().await;
+        roll.open_missing().await;
+        let roll = Arc::new(Mutex::new(roll));
+        node.spawn(keep(Arc::clone(&node), Arc::clone(&roll)));
+        Self(roll)
+    }
+
+    /// Opens a drive, now and at every later start, unless the node has one of that name.
+    pub async fn add(&self, addition: Addition) -> Result<DriveId, Refusal> {
+        self.change(|mut roll| async move { roll.add(addition).await }).await
+    }
+
+    /// Closes and forgets an empty drive.
+    pub async fn close(&self, id: DriveId) -> Result<(), Refusal> {
+        self.change(move |mut roll| async move { roll.close(id).await }).await
+    }
+
+    /// A change that has had its turn goes on when its caller is dropped.
+    async fn change<T: Send + 'static, F: Future<Output = Result<T, Refusal>> + Send + 'static>(
+        &self,
+        change: impl FnOnce(OwnedMutexGuard<Roll>) -> F,
+    ) -> Result<T, Refusal> {
+        let roll = Arc::clone(&self.0).lock_owned().await;
+        let (node, (done, outcome)) = (Arc::clone(&roll.node), oneshot::channel());
+        let change = change(roll).in_current_span();
+        node.spawn(async move { drop(done.send(change.await)) });
+        outcome.await.unwrap_or(Err(Refusal::Stopping))
+    }
+}
+
+async fn keep(node: Arc<Node>, roll: Arc<Mutex<Roll>>) {
+    let (mut changes, mut pause) = (node.directory_changes.subscribe(), FIRST_PAUSE);
+    loop {
+        let next_search = Instant::now() + pause;
+        roll.lock().await.follow_directory().await;
+        while timeout_at(next_search, changes.changed()).await.is_ok() {
+            roll.lock().await.follow_directory().await;
+        }
+        roll.lock().await.open_missing().await;
+        pause = LONGEST_PAUSE.min(pause * 2);
+    }
+}
+
+impl Roll {
+    fn binding(&self) -> drive::Binding {
+        drive::Binding { cluster: self.node.cluster, page_size: self.node.page_size }
+    }
+
+    fn is_retired(&self, id: DriveId) -> bool {
+        self.node.directory.read().drives.get(&id).is_some_and(|entry| entry.retired)
+    }
+
+    /// Stores a record in place of any other of its name or drive.
+    async fn remember(&mut self, record: AddedDrive) {
+        if !self.records.contains(&record) {
+            self.records.retain(|other| other.id != record.id && other.name != record.name);
+            self.records.push(record);
+            self.node.store.commit(vec![Change::AddedDrives(self.records.clone())]).await;
+        }
+    }
+
+    async fn forget(&mut self, id: DriveId) {
+        if self.records.extract_if(.., |record| record.id == id).count() > 0 {
+            self.node.store.commit(vec![Change::AddedDrives(self.records.clone())]).await;
+        }
+    }
+
+    /// Lets go of drives that were retired, or that the configuration has taken over.
+    async fn follow_directory(&mut self) {
+        for record in self.records.clone() {
+            let (id, retired) = (record.id, self.is_retired(record.id));
+            if self.configured.contains(&id) {
+                self.forget(id).await;
+            } else if retired && !record.returning {
+                if let Err(refusal) = self.close(id).await {
+                    tracing::warn!(%refusal, "a retired drive stays open until the agent stops");
+                    self.forget(id).await;
+                }
+            } else if record.returning && !retired {
+                self.remember(AddedDrive { returning: false, ..record }).await;
+            }
+        }
+    }
+
+    async fn close(&mut self, id: DriveId) -> Result<(), Refusal> {
+        let node = Arc::clone(&self.node);
+        if let Some(drive) = node.drive(id) {
+            let name = format!("{}/{}", node.name, drive.name());
+            if self.configured.contains(&id) {
+                return Err(Refusal::Configured(name));
+            }
+            if !drive.begin_closing_if_empty() {
+                return Err(Refusal::NotEmpty(name));
+            }
+            node.drives.remove(drive);
+            drive.close().await;
+            tracing::info!(drive = name, "closed a drive");
+        }
+        self.forget(id).await;
+        Ok(())
+    }
+
+    async fn open_missing(&mut self) {
+        let mut missing = self.records.clone();
+        missing.retain(|record| self.node.drive(record.id).is_none());
+        missing.truncate(self.node.drives.room());
+        if missing.is_empty() {
+            return;
+        }
+        let wanted = Vec::from_iter(missing.iter().map(|record| (record.id, record.path.clone())));
+        let dirs = self.dirs.clone();
+        let paths = blocking(move || dirs.find(&wanted)).await;
+        let roll = &*self;
+        let open = |(record, path): (AddedDrive, Result<PathBuf, AddError>)| async move {
+            let opened = async {
+                let path = path?;
+                if let Some(other) = roll.node.drives.iter().find(|it| *it.name() == record.name) {
+                    let drive = format!("{}/{}", roll.node.name, other.name());
+                    let cause = AddError::Renamed { path };
+                    return Err(Refusal::NameTaken { drive, cause });
+                }
+                roll.serve(roll.claim(&record, path).await?).await?;
+                Ok(AddedDrive { formatted: true, ..record.clone() })
+            };
+            let opened = opened.await;
+            if let Err(cause) = &opened
+                && record.formatted
+            {
+                tracing::error!(drive = %record.name, id = %record.id, %cause, "a drive is missing");
+            }
+            opened.ok()
+        };
+        for record in join_all(missing.into_iter().zip(paths).map(open)).await.into_iter().flatten()
+        {
+            self.remember(record).await;
+        }
+    }
+
+    /// Locks the drive of a record, which was just seen at `path`.
+    async fn claim(&self, record: &AddedDrive, path: PathBuf) -> Result<ClaimedDrive, Refusal> {
+        let (id, binding) = (record.id, self.binding());
+        let emulate = record.emulation.as_ref().and_then(|profile| profile.parse().ok());
+        let (name, tier) = (record.name.clone(), record.tier.clone());
+        blocking(move || {
+            let real = std::fs::canonicalize(&path).unwrap_or_else(|_| path.clone());
+            let spec = DriveSpec { name, path: real, size: None, tier, emulate };
+            match drive::examine(spec, Formatting::Never, binding)? {
+                Examined::Drive(drive) if drive.id() == id => Ok(drive.shown_as(path)),
+                _ => Err(AddError::Replaced { path }.into()),
+            }
+        })
+        .await
+    }
+
+    /// Starts a drive, and lets requests and reports reach it.
+    async fn serve(&self, drive: ClaimedDrive) -> Result<(), Refusal> {
+        let node = &self.node;
+        let model = node.store.contents()?.drive_model(drive.id())?;
+        let drive = drive.start(node.cluster, node.page_size, model).await?;
+        tracing::info!(drive = %drive.name(), path = %drive.path().display(), "opened a drive");
+        node.take_drive(drive);
+        Ok(())
+    }
+}
