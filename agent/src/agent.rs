@@ -28,6 +28,10 @@ use crate::{blocking, nbd};
 /// stopping too, and then flush by themselves.
 const LAST_FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// How long a stopping agent lets its clients' requests wait for other nodes. Those that are then
+/// given up get no reply, so a client that reconnects sends them again.
+const LAST_REQUESTS_TIMEOUT: Duration = Duration::from_secs(10);
+
 /// Why an agent did not start, or had to stop.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -217,9 +221,10 @@ impl Agent {
         // Clients first: their last requests may need peers.
         stop_clients.cancel();
         clients.close();
-        clients.wait().await;
+        let _ = tokio::time::timeout(LAST_REQUESTS_TIMEOUT, clients.wait()).await;
         let _ = tokio::time::timeout(LAST_FLUSH_TIMEOUT, parts.volumes.flush_all(true)).await;
         node.stopping.cancel();
+        clients.wait().await;
         node.tasks.close();
         node.tasks.wait().await;
         control::save_what_was_learned(&parts.volumes).await;

@@ -113,7 +113,7 @@ impl Collector {
         let route = Route::for_inquiries(Arc::clone(&self.volumes), id);
         let ask = async |request| {
             let silent = || IoError::Failed(format!("the owner of volume {id} does not answer"));
-            timeout(OWNER_TIMEOUT, route.call(request)).await.map_err(|_| silent())?
+            timeout(OWNER_TIMEOUT, route.call(request, None)).await.map_err(|_| silent())?
         };
         if ask(VolumeRequest::Tally(drive.id())).await?.digest == digest {
             return Ok(());

@@ -16,6 +16,8 @@ use ballast_model::units::PageSize;
 use ballast_proto::node as wire;
 use ballast_tls::Identity;
 
+use crate::exclusion::Exclusion;
+
 /// A value in a command that makes no sense.
 pub(crate) type Malformed = Box<dyn Error + Send + Sync>;
 
@@ -77,6 +79,7 @@ pub(crate) struct VolumeEntry {
     pub allowed_tiers: Vec<String>,
     /// Who may open it over NBD with TLS.
     pub allowed_identities: Vec<Identity>,
+    pub exclusion: Exclusion,
 }
 
 impl VolumeEntry {
@@ -274,6 +277,7 @@ fn volume_entry(volume: &wire::VolumeEntry) -> Result<VolumeEntry, Malformed> {
         home_revision: volume.home_revision,
         node_local: volume.node_local,
         allowed_tiers: volume.allowed_tiers.clone(),
+        exclusion: Exclusion::from_leader(volume.exclusion.as_ref())?,
         // A role that this version does not know is one that no client of it can have.
         allowed_identities: volume
             .allowed_identities

@@ -2,6 +2,7 @@
 
 use crate::directory::Owner;
 use crate::drive::DriveError;
+use crate::exclusion::Exclusion;
 use crate::nbd::ExportError;
 
 /// The failures that callers tell apart. The text is written where the failure happens, which
@@ -17,6 +18,9 @@ pub(crate) enum IoError {
     /// The volume is not served here. It may be served by this owner.
     #[error("the volume's owner does not serve it")]
     NotOwner(Option<Owner>),
+    /// The owner refuses requests that come this way.
+    #[error("the volume is {0}")]
+    Excluded(Box<Exclusion>),
     /// Anything else.
     #[error("{0}")]
     Failed(String),

@@ -1,4 +1,7 @@
 //! Offers every volume of the cluster to this node's NBD clients.
+//!
+//! A client names a volume by its name, or as `NAME@ID@REVISION`. The second form reaches only
+//! the volume with that ID, and only while its exclusion has that revision.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -10,17 +13,17 @@ use ballast_tls::Identity;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::sync::watch;
 use tokio::time::Instant;
 
 use crate::buffer::Buffer;
 use crate::directory::{Phase, VolumeEntry};
 use crate::error::IoError;
-use crate::nbd::{Export, ExportError, Exports, Extent};
+use crate::exclusion::{Revision, Via};
+use crate::nbd::{Denial, Export, ExportError, Exports, Extent};
 use crate::node::Node;
 use crate::range_lock::RangeLocks;
 use crate::route::Route;
-use crate::volume::{VolumeRequest, pieces};
+use crate::volume::{VolumeReply, VolumeRequest, pieces};
 use crate::volumes::Volumes;
 
 /// Long trims and zeroings reach the owner in stretches of this size, or of one page, so that
@@ -30,11 +33,10 @@ const STRETCH_BYTES: u64 = 32 * MIB;
 pub(crate) struct Gateway {
     volumes: Arc<Volumes>,
     open: Mutex<BTreeMap<VolumeId, Weak<OpenVolume>>>,
-    directory_changed: watch::Sender<()>,
 }
 
 /// A volume, as all of this node's connections to it share it.
-pub(crate) struct OpenVolume {
+struct OpenVolume {
     id: VolumeId,
     node: Arc<Node>,
     route: Route,
@@ -49,15 +51,20 @@ pub(crate) struct OpenVolume {
     found_losses: AtomicU64,
 }
 
+/// One connection's hold on a volume.
+#[derive(Clone)]
+pub(crate) struct Handle {
+    volume: Arc<OpenVolume>,
+    pinned: Option<Revision>,
+}
+
 impl Gateway {
     pub fn new(volumes: Arc<Volumes>) -> Self {
-        Self { volumes, open: Mutex::default(), directory_changed: watch::Sender::default() }
+        Self { volumes, open: Mutex::default() }
     }
 
-    /// Lets open connections use the sizes that the directory now gives, and ends those of clients
-    /// that it no longer allows.
+    /// Lets open connections use the sizes that the directory now gives.
     pub fn follow_directory(&self) {
-        self.directory_changed.send_replace(());
         let open: Vec<_> = {
             let mut open = self.open.lock();
             open.retain(|_, volume| volume.strong_count() > 0);
@@ -70,25 +77,61 @@ impl Gateway {
             }
         }
     }
+
+    fn find(
+        &self,
+        export: &str,
+        client: Option<&Identity>,
+    ) -> Option<(VolumeId, Option<Revision>)> {
+        let directory = self.volumes.node().directory.read();
+        let allowed = |entry: &VolumeEntry| entry.phase == Phase::Active && entry.allows(client);
+        let Some((_, pin)) = export.split_once('@') else {
+            let mut volumes = directory.volumes.iter();
+            let named = volumes.find(|(_, entry)| entry.name.as_str() == export && allowed(entry));
+            return Some((*named?.0, None));
+        };
+        let (id, revision) = pin.split_once('@')?;
+        let (id, revision) = (id.parse().ok()?, Revision(revision.parse().ok()?));
+        allowed(directory.volumes.get(&id)?).then_some((id, Some(revision)))
+    }
+}
+
+/// Why this node's clients may not use a volume, as far as it knows.
+fn check_exclusion(
+    volumes: &Volumes,
+    id: VolumeId,
+    pinned: Option<Revision>,
+) -> Result<(), Denial> {
+    let exclusion = volumes.exclusion_of(id);
+    let why = || format!("the volume is {exclusion}");
+    match pinned {
+        _ if exclusion.admits(Via { gateway: &volumes.node().name, pinned }) => Ok(()),
+        Some(pinned) if pinned < exclusion.revision => Err(Denial::Superseded(why())),
+        Some(pinned) if pinned > exclusion.revision => Err(Denial::Unknown),
+        _ => Err(Denial::Excluded(why())),
+    }
 }
 
 impl Exports for Gateway {
-    type Export = Arc<OpenVolume>;
+    type Export = Handle;
 
     fn names(&self, client: Option<&Identity>) -> Vec<String> {
-        let directory = self.volumes.node().directory.read();
-        let active = directory.volumes_in(Phase::Active).filter(|(_, entry)| entry.allows(client));
-        let mut names: Vec<String> = active.map(|(_, entry)| entry.name.to_string()).collect();
+        let allowed: Vec<_> = {
+            let directory = self.volumes.node().directory.read();
+            let active = directory.volumes_in(Phase::Active);
+            let allowed = active.filter(|(_, entry)| entry.allows(client));
+            allowed.map(|(id, entry)| (id, entry.name.to_string())).collect()
+        };
+        let admitted = |(id, name)| check_exclusion(&self.volumes, id, None).ok().map(|()| name);
+        let mut names: Vec<String> = allowed.into_iter().filter_map(admitted).collect();
         names.sort_unstable();
         names
     }
 
-    fn open(&self, name: &str, client: Option<&Identity>) -> Option<Arc<OpenVolume>> {
+    fn open(&self, name: &str, client: Option<&Identity>) -> Result<Handle, Denial> {
         let node = self.volumes.node();
-        let named = |(id, entry): (VolumeId, &VolumeEntry)| {
-            (entry.name.as_str() == name && entry.allows(client)).then_some(id)
-        };
-        let id = node.directory.read().volumes_in(Phase::Active).find_map(named)?;
+        let (id, pinned) = self.find(name, client).ok_or(Denial::Unknown)?;
+        check_exclusion(&self.volumes, id, pinned)?;
         let volume = {
             let mut open = self.open.lock();
             let volume = open.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
@@ -106,23 +149,47 @@ impl Exports for Gateway {
             volume
         };
         // Read after the volume is listed as open, so that no resize falls in between.
-        let size_bytes = node.directory.read().volumes.get(&id)?.size_bytes;
+        let size_bytes = node.directory.read().volumes.get(&id).ok_or(Denial::Unknown)?.size_bytes;
         volume.size_bytes.fetch_max(size_bytes, Ordering::Relaxed);
-        Some(volume)
+        Ok(Handle { volume, pinned })
     }
 
-    fn until_barred(&self, volume: &Arc<OpenVolume>, client: Identity) -> BoxFuture<'static, ()> {
-        let (node, id) = (Arc::clone(&volume.node), volume.id);
-        let mut changes = self.directory_changed.subscribe();
+    fn until_barred(
+        &self,
+        handle: &Handle,
+        client: Option<Identity>,
+    ) -> BoxFuture<'static, String> {
+        let (volumes, id, pinned) = (Arc::clone(&self.volumes), handle.volume.id, handle.pinned);
+        let mut changes = volumes.node().directory_changes.subscribe();
         // A volume can be missing while a whole directory arrives in parts, so that bars nobody.
-        let is_barred = move |(): &()| {
-            node.directory.read().volumes.get(&id).is_some_and(|entry| !entry.allows(Some(&client)))
+        let objection = move || {
+            let refuses = |entry: &VolumeEntry| !entry.allows(client.as_ref());
+            if volumes.node().directory.read().volumes.get(&id).is_some_and(refuses) {
+                return Some("the volume no longer allows the client".to_owned());
+            }
+            match check_exclusion(&volumes, id, pinned) {
+                Err(Denial::Excluded(why) | Denial::Superseded(why)) => Some(why),
+                Ok(()) | Err(Denial::Unknown) => None,
+            }
         };
-        async move { drop(changes.wait_for(is_barred).await) }.boxed()
+        let watch = async move {
+            loop {
+                if let Some(why) = objection() {
+                    return why;
+                }
+                // The sender is the node's, which `objection` keeps alive.
+                let _ = changes.changed().await;
+            }
+        };
+        watch.boxed()
     }
 }
 
-impl OpenVolume {
+impl Handle {
+    fn call(&self, request: VolumeRequest) -> impl Future<Output = Result<VolumeReply, IoError>> {
+        self.volume.route.call(request, self.pinned)
+    }
+
     /// Has the owner carry out requests that change the `len` bytes at `offset`.
     async fn change(
         &self,
@@ -130,30 +197,30 @@ impl OpenVolume {
         len: u32,
         requests: impl IntoIterator<Item = VolumeRequest>,
     ) -> Result<(), ExportError> {
-        let deadline = self.node.deadline();
-        let turn = self.order.lock(offset, len.into()).await;
+        let deadline = self.volume.node.deadline();
+        let turn = self.volume.order.lock(offset, len.into()).await;
         if turn.waited() && Instant::now() >= deadline {
             return Err(ExportError::Io("earlier writes to the same blocks timed out".into()));
         }
         for request in requests {
-            let losses = self.route.call(request).await?.losses;
-            self.known_losses.lock().get_or_insert(losses.reported);
+            let losses = self.call(request).await?.losses;
+            self.volume.known_losses.lock().get_or_insert(losses.reported);
         }
         Ok(())
     }
 
     fn stretches(&self, offset: u64, len: u32) -> impl Iterator<Item = (u64, u32)> + use<> {
-        pieces(offset, len, STRETCH_BYTES.max(self.node.page_size.bytes()))
+        pieces(offset, len, STRETCH_BYTES.max(self.volume.node.page_size.bytes()))
     }
 }
 
-impl Export for Arc<OpenVolume> {
+impl Export for Handle {
     fn size_bytes(&self) -> u64 {
-        self.size_bytes.load(Ordering::Relaxed)
+        self.volume.size_bytes.load(Ordering::Relaxed)
     }
 
     async fn read(&self, offset: u64, len: u32) -> Result<Buffer, ExportError> {
-        Ok(self.route.call(VolumeRequest::Read { offset, len }).await?.data)
+        Ok(self.call(VolumeRequest::Read { offset, len }).await?.data)
     }
 
     async fn write(&self, offset: u64, data: Buffer, fua: bool) -> Result<(), ExportError> {
@@ -163,28 +230,28 @@ impl Export for Arc<OpenVolume> {
     /// A loss fails every flush until one such failure has reached a client, so neither a reply
     /// that goes missing nor a connection that was given up hides it.
     async fn flush(&self) -> Result<(), ExportError> {
-        let known_before = *self.known_losses.lock();
+        let known_before = *self.volume.known_losses.lock();
         let request = VolumeRequest::Flush { reported: known_before.unwrap_or(0) };
-        let losses = self.route.call(request).await?.losses;
-        let known_now = *self.known_losses.lock().get_or_insert(losses.reported);
+        let losses = self.call(request).await?.losses;
+        let known_now = *self.volume.known_losses.lock().get_or_insert(losses.reported);
         if losses.found <= known_before.unwrap_or(known_now) {
             return Ok(());
         }
-        self.found_losses.fetch_max(losses.found, Ordering::Relaxed);
+        self.volume.found_losses.fetch_max(losses.found, Ordering::Relaxed);
         let cause = "unflushed writes may be lost: a machine restarted, or a drive failed";
         Err(IoError::Failed(cause.into()).into())
     }
 
     fn client_hears_of_failed_flush(&self) {
-        let reported = self.found_losses.load(Ordering::Relaxed);
-        match &mut *self.known_losses.lock() {
+        let reported = self.volume.found_losses.load(Ordering::Relaxed);
+        match &mut *self.volume.known_losses.lock() {
             Some(known) if *known < reported => *known = reported,
             _ => return,
         }
-        let volume = Arc::clone(self);
-        self.node.spawn(async move {
+        let handle = self.clone();
+        self.volume.node.spawn(async move {
             // If this fails, the next flush says the same.
-            let _ = volume.route.call(VolumeRequest::Flush { reported }).await;
+            let _ = handle.call(VolumeRequest::Flush { reported }).await;
         });
     }
 
@@ -199,6 +266,6 @@ impl Export for Arc<OpenVolume> {
     }
 
     async fn extents(&self, offset: u64, len: u32) -> Result<Vec<Extent>, ExportError> {
-        Ok(self.route.call(VolumeRequest::Extents { offset, len }).await?.extents)
+        Ok(self.call(VolumeRequest::Extents { offset, len }).await?.extents)
     }
 }

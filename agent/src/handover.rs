@@ -17,6 +17,7 @@ use tonic::Status;
 use crate::error::IoError;
 use crate::node::Node;
 use crate::peer::{LinkError, Links, Received, codec};
+use crate::safeguard::Safeguard;
 use crate::store::{Standing, VolumeRecord, WritesRecord};
 use crate::volume::{Estate, PageMap, Place};
 
@@ -81,6 +82,9 @@ fn header(estate: &Estate) -> wire::Handover {
         unused_generation: estate.record.unused_generation.0,
         pages: estate.map.allocated_pages(),
         losses: codec::losses(estate.writes.losses),
+        exclusion: Safeguard::ExclusionHandover
+            .stands()
+            .then(|| estate.record.exclusion.for_peer()),
         profile: profile.encode_to_vec().into(),
     }
 }
@@ -111,6 +115,7 @@ pub(crate) async fn receive(
         home: header.home.into_iter().map(|id| drive(Some(id))).collect::<Result<_, _>>()?,
         home_revision: header.home_revision,
         unused_generation: Generation(header.unused_generation),
+        exclusion: codec::read_exclusion(header.exclusion.as_ref()).map_err(invalid)?,
     };
     let profile = node::LoadProfile::decode(header.profile).ok();
     Ok(Estate {

@@ -17,6 +17,7 @@ mod copier;
 mod directory;
 mod era;
 mod error;
+mod exclusion;
 mod gateway;
 mod handover;
 #[cfg(test)]

@@ -29,7 +29,7 @@ pub(crate) struct Node {
     pub drives: DriveList,
     pub store: Arc<Store>,
     pub directory: RwLock<Directory>,
-    /// Signalled after each change of `directory`.
+    /// Signalled after each change of `directory`, and when an owner knows a later exclusion.
     pub directory_changes: watch::Sender<()>,
     pub links: Links,
     pub link_budget: LinkBudget,

@@ -12,6 +12,7 @@ use parking_lot::RwLock;
 
 use crate::directory::{Owner, Phase};
 use crate::error::IoError;
+use crate::exclusion::{Exclusion, Revision, Via};
 use crate::node::Retry;
 use crate::peer::{Lane, codec};
 use crate::volume::{Volume, VolumeReply, VolumeRequest};
@@ -58,26 +59,39 @@ impl Route {
     }
 
     /// Has the owner answer a request. Must run to its end if the request changes the volume.
-    pub async fn call(&self, request: VolumeRequest) -> Result<VolumeReply, IoError> {
+    pub async fn call(
+        &self,
+        request: VolumeRequest,
+        pinned: Option<Revision>,
+    ) -> Result<VolumeReply, IoError> {
+        let via = Via { gateway: &self.volumes.node().name, pinned };
         let destination = self.destination.read().clone();
         if let Destination::Here(volume) = destination
             && let Some(serving) = volume.enter().await
+            && serving.objection(&request, via).is_none()
         {
-            return serving.answer(request).await;
+            return serving.answer(request, via).await;
         }
-        Box::pin(self.forward(request)).await
+        Box::pin(self.forward(request, via)).await
     }
 
-    async fn forward(&self, request: VolumeRequest) -> Result<VolumeReply, IoError> {
+    async fn forward(&self, request: VolumeRequest, via: Via<'_>) -> Result<VolumeReply, IoError> {
         let node = self.volumes.node();
         let mut message = codec::volume_request(self.id, request);
+        message.pinned_revision = via.pinned.map(|revision| revision.0);
         let mut retry = Retry::until(node.deadline());
         loop {
             let destination = self.destination.read().clone();
             let (cause, hint) = match destination {
                 Destination::Here(volume) => match volume.enter().await {
                     Some(serving) => {
-                        return serving.answer(codec::read_volume_request(message)?).await;
+                        match serving
+                            .answer(codec::read_volume_request(message.clone())?, via)
+                            .await
+                        {
+                            Err(IoError::Excluded(theirs)) => (self.weigh(&theirs, via)?, None),
+                            result => return result,
+                        }
                     }
                     None => (format!("it is leaving {}", node.name), None),
                 },
@@ -98,6 +112,7 @@ impl Route {
                         Ok(Err(IoError::NotOwner(hint))) => {
                             (format!("its owner {} lacks its page map", owner.node), hint)
                         }
+                        Ok(Err(IoError::Excluded(theirs))) => (self.weigh(&theirs, via)?, None),
                         Ok(result) => return result,
                         Err(error) => (error.to_string(), None),
                     }
@@ -110,6 +125,16 @@ impl Route {
             if !self.refresh(hint) && !retry.again(node).await {
                 return Err(IoError::Failed(format!("the volume is unavailable: {cause}")));
             }
+        }
+    }
+
+    /// Fails a request that the owner has refused, unless it is the owner that is behind.
+    /// Returns why the request then waits.
+    fn weigh(&self, theirs: &Exclusion, via: Via<'_>) -> Result<String, IoError> {
+        self.volumes.hear_of_exclusion(self.id, theirs);
+        match self.volumes.exclusion_of(self.id) {
+            latest if latest.admits(via) => Ok(format!("its owner still has it as {theirs}")),
+            latest => Err(IoError::Excluded(Box::new(latest))),
         }
     }
 

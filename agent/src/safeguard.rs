@@ -11,6 +11,8 @@ pub(crate) enum Safeguard {
     SessionFence,
     /// A flush compares the holder's era with that of the writes.
     EraCheck,
+    /// A volume's exclusion goes to its next owner.
+    ExclusionHandover,
 }
 
 #[cfg(test)]

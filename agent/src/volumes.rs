@@ -3,6 +3,7 @@
 //! At most one node serves a volume at any time: an owner stops for good, durably, before its
 //! successor hears of the handover.
 
+mod excluding;
 mod succession;
 
 use std::collections::BTreeMap;
@@ -12,10 +13,12 @@ use std::time::Duration;
 use ballast_model::ids::{DriveId, Tenure, VolumeId};
 use ballast_model::name::Name;
 use futures::future::join_all;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
+use tokio_util::task::TaskTracker;
 
 use crate::directory::{Owner, Phase};
 use crate::error::IoError;
+use crate::exclusion::Exclusion;
 use crate::handover;
 use crate::node::Node;
 use crate::store::{Change, Standing, VolumeRecord, WritesRecord};
@@ -36,6 +39,10 @@ pub(crate) struct Volumes {
     held: RwLock<BTreeMap<VolumeId, Held>>,
     /// Held from the check of a volume's state until the step is committed and visible.
     step: tokio::sync::Mutex<()>,
+    /// What owners have said that the directory does not say yet.
+    heard_exclusions: Mutex<BTreeMap<VolumeId, Exclusion>>,
+    /// Has a token for each exclusion that is not in force yet.
+    excluding: TaskTracker,
 }
 
 impl Volumes {
@@ -43,7 +50,13 @@ impl Volumes {
     pub async fn start(node: Arc<Node>, estates: Vec<Estate>) -> Arc<Self> {
         let (owned, passed): (Vec<_>, Vec<_>) =
             estates.into_iter().partition(|estate| estate.record.standing == Standing::Owned);
-        let volumes = Arc::new(Self { node, held: RwLock::default(), step: Default::default() });
+        let volumes = Arc::new(Self {
+            node,
+            held: RwLock::default(),
+            step: Default::default(),
+            heard_exclusions: Mutex::default(),
+            excluding: TaskTracker::new(),
+        });
         volumes.take_ownership(owned, Vec::new()).await;
         passed.into_iter().for_each(|estate| volumes.pass_on(estate));
         let flushing = Arc::clone(&volumes);
@@ -155,6 +168,8 @@ impl Volumes {
             return Ok(());
         }
         self.install(estate).await;
+        // Its exclusion may be news to this node's own clients.
+        self.node.directory_changes.send_replace(());
         tracing::info!("adopted a volume");
         Ok(())
     }
@@ -173,6 +188,7 @@ impl Volumes {
     async fn take_ownership(&self, estates: Vec<Estate>, mut changes: Vec<Change>) {
         let mut volumes = Vec::new();
         for mut estate in estates {
+            estate.record.exclusion.advance_to(&self.exclusion_of(estate.id));
             let first_generation = estate.record.claim_generations();
             changes.push(Change::Volume(estate.id, Some(estate.record.clone())));
             volumes.push(Arc::new(Volume::new(Arc::clone(&self.node), estate, first_generation)));

@@ -1,5 +1,6 @@
 //! Tells a controller that has lost its state what this agent has stored.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use ballast_proto::node::{self as wire, attach_request};
@@ -26,14 +27,24 @@ pub(super) async fn give(store: &Arc<Store>, uplink: &Uplink) -> Result<(), Deta
 fn parts(store: &Store) -> Result<Vec<wire::Account>, StoreError> {
     let contents = store.contents()?;
     let mut parts = Vec::new();
-    for entries in contents.directory_entries()?.chunks(ENTRIES_PER_PART) {
+    let mut volumes = contents.volumes()?;
+    let mut entries = contents.directory_entries()?;
+    // A handover may have brought a later exclusion than the directory has.
+    let recorded: HashMap<_, _> =
+        volumes.iter().map(|(id, record)| (id.to_string(), &record.exclusion)).collect();
+    for entry in entries.iter_mut().flat_map(|update| &mut update.volumes) {
+        let listed = entry.exclusion.as_ref().map_or(0, |listed| listed.revision);
+        if let Some(later) = recorded.get(&entry.id).filter(|own| own.revision.0 > listed) {
+            entry.exclusion = Some(later.for_leader());
+        }
+    }
+    for entries in entries.chunks(ENTRIES_PER_PART) {
         let directory = entries
             .iter()
             .cloned()
             .fold(None, |begun, entry| Some(super::attachment::join(begun, entry)));
         parts.push(wire::Account { directory, ..Default::default() });
     }
-    let mut volumes = contents.volumes()?;
     volumes.retain(|(_, record)| record.standing == Standing::Owned);
     for volumes in volumes.chunks(ENTRIES_PER_PART) {
         let owned = volumes.iter().map(|(id, record)| wire::VolumeReport {

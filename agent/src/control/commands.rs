@@ -7,6 +7,7 @@ use super::Parts;
 use super::attachment::Detached;
 use crate::copier::{Task, Work};
 use crate::directory::{Malformed, Phase, Update};
+use crate::exclusion::Revision;
 use crate::store::Change;
 
 impl From<Malformed> for Detached {
@@ -27,6 +28,8 @@ pub(super) async fn apply_directory(
         return Err(Malformed::from("the page size has changed").into());
     }
     let entries = update.volumes.iter().filter_map(|(id, entry)| Some((*id, entry.as_ref()?)));
+    let excluded = entries.clone().filter(|(_, entry)| entry.exclusion.revision > Revision(0));
+    let excluded = Vec::from_iter(excluded.map(|(id, _)| id));
     let new = entries
         .filter(|(_, entry)| entry.phase == Phase::Creating && entry.owner.node == node.name)
         .map(|(id, entry)| (id, entry.owner.tenure, entry.first_home.clone()))
@@ -37,6 +40,7 @@ pub(super) async fn apply_directory(
     node.follow_directory();
     parts.volumes.yield_to_later_owners();
     parts.volumes.create(new).await;
+    parts.volumes.follow_exclusions(&excluded).await;
     parts.gateway.follow_directory();
     parts.collector.wake.notify_one();
     Ok(sequence)

@@ -130,11 +130,16 @@ async fn converse(
     };
     let report = async {
         let _stop = stop.drop_guard_ref();
-        let mut heard = report::Heard::default();
+        let (mut heard, mut confirmed) = (report::Heard::default(), 0);
         loop {
             let began = Instant::now();
             let turn = uplink.turn().await;
-            for message in reporter.report(&mut heard, applied_sequence.load(Ordering::Relaxed)) {
+            // In this order: an update's exclusions are under way before it counts as applied.
+            let applied = applied_sequence.load(Ordering::Relaxed);
+            if parts.volumes.exclusions_are_in_force() {
+                confirmed = applied;
+            }
+            for message in reporter.report(&mut heard, confirmed) {
                 if let Err(detached) = uplink.send(message).await {
                     return detached;
                 }

@@ -72,7 +72,7 @@ impl<'a> Swap<'a> {
     async fn partner_pages_on(&self, drives: &[DriveId]) -> Result<u64, TaskError> {
         let mut pages = 0;
         for &drive in drives {
-            let tally = self.partner.call(VolumeRequest::Tally(drive));
+            let tally = self.partner.call(VolumeRequest::Tally(drive), None);
             pages += u64::from(self.run.unless_cancelled(tally).await??.digest.slots);
         }
         Ok(pages)

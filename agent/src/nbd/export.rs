@@ -17,11 +17,27 @@ pub trait Exports: Send + Sync + 'static {
     /// The names that clients can open.
     fn names(&self, client: Option<&Identity>) -> Vec<String>;
 
-    /// Opens the volume of that name, if there is one.
-    fn open(&self, name: &str, client: Option<&Identity>) -> Option<Self::Export>;
+    /// Opens the volume of that name.
+    fn open(&self, name: &str, client: Option<&Identity>) -> Result<Self::Export, Denial>;
 
-    /// Ends as soon as an open volume does not allow `client`.
-    fn until_barred(&self, export: &Self::Export, client: Identity) -> BoxFuture<'static, ()>;
+    /// Ends, with the cause, as soon as `client` may no longer use an open volume.
+    fn until_barred(
+        &self,
+        export: &Self::Export,
+        client: Option<Identity>,
+    ) -> BoxFuture<'static, String>;
+}
+
+/// Why a volume is not opened. The text reaches the client.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Denial {
+    /// There is none of that name that the client may know of.
+    Unknown,
+    /// This node may not serve it now.
+    Excluded(String),
+    /// The name stands for an attachment that has ended, and will never open it again.
+    Superseded(String),
 }
 
 /// An open volume.

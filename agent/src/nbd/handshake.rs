@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::wire::{self, MAX_PAYLOAD_BYTES, MAX_STRING_BYTES};
 use super::wire::{allocation, handshake_flag, info, magic, opt, rep, transmission_flag};
-use super::{Export, Exports};
+use super::{Denial, Export, Exports};
 use crate::buffer::MAX_BLOCK_BYTES;
 
 /// The most data that an option carries.
@@ -323,25 +323,31 @@ impl<E: Exports> Haggling<'_, E> {
 
     fn open(&self, name: &[u8]) -> Result<Session<E::Export>, Refusal> {
         let name = str::from_utf8(name).map_err(|_| Refusal::invalid("the name is not UTF-8"))?;
-        let export = self.exports.open(name, self.guest.identity).ok_or_else(|| Refusal {
-            kind: rep::ERR_UNKNOWN,
-            message: match (name, self.guest.identity) {
-                ("", _) => "there is no default export; give a volume's name".to_owned(),
-                (_, None) => format!("there is no volume named {name:?}"),
-                // The same whether or not it exists, so that names cannot be probed for.
-                (_, Some(client)) => {
-                    if matches!(self.option, opt::GO | opt::EXPORT_NAME) {
-                        tracing::warn!(target: "audit", by = %client, volume = ?name, "refused a volume");
-                    }
-                    format!("there is no volume named {name:?} that allows {client}")
-                }
-            },
-        })?;
+        let export =
+            self.exports.open(name, self.guest.identity).map_err(|denial| match denial {
+                Denial::Unknown => Refusal { kind: rep::ERR_UNKNOWN, message: self.unknown(name) },
+                Denial::Excluded(message) => Refusal { kind: rep::ERR_POLICY, message },
+                Denial::Superseded(message) => Refusal { kind: rep::ERR_SUPERSEDED, message },
+            })?;
         let terms = Terms {
             structured_replies: self.structured_replies,
             block_status: self.allocation_for.as_deref() == Some(name),
         };
         Ok(Session { name: name.to_owned(), export, terms })
+    }
+
+    fn unknown(&self, name: &str) -> String {
+        match (name, self.guest.identity) {
+            ("", _) => "there is no default export; give a volume's name".to_owned(),
+            (_, None) => format!("there is no volume named {name:?}"),
+            // The same whether or not it exists, so that names cannot be probed for.
+            (_, Some(client)) => {
+                if matches!(self.option, opt::GO | opt::EXPORT_NAME) {
+                    tracing::warn!(target: "audit", by = %client, volume = ?name, "refused a volume");
+                }
+                format!("there is no volume named {name:?} that allows {client}")
+            }
+        }
     }
 
     fn transmission_flags(&self) -> u16 {

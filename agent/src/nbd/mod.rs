@@ -21,6 +21,6 @@ mod transmission;
 mod wire;
 
 pub use address::{Address, AddressError};
-pub use export::{Export, ExportError, Exports, Extent};
+pub use export::{Denial, Export, ExportError, Exports, Extent};
 pub use listener::{BindError, Listener};
 pub use server::Server;

@@ -142,18 +142,18 @@ impl<E: Exports> Server<E> {
         Span::current().record("volume", &session.name);
         debug!(terms = ?session.terms, "the client opened the volume");
 
-        // A task of its own keeps the watch off the path of requests.
-        let _watch = client.map(|client| {
+        if let Some(client) = client {
             info!(target: "audit", by = %client, volume = session.name, "a volume was opened");
-            let barred = self.exports.until_barred(&session.export, client.clone());
-            let stop = visit.stop.clone();
-            let watch = async move {
-                barred.await;
-                stop.cancel();
-                warn!("closing the connection: the volume no longer allows the client");
-            };
-            AbortOnDropHandle::new(tokio::spawn(watch.in_current_span()))
-        });
+        }
+        // A task of its own keeps the watch off the path of requests.
+        let barred = self.exports.until_barred(&session.export, client.cloned());
+        let stop = visit.stop.clone();
+        let watch = async move {
+            let cause = barred.await;
+            stop.cancel();
+            warn!("closing the connection: {cause}");
+        };
+        let _watch = AbortOnDropHandle::new(tokio::spawn(watch.in_current_span()));
         let allowance = self.pool.allowance(client);
         transmission::transmit(stream, &session.export, session.terms, allowance, &visit.stop).await
     }

@@ -6,6 +6,8 @@
 //! - Every piece that starts runs to its end, whatever becomes of the client.
 //! - At a limit the loop stops reading, which holds the client back and fails nothing. Only a
 //!   client that stalls with memory that others are waiting for is dropped.
+//! - Once the connection is to be closed, a request that fails gets no reply. A kernel would pass
+//!   the error on to its file system, whereas it sends an unanswered request again.
 //! - A client that hangs up while it is held back for long has given up on its requests, and may
 //!   have sent newer ones on another connection. Those that have not started never do.
 
@@ -64,6 +66,7 @@ where
         stream,
         export,
         terms,
+        shutdown,
         inbox: Inbox::new(),
         intake: Intake::Header,
         held_back_since: None,
@@ -140,6 +143,7 @@ struct Connection<'a, S, X, L, F> {
     stream: &'a mut S,
     export: &'a X,
     terms: Terms,
+    shutdown: &'a CancellationToken,
     inbox: Inbox,
     intake: Intake,
     /// When the request in `intake` first found no room.
@@ -376,6 +380,7 @@ where
         let Running { request, payload, failure, .. } = self.running.remove(id.key);
         self.running_bytes -= request.payload_bytes();
         match (failure, request.command) {
+            (Some(_), _) if self.shutdown.is_cancelled() => {}
             (Some(failure), command) => {
                 if command == Command::Flush && self.can_send && !self.stream.has_hung_up() {
                     self.export.client_hears_of_failed_flush();

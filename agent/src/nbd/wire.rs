@@ -47,6 +47,8 @@ pub mod rep {
     pub const ERR_UNSUP: u32 = ERROR_BIT + 1;
     pub const ERR_POLICY: u32 = ERROR_BIT + 2;
     pub const ERR_INVALID: u32 = ERROR_BIT + 3;
+    /// The protocol's `ERR_PLATFORM`, for which this server has no other use.
+    pub const ERR_SUPERSEDED: u32 = ERROR_BIT + 4;
     pub const ERR_TLS_REQD: u32 = ERROR_BIT + 5;
     pub const ERR_UNKNOWN: u32 = ERROR_BIT + 6;
     pub const ERR_SHUTDOWN: u32 = ERROR_BIT + 7;

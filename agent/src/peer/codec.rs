@@ -11,6 +11,7 @@ use crate::directory::Owner;
 use crate::drive::{Class, Digest, Fill, Label, Slot};
 use crate::era::{Era, Losses};
 use crate::error::IoError;
+use crate::exclusion::Exclusion;
 use crate::nbd::Extent;
 use crate::slots::{SlotRange, SlotReply, SlotRequest};
 use crate::volume::{VolumeReply, VolumeRequest};
@@ -54,6 +55,10 @@ pub(crate) fn losses(Losses { found, reported }: Losses) -> Option<wire::Losses>
 pub(crate) fn read_losses(losses: Option<wire::Losses>) -> Losses {
     let wire::Losses { found, reported } = losses.unwrap_or_default();
     Losses { found, reported: reported.min(found) }
+}
+
+pub(crate) fn read_exclusion(exclusion: Option<&wire::Exclusion>) -> Result<Exclusion, IoError> {
+    Exclusion::from_peer(exclusion).map_err(|_| malformed("has a bad name"))
 }
 
 fn payload(data: Buffer) -> Bytes {
@@ -275,7 +280,10 @@ pub(crate) fn failure(error: IoError) -> wire::Reply {
     let kind = match error {
         IoError::NoSpace(_) => FailureKind::NoSpace,
         IoError::StaleSlot(_) => FailureKind::StaleSlot,
-
+        IoError::Excluded(exclusion) => {
+            failure.exclusion = Some(exclusion.for_peer());
+            FailureKind::Excluded
+        }
         IoError::NotOwner(owner) => {
             if let Some(owner) = owner {
                 (failure.owner, failure.tenure) = (owner.node.into(), owner.tenure.0);
@@ -293,7 +301,9 @@ fn check_failure(failure: Option<wire::Failure>) -> Result<(), IoError> {
     Err(match failure.kind() {
         FailureKind::NoSpace => IoError::NoSpace(failure.message),
         FailureKind::StaleSlot => IoError::StaleSlot(failure.message),
-
+        FailureKind::Excluded => {
+            IoError::Excluded(Box::new(read_exclusion(failure.exclusion.as_ref())?))
+        }
         FailureKind::NotOwner => {
             let tenure = Tenure(failure.tenure);
             IoError::NotOwner(failure.owner.parse().ok().map(|node| Owner { node, tenure }))

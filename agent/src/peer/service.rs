@@ -82,9 +82,17 @@ impl Service {
         self.volumes.node().tasks.spawn(async move {
             let _turn = turn.lock().await;
             if !ended.is_cancelled() && outbound.send(Ok(Default::default())).await.is_ok() {
+                let answer_all = session::answer_all(
+                    &volumes,
+                    &caller.node,
+                    inbound,
+                    outbound,
+                    allowance,
+                    &ended,
+                );
                 tokio::select! {
                     biased;
-                    () = session::answer_all(&volumes, inbound, outbound, allowance, &ended) => {}
+                    () = answer_all => {}
                     never = caller.watch(volumes.node(), &ended) => match never {},
                 }
             }

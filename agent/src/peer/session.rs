@@ -6,6 +6,7 @@ use std::io;
 use std::task::Poll;
 
 use ballast_model::ids::{Tenure, VolumeId};
+use ballast_model::name::Name;
 use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
 use futures::{FutureExt, StreamExt, TryStreamExt};
@@ -21,6 +22,7 @@ use crate::allowance::{Allowance, Usage};
 use crate::directory::Phase;
 use crate::drive::Class;
 use crate::error::IoError;
+use crate::exclusion::{Revision, Via};
 use crate::recovery::survey;
 use crate::slots::{self, SlotRequest};
 use crate::volumes::Volumes;
@@ -34,6 +36,7 @@ pub(super) type Outbound = mpsc::Sender<Result<wire::ExchangeResponse, Status>>;
 /// request that it began has finished.
 pub(super) async fn answer_all(
     volumes: &Volumes,
+    peer: &Name,
     mut inbound: Received<wire::ExchangeRequest>,
     outbound: Outbound,
     mut allowance: Allowance,
@@ -64,7 +67,7 @@ pub(super) async fn answer_all(
             room = room => match (room, received.pop_front()) {
                 (Ok(bytes), Some(request)) => {
                     held_bytes += bytes;
-                    running.push(answer(volumes, request, ended).map(move |reply| (reply, bytes)));
+                    running.push(answer(volumes, peer, request, ended).map(move |reply| (reply, bytes)));
                 }
                 (room, _) => break tracing::warn!(error = ?room.err(), "ending a peer's session"),
             },
@@ -105,13 +108,14 @@ fn next_batch(replies: &mut VecDeque<(wire::Reply, usize)>) -> (wire::ExchangeRe
 
 async fn answer(
     volumes: &Volumes,
+    peer: &Name,
     request: wire::Request,
     ended: &CancellationToken,
 ) -> wire::Reply {
     let began = Instant::now();
     let result = match request.kind {
         Some(Kind::Slot(message)) => answer_for_slot(volumes, message, ended).await,
-        Some(Kind::Volume(message)) => answer_for_volume(volumes, message).await,
+        Some(Kind::Volume(message)) => answer_for_volume(volumes, peer, message).await,
         Some(Kind::Labels(message)) => survey::answer_for_labels(volumes.node(), message),
         Some(Kind::Claims(message)) => Box::pin(survey::answer_for_claims(volumes, message)).await,
         None => Err(codec::malformed("is of an unknown kind")),
@@ -148,6 +152,7 @@ async fn answer_for_slot(
 
 async fn answer_for_volume(
     volumes: &Volumes,
+    peer: &Name,
     message: wire::VolumeRequest,
 ) -> Result<wire::Reply, IoError> {
     let id = VolumeId::from_u128(codec::read_id(message.volume)?);
@@ -155,8 +160,8 @@ async fn answer_for_volume(
         && volume.tenure() == Tenure(message.tenure)
         && let Some(serving) = volume.enter().await
     {
-        let request = codec::read_volume_request(message)?;
-        match serving.answer(request).await {
+        let via = Via { gateway: peer, pinned: message.pinned_revision.map(Revision) };
+        match serving.answer(codec::read_volume_request(message)?, via).await {
             // Stopping cuts this node's own links. The caller should wait for it to return.
             Err(IoError::Failed(_)) if volumes.node().stopping.is_cancelled() => {}
             result => return result.map(codec::volume_reply),

@@ -15,6 +15,7 @@ use tokio::time::Instant;
 use super::survey;
 use crate::directory::{Phase, VolumeEntry};
 use crate::error::IoError;
+use crate::exclusion::Exclusion;
 use crate::store::{Standing, VolumeRecord};
 use crate::volumes::Volumes;
 
@@ -32,6 +33,7 @@ pub(super) struct Unmapped {
     pub home: Vec<DriveId>,
     pub home_revision: u64,
     pub unused_generation: Generation,
+    pub exclusion: Exclusion,
     /// This node's own record, from before any peer was asked.
     pub own: Option<VolumeRecord>,
     /// The peer that has the real page map and has yet to deliver it.
@@ -113,7 +115,9 @@ fn judge(
     let homes = records().map(|record| (record.home_revision, &record.home));
     let (home_revision, home) = homes.chain([(listed.home_revision, &listed.first_home)]).max()?;
     let unused_generation = records().map(|record| record.unused_generation).max();
+    let exclusions = records().map(|record| &record.exclusion).chain([&listed.exclusion]);
     Some(Unmapped {
+        exclusion: exclusions.max_by_key(|exclusion| exclusion.revision)?.clone(),
         id,
         tenure,
         home: home.clone(),

@@ -265,6 +265,7 @@ fn estate(volume: &Unmapped, map: PageMap, highest_generation: Generation) -> Op
         home: Some(volume.home.clone()).filter(|home| !home.is_empty())?,
         home_revision: volume.home_revision.checked_add(SKIPPED_HANDOVERS)?,
         unused_generation: Generation(unused),
+        exclusion: volume.exclusion.clone(),
     };
     // A gateway that saw the counts shrink would miss the next loss. One that sees them jump fails
     // its next flush, rightly: nobody knows any more whether its writes were kept.

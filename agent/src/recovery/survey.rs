@@ -239,6 +239,7 @@ fn claim((id, record): (VolumeId, VolumeRecord)) -> wire::Claim {
         home: record.home.iter().filter_map(|drive| codec::id(drive.as_u128())).collect(),
         home_revision: record.home_revision,
         unused_generation: record.unused_generation.0,
+        exclusion: Some(record.exclusion.for_peer()),
         ..Default::default()
     };
     let (successor, undelivered) = match record.standing {
@@ -263,6 +264,7 @@ fn read_claim(claim: wire::Claim) -> Result<(VolumeId, VolumeRecord), IoError> {
         home: volume.home.iter().map(drive).collect::<Result<_, _>>()?,
         home_revision: volume.home_revision,
         unused_generation: Generation(volume.unused_generation),
+        exclusion: codec::read_exclusion(volume.exclusion.as_ref())?,
     };
     Ok((VolumeId::from_u128(codec::read_id(volume.id)?), record))
 }

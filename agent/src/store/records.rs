@@ -7,6 +7,7 @@ use ballast_model::name::Name;
 use serde::{Deserialize, Serialize};
 
 use crate::era::{Era, Losses, Receipt};
+use crate::exclusion::Exclusion;
 
 /// Whose data directory this is, and how its last run ended.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -100,6 +101,8 @@ pub(crate) struct VolumeRecord {
     pub home_revision: u64,
     /// No run of any owner has used this generation or a higher one.
     pub unused_generation: Generation,
+    #[serde(default)]
+    pub exclusion: Exclusion,
 }
 
 impl VolumeRecord {
@@ -107,8 +110,15 @@ impl VolumeRecord {
     const GENERATIONS_PER_RUN: u64 = 1 << 36;
 
     pub fn new(tenure: Tenure, home: Vec<DriveId>) -> Self {
-        let unused_generation = Generation(1);
-        Self { standing: Standing::Owned, tenure, home, home_revision: 1, unused_generation }
+        let (unused_generation, exclusion) = (Generation(1), Exclusion::default());
+        Self {
+            standing: Standing::Owned,
+            tenure,
+            home,
+            home_revision: 1,
+            unused_generation,
+            exclusion,
+        }
     }
 
     /// Sets a run's generations aside and returns the first. The record must be committed

@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 use super::leader::{Leader, Script};
 use crate::control::Parts;
 use crate::drive::Drive;
-use crate::nbd::client::Client;
+use crate::nbd::client::{Client, ClientError};
 use crate::nbd::{self};
 use crate::{Agent, AgentError, Config};
 
@@ -221,8 +221,11 @@ impl Cluster {
     }
 
     pub async fn connect(&self, node: usize, volume: VolumeId) -> Client {
-        let address = &self.running[node].as_ref().unwrap().nbd;
-        Client::connect(address, &volume.to_string()).await.unwrap()
+        self.open(node, &volume.to_string()).await.unwrap()
+    }
+
+    pub async fn open(&self, node: usize, export: &str) -> Result<Client, ClientError> {
+        Client::connect(&self.running[node].as_ref().unwrap().nbd, export).await
     }
 
     pub fn owner(&self, volume: VolumeId) -> Option<usize> {

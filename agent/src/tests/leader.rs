@@ -35,6 +35,9 @@ pub struct Script {
     pub hellos: u32,
     /// Each is sent once, after the directory.
     pub questions: BTreeMap<String, Vec<wire::Question>>,
+    /// These nodes are asked for their accounts instead of being led.
+    pub recalled: Vec<String>,
+    pub accounts: Vec<wire::Account>,
     pub answers: BTreeMap<u64, wire::Answer>,
 }
 
@@ -84,6 +87,10 @@ impl Leader {
                             self.0.lock().answers.insert(answer.id, answer);
                             continue;
                         }
+                        Some(attach_request::Kind::Account(account)) => {
+                            self.0.lock().accounts.push(account);
+                            continue;
+                        }
                         _ => return,
                     };
                     let confirmed = sent.clone().filter(|_| report.directory_sequence == sequence);
@@ -95,7 +102,10 @@ impl Leader {
                         return;
                     }
                     let tasks = script.tasks.get(&node).cloned().unwrap_or_default();
-                    let kind = if sent.as_ref() != Some(&script.directory) {
+                    let kind = if script.recalled.extract_if(.., |it| *it == node).count() > 0 {
+                        (sent, assigned) = (Some(script.directory.clone()), Some(tasks));
+                        attach_response::Kind::Recall(wire::Recall {})
+                    } else if sent.as_ref() != Some(&script.directory) {
                         (sent, sequence) = (Some(script.directory.clone()), sequence + 1);
                         let update = wire::DirectoryUpdate { sequence, ..script.directory.clone() };
                         attach_response::Kind::Directory(update)

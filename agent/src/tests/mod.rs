@@ -4,6 +4,7 @@ mod adding;
 mod checking;
 mod cluster;
 mod copying;
+mod excluding;
 mod failing;
 mod faults;
 mod flushing;

@@ -7,6 +7,7 @@ use tokio::time::{sleep, timeout};
 
 use super::cluster::{Cluster, PAGE};
 use super::writers::{Writers, assert_reads, fill};
+use crate::nbd::client::ClientError;
 
 const BRIEFLY: Duration = Duration::from_millis(50);
 
@@ -83,4 +84,18 @@ async fn requests_that_wait_for_a_dead_node_hold_up_no_other_volume() {
     }
     sleep(Duration::from_secs(1)).await;
     timeout(Duration::from_secs(60), assert_reads(&healthy, 0, &contents)).await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stopping_agent_gives_waiting_requests_up_without_a_reply() {
+    let mut cluster = Cluster::with_timeout(&[32, 32], Duration::from_secs(600)).await;
+    let client = cluster.connect(0, cluster.create_volume(2, &[0, 1]).await).await;
+    fill(&client, 1).await;
+    cluster.stop(1).await.unwrap();
+    let stop = async {
+        client.read(0, 1).await.unwrap();
+        cluster.stop(0).await.unwrap();
+    };
+    let (written, ()) = futures::join!(client.write(PAGE, b"waits"), stop);
+    assert!(matches!(written, Err(ClientError::Disconnected(_))), "{written:?}");
 }

@@ -4,8 +4,8 @@
 //! - The page map in memory changes only after the same change is durable.
 //! - A page's slot is zeroed, or filled and verified, and durable before the map names it.
 //!
-//! Requests pass a gate that a handover or a deletion closes. Writes lock their byte range,
-//! and reads lock nothing.
+//! Requests pass a gate, which a handover or a deletion closes, and at which an exclusion turns
+//! some away. Writes lock their byte range, and reads lock nothing.
 
 mod allocate;
 mod flush;
@@ -32,6 +32,7 @@ pub(crate) use page_move::MoveError;
 pub(crate) use request::{VolumeReply, VolumeRequest};
 
 use crate::drive::{Label, Slot};
+use crate::exclusion::Exclusion;
 use crate::node::Node;
 use crate::range_lock::RangeLocks;
 use crate::store::{Change, VolumeRecord, WritesRecord};
@@ -50,12 +51,19 @@ pub(crate) struct Volume {
     id: VolumeId,
     tenure: Tenure,
     node: Arc<Node>,
-    /// Whether the volume is still served here. Each request holds it for reading.
-    gate: RwLock<bool>,
+    /// Each request holds it for reading.
+    gate: RwLock<Gate>,
     locks: RangeLocks,
     state: Mutex<State>,
     /// Held by the task that is moving this volume's pages.
     pub task_turn: tokio::sync::Mutex<()>,
+}
+
+struct Gate {
+    /// Whether the volume is still served here.
+    open: bool,
+    /// The one in force. That of the record may be later, and then waits for requests to end.
+    exclusion: Exclusion,
 }
 
 struct State {
@@ -77,13 +85,13 @@ struct State {
 /// Leave to make requests. The volume stays on this node while it is held.
 pub(crate) struct Serving<'a> {
     volume: &'a Volume,
-    _gate: RwLockReadGuard<'a, bool>,
+    gate: RwLockReadGuard<'a, Gate>,
 }
 
 /// A volume with no request in flight. New ones wait until this is dropped.
 pub(crate) struct Frozen<'a> {
     volume: &'a Volume,
-    gate: RwLockWriteGuard<'a, bool>,
+    gate: RwLockWriteGuard<'a, Gate>,
 }
 
 /// The drive that a page belongs on in a home of one drive or a stripe.
@@ -95,7 +103,7 @@ impl Volume {
     /// Serves an estate whose record is durable, with generations from `first_generation` on.
     pub fn new(node: Arc<Node>, estate: Estate, first_generation: Generation) -> Self {
         let Estate { id, record, map, profile, writes } = estate;
-        let tenure = record.tenure;
+        let (tenure, exclusion) = (record.tenure, record.exclusion.clone());
         let state = State {
             writes: flush::Writes::new(writes),
             heat: heat::Heat::new(profile),
@@ -112,7 +120,7 @@ impl Volume {
             id,
             tenure,
             node,
-            gate: RwLock::new(true),
+            gate: RwLock::new(Gate { open: true, exclusion }),
             locks: RangeLocks::default(),
             state: Mutex::new(state),
             task_turn: tokio::sync::Mutex::default(),
@@ -167,14 +175,34 @@ impl Volume {
     /// Passes the gate. `None` if the volume is no longer served here.
     pub async fn enter(&self) -> Option<Serving<'_>> {
         let gate = self.gate.read().await;
-        gate.then(|| Serving { volume: self, _gate: gate })
+        gate.open.then(|| Serving { volume: self, gate })
     }
 
     /// Holds new requests back and waits for the others. `None` if the volume is no longer
     /// served here.
     pub async fn freeze(&self) -> Option<Frozen<'_>> {
         let gate = self.gate.write().await;
-        gate.then(|| Frozen { volume: self, gate })
+        gate.open.then(|| Frozen { volume: self, gate })
+    }
+
+    pub fn exclusion(&self) -> Exclusion {
+        self.state.lock().record.exclusion.clone()
+    }
+
+    /// Returns whether the exclusion is news. It then goes with any handover that begins later,
+    /// and is in force here after [`Self::enforce_exclusion`].
+    pub fn note_exclusion(&self, exclusion: &Exclusion) -> bool {
+        self.state.lock().record.exclusion.advance_to(exclusion)
+    }
+
+    /// Waits for the requests in flight, and has later ones meet the latest exclusion.
+    /// Must run to its end.
+    pub async fn enforce_exclusion(&self) {
+        let Some(mut frozen) = self.freeze().await else { return };
+        let record = self.record();
+        if frozen.gate.exclusion.advance_to(&record.exclusion) {
+            self.node.store.commit(vec![Change::Volume(self.id, Some(record))]).await;
+        }
     }
 
     pub fn place_of(&self, page: PageIndex) -> Option<Place> {
@@ -214,12 +242,14 @@ impl Frozen<'_> {
     pub async fn commit_home(self, home: Vec<DriveId>) {
         let (volume, record) = (self.volume, self.record_with_home(home));
         volume.node.store.commit(vec![Change::Volume(volume.id, Some(record.clone()))]).await;
-        volume.state.lock().record = record;
+        // The rest of the record may have moved on meanwhile.
+        let now = &mut volume.state.lock().record;
+        (now.home, now.home_revision) = (record.home, record.home_revision);
     }
 
     /// Closes the gate for good, and returns what a next owner needs.
     pub fn close(mut self) -> Estate {
-        *self.gate = false;
+        self.gate.open = false;
         let mut state = self.volume.state.lock();
         state.closed = true;
         Estate {

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::buffer::Buffer;
-use crate::nbd::{Export, ExportError, Exports, Extent};
+use crate::nbd::{Denial, Export, ExportError, Exports, Extent};
 
 pub const PAGE_BYTES: u64 = 1 << 20;
 pub const SIZE_BYTES: u64 = 128 << 20;
@@ -93,13 +93,16 @@ impl Exports for Arc<Memory> {
         ["a", "b"].into_iter().filter(allowed).map(String::from).collect()
     }
 
-    fn open(&self, name: &str, client: Option<&Identity>) -> Option<Self> {
-        self.names(client).iter().any(|listed| listed == name).then(|| self.clone())
+    fn open(&self, name: &str, client: Option<&Identity>) -> Result<Self, Denial> {
+        let listed = self.names(client).iter().any(|listed| listed == name);
+        listed.then(|| self.clone()).ok_or(Denial::Unknown)
     }
 
-    fn until_barred(&self, _: &Self, _: Identity) -> BoxFuture<'static, ()> {
+    fn until_barred(&self, _: &Self, client: Option<Identity>) -> BoxFuture<'static, String> {
         let mut allows = self.allows.subscribe();
-        async move { drop(allows.wait_for(|allows| !allows).await) }.boxed()
+        let barred =
+            async move { drop(allows.wait_for(|allows| !allows && client.is_some()).await) };
+        barred.map(|()| "it is not allowed".to_owned()).boxed()
     }
 }
 

@@ -132,3 +132,49 @@ async fn shutdown_answers_what_is_in_flight_and_removes_the_socket() {
     server.task.await.unwrap();
     assert_eq!(client.flush().await, Err(ClientError::Disconnected("the server closed it".into())));
 }
+
+#[tokio::test]
+async fn a_request_that_fails_during_shutdown_gets_no_reply() {
+    let server = start("127.0.0.1:0").await;
+    let client = Client::connect(&server.address, "a").await.unwrap();
+    *server.memory.fault.lock() = Some((0, crate::nbd::ExportError::Io("cut short".into())));
+    server.memory.open.send_replace(false);
+    let stop = async {
+        eventually(async || server.memory.started() == 1).await;
+        server.shutdown.cancel();
+        server.memory.open.send_replace(true);
+    };
+    let outcome = tokio::join!(client.write(0, b"last"), stop).0;
+    assert_eq!(outcome, Err(ClientError::Disconnected("the server closed it".into())));
+}
+
+#[tokio::test]
+async fn the_client_tells_allocated_runs_from_holes() {
+    let server = start("127.0.0.1:0").await;
+    let client = Client::connect(&server.address, "a").await.unwrap();
+    client.write(1 << 20, b"x").await.unwrap();
+    let extents = client.extents(0, 3 << 20).await.unwrap();
+    let runs = extents.iter().map(|extent| (extent.bytes >> 20, extent.allocated));
+    assert_eq!(Vec::from_iter(runs), [(1, false), (1, true), (1, false)]);
+    assert!(matches!(client.extents(u64::MAX, 1).await, Err(ClientError::Request { .. })));
+}
+
+#[tokio::test]
+async fn a_socket_for_the_kernel_gets_simple_replies() {
+    use std::io::{Read, Write};
+
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("nbd.sock");
+    let _server = start(path.to_str().unwrap()).await;
+    let refused = crate::nbd::client::open_for_kernel(&path, "c").await;
+    assert!(matches!(refused, Err(ClientError::Refused(_))));
+    let opened = crate::nbd::client::open_for_kernel(&path, "a").await.unwrap();
+    assert_eq!((opened.size_bytes, opened.flags), (super::memory::SIZE_BYTES, 0x16d));
+    let read = crate::nbd::wire::Header { flags: 0, command: 0, cookie: 7, offset: 0, len: 4 };
+    let reply = crate::blocking(move || {
+        let (mut socket, mut reply) = (opened.socket, [1; 20]);
+        socket.write_all(&read.encode()).unwrap();
+        socket.read_exact(&mut reply).map(|()| reply).unwrap()
+    });
+    assert_eq!(reply.await[..], *b"\x67\x44\x66\x98\0\0\0\0\0\0\0\0\0\0\0\x07\0\0\0\0");
+}

@@ -8,9 +8,10 @@ use rand::Rng;
 use tokio::time::sleep;
 
 use super::machine::Running;
-use super::world::{NODES, PAGE, World};
+use super::world::{NODES, PAGE, World, volume_id};
 use crate::buffer::Buffer;
-use crate::gateway::OpenVolume;
+use crate::exclusion::{Revision, Via};
+use crate::gateway::Handle;
 use crate::nbd::{Export, ExportError, Exports};
 
 /// Offsets in a page, and lengths. Two share a sector, and each chunk has some.
@@ -19,14 +20,20 @@ const CELLS: [(u64, u32); 3] = [(3700, 600), (4300, 300), (PAGE - 700, 700)];
 pub struct Client {
     world: Arc<World>,
     volume: usize,
-    connection: Option<(Arc<Running>, Arc<OpenVolume>)>,
+    connection: Option<(Arc<Running>, Handle)>,
+    /// The revision that the connection was opened for.
+    pinned: Option<Revision>,
     /// Requests that failed.
     pub errors: u64,
 }
 
 impl Client {
     pub fn new(world: Arc<World>, volume: usize) -> Self {
-        Self { world, volume, connection: None, errors: 0 }
+        Self { world, volume, connection: None, pinned: None, errors: 0 }
+    }
+
+    pub fn disconnect(&mut self) {
+        self.connection = None;
     }
 
     /// Returns the gateway's node.
@@ -37,29 +44,44 @@ impl Client {
             {
                 return agent.process.node;
             }
-            match self.world.running(self.world.below(NODES)) {
-                Some(agent) => {
-                    let export =
-                        agent.parts.gateway.open(&format!("v{}", self.volume), None).unwrap();
-                    self.connection = Some((agent, export));
-                }
-                None => sleep(Duration::from_millis(50)).await,
+            let agent = self.world.running(self.world.below(NODES));
+            self.connection =
+                agent.and_then(|agent| Some((Arc::clone(&agent), self.open(&agent)?)));
+            if self.connection.is_none() {
+                sleep(Duration::from_millis(50)).await;
             }
         }
+    }
+
+    fn open(&mut self, agent: &Running) -> Option<Handle> {
+        let id = volume_id(self.volume);
+        let pins = self.world.attachments[self.volume].lock().changing && self.world.chance(0.5);
+        self.pinned = pins.then(|| agent.parts.volumes.exclusion_of(id).revision);
+        let pin = self.pinned.map(|revision| format!("@{id}@{}", revision.0)).unwrap_or_default();
+        agent.parts.gateway.open(&format!("v{}{pin}", self.volume), None).ok()
     }
 
     async fn ask<T, F: Future<Output = Result<T, ExportError>>>(
         &mut self,
         what: String,
-        request: impl FnOnce(Arc<OpenVolume>) -> F,
+        request: impl FnOnce(Handle) -> F,
     ) -> Result<T, String> {
         let (agent, export) = self.connection.clone().unwrap();
         let (volume, node) = (self.volume, agent.process.node);
         self.world.log(format_args!("v{volume} by n{node}: {what}"));
+        let confirmed = self.world.attachments[volume].lock().confirmed;
         let result = match agent.process.dead.run_until_cancelled(request(export)).await {
             Some(result) if agent.process.is_alive() => result.map_err(|error| error.to_string()),
             _ => Err("the agent died".into()),
         };
+        let via = Via { gateway: &agent.parts.volumes.node().name, pinned: self.pinned };
+        match &result {
+            Ok(_) if !self.world.attachments[volume].lock().allow(confirmed, via) => {
+                self.world.violated(format!("v{volume} served n{node}, which was excluded"));
+            }
+            Err(error) if error.contains("(revision ") => self.disconnect(),
+            _ => {}
+        }
         self.errors += u64::from(result.is_err());
         let outcome = result.as_ref().err().map_or("done", String::as_str);
         self.world.log(format_args!("v{volume} by n{node}: {what}: {outcome}"));
@@ -82,7 +104,7 @@ impl Client {
                 22..31 => self.read(offset, len).await,
                 31..36 => self.flush().await,
                 36 => self.zero(offset, len).await,
-                37 | 38 => self.connection = None,
+                37 | 38 => self.disconnect(),
                 _ => self.trim(offset / PAGE * PAGE).await,
             }
         }
@@ -106,8 +128,7 @@ impl Client {
         self.read_cells().await;
         let zeros = vec![0; CHUNK_BYTES as usize];
         for start in (0..self.world.pages * PAGE).step_by(zeros.len()) {
-            let read =
-                move |export: Arc<OpenVolume>| async move { export.read(start, CHUNK_BYTES).await };
+            let read = move |export: Handle| async move { export.read(start, CHUNK_BYTES).await };
             let Ok(mut chunk) = self.ask(format!("read the chunk at {start}"), read).await else {
                 continue;
             };
@@ -128,7 +149,7 @@ impl Client {
     async fn read(&mut self, offset: u64, len: u32) {
         self.connect().await;
         let began = self.world.oracle.lock().tick();
-        let read = move |export: Arc<OpenVolume>| async move { export.read(offset, len).await };
+        let read = move |export: Handle| async move { export.read(offset, len).await };
         if let Ok(found) = self.ask(format!("read {offset}"), read).await {
             let verdict = self.world.oracle.lock().check_read((self.volume, offset), began, &found);
             verdict.unwrap_or_else(|violation| self.world.violated(violation));
@@ -140,8 +161,7 @@ impl Client {
         let mut data = Buffer::for_range(offset, len);
         self.world.random.lock().fill_bytes(&mut data);
         let number = self.world.oracle.lock().begin_write(cell, data.to_vec(), gateway);
-        let write =
-            move |export: Arc<OpenVolume>| async move { export.write(offset, data, fua).await };
+        let write = move |export: Handle| async move { export.write(offset, data, fua).await };
         let result = self.ask(format!("write {number} to {offset}, fua {fua}"), write).await;
         self.world.oracle.lock().end_write(cell, number, result.is_ok(), fua);
     }
@@ -149,9 +169,8 @@ impl Client {
     async fn zero(&mut self, offset: u64, len: u32) {
         let (gateway, cell) = (self.connect().await, (self.volume, offset));
         let number = self.world.oracle.lock().begin_write(cell, Vec::new(), gateway);
-        let zero = move |export: Arc<OpenVolume>| async move {
-            export.write_zeroes(offset, len, false).await
-        };
+        let zero =
+            move |export: Handle| async move { export.write_zeroes(offset, len, false).await };
         let result = self.ask(format!("write {number} to {offset}, zeros"), zero).await;
         self.world.oracle.lock().end_write(cell, number, result.is_ok(), false);
     }
@@ -162,8 +181,7 @@ impl Client {
             let cell = (self.volume, start + offset);
             (cell, self.world.oracle.lock().begin_write(cell, Vec::new(), gateway))
         });
-        let trim =
-            move |export: Arc<OpenVolume>| async move { export.trim(start, PAGE as u32).await };
+        let trim = move |export: Handle| async move { export.trim(start, PAGE as u32).await };
         let result = self.ask(format!("trim the page at {start}"), trim).await;
         for (cell, number) in writes {
             self.world.oracle.lock().end_write(cell, number, result.is_ok(), true);
@@ -173,7 +191,7 @@ impl Client {
     pub async fn flush(&mut self) {
         self.connect().await;
         let began = self.world.oracle.lock().tick();
-        let flush = |export: Arc<OpenVolume>| async move {
+        let flush = |export: Handle| async move {
             export.flush().await.inspect_err(|_| export.client_hears_of_failed_flush())
         };
         match self.ask("flush".into(), flush).await {

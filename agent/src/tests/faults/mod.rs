@@ -8,6 +8,7 @@
 //! `BALLAST_SEEDS=FIRST..END` chooses other seeds, and `BALLAST_SEEDS=N` replays one and prints
 //! its events.
 
+mod attaching;
 mod client;
 mod hardware;
 mod machine;
@@ -67,6 +68,38 @@ fn no_seed_loses_a_write_or_leaks_a_slot() {
     assert!(count < 100 || (moved_pages > count && blows > count));
 }
 
+fn with_attachments(seed: u64) -> Scenario {
+    Scenario { attaches: true, ..Scenario::random(seed) }
+}
+
+#[test]
+fn no_seed_lets_an_excluded_node_in() {
+    let Range { start, end } = seeds();
+    let refusals = AtomicU64::new(0);
+    let failures = on_all_cores(start..start + (end - start).div_ceil(5), |seed| {
+        let outcome = with_attachments(seed).run();
+        if end - start == 1 {
+            println!("{}", outcome.events.join("\n"));
+        }
+        let refused = outcome.events.iter().filter(|event| event.contains(": the volume is att"));
+        refusals.fetch_add(refused.count() as u64, Ordering::Relaxed);
+        outcome.violation.map(|violation| format!("BALLAST_SEEDS={seed}: {violation}"))
+    });
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    assert!(end - start < 100 || refusals.into_inner() > (end - start) / 5);
+}
+
+#[test]
+fn the_simulation_notices_a_handover_without_its_exclusion() {
+    REMOVED.set(Some(Safeguard::ExclusionHandover));
+    let lets_in = |&seed: &u64| {
+        with_attachments(seed).run().violation.is_some_and(|text| text.contains("excluded"))
+    };
+    let caught = (0..1000).find(lets_in);
+    REMOVED.set(None);
+    assert_eq!(with_attachments(caught.expect("no seed noticed")).run().violation, None);
+}
+
 #[test]
 fn a_seed_replays_event_for_event() {
     for seed in 0..10 {
@@ -81,6 +114,7 @@ fn crash_at_every_step_of(job: Job) {
         seed: 1,
         weather: Weather::CALM,
         pages: 1,
+        attaches: false,
         rounds: vec![Round { job: job.clone(), requests: 4, blows, cancel_after: None }],
     };
     let steps = scenario(Vec::new()).run().steps_of_last_job;

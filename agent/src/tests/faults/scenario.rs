@@ -10,7 +10,9 @@ use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
 
+use super::attaching::keep_changing;
 use super::client::Client;
 use super::machine::keep_running;
 use super::world::{Blow, NODES, VOLUMES, Weather, World, drive_id, volume_id};
@@ -45,6 +47,8 @@ pub struct Scenario {
     pub weather: Weather,
     /// The size of each volume.
     pub pages: u64,
+    /// Whether the volumes go from one node's clients to another's meanwhile.
+    pub attaches: bool,
     pub rounds: Vec<Round>,
 }
 
@@ -76,7 +80,7 @@ impl Scenario {
                 .random_bool(0.15)
                 .then(|| Duration::from_millis(random.random_range(0..100))),
         };
-        Self { seed, weather, pages, rounds: (0..4).map(round).collect() }
+        Self { seed, weather, pages, attaches: false, rounds: (0..4).map(round).collect() }
     }
 
     pub fn run(&self) -> Outcome {
@@ -116,15 +120,23 @@ impl Scenario {
                 lead(world, JobId(number as u64), round, outcome).await;
                 outcome.steps_of_last_job = world.tally.lock().steps - first_step;
             };
-            futures::join!(
-                job,
-                join_all(clients.iter_mut().map(|client| client.work(round.requests)))
-            );
+            let done = CancellationToken::new();
+            let work = async {
+                let requests = clients.iter_mut().map(|client| client.work(round.requests));
+                futures::join!(job, join_all(requests));
+                done.cancel();
+            };
+            let attached = (0..VOLUMES).filter(|_| self.attaches);
+            futures::join!(work, join_all(attached.map(|it| keep_changing(world, it, &done))));
+            if self.attaches {
+                clients.iter_mut().for_each(Client::disconnect);
+            }
             join_all(clients[..VOLUMES].iter_mut().map(Client::read_cells)).await;
         }
         outcome.blows = world.tally.lock().blows;
         let weather = self.weather;
         if outcome.blows == 0
+            && !self.attaches
             && weather.io_error + weather.stall + weather.broken_connection == 0.0
             && clients.iter().any(|client| client.errors > 0)
         {

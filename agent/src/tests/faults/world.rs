@@ -10,6 +10,7 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tokio::time::Instant;
 
+use super::attaching::Attachments;
 use super::machine::{Machine, Running};
 use super::oracle::Oracle;
 
@@ -73,6 +74,7 @@ pub struct World {
     pub weather: Mutex<Weather>,
     pub machines: Vec<Machine>,
     pub oracle: Mutex<Oracle>,
+    pub attachments: [Mutex<Attachments>; VOLUMES],
     pub tally: Mutex<Tally>,
     /// Each with the step at which it falls.
     pub blows: Mutex<Vec<(u64, Blow)>>,
@@ -90,6 +92,7 @@ impl World {
             random: Mutex::new(random),
             weather: Mutex::new(Weather::CALM),
             oracle: Mutex::default(),
+            attachments: Default::default(),
             tally: Mutex::default(),
             blows: Mutex::default(),
             blocked_until: Mutex::new([[Instant::now(); NODES]; NODES]),

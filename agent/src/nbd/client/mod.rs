@@ -1,15 +1,18 @@
-//! A small NBD client, for the demo, trace replay and tests.
+//! A small NBD client, for the demo, trace replay, the CSI node service and tests.
 //!
 //! Calls from any number of clones share one connection and overlap on it. Dropping a call leaves
 //! the connection sound, though the request may still take effect. The client does not reconnect:
 //! once the connection is lost, every call fails with the cause.
 
+mod handshake;
+
 use std::io;
+use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use ballast_tls::{Credentials, Expected, Protocol, Role, TlsStream};
-use bytes::{Buf, BufMut};
+use ballast_tls::Credentials;
+use bytes::Buf;
 use parking_lot::Mutex;
 use slab::Slab;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
@@ -17,9 +20,10 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
-use super::Address;
+use self::handshake::{greet, negotiate, start_tls};
 use super::wire::{self, Header, MAX_PAYLOAD_BYTES, MAX_STRING_BYTES, REPLY_FLAG_DONE};
-use super::wire::{cmd, errno, handshake_flag, info, magic, opt, rep, reply_type};
+use super::wire::{allocation, cmd, errno, magic, reply_type};
+use super::{Address, Extent};
 
 /// How long a server has to accept the connection and finish the handshake.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -33,6 +37,9 @@ const SOCKET_BUFFER_BYTES: usize = 64 << 10;
 /// The most that a reply holds besides data: a string and a few numbers.
 const MAX_NOTE_BYTES: usize = 2 * MAX_STRING_BYTES;
 
+/// The protocol's limit of 2²⁰ extents in one reply, each of two words, behind a context's ID.
+const MAX_STATUS_BYTES: u32 = 4 + (8 << 20);
+
 /// Why a call failed.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -43,6 +50,9 @@ pub enum ClientError {
     /// The server would not open the export. It may not know of the volume yet.
     #[error("the NBD server refused the export: {0}")]
     Refused(String),
+    /// The export's name stands for an attachment that has ended, so no later try can succeed.
+    #[error("the NBD server refused the export for good: {0}")]
+    Superseded(String),
     /// The server answered with an error. The connection still works.
     #[error("the NBD request failed with error {errno}: {message}")]
     Request {
@@ -102,17 +112,14 @@ impl Client {
                 }
             }
         };
-        let outcome = tokio::time::timeout(CONNECT_TIMEOUT, connect).await;
-        outcome
-            .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
-            .map_err(|error| ClientError::Connect(address.clone(), error.to_string()))?
+        in_time(address, connect).await
     }
 
     async fn start<S>(mut stream: S, export: &str) -> io::Result<Result<Self, ClientError>>
     where
         S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
-        Ok(negotiate(&mut stream, export).await?.map(|size_bytes| {
+        Ok(negotiate(&mut stream, export).await?.map(|handshake::Opened { size_bytes, .. }| {
             let (calls, queue) = mpsc::channel(MAX_QUEUED_CALLS);
             let lost = Arc::new(OnceLock::new());
             tokio::spawn(exchange(stream, queue, lost.clone()));
@@ -150,6 +157,18 @@ impl Client {
         self.call(cmd::WRITE_ZEROES, offset, len, Vec::new()).await.map(drop)
     }
 
+    /// Consecutive extents from `offset` on: at least one, and perhaps less than `len` in all.
+    /// A run counts as allocated unless the server says that it is a hole and reads as zeros.
+    pub async fn extents(&self, offset: u64, len: u32) -> Result<Vec<Extent>, ClientError> {
+        const UNALLOCATED: u32 = allocation::STATE_HOLE | allocation::STATE_ZERO;
+        let descriptors = self.call(cmd::BLOCK_STATUS, offset, len, Vec::new()).await?;
+        let extent = |mut fields: &[u8]| Extent {
+            bytes: fields.get_u32(),
+            allocated: fields.get_u32() & UNALLOCATED != UNALLOCATED,
+        };
+        Ok(descriptors.as_chunks::<8>().0.iter().map(|fields| extent(fields)).collect())
+    }
+
     async fn call(&self, command: u16, offset: u64, len: u32, payload: Vec<u8>) -> Answer {
         let lost = || {
             let cause = self.lost.get().map_or("its runtime has stopped", String::as_str);
@@ -162,85 +181,43 @@ impl Client {
     }
 }
 
+/// A connection that is ready for requests, for the kernel's NBD driver to take over.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct KernelSocket {
+    /// In blocking mode. Its replies are simple ones, since the kernel knows no others.
+    pub socket: std::os::unix::net::UnixStream,
+    /// The export's size.
+    pub size_bytes: u64,
+    /// The export's transmission flags.
+    pub flags: u16,
+}
+
+/// Opens `export` on the server at the Unix socket `path`, and sends no request.
+pub async fn open_for_kernel(path: &Path, export: &str) -> Result<KernelSocket, ClientError> {
+    let open = async {
+        let mut stream = greet(UnixStream::connect(path).await?).await?;
+        let opened = handshake::go(&mut stream, export).await?;
+        let socket = stream.into_std()?;
+        socket.set_nonblocking(false)?;
+        Ok(opened.map(|it| KernelSocket { socket, size_bytes: it.size_bytes, flags: it.flags }))
+    };
+    in_time(&Address::Unix(path.to_owned()), open).await
+}
+
+async fn in_time<T>(
+    address: &Address,
+    connect: impl Future<Output = io::Result<Result<T, ClientError>>>,
+) -> Result<T, ClientError> {
+    let outcome = tokio::time::timeout(CONNECT_TIMEOUT, connect).await;
+    outcome
+        .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
+        .map_err(|error| ClientError::Connect(address.clone(), error.to_string()))?
+}
+
 fn payload_len(bytes: usize) -> Result<u32, ClientError> {
     let len = u32::try_from(bytes).ok().filter(|&len| len <= MAX_PAYLOAD_BYTES);
     len.ok_or(ClientError::TooLarge(bytes))
-}
-
-async fn greet<S: AsyncRead + AsyncWrite + Unpin>(mut stream: S) -> io::Result<S> {
-    if stream.read_u64().await? != magic::GREETING
-        || stream.read_u64().await? != magic::OPTION
-        || stream.read_u16().await? & handshake_flag::FIXED_NEWSTYLE == 0
-    {
-        return Err(wire::violation("the greeting is not that of fixed newstyle NBD"));
-    }
-    stream.write_u32(handshake_flag::FIXED_NEWSTYLE.into()).await?;
-    Ok(stream)
-}
-
-/// A server that declines is left, since its answer may be forged to get plain text.
-async fn start_tls(mut stream: TcpStream, tls: &Credentials) -> io::Result<TlsStream<TcpStream>> {
-    match ask(&mut stream, opt::STARTTLS, &[]).await? {
-        Ok(_) => tls.connect(stream, Protocol::Nbd, &Expected::Role(Role::Agent)).await,
-        Err(cause) => Err(wire::violation(format!("it declines TLS: {cause}"))),
-    }
-}
-
-/// Returns the export's size, or the server's refusal.
-async fn negotiate<S>(stream: &mut S, export: &str) -> io::Result<Result<u64, ClientError>>
-where
-    S: AsyncRead + AsyncWrite + Unpin,
-{
-    let go = [&(export.len() as u32).to_be_bytes(), export.as_bytes(), &[0, 0]].concat();
-    let mut size_bytes = None;
-    for (option, data) in [(opt::STRUCTURED_REPLY, &[][..]), (opt::GO, &go)] {
-        match ask(stream, option, data).await? {
-            Ok(given) => size_bytes = given,
-            Err(cause) => return Ok(Err(ClientError::Refused(cause))),
-        }
-    }
-    size_bytes.map(Ok).ok_or_else(|| wire::violation("the server did not give the export's size"))
-}
-
-/// Sends an option. Returns any size that the replies give, or ends the handshake at a refusal.
-async fn ask<S>(stream: &mut S, option: u32, data: &[u8]) -> io::Result<Result<Option<u64>, String>>
-where
-    S: AsyncRead + AsyncWrite + Unpin,
-{
-    send_option(stream, option, data).await?;
-    let mut size_bytes = None;
-    loop {
-        if stream.read_u64().await? != magic::OPTION_REPLY || stream.read_u32().await? != option {
-            return Err(wire::violation("a reply is not to the option that was sent"));
-        }
-        let (kind, len) = (stream.read_u32().await?, stream.read_u32().await?);
-        let note = read_note(stream, len).await?;
-        if kind == rep::ACK {
-            return Ok(Ok(size_bytes));
-        } else if kind & rep::ERROR_BIT != 0 {
-            // The refusal is the news, whether or not the server hears the goodbye.
-            let _ = send_option(stream, opt::ABORT, &[]).await;
-            let _ = stream.shutdown().await;
-            return Ok(Err(String::from_utf8_lossy(&note).into()));
-        } else if kind == rep::INFO
-            && let Some(mut fields) = note.strip_prefix(&info::EXPORT.to_be_bytes())
-        {
-            size_bytes = Some(fields.try_get_u64()?);
-        }
-    }
-}
-
-async fn send_option<S>(stream: &mut S, option: u32, data: &[u8]) -> io::Result<()>
-where
-    S: AsyncWrite + Unpin,
-{
-    let mut message = Vec::new();
-    message.put_u64(magic::OPTION);
-    message.put_u32(option);
-    message.put_u32(data.len() as u32);
-    message.put_slice(data);
-    stream.write_all(&message).await?;
-    stream.flush().await
 }
 
 async fn read_note<S: AsyncRead + Unpin>(stream: &mut S, len: u32) -> io::Result<Vec<u8>> {
@@ -339,7 +316,7 @@ async fn receive_reply(
         magic::SIMPLE_REPLY => (true, Err(request_error(word, &[]))),
         magic::STRUCTURED_REPLY => {
             let (flags, kind) = ((word >> 16) as u16, word as u16);
-            let content = read_chunk(reader, kind, header.offset, &mut data).await?;
+            let content = read_chunk(reader, kind, &header, &mut data).await?;
             (flags & REPLY_FLAG_DONE != 0, content)
         }
         _ => return Err(wire::violation("a reply does not start with a reply magic")),
@@ -356,6 +333,9 @@ async fn receive_reply(
         if entry.failure.is_none() && entry.received_bytes != entry.data.len() {
             return Err(wire::violation("the reply to a read does not cover its range"));
         }
+        if entry.failure.is_none() && header.command == cmd::BLOCK_STATUS && entry.data.is_empty() {
+            return Err(wire::violation("the reply to block status has no extent"));
+        }
         let Sent { answer, data, failure, .. } = sent.remove(key);
         // The caller may have stopped waiting.
         let _ = answer.send(failure.map_or(Ok(data), Err));
@@ -363,18 +343,18 @@ async fn receive_reply(
     Ok(errno)
 }
 
-/// Reads a chunk from its length on. Returns how much of `data`, which belongs at `offset`, the
-/// chunk covers, or the error that it reports.
+/// Reads a chunk from its length on. Returns how much of `data`, which is for `request`, the
+/// chunk covers, or the error that it reports. Block status puts its extents there.
 async fn read_chunk(
     reader: &mut (impl AsyncRead + Unpin),
     kind: u16,
-    offset: u64,
-    data: &mut [u8],
+    request: &Header,
+    data: &mut Vec<u8>,
 ) -> io::Result<Result<usize, ClientError>> {
     let len = reader.read_u32().await?;
     let data_bytes = data.len();
     let range = |at: u64, bytes: u32| {
-        let start = at.checked_sub(offset).and_then(|start| usize::try_from(start).ok());
+        let start = at.checked_sub(request.offset).and_then(|start| usize::try_from(start).ok());
         start
             .map(|start| start..start.saturating_add(bytes as usize))
             .filter(|range| range.end <= data_bytes)
@@ -388,6 +368,13 @@ async fn read_chunk(
         }
         (reply_type::OFFSET_HOLE, 12) => {
             Ok(Ok(range(reader.read_u64().await?, reader.read_u32().await?)?.len()))
+        }
+        (reply_type::BLOCK_STATUS, 12..=MAX_STATUS_BYTES)
+            if request.command == cmd::BLOCK_STATUS && data.is_empty() && len % 8 == 4 =>
+        {
+            let _context = reader.read_u32().await?;
+            data.resize(len as usize - 4, 0);
+            Ok(Ok(reader.read_exact(data).await?))
         }
         _ if kind & reply_type::ERROR_BIT != 0 => {
             let note = read_note(reader, len).await?;

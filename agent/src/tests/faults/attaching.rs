@@ -1,0 +1,85 @@
+//! A leader that keeps giving volumes to other nodes, and tells only some of them.
+//!
+//! The simulated agents do not store their directory, so after a restart an exclusion stands by
+//! the owner's record alone.
+
+use std::time::Duration;
+
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use super::machine::Running;
+use super::world::{NODES, World, volume_id};
+use crate::exclusion::{Admitted, Exclusion, Revision, Via};
+
+const POLL: Duration = Duration::from_millis(5);
+
+/// What the leader has decided about one volume.
+#[derive(Default)]
+pub struct Attachments {
+    /// Revision `n` is at index `n - 1`.
+    decided: Vec<Exclusion>,
+    /// The latest that an owner has confirmed.
+    pub confirmed: Revision,
+    /// Whether changes are still to come.
+    pub changing: bool,
+}
+
+impl Attachments {
+    /// Whether a request that began when `confirmed` stood, and has now ended, may have succeeded.
+    pub fn allow(&self, confirmed: Revision, via: Via<'_>) -> bool {
+        let shared = Exclusion::default();
+        let mut since = [&shared].into_iter().chain(&self.decided).skip(confirmed.0 as usize);
+        since.any(|exclusion| exclusion.admits(via))
+    }
+}
+
+/// Changes a volume's exclusion until `stop`, and then shares it.
+pub async fn keep_changing(world: &World, volume: usize, stop: &CancellationToken) {
+    world.attachments[volume].lock().changing = true;
+    while stop.run_until_cancelled(sleep(world.millis_below(150))).await.is_some() {
+        let admitted = match world.below(NODES + 2) {
+            node @ ..NODES => Admitted::Only(format!("n{node}").parse().unwrap()),
+            NODES => Admitted::Nobody,
+            _ => Admitted::Everyone,
+        };
+        change(world, volume, admitted).await;
+    }
+    change(world, volume, Admitted::Everyone).await;
+    world.attachments[volume].lock().changing = false;
+}
+
+async fn change(world: &World, volume: usize, admitted: Admitted) {
+    let exclusion = {
+        let decided = &mut world.attachments[volume].lock().decided;
+        let exclusion = Exclusion { revision: Revision(decided.len() as u64 + 1), admitted };
+        decided.push(exclusion.clone());
+        exclusion
+    };
+    world.log(format_args!("v{volume} is to be {exclusion}"));
+    for agent in (0..NODES).filter_map(|node| world.running(node)) {
+        if world.chance(0.4) {
+            tell(&agent, volume, &exclusion).await;
+        }
+    }
+    loop {
+        for agent in (0..NODES).filter_map(|node| world.running(node)) {
+            let volumes = &agent.parts.volumes;
+            let owns = || agent.process.is_alive() && volumes.owned(volume_id(volume)).is_some();
+            if owns() {
+                tell(&agent, volume, &exclusion).await;
+                if volumes.exclusions_are_in_force() && owns() {
+                    world.attachments[volume].lock().confirmed = exclusion.revision;
+                    return world.log(format_args!("v{volume} is {exclusion}"));
+                }
+            }
+        }
+        sleep(POLL).await;
+    }
+}
+
+async fn tell(agent: &Running, volume: usize, exclusion: &Exclusion) {
+    let (volumes, id) = (&agent.parts.volumes, volume_id(volume));
+    volumes.node().directory.write().volumes.get_mut(&id).unwrap().exclusion = exclusion.clone();
+    agent.process.dead.run_until_cancelled(volumes.follow_exclusions(&[id])).await;
+}
