@@ -7,7 +7,7 @@ use std::time::Duration;
 use ballast_model::name::Name;
 use ballast_proto::node as wire;
 use futures::future::{join_all, try_join_all};
-
+use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -21,6 +21,8 @@ use crate::drive::{self, ClaimedDrive, DriveDirs, OpenError};
 use crate::node::Node;
 use crate::peer;
 use crate::store::{AddedDrive, Change, Identity, LastRun, Store, StoreError};
+use crate::trace::LOG_CONTEXT;
+use crate::vitals::{Stage, Vitals};
 use crate::volumes::Volumes;
 use crate::{blocking, nbd};
 
@@ -81,6 +83,7 @@ pub struct Agent {
     drives: Vec<ClaimedDrive>,
     added_drives: Vec<AddedDrive>,
     drive_dirs: DriveDirs,
+    vitals: Arc<Vitals>,
 }
 
 impl Agent {
@@ -120,6 +123,7 @@ impl Agent {
             let store = Arc::new(old.map_or_else(|| Store::open(&config.data_dir), Ok)?);
             let identity = Identity::for_run(last, &config.node, config.boot_id());
             Ok(Self {
+                vitals: Vitals::new(config.node.clone()),
                 config,
                 controllers,
                 peer_listener,
@@ -146,6 +150,18 @@ impl Agent {
         self.nbd_listeners.iter().map(nbd::Listener::address).collect()
     }
 
+    /// Says why the agent does not serve clients, whenever it does not. It needs no controller
+    /// for that once it has joined a cluster.
+    pub fn readiness(&self) -> impl Fn() -> Result<(), String> + Send + Sync + use<> {
+        let vitals = Arc::clone(&self.vitals);
+        move || vitals.readiness()
+    }
+
+    /// Adds the metrics of the agent and its drives.
+    pub fn register_metrics(&self, registry: &mut Registry) {
+        registry.register_collector(Box::new(Arc::clone(&self.vitals)));
+    }
+
     /// Serves until `shutdown` is cancelled, then answers what is in flight and flushes.
     ///
     /// A new agent serves once it has reached a controller. Later runs need none.
@@ -154,7 +170,7 @@ impl Agent {
     }
 
     /// Like [`Self::run`], and shows `observe` the agent's parts once they serve.
-    #[tracing::instrument(name = "agent", skip_all, fields(node = %self.config.node))]
+    #[tracing::instrument(target = LOG_CONTEXT, name = "agent", skip_all, fields(node = %self.config.node))]
     pub(crate) async fn run_observed(
         self,
         shutdown: CancellationToken,
@@ -174,6 +190,7 @@ impl Agent {
         shutdown: CancellationToken,
         observe: impl FnOnce(&Parts),
     ) -> Result<(), AgentError> {
+        let run = self.vitals.run();
         self.store.commit(vec![Change::Identity(self.identity.clone())]).await;
         let mut dialer = Dialer::new(
             self.controllers.clone(),
@@ -183,13 +200,15 @@ impl Agent {
         );
         let (directory, attached) = match self.directory.take() {
             Some(directory) => (directory, None),
-            None => match shutdown
-                .run_until_cancelled(join(&mut dialer, &self.store, &mut self.identity))
-                .await
-            {
-                Some(joined) => joined.map(|(directory, attached)| (directory, Some(attached)))?,
-                None => return Ok(()),
-            },
+            None => {
+                run.enter(Stage::Joining);
+                let joining = join(&mut dialer, &self.store, &mut self.identity);
+                let Some(joined) = shutdown.run_until_cancelled(joining).await else {
+                    return Ok(());
+                };
+                run.enter(Stage::Starting);
+                joined.map(|(directory, attached)| (directory, Some(attached)))?
+            }
         };
         let node = self.start_node(directory).await?;
         // Also stops the node's tasks when this future is dropped because the store has failed.
@@ -209,6 +228,7 @@ impl Agent {
         let service = peer::Service::new(Arc::clone(&parts.volumes));
         let tls = self.config.tls.clone();
         node.tasks.spawn(peer::serve(self.peer_listener, tls, service, node.stopping.clone()));
+        run.enter(Stage::Serving(parts.clone(), server.counts()));
         observe(&parts);
         tracing::info!(drives = node.drives.iter().count(), "serving");
 
@@ -218,6 +238,7 @@ impl Agent {
             return Err(dismissal);
         }
 
+        run.enter(Stage::Stopping);
         // Clients first: their last requests may need peers.
         stop_clients.cancel();
         clients.close();

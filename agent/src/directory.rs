@@ -170,6 +170,11 @@ impl Directory {
         replaced.then(|| format!("it knows another agent as node {node}"))
     }
 
+    /// A volume's name for messages.
+    pub fn volume_name(&self, volume: VolumeId) -> String {
+        self.volumes.get(&volume).map_or_else(|| volume.to_string(), |it| it.name.to_string())
+    }
+
     /// A drive's name for messages.
     pub fn drive_name(&self, drive: DriveId) -> String {
         match self.drives.get(&drive) {

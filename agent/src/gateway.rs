@@ -23,6 +23,7 @@ use crate::nbd::{Denial, Export, ExportError, Exports, Extent};
 use crate::node::Node;
 use crate::range_lock::RangeLocks;
 use crate::route::Route;
+use crate::trace::{self, Purpose};
 use crate::volume::{VolumeReply, VolumeRequest, pieces};
 use crate::volumes::Volumes;
 
@@ -186,8 +187,28 @@ impl Exports for Gateway {
 }
 
 impl Handle {
-    fn call(&self, request: VolumeRequest) -> impl Future<Output = Result<VolumeReply, IoError>> {
-        self.volume.route.call(request, self.pinned)
+    async fn call(&self, request: VolumeRequest) -> Result<VolumeReply, IoError> {
+        if ballast_telemetry::sample_host_request() {
+            return Box::pin(self.call_traced(request)).await;
+        }
+        self.volume.route.call(request, self.pinned).await
+    }
+
+    async fn call_traced(&self, request: VolumeRequest) -> Result<VolumeReply, IoError> {
+        let OpenVolume { id, node, route, .. } = &*self.volume;
+        let (offset, bytes) = request.range().unwrap_or_default();
+        let span = tracing::info_span!(
+            parent: None,
+            "host_request",
+            node = %node.name,
+            volume = node.directory.read().volume_name(*id),
+            op = request.name(),
+            offset = offset as i64,
+            bytes = i64::from(bytes),
+            otel.status_code = tracing::field::Empty,
+        );
+        let reply = trace::follow(span.clone(), Purpose::Other, route.call(request, self.pinned));
+        reply.await.inspect_err(|_| trace::note_failure(&span))
     }
 
     /// Has the owner carry out requests that change the `len` bytes at `offset`.

@@ -10,6 +10,7 @@ use backon::{ExponentialBuilder, Retryable};
 use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, Tenure, VolumeId};
 use ballast_model::name::Name;
 use ballast_proto::{node, peer as wire};
+use ballast_telemetry::context;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use tonic::Status;
@@ -28,7 +29,6 @@ const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 /// Returns once `successor` has the estate durably, or `wanted` turns false.
-#[tracing::instrument(skip_all, fields(volume = %estate.id, %successor))]
 pub(crate) async fn deliver(
     node: &Node,
     estate: Estate,
@@ -55,8 +55,12 @@ async fn send(
     successor: &Name,
 ) -> Result<(), LinkError> {
     let (address, caller) = Links::address(node, successor)?;
-    let first =
-        wire::AdoptRequest { caller: Some(caller), volume: Some(header), places: Vec::new() };
+    let first = wire::AdoptRequest {
+        caller: Some(caller),
+        volume: Some(header),
+        places: Vec::new(),
+        trace_parent: context::trace_parent(&tracing::Span::current()).unwrap_or_default(),
+    };
     let rest = stream::iter((0..places.len()).step_by(PLACES_PER_MESSAGE)).map(move |start| {
         let batch = places[start..].iter().take(PLACES_PER_MESSAGE);
         let places = batch.map(|&(page, place)| wire::Place {

@@ -32,6 +32,8 @@ mod slots;
 mod store;
 #[cfg(test)]
 mod tests;
+mod trace;
+mod vitals;
 mod volume;
 mod volumes;
 

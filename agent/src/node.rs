@@ -2,6 +2,7 @@
 
 use std::future::Future;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use ballast_model::ids::{ClusterId, DriveId};
@@ -33,6 +34,9 @@ pub(crate) struct Node {
     pub directory_changes: watch::Sender<()>,
     pub links: Links,
     pub link_budget: LinkBudget,
+    /// Whether the agent has a stream with the leader.
+    pub attached: AtomicBool,
+    pub pages_moved: AtomicU64,
     /// Asks for a report ahead of the next regular one.
     pub report_now: Notify,
     /// Cancelled when the agent stops.
@@ -63,6 +67,8 @@ impl Node {
             directory_changes: watch::Sender::new(()),
             links: Links::new(network),
             link_budget: LinkBudget::new(settings.link_copy_bytes_per_second),
+            attached: AtomicBool::new(false),
+            pages_moved: AtomicU64::new(0),
             report_now: Notify::new(),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),

@@ -15,6 +15,7 @@ use ballast_model::name::Name;
 use futures::future::join_all;
 use parking_lot::{Mutex, RwLock};
 use tokio_util::task::TaskTracker;
+use tracing::Instrument;
 
 use crate::directory::{Owner, Phase};
 use crate::error::IoError;
@@ -138,7 +139,6 @@ impl Volumes {
     ///
     /// `objection` to the sender is asked last of all, because an agent that has replaced the
     /// sender may have heard from this node meanwhile that it has no claim to the volume.
-    #[tracing::instrument(skip_all, fields(volume = %estate.id, tenure = %estate.record.tenure))]
     pub async fn adopt(
         &self,
         estate: Estate,
@@ -223,7 +223,10 @@ impl Volumes {
         self.held.write().insert(estate.id, Held::Passed(estate.record.clone()));
         if let Standing::Leaving(successor) = estate.record.standing.clone() {
             let volumes = Arc::clone(self);
-            self.node.tasks.spawn(async move { volumes.deliver(estate, successor).await });
+            let volume = self.node.directory.read().volume_name(estate.id);
+            let span = tracing::info_span!("handover", node = %self.node.name, volume, %successor);
+            let delivery = async move { volumes.deliver(estate, successor).await };
+            self.node.tasks.spawn(delivery.instrument(span));
         }
     }
 

@@ -69,7 +69,12 @@ fn read_task(task: wire::Task) -> Result<Task, Malformed> {
         },
         task::Work::Vacate(work) => Work::Vacate(work.drive_id.parse()?),
     };
-    Ok(Task { job: JobId(task.job_id), volume: task.volume_id.parse()?, work })
+    Ok(Task {
+        job: JobId(task.job_id),
+        volume: task.volume_id.parse()?,
+        work,
+        trace_parent: task.trace_parent,
+    })
 }
 
 pub(super) fn optional<T: std::str::FromStr>(text: &str) -> Result<Option<T>, T::Err> {

@@ -78,10 +78,13 @@ pub(crate) async fn follow_leader(
                 never = reporter.record_unheard() => match never {},
             },
         };
+        let is_attached = &parts.volumes.node().attached;
+        is_attached.store(attachment.is_ok(), Ordering::Relaxed);
         let detached = match attachment {
             Ok(attachment) => converse(parts, &added, &mut dialer, &mut reporter, attachment).await,
             Err(refusal) => Detached::Refused(refusal),
         };
+        is_attached.store(false, Ordering::Relaxed);
         match detached {
             Detached::Lost(cause) => tracing::warn!(%cause, "lost the leader"),
             Detached::Refused(dismissal @ AgentError::Dismissed(_)) => return dismissal,

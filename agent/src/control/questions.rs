@@ -6,6 +6,7 @@ use ballast_model::ids::VolumeId;
 use ballast_model::name::{DriveName, Name};
 use ballast_proto::node::{self as wire, attach_request, question};
 use ballast_proto::v1;
+use ballast_telemetry::context;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
@@ -16,6 +17,7 @@ use crate::added::{AddedDrives, Addition};
 use crate::directory::Malformed;
 use crate::drive::{DriveSpec, Formatting};
 use crate::recovery::{check, rebuild};
+use crate::trace::{self, Purpose};
 use crate::volumes::Volumes;
 
 /// Each question searches every drive, so further ones are refused.
@@ -51,7 +53,7 @@ impl Questions {
         }
     }
 
-    pub fn begin(&self, wire::Question { id, kind, .. }: wire::Question) {
+    pub fn begin(&self, wire::Question { id, kind, trace_parent }: wire::Question) {
         let (volumes, uplink) = (Arc::clone(&self.volumes), self.uplink.clone());
         let added = Arc::clone(&self.added);
         let (room, limit) = match kind {
@@ -61,9 +63,13 @@ impl Questions {
             _ => (&self.room, MAX_QUESTIONS),
         };
         let permit = Arc::clone(room).try_acquire_owned();
+        let span = tracing::info_span!(parent: None, "answer", node = %volumes.node().name);
+        context::set_parent(&span, &trace_parent);
         let work = async move {
             let outcome = match permit {
-                Ok(_permit) => answer(&volumes, &added, kind).await,
+                Ok(_permit) => {
+                    trace::follow(span, Purpose::Other, answer(&volumes, &added, kind)).await
+                }
                 Err(_) => Err(format!("it is busy with {limit} other requests").into()),
             };
             let failed = |error| wire::Answer { error, ..Default::default() };

@@ -11,11 +11,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ballast_model::ids::{DriveId, JobId, PageIndex, VolumeId};
+use ballast_telemetry::context;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::sync::DropGuard;
-use tracing::Instrument;
 
+use crate::trace::{self, Purpose};
 use crate::volumes::Volumes;
 
 /// The most pages that a node moves at once, over all its tasks.
@@ -27,6 +28,8 @@ pub(crate) struct Task {
     pub job: JobId,
     pub volume: VolumeId,
     pub work: Work,
+    /// Empty if the job is not traced.
+    pub trace_parent: String,
 }
 
 #[derive(Debug, Clone)]
@@ -93,18 +96,28 @@ impl Copier {
 
     fn start(&self, task: Task) -> Assigned {
         let node = self.volumes.node();
-        let span = tracing::info_span!("task", job = %task.job, volume = %task.volume);
+        let span = tracing::info_span!(
+            parent: None,
+            "task",
+            node = %node.name,
+            job.id = task.job.0 as i64,
+            volume = node.directory.read().volume_name(task.volume),
+            moved_pages = tracing::field::Empty,
+            otel.status_code = tracing::field::Empty,
+        );
+        context::set_parent(&span, &task.trace_parent);
         let run = run::Run {
             volumes: Arc::clone(&self.volumes),
             page_moves: Arc::clone(&self.page_moves),
             progress: Arc::default(),
+            traced_pages: Default::default(),
             cancel: node.stopping.child_token(),
         };
         let assigned = Assigned {
             progress: Arc::clone(&run.progress),
             _cancel_on_drop: run.cancel.clone().drop_guard(),
         };
-        node.tasks.spawn(run.until_ended(task).instrument(span));
+        node.tasks.spawn(trace::follow(span, Purpose::Copy, run.until_ended(task)));
         assigned
     }
 }

@@ -2,16 +2,19 @@
 
 use std::future::Future;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use ballast_model::ids::{DriveId, PageIndex};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
+use tracing::{Span, debug_span, field, info_span};
 
 use super::{Progress, Task, TaskState, Work};
 use crate::error::IoError;
 use crate::store::Standing;
+use crate::trace::{self, Purpose};
 use crate::volume::{MoveError, Volume, home_of};
 use crate::volumes::{Held, Volumes};
 
@@ -23,6 +26,9 @@ const FIRST_PAUSE: Duration = Duration::from_millis(250);
 
 /// How often a task looks whether the next owner has confirmed a handover.
 const HANDOVER_POLL: Duration = Duration::from_millis(20);
+
+/// A task's later moves have no exported span, so that its trace stays bounded.
+const MAX_TRACED_PAGES: u64 = 32;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum TaskError {
@@ -50,11 +56,13 @@ pub(super) struct Run {
     pub volumes: Arc<Volumes>,
     pub page_moves: Arc<Semaphore>,
     pub progress: Arc<Mutex<Progress>>,
+    pub traced_pages: AtomicU64,
     pub cancel: CancellationToken,
 }
 
 impl Run {
     pub async fn until_ended(self, task: Task) {
+        tracing::info!("the task started");
         let mut failures = 0;
         let state = loop {
             let moved_before = self.progress.lock().moved_pages;
@@ -80,6 +88,10 @@ impl Run {
         };
         let mut progress = self.progress.lock();
         progress.state = state;
+        Span::current().record("moved_pages", progress.moved_pages as i64);
+        if state == TaskState::Failed {
+            trace::note_failure(&Span::current());
+        }
         tracing::info!(?state, moved_pages = progress.moved_pages, "the task ended");
         self.volumes.node().report_now.notify_one();
     }
@@ -144,10 +156,30 @@ impl Run {
         target: DriveId,
     ) -> Result<(), TaskError> {
         let _permit = self.unless_cancelled(self.page_moves.acquire()).await?;
-        let moved = volume.move_page(page, target, &self.cancel).await.map_err(|cause| {
-            let target = self.volumes.node().directory.read().drive_name(target);
-            TaskError::Page { page, target, cause }
+        let node = self.volumes.node();
+        let target_name = || node.directory.read().drive_name(target);
+        let source = volume.place_of(page).map(|place| place.drive).filter(|&on| on != target);
+        let span = match source {
+            Some(source)
+                if self.traced_pages.fetch_add(1, Ordering::Relaxed) < MAX_TRACED_PAGES =>
+            {
+                let from = node.directory.read().drive_name(source);
+                info_span!(
+                    "move_page",
+                    page = i64::from(page.0),
+                    from,
+                    to = target_name(),
+                    otel.status_code = field::Empty
+                )
+            }
+            _ => debug_span!("move_page", %page, %target),
+        };
+        let moving = volume.move_page(page, target, &self.cancel);
+        let moved = trace::follow(span.clone(), Purpose::Copy, moving).await.map_err(|cause| {
+            trace::note_failure(&span);
+            TaskError::Page { page, target: target_name(), cause }
         })?;
+        node.pages_moved.fetch_add(moved.into(), Ordering::Relaxed);
         let mut progress = self.progress.lock();
         progress.moved_pages += u64::from(moved);
         progress.remaining_pages = progress.remaining_pages.saturating_sub(1);

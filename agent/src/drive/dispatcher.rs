@@ -25,7 +25,7 @@ use slab::Slab;
 use super::device::{Action, Command, Completion};
 use super::error::DriveError;
 use super::health::Health;
-use super::meter::{DriveSample, Meter};
+use super::meter::{DriveSample, Meter, Totals};
 use crate::buffer::Buffer;
 
 /// The key of the one flush that can be on the device.
@@ -171,6 +171,10 @@ impl Dispatcher {
 
     pub fn sample(&mut self, now: Duration, foreign: impl FnOnce(Load) -> Load) -> DriveSample {
         self.meter.sample(now, &self.model, self.queue.saturated(now), foreign)
+    }
+
+    pub fn totals(&mut self, now: Duration) -> Totals {
+        self.meter.totals(self.queue.saturated(now))
     }
 
     pub fn is_idle(&self) -> bool {

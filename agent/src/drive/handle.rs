@@ -25,7 +25,7 @@ use super::error::DriveError;
 use super::file::DriveFile;
 use super::label::{Digest, Label, Slot};
 use super::lifecycle::{self, Fill};
-use super::meter::DriveSample;
+use super::meter::{DriveSample, Totals};
 use super::slots::SlotTable;
 use super::superblock::Layout;
 use super::sysfs::DeviceNumber;
@@ -251,6 +251,11 @@ impl Drive {
         };
         let mut state = self.0.shared.state.lock();
         state.dispatcher.sample(self.0.shared.clock.now(), foreign)
+    }
+
+    /// What the drive has done since it started.
+    pub(crate) fn totals(&self) -> Totals {
+        self.0.shared.state.lock().dispatcher.totals(self.0.shared.clock.now())
     }
 
     /// Finishes what is queued or under way, flushes and unlocks. Other requests fail as closed.

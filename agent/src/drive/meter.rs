@@ -1,4 +1,4 @@
-//! Counts what a drive does between two reports.
+//! Counts what a drive does between two reports, and since it started.
 
 use std::time::Duration;
 
@@ -34,8 +34,65 @@ pub struct DriveSample {
     pub io_errors: u64,
 }
 
+/// The upper ends of the buckets of response times, from flash to a disk that is overrun.
+pub(crate) const RESPONSE_BOUNDS: [Duration; 16] = {
+    const fn us(micros: u64) -> Duration {
+        Duration::from_micros(micros)
+    }
+    [
+        us(50),
+        us(100),
+        us(250),
+        us(500),
+        us(1_000),
+        us(2_500),
+        us(5_000),
+        us(10_000),
+        us(25_000),
+        us(50_000),
+        us(100_000),
+        us(250_000),
+        us(500_000),
+        us(1_000_000),
+        us(2_500_000),
+        us(10_000_000),
+    ]
+};
+
+/// Samples can be milliseconds apart, which is too short to tell a utilization from.
+const UTILIZATION_WINDOW_SECONDS: f64 = 0.9;
+
+/// What a drive has done since it started, and how it stands.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Totals {
+    pub reads: u64,
+    pub writes: u64,
+    pub read_bytes: u64,
+    pub write_bytes: u64,
+    /// Host requests in each of [`RESPONSE_BOUNDS`], and then the slower ones.
+    pub responses: [u64; RESPONSE_BOUNDS.len() + 1],
+    pub response_seconds: f64,
+    pub copy_bytes: u64,
+    pub io_errors: u64,
+    /// In the latest second or so.
+    pub utilization: Shares,
+    pub saturated: bool,
+}
+
+/// How much of a drive each source of load takes.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Shares {
+    pub host: f64,
+    pub copy: f64,
+    pub foreign: f64,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Meter {
+    totals: Totals,
+    /// The length of the samples since `totals` last got a utilization, and the drive's time in them.
+    window_seconds: f64,
+    window: Shares,
     sample: DriveSample,
     sampled: Duration,
     /// Commands, which include those for labels and for partial blocks.
@@ -97,10 +154,24 @@ impl Meter {
         count(&mut self.sample.host, action, bytes, sequential);
         self.sample.host_response_seconds += response.as_secs_f64();
         self.sample.host_handling_seconds += handling.as_secs_f64();
+        let totals = &mut self.totals;
+        let (requests, total_bytes) = match action {
+            Action::Read => (&mut totals.reads, &mut totals.read_bytes),
+            _ => (&mut totals.writes, &mut totals.write_bytes),
+        };
+        *requests += 1;
+        *total_bytes += bytes;
+        totals.responses[RESPONSE_BOUNDS.partition_point(|&bound| bound < response)] += 1;
+        totals.response_seconds += response.as_secs_f64();
     }
 
     pub fn copy_served(&mut self, bytes: u64) {
         self.sample.copy_bytes += bytes;
+        self.totals.copy_bytes += bytes;
+    }
+
+    pub fn totals(&self, saturated: bool) -> Totals {
+        Totals { io_errors: self.sample.io_errors, saturated, ..self.totals }
     }
 
     /// Counts a failed command, and returns how many there have been.
@@ -124,12 +195,27 @@ impl Meter {
             drive_seconds => (drive_seconds / seconds).min(1.0),
         };
         let next = DriveSample { io_errors: self.sample.io_errors, ..DriveSample::default() };
-        DriveSample {
+        let sample = DriveSample {
             host_utilization: utilization(std::mem::take(&mut self.host_commands)),
             copy_utilization: utilization(std::mem::take(&mut self.copy_commands)),
             foreign_utilization: utilization(foreign(std::mem::take(&mut self.sent))),
             saturated,
             ..std::mem::replace(&mut self.sample, next)
+        };
+        self.note_utilization(&sample, seconds);
+        sample
+    }
+
+    fn note_utilization(&mut self, sample: &DriveSample, seconds: f64) {
+        self.window.host += sample.host_utilization * seconds;
+        self.window.copy += sample.copy_utilization * seconds;
+        self.window.foreign += sample.foreign_utilization * seconds;
+        self.window_seconds += seconds;
+        if self.window_seconds >= UTILIZATION_WINDOW_SECONDS {
+            let Shares { host, copy, foreign } = std::mem::take(&mut self.window);
+            let seconds = std::mem::take(&mut self.window_seconds);
+            self.totals.utilization =
+                Shares { host: host / seconds, copy: copy / seconds, foreign: foreign / seconds };
         }
     }
 

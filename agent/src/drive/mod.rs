@@ -58,5 +58,6 @@ pub use self::label::{Digest, Label, Slot};
 pub use self::lifecycle::Fill;
 pub(crate) use self::list::{DriveList, MAX_ADDED_DRIVES};
 pub use self::meter::DriveSample;
+pub(crate) use self::meter::{RESPONSE_BOUNDS, Totals};
 pub use self::spec::{DriveSpec, SpecError};
 pub(crate) use self::superblock::Binding;

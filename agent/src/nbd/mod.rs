@@ -23,4 +23,5 @@ mod wire;
 pub use address::{Address, AddressError};
 pub use export::{Denial, Export, ExportError, Exports, Extent};
 pub use listener::{BindError, Listener};
+pub(crate) use server::Counts;
 pub use server::Server;

@@ -6,14 +6,15 @@
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use smallvec::SmallVec;
 use tokio::io::AsyncWrite;
 
-use super::Extent;
 use super::request::{Failure, Payload};
 use super::wire::{self, Header, REPLY_FLAG_DONE, allocation, cmd_flag, magic, reply_type};
+use super::{Counts, Extent};
 use crate::buffer::Buffer;
 
 /// The most slices in one vectored write.
@@ -36,6 +37,7 @@ impl Segment {
 
 pub struct Outbox {
     structured: bool,
+    counts: Arc<Counts>,
     segments: VecDeque<Segment>,
     /// The size of all the segments.
     bytes: usize,
@@ -47,9 +49,10 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    pub fn new(structured: bool) -> Self {
+    pub fn new(structured: bool, counts: Arc<Counts>) -> Self {
         Self {
             structured,
+            counts,
             segments: VecDeque::new(),
             bytes: 0,
             sent_bytes: 0,
@@ -74,7 +77,8 @@ impl Outbox {
 
     /// Forgets the waiting replies.
     pub fn clear(&mut self) {
-        *self = Self { taken_bytes: self.taken_bytes, ..Self::new(self.structured) };
+        self.segments.clear();
+        (self.bytes, self.sent_bytes, self.needs_flush) = (0, 0, false);
     }
 
     /// Success with nothing to carry. The simple form is allowed under either terms.
@@ -118,6 +122,7 @@ impl Outbox {
 
     pub fn push_failure(&mut self, request: &Header, failure: &Failure) {
         tracing::debug!(?request, failure.errno, failure.message, "a request failed");
+        self.counts.note_error();
         if !self.structured {
             return self.push(simple_head(request, failure.errno), Buffer::default());
         }

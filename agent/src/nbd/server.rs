@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use ballast_tls::{Credentials, Identity, Lobby, Place, Protocol, Seats};
@@ -16,6 +17,7 @@ use super::handshake::{self, ClientFlags, Guest};
 use super::listener::{Stream, Transport};
 use super::{Exports, Listener, starttls, transmission, wire};
 use crate::allowance::Pool;
+use crate::trace::LOG_CONTEXT;
 
 /// Connections that have a volume open, in all and from one identity.
 const MAX_CONNECTIONS: usize = 1024;
@@ -42,6 +44,30 @@ pub struct Server<E> {
     tls: Option<Credentials>,
     pub(super) seats: Seats,
     pool: Pool,
+    counts: Arc<Counts>,
+}
+
+/// What a server counts for its metrics.
+#[derive(Debug, Default)]
+pub(crate) struct Counts {
+    connections: AtomicUsize,
+    errors: AtomicU64,
+}
+
+impl Counts {
+    /// Those that have a volume open.
+    pub fn connections(&self) -> usize {
+        self.connections.load(Ordering::Relaxed)
+    }
+
+    /// Requests that were answered with an error.
+    pub fn errors(&self) -> u64 {
+        self.errors.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn note_error(&self) {
+        self.errors.fetch_add(1, Ordering::Relaxed);
+    }
 }
 
 /// What ends one connection early.
@@ -59,7 +85,11 @@ impl<E: Exports> Server<E> {
     /// A client of a Unix socket, or of a server without `tls`, opens any.
     pub fn new(exports: Arc<E>, tls: Option<Credentials>) -> Self {
         let seats = Seats::new(MAX_CONNECTIONS, MAX_CONNECTIONS_FOR_ONE);
-        Self { exports, tls, seats, pool: Pool::default() }
+        Self { exports, tls, seats, pool: Pool::default(), counts: Arc::default() }
+    }
+
+    pub(crate) fn counts(&self) -> Arc<Counts> {
+        Arc::clone(&self.counts)
     }
 
     /// Serves until `shutdown`. Then it stops reading, finishes and answers the requests in
@@ -77,8 +107,7 @@ impl<E: Exports> Server<E> {
                     }
                 };
                 let visit = Visit::begin(&lobby, &shutdown).await;
-                let span =
-                    info_span!("nbd", client, identity = field::Empty, volume = field::Empty);
+                let span = info_span!(target: LOG_CONTEXT, "nbd", client, identity = field::Empty, volume = field::Empty);
                 let server = Arc::clone(&self);
                 match (stream, self.tls.clone()) {
                     (Stream::Tcp(stream), Some(tls)) => {
@@ -155,7 +184,13 @@ impl<E: Exports> Server<E> {
         };
         let _watch = AbortOnDropHandle::new(tokio::spawn(watch.in_current_span()));
         let allowance = self.pool.allowance(client);
-        transmission::transmit(stream, &session.export, session.terms, allowance, &visit.stop).await
+        let (export, counts) = (&session.export, self.counts());
+        self.counts.connections.fetch_add(1, Ordering::Relaxed);
+        let outcome =
+            transmission::transmit(stream, export, session.terms, allowance, counts, &visit.stop)
+                .await;
+        self.counts.connections.fetch_sub(1, Ordering::Relaxed);
+        outcome
     }
 }
 

@@ -15,6 +15,7 @@ use std::future::poll_fn;
 use std::io;
 use std::mem;
 use std::pin::pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -30,7 +31,7 @@ use super::listener::Transport;
 use super::outbox::Outbox;
 use super::request::{self, Command, Failure, Outcome, Payload, Request};
 use super::wire::{self, Header, MAX_PAYLOAD_BYTES, cmd};
-use super::{Export, ExportError};
+use super::{Counts, Export, ExportError};
 use crate::allowance::{Allowance, Usage};
 use crate::buffer::Buffer;
 
@@ -56,6 +57,7 @@ pub async fn transmit<S, X>(
     export: &X,
     terms: Terms,
     allowance: Allowance,
+    counts: Arc<Counts>,
     shutdown: &CancellationToken,
 ) -> io::Result<()>
 where
@@ -77,7 +79,7 @@ where
         pieces: FuturesUnorderedBounded::new(MAX_PIECES_IN_FLIGHT),
         running: Slab::new(),
         running_bytes: 0,
-        outbox: Outbox::new(terms.structured_replies),
+        outbox: Outbox::new(terms.structured_replies, counts),
         can_send: true,
         error: None,
     };

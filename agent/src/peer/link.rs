@@ -20,6 +20,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{BATCH_BYTES, Lane, Network, Received, codec};
 use crate::node::Node;
+use crate::trace;
 
 /// After a failure to connect, callers share its error for this long instead of dialling.
 const REDIAL_PAUSE: Duration = Duration::from_millis(50);
@@ -221,12 +222,13 @@ impl Session {
 
     fn send(&self, request: Kind) -> oneshot::Receiver<wire::Reply> {
         let (caller, reply) = oneshot::channel();
+        let trace = trace::for_request(&request);
         let mut waiting = self.waiting.lock();
         // `end` cancels before it takes this lock, so no caller is left waiting.
         if !self.ended.is_cancelled() {
             let id = waiting.next_id;
             waiting.next_id += 1;
-            if self.outbound.send(wire::Request { id, kind: Some(request) }).is_ok() {
+            if self.outbound.send(wire::Request { id, kind: Some(request), trace }).is_ok() {
                 waiting.callers.insert(id, caller);
             }
         }

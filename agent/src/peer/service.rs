@@ -6,6 +6,7 @@ use std::sync::Arc;
 use ballast_model::ids::{AgentId, VolumeId};
 use ballast_model::name::Name;
 use ballast_proto::peer as wire;
+use ballast_telemetry::context;
 use ballast_tls::{Identity, Role};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
@@ -19,6 +20,7 @@ use crate::allowance::Pool;
 use crate::handover;
 use crate::node::Node;
 use crate::safeguard::Safeguard;
+use crate::trace::{self, Purpose};
 use crate::volumes::Volumes;
 
 pub(crate) struct Service {
@@ -107,8 +109,17 @@ impl Service {
         let estate = handover::receive(header, inbound).await?;
         // This future is dropped when the caller goes away, and adoption must not stop half-way.
         let volumes = Arc::clone(&self.volumes);
+        let span = tracing::info_span!(
+            parent: None,
+            "adopt",
+            otel.kind = "server",
+            node = %volumes.node().name,
+            volume = volumes.node().directory.read().volume_name(estate.id),
+            tenure = %estate.record.tenure,
+        );
+        context::set_parent(&span, &first.trace_parent);
         let adopt = async move { volumes.adopt(estate, || caller.objection(volumes.node())).await };
-        let adoption = self.volumes.node().tasks.spawn(adopt);
+        let adoption = self.volumes.node().tasks.spawn(trace::follow(span, Purpose::Other, adopt));
         let adopted = adoption.await.map_err(|error| Status::internal(error.to_string()))?;
         adopted.map_err(|error| Status::unavailable(error.to_string()))
     }

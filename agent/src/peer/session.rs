@@ -25,6 +25,7 @@ use crate::error::IoError;
 use crate::exclusion::{Revision, Via};
 use crate::recovery::survey;
 use crate::slots::{self, SlotRequest};
+use crate::trace::{self, Purpose};
 use crate::volumes::Volumes;
 
 /// The most requests of a session that are running or whose replies wait to be sent.
@@ -113,15 +114,32 @@ async fn answer(
     ended: &CancellationToken,
 ) -> wire::Reply {
     let began = Instant::now();
-    let result = match request.kind {
+    let result = match request.trace {
+        None => perform(volumes, peer, request.kind, ended).await,
+        Some(trace) => {
+            let span = trace::for_answer(volumes.node(), &trace, request.kind.as_ref());
+            let work = perform(volumes, peer, request.kind, ended);
+            let result = Box::pin(trace::follow(span.clone(), Purpose::Other, work)).await;
+            result.inspect_err(|_| trace::note_failure(&span))
+        }
+    };
+    let held_nanos = began.elapsed().as_nanos() as u64;
+    wire::Reply { id: request.id, held_nanos, ..result.unwrap_or_else(codec::failure) }
+}
+
+async fn perform(
+    volumes: &Volumes,
+    peer: &Name,
+    request: Option<Kind>,
+    ended: &CancellationToken,
+) -> Result<wire::Reply, IoError> {
+    match request {
         Some(Kind::Slot(message)) => answer_for_slot(volumes, message, ended).await,
         Some(Kind::Volume(message)) => answer_for_volume(volumes, peer, message).await,
         Some(Kind::Labels(message)) => survey::answer_for_labels(volumes.node(), message),
         Some(Kind::Claims(message)) => Box::pin(survey::answer_for_claims(volumes, message)).await,
         None => Err(codec::malformed("is of an unknown kind")),
-    };
-    let held_nanos = began.elapsed().as_nanos() as u64;
-    wire::Reply { id: request.id, held_nanos, ..result.unwrap_or_else(codec::failure) }
+    }
 }
 
 async fn answer_for_slot(

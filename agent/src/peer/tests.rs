@@ -71,7 +71,8 @@ fn damaged_requests_are_refused_or_stay_within_a_chunk() {
     ];
     let kinds = for_slots.map(|request| codec::slot_request(drive, request)).into_iter();
     let kinds = kinds.chain(for_volumes.map(for_volume).map(Kind::Volume));
-    let samples: Vec<_> = kinds.map(|kind| wire::Request { id: 1, kind: Some(kind) }).collect();
+    let samples: Vec<_> =
+        kinds.map(|kind| wire::Request { id: 1, kind: Some(kind), trace: None }).collect();
     let (mut refused, mut with_data) = (0, 0);
     for seed in 0..SEEDS {
         let Some(request) = damaged(&samples, seed) else { continue };

@@ -10,6 +10,7 @@ use ballast_model::ids::{DriveId, VolumeId};
 use ballast_model::units::MIB;
 use ballast_proto::node::{self as wire, question, task};
 use parking_lot::MutexGuard;
+use prometheus_client::registry::Registry;
 use tokio::runtime::Runtime;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -35,6 +36,7 @@ struct Running {
     runtime: Option<Runtime>,
     parts: Parts,
     nbd: nbd::Address,
+    metrics: Registry,
     shutdown: CancellationToken,
     run: tokio::task::JoinHandle<Result<(), AgentError>>,
 }
@@ -150,11 +152,14 @@ impl Cluster {
         };
         self.configs[node].listen = agent.peer_address();
         let (nbd, shutdown) = (agent.nbd_addresses().remove(0), CancellationToken::new());
+        let mut metrics = Registry::with_prefix("ballast");
+        agent.register_metrics(&mut metrics);
         let (observer, parts) = tokio::sync::oneshot::channel();
         let observe = |parts: &Parts| drop(observer.send(parts.clone()));
         let run = runtime.spawn(agent.run_observed(shutdown.clone(), observe));
         let parts = parts.await.unwrap();
-        self.running[node] = Some(Running { runtime: Some(runtime), parts, nbd, shutdown, run });
+        self.running[node] =
+            Some(Running { runtime: Some(runtime), parts, nbd, metrics, shutdown, run });
     }
 
     /// Kills the agent if it runs, and starts one with its drives and an empty data directory.
@@ -175,6 +180,15 @@ impl Cluster {
 
     pub fn parts(&self, node: usize) -> &Parts {
         &self.running[node].as_ref().unwrap().parts
+    }
+
+    /// The value of one series, as a scrape would find it now.
+    pub fn metric(&self, node: usize, series: &str) -> f64 {
+        let (mut page, running) = (String::new(), self.running[node].as_ref().unwrap());
+        prometheus_client::encoding::text::encode(&mut page, &running.metrics).unwrap();
+        let start = format!("ballast_{series} ");
+        let value = page.lines().find_map(|line| line.strip_prefix(&start));
+        value.unwrap_or_else(|| panic!("{series} is not among\n{page}")).parse().unwrap()
     }
 
     pub fn drive(&self, node: usize) -> &Drive {

@@ -13,4 +13,5 @@ mod page_store;
 mod rebuilding;
 mod reconnecting;
 mod serving;
+mod vitals;
 mod writers;

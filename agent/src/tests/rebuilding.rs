@@ -170,7 +170,7 @@ async fn a_handover_that_the_lost_agent_had_on_its_way_makes_no_second_owner() {
         ..Default::default()
     };
     let first =
-        peer::AdoptRequest { caller: Some(caller), volume: Some(header), places: Vec::new() };
+        peer::AdoptRequest { caller: Some(caller), volume: Some(header), ..Default::default() };
     let (end, ended) = tokio::sync::oneshot::channel::<()>();
     let messages = stream::iter([Ok(first)]).chain(stream::pending()).take_until(ended).boxed();
     let service = Service::new(cluster.parts(1).volumes.clone());

@@ -58,6 +58,19 @@ pub(crate) struct VolumeReply {
 }
 
 impl VolumeRequest {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Read { .. } => "read",
+            Self::Write { .. } => "write",
+            Self::Flush { .. } => "flush",
+            Self::Trim { .. } => "trim",
+            Self::Zero { .. } => "zero",
+            Self::Extents { .. } => "extents",
+            Self::Tally(_) => "tally",
+            Self::Orphans(..) => "orphans",
+        }
+    }
+
     /// The offset and length of the bytes concerned.
     pub fn range(&self) -> Option<(u64, u32)> {
         match *self {

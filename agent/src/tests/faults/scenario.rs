@@ -239,6 +239,7 @@ async fn lead(world: &World, job: JobId, round: &Round, outcome: &mut Outcome) {
                 job,
                 volume: volume_id(*volume),
                 work: work.clone(),
+                trace_parent: String::new(),
             };
             let copier = &agent.parts.copier;
             let assigned: Vec<Task> = here.map(task).collect();

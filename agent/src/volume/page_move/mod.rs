@@ -59,7 +59,6 @@ impl Volume {
     /// Moves a page to `target`. Returns `false` if it is unallocated, lost or already there.
     ///
     /// Stop it with `cancel`, not by dropping it. Only the holder of `task_turn` calls this.
-    #[tracing::instrument(level = "debug", skip(self, cancel), fields(volume = %self.id))]
     pub async fn move_page(
         &self,
         page: PageIndex,
@@ -74,10 +73,10 @@ impl Volume {
             let reservation = self.reserve(page, target, Fill::Copy, self.node.deadline()).await?;
             let copy = Copy::begin(self, page, source, &reservation)?;
             tokio::select! {
-            biased;
-                            result = copy.fill_and_seal() => result?,
-                            cause = copy.shared.spoiled() => return Err(cause),
-                        }
+                biased;
+                result = copy.fill_and_seal() => result?,
+                cause = copy.shared.spoiled() => return Err(cause),
+            }
             let serving = self.enter().await.ok_or(MoveError::VolumeGone)?;
             copy.shared.begin_commit()?;
             Ok((reservation, copy, serving))
