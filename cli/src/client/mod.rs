@@ -243,12 +243,22 @@ impl Client {
     }
 
     pub async fn resize_volume(&self, name: &Name, size: Bytes) -> Result<Volume> {
-        let request = v1::ResizeVolumeRequest { name: name.to_string(), size_bytes: size.0 };
+        let request = v1::ResizeVolumeRequest {
+            name: name.to_string(),
+            size_bytes: size.0,
+            ..Default::default()
+        };
         present(call!(self, Volumes.resize_volume(request)).volume)
     }
 
     pub async fn delete_volume(&self, name: &Name) -> Result<()> {
-        call!(self, Volumes.delete_volume(v1::DeleteVolumeRequest { name: name.to_string() }));
+        call!(
+            self,
+            Volumes.delete_volume(v1::DeleteVolumeRequest {
+                name: name.to_string(),
+                ..Default::default()
+            })
+        );
         Ok(())
     }
 
@@ -274,13 +284,21 @@ impl Client {
     }
 
     pub async fn attach_volume(&self, name: &Name, node: &Name) -> Result<Volume> {
-        let request = v1::AttachVolumeRequest { name: name.to_string(), node: node.to_string() };
+        let request = v1::AttachVolumeRequest {
+            name: name.to_string(),
+            node: node.to_string(),
+            ..Default::default()
+        };
         present(call!(self, Volumes.attach_volume(request)).volume)
     }
 
     pub async fn detach_volume(&self, name: &Name, share: bool) -> Result<Volume> {
-        let request =
-            v1::DetachVolumeRequest { name: name.to_string(), node: String::new(), share };
+        let request = v1::DetachVolumeRequest {
+            name: name.to_string(),
+            node: String::new(),
+            share,
+            ..Default::default()
+        };
         present(call!(self, Volumes.detach_volume(request)).volume)
     }
 
