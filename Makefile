@@ -49,7 +49,13 @@ bench-live-tiering: build
 # The tests whose peers take long to build or to start. They need root.
 .PHONY: test-full
 test-full:
-	@scripts/install-packages build test full
+	@scripts/install-packages build test image full
 	cargo build --workspace --locked
 	PATH=$$PATH:/usr/sbin:/sbin \
 		cargo test --workspace --locked --test cluster -- --ignored full_suite $(ARGS)
+
+IMAGE ?= ballast:0.1.0
+.PHONY: image
+image: build
+	@scripts/install-packages image
+	scripts/build-image $(or $(CARGO_TARGET_DIR),target)/release/ballast $(IMAGE) $(if $(BASE),--build-arg BASE=$(BASE))
