@@ -18,3 +18,4 @@ pub mod queueing;
 pub mod snapshot;
 pub mod throttle;
 pub mod units;
+pub mod what_if;

@@ -58,6 +58,16 @@ pub enum PlanError {
     /// The cluster has no drives.
     #[error("the cluster has no drives; start an agent with one")]
     NoDrives,
+    /// No home of that many drives can be had.
+    #[error(
+        "cannot stripe the volume over {stripes} drives: it may use only {most} of any one tier"
+    )]
+    TooFewDrives {
+        /// How many were asked for.
+        stripes: usize,
+        /// How many could be had.
+        most: usize,
+    },
     /// The request would break a constraint.
     #[error("cannot {what}: {reason}")]
     Refused {

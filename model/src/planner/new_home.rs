@@ -1,12 +1,14 @@
 //! Chooses the home of a volume that has no load yet.
 
+use std::collections::BTreeMap;
+
 use super::PlanError;
 use super::cluster::Cluster;
-use super::facts::Facts;
+use super::facts::{DriveFacts, Facts};
 use crate::load::Load;
 use crate::plan::{Purpose, Rejection};
 use crate::policy::Policy;
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Locality, Snapshot};
 
 /// The load expected of a volume when no other gives an example.
 const NOMINAL_LOAD: Load =
@@ -19,9 +21,15 @@ pub struct NewVolume {
     pub size_bytes: u64,
     /// The tiers that it may use. Empty allows any.
     pub allowed_tiers: Vec<String>,
+    /// How many drives its home has. Zero means one.
+    pub stripes: usize,
+    /// Whether those drives may be on several nodes.
+    pub locality: Locality,
+    /// The node that is to own it, if that node has room.
+    pub preferred_node: Option<String>,
 }
 
-/// The name of the drive on which a volume of typical load adds least to the response time.
+/// The drives, all of one tier, on which a volume of typical load adds least to the response time.
 ///
 /// Drives with room for its expected growth come first and, while tiering is on, drives of the
 /// slow tiers. Volumes are thin, so failing that the drive with the most room is chosen.
@@ -29,7 +37,7 @@ pub fn choose_home(
     snapshot: &Snapshot,
     policy: &Policy,
     volume: &NewVolume,
-) -> Result<String, PlanError> {
+) -> Result<Vec<String>, PlanError> {
     let facts = Facts::new(snapshot, policy, Purpose::Requested)?;
     let cluster = Cluster::new(&facts);
     let refusal = |drive: usize| {
@@ -41,9 +49,10 @@ pub fn choose_home(
     };
     let open: Vec<usize> = (0..facts.drives.len()).filter(|&d| refusal(d).is_none()).collect();
     let Some(&slowest) = open.iter().max_by_key(|&&drive| facts.drives[drive].tier) else {
-        // A drive of an allowed tier has the more telling reason.
+        // A drive of an allowed tier has the more telling reason, and a full one the most.
         let reasons = (0..facts.drives.len()).filter_map(refusal);
-        let reason = reasons.min_by_key(|&why| why == Rejection::TierNotAllowed);
+        let reason =
+            reasons.min_by_key(|&why| (why == Rejection::TierNotAllowed, why != Rejection::NoRoom));
         let place = match volume.allowed_tiers.as_slice() {
             [] => "on any drive".to_owned(),
             tiers => format!("in the tier {}", tiers.join(" or ")),
@@ -54,20 +63,51 @@ pub fn choose_home(
         }));
     };
 
-    let typical = typical_load(&facts);
-    let reserve_bytes = (volume.size_bytes as f64 * policy.growth_reserve) as i128;
+    let (typical, stripes) = (typical_load(&facts), volume.stripes.max(1));
+    let reserve_bytes =
+        (volume.size_bytes as f64 * policy.growth_reserve) as i128 / stripes as i128;
+    let room_bytes = |drive: usize| cluster.drives[drive].reading.room_bytes;
+    let lack_bytes = |drive| (reserve_bytes - room_bytes(drive)).max(0);
+    let is_elsewhere =
+        |drive: usize| volume.preferred_node.as_ref() != Some(&snapshot.drives[drive].node);
     let rank = |drive: usize| {
-        let room_bytes = cluster.drives[drive].reading.room_bytes;
         let class = (
-            (reserve_bytes - room_bytes).max(0),
+            lack_bytes(drive),
+            is_elsewhere(drive),
             facts.is_for_hot_pages(drive, slowest),
             snapshot.drives[drive].saturated,
         );
-        (class, added_outstanding(&cluster, drive, &typical), -room_bytes, drive)
+        (class, added_outstanding(&cluster, drive, &typical), -room_bytes(drive), drive)
     };
-    let best = (open.into_iter().map(rank))
-        .min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)).then(a.2.cmp(&b.2)));
-    Ok(facts.drive_name(best.map_or(slowest, |best| best.3)).to_owned())
+    let mut ranked: Vec<_> = open.into_iter().map(rank).collect();
+    ranked.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)).then(a.2.cmp(&b.2)));
+
+    // Each tier, or each tier of each node, offers its best drives.
+    let group = |drive: usize| {
+        let DriveFacts { tier, node, .. } = facts.drives[drive];
+        (tier, (volume.locality == Locality::Node).then_some(node))
+    };
+    let (mut gathered, mut offers) = (BTreeMap::<_, Vec<usize>>::new(), Vec::new());
+    for (.., drive) in ranked {
+        let home = gathered.entry(group(drive)).or_default();
+        home.push(drive);
+        if home.len() == stripes {
+            offers.push(((lack_bytes(drive), is_elsewhere(home[0])), home.clone()));
+        }
+    }
+    if let Some((_, home)) = offers.into_iter().min_by_key(|(rank, _)| *rank) {
+        return Ok(home.into_iter().map(|drive| facts.drive_name(drive).to_owned()).collect());
+    }
+    for full in (0..facts.drives.len()).filter(|&d| refusal(d) == Some(Rejection::NoRoom)) {
+        gathered.entry(group(full)).or_default().push(full);
+    }
+    Err(match gathered.values().map(Vec::len).max().unwrap_or(0) {
+        most if most < stripes => PlanError::TooFewDrives { stripes, most },
+        _ => PlanError::Refused {
+            what: format!("find a home of {stripes} drives for the volume"),
+            reason: Rejection::NoRoom,
+        },
+    })
 }
 
 /// The mean load of the volumes that have any, in each interval.

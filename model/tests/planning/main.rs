@@ -12,3 +12,4 @@ mod reference;
 mod requested;
 mod stability;
 mod tiering;
+mod what_if;

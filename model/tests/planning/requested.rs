@@ -108,8 +108,9 @@ fn new_volumes_avoid_load_each_other_and_the_fast_tier() {
     let mut snapshot =
         cluster(drives, [volume("busy", "a/hdd", &[9.0; 5]), volume("calm", "a/hdd", &[1.0])]);
     let mut wanted = NewVolume { size_bytes: 8 * MIB, ..NewVolume::default() };
-    let choose =
-        |snapshot: &Snapshot, wanted: &NewVolume| choose_home(snapshot, &Policy::default(), wanted);
+    let choose = |snapshot: &Snapshot, wanted: &NewVolume| {
+        choose_home(snapshot, &Policy::default(), wanted).map(|home| home.join(","))
+    };
     for (name, expected) in [("v", "b/hdd"), ("w", "c/hdd"), ("x", "b/hdd")] {
         assert_eq!(choose(&snapshot, &wanted).unwrap(), expected);
         snapshot.volumes.push(volume(name, expected, &[0.0; 8]));
@@ -122,4 +123,32 @@ fn new_volumes_avoid_load_each_other_and_the_fast_tier() {
         Err(PlanError::Refused { reason: Rejection::Draining, .. })
     ));
     assert_eq!(choose(&Snapshot::default(), &wanted), Err(PlanError::NoDrives));
+}
+
+#[test]
+fn a_striped_home_keeps_to_one_tier_and_starts_on_the_preferred_node() {
+    let drives = [hdd("a/1", 99), hdd("b/1", 99), hdd("b/2", 99), ssd("c/1", 99), hdd("d/1", 0)];
+    let snapshot = cluster(drives, []);
+    let choose = |stripes, locality, node: &str| {
+        let preferred_node = Some(node.to_owned());
+        let wanted = NewVolume {
+            size_bytes: MIB,
+            stripes,
+            locality,
+            preferred_node,
+            ..NewVolume::default()
+        };
+        choose_home(&snapshot, &Policy::default(), &wanted).map(|home| home.join(","))
+    };
+    assert_eq!(choose(3, Locality::Cluster, "b").unwrap(), "b/1,b/2,a/1");
+    assert_eq!(choose(1, Locality::Cluster, "c").unwrap(), "c/1");
+    // The hint yields to a node that is full, unknown, or short of drives.
+    assert_eq!(choose(1, Locality::Cluster, "d").unwrap(), "a/1");
+    assert_eq!(choose(2, Locality::Cluster, "z").unwrap(), "a/1,b/1");
+    assert_eq!(choose(2, Locality::Node, "a").unwrap(), "b/1,b/2");
+    let too_few = |stripes, most| Err(PlanError::TooFewDrives { stripes, most });
+    assert_eq!(choose(3, Locality::Node, "b"), too_few(3, 2));
+    assert_eq!(choose(5, Locality::Cluster, "b"), too_few(5, 4));
+    let full = choose(4, Locality::Cluster, "b");
+    assert!(matches!(full, Err(PlanError::Refused { reason: Rejection::NoRoom, .. })), "{full:?}");
 }
