@@ -9,6 +9,7 @@ use std::net::SocketAddr;
 use ballast_model::name::Name;
 use ballast_tls::grpc::Caller;
 use ballast_tls::{Identity, Role};
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::codegen::http::{HeaderMap, HeaderValue};
 
@@ -20,6 +21,8 @@ pub(crate) const ON_BEHALF_OF: &str = "ballast-on-behalf-of";
 pub(crate) enum Kind {
     /// It changes nothing.
     Read,
+    /// It changes nothing, and lasts as long as its caller likes.
+    Watch,
     /// It changes the cluster, and is logged.
     Change,
     /// It is an agent's stream.
@@ -27,14 +30,18 @@ pub(crate) enum Kind {
 }
 
 /// Every call that a controller serves.
-const CALLS: &[(&str, Kind)] = &[
+pub(crate) const CALLS: &[(&str, Kind)] = &[
     ("/ballast.node.v1.NodeService/Attach", Kind::Attach),
+    ("/ballast.v1.ClusterService/GetLoadHistory", Kind::Read),
     ("/ballast.v1.ClusterService/GetPolicy", Kind::Read),
     ("/ballast.v1.ClusterService/GetStatus", Kind::Read),
+    ("/ballast.v1.ClusterService/ListNodes", Kind::Read),
     ("/ballast.v1.ClusterService/UpdatePolicy", Kind::Change),
+    ("/ballast.v1.DriveService/AddDrive", Kind::Change),
     ("/ballast.v1.DriveService/DrainDrive", Kind::Change),
     ("/ballast.v1.DriveService/GetDrive", Kind::Read),
     ("/ballast.v1.DriveService/ListDrives", Kind::Read),
+    ("/ballast.v1.DriveService/RemoveDrive", Kind::Change),
     ("/ballast.v1.DriveService/UndrainDrive", Kind::Change),
     ("/ballast.v1.JobService/CancelJob", Kind::Change),
     ("/ballast.v1.JobService/GetJob", Kind::Read),
@@ -42,6 +49,7 @@ const CALLS: &[(&str, Kind)] = &[
     ("/ballast.v1.PlanService/ApprovePlan", Kind::Change),
     ("/ballast.v1.PlanService/CancelPlan", Kind::Change),
     ("/ballast.v1.PlanService/GetPlan", Kind::Read),
+    ("/ballast.v1.PlanService/ListPlanSteps", Kind::Read),
     ("/ballast.v1.PlanService/ListPlans", Kind::Read),
     ("/ballast.v1.RecoveryService/Check", Kind::Read),
     ("/ballast.v1.RecoveryService/ClearDrive", Kind::Change),
@@ -51,15 +59,24 @@ const CALLS: &[(&str, Kind)] = &[
     ("/ballast.v1.RecoveryService/RetireNode", Kind::Change),
     ("/ballast.v1.SnapshotService/ComputePlan", Kind::Read),
     ("/ballast.v1.SnapshotService/ExportSnapshot", Kind::Read),
+    ("/ballast.v1.SnapshotService/WhatIf", Kind::Read),
+    ("/ballast.v1.VolumeService/AttachVolume", Kind::Change),
     ("/ballast.v1.VolumeService/CreateVolume", Kind::Change),
     ("/ballast.v1.VolumeService/DeleteVolume", Kind::Change),
+    ("/ballast.v1.VolumeService/DetachVolume", Kind::Change),
     ("/ballast.v1.VolumeService/GetVolume", Kind::Read),
+    ("/ballast.v1.VolumeService/GetVolumeHeat", Kind::Read),
     ("/ballast.v1.VolumeService/ListVolumes", Kind::Read),
     ("/ballast.v1.VolumeService/MoveVolume", Kind::Change),
     ("/ballast.v1.VolumeService/PinVolume", Kind::Change),
     ("/ballast.v1.VolumeService/ResizeVolume", Kind::Change),
     ("/ballast.v1.VolumeService/UnpinVolume", Kind::Change),
     ("/ballast.v1.VolumeService/UpdateVolumeAccess", Kind::Change),
+    ("/ballast.v1.WatchService/Watch", Kind::Watch),
+    ("/grpc.health.v1.Health/Check", Kind::Read),
+    ("/grpc.health.v1.Health/Watch", Kind::Watch),
+    ("/grpc.reflection.v1.ServerReflection/ServerReflectionInfo", Kind::Watch),
+    ("/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo", Kind::Watch),
 ];
 
 impl Kind {
@@ -69,10 +86,26 @@ impl Kind {
 
     fn roles(self) -> &'static [Role] {
         match self {
-            Self::Read => &[Role::Viewer, Role::Operator],
+            Self::Read | Self::Watch => &[Role::Viewer, Role::Operator],
             Self::Change => &[Role::Operator],
             Self::Attach => &[Role::Agent],
         }
+    }
+}
+
+/// The other end of a call's connection.
+#[derive(Debug, Clone)]
+pub(crate) struct Peer {
+    /// `None` within this process.
+    pub address: Option<SocketAddr>,
+    pub identity: Option<Identity>,
+    /// Cancelling this closes the connection.
+    pub hang_up: CancellationToken,
+}
+
+impl From<Caller> for Peer {
+    fn from(Caller { address, identity, hang_up, .. }: Caller) -> Self {
+        Self { address: Some(address), identity, hang_up }
     }
 }
 
@@ -86,15 +119,15 @@ pub(crate) struct Call {
 
 #[derive(Debug, Clone)]
 pub(crate) struct Author {
-    identity: Option<Identity>,
+    pub identity: Option<Identity>,
     /// The follower that vouches for the identity.
     through: Option<Identity>,
-    address: SocketAddr,
+    address: Option<SocketAddr>,
 }
 
 impl Call {
     /// Checks a call, and names its author in `headers` for the leader.
-    pub fn admit(caller: &Caller, path: &str, headers: &mut HeaderMap) -> Result<Self, Status> {
+    pub fn admit(caller: &Peer, path: &str, headers: &mut HeaderMap) -> Result<Self, Status> {
         let by = Author::of(caller, headers.remove(ON_BEHALF_OF))?;
         let call = Self { path: path.to_owned(), kind: Kind::of(path), by };
         let Some(identity) = &call.by.identity else { return Ok(call) };
@@ -124,7 +157,7 @@ impl Call {
 }
 
 impl Author {
-    fn of(caller: &Caller, claim: Option<HeaderValue>) -> Result<Self, Status> {
+    fn of(caller: &Peer, claim: Option<HeaderValue>) -> Result<Self, Status> {
         let (identity, address) = (caller.identity.clone(), caller.address);
         match (identity, claim) {
             (Some(follower), Some(claim)) if follower.role == Role::Controller => {
@@ -154,10 +187,14 @@ impl Author {
 
 impl fmt::Display for Author {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (&self.identity, &self.through) {
-            (Some(identity), Some(follower)) => write!(f, "{identity} through {follower}"),
-            (Some(identity), None) => write!(f, "{identity} at {}", self.address),
-            (None, _) => write!(f, "anonymous at {}", self.address),
+        match &self.identity {
+            Some(identity) => write!(f, "{identity}")?,
+            None => f.write_str("anonymous")?,
+        }
+        match (&self.through, self.address) {
+            (Some(follower), _) => write!(f, " through {follower}"),
+            (None, Some(address)) => write!(f, " at {address}"),
+            (None, None) => f.write_str(" in this process"),
         }
     }
 }

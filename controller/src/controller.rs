@@ -7,19 +7,22 @@ use std::time::Duration;
 use ballast_model::policy::{Mode, Policy, PolicyError};
 use ballast_model::units::PageSize;
 use ballast_tls::grpc::{self, Limits};
-use ballast_tls::{Credentials, CredentialsError, Expected, Role};
+use ballast_tls::{Credentials, CredentialsError, Expected, Identity, Role};
+use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use tonic::transport::Uri;
+use tonic::transport::{Channel, Uri};
 use tracing::Instrument;
 
-use crate::api;
-use crate::forward::{Forwarder, Route};
+use crate::api::{self, Board};
+use crate::forward::{self, Forwarder, Route};
 use crate::guard::Guard;
 use crate::intent::{Intent, RecordError};
 use crate::leader::Leader;
+use crate::local;
+use crate::metrics::Metrics;
 use crate::store::{self, Store, StoreConfig, StoreError, Term};
 
 /// How often a follower asks the store who leads.
@@ -119,6 +122,7 @@ pub enum ControllerError {
 pub struct Controller {
     listener: TcpListener,
     address: SocketAddr,
+    guard: Guard,
     candidate: Candidate,
 }
 
@@ -134,9 +138,15 @@ impl Controller {
         let url = advertised_url(&config, address)?;
         let store = store::open(&config.store, config.etcd_tls.as_ref()).await?;
         let route = watch::Sender::new(Route::Nobody("the first election is under way".into()));
-        let candidate = Candidate { config, url, store, route };
+        let metrics = Arc::new(Metrics::default());
+        let forwarder = Forwarder::new(api::routes(), route.subscribe(), config.tls.as_ref());
+        let standard = api::standard_routes(route.subscribe());
+        let standard = standard.map_err(|error| ControllerError::Serve(error.into()))?;
+        let guard = Guard::new(forwarder, standard, Arc::clone(&metrics));
+        let leading = watch::Sender::new(false);
+        let candidate = Candidate { config, url, store, route, leading, metrics };
         candidate.load().await?;
-        Ok(Self { listener, address, candidate })
+        Ok(Self { listener, address, guard, candidate })
     }
 
     /// The address that it listens on.
@@ -144,16 +154,36 @@ impl Controller {
         self.address
     }
 
+    /// A channel to the API from within this process. Its calls are checked, limited, logged and
+    /// forwarded like calls by `who`. It must be made within a Tokio runtime.
+    pub fn local_channel(&self, who: Identity) -> Channel {
+        local::channel(self.guard.clone(), who)
+    }
+
+    /// Whether this controller leads. It ends as `false` when the controller stops.
+    pub fn leading(&self) -> watch::Receiver<bool> {
+        self.candidate.leading.subscribe()
+    }
+
+    /// A check that passes while this controller leads or knows the leader, and else says why not.
+    pub fn readiness(&self) -> impl Fn() -> Result<(), String> + Send + Sync + 'static + use<> {
+        let route = self.candidate.route.subscribe();
+        move || forward::readiness(&route)
+    }
+
+    /// Adds the controller's metrics. Those of the cluster appear only while it leads.
+    pub fn register_metrics(&self, registry: &mut Registry) {
+        self.candidate.metrics.register(registry, self.candidate.route.subscribe());
+    }
+
     /// Serves until `shutdown` is cancelled, and then resigns if it leads.
     pub async fn run(self, shutdown: CancellationToken) -> Result<(), ControllerError> {
         let stop = shutdown.child_token();
         let tls = self.candidate.config.tls.clone();
-        let forwarder =
-            Forwarder::new(api::routes(), self.candidate.route.subscribe(), tls.as_ref());
         let serving = grpc::server(LIMITS)
             .http2_keepalive_interval(Some(PING_INTERVAL))
             .serve_with_incoming_shutdown(
-                Guard::new(forwarder),
+                self.guard,
                 grpc::incoming(self.listener, tls, LIMITS),
                 stop.cancelled(),
             );
@@ -196,6 +226,17 @@ struct Candidate {
     url: String,
     store: Arc<dyn Store>,
     route: watch::Sender<Route>,
+    leading: watch::Sender<bool>,
+    metrics: Arc<Metrics>,
+}
+
+/// Says that the controller leads, for as long as it lives.
+struct Leading<'a>(&'a watch::Sender<bool>);
+
+impl Drop for Leading<'_> {
+    fn drop(&mut self) {
+        self.0.send_replace(false);
+    }
 }
 
 impl Candidate {
@@ -208,7 +249,8 @@ impl Candidate {
             };
             let outcome = match won {
                 Ok(term) => {
-                    let span = tracing::info_span!("term", epoch = %term.epoch());
+                    // An exported span would make one trace of the whole term.
+                    let span = tracing::debug_span!("term", epoch = %term.epoch());
                     let outcome = tokio::select! {
                         biased;
                         () = stop.cancelled() => Ok(()),
@@ -280,10 +322,18 @@ impl Candidate {
 
     async fn lead(&self, term: Arc<dyn Term>) -> Result<(), ControllerError> {
         let stored = self.load().await?;
-        let (leader, handle) = Leader::begin(term, stored, &self.config, &self.url).await?;
-        tracing::info!("leading");
-        self.route.send_replace(Route::Here(handle));
-        Err(leader.run().await.into())
+        let metrics = Arc::clone(&self.metrics);
+        let (leader, handle) =
+            Leader::begin(term, stored, &self.config, &self.url, metrics).await?;
+        tracing::info!(epoch = %handle.epoch(), "leading");
+        let board = Arc::new(Board::new(handle.epoch()));
+        self.route.send_replace(Route::Here(handle.clone(), Arc::clone(&board)));
+        self.leading.send_replace(true);
+        let _leading = Leading(&self.leading);
+        tokio::select! {
+            error = leader.run() => Err(error.into()),
+            never = board.follow(&handle) => match never {},
+        }
     }
 
     /// The stored cluster, if there is one yet.

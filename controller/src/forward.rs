@@ -5,9 +5,11 @@
 
 use std::error::Error;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use ballast_proto::v1::ErrorReason;
 use ballast_tls::grpc::Dialer;
 use ballast_tls::{Credentials, Expected, Role};
 use futures::FutureExt;
@@ -22,6 +24,8 @@ use tonic::codegen::{Bytes, Service};
 use tonic::service::Routes;
 use tonic::transport::{Channel, Endpoint};
 
+use crate::api::Board;
+use crate::error;
 use crate::leader::Handle;
 use crate::store::Incumbent;
 
@@ -30,15 +34,27 @@ const LEADER_WAIT: Duration = Duration::from_secs(7);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
 /// Marks a call that a follower has passed on.
-const FORWARDED: &str = "ballast-forwarded";
+pub(crate) const FORWARDED: &str = "ballast-forwarded";
+const SHUTTING_DOWN: &str = "the controller is shutting down";
 
 /// Where calls go.
 #[derive(Clone)]
 pub(crate) enum Route {
     /// There is no leader, for this reason.
     Nobody(String),
-    Here(Handle),
+    Here(Handle, Arc<Board>),
     Remote(Incumbent),
+}
+
+/// A controller is ready when it leads or knows the leader. Otherwise this says why not.
+pub(crate) fn readiness(route: &watch::Receiver<Route>) -> Result<(), String> {
+    if route.has_changed().is_err() {
+        return Err(SHUTTING_DOWN.to_owned());
+    }
+    match &*route.borrow() {
+        Route::Nobody(reason) => Err(format!("there is no leader: {reason}")),
+        Route::Here(..) | Route::Remote(_) => Ok(()),
+    }
 }
 
 #[derive(Clone)]
@@ -49,7 +65,7 @@ pub(crate) struct Forwarder {
 }
 
 impl Forwarder {
-    /// The services in `local` find the leader's [`Handle`] in each request's extensions.
+    /// The services in `local` find the leader's [`Handle`] and [`Board`] in each request's extensions.
     pub fn new(local: Routes, route: watch::Receiver<Route>, tls: Option<&Credentials>) -> Self {
         Self { local, route, dialer: Dialer::new(tls, Expected::Role(Role::Controller)) }
     }
@@ -59,7 +75,8 @@ impl Forwarder {
         loop {
             let route = self.route.borrow_and_update().clone();
             let obstacle = match route {
-                Route::Here(handle) => {
+                Route::Here(handle, board) => {
+                    request.extensions_mut().insert(board);
                     request.extensions_mut().insert(handle);
                     let Ok(()) =
                         poll_fn(|cx| Service::<Request<Body>>::poll_ready(&mut self.local, cx))
@@ -80,11 +97,14 @@ impl Forwarder {
                 Route::Nobody(reason) => reason,
             };
             if Instant::now() >= deadline {
-                return Err(Status::unavailable(format!("there is no leader: {obstacle}")));
+                return Err(error::unavailable(
+                    ErrorReason::NoLeader,
+                    format!("there is no leader: {obstacle}"),
+                ));
             }
             let retry_at = deadline.min(Instant::now() + RECONNECT_PAUSE);
             if let Ok(Err(_)) = timeout_at(retry_at, self.route.changed()).await {
-                return Err(Status::unavailable("the controller is shutting down"));
+                return Err(error::unavailable(ErrorReason::NoLeader, SHUTTING_DOWN));
             }
         }
     }
@@ -131,7 +151,8 @@ async fn connect(dialer: &Dialer, url: &str) -> Result<Channel, String> {
 }
 
 fn leader_lost() -> Status {
-    Status::unavailable("the leader was lost during the call, which may have taken effect")
+    let why = "the leader was lost during the call, which may have taken effect";
+    error::unavailable(ErrorReason::LeaderLost, why)
 }
 
 /// A body that ends with UNAVAILABLE when its source breaks or the route changes. Without this, a

@@ -1,28 +1,43 @@
-//! What every call passes first: a check of its author's role, and the limits on calls.
+//! What every call passes first: a check of its author's role, and the limits on calls. It also
+//! gives each call its span, counts it, and completes the details of a failure.
 //!
 //! A call holds one of a fixed number of places from its first byte to its last, and each place
 //! holds one bounded message at a time. An agent's stream gives its place back after the Hello,
-//! since a node has only one stream.
+//! since a node has only one stream. A watch gives it back too, and holds a seat of its own kind.
 
 use std::convert::Infallible;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use ballast_proto::v1::ErrorReason;
+use ballast_telemetry::context;
 use ballast_tls::grpc::Caller;
-use ballast_tls::{Lobby, Place};
+use ballast_tls::{Lobby, Seats};
 use futures::FutureExt;
 use futures::future::{BoxFuture, poll_fn};
 use http_body::{Body as _, Frame};
 use tokio::time::timeout;
-use tonic::Status;
 use tonic::body::Body;
+use tonic::codegen::http::request::Parts;
 use tonic::codegen::http::{Request, Response};
 use tonic::codegen::{Bytes, Service};
+use tonic::service::Routes;
+use tonic::{Code, Status};
+use tower::ServiceExt;
+use tracing::field::Empty;
+use tracing::{Instrument, Span};
 
-use crate::access::{Call, Kind};
-use crate::forward::Forwarder;
+use crate::access::{Call, Kind, Peer};
+use crate::error;
+use crate::forward::{FORWARDED, Forwarder};
+use crate::metrics::Metrics;
 
+/// Health and reflection, which are about this controller and are never forwarded.
+const STANDARD_PREFIX: &str = "/grpc.";
+const MAX_WATCHES: usize = 1_024;
+pub(crate) const MAX_WATCHES_FOR_ONE: usize = 64;
 const MAX_CALLS: usize = 256;
 /// How long a call waits for a place.
 const PLACE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -38,50 +53,117 @@ const MAX_FRAME_BYTES: usize = 16 << 10;
 #[derive(Clone)]
 pub(crate) struct Guard {
     next: Forwarder,
+    standard: Routes,
     calls: Lobby,
+    watches: Seats,
+    metrics: Arc<Metrics>,
 }
 
 impl Guard {
-    pub fn new(next: Forwarder) -> Self {
-        Self { next, calls: Lobby::new(MAX_CALLS) }
+    pub fn new(next: Forwarder, standard: Routes, metrics: Arc<Metrics>) -> Self {
+        let watches = Seats::new(MAX_WATCHES, MAX_WATCHES_FOR_ONE);
+        Self { next, standard, calls: Lobby::new(MAX_CALLS), watches, metrics }
     }
 
-    async fn answer(self, request: Request<Body>) -> Result<Response<Body>, Status> {
+    async fn serve(self, request: Request<Body>) -> Response<Body> {
         let (mut head, body) = request.into_parts();
-        let caller: Caller =
-            head.extensions.remove().ok_or_else(|| Status::internal("the caller is unknown"))?;
-        let call = Call::admit(&caller, head.uri.path(), &mut head.headers).inspect_err(|why| {
-            let (address, cause) = (caller.address, why.message());
-            tracing::warn!(target: "audit", %address, cause, "refused a call");
+        let (span, uri, metrics) = (open_span(&mut head), head.uri.clone(), self.metrics.clone());
+        let answer = self.answer(head, body).instrument(span.clone()).await;
+        let mut response = answer.unwrap_or_else(Status::into_http);
+        let code = error::complete(response.headers_mut()).map_or(Code::Ok, |it| it.code());
+        metrics.count_call(uri.path(), code);
+        span.record("rpc.grpc.status_code", code as i64);
+        // The other codes are the caller's fault, or no fault at all.
+        if matches!(code, Code::Internal | Code::Unavailable | Code::Unknown) {
+            span.record("otel.status_code", "error");
+        }
+        response
+    }
+
+    async fn answer(self, mut head: Parts, body: Body) -> Result<Response<Body>, Status> {
+        let peer = head.extensions.remove::<Caller>().map(Peer::from);
+        let peer = peer.or_else(|| head.extensions.remove());
+        let peer = peer.ok_or_else(|| Status::internal("the caller is unknown"))?;
+        let call = Call::admit(&peer, head.uri.path(), &mut head.headers).inspect_err(|why| {
+            let (address, cause) = (peer.address.map(tracing::field::display), why.message());
+            tracing::warn!(target: "audit", address, cause, "refused a call");
         })?;
         head.extensions.insert(call.clone());
 
-        let busy = |_| Status::unavailable(format!("the limit of {MAX_CALLS} calls is reached"));
-        let place = timeout(PLACE_TIMEOUT, self.calls.enter(caller.hang_up)).await;
-        let mut place = place.map_err(busy)?;
-        let is_stream = call.kind == Some(Kind::Attach);
+        let busy = |limit: String| {
+            error::unavailable(ErrorReason::Busy, format!("the limit of {limit} is reached"))
+        };
+        let seat = (call.kind == Some(Kind::Watch)).then(|| {
+            let limit =
+                || format!("{MAX_WATCHES} watches, or {MAX_WATCHES_FOR_ONE} for one caller,");
+            self.watches.take(call.by.identity.as_ref()).map_err(|_| busy(limit()))
+        });
+        let seat = seat.transpose()?;
+        let place = timeout(PLACE_TIMEOUT, self.calls.enter(peer.hang_up)).await;
+        let mut place = place.map_err(|_| busy(format!("{MAX_CALLS} calls")))?;
+        let is_stream = matches!(call.name(), "Attach" | "ServerReflectionInfo");
         let late = |_| Status::deadline_exceeded(format!("no request in {REQUEST_TIMEOUT:?}"));
         let body = timeout(REQUEST_TIMEOUT, receive(body, is_stream)).await.map_err(late)??;
         let request = Request::from_parts(head, body);
-        if is_stream {
+        if let Some(seat) = seat {
             drop(place);
-            return self.next.answer(request).await;
+            return Ok(self.pass_on(request).await.map(|body| Paced::holding(body, seat)));
+        } else if is_stream {
+            drop(place);
+            return Ok(self.pass_on(request).await);
         }
 
         place.work();
-        let response = self.next.answer(request).await.unwrap_or_else(Status::into_http);
+        let response = self.pass_on(request).await;
         place.wait_for_client();
         if call.kind == Some(Kind::Change) {
             log_outcome(&call, &response);
         }
-        Ok(response.map(|rest| Body::new(Paced { next: Bytes::new(), rest, _place: Some(place) })))
+        Ok(response.map(|body| Paced::holding(body, place)))
     }
+
+    async fn pass_on(self, request: Request<Body>) -> Response<Body> {
+        if request.uri().path().starts_with(STANDARD_PREFIX) {
+            let Ok(response) = self.standard.oneshot(request).await;
+            return response;
+        }
+        self.next.answer(request).await.unwrap_or_else(Status::into_http)
+    }
+}
+
+/// Continues the caller's trace, and leaves the headers so that the leader continues this span.
+///
+/// Probes, and the dashboard's and reconcilers' own reads, come every few seconds for ever. They
+/// would bury every other trace, so they begin none.
+fn open_span(head: &mut Parts) -> Span {
+    let (path, kind) = (head.uri.path(), Kind::of(head.uri.path()));
+    let is_own = head.extensions.get::<Peer>().is_some() || head.headers.contains_key(FORWARDED);
+    let is_routine = path.starts_with(STANDARD_PREFIX)
+        || (is_own && matches!(kind, Some(Kind::Read | Kind::Watch)));
+    if is_routine && !head.headers.contains_key("traceparent") {
+        return Span::none();
+    }
+    let listed = kind.and_then(|_| path.trim_start_matches('/').split_once('/'));
+    let (service, method) = listed.unwrap_or(("unknown", "unknown"));
+    let span = tracing::info_span!(
+        parent: None,
+        "rpc",
+        otel.kind = "server",
+        otel.status_code = Empty,
+        rpc.system = "grpc",
+        rpc.service = service,
+        rpc.method = method,
+        rpc.grpc.status_code = Empty,
+    );
+    context::set_parent_from(&span, &head.headers);
+    context::inject(&span, &mut head.headers);
+    span
 }
 
 /// A call that fails has its status in its headers.
 fn log_outcome(Call { by, path, .. }: &Call, response: &Response<Body>) {
     match Status::from_header_map(response.headers()) {
-        Some(status) if status.code() != tonic::Code::Ok => {
+        Some(status) if status.code() != Code::Ok => {
             tracing::info!(target: "audit", %by, call = path, cause = status.message(), "a change failed");
         }
         _ => tracing::info!(target: "audit", %by, call = path, "a change was made"),
@@ -100,12 +182,12 @@ async fn receive(mut body: Body, is_stream: bool) -> Result<Body, Status> {
                 "a request has at most {MAX_REQUEST_BYTES} bytes, and this one has {bytes}"
             )));
         } else if is_stream && received.len() >= PREFIX_BYTES + bytes {
-            return Ok(Body::new(Paced { next: received.into(), rest: body, _place: None }));
+            return Ok(Body::new(Paced { next: received.into(), rest: body, _held: None }));
         } else if received.len() > PREFIX_BYTES + bytes {
             return Err(Status::invalid_argument("the call takes one message"));
         }
     }
-    Ok(Body::new(Paced { next: received.into(), rest: Body::empty(), _place: None }))
+    Ok(Body::new(Paced { next: received.into(), rest: Body::empty(), _held: None }))
 }
 
 impl Service<Request<Body>> for Guard {
@@ -118,18 +200,21 @@ impl Service<Request<Body>> for Guard {
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        self.clone()
-            .answer(request)
-            .map(|outcome| Ok(outcome.unwrap_or_else(Status::into_http)))
-            .boxed()
+        self.clone().serve(request).map(Ok).boxed()
     }
 }
 
-/// Some bytes and then a body, in small frames, with the place that they take up until sent.
+/// Some bytes and then a body, in small frames, with the place or seat that they take up until sent.
 struct Paced {
     next: Bytes,
     rest: Body,
-    _place: Option<Place>,
+    _held: Option<Box<dyn Send>>,
+}
+
+impl Paced {
+    fn holding(rest: Body, held: impl Send + 'static) -> Body {
+        Body::new(Self { next: Bytes::new(), rest, _held: Some(Box::new(held)) })
+    }
 }
 
 impl http_body::Body for Paced {

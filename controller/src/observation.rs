@@ -14,6 +14,7 @@ use ballast_model::snapshot::{Ceiling, PageGroup};
 use tokio::time::Instant;
 
 use crate::intent::Intent;
+use crate::load_history::{LoadHistory, Sample};
 use crate::wire::{DriveReport, PageReports, VolumeReport};
 
 /// The figures that the API shows fade to 1/e in this time.
@@ -149,6 +150,18 @@ struct NodeObservation {
     /// Empty unless the node is online.
     drives: HashMap<DriveId, DriveObservation>,
     round_trip_seconds: Vec<(Name, f64)>,
+    listed: Listed,
+}
+
+/// Counts of a node's volumes, which show that it has dropped one without a search for it.
+#[derive(Debug, Default)]
+struct Listed {
+    /// In the report before the latest.
+    before: usize,
+    /// In the latest.
+    now: usize,
+    /// In both.
+    kept: usize,
 }
 
 pub(crate) struct Observations {
@@ -158,6 +171,7 @@ pub(crate) struct Observations {
     heat: HeatTable,
     ceilings: HashMap<Name, Option<Ceiling>>,
     pace: Pace,
+    history: LoadHistory,
 }
 
 impl Observations {
@@ -174,13 +188,19 @@ impl Observations {
             ceilings: HashMap::new(),
             heat,
             pace: Pace::default(),
+            history: LoadHistory::default(),
         }
+    }
+
+    /// Whether nodes that have not been heard still count as unknown.
+    pub fn is_in_grace(&self) -> bool {
+        self.began.elapsed() < Self::GRACE
     }
 
     pub fn presence(&self, node: &Name) -> Presence {
         match self.nodes.get(node) {
             Some(node) => node.presence,
-            None if self.began.elapsed() < Self::GRACE => Presence::Unknown,
+            None if self.is_in_grace() => Presence::Unknown,
             None => Presence::Offline,
         }
     }
@@ -194,8 +214,8 @@ impl Observations {
     pub fn reset(&mut self, node: &Name, presence: Presence) {
         // Skipping a report's number makes every volume of the earlier stream count as unlisted.
         let reports = self.nodes.get(node).map_or(0, |node| node.reports + 1);
-        let (drives, round_trip_seconds) = Default::default();
-        let observation = NodeObservation { presence, reports, drives, round_trip_seconds };
+        let (drives, round_trip_seconds, listed) = Default::default();
+        let observation = NodeObservation { presence, reports, drives, round_trip_seconds, listed };
         self.nodes.insert(node.clone(), observation);
     }
 
@@ -208,15 +228,21 @@ impl Observations {
         self.ceilings.get(node)?.clone()
     }
 
-    /// Takes in the part of a report that is no supplement.
+    /// Takes in the part of a report that is no supplement. Returns whether the node, or any of
+    /// its drives, has come or gone, or it has stopped serving a volume.
     pub fn record_node(
         &mut self,
         node: &Name,
         seconds: f64,
         drives: Vec<DriveReport>,
         round_trip_seconds: Vec<(Name, f64)>,
-    ) {
-        let Some(node) = self.nodes.get_mut(node) else { return };
+    ) -> bool {
+        let Some(node) = self.nodes.get_mut(node) else { return false };
+        let is_news = node.presence != Presence::Online
+            || node.listed.kept < node.listed.before
+            || drives.len() != node.drives.len()
+            || drives.iter().any(|drive| !node.drives.contains_key(&drive.id));
+        node.listed = Listed { before: node.listed.now, now: 0, kept: 0 };
         node.presence = Presence::Online;
         node.reports += 1;
         node.round_trip_seconds = round_trip_seconds;
@@ -225,9 +251,11 @@ impl Observations {
             let drive = earlier.remove(&report.id).unwrap_or_default();
             node.drives.entry(report.id).or_insert(drive).record(seconds, report);
         }
+        is_news
     }
 
-    pub fn record_volume(&mut self, node: &Name, policy: &Policy, report: VolumeReport) {
+    /// Returns whether the volume is newly served by the node, or its pages are on other drives.
+    pub fn record_volume(&mut self, node: &Name, policy: &Policy, report: VolumeReport) -> bool {
         let shape = policy.profile_shape().unwrap_or_default();
         let volume = self.volumes.entry(report.id).or_insert_with(|| VolumeObservation {
             reporter: node.clone(),
@@ -238,9 +266,17 @@ impl Observations {
             profile: LoadProfile::new(shape),
         });
         if volume.reporter != *node {
-            volume.reporter = node.clone();
+            (volume.reporter, volume.report) = (node.clone(), 0);
         }
-        volume.report = self.nodes.get(node).map_or(0, |node| node.reports);
+        let mut is_kept = false;
+        if let Some(node) = self.nodes.get_mut(node) {
+            is_kept = volume.report > 0 && volume.report + 1 == node.reports;
+            node.listed.now += 1;
+            node.listed.kept += usize::from(is_kept);
+            volume.report = node.reports;
+        }
+        let held = report.allocation.iter().filter(|&&(_, pages)| pages > 0);
+        let is_news = !is_kept || !held.map(|&(drive, _)| drive).eq(volume.drives());
         volume.traffic.record(report.load.seconds, Traffic::of(&report));
         volume.allocation = report.allocation;
         volume.recent.record(policy.heat_window_seconds, report.load);
@@ -251,6 +287,16 @@ impl Observations {
         if report.places_reset {
             self.heat.reset_places(self.began.elapsed(), report.id, &report.home);
         }
+        is_news
+    }
+
+    /// Adds the traffic of a report's volumes to the cluster's history.
+    pub fn record_traffic(&mut self, seconds: f64, traffic: Traffic) {
+        self.history.record(self.began.elapsed(), seconds, traffic);
+    }
+
+    pub fn load_history(&self, span_seconds: u64) -> Vec<Sample> {
+        self.history.samples(self.began.elapsed(), span_seconds)
     }
 
     /// Pages count only from the node whose report of the volume was last accepted.

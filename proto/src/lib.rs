@@ -2,6 +2,9 @@
 
 mod convert;
 
+/// Every package here and what it imports, with comments, as an encoded `FileDescriptorSet`.
+pub const FILE_DESCRIPTOR_SET: &[u8] = tonic::include_file_descriptor_set!("descriptors");
+
 /// The conversation between an agent and the leader.
 pub use versioned::node;
 
@@ -20,7 +23,7 @@ pub mod peer {
 }
 
 /// The public API that every controller serves.
-#[allow(missing_docs)]
+#[allow(missing_docs, clippy::large_enum_variant)]
 pub mod v1 {
     tonic::include_proto!("ballast.v1");
 }

@@ -1,4 +1,7 @@
-//! The cluster's status and policy.
+//! The cluster's status, nodes, load and policy.
+
+use std::ops::Bound;
+use std::time::SystemTime;
 
 use ballast_model::name::Name;
 use ballast_model::policy::{MAX_COPY_WINDOWS, Mode, Policy};
@@ -6,18 +9,57 @@ use ballast_proto::v1;
 use ballast_proto::v1::cluster_service_server::ClusterService;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Api, MAX_PAGE_ITEMS, drives, open, parse_all, plans, show_load, volumes};
+use super::{
+    Answer, AnyOf, Api, MAX_PAGE_ITEMS, drives, open, page, parse, parse_all, parse_token, plans,
+    show_load, volumes,
+};
+use crate::error::bad_field;
 use crate::intent::NodeRecord;
 use crate::leader::{Event, PolicyEdit, State};
 use crate::observation::Presence;
+
+const DEFAULT_SPAN_SECONDS: u64 = 3_600;
 
 #[tonic::async_trait]
 impl ClusterService for Api {
     async fn get_load_history(
         &self,
-        _: Request<v1::GetLoadHistoryRequest>,
+        request: Request<v1::GetLoadHistoryRequest>,
     ) -> Answer<v1::GetLoadHistoryResponse> {
-        Err(tonic::Status::unimplemented("not built yet"))
+        let (leader, request) = open(request)?;
+        let span_seconds = match request.span_seconds {
+            0 => DEFAULT_SPAN_SECONDS,
+            asked => asked.into(),
+        };
+        let history = move |state: &State| {
+            Ok((SystemTime::now(), state.observations.load_history(span_seconds)))
+        };
+        let (now, samples) = leader.read(history).await?;
+        let samples = samples.into_iter().map(|sample| v1::LoadSample {
+            time: now.checked_sub(sample.age).map(Into::into),
+            length_seconds: sample.length_seconds as f64,
+            load: Some(show_load(sample.per_second)),
+        });
+        Ok(Response::new(v1::GetLoadHistoryResponse { samples: samples.collect() }))
+    }
+
+    async fn list_nodes(
+        &self,
+        request: Request<v1::ListNodesRequest>,
+    ) -> Answer<v1::ListNodesResponse> {
+        let (leader, request) = open(request)?;
+        let (after, states) =
+            (parse_token::<Name>(&request.page_token)?, AnyOf::new(&request.states));
+        let listed = leader.read(move |state| {
+            let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+            let nodes =
+                state.intent.nodes().range::<Name, _>(range).filter(|(_, node)| !node.retired);
+            Ok(page(nodes, request.page_size, |name, node| {
+                Some(show_node(state, name, node)).filter(|node| states.allows(node.state))
+            }))
+        });
+        let (nodes, next_page_token) = listed.await?;
+        Ok(Response::new(v1::ListNodesResponse { nodes, next_page_token }))
     }
 
     async fn get_status(
@@ -59,8 +101,8 @@ fn show_status(state: &State) -> v1::GetStatusResponse {
         page_bytes: intent.cluster().page_size.bytes(),
         problems: state.problems(),
         nodes: intent.members().map(|(name, node)| show_node(state, name, node)).collect(),
-        drives: drives::list(state, None, MAX_PAGE_ITEMS as u32).0,
-        volumes: volumes::list(state, None, MAX_PAGE_ITEMS as u32).0,
+        drives: drives::list(state, &drives::Filter::default(), None, MAX_PAGE_ITEMS as u32).0,
+        volumes: volumes::list(state, &volumes::Filter::default(), None, MAX_PAGE_ITEMS as u32).0,
         drive_count: intent.drives().keys().filter(|&&id| !intent.is_retired(id)).count() as u32,
         volume_count: intent.volume_names().len() as u32,
         load: Some(show_load(state.observations.cluster_traffic())),
@@ -69,7 +111,7 @@ fn show_status(state: &State) -> v1::GetStatusResponse {
     }
 }
 
-fn show_node(state: &State, name: &Name, node: &NodeRecord) -> v1::Node {
+pub(super) fn show_node(state: &State, name: &Name, node: &NodeRecord) -> v1::Node {
     let presence = match state.observations.presence(name) {
         Presence::Unknown => v1::NodeState::Unknown,
         Presence::Online => v1::NodeState::Online,
@@ -98,14 +140,14 @@ fn parse_mode(number: i32) -> Result<Mode, Status> {
         Ok(v1::Mode::Auto) => Ok(Mode::Auto),
         Ok(v1::Mode::Advise) => Ok(Mode::Advise),
         Ok(v1::Mode::Paused) => Ok(Mode::Paused),
-        _ => Err(Status::invalid_argument("the mode must be auto, advise or paused")),
+        _ => Err(bad_field("policy.mode", "the mode must be auto, advise or paused")),
     }
 }
 
 /// Converts the policy both ways. `$number` are the fields that are the same on both sides.
 macro_rules! policy_conversions {
     ($($number:ident),+) => {
-        fn show_policy(policy: &Policy) -> v1::Policy {
+        pub(super) fn show_policy(policy: &Policy) -> v1::Policy {
             let windows = policy.copy_windows.iter().map(ToString::to_string).collect();
             v1::Policy {
                 mode: Some(show_mode(policy.mode).into()),
@@ -143,13 +185,17 @@ policy_conversions!(
 
 fn parse_edit(edit: v1::Policy) -> Result<PolicyEdit, Status> {
     let mode = edit.mode.map(parse_mode).transpose()?;
-    let strategy = edit.strategy.as_deref().map(super::parse).transpose()?;
-    let tiering = edit.tiering.as_deref().map(super::parse).transpose()?;
-    let queueing = edit.queueing.as_deref().map(super::parse).transpose()?;
-    let first_write = edit.first_write.as_deref().map(super::parse).transpose()?;
+    let strategy =
+        edit.strategy.as_deref().map(|text| parse("policy.strategy", text)).transpose()?;
+    let tiering = edit.tiering.as_deref().map(|text| parse("policy.tiering", text)).transpose()?;
+    let queueing =
+        edit.queueing.as_deref().map(|text| parse("policy.queueing", text)).transpose()?;
+    let first_write =
+        edit.first_write.as_deref().map(|text| parse("policy.first_write", text)).transpose()?;
     let windows = edit.copy_windows.as_ref().map(|given| given.windows.as_slice());
-    let windows =
-        windows.map(|texts| parse_all("copy windows", texts, MAX_COPY_WINDOWS)).transpose()?;
+    let windows = windows
+        .map(|texts| parse_all("policy.copy_windows", "copy windows", texts, MAX_COPY_WINDOWS))
+        .transpose()?;
     let apply = move |policy: &mut Policy| {
         set_numbers(policy, &edit);
         policy.mode = mode.unwrap_or(policy.mode);

@@ -1,29 +1,36 @@
-//! Lists and drains drives.
+//! Lists, adds, drains and removes drives.
 
 use std::ops::Bound;
 
 use ballast_model::drive_model::RequestCost;
 use ballast_model::ids::DriveId;
-use ballast_model::name::DriveName;
+use ballast_model::name::{DriveName, Name};
 use ballast_proto::v1;
 use ballast_proto::v1::drive_service_server::DriveService;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Api, open, page, parse, parse_token, show_load};
+use super::{Answer, Api, added_drives, open, page, parse, parse_optional, parse_token, show_load};
 use crate::leader::{Drain, Event, Handle, State};
 use crate::observation::DriveObservation;
 
 #[tonic::async_trait]
 impl DriveService for Api {
-    async fn add_drive(&self, _: Request<v1::AddDriveRequest>) -> Answer<v1::AddDriveResponse> {
-        Err(tonic::Status::unimplemented("not built yet"))
+    async fn add_drive(
+        &self,
+        request: Request<v1::AddDriveRequest>,
+    ) -> Answer<v1::AddDriveResponse> {
+        let (leader, request) = open(request)?;
+        let drive = added_drives::add(&leader, request).await?;
+        Ok(Response::new(v1::AddDriveResponse { drive: Some(drive) }))
     }
 
     async fn remove_drive(
         &self,
-        _: Request<v1::RemoveDriveRequest>,
+        request: Request<v1::RemoveDriveRequest>,
     ) -> Answer<v1::RemoveDriveResponse> {
-        Err(tonic::Status::unimplemented("not built yet"))
+        let (leader, request) = open(request)?;
+        added_drives::remove(&leader, parse("name", &request.name)?).await?;
+        Ok(Response::new(v1::RemoveDriveResponse {}))
     }
 
     async fn list_drives(
@@ -32,8 +39,14 @@ impl DriveService for Api {
     ) -> Answer<v1::ListDrivesResponse> {
         let (leader, request) = open(request)?;
         let after = parse_token(&request.page_token)?;
+        let filter = Filter {
+            node: parse_optional("node", &request.node)?,
+            tier: parse_optional("tier", &request.tier)?,
+            online: request.online,
+            draining: request.draining,
+        };
         let (drives, next_page_token) =
-            leader.read(move |state| Ok(list(state, after, request.page_size))).await?;
+            leader.read(move |state| Ok(list(state, &filter, after, request.page_size))).await?;
         Ok(Response::new(v1::ListDrivesResponse { drives, next_page_token }))
     }
 
@@ -42,7 +55,7 @@ impl DriveService for Api {
         request: Request<v1::GetDriveRequest>,
     ) -> Answer<v1::GetDriveResponse> {
         let (leader, request) = open(request)?;
-        let drive = get(&leader, parse(&request.name)?).await?;
+        let drive = get(&leader, parse("name", &request.name)?).await?;
         Ok(Response::new(v1::GetDriveResponse { drive }))
     }
 
@@ -51,7 +64,7 @@ impl DriveService for Api {
         request: Request<v1::DrainDriveRequest>,
     ) -> Answer<v1::DrainDriveResponse> {
         let (leader, request) = open(request)?;
-        let drive = set_draining(&leader, parse(&request.name)?, true).await?;
+        let drive = set_draining(&leader, parse("name", &request.name)?, true).await?;
         Ok(Response::new(v1::DrainDriveResponse { drive }))
     }
 
@@ -60,7 +73,7 @@ impl DriveService for Api {
         request: Request<v1::UndrainDriveRequest>,
     ) -> Answer<v1::UndrainDriveResponse> {
         let (leader, request) = open(request)?;
-        let drive = set_draining(&leader, parse(&request.name)?, false).await?;
+        let drive = set_draining(&leader, parse("name", &request.name)?, false).await?;
         Ok(Response::new(v1::UndrainDriveResponse { drive }))
     }
 }
@@ -78,40 +91,45 @@ pub(super) async fn get(leader: &Handle, name: DriveName) -> Result<Option<v1::D
     Ok(Some(leader.read(move |state| Ok(show(state, state.find_drive(&name)?))).await?))
 }
 
+#[derive(Default)]
+pub(super) struct Filter {
+    node: Option<Name>,
+    tier: Option<Name>,
+    online: Option<bool>,
+    draining: Option<bool>,
+}
+
+impl Filter {
+    fn allows(&self, state: &State, id: DriveId) -> bool {
+        let record = &state.intent.drives()[&id];
+        let is_online = || state.observations.drive(&state.intent, id).is_some();
+        self.node.as_ref().is_none_or(|node| *node == record.node)
+            && self.tier.as_ref().is_none_or(|tier| tier.as_str() == record.tier)
+            && self.online.is_none_or(|online| online == is_online())
+            && self.draining.is_none_or(|draining| draining == record.draining)
+    }
+}
+
 pub(super) fn list(
     state: &State,
+    filter: &Filter,
     after: Option<DriveName>,
     page_size: u32,
 ) -> (Vec<v1::Drive>, String) {
     let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
     let drives = state.intent.drive_names().range(range);
     page(drives.filter(|&(_, &id)| !state.intent.is_retired(id)), page_size, |_, &id| {
-        show(state, id)
+        filter.allows(state, id).then(|| show(state, id))
     })
 }
 
-fn show(state: &State, id: DriveId) -> v1::Drive {
-    let (record, seen) = (&state.intent.drives()[&id], state.observations.drive(&state.intent, id));
-    let page_bytes = state.intent.cluster().page_size.bytes();
-    let used_slots = seen.map_or(0, |seen| u64::from(seen.used_slots));
-    let recorded = v1::Drive {
-        name: record.full_name().to_string(),
-        id: id.to_string(),
-        node: record.node.to_string(),
-        tier: record.tier.clone(),
-        emulation: record.emulation.clone(),
-        total_slots: record.total_slots.into(),
-        total_bytes: u64::from(record.total_slots) * page_bytes,
-        drain: state.drains.get(&id).map(|drain| show_drain(drain, seen, page_bytes)),
-        failing: record.failing.clone().unwrap_or_default(),
-        ..v1::Drive::default()
-    };
-    let Some(seen) = seen else { return recorded };
+pub(super) fn show(state: &State, id: DriveId) -> v1::Drive {
+    let (outline, seen) = (outline(state, id), state.observations.drive(&state.intent, id));
+    let Some(seen) = seen else { return outline };
+    let used_slots = u64::from(seen.used_slots);
     v1::Drive {
-        path: seen.path.clone(),
-        online: true,
         used_slots,
-        used_bytes: used_slots * page_bytes,
+        used_bytes: used_slots * state.intent.cluster().page_size.bytes(),
         load: Some(show_load(seen.traffic.per_second())),
         host_utilization: seen.host_utilization.per_second(),
         copy_utilization: seen.copy_utilization.per_second(),
@@ -123,7 +141,27 @@ fn show(state: &State, id: DriveId) -> v1::Drive {
             write: Some(show_cost(model.write)),
         }),
         io_errors: seen.io_errors,
-        ..recorded
+        ..outline
+    }
+}
+
+/// A drive without the figures that change with every report.
+pub(super) fn outline(state: &State, id: DriveId) -> v1::Drive {
+    let (record, seen) = (&state.intent.drives()[&id], state.observations.drive(&state.intent, id));
+    let page_bytes = state.intent.cluster().page_size.bytes();
+    v1::Drive {
+        name: record.full_name().to_string(),
+        id: id.to_string(),
+        node: record.node.to_string(),
+        tier: record.tier.clone(),
+        emulation: record.emulation.clone(),
+        total_slots: record.total_slots.into(),
+        total_bytes: u64::from(record.total_slots) * page_bytes,
+        drain: state.drains.get(&id).map(|drain| show_drain(drain, seen, page_bytes)),
+        failing: record.failing.clone().unwrap_or_default(),
+        path: seen.map(|seen| seen.path.clone()).unwrap_or_default(),
+        online: seen.is_some(),
+        ..v1::Drive::default()
     }
 }
 

@@ -1,12 +1,13 @@
 //! Shows and cancels jobs.
 
 use ballast_model::ids::JobId;
+use ballast_model::name::Name;
 use ballast_model::plan::StepKind;
 use ballast_proto::v1;
 use ballast_proto::v1::job_service_server::JobService;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Api, open, page, parse_token};
+use super::{Answer, AnyOf, Api, open, page, parse_optional, parse_token};
 use crate::intent::{JobRecord, JobState};
 use crate::leader::{Event, Handle, State};
 
@@ -18,13 +19,18 @@ impl JobService for Api {
     ) -> Answer<v1::ListJobsResponse> {
         let (leader, request) = open(request)?;
         let before = JobId(parse_token(&request.page_token)?.unwrap_or(u64::MAX));
-        let states: std::collections::HashSet<_> = request.states.into_iter().collect();
+        let (states, kinds) = (AnyOf::new(&request.states), AnyOf::new(&request.kinds));
+        let volume: Option<Name> = parse_optional("volume", &request.volume)?;
         let listed = leader.read(move |state| {
             let jobs = state.intent.jobs().range(..before).rev().filter(|(_, job)| {
-                (states.is_empty() || states.contains(&show_state(job.state).into()))
+                let step = || &state.intent.plans()[&job.plan].plan.steps[job.step];
+                let names = |name: &Name| step().tasks.iter().any(|it| it.volume == name.as_str());
+                states.allows(show_state(job.state))
                     && [0, job.plan.0].contains(&request.plan_id)
+                    && kinds.allows(show_kind(step().kind))
+                    && volume.as_ref().is_none_or(names)
             });
-            Ok(page(jobs, request.page_size, |&&id, job| show(state, id, job)))
+            Ok(page(jobs, request.page_size, |&&id, job| Some(show(state, id, job))))
         });
         let (jobs, next_page_token) = listed.await?;
         Ok(Response::new(v1::ListJobsResponse { jobs, next_page_token }))

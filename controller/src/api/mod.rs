@@ -1,17 +1,24 @@
 //! The gRPC services. They check what a call says, hand it to the leader as an event, and show
-//! the result. They hold no state and decide nothing about the cluster.
+//! the result. They decide nothing about the cluster.
 
+mod added_drives;
+mod board;
 mod check;
 mod cluster;
 mod drives;
 mod export;
+mod heat;
 mod jobs;
 mod node;
 mod plans;
 mod recovery;
 mod snapshots;
+mod standard;
 mod volumes;
+mod watch;
+mod what_if;
 
+use std::collections::HashSet;
 use std::fmt::{Debug, Display};
 use std::str::FromStr;
 use std::time::Duration;
@@ -22,17 +29,22 @@ use tokio::time::{Instant, sleep};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
+pub(crate) use self::board::Board;
 use self::snapshots::Snapshots;
 pub use self::snapshots::compute_plan;
+pub(crate) use self::standard::standard_routes;
+pub use self::what_if::what_if;
 use crate::access::{Call, Kind};
+use crate::error::bad_field;
 use crate::leader::{Event, Handle, Patience, Refusal, Reply};
 use crate::observation::Traffic;
-use crate::store::StoreError;
 
 const DEFAULT_PAGE_ITEMS: usize = 100;
 const MAX_PAGE_ITEMS: usize = 1_000;
 /// A page ends early at this size, so that it fits the 4 MiB that clients accept by default.
 const MAX_PAGE_BYTES: usize = 1024 * 1024;
+/// A page also ends once a filter has been tried on this many, so that the leader is soon free.
+const MAX_EXAMINED_ITEMS: usize = 20_000;
 /// How long a call waits for agents' first reports.
 const REPORT_WAIT: Duration = Duration::from_secs(5);
 const REPORT_POLL: Duration = Duration::from_millis(50);
@@ -51,26 +63,8 @@ pub(crate) fn routes() -> Routes {
         .add_service(v1::recovery_service_server::RecoveryServiceServer::new(Api))
         .add_service(v1::snapshot_service_server::SnapshotServiceServer::new(Snapshots::default()))
         .add_service(v1::volume_service_server::VolumeServiceServer::new(Api))
+        .add_service(v1::watch_service_server::WatchServiceServer::new(Api))
         .prepare()
-}
-
-impl From<Refusal> for Status {
-    fn from(refusal: Refusal) -> Self {
-        let message = refusal.to_string();
-        match refusal {
-            Refusal::Invalid(_) => Self::invalid_argument(message),
-            Refusal::NotFound(_) => Self::not_found(message),
-            Refusal::Exists(_) => Self::already_exists(message),
-            Refusal::Conflict(_) => Self::failed_precondition(message),
-            Refusal::Dismissed(_) => Self::aborted(message),
-            Refusal::Internal(_) => Self::internal(message),
-            Refusal::Store(StoreError::Full) => Self::resource_exhausted(message),
-            Refusal::Unavailable(_)
-            | Refusal::TooEarly(_)
-            | Refusal::Store(_)
-            | Refusal::SteppedDown => Self::unavailable(message),
-        }
-    }
 }
 
 /// The leader that the forwarder chose for a call, and the call's message.
@@ -99,43 +93,66 @@ async fn ask_patiently<T>(
     leader.ask(|reply| event(Patience::Decide, reply)).await
 }
 
-fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T, Status> {
-    text.parse().map_err(|error: T::Err| Status::invalid_argument(error.to_string()))
+/// `field` is where the request has `text`.
+fn parse<T: FromStr<Err: Display>>(field: &str, text: &str) -> Result<T, Status> {
+    text.parse().map_err(|error: T::Err| bad_field(field, error))
+}
+
+fn parse_optional<T: FromStr<Err: Display>>(field: &str, text: &str) -> Result<Option<T>, Status> {
+    (!text.is_empty()).then(|| parse(field, text)).transpose()
 }
 
 fn parse_all<T: FromStr<Err: Display>>(
+    field: &str,
     what: &str,
     texts: &[String],
     most: usize,
 ) -> Result<Vec<T>, Status> {
     if texts.len() > most {
-        return Err(Status::invalid_argument(format!("give at most {most} {what}")));
+        return Err(bad_field(field, format!("give at most {most} {what}")));
     }
-    texts.iter().map(|text| parse(text)).collect()
+    texts.iter().map(|text| parse(field, text)).collect()
 }
 
 /// The key of the last item on the page before.
 fn parse_token<T: FromStr>(token: &str) -> Result<Option<T>, Status> {
-    let bad = |_| Status::invalid_argument("the page token is not one that this list gave out");
+    let bad = |_| bad_field("page_token", "the page token is not one that this list gave out");
     (!token.is_empty()).then(|| token.parse().map_err(bad)).transpose()
 }
 
-/// The first page of `items`, and the token of the next.
+/// A filter on an enum. An empty one allows any value.
+#[derive(Default)]
+struct AnyOf(HashSet<i32>);
+
+impl AnyOf {
+    fn new(values: &[i32]) -> Self {
+        Self(values.iter().copied().collect())
+    }
+
+    fn allows(&self, value: impl Into<i32>) -> bool {
+        self.0.is_empty() || self.0.contains(&value.into())
+    }
+}
+
+/// The first page of the `items` that `show` does not pass over, and the token of the next.
 fn page<K: Display, T, M: prost::Message>(
     items: impl Iterator<Item = (K, T)>,
     page_size: u32,
-    show: impl Fn(&K, T) -> M,
+    show: impl Fn(&K, T) -> Option<M>,
 ) -> (Vec<M>, String) {
     let most = match page_size as usize {
         0 => DEFAULT_PAGE_ITEMS,
         asked => asked.min(MAX_PAGE_ITEMS),
     };
-    let (mut items, mut page, mut bytes) = (items.peekable(), Vec::new(), 0);
-    while let Some((key, item)) = items.next() {
-        let message = show(&key, item);
-        bytes += message.encoded_len();
-        page.push(message);
-        if (page.len() >= most || bytes >= MAX_PAGE_BYTES) && items.peek().is_some() {
+    let (mut items, mut page, mut bytes) = ((1..).zip(items).peekable(), Vec::new(), 0);
+    while let Some((examined, (key, item))) = items.next() {
+        if let Some(message) = show(&key, item) {
+            bytes += message.encoded_len();
+            page.push(message);
+        }
+        let is_full =
+            page.len() >= most || bytes >= MAX_PAGE_BYTES || examined >= MAX_EXAMINED_ITEMS;
+        if is_full && items.peek().is_some() {
             return (page, key.to_string());
         }
     }

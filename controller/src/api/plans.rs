@@ -1,13 +1,15 @@
 //! Shows, approves and cancels plans.
 
 use ballast_model::ids::PlanId;
+use ballast_model::name::Name;
 use ballast_model::plan::{DriveEffect, Prediction, Rejected, Step};
 use ballast_model::units::PageSize;
 use ballast_proto::v1;
 use ballast_proto::v1::plan_service_server::PlanService;
+use ballast_telemetry::context;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Api, ask_patiently, jobs, open, page, parse_token};
+use super::{Answer, AnyOf, Api, ask_patiently, jobs, open, page, parse_optional, parse_token};
 use crate::intent::{Origin, Outline, PlanRecord, PlanState};
 use crate::leader::{Event, Handle, State};
 
@@ -19,13 +21,18 @@ impl PlanService for Api {
     ) -> Answer<v1::ListPlansResponse> {
         let (leader, request) = open(request)?;
         let before = PlanId(parse_token(&request.page_token)?.unwrap_or(u64::MAX));
-        let states: std::collections::HashSet<_> = request.states.into_iter().collect();
+        let (states, origins) = (AnyOf::new(&request.states), AnyOf::new(&request.origins));
+        let volume: Option<Name> = parse_optional("volume", &request.volume)?;
         let response = leader.read(move |state| {
             let plans = state.intent.plans().range(..before).rev().filter(|(_, plan)| {
-                states.is_empty() || states.contains(&show_state(plan.state).into())
+                states.allows(show_state(plan.state))
+                    && origins.allows(show_origin(plan.origin))
+                    && volume
+                        .as_ref()
+                        .is_none_or(|name| plan.volume_ids.contains_key(name.as_str()))
             });
             let (plans, next_page_token) =
-                page(plans, request.page_size, |&&id, plan| show_briefly(id, plan));
+                page(plans, request.page_size, |&&id, plan| Some(show_briefly(id, plan)));
             Ok(v1::ListPlansResponse {
                 plans,
                 next_page_token,
@@ -38,6 +45,25 @@ impl PlanService for Api {
     async fn get_plan(&self, request: Request<v1::GetPlanRequest>) -> Answer<v1::GetPlanResponse> {
         let (leader, request) = open(request)?;
         Ok(Response::new(v1::GetPlanResponse { plan: get(&leader, PlanId(request.id)).await? }))
+    }
+
+    async fn list_plan_steps(
+        &self,
+        request: Request<v1::ListPlanStepsRequest>,
+    ) -> Answer<v1::ListPlanStepsResponse> {
+        let (leader, request) = open(request)?;
+        let first =
+            parse_token(&request.page_token)?.map_or(0, |last: usize| last.saturating_add(1));
+        let id = PlanId(request.plan_id);
+        let response = leader.read(move |state| {
+            let record = state.find_plan(id)?;
+            let positions = (first..record.plan.steps.len()).map(|at| (at, ()));
+            let (steps, next_page_token) =
+                page(positions, request.page_size, |&at, ()| Some(show_step(state, record, at)));
+            let plan = Some(show_without_steps(id, record));
+            Ok(v1::ListPlanStepsResponse { steps, next_page_token, plan })
+        });
+        Ok(Response::new(response.await?))
     }
 
     async fn approve_plan(
@@ -69,21 +95,29 @@ async fn get(leader: &Handle, id: PlanId) -> Result<Option<v1::Plan>, Status> {
 pub(super) fn show(state: &State, id: PlanId, record: &PlanRecord) -> v1::Plan {
     v1::Plan {
         steps: (0..record.plan.steps.len()).map(|at| show_step(state, record, at)).collect(),
-        rejected: record.plan.rejected.iter().map(show_rejected).collect(),
-        ..show_briefly(id, record)
+        ..show_without_steps(id, record)
     }
 }
 
-fn show_briefly(id: PlanId, record: &PlanRecord) -> v1::Plan {
-    let origin = match record.origin {
+fn show_without_steps(id: PlanId, record: &PlanRecord) -> v1::Plan {
+    let rejected = record.plan.rejected.iter().map(show_rejected).collect();
+    v1::Plan { rejected, ..show_briefly(id, record) }
+}
+
+fn show_origin(origin: Origin) -> v1::PlanOrigin {
+    match origin {
         Origin::Planner => v1::PlanOrigin::Planner,
         Origin::Operator => v1::PlanOrigin::Operator,
         Origin::Drain(_) => v1::PlanOrigin::Drain,
-    };
+    }
+}
+
+pub(super) fn show_briefly(id: PlanId, record: &PlanRecord) -> v1::Plan {
+    let trace_id = record.trace_parent.as_deref().and_then(context::trace_id);
     v1::Plan {
         id: id.0,
         state: show_state(record.state).into(),
-        origin: origin.into(),
+        origin: show_origin(record.origin).into(),
         detail: record.detail.clone(),
         predicted: Some(show_prediction(record.plan.predicted)),
         measured: Some(v1::Measurement {
@@ -97,7 +131,7 @@ fn show_briefly(id: PlanId, record: &PlanRecord) -> v1::Plan {
         create_time: Some(record.created.into()),
         end_time: record.ended.map(Into::into),
         summary: record.plan.summary.clone(),
-        ..Default::default()
+        trace_id: trace_id.unwrap_or_default().to_owned(),
     }
 }
 

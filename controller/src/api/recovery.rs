@@ -6,7 +6,7 @@ use ballast_proto::v1;
 use ballast_proto::v1::recovery_service_server::RecoveryService;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Api, ask_patiently, check, drives, open, parse, parse_all};
+use super::{Answer, Api, ask_patiently, check, drives, open, parse, parse_all, parse_optional};
 use crate::leader::recovery::{self, Effect, Recall, Retiree};
 use crate::leader::{Event, Handle, Refusal};
 
@@ -18,7 +18,7 @@ const MAX_AFFECTED_VOLUMES: usize = 10_000;
 impl RecoveryService for Api {
     async fn check(&self, request: Request<v1::CheckRequest>) -> Answer<v1::CheckResponse> {
         let (leader, request) = open(request)?;
-        let volume = (!request.volume.is_empty()).then(|| parse(&request.volume)).transpose()?;
+        let volume = parse_optional("volume", &request.volume)?;
         Ok(Response::new(check::run(&leader, volume).await?))
     }
 
@@ -27,7 +27,7 @@ impl RecoveryService for Api {
         request: Request<v1::RecoverNodeRequest>,
     ) -> Answer<v1::RecoverNodeResponse> {
         let (leader, request) = open(request)?;
-        let node: Name = parse(&request.name)?;
+        let node: Name = parse("name", &request.name)?;
         check_choices(&leader, &request).await?;
         let expect =
             |reply| Event::Recovery(recovery::Request::ExpectAgent { node: node.clone(), reply });
@@ -44,10 +44,10 @@ impl RecoveryService for Api {
     ) -> Answer<v1::RecoverControllerResponse> {
         let (leader, request) = open(request)?;
         let recall = Recall {
-            without: parse_all("nodes", &request.without, MAX_NAMES)?.into_iter().collect(),
-            cluster: (!request.cluster_id.is_empty())
-                .then(|| parse(&request.cluster_id))
-                .transpose()?,
+            without: parse_all("without", "nodes", &request.without, MAX_NAMES)?
+                .into_iter()
+                .collect(),
+            cluster: parse_optional("cluster_id", &request.cluster_id)?,
         };
         let progress = leader
             .ask(|reply| Event::Recovery(recovery::Request::Recall { recall, reply }))
@@ -68,7 +68,8 @@ impl RecoveryService for Api {
         request: Request<v1::RetireNodeRequest>,
     ) -> Answer<v1::RetireNodeResponse> {
         let (leader, request) = open(request)?;
-        let retirement = retire(&leader, Retiree::Node(parse(&request.name)?), request.confirm);
+        let retirement =
+            retire(&leader, Retiree::Node(parse("name", &request.name)?), request.confirm);
         Ok(Response::new(v1::RetireNodeResponse { retirement: Some(retirement.await?) }))
     }
 
@@ -77,7 +78,8 @@ impl RecoveryService for Api {
         request: Request<v1::RetireDriveRequest>,
     ) -> Answer<v1::RetireDriveResponse> {
         let (leader, request) = open(request)?;
-        let retirement = retire(&leader, Retiree::Drive(parse(&request.name)?), request.confirm);
+        let retirement =
+            retire(&leader, Retiree::Drive(parse("name", &request.name)?), request.confirm);
         Ok(Response::new(v1::RetireDriveResponse { retirement: Some(retirement.await?) }))
     }
 
@@ -86,7 +88,7 @@ impl RecoveryService for Api {
         request: Request<v1::ClearDriveRequest>,
     ) -> Answer<v1::ClearDriveResponse> {
         let (leader, request) = open(request)?;
-        let name: DriveName = parse(&request.name)?;
+        let name: DriveName = parse("name", &request.name)?;
         let clear =
             |reply| Event::Recovery(recovery::Request::ClearDrive { name: name.clone(), reply });
         leader.ask(clear).await?;
@@ -106,12 +108,12 @@ pub(super) async fn ask(
 
 /// A choice that names nothing is a typing mistake, and must not pass for a choice.
 async fn check_choices(leader: &Handle, request: &v1::RecoverNodeRequest) -> Result<(), Status> {
-    let kept = request.keep.iter().map(|slot| slot.drive.clone());
-    let (mut drives, nodes): (Vec<_>, Vec<_>) =
+    let kept: Vec<_> = request.keep.iter().map(|slot| slot.drive.clone()).collect();
+    let (drives, nodes): (Vec<_>, Vec<_>) =
         request.accept_missing.iter().cloned().partition(|subject| subject.contains('/'));
-    drives.extend(kept);
-    let nodes: Vec<Name> = parse_all("nodes", &nodes, MAX_NAMES)?;
-    let drives: Vec<DriveName> = parse_all("drives and slots", &drives, MAX_NAMES)?;
+    let nodes: Vec<Name> = parse_all("accept_missing", "nodes", &nodes, MAX_NAMES)?;
+    let mut drives: Vec<DriveName> = parse_all("accept_missing", "drives", &drives, MAX_NAMES)?;
+    drives.extend(parse_all("keep", "slots", &kept, MAX_NAMES)?);
     let known = leader.read(move |state| {
         nodes.iter().try_for_each(|node| state.find_node(node).map(drop))?;
         drives.iter().try_for_each(|drive| state.find_drive(drive).map(drop))

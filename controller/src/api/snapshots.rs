@@ -16,7 +16,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Request, Response, Status};
 
 use super::plans::{describe_step, show_prediction, show_rejected};
-use super::{Answer, MAX_PAGE_BYTES, export, open, parse};
+use super::{Answer, MAX_PAGE_BYTES, export, open, parse, what_if};
+use crate::error;
 use crate::leader::{Checked, Handle, Refusal, State};
 
 /// Each holds a copy of the cluster until its caller has read it.
@@ -67,6 +68,12 @@ impl SnapshotService for Snapshots {
         let compute = move |snapshot: &Snapshot, policy| compute_plan(snapshot, policy, &request);
         Ok(Response::new(on_snapshot(&leader, &self.computations, compute).await?.0))
     }
+
+    async fn what_if(&self, request: Request<v1::WhatIfRequest>) -> Answer<v1::WhatIfResponse> {
+        let (leader, request) = open(request)?;
+        let compute = move |snapshot: &Snapshot, policy| what_if(snapshot, policy, &request);
+        Ok(Response::new(on_snapshot(&leader, &self.computations, compute).await?.0))
+    }
 }
 
 /// The work keeps its turn to its end, even if the caller has stopped waiting.
@@ -75,7 +82,8 @@ async fn on_snapshot<T: Send + 'static>(
     turns: &Arc<Semaphore>,
     work: impl FnOnce(&Snapshot, Policy) -> Result<T, Status> + Send + 'static,
 ) -> Result<(T, OwnedSemaphorePermit), Status> {
-    let busy = |_| Status::unavailable("the leader is busy with other snapshots");
+    let busy =
+        |_| error::unavailable(v1::ErrorReason::Busy, "the leader is busy with other snapshots");
     let turn = Arc::clone(turns).try_acquire_owned().map_err(busy)?;
     let (snapshot, policy) = leader.read(State::whole_snapshot).await?;
     tokio::task::spawn_blocking(move || Ok((work(&snapshot, policy)?, turn)))
@@ -91,7 +99,7 @@ pub fn compute_plan(
     request: &v1::ComputePlanRequest,
 ) -> Result<v1::ComputePlanResponse, Status> {
     if !request.strategy.is_empty() {
-        policy.strategy = parse(&request.strategy)?;
+        policy.strategy = parse("strategy", &request.strategy)?;
     }
     let options = Options {
         ignore_move_cost: request.ignore_move_cost,

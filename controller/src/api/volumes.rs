@@ -2,18 +2,22 @@
 
 use std::ops::Bound;
 
-use ballast_model::ids::VolumeId;
-use ballast_model::name::Name;
+use ballast_model::ids::{DriveId, VolumeId};
+use ballast_model::name::{DriveName, Name};
 use ballast_model::snapshot::{Locality, MAX_STRIPES};
 use ballast_proto::v1;
 use ballast_proto::v1::volume_service_server::VolumeService;
 use tonic::{Request, Response, Status};
 
 use super::{
-    Answer, Api, ask_patiently, jobs, open, page, parse, parse_all, parse_token, plans, show_load,
+    Answer, AnyOf, Api, ask_patiently, heat, jobs, open, page, parse, parse_all, parse_optional,
+    parse_token, plans, show_load,
 };
-use crate::intent::{Phase, VolumeRecord};
-use crate::leader::{Event, Handle, MAX_ALLOWED_IDENTITIES, NewVolume, State};
+use crate::error::bad_field;
+use crate::intent::{Phase, Server, VolumeRecord};
+use crate::leader::{
+    Event, Handle, MAX_ALLOWED_IDENTITIES, NamedVolume, NewVolume, Refusal, State,
+};
 
 const MAX_ALLOWED_TIERS: usize = 32;
 
@@ -21,23 +25,41 @@ const MAX_ALLOWED_TIERS: usize = 32;
 impl VolumeService for Api {
     async fn attach_volume(
         &self,
-        _: Request<v1::AttachVolumeRequest>,
+        request: Request<v1::AttachVolumeRequest>,
     ) -> Answer<v1::AttachVolumeResponse> {
-        Err(tonic::Status::unimplemented("not built yet"))
+        let (leader, request) = open(request)?;
+        let volume = parse_named(&request.name, &request.id)?;
+        let (name, node) = (volume.name.clone(), parse("node", &request.node)?);
+        leader.ask(|reply| Event::AttachVolume { volume, node, reply }).await?;
+        let volume = get(&leader, name.clone()).await?;
+        // The caller acts on the revision that it is shown, which must be of its own attachment.
+        if volume.as_ref().is_none_or(|volume| volume.attached_node != request.node) {
+            return Err(Refusal::Conflict(format!("{name} was detached meanwhile")).into());
+        }
+        Ok(Response::new(v1::AttachVolumeResponse { volume }))
     }
 
     async fn detach_volume(
         &self,
-        _: Request<v1::DetachVolumeRequest>,
+        request: Request<v1::DetachVolumeRequest>,
     ) -> Answer<v1::DetachVolumeResponse> {
-        Err(tonic::Status::unimplemented("not built yet"))
+        let (leader, request) = open(request)?;
+        let volume = parse_named(&request.name, &request.id)?;
+        let (name, node) = (volume.name.clone(), parse_optional("node", &request.node)?);
+        leader
+            .ask(|reply| Event::DetachVolume { volume, node, share: request.share, reply })
+            .await?;
+        Ok(Response::new(v1::DetachVolumeResponse { volume: get(&leader, name).await? }))
     }
 
     async fn get_volume_heat(
         &self,
-        _: Request<v1::GetVolumeHeatRequest>,
+        request: Request<v1::GetVolumeHeatRequest>,
     ) -> Answer<v1::GetVolumeHeatResponse> {
-        Err(tonic::Status::unimplemented("not built yet"))
+        let (leader, request) = open(request)?;
+        let name = parse("name", &request.name)?;
+        let pages = leader.read(move |state| heat::Pages::of(state, &name)).await?;
+        Ok(Response::new(pages.in_ranges(request.max_ranges)))
     }
 
     async fn create_volume(
@@ -46,22 +68,31 @@ impl VolumeService for Api {
     ) -> Answer<v1::CreateVolumeResponse> {
         let (leader, request) = open(request)?;
         let new = NewVolume {
-            name: parse(&request.name)?,
+            name: parse("name", &request.name)?,
             size_bytes: request.size_bytes,
-            drives: parse_all("drives", &request.drives, MAX_STRIPES)?,
+            drives: parse_all("drives", "drives", &request.drives, MAX_STRIPES)?,
             locality: match v1::Locality::try_from(request.locality) {
                 Ok(v1::Locality::Unspecified | v1::Locality::Cluster) => Locality::Cluster,
                 Ok(v1::Locality::Node) => Locality::Node,
                 Err(_) => {
-                    return Err(Status::invalid_argument("the locality must be cluster or node"));
+                    return Err(bad_field("locality", "the locality must be cluster or node"));
                 }
             },
-            allowed_tiers: parse_all("tiers", &request.allowed_tiers, MAX_ALLOWED_TIERS)?,
+            allowed_tiers: parse_all(
+                "allowed_tiers",
+                "tiers",
+                &request.allowed_tiers,
+                MAX_ALLOWED_TIERS,
+            )?,
             allowed_identities: parse_all(
+                "allowed_identities",
                 "identities",
                 &request.allowed_identities,
                 MAX_ALLOWED_IDENTITIES,
             )?,
+            stripes: parse_stripes(&request)?,
+            preferred_node: parse_optional("preferred_node", &request.preferred_node)?,
+            pinned: request.pinned,
         };
         let event = |patience, reply| Event::CreateVolume { volume: new.clone(), patience, reply };
         ask_patiently(&leader, event).await?;
@@ -73,7 +104,7 @@ impl VolumeService for Api {
         request: Request<v1::GetVolumeRequest>,
     ) -> Answer<v1::GetVolumeResponse> {
         let (leader, request) = open(request)?;
-        let volume = get(&leader, parse(&request.name)?).await?;
+        let volume = get(&leader, parse("name", &request.name)?).await?;
         Ok(Response::new(v1::GetVolumeResponse { volume }))
     }
 
@@ -83,8 +114,19 @@ impl VolumeService for Api {
     ) -> Answer<v1::ListVolumesResponse> {
         let (leader, request) = open(request)?;
         let after = parse_token(&request.page_token)?;
-        let (volumes, next_page_token) =
-            leader.read(move |state| Ok(list(state, after, request.page_size))).await?;
+        let drive: Option<DriveName> = parse_optional("drive", &request.drive)?;
+        let mut filter = Filter {
+            states: AnyOf::new(&request.states),
+            owner: parse_optional("owner", &request.owner)?,
+            drive: None,
+            attached_node: parse_optional("attached_node", &request.attached_node)?,
+            name_prefix: request.name_prefix,
+        };
+        let listed = leader.read(move |state| {
+            filter.drive = drive.map(|name| state.find_drive(&name)).transpose()?;
+            Ok(list(state, &filter, after, request.page_size))
+        });
+        let (volumes, next_page_token) = listed.await?;
         Ok(Response::new(v1::ListVolumesResponse { volumes, next_page_token }))
     }
 
@@ -92,9 +134,10 @@ impl VolumeService for Api {
         &self,
         request: Request<v1::ResizeVolumeRequest>,
     ) -> Answer<v1::ResizeVolumeResponse> {
-        let (leader, v1::ResizeVolumeRequest { name, size_bytes }) = open(request)?;
-        let name: Name = parse(&name)?;
-        leader.ask(|reply| Event::ResizeVolume { name: name.clone(), size_bytes, reply }).await?;
+        let (leader, v1::ResizeVolumeRequest { name, size_bytes, id }) = open(request)?;
+        let volume = parse_named(&name, &id)?;
+        let name = volume.name.clone();
+        leader.ask(|reply| Event::ResizeVolume { volume, size_bytes, reply }).await?;
         Ok(Response::new(v1::ResizeVolumeResponse { volume: get(&leader, name).await? }))
     }
 
@@ -103,8 +146,8 @@ impl VolumeService for Api {
         request: Request<v1::DeleteVolumeRequest>,
     ) -> Answer<v1::DeleteVolumeResponse> {
         let (leader, request) = open(request)?;
-        let name = parse(&request.name)?;
-        leader.ask(|reply| Event::DeleteVolume { name, reply }).await?;
+        let volume = parse_named(&request.name, &request.id)?;
+        leader.ask(|reply| Event::DeleteVolume { volume, reply }).await?;
         Ok(Response::new(v1::DeleteVolumeResponse {}))
     }
 
@@ -113,7 +156,7 @@ impl VolumeService for Api {
         request: Request<v1::PinVolumeRequest>,
     ) -> Answer<v1::PinVolumeResponse> {
         let (leader, request) = open(request)?;
-        let volume = set_pinned(&leader, parse(&request.name)?, true).await?;
+        let volume = set_pinned(&leader, parse("name", &request.name)?, true).await?;
         Ok(Response::new(v1::PinVolumeResponse { volume }))
     }
 
@@ -122,7 +165,7 @@ impl VolumeService for Api {
         request: Request<v1::UnpinVolumeRequest>,
     ) -> Answer<v1::UnpinVolumeResponse> {
         let (leader, request) = open(request)?;
-        let volume = set_pinned(&leader, parse(&request.name)?, false).await?;
+        let volume = set_pinned(&leader, parse("name", &request.name)?, false).await?;
         Ok(Response::new(v1::UnpinVolumeResponse { volume }))
     }
 
@@ -131,9 +174,10 @@ impl VolumeService for Api {
         request: Request<v1::UpdateVolumeAccessRequest>,
     ) -> Answer<v1::UpdateVolumeAccessResponse> {
         let (leader, request) = open(request)?;
-        let name: Name = parse(&request.name)?;
-        let allow = parse_all("identities", &request.allow, MAX_ALLOWED_IDENTITIES)?;
-        let disallow = parse_all("identities", &request.disallow, MAX_ALLOWED_IDENTITIES)?;
+        let name: Name = parse("name", &request.name)?;
+        let allow = parse_all("allow", "identities", &request.allow, MAX_ALLOWED_IDENTITIES)?;
+        let disallow =
+            parse_all("disallow", "identities", &request.disallow, MAX_ALLOWED_IDENTITIES)?;
         leader
             .ask(|reply| Event::UpdateAccess { name: name.clone(), allow, disallow, reply })
             .await?;
@@ -145,8 +189,8 @@ impl VolumeService for Api {
         request: Request<v1::MoveVolumeRequest>,
     ) -> Answer<v1::MoveVolumeResponse> {
         let (leader, request) = open(request)?;
-        let name: Name = parse(&request.name)?;
-        let to = parse_all("drives", &request.drives, MAX_STRIPES)?;
+        let name: Name = parse("name", &request.name)?;
+        let to = parse_all("drives", "drives", &request.drives, MAX_STRIPES)?;
         let event = |patience, reply| Event::MoveVolume {
             name: name.clone(),
             to: to.clone(),
@@ -165,6 +209,24 @@ impl VolumeService for Api {
     }
 }
 
+fn parse_named(name: &str, id: &str) -> Result<NamedVolume, Status> {
+    Ok(NamedVolume { name: parse("name", name)?, id: parse_optional("id", id)? })
+}
+
+/// How many drives the controller is to choose, if more than one.
+fn parse_stripes(request: &v1::CreateVolumeRequest) -> Result<Option<usize>, Status> {
+    match (request.stripe_count as usize, request.drives.len()) {
+        (stripes, _) if stripes > MAX_STRIPES => {
+            Err(bad_field("stripe_count", format!("a home has at most {MAX_STRIPES} drives")))
+        }
+        (stripes, 0) => Ok(Some(stripes).filter(|&stripes| stripes > 1)),
+        (stripes, named) if stripes == 0 || stripes == named => Ok(None),
+        (stripes, named) => {
+            Err(bad_field("stripe_count", format!("{named} drives cannot make {stripes} stripes")))
+        }
+    }
+}
+
 async fn set_pinned(
     leader: &Handle,
     name: Name,
@@ -178,18 +240,60 @@ async fn get(leader: &Handle, name: Name) -> Result<Option<v1::Volume>, Status> 
     Ok(Some(leader.read(move |state| Ok(show(state, state.find_volume(&name)?))).await?))
 }
 
+#[derive(Default)]
+pub(super) struct Filter {
+    name_prefix: String,
+    states: AnyOf,
+    owner: Option<Name>,
+    drive: Option<DriveId>,
+    attached_node: Option<Name>,
+}
+
+impl Filter {
+    fn allows(&self, state: &State, id: VolumeId) -> bool {
+        let record = &state.intent.volumes()[&id];
+        self.owner.as_ref().is_none_or(|owner| *owner == record.owner)
+            && self.attached_node.as_ref().is_none_or(|node| record.attached_node() == Some(node))
+            && self.drive.is_none_or(|wanted| drives_of(state, id).any(|drive| drive == wanted))
+            && self.states.allows(condition(state, id))
+    }
+}
+
 pub(super) fn list(
     state: &State,
+    filter: &Filter,
     after: Option<Name>,
     page_size: u32,
 ) -> (Vec<v1::Volume>, String) {
-    let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-    page(state.intent.volume_names().range(range), page_size, |_, &id| show(state, id))
+    let prefix = filter.name_prefix.as_str();
+    let after = after.as_ref().map(Name::as_str).filter(|&after| after >= prefix);
+    let range = (after.map_or(Bound::Included(prefix), Bound::Excluded), Bound::Unbounded);
+    let volumes = state.intent.volume_names().range::<str, _>(range);
+    let volumes = volumes.take_while(|(name, _)| name.as_str().starts_with(prefix));
+    page(volumes, page_size, |_, &id| filter.allows(state, id).then(|| show(state, id)))
+}
+
+/// The drives of its home, and those that it was last heard to have pages on.
+pub(super) fn drives_of(state: &State, id: VolumeId) -> impl Iterator<Item = DriveId> {
+    let held = state.observations.volume(id).into_iter().flat_map(|seen| seen.drives());
+    state.intent.volumes()[&id].home.iter().copied().chain(held)
+}
+
+fn condition(state: &State, id: VolumeId) -> v1::VolumeState {
+    let is_online = |drive| state.observations.drive(&state.intent, drive).is_some();
+    if state.intent.volumes()[&id].phase == Phase::Creating {
+        v1::VolumeState::Creating
+    } else if state.observations.served_volume(id).is_none() {
+        v1::VolumeState::Offline
+    } else if drives_of(state, id).all(is_online) {
+        v1::VolumeState::Online
+    } else {
+        v1::VolumeState::Partial
+    }
 }
 
 fn show(state: &State, id: VolumeId) -> v1::Volume {
     let (intent, seen) = (&state.intent, state.observations.volume(id));
-    let (record, served) = (&intent.volumes()[&id], state.observations.served_volume(id));
     let page_bytes = intent.cluster().page_size.bytes();
     let held = seen.iter().flat_map(|seen| &seen.allocation).filter(|&&(_, pages)| pages > 0);
     let mut allocation: Vec<_> = held
@@ -201,25 +305,29 @@ fn show(state: &State, id: VolumeId) -> v1::Volume {
         })
         .collect();
     allocation.sort_by(|a, b| a.drive.cmp(&b.drive));
-    let is_online = |drive| state.observations.drive(intent, drive).is_some();
-    let condition = match served {
-        _ if record.phase == Phase::Creating => v1::VolumeState::Creating,
-        None => v1::VolumeState::Offline,
-        Some(served) if served.drives().chain(record.home.iter().copied()).all(is_online) => {
-            v1::VolumeState::Online
-        }
-        Some(_) => v1::VolumeState::Partial,
-    };
+    let allocated_pages = seen.map_or(0, |seen| seen.allocated_pages());
+    let served = state.observations.served_volume(id);
+    v1::Volume {
+        allocated_pages,
+        allocated_bytes: allocated_pages.saturating_mul(page_bytes),
+        allocation,
+        load: served.map(|served| show_load(served.traffic.per_second())),
+        ..outline(state, id)
+    }
+}
+
+/// A volume without the figures that change with every report.
+pub(super) fn outline(state: &State, id: VolumeId) -> v1::Volume {
+    let (intent, record) = (&state.intent, &state.intent.volumes()[&id]);
     let locality = match record.spec.locality {
         Locality::Cluster => v1::Locality::Cluster,
         Locality::Node => v1::Locality::Node,
     };
-    let allocated_pages = seen.map_or(0, |seen| seen.allocated_pages());
     v1::Volume {
         name: record.name.to_string(),
         id: id.to_string(),
         size_bytes: record.size_bytes,
-        state: condition.into(),
+        state: condition(state, id).into(),
         uri: uri(state, record),
         owner: record.owner.to_string(),
         home_drives: record.home.iter().map(|&drive| intent.drive_name(drive)).collect(),
@@ -227,13 +335,12 @@ fn show(state: &State, id: VolumeId) -> v1::Volume {
         allowed_tiers: record.spec.allowed_tiers.iter().map(Name::to_string).collect(),
         allowed_identities: record.allowed_identities.iter().map(ToString::to_string).collect(),
         pinned: record.pinned,
-        allocated_pages,
-        allocated_bytes: allocated_pages.saturating_mul(page_bytes),
-        allocation,
-        load: served.map(|served| show_load(served.traffic.per_second())),
         create_time: Some(record.created.into()),
         job_ids: intent.active_jobs_of(id).map(|(job, _)| job.0).collect(),
-        ..Default::default()
+        exclusive: *record.server() != Server::Any,
+        attached_node: record.attached_node().map(Name::to_string).unwrap_or_default(),
+        attachment_revision: record.exclusion_revision(),
+        ..v1::Volume::default()
     }
 }
 

@@ -59,6 +59,9 @@ pub(crate) struct JobRecord {
     pub created: SystemTime,
     pub started: Option<SystemTime>,
     pub ended: Option<SystemTime>,
+    /// The W3C context of its span, once it runs and if it is traced.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trace_parent: Option<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,6 +81,16 @@ pub(crate) enum Origin {
     Planner,
     Operator,
     Drain(DriveId),
+}
+
+impl Origin {
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Planner => "planner",
+            Self::Operator => "operator",
+            Self::Drain(_) => "drain",
+        }
+    }
 }
 
 /// Where a step takes pages from and to, as it stood when the plan was made.
@@ -110,6 +123,9 @@ pub(crate) struct PlanRecord {
     pub measured_after_seconds: Option<f64>,
     pub created: SystemTime,
     pub ended: Option<SystemTime>,
+    /// The W3C context of its span, if it is traced.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trace_parent: Option<String>,
 }
 
 fn write_shared<S: Serializer>(plan: &Arc<Plan>, serializer: S) -> Result<S::Ok, S::Error> {

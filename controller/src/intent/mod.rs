@@ -18,7 +18,8 @@ pub(crate) use history::{
     JobRecord, JobState, Origin, Outline, PlanRecord, PlanState, listed_pages,
 };
 pub(crate) use records::{
-    ClusterRecord, DriveRecord, NodeRecord, Phase, Retired, VolumeRecord, VolumeSpec,
+    ClusterRecord, DriveRecord, Exclusion, NodeRecord, Phase, Retired, Server, VolumeRecord,
+    VolumeSpec,
 };
 
 /// Records to store together. `None` removes one.

@@ -68,7 +68,7 @@ pub(crate) struct DriveRecord {
     /// Why it takes no new pages, as its agent first reported.
     #[serde(default)]
     pub failing: Option<String>,
-    /// How often an operator has cleared `failing`.
+    /// How often an operator has cleared `failing`, or added the drive again after it left.
     #[serde(default)]
     pub clearances: u32,
     /// A retired drive keeps its record, since homes, page maps and old plans may name it.
@@ -109,6 +109,28 @@ pub(crate) struct VolumeSpec {
     pub allowed_tiers: BTreeSet<Name>,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub allowed_identities: BTreeSet<Identity>,
+    /// How many drives the controller was to stripe it over, if more than one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stripes: Option<usize>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub pinned: bool,
+}
+
+/// Which agents may serve a volume to clients.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) enum Server {
+    Any,
+    None,
+    Node(Name),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Exclusion {
+    /// Of two claims, the higher revision is right.
+    pub revision: u64,
+    pub server: Server,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -130,4 +152,21 @@ pub(crate) struct VolumeRecord {
     pub created: SystemTime,
     /// When its home last changed.
     pub moved: Option<SystemTime>,
+    /// `None` until it is first attached.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub exclusion: Option<Exclusion>,
+}
+
+impl VolumeRecord {
+    pub fn server(&self) -> &Server {
+        self.exclusion.as_ref().map_or(&Server::Any, |exclusion| &exclusion.server)
+    }
+
+    pub fn attached_node(&self) -> Option<&Name> {
+        if let Server::Node(node) = self.server() { Some(node) } else { None }
+    }
+
+    pub fn exclusion_revision(&self) -> u64 {
+        self.exclusion.as_ref().map_or(0, |exclusion| exclusion.revision)
+    }
 }

@@ -9,11 +9,12 @@ use std::time::Duration;
 use ballast_model::ids::{JobId, VolumeId};
 use ballast_model::name::Name;
 use ballast_proto::node::{Answer, Question, question};
+use ballast_telemetry::context;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::event::answer;
-use super::{Refusal, Reply};
+use super::{Obstacle, Refusal, Reply};
 use crate::intent::{Intent, JobState};
 use crate::wire::{Assignments, Directory, Outbound, bounded};
 
@@ -41,6 +42,7 @@ struct Stream {
     queue: Option<mpsc::Sender<Outbound>>,
     last_sequence: u64,
     unconfirmed: VecDeque<Unconfirmed>,
+    confirmed: Option<DirectoryVersion>,
     /// `None` until the first assignments are sent, which are due even if they are empty.
     assigned: Option<Vec<(JobId, VolumeId)>>,
     last_question: u64,
@@ -99,6 +101,7 @@ impl Agents {
             queue: Some(queue),
             last_sequence: 0,
             unconfirmed: VecDeque::new(),
+            confirmed: None,
             assigned: None,
             last_question: 0,
             askers: HashMap::new(),
@@ -132,16 +135,16 @@ impl Agents {
         stream.send(Outbound::Question(Question {
             id: stream.last_question,
             kind: Some(question),
-            ..Default::default()
+            trace_parent: context::trace_parent(&tracing::Span::current()).unwrap_or_default(),
         }));
     }
 
     pub fn take_answer(&mut self, id: StreamId, given: Answer) {
         let Some(stream) = self.streams.get_mut(&id) else { return };
         let Some(asker) = stream.askers.remove(&given.id) else { return };
-        let refusal = format!("node {} cannot answer: {}", stream.node, bounded(&given.error));
+        let refusal = format!("node {} refuses: {}", stream.node, bounded(&given.error));
         let outcome = Some(given).filter(|given| given.error.is_empty());
-        answer(asker, outcome.ok_or(Refusal::Conflict(refusal)));
+        answer(asker, outcome.ok_or(Refusal::Blocked(Obstacle::AgentRefused, refusal)));
     }
 
     pub fn publish(&mut self, delta: &Directory) {
@@ -172,9 +175,17 @@ impl Agents {
     /// Notes the sequence that a report echoes, and returns the node unless the stream is closed.
     pub fn confirm(&mut self, id: StreamId, sequence: u64) -> Option<Name> {
         let stream = self.streams.get_mut(&id)?;
-        while stream.unconfirmed.pop_front_if(|update| update.last_sequence <= sequence).is_some() {
+        while let Some(update) = stream.unconfirmed.pop_front_if(|it| it.last_sequence <= sequence)
+        {
+            stream.confirmed = Some(update.version);
         }
         Some(stream.node.clone())
+    }
+
+    /// Whether a node is connected, and has applied this version or a later one.
+    pub fn has_confirmed(&self, node: &Name, version: DirectoryVersion) -> bool {
+        let stream = self.stream_of(node).and_then(|id| self.streams.get(&id));
+        stream.is_some_and(|stream| stream.confirmed >= Some(version))
     }
 
     pub fn assigned(&self, id: StreamId) -> &[(JobId, VolumeId)] {

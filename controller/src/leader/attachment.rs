@@ -9,8 +9,8 @@ use ballast_model::name::{MAX_NAME_BYTES, Name};
 use tokio::sync::mpsc;
 
 use super::agents::StreamId;
-use super::{Leader, Refusal};
-use crate::intent::{Change, DriveRecord, Phase, VolumeRecord};
+use super::{Leader, Refusal, Subject};
+use crate::intent::{Change, DriveRecord, Phase, Retired, VolumeRecord};
 use crate::observation::{Presence, Traffic};
 use crate::wire::{DriveReport, Hello, Outbound, Report, VolumeReport};
 
@@ -32,6 +32,7 @@ impl Leader {
         tracing::info!("an agent attached");
         self.state.observations.reset(&node, Presence::Unknown);
         self.state.observations.set_ceiling(&node, ceiling);
+        self.news.insert(Subject::Node(node.clone()));
         Ok(self.agents.open(node, &self.state.intent))
     }
 
@@ -97,6 +98,7 @@ impl Leader {
         if let Some(node) = self.agents.close(stream) {
             tracing::warn!(%node, "a node is offline, because {why}");
             self.state.observations.reset(&node, Presence::Offline);
+            self.news.insert(Subject::Node(node));
         }
     }
 
@@ -110,25 +112,32 @@ impl Leader {
             self.state.stop_filling_failing_drives(&mut change);
             self.volumes.note_purged(&self.state.intent, &node, &report.purged, &mut change);
             self.try_commit(change).await;
-            self.state.observations.record_node(
+            let is_news = self.state.observations.record_node(
                 &node,
                 report.elapsed_seconds,
                 report.drives,
                 report.round_trip_seconds,
             );
+            self.news.extend(is_news.then(|| Subject::Node(node.clone())));
         }
 
         // This comes before a change of owner, which takes the node's tasks from it.
         self.note_progress(stream, &node, report.tasks);
         let mut change = Change::default();
+        let (mut traffic, mut seconds) = (Traffic::default(), report.elapsed_seconds);
         for volume in report.volumes {
             if self.follow_owner(&node, &volume, &mut change) {
-                for measurement in &mut self.measurements {
-                    measurement.traffic = measurement.traffic + Traffic::of(&volume);
+                (traffic, seconds) =
+                    (traffic + Traffic::of(&volume), seconds.max(volume.load.seconds));
+                let (id, policy) = (volume.id, &self.state.intent.cluster().policy);
+                if self.state.observations.record_volume(&node, policy, volume) {
+                    self.news.insert(Subject::Volume(id));
                 }
-                let policy = &self.state.intent.cluster().policy;
-                self.state.observations.record_volume(&node, policy, volume);
             }
+        }
+        self.state.observations.record_traffic(seconds, traffic);
+        for measurement in &mut self.measurements {
+            measurement.traffic = measurement.traffic + traffic;
         }
         for pages in report.pages {
             self.state.observations.record_pages(&node, pages);
@@ -140,7 +149,10 @@ impl Leader {
     /// A drive may change nodes, but only once its old node is known not to have it.
     fn may_claim(&mut self, node: &Name, drive: &DriveReport) -> bool {
         let super::State { intent, observations, problems, .. } = &mut self.state;
-        if intent.is_retired(drive.id) {
+        let retired = intent.drives().get(&drive.id).and_then(|known| known.retired);
+        let is_back =
+            || retired == Some(Retired::Empty) && self.expected_drives.contains(node, &drive.name);
+        if retired.is_some() && !is_back() {
             problems.note(&format!(
                 "drive {node}/{} has been retired and is not used; start its agent without it, or \
                  erase it with `ballast drive format --force`",
@@ -168,7 +180,10 @@ impl Leader {
         let mut change = Change::default();
         for drive in drives {
             let known = intent.drives().get(&drive.id);
-            let clearances = known.map_or(0, |known| known.clearances);
+            // A drive that was removed and is added again starts afresh.
+            let is_back = intent.is_retired(drive.id);
+            let clearances = known.map_or(0, |known| known.clearances.wrapping_add(is_back.into()));
+            let known = known.filter(|_| !is_back);
             // A report from before a clearance must not undo it.
             let reported = || drive.failing.clone().filter(|_| drive.clearances == clearances);
             let record = DriveRecord {

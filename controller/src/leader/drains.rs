@@ -9,7 +9,7 @@ use ballast_model::name::DriveName;
 use ballast_model::plan::Work;
 use tokio::time::Instant;
 
-use super::{Leader, Refusal, State};
+use super::{Leader, Refusal, State, Subject};
 use crate::intent::{Change, DriveRecord, JobRecord, JobState, Origin};
 
 /// How long a drain waits after a round that could move nothing.
@@ -93,6 +93,7 @@ impl Leader {
         if drains.is_empty() {
             return;
         }
+        self.news.extend(drains.keys().copied().map(Subject::Drive));
         drains.values_mut().for_each(|drain| drain.remaining_volumes = 0);
         let mut all_seen = true;
         for &id in intent.volume_names().values() {

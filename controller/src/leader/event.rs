@@ -1,14 +1,15 @@
 //! Everything that can happen to the leader, and the handle through which it happens.
 
-use ballast_model::ids::{Epoch, JobId, PlanId};
+use ballast_model::ids::{Epoch, JobId, PlanId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::Locality;
 use ballast_tls::Identity;
 use tokio::sync::{mpsc, oneshot};
+use tracing::Span;
 
-use super::State;
 use super::agents::StreamId;
+use super::{News, State};
 use crate::store::StoreError;
 use crate::wire::{Hello, Outbound, Report};
 
@@ -18,13 +19,19 @@ pub(crate) enum Refusal {
     /// The request is wrong whatever the cluster's state.
     #[error("{0}")]
     Invalid(String),
-    #[error("{0}")]
-    NotFound(String),
-    #[error("{0}")]
-    Exists(String),
+    /// The same, for one field of the request.
+    #[error("{why}")]
+    BadField { field: &'static str, why: String },
+    #[error("{why}")]
+    NotFound { kind: &'static str, name: String, why: String },
+    #[error("{why}")]
+    Exists { volume: Name, why: String },
     /// The cluster's state rules it out.
     #[error("{0}")]
     Conflict(String),
+    /// The same, for a cause that programs tell apart.
+    #[error("{1}")]
+    Blocked(Obstacle, String),
     /// The agent was retired or replaced, and must stop.
     #[error("{0}")]
     Dismissed(String),
@@ -40,6 +47,27 @@ pub(crate) enum Refusal {
     Store(#[from] StoreError),
     #[error("the leader stepped down during the call, which may have taken effect")]
     SteppedDown,
+}
+
+impl Refusal {
+    pub fn missing(kind: &'static str, name: impl std::fmt::Display) -> Self {
+        Self::NotFound { kind, name: name.to_string(), why: format!("there is no {kind} {name}") }
+    }
+
+    pub(super) fn deleted_meanwhile(id: VolumeId) -> Self {
+        let why = "the volume was deleted meanwhile".to_owned();
+        Self::NotFound { kind: "volume", name: id.to_string(), why }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Obstacle {
+    NoRoom,
+    TooFewDrives,
+    VolumeAttached,
+    DriveNotEmpty,
+    PlanOutdated,
+    AgentRefused,
 }
 
 pub(crate) type Reply<T> = oneshot::Sender<Result<T, Refusal>>;
@@ -59,6 +87,17 @@ pub(crate) struct NewVolume {
     pub locality: Locality,
     pub allowed_tiers: Vec<Name>,
     pub allowed_identities: Vec<Identity>,
+    /// Without `drives`, how many to stripe over, if more than one.
+    pub stripes: Option<usize>,
+    pub preferred_node: Option<Name>,
+    pub pinned: bool,
+}
+
+/// A volume's name and, if the caller must not reach a later volume of that name, its ID.
+#[derive(Debug, Clone)]
+pub(crate) struct NamedVolume {
+    pub name: Name,
+    pub id: Option<VolumeId>,
 }
 
 /// Changes some of a policy's settings.
@@ -67,15 +106,20 @@ pub(crate) struct PolicyEdit {
     pub apply: Box<dyn FnOnce(&mut Policy) + Send>,
 }
 
+type NewsReader = Box<dyn FnOnce(&State, News) + Send>;
+
 pub(crate) enum Event {
     Attached { hello: Hello, reply: Reply<(StreamId, mpsc::Receiver<Outbound>)> },
     Reported { stream: StreamId, report: Report },
     Detached { stream: StreamId },
     Read(Box<dyn FnOnce(&State) + Send>),
+    TakeNews(NewsReader),
     UpdatePolicy { edit: PolicyEdit, reply: Reply<()> },
     CreateVolume { volume: NewVolume, patience: Patience, reply: Reply<()> },
-    ResizeVolume { name: Name, size_bytes: u64, reply: Reply<()> },
-    DeleteVolume { name: Name, reply: Reply<()> },
+    ResizeVolume { volume: NamedVolume, size_bytes: u64, reply: Reply<()> },
+    DeleteVolume { volume: NamedVolume, reply: Reply<()> },
+    AttachVolume { volume: NamedVolume, node: Name, reply: Reply<()> },
+    DetachVolume { volume: NamedVolume, node: Option<Name>, share: bool, reply: Reply<()> },
     PinVolume { name: Name, pinned: bool, reply: Reply<()> },
     UpdateAccess { name: Name, allow: Vec<Identity>, disallow: Vec<Identity>, reply: Reply<()> },
     MoveVolume { name: Name, to: Vec<DriveName>, patience: Patience, reply: Reply<JobId> },
@@ -83,13 +127,14 @@ pub(crate) enum Event {
     ApprovePlan { id: PlanId, patience: Patience, reply: Reply<()> },
     CancelPlan { id: PlanId, reply: Reply<()> },
     CancelJob { id: JobId, reply: Reply<()> },
+    Drives(super::added_drives::Request),
     Recovery(super::recovery::Request),
 }
 
 /// Reaches one term's leader. Every call fails once that term is over.
 #[derive(Clone)]
 pub(crate) struct Handle {
-    pub(super) events: mpsc::Sender<Event>,
+    pub(super) events: mpsc::Sender<(Event, Span)>,
     pub(super) epoch: Epoch,
 }
 
@@ -98,14 +143,29 @@ impl Handle {
         self.epoch
     }
 
+    /// The leader applies the event within the caller's span.
     pub async fn tell(&self, event: Event) -> Result<(), Refusal> {
-        self.events.send(event).await.map_err(|_| Refusal::SteppedDown)
+        self.events.send((event, Span::current())).await.map_err(|_| Refusal::SteppedDown)
     }
 
     pub async fn ask<T>(&self, event: impl FnOnce(Reply<T>) -> Event) -> Result<T, Refusal> {
         let (reply, answer) = oneshot::channel();
         self.tell(event(reply)).await?;
         answer.await.map_err(|_| Refusal::SteppedDown)?
+    }
+
+    /// Looks at the state, and at what may have changed in it since the last such look.
+    pub async fn take_news(
+        &self,
+        look: impl FnOnce(&State, News) + Send + 'static,
+    ) -> Result<(), Refusal> {
+        self.ask(|reply| {
+            Event::TakeNews(Box::new(|state, news| {
+                look(state, news);
+                answer(reply, Ok(()));
+            }))
+        })
+        .await
     }
 
     /// Looks at the state between two events.

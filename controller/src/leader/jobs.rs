@@ -13,7 +13,7 @@ use ballast_model::plan::{Task, Work};
 use tokio::time::Instant;
 
 use super::agents::StreamId;
-use super::{Leader, Refusal, State};
+use super::{Leader, Refusal, State, Subject};
 use crate::intent::{Change, JobRecord, JobState, Origin, listed_pages};
 use crate::observation::{Presence, since_unix_epoch};
 use crate::wire::{TaskReport, TaskState};
@@ -176,6 +176,9 @@ impl Leader {
         let assigned = self.agents.assigned(stream);
         for latest in tasks.into_iter().filter(|task| assigned.contains(&(task.job, task.volume))) {
             let key = (latest.job, latest.volume);
+            if self.state.progress.get(&key).is_none_or(|old| old.latest != latest) {
+                self.news.insert(Subject::Job(latest.job));
+            }
             let mut task = TaskProgress {
                 reporter: node.clone(),
                 since: Instant::now(),
@@ -242,7 +245,6 @@ impl Leader {
     pub(super) fn note_transitions(&mut self, change: &Change) {
         for (&id, job) in &change.jobs {
             let Some(job) = job else { continue };
-            tracing::info!(job = %id, plan = %job.plan, state = ?job.state, detail = job.detail);
             if !job.state.is_active() {
                 for &volume in &job.volumes {
                     self.state.progress.remove(&(id, volume));

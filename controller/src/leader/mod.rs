@@ -7,22 +7,29 @@
 //! |---|---|
 //! | `attachment`, `agents` | Admit agents, take in their reports, feed their queues |
 //! | `volumes` | Create, resize, pin and delete |
+//! | `exclusion` | Attach a volume to one node, and detach it |
+//! | `added_drives` | Add and remove drives |
 //! | `rounds`, `snapshot` | Observe, plan and check, off this task |
 //! | `plans`, `drains` | Record, approve, cancel and compare |
 //! | `jobs` | Dispatch, follow and end |
 //! | `recovery` | Rebuild a lost store, replace agents, retire nodes and drives |
+//! | `news`, `traces` | Tell watchers and trace backends what has changed |
 
+pub(crate) mod added_drives;
 mod agents;
 mod attachment;
 mod drains;
 mod event;
+mod exclusion;
 mod first_write;
 mod jobs;
+mod news;
 mod plans;
 mod problems;
 pub(crate) mod recovery;
 mod rounds;
 mod snapshot;
+mod traces;
 mod volumes;
 
 use std::collections::HashMap;
@@ -35,17 +42,22 @@ use ballast_model::policy::Policy;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior};
+use tracing::{Instrument, Span};
 
 use self::agents::Agents;
 pub(crate) use self::drains::Drain;
 use self::event::answer;
-pub(crate) use self::event::{Event, Handle, NewVolume, Patience, PolicyEdit, Refusal, Reply};
+pub(crate) use self::event::{
+    Event, Handle, NamedVolume, NewVolume, Obstacle, Patience, PolicyEdit, Refusal, Reply,
+};
 use self::jobs::TaskProgress;
+pub(crate) use self::news::{News, Subject};
 pub(crate) use self::plans::Checked;
 use self::problems::Problems;
 pub(crate) use self::rounds::Round;
 use crate::Config;
 use crate::intent::{Change, ClusterRecord, Intent, JobRecord, PlanRecord};
+use crate::metrics::Metrics;
 use crate::observation::Observations;
 use crate::store::{StoreError, Term};
 use crate::wire::Directory;
@@ -80,6 +92,13 @@ impl State {
     }
 
     pub fn problems(&self) -> Vec<String> {
+        let mut problems = self.faults();
+        problems.extend(self.losses().take(recovery::MAX_PROBLEMS_OF_A_KIND));
+        problems
+    }
+
+    /// The problems other than volumes' losses. Finding them looks at no volume.
+    pub fn faults(&self) -> Vec<String> {
         let degraded = self.degraded.iter().map(|(error, _)| {
             format!("nothing can be changed or planned, though I/O goes on: {error}")
         });
@@ -89,22 +108,36 @@ impl State {
 
     pub fn find_volume(&self, name: &Name) -> Result<VolumeId, Refusal> {
         let id = self.intent.volume_names().get(name).copied();
-        id.ok_or_else(|| Refusal::NotFound(format!("there is no volume {name}")))
+        id.ok_or_else(|| Refusal::missing("volume", name))
+    }
+
+    fn find_named_volume(
+        &self,
+        NamedVolume { name, id }: &NamedVolume,
+    ) -> Result<VolumeId, Refusal> {
+        match (self.find_volume(name)?, *id) {
+            (found, Some(id)) if found != id => Err(Refusal::NotFound {
+                kind: "volume",
+                name: name.to_string(),
+                why: format!("the volume {name} has the ID {found}, and not {id}"),
+            }),
+            (found, _) => Ok(found),
+        }
     }
 
     pub fn find_drive(&self, name: &DriveName) -> Result<DriveId, Refusal> {
         let id = self.intent.drive_names().get(name).copied();
-        id.ok_or_else(|| Refusal::NotFound(format!("there is no drive {name}")))
+        id.ok_or_else(|| Refusal::missing("drive", name))
     }
 
     pub fn find_plan(&self, id: PlanId) -> Result<&PlanRecord, Refusal> {
         let plan = self.intent.plans().get(&id);
-        plan.ok_or_else(|| Refusal::NotFound(format!("there is no plan {id}")))
+        plan.ok_or_else(|| Refusal::missing("plan", id))
     }
 
     pub fn find_job(&self, id: JobId) -> Result<&JobRecord, Refusal> {
         let job = self.intent.jobs().get(&id);
-        job.ok_or_else(|| Refusal::NotFound(format!("there is no job {id}")))
+        job.ok_or_else(|| Refusal::missing("job", id))
     }
 
     /// Holds a call back while reports that bear on it are due.
@@ -124,9 +157,15 @@ impl State {
 pub(crate) struct Leader {
     state: State,
     term: Arc<dyn Term>,
-    events: mpsc::Receiver<Event>,
+    events: mpsc::Receiver<(Event, Span)>,
     agents: Agents,
     volumes: volumes::Pending,
+    attaching: Vec<exclusion::Attaching>,
+    expected_drives: added_drives::Expected,
+    news: News,
+    /// The news has yet to say which nodes this leader has given up waiting for.
+    awaits_nodes: bool,
+    metrics: Arc<Metrics>,
     rounds: rounds::Schedule,
     /// The round that is being computed, if any.
     planning: JoinSet<rounds::Outcome>,
@@ -146,6 +185,7 @@ impl Leader {
         stored: Option<Intent>,
         config: &Config,
         url: &str,
+        metrics: Arc<Metrics>,
     ) -> Result<(Self, Handle), crate::ControllerError> {
         let old = stored.as_ref().map(Intent::cluster);
         let cluster = configured_cluster(old, config);
@@ -159,7 +199,9 @@ impl Leader {
         let (sender, events) = mpsc::channel(MAX_QUEUED_EVENTS);
         let epoch = Epoch(term.epoch().0.saturating_add(intent.cluster().epoch_base));
         let handle = Handle { events: sender, epoch };
+        traces::resume(&intent);
         let mut leader = Self {
+            news: news::everything(&intent),
             volumes: volumes::Pending::resume(&intent),
             state: State {
                 url: url.to_owned(),
@@ -177,6 +219,10 @@ impl Leader {
             term,
             events,
             agents: Agents::default(),
+            attaching: Vec::new(),
+            expected_drives: added_drives::Expected::default(),
+            awaits_nodes: true,
+            metrics,
             rounds: rounds::Schedule::default(),
             planning: JoinSet::new(),
             measurements: Vec::new(),
@@ -194,7 +240,7 @@ impl Leader {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
-                Some(event) = self.events.recv() => self.apply(event).await,
+                Some((event, span)) = self.events.recv() => self.apply(event).instrument(span).await,
                 Some(outcome) = self.planning.join_next() => self.finish_round(outcome).await,
                 _ = ticks.tick() => self.tick().await,
             }
@@ -205,6 +251,7 @@ impl Leader {
                 return error;
             }
             self.answer_waiters();
+            self.answer_attachments();
         }
     }
 
@@ -214,20 +261,35 @@ impl Leader {
             Event::Reported { stream, report } => self.take_report(stream, report).await,
             Event::Detached { stream } => self.detach(stream, "its stream ended"),
             Event::Read(look) => look(&self.state),
+            Event::TakeNews(look) => {
+                let news = self.take_news();
+                look(&self.state, news);
+            }
             Event::UpdatePolicy { edit, reply } => answer(reply, self.update_policy(edit).await),
             Event::CreateVolume { volume, patience, reply } => {
                 let outcome = self.create_volume(volume, patience).await;
                 self.answer_once_served(reply, outcome);
             }
-            Event::ResizeVolume { name, size_bytes, reply } => {
-                let outcome = self.resize_volume(&name, size_bytes).await;
+            Event::ResizeVolume { volume, size_bytes, reply } => {
+                let outcome = self.resize_volume(&volume, size_bytes).await;
                 self.answer_once_served(reply, outcome);
             }
             Event::UpdateAccess { name, allow, disallow, reply } => {
                 let outcome = self.update_access(&name, allow, &disallow).await;
                 self.answer_once_served(reply, outcome);
             }
-            Event::DeleteVolume { name, reply } => answer(reply, self.delete_volume(&name).await),
+            Event::DeleteVolume { volume, reply } => {
+                answer(reply, self.delete_volume(&volume).await)
+            }
+            Event::AttachVolume { volume, node, reply } => {
+                self.attach_volume(&volume, node, reply).await
+            }
+            Event::DetachVolume { volume, node, share, reply } => {
+                match self.detach_volume(&volume, node.as_ref(), share).await {
+                    outcome if share => self.answer_once_served(reply, outcome),
+                    outcome => answer(reply, outcome.map(drop)),
+                }
+            }
             Event::PinVolume { name, pinned, reply } => {
                 answer(reply, self.pin_volume(&name, pinned).await);
             }
@@ -242,6 +304,7 @@ impl Leader {
             }
             Event::CancelPlan { id, reply } => answer(reply, self.cancel_plan(id).await),
             Event::CancelJob { id, reply } => answer(reply, self.cancel_job(id).await),
+            Event::Drives(request) => self.change_drives(request).await,
             Event::Recovery(request) => self.recover(request).await,
         }
     }
@@ -288,9 +351,12 @@ impl Leader {
             let cluster = change.cluster.get_or_insert_with(|| self.state.intent.cluster().clone());
             cluster.directory_revision = cluster.directory_revision.saturating_add(1);
         }
-        self.store(&change).await?;
+        let spans = traces::Spans::open(&self.state.intent, &mut change);
+        self.store(&change).await.inspect_err(|refusal| spans.fail(refusal))?;
 
         self.revision += 1;
+        spans.succeed(&self.state.intent, &change, &self.metrics);
+        news::note(&mut self.news, &self.state.intent, &change);
         self.note_transitions(&change);
         self.start_measurements(&change);
         let delta = Directory::delta(&self.state.intent, &change);
@@ -322,7 +388,9 @@ impl Leader {
             return Err(Refusal::SteppedDown);
         }
         let batch = change.encode().map_err(|error| Refusal::Internal(error.to_string()))?;
+        let began = Instant::now();
         let outcome = self.term.commit(batch).await;
+        self.metrics.count_store_write(began.elapsed(), outcome.is_err());
         match &outcome {
             Ok(()) if self.state.degraded.take().is_some() => {
                 tracing::info!("the store takes writes again");

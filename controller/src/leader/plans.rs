@@ -16,7 +16,7 @@ use ballast_model::snapshot::Snapshot;
 use tokio::time::Instant;
 
 use super::snapshot::{named_drives, outlines};
-use super::{Leader, Patience, Refusal, State};
+use super::{Leader, Obstacle, Patience, Refusal, State, traces};
 use crate::intent::{Change, JobRecord, JobState, Origin, Outline, Phase, PlanRecord, PlanState};
 use crate::observation::Traffic;
 
@@ -78,7 +78,7 @@ impl State {
         let (mut volume_ids, mut drive_ids) = (BTreeMap::new(), BTreeMap::new());
         for task in plan.steps.iter().flat_map(|step| &step.tasks) {
             let id = self.intent.volume_names().get(task.volume.as_str());
-            let missing = || Refusal::NotFound(format!("there is no volume {}", task.volume));
+            let missing = || Refusal::missing("volume", &task.volume);
             volume_ids.insert(task.volume.clone(), *id.ok_or_else(missing)?);
             for name in named_drives(task) {
                 drive_ids.insert(name.clone(), self.planned_drive(name)?);
@@ -99,6 +99,7 @@ impl State {
             measured_after_seconds: None,
             created: SystemTime::now(),
             ended: None,
+            trace_parent: None,
         };
         change.plans.insert(cluster.last_plan, Some(record));
         Ok(cluster.last_plan)
@@ -124,6 +125,7 @@ impl State {
                 created: SystemTime::now(),
                 started: None,
                 ended: None,
+                trace_parent: None,
             };
             cluster.last_job.0 += 1;
             record.jobs.push(cluster.last_job);
@@ -161,7 +163,6 @@ impl Leader {
         Ok(id)
     }
 
-    #[tracing::instrument(skip(self, to, patience), fields(%name))]
     pub(super) async fn move_volume(
         &mut self,
         name: &Name,
@@ -209,7 +210,6 @@ impl Leader {
         Err(Refusal::Conflict(summary))
     }
 
-    #[tracing::instrument(skip(self, patience), fields(%id))]
     pub(super) async fn approve_plan(
         &mut self,
         id: PlanId,
@@ -229,7 +229,8 @@ impl Leader {
             change.plans.insert(id, Some(record.ended_as(PlanState::Superseded, why.clone())));
             self.commit(change).await?;
             self.rounds.plan_soon();
-            return Err(Refusal::Conflict(format!("plan {id} no longer fits the cluster: {why}")));
+            let why = format!("plan {id} no longer fits the cluster: {why}");
+            return Err(Refusal::Blocked(Obstacle::PlanOutdated, why));
         }
         change.plans.insert(id, Some(record.clone()));
         self.state.start_plan(&mut change, id);
@@ -262,7 +263,6 @@ impl Leader {
             let Some(plan) = plan.as_ref().filter(|plan| Some(plan.state) != before) else {
                 continue;
             };
-            tracing::info!(plan = %id, state = ?plan.state, "{}", plan.plan.summary);
             if plan.state == PlanState::Done {
                 let traffic = Traffic::default();
                 self.measurements.push(Measurement { plan: id, since: Instant::now(), traffic });
@@ -276,12 +276,12 @@ impl Leader {
         let is_over = |m: &mut Measurement| m.since.elapsed() >= Duration::from_secs_f64(seconds);
         let mut change = Change::default();
         for Measurement { plan: id, traffic, .. } in self.measurements.extract_if(.., is_over) {
-            if let Some(plan) = self.state.intent.plans().get(&id)
-                && let measured_after_seconds @ Some(_) = traffic.mean_response_seconds()
-            {
-                change
-                    .plans
-                    .insert(id, Some(PlanRecord { measured_after_seconds, ..plan.clone() }));
+            let Some(plan) = self.state.intent.plans().get(&id) else { continue };
+            let measured_after_seconds = traffic.mean_response_seconds();
+            let measured = PlanRecord { measured_after_seconds, ..plan.clone() };
+            traces::measure(id, &measured);
+            if measured_after_seconds.is_some() {
+                change.plans.insert(id, Some(measured));
             }
         }
         self.try_commit(change).await;

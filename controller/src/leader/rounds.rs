@@ -14,10 +14,12 @@ use ballast_model::policy::{Mode, Policy};
 use ballast_model::snapshot::Snapshot;
 use tokio::task::JoinError;
 use tokio::time::Instant;
+use tracing::{Instrument, Span};
 
 use super::plans::{Checked, recheck};
 use super::{Leader, Refusal, State};
 use crate::intent::{Change, Origin, PlanState};
+use crate::metrics::RoundKind;
 
 /// A proposal that still passes the checker is not replaced before this age, so that an operator
 /// has time to read and approve it.
@@ -50,6 +52,7 @@ impl Schedule {
 
 pub(super) struct Outcome {
     origin: Origin,
+    took: Duration,
     /// The leader's revision when the snapshot was taken.
     revision: u64,
     verdict: Verdict,
@@ -196,19 +199,46 @@ impl Leader {
         origin: Origin,
         think: impl FnOnce(&Snapshot, &Policy) -> Verdict + Send + 'static,
     ) {
-        let span = tracing::debug_span!("round", ?origin);
+        let (span, began) = (tracing::debug_span!("planning", ?origin), Instant::now());
         let snapshot = span.in_scope(|| self.state.snapshot(&Change::default()));
         let (policy, revision) = (self.state.policy().clone(), self.revision);
         self.planning.spawn_blocking(move || {
-            span.in_scope(|| Outcome { origin, revision, verdict: think(&snapshot, &policy) })
+            let verdict = span.in_scope(|| think(&snapshot, &policy));
+            Outcome { origin, took: began.elapsed(), revision, verdict }
         });
     }
 
     pub(super) async fn finish_round(&mut self, outcome: Result<Outcome, JoinError>) {
-        let Outcome { origin, revision, verdict } = match outcome {
+        let outcome = match outcome {
             Ok(outcome) => outcome,
             Err(error) => return self.state.problems.note(&format!("planning failed: {error}")),
         };
+        let kind = match (outcome.origin, &outcome.verdict) {
+            (Origin::Drain(_), _) => RoundKind::Drain,
+            (_, Verdict::Pages(_)) => RoundKind::Pages,
+            _ => RoundKind::Planner,
+        };
+        self.metrics.count_round(kind, outcome.took);
+        // Most rounds come to nothing, so only one that has a plan gets a span, and only now.
+        let span = match &outcome.verdict {
+            Verdict::New(Ok(checked)) | Verdict::Pages(Ok(checked))
+                if !checked.plan.steps.is_empty() =>
+            {
+                tracing::info_span!(
+                    parent: None,
+                    "round",
+                    round.kind = kind.word(),
+                    round.planning_ms = 1e3 * outcome.took.as_secs_f64(),
+                    predicted.before_ms = checked.plan.predicted.before_ms,
+                    predicted.after_ms = checked.plan.predicted.after_ms,
+                )
+            }
+            _ => Span::none(),
+        };
+        self.record_round(outcome).instrument(span).await;
+    }
+
+    async fn record_round(&mut self, Outcome { origin, revision, verdict, .. }: Outcome) {
         let ended = Some(SystemTime::now());
         let checked = match verdict {
             Verdict::Keep(id) => {

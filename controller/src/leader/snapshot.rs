@@ -5,12 +5,12 @@ use std::time::SystemTime;
 
 use ballast_model::ids::{DriveId, PageIndex, VolumeId};
 use ballast_model::name::Name;
-use ballast_model::plan::{Plan, Step, Task, Work};
+use ballast_model::plan::{Plan, Rejection, Step, Task, Work};
 use ballast_model::planner::{self, PlanError};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Drive, Link, Snapshot, Volume};
 
-use super::{Refusal, State};
+use super::{Obstacle, Refusal, State};
 use crate::intent::{Change, Outline, Phase, VolumeSpec};
 use crate::observation::since_unix_epoch;
 
@@ -20,11 +20,19 @@ fn unix_seconds(time: SystemTime) -> u64 {
 
 impl From<PlanError> for Refusal {
     fn from(error: PlanError) -> Self {
+        let why = error.to_string();
         match error {
-            PlanError::NoVolume(_) | PlanError::NoDrive(_) => Self::NotFound(error.to_string()),
-            PlanError::BadHome => Self::Invalid(error.to_string()),
-            PlanError::NoDrives | PlanError::Refused { .. } => Self::Conflict(error.to_string()),
-            _ => Self::Internal(error.to_string()),
+            PlanError::NoVolume(name) => Self::NotFound { kind: "volume", name, why },
+            PlanError::NoDrive(name) => Self::NotFound { kind: "drive", name, why },
+            PlanError::BadHome => Self::BadField { field: "drives", why },
+            PlanError::NoDrives | PlanError::TooFewDrives { .. } => {
+                Self::Blocked(Obstacle::TooFewDrives, why)
+            }
+            PlanError::Refused { reason: Rejection::NoRoom, .. } => {
+                Self::Blocked(Obstacle::NoRoom, why)
+            }
+            PlanError::Refused { .. } => Self::Conflict(why),
+            _ => Self::Internal(why),
         }
     }
 }
@@ -153,13 +161,24 @@ impl State {
     }
 
     /// Chooses the home of a new volume.
-    pub(super) fn place(&self, spec: &VolumeSpec) -> Result<DriveId, Refusal> {
+    pub(super) fn place(
+        &self,
+        spec: &VolumeSpec,
+        preferred_node: Option<&Name>,
+    ) -> Result<Vec<DriveId>, Refusal> {
         let volume = planner::NewVolume {
             size_bytes: spec.size_bytes,
             allowed_tiers: spec.allowed_tiers.iter().map(Name::to_string).collect(),
+            stripes: spec.stripes.unwrap_or(1),
+            locality: spec.locality,
+            preferred_node: preferred_node.map(Name::to_string),
         };
         let snapshot = self.snapshot(&Change::default());
-        self.planned_drive(&planner::choose_home(&snapshot, self.policy(), &volume)?)
+        match planner::choose_home(&snapshot, self.policy(), &volume).map_err(Refusal::from) {
+            Ok(home) => home.iter().map(|drive| self.planned_drive(drive)).collect(),
+            Err(Refusal::Conflict(why)) => Err(Refusal::Blocked(Obstacle::TooFewDrives, why)),
+            Err(refusal) => Err(refusal),
+        }
     }
 
     /// The drive that a plan names.

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 
 use super::agents::DirectoryVersion;
 use super::event::answer;
-use super::{Leader, NewVolume, Patience, Refusal, Reply, State};
+use super::{Leader, NamedVolume, NewVolume, Patience, Refusal, Reply, State, exclusion};
 use crate::intent::{Change, Intent, JobState, Origin, Phase, VolumeRecord, VolumeSpec};
 use crate::observation::Presence;
 
@@ -82,11 +82,12 @@ impl State {
         if (1..=most).contains(&asked_bytes) {
             return Ok(asked_bytes.next_multiple_of(SECTOR_BYTES));
         }
-        Err(Refusal::Invalid(format!(
+        let why = format!(
             "a volume's size is from 1 B to {} with pages of {page_size}, and {} is not",
             Bytes(most),
             Bytes(asked_bytes)
-        )))
+        );
+        Err(Refusal::BadField { field: "size_bytes", why })
     }
 
     /// The drives of a home that a caller has named.
@@ -143,25 +144,28 @@ impl Leader {
             locality: new.locality,
             allowed_tiers: new.allowed_tiers.into_iter().collect(),
             allowed_identities: new.allowed_identities.into_iter().collect(),
+            stripes: new.stripes,
+            pinned: new.pinned,
         };
         if let Ok(id) = state.find_volume(&new.name) {
             let existing = &state.intent.volumes()[&id];
             return if existing.spec == spec {
                 Ok(id)
             } else {
-                Err(Refusal::Exists(format!(
+                let why = format!(
                     "the volume {} already exists, and was created with another size, drives, \
-                     locality, tiers or allowed identities; its size is {}",
+                     stripes, locality, tiers, pin or allowed identities; its size is {}",
                     new.name,
                     Bytes(existing.size_bytes)
-                )))
+                );
+                Err(Refusal::Exists { volume: new.name, why })
             };
         }
         if state.intent.volumes().len() >= MAX_VOLUMES {
             return Err(Refusal::Conflict(format!("a cluster has at most {MAX_VOLUMES} volumes")));
         }
         let home = match spec.drives.as_slice() {
-            [] => vec![state.place(&spec)?],
+            [] => state.place(&spec, new.preferred_node.as_ref())?,
             named => named.to_vec(),
         };
         state.check_new_home(&spec, &home)?;
@@ -171,13 +175,14 @@ impl Leader {
             spec,
             size_bytes,
             phase: Phase::Creating,
-            pinned: false,
+            pinned: new.pinned,
             owner: state.intent.drives()[&home[0]].node.clone(),
             tenure: Tenure(1),
             home,
             home_revision: 1,
             created: SystemTime::now(),
             moved: None,
+            exclusion: None,
         };
         let id = VolumeId::random();
         self.commit(Change::of_volume(id, volume)).await?;
@@ -188,18 +193,19 @@ impl Leader {
 
     pub(super) async fn resize_volume(
         &mut self,
-        name: &Name,
+        named: &NamedVolume,
         size_bytes: u64,
     ) -> Result<VolumeId, Refusal> {
         let size_bytes = self.state.volume_size(size_bytes)?;
-        let id = self.state.find_volume(name)?;
+        let (id, name) = (self.state.find_named_volume(named)?, &named.name);
         let volume = &self.state.intent.volumes()[&id];
         if size_bytes < volume.size_bytes {
-            return Err(Refusal::Invalid(format!(
+            let why = format!(
                 "a volume cannot shrink: {name} has {}, and {} is less",
                 Bytes(volume.size_bytes),
                 Bytes(size_bytes)
-            )));
+            );
+            return Err(Refusal::BadField { field: "size_bytes", why });
         }
         if size_bytes > volume.size_bytes {
             self.commit(Change::of_volume(id, VolumeRecord { size_bytes, ..volume.clone() }))
@@ -252,9 +258,14 @@ impl Leader {
         self.commit(change).await
     }
 
-    pub(super) async fn delete_volume(&mut self, name: &Name) -> Result<(), Refusal> {
+    pub(super) async fn delete_volume(&mut self, named: &NamedVolume) -> Result<(), Refusal> {
         self.state.require_current_store()?;
-        self.begin_deletion(self.state.find_volume(name)?).await
+        let id = self.state.find_named_volume(named)?;
+        let volume = &self.state.intent.volumes()[&id];
+        if let Some(node) = volume.attached_node() {
+            return Err(exclusion::attached(volume, node));
+        }
+        self.begin_deletion(id).await
     }
 
     async fn begin_deletion(&mut self, id: VolumeId) -> Result<(), Refusal> {
@@ -339,8 +350,7 @@ impl Leader {
                     }
                 }
                 Some(Phase::Deleting) | None => {
-                    let deleted = Refusal::NotFound("the volume was deleted meanwhile".to_owned());
-                    answer(waiter.reply, Err(deleted));
+                    answer(waiter.reply, Err(Refusal::deleted_meanwhile(waiter.volume)));
                 }
             }
         }

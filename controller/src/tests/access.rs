@@ -99,12 +99,16 @@ async fn every_call_is_open_to_its_roles_alone() {
     for call in &calls {
         assert!(Kind::of(call).is_some(), "add {call} to CALLS in access.rs");
     }
+    calls.push("/grpc.health.v1.Health/Check".into());
+    calls.push("/grpc.reflection.v1.ServerReflection/ServerReflectionInfo".into());
     let unlisted = "/ballast.v1.VolumeService/GetSomethingNew";
     calls.push(unlisted.into());
 
     // Judged from the name, so that a change listed as a read fails here.
     let only_reads = |call: &str| {
-        ["/Check", "/Get", "/List", "/Export", "/Compute"].iter().any(|verb| call.contains(verb))
+        ["/Check", "/Get", "/List", "/Export", "/Compute", "/WhatIf", "/Watch", "/grpc."]
+            .iter()
+            .any(|verb| call.contains(verb))
     };
     for controller in [&leader, &follower] {
         for &role in Role::ALL {

@@ -7,7 +7,7 @@ use super::etcd_server::EtcdServer;
 use super::fake_agent::{FakeAgent, Script, hdd};
 use super::harness::{Running, assert_refused, config, volume_request};
 
-async fn leader_and_follower(
+pub(super) async fn leader_and_follower(
     leader_store: crate::StoreConfig,
     etcd: &EtcdServer,
 ) -> (Running, Running) {

@@ -60,6 +60,8 @@ pub struct Owned {
 pub struct Script {
     pub hello: node::Hello,
     pub drives: Vec<node::DriveReport>,
+    /// The drives that it can be asked to open, by path.
+    pub devices: BTreeMap<String, node::DriveReport>,
     pub owned: BTreeMap<String, Owned>,
     /// What to say of each task, by job and volume.
     pub outcomes: BTreeMap<(u64, String), node::TaskReport>,
@@ -73,6 +75,7 @@ pub struct Script {
     pub settings: node::ClusterSettings,
     pub directory: BTreeMap<String, node::VolumeEntry>,
     pub tasks: Vec<node::Task>,
+    pub additions: Vec<ballast_proto::v1::AddDriveRequest>,
     pub commands: usize,
     pub reports: usize,
     pub refusal: Option<Status>,
@@ -120,6 +123,27 @@ impl Script {
                     .extend(update.volumes.into_iter().map(|entry| (entry.id.clone(), entry)));
             }
         }
+    }
+
+    fn answer(&mut self, question: node::Question) -> Option<node::Answer> {
+        let mut answer = node::Answer { id: question.id, ..Default::default() };
+        match question.kind? {
+            node::question::Kind::AddDrive(request) => {
+                if let Some(device) = self.devices.get(&request.path) {
+                    let name = request.name.split_once('/').unwrap().1.into();
+                    answer.drive_id = device.id.clone();
+                    self.drives.push(node::DriveReport { name, ..device.clone() });
+                } else {
+                    answer.error = "no such device".into();
+                }
+                self.additions.push(request);
+            }
+            node::question::Kind::CloseDrive(close) => {
+                self.drives.retain(|it| it.id != close.drive_id)
+            }
+            _ => return None,
+        }
+        Some(answer)
     }
 
     fn account(&self) -> node::Account {
@@ -300,6 +324,11 @@ async fn attach(url: &str, script: &Mutex<Script>) -> Result<(), Status> {
             response = down.message() => match response? {
                 Some(node::AttachResponse { kind: Some(Down::Recall(_)), .. }) => {
                     send(Up::Account(script.lock().account()));
+                }
+                Some(node::AttachResponse { kind: Some(Down::Question(question)), .. }) => {
+                    if let Some(answer) = script.lock().answer(question) {
+                        send(Up::Answer(answer));
+                    }
                 }
                 Some(response) => script.lock().obey(response),
                 None => return Ok(()),

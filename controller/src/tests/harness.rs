@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
+use tonic_types::StatusExt;
 
 use super::eventually;
 use super::fake_agent::{FakeAgent, Script, hdd};
@@ -55,10 +56,18 @@ pub fn assert_refused<T: std::fmt::Debug>(outcome: Result<T, Status>, code: Code
     assert!(status.code() == code && status.message().contains(words), "{status:?}");
 }
 
+/// The reason in the details of a call that must have failed.
+#[track_caller]
+pub fn reason<T: std::fmt::Debug>(outcome: Result<T, Status>) -> String {
+    let info = outcome.unwrap_err().get_details_error_info().unwrap();
+    assert_eq!(info.domain, "ballast.io");
+    info.reason
+}
+
 /// Dropping it is a crash: it does not resign.
 pub struct Running {
     pub url: String,
-    channel: Channel,
+    pub channel: Channel,
     shutdown: CancellationToken,
     task: AbortOnDropHandle<Result<(), ControllerError>>,
     _dir: Option<TempDir>,
@@ -66,7 +75,10 @@ pub struct Running {
 
 impl Running {
     pub async fn start(config: Config) -> Self {
-        let controller = Controller::start(config).await.unwrap();
+        Self::of(Controller::start(config).await.unwrap())
+    }
+
+    pub fn of(controller: Controller) -> Self {
         let url = format!("http://{}", controller.address());
         let shutdown = CancellationToken::new();
         let task = AbortOnDropHandle::new(tokio::spawn(controller.run(shutdown.clone())));
@@ -170,6 +182,21 @@ impl Running {
     pub async fn volume(&self, name: &str) -> Result<v1::Volume, Status> {
         let request = v1::GetVolumeRequest { name: name.into() };
         Ok(self.volumes().get_volume(request).await?.into_inner().volume.unwrap())
+    }
+
+    pub async fn attach(&self, name: &str, node: &str) -> Result<v1::Volume, Status> {
+        let request =
+            v1::AttachVolumeRequest { name: name.into(), node: node.into(), ..Default::default() };
+        Ok(self.volumes().attach_volume(request).await?.into_inner().volume.unwrap())
+    }
+
+    pub async fn delete(&self, name: &str) -> Result<(), Status> {
+        let request = v1::DeleteVolumeRequest { name: name.into(), ..Default::default() };
+        self.volumes().delete_volume(request).await.map(drop)
+    }
+
+    pub async fn drain(&self, name: &str) {
+        self.drives().drain_drive(v1::DrainDriveRequest { name: name.into() }).await.unwrap();
     }
 
     pub async fn move_to(&self, name: &str, drive: &str) -> Result<v1::Job, Status> {

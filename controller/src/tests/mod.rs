@@ -1,17 +1,22 @@
 //! Whole controllers over real gRPC, with scripted agents and, where it matters, a real etcd.
 
 mod access;
+mod added_drives;
 mod agents;
+mod attachments;
 mod election;
 pub(crate) mod etcd_server;
 mod fake_agent;
 mod harness;
 mod jobs;
+mod lists;
 mod planning;
+mod process;
 mod records;
 mod recovery;
 mod retirement;
 mod volumes;
+mod watches;
 
 use std::time::Duration;
 

@@ -9,7 +9,7 @@ use super::fake_agent::{FakeAgent, RESPONSE_SECONDS, drive, hdd};
 use super::harness::{Running, assert_refused, embedded};
 
 /// The busy volume is on the slow drive, and neither drive has room for both volumes.
-async fn add_misplaced_volumes(cluster: &Running) -> (FakeAgent, FakeAgent) {
+pub(super) async fn add_misplaced_volumes(cluster: &Running) -> (FakeAgent, FakeAgent) {
     let a = cluster.join("a", vec![drive("slow", "hdd", 100.0, 16)]).await;
     let b = cluster.join("b", vec![drive("fast", "hdd", 400.0, 16)]).await;
     cluster.fill("busy", "a/slow", &a, 80.0).await;
@@ -17,7 +17,7 @@ async fn add_misplaced_volumes(cluster: &Running) -> (FakeAgent, FakeAgent) {
     (a, b)
 }
 
-async fn proposal(cluster: &Running) -> v1::Plan {
+pub(super) async fn proposal(cluster: &Running) -> v1::Plan {
     let is_proposed = |plan: &v1::Plan| plan.state() == PlanState::Proposed;
     eventually("a plan is proposed", async || {
         cluster.all_plans().await.into_iter().find(is_proposed)

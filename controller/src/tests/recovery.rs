@@ -18,7 +18,7 @@ async fn recall(cluster: &Running, without: &[&str]) -> Result<Progress, Status>
     Ok(cluster.recovery().recover_controller(request).await?.into_inner())
 }
 
-async fn recover(cluster: &Running, without: &[&str]) -> Progress {
+pub(super) async fn recover(cluster: &Running, without: &[&str]) -> Progress {
     let recovered = async || recall(cluster, without).await.ok().filter(|it| it.recovered);
     eventually("the store is rebuilt", recovered).await
 }
@@ -28,7 +28,11 @@ async fn create(cluster: &Running, name: &str, drive: &str) -> String {
 }
 
 async fn delete(cluster: &Running, name: &str) {
-    cluster.volumes().delete_volume(v1::DeleteVolumeRequest { name: name.into() }).await.unwrap();
+    cluster
+        .volumes()
+        .delete_volume(v1::DeleteVolumeRequest { name: name.into(), ..Default::default() })
+        .await
+        .unwrap();
 }
 
 async fn allow(cluster: &Running, allow: &[&str], disallow: &[&str]) {
@@ -41,7 +45,7 @@ async fn allow(cluster: &Running, allow: &[&str], disallow: &[&str]) {
     cluster.volumes().update_volume_access(request).await.unwrap();
 }
 
-fn resume(cluster: &Running, mut script: Script) -> FakeAgent {
+pub(super) fn resume(cluster: &Running, mut script: Script) -> FakeAgent {
     (script.commands, script.refusal) = (0, None);
     FakeAgent::start(&[&cluster.url], script)
 }
@@ -70,7 +74,11 @@ async fn an_empty_store_harms_no_agent_and_is_rebuilt_from_directories_of_differ
     old.until_online("b", false).await;
     delete(&old, "db").await;
     let db = create(&old, "db", "a/hdd").await;
-    let resize = v1::ResizeVolumeRequest { name: "moved".into(), size_bytes: 2 * VOLUME_BYTES };
+    let resize = v1::ResizeVolumeRequest {
+        name: "moved".into(),
+        size_bytes: 2 * VOLUME_BYTES,
+        ..Default::default()
+    };
     old.update(v1::Policy { drive_copy_bytes_per_second: Some(7_700), ..Default::default() })
         .await
         .unwrap();
@@ -254,7 +262,10 @@ async fn a_store_known_to_be_from_the_past_gives_nothing_up_and_overtakes_no_lat
         recovery.retire_node(retire).await.map(drop),
         recovery.recover_node(replace).await.map(drop),
         volumes.update_volume_access(access).await.map(drop),
-        volumes.delete_volume(v1::DeleteVolumeRequest { name: "kept".into() }).await.map(drop),
+        volumes
+            .delete_volume(v1::DeleteVolumeRequest { name: "kept".into(), ..Default::default() })
+            .await
+            .map(drop),
         cluster.create(volume_request("other", &[])).await.map(drop),
     ] {
         assert_refused(outcome, Code::FailedPrecondition, "ballast recover controller");

@@ -32,7 +32,7 @@ async fn retiring_a_dead_node_lists_its_effects_and_then_nothing_waits_for_it() 
 
     let b = b.stop();
     cluster.until_online("b", false).await;
-    let delete = v1::DeleteVolumeRequest { name: "deleted".into() };
+    let delete = v1::DeleteVolumeRequest { name: "deleted".into(), ..Default::default() };
     cluster.volumes().delete_volume(delete).await.unwrap();
     let listed = retire(&cluster, "b", false).await.unwrap();
     let effects: Vec<_> =
@@ -61,7 +61,11 @@ async fn retiring_a_dead_node_lists_its_effects_and_then_nothing_waits_for_it() 
     assert_eq!(refusal.code(), Code::Aborted);
     let successor = FakeAgent::start(&[&cluster.url], Script::new("b", vec![hdd()]));
     assert!(successor.refused().await.message().contains("still owns lost volumes"));
-    cluster.volumes().delete_volume(v1::DeleteVolumeRequest { name: "lost".into() }).await.unwrap();
+    cluster
+        .volumes()
+        .delete_volume(v1::DeleteVolumeRequest { name: "lost".into(), ..Default::default() })
+        .await
+        .unwrap();
     cluster.until_online("b", true).await;
     cluster.create(volume_request("again", &["b/hdd"])).await.unwrap();
 }

@@ -16,7 +16,11 @@ async fn create_and_resize_return_once_every_agent_has_confirmed() {
     assert_eq!((volume.state(), &*volume.owner), (v1::VolumeState::Online, "a"));
     assert_eq!(b.script().directory[&volume.id].phase(), VolumePhase::Active);
 
-    let resize = |size_bytes| v1::ResizeVolumeRequest { name: "db".into(), size_bytes };
+    let resize = |size_bytes| v1::ResizeVolumeRequest {
+        name: "db".into(),
+        size_bytes,
+        ..Default::default()
+    };
     held_up_by(&b, cluster.volumes().resize_volume(resize(1_000))).await.unwrap();
     assert_eq!(a.script().directory[&volume.id].size_bytes, 1_024);
     let shrink = cluster.volumes().resize_volume(resize(512)).await;
@@ -108,7 +112,11 @@ async fn deletion_frees_the_name_cancels_jobs_and_waits_for_every_node() {
     let job = cluster.move_to("db", "b/hdd").await.unwrap();
     a.task().await;
     b.script().withholds_purge = true;
-    cluster.volumes().delete_volume(v1::DeleteVolumeRequest { name: "db".into() }).await.unwrap();
+    cluster
+        .volumes()
+        .delete_volume(v1::DeleteVolumeRequest { name: "db".into(), ..Default::default() })
+        .await
+        .unwrap();
     assert_eq!(cluster.job(job.id).await.detail, "db was deleted");
     a.idle().await;
 
@@ -163,7 +171,7 @@ async fn lists_come_in_pages() {
     for name in ["v3", "v1", "v4", "v2"] {
         cluster.create(volume_request(name, &[])).await.unwrap();
     }
-    let mut request = v1::ListVolumesRequest { page_size: 2, page_token: String::new() };
+    let mut request = v1::ListVolumesRequest { page_size: 2, ..Default::default() };
     for expected in [["v1", "v2"], ["v3", "v4"]] {
         let page = cluster.volumes().list_volumes(request.clone()).await.unwrap().into_inner();
         assert_eq!(page.volumes.iter().map(|v| &v.name).collect::<Vec<_>>(), expected);

@@ -12,7 +12,9 @@ use ballast_proto::node;
 use tonic::Status;
 
 use super::up::{Hello, VolumeReport, bounded, parse, parse_unless_empty, volume};
-use crate::intent::{DriveRecord, NodeRecord, Phase, Retired, VolumeRecord, VolumeSpec};
+use crate::intent::{
+    DriveRecord, Exclusion, NodeRecord, Phase, Retired, Server, VolumeRecord, VolumeSpec,
+};
 
 /// The directory at one revision. What a directory does not say has its default.
 #[derive(Debug, Default)]
@@ -118,6 +120,8 @@ fn volume_record(entry: node::VolumeEntry) -> Result<VolumeRecord, Status> {
         allowed_identities: allowed.collect::<Result<_, _>>()?,
         size_bytes: entry.size_bytes,
         drives: Vec::new(),
+        stripes: Some(entry.home_drive_ids.len()).filter(|&stripes| stripes > 1),
+        pinned: false,
         locality: if entry.node_local { Locality::Node } else { Locality::Cluster },
         allowed_tiers: entry.allowed_tiers.iter().map(|it| parse(it)).collect::<Result<_, _>>()?,
     };
@@ -137,5 +141,14 @@ fn volume_record(entry: node::VolumeEntry) -> Result<VolumeRecord, Status> {
         home_revision: entry.home_revision,
         created: SystemTime::now(),
         moved: None,
+        exclusion: entry.exclusion.as_ref().map(exclusion).transpose()?,
     })
+}
+
+fn exclusion(entry: &node::Exclusion) -> Result<Exclusion, Status> {
+    let server = match entry.shared {
+        true => Server::Any,
+        false => parse_unless_empty(&entry.node)?.map_or(Server::None, Server::Node),
+    };
+    Ok(Exclusion { revision: entry.revision, server })
 }

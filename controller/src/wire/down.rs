@@ -12,7 +12,7 @@ use ballast_proto::node::{self, DirectoryUpdate};
 use prost::Message;
 
 use crate::intent::{
-    Change, ClusterRecord, DriveRecord, Intent, NodeRecord, Phase, Retired, VolumeRecord,
+    Change, ClusterRecord, DriveRecord, Intent, NodeRecord, Phase, Retired, Server, VolumeRecord,
 };
 
 /// A directory update is cut at about this size, far below gRPC's 4 MiB.
@@ -180,7 +180,11 @@ fn volume_entry(id: VolumeId, record: &VolumeRecord) -> node::VolumeEntry {
         node_local: record.spec.locality == Locality::Node,
         allowed_tiers: record.spec.allowed_tiers.iter().map(ToString::to_string).collect(),
         allowed_identities: record.allowed_identities.iter().map(ToString::to_string).collect(),
-        ..Default::default()
+        exclusion: record.exclusion.as_ref().map(|exclusion| node::Exclusion {
+            revision: exclusion.revision,
+            shared: exclusion.server == Server::Any,
+            node: record.attached_node().map(Name::to_string).unwrap_or_default(),
+        }),
     }
 }
 
@@ -216,5 +220,6 @@ fn task(intent: &Intent, id: JobId, volume: VolumeId) -> node::Task {
             node::task::Work::Vacate(node::Vacate { drive_id: drive_id(drive) })
         }
     });
-    node::Task { job_id: id.0, volume_id: volume.to_string(), work, ..Default::default() }
+    let trace_parent = job.trace_parent.clone().unwrap_or_default();
+    node::Task { job_id: id.0, volume_id: volume.to_string(), work, trace_parent }
 }

@@ -98,7 +98,7 @@ pub(crate) enum TaskState {
     Failed,
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq)]
 pub(crate) struct TaskReport {
     pub job: JobId,
     pub volume: VolumeId,

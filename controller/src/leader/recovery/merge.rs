@@ -1,8 +1,8 @@
 //! Joins directories of different ages, and whatever the store still holds, into one set of records.
 //!
 //! The result is their union. Where they disagree the latest revision wins, but for what only moves
-//! one way: a deletion or a drive's retirement anywhere stands, sizes grow, and the highest tenure
-//! names the owner.
+//! one way: a deletion or a drive's retirement anywhere stands, sizes grow, the highest tenure
+//! names the owner, and the highest revision of an exclusion counts.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,7 +12,7 @@ use ballast_model::name::Name;
 use ballast_model::policy::{Mode, Policy};
 
 use crate::intent::{
-    Change, ClusterRecord, DriveRecord, Intent, JobState, NodeRecord, Phase, VolumeRecord,
+    Change, ClusterRecord, DriveRecord, Intent, JobState, NodeRecord, Phase, Retired, VolumeRecord,
 };
 use crate::leader::attachment::displaced_name;
 use crate::leader::{Refusal, State};
@@ -161,7 +161,11 @@ fn drives(listings: &[&Listing], stored: &Listing) -> BTreeMap<DriveId, DriveRec
             }
             drive
         });
-        drive.retired = drive.retired.max(listed.retired);
+        let came_back =
+            listed.retired == Some(Retired::Empty) && listed.clearances < drive.clearances;
+        if !came_back {
+            drive.retired = drive.retired.max(listed.retired);
+        }
     }
     drives
 }
@@ -180,6 +184,9 @@ fn volumes(listings: &[&Listing], stored: &Listing) -> BTreeMap<VolumeId, Volume
         volume.size_bytes = volume.size_bytes.max(listed.size_bytes);
         if listed.phase == Phase::Deleting {
             volume.phase = Phase::Deleting;
+        }
+        if listed.exclusion_revision() > volume.exclusion_revision() {
+            volume.exclusion = listed.exclusion.clone();
         }
         if listed.tenure > volume.tenure {
             (volume.owner, volume.tenure) = (listed.owner.clone(), listed.tenure);

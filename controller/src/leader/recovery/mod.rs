@@ -29,7 +29,7 @@ use crate::observation::Presence;
 use crate::wire::{Account, Hello};
 
 /// The most problems of one kind that the status lists.
-const MAX_PROBLEMS_OF_A_KIND: usize = 20;
+pub(crate) const MAX_PROBLEMS_OF_A_KIND: usize = 20;
 
 pub(crate) enum Request {
     Ask {
@@ -88,7 +88,7 @@ impl Recovery {
 impl State {
     pub fn find_node(&self, name: &Name) -> Result<&NodeRecord, Refusal> {
         let node = self.intent.nodes().get(name);
-        node.ok_or_else(|| Refusal::NotFound(format!("there is no node {name}")))
+        node.ok_or_else(|| Refusal::missing("node", name))
     }
 
     /// Refuses an agent that may not use its node's name.
@@ -140,7 +140,6 @@ impl State {
         });
         let mut problems: Vec<_> = unmapped.take(MAX_PROBLEMS_OF_A_KIND).collect();
         problems.extend(self.failing_drives().take(MAX_PROBLEMS_OF_A_KIND));
-        problems.extend(self.losses().take(MAX_PROBLEMS_OF_A_KIND));
         problems
     }
 }

@@ -8,9 +8,9 @@ use std::collections::BTreeSet;
 use ballast_model::ids::{DriveId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 
-use crate::intent::{Change, DriveRecord, NodeRecord, Retired};
+use crate::intent::{Change, DriveRecord, NodeRecord, Retired, VolumeRecord};
 use crate::leader::snapshot::named_drives;
-use crate::leader::{Leader, Patience, Refusal, State};
+use crate::leader::{Leader, Obstacle, Patience, Refusal, State};
 use crate::observation::Presence;
 
 #[derive(Debug, Clone)]
@@ -80,29 +80,38 @@ impl State {
             return Ok(());
         }
         let name = self.intent.drive_name(drive);
-        Err(Refusal::Conflict(format!(
-            "the drive {name} is online and not drained; empty it first with \
+        Err(Refusal::Blocked(
+            Obstacle::DriveNotEmpty,
+            format!(
+                "the drive {name} is online and not drained; empty it first with \
              `ballast drive drain {name} --wait`"
-        )))
+            ),
+        ))
     }
 
     /// What volumes have lost to retirements, for the status.
-    pub(super) fn losses(&self) -> impl Iterator<Item = String> {
+    pub(in crate::leader) fn losses(&self) -> impl Iterator<Item = String> {
         let intent = &self.intent;
-        intent.volume_names().iter().filter_map(|(name, &id)| {
-            if intent.is_lost(id) {
-                let owner = &intent.volumes()[&id].owner;
-                return Some(format!(
-                    "volume {name} was lost with node {owner}; `ballast volume delete {name}` \
-                     frees its name and what is left of it"
-                ));
-            }
-            let pages = self.pages_on(id, |drive| intent.is_retired(drive)).filter(|&n| n > 0)?;
-            Some(format!(
-                "volume {name} lost {pages} of its pages with a retired drive; \
-                 `ballast check {name}` lists them"
-            ))
-        })
+        let is_possible = intent.nodes().values().any(|node| node.retired)
+            || intent.drives().values().any(|drive| drive.retired.is_some());
+        let volumes = is_possible.then(|| intent.volume_names().values());
+        volumes.into_iter().flatten().filter_map(|&id| self.loss(id))
+    }
+
+    pub fn loss(&self, id: VolumeId) -> Option<String> {
+        let intent = &self.intent;
+        let VolumeRecord { name, owner, .. } = &intent.volumes()[&id];
+        if intent.is_lost(id) {
+            return Some(format!(
+                "volume {name} was lost with node {owner}; `ballast volume delete {name}` frees \
+                 its name and what is left of it"
+            ));
+        }
+        let pages = self.pages_on(id, |drive| intent.is_retired(drive)).filter(|&n| n > 0)?;
+        Some(format!(
+            "volume {name} lost {pages} of its pages with a retired drive; \
+             `ballast check {name}` lists them"
+        ))
     }
 }
 
@@ -159,7 +168,11 @@ impl Leader {
 }
 
 impl State {
-    fn retirement(&self, node: Option<&Name>, drives: &BTreeSet<DriveId>) -> Change {
+    pub(in crate::leader) fn retirement(
+        &self,
+        node: Option<&Name>,
+        drives: &BTreeSet<DriveId>,
+    ) -> Change {
         let (intent, mut change) = (&self.intent, Change::default());
         if let Some(node) = node {
             let record = intent.nodes()[node].clone();

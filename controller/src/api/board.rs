@@ -1,0 +1,313 @@
+//! The latest state of every resource, in the order in which they last changed.
+//!
+//! The leader's task shows each resource once when it changes, however many watch. A watcher is
+//! only a position in that order, so nothing queues for a slow one: it finds a resource further on,
+//! in its latest state. Only removals are forgotten, the oldest first, and a watcher that has
+//! missed one must start over. A board lasts for one term.
+
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use ballast_model::ids::Epoch;
+use ballast_model::name::Name;
+use ballast_proto::v1::change::Resource;
+use ballast_proto::v1::{self, ResourceKind};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use super::{cluster, drives, jobs, plans, volumes};
+use crate::intent::{JobState, Phase};
+use crate::leader::recovery::MAX_PROBLEMS_OF_A_KIND;
+use crate::leader::{Handle, News, Refusal, State, Subject};
+use crate::observation::since_unix_epoch;
+
+/// Changes within this time are merged.
+const REFRESH_INTERVAL: Duration = Duration::from_millis(100);
+/// How many removals of each kind are remembered.
+pub(super) const MAX_REMOVALS: usize = 10_000;
+
+/// A change and its number. Numbers begin at 1.
+pub(super) type Numbered = (u64, Arc<v1::Change>);
+
+pub(crate) struct Board {
+    /// Tells it from every other board. Epochs can repeat after a store is lost.
+    pub(super) id: String,
+    contents: Mutex<Contents>,
+    /// Signals that there are new changes.
+    pub(super) bell: watch::Sender<()>,
+    /// Cancelled when the term ends.
+    pub(super) closed: CancellationToken,
+}
+
+#[derive(Default)]
+struct Contents {
+    shelves: HashMap<ResourceKind, Shelf>,
+    entries: HashMap<Subject, Entry>,
+    /// What to show again when something happens to a node.
+    dependents: HashMap<Name, HashSet<Subject>>,
+    last: u64,
+    /// Volumes that have lost pages to a retirement, and the other problems.
+    losses: usize,
+    faults: usize,
+}
+
+/// The changes of one kind.
+#[derive(Default)]
+struct Shelf {
+    changes: BTreeMap<u64, Arc<v1::Change>>,
+    /// How many resources are in each state.
+    counts: HashMap<i32, u64>,
+    removals: VecDeque<u64>,
+    last_forgotten: u64,
+}
+
+struct Entry {
+    number: u64,
+    nodes: Vec<Name>,
+    has_loss: bool,
+}
+
+/// A resource as watchers see it.
+pub(super) struct Notice {
+    pub resource: Resource,
+    /// The nodes whose state it follows.
+    pub nodes: Vec<Name>,
+    pub has_loss: bool,
+}
+
+/// Where a watcher is.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Position {
+    /// It has every change up to this one.
+    pub seen: u64,
+    /// Removals up to this one are of resources that it never had.
+    pub began: u64,
+}
+
+impl Board {
+    pub fn new(epoch: Epoch) -> Self {
+        Self {
+            id: format!("{epoch}-{:x}", since_unix_epoch(SystemTime::now()).as_nanos()),
+            contents: Mutex::default(),
+            bell: watch::Sender::new(()),
+            closed: CancellationToken::new(),
+        }
+    }
+
+    /// Keeps the board current, and closes it when dropped.
+    pub async fn follow(self: &Arc<Self>, leader: &Handle) -> Infallible {
+        let _close = self.closed.drop_guard_ref();
+        loop {
+            // This fails only once the term is over, and then the caller drops this future.
+            let _ = self.refresh(leader).await;
+            sleep(REFRESH_INTERVAL).await;
+        }
+    }
+
+    /// Returns once the board has everything that the leader did before the call.
+    pub(super) async fn refresh(self: &Arc<Self>, leader: &Handle) -> Result<(), Refusal> {
+        let board = Arc::clone(self);
+        leader.take_news(move |state, news| board.take(state, news)).await
+    }
+
+    fn take(&self, state: &State, mut news: News) {
+        let contents = self.contents.lock();
+        let nodes = news.iter().filter_map(|subject| match subject {
+            Subject::Node(node) => contents.dependents.get(node),
+            _ => None,
+        });
+        news.extend(nodes.flatten().cloned().collect::<Vec<_>>());
+        drop(contents);
+        let mut notices: Vec<_> = news.into_iter().map(|it| (show(state, &it), it)).collect();
+        // Removals go first, since a name may have passed from a removed resource to a new one.
+        notices.sort_by(|a, b| (a.0.is_some(), &a.1).cmp(&(b.0.is_some(), &b.1)));
+        let faults = state.faults().len();
+        self.post(notices);
+        self.contents.lock().faults = faults;
+    }
+
+    /// No notice means that the subject is gone.
+    pub(super) fn post(&self, notices: Vec<(Option<Notice>, Subject)>) {
+        let mut contents = self.contents.lock();
+        let before = contents.last;
+        for (notice, subject) in notices {
+            contents.post(subject, notice);
+        }
+        if contents.last != before {
+            self.bell.send_replace(());
+        }
+    }
+
+    /// The position of a watcher that has nothing.
+    pub(super) fn beginning(&self) -> Position {
+        Position { seen: 0, began: self.contents.lock().last }
+    }
+
+    /// Up to `most` changes after a position, in order, and the number of the board's last change.
+    /// `None` if a removal after the position is forgotten, or the position is not of this board.
+    pub(super) fn after(
+        &self,
+        Position { seen, began }: Position,
+        kinds: &[ResourceKind],
+        most: usize,
+    ) -> Option<(Vec<Numbered>, u64)> {
+        let contents = self.contents.lock();
+        let shelves = || kinds.iter().filter_map(|kind| contents.shelves.get(kind));
+        if seen > contents.last || shelves().any(|shelf| shelf.last_forgotten > seen.max(began)) {
+            return None;
+        }
+        let mut changes = Vec::new();
+        for shelf in shelves() {
+            let later = shelf.changes.range(seen + 1..);
+            let wanted = later.filter(|&(&number, change)| !change.removed || number > began);
+            changes.extend(wanted.take(most).map(|(&number, change)| (number, Arc::clone(change))));
+        }
+        changes.sort_by_key(|&(number, _)| number);
+        changes.truncate(most);
+        Some((changes, contents.last))
+    }
+
+    /// Whether it has been refreshed. A cluster has at least a policy.
+    pub fn is_filled(&self) -> bool {
+        self.contents.lock().last > 0
+    }
+
+    /// How many resources of a kind are in a state.
+    pub fn count(&self, kind: ResourceKind, state: i32) -> u64 {
+        let contents = self.contents.lock();
+        contents.shelves.get(&kind).and_then(|shelf| shelf.counts.get(&state).copied()).unwrap_or(0)
+    }
+
+    /// How many problems the status lists.
+    pub fn problems(&self) -> u64 {
+        let contents = self.contents.lock();
+        (contents.faults + contents.losses.min(MAX_PROBLEMS_OF_A_KIND)) as u64
+    }
+
+    /// Every resource of a kind.
+    pub fn all(&self, kind: ResourceKind) -> Vec<Arc<v1::Change>> {
+        let contents = self.contents.lock();
+        let changes = contents.shelves.get(&kind).into_iter().flat_map(|it| it.changes.values());
+        changes.filter(|change| !change.removed).cloned().collect()
+    }
+}
+
+impl Contents {
+    fn post(&mut self, subject: Subject, notice: Option<Notice>) {
+        let old = self.entries.remove(&subject).map(|old| {
+            self.losses -= usize::from(old.has_loss);
+            for node in &old.nodes {
+                self.dependents.get_mut(node).map(|dependents| dependents.remove(&subject));
+            }
+            old.number
+        });
+        let shelf = self.shelves.entry(kind_of(&subject)).or_default();
+        let Some(Notice { resource, nodes, has_loss }) = notice else {
+            if let Some(last_state) = old.and_then(|number| shelf.take(number)) {
+                self.last += 1;
+                shelf.put_removal(self.last, Arc::unwrap_or_clone(last_state));
+            }
+            return;
+        };
+        let change = v1::Change { removed: false, resource: Some(resource) };
+        let same = old.filter(|number| shelf.changes.get(number).is_some_and(|it| **it == change));
+        let number = same.unwrap_or_else(|| {
+            old.and_then(|number| shelf.take(number));
+            self.last += 1;
+            *shelf.counts.entry(state_of(&change)).or_default() += 1;
+            shelf.changes.insert(self.last, Arc::new(change));
+            self.last
+        });
+        self.losses += usize::from(has_loss);
+        for node in &nodes {
+            self.dependents.entry(node.clone()).or_default().insert(subject.clone());
+        }
+        self.entries.insert(subject, Entry { number, nodes, has_loss });
+    }
+}
+
+impl Shelf {
+    fn take(&mut self, number: u64) -> Option<Arc<v1::Change>> {
+        let change = self.changes.remove(&number)?;
+        self.counts.entry(state_of(&change)).and_modify(|count| *count -= 1);
+        Some(change)
+    }
+
+    fn put_removal(&mut self, number: u64, last_state: v1::Change) {
+        self.changes.insert(number, Arc::new(v1::Change { removed: true, ..last_state }));
+        self.removals.push_back(number);
+        if self.removals.len() > MAX_REMOVALS
+            && let Some(oldest) = self.removals.pop_front()
+        {
+            self.changes.remove(&oldest);
+            self.last_forgotten = oldest;
+        }
+    }
+}
+
+fn kind_of(subject: &Subject) -> ResourceKind {
+    match subject {
+        Subject::Policy => ResourceKind::Policy,
+        Subject::Node(_) => ResourceKind::Node,
+        Subject::Drive(_) => ResourceKind::Drive,
+        Subject::Volume(_) => ResourceKind::Volume,
+        Subject::Plan(_) => ResourceKind::Plan,
+        Subject::Job(_) => ResourceKind::Job,
+    }
+}
+
+fn state_of(change: &v1::Change) -> i32 {
+    match &change.resource {
+        Some(Resource::Node(node)) => node.state,
+        Some(Resource::Volume(volume)) => volume.state,
+        Some(Resource::Plan(plan)) => plan.state,
+        Some(Resource::Job(job)) => job.state,
+        Some(Resource::Drive(_) | Resource::Policy(_)) | None => 0,
+    }
+}
+
+/// `None` for what no list would show.
+fn show(state: &State, subject: &Subject) -> Option<Notice> {
+    let intent = &state.intent;
+    let (mut nodes, mut has_loss) = (Vec::new(), false);
+    let resource = match *subject {
+        Subject::Policy => Resource::Policy(cluster::show_policy(state.policy())),
+        Subject::Node(ref name) => {
+            let node = intent.nodes().get(name).filter(|node| !node.retired)?;
+            Resource::Node(cluster::show_node(state, name, node))
+        }
+        Subject::Drive(id) => {
+            nodes.push(intent.drives().get(&id).filter(|it| it.retired.is_none())?.node.clone());
+            Resource::Drive(drives::outline(state, id))
+        }
+        Subject::Volume(id) => {
+            let volume = intent.volumes().get(&id).filter(|it| it.phase != Phase::Deleting)?;
+            let drives = volumes::drives_of(state, id).filter_map(|it| intent.drives().get(&it));
+            nodes.extend(drives.map(|drive| &drive.node).chain([&volume.owner]).cloned());
+            has_loss = state.loss(id).is_some();
+            Resource::Volume(volumes::outline(state, id))
+        }
+        Subject::Plan(id) => Resource::Plan(plans::show_briefly(id, intent.plans().get(&id)?)),
+        Subject::Job(id) => {
+            let record = intent.jobs().get(&id)?;
+            let mut job = jobs::show(state, id, record);
+            match record.state {
+                // What it waits for changes with other jobs and the clock.
+                JobState::Queued => job.detail.clear(),
+                JobState::Running => {
+                    nodes
+                        .extend(record.volumes.iter().map(|id| intent.volumes()[id].owner.clone()));
+                }
+                JobState::Done | JobState::Failed | JobState::Cancelled => {}
+            }
+            Resource::Job(job)
+        }
+    };
+    nodes.sort();
+    nodes.dedup();
+    Some(Notice { resource, nodes, has_loss })
+}

@@ -1,0 +1,87 @@
+//! Drives that join and leave while their agents run.
+
+use ballast_proto::v1::{self, Formatting};
+use tonic::{Code, Status};
+
+use super::fake_agent::{FakeAgent, hdd};
+use super::harness::{Running, assert_refused, reason, volume_request};
+use super::recovery::{recover, resume};
+
+async fn add(cluster: &Running, name: &str, path: &str) -> Result<v1::Drive, Status> {
+    let formatting = Formatting::Overwrite.into();
+    let request = v1::AddDriveRequest {
+        name: name.into(),
+        path: path.into(),
+        formatting,
+        ..Default::default()
+    };
+    Ok(cluster.drives().add_drive(request).await?.into_inner().drive.unwrap())
+}
+
+async fn remove(cluster: &Running, name: &str) -> Result<(), Status> {
+    cluster.drives().remove_drive(v1::RemoveDriveRequest { name: name.into() }).await.map(drop)
+}
+
+async fn with_devices() -> (Running, FakeAgent, FakeAgent) {
+    let (cluster, a, b) = Running::with_two_nodes().await;
+    a.script().devices = [("/x".into(), hdd()), ("/y".into(), hdd())].into();
+    (cluster, a, b)
+}
+
+#[tokio::test]
+async fn a_drive_is_added_once_and_a_known_name_is_never_formatted() {
+    let (cluster, a, b) = with_devices().await;
+    let drive = add(&cluster, "a/new", "/x").await.unwrap();
+    assert!(drive.online);
+    assert_eq!(add(&cluster, "a/new", "/y").await.unwrap().id, drive.id);
+    a.script().drives.pop();
+    cluster.until("it is offline", |status| status.drives.iter().any(|it| !it.online)).await;
+    assert_eq!(add(&cluster, "a/new", "/x").await.unwrap().id, drive.id);
+    let formattings: Vec<_> = a.script().additions.iter().map(|it| it.formatting()).collect();
+    assert_eq!(formattings, [Formatting::Overwrite, Formatting::Never]);
+
+    assert_eq!(reason(add(&cluster, "a/other", "/z").await), "AGENT_REFUSED");
+    assert_refused(add(&cluster, "a/other", "").await, Code::InvalidArgument, "path");
+    assert_refused(add(&cluster, "z/other", "/x").await, Code::NotFound, "no node z");
+    drop(b);
+    cluster.until_online("b", false).await;
+    assert_refused(add(&cluster, "b/other", "/x").await, Code::Unavailable, "offline");
+}
+
+#[tokio::test]
+async fn only_a_drained_drive_is_removed_and_both_it_and_its_name_can_come_back() {
+    let (cluster, a, _b) = with_devices().await;
+    let first = add(&cluster, "a/new", "/x").await.unwrap();
+    assert_eq!(reason(remove(&cluster, "a/new").await), "DRIVE_NOT_EMPTY");
+    cluster.create(volume_request("db", &["a/new"])).await.unwrap();
+    cluster.drain("a/new").await;
+    assert_eq!(reason(remove(&cluster, "a/new").await), "DRIVE_NOT_EMPTY");
+    cluster.delete("db").await.unwrap();
+    remove(&cluster, "a/new").await.unwrap();
+    assert_eq!((cluster.status().await.drive_count, a.script().drives.len()), (2, 1));
+    assert_refused(remove(&cluster, "a/new").await, Code::NotFound, "no drive a/new");
+
+    assert_ne!(add(&cluster, "a/new", "/y").await.unwrap().id, first.id);
+    let again = add(&cluster, "a/again", "/x").await.unwrap();
+    assert_eq!((again.id, again.drain), (first.id, None));
+    cluster.create(volume_request("db", &["a/again"])).await.unwrap();
+    assert_eq!(cluster.status().await.problems, [""; 0]);
+}
+
+#[tokio::test]
+async fn a_directory_from_between_does_not_retire_a_drive_that_came_back() {
+    let (old, a, b) = with_devices().await;
+    add(&old, "a/new", "/x").await.unwrap();
+    old.drain("a/new").await;
+    remove(&old, "a/new").await.unwrap();
+    b.until("it hears", |it| it.listed.drives.iter().any(|it| it.retired).then_some(())).await;
+    let b = b.stop();
+    add(&old, "a/new", "/x").await.unwrap();
+    old.create(volume_request("db", &["a/new"])).await.unwrap();
+    let a = a.stop();
+    old.stop().await;
+
+    let cluster = Running::alone().await;
+    let _agents = (resume(&cluster, a), resume(&cluster, b));
+    assert_eq!(recover(&cluster, &[]).await.drive_count, 3);
+}
