@@ -370,7 +370,7 @@ impl Client {
     }
 
     pub async fn plan(&self, id: u64) -> Result<Plan> {
-        present(call!(self, Plans.get_plan(v1::GetPlanRequest { id, ..Default::default() })).plan)
+        present(call!(self, Plans.get_plan(v1::GetPlanRequest { id })).plan)
     }
 
     pub async fn approve_plan(&self, id: u64) -> Result<Plan> {

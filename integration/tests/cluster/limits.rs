@@ -135,7 +135,11 @@ fn an_agent_serves_a_healthy_peer_among_stuck_ones() {
         let (lane, verb) = (peer::Lane::Clients.into(), peer::VolumeVerb::Read.into());
         let read =
             peer::VolumeRequest { volume, verb, tenure: 1, length: MIB / 2, ..Default::default() };
-        let request = peer::Request { id: 1, kind: Some(peer::request::Kind::Volume(read)) };
+        let request = peer::Request {
+            id: 1,
+            kind: Some(peer::request::Kind::Volume(read)),
+            ..Default::default()
+        };
         let messages = tokio_stream::iter([
             peer::ExchangeRequest { caller, lane, volume, requests: Vec::new() },
             peer::ExchangeRequest { requests: vec![request; 512], ..Default::default() },
