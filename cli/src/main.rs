@@ -26,7 +26,8 @@ mod view;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, anyhow};
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches, Parser};
+use tracing::{Instrument, Span};
 
 use crate::address::ServerAddress;
 use crate::client::Client;
@@ -133,6 +134,25 @@ enum Command {
     Simulate(Box<simulate::Options>),
 }
 
+impl Command {
+    /// Whether it asks something of a cluster and ends, and so is the start of one trace.
+    fn starts_a_trace(&self) -> bool {
+        matches!(
+            self,
+            Self::Status
+                | Self::Volume(_)
+                | Self::Drive(drive::Command::Cluster(_))
+                | Self::Node(_)
+                | Self::Plan(_)
+                | Self::Job(_)
+                | Self::Policy(_)
+                | Self::Check(_)
+                | Self::Recover(_)
+                | Self::Snapshot(_)
+        )
+    }
+}
+
 impl Global {
     fn format(&self) -> Format {
         if self.json { Format::Json } else { Format::Text }
@@ -199,20 +219,40 @@ fn explain(error: &anyhow::Error) -> String {
     text
 }
 
+/// Names the process in traces, and opens the span of a command that has one.
+fn begin_trace(command: &Command, matches: &clap::ArgMatches) -> Span {
+    let subcommands = std::iter::successors(matches.subcommand(), |(_, inner)| inner.subcommand());
+    let words: Vec<_> = subcommands.map(|(word, _)| word).collect();
+    if !command.starts_a_trace() {
+        logging::name_service(&words.join("-"));
+        return Span::none();
+    }
+    logging::start_for_command();
+    let name = format!("ballast {}", words.join(" "));
+    tracing::info_span!(
+        "command",
+        otel.name = name,
+        otel.status_description = tracing::field::Empty
+    )
+}
+
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let matches = Cli::command().get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let span = begin_trace(&cli.command, &matches);
     let runtime = tokio::runtime::Runtime::new().context("cannot start threads");
     let outcome = runtime.and_then(|runtime| {
-        let outcome = runtime.block_on(run(cli));
+        let outcome = runtime.block_on(run(cli).instrument(span.clone()));
         // A name lookup that hangs must not keep a finished command from exiting.
         runtime.shutdown_timeout(std::time::Duration::from_secs(2));
         outcome
     });
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            remark(format!("error: {}", explain(&error)));
-            ExitCode::FAILURE
-        }
+    let failure = outcome.err().map(|error| explain(&error));
+    if let Some(cause) = &failure {
+        remark(format!("error: {cause}"));
+        span.record("otel.status_description", cause);
     }
+    drop(span);
+    logging::finish();
+    if failure.is_some() { ExitCode::FAILURE } else { ExitCode::SUCCESS }
 }

@@ -11,7 +11,8 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::config_file::{self, many, one};
-use super::{begin, check_exposure, checked_data_dir, required};
+use super::monitoring::Monitoring;
+use super::{begin_as, check_exposure, checked_data_dir, required};
 use crate::address::{ListenAddress, ServerAddress};
 use crate::capacity::model_file;
 use crate::logging::LogFormat;
@@ -75,6 +76,11 @@ pub struct Settings {
     #[arg(long, env = "BALLAST_CAPACITY", value_name = "FILE")]
     capacity: Option<PathBuf>,
 
+    /// Where to serve /metrics, /healthz and /readyz [default: nowhere]
+    #[arg(long, env = "BALLAST_METRICS_LISTEN", value_name = "HOST:PORT")]
+    #[serde(deserialize_with = "one")]
+    metrics_listen: Option<ListenAddress>,
+
     /// These four are only read from the file: every command shares the flags.
     #[arg(skip)]
     tls_dir: Option<PathBuf>,
@@ -109,6 +115,7 @@ impl Settings {
             drive_dir: self.drive_dir.or(file.drive_dir),
             unreachable_timeout: self.unreachable_timeout.or(file.unreachable_timeout),
             capacity: self.capacity.or(file.capacity),
+            metrics_listen: self.metrics_listen.or(file.metrics_listen),
             tls_dir: tls.tls_dir.or(file.tls_dir),
             tls_cert: tls.tls_cert.or(file.tls_cert),
             tls_key: tls.tls_key.or(file.tls_key),
@@ -131,6 +138,9 @@ impl Settings {
             controller.check_scheme(tls.is_some(), "--tls-dir")?;
         }
         check_exposure("listen", listen, may_expose)?;
+        if let Some(ListenAddress(address)) = self.metrics_listen {
+            check_exposure("metrics-listen", address, may_expose)?;
+        }
         for address in &nbd_listen {
             if let nbd::Address::Tcp(address) = address {
                 check_exposure("nbd-listen", *address, may_expose)?;
@@ -160,10 +170,15 @@ pub async fn run(
 ) -> Result<()> {
     let file = config_file::load(flags.config.as_deref())?;
     let settings = Settings { controller, ..flags }.or(tls, file);
-    let stop = begin(settings.log_format)?;
+    let stop = begin_as(settings.node.as_ref().map(Name::to_string), settings.log_format)?;
+    let metrics_listen = settings.metrics_listen;
     let config = settings.checked()?;
+    let monitoring = Monitoring::open(metrics_listen, config.tls.clone()).await?;
     let agent = Agent::start(config).await.context("cannot start the agent")?;
+    monitoring.watch(|all| agent.register_metrics(all), agent.readiness(), stop.clone()).await;
     let nbd: Vec<_> = agent.nbd_addresses().iter().map(ToString::to_string).collect();
-    print_line(json!({ "listen": agent.peer_address(), "nbdListen": nbd }))?;
+    let mut line = json!({ "listen": agent.peer_address(), "nbdListen": nbd });
+    monitoring.announce(&mut line);
+    print_line(line)?;
     agent.run(stop).await.context("the agent stopped")
 }

@@ -11,7 +11,8 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::config_file::{self, many, one};
-use super::{begin, check_exposure, checked_data_dir, reconcilers, required};
+use super::monitoring::Monitoring;
+use super::{begin_as, check_exposure, checked_data_dir, reconcilers, required};
 use crate::address::{ListenAddress, ServerAddress};
 use crate::logging::LogFormat;
 use crate::output::print_line;
@@ -87,6 +88,11 @@ pub struct Settings {
     #[arg(long, env = "BALLAST_ETCD_TLS_CA", value_name = "FILE")]
     etcd_tls_ca: Option<PathBuf>,
 
+    /// Where to serve /metrics, /healthz and /readyz [default: nowhere]
+    #[arg(long, env = "BALLAST_METRICS_LISTEN", value_name = "HOST:PORT")]
+    #[serde(deserialize_with = "one")]
+    metrics_listen: Option<ListenAddress>,
+
     /// These four are only read from the file: every command shares the flags.
     #[arg(skip)]
     tls_dir: Option<PathBuf>,
@@ -124,6 +130,7 @@ impl Settings {
             etcd_tls_cert: self.etcd_tls_cert.or(file.etcd_tls_cert),
             etcd_tls_key: self.etcd_tls_key.or(file.etcd_tls_key),
             etcd_tls_ca: self.etcd_tls_ca.or(file.etcd_tls_ca),
+            metrics_listen: self.metrics_listen.or(file.metrics_listen),
             tls_dir: tls.tls_dir.or(file.tls_dir),
             tls_cert: tls.tls_cert.or(file.tls_cert),
             tls_key: tls.tls_key.or(file.tls_key),
@@ -133,12 +140,22 @@ impl Settings {
         }
     }
 
+    /// The address that tells it from other controllers, if that is known before it listens.
+    fn instance(&self) -> Option<String> {
+        let listen = self.listen.map(|listen| listen.0);
+        let listen = listen.filter(|listen| listen.port() != 0 && !listen.ip().is_unspecified());
+        self.advertise.clone().or(listen.map(Into::into)).map(|address| address.to_string())
+    }
+
     fn checked(self) -> Result<Config> {
         let ListenAddress(listen) = required(self.listen, "listen")?;
         let Self { tls_dir, tls_cert, tls_key, tls_ca, .. } = self;
         let tls = tls::Flags { tls_dir, tls_cert, tls_key, tls_ca }.load()?;
         let may_expose = tls.is_some() || self.insecure == Some(true);
         check_exposure("listen", listen, may_expose)?;
+        if let Some(ListenAddress(address)) = self.metrics_listen {
+            check_exposure("metrics-listen", address, may_expose)?;
+        }
         if let Some(ListenAddress(address)) = self.dashboard_listen {
             check_exposure("dashboard-listen", address, may_expose)?;
         }
@@ -189,16 +206,21 @@ impl Settings {
 pub async fn run(flags: Settings, tls: tls::Flags) -> Result<()> {
     let file = config_file::load(flags.config.as_deref())?;
     let settings = flags.or(tls, file);
-    let stop = begin(settings.log_format)?;
+    let stop = begin_as(settings.instance(), settings.log_format)?;
+    let metrics_listen = settings.metrics_listen;
     let dashboard_listen = settings.dashboard_listen.as_ref().map(|listen| listen.0);
     let reconciles = settings.kubernetes == Some(true);
     let config = settings.checked()?;
     let tls = config.tls.clone();
+    let monitoring = Monitoring::open(metrics_listen, tls.clone()).await?;
     let Some(started) = stop.run_until_cancelled(Controller::start(config)).await else {
         return Ok(());
     };
     let controller = started.context("cannot start the controller")?;
+    let readiness = controller.readiness();
+    monitoring.watch(|all| controller.register_metrics(all), readiness, stop.clone()).await;
     let mut line = json!({ "listen": controller.address() });
+    monitoring.announce(&mut line);
     if let Some(listen) = dashboard_listen {
         line["dashboardListen"] =
             json!(dashboard::start_in(&controller, listen, tls, &stop).await?);

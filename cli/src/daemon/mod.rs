@@ -7,6 +7,7 @@
 pub mod agent;
 pub mod config_file;
 pub mod controller;
+mod monitoring;
 mod reconcilers;
 
 use std::net::SocketAddr;
@@ -23,7 +24,15 @@ use crate::signals;
 
 /// Starts logging and returns the token that asks the daemon to stop.
 pub fn begin(log_format: Option<LogFormat>) -> Result<CancellationToken> {
-    logging::start(log_format.unwrap_or_default(), LevelFilter::INFO)?;
+    begin_as(None, log_format)
+}
+
+/// The same, for a daemon that traces know as `instance`.
+pub fn begin_as(
+    instance: Option<String>,
+    log_format: Option<LogFormat>,
+) -> Result<CancellationToken> {
+    logging::start_as(instance, log_format.unwrap_or_default(), LevelFilter::INFO)?;
     // The usual 1,024 descriptors would run out before the listeners' own limits are reached.
     let maximum = getrlimit(Resource::Nofile).maximum;
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
@@ -49,11 +58,16 @@ fn checked_data_dir(path: PathBuf) -> Result<PathBuf> {
 
 /// Refuses an address that other machines can reach, unless there is TLS or `--insecure`.
 pub fn check_exposure(flag: &str, address: SocketAddr, may_expose: bool) -> Result<()> {
+    let risk = match flag {
+        "metrics-listen" => "read the daemon's metrics",
+        "dashboard-listen" => "see the cluster's whole state",
+        _ => "read, change and delete every volume",
+    };
     ensure!(
         may_expose || address.ip().to_canonical().is_loopback(),
-        "--{flag} {address} is beyond loopback and has no TLS: anyone who reaches it could read, \
-         change and delete every volume. Give --tls-dir, for which `ballast certs` makes \
-         certificates, or on a network that you trust, --insecure"
+        "--{flag} {address} is beyond loopback and has no TLS: anyone who reaches it could \
+         {risk}. Give --tls-dir, for which `ballast certs` makes certificates, or on a network \
+         that you trust, --insecure"
     );
     Ok(())
 }
