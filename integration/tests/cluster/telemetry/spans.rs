@@ -1,0 +1,199 @@
+//! The traces that real processes export.
+
+use std::fs;
+
+use ballast_integration::{Cluster, Disk, Sandbox, Workload, etcd, eventually, number};
+use serde_json::Value;
+
+use super::collector::{Collector, Span};
+use super::{get, let_the_planner_act, uneven_cluster};
+
+#[track_caller]
+fn assert_from(cluster: &Cluster, daemon: &str, spans: &[&Span]) {
+    for span in spans {
+        assert_eq!(span.get("process.pid"), cluster.process(daemon).id().to_string(), "{span:#?}");
+    }
+}
+
+#[test]
+fn one_trace_runs_from_the_planning_round_to_the_copy_on_both_nodes() {
+    let (collector, sandbox) = Collector::with_sandbox("grpc");
+    let cluster = uneven_cluster(sandbox);
+    let (shown, workload) = let_the_planner_act(&cluster);
+    workload.finish_without_errors();
+
+    let trace = shown["traceId"].as_str().expect("a trace ID");
+    let [round, plan, job, task, page, served] =
+        collector.lineage(trace, ["round", "plan", "job", "task", "move_page", "serve_copy"]);
+    let [_, _, measure] = collector.lineage(trace, ["round", "plan", "measure"]);
+    assert_from(&cluster, "c1", &[&round, &plan, &job, &measure]);
+    assert_from(&cluster, "n1", &[&task, &page]);
+    assert_from(&cluster, "n2", &[&served]);
+    assert_eq!(round.get("service.name"), "ballast-controller");
+    assert_eq!(
+        [served.get("service.name"), served.get("service.instance.id")],
+        ["ballast-agent", "n2"]
+    );
+
+    assert_eq!(plan.get("plan.id"), shown["id"].to_string());
+    assert_eq!(task.get("job.id"), job.get("job.id"));
+    for (span, source) in [(&plan, "predicted"), (&measure, "predicted"), (&measure, "measured")] {
+        for when in ["before", "after"] {
+            let traced: f64 = span.get(&format!("{source}.{when}_ms")).parse().unwrap();
+            let stored = shown[source][format!("{when}Ms")].as_f64().unwrap();
+            assert!((traced - stored).abs() <= 1e-3, "{source} {when}: {traced} and {stored}");
+        }
+    }
+
+    for daemon in ["c1", "n1"] {
+        let log = cluster.process(daemon).log();
+        let lines = log.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+        let in_trace: Vec<_> = lines.filter(|line| line["trace_id"] == trace).collect();
+        assert!(!in_trace.is_empty(), "{daemon} logs nothing in the trace");
+        for line in in_trace {
+            let span = eventually("a logged span", || {
+                collector.spans().into_iter().find(|span| line["span_id"] == span.id).ok_or(&line)
+            });
+            assert_from(&cluster, daemon, &[&span]);
+        }
+    }
+    assert!(collector.spans().iter().all(|span| span.name != "host_request"));
+}
+
+#[test]
+fn a_move_is_one_trace_from_its_command_even_if_the_leader_is_killed() {
+    let (collector, sandbox) = Collector::with_sandbox("http/protobuf");
+    let (process, url) = etcd::start(&sandbox);
+    let mut cluster =
+        Cluster::of(sandbox, Some(process), &[format!("--etcd {url}").as_str(); 2], 2);
+    cluster.create_full("v", 24, "n1/d");
+    // The other controller forwards the command.
+    let (first, second) = if cluster.leader() == "c1" { ("c1", "c2") } else { ("c2", "c1") };
+    cluster.set_copy_rate("1MiB");
+    let line =
+        format!("ballast --json --controller {} volume move v --to n2/d", cluster.address(second));
+    let started = cluster.sandbox.run(&line).json();
+    let shown = cluster.json(&format!("plan show {}", started["planId"]));
+    let trace = shown["traceId"].as_str().expect("a trace ID");
+    let (command, rpc) = ("ballast volume move", "rpc");
+    let [asked, forwarded, served, _, job] =
+        collector.lineage(trace, [command, rpc, rpc, "plan", "job"]);
+    assert_eq!(asked.get("service.name"), "ballast-cli");
+    assert_from(&cluster, second, &[&forwarded]);
+    assert_from(&cluster, first, &[&served, &job]);
+
+    cluster.wait_until_mid_move(number(&started["id"]));
+    cluster.kill(first);
+    cluster.finish_job(number(&started["id"]));
+    for name in ["resume", "job_end"] {
+        let [.., span] = collector.lineage(trace, [command, rpc, rpc, "plan", "job", name]);
+        assert_from(&cluster, second, &[&span]);
+    }
+    let [.., handover, adopt] =
+        collector.lineage(trace, [command, rpc, rpc, "plan", "job", "task", "handover", "adopt"]);
+    assert_from(&cluster, "n1", &[&handover]);
+    assert_from(&cluster, "n2", &[&adopt]);
+}
+
+#[test]
+fn host_requests_are_traced_only_where_sampled_and_spans_are_flushed_at_exit() {
+    let collector = Collector::start("http/protobuf");
+    let cluster = Cluster::with_nodes(1);
+    cluster.create_full("v", 1, "n1/d");
+    // Each gateway is sent 20 reads, and has no reason to export before it exits.
+    let spans_of = |node: &str, variables: &str| {
+        let line = format!(
+            "env OTEL_BSP_SCHEDULE_DELAY=3600000 OTEL_EXPORTER_OTLP_ENDPOINT={} {variables} \
+             ballast agent --node {node} --data-dir {node} --controller {} --listen {}:0 \
+             --nbd-listen {}",
+            collector.url(),
+            cluster.controllers(),
+            cluster.sandbox.host(),
+            cluster.socket(node)
+        );
+        let mut agent = cluster.sandbox.start(node, &line);
+        agent.first_line();
+        let address = cluster.socket(node).parse().unwrap();
+        let disk = eventually("the volume", || Disk::open(&address, "v"));
+        (0..20).for_each(|_| drop(disk.read(0, 4096).unwrap()));
+        agent.terminate().success();
+        let spans =
+            collector.spans().into_iter().filter(|it| it.get("service.instance.id") == node);
+        spans.map(|span| span.name).collect::<Vec<_>>()
+    };
+    let requests = |names: Vec<String>| names.iter().filter(|name| *name == "host_request").count();
+    assert_eq!(requests(spans_of("all", "BALLAST_TRACE_HOST_IO=1")), 20);
+    assert_eq!(requests(spans_of("usual", "")), 0);
+    assert_eq!(spans_of("off", "BALLAST_TRACE_HOST_IO=1 OTEL_SDK_DISABLED=true"), [""; 0]);
+}
+
+#[test]
+fn an_unconfigured_cluster_has_no_exporter_and_no_trace_ids() {
+    let sandbox = Sandbox::default().with_variables(&[("BALLAST_LOG_FORMAT", "json")]);
+    let cluster = Cluster::of(sandbox, None, &["--data-dir c1"], 2);
+    cluster.create_full("v", 1, "n1/d");
+    cluster.move_volume("v", "n2/d");
+    assert_eq!(cluster.json("plan show 1").get("traceId"), Some(&Value::Null));
+    for daemon in ["c1", "n1", "n2"] {
+        assert!(!cluster.process(daemon).log().contains("trace_id"));
+        assert!(!has_exporter(&cluster, daemon));
+    }
+}
+
+fn has_exporter(cluster: &Cluster, daemon: &str) -> bool {
+    let threads =
+        fs::read_dir(format!("/proc/{}/task", cluster.process(daemon).id())).expect("a process");
+    let mut names = threads.flatten().flat_map(|it| fs::read_to_string(it.path().join("comm")));
+    names.any(|name| name.trim() == "span-export")
+}
+
+#[test]
+fn io_and_moves_complete_with_a_hung_collector_which_is_logged_once() {
+    let hung = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let sandbox = Sandbox::default().with_variables(&[
+        ("OTEL_EXPORTER_OTLP_ENDPOINT", &format!("http://{}", hung.local_addr().unwrap())),
+        ("OTEL_EXPORTER_OTLP_PROTOCOL", "grpc"),
+        ("OTEL_EXPORTER_OTLP_TIMEOUT", "100"),
+        ("OTEL_BSP_MAX_QUEUE_SIZE", "4"),
+        ("BALLAST_TRACE_HOST_IO", "1"),
+        ("BALLAST_METRICS_LISTEN", "127.0.0.1:0"),
+    ]);
+    let mut cluster = Cluster::of(sandbox, None, &["--data-dir c1"], 2);
+    let contents = cluster.create_full("v", 8, "n1/d");
+    let workload = Workload::start(&cluster, "n1", "v", &contents);
+    cluster.move_volume("v", "n2/d");
+    let address = cluster.first_line("n1")["metricsListen"].as_str().unwrap();
+    eventually("several batches failing, and the queue overflowing", || {
+        let (_, text) = get(&cluster.sandbox, &format!("http://{address}/metrics"));
+        let counts = text.lines().filter(|line| line.starts_with("ballast_trace_spans_total"));
+        let is_many = |line: &&str| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap() > 12;
+        (counts.filter(is_many).count() == 2).then_some(()).ok_or(text)
+    });
+    cluster.open("n2", "v").assert_holds(&workload.finish_without_errors());
+
+    assert!(has_exporter(&cluster, "n1"));
+    let log = cluster.process("n1").log();
+    let complaints = log.lines().filter(|line| line.contains("telemetry"));
+    assert_eq!(complaints.count(), 1, "{log}");
+    cluster.stop("n1");
+}
+
+#[test]
+fn a_bad_variable_stops_a_daemon_but_only_warns_a_command_and_a_failure_is_traced() {
+    let (collector, sandbox) = Collector::with_sandbox("grpc");
+    let bad = "env OTEL_EXPORTER_OTLP_TIMEOUT=10s ballast";
+    let cause = "OTEL_EXPORTER_OTLP_TIMEOUT: \"10s\" is not a whole number of milliseconds";
+    sandbox
+        .run(&format!("{bad} controller --listen 127.0.0.1:0 --data-dir c"))
+        .assert_refused(cause);
+
+    let cluster = Cluster::of(sandbox, None, &["--data-dir c1"], 0);
+    let output =
+        cluster.sandbox.run(&format!("{bad} --controller {} status", cluster.controllers()));
+    assert!(output.status.success() && output.stderr.contains(cause), "{output:#?}");
+
+    cluster.run("volume show missing").assert_refused("missing");
+    let is_command = |span: &Span| span.name == "ballast volume show";
+    let span = eventually("its span", || collector.spans().into_iter().find(is_command).ok_or(()));
+    assert!(span.failure.contains("missing"), "{span:#?}");
+}
