@@ -93,8 +93,10 @@ impl ClusterCommand {
             }
             Self::Remove { name } => {
                 client.remove_drive(&name).await?;
-                format
-                    .confirm(&json!({ "name": name, "removed": true }), format!("Removed {name}."))
+                format.confirm(
+                    &json!({ "name": name.to_string(), "removed": true }),
+                    format!("Removed {name}."),
+                )
             }
             Self::Drain { name, wait: false } => {
                 let drive = client.drain_drive(&name).await?;
