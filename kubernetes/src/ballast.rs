@@ -16,7 +16,7 @@ use crate::Error;
 const CALL_PATIENCE: Duration = Duration::from_secs(30);
 /// A new drive is searched for data, formatted and probed.
 const ADD_PATIENCE: Duration = Duration::from_secs(180);
-/// Enough for a plan of the most steps.
+/// Enough for a status of a thousand drives and volumes with the longest names.
 const MAX_ANSWER_BYTES: usize = 64 << 20;
 const PAGE_ITEMS: u32 = 1_000;
 
@@ -117,9 +117,11 @@ impl Ballast {
         }
     }
 
-    pub async fn plan(&self, id: u64) -> Result<v1::Plan, Error> {
-        let answer = self.plan_service().get_plan(request(v1::GetPlanRequest { id })).await?;
-        Ok(answer.into_inner().plan.unwrap_or_default())
+    /// One plan, with at most this many of its steps.
+    pub async fn plan(&self, plan_id: u64, steps: u32) -> Result<v1::Plan, Error> {
+        let wanted = v1::ListPlanStepsRequest { plan_id, page_size: steps, ..Default::default() };
+        let page = self.plan_service().list_plan_steps(request(wanted)).await?.into_inner();
+        Ok(v1::Plan { steps: page.steps, ..page.plan.unwrap_or_default() })
     }
 
     pub async fn approve_plan(&self, id: u64) -> Result<(), Error> {

@@ -162,7 +162,7 @@ fn hold<'a>(
         _ if must_undrain => Some(Call::Undrain(name())),
         None if wants_drain => Some(Call::Drain(name())),
         _ if !node_is_online => None,
-        Some(Drain::Empty) if leaves => Some(Call::Remove(name())),
+        Some(Drain::Empty) => leaves.then(|| Call::Remove(name())),
         // An agent that has lost its data directory has forgotten its drives.
         _ if drive.seen.is_none() && drive.name == resource.drive_name() => {
             Some(Call::Add { format: Format::Never, size_bytes: 0 })

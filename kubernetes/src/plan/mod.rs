@@ -43,10 +43,10 @@ impl Plans {
         Self { mirrors, ballast, automatic_due: Instant::now(), steps_due: Instant::now() }
     }
 
-    /// The mirror's plan as it is now, with its steps.
+    /// The mirror's plan as it is now, with its first steps.
     async fn read(&self, mirror: &BallastPlan) -> Result<v1::Plan, Error> {
         let key = &mirror.spec.plan;
-        let plan = self.ballast.plan(key.id.cast_unsigned()).await?;
+        let plan = self.ballast.plan(key.id.cast_unsigned(), show::MAX_STEPS).await?;
         if PlanKey::of(&key.cluster_id, &plan) == *key { Ok(plan) } else { Err(Error::Outdated) }
     }
 

@@ -10,7 +10,7 @@ use crate::conditions::{self, Finding, clip};
 const DONE: &str = "Done";
 const ACCEPTED: &str = "Accepted";
 
-const MAX_STEPS: usize = 100;
+pub(super) const MAX_STEPS: u32 = 100;
 const MAX_REJECTED: usize = 5;
 const MAX_SENTENCE_BYTES: usize = 512;
 const MAX_NAMES_BYTES: usize = 256;
@@ -49,7 +49,7 @@ pub(super) fn show(
         measured: plan.measured.and_then(|it| response(it.before_seconds, it.after_seconds)),
         trace_id: Some(plan.trace_id.clone()).filter(|id| !id.is_empty()),
         step_count: Some(plan.step_count.into()),
-        steps: plan.steps.iter().take(MAX_STEPS).map(step).collect(),
+        steps: plan.steps.iter().take(MAX_STEPS as usize).map(step).collect(),
         rejected: rejected.collect(),
         ..PlanStatus::default()
     };
