@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use kube::runtime::watcher;
+
 /// Why the reconcilers cannot start, or why one of their steps must be tried again.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -12,7 +14,10 @@ pub enum Error {
     /// There is neither a `KUBECONFIG` nor a pod's ServiceAccount.
     #[error("KUBECONFIG is not set, and this is not a pod with a ServiceAccount's token")]
     NotInPod(#[source] kube::config::InClusterError),
-    /// The API server refused a request, or cannot be reached.
+    /// The API server refused a request, with this HTTP status and message.
+    #[error("Kubernetes answered {0}: {1}")]
+    Refused(u16, String),
+    /// The API server cannot be reached, or understood.
     #[error("a request to Kubernetes failed")]
     Kubernetes(#[source] Box<kube::Error>),
     /// The API server did not answer in this time.
@@ -20,7 +25,7 @@ pub enum Error {
     Silence(Duration),
     /// Resources cannot be listed or watched.
     #[error("cannot watch them; check the API server, the CRDs and the ServiceAccount's rights")]
-    Watch(#[source] Box<kube::runtime::watcher::Error>),
+    Watch(#[source] Box<dyn std::error::Error + Send + Sync>),
     /// A resource has changed or gone since it was read.
     #[error("the resource has changed meanwhile")]
     Outdated,
@@ -51,8 +56,22 @@ impl From<kube::Error> for Error {
             kube::Error::Api(status) if status.is_conflict() || status.is_already_exists() => {
                 Self::Outdated
             }
+            kube::Error::Api(status) => {
+                Self::Refused(status.code, status.message.trim().to_owned())
+            }
             other => Self::Kubernetes(Box::new(other)),
         }
+    }
+}
+
+impl From<watcher::Error> for Error {
+    fn from(error: watcher::Error) -> Self {
+        Self::Watch(match error {
+            watcher::Error::InitialListFailed(cause)
+            | watcher::Error::WatchStartFailed(cause)
+            | watcher::Error::WatchFailed(cause) => Self::from(cause).into(),
+            other => other.into(),
+        })
     }
 }
 

@@ -32,6 +32,9 @@ const WATCH_PAUSE: Duration = Duration::from_secs(5);
 /// A failure that lasts is logged this often.
 const COMPLAINT_PAUSE: Duration = Duration::from_secs(60);
 
+/// The HTTP status of a watch that has fallen too far behind.
+const EXPIRED: u16 = 410;
+
 /// What brings Ballast and the resources of one kind into line.
 pub(crate) trait Reconciler {
     type Kind: Kind;
@@ -110,9 +113,14 @@ async fn follow<R: Reconciler>(
     let watching = async {
         let mut events = pin!(reflector(writer, watcher(api, watcher::Config::default())));
         while let Some(event) = events.next().await {
-            match event.map_err(|error| Error::Watch(Box::new(error)))? {
-                watcher::Event::Init | watcher::Event::InitApply(_) => {}
-                _ => changed.notify_one(),
+            match event {
+                Ok(watcher::Event::Init | watcher::Event::InitApply(_)) => {}
+                Ok(_) => changed.notify_one(),
+                // Watches expire as a matter of course, and the watcher then lists again.
+                Err(watcher::Error::WatchError(status)) if status.code == EXPIRED => {
+                    sleep(SHORTEST_PAUSE).await;
+                }
+                Err(error) => return Err(error.into()),
             }
         }
         Ok(())

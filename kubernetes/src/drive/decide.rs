@@ -52,6 +52,8 @@ pub(super) struct Tending<'a> {
     pub ready: Finding,
     pub drained: Option<Finding>,
     pub drain_requested: bool,
+    /// Its disk is another's, which refuses an Overwrite as surely as the agent would.
+    pub spends_overwrite: bool,
     pub call: Option<Call>,
 }
 
@@ -62,8 +64,17 @@ pub(super) fn decide<'a>(
     uninstalling: &Uninstalling,
 ) -> Decision<'a> {
     let release = |message| Decision::Release(Finding::new(READY, Lacks, "Released", message));
-    let trouble =
-        |reason, message| without_drive(Finding::new(READY, Warns, reason, message), None);
+    let trouble = |reason, message| {
+        let tending = Tending::without_drive(Finding::new(READY, Warns, reason, message), None);
+        let is_spoken_for = match claim {
+            Claim::Taken(drive) => {
+                drive.seen.as_ref().is_some_and(|it| it.path == resource.spec.path)
+            }
+            _ => matches!(claim, Claim::Duplicate(_)),
+        };
+        let spends_overwrite = is_spoken_for && resource.may_overwrite();
+        Decision::Tend(Tending { spends_overwrite, ..tending })
+    };
     match claim {
         Claim::Holds { drive, heir } => {
             hold(resource, drive, heir.as_deref(), cluster, uninstalling)
@@ -95,14 +106,11 @@ pub(super) fn decide<'a>(
     }
 }
 
-fn without_drive(ready: Finding, call: Option<Call>) -> Decision<'static> {
-    Decision::Tend(Tending { drive: None, ready, drained: None, drain_requested: false, call })
-}
-
 fn add(resource: &BallastDrive, cluster: &Cluster) -> Decision<'static> {
     let (spec, node) = (&resource.spec, &resource.spec.node);
-    let trouble =
-        |reason, message| without_drive(Finding::new(READY, Warns, reason, message), None);
+    let trouble = |reason, message| {
+        Decision::Tend(Tending::without_drive(Finding::new(READY, Warns, reason, message), None))
+    };
     let size_bytes = match spec.size.as_deref().map(str::parse::<Bytes>).transpose() {
         Ok(size) => size.unwrap_or_default().0,
         Err(error) => return trouble("Invalid", error.to_string()),
@@ -110,19 +118,17 @@ fn add(resource: &BallastDrive, cluster: &Cluster) -> Decision<'static> {
     // An Overwrite that kept trying would wipe a disk that it was refused, on the day that the
     // disk is next unmounted.
     let format = match spec.format {
-        Format::Overwrite if resource.annotations().contains_key(OVERWRITE_TRIED) => {
-            Format::IfBlank
-        }
+        Format::Overwrite if !resource.may_overwrite() => Format::IfBlank,
         format => format,
     };
     match cluster.nodes.get(node) {
         None => trouble("UnknownNode", format!("no agent has joined as node {node}")),
         Some(Presence::Unknown) => Decision::Wait,
         Some(Presence::Offline) => trouble(NODE_OFFLINE, format!("node {node} is offline")),
-        Some(Presence::Online) => without_drive(
+        Some(Presence::Online) => Decision::Tend(Tending::without_drive(
             Finding::new(READY, Lacks, "Adding", format!("node {node} is opening {}", spec.path)),
             Some(Call::Add { format, size_bytes }),
-        ),
+        )),
     }
 }
 
@@ -185,6 +191,7 @@ fn hold<'a>(
         ready: ready(drive, node_is_online),
         drained,
         drain_requested: wants_drain || must_undrain,
+        spends_overwrite: false,
         call,
     })
 }
@@ -222,6 +229,17 @@ fn drained(drive: &Drive, node_is_online: bool, leaves: bool) -> Finding {
 }
 
 impl Tending<'_> {
+    fn without_drive(ready: Finding, call: Option<Call>) -> Self {
+        Self {
+            drive: None,
+            ready,
+            drained: None,
+            drain_requested: false,
+            spends_overwrite: false,
+            call,
+        }
+    }
+
     /// Shows that the last attempt at `call` failed.
     pub fn note_refusal(&mut self, resource: &BallastDrive, why: &str) {
         let refused = |kind, message: String| Finding::new(kind, Warns, "Refused", message);

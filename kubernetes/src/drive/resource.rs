@@ -11,7 +11,7 @@ use crate::resources::Kind;
 pub(super) const FINALIZER: &str = "ballast.io/drain";
 /// The drive's UUID once more, because backups keep annotations and drop statuses.
 pub(super) const DRIVE_ID: &str = "ballast.io/drive-id";
-/// When the one attempt that `Overwrite` allows was begun.
+/// When the one attempt that `Overwrite` allows was spent.
 pub(super) const OVERWRITE_TRIED: &str = "ballast.io/overwrite-tried";
 
 const NAME_PATTERN: &str = "^[A-Za-z0-9][A-Za-z0-9._-]*$";
@@ -164,6 +164,10 @@ impl BallastDrive {
     /// The UUID of the drive that the resource has, or once had.
     pub(super) fn drive_id(&self) -> Option<&str> {
         self.id_in_status().or_else(|| self.annotations().get(DRIVE_ID).map(String::as_str))
+    }
+
+    pub(super) fn may_overwrite(&self) -> bool {
+        self.spec.format == Format::Overwrite && !self.annotations().contains_key(OVERWRITE_TRIED)
     }
 
     pub(super) fn has_asked_to_add(&self) -> bool {

@@ -1,13 +1,13 @@
 //! The decisions about drives, from a cluster and its resources to the work that is due.
 
 use kube::ResourceExt;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::BallastDrive;
 use super::claims::settle;
 use super::cluster::{Cluster, Drain, Drive, Presence, Seen};
 use super::decide::{Call, Uninstalling, decide};
-use super::resource::{DRIVE_ID, DeletionPolicy, FINALIZER, Format, OVERWRITE_TRIED};
+use super::resource::{DeletionPolicy, FINALIZER, Format, OVERWRITE_TRIED};
 use super::work::{Pace, Work};
 
 const PATH: &str = "/dev/disk/by-id/one";
@@ -58,8 +58,8 @@ fn after(mut resource: BallastDrive, work: Work) -> BallastDrive {
     if let Ok(finalizers) = serde_json::from_value(patch["finalizers"].clone()) {
         *resource.finalizers_mut() = finalizers;
     }
-    if let Value::String(id) = &patch["annotations"][DRIVE_ID] {
-        resource.annotations_mut().insert(DRIVE_ID.into(), id.clone());
+    for (key, value) in patch["annotations"].as_object().into_iter().flatten() {
+        resource.annotations_mut().insert(key.clone(), value.as_str().unwrap().into());
     }
     resource.status = work.status.or(resource.status);
     resource
@@ -154,6 +154,16 @@ fn of_two_resources_only_one_adds_the_drive() {
     assert!(work_among(&[&a, &b], &cluster(&[]), Ok(false)).call.is_some());
     let second = work_among(&[&b, &a], &cluster(&[]), Ok(false));
     assert_eq!((state(&second), &second.call), ("Duplicate", &None));
+}
+
+#[test]
+fn an_overwrite_does_not_lie_in_wait_behind_the_drive_at_its_path() {
+    let mut renamed = fresh("c");
+    renamed.spec.name = None;
+    for waiting in [fresh("b"), renamed] {
+        let work_behind = work_among(&[&waiting, &bound("a")], &cluster(&[drive()]), Ok(false));
+        assert_eq!(work(&after(waiting, work_behind), &cluster(&[])).call, add(Format::IfBlank));
+    }
 }
 
 #[test]

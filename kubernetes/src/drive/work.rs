@@ -76,7 +76,10 @@ impl Pace {
 
         // With Retain there is nothing to wait for, so a deletion needs no controller.
         let held = resource.is_deleted() || resource.spec.deletion_policy == DeletionPolicy::Drain;
-        let metadata = metadata(resource, held, tending.drive.map(|drive| &*drive.id));
+        let mut metadata = metadata(resource, held, tending.drive.map(|drive| &*drive.id));
+        if tending.spends_overwrite {
+            metadata.get_or_insert_default()["annotations"] = overwrite_spent();
+        }
 
         let pause = if tending.drained.is_some() { PROGRESS_PAUSE } else { FIGURES_PAUSE };
         let figures_are_due = self.written.is_none_or(|written| written.elapsed() >= pause);
@@ -129,6 +132,10 @@ fn metadata(resource: &BallastDrive, held: bool, id: Option<&str>) -> Option<Val
     (!patch.is_empty()).then_some(Value::Object(patch))
 }
 
+fn overwrite_spent() -> Value {
+    json!({ OVERWRITE_TRIED: Timestamp::now().to_string() })
+}
+
 impl Work {
     pub async fn carry_out(
         self,
@@ -149,8 +156,7 @@ impl Work {
 
         let Some(call) = self.call else { return Ok(()) };
         if call.overwrites() {
-            let spent = json!({ "annotations": { OVERWRITE_TRIED: Timestamp::now().to_string() } });
-            drives.patch_metadata(&resource, spent).await?;
+            drives.patch_metadata(&resource, json!({ "annotations": overwrite_spent() })).await?;
         } else {
             drives.confirm(&resource).await?;
         }

@@ -246,3 +246,40 @@ pub fn an_offline_node_blocks_until_its_drive_is_retired(site: &mut Site) {
     site.cluster.json("drive retire n2/c --confirm");
     site.wait_until_gone("bdrive/c");
 }
+
+pub fn an_uninstall_is_finished_by_hand_without_a_controller(site: &mut Site) {
+    for name in ["x", "y"] {
+        site.apply(DRIVE, name, spec(site, name));
+        site.wait_for(&format!("bdrive/{name}"), "Ready", "Online");
+    }
+    site.cluster.stop("c1");
+    site.kubectl("delete crd/ballastdrives.ballast.io --wait=false").success();
+    let names = site.table("ballastdrives -o name").join(" ");
+    let patch = json!({ "metadata": { "finalizers": null } });
+    site.kubectl(&format!("patch --type merge -p {patch} {names}")).success();
+    site.wait_until_gone("crd/ballastdrives.ballast.io");
+    site.cluster.start("c1");
+    assert_in_use(site, &["n1/x", "n1/y", "n2/own"]);
+}
+
+/// In the other test's cluster, where the resource `slow` holds n1/slow and the volume `w` on it.
+pub fn a_deletion_outlasts_the_leader_and_stops_at_the_agents_flags(
+    site: &mut Site,
+    contents: &[u8],
+) {
+    site.kubectl("delete bdrive/slow --wait=false").success();
+    eventually("a drain's job", || {
+        let jobs = site.cluster.list("job list --state running");
+        if jobs.is_empty() { Err(site.get("bdrive/slow")) } else { Ok(()) }
+    });
+    let leader = site.cluster.leader();
+    site.cluster.kill(&leader);
+    site.cluster.wait_until_online();
+    site.cluster.set_copy_rate("200MiB");
+    assert_has(&site.wait_for("bdrive/slow", "Drained", "Refused"), "the agent's configuration");
+    assert_eq!(site.cluster.json("drive show n1/slow")["usedSlots"], 0);
+    site.cluster.open("n2", "w").assert_holds(contents);
+
+    site.cluster.json("drive retire n1/slow --confirm");
+    site.wait_until_gone("bdrive/slow");
+}

@@ -28,6 +28,7 @@ fn drives_are_added_guarded_drained_and_kept_through_an_uninstall_full_suite() {
     drives::a_drain_shows_why_it_waits_and_can_be_called_off(&site);
     drives::a_deletion_moves_the_data_first(&site, &contents);
     drives::an_offline_node_blocks_until_its_drive_is_retired(&mut site);
+    drives::an_uninstall_is_finished_by_hand_without_a_controller(&mut site);
     site.assert_nothing_was_forbidden();
 }
 
@@ -42,8 +43,10 @@ fn the_leader_enforces_the_policy_and_runs_approved_plans_full_suite() {
     policy::a_bad_value_changes_nothing(&site);
     policy::only_the_leader_reconciles_and_the_next_goes_on(&mut site);
     plans::a_plan_runs_once_it_is_approved(&site);
-    plans::a_running_plan_is_cancelled(&site);
+    let contents = plans::a_running_plan_is_cancelled(&site);
+    plans::mirrors_beyond_the_limit_are_pruned(&site);
     policy::nothing_is_written_while_nothing_changes(&site);
+    drives::a_deletion_outlasts_the_leader_and_stops_at_the_agents_flags(&mut site, &contents);
     site.assert_nothing_was_forbidden();
 }
 

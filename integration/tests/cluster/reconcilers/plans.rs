@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use super::site::{Site, assert_has, text};
 
 const POLICY: &str = "ballastpolicy/default";
+const MAX_MIRRORS: usize = 50;
 
 /// Waits for the mirror of a plan in this state.
 fn mirror(site: &Site, state: &str) -> Value {
@@ -43,6 +44,13 @@ pub fn a_plan_runs_once_it_is_approved(site: &Site) {
     site.patch(&declined, json!({ "cancelled": true })).success();
     assert_has(&site.wait_for(&declined, "Done", "Cancelled"), "declined");
     site.patch(&declined, json!({ "cancelled": false })).assert_refused("cannot be taken back");
+
+    let outdated = resource(&propose(site));
+    cluster.json("drive drain n2/fast");
+    site.patch(&outdated, json!({ "approved": true })).success();
+    assert_has(&site.wait_for(&outdated, "Accepted", "Stale"), "n2/fast");
+    site.wait_for(&outdated, "Done", "Superseded");
+    cluster.json("drive undrain n2/fast");
 
     let shown = propose(site);
     let (name, key, status) = (resource(&shown), &shown["spec"]["plan"], &shown["status"]);
@@ -86,7 +94,8 @@ pub fn a_plan_runs_once_it_is_approved(site: &Site) {
     cluster.open("n2", "v").assert_holds(&workload.finish_without_errors());
 }
 
-pub fn a_running_plan_is_cancelled(site: &Site) {
+/// Returns the contents of the volume `w`.
+pub fn a_running_plan_is_cancelled(site: &Site) -> Vec<u8> {
     let cluster = &site.cluster;
     site.patch(POLICY, json!({ "mode": "paused" })).success();
     let contents = cluster.create_full("w", 24, "n1/slow");
@@ -100,4 +109,22 @@ pub fn a_running_plan_is_cancelled(site: &Site) {
     let state = || cluster.json(&format!("job show {job}"))["state"].take();
     eventually_eq("the job's state", state, "cancelled");
     cluster.open("n1", "w").assert_holds(&contents);
+    contents
+}
+
+pub fn mirrors_beyond_the_limit_are_pruned(site: &Site) {
+    let restored = (1..=MAX_MIRRORS + 5).map(|id| {
+        let plan =
+            json!({ "clusterId": "another", "id": id, "createTime": "2026-01-01T00:00:00Z" });
+        json!({
+            "apiVersion": "ballast.io/v1alpha1",
+            "kind": "BallastPlan",
+            "metadata": { "name": format!("restored-{id}") },
+            "spec": { "plan": plan },
+        })
+    });
+    let list = json!({ "apiVersion": "v1", "kind": "List", "items": Vec::from_iter(restored) });
+    std::fs::write(site.cluster.sandbox.path("plans.json"), list.to_string()).unwrap();
+    site.kubectl("create -f plans.json").success();
+    eventually_eq("the mirrors", || site.table("bplan --no-headers").len(), MAX_MIRRORS);
 }
