@@ -1,16 +1,161 @@
-//! `ballast csi`.
+//! `ballast csi`: the three processes of the CSI driver.
+//!
+//! Like the other daemons, each prints one line of JSON once it listens, and stops cleanly on
+//! SIGINT and SIGTERM.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use ballast_csi::{Endpoint, bridge, controller, node};
+use ballast_model::name::Name;
+use ballast_tls::grpc::Dialer;
+use ballast_tls::{Expected, Role};
+use serde_json::json;
+use tonic::transport::Channel;
+
+use crate::address::ServerAddress;
+use crate::daemon::begin;
+use crate::logging::LogFormat;
+use crate::output::print_line;
+use crate::period::Period;
+use crate::tls;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// A frozen controller still accepts connections. Pings tell it from one that is slow to answer.
+const PING_INTERVAL: Duration = Duration::from_secs(2);
+const PING_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// A part of the CSI driver.
 #[derive(Debug, clap::Subcommand)]
-pub enum Command {}
+pub enum Command {
+    /// Create, attach, expand and delete volumes, through --controller
+    Controller {
+        /// The Unix socket to serve CSI on
+        #[arg(long, value_name = "PATH", value_parser = socket_path)]
+        endpoint: PathBuf,
+        #[command(flatten)]
+        log: Log,
+    },
+    /// Make devices of volumes on this machine, and mount them
+    Node(NodeSettings),
+    /// Carry the I/O of volumes where the kernel has no nbd driver
+    Bridge {
+        /// The Unix socket on which the node service reaches it
+        #[arg(long, value_name = "PATH", value_parser = socket_path)]
+        socket: PathBuf,
+        #[command(flatten)]
+        agent: Agent,
+        #[command(flatten)]
+        log: Log,
+    },
+}
+
+#[derive(Debug, clap::Args)]
+pub struct NodeSettings {
+    /// The Unix socket to serve CSI on
+    #[arg(long, value_name = "PATH", value_parser = socket_path)]
+    endpoint: PathBuf,
+    /// This node's name, as its agent has it
+    #[arg(long, env = "BALLAST_NODE", value_name = "NAME")]
+    node: Name,
+    #[command(flatten)]
+    agent: Agent,
+    /// Where staged volumes are recorded. It must outlive the service
+    #[arg(long, value_name = "DIR")]
+    state_dir: PathBuf,
+    /// The socket of `ballast csi bridge`, which is used if the kernel has no nbd driver
+    #[arg(long, value_name = "PATH", value_parser = socket_path)]
+    bridge_socket: Option<PathBuf>,
+    /// Use the bridge even if the kernel has an nbd driver
+    #[arg(long, requires = "bridge_socket")]
+    prefer_bridge: bool,
+    /// How long the nbd driver waits for an answer before it sends a request again
+    #[arg(long, value_name = "TIME", default_value_t = Period(node::Config::REQUEST_TIMEOUT))]
+    request_timeout: Period,
+    #[command(flatten)]
+    log: Log,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Agent {
+    /// The Unix socket on which this node's agent serves NBD
+    #[arg(long, value_name = "PATH", value_parser = socket_path)]
+    nbd_socket: PathBuf,
+    /// How long I/O waits for an agent that is down before it fails
+    #[arg(long, value_name = "TIME", default_value_t = Period(node::Config::RECONNECT_TIMEOUT))]
+    reconnect_timeout: Period,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Log {
+    /// How to write the log on standard error [default: text]
+    #[arg(long, env = "BALLAST_LOG_FORMAT", value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
+}
+
+fn socket_path(text: &str) -> Result<PathBuf, String> {
+    match text.strip_prefix("unix://").or_else(|| text.strip_prefix("unix:")).unwrap_or(text) {
+        path if path.is_empty() || path.contains("://") => {
+            Err("give the path of a Unix socket, with or without unix://".to_owned())
+        }
+        path => Ok(path.into()),
+    }
+}
+
+fn channels(addresses: Option<Vec<ServerAddress>>, tls: tls::Flags) -> Result<Vec<Channel>> {
+    let addresses = addresses
+        .context("no controller is named; give --controller HOST:PORT or set BALLAST_CONTROLLER")?;
+    let credentials = tls.load()?;
+    let dialer = Dialer::new(credentials.as_ref(), Expected::Role(Role::Controller));
+    let channel = |address: &ServerAddress| {
+        address.check_scheme(credentials.is_some(), "--tls-dir")?;
+        let endpoint = tonic::transport::Endpoint::from_shared(address.url())
+            .with_context(|| format!("{address} is not a controller's address"))?
+            .connect_timeout(CONNECT_TIMEOUT)
+            .http2_keep_alive_interval(PING_INTERVAL)
+            .keep_alive_timeout(PING_TIMEOUT);
+        Ok(dialer.connect_lazy(&endpoint))
+    };
+    addresses.iter().map(channel).collect()
+}
 
 impl Command {
     /// Runs the part until it is told to stop.
-    pub async fn run(
-        self,
-        _: Option<Vec<crate::address::ServerAddress>>,
-        _: crate::tls::Flags,
-    ) -> anyhow::Result<()> {
-        match self {}
+    pub async fn run(self, controllers: Option<Vec<ServerAddress>>, tls: tls::Flags) -> Result<()> {
+        match self {
+            Self::Controller { endpoint, log } => {
+                let stop = begin(log.log_format)?;
+                let controllers = channels(controllers, tls)?;
+                let listener = Endpoint::bind(&endpoint)?;
+                print_line(json!({ "endpoint": endpoint }))?;
+                Ok(controller::serve(listener, controllers, stop).await?)
+            }
+            Self::Node(settings) => settings.run().await,
+            Self::Bridge { socket, agent, log } => {
+                let stop = begin(log.log_format)?;
+                let listener = Endpoint::bind(&socket)?;
+                print_line(json!({ "socket": socket }))?;
+                bridge::serve(listener, agent.nbd_socket, agent.reconnect_timeout.0, stop).await;
+                Ok(())
+            }
+        }
+    }
+}
+
+impl NodeSettings {
+    async fn run(self) -> Result<()> {
+        let stop = begin(self.log.log_format)?;
+        let mut config = node::Config::new(self.node, self.agent.nbd_socket, self.state_dir);
+        config.bridge_socket = self.bridge_socket;
+        config.prefer_bridge = self.prefer_bridge;
+        config.request_timeout = self.request_timeout.0;
+        config.reconnect_timeout = self.agent.reconnect_timeout.0;
+        let service =
+            node::Service::start(config).await.context("cannot start the node service")?;
+        let listener = Endpoint::bind(&self.endpoint)?;
+        let devices = if service.uses_bridge() { "bridge" } else { "nbd" };
+        print_line(json!({ "endpoint": self.endpoint, "devices": devices }))?;
+        Ok(service.serve(listener, stop).await?)
     }
 }

@@ -1,0 +1,381 @@
+//! CSI's controller service.
+//!
+//! It keeps nothing. The cluster records which node has a volume, and its agents enforce that.
+
+mod cluster;
+mod parameters;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ballast_model::name::Name;
+use ballast_proto::v1;
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+use tonic::transport::Channel;
+use tonic::{Request, Response, Status};
+
+use self::cluster::{Cluster, MAX_PAGE_SIZE};
+use self::parameters::{Parameters, Sizes};
+use crate::calls::Calls;
+use crate::capability::Capability;
+use crate::error::{Error, Result, required};
+use crate::identity::Answer;
+use crate::names::{self, Attachment, Handle, MAX_SEGMENT_BYTES, NODE_SEGMENT};
+use crate::spec::controller_server::{Controller, ControllerServer};
+use crate::spec::controller_service_capability::{Rpc, Type, rpc};
+use crate::spec::{list_volumes_response, validate_volume_capabilities_response};
+use crate::{Endpoint, spec};
+
+/// Begins the tokens of ListVolumes, so that other text is known not to be one.
+const TOKEN_PREFIX: &str = "after:";
+
+/// Serves until `stop`. `controllers` reach one cluster, with an operator's rights.
+pub async fn serve(
+    endpoint: Endpoint,
+    controllers: Vec<Channel>,
+    stop: CancellationToken,
+) -> std::result::Result<(), Error> {
+    let service = Service { cluster: Arc::new(Cluster::new(controllers)), calls: Calls::default() };
+    endpoint.serve(Routes::new(ControllerServer::new(service)), stop).await
+}
+
+struct Service {
+    cluster: Arc<Cluster>,
+    calls: Calls,
+}
+
+struct NewVolume {
+    name: String,
+    sizes: Sizes,
+    needed_bytes: u64,
+    parameters: Parameters,
+    /// The segment of the node that is to use it first, or nothing.
+    near: String,
+}
+
+impl NewVolume {
+    fn parse(request: spec::CreateVolumeRequest) -> Result<Self> {
+        let name = names::volume_name(required("name", &request.name)?);
+        let capabilities = Capability::parse_all(&request.volume_capabilities)?;
+        let needed_bytes = capabilities.iter().map(Capability::min_bytes).max();
+        if request.volume_content_source.is_some() {
+            return Err(Error::Invalid("a volume cannot start as a snapshot or a clone".into()));
+        } else if !request.mutable_parameters.is_empty() {
+            return Err(Error::Invalid("there are no mutable parameters".into()));
+        }
+        let preferred = request.accessibility_requirements.unwrap_or_default().preferred;
+        let near = preferred.into_iter().find_map(|mut place| place.segments.remove(NODE_SEGMENT));
+        Ok(Self {
+            name,
+            sizes: Sizes::parse(request.capacity_range.unwrap_or_default())?,
+            needed_bytes: needed_bytes.ok_or_else(no_capabilities)?,
+            parameters: Parameters::parse(&request.parameters)?,
+            near: near.unwrap_or_default(),
+        })
+    }
+
+    async fn create(self, cluster: Arc<Cluster>) -> Result<v1::Volume> {
+        let request = v1::CreateVolumeRequest {
+            name: self.name.clone(),
+            size_bytes: self.sizes.choose(self.needed_bytes)?,
+            drives: Vec::new(),
+            locality: self.parameters.locality.into(),
+            allowed_tiers: self.parameters.tiers.iter().cloned().collect(),
+            allowed_identities: Vec::new(),
+            stripe_count: self.parameters.stripes,
+            preferred_node: self.preferred_node(&cluster).await?,
+            pinned: self.parameters.pinned,
+        };
+        let fits = |volume: &v1::Volume| {
+            self.sizes.contains(volume.size_bytes) && volume.size_bytes >= self.needed_bytes
+        };
+        match cluster.create(request).await {
+            Ok(volume) if fits(&volume) => Ok(volume),
+            Ok(_) => Err(Error::Exists(format!("the volume {} exists and is larger", self.name))),
+            // The cluster wants the very same size again, and CSI any that is in range.
+            Err(Error::Exists(why)) => {
+                let volume = cluster.named(self.name.clone()).await?;
+                let serves = fits(&volume) && Parameters::of(&volume) == self.parameters;
+                if serves { Ok(volume) } else { Err(Error::Exists(why)) }
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn preferred_node(&self, cluster: &Cluster) -> Result<String> {
+        if self.near.len() < MAX_SEGMENT_BYTES {
+            return Ok(self.near.clone());
+        }
+        let mut nodes = cluster.nodes().await?.into_iter().map(|node| node.name);
+        Ok(nodes.find(|node| names::node_segment(node) == self.near).unwrap_or_default())
+    }
+}
+
+fn no_capabilities() -> Error {
+    Error::Invalid("volume_capabilities is missing".to_owned())
+}
+
+/// `None` for a volume whose name is too long for CSI, which the driver cannot have made.
+fn show(volume: &v1::Volume) -> Option<spec::Volume> {
+    let volume_id = Handle::new(&volume.name, &volume.id)?.to_string();
+    Some(spec::Volume { capacity_bytes: volume.size_bytes as i64, volume_id })
+}
+
+/// A volume that does not exist is as deleted, and as detached, as can be.
+fn unless_gone(outcome: Result<()>) -> Result<()> {
+    match outcome {
+        Err(Error::NotFound(_)) => Ok(()),
+        outcome => outcome,
+    }
+}
+
+/// Why a volume cannot be used as a request asks.
+fn check(volume: &v1::Volume, request: &spec::ValidateVolumeCapabilitiesRequest) -> Result<()> {
+    let capabilities = Capability::parse_all(&request.volume_capabilities)?;
+    if capabilities.iter().any(|capability| capability.min_bytes() > volume.size_bytes) {
+        Err(Error::Invalid("the volume is too small for the file system".to_owned()))
+    } else if !request.parameters.is_empty()
+        && Parameters::parse(&request.parameters)? != Parameters::of(volume)
+    {
+        Err(Error::Invalid("the volume has other parameters".to_owned()))
+    } else {
+        Ok(())
+    }
+}
+
+/// The bytes that a new volume could write before the drives that it may use are full.
+fn room_bytes(drives: &[v1::Drive], parameters: &Parameters) -> u64 {
+    let mut by_node = BTreeMap::<&str, u64>::new();
+    for drive in drives {
+        let allowed = parameters.tiers.is_empty() || parameters.tiers.contains(&drive.tier);
+        if allowed && drive.online && drive.drain.is_none() && drive.failing.is_empty() {
+            *by_node.entry(&drive.node).or_default() +=
+                drive.total_bytes.saturating_sub(drive.used_bytes);
+        }
+    }
+    match parameters.locality {
+        v1::Locality::Node => by_node.into_values().max().unwrap_or(0),
+        _ => by_node.into_values().sum(),
+    }
+}
+
+impl Service {
+    /// Runs a call that changes a volume.
+    async fn change<T, F>(
+        &self,
+        call: &'static str,
+        volume_id: &str,
+        work: impl FnOnce(Arc<Cluster>, Handle) -> F,
+    ) -> Result<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        let handle = Handle::parse(volume_id)?;
+        let work = work(Arc::clone(&self.cluster), handle.clone());
+        self.calls.run(call, handle.name.as_str(), work).await
+    }
+}
+
+#[tonic::async_trait]
+impl Controller for Service {
+    async fn create_volume(
+        &self,
+        request: Request<spec::CreateVolumeRequest>,
+    ) -> Answer<spec::CreateVolumeResponse> {
+        let new = NewVolume::parse(request.into_inner())?;
+        let name = new.name.clone();
+        let volume = self.calls.run("create", &name, new.create(Arc::clone(&self.cluster))).await?;
+        Ok(Response::new(spec::CreateVolumeResponse { volume: show(&volume) }))
+    }
+
+    async fn delete_volume(
+        &self,
+        request: Request<spec::DeleteVolumeRequest>,
+    ) -> Answer<spec::DeleteVolumeResponse> {
+        let delete = |cluster: Arc<Cluster>, handle| async move {
+            match cluster.volume(&handle).await?.attached_node.as_str() {
+                "" => cluster.delete(&handle).await,
+                node => Err(Error::Conflict(format!("the volume is attached to the node {node}"))),
+            }
+        };
+        unless_gone(self.change("delete", &request.get_ref().volume_id, delete).await)?;
+        Ok(Response::new(spec::DeleteVolumeResponse {}))
+    }
+
+    async fn controller_publish_volume(
+        &self,
+        request: Request<spec::ControllerPublishVolumeRequest>,
+    ) -> Answer<spec::ControllerPublishVolumeResponse> {
+        let request = request.into_inner();
+        let node = required("node_id", &request.node_id)?.to_owned();
+        Capability::parse(request.volume_capability.as_ref())?;
+        let attach = |cluster: Arc<Cluster>, handle| async move {
+            let volume = cluster.attach(&handle, node.clone()).await?;
+            // The answer shows the volume a moment after the change.
+            if volume.attached_node != node {
+                return Err(Error::Aborted("the volume was detached again at once".to_owned()));
+            }
+            Ok(Attachment::publish_context(volume.attachment_revision))
+        };
+        let publish_context = self.change("attach", &request.volume_id, attach).await?;
+        Ok(Response::new(spec::ControllerPublishVolumeResponse { publish_context }))
+    }
+
+    async fn controller_unpublish_volume(
+        &self,
+        request: Request<spec::ControllerUnpublishVolumeRequest>,
+    ) -> Answer<spec::ControllerUnpublishVolumeResponse> {
+        let spec::ControllerUnpublishVolumeRequest { volume_id, node_id } = request.into_inner();
+        let detach =
+            |cluster: Arc<Cluster>, handle| async move { cluster.detach(&handle, node_id).await };
+        unless_gone(self.change("detach", &volume_id, detach).await)?;
+        Ok(Response::new(spec::ControllerUnpublishVolumeResponse {}))
+    }
+
+    async fn validate_volume_capabilities(
+        &self,
+        request: Request<spec::ValidateVolumeCapabilitiesRequest>,
+    ) -> Answer<spec::ValidateVolumeCapabilitiesResponse> {
+        let request = request.into_inner();
+        if request.volume_capabilities.is_empty() {
+            return Err(no_capabilities().into());
+        }
+        let volume = self.cluster.volume(&Handle::parse(&request.volume_id)?).await?;
+        let refusal = check(&volume, &request).err();
+        let confirmed = validate_volume_capabilities_response::Confirmed {
+            volume_capabilities: request.volume_capabilities,
+            parameters: request.parameters,
+        };
+        Ok(Response::new(spec::ValidateVolumeCapabilitiesResponse {
+            confirmed: refusal.is_none().then_some(confirmed),
+            message: refusal.map(|why| why.to_string()).unwrap_or_default(),
+        }))
+    }
+
+    async fn list_volumes(
+        &self,
+        request: Request<spec::ListVolumesRequest>,
+    ) -> Answer<spec::ListVolumesResponse> {
+        let spec::ListVolumesRequest { max_entries, starting_token } = request.into_inner();
+        let page_size = match u32::try_from(max_entries) {
+            Ok(0) => MAX_PAGE_SIZE,
+            Ok(most) => most.min(MAX_PAGE_SIZE),
+            Err(_) => return Err(Status::invalid_argument("max_entries cannot be negative")),
+        };
+        let token = match starting_token.strip_prefix(TOKEN_PREFIX) {
+            Some(token) if token.parse::<Name>().is_ok() => token,
+            None if starting_token.is_empty() => "",
+            _ => return Err(Status::aborted("starting_token did not come from ListVolumes")),
+        };
+        let page = self.cluster.volumes(page_size, token.to_owned()).await?;
+        let entry = |volume: v1::Volume| {
+            let shown = show(&volume)?;
+            let node = Some(volume.attached_node).filter(|node| !node.is_empty());
+            let status =
+                list_volumes_response::VolumeStatus { published_node_ids: Vec::from_iter(node) };
+            Some(list_volumes_response::Entry { volume: Some(shown), status: Some(status) })
+        };
+        Ok(Response::new(spec::ListVolumesResponse {
+            entries: page.volumes.into_iter().filter_map(entry).collect(),
+            next_token: match page.next_page_token.as_str() {
+                "" => String::new(),
+                token => format!("{TOKEN_PREFIX}{token}"),
+            },
+        }))
+    }
+
+    async fn get_capacity(
+        &self,
+        request: Request<spec::GetCapacityRequest>,
+    ) -> Answer<spec::GetCapacityResponse> {
+        let mut request = request.into_inner();
+        let parameters = Parameters::parse(&request.parameters)?;
+        // Kubernetes asks with a capability that names no mode, to mean any.
+        request.volume_capabilities.retain(|it| it.access_mode.is_some_and(|mode| mode.mode != 0));
+        let bytes = match Capability::parse_all(&request.volume_capabilities) {
+            Ok(_) => room_bytes(&self.cluster.drives().await?, &parameters),
+            Err(_) => 0,
+        };
+        let available_capacity = bytes.try_into().unwrap_or(i64::MAX);
+        Ok(Response::new(spec::GetCapacityResponse { available_capacity }))
+    }
+
+    async fn controller_get_capabilities(
+        &self,
+        _: Request<spec::ControllerGetCapabilitiesRequest>,
+    ) -> Answer<spec::ControllerGetCapabilitiesResponse> {
+        let capabilities = [
+            rpc::Type::CreateDeleteVolume,
+            rpc::Type::PublishUnpublishVolume,
+            rpc::Type::ListVolumes,
+            rpc::Type::GetCapacity,
+            rpc::Type::ExpandVolume,
+            rpc::Type::ListVolumesPublishedNodes,
+            rpc::Type::SingleNodeMultiWriter,
+        ];
+        let capabilities = capabilities.map(|kind| spec::ControllerServiceCapability {
+            r#type: Some(Type::Rpc(Rpc { r#type: kind.into() })),
+        });
+        let capabilities = capabilities.into();
+        Ok(Response::new(spec::ControllerGetCapabilitiesResponse { capabilities }))
+    }
+
+    async fn controller_expand_volume(
+        &self,
+        request: Request<spec::ControllerExpandVolumeRequest>,
+    ) -> Answer<spec::ControllerExpandVolumeResponse> {
+        let request = request.into_inner();
+        let range = request.capacity_range.filter(|range| *range != Default::default());
+        let range = range.ok_or_else(|| Status::invalid_argument("capacity_range is missing"))?;
+        let sizes = Sizes::parse(range)?;
+        Capability::parse_all(request.volume_capability.as_slice())?;
+        let expand = |cluster: Arc<Cluster>, handle| async move {
+            let present_bytes = cluster.volume(&handle).await?.size_bytes;
+            let bytes = match present_bytes {
+                bytes if sizes.contains(bytes) => bytes,
+                bytes => sizes.choose(bytes)?,
+            };
+            // Even at the present size, since an earlier call may not have waited for the agents.
+            cluster.resize(&handle, bytes).await
+        };
+        let volume = self.change("expand", &request.volume_id, expand).await?;
+        Ok(Response::new(spec::ControllerExpandVolumeResponse {
+            capacity_bytes: volume.size_bytes as i64,
+            // A raw block device has to be told its size too.
+            node_expansion_required: true,
+        }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn room_counts_only_drives_that_the_volume_could_use() {
+        let drive = |node: &str, tier: &str, total_bytes| v1::Drive {
+            node: node.into(),
+            tier: tier.into(),
+            online: true,
+            total_bytes,
+            used_bytes: 1,
+            ..Default::default()
+        };
+        let drives = [
+            drive("a", "ssd", 2),
+            drive("a", "hdd", 11),
+            drive("b", "hdd", 101),
+            v1::Drive { online: false, ..drive("b", "ssd", 5000) },
+            v1::Drive { drain: Some(Default::default()), ..drive("b", "ssd", 5000) },
+            v1::Drive { failing: "errors".into(), ..drive("b", "ssd", 5000) },
+        ];
+        let room = |key: &str, value: &str| {
+            room_bytes(&drives, &Parameters::parse(&[(key.into(), value.into())].into()).unwrap())
+        };
+        assert_eq!(room("tiers", ""), 111);
+        assert_eq!(room("tiers", "ssd"), 1);
+        assert_eq!(room("locality", "node"), 100);
+    }
+}

@@ -1,0 +1,111 @@
+//! CSI's node service.
+//!
+//! It talks to the node's agent and the kernel, and never to a controller. No request of a mounted
+//! volume passes through it, so it can restart at any time.
+
+mod devices;
+mod format;
+mod keeper;
+mod paths;
+mod programs;
+mod publishing;
+mod records;
+mod service;
+mod staging;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballast_model::name::Name;
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+
+use self::devices::Devices;
+use self::records::Records;
+use crate::agent::Agent;
+use crate::calls::{Calls, blocking};
+use crate::spec::node_server::NodeServer;
+use crate::{Endpoint, Error};
+
+/// What a node service is started with.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// The node's name in Ballast.
+    pub node: Name,
+    /// Its agent's Unix socket.
+    pub nbd_socket: PathBuf,
+    /// A directory that outlives the service.
+    pub state_dir: PathBuf,
+    /// The bridge to use if the kernel has no nbd driver.
+    pub bridge_socket: Option<PathBuf>,
+    /// New devices go through the bridge even if the kernel has an nbd driver.
+    pub prefer_bridge: bool,
+    /// How long the kernel's nbd driver waits for an answer before it sends a request again.
+    pub request_timeout: Duration,
+    /// How long it waits for a connection before it fails a request.
+    pub reconnect_timeout: Duration,
+}
+
+impl Config {
+    /// Long enough for an agent to give up on another node, and to say so.
+    pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(45);
+    /// Long enough to pull an image and start a new agent from it.
+    pub const RECONNECT_TIMEOUT: Duration = Duration::from_secs(600);
+
+    /// With no bridge, and the usual timeouts.
+    pub fn new(node: Name, nbd_socket: PathBuf, state_dir: PathBuf) -> Self {
+        Self {
+            node,
+            nbd_socket,
+            state_dir,
+            bridge_socket: None,
+            prefer_bridge: false,
+            request_timeout: Self::REQUEST_TIMEOUT,
+            reconnect_timeout: Self::RECONNECT_TIMEOUT,
+        }
+    }
+}
+
+/// A node service that has taken over the devices of the one before it.
+pub struct Service(Arc<Node>);
+
+/// This machine's volumes. Its calls block.
+struct Node {
+    name: Name,
+    agent: Agent,
+    runtime: tokio::runtime::Handle,
+    records: Records,
+    devices: Devices,
+}
+
+impl Service {
+    /// Needs neither the agent nor the bridge to be up.
+    pub async fn start(config: Config) -> Result<Self, Error> {
+        blocking(move || {
+            let records = Records::open(&config.state_dir)?;
+            let agent = Agent { socket: config.nbd_socket.clone() };
+            let devices = Devices::new(agent.clone(), &config)?;
+            for record in records.all()? {
+                if let Err(error) = record.and_then(|it| devices.resume(it.tag, &it.attachment)) {
+                    tracing::error!(%error, "a staged volume will not be reconnected");
+                }
+            }
+            let runtime = tokio::runtime::Handle::current();
+            Ok(Self(Arc::new(Node { name: config.node, agent, runtime, records, devices })))
+        })
+        .await
+    }
+
+    /// Whether new devices go through the bridge.
+    pub fn uses_bridge(&self) -> bool {
+        self.0.devices.uses_bridge()
+    }
+
+    /// Serves until `stop`. Devices and mounts stay as they are.
+    pub async fn serve(self, endpoint: Endpoint, stop: CancellationToken) -> Result<(), Error> {
+        let service = service::Service { node: self.0, calls: Calls::default() };
+        endpoint.serve(Routes::new(NodeServer::new(service)), stop).await
+    }
+}

@@ -1,0 +1,244 @@
+//! Staging: a volume gets its device, and its file system is mounted once.
+//!
+//! Every step can be repeated, so a call that was cut short is finished by the next.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use ballast_agent::nbd::client::{Client, ClientError};
+
+use super::devices::Trouble;
+use super::format::{Contents, MAX_IMAGE_BYTES};
+use super::records::Record;
+use super::{Node, paths, programs};
+use crate::capability::{Access, Capability, Writers};
+use crate::error::{Error, Result};
+use crate::kernel::device::Device;
+use crate::kernel::mounts::{self, Options};
+use crate::names::{Attachment, Handle, Tag};
+
+/// How long the agent has to hear of an attachment or a new size that the controller has made.
+const NEWS_TIMEOUT: Duration = Duration::from_secs(5);
+const NEWS_PAUSE: Duration = Duration::from_millis(200);
+
+/// A volume whose record and device both exist.
+pub struct Staged {
+    pub record: Record,
+    pub device: Device,
+}
+
+impl Staged {
+    fn options(&self) -> Options {
+        let capability = &self.record.capability;
+        Options::new(capability.flags(), capability.writers == Writers::Nobody)
+    }
+
+    /// Whether the volume is what is mounted at `path`.
+    pub fn is_at(&self, path: &Path) -> Result<bool> {
+        let Some(number) = mounts::mounted_at(path)? else { return Ok(false) };
+        Ok(match self.record.file_system {
+            Some(_) => number == self.device.number()?,
+            None => self.record.targets.contains_key(path),
+        })
+    }
+
+    /// The paths at which it is published now.
+    pub fn targets(&self) -> Result<Vec<&Path>> {
+        let mut targets = Vec::new();
+        for path in self.record.targets.keys() {
+            if self.is_at(path)? {
+                targets.push(path.as_path());
+            }
+        }
+        Ok(targets)
+    }
+
+    fn mount(&self) -> Result<()> {
+        let (path, device, options) = (&self.record.staging_path, self.device, self.options());
+        let Some(kind) = self.record.file_system else { return Ok(()) };
+        if !self.is_at(path)? {
+            refuse_if_mounted(path)?;
+            paths::make_directory(path)?;
+            // It can be mounted still where it is published, and must not be checked then.
+            if !options.is_read_only() && self.targets()?.is_empty() {
+                programs::check(kind, device)?;
+            }
+            mounts::mount(device, path, kind, &options)?;
+        }
+        if !options.is_read_only() && device.size_bytes()? > MAX_IMAGE_BYTES {
+            programs::grow(kind, device, path)?;
+        }
+        Ok(())
+    }
+}
+
+pub fn refuse_if_mounted(path: &Path) -> Result<()> {
+    match mounts::mounted_at(path)? {
+        Some(_) => Err(Error::Conflict(format!("something else is mounted at {}", path.display()))),
+        None => Ok(()),
+    }
+}
+
+impl Node {
+    pub fn staged(&self, volume: &Handle) -> Result<Option<Staged>> {
+        let Some(record) = self.records.load(volume)? else { return Ok(None) };
+        Ok(Device::find(record.tag)?.map(|device| Staged { record, device }))
+    }
+
+    /// The volume, if it is staged or published at `path`.
+    pub fn staged_at(&self, volume: &Handle, path: &Path) -> Result<Staged> {
+        let path = paths::resolve(path)?;
+        match self.staged(volume)? {
+            Some(staged) if staged.is_at(&path)? => Ok(staged),
+            Some(it) if it.record.file_system.is_none() && it.record.staging_path == path => Ok(it),
+            _ => Err(Error::NotFound(format!("the volume {volume} is not at {}", path.display()))),
+        }
+    }
+
+    pub fn trouble(&self, Staged { record, device }: &Staged) -> Result<Option<Trouble>> {
+        self.devices.trouble(record.tag, &record.attachment, *device)
+    }
+
+    pub fn stage(&self, attachment: Attachment, path: &Path, capability: Capability) -> Result<()> {
+        let path = paths::resolve(path)?;
+        if let Some(staged) = self.staged(&attachment.volume)? {
+            let record = &staged.record;
+            let is_dead = match self.trouble(&staged)? {
+                Some(Trouble::Detached | Trouble::BridgeStopped) => true,
+                Some(Trouble::AgentUnreachable(_)) | None => false,
+            };
+            if is_dead || record.attachment.revision < attachment.revision {
+                tracing::warn!(device = %staged.device, "replacing a device that no longer works");
+                match self.take_down(&staged) {
+                    Err(Error::Unflushed(cause)) => tracing::warn!(cause),
+                    taken_down => taken_down?,
+                }
+            } else if record.staging_path != path {
+                let at = record.staging_path.display();
+                return Err(Error::Conflict(format!("the volume is staged at {at}")));
+            } else if record.capability.access != capability.access
+                || (record.capability.writers == Writers::Nobody)
+                    != (capability.writers == Writers::Nobody)
+            {
+                return Err(Error::Exists("the volume is staged for another use".to_owned()));
+            } else {
+                return staged.mount();
+            }
+        }
+        self.stage_anew(attachment, path, capability)
+    }
+
+    fn stage_anew(
+        &self,
+        attachment: Attachment,
+        staging_path: PathBuf,
+        capability: Capability,
+    ) -> Result<()> {
+        let client = self.open(&attachment, 0)?;
+        let volume = attachment.volume.id;
+        let contents = Contents { client, volume, runtime: self.runtime.clone() };
+        contents.settle()?;
+        let file_system = match capability.access {
+            Access::Block => contents.prepare_raw().map(|()| None)?,
+            Access::Mount { file_system, .. } => {
+                Some(contents.prepare(file_system, &self.records.scratch)?)
+            }
+        };
+        drop(contents);
+
+        // After a reboot, the mount points of the last staging are still to be removed.
+        let targets = self.records.load(&attachment.volume)?.map(|old| old.targets);
+        let (tag, targets) = (Tag::random(), targets.unwrap_or_default());
+        let record = Record { attachment, tag, staging_path, capability, file_system, targets };
+        self.records.store(&record)?;
+        let device = self.devices.attach(tag, &record.attachment)?;
+        let staged = Staged { record, device };
+        // A caller whose staging failed does not unstage.
+        staged.mount().inspect_err(|_| {
+            if let Err(error) = self.take_down(&staged) {
+                tracing::warn!(%error, "cannot undo the staging");
+            }
+        })?;
+        tracing::info!(%device, "staged");
+        Ok(())
+    }
+
+    /// Connects to a volume of at least `least_bytes`, or to what the agent has after a while.
+    fn open(&self, attachment: &Attachment, least_bytes: u64) -> Result<Client> {
+        let deadline = Instant::now() + NEWS_TIMEOUT;
+        loop {
+            let opened = self.runtime.block_on(self.agent.open(attachment));
+            let is_behind = match &opened {
+                Ok(client) => client.size_bytes() < least_bytes,
+                Err(error) => matches!(error, ClientError::Refused(_)),
+            };
+            if !is_behind || Instant::now() >= deadline {
+                return Ok(opened?);
+            }
+            std::thread::sleep(NEWS_PAUSE);
+        }
+    }
+
+    pub fn unstage(&self, volume: &Handle, path: &Path) -> Result<()> {
+        let path = paths::resolve(path)?;
+        let Some(record) = self.records.load(volume)? else { return refuse_if_mounted(&path) };
+        match Device::find(record.tag)? {
+            None => self.records.remove(&record),
+            Some(device) if record.staging_path == path => {
+                self.take_down(&Staged { record, device })
+            }
+            Some(_) => Ok(()),
+        }
+    }
+
+    /// A flush waits for the agent, so one that fails will not do better later. It is reported,
+    /// but only after the volume has been let go.
+    fn take_down(&self, staged: &Staged) -> Result<()> {
+        let Staged { record, device } = staged;
+        if let Some(target) = staged.targets()?.first() {
+            let target = target.display();
+            return Err(Error::Conflict(format!("the volume is still published at {target}")));
+        }
+        let mut flushed = Ok(());
+        if staged.is_at(&record.staging_path)? {
+            // Unmounting flushes too, but tells nobody of a failure.
+            flushed =
+                File::open(&record.staging_path).and_then(|root| Ok(rustix::fs::syncfs(root)?));
+            mounts::unmount(&record.staging_path)?;
+        }
+        let flushed = flushed.and(device.open_unused()?.sync_all());
+        self.devices.detach(record.tag, *device)?;
+        self.records.remove(record)?;
+        tracing::info!(%device, "unstaged");
+        flushed.map_err(|cause| {
+            Error::Unflushed(format!(
+                "the volume {} is unstaged, but its last writes may be lost: {cause}",
+                record.attachment.volume
+            ))
+        })
+    }
+
+    /// Grows the device and its file system to the volume's size, and returns that.
+    pub fn expand(&self, volume: &Handle, path: &Path, least_bytes: u64) -> Result<u64> {
+        let staged = self.staged_at(volume, path)?;
+        let Staged { record, device } = &staged;
+        let size_bytes = self.open(&record.attachment, least_bytes)?.size_bytes();
+        if size_bytes < least_bytes {
+            return Err(Error::OutOfRange(format!(
+                "the volume has {size_bytes} bytes, and must be expanded at the controller first"
+            )));
+        }
+        self.devices.grow(record.tag, *device, size_bytes)?;
+        if let Some(kind) = record.file_system {
+            if staged.options().is_read_only() || !staged.is_at(&record.staging_path)? {
+                return Err(Error::Conflict(
+                    "only a file system staged for writing can grow".into(),
+                ));
+            }
+            programs::grow(kind, *device, &record.staging_path)?;
+        }
+        tracing::info!(size_bytes, "expanded");
+        Ok(size_bytes)
+    }
+}

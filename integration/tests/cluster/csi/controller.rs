@@ -1,0 +1,115 @@
+//! The controller service, which needs no privilege.
+
+use std::sync::mpsc;
+use std::thread;
+
+use ballast_csi::spec;
+use ballast_csi::spec::volume_capability::access_mode::Mode;
+use ballast_integration::Cluster;
+use serde_json::json;
+use tonic::Code;
+
+use super::rig::{MIB, Rig, assert_refused, capability, new_volume, wait};
+
+fn with(parameters: &[(&str, &str)], name: &str) -> spec::CreateVolumeRequest {
+    let parameters = parameters.iter().map(|&(key, value)| (key.into(), value.into())).collect();
+    spec::CreateVolumeRequest { parameters, ..new_volume(name, "ext4", 32 * MIB) }
+}
+
+#[test]
+fn a_storage_class_and_a_pods_node_shape_the_volume() {
+    let mut cluster = Cluster::with_nodes(0);
+    for node in ["n1", "n2"] {
+        let drives =
+            ["a,tier=ssd", "b,tier=hdd", "c,tier=hdd"].map(|it| format!("size=64MiB,name={it}"));
+        cluster.add_agent(node, &drives.each_ref().map(String::as_str));
+    }
+    cluster.wait_until_online();
+    let rig = Rig::without_nodes(cluster);
+
+    let class = [("tiers", "hdd"), ("stripes", "2"), ("locality", "node"), ("pinned", "true")];
+    for (name, node) in [("a", "n2"), ("b", "n2"), ("c", "n1")] {
+        let segments = [("topology.csi.ballast.io/node".into(), node.into())].into();
+        let preferred = vec![spec::Topology { segments }];
+        let accessibility_requirements = Some(spec::TopologyRequirement { preferred });
+        let request =
+            spec::CreateVolumeRequest { accessibility_requirements, ..with(&class, name) };
+        let created = rig.try_create(request).unwrap();
+        assert_eq!(rig.try_create(with(&class, name)).unwrap(), created);
+
+        let mut shown = rig.cluster.json(&format!("volume show {name}"));
+        shown["home"].as_array_mut().unwrap().sort_by_key(ToString::to_string);
+        assert_eq!(shown["home"], json!([format!("{node}/b"), format!("{node}/c")]));
+        assert_eq!((&shown["locality"], &shown["pinned"]), (&json!("node"), &json!(true)));
+    }
+    assert_refused(rig.try_create(with(&[], "a")), Code::AlreadyExists, "already exists");
+
+    let room = |tiers: &str| {
+        let parameters = [("tiers".into(), tiers.into())].into();
+        let request = spec::GetCapacityRequest { parameters, ..Default::default() };
+        wait(rig.controller().get_capacity(request)).unwrap().available_capacity
+    };
+    assert!(room("ssd") > 100 * MIB && room("hdd") == 2 * room("ssd") && room("tape") == 0);
+
+    let page = |starting_token| {
+        let request = spec::ListVolumesRequest { max_entries: 2, starting_token };
+        wait(rig.controller().list_volumes(request)).unwrap()
+    };
+    let first = page(String::new());
+    let last = page(first.next_token);
+    assert_eq!((first.entries.len(), last.entries.len(), last.next_token.as_str()), (2, 1, ""));
+}
+
+#[test]
+fn what_the_driver_cannot_do_is_refused_by_name_and_creates_nothing() {
+    let rig = Rig::without_nodes(Cluster::with_nodes(1));
+    let refused =
+        |request, cause| assert_refused(rig.try_create(request), Code::InvalidArgument, cause);
+    refused(with(&[("replicas", "3")], "v"), "\"replicas\"");
+    refused(with(&[("stripes", "many")], "v"), "stripes");
+    refused(new_volume("v", "btrfs", MIB), "btrfs");
+    for mode in [Mode::MultiNodeReaderOnly, Mode::MultiNodeSingleWriter, Mode::MultiNodeMultiWriter]
+    {
+        let volume_capabilities = vec![capability("block", mode)];
+        refused(
+            spec::CreateVolumeRequest { volume_capabilities, ..with(&[], "v") },
+            mode.as_str_name(),
+        );
+    }
+    let volume_content_source = Some(spec::VolumeContentSource {});
+    refused(spec::CreateVolumeRequest { volume_content_source, ..with(&[], "v") }, "clone");
+    assert_eq!(rig.cluster.json("volume list"), json!([]));
+}
+
+#[test]
+fn a_volume_id_never_reaches_a_later_volume_of_the_same_name() {
+    let rig = Rig::without_nodes(Cluster::with_nodes(1));
+    let old = rig.claim("v", "block", MIB);
+    assert_refused(rig.delete(&old.id), Code::FailedPrecondition, "n1");
+    rig.detach(&old);
+    rig.delete(&old.id).unwrap();
+
+    let new = rig.claim("v", "block", MIB);
+    assert_refused(rig.attach(&old, "n1"), Code::NotFound, "v");
+    rig.detach(&old);
+    let listed = wait(rig.controller().list_volumes(spec::ListVolumesRequest::default())).unwrap();
+    assert_eq!(listed.entries[0].status.as_ref().unwrap().published_node_ids, ["n1"]);
+    rig.detach(&new);
+    rig.delete(&old.id).unwrap();
+    rig.attach(&new, "n1").unwrap();
+}
+
+#[test]
+fn a_second_call_for_a_volume_is_aborted_while_the_first_is_under_way() {
+    let rig = Rig::without_nodes(Cluster::with_nodes(1));
+    let (answer, answers) = mpsc::channel();
+    thread::scope(|scope| {
+        rig.cluster.process("c1").frozen(|| {
+            for _ in 0..2 {
+                scope.spawn(|| answer.send(rig.try_create(with(&[], "v"))).unwrap());
+            }
+            assert_refused(answers.recv().unwrap(), Code::Aborted, "under way");
+        });
+        answers.recv().unwrap().unwrap();
+    });
+}
