@@ -1,12 +1,69 @@
 //! `ballast kubernetes`.
 
-/// What a pod or an operator needs for Kubernetes.
+use std::convert::Infallible;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use ballast_kubernetes::certificates::{CertificateError, enrol, issuer};
+use ballast_model::name::Name;
+
+use crate::daemon;
+use crate::logging::LogFormat;
+use crate::output::print_line;
+
 #[derive(Debug, clap::Subcommand)]
-pub enum Command {}
+pub enum Command {
+    /// Print the definitions of the custom resources, as YAML
+    Crds,
+    /// Keep the CAs and certificates in this namespace's Secrets, and sign agents' requests
+    Issuer {
+        /// A host name by which clients reach the controllers. Can repeat
+        #[arg(long, value_name = "HOST", value_delimiter = ',')]
+        controller_host: Vec<String>,
+        /// The host name of a member of Ballast's own etcd. Can repeat
+        #[arg(long, value_name = "HOST", value_delimiter = ',')]
+        etcd_host: Vec<String>,
+        #[command(flatten)]
+        log: Log,
+    },
+    /// Get an agent's certificate from the issuer, and keep it renewed
+    Enrol {
+        /// The node that this pod runs on
+        #[arg(long, env = "BALLAST_NODE", value_name = "NAME")]
+        node: Name,
+        /// Where to keep it. The agent's --tls-dir is DIR/current
+        #[arg(long, value_name = "DIR")]
+        dir: PathBuf,
+        #[command(flatten)]
+        log: Log,
+    },
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Log {
+    /// How to write the log on standard error [default: text]
+    #[arg(long, env = "BALLAST_LOG_FORMAT", value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
+}
 
 impl Command {
-    /// Runs the command.
-    pub async fn run(self) -> anyhow::Result<()> {
-        match self {}
+    pub async fn run(self) -> Result<()> {
+        match self {
+            Self::Crds => print_line(ballast_kubernetes::definitions().trim_end()),
+            Self::Issuer { controller_host, etcd_host, log } => {
+                let mut hosts = issuer::Hosts::default();
+                (hosts.controller, hosts.etcd) = (controller_host, etcd_host);
+                until_stopped(log, issuer::run(hosts)).await
+            }
+            Self::Enrol { node, dir, log } => until_stopped(log, enrol::run(node, &dir)).await,
+        }
     }
+}
+
+async fn until_stopped(
+    log: Log,
+    work: impl Future<Output = Result<Infallible, CertificateError>>,
+) -> Result<()> {
+    daemon::begin(log.log_format)?.run_until_cancelled(work).await.transpose()?;
+    Ok(())
 }
