@@ -9,6 +9,7 @@ use super::{Client, MAX_RESPONSE_BYTES, Plans, present};
 use crate::snapshot_file::MAX_SNAPSHOT_BYTES;
 use crate::view::computed_plan::{ComputedPlan, Departures};
 use crate::view::plan::Round;
+use crate::view::what_if::WhatIf;
 
 impl Client {
     /// The snapshot's JSON. A stream that breaks starts over, so it is always of one moment.
@@ -31,6 +32,10 @@ impl Client {
 
     pub async fn compute_plan(&self, departures: Departures) -> Result<ComputedPlan> {
         Ok(call!(self, Snapshots.compute_plan(v1::ComputePlanRequest::from(departures))).into())
+    }
+
+    pub async fn what_if(&self, request: v1::WhatIfRequest) -> Result<WhatIf> {
+        Ok(call!(self, Snapshots.what_if(request)).into())
     }
 
     pub async fn last_round(&self) -> Result<Round> {

@@ -12,3 +12,4 @@ pub mod recover;
 pub mod snapshot;
 pub mod trace;
 pub mod volume;
+mod what_if;

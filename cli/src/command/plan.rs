@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use super::snapshot::Compute;
+use super::what_if;
 use crate::client::{Client, PlanFilter};
 use crate::output::Format;
 
@@ -17,6 +18,8 @@ pub enum Command {
     },
     /// Show the plan that would be made now, or from a snapshot file, and move nothing
     Compute(Compute),
+    /// Show the plan for a changed cluster: with a new drive, a lost one, or other load
+    WhatIf(what_if::Options),
     /// Start a proposed plan
     Approve {
         /// The plan's number
@@ -43,6 +46,7 @@ impl Command {
                 }
             }
             Self::Compute(compute) => compute.run(client, format).await,
+            Self::WhatIf(options) => options.run(client, format).await,
             Self::Approve { id } => {
                 let text =
                     format!("Started plan {id}. Follow it with `ballast job list --plan {id}`.");

@@ -55,6 +55,7 @@ pub mod retirement;
 pub mod status;
 pub mod trace;
 pub mod volume;
+pub mod what_if;
 
 use std::time::SystemTime;
 

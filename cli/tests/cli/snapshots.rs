@@ -21,9 +21,13 @@ const CROWDED: &str = r#"{
 }"#;
 
 fn compute(snapshot: impl AsRef<[u8]>, flags: &str) -> Ended {
+    plan("compute", snapshot, flags)
+}
+
+fn plan(verb: &str, snapshot: impl AsRef<[u8]>, flags: &str) -> Ended {
     let directory = TempDir::new().unwrap();
     fs::write(directory.path().join("s.json"), snapshot).unwrap();
-    run(&mut ballast(directory.path(), &format!("plan compute --snapshot s.json {flags}")))
+    run(&mut ballast(directory.path(), &format!("plan {verb} --snapshot s.json {flags}")))
 }
 
 fn predicted_ms(plan: &Value) -> [f64; 2] {
@@ -96,4 +100,20 @@ fn shared_data_snapshots_give_the_independent_figures() {
         assert!((before - as_given).abs() < 1e-4, "{name}: {before}");
         assert!((after / greedy - 1.0).abs() < 0.01, "{name}: {after}");
     }
+}
+
+#[test]
+fn what_if_predicts_a_cluster_with_other_drives_and_load() {
+    let responses = |flags: &str| {
+        let answer = plan("what-if", CROWDED, &format!("{flags} --json")).json();
+        ["presentMs", "changedMs", "plannedMs"].map(|key| answer[key].as_f64().unwrap().round())
+    };
+    // M/M/1 queues that serve 100 requests a second: at 80, at 40, and two at 20.
+    assert_eq!(responses("--scale-load 0.5"), [50.0, 17.0, 13.0]);
+    assert_eq!(responses("--lose-node n2"), [50.0, 50.0, 50.0]);
+    assert_eq!(responses("--lose-drive n2/b --add-drive name=n3/c,like=n1/a"), [50.0, 50.0, 17.0]);
+
+    let text = plan("what-if", CROWDED, "--lose-drive n1/a").succeeded();
+    assert!(text.contains("Lose data unless drained first:  db"), "{text}");
+    plan("what-if", CROWDED, "--scale-load nobody=2").failed_with("nobody");
 }
