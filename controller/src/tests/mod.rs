@@ -14,6 +14,7 @@ mod planning;
 mod process;
 mod records;
 mod recovery;
+mod reference;
 mod retirement;
 mod volumes;
 mod watches;
