@@ -31,6 +31,10 @@ use crate::store::{AddedDrive, Change, StoreError};
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
+/// How long a start waits for a drive that is in use. A killed agent keeps its locks until the
+/// kernel has finished its last requests, and clients are better held than failed meanwhile.
+const IN_USE_PATIENCE: Duration = Duration::from_secs(10);
+
 /// Why a drive was not added, opened or closed.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Refusal {
@@ -45,6 +49,8 @@ pub(crate) enum Refusal {
          good, retire it or use another name"
     )]
     NameTaken { drive: String, cause: AddError },
+    #[error("another drive has been given its name in the agent's configuration")]
+    NameConfigured,
     #[error("{path} is drive {drive}; remove that first")]
     Known { path: PathBuf, drive: String },
     #[error("{path} is a retired drive that held pages; `ballast drive format --force` erases it")]
@@ -82,7 +88,13 @@ impl AddedDrives {
         let configured = node.drives.iter().map(drive::Drive::id).collect();
         let mut roll = Roll { node: Arc::clone(&node), dirs, configured, records };
         roll.follow_directory().await;
-        roll.open_missing().await;
+        let is_in_use = |refusal: &Refusal| {
+            matches!(refusal, Refusal::Path(AddError::Open(drive::OpenError::InUse { .. })))
+        };
+        let deadline = Instant::now() + IN_USE_PATIENCE;
+        // Each try waits a while for the lock.
+        while roll.open_missing(|_| true).await.iter().any(is_in_use) && Instant::now() < deadline {
+        }
         let roll = Arc::new(Mutex::new(roll));
         node.spawn(keep(Arc::clone(&node), Arc::clone(&roll)));
         Self(roll)
@@ -119,7 +131,7 @@ async fn keep(node: Arc<Node>, roll: Arc<Mutex<Roll>>) {
         while timeout_at(next_search, changes.changed()).await.is_ok() {
             roll.lock().await.follow_directory().await;
         }
-        roll.lock().await.open_missing().await;
+        roll.lock().await.open_missing(|record| record.formatted).await;
         pause = LONGEST_PAUSE.min(pause * 2);
     }
 }
@@ -183,40 +195,43 @@ impl Roll {
         Ok(())
     }
 
-    async fn open_missing(&mut self) {
+    /// Looks for the `wanted` drives that are not open. Returns why some still are not.
+    async fn open_missing(&mut self, wanted: fn(&AddedDrive) -> bool) -> Vec<Refusal> {
         let mut missing = self.records.clone();
-        missing.retain(|record| self.node.drive(record.id).is_none());
+        missing.retain(|record| wanted(record) && self.node.drive(record.id).is_none());
         missing.truncate(self.node.drives.room());
         if missing.is_empty() {
-            return;
+            return Vec::new();
         }
-        let wanted = Vec::from_iter(missing.iter().map(|record| (record.id, record.path.clone())));
+        let sought = Vec::from_iter(missing.iter().map(|record| (record.id, record.path.clone())));
         let dirs = self.dirs.clone();
-        let paths = blocking(move || dirs.find(&wanted)).await;
-        let roll = &*self;
-        let open = |(record, path): (AddedDrive, Result<PathBuf, AddError>)| async move {
-            let opened = async {
-                let path = path?;
-                if let Some(other) = roll.node.drives.iter().find(|it| *it.name() == record.name) {
-                    let drive = format!("{}/{}", roll.node.name, other.name());
-                    let cause = AddError::Renamed { path };
-                    return Err(Refusal::NameTaken { drive, cause });
+        let paths = blocking(move || dirs.find(&sought)).await;
+        let opened = missing.iter().zip(paths).map(|(record, path)| self.reopen(record, path));
+        let (outcomes, mut refusals) = (join_all(opened).await, Vec::new());
+        for (record, outcome) in missing.into_iter().zip(outcomes) {
+            match outcome {
+                Ok(()) => self.remember(AddedDrive { formatted: true, ..record }).await,
+                Err(cause) if record.formatted => {
+                    tracing::error!(drive = %record.name, id = %record.id, %cause, "a drive is missing");
+                    refusals.push(cause);
                 }
-                roll.serve(roll.claim(&record, path).await?).await?;
-                Ok(AddedDrive { formatted: true, ..record.clone() })
-            };
-            let opened = opened.await;
-            if let Err(cause) = &opened
-                && record.formatted
-            {
-                tracing::error!(drive = %record.name, id = %record.id, %cause, "a drive is missing");
+                Err(cause) => {
+                    tracing::debug!(drive = %record.name, %cause, "it was never formatted")
+                }
             }
-            opened.ok()
-        };
-        for record in join_all(missing.into_iter().zip(paths).map(open)).await.into_iter().flatten()
-        {
-            self.remember(record).await;
         }
+        refusals
+    }
+
+    async fn reopen(
+        &self,
+        record: &AddedDrive,
+        found: Result<PathBuf, AddError>,
+    ) -> Result<(), Refusal> {
+        if self.node.drives.iter().any(|drive| *drive.name() == record.name) {
+            return Err(Refusal::NameConfigured);
+        }
+        self.serve(self.claim(record, found?).await?).await
     }
 
     /// Locks the drive of a record, which was just seen at `path`.

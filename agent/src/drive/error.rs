@@ -82,8 +82,6 @@ pub(crate) enum AddError {
     Absent { path: PathBuf },
     #[error("both {first} and {second} have its UUID; add it with the path of the right one")]
     Twice { first: PathBuf, second: PathBuf },
-    #[error("{path} was added under the same name")]
-    Renamed { path: PathBuf },
     #[error(transparent)]
     Open(#[from] OpenError),
 }

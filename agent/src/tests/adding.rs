@@ -306,6 +306,21 @@ async fn a_missing_drive_is_never_replaced_and_is_taken_back_when_it_returns() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_start_waits_for_a_drive_that_the_last_agent_has_yet_to_let_go() {
+    let mut cluster = Cluster::start(&[16]).await;
+    cluster.add_file("a").await;
+    cluster.stop(0).await.unwrap();
+    let holder = File::open(cluster.path("a")).unwrap();
+    holder.lock().unwrap();
+    let let_go = async {
+        tokio::time::sleep(Duration::from_secs(3)).await;
+        holder.unlock().unwrap();
+    };
+    tokio::join!(cluster.restart(0), let_go);
+    assert_eq!(cluster.open_drives(), ["a in a", "d in drive0"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn only_an_empty_added_drive_is_closed_and_it_can_return() {
     let mut cluster = Cluster::start(&[16]).await;
     let a = cluster.add_file("a").await;
