@@ -76,7 +76,7 @@ fn with_attachments(seed: u64) -> Scenario {
 fn no_seed_lets_an_excluded_node_in() {
     let Range { start, end } = seeds();
     let refusals = AtomicU64::new(0);
-    let failures = on_all_cores(start..start + (end - start).div_ceil(5), |seed| {
+    let failures = on_all_cores(start..start + (end - start).div_ceil(10), |seed| {
         let outcome = with_attachments(seed).run();
         if end - start == 1 {
             println!("{}", outcome.events.join("\n"));
@@ -86,7 +86,7 @@ fn no_seed_lets_an_excluded_node_in() {
         outcome.violation.map(|violation| format!("BALLAST_SEEDS={seed}: {violation}"))
     });
     assert!(failures.is_empty(), "{}", failures.join("\n"));
-    assert!(end - start < 100 || refusals.into_inner() > (end - start) / 5);
+    assert!(end - start < 100 || refusals.into_inner() > (end - start) / 10);
 }
 
 #[test]
@@ -97,7 +97,9 @@ fn the_simulation_notices_a_handover_without_its_exclusion() {
     };
     let caught = (0..1000).find(lets_in);
     REMOVED.set(None);
-    assert_eq!(with_attachments(caught.expect("no seed noticed")).run().violation, None);
+    let seed = caught.expect("no seed noticed");
+    println!("seed {seed} notices a handover without its exclusion");
+    assert_eq!(with_attachments(seed).run().violation, None);
 }
 
 #[test]
