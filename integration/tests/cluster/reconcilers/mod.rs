@@ -2,6 +2,8 @@
 //!
 //! An API server is slow to start, so each test is a run of scenes on one.
 
+#![allow(clippy::unwrap_used, reason = "a scene is part of a test")]
+
 mod drives;
 mod plans;
 mod policy;
