@@ -1,1 +1,40 @@
 //! Ballast's read-only web page.
+//!
+//! The dashboard is a client of the public API, and knows nothing that a viewer could not ask for.
+//! A browser's request passes `access`, and `routes` answers it with a file of `assets/` or with
+//! JSON from `feed`. The feed keeps what the API said in caches that all browsers share, so the
+//! load on the leader does not depend on how many are open.
+
+mod access;
+mod api;
+mod assets;
+mod cache;
+mod feed;
+mod listing;
+mod routes;
+mod view;
+
+use std::sync::Arc;
+
+use ballast_tls::Credentials;
+use futures::FutureExt;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic::transport::Channel;
+
+/// Serves the dashboard on `listener` until `stop`.
+///
+/// With `tls`, a browser needs a viewer's or an operator's certificate. `connect` gives a channel
+/// to a controller, and is called again whenever a call on the last one has found no leader.
+pub async fn serve<F>(
+    listener: TcpListener,
+    tls: Option<Credentials>,
+    connect: impl Fn() -> F + Send + Sync + 'static,
+    stop: CancellationToken,
+) where
+    F: Future<Output = Channel> + Send + 'static,
+{
+    let feed = feed::Feed::new(api::Api::new(Box::new(move || connect().boxed())));
+    let gate = if tls.is_some() { access::Gate::Certificate } else { access::Gate::Host };
+    ballast_tls::http::serve(listener, tls, routes::all(Arc::new(feed), gate), stop).await;
+}

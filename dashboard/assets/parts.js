@@ -1,0 +1,223 @@
+// The small pieces that pages are made of. Whatever has a colour also has a word or a shape.
+
+import { h } from "./dom.js";
+import { NONE, bytes, capitalized, count, ms, percent, rate } from "./format.js";
+import { address } from "./route.js";
+
+/** As many as frame.css has colours for. Slower tiers than these share the last. */
+const TIER_COLOURS = 5;
+const MAX_NAMED = 3;
+
+/** @type {Record<string, string[]>} */
+const WORDS_BY_TONE = {
+  good: ["online", "done"],
+  active: ["running", "moving", "draining", "creating"],
+  warning: ["saturated", "proposed", "unknown", "I/O errors", "drain blocked"],
+  bad: ["offline", "failing", "failed", "partial"],
+};
+
+/** @param {string} word */
+export function toneOf(word) {
+  return Object.keys(WORDS_BY_TONE).find((tone) => WORDS_BY_TONE[tone].includes(word)) ?? "plain";
+}
+
+/** @param {string} word */
+export function badge(word) {
+  return h("span.badge", { class: toneOf(word) }, word);
+}
+
+/** The conditions that are worth a remark beside a name. @param {string[]} conditions */
+export function remarks(conditions) {
+  return conditions.filter((word) => word !== "online").map(badge);
+}
+
+/**
+ * A link to the page of a drive or a volume.
+ * @param {"drive" | "volume"} page
+ * @param {string} name
+ */
+export function nameLink(page, name) {
+  return h("a.name", { href: address(page, { name }), title: name }, name);
+}
+
+/**
+ * @param {"drive" | "volume"} page
+ * @param {string[]} names
+ * @returns {Content}
+ */
+export function nameLinks(page, names, most = MAX_NAMED) {
+  const links = names.slice(0, most).map((name, at) => [at > 0 && ", ", nameLink(page, name)]);
+  return [links, names.length > most && ` and ${names.length - most} more`];
+}
+
+/** @param {number} id */
+export function planLink(id) {
+  return h("a.whole", { href: address("plan", { id: String(id) }) }, `Plan ${id}`);
+}
+
+/**
+ * What a step or a job does.
+ * @param {Action} action
+ * @param {(page: "drive" | "volume", names: string[]) => Content} name
+ * @returns {Content[]}
+ */
+export function actionText({ kind, volumes, sources, targets, pages }, name = nameLinks) {
+  const [from, to] = [name("drive", sources), name("drive", targets)];
+  if (kind === "swap") {
+    const [first, second] = [name("volume", volumes.slice(0, 1)), name("volume", volumes.slice(1))];
+    return ["Swap ", first, " on ", from, " with ", second, " on ", to];
+  }
+  const part = kind === "promote" || kind === "demote" ? ` ${count(pages, "page")} of ` : " ";
+  return [capitalized(kind) + part, name("volume", volumes), " from ", from, " to ", to];
+}
+
+/**
+ * The class that colours a tier.
+ * @param {Cluster} cluster
+ * @param {string} name
+ */
+export function tierClass(cluster, name) {
+  const rank = cluster.tiers.findIndex((tier) => tier.name === name);
+  return rank < 0 ? "tier-none" : `tier-${Math.min(rank, TIER_COLOURS - 1)}`;
+}
+
+/**
+ * @param {Cluster} cluster
+ * @param {string} name
+ * @param {string} label
+ */
+export function tierLabel(cluster, name, label = name) {
+  return h(
+    "span.tier",
+    { title: label },
+    h("i.swatch", { class: tierClass(cluster, name) }),
+    label,
+  );
+}
+
+/**
+ * A bar whose parts, by class, are fractions of its length.
+ * @param {Record<string, number>} parts
+ * @param {Content} label
+ * @param {string} [title]
+ */
+export function meter(parts, label, title) {
+  const fill = (/** @type {[string, number]} */ [kind, fraction]) =>
+    h("i", { class: kind, style: `width: ${(Math.min(fraction, 1) * 100).toFixed(1)}%` });
+  return h("span.meter", { title }, h("span.track", {}, Object.entries(parts).map(fill)), label);
+}
+
+/** @param {number} fraction */
+export function share(fraction) {
+  return h("span.share", {}, percent(fraction));
+}
+
+/** @param {{usedBytes: number, totalBytes: number}} space */
+export function spaceMeter({ usedBytes, totalBytes }) {
+  if (totalBytes === 0) return NONE;
+  const used = usedBytes / totalBytes;
+  const label = h("span.amount", {}, `${percent(used)} of ${bytes(totalBytes)}`);
+  return meter({ space: used }, label, `${bytes(usedBytes)} used`);
+}
+
+/** @type {Column<{load: Load, conditions: string[]}>[]} */
+export const LOAD_COLUMNS = [
+  {
+    title: "Requests/s",
+    sort: "-requests",
+    numeric: true,
+    cell: ({ load, conditions }) =>
+      conditions.includes("offline") ? NONE : rate(load.requestsPerSecond),
+  },
+  {
+    title: "Response",
+    sort: "-response",
+    numeric: true,
+    hint: "The mean over the last few seconds, queueing included",
+    cell: ({ load, conditions }) => (conditions.includes("offline") ? NONE : ms(load.meanMs)),
+  },
+];
+
+/**
+ * @param {string} title
+ * @param {Content} aside What goes opposite the title.
+ * @param {...Content} content
+ */
+export function card(title, aside, ...content) {
+  const head = h("div.card-head", {}, h("h2", {}, title), aside);
+  return h("section.card", { key: title, "aria-label": title }, head, content);
+}
+
+/**
+ * @param {Content} label
+ * @param {Content} figure
+ * @param {Content} note
+ */
+export function tile(label, figure, note) {
+  return h(
+    "div.tile",
+    {},
+    h("div.label", {}, label),
+    h("div.figure", {}, figure),
+    h("div.note", {}, note),
+  );
+}
+
+/** @param {Load} load */
+export function loadTiles({ meanMs, requestsPerSecond, readsPerSecond, bytesPerSecond }) {
+  const mix = `${percent(readsPerSecond / requestsPerSecond)} reads · ${bytes(bytesPerSecond)}/s`;
+  return [
+    tile(
+      "Mean response",
+      ms(meanMs),
+      meanMs === null ? "No requests to time" : "Over the last few seconds",
+    ),
+    tile(
+      "Requests",
+      [rate(requestsPerSecond), h("small", {}, " /s")],
+      meanMs === null ? "Idle" : mix,
+    ),
+  ];
+}
+
+/** Labels with their values. Empty values are left out. @param {[string, Content][]} pairs */
+export function facts(pairs) {
+  const given = pairs.filter(([, value]) => value);
+  return h(
+    "dl.facts",
+    {},
+    given.map(([label, value]) => [h("dt", {}, label), h("dd", {}, value)]),
+  );
+}
+
+/** @param {...Content} entries */
+export function legend(...entries) {
+  return h(
+    "div.legend",
+    {},
+    entries.map((entry) => entry && h("span", {}, entry)),
+  );
+}
+
+/** @param {string} text */
+export function code(text) {
+  return h("code", {}, text);
+}
+
+/**
+ * The heading of a page about one thing, under the list that it is from.
+ * @param {string} list
+ * @param {string} title
+ * @param {string[]} conditions
+ */
+export function heading(list, title, conditions) {
+  const back = h("a", { href: address(list) }, capitalized(list));
+  return h(
+    "div.heading",
+    {},
+    back,
+    h("span.quiet", {}, "/"),
+    h("h1", {}, title),
+    conditions.map(badge),
+  );
+}

@@ -1,0 +1,198 @@
+//! Plans, and the planning rounds that make them.
+
+use std::slice;
+
+use ballast_proto::v1;
+use serde::Serialize;
+
+use super::job::Action;
+use super::{milliseconds, unix_ms, word};
+use crate::listing::{Column, Row};
+
+const STEPS_PER_PAGE: usize = 25;
+
+/// Ordered steps with their reasons. In a list it has no steps or rejected candidates.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Plan {
+    id: u64,
+    state: String,
+    origin: String,
+    summary: String,
+    detail: String,
+    trace_id: String,
+    predicted: Effect,
+    measured: Effect,
+    pub step_count: u32,
+    bytes: u64,
+    create_ms: Option<f64>,
+    end_ms: Option<f64>,
+    #[serde(skip)]
+    steps: Vec<Step>,
+    rejected: Vec<Rejected>,
+}
+
+/// A plan with one page of its steps, of which a drain can have thousands.
+#[derive(Debug, Serialize)]
+pub struct PagedPlan<'a> {
+    #[serde(flatten)]
+    plan: &'a Plan,
+    steps: &'a [Step],
+    page: usize,
+    size: usize,
+}
+
+/// A mean response without a change and with it.
+#[derive(Debug, Clone, Copy, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Effect {
+    before_ms: Option<f64>,
+    after_ms: Option<f64>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Step {
+    action: Action,
+    reason: String,
+    predicted: Effect,
+    /// Absent until the plan starts.
+    job_state: Option<String>,
+    waits_for: Vec<u32>,
+    copy_seconds: f64,
+    payback_seconds: Option<f64>,
+    drives: Vec<DriveEffect>,
+    rejected: Vec<Rejected>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct DriveEffect {
+    drive: String,
+    utilization_before: f64,
+    utilization_after: f64,
+    response: Effect,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Rejected {
+    candidate: String,
+    reason: String,
+    gain_ms: f64,
+}
+
+/// The latest planning round.
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Round {
+    time_ms: Option<f64>,
+    /// Zero if it came to no plan.
+    plan_id: u64,
+    empty_reason: String,
+    rejected: Vec<Rejected>,
+}
+
+impl From<v1::Plan> for Plan {
+    fn from(plan: v1::Plan) -> Self {
+        let measured = plan.measured.unwrap_or_default();
+        Self {
+            id: plan.id,
+            state: word(plan.state().as_str_name()),
+            origin: word(plan.origin().as_str_name()),
+            summary: plan.summary,
+            detail: plan.detail,
+            trace_id: plan.trace_id,
+            predicted: plan.predicted.into(),
+            measured: Effect {
+                before_ms: measured.before_seconds.map(milliseconds),
+                after_ms: measured.after_seconds.map(milliseconds),
+            },
+            step_count: plan.step_count,
+            bytes: plan.bytes,
+            create_ms: unix_ms(plan.create_time),
+            end_ms: unix_ms(plan.end_time),
+            steps: plan.steps.into_iter().map(Into::into).collect(),
+            rejected: plan.rejected.into_iter().map(Into::into).collect(),
+        }
+    }
+}
+
+impl Plan {
+    /// Pages count from 1, and one past the end gives the last.
+    pub fn paged(&self, page: usize) -> PagedPlan<'_> {
+        let page = page.clamp(1, self.steps.len().div_ceil(STEPS_PER_PAGE).max(1));
+        let steps = self.steps.chunks(STEPS_PER_PAGE).nth(page - 1).unwrap_or_default();
+        PagedPlan { plan: self, steps, page, size: STEPS_PER_PAGE }
+    }
+}
+
+impl From<Option<v1::Prediction>> for Effect {
+    fn from(prediction: Option<v1::Prediction>) -> Self {
+        Self {
+            before_ms: prediction.map(|it| milliseconds(it.before_seconds)),
+            after_ms: prediction.map(|it| milliseconds(it.after_seconds)),
+        }
+    }
+}
+
+impl From<v1::Step> for Step {
+    fn from(step: v1::Step) -> Self {
+        let kind = word(step.kind().as_str_name());
+        let effect = |effect: v1::DriveEffect| DriveEffect {
+            drive: effect.drive,
+            utilization_before: effect.utilization_before,
+            utilization_after: effect.utilization_after,
+            response: effect.response.into(),
+        };
+        Self {
+            job_state: (step.job_id != 0).then(|| word(step.job_state().as_str_name())),
+            action: Action {
+                kind,
+                volumes: step.volumes,
+                sources: step.source_drives,
+                targets: step.target_drives,
+                pages: step.pages,
+                bytes: step.bytes,
+            },
+            reason: step.reason,
+            predicted: step.predicted.into(),
+            waits_for: step.waits_for,
+            copy_seconds: step.copy_seconds,
+            payback_seconds: step.payback_seconds,
+            drives: step.drives.into_iter().map(effect).collect(),
+            rejected: step.rejected.into_iter().map(Into::into).collect(),
+        }
+    }
+}
+
+impl From<v1::RejectedCandidate> for Rejected {
+    fn from(rejected: v1::RejectedCandidate) -> Self {
+        let gain_ms = milliseconds(rejected.gain_seconds);
+        Self { candidate: rejected.candidate, reason: rejected.reason, gain_ms }
+    }
+}
+
+impl From<v1::Round> for Round {
+    fn from(round: v1::Round) -> Self {
+        Self {
+            time_ms: unix_ms(round.time),
+            plan_id: round.plan_id,
+            empty_reason: round.empty_reason,
+            rejected: round.rejected.into_iter().map(Into::into).collect(),
+        }
+    }
+}
+
+impl Row for Plan {
+    const COLUMNS: &'static [Column<Self>] =
+        &[("id", |a, b| a.id.cmp(&b.id)), ("size", |a, b| a.bytes.cmp(&b.bytes))];
+
+    fn text(&self) -> String {
+        format!("{} {} {} {} {}", self.id, self.origin, self.summary, self.detail, self.trace_id)
+    }
+
+    fn conditions(&self) -> &[String] {
+        slice::from_ref(&self.state)
+    }
+}
