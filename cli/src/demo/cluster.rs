@@ -15,6 +15,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::scenario::{self, DRIVES, NODES, PAGE_BYTES};
+use crate::dashboard;
 
 const FREE_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 const MEMORY_DIRECTORY: &str = "/dev/shm";
@@ -30,6 +31,7 @@ pub struct Cluster {
 /// Where a cluster listens.
 pub struct Addresses {
     pub controller: SocketAddr,
+    pub dashboard: SocketAddr,
     /// Each node's NBD server, in the order of [`NODES`].
     pub nbd: Vec<nbd::Address>,
 }
@@ -60,8 +62,10 @@ impl Cluster {
         config.page_size = Some(PAGE_BYTES.try_into()?);
         config.policy = Some(scenario::policy());
         let controller = Controller::start(config).await.context("cannot start the controller")?;
-        let mut addresses = Addresses { controller: controller.address(), nbd: Vec::new() };
         let stop = self.controller.stop.clone();
+        let dashboard = dashboard::start_in(&controller, FREE_PORT, None, &stop).await?;
+        let mut addresses =
+            Addresses { controller: controller.address(), dashboard, nbd: Vec::new() };
         self.controller
             .running
             .spawn(async { controller.run(stop).await.context("the controller") });

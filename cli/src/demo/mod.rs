@@ -50,7 +50,7 @@ pub struct Options {
     /// How long to run the load
     #[arg(long, value_name = "TIME", default_value = "45s", value_parser = parse_duration)]
     duration: Duration,
-    /// Leave the cluster up afterwards, until Ctrl-C, to try commands and NBD clients on it
+    /// Leave the cluster up afterwards, until Ctrl-C, for its dashboard, commands and NBD clients
     #[arg(long)]
     keep_running: bool,
 }
@@ -94,7 +94,8 @@ async fn run_on(
     // This is not interrupted, so that no file can appear after the clean-up.
     let addresses = cluster.start().await?;
     display.print(&format!("\nFiles:      {}", cluster.directory().display()));
-    display.print(&format!("Controller: {}\n", addresses.controller));
+    display.print(&format!("Controller: {}", addresses.controller));
+    display.print(&format!("Dashboard:  http://{}/\n", addresses.dashboard));
 
     let findings = Arc::default();
     let schedule = Schedule { duration: options.duration };
@@ -235,9 +236,13 @@ fn invitation(addresses: &Addresses) -> String {
     let program = std::env::args_os().next().unwrap_or_else(|| "ballast".into());
     let (ballast, volume) = (program.display(), VOLUMES[0].name);
     let mut lines = vec![
-        "\nThe load has stopped and the cluster is yours. In another terminal:\n".to_owned(),
+        "\nThe load has stopped and the cluster is yours. Its dashboard is at\n".to_owned(),
+        format!("  http://{}/", addresses.dashboard),
+        "\nThe peaks at the ends of its chart are the filling and the reading back.".to_owned(),
+        "In another terminal:\n".to_owned(),
         format!("  export BALLAST_CONTROLLER={}", addresses.controller),
         format!("  {ballast} status"),
+        format!("  {ballast} top"),
         format!("  {ballast} plan show 1"),
         format!("  {ballast} volume show {volume}"),
         format!("  {ballast} policy set --mode auto"),

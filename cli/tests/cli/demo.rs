@@ -1,5 +1,8 @@
 //! The demo's moves, its check of the data and its clean-up. `make bench-demo` checks its speed.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
 use ballast_agent::nbd;
 use rustix::process::Signal;
 use serde_json::Value;
@@ -24,6 +27,7 @@ fn the_demo_swaps_promotes_verifies_and_cleans_up() {
         assert!(phase["meanMs"].as_f64().unwrap() > 0.0 && phase["p99Ms"].is_number());
     }
     assert!(story.contains("emulate") && story.contains("Why:"), "{story}");
+    assert!(story.contains("Dashboard:  http://127.0.0.1:"), "{story}");
     assert_eq!(entries(directory.path()), [""; 0]);
 }
 
@@ -68,13 +72,20 @@ fn an_interrupted_demo_cleans_up() {
 }
 
 #[test]
-fn a_demo_that_keeps_running_serves_commands_until_interrupted() {
+fn a_demo_that_keeps_running_serves_commands_and_its_dashboard_until_interrupted() {
     let directory = TempDir::new().unwrap();
     let mut demo =
         Running::start(&mut ballast(directory.path(), "demo --duration 4s --keep-running"));
     let controller = demo.after("stdout", "export BALLAST_CONTROLLER=");
     let mut list = ballast(directory.path(), "volume list --json");
     assert_eq!(run(list.env("BALLAST_CONTROLLER", controller)).json().as_array().unwrap().len(), 6);
+
+    let dashboard = demo.after("stdout", "Dashboard:  http://");
+    let mut connection = TcpStream::connect(dashboard.trim_end_matches('/')).unwrap();
+    connection.write_all(b"GET /data/cluster HTTP/1.0\r\nHost: localhost\r\n\r\n").unwrap();
+    let mut answer = String::new();
+    connection.read_to_string(&mut answer).unwrap();
+    assert!(answer.contains(r#""emulatedDriveCount":4,"volumeCount":6"#), "{answer}");
     demo.signal(Signal::INT);
     assert!(demo.end().succeeded().contains("0 wrong blocks, 0 I/O errors"));
     assert_eq!(entries(directory.path()), [""; 0]);
