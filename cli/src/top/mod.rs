@@ -1,16 +1,126 @@
-//! `ballast top`.
+//! `ballast top`: the cluster's load, jobs and plans, kept up to date in a terminal.
+//!
+//! `glance` reads the cluster, `frame` lays that out for a window, and `terminal` draws it.
+
+mod frame;
+mod glance;
+mod terminal;
+
+use std::cell::RefCell;
+use std::io::{self, IsTerminal};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep};
+
+use self::frame::{Frame, Window};
+use self::glance::{Glance, Reader};
+use self::terminal::Screen;
+use crate::client::Client;
+use crate::output::Format;
+use crate::period::Period;
+use crate::signals;
+
+/// Agents report once a second, so nothing changes faster.
+const MIN_INTERVAL: Duration = Duration::from_secs(1);
+/// The figures are stale once the next ones are this late.
+const OVERDUE: Duration = Duration::from_secs(5);
+/// How often the screen is drawn when nothing has happened, so that the figures' age goes on.
+const REDRAW_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The command's flags.
 #[derive(Debug, clap::Args)]
-pub struct Options {}
+pub struct Options {
+    /// Print one frame and exit, as with --json or when the output is not a terminal
+    #[arg(long)]
+    once: bool,
+    /// The time between frames
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = parse_interval)]
+    interval: Duration,
+}
+
+fn parse_interval(text: &str) -> Result<Duration, String> {
+    let Period(interval) = text.parse()?;
+    if interval < MIN_INTERVAL {
+        return Err(format!("agents report no faster than every {}", Period(MIN_INTERVAL)));
+    }
+    Ok(interval)
+}
+
+/// The latest figures with when they came, and why there are no newer ones.
+#[derive(Default)]
+struct Known {
+    glance: Option<(Glance, Instant)>,
+    failure: Option<String>,
+}
 
 impl Options {
     /// Runs until it is told to stop.
-    pub async fn run(
-        self,
-        _: &crate::client::Client,
-        _: crate::output::Format,
-    ) -> anyhow::Result<()> {
-        anyhow::bail!("this part is not built yet")
+    pub async fn run(self, client: &Client, format: Format) -> Result<()> {
+        let is_dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
+        if self.once || format == Format::Json || !io::stdout().is_terminal() || is_dumb {
+            let glance = Reader::new(client).read().await?;
+            let window = Window { rows: None, ..terminal::window() };
+            let lines = Frame { glance: Some(&glance), stale: None, failure: None }.lines(window);
+            let lines: Vec<_> = lines.into_iter().map(|line| line.text).collect();
+            return format.confirm(&glance, lines.join("\n"));
+        }
+
+        let stop = signals::stop_on(&[
+            SignalKind::interrupt(),
+            SignalKind::terminate(),
+            SignalKind::hangup(),
+            SignalKind::quit(),
+        ])?;
+        let (known, news) = (RefCell::new(Known::default()), Notify::new());
+        let mut screen = Screen::open(stop.clone()).context("cannot take over the terminal")?;
+        tokio::select! {
+            never = self.follow(client, &known, &news) => match never {},
+            outcome = self.show(&mut screen, &known, &news) => outcome,
+            () = stop.cancelled() => Ok(()),
+        }
+    }
+
+    async fn follow(
+        &self,
+        client: &Client,
+        known: &RefCell<Known>,
+        news: &Notify,
+    ) -> std::convert::Infallible {
+        let mut reader = Reader::new(client);
+        loop {
+            match reader.read().await {
+                Ok(glance) => {
+                    known.replace(Known { glance: Some((glance, Instant::now())), failure: None });
+                }
+                Err(error) => known.borrow_mut().failure = Some(format!("{error:#}")),
+            }
+            news.notify_one();
+            sleep(self.interval).await;
+        }
+    }
+
+    async fn show(&self, screen: &mut Screen, known: &RefCell<Known>, news: &Notify) -> Result<()> {
+        let mut resizes = signal(SignalKind::window_change()).context("cannot handle signals")?;
+        loop {
+            self.draw(screen, &known.borrow()).context("cannot write to the terminal")?;
+            tokio::select! {
+                () = news.notified() => {}
+                _ = resizes.recv() => {}
+                () = sleep(REDRAW_INTERVAL) => {}
+            }
+        }
+    }
+
+    fn draw(&self, screen: &mut Screen, Known { glance, failure }: &Known) -> io::Result<()> {
+        let age = glance.as_ref().map(|(_, came)| came.elapsed());
+        let frame = Frame {
+            glance: glance.as_ref().map(|(glance, _)| glance),
+            stale: age.filter(|&age| failure.is_some() || age > self.interval + OVERDUE),
+            failure: failure.as_deref(),
+        };
+        screen.draw(&frame.lines(terminal::window()))
     }
 }
