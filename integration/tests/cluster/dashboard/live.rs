@@ -1,0 +1,65 @@
+//! The page on a real cluster.
+
+use std::fs;
+
+use ballast_integration::{Cluster, Requests, Sandbox, SteadyLoad, etcd, eventually};
+
+use super::browser::Browser;
+
+fn url(cluster: &Cluster, controller: &str) -> String {
+    let address = cluster.first_line(controller)["dashboardListen"].as_str();
+    format!("http://{}/", address.expect("the dashboard's address"))
+}
+
+#[test]
+fn a_followers_page_shows_load_heat_and_a_move_and_outlives_the_leader() {
+    let sandbox = Sandbox::default();
+    let (etcd, etcd_url) = etcd::start(&sandbox);
+    let flags = format!("--etcd {etcd_url} --dashboard-listen {}:0", sandbox.host());
+    let mut cluster = Cluster::of(sandbox, Some(etcd), &[flags.as_str(); 2], 1);
+    // No name can hold markup, but a path can.
+    let path = "<img/src=x>&lt.img";
+    fs::create_dir(cluster.sandbox.path("<img")).expect("a directory");
+    let drive = format!("--drive name=odd,size=64MiB,emulate=ssd,path={path}");
+    cluster.add_agent_with("n2", &[], &drive);
+    cluster.wait_until_online();
+    cluster.create_full("db", 24, "n1/d");
+    let load = SteadyLoad::start(&cluster, "n1", "db", Requests::small_reads(50.0));
+
+    let leader = cluster.leader();
+    let follower = if leader == "c1" { "c2" } else { "c1" };
+    let desktop = Sandbox::default();
+    let mut browser = Browser::start(&desktop);
+    browser.open(&url(&cluster, &leader));
+    browser.wait_for("header", &["1 of 2 drives are emulated", "paused", "Live"]);
+    browser.open(&url(&cluster, follower));
+    browser.wait_for(".tiles", &[" ms", "100% reads", "2 of 2 nodes online"]);
+    browser.wait_for("[aria-label='Busiest drives']", &["n1/d", "n2/odd", "emulated"]);
+    browser.wait_for(".chart", &["Mean response, ms", "No moves began"]);
+
+    let job = cluster.start_slow_move("db", "n2/odd");
+    browser.wait_for(".jobs li", &["Move db from n1/d to n2/odd", "running", "of 24 MiB"]);
+    browser.wait_for(".chart", &["volume moved"]);
+    browser.screenshot("live-overview");
+    cluster.finish_job(job);
+    browser.click(".mark", "");
+    browser.wait_for("main", &["Plan 1", "done", "An operator", "Move db from n1/d to n2/odd"]);
+    browser.click("h3 a", "db");
+    browser.wait_for("tbody tr", &["n2/odd", "home", "24 pages"]);
+    browser.wait_for(".heat-map", &["requests/s", "Home in"]);
+    let bars = "document.querySelector('.heat .bars').getAttribute('d').split('M').length - 1";
+    eventually("most pages being warm", || {
+        let warm = browser.eval(bars);
+        (13..=24).contains(&warm.as_u64().expect("a number")).then_some(()).ok_or(warm)
+    });
+    browser.click("td a", "n2/odd");
+    browser.wait_for(".facts", &[path, "profile ssd"]);
+    assert_eq!(browser.texts("main img").len(), 0);
+
+    drop(load);
+    cluster.stop(&leader);
+    browser.wait_for("footer", &[cluster.address(follower)]);
+    cluster.stop("n2");
+    browser.click("nav a", "Overview");
+    browser.wait_for(".attention", &["1 node offline", "1 drive offline", "1 volume offline"]);
+}
