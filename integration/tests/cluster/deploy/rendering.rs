@@ -97,7 +97,7 @@ fn every_rendered_manifest_passes_strict_validation_full_suite() {
         &fs::read_to_string(in_checkout("deploy/examples/claim.yaml")).unwrap(),
     ] {
         // The tool only warns of a kind that it does not know.
-        let passed = validate(&sandbox, yaml).success().matches("Validated").count();
+        let passed = validate(&sandbox, yaml).success().matches(" passed for ").count();
         assert_eq!(passed, documents(yaml).len());
     }
     let misspelt = validate(&sandbox, &base.replace("minReadySeconds", "minReady"));
