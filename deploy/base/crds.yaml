@@ -123,9 +123,9 @@ spec:
             - message: path must be absolute, with no empty, . or .. part
               rule: self.path.startsWith('/') && !self.path.matches('/[.]{0,2}(/|$)')
             - message: >-
-                a name such as /dev/sdb can pass to another disk at any boot, so Overwrite
+                a name such as /dev/sdb can pass to another disk at any boot, so formatting
                 needs a lasting path, such as one in /dev/disk/by-id
-              rule: self.format != 'Overwrite' || !self.path.matches('^/dev/[^/]+$')
+              rule: self.format == 'Never' || !self.path.matches('^/dev/[^/]+$')
           status:
             description: The drive, as the controller sees it.
             nullable: true

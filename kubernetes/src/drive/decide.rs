@@ -75,13 +75,21 @@ pub(super) fn decide<'a>(
         let spends_overwrite = is_spoken_for && resource.may_overwrite();
         Decision::Tend(Tending { spends_overwrite, ..tending })
     };
+    let is_awaited =
+        resource.spec.deletion_policy == DeletionPolicy::Drain && *uninstalling != Ok(true);
+    // An empty or restored store lacks drives that still hold pages.
+    let store_is_sure = cluster.may_change && !cluster.nodes.is_empty();
     match claim {
         Claim::Holds { drive, heir } => {
             hold(resource, drive, heir.as_deref(), cluster, uninstalling)
         }
-        Claim::Gone if resource.is_deleted() => release("its drive has left the cluster"),
-        _ if resource.is_deleted() => release("it has no drive of its own"),
-        Claim::New => add(resource, cluster),
+        Claim::Gone if resource.is_deleted() && (store_is_sure || !is_awaited) => {
+            release("its drive has left the cluster")
+        }
+        // An agent finishes an addition whose caller has gone, so only its answer settles one.
+        Claim::New if !resource.is_deleted() || (is_awaited && resource.has_asked_to_add()) => {
+            add(resource, cluster)
+        }
         Claim::Gone => trouble(
             "Gone",
             format!(
@@ -90,6 +98,8 @@ pub(super) fn decide<'a>(
                 resource.drive_id().unwrap_or_default()
             ),
         ),
+        Claim::New => release("it has no drive of its own"),
+        _ if resource.is_deleted() => release("it has no drive of its own"),
         Claim::Duplicate(first) => {
             let copied = resource.annotations().contains_key(DRIVE_ID);
             let by = if copied { format!(", by the annotation {DRIVE_ID}") } else { String::new() };
@@ -118,6 +128,7 @@ fn add(resource: &BallastDrive, cluster: &Cluster) -> Decision<'static> {
     // An Overwrite that kept trying would wipe a disk that it was refused, on the day that the
     // disk is next unmounted.
     let format = match spec.format {
+        _ if resource.is_deleted() => Format::Never,
         Format::Overwrite if !resource.may_overwrite() => Format::IfBlank,
         format => format,
     };

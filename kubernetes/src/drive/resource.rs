@@ -55,8 +55,8 @@ const NAME_PATTERN: &str = "^[A-Za-z0-9][A-Za-z0-9._-]*$";
         "message": "path must be absolute, with no empty, . or .. part",
     },
     {
-        "rule": "self.format != 'Overwrite' || !self.path.matches('^/dev/[^/]+$')",
-        "message": "a name such as /dev/sdb can pass to another disk at any boot, so Overwrite \
+        "rule": "self.format == 'Never' || !self.path.matches('^/dev/[^/]+$')",
+        "message": "a name such as /dev/sdb can pass to another disk at any boot, so formatting \
                     needs a lasting path, such as one in /dev/disk/by-id",
     },
 ]))]

@@ -8,7 +8,7 @@ use super::claims::settle;
 use super::cluster::{Cluster, Drain, Drive, Presence, Seen};
 use super::decide::{Call, Uninstalling, decide};
 use super::resource::{DeletionPolicy, FINALIZER, Format, OVERWRITE_TRIED};
-use super::work::{Pace, Work};
+use super::work::{Pace, Work, shows_that_nothing_was_added};
 
 const PATH: &str = "/dev/disk/by-id/one";
 const NAME: &str = "n1/d";
@@ -202,6 +202,32 @@ fn a_deletion_drains_then_removes_then_lets_go() {
         assert_eq!((state(&work), &work.call, &work.metadata), (expected, &call, &None));
     }
     assert!(releases(&work(&resource, &cluster(&[]))));
+}
+
+#[test]
+fn a_store_that_may_have_forgotten_the_drive_holds_a_deletion() {
+    let resource = deleted(bound("a"));
+    let empty = Cluster { may_change: true, ..Cluster::default() };
+    for store in [empty, Cluster { may_change: false, ..cluster(&[]) }] {
+        let held = work(&resource, &store);
+        assert_eq!((state(&held), &held.metadata), ("Gone", &None));
+        assert!(releases(&work_among(&[&resource], &store, Ok(true))));
+    }
+}
+
+#[test]
+fn a_deletion_waits_for_the_outcome_of_an_addition_and_formats_nothing() {
+    let never_asked = after(fresh("a"), work(&fresh("a"), &Cluster::default()));
+    assert!(releases(&work(&deleted(never_asked), &cluster(&[]))));
+    let asked = deleted(after(fresh("a"), work(&fresh("a"), &cluster(&[]))));
+    let again = work(&asked, &cluster(&[]));
+    assert_eq!((&again.call, &again.metadata), (&add(Format::Never), &None));
+    assert_eq!(work(&asked, &cluster(&[drive()])).call, Some(Call::Drain(NAME.into())));
+
+    let refused = tonic::Status::failed_precondition("it is blank").into();
+    assert!(shows_that_nothing_was_added(&asked, &refused));
+    assert!(!shows_that_nothing_was_added(&asked, &tonic::Status::unavailable("lost").into()));
+    assert!(!shows_that_nothing_was_added(&deleted(bound("a")), &refused));
 }
 
 #[test]

@@ -11,6 +11,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 use tokio::time::Instant;
+use tonic::Code;
 
 use super::decide::{Call, Decision};
 use super::resource::{
@@ -161,9 +162,21 @@ impl Work {
             drives.confirm(&resource).await?;
         }
         let refusal = ask(ballast, &resource, call.clone()).await.err();
+        if refusal.as_ref().is_some_and(|refusal| shows_that_nothing_was_added(&resource, refusal))
+        {
+            let release = metadata(&resource, false, None).unwrap_or_else(|| json!({}));
+            return drives.patch_metadata(&resource, release).await.map(drop);
+        }
         pace.note_call(&resource, call, refusal.map(|error| error.explain()));
         Ok(())
     }
+}
+
+/// Whether a deleted resource that never had a drive has been refused one for good.
+pub(super) fn shows_that_nothing_was_added(resource: &BallastDrive, refusal: &Error) -> bool {
+    let is_final = matches!(refusal, Error::Ballast(status)
+        if matches!(status.code(), Code::FailedPrecondition | Code::InvalidArgument));
+    is_final && resource.is_deleted() && resource.drive_id().is_none()
 }
 
 #[tracing::instrument(name = "reconcile_drive", skip(ballast, resource), fields(name = resource.name_any()))]
