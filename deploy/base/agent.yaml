@@ -84,6 +84,9 @@ spec:
       serviceAccountName: ballast-agent
       enableServiceLinks: false
       priorityClassName: system-node-critical
+      # Under SELinux, the unprivileged containers could not otherwise write the node's directories.
+      securityContext:
+        seLinuxOptions: {type: spc_t}
       nodeSelector: {"kubernetes.io/os":"linux"}
       tolerations: [{"operator":"Exists"}]
       terminationGracePeriodSeconds: 60

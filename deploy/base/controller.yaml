@@ -44,9 +44,6 @@ rules:
   - apiGroups: [ballast.io]
     resources: [ballastdrives/status, ballastpolicies/status, ballastplans/status]
     verbs: [patch]
-  - apiGroups: [events.k8s.io]
-    resources: [events]
-    verbs: [create]
   # Deleting the definition deletes every BallastDrive, and that must not drain them.
   - apiGroups: [apiextensions.k8s.io]
     resources: [customresourcedefinitions]
@@ -61,6 +58,32 @@ metadata:
     app.kubernetes.io/name: ballast
     app.kubernetes.io/component: controller
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: ballast-controller}
+subjects:
+  - {kind: ServiceAccount, name: ballast-controller, namespace: ballast-system}
+---
+# The Events of resources that have no namespace go to this one.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: ballast-controller-events
+  namespace: default
+  labels:
+    app.kubernetes.io/name: ballast
+    app.kubernetes.io/component: controller
+rules:
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: ballast-controller-events
+  namespace: default
+  labels:
+    app.kubernetes.io/name: ballast
+    app.kubernetes.io/component: controller
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: ballast-controller-events}
 subjects:
   - {kind: ServiceAccount, name: ballast-controller, namespace: ballast-system}
 ---

@@ -35,10 +35,16 @@ spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
       priorityClassName: system-node-critical
+      # Under SELinux, the unprivileged containers could not otherwise write the node's directories.
+      securityContext:
+        seLinuxOptions: {type: spc_t}
       nodeSelector: {"kubernetes.io/os":"linux"}
       tolerations: [{"operator":"Exists"}]
       # The kernel's nbd driver hears netlink only from the host's network namespace.
       hostNetwork: true
+      # It goes on reconnecting devices until its calls have ended, which can take as long as the
+      # 10 minutes for which they wait for the agent.
+      terminationGracePeriodSeconds: 660
       containers:
         - name: driver
           image: "ballast:0.1.0"
@@ -135,6 +141,9 @@ spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
       priorityClassName: system-node-critical
+      # Under SELinux, the unprivileged containers could not otherwise write the node's directories.
+      securityContext:
+        seLinuxOptions: {type: spc_t}
       nodeSelector: {"kubernetes.io/os":"linux"}
       tolerations: [{"operator":"Exists"}]
       containers:

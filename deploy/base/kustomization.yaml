@@ -11,3 +11,4 @@ resources:
   - csi-node.yaml
   - storage.yaml
   - network-policy.yaml
+  - quota.yaml

@@ -86,6 +86,9 @@ securityContext:
 {{- define "ballast.nodePod" -}}
 enableServiceLinks: false
 priorityClassName: system-node-critical
+# Under SELinux, the unprivileged containers could not otherwise write the node's directories.
+securityContext:
+  seLinuxOptions: {type: spc_t}
 nodeSelector: {{ toJson .Values.nodes.selector }}
 tolerations: {{ toJson .Values.nodes.tolerations }}
 {{- end }}

@@ -91,11 +91,32 @@ rules:
   - apiGroups: [ballast.io]
     resources: [ballastdrives/status, ballastpolicies/status, ballastplans/status]
     verbs: [patch]
-  - apiGroups: [events.k8s.io]
-    resources: [events]
-    verbs: [create]
   # Deleting the definition deletes every BallastDrive, and that must not drain them.
   - apiGroups: [apiextensions.k8s.io]
     resources: [customresourcedefinitions]
     resourceNames: [ballastdrives.ballast.io]
     verbs: [get]
+---
+# The Events of resources that have no namespace go to this one.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: ballast-controller-events
+  namespace: default
+  labels:
+    {{- include "ballast.labels" "controller" | nindent 4 }}
+rules:
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: ballast-controller-events
+  namespace: default
+  labels:
+    {{- include "ballast.labels" "controller" | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: ballast-controller-events}
+subjects:
+  - {kind: ServiceAccount, name: ballast-controller, namespace: {{ .Release.Namespace -}} }

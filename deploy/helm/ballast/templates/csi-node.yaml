@@ -13,6 +13,9 @@ spec:
       {{- include "ballast.nodePod" . | nindent 6 }}
       # The kernel's nbd driver hears netlink only from the host's network namespace.
       hostNetwork: true
+      # It goes on reconnecting devices until its calls have ended, which can take as long as the
+      # 10 minutes for which they wait for the agent.
+      terminationGracePeriodSeconds: 660
       containers:
         - name: driver
           {{- include "ballast.image" . | nindent 10 }}

@@ -26,6 +26,10 @@ fn the_image_runs_the_demo_and_one_apply_gives_a_claim_its_volume_full_suite() {
     let kubelet = Kubelet { sandbox: &sandbox, api: &api, image_root: &image.root };
     let apply = || api.kubectl(&sandbox, &["apply", "-k", &shipped("deploy/overlays/trial")]);
     assert_eq!(apply().stderr, "", "no warning from admission");
+    // The controller manager would count the quota's use, and no pod is admitted until it has.
+    let counted = json!({ "status": { "hard": { "pods": "100000" }, "used": { "pods": "0" } } });
+    let quota = format!("resourcequota/ballast-critical -n {NAMESPACE} --subresource=status");
+    kubelet.kubectl(&format!("patch {quota} --type=merge -p {counted}")).success();
     let ordinals = || (0..3).map(|index| index.to_string());
     let etcd_names = ordinals().map(|n| {
         (format!("ballast-etcd-{n}"), format!("ballast-etcd-{n}.ballast-etcd.{NAMESPACE}.svc"))
