@@ -150,8 +150,8 @@ impl Agent {
         self.nbd_listeners.iter().map(nbd::Listener::address).collect()
     }
 
-    /// Says why the agent does not serve clients, whenever it does not. It needs no controller
-    /// for that once it has joined a cluster.
+    /// Says why the agent is not ready, whenever it is not. It is ready while it serves clients,
+    /// once it has reached a leader in this run. Serving itself needs no leader.
     pub fn readiness(&self) -> impl Fn() -> Result<(), String> + Send + Sync + use<> {
         let vitals = Arc::clone(&self.vitals);
         move || vitals.readiness()

@@ -21,6 +21,9 @@ pub(crate) enum IoError {
     /// The owner refuses requests that come this way.
     #[error("the volume is {0}")]
     Excluded(Box<Exclusion>),
+    /// The holder is still looking for the drive.
+    #[error("{0}")]
+    DriveSought(String),
     /// Anything else.
     #[error("{0}")]
     Failed(String),

@@ -263,6 +263,10 @@ impl Export for Handle {
         Err(IoError::Failed(cause.into()).into())
     }
 
+    fn client_resends(&self) -> bool {
+        self.pinned.is_some()
+    }
+
     fn client_hears_of_failed_flush(&self) {
         let reported = self.volume.found_losses.load(Ordering::Relaxed);
         match &mut *self.volume.known_losses.lock() {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use ballast_model::ids::{ClusterId, DriveId};
 use ballast_model::name::Name;
 use ballast_model::units::PageSize;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -28,6 +28,10 @@ pub(crate) struct Node {
     /// How long a request waits for a node that does not answer.
     pub unreachable_timeout: Duration,
     pub drives: DriveList,
+    /// The drives that were added, open or not. Requests for one that is not open wait for it.
+    pub added_drives: Mutex<Vec<DriveId>>,
+    /// Set by such a request, to hasten the search.
+    pub drive_wanted: AtomicBool,
     pub store: Arc<Store>,
     pub directory: RwLock<Directory>,
     /// Signalled after each change of `directory`, and when an owner knows a later exclusion.
@@ -36,6 +40,8 @@ pub(crate) struct Node {
     pub link_budget: LinkBudget,
     /// Whether the agent has a stream with the leader.
     pub attached: AtomicBool,
+    /// Whether it has had one in this run.
+    pub has_attached: AtomicBool,
     pub pages_moved: AtomicU64,
     /// Asks for a report ahead of the next regular one.
     pub report_now: Notify,
@@ -67,6 +73,9 @@ impl Node {
             directory_changes: watch::Sender::new(()),
             links: Links::new(network),
             link_budget: LinkBudget::new(settings.link_copy_bytes_per_second),
+            added_drives: Mutex::default(),
+            drive_wanted: AtomicBool::new(false),
+            has_attached: AtomicBool::new(false),
             attached: AtomicBool::new(false),
             pages_moved: AtomicU64::new(0),
             report_now: Notify::new(),

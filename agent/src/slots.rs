@@ -3,9 +3,11 @@
 //! Every request can be repeated. A reservation that is repeated may label a second slot, which
 //! the collector frees.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use ballast_model::ids::DriveId;
+use ballast_proto::peer::request::Kind;
 use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -158,28 +160,65 @@ async fn call_peer(
     {
         return Err(IoError::NoSpace(why));
     }
+    let flushes = matches!(request, SlotRequest::Flush);
     let message = codec::slot_request(drive, request);
     let mut retry = Retry::until(deadline);
     loop {
-        if node.has_lost(drive) {
+        // The holder of a drive that left empty can still vouch for its era, but is not waited for.
+        let retired = node.has_lost(drive);
+        if retired && !(flushes && left_empty(node, drive)) {
             let name = node.directory.read().drive_name(drive);
             return Err(IoError::Failed(format!("drive {name} has been retired")));
         }
-        let cause = match node.holder_of(drive) {
-            Some(holder) if holder == node.name => return Err(missing_drive(node, drive)),
-            Some(holder) => {
-                match node.links.call(node, &holder, lane, message.clone(), reply_deadline).await {
-                    Ok(reply) => return codec::read_slot_reply(reply, read),
-                    Err(error) => error.to_string(),
-                }
+        let outcome = match (node.holder_of(drive), message.clone()) {
+            (Some(holder), Kind::Slot(message)) if holder == node.name => {
+                let (_, request) = codec::read_slot_request(message)?;
+                Ok(match node.drive(drive) {
+                    Some(found) => call_local(node, found, request).await,
+                    None => call_absent(node, drive, &request),
+                })
             }
-            None => "the controller has not named its node".to_owned(),
+            (Some(holder), message) => {
+                let reply = node.links.call(node, &holder, lane, message, reply_deadline).await;
+                reply.map(|reply| codec::read_slot_reply(reply, read)).map_err(|it| it.to_string())
+            }
+            (None, _) => Err("the controller has not named its node".to_owned()),
         };
-        if !retry.again(node).await {
+        let cause = match outcome {
+            Ok(Err(IoError::DriveSought(cause))) | Err(cause) => cause,
+            Ok(result) => return result,
+        };
+        if retired || !retry.again(node).await {
             let name = node.directory.read().drive_name(drive);
             return Err(IoError::Failed(format!("drive {name} is unavailable: {cause}")));
         }
     }
+}
+
+fn left_empty(node: &Node, drive: DriveId) -> bool {
+    node.directory.read().drives.get(&drive).is_some_and(|it| it.retired && !it.lost_pages)
+}
+
+/// Answers a request for a drive of this node that is not open.
+pub(crate) fn call_absent(
+    node: &Node,
+    drive: DriveId,
+    request: &SlotRequest,
+) -> Result<SlotReply, IoError> {
+    // Its pages are durable elsewhere. They were copied with every write if the era is the same.
+    let was_emptied = match node.drives.removed(drive) {
+        Some(closed) => !closed.has_failed_flush(),
+        None => left_empty(node, drive),
+    };
+    if was_emptied && matches!(request, SlotRequest::Flush) {
+        return Ok(SlotReply { era: node.identity.era, data: Buffer::default(), number: 0 });
+    }
+    let missing = missing_drive(node, drive);
+    if node.added_drives.lock().contains(&drive) {
+        node.drive_wanted.store(true, Ordering::Relaxed);
+        return Err(IoError::DriveSought(missing.to_string()));
+    }
+    Err(missing)
 }
 
 pub(crate) fn missing_drive(node: &Node, drive: DriveId) -> IoError {

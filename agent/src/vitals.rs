@@ -60,8 +60,14 @@ impl Vitals {
     }
 
     pub fn readiness(&self) -> Result<(), String> {
-        Err(match *self.stage.lock() {
-            Stage::Serving(..) => return Ok(()),
+        Err(match &*self.stage.lock() {
+            Stage::Serving(parts, _)
+                if parts.volumes.node().has_attached.load(Ordering::Relaxed) =>
+            {
+                return Ok(());
+            }
+            // Its address may be new, and peers learn that only from a leader.
+            Stage::Serving(..) => "the agent serves, but has not reached a leader yet".into(),
             Stage::Joining => "the agent is new, and waits for a controller to let it join".into(),
             Stage::Starting => "the agent is opening its drives and page maps".into(),
             Stage::Stopping => "the agent is stopping".into(),

@@ -14,7 +14,6 @@ use ballast_model::ids::{DriveId, Tenure, VolumeId};
 use ballast_model::name::Name;
 use futures::future::join_all;
 use parking_lot::{Mutex, RwLock};
-use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
 use crate::directory::{Owner, Phase};
@@ -42,8 +41,6 @@ pub(crate) struct Volumes {
     step: tokio::sync::Mutex<()>,
     /// What owners have said that the directory does not say yet.
     heard_exclusions: Mutex<BTreeMap<VolumeId, Exclusion>>,
-    /// Has a token for each exclusion that is not in force yet.
-    excluding: TaskTracker,
 }
 
 impl Volumes {
@@ -56,7 +53,6 @@ impl Volumes {
             held: RwLock::default(),
             step: Default::default(),
             heard_exclusions: Mutex::default(),
-            excluding: TaskTracker::new(),
         });
         volumes.take_ownership(owned, Vec::new()).await;
         passed.into_iter().for_each(|estate| volumes.pass_on(estate));

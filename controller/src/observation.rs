@@ -127,6 +127,7 @@ pub(crate) struct VolumeObservation {
     reporter: Name,
     /// The reporter's count of reports when it last listed the volume.
     report: u64,
+    exclusion_revision: u64,
     pub allocation: Vec<(DriveId, u32)>,
     pub traffic: Rate<Traffic>,
     pub recent: RecentLoad,
@@ -260,6 +261,7 @@ impl Observations {
         let volume = self.volumes.entry(report.id).or_insert_with(|| VolumeObservation {
             reporter: node.clone(),
             report: 0,
+            exclusion_revision: 0,
             allocation: Vec::new(),
             traffic: Rate::default(),
             recent: RecentLoad::default(),
@@ -279,6 +281,7 @@ impl Observations {
         let is_news = !is_kept || !held.map(|&(drive, _)| drive).eq(volume.drives());
         volume.traffic.record(report.load.seconds, Traffic::of(&report));
         volume.allocation = report.allocation;
+        volume.exclusion_revision = report.exclusion_revision;
         volume.recent.record(policy.heat_window_seconds, report.load);
         match report.profile.filter(|profile| profile.shape() == shape) {
             Some(profile) => volume.profile = profile,
@@ -365,6 +368,11 @@ impl Observations {
         self.volumes.get(&id).zip(self.nodes.get(node)).is_some_and(|(volume, observed)| {
             volume.reporter == *node && volume.report == observed.reports
         })
+    }
+
+    /// The revision of the volume's exclusion that an owner last said was in force.
+    pub fn exclusion_in_force(&self, id: VolumeId) -> Option<u64> {
+        self.volumes.get(&id).map(|volume| volume.exclusion_revision)
     }
 
     pub fn round_trip_seconds(&self, from: &Name) -> &[(Name, f64)] {

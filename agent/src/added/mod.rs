@@ -11,6 +11,7 @@ mod configured;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use ballast_model::ids::DriveId;
@@ -27,7 +28,8 @@ use crate::drive::{self, AddError, ClaimedDrive, DriveDirs, DriveSpec, Examined,
 use crate::node::Node;
 use crate::store::{AddedDrive, Change, StoreError};
 
-/// The pause before another search for missing drives. It doubles each time.
+/// The pause before another search for missing drives. It doubles each time, unless requests
+/// are waiting for one.
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 
@@ -87,6 +89,7 @@ impl AddedDrives {
     pub async fn start(node: Arc<Node>, dirs: DriveDirs, records: Vec<AddedDrive>) -> Self {
         let configured = node.drives.iter().map(drive::Drive::id).collect();
         let mut roll = Roll { node: Arc::clone(&node), dirs, configured, records };
+        roll.tell_node();
         roll.follow_directory().await;
         let is_in_use = |refusal: &Refusal| {
             matches!(refusal, Refusal::Path(AddError::Open(drive::OpenError::InUse { .. })))
@@ -125,14 +128,17 @@ impl AddedDrives {
 
 async fn keep(node: Arc<Node>, roll: Arc<Mutex<Roll>>) {
     let (mut changes, mut pause) = (node.directory_changes.subscribe(), FIRST_PAUSE);
+    let mut searched = Instant::now();
     loop {
-        let next_search = Instant::now() + pause;
+        let next_look = Instant::now() + FIRST_PAUSE;
         roll.lock().await.follow_directory().await;
-        while timeout_at(next_search, changes.changed()).await.is_ok() {
+        while timeout_at(next_look, changes.changed()).await.is_ok() {
             roll.lock().await.follow_directory().await;
         }
-        roll.lock().await.open_missing(|record| record.formatted).await;
-        pause = LONGEST_PAUSE.min(pause * 2);
+        if node.drive_wanted.swap(false, Ordering::Relaxed) || searched.elapsed() >= pause {
+            roll.lock().await.open_missing(|record| record.formatted).await;
+            (searched, pause) = (Instant::now(), LONGEST_PAUSE.min(pause * 2));
+        }
     }
 }
 
@@ -145,18 +151,27 @@ impl Roll {
         self.node.directory.read().drives.get(&id).is_some_and(|entry| entry.retired)
     }
 
+    fn tell_node(&self) {
+        *self.node.added_drives.lock() = self.records.iter().map(|record| record.id).collect();
+    }
+
+    async fn store(&self) {
+        self.node.store.commit(vec![Change::AddedDrives(self.records.clone())]).await;
+        self.tell_node();
+    }
+
     /// Stores a record in place of any other of its name or drive.
     async fn remember(&mut self, record: AddedDrive) {
         if !self.records.contains(&record) {
             self.records.retain(|other| other.id != record.id && other.name != record.name);
             self.records.push(record);
-            self.node.store.commit(vec![Change::AddedDrives(self.records.clone())]).await;
+            self.store().await;
         }
     }
 
     async fn forget(&mut self, id: DriveId) {
         if self.records.extract_if(.., |record| record.id == id).count() > 0 {
-            self.node.store.commit(vec![Change::AddedDrives(self.records.clone())]).await;
+            self.store().await;
         }
     }
 

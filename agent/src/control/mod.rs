@@ -80,6 +80,7 @@ pub(crate) async fn follow_leader(
         };
         let is_attached = &parts.volumes.node().attached;
         is_attached.store(attachment.is_ok(), Ordering::Relaxed);
+        parts.volumes.node().has_attached.fetch_or(attachment.is_ok(), Ordering::Relaxed);
         let detached = match attachment {
             Ok(attachment) => converse(parts, &added, &mut dialer, &mut reporter, attachment).await,
             Err(refusal) => Detached::Refused(refusal),
@@ -133,16 +134,11 @@ async fn converse(
     };
     let report = async {
         let _stop = stop.drop_guard_ref();
-        let (mut heard, mut confirmed) = (report::Heard::default(), 0);
+        let mut heard = report::Heard::default();
         loop {
             let began = Instant::now();
             let turn = uplink.turn().await;
-            // In this order: an update's exclusions are under way before it counts as applied.
-            let applied = applied_sequence.load(Ordering::Relaxed);
-            if parts.volumes.exclusions_are_in_force() {
-                confirmed = applied;
-            }
-            for message in reporter.report(&mut heard, confirmed) {
+            for message in reporter.report(&mut heard, applied_sequence.load(Ordering::Relaxed)) {
                 if let Err(detached) = uplink.send(message).await {
                     return detached;
                 }

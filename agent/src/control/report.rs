@@ -210,6 +210,7 @@ fn volume_report(volume: &Volume, sample: &VolumeSample, introduced: bool) -> wi
         response_seconds: sample.response.as_secs_f64(),
         profile: if introduced { None } else { volume.profile().as_ref().map(Into::into) },
         places_reset: sample.places_reset,
+        exclusion_revision: volume.exclusion_in_force().0,
     }
 }
 

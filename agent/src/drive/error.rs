@@ -74,8 +74,12 @@ pub(crate) enum AddError {
     NotADrive { path: PathBuf },
     #[error("{path} holds data, and is formatted only if overwriting is allowed")]
     NotBlank { path: PathBuf },
-    #[error("{path} is an NBD device or a loop device on FUSE, and so may be a Ballast volume")]
+    #[error(
+        "{path} may be a Ballast volume: it is an NBD device, or loops to FUSE or a hidden file"
+    )]
     Volume { path: PathBuf },
+    #[error("{path} is no device, and a file under /dev is in memory and would be lost")]
+    InMemory { path: PathBuf },
     #[error("{path} was replaced while it was being opened")]
     Replaced { path: PathBuf },
     #[error("it is neither at {path} nor elsewhere in the directories for drives")]

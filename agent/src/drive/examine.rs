@@ -46,6 +46,9 @@ pub(crate) fn examine(
 ) -> Result<Examined, AddError> {
     let path = spec.path.clone();
     let file = match Target::of(&path)? {
+        Target::Missing(_) | Target::File { .. } if path.starts_with("/dev") => {
+            return Err(AddError::InMemory { path });
+        }
         Target::Missing(_) if formatting == Formatting::Never => {
             return Err(AddError::NotCreated { path });
         }

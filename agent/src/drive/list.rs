@@ -6,6 +6,8 @@
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use ballast_model::ids::DriveId;
+
 use super::Drive;
 
 /// How many drives one run of an agent can open besides those of its set-up.
@@ -45,6 +47,12 @@ impl DriveList {
         for entry in self.entries().filter(|entry| entry.drive.id() == drive.id()) {
             entry.removed.store(true, Ordering::Relaxed);
         }
+    }
+
+    /// A drive that was taken out in this run.
+    pub fn removed(&self, id: DriveId) -> Option<&Drive> {
+        let removed = self.entries().filter(|entry| entry.open().is_none());
+        removed.map(|entry| &entry.drive).filter(|drive| drive.id() == id).last()
     }
 
     fn entries(&self) -> impl Iterator<Item = &Entry> {

@@ -41,11 +41,9 @@ impl DeviceNumber {
     /// Whether it is attached in one of the ways in which volumes are. Its bytes would then be a
     /// client's, and reading them could wait for this very agent.
     pub fn may_be_a_volume(self) -> bool {
-        let on_fuse = || {
-            let file = fs::read_to_string(self.disk_directory()?.join("loop/backing_file")).ok()?;
-            Some(rustix::fs::statfs(file.trim_end_matches('\n')).ok()?.f_type == FUSE_MAGIC)
-        };
-        self.whole_disk().0 == NBD_MAJOR || on_fuse() == Some(true)
+        let backing = || fs::read_to_string(self.disk_directory()?.join("loop/backing_file")).ok();
+        self.whole_disk().0 == NBD_MAJOR
+            || backing().is_some_and(|file| may_be_on_fuse(Path::new(file.trim_end_matches('\n'))))
     }
 
     fn disk_directory(self) -> Option<PathBuf> {
@@ -67,4 +65,21 @@ pub(super) fn backs_a_loop_device(path: &Path) -> bool {
         .flatten()
         .filter_map(|device| fs::read_to_string(device.path().join("loop/backing_file")).ok())
         .any(|backing| Path::new(backing.trim_end_matches('\n')) == path)
+}
+
+/// The CSI driver's FUSE mounts are in no mount table, so a file that cannot be found counts.
+fn may_be_on_fuse(file: &Path) -> bool {
+    rustix::fs::statfs(file).ok().is_none_or(|system| system.f_type == FUSE_MAGIC)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_backing_file_that_cannot_be_found_may_be_a_volume() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        assert!(!may_be_on_fuse(file.path()));
+        assert!(may_be_on_fuse(&file.path().with_extension("unmounted")));
+    }
 }

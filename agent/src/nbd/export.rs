@@ -68,7 +68,13 @@ pub trait Export: Send + Sync + 'static {
     /// Makes every write that has returned, on any connection, survive power loss.
     fn flush(&self) -> impl Future<Output = Result<(), ExportError>> + Send;
 
-    /// Called when a flush has failed and its client is still there to be told.
+    /// Whether the client is known to send unanswered requests again on another connection. Any
+    /// that it leaves waiting when it hangs up is then dropped.
+    fn client_resends(&self) -> bool {
+        false
+    }
+
+    /// Called when the failure of a flush has been written to a client that was still there.
     fn client_hears_of_failed_flush(&self) {}
 
     /// Frees the whole pages in a range, durably. Other bytes keep their contents.

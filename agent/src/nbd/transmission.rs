@@ -81,6 +81,7 @@ where
         running_bytes: 0,
         outbox: Outbox::new(terms.structured_replies, counts),
         can_send: true,
+        owes_failed_flush: false,
         error: None,
     };
     let mut cancelled = pin!(shutdown.cancelled());
@@ -158,6 +159,8 @@ struct Connection<'a, S, X, L, F> {
     running_bytes: usize,
     outbox: Outbox,
     can_send: bool,
+    /// The outbox holds the failure of a flush, and the export is yet to hear that it was sent.
+    owes_failed_flush: bool,
     /// What ended the connection, unless it ended in good order.
     error: Option<io::Error>,
 }
@@ -243,6 +246,9 @@ where
         }
         if !self.can_send {
             self.outbox.clear();
+        } else if self.owes_failed_flush && self.outbox.is_idle() {
+            self.owes_failed_flush = false;
+            self.export.client_hears_of_failed_flush();
         }
     }
 
@@ -321,9 +327,9 @@ where
             self.held_back_since.get_or_insert_with(Instant::now);
             return Ok(false);
         }
-        if self.held_back_since.take().is_some_and(|since| since.elapsed() >= ABANDONED_AFTER)
-            && self.stream.has_hung_up()
-        {
+        let abandoned =
+            |since: Instant| self.export.client_resends() || since.elapsed() >= ABANDONED_AFTER;
+        if self.held_back_since.take().is_some_and(abandoned) && self.stream.has_hung_up() {
             return Err(io::ErrorKind::ConnectionAborted.into());
         }
         self.intake = self.admit(header)?;
@@ -385,7 +391,7 @@ where
             (Some(_), _) if self.shutdown.is_cancelled() => {}
             (Some(failure), command) => {
                 if command == Command::Flush && self.can_send && !self.stream.has_hung_up() {
-                    self.export.client_hears_of_failed_flush();
+                    self.owes_failed_flush = true;
                 }
                 self.outbox.push_failure(&request.header, &failure);
             }

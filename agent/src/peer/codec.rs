@@ -279,6 +279,7 @@ pub(crate) fn failure(error: IoError) -> wire::Reply {
     let mut failure = wire::Failure { message: error.to_string(), ..Default::default() };
     let kind = match error {
         IoError::NoSpace(_) => FailureKind::NoSpace,
+        IoError::DriveSought(_) => FailureKind::DriveSought,
         IoError::StaleSlot(_) => FailureKind::StaleSlot,
         IoError::Excluded(exclusion) => {
             failure.exclusion = Some(exclusion.for_peer());
@@ -300,6 +301,7 @@ fn check_failure(failure: Option<wire::Failure>) -> Result<(), IoError> {
     let Some(failure) = failure else { return Ok(()) };
     Err(match failure.kind() {
         FailureKind::NoSpace => IoError::NoSpace(failure.message),
+        FailureKind::DriveSought => IoError::DriveSought(failure.message),
         FailureKind::StaleSlot => IoError::StaleSlot(failure.message),
         FailureKind::Excluded => {
             IoError::Excluded(Box::new(read_exclusion(failure.exclusion.as_ref())?))

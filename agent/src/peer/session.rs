@@ -149,7 +149,9 @@ async fn answer_for_slot(
 ) -> Result<wire::Reply, IoError> {
     let node = volumes.node();
     let (id, request) = codec::read_slot_request(message)?;
-    let drive = node.drive(id).ok_or_else(|| slots::missing_drive(node, id))?;
+    let Some(drive) = node.drive(id) else {
+        return slots::call_absent(node, id, &request).map(codec::slot_reply);
+    };
     if let SlotRequest::Reserve(label, _) = &request
         && node.directory.read().phase_of(label.volume) == Some(Phase::Deleting)
     {

@@ -282,7 +282,7 @@ async fn drives_are_found_when_their_paths_have_changed_places() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_missing_drive_is_never_replaced_and_is_taken_back_when_it_returns() {
-    let mut cluster = Cluster::start(&[16]).await;
+    let mut cluster = Cluster::with_timeout(&[16], Duration::from_secs(2)).await;
     let a = cluster.add_file("a").await;
     let volume = cluster.create_volume(2, &[0, a]).await;
     let contents = fill(&cluster.connect(0, volume).await, 1).await;
@@ -373,4 +373,61 @@ async fn a_node_without_its_data_directory_gets_its_drives_back_and_then_its_vol
     assert_eq!(identify(&bystander), None);
     assert_eq!(rebuild().await.rebuilt_count, 1);
     assert_reads(&cluster.connect(0, volume).await, 0, &contents).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn requests_wait_for_a_drive_that_appears_after_the_start() {
+    let mut cluster = Cluster::with_timeout(&[16, 16], Duration::from_secs(90)).await;
+    let a = cluster.add_file("a").await;
+    let volumes =
+        [cluster.create_volume(2, &[0, a]).await, cluster.create_volume(2, &[1, a]).await];
+    for volume in volumes {
+        fill(&cluster.connect(0, volume).await, 1).await;
+    }
+    cluster.stop(0).await.unwrap();
+    let away = tempfile::tempdir().unwrap();
+    fs::rename(cluster.path("a"), away.path().join("a")).unwrap();
+    cluster.restart(0).await;
+    let (cluster, contents) = (&cluster, &noise(1, 2 * PAGE as usize));
+    let read =
+        |volume| async move { assert_reads(&cluster.connect(0, volume).await, 0, contents).await };
+    let appear = async {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        fs::rename(away.path().join("a"), cluster.path("a")).unwrap();
+    };
+    tokio::join!(join_all(volumes.map(read)), appear);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn removing_a_drive_that_had_unflushed_writes_fails_a_flush_only_if_they_were_lost() {
+    for (owner, loses_power) in [(0, false), (1, false), (1, true)] {
+        let mut cluster = Cluster::start(&[16, 16]).await;
+        let a = cluster.add_file("a").await;
+        let volume = cluster.create_volume(2, &[owner, a]).await;
+        let client = cluster.connect(owner, volume).await;
+        client.write(PAGE, b"unflushed").await.unwrap();
+        if loses_power {
+            cluster.configs[0].boot_id = Some("second".into());
+            cluster.restart(0).await;
+        }
+        cluster.finish(cluster.assign(volume, cluster.move_pages([1], owner))).await;
+        let id = cluster.drives[a];
+        let drive = cluster.parts(0).volumes.node().drive(id).unwrap().clone();
+        until("the drive is empty", || drive.free_slots() == drive.total_slots()).await;
+        cluster.close(id).await.unwrap();
+        cluster.retire(id, true).await;
+        assert_eq!(client.flush().await.is_err(), loses_power, "owner {owner}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_file_under_dev_is_refused() {
+    let (mut cluster, memory) =
+        (Cluster::start(&[16]).await, tempfile::tempdir_in("/dev/shm").unwrap());
+    cluster.configs[0].drive_dirs = vec![memory.path().into()];
+    cluster.restart(0).await;
+    let (new, old) = (memory.path().join("new"), memory.path().join("old"));
+    drive::format(&old, Some(SIZE), false).unwrap();
+    cluster.assert_refused("a", &new, IfBlank, "in memory").await;
+    cluster.assert_refused("a", &old, Never, "in memory").await;
 }

@@ -15,19 +15,13 @@ const SHARED: Option<&str> = None;
 const NOBODY: Option<&str> = Some("");
 
 impl Cluster {
-    /// Changes the leader's directory, and waits for no node.
-    fn begin_excluding(&self, volume: VolumeId, node: Option<&str>) {
-        let mut script = self.script();
-        let mut volumes = script.directory.volumes.iter_mut();
-        let entry = volumes.find(|entry| entry.id == volume.to_string()).unwrap();
-        let revision = entry.exclusion.as_ref().map_or(0, |it| it.revision) + 1;
-        let (shared, node) = (node.is_none(), node.unwrap_or_default().to_owned());
-        entry.exclusion = Some(wire::Exclusion { revision, shared, node });
-    }
-
     async fn exclude(&self, volume: VolumeId, node: Option<&str>) {
-        self.begin_excluding(volume, node);
-        self.settle().await;
+        let edit = |entry: &mut wire::VolumeEntry| {
+            let revision = entry.exclusion.as_ref().map_or(0, |it| it.revision) + 1;
+            let (shared, node) = (node.is_none(), node.unwrap_or_default().to_owned());
+            entry.exclusion = Some(wire::Exclusion { revision, shared, node });
+        };
+        self.edit_volume(volume, edit).await;
     }
 
     fn cut_off(&self, node: &str) {
@@ -131,16 +125,17 @@ async fn the_owner_confirms_only_when_the_excluded_requests_have_ended() {
     timeout(Duration::from_millis(100), old.write(PAGE, b"old")).await.unwrap_err();
     // A session's requests start in order, so the write has reached the owner after this.
     old.read(0, 1).await.unwrap();
-    cluster.begin_excluding(volume, Some("n0"));
-    let has_heard = || cluster.parts(0).volumes.exclusion_of(volume).revision.0 == 1;
-    until("the owner has heard", has_heard).await;
+    cluster.exclude(volume, Some("n0")).await;
+    let in_force = |cluster: &Cluster| cluster.script().reports["n0"].volumes[0].exclusion_revision;
+    let new = cluster.connect(0, volume).await;
     for _ in 0..2 {
+        new.write(0, b"a healthy page").await.unwrap();
         cluster.script().reports.clear();
         until("the owner reports", || cluster.script().reports.contains_key("n0")).await;
-        assert_eq!(cluster.script().applied["n0"].volumes[0].exclusion, None);
+        assert_eq!(in_force(&cluster), 0);
     }
     cluster.restart(2).await;
-    cluster.settle().await;
+    until("the exclusion is in force", || in_force(&cluster) == 1).await;
     assert_reads(&cluster.connect(0, volume).await, PAGE, b"old").await;
 }
 

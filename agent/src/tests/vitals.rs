@@ -8,22 +8,23 @@ use super::writers::fill;
 use crate::{Agent, Config};
 
 #[tokio::test(flavor = "multi_thread")]
-async fn an_agent_is_ready_from_joining_until_it_stops_with_or_without_a_controller() {
+async fn an_agent_is_ready_from_its_first_leader_of_a_run_until_it_stops() {
     let (dir, (leader, controller)) = (tempfile::tempdir().unwrap(), Leader::start(PAGE));
     let mut config =
         Config::new("n0".parse().unwrap(), dir.path().into(), "127.0.0.1:0".parse().unwrap());
     config.controllers = vec![controller.to_string()];
-    for has_joined in [false, true] {
+    for wait in ["waits for a controller", "serves, but has not reached a leader"] {
         leader.0.lock().down = true;
         let (agent, stop) = (Agent::start(config.clone()).await.unwrap(), CancellationToken::new());
         let readiness = agent.readiness();
         assert!(readiness().unwrap_err().contains("opening"));
         let run = tokio::spawn(agent.run(stop.clone()));
-        if !has_joined {
-            until("it waits", || readiness().unwrap_err().contains("waits for a controller")).await;
-            leader.0.lock().down = false;
-        }
+        until("it waits", || readiness().unwrap_err().contains(wait)).await;
+        leader.0.lock().down = false;
         until("it is ready", || readiness().is_ok()).await;
+        leader.0.lock().down = true;
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        assert_eq!(readiness(), Ok(()));
         stop.cancel();
         run.await.unwrap().unwrap();
         assert!(readiness().unwrap_err().contains("stopping"));

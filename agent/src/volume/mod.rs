@@ -8,6 +8,7 @@
 //! some away. Writes lock their byte range, and reads lock nothing.
 
 mod allocate;
+mod exclude;
 mod flush;
 mod heat;
 mod io;
@@ -19,6 +20,7 @@ mod request;
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use ballast_model::ids::{DriveId, Generation, PageIndex, Tenure, VolumeId};
 use ballast_model::load::LoadProfile;
@@ -53,6 +55,10 @@ pub(crate) struct Volume {
     node: Arc<Node>,
     /// Each request holds it for reading.
     gate: RwLock<Gate>,
+    /// The revision of the record's exclusion, so that a request needs no lock to see a change.
+    exclusion_noted: AtomicU64,
+    /// The revision of the gate's, for reports, which must not wait at the gate.
+    exclusion_in_force: AtomicU64,
     locks: RangeLocks,
     state: Mutex<State>,
     /// Held by the task that is moving this volume's pages.
@@ -62,7 +68,7 @@ pub(crate) struct Volume {
 struct Gate {
     /// Whether the volume is still served here.
     open: bool,
-    /// The one in force. That of the record may be later, and then waits for requests to end.
+    /// No request that this rules out is left. That of the record may be later.
     exclusion: Exclusion,
 }
 
@@ -120,6 +126,8 @@ impl Volume {
             id,
             tenure,
             node,
+            exclusion_noted: exclusion.revision.0.into(),
+            exclusion_in_force: exclusion.revision.0.into(),
             gate: RwLock::new(Gate { open: true, exclusion }),
             locks: RangeLocks::default(),
             state: Mutex::new(state),
@@ -183,26 +191,6 @@ impl Volume {
     pub async fn freeze(&self) -> Option<Frozen<'_>> {
         let gate = self.gate.write().await;
         gate.open.then(|| Frozen { volume: self, gate })
-    }
-
-    pub fn exclusion(&self) -> Exclusion {
-        self.state.lock().record.exclusion.clone()
-    }
-
-    /// Returns whether the exclusion is news. It then goes with any handover that begins later,
-    /// and is in force here after [`Self::enforce_exclusion`].
-    pub fn note_exclusion(&self, exclusion: &Exclusion) -> bool {
-        self.state.lock().record.exclusion.advance_to(exclusion)
-    }
-
-    /// Waits for the requests in flight, and has later ones meet the latest exclusion.
-    /// Must run to its end.
-    pub async fn enforce_exclusion(&self) {
-        let Some(mut frozen) = self.freeze().await else { return };
-        let record = self.record();
-        if frozen.gate.exclusion.advance_to(&record.exclusion) {
-            self.node.store.commit(vec![Change::Volume(self.id, Some(record))]).await;
-        }
     }
 
     pub fn place_of(&self, page: PageIndex) -> Option<Place> {

@@ -7,7 +7,7 @@ use crate::buffer::Buffer;
 use crate::drive::{Digest, Slot};
 use crate::era::Losses;
 use crate::error::IoError;
-use crate::exclusion::{Exclusion, Via};
+use crate::exclusion::Via;
 use crate::nbd::Extent;
 
 #[derive(Debug)]
@@ -85,13 +85,6 @@ impl VolumeRequest {
 }
 
 impl Serving<'_> {
-    /// The exclusion that rules a request out, if one does. Only clients' requests can be.
-    pub fn objection(&self, request: &VolumeRequest, via: Via<'_>) -> Option<&Exclusion> {
-        let exclusion = &self.gate.exclusion;
-        let inquires = matches!(request, VolumeRequest::Tally(_) | VolumeRequest::Orphans(..));
-        (!exclusion.admits(via) && !inquires).then_some(exclusion)
-    }
-
     /// Must run to its end, unless the request only reads or flushes.
     pub async fn answer(
         self,
@@ -99,7 +92,7 @@ impl Serving<'_> {
         via: Via<'_>,
     ) -> Result<VolumeReply, IoError> {
         if let Some(exclusion) = self.objection(&request, via) {
-            return Err(IoError::Excluded(Box::new(exclusion.clone())));
+            return Err(IoError::Excluded(Box::new(exclusion)));
         }
         let volume = self.volume;
         // The volume's size is the gateway's to check: it may hear of a resize before the owner.

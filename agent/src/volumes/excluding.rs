@@ -1,7 +1,5 @@
 //! Brings the exclusions that this node hears of into force.
 
-use std::sync::Arc;
-
 use ballast_model::ids::VolumeId;
 
 use super::{Held, Volumes};
@@ -47,19 +45,8 @@ impl Volumes {
         let _step = self.step.lock().await;
         for volume in ids.iter().filter_map(|&id| self.owned(id)) {
             if volume.note_exclusion(&self.exclusion_of(volume.id())) {
-                let pending = self.excluding.token();
-                let node = Arc::clone(&self.node);
-                self.node.spawn(async move {
-                    volume.enforce_exclusion().await;
-                    drop(pending);
-                    node.report_now.notify_one();
-                });
+                self.node.spawn(async move { volume.enforce_exclusion().await });
             }
         }
-    }
-
-    /// Whether no request is left that an exclusion followed so far rules out.
-    pub fn exclusions_are_in_force(&self) -> bool {
-        self.excluding.is_empty()
     }
 }

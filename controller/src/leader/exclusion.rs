@@ -2,8 +2,8 @@
 //!
 //! The volume's owner is what shuts other nodes out, so an attachment holds once the owner has
 //! applied it. That the recorded owner has confirmed the directory proves nothing, because it may
-//! just have handed the volume to a node that has not. So the proof is one report that both
-//! confirms the directory and lists the volume: any later handover carries the exclusion along.
+//! just have handed the volume to a node that has not. So the proof is the revision that a
+//! report of the volume gives as in force: any later handover carries the exclusion along.
 
 use std::time::Duration;
 
@@ -125,8 +125,8 @@ impl Leader {
         if volume.exclusion_revision() != waiter.revision {
             return Some(Err(Refusal::Conflict(format!("{name} was detached meanwhile"))));
         }
-        let is_enforced = self.agents.has_confirmed(owner, waiter.version)
-            && self.state.observations.just_listed(owner, waiter.volume);
+        let in_force = self.state.observations.exclusion_in_force(waiter.volume);
+        let is_enforced = in_force == Some(waiter.revision);
         if is_enforced && self.agents.has_confirmed(node, waiter.version) {
             return Some(Ok(()));
         }

@@ -78,6 +78,12 @@ async fn attaching_waits_for_the_node_and_for_whoever_really_owns_the_volume() {
         cluster.attach("db", "c").await.unwrap();
     }
 
+    a.script().withholds_exclusion = true;
+    detach(&cluster, "", false).await;
+    assert_waits(cluster.attach("db", "c"), &a).await;
+    a.script().withholds_exclusion = false;
+    cluster.attach("db", "c").await.unwrap();
+
     // The recorded owner confirms, but has passed the volume to a node that has not.
     cluster.move_to("db", "b/hdd").await.unwrap();
     let task = a.task().await;

@@ -66,6 +66,8 @@ pub struct Script {
     /// What to say of each task, by job and volume.
     pub outcomes: BTreeMap<(u64, String), node::TaskReport>,
     pub withholds_echo: bool,
+    /// It confirms the directory, and still has requests that a new exclusion rules out.
+    pub withholds_exclusion: bool,
     pub withholds_creation: bool,
     pub withholds_purge: bool,
     pub is_mute: bool,
@@ -83,6 +85,7 @@ pub struct Script {
     echoed_sequence: u64,
     /// The home revision at which each volume's places were last reset on this stream.
     announced: BTreeMap<String, u64>,
+    exclusions_in_force: BTreeMap<String, u64>,
 }
 
 impl Script {
@@ -190,7 +193,15 @@ impl Script {
                 write_bytes: vec![0],
                 sequential: vec![0],
             }));
+            let in_force = self.exclusions_in_force.entry(id.clone()).or_default();
+            let listed = self.directory.get(id).and_then(|entry| entry.exclusion.as_ref());
+            if let Some(listed) =
+                listed.filter(|_| !self.withholds_echo && !self.withholds_exclusion)
+            {
+                *in_force = listed.revision;
+            }
             report.volumes.push(node::VolumeReport {
+                exclusion_revision: *in_force,
                 id: id.clone(),
                 tenure: owned.tenure,
                 home_drive_ids: owned.home.clone(),

@@ -81,6 +81,7 @@ pub(crate) struct VolumeReport {
     pub response_seconds: f64,
     pub profile: Option<LoadProfile>,
     pub places_reset: bool,
+    pub exclusion_revision: u64,
 }
 
 #[derive(Debug)]
@@ -245,6 +246,7 @@ pub(super) fn volume(volume: node::VolumeReport) -> Result<VolumeReport, Status>
         tenure: Tenure(volume.tenure),
         home,
         home_revision: volume.home_revision,
+        exclusion_revision: volume.exclusion_revision,
         allocation: all(volume.allocation, |held| Ok((parse(&held.drive_id)?, held.pages)))?,
         load: observed(volume.load.unwrap_or_default().into()),
         response_seconds: reading(volume.response_seconds, MAX_AMOUNT),

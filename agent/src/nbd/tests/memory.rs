@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use ballast_model::units::CHUNK_BYTES;
 use ballast_tls::Identity;
@@ -27,6 +27,8 @@ pub struct Memory {
     pub fault: Mutex<Option<(u64, ExportError)>>,
     /// Whether `a` allows clients with an identity. `b` never does.
     pub allows: watch::Sender<bool>,
+    pub client_resends: AtomicBool,
+    pub heard_failed_flushes: AtomicUsize,
     started: AtomicUsize,
     finished: Mutex<Vec<String>>,
 }
@@ -39,6 +41,8 @@ impl Memory {
             open: watch::Sender::new(true),
             fault: Mutex::default(),
             allows: watch::Sender::new(true),
+            client_resends: false.into(),
+            heard_failed_flushes: 0.into(),
             started: 0.into(),
             finished: Mutex::default(),
         })
@@ -107,6 +111,14 @@ impl Exports for Arc<Memory> {
 }
 
 impl Export for Arc<Memory> {
+    fn client_resends(&self) -> bool {
+        self.client_resends.load(SeqCst)
+    }
+
+    fn client_hears_of_failed_flush(&self) {
+        self.heard_failed_flushes.fetch_add(1, SeqCst);
+    }
+
     fn size_bytes(&self) -> u64 {
         self.size_bytes.load(SeqCst)
     }

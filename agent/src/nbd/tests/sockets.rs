@@ -178,3 +178,24 @@ async fn a_socket_for_the_kernel_gets_simple_replies() {
     });
     assert_eq!(reply.await[..], *b"\x67\x44\x66\x98\0\0\0\0\0\0\0\0\0\0\0\x07\0\0\0\0");
 }
+
+#[tokio::test]
+async fn what_a_resending_client_leaves_waiting_never_starts_however_short_the_wait() {
+    use std::io::{Read, Write};
+
+    use crate::nbd::transmission::MAX_PIECES_IN_FLIGHT;
+
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("nbd.sock");
+    let server = start(path.to_str().unwrap()).await;
+    server.memory.client_resends.store(true, std::sync::atomic::Ordering::SeqCst);
+    server.memory.open.send_replace(false);
+    let mut socket = crate::nbd::client::open_for_kernel(&path, "a").await.unwrap().socket;
+    let read = crate::nbd::wire::Header { flags: 0, command: 0, cookie: 7, offset: 0, len: 4 };
+    socket.write_all(&read.encode().repeat(MAX_PIECES_IN_FLIGHT + 1)).unwrap();
+    socket.shutdown(std::net::Shutdown::Write).unwrap();
+    eventually(async || server.memory.started() == MAX_PIECES_IN_FLIGHT).await;
+    server.memory.open.send_replace(true);
+    crate::blocking(move || socket.read_to_end(&mut Vec::new()).unwrap()).await;
+    assert_eq!(server.memory.started(), MAX_PIECES_IN_FLIGHT);
+}

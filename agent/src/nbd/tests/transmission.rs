@@ -263,3 +263,19 @@ async fn what_is_in_flight_is_answered_before_any_kind_of_close() {
         assert_eq!(raw.memory.finished(), ["write 0+3"], "{ending}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_failed_flush_counts_as_heard_only_once_its_reply_is_written() {
+    for stays in [true, false] {
+        let mut raw = Raw::simple().await;
+        *raw.memory.fault.lock() = Some((0, crate::nbd::ExportError::Io("lost".into())));
+        raw.memory.open.send_replace(false);
+        raw.send(&request(crate::nbd::wire::cmd::FLUSH, 0, 1, 0, 0)).await;
+        settle().await;
+        let _pipe = stays.then_some(raw.pipe);
+        raw.memory.open.send_replace(true);
+        settle().await;
+        let heard = raw.memory.heard_failed_flushes.load(std::sync::atomic::Ordering::SeqCst);
+        assert_eq!((raw.memory.finished().len(), heard), (1, usize::from(stays)));
+    }
+}

@@ -65,10 +65,9 @@ async fn change(world: &World, volume: usize, admitted: Admitted) {
     loop {
         for agent in (0..NODES).filter_map(|node| world.running(node)) {
             let volumes = &agent.parts.volumes;
-            let owns = || agent.process.is_alive() && volumes.owned(volume_id(volume)).is_some();
-            if owns() {
+            if let Some(owned) = volumes.owned(volume_id(volume)) {
                 tell(&agent, volume, &exclusion).await;
-                if volumes.exclusions_are_in_force() && owns() {
+                if owned.exclusion_in_force() == exclusion.revision {
                     world.attachments[volume].lock().confirmed = exclusion.revision;
                     return world.log(format_args!("v{volume} is {exclusion}"));
                 }

@@ -1,0 +1,73 @@
+//! A volume's exclusion on its owner.
+//!
+//! A new one turns requests away as soon as it is noted. It is in force once those that were let
+//! in before have ended, which a moment with no request in flight proves.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+
+use super::{Serving, Volume, VolumeRequest};
+use crate::exclusion::{Exclusion, Revision, Via};
+use crate::store::Change;
+
+/// How long requests are held back for that moment. One that waits for a dead node must not stop
+/// the others, so each try is short, and is followed by a longer pause. Both double.
+const FIRST_HOLD: Duration = Duration::from_millis(100);
+const LONGEST_HOLD: Duration = Duration::from_secs(2);
+const PAUSE_PER_HOLD: u32 = 4;
+
+impl Volume {
+    pub fn exclusion(&self) -> Exclusion {
+        self.state.lock().record.exclusion.clone()
+    }
+
+    pub fn exclusion_in_force(&self) -> Revision {
+        Revision(self.exclusion_in_force.load(Ordering::Relaxed))
+    }
+
+    /// Returns whether the exclusion is news. Later requests and handovers then have it.
+    pub fn note_exclusion(&self, exclusion: &Exclusion) -> bool {
+        let noted = &mut self.state.lock().record.exclusion;
+        let is_news = noted.advance_to(exclusion);
+        self.exclusion_noted.store(noted.revision.0, Ordering::Relaxed);
+        is_news
+    }
+
+    /// Brings the exclusion that was noted into force. Must run to its end.
+    pub async fn enforce_exclusion(&self) {
+        let (wanted, mut hold) = (self.exclusion().revision, FIRST_HOLD);
+        let frozen = loop {
+            if let Ok(frozen) = timeout(hold, self.freeze()).await {
+                break frozen;
+            }
+            sleep(hold * PAUSE_PER_HOLD).await;
+            hold = LONGEST_HOLD.min(hold * 2);
+            // A later exclusion has a task of its own.
+            if self.exclusion().revision > wanted {
+                return;
+            }
+        };
+        let Some(mut frozen) = frozen else { return };
+        let record = self.record();
+        if frozen.gate.exclusion.advance_to(&record.exclusion) {
+            self.node.store.commit(vec![Change::Volume(self.id, Some(record))]).await;
+            self.exclusion_in_force.store(frozen.gate.exclusion.revision.0, Ordering::Relaxed);
+            self.node.report_now.notify_one();
+        }
+    }
+}
+
+impl Serving<'_> {
+    /// The exclusion that rules a request out, if one does. Only clients' requests can be.
+    pub fn objection(&self, request: &VolumeRequest, via: Via<'_>) -> Option<Exclusion> {
+        let in_force = &self.gate.exclusion;
+        let is_latest = self.volume.exclusion_noted.load(Ordering::Relaxed) == in_force.revision.0;
+        let inquires = matches!(request, VolumeRequest::Tally(_) | VolumeRequest::Orphans(..));
+        if inquires || is_latest && in_force.admits(via) {
+            return None;
+        }
+        Some(self.volume.exclusion()).filter(|latest| !latest.admits(via))
+    }
+}
