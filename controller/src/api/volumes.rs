@@ -104,8 +104,12 @@ impl VolumeService for Api {
         request: Request<v1::GetVolumeRequest>,
     ) -> Answer<v1::GetVolumeResponse> {
         let (leader, request) = open(request)?;
-        let volume = get(&leader, parse("name", &request.name)?).await?;
-        Ok(Response::new(v1::GetVolumeResponse { volume }))
+        let name = parse("name", &request.name)?;
+        let volume = leader.read(move |state| {
+            state.require_known_volumes(false)?;
+            Ok(show(state, state.find_volume(&name)?))
+        });
+        Ok(Response::new(v1::GetVolumeResponse { volume: Some(volume.await?) }))
     }
 
     async fn list_volumes(

@@ -135,6 +135,11 @@ impl Intent {
         &self.nodes
     }
 
+    /// Whether it has never had a drive, so that another cluster's records would overwrite nothing.
+    pub fn is_vacant(&self) -> bool {
+        self.drives.is_empty() && self.volumes.is_empty()
+    }
+
     /// The nodes that are not retired.
     pub fn members(&self) -> impl Iterator<Item = (&Name, &NodeRecord)> {
         self.nodes.iter().filter(|(_, node)| !node.retired)

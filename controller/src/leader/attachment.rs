@@ -42,7 +42,17 @@ impl Leader {
         let (intent, node, epoch) = (&self.state.intent, &hello.node, self.state.epoch);
         let ours = intent.cluster().id;
         if let Some(theirs) = hello.cluster.filter(|&theirs| theirs != ours) {
-            if intent.nodes().is_empty() && hello.highest_epoch.0 > 0 {
+            if intent
+                .nodes()
+                .get(node)
+                .is_some_and(|it| it.retired && it.agent == hello.record.agent)
+            {
+                return Err(Refusal::Conflict(format!(
+                    "node {node} joined while the store of cluster {ours} was lost, and has no \
+                     drives; stop its agent, remove its data directory, and start it again"
+                )));
+            }
+            if intent.is_vacant() && hello.highest_epoch.0 > 0 {
                 return Err(Refusal::Unavailable(format!(
                     "node {node} belongs to cluster {theirs}, and this controller's store is \
                      empty; if that cluster's store was lost, run `ballast recover controller`"
@@ -50,6 +60,13 @@ impl Leader {
             }
             return Err(Refusal::Conflict(format!(
                 "node {node} belongs to cluster {theirs}, and this is cluster {ours}"
+            )));
+        }
+        if let Some(theirs) = self.state.claimant() {
+            return Err(Refusal::Unavailable(format!(
+                "node {node} must wait, because agents of cluster {theirs} call this controller, \
+                 whose store is empty; run `ballast recover controller`, or stop those agents to \
+                 begin a new cluster"
             )));
         }
         // A retirement stands however old the store is. A replacement may have been superseded.

@@ -257,6 +257,14 @@ impl Leader {
 
     async fn apply(&mut self, event: Event) {
         match event {
+            Event::ResizeVolume { volume, reply, .. }
+            | Event::DeleteVolume { volume, reply }
+            | Event::AttachVolume { volume, reply, .. }
+            | Event::DetachVolume { volume, reply, .. }
+                if let Err(refusal) = self.state.require_known_volumes(volume.id.is_some()) =>
+            {
+                answer(reply, Err(refusal));
+            }
             Event::Attached { hello, reply } => answer(reply, self.attach(hello).await),
             Event::Reported { stream, report } => self.take_report(stream, report).await,
             Event::Detached { stream } => self.detach(stream, "its stream ended"),

@@ -262,13 +262,12 @@ async fn a_store_known_to_be_from_the_past_gives_nothing_up_and_overtakes_no_lat
         recovery.retire_node(retire).await.map(drop),
         recovery.recover_node(replace).await.map(drop),
         volumes.update_volume_access(access).await.map(drop),
-        volumes
-            .delete_volume(v1::DeleteVolumeRequest { name: "kept".into(), ..Default::default() })
-            .await
-            .map(drop),
         cluster.create(volume_request("other", &[])).await.map(drop),
     ] {
         assert_refused(outcome, Code::FailedPrecondition, "ballast recover controller");
+    }
+    for outcome in lookups(&cluster, "kept", "").await {
+        assert_refused(outcome, Code::Unavailable, "ballast recover controller");
     }
 
     for rate in 5_000..5_010 {
@@ -281,4 +280,73 @@ async fn a_store_known_to_be_from_the_past_gives_nothing_up_and_overtakes_no_lat
     recover(&cluster, &[]).await;
     cluster.until_online("a", true).await;
     assert_eq!(names(&cluster.status().await), ["kept", "new"]);
+}
+
+/// The outcome of each call that CSI would take for done if it were NOT_FOUND.
+async fn lookups(cluster: &Running, name: &str, id: &str) -> [Result<(), Status>; 4] {
+    let (mut volumes, name, id) = (cluster.volumes(), || name.to_owned(), || id.to_owned());
+    let resize = v1::ResizeVolumeRequest { name: name(), id: id(), size_bytes: VOLUME_BYTES };
+    let detach = v1::DetachVolumeRequest { name: name(), id: id(), ..Default::default() };
+    let attach = v1::AttachVolumeRequest { name: name(), id: id(), node: "a".into() };
+    [
+        volumes.resize_volume(resize).await.map(drop),
+        volumes.attach_volume(attach).await.map(drop),
+        volumes.detach_volume(detach).await.map(drop),
+        volumes.delete_volume(v1::DeleteVolumeRequest { name: name(), id: id() }).await.map(drop),
+    ]
+}
+
+#[tokio::test]
+async fn a_store_that_awaits_recovery_does_not_deny_that_a_volume_exists() {
+    let (old, a, b) = Running::with_two_nodes().await;
+    let id = create(&old, "db", "a/hdd").await;
+    let (a, b) = (a.stop(), b.stop());
+    old.stop().await;
+
+    let cluster = Running::alone().await;
+    cluster.status().await;
+    for outcome in lookups(&cluster, "db", &id).await {
+        assert_refused(outcome, Code::Unavailable, "ballast recover controller");
+    }
+    assert_refused(cluster.volume("db").await, Code::NotFound, "no volume db");
+
+    let _agents = (resume(&cluster, a), resume(&cluster, b));
+    until_problem(&cluster, "run `ballast recover controller`").await;
+    let get = cluster.volume("db").await.map(drop);
+    for outcome in lookups(&cluster, "db", "").await.into_iter().chain([get]) {
+        assert_refused(outcome, Code::Unavailable, "ballast recover controller");
+    }
+    recover(&cluster, &[]).await;
+    cluster.until_online("a", true).await;
+    assert_eq!(lookups(&cluster, "db", &id).await.map(|outcome| outcome.is_ok()), [true; 4]);
+    assert_refused(cluster.volume("db").await, Code::NotFound, "no volume db");
+}
+
+#[tokio::test]
+async fn new_agents_do_not_take_an_emptied_store_from_its_cluster() {
+    let (old, a, b) = Running::with_two_nodes().await;
+    let id = create(&old, "db", "a/hdd").await;
+    let (a, b) = (a.stop(), b.stop());
+    old.stop().await;
+
+    // One comes before the old agents and has no drives. The other comes after them.
+    let cluster = Running::alone().await;
+    let early = cluster.join("early", vec![]).await;
+    let _agents = (resume(&cluster, a), resume(&cluster, b));
+    until_problem(&cluster, "this controller's store is empty").await;
+    let _late = resume(&cluster, Script::new("late", vec![hdd()]));
+    until_problem(&cluster, "node late must wait").await;
+    let add =
+        v1::AddDriveRequest { name: "early/d".into(), path: "/x".into(), ..Default::default() };
+    assert_refused(cluster.drives().add_drive(add).await, Code::FailedPrecondition, "recover");
+
+    let notes = recover(&cluster, &[]).await.notes;
+    assert!(notes[1].starts_with("Node early joined while the store was lost"), "{notes:?}");
+    for node in ["a", "b", "late"] {
+        cluster.until_online(node, true).await;
+    }
+    assert_eq!(cluster.volume("db").await.unwrap().id, id);
+    until_problem(&cluster, "stop its agent, remove its data directory").await;
+    drop(early);
+    cluster.join("early", vec![]).await;
 }

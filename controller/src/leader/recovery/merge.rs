@@ -34,11 +34,16 @@ pub(super) struct Merged {
 /// `None` if no account counts. All are of one cluster.
 pub(super) fn merge(state: &State, mut accounts: Vec<&Account>) -> Result<Option<Merged>, Refusal> {
     let intent = &state.intent;
-    let stored = Listing {
-        revision: shared_revision(intent),
-        nodes: intent.nodes().clone(),
-        drives: intent.drives().clone(),
-        volumes: intent.volumes().clone(),
+    // Only a vacant store takes another cluster's records, and its own then count for nothing.
+    let is_other = accounts.iter().any(|account| account.cluster != intent.cluster().id);
+    let stored = match is_other {
+        true => Listing::default(),
+        false => Listing {
+            revision: shared_revision(intent),
+            nodes: intent.nodes().clone(),
+            drives: intent.drives().clone(),
+            volumes: intent.volumes().clone(),
+        },
     };
     let mut nodes = BTreeMap::new();
     for listing in latest_first(&stored, &accounts).into_iter().rev() {
@@ -70,6 +75,15 @@ pub(super) fn merge(state: &State, mut accounts: Vec<&Account>) -> Result<Option
         notes.push(format!(
             "Node {name} was not heard. If it returns and knows more than the others did, it is \
              refused until this command is run again."
+        ));
+    }
+
+    for (name, node) in intent.nodes().iter().filter(|_| is_other) {
+        let record = NodeRecord { retired: true, unheard_past_revision: None, ..node.clone() };
+        nodes.entry(name.clone()).or_insert(record);
+        notes.push(format!(
+            "Node {name} joined while the store was lost, and has no drives. Stop its agent, \
+             remove its data directory, and start it again."
         ));
     }
 

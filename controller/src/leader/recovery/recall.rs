@@ -1,7 +1,8 @@
 //! Collects the agents' accounts when the store is lost, or is from the past.
 //!
 //! Once one agent has shown a later directory than the store's, no agent is admitted and nothing is
-//! given up until the store is rebuilt. A recall begins only when an operator asks, lasts while
+//! given up until the store is rebuilt. The same holds while another cluster's agents call a store
+//! that has no drives, which may have taken the place of theirs. A recall begins only when an operator asks, lasts while
 //! they keep asking, and admits no agent meanwhile, so that no directory changes under it. It
 //! writes once, at its end.
 
@@ -22,10 +23,16 @@ use crate::wire::{Account, Hello};
 /// A recall, and the memory of an agent that called for one, lapse after this long.
 const LAPSE: Duration = Duration::from_secs(15);
 
+/// How long a vacant store is kept for another cluster after one of its agents has called.
+const KEPT_FOR: Duration = Duration::from_secs(60);
+
 /// Time for every running agent to call and answer, before a node or cluster counts as absent.
 const LEAST_WAIT: Duration = Duration::from_secs(5);
 
 const MAX_ACCOUNTS: usize = 10_000;
+
+const NEEDS_RECALL: &str = "agents know more than this controller's store, or it is being rebuilt; \
+                            run `ballast recover controller` first";
 
 /// What an operator asks.
 #[derive(Debug, Clone)]
@@ -49,6 +56,8 @@ pub(crate) struct RecallProgress {
 pub(super) struct Collection {
     /// When an agent of this cluster last showed that the store is from the past.
     outrun: Option<Instant>,
+    /// When an agent of another cluster last called this store while it was vacant, and which.
+    claimed: Option<(Instant, ClusterId)>,
     /// When the recall began, and when an operator last asked for it.
     asked: Option<(Instant, Instant)>,
     accounts: Vec<Account>,
@@ -99,30 +108,50 @@ impl State {
         merge::outrun_at(&self.intent).is_some()
     }
 
+    /// The cluster whose lost store this vacant one seems to stand in for.
+    pub(in crate::leader) fn claimant(&self) -> Option<ClusterId> {
+        let (when, cluster) = self.recovery.collection.claimed?;
+        (when.elapsed() < KEPT_FOR && self.intent.is_vacant()).then_some(cluster)
+    }
+
     fn needs_recall(&self) -> bool {
         let collection = &self.recovery.collection;
         collection.is_open()
             || collection.outrun.is_some_and(|when| when.elapsed() < LAPSE)
             || self.is_marked_as_past()
+            || self.claimant().is_some()
     }
 
     /// Guards what cannot be undone: in a store from the past, live agents look offline and the
     /// later nodes and volumes are missing.
     pub(in crate::leader) fn require_current_store(&self) -> Result<(), Refusal> {
         if self.needs_recall() {
-            return Err(Refusal::Conflict(
-                "agents know more than this controller's store, or it is being rebuilt; run \
-                 `ballast recover controller` first"
-                    .into(),
-            ));
+            return Err(Refusal::Conflict(NEEDS_RECALL.into()));
         }
         Ok(())
+    }
+
+    /// Keeps a store that has lost volumes from saying that they do not exist, which a caller would
+    /// take for a deletion or a detachment that is done. One who knows a volume's ID shows by that
+    /// alone that a vacant store is not the one that gave it out.
+    pub fn require_known_volumes(&self, has_id: bool) -> Result<(), Refusal> {
+        if self.needs_recall() {
+            Err(Refusal::Unavailable(NEEDS_RECALL.into()))
+        } else if has_id && self.intent.is_vacant() {
+            Err(Refusal::Unavailable(
+                "this controller's store has never had a drive or a volume; if the cluster's store \
+                 was lost, run `ballast recover controller`"
+                    .into(),
+            ))
+        } else {
+            Ok(())
+        }
     }
 
     /// The cluster to recover, once that is clear.
     fn recalled_cluster(&self, asked: Option<ClusterId>) -> Result<Option<ClusterId>, Refusal> {
         let ours = self.intent.cluster().id;
-        if !self.intent.nodes().is_empty() {
+        if !self.intent.is_vacant() {
             return match asked.filter(|&asked| asked != ours) {
                 None => Ok(Some(ours)),
                 Some(asked) => Err(Refusal::Conflict(format!(
@@ -132,10 +161,14 @@ impl State {
         }
         let mut clusters = BTreeMap::new();
         for account in &self.recovery.collection.accounts {
-            clusters.insert(account.cluster, &account.hello.node);
+            // Agents that joined this store while the real one was lost are no rival to it.
+            if account.cluster != ours || !account.listing.drives.is_empty() {
+                clusters.insert(account.cluster, &account.hello.node);
+            }
         }
         if asked.is_some() || clusters.len() <= 1 {
-            return Ok(asked.or(clusters.into_keys().next()));
+            let is_ours = self.claimant().is_none() && !self.intent.nodes().is_empty();
+            return Ok(asked.or(clusters.into_keys().next()).or(is_ours.then_some(ours)));
         }
         let list = clusters.iter().take(10).map(|(id, node)| format!("{id} (node {node})"));
         Err(Refusal::Conflict(format!(
@@ -158,6 +191,12 @@ impl Leader {
         let is_ours = hello.cluster == Some(state.intent.cluster().id) && !is_retired;
         if is_ours && (hello.highest_epoch > state.epoch || state.is_behind(hello)) {
             state.recovery.collection.outrun = Some(Instant::now());
+        }
+        let has_joined = hello.highest_epoch.0 > 0 && !is_retired;
+        if let Some(theirs) = hello.cluster.filter(|_| has_joined && !is_ours)
+            && state.intent.is_vacant()
+        {
+            state.recovery.collection.claimed = Some((Instant::now(), theirs));
         }
         let collection = &mut state.recovery.collection;
         if collection.is_open() {
@@ -199,7 +238,7 @@ impl Leader {
                 Some(node) => Refusal::Unavailable(format!("node {node} has not reported yet")),
                 None => Refusal::Conflict(format!(
                     "there is nothing to recover: the store holds cluster {}, and none of its \
-                     agents knows more. Another cluster can be recovered only into an empty store",
+                     agents knows more. Another cluster can be recovered only into a store without drives",
                     intent.cluster().id
                 )),
             });
