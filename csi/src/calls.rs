@@ -6,6 +6,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
 use crate::error::{Action, Error, Result};
@@ -13,9 +14,12 @@ use crate::error::{Action, Error, Result};
 /// The most calls that are under way at once.
 const MAX_CALLS: usize = 256;
 
-/// The names of the volumes that a call is changing.
-#[derive(Debug, Default)]
-pub struct Calls(Arc<Mutex<HashSet<String>>>);
+/// The calls under way, and the names of their volumes.
+#[derive(Debug, Clone, Default)]
+pub struct Calls {
+    busy: Arc<Mutex<HashSet<String>>>,
+    tasks: TaskTracker,
+}
 
 struct Turn {
     busy: Arc<Mutex<HashSet<String>>>,
@@ -42,15 +46,21 @@ impl Calls {
             outcome.inspect_err(|error| tracing::warn!(%error, "the call failed"))
         };
         let span = tracing::info_span!("csi", call, volume);
-        tokio::spawn(work.instrument(span)).await.action("finish the call")?
+        self.tasks.spawn(work.instrument(span)).await.action("finish the call")?
+    }
+
+    /// Waits until no call is under way.
+    pub async fn finish(&self) {
+        self.tasks.close();
+        self.tasks.wait().await;
     }
 
     fn take_turn(&self, volume: &str) -> Result<Turn> {
-        let mut busy = self.0.lock();
+        let mut busy = self.busy.lock();
         if busy.len() >= MAX_CALLS {
             Err(Error::Aborted(format!("{MAX_CALLS} calls are under way")))
         } else if busy.insert(volume.to_owned()) {
-            Ok(Turn { busy: Arc::clone(&self.0), volume: volume.to_owned() })
+            Ok(Turn { busy: Arc::clone(&self.busy), volume: volume.to_owned() })
         } else {
             Err(Error::Aborted(format!("another call for the volume {volume} is under way")))
         }
@@ -81,8 +91,9 @@ mod tests {
         let quick = |volume| calls.run("quick", volume, async { Ok(()) });
         assert!(matches!(quick("a").await, Err(Error::Aborted(_))));
         quick("b").await.unwrap();
+        assert!(calls.finish().now_or_never().is_none());
         finish.send(()).unwrap();
-        tokio::task::yield_now().await;
+        calls.finish().await;
         quick("a").await.unwrap();
     }
 }

@@ -19,7 +19,7 @@ use crate::spec::identity_server::IdentityServer;
 const SOCKET_MODE: u32 = 0o660;
 const BACKLOG: u32 = 128;
 
-/// How long calls have to end when the process stops. Any of them can safely be cut short.
+/// How long callers have to take their answers when the process stops.
 const STOP_GRACE: Duration = Duration::from_secs(10);
 
 /// A socket that callers can connect to.

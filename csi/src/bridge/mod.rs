@@ -130,9 +130,9 @@ impl Bridge {
             return Ok(Reply::Unknown);
         };
         volume.size_bytes.fetch_max(size_bytes, Ordering::Relaxed);
-        // Storing nothing at the new end moves the end. Waiting to be asked would not do: the
-        // kernel discards attributes that cross with a write.
-        notifier.store(FILE, size_bytes, &[])?;
+        // Putting a last byte in the file's cache, which no request uses, moves its end. Waiting to
+        // be asked would not do: the kernel discards attributes that cross with a write.
+        notifier.store(FILE, size_bytes.saturating_sub(1), &[0])?;
         Ok(Reply::Done)
     }
 }

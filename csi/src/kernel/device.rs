@@ -4,7 +4,7 @@
 
 use std::fs::{self, File};
 use std::io::{Seek, SeekFrom};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::{fmt, io};
 
@@ -101,6 +101,15 @@ impl Device {
             )),
             opened => opened.action(format!("open /dev/{self}")),
         }
+    }
+
+    /// Returns once a request has reached the volume.
+    pub fn wait_until_connected(self) -> Result<()> {
+        #[repr(align(4096))]
+        struct Sector([u8; 512]);
+        let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(self.path());
+        let read = file.and_then(|file| file.read_exact_at(&mut Sector([0; 512]).0, 0));
+        read.action(format!("read /dev/{self}"))
     }
 
     pub fn size_bytes(self) -> Result<u64> {

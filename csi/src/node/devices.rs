@@ -27,14 +27,22 @@ use crate::names::{Attachment, Tag};
 /// What stands between a device and its volume.
 #[derive(Debug, thiserror::Error)]
 pub enum Trouble {
-    /// Requests wait.
     #[error("{0}")]
     AgentUnreachable(ClientError),
-    /// Requests fail for good, as they do with the next.
+
     #[error("the volume has been detached from this node since it was staged")]
     Detached,
     #[error("the bridge has stopped since the volume was staged")]
     BridgeStopped,
+    #[error("the file system has shut down after an error")]
+    ShutDown,
+}
+
+impl Trouble {
+    /// Whether only staging the volume anew ends it.
+    pub fn is_final(&self) -> bool {
+        !matches!(self, Self::AgentUnreachable(_))
+    }
 }
 
 pub struct Devices {
@@ -162,7 +170,11 @@ impl Devices {
     pub fn grow(&self, tag: Tag, device: Device, size_bytes: u64) -> Result<()> {
         match device {
             _ if device.size_bytes()? >= size_bytes => {}
-            Device::Nbd(index) => self.driver()?.resize(index, tag, size_bytes)?,
+            Device::Nbd(index) => {
+                // Newer kernels first drain the device, and accept no socket for any meanwhile.
+                device.wait_until_connected()?;
+                self.driver()?.resize(index, tag, size_bytes)?;
+            }
             Device::Loop(_) => {
                 self.tell_bridge(&Request::Grow { tag, size_bytes }, None)?;
                 loop_device::refresh_size(device)?;

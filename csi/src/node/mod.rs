@@ -103,9 +103,14 @@ impl Service {
         self.0.devices.uses_bridge()
     }
 
-    /// Serves until `stop`. Devices and mounts stay as they are.
+    /// Serves until `stop`, and until the calls under way have ended. Devices and mounts stay.
     pub async fn serve(self, endpoint: Endpoint, stop: CancellationToken) -> Result<(), Error> {
-        let service = service::Service { node: self.0, calls: Calls::default() };
-        endpoint.serve(Routes::new(NodeServer::new(service)), stop).await
+        let calls = Calls::default();
+        let service = service::Service { node: self.0, calls: calls.clone() };
+        let served = endpoint.serve(Routes::new(NodeServer::new(service)), stop).await;
+        // A call that waits on a device keeps the process from ending, and so the next service from
+        // starting. Until then, only this one's keepers can reconnect that device or any other.
+        calls.finish().await;
+        served
     }
 }

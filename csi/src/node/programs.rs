@@ -39,6 +39,8 @@ pub fn make(kind: FileSystem, image: &Path, size_bytes: u64) -> Result<()> {
             command.args(["-q", "-F", "-b", "4096", "-m", "0", "-E", "lazy_journal_init=1"])
         }
         FileSystem::Xfs => {
+            // A recent mkfs.xfs turns this on, and kernels before 5.19 cannot mount the result.
+            command.args(["-i", "nrext64=0"]);
             command.args(["-q", "-s", "size=512", "-d", &format!("file,size={size_bytes}")])
         }
     };

@@ -9,16 +9,32 @@ use super::{Node, paths};
 use crate::capability::{Access, Writers};
 use crate::error::{Error, Result};
 use crate::kernel::mounts::{self, Options};
-use crate::names::Handle;
+use crate::names::{Attachment, Handle};
 
 impl Node {
+    /// A kubelet keeps a volume staged for as long as any pod wants it, and gives a pod that
+    /// replaces another nothing but a publication. So that has to replace a dead staging.
+    fn revive(&self, attachment: &Attachment, staging_path: &Path) -> Result<()> {
+        let Some(record) = self.records.load(&attachment.volume)? else { return Ok(()) };
+        let is_in_use = match self.staged(&attachment.volume)? {
+            Some(staged) => !staged.targets()?.is_empty(),
+            None => false,
+        };
+        if is_in_use || record.staging_path != paths::resolve(staging_path)? {
+            return Ok(());
+        }
+        self.stage(attachment.clone(), staging_path, record.capability)
+    }
+
     pub fn publish(
         &self,
-        volume: &Handle,
+        attachment: Attachment,
         staging_path: &Path,
         path: &Path,
         target: Target,
     ) -> Result<()> {
+        self.revive(&attachment, staging_path)?;
+        let volume = &attachment.volume;
         let mut staged = self.staged_at(volume, staging_path).map_err(|error| match error {
             Error::NotFound(why) => Error::Conflict(format!("{why}; stage it first")),
             error => error,
@@ -51,7 +67,7 @@ impl Node {
                 "the volume allows one workload, and is at {other}"
             )));
         }
-        if let Some(dead @ (Trouble::Detached | Trouble::BridgeStopped)) = self.trouble(&staged)? {
+        if let Some(dead) = self.trouble(&staged)?.filter(Trouble::is_final) {
             return Err(Error::Conflict(format!("{dead}; stop every workload that uses it here")));
         }
 

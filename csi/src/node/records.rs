@@ -27,6 +27,8 @@ pub struct Record {
     /// `None` for a raw device.
     pub file_system: Option<FileSystem>,
     pub targets: BTreeMap<PathBuf, Target>,
+    /// Why a flush failed, until a caller has been told.
+    pub failed_flush: Option<String>,
 }
 
 /// How a volume is published at one path.
@@ -104,9 +106,12 @@ impl Records {
         store().map(drop).action(format!("write {}", path.display()))
     }
 
-    pub fn remove(&self, record: &Record) -> Result<()> {
-        let path = self.path(&record.attachment.volume);
-        fs::remove_file(&path).action(format!("remove {}", path.display()))
+    pub fn remove(&self, volume: &Handle) -> Result<()> {
+        let path = self.path(volume);
+        match fs::remove_file(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            removed => removed.action(format!("remove {}", path.display())),
+        }
     }
 }
 

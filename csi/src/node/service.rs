@@ -76,6 +76,7 @@ fn health(node: &Node, volume: &Handle) -> Result<Option<VolumeHealthEntry>> {
             Trouble::AgentUnreachable(_) => "AgentUnreachable",
             Trouble::Detached => "Detached",
             Trouble::BridgeStopped => "BridgeStopped",
+            Trouble::ShutDown => "ShutDown",
         }
         .to_owned(),
         message: trouble.to_string(),
@@ -122,8 +123,10 @@ impl spec::node_server::Node for Service {
         }
         let staging_path = paths::parse("staging_target_path", &request.staging_target_path)?;
         let target = Target { capability, read_only: request.readonly };
-        let publish =
-            move |node: &Node, volume| node.publish(&volume, &staging_path, &path, target);
+        let publish = move |node: &Node, volume| {
+            let attachment = Attachment::from_publish_context(volume, &request.publish_context)?;
+            node.publish(attachment, &staging_path, &path, target)
+        };
         self.change("publish", &request.volume_id, publish).await?;
         Ok(Response::new(spec::NodePublishVolumeResponse {}))
     }
@@ -168,7 +171,14 @@ impl spec::node_server::Node for Service {
         let path = PathBuf::from(required("volume_path", &request.volume_path)?);
         let least_bytes = u64::try_from(request.capacity_range.unwrap_or_default().required_bytes)
             .map_err(|_| Status::invalid_argument("a size cannot be negative"))?;
-        let expand = move |node: &Node, volume| node.expand(&volume, &path, least_bytes);
+        let staging_path = PathBuf::from(request.staging_target_path);
+        let expand = move |node: &Node, volume| {
+            // For a raw volume, a kubelet can name the path of a pod that has gone.
+            let staged = node.staged_at(&volume, &path);
+            let staged =
+                staged.or_else(|error| node.staged_at(&volume, &staging_path).or(Err(error)));
+            node.expand(&staged?, least_bytes)
+        };
         let size_bytes = self.change("expand", &request.volume_id, expand).await?;
         Ok(Response::new(spec::NodeExpandVolumeResponse { capacity_bytes: size_bytes as i64 }))
     }

@@ -2,7 +2,7 @@
 //!
 //! Every step can be repeated, so a call that was cut short is finished by the next.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -12,7 +12,7 @@ use super::devices::Trouble;
 use super::format::{Contents, MAX_IMAGE_BYTES};
 use super::records::Record;
 use super::{Node, paths, programs};
-use crate::capability::{Access, Capability, Writers};
+use crate::capability::{Access, Capability, FileSystem, Writers};
 use crate::error::{Error, Result};
 use crate::kernel::device::Device;
 use crate::kernel::mounts::{self, Options};
@@ -54,14 +54,30 @@ impl Staged {
         Ok(targets)
     }
 
+    /// Whether the file system has stopped writing after an error. It does no I/O to find out.
+    fn has_shut_down(&self) -> bool {
+        match self.record.file_system {
+            None => false,
+            Some(FileSystem::Xfs) => fs::metadata(&self.record.staging_path)
+                .is_err_and(|error| error.raw_os_error() == Some(libc::EIO)),
+            Some(FileSystem::Ext4) => {
+                let options = fs::read_to_string(format!("/proc/fs/ext4/{}/options", self.device));
+                options.unwrap_or_default().lines().any(|option| match option {
+                    "ro" => !self.options().is_read_only(),
+                    option => ["abort", "emergency_ro", "shutdown"].contains(&option),
+                })
+            }
+        }
+    }
+
     fn mount(&self) -> Result<()> {
         let (path, device, options) = (&self.record.staging_path, self.device, self.options());
         let Some(kind) = self.record.file_system else { return Ok(()) };
         if !self.is_at(path)? {
             refuse_if_mounted(path)?;
             paths::make_directory(path)?;
-            // It can be mounted still where it is published, and must not be checked then.
-            if !options.is_read_only() && self.targets()?.is_empty() {
+            // It can be mounted still in some container, and must not be checked then.
+            if !options.is_read_only() && device.open_unused().is_ok() {
                 programs::check(kind, device)?;
             }
             mounts::mount(device, path, kind, &options)?;
@@ -96,24 +112,43 @@ impl Node {
         }
     }
 
-    pub fn trouble(&self, Staged { record, device }: &Staged) -> Result<Option<Trouble>> {
-        self.devices.trouble(record.tag, &record.attachment, *device)
+    pub fn trouble(&self, staged: &Staged) -> Result<Option<Trouble>> {
+        let Staged { record, device } = staged;
+        Ok(match self.devices.trouble(record.tag, &record.attachment, *device)? {
+            Some(trouble) if trouble.is_final() => Some(trouble),
+            _ if staged.has_shut_down() => Some(Trouble::ShutDown),
+            trouble => trouble,
+        })
     }
 
     pub fn stage(&self, attachment: Attachment, path: &Path, capability: Capability) -> Result<()> {
-        let path = paths::resolve(path)?;
-        if let Some(staged) = self.staged(&attachment.volume)? {
+        let volume = attachment.volume.clone();
+        let is_new = self.records.load(&volume)?.is_none();
+        let Err(error) = self.try_stage(attachment, paths::resolve(path)?, capability) else {
+            return Ok(());
+        };
+        match self.staged(&volume)? {
+            // A kubelet unstages after this code, and takes most others to mean that nothing is left.
+            Some(_) if !matches!(error, Error::Exists(_) | Error::Conflict(_)) || is_new => {
+                Err(Error::Aborted(error.to_string()))
+            }
+            None if is_new => self.records.remove(&volume).and(Err(error)),
+            _ => Err(error),
+        }
+    }
+
+    fn try_stage(
+        &self,
+        attachment: Attachment,
+        path: PathBuf,
+        capability: Capability,
+    ) -> Result<()> {
+        if let Some(mut staged) = self.staged(&attachment.volume)? {
             let record = &staged.record;
-            let is_dead = match self.trouble(&staged)? {
-                Some(Trouble::Detached | Trouble::BridgeStopped) => true,
-                Some(Trouble::AgentUnreachable(_)) | None => false,
-            };
+            let is_dead = self.trouble(&staged)?.is_some_and(|trouble| trouble.is_final());
             if is_dead || record.attachment.revision < attachment.revision {
-                tracing::warn!(device = %staged.device, "replacing a device that no longer works");
-                match self.take_down(&staged) {
-                    Err(Error::Unflushed(cause)) => tracing::warn!(cause),
-                    taken_down => taken_down?,
-                }
+                tracing::warn!(device = %staged.device, "replacing a staging that no longer works");
+                self.take_down(&mut staged)?;
             } else if record.staging_path != path {
                 let at = record.staging_path.display();
                 return Err(Error::Conflict(format!("the volume is staged at {at}")));
@@ -123,10 +158,19 @@ impl Node {
             {
                 return Err(Error::Exists("the volume is staged for another use".to_owned()));
             } else {
-                return staged.mount();
+                return self.mount_or_take_down(staged);
             }
         }
         self.stage_anew(attachment, path, capability)
+    }
+
+    /// A caller whose staging failed does not unstage.
+    fn mount_or_take_down(&self, mut staged: Staged) -> Result<()> {
+        staged.mount().inspect_err(|_| {
+            if let Err(error) = self.take_down(&mut staged) {
+                tracing::warn!(%error, "cannot undo the staging");
+            }
+        })
     }
 
     fn stage_anew(
@@ -150,16 +194,18 @@ impl Node {
         // After a reboot, the mount points of the last staging are still to be removed.
         let targets = self.records.load(&attachment.volume)?.map(|old| old.targets);
         let (tag, targets) = (Tag::random(), targets.unwrap_or_default());
-        let record = Record { attachment, tag, staging_path, capability, file_system, targets };
+        let record = Record {
+            attachment,
+            tag,
+            staging_path,
+            capability,
+            file_system,
+            targets,
+            failed_flush: None,
+        };
         self.records.store(&record)?;
         let device = self.devices.attach(tag, &record.attachment)?;
-        let staged = Staged { record, device };
-        // A caller whose staging failed does not unstage.
-        staged.mount().inspect_err(|_| {
-            if let Err(error) = self.take_down(&staged) {
-                tracing::warn!(%error, "cannot undo the staging");
-            }
-        })?;
+        self.mount_or_take_down(Staged { record, device })?;
         tracing::info!(%device, "staged");
         Ok(())
     }
@@ -180,49 +226,59 @@ impl Node {
         }
     }
 
+    /// A flush waits for the agent, so one that fails will not do better later. It is reported,
+    /// but only once the volume has been let go.
     pub fn unstage(&self, volume: &Handle, path: &Path) -> Result<()> {
         let path = paths::resolve(path)?;
         let Some(record) = self.records.load(volume)? else { return refuse_if_mounted(&path) };
-        match Device::find(record.tag)? {
-            None => self.records.remove(&record),
+        let failed_flush = match Device::find(record.tag)? {
+            None => record.failed_flush,
             Some(device) if record.staging_path == path => {
-                self.take_down(&Staged { record, device })
+                let mut staged = Staged { record, device };
+                self.take_down(&mut staged)?;
+                staged.record.failed_flush
             }
-            Some(_) => Ok(()),
-        }
+            Some(_) => return Ok(()),
+        };
+        self.records.remove(volume)?;
+        failed_flush.map_or(Ok(()), |cause| {
+            Err(Error::Unflushed(format!(
+                "the volume {volume} is unstaged, but its last writes may be lost: {cause}"
+            )))
+        })
     }
 
-    /// A flush waits for the agent, so one that fails will not do better later. It is reported,
-    /// but only after the volume has been let go.
-    fn take_down(&self, staged: &Staged) -> Result<()> {
-        let Staged { record, device } = staged;
+    /// Unmounts, flushes and detaches. The record stays.
+    fn take_down(&self, staged: &mut Staged) -> Result<()> {
         if let Some(target) = staged.targets()?.first() {
             let target = target.display();
             return Err(Error::Conflict(format!("the volume is still published at {target}")));
         }
-        let mut flushed = Ok(());
-        if staged.is_at(&record.staging_path)? {
+        let (path, device) = (staged.record.staging_path.clone(), staged.device);
+        if staged.is_at(&path)? {
             // Unmounting flushes too, but tells nobody of a failure.
-            flushed =
-                File::open(&record.staging_path).and_then(|root| Ok(rustix::fs::syncfs(root)?));
-            mounts::unmount(&record.staging_path)?;
+            let flushed = File::open(&path).and_then(|root| Ok(rustix::fs::syncfs(root)?));
+            self.note_flush(&mut staged.record, flushed)?;
+            mounts::unmount(&path)?;
         }
-        let flushed = flushed.and(device.open_unused()?.sync_all());
-        self.devices.detach(record.tag, *device)?;
-        self.records.remove(record)?;
+        let flushed = device.open_unused()?.sync_all();
+        self.note_flush(&mut staged.record, flushed)?;
+        self.devices.detach(staged.record.tag, device)?;
         tracing::info!(%device, "unstaged");
-        flushed.map_err(|cause| {
-            Error::Unflushed(format!(
-                "the volume {} is unstaged, but its last writes may be lost: {cause}",
-                record.attachment.volume
-            ))
-        })
+        Ok(())
+    }
+
+    /// A loss fails only one flush, so a call that is repeated would not meet it again.
+    fn note_flush(&self, record: &mut Record, flushed: std::io::Result<()>) -> Result<()> {
+        let Err(error) = flushed else { return Ok(()) };
+        tracing::error!(%error, "the volume's last writes may be lost");
+        record.failed_flush = Some(error.to_string());
+        self.records.store(record)
     }
 
     /// Grows the device and its file system to the volume's size, and returns that.
-    pub fn expand(&self, volume: &Handle, path: &Path, least_bytes: u64) -> Result<u64> {
-        let staged = self.staged_at(volume, path)?;
-        let Staged { record, device } = &staged;
+    pub fn expand(&self, staged: &Staged, least_bytes: u64) -> Result<u64> {
+        let Staged { record, device } = staged;
         let size_bytes = self.open(&record.attachment, least_bytes)?.size_bytes();
         if size_bytes < least_bytes {
             return Err(Error::OutOfRange(format!(

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use ballast_integration::{Cluster, PAGE_BYTES, number};
+use ballast_integration::{Cluster, PAGE_BYTES, assert_same, number};
 use tonic::Code;
 
 use super::isolation::in_mount_namespace;
@@ -28,6 +28,28 @@ fn only_a_blank_volume_is_formatted_needs_root() {
         assert_eq!(rig.tags(), [""; 0]);
         assert_eq!(fs::read(rig.mount(&claim).join("file")).unwrap(), b"kept");
         rig.unmount(&claim);
+    });
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_volume_that_cannot_be_read_is_not_taken_for_blank_needs_root() {
+    in_mount_namespace(|| {
+        let mut cluster = Cluster::with_nodes(0);
+        cluster.add_agent("n1", &["name=a,size=64MiB", "name=b,size=64MiB"]);
+        cluster.wait_until_online();
+        // Odd pages are on the drive that breaks. A formatting would begin with page 0.
+        let id = cluster.create("v", 16, "n1/a,n1/b")["id"].take();
+        let disk = cluster.open("n1", "v");
+        disk.write(13 * PAGE_BYTES, b"data").and_then(|()| disk.flush()).unwrap();
+        let drive = fs::File::options().write(true).open(cluster.sandbox.path("n1-1.img"));
+        drive.and_then(|file| file.set_len(0)).unwrap();
+        let mut rig = Rig::without_nodes(cluster);
+        rig.start("node-n1");
+
+        let claim = rig.adopt(format!("v@{}", id.as_str().unwrap()), "ext4");
+        assert_refused(rig.stage(&claim), Code::Unavailable, "error 5");
+        assert_same(0, &rig.cluster.open("n1", "v").read(0, 4096).unwrap(), &[0; 4096]);
     });
 }
 

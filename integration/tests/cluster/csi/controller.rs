@@ -5,7 +5,7 @@ use std::thread;
 
 use ballast_csi::spec;
 use ballast_csi::spec::volume_capability::access_mode::Mode;
-use ballast_integration::Cluster;
+use ballast_integration::{Cluster, eventually};
 use serde_json::json;
 use tonic::Code;
 
@@ -112,4 +112,12 @@ fn a_second_call_for_a_volume_is_aborted_while_the_first_is_under_way() {
         });
         answers.recv().unwrap().unwrap();
     });
+}
+
+#[test]
+fn a_controller_that_is_down_is_passed_over() {
+    let mut rig = Rig::without_nodes(Cluster::on_etcd(1));
+    let created = rig.try_create(with(&[], "v")).unwrap();
+    rig.cluster.stop("c1");
+    assert_eq!(eventually("another controller", || rig.try_create(with(&[], "v"))), created);
 }

@@ -69,7 +69,10 @@ fn use_a_raw_device(rig: &Rig) {
     let claim = rig.claim("raw", "block", 8 * MIB);
     let pod = rig.mount(&claim);
     let reader = rig.publish(&claim, "reader", true).expect("a publication");
+    // The path that the expansion names has gone.
+    rig.unpublish(&claim, "pod").expect("an end to the publication");
     rig.expand(&claim, 16 * MIB);
+    rig.mount(&claim);
     {
         let (blocks, last) = (Blocks::open(&pod, "").expect("a device"), Blocks::last_of(16 * MIB));
         for block in [0, last] {
@@ -123,7 +126,8 @@ fn fence_the_first_node(rig: &Rig) {
     assert_refused(rig.stage(&again), Code::FailedPrecondition, "still published");
     drop(stale);
     rig.unpublish(&first, "pod").expect("an end to the publication");
-    Blocks::open(&rig.mount(&again), "").expect("a device").assert_holds(0, 2);
+    let pod = rig.publish(&again, "pod", false).expect("a publication");
+    Blocks::open(&pod, "").expect("a device").assert_holds(0, 2);
     rig.unmount(&again);
 }
 

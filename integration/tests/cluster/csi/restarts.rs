@@ -1,9 +1,11 @@
 //! The agent, the node service and the bridge each restart under mounted volumes.
 
 use std::os::fd::OwnedFd;
+use std::sync::mpsc;
 use std::time::Duration;
 use std::{fs, thread};
 
+use ballast_csi::spec;
 use ballast_integration::eventually;
 use rustix::net::{AddressFamily, sockopt};
 use rustix::process::{
@@ -13,7 +15,7 @@ use tonic::Code;
 
 use super::isolation::{in_guest, in_mount_namespace};
 use super::load::{Blocks, Load};
-use super::rig::{Claim, Devices, MIB, Rig, assert_refused};
+use super::rig::{Claim, Devices, MIB, Rig, assert_refused, wait};
 
 /// Long enough for every writer to have sent a request.
 const A_MOMENT: Duration = Duration::from_millis(300);
@@ -144,6 +146,102 @@ fn lose_unflushed_writes(rig: &mut Rig) {
     rig.unmount(&claim);
 }
 
+fn replace_file_systems_that_shut_down(rig: &mut Rig) {
+    for kind in ["ext4", "xfs"] {
+        let claim = rig.claim(kind, kind, 32 * MIB);
+        let pod = rig.mount(&claim);
+        let blocks = Blocks::open(&pod, "file").expect("a file");
+        blocks.write(0, 1).and_then(|()| blocks.0.sync_all()).expect("a write");
+        blocks.write(1, 1).expect("a write");
+        crash_the_machine(rig, kind);
+        blocks.0.sync_all().expect_err("a flush that tells of the loss");
+        fs::write(pod.join("more"), "").expect_err("a file system that has shut down");
+        drop(blocks);
+        assert_eq!(rig.health(&claim), "ShutDown");
+
+        rig.unpublish(&claim, "pod").expect("an end to the publication");
+        rig.publish(&claim, "pod", false).expect("a publication");
+        Blocks::open(&pod, "file").expect("a file").assert_holds(0, 1);
+        fs::write(pod.join("more"), "").expect("a write");
+        rig.unmount(&claim);
+    }
+}
+
+/// As when the agent and the node service are upgraded together, while a pod ends.
+fn stop_the_node_service_in_a_call(rig: &mut Rig) {
+    let claim = rig.claim("leaving", "block", 8 * MIB);
+    rig.stage(&claim).expect("a staging");
+    rig.cluster.stop("n1");
+    let (volume_id, staging_target_path) = (claim.id.clone(), claim.text("staged"));
+    let request = spec::NodeUnstageVolumeRequest { volume_id, staging_target_path };
+    let (answer, answers) = mpsc::channel();
+    for _ in 0..2 {
+        let (mut node, request, answer) = (rig.node("n1"), request.clone(), answer.clone());
+        thread::spawn(move || answer.send(wait(node.node_unstage_volume(request))));
+    }
+    assert_refused(answers.recv().expect("an answer"), Code::Aborted, "under way");
+
+    let service = rig.take("node-n1");
+    let stopping = thread::spawn(|| service.terminate().success());
+    // Longer than the service waits for its callers.
+    thread::sleep(Duration::from_secs(12));
+    rig.cluster.start("n1");
+    stopping.join().expect("a clean exit");
+    assert_eq!(rig.tags(), [""; 0]);
+    rig.start("node-n1");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_file_system_that_shut_down_is_mounted_anew_for_the_next_pod_needs_root() {
+    in_mount_namespace(|| replace_file_systems_that_shut_down(&mut Rig::new(1, Devices::Bridge)));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_failed_flush_is_reported_when_a_volume_that_was_busy_is_at_last_unstaged_needs_root() {
+    in_mount_namespace(|| {
+        let mut rig = Rig::new(1, Devices::Bridge);
+        let claim = rig.claim("v", "ext4", 16 * MIB);
+        let (pod, elsewhere) = (rig.mount(&claim), rig.cluster.sandbox.path("elsewhere"));
+        fs::create_dir(&elsewhere).unwrap();
+        rustix::mount::mount_bind(&pod, &elsewhere).unwrap();
+        rig.unpublish(&claim, "pod").unwrap();
+        assert_refused(rig.unstage(&claim), Code::FailedPrecondition, "still in use");
+
+        Blocks::open(&rig.mount(&claim), "file").and_then(|it| it.write(0, 1)).unwrap();
+        crash_the_machine(&mut rig, "second");
+        rig.unpublish(&claim, "pod").unwrap();
+        assert_refused(rig.unstage(&claim), Code::FailedPrecondition, "still in use");
+        rustix::mount::unmount(&elsewhere, rustix::mount::UnmountFlags::empty()).unwrap();
+        assert_refused(rig.unstage(&claim), Code::DataLoss, "may be lost");
+        rig.unstage(&claim).unwrap();
+    });
+}
+
+/// `part` is the process that holds the timeout.
+fn keep_the_agent_down(rig: &mut Rig, part: &str) {
+    rig.take(part).terminate().success();
+    rig.reconnect_timeout = "1s";
+    rig.start(part);
+    let claim = rig.claim("forsaken", "block", 8 * MIB);
+    let blocks = Blocks::open(&rig.mount(&claim), "").expect("a device");
+    blocks.write(0, 1).expect("a write");
+    rig.cluster.stop("n1");
+    blocks.write(1, 1).expect_err("a write that gave up");
+    rig.cluster.start("n1");
+    eventually("the device working again", || blocks.write(1, 2));
+    blocks.assert_holds(0, 1);
+    drop(blocks);
+    rig.unmount(&claim);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn io_fails_when_the_agent_stays_down_past_the_timeout_needs_root() {
+    in_mount_namespace(|| keep_the_agent_down(&mut Rig::new(1, Devices::Bridge), "bridge-n1"));
+}
+
 #[test]
 #[ignore = "needs root"]
 fn io_waits_and_resumes_when_the_agent_restarts_under_a_mounted_file_system_needs_root() {
@@ -208,13 +306,19 @@ fn a_flush_after_a_reconnection_does_not_hide_lost_writes_needs_root() {
 
 #[test]
 #[ignore = "needs a guest"]
-fn a_flush_after_a_reconnection_does_not_hide_lost_writes_full_suite() {
-    in_guest(|| lose_unflushed_writes(&mut Rig::new(1, Devices::Nbd)));
+fn nbd_devices_report_lost_writes_and_outlast_an_agent_that_stays_down_full_suite() {
+    in_guest(|| {
+        let mut rig = Rig::new(1, Devices::Nbd);
+        lose_unflushed_writes(&mut rig);
+        replace_file_systems_that_shut_down(&mut rig);
+        stop_the_node_service_in_a_call(&mut rig);
+        keep_the_agent_down(&mut rig, "node-n1");
+    });
 }
 
 #[test]
 #[ignore = "needs root"]
-fn a_restart_of_the_bridge_fails_io_until_the_volume_is_staged_again_needs_root() {
+fn a_restart_of_the_bridge_fails_io_until_the_pod_is_replaced_needs_root() {
     in_mount_namespace(|| {
         let mut rig = Rig::new(1, Devices::Bridge);
         let claim = rig.claim("v", "xfs", 32 * MIB);
@@ -227,10 +331,10 @@ fn a_restart_of_the_bridge_fails_io_until_the_volume_is_staged_again_needs_root(
         assert_eq!(rig.health(&claim), "BridgeStopped");
         assert_refused(rig.publish(&claim, "next", false), Code::FailedPrecondition, "bridge");
 
+        // The pod is replaced while the volume stays staged.
         rig.unpublish(&claim, "pod").unwrap();
-        assert_refused(rig.unstage(&claim), Code::DataLoss, "may be lost");
-        rig.unstage(&claim).unwrap();
-        Blocks::open(&rig.mount(&claim), "file").unwrap().assert_holds(0, 1);
+        let pod = rig.publish(&claim, "pod", false).unwrap();
+        Blocks::open(&pod, "file").unwrap().assert_holds(0, 1);
         rig.unmount(&claim);
     });
 }

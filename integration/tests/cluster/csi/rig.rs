@@ -67,13 +67,16 @@ pub enum Devices {
 pub struct Rig {
     processes: BTreeMap<String, Process>,
     devices: Devices,
+    /// For the processes that are started from now on.
+    pub reconnect_timeout: &'static str,
     pub cluster: Cluster,
 }
 
 impl Rig {
     /// With the controller service alone.
     pub fn without_nodes(cluster: Cluster) -> Self {
-        let mut rig = Self { processes: BTreeMap::new(), devices: Devices::Bridge, cluster };
+        let (processes, devices) = (BTreeMap::new(), Devices::Bridge);
+        let mut rig = Self { processes, devices, reconnect_timeout: "5m", cluster };
         rig.start("csi");
         rig
     }
@@ -97,7 +100,8 @@ impl Rig {
     pub fn start(&mut self, name: &str) {
         let endpoint = self.endpoint(name);
         let (part, node) = name.split_once('-').unwrap_or((name, ""));
-        let agent = format!("--nbd-socket {} --reconnect-timeout 5m", self.cluster.socket(node));
+        let (socket, timeout) = (self.cluster.socket(node), self.reconnect_timeout);
+        let agent = format!("--nbd-socket {socket} --reconnect-timeout {timeout}");
         let line = match (part, self.devices) {
             ("csi", _) => {
                 format!(
@@ -154,6 +158,11 @@ impl Rig {
     /// Creates a volume and attaches it to `n1`.
     pub fn claim(&self, name: &str, kind: &str, bytes: i64) -> Claim {
         let id = self.try_create(new_volume(name, kind, bytes)).expect("a volume").volume_id;
+        self.adopt(id, kind)
+    }
+
+    /// Attaches a volume that exists to `n1`.
+    pub fn adopt(&self, id: String, kind: &str) -> Claim {
         let capability = capability(kind, Mode::SingleNodeMultiWriter);
         let (node, context, dir) = Default::default();
         self.attach(&Claim { id, capability, node, context, dir }, "n1").expect("an attachment")
@@ -197,6 +206,7 @@ impl Rig {
     pub fn publish(&self, claim: &Claim, pod: &str, readonly: bool) -> Answer<PathBuf> {
         let request = spec::NodePublishVolumeRequest {
             volume_id: claim.id.clone(),
+            publish_context: claim.context.clone(),
             staging_target_path: claim.text("staged"),
             target_path: claim.text(pod),
             volume_capability: Some(claim.capability.clone()),
@@ -233,7 +243,13 @@ impl Rig {
         };
         let expanded = wait(self.controller().controller_expand_volume(request));
         assert!(expanded.expect("a larger volume").node_expansion_required);
-        let request = spec::NodeExpandVolumeRequest { volume_id, volume_path, capacity_range };
+        let staging_target_path = claim.text("staged");
+        let request = spec::NodeExpandVolumeRequest {
+            volume_id,
+            volume_path,
+            capacity_range,
+            staging_target_path,
+        };
         let expanded = wait(self.node(&claim.node).node_expand_volume(request));
         assert_eq!(expanded.expect("a larger device").capacity_bytes, required_bytes);
     }
@@ -307,7 +323,7 @@ pub struct Claim {
 }
 
 impl Claim {
-    fn text(&self, name: &str) -> String {
+    pub fn text(&self, name: &str) -> String {
         self.dir.join(name).to_string_lossy().into_owned()
     }
 

@@ -6,7 +6,7 @@ use super::isolation::in_mount_namespace;
 use super::rig::{Devices, MIB, Rig};
 
 /// The suite skips what a driver does not offer, so a capability that went missing shows here.
-const PASSED: &str = "49 Passed | 0 Failed";
+const PASSED: &str = "59 Passed | 0 Failed";
 
 fn pass_csi_sanity(access: &str) {
     let program = go_tool("csi-sanity", "csi-sanity");
