@@ -22,21 +22,20 @@ import { VOLUME_ORDER, volumeTable } from "./volumes.js";
 
 /** From this utilization on, in percent, queues grow quickly and a square changes colour. */
 const BUSY_PERCENT = 70;
+/** In the map, a node's squares wrap past this many, and its name is cut past so many letters. */
+const MAX_MAP_SQUARES = 12;
+const MAX_MAP_LETTERS = 24;
 
 export const NO_NODES = empty(
   "No nodes have joined",
   "Start an agent on each machine: ",
+  h("br"),
   code(
     "ballast agent --node NAME --controller HOST:PORT --data-dir DIR --listen ADDR --nbd-listen ADDR --drive name=N,path=P",
   ),
 );
 
-export const NO_DRIVES = empty(
-  "No drives",
-  "Give an agent a drive with ",
-  code("--drive name=N,path=P"),
-  ".",
-);
+export const NO_DRIVES = empty("No drives", "Add one with ", code("ballast drive add"), ".");
 
 export const UTILIZATION_LEGEND = legend(
   "Utilization by",
@@ -104,10 +103,11 @@ export function driveMap(nodes) {
       ),
       h("span.squares", {}, squares.map(square)),
     );
-  const widest = Math.min(Math.max(...nodes.map(([, squares]) => squares.length)), 12);
+  const widest = Math.min(Math.max(...nodes.map(([, squares]) => squares.length)), MAX_MAP_SQUARES);
+  const longest = Math.min(Math.max(...nodes.map(([name]) => name.length)), MAX_MAP_LETTERS);
   const key = (/** @type {Square} */ sample) => h("i.square", looks(sample));
   return [
-    h("div.map", { style: `--squares: ${widest}` }, nodes.map(node)),
+    h("div.map", { style: `--squares: ${widest}; --letters: ${longest}` }, nodes.map(node)),
     legend(
       "Each square is a drive, and fills with its utilization",
       [key(["", 30, "online"]), `under ${BUSY_PERCENT}%`],

@@ -33,6 +33,8 @@ const FAILURES = {
   failed: { title: "The controller cannot answer", advice: "Its log may say more." },
 };
 
+const SLOW = { ...FAILURES.unreachable, title: "The leader is slow to answer" };
+
 /**
  * @param {string} title
  * @param {...Content} advice
@@ -68,7 +70,7 @@ export function loaded(reading, show) {
  */
 export function staleBanner({ ageSeconds, failure }, receivedMs) {
   const fromMs = receivedMs - ageSeconds * 1000;
-  const { title, advice } = FAILURES[failure?.kind ?? "unreachable"];
+  const { title, advice } = failure ? FAILURES[failure.kind] : SLOW;
   return h(
     "div.banner.warning",
     { role: "status" },

@@ -19,6 +19,8 @@ use crate::api::Failure;
 const PATIENCE: Duration = Duration::from_secs(2);
 /// A value is stale once its fetch has taken this long.
 const OVERDUE: Duration = Duration::from_secs(5);
+/// A value that nobody has read for this long is stale until its next fetch ends.
+const FORGOTTEN: Duration = Duration::from_secs(30);
 const REST_AFTER_FAILURE: Duration = Duration::from_secs(1);
 /// The most values that [`Caches`] holds.
 const MAX_KEYS: usize = 512;
@@ -98,7 +100,8 @@ impl<T: Rests> Cache<T> {
             let _ = timeout_at(since + PATIENCE, ended).await;
         }
         let kept = self.0.borrow();
-        let is_overdue = kept.fetching_since.is_some_and(|since| since.elapsed() > OVERDUE);
+        let is_overdue = kept.fetching_since.is_some_and(|since| since.elapsed() > OVERDUE)
+            || kept.due.elapsed() > FORGOTTEN;
         Reading {
             data: kept.value.as_ref().map(|(value, _)| Arc::clone(value)),
             age_seconds: kept.value.as_ref().map_or(0.0, |(_, at)| at.elapsed().as_secs_f64()),
@@ -212,6 +215,14 @@ mod tests {
         sleep(OVERDUE).await;
         let reading = cache.read(ready(Ok(2))).await;
         assert_eq!((reading.data, reading.stale), (Some(Arc::new(1)), true));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_value_from_long_ago_is_never_shown_as_fresh() {
+        let cache = Cache::<usize>::default();
+        cache.read(ready(Ok(1))).await;
+        sleep(REST + FORGOTTEN).await;
+        assert!(cache.read(pending()).await.stale);
     }
 
     #[tokio::test(start_paused = true)]

@@ -23,7 +23,7 @@ fn a_followers_page_shows_load_heat_and_a_move_and_outlives_the_leader() {
     let drive = format!("--drive name=odd,size=64MiB,emulate=ssd,path={path}");
     cluster.add_agent_with("n2", &[], &drive);
     cluster.wait_until_online();
-    cluster.create_full("db", 24, "n1/d");
+    cluster.create_full("db", 48, "n1/d");
     let load = SteadyLoad::start(&cluster, "n1", "db", Requests::small_reads(50.0));
 
     let leader = cluster.leader();
@@ -38,19 +38,19 @@ fn a_followers_page_shows_load_heat_and_a_move_and_outlives_the_leader() {
     browser.wait_for(".chart", &["Mean response, ms", "No moves began"]);
 
     let job = cluster.start_slow_move("db", "n2/odd");
-    browser.wait_for(".jobs li", &["Move db from n1/d to n2/odd", "running", "of 24 MiB"]);
+    browser.wait_for(".jobs li", &["Move db from n1/d to n2/odd", "running", "of 48 MiB"]);
     browser.wait_for(".chart", &["volume moved"]);
     browser.screenshot("live-overview");
     cluster.finish_job(job);
     browser.click(".mark", "");
     browser.wait_for("main", &["Plan 1", "done", "An operator", "Move db from n1/d to n2/odd"]);
     browser.click("h3 a", "db");
-    browser.wait_for("tbody tr", &["n2/odd", "home", "24 pages"]);
+    browser.wait_for("tbody tr", &["n2/odd", "home", "48 pages"]);
     browser.wait_for(".heat-map", &["requests/s", "Home in"]);
     let bars = "document.querySelector('.heat .bars').getAttribute('d').split('M').length - 1";
     eventually("most pages being warm", || {
         let warm = browser.eval(bars);
-        (13..=24).contains(&warm.as_u64().expect("a number")).then_some(()).ok_or(warm)
+        (25..=48).contains(&warm.as_u64().expect("a number")).then_some(()).ok_or(warm)
     });
     browser.click("td a", "n2/odd");
     browser.wait_for(".facts", &[path, "profile ssd"]);

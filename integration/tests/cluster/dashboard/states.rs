@@ -16,6 +16,16 @@ use super::world::{TRACE_ID, World, load};
 const FIRST_ROW: &str = "tbody tr";
 const MARKUP: &str = r#""'><img src=x onerror=alert(1)><script>alert(2)</script>&amp;#/?%"#;
 
+/// What the page would read at `path`, as an error unless the status is 200.
+fn get(url: &str, path: &str) -> Result<String, String> {
+    let address = url.trim_start_matches("http://").trim_end_matches('/');
+    let mut connection = TcpStream::connect(address).expect("a connection");
+    write!(connection, "GET /data/{path} HTTP/1.0\r\nHost: {address}\r\n\r\n").expect("a write");
+    let mut answer = String::new();
+    connection.read_to_string(&mut answer).expect("an answer");
+    if answer.starts_with("HTTP/1.0 200") { Ok(answer) } else { Err(answer) }
+}
+
 #[test]
 fn a_thousand_drives_and_fifty_thousand_volumes_can_be_searched_sorted_and_paged() {
     let sandbox = Sandbox::default();
@@ -92,6 +102,12 @@ fn a_refresh_keeps_scroll_focus_and_selection_while_rows_change_places() {
     browser.search("n000 hdd");
     browser.wait_for(".pager", &["1–8 of 8"]);
     assert_eq!(browser.eval("document.activeElement.value"), "n000 hdd");
+
+    browser.click("button", "Freeze");
+    browser.wait_for(".freshness", &["Frozen at"]);
+    mock.script().world.drives[8].load = load(999_999.0, 1.0);
+    browser.click("button", "Resume");
+    browser.wait_for(FIRST_ROW, &["n000/d8"]);
 }
 
 #[test]
@@ -128,7 +144,7 @@ fn error_empty_and_stale_states_say_what_to_do_and_pass_by_themselves() {
     browser.click("nav a", "Overview");
     browser.wait_for("main", &["vol-00002", "n000/d4", "One move relieves", "pages promoted"]);
     mock.script().hangs = true;
-    browser.wait_for("[role=status]", &["These figures are from", "No leader answers"]);
+    browser.wait_for("[role=status]", &["These figures are from", "leader", "etcd"]);
     browser.wait_for("#page", &["Stale", "vol-00002"]);
     browser.screenshot("stale");
     mock.script().hangs = false;
@@ -182,15 +198,7 @@ fn many_readers_cost_the_leader_no_more_than_one_and_change_nothing() {
     let sandbox = Sandbox::default();
     let mock = Mock::start(&sandbox, World::of(1, 2));
     let (_dashboard, url) = serve(&sandbox, &format!("--controller {}", mock.address));
-    let address = url.trim_start_matches("http://").trim_end_matches('/');
-    let get = |path: &str| {
-        let mut connection = TcpStream::connect(address).expect("a connection");
-        write!(connection, "GET /data/{path} HTTP/1.0\r\nHost: {address}\r\n\r\n")
-            .expect("a write");
-        let mut answer = String::new();
-        connection.read_to_string(&mut answer).expect("an answer");
-        assert!(answer.starts_with("HTTP/1.0 200"), "{path}: {answer}");
-    };
+    let url = &url;
     let start = Instant::now();
     std::thread::scope(|scope| {
         for reader in 0..40 {
@@ -206,7 +214,7 @@ fn many_readers_cost_the_leader_no_more_than_one_and_change_nothing() {
                     "plan?id=1",
                     &search,
                 ]
-                .map(get)
+                .map(|path| get(url, path).expect(path))
             });
         }
     });
@@ -218,4 +226,16 @@ fn many_readers_cost_the_leader_no_more_than_one_and_change_nothing() {
         assert!(method.starts_with("Get") || method.starts_with("List"), "{calls:?}");
         assert!(made <= 2 * most, "in {most} s: {calls:?}");
     }
+}
+
+#[test]
+fn the_local_dashboard_goes_on_to_the_next_controller() {
+    let sandbox = Sandbox::default();
+    let [first, second] = [1, 2].map(|volumes| Mock::start(&sandbox, World::of(1, volumes)));
+    let flags = format!("--controller {},{}", first.address, second.address);
+    let (_dashboard, url) = serve(&sandbox, &flags);
+    let shows = |part: &str| get(&url, "cluster").is_ok_and(|answer| answer.contains(part));
+    eventually_eq("the first controller's answer", || shows(r#""volumeCount":1"#), true);
+    drop(first);
+    eventually_eq("the second controller's answer", || shows(r#""volumeCount":2"#), true);
 }

@@ -124,7 +124,7 @@ fn top_fits_its_window_shows_trouble_and_restores_the_terminal() {
 #[test]
 fn without_a_terminal_top_prints_one_frame_or_json() {
     let mut cluster = Cluster::with_nodes(2);
-    cluster.create_full("db", 24, "n1/d");
+    cluster.create_full("db", 48, "n1/d");
     let load = SteadyLoad::start(&cluster, "n1", "db", Requests::small_reads(50.0));
     let job = cluster.start_slow_move("db", "n2/d");
     let shown = cluster.json("top");
