@@ -82,8 +82,12 @@ impl Process {
     #[track_caller]
     pub fn first_line(&mut self) -> String {
         eventually(&format!("a line from `{}`", self.line), || {
-            self.assert_running();
+            // One that prints its line and ends at once has still printed it.
+            let has_ended = self.child.try_wait().expect("the child's status").is_some();
             let text = read(&self.stdout);
+            if has_ended && !text.contains('\n') {
+                self.assert_running();
+            }
             text.split_once('\n').map(|(line, _)| line.to_owned()).ok_or(text)
         })
     }
