@@ -59,7 +59,7 @@ fn an_exposed_or_taken_metrics_address_is_refused_before_anything_is_created() {
 }
 
 #[test]
-fn an_agent_is_alive_while_it_opens_its_drives_and_ready_without_a_controller() {
+fn an_agent_is_alive_while_it_opens_its_drives_and_stays_ready_once_it_has_had_a_leader() {
     let sandbox = Sandbox::default().with_variables(&[("BALLAST_METRICS_LISTEN", "127.0.0.1:0")]);
     let mut cluster = Cluster::of(sandbox, None, &["--data-dir c1"], 1);
     let address = free_address(&cluster.sandbox);
@@ -77,12 +77,19 @@ fn an_agent_is_alive_while_it_opens_its_drives_and_ready_without_a_controller() 
     assert_eq!((probe("healthz").0, probe("readyz").0), (200, 503));
     slow.kill();
 
+    let ask = |cluster: &Cluster, path: &str| {
+        let address = cluster.first_line("n1")["metricsListen"].as_str().unwrap();
+        get(&cluster.sandbox, &format!("http://{address}/{path}"))
+    };
     cluster.stop("c1");
+    let is_detached = || ask(&cluster, "metrics").1.contains("\nballast_agent_attached 0\n");
+    eventually_eq("the agent being detached", is_detached, true);
+    assert_eq!(ask(&cluster, "readyz").0, 200);
+
     cluster.stop("n1");
     cluster.start("n1");
-    let url = format!("http://{}", cluster.first_line("n1")["metricsListen"].as_str().unwrap());
-    eventually_eq("readiness", || get(&cluster.sandbox, &format!("{url}/readyz")).0, 200);
-    assert!(
-        get(&cluster.sandbox, &format!("{url}/metrics")).1.contains("\nballast_agent_attached 0\n")
-    );
+    let lacks_leader = || ask(&cluster, "readyz").1.contains("has not reached a leader");
+    eventually_eq("the agent waiting for a leader", lacks_leader, true);
+    cluster.start("c1");
+    eventually_eq("readiness", || ask(&cluster, "readyz").0, 200);
 }
