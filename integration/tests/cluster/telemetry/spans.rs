@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use ballast_integration::{Cluster, Disk, Sandbox, Workload, etcd, eventually, number};
+use ballast_integration::{Cluster, Disk, PAGE_BYTES, Sandbox, Workload, etcd, eventually, number};
 use serde_json::Value;
 
 use super::collector::{Collector, Span};
@@ -196,4 +196,21 @@ fn a_bad_variable_stops_a_daemon_but_only_warns_a_command_and_a_failure_is_trace
     let is_command = |span: &Span| span.name == "ballast volume show";
     let span = eventually("its span", || collector.spans().into_iter().find(is_command).ok_or(()));
     assert!(span.failure.contains("missing"), "{span:#?}");
+}
+
+#[test]
+fn a_sampled_host_request_is_one_trace_across_gateway_owner_and_holder() {
+    let (collector, sandbox) = Collector::with_sandbox("grpc");
+    let sandbox = sandbox.with_variables(&[("BALLAST_TRACE_HOST_IO", "1")]);
+    let cluster = Cluster::of(sandbox, None, &["--data-dir c1"], 3);
+    cluster.create_full("v", 2, "n1/d,n2/d");
+    cluster.open("n3", "v").read(PAGE_BYTES, 4096).unwrap();
+    let read = eventually("the read's span", || {
+        let is_read = |span: &Span| span.name == "host_request" && span.get("op") == "read";
+        collector.spans().into_iter().find(is_read).ok_or("none")
+    });
+    let spans = collector.lineage(&read.trace, ["host_request", "serve_volume", "serve_slot"]);
+    for (node, span) in ["n3", "n1", "n2"].into_iter().zip(&spans) {
+        assert_from(&cluster, node, &[span]);
+    }
 }
