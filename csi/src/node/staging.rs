@@ -2,11 +2,12 @@
 //!
 //! Every step can be repeated, so a call that was cut short is finished by the next.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use ballast_agent::nbd::client::{Client, ClientError};
+use rustix::io::Errno;
 
 use super::devices::Trouble;
 use super::format::{Contents, MAX_IMAGE_BYTES};
@@ -54,20 +55,20 @@ impl Staged {
         Ok(targets)
     }
 
-    /// Whether the file system has stopped writing after an error. It does no I/O to find out.
-    fn has_shut_down(&self) -> bool {
-        match self.record.file_system {
-            None => false,
-            Some(FileSystem::Xfs) => fs::metadata(&self.record.staging_path)
-                .is_err_and(|error| error.raw_os_error() == Some(libc::EIO)),
-            Some(FileSystem::Ext4) => {
-                let options = fs::read_to_string(format!("/proc/fs/ext4/{}/options", self.device));
-                options.unwrap_or_default().lines().any(|option| match option {
-                    "ro" => !self.options().is_read_only(),
-                    option => ["abort", "emergency_ro", "shutdown"].contains(&option),
-                })
+    /// Whether the file system has stopped writing after an error.
+    fn has_shut_down(&self) -> Result<bool> {
+        let root = &self.record.staging_path;
+        let probed = match self.record.file_system {
+            _ if !self.is_at(root)? => Ok(()),
+            Some(FileSystem::Xfs) => rustix::fs::stat(root).map(drop),
+            // Some kernels show an aborted journal nowhere. This needs the journal, and changes
+            // nothing.
+            Some(FileSystem::Ext4) if !self.options().is_read_only() => {
+                rustix::fs::removexattr(root, "trusted.ballast.absent")
             }
-        }
+            Some(FileSystem::Ext4) | None => Ok(()),
+        };
+        Ok(matches!(probed, Err(Errno::IO | Errno::ROFS)))
     }
 
     fn mount(&self) -> Result<()> {
@@ -115,8 +116,8 @@ impl Node {
     pub fn trouble(&self, staged: &Staged) -> Result<Option<Trouble>> {
         let Staged { record, device } = staged;
         Ok(match self.devices.trouble(record.tag, &record.attachment, *device)? {
-            Some(trouble) if trouble.is_final() => Some(trouble),
-            _ if staged.has_shut_down() => Some(Trouble::ShutDown),
+            // Without the agent, asking the file system could wait for it.
+            None if staged.has_shut_down()? => Some(Trouble::ShutDown),
             trouble => trouble,
         })
     }

@@ -294,11 +294,12 @@ pub fn devices_on(backing: &str) -> Vec<String> {
 /// A test that fails must leave no loop device, nor a mount for the sandbox to be emptied through.
 impl Drop for Rig {
     fn drop(&mut self) {
-        self.processes.clear();
+        // Unmounting must not wait. It fails fast without a bridge, and needs a node service for nbd.
+        self.processes.retain(|name, _| !name.starts_with("bridge"));
         let sandbox = &self.cluster.sandbox;
         let table = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
         for point in table.lines().rev().filter_map(|line| line.split(' ').nth(1)) {
-            if self.devices == Devices::Bridge && Path::new(point).starts_with(sandbox.path("")) {
+            if Path::new(point).starts_with(sandbox.path("")) {
                 let flags = rustix::mount::UnmountFlags::DETACH;
                 let _ = rustix::mount::unmount(point.replace("\\040", " "), flags);
             }
