@@ -143,7 +143,6 @@ impl Node<'_> {
         let mut request = json!({
             "volumeId": csi["volumeHandle"],
             "publishContext": context,
-            "volumeContext": csi["volumeAttributes"],
             "stagingTargetPath": STAGING,
             "volumeCapability": {
                 "mount": { "fsType": csi["fsType"] },
