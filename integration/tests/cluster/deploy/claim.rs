@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use ballast_integration::{eventually, eventually_eq, go_tool, noise};
 use serde_json::{Value, json};
 
+use super::install::{NODES, Pods};
 use super::kubelet::{Kubelet, Pod};
 use super::{documents, each, shipped, text};
 
@@ -16,9 +17,10 @@ const STAGING: &str = "/var/lib/kubelet/plugins/staging";
 const TARGET: &str = "/var/lib/kubelet/pods/mount";
 const GROWN_BYTES: u64 = 3 << 30;
 
-pub fn live_its_life(kubelet: &Kubelet, nodes: &[Pod; 2], ballast: impl Fn(&str) -> Value) {
-    let [first, second] =
-        [("n1", &nodes[0]), ("n2", &nodes[1])].map(|(name, pod)| Node { kubelet, name, pod });
+/// Creates a claim, writes to it on one node, grows it, and reads it on the other. It ends detached.
+pub fn use_on_both_nodes(pods: &Pods) -> Value {
+    let (kubelet, [first, second]) = (pods.kubelet, Node::both(pods));
+    let ballast = |line: &str| pods.ballast(line);
     first.register();
     second.register();
 
@@ -27,8 +29,7 @@ pub fn live_its_life(kubelet: &Kubelet, nodes: &[Pod; 2], ballast: impl Fn(&str)
     assert_eq!(ballast(&format!("volume show {name}"))["owner"], first.name);
     first.ask_to_attach(name);
     first.mount(&volume);
-    let written = noise("kept", 1 << 20);
-    fs::write(first.file("kept"), &written).expect("a mounted volume");
+    fs::write(first.file("kept"), contents()).expect("a mounted volume");
 
     second.ask_to_attach(name);
     let refusal = await_field(kubelet, &second.attachment(), "/status/attachError/message");
@@ -43,16 +44,22 @@ pub fn live_its_life(kubelet: &Kubelet, nodes: &[Pod; 2], ballast: impl Fn(&str)
     eventually_eq("the volume's size", size, GROWN_BYTES);
 
     first.unmount_and_detach(&volume);
-    second.mount(&volume);
-    assert!(fs::read(second.file("kept")).expect("the file, on another node") == written);
-    second.unmount_and_detach(&volume);
+    second.read_back(&volume);
+    volume
+}
 
-    patch(
-        kubelet,
-        &format!("pv/{name} --subresource=status"),
-        &json!({ "status": { "phase": "Released" } }),
-    );
-    eventually_eq("the volumes", || each(&ballast("volume list")).count(), 0);
+pub fn read_and_delete(pods: &Pods, volume: &Value) {
+    let ([first, _], name) = (Node::both(pods), text(&volume["metadata"]["name"]));
+    first.ask_to_attach(name);
+    first.read_back(volume);
+
+    let released = json!({ "status": { "phase": "Released" } });
+    patch(pods.kubelet, &format!("pv/{name} --subresource=status"), &released);
+    eventually_eq("the volumes", || each(&pods.ballast("volume list")).count(), 0);
+}
+
+fn contents() -> Vec<u8> {
+    noise("kept", 1 << 20)
 }
 
 /// Creates the example's claim for a pod on `node`, and returns its bound PersistentVolume.
@@ -91,7 +98,17 @@ struct Node<'a> {
     pod: &'a Pod,
 }
 
-impl Node<'_> {
+impl<'a> Node<'a> {
+    fn both(pods: &'a Pods) -> [Self; 2] {
+        [0, 1].map(|n| Self { kubelet: pods.kubelet, name: NODES[n], pod: &pods.nodes[n] })
+    }
+
+    fn read_back(&self, volume: &Value) {
+        self.mount(volume);
+        assert!(fs::read(self.file("kept")).expect("the file") == contents());
+        self.unmount_and_detach(volume);
+    }
+
     fn call(&self, method: &str, request: &Value) -> Value {
         let socket = self.pod.volume("socket").join("csi.sock");
         eventually("the node service's socket", || socket.metadata());

@@ -1,4 +1,4 @@
-//! One apply, and every pod started from it inside the image.
+//! One apply, and every pod started from it inside the image. Then the same once more.
 
 use std::fs;
 
@@ -10,12 +10,12 @@ use super::image::Image;
 use super::kubelet::{Kubelet, NAMESPACE, Pod};
 use super::{claim, documents, each, shipped};
 
-const NODES: [&str; 2] = ["n1", "n2"];
+pub const NODES: [&str; 2] = ["n1", "n2"];
 
 /// Building the image takes minutes, so one test has all that needs it.
 #[test]
 #[ignore = "needs root, an image and a Kubernetes API server"]
-fn the_image_runs_the_demo_and_one_apply_gives_a_claim_its_volume_full_suite() {
+fn the_image_runs_the_demo_and_one_apply_gives_a_claim_a_volume_that_outlives_it_full_suite() {
     let sandbox = Sandbox::default();
     let image = Image::build(&sandbox);
     let demo: Value =
@@ -24,72 +24,119 @@ fn the_image_runs_the_demo_and_one_apply_gives_a_claim_its_volume_full_suite() {
 
     let api = ApiServer::start(&sandbox);
     let kubelet = Kubelet { sandbox: &sandbox, api: &api, image_root: &image.root };
-    let apply = || api.kubectl(&sandbox, &["apply", "-k", &shipped("deploy/overlays/trial")]);
-    assert_eq!(apply().stderr, "", "no warning from admission");
-    // The controller manager would count the quota's use, and no pod is admitted until it has.
-    let counted = json!({ "status": { "hard": { "pods": "100000" }, "used": { "pods": "0" } } });
-    let quota = format!("resourcequota/ballast-critical -n {NAMESPACE} --subresource=status");
-    kubelet.kubectl(&format!("patch {quota} --type=merge -p {counted}")).success();
-    let ordinals = || (0..3).map(|index| index.to_string());
-    let etcd_names = ordinals().map(|n| {
-        (format!("ballast-etcd-{n}"), format!("ballast-etcd-{n}.ballast-etcd.{NAMESPACE}.svc"))
-    });
-    let controller_names = ordinals()
-        .map(|n| (format!("controller-{n}"), format!("ballast-controller.{NAMESPACE}.svc")));
-    kubelet.name(&etcd_names.chain(controller_names).collect::<Vec<_>>());
-
-    let start_three = |workload: &str, prefix: &str| -> Vec<Pod> {
-        ordinals().map(|n| kubelet.start(workload, &format!("{prefix}-{n}"), "n1")).collect()
-    };
-    let on_each_node = |workload: &str| {
-        NODES.map(|node| {
-            kubelet.start(
-                &format!("daemonset/ballast-{workload}"),
-                &format!("{workload}-{node}"),
-                node,
-            )
-        })
-    };
-    let issuer = kubelet.start("deployment/ballast-issuer", "issuer", "n1");
-    let mut etcd = start_three("statefulset/ballast-etcd", "ballast-etcd");
-    etcd.iter_mut().for_each(|pod| kubelet.await_ready(pod));
-    let mut controllers = start_three("deployment/ballast-controller", "controller");
-    let [mut agents, mut bridges, nodes] = ["agent", "bridge", "node"].map(on_each_node);
-    for pod in controllers.iter_mut().chain(&mut agents).chain(&mut bridges) {
-        kubelet.await_ready(pod);
-    }
-    let csi = kubelet.start("deployment/ballast-csi", "csi", "n1");
-    let ballast =
-        |line: &str| kubelet.exec(&csi, "driver", &format!("ballast --json {line}")).json();
-    let online_drives =
-        || each(&ballast("drive list")).filter(|drive| drive["online"] == true).count();
-    eventually_eq("the trial's drives", online_drives, 4);
-
-    add_the_example_drive(&kubelet);
-    assert_eq!(online_drives(), 5);
+    let mut pods = Pods::install(&kubelet);
+    eventually_eq("the trial's drives", || pods.online_drives(), 4);
+    kubelet.await_ready(&mut pods.agents[1]);
+    add_the_example_drive(&kubelet, "IfBlank");
+    assert_eq!(pods.online_drives(), 5);
 
     // Applying again leaves the certificates alone, and an agent that has one needs no issuer.
     let secrets =
         || kubelet.kubectl(&format!("get secrets -n {NAMESPACE} -o jsonpath={{..data}}")).success();
     let before = secrets();
-    drop(issuer);
-    apply().success();
+    pods.issuer.running.clear();
+    apply(&kubelet);
     assert!(before == secrets() && before.contains("tls.key"));
-    kubelet.restart(&mut agents[0], "enrol");
-    kubelet.restart(&mut agents[0], "agent");
-    kubelet.await_ready(&mut agents[0]);
-    eventually_eq("the drives after a restart", online_drives, 5);
+    kubelet.restart(&mut pods.agents[0], "enrol");
+    kubelet.restart(&mut pods.agents[0], "agent");
+    kubelet.await_ready(&mut pods.agents[0]);
+    eventually_eq("the drives after a restart", || pods.online_drives(), 5);
 
-    claim::live_its_life(&kubelet, &nodes, ballast);
+    let volume = claim::use_on_both_nodes(&pods);
+
+    pods.uninstall();
+    let pods = Pods::install(&kubelet);
+    assert_ne!(before, secrets(), "the CAs are new");
+    pods.ballast("recover controller");
+    eventually_eq("the drives after a new install", || pods.online_drives(), 5);
+    add_the_example_drive(&kubelet, "Never");
+    claim::read_and_delete(&pods, &volume);
+
     assert_least_privilege(&kubelet);
 }
 
-fn add_the_example_drive(kubelet: &Kubelet) {
+fn apply(kubelet: &Kubelet) {
+    let overlay = shipped("deploy/overlays/trial");
+    let applied = kubelet.api.kubectl(kubelet.sandbox, &["apply", "-k", &overlay]);
+    assert!(applied.status.success() && applied.stderr.is_empty(), "{applied:#?}");
+}
+
+/// Everything that one install runs.
+pub struct Pods<'a> {
+    pub kubelet: &'a Kubelet<'a>,
+    pub nodes: [Pod; 2],
+    issuer: Pod,
+    agents: [Pod; 2],
+    csi: Pod,
+    _others: Vec<Pod>,
+}
+
+impl<'a> Pods<'a> {
+    fn install(kubelet: &'a Kubelet) -> Self {
+        apply(kubelet);
+        // The controller manager would count the quota's use, and no pod is admitted until it has.
+        let counted =
+            json!({ "status": { "hard": { "pods": "100000" }, "used": { "pods": "0" } } });
+        let quota = format!("resourcequota/ballast-critical -n {NAMESPACE} --subresource=status");
+        kubelet.kubectl(&format!("patch {quota} --type=merge -p {counted}")).success();
+        let names = (0..3).flat_map(|n| {
+            [
+                (
+                    format!("ballast-etcd-{n}"),
+                    format!("ballast-etcd-{n}.ballast-etcd.{NAMESPACE}.svc"),
+                ),
+                (format!("controller-{n}"), format!("ballast-controller.{NAMESPACE}.svc")),
+            ]
+        });
+        kubelet.name(&names.collect::<Vec<_>>());
+
+        let three = |workload: &str, prefix: &str| {
+            [0, 1, 2].map(|n| kubelet.start(workload, &format!("{prefix}-{n}"), "n1"))
+        };
+        let on_each_node = |part: &str| {
+            NODES.map(|node| {
+                kubelet.start(&format!("daemonset/ballast-{part}"), &format!("{part}-{node}"), node)
+            })
+        };
+        let issuer = kubelet.start("deployment/ballast-issuer", "issuer", "n1");
+        let mut others = Vec::from(three("statefulset/ballast-etcd", "ballast-etcd"));
+        others.iter_mut().for_each(|pod| kubelet.await_ready(pod));
+        others.extend(three("deployment/ballast-controller", "controller"));
+        others.extend(on_each_node("bridge"));
+        let [agents, nodes] = ["agent", "node"].map(on_each_node);
+        others.iter_mut().for_each(|pod| kubelet.await_ready(pod));
+        let csi = kubelet.start("deployment/ballast-csi", "csi", "n1");
+        Self { kubelet, nodes, issuer, agents, csi, _others: others }
+    }
+
+    /// The documented steps. The namespace is emptied by hand, as the controller manager would.
+    fn uninstall(self) {
+        let kubelet = self.kubelet;
+        let definitions = shipped("deploy/base/crds.yaml");
+        kubelet.api.kubectl(kubelet.sandbox, &["delete", "-f", &definitions]).success();
+        assert!(each(&self.ballast("drive list")).all(|drive| drive["drain"].is_null()));
+        drop(self);
+        let everything = "pods,secrets,configmaps,leases,deployments,daemonsets,statefulsets";
+        kubelet.kubectl(&format!("delete {everything} --all --force -n {NAMESPACE}")).success();
+        fs::remove_dir_all(kubelet.sandbox.path("pods")).expect("etcd's data");
+    }
+
+    pub fn ballast(&self, line: &str) -> Value {
+        self.kubelet.exec(&self.csi, "driver", &format!("ballast --json {line}")).json()
+    }
+
+    fn online_drives(&self) -> usize {
+        each(&self.ballast("drive list")).filter(|drive| drive["online"] == true).count()
+    }
+}
+
+fn add_the_example_drive(kubelet: &Kubelet, format: &str) {
     let example = fs::read_to_string(shipped("deploy/examples/drive.yaml")).expect("the example");
     let mut drive = documents(&example).remove(0);
     drive["spec"]["node"] = json!("n1");
     drive["spec"]["path"] = json!("/var/lib/ballast/drives/added.img");
     drive["spec"]["size"] = json!("256MiB");
+    drive["spec"]["format"] = json!(format);
     kubelet.create(&drive);
     eventually("the example drive", || {
         let ready = kubelet.kubectl("wait ballastdrives --all --for=condition=Ready --timeout=5s");

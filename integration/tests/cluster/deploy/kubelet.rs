@@ -95,7 +95,7 @@ impl Kubelet<'_> {
     pub fn restart(&self, pod: &mut Pod, name: &str) {
         pod.running.remove(name);
         let container = pod.container(name);
-        if self.program(container).is_some() {
+        if runs_ballast(container) || self.outside_program(container).is_some() {
             let arguments =
                 each(&container["args"]).map(|argument| pod.expand(container, text(argument)));
             let line: Vec<_> = [self.entry_point(container)].into_iter().chain(arguments).collect();
@@ -178,14 +178,11 @@ impl Kubelet<'_> {
         dir
     }
 
-    /// The program of this machine that stands for a container's image.
-    fn program(&self, container: &Value) -> Option<Option<String>> {
+    /// The program of this machine that stands for another image than Ballast's.
+    fn outside_program(&self, container: &Value) -> Option<String> {
         match text(&container["name"]) {
-            _ if runs_ballast(container) => Some(None),
-            "etcd" => Some(Some(self.sandbox.run("which etcd").success().trim().into())),
-            name if SIDECARS.contains(&name) => {
-                Some(Some(go_tool("sidecars", &format!("csi-{name}"))))
-            }
+            "etcd" => Some(self.sandbox.run("which etcd").success().trim().into()),
+            name if SIDECARS.contains(&name) => Some(go_tool("sidecars", &format!("csi-{name}"))),
             _ => None,
         }
     }
@@ -210,7 +207,7 @@ impl Kubelet<'_> {
         for device in ["/dev/null", "/dev/urandom"] {
             bind(Path::new(device), device, "rw");
         }
-        if let Some(program) = self.program(container).flatten() {
+        if let Some(program) = self.outside_program(container) {
             bind(
                 Path::new(&program),
                 &format!("/usr/local/bin/{}", self.entry_point(container)),
