@@ -194,12 +194,8 @@ impl Controller for Service {
         &self,
         request: Request<spec::DeleteVolumeRequest>,
     ) -> Answer<spec::DeleteVolumeResponse> {
-        let delete = |cluster: Arc<Cluster>, handle| async move {
-            match cluster.volume(&handle).await?.attached_node.as_str() {
-                "" => cluster.delete(&handle).await,
-                node => Err(Error::Conflict(format!("the volume is attached to the node {node}"))),
-            }
-        };
+        // The cluster refuses this for a volume that is attached.
+        let delete = |cluster: Arc<Cluster>, handle| async move { cluster.delete(&handle).await };
         unless_gone(self.change("delete", &request.get_ref().volume_id, delete).await)?;
         Ok(Response::new(spec::DeleteVolumeResponse {}))
     }
