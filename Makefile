@@ -31,7 +31,7 @@ test-seeds:
 
 test-chaos:
 	@scripts/install-packages build test
-	cargo build --workspace --locked
+	cargo test --workspace --locked --no-run
 	BALLAST_CHAOS_ROUNDS=$(ROUNDS) PATH=$$PATH:/usr/sbin:/sbin \
 		cargo test --workspace --locked --test cluster -- --ignored --nocapture whatever_fails
 
@@ -50,7 +50,7 @@ bench-live-tiering: build
 .PHONY: test-full
 test-full:
 	@scripts/install-packages build test image full
-	cargo build --workspace --locked
+	cargo test --workspace --locked --no-run
 	PATH=$$PATH:/usr/sbin:/sbin \
 		cargo test --workspace --locked --test cluster -- --ignored full_suite $(ARGS)
 
