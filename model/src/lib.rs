@@ -1,6 +1,7 @@
 //! Ballast's decisions as pure logic. Nothing here does I/O, reads a clock or spawns a task,
 //! so the daemons and the tests run the same code.
 
+pub mod cache;
 pub mod capacity;
 pub mod checker;
 pub mod drive_model;
