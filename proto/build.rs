@@ -4,6 +4,7 @@ fn main() -> std::io::Result<()> {
     let files = [
         "ballast/node/v1/node.proto",
         "ballast/peer/v1/peer.proto",
+        "ballast/v1/cache.proto",
         "ballast/v1/cluster.proto",
         "ballast/v1/drive.proto",
         "ballast/v1/error.proto",

@@ -14,6 +14,7 @@ use tokio_util::task::TaskTracker;
 use tonic::transport::Endpoint;
 
 use crate::added::{AddedDrives, follow_configured_drives};
+use crate::cache::Cache;
 use crate::config::Config;
 use crate::control::{self, Attachment, Dialer, Parts};
 use crate::directory::{Directory, Update};
@@ -304,7 +305,8 @@ impl Agent {
         let (identity, store) = (self.identity.clone(), Arc::clone(&self.store));
         let (network, timeout) =
             (Box::new(peer::Grpc(self.config.tls.clone())), self.config.unreachable_timeout);
-        Ok(Node::new(identity, directory, drives, store, network, timeout))
+        let cache = Cache::new(self.config.cache_bytes, self.config.cache_policy);
+        Ok(Node::new(identity, directory, drives, store, network, timeout, cache))
     }
 }
 

@@ -4,8 +4,10 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use ballast_model::cache::{BLOCK_BYTES, CachePolicy, MAX_BLOCKS};
 use ballast_model::capacity::NodeModel;
 use ballast_model::name::Name;
+use ballast_model::units::Bytes;
 use ballast_tls::{Credentials, Expected};
 use tonic::transport::Endpoint;
 
@@ -37,6 +39,10 @@ pub struct Config {
     pub unreachable_timeout: Duration,
     /// What requests cost this node. With it, planners keep the node under its ceiling.
     pub capacity: Option<NodeModel>,
+    /// The most data that the read cache holds. Zero, the default, turns it off.
+    pub cache_bytes: u64,
+    /// What the read cache keeps.
+    pub cache_policy: CachePolicy,
     /// The certificate of this node's agent. With it every TCP connection is mutual TLS. Without
     /// it, whoever reaches a listener can read and write every volume.
     pub tls: Option<Credentials>,
@@ -58,13 +64,15 @@ impl Config {
             drive_dirs: Vec::new(),
             unreachable_timeout: Duration::from_secs(30),
             capacity: None,
+            cache_bytes: 0,
+            cache_policy: CachePolicy::default(),
             tls: None,
             boot_id: None,
         }
     }
 
-    /// Checks everything that needs no I/O but a look at the data directory, and returns the
-    /// controllers' endpoints.
+    /// Checks everything that needs no I/O but a look at the data directory and the size of memory,
+    /// and returns the controllers' endpoints.
     pub(crate) fn check(&self) -> Result<Vec<Endpoint>, AgentError> {
         const TIMEOUTS: std::ops::RangeInclusive<Duration> =
             Duration::from_secs(1)..=Duration::from_secs(86_400);
@@ -90,6 +98,14 @@ impl Config {
         }
         if let Some(Err(error)) = self.capacity.as_ref().map(NodeModel::validate) {
             return invalid(format!("the capacity model cannot be used: {error}"));
+        }
+        let cache_sizes = u64::from(BLOCK_BYTES)..=largest_cache_bytes();
+        if self.cache_bytes != 0 && !cache_sizes.contains(&self.cache_bytes) {
+            let [size, least, most] =
+                [self.cache_bytes, *cache_sizes.start(), *cache_sizes.end()].map(Bytes);
+            return invalid(format!(
+                "the cache size is {size}, and on this machine must be 0 or from {least} to {most}"
+            ));
         }
         match &self.advertise {
             Some(address) if address.contains('/') || endpoint(address).is_none() => {
@@ -117,6 +133,15 @@ impl Config {
         let id = self.boot_id.clone().or_else(kernel);
         id.map_or_else(|| uuid::Uuid::new_v4().to_string(), |id| id.trim().to_owned())
     }
+}
+
+/// No more than the machine's memory, if the kernel tells its size.
+fn largest_cache_bytes() -> u64 {
+    let memory = std::fs::read_to_string("/proc/meminfo").ok().and_then(|text| {
+        let kib = text.strip_prefix("MemTotal:")?.split_whitespace().next()?;
+        kib.parse::<u64>().ok()?.checked_mul(1_024)
+    });
+    memory.unwrap_or(u64::MAX).min(MAX_BLOCKS as u64 * u64::from(BLOCK_BYTES))
 }
 
 fn endpoint(address: &str) -> Option<Endpoint> {
@@ -150,5 +175,7 @@ mod tests {
         assert!(error(|c| c.listen = "0.0.0.0:1".parse().unwrap()).contains("--advertise"));
         assert!(error(|c| c.data_dir = "Cargo.toml/data".into()).contains("is a file"));
         assert!(error(|c| c.unreachable_timeout = Duration::ZERO).contains("timeout"));
+        assert!(error(|c| c.cache_bytes = 512).contains("the cache size is 512 B"));
+        assert!(error(|c| c.cache_bytes = u64::MAX).contains("the cache size"));
     }
 }

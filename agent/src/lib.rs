@@ -10,6 +10,7 @@ pub mod nbd;
 mod added;
 mod agent;
 mod allowance;
+mod cache;
 mod collector;
 mod config;
 mod control;

@@ -14,6 +14,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::cache::Cache;
 use crate::directory::Directory;
 use crate::drive::{Drive, DriveList};
 use crate::peer::{LinkBudget, Links, Network};
@@ -33,6 +34,7 @@ pub(crate) struct Node {
     /// Set by such a request, to hasten the search.
     pub drive_wanted: AtomicBool,
     pub store: Arc<Store>,
+    pub cache: Option<Arc<Cache>>,
     pub directory: RwLock<Directory>,
     /// Signalled after each change of `directory`, and when an owner knows a later exclusion.
     pub directory_changes: watch::Sender<()>,
@@ -59,6 +61,7 @@ impl Node {
         store: Arc<Store>,
         network: Box<dyn Network>,
         unreachable_timeout: Duration,
+        cache: Option<Arc<Cache>>,
     ) -> Arc<Self> {
         let settings = directory.settings;
         let node = Arc::new(Self {
@@ -69,6 +72,7 @@ impl Node {
             unreachable_timeout,
             drives: DriveList::new(drives),
             store,
+            cache,
             directory: RwLock::new(directory),
             directory_changes: watch::Sender::new(()),
             links: Links::new(network),

@@ -13,6 +13,14 @@ pub(crate) enum Safeguard {
     EraCheck,
     /// A volume's exclusion goes to its next owner.
     ExclusionHandover,
+    /// A write drops its blocks from the read cache.
+    CacheWrite,
+    /// A read does not fill the cache with blocks that were dropped while it was under way.
+    CacheFill,
+    /// A page that changes place leaves the cache.
+    CachePlace,
+    /// A volume that may have lost writes leaves the cache.
+    CacheLoss,
 }
 
 #[cfg(test)]

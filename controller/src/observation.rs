@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
+use ballast_model::cache::VolumeFigures;
 use ballast_model::drive_model::DriveModel;
 use ballast_model::heat::{HeatTable, Pace, RecentLoad};
 use ballast_model::ids::{DriveId, VolumeId};
@@ -132,6 +133,7 @@ pub(crate) struct VolumeObservation {
     pub traffic: Rate<Traffic>,
     pub recent: RecentLoad,
     pub profile: LoadProfile,
+    pub cache: Option<VolumeFigures>,
 }
 
 impl VolumeObservation {
@@ -266,6 +268,7 @@ impl Observations {
             traffic: Rate::default(),
             recent: RecentLoad::default(),
             profile: LoadProfile::new(shape),
+            cache: None,
         });
         if volume.reporter != *node {
             (volume.reporter, volume.report) = (node.clone(), 0);
@@ -281,6 +284,7 @@ impl Observations {
         let is_news = !is_kept || !held.map(|&(drive, _)| drive).eq(volume.drives());
         volume.traffic.record(report.load.seconds, Traffic::of(&report));
         volume.allocation = report.allocation;
+        volume.cache = report.cache;
         volume.exclusion_revision = report.exclusion_revision;
         volume.recent.record(policy.heat_window_seconds, report.load);
         match report.profile.filter(|profile| profile.shape() == shape) {

@@ -1,11 +1,12 @@
 //! Conversions for the types that both agents and controllers use.
 
+use ballast_model::cache::{BLOCK_BYTES, DISTANCE_BUCKETS, Rule, VolumeFigures};
 use ballast_model::drive_model::{DriveModel, RequestCost};
 use ballast_model::load::{Load, LoadProfile, Observed, ProfileShape, ShapeError};
 use ballast_model::name::Name;
 use ballast_model::snapshot::{Ceiling, Snapshot, SnapshotError};
 
-use crate::node;
+use crate::{node, v1};
 
 /// Converts both ways between two structs that have the same plain fields.
 macro_rules! same_fields {
@@ -118,5 +119,45 @@ impl TryFrom<node::LoadProfile> for LoadProfile {
             profile.intervals.into_iter().map(Into::into).collect(),
             profile.updated_unix_seconds,
         ))
+    }
+}
+
+impl From<VolumeFigures> for v1::VolumeCache {
+    fn from(figures: VolumeFigures) -> Self {
+        let policy = match figures.rule {
+            Rule::Lru => v1::CachePolicy::Lru,
+            Rule::Pinned => v1::CachePolicy::Pinned,
+            Rule::Exclusive => v1::CachePolicy::Exclusive,
+        };
+        let reads = figures.hits as f64 + figures.misses as f64;
+        Self {
+            policy: policy.into(),
+            behind_client_cache: figures.behind_client_cache,
+            hits: figures.hits,
+            misses: figures.misses,
+            hit_ratio: (reads > 0.0).then(|| figures.hits as f64 / reads),
+            held_bytes: figures.held_blocks * u64::from(BLOCK_BYTES),
+            reuse_distances: figures.reuse_distances,
+        }
+    }
+}
+
+impl v1::VolumeCache {
+    /// The figures, or `None` if no agent could have measured them.
+    pub fn checked(self) -> Option<VolumeFigures> {
+        let rule = match self.policy() {
+            v1::CachePolicy::Lru => Rule::Lru,
+            v1::CachePolicy::Pinned => Rule::Pinned,
+            v1::CachePolicy::Exclusive => Rule::Exclusive,
+            v1::CachePolicy::Unspecified => return None,
+        };
+        (self.reuse_distances.len() <= DISTANCE_BUCKETS).then_some(VolumeFigures {
+            hits: self.hits,
+            misses: self.misses,
+            held_blocks: self.held_bytes / u64::from(BLOCK_BYTES),
+            rule,
+            behind_client_cache: self.behind_client_cache,
+            reuse_distances: self.reuse_distances,
+        })
     }
 }

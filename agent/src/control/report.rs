@@ -211,6 +211,7 @@ fn volume_report(volume: &Volume, sample: &VolumeSample, introduced: bool) -> wi
         profile: if introduced { None } else { volume.profile().as_ref().map(Into::into) },
         places_reset: sample.places_reset,
         exclusion_revision: volume.exclusion_in_force().0,
+        cache: volume.cache().map(|cache| cache.figures().into()),
     }
 }
 

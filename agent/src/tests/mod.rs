@@ -1,6 +1,7 @@
 //! Tests of whole agents, with real drives and gRPC, under a scripted leader.
 
 mod adding;
+mod caching;
 mod checking;
 mod cluster;
 mod copying;

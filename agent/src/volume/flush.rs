@@ -11,6 +11,7 @@ use ballast_model::ids::DriveId;
 use futures::future::join_all;
 
 use super::{State, Volume};
+use crate::cache::VolumeCache;
 use crate::era::{Losses, Receipt};
 use crate::error::IoError;
 use crate::safeguard::Safeguard;
@@ -120,6 +121,10 @@ impl Volume {
         let mut outcome = Ok(());
         let State { writes, map, .. } = &mut *self.state.lock();
         for (drive, reply) in drives.into_iter().zip(replies) {
+            match (&self.cache, &reply) {
+                (Some(cache), Ok(reply)) => cache.note_answer(Receipt { drive, era: reply.era }),
+                (cache, _) => cache.iter().for_each(VolumeCache::note_loss),
+            }
             let era = match reply {
                 Ok(reply) => Some(reply.era),
                 // A dead drive that the pages have left must not fail every flush from now on.
@@ -134,6 +139,7 @@ impl Volume {
                 let lost = era != Some(receipt.era) && Safeguard::EraCheck.stands();
                 if lost {
                     tracing::warn!(volume = %self.id, %drive, "unflushed writes may be lost");
+                    self.cache.iter().for_each(VolumeCache::note_loss);
                 }
                 writes.settle(receipt, began, lost);
             }

@@ -8,6 +8,7 @@ use tokio::time::Instant;
 use super::Volume;
 use super::heat::Access;
 use crate::buffer::Buffer;
+use crate::cache::{Lookup, VolumeCache};
 use crate::drive::Class;
 use crate::era::Receipt;
 use crate::error::IoError;
@@ -25,6 +26,36 @@ pub(crate) fn pieces(offset: u64, len: u32, unit: u64) -> impl Iterator<Item = (
 
 impl Volume {
     pub(super) async fn read(&self, offset: u64, len: u32) -> Result<Buffer, IoError> {
+        match &self.cache {
+            None => self.read_drive(offset, len).await,
+            Some(cache) => self.read_through(cache, offset, len).await,
+        }
+    }
+
+    async fn read_through(
+        &self,
+        cache: &VolumeCache,
+        offset: u64,
+        len: u32,
+    ) -> Result<Buffer, IoError> {
+        // A hole needs no cache, and a lost page must fail whatever the cache has of it.
+        let place = self.place_of(self.node.page_size.locate(offset).0);
+        let fill = match place.filter(|place| !self.node.has_lost(place.drive)) {
+            None => None,
+            Some(_) => match cache.look_up(offset, len) {
+                Lookup::Hit(data) => return Ok(data),
+                Lookup::Miss(fill) => fill,
+            },
+        };
+        let (start, whole_len) = fill.as_ref().map_or((offset, len), |fill| fill.range());
+        let data = self.read_drive(start, whole_len).await?;
+        Ok(match fill {
+            Some(fill) => fill.finish(data, offset, len),
+            None => data,
+        })
+    }
+
+    async fn read_drive(&self, offset: u64, len: u32) -> Result<Buffer, IoError> {
         let began = Instant::now();
         let deadline = began + self.node.unreachable_timeout;
         let (page, within) = self.node.page_size.locate(offset);
@@ -40,6 +71,9 @@ impl Volume {
                     let sequential = sequential && !reply.broke_run();
                     let access = Access { page, len, write: false, sequential };
                     self.state.lock().heat.count(access, began.elapsed());
+                    if let Some(cache) = &self.cache {
+                        cache.note_answer(Receipt { drive: place.drive, era: reply.era });
+                    }
                     return Ok(reply.data);
                 }
                 // The page moved, or was trimmed, after it was looked up.
@@ -82,6 +116,7 @@ impl Volume {
         };
         let slot = self.slot_of(page, place);
         let range = SlotRange { slot, offset: within, len, class: Class::Host };
+        let writing = self.cache.as_ref().map(|cache| cache.begin_write(offset, len));
         let era = match mirror {
             None => {
                 let request = SlotRequest::Write { range, data, fua };
@@ -93,6 +128,9 @@ impl Volume {
                 Box::pin(page_move.write_both(&self.node, range, data, fua, deadline)).await?
             }
         };
+        if let Some(writing) = writing {
+            writing.succeeded();
+        }
         let receipt = era.filter(|_| !fua).map(|era| Receipt { drive: place.drive, era });
         let accounted_for = {
             let mut state = self.state.lock();

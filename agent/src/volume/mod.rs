@@ -33,6 +33,7 @@ pub(crate) use page_map::{PageMap, Place};
 pub(crate) use page_move::MoveError;
 pub(crate) use request::{VolumeReply, VolumeRequest};
 
+use crate::cache::VolumeCache;
 use crate::drive::{Label, Slot};
 use crate::exclusion::Exclusion;
 use crate::node::Node;
@@ -60,6 +61,7 @@ pub(crate) struct Volume {
     /// The revision of the gate's, for reports, which must not wait at the gate.
     exclusion_in_force: AtomicU64,
     locks: RangeLocks,
+    cache: Option<VolumeCache>,
     state: Mutex<State>,
     /// Held by the task that is moving this volume's pages.
     pub task_turn: tokio::sync::Mutex<()>,
@@ -125,6 +127,7 @@ impl Volume {
         Self {
             id,
             tenure,
+            cache: node.cache.clone().map(VolumeCache::new),
             node,
             exclusion_noted: exclusion.revision.0.into(),
             exclusion_in_force: exclusion.revision.0.into(),
@@ -141,6 +144,11 @@ impl Volume {
 
     pub fn tenure(&self) -> Tenure {
         self.tenure
+    }
+
+    /// `None` if the node has no read cache.
+    pub fn cache(&self) -> Option<&VolumeCache> {
+        self.cache.as_ref()
     }
 
     pub fn home(&self) -> Vec<DriveId> {
@@ -208,6 +216,11 @@ impl Volume {
         let mut state = self.state.lock();
         state.map.set(page, place);
         state.heat.note_new_place(page);
+        if let Some(cache) = &self.cache {
+            let bytes = self.node.page_size.bytes();
+            let start = u64::from(page.0) * bytes;
+            cache.note_new_place(start..start + bytes);
+        }
         if let Some(place) = place {
             state.reserved.remove(&place.generation);
         }
@@ -238,6 +251,7 @@ impl Frozen<'_> {
     /// Closes the gate for good, and returns what a next owner needs.
     pub fn close(mut self) -> Estate {
         self.gate.open = false;
+        self.volume.cache.iter().for_each(VolumeCache::clear);
         let mut state = self.volume.state.lock();
         state.closed = true;
         Estate {

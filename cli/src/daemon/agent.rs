@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use ballast_agent::drive::DriveSpec;
 use ballast_agent::{Agent, Config, nbd};
+use ballast_model::cache::CachePolicy;
 use ballast_model::name::Name;
+use ballast_model::units::Bytes;
 use clap::builder::BoolishValueParser;
 use serde::Deserialize;
 use serde_json::json;
@@ -76,6 +78,16 @@ pub struct Settings {
     #[arg(long, env = "BALLAST_CAPACITY", value_name = "FILE")]
     capacity: Option<PathBuf>,
 
+    /// How much RAM caches reads of this node's volumes; 0 turns the cache off [default: 0]
+    #[arg(long, env = "BALLAST_CACHE_SIZE", value_name = "SIZE")]
+    #[serde(deserialize_with = "one")]
+    cache_size: Option<Bytes>,
+
+    /// What the read cache keeps: lru, pinned or auto [default: auto]
+    #[arg(long, env = "BALLAST_CACHE_POLICY", value_name = "POLICY")]
+    #[serde(deserialize_with = "one")]
+    cache_policy: Option<CachePolicy>,
+
     /// Where to serve /metrics, /healthz and /readyz [default: nowhere]
     #[arg(long, env = "BALLAST_METRICS_LISTEN", value_name = "HOST:PORT")]
     #[serde(deserialize_with = "one")]
@@ -115,6 +127,8 @@ impl Settings {
             drive_dir: self.drive_dir.or(file.drive_dir),
             unreachable_timeout: self.unreachable_timeout.or(file.unreachable_timeout),
             capacity: self.capacity.or(file.capacity),
+            cache_size: self.cache_size.or(file.cache_size),
+            cache_policy: self.cache_policy.or(file.cache_policy),
             metrics_listen: self.metrics_listen.or(file.metrics_listen),
             tls_dir: tls.tls_dir.or(file.tls_dir),
             tls_cert: tls.tls_cert.or(file.tls_cert),
@@ -155,6 +169,8 @@ impl Settings {
         config.drives = self.drive.unwrap_or_default();
         config.drive_dirs = self.drive_dir.unwrap_or_default();
         config.capacity = self.capacity.as_deref().map(model_file::load).transpose()?;
+        config.cache_bytes = self.cache_size.map_or(config.cache_bytes, |size| size.0);
+        config.cache_policy = self.cache_policy.unwrap_or_default();
         if let Some(Period(timeout)) = self.unreachable_timeout {
             config.unreachable_timeout = timeout;
         }

@@ -4,6 +4,7 @@ use ballast_model::units::Bytes;
 use ballast_proto::v1;
 use serde::Serialize;
 
+use super::cache::Cache;
 use super::load::Load;
 use super::{given, join, time};
 use crate::output::{Row, View, count, fields, table};
@@ -39,6 +40,7 @@ pub struct Volume {
     pub allocated_bytes: u64,
     pub allocation: Vec<DrivePages>,
     pub load: Load,
+    pub cache: Option<Cache>,
     pub job_ids: Vec<u64>,
     pub create_time: Option<String>,
 }
@@ -75,6 +77,7 @@ impl From<v1::Volume> for Volume {
             allocated_bytes: volume.allocated_bytes,
             allocation: volume.allocation.into_iter().map(pages).collect(),
             load: volume.load.into(),
+            cache: volume.cache.map(Into::into),
             job_ids: volume.job_ids,
             create_time: time(volume.create_time),
         }
@@ -125,6 +128,7 @@ impl View for Volume {
             ("Allowed tiers", join(&self.allowed_tiers)),
             ("Allowed over TLS", join(&self.allowed_identities)),
             ("Load", self.load.summary()),
+            ("Cache", self.cache.as_ref().map(Cache::summary).unwrap_or_default()),
             ("Jobs", join(&self.job_ids)),
             ("Created", self.create_time.clone().unwrap_or_default()),
         ]);
@@ -135,6 +139,8 @@ impl View for Volume {
             let size = Bytes(place.bytes).to_string();
             vec![place.drive.clone(), place.tier.clone(), place.pages.to_string(), size]
         });
-        format!("{summary}\n\n{}", table(&["DRIVE", "TIER", "PAGES", "SIZE"], places))
+        let mut parts = vec![summary, table(&["DRIVE", "TIER", "PAGES", "SIZE"], places)];
+        parts.extend(self.cache.as_ref().and_then(Cache::histogram));
+        parts.join("\n\n")
     }
 }

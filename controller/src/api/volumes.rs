@@ -316,6 +316,7 @@ fn show(state: &State, id: VolumeId) -> v1::Volume {
         allocated_bytes: allocated_pages.saturating_mul(page_bytes),
         allocation,
         load: served.map(|served| show_load(served.traffic.per_second())),
+        cache: served.and_then(|served| served.cache.clone()).map(Into::into),
         ..outline(state, id)
     }
 }

@@ -202,6 +202,7 @@ impl Script {
             }
             report.volumes.push(node::VolumeReport {
                 exclusion_revision: *in_force,
+                cache: None,
                 id: id.clone(),
                 tenure: owned.tenure,
                 home_drive_ids: owned.home.clone(),

@@ -4,6 +4,7 @@
 use std::fmt::Display;
 use std::str::FromStr;
 
+use ballast_model::cache::VolumeFigures;
 use ballast_model::drive_model::DriveModel;
 use ballast_model::ids::{ClusterId, DriveId, Epoch, JobId, PageIndex, Tenure, VolumeId};
 use ballast_model::load::{Load, LoadProfile, Observed};
@@ -82,6 +83,7 @@ pub(crate) struct VolumeReport {
     pub profile: Option<LoadProfile>,
     pub places_reset: bool,
     pub exclusion_revision: u64,
+    pub cache: Option<VolumeFigures>,
 }
 
 #[derive(Debug)]
@@ -255,6 +257,7 @@ pub(super) fn volume(volume: node::VolumeReport) -> Result<VolumeReport, Status>
             LoadProfile::restore(profile.shape(), intervals, profile.updated_unix_seconds())
         }),
         places_reset: volume.places_reset,
+        cache: volume.cache.and_then(|cache| cache.checked()),
     })
 }
 

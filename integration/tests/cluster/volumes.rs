@@ -105,3 +105,30 @@ fn a_new_volume_in_reused_slots_shows_nothing_of_the_old_one() {
     }
     disk.assert_holds(&contents);
 }
+
+#[test]
+fn a_volume_shows_its_cache_and_hits_are_no_load_on_it() {
+    let mut cluster = Cluster::with_nodes(0);
+    cluster.add_agent_with("n1", &["name=d,size=64MiB"], "--cache-size 1MiB --cache-policy lru");
+    cluster.wait_until_online();
+    let contents = cluster.create_full("v", 1, "n1/d");
+    let disk = cluster.open("n1", "v");
+    let read = || assert_eq!(disk.read(0, 8_192).unwrap(), contents[..8_192]);
+    (0..1_000).for_each(|_| read());
+    let shown = eventually("a report of the reads", || {
+        let shown = cluster.json("volume show v");
+        if shown["cache"]["hits"] == 999 { Ok(shown) } else { Err(shown.to_string()) }
+    });
+    let cache = &shown["cache"];
+    assert!(cache["policy"] == "lru" && cache["hitRatio"] == 0.999 && cache["heldBytes"] == 8_192);
+    assert_eq!(
+        cache["reuseDistances"][1],
+        serde_json::json!({"fromBytes": 8_192, "samples": 1_998})
+    );
+    assert!(shown["load"]["readsPerSecond"].as_f64().unwrap() < 10.0, "{shown}");
+    let line = format!("ballast --controller {} volume show v", cluster.controllers());
+    let text = cluster.sandbox.run(&line).success();
+    assert!(
+        text.contains("lru, 8 KiB held, 100% hits in 1000 reads") && text.contains("from 8 KiB")
+    );
+}

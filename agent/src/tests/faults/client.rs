@@ -19,7 +19,7 @@ const CELLS: [(u64, u32); 3] = [(3700, 600), (4300, 300), (PAGE - 700, 700)];
 
 pub struct Client {
     world: Arc<World>,
-    volume: usize,
+    pub volume: usize,
     connection: Option<(Arc<Running>, Handle)>,
     /// The revision that the connection was opened for.
     pinned: Option<Revision>,
@@ -101,7 +101,7 @@ impl Client {
             match self.world.below(40) {
                 0..14 => self.write(offset, len, false).await,
                 14..22 => self.write(offset, len, true).await,
-                22..31 => self.read(offset, len).await,
+                22..31 => _ = self.read(offset, len).await,
                 31..36 => self.flush().await,
                 36 => self.zero(offset, len).await,
                 37 | 38 => self.disconnect(),
@@ -111,16 +111,22 @@ impl Client {
     }
 
     pub async fn fill(&mut self) {
-        for (offset, len) in self.cells() {
-            self.write(offset, len, false).await;
-        }
+        self.write_cells().await;
         self.flush().await;
     }
 
-    pub async fn read_cells(&mut self) {
+    pub async fn write_cells(&mut self) {
         for (offset, len) in self.cells() {
-            self.read(offset, len).await;
+            self.write(offset, len, false).await;
         }
+    }
+
+    pub async fn read_cells(&mut self) -> Vec<Option<Vec<u8>>> {
+        let mut found = Vec::new();
+        for (offset, len) in self.cells() {
+            found.push(self.read(offset, len).await);
+        }
+        found
     }
 
     /// Checks the cells, and that all else is zero.
@@ -146,14 +152,14 @@ impl Client {
         }
     }
 
-    async fn read(&mut self, offset: u64, len: u32) {
+    async fn read(&mut self, offset: u64, len: u32) -> Option<Vec<u8>> {
         self.connect().await;
         let began = self.world.oracle.lock().tick();
         let read = move |export: Handle| async move { export.read(offset, len).await };
-        if let Ok(found) = self.ask(format!("read {offset}"), read).await {
-            let verdict = self.world.oracle.lock().check_read((self.volume, offset), began, &found);
-            verdict.unwrap_or_else(|violation| self.world.violated(violation));
-        }
+        let found = self.ask(format!("read {offset}"), read).await.ok()?;
+        let verdict = self.world.oracle.lock().check_read((self.volume, offset), began, &found);
+        verdict.unwrap_or_else(|violation| self.world.violated(violation));
+        Some(found.to_vec())
     }
 
     async fn write(&mut self, offset: u64, len: u32, fua: bool) {

@@ -18,6 +18,7 @@ use super::network::Wire;
 use super::world::{
     NODES, PAGE, UNREACHABLE_TIMEOUT, VOLUMES, World, drive_id, page_size, volume_id,
 };
+use crate::cache::Cache;
 use crate::control::Parts;
 use crate::directory::{Directory, Update};
 use crate::drive::simulated::{self, Clock};
@@ -162,7 +163,8 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
     let drive = simulated::start(drive_id(node), size_bytes, page_size(), clock, disk).await?;
     let network = Box::new(Wire(Arc::clone(&process)));
     let (directory, store) = (directory(world.pages), Arc::new(store));
-    let node = Node::new(identity, directory, vec![drive], store, network, UNREACHABLE_TIMEOUT);
+    let (drives, cache) = (vec![drive], Cache::new(world.cache.0, world.cache.1));
+    let node = Node::new(identity, directory, drives, store, network, UNREACHABLE_TIMEOUT, cache);
     let parts = Parts::start(Volumes::start(node, estates).await);
     Some(Running { service: Service::new(Arc::clone(&parts.volumes)), parts, process })
 }

@@ -1,8 +1,8 @@
 //! A seeded simulation of three agents under faults.
 //!
-//! The drives' queues and labels, the store, the page store, peer sessions, the copier, handovers
-//! and the collector are the real ones. Below them `hardware` and `network` stand in for the
-//! machine, on one thread and a virtual clock, so a seed decides everything that happens.
+//! The drives' queues and labels, the store, the page store, the read cache, peer sessions, the
+//! copier, handovers and the collector are the real ones. Below them `hardware` and `network` stand
+//! in for the machine, on one thread and a virtual clock, so a seed decides all that happens.
 //! A `scenario` runs clients and jobs, and the `oracle` judges what the clients see.
 //!
 //! `BALLAST_SEEDS=FIRST..END` chooses other seeds, and `BALLAST_SEEDS=N` replays one and prints
@@ -117,6 +117,7 @@ fn crash_at_every_step_of(job: Job) {
         weather: Weather::CALM,
         pages: 1,
         attaches: false,
+        cache: Default::default(),
         rounds: vec![Round { job: job.clone(), requests: 4, blows, cancel_after: None }],
     };
     let steps = scenario(Vec::new()).run().steps_of_last_job;
@@ -181,4 +182,24 @@ fn the_simulation_notices_sessions_that_are_not_fenced() {
 #[test]
 fn the_simulation_notices_a_flush_that_ignores_eras() {
     assert_noticed(Safeguard::EraCheck);
+}
+
+#[test]
+fn the_simulation_notices_a_write_that_leaves_its_blocks_cached() {
+    assert_noticed(Safeguard::CacheWrite);
+}
+
+#[test]
+fn the_simulation_notices_a_fill_that_ignores_a_racing_write() {
+    assert_noticed(Safeguard::CacheFill);
+}
+
+#[test]
+fn the_simulation_notices_a_trim_that_leaves_its_page_cached() {
+    assert_noticed(Safeguard::CachePlace);
+}
+
+#[test]
+fn the_simulation_notices_a_cache_that_keeps_lost_writes() {
+    assert_noticed(Safeguard::CacheLoss);
 }

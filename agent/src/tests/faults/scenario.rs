@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ballast_model::cache::CachePolicy;
 use ballast_model::ids::{JobId, PageIndex, Tenure};
+use ballast_model::units::MIB;
 use futures::future::join_all;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
@@ -49,6 +51,8 @@ pub struct Scenario {
     pub pages: u64,
     /// Whether the volumes go from one node's clients to another's meanwhile.
     pub attaches: bool,
+    /// The size in bytes and the policy of each agent's read cache.
+    pub cache: (u64, CachePolicy),
     pub rounds: Vec<Round>,
 }
 
@@ -80,13 +84,19 @@ impl Scenario {
                 .random_bool(0.15)
                 .then(|| Duration::from_millis(random.random_range(0..100))),
         };
-        Self { seed, weather, pages, attaches: false, rounds: (0..4).map(round).collect() }
+        let rounds = (0..4).map(round).collect();
+        // A cache answers reads that would have shown a fault below it, so half the seeds have none.
+        let cache_bytes = [0, 0, 3 * 4_096, MIB][random.random_range(0..4)];
+        let policies = [CachePolicy::Lru, CachePolicy::Pinned, CachePolicy::Auto];
+        let cache = (cache_bytes, policies[random.random_range(0..policies.len())]);
+        Self { seed, weather, pages, attaches: false, cache, rounds }
     }
 
     pub fn run(&self) -> Outcome {
         let mut runtime = tokio::runtime::Builder::new_current_thread();
         runtime.enable_time().start_paused(true).build().unwrap().block_on(async {
-            let (world, mut outcome) = (World::new(self.seed, self.pages), Outcome::default());
+            let world = World::new(self.seed, self.pages, self.cache);
+            let mut outcome = Outcome::default();
             if timeout(TIME_LIMIT, self.play(&world, &mut outcome)).await.is_err() {
                 world.violated("the cluster is stuck".into());
             }
@@ -143,6 +153,9 @@ impl Scenario {
             world.violated("a request failed although nothing went wrong".into());
         }
         inspect(world, &mut clients[..VOLUMES]).await;
+        if self.cache.0 > 0 {
+            lose_cached_writes(world, &mut clients[..VOLUMES]).await;
+        }
     }
 }
 
@@ -289,10 +302,11 @@ async fn inspect(world: &World, clients: &mut [Client]) {
             let errors = client.errors;
             client.flush().await;
             if last_pass {
-                client.read_everything().await
+                client.read_everything().await;
             } else {
-                client.read_cells().await
+                client.read_cells().await;
             }
+            compare_cache_with_drives(world, client).await;
             if client.errors > errors {
                 world.violated("a request failed after all faults were over".into());
             }
@@ -300,6 +314,35 @@ async fn inspect(world: &World, clients: &mut [Client]) {
         if !last_pass {
             (0..NODES).for_each(|node| world.deal(Blow::PowerLoss(node)));
         }
+    }
+}
+
+/// Cuts one node's power while the caches hold unflushed writes, which chance seldom does.
+async fn lose_cached_writes(world: &World, clients: &mut [Client]) {
+    for client in &mut *clients {
+        client.write_cells().await;
+        client.read_cells().await;
+    }
+    world.deal(Blow::PowerLoss(world.below(NODES)));
+    until_all_serve(world).await;
+    for client in clients {
+        client.flush().await;
+        compare_cache_with_drives(world, client).await;
+    }
+}
+
+/// The oracle lets a read return a write that power loss took. After a flush, a cache must not.
+async fn compare_cache_with_drives(world: &World, client: &mut Client) {
+    let agent = owner(world, client.volume).and_then(|node| world.running(node));
+    let volume = agent.and_then(|agent| agent.parts.volumes.owned(volume_id(client.volume)));
+    let Some(cache) = volume.as_ref().and_then(|volume| volume.cache()) else { return };
+    let cached = client.read_cells().await;
+    cache.clear();
+    if client.read_cells().await != cached {
+        world.violated(format!(
+            "a read of v{} from the cache differs from its drive",
+            client.volume
+        ));
     }
 }
 

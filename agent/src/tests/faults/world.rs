@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ballast_model::cache::CachePolicy;
 use ballast_model::ids::{DriveId, VolumeId};
 use ballast_model::units::{MIB, PageSize};
 use parking_lot::Mutex;
@@ -81,10 +82,12 @@ pub struct World {
     /// Until when messages from one node to another are held up.
     pub blocked_until: Mutex<[[Instant; NODES]; NODES]>,
     pub pages: u64,
+    /// The size in bytes and the policy of each agent's read cache.
+    pub cache: (u64, CachePolicy),
 }
 
 impl World {
-    pub fn new(seed: u64, pages: u64) -> Arc<Self> {
+    pub fn new(seed: u64, pages: u64, cache: (u64, CachePolicy)) -> Arc<Self> {
         let mut random = SmallRng::seed_from_u64(seed);
         Arc::new(Self {
             began: Instant::now(),
@@ -97,6 +100,7 @@ impl World {
             blows: Mutex::default(),
             blocked_until: Mutex::new([[Instant::now(); NODES]; NODES]),
             pages,
+            cache,
         })
     }
 
