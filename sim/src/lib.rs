@@ -15,6 +15,6 @@ pub mod workload;
 
 pub use engine::simulate;
 pub use error::SimError;
-pub use outcome::{Moment, Outcome};
+pub use outcome::{CacheOutcome, Moment, Outcome};
 pub use recording::{Recorder, Recording};
 pub use setup::{Capacity, DriveGroup, Method, Network, Setup};

@@ -29,6 +29,20 @@ pub struct Outcome {
     pub refused_plans: u64,
     /// The run in equal spans of time, in which requests count where they arrived.
     pub timeline: Vec<Moment>,
+    /// What the read caches did, if the set-up has any.
+    pub caches: Option<CacheOutcome>,
+}
+
+/// What the read caches did. A read counts once for each chunk that it touches.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct CacheOutcome {
+    /// The fraction of reads that the client's cache answered, if it got any.
+    pub client_hit_ratio: Option<f64>,
+    /// The fraction of the other reads that the server's cache answered, if it got any.
+    pub server_hit_ratio: Option<f64>,
+    /// The fraction of the server's blocks that the client held too, over the run.
+    pub duplication: Option<f64>,
 }
 
 /// One span of a run.
@@ -116,7 +130,7 @@ impl<'a> Meter<'a> {
         self.promoted_bytes += if is_promotion { bytes } else { 0 };
     }
 
-    pub fn finish(self, refused_plans: u64) -> Outcome {
+    pub fn finish(self, refused_plans: u64, caches: Option<CacheOutcome>) -> Outcome {
         let all: Moment = self.timeline.iter().sum();
         Outcome {
             mean_ms: all.response_ms / all.requests as f64,
@@ -129,6 +143,7 @@ impl<'a> Meter<'a> {
             requests_per_second: all.requests as f64 * 1e9 / self.last_nanos.max(1) as f64,
             refused_plans,
             timeline: self.timeline,
+            caches,
         }
     }
 }

@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+use ballast_model::cache::{BLOCK_BYTES, CachePolicy, MAX_BLOCKS};
 use ballast_model::emulation::Profile;
 use ballast_model::policy::{Policy, Tiering};
 use ballast_model::units::Bytes;
@@ -186,6 +187,12 @@ pub struct Setup {
     /// The most requests that hosts have under way. Later ones wait, and the wait counts towards
     /// their response.
     pub queue_depth: usize,
+    /// The size of the hosts' own LRU cache. Zero for none.
+    pub client_cache_bytes: u64,
+    /// The size of the owner's read cache. Zero for none.
+    pub server_cache_bytes: u64,
+    /// What the owner's read cache keeps.
+    pub cache_policy: CachePolicy,
 }
 
 impl Setup {
@@ -198,7 +205,15 @@ impl Setup {
     /// A cluster of these drives, with the default network and policy.
     pub fn new(drives: Vec<DriveGroup>) -> Self {
         let (network, policy) = Default::default();
-        Self { drives, network, policy, queue_depth: Self::MAX_QUEUE_DEPTH }
+        Self {
+            drives,
+            network,
+            policy,
+            queue_depth: Self::MAX_QUEUE_DEPTH,
+            client_cache_bytes: 0,
+            server_cache_bytes: 0,
+            cache_policy: CachePolicy::default(),
+        }
     }
 
     /// One node with some HDDs and one SSD.
@@ -252,7 +267,7 @@ impl Setup {
         Some(setup)
     }
 
-    /// The drives in words, such as `8 hdd, 1 ssd of 1 GiB`.
+    /// The drives and read caches in words, such as `8 hdd, 1 ssd of 1 GiB`.
     pub fn describe(&self, recording: &Recording) -> String {
         let has_nodes = self.drives.windows(2).any(|pair| pair[0].node != pair[1].node);
         let groups = self.drives.iter().map(|group| {
@@ -263,7 +278,12 @@ impl Setup {
             }
             if has_nodes { format!("{text} on {}", group.node) } else { text }
         });
-        groups.collect::<Vec<_>>().join(", ")
+        let server = format!("a server cache ({})", self.cache_policy);
+        let caches =
+            [("a client cache", self.client_cache_bytes), (&server, self.server_cache_bytes)];
+        let caches = caches.into_iter().filter(|&(_, bytes)| bytes > 0);
+        let caches = caches.map(|(name, bytes)| format!("{name} of {}", Bytes(bytes)));
+        groups.chain(caches).collect::<Vec<_>>().join(", ")
     }
 
     /// Finds the first thing that cannot be simulated.
@@ -304,6 +324,14 @@ impl Setup {
             (1..=most_depth).contains(&self.queue_depth),
             format!("the queue depth is {}, and must be from 1 to {most_depth}", self.queue_depth),
         )?;
+        let cache_sizes = u64::from(BLOCK_BYTES)..=MAX_BLOCKS as u64 * u64::from(BLOCK_BYTES);
+        for bytes in [self.client_cache_bytes, self.server_cache_bytes] {
+            let [size, least, most] = [bytes, *cache_sizes.start(), *cache_sizes.end()].map(Bytes);
+            require(
+                bytes == 0 || cache_sizes.contains(&bytes),
+                format!("a cache's size is {size}, and must be 0 or from {least} to {most}"),
+            )?;
+        }
         self.policy.validate().map_err(|cause| SimError::Setup(cause.to_string()))
     }
 }

@@ -5,6 +5,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use ballast_model::cache::CachePolicy;
 use ballast_model::emulation::Profile;
 use ballast_model::name::Name;
 use ballast_model::policy::{FirstWrite, Queueing};
@@ -86,6 +87,21 @@ pub struct Cluster {
     #[arg(long, value_name = "N")]
     #[serde(deserialize_with = "one")]
     queue_depth: Option<usize>,
+
+    /// The size of the hosts' own LRU cache [default: 0]
+    #[arg(long, value_name = "SIZE")]
+    #[serde(deserialize_with = "one")]
+    client_cache: Option<Bytes>,
+
+    /// The size of the agent's read cache [default: 0]
+    #[arg(long, value_name = "SIZE")]
+    #[serde(deserialize_with = "one")]
+    server_cache: Option<Bytes>,
+
+    /// What the agent's read cache keeps: lru, pinned or auto [default: auto]
+    #[arg(long, value_name = "POLICY")]
+    #[serde(deserialize_with = "one")]
+    cache_policy: Option<CachePolicy>,
 }
 
 impl Cluster {
@@ -122,6 +138,9 @@ impl Cluster {
             policy.heat_window_seconds = window.0.as_secs_f64();
         }
         setup.queue_depth = self.queue_depth.or(file.queue_depth).unwrap_or(setup.queue_depth);
+        setup.client_cache_bytes = bytes(self.client_cache.or(file.client_cache), 0);
+        setup.server_cache_bytes = bytes(self.server_cache.or(file.server_cache), 0);
+        setup.cache_policy = self.cache_policy.or(file.cache_policy).unwrap_or_default();
         setup.validate()?;
         Ok((setup, self.page_size.or(file.page_size).unwrap_or_default()))
     }

@@ -46,6 +46,16 @@ struct Figures {
     promoted_bytes: u64,
     relocating_mean_ms: Option<f64>,
     requests_per_second: f64,
+    #[serde(flatten)]
+    caches: Option<Caches>,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Caches {
+    client_hit_ratio: Option<f64>,
+    server_hit_ratio: Option<f64>,
+    duplication: Option<f64>,
 }
 
 impl Serialize for Policies {
@@ -64,6 +74,11 @@ impl From<&[(Method, Outcome)]> for Policies {
             promoted_bytes: outcome.promoted_bytes,
             relocating_mean_ms: outcome.relocating_mean_ms,
             requests_per_second: outcome.requests_per_second,
+            caches: outcome.caches.map(|caches| Caches {
+                client_hit_ratio: caches.client_hit_ratio,
+                server_hit_ratio: caches.server_hit_ratio,
+                duplication: caches.duplication,
+            }),
         };
         Self(outcomes.iter().map(|(method, outcome)| (method.name(), figures(outcome))).collect())
     }
@@ -96,21 +111,30 @@ impl Comparison {
 impl View for Comparison {
     fn text(&self) -> String {
         let rows = self.policies.0.iter().map(|(name, figures)| {
-            vec![
+            let mut cells = vec![
                 (*name).to_owned(),
                 milliseconds(figures.mean_ms),
                 milliseconds(figures.p99_ms),
                 percent(figures.fast_hit_ratio),
                 Bytes(figures.moved_bytes).to_string(),
-            ]
+            ];
+            if let Some(caches) = &figures.caches {
+                let ratios = [caches.client_hit_ratio, caches.server_hit_ratio, caches.duplication];
+                cells.extend(ratios.map(|ratio| ratio.map_or("-".into(), percent)));
+            }
+            cells
         });
+        let mut header = vec!["POLICY", "MEAN", "P99", "FAST HITS", "MOVED"];
+        if self.policies.0.iter().any(|(_, figures)| figures.caches.is_some()) {
+            header.extend(["CLIENT HITS", "SERVER HITS", "DUPLICATION"]);
+        }
         format!(
             "Simulated {} over {:.1} s, touching {}. Drives: {}.\n\n{}",
             count(self.requests, "request"),
             self.duration_seconds,
             Bytes(self.touched_bytes),
             self.drives,
-            table(&["POLICY", "MEAN", "P99", "FAST HITS", "MOVED"], rows),
+            table(&header, rows),
         )
     }
 }

@@ -1,6 +1,7 @@
 //! `ballast simulate`, from its flags to its report.
 
 use std::fs;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use tempfile::TempDir;
 
@@ -71,10 +72,32 @@ fn bad_input_names_the_cause_and_spares_the_trace() {
         ("--report gone/out.html", "there is no folder gone"),
         ("--report out.html --drive profile=hdd,size=8MiB", "must hold 160 MiB"),
         ("--hdds 0", "the tier \"hdd\" needs at least one drive"),
+        ("--server-cache 100", "a cache's size is 100 B"),
         ("--speed 0", "the speed is 0"),
         ("--drive profile=hdd --ssd-size 5%", "needs drives of two tiers"),
     ] {
         run(&mut ballast(folder.path(), &format!("simulate t.spc {flags}"))).failed_with(cause);
         assert_eq!(entries(folder.path()), ["t.spc"]);
     }
+}
+
+#[test]
+fn behind_a_client_cache_lru_duplicates_it_and_auto_hits() {
+    let folder = TempDir::new().unwrap();
+    let lines = (0..20_000u64).map(|nth| {
+        let block = BuildHasherDefault::<DefaultHasher>::default().hash_one(nth) % 1_024;
+        format!("0,{},4096,r,{:.2}\n", block * 8, nth as f64 / 20.0)
+    });
+    fs::write(folder.path().join("t.spc"), lines.collect::<String>()).unwrap();
+    let line = "simulate t.spc --policy none --client-cache 1MiB --server-cache 1MiB";
+    let [lru, auto] = ["--cache-policy lru", ""].map(|flag| {
+        let result = run(&mut ballast(folder.path(), &format!("{line} --json {flag}"))).json();
+        ["clientHitRatio", "serverHitRatio", "duplication", "meanMs"]
+            .map(|key| result["policies"]["none"][key].as_f64().unwrap())
+    });
+    let is_a_quarter = |ratio: f64| (0.23..0.27).contains(&ratio);
+    assert!(is_a_quarter(lru[0]) && lru[1] < 0.06 && lru[2] > 0.8, "{lru:?}");
+    assert!(auto[..3].iter().all(|&ratio| is_a_quarter(ratio)), "{auto:?}");
+    assert!(auto[3] < 0.85 * lru[3]);
+    assert!(run(&mut ballast(folder.path(), line)).succeeded().contains("DUPLICATION"));
 }

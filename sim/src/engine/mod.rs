@@ -1,14 +1,16 @@
 //! The discrete-event simulator. The same recording and set-up always give the same outcome.
 //!
 //! Hosts send the recording's requests at its times, whether or not earlier ones have completed.
-//! `placement` says where each goes and `hardware` serves it. The `leader` hears of the pages'
-//! counts each second and plans, and the `copier` moves pages through the same drives.
+//! Unless `read_caches` answers one, `placement` says where it goes and `hardware` serves it. The
+//! `leader` hears of the pages' counts each second and plans, and the `copier` moves pages through
+//! the same drives.
 
 mod cache;
 mod copier;
 mod hardware;
 mod leader;
 mod placement;
+mod read_caches;
 #[cfg(test)]
 mod tests;
 
@@ -24,6 +26,7 @@ use self::copier::{Copier, Detour};
 use self::hardware::{Caller, Ended, Hardware, Operation};
 use self::leader::Leader;
 use self::placement::Placement;
+use self::read_caches::ReadCaches;
 use crate::outcome::{Meter, Underway};
 use crate::recording::Piece;
 use crate::{Method, Outcome, Recording, Setup, SimError};
@@ -65,6 +68,7 @@ struct Engine<'a> {
     copier: Copier,
     leader: Option<Leader<'a>>,
     cache: Option<Cache>,
+    read_caches: Option<ReadCaches<'a>>,
     meter: Meter<'a>,
     requests: Slab<Underway>,
     /// The pages below this position have had their first request, or need nothing done at it.
@@ -100,6 +104,7 @@ impl<'a> Engine<'a> {
             next_tick_nanos: if leader.is_some() { TICK_NANOS } else { u64::MAX },
             leader: leader.transpose()?,
             cache: (method == Method::Cache).then(|| Cache::new(&placement)).flatten(),
+            read_caches: ReadCaches::new(recording, setup),
             meter: Meter::new(recording),
             requests: Slab::new(),
             unseen_from: if places_new_pages { 0 } else { u32::MAX },
@@ -124,7 +129,12 @@ impl<'a> Engine<'a> {
             if piece.page >= self.unseen_from {
                 self.place_new_page(piece.page);
             }
-            self.send(piece, request);
+            let missed = self.read_caches.as_mut().map_or(Some(piece), |it| it.filter(piece));
+            match missed {
+                Some(piece) => self.send(piece, request),
+                None if piece.ends_request => self.end_if_served(request),
+                None => {}
+            }
             sent += u64::from(piece.ends_request);
             if sent == PROGRESS_REQUESTS {
                 progress(std::mem::take(&mut sent));
@@ -132,7 +142,8 @@ impl<'a> Engine<'a> {
         }
         self.drain_to(0)?;
         progress(sent);
-        Ok(self.meter.finish(self.leader.map_or(0, |leader| leader.refused_plans)))
+        let refused_plans = self.leader.map_or(0, |leader| leader.refused_plans);
+        Ok(self.meter.finish(refused_plans, self.read_caches.map(ReadCaches::finish)))
     }
 
     fn drain_to(&mut self, requests: usize) -> Result<(), SimError> {
@@ -234,6 +245,10 @@ impl<'a> Engine<'a> {
             Caller::Cache => return self.cache.iter_mut().for_each(|cache| cache.backlog -= 1),
         };
         self.requests[request as usize].unfinished -= 1;
+        self.end_if_served(request);
+    }
+
+    fn end_if_served(&mut self, request: u32) {
         if self.requests[request as usize].unfinished == 0 {
             self.active_nanos = self.hardware.now_nanos();
             self.meter.served(self.active_nanos, &self.requests.remove(request as usize));
@@ -245,6 +260,9 @@ impl<'a> Engine<'a> {
             self.copier.proceed(volume, &mut self.placement, &mut self.hardware, &mut self.meter);
         if let Some((leader, page)) = self.leader.as_mut().zip(progress.moved) {
             leader.touch(&self.placement, page);
+        }
+        if let Some((caches, page)) = self.read_caches.as_mut().zip(progress.moved) {
+            caches.note_move(page);
         }
         progress
             .unlocked
