@@ -46,6 +46,10 @@ bench-live-tiering: build
 	@scripts/install-packages test
 	cargo bench --locked -p ballast-integration --bench tiering -- $(ARGS)
 
+.PHONY: bench-cache
+bench-cache: build
+	cargo bench --locked -p ballast-integration --bench cache
+
 # The tests whose peers take long to build or to start. They need root.
 .PHONY: test-full
 test-full:
