@@ -239,6 +239,10 @@ fn begin_trace(command: &Command, matches: &clap::ArgMatches) -> Span {
 fn main() -> ExitCode {
     let matches = Cli::command().get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    // First, because only threads that start afterwards inherit it.
+    if matches!(cli.command, Command::Agent(_) | Command::Csi(csi::Command::Bridge { .. })) {
+        daemon::stay_out_of_writeback();
+    }
     let span = begin_trace(&cli.command, &matches);
     let runtime = tokio::runtime::Runtime::new().context("cannot start threads");
     let outcome = runtime.and_then(|runtime| {

@@ -164,7 +164,8 @@ spec:
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL]}
+            # Lets it tell the kernel that it serves block devices.
+            capabilities: {drop: [ALL], add: [SYS_RESOURCE]}
           volumeMounts:
             - {name: run, mountPath: /run/ballast}
       volumes:

@@ -41,6 +41,13 @@ pub fn begin_as(
     signals::stop_on(&[SignalKind::interrupt(), SignalKind::terminate()])
 }
 
+/// Keeps the kernel from freeing memory for this process by writing to a file system. That file
+/// system may be on a volume that the process serves, and each would wait for the other.
+pub fn stay_out_of_writeback() {
+    // It takes CAP_SYS_RESOURCE. Without that, the process runs as any other does.
+    let _ = rustix::process::configure_io_flusher_behavior(true);
+}
+
 /// The value of a setting that a daemon cannot do without.
 fn required<T>(value: Option<T>, flag: &str) -> Result<T> {
     value.with_context(|| {

@@ -102,7 +102,11 @@ spec:
               command: [test, -S, /run/ballast/bridge.sock]
           resources:
             requests: {cpu: 10m, memory: 64Mi}
-          {{- include "ballast.confined" . | nindent 10 }}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            # Lets it tell the kernel that it serves block devices.
+            capabilities: {drop: [ALL], add: [SYS_RESOURCE]}
           volumeMounts:
             - {name: run, mountPath: /run/ballast}
       volumes:

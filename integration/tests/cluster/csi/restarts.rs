@@ -309,6 +309,7 @@ fn a_flush_after_a_reconnection_does_not_hide_lost_writes_needs_root() {
 fn nbd_devices_report_lost_writes_and_outlast_an_agent_that_stays_down_full_suite() {
     in_guest(|| {
         let mut rig = Rig::new(1, Devices::Nbd);
+        assert_stays_out_of_writeback(rig.cluster.process("n1").id());
         lose_unflushed_writes(&mut rig);
         replace_file_systems_that_shut_down(&mut rig);
         stop_the_node_service_in_a_call(&mut rig);
@@ -337,4 +338,15 @@ fn a_restart_of_the_bridge_fails_io_until_the_pod_is_replaced_needs_root() {
         Blocks::open(&pod, "file").unwrap().assert_holds(0, 1);
         rig.unmount(&claim);
     });
+}
+
+fn assert_stays_out_of_writeback(process: u32) {
+    const PF_MEMALLOC_NOIO: u32 = 0x0008_0000;
+    let threads = std::fs::read_dir(format!("/proc/{process}/task")).expect("a running process");
+    let stats =
+        threads.flatten().flat_map(|task| std::fs::read_to_string(task.path().join("stat")));
+    // The flags are the seventh field after the name, which can hold spaces.
+    let flags = stats.filter_map(|stat| stat.rsplit_once(") ")?.1.split(' ').nth(6)?.parse().ok());
+    let flags: Vec<u32> = flags.collect();
+    assert!(flags.len() > 1 && flags.iter().all(|it| it & PF_MEMALLOC_NOIO != 0), "{flags:x?}");
 }
