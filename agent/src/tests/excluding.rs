@@ -140,6 +140,25 @@ async fn the_owner_confirms_only_when_the_excluded_requests_have_ended() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn the_next_node_writes_only_after_the_last_ones_requests_have_ended() {
+    let mut cluster = Cluster::with_timeout(&[32, 32, 32], Duration::from_secs(600)).await;
+    let volume = cluster.create_volume(2, &[0, 2]).await;
+    cluster.exclude(volume, Some("n1")).await;
+    let old = cluster.connect(1, volume).await;
+    fill(&old, 1).await;
+    cluster.stop(2).await.unwrap();
+    timeout(Duration::from_millis(100), old.write(PAGE, b"old")).await.unwrap_err();
+    old.read(0, 1).await.unwrap();
+    cluster.exclude(volume, Some("n0")).await;
+    let new = cluster.connect(0, volume).await;
+    let write = tokio::spawn(async move { new.write(0, b"new").await });
+    sleep(Duration::from_millis(700)).await;
+    assert!(!write.is_finished());
+    cluster.restart(2).await;
+    assert_eq!(write.await.unwrap(), Ok(()));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn requests_wait_for_an_owner_that_has_yet_to_hear_of_their_node() {
     let cluster = Cluster::start(&[32, 32]).await;
     let volume = cluster.create_volume(1, &[0]).await;

@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{Serving, Volume, VolumeRequest};
 use crate::exclusion::{Exclusion, Revision, Via};
@@ -38,7 +38,12 @@ impl Volume {
     /// Brings the exclusion that was noted into force. Must run to its end.
     pub async fn enforce_exclusion(&self) {
         let (wanted, mut hold) = (self.exclusion().revision, FIRST_HOLD);
+        let out_of_patience = Instant::now() + 2 * self.node.unreachable_timeout;
         let frozen = loop {
+            // Slow requests that it admits can overlap for good, and only a full wait ends that.
+            if Instant::now() >= out_of_patience {
+                break self.freeze().await;
+            }
             if let Ok(frozen) = timeout(hold, self.freeze()).await {
                 break frozen;
             }
@@ -68,6 +73,7 @@ impl Serving<'_> {
         if inquires || is_latest && in_force.admits(via) {
             return None;
         }
-        Some(self.volume.exclusion()).filter(|latest| !latest.admits(via))
+        // The next node waits until the last one's requests have ended, or they could land on its own.
+        [self.volume.exclusion(), in_force.clone()].into_iter().find(|it| !it.admits(via))
     }
 }

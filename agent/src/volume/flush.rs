@@ -126,6 +126,8 @@ impl Volume {
                 (cache, _) => cache.iter().for_each(VolumeCache::note_loss),
             }
             let era = match reply {
+                // It was retired as empty on reports from before these pages.
+                Ok(_) if map.digest(drive).slots > 0 && self.node.has_lost(drive) => None,
                 Ok(reply) => Some(reply.era),
                 // A dead drive that the pages have left must not fail every flush from now on.
                 Err(_) if map.digest(drive).slots == 0 && !also.contains(&drive) => None,

@@ -58,6 +58,8 @@ impl Leader {
     }
 
     fn expect_drive(&mut self, name: DriveName) -> Result<Expectation, Refusal> {
+        // Until it is recovered, the store cannot say whether the drive has been added.
+        self.state.require_known_volumes(false)?;
         self.state.require_current_store()?;
         if self.state.find_node(&name.node)?.retired {
             return Err(Refusal::Conflict(format!("node {} has been retired", name.node)));

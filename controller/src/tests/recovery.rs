@@ -338,7 +338,8 @@ async fn new_agents_do_not_take_an_emptied_store_from_its_cluster() {
     until_problem(&cluster, "node late must wait").await;
     let add =
         v1::AddDriveRequest { name: "early/d".into(), path: "/x".into(), ..Default::default() };
-    assert_refused(cluster.drives().add_drive(add).await, Code::FailedPrecondition, "recover");
+    assert_refused(cluster.drives().add_drive(add).await, Code::Unavailable, "recover");
+    cluster.until_online("early", false).await;
 
     let notes = recover(&cluster, &[]).await.notes;
     assert!(notes[1].starts_with("Node early joined while the store was lost"), "{notes:?}");

@@ -192,9 +192,12 @@ impl Node {
         };
         drop(contents);
 
-        // After a reboot, the mount points of the last staging are still to be removed.
-        let targets = self.records.load(&attachment.volume)?.map(|old| old.targets);
-        let (tag, targets) = (Tag::random(), targets.unwrap_or_default());
+        // After a reboot, the mount points of the last staging are still to be removed, and a
+        // flush that it failed is still to be reported.
+        let old = self.records.load(&attachment.volume)?;
+        let (targets, failed_flush) =
+            old.map(|it| (it.targets, it.failed_flush)).unwrap_or_default();
+        let tag = Tag::random();
         let record = Record {
             attachment,
             tag,
@@ -202,7 +205,7 @@ impl Node {
             capability,
             file_system,
             targets,
-            failed_flush: None,
+            failed_flush,
         };
         self.records.store(&record)?;
         let device = self.devices.attach(tag, &record.attachment)?;

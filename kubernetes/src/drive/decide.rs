@@ -133,6 +133,8 @@ fn add(resource: &BallastDrive, cluster: &Cluster) -> Decision<'static> {
         format => format,
     };
     match cluster.nodes.get(node) {
+        // An emptied store must not make the resource forget that it has asked.
+        None if resource.has_asked_to_add() && cluster.nodes.is_empty() => Decision::Wait,
         None => trouble("UnknownNode", format!("no agent has joined as node {node}")),
         Some(Presence::Unknown) => Decision::Wait,
         Some(Presence::Offline) => trouble(NODE_OFFLINE, format!("node {node} is offline")),

@@ -224,6 +224,8 @@ fn a_deletion_waits_for_the_outcome_of_an_addition_and_formats_nothing() {
     assert_eq!((&again.call, &again.metadata), (&add(Format::Never), &None));
     assert_eq!(work(&asked, &cluster(&[drive()])).call, Some(Call::Drain(NAME.into())));
 
+    assert_eq!(work(&asked, &Cluster::default()), Work::default(), "an emptied store");
+
     let refused = tonic::Status::failed_precondition("it is blank").into();
     assert!(shows_that_nothing_was_added(&asked, &refused));
     assert!(!shows_that_nothing_was_added(&asked, &tonic::Status::unavailable("lost").into()));

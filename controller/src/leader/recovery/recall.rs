@@ -198,6 +198,11 @@ impl Leader {
         {
             state.recovery.collection.claimed = Some((Instant::now(), theirs));
         }
+        // A newcomer that stayed online would make the empty store look like the cluster's.
+        if state.claimant().is_some() {
+            self.detach_all("the store awaits another cluster's recovery");
+        }
+        let state = &mut self.state;
         let collection = &mut state.recovery.collection;
         if collection.is_open() {
             return Err(Refusal::Unavailable("the controller is rebuilding its state".into()));
