@@ -130,7 +130,10 @@ pub fn suppose(
 }
 
 fn find<'a>(snapshot: &'a Snapshot, name: &str) -> Result<&'a Drive, PlanError> {
-    let drive = snapshot.drives.iter().find(|drive| drive.name == name);
+    // A file that was written by hand may leave the node out of a drive's name.
+    let in_two_parts = |drive: &&Drive| name.split_once('/') == Some((&drive.node, &drive.name));
+    let named = snapshot.drives.iter().find(|drive| drive.name == name);
+    let drive = named.or_else(|| snapshot.drives.iter().find(in_two_parts));
     drive.ok_or_else(|| PlanError::NoDrive(name.to_owned()))
 }
 

@@ -7,7 +7,7 @@ use ballast_model::cache::blocks_of;
 
 use crate::era::Receipt;
 
-/// Past this many, the ranges in doubt become one that spans them all.
+/// Past this many ranges in doubt, the two nearest become one.
 const MAX_DOUBTS: usize = 256;
 
 /// Names a write or a fill under way.
@@ -21,7 +21,7 @@ pub(super) struct Hazards {
     fills: Vec<(Ticket, Range<u64>)>,
     /// In bytes.
     writes: Vec<(Ticket, Range<u64>)>,
-    /// The bytes of writes that did not succeed.
+    /// The bytes of writes that did not succeed, in order and without overlap.
     doubts: Vec<Range<u64>>,
     /// The latest of each drive.
     eras: Vec<Receipt>,
@@ -68,21 +68,33 @@ impl Hazards {
 
     pub fn end_write(&mut self, write: Ticket, succeeded: bool) {
         let Some(at) = self.writes.iter().position(|(ticket, _)| *ticket == write) else { return };
-        let (_, mut bytes) = self.writes.swap_remove(at);
+        let (_, bytes) = self.writes.swap_remove(at);
         self.settle(&bytes);
-        if succeeded {
-            return;
+        if !succeeded {
+            self.doubts.insert(self.doubts.partition_point(|it| it.start < bytes.start), bytes);
+            self.bound_doubts();
         }
-        if self.doubts.len() == MAX_DOUBTS {
-            let span = |a: Range<u64>, b: Range<u64>| a.start.min(b.start)..a.end.max(b.end);
-            bytes = self.doubts.drain(..).fold(bytes, span);
-        }
-        self.doubts.push(bytes);
     }
 
-    /// Forgets the doubts within bytes that have been replaced.
+    /// Ends the doubt about bytes that have been replaced.
     pub fn settle(&mut self, bytes: &Range<u64>) {
-        self.doubts.retain(|doubt| doubt.start < bytes.start || doubt.end > bytes.end);
+        if self.doubts.iter().any(|doubt| overlap(doubt, bytes)) {
+            let rest = |it: &Range<u64>| {
+                [it.start..it.end.min(bytes.start), it.start.max(bytes.end)..it.end]
+            };
+            self.doubts = self.doubts.iter().flat_map(rest).filter(|it| !it.is_empty()).collect();
+            self.bound_doubts();
+        }
+    }
+
+    /// Each change adds at most one range.
+    fn bound_doubts(&mut self) {
+        if self.doubts.len() > MAX_DOUBTS {
+            let gap = |&at: &usize| self.doubts[at].start.saturating_sub(self.doubts[at - 1].end);
+            let at = (1..self.doubts.len()).min_by_key(gap).unwrap_or(1);
+            let later = self.doubts.remove(at);
+            self.doubts[at - 1].end = later.end;
+        }
     }
 
     /// Notes a drive's era, and says whether it had another before.

@@ -20,9 +20,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use ballast_model::cache::{
-    BLOCK_BYTES, CachePolicy, ReadCache, Verdict, VolumeFigures, VolumeKey, blocks_of,
+    BLOCK_BYTES, CachePolicy, ReadCache, Sweep, Verdict, VolumeFigures, VolumeKey, blocks_of,
 };
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use self::hazards::{Hazards, Ticket};
 use crate::buffer::Buffer;
@@ -117,12 +117,15 @@ impl VolumeCache {
         Writing { volume: self, ticket: hazards.begin_write(bytes), succeeded: false }
     }
 
-    /// The page of these bytes has another slot now, or none.
-    pub fn note_new_place(&self, bytes: Range<u64>) {
+    /// The page of these bytes has another slot now, or none. A write that failed while the page
+    /// moved may have reached the new slot, so only a trim ends doubts.
+    pub fn note_new_place(&self, bytes: Range<u64>, is_trimmed: bool) {
         if Safeguard::CachePlace.stands() {
             let mut hazards = self.hazards.lock();
             self.drop_blocks(&mut hazards, bytes.clone());
-            hazards.settle(&bytes);
+            if is_trimmed {
+                hazards.settle(&bytes);
+            }
         }
     }
 
@@ -134,7 +137,13 @@ impl VolumeCache {
     }
 
     pub fn clear(&self) {
-        self.drop_blocks(&mut self.hazards.lock(), ALL_BYTES);
+        // Holding the hazards keeps this volume from filling, while other volumes take turns.
+        let mut hazards = self.hazards.lock();
+        hazards.spoil_fills(&blocks_of(ALL_BYTES));
+        let (mut held, mut sweep) = (self.cache.blocks.lock(), Sweep::default());
+        while held.sweep(self.key, &mut sweep) {
+            MutexGuard::bump(&mut held);
+        }
     }
 
     /// A drive has answered in an era. If that is a new one, it may have lost what it said before.
@@ -158,6 +167,7 @@ impl VolumeCache {
 
 impl Drop for VolumeCache {
     fn drop(&mut self) {
+        self.clear();
         self.cache.blocks.lock().forget(self.key);
     }
 }
@@ -249,8 +259,15 @@ mod tests {
 
         (0..1_000).for_each(|block| drop(volume.begin_write(block * BLOCK, 1)));
         assert!((0..1_000).all(|block| !can_hold(&volume, block)));
-        volume.note_new_place(0..4 << 20);
-        assert!(can_hold(&volume, 999));
+        volume.note_new_place(0..1 << 20, false);
+        assert!(!can_hold(&volume, 0));
+        // Doubts that were merged end piece by piece.
+        volume.note_new_place(0..1 << 20, true);
+        volume.begin_write(300 * BLOCK, BLOCK_BYTES).succeeded();
+        assert_eq!(
+            [0, 256, 299, 300, 301].map(|block| can_hold(&volume, block)),
+            [true, false, false, true, false]
+        );
     }
 
     #[test]

@@ -219,7 +219,7 @@ impl Volume {
         if let Some(cache) = &self.cache {
             let bytes = self.node.page_size.bytes();
             let start = u64::from(page.0) * bytes;
-            cache.note_new_place(start..start + bytes);
+            cache.note_new_place(start..start + bytes, place.is_none());
         }
         if let Some(place) = place {
             state.reserved.remove(&place.generation);

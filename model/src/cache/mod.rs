@@ -35,6 +35,12 @@ pub fn blocks_of(bytes: Range<u64>) -> Range<u64> {
     bytes.start / u64::from(BLOCK_BYTES)..bytes.end.div_ceil(BLOCK_BYTES.into())
 }
 
+/// How far the dropping of one volume's blocks has come.
+#[derive(Debug, Default)]
+pub struct Sweep {
+    end: Option<usize>,
+}
+
 /// What an operator asks of a cache.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -198,6 +204,17 @@ impl<V> ReadCache<V> {
     pub fn invalidate(&mut self, volume: VolumeKey, blocks: Range<u64>) {
         self.sampler.invalidate(volume, blocks.clone());
         self.residents.remove_all(volume, blocks);
+    }
+
+    /// Drops some of a volume's blocks, in bounded time, and says whether any may be left. Between
+    /// calls the cache may be used in any way, except to add blocks of that volume.
+    pub fn sweep(&mut self, volume: VolumeKey, sweep: &mut Sweep) -> bool {
+        let end = self.residents.remove_before(volume, sweep.end.unwrap_or(usize::MAX));
+        sweep.end = Some(end);
+        if end == 0 {
+            self.sampler.invalidate(volume, 0..u64::MAX);
+        }
+        end > 0
     }
 
     /// Drops a volume's blocks and figures.

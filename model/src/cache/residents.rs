@@ -166,6 +166,21 @@ impl<V> Residents<V> {
         }
     }
 
+    /// Removes a volume's blocks among the entries just before `end`, and returns where to go on.
+    /// A removal moves only the last entry, and downwards, so no block escapes a later call.
+    pub fn remove_before(&mut self, volume: VolumeKey, end: usize) -> usize {
+        const ENTRIES_AT_ONCE: usize = 4_096;
+        let end = if self.held_by(volume) == 0 { 0 } else { end.min(self.entries.len()) };
+        let start = end.saturating_sub(ENTRIES_AT_ONCE);
+        for at in (start..end).rev() {
+            let key = self.entries[at].key;
+            if key.volume == volume {
+                self.remove(key);
+            }
+        }
+        start
+    }
+
     fn remove(&mut self, key: Key) {
         let Some(at) = self.positions.remove(&key) else { return };
         self.unlink(at);

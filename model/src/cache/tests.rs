@@ -162,3 +162,19 @@ fn lru_matches_a_plain_list_through_invalidations() {
         assert_eq!(cache.figures(volume).held_blocks, held as u64);
     }
 }
+
+#[test]
+fn a_sweep_drops_one_volume_in_steps_while_another_goes_on() {
+    let (other, mut cache) = (VolumeKey(1), ReadCache::new(CachePolicy::Lru, 20_000));
+    for block in 0..10_000 {
+        hits(&mut cache, VOLUME, block..block + 1);
+        hits(&mut cache, other, block..block + 1);
+    }
+    let (mut sweep, mut steps) = (Sweep::default(), 0);
+    while cache.sweep(VOLUME, &mut sweep) {
+        cache.invalidate(other, steps * 100..steps * 100 + 100);
+        steps += 1;
+    }
+    assert!(steps > 1 && cache.held().all(|(volume, _)| volume == other));
+    assert_eq!(cache.held().count() as u64, 10_000 - steps * 100);
+}
