@@ -128,7 +128,7 @@ fn fence_the_first_node(rig: &Rig) {
     rig.unpublish(&first, "pod").expect("an end to the publication");
     let pod = rig.publish(&again, "pod", false).expect("a publication");
     Blocks::open(&pod, "").expect("a device").assert_holds(0, 2);
-    rig.unmount(&again);
+    rig.unmount_after_a_loss(&again);
 }
 
 #[test]

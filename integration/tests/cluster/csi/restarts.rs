@@ -163,7 +163,7 @@ fn replace_file_systems_that_shut_down(rig: &mut Rig) {
         rig.publish(&claim, "pod", false).expect("a publication");
         Blocks::open(&pod, "file").expect("a file").assert_holds(0, 1);
         fs::write(pod.join("more"), "").expect("a write");
-        rig.unmount(&claim);
+        rig.unmount_after_a_loss(&claim);
     }
 }
 
@@ -336,7 +336,7 @@ fn a_restart_of_the_bridge_fails_io_until_the_pod_is_replaced_needs_root() {
         rig.unpublish(&claim, "pod").unwrap();
         let pod = rig.publish(&claim, "pod", false).unwrap();
         Blocks::open(&pod, "file").unwrap().assert_holds(0, 1);
-        rig.unmount(&claim);
+        rig.unmount_after_a_loss(&claim);
     });
 }
 

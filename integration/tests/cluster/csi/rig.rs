@@ -232,6 +232,14 @@ impl Rig {
         self.unstage(claim).expect("an end to the staging");
     }
 
+    /// The same for a volume whose earlier staging failed its last flush, which is told once.
+    #[track_caller]
+    pub fn unmount_after_a_loss(&self, claim: &Claim) {
+        self.unpublish(claim, "pod").expect("an end to the publication");
+        assert_refused(self.unstage(claim), Code::DataLoss, "may be lost");
+        self.unstage(claim).expect("an end to the staging");
+    }
+
     /// Expands it at the controller, and then where it is published to `pod`.
     pub fn expand(&self, claim: &Claim, required_bytes: i64) {
         let capacity_range = Some(spec::CapacityRange { required_bytes, limit_bytes: 0 });
