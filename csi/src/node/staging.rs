@@ -263,6 +263,10 @@ impl Node {
             // Unmounting flushes too, but tells nobody of a failure.
             let flushed = File::open(&path).and_then(|root| Ok(rustix::fs::syncfs(root)?));
             self.note_flush(&mut staged.record, flushed)?;
+            // Some kernels flush a file system that has shut down by doing nothing.
+            if staged.has_shut_down()? {
+                self.note_flush(&mut staged.record, Err(std::io::Error::other(Trouble::ShutDown)))?;
+            }
             mounts::unmount(&path)?;
         }
         let flushed = device.open_unused()?.sync_all();
