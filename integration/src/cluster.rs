@@ -57,14 +57,8 @@ impl Cluster {
 
     /// A controller for each of `stores`, which are flags, on whatever the sandbox holds.
     pub fn of(sandbox: Sandbox, etcd: Option<Process>, stores: &[&str], nodes: usize) -> Self {
-        let mut cluster =
-            Self { daemons: BTreeMap::new(), controllers: String::new(), etcd, sandbox };
-        for (index, store) in stores.iter().enumerate() {
-            let line = format!("controller {store} --mode paused --page-size {PAGE_BYTES}");
-            cluster.add(&format!("c{}", index + 1), line, false);
-        }
-        let urls = cluster.daemons.values().map(|daemon| format!("http://{}", daemon.listen));
-        cluster.controllers = urls.collect::<Vec<_>>().join(",");
+        let flags = |store| format!("{store} --mode paused --page-size {PAGE_BYTES}");
+        let mut cluster = Self::of_controllers(sandbox, etcd, stores.iter().map(flags));
         for node in 1..=nodes {
             cluster.add_agent(&format!("n{node}"), &[ROOMY_DRIVE]);
         }
@@ -72,6 +66,22 @@ impl Cluster {
         if nodes > 0 {
             cluster.wait_until_online();
         }
+        cluster
+    }
+
+    /// A controller for each of `flags`, with the product's own defaults, and no agents.
+    pub fn of_controllers(
+        sandbox: Sandbox,
+        etcd: Option<Process>,
+        flags: impl IntoIterator<Item = String>,
+    ) -> Self {
+        let mut cluster =
+            Self { daemons: BTreeMap::new(), controllers: String::new(), etcd, sandbox };
+        for (index, flags) in flags.into_iter().enumerate() {
+            cluster.add(&format!("c{}", index + 1), format!("controller {flags}"), false);
+        }
+        let urls = cluster.daemons.values().map(|daemon| format!("http://{}", daemon.listen));
+        cluster.controllers = urls.collect::<Vec<_>>().join(",");
         cluster
     }
 
@@ -105,9 +115,14 @@ impl Cluster {
 
     /// Starts a daemon that is down, and waits until it listens.
     pub fn start(&mut self, name: &str) {
+        self.start_with(name, "");
+    }
+
+    /// The same, with further flags for this run.
+    pub fn start_with(&mut self, name: &str, flags: &str) {
         let daemon = self.daemons.get_mut(name).expect("a daemon of that name");
         assert!(daemon.process.is_none(), "{name} is running");
-        let mut line = format!("ballast {} --listen {}", daemon.line, daemon.listen);
+        let mut line = format!("ballast {} {flags} --listen {}", daemon.line, daemon.listen);
         if let Some(address) = &daemon.nbd_listen {
             line += &format!(" --nbd-listen {address}");
         }

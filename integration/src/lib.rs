@@ -13,6 +13,7 @@ mod peers;
 mod process;
 mod sandbox;
 mod steady;
+mod targets;
 mod wait;
 mod workload;
 
@@ -23,5 +24,6 @@ pub use peers::{go_tool, in_checkout};
 pub use process::{Output, Process};
 pub use sandbox::{Sandbox, ballast_binary};
 pub use steady::{Answered, Requests, SteadyLoad};
+pub use targets::{Targets, median};
 pub use wait::{eventually, eventually_eq};
 pub use workload::{Outcome, Workload};

@@ -9,6 +9,9 @@ use serde_json::Value;
 
 use crate::eventually;
 
+/// The unit of times in `/proc`, whatever the kernel's own tick.
+const TICKS_PER_SECOND: f64 = 100.0;
+
 /// A running program. It is killed when dropped, and by the kernel when the thread that started
 /// it ends in any way.
 #[derive(Debug)]
@@ -63,6 +66,23 @@ impl Process {
     /// Its process ID.
     pub fn id(&self) -> u32 {
         self.child.id()
+    }
+
+    /// The processor time that it has used, to a hundredth of a second.
+    pub fn cpu_seconds(&self) -> f64 {
+        let stat = read(format!("/proc/{}/stat", self.id()).as_ref());
+        let (_, after_name) = stat.rsplit_once(')').expect("the process's name");
+        let user_and_system = after_name.split_whitespace().skip(11).take(2);
+        user_and_system.map(|ticks| ticks.parse::<f64>().expect("a count of ticks")).sum::<f64>()
+            / TICKS_PER_SECOND
+    }
+
+    /// A size from `/proc/PID/status`: `VmRSS` for its memory now, `VmHWM` for the most so far.
+    pub fn memory_bytes(&self, field: &str) -> u64 {
+        let status = read(format!("/proc/{}/status", self.id()).as_ref());
+        let line = status.lines().find(|line| line.starts_with(field)).expect("such a field");
+        let kib = line.split_whitespace().nth(1).and_then(|kib| kib.parse::<u64>().ok());
+        kib.expect("a size in KiB") << 10
     }
 
     /// Its standard error so far.

@@ -46,7 +46,15 @@ pub struct Sandbox {
 
 impl Default for Sandbox {
     fn default() -> Self {
-        let dir = tempfile::Builder::new().prefix("ballast-").tempdir().expect("a directory");
+        Self::within(&env::temp_dir())
+    }
+}
+
+impl Sandbox {
+    /// A sandbox whose directory is in `parent`.
+    pub fn within(parent: &Path) -> Self {
+        let dir = tempfile::Builder::new().prefix("ballast-").tempdir_in(parent);
+        let dir = dir.unwrap_or_else(|error| panic!("{}: {error}", parent.display()));
         fs::create_dir(dir.path().join("logs")).expect("a directory for logs");
         let [a, b, c]: [u8; 3] = rand::random();
         Self {
@@ -56,9 +64,7 @@ impl Default for Sandbox {
             variables: Vec::new(),
         }
     }
-}
 
-impl Sandbox {
     /// The same sandbox, whose programs all have these variables from now on.
     pub fn with_variables(mut self, variables: &[(&str, &str)]) -> Self {
         self.variables.extend(variables.iter().map(|&(name, value)| (name.into(), value.into())));
