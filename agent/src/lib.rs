@@ -24,6 +24,7 @@ mod handover;
 #[cfg(test)]
 mod mutation;
 mod node;
+mod page_table;
 mod peer;
 mod range_lock;
 mod recovery;

@@ -1,19 +1,22 @@
 //! Shows what a running drive's slots hold, and verifies its label table against that.
 
-use ballast_model::ids::SlotIndex;
+use ballast_model::ids::{SlotIndex, VolumeId};
 use ballast_model::units::CHUNK_BYTES;
 
 use super::device::Action;
 use super::dispatcher::{Class, Request};
 use super::error::DriveError;
 use super::handle::Drive;
-use super::label::{LABEL_BYTES, Label};
+use super::label::{LABEL_BYTES, Label, Slot};
 use super::lifecycle::{LABELS_PER_BLOCK, Subject};
 use super::superblock::TABLE_OFFSET;
 use super::worker::Condition;
 use crate::buffer::Buffer;
 
 const LABELS_PER_READ: u32 = CHUNK_BYTES / LABEL_BYTES as u32;
+
+/// A walk over the slots lets requests through after each stretch of this many.
+const SLOTS_PER_STRETCH: u32 = 16_384;
 
 /// What a slot holds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,6 +45,19 @@ impl Drive {
     pub(crate) fn contents(&self, slots: impl Iterator<Item = u32>) -> Vec<(SlotIndex, Content)> {
         let state = self.shared().state.lock();
         slots.map(SlotIndex).map(|index| (index, state.slots.content(index))).collect()
+    }
+
+    /// Whether a volume has any slot here.
+    pub(crate) fn holds(&self, volume: VolumeId) -> bool {
+        self.shared().state.lock().slots.holds(volume)
+    }
+
+    /// A volume's slots, looked up a stretch at a time, as the caller comes to them.
+    pub(crate) fn walk_slots_of(&self, volume: VolumeId) -> impl Iterator<Item = Vec<Slot>> {
+        let stretch = move |first| {
+            self.shared().state.lock().slots.slots_of(volume, first, SLOTS_PER_STRETCH)
+        };
+        (0..self.total_slots()).step_by(SLOTS_PER_STRETCH as usize).map(stretch)
     }
 
     /// Where slot 0 begins on the device.

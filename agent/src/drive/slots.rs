@@ -1,23 +1,18 @@
-//! What each slot of a drive holds, in 16 bytes of memory per slot.
+//! What each slot of a drive holds.
 //!
-//! Every slot is in exactly one place: on the free list, in a volume's holding, or in quarantine.
+//! A slot is held by a volume, or in quarantine, or free. Free slots have no row, so they take no
+//! memory.
 
 use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, VolumeId};
 use rustc_hash::FxHashMap;
-use slab::Slab;
 
 use super::inspect::Content;
 use super::label::{Digest, LABEL_BYTES, Label, Record, Slot};
+use crate::page_table::{PageTable, Row, TableLoader};
 
-/// Ends the free list.
-const NO_SLOT: u32 = u32::MAX;
-
-/// Where a slot is in its life.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// Where a held slot is in its life.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum State {
-    Free,
-    /// Its label is damaged, so nobody knows whose data it holds.
-    Quarantined,
     /// Reserved, but its label stays off the drive until its zeros are durable.
     Zeroing,
     Filling,
@@ -26,53 +21,33 @@ pub(super) enum State {
     Releasing,
 }
 
-impl State {
-    const BITS: u32 = 3;
-    const ALL: [Self; 6] = [
-        Self::Free,
-        Self::Quarantined,
-        Self::Zeroing,
-        Self::Filling,
-        Self::Sealed,
-        Self::Releasing,
-    ];
+/// Why a slot is not free.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+enum Use {
+    Held(VolumeId, State),
+    /// Its label is damaged, so nobody knows whose data it holds.
+    Quarantined,
 }
 
-#[derive(Debug, Clone, Copy)]
-struct Entry {
-    generation: Generation,
-    /// The page, or in a free slot the next free slot.
-    page_or_next: u32,
-    /// The key of the volume's holding, above [`State::BITS`] bits of state.
-    tag: u32,
-}
+impl Row<Use> {
+    const QUARANTINED: Self =
+        Self { group: Use::Quarantined, number: 0, generation: Generation(0) };
 
-const _: () = assert!(size_of::<Entry>() == 16);
-const _: () = assert!(super::superblock::MAX_SLOTS <= u32::MAX >> State::BITS);
-
-impl Entry {
-    fn unheld(state: State, next: u32) -> Self {
-        Self { generation: Generation(0), page_or_next: next, tag: state as u32 }
+    fn holding(Label { volume, page, generation }: Label, state: State) -> Self {
+        Self { group: Use::Held(volume, state), number: page.0, generation }
     }
 
-    fn state(self) -> State {
-        State::ALL[(self.tag % (1 << State::BITS)) as usize]
-    }
-
-    fn holding(self) -> Option<usize> {
-        let held = !matches!(self.state(), State::Free | State::Quarantined);
-        held.then_some((self.tag >> State::BITS) as usize)
+    fn held(self) -> Option<(Label, State)> {
+        let Use::Held(volume, state) = self.group else { return None };
+        Some((Label { volume, page: PageIndex(self.number), generation: self.generation }, state))
     }
 }
 
-#[derive(Debug)]
 pub(super) struct SlotTable {
     drive: DriveId,
-    entries: Vec<Entry>,
-    holdings: Slab<(VolumeId, Digest)>,
-    holding_of: FxHashMap<VolumeId, usize>,
-    first_free: u32,
-    free_slots: u32,
+    slots: u32,
+    rows: PageTable<Use>,
+    holdings: FxHashMap<VolumeId, Digest>,
     /// Labels are written a block at a time, and damaged ones go back exactly as they were.
     damaged: FxHashMap<SlotIndex, [u8; LABEL_BYTES]>,
 }
@@ -80,63 +55,52 @@ pub(super) struct SlotTable {
 /// Builds a [`SlotTable`] from a drive's labels, in order.
 pub(super) struct Loader {
     table: SlotTable,
-    last_free: Option<usize>,
+    rows: TableLoader<Use>,
 }
 
 impl Loader {
-    pub fn new(drive: DriveId, slots: u32) -> Self {
+    pub fn new(drive: DriveId) -> Self {
         let table = SlotTable {
             drive,
-            entries: Vec::with_capacity(slots as usize),
-            holdings: Slab::new(),
-            holding_of: FxHashMap::default(),
-            first_free: NO_SLOT,
-            free_slots: 0,
+            slots: 0,
+            rows: PageTable::default(),
+            holdings: FxHashMap::default(),
             damaged: FxHashMap::default(),
         };
-        Self { table, last_free: None }
+        Self { table, rows: TableLoader::default() }
     }
 
     /// Adds the next slot.
     pub fn push(&mut self, bytes: &[u8; LABEL_BYTES]) {
         let table = &mut self.table;
-        let index = SlotIndex(table.entries.len() as u32);
-        let entry = match Record::decode(bytes, table.drive, index) {
+        let index = SlotIndex(table.slots);
+        table.slots += 1;
+        let row = match Record::decode(bytes, table.drive, index) {
+            Some(Record::Free) => return,
             Some(Record::Filling(label)) => table.hold(label, State::Filling),
             Some(Record::Sealed(label)) => table.hold(label, State::Sealed),
-            // The list ascends, so pages that are written in order lie in order.
-            Some(Record::Free) => {
-                match self.last_free.replace(index.0 as usize) {
-                    Some(last) => table.entries[last].page_or_next = index.0,
-                    None => table.first_free = index.0,
-                }
-                table.free_slots += 1;
-                Entry::unheld(State::Free, NO_SLOT)
-            }
             None => {
                 table.damaged.insert(index, *bytes);
-                Entry::unheld(State::Quarantined, NO_SLOT)
+                Row::QUARANTINED
             }
         };
-        table.entries.push(entry);
+        self.rows.push(index.0, row);
     }
 
     pub fn finish(self) -> SlotTable {
-        self.table
+        SlotTable { rows: self.rows.finish(), ..self.table }
     }
 }
 
 impl SlotTable {
     pub fn free_slots(&self) -> u32 {
-        self.free_slots
+        self.slots - self.rows.len() as u32
     }
 
     /// The free slots, in the order in which they will be used.
     pub fn free_list(&self) -> impl Iterator<Item = SlotIndex> {
-        let listed = |index: u32| (index != NO_SLOT).then_some(SlotIndex(index));
-        std::iter::successors(listed(self.first_free), move |index| {
-            listed(self.entries[index.0 as usize].page_or_next)
-        })
+        let lowest = self.rows.first_absent() as u32;
+        (lowest..self.slots).filter(|&index| self.rows.get(index).is_none()).map(SlotIndex)
     }
 
     pub fn quarantined(&self) -> Vec<SlotIndex> {
@@ -146,35 +110,37 @@ impl SlotTable {
     }
 
     pub fn holdings(&self) -> Vec<(VolumeId, Digest)> {
-        self.holdings.iter().map(|(_, holding)| *holding).collect()
+        self.holdings.iter().map(|(&volume, &digest)| (volume, digest)).collect()
+    }
+
+    pub fn holds(&self, volume: VolumeId) -> bool {
+        self.holdings.contains_key(&volume)
     }
 
     /// The volume's slots among the `count` that begin at `first`.
     pub fn slots_of(&self, volume: VolumeId, first: u32, count: u32) -> Vec<Slot> {
-        let Some(&holding) = self.holding_of.get(&volume) else { return Vec::new() };
-        let entries = self.entries[first as usize..].iter().zip(first..first + count);
-        entries
-            .filter(|(entry, _)| entry.holding() == Some(holding))
-            .filter_map(|(&entry, index)| {
-                Some(Slot { index: SlotIndex(index), label: self.label(entry)? })
-            })
+        if !self.holds(volume) {
+            return Vec::new();
+        }
+        let rows = self.rows.iter_from(first).take_while(|(index, _)| index - first < count);
+        rows.filter_map(|(index, row)| Some(Slot { index: SlotIndex(index), label: row.held()?.0 }))
+            .filter(|slot| slot.label.volume == volume)
             .collect()
     }
 
     /// The slot's state, if it exists and has that label.
     pub fn state(&self, slot: Slot) -> Option<State> {
-        let entry = *self.entries.get(slot.index.0 as usize)?;
-        (self.label(entry)? == slot.label).then(|| entry.state())
+        let (label, state) = self.held(slot.index)?;
+        (label == slot.label).then_some(state)
     }
 
     pub fn content(&self, index: SlotIndex) -> Content {
-        let Some(&entry) = self.entries.get(index.0 as usize) else { return Content::Free };
-        match (entry.state(), self.label(entry)) {
-            (State::Quarantined, _) => Content::Damaged,
-            (_, None) => Content::Free,
-            (State::Sealed, Some(label)) => Content::Sealed(label),
-            (State::Releasing, Some(label)) => Content::Releasing(label),
-            (_, Some(label)) => Content::Unsealed(label),
+        let Some(row) = self.rows.get(index.0) else { return Content::Free };
+        match row.held() {
+            None => Content::Damaged,
+            Some((label, State::Zeroing | State::Filling)) => Content::Unsealed(label),
+            Some((label, State::Sealed)) => Content::Sealed(label),
+            Some((label, State::Releasing)) => Content::Releasing(label),
         }
     }
 
@@ -183,58 +149,126 @@ impl SlotTable {
         matches!(self.state(slot), Some(State::Filling | State::Sealed))
     }
 
-    /// Gives a free slot to `label`.
+    /// Gives the lowest free slot to `label`, so that pages that are written in order lie in order.
     pub fn take(&mut self, label: Label, state: State) -> Option<Slot> {
         let index = self.free_list().next()?;
-        let entry = self.hold(label, state);
-        self.first_free =
-            std::mem::replace(&mut self.entries[index.0 as usize], entry).page_or_next;
-        self.free_slots -= 1;
+        let row = self.hold(label, state);
+        self.rows.set(index.0, Some(row));
         Some(Slot { index, label })
     }
 
-    /// Moves a held slot on to another held state.
+    /// Moves a held slot on to another state.
     pub fn set_state(&mut self, index: SlotIndex, state: State) {
-        let entry = &mut self.entries[index.0 as usize];
-        entry.tag = (entry.tag >> State::BITS << State::BITS) | state as u32;
+        if let Some((label, _)) = self.held(index) {
+            self.rows.set(index.0, Some(Row::holding(label, state)));
+        }
     }
 
-    /// Puts a held slot on the free list.
+    /// Frees a held slot.
     pub fn free(&mut self, index: SlotIndex) {
-        let entry = &mut self.entries[index.0 as usize];
-        let Some(holding) = entry.holding() else { return };
-        let (volume, digest) = &mut self.holdings[holding];
-        digest.remove(entry.generation);
+        let Some((label, _)) = self.held(index) else { return };
+        self.rows.set(index.0, None);
+        let digest = self.holdings.entry(label.volume).or_default();
+        digest.remove(label.generation);
         if digest.slots == 0 {
-            self.holding_of.remove(volume);
-            self.holdings.remove(holding);
+            self.holdings.remove(&label.volume);
         }
-        *entry = Entry::unheld(State::Free, self.first_free);
-        self.first_free = index.0;
-        self.free_slots += 1;
     }
 
     /// What the drive's label table should now say about a slot, or zeros past the last one.
     pub fn stored_label(&self, index: SlotIndex) -> [u8; LABEL_BYTES] {
-        let entry = self.entries.get(index.0 as usize);
-        let record = match entry.and_then(|&entry| Some((entry.state(), self.label(entry)?))) {
-            Some((State::Filling, label)) => Record::Filling(label),
-            Some((State::Sealed, label)) => Record::Sealed(label),
+        let record = match self.held(index) {
+            Some((label, State::Filling)) => Record::Filling(label),
+            Some((label, State::Sealed)) => Record::Sealed(label),
             _ => Record::Free,
         };
         self.damaged.get(&index).copied().unwrap_or_else(|| record.encode(self.drive, index))
     }
 
-    fn label(&self, entry: Entry) -> Option<Label> {
-        let (volume, _) = self.holdings[entry.holding()?];
-        Some(Label { volume, page: PageIndex(entry.page_or_next), generation: entry.generation })
+    fn held(&self, index: SlotIndex) -> Option<(Label, State)> {
+        self.rows.get(index.0)?.held()
     }
 
-    fn hold(&mut self, label: Label, state: State) -> Entry {
-        let new_holding = || self.holdings.insert((label.volume, Digest::default()));
-        let holding = *self.holding_of.entry(label.volume).or_insert_with(new_holding);
-        self.holdings[holding].1.add(label.generation);
-        let tag = ((holding as u32) << State::BITS) | state as u32;
-        Entry { generation: label.generation, page_or_next: label.page.0, tag }
+    /// Counts a label among its volume's, and returns its row.
+    fn hold(&mut self, label: Label, state: State) -> Row<Use> {
+        self.holdings.entry(label.volume).or_default().add(label.generation);
+        Row::holding(label, state)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use rand::rngs::SmallRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    const DRIVE: DriveId = DriveId::from_u128(9);
+    const SLOTS: u32 = 40;
+    const DAMAGED: u32 = 7;
+    const STATES: [State; 4] = [State::Zeroing, State::Filling, State::Sealed, State::Releasing];
+
+    fn load(label_of: impl Fn(u32) -> [u8; LABEL_BYTES]) -> SlotTable {
+        let mut loader = Loader::new(DRIVE);
+        (0..SLOTS).for_each(|index| loader.push(&label_of(index)));
+        loader.finish()
+    }
+
+    fn assert_same(table: &SlotTable, plain: &BTreeMap<u32, (Label, State)>) {
+        let free = (0..SLOTS).filter(|index| *index != DAMAGED && !plain.contains_key(index));
+        assert!(table.free_list().eq(free.clone().map(SlotIndex)));
+        assert_eq!(table.free_slots() as usize, free.count());
+        assert_eq!(table.content(SlotIndex(DAMAGED)), Content::Damaged);
+        let mut holdings = BTreeMap::<_, Digest>::new();
+        for (&index, &(label, state)) in plain {
+            let slot = Slot { index: SlotIndex(index), label };
+            assert_eq!(table.state(slot), Some(state));
+            assert_eq!(table.slots_of(label.volume, index, 1), [slot]);
+            let generation = Generation(label.generation.0 ^ (1 << 40));
+            assert!(!table.is_open(Slot { label: Label { generation, ..label }, ..slot }));
+            holdings.entry(label.volume).or_default().add(label.generation);
+        }
+        for (&volume, digest) in &holdings {
+            assert_eq!(table.slots_of(volume, 0, SLOTS).len(), digest.slots as usize);
+        }
+        assert_eq!(BTreeMap::from_iter(table.holdings()), holdings);
+    }
+
+    #[test]
+    fn slots_match_a_plain_map_through_changes_and_restarts() {
+        let mut random = SmallRng::seed_from_u64(1);
+        let mut table = load(|index| [u8::from(index == DAMAGED); LABEL_BYTES]);
+        let (mut plain, mut refusals) = (BTreeMap::new(), 0);
+        for _ in 0..3_000 {
+            let (index, state) = (random.random_range(0..SLOTS), STATES[random.random_range(0..4)]);
+            match random.random_range(0..100) {
+                0..45 => {
+                    let volume = VolumeId::from_u128(random.random_range(0..12));
+                    let (page, generation) =
+                        (PageIndex(random.random()), Generation(random.random()));
+                    let (label, lowest) =
+                        (Label { volume, page, generation }, table.free_list().next());
+                    assert_eq!(table.take(label, state).map(|slot| slot.index), lowest);
+                    plain.extend(lowest.map(|index| (index.0, (label, state))));
+                    refusals += u32::from(lowest.is_none());
+                }
+                45..60 => {
+                    table.set_state(SlotIndex(index), state);
+                    plain.entry(index).and_modify(|(_, old)| *old = state);
+                }
+                60..99 => {
+                    table.free(SlotIndex(index));
+                    plain.remove(&index);
+                }
+                _ => {
+                    table = load(|index| table.stored_label(SlotIndex(index)));
+                    plain.retain(|_, (_, state)| matches!(state, State::Filling | State::Sealed));
+                }
+            }
+            assert_same(&table, &plain);
+        }
+        assert!(refusals > 0, "the drive was never full");
     }
 }

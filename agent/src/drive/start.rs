@@ -125,7 +125,7 @@ pub(super) async fn load_labels(
 ) -> Result<SlotTable, Errno> {
     // A predecessor may have cleared a label without flushing. Its slot is not free until then.
     device.perform(Action::Flush, 0, Buffer::default()).await?;
-    let mut loader = Loader::new(drive.id, drive.layout.slots);
+    let mut loader = Loader::new(drive.id);
     let end = TABLE_OFFSET + u64::from(drive.layout.slots) * LABEL_BYTES as u64;
     for offset in (TABLE_OFFSET..end).step_by(CHUNK_BYTES as usize) {
         let buffer = Buffer::for_range(offset, (end - offset).min(CHUNK_BYTES.into()) as u32);

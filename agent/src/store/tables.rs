@@ -265,13 +265,12 @@ impl Contents {
 
     pub fn page_map(&self, volume: VolumeId) -> Result<PageMap, StoreError> {
         self.read(|transaction| {
-            let (id, mut map) = (volume.as_u128(), PageMap::default());
-            for entry in transaction.open_table(PAGES)?.range((id, 0)..=(id, u32::MAX))? {
+            let (id, table) = (volume.as_u128(), transaction.open_table(PAGES)?);
+            PageMap::from_ascending(table.range((id, 0)..=(id, u32::MAX))?.map(|entry| {
                 let (key, value) = entry?;
                 let place = decode_place(value.value()).ok_or_else(|| unreadable("page map"))?;
-                map.set(PageIndex(key.value().1), Some(place));
-            }
-            Ok(map)
+                Ok((PageIndex(key.value().1), place))
+            }))
         })
     }
 

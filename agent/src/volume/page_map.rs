@@ -1,12 +1,9 @@
-//! The in-memory copy of a volume's page map: about 16 bytes per page where pages are dense.
-
-use std::collections::BTreeMap;
+//! The in-memory copy of a volume's page map.
 
 use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex};
 
 use crate::drive::Digest;
-
-const PAGES_PER_LEAF: u32 = 64;
+use crate::page_table::{PageTable, Row, TableLoader};
 
 /// Where a page is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -16,55 +13,55 @@ pub(crate) struct Place {
     pub generation: Generation,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Entry {
-    generation: Generation,
-    slot: SlotIndex,
-    /// One more than the drive's position in `PageMap::drives`; zero for an unallocated page.
-    drive: u32,
+impl From<Place> for Row<DriveId> {
+    fn from(Place { drive, slot, generation }: Place) -> Self {
+        Self { group: drive, number: slot.0, generation }
+    }
+}
+
+impl From<Row<DriveId>> for Place {
+    fn from(Row { group, number, generation }: Row<DriveId>) -> Self {
+        Self { drive: group, slot: SlotIndex(number), generation }
+    }
 }
 
 #[derive(Clone, Default)]
 pub(crate) struct PageMap {
-    leaves: BTreeMap<u32, Box<[Entry; PAGES_PER_LEAF as usize]>>,
+    places: PageTable<DriveId>,
     /// Every drive that has held a page, with the digest of those that it holds now.
     drives: Vec<(DriveId, Digest)>,
 }
 
 impl PageMap {
+    /// The map of some pages, which must ascend, or the first error among them.
+    pub fn from_ascending<E>(
+        pages: impl Iterator<Item = Result<(PageIndex, Place), E>>,
+    ) -> Result<Self, E> {
+        let (mut map, mut places) = (Self::default(), TableLoader::default());
+        for entry in pages {
+            let (page, place) = entry?;
+            map.digest_mut(place.drive).add(place.generation);
+            places.push(page.0, place.into());
+        }
+        Ok(Self { places: places.finish(), ..map })
+    }
+
     pub fn get(&self, page: PageIndex) -> Option<Place> {
-        let leaf = self.leaves.get(&(page.0 / PAGES_PER_LEAF))?;
-        self.place(leaf[(page.0 % PAGES_PER_LEAF) as usize])
+        self.places.get(page.0).map(Place::from)
     }
 
     pub fn set(&mut self, page: PageIndex, place: Option<Place>) {
-        let new = place.map_or_else(Entry::default, |place| {
-            let known = self.drives.iter().position(|(drive, _)| *drive == place.drive);
-            let position = known.unwrap_or_else(|| {
-                self.drives.push((place.drive, Digest::default()));
-                self.drives.len() - 1
-            });
-            self.drives[position].1.add(place.generation);
-            Entry { generation: place.generation, slot: place.slot, drive: position as u32 + 1 }
-        });
-        let key = page.0 / PAGES_PER_LEAF;
-        let leaf = self.leaves.entry(key).or_insert_with(|| Box::new([Entry::default(); _]));
-        let old = std::mem::replace(&mut leaf[(page.0 % PAGES_PER_LEAF) as usize], new);
-        if let Some(position) = old.drive.checked_sub(1) {
-            self.drives[position as usize].1.remove(old.generation);
+        if let Some(old) = self.places.set(page.0, place.map(Row::from)).map(Place::from) {
+            self.digest_mut(old.drive).remove(old.generation);
         }
-        if place.is_none() && leaf.iter().all(|entry| entry.drive == 0) {
-            self.leaves.remove(&key);
+        if let Some(new) = place {
+            self.digest_mut(new.drive).add(new.generation);
         }
     }
 
     /// The allocated pages, in order.
     pub fn iter(&self) -> impl Iterator<Item = (PageIndex, Place)> {
-        self.leaves.iter().flat_map(move |(key, leaf)| {
-            (0..PAGES_PER_LEAF).filter_map(move |index| {
-                Some((PageIndex(key * PAGES_PER_LEAF + index), self.place(leaf[index as usize])?))
-            })
-        })
+        self.places.iter_from(0).map(|(page, row)| (PageIndex(page), row.into()))
     }
 
     /// The drives that hold pages, with the digest of those pages.
@@ -77,12 +74,16 @@ impl PageMap {
     }
 
     pub fn allocated_pages(&self) -> u64 {
-        self.drives().map(|(_, digest)| u64::from(digest.slots)).sum()
+        self.places.len()
     }
 
-    fn place(&self, entry: Entry) -> Option<Place> {
-        let (drive, _) = self.drives[entry.drive.checked_sub(1)? as usize];
-        Some(Place { drive, slot: entry.slot, generation: entry.generation })
+    fn digest_mut(&mut self, drive: DriveId) -> &mut Digest {
+        let known = self.drives.iter().position(|(id, _)| *id == drive);
+        let position = known.unwrap_or_else(|| {
+            self.drives.push((drive, Digest::default()));
+            self.drives.len() - 1
+        });
+        &mut self.drives[position].1
     }
 }
 
@@ -108,6 +109,9 @@ mod tests {
         expected.add(Generation(3));
         assert_eq!(map.drives().collect::<Vec<_>>(), [(b, expected)]);
         assert_eq!(map.iter().collect::<Vec<_>>(), [(PageIndex(70), place(b, 3))]);
-        assert_eq!((map.get(PageIndex(3)), map.leaves.len()), (None, 1));
+        assert_eq!((map.get(PageIndex(3)), map.allocated_pages()), (None, 1));
+
+        let loaded = PageMap::from_ascending(map.iter().map(Ok::<_, ()>)).unwrap();
+        assert!(loaded.iter().eq(map.iter()) && loaded.drives().eq(map.drives()));
     }
 }
