@@ -211,12 +211,15 @@ impl Agent {
                 joined.map(|(directory, attached)| (directory, Some(attached)))?
             }
         };
-        let node = self.start_node(directory).await?;
+        // The page maps load while the drives read their labels.
+        let store = Arc::clone(&self.store);
+        let estates = blocking(move || store.contents()?.estates());
+        let (estates, node) = tokio::join!(estates, self.start_node(directory));
+        let node = node?;
         // Also stops the node's tasks when this future is dropped because the store has failed.
         let _stopping = node.stopping.clone().drop_guard();
+        let estates = estates?;
         let added = AddedDrives::start(Arc::clone(&node), self.drive_dirs, self.added_drives).await;
-        let store = Arc::clone(&self.store);
-        let estates = blocking(move || store.contents()?.estates()).await?;
         let parts = Parts::start(Volumes::start(Arc::clone(&node), estates).await);
         control::save_what_was_learned(&parts.volumes).await;
 

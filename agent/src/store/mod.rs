@@ -6,6 +6,7 @@
 //! on. Its callers therefore wait for ever, and the agent stops (see [`Store::failed`]); the
 //! next start reads what the store really holds.
 
+mod read_ahead;
 mod records;
 #[cfg(test)]
 mod simulated;
@@ -22,14 +23,16 @@ use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadTransaction, ReadableDatabase};
 use tokio::sync::{mpsc, oneshot, watch};
 
+use read_ahead::while_reading_ahead;
 pub(crate) use records::{AddedDrive, Identity, LastRun, Standing, VolumeRecord, WritesRecord};
 pub(crate) use tables::{Change, Contents};
 use witness::Witness;
 
 const FILE_NAME: &str = "agent.redb";
 
-/// The page maps are in memory, so the store's own cache only has to speed up commits.
-const CACHE_BYTES: usize = 16 << 20;
+/// The page maps are in memory, and the kernel caches the file, so the store's own cache only has
+/// to hold the tops of its trees and one commit's changes.
+const CACHE_BYTES: usize = 1 << 20;
 
 /// Why the agent's store cannot be used.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -171,11 +174,11 @@ fn open_database(data_dir: &Path, path: &Path) -> Result<(Database, Witness), Ca
     if !path.try_exists()? {
         witness.forget()?;
     }
-    // redb checks its checksums only when asked, and may panic on what it reads before that.
+    // Unless it is asked, redb checks its checksums only after a crash.
     let open_and_verify = || {
-        let mut database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
-        database.check_integrity()?;
-        Ok::<_, Cause>(database)
+        let mut builder = Database::builder();
+        builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
+        while_reading_ahead(path, || builder.create(path))
     };
     let unreadable = |_| Cause::Damaged("its structure cannot be read".into());
     let database = std::panic::catch_unwind(open_and_verify).map_err(unreadable)??;
