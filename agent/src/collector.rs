@@ -15,6 +15,7 @@ use tokio::time::timeout;
 use crate::directory::Phase;
 use crate::drive::{Digest, Drive, Slot};
 use crate::error::IoError;
+use crate::roster::Roster;
 use crate::route::Route;
 use crate::volume::VolumeRequest;
 use crate::volumes::Volumes;
@@ -24,19 +25,20 @@ const INTERVAL: Duration = Duration::from_secs(3);
 /// An owner that takes longer is asked again in the next round.
 const OWNER_TIMEOUT: Duration = Duration::from_secs(2);
 
-const SLOTS_PER_QUESTION: usize = 8192;
+const SLOTS_PER_QUESTION: usize = 1024;
 const VOLUMES_AT_ONCE: usize = 16;
 const RELEASES_AT_ONCE: usize = 32;
 
 pub(crate) struct Collector {
     volumes: Arc<Volumes>,
+    roster: Arc<Roster>,
     /// Starts the removal of deleted volumes without waiting for the next round.
     pub wake: Notify,
 }
 
 impl Collector {
-    pub fn new(volumes: Arc<Volumes>) -> Self {
-        Self { volumes, wake: Notify::new() }
+    pub fn new(volumes: Arc<Volumes>, roster: Arc<Roster>) -> Self {
+        Self { volumes, roster, wake: Notify::new() }
     }
 
     /// Never returns. It is dropped only when the agent stops.
@@ -58,34 +60,32 @@ impl Collector {
 
     /// The deleted volumes of which this node holds nothing.
     pub fn purged(&self) -> Vec<VolumeId> {
-        let node = self.volumes.node();
+        let (node, deleted) = (self.volumes.node(), self.roster.deleted());
         let drive_missing =
-            node.directory.read().drives_of(&node.name).any(|(id, _)| node.drive(id).is_none());
+            || node.directory.read().drives_of(&node.name).any(|(id, _)| node.drive(id).is_none());
         // A drive that is away may hold their slots, and must still find them listed as deleted.
-        if drive_missing {
+        if deleted.is_empty() || drive_missing() {
             return Vec::new();
         }
-        self.deleted().into_iter().filter(|&id| !self.holds_any_of(id)).collect()
-    }
-
-    fn deleted(&self) -> Vec<VolumeId> {
-        let directory = self.volumes.node().directory.read();
-        directory.volumes_in(Phase::Deleting).map(|(id, _)| id).collect()
+        deleted.into_iter().filter(|&id| !self.holds_any_of(id)).collect()
     }
 
     fn holds_any_of(&self, id: VolumeId) -> bool {
-        let holds = |drive: &Drive| drive.holdings().iter().any(|(volume, _)| *volume == id);
-        self.volumes.held(id).is_some() || self.volumes.node().drives.iter().any(holds)
+        let mut drives = self.volumes.node().drives.iter();
+        self.volumes.held(id).is_some() || drives.any(|drive| drive.holds(id))
     }
 
     async fn purge_deleted(&self) {
         let node = self.volumes.node();
-        for id in self.deleted().into_iter().filter(|&id| self.holds_any_of(id)) {
+        for id in self.roster.deleted().into_iter().filter(|&id| self.holds_any_of(id)) {
             if self.volumes.held(id).is_some() {
                 self.volumes.delete(id).await;
             }
             for drive in node.drives.iter() {
-                release_all(drive, drive.slots_of(id)).await;
+                let mut slots = Search::new(drive, id);
+                while let Some(some) = slots.next().await {
+                    release_all(drive, some).await;
+                }
             }
             node.report_now.notify_one();
         }
@@ -118,14 +118,39 @@ impl Collector {
         if ask(VolumeRequest::Tally(drive.id())).await?.digest == digest {
             return Ok(());
         }
-        for slots in drive.slots_of(id).chunks(SLOTS_PER_QUESTION) {
-            let orphans = ask(VolumeRequest::Orphans(drive.id(), slots.to_vec())).await?.orphans;
+        let mut slots = Search::new(drive, id);
+        while let Some(some) = slots.next().await {
+            let orphans = ask(VolumeRequest::Orphans(drive.id(), some)).await?.orphans;
             if !orphans.is_empty() {
                 tracing::debug!(volume = %id, drive = %drive.name(), slots = orphans.len(), "collecting");
                 release_all(drive, orphans).await;
             }
         }
         Ok(())
+    }
+}
+
+/// Finds a volume's slots on a drive some at a time. All at once they would take more memory than
+/// its page map does, and finding them would hold a thread up.
+struct Search<'a> {
+    stretches: Box<dyn Iterator<Item = Vec<Slot>> + Send + 'a>,
+    found: Vec<Slot>,
+}
+
+impl<'a> Search<'a> {
+    fn new(drive: &'a Drive, id: VolumeId) -> Self {
+        Self { stretches: Box::new(drive.walk_slots_of(id)), found: Vec::new() }
+    }
+
+    async fn next(&mut self) -> Option<Vec<Slot>> {
+        while self.found.len() < SLOTS_PER_QUESTION
+            && let Some(stretch) = self.stretches.next()
+        {
+            self.found.extend(stretch);
+            tokio::task::yield_now().await;
+        }
+        let rest = self.found.split_off(self.found.len().min(SLOTS_PER_QUESTION));
+        Some(std::mem::replace(&mut self.found, rest)).filter(|some| !some.is_empty())
     }
 }
 

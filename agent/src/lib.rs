@@ -28,6 +28,7 @@ mod page_table;
 mod peer;
 mod range_lock;
 mod recovery;
+mod roster;
 mod route;
 mod safeguard;
 mod slots;

@@ -28,6 +28,7 @@ pub(super) async fn apply_directory(
         return Err(Malformed::from("the page size has changed").into());
     }
     let entries = update.volumes.iter().filter_map(|(id, entry)| Some((*id, entry.as_ref()?)));
+    let listed = Vec::from_iter(entries.clone().map(|(id, _)| id));
     let excluded = entries.clone().filter(|(_, entry)| entry.exclusion.revision > Revision(0));
     let excluded = Vec::from_iter(excluded.map(|(id, _)| id));
     let new = entries
@@ -37,6 +38,7 @@ pub(super) async fn apply_directory(
 
     node.store.commit(vec![Change::Directory(Box::new(message))]).await;
     node.directory.write().apply(update);
+    parts.roster.follow(&listed);
     node.follow_directory();
     parts.volumes.yield_to_later_owners();
     parts.volumes.create(new).await;

@@ -24,6 +24,7 @@ use crate::agent::AgentError;
 use crate::collector::Collector;
 use crate::copier::Copier;
 use crate::gateway::Gateway;
+use crate::roster::Roster;
 use crate::volumes::Volumes;
 use attachment::Detached;
 use report::Reporter;
@@ -42,18 +43,21 @@ pub(crate) struct Parts {
     pub gateway: Arc<Gateway>,
     pub copier: Arc<Copier>,
     pub collector: Arc<Collector>,
+    pub roster: Arc<Roster>,
 }
 
 impl Parts {
     /// Also starts the collector.
     pub fn start(volumes: Arc<Volumes>) -> Self {
-        let collector = Arc::new(Collector::new(Arc::clone(&volumes)));
+        let roster = Arc::new(Roster::new(Arc::clone(volumes.node())));
+        let collector = Arc::new(Collector::new(Arc::clone(&volumes), Arc::clone(&roster)));
         let collecting = Arc::clone(&collector);
         volumes.node().spawn(async move { collecting.run().await });
         Self {
             gateway: Arc::new(Gateway::new(Arc::clone(&volumes))),
             copier: Arc::new(Copier::new(Arc::clone(&volumes))),
             collector,
+            roster,
             volumes,
         }
     }

@@ -69,7 +69,7 @@ impl Reporter {
             elapsed_seconds: elapsed.as_secs_f64(),
             drives,
             tasks,
-            unmapped_volumes: self.parts.volumes.count_unmapped(),
+            unmapped_volumes: self.parts.volumes.count_unmapped(self.parts.roster.own()),
             purged_volume_ids: self
                 .parts
                 .collector

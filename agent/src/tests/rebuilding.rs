@@ -215,7 +215,8 @@ async fn a_map_that_is_delivered_again_after_it_was_served_is_not_believed() {
     cluster.replace(0).await;
     handover::deliver(cluster.parts(1).volumes.node(), stale, &"n0".parse().unwrap(), || true)
         .await;
-    assert_eq!((cluster.owner(volume), cluster.parts(0).volumes.count_unmapped()), (None, 1));
+    let unmapped = cluster.parts(0).volumes.count_unmapped(cluster.parts(0).roster.own());
+    assert_eq!((cluster.owner(volume), unmapped), (None, 1));
     assert_eq!(counts(&rebuild(&cluster, 0, &[], &[]).await), (1, 0));
     assert_reads(&cluster.connect(1, volume).await, 0, &contents).await;
 }

@@ -28,13 +28,9 @@ impl Volumes {
     }
 
     /// How many volumes are this node's as far as it knows, although it cannot serve them.
-    pub fn count_unmapped(&self) -> u32 {
+    /// `listed` are those that the directory gives it.
+    pub fn count_unmapped(&self, listed: Vec<VolumeId>) -> u32 {
         let name = &self.node.name;
-        let listed: Vec<_> = {
-            let directory = self.node.directory.read();
-            let active = directory.volumes_in(Phase::Active);
-            active.filter(|(_, entry)| entry.owner.node == *name).map(|(id, _)| id).collect()
-        };
         let mut ids: BTreeSet<_> = self.held.read().keys().copied().collect();
         ids.extend(listed);
         let unmapped = |&id: &VolumeId| {
