@@ -86,7 +86,7 @@ pub enum Rule {
     Lru,
     /// Only in place of a block that is clearly colder.
     Pinned,
-    /// By heat too, but in place of blocks that a client's own cache holds.
+    /// By heat too, but in place of blocks that a client's own cache holds, if heat differs at all.
     Exclusive,
 }
 
@@ -140,6 +140,19 @@ pub struct VolumeFigures {
     pub reuse_distances: Vec<u64>,
 }
 
+/// A whole cache's figures. Its counts include volumes that it has forgotten, so they never fall.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct CacheTotals {
+    /// The reads that the cache answered.
+    pub hits: u64,
+    /// The others.
+    pub misses: u64,
+    /// The blocks that it holds.
+    pub held_blocks: u64,
+    /// The blocks that it has room for.
+    pub capacity_blocks: u64,
+}
+
 /// A bounded set of blocks that volumes share, each with a `V`.
 pub struct ReadCache<V> {
     policy: CachePolicy,
@@ -147,6 +160,8 @@ pub struct ReadCache<V> {
     heat: Heat,
     sampler: Sampler,
     watches: FxHashMap<VolumeKey, Watch>,
+    hits: u64,
+    misses: u64,
 }
 
 impl<V> ReadCache<V> {
@@ -159,22 +174,26 @@ impl<V> ReadCache<V> {
             heat: Heat::new(if policy == CachePolicy::Lru { 1 } else { capacity }),
             sampler: Sampler::new(capacity, policy == CachePolicy::Auto),
             watches: FxHashMap::default(),
+            hits: 0,
+            misses: 0,
         }
     }
 
     /// Counts a read, and decides on it.
     pub fn read(&mut self, volume: VolumeKey, blocks: Range<u64>) -> Verdict {
         let watch = self.watches.entry(volume).or_default();
-        let rule = watch.rule(self.policy);
+        let rule = watch.applied(watch.rule(self.policy));
         for key in blocks.clone().map(|block| Key { volume, block }) {
             self.heat.count(key);
             self.sampler.observe(key, watch, &self.heat);
         }
         if self.residents.touch(volume, blocks.clone(), rule) {
             watch.hits += 1;
+            self.hits += 1;
             return Verdict::Hit;
         }
         watch.misses += 1;
+        self.misses += 1;
         match self.residents.admit(volume, blocks, rule, &self.heat) {
             true => Verdict::Fill,
             false => Verdict::Pass,
@@ -221,6 +240,12 @@ impl<V> ReadCache<V> {
     pub fn forget(&mut self, volume: VolumeKey) {
         self.invalidate(volume, 0..u64::MAX);
         self.watches.remove(&volume);
+    }
+
+    /// The figures of all volumes together.
+    pub fn totals(&self) -> CacheTotals {
+        let (held_blocks, capacity_blocks) = self.residents.held_and_capacity();
+        CacheTotals { hits: self.hits, misses: self.misses, held_blocks, capacity_blocks }
     }
 
     /// What the cache has seen of a volume.

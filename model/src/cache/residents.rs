@@ -61,6 +61,10 @@ impl<V> Residents<V> {
         self.entries.iter().map(|entry| entry.key)
     }
 
+    pub fn held_and_capacity(&self) -> (u64, u64) {
+        (self.entries.len() as u64, self.capacity as u64)
+    }
+
     pub fn held_by(&self, volume: VolumeKey) -> u64 {
         self.held.get(&volume).copied().unwrap_or(0)
     }

@@ -33,7 +33,11 @@ enum Load {
 impl Load {
     /// The reads that a client's LRU cache lets through.
     fn behind(self, client_blocks: usize) -> Vec<u64> {
-        let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
+        self.seeded_behind(1, client_blocks)
+    }
+
+    fn seeded_behind(self, seed: u64, client_blocks: usize) -> Vec<u64> {
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
         let mut client = ReadCache::new(CachePolicy::Lru, client_blocks);
         let blocks = (0u64..).map(|nth| match (self, random.random::<f64>()) {
             (Self::PowerLaw(power), chance) => {
@@ -78,12 +82,29 @@ fn uniform_reads_behind_a_client_hit_as_in_the_reference() {
         println!("{client} {server}: lru {lru:.2}, pinned {pinned:.2}, auto {auto:.2}");
         assert_eq!(seen.rule, Rule::Exclusive);
         let near = (lru - expected_lru).abs() <= 0.5 && (pinned - expected_pinned).abs() <= 0.5;
-        // With no block hotter than another, every fixed set has the same chance. So the two tie,
-        // up to twice the standard error of the difference between two runs.
-        let noise = 2.0 * (2.0 * pinned * (100.0 - pinned) / (SERVER_READS * 2 / 3) as f64).sqrt();
-        wrong.extend((!near || auto < pinned - noise).then_some((client, server)));
+        wrong.extend((!near || auto < pinned).then_some((client, server)));
     }
     assert_eq!(wrong, []);
+}
+
+/// No policy can expect more hits than `pinned` has here, so any exchange would only add chance.
+#[test]
+fn auto_equals_pinned_on_uniform_reads_whatever_the_seed() {
+    for (seed, (client, server)) in
+        (2..12).zip([(1_000, 500), (1_000, 4_000), (5_000, 5_000)].into_iter().cycle())
+    {
+        let reads = &Load::Uniform.seeded_behind(seed, client)[..100_000];
+        let [pinned, auto] =
+            [CachePolicy::Pinned, CachePolicy::Auto].map(|it| serve(reads, it, server, 1).0);
+        assert_eq!(auto, pinned, "seed {seed}");
+    }
+}
+
+#[test]
+fn auto_beats_pinned_behind_a_client_when_some_blocks_are_hotter() {
+    let reads = Load::Exponential.behind(1_000);
+    let [_, pinned, auto] = POLICIES.map(|policy| serve(&reads, policy, 1_000, 1).0);
+    assert!(auto > pinned + 0.4, "auto {auto}, pinned {pinned}");
 }
 
 #[test]
@@ -96,7 +117,7 @@ fn auto_is_near_the_best_fixed_policy_on_skewed_load_and_knows_its_client() {
                 let [(lru, _), (pinned, _), (auto, seen)] =
                     POLICIES.map(|policy| serve(&reads, policy, server, 1));
                 let (case, rule) = (format!("{load:?} {client} {server}"), seen.rule);
-                println!("{case}: lru {lru:.1}, pinned {pinned:.1}, auto {auto:.1} as {rule:?}");
+                println!("{case}: lru {lru:.1}, pinned {pinned:.2}, auto {auto:.2} as {rule:?}");
                 assert_eq!(seen.behind_client_cache, client > 0, "{case}");
                 wrong.extend((auto < lru.max(pinned) - 2.0).then_some(case));
             }

@@ -32,6 +32,7 @@ pub(super) struct Watch {
     /// The recent hits by recency, less those by heat.
     recency_lead: f64,
     prefers_recency: bool,
+    is_uneven: bool,
 }
 
 impl Watch {
@@ -48,9 +49,16 @@ impl Watch {
         if self.behind_client_cache { Rule::Exclusive } else { Rule::Pinned }
     }
 
+    /// The rule as it is applied. Among equally hot blocks a difference in heat is chance, and no
+    /// exchange gains anything, so [`Rule::Exclusive`] then makes none of its own.
+    pub fn applied(&self, rule: Rule) -> Rule {
+        if rule == Rule::Exclusive && !self.is_uneven { Rule::Pinned } else { rule }
+    }
+
     fn choose(&mut self) {
         let read_blocks = self.blocks_read / (self.hits + self.misses).max(1);
         self.behind_client_cache = self.distances.has_gap(read_blocks);
+        self.is_uneven = self.distances.is_uneven();
         let lead = self.recency_lead * FADING / SAMPLES_PER_CHOICE as f64;
         self.prefers_recency = lead > if self.prefers_recency { 0.0 } else { LEAD_TO_SWITCH };
         self.recency_lead *= 1.0 - FADING;
@@ -90,7 +98,7 @@ impl Sampler {
         }
         if let Some([by_recency, by_heat]) = &mut self.miniatures {
             watch.recency_lead += f64::from(hits(by_recency, key, Rule::Lru, heat))
-                - f64::from(hits(by_heat, key, watch.rule_by_heat(), heat));
+                - f64::from(hits(by_heat, key, watch.applied(watch.rule_by_heat()), heat));
         }
         watch.samples += 1;
         if watch.samples.is_multiple_of(SAMPLES_PER_CHOICE) {
