@@ -7,6 +7,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use ballast_model::cache::{BLOCK_BYTES, CacheTotals};
 use ballast_model::name::Name;
 use parking_lot::Mutex;
 use prometheus_client::collector::Collector;
@@ -90,6 +91,7 @@ struct Figures {
     nbd_connections: usize,
     nbd_errors: u64,
     pages_moved: u64,
+    cache: CacheTotals,
     drives: Vec<DriveFigures>,
 }
 
@@ -110,6 +112,7 @@ impl Figures {
             nbd_connections: nbd.connections(),
             nbd_errors: nbd.errors(),
             pages_moved: node.pages_moved.load(Ordering::Relaxed),
+            cache: node.cache.as_ref().map(|cache| cache.totals()).unwrap_or_default(),
             drives: node.drives.iter().map(|drive| DriveFigures::of(node, drive)).collect(),
         }
     }
@@ -209,6 +212,20 @@ impl Collector for Vitals {
             "pages_moved",
             "Pages that the agent's tasks have moved.",
             counter(now.pages_moved),
+        )?;
+
+        let in_bytes = |blocks: u64| gauge(blocks * u64::from(BLOCK_BYTES));
+        page.one("cache_hits", "Reads that the read cache answered.", counter(now.cache.hits))?;
+        page.one("cache_misses", "Reads that the read cache lacked.", counter(now.cache.misses))?;
+        page.one(
+            "cache_held_bytes",
+            "The data in the read cache.",
+            in_bytes(now.cache.held_blocks),
+        )?;
+        page.one(
+            "cache_capacity_bytes",
+            "The most data that the read cache holds.",
+            in_bytes(now.cache.capacity_blocks),
         )?;
 
         page.by_drive("drive_capacity_bytes", "The size of all of the drive's slots.", |drive| {

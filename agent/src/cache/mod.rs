@@ -20,7 +20,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use ballast_model::cache::{
-    BLOCK_BYTES, CachePolicy, ReadCache, Sweep, Verdict, VolumeFigures, VolumeKey, blocks_of,
+    BLOCK_BYTES, CachePolicy, CacheTotals, ReadCache, Sweep, Verdict, VolumeFigures, VolumeKey,
+    blocks_of,
 };
 use parking_lot::{Mutex, MutexGuard};
 
@@ -46,6 +47,10 @@ impl Cache {
             let blocks = Mutex::new(ReadCache::new(policy, capacity));
             Arc::new(Self { blocks, next_key: AtomicU64::new(0) })
         })
+    }
+
+    pub fn totals(&self) -> CacheTotals {
+        self.blocks.lock().totals()
     }
 }
 

@@ -67,6 +67,24 @@ async fn a_volume_that_comes_back_finds_none_of_its_old_blocks() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn metrics_count_hits_and_misses_and_keep_them_when_the_volume_leaves() {
+    let cluster = start(8 * PAGE).await;
+    let volume = cluster.create_volume(1, &[0]).await;
+    let client = cluster.connect(0, volume).await;
+    fill(&client, 1).await;
+    for _ in 0..3 {
+        client.read(0, 8_192).await.unwrap();
+    }
+    let names = ["hits_total", "misses_total", "held_bytes", "capacity_bytes"];
+    let metrics = || names.map(|name| cluster.metric(0, &format!("cache_{name}")) as u64);
+    assert_eq!(metrics(), [2, 1, 8_192, 8 * PAGE]);
+
+    cluster.finish(cluster.assign(volume, cluster.move_home(&[1], None))).await;
+    until("the volume has arrived", || cluster.owner(volume) == Some(1)).await;
+    assert_eq!(metrics(), [2, 1, 0, 8 * PAGE]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_flush_after_a_holder_lost_power_empties_the_cache() {
     let mut cluster = start(PAGE).await;
     let volume = cluster.create_volume(2, &[0, 1]).await;
