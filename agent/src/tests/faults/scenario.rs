@@ -338,7 +338,10 @@ async fn compare_cache_with_drives(world: &World, client: &mut Client) {
     let Some(cache) = volume.as_ref().and_then(|volume| volume.cache()) else { return };
     let cached = client.read_cells().await;
     cache.clear();
-    if client.read_cells().await != cached {
+    let stored = client.read_cells().await;
+    if cached.contains(&None) || stored.contains(&None) {
+        world.violated(format!("v{} cannot be read after all faults are over", client.volume));
+    } else if stored != cached {
         world.violated(format!(
             "a read of v{} from the cache differs from its drive",
             client.volume
