@@ -16,7 +16,7 @@ use tonic::transport::Channel;
 
 use crate::address::ServerAddress;
 use crate::daemon::begin;
-use crate::logging::LogFormat;
+use crate::logging::Log;
 use crate::output::print_line;
 use crate::period::Period;
 use crate::tls;
@@ -85,13 +85,6 @@ pub struct Agent {
     /// How long I/O waits for an agent that is down before it fails
     #[arg(long, value_name = "TIME", default_value_t = Period(node::Config::RECONNECT_TIMEOUT))]
     reconnect_timeout: Period,
-}
-
-#[derive(Debug, clap::Args)]
-pub struct Log {
-    /// How to write the log on standard error [default: text]
-    #[arg(long, env = "BALLAST_LOG_FORMAT", value_name = "FORMAT")]
-    log_format: Option<LogFormat>,
 }
 
 fn socket_path(text: &str) -> Result<PathBuf, String> {

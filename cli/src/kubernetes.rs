@@ -8,7 +8,7 @@ use ballast_kubernetes::certificates::{CertificateError, enrol, issuer};
 use ballast_model::name::Name;
 
 use crate::daemon;
-use crate::logging::LogFormat;
+use crate::logging::Log;
 use crate::output::print_line;
 
 #[derive(Debug, clap::Subcommand)]
@@ -37,13 +37,6 @@ pub enum Command {
         #[command(flatten)]
         log: Log,
     },
-}
-
-#[derive(Debug, clap::Args)]
-pub struct Log {
-    /// How to write the log on standard error [default: text]
-    #[arg(long, env = "BALLAST_LOG_FORMAT", value_name = "FORMAT")]
-    log_format: Option<LogFormat>,
 }
 
 impl Command {

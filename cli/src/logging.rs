@@ -27,6 +27,14 @@ pub enum LogFormat {
     Json,
 }
 
+/// The log's flag, for the daemons that read no configuration file.
+#[derive(Debug, clap::Args)]
+pub struct Log {
+    /// How to write the log on standard error [default: text]
+    #[arg(long, env = "BALLAST_LOG_FORMAT", value_name = "FORMAT")]
+    pub log_format: Option<LogFormat>,
+}
+
 /// Names a long-running process in traces after its subcommand, as in `ballast-csi-node`.
 pub fn name_service(subcommand: &str) {
     SERVICE_NAME.get_or_init(|| format!("ballast-{subcommand}"));

@@ -8,7 +8,6 @@ use ballast_proto::v1::cluster_service_client::ClusterServiceClient;
 use ballast_proto::v1::drive_service_client::DriveServiceClient;
 use ballast_proto::v1::plan_service_client::PlanServiceClient;
 use tonic::Request;
-use tonic::metadata::MetadataMap;
 use tonic::transport::Channel;
 
 use crate::Error;
@@ -31,10 +30,7 @@ pub(crate) fn may_change(status: &v1::GetStatusResponse) -> bool {
 }
 
 fn request<T>(message: T) -> Request<T> {
-    let mut request = Request::new(message);
-    let mut headers = MetadataMap::new().into_headers();
-    ballast_telemetry::context::inject(&tracing::Span::current(), &mut headers);
-    *request.metadata_mut() = MetadataMap::from_headers(headers);
+    let mut request = ballast_telemetry::context::request(message);
     request.set_timeout(CALL_PATIENCE);
     request
 }

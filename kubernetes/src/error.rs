@@ -34,22 +34,6 @@ pub enum Error {
     Ballast(Box<tonic::Status>),
 }
 
-impl Error {
-    /// The message, with those of its sources that add to it.
-    pub(crate) fn explain(&self) -> String {
-        let mut text = self.to_string();
-        let mut next = std::error::Error::source(self);
-        while let Some(source) = next {
-            let cause = source.to_string();
-            if !text.contains(&cause) {
-                text = format!("{text}: {cause}");
-            }
-            next = source.source();
-        }
-        text
-    }
-}
-
 impl From<kube::Error> for Error {
     fn from(error: kube::Error) -> Self {
         match error {

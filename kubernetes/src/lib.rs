@@ -3,6 +3,7 @@
 //! The reconcilers are clients of the public API, like any operator. They keep nothing that matters
 //! in memory, so one may be stopped at any point and another go on.
 
+mod api_server;
 mod ballast;
 pub mod certificates;
 mod conditions;

@@ -8,21 +8,21 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ballast_telemetry::explain;
 use futures::StreamExt;
-use kube::config::KubeConfigOptions;
 use kube::runtime::reflector::{reflector, store};
 use kube::runtime::watcher::{self, watcher};
-use kube::{Api, Client, Config};
+use kube::{Api, Client};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 use tonic::transport::Channel;
 
-use crate::Error;
 use crate::ballast::Ballast;
 use crate::drive::Drives;
 use crate::plan::Plans;
 use crate::policy::Policies;
 use crate::resources::{Kind, Resources};
+use crate::{Error, api_server};
 
 /// The time between passes, when resources keep changing and when none does.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
@@ -56,14 +56,7 @@ impl Reconcilers {
     ///
     /// `ballast` reaches the public API as an operator. `instance` names this controller in Events.
     pub async fn new(ballast: Channel, instance: String) -> Result<Self, Error> {
-        // There is no default file, which would be whichever cluster its owner last looked at.
-        let config = if std::env::var_os("KUBECONFIG").is_some_and(|paths| !paths.is_empty()) {
-            let loaded = Config::from_kubeconfig(&KubeConfigOptions::default()).await;
-            loaded.map_err(|error| Error::Kubeconfig(Box::new(error)))?
-        } else {
-            Config::incluster().map_err(Error::NotInPod)?
-        };
-        Ok(Self { client: Client::try_from(config)?, ballast: Ballast(ballast), instance })
+        Ok(Self { client: api_server::client().await?, ballast: Ballast(ballast), instance })
     }
 
     /// Reconciles whenever `leading` is true, until its sender is dropped.
@@ -150,7 +143,7 @@ struct Complaints {
 
 impl Complaints {
     fn note<K: Kind>(&mut self, error: &Error) {
-        let text = error.explain();
+        let text = explain(error);
         let is_repeat = (self.last.as_ref())
             .is_some_and(|(last, when)| *last == text && when.elapsed() < COMPLAINT_PAUSE);
         if !is_repeat && !matches!(error, Error::Outdated) {

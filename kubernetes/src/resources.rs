@@ -6,6 +6,7 @@
 use std::fmt::Debug;
 use std::time::Duration;
 
+use ballast_telemetry::explain;
 use k8s_openapi::api::events::v1::Event;
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, MicroTime, ObjectMeta};
@@ -154,7 +155,7 @@ impl<K: Kind> Resources<K> {
         };
         let events = Api::<Event>::namespaced(self.client.clone(), EVENT_NAMESPACE);
         if let Err(error) = patiently(events.create(&post_params(), &event)).await {
-            tracing::warn!(%kind, name, "cannot record an Event: {}", error.explain());
+            tracing::warn!(%kind, name, "cannot record an Event: {}", explain(&error));
         }
     }
 }

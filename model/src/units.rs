@@ -43,6 +43,13 @@ pub enum SizeError {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Bytes(pub u64);
 
+impl Bytes {
+    /// Reads the bytes of one second: a size, with or without `/s`.
+    pub fn parse_rate(text: &str) -> Result<Self, SizeError> {
+        text.trim().trim_end_matches("/s").parse()
+    }
+}
+
 impl FromStr for Bytes {
     type Err = SizeError;
 
@@ -90,6 +97,16 @@ impl fmt::Display for Bytes {
             f.pad(&format!("{:.1} {unit}", self.0 as f64 / scale as f64))
         }
     }
+}
+
+/// Reads a number from 0 to 1, which may be written as a percentage.
+pub fn parse_fraction(text: &str) -> Result<f64, String> {
+    let (number, whole) =
+        text.trim().strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
+    let fraction = number.trim().parse().ok().map(|number: f64| number / whole);
+    fraction
+        .filter(|fraction| (0.0..=1.0).contains(fraction))
+        .ok_or_else(|| format!("{text:?} is not a fraction; write 0 to 1, or 0% to 100%"))
 }
 
 /// The size of every page in a cluster: a power of two from 1 MiB to 1 GiB.

@@ -6,6 +6,8 @@
 use http::{HeaderMap, HeaderValue};
 use opentelemetry::Context;
 use opentelemetry::trace::{SpanContext, SpanId, TraceContextExt, TraceFlags, TraceId, TraceState};
+use tonic::metadata::MetadataMap;
+use tonic::{Extensions, Request};
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 
@@ -51,6 +53,13 @@ pub fn inject(span: &Span, headers: &mut HeaderMap) {
             _ => headers.remove(name),
         };
     }
+}
+
+/// A gRPC request that is part of the current span.
+pub fn request<T>(message: T) -> Request<T> {
+    let mut headers = HeaderMap::new();
+    inject(&Span::current(), &mut headers);
+    Request::from_parts(MetadataMap::from_headers(headers), Extensions::new(), message)
 }
 
 /// Makes `span` a child of the caller's, if its headers name one. Call it before `span` is entered.

@@ -4,12 +4,11 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use ballast_model::capacity::{Configuration, Limit, MAX_CONFIGURATIONS, NodeModel, Saturation};
-use ballast_model::units::Bytes;
+use ballast_model::units::{Bytes, parse_fraction};
 use serde::Serialize;
 
 use super::model_file;
 use crate::output::{Format, Row, percent, remark};
-use crate::view::policy::parse_fraction;
 
 #[derive(Debug, clap::Args)]
 pub struct Options {

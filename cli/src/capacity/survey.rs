@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use ballast_model::capacity::{Configuration, MAX_CONFIGURATIONS, Measurement, check_coverage};
-use ballast_model::units::{Bytes, GIB, MIB};
+use ballast_model::units::{Bytes, GIB, MIB, parse_fraction};
 use indicatif::{ProgressBar, ProgressStyle};
 use tokio::signal::unix::SignalKind;
 
@@ -19,7 +19,6 @@ use super::rig::Rig;
 use crate::output::{count, percent, remark};
 use crate::period::Period;
 use crate::signals;
-use crate::view::policy::parse_fraction;
 
 const MAX_WORKERS: u32 = 256;
 const MIN_DRIVES: u32 = 4;

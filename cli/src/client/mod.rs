@@ -15,10 +15,8 @@ use ballast_proto::v1::job_service_client::JobServiceClient as Jobs;
 use ballast_proto::v1::plan_service_client::PlanServiceClient as Plans;
 use ballast_proto::v1::volume_service_client::VolumeServiceClient as Volumes;
 use ballast_tls::{Credentials, Identity};
-use tonic::codegen::http::HeaderMap;
-use tonic::metadata::MetadataMap;
+use tonic::Request;
 use tonic::transport::Channel;
-use tonic::{Extensions, Request};
 
 use self::failover::Controllers;
 use crate::address::ServerAddress;
@@ -173,12 +171,11 @@ impl Client {
 
     /// A request that continues the command's trace.
     fn traced<T>(&self, message: T) -> Request<T> {
-        let mut headers = HeaderMap::new();
-        if self.calls.get() < MAX_TRACED_CALLS {
-            self.calls.set(self.calls.get() + 1);
-            ballast_telemetry::context::inject(&tracing::Span::current(), &mut headers);
+        if self.calls.get() >= MAX_TRACED_CALLS {
+            return Request::new(message);
         }
-        Request::from_parts(MetadataMap::from_headers(headers), Extensions::new(), message)
+        self.calls.set(self.calls.get() + 1);
+        ballast_telemetry::context::request(message)
     }
 
     /// A channel to a controller that answers now.

@@ -4,7 +4,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use ballast_model::policy::{CopyWindow, FirstWrite, PolicyError, Queueing, Strategy, Tiering};
-use ballast_model::units::{Bytes, SizeError};
+use ballast_model::units::{Bytes, parse_fraction};
 use ballast_proto::v1;
 use serde::Serialize;
 
@@ -60,10 +60,10 @@ pub struct PolicyChange {
     #[arg(long)]
     pub mode: Option<Mode>,
     /// The most copy traffic on one drive, per second
-    #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
+    #[arg(long, value_name = "SIZE", value_parser = Bytes::parse_rate)]
     pub drive_copy_rate: Option<Bytes>,
     /// The most copy traffic into and out of one node, per second
-    #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
+    #[arg(long, value_name = "SIZE", value_parser = Bytes::parse_rate)]
     pub link_copy_rate: Option<Bytes>,
     /// The mean host response past which a drive halves its copy rate
     #[arg(long, value_name = "TIME")]
@@ -133,19 +133,6 @@ impl FromStr for CopyWindows {
             _ => text.split(',').map(str::parse).collect::<Result<_, _>>().map(Self),
         }
     }
-}
-
-pub fn parse_fraction(text: &str) -> Result<f64, String> {
-    let (number, whole) =
-        text.trim().strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
-    let fraction = number.trim().parse().ok().map(|number: f64| number / whole);
-    fraction
-        .filter(|fraction| (0.0..=1.0).contains(fraction))
-        .ok_or_else(|| format!("{text:?} is not a fraction; write 0 to 1, or 0% to 100%"))
-}
-
-fn parse_rate(text: &str) -> Result<Bytes, SizeError> {
-    text.trim().trim_end_matches("/s").parse()
 }
 
 fn parse_whole_seconds(text: &str) -> Result<u32, String> {

@@ -91,3 +91,22 @@ fn formatting_over_data_takes_force() {
     assert!(formatted["id"].is_string());
     assert!(fs::read(&path).unwrap() != data);
 }
+
+#[test]
+fn certificates_are_never_kept_in_the_cluster_of_the_default_kubeconfig() {
+    let directory = TempDir::new().unwrap();
+    let server = TcpListener::bind("127.0.0.1:0").unwrap();
+    let cluster = json!({ "server": format!("http://{}", server.local_addr().unwrap()) });
+    let config = json!({
+        "clusters": [{ "name": "last", "cluster": cluster }],
+        "users": [{ "name": "last", "user": {} }],
+        "contexts": [{ "name": "last", "context": { "cluster": "last", "user": "last" } }],
+        "current-context": "last",
+    });
+    fs::create_dir(directory.path().join(".kube")).unwrap();
+    fs::write(directory.path().join(".kube/config"), config.to_string()).unwrap();
+    for line in ["kubernetes issuer", "kubernetes enrol --node n1 --dir tls"] {
+        run(ballast(directory.path(), line).env("HOME", directory.path()))
+            .failed_with("KUBECONFIG is not set, and this is not a pod");
+    }
+}

@@ -35,8 +35,8 @@ const RETRY_PAUSE: Duration = Duration::from_secs(3);
 #[non_exhaustive]
 pub enum CertificateError {
     /// There is no API server to ask.
-    #[error("cannot find the Kubernetes API server: {0}")]
-    Connect(Box<kube::Error>),
+    #[error("cannot find the Kubernetes API server")]
+    Connect(#[source] Box<crate::Error>),
     /// The API server failed or refused a call.
     #[error("cannot {0}: {1}")]
     Api(String, Box<kube::Error>),
@@ -64,7 +64,7 @@ fn cannot(action: impl Into<String>) -> impl FnOnce(kube::Error) -> CertificateE
 }
 
 async fn connect() -> Result<kube::Client, CertificateError> {
-    kube::Client::try_default().await.map_err(|error| CertificateError::Connect(error.into()))
+    crate::api_server::client().await.map_err(|error| CertificateError::Connect(error.into()))
 }
 
 /// Whether a certificate works now and needs no renewal yet.

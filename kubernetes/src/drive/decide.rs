@@ -87,9 +87,7 @@ pub(super) fn decide<'a>(
             release("its drive has left the cluster")
         }
         // An agent finishes an addition whose caller has gone, so only its answer settles one.
-        Claim::New if !resource.is_deleted() || (is_awaited && resource.has_asked_to_add()) => {
-            add(resource, cluster)
-        }
+        Claim::New if is_awaited && resource.has_asked_to_add() => add(resource, cluster),
         Claim::Gone => trouble(
             "Gone",
             format!(
@@ -98,8 +96,8 @@ pub(super) fn decide<'a>(
                 resource.drive_id().unwrap_or_default()
             ),
         ),
-        Claim::New => release("it has no drive of its own"),
         _ if resource.is_deleted() => release("it has no drive of its own"),
+        Claim::New => add(resource, cluster),
         Claim::Duplicate(first) => {
             let copied = resource.annotations().contains_key(DRIVE_ID);
             let by = if copied { format!(", by the annotation {DRIVE_ID}") } else { String::new() };

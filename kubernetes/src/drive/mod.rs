@@ -15,6 +15,7 @@ mod work;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use ballast_telemetry::explain;
 use kube::ResourceExt;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -77,7 +78,7 @@ impl Reconciler for Drives {
         }
         // A definition is marked before any of its resources, so this cannot miss an uninstall.
         let uninstalling = match all.iter().any(|it| it.is_deleted()) {
-            true => self.drives.is_being_uninstalled().await.map_err(|error| error.explain()),
+            true => self.drives.is_being_uninstalled().await.map_err(|error| explain(&error)),
             false => Ok(false),
         };
         let cluster = Cluster::read(&self.ballast).await?;

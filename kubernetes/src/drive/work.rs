@@ -7,6 +7,7 @@ use std::mem::discriminant;
 use std::time::Duration;
 
 use ballast_proto::v1;
+use ballast_telemetry::explain;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use serde_json::{Value, json};
@@ -167,7 +168,7 @@ impl Work {
             let release = metadata(&resource, false, None).unwrap_or_else(|| json!({}));
             return drives.patch_metadata(&resource, release).await.map(drop);
         }
-        pace.note_call(&resource, call, refusal.map(|error| error.explain()));
+        pace.note_call(&resource, call, refusal.map(|error| explain(&error)));
         Ok(())
     }
 }

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_proto::v1;
+use ballast_telemetry::explain;
 use tokio::time::Instant;
 use tracing::Instrument;
 
@@ -59,7 +60,7 @@ impl Plans {
             Wish::Approve => self.ballast.approve_plan(id).instrument(span).await,
             Wish::Cancel => self.ballast.cancel_plan(id).instrument(span).await,
         };
-        Ok(answer.err().map(|error| error.explain()))
+        Ok(answer.err().map(|error| explain(&error)))
     }
 
     /// Brings one mirror up to date. `listed` is its plan without the steps.

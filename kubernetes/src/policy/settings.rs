@@ -6,7 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use ballast_model::policy::{self, CopyWindow, FirstWrite, Queueing, Strategy, Tiering};
-use ballast_model::units::Bytes;
+use ballast_model::units::{Bytes, parse_fraction};
 use ballast_proto::v1;
 
 use super::resource::Settings;
@@ -115,7 +115,7 @@ struct Rate;
 
 impl Unit<u64> for Rate {
     fn parse(text: &String) -> Result<u64, String> {
-        read(text.trim().trim_end_matches("/s")).map(|Bytes(bytes)| bytes)
+        Bytes::parse_rate(text).map(|Bytes(bytes)| bytes).map_err(|error| error.to_string())
     }
 
     fn show(&bytes: &u64) -> String {
@@ -159,12 +159,7 @@ struct Fraction;
 
 impl Unit<f64> for Fraction {
     fn parse(text: &String) -> Result<f64, String> {
-        let (number, whole) =
-            text.trim().strip_suffix('%').map_or((&**text, 1.0), |number| (number, 100.0));
-        let fraction = number.trim().parse().ok().map(|number: f64| number / whole);
-        fraction
-            .filter(|fraction| (0.0..=1.0).contains(fraction))
-            .ok_or_else(|| format!("{text:?} is not a fraction; write 0 to 1, or 0% to 100%"))
+        parse_fraction(text)
     }
 
     fn show(fraction: &f64) -> String {

@@ -1,6 +1,5 @@
 //! Sends one batch of spans over gRPC or HTTP, within the timeout, and says why if it cannot.
 
-use std::error::Error;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -133,12 +132,7 @@ impl HttpClient for Poster {
     async fn send_bytes(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>, HttpError> {
         request.headers_mut().extend(self.headers.clone());
         let outcome = self.client.send_bytes(request).await;
-        *self.failure.lock() = outcome.as_ref().err().map(|error| with_causes(&**error));
+        *self.failure.lock() = outcome.as_ref().err().map(|error| crate::explain(&**error));
         outcome
     }
-}
-
-fn with_causes(error: &dyn Error) -> String {
-    let chain = std::iter::successors(Some(error), |&error| error.source());
-    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }
