@@ -10,6 +10,7 @@ mod dashboard;
 mod demo;
 mod kubernetes;
 mod logging;
+mod manual;
 mod new_file;
 mod output;
 mod period;
@@ -132,6 +133,10 @@ enum Command {
     Trace(trace::Command),
     /// Predict what each tiering policy would do with a block trace, without a cluster
     Simulate(Box<simulate::Options>),
+    /// Print the script that completes these commands in a shell
+    Completions(manual::Completions),
+    /// Write a man page for each command
+    Man(manual::Pages),
 }
 
 impl Command {
@@ -205,18 +210,9 @@ async fn run(Cli { command, global }: Cli) -> Result<()> {
         Command::Trace(trace::Command::Replay(options)) => {
             replay::run(options, &global.client()?, format).await
         }
+        Command::Completions(completions) => completions.print(Cli::command()),
+        Command::Man(pages) => pages.write(Cli::command(), format),
     }
-}
-
-/// An error with its causes, less any that the one before it already spells out.
-fn explain(error: &anyhow::Error) -> String {
-    let mut text = error.to_string();
-    for cause in error.chain().skip(1).map(ToString::to_string) {
-        if !text.contains(&cause) {
-            text = format!("{text}: {cause}");
-        }
-    }
-    text
 }
 
 /// Names the process in traces, and opens the span of a command that has one.
@@ -251,7 +247,7 @@ fn main() -> ExitCode {
         runtime.shutdown_timeout(std::time::Duration::from_secs(2));
         outcome
     });
-    let failure = outcome.err().map(|error| explain(&error));
+    let failure = outcome.err().map(|error| ballast_telemetry::explain(&*error));
     if let Some(cause) = &failure {
         remark(format!("error: {cause}"));
         span.record("otel.status_description", cause);

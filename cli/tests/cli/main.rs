@@ -6,6 +6,7 @@ mod capacity;
 mod cluster;
 mod daemons;
 mod demo;
+mod manual;
 mod process;
 mod saved_output;
 mod simulate;

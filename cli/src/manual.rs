@@ -1,0 +1,66 @@
+//! `ballast completions` and `ballast man`. Both are made from the command line's own definition,
+//! so they cannot fall behind it.
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::Command;
+use clap_complete::Shell;
+use clap_mangen::Man;
+use serde_json::json;
+
+use crate::output::{Format, count, print_line};
+
+#[derive(Debug, clap::Args)]
+pub struct Completions {
+    /// The shell that will read the script
+    shell: Shell,
+}
+
+impl Completions {
+    pub fn print(self, mut root: Command) -> Result<()> {
+        // The generator panics if it cannot write, as it could not to a closed pipe.
+        let mut script = Vec::new();
+        clap_complete::generate(self.shell, &mut root, "ballast", &mut script);
+        print_line(String::from_utf8(script)?.trim_end())
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Pages {
+    /// Where to write them, such as ~/.local/share/man/man1. It is created if it is missing
+    dir: PathBuf,
+}
+
+impl Pages {
+    pub fn write(self, root: Command, format: Format) -> Result<()> {
+        let dir = self.dir.display().to_string();
+        let failure = || format!("cannot write man pages in {dir}");
+        fs::create_dir_all(&self.dir).with_context(failure)?;
+
+        let mut root = root.disable_help_subcommand(true);
+        root.build();
+        let (mut unwritten, mut names) = (vec![root], Vec::new());
+        while let Some(command) = unwritten.pop() {
+            unwritten.extend(command.get_subcommands().filter(|it| !it.is_hide_set()).cloned());
+            let page = page(command);
+            page.generate_to(&self.dir).with_context(failure)?;
+            names.push(page.get_filename());
+        }
+        names.sort();
+        let text = format!("Wrote {} in {dir}.", count(names.len() as u64, "man page"));
+        format.confirm(&json!({ "dir": dir, "pages": names }), text)
+    }
+}
+
+fn page(mut command: Command) -> Man {
+    // The generator's own synopsis would list every global flag, and no flag's value.
+    let usage = command.render_usage().to_string();
+    let synopsis = usage.trim_start_matches("Usage: ").to_owned();
+    Man::new(command.override_usage(synopsis))
+        // Left out, the date would let the arguments after it take its place.
+        .date(r#""""#)
+        .source(concat!("Ballast ", env!("CARGO_PKG_VERSION")))
+        .manual("Ballast Manual")
+}
