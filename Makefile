@@ -63,3 +63,14 @@ IMAGE ?= ballast:0.1.0
 image: build
 	@scripts/install-packages image
 	scripts/build-image $(or $(CARGO_TARGET_DIR),target)/release/ballast $(IMAGE) $(if $(BASE),--build-arg BASE=$(BASE))
+
+DIST ?= $(or $(CARGO_TARGET_DIR),target)/dist
+.PHONY: dist test-dist
+dist: build
+	@scripts/install-packages dist
+	scripts/build-dist $(or $(CARGO_TARGET_DIR),target)/release/ballast $(DIST)
+
+# It needs root, and installs nothing of Ballast's on this machine.
+test-dist: dist
+	@scripts/install-packages test-dist
+	scripts/test-dist $(DIST) $(ARGS)
