@@ -22,7 +22,8 @@ controller:
     limits: {memory: 2Gi}
 
 agent:
-  # Further flags, such as --drive=name=a,path=/dev/sdb.
+  # Further flags, such as --drive=name=a,path=/dev/sdb, or --cache-size=4GiB and
+  # --cache-policy=lru. Add a cache's size to the request for memory.
   extraArgs: []
   # The directory on each node that holds the page maps. Volumes cannot be read without them.
   dataDir: /var/lib/ballast
