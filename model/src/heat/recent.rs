@@ -5,6 +5,7 @@
 //! intervals that have not.
 
 use std::collections::VecDeque;
+use std::ops::Add;
 
 use crate::load::{Load, LoadProfile, Observed};
 
@@ -16,26 +17,54 @@ const BURST_RATIO: f64 = 2.0;
 /// A volume's load over the last heat window.
 #[derive(Debug, Clone, Default)]
 pub struct RecentLoad {
-    spans: VecDeque<Observed>,
+    spans: VecDeque<Span>,
+    /// The length of all spans but the last, so that a report need not visit them.
+    closed_seconds: f64,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+struct Span {
+    seconds: f64,
+    total: Load,
+}
+
+impl Add for Span {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { seconds: self.seconds + other.seconds, total: self.total + other.total }
+    }
+}
+
+impl From<&Observed> for Span {
+    fn from(observed: &Observed) -> Self {
+        Self { seconds: observed.seconds, total: observed.total }
+    }
 }
 
 impl RecentLoad {
     /// Adds a report, and drops what is older than `window_seconds`.
     pub fn record(&mut self, window_seconds: f64, observed: Observed) {
+        let span = Span::from(&observed);
         match self.spans.back_mut() {
-            Some(last) if last.seconds < window_seconds / SPANS as f64 => *last = *last + observed,
-            _ => self.spans.push_back(observed),
+            Some(last) if last.seconds < window_seconds / SPANS as f64 => *last = *last + span,
+            _ => {
+                self.closed_seconds = self.watched_seconds();
+                self.spans.push_back(span);
+            }
         }
         while self.spans.len() > 1
             && self.watched_seconds() - self.spans[0].seconds >= window_seconds
         {
             self.spans.pop_front();
+            self.closed_seconds =
+                self.spans.range(..self.spans.len() - 1).map(|span| span.seconds).sum();
         }
     }
 
     /// How much time the reports cover, up to about the window.
     pub fn watched_seconds(&self) -> f64 {
-        self.spans.iter().map(|span| span.seconds).sum()
+        self.closed_seconds + self.spans.back().map_or(0.0, |last| last.seconds)
     }
 
     /// The load per second to expect in each of the profile's intervals.
@@ -46,8 +75,11 @@ impl RecentLoad {
         let interval_seconds = u64::from(profile.shape().interval_seconds());
         // An interval that was watched for half its length is taken at its word.
         let trust = |seconds: f64| (2.0 * seconds / interval_seconds as f64).clamp(0.0, 1.0);
-        let mut seen: Vec<(Load, f64)> =
-            profile.intervals().iter().map(|past| (rate(past), trust(past.seconds))).collect();
+        let mut seen: Vec<(Load, f64)> = profile
+            .intervals()
+            .iter()
+            .map(|past| (rate(&past.into()), trust(past.seconds)))
+            .collect();
 
         if let Some(level) = self.level() {
             // Early in an interval the reports mostly describe the one before, and must not hide
@@ -64,23 +96,24 @@ impl RecentLoad {
                 (sum + load * trust, all + trust)
             });
         let typical = if weight > 0.0 { sum * weight.recip() } else { sum };
-        seen.into_iter().map(|(load, trust)| load * trust + typical * (1.0 - trust)).collect()
+        // Collecting in place would keep the larger allocation.
+        seen.iter().map(|&(load, trust)| load * trust + typical * (1.0 - trust)).collect()
     }
 
     /// The mean rate over the window, bursts left out.
     fn level(&self) -> Option<Load> {
-        let requests = |span: &Observed| rate(span).requests();
+        let requests = |span: &Span| rate(span).requests();
         let mut rates: Vec<f64> = self.spans.iter().map(requests).collect();
         rates.sort_by(|a, b| b.total_cmp(a));
         let limit = BURST_RATIO * rates.get(rates.len() / 4)?;
         let calm = self.spans.iter().filter(|span| requests(span) <= limit);
-        let sum = calm.fold(Observed::default(), |sum, &span| sum + span);
+        let sum = calm.fold(Span::default(), |sum, &span| sum + span);
         (sum.seconds > 0.0).then(|| rate(&sum))
     }
 }
 
-fn rate(observed: &Observed) -> Load {
-    if observed.seconds > 0.0 { observed.total * observed.seconds.recip() } else { Load::default() }
+fn rate(span: &Span) -> Load {
+    if span.seconds > 0.0 { span.total * span.seconds.recip() } else { Load::default() }
 }
 
 #[cfg(test)]

@@ -100,7 +100,7 @@ impl VolumeHeat {
         self.records.retain(|r| matches!(r.place, Place::Away(_)) || !r.tallies.is_cold());
         if self.records.len() < before || !self.records.is_sorted_by_key(|record| record.index) {
             self.records.sort_by_key(|record| record.index);
-            self.records.shrink_to(2 * self.records.len());
+            self.records.shrink_to(self.records.len() + self.records.len() / 8);
             self.positions = self.records.iter().map(|record| record.index).zip(0..).collect();
         }
         matches!(kind, Kind::Sampled { .. })
@@ -162,6 +162,10 @@ impl HeatTable {
         let (place, count) = (heat.place(drive), heat.memory.counter(now.as_secs_f64()));
         for (index, load) in pages {
             let position = *heat.positions.entry(index).or_insert_with(|| {
+                // Records are most of the leader's memory, so doubling would waste too much.
+                if heat.records.len() == heat.records.capacity() {
+                    heat.records.reserve_exact(heat.records.len() / 8 + 2);
+                }
                 heat.records.push(Record { index, place, tallies: Tallies::EMPTY });
                 heat.records.len() as u32 - 1
             });
@@ -209,8 +213,14 @@ impl HeatTable {
     ) -> Vec<PageGroup> {
         let Some(heat) = self.volumes.get(&volume) else { return Vec::new() };
         let reader = heat.memory.reader(now.as_secs_f64());
-        let mut at_home = Vec::with_capacity(heat.records.len());
-        let mut away: Vec<Vec<Page>> = vec![Vec::new(); heat.refuges.len()];
+        let mut counts = vec![0; heat.refuges.len()];
+        for record in &heat.records {
+            if let Place::Away(refuge) = record.place {
+                counts[refuge as usize] += 1;
+            }
+        }
+        let mut at_home = Vec::with_capacity(heat.records.len() - counts.iter().sum::<usize>());
+        let mut away: Vec<Vec<Page>> = counts.into_iter().map(Vec::with_capacity).collect();
         for record in &heat.records {
             let page = reader.heat(record.index, &record.tallies);
             match record.place {
@@ -219,7 +229,8 @@ impl HeatTable {
                 _ => {}
             }
         }
-        let mut groups = vec![PageGroup { pages: at_home, ..PageGroup::default() }];
+        let mut groups = Vec::with_capacity(1 + away.len());
+        groups.push(PageGroup { pages: at_home, ..PageGroup::default() });
         groups.extend(heat.refuges.iter().zip(away).filter_map(|(refuge, pages)| {
             let arrived_in_day = refuge.arrived_in_day(now);
             Some(PageGroup { drive: Some(drive_name(refuge.drive)?), pages, arrived_in_day })

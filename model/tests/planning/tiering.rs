@@ -162,3 +162,14 @@ fn promotions_leave_steps_for_a_swap_that_pays() {
     let kinds: Vec<_> = plan.steps.iter().map(|step| step.kind.to_string()).collect();
     assert_eq!(kinds, ["promote", "promote", "swap"]);
 }
+
+#[test]
+fn once_the_steps_are_spent_pages_still_join_them_past_any_number_of_other_volumes() {
+    let others = (0..400).map(|number| volume(&format!("other{number}"), "a/hdd", &[0.1]));
+    let volumes = [volume("v", "a/hdd", &[20.0, 0.05])].into_iter().chain(others);
+    let snapshot = cluster([hdd("a/hdd", 999), ssd("b/ssd", 999)], Vec::from_iter(volumes));
+    let plan =
+        checked(&snapshot, &Policy { max_steps: 1, ..Policy::default() }, Options::default());
+    assert_eq!(page_steps(&plan), ["promote [0, 1] to b/ssd"]);
+    assert!(was_rejected(&plan, Rejection::StepLimit));
+}

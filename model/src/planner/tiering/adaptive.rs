@@ -8,6 +8,8 @@
 //! - The bar rises as a drive spends its daily write budget, which keeps the rest of the budget
 //!   for the pages that deserve it most.
 
+use rustc_hash::FxHashMap;
+
 use super::relocation::{self, Judge};
 use super::table::{Deal, Stage, Table};
 use super::{Candidate, PageOrder};
@@ -116,10 +118,14 @@ struct Worth {
 impl Worth {
     fn new(table: &Table, tier: usize) -> Self {
         let facts = table.cluster.facts;
+        let mut best_by_node = FxHashMap::default();
         let savings = table.cluster.layouts.iter().map(|layout| {
             let prices = |drive: usize| Prices::of(facts, layout.owner(), drive);
             let by_read = |a: &Prices, b: &Prices| a.read.total_cmp(&b.read);
-            let there = facts.tiers[tier].iter().map(|&drive| prices(drive)).min_by(by_read);
+            let there =
+                *best_by_node.entry(facts.drives[layout.owner()].node).or_insert_with(|| {
+                    facts.tiers[tier].iter().map(|&drive| prices(drive)).min_by(by_read)
+                });
             // A volume whose home is this fast can still have pages on slower drives.
             let is_slower = facts.drives[layout.owner()].tier > tier;
             let here = prices(if is_slower { layout.owner() } else { facts.tiers[tier + 1][0] });
@@ -160,10 +166,12 @@ impl Judge for Worth {
     fn still_wants(&self, table: &Table, page: &Candidate) -> bool {
         let (facts, owner) = (table.cluster.facts, table.cluster.layouts[page.volume].owner());
         let charge = |drive: usize| Prices::of(facts, owner, drive).charge(&page.page);
+        let between = &facts.tiers[self.tier + 1..facts.drives[page.drive].tier];
+        if between.is_empty() {
+            return true;
+        }
         let here = facts.tiers[self.tier].iter().map(|&d| charge(d)).fold(f32::INFINITY, f32::min);
-        let mut between =
-            facts.tiers[self.tier + 1..facts.drives[page.drive].tier].iter().flatten();
-        !between.any(|&drive| {
+        !between.iter().flatten().any(|&drive| {
             charge(drive) < here
                 && table.refusal(page, drive).is_none()
                 && table.has_room(page, drive, Stage::Promote)

@@ -17,6 +17,8 @@ use crate::plan::Rejection;
 
 /// How many more pages are looked at than a round can move, since some will be refused.
 const EXTRA_CANDIDATES: usize = 256;
+/// How many pages are looked at that would need a step when none is left.
+const MAX_TRIES_WITHOUT_STEPS: usize = 256;
 
 /// What a policy thinks of pages, for one tier.
 pub(super) trait Judge {
@@ -98,12 +100,23 @@ pub(super) fn fill(table: &mut Table, tier: usize, judge: &impl Judge, order: Pa
 
     // The volumes and drives whose remaining pages are worse than one that did not pay.
     let mut spent = FxHashSet::default();
+    let mut tries_without_steps = 0;
     for page in hot {
         if !wanted[page.volume]
             || table.has_moved(&page)
             || spent.contains(&(page.volume, page.drive))
-            || !judge.still_wants(table, &page)
         {
+            continue;
+        }
+        // Such a page cannot move, and is tried only for the reasons that the plan gives. Each try
+        // looks at every drive of the tier.
+        if !table.can_have_step(page.volume) {
+            tries_without_steps += 1;
+            if tries_without_steps > MAX_TRIES_WITHOUT_STEPS {
+                continue;
+            }
+        }
+        if !judge.still_wants(table, &page) {
             continue;
         }
         let open: Vec<usize> = facts.tiers[tier]

@@ -128,6 +128,11 @@ impl<'a> Table<'a> {
         self.allowances[volume] == 0
     }
 
+    /// Whether a step is left, or the volume has one that a page might join.
+    pub fn can_have_step(&self, volume: usize) -> bool {
+        self.steps_left > 0 || self.batches.keys().any(|&(_, of, _)| of == volume)
+    }
+
     /// The fraction of its daily write budget that a drive would have spent with one more page.
     pub fn budget_spent(&self, drive: usize) -> f64 {
         let facts = self.cluster.facts;
