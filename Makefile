@@ -46,6 +46,11 @@ bench-live-tiering: build
 	@scripts/install-packages test
 	cargo bench --locked -p ballast-integration --bench tiering -- $(ARGS)
 
+.PHONY: bench-scale
+bench-scale: build
+	@scripts/install-packages test
+	cargo bench --locked -p ballast-integration --bench scale -- $(ARGS)
+
 .PHONY: bench-cache
 bench-cache: build
 	cargo bench --locked -p ballast-integration --bench cache

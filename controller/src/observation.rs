@@ -1,22 +1,22 @@
 //! What agents have reported to this leader. None of it is stored: a new leader starts out
 //! knowing nothing, and says so.
 
-use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
 use ballast_model::cache::VolumeFigures;
 use ballast_model::drive_model::DriveModel;
 use ballast_model::heat::{HeatTable, Pace, RecentLoad};
-use ballast_model::ids::{DriveId, VolumeId};
+use ballast_model::ids::{DriveId, PageIndex, VolumeId};
 use ballast_model::load::{Load, LoadProfile};
 use ballast_model::name::Name;
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Ceiling, PageGroup};
+use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
 use crate::intent::Intent;
 use crate::load_history::{LoadHistory, Sample};
-use crate::wire::{DriveReport, PageReports, VolumeReport};
+use crate::wire::{Allocation, DriveReport, PageReports, VolumeReport};
 
 /// The figures that the API shows fade to 1/e in this time.
 const SHOWN_SECONDS: f64 = 3.0;
@@ -129,7 +129,7 @@ pub(crate) struct VolumeObservation {
     /// The reporter's count of reports when it last listed the volume.
     report: u64,
     exclusion_revision: u64,
-    pub allocation: Vec<(DriveId, u32)>,
+    pub allocation: Allocation,
     pub traffic: Rate<Traffic>,
     pub recent: RecentLoad,
     pub profile: LoadProfile,
@@ -151,7 +151,7 @@ struct NodeObservation {
     presence: Presence,
     reports: u64,
     /// Empty unless the node is online.
-    drives: HashMap<DriveId, DriveObservation>,
+    drives: FxHashMap<DriveId, DriveObservation>,
     round_trip_seconds: Vec<(Name, f64)>,
     listed: Listed,
 }
@@ -169,10 +169,10 @@ struct Listed {
 
 pub(crate) struct Observations {
     began: Instant,
-    nodes: HashMap<Name, NodeObservation>,
-    volumes: HashMap<VolumeId, VolumeObservation>,
+    nodes: FxHashMap<Name, NodeObservation>,
+    volumes: FxHashMap<VolumeId, VolumeObservation>,
     heat: HeatTable,
-    ceilings: HashMap<Name, Option<Ceiling>>,
+    ceilings: FxHashMap<Name, Option<Ceiling>>,
     pace: Pace,
     history: LoadHistory,
 }
@@ -186,9 +186,9 @@ impl Observations {
         heat.set_tiering(policy.tiering);
         Self {
             began: Instant::now(),
-            nodes: HashMap::new(),
-            volumes: HashMap::new(),
-            ceilings: HashMap::new(),
+            nodes: FxHashMap::default(),
+            volumes: FxHashMap::default(),
+            ceilings: FxHashMap::default(),
             heat,
             pace: Pace::default(),
             history: LoadHistory::default(),
@@ -264,7 +264,7 @@ impl Observations {
             reporter: node.clone(),
             report: 0,
             exclusion_revision: 0,
-            allocation: Vec::new(),
+            allocation: Allocation::new(),
             traffic: Rate::default(),
             recent: RecentLoad::default(),
             profile: LoadProfile::new(shape),
@@ -283,7 +283,9 @@ impl Observations {
         let held = report.allocation.iter().filter(|&&(_, pages)| pages > 0);
         let is_news = !is_kept || !held.map(|&(drive, _)| drive).eq(volume.drives());
         volume.traffic.record(report.load.seconds, Traffic::of(&report));
-        volume.allocation = report.allocation;
+        // Keeping the report's own memory would scatter long-lived blocks among short-lived ones.
+        volume.allocation.clear();
+        volume.allocation.extend_from_slice(&report.allocation);
         volume.cache = report.cache;
         volume.exclusion_revision = report.exclusion_revision;
         volume.recent.record(policy.heat_window_seconds, report.load);
@@ -307,9 +309,10 @@ impl Observations {
     }
 
     /// Pages count only from the node whose report of the volume was last accepted.
-    pub fn record_pages(&mut self, node: &Name, report: PageReports) {
+    pub fn record_pages(&mut self, node: &Name, report: PageReports, loads: &[(PageIndex, Load)]) {
         if self.volumes.get(&report.volume).is_some_and(|volume| volume.reporter == *node) {
-            self.heat.record(self.began.elapsed(), report.volume, report.drive, report.pages);
+            let pages = loads[report.loads].iter().copied();
+            self.heat.record(self.began.elapsed(), report.volume, report.drive, pages);
         }
     }
 

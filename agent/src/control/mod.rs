@@ -123,8 +123,12 @@ async fn converse(
         while let Some(command) = stop.run_until_cancelled(downlink.next(dialer)).await {
             match command? {
                 attachment::Command::Directory(update) => {
+                    let unhurried = update.unhurried;
                     applied_sequence
                         .store(commands::apply_directory(parts, update).await?, Ordering::Relaxed);
+                    if unhurried {
+                        continue;
+                    }
                 }
                 attachment::Command::Assign(assignments) => commands::assign(parts, assignments)?,
                 attachment::Command::Ask(question) => questions.begin(question),

@@ -23,13 +23,14 @@ use std::fmt::{Debug, Display};
 use std::str::FromStr;
 use std::time::Duration;
 
-use ballast_proto::node::node_service_server::NodeServiceServer;
 use ballast_proto::v1;
 use tokio::time::{Instant, sleep};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
 pub(crate) use self::board::Board;
+#[cfg(test)]
+pub(crate) use self::node::MAX_WHOLE_DIRECTORIES;
 use self::snapshots::Snapshots;
 pub use self::snapshots::compute_plan;
 pub(crate) use self::standard::standard_routes;
@@ -55,7 +56,7 @@ type Answer<T> = Result<Response<T>, Status>;
 struct Api;
 
 pub(crate) fn routes() -> Routes {
-    Routes::new(NodeServiceServer::new(Api))
+    Routes::new(node::NodeService::default())
         .add_service(v1::cluster_service_server::ClusterServiceServer::new(Api))
         .add_service(v1::drive_service_server::DriveServiceServer::new(Api))
         .add_service(v1::job_service_server::JobServiceServer::new(Api))
@@ -85,12 +86,12 @@ async fn ask_patiently<T>(
 ) -> Result<T, Refusal> {
     let deadline = Instant::now() + REPORT_WAIT;
     while Instant::now() < deadline {
-        match leader.ask(|reply| event(Patience::Wait, reply)).await {
+        match leader.ask_in_turn(|reply| event(Patience::Wait, reply)).await {
             Err(Refusal::TooEarly(_)) => sleep(REPORT_POLL).await,
             outcome => return outcome,
         }
     }
-    leader.ask(|reply| event(Patience::Decide, reply)).await
+    leader.ask_in_turn(|reply| event(Patience::Decide, reply)).await
 }
 
 /// `field` is where the request has `text`.

@@ -1,100 +1,161 @@
 //! Carries one agent's stream: reports up to the leader, its queue and heartbeats down.
 
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use ballast_proto::node::attach_request::Kind as Up;
 use ballast_proto::node::attach_response::Kind as Down;
-use ballast_proto::node::node_service_server::NodeService;
-use ballast_proto::node::{AttachRequest, AttachResponse, Heartbeat, Recall};
+use ballast_proto::node::{Heartbeat, Recall, node_service_server};
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use prost::Message;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, SemaphorePermit, mpsc};
 use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
+use tonic::body::Body;
+use tonic::codegen::{Service, http};
+use tonic::server::{Grpc, NamedService};
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Answer, Api, open};
+use super::{Answer, open};
 use crate::access::{Author, Call};
 use crate::leader::{Event, Handle, recovery};
-use crate::wire::{Account, Hello, Outbound};
+use crate::wire::{Account, Command, Hello, Outbound, StreamCodec, Unread};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// An agent that says nothing for this long is offline.
 const SILENCE_LIMIT: Duration = Duration::from_secs(10);
 /// Twice what the directory of the largest cluster takes, with homes of a drive or two.
 const MAX_ACCOUNT_BYTES: usize = 1 << 30;
+/// How many agents are sent the whole directory at once. If all shared the network after a change
+/// of leader, each could miss its deadline and start over, for ever.
+pub(crate) const MAX_WHOLE_DIRECTORIES: usize = 16;
+/// How long an agent waits for its turn at that. After 5 s it would take the leader for frozen.
+const TURN_WAIT: Duration = Duration::from_secs(4);
 
-type Outgoing = mpsc::Sender<Result<AttachResponse, Status>>;
+type Outgoing = mpsc::Sender<Result<Command, Status>>;
 
-#[tonic::async_trait]
-impl NodeService for Api {
-    type AttachStream = ReceiverStream<Result<AttachResponse, Status>>;
+/// Stands in for the generated server, which has no room for a codec of one's own.
+#[derive(Clone)]
+pub(super) struct NodeService {
+    whole_directories: Arc<Semaphore>,
+}
 
-    async fn attach(
-        &self,
-        request: Request<Streaming<AttachRequest>>,
-    ) -> Answer<Self::AttachStream> {
+impl Default for NodeService {
+    fn default() -> Self {
+        Self { whole_directories: Semaphore::new(MAX_WHOLE_DIRECTORIES).into() }
+    }
+}
+
+impl NamedService for NodeService {
+    const NAME: &'static str = node_service_server::SERVICE_NAME;
+}
+
+impl Service<http::Request<Body>> for NodeService {
+    type Response = http::Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
+        let service = self.clone();
+        let attach = tower::service_fn(move |it| std::future::ready(service.clone().attach(it)));
+        let answer = async move {
+            if request.uri().path().rsplit('/').next() != Some("Attach") {
+                return Status::unimplemented("there is no such call").into_http();
+            }
+            Grpc::new(StreamCodec::default()).streaming(attach, request).await
+        };
+        answer.map(Ok).boxed()
+    }
+}
+
+impl NodeService {
+    fn attach(
+        self,
+        request: Request<Streaming<Unread>>,
+    ) -> Answer<ReceiverStream<Result<Command, Status>>> {
         let author = request.extensions().get::<Call>().map(|call| call.by.clone());
         let author = author.ok_or_else(|| Status::internal("the caller is unknown"))?;
         let (leader, incoming) = open(request)?;
         let (outgoing, responses) = mpsc::channel(1);
         tokio::spawn(async move {
-            let Err(status) = converse(&leader, &author, incoming, &outgoing).await;
+            let Err(status) = self.converse(&leader, &author, incoming, &outgoing).await;
             let _ = timeout(SILENCE_LIMIT, outgoing.send(Err(status))).await;
         });
         Ok(Response::new(ReceiverStream::new(responses)))
     }
+
+    async fn converse(
+        &self,
+        leader: &Handle,
+        author: &Author,
+        mut incoming: Streaming<Unread>,
+        outgoing: &Outgoing,
+    ) -> Ended {
+        let Up::Hello(hello) = receive(&mut incoming).await? else {
+            return Err(Status::invalid_argument("a stream must begin with a Hello"));
+        };
+        let hello: Hello = hello.try_into()?;
+        author.check_node(&hello.node)?;
+        take_account_if_wanted(leader, &hello, &mut incoming, outgoing).await?;
+        let Ok(Ok(turn)) = timeout(TURN_WAIT, self.whole_directories.acquire()).await else {
+            return Err(Status::unavailable("the leader is sending other agents the directory"));
+        };
+        let (stream, queue) = leader.ask(|reply| Event::Attached { hello, reply }).await?;
+        let pass_up = async {
+            loop {
+                let message = receive_unread(&mut incoming).await?;
+                // Decoding is most of a report's cost. Waiting for a place first keeps the reports
+                // of all agents from filling the runtime's queue ahead of other calls.
+                let place = leader.reserve().await?;
+                if let Some(report) = message.read_report()? {
+                    place.tell(Event::Reported { stream, report });
+                    continue;
+                }
+                place.tell(match message.read()? {
+                    Some(Up::Answer(answer)) => Event::Recovery(recovery::Request::Answered {
+                        stream,
+                        answer: answer.into(),
+                    }),
+                    Some(Up::Hello(_)) => {
+                        return Err(Status::invalid_argument("a stream has only one Hello"));
+                    }
+                    Some(Up::Account(_)) => {
+                        return Err(Status::invalid_argument("no Account was asked for"));
+                    }
+                    Some(Up::Report(_)) | None => continue,
+                });
+            }
+        };
+        let ended = tokio::select! {
+            ended = pass_up => ended,
+            ended = pass_down(leader, queue, outgoing, turn) => ended,
+        };
+        leader.tell(Event::Detached { stream }).await?;
+        ended
+    }
 }
 
-type Ended = Result<std::convert::Infallible, Status>;
-
-async fn converse(
-    leader: &Handle,
-    author: &Author,
-    mut incoming: Streaming<AttachRequest>,
-    outgoing: &Outgoing,
-) -> Ended {
-    let Up::Hello(hello) = receive(&mut incoming).await? else {
-        return Err(Status::invalid_argument("a stream must begin with a Hello"));
-    };
-    let hello: Hello = hello.try_into()?;
-    author.check_node(&hello.node)?;
-    take_account_if_wanted(leader, &hello, &mut incoming, outgoing).await?;
-    let (stream, queue) = leader.ask(|reply| Event::Attached { hello, reply }).await?;
-    let pass_up = async {
-        loop {
-            let event = match receive(&mut incoming).await? {
-                Up::Report(report) => Event::Reported { stream, report: report.try_into()? },
-                Up::Answer(answer) => {
-                    Event::Recovery(recovery::Request::Answered { stream, answer: answer.into() })
-                }
-                Up::Hello(_) => {
-                    return Err(Status::invalid_argument("a stream has only one Hello"));
-                }
-                Up::Account(_) => return Err(Status::invalid_argument("no Account was asked for")),
-            };
-            leader.tell(event).await?;
-        }
-    };
-    let ended = tokio::select! {
-        ended = pass_up => ended,
-        ended = pass_down(leader, queue, outgoing) => ended,
-    };
-    leader.tell(Event::Detached { stream }).await?;
-    ended
-}
+type Ended = Result<Infallible, Status>;
 
 /// While the store is being rebuilt, a stream carries the agent's account and nothing else.
 async fn take_account_if_wanted(
     leader: &Handle,
     hello: &Hello,
-    incoming: &mut Streaming<AttachRequest>,
+    incoming: &mut Streaming<Unread>,
     outgoing: &Outgoing,
 ) -> Result<(), Status> {
     let caller = hello.clone();
     if !leader.read(move |state| Ok(state.recovery.wants_account(&caller))).await? {
         return Ok(());
     }
-    let recall = AttachResponse { epoch: leader.epoch().0, kind: Some(Down::Recall(Recall {})) };
+    let recall = Command::new(Down::Recall(Recall {})).in_epoch(leader.epoch().0);
     outgoing.send(Ok(recall)).await.map_err(|_| Status::unavailable("the agent has gone"))?;
     let (mut parts, mut bytes) = (Vec::new(), 0);
     loop {
@@ -117,22 +178,26 @@ async fn take_account_if_wanted(
     Err(Status::unavailable("the controller is rebuilding its state from the agents"))
 }
 
-async fn receive(incoming: &mut Streaming<AttachRequest>) -> Result<Up, Status> {
+async fn receive_unread(incoming: &mut Streaming<Unread>) -> Result<Unread, Status> {
     let silent = |_| Status::unavailable(format!("the agent sent nothing for {SILENCE_LIMIT:?}"));
+    let message = timeout(SILENCE_LIMIT, incoming.message()).await.map_err(silent)??;
+    message.ok_or_else(|| Status::unavailable("the agent ended the stream"))
+}
+
+async fn receive(incoming: &mut Streaming<Unread>) -> Result<Up, Status> {
     loop {
-        let message = timeout(SILENCE_LIMIT, incoming.message()).await.map_err(silent)??;
-        let message = message.ok_or_else(|| Status::unavailable("the agent ended the stream"))?;
-        // A newer agent may send kinds of message that this version does not know.
-        if let Some(kind) = message.kind {
+        if let Some(kind) = receive_unread(incoming).await?.read()? {
             return Ok(kind);
         }
     }
 }
 
+/// The queue begins with the whole directory, and `turn` is given up once that has been sent.
 async fn pass_down(
     leader: &Handle,
     mut queue: mpsc::Receiver<Outbound>,
     outgoing: &Outgoing,
+    turn: SemaphorePermit<'_>,
 ) -> Ended {
     let closed = || {
         Status::unavailable(
@@ -140,19 +205,21 @@ async fn pass_down(
              attached again",
         )
     };
+    let mut turn = Some(turn);
     loop {
-        let messages = match timeout(HEARTBEAT_INTERVAL, queue.recv()).await {
-            Ok(outbound) => outbound.ok_or_else(closed)?.into_messages(),
-            Err(_) => Box::new(std::iter::once(Down::Heartbeat(Heartbeat {}))),
+        let commands = match timeout(HEARTBEAT_INTERVAL, queue.recv()).await {
+            Ok(outbound) => outbound.ok_or_else(closed)?.into_commands(),
+            Err(_) => Box::new(std::iter::once(Command::new(Down::Heartbeat(Heartbeat {})))),
         };
-        for kind in messages {
-            let response = AttachResponse { epoch: leader.epoch().0, kind: Some(kind) };
+        for command in commands {
+            let command = command.in_epoch(leader.epoch().0);
             // What a leader queued before it stepped down must not be sent after.
             if queue.is_closed()
-                || !matches!(timeout(SILENCE_LIMIT, outgoing.send(Ok(response))).await, Ok(Ok(())))
+                || !matches!(timeout(SILENCE_LIMIT, outgoing.send(Ok(command))).await, Ok(Ok(())))
             {
                 return Err(closed());
             }
         }
+        drop(turn.take());
     }
 }

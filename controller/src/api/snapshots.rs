@@ -18,7 +18,7 @@ use tonic::{Request, Response, Status};
 use super::plans::{describe_step, show_prediction, show_rejected};
 use super::{Answer, MAX_PAGE_BYTES, export, open, parse, what_if};
 use crate::error;
-use crate::leader::{Checked, Handle, Refusal, State};
+use crate::leader::{Checked, Event, Handle, Refusal};
 
 /// Each holds a copy of the cluster until its caller has read it.
 const MAX_EXPORTS: usize = 4;
@@ -85,7 +85,7 @@ async fn on_snapshot<T: Send + 'static>(
     let busy =
         |_| error::unavailable(v1::ErrorReason::Busy, "the leader is busy with other snapshots");
     let turn = Arc::clone(turns).try_acquire_owned().map_err(busy)?;
-    let (snapshot, policy) = leader.read(State::whole_snapshot).await?;
+    let (snapshot, policy) = leader.ask_in_turn(|reply| Event::Snapshot { reply }).await?;
     tokio::task::spawn_blocking(move || Ok((work(&snapshot, policy)?, turn)))
         .await
         .map_err(|error| Refusal::Internal(format!("the work on a snapshot failed: {error}")))?

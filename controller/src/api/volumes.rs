@@ -7,6 +7,7 @@ use ballast_model::name::{DriveName, Name};
 use ballast_model::snapshot::{Locality, MAX_STRIPES};
 use ballast_proto::v1;
 use ballast_proto::v1::volume_service_server::VolumeService;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, utf8_percent_encode};
 use tonic::{Request, Response, Status};
 
 use super::{
@@ -364,13 +365,8 @@ fn uri(state: &State, volume: &VolumeRecord) -> String {
 }
 
 /// Percent-encodes a path for a URI's query.
-fn escape(path: &str) -> String {
-    let escape_byte = |byte: u8| {
-        if byte.is_ascii_alphanumeric() || b"/-._~".contains(&byte) {
-            char::from(byte).to_string()
-        } else {
-            format!("%{byte:02X}")
-        }
-    };
-    path.bytes().map(escape_byte).collect()
+fn escape(path: &str) -> PercentEncode<'_> {
+    const ESCAPED: &AsciiSet =
+        &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    utf8_percent_encode(path, ESCAPED)
 }

@@ -9,9 +9,10 @@ mod records;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ballast_model::ids::{DriveId, JobId, PlanId, VolumeId};
+use ballast_model::ids::{DriveId, JobId, PlanId, Tenure, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::plan::Task;
+use rustc_hash::FxHashMap;
 
 pub use codec::RecordError;
 pub(crate) use history::{
@@ -61,6 +62,9 @@ pub(crate) struct Intent {
     jobs: BTreeMap<JobId, JobRecord>,
     drive_names: BTreeMap<DriveName, DriveId>,
     volume_names: BTreeMap<Name, VolumeId>,
+    /// Each active volume's owner, tenure and home revision. Every volume is looked up every
+    /// second, and the search of `volumes` misses the processor's cache at each level.
+    active_volumes: FxHashMap<VolumeId, (Name, Tenure, u64)>,
     active_jobs: BTreeSet<JobId>,
     active_jobs_by_volume: BTreeSet<(VolumeId, JobId)>,
 }
@@ -76,6 +80,7 @@ impl Intent {
             jobs: BTreeMap::new(),
             drive_names: BTreeMap::new(),
             volume_names: BTreeMap::new(),
+            active_volumes: FxHashMap::default(),
             active_jobs: BTreeSet::new(),
             active_jobs_by_volume: BTreeSet::new(),
         }
@@ -100,7 +105,12 @@ impl Intent {
             }
         }
         for (id, volume) in change.volumes {
+            self.active_volumes.remove(&id);
             let Some(volume) = volume else { continue };
+            if volume.phase == Phase::Active {
+                let standing = (volume.owner.clone(), volume.tenure, volume.home_revision);
+                self.active_volumes.insert(id, standing);
+            }
             if volume.phase != Phase::Deleting {
                 self.volume_names.insert(volume.name.clone(), id);
             }
@@ -148,6 +158,11 @@ impl Intent {
     /// Whether a volume's owner is retired, and its page map gone with it.
     pub fn is_lost(&self, volume: VolumeId) -> bool {
         self.nodes.get(&self.volumes[&volume].owner).is_some_and(|node| node.retired)
+    }
+
+    /// Whether a volume is active, with just this owner, tenure and revision of its home.
+    pub fn is_active_as(&self, id: VolumeId, owner: &Name, tenure: Tenure, home: u64) -> bool {
+        self.active_volumes.get(&id).is_some_and(|it| (&it.0, it.1, it.2) == (owner, tenure, home))
     }
 
     pub fn is_retired(&self, drive: DriveId) -> bool {

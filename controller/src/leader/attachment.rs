@@ -157,7 +157,7 @@ impl Leader {
             measurement.traffic = measurement.traffic + traffic;
         }
         for pages in report.pages {
-            self.state.observations.record_pages(&node, pages);
+            self.state.observations.record_pages(&node, pages, &report.page_loads);
         }
         self.try_commit(change).await;
         self.end_jobs(stream, &node).await;
@@ -235,6 +235,9 @@ impl Leader {
     /// volume's owner.
     fn follow_owner(&mut self, node: &Name, report: &VolumeReport, change: &mut Change) -> bool {
         let intent = &self.state.intent;
+        if intent.is_active_as(report.id, node, report.tenure, report.home_revision) {
+            return true;
+        }
         let Some(known) = intent.volumes().get(&report.id) else {
             self.state.problems.note(&format!(
                 "node {node} owns a volume that the store does not know; its data is left alone"
@@ -259,7 +262,7 @@ impl Leader {
         };
         if rehomed {
             let now = Some(SystemTime::now());
-            (volume.home, volume.home_revision) = (report.home.clone(), report.home_revision);
+            (volume.home, volume.home_revision) = (report.home.to_vec(), report.home_revision);
             volume.moved = now;
             for left in known.home.iter().filter(|drive| !report.home.contains(drive)) {
                 let drive = DriveRecord { relieved: now, ..intent.drives()[left].clone() };

@@ -1,14 +1,17 @@
 //! Everything that can happen to the leader, and the handle through which it happens.
 
+use std::sync::Arc;
+
 use ballast_model::ids::{Epoch, JobId, PlanId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
-use ballast_model::snapshot::Locality;
+use ballast_model::snapshot::{Locality, Snapshot};
 use ballast_tls::Identity;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tracing::Span;
 
 use super::agents::StreamId;
+use super::reads::Look;
 use super::{News, State};
 use crate::store::StoreError;
 use crate::wire::{Hello, Outbound, Report};
@@ -112,8 +115,8 @@ pub(crate) enum Event {
     Attached { hello: Hello, reply: Reply<(StreamId, mpsc::Receiver<Outbound>)> },
     Reported { stream: StreamId, report: Report },
     Detached { stream: StreamId },
-    Read(Box<dyn FnOnce(&State) + Send>),
     TakeNews(NewsReader),
+    Snapshot { reply: Reply<(Snapshot, Policy)> },
     UpdatePolicy { edit: PolicyEdit, reply: Reply<()> },
     CreateVolume { volume: NewVolume, patience: Patience, reply: Reply<()> },
     ResizeVolume { volume: NamedVolume, size_bytes: u64, reply: Reply<()> },
@@ -131,26 +134,77 @@ pub(crate) enum Event {
     Recovery(super::recovery::Request),
 }
 
+/// An event on its way.
+pub(super) struct Queued {
+    pub event: Event,
+    /// The caller's, within which the leader applies the event.
+    pub span: Span,
+    /// Held until then.
+    pub turn: Option<OwnedSemaphorePermit>,
+}
+
+/// Room for one event in the leader's queue.
+pub(crate) struct Place<'a>(mpsc::Permit<'a, Queued>);
+
+impl Place<'_> {
+    pub fn tell(self, event: Event) {
+        self.0.send(Queued { event, span: Span::current(), turn: None });
+    }
+}
+
 /// Reaches one term's leader. Every call fails once that term is over.
 #[derive(Clone)]
 pub(crate) struct Handle {
-    pub(super) events: mpsc::Sender<(Event, Span)>,
-    pub(super) epoch: Epoch,
+    events: mpsc::Sender<Queued>,
+    looks: mpsc::Sender<Look>,
+    turns: Arc<Semaphore>,
+    epoch: Epoch,
 }
 
 impl Handle {
+    pub(super) fn new(
+        events: mpsc::Sender<Queued>,
+        looks: mpsc::Sender<Look>,
+        epoch: Epoch,
+    ) -> Self {
+        Self { events, looks, turns: Semaphore::new(1).into(), epoch }
+    }
+
     pub fn epoch(&self) -> Epoch {
         self.epoch
     }
 
-    /// The leader applies the event within the caller's span.
+    /// Places are given in the order in which they are asked for.
+    pub async fn reserve(&self) -> Result<Place<'_>, Refusal> {
+        self.events.reserve().await.map(Place).map_err(|_| Refusal::SteppedDown)
+    }
+
     pub async fn tell(&self, event: Event) -> Result<(), Refusal> {
-        self.events.send((event, Span::current())).await.map_err(|_| Refusal::SteppedDown)
+        self.reserve().await?.tell(event);
+        Ok(())
     }
 
     pub async fn ask<T>(&self, event: impl FnOnce(Reply<T>) -> Event) -> Result<T, Refusal> {
+        self.ask_holding(None, event).await
+    }
+
+    /// For an event that may take a snapshot. Only one such is queued at a time, so that however
+    /// many callers there are, every agent is heard between two of them.
+    pub async fn ask_in_turn<T>(
+        &self,
+        event: impl FnOnce(Reply<T>) -> Event,
+    ) -> Result<T, Refusal> {
+        self.ask_holding(Arc::clone(&self.turns).acquire_owned().await.ok(), event).await
+    }
+
+    async fn ask_holding<T>(
+        &self,
+        turn: Option<OwnedSemaphorePermit>,
+        event: impl FnOnce(Reply<T>) -> Event,
+    ) -> Result<T, Refusal> {
         let (reply, answer) = oneshot::channel();
-        self.tell(event(reply)).await?;
+        let queued = Queued { event: event(reply), span: Span::current(), turn };
+        self.events.send(queued).await.map_err(|_| Refusal::SteppedDown)?;
         answer.await.map_err(|_| Refusal::SteppedDown)?
     }
 
@@ -168,16 +222,44 @@ impl Handle {
         .await
     }
 
-    /// Looks at the state between two events.
+    /// Looks at the state without waiting for the events that are queued.
     pub async fn read<T: Send + 'static>(
         &self,
         look: impl FnOnce(&State) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
-        self.ask(|reply| Event::Read(Box::new(|state| answer(reply, look(state))))).await
+        let (reply, seen) = oneshot::channel();
+        let look: Look = Box::new(|state| answer(reply, look(state)));
+        self.looks.send(look).await.map_err(|_| Refusal::SteppedDown)?;
+        seen.await.map_err(|_| Refusal::SteppedDown)?
     }
 }
 
 /// Answers a caller, who may have stopped waiting.
 pub(super) fn answer<T>(reply: Reply<T>, outcome: Result<T, Refusal>) {
     let _ = reply.send(outcome);
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+
+    use futures::poll;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_call_in_turn_is_queued_only_once_the_one_before_has_been_applied() {
+        let ((events, mut queue), (looks, _unread)) = (mpsc::channel(8), mpsc::channel(1));
+        let leader = Handle::new(events, looks, Epoch(1));
+        let call = || leader.ask_in_turn(|reply| Event::Snapshot { reply });
+        let (mut first, mut second) = (pin!(call()), pin!(call()));
+        assert!(poll!(&mut first).is_pending() && poll!(&mut second).is_pending());
+        assert_eq!(queue.len(), 1);
+
+        // The first is not answered yet, as a creation is not until every agent has confirmed it.
+        let Queued { event: _unanswered, turn, .. } = queue.recv().await.unwrap();
+        drop(turn);
+        assert!(poll!(&mut first).is_pending() && poll!(&mut second).is_pending());
+        assert_eq!(queue.len(), 1);
+    }
 }

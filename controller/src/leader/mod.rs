@@ -13,6 +13,7 @@
 //! | `plans`, `drains` | Record, approve, cancel and compare |
 //! | `jobs` | Dispatch, follow and end |
 //! | `recovery` | Rebuild a lost store, replace agents, retire nodes and drives |
+//! | `reads` | Show the state to callers, also while other work is waited for |
 //! | `news`, `traces` | Tell watchers and trace backends what has changed |
 
 pub(crate) mod added_drives;
@@ -26,6 +27,7 @@ mod jobs;
 mod news;
 mod plans;
 mod problems;
+mod reads;
 pub(crate) mod recovery;
 mod rounds;
 mod snapshot;
@@ -42,18 +44,19 @@ use ballast_model::policy::Policy;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior};
-use tracing::{Instrument, Span};
+use tracing::Instrument;
 
 use self::agents::Agents;
 pub(crate) use self::drains::Drain;
-use self::event::answer;
 pub(crate) use self::event::{
     Event, Handle, NamedVolume, NewVolume, Obstacle, Patience, PolicyEdit, Refusal, Reply,
 };
+use self::event::{Queued, answer};
 use self::jobs::TaskProgress;
 pub(crate) use self::news::{News, Subject};
 pub(crate) use self::plans::Checked;
 use self::problems::Problems;
+use self::reads::Reads;
 pub(crate) use self::rounds::Round;
 use crate::Config;
 use crate::intent::{Change, ClusterRecord, Intent, JobRecord, PlanRecord};
@@ -63,8 +66,8 @@ use crate::store::{StoreError, Term};
 use crate::wire::Directory;
 pub(crate) use volumes::MAX_ALLOWED_IDENTITIES;
 
-/// Senders wait when this many events are queued.
-const MAX_QUEUED_EVENTS: usize = 256;
+/// Senders wait when this many events are queued. It bounds the reports that are being decoded, too.
+const MAX_QUEUED_EVENTS: usize = 8;
 const TICK: Duration = Duration::from_millis(100);
 /// How often a store that refused a write is tried again by work that no caller waits for.
 const STORE_RETRY: Duration = Duration::from_secs(1);
@@ -157,7 +160,10 @@ impl State {
 pub(crate) struct Leader {
     state: State,
     term: Arc<dyn Term>,
-    events: mpsc::Receiver<(Event, Span)>,
+    events: mpsc::Receiver<Queued>,
+    reads: Reads,
+    /// A caller has been answered, and what it reads next must show the jobs that its call starts.
+    holds_reads: bool,
     agents: Agents,
     volumes: volumes::Pending,
     attaching: Vec<exclusion::Attaching>,
@@ -198,7 +204,8 @@ impl Leader {
 
         let (sender, events) = mpsc::channel(MAX_QUEUED_EVENTS);
         let epoch = Epoch(term.epoch().0.saturating_add(intent.cluster().epoch_base));
-        let handle = Handle { events: sender, epoch };
+        let (looks, reads) = Reads::new();
+        let handle = Handle::new(sender, looks, epoch);
         traces::resume(&intent);
         let mut leader = Self {
             news: news::everything(&intent),
@@ -218,6 +225,8 @@ impl Leader {
             },
             term,
             events,
+            reads,
+            holds_reads: false,
             agents: Agents::default(),
             attaching: Vec::new(),
             expected_drives: added_drives::Expected::default(),
@@ -240,13 +249,20 @@ impl Leader {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
-                Some((event, span)) = self.events.recv() => self.apply(event).instrument(span).await,
+                Some(Queued { event, span, turn }) = self.events.recv() => {
+                    let is_call = !matches!(event, Event::Reported { .. } | Event::TakeNews(_));
+                    self.apply(event).instrument(span).await;
+                    self.holds_reads = is_call;
+                    drop(turn);
+                }
+                Some(look) = self.reads.next() => look(&self.state),
                 Some(outcome) = self.planning.join_next() => self.finish_round(outcome).await,
                 _ = ticks.tick() => self.tick().await,
             }
             if std::mem::take(&mut self.may_start_jobs) {
                 self.start_jobs().await;
             }
+            self.holds_reads = false;
             if let Some(error) = self.fatal.take() {
                 return error;
             }
@@ -268,7 +284,7 @@ impl Leader {
             Event::Attached { hello, reply } => answer(reply, self.attach(hello).await),
             Event::Reported { stream, report } => self.take_report(stream, report).await,
             Event::Detached { stream } => self.detach(stream, "its stream ended"),
-            Event::Read(look) => look(&self.state),
+            Event::Snapshot { reply } => answer(reply, self.whole_snapshot().await),
             Event::TakeNews(look) => {
                 let news = self.take_news();
                 look(&self.state, news);
@@ -328,7 +344,7 @@ impl Leader {
         self.abandon_stalled_creations().await;
         self.record_measurements().await;
         self.follow_fastest_tier().await;
-        self.start_round();
+        self.start_round().await;
     }
 
     async fn update_policy(&mut self, edit: PolicyEdit) -> Result<(), Refusal> {
@@ -397,7 +413,10 @@ impl Leader {
         }
         let batch = change.encode().map_err(|error| Refusal::Internal(error.to_string()))?;
         let began = Instant::now();
-        let outcome = self.term.commit(batch).await;
+        let outcome = match self.term.commit(batch) {
+            writing if self.holds_reads => writing.await,
+            writing => self.reads.serve_during(&self.state, writing).await,
+        };
         self.metrics.count_store_write(began.elapsed(), outcome.is_err());
         match &outcome {
             Ok(()) if self.state.degraded.take().is_some() => {

@@ -133,23 +133,28 @@ impl State {
         }
     }
 
-    /// Why a proposal must not start now, if it must not.
-    fn staleness(&self, record: &PlanRecord) -> Option<String> {
+    /// A name in a plan that no longer stands for the same volume or drive.
+    fn replaced_name<'a>(&self, record: &'a PlanRecord) -> Option<&'a String> {
         let volumes = record.volume_ids.iter();
         let volumes =
             volumes.filter(|&(name, id)| self.intent.volume_names().get(&**name) != Some(id));
         let drives =
             record.drive_ids.iter().filter(|&(name, &id)| self.intent.drive_name(id) != *name);
-        match volumes.map(|(name, _)| name).chain(drives.map(|(name, _)| name)).next() {
-            Some(name) => Some(format!("{name} is gone or has been replaced")),
-            None => recheck(&self.snapshot(&Change::default()), self.policy(), &record.plan)
-                .err()
-                .map(|violation| violation.to_string()),
-        }
+        volumes.map(|(name, _)| name).chain(drives.map(|(name, _)| name)).next()
     }
 }
 
 impl Leader {
+    /// Why a proposal must not start now, if it must not.
+    async fn staleness(&mut self, record: &PlanRecord) -> Result<Option<String>, Refusal> {
+        if let Some(name) = self.state.replaced_name(record) {
+            return Ok(Some(format!("{name} is gone or has been replaced")));
+        }
+        let plan = Arc::clone(&record.plan);
+        let check = move |snapshot: &_, policy: &_| recheck(snapshot, policy, &plan).err();
+        Ok(self.on_snapshot(&Change::default(), check).await?.map(|it| it.to_string()))
+    }
+
     /// Records and starts a plan, together with `change`.
     pub(super) async fn run_plan(
         &mut self,
@@ -198,9 +203,12 @@ impl Leader {
         let queue_behind = (!cancellations.is_empty()).then(Change::default);
         let mut summary = String::new();
         for change in [cancellations].into_iter().chain(queue_behind) {
-            let snapshot = state.snapshot(&change);
-            let plan = planner::plan_move(&snapshot, state.policy(), name.as_str(), &home);
-            let checked = Checked::new(&snapshot, state.policy(), plan)?;
+            let (name, home) = (name.clone(), home.clone());
+            let planning = self.on_snapshot(&change, move |snapshot, policy| {
+                let plan = planner::plan_move(snapshot, policy, name.as_str(), &home);
+                Checked::new(snapshot, policy, plan)
+            });
+            let checked = planning.await??;
             if !checked.plan.steps.is_empty() {
                 self.run_plan(change, checked, Origin::Operator).await?;
                 return Ok(self.state.intent.cluster().last_job);
@@ -215,7 +223,7 @@ impl Leader {
         id: PlanId,
         patience: Patience,
     ) -> Result<(), Refusal> {
-        let record = self.state.find_plan(id)?;
+        let record = self.state.find_plan(id)?.clone();
         match record.state {
             PlanState::Proposed => self.state.require_reports(patience)?,
             PlanState::Running | PlanState::Done => return Ok(()),
@@ -225,14 +233,14 @@ impl Leader {
             }
         }
         let mut change = Change::default();
-        if let Some(why) = self.state.staleness(record) {
+        if let Some(why) = self.staleness(&record).await? {
             change.plans.insert(id, Some(record.ended_as(PlanState::Superseded, why.clone())));
             self.commit(change).await?;
             self.rounds.plan_soon();
             let why = format!("plan {id} no longer fits the cluster: {why}");
             return Err(Refusal::Blocked(Obstacle::PlanOutdated, why));
         }
-        change.plans.insert(id, Some(record.clone()));
+        change.plans.insert(id, Some(record));
         self.state.start_plan(&mut change, id);
         self.commit(change).await
     }

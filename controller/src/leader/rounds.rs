@@ -27,6 +27,9 @@ const PROPOSAL_LIFE: Duration = Duration::from_secs(600);
 /// The planner waits while this many jobs are unfinished.
 const MAX_ACTIVE_JOBS: usize = 10_000;
 const SURVEY_INTERVAL: Duration = Duration::from_millis(500);
+/// A page round is followed by a rest this many times as long, so such rounds take at most a tenth
+/// of the time. That matters only if one takes more than a ninth of [`Pace::TICK`].
+const REST_PER_PAGE_ROUND: u32 = 9;
 
 /// The planner's latest round.
 #[derive(Debug, Clone, Default)]
@@ -42,17 +45,27 @@ pub(super) struct Schedule {
     last_planned: Option<Instant>,
     last_surveyed: Option<Instant>,
     last_paced: Option<Instant>,
+    pages_rest_until: Option<Instant>,
 }
 
 impl Schedule {
     pub fn plan_soon(&mut self) {
         self.last_planned = None;
     }
+
+    fn note_page_round(&mut self, took: Duration, now: Instant) {
+        self.pages_rest_until = Some(now + took * REST_PER_PAGE_ROUND);
+    }
+
+    fn may_plan_pages(&self, now: Instant) -> bool {
+        self.last_paced.is_none_or(|last| now >= last + Pace::TICK)
+            && self.pages_rest_until.is_none_or(|until| now >= until)
+    }
 }
 
 pub(super) struct Outcome {
     origin: Origin,
-    took: Duration,
+    began: Instant,
     /// The leader's revision when the snapshot was taken.
     revision: u64,
     verdict: Verdict,
@@ -133,7 +146,7 @@ impl State {
 }
 
 impl Leader {
-    pub(super) fn start_round(&mut self) {
+    pub(super) async fn start_round(&mut self) {
         let survey = is_due(self.rounds.last_surveyed, SURVEY_INTERVAL);
         if survey {
             self.rounds.last_surveyed = Some(Instant::now());
@@ -146,15 +159,15 @@ impl Leader {
         }
         let interval = Duration::from_secs_f64(self.state.policy().planning_interval_seconds);
         if let Some(drive) = survey.then(|| self.due_drain()).flatten() {
-            self.start_drain_round(drive);
+            self.start_drain_round(drive).await;
         } else if is_due(self.rounds.last_planned, interval) {
-            self.start_planner_round();
-        } else if is_due(self.rounds.last_paced, Pace::TICK) {
-            self.start_page_round();
+            self.start_planner_round().await;
+        } else if self.rounds.may_plan_pages(Instant::now()) {
+            self.start_page_round().await;
         }
     }
 
-    fn start_page_round(&mut self) {
+    async fn start_page_round(&mut self) {
         self.rounds.last_paced = Some(Instant::now());
         let may_plan =
             self.state.policy().mode == Mode::Auto && self.state.planning_halted().is_none();
@@ -163,11 +176,12 @@ impl Leader {
             self.spawn_round(Origin::Planner, |snapshot, policy| {
                 let plan = planner::plan_pages(snapshot, policy, PageOrder::Heat);
                 Verdict::Pages(Checked::new(snapshot, policy, plan))
-            });
+            })
+            .await;
         }
     }
 
-    fn start_planner_round(&mut self) {
+    async fn start_planner_round(&mut self) {
         let halted = self.state.planning_halted().is_some();
         // A leader that waits for reports plans as soon as they come.
         if halted && self.state.policy().mode != Mode::Paused {
@@ -180,47 +194,65 @@ impl Leader {
         if !halted {
             let proposal =
                 self.state.proposal().filter(|_| self.state.policy().mode == Mode::Advise);
-            self.spawn_round(Origin::Planner, |snapshot, policy| think(snapshot, policy, proposal));
+            self.spawn_round(Origin::Planner, |snapshot, policy| think(snapshot, policy, proposal))
+                .await;
         }
     }
 
-    fn start_drain_round(&mut self, drive: DriveId) {
+    async fn start_drain_round(&mut self, drive: DriveId) {
         if self.state.rounds_halted().is_none() {
             let name = self.state.intent.drive_name(drive);
             self.spawn_round(Origin::Drain(drive), move |snapshot, policy| {
                 let plan = planner::plan_drain(snapshot, policy, &name);
                 Verdict::New(Checked::new(snapshot, policy, plan))
-            });
+            })
+            .await;
         }
     }
 
-    fn spawn_round(
+    async fn spawn_round(
         &mut self,
         origin: Origin,
         think: impl FnOnce(&Snapshot, &Policy) -> Verdict + Send + 'static,
     ) {
         let (span, began) = (tracing::debug_span!("planning", ?origin), Instant::now());
-        let snapshot = span.in_scope(|| self.state.snapshot(&Change::default()));
+        let snapshot = self.snapshot(&Change::default()).instrument(span.clone()).await;
         let (policy, revision) = (self.state.policy().clone(), self.revision);
         self.planning.spawn_blocking(move || {
             let verdict = span.in_scope(|| think(&snapshot, &policy));
-            Outcome { origin, took: began.elapsed(), revision, verdict }
+            Outcome { origin, began, revision, verdict }
         });
     }
 
     pub(super) async fn finish_round(&mut self, outcome: Result<Outcome, JoinError>) {
-        let outcome = match outcome {
+        let Outcome { origin, began, revision, verdict } = match outcome {
             Ok(outcome) => outcome,
             Err(error) => return self.state.problems.note(&format!("planning failed: {error}")),
         };
-        let kind = match (outcome.origin, &outcome.verdict) {
+        let kind = match (origin, &verdict) {
             (Origin::Drain(_), _) => RoundKind::Drain,
             (_, Verdict::Pages(_)) => RoundKind::Pages,
             _ => RoundKind::Planner,
         };
-        self.metrics.count_round(kind, outcome.took);
+        let verdict = match verdict {
+            Verdict::New(Ok(checked)) => Verdict::New(self.if_still_good(checked, revision).await),
+            Verdict::Pages(checked) => {
+                let has_steps = checked.as_ref().is_ok_and(|it| !it.plan.steps.is_empty());
+                self.state.observations.note_page_round(has_steps);
+                Verdict::Pages(match checked {
+                    Ok(checked) => self.if_still_good(checked, revision).await,
+                    refused => refused,
+                })
+            }
+            verdict => verdict,
+        };
+        let took = began.elapsed();
+        self.metrics.count_round(kind, took);
+        if kind == RoundKind::Pages {
+            self.rounds.note_page_round(took, Instant::now());
+        }
         // Most rounds come to nothing, so only one that has a plan gets a span, and only now.
-        let span = match &outcome.verdict {
+        let span = match &verdict {
             Verdict::New(Ok(checked)) | Verdict::Pages(Ok(checked))
                 if !checked.plan.steps.is_empty() =>
             {
@@ -228,35 +260,26 @@ impl Leader {
                     parent: None,
                     "round",
                     round.kind = kind.word(),
-                    round.planning_ms = 1e3 * outcome.took.as_secs_f64(),
+                    round.planning_ms = 1e3 * took.as_secs_f64(),
                     predicted.before_ms = checked.plan.predicted.before_ms,
                     predicted.after_ms = checked.plan.predicted.after_ms,
                 )
             }
             _ => Span::none(),
         };
-        self.record_round(outcome).instrument(span).await;
+        self.record_round(origin, verdict).instrument(span).await;
     }
 
-    async fn record_round(&mut self, Outcome { origin, revision, verdict, .. }: Outcome) {
+    async fn record_round(&mut self, origin: Origin, verdict: Verdict) {
         let ended = Some(SystemTime::now());
         let checked = match verdict {
             Verdict::Keep(id) => {
                 self.state.last_round = Round { ended, plan: Some(id), ..Round::default() };
                 return;
             }
-            Verdict::Pages(checked) => {
-                let is_empty = checked.as_ref().is_ok_and(|checked| checked.plan.steps.is_empty());
-                self.state.observations.note_page_round(checked.is_ok() && !is_empty);
-                // The last full round explains better why nothing moves.
-                if is_empty {
-                    return;
-                }
-                checked.and_then(|checked| self.if_still_good(checked, revision))
-            }
-            Verdict::New(checked) => {
-                checked.and_then(|checked| self.if_still_good(checked, revision))
-            }
+            // The last full round explains better why nothing moves.
+            Verdict::Pages(Ok(checked)) if checked.plan.steps.is_empty() => return,
+            Verdict::Pages(checked) | Verdict::New(checked) => checked,
         };
         if let Err(Refusal::Internal(fault)) = &checked {
             self.state.problems.note(fault);
@@ -268,14 +291,15 @@ impl Leader {
         }
     }
 
-    fn if_still_good(&self, checked: Checked, revision: u64) -> Result<Checked, Refusal> {
-        if revision != self.revision && !checked.plan.steps.is_empty() {
-            let snapshot = self.state.snapshot(&Change::default());
-            recheck(&snapshot, self.state.policy(), &checked.plan).map_err(|violation| {
-                Refusal::Unavailable(format!("the cluster changed meanwhile: {violation}"))
-            })?;
+    async fn if_still_good(&mut self, checked: Checked, revision: u64) -> Result<Checked, Refusal> {
+        if revision == self.revision || checked.plan.steps.is_empty() {
+            return Ok(checked);
         }
-        Ok(checked)
+        let check = move |snapshot: &_, policy: &_| match recheck(snapshot, policy, &checked.plan) {
+            Ok(()) => Ok(checked),
+            Err(why) => Err(Refusal::Unavailable(format!("the cluster changed meanwhile: {why}"))),
+        };
+        self.on_snapshot(&Change::default(), check).await?
     }
 
     async fn finish_planner_round(&mut self, checked: Result<Checked, Refusal>) {
@@ -318,5 +342,22 @@ impl Leader {
             Err(refusal) => Err(refusal),
         };
         self.note_drain_round(drive, outcome);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn page_rounds_rest_in_proportion_to_their_cost_and_cheap_ones_are_not_slowed() {
+        for (took_ms, next_ms) in [(5, 1_000), (100, 1_000), (2_000, 20_000)] {
+            let began = Instant::now();
+            let at = |millis| began + Duration::from_millis(millis);
+            let mut schedule = Schedule { last_paced: Some(began), ..Schedule::default() };
+            schedule.note_page_round(Duration::from_millis(took_ms), at(took_ms));
+            assert!(!schedule.may_plan_pages(at(next_ms - 1)), "{took_ms} ms");
+            assert!(schedule.may_plan_pages(at(next_ms)), "{took_ms} ms");
+        }
     }
 }

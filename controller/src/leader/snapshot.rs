@@ -10,9 +10,12 @@ use ballast_model::planner::{self, PlanError};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Drive, Link, Snapshot, Volume};
 
-use super::{Obstacle, Refusal, State};
+use super::{Leader, Obstacle, Refusal, State};
 use crate::intent::{Change, Outline, Phase, VolumeSpec};
 use crate::observation::since_unix_epoch;
+
+/// Reads are served after each run of this many volumes, which takes a millisecond or two.
+const VOLUMES_BETWEEN_READS: usize = 256;
 
 fn unix_seconds(time: SystemTime) -> u64 {
     since_unix_epoch(time).as_secs()
@@ -37,10 +40,65 @@ impl From<PlanError> for Refusal {
     }
 }
 
-impl State {
-    /// The cluster now, without the jobs that `pending` ends.
+impl Leader {
+    /// The cluster now, without the jobs that `pending` ends. Nothing changes while it is taken.
     #[tracing::instrument(level = "debug", skip_all)]
-    pub(super) fn snapshot(&self, pending: &Change) -> Snapshot {
+    pub(super) async fn snapshot(&mut self, pending: &Change) -> Snapshot {
+        let (state, intent) = (&self.state, &self.state.intent);
+        let mut snapshot = state.snapshot_without_volumes(pending);
+        snapshot.volumes.reserve_exact(intent.volume_names().len());
+        for &id in intent.volume_names().values().filter(|&&id| !intent.is_lost(id)) {
+            snapshot.volumes.push(state.volume(id, snapshot.unix_seconds));
+            if snapshot.volumes.len().is_multiple_of(VOLUMES_BETWEEN_READS) {
+                self.reads.catch_up(state).await;
+            }
+        }
+        snapshot
+    }
+
+    /// Works on a snapshot on another thread. Nothing changes before this returns.
+    pub(super) async fn on_snapshot<T: Send + 'static>(
+        &mut self,
+        pending: &Change,
+        work: impl FnOnce(&Snapshot, &Policy) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let (snapshot, policy) = (self.snapshot(pending).await, self.state.policy().clone());
+        self.compute(move || work(&snapshot, &policy)).await
+    }
+
+    /// What the next round would plan from, once every node has been heard or given up on.
+    pub(super) async fn whole_snapshot(&mut self) -> Result<(Snapshot, Policy), Refusal> {
+        if let Some(node) = self.state.observations.unheard(&self.state.intent) {
+            return Err(Refusal::Unavailable(format!("node {node} has not reported yet")));
+        }
+        Ok((self.snapshot(&Change::default()).await, self.state.policy().clone()))
+    }
+
+    /// Chooses the home of a new volume.
+    pub(super) async fn place(
+        &mut self,
+        spec: &VolumeSpec,
+        preferred_node: Option<&Name>,
+    ) -> Result<Vec<DriveId>, Refusal> {
+        let volume = planner::NewVolume {
+            size_bytes: spec.size_bytes,
+            allowed_tiers: spec.allowed_tiers.iter().map(Name::to_string).collect(),
+            stripes: spec.stripes.unwrap_or(1),
+            locality: spec.locality,
+            preferred_node: preferred_node.map(Name::to_string),
+        };
+        let choose =
+            move |snapshot: &_, policy: &_| planner::choose_home(snapshot, policy, &volume);
+        match self.on_snapshot(&Change::default(), choose).await?.map_err(Refusal::from) {
+            Ok(home) => home.iter().map(|drive| self.state.planned_drive(drive)).collect(),
+            Err(Refusal::Conflict(why)) => Err(Refusal::Blocked(Obstacle::TooFewDrives, why)),
+            Err(refusal) => Err(refusal),
+        }
+    }
+}
+
+impl State {
+    fn snapshot_without_volumes(&self, pending: &Change) -> Snapshot {
         let (intent, now) = (&self.intent, unix_seconds(SystemTime::now()));
         let links = intent.nodes().keys().flat_map(|from| {
             self.observations.round_trip_seconds(from).iter().map(|(to, seconds)| Link {
@@ -54,7 +112,6 @@ impl State {
             let drive_ids = &intent.plans()[&job.plan].drive_ids;
             intent.tasks(job).map(|(_, task)| self.with_present_names(task, drive_ids))
         });
-        let volumes = intent.volume_names().values().filter(|&&id| !intent.is_lost(id));
         let drives = intent.drive_names().values().filter(|&&id| !intent.is_retired(id));
         let mut drives: Vec<_> = drives.map(|&id| self.drive(id)).collect();
         drives.extend(
@@ -65,20 +122,11 @@ impl State {
             interval_seconds: self.policy().profile_interval_seconds,
             page_bytes: intent.cluster().page_size,
             drives,
-            volumes: volumes.map(|&id| self.volume(id, now)).collect(),
             in_flight: in_flight.collect(),
             links: links.collect(),
             handling_seconds: self.observations.handling_seconds(intent),
             ceilings: intent.nodes().keys().filter_map(|n| self.observations.ceiling(n)).collect(),
             ..Snapshot::default()
-        }
-    }
-
-    /// What the next round would plan from, once every node has been heard or given up on.
-    pub fn whole_snapshot(&self) -> Result<(Snapshot, Policy), Refusal> {
-        match self.observations.unheard(&self.intent) {
-            Some(node) => Err(Refusal::Unavailable(format!("node {node} has not reported yet"))),
-            None => Ok((self.snapshot(&Change::default()), self.policy().clone())),
         }
     }
 
@@ -106,12 +154,19 @@ impl State {
     /// The retired drives that a home or an unfinished job still names.
     fn retired_drives_in_use(&self) -> impl Iterator<Item = DriveId> {
         let intent = &self.intent;
-        let volumes = intent.volume_names().values().filter(|&&id| !intent.is_lost(id));
-        let homes = volumes.flat_map(|id| &intent.volumes()[id].home);
+        let retired: BTreeSet<_> =
+            intent.drives().keys().filter(|&&id| intent.is_retired(id)).collect();
+        let volumes =
+            intent.volumes().iter().take_while(|_| !retired.is_empty()).filter(|(id, volume)| {
+                volume.home.iter().any(|drive| retired.contains(drive))
+                    && volume.phase != Phase::Deleting
+                    && !intent.is_lost(**id)
+            });
+        let homes = volumes.flat_map(|(_, volume)| &volume.home);
         let plans: BTreeSet<_> = intent.active_jobs().map(|(_, job)| job.plan).collect();
         let named = plans.iter().flat_map(|plan| intent.plans()[plan].drive_ids.values());
-        let retired = homes.chain(named).copied().filter(|&drive| intent.is_retired(drive));
-        retired.collect::<BTreeSet<_>>().into_iter()
+        let in_use = homes.chain(named).filter(|drive| retired.contains(drive));
+        in_use.copied().collect::<BTreeSet<_>>().into_iter()
     }
 
     /// A retired drive as planners see it. An offline one would hold its volumes in place for
@@ -158,27 +213,6 @@ impl State {
             Work::Vacate { drive } => Work::Vacate { drive: name(drive) },
         };
         Task { volume: task.volume.clone(), work }
-    }
-
-    /// Chooses the home of a new volume.
-    pub(super) fn place(
-        &self,
-        spec: &VolumeSpec,
-        preferred_node: Option<&Name>,
-    ) -> Result<Vec<DriveId>, Refusal> {
-        let volume = planner::NewVolume {
-            size_bytes: spec.size_bytes,
-            allowed_tiers: spec.allowed_tiers.iter().map(Name::to_string).collect(),
-            stripes: spec.stripes.unwrap_or(1),
-            locality: spec.locality,
-            preferred_node: preferred_node.map(Name::to_string),
-        };
-        let snapshot = self.snapshot(&Change::default());
-        match planner::choose_home(&snapshot, self.policy(), &volume).map_err(Refusal::from) {
-            Ok(home) => home.iter().map(|drive| self.planned_drive(drive)).collect(),
-            Err(Refusal::Conflict(why)) => Err(Refusal::Blocked(Obstacle::TooFewDrives, why)),
-            Err(refusal) => Err(refusal),
-        }
     }
 
     /// The drive that a plan names.

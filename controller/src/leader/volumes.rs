@@ -165,9 +165,10 @@ impl Leader {
             return Err(Refusal::Conflict(format!("a cluster has at most {MAX_VOLUMES} volumes")));
         }
         let home = match spec.drives.as_slice() {
-            [] => state.place(&spec, new.preferred_node.as_ref())?,
+            [] => self.place(&spec, new.preferred_node.as_ref()).await?,
             named => named.to_vec(),
         };
+        let state = &self.state;
         state.check_new_home(&spec, &home)?;
         let volume = VolumeRecord {
             name: new.name,

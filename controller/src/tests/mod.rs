@@ -4,6 +4,7 @@ mod access;
 mod added_drives;
 mod agents;
 mod attachments;
+mod crowds;
 mod election;
 pub(crate) mod etcd_server;
 mod fake_agent;

@@ -3,6 +3,7 @@ use std::time::{Duration, SystemTime};
 use ballast_model::ids::{JobId, PlanId, VolumeId};
 use ballast_model::policy::Mode;
 use ballast_model::units::{MIB, PageSize};
+use ballast_proto::node::AttachResponse;
 use ballast_proto::node::attach_response::Kind;
 use ballast_proto::v1;
 use prost::Message;
@@ -11,13 +12,15 @@ use tokio_util::sync::CancellationToken;
 
 use super::fake_agent::hdd;
 use super::harness::{Running, config, embedded};
-use crate::intent::{Change, Intent, JobRecord, JobState, PlanRecord, PlanState, VolumeRecord};
+use crate::intent::{
+    Change, ClusterRecord, Intent, JobRecord, JobState, PlanRecord, PlanState, VolumeRecord,
+};
 use crate::store::{self, Batch};
-use crate::wire::{Directory, Outbound};
+use crate::wire::{Command, Directory, Outbound};
 use crate::{Controller, StoreConfig};
 
 /// A stopped cluster with one volume, whose move is job 1 of plan 1 and is running.
-async fn stored_cluster() -> (TempDir, Intent) {
+pub(super) async fn stored_cluster() -> (TempDir, Intent) {
     let dir = TempDir::new().unwrap();
     let cluster = Running::start(embedded(&dir)).await;
     let (a, _b) = (cluster.join("a", vec![hdd()]).await, cluster.join("b", vec![hdd()]).await);
@@ -143,10 +146,16 @@ async fn a_large_directory_goes_in_small_messages_and_a_change_in_one() {
     let volumes = (1..50_000).map(|n| (VolumeId::from_u128(n), Some(named(n)))).collect();
     intent.apply(Change { volumes, ..Change::default() });
     let updates = |directory| -> Vec<_> {
-        let messages = Outbound::Directory { directory, first_sequence: 1 }.into_messages();
-        messages
-            .map(|kind| if let Kind::Directory(update) = kind { update } else { panic!() })
-            .collect()
+        let messages = Outbound::Directory { directory, first_sequence: 1 }.into_commands();
+        let as_an_agent_reads_it = |command: Command| {
+            let mut bytes = Vec::new();
+            command.in_epoch(7).encode(&mut bytes).unwrap();
+            match AttachResponse::decode(&bytes[..]).unwrap() {
+                AttachResponse { epoch: 7, kind: Some(Kind::Directory(update)) } => update,
+                other => panic!("{other:?}"),
+            }
+        };
+        messages.map(as_an_agent_reads_it).collect()
     };
 
     let whole = updates(Directory::whole(&intent));
@@ -159,7 +168,21 @@ async fn a_large_directory_goes_in_small_messages_and_a_change_in_one() {
 
     let pinned = Change::of_volume(id, VolumeRecord { pinned: true, ..volume.clone() });
     assert!(Directory::delta(&intent, &pinned).is_none());
-    let grown = Change::of_volume(id, VolumeRecord { size_bytes: 1 << 40, ..volume });
+    let grown = Change::of_volume(id, VolumeRecord { size_bytes: 1 << 40, ..volume.clone() });
     let delta = updates(Directory::delta(&intent, &grown).unwrap());
     assert_eq!((delta.len(), delta[0].volumes.len(), delta[0].reset), (1, 1, false));
+
+    // Only a change of place may wait for the next regular report.
+    let moved = VolumeRecord { owner: "b".parse().unwrap(), home_revision: 9, ..volume };
+    let is_unhurried = |volume: &VolumeRecord, edit: fn(&mut ClusterRecord)| {
+        let mut cluster = intent.cluster().clone();
+        cluster.directory_revision += 1;
+        edit(&mut cluster);
+        let change = Change { cluster: Some(cluster), ..Change::of_volume(id, volume.clone()) };
+        updates(Directory::delta(&intent, &change).unwrap())[0].unhurried
+    };
+    assert!(is_unhurried(&moved, |_| ()));
+    assert!(!is_unhurried(&moved, |cluster| cluster.policy.drive_copy_bytes_per_second += 1));
+    assert!(!is_unhurried(&VolumeRecord { size_bytes: 1 << 40, ..moved }, |_| ()));
+    assert!(!delta[0].unhurried && whole.iter().all(|update| !update.unhurried));
 }

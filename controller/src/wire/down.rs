@@ -10,13 +10,16 @@ use ballast_model::snapshot::Locality;
 use ballast_proto::node::attach_response::Kind;
 use ballast_proto::node::{self, DirectoryUpdate};
 use prost::Message;
+use prost::bytes::Bytes;
 
+use super::Command;
 use crate::intent::{
     Change, ClusterRecord, DriveRecord, Intent, NodeRecord, Phase, Retired, Server, VolumeRecord,
 };
 
-/// A directory update is cut at about this size, far below gRPC's 4 MiB.
-const CHUNK_BYTES: usize = 256 * 1024;
+/// A directory update is cut at about this size. Every stream keeps a buffer as large as its
+/// largest message.
+const CHUNK_BYTES: usize = 32 * 1024;
 
 /// One item of an agent's queue.
 pub(crate) enum Outbound {
@@ -27,24 +30,26 @@ pub(crate) enum Outbound {
 
 impl Outbound {
     /// Its messages, made one at a time so that a queue holds no copy of a shared directory.
-    pub fn into_messages(self) -> Box<dyn Iterator<Item = Kind> + Send> {
+    pub fn into_commands(self) -> Box<dyn Iterator<Item = Command> + Send> {
+        let one = |kind| Box::new(std::iter::once(Command::new(kind)));
         match self {
             Self::Directory { directory: Directory(chunks), first_sequence } => {
                 Box::new((0..chunks.len()).zip(first_sequence..).map(move |(at, sequence)| {
-                    Kind::Directory(DirectoryUpdate { sequence, ..chunks[at].clone() })
+                    let numbered = DirectoryUpdate { sequence, ..DirectoryUpdate::default() };
+                    Command::adding_to(chunks[at].clone(), Kind::Directory(numbered))
                 }))
             }
             Self::Assignments(Assignments(tasks)) => {
-                Box::new(std::iter::once(Kind::Assignments(node::Assignments { tasks })))
+                one(Kind::Assignments(node::Assignments { tasks }))
             }
-            Self::Question(question) => Box::new(std::iter::once(Kind::Question(question))),
+            Self::Question(question) => one(Kind::Question(question)),
         }
     }
 }
 
-/// The whole directory or a change to it, in chunks that every agent's queue shares.
+/// The whole directory or a change to it, in encoded chunks that every agent's queue shares.
 #[derive(Clone)]
-pub(crate) struct Directory(Arc<[DirectoryUpdate]>);
+pub(crate) struct Directory(Arc<[Bytes]>);
 
 impl Directory {
     pub fn whole(intent: &Intent) -> Self {
@@ -60,14 +65,15 @@ impl Directory {
         for (&id, record) in intent.volumes() {
             chunks.push(volume_entry(id, record), |update| &mut update.volumes);
         }
-        chunks.finish()
+        chunks.finish(false)
     }
 
     /// What agents must hear of a change that is about to be applied, if anything.
     pub fn delta(before: &Intent, change: &Change) -> Option<Self> {
         let mut chunks = Chunks::default();
+        let old_settings = settings(before.cluster());
         chunks.last.settings =
-            change.cluster.as_ref().map(settings).filter(|new| *new != settings(before.cluster()));
+            change.cluster.as_ref().map(settings).filter(|new| *new != old_settings);
         for (name, record) in &change.nodes {
             let entry = node_entry(name, record);
             if before.nodes().get(name).is_none_or(|old| node_entry(name, old) != entry) {
@@ -80,15 +86,22 @@ impl Directory {
                 chunks.push(entry, |update| &mut update.drives);
             }
         }
+        // The revision grows with every change, so it says nothing of this one.
+        let is_same = |new: &node::ClusterSettings| {
+            old_settings == node::ClusterSettings { revision: old_settings.revision, ..new.clone() }
+        };
+        let mut unhurried = chunks.last_bytes == 0 && chunks.last.settings.iter().all(is_same);
         for (&id, record) in &change.volumes {
             let old = before.volumes().get(&id).map(|old| volume_entry(id, old));
-            match record.as_ref().map(|record| volume_entry(id, record)) {
+            let new = record.as_ref().map(|record| volume_entry(id, record));
+            unhurried &= old.clone().map(without_place) == new.clone().map(without_place);
+            match new {
                 entry if entry == old => {}
                 Some(entry) => chunks.push(entry, |update| &mut update.volumes),
                 None => chunks.push(id.to_string(), |update| &mut update.removed_volume_ids),
             }
         }
-        (chunks.last != DirectoryUpdate::default()).then(|| chunks.finish())
+        (chunks.last != DirectoryUpdate::default()).then(|| chunks.finish(unhurried))
     }
 
     /// How many sequence numbers it takes on a stream.
@@ -99,7 +112,7 @@ impl Directory {
 
 #[derive(Default)]
 struct Chunks {
-    full: Vec<DirectoryUpdate>,
+    full: Vec<Bytes>,
     last: DirectoryUpdate,
     last_bytes: usize,
 }
@@ -107,15 +120,18 @@ struct Chunks {
 impl Chunks {
     fn push<T: Message>(&mut self, entry: T, list: fn(&mut DirectoryUpdate) -> &mut Vec<T>) {
         if self.last_bytes >= CHUNK_BYTES {
-            self.full.push(DirectoryUpdate { continued: true, ..std::mem::take(&mut self.last) });
+            let full = DirectoryUpdate { continued: true, ..std::mem::take(&mut self.last) };
+            self.full.push(Command::share(Kind::Directory(full)));
             self.last_bytes = 0;
         }
         self.last_bytes += entry.encoded_len();
         list(&mut self.last).push(entry);
     }
 
-    fn finish(mut self) -> Directory {
-        self.full.push(self.last);
+    fn finish(mut self, unhurried: bool) -> Directory {
+        // The flag counts only in an update's first message.
+        self.last.unhurried = unhurried && self.full.is_empty();
+        self.full.push(Command::share(Kind::Directory(self.last)));
         Directory(self.full.into())
     }
 }
@@ -186,6 +202,12 @@ fn volume_entry(id: VolumeId, record: &VolumeRecord) -> node::VolumeEntry {
             node: record.attached_node().map(Name::to_string).unwrap_or_default(),
         }),
     }
+}
+
+/// An entry without what follows its owners' reports.
+fn without_place(entry: node::VolumeEntry) -> node::VolumeEntry {
+    let (owner, tenure, home_drive_ids, home_revision) = Default::default();
+    node::VolumeEntry { owner, tenure, home_drive_ids, home_revision, ..entry }
 }
 
 /// Every task that one agent should be running.

@@ -2,6 +2,7 @@
 //! agent's bad reading cannot spoil the snapshot of the whole cluster.
 
 use std::fmt::Display;
+use std::ops::Range;
 use std::str::FromStr;
 
 use ballast_model::cache::VolumeFigures;
@@ -11,8 +12,11 @@ use ballast_model::load::{Load, LoadProfile, Observed};
 use ballast_model::name::Name;
 use ballast_model::snapshot::{Ceiling, MAX_STRIPES};
 use ballast_proto::node;
+use prost::Message;
+use smallvec::SmallVec;
 use tonic::Status;
 
+use super::codec::{OuterReport, undecodable};
 use crate::intent::NodeRecord;
 
 /// The most characters kept of a path, an address or an error.
@@ -43,6 +47,8 @@ pub(crate) struct Report {
     pub purged: Vec<VolumeId>,
     pub round_trip_seconds: Vec<(Name, f64)>,
     pub pages: Vec<PageReports>,
+    /// What all of `pages` list.
+    pub page_loads: Vec<(PageIndex, Load)>,
     pub supplement: bool,
     pub unmapped_volumes: u32,
 }
@@ -71,13 +77,16 @@ pub(crate) struct DriveReport {
     pub failed_flush: bool,
 }
 
+/// How many of a volume's pages each drive holds.
+pub(crate) type Allocation = SmallVec<[(DriveId, u32); 3]>;
+
 #[derive(Debug)]
 pub(crate) struct VolumeReport {
     pub id: VolumeId,
     pub tenure: Tenure,
-    pub home: Vec<DriveId>,
+    pub home: SmallVec<[DriveId; 1]>,
     pub home_revision: u64,
-    pub allocation: Vec<(DriveId, u32)>,
+    pub allocation: Allocation,
     pub load: Observed,
     pub response_seconds: f64,
     pub profile: Option<LoadProfile>,
@@ -91,7 +100,8 @@ pub(crate) struct PageReports {
     pub volume: VolumeId,
     /// `None` for pages that were trimmed.
     pub drive: Option<DriveId>,
-    pub pages: Vec<(PageIndex, Load)>,
+    /// Positions in the report's `page_loads`.
+    pub loads: Range<usize>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -150,7 +160,7 @@ fn observed(Observed { seconds, total, home }: Observed) -> Observed {
 }
 
 fn distinct<T: Ord>(items: impl ExactSizeIterator<Item = T>) -> bool {
-    items.len() == items.collect::<std::collections::BTreeSet<_>>().len()
+    items.len() <= 1 || items.len() == items.collect::<std::collections::BTreeSet<_>>().len()
 }
 
 impl TryFrom<node::Hello> for Hello {
@@ -179,10 +189,10 @@ impl TryFrom<node::Hello> for Hello {
     }
 }
 
-impl TryFrom<node::Report> for Report {
+impl TryFrom<OuterReport> for Report {
     type Error = Status;
 
-    fn try_from(report: node::Report) -> Result<Self, Status> {
+    fn try_from(report: OuterReport) -> Result<Self, Status> {
         let drives = all(report.drives, drive)?;
         if drives.len() > MAX_DRIVES_PER_NODE
             || !distinct(drives.iter().map(|drive| drive.id))
@@ -192,17 +202,31 @@ impl TryFrom<node::Report> for Report {
                 "a node has up to {MAX_DRIVES_PER_NODE} drives, each with its own ID and name"
             )));
         }
+        // One message at a time is decoded, and into the same buffers where that is possible.
+        // Thousands of small allocations that are all alive at once cost several times as much.
+        let mut volumes = Vec::with_capacity(report.volumes.len());
+        for encoded in &report.volumes {
+            volumes.push(volume(node::VolumeReport::decode(&encoded[..]).map_err(undecodable)?)?);
+        }
+        let (mut list, mut page_loads) = (node::PageReports::default(), Vec::new());
+        let mut lists = Vec::with_capacity(report.pages.len());
+        for encoded in &report.pages {
+            list.clear();
+            list.merge(&encoded[..]).map_err(undecodable)?;
+            lists.push(pages(&list, &mut page_loads)?);
+        }
         Ok(Self {
             directory_sequence: report.directory_sequence,
             elapsed_seconds: reading(report.elapsed_seconds, MAX_AMOUNT),
             drives,
-            volumes: all(report.volumes, volume)?,
+            volumes,
             tasks: all(report.tasks, task)?,
             purged: all(report.purged_volume_ids, |id| parse(&id))?,
             round_trip_seconds: all(report.links, |link| {
                 Ok((parse(&link.node)?, reading(link.round_trip_seconds, MAX_ROUND_TRIP_SECONDS)))
             })?,
-            pages: all(report.pages, pages)?,
+            pages: lists,
+            page_loads,
             supplement: report.supplement,
             unmapped_volumes: report.unmapped_volumes,
         })
@@ -236,12 +260,14 @@ fn drive(drive: node::DriveReport) -> Result<DriveReport, Status> {
 
 pub(super) fn volume(volume: node::VolumeReport) -> Result<VolumeReport, Status> {
     let id = parse(&volume.id)?;
-    let home: Vec<DriveId> = all(volume.home_drive_ids, |id| parse(&id))?;
+    let home = volume.home_drive_ids.iter().map(|id| parse(id));
+    let home: SmallVec<[DriveId; 1]> = home.collect::<Result<_, _>>()?;
     if !(1..=MAX_STRIPES).contains(&home.len()) || !distinct(home.iter()) {
         return Err(Status::invalid_argument(format!(
             "the home of volume {id} must be 1 to {MAX_STRIPES} different drives"
         )));
     }
+    let held = volume.allocation.iter().map(|held| Ok((parse(&held.drive_id)?, held.pages)));
     let profile = volume.profile.and_then(|profile| LoadProfile::try_from(profile).ok());
     Ok(VolumeReport {
         id,
@@ -249,7 +275,7 @@ pub(super) fn volume(volume: node::VolumeReport) -> Result<VolumeReport, Status>
         home,
         home_revision: volume.home_revision,
         exclusion_revision: volume.exclusion_revision,
-        allocation: all(volume.allocation, |held| Ok((parse(&held.drive_id)?, held.pages)))?,
+        allocation: held.collect::<Result<_, Status>>()?,
         load: observed(volume.load.unwrap_or_default().into()),
         response_seconds: reading(volume.response_seconds, MAX_AMOUNT),
         profile: profile.map(|profile| {
@@ -261,9 +287,12 @@ pub(super) fn volume(volume: node::VolumeReport) -> Result<VolumeReport, Status>
     })
 }
 
-fn pages(report: node::PageReports) -> Result<PageReports, Status> {
+fn pages(
+    report: &node::PageReports,
+    loads: &mut Vec<(PageIndex, Load)>,
+) -> Result<PageReports, Status> {
     let node::PageReports { pages, reads, writes, read_bytes, write_bytes, sequential, .. } =
-        &report;
+        report;
     let lengths =
         [reads.len(), writes.len(), read_bytes.len(), write_bytes.len(), sequential.len()];
     if lengths != [pages.len(); 5] {
@@ -279,10 +308,12 @@ fn pages(report: node::PageReports) -> Result<PageReports, Status> {
         };
         (PageIndex(pages[at]), load(requests))
     };
+    let first = loads.len();
+    loads.extend((0..pages.len()).map(page));
     Ok(PageReports {
         volume: parse(&report.volume_id)?,
         drive: parse_unless_empty(&report.drive_id)?,
-        pages: (0..pages.len()).map(page).collect(),
+        loads: first..loads.len(),
     })
 }
 

@@ -234,7 +234,7 @@ fn follow_owners(
             if report.home_revision > volume.home_revision
                 && report.home.iter().all(|drive| drives.contains_key(drive))
             {
-                (volume.home, volume.home_revision) = (report.home.clone(), report.home_revision);
+                (volume.home, volume.home_revision) = (report.home.to_vec(), report.home_revision);
             }
         }
     }
