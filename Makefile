@@ -16,6 +16,12 @@ test:
 	@scripts/install-packages build test
 	@scripts/run-tests
 
+# With `-p ballast`, a benchmark shares the dependencies that `build` compiled.
+.PHONY: bench
+bench: build
+	@scripts/install-packages bench
+	cargo bench --locked -p ballast -p ballast-integration --bench data_path -- $(ARGS)
+
 bench-demo: build
 	@scripts/install-packages bench
 	@scripts/bench-demo $(RUNS)

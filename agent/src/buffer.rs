@@ -6,8 +6,11 @@
 use std::cell::RefCell;
 use std::fmt;
 use std::ops::{Deref, DerefMut};
+use std::sync::LazyLock;
 
 use ballast_model::units::CHUNK_BYTES;
+use memmap2::{Advice, MmapMut};
+use parking_lot::Mutex;
 
 /// The largest block size, and memory alignment, that a drive may ask for.
 pub const MAX_BLOCK_BYTES: usize = 4096;
@@ -23,10 +26,65 @@ thread_local! {
         const { RefCell::new([const { Vec::new() }; CLASSES]) };
 }
 
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+/// How much is set aside in huge pages. It takes memory only once it is used, and then for good.
+const HUGE_BYTES: usize = 32 << 20;
+
+/// Chunks in huge pages. A drive takes one as a single stretch of memory, where it would otherwise
+/// have 128 pages to pin and to gather.
+static HUGE_CHUNKS: LazyLock<Mutex<Vec<&'static mut [u8]>>> = LazyLock::new(|| {
+    let Ok(map) = MmapMut::map_anon(HUGE_BYTES + HUGE_PAGE_BYTES) else { return Mutex::default() };
+    // Where the kernel refuses, these are ordinary pages.
+    let _ = map.advise(Advice::HugePage);
+    let memory = &mut Box::leak(Box::new(map))[..];
+    let address = memory.as_ptr().addr();
+    let aligned = &mut memory[address.next_multiple_of(HUGE_PAGE_BYTES) - address..][..HUGE_BYTES];
+    Mutex::new(aligned.chunks_exact_mut(CHUNK_BYTES as usize).rev().collect())
+});
+
+enum Memory {
+    /// A block longer than its class, so that it can be aligned.
+    Heap(Vec<u8>),
+    Huge(&'static mut [u8]),
+}
+
+impl Default for Memory {
+    fn default() -> Self {
+        Self::Heap(Vec::new())
+    }
+}
+
+impl Memory {
+    fn take(class_bytes: usize) -> Self {
+        if class_bytes == CHUNK_BYTES as usize
+            && let Some(chunk) = HUGE_CHUNKS.lock().pop()
+        {
+            return Self::Huge(chunk);
+        }
+        let kept = FREE.with_borrow_mut(|free| free.get_mut(class_of(class_bytes))?.pop());
+        Self::Heap(kept.unwrap_or_else(|| vec![0; class_bytes + MAX_BLOCK_BYTES]))
+    }
+
+    fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Heap(bytes) => bytes,
+            Self::Huge(bytes) => bytes,
+        }
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        match self {
+            Self::Heap(bytes) => bytes,
+            Self::Huge(bytes) => bytes,
+        }
+    }
+}
+
 /// Bytes on their way to or from a drive. They keep their address when the buffer is moved.
 #[derive(Default)]
 pub struct Buffer {
-    memory: Vec<u8>,
+    memory: Memory,
     start: usize,
     len: usize,
 }
@@ -38,10 +96,8 @@ impl Buffer {
     pub fn for_range(offset: u64, len: u32) -> Self {
         let (head, len) = (offset as usize % MAX_BLOCK_BYTES, len as usize);
         let class_bytes = (head + len).next_power_of_two().max(MAX_BLOCK_BYTES);
-        let memory = FREE
-            .with_borrow_mut(|free| free.get_mut(class_of(class_bytes))?.pop())
-            .unwrap_or_else(|| vec![0; class_bytes + MAX_BLOCK_BYTES]);
-        let address = memory.as_ptr().addr();
+        let memory = Memory::take(class_bytes);
+        let address = memory.bytes().as_ptr().addr();
         let start = address.next_multiple_of(MAX_BLOCK_BYTES) - address + head;
         Self { memory, start, len }
     }
@@ -65,7 +121,7 @@ impl Buffer {
     pub fn blocks_mut(&mut self, block_bytes: usize) -> &mut [u8] {
         let head = self.as_ptr().addr() % block_bytes;
         let first = self.start - head;
-        &mut self.memory[first..first + (head + self.len).next_multiple_of(block_bytes)]
+        &mut self.memory.bytes_mut()[first..first + (head + self.len).next_multiple_of(block_bytes)]
     }
 }
 
@@ -75,13 +131,17 @@ fn class_of(class_bytes: usize) -> usize {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let Some(class_bytes) = self.memory.len().checked_sub(MAX_BLOCK_BYTES) else { return };
+        let memory = match std::mem::take(&mut self.memory) {
+            Memory::Heap(memory) => memory,
+            Memory::Huge(chunk) => return HUGE_CHUNKS.lock().push(chunk),
+        };
+        let Some(class_bytes) = memory.len().checked_sub(MAX_BLOCK_BYTES) else { return };
         // While a thread ends its list may be gone already; the memory is then simply freed.
         let _ = FREE.try_with(|free| {
             if let Some(list) = free.borrow_mut().get_mut(class_of(class_bytes))
                 && list.len() * class_bytes < KEPT_BYTES_PER_CLASS
             {
-                list.push(std::mem::take(&mut self.memory));
+                list.push(memory);
             }
         });
     }
@@ -91,13 +151,13 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.memory[self.start..self.start + self.len]
+        &self.memory.bytes()[self.start..self.start + self.len]
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.memory[self.start..self.start + self.len]
+        &mut self.memory.bytes_mut()[self.start..self.start + self.len]
     }
 }
 
@@ -124,6 +184,18 @@ mod tests {
         assert_eq!((blocks.as_ptr().addr() % 4096, blocks.len()), (0, 8192));
         assert_eq!(blocks[4000..4200], [7; 200]);
         assert_eq!(buffer.blocks_mut(512).len(), 1024);
+    }
+
+    #[test]
+    fn chunks_are_aligned_and_apart_within_the_huge_pages_and_beyond() {
+        let (offset, len) = (100, CHUNK_BYTES - 100);
+        let filled = |number| Buffer::copy_of(offset, &vec![number; len as usize]);
+        let count = (HUGE_BYTES / CHUNK_BYTES as usize + 2) as u8;
+        for (mut buffer, number) in Vec::from_iter((0..count).map(filled)).into_iter().zip(0..) {
+            assert_eq!((buffer[0], buffer[len as usize - 1]), (number, number));
+            let blocks = buffer.blocks_mut(4096);
+            assert_eq!((blocks.as_ptr().addr() % 4096, blocks.len()), (0, CHUNK_BYTES as usize));
+        }
     }
 
     #[test]

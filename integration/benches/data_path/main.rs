@@ -1,0 +1,115 @@
+//! Ballast's data path beside nbdkit's file plugin and qemu-nbd, all under fio's nbd engine.
+//!
+//! The servers take turns within each round, so that a drift in the machine's speed reaches all
+//! of them. Every figure is a median over the rounds, and a ratio is the median of the rounds'
+//! ratios. It fails unless every target is met.
+
+mod copying;
+mod heat;
+mod load;
+mod rig;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use ballast_integration::{Targets, median};
+use clap::Parser;
+
+use self::load::{LOADS, Load};
+use self::rig::{Rig, Server, Store};
+
+/// What pages on another node must reach of the local figure.
+const REMOTE_TARGET: f64 = 0.4;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Part {
+    Requests,
+    Heat,
+    Copies,
+}
+
+#[derive(Debug, Parser)]
+struct Options {
+    /// Which backing stores to use
+    #[arg(long, value_delimiter = ',', default_value = "tmpfs,disk")]
+    stores: Vec<Store>,
+    /// What to measure
+    #[arg(long, value_delimiter = ',', default_value = "requests,heat,copies")]
+    parts: Vec<Part>,
+    /// Only the loads whose names contain this
+    #[arg(long, default_value = "")]
+    loads: String,
+    /// A directory on the disk
+    #[arg(long, default_value = env!("CARGO_TARGET_TMPDIR"))]
+    disk_dir: PathBuf,
+    /// Connect over TCP on loopback, and not over Unix sockets
+    #[arg(long)]
+    tcp: bool,
+    /// How often each figure is taken
+    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: u32,
+    /// The length of each run of fio
+    #[arg(long, default_value_t = 500, value_parser = clap::value_parser!(u32).range(100..))]
+    millis: u32,
+    /// Cargo passes this
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+fn compare_requests(rig: &Rig, options: &Options, targets: &mut Targets) {
+    println!(
+        "{:<26}{:>9}{:>9}{:>9}{:>9}{:>9}   {:<22}remote / local",
+        "per second",
+        "no server",
+        "nbdkit",
+        "qemu-nbd",
+        "Ballast",
+        "remote",
+        "Ballast / faster peer"
+    );
+    for load in LOADS.iter().filter(|load| load.name.contains(&options.loads)) {
+        let round = |_| Server::ALL.map(|server| load.run(rig, server, options.millis));
+        let rounds: Vec<_> = (0..options.rounds).map(round).collect();
+        let [bare, nbdkit, qemu, local, remote] =
+            std::array::from_fn(|server| median(rounds.iter().map(|round| round[server])));
+        let ratio = |of: Server, to: Server| {
+            median(rounds.iter().map(|round| round[of as usize] / round[to as usize]))
+        };
+        let faster_peer = if nbdkit >= qemu { Server::Nbdkit } else { Server::Qemu };
+        let (lead, share) =
+            (ratio(Server::Local, faster_peer), ratio(Server::Remote, Server::Local));
+        let Load { name, target, .. } = load;
+        println!(
+            "{name:<26}{bare:>9.0}{nbdkit:>9.0}{qemu:>9.0}{local:>9.0}{remote:>9.0}   \
+             {lead:.2} of {target:.1} {:<10}{share:.2} of {REMOTE_TARGET} {}",
+            targets.judge(lead >= *target),
+            targets.judge(share >= REMOTE_TARGET),
+        );
+    }
+}
+
+fn main() -> ExitCode {
+    let (options, mut targets) = (Options::parse(), Targets::default());
+    for &store in &options.stores {
+        let mut rig = Rig::start(store, &options.disk_dir, options.tcp);
+        println!(
+            "\nOn {}, over {}",
+            store.title(),
+            if options.tcp { "TCP" } else { "Unix sockets" }
+        );
+        // Copies come last, for they take the local volume away.
+        let parts = [Part::Requests, Part::Heat, Part::Copies];
+        for part in parts.iter().filter(|part| options.parts.contains(part)) {
+            match part {
+                Part::Requests => compare_requests(&rig, &options, &mut targets),
+                // The cost shows most where nothing but the processor limits requests.
+                Part::Heat if store == Store::Tmpfs => {
+                    heat::weigh(&mut rig, &options, &mut targets)
+                }
+                Part::Heat => {}
+                Part::Copies => copying::compare(&mut rig, options.rounds, &mut targets),
+            }
+        }
+    }
+    targets.conclude()
+}

@@ -1,0 +1,162 @@
+//! The servers, each with a full file of its own on the same backing store.
+
+use std::fs::File;
+use std::path::Path;
+
+use ballast_integration::{Cluster, Process, Sandbox, eventually, eventually_eq};
+use serde_json::json;
+
+use crate::load;
+
+pub const VOLUME_BYTES: u64 = 1 << 30;
+/// The default page size.
+pub const PAGE_BYTES: u64 = 4 << 20;
+const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Store {
+    Tmpfs,
+    Disk,
+}
+
+impl Store {
+    pub fn title(self) -> &'static str {
+        match self {
+            Self::Tmpfs => "tmpfs",
+            Self::Disk => "the disk with direct I/O",
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Server {
+    /// fio on a file, which shows what the store itself can do.
+    None,
+    Nbdkit,
+    Qemu,
+    /// A volume on its owner's drive.
+    Local,
+    /// A volume whose every page is on another node than its owner.
+    Remote,
+}
+
+impl Server {
+    pub const ALL: [Self; 5] = [Self::None, Self::Nbdkit, Self::Qemu, Self::Local, Self::Remote];
+}
+
+/// A running nbdkit or qemu-nbd.
+pub struct Peer {
+    pub uri: String,
+    _process: Process,
+}
+
+pub struct Rig {
+    /// nbdkit, then qemu-nbd.
+    pub peers: Vec<Peer>,
+    store: Store,
+    tcp: bool,
+    /// Last, because its sandbox must outlast the peers.
+    pub cluster: Cluster,
+}
+
+impl Rig {
+    pub fn start(store: Store, disk_dir: &Path, tcp: bool) -> Self {
+        let dir = if store == Store::Tmpfs { Path::new("/dev/shm") } else { disk_dir };
+        let kind =
+            rustix::fs::statfs(dir).unwrap_or_else(|error| panic!("{dir:?}: {error}")).f_type;
+        assert_eq!(
+            kind == TMPFS_MAGIC,
+            store == Store::Tmpfs,
+            "{dir:?} is not on {}",
+            store.title()
+        );
+        let flags = ["--data-dir c1 --mode paused".to_owned()];
+        let cluster = Cluster::of_controllers(Sandbox::within(dir), None, flags);
+        let mut rig = Self { peers: Vec::new(), store, tcp, cluster };
+        rig.peers = [Server::Nbdkit, Server::Qemu].map(|peer| rig.start_peer(peer, "a")).into();
+        rig.start_agents();
+        load::fill(&rig, &rig.engine(Server::None));
+        rig
+    }
+
+    /// Node `n1` has the volume `local`. Node `n2` owns `remote`, and its own drive is full, so
+    /// that volume's pages overflow to `n1`.
+    fn start_agents(&mut self) {
+        let size = 2 * VOLUME_BYTES + 8 * PAGE_BYTES;
+        self.cluster.add_agent("n1", &[&format!("name=a,size={size}")]);
+        self.cluster.add_agent("n2", &["name=full,size=8MiB"]);
+        let cluster = &self.cluster;
+        cluster.wait_until_online();
+        for (name, size, drive) in [
+            ("local", VOLUME_BYTES, "n1/a"),
+            ("remote", VOLUME_BYTES, "n2/full"),
+            ("filler", PAGE_BYTES, "n2/full"),
+        ] {
+            cluster.json(&format!("volume create {name} --size {size} --drive {drive}"));
+        }
+        cluster.open("n2", "filler").fill(&[1]);
+        [Server::Local, Server::Remote].iter().for_each(|&it| load::fill(self, &self.engine(it)));
+        cluster.wait_for_slots(&[("n1/a", 2 * VOLUME_BYTES / PAGE_BYTES), ("n2/full", 1)]);
+        eventually_eq(
+            "the owner",
+            || cluster.json("volume show remote")["owner"].take(),
+            json!("n2"),
+        );
+    }
+
+    /// Serves a new file, and fills it.
+    pub fn start_peer(&self, peer: Server, file: &str) -> Peer {
+        let (sandbox, name) = (&self.cluster.sandbox, format!("{peer:?}-{file}"));
+        let (path, socket) = (sandbox.path(&name), sandbox.path(format!("{name}.sock")));
+        File::create(&path).and_then(|file| file.set_len(VOLUME_BYTES)).expect("a file to serve");
+        let (socket, host) = (socket.display(), sandbox.host());
+        let port = sandbox.hold_port().local_addr().expect("a bound address").port();
+        let line = match peer {
+            Server::Nbdkit => {
+                // Its file plugin has no O_DIRECT. This drops what it has used from the page cache.
+                let cache = if self.store == Store::Disk { "cache=none" } else { "" };
+                let listen =
+                    if self.tcp { format!("-i {host} -p {port}") } else { format!("-U {socket}") };
+                format!("nbdkit --foreground {listen} file {name} {cache}")
+            }
+            _ => {
+                let cache =
+                    if self.store == Store::Disk { "--cache=none --aio=io_uring" } else { "" };
+                let listen =
+                    if self.tcp { format!("-b {host} -p {port}") } else { format!("-k {socket}") };
+                format!("qemu-nbd --persistent --shared=8 --format=raw {listen} {cache} {name}")
+            }
+        };
+        let uri = match self.tcp {
+            true => format!("nbd://{host}:{port}"),
+            false => format!("nbd+unix://?socket={socket}"),
+        };
+        let mut process = sandbox.start(&name, &line);
+        eventually(&format!("`{line}` listening"), || {
+            process.assert_running();
+            let probe = sandbox.run(&format!("nbdinfo --size {uri}"));
+            probe.status.success().then_some(()).ok_or(probe.stderr)
+        });
+        load::fill(self, &format!("--ioengine=nbd --uri={uri}"));
+        Peer { uri, _process: process }
+    }
+
+    /// The flags with which fio reaches a server.
+    pub fn engine(&self, server: Server) -> String {
+        let at = |node, volume| match self.tcp {
+            true => self.cluster.uri(node, volume),
+            false => self.cluster.unix_uri(node, volume),
+        };
+        let uri = match server {
+            Server::None if self.store == Store::Tmpfs => {
+                return "--filename=bare --ioengine=psync".into();
+            }
+            Server::None => return "--filename=bare --ioengine=libaio --direct=1".into(),
+            Server::Nbdkit => self.peers[0].uri.clone(),
+            Server::Qemu => self.peers[1].uri.clone(),
+            Server::Local => at("n1", "local"),
+            Server::Remote => at("n2", "remote"),
+        };
+        format!("--ioengine=nbd --uri={uri}")
+    }
+}
