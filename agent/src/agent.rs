@@ -19,7 +19,7 @@ use crate::config::Config;
 use crate::control::{self, Attachment, Dialer, Parts};
 use crate::directory::{Directory, Update};
 use crate::drive::{self, ClaimedDrive, DriveDirs, OpenError};
-use crate::node::Node;
+use crate::node::{Manner, Node};
 use crate::peer;
 use crate::store::{AddedDrive, Change, Identity, LastRun, Store, StoreError};
 use crate::trace::LOG_CONTEXT;
@@ -306,10 +306,14 @@ impl Agent {
         }
         let drives = try_join_all(starting).await?;
         let (identity, store) = (self.identity.clone(), Arc::clone(&self.store));
-        let (network, timeout) =
-            (Box::new(peer::Grpc(self.config.tls.clone())), self.config.unreachable_timeout);
-        let cache = Cache::new(self.config.cache_bytes, self.config.cache_policy);
-        Ok(Node::new(identity, directory, drives, store, network, timeout, cache))
+        let network = Box::new(peer::Tcp(self.config.tls.clone()));
+        let manner = Manner {
+            unreachable_timeout: self.config.unreachable_timeout,
+            cache: Cache::new(self.config.cache_bytes, self.config.cache_policy),
+            tracks_heat: self.config.tracks_heat,
+            fast_copy_rate: self.config.fast_copy_rate,
+        };
+        Ok(Node::new(identity, directory, drives, store, network, manner))
     }
 }
 

@@ -12,6 +12,7 @@ use ballast_tls::{Credentials, Expected};
 use tonic::transport::Endpoint;
 
 use crate::agent::AgentError;
+use crate::copier::FAST_COPY_RATE;
 use crate::drive::DriveSpec;
 use crate::nbd;
 
@@ -43,9 +44,14 @@ pub struct Config {
     pub cache_bytes: u64,
     /// What the read cache keeps.
     pub cache_policy: CachePolicy,
+    /// Whether to count the requests of each page. Without that, planners take this node's volumes
+    /// for idle.
+    pub tracks_heat: bool,
     /// The certificate of this node's agent. With it every TCP connection is mutual TLS. Without
     /// it, whoever reaches a listener can read and write every volume.
     pub tls: Option<Credentials>,
+    /// See [`FAST_COPY_RATE`]. Tests cannot count on the speed of their machine.
+    pub(crate) fast_copy_rate: f64,
     /// Stands in for the kernel's boot ID, so that tests can restart a machine.
     pub(crate) boot_id: Option<String>,
 }
@@ -66,7 +72,9 @@ impl Config {
             capacity: None,
             cache_bytes: 0,
             cache_policy: CachePolicy::default(),
+            tracks_heat: true,
             tls: None,
+            fast_copy_rate: FAST_COPY_RATE,
             boot_id: None,
         }
     }

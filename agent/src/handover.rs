@@ -73,7 +73,7 @@ async fn send(
     });
     let response =
         node.links.network.adopt(&address, stream::iter([first]).chain(rest).boxed()).await;
-    response.map_err(|status| LinkError::from_source(successor, &status))
+    response.map_err(|status| LinkError::new(successor, status.message()))
 }
 
 fn header(estate: &Estate) -> wire::Handover {

@@ -6,6 +6,7 @@
 pub mod buffer;
 pub mod drive;
 pub mod nbd;
+pub mod polling;
 
 mod added;
 mod agent;

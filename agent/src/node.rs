@@ -35,6 +35,8 @@ pub(crate) struct Node {
     pub drive_wanted: AtomicBool,
     pub store: Arc<Store>,
     pub cache: Option<Arc<Cache>>,
+    pub tracks_heat: bool,
+    pub fast_copy_rate: f64,
     pub directory: RwLock<Directory>,
     /// Signalled after each change of `directory`, and when an owner knows a later exclusion.
     pub directory_changes: watch::Sender<()>,
@@ -53,6 +55,15 @@ pub(crate) struct Node {
     pub tasks: TaskTracker,
 }
 
+/// How a node serves requests.
+pub(crate) struct Manner {
+    pub unreachable_timeout: Duration,
+    pub cache: Option<Arc<Cache>>,
+    pub tracks_heat: bool,
+    /// From this many bytes per second on, a task moves several pages at once.
+    pub fast_copy_rate: f64,
+}
+
 impl Node {
     pub fn new(
         identity: Identity,
@@ -60,8 +71,7 @@ impl Node {
         drives: Vec<Drive>,
         store: Arc<Store>,
         network: Box<dyn Network>,
-        unreachable_timeout: Duration,
-        cache: Option<Arc<Cache>>,
+        Manner { unreachable_timeout, cache, tracks_heat, fast_copy_rate }: Manner,
     ) -> Arc<Self> {
         let settings = directory.settings;
         let node = Arc::new(Self {
@@ -73,6 +83,8 @@ impl Node {
             drives: DriveList::new(drives),
             store,
             cache,
+            tracks_heat,
+            fast_copy_rate,
             directory: RwLock::new(directory),
             directory_changes: watch::Sender::new(()),
             links: Links::new(network),

@@ -240,7 +240,11 @@ fn main() -> ExitCode {
         daemon::stay_out_of_writeback();
     }
     let span = begin_trace(&cli.command, &matches);
-    let runtime = tokio::runtime::Runtime::new().context("cannot start threads");
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    if matches!(cli.command, Command::Agent(_)) {
+        daemon::agent::prepare(&mut runtime);
+    }
+    let runtime = runtime.enable_all().build().context("cannot start threads");
     let outcome = runtime.and_then(|runtime| {
         let outcome = runtime.block_on(run(cli).instrument(span.clone()));
         // A name lookup that hangs must not keep a finished command from exiting.

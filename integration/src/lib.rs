@@ -9,6 +9,7 @@ mod disk;
 pub mod etcd;
 pub mod kubernetes;
 mod lab;
+pub mod peer_call;
 mod peers;
 mod process;
 mod sandbox;

@@ -46,6 +46,8 @@ pub enum Protocol {
     Grpc,
     /// NBD, after `STARTTLS`.
     Nbd,
+    /// What agents speak to each other, which the handshake must name.
+    Peer,
 }
 
 impl Protocol {
@@ -53,6 +55,7 @@ impl Protocol {
         match self {
             Self::Grpc => vec![b"h2".to_vec()],
             Self::Nbd => Vec::new(),
+            Self::Peer => vec![b"ballast-peer".to_vec()],
         }
     }
 }

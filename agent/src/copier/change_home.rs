@@ -82,12 +82,14 @@ impl Run {
             {
                 break frozen;
             }
-            for page in pages {
-                let target = home_of(new_home, page);
-                match &swap {
-                    Some(swap) => swap.move_page(page, target).await?,
-                    None => self.move_page(volume, page, target).await?,
+            let moves = pages.into_iter().map(|page| (page, home_of(new_home, page)));
+            match &swap {
+                Some(swap) => {
+                    for (page, target) in moves {
+                        swap.move_page(page, target).await?;
+                    }
                 }
+                None => self.move_pages(volume, moves).await?,
             }
             volume.set_next_home(Some(new_home.to_vec()));
         };

@@ -3,6 +3,7 @@
 //! Nothing about a task is stored: the page map says what is left of it, so a task that is
 //! tried again, or sent again after a restart, resumes where it was.
 
+mod batch;
 mod change_home;
 mod run;
 mod swap;
@@ -19,8 +20,19 @@ use tokio_util::sync::DropGuard;
 use crate::trace::{self, Purpose};
 use crate::volumes::Volumes;
 
-/// The most pages that a node moves at once, over all its tasks.
-const MAX_PAGE_MOVES: usize = 4;
+/// A node's tasks share this many places for their moves.
+const MAX_PAGE_MOVES: usize = 8;
+
+/// How many of the places a move takes.
+#[derive(Debug, Clone, Copy)]
+enum Speed {
+    Fast = 1,
+    /// Or not known yet.
+    Slow = 2,
+}
+
+/// In bytes per second. It is more than a move reaches on an HDD, or under the default throttle.
+pub(crate) const FAST_COPY_RATE: f64 = (200 << 20) as f64;
 
 /// One volume's part of a job.
 #[derive(Debug, Clone)]

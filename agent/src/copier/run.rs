@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tracing::{Span, debug_span, field, info_span};
 
-use super::{Progress, Task, TaskState, Work};
+use super::{Progress, Speed, Task, TaskState, Work};
 use crate::error::IoError;
 use crate::store::Standing;
 use crate::trace::{self, Purpose};
@@ -123,10 +123,7 @@ impl Run {
             }
         };
         self.progress.lock().remaining_pages = moves.len() as u64;
-        for (page, target) in moves {
-            self.move_page(&volume, page, target).await?;
-        }
-        Ok(())
+        self.move_pages(&volume, moves).await
     }
 
     /// For a volume that is not served here: the task is done if it was to hand the volume over
@@ -149,13 +146,15 @@ impl Run {
         }
     }
 
+    /// Returns whether there was anything to move.
     pub async fn move_page(
         &self,
         volume: &Volume,
         page: PageIndex,
         target: DriveId,
-    ) -> Result<(), TaskError> {
-        let _permit = self.unless_cancelled(self.page_moves.acquire()).await?;
+        speed: Speed,
+    ) -> Result<bool, TaskError> {
+        let _places = self.unless_cancelled(self.page_moves.acquire_many(speed as u32)).await?;
         let node = self.volumes.node();
         let target_name = || node.directory.read().drive_name(target);
         let source = volume.place_of(page).map(|place| place.drive).filter(|&on| on != target);
@@ -183,7 +182,7 @@ impl Run {
         let mut progress = self.progress.lock();
         progress.moved_pages += u64::from(moved);
         progress.remaining_pages = progress.remaining_pages.saturating_sub(1);
-        Ok(())
+        Ok(moved)
     }
 
     /// Runs work that can be dropped at any await.

@@ -9,6 +9,7 @@ use std::time::Duration;
 use ballast_model::ids::{DriveId, PageIndex, VolumeId};
 use tokio::time::Instant;
 
+use super::Speed;
 use super::run::{Run, TaskError};
 use crate::route::Route;
 use crate::volume::{Volume, VolumeRequest};
@@ -53,9 +54,9 @@ impl<'a> Swap<'a> {
                 partner_has_more && began.elapsed() < TURN_TIMEOUT && self.is_ahead().await?;
             if !wait {
                 let room_is_coming = partner_has_more && began.elapsed() < ROOM_TIMEOUT;
-                match self.run.move_page(self.volume, page, target).await {
+                match self.run.move_page(self.volume, page, target, Speed::Slow).await {
                     Err(error) if error.is_target_full() && room_is_coming => {}
-                    result => return result,
+                    result => return result.map(drop),
                 }
             }
             self.run.pause(POLL).await?;

@@ -32,9 +32,6 @@ use super::sysfs::DeviceNumber;
 use super::worker::{Condition, Pending, Phase, Shared};
 use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
 
-/// A search of the slots lets requests through after each stretch of this many.
-const SLOTS_PER_SEARCH: u32 = 16_384;
-
 /// What stays true of a drive while it runs.
 pub(super) struct Description {
     pub id: DriveId,
@@ -142,9 +139,7 @@ impl Drive {
 
     /// A volume's slots, those being reserved or released included. It searches the whole drive.
     pub fn slots_of(&self, volume: VolumeId) -> Vec<Slot> {
-        let search =
-            |first| self.0.shared.state.lock().slots.slots_of(volume, first, SLOTS_PER_SEARCH);
-        (0..self.total_slots()).step_by(SLOTS_PER_SEARCH as usize).flat_map(search).collect()
+        self.walk_slots_of(volume).flatten().collect()
     }
 
     /// Takes a free slot for `label`. With [`Fill::Zeros`] the slot and its label are then durable.

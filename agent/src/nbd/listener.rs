@@ -11,12 +11,16 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixSocket, UnixStream};
 
 use super::Address;
+use crate::polling;
 
 /// How many connections the kernel holds until they are accepted.
 const BACKLOG: u32 = 1024;
 
 /// Whoever can write to a Unix socket can open every volume, so only its owner and group may.
 const SOCKET_MODE: u32 = 0o660;
+
+/// A Unix socket's buffer does not grow by itself, and the default holds a fifth of a large reply.
+const SEND_BYTES: usize = 1 << 20;
 
 /// A connection of either kind.
 pub(super) enum Stream {
@@ -129,10 +133,14 @@ impl Listener {
             Socket::Tcp(socket) => {
                 let (stream, peer) = socket.accept().await?;
                 stream.set_nodelay(true)?;
+                polling::watch(&stream);
                 Ok((Stream::Tcp(stream), peer.to_string()))
             }
             Socket::Unix(file) => {
                 let (stream, _) = file.socket.accept().await?;
+                // The kernel grants what `net.core.wmem_max` allows, and any size works.
+                let _ = rustix::net::sockopt::set_socket_send_buffer_size(&stream, SEND_BYTES);
+                polling::watch(&stream);
                 Ok((Stream::Unix(stream), self.address.to_string()))
             }
         }

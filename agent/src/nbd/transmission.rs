@@ -34,6 +34,7 @@ use super::wire::{self, Header, MAX_PAYLOAD_BYTES, cmd};
 use super::{Counts, Export, ExportError};
 use crate::allowance::{Allowance, Usage};
 use crate::buffer::Buffer;
+use crate::polling;
 
 /// The pieces of one connection that are running or whose replies wait to be sent.
 pub const MAX_PIECES_IN_FLIGHT: usize = 256;
@@ -50,6 +51,11 @@ const LAST_REPLIES_TIMEOUT: Duration = Duration::from_secs(5);
 /// A client that hangs up sooner than this after it was held back may simply have sent its last
 /// requests and a disconnect, all of which are to be served.
 const ABANDONED_AFTER: Duration = Duration::from_secs(1);
+
+/// A client that has had this many requests running counts as having a deep queue, for its next
+/// [`DEEP_MEMORY`] requests.
+const DEEP_REQUESTS: usize = 16;
+const DEEP_MEMORY: u32 = 2048;
 
 /// Serves requests until the client leaves or `shutdown` comes, and nothing is in flight.
 pub async fn transmit<S, X>(
@@ -79,6 +85,7 @@ where
         pieces: FuturesUnorderedBounded::new(MAX_PIECES_IN_FLIGHT),
         running: Slab::new(),
         running_bytes: 0,
+        deep_for: 0,
         outbox: Outbox::new(terms.structured_replies, counts),
         can_send: true,
         owes_failed_flush: false,
@@ -157,6 +164,8 @@ struct Connection<'a, S, X, L, F> {
     pieces: FuturesUnorderedBounded<F>,
     running: Slab<Running>,
     running_bytes: usize,
+    /// For how many more requests the client counts as having a deep queue.
+    deep_for: u32,
     outbox: Outbox,
     can_send: bool,
     /// The outbox holds the failure of a flush, and the export is yet to hear that it was sent.
@@ -192,6 +201,10 @@ where
                     Err(error) => self.close(error),
                 },
                 _ if received => {}
+                Intake::Header if self.deep_for > 0 && self.running.is_empty() => {
+                    polling::let_input_gather();
+                    return Poll::Pending;
+                }
                 _ => return Poll::Pending,
             }
         }
@@ -246,7 +259,9 @@ where
         }
         if !self.can_send {
             self.outbox.clear();
-        } else if self.owes_failed_flush && self.outbox.is_idle() {
+        } else if !self.outbox.is_idle() {
+            polling::await_output();
+        } else if self.owes_failed_flush {
             self.owes_failed_flush = false;
             self.export.client_hears_of_failed_flush();
         }
@@ -365,6 +380,10 @@ where
         }
         let key = self.running.insert(Running { request, pieces_left, payload, failure: None });
         self.running_bytes += request.payload_bytes();
+        self.deep_for = match self.running.len() >= DEEP_REQUESTS {
+            true => DEEP_MEMORY,
+            false => self.deep_for.saturating_sub(1),
+        };
         let mut written = written.into_iter();
         for index in 0..pieces_left {
             let data = written.next().unwrap_or_default();

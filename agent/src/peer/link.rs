@@ -40,10 +40,6 @@ impl LinkError {
     pub fn new(peer: &Name, cause: impl ToString) -> Self {
         Self { peer: peer.clone(), cause: cause.to_string() }
     }
-
-    pub fn from_source(peer: &Name, error: &(dyn std::error::Error + 'static)) -> Self {
-        Self::new(peer, crate::error::innermost_cause(error))
-    }
 }
 
 /// This node's links to all its peers.
@@ -209,7 +205,7 @@ impl Session {
         let messages = stream::iter([greeting])
             .chain(batches(queue))
             .take_until(ended.clone().cancelled_owned());
-        let refused = |status: tonic::Status| LinkError::from_source(peer, &status);
+        let refused = |status: tonic::Status| LinkError::new(peer, status.message());
         let mut inbound =
             node.links.network.exchange(&address, messages.boxed()).await.map_err(refused)?;
         if inbound.try_next().await.map_err(refused)?.is_none() {

@@ -2,25 +2,24 @@
 
 mod budget;
 pub(crate) mod codec;
-mod grpc;
 mod link;
 mod network;
 mod service;
 mod session;
+mod tcp;
 #[cfg(test)]
 mod tests;
 
 use ballast_model::ids::VolumeId;
 
 pub(crate) use budget::LinkBudget;
-pub(crate) use grpc::{Grpc, serve};
 pub(crate) use link::{LinkError, Links};
 pub(crate) use network::{Messages, Network, Received};
 pub(crate) use service::Service;
+pub(crate) use tcp::{Tcp, serve};
 
-/// A batch is closed once it holds this much. With one more chunk it is still well under
-/// gRPC's limit of 4 MiB.
-const BATCH_BYTES: usize = 1 << 20;
+/// A batch is closed once it holds this much, so that the peer works on one while the next is made.
+const BATCH_BYTES: usize = 32 << 10;
 
 /// Each lane to a peer has its own connection, so that what waits in one holds up no other.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -11,7 +11,7 @@ pub(crate) type Messages<T> = BoxStream<'static, T>;
 /// Messages as their receiver sees them: an error ends them.
 pub(crate) type Received<T> = Messages<Result<T, Status>>;
 
-/// The calls of the peer service. Each makes a connection of its own to `address`.
+/// The calls between agents. Each makes a connection of its own to `address`.
 #[tonic::async_trait]
 pub(crate) trait Network: Send + Sync {
     async fn exchange(

@@ -82,7 +82,8 @@ impl Service {
         let (outbound, responses) = mpsc::channel(2);
         let volumes = Arc::clone(&self.volumes);
         self.volumes.node().tasks.spawn(async move {
-            let _turn = turn.lock().await;
+            // Behind a hung drive, waiting sessions would pile up with their sockets.
+            let Some(_turn) = ended.run_until_cancelled(turn.lock()).await else { return };
             if !ended.is_cancelled() && outbound.send(Ok(Default::default())).await.is_ok() {
                 let answer_all = session::answer_all(
                     &volumes,

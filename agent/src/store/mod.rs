@@ -107,6 +107,7 @@ impl Store {
             {
                 witness.note(done.count);
                 done.announce();
+                crate::polling::interrupt();
             }
         };
         let thread = std::thread::Builder::new().name("ballast-store".into());

@@ -36,6 +36,25 @@ async fn odd_writes_racing_the_copier_all_survive_and_no_client_is_dropped() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn pages_that_move_together_keep_their_writes_and_each_ends_where_it_was_last_sent() {
+    let mut cluster = Cluster::start(&[32, 32, 32]).await;
+    cluster.configs[0].fast_copy_rate = 0.0;
+    cluster.restart(0).await;
+    let volume = cluster.create_volume(12, &[0]).await;
+    let client = cluster.connect(0, volume).await;
+    let writers = Writers::start(&client, &fill(&client, 1).await);
+    let target =
+        |page, node: usize| wire::PageTarget { page, drive_id: cluster.drives[node].to_string() };
+    let pages = (0..12).flat_map(|page| [target(page, 1), target(page, 2)]).collect();
+    let job = cluster.assign(volume, task::Work::MovePages(wire::MovePages { pages }));
+    assert_eq!(cluster.finish(job).await.moved_pages, 24);
+    cluster.until_used_slots(&[0, 0, 12]).await;
+    cluster.finish(cluster.assign(volume, cluster.move_pages(0..12, 1))).await;
+    assert_reads(&client, 0, &writers.finish().await).await;
+    cluster.until_used_slots(&[0, 12, 0]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn two_nearly_full_drives_swap_their_volumes() {
     let cluster = Cluster::start(&[24, 24]).await;
     let pages = cluster.drive(0).total_slots() - 1;

@@ -70,7 +70,9 @@ impl Volume {
                 Ok(reply) => {
                     let sequential = sequential && !reply.broke_run();
                     let access = Access { page, len, write: false, sequential };
-                    self.state.lock().heat.count(access, began.elapsed());
+                    if self.node.tracks_heat {
+                        self.state.lock().heat.count(access, began.elapsed());
+                    }
                     if let Some(cache) = &self.cache {
                         cache.note_answer(Receipt { drive: place.drive, era: reply.era });
                     }
@@ -134,7 +136,9 @@ impl Volume {
         let receipt = era.filter(|_| !fua).map(|era| Receipt { drive: place.drive, era });
         let accounted_for = {
             let mut state = self.state.lock();
-            state.heat.count(Access { page, len, write: true, sequential }, began.elapsed());
+            if self.node.tracks_heat {
+                state.heat.count(Access { page, len, write: true, sequential }, began.elapsed());
+            }
             receipt.is_none_or(|receipt| state.writes.add(receipt))
         };
         if !accounted_for {

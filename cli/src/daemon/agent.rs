@@ -2,9 +2,9 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use ballast_agent::drive::DriveSpec;
-use ballast_agent::{Agent, Config, nbd};
+use ballast_agent::{Agent, Config, nbd, polling};
 use ballast_model::cache::CachePolicy;
 use ballast_model::name::Name;
 use ballast_model::units::Bytes;
@@ -88,6 +88,16 @@ pub struct Settings {
     #[serde(deserialize_with = "one")]
     cache_policy: Option<CachePolicy>,
 
+    /// How long a busy agent looks for more work before it sleeps, from 0s to 1ms [default: 200us]
+    #[arg(long, env = "BALLAST_POLL_LIMIT", value_name = "TIME")]
+    #[serde(deserialize_with = "one")]
+    poll_limit: Option<Period>,
+
+    /// Count the requests of each page. Without that, this node's volumes look idle [default: true]
+    #[arg(long, env = "BALLAST_TRACK_HEAT", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    track_heat: Option<bool>,
+
     /// Where to serve /metrics, /healthz and /readyz [default: nowhere]
     #[arg(long, env = "BALLAST_METRICS_LISTEN", value_name = "HOST:PORT")]
     #[serde(deserialize_with = "one")]
@@ -129,6 +139,8 @@ impl Settings {
             capacity: self.capacity.or(file.capacity),
             cache_size: self.cache_size.or(file.cache_size),
             cache_policy: self.cache_policy.or(file.cache_policy),
+            poll_limit: self.poll_limit.or(file.poll_limit),
+            track_heat: self.track_heat.or(file.track_heat),
             metrics_listen: self.metrics_listen.or(file.metrics_listen),
             tls_dir: tls.tls_dir.or(file.tls_dir),
             tls_cert: tls.tls_cert.or(file.tls_cert),
@@ -171,11 +183,22 @@ impl Settings {
         config.capacity = self.capacity.as_deref().map(model_file::load).transpose()?;
         config.cache_bytes = self.cache_size.map_or(config.cache_bytes, |size| size.0);
         config.cache_policy = self.cache_policy.unwrap_or_default();
+        config.tracks_heat = self.track_heat.unwrap_or(config.tracks_heat);
         if let Some(Period(timeout)) = self.unreachable_timeout {
             config.unreachable_timeout = timeout;
         }
         Ok(config)
     }
+}
+
+/// Leaves one processor to the agent's clients and the kernel. A worker that had to share it would
+/// mostly take tasks away from the processor whose cache holds their data.
+pub fn prepare(runtime: &mut tokio::runtime::Builder) {
+    if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
+        let processors = std::thread::available_parallelism().map_or(1, usize::from);
+        runtime.worker_threads((processors - 1).max(1));
+    }
+    polling::prepare(runtime);
 }
 
 /// Runs an agent until it is told to stop.
@@ -188,7 +211,11 @@ pub async fn run(
     let settings = Settings { controller, ..flags }.or(tls, file);
     let stop = begin_as(settings.node.as_ref().map(Name::to_string), settings.log_format)?;
     let metrics_listen = settings.metrics_listen;
+    let poll_limit = settings.poll_limit.unwrap_or(Period(polling::DEFAULT_LIMIT));
+    let most = Period(polling::MAX_LIMIT);
+    ensure!(poll_limit.0 <= most.0, "--poll-limit is {poll_limit}, and can be {most} at most");
     let config = settings.checked()?;
+    polling::start(poll_limit.0).context("cannot start the agent")?;
     let monitoring = Monitoring::open(metrics_listen, config.tls.clone()).await?;
     let agent = Agent::start(config).await.context("cannot start the agent")?;
     monitoring.watch(|all| agent.register_metrics(all), agent.readiness(), stop.clone()).await;

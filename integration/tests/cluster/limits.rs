@@ -7,10 +7,10 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-use ballast_integration::{Cluster, PAGE_BYTES, assert_same, eventually};
-use ballast_proto::peer::{self, peer_service_client::PeerServiceClient};
+use ballast_integration::{Cluster, PAGE_BYTES, assert_same, eventually, peer_call};
+use ballast_proto::peer;
+use prost::Message;
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit, setrlimit};
-use tokio_stream::StreamExt;
 
 const MIB: u32 = 1 << 20;
 
@@ -128,8 +128,7 @@ fn an_agent_serves_a_healthy_peer_among_stuck_ones() {
         (id(&cluster.json("status")["clusterId"]), id(&cluster.json("volume show v")["id"]));
 
     // Each asks for 256 MiB and reads none of it.
-    let runtime = tokio::runtime::Runtime::new().expect("a runtime");
-    let deaf_peer = async |number| {
+    let deaf_peer = |number| {
         let (from_node, to_node) = (format!("deaf{number}"), "n1".to_owned());
         let caller = Some(peer::Caller { cluster: cluster_id, from_node, to_node, agent: None });
         let (lane, verb) = (peer::Lane::Clients.into(), peer::VolumeVerb::Read.into());
@@ -140,17 +139,17 @@ fn an_agent_serves_a_healthy_peer_among_stuck_ones() {
             kind: Some(peer::request::Kind::Volume(read)),
             ..Default::default()
         };
-        let messages = tokio_stream::iter([
+        let messages = [
             peer::ExchangeRequest { caller, lane, volume, requests: Vec::new() },
             peer::ExchangeRequest { requests: vec![request; 512], ..Default::default() },
-        ]);
-        let mut peer = PeerServiceClient::connect(format!("http://{address}")).await.expect("n1");
-        peer.exchange(messages.chain(tokio_stream::pending())).await.expect("a session")
+        ];
+        let frames = messages.map(|message| peer_call::frame(&message.encode_to_vec())).concat();
+        connect(address, &[peer_call::EXCHANGE, &frames].concat())
     };
-    let deaf: Vec<_> = (0..8).map(|number| runtime.block_on(deaf_peer(number))).collect();
-    let path = "/ballast.peer.v1.PeerService/Exchange";
-    let opening = unfinished_calls(path, 4, 4 * MIB - 1);
-    let unfinished: Vec<_> = (0..220).map(|_| connect(address, &opening)).collect();
+    let deaf: Vec<_> = (0..8).map(deaf_peer).collect();
+    let begun =
+        |bytes| connect(address, &[peer_call::EXCHANGE, &peer_call::header(bytes)].concat());
+    let unfinished: Vec<_> = (0..220).flat_map(|_| [begun(MIB / 4), begun(4 * MIB - 1)]).collect();
     let silent: Vec<_> = (0..300).map(|_| connect(address, &[])).collect();
 
     cluster.open("n2", "v").assert_holds(&contents);

@@ -6,14 +6,16 @@ use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use ballast_agent::nbd::client::{Client, ClientError};
-use ballast_integration::{Output, PAGE_BYTES, Process, Sandbox, assert_same, eventually, noise};
-use ballast_proto::peer::{self, peer_service_client::PeerServiceClient};
-use ballast_tls::grpc::Dialer;
-use ballast_tls::{Credentials, Expected, Files};
+use ballast_integration::{
+    Output, PAGE_BYTES, Process, Sandbox, assert_same, eventually, noise, peer_call,
+};
+use ballast_proto::peer;
+use ballast_tls::{Credentials, Expected, Files, Protocol};
+use prost::Message;
 use serde_json::Value;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::runtime::Runtime;
 use tonic::Code;
-use tonic::transport::Endpoint;
 
 const EVERYONE: [&str; 8] = [
     "controller/c1",
@@ -247,19 +249,22 @@ fn only_an_agent_calls_a_peer_and_only_as_itself() {
     let call = |who: &str, from_node: &str| {
         let caller = peer::Caller { from_node: from_node.into(), ..Default::default() };
         let caller = Some(caller);
-        let dialer = Dialer::new(
-            Some(&site.credentials(who)),
-            Expected::Node("n1".parse().expect("a name")),
-        );
-        let endpoint = Endpoint::from_shared(format!("http://{}", site.address("n1")));
-        site.runtime.block_on(async {
-            let mut peer = PeerServiceClient::new(dialer.connect_lazy(&endpoint.expect("a URL")));
-            let exchange = peer::ExchangeRequest { caller: caller.clone(), ..Default::default() };
-            let adopt = peer::AdoptRequest { caller, ..Default::default() };
-            let exchanged = peer.exchange(tokio_stream::once(exchange)).await.map(drop);
-            let adopted = peer.adopt(tokio_stream::once(adopt)).await.map(drop);
-            [exchanged, adopted].map(|it| it.is_err_and(|it| it.code() == Code::PermissionDenied))
-        })
+        let exchange = peer::ExchangeRequest { caller: caller.clone(), ..Default::default() };
+        let adopt = peer::AdoptRequest { caller, ..Default::default() };
+        let (credentials, n1) = (site.credentials(who), Expected::Node("n1".parse().unwrap()));
+        let is_denied = async |preface, first: Vec<u8>| {
+            let plain = tokio::net::TcpStream::connect(site.address("n1")).await.unwrap();
+            let mut stream = credentials.connect(plain, Protocol::Peer, &n1).await.unwrap();
+            stream.write_all(&[preface, &peer_call::frame(&first)[..]].concat()).await.unwrap();
+            let mut said = Vec::new();
+            stream.read_to_end(&mut said).await.unwrap();
+            peer_call::end_code(&said).unwrap() == Code::PermissionDenied as u8
+        };
+        [
+            (peer_call::EXCHANGE, exchange.encode_to_vec()),
+            (peer_call::HANDOVER, adopt.encode_to_vec()),
+        ]
+        .map(|(preface, first)| site.runtime.block_on(is_denied(preface, first)))
     };
     assert_eq!(call("agent/n2", "n2"), [false; 2]);
     for (who, node) in [("agent/n2", "n3"), ("operator/ann", "ann"), ("controller/c1", "c1")] {

@@ -11,6 +11,9 @@ use super::uring::Ring;
 use super::{Action, Clock, Command, Completion, Device};
 use crate::drive::file::DriveFile;
 
+/// From this size on, a copy takes longer than waking a thread, which can use another processor.
+const MAX_INLINE_BYTES: usize = 128 << 10;
+
 /// How reads and writes reach the kernel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Engine {
@@ -18,7 +21,7 @@ pub enum Engine {
     Uring,
     /// Blocking calls on a few threads.
     Threads,
-    /// Blocking calls on the drive's own task. Only for memory, where nothing is faster.
+    /// Blocking calls on the drive's own task, and on the threads for large transfers. Only for memory.
     Inline,
 }
 
@@ -67,7 +70,7 @@ impl Device for RealDevice {
                     }
                 }
                 (Action::Read | Action::Write | Action::Flush, _)
-                    if self.engine == Engine::Inline =>
+                    if self.engine == Engine::Inline && command.buffer.len() < MAX_INLINE_BYTES =>
                 {
                     let result = perform(&self.file, &mut command);
                     self.done_inline.push(Completion { command, result, ended: now });

@@ -18,6 +18,7 @@ use tokio::io::unix::AsyncFd;
 
 use super::{Action, Command};
 use crate::drive::file::DriveFile;
+use crate::polling;
 
 pub struct Ring {
     ring: AsyncFd<IoUring>,
@@ -38,6 +39,7 @@ impl Ring {
         // SAFETY: an `IoUring` owns its descriptor and keeps it open and unchanged until it is
         // dropped, and this module never replaces the ring inside the `AsyncFd`.
         let ring = unsafe { AsyncFd::register_with_interest(ring, Interest::READABLE) }?;
+        polling::watch(&ring);
         Ok(Self { ring, in_kernel: Slab::with_capacity(MAX_DEPTH), file })
     }
 

@@ -22,7 +22,7 @@ use crate::cache::Cache;
 use crate::control::Parts;
 use crate::directory::{Directory, Update};
 use crate::drive::simulated::{self, Clock};
-use crate::node::Node;
+use crate::node::{Manner, Node};
 use crate::peer::Service;
 use crate::store::{Change, Identity, Store};
 use crate::volumes::Volumes;
@@ -164,7 +164,14 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
     let network = Box::new(Wire(Arc::clone(&process)));
     let (directory, store) = (directory(world.pages), Arc::new(store));
     let (drives, cache) = (vec![drive], Cache::new(world.cache.0, world.cache.1));
-    let node = Node::new(identity, directory, drives, store, network, UNREACHABLE_TIMEOUT, cache);
+    let manner = Manner {
+        unreachable_timeout: UNREACHABLE_TIMEOUT,
+        cache,
+        tracks_heat: true,
+        // Its drives are slow, and half of the agents move several pages at once all the same.
+        fast_copy_rate: if world.chance(0.5) { 0.0 } else { f64::INFINITY },
+    };
+    let node = Node::new(identity, directory, drives, store, network, manner);
     let parts = Parts::start(Volumes::start(node, estates).await);
     Some(Running { service: Service::new(Arc::clone(&parts.volumes)), parts, process })
 }

@@ -58,7 +58,8 @@ pub(crate) enum MoveError {
 impl Volume {
     /// Moves a page to `target`. Returns `false` if it is unallocated, lost or already there.
     ///
-    /// Stop it with `cancel`, not by dropping it. Only the holder of `task_turn` calls this.
+    /// Stop it with `cancel`, not by dropping it. Only the holder of `task_turn` calls this, and
+    /// never twice at once for one page.
     pub async fn move_page(
         &self,
         page: PageIndex,
