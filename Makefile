@@ -57,6 +57,10 @@ bench-scale: build
 	@scripts/install-packages test
 	cargo bench --locked -p ballast-integration --bench scale -- $(ARGS)
 
+.PHONY: bench-restart
+bench-restart: build
+	cargo bench --locked -p ballast-integration --bench restart -- $(ARGS)
+
 .PHONY: bench-cache
 bench-cache: build
 	cargo bench --locked -p ballast-integration --bench cache
