@@ -1,44 +1,82 @@
 //! What it costs to count the requests of each page, and to report them.
 //!
-//! One agent is restarted with and without that, in pairs of runs whose order alternates.
+//! The cost is far smaller than the difference between one run and the next. So two agents, of which
+//! one tracks heat, serve the same load at the same time on the same processor, and are compared by
+//! their processor time for each request. No load can lose more than that. They swap roles each round.
 
 use ballast_integration::{Targets, median};
 
-use crate::Options;
-use crate::load::LOADS;
-use crate::rig::{Rig, Server};
+use crate::load::{self, LOADS};
+use crate::rig::{Rig, VOLUME_BYTES};
 
 const TARGET: f64 = 0.02;
-/// The difference is smaller than that between two runs, so it takes more of them.
-const PAIRS_PER_ROUND: u32 = 4;
+const NODES: [&str; 2] = ["h1", "h2"];
+/// It covers two reports.
+const RUN_MILLIS: u32 = 2_000;
 
-pub fn weigh(rig: &mut Rig, options: &Options, targets: &mut Targets) {
-    let [load, ..] = &LOADS;
-    let mut run = |tracks: bool| {
-        rig.cluster.stop("n1");
-        rig.cluster.start_with("n1", &format!("--track-heat={tracks}"));
+pub fn weigh(rig: &mut Rig, rounds: u32, targets: &mut Targets) {
+    for node in NODES {
+        rig.cluster.add_agent(node, &[&format!("name=a,size={}", VOLUME_BYTES + (32 << 20))]);
         rig.cluster.wait_until_online();
-        load.run(rig, Server::Local, options.millis)
+        rig.cluster.json(&format!("volume create {node} --size {VOLUME_BYTES} --drive {node}/a"));
+        load::fill(rig, &rig.engine_at(node, node));
+    }
+    let round = |_| {
+        let [[on_1, off_2], [off_1, on_2]] =
+            [0, 1].map(|tracker| seconds_per_request(rig, tracker));
+        (on_1 / off_2 * on_2 / off_1).sqrt() - 1.0
     };
-    let pair = |number: u32| {
-        let tracks_first = number.is_multiple_of(2);
-        let (first, second) = (run(tracks_first), run(!tracks_first));
-        1.0 - if tracks_first { first / second } else { second / first }
-    };
-    let mut costs: Vec<f64> = (0..options.rounds * PAIRS_PER_ROUND).map(pair).collect();
-    rig.cluster.stop("n1");
-    rig.cluster.start("n1");
-    rig.cluster.wait_until_online();
+    let mut costs: Vec<f64> = (0..rounds).map(round).collect();
+    for node in NODES {
+        rig.cluster.json(&format!("volume delete {node}"));
+    }
 
     costs.sort_by(f64::total_cmp);
-    let [low, high] = [1, 3].map(|quarters| 100.0 * costs[quarters * costs.len() / 4]);
-    let (pairs, cost) = (costs.len(), median(costs));
+    let (least, most, cost) = (costs[0], costs[costs.len() - 1], median(costs));
     println!(
-        "Tracking heat costs {:.1}% of {} (half of {pairs} pairs: {low:.1}% to {high:.1}%), \
-         to be under {:.0}%: {}",
+        "Tracking heat adds {:.1}% to an agent's time for {} ({:.1}% to {:.1}%), to be under \
+         {:.0}%: {}",
         100.0 * cost,
-        load.name,
+        LOADS[0].name,
+        100.0 * least,
+        100.0 * most,
         100.0 * TARGET,
         targets.judge(cost < TARGET),
     );
+}
+
+/// For each of the two agents, while the one at `tracker` tracks heat.
+fn seconds_per_request(rig: &mut Rig, tracker: usize) -> [f64; 2] {
+    let cluster = &mut rig.cluster;
+    for node in NODES {
+        cluster.stop(node);
+        // Time spent polling would count as the requests' own.
+        cluster
+            .start_with(node, &format!("--poll-limit 0s --track-heat={}", node == NODES[tracker]));
+    }
+    cluster.wait_until_online();
+    let (rig, agents) = (&*rig, NODES.map(|node| rig.cluster.process(node)));
+    for agent in agents {
+        rig.cluster.sandbox.run(&format!("taskset --all-tasks --pid 1 {}", agent.id())).success();
+    }
+    let measure = |at: usize| {
+        let engine = format!("--cpus_allowed=0 {}", rig.engine_at(NODES[at], NODES[at]));
+        let before = busy_seconds(agents[at].id());
+        let requests = LOADS[0].count(rig, &engine, RUN_MILLIS);
+        (busy_seconds(agents[at].id()) - before) / requests
+    };
+    std::thread::scope(|scope| {
+        let runs = [0, 1].map(|at| scope.spawn(move || measure(at)));
+        runs.map(|run| run.join().expect("a run of fio"))
+    })
+}
+
+/// The processor time of a process's living threads, to the nanosecond.
+fn busy_seconds(process: u32) -> f64 {
+    let threads = std::fs::read_dir(format!("/proc/{process}/task")).expect("a running agent");
+    let nanos = threads.flatten().filter_map(|thread| {
+        let counts = std::fs::read_to_string(thread.path().join("schedstat")).ok()?;
+        counts.split_whitespace().next()?.parse::<f64>().ok()
+    });
+    nanos.sum::<f64>() / 1e9
 }

@@ -28,10 +28,23 @@ impl Load {
     /// Requests per second. Writes are flushed afterwards, untimed, so that what one server leaves
     /// in the page cache does not slow the next.
     pub fn run(&self, rig: &Rig, server: Server, millis: u32) -> f64 {
-        let timed = format!("{} --time_based --runtime={millis}ms --randrepeat=0", self.shape);
-        let job = fio(rig, &rig.engine(server), &timed);
+        let job = self.timed(rig, &rig.engine(server), millis);
         rig.cluster.sandbox.run("sync --file-system .").success();
         ["read", "write"].iter().map(|side| job[side]["iops"].as_f64().expect("a rate")).sum()
+    }
+
+    /// How many requests a run made.
+    pub fn count(&self, rig: &Rig, engine: &str, millis: u32) -> f64 {
+        let job = self.timed(rig, engine, millis);
+        ["read", "write"].iter().map(|side| job[side]["total_ios"].as_f64().expect("a count")).sum()
+    }
+
+    fn timed(&self, rig: &Rig, engine: &str, millis: u32) -> Value {
+        fio(
+            rig,
+            engine,
+            &format!("{} --time_based --runtime={millis}ms --randrepeat=0", self.shape),
+        )
     }
 }
 

@@ -104,7 +104,7 @@ fn main() -> ExitCode {
                 Part::Requests => compare_requests(&rig, &options, &mut targets),
                 // The cost shows most where nothing but the processor limits requests.
                 Part::Heat if store == Store::Tmpfs => {
-                    heat::weigh(&mut rig, &options, &mut targets)
+                    heat::weigh(&mut rig, options.rounds, &mut targets)
                 }
                 Part::Heat => {}
                 Part::Copies => copying::compare(&mut rig, options.rounds, &mut targets),

@@ -137,26 +137,31 @@ impl Rig {
             let probe = sandbox.run(&format!("nbdinfo --size {uri}"));
             probe.status.success().then_some(()).ok_or(probe.stderr)
         });
-        load::fill(self, &format!("--ioengine=nbd --uri={uri}"));
+        load::fill(self, &over_nbd(&uri));
         Peer { uri, _process: process }
     }
 
     /// The flags with which fio reaches a server.
     pub fn engine(&self, server: Server) -> String {
-        let at = |node, volume| match self.tcp {
+        match server {
+            Server::None if self.store == Store::Tmpfs => "--filename=bare --ioengine=psync".into(),
+            Server::None => "--filename=bare --ioengine=libaio --direct=1".into(),
+            Server::Nbdkit => over_nbd(&self.peers[0].uri),
+            Server::Qemu => over_nbd(&self.peers[1].uri),
+            Server::Local => self.engine_at("n1", "local"),
+            Server::Remote => self.engine_at("n2", "remote"),
+        }
+    }
+
+    /// The same for a volume at a node.
+    pub fn engine_at(&self, node: &str, volume: &str) -> String {
+        over_nbd(&match self.tcp {
             true => self.cluster.uri(node, volume),
             false => self.cluster.unix_uri(node, volume),
-        };
-        let uri = match server {
-            Server::None if self.store == Store::Tmpfs => {
-                return "--filename=bare --ioengine=psync".into();
-            }
-            Server::None => return "--filename=bare --ioengine=libaio --direct=1".into(),
-            Server::Nbdkit => self.peers[0].uri.clone(),
-            Server::Qemu => self.peers[1].uri.clone(),
-            Server::Local => at("n1", "local"),
-            Server::Remote => at("n2", "remote"),
-        };
-        format!("--ioengine=nbd --uri={uri}")
+        })
     }
+}
+
+fn over_nbd(uri: &str) -> String {
+    format!("--ioengine=nbd --uri={uri}")
 }
