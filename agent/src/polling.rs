@@ -33,14 +33,10 @@ const CROWDED_OUT: Duration = Duration::from_millis(1);
 const REST_PER_DELAY: u32 = 32;
 const MAX_REST: Duration = Duration::from_secs(1);
 
-/// Time for a client to send several requests, and far less than it takes to send a deep queue.
-const GATHERING: Duration = Duration::from_micros(40);
-
 static POLLER: OnceLock<Poller> = OnceLock::new();
 
 thread_local! {
     static RECORD: Cell<Record> = const { Cell::new(Record { points: 0, idle_since: None }) };
-    static GATHERS: Cell<bool> = const { Cell::new(false) };
 }
 
 struct Poller {
@@ -98,12 +94,6 @@ pub(crate) fn interrupt() {
     POLLER.get().inspect(|poller| poller.is_called.store(true, Ordering::Relaxed));
 }
 
-/// For a task that has caught up with a client which has many more requests to send. That client is
-/// what limits the rate, and it does less work for each request when they are taken in batches.
-pub(crate) fn let_input_gather() {
-    GATHERS.set(true);
-}
-
 /// For a task that waits for room in a socket, which polling would not see.
 pub(crate) fn await_output() {
     RECORD.set(Record { points: 0, idle_since: None });
@@ -111,10 +101,10 @@ pub(crate) fn await_output() {
 
 fn before_sleep() {
     let Some(poller) = POLLER.get() else { return };
-    let (record, now, gathers) = (RECORD.get(), Instant::now(), GATHERS.take());
+    let (record, now) = (RECORD.get(), Instant::now());
     RECORD.set(Record { idle_since: Some(now), ..record });
     if record.points >= PROMISING {
-        poller.poll(now, if gathers { GATHERING } else { Duration::ZERO });
+        poller.poll(now);
     }
 }
 
@@ -131,13 +121,10 @@ impl Poller {
         Ok(Self { limit, inputs, is_called: false.into(), resting_until: Instant::now().into() })
     }
 
-    fn poll(&self, began: Instant, least: Duration) {
+    fn poll(&self, began: Instant) {
         let Some(mut resting_until) = self.resting_until.try_lock() else { return };
         let mut now = began;
-        while now >= *resting_until
-            && now - began < self.limit
-            && (now - began < least || !self.has_input())
-        {
+        while now >= *resting_until && now - began < self.limit && !self.has_input() {
             std::thread::yield_now();
             let before = std::mem::replace(&mut now, Instant::now());
             if now - before >= CROWDED_OUT {
@@ -181,7 +168,7 @@ mod tests {
         epoll::add(&poller.inputs, &near, data, epoll::EventFlags::IN).unwrap();
         assert!(!poller.has_input());
         far.write_all(b"x").unwrap();
-        poller.poll(Instant::now(), Duration::ZERO);
+        poller.poll(Instant::now());
         assert!(poller.has_input());
         assert_eq!((near.read(&mut [0]).unwrap(), poller.has_input()), (1, false));
     }

@@ -52,11 +52,6 @@ const LAST_REPLIES_TIMEOUT: Duration = Duration::from_secs(5);
 /// requests and a disconnect, all of which are to be served.
 const ABANDONED_AFTER: Duration = Duration::from_secs(1);
 
-/// A client that has had this many requests running counts as having a deep queue, for its next
-/// [`DEEP_MEMORY`] requests.
-const DEEP_REQUESTS: usize = 16;
-const DEEP_MEMORY: u32 = 2048;
-
 /// Serves requests until the client leaves or `shutdown` comes, and nothing is in flight.
 pub async fn transmit<S, X>(
     stream: &mut S,
@@ -85,7 +80,6 @@ where
         pieces: FuturesUnorderedBounded::new(MAX_PIECES_IN_FLIGHT),
         running: Slab::new(),
         running_bytes: 0,
-        deep_for: 0,
         outbox: Outbox::new(terms.structured_replies, counts),
         can_send: true,
         owes_failed_flush: false,
@@ -164,8 +158,6 @@ struct Connection<'a, S, X, L, F> {
     pieces: FuturesUnorderedBounded<F>,
     running: Slab<Running>,
     running_bytes: usize,
-    /// For how many more requests the client counts as having a deep queue.
-    deep_for: u32,
     outbox: Outbox,
     can_send: bool,
     /// The outbox holds the failure of a flush, and the export is yet to hear that it was sent.
@@ -201,10 +193,6 @@ where
                     Err(error) => self.close(error),
                 },
                 _ if received => {}
-                Intake::Header if self.deep_for > 0 && self.running.is_empty() => {
-                    polling::let_input_gather();
-                    return Poll::Pending;
-                }
                 _ => return Poll::Pending,
             }
         }
@@ -380,10 +368,6 @@ where
         }
         let key = self.running.insert(Running { request, pieces_left, payload, failure: None });
         self.running_bytes += request.payload_bytes();
-        self.deep_for = match self.running.len() >= DEEP_REQUESTS {
-            true => DEEP_MEMORY,
-            false => self.deep_for.saturating_sub(1),
-        };
         let mut written = written.into_iter();
         for index in 0..pieces_left {
             let data = written.next().unwrap_or_default();
