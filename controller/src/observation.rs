@@ -170,6 +170,8 @@ struct Listed {
 pub(crate) struct Observations {
     began: Instant,
     nodes: FxHashMap<Name, NodeObservation>,
+    /// When each node's agent last had to wait for its turn to attach, if that is recent.
+    waited: FxHashMap<Name, Instant>,
     volumes: FxHashMap<VolumeId, VolumeObservation>,
     heat: HeatTable,
     ceilings: FxHashMap<Name, Option<Ceiling>>,
@@ -187,6 +189,7 @@ impl Observations {
         Self {
             began: Instant::now(),
             nodes: FxHashMap::default(),
+            waited: FxHashMap::default(),
             volumes: FxHashMap::default(),
             ceilings: FxHashMap::default(),
             heat,
@@ -201,11 +204,22 @@ impl Observations {
     }
 
     pub fn presence(&self, node: &Name) -> Presence {
-        match self.nodes.get(node) {
-            Some(node) => node.presence,
+        match self.nodes.get(node).map(|node| node.presence) {
+            None | Some(Presence::Offline) if self.waited.contains_key(node) => Presence::Unknown,
+            Some(presence) => presence,
             None if self.is_in_grace() => Presence::Unknown,
             None => Presence::Offline,
         }
+    }
+
+    /// Keeps a node from counting as offline for a while. Returns whether that is new.
+    pub fn note_wait(&mut self, node: &Name, now: Instant) -> bool {
+        self.waited.insert(node.clone(), now).is_none()
+    }
+
+    /// Gives the nodes whose last wait no longer counts.
+    pub fn end_waits(&mut self, now: Instant) -> impl Iterator<Item = Name> {
+        self.waited.extract_if(move |_, at| now >= *at + Self::GRACE).map(|(node, _)| node)
     }
 
     /// A node whose presence is unknown, if there is one.
@@ -409,5 +423,23 @@ impl Observations {
     pub fn cluster_traffic(&self) -> Traffic {
         let served = self.volumes.keys().filter_map(|&id| self.served_volume(id));
         served.fold(Traffic::default(), |sum, volume| sum + volume.traffic.per_second())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_node_is_unknown_until_its_last_wait_is_long_past() {
+        let mut seen = Observations::new(&Policy::default());
+        let (node, began): (Name, _) = ("a".parse().unwrap(), Instant::now());
+        seen.reset(&node, Presence::Offline);
+        assert!(seen.note_wait(&node, began));
+        assert!(!seen.note_wait(&node, began + Duration::from_secs(1)));
+        assert_eq!(seen.end_waits(began + Observations::GRACE).count(), 0);
+        assert_eq!(seen.presence(&node), Presence::Unknown);
+        assert_eq!(seen.end_waits(began + 2 * Observations::GRACE).count(), 1);
+        assert_eq!(seen.presence(&node), Presence::Offline);
     }
 }

@@ -32,8 +32,9 @@ const MAX_ACCOUNT_BYTES: usize = 1 << 30;
 /// How many agents are sent the whole directory at once. If all shared the network after a change
 /// of leader, each could miss its deadline and start over, for ever.
 pub(crate) const MAX_WHOLE_DIRECTORIES: usize = 16;
-/// How long an agent waits for its turn at that. After 5 s it would take the leader for frozen.
-const TURN_WAIT: Duration = Duration::from_secs(4);
+/// How long an agent waits for its turn at that. It hangs up after 5 s without the directory, and
+/// needs the rest of that time to get through the leader's queue.
+const TURN_WAIT: Duration = Duration::from_secs(1);
 
 type Outgoing = mpsc::Sender<Result<Command, Status>>;
 
@@ -91,6 +92,24 @@ impl NodeService {
         Ok(Response::new(ReceiverStream::new(responses)))
     }
 
+    async fn take_turn(
+        &self,
+        leader: &Handle,
+        hello: &Hello,
+    ) -> Result<SemaphorePermit<'_>, Status> {
+        if let Ok(turn) = self.whole_directories.try_acquire() {
+            return Ok(turn);
+        }
+        // On a task of its own, so that the leader's queue takes none of the agent's time.
+        let waiting = Event::Waiting { node: hello.node.clone(), agent: hello.record.agent };
+        let leader = leader.clone();
+        tokio::spawn(async move { leader.tell(waiting).await });
+        match timeout(TURN_WAIT, self.whole_directories.acquire()).await {
+            Ok(Ok(turn)) => Ok(turn),
+            _ => Err(Status::unavailable("the leader is sending other agents the directory")),
+        }
+    }
+
     async fn converse(
         &self,
         leader: &Handle,
@@ -104,9 +123,7 @@ impl NodeService {
         let hello: Hello = hello.try_into()?;
         author.check_node(&hello.node)?;
         take_account_if_wanted(leader, &hello, &mut incoming, outgoing).await?;
-        let Ok(Ok(turn)) = timeout(TURN_WAIT, self.whole_directories.acquire()).await else {
-            return Err(Status::unavailable("the leader is sending other agents the directory"));
-        };
+        let turn = self.take_turn(leader, &hello).await?;
         let (stream, queue) = leader.ask(|reply| Event::Attached { hello, reply }).await?;
         let pass_up = async {
             loop {

@@ -5,8 +5,10 @@
 
 use std::time::SystemTime;
 
+use ballast_model::ids::AgentId;
 use ballast_model::name::{MAX_NAME_BYTES, Name};
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 
 use super::agents::StreamId;
 use super::{Leader, Refusal, Subject};
@@ -108,6 +110,15 @@ impl Leader {
                 ))),
                 None => Ok(()),
             },
+        }
+    }
+
+    /// An agent that waits for its turn at the directory is alive, and must not pass for dead.
+    pub(super) fn note_waiting(&mut self, node: Name, agent: AgentId) {
+        if self.state.intent.nodes().get(&node).is_some_and(|it| it.agent == agent && !it.retired)
+            && self.state.observations.note_wait(&node, Instant::now())
+        {
+            self.news.insert(Subject::Node(node));
         }
     }
 

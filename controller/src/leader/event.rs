@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ballast_model::ids::{Epoch, JobId, PlanId, VolumeId};
+use ballast_model::ids::{AgentId, Epoch, JobId, PlanId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Locality, Snapshot};
@@ -112,6 +112,7 @@ pub(crate) struct PolicyEdit {
 type NewsReader = Box<dyn FnOnce(&State, News) + Send>;
 
 pub(crate) enum Event {
+    Waiting { node: Name, agent: AgentId },
     Attached { hello: Hello, reply: Reply<(StreamId, mpsc::Receiver<Outbound>)> },
     Reported { stream: StreamId, report: Report },
     Detached { stream: StreamId },

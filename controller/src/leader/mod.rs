@@ -281,6 +281,7 @@ impl Leader {
             {
                 answer(reply, Err(refusal));
             }
+            Event::Waiting { node, agent } => self.note_waiting(node, agent),
             Event::Attached { hello, reply } => answer(reply, self.attach(hello).await),
             Event::Reported { stream, report } => self.take_report(stream, report).await,
             Event::Detached { stream } => self.detach(stream, "its stream ended"),
@@ -341,6 +342,7 @@ impl Leader {
         for stream in self.agents.lagging() {
             self.detach(stream, "it does not keep up with the directory");
         }
+        self.news.extend(self.state.observations.end_waits(Instant::now()).map(Subject::Node));
         self.abandon_stalled_creations().await;
         self.record_measurements().await;
         self.follow_fastest_tier().await;

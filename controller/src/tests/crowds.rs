@@ -48,6 +48,10 @@ async fn only_a_few_agents_are_sent_the_whole_directory_at_once() {
     }
     let cluster = Running::start(embedded(&dir)).await;
 
+    let mut returning = Script::new("late", vec![]);
+    returning.hello = cluster.join("late", vec![]).await.stop().hello;
+    cluster.until_online("late", false).await;
+
     let mut stalled = Vec::new();
     for number in 0..MAX_WHOLE_DIRECTORIES {
         let endpoint = Endpoint::from_shared(cluster.url.clone()).unwrap();
@@ -59,8 +63,12 @@ async fn only_a_few_agents_are_sent_the_whole_directory_at_once() {
         stream.get_mut().message().await.unwrap().unwrap();
         stalled.push(stream);
     }
-    let late = FakeAgent::start(&[&cluster.url], Script::new("late", vec![]));
+    let late = FakeAgent::start(&[&cluster.url], returning);
     assert!(late.refused().await.message().contains("sending other agents the directory"));
+    assert_eq!(late.script().commands, 0);
+    let is_awaited =
+        |node: &v1::Node| node.name == "late" && node.state() == v1::NodeState::Unknown;
+    cluster.until("the node counts as alive", |status| status.nodes.iter().any(is_awaited)).await;
     assert_eq!(late.script().commands, 0);
 
     // One agent reads on, and so gives up its turn.
