@@ -42,28 +42,29 @@ test-chaos:
 		cargo test --workspace --locked --test cluster -- --ignored --nocapture whatever_fails
 
 bench-prediction: build
-	cargo bench --locked -p ballast-integration --bench prediction -- $(ARGS)
+	cargo bench --locked -p ballast -p ballast-integration --bench prediction -- $(ARGS)
 
 bench-sim:
 	@scripts/install-packages build
 	cargo bench --locked -p ballast-sim --bench simulator -- $(ARGS)
+
 .PHONY: bench-live-tiering
 bench-live-tiering: build
 	@scripts/install-packages test
-	cargo bench --locked -p ballast-integration --bench tiering -- $(ARGS)
+	cargo bench --locked -p ballast -p ballast-integration --bench tiering -- $(ARGS)
 
 .PHONY: bench-scale
 bench-scale: build
 	@scripts/install-packages test
-	cargo bench --locked -p ballast-integration --bench scale -- $(ARGS)
+	cargo bench --locked -p ballast -p ballast-integration --bench scale -- $(ARGS)
 
 .PHONY: bench-restart
 bench-restart: build
-	cargo bench --locked -p ballast-integration --bench restart -- $(ARGS)
+	cargo bench --locked -p ballast -p ballast-integration --bench restart -- $(ARGS)
 
 .PHONY: bench-cache
 bench-cache: build
-	cargo bench --locked -p ballast-integration --bench cache
+	cargo bench --locked -p ballast -p ballast-integration --bench cache
 
 # The tests whose peers take long to build or to start. They need root.
 .PHONY: test-full
