@@ -8,6 +8,7 @@
 //! write, a block is a hit while its fill is under way, and part of a block is written as cheaply
 //! as a whole one.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use ballast_model::units::CHUNK_BYTES;
@@ -21,28 +22,23 @@ const BLOCK_BYTES: u32 = 4_096;
 const CHUNK_BLOCKS: u32 = CHUNK_BYTES / BLOCK_BYTES;
 /// Past this many unfinished fills and write-backs, a request waits for those that it causes.
 const MAX_BACKLOG: usize = 4_096;
-/// The entry that both ends of the recency list point to. It also stands for "not cached".
-const ANCHOR: u32 = 0;
 
-#[derive(Debug, Clone, Copy, Default)]
-struct Entry {
-    newer: u32,
-    older: u32,
-    table: u32,
-    block: u8,
-    is_dirty: bool,
-}
-
-/// The entries of one chunk's blocks.
+/// The state of one chunk's blocks.
 struct Table {
     page: u32,
     chunk: u32,
-    entries: [u32; CHUNK_BLOCKS as usize],
+    /// A bit for each block.
+    dirty: u128,
+    /// How often each block is in [`Cache::uses`]. It is cached unless that is 0.
+    uses: [u32; CHUNK_BLOCKS as usize],
 }
 
 pub(super) struct Cache {
-    capacity_blocks: usize,
-    entries: Vec<Entry>,
+    capacity_blocks: u64,
+    cached_blocks: u64,
+    /// The table and block of each use, oldest first. Only a block's last use counts. Leaving the
+    /// others until they reach the front spares a linked list's scattered reads of memory.
+    uses: VecDeque<(u32, u32)>,
     /// For each page, its touched chunks in order, each with its table.
     chunks: Vec<Vec<(u32, u32)>>,
     tables: Vec<Table>,
@@ -62,8 +58,9 @@ impl Cache {
         let blocks =
             slots.saturating_mul(placement.recording.page_size().bytes() / u64::from(BLOCK_BYTES));
         (blocks > 0).then(|| Self {
-            capacity_blocks: blocks.min(u64::from(u32::MAX) - 1) as usize,
-            entries: vec![Entry::default()],
+            capacity_blocks: blocks,
+            cached_blocks: 0,
+            uses: VecDeque::new(),
             chunks: vec![Vec::new(); placement.places.len()],
             tables: Vec::new(),
             written_back: Vec::new(),
@@ -86,18 +83,21 @@ impl Cache {
         let (mut missing, mut written_back) =
             (None::<Range<u32>>, std::mem::take(&mut self.written_back));
         for block in blocks.clone() {
-            let mut entry = self.tables[table as usize].entries[block as usize];
-            if entry == ANCHOR {
+            if self.tables[table as usize].uses[block as usize] == 0 {
                 missing.get_or_insert(block..block).end = block + 1;
-                entry = self.vacant_entry(&mut written_back);
-                self.entries[entry as usize] =
-                    Entry { table, block: block as u8, ..Entry::default() };
-                self.tables[table as usize].entries[block as usize] = entry;
-            } else {
-                self.unlink(entry);
+                if self.cached_blocks == self.capacity_blocks {
+                    written_back.extend(self.evict());
+                } else {
+                    self.cached_blocks += 1;
+                }
             }
-            self.entries[entry as usize].is_dirty |= piece.write;
-            self.link_newest(entry);
+            let state = &mut self.tables[table as usize];
+            state.uses[block as usize] += 1;
+            state.dirty |= u128::from(piece.write) << block;
+            self.uses.push_back((table, block));
+        }
+        if self.uses.len() as u64 > 2 * self.cached_blocks {
+            self.keep_last_uses();
         }
 
         let missing = missing.filter(|_| !piece.write);
@@ -158,45 +158,38 @@ impl Cache {
         let chunks = &mut self.chunks[page as usize];
         let at = chunks.binary_search_by_key(&chunk, |&(chunk, _)| chunk).unwrap_or_else(|at| {
             chunks.insert(at, (chunk, self.tables.len() as u32));
-            self.tables.push(Table { page, chunk, entries: [ANCHOR; CHUNK_BLOCKS as usize] });
+            self.tables.push(Table { page, chunk, dirty: 0, uses: [0; CHUNK_BLOCKS as usize] });
             at
         });
         chunks[at].1
     }
 
-    /// An unlinked entry. If a dirty block makes way, its run of dirty blocks is `written_back`.
-    fn vacant_entry(&mut self, written_back: &mut Vec<(u32, Range<u32>)>) -> u32 {
-        if self.entries.len() <= self.capacity_blocks {
-            self.entries.push(Entry::default());
-            return self.entries.len() as u32 - 1;
+    /// Drops the least recently used block. If it is dirty, gives its run of dirty blocks, which
+    /// are clean from now on.
+    fn evict(&mut self) -> Option<(u32, Range<u32>)> {
+        let (table, block) =
+            std::iter::from_fn(|| self.uses.pop_front()).find(|&(table, block)| {
+                let uses = &mut self.tables[table as usize].uses[block as usize];
+                *uses -= 1;
+                *uses == 0
+            })?;
+        let dirty = &mut self.tables[table as usize].dirty;
+        let end = block + (*dirty >> block).trailing_ones();
+        if end == block {
+            return None;
         }
-        let oldest = self.entries[ANCHOR as usize].newer;
-        let Entry { table, block, is_dirty, .. } = self.entries[oldest as usize];
-        if is_dirty {
-            let neighbours = &self.tables[table as usize].entries;
-            let mut clean = |block: &u32| {
-                std::mem::take(&mut self.entries[neighbours[*block as usize] as usize].is_dirty)
-            };
-            let block = u32::from(block);
-            let before = (0..block).rev().take_while(&mut clean).count() as u32;
-            let onward = (block..CHUNK_BLOCKS).take_while(&mut clean).count() as u32;
-            written_back.push((table, block - before..block + onward));
-        }
-        self.tables[table as usize].entries[usize::from(block)] = ANCHOR;
-        self.unlink(oldest);
-        oldest
+        let length = (*dirty << (u128::BITS - end)).leading_ones();
+        *dirty &= !(u128::MAX >> (u128::BITS - length) << (end - length));
+        Some((table, end - length..end))
     }
 
-    fn unlink(&mut self, entry: u32) {
-        let Entry { newer, older, .. } = self.entries[entry as usize];
-        self.entries[newer as usize].older = older;
-        self.entries[older as usize].newer = newer;
-    }
-
-    fn link_newest(&mut self, entry: u32) {
-        let newest = std::mem::replace(&mut self.entries[ANCHOR as usize].older, entry);
-        self.entries[newest as usize].newer = entry;
-        let entry = &mut self.entries[entry as usize];
-        (entry.newer, entry.older) = (ANCHOR, newest);
+    /// Bounds the queue while hits lengthen it and nothing is evicted.
+    fn keep_last_uses(&mut self) {
+        self.uses.retain(|&(table, block)| {
+            let uses = &mut self.tables[table as usize].uses[block as usize];
+            let is_last = *uses == 1;
+            *uses -= u32::from(!is_last);
+            is_last
+        });
     }
 }
