@@ -154,7 +154,7 @@ impl Source {
             )),
             _ => {}
         }
-        if self.added_files > 0 {
+        if self.added_files > 0 && self.parts.len() > 1 {
             notes.push(format!("merging all {} per-CPU files of the capture", self.parts.len()));
         }
         notes
