@@ -235,6 +235,9 @@ fn begin_trace(command: &Command, matches: &clap::ArgMatches) -> Span {
 fn main() -> ExitCode {
     let matches = Cli::command().get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    if matches!(cli.command, Command::Controller(_)) {
+        daemon::allocator::start_over_tuned();
+    }
     // First, because only threads that start afterwards inherit it.
     if matches!(cli.command, Command::Agent(_) | Command::Csi(csi::Command::Bridge { .. })) {
         daemon::stay_out_of_writeback();

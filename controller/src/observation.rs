@@ -1,22 +1,23 @@
 //! What agents have reported to this leader. None of it is stored: a new leader starts out
 //! knowing nothing, and says so.
 
+use std::hint::black_box;
 use std::time::{Duration, SystemTime};
 
 use ballast_model::cache::VolumeFigures;
 use ballast_model::drive_model::DriveModel;
 use ballast_model::heat::{HeatTable, Pace, RecentLoad};
 use ballast_model::ids::{DriveId, PageIndex, VolumeId};
-use ballast_model::load::{Load, LoadProfile};
+use ballast_model::load::{Load, LoadProfile, Span};
 use ballast_model::name::Name;
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Ceiling, PageGroup};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use tokio::time::Instant;
 
 use crate::intent::Intent;
 use crate::load_history::{LoadHistory, Sample};
-use crate::wire::{Allocation, DriveReport, PageReports, VolumeReport};
+use crate::wire::{Allocation, DriveReport, PageReports, Report, VolumeReport};
 
 /// The figures that the API shows fade to 1/e in this time.
 const SHOWN_SECONDS: f64 = 3.0;
@@ -132,7 +133,7 @@ pub(crate) struct VolumeObservation {
     pub allocation: Allocation,
     pub traffic: Rate<Traffic>,
     pub recent: RecentLoad,
-    pub profile: LoadProfile,
+    pub profile: LoadProfile<Span>,
     pub cache: Option<VolumeFigures>,
 }
 
@@ -263,12 +264,30 @@ impl Observations {
         node.presence = Presence::Online;
         node.reports += 1;
         node.round_trip_seconds = round_trip_seconds;
-        let mut earlier = std::mem::take(&mut node.drives);
+        if is_news {
+            let listed: FxHashSet<DriveId> = drives.iter().map(|drive| drive.id).collect();
+            node.drives.retain(|id, _| listed.contains(id));
+        }
         for report in drives {
-            let drive = earlier.remove(&report.id).unwrap_or_default();
-            node.drives.entry(report.id).or_insert(drive).record(seconds, report);
+            node.drives.entry(report.id).or_default().record(seconds, report);
         }
         is_news
+    }
+
+    /// Brings what a report touches into the processor's cache. In a large cluster hardly any of it
+    /// is there, and these short loops wait for many places in memory at once.
+    pub fn prefetch(&self, report: &Report) {
+        let now = since_unix_epoch(SystemTime::now()).as_secs();
+        for volume in report.volumes.iter().filter_map(|volume| self.volumes.get(&volume.id)) {
+            let VolumeObservation { report, allocation, traffic, recent, profile, .. } = volume;
+            let interval = profile.intervals()[profile.shape().interval_at(now)];
+            black_box((*report, allocation.last().copied(), *traffic, interval));
+            recent.prefetch();
+        }
+        for list in &report.pages {
+            let pages = report.page_loads[list.loads.clone()].iter().map(|&(page, _)| page);
+            self.heat.prefetch(list.volume, pages);
+        }
     }
 
     /// Returns whether the volume is newly served by the node, or its pages are on other drives.
@@ -304,8 +323,8 @@ impl Observations {
         volume.exclusion_revision = report.exclusion_revision;
         volume.recent.record(policy.heat_window_seconds, report.load);
         match report.profile.filter(|profile| profile.shape() == shape) {
-            Some(profile) => volume.profile = profile,
-            None => volume.profile.record(since_unix_epoch(SystemTime::now()), report.load),
+            Some(profile) => volume.profile = (&profile).into(),
+            None => volume.profile.record(since_unix_epoch(SystemTime::now()), report.load.into()),
         }
         if report.places_reset {
             self.heat.reset_places(self.began.elapsed(), report.id, &report.home);
@@ -323,10 +342,17 @@ impl Observations {
     }
 
     /// Pages count only from the node whose report of the volume was last accepted.
-    pub fn record_pages(&mut self, node: &Name, report: PageReports, loads: &[(PageIndex, Load)]) {
-        if self.volumes.get(&report.volume).is_some_and(|volume| volume.reporter == *node) {
-            let pages = loads[report.loads].iter().copied();
-            self.heat.record(self.began.elapsed(), report.volume, report.drive, pages);
+    pub fn record_pages(
+        &mut self,
+        node: &Name,
+        lists: Vec<PageReports>,
+        loads: &[(PageIndex, Load)],
+    ) {
+        let now = self.began.elapsed();
+        for list in lists {
+            if self.volumes.get(&list.volume).is_some_and(|volume| volume.reporter == *node) {
+                self.heat.record(now, list.volume, list.drive, loads[list.loads].iter().copied());
+            }
         }
     }
 

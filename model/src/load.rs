@@ -159,15 +159,53 @@ impl Mul<f64> for Observed {
     }
 }
 
+/// The part of an [`Observed`] that forecasts need.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Span {
+    /// How long the volume was watched.
+    pub seconds: f64,
+    /// What reached any drive.
+    pub total: Load,
+}
+
+impl From<Observed> for Span {
+    fn from(observed: Observed) -> Self {
+        Self { seconds: observed.seconds, total: observed.total }
+    }
+}
+
+impl Add for Span {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { seconds: self.seconds + other.seconds, total: self.total + other.total }
+    }
+}
+
+impl Mul<f64> for Span {
+    type Output = Self;
+
+    fn mul(self, weight: f64) -> Self {
+        Self { seconds: self.seconds * weight, total: self.total * weight }
+    }
+}
+
 /// A volume's load in each interval of the period, blended over past periods.
 #[derive(Debug, Clone, PartialEq)]
-pub struct LoadProfile {
+pub struct LoadProfile<T = Observed> {
     shape: ProfileShape,
-    intervals: Vec<Observed>,
+    intervals: Vec<T>,
     updated_unix_seconds: u64,
 }
 
-impl LoadProfile {
+impl From<&LoadProfile> for LoadProfile<Span> {
+    fn from(profile: &LoadProfile) -> Self {
+        let intervals = profile.intervals.iter().copied().map(Span::from).collect();
+        Self::restore(profile.shape, intervals, profile.updated_unix_seconds)
+    }
+}
+
+impl<T: Copy + Default + Add<Output = T> + Mul<f64, Output = T>> LoadProfile<T> {
     /// What each period weighs against the one after it.
     const PAST_WEIGHT: f64 = 0.5;
 
@@ -177,12 +215,8 @@ impl LoadProfile {
     }
 
     /// A profile from its stored parts. Missing intervals count as never seen.
-    pub fn restore(
-        shape: ProfileShape,
-        mut intervals: Vec<Observed>,
-        updated_unix_seconds: u64,
-    ) -> Self {
-        intervals.resize(shape.intervals(), Observed::default());
+    pub fn restore(shape: ProfileShape, mut intervals: Vec<T>, updated_unix_seconds: u64) -> Self {
+        intervals.resize(shape.intervals(), T::default());
         Self { shape, intervals, updated_unix_seconds }
     }
 
@@ -192,7 +226,7 @@ impl LoadProfile {
     }
 
     /// Weighted totals for each interval. `seconds` is zero in one that was never seen.
-    pub fn intervals(&self) -> &[Observed] {
+    pub fn intervals(&self) -> &[T] {
         &self.intervals
     }
 
@@ -202,7 +236,7 @@ impl LoadProfile {
     }
 
     /// Adds load that was seen up to `since_epoch`.
-    pub fn record(&mut self, since_epoch: Duration, observed: Observed) {
+    pub fn record(&mut self, since_epoch: Duration, observed: T) {
         let now = since_epoch.as_secs();
         let length = u64::from(self.shape.interval_seconds);
         let interval = &mut self.intervals[self.shape.interval_at(now)];

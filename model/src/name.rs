@@ -7,6 +7,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
+use smol_str::SmolStr;
 
 /// The longest name, in bytes. It fits any Kubernetes node name.
 pub const MAX_NAME_BYTES: usize = 253;
@@ -31,10 +32,11 @@ pub enum NameError {
     NotADrive(String),
 }
 
-/// ASCII letters, digits, `-`, `_` and `.`, starting with a letter or a digit.
+/// ASCII letters, digits, `-`, `_` and `.`, starting with a letter or a digit. A clone allocates
+/// nothing, and a short name is held in place.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub struct Name(String);
+pub struct Name(SmolStr);
 
 impl Name {
     /// The name's text.
@@ -47,18 +49,7 @@ impl TryFrom<String> for Name {
     type Error = NameError;
 
     fn try_from(text: String) -> Result<Self, NameError> {
-        let allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_' | '.');
-        if text.is_empty() {
-            Err(NameError::Empty)
-        } else if text.len() > MAX_NAME_BYTES {
-            Err(NameError::TooLong(text.len()))
-        } else if let Some(bad) = text.chars().find(|&c| !allowed(c)) {
-            Err(NameError::Character(text, bad))
-        } else if !text.starts_with(|c: char| c.is_ascii_alphanumeric()) {
-            Err(NameError::Start(text))
-        } else {
-            Ok(Self(text))
-        }
+        text.parse()
     }
 }
 
@@ -66,13 +57,24 @@ impl FromStr for Name {
     type Err = NameError;
 
     fn from_str(text: &str) -> Result<Self, NameError> {
-        text.to_owned().try_into()
+        let allowed = |c: char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_' | '.');
+        if text.is_empty() {
+            Err(NameError::Empty)
+        } else if text.len() > MAX_NAME_BYTES {
+            Err(NameError::TooLong(text.len()))
+        } else if let Some(bad) = text.chars().find(|&c| !allowed(c)) {
+            Err(NameError::Character(text.to_owned(), bad))
+        } else if !text.starts_with(|c: char| c.is_ascii_alphanumeric()) {
+            Err(NameError::Start(text.to_owned()))
+        } else {
+            Ok(Self(text.into()))
+        }
     }
 }
 
 impl From<Name> for String {
     fn from(name: Name) -> Self {
-        name.0
+        name.0.into()
     }
 }
 

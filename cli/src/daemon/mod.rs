@@ -5,6 +5,7 @@
 //! once it listens, and stops cleanly on SIGINT and SIGTERM.
 
 pub mod agent;
+pub mod allocator;
 pub mod config_file;
 pub mod controller;
 mod monitoring;

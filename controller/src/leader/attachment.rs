@@ -132,6 +132,7 @@ impl Leader {
 
     pub(super) async fn take_report(&mut self, stream: StreamId, mut report: Report) {
         let Some(node) = self.agents.confirm(stream, report.directory_sequence) else { return };
+        self.state.observations.prefetch(&report);
         if !report.supplement {
             self.may_start_jobs |= self.state.observations.presence(&node) != Presence::Online;
             report.drives.retain(|drive| self.may_claim(&node, drive));
@@ -153,8 +154,13 @@ impl Leader {
         self.note_progress(stream, &node, report.tasks);
         let mut change = Change::default();
         let (mut traffic, mut seconds) = (Traffic::default(), report.elapsed_seconds);
+        // These look-ups have a loop of their own for the same reason as the prefetch.
+        let is_as_stored = |it: &VolumeReport| {
+            self.state.intent.is_active_as(it.id, &node, it.tenure, it.home_revision)
+        };
+        let all_as_stored = report.volumes.iter().all(is_as_stored);
         for volume in report.volumes {
-            if self.follow_owner(&node, &volume, &mut change) {
+            if all_as_stored || self.follow_owner(&node, &volume, &mut change) {
                 (traffic, seconds) =
                     (traffic + Traffic::of(&volume), seconds.max(volume.load.seconds));
                 let (id, policy) = (volume.id, &self.state.intent.cluster().policy);
@@ -167,9 +173,7 @@ impl Leader {
         for measurement in &mut self.measurements {
             measurement.traffic = measurement.traffic + traffic;
         }
-        for pages in report.pages {
-            self.state.observations.record_pages(&node, pages, &report.page_loads);
-        }
+        self.state.observations.record_pages(&node, report.pages, &report.page_loads);
         self.try_commit(change).await;
         self.end_jobs(stream, &node).await;
     }
@@ -246,9 +250,6 @@ impl Leader {
     /// volume's owner.
     fn follow_owner(&mut self, node: &Name, report: &VolumeReport, change: &mut Change) -> bool {
         let intent = &self.state.intent;
-        if intent.is_active_as(report.id, node, report.tenure, report.home_revision) {
-            return true;
-        }
         let Some(known) = intent.volumes().get(&report.id) else {
             self.state.problems.note(&format!(
                 "node {node} owns a volume that the store does not know; its data is left alone"

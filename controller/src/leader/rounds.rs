@@ -235,16 +235,13 @@ impl Leader {
             _ => RoundKind::Planner,
         };
         let verdict = match verdict {
-            Verdict::New(Ok(checked)) => Verdict::New(self.if_still_good(checked, revision).await),
+            Verdict::Keep(id) => Verdict::Keep(id),
+            Verdict::New(checked) => Verdict::New(self.if_still_good(checked, revision).await),
             Verdict::Pages(checked) => {
                 let has_steps = checked.as_ref().is_ok_and(|it| !it.plan.steps.is_empty());
                 self.state.observations.note_page_round(has_steps);
-                Verdict::Pages(match checked {
-                    Ok(checked) => self.if_still_good(checked, revision).await,
-                    refused => refused,
-                })
+                Verdict::Pages(self.if_still_good(checked, revision).await)
             }
-            verdict => verdict,
         };
         let took = began.elapsed();
         self.metrics.count_round(kind, took);
@@ -291,7 +288,12 @@ impl Leader {
         }
     }
 
-    async fn if_still_good(&mut self, checked: Checked, revision: u64) -> Result<Checked, Refusal> {
+    async fn if_still_good(
+        &mut self,
+        checked: Result<Checked, Refusal>,
+        revision: u64,
+    ) -> Result<Checked, Refusal> {
+        let checked = checked?;
         if revision == self.revision || checked.plan.steps.is_empty() {
             return Ok(checked);
         }

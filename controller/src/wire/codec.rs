@@ -7,9 +7,10 @@ use ballast_proto::node::{self, AttachRequest, AttachResponse};
 use prost::Message;
 use prost::bytes::{Buf, BufMut, Bytes};
 use tonic::Status;
-use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
+use tonic::codec::{BufferSettings, Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
 
 use super::Report;
+use super::down::CHUNK_BYTES;
 
 /// An `AttachResponse` in two parts. Protobuf reads two messages in a row as their merger.
 pub(crate) struct Command {
@@ -122,6 +123,12 @@ impl Encoder for StreamCodec {
 
     fn encode(&mut self, command: Command, buffer: &mut EncodeBuf<'_>) -> Result<(), Status> {
         command.encode(buffer).map_err(|error| Status::internal(error.to_string()))
+    }
+
+    /// Room for one chunk of the directory, which is sent before the next is encoded. A buffer that
+    /// has to grow ends up four times as large.
+    fn buffer_settings(&self) -> BufferSettings {
+        BufferSettings::new(CHUNK_BYTES + CHUNK_BYTES / 8, 1)
     }
 }
 

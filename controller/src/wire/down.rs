@@ -19,7 +19,7 @@ use crate::intent::{
 
 /// A directory update is cut at about this size. Every stream keeps a buffer as large as its
 /// largest message.
-const CHUNK_BYTES: usize = 32 * 1024;
+pub(super) const CHUNK_BYTES: usize = 32 * 1024;
 
 /// One item of an agent's queue.
 pub(crate) enum Outbound {

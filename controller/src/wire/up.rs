@@ -24,6 +24,8 @@ const MAX_TEXT_CHARS: usize = 1_024;
 const MAX_DRIVES_PER_NODE: usize = 1_024;
 /// More than any count of requests, bytes or seconds in a report.
 const MAX_AMOUNT: f64 = 1e14;
+/// About what a page adds to a report.
+const USUAL_BYTES_PER_PAGE: usize = 16;
 const MAX_UTILIZATION: f64 = 100.0;
 const MAX_ROUND_TRIP_SECONDS: f64 = 60.0;
 
@@ -208,7 +210,9 @@ impl TryFrom<OuterReport> for Report {
         for encoded in &report.volumes {
             volumes.push(volume(node::VolumeReport::decode(&encoded[..]).map_err(undecodable)?)?);
         }
-        let (mut list, mut page_loads) = (node::PageReports::default(), Vec::new());
+        let mut list = node::PageReports::default();
+        let page_bytes: usize = report.pages.iter().map(|encoded| encoded.len()).sum();
+        let mut page_loads = Vec::with_capacity(page_bytes / USUAL_BYTES_PER_PAGE);
         let mut lists = Vec::with_capacity(report.pages.len());
         for encoded in &report.pages {
             list.clear();

@@ -161,6 +161,17 @@ fn an_agent_serves_a_healthy_peer_among_stuck_ones() {
 }
 
 #[test]
+fn a_controller_and_no_agent_runs_with_one_pool_of_memory() {
+    let cluster = Cluster::with_nodes(1);
+    let has_one_pool = |daemon| {
+        let path = format!("/proc/{}/environ", cluster.process(daemon).id());
+        let variables = std::fs::read(path).expect("its environment");
+        String::from_utf8_lossy(&variables).contains("glibc.malloc.arena_max=1")
+    };
+    assert_eq!(["c1", "n1"].map(has_one_pool), [true, false]);
+}
+
+#[test]
 fn a_controller_serves_a_healthy_client_among_stuck_and_oversized_ones() {
     let cluster = Cluster::with_nodes(1);
     cap_memory(&cluster, "c1", 256);

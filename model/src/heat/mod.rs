@@ -4,6 +4,7 @@
 mod memory;
 mod pace;
 mod recent;
+mod records;
 mod table;
 
 pub use pace::Pace;

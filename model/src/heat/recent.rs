@@ -5,9 +5,9 @@
 //! intervals that have not.
 
 use std::collections::VecDeque;
-use std::ops::Add;
+use std::hint::black_box;
 
-use crate::load::{Load, LoadProfile, Observed};
+use crate::load::{Load, LoadProfile, Observed, Span};
 
 /// The window is kept as this many spans.
 const SPANS: usize = 12;
@@ -22,30 +22,10 @@ pub struct RecentLoad {
     closed_seconds: f64,
 }
 
-#[derive(Debug, Clone, Copy, Default)]
-struct Span {
-    seconds: f64,
-    total: Load,
-}
-
-impl Add for Span {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self { seconds: self.seconds + other.seconds, total: self.total + other.total }
-    }
-}
-
-impl From<&Observed> for Span {
-    fn from(observed: &Observed) -> Self {
-        Self { seconds: observed.seconds, total: observed.total }
-    }
-}
-
 impl RecentLoad {
     /// Adds a report, and drops what is older than `window_seconds`.
     pub fn record(&mut self, window_seconds: f64, observed: Observed) {
-        let span = Span::from(&observed);
+        let span = Span::from(observed);
         match self.spans.back_mut() {
             Some(last) if last.seconds < window_seconds / SPANS as f64 => *last = *last + span,
             _ => {
@@ -62,6 +42,11 @@ impl RecentLoad {
         }
     }
 
+    /// Brings what [`Self::record`] needs into the processor's cache.
+    pub fn prefetch(&self) {
+        black_box((self.spans.front().map(|first| first.seconds), self.spans.back().copied()));
+    }
+
     /// How much time the reports cover, up to about the window.
     pub fn watched_seconds(&self) -> f64 {
         self.closed_seconds + self.spans.back().map_or(0.0, |last| last.seconds)
@@ -71,15 +56,12 @@ impl RecentLoad {
     ///
     /// A change in the current interval shows in full after one window. A burst of up to an
     /// eighth of the window does not show there at all.
-    pub fn forecast(&self, profile: &LoadProfile, unix_seconds: u64) -> Vec<Load> {
+    pub fn forecast(&self, profile: &LoadProfile<Span>, unix_seconds: u64) -> Vec<Load> {
         let interval_seconds = u64::from(profile.shape().interval_seconds());
         // An interval that was watched for half its length is taken at its word.
         let trust = |seconds: f64| (2.0 * seconds / interval_seconds as f64).clamp(0.0, 1.0);
-        let mut seen: Vec<(Load, f64)> = profile
-            .intervals()
-            .iter()
-            .map(|past| (rate(&past.into()), trust(past.seconds)))
-            .collect();
+        let mut seen: Vec<(Load, f64)> =
+            profile.intervals().iter().map(|past| (rate(past), trust(past.seconds))).collect();
 
         if let Some(level) = self.level() {
             // Early in an interval the reports mostly describe the one before, and must not hide
@@ -124,7 +106,7 @@ mod tests {
     use crate::load::ProfileShape;
 
     struct Watch {
-        profile: LoadProfile,
+        profile: LoadProfile<Span>,
         recent: RecentLoad,
         now: u64,
     }
@@ -140,7 +122,7 @@ mod tests {
             let total = Load { reads: 5.0 * iops, ..Load::default() };
             let observed = Observed { seconds: 5.0, total, home: total };
             for _ in 0..seconds / 5 {
-                self.profile.record(Duration::from_secs(self.now), observed);
+                self.profile.record(Duration::from_secs(self.now), observed.into());
                 self.recent.record(1_800.0, observed);
                 self.now += 5;
             }

@@ -4,11 +4,14 @@
 //! while it is warm or off its home, so its memory follows the pages that hosts touch.
 
 use std::collections::VecDeque;
+use std::hint::black_box;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use super::memory::{Kind, Memory, Tallies};
+use super::records::{Place, Records};
 use crate::ids::{DriveId, PageIndex, VolumeId};
 use crate::load::Load;
 use crate::policy::Tiering;
@@ -29,12 +32,10 @@ pub struct HeatTable {
 #[derive(Debug, Clone)]
 struct VolumeHeat {
     memory: Memory,
-    home: Vec<DriveId>,
+    home: SmallVec<[DriveId; 1]>,
     /// The drives off the home that have held its pages.
-    refuges: Vec<Refuge>,
-    /// Sorted by index whenever they age, so that listing them has little left to sort.
-    records: Vec<Record>,
-    positions: FxHashMap<PageIndex, u32>,
+    refuges: SmallVec<[Refuge; 1]>,
+    records: Records,
 }
 
 #[derive(Debug, Clone)]
@@ -42,23 +43,6 @@ struct Refuge {
     drive: DriveId,
     /// The pages that arrived in each hour, oldest first.
     arrivals: VecDeque<(u64, u32)>,
-}
-
-#[derive(Debug, Clone, Copy)]
-struct Record {
-    index: PageIndex,
-    place: Place,
-    tallies: Tallies,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Place {
-    Home,
-    /// It was away, and is taken to be at home until a report says otherwise.
-    Reset,
-    /// A position among the refuges.
-    Away(u32),
-    Trimmed,
 }
 
 impl Refuge {
@@ -81,8 +65,8 @@ impl Refuge {
 
 impl VolumeHeat {
     fn new(kind: Kind, now: Duration) -> Self {
-        let (home, refuges, records, positions) = Default::default();
-        Self { memory: Memory::new(kind, now.as_secs_f64()), home, refuges, records, positions }
+        let (home, refuges, records) = Default::default();
+        Self { memory: Memory::new(kind, now.as_secs_f64()), home, refuges, records }
     }
 
     /// Ages the tallies if that is due, and says whether it ended a sample.
@@ -96,13 +80,7 @@ impl VolumeHeat {
             return false;
         }
         self.memory.age(seconds, self.records.iter_mut().map(|record| &mut record.tallies));
-        let before = self.records.len();
         self.records.retain(|r| matches!(r.place, Place::Away(_)) || !r.tallies.is_cold());
-        if self.records.len() < before || !self.records.is_sorted_by_key(|record| record.index) {
-            self.records.sort_by_key(|record| record.index);
-            self.records.shrink_to(self.records.len() + self.records.len() / 8);
-            self.positions = self.records.iter().map(|record| record.index).zip(0..).collect();
-        }
         matches!(kind, Kind::Sampled { .. })
     }
 
@@ -141,9 +119,19 @@ impl HeatTable {
     pub fn reset_places(&mut self, now: Duration, volume: VolumeId, home: &[DriveId]) {
         let kind = Kind::of(self.tiering, self.window_seconds);
         let heat = self.volumes.entry(volume).or_insert_with(|| VolumeHeat::new(kind, now));
-        heat.home = home.to_vec();
+        heat.home = home.into();
         for record in heat.records.iter_mut().filter(|r| matches!(r.place, Place::Away(_))) {
             record.place = Place::Reset;
+        }
+    }
+
+    /// Brings what [`Self::record`] needs for these pages into the processor's cache. Calling this
+    /// for a whole report first lets its waits for memory overlap.
+    pub fn prefetch(&self, volume: VolumeId, pages: impl IntoIterator<Item = PageIndex>) {
+        let Some(heat) = self.volumes.get(&volume) else { return };
+        black_box((heat.memory.kind, heat.home.first().copied(), heat.refuges.len()));
+        for record in pages.into_iter().filter_map(|index| heat.records.get(index)) {
+            black_box(*record);
         }
     }
 
@@ -161,15 +149,7 @@ impl HeatTable {
         self.has_news |= heat.catch_up(kind, now);
         let (place, count) = (heat.place(drive), heat.memory.counter(now.as_secs_f64()));
         for (index, load) in pages {
-            let position = *heat.positions.entry(index).or_insert_with(|| {
-                // Records are most of the leader's memory, so doubling would waste too much.
-                if heat.records.len() == heat.records.capacity() {
-                    heat.records.reserve_exact(heat.records.len() / 8 + 2);
-                }
-                heat.records.push(Record { index, place, tallies: Tallies::EMPTY });
-                heat.records.len() as u32 - 1
-            });
-            let record = &mut heat.records[position as usize];
+            let record = heat.records.get_or_add(index, place);
             let was = std::mem::replace(&mut record.place, place);
             if let (Place::Home | Place::Away(_), Place::Away(refuge)) = (was, place)
                 && was != place
@@ -214,15 +194,15 @@ impl HeatTable {
         let Some(heat) = self.volumes.get(&volume) else { return Vec::new() };
         let reader = heat.memory.reader(now.as_secs_f64());
         let mut counts = vec![0; heat.refuges.len()];
-        for record in &heat.records {
+        for record in heat.records.iter() {
             if let Place::Away(refuge) = record.place {
                 counts[refuge as usize] += 1;
             }
         }
         let mut at_home = Vec::with_capacity(heat.records.len() - counts.iter().sum::<usize>());
         let mut away: Vec<Vec<Page>> = counts.into_iter().map(Vec::with_capacity).collect();
-        for record in &heat.records {
-            let page = reader.heat(record.index, &record.tallies);
+        for record in heat.records.iter() {
+            let page = reader.heat(record.index(), &record.tallies);
             match record.place {
                 Place::Away(refuge) => away[refuge as usize].push(page),
                 _ if page.reads + page.writes > 0.0 => at_home.push(page),

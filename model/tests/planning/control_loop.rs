@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ballast_model::heat::{HeatTable, RecentLoad};
 use ballast_model::ids::{DriveId, PageIndex, VolumeId};
-use ballast_model::load::{LoadProfile, Observed};
+use ballast_model::load::{LoadProfile, Observed, Span};
 use ballast_model::plan::{Step, StepKind};
 use ballast_model::planner::{Options, predict_ms};
 use ballast_model::policy::Policy;
@@ -42,7 +42,7 @@ fn small_cluster() -> Snapshot {
 struct Leader {
     policy: Policy,
     heat: HeatTable,
-    history: Vec<(LoadProfile, RecentLoad)>,
+    history: Vec<(LoadProfile<Span>, RecentLoad)>,
 }
 
 impl Leader {
@@ -66,7 +66,7 @@ impl Leader {
                 let drive = id(group.drive.as_ref().unwrap_or(&volume.home[0]));
                 self.heat.record(now, VolumeId::from_u128(v), Some(drive), drawn);
             }
-            profile.record(now, observed);
+            profile.record(now, observed.into());
             recent.record(self.policy.heat_window_seconds, observed);
         }
     }

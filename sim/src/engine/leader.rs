@@ -8,7 +8,7 @@ use std::time::Duration;
 use ballast_model::checker;
 use ballast_model::heat::{HeatTable, Pace, RecentLoad};
 use ballast_model::ids::{DriveId, PageIndex, VolumeId};
-use ballast_model::load::{Load, LoadProfile, Observed};
+use ballast_model::load::{Load, LoadProfile, Observed, Span};
 use ballast_model::plan::{Plan, Task, Work};
 use ballast_model::planner::{self, PageOrder, PlanError};
 use ballast_model::policy::Policy;
@@ -33,7 +33,7 @@ struct Volume {
     /// The pages that saw requests or changed place since the last report.
     touched: Vec<u32>,
     recent: RecentLoad,
-    profile: LoadProfile,
+    profile: LoadProfile<Span>,
 }
 
 pub(super) struct Leader<'a> {
@@ -173,7 +173,7 @@ impl<'a> Leader<'a> {
                 self.heat.record(now, volume_id(position), Some(drive_id(drive)), pages);
             }
             volume.recent.record(self.policy.heat_window_seconds, observed);
-            volume.profile.record(now, observed);
+            volume.profile.record(now, observed.into());
         }
     }
 

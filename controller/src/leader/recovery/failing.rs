@@ -32,7 +32,7 @@ impl State {
 
     pub(super) fn failing_drives(&self) -> impl Iterator<Item = String> {
         self.intent.drives().values().filter(|drive| drive.retired.is_none()).filter_map(|drive| {
-            let (name, cause) = (drive.full_name(), drive.failing.as_ref()?);
+            let (cause, name) = (drive.failing.as_ref()?, drive.full_name());
             Some(format!(
                 "drive {name} is failing and takes no new pages ({cause}); empty it with \
                  `ballast drive drain {name}`, or trust it again with `ballast drive clear {name}`"

@@ -1,0 +1,119 @@
+//! One volume's warm and displaced pages. They are most of a leader's memory, so they lie side by
+//! side, with little room to spare and an index of four bytes each.
+
+use std::hash::BuildHasher;
+
+use hashbrown::HashTable;
+use rustc_hash::FxBuildHasher;
+
+use super::memory::Tallies;
+use crate::ids::PageIndex;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Record {
+    index: PageIndex,
+    pub place: Place,
+    pub tallies: Tallies,
+}
+
+impl Record {
+    pub fn index(&self) -> PageIndex {
+        self.index
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Place {
+    Home,
+    /// It was away, and is taken to be at home until a report says otherwise.
+    Reset,
+    /// A position among the volume's refuges.
+    Away(u32),
+    Trimmed,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct Records {
+    list: Vec<Record>,
+    positions: HashTable<u32>,
+}
+
+fn hash(index: PageIndex) -> u64 {
+    FxBuildHasher.hash_one(index)
+}
+
+impl Records {
+    pub fn len(&self) -> usize {
+        self.list.len()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Record> {
+        self.list.iter()
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Record> {
+        self.list.iter_mut()
+    }
+
+    pub fn get(&self, index: PageIndex) -> Option<&Record> {
+        self.position(index).map(|position| &self.list[position])
+    }
+
+    /// A page's record. A new one has no heat, and is at `place`.
+    pub fn get_or_add(&mut self, index: PageIndex, place: Place) -> &mut Record {
+        let position = self.position(index).unwrap_or_else(|| {
+            let position = self.list.len();
+            if position == self.list.capacity() {
+                self.list.reserve_exact(position / 8 + 2);
+            }
+            self.list.push(Record { index, place, tallies: Tallies::EMPTY });
+            self.note_position(position);
+            position
+        });
+        &mut self.list[position]
+    }
+
+    /// Also sorts the records by index, so that listing them has little left to sort.
+    pub fn retain(&mut self, keep: impl FnMut(&Record) -> bool) {
+        let before = self.list.len();
+        self.list.retain(keep);
+        let len = self.list.len();
+        if len < before || !self.list.is_sorted_by_key(Record::index) {
+            self.list.sort_by_key(Record::index);
+            self.list.shrink_to(len + len / 8);
+            self.positions = HashTable::with_capacity(len);
+            (0..len).for_each(|position| self.note_position(position));
+        }
+    }
+
+    fn position(&self, index: PageIndex) -> Option<usize> {
+        let found = self.positions.find(hash(index), |&at| self.list[at as usize].index == index);
+        found.map(|&position| position as usize)
+    }
+
+    fn note_position(&mut self, position: usize) {
+        let hash_at = |&at: &u32| hash(self.list[at as usize].index);
+        let position = position as u32;
+        self.positions.insert_unique(hash_at(&position), position, hash_at);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn records_are_found_after_growing_and_after_some_are_dropped() {
+        let mut records = Records::default();
+        for page in (0..1_000).rev() {
+            records.get_or_add(PageIndex(page * 7), Place::Away(page));
+        }
+        assert_eq!(records.get_or_add(PageIndex(21), Place::Home).place, Place::Away(3));
+        records.retain(|record| record.index.0 % 2 == 0);
+        assert!(records.len() == 500 && records.iter().is_sorted_by_key(Record::index));
+        for page in 0..1_000 {
+            let place = records.get(PageIndex(page * 7)).map(|record| record.place);
+            assert_eq!(place, (page % 2 == 0).then_some(Place::Away(page)));
+        }
+    }
+}
