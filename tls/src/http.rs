@@ -16,12 +16,15 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, copy, sink};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
 use crate::grpc::Caller;
-use crate::{Credentials, Identity, Lobby, Place, Seats, TlsStream, explain};
+use crate::{
+    Credentials, Identity, Lobby, Place, Seats, TLS_START, TlsStream, explain, next_connection,
+    peek_first_byte,
+};
 
 /// Connections that are in their handshake or have no identity.
 const MAX_STRANGERS: usize = 256;
@@ -39,12 +42,6 @@ const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Ends the connection of a client that never reads, and checks certificates again.
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(300);
 
-/// The pause after a failed accept, which would fail again at once if descriptors ran out.
-const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
-
-/// The first byte of a TLS handshake.
-const TLS_START: u8 = 0x16;
-
 const USE_HTTPS: &str = "HTTP/1.1 400 Bad Request\r\nconnection: close\r\n\
                          content-type: text/plain\r\n\r\nthis server requires HTTPS\n";
 
@@ -59,14 +56,7 @@ pub async fn serve(
     let door = Door { tls, seats: Seats::new(MAX_KNOWN, MAX_KNOWN_FOR_ONE), routes };
     let accept = async {
         loop {
-            let (stream, address) = match listener.accept().await {
-                Ok(arrived) => arrived,
-                Err(error) => {
-                    tracing::warn!(%error, "cannot accept a connection");
-                    sleep(ACCEPT_RETRY_DELAY).await;
-                    continue;
-                }
-            };
+            let (stream, address) = next_connection("HTTP", || listener.accept()).await;
             let hang_up = stop.child_token();
             let place = lobby.enter(hang_up.clone()).await;
             let caller = Caller { address, identity: None, hang_up: hang_up.clone() };
@@ -110,11 +100,7 @@ async fn shake_hands(
     tls: &Credentials,
     mut stream: TcpStream,
 ) -> io::Result<(TlsStream<TcpStream>, Option<Identity>)> {
-    let mut start = [0];
-    if stream.peek(&mut start).await? == 0 {
-        return Err(io::ErrorKind::UnexpectedEof.into());
-    }
-    if start != [TLS_START] {
+    if peek_first_byte(&stream).await? != TLS_START {
         stream.write_all(USE_HTTPS.as_bytes()).await?;
         stream.shutdown().await?;
         // Closing with input unread would reset the connection and discard the answer.

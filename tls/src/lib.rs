@@ -6,6 +6,7 @@
 //! hold on any listener.
 //! [`Authority`] is the starter CA.
 
+mod accept;
 mod authority;
 mod credentials;
 mod explain;
@@ -20,6 +21,7 @@ mod seats;
 mod tests;
 mod verifier;
 
+pub use accept::{Socket, TLS_START, next_connection, peek_first_byte};
 pub use authority::{Applicant, Authority, AuthorityError, Issued, Validity, is_valid_at};
 pub use credentials::{Credentials, Expected, Protocol, TlsStream};
 pub use files::{CredentialsError, Files};

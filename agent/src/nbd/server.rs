@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use ballast_tls::{Credentials, Identity, Lobby, Place, Protocol, Seats};
+use ballast_tls::{Credentials, Identity, Lobby, Place, Protocol, Seats, next_connection};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -34,9 +34,6 @@ const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How long a finished connection waits for the client to close its side.
 const LINGER_TIMEOUT: Duration = Duration::from_secs(1);
-
-/// The pause after a failed accept, which would fail again at once if descriptors ran out.
-const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// Serves volumes on any number of listeners, which share its limits.
 pub struct Server<E> {
@@ -98,14 +95,7 @@ impl<E: Exports> Server<E> {
         let (connections, lobby) = (TaskTracker::new(), Lobby::new(MAX_HANDSHAKES));
         let accept_all = async {
             loop {
-                let (stream, client) = match listener.accept().await {
-                    Ok(accepted) => accepted,
-                    Err(error) => {
-                        warn!(address = %listener.address(), %error, "cannot accept an NBD connection");
-                        sleep(ACCEPT_RETRY_DELAY).await;
-                        continue;
-                    }
-                };
+                let (stream, client) = next_connection("NBD", || listener.accept()).await;
                 let visit = Visit::begin(&lobby, &shutdown).await;
                 let span = info_span!(target: LOG_CONTEXT, "nbd", client, identity = field::Empty, volume = field::Empty);
                 let server = Arc::clone(&self);

@@ -18,7 +18,7 @@ use crate::slots::missing_drive;
 use crate::store::{Standing, VolumeRecord};
 use crate::volumes::Volumes;
 
-/// These keep a message under gRPC's limit of 4 MiB, and a drive's lock briefly held.
+/// These keep a message under a frame's limit of 4 MiB, and a drive's lock briefly held.
 const SLOTS_PER_REQUEST: usize = 16_384;
 const CLAIMS_PER_REQUEST: usize = 256;
 

@@ -10,15 +10,10 @@ use tokio::sync::oneshot;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tonic::transport::server::Connected;
 
-use crate::{Identity, Seat};
+use crate::{Identity, Seat, Socket};
 
 /// HTTP/2's preface and the header of the client's first frame.
 const OPENING_BYTES: usize = 24 + 9;
-
-/// A socket, with or without TLS.
-pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
-
-impl<S: AsyncRead + AsyncWrite + Unpin + Send> Socket for S {}
 
 /// The other end of a connection. It is among the extensions of each request.
 #[derive(Debug, Clone)]

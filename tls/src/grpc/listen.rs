@@ -9,15 +9,17 @@ use std::time::Duration;
 use futures::Stream;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::transport::Server;
 
-use super::connection::Socket;
 use super::refuse::refuse_first_call;
 use super::{Caller, Connection};
-use crate::{Credentials, Lobby, Place, Protocol, Seats, explain};
+use crate::{
+    Credentials, Lobby, Place, Protocol, Seats, Socket, TLS_START, explain, next_connection,
+    peek_first_byte,
+};
 
 /// Connections that have not yet finished TLS and begun HTTP/2.
 const MAX_HANDSHAKES: usize = 256;
@@ -28,11 +30,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The headers of one call.
 const MAX_HEADER_BYTES: u32 = 8 << 10;
 
-/// The pause after a failed accept, which would fail again at once if descriptors ran out.
-const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
-
-/// The first byte of a TLS handshake, and that of HTTP/2's preface.
-const TLS_START: u8 = 0x16;
+/// The first byte of HTTP/2's preface.
 const HTTP2_START: u8 = b'P';
 
 /// What one listener allows.
@@ -94,13 +92,9 @@ impl Acceptor {
                     let caller = Caller { address, identity: None, hang_up };
                     tokio::spawn(self.door.clone().attend(stream, caller, place));
                 }
-                accepted = self.listener.accept(), if self.arrived.is_none() => match accepted {
-                    Ok(arrived) => self.arrived = Some(arrived),
-                    Err(error) => {
-                        tracing::warn!(%error, "cannot accept a connection");
-                        sleep(ACCEPT_RETRY_DELAY).await;
-                    }
-                },
+                arrived = next_connection("gRPC", || self.listener.accept()), if self.arrived.is_none() => {
+                    self.arrived = Some(arrived);
+                }
             }
         }
     }
@@ -133,17 +127,13 @@ impl Door {
 
     async fn shake_hands(&self, mut stream: TcpStream, mut caller: Caller) -> io::Result<()> {
         stream.set_nodelay(true)?;
-        let mut start = [0];
-        if stream.peek(&mut start).await? == 0 {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        let mut socket: Box<dyn Socket> = match (&self.tls, start) {
-            (None, [TLS_START]) => {
+        let mut socket: Box<dyn Socket> = match (&self.tls, peek_first_byte(&stream).await?) {
+            (None, TLS_START) => {
                 refuse_first_call(&mut stream, Status::unimplemented("")).await;
                 return Err(explain::refusal("the client speaks TLS, and we have none".into()));
             }
             (None, _) => Box::new(stream),
-            (Some(_), [HTTP2_START]) => {
+            (Some(_), HTTP2_START) => {
                 let advice = "the server requires TLS and a client certificate; give --tls-dir";
                 refuse_first_call(&mut stream, Status::unauthenticated(advice)).await;
                 return Err(explain::refusal("the client does not speak TLS".into()));

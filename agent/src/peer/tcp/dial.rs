@@ -6,15 +6,15 @@ use std::time::Duration;
 
 use ballast_model::name::Name;
 use ballast_proto::peer as wire;
-use ballast_tls::{Credentials, Expected, Protocol};
+use ballast_tls::{Credentials, Expected, Protocol, Socket};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tonic::Status;
 
+use super::Call;
 use super::frames::{self, Framed, Reader};
-use super::{Call, Socket};
 use crate::peer::{Messages, Network, Received};
 use crate::polling;
 

@@ -4,7 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_proto::peer as wire;
-use ballast_tls::{Credentials, Identity, Lobby, Place, Protocol, Role, Seat, Seats};
+use ballast_tls::{
+    Credentials, Identity, Lobby, Place, Protocol, Role, Seat, Seats, Socket, TLS_START,
+    next_connection, peek_first_byte,
+};
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryFutureExt, stream};
 use rustix::net::sockopt::set_tcp_user_timeout;
@@ -16,7 +19,7 @@ use tokio_util::task::TaskTracker;
 use tonic::Status;
 
 use super::frames::{self, Framed, Reader};
-use super::{Call, Preface, Socket};
+use super::{Call, Preface};
 use crate::peer::{Received, Service};
 use crate::polling;
 
@@ -37,12 +40,6 @@ const SEND_TIMEOUT_MILLIS: u32 = 30_000;
 /// which would discard frames on their way.
 const LINGER: Duration = Duration::from_secs(1);
 
-/// The pause after a failed accept, which would fail again at once if descriptors ran out.
-const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
-
-/// The first byte of a TLS handshake.
-const TLS_START: u8 = 0x16;
-
 /// Serves peers until `stopping` is cancelled.
 pub(crate) async fn serve(
     listener: TcpListener,
@@ -57,33 +54,23 @@ pub(crate) async fn serve(
     let _hang_up_at_the_end = hang_up.drop_guard_ref();
     let accept_all = async {
         loop {
-            match listener.accept().await {
-                Ok((stream, client)) => {
-                    let turned_out = hang_up.child_token();
-                    let visit = Visit {
-                        place: Some(lobby.enter(turned_out.clone()).await),
-                        deadline: Instant::now() + HANDSHAKE_TIMEOUT,
-                    };
-                    let (door, stopping) = (Arc::clone(&door), stopping.clone());
-                    connections.spawn(async move {
-                        let cause = match turned_out
-                            .run_until_cancelled(door.attend(stream, visit))
-                            .await
-                        {
-                            Some(Err(cause)) => cause,
-                            None if !stopping.is_cancelled() => {
-                                "its handshake was the slowest of too many".into()
-                            }
-                            Some(Ok(())) | None => return,
-                        };
-                        tracing::warn!(%client, cause, "refused a connection");
-                    });
-                }
-                Err(error) => {
-                    tracing::warn!(%error, "cannot accept a peer's connection");
-                    sleep(ACCEPT_RETRY_DELAY).await;
-                }
-            }
+            let (stream, client) = next_connection("peers", || listener.accept()).await;
+            let turned_out = hang_up.child_token();
+            let visit = Visit {
+                place: Some(lobby.enter(turned_out.clone()).await),
+                deadline: Instant::now() + HANDSHAKE_TIMEOUT,
+            };
+            let (door, stopping) = (Arc::clone(&door), stopping.clone());
+            connections.spawn(async move {
+                let cause = match turned_out.run_until_cancelled(door.attend(stream, visit)).await {
+                    Some(Err(cause)) => cause,
+                    None if !stopping.is_cancelled() => {
+                        "its handshake was the slowest of too many".into()
+                    }
+                    Some(Ok(())) | None => return,
+                };
+                tracing::warn!(%client, cause, "refused a connection");
+            });
         }
     };
     stopping.run_until_cancelled(accept_all).await;
@@ -155,15 +142,14 @@ impl Door {
         &self,
         stream: TcpStream,
     ) -> Result<Option<(Box<dyn Socket>, Option<Identity>, Preface)>, String> {
-        let mut start = [0];
-        if stream.set_nodelay(true).is_err() || !matches!(stream.peek(&mut start).await, Ok(1)) {
+        let (Ok(()), Ok(start)) = (stream.set_nodelay(true), peek_first_byte(&stream).await) else {
             return Ok(None);
-        }
+        };
         set_tcp_user_timeout(&stream, SEND_TIMEOUT_MILLIS).map_err(|error| error.to_string())?;
         polling::watch(&stream);
         let (mut socket, identity): (Box<dyn Socket>, _) = match &self.tls {
             None => (Box::new(stream), None),
-            Some(_) if start != [TLS_START] => {
+            Some(_) if start != TLS_START => {
                 let advice = "the callee requires TLS and a certificate; give --tls-dir";
                 return turn_away(Box::new(stream), Status::unauthenticated(advice))
                     .await

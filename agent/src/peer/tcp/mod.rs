@@ -12,17 +12,11 @@ mod listen;
 mod tests;
 
 use ballast_proto::peer as wire;
-use tokio::io::{AsyncRead, AsyncWrite};
-
 pub(crate) use dial::Tcp;
 pub(crate) use listen::serve;
 
 /// What a caller sends first: the protocol's version, and which call this is.
 type Preface = [u8; 16];
-
-trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
-
-impl<S: AsyncRead + AsyncWrite + Unpin + Send> Socket for S {}
 
 /// The messages that the caller sends in one kind of call.
 trait Call: frames::Framed {
