@@ -77,6 +77,16 @@ impl Process {
             / TICKS_PER_SECOND
     }
 
+    /// The same to the nanosecond, but without the threads that have ended.
+    pub fn living_threads_seconds(&self) -> f64 {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.id())).expect("its threads");
+        let nanos = threads.flatten().filter_map(|thread| {
+            let counts = std::fs::read_to_string(thread.path().join("schedstat")).ok()?;
+            counts.split_whitespace().next()?.parse::<f64>().ok()
+        });
+        nanos.sum::<f64>() / 1e9
+    }
+
     /// A size from `/proc/PID/status`: `VmRSS` for its memory now, `VmHWM` for the most so far.
     pub fn memory_bytes(&self, field: &str) -> u64 {
         let status = read(format!("/proc/{}/status", self.id()).as_ref());

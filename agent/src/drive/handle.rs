@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use ballast_model::drive_model::DriveModel;
 use ballast_model::emulation::Profile;
@@ -15,6 +16,7 @@ use ballast_model::queue::Discipline;
 use ballast_model::throttle::CopyLimits;
 use ballast_model::units::CHUNK_BYTES;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 #[cfg(test)]
 use super::device::faulty::{Fault, FaultyDevice, Switch};
@@ -172,6 +174,12 @@ impl Drive {
         self.0.last_volume.swap(volume, Ordering::Relaxed) != volume
     }
 
+    /// A moment between the end of every request that has returned and now. It reads no clock.
+    pub(crate) fn last_collected(&self) -> Instant {
+        let nanos = self.0.shared.collected_nanos.load(Ordering::Relaxed);
+        self.0.shared.clock.instant(Duration::from_nanos(nanos))
+    }
+
     /// Reads `len` bytes at `offset` in the slot. They lie within one chunk, at any alignment.
     pub async fn read(
         &self,
@@ -268,6 +276,11 @@ impl Drive {
             }
             empty
         })
+    }
+
+    #[cfg(test)]
+    pub(crate) fn is_idle(&self) -> bool {
+        self.0.shared.state.lock().is_idle()
     }
 
     /// Makes the drive misbehave from now on.

@@ -6,6 +6,7 @@
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll, Waker};
 
 use ballast_model::ids::SlotIndex;
@@ -60,6 +61,8 @@ pub(super) struct Shared {
     pub name: Name,
     pub layout: Layout,
     pub clock: Clock,
+    /// The time on `clock` at which the task last looked for completions.
+    pub collected_nanos: AtomicU64,
     pub state: Mutex<State>,
     pub locks: Locks,
     /// Cancelled once the device has been let go.
@@ -102,7 +105,8 @@ impl Shared {
         };
         let (state, locks, closed) =
             (Mutex::new(state), Locks::default(), CancellationToken::new());
-        let shared = Arc::new(Self { name, layout, clock, state, locks, closed });
+        let collected_nanos = AtomicU64::default();
+        let shared = Arc::new(Self { name, layout, clock, collected_nanos, state, locks, closed });
         let (completions, effects) = Default::default();
         tokio::spawn(
             Worker { device, learner, completions, effects, shared: CloseOnDrop(shared.clone()) }
@@ -214,6 +218,7 @@ impl Worker {
         for _ in 0..BATCHES_PER_POLL {
             device.collect(cx, completions);
             let (now, model) = (shared.clock.now(), learner.correct());
+            shared.collected_nanos.store(now.as_nanos() as u64, Ordering::Relaxed);
 
             let mut state = shared.state.lock();
             if let Some(model) = model {

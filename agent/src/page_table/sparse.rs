@@ -177,6 +177,10 @@ impl Offsets {
     /// The rank that an offset has, or that it would have.
     fn find(&self, offset: u16) -> Result<usize, usize> {
         match self {
+            // A drive fills from its first slot, and most volumes from their first page.
+            Self::Listed(list) if list.get(usize::from(offset)) == Some(&offset) => {
+                Ok(offset.into())
+            }
             Self::Listed(list) => list.binary_search(&offset),
             Self::Marked(bitmap) => {
                 let (word, bit) = mark_of(offset);

@@ -32,6 +32,8 @@ pub struct Script {
     pub applied: BTreeMap<String, wire::DirectoryUpdate>,
     pub pages: Vec<wire::PageReports>,
     pub profiles: Vec<wire::LoadProfile>,
+    /// Summed over all volumes and reports.
+    pub response_seconds: f64,
     pub hellos: u32,
     /// Each is sent once, after the directory.
     pub questions: BTreeMap<String, Vec<wire::Question>>,
@@ -147,6 +149,7 @@ impl Script {
                 entry.set_phase(wire::VolumePhase::Active);
             }
             self.profiles.extend(volume.profile.clone());
+            self.response_seconds += volume.response_seconds;
         }
         self.pages.extend(report.pages.clone());
         self.applied.extend(confirmed.map(|directory| (node.to_owned(), directory)));

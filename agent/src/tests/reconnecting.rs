@@ -2,12 +2,17 @@
 
 use std::time::Duration;
 
+use ballast_proto::peer as wire;
 use futures::future::join_all;
+use futures::{StreamExt, stream};
 use tokio::time::{sleep, timeout};
 
-use super::cluster::{Cluster, PAGE};
+use super::cluster::{Cluster, PAGE, until};
 use super::writers::{Writers, assert_reads, fill};
+use crate::drive::Fault;
 use crate::nbd::client::ClientError;
+use crate::peer::{Service, codec};
+use crate::slots::SlotRequest;
 
 const BRIEFLY: Duration = Duration::from_millis(50);
 
@@ -98,4 +103,37 @@ async fn a_stopping_agent_gives_waiting_requests_up_without_a_reply() {
     };
     let (written, ()) = futures::join!(client.write(PAGE, b"waits"), stop);
     assert!(matches!(written, Err(ClientError::Disconnected(_))), "{written:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn behind_a_hung_drive_only_a_peers_newest_session_waits() {
+    let cluster = Cluster::start(&[32, 32]).await;
+    let client = cluster.connect(0, cluster.create_volume(1, &[0]).await).await;
+    client.write(0, b"unflushed").await.unwrap();
+    let service = Service::new(cluster.parts(0).volumes.clone());
+    let peer = cluster.parts(1).volumes.node();
+    let open = async |requests| {
+        let caller = wire::Caller {
+            cluster: codec::id(peer.cluster.as_u128()),
+            from_node: peer.name.to_string(),
+            to_node: "n0".into(),
+            agent: codec::id(peer.identity.agent.as_u128()),
+        };
+        let lane = wire::Lane::Host.into();
+        let greeting = wire::ExchangeRequest { caller: Some(caller), lane, ..Default::default() };
+        let messages = [greeting, wire::ExchangeRequest { requests, ..Default::default() }];
+        let inbound = stream::iter(messages.map(Ok)).chain(stream::pending());
+        service.open_session(inbound.boxed()).await.unwrap()
+    };
+
+    let drive = cluster.drive(0);
+    drive.inject(Fault::Stall);
+    let kind = Some(codec::slot_request(drive.id(), SlotRequest::Flush));
+    let _stuck = open(vec![wire::Request { id: 1, kind, trace: None }]).await;
+    until("the flush is at the drive", || !drive.is_idle()).await;
+    let (mut given_up, mut newest) = (open(Vec::new()).await, open(Vec::new()).await);
+    assert!(timeout(Duration::from_secs(60), given_up.next()).await.unwrap().is_none());
+    timeout(BRIEFLY, newest.next()).await.unwrap_err();
+    drive.inject(Fault::None);
+    newest.next().await.unwrap().unwrap();
 }

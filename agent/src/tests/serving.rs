@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use ballast_model::ids::{ClusterId, Generation, PageIndex, VolumeId};
 use ballast_proto::node::VolumePhase;
+use tokio::time::{Instant, sleep};
 
 use super::cluster::{Cluster, PAGE, until};
 use super::writers::{assert_reads, fill};
 use crate::Agent;
-use crate::drive::{Fill, Label};
+use crate::drive::{Fault, Fill, Label};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn pages_on_an_unreachable_node_fail_in_time_and_the_others_keep_working() {
@@ -176,4 +177,30 @@ async fn heat_counts_host_requests_only_and_history_follows_the_volume() {
     let history = cluster.script().profiles[1].intervals.clone();
     let reads: f64 = history.iter().map(|interval| interval.total.unwrap().reads).sum();
     assert_eq!((reads, totals()), (3.0, [3, 1, 1]));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_reads_reported_response_includes_its_wait_for_a_drive_here_or_on_a_peer() {
+    let cluster = Cluster::start(&[32, 32]).await;
+    let client = cluster.connect(0, cluster.create_volume(2, &[0, 1]).await).await;
+    client.write(0, b"here").await.unwrap();
+    client.write(PAGE, b"away").await.unwrap();
+    let reported_requests = || -> u32 {
+        cluster.script().pages.iter().flat_map(|list| list.reads.iter().chain(&list.writes)).sum()
+    };
+    until("the writes are reported", || reported_requests() == 2).await;
+    for (node, requests) in [(0, 3), (1, 4)] {
+        cluster.script().response_seconds = 0.0;
+        let (drive, began) = (cluster.drive(node), Instant::now());
+        drive.inject(Fault::Stall);
+        let (read, ()) = tokio::join!(client.read(node as u64 * PAGE, 4), async {
+            until("the read is at the drive", || !drive.is_idle()).await;
+            sleep(Duration::from_millis(200)).await;
+            drive.inject(Fault::None);
+        });
+        let at_client = read.map(|_| began.elapsed().as_secs_f64()).unwrap();
+        until("the read is reported", || reported_requests() == requests).await;
+        let reported = cluster.script().response_seconds;
+        assert!((0.2..at_client).contains(&reported), "{reported} s of {at_client} s");
+    }
 }

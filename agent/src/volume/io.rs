@@ -1,6 +1,8 @@
 //! Host reads and writes.
 
-use ballast_model::ids::PageIndex;
+use std::time::Duration;
+
+use ballast_model::ids::{DriveId, PageIndex};
 use ballast_model::units::CHUNK_BYTES;
 use futures::future::join_all;
 use tokio::time::Instant;
@@ -9,7 +11,7 @@ use super::Volume;
 use super::heat::Access;
 use crate::buffer::Buffer;
 use crate::cache::{Lookup, VolumeCache};
-use crate::drive::Class;
+use crate::drive::{Class, Drive};
 use crate::era::Receipt;
 use crate::error::IoError;
 use crate::nbd::Extent;
@@ -71,7 +73,8 @@ impl Volume {
                     let sequential = sequential && !reply.broke_run();
                     let access = Access { page, len, write: false, sequential };
                     if self.node.tracks_heat {
-                        self.state.lock().heat.count(access, began.elapsed());
+                        let response = self.response_from(place.drive, began);
+                        self.state.lock().heat.count(access, response);
                     }
                     if let Some(cache) = &self.cache {
                         cache.note_answer(Receipt { drive: place.drive, era: reply.era });
@@ -145,6 +148,12 @@ impl Volume {
             Box::pin(self.store_writes()).await;
         }
         Ok(())
+    }
+
+    /// The time from `began` until a drive's answer, which has just come.
+    fn response_from(&self, drive: DriveId, began: Instant) -> Duration {
+        // Reading the clock for each request would be a third of what heat costs.
+        self.node.drive(drive).map_or_else(Instant::now, Drive::last_collected) - began
     }
 
     pub(super) async fn trim(&self, offset: u64, len: u32) {

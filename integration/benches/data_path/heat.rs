@@ -61,22 +61,12 @@ fn seconds_per_request(rig: &mut Rig, tracker: usize) -> [f64; 2] {
     }
     let measure = |at: usize| {
         let engine = format!("--cpus_allowed=0 {}", rig.engine_at(NODES[at], NODES[at]));
-        let before = busy_seconds(agents[at].id());
+        let before = agents[at].living_threads_seconds();
         let requests = LOADS[0].count(rig, &engine, RUN_MILLIS);
-        (busy_seconds(agents[at].id()) - before) / requests
+        (agents[at].living_threads_seconds() - before) / requests
     };
     std::thread::scope(|scope| {
         let runs = [0, 1].map(|at| scope.spawn(move || measure(at)));
         runs.map(|run| run.join().expect("a run of fio"))
     })
-}
-
-/// The processor time of a process's living threads, to the nanosecond.
-fn busy_seconds(process: u32) -> f64 {
-    let threads = std::fs::read_dir(format!("/proc/{process}/task")).expect("a running agent");
-    let nanos = threads.flatten().filter_map(|thread| {
-        let counts = std::fs::read_to_string(thread.path().join("schedstat")).ok()?;
-        counts.split_whitespace().next()?.parse::<f64>().ok()
-    });
-    nanos.sum::<f64>() / 1e9
 }
