@@ -31,6 +31,8 @@ const QUEUED_REPORTS: usize = 4;
 /// Why a stream with a controller ended.
 pub(super) enum Detached {
     Lost(String),
+    /// The leader was reached, and has no room for the agent just now.
+    Busy(String),
     Refused(AgentError),
 }
 
@@ -39,6 +41,7 @@ impl From<Status> for Detached {
         match status.code() {
             Code::FailedPrecondition => Self::Refused(AgentError::Refused(status.message().into())),
             Code::Aborted => Self::Refused(AgentError::Dismissed(status.message().into())),
+            Code::ResourceExhausted => Self::Busy(status.message().into()),
             _ => Self::Lost(status.message().into()),
         }
     }
@@ -71,7 +74,9 @@ pub(super) struct Uplink {
 pub(crate) struct Dialer {
     controllers: Vec<Endpoint>,
     grpc: grpc::Dialer,
-    tries: usize,
+    /// The position of the controller to try next.
+    next: usize,
+    has_tried: bool,
     hello: wire::Hello,
     store: Arc<Store>,
 }
@@ -85,7 +90,7 @@ impl Dialer {
         store: Arc<Store>,
     ) -> Self {
         let grpc = grpc::Dialer::new(tls, Expected::Role(Role::Controller));
-        Self { controllers, grpc, tries: 0, hello, store }
+        Self { controllers, grpc, next: 0, has_tried: false, hello, store }
     }
 
     pub fn set_cluster(&mut self, cluster: ClusterId) {
@@ -96,22 +101,29 @@ impl Dialer {
     pub async fn attach(&mut self) -> Result<Attachment, AgentError> {
         let mut failures = 0;
         loop {
-            if self.tries > 0 {
+            if std::mem::replace(&mut self.has_tried, true) {
                 tokio::time::sleep(REDIAL_PAUSE).await;
             }
-            let endpoint = self.controllers[self.tries % self.controllers.len()].clone();
-            self.tries += 1;
-            let controller = endpoint.uri();
-            match self.attach_to(&endpoint).await {
+            let endpoint = self.controllers[self.next].clone();
+            let (controller, outcome) = (endpoint.uri(), self.attach_to(&endpoint).await);
+            // A tour of silent controllers could outlast a busy leader's patience with this node.
+            if !matches!(outcome, Err(Detached::Busy(_))) {
+                self.next = (self.next + 1) % self.controllers.len();
+            }
+            match outcome {
                 Ok(attachment) => {
                     tracing::info!(%controller, epoch = self.hello.highest_epoch, "attached");
                     return Ok(attachment);
                 }
                 Err(Detached::Refused(refusal)) => return Err(refusal),
-                Err(Detached::Lost(cause)) if failures % FAILURES_PER_WARNING == 0 => {
+                Err(Detached::Lost(cause) | Detached::Busy(cause))
+                    if failures % FAILURES_PER_WARNING == 0 =>
+                {
                     tracing::warn!(%controller, %cause, "cannot reach the leader; trying on");
                 }
-                Err(Detached::Lost(cause)) => tracing::debug!(%controller, %cause, "no leader"),
+                Err(Detached::Lost(cause) | Detached::Busy(cause)) => {
+                    tracing::debug!(%controller, %cause, "no leader");
+                }
             }
             failures += 1;
         }

@@ -91,7 +91,9 @@ pub(crate) async fn follow_leader(
         };
         is_attached.store(false, Ordering::Relaxed);
         match detached {
-            Detached::Lost(cause) => tracing::warn!(%cause, "lost the leader"),
+            Detached::Lost(cause) | Detached::Busy(cause) => {
+                tracing::warn!(%cause, "lost the leader")
+            }
             Detached::Refused(dismissal @ AgentError::Dismissed(_)) => return dismissal,
             Detached::Refused(refusal) => {
                 tracing::error!("{refusal}; serving on from the stored directory");

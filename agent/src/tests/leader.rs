@@ -24,6 +24,7 @@ pub struct Script {
     pub cut_off: Vec<String>,
     /// The answer to every Hello.
     pub refusal: Option<Status>,
+    pub refusals: u32,
     pub directory: wire::DirectoryUpdate,
     pub tasks: BTreeMap<String, Vec<wire::Task>>,
     /// Each node's latest report.
@@ -176,6 +177,7 @@ impl NodeService for Leader {
             return Err(Status::unavailable("down"));
         }
         if let Some(refusal) = script.refusal.clone() {
+            script.refusals += 1;
             return Err(refusal);
         }
         if script.directory.nodes.iter().any(|known| known.name == hello.node && known.retired) {

@@ -1,4 +1,4 @@
-//! Tests of whole agents, with real drives and gRPC, under a scripted leader.
+//! Tests of whole agents, with real drives and sockets, under a scripted leader.
 
 mod adding;
 mod caching;

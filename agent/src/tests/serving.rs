@@ -5,6 +5,7 @@ use std::time::Duration;
 use ballast_model::ids::{ClusterId, Generation, PageIndex, VolumeId};
 use ballast_proto::node::VolumePhase;
 use tokio::time::{Instant, sleep};
+use tonic::Status;
 
 use super::cluster::{Cluster, PAGE, until};
 use super::writers::{assert_reads, fill};
@@ -128,6 +129,21 @@ async fn an_older_epoch_is_refused_also_after_a_restart() {
     assert_eq!(cluster.owner(volume), Some(0));
     cluster.script().epoch += 2;
     until("a newer leader is obeyed", || cluster.owner(volume).is_none()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_agent_stays_with_a_busy_leader_and_leaves_one_that_is_unavailable() {
+    let mut cluster = Cluster::start(&[32]).await;
+    cluster.kill(0);
+    let other = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    other.set_nonblocking(true).unwrap();
+    cluster.configs[0].controllers.push(other.local_addr().unwrap().to_string());
+    cluster.script().refusal = Some(Status::resource_exhausted("busy"));
+    cluster.restart(0).await;
+    until("the agent has tried thrice", || cluster.script().refusals >= 3).await;
+    assert!(other.accept().is_err());
+    cluster.script().refusal = Some(Status::unavailable("no leader"));
+    until("the agent tries the other controller", || other.accept().is_ok()).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

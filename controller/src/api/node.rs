@@ -106,7 +106,9 @@ impl NodeService {
         tokio::spawn(async move { leader.tell(waiting).await });
         match timeout(TURN_WAIT, self.whole_directories.acquire()).await {
             Ok(Ok(turn)) => Ok(turn),
-            _ => Err(Status::unavailable("the leader is sending other agents the directory")),
+            _ => {
+                Err(Status::resource_exhausted("the leader is sending other agents the directory"))
+            }
         }
     }
 

@@ -64,7 +64,9 @@ async fn only_a_few_agents_are_sent_the_whole_directory_at_once() {
         stalled.push(stream);
     }
     let late = FakeAgent::start(&[&cluster.url], returning);
-    assert!(late.refused().await.message().contains("sending other agents the directory"));
+    let refusal = late.refused().await;
+    assert!(refusal.message().contains("sending other agents the directory"));
+    assert_eq!(refusal.code(), tonic::Code::ResourceExhausted);
     assert_eq!(late.script().commands, 0);
     let is_awaited =
         |node: &v1::Node| node.name == "late" && node.state() == v1::NodeState::Unknown;
