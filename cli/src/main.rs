@@ -235,8 +235,11 @@ fn begin_trace(command: &Command, matches: &clap::ArgMatches) -> Span {
 fn main() -> ExitCode {
     let matches = Cli::command().get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    if matches!(cli.command, Command::Controller(_)) {
-        daemon::allocator::start_over_tuned();
+    if matches!(cli.command, Command::Controller(_))
+        && let Err(error) = daemon::allocator::start_over_tuned()
+    {
+        remark(format!("error: {}", ballast_telemetry::explain(&*error)));
+        return ExitCode::FAILURE;
     }
     // First, because only threads that start afterwards inherit it.
     if matches!(cli.command, Command::Agent(_) | Command::Csi(csi::Command::Bridge { .. })) {
