@@ -6,6 +6,7 @@
 
 mod copying;
 mod heat;
+mod hollow;
 mod load;
 mod rig;
 
@@ -58,19 +59,21 @@ struct Options {
 
 fn compare_requests(rig: &Rig, options: &Options, targets: &mut Targets) {
     println!(
-        "{:<26}{:>9}{:>9}{:>9}{:>9}{:>9}   {:<22}remote / local",
+        "{:<26}{:>9}{:>9}{:>9}{:>9}{:>9}{:>9}   {:<16}{:<22}remote / local",
         "per second",
         "no server",
+        "hollow",
         "nbdkit",
         "qemu-nbd",
         "Ballast",
         "remote",
+        "hollow / peer",
         "Ballast / faster peer"
     );
     for load in LOADS.iter().filter(|load| load.name.contains(&options.loads)) {
         let round = |_| Server::ALL.map(|server| load.run(rig, server, options.millis));
         let rounds: Vec<_> = (0..options.rounds).map(round).collect();
-        let [bare, nbdkit, qemu, local, remote] =
+        let [bare, hollow, nbdkit, qemu, local, remote] =
             std::array::from_fn(|server| median(rounds.iter().map(|round| round[server])));
         let ratio = |of: Server, to: Server| {
             median(rounds.iter().map(|round| round[of as usize] / round[to as usize]))
@@ -78,10 +81,11 @@ fn compare_requests(rig: &Rig, options: &Options, targets: &mut Targets) {
         let faster_peer = if nbdkit >= qemu { Server::Nbdkit } else { Server::Qemu };
         let (lead, share) =
             (ratio(Server::Local, faster_peer), ratio(Server::Remote, Server::Local));
+        let most = ratio(Server::Hollow, faster_peer);
         let Load { name, target, .. } = load;
         println!(
-            "{name:<26}{bare:>9.0}{nbdkit:>9.0}{qemu:>9.0}{local:>9.0}{remote:>9.0}   \
-             {lead:.2} of {target:.1} {:<10}{share:.2} of {REMOTE_TARGET} {}",
+            "{name:<26}{bare:>9.0}{hollow:>9.0}{nbdkit:>9.0}{qemu:>9.0}{local:>9.0}{remote:>9.0}   \
+             {most:<16.2}{lead:.2} of {target:.1} {:<10}{share:.2} of {REMOTE_TARGET} {}",
             targets.judge(lead >= *target),
             targets.judge(share >= REMOTE_TARGET),
         );

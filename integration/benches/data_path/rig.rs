@@ -1,12 +1,13 @@
 //! The servers, each with a full file of its own on the same backing store.
 
 use std::fs::File;
+use std::os::unix::net::UnixListener;
 use std::path::Path;
 
 use ballast_integration::{Cluster, Process, Sandbox, eventually, eventually_eq};
 use serde_json::json;
 
-use crate::load;
+use crate::{hollow, load};
 
 pub const VOLUME_BYTES: u64 = 1 << 30;
 /// The default page size.
@@ -32,6 +33,8 @@ impl Store {
 pub enum Server {
     /// fio on a file, which shows what the store itself can do.
     None,
+    /// One that stores nothing, which shows what fio can do over NBD.
+    Hollow,
     Nbdkit,
     Qemu,
     /// A volume on its owner's drive.
@@ -41,7 +44,8 @@ pub enum Server {
 }
 
 impl Server {
-    pub const ALL: [Self; 5] = [Self::None, Self::Nbdkit, Self::Qemu, Self::Local, Self::Remote];
+    pub const ALL: [Self; 6] =
+        [Self::None, Self::Hollow, Self::Nbdkit, Self::Qemu, Self::Local, Self::Remote];
 }
 
 /// A running nbdkit or qemu-nbd.
@@ -53,6 +57,7 @@ pub struct Peer {
 pub struct Rig {
     /// nbdkit, then qemu-nbd.
     pub peers: Vec<Peer>,
+    hollow_uri: String,
     store: Store,
     tcp: bool,
     /// Last, because its sandbox must outlast the peers.
@@ -72,7 +77,8 @@ impl Rig {
         );
         let flags = ["--data-dir c1 --mode paused".to_owned()];
         let cluster = Cluster::of_controllers(Sandbox::within(dir), None, flags);
-        let mut rig = Self { peers: Vec::new(), store, tcp, cluster };
+        let hollow_uri = start_hollow(&cluster.sandbox, tcp);
+        let mut rig = Self { peers: Vec::new(), hollow_uri, store, tcp, cluster };
         rig.peers = [Server::Nbdkit, Server::Qemu].map(|peer| rig.start_peer(peer, "a")).into();
         rig.start_agents();
         load::fill(&rig, &rig.engine(Server::None));
@@ -146,6 +152,7 @@ impl Rig {
         match server {
             Server::None if self.store == Store::Tmpfs => "--filename=bare --ioengine=psync".into(),
             Server::None => "--filename=bare --ioengine=libaio --direct=1".into(),
+            Server::Hollow => over_nbd(&self.hollow_uri),
             Server::Nbdkit => over_nbd(&self.peers[0].uri),
             Server::Qemu => over_nbd(&self.peers[1].uri),
             Server::Local => self.engine_at("n1", "local"),
@@ -160,6 +167,19 @@ impl Rig {
             false => self.cluster.unix_uri(node, volume),
         })
     }
+}
+
+/// Returns its URI.
+fn start_hollow(sandbox: &Sandbox, tcp: bool) -> String {
+    if tcp {
+        let listener = sandbox.hold_port();
+        let address = listener.local_addr().expect("a bound address");
+        hollow::start_on_tcp(listener);
+        return format!("nbd://{address}");
+    }
+    let socket = sandbox.path("hollow.sock");
+    hollow::start_on_unix(UnixListener::bind(&socket).expect("a socket"));
+    format!("nbd+unix://?socket={}", socket.display())
 }
 
 fn over_nbd(uri: &str) -> String {
