@@ -18,15 +18,15 @@ pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Socket for S {}
 
-/// Calls `accept` until it gives a connection, and logs each failure with the listener's `purpose`.
-pub async fn next_connection<T, F>(purpose: &str, accept: impl Fn() -> F) -> T
+/// Calls `accept` until it gives a connection, and logs each failure with the `listener`'s name.
+pub async fn next_connection<T, F>(listener: &str, accept: impl Fn() -> F) -> T
 where
     F: Future<Output = io::Result<T>>,
 {
     loop {
         match accept().await {
             Ok(connection) => return connection,
-            Err(error) => tracing::warn!(purpose, %error, "cannot accept a connection"),
+            Err(error) => tracing::warn!(listener, %error, "cannot accept a connection"),
         }
         sleep(RETRY_DELAY).await;
     }

@@ -93,9 +93,10 @@ impl<E: Exports> Server<E> {
     /// flight, and returns.
     pub async fn serve(self: Arc<Self>, listener: Listener, shutdown: CancellationToken) {
         let (connections, lobby) = (TaskTracker::new(), Lobby::new(MAX_HANDSHAKES));
+        let name = format!("NBD at {}", listener.address());
         let accept_all = async {
             loop {
-                let (stream, client) = next_connection("NBD", || listener.accept()).await;
+                let (stream, client) = next_connection(&name, || listener.accept()).await;
                 let visit = Visit::begin(&lobby, &shutdown).await;
                 let span = info_span!(target: LOG_CONTEXT, "nbd", client, identity = field::Empty, volume = field::Empty);
                 let server = Arc::clone(&self);

@@ -154,13 +154,13 @@ impl Leader {
         self.note_progress(stream, &node, report.tasks);
         let mut change = Change::default();
         let (mut traffic, mut seconds) = (Traffic::default(), report.elapsed_seconds);
-        // These look-ups have a loop of their own for the same reason as the prefetch.
+        // In a loop of their own, these look-ups wait for memory together.
         let is_as_stored = |it: &VolumeReport| {
             self.state.intent.is_active_as(it.id, &node, it.tenure, it.home_revision)
         };
-        let all_as_stored = report.volumes.iter().all(is_as_stored);
-        for volume in report.volumes {
-            if all_as_stored || self.follow_owner(&node, &volume, &mut change) {
+        let as_stored: Vec<bool> = report.volumes.iter().map(is_as_stored).collect();
+        for (volume, is_as_stored) in report.volumes.into_iter().zip(as_stored) {
+            if is_as_stored || self.follow_owner(&node, &volume, &mut change) {
                 (traffic, seconds) =
                     (traffic + Traffic::of(&volume), seconds.max(volume.load.seconds));
                 let (id, policy) = (volume.id, &self.state.intent.cluster().policy);

@@ -20,6 +20,7 @@ use crate::recording::Piece;
 
 const BLOCK_BYTES: u32 = 4_096;
 const CHUNK_BLOCKS: u32 = CHUNK_BYTES / BLOCK_BYTES;
+const _: () = assert!(CHUNK_BLOCKS <= u128::BITS, "a table has one bit for each block");
 /// Past this many unfinished fills and write-backs, a request waits for those that it causes.
 const MAX_BACKLOG: usize = 4_096;
 

@@ -84,6 +84,7 @@ impl Acceptor {
     async fn next(&mut self) -> Option<Connection> {
         loop {
             let hang_up = CancellationToken::new();
+            let accept = next_connection("gRPC", || self.listener.accept());
             tokio::select! {
                 biased;
                 connection = self.admitted.recv() => return connection,
@@ -92,9 +93,7 @@ impl Acceptor {
                     let caller = Caller { address, identity: None, hang_up };
                     tokio::spawn(self.door.clone().attend(stream, caller, place));
                 }
-                arrived = next_connection("gRPC", || self.listener.accept()), if self.arrived.is_none() => {
-                    self.arrived = Some(arrived);
-                }
+                arrived = accept, if self.arrived.is_none() => self.arrived = Some(arrived),
             }
         }
     }
