@@ -4,7 +4,6 @@
 //! configurations and not every repeat of one. The scratch space is removed however it ends,
 //! short of SIGKILL.
 
-use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -33,7 +32,7 @@ const MEMORY: &str = "/dev/shm";
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Measuring an agent")]
 pub struct Survey {
-    /// The agent's worker threads [default: 1, 2, 4 and so on, up to this machine's processors]
+    /// The agent's worker threads [default: 1, 2, 4 and so on, up to an agent's own number]
     #[arg(long, value_name = "N,...", value_delimiter = ',')]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_WORKERS)))]
     workers: Vec<u32>,
@@ -162,8 +161,8 @@ impl Survey {
     }
 }
 
+/// A worker for every processor would share one with the load, and show the machine's limit.
 fn default_workers() -> Vec<u32> {
-    let processors = std::thread::available_parallelism().map_or(1, NonZero::get);
-    let most = processors.min(MAX_WORKERS as usize) as u32;
+    let most = crate::daemon::agent::usual_workers().min(MAX_WORKERS as usize) as u32;
     (0..).map(|power| 1 << power).take_while(|&workers| workers < most).chain([most]).collect()
 }

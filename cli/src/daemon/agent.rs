@@ -195,10 +195,14 @@ impl Settings {
 /// mostly take tasks away from the processor whose cache holds their data.
 pub fn prepare(runtime: &mut tokio::runtime::Builder) {
     if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
-        let processors = std::thread::available_parallelism().map_or(1, usize::from);
-        runtime.worker_threads((processors - 1).max(1));
+        runtime.worker_threads(usual_workers());
     }
     polling::prepare(runtime);
+}
+
+/// One for each processor but the last, and at least one.
+pub fn usual_workers() -> usize {
+    std::thread::available_parallelism().map_or(1, |processors| (processors.get() - 1).max(1))
 }
 
 /// Runs an agent until it is told to stop.
