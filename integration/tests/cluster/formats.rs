@@ -2,31 +2,78 @@
 //!
 //! A sample in `samples/` holds everything that a small cluster keeps: drives, agents' data
 //! directories, and the controller's embedded store or the keys that it has in etcd. A sample is
-//! never changed. When a format changes, add its number to `FORMATS` and run these tests once
-//! with `BALLAST_SAVE_SAMPLE` set to that number.
+//! never changed. `samples/README.md` says what each holds, and how to make those of a release.
 
 // Clippy knows only `#[test]` functions as tests, and not those that they call.
 #![allow(clippy::unwrap_used)]
 
+mod busy;
+
 use std::collections::BTreeMap;
 use std::fs;
 
-use ballast_integration::{Cluster, PAGE_BYTES, Sandbox, etcd};
+use ballast_integration::{Cluster, PAGE_BYTES, Sandbox, etcd, eventually, number};
 use etcd_client::{Client, GetOptions};
 use serde_json::json;
 
-const FORMATS: [u32; 1] = [1];
+pub const FORMATS: [u32; 1] = [1];
 const DRIVE: &str = "name=d,size=12MiB";
 const KEYS: &str = "etcd-keys.json";
 
 /// Mostly zeros, so that a sample packs small. Page 2 is never written.
-fn contents(volume: &str) -> Vec<u8> {
-    let mut bytes = vec![0; 4 * PAGE_BYTES];
-    for page in [0, 1, 3] {
+fn contents(volume: &str, pages: usize) -> Vec<u8> {
+    let mut bytes = vec![0; pages * PAGE_BYTES];
+    for page in (0..pages).filter(|&page| page != 2) {
         let text = format!("page {page} of {volume}");
         bytes[page * PAGE_BYTES + 4090..][..text.len()].copy_from_slice(text.as_bytes());
     }
     bytes
+}
+
+fn create_written(cluster: &Cluster, volume: &str, pages: usize, home: &str) {
+    cluster.create(volume, pages, home);
+    let disk = cluster.open("n1", volume);
+    for (page, bytes) in contents(volume, pages).chunks(PAGE_BYTES).enumerate() {
+        if page != 2 {
+            disk.write(page * PAGE_BYTES, bytes).unwrap();
+        }
+    }
+    disk.flush().unwrap();
+    cluster.wait_for_pages(volume, pages - 1);
+}
+
+/// The drives' probes leave random bytes in free slots, and a new page zeroes its slot.
+pub fn zero_free_slots(cluster: &Cluster) {
+    for drive in cluster.list("drive list") {
+        let slots = number(&drive["totalSlots"]) as usize;
+        cluster.create("wipe", slots, drive["name"].as_str().unwrap());
+        let disk = cluster.open("n1", "wipe");
+        (0..slots).for_each(|page| disk.write(page * PAGE_BYTES, &[0]).unwrap());
+        cluster.wait_for_pages("wipe", slots);
+        drop(disk);
+        eventually("its deletion", || {
+            let output = cluster.run("volume delete wipe");
+            if output.status.success() { Ok(()) } else { Err(output) }
+        });
+        cluster.wait_for_slots(&[]);
+    }
+}
+
+/// A sandbox that holds a sample. If the sample is being made, `save` first writes its archive.
+pub fn unpack(format: u32, name: &str, save: impl FnOnce(&str)) -> Sandbox {
+    let archive = format!("{}/samples/format-{format}-{name}.tar.gz", env!("CARGO_MANIFEST_DIR"));
+    let is_wanted = std::env::var("BALLAST_SAVE_SAMPLE") == Ok(format.to_string());
+    if is_wanted && !fs::exists(&archive).unwrap() {
+        save(&archive);
+    }
+    let sandbox = Sandbox::default();
+    sandbox.run_words(&["tar", "--extract", "--no-same-owner", "--file", &archive]).success();
+    sandbox
+}
+
+pub fn pack(sandbox: &Sandbox, archive: &str, files: &[&str]) {
+    let words = ["tar", "--create", "--sparse", "--gzip", "--numeric-owner", "--file", archive];
+    sandbox.run_words(&[&words, files].concat()).success();
 }
 
 fn with_etcd<T>(url: &str, work: impl AsyncFnOnce(Client) -> T) -> T {
@@ -34,8 +81,8 @@ fn with_etcd<T>(url: &str, work: impl AsyncFnOnce(Client) -> T) -> T {
     runtime.block_on(async { work(Client::connect([url], None).await.unwrap()).await })
 }
 
-/// Starts two nodes on whatever the sandbox holds. Returns etcd's URL too.
-fn start(sandbox: Sandbox, on_etcd: bool) -> (Cluster, Option<String>) {
+/// Starts a controller on whatever the sandbox holds. Returns etcd's URL too.
+fn start_controller(sandbox: Sandbox, on_etcd: bool) -> (Cluster, Option<String>) {
     let (process, url) = on_etcd.then(|| etcd::start(&sandbox)).unzip();
     if let (Some(url), Ok(text)) = (&url, fs::read_to_string(sandbox.path(KEYS))) {
         with_etcd(url, async |mut etcd| {
@@ -45,7 +92,23 @@ fn start(sandbox: Sandbox, on_etcd: bool) -> (Cluster, Option<String>) {
         });
     }
     let store = url.as_ref().map_or("--data-dir c1".into(), |url| format!("--etcd {url}"));
-    let mut cluster = Cluster::of(sandbox, process, &[&store], 0);
+    (Cluster::of(sandbox, process, &[&store], 0), url)
+}
+
+/// The name of the file or directory that holds a stopped controller's records.
+fn export_store(cluster: &Cluster, etcd_url: Option<String>) -> &'static str {
+    let Some(url) = etcd_url else { return "c1" };
+    let all = Some(GetOptions::new().with_prefix());
+    let keys = with_etcd(&url, async |mut etcd| etcd.get("/ballast/", all).await.unwrap());
+    let pairs = keys.kvs().iter().map(|pair| (pair.key_str().unwrap(), pair.value_str().unwrap()));
+    let text = serde_json::to_string_pretty(&BTreeMap::from_iter(pairs)).unwrap();
+    fs::write(cluster.sandbox.path(KEYS), text).unwrap();
+    KEYS
+}
+
+/// Starts a controller and two nodes.
+fn start(sandbox: Sandbox, on_etcd: bool) -> (Cluster, Option<String>) {
+    let (mut cluster, url) = start_controller(sandbox, on_etcd);
     for node in ["n1", "n2"] {
         cluster.add_agent(node, &[DRIVE]);
     }
@@ -54,26 +117,10 @@ fn start(sandbox: Sandbox, on_etcd: bool) -> (Cluster, Option<String>) {
 }
 
 fn save(archive: &str, on_etcd: bool) {
-    assert!(!fs::exists(archive).unwrap(), "{archive} exists, and a sample is never changed");
     let (mut cluster, url) = start(Sandbox::default(), on_etcd);
-    // The drives' probes leave random bytes in free slots, and a new page zeroes its slot.
-    cluster.create("wipe", 20, "n1/d,n2/d");
-    let disk = cluster.open("n1", "wipe");
-    (0..20).for_each(|page| disk.write(page * PAGE_BYTES, &[0]).unwrap());
-    cluster.wait_for_pages("wipe", 20);
-    cluster.json("volume delete wipe");
-    cluster.wait_for_slots(&[]);
-    for (volume, home) in [("striped", "n1/d,n2/d"), ("moved", "n1/d")] {
-        cluster.create(volume, 4, home);
-        let disk = cluster.open("n1", volume);
-        for (page, bytes) in contents(volume).chunks(PAGE_BYTES).enumerate() {
-            if page != 2 {
-                disk.write(page * PAGE_BYTES, bytes).unwrap();
-            }
-        }
-        disk.flush().unwrap();
-        cluster.wait_for_pages(volume, 3);
-    }
+    zero_free_slots(&cluster);
+    create_written(&cluster, "striped", 4, "n1/d,n2/d");
+    create_written(&cluster, "moved", 4, "n1/d");
     cluster.move_volume("moved", "n2/d");
     cluster.json("volume pin moved");
     cluster.json("policy set --drive-copy-rate 7MiB");
@@ -81,33 +128,17 @@ fn save(archive: &str, on_etcd: bool) {
     cluster.stop("n1");
     // One store is as a crash leaves it.
     cluster.kill("n2");
-    if let Some(url) = url {
-        let all = Some(GetOptions::new().with_prefix());
-        let keys = with_etcd(&url, async |mut etcd| etcd.get("/ballast/", all).await.unwrap());
-        let pairs =
-            keys.kvs().iter().map(|pair| (pair.key_str().unwrap(), pair.value_str().unwrap()));
-        let text = serde_json::to_string_pretty(&BTreeMap::from_iter(pairs)).unwrap();
-        fs::write(cluster.sandbox.path(KEYS), text).unwrap();
-    }
-    let store = if on_etcd { KEYS } else { "c1" };
-    let mut words =
-        vec!["tar", "--create", "--sparse", "--gzip", "--numeric-owner", "--file", archive];
-    words.extend([store, "n1", "n2", "n1-0.img", "n2-0.img"]);
-    cluster.sandbox.run_words(&words).success();
+    let store = export_store(&cluster, url);
+    pack(&cluster.sandbox, archive, &[store, "n1", "n2", "n1-0.img", "n2-0.img"]);
 }
 
 fn opens_whole(format: u32, store: &str) {
-    let archive = format!("{}/samples/format-{format}-{store}.tar.gz", env!("CARGO_MANIFEST_DIR"));
-    if std::env::var("BALLAST_SAVE_SAMPLE") == Ok(format.to_string()) {
-        save(&archive, store == "etcd");
-    }
-    let sandbox = Sandbox::default();
-    sandbox.run_words(&["tar", "--extract", "--no-same-owner", "--file", &archive]).success();
+    let sandbox = unpack(format, store, |archive| save(archive, store == "etcd"));
     let (cluster, _) = start(sandbox, store == "etcd");
 
     for (volume, home) in [("striped", "n1/d,n2/d"), ("moved", "n2/d")] {
         cluster.assert_home(volume, home);
-        cluster.open("n1", volume).assert_holds(&contents(volume));
+        cluster.open("n1", volume).assert_holds(&contents(volume, 4));
     }
     cluster.wait_for_slots(&[("n1/d", 1), ("n2/d", 5)]);
     cluster.json("check");
@@ -118,7 +149,7 @@ fn opens_whole(format: u32, store: &str) {
     assert_eq!(cluster.json("plan show 1")["state"], "done");
 
     cluster.move_volume("moved", "n1/d");
-    cluster.open("n2", "moved").assert_holds(&contents("moved"));
+    cluster.open("n2", "moved").assert_holds(&contents("moved", 4));
 }
 
 #[test]

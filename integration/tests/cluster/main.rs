@@ -9,6 +9,7 @@ mod crashes;
 mod csi;
 mod dashboard;
 mod deploy;
+mod examples;
 mod ext4;
 mod fio;
 mod formats;

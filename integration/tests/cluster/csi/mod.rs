@@ -5,6 +5,7 @@
 
 mod contents;
 mod controller;
+mod formats;
 mod isolation;
 mod lifecycle;
 mod load;
