@@ -12,7 +12,6 @@ use rcgen::{
     DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose, PublicKeyData,
     SanType,
 };
-use rustls::RootCertStore;
 use rustls::pki_types::{ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::ClientCertVerifier;
@@ -137,6 +136,8 @@ impl Authority {
         let [certificate_path, key_path] = ca_paths(place);
         let key = KeyPair::try_from(&files::key(&key_path, key)?)
             .map_err(|_| CredentialsError::new(&key_path, "it is not a key that can sign"))?;
+        // Holders get this bundle, and clients such as QEMU read only plain PEM.
+        let bundle = files::plain_pem(&bundle).into_bytes();
         let authority = Self { issuer: Issuer::new(ca_params(&key), key), bundle };
 
         // The CA's name is rebuilt from its key, so only a trial shows that the two belong together.
@@ -265,8 +266,7 @@ fn client_verifier(
     path: &Path,
     bundle: &[u8],
 ) -> Result<Arc<dyn ClientCertVerifier>, CredentialsError> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(files::certificates(path, bundle)?);
+    let roots = files::roots(path, bundle)?;
     let builder = WebPkiClientVerifier::builder_with_provider(roots.into(), verifier::provider());
     builder.build().map_err(|error| CredentialsError::new(path, error))
 }

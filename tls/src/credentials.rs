@@ -3,34 +3,32 @@
 //! - Every handshake uses the newest good set of files, and all but HTTP's are mutual. None is
 //!   resumed, so each checks the other side against the present CAs and clock.
 //! - A rotation leaves open connections alone.
-//! - New files are taken once two readings agree and they are usable together. Until then the old
-//!   ones stay in use, with one warning for each new problem.
+//! - New files are taken by the rules of [`rotation`].
 
+use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
-use std::sync::{Arc, Weak};
+use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
-use std::{fmt, io, thread};
+use std::{fmt, io};
 
 use ballast_model::name::Name;
 use parking_lot::Mutex;
 use rustls::client::Resumption;
-use rustls::client::danger::ServerCertVerifier;
-use rustls::pki_types::{ServerName, UnixTime};
+use rustls::pki_types::ServerName;
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ClientConfig, CommonState, RootCertStore, ServerConfig};
+use rustls::sign::SingleCertAndKey;
+use rustls::{ClientConfig, CommonState, ServerConfig};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::files::{self, Contents, CredentialsError, Files};
+use crate::own_certificate::OwnCertificate;
+use crate::rotation::{self, Rotating};
 use crate::verifier::AnyHost;
 use crate::{Identity, IdentityError, Role, explain, verifier};
-
-/// How often the files are read again. Reading by path follows a swapped symbolic link, which
-/// watching a file would miss.
-const REREAD_INTERVAL: Duration = Duration::from_millis(500);
 
 /// How long a refused client has to read why. Closing at once could reset the alert away.
 const LINGER_TIMEOUT: Duration = Duration::from_secs(1);
@@ -91,8 +89,7 @@ struct Configs {
     by_identity: ClientConfig,
     by_host: ClientConfig,
     identity: Result<Identity, IdentityError>,
-    /// Why a holder of the same CAs would refuse the certificate.
-    fault: Option<String>,
+    own: OwnCertificate,
 }
 
 impl Credentials {
@@ -105,7 +102,7 @@ impl Credentials {
         let configs = Configs::new(&files, &contents)?;
         let identity = configs.identity.clone();
         let identity = identity.map_err(|why| CredentialsError::new(&files.certificate, why))?;
-        if let Some(fault) = &configs.fault {
+        if let Some(fault) = configs.own.fault() {
             let file = files.certificate.display();
             tracing::warn!(%file, "others will refuse this certificate: it {fault}");
         }
@@ -127,17 +124,46 @@ impl Credentials {
         configs: Configs,
     ) -> Result<Self, CredentialsError> {
         let shared = Arc::new(Shared { files, identity, present: Mutex::new(Arc::new(configs)) });
-        let watched = Arc::downgrade(&shared);
-        thread::Builder::new()
-            .name("tls-files".into())
-            .spawn(move || watch(&watched, contents))
-            .map_err(|error| CredentialsError::new(&shared.files.certificate, error))?;
+        rotation::follow(&shared, contents)?;
         Ok(Self(shared))
     }
 
     /// Who the certificate says its holder is. A rotation never changes it.
     pub fn identity(&self) -> Option<&Identity> {
         self.0.identity.as_ref()
+    }
+
+    /// Why a holder of the same CAs would refuse the certificate at this moment.
+    pub fn check_own(&self) -> Result<(), CredentialsError> {
+        let refused =
+            |fault| CredentialsError::new(&self.0.files.certificate, format!("it {fault}"));
+        self.present().own.fault().map_or(Ok(()), |fault| Err(refused(fault)))
+    }
+
+    /// The fingerprints of the trusted CAs. Each is the SHA-256 of a CA's key, in hexadecimal.
+    pub fn authorities(&self) -> BTreeSet<String> {
+        self.present().own.authorities()
+    }
+
+    /// Whether the certificate is valid, and from a trusted CA with one of these fingerprints.
+    pub fn is_issued_by(&self, authorities: &BTreeSet<String>) -> bool {
+        self.present().own.is_issued_by(authorities)
+    }
+
+    /// Whether the holder of `other` would accept this certificate from a client.
+    pub fn is_trusted_by(&self, other: &Self) -> bool {
+        self.present().own.is_trusted_by(&other.present().own)
+    }
+
+    /// The settings for a server that is not Ballast's, which show the certificate of `shown`.
+    pub(crate) fn client_config_showing(&self, shown: Option<&Self>) -> ClientConfig {
+        let mut config = self.present().by_host.clone();
+        config.client_auth_cert_resolver = match shown {
+            Some(shown) => Arc::clone(&shown.present().by_host.client_auth_cert_resolver),
+            None => Arc::new(crate::trial::NoCertificate),
+        };
+        config.alpn_protocols = Protocol::Grpc.names();
+        config
     }
 
     /// Checks that a daemon has been given its own certificate.
@@ -276,24 +302,12 @@ impl Configs {
     fn new(files: &Files, contents: &Contents) -> Result<Self, CredentialsError> {
         let provider = verifier::provider();
         let bad_ca = |cause: &dyn fmt::Display| CredentialsError::new(&files.ca, cause);
-        let mut roots = RootCertStore::empty();
-        for ca in files::certificates(&files.ca, &contents.ca)? {
-            roots.add(ca).map_err(|error| bad_ca(&error))?;
-        }
-        let roots = Arc::new(roots);
-        let chain = files::certificates(&files.certificate, &contents.certificate)?;
-        let key = files::key(&files.key, &contents.key)?;
-        let pair = CertifiedKey::from_der(chain.clone(), key, &provider).map_err(|error| {
-            let certificate = &files.certificate;
-            match error {
-                rustls::Error::InconsistentKeys(_) => CredentialsError::new(
-                    &files.key,
-                    format!("it is not the key of {}", certificate.display()),
-                ),
-                rustls::Error::InvalidCertificate(_) => CredentialsError::new(certificate, error),
-                _ => CredentialsError::new(&files.key, error),
-            }
-        })?;
+        let roots = Arc::new(files::roots(&files.ca, &contents.ca)?);
+        let pair =
+            files::pair((&files.certificate, &contents.certificate), (&files.key, &contents.key))?;
+        let identity = Identity::of(&pair.cert[0]);
+        let serves = identity.as_ref().is_ok_and(|identity| identity.role.serves());
+        let own = OwnCertificate::new(pair.cert.clone(), roots.clone(), serves);
         let pair = Arc::new(SingleCertAndKey::from(pair));
 
         let clients = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
@@ -304,14 +318,6 @@ impl Configs {
         let clients = clients.build().map_err(|error| bad_ca(&error))?;
         let algorithms = provider.signature_verification_algorithms;
         let servers = Arc::new(AnyHost { roots: roots.clone(), algorithms });
-        let (own, intermediates, now) = (&chain[0], &chain[1..], UnixTime::now());
-        let identity = Identity::of(own);
-        let mut verdict = clients.verify_client_cert(own, intermediates, now).map(drop);
-        if identity.as_ref().is_ok_and(|identity| identity.role.serves()) {
-            let host = Ipv4Addr::UNSPECIFIED.into();
-            verdict = verdict
-                .and(servers.verify_server_cert(own, intermediates, &host, &[], now).map(drop));
-        }
 
         let server_for = |clients: Arc<dyn ClientCertVerifier>| {
             let mut server = ServerConfig::builder_with_provider(provider.clone())
@@ -332,54 +338,31 @@ impl Configs {
         by_host.resumption = Resumption::disabled();
         let mut by_identity = by_host.clone();
         by_identity.dangerous().set_certificate_verifier(servers);
-        let fault = verdict.err().map(|error| explain::fault(&error));
-        Ok(Self { server, open_server, by_identity, by_host, identity, fault })
+        Ok(Self { server, open_server, by_identity, by_host, identity, own })
     }
 }
 
-impl Shared {
+impl Rotating for Shared {
+    fn name(&self) -> &Path {
+        &self.files.certificate
+    }
+
+    fn read(&self) -> Result<Contents, CredentialsError> {
+        self.files.read()
+    }
+
     fn rotate(&self, contents: &Contents) -> Result<(), CredentialsError> {
         let configs = Configs::new(&self.files, contents)?;
-        let unfit = |why: String| Err(CredentialsError::new(&self.files.certificate, why));
-        if let Some(own) = &self.identity {
-            match (&configs.identity, &configs.fault) {
-                (Err(why), _) => return unfit(why.to_string()),
-                (Ok(new), _) if new != own => return unfit(format!("it is for {new}, not {own}")),
-                (_, Some(fault)) => return unfit(format!("it {fault}")),
-                _ => {}
-            }
+        let fault = match (&self.identity, &configs.identity) {
+            (None, _) => configs.own.fault_for_outsider(&Arc::clone(&self.present.lock()).own),
+            (Some(_), Err(why)) => return Err(CredentialsError::new(self.name(), why)),
+            (Some(own), Ok(new)) if new != own => Some(format!("is for {new}, not {own}")),
+            (Some(_), Ok(_)) => configs.own.fault(),
+        };
+        if let Some(fault) = fault {
+            return Err(CredentialsError::new(self.name(), format!("it {fault}")));
         }
         *self.present.lock() = Arc::new(configs);
         Ok(())
-    }
-}
-
-/// Follows the files for as long as anyone holds the credentials.
-fn watch(shared: &Weak<Shared>, mut in_use: Contents) {
-    let (mut last_reading, mut last_warning) = (None, None);
-    loop {
-        thread::sleep(REREAD_INTERVAL);
-        let Some(shared) = shared.upgrade() else { return };
-        let reading = shared.files.read();
-        if reading.as_ref() == Ok(&in_use) {
-            (last_reading, last_warning) = (None, None);
-        } else if last_reading.as_ref() != Some(&reading) {
-            // Someone may still be writing, or the reading may straddle a swap.
-            last_reading = Some(reading);
-        } else {
-            // Refused files are tried again, since a certificate can become valid with time.
-            match reading.and_then(|contents| shared.rotate(&contents).map(|()| contents)) {
-                Ok(contents) => {
-                    in_use = contents;
-                    let file = shared.files.certificate.display();
-                    tracing::info!(%file, "loaded new TLS files");
-                }
-                Err(error) if last_warning.as_ref() != Some(&error) => {
-                    tracing::warn!(%error, "keeping the old TLS files");
-                    last_warning = Some(error);
-                }
-                Err(_) => {}
-            }
-        }
     }
 }

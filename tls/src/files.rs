@@ -3,9 +3,14 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use rustls::RootCertStore;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::CertifiedKey;
+
+use crate::verifier;
 
 /// Room for a bundle of every public CA.
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -80,19 +85,83 @@ pub(crate) fn read(path: &Path) -> Result<Vec<u8>, CredentialsError> {
     attempt().map_err(|error| CredentialsError::new(path, error))
 }
 
-/// At least one certificate.
-pub(crate) fn certificates(
-    path: &Path,
-    pem: &[u8],
-) -> Result<Vec<CertificateDer<'static>>, CredentialsError> {
-    match CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>() {
-        Ok(all) if all.is_empty() => Err(CredentialsError::new(path, "it has no PEM certificate")),
-        Ok(all) => Ok(all),
-        Err(_) => Err(CredentialsError::new(path, "its PEM is damaged or cut short")),
-    }
+/// A file's PEM in the form that every parser reads, however editors saved its parts before they
+/// were joined. PEM is ASCII, so leaving out other bytes and zeros removes byte-order marks and
+/// decodes UTF-16. Lines that are commented out are left out too.
+pub(crate) fn plain_pem(bytes: &[u8]) -> String {
+    let ascii = bytes.iter().filter(|&&byte| byte.is_ascii() && byte != 0);
+    let text: String = ascii.map(|&byte| char::from(byte)).collect();
+    let lines = text.split(['\n', '\r']).map(str::trim);
+    let lines = lines.filter(|line| !line.is_empty() && !line.starts_with('#'));
+    // A file without a final newline runs into the next one.
+    let part =
+        |line: &str| match line.strip_prefix("-----END ").and_then(|it| it.split_once("-----")) {
+            Some((label, rest)) if !rest.is_empty() => {
+                format!("-----END {label}-----\n{}\n", rest.trim_start())
+            }
+            _ => format!("{line}\n"),
+        };
+    lines.map(part).collect()
 }
 
-pub(crate) fn key(path: &Path, pem: &[u8]) -> Result<PrivateKeyDer<'static>, CredentialsError> {
-    PrivateKeyDer::from_pem_slice(pem)
+/// Every certificate in a file, which must hold at least one. None is skipped in silence.
+pub(crate) fn certificates(
+    path: &Path,
+    bytes: &[u8],
+) -> Result<Vec<CertificateDer<'static>>, CredentialsError> {
+    let pem = plain_pem(bytes);
+    let is_boundary = |line: &&str| {
+        ["BEGIN ", "END "].iter().any(|word| line.contains(word))
+            && (line.contains("CERTIFICATE") || line.contains("PKCS7"))
+            && !line.contains("REQUEST")
+    };
+    let boundaries = pem.lines().filter(is_boundary).count();
+    // Every certificate in DER holds the tag of an object identifier.
+    let has_der = pem.contains('\u{6}');
+    let cause = match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>()
+    {
+        Ok(all) if all.is_empty() => "it has no PEM certificate",
+        Ok(all) if boundaries == 2 * all.len() && !has_der => return Ok(all),
+        Ok(_) => {
+            "part of it is damaged, or is not a plain PEM certificate; convert each certificate \
+             with `openssl x509`"
+        }
+        Err(_) => "its PEM is damaged or cut short",
+    };
+    Err(CredentialsError::new(path, cause))
+}
+
+/// Every CA in a file.
+pub(crate) fn roots(path: &Path, bytes: &[u8]) -> Result<RootCertStore, CredentialsError> {
+    let mut roots = RootCertStore::empty();
+    for (index, ca) in certificates(path, bytes)?.into_iter().enumerate() {
+        roots.add(ca).map_err(|error| {
+            CredentialsError::new(
+                path,
+                format!("its certificate {} is damaged: {error}", index + 1),
+            )
+        })?;
+    }
+    Ok(roots)
+}
+
+pub(crate) fn key(path: &Path, bytes: &[u8]) -> Result<PrivateKeyDer<'static>, CredentialsError> {
+    PrivateKeyDer::from_pem_slice(plain_pem(bytes).as_bytes())
         .map_err(|_| CredentialsError::new(path, "it has no whole, unencrypted PEM private key"))
+}
+
+/// A certificate with its key, from the path and the contents of each.
+pub(crate) fn pair(
+    (certificate, certificate_bytes): (&Path, &[u8]),
+    (key, key_bytes): (&Path, &[u8]),
+) -> Result<Arc<CertifiedKey>, CredentialsError> {
+    let (chain, der) = (certificates(certificate, certificate_bytes)?, self::key(key, key_bytes)?);
+    let pair = CertifiedKey::from_der(chain, der, &verifier::provider());
+    pair.map(Arc::new).map_err(|error| match error {
+        rustls::Error::InconsistentKeys(_) => {
+            CredentialsError::new(key, format!("it is not the key of {}", certificate.display()))
+        }
+        rustls::Error::InvalidCertificate(_) => CredentialsError::new(certificate, error),
+        _ => CredentialsError::new(key, error),
+    })
 }

@@ -10,15 +10,20 @@ mod accept;
 mod authority;
 mod credentials;
 mod explain;
+#[cfg(test)]
+mod file_tests;
 mod files;
 pub mod grpc;
 pub mod http;
 mod identity;
 mod lobby;
 mod outsider;
+mod own_certificate;
+mod rotation;
 mod seats;
 #[cfg(test)]
 mod tests;
+mod trial;
 mod verifier;
 
 pub use accept::{Socket, TLS_START, next_connection, peek_first_byte};

@@ -1,11 +1,20 @@
 //! TLS settings for a server outside the cluster, such as a trace collector, where the CA and the
-//! client's certificate are each optional. The files are read once.
+//! client's certificate are each optional. Each handshake uses the newest good set of files.
 
-use std::path::Path;
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use rustls::{ClientConfig, RootCertStore};
+use parking_lot::Mutex;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{ResolvesClientCert, Resumption, WebPkiServerVerifier};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::sign::CertifiedKey;
+use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
-use crate::files::{self, CredentialsError};
+use crate::files::{self, Contents, CredentialsError};
+use crate::own_certificate::OwnCertificate;
+use crate::rotation::{self, Rotating};
 use crate::verifier;
 
 /// Trusts the CAs in the file `ca`, or else the system's, and checks the server's host name.
@@ -14,25 +23,151 @@ pub fn outsider_config(
     ca: Option<&Path>,
     own: Option<(&Path, &Path)>,
 ) -> Result<ClientConfig, CredentialsError> {
-    let certificates = |path| files::certificates(path, &files::read(path)?);
-    let bad_ca =
-        |cause: String| CredentialsError::new(ca.unwrap_or("the system's CAs".as_ref()), cause);
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(match ca {
-        Some(path) => certificates(path)?,
-        None => rustls_native_certs::load_native_certs().certs,
-    });
-    if roots.is_empty() {
-        return Err(bad_ca("no usable certificate was found".into()));
-    }
-    let builder = ClientConfig::builder_with_provider(verifier::provider())
+    let own = own.map(|(certificate, key)| (certificate.to_owned(), key.to_owned()));
+    let paths = Paths { ca: ca.map(Path::to_owned), own };
+    let contents = paths.read()?;
+    let present = Mutex::new(Arc::new(paths.load(&contents)?));
+    let outsider = Arc::new(Outsider { paths, present });
+    rotation::follow(&outsider, contents)?;
+    let mut config = ClientConfig::builder_with_provider(verifier::provider())
         .with_safe_default_protocol_versions()
-        .map_err(|error| bad_ca(error.to_string()))?
-        .with_root_certificates(roots);
-    let Some((certificate, key)) = own else { return Ok(builder.with_no_client_auth()) };
-    builder
-        .with_client_auth_cert(certificates(certificate)?, files::key(key, &files::read(key)?)?)
-        .map_err(|error| {
-            CredentialsError::new(key, format!("with {}: {error}", certificate.display()))
+        .map_err(|error| CredentialsError::new(outsider.name(), error))?
+        .dangerous()
+        .with_custom_certificate_verifier(outsider.clone())
+        .with_client_cert_resolver(outsider);
+    config.resumption = Resumption::disabled();
+    Ok(config)
+}
+
+#[derive(Debug)]
+struct Paths {
+    ca: Option<PathBuf>,
+    own: Option<(PathBuf, PathBuf)>,
+}
+
+/// What one reading of the files gives.
+struct Loaded {
+    servers: Arc<WebPkiServerVerifier>,
+    own: Option<(Arc<CertifiedKey>, OwnCertificate)>,
+}
+
+struct Outsider {
+    paths: Paths,
+    present: Mutex<Arc<Loaded>>,
+}
+
+impl Paths {
+    fn ca_name(&self) -> &Path {
+        self.ca.as_deref().unwrap_or("the system's CAs".as_ref())
+    }
+
+    /// A file that is not given reads as empty.
+    fn read(&self) -> Result<Contents, CredentialsError> {
+        let read = |path: Option<&PathBuf>| path.map_or(Ok(Vec::new()), |path| files::read(path));
+        Ok(Contents {
+            ca: read(self.ca.as_ref())?,
+            certificate: read(self.own.as_ref().map(|(certificate, _)| certificate))?,
+            key: read(self.own.as_ref().map(|(_, key)| key))?,
         })
+    }
+
+    fn load(&self, contents: &Contents) -> Result<Loaded, CredentialsError> {
+        let roots = Arc::new(match &self.ca {
+            Some(path) => files::roots(path, &contents.ca)?,
+            None => {
+                let mut roots = RootCertStore::empty();
+                roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+                roots
+            }
+        });
+        let servers =
+            WebPkiServerVerifier::builder_with_provider(roots.clone(), verifier::provider())
+                .build()
+                .map_err(|_| {
+                    CredentialsError::new(self.ca_name(), "no usable certificate was found")
+                })?;
+        let Some((certificate, key)) = &self.own else { return Ok(Loaded { servers, own: None }) };
+        let pair = files::pair((certificate, &contents.certificate), (key, &contents.key))?;
+        let own = OwnCertificate::new(pair.cert.clone(), roots, false);
+        Ok(Loaded { servers, own: Some((pair, own)) })
+    }
+}
+
+impl Outsider {
+    fn present(&self) -> Arc<Loaded> {
+        Arc::clone(&self.present.lock())
+    }
+}
+
+impl fmt::Debug for Outsider {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.paths.fmt(f)
+    }
+}
+
+impl Rotating for Outsider {
+    fn name(&self) -> &Path {
+        self.paths.own.as_ref().map_or(self.paths.ca_name(), |(certificate, _)| certificate)
+    }
+
+    fn read(&self) -> Result<Contents, CredentialsError> {
+        self.paths.read()
+    }
+
+    fn rotate(&self, contents: &Contents) -> Result<(), CredentialsError> {
+        let loaded = self.paths.load(contents)?;
+        if let (Some((_, new)), Some((_, in_use))) = (&loaded.own, &self.present().own)
+            && let Some(fault) = new.fault_for_outsider(in_use)
+        {
+            return Err(CredentialsError::new(self.name(), format!("it {fault}")));
+        }
+        *self.present.lock() = Arc::new(loaded);
+        Ok(())
+    }
+}
+
+impl ResolvesClientCert for Outsider {
+    fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        self.present().own.as_ref().map(|(pair, _)| Arc::clone(pair))
+    }
+
+    fn has_certs(&self) -> bool {
+        self.paths.own.is_some()
+    }
+}
+
+/// Leaves every decision to rustls's own verifier for the present CAs.
+impl ServerCertVerifier for Outsider {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        host: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        self.present().servers.verify_server_cert(certificate, intermediates, host, ocsp, now)
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.present().servers.verify_tls12_signature(message, certificate, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.present().servers.verify_tls13_signature(message, certificate, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.present().servers.supported_verify_schemes()
+    }
 }
