@@ -17,13 +17,15 @@ use tonic::transport::{Channel, Uri};
 use tracing::Instrument;
 
 use crate::api::{self, Board};
+use crate::cluster_tls::TlsMismatch;
+use crate::fitness::Fitness;
 use crate::forward::{self, Forwarder, Route};
 use crate::guard::Guard;
 use crate::intent::{Intent, RecordError};
 use crate::leader::Leader;
 use crate::local;
 use crate::metrics::Metrics;
-use crate::store::{self, Store, StoreConfig, StoreError, Term};
+use crate::store::{self, EtcdTls, Store, StoreConfig, StoreError, Term};
 
 /// How often a follower asks the store who leads.
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(250);
@@ -60,6 +62,12 @@ pub struct Config {
     pub tls: Option<Credentials>,
     /// The certificate to show etcd, which is then reached only with TLS.
     pub etcd_tls: Option<Credentials>,
+    /// With both certificates, use etcd even if it admits clients without a certificate, or with
+    /// one from the cluster's CA.
+    pub accepts_open_etcd: bool,
+    /// Lead even if the cluster is recorded with TLS and this controller has none, or the reverse,
+    /// or with other CAs. The cluster then follows this controller. It applies once.
+    pub switches_tls: bool,
 }
 
 impl Config {
@@ -74,6 +82,8 @@ impl Config {
             policy: None,
             tls: None,
             etcd_tls: None,
+            accepts_open_etcd: false,
+            switches_tls: false,
         }
     }
 }
@@ -107,6 +117,9 @@ pub enum ControllerError {
     /// The certificate is not a controller's.
     #[error(transparent)]
     Tls(#[from] CredentialsError),
+    /// The cluster's agents and clients would not accept this controller.
+    #[error(transparent)]
+    Mismatch(#[from] TlsMismatch),
     /// The store cannot be used.
     #[error(transparent)]
     Store(#[from] StoreError),
@@ -136,7 +149,10 @@ impl Controller {
         let listener = TcpListener::bind(config.listen).await.map_err(cannot_listen)?;
         let address = listener.local_addr().map_err(cannot_listen)?;
         let url = advertised_url(&config, address)?;
-        let store = store::open(&config.store, config.etcd_tls.as_ref()).await?;
+        let closed_to = config.tls.clone().filter(|_| !config.accepts_open_etcd);
+        let etcd_tls =
+            config.etcd_tls.clone().map(|credentials| EtcdTls { credentials, closed_to });
+        let store = store::open(&config.store, etcd_tls).await?;
         let route = watch::Sender::new(Route::Nobody("the first election is under way".into()));
         let metrics = Arc::new(Metrics::default());
         let forwarder = Forwarder::new(api::routes(), route.subscribe(), config.tls.as_ref());
@@ -144,7 +160,8 @@ impl Controller {
         let standard = standard.map_err(|error| ControllerError::Serve(error.into()))?;
         let guard = Guard::new(forwarder, standard, Arc::clone(&metrics));
         let leading = watch::Sender::new(false);
-        let candidate = Candidate { config, url, store, route, leading, metrics };
+        let fitness = Fitness::new(&config, &url, Arc::clone(&store));
+        let candidate = Candidate { config, url, store, fitness, route, leading, metrics };
         candidate.load().await?;
         Ok(Self { listener, address, guard, candidate })
     }
@@ -225,6 +242,7 @@ struct Candidate {
     config: Config,
     url: String,
     store: Arc<dyn Store>,
+    fitness: Fitness,
     route: watch::Sender<Route>,
     leading: watch::Sender<bool>,
     metrics: Arc<Metrics>,
@@ -243,9 +261,14 @@ impl Candidate {
     /// Campaigns and leads by turns. Dropping `route` on return ends the calls that wait on it.
     async fn stand(self, stop: &CancellationToken) -> Result<(), ControllerError> {
         while !stop.is_cancelled() {
+            if stop.run_until_cancelled(self.stand_aside_while_unfit()).await.is_none() {
+                break;
+            }
+            let withdraw = stop.child_token();
             let won = tokio::select! {
-                won = self.store.campaign(&self.url, stop) => won,
+                won = self.store.campaign(&self.url, &withdraw) => won,
                 never = self.follow() => match never {},
+                never = self.withdraw_once_unfit(&withdraw) => match never {},
             };
             let outcome = match won {
                 Ok(term) => {
@@ -255,6 +278,10 @@ impl Candidate {
                         biased;
                         () = stop.cancelled() => Ok(()),
                         () = term.lost() => Err(StoreError::Fenced.into()),
+                        why = self.fitness.reason_to_give_way(&*term) => {
+                            tracing::warn!("giving up the lead, because {why}");
+                            Ok(())
+                        }
                         outcome = self.lead(term.clone()).instrument(span) => outcome,
                     };
                     self.route.send_replace(Route::Nobody("the leader has stepped down".into()));
@@ -264,7 +291,9 @@ impl Candidate {
                 Err(error) => Err(error.into()),
             };
             match outcome {
-                Err(ControllerError::Store(_)) if stop.is_cancelled() => {}
+                Err(ControllerError::Store(_)) if withdraw.is_cancelled() => {}
+                // The next turn says why this controller stands aside.
+                Err(ControllerError::Mismatch(_)) => {}
                 Err(ControllerError::Store(error)) => {
                     tracing::warn!(%error, "not leading");
                     self.explain_vacancy(&error);
@@ -274,6 +303,31 @@ impl Candidate {
             }
         }
         Ok(())
+    }
+
+    /// An unfit controller passes no calls on either, and is not ready.
+    async fn stand_aside_while_unfit(&self) {
+        let mut said = None;
+        while let Err(why) = self.fitness.check_candidacy().await {
+            if said.as_ref() != Some(&why) {
+                tracing::warn!("standing aside, because {why}");
+                self.route.send_replace(Route::Nobody(format!(
+                    "this controller stands aside, because {why}"
+                )));
+                said = Some(why);
+            }
+            sleep(CAMPAIGN_PAUSE).await;
+        }
+        if said.is_some() {
+            tracing::info!("taking part in the election again");
+            self.explain_vacancy("an election is under way");
+        }
+    }
+
+    async fn withdraw_once_unfit(&self, withdraw: &CancellationToken) -> std::convert::Infallible {
+        self.fitness.until_unfit().await;
+        withdraw.cancel();
+        std::future::pending().await
     }
 
     /// Keeps the route pointed at whichever other controller leads.
@@ -323,8 +377,8 @@ impl Candidate {
     async fn lead(&self, term: Arc<dyn Term>) -> Result<(), ControllerError> {
         let stored = self.load().await?;
         let metrics = Arc::clone(&self.metrics);
-        let (leader, handle) =
-            Leader::begin(term, stored, &self.config, &self.url, metrics).await?;
+        let config = Config { switches_tls: self.fitness.may_switch(), ..self.config.clone() };
+        let (leader, handle) = Leader::begin(term, stored, &config, &self.url, metrics).await?;
         tracing::info!(epoch = %handle.epoch(), "leading");
         let board = Arc::new(Board::new(handle.epoch()));
         self.route.send_replace(Route::Here(handle.clone(), Arc::clone(&board)));
@@ -339,6 +393,7 @@ impl Candidate {
     /// The stored cluster, if there is one yet.
     async fn load(&self) -> Result<Option<Intent>, ControllerError> {
         let intent = Intent::decode(self.store.load().await?)?;
+        self.fitness.check_stored(intent.as_ref())?;
         match (intent.as_ref().map(|intent| intent.cluster().page_size), self.config.page_size) {
             (Some(stored), Some(asked)) if stored != asked => {
                 Err(ControllerError::PageSize { stored, asked })

@@ -140,7 +140,7 @@ impl Forwarder {
 
 /// Each call gets its own connection. A dead leader is then found before the call is sent, while
 /// it can still wait for the next one, and agents' streams do not share a flow-control window.
-async fn connect(dialer: &Dialer, url: &str) -> Result<Channel, String> {
+pub(crate) async fn connect(dialer: &Dialer, url: &str) -> Result<Channel, String> {
     let cause = |error: tonic::transport::Error| {
         let causes = std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source());
         causes.last().map(ToString::to_string).unwrap_or_default()

@@ -8,8 +8,10 @@
 
 mod access;
 mod api;
+mod cluster_tls;
 mod controller;
 mod error;
+mod fitness;
 mod forward;
 mod guard;
 mod intent;
@@ -24,6 +26,7 @@ mod tests;
 mod wire;
 
 pub use api::{compute_plan, what_if};
+pub use cluster_tls::TlsMismatch;
 pub use controller::{Config, Controller, ControllerError};
 pub use intent::RecordError;
 pub use store::{StoreConfig, StoreError};

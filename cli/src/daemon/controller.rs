@@ -21,6 +21,15 @@ use crate::{dashboard, tls};
 
 const DEFAULT_ETCD_PREFIX: &str = "/ballast";
 
+/// The state that `--switch-tls` gives the cluster. Naming it keeps a setting that was left in a
+/// file from turning TLS off when the certificates are left out.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum TlsState {
+    On,
+    Off,
+}
+
 /// A controller's settings, from the command line or from its file.
 #[derive(Debug, Default, clap::Args, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -103,7 +112,11 @@ pub struct Settings {
     #[arg(skip)]
     tls_ca: Option<PathBuf>,
 
-    /// Listen beyond loopback without TLS, although nothing is then encrypted or authenticated
+    /// Turn an existing cluster's TLS off, or on with this controller's CAs in place of any others
+    #[arg(long, env = "BALLAST_SWITCH_TLS", value_name = "STATE")]
+    switch_tls: Option<TlsState>,
+
+    /// Listen beyond loopback without TLS, or with TLS use an etcd that others can write to
     #[arg(long, env = "BALLAST_INSECURE", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     insecure: Option<bool>,
@@ -135,6 +148,7 @@ impl Settings {
             tls_cert: tls.tls_cert.or(file.tls_cert),
             tls_key: tls.tls_key.or(file.tls_key),
             tls_ca: tls.tls_ca.or(file.tls_ca),
+            switch_tls: self.switch_tls.or(file.switch_tls),
             insecure: self.insecure.or(file.insecure),
             log_format: self.log_format.or(file.log_format),
         }
@@ -151,6 +165,15 @@ impl Settings {
         let ListenAddress(listen) = required(self.listen, "listen")?;
         let Self { tls_dir, tls_cert, tls_key, tls_ca, .. } = self;
         let tls = tls::Flags { tls_dir, tls_cert, tls_key, tls_ca }.load()?;
+        match (self.switch_tls, &tls) {
+            (Some(TlsState::On), None) => {
+                bail!("--switch-tls on needs certificates; give --tls-dir")
+            }
+            (Some(TlsState::Off), Some(_)) => {
+                bail!("--switch-tls off is given together with certificates; leave out one of them")
+            }
+            _ => {}
+        }
         let may_expose = tls.is_some() || self.insecure == Some(true);
         check_exposure("listen", listen, may_expose)?;
         if let Some(ListenAddress(address)) = self.metrics_listen {
@@ -190,12 +213,16 @@ impl Settings {
         config.advertise = self.advertise.map(|address| address.to_string());
         config.tls = tls;
         config.etcd_tls = etcd_files.map(Credentials::load_for_outsider).transpose()?;
-        if config.tls.is_some()
-            && config.etcd_tls.is_none()
-            && matches!(config.store, StoreConfig::Etcd { .. })
-        {
-            tracing::warn!("etcd has no TLS, so whoever reaches it can change the cluster");
-        }
+        config.accepts_open_etcd = self.insecure == Some(true);
+        config.switches_tls = self.switch_tls.is_some();
+        let has_plain_etcd =
+            matches!(config.store, StoreConfig::Etcd { .. }) && config.etcd_tls.is_none();
+        ensure!(
+            config.tls.is_none() || !has_plain_etcd || config.accepts_open_etcd,
+            "the cluster has TLS and its etcd has none, so whoever reaches etcd could rewrite the \
+             cluster's records and access lists; run etcd with --client-cert-auth and a CA of its \
+             own and give --etcd-tls-dir, or accept the risk with --insecure"
+        );
         config.mode = self.mode.map(Into::into);
         config.page_size = self.page_size;
         Ok(config)

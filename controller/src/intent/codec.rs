@@ -7,8 +7,8 @@ use std::str::FromStr;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Change, Intent};
-use crate::store::{Batch, Records};
+use super::{Change, ClusterRecord, Intent};
+use crate::store::{Batch, Records, Store};
 
 /// The newest format that this build reads, and the one that it writes.
 const FORMAT: u32 = 1;
@@ -94,6 +94,13 @@ impl Change {
         encode_all(&mut batch, "plans/", self.plans.iter().map(|(id, plan)| (id, plan.as_ref())))?;
         encode_all(&mut batch, "jobs/", self.jobs.iter().map(|(id, job)| (id, job.as_ref())))?;
         Ok(batch)
+    }
+}
+
+impl ClusterRecord {
+    /// The cluster's own record, read without the others.
+    pub async fn peek(store: &dyn Store) -> Option<Self> {
+        decode(CLUSTER_KEY, &store.peek(CLUSTER_KEY).await.ok()??).ok()
     }
 }
 

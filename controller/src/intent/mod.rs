@@ -19,8 +19,8 @@ pub(crate) use history::{
     JobRecord, JobState, Origin, Outline, PlanRecord, PlanState, listed_pages,
 };
 pub(crate) use records::{
-    ClusterRecord, DriveRecord, Exclusion, NodeRecord, Phase, Retired, Server, VolumeRecord,
-    VolumeSpec,
+    ClusterRecord, ClusterTls, DriveRecord, Exclusion, NodeRecord, Phase, Retired, Server,
+    VolumeRecord, VolumeSpec,
 };
 
 /// Records to store together. `None` removes one.

@@ -31,6 +31,19 @@ pub(crate) struct ClusterRecord {
     /// The fastest tier, while the policy sends first writes there.
     #[serde(default)]
     pub first_write_tier: Option<String>,
+    /// Which controllers may lead. Format 1 did not record it.
+    #[serde(default)]
+    pub tls: Option<ClusterTls>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) enum ClusterTls {
+    Off,
+    /// The cluster uses TLS, and no agent has yet shown which CAs are its own.
+    Unconfirmed,
+    /// The fingerprints of the CAs that the leader trusts.
+    Authorities(BTreeSet<String>),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

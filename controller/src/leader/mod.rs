@@ -13,6 +13,7 @@
 //! | `plans`, `drains` | Record, approve, cancel and compare |
 //! | `jobs` | Dispatch, follow and end |
 //! | `recovery` | Rebuild a lost store, replace agents, retire nodes and drives |
+//! | `tls` | Record the CAs of the cluster |
 //! | `reads` | Show the state to callers, also while other work is waited for |
 //! | `news`, `traces` | Tell watchers and trace backends what has changed |
 
@@ -31,6 +32,7 @@ mod reads;
 pub(crate) mod recovery;
 mod rounds;
 mod snapshot;
+mod tls;
 mod traces;
 mod volumes;
 
@@ -160,6 +162,7 @@ impl State {
 pub(crate) struct Leader {
     state: State,
     term: Arc<dyn Term>,
+    tls: Option<ballast_tls::Credentials>,
     events: mpsc::Receiver<Queued>,
     reads: Reads,
     /// A caller has been answered, and what it reads next must show the jobs that its call starts.
@@ -194,7 +197,8 @@ impl Leader {
         metrics: Arc<Metrics>,
     ) -> Result<(Self, Handle), crate::ControllerError> {
         let old = stored.as_ref().map(Intent::cluster);
-        let cluster = configured_cluster(old, config);
+        let mut cluster = configured_cluster(old, config);
+        cluster.tls = crate::cluster_tls::to_record(stored.as_ref(), config);
         let change = Change { cluster: Some(cluster.clone()), ..Change::default() };
         if old != Some(&cluster) {
             term.commit(change.encode()?).await?;
@@ -224,6 +228,7 @@ impl Leader {
                 degraded: None,
             },
             term,
+            tls: config.tls.clone(),
             events,
             reads,
             holds_reads: false,
@@ -282,7 +287,10 @@ impl Leader {
                 answer(reply, Err(refusal));
             }
             Event::Waiting { node, agent } => self.note_waiting(node, agent),
-            Event::Attached { hello, reply } => answer(reply, self.attach(hello).await),
+            Event::Attached { hello, reply } => {
+                self.confirm_authorities(&hello).await;
+                answer(reply, self.attach(hello).await);
+            }
             Event::Reported { stream, report } => self.take_report(stream, report).await,
             Event::Detached { stream } => self.detach(stream, "its stream ended"),
             Event::Snapshot { reply } => answer(reply, self.whole_snapshot().await),
@@ -346,6 +354,8 @@ impl Leader {
         self.abandon_stalled_creations().await;
         self.record_measurements().await;
         self.follow_fastest_tier().await;
+        self.follow_authorities().await;
+        self.term.problems().iter().for_each(|problem| self.state.problems.note(problem));
         self.start_round().await;
     }
 
@@ -368,6 +378,7 @@ impl Leader {
         if change.is_empty() {
             return Ok(());
         }
+        self.require_confirmed_authorities(&change)?;
         self.state.intent.conclude(&mut change);
         self.state.write_down_progress(&mut change);
         if change.plans.keys().any(|id| !self.state.intent.plans().contains_key(id)) {
@@ -442,6 +453,7 @@ impl Leader {
 fn configured_cluster(stored: Option<&ClusterRecord>, config: &Config) -> ClusterRecord {
     let mut cluster = stored.cloned().unwrap_or_else(|| ClusterRecord {
         first_write_tier: None,
+        tls: None,
         id: ClusterId::random(),
         page_size: config.page_size.unwrap_or_default(),
         policy: config.policy.clone().unwrap_or_default(),

@@ -109,6 +109,15 @@ impl Store for Embedded {
         self.with_database(read).await.map_err(|cause| self.unavailable(cause))
     }
 
+    async fn peek(&self, key: &str) -> Result<Option<String>, StoreError> {
+        let key = key.to_owned();
+        let read = move |database: &Database| {
+            let table = database.begin_read()?.open_table(RECORDS)?;
+            Ok(table.get(key.as_str())?.map(|text| text.value().to_owned()))
+        };
+        self.with_database(read).await.map_err(|cause| self.unavailable(cause))
+    }
+
     async fn campaign(
         &self,
         address: &str,

@@ -37,6 +37,16 @@ pub enum StoreConfig {
     },
 }
 
+/// How a controller reaches etcd with TLS.
+#[derive(Debug, Clone)]
+pub(crate) struct EtcdTls {
+    /// The certificate to show etcd, and the CAs of etcd's own certificates.
+    pub credentials: Credentials,
+    /// The controller's certificate in the cluster. If it is set, an etcd is refused that admits
+    /// this certificate, or a client that shows none.
+    pub closed_to: Option<Credentials>,
+}
+
 /// Why the store did not do what was asked.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
@@ -81,6 +91,9 @@ pub(crate) trait Store: Send + Sync {
     /// Reads every record as of one moment.
     async fn load(&self) -> Result<Records, StoreError>;
 
+    /// Reads one record cheaply. It may miss a change that was part of a very large batch.
+    async fn peek(&self, key: &str) -> Result<Option<String>, StoreError>;
+
     /// Waits until this controller, which others reach at `address`, leads. It withdraws and
     /// returns [`StoreError::Fenced`] if `withdraw` is cancelled first.
     async fn campaign(
@@ -104,13 +117,23 @@ pub(crate) trait Term: Send + Sync {
     /// Returns once another controller may be leading.
     async fn lost(&self);
 
+    /// Whether another controller is waiting to lead.
+    async fn has_successor(&self) -> bool {
+        false
+    }
+
+    /// The faults of the store that need an operator, although the term goes on.
+    fn problems(&self) -> Vec<String> {
+        Vec::new()
+    }
+
     /// Ends the term, so that another controller need not wait for it to expire.
     async fn resign(&self);
 }
 
 pub(crate) async fn open(
     config: &StoreConfig,
-    etcd_tls: Option<&Credentials>,
+    etcd_tls: Option<EtcdTls>,
 ) -> Result<Arc<dyn Store>, StoreError> {
     Ok(match config {
         StoreConfig::Embedded { data_dir } => Arc::new(embedded::Embedded::open(data_dir).await?),

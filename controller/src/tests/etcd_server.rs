@@ -3,7 +3,7 @@
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use etcd_client::Client;
+use etcd_client::{Client, GetOptions, KeyValue};
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
@@ -18,8 +18,8 @@ pub const PREFIX: &str = "/ballast";
 
 pub struct EtcdServer {
     process: Child,
-    address: String,
-    _data: TempDir,
+    pub address: String,
+    data: TempDir,
 }
 
 fn free_address() -> String {
@@ -27,34 +27,78 @@ fn free_address() -> String {
 }
 
 fn config_for(address: &str) -> StoreConfig {
-    StoreConfig::Etcd { endpoints: vec![format!("http://{address}")], prefix: PREFIX.into() }
+    config_of(&[address])
+}
+
+pub fn config_of(addresses: &[&str]) -> StoreConfig {
+    let endpoints = addresses.iter().map(|address| format!("http://{address}")).collect();
+    StoreConfig::Etcd { endpoints, prefix: PREFIX.into() }
 }
 
 impl EtcdServer {
     pub async fn start(flags: &[&str]) -> Self {
+        Self::start_members(1, flags).await.remove(0)
+    }
+
+    /// The members of one etcd.
+    pub async fn start_members(count: usize, flags: &[&str]) -> Vec<Self> {
+        Self::launch(|| {
+            let peers: Vec<_> = (0..count).map(|_| format!("http://{}", free_address())).collect();
+            let all = peers.iter().enumerate().map(|(index, peer)| format!("m{index}={peer}"));
+            let all = all.collect::<Vec<_>>().join(",");
+            let member = |(index, peer): (usize, &String)| {
+                let name = format!("m{index}");
+                let own = ["--name", &name, "--initial-advertise-peer-urls", peer];
+                let flags = [&own, &["--initial-cluster", &all][..], flags].concat();
+                Self::spawn(TempDir::new().unwrap(), peer, &flags)
+            };
+            peers.iter().enumerate().map(member).collect()
+        })
+        .await
+    }
+
+    /// Another etcd, on a copy of this member's data. It has the same cluster ID.
+    pub async fn copy(&self) -> Self {
+        let spawn = || {
+            let data = TempDir::new().unwrap();
+            let mut copy = Command::new("cp");
+            copy.arg("-r").arg(self.data.path().join("etcd")).arg(data.path());
+            assert!(copy.status().unwrap().success());
+            let peer = format!("http://{}", free_address());
+            vec![Self::spawn(data, &peer, &["--force-new-cluster"])]
+        };
+        Self::launch(spawn).await.remove(0)
+    }
+
+    async fn launch(spawn: impl Fn() -> Vec<Self>) -> Vec<Self> {
         let deadline = Instant::now() + PATIENCE;
-        let mut server = Self::spawn(flags);
+        let mut servers = spawn();
         loop {
-            let mut client = server.client().await;
-            if let Ok(Ok(_)) = timeout(Duration::from_secs(2), client.get("ready", None)).await {
-                return server;
+            let ready = futures::future::join_all(servers.iter().map(async |server| {
+                let mut client = server.client().await;
+                matches!(
+                    timeout(Duration::from_secs(2), client.get("ready", None)).await,
+                    Ok(Ok(_))
+                )
+            }));
+            if ready.await.into_iter().all(|is_ready| is_ready) {
+                return servers;
             }
             assert!(Instant::now() < deadline, "etcd did not start");
             // Another process can take a port between the choice and etcd's start.
-            if server.process.try_wait().unwrap().is_some() {
-                server = Self::spawn(flags);
+            if servers.iter_mut().any(|server| server.process.try_wait().unwrap().is_some()) {
+                servers = spawn();
             }
             sleep(Duration::from_millis(50)).await;
         }
     }
 
-    fn spawn(flags: &[&str]) -> Self {
-        let (address, data) = (free_address(), TempDir::new().unwrap());
-        let (url, peer) = (format!("http://{address}"), format!("http://{}", free_address()));
+    fn spawn(data: TempDir, peer: &str, flags: &[&str]) -> Self {
+        let address = free_address();
+        let url = format!("http://{address}");
         let process = Command::new("etcd")
             .args(["--listen-client-urls", &url, "--advertise-client-urls", &url])
-            .args(["--listen-peer-urls", &peer, "--initial-advertise-peer-urls", &peer])
-            .args(["--initial-cluster", &format!("default={peer}")])
+            .args(["--listen-peer-urls", peer])
             .args(flags)
             .arg("--data-dir")
             .arg(data.path().join("etcd"))
@@ -62,7 +106,29 @@ impl EtcdServer {
             .stderr(Stdio::null())
             .spawn()
             .expect("these tests need etcd on PATH");
-        Self { process, address, _data: data }
+        Self { process, address, data }
+    }
+
+    pub fn set_frozen(&self, is_frozen: bool) {
+        let signal = if is_frozen { "STOP" } else { "CONT" };
+        let line = format!("kill -{signal} {}", self.process.id());
+        assert!(Command::new("sh").args(["-c", &line]).status().unwrap().success());
+    }
+
+    pub async fn leads_etcd(&self) -> bool {
+        let status = self.client().await.status().await.unwrap();
+        status.leader() == status.header().unwrap().member_id()
+    }
+
+    /// The election's keys, in the order of their names.
+    pub async fn candidates(&self) -> Vec<KeyValue> {
+        let all = Some(GetOptions::new().with_prefix());
+        self.client().await.get(format!("{PREFIX}/election/"), all).await.unwrap().take_kvs()
+    }
+
+    pub async fn until_candidates(&self, count: usize) {
+        let has_them = async || (self.candidates().await.len() == count).then_some(());
+        super::eventually("the election has that many keys", has_them).await;
     }
 
     pub fn config(&self) -> StoreConfig {
@@ -88,15 +154,19 @@ impl EtcdServer {
     /// A way to this server that can be stalled.
     pub async fn link(&self) -> Link {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap().to_string();
         let link = Link {
-            config: config_for(&listener.local_addr().unwrap().to_string()),
+            config: config_for(&address),
+            address,
+            target: watch::Sender::new(self.address.clone()),
             requests_pass: watch::Sender::new(true),
             answers_pass: watch::Sender::new(true),
         };
         let (requests, answers) = (link.requests_pass.subscribe(), link.answers_pass.subscribe());
-        let address = self.address.clone();
+        let target = link.target.subscribe();
         tokio::spawn(async move {
             while let Ok((near, _)) = listener.accept().await {
+                let address = target.borrow().clone();
                 let Ok(far) = TcpStream::connect(&address).await else { continue };
                 let (near, far) = (near.into_split(), far.into_split());
                 tokio::spawn(carry(near.0, far.1, requests.clone()));
@@ -116,6 +186,9 @@ impl Drop for EtcdServer {
 
 pub struct Link {
     pub config: StoreConfig,
+    pub address: String,
+    /// The server that new connections lead to.
+    pub target: watch::Sender<String>,
     pub requests_pass: watch::Sender<bool>,
     pub answers_pass: watch::Sender<bool>,
 }

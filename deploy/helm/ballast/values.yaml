@@ -44,7 +44,8 @@ nodes:
 etcd:
   # The URLs of an etcd of your own. With any, none is installed.
   endpoints: []
-  # For those, a Secret with the tls.crt, tls.key and ca.crt to reach it with.
+  # For those, a Secret with the tls.crt, tls.key and ca.crt to reach it with. The controllers
+  # refuse an etcd that asks for no client certificate.
   clientSecret: ""
   image: registry.k8s.io/etcd:3.7.0-0
   # Empty takes the default class. It must not be one of Ballast's.

@@ -1,4 +1,5 @@
 # Uses an etcd of your own. Put its URLs below, and its client certificate in the Secret my-etcd.
+# That etcd must run with --client-cert-auth and a CA of its own.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:

@@ -15,6 +15,7 @@ mod fio;
 mod formats;
 mod limits;
 mod moves;
+mod open_etcd;
 mod planning;
 mod policies;
 mod reconcilers;

@@ -1,5 +1,10 @@
 //! Winning and keeping the leader key.
 //!
+//! A candidate creates its key with a transaction, and leads once that key is the oldest. etcd's
+//! own Campaign call is not used: etcd deletes the key when that call is cancelled, and a member
+//! that was frozen does so long after its candidate has won. The keys are those that the call would
+//! create, so controllers that still use it take part in the same election.
+//!
 //! A term ends by this controller's own clock no later than its lease can expire, so a leader that
 //! is cut off or frozen stops without being told. Safety does not rest on that clock: the writer
 //! guards every transaction with the key.
@@ -7,21 +12,23 @@
 use std::time::Duration;
 
 use ballast_model::ids::Epoch;
-use etcd_client::{LeaderKey, LeaseKeepAliveStream, LeaseKeeper};
+use etcd_client::{Compare, CompareOp, KeyValue, LeaderKey, PutOptions, Txn, TxnOp};
 use tokio::sync::{Mutex, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::writer::Writer;
-use super::{Etcd, Fault, RETRY_PAUSE, request};
+use super::{Etcd, Fault, RETRY_PAUSE, persist};
 use crate::store::{Batch, Store, StoreError, Term};
 
 /// A dead leader is replaced after this long, and a live one survives a pause nearly as long.
 const LEASE: Duration = Duration::from_secs(5);
 const RENEW_INTERVAL: Duration = Duration::from_millis(500);
-/// How often a leader looks whether someone has deleted its key, and a standby whether it has won.
+/// How often a leader looks whether someone has deleted its key.
 const CONFIRM_INTERVAL: Duration = Duration::from_secs(1);
+/// How often a standby looks whether it has won.
+const STANDBY_INTERVAL: Duration = Duration::from_millis(200);
 
 /// A lease that is renewed until it is dropped.
 struct Lease {
@@ -34,9 +41,9 @@ struct Lease {
 impl Lease {
     async fn grant(etcd: &Etcd) -> Result<Self, StoreError> {
         let asked = Instant::now();
-        let granted = request(etcd.client.lease_client().grant(LEASE.as_secs() as i64, None))
-            .await
-            .map_err(|fault| etcd.error(fault))?;
+        let seconds = LEASE.as_secs() as i64;
+        let granted = etcd.ask(|mut client| async move { client.lease_grant(seconds, None).await });
+        let granted = granted.await.map_err(|fault| etcd.error(fault))?;
         let (extend, valid_until) = watch::channel(asked + LEASE);
         let renewing = tokio::spawn(renew(etcd.clone(), granted.id(), extend));
         Ok(Self {
@@ -58,30 +65,46 @@ impl Lease {
     }
 
     async fn revoke(&self) {
-        if let Err(fault) = request(self.etcd.client.lease_client().revoke(self.id)).await {
+        let revoked = self.etcd.ask(|mut client| async move { client.lease_revoke(self.id).await });
+        if let Err(fault) = revoked.await {
             tracing::debug!(?fault, "the lease is left to expire");
         }
     }
 }
 
 async fn renew(etcd: Etcd, id: i64, valid_until: watch::Sender<Instant>) {
-    let mut stream: Option<(LeaseKeeper, LeaseKeepAliveStream)> = None;
+    loop {
+        if let Err(fault) = renew_at_one_member(&etcd, id, &valid_until).await {
+            tracing::debug!(%fault, "the lease was not renewed");
+        }
+        sleep(RETRY_PAUSE).await;
+    }
+}
+
+/// Returns when the member fails, or says that the lease is gone.
+async fn renew_at_one_member(
+    etcd: &Etcd,
+    id: i64,
+    valid_until: &watch::Sender<Instant>,
+) -> Result<(), Fault> {
+    let member = etcd.members.best()?;
+    let (mut client, mut stream) = (etcd.members.all[member].client.lease_client(), None);
     loop {
         let asked = Instant::now();
-        let renewed = request(async {
-            let (mut keeper, mut answers) = match stream.take() {
+        let renewed = etcd.ask_member(member, async {
+            let (keeper, answers) = match &mut stream {
                 Some(open) => open,
-                None => etcd.client.lease_client().keep_alive(id).await?,
+                closed => closed.insert(client.keep_alive(id).await?),
             };
             keeper.keep_alive().await?;
-            let alive = answers.message().await?.is_some_and(|answer| answer.ttl() > 0);
-            Ok(alive.then_some((keeper, answers)))
+            let ended = || etcd_client::Error::LeaseKeepAliveError("the stream ended".into());
+            answers.message().await?.ok_or_else(ended)
         });
-        stream = renewed.await.ok().flatten();
-        if stream.is_some() {
-            valid_until.send_replace(asked + LEASE);
+        if renewed.await?.ttl() <= 0 {
+            return Ok(());
         }
-        sleep(if stream.is_some() { RENEW_INTERVAL } else { RETRY_PAUSE }).await;
+        valid_until.send_replace(asked + LEASE);
+        sleep(RENEW_INTERVAL).await;
     }
 }
 
@@ -109,33 +132,35 @@ pub(super) async fn campaign(
 }
 
 async fn win(etcd: &Etcd, address: &str, lease: i64) -> Result<(Epoch, Writer), StoreError> {
-    let mut client = etcd.client.election_client();
-    let told = async {
-        let won = client.campaign(etcd.key("election"), address, lease).await;
-        won.map_err(|error| etcd.error(error.into()))?.take_leader().ok_or(StoreError::Fenced)
-    };
-    // The member that holds the campaign may be cut off or frozen, or its watch may have fallen
-    // behind a compaction. The key would then lead, and block all others, without anyone knowing.
-    let found = async {
-        loop {
-            sleep(CONFIRM_INTERVAL).await;
-            if let Ok(Some(oldest)) = etcd.oldest_candidate().await
-                && oldest.lease() == lease
-            {
-                return LeaderKey::new().with_key(oldest.key()).with_rev(oldest.create_revision());
-            }
+    let key = etcd.key(format_args!("election/{lease:x}"));
+    let create = Txn::new()
+        .when([Compare::create_revision(key.as_str(), CompareOp::Equal, 0)])
+        .and_then([TxnOp::put(key.as_str(), address, Some(PutOptions::new().with_lease(lease)))]);
+    persist(|| etcd.transact(create.clone())).await.map_err(|fault| etcd.error(fault))?;
+    let revision = loop {
+        let candidates = etcd.candidates().await?;
+        match candidates.iter().position(|pair| pair.key() == key.as_bytes()) {
+            None => return Err(StoreError::Fenced),
+            Some(0) => break candidates[0].create_revision(),
+            Some(_) if candidates[0].lease() == 0 => remove_leaseless(etcd, &candidates[0]).await?,
+            Some(_) => sleep(STANDBY_INTERVAL).await,
         }
     };
-    let key = tokio::select! {
-        told = told => told?,
-        found = found => found,
-    };
-    let epoch = Epoch(key.rev().unsigned_abs());
-    // A campaign returns when the keys before its own are gone, even if its own is gone too.
-    if etcd.incumbent().await?.is_none_or(|incumbent| incumbent.epoch != epoch) {
-        return Err(StoreError::Fenced);
+    etcd.members.confirm_choice().await;
+    let writer = Writer::new(etcd.clone(), LeaderKey::new().with_key(key).with_rev(revision));
+    Ok((Epoch(revision.unsigned_abs()), writer.await?))
+}
+
+/// A key that was copied from another etcd has no lease, so it would lead for ever.
+async fn remove_leaseless(etcd: &Etcd, pair: &KeyValue) -> Result<(), StoreError> {
+    let remove = Txn::new()
+        .when([Compare::mod_revision(pair.key(), CompareOp::Equal, pair.mod_revision())])
+        .and_then([TxnOp::delete(pair.key(), None)]);
+    if etcd.transact(remove).await.map_err(|fault| etcd.error(fault))?.succeeded() {
+        let key = String::from_utf8_lossy(pair.key());
+        tracing::warn!(%key, "removed an election key without a lease, which no controller holds");
     }
-    Ok((epoch, Writer::new(etcd.clone(), key).await?))
+    Ok(())
 }
 
 pub(super) struct EtcdTerm {
@@ -155,12 +180,15 @@ impl Term for EtcdTerm {
     }
 
     async fn lost(&self) {
+        let etcd = &self.lease.etcd;
         let replaced = async {
             loop {
                 sleep(CONFIRM_INTERVAL).await;
-                if let Ok(incumbent) = self.lease.etcd.incumbent().await
-                    && incumbent.is_none_or(|incumbent| incumbent.epoch != self.epoch)
-                {
+                let is_replaced = match etcd.incumbent().await {
+                    Ok(incumbent) => incumbent.is_none_or(|it| it.epoch != self.epoch),
+                    Err(_) => etcd.pin.as_ref().is_some_and(|pin| etcd.members.check(pin).is_err()),
+                };
+                if is_replaced {
                     return;
                 }
             }
@@ -169,6 +197,15 @@ impl Term for EtcdTerm {
             () = self.lease.expired() => {}
             () = replaced => {}
         }
+    }
+
+    async fn has_successor(&self) -> bool {
+        let candidates = self.lease.etcd.candidates().await.unwrap_or_default();
+        candidates.iter().skip(1).any(|pair| pair.lease() != 0)
+    }
+
+    fn problems(&self) -> Vec<String> {
+        self.lease.etcd.members.view.lock().foreign.clone()
     }
 
     async fn resign(&self) {

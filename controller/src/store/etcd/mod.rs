@@ -10,50 +10,65 @@
 //! | `journal/PART`, `journal/sealed` | A batch too large for one transaction |
 //!
 //! Nothing here relies on a watch, so a compaction leaves nothing to fall behind.
+//!
+//! The addresses may not all lead to one etcd. `survey` chooses one, and `members` sends requests
+//! only to its members. A load or a term stays with the etcd on which it began.
 
+mod choice;
 mod election;
-mod tls;
+mod members;
+mod probe;
+mod survey;
 mod writer;
 
 use std::collections::BTreeMap;
 use std::error::Error as _;
 use std::fmt::Display;
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use backon::{ConstantBuilder, Retryable};
 use ballast_model::ids::Epoch;
-use ballast_tls::Credentials;
 use etcd_client::{
-    Client, ConnectOptions, GetOptions, GetResponse, KeyValue, SortOrder, SortTarget,
+    Client, GetOptions, GetResponse, KeyValue, SortOrder, SortTarget, Txn, TxnResponse,
 };
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{Batch, Incumbent, Records, Store, StoreError, Term};
+use self::members::{Answer, Members, Pin};
+use super::{Batch, EtcdTls, Incumbent, Records, Store, StoreError, Term};
 
 /// How long one request may take before it is tried again, perhaps on another member.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a request is tried again.
 const RETRY_WINDOW: Duration = Duration::from_secs(6);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
-/// etcd hangs up on clients that ping more often than every 5 s.
-const PING_INTERVAL: Duration = Duration::from_secs(6);
 const KEYS_PER_READ: i64 = 1_000;
 /// The most that one etcd value holds.
 const PART_BYTES: usize = 256 * 1024;
 
 #[derive(Clone)]
 pub(super) struct Etcd {
-    client: Client,
+    members: Arc<Members>,
+    /// Set in a handle that must get all its answers from one etcd.
+    pin: Option<Arc<Pin>>,
     endpoints: Arc<str>,
     prefix: Arc<str>,
 }
 
 /// A request that etcd refused or did not answer.
-#[derive(Debug)]
+#[derive(Debug, Clone, thiserror::Error)]
 enum Fault {
+    #[error("it has no space")]
     NoSpace,
+    /// The controller will not use this etcd, so trying again is of no use.
+    #[error("{0}")]
+    Refused(String),
+    /// Nothing listens at the member's address.
+    #[error("{0}")]
+    Down(String),
+    #[error("{0}")]
     Other(String),
 }
 
@@ -74,33 +89,72 @@ impl From<etcd_client::Error> for Fault {
             return Self::NoSpace;
         }
         match std::iter::successors(status.source(), |&cause| cause.source()).last() {
-            Some(root) => Self::Other(format!("{}: {root}", status.message())),
+            Some(root) => {
+                let cause = format!("{}: {root}", status.message());
+                match root.downcast_ref().map(io::Error::kind) {
+                    Some(io::ErrorKind::ConnectionRefused) => Self::Down(cause),
+                    _ => Self::Other(cause),
+                }
+            }
             None => Self::Other(status.message().to_owned()),
         }
     }
+}
+
+/// Sends a request again until it is answered, for up to [`RETRY_WINDOW`].
+async fn persist<T, F>(attempt: impl FnMut() -> F) -> Result<T, Fault>
+where
+    F: Future<Output = Result<T, Fault>>,
+{
+    let deadline = Instant::now() + RETRY_WINDOW;
+    attempt
+        .retry(ConstantBuilder::new().with_delay(RETRY_PAUSE).without_max_times())
+        .when(|fault| {
+            matches!(fault, Fault::Down(_) | Fault::Other(_)) && Instant::now() < deadline
+        })
+        .await
+}
+
+fn oldest_first() -> GetOptions {
+    GetOptions::new().with_prefix().with_sort(SortTarget::Create, SortOrder::Ascend)
 }
 
 impl Etcd {
     pub async fn connect(
         endpoints: &[String],
         prefix: &str,
-        tls: Option<&Credentials>,
+        tls: Option<EtcdTls>,
     ) -> Result<Self, StoreError> {
-        let options = ConnectOptions::new()
-            .with_connect_timeout(REQUEST_TIMEOUT)
-            .with_keep_alive(PING_INTERVAL, REQUEST_TIMEOUT)
-            .with_keep_alive_while_idle(false)
-            // A member that is cut off from the others then fails calls instead of holding them.
-            .with_require_leader(true);
-        let list = endpoints.join(",");
-        let unusable = |cause| StoreError::Unavailable { store: format!("etcd at {list}"), cause };
-        let client = match tls.map(|credentials| tls::channel(endpoints, credentials)) {
-            Some(Ok(channel)) => Client::from_channel(channel, Some(options)).await,
-            Some(Err(error)) => return Err(unusable(error.to_string())),
-            None => Client::connect(endpoints, Some(options)).await,
-        };
-        let client = client.map_err(|error| unusable(error.to_string()))?;
-        Ok(Self { client, endpoints: list.into(), prefix: prefix.trim_end_matches('/').into() })
+        let (list, prefix) = (endpoints.join(","), Arc::<str>::from(prefix.trim_end_matches('/')));
+        let members = Members::new(endpoints, Arc::clone(&prefix), tls).await.map_err(|error| {
+            StoreError::Unavailable { store: format!("etcd at {list}"), cause: error.to_string() }
+        })?;
+        let members = Arc::new(members);
+        members.survey().await;
+        tokio::spawn(survey::repeat(Arc::downgrade(&members)));
+        Ok(Self { members, pin: None, endpoints: list.into(), prefix })
+    }
+
+    /// A handle whose requests fail once the etcd that gave its first answer is no longer in use.
+    fn pinned(&self) -> Self {
+        Self { pin: Some(Arc::default()), ..self.clone() }
+    }
+
+    /// Sends one request to the best member.
+    async fn ask<T: Answer, F>(&self, call: impl FnOnce(Client) -> F) -> Result<T, Fault>
+    where
+        F: Future<Output = Result<T, etcd_client::Error>>,
+    {
+        let member = self.members.best()?;
+        self.ask_member(member, call(self.members.all[member].client.clone())).await
+    }
+
+    async fn ask_member<T: Answer>(
+        &self,
+        member: usize,
+        call: impl Future<Output = Result<T, etcd_client::Error>>,
+    ) -> Result<T, Fault> {
+        self.members.ask(member, self.pin.as_deref().unwrap_or(&Pin::new()), call).await
     }
 
     fn key(&self, rest: impl Display) -> String {
@@ -110,24 +164,25 @@ impl Etcd {
     fn error(&self, fault: Fault) -> StoreError {
         match fault {
             Fault::NoSpace => StoreError::Full,
-            Fault::Other(cause) => {
-                StoreError::Unavailable { store: format!("etcd at {}", self.endpoints), cause }
-            }
+            fault => StoreError::Unavailable {
+                store: format!("etcd at {}", self.endpoints),
+                cause: fault.to_string(),
+            },
         }
     }
 
     async fn get(&self, key: &[u8], options: GetOptions) -> Result<GetResponse, StoreError> {
         let limit_bytes = 2 * KEYS_PER_READ as usize * PART_BYTES;
-        let attempt = || async {
-            let mut client = self.client.kv_client().max_decoding_message_size(limit_bytes);
-            request(client.get(key, Some(options.clone()))).await
+        let read = |client: Client| {
+            let mut client = client.kv_client().max_decoding_message_size(limit_bytes);
+            let options = options.clone();
+            async move { client.get(key, Some(options)).await }
         };
-        let deadline = Instant::now() + RETRY_WINDOW;
-        attempt
-            .retry(ConstantBuilder::new().with_delay(RETRY_PAUSE).without_max_times())
-            .when(|_| Instant::now() < deadline)
-            .await
-            .map_err(|fault| self.error(fault))
+        persist(|| self.ask(read)).await.map_err(|fault| self.error(fault))
+    }
+
+    async fn transact(&self, transaction: Txn) -> Result<TxnResponse, Fault> {
+        self.ask(|mut client| async move { client.txn(transaction).await }).await
     }
 
     /// Reads the keys in a folder, without the folder's name. A `revision` of zero reads the
@@ -165,13 +220,14 @@ impl Etcd {
         self.key(format_args!("{folder}0"))
     }
 
-    /// The key that leads.
-    async fn oldest_candidate(&self) -> Result<Option<KeyValue>, StoreError> {
-        let oldest = GetOptions::new()
-            .with_prefix()
-            .with_sort(SortTarget::Create, SortOrder::Ascend)
-            .with_limit(1);
-        Ok(self.get(self.key("election/").as_bytes(), oldest).await?.take_kvs().pop())
+    /// The election's keys, oldest first.
+    async fn candidates(&self) -> Result<Vec<KeyValue>, StoreError> {
+        Ok(self.get(self.key("election/").as_bytes(), oldest_first()).await?.take_kvs())
+    }
+
+    fn text(&self, key: &str, bytes: Vec<u8>) -> Result<String, StoreError> {
+        let not_text = |_| self.error(Fault::Other(format!("the record {key} is not text")));
+        String::from_utf8(bytes).map_err(not_text)
     }
 
     /// The batch that is committed but perhaps not yet copied to the records.
@@ -189,23 +245,26 @@ impl Etcd {
 #[tonic::async_trait]
 impl Store for Etcd {
     async fn load(&self) -> Result<Records, StoreError> {
-        let mut revision = 0;
+        let (etcd, mut revision) = (self.pinned(), 0);
         let mut joined = BTreeMap::<String, Vec<u8>>::new();
-        for (key, part) in self.read_folder("records", &mut revision).await? {
+        for (key, part) in etcd.read_folder("records", &mut revision).await? {
             let record = key.split_once('#').map_or(key.as_str(), |(record, _)| record);
             joined.entry(record.to_owned()).or_default().extend(part);
         }
-        for (key, text) in self.sealed_journal(&mut revision).await?.unwrap_or_default() {
+        for (key, text) in etcd.sealed_journal(&mut revision).await?.unwrap_or_default() {
             match text {
                 Some(text) => joined.insert(key, text.into_bytes()),
                 None => joined.remove(&key),
             };
         }
-        let decode = |(key, bytes)| match String::from_utf8(bytes) {
-            Ok(text) => Ok((key, text)),
-            Err(_) => Err(self.error(Fault::Other(format!("the record {key} is not text")))),
-        };
-        joined.into_iter().map(decode).collect()
+        joined.into_iter().map(|(key, bytes)| self.text(&key, bytes).map(|it| (key, it))).collect()
+    }
+
+    async fn peek(&self, key: &str) -> Result<Option<String>, StoreError> {
+        let first = self.key(format_args!("records/{key}#"));
+        let parts = self.get(first.as_bytes(), GetOptions::new().with_prefix()).await?.take_kvs();
+        let bytes: Vec<u8> = parts.into_iter().flat_map(|part| part.into_key_value().1).collect();
+        Ok(Some(self.text(key, bytes)?).filter(|text| !text.is_empty()))
     }
 
     async fn campaign(
@@ -213,11 +272,12 @@ impl Store for Etcd {
         address: &str,
         withdraw: &CancellationToken,
     ) -> Result<Arc<dyn Term>, StoreError> {
-        Ok(Arc::new(election::campaign(self, address, withdraw).await?))
+        Ok(Arc::new(election::campaign(&self.pinned(), address, withdraw).await?))
     }
 
     async fn incumbent(&self) -> Result<Option<Incumbent>, StoreError> {
-        Ok(self.oldest_candidate().await?.map(|pair| Incumbent {
+        let oldest = self.candidates().await?.into_iter().find(|pair| pair.lease() != 0);
+        Ok(oldest.map(|pair| Incumbent {
             address: String::from_utf8_lossy(pair.value()).into_owned(),
             epoch: Epoch(pair.create_revision().unsigned_abs()),
         }))

@@ -13,7 +13,7 @@ use etcd_client::{
 };
 use tokio::time::{Instant, sleep};
 
-use super::{Etcd, Fault, PART_BYTES, RETRY_PAUSE, RETRY_WINDOW, request};
+use super::{Etcd, Fault, PART_BYTES, RETRY_PAUSE, RETRY_WINDOW};
 use crate::store::{Batch, StoreError};
 
 /// The journal's last key: it sorts after the numbered parts.
@@ -127,7 +127,7 @@ impl Writer {
         let deadline = Instant::now() + RETRY_WINDOW;
         let mut unanswered = None;
         let (head, refusal) = loop {
-            match request(self.etcd.client.kv_client().txn(transaction.clone())).await {
+            match self.etcd.transact(transaction.clone()).await {
                 Ok(response) if response.succeeded() => {
                     self.head_revision = response.header().map_or(0, |header| header.revision());
                     return Ok(());
@@ -143,10 +143,10 @@ impl Writer {
                     Ok(head) => break (head, StoreError::Full),
                     Err(error) => return Err(StoreError::Unconfirmed(error.to_string())),
                 },
-                Err(Fault::Other(cause)) if Instant::now() >= deadline => {
-                    return Err(StoreError::Unconfirmed(cause));
+                Err(fault) if Instant::now() >= deadline || matches!(fault, Fault::Refused(_)) => {
+                    return Err(StoreError::Unconfirmed(fault.to_string()));
                 }
-                Err(Fault::Other(cause)) => unanswered = Some(cause),
+                Err(fault) => unanswered = Some(fault.to_string()),
             }
             sleep(RETRY_PAUSE).await;
         };

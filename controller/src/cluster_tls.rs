@@ -1,0 +1,67 @@
+//! Which controllers may lead a cluster, by their certificates.
+//!
+//! The cluster's record says whether it uses TLS, and with which CAs. A controller that differs
+//! would lock every agent and operator out, and would let in callers that the cluster never knew.
+//! Only `--switch-tls` changes the record, except that it follows a [rotation of the
+//! CAs](crate::leader).
+
+use ballast_tls::Credentials;
+
+use crate::Config;
+use crate::intent::{ClusterTls, Intent};
+
+/// How a controller's certificates differ from those of its cluster.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum TlsMismatch {
+    /// The cluster uses TLS, and the controller does not.
+    #[error(
+        "the cluster uses TLS, and this controller has no certificate; give --tls-dir, or turn \
+         TLS off for the whole cluster with --switch-tls off"
+    )]
+    Missing,
+    /// The controller uses TLS, and the cluster does not.
+    #[error(
+        "the cluster does not use TLS, and this controller has a certificate; leave out \
+         --tls-dir, or turn TLS on for the whole cluster with --switch-tls on"
+    )]
+    Unwanted,
+    /// The controller's certificate is from another CA.
+    #[error(
+        "this controller's certificate is not from a CA of the cluster; give it one that is, or \
+         replace the cluster's CAs by this controller's with --switch-tls on"
+    )]
+    OtherAuthority,
+}
+
+/// What the cluster uses. Where that is not recorded, its agents have said whether they use TLS.
+pub(crate) fn of(intent: &Intent) -> Option<ClusterTls> {
+    intent.cluster().tls.clone().or_else(|| {
+        let nodes = intent.nodes().values().filter(|node| !node.retired);
+        let has_tls = nodes.map(|node| node.nbd_tls).max()?;
+        Some(if has_tls { ClusterTls::Unconfirmed } else { ClusterTls::Off })
+    })
+}
+
+/// A certificate that is out of date is not a mismatch, since a rotation mends it.
+pub(crate) fn check(cluster: &ClusterTls, own: Option<&Credentials>) -> Result<(), TlsMismatch> {
+    match (cluster, own) {
+        (ClusterTls::Off, None) | (ClusterTls::Unconfirmed, Some(_)) => Ok(()),
+        (ClusterTls::Off, Some(_)) => Err(TlsMismatch::Unwanted),
+        (_, None) => Err(TlsMismatch::Missing),
+        (ClusterTls::Authorities(all), Some(own)) => {
+            let fits = own.is_issued_by(all) || own.check_own().is_err();
+            fits.then_some(()).ok_or(TlsMismatch::OtherAuthority)
+        }
+    }
+}
+
+/// What a controller that has passed [`check`] records when it begins to lead.
+pub(crate) fn to_record(stored: Option<&Intent>, config: &Config) -> Option<ClusterTls> {
+    let own = config.tls.as_ref().map(|tls| ClusterTls::Authorities(tls.authorities()));
+    match stored {
+        // A cluster of format 1 without nodes may use TLS, so leading it without TLS proves nothing.
+        Some(intent) if !config.switches_tls => of(intent).or(own),
+        _ => Some(own.unwrap_or(ClusterTls::Off)),
+    }
+}

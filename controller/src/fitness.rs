@@ -1,0 +1,150 @@
+//! Whether others can call this controller, and would trust it, if it led.
+//!
+//! | Fault | The controller |
+//! |---|---|
+//! | Its certificate is out of date, or does not [fit the cluster](crate::cluster_tls) | Neither leads nor campaigns until that is mended |
+//! | Nothing answers at its advertised address | Gives way to a standby, and campaigns only when nobody leads |
+//! | No agent has confirmed its CA | Gives way to a standby, and queues behind it |
+//!
+//! The last two can be false alarms, so they never leave the cluster without a leader.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballast_tls::grpc::Dialer;
+use ballast_tls::{Credentials, Expected, Role};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+
+use crate::cluster_tls::{self, TlsMismatch};
+use crate::intent::{ClusterRecord, ClusterTls, Intent};
+use crate::store::{Store, Term};
+use crate::{Config, forward};
+
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// How many calls to its own address must fail in a row before a leader gives way.
+const MAX_FAILED_CALLS: u32 = 5;
+/// How long a leader waits for an agent to confirm its CA before it lets a standby try.
+const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(crate) struct Fitness {
+    tls: Option<Credentials>,
+    url: String,
+    store: Arc<dyn Store>,
+    state: Mutex<State>,
+}
+
+struct State {
+    /// What the cluster used when the store was last read.
+    cluster: Option<ClusterTls>,
+    /// True from a start with `--switch-tls` until the cluster matches this controller.
+    may_switch: bool,
+    /// This controller gave way because nothing answered at its address.
+    was_unreachable: bool,
+}
+
+impl Fitness {
+    pub fn new(config: &Config, url: &str, store: Arc<dyn Store>) -> Self {
+        let state =
+            State { cluster: None, may_switch: config.switches_tls, was_unreachable: false };
+        Self { tls: config.tls.clone(), url: url.to_owned(), store, state: Mutex::new(state) }
+    }
+
+    pub fn may_switch(&self) -> bool {
+        self.state.lock().may_switch
+    }
+
+    /// Checks this controller against the records that it has just loaded.
+    pub fn check_stored(&self, stored: Option<&Intent>) -> Result<(), TlsMismatch> {
+        self.state.lock().cluster = stored.and_then(cluster_tls::of);
+        self.check_match()
+    }
+
+    fn check_match(&self) -> Result<(), TlsMismatch> {
+        let mut state = self.state.lock();
+        let Some(cluster) = &state.cluster else { return Ok(()) };
+        let outcome = cluster_tls::check(cluster, self.tls.as_ref());
+        if outcome.is_ok() && *cluster != ClusterTls::Unconfirmed && self.check_own().is_ok() {
+            state.may_switch = false;
+        }
+        if state.may_switch { Ok(()) } else { outcome }
+    }
+
+    fn check_own(&self) -> Result<(), String> {
+        let checked = self.tls.as_ref().map_or(Ok(()), Credentials::check_own);
+        checked.map_err(|error| format!("others would refuse its certificate: {error}"))
+    }
+
+    async fn check_certificate(&self) -> Result<(), String> {
+        self.check_own()?;
+        if let Some(tls) = ClusterRecord::peek(&*self.store).await.and_then(|record| record.tls) {
+            self.state.lock().cluster = Some(tls);
+        }
+        self.check_match().map_err(|mismatch| mismatch.to_string())
+    }
+
+    async fn call_self(&self) -> Result<(), String> {
+        let dialer = Dialer::new(self.tls.as_ref(), Expected::Role(Role::Controller));
+        forward::connect(&dialer, &self.url).await.map(drop).map_err(|cause| {
+            format!("it cannot be called at {} ({cause}); correct --advertise", self.url)
+        })
+    }
+
+    /// Why this controller must not campaign now, if it must not.
+    pub async fn check_candidacy(&self) -> Result<(), String> {
+        self.check_own()?;
+        // The store is read only to clear a doubt, so that a silent store delays no campaign.
+        if self.check_match().is_err() {
+            self.check_certificate().await?;
+        }
+        if self.state.lock().was_unreachable {
+            if !matches!(self.store.incumbent().await, Ok(None)) {
+                self.call_self().await?;
+            }
+            self.state.lock().was_unreachable = false;
+        }
+        Ok(())
+    }
+
+    /// Returns the reason once this controller's certificate rules out that it leads.
+    pub async fn until_unfit(&self) -> String {
+        loop {
+            sleep(CHECK_INTERVAL).await;
+            if let Err(why) = self.check_certificate().await {
+                return why;
+            }
+        }
+    }
+
+    /// Returns the reason once this controller should end its term.
+    pub async fn reason_to_give_way(&self, term: &dyn Term) -> String {
+        tokio::select! {
+            why = self.until_unfit() => why,
+            why = self.until_a_standby_may_do_better(term) => why,
+        }
+    }
+
+    async fn until_a_standby_may_do_better(&self, term: &dyn Term) -> String {
+        let (began, mut failed_calls) = (Instant::now(), 0);
+        loop {
+            sleep(CHECK_INTERVAL).await;
+            if !term.has_successor().await {
+                failed_calls = 0;
+                continue;
+            }
+            if self.state.lock().cluster == Some(ClusterTls::Unconfirmed)
+                && began.elapsed() > CONFIRMATION_TIMEOUT
+            {
+                return "no agent has connected to it, so its CA may not be the cluster's".into();
+            }
+            match self.call_self().await {
+                Ok(()) => failed_calls = 0,
+                Err(_) if failed_calls + 1 < MAX_FAILED_CALLS => failed_calls += 1,
+                Err(why) => {
+                    self.state.lock().was_unreachable = true;
+                    return why;
+                }
+            }
+        }
+    }
+}

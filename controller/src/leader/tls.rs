@@ -1,0 +1,54 @@
+//! Keeps the cluster's record of its CAs up to date.
+//!
+//! The record follows the leader's `ca.crt` for as long as the leader's certificate is from a CA
+//! that is already recorded. So a rotation needs no further step, and files that were put in place
+//! by mistake change nothing.
+//!
+//! A cluster of format 1 has no such record. Its leader changes nothing until an agent of the
+//! cluster has connected, which shows that the two trust each other's CAs.
+
+use super::{Leader, Refusal};
+use crate::intent::{Change, ClusterRecord, ClusterTls};
+use crate::wire::Hello;
+
+impl Leader {
+    pub(super) async fn follow_authorities(&mut self) {
+        if let (Some(own), Some(ClusterTls::Authorities(recorded))) =
+            (&self.tls, &self.state.intent.cluster().tls)
+            && let present = own.authorities()
+            && present != *recorded
+            && own.is_issued_by(recorded)
+        {
+            self.record_tls(ClusterTls::Authorities(present)).await;
+        }
+    }
+
+    pub(super) async fn confirm_authorities(&mut self, hello: &Hello) {
+        let intent = &self.state.intent;
+        if let (Some(own), Some(ClusterTls::Unconfirmed)) = (&self.tls, &intent.cluster().tls)
+            && hello.cluster == Some(intent.cluster().id)
+        {
+            self.record_tls(ClusterTls::Authorities(own.authorities())).await;
+        }
+    }
+
+    pub(super) fn require_confirmed_authorities(&self, change: &Change) -> Result<(), Refusal> {
+        let cluster = change.cluster.as_ref().unwrap_or(self.state.intent.cluster());
+        if cluster.tls == Some(ClusterTls::Unconfirmed) {
+            return Err(Refusal::Unavailable(
+                "no agent has connected since the upgrade, so this controller cannot tell whether \
+                 its CA is the cluster's; start an agent, or restart this controller with \
+                 --switch-tls on"
+                    .into(),
+            ));
+        }
+        Ok(())
+    }
+
+    async fn record_tls(&mut self, tls: ClusterTls) {
+        let cluster = ClusterRecord { tls: Some(tls), ..self.state.intent.cluster().clone() };
+        if self.try_commit(Change { cluster: Some(cluster), ..Change::default() }).await {
+            tracing::info!("recorded the cluster's CAs");
+        }
+    }
+}
