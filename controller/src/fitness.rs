@@ -4,7 +4,7 @@
 //! |---|---|
 //! | Its certificate is out of date, or does not [fit the cluster](crate::cluster_tls) | Neither leads nor campaigns until that is mended |
 //! | Nothing answers at its advertised address | Gives way to a standby, and campaigns only when nobody leads |
-//! | No agent has confirmed its CA | Gives way to a standby, and queues behind it |
+//! | A standby that it trusts refuses its certificate, or no agent has confirmed its CA | Gives way to a standby, and queues behind it |
 //!
 //! The last two can be false alarms, so they never leave the cluster without a leader.
 
@@ -14,7 +14,7 @@ use std::time::Duration;
 use ballast_tls::grpc::Dialer;
 use ballast_tls::{Credentials, Expected, Role};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::cluster_tls::{self, TlsMismatch};
 use crate::intent::{ClusterRecord, ClusterTls, Intent};
@@ -22,7 +22,8 @@ use crate::store::{Store, Term};
 use crate::{Config, forward};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// How many calls to its own address must fail in a row before a leader gives way.
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+/// How many trial calls must fail in a row before a leader gives way.
 const MAX_FAILED_CALLS: u32 = 5;
 /// How long a leader waits for an agent to confirm its CA before it lets a standby try.
 const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(10);
@@ -90,6 +91,17 @@ impl Fitness {
         })
     }
 
+    /// Fails if this controller was left behind by a rotation of the CAs, and the standby was not.
+    /// The standby cannot find the same of this controller, so the lead does not pass back.
+    async fn call_standby(&self, url: &str) -> Result<(), String> {
+        let Some(tls) = &self.tls else { return Ok(()) };
+        let (address, role) = (url.trim_start_matches("http://"), Expected::Role(Role::Controller));
+        if timeout(CALL_TIMEOUT, tls.is_refused_at(address, &role)).await == Ok(true) {
+            return Err(format!("the controller at {address} refuses its certificate; renew it"));
+        }
+        Ok(())
+    }
+
     /// Why this controller must not campaign now, if it must not.
     pub async fn check_candidacy(&self) -> Result<(), String> {
         self.check_own()?;
@@ -128,20 +140,22 @@ impl Fitness {
         let (began, mut failed_calls) = (Instant::now(), 0);
         loop {
             sleep(CHECK_INTERVAL).await;
-            if !term.has_successor().await {
+            let Some(standby) = term.successor().await else {
                 failed_calls = 0;
                 continue;
-            }
+            };
             if self.state.lock().cluster == Some(ClusterTls::Unconfirmed)
                 && began.elapsed() > CONFIRMATION_TIMEOUT
             {
                 return "no agent has connected to it, so its CA may not be the cluster's".into();
             }
-            match self.call_self().await {
+            let (own, other) = tokio::join!(self.call_self(), self.call_standby(&standby));
+            let is_unreachable = own.is_err();
+            match own.and(other) {
                 Ok(()) => failed_calls = 0,
                 Err(_) if failed_calls + 1 < MAX_FAILED_CALLS => failed_calls += 1,
                 Err(why) => {
-                    self.state.lock().was_unreachable = true;
+                    self.state.lock().was_unreachable = is_unreachable;
                     return why;
                 }
             }

@@ -1,4 +1,4 @@
-//! Finds out whom a gRPC server that is not Ballast's lets in. A trial makes no call.
+//! Finds out whom a gRPC server lets in. A trial makes no call.
 
 use std::io;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use crate::Credentials;
+use crate::{Credentials, Expected, Protocol};
 
 /// HTTP/2's preface, and a SETTINGS frame that sets nothing.
 const GREETING: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
@@ -30,6 +30,18 @@ impl ResolvesClientCert for NoCertificate {
 }
 
 impl Credentials {
+    /// Whether the server at `address` refuses this certificate, although its own is accepted.
+    pub async fn is_refused_at(&self, address: &str, expected: &Expected) -> bool {
+        let Ok(stream) = TcpStream::connect(address).await else { return false };
+        let Ok(mut stream) = self.connect(stream, Protocol::Grpc, expected).await else {
+            return false;
+        };
+        stream.read_u8().await.is_err_and(|error| {
+            let cause = error.get_ref().and_then(|inner| inner.downcast_ref());
+            matches!(cause, Some(rustls::Error::AlertReceived(_)))
+        })
+    }
+
     /// Whether the server at `address` talks to a client with the certificate of `shown`, or with
     /// none. The server's own certificate must name `host`, and be from one of the CAs of `self`.
     pub async fn would_admit(

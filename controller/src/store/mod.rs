@@ -117,9 +117,9 @@ pub(crate) trait Term: Send + Sync {
     /// Returns once another controller may be leading.
     async fn lost(&self);
 
-    /// Whether another controller is waiting to lead.
-    async fn has_successor(&self) -> bool {
-        false
+    /// The address of the controller that would lead next, if one is waiting.
+    async fn successor(&self) -> Option<String> {
+        None
     }
 
     /// The faults of the store that need an operator, although the term goes on.

@@ -173,6 +173,20 @@ async fn the_recorded_cas_follow_a_rotation_and_not_a_slip() {
 }
 
 #[tokio::test]
+async fn a_leader_that_a_rotation_left_behind_gives_way() {
+    let etcd = EtcdServer::start(&[]).await;
+    let [old, new] = [(); 2].map(|()| Authority::generate().unwrap());
+    let (missed, renewed) = (Holder::controller(&old), Holder::controller(&new));
+    let _first = Watched::leader(missed.on(&etcd.config())).await;
+    missed.replace(&old, &[&old, &new]);
+    until_recorded(&etcd.config(), &missed, 2).await;
+    let second = Watched::leader(renewed.on(&etcd.config())).await;
+    until_recorded(&etcd.config(), &renewed, 1).await;
+    etcd.until_candidates(1).await;
+    assert!(*second.1.borrow());
+}
+
+#[tokio::test]
 async fn a_leader_at_a_dead_address_gives_way_but_still_leads_when_alone() {
     let etcd = EtcdServer::start(&[]).await;
     // The socket keeps its port and refuses connections, because it does not listen.

@@ -185,7 +185,8 @@ async fn candidates_that_use_etcds_own_campaign_take_turns_with_this_one() {
     let term = second.await.unwrap();
     let leader = etcd.client().await.leader(format!("{PREFIX}/election")).await.unwrap();
     assert_eq!(leader.kv().unwrap().create_revision().unsigned_abs(), term.epoch().0);
-    assert!(term.has_successor().await && !third.is_finished());
+    assert_eq!(term.successor().await.as_deref(), Some("http://old:1"));
+    assert!(!third.is_finished());
     term.resign().await;
     timeout(PATIENCE, third).await.unwrap().unwrap().unwrap();
 }

@@ -199,9 +199,10 @@ impl Term for EtcdTerm {
         }
     }
 
-    async fn has_successor(&self) -> bool {
-        let candidates = self.lease.etcd.candidates().await.unwrap_or_default();
-        candidates.iter().skip(1).any(|pair| pair.lease() != 0)
+    async fn successor(&self) -> Option<String> {
+        let candidates = self.lease.etcd.candidates().await.ok()?;
+        let next = candidates.iter().skip(1).find(|pair| pair.lease() != 0)?;
+        Some(String::from_utf8_lossy(next.value()).into_owned())
     }
 
     fn problems(&self) -> Vec<String> {
