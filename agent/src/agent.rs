@@ -196,6 +196,7 @@ impl Agent {
         let mut dialer = Dialer::new(
             self.controllers.clone(),
             self.config.tls.as_ref(),
+            self.config.local_users,
             self.hello()?,
             Arc::clone(&self.store),
         );
@@ -224,14 +225,21 @@ impl Agent {
         control::save_what_was_learned(&parts.volumes).await;
 
         let (clients, stop_clients) = (TaskTracker::new(), node.stopping.child_token());
-        let server =
-            Arc::new(nbd::Server::new(Arc::clone(&parts.gateway), self.config.tls.clone()));
+        let users = self.config.local_users;
+        let server = nbd::Server::new(Arc::clone(&parts.gateway), self.config.tls.clone());
+        let server = Arc::new(server.admitting(users));
         for listener in self.nbd_listeners {
             clients.spawn(Arc::clone(&server).serve(listener, stop_clients.clone()));
         }
         let service = peer::Service::new(Arc::clone(&parts.volumes));
         let tls = self.config.tls.clone();
-        node.tasks.spawn(peer::serve(self.peer_listener, tls, service, node.stopping.clone()));
+        node.tasks.spawn(peer::serve(
+            self.peer_listener,
+            tls,
+            users,
+            service,
+            node.stopping.clone(),
+        ));
         run.enter(Stage::Serving(parts.clone(), server.counts()));
         observe(&parts);
         tracing::info!(drives = node.drives.iter().count(), "serving");
@@ -306,7 +314,7 @@ impl Agent {
         }
         let drives = try_join_all(starting).await?;
         let (identity, store) = (self.identity.clone(), Arc::clone(&self.store));
-        let network = Box::new(peer::Tcp(self.config.tls.clone()));
+        let network = Box::new(peer::Tcp(self.config.tls.clone(), self.config.local_users));
         let manner = Manner {
             unreachable_timeout: self.config.unreachable_timeout,
             cache: Cache::new(self.config.cache_bytes, self.config.cache_policy),

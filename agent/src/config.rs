@@ -8,7 +8,7 @@ use ballast_model::cache::{BLOCK_BYTES, CachePolicy, MAX_BLOCKS};
 use ballast_model::capacity::NodeModel;
 use ballast_model::name::Name;
 use ballast_model::units::Bytes;
-use ballast_tls::{Credentials, Expected};
+use ballast_tls::{Credentials, Expected, LocalUsers};
 use tonic::transport::Endpoint;
 
 use crate::agent::AgentError;
@@ -48,8 +48,10 @@ pub struct Config {
     /// for idle.
     pub tracks_heat: bool,
     /// The certificate of this node's agent. With it every TCP connection is mutual TLS. Without
-    /// it, whoever reaches a listener can read and write every volume.
+    /// it, whoever is admitted can read and write every volume.
     pub tls: Option<Credentials>,
+    /// The users who are admitted without `tls`, and whose daemons are trusted.
+    pub local_users: LocalUsers,
     /// See [`FAST_COPY_RATE`]. Tests cannot count on the speed of their machine.
     pub(crate) fast_copy_rate: f64,
     /// Stands in for the kernel's boot ID, so that tests can restart a machine.
@@ -74,6 +76,7 @@ impl Config {
             cache_policy: CachePolicy::default(),
             tracks_heat: true,
             tls: None,
+            local_users: LocalUsers::OwnGroup,
             fast_copy_rate: FAST_COPY_RATE,
             boot_id: None,
         }

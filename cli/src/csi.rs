@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use ballast_csi::{Endpoint, bridge, controller, node};
 use ballast_model::name::Name;
 use ballast_tls::grpc::Dialer;
-use ballast_tls::{Expected, Role};
+use ballast_tls::{Credentials, Expected, Role};
 use serde_json::json;
 use tonic::transport::Channel;
 
@@ -19,7 +19,7 @@ use crate::daemon::begin;
 use crate::logging::Log;
 use crate::output::print_line;
 use crate::period::Period;
-use crate::tls;
+use crate::{tls, typed_path};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// A frozen controller still accepts connections. Pings tell it from one that is slow to answer.
@@ -62,7 +62,7 @@ pub struct NodeSettings {
     #[command(flatten)]
     agent: Agent,
     /// Where staged volumes are recorded. It must outlive the service
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = typed_path::parser())]
     state_dir: PathBuf,
     /// The socket of `ballast csi bridge`, which is used if the kernel has no nbd driver
     #[arg(long, value_name = "PATH", value_parser = socket_path)]
@@ -92,14 +92,18 @@ fn socket_path(text: &str) -> Result<PathBuf, String> {
         path if path.is_empty() || path.contains("://") => {
             Err("give the path of a Unix socket, with or without unix://".to_owned())
         }
-        path => Ok(path.into()),
+        path => typed_path::check_socket(path.as_ref())
+            .map(|()| path.into())
+            .map_err(|slip| slip.to_string()),
     }
 }
 
-fn channels(addresses: Option<Vec<ServerAddress>>, tls: tls::Flags) -> Result<Vec<Channel>> {
+fn channels(
+    addresses: Option<Vec<ServerAddress>>,
+    credentials: Option<Credentials>,
+) -> Result<Vec<Channel>> {
     let addresses = addresses
         .context("no controller is named; give --controller HOST:PORT or set BALLAST_CONTROLLER")?;
-    let credentials = tls.load()?;
     let dialer = Dialer::new(credentials.as_ref(), Expected::Role(Role::Controller));
     let channel = |address: &ServerAddress| {
         address.check_scheme(credentials.is_some(), "--tls-dir")?;
@@ -119,8 +123,10 @@ impl Command {
         match self {
             Self::Controller { endpoint, log } => {
                 let stop = begin(log.log_format)?;
+                let tls = tls.load()?;
+                let bind = if tls.is_some() { Endpoint::bind_private } else { Endpoint::bind };
                 let controllers = channels(controllers, tls)?;
-                let listener = Endpoint::bind(&endpoint)?;
+                let listener = bind(&endpoint)?;
                 print_line(json!({ "endpoint": endpoint }))?;
                 Ok(controller::serve(listener, controllers, stop).await?)
             }

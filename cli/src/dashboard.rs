@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ballast_controller::Controller;
-use ballast_tls::{Credentials, Identity, Role};
+use ballast_tls::{Credentials, Identity, LocalUsers, Role};
 use serde_json::json;
 use tokio::net::TcpListener;
 use tokio::signal::unix::SignalKind;
@@ -72,8 +72,9 @@ impl Options {
                 found.borrow().clone()
             }
         };
+        let users = if client.tls().is_some() { LocalUsers::OwnUser } else { LocalUsers::OwnGroup };
         tokio::select! {
-            () = ballast_dashboard::serve(listener, None, connect, stop) => {}
+            () = ballast_dashboard::serve(listener, None, users, connect, stop) => {}
             () = find_controllers => {}
         }
         Ok(())
@@ -85,6 +86,7 @@ pub async fn start_in(
     controller: &Controller,
     listen: SocketAddr,
     tls: Option<Credentials>,
+    users: LocalUsers,
     stop: &CancellationToken,
 ) -> Result<SocketAddr> {
     let (listener, address) = bind(listen).await?;
@@ -92,7 +94,7 @@ pub async fn start_in(
     let viewer = Identity { role: Role::Viewer, name: "dashboard".parse()? };
     let channel = controller.local_channel(viewer);
     let connect = move || std::future::ready(channel.clone());
-    tokio::spawn(ballast_dashboard::serve(listener, tls, connect, stop.clone()));
+    tokio::spawn(ballast_dashboard::serve(listener, tls, users, connect, stop.clone()));
     Ok(address)
 }
 

@@ -32,7 +32,7 @@ pub enum Command {
         #[arg(long, env = "BALLAST_NODE", value_name = "NAME")]
         node: Name,
         /// Where to keep it. The agent's --tls-dir is DIR/current
-        #[arg(long, value_name = "DIR")]
+        #[arg(long, value_name = "DIR", value_parser = crate::typed_path::parser())]
         dir: PathBuf,
         #[command(flatten)]
         log: Log,

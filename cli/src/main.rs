@@ -22,6 +22,7 @@ mod text_file;
 mod tls;
 mod top;
 mod trace_files;
+mod typed_path;
 mod view;
 
 use std::process::ExitCode;

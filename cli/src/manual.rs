@@ -10,7 +10,13 @@ use clap_complete::Shell;
 use clap_mangen::Man;
 use serde_json::json;
 
+use crate::new_file::{Kind, NewFile, is_marked};
 use crate::output::{Format, count, print_line};
+use crate::typed_path;
+
+const MANUAL: &str = "Ballast Manual";
+const PAGE: Kind =
+    Kind { name: "a man page of Ballast", is_at: |path| is_marked(path, ".", MANUAL) };
 
 #[derive(Debug, clap::Args)]
 pub struct Completions {
@@ -30,6 +36,7 @@ impl Completions {
 #[derive(Debug, clap::Args)]
 pub struct Pages {
     /// Where to write them, such as ~/.local/share/man/man1. It is created if it is missing
+    #[arg(value_parser = typed_path::parser())]
     dir: PathBuf,
 }
 
@@ -41,12 +48,18 @@ impl Pages {
 
         let mut root = root.disable_help_subcommand(true);
         root.build();
-        let (mut unwritten, mut names) = (vec![root], Vec::new());
+        let (mut unwritten, mut names, mut files) = (vec![root], Vec::new(), Vec::new());
         while let Some(command) = unwritten.pop() {
             unwritten.extend(command.get_subcommands().filter(|it| !it.is_hide_set()).cloned());
             let page = page(command);
-            page.generate_to(&self.dir).with_context(failure)?;
+            let mut text = Vec::new();
+            page.render(&mut text)?;
+            files.push((NewFile::at(&self.dir.join(page.get_filename()), PAGE)?, text));
             names.push(page.get_filename());
+        }
+        // No page is written until every place has been checked.
+        for (file, text) in files {
+            file.save(&String::from_utf8(text)?)?;
         }
         names.sort();
         let text = format!("Wrote {} in {dir}.", count(names.len() as u64, "man page"));
@@ -62,5 +75,5 @@ fn page(mut command: Command) -> Man {
         // Left out, the date would let the arguments after it take its place.
         .date(r#""""#)
         .source(concat!("Ballast ", env!("CARGO_PKG_VERSION")))
-        .manual("Ballast Manual")
+        .manual(MANUAL)
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use ballast_model::policy::{Mode, Policy, PolicyError};
 use ballast_model::units::PageSize;
 use ballast_tls::grpc::{self, Limits};
-use ballast_tls::{Credentials, CredentialsError, Expected, Identity, Role};
+use ballast_tls::{Credentials, CredentialsError, Expected, Identity, LocalUsers, Role};
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
@@ -58,8 +58,10 @@ pub struct Config {
     /// The policy of a new cluster. An existing cluster keeps its own.
     pub policy: Option<Policy>,
     /// A controller's certificate. With it every connection is mutual TLS, and callers have the
-    /// roles of their certificates. Without it, whoever reaches `listen` may do anything.
+    /// roles of their certificates. Without it, whoever is admitted may do anything.
     pub tls: Option<Credentials>,
+    /// The users who are admitted without `tls`, and whose controllers are trusted.
+    pub local_users: LocalUsers,
     /// The certificate to show etcd, which is then reached only with TLS.
     pub etcd_tls: Option<Credentials>,
     /// With both certificates, use etcd even if it admits clients without a certificate, or with
@@ -81,6 +83,7 @@ impl Config {
             page_size: None,
             policy: None,
             tls: None,
+            local_users: LocalUsers::OwnGroup,
             etcd_tls: None,
             accepts_open_etcd: false,
             switches_tls: false,
@@ -155,7 +158,12 @@ impl Controller {
         let store = store::open(&config.store, etcd_tls).await?;
         let route = watch::Sender::new(Route::Nobody("the first election is under way".into()));
         let metrics = Arc::new(Metrics::default());
-        let forwarder = Forwarder::new(api::routes(), route.subscribe(), config.tls.as_ref());
+        let forwarder = Forwarder::new(
+            api::routes(),
+            route.subscribe(),
+            config.tls.as_ref(),
+            config.local_users,
+        );
         let standard = api::standard_routes(route.subscribe());
         let standard = standard.map_err(|error| ControllerError::Serve(error.into()))?;
         let guard = Guard::new(forwarder, standard, Arc::clone(&metrics));
@@ -201,7 +209,7 @@ impl Controller {
             .http2_keepalive_interval(Some(PING_INTERVAL))
             .serve_with_incoming_shutdown(
                 self.guard,
-                grpc::incoming(self.listener, tls, LIMITS),
+                grpc::incoming(self.listener, tls, self.candidate.config.local_users, LIMITS),
                 stop.cancelled(),
             );
         let serve = async {

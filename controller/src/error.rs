@@ -77,6 +77,7 @@ impl From<Refusal> for Status {
             Refusal::Invalid(why) => return plain(Code::InvalidArgument, why),
             Refusal::Conflict(why) => return plain(Code::FailedPrecondition, why),
             Refusal::Dismissed(why) => return plain(Code::Aborted, why),
+            Refusal::InProgress(why) => return unavailable(ErrorReason::InProgress, why),
             Refusal::Internal(why) => return plain(Code::Internal, why),
             Refusal::NotFound { kind, name, .. } => {
                 (Code::NotFound, ErrorReason::NoSuchResource, resource(kind, name))

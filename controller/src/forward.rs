@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use ballast_proto::v1::ErrorReason;
 use ballast_tls::grpc::Dialer;
-use ballast_tls::{Credentials, Expected, Role};
+use ballast_tls::{Credentials, Expected, LocalUsers, Role};
 use futures::FutureExt;
 use futures::future::{BoxFuture, poll_fn};
 use http_body::Frame;
@@ -66,8 +66,14 @@ pub(crate) struct Forwarder {
 
 impl Forwarder {
     /// The services in `local` find the leader's [`Handle`] and [`Board`] in each request's extensions.
-    pub fn new(local: Routes, route: watch::Receiver<Route>, tls: Option<&Credentials>) -> Self {
-        Self { local, route, dialer: Dialer::new(tls, Expected::Role(Role::Controller)) }
+    pub fn new(
+        local: Routes,
+        route: watch::Receiver<Route>,
+        tls: Option<&Credentials>,
+        users: LocalUsers,
+    ) -> Self {
+        let dialer = Dialer::new(tls, Expected::Role(Role::Controller)).trusting(users);
+        Self { local, route, dialer }
     }
 
     pub async fn answer(mut self, mut request: Request<Body>) -> Result<Response<Body>, Status> {

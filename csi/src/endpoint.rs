@@ -17,6 +17,7 @@ use crate::spec::identity_server::IdentityServer;
 
 /// Whoever can connect can mount and delete volumes, so only the owner and group may.
 const SOCKET_MODE: u32 = 0o660;
+const PRIVATE_SOCKET_MODE: u32 = 0o600;
 const BACKLOG: u32 = 128;
 
 /// How long callers have to take their answers when the process stops.
@@ -29,6 +30,15 @@ pub struct Endpoint(pub(crate) UnixListener);
 impl Endpoint {
     /// Listens at `path`, in place of a socket that nothing listens on. Any other file is refused.
     pub fn bind(path: &Path) -> std::result::Result<Self, Error> {
+        Self::bind_with_mode(path, SOCKET_MODE)
+    }
+
+    /// The same for a service that acts with a certificate, which its group is not to borrow.
+    pub fn bind_private(path: &Path) -> std::result::Result<Self, Error> {
+        Self::bind_with_mode(path, PRIVATE_SOCKET_MODE)
+    }
+
+    fn bind_with_mode(path: &Path, mode: u32) -> Result<Self> {
         let bind = || {
             if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket())
                 && std::os::unix::net::UnixStream::connect(path)
@@ -38,7 +48,7 @@ impl Endpoint {
             }
             let socket = UnixSocket::new_stream()?;
             socket.bind(path)?;
-            fs::set_permissions(path, fs::Permissions::from_mode(SOCKET_MODE))?;
+            fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
             socket.listen(BACKLOG)
         };
         bind().map(Self).action(format!("listen on {}", path.display()))

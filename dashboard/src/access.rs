@@ -2,16 +2,14 @@
 //!
 //! Every request passes here, and every response gets the headers that confine the page.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
-
 use axum::extract::{Request, State};
-use axum::http::header::{ALLOW, HOST};
-use axum::http::uri::Authority;
+use axum::http::header::ALLOW;
 use axum::http::{HeaderValue, Method, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use ballast_tls::Role;
 use ballast_tls::grpc::Caller;
+use ballast_tls::http::has_own_host;
 
 const HEADERS: [(&str, &str); 5] = [
     // Trusted types make the browser refuse every call that would parse a string as markup.
@@ -56,9 +54,7 @@ impl Gate {
     fn refusal(self, request: &Request) -> Option<String> {
         let caller = request.extensions().get::<Caller>();
         let why = match (self, caller.and_then(|caller| caller.identity.as_ref())) {
-            (Self::Host, _) if host_of(request).is_some_and(|host| is_own(host.host())) => {
-                return None;
-            }
+            (Self::Host, _) if has_own_host(request) => return None,
             (Self::Host, _) => "Without TLS the dashboard answers only at an IP address or at \
                 localhost, so that other web sites cannot read it. Open it by its IP address."
                 .to_owned(),
@@ -78,23 +74,10 @@ impl Gate {
     }
 }
 
-fn host_of(request: &Request) -> Option<Authority> {
-    let header = || Authority::try_from(request.headers().get(HOST)?.as_bytes()).ok();
-    request.uri().authority().cloned().or_else(header)
-}
-
-/// A site can point any name of its own at this machine (DNS rebinding), and then read what the
-/// name serves. It cannot own `localhost` or an address. Any port will do, since tunnels change it.
-fn is_own(host: &str) -> bool {
-    match host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
-        Some(bracketed) => bracketed.parse::<Ipv6Addr>().is_ok(),
-        None => host.parse::<Ipv4Addr>().is_ok() || host.eq_ignore_ascii_case("localhost"),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use axum::body::Body;
+    use axum::http::header::HOST;
 
     use super::*;
 

@@ -16,19 +16,20 @@ mod view;
 
 use std::sync::Arc;
 
-use ballast_tls::Credentials;
+use ballast_tls::{Credentials, LocalUsers};
 use futures::FutureExt;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::transport::Channel;
 
-/// Serves the dashboard on `listener` until `stop`.
+/// Serves the dashboard to `users` on `listener` until `stop`.
 ///
 /// With `tls`, a browser needs a viewer's or an operator's certificate. `connect` gives a channel
 /// to a controller, and is called again whenever a call on the last one has found no leader.
 pub async fn serve<F>(
     listener: TcpListener,
     tls: Option<Credentials>,
+    users: LocalUsers,
     connect: impl Fn() -> F + Send + Sync + 'static,
     stop: CancellationToken,
 ) where
@@ -36,5 +37,5 @@ pub async fn serve<F>(
 {
     let feed = feed::Feed::new(api::Api::new(Box::new(move || connect().boxed())));
     let gate = if tls.is_some() { access::Gate::Certificate } else { access::Gate::Host };
-    ballast_tls::http::serve(listener, tls, routes::all(Arc::new(feed), gate), stop).await;
+    ballast_tls::http::serve(listener, tls, users, routes::all(Arc::new(feed), gate), stop).await;
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use kube::runtime::watcher;
+use tonic_types::StatusExt;
 
 /// Why the reconcilers cannot start, or why one of their steps must be tried again.
 #[derive(Debug, thiserror::Error)]
@@ -32,6 +33,14 @@ pub enum Error {
     /// Ballast refused a call, or did not answer it.
     #[error("{}", .0.message())]
     Ballast(Box<tonic::Status>),
+}
+
+impl Error {
+    /// Whether an agent is still reading or erasing a drive for the call, which is no fault.
+    pub(crate) fn is_in_progress(&self) -> bool {
+        let Self::Ballast(status) = self else { return false };
+        status.get_details_error_info().is_some_and(|info| info.reason == "IN_PROGRESS")
+    }
 }
 
 impl From<kube::Error> for Error {

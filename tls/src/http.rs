@@ -5,12 +5,15 @@
 //! keeps its place in a [`Lobby`], so a crowd of them cannot shut anyone out.
 
 use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::pin::pin;
 use std::time::Duration;
 
 use axum::Router;
 use hyper::Request;
 use hyper::body::Incoming;
+use hyper::header::HOST;
+use hyper::http::uri::Authority;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -22,8 +25,8 @@ use tower::ServiceExt;
 
 use crate::grpc::Caller;
 use crate::{
-    Credentials, Identity, Lobby, Place, Seats, TLS_START, TlsStream, explain, next_connection,
-    peek_first_byte,
+    Credentials, Identity, Lobby, LocalUsers, Place, Seats, TLS_START, TlsStream, explain,
+    next_connection, peek_first_byte,
 };
 
 /// Connections that are in their handshake or have no identity.
@@ -42,18 +45,32 @@ const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Ends the connection of a client that never reads, and checks certificates again.
 const CONNECTION_LIFETIME: Duration = Duration::from_secs(300);
 
-const USE_HTTPS: &str = "HTTP/1.1 400 Bad Request\r\nconnection: close\r\n\
-                         content-type: text/plain\r\n\r\nthis server requires HTTPS\n";
+/// Whether a request names its server by an IP address or as `localhost`. Any port will do, since
+/// tunnels change it.
+///
+/// A web site can point any name of its own at this machine (DNS rebinding), and then read what the
+/// name serves. It cannot own `localhost` or an address.
+pub fn has_own_host<B>(request: &Request<B>) -> bool {
+    let header = || Authority::try_from(request.headers().get(HOST)?.as_bytes()).ok();
+    let Some(authority) = request.uri().authority().cloned().or_else(header) else { return false };
+    let host = authority.host();
+    match host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+        Some(bracketed) => bracketed.parse::<Ipv6Addr>().is_ok(),
+        None => host.parse::<Ipv4Addr>().is_ok() || host.eq_ignore_ascii_case("localhost"),
+    }
+}
 
-/// Serves `routes` until `stop`, which also closes every connection.
+/// Serves `routes` until `stop`, which also closes every connection. Without `tls`, only `users`
+/// are admitted.
 pub async fn serve(
     listener: TcpListener,
     tls: Option<Credentials>,
+    users: LocalUsers,
     routes: Router,
     stop: CancellationToken,
 ) {
     let lobby = Lobby::new(MAX_STRANGERS);
-    let door = Door { tls, seats: Seats::new(MAX_KNOWN, MAX_KNOWN_FOR_ONE), routes };
+    let door = Door { tls, users, seats: Seats::new(MAX_KNOWN, MAX_KNOWN_FOR_ONE), routes };
     let accept = async {
         loop {
             let (stream, address) = next_connection("HTTP", || listener.accept()).await;
@@ -78,13 +95,28 @@ pub async fn serve(
 #[derive(Clone)]
 struct Door {
     tls: Option<Credentials>,
+    users: LocalUsers,
     seats: Seats,
     routes: Router,
 }
 
 impl Door {
-    async fn attend(self, stream: TcpStream, mut caller: Caller, place: Place) -> io::Result<()> {
+    async fn attend(
+        self,
+        mut stream: TcpStream,
+        mut caller: Caller,
+        place: Place,
+    ) -> io::Result<()> {
         stream.set_nodelay(true)?;
+        if self.tls.is_none()
+            && let Err(refusal) = self.users.admit(&stream).await
+        {
+            // A health check leaves without a request, which is not worth a warning.
+            timeout(CLIENT_TIMEOUT, peek_first_byte(&stream)).await??;
+            let why = refusal.to_string();
+            let _ = timeout(CLIENT_TIMEOUT, refuse(&mut stream, "403 Forbidden", &why)).await;
+            return Err(refusal);
+        }
         let Some(tls) = &self.tls else { return answer(stream, caller, self.routes).await };
         let (stream, identity) = timeout(CLIENT_TIMEOUT, shake_hands(tls, stream)).await??;
         let Some(identity) = identity else { return answer(stream, caller, self.routes).await };
@@ -101,13 +133,19 @@ async fn shake_hands(
     mut stream: TcpStream,
 ) -> io::Result<(TlsStream<TcpStream>, Option<Identity>)> {
     if peek_first_byte(&stream).await? != TLS_START {
-        stream.write_all(USE_HTTPS.as_bytes()).await?;
-        stream.shutdown().await?;
-        // Closing with input unread would reset the connection and discard the answer.
-        copy(&mut stream, &mut sink()).await?;
+        refuse(&mut stream, "400 Bad Request", "this server requires HTTPS").await?;
         return Err(explain::refusal("the client does not speak TLS".into()));
     }
     tls.accept_anyone(stream).await
+}
+
+/// Answers without reading the request, and waits for the client to leave.
+async fn refuse(stream: &mut TcpStream, status: &str, why: &str) -> io::Result<()> {
+    let head = "connection: close\r\ncontent-type: text/plain";
+    stream.write_all(format!("HTTP/1.1 {status}\r\n{head}\r\n\r\n{why}\n").as_bytes()).await?;
+    stream.shutdown().await?;
+    // Closing with input unread would reset the connection and discard the answer.
+    copy(stream, &mut sink()).await.map(drop)
 }
 
 async fn answer<S>(socket: S, caller: Caller, routes: Router) -> io::Result<()>

@@ -253,7 +253,7 @@ async fn a_client_without_a_seat_is_told_why() {
     let endpoint = Endpoint::from_shared(format!("http://{}", listener.local_addr().unwrap()));
     let limits =
         grpc::Limits { connections: 2, connections_for_one: 1, streams: 1, window_bytes: 1 << 16 };
-    let mut incoming = Box::pin(grpc::incoming(listener, Some(server), limits));
+    let mut incoming = Box::pin(grpc::incoming(listener, Some(server), LocalUsers::Any, limits));
     let (dialer, endpoint) = (grpc::Dialer::new(Some(&client), any_agent()), endpoint.unwrap());
     let (_first, _seated) = tokio::join!(dialer.connect(&endpoint), incoming.next());
 
@@ -276,7 +276,13 @@ async fn page_server(ca: &Authority) -> (TempDir, std::net::SocketAddr) {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap();
     let routes = axum::Router::new().route("/", axum::routing::get(page));
-    tokio::spawn(http::serve(listener, Some(tls), routes, CancellationToken::new()));
+    tokio::spawn(http::serve(
+        listener,
+        Some(tls),
+        LocalUsers::Any,
+        routes,
+        CancellationToken::new(),
+    ));
     (dir, address)
 }
 

@@ -107,7 +107,22 @@ impl Roll {
         }
         let (resolved, binding) =
             (DriveSpec { path: path.clone(), ..spec.clone() }, self.binding());
-        let drive = match blocking(move || drive::examine(resolved, formatting, binding)).await? {
+        let (searched, to_examine) =
+            (self.searches.collect(&resolved, formatting)?, resolved.clone());
+        let examined = match searched {
+            Some(blank) => Examined::Unformatted(blank),
+            None => {
+                match blocking(move || drive::examine(to_examine, formatting, binding)).await? {
+                    Examined::Unformatted(it)
+                        if formatting == Formatting::IfBlank && it.exists() =>
+                    {
+                        return Err(self.searches.begin(resolved, it));
+                    }
+                    examined => examined,
+                }
+            }
+        };
+        let drive = match examined {
             Examined::Drive(drive) => self.accept(drive, formatting).await?,
             Examined::Unformatted(blank) => self.format(blank, &spec, &path).await?,
         };

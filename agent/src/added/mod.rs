@@ -8,21 +8,26 @@
 
 mod add;
 mod configured;
+mod erase;
+mod search;
 
+use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use ballast_model::ids::DriveId;
 use futures::future::join_all;
 use tokio::sync::{Mutex, OwnedMutexGuard, oneshot};
 use tokio::time::{Instant, timeout_at};
+use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 pub(crate) use add::Addition;
 pub(crate) use configured::follow_configured_drives;
 
+use self::search::Searches;
 use crate::blocking;
 use crate::drive::{self, AddError, ClaimedDrive, DriveDirs, DriveSpec, Examined, Formatting};
 use crate::node::Node;
@@ -36,6 +41,10 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 /// How long a start waits for a drive that is in use. A killed agent keeps its locks until the
 /// kernel has finished its last requests, and clients are better held than failed meanwhile.
 const IN_USE_PATIENCE: Duration = Duration::from_secs(10);
+
+/// How long a request waits for a whole drive to be read or erased before it is answered with the
+/// progress. That is well within any caller's timeout.
+const LONG_WORK_WAIT: Duration = Duration::from_secs(3);
 
 /// Why a drive was not added, opened or closed.
 #[derive(Debug, thiserror::Error)]
@@ -63,12 +72,29 @@ pub(crate) enum Refusal {
     OwnStore { path: PathBuf },
     #[error("an agent opens at most {} added drives in one run", drive::MAX_ADDED_DRIVES)]
     TooMany,
-    #[error("drive {0} is in the agent's configuration; take it out there, and retire it")]
+    #[error(
+        "drive {0} is in the agent's configuration; retire it, which erases it, and then take it out there"
+    )]
     Configured(String),
     #[error("drive {0} still has slots in use")]
     NotEmpty(String),
+    #[error("drive {0} is not open, so it cannot be erased; bring it back, or retire it as it is")]
+    NotOpen(String),
+    #[error("cannot erase drive {drive}: {cause}")]
+    NotErased { drive: String, cause: drive::EraseError },
+    #[error("drive {drive} is being erased, and {percent}% is done")]
+    Erasing { drive: String, percent: u64 },
+    #[error("{path} is being read to make sure that it is blank, and {percent}% is done")]
+    Searching { path: PathBuf, percent: u64, ended: CancellationToken },
     #[error("the agent is stopping")]
     Stopping,
+}
+
+impl Refusal {
+    /// Whether the work goes on, so that a repeat of the request will get its result.
+    pub fn is_in_progress(&self) -> bool {
+        matches!(self, Self::Erasing { .. } | Self::Searching { .. })
+    }
 }
 
 /// The added drives of a node.
@@ -81,6 +107,9 @@ struct Roll {
     configured: Vec<DriveId>,
     /// As they are stored.
     records: Vec<AddedDrive>,
+    searches: Searches,
+    /// Each lives as long as the task that erases the drive.
+    erasures: HashMap<DriveId, Weak<()>>,
 }
 
 impl AddedDrives {
@@ -88,7 +117,9 @@ impl AddedDrives {
     /// The node has only its configured drives so far.
     pub async fn start(node: Arc<Node>, dirs: DriveDirs, records: Vec<AddedDrive>) -> Self {
         let configured = node.drives.iter().map(drive::Drive::id).collect();
-        let mut roll = Roll { node: Arc::clone(&node), dirs, configured, records };
+        let (searches, erasures) = Default::default();
+        let mut roll =
+            Roll { node: Arc::clone(&node), dirs, configured, records, searches, erasures };
         roll.tell_node();
         roll.follow_directory().await;
         let is_in_use = |refusal: &Refusal| {
@@ -105,12 +136,21 @@ impl AddedDrives {
 
     /// Opens a drive, now and at every later start, unless the node has one of that name.
     pub async fn add(&self, addition: Addition) -> Result<DriveId, Refusal> {
-        self.change(|mut roll| async move { roll.add(addition).await }).await
+        let deadline = Instant::now() + LONG_WORK_WAIT;
+        loop {
+            let addition = addition.clone();
+            let outcome = self.change(|mut roll| async move { roll.add(addition).await }).await;
+            match &outcome {
+                Err(Refusal::Searching { ended, .. })
+                    if timeout_at(deadline, ended.cancelled()).await.is_ok() => {}
+                _ => return outcome,
+            }
+        }
     }
 
     /// Closes and forgets an empty drive.
     pub async fn close(&self, id: DriveId) -> Result<(), Refusal> {
-        self.change(move |mut roll| async move { roll.close(id).await }).await
+        self.change(move |mut roll| async move { roll.close(id, false).await }).await
     }
 
     /// A change that has had its turn goes on when its caller is dropped.
@@ -135,6 +175,7 @@ async fn keep(node: Arc<Node>, roll: Arc<Mutex<Roll>>) {
         while timeout_at(next_look, changes.changed()).await.is_ok() {
             roll.lock().await.follow_directory().await;
         }
+        roll.lock().await.searches.drop_abandoned();
         if node.drive_wanted.swap(false, Ordering::Relaxed) || searched.elapsed() >= pause {
             roll.lock().await.open_missing(|record| record.formatted).await;
             (searched, pause) = (Instant::now(), LONGEST_PAUSE.min(pause * 2));
@@ -182,7 +223,7 @@ impl Roll {
             if self.configured.contains(&id) {
                 self.forget(id).await;
             } else if retired && !record.returning {
-                if let Err(refusal) = self.close(id).await {
+                if let Err(refusal) = self.close(id, false).await {
                     tracing::warn!(%refusal, "a retired drive stays open until the agent stops");
                     self.forget(id).await;
                 }
@@ -192,14 +233,15 @@ impl Roll {
         }
     }
 
-    async fn close(&mut self, id: DriveId) -> Result<(), Refusal> {
+    /// With `erased`, it also refuses a drive that has been used since it was erased.
+    async fn close(&mut self, id: DriveId, erased: bool) -> Result<(), Refusal> {
         let node = Arc::clone(&self.node);
         if let Some(drive) = node.drive(id) {
             let name = format!("{}/{}", node.name, drive.name());
             if self.configured.contains(&id) {
                 return Err(Refusal::Configured(name));
             }
-            if !drive.begin_closing_if_empty() {
+            if !drive.begin_closing_if_empty(erased) {
                 return Err(Refusal::NotEmpty(name));
             }
             node.drives.remove(drive);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ballast_model::ids::{ClusterId, Epoch};
 use ballast_proto::node::node_service_client::NodeServiceClient;
 use ballast_proto::node::{self as wire, attach_request, attach_response};
-use ballast_tls::{Credentials, Expected, Role, grpc};
+use ballast_tls::{Credentials, Expected, LocalUsers, Role, grpc};
 use futures::{StreamExt, stream};
 use tokio::sync::{Mutex, MutexGuard, mpsc};
 use tokio::time::timeout;
@@ -86,10 +86,11 @@ impl Dialer {
     pub fn new(
         controllers: Vec<Endpoint>,
         tls: Option<&Credentials>,
+        users: LocalUsers,
         hello: wire::Hello,
         store: Arc<Store>,
     ) -> Self {
-        let grpc = grpc::Dialer::new(tls, Expected::Role(Role::Controller));
+        let grpc = grpc::Dialer::new(tls, Expected::Role(Role::Controller)).trusting(users);
         Self { controllers, grpc, next: 0, has_tried: false, hello, store }
     }
 

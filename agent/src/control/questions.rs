@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::Parts;
 use super::attachment::Uplink;
 use super::commands::optional;
-use crate::added::{AddedDrives, Addition};
+use crate::added::{AddedDrives, Addition, Refusal};
 use crate::directory::Malformed;
 use crate::drive::{DriveSpec, Formatting};
 use crate::recovery::{check, rebuild};
@@ -57,9 +57,11 @@ impl Questions {
         let (volumes, uplink) = (Arc::clone(&self.volumes), self.uplink.clone());
         let added = Arc::clone(&self.added);
         let (room, limit) = match kind {
-            Some(question::Kind::AddDrive(_) | question::Kind::CloseDrive(_)) => {
-                (&self.room_for_drive_changes, MAX_DRIVE_CHANGES)
-            }
+            Some(
+                question::Kind::AddDrive(_)
+                | question::Kind::CloseDrive(_)
+                | question::Kind::EraseDrive(_),
+            ) => (&self.room_for_drive_changes, MAX_DRIVE_CHANGES),
             _ => (&self.room, MAX_QUESTIONS),
         };
         let permit = Arc::clone(room).try_acquire_owned();
@@ -112,7 +114,15 @@ async fn answer(
         }
         question::Kind::AddDrive(request) => {
             let addition = read_addition(&volumes.node().name, request)?;
-            answer.drive_id = added.add(addition).await?.to_string();
+            match added.add(addition).await {
+                Ok(id) => answer.drive_id = id.to_string(),
+                Err(refusal) => return Ok(refuse(&refusal)),
+            }
+        }
+        question::Kind::EraseDrive(request) => {
+            if let Err(refusal) = added.erase(request.drive_id.parse()?, request.close).await {
+                return Ok(refuse(&refusal));
+            }
         }
         question::Kind::CloseDrive(request) => added.close(request.drive_id.parse()?).await?,
         question::Kind::Rebuild(request) => {
@@ -122,6 +132,11 @@ async fn answer(
         }
     }
     Ok(answer)
+}
+
+fn refuse(refusal: &Refusal) -> wire::Answer {
+    let (error, in_progress) = (refusal.to_string(), refusal.is_in_progress());
+    wire::Answer { error, in_progress, ..Default::default() }
 }
 
 fn read_addition(here: &Name, request: v1::AddDriveRequest) -> Result<Addition, Malformed> {

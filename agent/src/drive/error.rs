@@ -32,7 +32,8 @@ pub enum OpenError {
     #[error("{path} holds only {actual}, less than the drive's size of {size}")]
     Short { path: PathBuf, size: Bytes, actual: Bytes },
     #[error(
-        "{path} is in use: a running agent holds it, or it is mounted or part of another device"
+        "{path} is in use: a running agent holds it, another program has it open, or it is \
+         mounted or part of another device"
     )]
     InUse { path: PathBuf },
     #[error(

@@ -11,7 +11,7 @@ use ballast_model::units::CHUNK_BYTES;
 use super::claim::{ClaimedDrive, check_drive};
 use super::error::{AddError, During, OpenError};
 use super::file::{DriveFile, Target};
-use super::format::{check_fit, create, erase, holds_data, size_to_create};
+use super::format::{check_fit, create, erase, may_hold_data, size_to_create};
 use super::spec::DriveSpec;
 use super::superblock::{Binding, Layout, MIN_DRIVE_BYTES, Superblock, TABLE_OFFSET};
 use crate::buffer::Buffer;
@@ -30,7 +30,8 @@ pub(crate) enum Examined {
     Unformatted(Unformatted),
 }
 
-/// A path that may be formatted, and has not been touched.
+/// A path that is no drive and has not been touched. With [`Formatting::IfBlank`] it may be formatted
+/// only after [`Unformatted::require_blank`].
 pub(crate) struct Unformatted {
     spec: DriveSpec,
     /// `None` for a file that is to be created.
@@ -68,9 +69,6 @@ pub(crate) fn examine(
             Ok(Examined::Drive(ClaimedDrive::new(file, superblock, &spec)))
         }
         (Err(OpenError::Foreign { .. }), Formatting::Never) => Err(AddError::NotADrive { path }),
-        (Err(OpenError::Foreign { .. }), Formatting::IfBlank) if holds_data(&file)? => {
-            Err(AddError::NotBlank { path })
-        }
         (Err(OpenError::Foreign { .. }), _) => unformatted(spec, Some(file), binding),
         (Err(error), _) => Err(error.into()),
     }
@@ -100,6 +98,21 @@ impl Unformatted {
     /// The drive that was here until something overwrote its first block. Blocks.
     pub fn former_id(&self) -> Option<DriveId> {
         Some(Superblock::backup(self.file.as_ref()?)?.id)
+    }
+
+    /// Whether there is a file or a device at the path already.
+    pub fn exists(&self) -> bool {
+        self.file.is_some()
+    }
+
+    /// Reads all of it, with `go_on` as [`may_hold_data`] takes it. Blocks, for hours on a large disk.
+    pub fn require_blank(self, go_on: impl Fn(u64, u64) -> bool) -> Result<Self, AddError> {
+        let path = self.spec.path.clone();
+        match &self.file {
+            Some(file) if may_hold_data(file, go_on)? => Err(AddError::NotBlank { path }),
+            Some(file) if !file.is_at(&path) => Err(AddError::Replaced { path }),
+            _ => Ok(self),
+        }
     }
 
     /// Blocks.

@@ -8,10 +8,12 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use ballast_model::units::CHUNK_BYTES;
+use ballast_tls::{GroupAccess, make_private, refuse_foreign_owner};
 use rustix::fs::{AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, SeekFrom, StatxFlags};
 use rustix::io::{Errno, retry_on_intr};
 
 use super::error::{During, OpenError};
+use super::sharing;
 use super::sysfs::{self, DeviceNumber};
 use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
 
@@ -113,6 +115,36 @@ impl DriveFile {
         Ok(Self { file, path: path.to_owned(), device, is_device, size_bytes, block_bytes: 1 })
     }
 
+    /// Closes a drive that is about to serve to the machine's other users.
+    pub fn keep_to_this_user(&self) -> Result<(), OpenError> {
+        // A device's group is the system's choice, such as `disk`.
+        let group = if self.is_device { GroupAccess::Kept } else { GroupAccess::IfNeeded };
+        let closed =
+            refuse_foreign_owner(&self.file).and_then(|()| make_private(&self.file, group));
+        closed.during("keep other users out of", &self.path)
+    }
+
+    /// Makes sure that no other program has the file open, and that no other user can open it.
+    pub fn take_over(&self) -> Result<(), OpenError> {
+        self.require_sole_use()?;
+        make_private(&self.file, GroupAccess::Kept)
+            .during("keep other users out of", &self.path)?;
+        // Whoever opened it under the old mode could read volumes' bytes for good.
+        self.require_sole_use()
+    }
+
+    fn require_sole_use(&self) -> Result<(), OpenError> {
+        // An agent that searches for a drive has each file open for a moment.
+        let deadline = Instant::now() + LOCK_PATIENCE;
+        while !self.is_device && sharing::is_open_elsewhere(&self.file) {
+            if Instant::now() >= deadline {
+                return Err(OpenError::InUse { path: self.path.clone() });
+            }
+            std::thread::sleep(LOCK_RETRY);
+        }
+        Ok(())
+    }
+
     /// Bypasses the page cache from now on, where that is possible and means something.
     pub fn go_direct(&mut self) {
         if self.is_in_memory() {
@@ -199,14 +231,20 @@ impl DriveFile {
             let mode = mode | FallocateFlags::KEEP_SIZE;
             retry_on_intr(|| rustix::fs::fallocate(&self.file, mode, offset, bytes))
         };
-        let refused =
-            |result| matches!(result, Err(Errno::OPNOTSUPP | Errno::INVAL | Errno::NOSYS));
         let mut result = allocate(FallocateFlags::ZERO_RANGE);
         if refused(result) {
             result = allocate(FallocateFlags::PUNCH_HOLE)
                 .and_then(|()| allocate(FallocateFlags::empty()));
         }
         if refused(result) { self.write_zeros(offset, bytes) } else { result }
+    }
+
+    /// Makes whole blocks read as zeros in the quickest way, which may give their space back.
+    pub fn discard(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
+        // Unlike a plain discard, this fails on a device that does not promise zeros.
+        let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        let result = retry_on_intr(|| rustix::fs::fallocate(&self.file, mode, offset, bytes));
+        if refused(result) { self.zero(offset, bytes) } else { result }
     }
 
     pub fn write_zeros(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
@@ -255,6 +293,11 @@ impl AsRawFd for DriveFile {
     }
 }
 
+/// Whether `fallocate` lacks the mode here.
+fn refused(result: Result<(), Errno>) -> bool {
+    matches!(result, Err(Errno::OPNOTSUPP | Errno::INVAL | Errno::NOSYS))
+}
+
 fn is_for_devices(directory: &Path) -> bool {
     directory.starts_with("/dev") && !directory.starts_with("/dev/shm")
 }
@@ -264,7 +307,8 @@ fn open_locked(path: &Path) -> Result<File, Errno> {
     let file =
         rustix::fs::open(path, OFlags::RDWR | OFlags::CLOEXEC | OFlags::EXCL, Mode::empty())?;
     rustix::fs::flock(&file, FlockOperation::NonBlockingLockExclusive)?;
-    Ok(file.into())
+    let file = File::from(file);
+    if sharing::has_record_lock(&file) { Err(Errno::BUSY) } else { Ok(file) }
 }
 
 /// A transfer that ends early has no error number of its own.

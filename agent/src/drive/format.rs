@@ -18,23 +18,30 @@ use crate::buffer::MAX_BLOCK_BYTES;
 /// one end of a device or the other.
 const END_BYTES: u64 = 8 * MIB;
 
-/// How many stretches of 1 MiB, spread over the whole device, are searched for data as well.
-const SAMPLES: u64 = 256;
-
 /// Makes `path` a blank drive that belongs to no cluster, and returns its new identity. Blocks.
 ///
 /// `size` is needed to create a file. Otherwise it resizes a file, or limits how much of a block
 /// device is used. Without `force`, a path that holds data or a Ballast drive is refused. A path
-/// that is locked or mounted is always refused.
-#[tracing::instrument]
+/// that is locked, mounted or open in another program is always refused.
 pub fn format(path: &Path, size: Option<u64>, force: bool) -> Result<DriveId, OpenError> {
+    format_with_progress(path, size, force, |_, _| {})
+}
+
+/// The same. While it searches for data, it tells `progress` the bytes so far and the bytes in all.
+#[tracing::instrument(name = "format", skip(progress))]
+pub fn format_with_progress(
+    path: &Path,
+    size: Option<u64>,
+    force: bool,
+    progress: impl Fn(u64, u64),
+) -> Result<DriveId, OpenError> {
     if let Target::Missing(_) = Target::of(path)? {
         let superblock = Superblock::blank(size_to_create(path, size)?, None);
         return create(path, &superblock).map(|_| superblock.id);
     }
     let mut file = DriveFile::open(path)?;
     if !force {
-        refuse_data(&file)?;
+        refuse_data(&file, progress)?;
     }
     let size_bytes = size_to_create(path, size.or(Some(file.size_bytes())))?;
     check_fit(&file, size_bytes)?;
@@ -54,6 +61,7 @@ pub(super) fn check_fit(file: &DriveFile, size_bytes: u64) -> Result<(), OpenErr
 /// Makes a file or device the blank drive that `superblock` describes, which fits it.
 pub(super) fn erase(file: &mut DriveFile, superblock: &Superblock) -> Result<(), OpenError> {
     let path = file.path().to_owned();
+    file.take_over()?;
     if file.is_device() {
         for offset in [0, file.size_bytes() - END_BYTES] {
             file.write_zeros(offset, END_BYTES).during("erase", &path)?;
@@ -106,39 +114,48 @@ pub(super) fn create(path: &Path, superblock: &Superblock) -> Result<DriveFile, 
     Ok(file)
 }
 
-fn refuse_data(file: &DriveFile) -> Result<(), OpenError> {
+fn refuse_data(file: &DriveFile, progress: impl Fn(u64, u64)) -> Result<(), OpenError> {
+    let go_on = |searched_bytes, size_bytes| {
+        progress(searched_bytes, size_bytes);
+        true
+    };
     let path = file.path().to_owned();
     match Superblock::load(file) {
-        Err(OpenError::Foreign { .. }) if holds_data(file)? => Err(OpenError::HoldsData { path }),
+        Err(OpenError::Foreign { .. }) if may_hold_data(file, go_on)? => {
+            Err(OpenError::HoldsData { path })
+        }
         Err(OpenError::Foreign { .. }) => Ok(()),
         Err(unreadable @ OpenError::Io { .. }) => Err(unreadable),
         _ => Err(OpenError::AlreadyFormatted { path }),
     }
 }
 
-/// Whether either end, or any sample between them, has a byte that is not zero.
-pub(super) fn holds_data(file: &DriveFile) -> Result<bool, OpenError> {
+/// Reads all of the file but its holes, and is false only if every byte is zero.
+///
+/// `go_on` is told the bytes so far and the bytes in all, and can end the search early.
+pub(super) fn may_hold_data(
+    file: &DriveFile,
+    go_on: impl Fn(u64, u64) -> bool,
+) -> Result<bool, OpenError> {
     // The backup superblock is written first, so it is all that an interrupted format leaves.
     let interrupted = Superblock::backup(file).is_some_and(|backup| backup.binding.is_none());
     let size_bytes = file.size_bytes();
-    let ends = [0, size_bytes.saturating_sub(END_BYTES)];
-    let mut offsets = Vec::from_iter((0..SAMPLES).map(|sample| size_bytes / SAMPLES * sample));
-    offsets.extend(ends.into_iter().flat_map(|end| (end..end + END_BYTES).step_by(MIB as usize)));
-    offsets.sort_unstable();
-
     let (zeros, mut bytes) = (vec![0; MIB as usize], vec![0; MIB as usize]);
-    let mut searched = 0;
-    for offset in offsets {
-        let offset = file.skip_hole(offset.max(searched)).min(size_bytes);
-        let bytes = &mut bytes[..MIB.min(size_bytes - offset) as usize];
-        file.read_at(bytes, offset).during("read", file.path())?;
-        if interrupted && let Some(start) = BACKUP_OFFSET.checked_sub(offset) {
-            bytes.iter_mut().skip(start as usize).take(MAX_BLOCK_BYTES).for_each(|byte| *byte = 0);
+    // The far end comes first, so that a signature there is not found only after hours.
+    let far_end = size_bytes.saturating_sub(END_BYTES) / MIB * MIB;
+    for (start, end, before) in [(far_end, size_bytes, 0), (0, far_end, size_bytes - far_end)] {
+        let mut offset = file.skip_hole(start);
+        while offset < end {
+            let bytes = &mut bytes[..MIB.min(end - offset) as usize];
+            file.read_at(bytes, offset).during("read", file.path())?;
+            if interrupted && let Some(at) = BACKUP_OFFSET.checked_sub(offset) {
+                bytes.iter_mut().skip(at as usize).take(MAX_BLOCK_BYTES).for_each(|byte| *byte = 0);
+            }
+            if *bytes != zeros[..bytes.len()] || !go_on(before + offset - start, size_bytes) {
+                return Ok(true);
+            }
+            offset = file.skip_hole(offset + bytes.len() as u64);
         }
-        if *bytes != zeros[..bytes.len()] {
-            return Ok(true);
-        }
-        searched = offset + bytes.len() as u64;
     }
     Ok(false)
 }

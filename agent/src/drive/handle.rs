@@ -230,8 +230,13 @@ impl Drive {
         self.0.shared.state.lock().dispatcher.health.follow_clearances(clearances);
     }
 
-    pub(super) fn shared(&self) -> &Shared {
+    pub(super) fn shared(&self) -> &Arc<Shared> {
         &self.0.shared
+    }
+
+    /// `None` once the drive is closed.
+    pub(super) fn file(&self) -> Option<Arc<DriveFile>> {
+        self.0.description.file.upgrade()
     }
 
     /// Limits copies, those that wait too. Until the first call there is no limit.
@@ -268,9 +273,11 @@ impl Drive {
     }
 
     /// If no slot is in use, sees to it that none ever will be. [`Self::close`] does the rest.
-    pub(crate) fn begin_closing_if_empty(&self) -> bool {
+    /// With `erased`, no slot may have been used since [`Self::erase`] either.
+    pub(crate) fn begin_closing_if_empty(&self, erased: bool) -> bool {
         self.0.shared.update(|state, _| {
-            let empty = state.slots.free_slots() == self.total_slots();
+            let empty = state.slots.free_slots() == self.total_slots()
+                && (!erased || state.slots.erased == self.total_slots());
             if empty && state.phase == Phase::Open {
                 state.phase = Phase::Closing;
             }

@@ -50,6 +50,8 @@ pub(super) struct SlotTable {
     holdings: FxHashMap<VolumeId, Digest>,
     /// Labels are written a block at a time, and damaged ones go back exactly as they were.
     damaged: FxHashMap<SlotIndex, [u8; LABEL_BYTES]>,
+    /// How many slots, from the first on, have been erased since a slot was last taken.
+    pub erased: u32,
 }
 
 /// Builds a [`SlotTable`] from a drive's labels, in order.
@@ -66,6 +68,7 @@ impl Loader {
             rows: PageTable::default(),
             holdings: FxHashMap::default(),
             damaged: FxHashMap::default(),
+            erased: 0,
         };
         Self { table, rows: TableLoader::default() }
     }
@@ -152,6 +155,7 @@ impl SlotTable {
     /// Gives the lowest free slot to `label`, so that pages that are written in order lie in order.
     pub fn take(&mut self, label: Label, state: State) -> Option<Slot> {
         let index = self.free_list().next()?;
+        self.erased = 0;
         let row = self.hold(label, state);
         self.rows.set(index.0, Some(row));
         Some(Slot { index, label })

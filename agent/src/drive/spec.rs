@@ -37,6 +37,8 @@ pub enum SpecError {
     UnknownKey(String),
     #[error("{0}= is given twice; repeat the flag for each drive")]
     Repeated(&'static str),
+    #[error("the path {0:?} runs on into {1}=; separate a drive's settings with commas")]
+    RunOn(String, &'static str),
     #[error("{0}= has no value")]
     Empty(&'static str),
     #[error("a drive needs {0}=")]
@@ -72,6 +74,9 @@ impl FromStr for DriveSpec {
             }
         }
         let [name, path, size, tier, emulate, speed] = values;
+        if let Some((path, key)) = path.and_then(|path| Some((path, setting_in(path)?))) {
+            return Err(SpecError::RunOn(path.into(), key));
+        }
         let named = |key, text: &str| text.parse().map_err(|cause| SpecError::Name(key, cause));
         let mut emulate = emulate.map(Profile::from_str).transpose()?;
         if let Some(speed) = speed {
@@ -86,6 +91,16 @@ impl FromStr for DriveSpec {
             emulate,
         })
     }
+}
+
+/// The key of a setting that has become part of a path for want of a comma. A directory may well be
+/// called `tier=ssd`, so a key that follows a slash does not count.
+fn setting_in(path: &str) -> Option<&'static str> {
+    let mut before_signs = path.match_indices('=').map(|(at, _)| path[..at].trim_end());
+    before_signs.find_map(|before| {
+        let is_run_on = |key: &&str| before.strip_suffix(key).is_some_and(|it| !it.ends_with('/'));
+        KEYS.into_iter().find(is_run_on)
+    })
 }
 
 #[cfg(test)]
@@ -112,6 +127,9 @@ mod tests {
             ("name=a", "needs path="),
             ("/dev/sdb", "is not KEY=VALUE"),
             ("name=a,path=", "path= has no value"),
+            ("name=a,path=a.img tier=ssd", "runs on into tier="),
+            ("name=a,path=a.img:size = 1G", "runs on into size="),
+            ("name=a,path=a.imgtier=ssd", "runs on into tier="),
             ("name=a,path=p,name=b", "name= is given twice"),
             ("name=a,path=p,colour=red", "\"colour\" is not a drive setting"),
             ("name=a/b,path=p", "in name=, the name \"a/b\" holds '/'"),

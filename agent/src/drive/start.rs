@@ -47,6 +47,7 @@ impl ClaimedDrive {
         model: Option<Learned>,
     ) -> Result<Drive, OpenError> {
         let layout = self.layout_for(binding)?;
+        self.file.keep_to_this_user()?;
         let Self { file, superblock, name, tier, emulate } = self;
         let (path, file) = (file.path().to_owned(), Arc::new(file));
         let description = Description {

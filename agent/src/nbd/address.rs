@@ -31,6 +31,9 @@ impl FromStr for Address {
         let error = |cause: &str| AddressError { text: text.to_owned(), cause: cause.to_owned() };
         match text.strip_prefix("unix:") {
             Some("") => Err(error("the path is empty")),
+            Some(path) if path.starts_with("//") && !path.starts_with("///") => {
+                Err(error("two slashes would put the socket in the root directory"))
+            }
             Some(path) => Ok(Self::Unix(path.into())),
             None if text.starts_with('/') => Ok(Self::Unix(text.into())),
             None => {
@@ -73,7 +76,7 @@ mod tests {
 
     #[test]
     fn bad_addresses_are_quoted_with_the_forms_to_use() {
-        for text in ["", "unix:", "nbd.sock", "127.0.0.1", "127.0.0.1:65536"] {
+        for text in ["", "unix:", "unix://nbd.sock", "nbd.sock", "127.0.0.1", "127.0.0.1:65536"] {
             let error = text.parse::<Address>().unwrap_err().to_string();
             assert!(error.contains(&format!("{text:?}")) && error.contains("HOST:PORT"), "{error}");
         }

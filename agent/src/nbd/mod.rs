@@ -12,6 +12,7 @@ mod handshake;
 mod inbox;
 mod listener;
 mod outbox;
+mod refuse;
 mod request;
 mod server;
 mod starttls;

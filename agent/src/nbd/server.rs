@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use ballast_tls::{Credentials, Identity, Lobby, Place, Protocol, Seats, next_connection};
+use ballast_tls::{
+    Credentials, Identity, Lobby, LocalUsers, Place, Protocol, Seats, next_connection,
+};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -15,7 +17,7 @@ use tracing::{Instrument, Span, debug, field, info, info_span, warn};
 
 use super::handshake::{self, ClientFlags, Guest};
 use super::listener::{Stream, Transport};
-use super::{Exports, Listener, starttls, transmission, wire};
+use super::{Exports, Listener, refuse, starttls, transmission, wire};
 use crate::allowance::Pool;
 use crate::trace::LOG_CONTEXT;
 
@@ -39,6 +41,7 @@ const LINGER_TIMEOUT: Duration = Duration::from_secs(1);
 pub struct Server<E> {
     exports: Arc<E>,
     tls: Option<Credentials>,
+    users: LocalUsers,
     pub(super) seats: Seats,
     pool: Pool,
     counts: Arc<Counts>,
@@ -82,7 +85,13 @@ impl<E: Exports> Server<E> {
     /// A client of a Unix socket, or of a server without `tls`, opens any.
     pub fn new(exports: Arc<E>, tls: Option<Credentials>) -> Self {
         let seats = Seats::new(MAX_CONNECTIONS, MAX_CONNECTIONS_FOR_ONE);
-        Self { exports, tls, seats, pool: Pool::default(), counts: Arc::default() }
+        let users = LocalUsers::OwnGroup;
+        Self { exports, tls, users, seats, pool: Pool::default(), counts: Arc::default() }
+    }
+
+    /// Chooses who may connect over TCP without TLS, in place of [`LocalUsers::OwnGroup`].
+    pub fn admitting(self, users: LocalUsers) -> Self {
+        Self { users, ..self }
     }
 
     pub(crate) fn counts(&self) -> Arc<Counts> {
@@ -105,7 +114,7 @@ impl<E: Exports> Server<E> {
                         connections.spawn(server.attend_tls(stream, tls, visit).instrument(span))
                     }
                     (Stream::Tcp(s), None) => {
-                        connections.spawn(server.attend(s, visit).instrument(span))
+                        connections.spawn(server.attend_tcp(s, visit).instrument(span))
                     }
                     (Stream::Unix(s), _) => {
                         connections.spawn(server.attend(s, visit).instrument(span))
@@ -117,6 +126,17 @@ impl<E: Exports> Server<E> {
         drop(listener);
         connections.close();
         connections.wait().await;
+    }
+
+    /// The whole life of a TCP connection without TLS, which any local user can make.
+    async fn attend_tcp(self: Arc<Self>, mut stream: TcpStream, visit: Visit) {
+        match visit.in_time(refuse::unless_admitted(&mut stream, self.users)).await {
+            Ok(()) => self.attend(stream, visit).await,
+            refused => {
+                log(refused);
+                visit.close(stream).await;
+            }
+        }
     }
 
     /// The whole life of a connection without TLS.

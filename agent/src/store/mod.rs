@@ -170,7 +170,7 @@ impl Store {
 }
 
 fn open_database(data_dir: &Path, path: &Path) -> Result<(Database, Witness), Cause> {
-    std::fs::create_dir_all(data_dir)?;
+    ballast_tls::private_data_dir(data_dir, &[FILE_NAME, witness::FILE_NAME])?;
     let witness = Witness::open(data_dir)?;
     if !path.try_exists()? {
         witness.forget()?;

@@ -84,6 +84,16 @@ impl Cluster {
         self.ask(0, question::Kind::CloseDrive(request)).await.map(drop)
     }
 
+    async fn erase(&self, drive: DriveId, close: bool) -> Result<(), String> {
+        loop {
+            let request = wire::EraseDrive { drive_id: drive.to_string(), close };
+            match self.ask(0, question::Kind::EraseDrive(request)).await {
+                Err(progress) if progress.contains("% is done") => {}
+                outcome => return outcome.map(drop),
+            }
+        }
+    }
+
     async fn retire(&self, drive: DriveId, retired: bool) {
         for entry in &mut self.script().directory.drives {
             if entry.id == drive.to_string() {
@@ -430,4 +440,19 @@ async fn a_file_under_dev_is_refused() {
     drive::format(&old, Some(SIZE), false).unwrap();
     cluster.assert_refused("a", &new, IfBlank, "in memory").await;
     cluster.assert_refused("a", &old, Never, "in memory").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_drive_counts_as_erased_only_if_this_agent_has_erased_it() {
+    let mut cluster = Cluster::start(&[16]).await;
+    let a = cluster.add_file("a").await;
+    let (configured, added) = (cluster.drives[0], cluster.drives[a]);
+    assert!(cluster.erase(configured, true).await.unwrap_err().contains("configuration"));
+    for (drive, close) in [(configured, false), (added, true), (added, true)] {
+        cluster.erase(drive, close).await.unwrap();
+    }
+    assert_eq!(cluster.open_drives(), ["d in drive0"]);
+    let b = cluster.add_file("b").await;
+    cluster.close(cluster.drives[b]).await.unwrap();
+    assert!(cluster.erase(cluster.drives[b], true).await.unwrap_err().contains("not open"));
 }

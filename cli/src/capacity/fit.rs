@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::survey::Survey;
 use super::{model_file, table};
-use crate::new_file::NewFile;
+use crate::new_file::{Kind, NewFile};
 use crate::output::{self, Format, View, count, percent};
 
 #[derive(Debug, clap::Args)]
@@ -58,7 +58,8 @@ impl Options {
         let reserve = |path: &PathBuf| {
             let taken = path.exists() || path::absolute(path)? == path::absolute(&self.output)?;
             ensure!(!taken, "{} is taken; give another --save-measurements", path.display());
-            NewFile::at(path)
+            // Measurements take long to make, so not even earlier ones are replaced.
+            NewFile::at(path, Kind { name: "empty", is_at: |_| false })
         };
         let file = self.save_measurements.as_ref().map(reserve).transpose()?;
         let measurements = self.survey.run().await?;

@@ -7,7 +7,7 @@ use ballast_model::capacity::{CapacityError, NODE_MODEL_VERSION, NodeModel};
 use ballast_model::units::KIB;
 use serde::Deserialize;
 
-use crate::new_file::NewFile;
+use crate::new_file::{Kind, NewFile};
 use crate::text_file;
 
 /// Where `fit` saves and `predict` looks, unless told otherwise.
@@ -34,13 +34,7 @@ pub fn load(path: &Path) -> Result<NodeModel> {
 
 /// A place for a model. Only an earlier model is replaced, and never, say, the measurements.
 pub fn reserve(path: &Path) -> Result<NewFile> {
-    let file = NewFile::at(path)?;
-    ensure!(
-        !path.metadata().is_ok_and(|found| found.len() > 0) || load(path).is_ok(),
-        "{} holds something that is not a capacity model; give another --output",
-        path.display()
-    );
-    Ok(file)
+    NewFile::at(path, Kind { name: "a capacity model", is_at: |path| load(path).is_ok() })
 }
 
 pub fn save(file: NewFile, model: &NodeModel) -> Result<()> {

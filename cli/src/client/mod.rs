@@ -1,6 +1,7 @@
 //! The controllers' public API, as calls that take and return the command line's own types.
 
 mod failover;
+mod long_work;
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -46,7 +47,17 @@ macro_rules! call {
     }};
 }
 
-// After the macro, which they use.
+/// The same, for a call that may have an agent read or erase a whole drive.
+macro_rules! long_call {
+    ($client:expr, $service:ident.$method:ident($request:expr)) => {{
+        let request = $request;
+        let rpc =
+            async |channel| $service::new(channel).$method($client.traced(request.clone())).await;
+        $client.until_done(rpc).await?
+    }};
+}
+
+// After the macros, which they use.
 mod recovery;
 mod snapshots;
 
@@ -332,11 +343,11 @@ impl Client {
             tier: text_or_empty(drive.tier.as_ref()),
             emulation: text_or_empty(drive.emulate.as_ref()),
         };
-        present(call!(self, Drives.add_drive(request)).drive)
+        present(long_call!(self, Drives.add_drive(request)).drive)
     }
 
     pub async fn remove_drive(&self, name: &DriveName) -> Result<()> {
-        call!(self, Drives.remove_drive(v1::RemoveDriveRequest { name: name.to_string() }));
+        long_call!(self, Drives.remove_drive(v1::RemoveDriveRequest { name: name.to_string() }));
         Ok(())
     }
 

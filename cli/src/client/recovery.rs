@@ -45,12 +45,12 @@ impl Client {
 
     pub async fn retire_node(&self, name: &Name, confirm: bool) -> Result<Retirement> {
         let request = v1::RetireNodeRequest { name: name.to_string(), confirm };
-        present(call!(self, Recovery.retire_node(request)).retirement)
+        present(long_call!(self, Recovery.retire_node(request)).retirement)
     }
 
     pub async fn retire_drive(&self, name: &DriveName, confirm: bool) -> Result<Retirement> {
         let request = v1::RetireDriveRequest { name: name.to_string(), confirm };
-        present(call!(self, Recovery.retire_drive(request)).retirement)
+        present(long_call!(self, Recovery.retire_drive(request)).retirement)
     }
 
     pub async fn clear_drive(&self, name: &DriveName) -> Result<Drive> {

@@ -16,10 +16,10 @@ pub struct Options {
     #[arg(value_name = "ROLE/NAME")]
     identities: Vec<Identity>,
     /// Where the CA is. A new one is made if there is none
-    #[arg(long, value_name = "DIR", default_value = "certs")]
+    #[arg(long, value_name = "DIR", default_value = "certs", value_parser = crate::typed_path::parser())]
     dir: PathBuf,
     /// Where to make a directory ROLE/NAME for each certificate [default: --dir]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = crate::typed_path::parser())]
     out: Option<PathBuf>,
     /// A host name or IP address at which outside clients reach these daemons. Can repeat
     #[arg(long = "host", value_name = "HOST", value_delimiter = ',')]

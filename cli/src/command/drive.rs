@@ -10,6 +10,8 @@ use serde_json::json;
 use super::progress::follow_drain;
 use crate::client::{Client, JobFilter, NewDrive};
 use crate::output::Format;
+use crate::trace_files::bar;
+use crate::typed_path;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -32,7 +34,7 @@ pub enum ClusterCommand {
     },
     /// Have a running agent take a drive, now and at every later start
     Add(NewDrive),
-    /// Take a drained drive that was added this way out of the cluster
+    /// Erase a drained drive that was added this way, and take it out of the cluster
     Remove {
         /// The drive
         #[arg(value_name = "NODE/DRIVE")]
@@ -73,6 +75,7 @@ pub enum ClusterCommand {
 #[derive(Debug, clap::Args)]
 pub struct FormatOptions {
     /// The file or block device
+    #[arg(value_parser = typed_path::parser())]
     path: PathBuf,
     /// The drive's size. A file that does not exist needs one
     #[arg(long, allow_hyphen_values = true)]
@@ -128,8 +131,13 @@ impl ClusterCommand {
 
 impl FormatOptions {
     pub fn run(self, format: Format) -> Result<()> {
-        let id =
-            ballast_agent::drive::format(&self.path, self.size.map(|size| size.0), self.force)?;
+        let bar = bar(0, "Searching for data {bar:30.cyan} {bytes} of {total_bytes}, {eta} left")?;
+        let show = move |searched_bytes, size_bytes| {
+            bar.set_length(size_bytes);
+            bar.set_position(searched_bytes);
+        };
+        let size = self.size.map(|size| size.0);
+        let id = ballast_agent::drive::format_with_progress(&self.path, size, self.force, show)?;
         let path = self.path.display().to_string();
         format
             .confirm(&json!({ "id": id, "path": path }), format!("Formatted {path} as drive {id}."))

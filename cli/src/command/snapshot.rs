@@ -21,7 +21,11 @@ pub struct Export {
 
 impl Export {
     pub async fn run(self, client: &Client, format: Format) -> Result<()> {
-        let file = self.output.as_deref().map(NewFile::at).transpose()?;
+        let file = self
+            .output
+            .as_deref()
+            .map(|path| NewFile::at(path, snapshot_file::KIND))
+            .transpose()?;
         let json = String::from_utf8(client.snapshot().await?)
             .context("the controller's snapshot is not text")?;
         let Some(file) = file else { return print_line(json) };

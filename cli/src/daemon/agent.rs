@@ -14,13 +14,15 @@ use serde_json::json;
 
 use super::config_file::{self, many, one};
 use super::monitoring::Monitoring;
-use super::{begin_as, check_exposure, checked_data_dir, required};
+use super::{
+    begin_as, check_exposure, checked_data_dir, create_private_files, local_users, required,
+};
 use crate::address::{ListenAddress, ServerAddress};
 use crate::capacity::model_file;
 use crate::logging::LogFormat;
 use crate::output::print_line;
 use crate::period::Period;
-use crate::tls;
+use crate::{tls, typed_path};
 
 /// An agent's settings, from the command line or from its file.
 #[derive(Debug, Default, clap::Args, Deserialize)]
@@ -62,11 +64,12 @@ pub struct Settings {
 
     /// A drive: name=N,path=P[,size=S][,tier=T][,emulate=hdd|ssd|nvme][,speed=X]. Can repeat
     #[arg(long, env = "BALLAST_DRIVE", value_name = "SPEC", value_delimiter = ';')]
-    #[serde(deserialize_with = "many")]
+    #[serde(deserialize_with = "config_file::separated::<';', _, _>")]
     drive: Option<Vec<DriveSpec>>,
 
     /// A directory whose devices and files `ballast drive add` may take. Can repeat [default: none]
     #[arg(long, env = "BALLAST_DRIVE_DIR", value_name = "DIR", value_delimiter = ',')]
+    #[serde(deserialize_with = "many")]
     drive_dir: Option<Vec<PathBuf>>,
 
     /// How long a request waits for an unreachable node before it fails [default: 30s]
@@ -113,7 +116,7 @@ pub struct Settings {
     #[arg(skip)]
     tls_ca: Option<PathBuf>,
 
-    /// Listen beyond loopback without TLS, although nothing is then encrypted or authenticated
+    /// Admit every user and machine without TLS, although nothing is then encrypted or authenticated
     #[arg(long, env = "BALLAST_INSECURE", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     insecure: Option<bool>,
@@ -168,15 +171,26 @@ impl Settings {
             check_exposure("metrics-listen", address, may_expose)?;
         }
         for address in &nbd_listen {
-            if let nbd::Address::Tcp(address) = address {
-                check_exposure("nbd-listen", *address, may_expose)?;
+            match address {
+                nbd::Address::Tcp(address) => check_exposure("nbd-listen", *address, may_expose)?,
+                nbd::Address::Unix(path) => {
+                    typed_path::check_socket(path).context("cannot use --nbd-listen")?;
+                }
             }
+        }
+        for drive in self.drive.iter().flatten() {
+            typed_path::check(&drive.path).context("cannot use --drive")?;
+        }
+        for dir in self.drive_dir.iter().flatten() {
+            ensure!(!dir.as_os_str().is_empty(), "--drive-dir is empty");
+            typed_path::check(dir).context("cannot use --drive-dir")?;
         }
 
         let mut config = Config::new(node, data_dir, listen);
         config.controllers = controllers.iter().map(ServerAddress::url).collect();
         config.advertise = self.advertise.map(|address| address.to_string());
         config.tls = tls;
+        config.local_users = local_users(self.insecure);
         config.nbd_listen = nbd_listen;
         config.drives = self.drive.unwrap_or_default();
         config.drive_dirs = self.drive_dir.unwrap_or_default();
@@ -219,6 +233,7 @@ pub async fn run(
     let most = Period(polling::MAX_LIMIT);
     ensure!(poll_limit.0 <= most.0, "--poll-limit is {poll_limit}, and can be {most} at most");
     let config = settings.checked()?;
+    create_private_files();
     polling::start(poll_limit.0).context("cannot start the agent")?;
     let monitoring = Monitoring::open(metrics_listen, config.tls.clone()).await?;
     let agent = Agent::start(config).await.context("cannot start the agent")?;

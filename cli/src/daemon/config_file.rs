@@ -32,13 +32,25 @@ where
     Parsed::deserialize(deserializer).map(|Parsed(value)| Some(value))
 }
 
-/// Reads the values of a flag that can repeat: an array, or one value alone.
+/// Reads the values of a flag that can repeat: an array, or one string alone. As in the flag, a
+/// string may hold several values with commas between them.
 pub fn many<'de, D, T>(deserializer: D) -> Result<Option<Vec<T>>, D::Error>
 where
     D: Deserializer<'de>,
     T: FromStr<Err: Display>,
 {
-    deserializer.deserialize_any(ManyVisitor(PhantomData)).map(Some)
+    separated::<',', D, T>(deserializer)
+}
+
+/// The same, for a flag that has another `SEPARATOR`.
+pub fn separated<'de, const SEPARATOR: char, D, T>(
+    deserializer: D,
+) -> Result<Option<Vec<T>>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: FromStr<Err: Display>,
+{
+    List::<T, SEPARATOR>::deserialize(deserializer).map(|List(values)| Some(values))
 }
 
 struct Parsed<T>(T);
@@ -67,24 +79,33 @@ impl<T: FromStr<Err: Display>> Visitor<'_> for OneVisitor<T> {
     }
 }
 
-struct ManyVisitor<T>(PhantomData<T>);
+struct List<T, const SEPARATOR: char>(Vec<T>);
 
-impl<'de, T: FromStr<Err: Display>> Visitor<'de> for ManyVisitor<T> {
-    type Value = Vec<T>;
+impl<'de, T: FromStr<Err: Display>, const SEPARATOR: char> Deserialize<'de> for List<T, SEPARATOR> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Self(Vec::new()))
+    }
+}
+
+impl<'de, T: FromStr<Err: Display>, const SEPARATOR: char> Visitor<'de> for List<T, SEPARATOR> {
+    type Value = Self;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("a string or an array of strings")
     }
 
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<T>, E> {
-        OneVisitor(PhantomData).visit_str(text).map(|value| vec![value])
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self, E> {
+        let values = text.trim().trim_end_matches(SEPARATOR).split(SEPARATOR);
+        values
+            .map(|value| value.trim().parse().map_err(E::custom))
+            .collect::<Result<_, E>>()
+            .map(Self)
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(self, mut array: A) -> Result<Vec<T>, A::Error> {
-        let mut values = Vec::new();
-        while let Some(Parsed(value)) = array.next_element()? {
-            values.push(value);
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut array: A) -> Result<Self, A::Error> {
+        while let Some(Self(values)) = array.next_element()? {
+            self.0.extend(values);
         }
-        Ok(values)
+        Ok(self)
     }
 }

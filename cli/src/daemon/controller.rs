@@ -12,7 +12,10 @@ use serde_json::json;
 
 use super::config_file::{self, many, one};
 use super::monitoring::Monitoring;
-use super::{begin_as, check_exposure, checked_data_dir, reconcilers, required};
+use super::{
+    begin_as, check_exposure, checked_data_dir, create_private_files, local_users, reconcilers,
+    required,
+};
 use crate::address::{ListenAddress, ServerAddress};
 use crate::logging::LogFormat;
 use crate::output::print_line;
@@ -116,7 +119,7 @@ pub struct Settings {
     #[arg(long, env = "BALLAST_SWITCH_TLS", value_name = "STATE")]
     switch_tls: Option<TlsState>,
 
-    /// Listen beyond loopback without TLS, or with TLS use an etcd that others can write to
+    /// Admit every user and machine without TLS, or with TLS use an etcd that others can write to
     #[arg(long, env = "BALLAST_INSECURE", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     insecure: Option<bool>,
@@ -212,6 +215,7 @@ impl Settings {
         let mut config = Config::new(listen, store);
         config.advertise = self.advertise.map(|address| address.to_string());
         config.tls = tls;
+        config.local_users = local_users(self.insecure);
         config.etcd_tls = etcd_files.map(Credentials::load_for_outsider).transpose()?;
         config.accepts_open_etcd = self.insecure == Some(true);
         config.switches_tls = self.switch_tls.is_some();
@@ -238,7 +242,8 @@ pub async fn run(flags: Settings, tls: tls::Flags) -> Result<()> {
     let dashboard_listen = settings.dashboard_listen.as_ref().map(|listen| listen.0);
     let reconciles = settings.kubernetes == Some(true);
     let config = settings.checked()?;
-    let tls = config.tls.clone();
+    create_private_files();
+    let (tls, users) = (config.tls.clone(), config.local_users);
     let monitoring = Monitoring::open(metrics_listen, tls.clone()).await?;
     let Some(started) = stop.run_until_cancelled(Controller::start(config)).await else {
         return Ok(());
@@ -250,7 +255,7 @@ pub async fn run(flags: Settings, tls: tls::Flags) -> Result<()> {
     monitoring.announce(&mut line);
     if let Some(listen) = dashboard_listen {
         line["dashboardListen"] =
-            json!(dashboard::start_in(&controller, listen, tls, &stop).await?);
+            json!(dashboard::start_in(&controller, listen, tls, users, &stop).await?);
     }
     if reconciles {
         reconcilers::start_in(&controller, &stop).await?;

@@ -15,13 +15,15 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use ballast_tls::LocalUsers;
+use rustix::fs::Mode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::SignalKind;
 use tokio_util::sync::CancellationToken;
 use tracing::level_filters::LevelFilter;
 
 use crate::logging::{self, LogFormat};
-use crate::signals;
+use crate::{signals, typed_path};
 
 /// Starts logging and returns the token that asks the daemon to stop.
 pub fn begin(log_format: Option<LogFormat>) -> Result<CancellationToken> {
@@ -60,8 +62,19 @@ fn required<T>(value: Option<T>, flag: &str) -> Result<T> {
 /// An empty path would scatter the daemon's files over the working directory.
 fn checked_data_dir(path: PathBuf) -> Result<PathBuf> {
     ensure!(!path.as_os_str().is_empty(), "--data-dir is empty");
+    typed_path::check(&path).context("cannot use --data-dir")?;
     ensure!(!path.exists() || path.is_dir(), "--data-dir {} is not a directory", path.display());
     Ok(path)
+}
+
+/// The users whom a daemon deals with where it has no TLS.
+fn local_users(insecure: Option<bool>) -> LocalUsers {
+    if insecure == Some(true) { LocalUsers::Any } else { LocalUsers::OwnGroup }
+}
+
+/// Keeps other users out of every file that the process creates from now on.
+fn create_private_files() {
+    rustix::process::umask(Mode::RWXG | Mode::RWXO);
 }
 
 /// Refuses an address that other machines can reach, unless there is TLS or `--insecure`.

@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use ballast_agent::{Agent, nbd};
 use ballast_controller::{Controller, StoreConfig};
+use ballast_tls::LocalUsers;
 use tempfile::TempDir;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -63,7 +64,8 @@ impl Cluster {
         config.policy = Some(scenario::policy());
         let controller = Controller::start(config).await.context("cannot start the controller")?;
         let stop = self.controller.stop.clone();
-        let dashboard = dashboard::start_in(&controller, FREE_PORT, None, &stop).await?;
+        let dashboard =
+            dashboard::start_in(&controller, FREE_PORT, None, LocalUsers::OwnGroup, &stop).await?;
         let mut addresses =
             Addresses { controller: controller.address(), dashboard, nbd: Vec::new() };
         self.controller

@@ -14,7 +14,7 @@ use ballast_model::units::{Bytes, PageSize};
 use ballast_sim::{Capacity, DriveGroup, Setup};
 use serde::Deserialize;
 
-use crate::daemon::config_file::{self, many, one};
+use crate::daemon::config_file::{self, one};
 use crate::period::Period;
 
 const DEFAULT_SSD_SIZE: Capacity = Capacity::Percent(20.0);
@@ -45,7 +45,7 @@ pub struct Cluster {
     /// nvme, or else tier and bandwidth with any of overhead, seek, rpm and channels. Either takes
     /// tier, node, count, size and speed
     #[arg(long, value_name = "KEY=VALUE,...")]
-    #[serde(deserialize_with = "many")]
+    #[serde(deserialize_with = "config_file::separated::<';', _, _>")]
     drive: Option<Vec<Drives>>,
 
     /// The network's round trip between nodes [default: 200us]

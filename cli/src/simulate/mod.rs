@@ -3,20 +3,18 @@
 mod cluster;
 mod view;
 
-use std::io::Write;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use ballast_model::units::Bytes;
 use ballast_sim::report::{Report, SizeRuns};
 use ballast_sim::{Capacity, Method, Outcome, Recorder, Recording, Setup, simulate};
-use tempfile::NamedTempFile;
 
 use self::cluster::Cluster;
 use self::view::Comparison;
+use crate::new_file::{Kind, NewFile, is_marked};
 use crate::output::{Format, remark};
 use crate::trace_files::{TraceFiles, bar, scan};
 
@@ -24,6 +22,11 @@ use crate::trace_files::{TraceFiles, bar, scan};
 const REPORT_PERCENTS: [f64; 8] = [0.0, 2.0, 5.0, 10.0, 20.0, 35.0, 60.0, 100.0];
 /// Each run holds its own state for every page, so more at once would cost too much memory.
 const MAX_THREADS: usize = 8;
+
+const REPORT: Kind = Kind {
+    name: "a simulation's report",
+    is_at: |path| is_marked(path, "<!DOCTYPE html>", "<title>Ballast simulation: "),
+};
 
 #[derive(Debug, clap::Args)]
 pub struct Options {
@@ -49,11 +52,8 @@ pub fn run(options: Options, format: Format) -> Result<()> {
         methods.extend((!methods.contains(&method)).then_some(method));
     }
     let mut recorder = Recorder::new(page_size, options.speed)?;
-    let report_file = options.report.as_deref().map(|path| {
-        let file = begin_report(path, options.trace.paths());
-        file.map(|file| (file, path)).with_context(|| format!("cannot write {}", path.display()))
-    });
-    let report_file = report_file.transpose()?;
+    let report_file =
+        options.report.as_deref().map(|path| NewFile::at(path, REPORT)).transpose()?;
     let reader = scan(&options.trace.source()?, |request| Ok(recorder.push(*request)?))?;
     let recording = recorder.finish()?;
 
@@ -79,7 +79,7 @@ pub fn run(options: Options, format: Format) -> Result<()> {
         .map(|((bytes, _), runs)| SizeRuns { bytes: *bytes, outcomes: runs.to_vec() })
         .collect();
 
-    if let Some((mut file, path)) = report_file {
+    if let Some(file) = report_file {
         let names = options.trace.paths().iter().map(|path| match path.file_name() {
             Some(name) if name != "-" => name.to_string_lossy(),
             _ => "standard input".into(),
@@ -96,30 +96,11 @@ pub fn run(options: Options, format: Format) -> Result<()> {
             outcomes: &outcomes,
             sizes: &sizes,
         };
-        (file.write_all(report.html()?.as_bytes()))
-            .and_then(|()| file.persist(path).map_err(|failure| failure.error))
-            .with_context(|| format!("cannot write {}", path.display()))?;
-        remark(format!("Wrote {}", path.display()));
+        let wrote = format!("Wrote {}", file.path().display());
+        file.save(&report.html()?)?;
+        remark(wrote);
     }
     format.print(&Comparison::new((&reader).into(), &recording, &setup, &outcomes, &sizes))
-}
-
-/// Makes the file that will replace `path`, so that a bad path fails before the runs do any work,
-/// and a failed run leaves an earlier report as it was.
-fn begin_report(path: &Path, traces: &[PathBuf]) -> Result<NamedTempFile> {
-    if let Ok(existing) = path.metadata() {
-        ensure!(existing.is_file(), "it is not an ordinary file");
-        let is_same = |other: std::fs::Metadata| {
-            (other.dev(), other.ino()) == (existing.dev(), existing.ino())
-        };
-        ensure!(!traces.iter().any(|trace| trace.metadata().is_ok_and(is_same)), "it is the trace");
-    }
-    let folder =
-        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    ensure!(folder.is_dir(), "there is no folder {}", folder.display());
-    Ok(tempfile::Builder::new()
-        .permissions(PermissionsExt::from_mode(0o666))
-        .tempfile_in(folder)?)
 }
 
 /// Why some policy will move nothing, which would otherwise look like a fault.

@@ -16,6 +16,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use self::tidy::{Tidy, tidy};
+use crate::new_file::Kind;
 use crate::output::remark;
 use crate::text_file;
 
@@ -33,6 +34,15 @@ pub fn load(path: &Path) -> Result<(Snapshot, Policy)> {
     };
     read().with_context(|| format!("cannot use the snapshot {}", path.display()))
 }
+
+/// What `ballast snapshot --output` may replace.
+pub const KIND: Kind = Kind {
+    name: "a snapshot",
+    is_at: |path| {
+        let tidied = text_file::read(path, MAX_SNAPSHOT_BYTES.0).and_then(|text| tidy(&text));
+        tidied.is_ok_and(|tidied| from_json::<Snapshot>(&tidied.json).is_ok())
+    },
+};
 
 fn parse(tidied: &Tidy) -> Result<(Snapshot, Policy)> {
     #[derive(Deserialize)]

@@ -18,6 +18,7 @@ pub struct Retirement {
     pub drives: Vec<String>,
     pub volumes: Vec<AffectedVolume>,
     pub volume_count: u32,
+    pub unerased_drives: Vec<String>,
 }
 
 /// A volume that a retirement affects.
@@ -41,6 +42,7 @@ impl From<v1::Retirement> for Retirement {
             drives: retirement.drives,
             volumes: retirement.volumes.into_iter().map(volume).collect(),
             volume_count: retirement.volume_count,
+            unerased_drives: retirement.unerased_drives,
         }
     }
 }
@@ -68,6 +70,9 @@ impl Retirement {
         if omitted > 0 {
             lines.push(format!("{omitted} more are not listed."));
         }
+        lines.extend(self.unerased_drives.iter().map(|drive| {
+            format!("{drive} could not be erased, and may still hold volumes' bytes.")
+        }));
         lines.push(match (self.retired, self.volumes.is_empty()) {
             (false, _) => format!(
                 "Nothing has changed. To retire {name} for good, run \

@@ -110,3 +110,38 @@ fn certificates_are_never_kept_in_the_cluster_of_the_default_kubeconfig() {
             .failed_with("KUBECONFIG is not set, and this is not a pod");
     }
 }
+
+#[test]
+fn a_list_in_the_file_is_split_as_its_flag_is() {
+    let directory = TempDir::new().unwrap();
+    let file = "node = 'n1'\ncontroller = '127.0.0.1:1, 127.0.0.1:2'\nlisten = '127.0.0.1:0'\n\
+                data-dir = 'd'\nnbd-listen = ['unix:a.sock, 127.0.0.1:0']\ndrive-dir = 'x,y'\n\
+                drive = 'name=a,size=8MiB,path=a.img; name=b,size=8MiB,path=b.img;'";
+    fs::write(directory.path().join("a.toml"), file).unwrap();
+    let mut agent = Running::start(&mut ballast(directory.path(), "agent --config a.toml"));
+    assert_eq!(agent.announcement()["nbdListen"].as_array().unwrap().len(), 2);
+    let mut made = entries(directory.path());
+    made.sort();
+    assert_eq!(made, ["a.img", "a.sock", "a.toml", "b.img", "d"]);
+}
+
+#[test]
+fn a_slip_in_a_flag_a_variable_or_the_file_becomes_no_file() {
+    let directory = TempDir::new().unwrap();
+    fs::write(directory.path().join("c.toml"), "data-dir = '~/ballast'").unwrap();
+    let agent = "agent --node n --controller 127.0.0.1:1 --data-dir d";
+    for (line, variable, value, cause) in [
+        ("controller --config c.toml", "BALLAST_MODE", "auto", "only a shell"),
+        ("controller", "BALLAST_DATA_DIR", "$HOME/d", "variable"),
+        (agent, "BALLAST_NBD_LISTEN", "unix:a.sock 127.0.0.1:9", "another address"),
+        (agent, "BALLAST_DRIVE", "name=a,size=8MiB,path=a.img tier=ssd", "runs on into tier="),
+        (agent, "BALLAST_DRIVE", "name=a,size=8MiB,path=\"a.img\"", "quotes"),
+        (agent, "BALLAST_DRIVE_DIR", "/nowhere:/else", "a list"),
+        ("certs --dir=~/certs", "BALLAST_MODE", "auto", "only a shell"),
+    ] {
+        let mut command = ballast(directory.path(), line);
+        let ended = run(command.env("BALLAST_LISTEN", "127.0.0.1:0").env(variable, value));
+        assert!(ended.stderr.contains(cause), "{line} with {value}: {}", ended.stderr);
+        assert_eq!(entries(directory.path()), ["c.toml"]);
+    }
+}

@@ -68,8 +68,8 @@ fn the_report_stands_alone_and_shows_a_file_name_as_text() {
 fn bad_input_names_the_cause_and_spares_the_trace() {
     let folder = folder_with("t.spc");
     for (flags, cause) in [
-        ("--report t.spc", "cannot write t.spc: it is the trace"),
-        ("--report gone/out.html", "there is no folder gone"),
+        ("--report t.spc", "cannot write t.spc: it holds something that is not a simulation"),
+        ("--report gone/out.html", "there is no directory gone"),
         ("--report out.html --drive profile=hdd,size=8MiB", "must hold 160 MiB"),
         ("--hdds 0", "the tier \"hdd\" needs at least one drive"),
         ("--server-cache 100", "a cache's size is 100 B"),

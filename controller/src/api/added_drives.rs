@@ -1,11 +1,12 @@
-//! Has agents open and close drives. A call that is cut short at any point is safe to repeat.
+//! Has agents open, erase and close drives. A call that is cut short at any point is safe to repeat.
 
 use std::time::Duration;
 
 use ballast_model::ids::DriveId;
 use ballast_model::name::{DriveName, Name};
-use ballast_proto::node::{CloseDrive, question};
+use ballast_proto::node::{CloseDrive, EraseDrive, question};
 use ballast_proto::v1::{self, Formatting};
+use futures::future::join_all;
 use tokio::time::{Instant, sleep};
 use tonic::Status;
 
@@ -14,7 +15,7 @@ use super::{REPORT_POLL, drives, parse, parse_optional};
 use crate::error::bad_field;
 use crate::intent::Retired;
 use crate::leader::added_drives::Request;
-use crate::leader::{Event, Handle, Refusal};
+use crate::leader::{Event, Handle, Obstacle, Refusal};
 
 const MAX_PATH_BYTES: usize = 4_096;
 /// How long an agent has to report a drive that it has opened.
@@ -88,13 +89,44 @@ async fn close(leader: &Handle, node: &Name, id: DriveId) -> Result<(), Refusal>
     ask(leader, node, question).await.map(drop)
 }
 
-/// The agent closes it first, because only the agent knows for certain that no slot is in use.
+async fn erase(leader: &Handle, node: &Name, id: DriveId, close: bool) -> Result<(), Refusal> {
+    let question = question::Kind::EraseDrive(EraseDrive { drive_id: id.to_string(), close });
+    ask(leader, node, question).await.map(drop)
+}
+
+/// Erases the drives that are about to be retired, and returns those that go as they are. A drive
+/// that is offline or failing must not hold up its own retirement.
+pub(super) async fn erase_retiring(
+    leader: &Handle,
+    names: Vec<String>,
+) -> Result<Vec<String>, Refusal> {
+    let erase_one = async |text: String| {
+        let Ok(name) = text.parse::<DriveName>() else { return Ok(Some(text)) };
+        let node = name.node.clone();
+        let shown = leader
+            .read(move |state| state.find_drive(&name).map(|id| (id, drives::show(state, id))));
+        let (id, drive) = shown.await?;
+        if !drive.online {
+            return Ok(Some(text));
+        }
+        match erase(leader, &node, id, false).await {
+            Err(Refusal::Blocked(Obstacle::AgentRefused, _)) if !drive.failing.is_empty() => {
+                Ok(Some(text))
+            }
+            erased => erased.map(|()| None),
+        }
+    };
+    let outcomes = join_all(names.into_iter().map(erase_one)).await;
+    outcomes.into_iter().filter_map(Result::transpose).collect()
+}
+
+/// The agent erases and closes it first, because only the agent knows for certain that no slot is in use.
 pub(super) async fn remove(leader: &Handle, name: DriveName) -> Result<(), Refusal> {
     let node = name.node.clone();
     let (id, is_open) =
         leader.ask(|reply| Event::Drives(Request::CheckRemoval { name, reply })).await?;
     if is_open {
-        close(leader, &node, id).await?;
+        erase(leader, &node, id, true).await?;
     }
     leader.ask(|reply| Event::Drives(Request::Remove { id, reply })).await
 }

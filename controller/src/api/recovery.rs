@@ -6,7 +6,9 @@ use ballast_proto::v1;
 use ballast_proto::v1::recovery_service_server::RecoveryService;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Api, ask_patiently, check, drives, open, parse, parse_all, parse_optional};
+use super::{
+    Answer, Api, added_drives, ask_patiently, check, drives, open, parse, parse_all, parse_optional,
+};
 use crate::leader::recovery::{self, Effect, Recall, Retiree};
 use crate::leader::{Event, Handle, Refusal};
 
@@ -126,11 +128,19 @@ async fn retire(
     retiree: Retiree,
     confirm: bool,
 ) -> Result<v1::Retirement, Status> {
-    let retirement = ask_patiently(leader, |patience, reply| {
-        let retiree = retiree.clone();
-        Event::Recovery(recovery::Request::Retire { retiree, confirm, patience, reply })
-    })
-    .await?;
+    let retiree = &retiree;
+    let ask_to_retire = |confirm| {
+        ask_patiently(leader, move |patience, reply| {
+            let retiree = retiree.clone();
+            Event::Recovery(recovery::Request::Retire { retiree, confirm, patience, reply })
+        })
+    };
+    // Nothing is erased until a trial has shown that the retirement is allowed.
+    let (mut retirement, mut unerased_drives) = (ask_to_retire(false).await?, Vec::new());
+    if confirm {
+        unerased_drives = added_drives::erase_retiring(leader, retirement.drives).await?;
+        retirement = ask_to_retire(true).await?;
+    }
     let volumes = retirement.volumes.iter().take(MAX_AFFECTED_VOLUMES).map(|volume| {
         let effect = match volume.effect {
             Effect::Lost => v1::Effect::Lost,
@@ -148,5 +158,6 @@ async fn retire(
         volumes: volumes.collect(),
         volume_count: retirement.volumes.len() as u32,
         drives: retirement.drives,
+        unerased_drives,
     })
 }

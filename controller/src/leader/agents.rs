@@ -142,6 +142,9 @@ impl Agents {
     pub fn take_answer(&mut self, id: StreamId, given: Answer) {
         let Some(stream) = self.streams.get_mut(&id) else { return };
         let Some(asker) = stream.askers.remove(&given.id) else { return };
+        if given.in_progress {
+            return answer(asker, Err(Refusal::InProgress(bounded(&given.error).to_string())));
+        }
         let refusal = format!("node {} refuses: {}", stream.node, bounded(&given.error));
         let outcome = Some(given).filter(|given| given.error.is_empty());
         answer(asker, outcome.ok_or(Refusal::Blocked(Obstacle::AgentRefused, refusal)));

@@ -41,6 +41,9 @@ pub(crate) enum Refusal {
     /// It may well work later.
     #[error("{0}")]
     Unavailable(String),
+    /// An agent has begun long work, and a repeat of the call will get the result.
+    #[error("{0}")]
+    InProgress(String),
     /// Reports are missing that should come within moments.
     #[error("{0}")]
     TooEarly(String),

@@ -34,7 +34,8 @@ impl Embedded {
             database: Mutex::new(None),
             incumbent: watch::Sender::new(None),
         }));
-        tokio::fs::create_dir_all(data_dir).await.map_err(|error| store.unavailable(error))?;
+        ballast_tls::private_data_dir(data_dir, &[FILE_NAME])
+            .map_err(|error| store.unavailable(error))?;
         let create_tables = |database: &Database| {
             let transaction = begin_write(database)?;
             transaction.open_table(RECORDS)?;

@@ -1,5 +1,6 @@
 //! Drives that join and leave while their agents run.
 
+use ballast_proto::node;
 use ballast_proto::v1::{self, Formatting};
 use tonic::{Code, Status};
 
@@ -84,4 +85,34 @@ async fn a_directory_from_between_does_not_retire_a_drive_that_came_back() {
     let cluster = Running::alone().await;
     let _agents = (resume(&cluster, a), resume(&cluster, b));
     assert_eq!(recover(&cluster, &[]).await.drive_count, 3);
+}
+
+#[tokio::test]
+async fn a_drive_leaves_the_cluster_only_once_its_agent_has_erased_it() {
+    let (cluster, a, _b) = with_devices().await;
+    let retire = async |name: &str, confirm| {
+        let request = v1::RetireDriveRequest { name: name.into(), confirm };
+        cluster.recovery().retire_drive(request).await.map(drop)
+    };
+    let answers = || {
+        let answer =
+            |in_progress| node::Answer { error: "x".into(), in_progress, ..Default::default() };
+        vec![answer(false), answer(true)]
+    };
+    let ids = [add(&cluster, "a/x", "/x").await, add(&cluster, "a/y", "/y").await];
+    assert_eq!(reason(retire("a/y", true).await), "DRIVE_NOT_EMPTY");
+    cluster.drain("a/x").await;
+    cluster.drain("a/y").await;
+    retire("a/y", false).await.unwrap();
+
+    a.script().erase_answers = answers();
+    assert_eq!(reason(remove(&cluster, "a/x").await), "IN_PROGRESS");
+    assert_eq!(reason(remove(&cluster, "a/x").await), "AGENT_REFUSED");
+    a.script().erase_answers = answers();
+    assert_eq!(reason(retire("a/y", true).await), "IN_PROGRESS");
+    assert_eq!(reason(retire("a/y", true).await), "AGENT_REFUSED");
+    assert_eq!((cluster.status().await.drive_count, a.script().erased.len()), (4, 0));
+    remove(&cluster, "a/x").await.unwrap();
+    retire("a/y", true).await.unwrap();
+    assert_eq!(a.script().erased, ids.map(|drive| drive.unwrap().id));
 }

@@ -78,6 +78,9 @@ pub struct Script {
     pub directory: BTreeMap<String, node::VolumeEntry>,
     pub tasks: Vec<node::Task>,
     pub additions: Vec<ballast_proto::v1::AddDriveRequest>,
+    /// What it answers, last first, before it erases a drive.
+    pub erase_answers: Vec<node::Answer>,
+    pub erased: Vec<String>,
     pub commands: usize,
     pub reports: usize,
     pub refusal: Option<Status>,
@@ -144,6 +147,13 @@ impl Script {
             node::question::Kind::CloseDrive(close) => {
                 self.drives.retain(|it| it.id != close.drive_id)
             }
+            node::question::Kind::EraseDrive(erase) => match self.erase_answers.pop() {
+                Some(given) => answer = node::Answer { id: answer.id, ..given },
+                None => {
+                    self.drives.retain(|it| !erase.close || it.id != erase.drive_id);
+                    self.erased.push(erase.drive_id);
+                }
+            },
             _ => return None,
         }
         Some(answer)

@@ -134,3 +134,50 @@ fn needs_root_block_devices_are_formatted_only_as_asked_and_found_under_other_na
     cluster.start("n1");
     cluster.open("n1", "db").assert_holds(&contents);
 }
+
+#[test]
+fn no_volumes_bytes_are_left_on_a_drive_that_is_removed_or_retired() {
+    let mut cluster = without_drives();
+    cluster.add_agent("n2", &["name=d,size=16MiB"]);
+    cluster.wait_until_online();
+    create(&cluster, "a");
+    create(&cluster, "b");
+    let contents = cluster.create_full("db", 2, "n1/b,n2/d");
+    let holds_volume = |file: &str| {
+        let bytes = fs::read(cluster.sandbox.path(file)).expect("a drive's file");
+        bytes.chunks(4096).any(|block| contents.chunks(1 << 20).any(|page| page.starts_with(block)))
+    };
+    assert!(holds_volume("drives/b") && holds_volume("n2-0.img"));
+    cluster.move_volume("db", "n1/a");
+    for (drive, leave, file) in [
+        ("n1/b", "drive remove n1/b", "drives/b"),
+        ("n2/d", "node retire n2 --confirm", "n2-0.img"),
+    ] {
+        cluster.json(&format!("drive drain {drive} --wait"));
+        cluster.json(leave);
+        assert!(!holds_volume(file), "{file}");
+    }
+    cluster.exit_of("n2");
+    cluster.open("n1", "db").assert_holds(&contents);
+}
+
+#[test]
+fn no_command_writes_its_output_over_a_drive() {
+    let cluster = Cluster::with_nodes(1);
+    let trace = String::from_iter((1..50).map(|i| format!("0,{},4096,r,{i}.0\n", i * 8)));
+    fs::write(cluster.sandbox.path("trace.spc"), trace).expect("a trace");
+    fs::create_dir(cluster.sandbox.path("man")).expect("a directory");
+    std::os::unix::fs::symlink("../n1-0.img", cluster.sandbox.path("man/ballast.1"))
+        .expect("a link");
+    cluster.run("man man").assert_refused("something that is not");
+    for (command, file) in
+        [("snapshot --output", "s.json"), ("simulate trace.spc --policy none --report", "r.html")]
+    {
+        for other in ["n1-0.img", "n1/agent.redb", "trace.spc"] {
+            cluster.run(&format!("{command} {other}")).assert_refused("something that is not");
+        }
+        for _ in 0..2 {
+            cluster.run(&format!("{command} {file}")).success();
+        }
+    }
+}

@@ -14,6 +14,7 @@ mod ext4;
 mod fio;
 mod formats;
 mod limits;
+mod local_users;
 mod moves;
 mod open_etcd;
 mod planning;

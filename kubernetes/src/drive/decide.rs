@@ -179,11 +179,13 @@ fn hold<'a>(
         _ if must_undrain => Some(Call::Undrain(name())),
         None if wants_drain => Some(Call::Drain(name())),
         _ if !node_is_online => None,
-        Some(Drain::Empty) => leaves.then(|| Call::Remove(name())),
-        // An agent that has lost its data directory has forgotten its drives.
+        Some(Drain::Empty) if !leaves => None,
+        // An agent that has lost its data directory has forgotten its drives, and can erase a drive
+        // only once it has opened it again.
         _ if drive.seen.is_none() && drive.name == resource.drive_name() => {
             Some(Call::Add { format: Format::Never, size_bytes: 0 })
         }
+        Some(Drain::Empty) => Some(Call::Remove(name())),
         _ => None,
     };
     let drained = match doubt {
@@ -222,7 +224,7 @@ fn drained(drive: &Drive, node_is_online: bool, leaves: bool) -> Finding {
     let Drive { name, node, .. } = drive;
     let give_up = format!("bring it back, or give the drive up with `ballast drive retire {name}`");
     let (verdict, reason, message) = match &drive.drain {
-        Some(Drain::Empty) if node_is_online || !leaves => {
+        Some(Drain::Empty) if (node_is_online && drive.seen.is_some()) || !leaves => {
             (Holds, "Drained", format!("{name} is empty"))
         }
         _ if !node_is_online => {
@@ -248,6 +250,16 @@ impl Tending<'_> {
             drain_requested: false,
             spends_overwrite: false,
             call,
+        }
+    }
+
+    /// Shows how far the agent has come with `call`.
+    pub fn note_progress(&mut self, how_far: &str) {
+        match self.call {
+            Some(Call::Remove(_)) => {
+                self.drained = Some(Finding::new(DRAINED, Holds, "Erasing", how_far));
+            }
+            _ => self.ready = Finding::new(READY, Lacks, "Adding", how_far),
         }
     }
 

@@ -324,3 +324,16 @@ fn a_refusal_is_shown_and_not_provoked_again_until_the_spec_changes() {
     resource.metadata.generation = Some(2);
     assert!(paced(&mut pace, &resource, &cluster).unwrap().call.is_some());
 }
+
+#[test]
+fn a_deletion_opens_a_forgotten_drive_to_erase_it_and_shows_the_progress() {
+    let resource = deleted(bound("a"));
+    let forgotten = Drive { seen: None, ..draining(Drain::Empty) };
+    assert_eq!(work(&resource, &cluster(&[forgotten])).call, add(Format::Never));
+
+    let mut pace = Pace::default();
+    pace.note_progress(&resource, Call::Remove(NAME.into()), "7% is done".into());
+    let work = paced(&mut pace, &resource, &cluster(&[draining(Drain::Empty)])).unwrap();
+    assert_eq!((state(&work), &*work.findings[1].message), ("Erasing", "7% is done"));
+    assert!(!releases(&work));
+}

@@ -42,6 +42,8 @@ struct Attempt {
     call: Call,
     generation: Option<i64>,
     refusal: Option<String>,
+    /// The refusal only says how far the work has come.
+    in_progress: bool,
     ended: Instant,
     pause: Duration,
 }
@@ -70,8 +72,12 @@ impl Pace {
             last.generation != resource.metadata.generation
                 || tending.call.as_ref().map(discriminant) != Some(discriminant(&last.call))
         });
-        if let Some(why) = self.attempt.as_ref().and_then(|last| last.refusal.as_ref()) {
-            tending.note_refusal(resource, why);
+        match &self.attempt {
+            Some(Attempt { refusal: Some(how_far), in_progress: true, .. }) => {
+                tending.note_progress(how_far)
+            }
+            Some(Attempt { refusal: Some(why), .. }) => tending.note_refusal(resource, why),
+            _ => {}
         }
         let is_rested = self.attempt.as_ref().is_none_or(|last| last.ended.elapsed() >= last.pause);
         let call = tending.call.clone().filter(|call| is_rested || call.overwrites());
@@ -108,9 +114,16 @@ impl Pace {
             call,
             generation: resource.metadata.generation,
             refusal,
+            in_progress: false,
             ended: Instant::now(),
             pause: doubled.unwrap_or(FIRST_RETRY_PAUSE),
         });
+    }
+
+    /// Like [`Self::note_call`], for a call whose work goes on.
+    pub fn note_progress(&mut self, resource: &BallastDrive, call: Call, how_far: String) {
+        self.note_call(resource, call, Some(how_far));
+        self.attempt.iter_mut().for_each(|attempt| attempt.in_progress = true);
     }
 }
 
@@ -168,7 +181,12 @@ impl Work {
             let release = metadata(&resource, false, None).unwrap_or_else(|| json!({}));
             return drives.patch_metadata(&resource, release).await.map(drop);
         }
-        pace.note_call(&resource, call, refusal.map(|error| explain(&error)));
+        match refusal {
+            Some(error) if error.is_in_progress() => {
+                pace.note_progress(&resource, call, explain(&error))
+            }
+            _ => pace.note_call(&resource, call, refusal.map(|error| explain(&error))),
+        }
         Ok(())
     }
 }

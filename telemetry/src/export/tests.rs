@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_tls::grpc::{self, Caller};
-use ballast_tls::{Authority, Credentials, Files, Validity};
+use ballast_tls::{Authority, Credentials, Files, LocalUsers, Validity};
 use http::HeaderMap;
 use opentelemetry_proto::tonic::collector::trace::v1::trace_service_server::{
     TraceService, TraceServiceServer,
@@ -101,7 +101,12 @@ impl Inbox {
             let service =
                 TraceServiceServer::new(inbox).accept_compressed(CompressionEncoding::Gzip);
             let router = grpc::server(limits).add_service(service);
-            runtime.spawn(router.serve_with_incoming(grpc::incoming(listener, tls, limits)));
+            runtime.spawn(router.serve_with_incoming(grpc::incoming(
+                listener,
+                tls,
+                LocalUsers::Any,
+                limits,
+            )));
         } else {
             let take = move |caller: axum::Extension<Caller>, headers, body: axum::body::Bytes| {
                 let mut bytes = Vec::new();
@@ -113,6 +118,7 @@ impl Inbox {
             runtime.spawn(ballast_tls::http::serve(
                 listener,
                 tls,
+                LocalUsers::Any,
                 routes,
                 CancellationToken::new(),
             ));

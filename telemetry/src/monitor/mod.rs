@@ -2,6 +2,8 @@
 //!
 //! They answer from before the daemon has started, so that a probe can tell a slow start from a
 //! dead process. With TLS, `/metrics` is for viewers and operators and the other two for anyone.
+//! Without it they are for every user, since Prometheus has an account of its own, but on loopback
+//! they are not for web pages.
 
 mod exposition;
 mod process;
@@ -10,14 +12,16 @@ mod tests;
 
 use std::sync::Arc;
 
-use axum::extract::State;
+use axum::extract::{Request, State};
+use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Extension, Router};
 use ballast_tls::grpc::Caller;
-use ballast_tls::{Credentials, Role};
+use ballast_tls::http::has_own_host;
+use ballast_tls::{Credentials, LocalUsers, Role};
 use http::StatusCode;
-use http::header::CONTENT_TYPE;
+use http::header::{CONTENT_TYPE, HOST};
 use parking_lot::Mutex;
 use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
@@ -51,13 +55,24 @@ impl Monitor {
             registry: Arc::new(registry.into()),
             readiness: Mutex::new(Arc::new(|| Err("it is starting".to_owned()))),
         });
-        let routes = Router::new()
+        let mut routes = Router::new()
             .route("/metrics", get(metrics))
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(ready))
             .with_state(watched.clone());
+        let is_exposed =
+            listener.local_addr().is_ok_and(|at| !at.ip().to_canonical().is_loopback());
+        if tls.is_none() && !is_exposed {
+            routes = routes.layer(middleware::from_fn(refuse_foreign_host));
+        }
         let stop = CancellationToken::new();
-        tokio::spawn(ballast_tls::http::serve(listener, tls, routes, stop.clone()));
+        tokio::spawn(ballast_tls::http::serve(
+            listener,
+            tls,
+            LocalUsers::Any,
+            routes,
+            stop.clone(),
+        ));
         Self { watched, _serving: stop.drop_guard() }
     }
 
@@ -73,6 +88,16 @@ impl Monitor {
     ) {
         *self.watched.readiness.lock() = Arc::new(readiness);
     }
+}
+
+/// A browser always names a host. A load balancer's check may name none.
+async fn refuse_foreign_host(request: Request, next: Next) -> Response {
+    if request.headers().contains_key(HOST) && !has_own_host(&request) {
+        let advice = "on loopback this server answers only at an IP address or at localhost, so \
+                      that web sites cannot read it\n";
+        return (StatusCode::FORBIDDEN, advice).into_response();
+    }
+    next.run(request).await
 }
 
 async fn ready(State(watched): State<Arc<Watched>>) -> (StatusCode, String) {

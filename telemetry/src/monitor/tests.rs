@@ -14,8 +14,12 @@ async fn started() -> (Monitor, SocketAddr) {
 }
 
 async fn ask(address: SocketAddr, request: &str) -> (u16, String) {
+    ask_with(address, request, "").await
+}
+
+async fn ask_with(address: SocketAddr, request: &str, headers: &str) -> (u16, String) {
     let mut stream = TcpStream::connect(address).await.unwrap();
-    stream.write_all(format!("{request} HTTP/1.0\r\n\r\n").as_bytes()).await.unwrap();
+    stream.write_all(format!("{request} HTTP/1.0\r\n{headers}\r\n").as_bytes()).await.unwrap();
     let mut response = String::new();
     stream.read_to_string(&mut response).await.unwrap();
     (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
@@ -51,5 +55,16 @@ async fn metrics_are_described_by_the_names_of_their_samples() {
     for name in ["cpu_seconds_total", "resident_memory_bytes", "open_fds", "threads"] {
         let value = text.lines().find_map(|line| line.strip_prefix(&format!("process_{name} ")));
         assert!(value.unwrap().parse::<f64>().unwrap() > 0.0, "{text}");
+    }
+}
+
+#[tokio::test]
+async fn on_loopback_a_name_that_a_web_site_could_own_is_refused() {
+    let (_monitor, address) = started().await;
+    for (host, status) in [("site.example:9", 403), ("localhost:9", 200), ("127.0.0.1", 200)] {
+        for request in ["GET /metrics", "GET /healthz"] {
+            let answer = ask_with(address, request, &format!("Host: {host}\r\n")).await;
+            assert_eq!(answer.0, status, "{request} at {host}");
+        }
     }
 }

@@ -12,14 +12,21 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tonic::transport::{Channel, Endpoint, Error, Uri};
 
-use crate::{Credentials, Expected, Protocol, TlsStream};
+use crate::{Credentials, Expected, LocalUsers, Protocol, Socket, TlsStream};
 
 /// How long to wait for a server's first word, in case it is one that lets the client start.
 const VERDICT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How to reach one kind of server. An endpoint's connect timeout covers the TLS handshake.
 #[derive(Debug, Clone)]
-pub struct Dialer(Option<Secure>);
+pub struct Dialer(Check);
+
+/// How a server is told from an impostor.
+#[derive(Debug, Clone)]
+enum Check {
+    Certificate(Secure),
+    User(LocalUsers),
+}
 
 #[derive(Debug, Clone)]
 struct Secure {
@@ -30,43 +37,66 @@ struct Secure {
 impl Dialer {
     /// Dials with TLS and insists on `expected`, or in plain text without credentials.
     pub fn new(tls: Option<&Credentials>, expected: Expected) -> Self {
-        Self(tls.map(|credentials| Secure { credentials: credentials.clone(), expected }))
+        Self(match tls {
+            Some(tls) => Check::Certificate(Secure { credentials: tls.clone(), expected }),
+            None => Check::User(LocalUsers::Any),
+        })
+    }
+
+    /// The same, but without TLS a server on loopback must be one that `users` trusts.
+    pub fn trusting(self, users: LocalUsers) -> Self {
+        match self.0 {
+            Check::User(_) => Self(Check::User(users)),
+            Check::Certificate(_) => self,
+        }
     }
 
     /// Connects now.
     pub async fn connect(&self, endpoint: &Endpoint) -> Result<Channel, Error> {
         match &self.0 {
-            Some(secure) => endpoint.connect_with_connector(secure.clone()).await,
-            None => endpoint.connect().await,
+            Check::User(LocalUsers::Any) => endpoint.connect().await,
+            check => endpoint.connect_with_connector(check.clone()).await,
         }
     }
 
     /// Connects at the first call.
     pub fn connect_lazy(&self, endpoint: &Endpoint) -> Channel {
         match &self.0 {
-            Some(secure) => endpoint.connect_with_connector_lazy(secure.clone()),
-            None => endpoint.connect_lazy(),
+            Check::User(LocalUsers::Any) => endpoint.connect_lazy(),
+            check => endpoint.connect_with_connector_lazy(check.clone()),
         }
     }
 }
 
-impl Secure {
-    async fn open(self, uri: Uri) -> io::Result<TokioIo<TlsStream<TcpStream>>> {
+impl Check {
+    async fn open(self, uri: Uri) -> io::Result<TokioIo<Box<dyn Socket>>> {
         let address = uri.authority().ok_or(io::ErrorKind::InvalidInput)?;
         let stream = TcpStream::connect(address.as_str()).await?;
         stream.set_nodelay(true)?;
+        Ok(TokioIo::new(match self {
+            Self::Certificate(secure) => Box::new(secure.open(stream).await?),
+            Self::User(users) => {
+                users.trust_server(&stream).await?;
+                Box::new(stream)
+            }
+        }))
+    }
+}
+
+impl Secure {
+    async fn open(self, stream: TcpStream) -> io::Result<TlsStream<TcpStream>> {
         let mut stream = self.credentials.connect(stream, Protocol::Grpc, &self.expected).await?;
         // An HTTP/2 server sends its settings, or else the alert that refuses our certificate.
         // Read by HTTP/2, that alert would show as a closed connection.
         if let Ok(Err(error)) = timeout(VERDICT_TIMEOUT, stream.fill_buf()).await {
             return Err(Credentials::explain_late_refusal(error));
         }
-        Ok(TokioIo::new(stream))
+        Ok(stream)
     }
 }
 
-impl tower::Service<Uri> for Secure {
-    type Response = TokioIo<TlsStream<TcpStream>>;
+impl tower::Service<Uri> for Check {
+    type Response = TokioIo<Box<dyn Socket>>;
     type Error = io::Error;
     type Future = BoxFuture<'static, io::Result<Self::Response>>;
 

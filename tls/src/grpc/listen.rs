@@ -17,8 +17,8 @@ use tonic::transport::Server;
 use super::refuse::refuse_first_call;
 use super::{Caller, Connection};
 use crate::{
-    Credentials, Lobby, Place, Protocol, Seats, Socket, TLS_START, explain, next_connection,
-    peek_first_byte,
+    Credentials, Lobby, LocalUsers, Place, Protocol, Seats, Socket, TLS_START, explain,
+    next_connection, peek_first_byte,
 };
 
 /// Connections that have not yet finished TLS and begun HTTP/2.
@@ -56,16 +56,23 @@ pub fn server(limits: Limits) -> Server {
 }
 
 /// The connections that are let in. With `tls`, each has shown a certificate with an identity.
+/// Without it, each is from one of `users`.
 pub fn incoming(
     listener: TcpListener,
     tls: Option<Credentials>,
+    users: LocalUsers,
     limits: Limits,
 ) -> impl Stream<Item = io::Result<Connection>> + Send {
     let (admit, admitted) = mpsc::channel(MAX_HANDSHAKES);
     let seats = Seats::new(limits.connections, limits.connections_for_one);
     let lobby = Lobby::new(MAX_HANDSHAKES);
-    let acceptor =
-        Acceptor { listener, lobby, door: Door { tls, seats, admit }, admitted, arrived: None };
+    let acceptor = Acceptor {
+        listener,
+        lobby,
+        door: Door { tls, users, seats, admit },
+        admitted,
+        arrived: None,
+    };
     futures::stream::unfold(acceptor, |mut acceptor| async move {
         acceptor.next().await.map(|connection| (Ok(connection), acceptor))
     })
@@ -102,6 +109,7 @@ impl Acceptor {
 #[derive(Clone)]
 struct Door {
     tls: Option<Credentials>,
+    users: LocalUsers,
     seats: Seats,
     admit: mpsc::Sender<Connection>,
 }
@@ -126,7 +134,14 @@ impl Door {
 
     async fn shake_hands(&self, mut stream: TcpStream, mut caller: Caller) -> io::Result<()> {
         stream.set_nodelay(true)?;
-        let mut socket: Box<dyn Socket> = match (&self.tls, peek_first_byte(&stream).await?) {
+        let first_byte = peek_first_byte(&stream).await?;
+        if self.tls.is_none()
+            && let Err(refusal) = self.users.admit(&stream).await
+        {
+            refuse_first_call(&mut stream, Status::permission_denied(refusal.to_string())).await;
+            return Err(refusal);
+        }
+        let mut socket: Box<dyn Socket> = match (&self.tls, first_byte) {
             (None, TLS_START) => {
                 refuse_first_call(&mut stream, Status::unimplemented("")).await;
                 return Err(explain::refusal("the client speaks TLS, and we have none".into()));

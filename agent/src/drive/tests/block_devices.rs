@@ -139,3 +139,13 @@ async fn needs_root_a_file_system_without_direct_io_or_fallocate_still_serves() 
     assert_eq!(claim(&spec).unwrap().file.block_bytes(), 1);
     check_against_arrays(&start(&spec).await).await;
 }
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn needs_root_a_device_is_searched_and_erased_from_end_to_end() {
+    let device = LoopDevice::new("4096");
+    overwrite(&device.path, 17 * MIB + 5, &[1]);
+    assert!(matches!(format(&device.path, None, false), Err(OpenError::HoldsData { .. })));
+    format(&device.path, None, true).unwrap();
+    erasing::check_erasure(&device.spec()).await;
+}

@@ -1,6 +1,7 @@
 //! Drives as the rest of the agent uses them.
 
 mod block_devices;
+mod erasing;
 mod opening;
 mod power_loss;
 mod queueing;

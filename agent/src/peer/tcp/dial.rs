@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ballast_model::name::Name;
 use ballast_proto::peer as wire;
-use ballast_tls::{Credentials, Expected, Protocol, Socket};
+use ballast_tls::{Credentials, Expected, LocalUsers, Protocol, Socket};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
@@ -21,8 +21,8 @@ use crate::polling;
 /// It covers the TLS handshake.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// Dials peers, with TLS if it has credentials.
-pub(crate) struct Tcp(pub Option<Credentials>);
+/// Dials peers, with TLS if it has credentials, and otherwise only those of users that it trusts.
+pub(crate) struct Tcp(pub Option<Credentials>, pub LocalUsers);
 
 impl Tcp {
     /// Calls the node that the first of `requests` is for.
@@ -64,7 +64,12 @@ impl Tcp {
             Some(tls) => {
                 Box::new(tls.connect(stream, Protocol::Peer, &Expected::Node(peer)).await?)
             }
-            None => Box::new(stream),
+            None => {
+                self.1.trust_server(&stream).await.inspect_err(|cause| {
+                    tracing::warn!(target: "audit", %peer, %cause, "refused to call a peer");
+                })?;
+                Box::new(stream)
+            }
         })
     }
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use ballast_proto::peer as wire;
 use ballast_tls::{
-    Credentials, Identity, Lobby, Place, Protocol, Role, Seat, Seats, Socket, TLS_START,
-    next_connection, peek_first_byte,
+    Credentials, Identity, Lobby, LocalUsers, Place, Protocol, Role, Seat, Seats, Socket,
+    TLS_START, next_connection, peek_first_byte,
 };
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryFutureExt, stream};
@@ -44,11 +44,12 @@ const LINGER: Duration = Duration::from_secs(1);
 pub(crate) async fn serve(
     listener: TcpListener,
     tls: Option<Credentials>,
+    users: LocalUsers,
     service: Service,
     stopping: CancellationToken,
 ) {
     let seats = Seats::new(MAX_CONNECTIONS, MAX_CONNECTIONS_FOR_ONE);
-    let door = Arc::new(Door { tls, seats, service });
+    let door = Arc::new(Door { tls, users, seats, service });
     let (lobby, connections) = (Lobby::new(MAX_HANDSHAKES), TaskTracker::new());
     let hang_up = CancellationToken::new();
     let _hang_up_at_the_end = hang_up.drop_guard_ref();
@@ -81,6 +82,7 @@ pub(crate) async fn serve(
 
 struct Door {
     tls: Option<Credentials>,
+    users: LocalUsers,
     seats: Seats,
     service: Service,
 }
@@ -148,7 +150,13 @@ impl Door {
         set_tcp_user_timeout(&stream, SEND_TIMEOUT_MILLIS).map_err(|error| error.to_string())?;
         polling::watch(&stream);
         let (mut socket, identity): (Box<dyn Socket>, _) = match &self.tls {
-            None => (Box::new(stream), None),
+            None => match self.users.admit(&stream).await {
+                Ok(()) => (Box::new(stream), None),
+                Err(refusal) => {
+                    let refusal = Status::permission_denied(refusal.to_string());
+                    return turn_away(Box::new(stream), refusal).await.map(|()| None);
+                }
+            },
             Some(_) if start != TLS_START => {
                 let advice = "the callee requires TLS and a certificate; give --tls-dir";
                 return turn_away(Box::new(stream), Status::unauthenticated(advice))

@@ -71,6 +71,7 @@ impl Collector {
             runtime.spawn(ballast_tls::http::serve(
                 listener,
                 None,
+                ballast_tls::LocalUsers::Any,
                 routes,
                 CancellationToken::new(),
             ));

@@ -1,0 +1,40 @@
+//! Finds out whether another program is using a file or a device that Ballast is about to write.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+
+use rustix::process::{Flock, FlockType, fcntl_getlk};
+
+/// From `<asm-generic/fcntl.h>`.
+const F_SETSIG: libc::c_int = 10;
+
+/// NFS, CIFS and SMB2, which refuse a lease whenever their server has not delegated the file.
+const NETWORK_MAGICS: [u32; 3] = [0x6969, 0xFF53_4D42, 0xFE53_4D42];
+
+/// Whether another program has locked any of its bytes, as QEMU and databases do. `flock` does not
+/// see such locks.
+pub(super) fn has_record_lock(file: &File) -> bool {
+    fcntl_getlk(file, &Flock::from(FlockType::WriteLock)).is_ok_and(|lock| lock.is_some())
+}
+
+/// Whether a regular file is also open or mapped elsewhere. The kernel tells only root and the
+/// file's owner, by granting a write lease only to the file's sole user.
+pub(super) fn is_open_elsewhere(file: &File) -> bool {
+    if rustix::fs::fstatfs(file).is_ok_and(|fs| NETWORK_MAGICS.contains(&(fs.f_type as u32))) {
+        return false;
+    }
+    let control = |command, argument: libc::c_int| {
+        // SAFETY: the descriptor is open, and these commands take an integer and touch no memory.
+        match unsafe { libc::fcntl(file.as_raw_fd(), command, argument) } {
+            -1 => Err(io::Error::last_os_error()),
+            _ => Ok(()),
+        }
+    };
+    // Opening the file during the lease signals its holder. SIGURG is ignored, and SIGIO would kill.
+    control(F_SETSIG, libc::SIGURG)
+        .and_then(|()| control(libc::F_SETLEASE, libc::F_WRLCK))
+        .and_then(|()| control(libc::F_SETLEASE, libc::F_UNLCK))
+        .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+}
