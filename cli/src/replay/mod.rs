@@ -40,7 +40,7 @@ pub struct Options {
     /// How many times faster than recorded to go
     #[arg(long, value_name = "N", default_value = "1", value_parser = speed, allow_hyphen_values = true)]
     speed: f64,
-    /// Write even to a volume that holds data
+    /// Write even to a volume that holds data or is attached
     #[arg(long)]
     force: bool,
 }
@@ -53,6 +53,12 @@ fn speed(text: &str) -> Result<f64, String> {
 pub async fn run(options: Options, client: &Client, format: Format) -> Result<()> {
     let Options { trace, volume: name, speed, force } = options;
     let volume = client.volume(&name).await?;
+    if let Some(node) = volume.attached_node.as_ref().filter(|_| !force) {
+        bail!(
+            "{name} is attached to node {node}, whose data a replay could destroy; \
+             use another volume, or give --force"
+        );
+    }
     let status = client.status().await?;
     let page_size = PageSize::try_from(status.page_bytes)?;
 

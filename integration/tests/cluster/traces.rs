@@ -96,3 +96,12 @@ fn a_burst_is_measured_with_its_wait_at_the_drive() {
     let result = cluster.json("trace replay t --volume v");
     assert!(result["meanMs"].as_f64().unwrap() > 60.0, "{result}");
 }
+
+#[test]
+fn an_empty_volume_that_a_node_has_attached_is_not_replayed_onto() {
+    let cluster = Cluster::with_nodes(1);
+    std::fs::write(cluster.sandbox.path("t.spc"), "0,0,4096,w,0.0\n").expect("a trace");
+    cluster.create("db", 2, "n1/d");
+    cluster.json("volume attach db --node n1");
+    cluster.run("trace replay t.spc --volume db").assert_refused("is attached to node n1");
+}
