@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use ballast_model::name::Name;
@@ -18,10 +19,11 @@ use crate::cache::Cache;
 use crate::config::Config;
 use crate::control::{self, Attachment, Dialer, Parts};
 use crate::directory::{Directory, Update};
-use crate::drive::{self, ClaimedDrive, DriveDirs, OpenError};
+use crate::drive::{self, ClaimedDrive, DriveDirs, DriveList, OpenError};
 use crate::node::{Manner, Node};
+use crate::old_copies::{self, Stamps};
 use crate::peer;
-use crate::store::{AddedDrive, Change, Identity, LastRun, Store, StoreError};
+use crate::store::{self, AddedDrive, Change, Identity, LastRun, Store, StoreError};
 use crate::trace::LOG_CONTEXT;
 use crate::vitals::{Stage, Vitals};
 use crate::volumes::Volumes;
@@ -65,7 +67,11 @@ pub enum AgentError {
     /// The cluster does not accept this new agent.
     #[error("the controller refuses this agent: {0}")]
     Refused(String),
-    /// The node was retired, or another data directory has taken its name over.
+    /// A drive or a peer shows that the data directory is an old copy, or has been replaced.
+    #[error("the data directory is out of date: {0}")]
+    OldDataDirectory(String),
+    /// The node was retired, another data directory has taken its name over, or this one is an old
+    /// copy. The data directory remembers it.
     #[error("this agent is no longer part of the cluster: {0}")]
     Dismissed(String),
 }
@@ -111,6 +117,9 @@ impl Agent {
                     given: config.node,
                 });
             }
+            if let Some(why) = last.as_ref().and_then(|last| last.dismissed.clone()) {
+                return Err(AgentError::Dismissed(why));
+            }
             let cluster = directory.as_ref().map(|directory| directory.settings.cluster);
             let drive_dirs = DriveDirs::new(config.drive_dirs.clone());
             let specs = follow_configured_drives(
@@ -123,6 +132,13 @@ impl Agent {
             let drives = drive::claim_all(&specs, cluster)?;
             let store = Arc::new(old.map_or_else(|| Store::open(&config.data_dir), Ok)?);
             let identity = Identity::for_run(last, &config.node, config.boot_id());
+            if let Some(directory) = &directory {
+                let history = store.history();
+                for drive in &drives {
+                    let (stamp, path) = (drive.stamp(), drive.path());
+                    old_copies::check_store(&identity, &history, directory, stamp, path)?;
+                }
+            }
             Ok(Self {
                 vitals: Vitals::new(config.node.clone()),
                 config,
@@ -178,8 +194,19 @@ impl Agent {
         observe: impl FnOnce(&Parts),
     ) -> Result<(), AgentError> {
         let store = Arc::clone(&self.store);
+        let run = async {
+            let result = Box::pin(self.join_and_serve(shutdown, observe)).await;
+            // The next start may find nobody to tell it again.
+            if let Err(AgentError::Dismissed(why)) = &result
+                && let Some(identity) = store.contents()?.identity()?
+            {
+                let identity = Identity { dismissed: Some(why.clone()), ..identity };
+                store.commit(vec![Change::Identity(identity)]).await;
+            }
+            result
+        };
         let result = tokio::select! {
-            result = Box::pin(self.join_and_serve(shutdown, observe)) => result,
+            result = run => result,
             error = store.failed() => Err(error.into()),
         };
         blocking(move || store.close()).await;
@@ -192,7 +219,7 @@ impl Agent {
         observe: impl FnOnce(&Parts),
     ) -> Result<(), AgentError> {
         let run = self.vitals.run();
-        self.store.commit(vec![Change::Identity(self.identity.clone())]).await;
+        self.store.begin_run(self.identity.clone()).await;
         let mut dialer = Dialer::new(
             self.controllers.clone(),
             self.config.tls.as_ref(),
@@ -201,7 +228,13 @@ impl Agent {
             Arc::clone(&self.store),
         );
         let (directory, attached) = match self.directory.take() {
-            Some(directory) => (directory, None),
+            Some(directory) => {
+                let rejoining = rejoin(&mut dialer, directory);
+                let Some(rejoined) = shutdown.run_until_cancelled(rejoining).await else {
+                    return Ok(());
+                };
+                rejoined?
+            }
             None => {
                 run.enter(Stage::Joining);
                 let joining = join(&mut dialer, &self.store, &mut self.identity);
@@ -212,43 +245,51 @@ impl Agent {
                 joined.map(|(directory, attached)| (directory, Some(attached)))?
             }
         };
+        let node = self.new_node(directory)?;
+        // Also stops the node's tasks when this future is dropped because the store has failed.
+        let _stopping = node.stopping.clone().drop_guard();
+        let stopped = || node.stop_cause.lock().take().map_or(Ok(()), Err);
         // The page maps load while the drives read their labels.
         let store = Arc::clone(&self.store);
         let estates = blocking(move || store.contents()?.estates());
-        let (estates, node) = tokio::join!(estates, self.start_node(directory));
-        let node = node?;
-        // Also stops the node's tasks when this future is dropped because the store has failed.
-        let _stopping = node.stopping.clone().drop_guard();
-        let estates = estates?;
-        let added = AddedDrives::start(Arc::clone(&node), self.drive_dirs, self.added_drives).await;
+        let added =
+            AddedDrives::start(Arc::clone(&node), self.drive_dirs, self.drives, self.added_drives);
+        let (estates, added) = tokio::join!(estates, added);
+        let (estates, added) = (estates?, added?);
+        stopped()?;
         let parts = Parts::start(Volumes::start(Arc::clone(&node), estates).await);
         control::save_what_was_learned(&parts.volumes).await;
 
+        // Peers that start at the same moment must be able to ask each other.
+        node.is_in_doubt.store(attached.is_none(), Ordering::Relaxed);
+        let service = peer::Service::new(Arc::clone(&parts.volumes));
+        let (tls, users) = (self.config.tls.clone(), self.config.local_users);
+        let stopping = node.stopping.clone();
+        node.tasks.spawn(peer::serve(self.peer_listener, tls, users, service, stopping));
+        if attached.is_none() {
+            old_copies::peers::ask_all(&node).await;
+            stopped()?;
+            node.is_in_doubt.store(false, Ordering::Relaxed);
+        }
+
         let (clients, stop_clients) = (TaskTracker::new(), node.stopping.child_token());
-        let users = self.config.local_users;
         let server = nbd::Server::new(Arc::clone(&parts.gateway), self.config.tls.clone());
         let server = Arc::new(server.admitting(users));
         for listener in self.nbd_listeners {
             clients.spawn(Arc::clone(&server).serve(listener, stop_clients.clone()));
         }
-        let service = peer::Service::new(Arc::clone(&parts.volumes));
-        let tls = self.config.tls.clone();
-        node.tasks.spawn(peer::serve(
-            self.peer_listener,
-            tls,
-            users,
-            service,
-            node.stopping.clone(),
-        ));
         run.enter(Stage::Serving(parts.clone(), server.counts()));
         observe(&parts);
         tracing::info!(drives = node.drives.iter().count(), "serving");
 
         let following = control::follow_leader(&parts, Arc::new(added), dialer, attached);
-        if let Some(dismissal) = shutdown.run_until_cancelled(following).await {
-            // No orderly stop: nothing more may be written or freed by these page maps.
-            return Err(dismissal);
+        tokio::select! {
+            dismissal = following => node.stop_with(dismissal),
+            () = node.stopping.cancelled() => {}
+            () = shutdown.cancelled() => {}
         }
+        // No orderly stop: nothing more may be written or freed by these page maps.
+        stopped()?;
 
         run.enter(Stage::Stopping);
         // Clients first: their last requests may need peers.
@@ -261,6 +302,7 @@ impl Agent {
         node.tasks.close();
         node.tasks.wait().await;
         control::save_what_was_learned(&parts.volumes).await;
+        node.stamp_as_closed().await;
         let flushed = join_all(node.drives.iter().map(|drive| drive.flush())).await;
         join_all(node.drives.iter().map(|drive| drive.close())).await;
         let last_run =
@@ -280,6 +322,8 @@ impl Agent {
             cluster_id: cluster.map(|id| id.to_string()).unwrap_or_default(),
             nbd_tls: self.config.tls.is_some(),
             directory_revision: self.directory.as_ref().map_or(0, |it| it.settings.revision),
+            directory_run: self.directory.as_ref().map_or(0, |it| it.settings.run),
+            format: store::FORMAT,
             highest_epoch: self.store.contents()?.highest_epoch()?.0,
             ..Default::default()
         };
@@ -305,14 +349,9 @@ impl Agent {
         Ok(wire::Hello { peer_address, ..hello })
     }
 
-    async fn start_node(&mut self, directory: Directory) -> Result<Arc<Node>, AgentError> {
-        let settings = directory.settings;
-        let mut starting = Vec::new();
-        for drive in std::mem::take(&mut self.drives) {
-            let model = self.store.contents()?.drive_model(drive.id())?;
-            starting.push(drive.start(settings.cluster, settings.page_size, model));
-        }
-        let drives = try_join_all(starting).await?;
+    fn new_node(&self, directory: Directory) -> Result<Arc<Node>, AgentError> {
+        let drives = DriveList::new(self.drives.len());
+        let stamps = Stamps::new(self.store.contents()?.drive_marks()?);
         let (identity, store) = (self.identity.clone(), Arc::clone(&self.store));
         let network = Box::new(peer::Tcp(self.config.tls.clone(), self.config.local_users));
         let manner = Manner {
@@ -321,8 +360,23 @@ impl Agent {
             tracks_heat: self.config.tracks_heat,
             fast_copy_rate: self.config.fast_copy_rate,
         };
-        Ok(Node::new(identity, directory, drives, store, network, manner))
+        Ok(Node::new(identity, directory, drives, stamps, store, network, manner))
     }
+}
+
+/// Gives a leader the chance to refuse an old copy before it serves. If one admits the agent, its
+/// word on the drives replaces the stored one, so that none is started which is another's by now.
+async fn rejoin(
+    dialer: &mut Dialer,
+    mut directory: Directory,
+) -> Result<(Directory, Option<Attachment>), AgentError> {
+    let attached = dialer.attach_before_serving().await?;
+    let latest =
+        attached.as_ref().map(|it| Update::try_from(&it.directory).and_then(Directory::new));
+    if let Some(Ok(latest)) = latest {
+        directory.drives = latest.drives;
+    }
+    Ok((directory, attached))
 }
 
 /// Makes a new agent a member of the controller's cluster.

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::error::Error;
 use std::time::Duration;
 
+use ballast_model::history::Mark;
 use ballast_model::ids::{AgentId, ClusterId, DriveId, Tenure, VolumeId};
 use ballast_model::load::ProfileShape;
 use ballast_model::name::Name;
@@ -37,6 +38,8 @@ pub(crate) struct Settings {
     pub link_copy_bytes_per_second: u64,
     pub profile_shape: ProfileShape,
     pub revision: u64,
+    /// With `revision`, the mark of the controller's store.
+    pub run: u64,
 }
 
 #[derive(Debug, Clone)]
@@ -44,6 +47,8 @@ pub(crate) struct NodeEntry {
     pub peer_address: String,
     pub agent: Option<AgentId>,
     pub retired: bool,
+    /// The data directory of `agent` has passed through this mark.
+    pub mark: Mark,
 }
 
 #[derive(Debug, Clone)]
@@ -58,6 +63,10 @@ pub(crate) struct DriveEntry {
     pub retired: bool,
     /// It may have held pages when it was retired.
     pub lost_pages: bool,
+    /// The drive has passed through this mark.
+    pub mark: Mark,
+    /// Grows whenever the drive is given to another node, or a copy of it is accepted.
+    pub grant: u32,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -210,6 +219,7 @@ impl TryFrom<&wire::DirectoryUpdate> for Update {
                 peer_address: node.peer_address.clone(),
                 agent: (!node.agent_id.is_empty()).then(|| node.agent_id.parse()).transpose()?,
                 retired: node.retired,
+                mark: node.mark.unwrap_or_default().into(),
             };
             checked.nodes.push((node.name.parse()?, Some(entry)));
         }
@@ -223,6 +233,8 @@ impl TryFrom<&wire::DirectoryUpdate> for Update {
                 clearances: drive.clearances,
                 retired: drive.retired,
                 lost_pages: drive.lost_pages,
+                mark: drive.mark.unwrap_or_default().into(),
+                grant: drive.grant,
             };
             checked.drives.push((drive.id.parse()?, Some(entry)));
         }
@@ -258,6 +270,7 @@ fn settings(settings: &wire::ClusterSettings) -> Result<Settings, Malformed> {
             settings.profile_interval_seconds,
         )?,
         revision: settings.revision,
+        run: settings.run,
     })
 }
 

@@ -25,6 +25,7 @@ mod handover;
 #[cfg(test)]
 mod mutation;
 mod node;
+mod old_copies;
 mod page_table;
 mod peer;
 mod range_lock;

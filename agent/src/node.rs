@@ -1,5 +1,6 @@
 //! What the parts of a running agent share.
 
+use std::collections::BTreeMap;
 use std::future::Future;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -14,13 +15,15 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::agent::AgentError;
 use crate::cache::Cache;
 use crate::directory::Directory;
 use crate::drive::{Drive, DriveList};
+use crate::old_copies::{Stamps, Withheld};
 use crate::peer::{LinkBudget, Links, Network};
 use crate::store::{Change, Identity, LastRun, Store};
 
-/// An agent that has joined a cluster and started its drives.
+/// An agent that has joined a cluster.
 pub(crate) struct Node {
     pub name: Name,
     pub cluster: ClusterId,
@@ -29,6 +32,9 @@ pub(crate) struct Node {
     /// How long a request waits for a node that does not answer.
     pub unreachable_timeout: Duration,
     pub drives: DriveList,
+    pub stamps: Stamps,
+    /// The drives that were found and are left alone.
+    pub withheld: Mutex<BTreeMap<DriveId, Withheld>>,
     /// The drives that were added, open or not. Requests for one that is not open wait for it.
     pub added_drives: Mutex<Vec<DriveId>>,
     /// Set by such a request, to hasten the search.
@@ -49,6 +55,10 @@ pub(crate) struct Node {
     pub pages_moved: AtomicU64,
     /// Asks for a report ahead of the next regular one.
     pub report_now: Notify,
+    /// True while a starting agent asks its peers whether it is an old copy. It then serves no data.
+    pub is_in_doubt: AtomicBool,
+    /// Why the agent has stopped without being asked to.
+    pub stop_cause: Mutex<Option<AgentError>>,
     /// Cancelled when the agent stops.
     pub stopping: CancellationToken,
     /// The tasks that the agent waits for before it closes its drives.
@@ -68,7 +78,8 @@ impl Node {
     pub fn new(
         identity: Identity,
         directory: Directory,
-        drives: Vec<Drive>,
+        drives: DriveList,
+        stamps: Stamps,
         store: Arc<Store>,
         network: Box<dyn Network>,
         Manner { unreachable_timeout, cache, tracks_heat, fast_copy_rate }: Manner,
@@ -80,7 +91,9 @@ impl Node {
             page_size: settings.page_size,
             identity,
             unreachable_timeout,
-            drives: DriveList::new(drives),
+            drives,
+            stamps,
+            withheld: Mutex::default(),
             store,
             cache,
             tracks_heat,
@@ -95,11 +108,19 @@ impl Node {
             attached: AtomicBool::new(false),
             pages_moved: AtomicU64::new(0),
             report_now: Notify::new(),
+            is_in_doubt: AtomicBool::new(false),
+            stop_cause: Mutex::default(),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
         });
-        node.follow_directory();
+        node.stamp_map_changes();
         node
+    }
+
+    /// Stops the agent at once, because its page maps may be out of date.
+    pub fn stop_with(&self, cause: AgentError) {
+        self.stop_cause.lock().get_or_insert(cause);
+        self.stopping.cancel();
     }
 
     /// For a drive that has failed a flush. It refuses flushes for the rest of this run, but a
@@ -111,13 +132,6 @@ impl Node {
 
     pub fn drive(&self, id: DriveId) -> Option<&Drive> {
         self.drives.iter().find(|drive| drive.id() == id)
-    }
-
-    /// Puts a drive that has just started into service.
-    pub fn take_drive(&self, drive: Drive) {
-        self.drives.push(drive);
-        self.follow_directory();
-        self.report_now.notify_one();
     }
 
     /// The node that holds a drive, if the directory knows it.

@@ -106,6 +106,9 @@ pub(crate) async fn call_local(
         return Err(refusal);
     }
     let result = perform(node, drive, request).await;
+    if adds_page {
+        node.stamps.follow_change(drive);
+    }
     if result.is_err() && drive.has_failed_flush() {
         Box::pin(node.end_era_at_next_start()).await;
     }
@@ -124,7 +127,7 @@ async fn perform(node: &Node, drive: &Drive, request: SlotRequest) -> Result<Slo
         SlotRequest::Write { range, data, fua } => {
             drive.write(range.slot, range.offset, data, range.class).await?;
             if fua {
-                drive.flush().await?;
+                node.flush_drive(drive).await?;
             }
         }
         SlotRequest::Checksum(at) => {
@@ -135,7 +138,7 @@ async fn perform(node: &Node, drive: &Drive, request: SlotRequest) -> Result<Slo
         }
         SlotRequest::Seal(slot) => Box::pin(drive.seal(slot)).await?,
         SlotRequest::Release(slot) => Box::pin(drive.release(slot)).await?,
-        SlotRequest::Flush => drive.flush().await?,
+        SlotRequest::Flush => node.flush_drive(drive).await?,
     }
     Ok(reply)
 }
@@ -205,6 +208,9 @@ pub(crate) fn call_absent(
     drive: DriveId,
     request: &SlotRequest,
 ) -> Result<SlotReply, IoError> {
+    if node.withheld.lock().contains_key(&drive) && !left_empty(node, drive) {
+        return Err(IoError::DriveSought(missing_drive(node, drive).to_string()));
+    }
     // Its pages are durable elsewhere. They were copied with every write if the era is the same.
     let was_emptied = match node.drives.removed(drive) {
         Some(closed) => !closed.has_failed_flush(),
@@ -223,5 +229,10 @@ pub(crate) fn call_absent(
 
 pub(crate) fn missing_drive(node: &Node, drive: DriveId) -> IoError {
     let name = node.directory.read().drive_name(drive);
-    IoError::Failed(format!("node {} was started without drive {name}", node.name))
+    IoError::Failed(match node.withheld.lock().get(&drive) {
+        Some(it) => {
+            format!("node {} does not use drive {name}, because {}", node.name, it.objection)
+        }
+        None => format!("node {} was started without drive {name}", node.name),
+    })
 }

@@ -51,6 +51,7 @@ pub(crate) const CALLS: &[(&str, Kind)] = &[
     ("/ballast.v1.PlanService/GetPlan", Kind::Read),
     ("/ballast.v1.PlanService/ListPlanSteps", Kind::Read),
     ("/ballast.v1.PlanService/ListPlans", Kind::Read),
+    ("/ballast.v1.RecoveryService/AcceptDrive", Kind::Change),
     ("/ballast.v1.RecoveryService/Check", Kind::Read),
     ("/ballast.v1.RecoveryService/ClearDrive", Kind::Change),
     ("/ballast.v1.RecoveryService/RecoverController", Kind::Change),

@@ -78,6 +78,7 @@ impl From<Refusal> for Status {
             Refusal::Conflict(why) => return plain(Code::FailedPrecondition, why),
             Refusal::Dismissed(why) => return plain(Code::Aborted, why),
             Refusal::InProgress(why) => return unavailable(ErrorReason::InProgress, why),
+            Refusal::Duplicate(why) => return plain(Code::AlreadyExists, why),
             Refusal::Internal(why) => return plain(Code::Internal, why),
             Refusal::NotFound { kind, name, .. } => {
                 (Code::NotFound, ErrorReason::NoSuchResource, resource(kind, name))

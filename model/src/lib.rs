@@ -7,6 +7,7 @@ pub mod checker;
 pub mod drive_model;
 pub mod emulation;
 pub mod heat;
+pub mod history;
 pub mod ids;
 pub mod learner;
 pub mod load;

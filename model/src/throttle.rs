@@ -78,6 +78,27 @@ impl TokenBucket {
     }
 }
 
+/// Allows a few events at once after a quiet time, and otherwise one in each interval.
+#[derive(Debug, Clone, Default)]
+pub struct EventBudget {
+    /// When every event so far will have been paid for.
+    paid_at: Duration,
+}
+
+impl EventBudget {
+    const BURST: u32 = 8;
+
+    /// Counts an event, unless there is no room for one at `now`.
+    pub fn try_take(&mut self, now: Duration, interval: Duration) -> bool {
+        let paid_at = self.paid_at.max(now) + interval;
+        let has_room = paid_at <= now + interval * Self::BURST;
+        if has_room {
+            self.paid_at = paid_at;
+        }
+        has_room
+    }
+}
+
 /// What the operator allows copies on one drive.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct CopyLimits {
@@ -291,5 +312,15 @@ mod tests {
         assert_eq!(throttle.bytes_per_second(), 16 * MIB);
         throttle.set_limits(ms(500), CopyLimits { bytes_per_second: 64 * MIB, ..throttle.limits });
         assert_eq!(throttle.bytes_per_second(), 64 * MIB);
+    }
+
+    #[test]
+    fn events_pass_in_a_burst_and_then_once_in_each_interval() {
+        let mut budget = EventBudget::default();
+        let mut passed_at = |seconds| {
+            let (now, interval) = (Duration::from_secs(seconds), Duration::from_secs(10));
+            (0..100).filter(|_| budget.try_take(now, interval)).count()
+        };
+        assert_eq!([0, 9, 10, 35, 1_000].map(&mut passed_at), [8, 0, 1, 2, 8]);
     }
 }

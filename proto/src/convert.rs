@@ -2,11 +2,12 @@
 
 use ballast_model::cache::{BLOCK_BYTES, DISTANCE_BUCKETS, Rule, VolumeFigures};
 use ballast_model::drive_model::{DriveModel, RequestCost};
+use ballast_model::history::Mark;
 use ballast_model::load::{Load, LoadProfile, Observed, ProfileShape, ShapeError};
 use ballast_model::name::Name;
 use ballast_model::snapshot::{Ceiling, Snapshot, SnapshotError};
 
-use crate::{node, v1};
+use crate::{node, peer, v1};
 
 /// Converts both ways between two structs that have the same plain fields.
 macro_rules! same_fields {
@@ -25,6 +26,8 @@ macro_rules! same_fields {
     };
 }
 
+same_fields!(Mark, node::Mark: run, step);
+same_fields!(Mark, peer::Mark: run, step);
 same_fields!(Load, node::Load: reads, writes, read_bytes, write_bytes, sequential);
 same_fields!(
     RequestCost, node::RequestCost:

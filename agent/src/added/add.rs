@@ -24,12 +24,18 @@ impl Roll {
         if let Some(drive) = self.node.drives.iter().find(|drive| *drive.name() == spec.name) {
             return Ok(drive.id());
         }
+        if self.is_configured(&spec.name) {
+            return Err(Refusal::NameConfigured);
+        }
         if self.node.drives.room() == 0 || self.records.len() >= drive::MAX_ADDED_DRIVES {
             return Err(Refusal::TooMany);
         }
         let (dirs, given) = (self.dirs.clone(), spec.path.clone());
         let path = blocking(move || dirs.admit(&given)).await?;
-        let (record, drive) = match self.find_namesake(&spec).await? {
+        let namesake = self.find_namesake(&spec).await?;
+        // A drive that is new to the cluster, or that left it empty, has no data to be behind.
+        let is_known = namesake.as_ref().is_some_and(|(record, _)| !record.returning);
+        let (record, drive) = match namesake {
             Some((record, found_at)) => {
                 let drive = self.claim(&record, found_at).await?;
                 (AddedDrive { path: spec.path, ..record }, drive)
@@ -38,9 +44,11 @@ impl Roll {
         };
         let (id, was_stored) = (record.id, self.is_stored(record.id));
         self.remember(AddedDrive { formatted: true, ..record }).await;
-        let served = self.serve(drive).await;
-        // What is refused must not come back by itself at the next start.
-        if served.is_err() && !was_stored {
+        let served =
+            if is_known { self.vet_and_serve(drive).await } else { self.serve(drive).await };
+        // What is refused must not come back by itself at the next start. What is withheld waits
+        // for an operator.
+        if !was_stored && !matches!(served, Ok(()) | Err(Refusal::Withheld(_))) {
             self.forget(id).await;
         }
         served.map(|()| id)

@@ -41,7 +41,7 @@ impl Roll {
             };
         };
         let name = format!("{}/{}", self.node.name, drive.name());
-        if close && self.configured.contains(&id) {
+        if close && self.configured.contains_key(&id) {
             return Err(Refusal::Configured(name));
         }
         self.erasures.retain(|_, running| running.strong_count() > 0);

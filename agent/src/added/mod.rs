@@ -1,5 +1,6 @@
-//! Drives that are added and closed while the agent runs.
+//! Opens a node's drives: those of its set-up, and those that are added and closed while it runs.
 //!
+//! - A drive that may be an old copy or another node's is withheld, until the directory allows it.
 //! - Only `add` formats, and only under a name that no drive of this node has or may have. The
 //!   UUID is stored before the first byte is written, so a repeat finds what an earlier try made.
 //! - A stored drive is looked for by its UUID, at each start and then until it turns up.
@@ -11,13 +12,14 @@ mod configured;
 mod erase;
 mod search;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use ballast_model::ids::DriveId;
+use ballast_model::name::Name;
 use futures::future::join_all;
 use tokio::sync::{Mutex, OwnedMutexGuard, oneshot};
 use tokio::time::{Instant, timeout_at};
@@ -28,9 +30,11 @@ pub(crate) use add::Addition;
 pub(crate) use configured::follow_configured_drives;
 
 use self::search::Searches;
+use crate::agent::AgentError;
 use crate::blocking;
 use crate::drive::{self, AddError, ClaimedDrive, DriveDirs, DriveSpec, Examined, Formatting};
 use crate::node::Node;
+use crate::old_copies::{self, Objection, Withheld};
 use crate::store::{AddedDrive, Change, StoreError};
 
 /// The pause before another search for missing drives. It doubles each time, unless requests
@@ -86,6 +90,8 @@ pub(crate) enum Refusal {
     Erasing { drive: String, percent: u64 },
     #[error("{path} is being read to make sure that it is blank, and {percent}% is done")]
     Searching { path: PathBuf, percent: u64, ended: CancellationToken },
+    #[error("the drive is not used, because {0}; `ballast status` says what to do")]
+    Withheld(Objection),
     #[error("the agent is stopping")]
     Stopping,
 }
@@ -104,7 +110,8 @@ pub(crate) struct AddedDrives(Arc<Mutex<Roll>>);
 struct Roll {
     node: Arc<Node>,
     dirs: DriveDirs,
-    configured: Vec<DriveId>,
+    /// The drives of the set-up, each with what claims it again.
+    configured: BTreeMap<DriveId, DriveSpec>,
     /// As they are stored.
     records: Vec<AddedDrive>,
     searches: Searches,
@@ -113,13 +120,26 @@ struct Roll {
 }
 
 impl AddedDrives {
-    /// Opens those of `records` that can be found, and goes on looking for the rest.
-    /// The node has only its configured drives so far.
-    pub async fn start(node: Arc<Node>, dirs: DriveDirs, records: Vec<AddedDrive>) -> Self {
-        let configured = node.drives.iter().map(drive::Drive::id).collect();
+    /// Starts the `configured` drives, opens those of `records` that can be found, and goes on
+    /// looking for the rest.
+    pub async fn start(
+        node: Arc<Node>,
+        dirs: DriveDirs,
+        configured: Vec<ClaimedDrive>,
+        records: Vec<AddedDrive>,
+    ) -> Result<Self, AgentError> {
+        let specs = configured.iter().map(|drive| (drive.id(), drive.spec())).collect();
         let (searches, erasures) = Default::default();
         let mut roll =
-            Roll { node: Arc::clone(&node), dirs, configured, records, searches, erasures };
+            Roll { node: Arc::clone(&node), dirs, configured: specs, records, searches, erasures };
+        for served in join_all(configured.into_iter().map(|drive| roll.vet_and_serve(drive))).await
+        {
+            match served {
+                Err(Refusal::Drive(error)) => return Err(error.into()),
+                Err(Refusal::Store(error)) => return Err(error.into()),
+                _ => {}
+            }
+        }
         roll.tell_node();
         roll.follow_directory().await;
         let is_in_use = |refusal: &Refusal| {
@@ -131,7 +151,7 @@ impl AddedDrives {
         }
         let roll = Arc::new(Mutex::new(roll));
         node.spawn(keep(Arc::clone(&node), Arc::clone(&roll)));
-        Self(roll)
+        Ok(Self(roll))
     }
 
     /// Opens a drive, now and at every later start, unless the node has one of that name.
@@ -177,7 +197,9 @@ async fn keep(node: Arc<Node>, roll: Arc<Mutex<Roll>>) {
         }
         roll.lock().await.searches.drop_abandoned();
         if node.drive_wanted.swap(false, Ordering::Relaxed) || searched.elapsed() >= pause {
-            roll.lock().await.open_missing(|record| record.formatted).await;
+            let mut roll = roll.lock().await;
+            roll.open_configured().await;
+            roll.open_missing(|record| record.formatted).await;
             (searched, pause) = (Instant::now(), LONGEST_PAUSE.min(pause * 2));
         }
     }
@@ -212,15 +234,18 @@ impl Roll {
 
     async fn forget(&mut self, id: DriveId) {
         if self.records.extract_if(.., |record| record.id == id).count() > 0 {
+            self.node.withheld.lock().retain(|it, _| *it != id || self.configured.contains_key(it));
             self.store().await;
         }
     }
 
-    /// Lets go of drives that were retired, or that the configuration has taken over.
+    /// Lets go of drives that were retired or reassigned, or that the configuration has taken over.
+    /// Opens the withheld ones that the directory now allows.
     async fn follow_directory(&mut self) {
+        old_copies::withhold_reassigned(&self.node).await;
         for record in self.records.clone() {
             let (id, retired) = (record.id, self.is_retired(record.id));
-            if self.configured.contains(&id) {
+            if self.configured.contains_key(&id) {
                 self.forget(id).await;
             } else if retired && !record.returning {
                 if let Err(refusal) = self.close(id, false).await {
@@ -231,6 +256,40 @@ impl Roll {
                 self.remember(AddedDrive { returning: false, ..record }).await;
             }
         }
+        let withheld = self.node.withheld.lock().clone();
+        let is_allowed = |(&id, it): (_, &Withheld)| {
+            old_copies::judge(&self.node, id, it.stamp.as_ref()).is_ok()
+        };
+        if withheld.iter().any(is_allowed) {
+            self.open_configured().await;
+            self.open_missing(|record| record.formatted).await;
+        }
+    }
+
+    /// Tries again the drives of the set-up that were withheld.
+    async fn open_configured(&self) {
+        for (&id, spec) in self.configured.iter().filter(|(id, _)| self.node.drive(**id).is_none())
+        {
+            let (spec, cluster) = (spec.clone(), self.node.cluster);
+            let path = spec.path.clone();
+            let served = match blocking(move || drive::claim_all(&[spec], Some(cluster))).await {
+                Ok(mut claimed) => match claimed.pop().filter(|drive| drive.id() == id) {
+                    Some(drive) => self.vet_and_serve(drive).await,
+                    None => Err(AddError::Replaced { path }.into()),
+                },
+                Err(error) => Err(error.into()),
+            };
+            if let Err(cause) = served {
+                self.note_missing(id, &self.configured[&id].name, &cause);
+            }
+        }
+    }
+
+    fn note_missing(&self, id: DriveId, drive: &Name, cause: &Refusal) {
+        if !matches!(cause, Refusal::Withheld(_)) {
+            self.node.withheld.lock().remove(&id);
+            tracing::error!(%drive, %id, %cause, "a drive is missing");
+        }
     }
 
     /// With `erased`, it also refuses a drive that has been used since it was erased.
@@ -238,7 +297,7 @@ impl Roll {
         let node = Arc::clone(&self.node);
         if let Some(drive) = node.drive(id) {
             let name = format!("{}/{}", node.name, drive.name());
-            if self.configured.contains(&id) {
+            if self.configured.contains_key(&id) {
                 return Err(Refusal::Configured(name));
             }
             if !drive.begin_closing_if_empty(erased) {
@@ -269,7 +328,7 @@ impl Roll {
             match outcome {
                 Ok(()) => self.remember(AddedDrive { formatted: true, ..record }).await,
                 Err(cause) if record.formatted => {
-                    tracing::error!(drive = %record.name, id = %record.id, %cause, "a drive is missing");
+                    self.note_missing(record.id, &record.name, &cause);
                     refusals.push(cause);
                 }
                 Err(cause) => {
@@ -285,10 +344,18 @@ impl Roll {
         record: &AddedDrive,
         found: Result<PathBuf, AddError>,
     ) -> Result<(), Refusal> {
-        if self.node.drives.iter().any(|drive| *drive.name() == record.name) {
+        if self.is_configured(&record.name) {
             return Err(Refusal::NameConfigured);
         }
-        self.serve(self.claim(record, found?).await?).await
+        let drive = self.claim(record, found?).await?;
+        match record.returning && self.is_retired(record.id) {
+            true => self.serve(drive).await,
+            false => self.vet_and_serve(drive).await,
+        }
+    }
+
+    fn is_configured(&self, name: &Name) -> bool {
+        self.configured.values().any(|spec| spec.name == *name)
     }
 
     /// Locks the drive of a record, which was just seen at `path`.
@@ -307,13 +374,41 @@ impl Roll {
         .await
     }
 
+    /// Serves a drive unless it is an old copy or another node's. If it shows the data directory to
+    /// be an old copy, the agent stops.
+    async fn vet_and_serve(&self, drive: ClaimedDrive) -> Result<(), Refusal> {
+        let (node, stamp) = (&self.node, drive.stamp());
+        let (identity, history) = (&node.identity, node.store.history());
+        let checked = old_copies::check_store(
+            identity,
+            &history,
+            &node.directory.read(),
+            stamp,
+            drive.path(),
+        );
+        if let Err(error) = checked {
+            node.stop_with(error);
+            return Err(Refusal::Stopping);
+        }
+        if let Err(objection) = old_copies::judge(node, drive.id(), stamp) {
+            let (name, stamp) = (drive.name().clone(), stamp.cloned());
+            node.withhold(drive.id(), Withheld { name, stamp, objection: objection.clone() });
+            return Err(Refusal::Withheld(objection));
+        }
+        self.serve(drive).await
+    }
+
     /// Starts a drive, and lets requests and reports reach it.
     async fn serve(&self, drive: ClaimedDrive) -> Result<(), Refusal> {
         let node = &self.node;
-        let model = node.store.contents()?.drive_model(drive.id())?;
+        if node.drives.room() == 0 {
+            return Err(Refusal::TooMany);
+        }
+        let (model, stamp) =
+            (node.store.contents()?.drive_model(drive.id())?, drive.stamp().cloned());
         let drive = drive.start(node.cluster, node.page_size, model).await?;
         tracing::info!(drive = %drive.name(), path = %drive.path().display(), "opened a drive");
-        node.take_drive(drive);
+        node.take_drive(drive, stamp).await;
         Ok(())
     }
 }

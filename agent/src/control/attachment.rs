@@ -9,7 +9,7 @@ use ballast_proto::node::{self as wire, attach_request, attach_response};
 use ballast_tls::{Credentials, Expected, LocalUsers, Role, grpc};
 use futures::{StreamExt, stream};
 use tokio::sync::{Mutex, MutexGuard, mpsc};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Endpoint;
 use tonic::{Code, Status, Streaming};
@@ -19,6 +19,10 @@ use crate::store::{Change, Store};
 
 /// A leader that says nothing for this long is taken to be frozen or cut off.
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// How long a starting agent waits for one controller to answer, and for all of them together.
+const START_TIMEOUT: Duration = Duration::from_secs(2);
+const START_LIMIT: Duration = Duration::from_secs(4);
 
 /// The pause before each try at a controller but the first.
 const REDIAL_PAUSE: Duration = Duration::from_millis(200);
@@ -33,6 +37,8 @@ pub(super) enum Detached {
     Lost(String),
     /// The leader was reached, and has no room for the agent just now.
     Busy(String),
+    /// Another run of this agent is attached. It has just died, or this one is a copy of it.
+    Duplicate(String),
     Refused(AgentError),
 }
 
@@ -42,6 +48,7 @@ impl From<Status> for Detached {
             Code::FailedPrecondition => Self::Refused(AgentError::Refused(status.message().into())),
             Code::Aborted => Self::Refused(AgentError::Dismissed(status.message().into())),
             Code::ResourceExhausted => Self::Busy(status.message().into()),
+            Code::AlreadyExists => Self::Duplicate(status.message().into()),
             _ => Self::Lost(status.message().into()),
         }
     }
@@ -63,7 +70,11 @@ pub(crate) struct Attachment {
     pub directory: wire::DirectoryUpdate,
 }
 
-pub(super) struct Downlink(Streaming<wire::AttachResponse>);
+pub(super) struct Downlink {
+    messages: Streaming<wire::AttachResponse>,
+    /// How long to wait for the next message.
+    timeout: Duration,
+}
 
 #[derive(Clone)]
 pub(super) struct Uplink {
@@ -98,6 +109,33 @@ impl Dialer {
         self.hello.cluster_id = cluster.to_string();
     }
 
+    /// Asks each controller once, briefly, whether this agent may serve. `None` if none decides.
+    /// While another run of the agent is attached, it waits for the leader to decide between them.
+    pub async fn attach_before_serving(&mut self) -> Result<Option<Attachment>, AgentError> {
+        let (mut began, mut tried, mut has_waited) = (Instant::now(), 0, false);
+        while tried < self.controllers.len() && began.elapsed() < START_LIMIT {
+            let endpoint = self.controllers[self.next].clone();
+            match self.attach_to(&endpoint, START_TIMEOUT).await {
+                Ok(attachment) => return Ok(Some(attachment)),
+                Err(Detached::Refused(dismissal @ AgentError::Dismissed(_))) => {
+                    return Err(dismissal);
+                }
+                Err(Detached::Duplicate(cause)) => {
+                    if !std::mem::replace(&mut has_waited, true) {
+                        tracing::warn!("not serving yet, because {cause}");
+                    }
+                    tokio::time::sleep(REDIAL_PAUSE).await;
+                    (began, tried) = (Instant::now(), 0);
+                }
+                Err(Detached::Refused(_) | Detached::Busy(_)) => break,
+                Err(Detached::Lost(_)) => {
+                    (self.next, tried) = ((self.next + 1) % self.controllers.len(), tried + 1);
+                }
+            }
+        }
+        Ok(None)
+    }
+
     /// Tries the controllers in turn until one sends the directory or refuses the agent for good.
     pub async fn attach(&mut self) -> Result<Attachment, AgentError> {
         let mut failures = 0;
@@ -106,23 +144,21 @@ impl Dialer {
                 tokio::time::sleep(REDIAL_PAUSE).await;
             }
             let endpoint = self.controllers[self.next].clone();
-            let (controller, outcome) = (endpoint.uri(), self.attach_to(&endpoint).await);
+            let (controller, outcome) =
+                (endpoint.uri(), self.attach_to(&endpoint, SILENCE_TIMEOUT).await);
             // A tour of silent controllers could outlast a busy leader's patience with this node.
             if !matches!(outcome, Err(Detached::Busy(_))) {
                 self.next = (self.next + 1) % self.controllers.len();
             }
             match outcome {
-                Ok(attachment) => {
-                    tracing::info!(%controller, epoch = self.hello.highest_epoch, "attached");
-                    return Ok(attachment);
-                }
+                Ok(attachment) => return Ok(attachment),
                 Err(Detached::Refused(refusal)) => return Err(refusal),
-                Err(Detached::Lost(cause) | Detached::Busy(cause))
+                Err(Detached::Lost(cause) | Detached::Busy(cause) | Detached::Duplicate(cause))
                     if failures % FAILURES_PER_WARNING == 0 =>
                 {
                     tracing::warn!(%controller, %cause, "cannot reach the leader; trying on");
                 }
-                Err(Detached::Lost(cause) | Detached::Busy(cause)) => {
+                Err(Detached::Lost(cause) | Detached::Busy(cause) | Detached::Duplicate(cause)) => {
                     tracing::debug!(%controller, %cause, "no leader");
                 }
             }
@@ -130,7 +166,13 @@ impl Dialer {
         }
     }
 
-    async fn attach_to(&mut self, endpoint: &Endpoint) -> Result<Attachment, Detached> {
+    /// `wait` bounds the time until the controller answers, and again until its first message.
+    async fn attach_to(
+        &mut self,
+        endpoint: &Endpoint,
+        wait: Duration,
+    ) -> Result<Attachment, Detached> {
+        self.hello.history = self.store.history().encode();
         let (reports, queue) = mpsc::channel(QUEUED_REPORTS);
         let requests = stream::iter([attach_request::Kind::Hello(self.hello.clone())])
             .chain(ReceiverStream::new(queue))
@@ -143,11 +185,13 @@ impl Dialer {
                 .map_err(|error| Detached::Lost(crate::error::innermost_cause(&error)))?;
             Ok::<_, Detached>(NodeServiceClient::new(channel).attach(requests).await?)
         };
-        let response = timeout(SILENCE_TIMEOUT, open).await.map_err(|_| silent())??;
-        let mut downlink = Downlink(response.into_inner());
+        let response = timeout(wait, open).await.map_err(|_| silent(wait))??;
+        let mut downlink = Downlink { messages: response.into_inner(), timeout: wait };
         let uplink = Uplink { queue: reports, turn: Arc::default() };
         match downlink.next(self).await? {
             Command::Directory(directory) if directory.reset => {
+                let (controller, epoch) = (endpoint.uri(), self.hello.highest_epoch);
+                tracing::info!(%controller, epoch, "attached");
                 Ok(Attachment { downlink, uplink, directory })
             }
             Command::Recall => {
@@ -175,8 +219,8 @@ impl Dialer {
     }
 }
 
-fn silent() -> Detached {
-    Detached::Lost(format!("the controller was silent for {SILENCE_TIMEOUT:?}"))
+fn silent(wait: Duration) -> Detached {
+    Detached::Lost(format!("the controller was silent for {wait:?}"))
 }
 
 impl Downlink {
@@ -184,8 +228,9 @@ impl Downlink {
     pub async fn next(&mut self, dialer: &mut Dialer) -> Result<Command, Detached> {
         let mut begun: Option<wire::DirectoryUpdate> = None;
         loop {
+            let wait = std::mem::replace(&mut self.timeout, SILENCE_TIMEOUT);
             let message =
-                timeout(SILENCE_TIMEOUT, self.0.message()).await.map_err(|_| silent())??;
+                timeout(wait, self.messages.message()).await.map_err(|_| silent(wait))??;
             let message = message.ok_or_else(|| Detached::Lost("the stream ended".into()))?;
             if let Some(attach_response::Kind::Recall(_)) = message.kind {
                 return Ok(Command::Recall);
@@ -207,6 +252,7 @@ impl Downlink {
                     if !update.continued {
                         if let Some(settings) = &update.settings {
                             dialer.hello.directory_revision = settings.revision;
+                            dialer.hello.directory_run = settings.run;
                         }
                         return Ok(Command::Directory(update));
                     }

@@ -65,7 +65,7 @@ impl Parts {
 
 /// Follows whichever controller leads, starting with `attached` if the agent has just joined.
 ///
-/// Returns only if the agent was retired or replaced. No other refusal stops it: a controller that
+/// Returns only if the agent was retired or replaced, or is an old copy. No other refusal stops it: a controller that
 /// has lost its state refuses everyone, and losing the controller must not stop I/O.
 pub(crate) async fn follow_leader(
     parts: &Parts,
@@ -91,7 +91,7 @@ pub(crate) async fn follow_leader(
         };
         is_attached.store(false, Ordering::Relaxed);
         match detached {
-            Detached::Lost(cause) | Detached::Busy(cause) => {
+            Detached::Lost(cause) | Detached::Busy(cause) | Detached::Duplicate(cause) => {
                 tracing::warn!(%cause, "lost the leader")
             }
             Detached::Refused(dismissal @ AgentError::Dismissed(_)) => return dismissal,

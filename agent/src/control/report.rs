@@ -63,12 +63,17 @@ impl Reporter {
         let Samples { elapsed, drives, volumes } = self.sample(|volume, home_revision| {
             before.get(&volume.id()) == Some(&(volume.tenure(), home_revision))
         });
-        let links = self.parts.volumes.node().links.round_trips_seconds().into_iter();
+        let node = self.parts.volumes.node();
+        let links = node.links.round_trips_seconds().into_iter();
+        let withheld_drives = node.withheld.lock().iter().map(|(&id, it)| it.report(id)).collect();
         let mut messages = Messages::new(wire::Report {
             directory_sequence,
             elapsed_seconds: elapsed.as_secs_f64(),
             drives,
             tasks,
+            withheld_drives,
+            mark: Some(node.store.mark().into()),
+            drive_marks: node.drive_marks(),
             unmapped_volumes: self.parts.volumes.count_unmapped(self.parts.roster.own()),
             purged_volume_ids: self
                 .parts

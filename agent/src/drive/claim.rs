@@ -11,6 +11,7 @@ use super::error::OpenError;
 use super::file::{DriveFile, Target};
 use super::format::{create, size_to_create};
 use super::spec::DriveSpec;
+use super::stamp::Stamp;
 use super::superblock::Superblock;
 
 /// A drive that is locked, and not yet serving. Dropping it unlocks it.
@@ -18,6 +19,7 @@ use super::superblock::Superblock;
 pub struct ClaimedDrive {
     pub(super) file: DriveFile,
     pub(super) superblock: Superblock,
+    pub(super) stamp: Option<Stamp>,
     pub(super) name: Name,
     pub(super) tier: Name,
     pub(super) emulate: Option<Profile>,
@@ -27,6 +29,22 @@ impl ClaimedDrive {
     /// The drive's identity.
     pub fn id(&self) -> DriveId {
         self.superblock.id
+    }
+
+    /// The name under which the drive will serve.
+    pub(crate) fn name(&self) -> &Name {
+        &self.name
+    }
+
+    /// `None` if the drive is new, is in format 1, or has no sound stamp.
+    pub(crate) fn stamp(&self) -> Option<&Stamp> {
+        self.stamp.as_ref()
+    }
+
+    /// What claims the drive again, and creates nothing if it has gone.
+    pub(crate) fn spec(&self) -> DriveSpec {
+        let (name, path) = (self.name.clone(), self.file.path().to_owned());
+        DriveSpec { name, path, size: None, tier: Some(self.tier.clone()), emulate: self.emulate }
     }
 
     /// The cluster to which the drive belongs, unless it has never been started.
@@ -51,7 +69,8 @@ impl ClaimedDrive {
             kind.parse().expect("hdd, ssd and nvme are names")
         });
         file.go_direct();
-        Self { file, superblock, name: spec.name.clone(), tier, emulate: spec.emulate }
+        let stamp = Stamp::load(&file, superblock.id);
+        Self { file, superblock, stamp, name: spec.name.clone(), tier, emulate: spec.emulate }
     }
 }
 

@@ -26,6 +26,7 @@ use super::device::{Action, Command, Completion};
 use super::error::DriveError;
 use super::health::Health;
 use super::meter::{DriveSample, Meter, Totals};
+use super::superblock::TABLE_OFFSET;
 use crate::buffer::Buffer;
 
 /// The key of the one flush that can be on the device.
@@ -123,6 +124,8 @@ pub(super) struct Dispatcher {
     head: u64,
     /// When the device last completed a command, which may be what made room for the next.
     last_ended: Duration,
+    /// How many commands have changed a label or a slot.
+    pub changes: u64,
     meter: Meter,
     pub health: Health,
 }
@@ -143,6 +146,7 @@ impl Dispatcher {
             orphaned_writes: 0,
             head: 0,
             last_ended: now,
+            changes: 0,
             meter: Meter::new(now),
             health: Health::default(),
         }
@@ -313,6 +317,7 @@ impl Dispatcher {
         self.meter.command_ended(ended, class, action, bytes, sequential);
         self.last_ended = self.last_ended.max(ended);
         self.flushes.clean &= action == Action::Read;
+        self.changes += u64::from(action != Action::Read && extent.start >= TABLE_OFFSET);
 
         let request = &mut operation.request;
         if !matches!(operation.stage, Stage::ReadingEdges) {

@@ -102,6 +102,8 @@ impl DriveFile {
         if sysfs::backs_a_loop_device(path) {
             return Err(OpenError::InUse { path: path.to_owned() });
         }
+        // The cache may hold what a failed flush left unwritten, or what another machine has changed.
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).during("open", path)?;
         Self::new(file, path)
     }
 

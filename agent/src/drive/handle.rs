@@ -215,6 +215,11 @@ impl Drive {
         self.0.shared.flush(Condition::DriveOpen).await
     }
 
+    /// Whether the drive still takes requests.
+    pub(crate) fn is_open(&self) -> bool {
+        self.0.shared.state.lock().phase == Phase::Open
+    }
+
     /// Whether a flush has failed, so that writes may be lost and every later flush fails too.
     pub fn has_failed_flush(&self) -> bool {
         self.0.shared.state.lock().dispatcher.has_failed_flush()

@@ -21,10 +21,9 @@ struct Entry {
 pub(crate) struct DriveList(Box<[OnceLock<Entry>]>);
 
 impl DriveList {
-    pub fn new(drives: Vec<Drive>) -> Self {
-        let list = Self((0..drives.len() + MAX_ADDED_DRIVES).map(|_| OnceLock::new()).collect());
-        drives.into_iter().for_each(|drive| list.push(drive));
-        list
+    /// An empty list, for a node whose set-up names this many drives.
+    pub fn new(configured: usize) -> Self {
+        Self((0..configured + MAX_ADDED_DRIVES).map(|_| OnceLock::new()).collect())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Drive> {

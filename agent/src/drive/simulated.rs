@@ -4,20 +4,50 @@ use std::path::PathBuf;
 use std::sync::Weak;
 
 use ballast_model::emulation::Profile;
-use ballast_model::ids::DriveId;
+use ballast_model::ids::{ClusterId, DriveId};
 use ballast_model::units::PageSize;
 
 pub use super::device::{Action, Clock, Command, Completion, Device};
 use super::handle::{Description, Drive};
-use super::start::load_labels;
-use super::superblock::Layout;
+use super::stamp::Stamp;
+use super::start::{load_labels, migrate};
+use super::superblock::{
+    BACKUP_OFFSET, Binding, Layout, PRIMARY_OFFSET, STAMP_OFFSET, Superblock, field,
+};
+use crate::buffer::MAX_BLOCK_BYTES;
 
 /// Where a drive's slots begin. Everything before is zero on a new drive.
 pub fn slots_offset(size_bytes: u64, page_size: PageSize) -> u64 {
     Layout::new(size_bytes, page_size).unwrap().slots_offset
 }
 
-/// `None` if the device fails while the labels are read.
+/// The stamp among a drive's bytes.
+pub fn stamp(bytes: &[u8], id: DriveId) -> Option<Stamp> {
+    Stamp::decode(&bytes[STAMP_OFFSET as usize..][..MAX_BLOCK_BYTES], id)
+}
+
+/// The formats that the two superblocks among a drive's bytes name.
+pub fn formats(bytes: &[u8]) -> [u32; 2] {
+    [PRIMARY_OFFSET, BACKUP_OFFSET].map(|at| u32::from_le_bytes(field(bytes, at as usize + 8)))
+}
+
+/// Takes out of a drive's bytes whatever format 1 lacks.
+pub fn rewrite_in_format_1(bytes: &mut [u8]) {
+    let superblock = Superblock::decode(&bytes[..MAX_BLOCK_BYTES]).unwrap();
+    let block = Superblock { format: 1, ..superblock }.encode();
+    for at in [PRIMARY_OFFSET, BACKUP_OFFSET] {
+        bytes[at as usize..][..MAX_BLOCK_BYTES].copy_from_slice(&block);
+    }
+    bytes[STAMP_OFFSET as usize..][..MAX_BLOCK_BYTES].fill(0);
+}
+
+/// Whether a drive's bytes have a superblock from which a start can go on.
+pub fn has_superblock(bytes: &[u8]) -> bool {
+    let is_sound = |at: u64| Superblock::decode(&bytes[at as usize..][..MAX_BLOCK_BYTES]).is_ok();
+    is_sound(PRIMARY_OFFSET) || is_sound(BACKUP_OFFSET)
+}
+
+/// `None` if the device fails while the superblock is written or the labels are read.
 pub async fn start(
     id: DriveId,
     size_bytes: u64,
@@ -35,6 +65,9 @@ pub async fn start(
         disk: None,
         file: Weak::new(),
     };
+    let binding = Some(Binding { cluster: ClusterId::from_u128(1), page_size });
+    let superblock = Superblock { id, binding, ..Superblock::blank(size_bytes, None) };
+    migrate(device.as_mut(), superblock).await.ok()?;
     let slots = load_labels(device.as_mut(), &description).await.ok()?;
     Some(Drive::launch(description, clock, slots, Profile::SSD.model(), device))
 }

@@ -18,7 +18,7 @@ use super::handle::{Description, Drive};
 use super::label::LABEL_BYTES;
 use super::probe::probe;
 use super::slots::{Loader, SlotTable};
-use super::superblock::{Binding, Layout, Superblock, TABLE_OFFSET};
+use super::superblock::{Binding, Layout, Superblock, TABLE_OFFSET, VERSION};
 use crate::buffer::Buffer;
 
 /// Past this many, damaged labels are counted and not listed.
@@ -48,7 +48,7 @@ impl ClaimedDrive {
     ) -> Result<Drive, OpenError> {
         let layout = self.layout_for(binding)?;
         self.file.keep_to_this_user()?;
-        let Self { file, superblock, name, tier, emulate } = self;
+        let Self { file, superblock, name, tier, emulate, .. } = self;
         let (path, file) = (file.path().to_owned(), Arc::new(file));
         let description = Description {
             id: superblock.id,
@@ -60,14 +60,15 @@ impl ClaimedDrive {
             disk: (file.is_device() && emulate.is_none()).then(|| file.device().whole_disk()),
             file: Arc::downgrade(&file),
         };
-        let to_bind = file.clone();
-        let named = Superblock { name: Some(name), ..superblock };
-        let bound = tokio::task::spawn_blocking(move || bind(&to_bind, named, binding, layout));
-        bound.await.during("start", &path)??;
+        let (to_bind, claimed) = (file.clone(), superblock.clone());
+        let ready = tokio::task::spawn_blocking(move || prepare(&to_bind, &claimed, layout));
+        ready.await.during("start", &path)??;
 
         let (clock, sparse) = (Clock::start(), !file.is_device());
         let mut device: Box<dyn Device> =
             Box::new(RealDevice::new(file, clock, engine).during("start", &path)?);
+        let bound = Superblock { name: Some(name), binding: Some(binding), ..superblock };
+        migrate(device.as_mut(), bound).await.during("write the superblock of", &path)?;
         let slots =
             load_labels(device.as_mut(), &description).await.during("read the labels of", &path)?;
         if let Some(profile) = emulate {
@@ -105,19 +106,26 @@ impl ClaimedDrive {
     }
 }
 
-/// Records the binding and the name, and mends a damaged copy of the superblock. The label table
-/// is durably empty before the superblock says that there is one, so a crash leaves a blank drive.
-fn bind(
-    file: &DriveFile,
-    superblock: Superblock,
-    binding: Binding,
-    layout: Layout,
-) -> Result<(), OpenError> {
-    if superblock.binding.is_none() {
-        let cleared = file.zero(TABLE_OFFSET, layout.slots_offset - TABLE_OFFSET);
-        cleared.and_then(|()| file.flush()).during("clear the labels of", file.path())?;
+/// Empties the label table of a blank drive. That is durable before the superblock says that there
+/// is a table, so a crash leaves a blank drive.
+fn prepare(file: &DriveFile, claimed: &Superblock, layout: Layout) -> Result<(), OpenError> {
+    if claimed.binding.is_some() {
+        return Ok(());
     }
-    Superblock { binding: Some(binding), ..superblock }.store(file)
+    // A lock does not reach another machine, which may have taken the device since it was claimed.
+    if Superblock::load(file)? != *claimed {
+        return Err(OpenError::InUse { path: file.path().to_owned() });
+    }
+    let cleared = file.zero(TABLE_OFFSET, layout.slots_offset - TABLE_OFFSET);
+    cleared.and_then(|()| file.flush()).during("clear the labels of", file.path())
+}
+
+/// Stores `superblock` in the present format, which also mends a damaged copy of it.
+pub(super) async fn migrate(
+    device: &mut (dyn Device + 'static),
+    superblock: Superblock,
+) -> Result<(), Errno> {
+    Superblock { format: VERSION, ..superblock }.store_on(device).await
 }
 
 pub(super) async fn load_labels(

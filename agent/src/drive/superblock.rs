@@ -3,6 +3,9 @@
 //! There are two copies, written one after the other, so a crash leaves at least one sound.
 //! The backup stands in for a first block that is damaged or unreadable, but never for one that
 //! another program has overwritten: the device may hold that program's data by now.
+//!
+//! Migrating a drive from format 1 rewrites only these two blocks. That comes before any other
+//! write, because a release refuses a drive as soon as either copy names a newer format.
 
 use std::ops::Range;
 use std::path::Path;
@@ -10,14 +13,16 @@ use std::path::Path;
 use ballast_model::ids::{ClusterId, DriveId, SlotIndex};
 use ballast_model::name::Name;
 use ballast_model::units::{Bytes, MIB, PageSize};
+use rustix::io::Errno;
 
+use super::device::{Action, Device};
 use super::error::{During, OpenError};
 use super::file::DriveFile;
 use super::label::LABEL_BYTES;
 use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
 
-/// The format of the superblock, the layout and the labels.
-pub(super) const VERSION: u32 = 1;
+/// The format of the superblock, the layout, the stamp and the labels.
+pub(super) const VERSION: u32 = 2;
 
 /// The smallest drive. It has room for one page of the default size.
 pub(super) const MIN_DRIVE_BYTES: u64 = 8 * MIB;
@@ -26,8 +31,12 @@ pub(super) const MIN_DRIVE_BYTES: u64 = 8 * MIB;
 pub(super) const MAX_SLOTS: u32 = 1 << 28;
 
 pub(super) const PRIMARY_OFFSET: u64 = 0;
+pub(super) const STAMP_OFFSET: u64 = MIB / 4;
 pub(super) const BACKUP_OFFSET: u64 = MIB / 2;
 pub(super) const TABLE_OFFSET: u64 = MIB;
+
+/// In the order in which they are written.
+const COPIES: [u64; 2] = [BACKUP_OFFSET, PRIMARY_OFFSET];
 
 const MAGIC: [u8; 8] = *b"BALLAST\0";
 const CHECKSUM: Range<usize> = 12..16;
@@ -53,6 +62,7 @@ pub(crate) struct Binding {
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct Superblock {
+    pub format: u32,
     pub id: DriveId,
     pub size_bytes: u64,
     /// The name under which the drive was last used.
@@ -62,7 +72,7 @@ pub(super) struct Superblock {
 
 /// Why a block is not a superblock.
 #[derive(Debug, PartialEq, Eq)]
-enum Flaw {
+pub(super) enum Flaw {
     Foreign,
     Newer(u32),
     Damaged,
@@ -71,7 +81,7 @@ enum Flaw {
 impl Superblock {
     /// A new drive that belongs to no cluster.
     pub fn blank(size_bytes: u64, name: Option<Name>) -> Self {
-        Self { id: DriveId::random(), size_bytes, name, binding: None }
+        Self { format: VERSION, id: DriveId::random(), size_bytes, name, binding: None }
     }
 
     /// Reads the superblock, and changes nothing.
@@ -105,22 +115,41 @@ impl Superblock {
 
     /// Makes both copies say this, durably. A copy that already does is left alone.
     pub fn store(&self, file: &DriveFile) -> Result<(), OpenError> {
-        let mut copies = [BACKUP_OFFSET, PRIMARY_OFFSET].map(|offset| {
-            (offset, read_block(file, offset).ok().and_then(|block| Self::decode(&block).ok()))
-        });
-        // An unsound copy goes first, so that the only sound one is never at risk.
-        copies.sort_by_key(|(_, copy)| copy.is_some());
-        for (offset, _) in copies.iter().filter(|(_, copy)| copy.as_ref() != Some(self)) {
-            let written = file.write_at(&self.encode(), *offset).and_then(|()| file.flush());
+        for offset in self.copies_to_write(COPIES.map(|offset| read_block(file, offset).ok())) {
+            let written = file.write_at(&self.encode(), offset).and_then(|()| file.flush());
             written.during("write the superblock of", file.path())?;
         }
         Ok(())
     }
 
-    fn encode(&self) -> Buffer {
+    /// Like [`Self::store`], on the idle device of a drive that is starting.
+    pub async fn store_on(&self, device: &mut (dyn Device + 'static)) -> Result<(), Errno> {
+        let mut blocks = [None, None];
+        for (block, offset) in blocks.iter_mut().zip(COPIES) {
+            let buffer = Buffer::for_range(offset, MAX_BLOCK_BYTES as u32);
+            *block = device.perform(Action::Read, offset, buffer).await.ok();
+        }
+        for offset in self.copies_to_write(blocks) {
+            device.perform(Action::Write, offset, self.encode()).await?;
+            device.perform(Action::Flush, 0, Buffer::default()).await?;
+        }
+        Ok(())
+    }
+
+    /// The offsets of the copies that differ from this, given the readable blocks at [`COPIES`].
+    fn copies_to_write(&self, blocks: [Option<Buffer>; 2]) -> Vec<u64> {
+        let copies = blocks.map(|block| Self::decode(&block?).ok());
+        let mut copies = Vec::from_iter(COPIES.into_iter().zip(copies));
+        copies.retain(|(_, copy)| copy.as_ref() != Some(self));
+        // An unsound copy goes first, so that the only sound one is never at risk.
+        copies.sort_by_key(|(_, copy)| copy.is_some());
+        copies.into_iter().map(|(offset, _)| offset).collect()
+    }
+
+    pub(super) fn encode(&self) -> Buffer {
         let mut block = Buffer::zeroed(0, MAX_BLOCK_BYTES as u32);
         block[0..8].copy_from_slice(&MAGIC);
-        block[8..12].copy_from_slice(&VERSION.to_le_bytes());
+        block[8..12].copy_from_slice(&self.format.to_le_bytes());
         block[16..32].copy_from_slice(&self.id.as_u128().to_be_bytes());
         block[48..56].copy_from_slice(&self.size_bytes.to_le_bytes());
         if let Some(Binding { cluster, page_size }) = self.binding {
@@ -135,7 +164,7 @@ impl Superblock {
         block
     }
 
-    fn decode(block: &[u8]) -> Result<Self, Flaw> {
+    pub(super) fn decode(block: &[u8]) -> Result<Self, Flaw> {
         if !block.starts_with(&MAGIC) {
             return Err(Flaw::Foreign);
         }
@@ -162,6 +191,7 @@ impl Superblock {
             }),
         };
         Ok(Self {
+            format: version,
             id: DriveId::from_u128(u128::from_be_bytes(field(block, 16))),
             size_bytes: u64::from_le_bytes(field(block, 48)),
             name,
@@ -175,7 +205,7 @@ fn checksum(block: &[u8]) -> [u8; 4] {
     crc32c::crc32c_append(head, &block[CHECKSUM.end..RECORD_BYTES]).to_le_bytes()
 }
 
-fn read_block(file: &DriveFile, offset: u64) -> Result<Buffer, OpenError> {
+pub(super) fn read_block(file: &DriveFile, offset: u64) -> Result<Buffer, OpenError> {
     let mut block = Buffer::for_range(offset, MAX_BLOCK_BYTES as u32);
     file.read_at(&mut block, offset).during("read the superblock of", file.path())?;
     Ok(block)

@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{BATCH_BYTES, Lane, Network, Received, codec};
 use crate::node::Node;
-use crate::trace;
+use crate::{old_copies, trace};
 
 /// After a failure to connect, callers share its error for this long instead of dialling.
 const REDIAL_PAUSE: Duration = Duration::from_millis(50);
@@ -90,6 +90,12 @@ impl Links {
         }
     }
 
+    /// Opens a session if there is none, which has the peer check this node.
+    pub async fn greet(&self, node: &Node, name: &Name, lane: Lane) -> Result<(), LinkError> {
+        let link = get_or_add(&get_or_add(&self.peers, name).links, &lane);
+        link.dial(node, name, lane).await.map(drop)
+    }
+
     /// Sends one request once, and waits until `deadline` for the reply.
     pub async fn call(
         &self,
@@ -134,19 +140,24 @@ impl Links {
 
     /// A peer's address, and the header that it expects.
     pub fn address(node: &Node, peer: &Name) -> Result<(String, wire::Caller), LinkError> {
-        let address = match node.directory.read().nodes.get(peer) {
+        let directory = node.directory.read();
+        let entry = match directory.nodes.get(peer) {
             Some(entry) if entry.retired => Err("it has been retired"),
-            Some(entry) => Ok(entry.peer_address.clone()),
+            Some(entry) => Ok(entry),
             None => Err("its address is unknown"),
         };
-        let address = address.map_err(|cause| LinkError::new(peer, cause))?;
+        let entry = entry.map_err(|cause| LinkError::new(peer, cause))?;
         let caller = wire::Caller {
             cluster: codec::id(node.cluster.as_u128()),
             from_node: node.name.to_string(),
             to_node: peer.to_string(),
             agent: codec::id(node.identity.agent.as_u128()),
+            history: node.store.history().encode().into(),
+            directory_revision: directory.settings.revision,
+            to_agent: entry.agent.and_then(|agent| codec::id(agent.as_u128())),
+            to_mark: Some(entry.mark.into()),
         };
-        Ok((address, caller))
+        Ok((entry.peer_address.clone(), caller))
     }
 }
 
@@ -205,7 +216,10 @@ impl Session {
         let messages = stream::iter([greeting])
             .chain(batches(queue))
             .take_until(ended.clone().cancelled_owned());
-        let refused = |status: tonic::Status| LinkError::new(peer, status.message());
+        let refused = |status: tonic::Status| {
+            old_copies::peers::heed(node, peer, &status);
+            LinkError::new(peer, status.message())
+        };
         let mut inbound =
             node.links.network.exchange(&address, messages.boxed()).await.map_err(refused)?;
         if inbound.try_next().await.map_err(refused)?.is_none() {

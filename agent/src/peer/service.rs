@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use ballast_model::ids::{AgentId, VolumeId};
 use ballast_model::name::Name;
@@ -17,11 +18,11 @@ use tonic::Status;
 
 use super::{Lane, Received, codec, session};
 use crate::allowance::Pool;
-use crate::handover;
 use crate::node::Node;
 use crate::safeguard::Safeguard;
 use crate::trace::{self, Purpose};
 use crate::volumes::Volumes;
+use crate::{handover, old_copies};
 
 pub(crate) struct Service {
     volumes: Arc<Volumes>,
@@ -75,7 +76,7 @@ impl Service {
             (wire::Lane::Clients, Ok(volume)) => Lane::Clients(VolumeId::from_u128(volume)),
             _ => return Err(Status::invalid_argument("the lane is unknown")),
         };
-        let caller = self.check(greeting.caller)?;
+        let caller = self.check(greeting.caller, lane != Lane::Inquiry)?;
         let allowance =
             self.pool.allowance(Some(&Identity { role: Role::Agent, name: caller.node.clone() }));
         let Fence { ended, turn } = self.supersede(caller.node.clone(), lane);
@@ -105,7 +106,7 @@ impl Service {
 
     pub async fn take_over(&self, mut inbound: Received<wire::AdoptRequest>) -> Result<(), Status> {
         let first = inbound.try_next().await?.unwrap_or_default();
-        let caller = self.check(first.caller)?;
+        let caller = self.check(first.caller, true)?;
         let header = first.volume.ok_or_else(|| Status::invalid_argument("no volume is named"))?;
         let estate = handover::receive(header, inbound).await?;
         // This future is dropped when the caller goes away, and adoption must not stop half-way.
@@ -126,7 +127,7 @@ impl Service {
     }
 
     /// The calling node, if the call is meant for this one.
-    fn check(&self, caller: Option<wire::Caller>) -> Result<Caller, Status> {
+    fn check(&self, caller: Option<wire::Caller>, for_data: bool) -> Result<Caller, Status> {
         let node = self.volumes.node();
         let caller = caller.ok_or_else(|| Status::invalid_argument("the caller is not named"))?;
         if node.stopping.is_cancelled() {
@@ -139,11 +140,12 @@ impl Service {
             return Err(Status::failed_precondition(format!("its address serves {}", node.name)));
         }
         let name = caller.from_node.parse();
-        let caller = Caller {
-            node: name.map_err(|error| Status::invalid_argument(format!("{error}")))?,
-            agent: codec::read_id(caller.agent).ok().map(AgentId::from_u128),
-        };
-        caller.objection(node).map_or(Ok(caller), |why| Err(Status::failed_precondition(why)))
+        let name = name.map_err(|error| Status::invalid_argument(format!("{error}")))?;
+        old_copies::peers::check(node, &name, &caller)?;
+        if for_data && node.is_in_doubt.load(Ordering::Relaxed) {
+            return Err(Status::unavailable("it is starting"));
+        }
+        Ok(Caller { node: name, agent: codec::read_id(caller.agent).ok().map(AgentId::from_u128) })
     }
 
     /// Ends the lane's present session, and returns the fence for the next.

@@ -4,7 +4,7 @@
 //!
 //! Nobody can tell whether a commit that failed took effect, so neither answer is safe to act
 //! on. Its callers therefore wait for ever, and the agent stops (see [`Store::failed`]); the
-//! next start reads what the store really holds.
+//! next start reads what the device really holds.
 
 mod read_ahead;
 mod records;
@@ -19,13 +19,16 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use ballast_model::history::{History, Mark};
 use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadTransaction, ReadableDatabase};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use read_ahead::while_reading_ahead;
-pub(crate) use records::{AddedDrive, Identity, LastRun, Standing, VolumeRecord, WritesRecord};
-pub(crate) use tables::{Change, Contents};
+pub(crate) use records::{
+    AddedDrive, DriveMark, Identity, LastRun, Standing, VolumeRecord, WritesRecord,
+};
+pub(crate) use tables::{Change, Contents, FORMAT};
 use witness::Witness;
 
 const FILE_NAME: &str = "agent.redb";
@@ -83,6 +86,10 @@ struct File {
     path: PathBuf,
     database: RwLock<Option<Database>>,
     failure: watch::Sender<Option<StoreError>>,
+    /// Its steps are counts of commits. It ends at the last durable commit that moved the mark.
+    history: Mutex<History>,
+    /// The last commit of this run that altered a page map.
+    maps_altered: watch::Sender<u64>,
 }
 
 pub(crate) struct Store {
@@ -99,8 +106,8 @@ impl Store {
     pub fn open(data_dir: &Path) -> Result<Self, StoreError> {
         let path = data_dir.join(FILE_NAME);
         let error = |cause| StoreError { path: path.clone(), cause: Arc::new(cause) };
-        let (database, witness) = open_database(data_dir, &path).map_err(error)?;
-        let (store, mut committer) = Self::new(database, path.clone());
+        let (database, history, witness) = open_database(data_dir, &path).map_err(error)?;
+        let (store, mut committer) = Self::new(database, history, path.clone());
         let commit_all = move || {
             while let Some(first) = committer.queue.blocking_recv()
                 && let Some(done) = committer.commit_group(first)
@@ -115,9 +122,10 @@ impl Store {
         Ok(store)
     }
 
-    fn new(database: Database, path: PathBuf) -> (Self, Committer) {
-        let failure = watch::Sender::new(None);
-        let file = Arc::new(File { path, database: RwLock::new(Some(database)), failure });
+    fn new(database: Database, history: History, path: PathBuf) -> (Self, Committer) {
+        let (database, failure) = (RwLock::new(Some(database)), watch::Sender::new(None));
+        let (history, maps_altered) = (Mutex::new(history), watch::Sender::new(0));
+        let file = Arc::new(File { path, database, failure, history, maps_altered });
         let (commits, queue) = mpsc::unbounded_channel();
         let committer = Committer { file: Arc::clone(&file), queue };
         (Self { file, commits: Mutex::new(Some(commits)) }, committer)
@@ -150,6 +158,34 @@ impl Store {
         }
     }
 
+    /// Stores `identity`, and starts a new run of the history. It comes before any other commit.
+    pub async fn begin_run(&self, identity: Identity) {
+        let mut history = self.history();
+        history.advance(Mark { run: rand::random_range(1..=u64::MAX), ..history.head() });
+        self.commit(vec![Change::Identity(identity), Change::History(history)]).await;
+    }
+
+    /// It has only durable commits, so a sound store contains every mark that it has ever shown.
+    pub fn history(&self) -> History {
+        self.file.history.lock().clone()
+    }
+
+    /// The head of [`Self::history`].
+    pub fn mark(&self) -> Mark {
+        self.file.history.lock().head()
+    }
+
+    /// The step of the history at which this run last altered a page map.
+    pub fn maps_altered_at(&self) -> u64 {
+        *self.file.maps_altered.borrow()
+    }
+
+    /// Returns once [`Self::maps_altered_at`] is past what `step` returns.
+    pub async fn maps_altered_after(&self, step: impl Fn() -> u64) {
+        // The sender lives as long as `self`.
+        let _ = self.file.maps_altered.subscribe().wait_for(|&altered| altered > step()).await;
+    }
+
     /// Returns when a commit has failed. The agent must then stop.
     pub async fn failed(&self) -> StoreError {
         let mut failure = self.file.failure.subscribe();
@@ -169,11 +205,12 @@ impl Store {
     }
 }
 
-fn open_database(data_dir: &Path, path: &Path) -> Result<(Database, Witness), Cause> {
+fn open_database(data_dir: &Path, path: &Path) -> Result<(Database, History, Witness), Cause> {
     ballast_tls::private_data_dir(data_dir, &[FILE_NAME, witness::FILE_NAME])?;
     let witness = Witness::open(data_dir)?;
-    if !path.try_exists()? {
-        witness.forget()?;
+    match path.try_exists()? {
+        true => forget_cached_pages(path)?,
+        false => witness.forget()?,
     }
     // Unless it is asked, redb checks its checksums only after a crash.
     let open_and_verify = || {
@@ -183,7 +220,7 @@ fn open_database(data_dir: &Path, path: &Path) -> Result<(Database, Witness), Ca
     };
     let unreadable = |_| Cause::Damaged("its structure cannot be read".into());
     let database = std::panic::catch_unwind(open_and_verify).map_err(unreadable)??;
-    let (commits, witnessed) = (tables::prepare(&database)?, witness.commits());
+    let ((commits, history), witnessed) = (tables::prepare(&database)?, witness.commits());
     if commits < witnessed {
         return Err(Cause::Damaged(format!("it holds {commits} of its {witnessed} commits")));
     }
@@ -191,10 +228,36 @@ fn open_database(data_dir: &Path, path: &Path) -> Result<(Database, Witness), Ca
     for directory in std::path::absolute(data_dir)?.ancestors().take(2) {
         std::fs::File::open(directory)?.sync_all()?;
     }
-    Ok((database, witness))
+    Ok((database, history, witness))
+}
+
+/// After a failed flush Linux keeps the unwritten pages in its cache, marked as clean. A commit that
+/// is only there would pass every checksum, and be gone at the next boot.
+fn forget_cached_pages(path: &Path) -> std::io::Result<()> {
+    let file = std::fs::File::open(path)?;
+    // Only clean pages can be dropped. Those that fail to be written now become clean too.
+    let _ = file.sync_data();
+    Ok(rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?)
 }
 
 impl File {
+    /// Takes in the changes that the commit numbered `step` has made durable.
+    fn note_durable<'a>(&self, changes: impl Iterator<Item = &'a Change>, step: u64) {
+        let (mut history, mut altered) = (self.history.lock(), false);
+        for change in changes.filter(|change| change.moves_mark()) {
+            if let Change::History(begun) = change {
+                *history = begun.clone();
+            }
+            let run = history.head().run;
+            history.advance(Mark { run, step });
+            altered |= change.alters_maps();
+        }
+        drop(history);
+        if altered {
+            self.maps_altered.send_replace(step);
+        }
+    }
+
     fn with_database<T>(
         &self,
         work: impl FnOnce(&Database) -> Result<T, Cause>,
@@ -223,8 +286,11 @@ impl Committer {
         let rest = std::iter::from_fn(|| self.queue.try_recv().ok());
         let group: Vec<Commit> = std::iter::once(first).chain(rest).collect();
         let changes = group.iter().flat_map(|commit| &commit.changes);
-        match self.file.with_database(|database| tables::commit(database, changes)) {
-            Ok(count) => Some(Durable { group, count }),
+        match self.file.with_database(|database| tables::commit(database, changes.clone())) {
+            Ok(count) => {
+                self.file.note_durable(changes, count);
+                Some(Durable { group, count })
+            }
             Err(error) => {
                 self.file.failure.send_replace(Some(error));
                 None

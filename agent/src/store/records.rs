@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use ballast_model::history::Mark;
 use ballast_model::ids::{AgentId, DriveId, Generation, Tenure};
 use ballast_model::name::Name;
 use serde::{Deserialize, Serialize};
@@ -20,6 +21,9 @@ pub(crate) struct Identity {
     /// Another agent was this node before, and may have served volumes that this one never saw.
     #[serde(default)]
     pub took_name_over: bool,
+    /// Why the cluster has told this data directory never to serve again.
+    #[serde(default)]
+    pub dismissed: Option<String>,
 }
 
 /// What became of the writes of an agent's latest run.
@@ -49,6 +53,7 @@ impl Identity {
             era,
             last_run: LastRun::RunningInBoot(boot),
             took_name_over,
+            dismissed: None,
         }
     }
 }
@@ -67,6 +72,14 @@ pub(crate) struct AddedDrive {
     pub formatted: bool,
     /// It was added again after its removal, and the directory still has it as retired.
     pub returning: bool,
+}
+
+/// The last stamp that is known to be durable on a drive.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct DriveMark {
+    /// The controller's grant under which the drive was stamped.
+    pub grant: u32,
+    pub mark: Mark,
 }
 
 /// What a volume's next flush must check, should the owner restart before it.

@@ -13,8 +13,8 @@ impl Store {
         pause: impl Fn() -> F + Send + 'static,
     ) -> Option<Self> {
         let database = Database::builder().create_with_backend(file).ok()?;
-        tables::prepare(&database).ok()?;
-        let (store, mut committer) = Self::new(database, "simulated".into());
+        let (_, history) = tables::prepare(&database).ok()?;
+        let (store, mut committer) = Self::new(database, history, "simulated".into());
         tokio::spawn(async move {
             while let Some(first) = committer.queue.recv().await {
                 pause().await;
@@ -24,5 +24,17 @@ impl Store {
             }
         });
         Some(store)
+    }
+
+    /// Takes out of a closed store whatever format 1 lacks.
+    pub fn rewrite_in_format_1(file: impl StorageBackend) {
+        let database = Database::builder().create_with_backend(file).unwrap();
+        let transaction = database.begin_write().unwrap();
+        transaction.delete_table(tables::DRIVE_MARKS).unwrap();
+        let mut meta = transaction.open_table(tables::META).unwrap();
+        meta.insert("format", &b"1"[..]).unwrap();
+        meta.remove("history").unwrap();
+        drop(meta);
+        transaction.commit().unwrap();
     }
 }

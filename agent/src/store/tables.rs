@@ -1,8 +1,10 @@
 //! The store's tables, and how values are laid out in them.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use ballast_model::history::{History, Mark};
 use ballast_model::ids::{DriveId, Epoch, Generation, PageIndex, SlotIndex, VolumeId};
 use ballast_model::learner::Learned;
 use ballast_model::load::LoadProfile;
@@ -12,18 +14,18 @@ use redb::{Database, ReadTransaction, ReadableTable, Table, TableDefinition};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{AddedDrive, Cause, Identity, StoreError, VolumeRecord, WritesRecord};
+use super::{AddedDrive, Cause, DriveMark, Identity, StoreError, VolumeRecord, WritesRecord};
 use crate::volume::{Estate, PageMap, Place};
 
-pub(super) const FORMAT: u32 = 1;
+pub(crate) const FORMAT: u32 = 2;
 
-/// JSON values under `format`, `commits`, `identity`, `epoch` and `added-drives`.
+/// JSON values under `format`, `commits`, `history`, `identity`, `epoch` and `added-drives`.
 pub(super) const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
 /// Each entry as a `DirectoryUpdate` that holds it alone, so that together they are a whole one.
 const DIRECTORY: TableDefinition<&str, &[u8]> = TableDefinition::new("directory");
 /// A [`VolumeRecord`] in JSON.
 const VOLUMES: TableDefinition<u128, &[u8]> = TableDefinition::new("volumes");
-/// A list of places, each a drive ID, a slot and a generation, little-endian. Format 1 has one.
+/// A list of places, each a drive ID, a slot and a generation, little-endian. It has one so far.
 const PAGES: TableDefinition<(u128, u32), &[u8]> = TableDefinition::new("pages");
 /// A volume's `LoadProfile` message.
 const PROFILES: TableDefinition<u128, &[u8]> = TableDefinition::new("profiles");
@@ -31,9 +33,13 @@ const PROFILES: TableDefinition<u128, &[u8]> = TableDefinition::new("profiles");
 const WRITES: TableDefinition<u128, &[u8]> = TableDefinition::new("writes");
 /// A [`Learned`] in JSON.
 const DRIVE_MODELS: TableDefinition<u128, &[u8]> = TableDefinition::new("drive-models");
+/// A [`DriveMark`] in JSON. Format 1 lacks this table.
+pub(super) const DRIVE_MARKS: TableDefinition<u128, &[u8]> = TableDefinition::new("drive-marks");
 
 pub(crate) enum Change {
     Identity(Identity),
+    /// The runs so far. The last is this one, which ends wherever the count of commits does.
+    History(History),
     Epoch(Epoch),
     AddedDrives(Vec<AddedDrive>),
     Directory(Box<wire::DirectoryUpdate>),
@@ -44,28 +50,46 @@ pub(crate) enum Change {
     ClearPages(VolumeId),
     Profile(VolumeId, LoadProfile),
     DriveModel(DriveId, Learned),
+    DriveMark(DriveId, DriveMark),
 }
 
-/// Checks the format of an old store, or marks a new one, and creates the tables.
-/// Returns how many commits it has made.
-pub(super) fn prepare(database: &Database) -> Result<u64, Cause> {
+impl Change {
+    /// Whether a store that lacks this change has an outdated page map.
+    pub(super) fn alters_maps(&self) -> bool {
+        matches!(self, Self::Volume(..) | Self::Page(..) | Self::ClearPages(_))
+    }
+
+    /// Whether a store that lacks this change must be refused as an old copy.
+    pub(super) fn moves_mark(&self) -> bool {
+        self.alters_maps() || matches!(self, Self::History(_) | Self::DriveMark(..))
+    }
+}
+
+/// Sets a new store up, or migrates one of format 1, in one transaction.
+/// Returns how many commits the store has made, and its history up to the last of them.
+pub(super) fn prepare(database: &Database) -> Result<(u64, History), Cause> {
     let transaction = database.begin_write()?;
-    {
-        let mut meta = transaction.open_table(META)?;
-        let format = meta.get("format")?.map(|value| from_json(value.value(), "format number"));
-        match format.transpose()? {
-            Some(FORMAT) => return commits(&meta),
-            Some(other) => return Err(Cause::Newer(other)),
-            None => meta.insert("format", &*to_json(&FORMAT)?)?,
-        };
+    let mut meta = transaction.open_table(META)?;
+    let format = meta.get("format")?.map(|value| from_json(value.value(), "format number"));
+    let format = format.transpose()?;
+    if let Some(newer) = format.filter(|&format| format > FORMAT) {
+        return Err(Cause::Newer(newer));
     }
-    transaction.open_table(DIRECTORY)?;
-    transaction.open_table(PAGES)?;
-    for table in [VOLUMES, WRITES, PROFILES, DRIVE_MODELS] {
-        transaction.open_table(table)?;
+    let history = meta.get("history")?.map(|value| from_json(value.value(), "history"));
+    let (mut history, count): (History, _) =
+        (history.transpose()?.unwrap_or_default(), commits(&meta)?);
+    history.advance(Mark { run: history.head().run, step: count });
+    if format != Some(FORMAT) {
+        meta.insert("format", &*to_json(&FORMAT)?)?;
+        drop(meta);
+        transaction.open_table(DIRECTORY)?;
+        transaction.open_table(PAGES)?;
+        for table in [VOLUMES, WRITES, PROFILES, DRIVE_MODELS, DRIVE_MARKS] {
+            transaction.open_table(table)?;
+        }
+        transaction.commit()?;
     }
-    transaction.commit()?;
-    Ok(0)
+    Ok((count, history))
 }
 
 fn commits(meta: &Table<&str, &[u8]>) -> Result<u64, Cause> {
@@ -83,6 +107,9 @@ pub(super) fn commit<'a>(
         match change {
             Change::Identity(identity) => {
                 transaction.open_table(META)?.insert("identity", &*to_json(identity)?)?;
+            }
+            Change::History(history) => {
+                transaction.open_table(META)?.insert("history", &*to_json(history)?)?;
             }
             Change::Epoch(epoch) => {
                 transaction.open_table(META)?.insert("epoch", &*to_json(epoch)?)?;
@@ -119,6 +146,9 @@ pub(super) fn commit<'a>(
             }
             Change::DriveModel(id, model) => {
                 transaction.open_table(DRIVE_MODELS)?.insert(id.as_u128(), &*to_json(model)?)?;
+            }
+            Change::DriveMark(id, mark) => {
+                transaction.open_table(DRIVE_MARKS)?.insert(id.as_u128(), &*to_json(mark)?)?;
             }
         }
     }
@@ -281,6 +311,19 @@ impl Contents {
             let value = table.get(volume.as_u128())?;
             Ok(value
                 .and_then(|value| wire::LoadProfile::decode(value.value()).ok()?.try_into().ok()))
+        })
+    }
+
+    /// The last stamp that this agent gave each drive that it has ever had.
+    pub fn drive_marks(&self) -> Result<BTreeMap<DriveId, DriveMark>, StoreError> {
+        self.read(|transaction| {
+            let mut marks = BTreeMap::new();
+            for entry in transaction.open_table(DRIVE_MARKS)?.iter()? {
+                let (id, mark) = entry?;
+                marks
+                    .insert(DriveId::from_u128(id.value()), from_json(mark.value(), "drive mark")?);
+            }
+            Ok(marks)
         })
     }
 

@@ -45,11 +45,11 @@ fn a_newer_format_is_refused() {
     let dir = tempfile::tempdir().unwrap();
     let database = Database::create(dir.path().join(FILE_NAME)).unwrap();
     let transaction = database.begin_write().unwrap();
-    transaction.open_table(tables::META).unwrap().insert("format", &b"2"[..]).unwrap();
+    transaction.open_table(tables::META).unwrap().insert("format", &b"3"[..]).unwrap();
     transaction.commit().unwrap();
     drop(database);
     let error = Store::open(dir.path()).err().unwrap().to_string();
-    assert!(error.contains("format 2") && error.contains("upgrade"), "{error}");
+    assert!(error.contains("format 3") && error.contains("upgrade"), "{error}");
 }
 
 /// A store with many pages, as a crash leaves it and as a clean stop does.
@@ -115,4 +115,45 @@ async fn a_damaged_store_that_is_moved_aside_makes_way_for_a_new_one() {
     files_of_a_store(dir.path(), VolumeId::from_u128(1)).await;
     std::fs::rename(dir.path().join(FILE_NAME), dir.path().join("damaged")).unwrap();
     assert!(Store::open(dir.path()).unwrap().contents().unwrap().estates().unwrap().is_empty());
+}
+
+/// Rolls the device back under a mounted file system. That leaves the page cache as a failed flush
+/// does: with clean pages that the device does not have.
+#[tokio::test]
+#[ignore = "it mounts a file system"]
+async fn a_commit_that_is_only_in_the_page_cache_is_not_believed_needs_root() {
+    let run = |program: &str, arguments: &[&Path]| {
+        assert!(std::process::Command::new(program).args(arguments).status().unwrap().success());
+    };
+    let dir = tempfile::tempdir().unwrap();
+    let (image, mount) = (dir.path().join("image"), dir.path().join("mount"));
+    std::fs::File::create(&image).unwrap().set_len(32 << 20).unwrap();
+    std::fs::create_dir(&mount).unwrap();
+    run("mkfs.ext4", &["-q".as_ref(), &image]);
+    run("mount", &["-oloop".as_ref(), &image, &mount]);
+
+    let volume = VolumeId::from_u128(1);
+    let store = Store::open(&mount).unwrap();
+    store.commit(vec![Change::Page(volume, PageIndex(1), Some(place(1)))]).await;
+    let witness = mount.join(witness::FILE_NAME);
+    let before = [&image, &witness].map(|path| (path, std::fs::read(path).unwrap()));
+    store.commit(vec![Change::Page(volume, PageIndex(2), Some(place(2)))]).await;
+    // A crashed agent does not close its store.
+    let crashed = std::fs::read(mount.join(FILE_NAME)).unwrap();
+    store.close();
+    let overwrite = |path: &Path, bytes: &[u8]| {
+        let file = std::fs::File::options().write(true).open(path).unwrap();
+        std::os::unix::fs::FileExt::write_all_at(&file, bytes, 0).unwrap();
+        file.sync_all().unwrap();
+    };
+    overwrite(&mount.join(FILE_NAME), &crashed);
+    before.iter().rev().for_each(|(path, bytes)| overwrite(path, bytes));
+
+    let pages = Store::open(&mount).map(|store| {
+        let pages = store.contents().unwrap().page_map(volume).unwrap().iter().count();
+        store.close();
+        pages
+    });
+    run("umount", &["--lazy".as_ref(), &mount]);
+    assert_eq!(pages.unwrap(), 1);
 }

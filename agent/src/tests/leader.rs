@@ -188,7 +188,7 @@ impl NodeService for Leader {
             name: hello.node.clone(),
             peer_address: hello.peer_address,
             agent_id: hello.agent_id,
-            retired: false,
+            ..Default::default()
         };
         if !script.directory.nodes.contains(&entry) {
             script.directory.nodes.retain(|known| known.name != entry.name);

@@ -10,6 +10,7 @@ mod failing;
 mod faults;
 mod flushing;
 mod leader;
+mod old_copies;
 mod page_store;
 mod rebuilding;
 mod reconnecting;

@@ -11,7 +11,7 @@ use super::cluster::{Cluster, PAGE, until};
 use super::writers::{Writers, assert_reads, fill};
 use crate::drive::Fault;
 use crate::nbd::client::ClientError;
-use crate::peer::{Service, codec};
+use crate::peer::{Links, Service, codec};
 use crate::slots::SlotRequest;
 
 const BRIEFLY: Duration = Duration::from_millis(50);
@@ -113,12 +113,7 @@ async fn behind_a_hung_drive_only_a_peers_newest_session_waits() {
     let service = Service::new(cluster.parts(0).volumes.clone());
     let peer = cluster.parts(1).volumes.node();
     let open = async |requests| {
-        let caller = wire::Caller {
-            cluster: codec::id(peer.cluster.as_u128()),
-            from_node: peer.name.to_string(),
-            to_node: "n0".into(),
-            agent: codec::id(peer.identity.agent.as_u128()),
-        };
+        let (_, caller) = Links::address(peer, &"n0".parse().unwrap()).unwrap();
         let lane = wire::Lane::Host.into();
         let greeting = wire::ExchangeRequest { caller: Some(caller), lane, ..Default::default() };
         let messages = [greeting, wire::ExchangeRequest { requests, ..Default::default() }];

@@ -1,5 +1,6 @@
 //! How pages get slots and give them back.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex};
@@ -200,8 +201,12 @@ impl Volume {
     /// Those of a drive's slots that the map does not name and never will.
     ///
     /// A generation is claimed before its slot is labelled and is never claimed twice, so the
-    /// answer stays true however late it is acted on.
+    /// answer stays true however late it is acted on. Until a leader has admitted this run, the map
+    /// may be an old copy that lacks pages, so no slot is given up on its word.
     pub(super) fn orphans(&self, drive: DriveId, mut slots: Vec<Slot>) -> Vec<Slot> {
+        if !self.node.has_attached.load(Ordering::Relaxed) {
+            return Vec::new();
+        }
         let state = self.state.lock();
         slots.retain(|&Slot { index, label }| {
             let place = Place { drive, slot: index, generation: label.generation };

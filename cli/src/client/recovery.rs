@@ -7,6 +7,7 @@ use ballast_proto::v1;
 use ballast_proto::v1::recovery_service_client::RecoveryServiceClient as Recovery;
 
 use super::{Client, MAX_RESPONSE_BYTES, present, texts};
+use crate::view::acceptance::Acceptance;
 use crate::view::check::Check;
 use crate::view::drive::Drive;
 use crate::view::recovery::{ControllerRecovery, Rebuild, SlotName};
@@ -51,6 +52,11 @@ impl Client {
     pub async fn retire_drive(&self, name: &DriveName, confirm: bool) -> Result<Retirement> {
         let request = v1::RetireDriveRequest { name: name.to_string(), confirm };
         present(long_call!(self, Recovery.retire_drive(request)).retirement)
+    }
+
+    pub async fn accept_drive(&self, name: &DriveName, confirm: bool) -> Result<Acceptance> {
+        let request = v1::AcceptDriveRequest { name: name.to_string(), confirm };
+        Ok(call!(self, Recovery.accept_drive(request)).into())
     }
 
     pub async fn clear_drive(&self, name: &DriveName) -> Result<Drive> {

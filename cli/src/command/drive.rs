@@ -61,6 +61,15 @@ pub enum ClusterCommand {
         #[arg(value_name = "NODE/DRIVE")]
         name: DriveName,
     },
+    /// Use a drive that its agent withholds as an older copy, or as another node's
+    Accept {
+        /// The drive
+        #[arg(value_name = "NODE/DRIVE")]
+        name: DriveName,
+        /// Accept it. Without this, only list the volumes that it would affect
+        #[arg(long)]
+        confirm: bool,
+    },
     /// Take a dead or drained drive out of the cluster for good
     Retire {
         /// The drive
@@ -120,6 +129,10 @@ impl ClusterCommand {
             Self::Clear { name } => {
                 let drive = client.clear_drive(&name).await?;
                 format.confirm(&drive, format!("{name} does not count as failing."))
+            }
+            Self::Accept { name, confirm } => {
+                let acceptance = client.accept_drive(&name, confirm).await?;
+                format.confirm(&acceptance, acceptance.text(&name))
             }
             Self::Retire { name, confirm } => {
                 let retirement = client.retire_drive(&name, confirm).await?;

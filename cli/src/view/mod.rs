@@ -43,6 +43,7 @@ macro_rules! api_enum {
     };
 }
 
+pub mod acceptance;
 mod cache;
 pub mod check;
 pub mod computed_plan;

@@ -45,6 +45,7 @@ pub struct Node {
     pub peer_address: String,
     pub nbd_address: Option<String>,
     pub nbd_socket: Option<String>,
+    pub format: Option<u32>,
 }
 
 impl From<v1::GetStatusResponse> for Status {
@@ -75,6 +76,7 @@ impl From<v1::Node> for Node {
             peer_address: node.peer_address,
             nbd_address: given(node.nbd_address),
             nbd_socket: given(node.nbd_socket),
+            format: Some(node.format).filter(|&format| format > 0),
         }
     }
 }
@@ -85,7 +87,11 @@ impl Row for Node {
 
     fn cells(&self) -> Vec<String> {
         let nbd: Vec<_> = self.nbd_address.iter().chain(&self.nbd_socket).collect();
-        vec![self.name.clone(), self.state.to_string(), self.peer_address.clone(), join(&nbd)]
+        let state = match self.format {
+            Some(1) => format!("{} (not upgraded)", self.state),
+            _ => self.state.to_string(),
+        };
+        vec![self.name.clone(), state, self.peer_address.clone(), join(&nbd)]
     }
 }
 

@@ -70,6 +70,7 @@ type Subjects = (Option<VolumeId>, BTreeSet<VolumeId>, Vec<Name>);
 
 /// The one volume that was asked for, the volumes to check, and the nodes.
 fn subjects(state: &State, volume: Option<Name>) -> Result<Subjects, Refusal> {
+    state.require_current_store()?;
     if let Some(node) = state.observations.unheard(&state.intent) {
         return Err(Refusal::Unavailable(format!("node {node} has not reported yet")));
     }

@@ -124,6 +124,7 @@ pub(super) fn show_node(state: &State, name: &Name, node: &NodeRecord) -> v1::No
         peer_address: node.peer_address.clone(),
         nbd_address: node.nbd_address.clone(),
         nbd_socket: node.nbd_socket.clone(),
+        format: node.format,
     }
 }
 

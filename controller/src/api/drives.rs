@@ -45,8 +45,11 @@ impl DriveService for Api {
             online: request.online,
             draining: request.draining,
         };
-        let (drives, next_page_token) =
-            leader.read(move |state| Ok(list(state, &filter, after, request.page_size))).await?;
+        let listed = leader.read(move |state| {
+            state.require_known_volumes(false)?;
+            Ok(list(state, &filter, after, request.page_size))
+        });
+        let (drives, next_page_token) = listed.await?;
         Ok(Response::new(v1::ListDrivesResponse { drives, next_page_token }))
     }
 

@@ -9,7 +9,7 @@ use tonic::{Request, Response, Status};
 use super::{
     Answer, Api, added_drives, ask_patiently, check, drives, open, parse, parse_all, parse_optional,
 };
-use crate::leader::recovery::{self, Effect, Recall, Retiree};
+use crate::leader::recovery::{self, Acceptance, Affected, Effect, Recall, Retiree};
 use crate::leader::{Event, Handle, Refusal};
 
 /// The most nodes, drives or slots that one request names.
@@ -96,6 +96,22 @@ impl RecoveryService for Api {
         leader.ask(clear).await?;
         Ok(Response::new(v1::ClearDriveResponse { drive: drives::get(&leader, name).await? }))
     }
+
+    async fn accept_drive(
+        &self,
+        request: Request<v1::AcceptDriveRequest>,
+    ) -> Answer<v1::AcceptDriveResponse> {
+        let (leader, v1::AcceptDriveRequest { name, confirm }) = open(request)?;
+        let name = parse("name", &name)?;
+        let Acceptance { accepted, cause, volumes } = leader
+            .ask(|reply| Event::Recovery(recovery::Request::AcceptDrive { name, confirm, reply }))
+            .await?;
+        Ok(Response::new(v1::AcceptDriveResponse {
+            accepted,
+            cause,
+            volumes: show_affected(&volumes),
+        }))
+    }
 }
 
 /// Puts a question to a node's agent.
@@ -141,7 +157,17 @@ async fn retire(
         unerased_drives = added_drives::erase_retiring(leader, retirement.drives).await?;
         retirement = ask_to_retire(true).await?;
     }
-    let volumes = retirement.volumes.iter().take(MAX_AFFECTED_VOLUMES).map(|volume| {
+    Ok(v1::Retirement {
+        retired: retirement.retired,
+        volumes: show_affected(&retirement.volumes),
+        volume_count: retirement.volumes.len() as u32,
+        drives: retirement.drives,
+        unerased_drives,
+    })
+}
+
+fn show_affected(volumes: &[Affected]) -> Vec<v1::AffectedVolume> {
+    let volumes = volumes.iter().take(MAX_AFFECTED_VOLUMES).map(|volume| {
         let effect = match volume.effect {
             Effect::Lost => v1::Effect::Lost,
             Effect::Partial => v1::Effect::Partial,
@@ -153,11 +179,5 @@ async fn retire(
             pages: volume.pages,
         }
     });
-    Ok(v1::Retirement {
-        retired: retirement.retired,
-        volumes: volumes.collect(),
-        volume_count: retirement.volumes.len() as u32,
-        drives: retirement.drives,
-        unerased_drives,
-    })
+    volumes.collect()
 }

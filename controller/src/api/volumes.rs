@@ -128,6 +128,7 @@ impl VolumeService for Api {
             name_prefix: request.name_prefix,
         };
         let listed = leader.read(move |state| {
+            state.require_known_volumes(false)?;
             filter.drive = drive.map(|name| state.find_drive(&name)).transpose()?;
             Ok(list(state, &filter, after, request.page_size))
         });

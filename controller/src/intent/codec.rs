@@ -10,8 +10,10 @@ use serde::{Deserialize, Serialize};
 use super::{Change, ClusterRecord, Intent};
 use crate::store::{Batch, Records, Store};
 
-/// The newest format that this build reads, and the one that it writes.
-const FORMAT: u32 = 1;
+/// The newest format that this build reads, and the one that it writes. A record of format 1 only
+/// lacks fields that have defaults. The first leader rewrites the cluster's record, and from then
+/// on a controller of format 1 refuses the store.
+const FORMAT: u32 = 2;
 const CLUSTER_KEY: &str = "cluster";
 
 /// A stored record that cannot be used.

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::SystemTime;
 
+use ballast_model::history::{History, Mark};
 use ballast_model::ids::{AgentId, ClusterId, DriveId, JobId, PlanId, Tenure};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
@@ -25,9 +26,13 @@ pub(crate) struct ClusterRecord {
     /// Added to the store's epochs, which start over when the store is lost.
     #[serde(default)]
     pub epoch_base: u64,
-    /// Grows with every change of the directory, so that an agent can tell a store from the past.
+    /// Grows with every change of the directory.
     #[serde(default)]
     pub directory_revision: u64,
+    /// Each leader's last revision. An agent whose directory is not on it shows that the store is
+    /// from the past.
+    #[serde(default)]
+    pub history: History,
     /// The fastest tier, while the policy sends first writes there.
     #[serde(default)]
     pub first_write_tier: Option<String>,
@@ -65,6 +70,12 @@ pub(crate) struct NodeRecord {
     /// If the node's directory is past this revision, it holds what the store never had.
     #[serde(default)]
     pub unheard_past_revision: Option<u64>,
+    /// The format that its agent writes. 0 until the agent has attached to a store of format 2.
+    #[serde(default)]
+    pub format: u32,
+    /// The agent's data directory has passed through this mark.
+    #[serde(default)]
+    pub mark: Mark,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -87,6 +98,12 @@ pub(crate) struct DriveRecord {
     /// A retired drive keeps its record, since homes, page maps and old plans may name it.
     #[serde(default)]
     pub retired: Option<Retired>,
+    /// The drive has passed through this mark.
+    #[serde(default)]
+    pub mark: Mark,
+    /// Grows whenever the drive is given to another node, or an operator accepts a copy of it.
+    #[serde(default)]
+    pub grant: u32,
 }
 
 /// What a drive held when it was retired.
@@ -98,6 +115,24 @@ pub(crate) enum Retired {
 }
 
 impl DriveRecord {
+    /// The record of a drive that has not been reported yet.
+    pub fn new(node: &Name, name: &Name) -> Self {
+        Self {
+            node: node.clone(),
+            name: name.clone(),
+            tier: String::new(),
+            emulation: String::new(),
+            total_slots: 0,
+            draining: false,
+            relieved: None,
+            failing: None,
+            clearances: 0,
+            retired: None,
+            mark: Mark::default(),
+            grant: 0,
+        }
+    }
+
     pub fn full_name(&self) -> DriveName {
         DriveName { node: self.node.clone(), drive: self.name.clone() }
     }

@@ -5,14 +5,15 @@
 
 use std::time::SystemTime;
 
-use ballast_model::ids::AgentId;
+use ballast_model::history::Mark;
+use ballast_model::ids::{AgentId, DriveId};
 use ballast_model::name::{MAX_NAME_BYTES, Name};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::agents::StreamId;
-use super::{Leader, Refusal, Subject};
-use crate::intent::{Change, DriveRecord, Phase, Retired, VolumeRecord};
+use super::{Leader, Refusal, Subject, recovery};
+use crate::intent::{Change, DriveRecord, Intent, Phase, Retired, VolumeRecord};
 use crate::observation::{Presence, Traffic};
 use crate::wire::{DriveReport, Hello, Outbound, Report, VolumeReport};
 
@@ -25,13 +26,21 @@ impl Leader {
         hello: Hello,
     ) -> Result<(StreamId, mpsc::Receiver<Outbound>), Refusal> {
         self.hold_for_recovery(&hello).await?;
-        self.admit(&hello).inspect_err(|refusal| self.state.problems.note(&refusal.to_string()))?;
-        let Hello { node, record, ceiling, .. } = hello;
+        let admitted = self.admit(&hello).and_then(|()| self.refuse_copy(&hello));
+        admitted.inspect_err(|refusal| match refusal {
+            // An agent that has just been restarted meets this too.
+            Refusal::Duplicate(_) => {}
+            refusal => self.state.problems.note(&refusal.to_string()),
+        })?;
+        let Hello { node, mut record, ceiling, history, .. } = hello;
+        let same_agent = self.state.intent.nodes().get(&node).filter(|it| it.agent == record.agent);
+        record.mark = same_agent.map_or(history.head(), |known| known.mark);
         if self.state.intent.nodes().get(&node) != Some(&record) {
             let change = Change { nodes: [(node.clone(), record)].into(), ..Change::default() };
             self.commit(change).await.map_err(|error| Refusal::Unavailable(error.to_string()))?;
         }
         tracing::info!("an agent attached");
+        self.state.recovery.copies.note_attached(&node, history.head());
         self.state.observations.reset(&node, Presence::Unknown);
         self.state.observations.set_ceiling(&node, ceiling);
         self.news.insert(Subject::Node(node.clone()));
@@ -141,6 +150,7 @@ impl Leader {
             self.state.stop_filling_failing_drives(&mut change);
             self.volumes.note_purged(&self.state.intent, &node, &report.purged, &mut change);
             self.try_commit(change).await;
+            self.state.note_marks(&node, report.mark, report.drive_marks);
             let is_news = self.state.observations.record_node(
                 &node,
                 report.elapsed_seconds,
@@ -148,6 +158,7 @@ impl Leader {
                 report.round_trip_seconds,
             );
             self.news.extend(is_news.then(|| Subject::Node(node.clone())));
+            self.follow_withheld_drives(&node, report.withheld_drives).await;
         }
 
         // This comes before a change of owner, which takes the node's tasks from it.
@@ -178,33 +189,27 @@ impl Leader {
         self.end_jobs(stream, &node).await;
     }
 
-    /// A drive may change nodes, but only once its old node is known not to have it.
+    /// An agent of format 2 withholds another node's drive until it is granted. One of format 1
+    /// reports it, and may have it if it has no history and its old node is known not to have it.
     fn may_claim(&mut self, node: &Name, drive: &DriveReport) -> bool {
         let super::State { intent, observations, problems, .. } = &mut self.state;
         let retired = intent.drives().get(&drive.id).and_then(|known| known.retired);
         let is_back =
             || retired == Some(Retired::Empty) && self.expected_drives.contains(node, &drive.name);
         if retired.is_some() && !is_back() {
-            problems.note(&format!(
-                "drive {node}/{} has been retired and is not used; start its agent without it, or \
-                 erase it with `ballast drive format --force`",
-                drive.name
-            ));
+            problems.note(&recovery::retired_drive_problem(node, &drive.name));
             return false;
         }
         let Some(known) = intent.drives().get(&drive.id).filter(|known| known.node != *node) else {
             return true;
         };
         if observations.drive(intent, drive.id).is_some() {
-            problems.note(&format!(
-                "drive {node}/{} is refused, because it has the ID of {}, which is online; \
-                 one is a copy of the other, or both nodes reach the same device",
-                drive.name,
-                known.full_name()
-            ));
+            problems.note(&recovery::duplicate_drive_problem(node, &drive.name, known));
             return false;
         }
-        observations.presence(&known.node) != Presence::Unknown
+        retired.is_some()
+            || (known.mark == Mark::default()
+                && observations.presence(&known.node) == Presence::Online)
     }
 
     fn drive_changes(&self, node: &Name, drives: &[DriveReport]) -> Change {
@@ -215,6 +220,7 @@ impl Leader {
             // A drive that was removed and is added again starts afresh.
             let is_back = intent.is_retired(drive.id);
             let clearances = known.map_or(0, |known| known.clearances.wrapping_add(is_back.into()));
+            let grant = known.map_or(0, |known| known.grant);
             let known = known.filter(|_| !is_back);
             // A report from before a clearance must not undo it.
             let reported = || drive.failing.clone().filter(|_| drive.clearances == clearances);
@@ -229,17 +235,16 @@ impl Leader {
                 failing: known.and_then(|known| known.failing.clone()).or_else(reported),
                 clearances,
                 retired: None,
+                mark: known.map(|known| known.mark).unwrap_or_default(),
+                grant,
             };
             if known == Some(&record) {
                 continue;
             }
-            // A drive that was replaced keeps its record, since pages may still be mapped to it.
             if let Some(&replaced) = intent.drive_names().get(&record.full_name())
                 && drives.iter().all(|drive| drive.id != replaced)
             {
-                let old = intent.drives()[&replaced].clone();
-                let name = displaced_name(&old.name, &replaced.to_string());
-                change.drives.insert(replaced, DriveRecord { name, ..old });
+                displace_drive(intent, replaced, &mut change);
             }
             change.drives.insert(drive.id, record);
         }
@@ -284,6 +289,14 @@ impl Leader {
         change.volumes.insert(report.id, Some(volume));
         true
     }
+}
+
+/// Frees the name of a drive that was replaced. It keeps its record, since pages may still be
+/// mapped to it.
+pub(super) fn displace_drive(intent: &Intent, id: DriveId, change: &mut Change) {
+    let old = intent.drives()[&id].clone();
+    let name = displaced_name(&old.name, &id.to_string());
+    change.drives.insert(id, DriveRecord { name, ..old });
 }
 
 /// The old name with the start of the drive's ID after it.

@@ -35,9 +35,12 @@ pub(crate) enum Refusal {
     /// The same, for a cause that programs tell apart.
     #[error("{1}")]
     Blocked(Obstacle, String),
-    /// The agent was retired or replaced, and must stop.
+    /// The agent was retired or replaced, or is a copy, and must stop for good.
     #[error("{0}")]
     Dismissed(String),
+    /// Another run of the agent is attached, and this one must not serve yet.
+    #[error("{0}")]
+    Duplicate(String),
     /// It may well work later.
     #[error("{0}")]
     Unavailable(String),

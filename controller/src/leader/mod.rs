@@ -40,6 +40,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ballast_model::history::{History, Mark};
 use ballast_model::ids::{ClusterId, DriveId, Epoch, JobId, PlanId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
@@ -179,6 +180,8 @@ pub(crate) struct Leader {
     /// The round that is being computed, if any.
     planning: JoinSet<rounds::Outcome>,
     measurements: Vec<plans::Measurement>,
+    /// This term's run in the store's history.
+    run: u64,
     /// Counts the changes of intent in this term.
     revision: u64,
     /// Something has happened that may let a queued job start.
@@ -240,6 +243,7 @@ impl Leader {
             rounds: rounds::Schedule::default(),
             planning: JoinSet::new(),
             measurements: Vec::new(),
+            run: rand::random_range(1..=u64::MAX),
             revision: 0,
             may_start_jobs: true,
             fatal: None,
@@ -293,6 +297,11 @@ impl Leader {
             }
             Event::Reported { stream, report } => self.take_report(stream, report).await,
             Event::Detached { stream } => self.detach(stream, "its stream ended"),
+            Event::Snapshot { reply }
+                if let Err(refusal) = self.state.require_known_volumes(false) =>
+            {
+                answer(reply, Err(refusal));
+            }
             Event::Snapshot { reply } => answer(reply, self.whole_snapshot().await),
             Event::TakeNews(look) => {
                 let news = self.take_news();
@@ -353,6 +362,7 @@ impl Leader {
         self.news.extend(self.state.observations.end_waits(Instant::now()).map(Subject::Node));
         self.abandon_stalled_creations().await;
         self.record_measurements().await;
+        self.store_marks().await;
         self.follow_fastest_tier().await;
         self.follow_authorities().await;
         self.term.problems().iter().for_each(|problem| self.state.problems.note(problem));
@@ -387,6 +397,7 @@ impl Leader {
         if Directory::delta(&self.state.intent, &change).is_some() {
             let cluster = change.cluster.get_or_insert_with(|| self.state.intent.cluster().clone());
             cluster.directory_revision = cluster.directory_revision.saturating_add(1);
+            cluster.history.advance(Mark { run: self.run, step: cluster.directory_revision });
         }
         let spans = traces::Spans::open(&self.state.intent, &mut change);
         self.store(&change).await.inspect_err(|refusal| spans.fail(refusal))?;
@@ -462,7 +473,12 @@ fn configured_cluster(stored: Option<&ClusterRecord>, config: &Config) -> Cluste
         last_job: JobId(0),
         epoch_base: 0,
         directory_revision: 0,
+        history: History::default(),
     });
+    // This migrates a store of format 1, whose revisions all count as those of run 0.
+    if cluster.history == History::default() {
+        cluster.history.advance(Mark { run: 0, step: cluster.directory_revision });
+    }
     match config.mode {
         Some(mode) if !cluster.mode_set_by_operator => cluster.policy.mode = mode,
         Some(mode) if mode != cluster.policy.mode => tracing::warn!(

@@ -80,6 +80,13 @@ impl Embedded {
 
 /// redb checks its checksums only when asked, and may panic on what it reads before that.
 fn open_verified(path: &Path) -> Result<Database, redb::Error> {
+    // After a failed flush Linux keeps the unwritten pages in its cache, marked as clean. A commit
+    // that is only there would pass every checksum, and be gone at the next boot.
+    if let Ok(file) = std::fs::File::open(path) {
+        let _ = file.sync_data();
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)
+            .map_err(std::io::Error::from)?;
+    }
     let open = || {
         let mut database = Database::create(path)?;
         database.check_integrity()?;

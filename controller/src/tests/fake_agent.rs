@@ -71,6 +71,9 @@ pub struct Script {
     pub withholds_creation: bool,
     pub withholds_purge: bool,
     pub is_mute: bool,
+    pub mark: Option<node::Mark>,
+    pub drive_marks: Vec<node::DriveMark>,
+    pub withheld_drives: Vec<node::WithheldDrive>,
     /// The nodes and drives of its account, beside `settings` and `directory`.
     pub listed: node::DirectoryUpdate,
 
@@ -116,6 +119,7 @@ impl Script {
                 if let Some(settings) = update.settings {
                     self.hello.cluster_id = settings.cluster_id.clone();
                     self.hello.directory_revision = settings.revision;
+                    self.hello.directory_run = settings.run;
                     self.settings = settings;
                 }
                 let listed = &mut self.listed;
@@ -238,7 +242,13 @@ impl Script {
             self.echoed_sequence = self.received_sequence;
         }
         self.reports += 1;
-        node::Report { directory_sequence: self.echoed_sequence, ..report }
+        node::Report {
+            directory_sequence: self.echoed_sequence,
+            mark: self.mark,
+            drive_marks: self.drive_marks.clone(),
+            withheld_drives: self.withheld_drives.clone(),
+            ..report
+        }
     }
 }
 

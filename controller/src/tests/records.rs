@@ -54,7 +54,7 @@ async fn a_bad_configuration_is_refused_at_the_start() {
 #[tokio::test]
 async fn a_newer_or_damaged_record_is_refused_by_name() {
     for (key, text, words) in [
-        ("jobs/1", Some(r#"{"format":2,"record":7}"#), "jobs/1 has format 2"),
+        ("jobs/1", Some(r#"{"format":3,"record":7}"#), "jobs/1 has format 3"),
         ("jobs/1", Some(r#"{"format":1,"record":7}"#), "jobs/1 is damaged"),
         ("plans/1", None, "jobs/1 is damaged"),
         ("cluster", None, "cluster is damaged"),

@@ -23,7 +23,7 @@ pub(super) async fn recover(cluster: &Running, without: &[&str]) -> Progress {
     eventually("the store is rebuilt", recovered).await
 }
 
-async fn create(cluster: &Running, name: &str, drive: &str) -> String {
+pub(super) async fn create(cluster: &Running, name: &str, drive: &str) -> String {
     cluster.create(volume_request(name, &[drive])).await.unwrap().id
 }
 
@@ -35,7 +35,7 @@ async fn delete(cluster: &Running, name: &str) {
         .unwrap();
 }
 
-async fn allow(cluster: &Running, allow: &[&str], disallow: &[&str]) {
+pub(super) async fn allow(cluster: &Running, allow: &[&str], disallow: &[&str]) {
     let texts = |identities: &[&str]| identities.iter().map(|&it| it.into()).collect();
     let request = v1::UpdateVolumeAccessRequest {
         name: "kept".into(),
@@ -50,17 +50,17 @@ pub(super) fn resume(cluster: &Running, mut script: Script) -> FakeAgent {
     FakeAgent::start(&[&cluster.url], script)
 }
 
-async fn until_problem(cluster: &Running, words: &str) {
+pub(super) async fn until_problem(cluster: &Running, words: &str) {
     cluster.until(words, |status| status.problems.iter().any(|it| it.contains(words))).await;
 }
 
-fn back_up(dir: &TempDir, backup: &TempDir) {
+pub(super) fn back_up(dir: &TempDir, backup: &TempDir) {
     for file in std::fs::read_dir(dir.path()).unwrap().map(Result::unwrap) {
         std::fs::copy(file.path(), backup.path().join(file.file_name())).unwrap();
     }
 }
 
-fn names(status: &v1::GetStatusResponse) -> Vec<&str> {
+pub(super) fn names(status: &v1::GetStatusResponse) -> Vec<&str> {
     status.volumes.iter().map(|volume| volume.name.as_str()).collect()
 }
 

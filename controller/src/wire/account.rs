@@ -91,6 +91,8 @@ fn node_record(entry: node::NodeEntry) -> Result<NodeRecord, Status> {
         retired: entry.retired,
         replaceable: false,
         unheard_past_revision: None,
+        format: 0,
+        mark: entry.mark.unwrap_or_default().into(),
     })
 }
 
@@ -107,6 +109,8 @@ fn drive_record(entry: node::DriveEntry) -> Result<DriveRecord, Status> {
         failing: Some(bounded(&entry.failing)).filter(|cause| !cause.is_empty()),
         clearances: entry.clearances,
         retired: entry.retired.then_some(held),
+        mark: entry.mark.unwrap_or_default().into(),
+        grant: entry.grant,
     })
 }
 

@@ -93,6 +93,12 @@ pub(crate) struct OuterReport {
     pub supplement: bool,
     #[prost(uint32, tag = "10")]
     pub unmapped_volumes: u32,
+    #[prost(message, optional, tag = "20")]
+    pub mark: Option<node::Mark>,
+    #[prost(message, repeated, tag = "21")]
+    pub drive_marks: Vec<node::DriveMark>,
+    #[prost(message, repeated, tag = "22")]
+    pub withheld_drives: Vec<node::WithheldDrive>,
 }
 
 #[derive(Default)]
@@ -162,6 +168,9 @@ mod tests {
             pages: vec![node::PageReports { pages: vec![8], ..Default::default() }],
             supplement: true,
             unmapped_volumes: 10,
+            mark: Some(node::Mark { run: 20, step: 20 }),
+            drive_marks: vec![node::DriveMark { grant: 21, ..Default::default() }],
+            withheld_drives: vec![node::WithheldDrive { grant: 22, ..Default::default() }],
         };
         let bytes = report.encode_to_vec();
         assert_eq!(OuterReport::decode(&bytes[..]).unwrap().encode_to_vec(), bytes);

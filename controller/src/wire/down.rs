@@ -74,23 +74,30 @@ impl Directory {
         let old_settings = settings(before.cluster());
         chunks.last.settings =
             change.cluster.as_ref().map(settings).filter(|new| *new != old_settings);
+        // The store's mark moves with every change, so it says nothing of this one.
+        let node::ClusterSettings { revision, run, .. } = old_settings;
+        let is_same = |new: &node::ClusterSettings| {
+            old_settings == node::ClusterSettings { revision, run, ..new.clone() }
+        };
+        let mut unhurried = chunks.last.settings.iter().all(is_same);
         for (name, record) in &change.nodes {
-            let entry = node_entry(name, record);
-            if before.nodes().get(name).is_none_or(|old| node_entry(name, old) != entry) {
-                chunks.push(entry, |update| &mut update.nodes);
+            let old = before.nodes().get(name).map(|old| node_entry(name, old));
+            let new = node_entry(name, record);
+            if old.as_ref() != Some(&new) {
+                unhurried &=
+                    old.is_some_and(|old| node::NodeEntry { mark: new.mark, ..old } == new);
+                chunks.push(new, |update| &mut update.nodes);
             }
         }
         for (&id, record) in &change.drives {
-            let entry = drive_entry(id, record);
-            if before.drives().get(&id).is_none_or(|old| drive_entry(id, old) != entry) {
-                chunks.push(entry, |update| &mut update.drives);
+            let old = before.drives().get(&id).map(|old| drive_entry(id, old));
+            let new = drive_entry(id, record);
+            if old.as_ref() != Some(&new) {
+                unhurried &=
+                    old.is_some_and(|old| node::DriveEntry { mark: new.mark, ..old } == new);
+                chunks.push(new, |update| &mut update.drives);
             }
         }
-        // The revision grows with every change, so it says nothing of this one.
-        let is_same = |new: &node::ClusterSettings| {
-            old_settings == node::ClusterSettings { revision: old_settings.revision, ..new.clone() }
-        };
-        let mut unhurried = chunks.last_bytes == 0 && chunks.last.settings.iter().all(is_same);
         for (&id, record) in &change.volumes {
             let old = before.volumes().get(&id).map(|old| volume_entry(id, old));
             let new = record.as_ref().map(|record| volume_entry(id, record));
@@ -146,6 +153,7 @@ fn settings(cluster: &ClusterRecord) -> node::ClusterSettings {
         profile_period_seconds: cluster.policy.profile_period_seconds,
         profile_interval_seconds: cluster.policy.profile_interval_seconds,
         revision: cluster.directory_revision,
+        run: cluster.history.head().run,
         first_come_first_served: cluster.policy.queueing == Queueing::Fcfs,
         first_write_tier: cluster
             .first_write_tier
@@ -161,6 +169,7 @@ fn node_entry(name: &Name, record: &NodeRecord) -> node::NodeEntry {
         peer_address: record.peer_address.clone(),
         agent_id: record.agent.to_string(),
         retired: record.retired,
+        mark: Some(record.mark.into()),
     }
 }
 
@@ -175,6 +184,8 @@ fn drive_entry(id: DriveId, record: &DriveRecord) -> node::DriveEntry {
         clearances: record.clearances,
         retired: record.retired.is_some(),
         lost_pages: record.retired == Some(Retired::WithPages),
+        mark: Some(record.mark.into()),
+        grant: record.grant,
     }
 }
 

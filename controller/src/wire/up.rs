@@ -7,6 +7,7 @@ use std::str::FromStr;
 
 use ballast_model::cache::VolumeFigures;
 use ballast_model::drive_model::DriveModel;
+use ballast_model::history::{History, Mark};
 use ballast_model::ids::{ClusterId, DriveId, Epoch, JobId, PageIndex, Tenure, VolumeId};
 use ballast_model::load::{Load, LoadProfile, Observed};
 use ballast_model::name::Name;
@@ -35,7 +36,10 @@ pub(crate) struct Hello {
     pub record: NodeRecord,
     pub cluster: Option<ClusterId>,
     pub highest_epoch: Epoch,
-    pub directory_revision: u64,
+    /// The mark of the controller's store from which the agent has its directory.
+    pub directory: Mark,
+    /// That of the agent's data directory.
+    pub history: History,
     pub ceiling: Option<Ceiling>,
 }
 
@@ -53,6 +57,27 @@ pub(crate) struct Report {
     pub page_loads: Vec<(PageIndex, Load)>,
     pub supplement: bool,
     pub unmapped_volumes: u32,
+    pub mark: Mark,
+    pub drive_marks: Vec<(DriveId, DriveMark)>,
+    pub withheld_drives: Vec<WithheldDrive>,
+}
+
+/// How far a drive has got. Of two, the one with the later grant and then the later step counts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct DriveMark {
+    pub grant: u32,
+    pub mark: Mark,
+}
+
+/// A drive that an agent has found and leaves alone.
+#[derive(Debug, Clone)]
+pub(crate) struct WithheldDrive {
+    pub id: DriveId,
+    pub name: Name,
+    pub cause: String,
+    pub history: History,
+    pub grant: u32,
+    pub closed: bool,
 }
 
 #[derive(Debug)]
@@ -183,10 +208,13 @@ impl TryFrom<node::Hello> for Hello {
                 retired: false,
                 replaceable: false,
                 unheard_past_revision: None,
+                format: hello.format.max(1),
+                mark: Mark::default(),
             },
             cluster: parse_unless_empty(&hello.cluster_id)?,
             highest_epoch: Epoch(hello.highest_epoch),
-            directory_revision: hello.directory_revision,
+            directory: Mark { run: hello.directory_run, step: hello.directory_revision },
+            history: history(&hello.history)?,
         })
     }
 }
@@ -196,7 +224,7 @@ impl TryFrom<OuterReport> for Report {
 
     fn try_from(report: OuterReport) -> Result<Self, Status> {
         let drives = all(report.drives, drive)?;
-        if drives.len() > MAX_DRIVES_PER_NODE
+        if drives.len().max(report.withheld_drives.len()) > MAX_DRIVES_PER_NODE
             || !distinct(drives.iter().map(|drive| drive.id))
             || !distinct(drives.iter().map(|drive| &drive.name))
         {
@@ -233,8 +261,28 @@ impl TryFrom<OuterReport> for Report {
             page_loads,
             supplement: report.supplement,
             unmapped_volumes: report.unmapped_volumes,
+            mark: report.mark.unwrap_or_default().into(),
+            drive_marks: all(report.drive_marks, |node::DriveMark { drive_id, grant, mark }| {
+                Ok((parse(&drive_id)?, DriveMark { grant, mark: mark.unwrap_or_default().into() }))
+            })?,
+            withheld_drives: all(report.withheld_drives, withheld_drive)?,
         })
     }
+}
+
+fn history(bytes: &[u8]) -> Result<History, Status> {
+    History::decode(bytes).ok_or_else(|| Status::invalid_argument("a history is malformed"))
+}
+
+fn withheld_drive(drive: node::WithheldDrive) -> Result<WithheldDrive, Status> {
+    Ok(WithheldDrive {
+        id: parse(&drive.id)?,
+        name: parse(&drive.name)?,
+        cause: bounded(&drive.cause),
+        history: history(&drive.history)?,
+        grant: drive.grant,
+        closed: drive.closed,
+    })
 }
 
 fn drive(drive: node::DriveReport) -> Result<DriveReport, Status> {

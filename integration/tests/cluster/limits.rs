@@ -130,7 +130,8 @@ fn an_agent_serves_a_healthy_peer_among_stuck_ones() {
     // Each asks for 256 MiB and reads none of it.
     let deaf_peer = |number| {
         let (from_node, to_node) = (format!("deaf{number}"), "n1".to_owned());
-        let caller = Some(peer::Caller { cluster: cluster_id, from_node, to_node, agent: None });
+        let caller =
+            Some(peer::Caller { cluster: cluster_id, from_node, to_node, ..Default::default() });
         let (lane, verb) = (peer::Lane::Clients.into(), peer::VolumeVerb::Read.into());
         let read =
             peer::VolumeRequest { volume, verb, tenure: 1, length: MIB / 2, ..Default::default() };

@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use ballast_integration::{Cluster, PAGE_BYTES, eventually, eventually_eq, number};
 use serde_json::{Value, json};
 
-fn wait_for_problem(cluster: &Cluster, words: &str) {
+pub fn wait_for_problem(cluster: &Cluster, words: &str) {
     eventually(words, || {
         let problems = cluster.json("status")["problems"].to_string();
         if problems.contains(words) { Ok(()) } else { Err(problems) }
@@ -20,7 +20,7 @@ fn failure(cluster: &Cluster, command: &str, cause: &str) -> Value {
     serde_json::from_str(&output.stdout).expect("a result in JSON")
 }
 
-fn wait_until_offline(cluster: &Cluster, index: usize) {
+pub fn wait_until_offline(cluster: &Cluster, index: usize) {
     let state = || cluster.json("status")["nodes"][index]["state"].take();
     eventually_eq("the node going offline", state, "offline");
 }

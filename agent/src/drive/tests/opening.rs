@@ -130,8 +130,8 @@ async fn a_newer_format_or_a_shortened_drive_is_refused_untouched() {
     let specs = std::slice::from_ref(&scratch.spec);
     File::options().write(true).open(&scratch.spec.path).unwrap().set_len(9 * MIB).unwrap();
     assert_refused(&scratch, specs, "holds only 9 MiB, less than the drive's size of 16 MiB");
-    overwrite(&scratch.spec.path, 8, &[2]);
-    assert_refused(&scratch, specs, "has drive format 2, newer than");
+    overwrite(&scratch.spec.path, 8, &[3]);
+    assert_refused(&scratch, specs, "has drive format 3, newer than");
 }
 
 #[tokio::test]

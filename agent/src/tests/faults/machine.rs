@@ -22,9 +22,11 @@ use crate::cache::Cache;
 use crate::control::Parts;
 use crate::directory::{Directory, Update};
 use crate::drive::simulated::{self, Clock};
+use crate::drive::{DriveList, Stamp};
 use crate::node::{Manner, Node};
+use crate::old_copies::{Stamps, check_store, judge};
 use crate::peer::Service;
-use crate::store::{Change, Identity, Store};
+use crate::store::{Identity, Store};
 use crate::volumes::Volumes;
 
 pub struct Machine {
@@ -147,23 +149,25 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
     let store = Store::simulated(StoreFile(Arc::clone(&process)), pause);
     let contents = store.as_ref().and_then(|store| {
         let contents = store.contents().ok()?;
-        Some((contents.identity().ok()?, contents.estates().ok()?))
+        Some((contents.identity().ok()?, contents.estates().ok()?, contents.drive_marks().ok()?))
     });
-    let (Some(store), Some((last, estates))) = (store, contents) else {
+    let (Some(store), Some((last, estates, marks))) = (store, contents) else {
         if process.is_alive() {
             world.violated(format!("the store of n{node} does not open"));
         }
         return None;
     };
+    let (id, has_served) = (drive_id(node), !estates.is_empty());
     let identity = Identity::for_run(last, &format!("n{node}").parse().unwrap(), boot.to_string());
-    store.commit(vec![Change::Identity(identity.clone())]).await;
+    let (directory, stamp) = (directory(world.pages), inspect_drive(&process, has_served));
+    let history = store.history();
+    if let Err(error) = check_store(&identity, &history, &directory, stamp.as_ref(), "d".as_ref()) {
+        world.violated(format!("a crash made n{node} look like a copy: {error}"));
+    }
+    store.begin_run(identity.clone()).await;
 
-    let (clock, size_bytes) = (Clock::start(), process.machine().drive.lock().bytes.len() as u64);
-    let disk = Box::new(Disk::new(Arc::clone(&process), clock));
-    let drive = simulated::start(drive_id(node), size_bytes, page_size(), clock, disk).await?;
     let network = Box::new(Wire(Arc::clone(&process)));
-    let (directory, store) = (directory(world.pages), Arc::new(store));
-    let (drives, cache) = (vec![drive], Cache::new(world.cache.0, world.cache.1));
+    let (store, cache) = (Arc::new(store), Cache::new(world.cache.0, world.cache.1));
     let manner = Manner {
         unreachable_timeout: UNREACHABLE_TIMEOUT,
         cache,
@@ -171,9 +175,33 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
         // Its drives are slow, and half of the agents move several pages at once all the same.
         fast_copy_rate: if world.chance(0.5) { 0.0 } else { f64::INFINITY },
     };
-    let node = Node::new(identity, directory, drives, store, network, manner);
+    let (drives, stamps) = (DriveList::new(1), Stamps::new(marks));
+    let node = Node::new(identity, directory, drives, stamps, store, network, manner);
+    let starting = node.stopping.clone().drop_guard();
+    // The simulation stands in for a leader that has admitted the agent.
+    node.has_attached.store(true, Ordering::Relaxed);
+    if let Err(objection) = judge(&node, id, stamp.as_ref()) {
+        world.violated(format!("after a crash, {} withholds its drive: {objection}", node.name));
+    }
+    let (clock, size_bytes) = (Clock::start(), process.machine().drive.lock().bytes.len() as u64);
+    let disk = Box::new(Disk::new(Arc::clone(&process), clock));
+    node.take_drive(simulated::start(id, size_bytes, page_size(), clock, disk).await?, stamp).await;
     let parts = Parts::start(Volumes::start(node, estates).await);
+    starting.disarm();
     Some(Running { service: Service::new(Arc::clone(&parts.volumes)), parts, process })
+}
+
+/// The drive's stamp. A crash must leave a superblock, and no stamp that a release would overlook.
+fn inspect_drive(process: &Process, has_served: bool) -> Option<Stamp> {
+    let (node, bytes) = (process.node, &process.machine().drive.lock().bytes);
+    let stamp = simulated::stamp(bytes, drive_id(node));
+    if has_served && !simulated::has_superblock(bytes) {
+        process.world.violated(format!("the drive of n{node} has lost both superblocks"));
+    }
+    if stamp.is_some() && simulated::formats(bytes).contains(&1) {
+        process.world.violated(format!("the drive of n{node} has a stamp in format 1"));
+    }
+    stamp
 }
 
 /// The directory as it was when the volumes were created: volume `n` on node `n`.

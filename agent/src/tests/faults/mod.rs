@@ -16,6 +16,7 @@ mod medium;
 mod network;
 mod oracle;
 mod scenario;
+mod upgrading;
 mod world;
 
 use std::ops::Range;

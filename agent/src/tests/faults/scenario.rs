@@ -183,7 +183,7 @@ fn random_blow(random: &mut SmallRng) -> Blow {
     }
 }
 
-async fn until_all_serve(world: &World) {
+pub async fn until_all_serve(world: &World) {
     while (0..NODES).any(|node| world.running(node).is_none()) {
         sleep(LEADER_POLL).await;
     }
@@ -278,7 +278,7 @@ async fn lead(world: &World, job: JobId, round: &Round, outcome: &mut Outcome) {
 
 /// With all faults over, everything must be readable, also after a flush and a total power loss,
 /// and the drives' labels must be exactly what the page maps name.
-async fn inspect(world: &World, clients: &mut [Client]) {
+pub async fn inspect(world: &World, clients: &mut [Client]) {
     *world.weather.lock() = Weather::CALM;
     world.blows.lock().clear();
     for machine in &world.machines {

@@ -7,6 +7,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
+use ballast_model::history::Mark;
 use ballast_model::ids::{DriveId, VolumeId};
 use ballast_model::name::Name;
 use ballast_model::policy::{Mode, Policy};
@@ -16,7 +17,7 @@ use crate::intent::{
 };
 use crate::leader::attachment::displaced_name;
 use crate::leader::{Refusal, State};
-use crate::wire::{Account, Listing};
+use crate::wire::{Account, Hello, Listing};
 
 /// How far the directory's revision skips ahead, so that it passes that of any absent node.
 const SKIPPED_REVISIONS: u64 = 1 << 32;
@@ -46,23 +47,27 @@ pub(super) fn merge(state: &State, mut accounts: Vec<&Account>) -> Result<Option
         },
     };
     let mut nodes = BTreeMap::new();
-    for listing in latest_first(&stored, &accounts).into_iter().rev() {
+    for listing in latest_first(intent, &stored, &accounts).into_iter().rev() {
         nodes.extend(listing.nodes.clone());
     }
     // A retired or replaced agent was not waited for when volumes were deleted, and would bring
-    // them back.
+    // them back. So would an old copy of an agent that has since confirmed a deletion.
     accounts.retain(|Account { hello, .. }| {
-        nodes.get(&hello.node).is_some_and(|it| !it.retired && it.agent == hello.record.agent)
+        nodes.get(&hello.node).is_some_and(|it| {
+            !it.retired && it.agent == hello.record.agent && hello.history.contains(it.mark)
+        })
     });
-    let Some(latest) = accounts.iter().max_by_key(|account| account.listing.revision) else {
+    let Some(latest) = accounts.iter().max_by_key(|account| rank(intent, account)) else {
         return Ok(None);
     };
-    let listings = latest_first(&stored, &accounts);
-    let revision = listings[0].revision.max(intent.cluster().directory_revision);
-    let is_later = stored.nodes.is_empty() || latest.listing.revision > stored.revision;
+    let listings = latest_first(intent, &stored, &accounts);
+    let revision = rank(intent, latest).max(stored.revision);
+    let is_later = stored.nodes.is_empty() || rank(intent, latest) > stored.revision;
 
     let heard: BTreeSet<_> = accounts.iter().map(|account| account.hello.node.clone()).collect();
-    nodes.extend(accounts.iter().map(|it| (it.hello.node.clone(), it.hello.record.clone())));
+    nodes.extend(accounts.iter().map(|Account { hello, .. }| {
+        (hello.node.clone(), NodeRecord { mark: hello.history.head(), ..hello.record.clone() })
+    }));
     let (mut unheard, mut notes) = (BTreeSet::new(), Vec::new());
     notes.push(what_is_lost(stored.nodes.is_empty()).to_owned());
     for (name, node) in nodes.iter_mut().filter(|(name, it)| !it.retired && !heard.contains(*name))
@@ -118,17 +123,54 @@ pub(super) fn merge(state: &State, mut accounts: Vec<&Account>) -> Result<Option
     let old = intent.cluster();
     let policy = Some(latest.policy(&old.policy)).filter(|it| is_later && it.validate().is_ok());
     let epochs = accounts.iter().map(|account| account.hello.highest_epoch.0);
+    let mut history = old.history.clone();
+    history.vouch_up_to(revision);
+    let highest = accounts.iter().map(|account| account.listing.revision);
     change.cluster = Some(ClusterRecord {
+        history,
         id: latest.cluster,
         page_size: latest.page_size,
         policy: Policy { mode: Mode::Paused, ..policy.unwrap_or_else(|| old.policy.clone()) },
         mode_set_by_operator: true,
         epoch_base: epochs.fold(old.epoch_base, u64::max),
-        directory_revision: revision.saturating_add(SKIPPED_REVISIONS),
+        directory_revision: highest
+            .fold(old.directory_revision, u64::max)
+            .saturating_add(SKIPPED_REVISIONS),
         ..old.clone()
     });
     notes.truncate(MAX_NOTES);
     Ok(Some(Merged { change, heard, unheard, notes }))
+}
+
+/// Whether the store has ever held the directory that an agent has.
+pub(super) fn is_in_history(intent: &Intent, hello: &Hello) -> bool {
+    let cluster = intent.cluster();
+    // An agent of format 1 keeps no run, and so hands none to its upgraded self. Only one that has
+    // attached since the store's migration can have a later revision without a run.
+    let has_attached = intent.nodes().get(&hello.node).is_some_and(|node| node.format > 0);
+    match hello.directory.run {
+        0 if has_attached => hello.directory.step <= cluster.directory_revision,
+        _ => cluster.history.contains(hello.directory),
+    }
+}
+
+/// If an agent's directory shows the store to be from the past, the last revision that the two can
+/// have in common. It is below the agent's, so that the agent's word counts as the later.
+pub(super) fn parting_revision(intent: &Intent, hello: &Hello) -> Option<u64> {
+    let ClusterRecord { history, directory_revision, .. } = intent.cluster();
+    let Mark { run, step } = hello.directory;
+    // Without a run, a revision beyond the store's says only that the store has stopped short.
+    let end_of_run = history.end_of(run).filter(|_| run != 0 || step <= *directory_revision);
+    let parted = end_of_run.unwrap_or(*directory_revision).min(step.saturating_sub(1));
+    // A node that was away during a rebuild shows nothing about the rebuilt store.
+    (!is_in_history(intent, hello) && directory_revision - parted < SKIPPED_REVISIONS)
+        .then_some(parted)
+}
+
+/// How late an account counts. What an agent heard from a store of the past is as old as that store.
+fn rank(intent: &Intent, account: &Account) -> u64 {
+    let parted = outrun_at(intent).filter(|_| is_in_history(intent, &account.hello));
+    account.listing.revision.min(parted.unwrap_or(u64::MAX))
 }
 
 /// The store's revision, less what it has added since an agent showed it to be from the past.
@@ -155,11 +197,15 @@ fn what_is_lost(store_was_empty: bool) -> &'static str {
     }
 }
 
-fn latest_first<'a>(stored: &'a Listing, accounts: &[&'a Account]) -> Vec<&'a Listing> {
-    let listings = accounts.iter().map(|account| &account.listing);
-    let mut listings: Vec<_> = [stored].into_iter().chain(listings).collect();
-    listings.sort_by_key(|listing| Reverse(listing.revision));
-    listings
+fn latest_first<'a>(
+    intent: &Intent,
+    stored: &'a Listing,
+    accounts: &[&'a Account],
+) -> Vec<&'a Listing> {
+    let listings = accounts.iter().map(|account| (rank(intent, account), &account.listing));
+    let mut listings: Vec<_> = [(stored.revision, stored)].into_iter().chain(listings).collect();
+    listings.sort_by_key(|&(rank, _)| Reverse(rank));
+    listings.into_iter().map(|(_, listing)| listing).collect()
 }
 
 fn drives(listings: &[&Listing], stored: &Listing) -> BTreeMap<DriveId, DriveRecord> {
@@ -192,6 +238,8 @@ fn volumes(listings: &[&Listing], stored: &Listing) -> BTreeMap<VolumeId, Volume
         let volume = volumes.entry(id).or_insert_with(|| VolumeRecord {
             name: listed.name.clone(),
             allowed_identities: listed.allowed_identities.clone(),
+            // A store from the past may have made another change under the same revision.
+            exclusion: listed.exclusion.clone(),
             phase: Phase::Active,
             ..stored.volumes.get(&id).unwrap_or(listed).clone()
         });

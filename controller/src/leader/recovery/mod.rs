@@ -3,15 +3,18 @@
 //! | Module | Job |
 //! |---|---|
 //! | `recall`, `merge` | Collect the agents' accounts, and rebuild the store from them |
+//! | `copies`, `withheld` | Tell old copies of data directories and drives from the present ones |
 //! | `retirement` | Take nodes and drives out of the cluster |
 //! | `failing` | Keep new pages off failing drives |
 //!
 //! Nothing here deletes a volume or frees a slot.
 
+mod copies;
 mod failing;
 mod merge;
 mod recall;
 mod retirement;
+mod withheld;
 
 use std::collections::BTreeMap;
 
@@ -20,13 +23,15 @@ use ballast_model::units::PageSize;
 use ballast_proto::node::{Answer, question};
 
 pub(crate) use self::recall::{Recall, RecallProgress};
-pub(crate) use self::retirement::{Effect, Retiree, Retirement};
+pub(crate) use self::retirement::{Affected, Effect, Retiree, Retirement};
+pub(crate) use self::withheld::Acceptance;
+pub(super) use self::withheld::{duplicate_drive_problem, retired_drive_problem};
 use super::agents::StreamId;
 use super::event::answer;
 use super::{Leader, Patience, Refusal, Reply, State};
 use crate::intent::{Change, NodeRecord};
 use crate::observation::Presence;
-use crate::wire::{Account, Hello};
+use crate::wire::{Account, Hello, WithheldDrive};
 
 /// The most problems of one kind that the status lists.
 pub(crate) const MAX_PROBLEMS_OF_A_KIND: usize = 20;
@@ -61,6 +66,11 @@ pub(crate) enum Request {
         name: DriveName,
         reply: Reply<()>,
     },
+    AcceptDrive {
+        name: DriveName,
+        confirm: bool,
+        reply: Reply<Acceptance>,
+    },
 }
 
 /// What the leader has in memory about recoveries.
@@ -70,11 +80,15 @@ pub(crate) struct Recovery {
     collection: recall::Collection,
     /// How many page maps each node last said that it lacks.
     unmapped: BTreeMap<Name, u32>,
+    pub(super) copies: copies::Copies,
+    /// The drives that each node last said it leaves alone.
+    withheld: BTreeMap<Name, Vec<WithheldDrive>>,
 }
 
 impl Recovery {
     pub(super) fn new(configured_page_size: Option<PageSize>) -> Self {
-        Self { configured_page_size, collection: Default::default(), unmapped: BTreeMap::new() }
+        let (collection, unmapped, withheld) = Default::default();
+        Self { configured_page_size, collection, unmapped, copies: copies::Copies::new(), withheld }
     }
 
     pub(super) fn note_unmapped(&mut self, node: &Name, volumes: u32) {
@@ -97,7 +111,7 @@ impl State {
         let Some(known) = self.intent.nodes().get(node) else { return Ok(()) };
         let owns = |id| self.intent.volumes()[id].owner == *node;
         // An agent that has a directory but not the name was replaced, and its maps are stale.
-        let is_new = hello.directory_revision == 0;
+        let is_new = hello.directory.step == 0;
         Err(Refusal::Conflict(match (known.agent == hello.record.agent, known.retired) {
             (true, false) => return Ok(()),
             (true, true) => {
@@ -109,7 +123,7 @@ impl State {
             (false, _) if !is_new => {
                 return Err(Refusal::Dismissed(format!(
                     "another data directory has replaced this one as node {node}, so its page maps \
-                 are out of date; destroy it, and start the agent with the other"
+                 are out of date; start the agent with the other"
                 )));
             }
             (false, _) if known.replaceable => return Ok(()),
@@ -139,6 +153,7 @@ impl State {
             )
         });
         let mut problems: Vec<_> = unmapped.take(MAX_PROBLEMS_OF_A_KIND).collect();
+        problems.extend(self.withheld_drives().take(MAX_PROBLEMS_OF_A_KIND));
         problems.extend(self.failing_drives().take(MAX_PROBLEMS_OF_A_KIND));
         problems
     }
@@ -156,6 +171,9 @@ impl Leader {
                 answer(reply, self.retire(&retiree, confirm, patience).await);
             }
             Request::ClearDrive { name, reply } => answer(reply, self.clear_drive(&name).await),
+            Request::AcceptDrive { name, confirm, reply } => {
+                answer(reply, self.accept_drive(&name, confirm).await);
+            }
         }
     }
 

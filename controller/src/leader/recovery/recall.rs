@@ -1,6 +1,6 @@
 //! Collects the agents' accounts when the store is lost, or is from the past.
 //!
-//! Once one agent has shown a later directory than the store's, no agent is admitted and nothing is
+//! Once one agent has shown a directory that is not in the store's history, no agent is admitted and nothing is
 //! given up until the store is rebuilt. The same holds while another cluster's agents call a store
 //! that has no drives, which may have taken the place of theirs. A recall begins only when an operator asks, lasts while
 //! they keep asking, and admits no agent meanwhile, so that no directory changes under it. It
@@ -100,7 +100,8 @@ impl State {
     pub(in crate::leader) fn is_behind(&self, hello: &Hello) -> bool {
         let unheard = self.intent.nodes().get(&hello.node).and_then(|it| it.unheard_past_revision);
         let shared = merge::shared_revision(&self.intent);
-        hello.directory_revision > unheard.map_or(shared, |unheard| unheard.min(shared))
+        hello.directory.step > unheard.map_or(shared, |unheard| unheard.min(shared))
+            || !merge::is_in_history(&self.intent, hello)
     }
 
     /// Whether the store holds the mark of being from the past, which only a rebuild removes.
@@ -124,7 +125,7 @@ impl State {
 
     /// Guards what cannot be undone: in a store from the past, live agents look offline and the
     /// later nodes and volumes are missing.
-    pub(in crate::leader) fn require_current_store(&self) -> Result<(), Refusal> {
+    pub fn require_current_store(&self) -> Result<(), Refusal> {
         if self.needs_recall() {
             return Err(Refusal::Conflict(NEEDS_RECALL.into()));
         }
@@ -208,14 +209,17 @@ impl Leader {
             return Err(Refusal::Unavailable("the controller is rebuilding its state".into()));
         }
         collection.accounts.clear();
-        let revision = state.intent.cluster().directory_revision;
-        if is_ours && hello.directory_revision > revision && !state.is_marked_as_past() {
+        if is_ours
+            && !state.is_marked_as_past()
+            && let Some(revision) = merge::parting_revision(&state.intent, hello)
+        {
             self.mark_as_past(&hello.node, revision).await;
         }
         Ok(())
     }
 
-    /// Without a mark, the store's own changes would in time raise its revision past the agents'.
+    /// Remembers the `revision` up to which the store and the caller agree, so that agents which
+    /// know no better are not admitted either, and the store's later changes do not pass for news.
     /// It holds for the whole store, so any node's record can carry it for an unknown caller.
     async fn mark_as_past(&mut self, caller: &Name, revision: u64) {
         // An agent that heard of those changes would seem to have the latest directory.

@@ -48,7 +48,11 @@ impl State {
         Some(held.filter(|(drive, _)| wanted(*drive)).map(|&(_, pages)| u64::from(pages)).sum())
     }
 
-    fn affected(&self, node: Option<&Name>, drives: &BTreeSet<DriveId>) -> Vec<Affected> {
+    pub(super) fn affected(
+        &self,
+        node: Option<&Name>,
+        drives: &BTreeSet<DriveId>,
+    ) -> Vec<Affected> {
         // An online drive that uses no slot has no page of anyone's, reported or not.
         let used = |&id| self.observations.drive(&self.intent, id).map(|seen| seen.used_slots);
         let may_hold_pages = drives.iter().any(|id| used(id) != Some(0));

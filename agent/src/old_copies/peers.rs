@@ -1,0 +1,81 @@
+//! Each call between agents compares what the two know of each other's data directories.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use ballast_model::history::{History, Mark};
+use ballast_model::ids::AgentId;
+use ballast_model::name::Name;
+use ballast_proto::peer as wire;
+use futures::{StreamExt, stream};
+use tokio::time::{Instant, timeout_at};
+use tonic::{Code, Status};
+
+use crate::agent::AgentError;
+use crate::node::Node;
+use crate::peer::{Lane, codec};
+
+/// How long a starting agent waits for peers that neither answer nor refuse the connection.
+const ASKING_TIMEOUT: Duration = Duration::from_secs(2);
+const PEERS_AT_ONCE: usize = 64;
+
+fn old_copy(node: &Name, witness: &Name) -> String {
+    format!(
+        "the data directory of node {node} is an older copy, since node {witness} knows of a later \
+         state of it. Start the agent with that one. If it is lost, move this one aside, run \
+         `ballast recover node {node}`, and start the agent again"
+    )
+}
+
+/// Refuses a call if either side is an old copy. If that is this node, it stops.
+pub(crate) fn check(node: &Node, from: &Name, caller: &wire::Caller) -> Result<(), Status> {
+    let agent = |id| codec::read_id(id).ok().map(AgentId::from_u128);
+    let own_mark: Mark = caller.to_mark.unwrap_or_default().into();
+    if agent(caller.to_agent) == Some(node.identity.agent)
+        && !node.store.history().contains(own_mark)
+    {
+        let why = old_copy(&node.name, from);
+        node.stop_with(AgentError::Dismissed(why.clone()));
+        return Err(Status::unavailable(why));
+    }
+    let directory = node.directory.read();
+    if let Some(why) = directory.objection_to(from, agent(caller.agent)) {
+        // Otherwise it is this node's directory that may be behind.
+        let is_news = (1..directory.settings.revision).contains(&caller.directory_revision);
+        let code = if is_news { Code::AlreadyExists } else { Code::FailedPrecondition };
+        return Err(Status::new(code, why));
+    }
+    let history = History::decode(&caller.history)
+        .ok_or_else(|| Status::invalid_argument("the caller's history is malformed"))?;
+    match directory.nodes.get(from).is_none_or(|entry| history.contains(entry.mark)) {
+        true => Ok(()),
+        false => Err(Status::aborted(old_copy(from, &node.name))),
+    }
+}
+
+/// Stops this node if a peer's refusal says that its data directory is out of date.
+pub(crate) fn heed(node: &Node, peer: &Name, refusal: &Status) {
+    let why = refusal.message();
+    match refusal.code() {
+        Code::Aborted => node.stop_with(AgentError::Dismissed(why.to_owned())),
+        // A leader's word counts for more, and a peer's directory may come from a restored store.
+        Code::AlreadyExists if !node.has_attached.load(Ordering::Relaxed) => {
+            node.stop_with(AgentError::OldDataDirectory(format!(
+                "node {peer} has a later directory and refuses it, because {why}"
+            )));
+        }
+        _ => {}
+    }
+}
+
+/// Calls every peer, so that one which knows better can stop this node before it serves.
+pub(crate) async fn ask_all(node: &Node) {
+    let peers = Vec::from_iter(node.directory.read().nodes.keys().cloned());
+    let others = stream::iter(peers.into_iter().filter(|peer| *peer != node.name));
+    let greet_all = others.for_each_concurrent(PEERS_AT_ONCE, |peer| async move {
+        if let Err(error) = node.links.greet(node, &peer, Lane::Inquiry).await {
+            tracing::debug!(%error, "a peer did not vouch for this node");
+        }
+    });
+    let _ = timeout_at(Instant::now() + ASKING_TIMEOUT, greet_all).await;
+}

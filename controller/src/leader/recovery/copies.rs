@@ -1,0 +1,157 @@
+//! Remembers how far each data directory and drive has got, and refuses agents that are copies.
+//!
+//! Marks move every second while hosts write, so the leader keeps the latest in memory. It stores
+//! them at once when a node starts or goes away, which is when copies are put in place, and
+//! otherwise about once a minute.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
+
+use ballast_model::history::Mark;
+use ballast_model::ids::DriveId;
+use ballast_model::name::Name;
+use ballast_model::throttle::EventBudget;
+use tokio::time::Instant;
+
+use crate::intent::{Change, DriveRecord, NodeRecord};
+use crate::leader::agents::StreamId;
+use crate::leader::{Leader, Refusal, State};
+use crate::wire::{DriveMark, Hello};
+
+/// Beyond a short burst, marks are stored this often. Every agent hears of every mark, so a cluster
+/// with more nodes than this has seconds waits a second for each node.
+const STORE_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Nodes that start or go away within this time share one write.
+const LEAST_GAP: Duration = Duration::from_millis(250);
+
+/// A dead agent's stream ends sooner than this, by its silence at the latest.
+const RIVAL_WAIT: Duration = Duration::from_secs(15);
+
+pub(in crate::leader) struct Copies {
+    began: Instant,
+    budget: EventBudget,
+    stored_at: Option<Instant>,
+    /// The marks that are later than the stored ones.
+    nodes: BTreeMap<Name, Mark>,
+    drives: BTreeMap<DriveId, DriveMark>,
+    /// Since when another run of a node's agent has been calling beside the attached stream.
+    rivals: HashMap<Name, (StreamId, Instant)>,
+}
+
+impl Copies {
+    pub(super) fn new() -> Self {
+        let (budget, stored_at, nodes, drives, rivals) = Default::default();
+        Self { began: Instant::now(), budget, stored_at, nodes, drives, rivals }
+    }
+
+    pub fn note_attached(&mut self, node: &Name, mark: Mark) {
+        self.nodes.insert(node.clone(), mark);
+        self.rivals.remove(node);
+    }
+
+    pub(super) fn forget_drive(&mut self, id: DriveId) {
+        self.drives.remove(&id);
+    }
+}
+
+impl State {
+    fn node_mark(&self, node: &Name) -> Mark {
+        let stored = || self.intent.nodes().get(node).map(|known| known.mark);
+        self.recovery.copies.nodes.get(node).copied().or_else(stored).unwrap_or_default()
+    }
+
+    pub(super) fn drive_mark(&self, id: DriveId, record: &DriveRecord) -> DriveMark {
+        let stored = DriveMark { grant: record.grant, mark: record.mark };
+        self.recovery.copies.drives.get(&id).copied().unwrap_or(stored)
+    }
+
+    /// Takes in the marks of a node's report.
+    pub(in crate::leader) fn note_marks(
+        &mut self,
+        node: &Name,
+        mark: Mark,
+        drives: Vec<(DriveId, DriveMark)>,
+    ) {
+        if mark.step > self.node_mark(node).step {
+            self.recovery.copies.nodes.insert(node.clone(), mark);
+        }
+        let order = |it: DriveMark| (it.grant, it.mark.step);
+        for (id, reported) in drives {
+            let own =
+                self.intent.drives().get(&id).filter(|it| it.node == *node && it.retired.is_none());
+            if own.is_some_and(|record| order(reported) > order(self.drive_mark(id, record))) {
+                self.recovery.copies.drives.insert(id, reported);
+            }
+        }
+    }
+}
+
+impl Leader {
+    /// Refuses an agent whose data directory is a copy of the one that has the node's name.
+    pub(in crate::leader) fn refuse_copy(&mut self, hello: &Hello) -> Result<(), Refusal> {
+        let node = &hello.node;
+        if self.state.intent.nodes().get(node).is_none_or(|it| it.agent != hello.record.agent) {
+            return Ok(());
+        }
+        let known = self.state.node_mark(node);
+        if !hello.history.contains(known) {
+            return Err(Refusal::Dismissed(format!(
+                "the data directory of node {node} is an older copy, since the controller knows of \
+                 a later state of it. Start the agent with that one. If it is lost, move this one \
+                 aside, run `ballast recover node {node}`, and start the agent again"
+            )));
+        }
+        let Some(stream) = self
+            .agents
+            .stream_of(node)
+            .filter(|_| known != Mark::default() && known.run != hello.history.head().run)
+        else {
+            return Ok(());
+        };
+        let rival = (stream, Instant::now());
+        let first = self.state.recovery.copies.rivals.entry(node.clone()).or_insert(rival);
+        if first.0 != stream {
+            *first = rival;
+        }
+        Err(match first.1.elapsed() < RIVAL_WAIT {
+            true => Refusal::Duplicate(format!("another run of node {node} is still attached")),
+            false => Refusal::Dismissed(format!(
+                "an agent was started on a copy of the data directory of node {node}, which is \
+                 running. To make it a node of its own, give it another name, an empty data \
+                 directory and formatted drives"
+            )),
+        })
+    }
+
+    /// Stores the marks that are only in memory, if it is time to.
+    pub(in crate::leader) async fn store_marks(&mut self) {
+        let State { intent, recovery, .. } = &mut self.state;
+        let (copies, nodes, drives) = (&mut recovery.copies, intent.nodes(), intent.drives());
+        copies.nodes.retain(|name, mark| nodes.get(name).is_some_and(|it| it.mark != *mark));
+        copies.drives.retain(|id, _| drives.get(id).is_some_and(|it| it.retired.is_none()));
+        let is_idle = copies.nodes.is_empty() && copies.drives.is_empty();
+        if is_idle || copies.stored_at.is_some_and(|at| at.elapsed() < LEAST_GAP) {
+            return;
+        }
+        let is_away = |node| self.agents.stream_of(node).is_none();
+        let is_urgent =
+            copies.nodes.iter().any(|(it, mark)| nodes[it].mark.run != mark.run || is_away(it))
+                || copies.drives.iter().any(|(id, it)| drives[id].mark.run != it.mark.run);
+        let interval = STORE_INTERVAL.max(Duration::from_secs(nodes.len() as u64));
+        if !is_urgent && !copies.budget.try_take(copies.began.elapsed(), interval) {
+            return;
+        }
+        copies.stored_at = Some(Instant::now());
+        let mut change = Change::default();
+        for (name, &mark) in &copies.nodes {
+            change.nodes.insert(name.clone(), NodeRecord { mark, ..nodes[name].clone() });
+        }
+        for (&id, &DriveMark { grant, mark }) in &copies.drives {
+            change.drives.insert(id, DriveRecord { grant, mark, ..drives[&id].clone() });
+        }
+        if self.try_commit(change).await {
+            self.state.recovery.copies.drives.clear();
+        }
+    }
+}
