@@ -272,6 +272,7 @@ impl Agent {
             node.is_in_doubt.store(false, Ordering::Relaxed);
         }
 
+        parts.gateway.start(attached.is_some());
         let (clients, stop_clients) = (TaskTracker::new(), node.stopping.child_token());
         let server = nbd::Server::new(Arc::clone(&parts.gateway), self.config.tls.clone());
         let server = Arc::new(server.admitting(users));

@@ -78,6 +78,9 @@ impl Collector {
     async fn purge_deleted(&self) {
         let node = self.volumes.node();
         for id in self.roster.deleted().into_iter().filter(|&id| self.holds_any_of(id)) {
+            if !self.volumes.may_free(id).await {
+                continue;
+            }
             if self.volumes.held(id).is_some() {
                 self.volumes.delete(id).await;
             }

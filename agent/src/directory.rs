@@ -15,7 +15,6 @@ use ballast_model::queue::Discipline;
 use ballast_model::throttle::CopyLimits;
 use ballast_model::units::PageSize;
 use ballast_proto::node as wire;
-use ballast_tls::Identity;
 
 use crate::exclusion::Exclusion;
 
@@ -86,16 +85,9 @@ pub(crate) struct VolumeEntry {
     pub home_revision: u64,
     pub node_local: bool,
     pub allowed_tiers: Vec<String>,
-    /// Who may open it over NBD with TLS.
-    pub allowed_identities: Vec<Identity>,
     pub exclusion: Exclusion,
-}
-
-impl VolumeEntry {
-    /// A client has no identity only where the listener itself is what keeps others out.
-    pub fn allows(&self, client: Option<&Identity>) -> bool {
-        client.is_none_or(|client| self.allowed_identities.contains(client))
-    }
+    /// How often its deletion was taken back.
+    pub revivals: u32,
 }
 
 /// A change to the directory that has been checked, so that it applies whole or not at all.
@@ -295,12 +287,7 @@ fn volume_entry(volume: &wire::VolumeEntry) -> Result<VolumeEntry, Malformed> {
         home_revision: volume.home_revision,
         node_local: volume.node_local,
         allowed_tiers: volume.allowed_tiers.clone(),
-        exclusion: Exclusion::from_leader(volume.exclusion.as_ref())?,
-        // A role that this version does not know is one that no client of it can have.
-        allowed_identities: volume
-            .allowed_identities
-            .iter()
-            .flat_map(|text| text.parse())
-            .collect(),
+        exclusion: Exclusion::from_leader(volume)?,
+        revivals: volume.revivals,
     })
 }

@@ -4,6 +4,7 @@ use crate::directory::Owner;
 use crate::drive::DriveError;
 use crate::exclusion::Exclusion;
 use crate::nbd::ExportError;
+use crate::volume::Stamp;
 
 /// The failures that callers tell apart. The text is written where the failure happens, which
 /// may be another node, and names what failed.
@@ -21,6 +22,9 @@ pub(crate) enum IoError {
     /// The owner refuses requests that come this way.
     #[error("the volume is {0}")]
     Excluded(Box<Exclusion>),
+    /// Another agent may have changed the same bytes since the request's stamp. This is the latest.
+    #[error("writes through other agents keep overtaking the request")]
+    Overtaken(Stamp),
     /// The holder is still looking for the drive.
     #[error("{0}")]
     DriveSought(String),

@@ -1,4 +1,4 @@
-//! Which nodes may serve a volume to clients.
+//! Which nodes may serve a volume, and to which clients.
 //!
 //! Gateways apply what they know, which may be old. The guarantee comes from the owner, which
 //! checks every request at the volume's gate, stores the highest revision that it has heard of,
@@ -8,7 +8,14 @@ use std::fmt;
 
 use ballast_model::name::{Name, NameError};
 use ballast_proto::{node, peer};
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+
+use crate::nbd::Principal;
+use crate::volume::Stamp;
+
+/// Stands for a client over TCP without TLS. No identity has this form.
+const ANONYMOUS: &[u8] = b"anonymous";
 
 /// Counts the changes of a volume's exclusion. It is 0 before the first.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -27,6 +34,38 @@ pub(crate) enum Admitted {
 pub(crate) struct Exclusion {
     pub revision: Revision,
     pub admitted: Admitted,
+    /// It has a revision of its own, so that changing it ends no attachment.
+    #[serde(default)]
+    pub access: Access,
+}
+
+/// A volume's access list.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Access {
+    /// At 0 the list has never changed, so every gateway knows it and the owner need not check it.
+    pub revision: u64,
+    /// Each is ROLE/NAME.
+    pub identities: Vec<String>,
+}
+
+impl Access {
+    /// Takes a [`Via::client`]. The permissions of a Unix socket are what keeps others from it.
+    pub fn allows(&self, client: &[u8]) -> bool {
+        match client {
+            [] => true,
+            ANONYMOUS => self.identities.is_empty(),
+            _ => self.identities.iter().any(|identity| identity.as_bytes() == client),
+        }
+    }
+}
+
+/// A client as [`Via::client`] says it.
+pub(crate) fn client_name(client: &Principal) -> Bytes {
+    match client {
+        Principal::Local => Bytes::new(),
+        Principal::Anonymous => Bytes::from_static(ANONYMOUS),
+        Principal::Certified(identity) => identity.to_string().into(),
+    }
 }
 
 /// How a client reaches a volume.
@@ -36,10 +75,32 @@ pub(crate) struct Via<'a> {
     /// The one revision for which the client opened the volume. A mounted file system must not
     /// come back to a volume that has been elsewhere meanwhile.
     pub pinned: Option<Revision>,
+    /// Its identity, or `anonymous`. Empty for a client of a Unix socket.
+    pub client: &'a [u8],
+    /// The last stamp that the gateway had while the client was connected; see `volume/order.rs`.
+    pub seen: Option<Stamp>,
+    /// The request has been overtaken several times.
+    pub urgent: bool,
+}
+
+impl<'a> Via<'a> {
+    /// A node's own request, and not a client's.
+    pub fn of(gateway: &'a Name) -> Self {
+        Self { gateway, pinned: None, client: &[], seen: None, urgent: false }
+    }
 }
 
 impl Exclusion {
+    /// Grows with each change of either part.
+    pub fn version(&self) -> u64 {
+        self.revision.0.saturating_add(self.access.revision)
+    }
+
     pub fn admits(&self, via: Via<'_>) -> bool {
+        self.admits_node(via) && (self.access.revision == 0 || self.access.allows(via.client))
+    }
+
+    pub fn admits_node(&self, via: Via<'_>) -> bool {
         via.pinned.is_none_or(|pinned| pinned == self.revision)
             && match &self.admitted {
                 Admitted::Everyone => true,
@@ -48,13 +109,16 @@ impl Exclusion {
             }
     }
 
-    /// Becomes `other` if that is later, and says whether it was.
+    /// Takes each part of `other` that is later, and says whether one was.
     pub fn advance_to(&mut self, other: &Self) -> bool {
-        let later = other.revision > self.revision;
-        if later {
-            self.clone_from(other);
+        let before = self.version();
+        if other.revision > self.revision {
+            (self.revision, self.admitted) = (other.revision, other.admitted.clone());
         }
-        later
+        if other.access.revision > self.access.revision {
+            self.access.clone_from(&other.access);
+        }
+        self.version() > before
     }
 
     fn from_parts(revision: u64, shared: bool, node: &str) -> Result<Self, NameError> {
@@ -63,7 +127,7 @@ impl Exclusion {
             (false, "") => Admitted::Nobody,
             (false, node) => Admitted::Only(node.parse()?),
         };
-        Ok(Self { revision: Revision(revision), admitted })
+        Ok(Self { revision: Revision(revision), admitted, access: Access::default() })
     }
 
     fn parts(&self) -> (u64, bool, String) {
@@ -74,8 +138,13 @@ impl Exclusion {
         }
     }
 
-    pub fn from_leader(message: Option<&node::Exclusion>) -> Result<Self, NameError> {
-        message.map_or(Ok(Self::default()), |it| Self::from_parts(it.revision, it.shared, &it.node))
+    pub fn from_leader(entry: &node::VolumeEntry) -> Result<Self, NameError> {
+        let nodes = match &entry.exclusion {
+            Some(it) => Self::from_parts(it.revision, it.shared, &it.node)?,
+            None => Self::default(),
+        };
+        let (revision, identities) = (entry.access_revision, entry.allowed_identities.clone());
+        Ok(Self { access: Access { revision, identities }, ..nodes })
     }
 
     pub fn for_leader(&self) -> node::Exclusion {
@@ -84,12 +153,17 @@ impl Exclusion {
     }
 
     pub fn from_peer(message: Option<&peer::Exclusion>) -> Result<Self, NameError> {
-        message.map_or(Ok(Self::default()), |it| Self::from_parts(it.revision, it.shared, &it.node))
+        let Some(it) = message else { return Ok(Self::default()) };
+        let access =
+            Access { revision: it.access_revision, identities: it.allowed_identities.clone() };
+        Ok(Self { access, ..Self::from_parts(it.revision, it.shared, &it.node)? })
     }
 
     pub fn for_peer(&self) -> peer::Exclusion {
         let (revision, shared, node) = self.parts();
-        peer::Exclusion { revision, shared, node }
+        let Access { revision: access_revision, identities: allowed_identities } =
+            self.access.clone();
+        peer::Exclusion { revision, shared, node, access_revision, allowed_identities }
     }
 }
 

@@ -1,25 +1,27 @@
 //! Offers every volume of the cluster to this node's NBD clients.
 //!
-//! A client names a volume by its name, or as `NAME@ID@REVISION`. The second form reaches only
-//! the volume with that ID, and only while its exclusion has that revision.
+//! A client names a volume as `NAME`, `NAME@ID` or `NAME@ID@REVISION`. With an ID it reaches only
+//! the volume with that ID, and with a revision only while its exclusion has that revision.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use ballast_model::ids::VolumeId;
 use ballast_model::units::MIB;
-use ballast_tls::Identity;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::buffer::Buffer;
+use crate::connections::Connection;
+use crate::deletions::Deletions;
 use crate::directory::{Phase, VolumeEntry};
 use crate::error::IoError;
-use crate::exclusion::{Revision, Via};
-use crate::nbd::{Denial, Export, ExportError, Exports, Extent};
+use crate::exclusion::{Revision, Via, client_name};
+use crate::nbd::{Denial, Export, ExportError, Exports, Extent, Principal, Probe};
 use crate::node::Node;
 use crate::range_lock::RangeLocks;
 use crate::route::Route;
@@ -31,8 +33,16 @@ use crate::volumes::Volumes;
 /// none holds up a handover for long.
 const STRETCH_BYTES: u64 = 32 * MIB;
 
+/// How long a handshake waits for the owner's stamp.
+const FIRST_STAMP_TIMEOUT: Duration = Duration::from_millis(500);
+
+const LISTED_WITHOUT_TLS: &str = "the volume has an access list, and this listener has no TLS to \
+                                  tell who you are; use TLS or the agent's Unix socket, or empty \
+                                  the list with `ballast volume disallow`";
+
 pub(crate) struct Gateway {
     volumes: Arc<Volumes>,
+    deletions: Deletions,
     open: Mutex<BTreeMap<VolumeId, Weak<OpenVolume>>>,
 }
 
@@ -56,16 +66,18 @@ struct OpenVolume {
 #[derive(Clone)]
 pub(crate) struct Handle {
     volume: Arc<OpenVolume>,
-    pinned: Option<Revision>,
+    connection: Arc<Connection>,
 }
 
 impl Gateway {
     pub fn new(volumes: Arc<Volumes>) -> Self {
-        Self { volumes, open: Mutex::default() }
+        let deletions = Deletions::new(Arc::clone(volumes.node()));
+        Self { volumes, deletions, open: Mutex::default() }
     }
 
     /// Lets open connections use the sizes that the directory now gives.
     pub fn follow_directory(&self) {
+        self.deletions.expect_directory(false);
         let open: Vec<_> = {
             let mut open = self.open.lock();
             open.retain(|_, volume| volume.strong_count() > 0);
@@ -79,22 +91,38 @@ impl Gateway {
         }
     }
 
-    fn find(
-        &self,
-        export: &str,
-        client: Option<&Identity>,
-    ) -> Option<(VolumeId, Option<Revision>)> {
-        let directory = self.volumes.node().directory.read();
-        let allowed = |entry: &VolumeEntry| entry.phase == Phase::Active && entry.allows(client);
-        let Some((_, pin)) = export.split_once('@') else {
-            let mut volumes = directory.volumes.iter();
-            let named = volumes.find(|(_, entry)| entry.name.as_str() == export && allowed(entry));
-            return Some((*named?.0, None));
-        };
-        let (id, revision) = pin.split_once('@')?;
-        let (id, revision) = (id.parse().ok()?, Revision(revision.parse().ok()?));
-        allowed(directory.volumes.get(&id)?).then_some((id, Some(revision)))
+    /// If the starting agent `has_leader`, clients wait for the directory that it has been sent.
+    pub fn start(&self, has_leader: bool) {
+        self.deletions.expect_directory(has_leader);
+        self.volumes.keep_current();
     }
+
+    fn exists(&self, id: VolumeId, entry: &VolumeEntry) -> bool {
+        entry.phase == Phase::Active && !self.deletions.includes(id, entry)
+    }
+
+    fn find(&self, export: &str) -> Option<(VolumeId, Option<Revision>)> {
+        let directory = self.volumes.node().directory.read();
+        let mut parts = export.splitn(3, '@').skip(1);
+        let Some(id) = parts.next() else {
+            let mut named = directory.volumes.iter().filter(|(_, it)| it.name.as_str() == export);
+            return named.find(|&(&id, entry)| self.exists(id, entry)).map(|(&id, _)| (id, None));
+        };
+        let id = id.parse().ok()?;
+        let pinned = parts.next().map(str::parse).transpose().ok()?.map(Revision);
+        self.exists(id, directory.volumes.get(&id)?).then_some((id, pinned))
+    }
+}
+
+/// Whether a volume's access list has a client, as far as this node knows. A volume that is missing
+/// from the directory bars nobody, because a whole directory arrives in parts.
+fn allows(volumes: &Volumes, id: VolumeId, client: &[u8]) -> bool {
+    let latest = volumes.exclusion_of(id).access;
+    if latest.revision > 0 {
+        return latest.allows(client);
+    }
+    let directory = volumes.node().directory.read();
+    directory.volumes.get(&id).is_none_or(|entry| entry.exclusion.access.allows(client))
 }
 
 /// Why this node's clients may not use a volume, as far as it knows.
@@ -106,7 +134,7 @@ fn check_exclusion(
     let exclusion = volumes.exclusion_of(id);
     let why = || format!("the volume is {exclusion}");
     match pinned {
-        _ if exclusion.admits(Via { gateway: &volumes.node().name, pinned }) => Ok(()),
+        _ if exclusion.admits_node(Via { pinned, ..Via::of(&volumes.node().name) }) => Ok(()),
         Some(pinned) if pinned < exclusion.revision => Err(Denial::Superseded(why())),
         Some(pinned) if pinned > exclusion.revision => Err(Denial::Unknown),
         _ => Err(Denial::Excluded(why())),
@@ -116,23 +144,47 @@ fn check_exclusion(
 impl Exports for Gateway {
     type Export = Handle;
 
-    fn names(&self, client: Option<&Identity>) -> Vec<String> {
-        let allowed: Vec<_> = {
+    async fn until_ready(&self, name: &str) {
+        let node = self.volumes.node();
+        let mut changes = node.directory_changes.subscribe();
+        // Finding a name takes a pass over the directory, and holds are rare.
+        while node.connections.has_holds()
+            && let Some(end) = self.find(name).and_then(|(id, _)| node.connections.hold_end(id))
+        {
+            let _ = timeout_at(end, changes.changed()).await;
+        }
+        self.deletions.catch_up().await;
+    }
+
+    fn names(&self, client: &Principal) -> Vec<String> {
+        let existing: Vec<_> = {
             let directory = self.volumes.node().directory.read();
-            let active = directory.volumes_in(Phase::Active);
-            let allowed = active.filter(|(_, entry)| entry.allows(client));
-            allowed.map(|(id, entry)| (id, entry.name.to_string())).collect()
+            let existing = directory.volumes.iter().filter(|&(&id, entry)| self.exists(id, entry));
+            existing.map(|(&id, entry)| (id, entry.name.to_string())).collect()
         };
-        let admitted = |(id, name)| check_exclusion(&self.volumes, id, None).ok().map(|()| name);
-        let mut names: Vec<String> = allowed.into_iter().filter_map(admitted).collect();
+        let (volumes, client) = (&self.volumes, client_name(client));
+        let is_open =
+            |id| allows(volumes, id, &client) && check_exclusion(volumes, id, None).is_ok();
+        let open = existing.into_iter().filter(|&(id, _)| is_open(id));
+        let mut names: Vec<String> = open.map(|(_, name)| name).collect();
         names.sort_unstable();
         names
     }
 
-    fn open(&self, name: &str, client: Option<&Identity>) -> Result<Handle, Denial> {
+    fn open(&self, name: &str, client: &Principal) -> Result<Handle, Denial> {
         let node = self.volumes.node();
-        let (id, pinned) = self.find(name, client).ok_or(Denial::Unknown)?;
+        let (id, pinned) = self.find(name).ok_or(Denial::Unknown)?;
+        let connection = Connection::new(pinned, client_name(client));
+        if !allows(&self.volumes, id, &connection.client) {
+            return Err(match client {
+                Principal::Anonymous => Denial::Excluded(LISTED_WITHOUT_TLS.into()),
+                _ => Denial::Unknown,
+            });
+        }
         check_exclusion(&self.volumes, id, pinned)?;
+        let connection = node.connections.admit(id, connection);
+        let connection =
+            connection.ok_or_else(|| Denial::Excluded("the volume is being deleted".into()))?;
         let volume = {
             let mut open = self.open.lock();
             let volume = open.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
@@ -152,20 +204,17 @@ impl Exports for Gateway {
         // Read after the volume is listed as open, so that no resize falls in between.
         let size_bytes = node.directory.read().volumes.get(&id).ok_or(Denial::Unknown)?.size_bytes;
         volume.size_bytes.fetch_max(size_bytes, Ordering::Relaxed);
-        Ok(Handle { volume, pinned })
+        Ok(Handle { volume, connection })
     }
 
-    fn until_barred(
-        &self,
-        handle: &Handle,
-        client: Option<Identity>,
-    ) -> BoxFuture<'static, String> {
-        let (volumes, id, pinned) = (Arc::clone(&self.volumes), handle.volume.id, handle.pinned);
+    /// A deleted volume's connections stay open and fail, because a client that reconnected by name
+    /// could reach a later volume.
+    fn until_barred(&self, handle: &Handle, client: &Principal) -> BoxFuture<'static, String> {
+        let (volumes, id) = (Arc::clone(&self.volumes), handle.volume.id);
+        let (pinned, client) = (handle.connection.pinned, client_name(client));
         let mut changes = volumes.node().directory_changes.subscribe();
-        // A volume can be missing while a whole directory arrives in parts, so that bars nobody.
         let objection = move || {
-            let refuses = |entry: &VolumeEntry| !entry.allows(client.as_ref());
-            if volumes.node().directory.read().volumes.get(&id).is_some_and(refuses) {
+            if !allows(&volumes, id, &client) {
                 return Some("the volume no longer allows the client".to_owned());
             }
             match check_exclusion(&volumes, id, pinned) {
@@ -191,7 +240,7 @@ impl Handle {
         if ballast_telemetry::sample_host_request() {
             return Box::pin(self.call_traced(request)).await;
         }
-        self.volume.route.call(request, self.pinned).await
+        self.volume.route.call(request, Some(&self.connection)).await
     }
 
     async fn call_traced(&self, request: VolumeRequest) -> Result<VolumeReply, IoError> {
@@ -207,7 +256,8 @@ impl Handle {
             bytes = i64::from(bytes),
             otel.status_code = tracing::field::Empty,
         );
-        let reply = trace::follow(span.clone(), Purpose::Other, route.call(request, self.pinned));
+        let reply = route.call(request, Some(&self.connection));
+        let reply = trace::follow(span.clone(), Purpose::Other, reply);
         reply.await.inspect_err(|_| trace::note_failure(&span))
     }
 
@@ -224,7 +274,10 @@ impl Handle {
             return Err(ExportError::Io("earlier writes to the same blocks timed out".into()));
         }
         for request in requests {
-            let losses = self.call(request).await?.losses;
+            let VolumeReply { losses, stamp, .. } = self.call(request).await?;
+            if let Some(stamp) = stamp {
+                self.connection.keep_up_with(stamp);
+            }
             self.volume.known_losses.lock().get_or_insert(losses.reported);
         }
         Ok(())
@@ -236,6 +289,19 @@ impl Handle {
 }
 
 impl Export for Handle {
+    /// Fetches a first stamp. Without one, the writes of a client that sends them and hangs up at
+    /// once would be dropped as overtaken.
+    async fn begin(&self, probe: Probe) {
+        let request = VolumeRequest::Extents { offset: 0, len: 1 };
+        let reply = self.volume.route.call(request, Some(&self.connection));
+        if let Ok(Ok(VolumeReply { stamp: Some(stamp), .. })) =
+            timeout(FIRST_STAMP_TIMEOUT, reply).await
+        {
+            self.connection.keep_up_with(stamp);
+        }
+        self.connection.watch(probe);
+    }
+
     fn size_bytes(&self) -> u64 {
         self.volume.size_bytes.load(Ordering::Relaxed)
     }
@@ -264,7 +330,7 @@ impl Export for Handle {
     }
 
     fn client_resends(&self) -> bool {
-        self.pinned.is_some()
+        self.connection.pinned.is_some()
     }
 
     fn client_hears_of_failed_flush(&self) {

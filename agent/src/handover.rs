@@ -89,6 +89,7 @@ fn header(estate: &Estate) -> wire::Handover {
         exclusion: Safeguard::ExclusionHandover
             .stands()
             .then(|| estate.record.exclusion.for_peer()),
+        unconfirmed_writes: estate.writes.unconfirmed,
         profile: profile.encode_to_vec().into(),
     }
 }
@@ -128,6 +129,10 @@ pub(crate) async fn receive(
         map,
         profile: profile.and_then(|profile| profile.try_into().ok()),
         // The last owner flushed everything before it left.
-        writes: WritesRecord { receipts: Vec::new(), losses: codec::read_losses(header.losses) },
+        writes: WritesRecord {
+            receipts: Vec::new(),
+            losses: codec::read_losses(header.losses),
+            unconfirmed: header.unconfirmed_writes,
+        },
     })
 }

@@ -17,6 +17,8 @@ use tokio_util::task::TaskTracker;
 
 use crate::agent::AgentError;
 use crate::cache::Cache;
+use crate::connections::Connections;
+use crate::contact::Contact;
 use crate::directory::Directory;
 use crate::drive::{Drive, DriveList};
 use crate::old_copies::{Stamps, Withheld};
@@ -52,6 +54,8 @@ pub(crate) struct Node {
     pub attached: AtomicBool,
     /// Whether it has had one in this run.
     pub has_attached: AtomicBool,
+    pub contact: Contact,
+    pub connections: Connections,
     pub pages_moved: AtomicU64,
     /// Asks for a report ahead of the next regular one.
     pub report_now: Notify,
@@ -106,6 +110,8 @@ impl Node {
             drive_wanted: AtomicBool::new(false),
             has_attached: AtomicBool::new(false),
             attached: AtomicBool::new(false),
+            contact: Contact::default(),
+            connections: Connections::default(),
             pages_moved: AtomicU64::new(0),
             report_now: Notify::new(),
             is_in_doubt: AtomicBool::new(false),

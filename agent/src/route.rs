@@ -5,18 +5,27 @@
 //! cannot land in a later tenure.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use ballast_model::ids::VolumeId;
+use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
 use parking_lot::RwLock;
+use tokio::time::{Instant, sleep};
 
+use crate::connections::Connection;
 use crate::directory::{Owner, Phase};
 use crate::error::IoError;
-use crate::exclusion::{Exclusion, Revision, Via};
+use crate::exclusion::{Exclusion, Via};
 use crate::node::Retry;
 use crate::peer::{Lane, codec};
 use crate::volume::{Volume, VolumeReply, VolumeRequest};
 use crate::volumes::Volumes;
+
+/// A change that has been overtaken this often asks the owner to hold other agents' changes back.
+const REFUSALS_UNTIL_URGENT: u32 = 2;
+/// The pause between its tries, since it may itself be held back for another.
+const URGENT_PAUSE: Duration = Duration::from_millis(1);
 
 pub(crate) struct Route {
     volumes: Arc<Volumes>,
@@ -58,27 +67,67 @@ impl Route {
         route
     }
 
-    /// Has the owner answer a request. Must run to its end if the request changes the volume.
+    /// Has the owner answer a request, which is the node's own if it has no `connection`. Must run
+    /// to its end if the request changes the volume.
     pub async fn call(
         &self,
-        request: VolumeRequest,
-        pinned: Option<Revision>,
+        mut request: VolumeRequest,
+        connection: Option<&Connection>,
     ) -> Result<VolumeReply, IoError> {
-        let via = Via { gateway: &self.volumes.node().name, pinned };
         let destination = self.destination.read().clone();
+        let via = self.via(connection);
         if let Destination::Here(volume) = destination
             && let Some(serving) = volume.enter().await
             && serving.objection(&request, via).is_none()
         {
-            return serving.answer(request, via).await;
+            match serving.answer(&mut request, via).await {
+                Err(IoError::Overtaken(_)) => {}
+                result => return result,
+            }
         }
-        Box::pin(self.forward(request, via)).await
+        Box::pin(self.forward_in_order(request, connection)).await
     }
 
-    async fn forward(&self, request: VolumeRequest, via: Via<'_>) -> Result<VolumeReply, IoError> {
-        let node = self.volumes.node();
+    fn via<'a>(&'a self, connection: Option<&'a Connection>) -> Via<'a> {
+        let gateway = &self.volumes.node().name;
+        connection.map_or(Via::of(gateway), |connection| connection.via(gateway))
+    }
+
+    /// Sends a change that another agent's has overtaken again, while its client is still there.
+    async fn forward_in_order(
+        &self,
+        request: VolumeRequest,
+        connection: Option<&Connection>,
+    ) -> Result<VolumeReply, IoError> {
         let mut message = codec::volume_request(self.id, request);
+        message.client = connection.map(|it| it.client.clone()).unwrap_or_default();
+        let (mut refusals, mut deadline) = (0, None);
+        loop {
+            let via = Via { urgent: refusals >= REFUSALS_UNTIL_URGENT, ..self.via(connection) };
+            let result = self.forward(&mut message, via).await;
+            let (Err(IoError::Overtaken(latest)), Some(connection)) = (&result, connection) else {
+                return result;
+            };
+            let deadline = *deadline.get_or_insert_with(|| self.volumes.node().deadline());
+            if via.urgent {
+                if Instant::now() >= deadline {
+                    return result;
+                }
+                sleep(URGENT_PAUSE).await;
+            }
+            connection.catch_up_with(*latest).await?;
+            refusals += 1;
+        }
+    }
+
+    async fn forward(
+        &self,
+        message: &mut wire::VolumeRequest,
+        via: Via<'_>,
+    ) -> Result<VolumeReply, IoError> {
+        let node = self.volumes.node();
         message.pinned_revision = via.pinned.map(|revision| revision.0);
+        (message.seen, message.urgent) = (via.seen.map(codec::stamp), via.urgent);
         let mut retry = Retry::until(node.deadline());
         loop {
             let destination = self.destination.read().clone();
@@ -86,7 +135,7 @@ impl Route {
                 Destination::Here(volume) => match volume.enter().await {
                     Some(serving) => {
                         match serving
-                            .answer(codec::read_volume_request(message.clone())?, via)
+                            .answer(&mut codec::read_volume_request(message.clone())?, via)
                             .await
                         {
                             Err(IoError::Excluded(theirs)) => (self.weigh(&theirs, via)?, None),
@@ -108,7 +157,7 @@ impl Route {
                     let deadline = node.deadline() + node.unreachable_timeout;
                     let request = Kind::Volume(message.clone());
                     let reply = node.links.call(node, &owner.node, self.lane, request, deadline);
-                    match reply.await.map(|reply| codec::read_volume_reply(reply, &message)) {
+                    match reply.await.map(|reply| codec::read_volume_reply(reply, message)) {
                         Ok(Err(IoError::NotOwner(hint))) => {
                             (format!("its owner {} lacks its page map", owner.node), hint)
                         }
@@ -133,7 +182,13 @@ impl Route {
     fn weigh(&self, theirs: &Exclusion, via: Via<'_>) -> Result<String, IoError> {
         self.volumes.hear_of_exclusion(self.id, theirs);
         match self.volumes.exclusion_of(self.id) {
+            latest if latest.admits(via) && theirs.admits_node(via) => {
+                Ok("its owner has yet to hear that it allows the client".to_owned())
+            }
             latest if latest.admits(via) => Ok(format!("its owner still has it as {theirs}")),
+            latest if latest.admits_node(via) => {
+                Err(IoError::Failed("the volume no longer allows the client".into()))
+            }
             latest => Err(IoError::Excluded(Box::new(latest))),
         }
     }

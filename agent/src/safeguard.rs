@@ -9,6 +9,10 @@ pub(crate) enum Safeguard {
     MirrorFlush,
     /// A peer's new session waits for the end of its last.
     SessionFence,
+    /// The owner refuses a change that another agent's may have overtaken.
+    ChangeOrder,
+    /// A gateway does not send an overtaken change again once its client has hung up.
+    HangUpCheck,
     /// A flush compares the holder's era with that of the writes.
     EraCheck,
     /// A volume's exclusion goes to its next owner.

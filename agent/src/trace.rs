@@ -67,6 +67,8 @@ pub(crate) fn for_answer(node: &Node, trace: &wire::Trace, request: Option<&Kind
         Some(Kind::Slot(slot)) => ("serve_slot", slot.verb().as_str_name()),
         Some(Kind::Volume(volume)) => ("serve_volume", volume.verb().as_str_name()),
         Some(Kind::Labels(_)) => ("serve_inquiry", "LABELS"),
+        Some(Kind::Hold(_)) => ("serve_inquiry", "HOLD"),
+        Some(Kind::Deletions(_)) => ("serve_inquiry", "DELETIONS"),
         Some(Kind::Claims(_)) | None => ("serve_inquiry", "CLAIMS"),
     };
     let span = info_span!(

@@ -3,6 +3,7 @@
 //! At most one node serves a volume at any time: an owner stops for good, durably, before its
 //! successor hears of the handover.
 
+mod deleting;
 mod excluding;
 mod succession;
 
@@ -41,6 +42,7 @@ pub(crate) struct Volumes {
     step: tokio::sync::Mutex<()>,
     /// What owners have said that the directory does not say yet.
     heard_exclusions: Mutex<BTreeMap<VolumeId, Exclusion>>,
+    deleting: Mutex<deleting::Deleting>,
 }
 
 impl Volumes {
@@ -53,6 +55,7 @@ impl Volumes {
             held: RwLock::default(),
             step: Default::default(),
             heard_exclusions: Mutex::default(),
+            deleting: Mutex::default(),
         });
         volumes.take_ownership(owned, Vec::new()).await;
         passed.into_iter().for_each(|estate| volumes.pass_on(estate));
@@ -243,14 +246,10 @@ impl Volumes {
         }
     }
 
-    /// Forgets a volume that the controller has deleted. Must run to its end.
+    /// Forgets a volume that the controller has deleted, once [`Self::may_free`] allows that. Must
+    /// run to its end.
     #[tracing::instrument(skip(self))]
     pub async fn delete(&self, id: VolumeId) {
-        if let Some(volume) = self.owned(id)
-            && let Some(frozen) = volume.freeze().await
-        {
-            frozen.close();
-        }
         let _step = self.step.lock().await;
         self.node.store.commit(vec![Change::Volume(id, None), Change::ClearPages(id)]).await;
         self.held.write().remove(&id);

@@ -109,6 +109,7 @@ fn reason_of(obstacle: Obstacle) -> ErrorReason {
         Obstacle::NoRoom => ErrorReason::NoRoom,
         Obstacle::TooFewDrives => ErrorReason::TooFewDrives,
         Obstacle::VolumeAttached => ErrorReason::VolumeAttached,
+        Obstacle::VolumeInUse => ErrorReason::VolumeInUse,
         Obstacle::DriveNotEmpty => ErrorReason::DriveNotEmpty,
         Obstacle::PlanOutdated => ErrorReason::PlanOutdated,
         Obstacle::AgentRefused => ErrorReason::AgentRefused,

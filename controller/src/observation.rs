@@ -130,6 +130,8 @@ pub(crate) struct VolumeObservation {
     /// The reporter's count of reports when it last listed the volume.
     report: u64,
     exclusion_revision: u64,
+    /// Of the access list in force. `None` from an owner that is too old to enforce one.
+    pub access_revision: Option<u64>,
     pub allocation: Allocation,
     pub traffic: Rate<Traffic>,
     pub recent: RecentLoad,
@@ -297,6 +299,7 @@ impl Observations {
             reporter: node.clone(),
             report: 0,
             exclusion_revision: 0,
+            access_revision: None,
             allocation: Allocation::new(),
             traffic: Rate::default(),
             recent: RecentLoad::default(),
@@ -321,6 +324,7 @@ impl Observations {
         volume.allocation.extend_from_slice(&report.allocation);
         volume.cache = report.cache;
         volume.exclusion_revision = report.exclusion_revision;
+        volume.access_revision = report.access_revision;
         volume.recent.record(policy.heat_window_seconds, report.load);
         match report.profile.filter(|profile| profile.shape() == shape) {
             Some(profile) => volume.profile = (&profile).into(),

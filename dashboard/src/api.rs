@@ -151,11 +151,12 @@ impl Api {
     }
 
     pub async fn volume(&self, name: String) -> Result<Volume, Failure> {
-        present(call!(self, Volumes.get_volume(v1::GetVolumeRequest { name })).volume)
+        let request = v1::GetVolumeRequest { name, ..Default::default() };
+        present(call!(self, Volumes.get_volume(request)).volume)
     }
 
     pub async fn heat(&self, name: String, max_ranges: u32) -> Result<Heat, Failure> {
-        let request = v1::GetVolumeHeatRequest { name, max_ranges };
+        let request = v1::GetVolumeHeatRequest { name, max_ranges, ..Default::default() };
         Ok(call!(self, Volumes.get_volume_heat(request)).into())
     }
 

@@ -84,18 +84,18 @@ impl Ballast {
         Ok(())
     }
 
-    pub async fn drain_drive(&self, name: String) -> Result<(), Error> {
-        self.drive_service().drain_drive(request(v1::DrainDriveRequest { name })).await?;
+    pub async fn drain_drive(&self, name: String, id: String) -> Result<(), Error> {
+        self.drive_service().drain_drive(request(v1::DrainDriveRequest { name, id })).await?;
         Ok(())
     }
 
-    pub async fn undrain_drive(&self, name: String) -> Result<(), Error> {
-        self.drive_service().undrain_drive(request(v1::UndrainDriveRequest { name })).await?;
+    pub async fn undrain_drive(&self, name: String, id: String) -> Result<(), Error> {
+        self.drive_service().undrain_drive(request(v1::UndrainDriveRequest { name, id })).await?;
         Ok(())
     }
 
-    pub async fn remove_drive(&self, name: String) -> Result<(), Error> {
-        self.drive_service().remove_drive(request(v1::RemoveDriveRequest { name })).await?;
+    pub async fn remove_drive(&self, name: String, id: String) -> Result<(), Error> {
+        self.drive_service().remove_drive(request(v1::RemoveDriveRequest { name, id })).await?;
         Ok(())
     }
 

@@ -86,6 +86,10 @@ uuid_id!(
     AgentId, "agent"
 );
 uuid_id!(
+    /// A request to create a volume. Each repeat of the request has the same.
+    RequestId, "request"
+);
+uuid_id!(
     /// A drive, as its superblock names it.
     DriveId, "drive"
 );

@@ -37,6 +37,11 @@ fn parts(store: &Store) -> Result<Vec<wire::Account>, StoreError> {
         if let Some(later) = recorded.get(&entry.id).filter(|own| own.revision.0 > listed) {
             entry.exclusion = Some(later.for_leader());
         }
+        let access = recorded.get(&entry.id).map(|own| &own.access);
+        if let Some(later) = access.filter(|own| own.revision > entry.access_revision) {
+            entry.access_revision = later.revision;
+            entry.allowed_identities = later.identities.clone();
+        }
     }
     for entries in entries.chunks(ENTRIES_PER_PART) {
         let directory = entries

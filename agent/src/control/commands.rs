@@ -7,7 +7,6 @@ use super::Parts;
 use super::attachment::Detached;
 use crate::copier::{Task, Work};
 use crate::directory::{Malformed, Phase, Update};
-use crate::exclusion::Revision;
 use crate::store::Change;
 
 impl From<Malformed> for Detached {
@@ -24,12 +23,13 @@ pub(super) async fn apply_directory(
 ) -> Result<u64, Detached> {
     let node = parts.volumes.node();
     let (update, sequence) = (Update::try_from(&message)?, message.sequence);
+    let is_whole = message.reset;
     if update.settings.is_some_and(|settings| settings.page_size != node.page_size) {
         return Err(Malformed::from("the page size has changed").into());
     }
     let entries = update.volumes.iter().filter_map(|(id, entry)| Some((*id, entry.as_ref()?)));
     let listed = Vec::from_iter(entries.clone().map(|(id, _)| id));
-    let excluded = entries.clone().filter(|(_, entry)| entry.exclusion.revision > Revision(0));
+    let excluded = entries.clone().filter(|(_, entry)| entry.exclusion.version() > 0);
     let excluded = Vec::from_iter(excluded.map(|(id, _)| id));
     let new = entries
         .filter(|(_, entry)| entry.phase == Phase::Creating && entry.owner.node == node.name)
@@ -44,6 +44,7 @@ pub(super) async fn apply_directory(
     parts.volumes.create(new).await;
     parts.volumes.follow_exclusions(&excluded).await;
     parts.gateway.follow_directory();
+    parts.volumes.follow_deletions(&listed, is_whole);
     parts.collector.wake.notify_one();
     Ok(sequence)
 }

@@ -14,6 +14,7 @@ use super::Parts;
 use super::attachment::Uplink;
 use super::commands::optional;
 use crate::added::{AddedDrives, Addition, Refusal};
+use crate::connections;
 use crate::directory::Malformed;
 use crate::drive::{DriveSpec, Formatting};
 use crate::recovery::{check, rebuild};
@@ -26,6 +27,9 @@ const MAX_QUESTIONS: usize = 8;
 /// Changes of drives only wait for their turn, and a node's drives are often added all at once.
 const MAX_DRIVE_CHANGES: usize = 256;
 
+/// A controller serves no more calls than this at once.
+const MAX_HOLDS: usize = 256;
+
 /// The questions of one stream.
 pub(super) struct Questions {
     volumes: Arc<Volumes>,
@@ -34,6 +38,7 @@ pub(super) struct Questions {
     stream_ended: CancellationToken,
     room: Arc<Semaphore>,
     room_for_drive_changes: Arc<Semaphore>,
+    room_for_holds: Arc<Semaphore>,
 }
 
 impl Questions {
@@ -50,6 +55,7 @@ impl Questions {
             stream_ended: stream_ended.clone(),
             room: Arc::new(Semaphore::new(MAX_QUESTIONS)),
             room_for_drive_changes: Arc::new(Semaphore::new(MAX_DRIVE_CHANGES)),
+            room_for_holds: Arc::new(Semaphore::new(MAX_HOLDS)),
         }
     }
 
@@ -57,6 +63,7 @@ impl Questions {
         let (volumes, uplink) = (Arc::clone(&self.volumes), self.uplink.clone());
         let added = Arc::clone(&self.added);
         let (room, limit) = match kind {
+            Some(question::Kind::HoldVolume(_)) => (&self.room_for_holds, MAX_HOLDS),
             Some(
                 question::Kind::AddDrive(_)
                 | question::Kind::CloseDrive(_)
@@ -125,6 +132,9 @@ async fn answer(
             }
         }
         question::Kind::CloseDrive(request) => added.close(request.drive_id.parse()?).await?,
+        question::Kind::HoldVolume(request) => {
+            answer.nodes_with_clients = connections::answer_leader(volumes.node(), request).await?;
+        }
         question::Kind::Rebuild(request) => {
             let keep = request.keep.into_iter().map(|slot| (slot.drive, slot.slot)).collect();
             let choices = rebuild::Choices { accept_missing: request.accept_missing, keep };

@@ -216,6 +216,8 @@ fn volume_report(volume: &Volume, sample: &VolumeSample, introduced: bool) -> wi
         profile: if introduced { None } else { volume.profile().as_ref().map(Into::into) },
         places_reset: sample.places_reset,
         exclusion_revision: volume.exclusion_in_force().0,
+        access_revision: Some(volume.access_in_force()),
+        kept: volume.is_kept(),
         cache: volume.cache().map(|cache| cache.figures().into()),
     }
 }

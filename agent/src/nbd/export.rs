@@ -7,25 +7,57 @@ use futures::future::BoxFuture;
 
 use crate::buffer::Buffer;
 
+/// Who a client is.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Principal {
+    /// A client of a Unix socket. It sees every volume.
+    Local,
+    /// A client over TCP without TLS. It sees the volumes that have no access list.
+    Anonymous,
+    /// A client with a certificate. It sees the volumes that allow it.
+    Certified(Identity),
+}
+
+impl Principal {
+    /// The identity in its certificate.
+    pub fn identity(&self) -> Option<&Identity> {
+        if let Self::Certified(identity) = self { Some(identity) } else { None }
+    }
+}
+
+/// What a socket shows of its client, without being read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SocketState {
+    /// The client is connected.
+    Open,
+    /// Input is waiting, and the end of the connection may be queued behind it.
+    Unread,
+    /// The client has closed its side.
+    HungUp,
+}
+
+/// Looks at one client's socket.
+pub type Probe = Box<dyn Fn() -> SocketState + Send + Sync>;
+
 /// The volumes that a server offers.
-///
-/// A `client` with an identity sees only the volumes that allow it. One without sees all.
 pub trait Exports: Send + Sync + 'static {
     /// One connection's handle on a volume.
     type Export: Export;
 
+    /// Ends when the next call about `name` can give the right answer. For a list it is empty.
+    fn until_ready(&self, _name: &str) -> impl Future<Output = ()> + Send {
+        async {}
+    }
+
     /// The names that clients can open.
-    fn names(&self, client: Option<&Identity>) -> Vec<String>;
+    fn names(&self, client: &Principal) -> Vec<String>;
 
     /// Opens the volume of that name.
-    fn open(&self, name: &str, client: Option<&Identity>) -> Result<Self::Export, Denial>;
+    fn open(&self, name: &str, client: &Principal) -> Result<Self::Export, Denial>;
 
     /// Ends, with the cause, as soon as `client` may no longer use an open volume.
-    fn until_barred(
-        &self,
-        export: &Self::Export,
-        client: Option<Identity>,
-    ) -> BoxFuture<'static, String>;
+    fn until_barred(&self, export: &Self::Export, client: &Principal)
+    -> BoxFuture<'static, String>;
 }
 
 /// Why a volume is not opened. The text reaches the client.
@@ -46,6 +78,11 @@ pub enum Denial {
 /// It runs every future to its end, even when the client has gone: a write that was dropped
 /// half-way could land after a later one.
 pub trait Export: Send + Sync + 'static {
+    /// Called once the client has chosen this volume, before the reply that lets it send requests.
+    fn begin(&self, _probe: Probe) -> impl Future<Output = ()> + Send {
+        async {}
+    }
+
     /// The volume's present size. It never shrinks.
     fn size_bytes(&self) -> u64;
 

@@ -5,14 +5,15 @@
 
 use std::io;
 
-use ballast_tls::{Identity, Seat, Seats};
+use ballast_tls::{Seat, Seats};
 use bytes::{Buf, BufMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio_util::sync::CancellationToken;
 
+use super::listener::Transport;
 use super::wire::{self, MAX_PAYLOAD_BYTES, MAX_STRING_BYTES};
 use super::wire::{allocation, handshake_flag, info, magic, opt, rep, transmission_flag};
-use super::{Denial, Export, Exports};
+use super::{Denial, Export, Exports, Principal};
 use crate::buffer::MAX_BLOCK_BYTES;
 
 /// The most data that an option carries.
@@ -54,8 +55,8 @@ pub struct ClientFlags {
 /// A client that has been greeted, and what may keep it out.
 pub struct Guest<'a> {
     pub flags: ClientFlags,
-    /// `Some` exactly when TLS has been started.
-    pub identity: Option<&'a Identity>,
+    /// It has an identity exactly when TLS has been started.
+    pub client: &'a Principal,
     pub seats: &'a Seats,
     pub stop: &'a CancellationToken,
 }
@@ -67,7 +68,7 @@ pub async fn negotiate<S, E>(
     guest: Guest<'_>,
 ) -> io::Result<Option<(Session<E::Export>, Seat)>>
 where
-    S: AsyncRead + AsyncWrite + Unpin,
+    S: Transport,
     E: Exports,
 {
     let mut haggling = Haggling {
@@ -82,7 +83,14 @@ where
     let mut answered = 0;
     while answered < MAX_OPTIONS + haggling.listed * OPTIONS_PER_LISTED_VOLUME {
         let (option, len, data) = read_option(stream).await?;
+        if let Some(name) = subject(option, data.as_deref().unwrap_or_default()) {
+            exports.until_ready(name).await;
+        }
         let next = haggling.answer(option, data.as_deref());
+        if let Next::Transmit((session, _)) = &next {
+            let probe = stream.probe()?;
+            session.export.begin(probe).await;
+        }
         stream.write_all(&std::mem::take(&mut haggling.replies)).await?;
         stream.flush().await?;
         match next {
@@ -96,6 +104,19 @@ where
         }
     }
     Err(wire::violation(format!("the client sent {answered} options and opened no volume")))
+}
+
+/// The export that an option is about, which is empty for a list. `None` if it needs no export.
+fn subject(option: u32, mut data: &[u8]) -> Option<&str> {
+    let name = match option {
+        opt::LIST => &[],
+        opt::EXPORT_NAME => data,
+        opt::INFO | opt::GO | opt::LIST_META_CONTEXT | opt::SET_META_CONTEXT => {
+            take_string(&mut data).ok()?
+        }
+        _ => return None,
+    };
+    str::from_utf8(name).ok()
 }
 
 /// Opens the handshake.
@@ -210,7 +231,7 @@ impl<E: Exports> Haggling<'_, E> {
             }
             opt::ABORT => Ok(Next::Leave),
             _ if self.guest.stop.is_cancelled() => Err(Refusal::stopping()),
-            opt::STARTTLS if self.guest.identity.is_some() => {
+            opt::STARTTLS if self.guest.client.identity().is_some() => {
                 Err(Refusal::invalid("TLS has already been started"))
             }
             opt::STARTTLS => Err(Refusal {
@@ -250,7 +271,7 @@ impl<E: Exports> Haggling<'_, E> {
         if self.guest.stop.is_cancelled() {
             return Err(Refusal::stopping());
         }
-        self.guest.seats.take(self.guest.identity).map_err(|full| {
+        self.guest.seats.take(self.guest.client.identity()).map_err(|full| {
             tracing::warn!(cause = %full, "refused an NBD connection");
             Refusal { kind: rep::ERR_POLICY, message: full.to_string() }
         })
@@ -272,7 +293,7 @@ impl<E: Exports> Haggling<'_, E> {
     }
 
     fn list(&mut self) {
-        let names = self.exports.names(self.guest.identity);
+        let names = self.exports.names(self.guest.client);
         self.listed = names.len();
         for name in names {
             self.reply(rep::SERVER, &[&(name.len() as u32).to_be_bytes(), name.as_bytes()]);
@@ -323,12 +344,11 @@ impl<E: Exports> Haggling<'_, E> {
 
     fn open(&self, name: &[u8]) -> Result<Session<E::Export>, Refusal> {
         let name = str::from_utf8(name).map_err(|_| Refusal::invalid("the name is not UTF-8"))?;
-        let export =
-            self.exports.open(name, self.guest.identity).map_err(|denial| match denial {
-                Denial::Unknown => Refusal { kind: rep::ERR_UNKNOWN, message: self.unknown(name) },
-                Denial::Excluded(message) => Refusal { kind: rep::ERR_POLICY, message },
-                Denial::Superseded(message) => Refusal { kind: rep::ERR_SUPERSEDED, message },
-            })?;
+        let export = self.exports.open(name, self.guest.client).map_err(|denial| match denial {
+            Denial::Unknown => Refusal { kind: rep::ERR_UNKNOWN, message: self.unknown(name) },
+            Denial::Excluded(message) => Refusal { kind: rep::ERR_POLICY, message },
+            Denial::Superseded(message) => Refusal { kind: rep::ERR_SUPERSEDED, message },
+        })?;
         let terms = Terms {
             structured_replies: self.structured_replies,
             block_status: self.allocation_for.as_deref() == Some(name),
@@ -337,7 +357,7 @@ impl<E: Exports> Haggling<'_, E> {
     }
 
     fn unknown(&self, name: &str) -> String {
-        match (name, self.guest.identity) {
+        match (name, self.guest.client.identity()) {
             ("", _) => "there is no default export; give a volume's name".to_owned(),
             (_, None) => format!("there is no volume named {name:?}"),
             // The same whether or not it exists, so that names cannot be probed for.

@@ -10,7 +10,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixSocket, UnixStream};
 
-use super::Address;
+use super::{Address, Principal, Probe, SocketState};
 use crate::polling;
 
 /// How many connections the kernel holds until they are accepted.
@@ -32,11 +32,23 @@ pub(super) enum Stream {
 pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin {
     /// Whether the client has closed its side, even if there is still input to read.
     fn has_hung_up(&self) -> bool;
+
+    /// Looks at the socket from elsewhere, while the connection reads and writes it.
+    fn probe(&self) -> io::Result<Probe>;
+
+    /// Who a client without a certificate is.
+    fn stranger(&self) -> Principal {
+        Principal::Anonymous
+    }
 }
 
 impl Transport for TcpStream {
     fn has_hung_up(&self) -> bool {
         has_hung_up(self)
+    }
+
+    fn probe(&self) -> io::Result<Probe> {
+        probe(self)
     }
 }
 
@@ -44,17 +56,42 @@ impl Transport for TlsStream<TcpStream> {
     fn has_hung_up(&self) -> bool {
         has_hung_up(self.get_ref().0)
     }
+
+    fn probe(&self) -> io::Result<Probe> {
+        probe(self.get_ref().0)
+    }
 }
 
 impl Transport for UnixStream {
     fn has_hung_up(&self) -> bool {
         has_hung_up(self)
     }
+
+    fn probe(&self) -> io::Result<Probe> {
+        probe(self)
+    }
+
+    fn stranger(&self) -> Principal {
+        Principal::Local
+    }
 }
 
 fn has_hung_up(socket: &impl AsFd) -> bool {
-    let mut polled = [PollFd::new(socket, PollFlags::RDHUP)];
-    rustix::event::poll(&mut polled, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
+    state_of(socket) == SocketState::HungUp
+}
+
+fn probe(socket: &impl AsFd) -> io::Result<Probe> {
+    let socket = socket.as_fd().try_clone_to_owned()?;
+    Ok(Box::new(move || state_of(&socket)))
+}
+
+fn state_of(socket: &impl AsFd) -> SocketState {
+    let mut polled = [PollFd::new(socket, PollFlags::RDHUP | PollFlags::IN)];
+    match rustix::event::poll(&mut polled, Some(&Timespec::default())) {
+        Ok(0) => SocketState::Open,
+        Ok(_) if polled[0].revents() != PollFlags::IN => SocketState::HungUp,
+        Ok(_) | Err(_) => SocketState::Unread,
+    }
 }
 
 /// Why an address cannot be listened on.

@@ -17,7 +17,7 @@ use tracing::{Instrument, Span, debug, field, info, info_span, warn};
 
 use super::handshake::{self, ClientFlags, Guest};
 use super::listener::{Stream, Transport};
-use super::{Exports, Listener, refuse, starttls, transmission, wire};
+use super::{Exports, Listener, Principal, refuse, starttls, transmission, wire};
 use crate::allowance::Pool;
 use crate::trace::LOG_CONTEXT;
 
@@ -82,7 +82,7 @@ pub(super) struct Visit {
 
 impl<E: Exports> Server<E> {
     /// With `tls`, a client over TCP must start TLS, and opens only the volumes that allow it.
-    /// A client of a Unix socket, or of a server without `tls`, opens any.
+    /// A client of a Unix socket opens any. Without `tls`, one over TCP opens those without a list.
     pub fn new(exports: Arc<E>, tls: Option<Credentials>) -> Self {
         let seats = Seats::new(MAX_CONNECTIONS, MAX_CONNECTIONS_FOR_ONE);
         let users = LocalUsers::OwnGroup;
@@ -175,7 +175,8 @@ impl<E: Exports> Server<E> {
         client: Option<&Identity>,
         visit: &mut Visit,
     ) -> io::Result<()> {
-        let guest = Guest { flags, identity: client, seats: &self.seats, stop: &visit.stop };
+        let principal = &client.cloned().map_or_else(|| stream.stranger(), Principal::Certified);
+        let guest = Guest { flags, client: principal, seats: &self.seats, stop: &visit.stop };
         let handshake = handshake::negotiate(stream, &*self.exports, guest);
         let Some((session, _seat)) = visit.in_time(handshake).await? else { return Ok(()) };
         visit.place = None;
@@ -186,7 +187,7 @@ impl<E: Exports> Server<E> {
             info!(target: "audit", by = %client, volume = session.name, "a volume was opened");
         }
         // A task of its own keeps the watch off the path of requests.
-        let barred = self.exports.until_barred(&session.export, client.cloned());
+        let barred = self.exports.until_barred(&session.export, principal);
         let stop = visit.stop.clone();
         let watch = async move {
             let cause = barred.await;

@@ -14,7 +14,7 @@ use crate::error::IoError;
 use crate::exclusion::Exclusion;
 use crate::nbd::Extent;
 use crate::slots::{SlotRange, SlotReply, SlotRequest};
-use crate::volume::{VolumeReply, VolumeRequest};
+use crate::volume::{Stamp, VolumeReply, VolumeRequest};
 
 pub(crate) fn id(bits: u128) -> Option<wire::Id> {
     Some(wire::Id { high: (bits >> 64) as u64, low: bits as u64 })
@@ -57,6 +57,14 @@ pub(crate) fn read_losses(losses: Option<wire::Losses>) -> Losses {
     Losses { found, reported: reported.min(found) }
 }
 
+pub(crate) fn stamp(Stamp { run, changes }: Stamp) -> wire::Stamp {
+    wire::Stamp { run, changes }
+}
+
+pub(crate) fn read_stamp(wire::Stamp { run, changes }: wire::Stamp) -> Stamp {
+    Stamp { run, changes }
+}
+
 pub(crate) fn read_exclusion(exclusion: Option<&wire::Exclusion>) -> Result<Exclusion, IoError> {
     Exclusion::from_peer(exclusion).map_err(|_| malformed("has a bad name"))
 }
@@ -91,7 +99,7 @@ pub(crate) fn data_bytes(request: &wire::Request) -> usize {
         {
             message.length
         }
-        Some(Kind::Labels(_) | Kind::Claims(_)) => CHUNK_BYTES,
+        Some(Kind::Labels(_) | Kind::Claims(_) | Kind::Deletions(_)) => CHUNK_BYTES,
         _ => 0,
     };
     len.min(CHUNK_BYTES) as usize
@@ -240,6 +248,7 @@ pub(crate) fn volume_reply(reply: VolumeReply) -> wire::Reply {
     wire::Reply {
         data: payload(reply.data),
         losses: losses(reply.losses),
+        stamp: reply.stamp.map(stamp),
         extents: reply.extents.into_iter().map(extent).collect(),
         number: reply.digest.sum,
         slot_count: reply.digest.slots,
@@ -269,6 +278,7 @@ pub(crate) fn read_volume_reply(
             _ => Buffer::default(),
         },
         losses: read_losses(reply.losses),
+        stamp: reply.stamp.map(read_stamp),
         extents: reply.extents.into_iter().map(extent).collect(),
         digest: Digest { slots: reply.slot_count, sum: reply.number },
         orphans: reply.orphans.into_iter().map(read_slot).collect::<Result<_, _>>()?,
@@ -284,6 +294,10 @@ pub(crate) fn failure(error: IoError) -> wire::Reply {
         IoError::Excluded(exclusion) => {
             failure.exclusion = Some(exclusion.for_peer());
             FailureKind::Excluded
+        }
+        IoError::Overtaken(latest) => {
+            failure.stamp = Some(stamp(latest));
+            FailureKind::Overtaken
         }
         IoError::NotOwner(owner) => {
             if let Some(owner) = owner {
@@ -306,6 +320,7 @@ fn check_failure(failure: Option<wire::Failure>) -> Result<(), IoError> {
         FailureKind::Excluded => {
             IoError::Excluded(Box::new(read_exclusion(failure.exclusion.as_ref())?))
         }
+        FailureKind::Overtaken => IoError::Overtaken(read_stamp(failure.stamp.unwrap_or_default())),
         FailureKind::NotOwner => {
             let tenure = Tenure(failure.tenure);
             IoError::NotOwner(failure.owner.parse().ok().map(|node| Owner { node, tenure }))

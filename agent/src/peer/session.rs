@@ -27,6 +27,7 @@ use crate::recovery::survey;
 use crate::slots::{self, SlotRequest};
 use crate::trace::{self, Purpose};
 use crate::volumes::Volumes;
+use crate::{connections, deletions};
 
 /// The most requests of a session that are running or whose replies wait to be sent.
 const MAX_IN_FLIGHT: usize = 512;
@@ -138,6 +139,10 @@ async fn perform(
         Some(Kind::Volume(message)) => answer_for_volume(volumes, peer, message).await,
         Some(Kind::Labels(message)) => survey::answer_for_labels(volumes.node(), message),
         Some(Kind::Claims(message)) => Box::pin(survey::answer_for_claims(volumes, message)).await,
+        Some(Kind::Hold(message)) => {
+            Box::pin(connections::answer_peer(volumes.node(), message)).await
+        }
+        Some(Kind::Deletions(_)) => Ok(deletions::answer_peer(volumes.node())),
         None => Err(codec::malformed("is of an unknown kind")),
     }
 }
@@ -173,15 +178,21 @@ async fn answer_for_slot(
 async fn answer_for_volume(
     volumes: &Volumes,
     peer: &Name,
-    message: wire::VolumeRequest,
+    mut message: wire::VolumeRequest,
 ) -> Result<wire::Reply, IoError> {
     let id = VolumeId::from_u128(codec::read_id(message.volume)?);
     if let Some(volume) = volumes.owned(id)
         && volume.tenure() == Tenure(message.tenure)
         && let Some(serving) = volume.enter().await
     {
-        let via = Via { gateway: peer, pinned: message.pinned_revision.map(Revision) };
-        match serving.answer(codec::read_volume_request(message)?, via).await {
+        let via = Via {
+            gateway: peer,
+            pinned: message.pinned_revision.map(Revision),
+            client: &std::mem::take(&mut message.client),
+            seen: message.seen.map(codec::read_stamp),
+            urgent: message.urgent,
+        };
+        match serving.answer(&mut codec::read_volume_request(message)?, via).await {
             // Stopping cuts this node's own links. The caller should wait for it to return.
             Err(IoError::Failed(_)) if volumes.node().stopping.is_cancelled() => {}
             result => return result.map(codec::volume_reply),

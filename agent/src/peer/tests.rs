@@ -78,7 +78,9 @@ fn damaged_requests_are_refused_or_stay_within_a_chunk() {
         let Some(request) = damaged(&samples, seed) else { continue };
         let counted_bytes = codec::data_bytes(&request);
         let extent = match request.kind {
-            None | Some(Kind::Labels(_) | Kind::Claims(_)) => continue,
+            None | Some(Kind::Labels(_) | Kind::Claims(_) | Kind::Hold(_) | Kind::Deletions(_)) => {
+                continue;
+            }
             Some(Kind::Slot(message)) => {
                 codec::read_slot_request(message).map(|read| match read.1 {
                     SlotRequest::Write { range, data, .. } => {

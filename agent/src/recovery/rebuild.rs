@@ -272,6 +272,6 @@ fn estate(volume: &Unmapped, map: PageMap, highest_generation: Generation) -> Op
     // One loss is left unreported for this node's own clients, whose gateway saw no earlier count.
     let count = u64::from(tenure) << 32;
     let losses = Losses { found: count + 1, reported: count };
-    let writes = WritesRecord { receipts: Vec::new(), losses };
+    let writes = WritesRecord { losses, ..Default::default() };
     Some(Estate { id: volume.id, record, map, profile: None, writes })
 }

@@ -88,6 +88,9 @@ pub(crate) struct WritesRecord {
     /// Covers every write that may be unflushed.
     pub receipts: Vec<Receipt>,
     pub losses: Losses,
+    /// Some were taken while the owner could not have heard that the volume was deleted.
+    #[serde(default)]
+    pub unconfirmed: bool,
 }
 
 /// This node's part in a volume.

@@ -8,8 +8,8 @@ use tokio::time::{sleep, timeout};
 
 use super::cluster::{Cluster, PAGE, until};
 use super::writers::{Writers, assert_reads, fill};
-use crate::nbd::Exports;
 use crate::nbd::client::{Client, ClientError};
+use crate::nbd::{Export, Exports, Principal};
 
 const SHARED: Option<&str> = None;
 const NOBODY: Option<&str> = Some("");
@@ -61,7 +61,7 @@ async fn only_the_attached_node_serves_and_its_clients_notice_nothing() {
             cluster.refusal(node, volume).await,
             refused("attached to node n1 (revision 1)")
         );
-        assert!(cluster.parts(node).gateway.names(None).is_empty());
+        assert!(cluster.parts(node).gateway.names(&Principal::Local).is_empty());
     }
     cluster.finish(cluster.assign(volume, cluster.move_home(&[2], None))).await;
     cluster.until_used_slots(&[0, 0, 2]).await;
@@ -178,7 +178,8 @@ async fn a_pinned_name_never_returns_to_a_volume_that_has_been_elsewhere() {
     let cluster = Cluster::start(&[32, 32]).await;
     let volume = cluster.create_volume(1, &[0]).await;
     let pinned = |revision: u64| format!("db@{volume}@{revision}");
-    for unknown in [pinned(1), format!("{volume}@{}@0", VolumeId::random()), format!("db@{volume}")]
+    for unknown in
+        [pinned(1), format!("{volume}@{}@0", VolumeId::random()), format!("db@{volume}@")]
     {
         assert!(cluster.refusal(1, unknown).await.to_string().contains("there is no volume"));
     }
@@ -193,4 +194,41 @@ async fn a_pinned_name_never_returns_to_a_volume_that_has_been_elsewhere() {
     assert_shut_out(&stale).await;
     assert!(matches!(cluster.refusal(1, pinned(1)).await, ClientError::Superseded(_)));
     assert_reads(&cluster.open(1, &pinned(3)).await.unwrap(), 0, &contents).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_owner_enforces_an_access_list_that_neither_it_nor_the_gateway_was_sent() {
+    let mut cluster = Cluster::start(&[32, 32, 32]).await;
+    let volume = cluster.create_volume(1, &[0]).await;
+    let list = |revision, names: &'static [&str]| {
+        move |entry: &mut wire::VolumeEntry| {
+            entry.access_revision = revision;
+            entry.allowed_identities = names.iter().map(|name| format!("client/{name}")).collect();
+        }
+    };
+    let anonymous = cluster.connect(2, volume).await;
+    fill(&anonymous, 1).await;
+    cluster.edit_volume(volume, list(1, &["gone", "kept"])).await;
+    assert_shut_out_by_list(&anonymous).await;
+    assert!(cluster.refusal(2, volume).await.to_string().contains("this listener has no TLS"));
+
+    cluster.cut_off("n1");
+    cluster.cut_off("n2");
+    cluster.edit_volume(volume, list(2, &["kept"])).await;
+    cluster.finish(cluster.assign(volume, cluster.move_home(&[1], None))).await;
+    until("n1 is the owner", || cluster.owner(volume) == Some(1)).await;
+    cluster.restart(1).await;
+    let open = |client: &Principal| cluster.parts(2).gateway.open(&volume.to_string(), client);
+    let [gone, kept] =
+        ["client/gone", "client/kept"].map(|it| Principal::Certified(it.parse().unwrap()));
+    let refusal = open(&gone).unwrap().read(0, 1).await.unwrap_err();
+    assert_eq!(refusal.to_string(), "the volume no longer allows the client");
+    assert!(open(&gone).is_err());
+    for client in [kept, Principal::Local] {
+        open(&client).unwrap().read(0, 1).await.unwrap();
+    }
+}
+
+async fn assert_shut_out_by_list(client: &Client) {
+    while !matches!(client.read(0, 1).await.unwrap_err(), ClientError::Disconnected(_)) {}
 }

@@ -5,6 +5,7 @@ mod caching;
 mod checking;
 mod cluster;
 mod copying;
+mod deleting;
 mod excluding;
 mod failing;
 mod faults;

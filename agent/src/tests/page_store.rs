@@ -124,7 +124,12 @@ impl Trial<'_> {
         for client in &self.clients {
             assert_reads(client, 0, &self.bytes).await;
         }
-        let export = self.cluster.parts(0).gateway.open(&self.volume.to_string(), None).unwrap();
+        let export = self
+            .cluster
+            .parts(0)
+            .gateway
+            .open(&self.volume.to_string(), &crate::nbd::Principal::Local)
+            .unwrap();
         let extents = export.extents(0, self.bytes.len() as u32).await.unwrap();
         let found =
             extents.iter().flat_map(|run| vec![run.allocated; run.bytes as usize / PAGE as usize]);

@@ -1,5 +1,6 @@
 //! Requests that wait for a node harm neither later writes nor other volumes.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use ballast_proto::peer as wire;
@@ -131,4 +132,21 @@ async fn behind_a_hung_drive_only_a_peers_newest_session_waits() {
     timeout(BRIEFLY, newest.next()).await.unwrap_err();
     drive.inject(Fault::None);
     newest.next().await.unwrap().unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn clients_of_three_agents_that_fight_over_one_block_are_all_served() {
+    let cluster = Cluster::start(&[32, 32, 32]).await;
+    let volume = cluster.create_volume(1, &[0]).await;
+    let finished = AtomicUsize::new(0);
+    let fight = async |node| {
+        let client = cluster.connect(node, volume).await;
+        for count in 1.. {
+            client.write(0, &[node as u8; 4096]).await.unwrap();
+            if finished.fetch_add((count == 50).into(), Ordering::Relaxed) == 3 {
+                break;
+            }
+        }
+    };
+    join_all([0, 1, 2].map(fight)).await;
 }

@@ -10,6 +10,7 @@ use super::{Place, Volume, home_of};
 use crate::drive::{Fill, Label, Slot};
 use crate::era::Era;
 use crate::error::IoError;
+use crate::exclusion::Via;
 use crate::range_lock::RangeGuard;
 use crate::slots::{self, SlotRequest};
 
@@ -177,11 +178,13 @@ impl Volume {
     }
 
     /// Takes a page's slot away, so that the page reads as zeros.
-    pub(super) async fn free(&self, page: PageIndex) {
+    pub(super) async fn free(&self, page: PageIndex, via: Via<'_>) -> Result<(), IoError> {
         if self.place_of(page).is_none() {
-            return;
+            return Ok(());
         }
         let lock = self.lock_page(page).await;
+        let bytes = self.node.page_size.bytes();
+        self.state.lock().order.admit(via, u64::from(page.0) * bytes, bytes)?;
         let moving = self.state.lock().moves.iter().find(|moving| moving.page == page).cloned();
         if let Some(page_move) = moving {
             page_move.stop_or_outlast().await;
@@ -191,6 +194,7 @@ impl Volume {
             drop(lock);
             release(&self.node, place.drive, self.slot_of(page, place)).await;
         }
+        Ok(())
     }
 
     pub(super) async fn lock_page(&self, page: PageIndex) -> RangeGuard<'_> {

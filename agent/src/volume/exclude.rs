@@ -27,17 +27,21 @@ impl Volume {
         Revision(self.exclusion_in_force.load(Ordering::Relaxed))
     }
 
+    pub fn access_in_force(&self) -> u64 {
+        self.access_in_force.load(Ordering::Relaxed)
+    }
+
     /// Returns whether the exclusion is news. Later requests and handovers then have it.
     pub fn note_exclusion(&self, exclusion: &Exclusion) -> bool {
         let noted = &mut self.state.lock().record.exclusion;
         let is_news = noted.advance_to(exclusion);
-        self.exclusion_noted.store(noted.revision.0, Ordering::Relaxed);
+        self.exclusion_noted.store(noted.version(), Ordering::Relaxed);
         is_news
     }
 
     /// Brings the exclusion that was noted into force. Must run to its end.
     pub async fn enforce_exclusion(&self) {
-        let (wanted, mut hold) = (self.exclusion().revision, FIRST_HOLD);
+        let (wanted, mut hold) = (self.exclusion().version(), FIRST_HOLD);
         let out_of_patience = Instant::now() + 2 * self.node.unreachable_timeout;
         let frozen = loop {
             // Slow requests that it admits can overlap for good, and only a full wait ends that.
@@ -50,7 +54,7 @@ impl Volume {
             sleep(hold * PAUSE_PER_HOLD).await;
             hold = LONGEST_HOLD.min(hold * 2);
             // A later exclusion has a task of its own.
-            if self.exclusion().revision > wanted {
+            if self.exclusion().version() > wanted {
                 return;
             }
         };
@@ -59,6 +63,7 @@ impl Volume {
         if frozen.gate.exclusion.advance_to(&record.exclusion) {
             self.node.store.commit(vec![Change::Volume(self.id, Some(record))]).await;
             self.exclusion_in_force.store(frozen.gate.exclusion.revision.0, Ordering::Relaxed);
+            self.access_in_force.store(frozen.gate.exclusion.access.revision, Ordering::Relaxed);
             self.node.report_now.notify_one();
         }
     }
@@ -68,7 +73,7 @@ impl Serving<'_> {
     /// The exclusion that rules a request out, if one does. Only clients' requests can be.
     pub fn objection(&self, request: &VolumeRequest, via: Via<'_>) -> Option<Exclusion> {
         let in_force = &self.gate.exclusion;
-        let is_latest = self.volume.exclusion_noted.load(Ordering::Relaxed) == in_force.revision.0;
+        let is_latest = self.volume.exclusion_noted.load(Ordering::Relaxed) == in_force.version();
         let inquires = matches!(request, VolumeRequest::Tally(_) | VolumeRequest::Orphans(..));
         if inquires || is_latest && in_force.admits(via) {
             return None;

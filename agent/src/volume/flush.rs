@@ -26,6 +26,7 @@ pub(super) struct Writes {
     /// `latest` when idle accounts were last closed.
     idle_before: u64,
     losses: Losses,
+    pub unconfirmed: bool,
 }
 
 struct Account {
@@ -42,12 +43,18 @@ impl Writes {
         let account =
             |receipt| Account { receipt, opened: 0, last_write: 0, unflushed: true, stored: true };
         let accounts = record.receipts.into_iter().map(account).collect();
-        Self { accounts, latest: 0, idle_before: 0, losses: record.losses }
+        Self {
+            accounts,
+            latest: 0,
+            idle_before: 0,
+            losses: record.losses,
+            unconfirmed: record.unconfirmed,
+        }
     }
 
     pub fn record(&self) -> WritesRecord {
         let receipts = self.accounts.iter().map(|account| account.receipt).collect();
-        WritesRecord { receipts, losses: self.losses }
+        WritesRecord { receipts, losses: self.losses, unconfirmed: self.unconfirmed }
     }
 
     pub fn losses(&self) -> Losses {

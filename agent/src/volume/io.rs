@@ -14,6 +14,7 @@ use crate::cache::{Lookup, VolumeCache};
 use crate::drive::{Class, Drive};
 use crate::era::Receipt;
 use crate::error::IoError;
+use crate::exclusion::Via;
 use crate::nbd::Extent;
 use crate::slots::{self, SlotRange, SlotRequest};
 
@@ -91,8 +92,18 @@ impl Volume {
         Ok(Buffer::zeroed(offset, len))
     }
 
-    pub(super) async fn write(&self, offset: u64, data: Buffer, fua: bool) -> Result<(), IoError> {
+    /// Takes `data` only once the write can no longer be refused as overtaken.
+    pub(super) async fn write(
+        &self,
+        offset: u64,
+        data: &mut Buffer,
+        fua: bool,
+        via: Via<'_>,
+    ) -> Result<(), IoError> {
         let began = Instant::now();
+        if self.must_record_unconfirmed(began) {
+            Box::pin(self.record_unconfirmed()).await;
+        }
         let deadline = began + self.node.unreachable_timeout;
         let (page, within) = self.node.page_size.locate(offset);
         let len = data.len() as u32;
@@ -100,7 +111,11 @@ impl Volume {
             let lock = self.locks.lock(offset, len.into()).await;
             let found = {
                 let mut state = self.state.lock();
-                state.map.get(page).map(|place| {
+                let place = state.map.get(page);
+                if place.is_some() {
+                    state.order.admit(via, offset, len.into())?;
+                }
+                place.map(|place| {
                     let mut moves = state.moves.iter();
                     let mirror =
                         moves.find(|page_move| page_move.note_write(page, within)).cloned();
@@ -110,7 +125,7 @@ impl Volume {
             match found {
                 Some((place, ..)) if self.node.has_lost(place.drive) => {
                     drop(lock);
-                    Box::pin(self.await_rewrite(page, place, within, &data)).await?;
+                    Box::pin(self.await_rewrite(page, place, within, data)).await?;
                 }
                 Some((place, mirror, sequential)) => break (lock, place, mirror, sequential),
                 None => {
@@ -121,6 +136,7 @@ impl Volume {
         };
         let slot = self.slot_of(page, place);
         let range = SlotRange { slot, offset: within, len, class: Class::Host };
+        let data = std::mem::take(data);
         let writing = self.cache.as_ref().map(|cache| cache.begin_write(offset, len));
         let era = match mirror {
             None => {
@@ -156,28 +172,43 @@ impl Volume {
         self.node.drive(drive).map_or_else(Instant::now, Drive::last_collected) - began
     }
 
-    pub(super) async fn trim(&self, offset: u64, len: u32) {
+    pub(super) async fn trim(&self, offset: u64, len: u32, via: Via<'_>) -> Result<(), IoError> {
+        // A hole stays as it is, and must not be filled by an earlier write either.
+        self.state.lock().order.admit(via, offset, len.into())?;
         let whole = self.page_pieces(offset, len).filter(|piece| piece.whole);
-        join_all(whole.map(|piece| self.free(piece.page))).await;
+        join_all(whole.map(|piece| self.free(piece.page, via))).await.into_iter().collect()
     }
 
-    pub(super) async fn zero(&self, offset: u64, len: u32, allocate: bool) -> Result<(), IoError> {
-        let pages = self.page_pieces(offset, len).map(|piece| self.zero_in_page(piece, allocate));
+    pub(super) async fn zero(
+        &self,
+        offset: u64,
+        len: u32,
+        allocate: bool,
+        via: Via<'_>,
+    ) -> Result<(), IoError> {
+        self.state.lock().order.admit(via, offset, len.into())?;
+        let pages =
+            self.page_pieces(offset, len).map(|piece| self.zero_in_page(piece, allocate, via));
         join_all(pages).await.into_iter().collect()
     }
 
-    async fn zero_in_page(&self, piece: PagePiece, allocate: bool) -> Result<(), IoError> {
+    async fn zero_in_page(
+        &self,
+        piece: PagePiece,
+        allocate: bool,
+        via: Via<'_>,
+    ) -> Result<(), IoError> {
         match self.place_of(piece.page) {
             None if allocate => self.allocate(piece.page, self.node.deadline()).await?,
             None => {}
-            Some(_) if piece.whole && !allocate => self.free(piece.page).await,
+            Some(_) if piece.whole && !allocate => self.free(piece.page, via).await?,
             Some(place) if piece.whole && self.node.has_lost(place.drive) => {
-                self.free(piece.page).await;
+                self.free(piece.page, via).await?;
                 self.allocate(piece.page, self.node.deadline()).await?;
             }
             Some(_) => {
                 for (offset, len) in pieces(piece.offset, piece.len, CHUNK_BYTES.into()) {
-                    self.write(offset, Buffer::zeroed(offset, len), false).await?;
+                    self.write(offset, &mut Buffer::zeroed(offset, len), false, via).await?;
                 }
             }
         }

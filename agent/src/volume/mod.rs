@@ -13,10 +13,11 @@ mod flush;
 mod heat;
 mod io;
 mod lost;
+mod order;
 mod page_map;
 mod page_move;
-
 mod request;
+mod unconfirmed;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -29,6 +30,7 @@ use tokio::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 pub(crate) use heat::{PageCounts, VolumeSample};
 pub(crate) use io::pieces;
+pub(crate) use order::Stamp;
 pub(crate) use page_map::{PageMap, Place};
 pub(crate) use page_move::MoveError;
 pub(crate) use request::{VolumeReply, VolumeRequest};
@@ -56,10 +58,13 @@ pub(crate) struct Volume {
     node: Arc<Node>,
     /// Each request holds it for reading.
     gate: RwLock<Gate>,
-    /// The revision of the record's exclusion, so that a request needs no lock to see a change.
+    /// The version of the record's exclusion, so that a request needs no lock to see a change.
     exclusion_noted: AtomicU64,
     /// The revision of the gate's, for reports, which must not wait at the gate.
     exclusion_in_force: AtomicU64,
+    /// The same for its access list.
+    access_in_force: AtomicU64,
+    unconfirmed: unconfirmed::Flags,
     locks: RangeLocks,
     cache: Option<VolumeCache>,
     state: Mutex<State>,
@@ -84,6 +89,7 @@ struct State {
     next_home: Option<Vec<DriveId>>,
     moves: Vec<Arc<page_move::PageMove>>,
     writes: flush::Writes,
+    order: order::Order,
     heat: heat::Heat,
     rewrites: lost::Rewrites,
     /// The gate is closed and `map` has been taken away.
@@ -114,6 +120,7 @@ impl Volume {
         let (tenure, exclusion) = (record.tenure, record.exclusion.clone());
         let state = State {
             writes: flush::Writes::new(writes),
+            order: order::Order::new(first_generation.0),
             heat: heat::Heat::new(profile),
             record,
             map,
@@ -129,7 +136,9 @@ impl Volume {
             tenure,
             cache: node.cache.clone().map(VolumeCache::new),
             node,
-            exclusion_noted: exclusion.revision.0.into(),
+            exclusion_noted: exclusion.version().into(),
+            access_in_force: exclusion.access.revision.into(),
+            unconfirmed: unconfirmed::Flags::default(),
             exclusion_in_force: exclusion.revision.0.into(),
             gate: RwLock::new(Gate { open: true, exclusion }),
             locks: RangeLocks::default(),

@@ -2,7 +2,7 @@
 
 use ballast_model::ids::DriveId;
 
-use super::Serving;
+use super::{Serving, Stamp};
 use crate::buffer::Buffer;
 use crate::drive::{Digest, Slot};
 use crate::era::Losses;
@@ -52,6 +52,8 @@ pub(crate) struct VolumeReply {
     pub data: Buffer,
     /// As they were after a flush, or before a change.
     pub losses: Losses,
+    /// The owner's latest, with extents and while several gateways change the volume.
+    pub stamp: Option<Stamp>,
     pub extents: Vec<Extent>,
     pub digest: Digest,
     pub orphans: Vec<Slot>,
@@ -85,13 +87,14 @@ impl VolumeRequest {
 }
 
 impl Serving<'_> {
-    /// Must run to its end, unless the request only reads or flushes.
+    /// Must run to its end, unless the request only reads or flushes. A request that is
+    /// overtaken is left whole, to be sent again.
     pub async fn answer(
         self,
-        request: VolumeRequest,
+        request: &mut VolumeRequest,
         via: Via<'_>,
     ) -> Result<VolumeReply, IoError> {
-        if let Some(exclusion) = self.objection(&request, via) {
+        if let Some(exclusion) = self.objection(request, via) {
             return Err(IoError::Excluded(Box::new(exclusion)));
         }
         let volume = self.volume;
@@ -103,22 +106,30 @@ impl Serving<'_> {
         }
         let mut reply = VolumeReply::default();
         if !matches!(request, VolumeRequest::Read { .. }) {
-            reply.losses = volume.state.lock().writes.losses();
+            let state = volume.state.lock();
+            (reply.losses, reply.stamp) = (state.writes.losses(), state.order.latest_if_shared());
         }
         // The rarer requests are boxed to keep this future small for reads and writes.
-        match request {
+        match *request {
             VolumeRequest::Read { offset, len } => reply.data = volume.read(offset, len).await?,
-            VolumeRequest::Write { offset, data, fua } => volume.write(offset, data, fua).await?,
+            VolumeRequest::Write { offset, ref mut data, fua } => {
+                volume.write(offset, data, fua, via).await?
+            }
             VolumeRequest::Flush { reported } => {
                 reply.losses = Box::pin(volume.flush(reported)).await?
             }
-            VolumeRequest::Trim { offset, len } => Box::pin(volume.trim(offset, len)).await,
+            VolumeRequest::Trim { offset, len } => Box::pin(volume.trim(offset, len, via)).await?,
             VolumeRequest::Zero { offset, len, allocate } => {
-                Box::pin(volume.zero(offset, len, allocate)).await?;
+                Box::pin(volume.zero(offset, len, allocate, via)).await?;
             }
-            VolumeRequest::Extents { offset, len } => reply.extents = volume.extents(offset, len),
+            VolumeRequest::Extents { offset, len } => {
+                reply.extents = volume.extents(offset, len);
+                reply.stamp = Some(volume.state.lock().order.latest());
+            }
             VolumeRequest::Tally(drive) => reply.digest = volume.state.lock().map.digest(drive),
-            VolumeRequest::Orphans(drive, slots) => reply.orphans = volume.orphans(drive, slots),
+            VolumeRequest::Orphans(drive, ref mut slots) => {
+                reply.orphans = volume.orphans(drive, std::mem::take(slots))
+            }
         }
         Ok(reply)
     }

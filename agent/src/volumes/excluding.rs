@@ -35,7 +35,7 @@ impl Volumes {
         {
             let directory = self.node.directory.read();
             self.heard_exclusions.lock().retain(|id, heard| {
-                directory.volumes.get(id).is_some_and(|it| it.exclusion.revision < heard.revision)
+                directory.volumes.get(id).is_some_and(|it| it.exclusion.clone().advance_to(heard))
             });
         }
         if ids.is_empty() {

@@ -60,6 +60,9 @@ macro_rules! long_call {
 // After the macros, which they use.
 mod recovery;
 mod snapshots;
+mod volumes;
+
+pub use self::volumes::VolumeName;
 
 /// A volume to create.
 #[derive(Debug, Clone, clap::Args)]
@@ -221,21 +224,6 @@ impl Client {
         present(call!(self, Cluster.update_policy(request)).policy)
     }
 
-    pub async fn create_volume(&self, volume: &NewVolume) -> Result<Volume> {
-        let request = v1::CreateVolumeRequest {
-            name: volume.name.to_string(),
-            size_bytes: volume.size.0,
-            drives: texts(&volume.drives),
-            locality: v1::Locality::from(volume.locality).into(),
-            allowed_tiers: texts(&volume.tiers),
-            allowed_identities: texts(&volume.allowed),
-            stripe_count: volume.stripes.unwrap_or(0),
-            preferred_node: text_or_empty(volume.near.as_ref()),
-            pinned: volume.pinned,
-        };
-        present(call!(self, Volumes.create_volume(request)).volume)
-    }
-
     pub async fn volumes(&self) -> Result<Vec<Volume>> {
         all_pages(None, async |page_size, page_token| {
             let request = v1::ListVolumesRequest { page_size, page_token, ..Default::default() };
@@ -243,76 +231,6 @@ impl Client {
             Ok((page.volumes, page.next_page_token))
         })
         .await
-    }
-
-    pub async fn volume(&self, name: &Name) -> Result<Volume> {
-        let request = v1::GetVolumeRequest { name: name.to_string() };
-        present(call!(self, Volumes.get_volume(request)).volume)
-    }
-
-    pub async fn resize_volume(&self, name: &Name, size: Bytes) -> Result<Volume> {
-        let request = v1::ResizeVolumeRequest {
-            name: name.to_string(),
-            size_bytes: size.0,
-            ..Default::default()
-        };
-        present(call!(self, Volumes.resize_volume(request)).volume)
-    }
-
-    pub async fn delete_volume(&self, name: &Name) -> Result<()> {
-        call!(
-            self,
-            Volumes.delete_volume(v1::DeleteVolumeRequest {
-                name: name.to_string(),
-                ..Default::default()
-            })
-        );
-        Ok(())
-    }
-
-    pub async fn pin_volume(&self, name: &Name) -> Result<Volume> {
-        let request = v1::PinVolumeRequest { name: name.to_string() };
-        present(call!(self, Volumes.pin_volume(request)).volume)
-    }
-
-    pub async fn unpin_volume(&self, name: &Name) -> Result<Volume> {
-        let request = v1::UnpinVolumeRequest { name: name.to_string() };
-        present(call!(self, Volumes.unpin_volume(request)).volume)
-    }
-
-    pub async fn update_access(
-        &self,
-        name: &Name,
-        allow: &[Identity],
-        disallow: &[Identity],
-    ) -> Result<Volume> {
-        let (name, allow, disallow) = (name.to_string(), texts(allow), texts(disallow));
-        let request = v1::UpdateVolumeAccessRequest { name, allow, disallow };
-        present(call!(self, Volumes.update_volume_access(request)).volume)
-    }
-
-    pub async fn attach_volume(&self, name: &Name, node: &Name) -> Result<Volume> {
-        let request = v1::AttachVolumeRequest {
-            name: name.to_string(),
-            node: node.to_string(),
-            ..Default::default()
-        };
-        present(call!(self, Volumes.attach_volume(request)).volume)
-    }
-
-    pub async fn detach_volume(&self, name: &Name, share: bool) -> Result<Volume> {
-        let request = v1::DetachVolumeRequest {
-            name: name.to_string(),
-            node: String::new(),
-            share,
-            ..Default::default()
-        };
-        present(call!(self, Volumes.detach_volume(request)).volume)
-    }
-
-    pub async fn move_volume(&self, name: &Name, home: &[DriveName]) -> Result<Job> {
-        let request = v1::MoveVolumeRequest { name: name.to_string(), drives: texts(home) };
-        present(call!(self, Volumes.move_volume(request)).job)
     }
 
     pub async fn drives(&self) -> Result<Vec<Drive>> {
@@ -324,9 +242,15 @@ impl Client {
         .await
     }
 
-    pub async fn drive(&self, name: &DriveName) -> Result<Drive> {
-        let request = v1::GetDriveRequest { name: name.to_string() };
+    /// The drive that has this name, if it has this `id` or that is empty.
+    pub async fn drive(&self, name: &DriveName, id: &str) -> Result<Drive> {
+        let request = v1::GetDriveRequest { name: name.to_string(), id: id.to_owned() };
         present(call!(self, Drives.get_drive(request)).drive)
+    }
+
+    /// The name and ID for a call that must not reach a later drive of the name if it is sent again.
+    async fn identify_drive(&self, name: &DriveName) -> Result<(String, String)> {
+        Ok((name.to_string(), self.drive(name, "").await?.id))
     }
 
     pub async fn add_drive(&self, drive: &NewDrive) -> Result<Drive> {
@@ -347,17 +271,20 @@ impl Client {
     }
 
     pub async fn remove_drive(&self, name: &DriveName) -> Result<()> {
-        long_call!(self, Drives.remove_drive(v1::RemoveDriveRequest { name: name.to_string() }));
+        let (name, id) = self.identify_drive(name).await?;
+        long_call!(self, Drives.remove_drive(v1::RemoveDriveRequest { name, id }));
         Ok(())
     }
 
     pub async fn drain_drive(&self, name: &DriveName) -> Result<Drive> {
-        let request = v1::DrainDriveRequest { name: name.to_string() };
+        let (name, id) = self.identify_drive(name).await?;
+        let request = v1::DrainDriveRequest { name, id };
         present(call!(self, Drives.drain_drive(request)).drive)
     }
 
     pub async fn undrain_drive(&self, name: &DriveName) -> Result<Drive> {
-        let request = v1::UndrainDriveRequest { name: name.to_string() };
+        let (name, id) = self.identify_drive(name).await?;
+        let request = v1::UndrainDriveRequest { name, id };
         present(call!(self, Drives.undrain_drive(request)).drive)
     }
 

@@ -6,7 +6,7 @@ use ballast_model::name::{DriveName, Name};
 use ballast_proto::v1;
 use ballast_proto::v1::recovery_service_client::RecoveryServiceClient as Recovery;
 
-use super::{Client, MAX_RESPONSE_BYTES, present, texts};
+use super::{Client, MAX_RESPONSE_BYTES, VolumeName, present, texts};
 use crate::view::acceptance::Acceptance;
 use crate::view::check::Check;
 use crate::view::drive::Drive;
@@ -14,9 +14,12 @@ use crate::view::recovery::{ControllerRecovery, Rebuild, SlotName};
 use crate::view::retirement::Retirement;
 
 impl Client {
-    pub async fn check(&self, volume: Option<&Name>) -> Result<Check> {
-        let volume = volume.map(Name::to_string).unwrap_or_default();
-        Ok(call!(self, Recovery.check(v1::CheckRequest { volume })).into())
+    pub async fn check(&self, volume: Option<&VolumeName>) -> Result<Check> {
+        let (volume, volume_id) = match volume {
+            Some(volume) => self.identify(volume).await?,
+            None => Default::default(),
+        };
+        Ok(call!(self, Recovery.check(v1::CheckRequest { volume, volume_id })).into())
     }
 
     /// `None` while the node has no agent.
@@ -50,7 +53,8 @@ impl Client {
     }
 
     pub async fn retire_drive(&self, name: &DriveName, confirm: bool) -> Result<Retirement> {
-        let request = v1::RetireDriveRequest { name: name.to_string(), confirm };
+        let (name, id) = self.identify_drive(name).await?;
+        let request = v1::RetireDriveRequest { name, confirm, id };
         present(long_call!(self, Recovery.retire_drive(request)).retirement)
     }
 
@@ -60,7 +64,8 @@ impl Client {
     }
 
     pub async fn clear_drive(&self, name: &DriveName) -> Result<Drive> {
-        let request = v1::ClearDriveRequest { name: name.to_string() };
+        let (name, id) = self.identify_drive(name).await?;
+        let request = v1::ClearDriveRequest { name, id };
         present(call!(self, Recovery.clear_drive(request)).drive)
     }
 }

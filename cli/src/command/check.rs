@@ -1,9 +1,8 @@
 //! `ballast check`.
 
 use anyhow::{Result, ensure};
-use ballast_model::name::Name;
 
-use crate::client::Client;
+use crate::client::{Client, VolumeName};
 use crate::output::Format;
 use crate::period::Period;
 use crate::view::check::FindingKind;
@@ -11,7 +10,7 @@ use crate::view::check::FindingKind;
 #[derive(Debug, clap::Args)]
 pub struct Options {
     /// The volume to check [default: every volume and every drive]
-    volume: Option<Name>,
+    volume: Option<VolumeName>,
     /// How long the check may take
     #[arg(long, value_name = "TIME", default_value = "10m")]
     time_limit: Period,

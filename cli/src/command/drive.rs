@@ -98,7 +98,7 @@ impl ClusterCommand {
     pub async fn run(self, client: &Client, format: Format) -> Result<()> {
         match self {
             Self::List => format.print(&client.drives().await?),
-            Self::Show { name } => format.print(&client.drive(&name).await?),
+            Self::Show { name } => format.print(&client.drive(&name, "").await?),
             Self::Add(new) => {
                 let drive = client.add_drive(&new).await?;
                 format.confirm(&drive, format!("{} is drive {}.", new.name, drive.id))
@@ -119,9 +119,10 @@ impl ClusterCommand {
             Self::Drain { name, wait: true } => {
                 let newest =
                     client.jobs(&JobFilter { limit: Some(1), ..JobFilter::default() }).await?;
-                client.drain_drive(&name).await?;
+                let id = client.drain_drive(&name).await?.id;
                 let drive =
-                    follow_drain(client, &name, newest.first().map_or(0, |job| job.id)).await?;
+                    follow_drain(client, &name, &id, newest.first().map_or(0, |job| job.id))
+                        .await?;
                 format.confirm(&drive, format!("{name} is empty."))
             }
             Self::Undrain { name } => format

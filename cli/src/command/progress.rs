@@ -46,14 +46,19 @@ pub async fn follow_job(client: &Client, mut job: Job) -> Result<Job> {
 
 /// Waits until a draining drive is empty. A drain that is called off or stays blocked is an
 /// error, and so is a job of the drain, newer than `last_job_id`, that fails or is cancelled.
-pub async fn follow_drain(client: &Client, name: &DriveName, last_job_id: u64) -> Result<Drive> {
+pub async fn follow_drain(
+    client: &Client,
+    name: &DriveName,
+    id: &str,
+    last_job_id: u64,
+) -> Result<Drive> {
     let lost =
         || format!("lost sight of the drain, which goes on; see `ballast drive show {name}`");
     let mut progress = Progress::new(format!("Draining {name}"))?;
     let mut total_bytes = 0;
     let mut unblocked_at = Instant::now();
     loop {
-        let drive = client.drive(name).await.with_context(lost)?;
+        let drive = client.drive(name, id).await.with_context(lost)?;
         let Some(drain) = &drive.drain else { bail!("the drain of {name} was called off") };
         // An offline drive reports no pages, which is not the same as having none.
         if drive.online {

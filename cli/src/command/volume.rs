@@ -7,7 +7,7 @@ use ballast_tls::Identity;
 use serde_json::json;
 
 use super::progress::follow_job;
-use crate::client::{Client, NewVolume};
+use crate::client::{Client, NewVolume, VolumeName};
 use crate::output::Format;
 use crate::view::join;
 use crate::view::volume::Volume;
@@ -20,31 +20,34 @@ pub enum Command {
     List,
     /// Show a volume and where its pages are
     Show {
-        /// The volume's name
-        name: Name,
+        /// The volume, as NAME or NAME@ID
+        name: VolumeName,
     },
     /// Grow a volume. Clients see the new size when they next connect
     Resize {
-        /// The volume's name
-        name: Name,
+        /// The volume, as NAME or NAME@ID
+        name: VolumeName,
         /// The new size, no less than the present one
         #[arg(long, allow_hyphen_values = true)]
         size: Bytes,
     },
     /// Delete a volume and all of its data
     Delete {
-        /// The volume's name
-        name: Name,
+        /// The volume, as NAME or NAME@ID
+        name: VolumeName,
+        /// Delete it even if clients are connected. Their requests then fail
+        #[arg(long)]
+        force: bool,
     },
     /// Keep the planner from moving a volume or its pages
     Pin {
-        /// The volume's name
-        name: Name,
+        /// The volume, as NAME or NAME@ID
+        name: VolumeName,
     },
     /// Let the planner move a volume again
     Unpin {
-        /// The volume's name
-        name: Name,
+        /// The volume, as NAME or NAME@ID
+        name: VolumeName,
     },
     /// Let the holders of certificates open a volume over NBD with TLS
     Allow(Access),
@@ -52,24 +55,24 @@ pub enum Command {
     Disallow(Access),
     /// Give a volume to one node, so that no other node's agent serves it
     Attach {
-        /// The volume's name
-        name: Name,
+        /// The volume, as NAME or NAME@ID
+        name: VolumeName,
         /// The node
         #[arg(long)]
         node: Name,
     },
     /// Take a volume from its node, and close its connections there
     Detach {
-        /// The volume's name
-        name: Name,
+        /// The volume, as NAME or NAME@ID
+        name: VolumeName,
         /// Let every agent serve it again. Without this, none does until it is attached
         #[arg(long)]
         share: bool,
     },
     /// Move a volume to a new home while it stays in use
     Move {
-        /// The volume's name
-        name: Name,
+        /// The volume, as NAME or NAME@ID
+        name: VolumeName,
         /// The new home. Repeat to stripe over several drives
         #[arg(long, required = true, value_name = "NODE/DRIVE", value_delimiter = ',')]
         to: Vec<DriveName>,
@@ -81,8 +84,8 @@ pub enum Command {
 
 #[derive(Debug, clap::Args)]
 pub struct Access {
-    /// The volume's name
-    name: Name,
+    /// The volume, as NAME or NAME@ID
+    name: VolumeName,
     /// Who, as their certificates say, such as client/vm1
     #[arg(required = true, value_name = "ROLE/NAME", value_delimiter = ',')]
     identities: Vec<Identity>,
@@ -93,10 +96,10 @@ fn confirm_access(volume: &Volume, format: Format) -> Result<()> {
         [] => "nobody".to_owned(),
         allowed => join(allowed),
     };
-    let caveat = if volume.uri.starts_with("nbd://") {
-        "\nIts agent has no TLS, so whoever reaches that can open it."
-    } else {
-        ""
+    let caveat = match (volume.uri.starts_with("nbd://"), volume.allowed_identities.is_empty()) {
+        (true, true) => "\nIts agent has no TLS, so whoever that admits can open it.",
+        (true, false) => "\nIts agent has no TLS, so nobody can open it over TCP.",
+        (false, _) => "",
     };
     format.confirm(volume, format!("Over TLS, {} can be opened by {who}.{caveat}", volume.name))
 }
@@ -115,10 +118,12 @@ impl Command {
                 let volume = client.resize_volume(&name, size).await?;
                 format.confirm(&volume, format!("{name} is now {}.", Bytes(volume.size_bytes)))
             }
-            Self::Delete { name } => {
-                client.delete_volume(&name).await?;
-                format
-                    .confirm(&json!({ "name": name, "deleted": true }), format!("Deleted {name}."))
+            Self::Delete { name, force } => {
+                client.delete_volume(&name, force).await?;
+                format.confirm(
+                    &json!({ "name": name.to_string(), "deleted": true }),
+                    format!("Deleted {name}."),
+                )
             }
             Self::Pin { name } => {
                 let volume = client.pin_volume(&name).await?;

@@ -110,7 +110,9 @@ async fn run_on(
     }
 
     if options.keep_running {
-        display.print(&invitation(&addresses));
+        let client = Client::new(&[addresses.controller.into()], None, CLUSTER_TIMEOUT)?;
+        let export = client.volume(&VOLUMES[0].name.parse()?).await?.export_name();
+        display.print(&invitation(&addresses, &export));
         tokio::select! {
             error = cluster.failure() => return Err(error),
             () = stop.cancelled() => {}
@@ -232,7 +234,7 @@ async fn set_mode(client: &Client, mode: Mode) -> Result<()> {
 }
 
 /// How to use the cluster from another terminal.
-fn invitation(addresses: &Addresses) -> String {
+fn invitation(addresses: &Addresses, export: &str) -> String {
     let program = std::env::args_os().next().unwrap_or_else(|| "ballast".into());
     let (ballast, volume) = (program.display(), VOLUMES[0].name);
     let mut lines = vec![
@@ -248,7 +250,7 @@ fn invitation(addresses: &Addresses) -> String {
         format!("  {ballast} policy set --mode auto"),
         "\nEvery node serves every volume to any NBD client:\n".to_owned(),
     ];
-    lines.extend(addresses.nbd.iter().map(|server| format!("  nbdinfo nbd://{server}/{volume}")));
+    lines.extend(addresses.nbd.iter().map(|server| format!("  nbdinfo nbd://{server}/{export}")));
     lines.push("\nCtrl-C stops the cluster and deletes its files.".to_owned());
     lines.join("\n")
 }

@@ -10,13 +10,12 @@ mod send;
 use anyhow::{Context, Result, bail, ensure};
 use ballast_agent::nbd::Address;
 use ballast_agent::nbd::client::Client as Connection;
-use ballast_model::name::Name;
 use ballast_model::units::{Bytes, PageSize};
 use ballast_tls::Credentials;
 use tokio::task::block_in_place;
 
 use self::footprint::Footprint;
-use crate::client::Client;
+use crate::client::{Client, VolumeName};
 use crate::output::{Format, count, remark};
 use crate::trace_files::{TraceFiles, scan};
 use crate::view::status::Status;
@@ -36,7 +35,7 @@ pub struct Options {
     trace: TraceFiles,
     /// The volume to send the requests to. The trace's writes overwrite its data
     #[arg(long, value_name = "NAME")]
-    volume: Name,
+    volume: VolumeName,
     /// How many times faster than recorded to go
     #[arg(long, value_name = "N", default_value = "1", value_parser = speed, allow_hyphen_values = true)]
     speed: f64,
@@ -82,7 +81,7 @@ pub async fn run(options: Options, client: &Client, format: Format) -> Result<()
     let connections = connect(&status, &volume, client.tls()).await?;
     // The controller's count is as old as the owner's last report, so the pages have the last word.
     let protected = !force
-        && (client.volume(&name).await?.allocated_pages > 0
+        && (client.volume(&volume.export_name().parse()?).await?.allocated_pages > 0
             || pages::any_holds_data(&connections[0], &layout).await?);
     if !protected {
         pages::allocate(&connections[0], &layout).await?;
@@ -118,7 +117,7 @@ async fn connect(
         node.nbd_address.as_ref().map(|address| address.parse()).or(socket)
     });
     let address = address.context("no online agent serves NBD; start one with --nbd-listen")??;
-    let connections =
-        (0..CONNECTIONS).map(|_| Connection::connect_with(&address, &volume.name, tls));
+    let export = volume.export_name();
+    let connections = (0..CONNECTIONS).map(|_| Connection::connect_with(&address, &export, tls));
     Ok(futures::future::try_join_all(connections).await?)
 }

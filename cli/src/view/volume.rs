@@ -55,6 +55,13 @@ pub struct DrivePages {
     pub bytes: u64,
 }
 
+impl Volume {
+    /// `NAME@ID`, which never reaches a later volume of the same name.
+    pub fn export_name(&self) -> String {
+        format!("{}@{}", self.name, self.id)
+    }
+}
+
 impl From<v1::Volume> for Volume {
     fn from(volume: v1::Volume) -> Self {
         let pages =

@@ -37,7 +37,8 @@ impl Cluster {
         cluster.wait_until("status", |status| status["drives"][1]["online"] == true);
 
         let created = cluster.json("volume create db --size 16Mi --drive n1/a");
-        assert_eq!(created["uri"], format!("nbd://{}/db", cluster.nbd));
+        let id = created["id"].as_str().unwrap();
+        assert_eq!(created["uri"], format!("nbd://{}/db@{id}", cluster.nbd));
         tokio::runtime::Runtime::new().unwrap().block_on(async {
             let volume = nbd::client::Client::connect(&cluster.nbd, "db").await.unwrap();
             volume.write(0, &vec![1; (PAGES << 20) as usize]).await.unwrap();

@@ -9,7 +9,9 @@ use ballast_proto::v1;
 use ballast_proto::v1::drive_service_server::DriveService;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, Api, added_drives, open, page, parse, parse_optional, parse_token, show_load};
+use super::{
+    Answer, Api, added_drives, bind_drive, open, page, parse_optional, parse_token, show_load,
+};
 use crate::leader::{Drain, Event, Handle, State};
 use crate::observation::DriveObservation;
 
@@ -29,7 +31,8 @@ impl DriveService for Api {
         request: Request<v1::RemoveDriveRequest>,
     ) -> Answer<v1::RemoveDriveResponse> {
         let (leader, request) = open(request)?;
-        added_drives::remove(&leader, parse("name", &request.name)?).await?;
+        let (leader, name) = bind_drive(leader, &request.name, &request.id)?;
+        added_drives::remove(&leader, name).await?;
         Ok(Response::new(v1::RemoveDriveResponse {}))
     }
 
@@ -58,7 +61,8 @@ impl DriveService for Api {
         request: Request<v1::GetDriveRequest>,
     ) -> Answer<v1::GetDriveResponse> {
         let (leader, request) = open(request)?;
-        let drive = get(&leader, parse("name", &request.name)?).await?;
+        let (leader, name) = bind_drive(leader, &request.name, &request.id)?;
+        let drive = get(&leader, name).await?;
         Ok(Response::new(v1::GetDriveResponse { drive }))
     }
 
@@ -67,7 +71,8 @@ impl DriveService for Api {
         request: Request<v1::DrainDriveRequest>,
     ) -> Answer<v1::DrainDriveResponse> {
         let (leader, request) = open(request)?;
-        let drive = set_draining(&leader, parse("name", &request.name)?, true).await?;
+        let (leader, name) = bind_drive(leader, &request.name, &request.id)?;
+        let drive = set_draining(&leader, name, true).await?;
         Ok(Response::new(v1::DrainDriveResponse { drive }))
     }
 
@@ -76,7 +81,8 @@ impl DriveService for Api {
         request: Request<v1::UndrainDriveRequest>,
     ) -> Answer<v1::UndrainDriveResponse> {
         let (leader, request) = open(request)?;
-        let drive = set_draining(&leader, parse("name", &request.name)?, false).await?;
+        let (leader, name) = bind_drive(leader, &request.name, &request.id)?;
+        let drive = set_draining(&leader, name, false).await?;
         Ok(Response::new(v1::UndrainDriveResponse { drive }))
     }
 }

@@ -21,6 +21,7 @@ impl JobService for Api {
         let before = JobId(parse_token(&request.page_token)?.unwrap_or(u64::MAX));
         let (states, kinds) = (AnyOf::new(&request.states), AnyOf::new(&request.kinds));
         let volume: Option<Name> = parse_optional("volume", &request.volume)?;
+        let volume_id = parse_optional("volume_id", &request.volume_id)?;
         let listed = leader.read(move |state| {
             let jobs = state.intent.jobs().range(..before).rev().filter(|(_, job)| {
                 let step = || &state.intent.plans()[&job.plan].plan.steps[job.step];
@@ -29,6 +30,7 @@ impl JobService for Api {
                     && [0, job.plan.0].contains(&request.plan_id)
                     && kinds.allows(show_kind(step().kind))
                     && volume.as_ref().is_none_or(names)
+                    && volume_id.is_none_or(|id| job.volumes.contains(&id))
             });
             Ok(page(jobs, request.page_size, |&&id, job| Some(show(state, id, job))))
         });

@@ -5,6 +5,7 @@ mod added_drives;
 mod board;
 mod check;
 mod cluster;
+mod deletion;
 mod drives;
 mod export;
 mod heat;
@@ -23,6 +24,7 @@ use std::fmt::{Debug, Display};
 use std::str::FromStr;
 use std::time::Duration;
 
+use ballast_model::name::{DriveName, Name};
 use ballast_proto::v1;
 use tokio::time::{Instant, sleep};
 use tonic::service::Routes;
@@ -77,6 +79,18 @@ fn open<T: Debug>(request: Request<T>) -> Result<(Handle, T), Status> {
         tracing::info!(target: "audit", %by, call = path, request = ?message, "a change is asked for");
     }
     Ok((extensions.remove().ok_or(Refusal::SteppedDown)?, message))
+}
+
+/// The name of a call's volume, and a leader that reaches no later volume of that name.
+fn bind_volume(leader: Handle, name: &str, id: &str) -> Result<(Handle, Name), Status> {
+    let name: Name = parse("name", name)?;
+    Ok((leader.bound_to_volume(name.clone(), parse_optional("id", id)?), name))
+}
+
+/// The same for a drive.
+fn bind_drive(leader: Handle, name: &str, id: &str) -> Result<(Handle, DriveName), Status> {
+    let name: DriveName = parse("name", name)?;
+    Ok((leader.bound_to_drive(name.clone(), parse_optional("id", id)?), name))
 }
 
 /// Asks the leader, giving agents that have only just started a moment to report.

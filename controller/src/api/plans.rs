@@ -23,6 +23,7 @@ impl PlanService for Api {
         let before = PlanId(parse_token(&request.page_token)?.unwrap_or(u64::MAX));
         let (states, origins) = (AnyOf::new(&request.states), AnyOf::new(&request.origins));
         let volume: Option<Name> = parse_optional("volume", &request.volume)?;
+        let volume_id = parse_optional("volume_id", &request.volume_id)?;
         let response = leader.read(move |state| {
             let plans = state.intent.plans().range(..before).rev().filter(|(_, plan)| {
                 states.allows(show_state(plan.state))
@@ -30,6 +31,7 @@ impl PlanService for Api {
                     && volume
                         .as_ref()
                         .is_none_or(|name| plan.volume_ids.contains_key(name.as_str()))
+                    && volume_id.is_none_or(|id| plan.volume_ids.values().any(|&it| it == id))
             });
             let (plans, next_page_token) =
                 page(plans, request.page_size, |&&id, plan| Some(show_briefly(id, plan)));

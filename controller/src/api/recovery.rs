@@ -7,7 +7,8 @@ use ballast_proto::v1::recovery_service_server::RecoveryService;
 use tonic::{Request, Response, Status};
 
 use super::{
-    Answer, Api, added_drives, ask_patiently, check, drives, open, parse, parse_all, parse_optional,
+    Answer, Api, added_drives, ask_patiently, bind_drive, check, drives, open, parse, parse_all,
+    parse_optional,
 };
 use crate::leader::recovery::{self, Acceptance, Affected, Effect, Recall, Retiree};
 use crate::leader::{Event, Handle, Refusal};
@@ -20,7 +21,12 @@ const MAX_AFFECTED_VOLUMES: usize = 10_000;
 impl RecoveryService for Api {
     async fn check(&self, request: Request<v1::CheckRequest>) -> Answer<v1::CheckResponse> {
         let (leader, request) = open(request)?;
-        let volume = parse_optional("volume", &request.volume)?;
+        let volume: Option<Name> = parse_optional("volume", &request.volume)?;
+        let id = parse_optional("volume_id", &request.volume_id)?;
+        let leader = match volume.clone() {
+            Some(name) => leader.bound_to_volume(name, id),
+            None => leader,
+        };
         Ok(Response::new(check::run(&leader, volume).await?))
     }
 
@@ -80,8 +86,8 @@ impl RecoveryService for Api {
         request: Request<v1::RetireDriveRequest>,
     ) -> Answer<v1::RetireDriveResponse> {
         let (leader, request) = open(request)?;
-        let retirement =
-            retire(&leader, Retiree::Drive(parse("name", &request.name)?), request.confirm);
+        let (leader, name) = bind_drive(leader, &request.name, &request.id)?;
+        let retirement = retire(&leader, Retiree::Drive(name), request.confirm);
         Ok(Response::new(v1::RetireDriveResponse { retirement: Some(retirement.await?) }))
     }
 
@@ -90,7 +96,7 @@ impl RecoveryService for Api {
         request: Request<v1::ClearDriveRequest>,
     ) -> Answer<v1::ClearDriveResponse> {
         let (leader, request) = open(request)?;
-        let name: DriveName = parse("name", &request.name)?;
+        let (leader, name) = bind_drive(leader, &request.name, &request.id)?;
         let clear =
             |reply| Event::Recovery(recovery::Request::ClearDrive { name: name.clone(), reply });
         leader.ask(clear).await?;

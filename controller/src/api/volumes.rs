@@ -1,6 +1,7 @@
 //! Creates, shows, changes and moves volumes.
 
 use std::ops::Bound;
+use std::time::Duration;
 
 use ballast_model::ids::{DriveId, VolumeId};
 use ballast_model::name::{DriveName, Name};
@@ -8,19 +9,20 @@ use ballast_model::snapshot::{Locality, MAX_STRIPES};
 use ballast_proto::v1;
 use ballast_proto::v1::volume_service_server::VolumeService;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, utf8_percent_encode};
+use tokio::time::{Instant, sleep};
 use tonic::{Request, Response, Status};
 
 use super::{
-    Answer, AnyOf, Api, ask_patiently, heat, jobs, open, page, parse, parse_all, parse_optional,
-    parse_token, plans, show_load,
+    Answer, AnyOf, Api, REPORT_POLL, ask_patiently, bind_volume, deletion, heat, jobs, open, page,
+    parse, parse_all, parse_optional, parse_token, plans, show_load,
 };
 use crate::error::bad_field;
-use crate::intent::{Phase, Server, VolumeRecord};
-use crate::leader::{
-    Event, Handle, MAX_ALLOWED_IDENTITIES, NamedVolume, NewVolume, Refusal, State,
-};
+use crate::intent::{NodeRecord, Phase, Server, VolumeRecord};
+use crate::leader::{Event, Handle, MAX_ALLOWED_IDENTITIES, NewVolume, Refusal, State};
 
 const MAX_ALLOWED_TIERS: usize = 32;
+/// How long a volume's owner has to bring a new access list into force.
+const ACCESS_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[tonic::async_trait]
 impl VolumeService for Api {
@@ -29,8 +31,8 @@ impl VolumeService for Api {
         request: Request<v1::AttachVolumeRequest>,
     ) -> Answer<v1::AttachVolumeResponse> {
         let (leader, request) = open(request)?;
-        let volume = parse_named(&request.name, &request.id)?;
-        let (name, node) = (volume.name.clone(), parse("node", &request.node)?);
+        let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
+        let (volume, node) = (name.clone(), parse("node", &request.node)?);
         leader.ask(|reply| Event::AttachVolume { volume, node, reply }).await?;
         let volume = get(&leader, name.clone()).await?;
         // The caller acts on the revision that it is shown, which must be of its own attachment.
@@ -45,8 +47,8 @@ impl VolumeService for Api {
         request: Request<v1::DetachVolumeRequest>,
     ) -> Answer<v1::DetachVolumeResponse> {
         let (leader, request) = open(request)?;
-        let volume = parse_named(&request.name, &request.id)?;
-        let (name, node) = (volume.name.clone(), parse_optional("node", &request.node)?);
+        let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
+        let (volume, node) = (name.clone(), parse_optional("node", &request.node)?);
         leader
             .ask(|reply| Event::DetachVolume { volume, node, share: request.share, reply })
             .await?;
@@ -58,7 +60,7 @@ impl VolumeService for Api {
         request: Request<v1::GetVolumeHeatRequest>,
     ) -> Answer<v1::GetVolumeHeatResponse> {
         let (leader, request) = open(request)?;
-        let name = parse("name", &request.name)?;
+        let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
         let pages = leader.read(move |state| heat::Pages::of(state, &name)).await?;
         Ok(Response::new(pages.in_ranges(request.max_ranges)))
     }
@@ -94,9 +96,16 @@ impl VolumeService for Api {
             stripes: parse_stripes(&request)?,
             preferred_node: parse_optional("preferred_node", &request.preferred_node)?,
             pinned: request.pinned,
+            request: parse_optional("request_id", &request.request_id)?,
+        };
+        let leader = match parse_optional("id", &request.id)? {
+            Some(id) => leader.bound_to_volume(new.name.clone(), Some(id)),
+            None => leader,
         };
         let event = |patience, reply| Event::CreateVolume { volume: new.clone(), patience, reply };
-        ask_patiently(&leader, event).await?;
+        let id = ask_patiently(&leader, event).await?;
+        leader.ask(|reply| Event::AwaitVolume { id, reply }).await?;
+        let leader = leader.bound_to_volume(new.name.clone(), Some(id));
         Ok(Response::new(v1::CreateVolumeResponse { volume: get(&leader, new.name).await? }))
     }
 
@@ -105,7 +114,7 @@ impl VolumeService for Api {
         request: Request<v1::GetVolumeRequest>,
     ) -> Answer<v1::GetVolumeResponse> {
         let (leader, request) = open(request)?;
-        let name = parse("name", &request.name)?;
+        let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
         let volume = leader.read(move |state| {
             state.require_known_volumes(false)?;
             Ok(show(state, state.find_volume(&name)?))
@@ -141,8 +150,8 @@ impl VolumeService for Api {
         request: Request<v1::ResizeVolumeRequest>,
     ) -> Answer<v1::ResizeVolumeResponse> {
         let (leader, v1::ResizeVolumeRequest { name, size_bytes, id }) = open(request)?;
-        let volume = parse_named(&name, &id)?;
-        let name = volume.name.clone();
+        let (leader, name) = bind_volume(leader, &name, &id)?;
+        let volume = name.clone();
         leader.ask(|reply| Event::ResizeVolume { volume, size_bytes, reply }).await?;
         Ok(Response::new(v1::ResizeVolumeResponse { volume: get(&leader, name).await? }))
     }
@@ -152,8 +161,8 @@ impl VolumeService for Api {
         request: Request<v1::DeleteVolumeRequest>,
     ) -> Answer<v1::DeleteVolumeResponse> {
         let (leader, request) = open(request)?;
-        let volume = parse_named(&request.name, &request.id)?;
-        leader.ask(|reply| Event::DeleteVolume { volume, reply }).await?;
+        let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
+        deletion::delete(&leader, name, request.force).await?;
         Ok(Response::new(v1::DeleteVolumeResponse {}))
     }
 
@@ -162,7 +171,8 @@ impl VolumeService for Api {
         request: Request<v1::PinVolumeRequest>,
     ) -> Answer<v1::PinVolumeResponse> {
         let (leader, request) = open(request)?;
-        let volume = set_pinned(&leader, parse("name", &request.name)?, true).await?;
+        let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
+        let volume = set_pinned(&leader, name, true).await?;
         Ok(Response::new(v1::PinVolumeResponse { volume }))
     }
 
@@ -171,7 +181,8 @@ impl VolumeService for Api {
         request: Request<v1::UnpinVolumeRequest>,
     ) -> Answer<v1::UnpinVolumeResponse> {
         let (leader, request) = open(request)?;
-        let volume = set_pinned(&leader, parse("name", &request.name)?, false).await?;
+        let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
+        let volume = set_pinned(&leader, name, false).await?;
         Ok(Response::new(v1::UnpinVolumeResponse { volume }))
     }
 
@@ -180,13 +191,16 @@ impl VolumeService for Api {
         request: Request<v1::UpdateVolumeAccessRequest>,
     ) -> Answer<v1::UpdateVolumeAccessResponse> {
         let (leader, request) = open(request)?;
-        let name: Name = parse("name", &request.name)?;
+        let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
         let allow = parse_all("allow", "identities", &request.allow, MAX_ALLOWED_IDENTITIES)?;
         let disallow =
             parse_all("disallow", "identities", &request.disallow, MAX_ALLOWED_IDENTITIES)?;
         leader
             .ask(|reply| Event::UpdateAccess { name: name.clone(), allow, disallow, reply })
             .await?;
+        if !request.disallow.is_empty() {
+            await_access_in_force(&leader, &name).await?;
+        }
         Ok(Response::new(v1::UpdateVolumeAccessResponse { volume: get(&leader, name).await? }))
     }
 
@@ -195,7 +209,7 @@ impl VolumeService for Api {
         request: Request<v1::MoveVolumeRequest>,
     ) -> Answer<v1::MoveVolumeResponse> {
         let (leader, request) = open(request)?;
-        let name: Name = parse("name", &request.name)?;
+        let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
         let to = parse_all("drives", "drives", &request.drives, MAX_STRIPES)?;
         let event = |patience, reply| Event::MoveVolume {
             name: name.clone(),
@@ -215,10 +229,6 @@ impl VolumeService for Api {
     }
 }
 
-fn parse_named(name: &str, id: &str) -> Result<NamedVolume, Status> {
-    Ok(NamedVolume { name: parse("name", name)?, id: parse_optional("id", id)? })
-}
-
 /// How many drives the controller is to choose, if more than one.
 fn parse_stripes(request: &v1::CreateVolumeRequest) -> Result<Option<usize>, Status> {
     match (request.stripe_count as usize, request.drives.len()) {
@@ -229,6 +239,34 @@ fn parse_stripes(request: &v1::CreateVolumeRequest) -> Result<Option<usize>, Sta
         (stripes, named) if stripes == 0 || stripes == named => Ok(None),
         (stripes, named) => {
             Err(bad_field("stripe_count", format!("{named} drives cannot make {stripes} stripes")))
+        }
+    }
+}
+
+/// Waits until the volume's owner enforces its present access list, which shuts out the clients of
+/// agents that have not heard of it too.
+async fn await_access_in_force(leader: &Handle, name: &Name) -> Result<(), Refusal> {
+    let deadline = Instant::now() + ACCESS_TIMEOUT;
+    loop {
+        let volume = name.clone();
+        let awaited = leader.read(move |state| {
+            let id = state.find_volume(&volume)?;
+            let record = &state.intent.volumes()[&id];
+            let in_force = state.observations.volume(id).is_some_and(|seen| {
+                seen.access_revision.is_none_or(|revision| revision >= record.access_revision)
+            });
+            Ok((!in_force && !state.intent.is_lost(id)).then(|| record.owner.clone()))
+        });
+        match awaited.await? {
+            None => return Ok(()),
+            Some(_) if Instant::now() < deadline => sleep(REPORT_POLL).await,
+            Some(owner) => {
+                return Err(Refusal::Unavailable(format!(
+                    "the new access list of {name} is recorded, but its owner {owner} has not \
+                     confirmed it within {ACCESS_TIMEOUT:?}, so the old one may still apply; try \
+                     again once {owner} is online"
+                )));
+            }
         }
     }
 }
@@ -335,7 +373,7 @@ pub(super) fn outline(state: &State, id: VolumeId) -> v1::Volume {
         id: id.to_string(),
         size_bytes: record.size_bytes,
         state: condition(state, id).into(),
-        uri: uri(state, record),
+        uri: uri(state, id, record),
         owner: record.owner.to_string(),
         home_drives: record.home.iter().map(|&drive| intent.drive_name(drive)).collect(),
         locality: locality.into(),
@@ -352,16 +390,20 @@ pub(super) fn outline(state: &State, id: VolumeId) -> v1::Volume {
 }
 
 /// The volume at its owner or, if that has no NBD listener, at any node that has one.
-fn uri(state: &State, volume: &VolumeRecord) -> String {
+fn uri(state: &State, id: VolumeId, volume: &VolumeRecord) -> String {
     let nodes = state.intent.nodes();
     let mut candidates = nodes.get(&volume.owner).into_iter().chain(nodes.values());
-    match candidates.find(|node| !node.nbd_address.is_empty() || !node.nbd_socket.is_empty()) {
-        Some(node) if node.nbd_address.is_empty() => {
-            format!("nbd+unix:///{}?socket={}", volume.name, escape(&node.nbd_socket))
-        }
-        Some(node) if node.nbd_tls => format!("nbds://{}/{}", node.nbd_address, volume.name),
-        Some(node) => format!("nbd://{}/{}", node.nbd_address, volume.name),
-        None => String::new(),
+    let listens = |node: &&NodeRecord| !node.nbd_address.is_empty() || !node.nbd_socket.is_empty();
+    let Some(node) = candidates.find(listens) else { return String::new() };
+    let export = match node.format {
+        // Until it is upgraded, an agent takes an ID only together with a revision.
+        0 => format!("{}@{id}@{}", volume.name, volume.exclusion_revision()),
+        _ => format!("{}@{id}", volume.name),
+    };
+    match (node.nbd_address.as_str(), node.nbd_tls) {
+        ("", _) => format!("nbd+unix:///{export}?socket={}", escape(&node.nbd_socket)),
+        (address, true) => format!("nbds://{address}/{export}"),
+        (address, false) => format!("nbd://{address}/{export}"),
     }
 }
 

@@ -65,6 +65,7 @@ pub(crate) struct Intent {
     /// Each active volume's owner, tenure and home revision. Every volume is looked up every
     /// second, and the search of `volumes` misses the processor's cache at each level.
     active_volumes: FxHashMap<VolumeId, (Name, Tenure, u64)>,
+    kept_volumes: BTreeSet<VolumeId>,
     active_jobs: BTreeSet<JobId>,
     active_jobs_by_volume: BTreeSet<(VolumeId, JobId)>,
 }
@@ -81,6 +82,7 @@ impl Intent {
             drive_names: BTreeMap::new(),
             volume_names: BTreeMap::new(),
             active_volumes: FxHashMap::default(),
+            kept_volumes: BTreeSet::new(),
             active_jobs: BTreeSet::new(),
             active_jobs_by_volume: BTreeSet::new(),
         }
@@ -106,10 +108,12 @@ impl Intent {
         }
         for (id, volume) in change.volumes {
             self.active_volumes.remove(&id);
+            self.kept_volumes.remove(&id);
             let Some(volume) = volume else { continue };
             if volume.phase == Phase::Active {
                 let standing = (volume.owner.clone(), volume.tenure, volume.home_revision);
                 self.active_volumes.insert(id, standing);
+                self.kept_volumes.extend((volume.revivals > 0).then_some(id));
             }
             if volume.phase != Phase::Deleting {
                 self.volume_names.insert(volume.name.clone(), id);
@@ -192,6 +196,11 @@ impl Intent {
     /// The volumes that are not being deleted.
     pub fn volume_names(&self) -> &BTreeMap<Name, VolumeId> {
         &self.volume_names
+    }
+
+    /// The active volumes whose deletion was taken back.
+    pub fn kept_volumes(&self) -> impl Iterator<Item = &VolumeRecord> {
+        self.kept_volumes.iter().map(|id| &self.volumes[id])
     }
 
     /// `NODE/DRIVE`, or the ID of a drive that has no record.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::SystemTime;
 
 use ballast_model::history::{History, Mark};
-use ballast_model::ids::{AgentId, ClusterId, DriveId, JobId, PlanId, Tenure};
+use ballast_model::ids::{AgentId, ClusterId, DriveId, JobId, PlanId, RequestId, Tenure};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::Locality;
@@ -203,6 +203,15 @@ pub(crate) struct VolumeRecord {
     /// `None` until it is first attached.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub exclusion: Option<Exclusion>,
+    /// Grows with each change of `allowed_identities`. Of two lists, the higher revision is right.
+    #[serde(default)]
+    pub access_revision: u64,
+    /// The request that created it, if that had an ID.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub request: Option<RequestId>,
+    /// How often its deletion was taken back, because its owner had acknowledged writes meanwhile.
+    #[serde(default)]
+    pub revivals: u32,
 }
 
 impl VolumeRecord {

@@ -263,6 +263,10 @@ impl Leader {
         };
         let handed_over = report.tenure > known.tenure;
         let from_owner = handed_over || (report.tenure == known.tenure && known.owner == *node);
+        if from_owner && known.phase == Phase::Deleting && report.kept {
+            change.volumes.insert(report.id, Some(self.state.revived(node, report)));
+            return true;
+        }
         if !from_owner || known.phase == Phase::Deleting {
             return false;
         }

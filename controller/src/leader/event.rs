@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ballast_model::ids::{AgentId, Epoch, JobId, PlanId, VolumeId};
+use ballast_model::ids::{AgentId, Epoch, JobId, PlanId, RequestId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Locality, Snapshot};
@@ -74,6 +74,7 @@ pub(crate) enum Obstacle {
     NoRoom,
     TooFewDrives,
     VolumeAttached,
+    VolumeInUse,
     DriveNotEmpty,
     PlanOutdated,
     AgentRefused,
@@ -100,13 +101,7 @@ pub(crate) struct NewVolume {
     pub stripes: Option<usize>,
     pub preferred_node: Option<Name>,
     pub pinned: bool,
-}
-
-/// A volume's name and, if the caller must not reach a later volume of that name, its ID.
-#[derive(Debug, Clone)]
-pub(crate) struct NamedVolume {
-    pub name: Name,
-    pub id: Option<VolumeId>,
+    pub request: Option<RequestId>,
 }
 
 /// Changes some of a policy's settings.
@@ -125,11 +120,12 @@ pub(crate) enum Event {
     TakeNews(NewsReader),
     Snapshot { reply: Reply<(Snapshot, Policy)> },
     UpdatePolicy { edit: PolicyEdit, reply: Reply<()> },
-    CreateVolume { volume: NewVolume, patience: Patience, reply: Reply<()> },
-    ResizeVolume { volume: NamedVolume, size_bytes: u64, reply: Reply<()> },
-    DeleteVolume { volume: NamedVolume, reply: Reply<()> },
-    AttachVolume { volume: NamedVolume, node: Name, reply: Reply<()> },
-    DetachVolume { volume: NamedVolume, node: Option<Name>, share: bool, reply: Reply<()> },
+    CreateVolume { volume: NewVolume, patience: Patience, reply: Reply<VolumeId> },
+    AwaitVolume { id: VolumeId, reply: Reply<()> },
+    ResizeVolume { volume: Name, size_bytes: u64, reply: Reply<()> },
+    DeleteVolume { volume: Name, reply: Reply<()> },
+    AttachVolume { volume: Name, node: Name, reply: Reply<()> },
+    DetachVolume { volume: Name, node: Option<Name>, share: bool, reply: Reply<()> },
     PinVolume { name: Name, pinned: bool, reply: Reply<()> },
     UpdateAccess { name: Name, allow: Vec<Identity>, disallow: Vec<Identity>, reply: Reply<()> },
     MoveVolume { name: Name, to: Vec<DriveName>, patience: Patience, reply: Reply<JobId> },
@@ -141,6 +137,9 @@ pub(crate) enum Event {
     Recovery(super::recovery::Request),
 }
 
+/// What must hold at the moment when the leader applies a caller's event or shows it the state.
+pub(super) type Precondition = Arc<dyn Fn(&State) -> Result<(), Refusal> + Send + Sync>;
+
 /// An event on its way.
 pub(super) struct Queued {
     pub event: Event,
@@ -148,6 +147,8 @@ pub(super) struct Queued {
     pub span: Span,
     /// Held until then.
     pub turn: Option<OwnedSemaphorePermit>,
+    /// If it fails, the event is dropped and the caller gets the refusal.
+    pub precondition: Option<(Precondition, oneshot::Sender<Refusal>)>,
 }
 
 /// Room for one event in the leader's queue.
@@ -155,7 +156,7 @@ pub(crate) struct Place<'a>(mpsc::Permit<'a, Queued>);
 
 impl Place<'_> {
     pub fn tell(self, event: Event) {
-        self.0.send(Queued { event, span: Span::current(), turn: None });
+        self.0.send(Queued { event, span: Span::current(), turn: None, precondition: None });
     }
 }
 
@@ -166,6 +167,7 @@ pub(crate) struct Handle {
     looks: mpsc::Sender<Look>,
     turns: Arc<Semaphore>,
     epoch: Epoch,
+    pub(super) precondition: Option<Precondition>,
 }
 
 impl Handle {
@@ -174,7 +176,7 @@ impl Handle {
         looks: mpsc::Sender<Look>,
         epoch: Epoch,
     ) -> Self {
-        Self { events, looks, turns: Semaphore::new(1).into(), epoch }
+        Self { events, looks, turns: Semaphore::new(1).into(), epoch, precondition: None }
     }
 
     pub fn epoch(&self) -> Epoch {
@@ -210,9 +212,14 @@ impl Handle {
         event: impl FnOnce(Reply<T>) -> Event,
     ) -> Result<T, Refusal> {
         let (reply, answer) = oneshot::channel();
-        let queued = Queued { event: event(reply), span: Span::current(), turn };
+        let (refuse, refusal) = oneshot::channel();
+        let precondition = self.precondition.clone().map(|check| (check, refuse));
+        let queued = Queued { event: event(reply), span: Span::current(), turn, precondition };
         self.events.send(queued).await.map_err(|_| Refusal::SteppedDown)?;
-        answer.await.map_err(|_| Refusal::SteppedDown)?
+        match answer.await {
+            Ok(outcome) => outcome,
+            Err(_) => Err(refusal.await.unwrap_or(Refusal::SteppedDown)),
+        }
     }
 
     /// Looks at the state, and at what may have changed in it since the last such look.
@@ -235,7 +242,11 @@ impl Handle {
         look: impl FnOnce(&State) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
         let (reply, seen) = oneshot::channel();
-        let look: Look = Box::new(|state| answer(reply, look(state)));
+        let precondition = self.precondition.clone();
+        let look: Look = Box::new(|state| {
+            let holds = precondition.map_or(Ok(()), |check| check(state));
+            answer(reply, holds.and_then(|()| look(state)));
+        });
         self.looks.send(look).await.map_err(|_| Refusal::SteppedDown)?;
         seen.await.map_err(|_| Refusal::SteppedDown)?
     }

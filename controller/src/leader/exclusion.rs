@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::agents::DirectoryVersion;
 use super::event::answer;
-use super::{Leader, NamedVolume, Obstacle, Refusal, Reply};
+use super::{Leader, Obstacle, Refusal, Reply};
 use crate::intent::{Change, Exclusion, Phase, Server, VolumeRecord};
 
 const ATTACH_TIMEOUT: Duration = Duration::from_secs(15);
@@ -35,13 +35,8 @@ pub(super) fn attached(volume: &VolumeRecord, node: &Name) -> Refusal {
 }
 
 impl Leader {
-    pub(super) async fn attach_volume(
-        &mut self,
-        named: &NamedVolume,
-        node: Name,
-        reply: Reply<()>,
-    ) {
-        match self.store_attachment(named, &node).await {
+    pub(super) async fn attach_volume(&mut self, name: &Name, node: Name, reply: Reply<()>) {
+        match self.store_attachment(name, &node).await {
             Ok(volume) => self.attaching.push(Attaching {
                 volume,
                 node,
@@ -54,17 +49,13 @@ impl Leader {
         }
     }
 
-    async fn store_attachment(
-        &mut self,
-        named: &NamedVolume,
-        node: &Name,
-    ) -> Result<VolumeId, Refusal> {
+    async fn store_attachment(&mut self, name: &Name, node: &Name) -> Result<VolumeId, Refusal> {
         self.state.require_current_store()?;
-        let id = self.state.find_named_volume(named)?;
+        let id = self.state.find_volume(name)?;
         if self.state.find_node(node)?.retired {
             return Err(Refusal::Conflict(format!("node {node} has been retired")));
         } else if self.state.intent.is_lost(id) {
-            return Err(Refusal::Conflict(format!("{} was lost with its owner", named.name)));
+            return Err(Refusal::Conflict(format!("{name} was lost with its owner")));
         }
         let volume = &self.state.intent.volumes()[&id];
         if let Some(other) = volume.attached_node().filter(|&other| other != node) {
@@ -76,12 +67,12 @@ impl Leader {
 
     pub(super) async fn detach_volume(
         &mut self,
-        named: &NamedVolume,
+        name: &Name,
         node: Option<&Name>,
         share: bool,
     ) -> Result<VolumeId, Refusal> {
         self.state.require_current_store()?;
-        let id = self.state.find_named_volume(named)?;
+        let id = self.state.find_volume(name)?;
         let volume = &self.state.intent.volumes()[&id];
         if *volume.server() != Server::Any && (node.is_none() || volume.attached_node() == node) {
             self.set_server(id, if share { Server::Any } else { Server::None }).await?;

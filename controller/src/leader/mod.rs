@@ -7,6 +7,8 @@
 //! |---|---|
 //! | `attachment`, `agents` | Admit agents, take in their reports, feed their queues |
 //! | `volumes` | Create, resize, pin and delete |
+//! | `binding` | Keep a call from reaching a later volume or drive of the same name |
+//! | `kept` | Take back the deletion of a volume that was written afterwards |
 //! | `exclusion` | Attach a volume to one node, and detach it |
 //! | `added_drives` | Add and remove drives |
 //! | `rounds`, `snapshot` | Observe, plan and check, off this task |
@@ -20,11 +22,13 @@
 pub(crate) mod added_drives;
 mod agents;
 mod attachment;
+mod binding;
 mod drains;
 mod event;
 mod exclusion;
 mod first_write;
 mod jobs;
+mod kept;
 mod news;
 mod plans;
 mod problems;
@@ -52,7 +56,7 @@ use tracing::Instrument;
 use self::agents::Agents;
 pub(crate) use self::drains::Drain;
 pub(crate) use self::event::{
-    Event, Handle, NamedVolume, NewVolume, Obstacle, Patience, PolicyEdit, Refusal, Reply,
+    Event, Handle, NewVolume, Obstacle, Patience, PolicyEdit, Refusal, Reply,
 };
 use self::event::{Queued, answer};
 use self::jobs::TaskProgress;
@@ -109,26 +113,12 @@ impl State {
             format!("nothing can be changed or planned, though I/O goes on: {error}")
         });
         let noted = self.problems.current().map(str::to_owned);
-        degraded.chain(noted).chain(self.lasting_problems()).collect()
+        degraded.chain(noted).chain(self.lasting_problems()).chain(self.kept_volumes()).collect()
     }
 
     pub fn find_volume(&self, name: &Name) -> Result<VolumeId, Refusal> {
         let id = self.intent.volume_names().get(name).copied();
         id.ok_or_else(|| Refusal::missing("volume", name))
-    }
-
-    fn find_named_volume(
-        &self,
-        NamedVolume { name, id }: &NamedVolume,
-    ) -> Result<VolumeId, Refusal> {
-        match (self.find_volume(name)?, *id) {
-            (found, Some(id)) if found != id => Err(Refusal::NotFound {
-                kind: "volume",
-                name: name.to_string(),
-                why: format!("the volume {name} has the ID {found}, and not {id}"),
-            }),
-            (found, _) => Ok(found),
-        }
     }
 
     pub fn find_drive(&self, name: &DriveName) -> Result<DriveId, Refusal> {
@@ -258,7 +248,13 @@ impl Leader {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
-                Some(Queued { event, span, turn }) = self.events.recv() => {
+                Some(Queued { event, span, turn, precondition }) = self.events.recv() => {
+                    if let Some((check, refuse)) = precondition
+                        && let Err(refusal) = check(&self.state)
+                    {
+                        let _ = refuse.send(refusal);
+                        continue;
+                    }
                     let is_call = !matches!(event, Event::Reported { .. } | Event::TakeNews(_));
                     self.apply(event).instrument(span).await;
                     self.holds_reads = is_call;
@@ -282,11 +278,11 @@ impl Leader {
 
     async fn apply(&mut self, event: Event) {
         match event {
-            Event::ResizeVolume { volume, reply, .. }
-            | Event::DeleteVolume { volume, reply }
-            | Event::AttachVolume { volume, reply, .. }
-            | Event::DetachVolume { volume, reply, .. }
-                if let Err(refusal) = self.state.require_known_volumes(volume.id.is_some()) =>
+            Event::ResizeVolume { reply, .. }
+            | Event::DeleteVolume { reply, .. }
+            | Event::AttachVolume { reply, .. }
+            | Event::DetachVolume { reply, .. }
+                if let Err(refusal) = self.state.require_known_volumes(false) =>
             {
                 answer(reply, Err(refusal));
             }
@@ -309,9 +305,9 @@ impl Leader {
             }
             Event::UpdatePolicy { edit, reply } => answer(reply, self.update_policy(edit).await),
             Event::CreateVolume { volume, patience, reply } => {
-                let outcome = self.create_volume(volume, patience).await;
-                self.answer_once_served(reply, outcome);
+                answer(reply, self.create_volume(volume, patience).await);
             }
+            Event::AwaitVolume { id, reply } => self.answer_once_served(reply, Ok(id)),
             Event::ResizeVolume { volume, size_bytes, reply } => {
                 let outcome = self.resize_volume(&volume, size_bytes).await;
                 self.answer_once_served(reply, outcome);

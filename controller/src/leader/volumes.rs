@@ -15,7 +15,7 @@ use tokio::time::Instant;
 
 use super::agents::DirectoryVersion;
 use super::event::answer;
-use super::{Leader, NamedVolume, NewVolume, Patience, Refusal, Reply, State, exclusion};
+use super::{Leader, NewVolume, Patience, Refusal, Reply, State, exclusion};
 use crate::intent::{Change, Intent, JobState, Origin, Phase, VolumeRecord, VolumeSpec};
 use crate::observation::Presence;
 
@@ -90,6 +90,19 @@ impl State {
         Err(Refusal::BadField { field: "size_bytes", why })
     }
 
+    /// Only a certificate shows who a client is, so without TLS nobody could be let in.
+    fn require_tls_for(&self, allowed: &[Identity]) -> Result<(), Refusal> {
+        match allowed.first() {
+            Some(identity) if !self.intent.members().any(|(_, node)| node.nbd_tls) => {
+                Err(Refusal::Conflict(format!(
+                    "cannot allow {identity}, because no agent has TLS, and so none can tell \
+                     clients apart; start the daemons with certificates from `ballast certs`"
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// The drives of a home that a caller has named.
     pub(super) fn find_home(&self, names: &[DriveName]) -> Result<Vec<DriveId>, Refusal> {
         let mut seen = BTreeSet::new();
@@ -138,6 +151,7 @@ impl Leader {
         let state = &self.state;
         let size_bytes = state.volume_size(new.size_bytes)?;
         state.require_reports(patience)?;
+        state.require_tls_for(&new.allowed_identities)?;
         let spec = VolumeSpec {
             size_bytes,
             drives: state.find_home(&new.drives)?,
@@ -149,7 +163,10 @@ impl Leader {
         };
         if let Ok(id) = state.find_volume(&new.name) {
             let existing = &state.intent.volumes()[&id];
-            return if existing.spec == spec {
+            return if new.request.is_some() && new.request != existing.request {
+                let why = format!("another request has created a volume {}, as {id}", new.name);
+                Err(Refusal::Exists { volume: new.name, why })
+            } else if existing.spec == spec {
                 Ok(id)
             } else {
                 let why = format!(
@@ -184,6 +201,9 @@ impl Leader {
             created: SystemTime::now(),
             moved: None,
             exclusion: None,
+            access_revision: 0,
+            request: new.request,
+            revivals: 0,
         };
         let id = VolumeId::random();
         self.commit(Change::of_volume(id, volume)).await?;
@@ -194,11 +214,11 @@ impl Leader {
 
     pub(super) async fn resize_volume(
         &mut self,
-        named: &NamedVolume,
+        name: &Name,
         size_bytes: u64,
     ) -> Result<VolumeId, Refusal> {
         let size_bytes = self.state.volume_size(size_bytes)?;
-        let (id, name) = (self.state.find_named_volume(named)?, &named.name);
+        let id = self.state.find_volume(name)?;
         let volume = &self.state.intent.volumes()[&id];
         if size_bytes < volume.size_bytes {
             let why = format!(
@@ -228,6 +248,7 @@ impl Leader {
         }
         let id = self.state.find_volume(name)?;
         let volume = &self.state.intent.volumes()[&id];
+        self.state.require_tls_for(&allow)?;
         let kept = volume.allowed_identities.iter().filter(|identity| !disallow.contains(identity));
         let allowed_identities: BTreeSet<_> = kept.cloned().chain(allow).collect();
         if allowed_identities.len() > MAX_ALLOWED_IDENTITIES {
@@ -235,8 +256,12 @@ impl Leader {
                 "a volume allows at most {MAX_ALLOWED_IDENTITIES} identities"
             )));
         }
-        if allowed_identities != volume.allowed_identities {
-            let volume = VolumeRecord { allowed_identities, ..volume.clone() };
+        // The owner enforces only a list that has a revision, so the first call gives it one.
+        if allowed_identities != volume.allowed_identities || volume.access_revision == 0 {
+            // As for an exclusion, this passes any revision that only an absent node knows.
+            let latest = volume.access_revision.max(self.state.intent.cluster().directory_revision);
+            let access_revision = latest.saturating_add(1);
+            let volume = VolumeRecord { allowed_identities, access_revision, ..volume.clone() };
             self.commit(Change::of_volume(id, volume)).await?;
         }
         Ok(id)
@@ -259,9 +284,9 @@ impl Leader {
         self.commit(change).await
     }
 
-    pub(super) async fn delete_volume(&mut self, named: &NamedVolume) -> Result<(), Refusal> {
+    pub(super) async fn delete_volume(&mut self, name: &Name) -> Result<(), Refusal> {
         self.state.require_current_store()?;
-        let id = self.state.find_named_volume(named)?;
+        let id = self.state.find_volume(name)?;
         let volume = &self.state.intent.volumes()[&id];
         if let Some(node) = volume.attached_node() {
             return Err(exclusion::attached(volume, node));
@@ -279,6 +304,8 @@ impl Leader {
         }
         self.commit(change).await?;
         self.state.observations.forget_volume(id);
+        // An earlier deletion of it may have been taken back.
+        self.volumes.purged_by.remove(&id);
         tracing::info!(%id, "{detail}");
         Ok(())
     }

@@ -187,7 +187,7 @@ async fn a_request_past_the_limit_is_refused() {
 async fn who_may_open_a_volume_is_edited_and_outlives_a_restart() {
     let dir = TempDir::new().unwrap();
     let running = Running::start(embedded(&dir)).await;
-    let _agent = running.join("a", vec![hdd()]).await;
+    let _agent = running.join_with_tls("a", vec![hdd()]).await;
     let texts = |list: &[&str]| list.iter().map(|&text| text.to_owned()).collect::<Vec<_>>();
     let mut request = volume_request("db", &["a/hdd"]);
     request.allowed_identities = texts(&["client/old"]);
@@ -196,7 +196,12 @@ async fn who_may_open_a_volume_is_edited_and_outlives_a_restart() {
         let (name, disallow) = ("db".into(), texts(disallow));
         running
             .volumes()
-            .update_volume_access(v1::UpdateVolumeAccessRequest { name, allow, disallow })
+            .update_volume_access(v1::UpdateVolumeAccessRequest {
+                name,
+                allow,
+                disallow,
+                ..Default::default()
+            })
             .await
     };
     update(texts(&["viewer/b", "client/a"]), &["client/old", "client/never"]).await.unwrap();

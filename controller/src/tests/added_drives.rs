@@ -20,7 +20,11 @@ async fn add(cluster: &Running, name: &str, path: &str) -> Result<v1::Drive, Sta
 }
 
 async fn remove(cluster: &Running, name: &str) -> Result<(), Status> {
-    cluster.drives().remove_drive(v1::RemoveDriveRequest { name: name.into() }).await.map(drop)
+    cluster
+        .drives()
+        .remove_drive(v1::RemoveDriveRequest { name: name.into(), ..Default::default() })
+        .await
+        .map(drop)
 }
 
 async fn with_devices() -> (Running, FakeAgent, FakeAgent) {
@@ -91,7 +95,7 @@ async fn a_directory_from_between_does_not_retire_a_drive_that_came_back() {
 async fn a_drive_leaves_the_cluster_only_once_its_agent_has_erased_it() {
     let (cluster, a, _b) = with_devices().await;
     let retire = async |name: &str, confirm| {
-        let request = v1::RetireDriveRequest { name: name.into(), confirm };
+        let request = v1::RetireDriveRequest { name: name.into(), confirm, ..Default::default() };
         cluster.recovery().retire_drive(request).await.map(drop)
     };
     let answers = || {

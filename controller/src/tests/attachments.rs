@@ -55,11 +55,15 @@ async fn a_volume_is_attached_to_one_node_until_it_is_detached() {
     assert!(!detach(&cluster, "", true).await.exclusive);
     assert!(exclusion(&b, &id).unwrap().shared);
 
-    let earlier = v1::DeleteVolumeRequest { name: "db".into(), id: VolumeId::random().to_string() };
+    let earlier = v1::DeleteVolumeRequest {
+        name: "db".into(),
+        id: VolumeId::random().to_string(),
+        ..Default::default()
+    };
     assert_refused(cluster.volumes().delete_volume(earlier).await, Code::NotFound, "has the ID");
     cluster
         .volumes()
-        .delete_volume(v1::DeleteVolumeRequest { name: "db".into(), id })
+        .delete_volume(v1::DeleteVolumeRequest { name: "db".into(), id, ..Default::default() })
         .await
         .unwrap();
 }

@@ -54,6 +54,8 @@ pub struct Owned {
     pub reads_per_second: f64,
     /// The page that takes all of the reads, if they are reported by page.
     pub hot_page: Option<u32>,
+    /// It holds writes from after its deletion.
+    pub is_kept: bool,
 }
 
 #[derive(Default)]
@@ -74,6 +76,9 @@ pub struct Script {
     pub mark: Option<node::Mark>,
     pub drive_marks: Vec<node::DriveMark>,
     pub withheld_drives: Vec<node::WithheldDrive>,
+    /// What it answers before a deletion.
+    pub nodes_with_clients: Vec<String>,
+    pub holds: Vec<node::HoldVolume>,
     /// The nodes and drives of its account, beside `settings` and `directory`.
     pub listed: node::DirectoryUpdate,
 
@@ -92,6 +97,7 @@ pub struct Script {
     /// The home revision at which each volume's places were last reset on this stream.
     announced: BTreeMap<String, u64>,
     exclusions_in_force: BTreeMap<String, u64>,
+    access_in_force: BTreeMap<String, u64>,
 }
 
 impl Script {
@@ -158,6 +164,10 @@ impl Script {
                     self.erased.push(erase.drive_id);
                 }
             },
+            node::question::Kind::HoldVolume(hold) => {
+                answer.nodes_with_clients = self.nodes_with_clients.clone();
+                self.holds.push(hold);
+            }
             _ => return None,
         }
         Some(answer)
@@ -187,7 +197,10 @@ impl Script {
                 let home = entry.home_drive_ids.clone();
                 let new = Owned { tenure: 1, home, home_revision: 1, ..Owned::default() };
                 self.owned.entry(id.clone()).or_insert(new);
-            } else if entry.phase() == VolumePhase::Deleting && !self.withholds_purge {
+            } else if entry.phase() == VolumePhase::Deleting
+                && !self.withholds_purge
+                && !self.owned.get(id).is_some_and(|owned| owned.is_kept)
+            {
                 self.owned.remove(id);
                 report.purged_volume_ids.push(id.clone());
             }
@@ -214,8 +227,14 @@ impl Script {
             {
                 *in_force = listed.revision;
             }
+            let access_in_force = self.access_in_force.entry(id.clone()).or_default();
+            if let Some(entry) = self.directory.get(id).filter(|_| !self.withholds_exclusion) {
+                *access_in_force = entry.access_revision;
+            }
             report.volumes.push(node::VolumeReport {
                 exclusion_revision: *in_force,
+                access_revision: Some(*access_in_force),
+                kept: owned.is_kept,
                 cache: None,
                 id: id.clone(),
                 tenure: owned.tenure,

@@ -110,6 +110,15 @@ impl Running {
         agent
     }
 
+    /// Like [`Self::join`], for an agent that says that it has TLS.
+    pub async fn join_with_tls(&self, node: &str, drives: Vec<node::DriveReport>) -> FakeAgent {
+        let mut script = Script::new(node, drives);
+        script.hello.nbd_tls = true;
+        let agent = FakeAgent::start(&[&self.url], script);
+        self.until_online(node, true).await;
+        agent
+    }
+
     pub async fn until_online(&self, node: &str, online: bool) {
         let is_so = |n: &v1::Node| n.name == node && n.online == online;
         self.until("the node's state changes", |status| status.nodes.iter().any(is_so)).await;
@@ -180,7 +189,7 @@ impl Running {
     }
 
     pub async fn volume(&self, name: &str) -> Result<v1::Volume, Status> {
-        let request = v1::GetVolumeRequest { name: name.into() };
+        let request = v1::GetVolumeRequest { name: name.into(), ..Default::default() };
         Ok(self.volumes().get_volume(request).await?.into_inner().volume.unwrap())
     }
 
@@ -196,11 +205,18 @@ impl Running {
     }
 
     pub async fn drain(&self, name: &str) {
-        self.drives().drain_drive(v1::DrainDriveRequest { name: name.into() }).await.unwrap();
+        self.drives()
+            .drain_drive(v1::DrainDriveRequest { name: name.into(), ..Default::default() })
+            .await
+            .unwrap();
     }
 
     pub async fn move_to(&self, name: &str, drive: &str) -> Result<v1::Job, Status> {
-        let request = v1::MoveVolumeRequest { name: name.into(), drives: vec![drive.into()] };
+        let request = v1::MoveVolumeRequest {
+            name: name.into(),
+            drives: vec![drive.into()],
+            ..Default::default()
+        };
         Ok(self.volumes().move_volume(request).await?.into_inner().job.unwrap())
     }
 

@@ -124,9 +124,17 @@ async fn a_drain_says_why_it_is_stuck_and_goes_on_until_the_drive_is_empty() {
     let cluster = Running::alone().await;
     let a = cluster.join("a", vec![hdd()]).await;
     cluster.fill("db", "a/hdd", &a, 0.0).await;
-    cluster.volumes().pin_volume(v1::PinVolumeRequest { name: "db".into() }).await.unwrap();
+    cluster
+        .volumes()
+        .pin_volume(v1::PinVolumeRequest { name: "db".into(), ..Default::default() })
+        .await
+        .unwrap();
     let drain = || async {
-        cluster.drives().drain_drive(v1::DrainDriveRequest { name: "a/hdd".into() }).await.unwrap()
+        cluster
+            .drives()
+            .drain_drive(v1::DrainDriveRequest { name: "a/hdd".into(), ..Default::default() })
+            .await
+            .unwrap()
     };
     drain().await;
     let stuck = drain_until(&cluster, DrainState::Blocked).await;
@@ -153,9 +161,17 @@ async fn undoing_a_drain_cancels_its_jobs() {
     let (cluster, a, _b) = Running::with_two_nodes().await;
     cluster.fill("db", "a/hdd", &a, 0.0).await;
     let name = String::from("a/hdd");
-    cluster.drives().drain_drive(v1::DrainDriveRequest { name: name.clone() }).await.unwrap();
+    cluster
+        .drives()
+        .drain_drive(v1::DrainDriveRequest { name: name.clone(), ..Default::default() })
+        .await
+        .unwrap();
     let task = a.task().await;
-    let undone = cluster.drives().undrain_drive(v1::UndrainDriveRequest { name }).await.unwrap();
+    let undone = cluster
+        .drives()
+        .undrain_drive(v1::UndrainDriveRequest { name, ..Default::default() })
+        .await
+        .unwrap();
     assert_eq!(undone.into_inner().drive.unwrap().drain, None);
     assert_eq!(cluster.job(task.job_id).await.detail, "a/hdd is no longer draining");
     a.idle().await;

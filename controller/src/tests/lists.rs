@@ -152,7 +152,8 @@ async fn reported_load_shows_in_the_history_and_in_the_heat_of_its_page() {
     let id = cluster.fill("db", "a/hdd", &a, 50.0).await;
     a.script().owned.get_mut(&id).unwrap().hot_page = Some(9);
     let heat = eventually("the page is hot", async || {
-        let request = v1::GetVolumeHeatRequest { name: "db".into(), max_ranges: 3 };
+        let request =
+            v1::GetVolumeHeatRequest { name: "db".into(), max_ranges: 3, ..Default::default() };
         let ranges = cluster.volumes().get_volume_heat(request).await.unwrap().into_inner().ranges;
         Some(ranges).filter(|ranges| ranges.iter().any(|range| range.requests_per_second > 0.0))
     });

@@ -13,6 +13,7 @@ mod harness;
 mod jobs;
 mod lists;
 mod members;
+mod names;
 mod old_copies;
 mod planning;
 mod process;

@@ -87,7 +87,7 @@ async fn an_operators_move_or_pin_displaces_an_automatic_job() {
         if pin {
             cluster
                 .volumes()
-                .pin_volume(v1::PinVolumeRequest { name: "busy".into() })
+                .pin_volume(v1::PinVolumeRequest { name: "busy".into(), ..Default::default() })
                 .await
                 .unwrap();
         } else {
@@ -151,7 +151,11 @@ async fn a_proposal_is_checked_again_on_approval() {
     cluster.set_mode(Mode::Advise).await;
     let id = proposal(&cluster).await.id;
     cluster.set_mode(Mode::Paused).await;
-    cluster.volumes().pin_volume(v1::PinVolumeRequest { name: "calm".into() }).await.unwrap();
+    cluster
+        .volumes()
+        .pin_volume(v1::PinVolumeRequest { name: "calm".into(), ..Default::default() })
+        .await
+        .unwrap();
     let approval = cluster.plans().approve_plan(v1::ApprovePlanRequest { id }).await;
     assert_refused(approval, Code::FailedPrecondition, "pinned (calm)");
     assert_eq!(cluster.plan(id).await.state(), PlanState::Superseded);

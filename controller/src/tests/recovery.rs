@@ -41,6 +41,7 @@ pub(super) async fn allow(cluster: &Running, allow: &[&str], disallow: &[&str]) 
         name: "kept".into(),
         allow: texts(allow),
         disallow: texts(disallow),
+        ..Default::default()
     };
     cluster.volumes().update_volume_access(request).await.unwrap();
 }
@@ -146,9 +147,12 @@ async fn a_node_that_was_left_out_and_knows_more_is_merged_in_later() {
 async fn a_store_from_the_past_is_found_out_even_with_a_high_enough_epoch() {
     let (dir, backup) = (TempDir::new().unwrap(), TempDir::new().unwrap());
     let old = Running::start(embedded(&dir)).await;
-    let a = old.join("a", vec![hdd()]).await;
+    let a = old.join_with_tls("a", vec![hdd()]).await;
     create(&old, "kept", "a/hdd").await;
-    old.volumes().pin_volume(v1::PinVolumeRequest { name: "kept".into() }).await.unwrap();
+    old.volumes()
+        .pin_volume(v1::PinVolumeRequest { name: "kept".into(), ..Default::default() })
+        .await
+        .unwrap();
     allow(&old, &["client/vm1"], &[]).await;
     let gone = create(&old, "gone", "a/hdd").await;
     back_up(&dir, &backup);
@@ -257,6 +261,7 @@ async fn a_store_known_to_be_from_the_past_gives_nothing_up_and_overtakes_no_lat
         name: "kept".into(),
         allow: vec!["client/vm1".into()],
         disallow: Vec::new(),
+        ..Default::default()
     };
     for outcome in [
         recovery.retire_node(retire).await.map(drop),
@@ -292,7 +297,10 @@ async fn lookups(cluster: &Running, name: &str, id: &str) -> [Result<(), Status>
         volumes.resize_volume(resize).await.map(drop),
         volumes.attach_volume(attach).await.map(drop),
         volumes.detach_volume(detach).await.map(drop),
-        volumes.delete_volume(v1::DeleteVolumeRequest { name: name(), id: id() }).await.map(drop),
+        volumes
+            .delete_volume(v1::DeleteVolumeRequest { name: name(), id: id(), ..Default::default() })
+            .await
+            .map(drop),
     ]
 }
 

@@ -13,7 +13,11 @@ async fn retire(cluster: &Running, node: &str, confirm: bool) -> Result<v1::Reti
 }
 
 async fn drain(cluster: &Running, name: &str) {
-    cluster.drives().drain_drive(v1::DrainDriveRequest { name: name.into() }).await.unwrap();
+    cluster
+        .drives()
+        .drain_drive(v1::DrainDriveRequest { name: name.into(), ..Default::default() })
+        .await
+        .unwrap();
 }
 
 #[tokio::test]
@@ -74,7 +78,8 @@ async fn retiring_a_dead_node_lists_its_effects_and_then_nothing_waits_for_it() 
 async fn an_online_drive_or_node_is_retired_only_once_it_is_drained() {
     let cluster = Running::alone().await;
     let a = cluster.join("a", vec![hdd(), drive("ssd", "ssd", 1e4, 100)]).await;
-    let request = v1::RetireDriveRequest { name: "a/ssd".into(), confirm: true };
+    let request =
+        v1::RetireDriveRequest { name: "a/ssd".into(), confirm: true, ..Default::default() };
     let early = cluster.recovery().retire_drive(request.clone()).await;
     assert_refused(early, Code::FailedPrecondition, "ballast drive drain a/ssd");
     drain(&cluster, "a/ssd").await;
@@ -99,7 +104,10 @@ async fn a_failing_drive_gets_nothing_even_after_its_agent_forgets_until_it_is_c
     b.script().drives[0].failed_flush = true;
     assert_eq!(cluster.job_in(job, JobState::Failed).await.detail, "b/hdd is failing: it smokes");
     let clear = async || {
-        cluster.recovery().clear_drive(v1::ClearDriveRequest { name: "b/hdd".into() }).await
+        cluster
+            .recovery()
+            .clear_drive(v1::ClearDriveRequest { name: "b/hdd".into(), ..Default::default() })
+            .await
     };
     assert_refused(clear().await, Code::FailedPrecondition, "restart the agent");
 
@@ -152,7 +160,8 @@ async fn an_offline_drive_is_not_taken_for_empty_on_an_absent_owners_old_report(
     cluster.until_online("a", false).await;
     cluster.until_online("b", false).await;
     drain(&cluster, "b/hdd").await;
-    let request = v1::RetireDriveRequest { name: "b/hdd".into(), confirm: true };
+    let request =
+        v1::RetireDriveRequest { name: "b/hdd".into(), confirm: true, ..Default::default() };
     cluster.recovery().retire_drive(request).await.unwrap();
     let retired = |it: &Script| it.listed.drives.iter().find(|drive| drive.retired).cloned();
     assert!(c.until("it is retired", retired).await.lost_pages);

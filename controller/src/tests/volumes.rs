@@ -12,7 +12,9 @@ async fn create_and_resize_return_once_every_agent_has_confirmed() {
     let request = v1::CreateVolumeRequest { size_bytes: 1, ..volume_request("db", &["a/hdd"]) };
     let create = async { cluster.create(request).await.unwrap() };
     let volume = held_up_by(&b, create).await;
-    assert_eq!((volume.size_bytes, &*volume.uri), (512, "nbd://a.invalid:10809/db"));
+    assert_eq!(volume.size_bytes, 512);
+    // The agent gives no format, like one that is not upgraded yet.
+    assert_eq!(volume.uri, format!("nbd://a.invalid:10809/db@{}@0", volume.id));
     assert_eq!((volume.state(), &*volume.owner), (v1::VolumeState::Online, "a"));
     assert_eq!(b.script().directory[&volume.id].phase(), VolumePhase::Active);
 
@@ -151,11 +153,12 @@ async fn a_volume_shows_what_of_it_can_be_reached() {
     let cluster = Running::alone().await;
     let mut script = Script::new("a", vec![drive("ssd", "ssd", 1e4, 10)]);
     (script.hello.nbd_address, script.hello.nbd_socket) = (String::new(), "/run/a b.sock".into());
+    script.hello.format = 2;
     let a = FakeAgent::start(&[&cluster.url], script);
     let b = cluster.join("b", vec![hdd()]).await;
     cluster.until_online("a", true).await;
     let volume = cluster.create(volume_request("db", &["a/ssd", "b/hdd"])).await.unwrap();
-    assert_eq!(volume.uri, "nbd+unix:///db?socket=/run/a%20b.sock");
+    assert_eq!(volume.uri, format!("nbd+unix:///db@{}?socket=/run/a%20b.sock", volume.id));
     assert_eq!(volume.size_bytes, VOLUME_BYTES);
     for (agent, state) in [(b, v1::VolumeState::Partial), (a, v1::VolumeState::Offline)] {
         agent.stop();

@@ -146,6 +146,9 @@ fn volume_record(entry: node::VolumeEntry) -> Result<VolumeRecord, Status> {
         created: SystemTime::now(),
         moved: None,
         exclusion: entry.exclusion.as_ref().map(exclusion).transpose()?,
+        access_revision: entry.access_revision,
+        request: None,
+        revivals: entry.revivals,
     })
 }
 

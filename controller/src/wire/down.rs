@@ -207,6 +207,8 @@ fn volume_entry(id: VolumeId, record: &VolumeRecord) -> node::VolumeEntry {
         node_local: record.spec.locality == Locality::Node,
         allowed_tiers: record.spec.allowed_tiers.iter().map(ToString::to_string).collect(),
         allowed_identities: record.allowed_identities.iter().map(ToString::to_string).collect(),
+        access_revision: record.access_revision,
+        revivals: record.revivals,
         exclusion: record.exclusion.as_ref().map(|exclusion| node::Exclusion {
             revision: exclusion.revision,
             shared: exclusion.server == Server::Any,

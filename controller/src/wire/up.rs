@@ -119,6 +119,8 @@ pub(crate) struct VolumeReport {
     pub profile: Option<LoadProfile>,
     pub places_reset: bool,
     pub exclusion_revision: u64,
+    pub access_revision: Option<u64>,
+    pub kept: bool,
     pub cache: Option<VolumeFigures>,
 }
 
@@ -327,6 +329,8 @@ pub(super) fn volume(volume: node::VolumeReport) -> Result<VolumeReport, Status>
         home,
         home_revision: volume.home_revision,
         exclusion_revision: volume.exclusion_revision,
+        access_revision: volume.access_revision,
+        kept: volume.kept,
         allocation: held.collect::<Result<_, Status>>()?,
         load: observed(volume.load.unwrap_or_default().into()),
         response_seconds: reading(volume.response_seconds, MAX_AMOUNT),

@@ -81,20 +81,26 @@ impl Cluster {
 
     /// The volume that has this name now.
     pub async fn named(&self, name: String) -> Result<v1::Volume> {
-        present(call!(self, Volumes.get_volume(v1::GetVolumeRequest { name }))?.volume)
+        let request = v1::GetVolumeRequest { name, id: String::new() };
+        present(call!(self, Volumes.get_volume(request))?.volume)
     }
 
     pub async fn volume(&self, handle: &Handle) -> Result<v1::Volume> {
-        let volume = self.named(handle.name.to_string()).await?;
-        if volume.id == handle.id.to_string() {
-            return Ok(volume);
+        let (name, id) = (handle.name.to_string(), handle.id.to_string());
+        let volume = call!(self, Volumes.get_volume(v1::GetVolumeRequest { name, id }))?.volume;
+        // A controller that has yet to be upgraded ignores the ID.
+        match present(volume)? {
+            volume if volume.id == handle.id.to_string() => Ok(volume),
+            _ => Err(Error::NotFound(format!(
+                "the volume {handle} is gone, and another has its name"
+            ))),
         }
-        Err(Error::NotFound(format!("the volume {handle} is gone, and another has its name")))
     }
 
     pub async fn delete(&self, handle: &Handle) -> Result<()> {
         let (name, id) = (handle.name.to_string(), handle.id.to_string());
-        call!(self, Volumes.delete_volume(v1::DeleteVolumeRequest { name, id })).map(drop)
+        let request = v1::DeleteVolumeRequest { name, id, force: false };
+        call!(self, Volumes.delete_volume(request)).map(drop)
     }
 
     pub async fn resize(&self, handle: &Handle, size_bytes: u64) -> Result<v1::Volume> {

@@ -86,6 +86,8 @@ impl NewVolume {
             stripe_count: self.parameters.stripes,
             preferred_node: self.preferred_node(&cluster).await?,
             pinned: self.parameters.pinned,
+            // In CSI the name itself identifies the request, so it needs no other ID.
+            ..Default::default()
         };
         let fits = |volume: &v1::Volume| {
             self.sizes.contains(volume.size_bytes) && volume.size_bytes >= self.needed_bytes
@@ -194,7 +196,7 @@ impl Controller for Service {
         &self,
         request: Request<spec::DeleteVolumeRequest>,
     ) -> Answer<spec::DeleteVolumeResponse> {
-        // The cluster refuses this for a volume that is attached.
+        // The cluster refuses this for a volume that is attached, or that a client is connected to.
         let delete = |cluster: Arc<Cluster>, handle| async move { cluster.delete(&handle).await };
         unless_gone(self.change("delete", &request.get_ref().volume_id, delete).await)?;
         Ok(Response::new(spec::DeleteVolumeResponse {}))

@@ -16,6 +16,7 @@ mod formats;
 mod limits;
 mod local_users;
 mod moves;
+mod names;
 mod old_copies;
 mod open_etcd;
 mod planning;

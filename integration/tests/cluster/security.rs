@@ -90,7 +90,8 @@ impl Site {
         });
         let create = "volume create v --size 4MiB --drive n1/d --allow client/vm";
         let created = self.run("operator/ann", controller, create).json();
-        assert_eq!(created["uri"], format!("nbds://{}/v", self.nbd("n1")));
+        let id = created["id"].as_str().expect("an ID");
+        assert_eq!(created["uri"], format!("nbds://{}/v@{id}", self.nbd("n1")));
     }
 
     fn address(&self, daemon: &str) -> &str {

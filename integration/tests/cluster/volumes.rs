@@ -49,7 +49,7 @@ fn delete_frees_slots_on_every_node_even_mid_move_or_while_one_is_down() {
     cluster.json("volume delete moving");
     assert_eq!(cluster.json(&format!("job show {job}"))["state"], "cancelled");
     cluster.kill("n3");
-    cluster.json("volume delete striped");
+    cluster.json("volume delete striped --force");
     cluster.start("n3");
 
     cluster.wait_for_slots(&[("n2/d", 2)]);

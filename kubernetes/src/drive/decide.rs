@@ -21,13 +21,26 @@ const NODE_OFFLINE: &str = "NodeOffline";
 /// Whether the definition of BallastDrive is being deleted, or why that is not known.
 pub(super) type Uninstalling = Result<bool, String>;
 
-/// A change to Ballast. A drive is NODE/DRIVE.
+/// A change to Ballast.
 #[derive(Debug, Clone, PartialEq)]
 pub(super) enum Call {
     Add { format: Format, size_bytes: u64 },
-    Drain(String),
-    Undrain(String),
-    Remove(String),
+    Drain(Target),
+    Undrain(Target),
+    Remove(Target),
+}
+
+/// A drive's NODE/DRIVE, and the ID that keeps a late call from a later drive of that name.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct Target {
+    pub name: String,
+    pub id: String,
+}
+
+impl Target {
+    pub fn of(drive: &Drive) -> Self {
+        Self { name: drive.name.clone(), id: drive.id.clone() }
+    }
 }
 
 impl Call {
@@ -150,7 +163,6 @@ fn hold<'a>(
     cluster: &Cluster,
     uninstalling: &Uninstalling,
 ) -> Decision<'a> {
-    let name = || drive.name.clone();
     let kept_because = match heir {
         _ if resource.spec.deletion_policy == DeletionPolicy::Retain => {
             Some("deletionPolicy is Retain".to_owned())
@@ -176,8 +188,8 @@ fn hold<'a>(
     };
     let call = match &drive.drain {
         _ if !cluster.may_change || doubt.is_some() => None,
-        _ if must_undrain => Some(Call::Undrain(name())),
-        None if wants_drain => Some(Call::Drain(name())),
+        _ if must_undrain => Some(Call::Undrain(Target::of(drive))),
+        None if wants_drain => Some(Call::Drain(Target::of(drive))),
         _ if !node_is_online => None,
         Some(Drain::Empty) if !leaves => None,
         // An agent that has lost its data directory has forgotten its drives, and can erase a drive
@@ -185,7 +197,7 @@ fn hold<'a>(
         _ if drive.seen.is_none() && drive.name == resource.drive_name() => {
             Some(Call::Add { format: Format::Never, size_bytes: 0 })
         }
-        Some(Drain::Empty) => Some(Call::Remove(name())),
+        Some(Drain::Empty) => Some(Call::Remove(Target::of(drive))),
         _ => None,
     };
     let drained = match doubt {
@@ -280,7 +292,7 @@ impl Tending<'_> {
                 };
                 self.ready = refused(READY, format!("{why} ({remedy})"));
             }
-            Some(Call::Remove(name)) => {
+            Some(Call::Remove(Target { name, .. })) => {
                 let message = format!("{name} is empty, but cannot be removed: {why}");
                 self.drained = Some(refused(DRAINED, message));
             }

@@ -6,7 +6,7 @@ use serde_json::json;
 use super::BallastDrive;
 use super::claims::settle;
 use super::cluster::{Cluster, Drain, Drive, Presence, Seen};
-use super::decide::{Call, Uninstalling, decide};
+use super::decide::{Call, Target, Uninstalling, decide};
 use super::resource::{DeletionPolicy, FINALIZER, Format, OVERWRITE_TRIED};
 use super::work::{Pace, Work, shows_that_nothing_was_added};
 
@@ -176,7 +176,7 @@ fn deleting_either_of_two_resources_drains_nothing() {
     assert!(releases(&work_among(&[&deleted_holder, &twin], &cluster, Ok(false))));
 
     let both = work_among(&[&deleted_holder, &deleted_twin], &cluster, Ok(false));
-    assert_eq!(both.call, Some(Call::Drain(NAME.into())));
+    assert_eq!(both.call, Some(Call::Drain(Target::of(&drive()))));
 }
 
 #[test]
@@ -185,7 +185,7 @@ fn a_replacement_at_another_path_inherits_nothing() {
     replacement.spec.path = "/dev/disk/by-id/two".into();
     for old in [drive(), offline()] {
         let work = work_among(&[&deleted(bound("a")), &replacement], &cluster(&[old]), Ok(false));
-        assert_eq!(work.call, Some(Call::Drain(NAME.into())));
+        assert_eq!(work.call, Some(Call::Drain(Target::of(&drive()))));
     }
 }
 
@@ -193,10 +193,10 @@ fn a_replacement_at_another_path_inherits_nothing() {
 fn a_deletion_drains_then_removes_then_lets_go() {
     let resource = deleted(bound("a"));
     for (drive, expected, call) in [
-        (drive(), "Draining", Some(Call::Drain(NAME.into()))),
+        (drive(), "Draining", Some(Call::Drain(Target::of(&drive())))),
         (draining(Drain::Running { volumes: 1, bytes: 1 }), "Draining", None),
         (draining(Drain::Blocked("no room".into())), "Blocked", None),
-        (draining(Drain::Empty), "Drained", Some(Call::Remove(NAME.into()))),
+        (draining(Drain::Empty), "Drained", Some(Call::Remove(Target::of(&drive())))),
     ] {
         let work = work(&resource, &cluster(&[drive]));
         assert_eq!((state(&work), &work.call, &work.metadata), (expected, &call, &None));
@@ -222,7 +222,7 @@ fn a_deletion_waits_for_the_outcome_of_an_addition_and_formats_nothing() {
     let asked = deleted(after(fresh("a"), work(&fresh("a"), &cluster(&[]))));
     let again = work(&asked, &cluster(&[]));
     assert_eq!((&again.call, &again.metadata), (&add(Format::Never), &None));
-    assert_eq!(work(&asked, &cluster(&[drive()])).call, Some(Call::Drain(NAME.into())));
+    assert_eq!(work(&asked, &cluster(&[drive()])).call, Some(Call::Drain(Target::of(&drive()))));
 
     assert_eq!(work(&asked, &Cluster::default()), Work::default(), "an emptied store");
 
@@ -238,7 +238,7 @@ fn a_deletion_follows_the_uuid_and_not_the_name() {
     let cluster = cluster(&[Drive { id: "another".into(), ..drive() }, displaced]);
     assert_eq!(
         work(&deleted(bound("a")), &cluster).call,
-        Some(Call::Drain("n1/d.0123abcd".into()))
+        Some(Call::Drain(Target { name: "n1/d.0123abcd".into(), id: drive().id }))
     );
 }
 
@@ -271,7 +271,10 @@ fn retain_ends_the_drain_of_a_deletion_before_it_lets_go() {
     let mut resource = after(deleted(bound("a")), work(&deleted(bound("a")), &cluster(&[drive()])));
     resource.spec.deletion_policy = DeletionPolicy::Retain;
     let undrain = work(&resource, &cluster(&[draining(Drain::Empty)]));
-    assert_eq!((&undrain.call, &undrain.metadata), (&Some(Call::Undrain(NAME.into())), &None));
+    assert_eq!(
+        (&undrain.call, &undrain.metadata),
+        (&Some(Call::Undrain(Target::of(&drive()))), &None)
+    );
     assert!(releases(&work(&after(resource, undrain), &cluster(&[drive()]))));
 }
 
@@ -283,11 +286,11 @@ fn a_resource_ends_only_the_drain_that_it_began() {
     let mut resource = bound("a");
     resource.spec.drain = true;
     let begin = work(&resource, &cluster(&[drive()]));
-    assert_eq!(begin.call, Some(Call::Drain(NAME.into())));
+    assert_eq!(begin.call, Some(Call::Drain(Target::of(&drive()))));
     let mut resource = after(resource, begin);
     assert_eq!(work(&resource, &drained).call, None);
     resource.spec.drain = false;
-    assert_eq!(work(&resource, &drained).call, Some(Call::Undrain(NAME.into())));
+    assert_eq!(work(&resource, &drained).call, Some(Call::Undrain(Target::of(&drive()))));
 }
 
 /// The work that is due for a resource that is alone, at its own pace.
@@ -332,7 +335,7 @@ fn a_deletion_opens_a_forgotten_drive_to_erase_it_and_shows_the_progress() {
     assert_eq!(work(&resource, &cluster(&[forgotten])).call, add(Format::Never));
 
     let mut pace = Pace::default();
-    pace.note_progress(&resource, Call::Remove(NAME.into()), "7% is done".into());
+    pace.note_progress(&resource, Call::Remove(Target::of(&drive())), "7% is done".into());
     let work = paced(&mut pace, &resource, &cluster(&[draining(Drain::Empty)])).unwrap();
     assert_eq!((state(&work), &*work.findings[1].message), ("Erasing", "7% is done"));
     assert!(!releases(&work));

@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 use tonic::Code;
 
-use super::decide::{Call, Decision};
+use super::decide::{Call, Decision, Target};
 use super::resource::{
     BallastDrive, DRIVE_ID, DeletionPolicy, DriveStatus, FINALIZER, Format, OVERWRITE_TRIED,
 };
@@ -217,8 +217,8 @@ async fn ask(ballast: &Ballast, resource: &BallastDrive, call: Call) -> Result<(
             };
             ballast.add_drive(drive).await
         }
-        Call::Drain(name) => ballast.drain_drive(name).await,
-        Call::Undrain(name) => ballast.undrain_drive(name).await,
-        Call::Remove(name) => ballast.remove_drive(name).await,
+        Call::Drain(Target { name, id }) => ballast.drain_drive(name, id).await,
+        Call::Undrain(Target { name, id }) => ballast.undrain_drive(name, id).await,
+        Call::Remove(Target { name, id }) => ballast.remove_drive(name, id).await,
     }
 }

@@ -5,14 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use ballast_model::units::CHUNK_BYTES;
-use ballast_tls::Identity;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::buffer::Buffer;
-use crate::nbd::{Denial, Export, ExportError, Exports, Extent};
+use crate::nbd::{Denial, Export, ExportError, Exports, Extent, Principal};
 
 pub const PAGE_BYTES: u64 = 1 << 20;
 pub const SIZE_BYTES: u64 = 128 << 20;
@@ -92,18 +91,19 @@ fn assert_within_a_chunk(offset: u64, len: u32) {
 impl Exports for Arc<Memory> {
     type Export = Self;
 
-    fn names(&self, client: Option<&Identity>) -> Vec<String> {
-        let allowed = |name: &&str| client.is_none() || *name == "a" && *self.allows.borrow();
+    fn names(&self, client: &Principal) -> Vec<String> {
+        let allowed =
+            |name: &&str| client.identity().is_none() || *name == "a" && *self.allows.borrow();
         ["a", "b"].into_iter().filter(allowed).map(String::from).collect()
     }
 
-    fn open(&self, name: &str, client: Option<&Identity>) -> Result<Self, Denial> {
+    fn open(&self, name: &str, client: &Principal) -> Result<Self, Denial> {
         let listed = self.names(client).iter().any(|listed| listed == name);
         listed.then(|| self.clone()).ok_or(Denial::Unknown)
     }
 
-    fn until_barred(&self, _: &Self, client: Option<Identity>) -> BoxFuture<'static, String> {
-        let mut allows = self.allows.subscribe();
+    fn until_barred(&self, _: &Self, client: &Principal) -> BoxFuture<'static, String> {
+        let (mut allows, client) = (self.allows.subscribe(), client.identity().cloned());
         let barred =
             async move { drop(allows.wait_for(|allows| !allows && client.is_some()).await) };
         barred.map(|()| "it is not allowed".to_owned()).boxed()

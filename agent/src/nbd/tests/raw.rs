@@ -173,6 +173,10 @@ impl Raw {
 }
 
 impl crate::nbd::listener::Transport for tokio::io::DuplexStream {
+    fn probe(&self) -> std::io::Result<crate::nbd::Probe> {
+        Ok(Box::new(|| crate::nbd::SocketState::Open))
+    }
+
     fn has_hung_up(&self) -> bool {
         false
     }

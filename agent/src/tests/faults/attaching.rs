@@ -52,7 +52,11 @@ pub async fn keep_changing(world: &World, volume: usize, stop: &CancellationToke
 async fn change(world: &World, volume: usize, admitted: Admitted) {
     let exclusion = {
         let decided = &mut world.attachments[volume].lock().decided;
-        let exclusion = Exclusion { revision: Revision(decided.len() as u64 + 1), admitted };
+        let exclusion = Exclusion {
+            revision: Revision(decided.len() as u64 + 1),
+            admitted,
+            ..Default::default()
+        };
         decided.push(exclusion.clone());
         exclusion
     };

@@ -1,18 +1,19 @@
 //! A host that uses one volume through any agent, and tells the oracle all that it does.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use ballast_model::units::CHUNK_BYTES;
 use rand::Rng;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::machine::Running;
 use super::world::{NODES, PAGE, World, volume_id};
 use crate::buffer::Buffer;
 use crate::exclusion::{Revision, Via};
 use crate::gateway::Handle;
-use crate::nbd::{Export, ExportError, Exports};
+use crate::nbd::{Export, ExportError, Exports, Principal, SocketState};
 
 /// Offsets in a page, and lengths. Two share a sector, and each chunk has some.
 const CELLS: [(u64, u32); 3] = [(3700, 600), (4300, 300), (PAGE - 700, 700)];
@@ -23,42 +24,55 @@ pub struct Client {
     connection: Option<(Arc<Running>, Handle)>,
     /// The revision that the connection was opened for.
     pinned: Option<Revision>,
+    /// What the gateway sees of the connection's socket.
+    hung_up: Arc<AtomicBool>,
     /// Requests that failed.
     pub errors: u64,
 }
 
 impl Client {
     pub fn new(world: Arc<World>, volume: usize) -> Self {
-        Self { world, volume, connection: None, pinned: None, errors: 0 }
+        Self { world, volume, connection: None, pinned: None, hung_up: Arc::default(), errors: 0 }
     }
 
     pub fn disconnect(&mut self) {
+        self.hung_up.store(true, Ordering::Relaxed);
         self.connection = None;
     }
 
-    /// Returns the gateway's node.
-    async fn connect(&mut self) -> usize {
+    async fn connect(&mut self) {
         loop {
             if let Some((agent, _)) = &self.connection
                 && agent.process.is_alive()
             {
-                return agent.process.node;
+                return;
             }
             let agent = self.world.running(self.world.below(NODES));
-            self.connection =
-                agent.and_then(|agent| Some((Arc::clone(&agent), self.open(&agent)?)));
+            self.connection = match agent {
+                Some(agent) => self.open(&agent).await.map(|export| (agent, export)),
+                None => None,
+            };
             if self.connection.is_none() {
                 sleep(Duration::from_millis(50)).await;
             }
         }
     }
 
-    fn open(&mut self, agent: &Running) -> Option<Handle> {
+    async fn open(&mut self, agent: &Running) -> Option<Handle> {
         let id = volume_id(self.volume);
         let pins = self.world.attachments[self.volume].lock().changing && self.world.chance(0.5);
         self.pinned = pins.then(|| agent.parts.volumes.exclusion_of(id).revision);
         let pin = self.pinned.map(|revision| format!("@{id}@{}", revision.0)).unwrap_or_default();
-        agent.parts.gateway.open(&format!("v{}{pin}", self.volume), None).ok()
+        let name = format!("v{}{pin}", self.volume);
+        let export = agent.parts.gateway.open(&name, &Principal::Local).ok()?;
+        self.hung_up = Arc::default();
+        let hung_up = Arc::clone(&self.hung_up);
+        let probe = move || match hung_up.load(Ordering::Relaxed) {
+            true => SocketState::HungUp,
+            false => SocketState::Open,
+        };
+        agent.process.dead.run_until_cancelled(export.begin(Box::new(probe))).await?;
+        Some(export)
     }
 
     async fn ask<T, F: Future<Output = Result<T, ExportError>>>(
@@ -74,7 +88,7 @@ impl Client {
             Some(result) if agent.process.is_alive() => result.map_err(|error| error.to_string()),
             _ => Err("the agent died".into()),
         };
-        let via = Via { gateway: &agent.parts.volumes.node().name, pinned: self.pinned };
+        let via = Via { pinned: self.pinned, ..Via::of(&agent.parts.volumes.node().name) };
         match &result {
             Ok(_) if !self.world.attachments[volume].lock().allow(confirmed, via) => {
                 self.world.violated(format!("v{volume} served n{node}, which was excluded"));
@@ -99,7 +113,8 @@ impl Client {
             let cells = self.cells();
             let (offset, len) = cells[self.world.below(cells.len())];
             match self.world.below(40) {
-                0..14 => self.write(offset, len, false).await,
+                0..2 => self.give_up_a_change(offset, len).await,
+                2..14 => self.write(offset, len, false).await,
                 14..22 => self.write(offset, len, true).await,
                 22..31 => _ = self.read(offset, len).await,
                 31..36 => self.flush().await,
@@ -163,18 +178,48 @@ impl Client {
     }
 
     async fn write(&mut self, offset: u64, len: u32, fua: bool) {
-        let (gateway, cell) = (self.connect().await, (self.volume, offset));
+        self.connect().await;
+        let cell = (self.volume, offset);
         let mut data = Buffer::for_range(offset, len);
         self.world.random.lock().fill_bytes(&mut data);
-        let number = self.world.oracle.lock().begin_write(cell, data.to_vec(), gateway);
+        let number = self.world.oracle.lock().begin_write(cell, data.to_vec());
         let write = move |export: Handle| async move { export.write(offset, data, fua).await };
         let result = self.ask(format!("write {number} to {offset}, fua {fua}"), write).await;
         self.world.oracle.lock().end_write(cell, number, result.is_ok(), fua);
     }
 
+    /// Hangs up on a write or a zeroing that is slow, and writes other bytes through any agent.
+    async fn give_up_a_change(&mut self, offset: u64, len: u32) {
+        self.connect().await;
+        let ((agent, export), cell) = (self.connection.clone().unwrap(), (self.volume, offset));
+        let (mut data, zeroes) = (Buffer::zeroed(offset, len), self.world.chance(0.2));
+        if !zeroes {
+            self.world.random.lock().fill_bytes(&mut data);
+        }
+        let number = self.world.oracle.lock().begin_write(cell, data.to_vec());
+        let what = format!("v{} by n{}: write {number} to {offset}", cell.0, agent.process.node);
+        self.world.log(format_args!("{what}, without patience"));
+        // The agent runs it to its end, whatever becomes of the client.
+        let mut change =
+            Box::pin(agent.process.dead.clone().run_until_cancelled_owned(async move {
+                match zeroes {
+                    true => export.write_zeroes(offset, len, false).await,
+                    false => export.write(offset, data, false).await,
+                }
+            }));
+        if timeout(self.world.millis_below(6), &mut change).await.is_err() {
+            tokio::spawn(change);
+        }
+        self.disconnect();
+        self.world.log(format_args!("{what}: hangs up"));
+        self.world.oracle.lock().end_write(cell, number, false, false);
+        self.write(offset, len, true).await;
+    }
+
     async fn zero(&mut self, offset: u64, len: u32) {
-        let (gateway, cell) = (self.connect().await, (self.volume, offset));
-        let number = self.world.oracle.lock().begin_write(cell, Vec::new(), gateway);
+        self.connect().await;
+        let cell = (self.volume, offset);
+        let number = self.world.oracle.lock().begin_write(cell, Vec::new());
         let zero =
             move |export: Handle| async move { export.write_zeroes(offset, len, false).await };
         let result = self.ask(format!("write {number} to {offset}, zeros"), zero).await;
@@ -182,10 +227,10 @@ impl Client {
     }
 
     async fn trim(&mut self, start: u64) {
-        let gateway = self.connect().await;
+        self.connect().await;
         let writes = CELLS.map(|(offset, _)| {
             let cell = (self.volume, start + offset);
-            (cell, self.world.oracle.lock().begin_write(cell, Vec::new(), gateway))
+            (cell, self.world.oracle.lock().begin_write(cell, Vec::new()))
         });
         let trim = move |export: Handle| async move { export.trim(start, PAGE as u32).await };
         let result = self.ask(format!("trim the page at {start}"), trim).await;

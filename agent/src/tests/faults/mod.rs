@@ -154,15 +154,19 @@ fn a_crash_at_any_step_of_a_swap_loses_nothing() {
 }
 
 fn assert_noticed(safeguard: Safeguard) {
+    assert_noticed_in(Scenario::random, safeguard);
+}
+
+fn assert_noticed_in(scenario: fn(u64) -> Scenario, safeguard: Safeguard) {
     REMOVED.set(Some(safeguard));
     let wrong_read =
-        |seed| Scenario::random(seed).run().violation.filter(|text| text.starts_with("a read"));
+        |seed| scenario(seed).run().violation.filter(|text| text.starts_with("a read"));
     let caught = (0..1000).find_map(|seed| Some((seed, wrong_read(seed)?)));
     REMOVED.set(None);
     let (seed, violation) = caught.expect("no seed noticed");
     println!("seed {seed} notices the lack of {safeguard:?}: {violation}");
 
-    assert_eq!(Scenario::random(seed).run().violation, None);
+    assert_eq!(scenario(seed).run().violation, None);
 }
 
 #[test]
@@ -172,12 +176,22 @@ fn the_simulation_notices_a_move_that_skips_its_flush() {
 
 #[test]
 fn the_simulation_notices_a_mirrored_write_that_skips_its_flush() {
-    assert_noticed(Safeguard::MirrorFlush);
+    assert_noticed_in(Scenario::of_targets_that_lose_power, Safeguard::MirrorFlush);
 }
 
 #[test]
 fn the_simulation_notices_sessions_that_are_not_fenced() {
     assert_noticed(Safeguard::SessionFence);
+}
+
+#[test]
+fn the_simulation_notices_a_late_write_that_follows_another_agents() {
+    assert_noticed(Safeguard::ChangeOrder);
+}
+
+#[test]
+fn the_simulation_notices_a_write_that_is_sent_again_for_a_client_that_has_gone() {
+    assert_noticed(Safeguard::HangUpCheck);
 }
 
 #[test]

@@ -2,12 +2,9 @@
 //!
 //! Clients write only to a few cells of each page. A read of a cell may return any write that is
 //! not *replaced*. A write is replaced by one that began after it ended and was acknowledged
-//! before the read began, except that:
-//!
-//! - A write that power loss may have taken replaces nothing, until a flush that covers it
-//!   succeeds without any flush having reported a loss in between.
-//! - A write that failed may still be on its way, so only a write through the same agent
-//!   replaces it.
+//! before the read began. A write ends when it is answered, even with a failure, or when its client
+//! hangs up. But a write that power loss may have taken replaces nothing, until a flush that covers
+//! it succeeds without any flush having reported a loss in between.
 //!
 //! Writes may tear, so each byte is judged alone.
 
@@ -33,7 +30,6 @@ enum Safety {
 struct Write {
     /// Empty for zeros.
     bytes: Vec<u8>,
-    gateway: usize,
     began: Tick,
     ended: Option<Tick>,
     acknowledged: bool,
@@ -49,7 +45,6 @@ impl Write {
         self.acknowledged_before(read_began)
             && matches!(self.safety, Safety::Unflushed | Safety::Durable)
             && earlier.ended.is_some_and(|ended| ended < self.began)
-            && (earlier.acknowledged || earlier.gateway == self.gateway)
     }
 }
 
@@ -69,7 +64,7 @@ impl Oracle {
         self.cells.entry(cell).or_insert_with(|| {
             let (began, ended) = (Tick(0), Some(Tick(0)));
             let safety = Safety::Durable;
-            vec![Write { bytes: Vec::new(), gateway: 0, began, ended, acknowledged: true, safety }]
+            vec![Write { bytes: Vec::new(), began, ended, acknowledged: true, safety }]
         })
     }
 
@@ -78,10 +73,10 @@ impl Oracle {
     }
 
     /// Returns the write's number in its cell.
-    pub fn begin_write(&mut self, cell: Cell, bytes: Vec<u8>, gateway: usize) -> usize {
+    pub fn begin_write(&mut self, cell: Cell, bytes: Vec<u8>) -> usize {
         let (began, safety) = (self.tick(), Safety::Unflushed);
         let history = self.history(cell);
-        history.push(Write { bytes, gateway, began, ended: None, acknowledged: false, safety });
+        history.push(Write { bytes, began, ended: None, acknowledged: false, safety });
         history.len() - 1
     }
 
@@ -145,7 +140,7 @@ fn an_unflushed_write_may_vanish_only_with_power_and_a_failed_flush() {
         let now = oracle.tick();
         oracle.check_read(cell, now, &[byte]).is_ok()
     };
-    let write = oracle.begin_write(cell, vec![7], 0);
+    let write = oracle.begin_write(cell, vec![7]);
     assert!(allows(&mut oracle, 0) && allows(&mut oracle, 7) && !allows(&mut oracle, 8));
     oracle.end_write(cell, write, true, false);
     assert!(!allows(&mut oracle, 0));

@@ -92,6 +92,22 @@ impl Scenario {
         Self { seed, weather, pages, attaches: false, cache, rounds }
     }
 
+    /// Pages move, and each target soon loses power, which chance alone seldom brings together.
+    pub fn of_targets_that_lose_power(seed: u64) -> Self {
+        let random = &mut SmallRng::seed_from_u64(!seed);
+        let round = |number: usize| {
+            let to = (number + 1) % NODES;
+            Round {
+                job: Job::MovePages { volume: 0, pages: vec![0], to },
+                requests: 8,
+                blows: vec![(random.random_range(30..140), Blow::PowerLoss(to))],
+                cancel_after: None,
+            }
+        };
+        let (rounds, cache) = ((0..6).map(round).collect(), Default::default());
+        Self { seed, weather: Weather::CALM, pages: 1, attaches: false, cache, rounds }
+    }
+
     pub fn run(&self) -> Outcome {
         let mut runtime = tokio::runtime::Builder::new_current_thread();
         runtime.enable_time().start_paused(true).build().unwrap().block_on(async {

@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use ballast_model::history::Mark;
-use ballast_model::ids::{DriveId, VolumeId};
+use ballast_model::ids::{DriveId, JobId, PlanId, VolumeId};
 use ballast_model::name::Name;
 use ballast_model::policy::{Mode, Policy};
 
@@ -21,6 +21,10 @@ use crate::wire::{Account, Hello, Listing};
 
 /// How far the directory's revision skips ahead, so that it passes that of any absent node.
 const SKIPPED_REVISIONS: u64 = 1 << 32;
+
+/// Each rebuild begins a new range of this many numbers for plans and jobs, so that a repeated
+/// command cannot reach a later one under a number that the lost store had given out.
+const NUMBERS_PER_REBUILD: u64 = 1_000_000_000;
 
 const MAX_NOTES: usize = 100;
 
@@ -126,16 +130,18 @@ pub(super) fn merge(state: &State, mut accounts: Vec<&Account>) -> Result<Option
     let mut history = old.history.clone();
     history.vouch_up_to(revision);
     let highest = accounts.iter().map(|account| account.listing.revision);
+    let highest = highest.fold(old.directory_revision, u64::max);
+    let last_number = (highest / SKIPPED_REVISIONS + 1).saturating_mul(NUMBERS_PER_REBUILD);
     change.cluster = Some(ClusterRecord {
+        last_plan: old.last_plan.max(PlanId(last_number)),
+        last_job: old.last_job.max(JobId(last_number)),
         history,
         id: latest.cluster,
         page_size: latest.page_size,
         policy: Policy { mode: Mode::Paused, ..policy.unwrap_or_else(|| old.policy.clone()) },
         mode_set_by_operator: true,
         epoch_base: epochs.fold(old.epoch_base, u64::max),
-        directory_revision: highest
-            .fold(old.directory_revision, u64::max)
-            .saturating_add(SKIPPED_REVISIONS),
+        directory_revision: highest.saturating_add(SKIPPED_REVISIONS),
         ..old.clone()
     });
     notes.truncate(MAX_NOTES);
@@ -240,12 +246,18 @@ fn volumes(listings: &[&Listing], stored: &Listing) -> BTreeMap<VolumeId, Volume
             allowed_identities: listed.allowed_identities.clone(),
             // A store from the past may have made another change under the same revision.
             exclusion: listed.exclusion.clone(),
+            access_revision: listed.access_revision,
             phase: Phase::Active,
+            revivals: listed.revivals,
             ..stored.volumes.get(&id).unwrap_or(listed).clone()
         });
         volume.size_bytes = volume.size_bytes.max(listed.size_bytes);
-        if listed.phase == Phase::Deleting {
+        if listed.phase == Phase::Deleting && listed.revivals >= volume.revivals {
             volume.phase = Phase::Deleting;
+        }
+        if listed.access_revision > volume.access_revision {
+            volume.allowed_identities = listed.allowed_identities.clone();
+            volume.access_revision = listed.access_revision;
         }
         if listed.exclusion_revision() > volume.exclusion_revision() {
             volume.exclusion = listed.exclusion.clone();

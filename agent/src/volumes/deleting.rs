@@ -1,0 +1,116 @@
+//! Decides when a deleted volume may be freed on this node.
+//!
+//! A node that hears of a deletion as it happens frees the volume at once, because the leader has
+//! asked for its clients or was told not to. A node that learns of it afterwards may have taken
+//! writes meanwhile. If it is the owner, it knows, and then keeps the volume. If not, it waits until
+//! the owner has let the volume go.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballast_model::ids::VolumeId;
+use ballast_model::name::Name;
+use ballast_proto::peer as wire;
+use ballast_proto::peer::request::Kind;
+use tokio::time::Instant;
+
+use super::Volumes;
+use crate::directory::Phase;
+use crate::peer::{Lane, codec};
+
+const OWNER_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// An owner that did not answer is not asked again for this long, so that it holds up no other's
+/// volumes.
+const SILENT_OWNER_PAUSE: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub(super) struct Deleting {
+    /// The volumes of whose deletion this node heard as it happened.
+    witnessed: BTreeSet<VolumeId>,
+    silent_owners: BTreeMap<Name, Instant>,
+}
+
+impl Volumes {
+    /// Call it once an update that has `listed` these volumes has taken effect. A `whole` directory
+    /// is the first on a stream, and so tells of the time when the node was away.
+    pub fn follow_deletions(&self, listed: &[VolumeId], whole: bool) {
+        for &id in listed {
+            let is_deleted = self.node.directory.read().phase_of(id) == Some(Phase::Deleting);
+            match self.owned(id) {
+                Some(volume) if is_deleted && whole => volume.note_deleted_while_away(),
+                // Either its deletion has been taken back, or that is still to come.
+                Some(volume) if volume.was_deleted_while_away() && is_deleted => {}
+                Some(volume) if whole || is_deleted || volume.was_deleted_while_away() => {
+                    volume.confirm_writes();
+                }
+                None if is_deleted && !whole => _ = self.deleting.lock().witnessed.insert(id),
+                _ => {}
+            }
+        }
+        let directory = self.node.directory.read();
+        self.deleting
+            .lock()
+            .witnessed
+            .retain(|&id| directory.phase_of(id) == Some(Phase::Deleting));
+        if whole {
+            self.node.contact.renew();
+        }
+    }
+
+    /// Keeps the node current while it has a leader, and confirms the writes from before.
+    pub fn keep_current(self: &Arc<Self>) {
+        let volumes = Arc::clone(self);
+        self.node
+            .spawn(async move { volumes.node.keep_contact(|| volumes.confirm_writes()).await });
+    }
+
+    fn confirm_writes(&self) {
+        for volume in self.all_owned().iter().filter(|volume| volume.has_unconfirmed_writes()) {
+            if self.node.directory.read().phase_of(volume.id()) == Some(Phase::Active) {
+                volume.confirm_writes();
+            }
+        }
+    }
+
+    /// Whether a volume that the directory lists as deleted may be freed. If so, this node has
+    /// stopped serving it.
+    pub async fn may_free(&self, id: VolumeId) -> bool {
+        let is_deleted = || self.node.directory.read().phase_of(id) == Some(Phase::Deleting);
+        let Some(volume) = self.owned(id) else {
+            let is_witness = self.deleting.lock().witnessed.contains(&id);
+            return (is_witness || self.owner_has_let_go(id).await) && is_deleted();
+        };
+        if volume.has_unconfirmed_writes() {
+            return false;
+        }
+        let frozen = volume.freeze().await;
+        let may_free = !volume.has_unconfirmed_writes() && is_deleted();
+        if let Some(frozen) = frozen.filter(|_| may_free) {
+            frozen.close();
+        }
+        may_free
+    }
+
+    async fn owner_has_let_go(&self, id: VolumeId) -> bool {
+        let node = &*self.node;
+        let Some(owner) = self.owner_of(id).map(|owner| owner.node) else { return false };
+        if owner == node.name || node.directory.read().is_retired(&owner) {
+            return true;
+        }
+        let failed = self.deleting.lock().silent_owners.get(&owner).copied();
+        if failed.is_some_and(|when| when.elapsed() < SILENT_OWNER_PAUSE) {
+            return false;
+        }
+        let volumes = Vec::from_iter(codec::id(id.as_u128()));
+        let (request, deadline) = (wire::ClaimsRequest { volumes }, Instant::now() + OWNER_TIMEOUT);
+        match node.links.call(node, &owner, Lane::Inquiry, Kind::Claims(request), deadline).await {
+            Ok(reply) => reply.failure.is_none() && reply.claims.is_empty(),
+            Err(_) => {
+                self.deleting.lock().silent_owners.insert(owner, Instant::now());
+                false
+            }
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! The calls that name one volume.
+//!
+//! Any call may be sent again, to another controller and much later. So a command first finds the
+//! volume's ID, and each call carries that.
+
+use std::cell::Cell;
+use std::fmt;
+use std::str::FromStr;
+
+use anyhow::Result;
+use ballast_model::ids::{RequestId, VolumeId};
+use ballast_model::name::{DriveName, Name};
+use ballast_model::units::Bytes;
+use ballast_proto::v1;
+use ballast_proto::v1::volume_service_client::VolumeServiceClient as Volumes;
+use ballast_tls::Identity;
+use tonic::{Code, Response};
+
+use super::{Client, MAX_RESPONSE_BYTES, NewVolume, present, text_or_empty, texts};
+use crate::view::job::Job;
+use crate::view::volume::Volume;
+
+/// `NAME`, or `NAME@ID` for just that one of the volumes that have had the name.
+#[derive(Debug, Clone)]
+pub struct VolumeName {
+    name: Name,
+    id: Option<VolumeId>,
+}
+
+impl FromStr for VolumeName {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let (name, id) = text.split_once('@').map_or((text, None), |(name, id)| (name, Some(id)));
+        Ok(Self { name: name.parse()?, id: id.map(str::parse).transpose()? })
+    }
+}
+
+impl fmt::Display for VolumeName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.name.fmt(f)
+    }
+}
+
+impl Client {
+    /// Unlike `GetVolume`, a list answers at once while the store awaits recovery, and leaves it to
+    /// the call that follows to say so.
+    async fn id_of(&self, name: &Name) -> Result<Option<String>> {
+        let name_prefix = name.to_string();
+        let request = v1::ListVolumesRequest { name_prefix, page_size: 1, ..Default::default() };
+        let mut first = call!(self, Volumes.list_volumes(request)).volumes.into_iter();
+        Ok(first.find(|volume| volume.name == name.as_str()).map(|volume| volume.id))
+    }
+
+    /// The name and the ID that every call for the volume is to carry.
+    pub(super) async fn identify(&self, volume: &VolumeName) -> Result<(String, String)> {
+        let id = match volume.id {
+            Some(id) => id.to_string(),
+            None => match self.id_of(&volume.name).await? {
+                Some(id) => id,
+                None => self.volume(volume).await?.id,
+            },
+        };
+        Ok((volume.name.to_string(), id))
+    }
+
+    /// Returns the volume that had the name when the command began, or else the one that it made.
+    pub async fn create_volume(&self, volume: &NewVolume) -> Result<Volume> {
+        let mut request = v1::CreateVolumeRequest {
+            name: volume.name.to_string(),
+            size_bytes: volume.size.0,
+            drives: texts(&volume.drives),
+            locality: v1::Locality::from(volume.locality).into(),
+            allowed_tiers: texts(&volume.tiers),
+            allowed_identities: texts(&volume.allowed),
+            stripe_count: volume.stripes.unwrap_or(0),
+            preferred_node: text_or_empty(volume.near.as_ref()),
+            pinned: volume.pinned,
+            ..Default::default()
+        };
+        loop {
+            (request.id, request.request_id) = match self.id_of(&volume.name).await? {
+                Some(id) => (id, String::new()),
+                None => (String::new(), RequestId::random().to_string()),
+            };
+            let is_first_try = Cell::new(request.id.is_empty());
+            let rpc = async |channel| {
+                let is_first_try = is_first_try.replace(false);
+                match Volumes::new(channel).create_volume(self.traced(request.clone())).await {
+                    // Another command came first, and this one has made nothing.
+                    Err(status) if status.code() == Code::AlreadyExists && is_first_try => {
+                        Ok(Response::new(None))
+                    }
+                    outcome => outcome.map(|response| response.map(Some)),
+                }
+            };
+            if let Some(created) = self.controllers.call(rpc).await? {
+                return present(created.volume);
+            }
+        }
+    }
+
+    pub async fn volume(&self, volume: &VolumeName) -> Result<Volume> {
+        let (name, id) = (volume.name.to_string(), text_or_empty(volume.id.as_ref()));
+        present(call!(self, Volumes.get_volume(v1::GetVolumeRequest { name, id })).volume)
+    }
+
+    pub async fn resize_volume(&self, volume: &VolumeName, size: Bytes) -> Result<Volume> {
+        let (name, id) = self.identify(volume).await?;
+        let request = v1::ResizeVolumeRequest { name, id, size_bytes: size.0 };
+        present(call!(self, Volumes.resize_volume(request)).volume)
+    }
+
+    pub async fn delete_volume(&self, volume: &VolumeName, force: bool) -> Result<()> {
+        let (name, id) = self.identify(volume).await?;
+        let (request, is_repeat) = (v1::DeleteVolumeRequest { name, id, force }, Cell::new(false));
+        let rpc = async |channel| {
+            let is_repeat = is_repeat.replace(true);
+            match Volumes::new(channel).delete_volume(self.traced(request.clone())).await {
+                // An earlier try has deleted it, and its answer was lost.
+                Err(status) if status.code() == Code::NotFound && is_repeat => {
+                    Ok(Response::new(()))
+                }
+                outcome => outcome.map(|response| response.map(drop)),
+            }
+        };
+        self.controllers.call(rpc).await
+    }
+
+    pub async fn pin_volume(&self, volume: &VolumeName) -> Result<Volume> {
+        let (name, id) = self.identify(volume).await?;
+        present(call!(self, Volumes.pin_volume(v1::PinVolumeRequest { name, id })).volume)
+    }
+
+    pub async fn unpin_volume(&self, volume: &VolumeName) -> Result<Volume> {
+        let (name, id) = self.identify(volume).await?;
+        present(call!(self, Volumes.unpin_volume(v1::UnpinVolumeRequest { name, id })).volume)
+    }
+
+    pub async fn update_access(
+        &self,
+        volume: &VolumeName,
+        allow: &[Identity],
+        disallow: &[Identity],
+    ) -> Result<Volume> {
+        let (name, id) = self.identify(volume).await?;
+        let (allow, disallow) = (texts(allow), texts(disallow));
+        let request = v1::UpdateVolumeAccessRequest { name, id, allow, disallow };
+        present(call!(self, Volumes.update_volume_access(request)).volume)
+    }
+
+    pub async fn attach_volume(&self, volume: &VolumeName, node: &Name) -> Result<Volume> {
+        let (name, id) = self.identify(volume).await?;
+        let request = v1::AttachVolumeRequest { name, id, node: node.to_string() };
+        present(call!(self, Volumes.attach_volume(request)).volume)
+    }
+
+    pub async fn detach_volume(&self, volume: &VolumeName, share: bool) -> Result<Volume> {
+        let (name, id) = self.identify(volume).await?;
+        let request = v1::DetachVolumeRequest { name, id, node: String::new(), share };
+        present(call!(self, Volumes.detach_volume(request)).volume)
+    }
+
+    pub async fn move_volume(&self, volume: &VolumeName, home: &[DriveName]) -> Result<Job> {
+        let (name, id) = self.identify(volume).await?;
+        let request = v1::MoveVolumeRequest { name, id, drives: texts(home) };
+        present(call!(self, Volumes.move_volume(request)).job)
+    }
+}

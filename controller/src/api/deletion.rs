@@ -1,0 +1,122 @@
+//! Deletes a volume, unless a client is connected to it.
+//!
+//! Reports are up to a second old, so every agent is asked. One that has no client holds new ones
+//! back until it hears the outcome, so none can connect between the answer and the deletion. A node
+//! that the leader cannot reach is asked through one that it can. A node that nobody reaches is not
+//! waited for: if it is the owner, it keeps what it acknowledges meanwhile.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use ballast_model::ids::VolumeId;
+use ballast_model::name::Name;
+use ballast_proto::node::{HoldVolume, question};
+use futures::future::join_all;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::recovery::ask;
+use super::{REPORT_POLL, REPORT_WAIT};
+use crate::intent::Server;
+use crate::leader::{Event, Handle, Obstacle, Refusal, State};
+use crate::observation::Presence;
+use crate::wire::bounded;
+
+/// It must leave time to store the deletion within the 5 s for which agents hold clients back.
+const ANSWER_TIMEOUT: Duration = Duration::from_millis(3_500);
+const MAX_NAMED_NODES: usize = 10;
+
+/// What an agent from before `HoldVolume` answers. It must not stop deletions during an upgrade.
+const UNKNOWN_QUESTION: &str = "it does not know the request";
+
+/// The nodes through which a client could be using a volume.
+struct Gateways {
+    volume: VolumeId,
+    /// The owner comes first, because every client that can use the volume reaches that node.
+    online: Vec<Name>,
+    offline: Vec<Name>,
+    /// Some of `offline` may be about to attach to this leader.
+    is_early: bool,
+}
+
+/// `leader` is bound to the volume.
+pub(super) async fn delete(leader: &Handle, name: Name, force: bool) -> Result<(), Refusal> {
+    let delete = || leader.ask(|reply| Event::DeleteVolume { volume: name.clone(), reply });
+    if force {
+        return delete().await;
+    }
+    let gateways = Gateways::find(leader, &name).await?;
+    let outcome = match gateways.hold(leader, &name, false).await {
+        Ok(()) => delete().await,
+        refused => refused,
+    };
+    if outcome.is_err() {
+        let leader = leader.clone();
+        // If this fails, the holds lapse.
+        tokio::spawn(async move { gateways.hold(&leader, &name, true).await });
+    }
+    outcome
+}
+
+impl Gateways {
+    async fn find(leader: &Handle, name: &Name) -> Result<Self, Refusal> {
+        let deadline = Instant::now() + REPORT_WAIT;
+        loop {
+            let name = name.clone();
+            let gateways = leader.read(move |state| Self::of(state, &name)).await?;
+            if !gateways.is_early || Instant::now() >= deadline {
+                return Ok(gateways);
+            }
+            sleep(REPORT_POLL).await;
+        }
+    }
+
+    fn of(state: &State, name: &Name) -> Result<Self, Refusal> {
+        state.require_known_volumes(false)?;
+        let volume = state.find_volume(name)?;
+        let record = &state.intent.volumes()[&volume];
+        // An exclusive volume either serves nobody, or is attached and so cannot be deleted.
+        let nodes = state.intent.members().filter(|_| *record.server() == Server::Any);
+        let is = |node: &Name, presence| state.observations.presence(node) == presence;
+        let (mut online, offline): (Vec<_>, Vec<_>) =
+            nodes.map(|(node, _)| node.clone()).partition(|node| is(node, Presence::Online));
+        online.sort_by_key(|node| *node != record.owner);
+        let is_early = offline.iter().any(|node| is(node, Presence::Unknown));
+        Ok(Self { volume, online, offline, is_early })
+    }
+
+    /// Has every agent hold new clients back, or `release` them. Fails if one has a client.
+    async fn hold(&self, leader: &Handle, name: &Name, release: bool) -> Result<(), Refusal> {
+        let answers = self.online.iter().enumerate().map(async |(position, node)| {
+            let relay_to = self.offline.iter().filter(|_| position == 0).map(Name::to_string);
+            let (volume_id, relay_to) = (self.volume.to_string(), relay_to.collect());
+            let question = question::Kind::HoldVolume(HoldVolume { volume_id, release, relay_to });
+            (node, timeout(ANSWER_TIMEOUT, ask(leader, node, question)).await)
+        });
+        let (mut with_clients, mut silent) = (BTreeSet::new(), None);
+        for (node, answer) in join_all(Vec::from_iter(answers)).await {
+            match answer {
+                Ok(Ok(answer)) => with_clients.extend(answer.nodes_with_clients),
+                Ok(Err(Refusal::Blocked(_, why))) if why.contains(UNKNOWN_QUESTION) => {}
+                Ok(Err(Refusal::Blocked(..) | Refusal::Unavailable(_))) | Err(_) => {
+                    silent = Some(node);
+                }
+                Ok(Err(refusal)) => return Err(refusal),
+            }
+        }
+        if !with_clients.is_empty() {
+            let nodes = with_clients.iter().take(MAX_NAMED_NODES).map(|node| bounded(node));
+            let why = format!(
+                "a client is connected to the volume {name} through {}; disconnect it, or use \
+                 `ballast volume delete {name} --force`",
+                Vec::from_iter(nodes).join(", ")
+            );
+            return Err(Refusal::Blocked(Obstacle::VolumeInUse, why));
+        }
+        silent.map_or(Ok(()), |node| {
+            Err(Refusal::Unavailable(format!(
+                "node {node} has not said whether a client is connected to the volume {name}; try \
+                 again, or use `ballast volume delete {name} --force`"
+            )))
+        })
+    }
+}

@@ -1,0 +1,49 @@
+//! Volumes that were deleted while their owner was out of touch, and went on taking writes.
+//!
+//! The owner frees nothing of such a volume, and says so in its reports. The deletion is then taken
+//! back under another name, because the old one may belong to a later volume.
+
+use ballast_model::ids::VolumeId;
+use ballast_model::name::Name;
+
+use super::State;
+use super::attachment::displaced_name;
+use super::recovery::MAX_PROBLEMS_OF_A_KIND;
+use crate::intent::{Phase, VolumeRecord};
+use crate::wire::VolumeReport;
+
+impl State {
+    /// The record of a deleted volume that `owner` reports as kept.
+    pub(super) fn revived(&self, owner: &Name, report: &VolumeReport) -> VolumeRecord {
+        let deleted = &self.intent.volumes()[&report.id];
+        VolumeRecord {
+            name: self.free_name_like(&deleted.name, report.id),
+            phase: Phase::Active,
+            // Other nodes have freed their pages of it, so no plan could move it.
+            pinned: true,
+            owner: owner.clone(),
+            tenure: report.tenure,
+            revivals: deleted.revivals.saturating_add(1),
+            ..deleted.clone()
+        }
+    }
+
+    fn free_name_like(&self, old: &Name, id: VolumeId) -> Name {
+        let mut name = displaced_name(old, &id.to_string());
+        while self.intent.volume_names().contains_key(&name) {
+            name = displaced_name(old, &VolumeId::random().to_string());
+        }
+        name
+    }
+
+    pub(super) fn kept_volumes(&self) -> impl Iterator<Item = String> {
+        self.intent.kept_volumes().take(MAX_PROBLEMS_OF_A_KIND).map(|volume| {
+            let name = &volume.name;
+            format!(
+                "a deleted volume is kept as {name}, because its owner acknowledged writes to it \
+                 while it could not hear of the deletion; copy what you need, and then run \
+                 `ballast volume delete {name}`"
+            )
+        })
+    }
+}
