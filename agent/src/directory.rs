@@ -12,6 +12,7 @@ use ballast_model::ids::{AgentId, ClusterId, DriveId, Tenure, VolumeId};
 use ballast_model::load::ProfileShape;
 use ballast_model::name::Name;
 use ballast_model::queue::Discipline;
+use ballast_model::snapshot::Backing;
 use ballast_model::throttle::CopyLimits;
 use ballast_model::units::PageSize;
 use ballast_proto::node as wire;
@@ -55,6 +56,7 @@ pub(crate) struct DriveEntry {
     pub node: Name,
     pub name: Name,
     pub tier: String,
+    pub backing: Backing,
     pub draining: bool,
     /// Why the controller has it down as failing.
     pub failing: Option<String>,
@@ -220,6 +222,7 @@ impl TryFrom<&wire::DirectoryUpdate> for Update {
                 node: drive.node.parse()?,
                 name: drive.name.parse()?,
                 tier: drive.tier.clone(),
+                backing: Backing::of(drive.volatile, !drive.emulation.is_empty()),
                 draining: drive.draining,
                 failing: Some(drive.failing.clone()).filter(|cause| !cause.is_empty()),
                 clearances: drive.clearances,

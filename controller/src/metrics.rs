@@ -252,6 +252,7 @@ fn encode_drives(out: &mut DescriptorEncoder, board: &Board) -> fmt::Result {
     };
     flags("drive_online", "1 while the drive's agent reports it", |drive| drive.online)?;
     flags("drive_failing", "1 while the drive is failing", |drive| !drive.failing.is_empty())?;
+    flags("drive_volatile", "1 if the drive's bytes are only in memory", |drive| drive.volatile)?;
     flags("drive_drain_blocked", "1 while the drive's drain cannot go on", |drive| {
         drive.drain.as_ref().is_some_and(|drain| drain.state() == v1::DrainState::Blocked)
     })

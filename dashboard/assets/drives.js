@@ -263,9 +263,9 @@ function driveWarnings({ name, node, online, failing, drain }) {
     failing &&
       warning("This drive is failing, and takes no new pages", [
         sentence(failing),
-        " Empty it with ",
-        code(`ballast drive drain ${name}`),
-        ".",
+        drain
+          ? " Replace it once it is drained."
+          : [" It is not being drained. Empty it with ", code(`ballast drive drain ${name}`), "."],
       ]),
     drain?.reason &&
       warning("Its drain is blocked", [sentence(drain.reason), " It goes on when that changes."]),
@@ -288,6 +288,11 @@ function driveFacts(cluster, drive) {
     [
       "Emulated",
       drive.emulation && `Its timing is that of the profile ${drive.emulation}, and not its own`,
+    ],
+    [
+      "Volatile",
+      drive.conditions.includes("volatile") &&
+        "Its bytes are only in memory, and a restart of its machine loses them",
     ],
     ["Reads", cost(drive.readCost)],
     ["Writes", cost(drive.writeCost)],

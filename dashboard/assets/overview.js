@@ -27,7 +27,7 @@ const CONCERNS = [
   ["drives", "offline", "Pages there are unavailable until the drive is back."],
   ["volumes", "offline", "The owner's agent does not report."],
   ["volumes", "partial", "Some pages are on a drive that is offline."],
-  ["drives", "failing", "A failing drive should be drained and replaced."],
+  ["drives", "failing", "Replace a failing drive once it is drained."],
   ["drives", "drain blocked", "The drive's page says why."],
   ["drives", "saturated", "Requests wait without a break. Add a drive, or move load away."],
   ["plans", "proposed", "A plan runs only once it is approved."],

@@ -27,7 +27,7 @@ tests:
           - exp_labels: {severity: critical, node: n1, drive: d}
             exp_annotations:
               summary: "Drive n1/d is failing"
-              description: "Its pages have no other copy. Move them off with `ballast drive drain`, and replace it."
+              description: "Its pages have no other copy, so it is drained unless planning is paused. `ballast status` says when to replace it."
   - interval: 1m
     input_series:
       - {series: 'ballast_nbd_errors_total{instance="a"}', values: 0 1x19 2+1x20}

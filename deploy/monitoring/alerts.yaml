@@ -20,7 +20,7 @@ spec:
           labels: {severity: critical}
           annotations:
             summary: "Drive {{ $labels.node }}/{{ $labels.drive }} is failing"
-            description: "Its pages have no other copy. Move them off with `ballast drive drain`, and replace it."
+            description: "Its pages have no other copy, so it is drained unless planning is paused. `ballast status` says when to replace it."
         - alert: BallastClientErrors
           expr: increase(ballast_nbd_errors_total[5m]) > 0
           for: 10m

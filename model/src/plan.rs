@@ -242,6 +242,10 @@ pub enum Rejection {
     Saturated,
     #[error("the target's tier is not allowed for the volume")]
     TierNotAllowed,
+    #[error("the target is in memory, and takes a durable volume only if an operator names it")]
+    Volatile,
+    #[error("the target is emulated, and the volume's home is real")]
+    Emulated,
     #[error("a faster tier takes the volume's hot pages, not its home")]
     LeftToTiering,
     #[error("the volume's pages must stay on one node")]

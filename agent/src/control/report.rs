@@ -183,6 +183,7 @@ fn drive_report(drive: &Drive) -> wire::DriveReport {
         tier: drive.tier().to_string(),
         path: drive.path().display().to_string(),
         emulation: drive.emulation().unwrap_or_default(),
+        volatile: drive.is_volatile(),
         total_slots: drive.total_slots(),
         used_slots: drive.total_slots() - drive.free_slots(),
         model: Some(drive.model().into()),

@@ -41,6 +41,7 @@ pub(super) struct Description {
     pub tier: Name,
     pub path: PathBuf,
     pub emulate: Option<Profile>,
+    pub volatile: bool,
     pub layout: Layout,
     /// The disk whose other users to watch.
     pub disk: Option<DeviceNumber>,
@@ -112,6 +113,11 @@ impl Drive {
     /// The emulated profile, such as `hdd` or `hdd x0.5`.
     pub fn emulation(&self) -> Option<String> {
         self.0.description.emulate.map(|profile| profile.to_string())
+    }
+
+    /// Whether its bytes are only in memory.
+    pub fn is_volatile(&self) -> bool {
+        self.0.description.volatile
     }
 
     /// How many slots the drive has, free or not.

@@ -41,6 +41,7 @@ mod superblock;
 mod sysfs;
 #[cfg(test)]
 mod tests;
+mod volatile;
 mod worker;
 
 pub use ballast_model::throttle::CopyLimits;

@@ -61,6 +61,7 @@ pub async fn start(
         tier: "ssd".parse().unwrap(),
         path: PathBuf::new(),
         emulate: None,
+        volatile: false,
         layout: Layout::new(size_bytes, page_size).unwrap(),
         disk: None,
         file: Weak::new(),

@@ -19,6 +19,7 @@ use super::label::LABEL_BYTES;
 use super::probe::probe;
 use super::slots::{Loader, SlotTable};
 use super::superblock::{Binding, Layout, Superblock, TABLE_OFFSET, VERSION};
+use super::volatile::is_volatile;
 use crate::buffer::Buffer;
 
 /// Past this many, damaged labels are counted and not listed.
@@ -56,6 +57,7 @@ impl ClaimedDrive {
             tier,
             path: path.clone(),
             emulate,
+            volatile: is_volatile(&path),
             layout,
             disk: (file.is_device() && emulate.is_none()).then(|| file.device().whole_disk()),
             file: Arc::downgrade(&file),

@@ -4,9 +4,11 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex};
+use ballast_model::snapshot::Backing;
 use tokio::time::{Instant, timeout};
 
 use super::{Place, Volume, home_of};
+use crate::directory::Directory;
 use crate::drive::{Fill, Label, Slot};
 use crate::era::Era;
 use crate::error::IoError;
@@ -147,7 +149,9 @@ impl Volume {
         let is_fastest = |id: &DriveId| {
             directory.drives.get(id).is_some_and(|drive| drive.tier == directory.first_write_tier)
         };
-        drives.retain(|drive| is_fastest(drive) && !is_fastest(&home));
+        let backing = |drive| self.backing(&directory, drive);
+        let is_trusted = |drive| backing(drive) <= backing(home);
+        drives.retain(|&drive| is_fastest(&drive) && !is_fastest(&home) && is_trusted(drive));
         // Pages take turns at the drives, and this node's come first.
         let turn = page.0 as usize % drives.len().max(1);
         drives.rotate_left(turn);
@@ -157,24 +161,39 @@ impl Volume {
     }
 
     /// Where a new page may go when `full`, its home drive, has no room: the rest of the home
-    /// first, then this node, and in each group the home's tier first.
+    /// first, then this node, and in each group the home's tier first. A page of a real drive goes
+    /// to an emulated one last of all, and a page of a durable drive never goes to memory.
     fn overflow_drives(&self, full: DriveId) -> Vec<DriveId> {
         let home = self.home();
         let directory = self.node.directory.read();
         let Some(volume) = directory.volumes.get(&self.id) else { return Vec::new() };
         let home_tier = directory.drives.get(&full).map(|drive| &drive.tier);
-        let mut ranked = Vec::new();
+        let (home_backing, mut ranked) = (self.backing(&directory, full), Vec::new());
         for (&id, drive) in &directory.drives {
             let remote = drive.node != self.node.name;
             let tier_allowed =
                 volume.allowed_tiers.is_empty() || volume.allowed_tiers.contains(&drive.tier);
-            let open = !drive.draining && !drive.retired && drive.failing.is_none();
+            let backing = self.backing(&directory, id);
+            let is_less_trusted = backing > home_backing;
+            let open = !drive.draining
+                && !drive.retired
+                && drive.failing.is_none()
+                && !(is_less_trusted && backing == Backing::Memory);
             if id != full && open && tier_allowed && !(remote && volume.node_local) {
-                ranked.push((!home.contains(&id), remote, Some(&drive.tier) != home_tier, id));
+                let other_tier = Some(&drive.tier) != home_tier;
+                ranked.push((!home.contains(&id), is_less_trusted, remote, other_tier, id));
             }
         }
         ranked.sort_unstable();
         ranked.into_iter().map(|(.., id)| id).collect()
+    }
+
+    /// This node knows its own drives before the directory does.
+    fn backing(&self, directory: &Directory, id: DriveId) -> Backing {
+        match self.node.drive(id) {
+            Some(own) => Backing::of(own.is_volatile(), own.emulation().is_some()),
+            None => directory.drives.get(&id).map_or(Backing::Real, |drive| drive.backing),
+        }
     }
 
     /// Takes a page's slot away, so that the page reads as zeros.

@@ -125,8 +125,14 @@ impl ClusterCommand {
                         .await?;
                 format.confirm(&drive, format!("{name} is empty."))
             }
-            Self::Undrain { name } => format
-                .confirm(&client.undrain_drive(&name).await?, format!("{name} is back in use.")),
+            Self::Undrain { name } => {
+                let drive = client.undrain_drive(&name).await?;
+                let text = match drive.failing {
+                    Some(_) => format!("{name} is still failing, and its pages stay on it."),
+                    None => format!("{name} is back in use."),
+                };
+                format.confirm(&drive, text)
+            }
             Self::Clear { name } => {
                 let drive = client.clear_drive(&name).await?;
                 format.confirm(&drive, format!("{name} does not count as failing."))

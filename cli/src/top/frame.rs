@@ -269,6 +269,7 @@ fn drive_row(drive: &Drive) -> Vec<String> {
         drive.saturated.then_some("saturated"),
         drain,
         drive.emulation.as_ref().map(|_| "emulated"),
+        drive.volatile.then_some("volatile"),
     ];
     let state = troubles.into_iter().flatten().collect::<Vec<_>>().join(",");
     let full = percent(drive.used_slots as f64 / drive.total_slots.max(1) as f64);

@@ -23,6 +23,7 @@ pub struct Drive {
     pub tier: String,
     pub path: Option<String>,
     pub emulation: Option<String>,
+    pub volatile: bool,
     pub online: bool,
     pub total_slots: u64,
     pub used_slots: u64,
@@ -72,6 +73,7 @@ impl From<v1::Drive> for Drive {
             tier: drive.tier,
             path: given(drive.path),
             emulation: given(drive.emulation),
+            volatile: drive.volatile,
             online: drive.online,
             total_slots: drive.total_slots,
             used_slots: drive.used_slots,
@@ -129,6 +131,7 @@ impl Drive {
             self.saturated.then_some("saturated"),
             (self.io_errors > 0).then_some("io-errors"),
             self.emulation.as_ref().map(|_| "emulated"),
+            self.volatile.then_some("volatile"),
         ];
         words.into_iter().flatten().collect::<Vec<_>>().join(",")
     }

@@ -115,7 +115,7 @@ impl Filter {
         self.node.as_ref().is_none_or(|node| *node == record.node)
             && self.tier.as_ref().is_none_or(|tier| tier.as_str() == record.tier)
             && self.online.is_none_or(|online| online == is_online())
-            && self.draining.is_none_or(|draining| draining == record.draining)
+            && self.draining.is_none_or(|draining| draining == state.drains.contains_key(&id))
     }
 }
 
@@ -164,6 +164,7 @@ pub(super) fn outline(state: &State, id: DriveId) -> v1::Drive {
         node: record.node.to_string(),
         tier: record.tier.clone(),
         emulation: record.emulation.clone(),
+        volatile: record.volatile,
         total_slots: record.total_slots.into(),
         total_bytes: u64::from(record.total_slots) * page_bytes,
         drain: state.drains.get(&id).map(|drain| show_drain(drain, seen, page_bytes)),

@@ -7,7 +7,7 @@ use ballast_model::history::{History, Mark};
 use ballast_model::ids::{AgentId, ClusterId, DriveId, JobId, PlanId, RequestId, Tenure};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
-use ballast_model::snapshot::Locality;
+use ballast_model::snapshot::{Backing, Locality};
 use ballast_model::units::PageSize;
 use ballast_tls::Identity;
 use serde::{Deserialize, Serialize};
@@ -85,6 +85,9 @@ pub(crate) struct DriveRecord {
     pub name: Name,
     pub tier: String,
     pub emulation: String,
+    /// Its bytes are only in memory.
+    #[serde(default)]
+    pub volatile: bool,
     pub total_slots: u32,
     pub draining: bool,
     /// When a volume's home last left it.
@@ -92,6 +95,9 @@ pub(crate) struct DriveRecord {
     /// Why it takes no new pages, as its agent first reported.
     #[serde(default)]
     pub failing: Option<String>,
+    /// An operator has ended its drain while it was failing, so none starts by itself.
+    #[serde(default)]
+    pub drain_declined: bool,
     /// How often an operator has cleared `failing`, or added the drive again after it left.
     #[serde(default)]
     pub clearances: u32,
@@ -122,15 +128,21 @@ impl DriveRecord {
             name: name.clone(),
             tier: String::new(),
             emulation: String::new(),
+            volatile: false,
             total_slots: 0,
             draining: false,
             relieved: None,
             failing: None,
+            drain_declined: false,
             clearances: 0,
             retired: None,
             mark: Mark::default(),
             grant: 0,
         }
+    }
+
+    pub fn backing(&self) -> Backing {
+        Backing::of(self.volatile, !self.emulation.is_empty())
     }
 
     pub fn full_name(&self) -> DriveName {

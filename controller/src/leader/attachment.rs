@@ -148,6 +148,7 @@ impl Leader {
             self.state.recovery.note_unmapped(&node, report.unmapped_volumes);
             let mut change = self.drive_changes(&node, &report.drives);
             self.state.stop_filling_failing_drives(&mut change);
+            self.state.stop_filling_volatile_drives(&mut change);
             self.volumes.note_purged(&self.state.intent, &node, &report.purged, &mut change);
             self.try_commit(change).await;
             self.state.note_marks(&node, report.mark, report.drive_marks);
@@ -229,6 +230,8 @@ impl Leader {
                 name: drive.name.clone(),
                 tier: drive.tier.clone(),
                 emulation: drive.emulation.clone(),
+                volatile: drive.volatile,
+                drain_declined: known.is_some_and(|known| known.drain_declined),
                 total_slots: drive.total_slots,
                 draining: known.is_some_and(|known| known.draining),
                 relieved: known.and_then(|known| known.relieved),

@@ -1,5 +1,5 @@
-//! Drains. The store holds only that a drive is draining. From that, rounds plan what is left
-//! again and again, so a drain outlasts failed jobs, changes of leader and a lack of room.
+//! Drains. The store holds only that a drive is draining or failing. From that, rounds plan what
+//! is left again and again, so a drain outlasts failed jobs, changes of leader and a lack of room.
 
 use std::collections::{BTreeSet, HashSet};
 use std::time::Duration;
@@ -7,6 +7,7 @@ use std::time::Duration;
 use ballast_model::ids::DriveId;
 use ballast_model::name::DriveName;
 use ballast_model::plan::Work;
+use ballast_model::policy::Mode;
 use tokio::time::Instant;
 
 use super::{Leader, Refusal, State, Subject};
@@ -34,7 +35,31 @@ pub(crate) struct Drain {
     idle_rounds: u32,
 }
 
+/// Whether a drive is to be emptied: because an operator has asked, or because it is failing.
+fn is_to_drain(drive: &DriveRecord, mode: Mode) -> bool {
+    let by_itself = drive.failing.is_some() && !drive.drain_declined && mode != Mode::Paused;
+    drive.retired.is_none() && (drive.draining || by_itself)
+}
+
 impl State {
+    /// Adds the cancellation of the jobs of each drain that `change` ends.
+    pub(super) fn cancel_ended_drains(&self, change: &mut Change) {
+        let intent = &self.intent;
+        let mode = change.cluster.as_ref().unwrap_or(intent.cluster()).policy.mode;
+        for id in self.drains.keys() {
+            let Some(drive) = change.drives.get(id).or(intent.drives().get(id)) else { continue };
+            if is_to_drain(drive, mode) {
+                continue;
+            }
+            let detail = format!("{} is no longer draining", drive.full_name());
+            for (job, record) in intent.active_jobs() {
+                if intent.plans()[&record.plan].origin == Origin::Drain(*id) {
+                    intent.transition(change, job, JobState::Cancelled, &detail);
+                }
+            }
+        }
+    }
+
     /// Whether a job puts pages on a drive.
     pub(super) fn fills(&self, job: &JobRecord, drive: DriveId) -> bool {
         let drive_ids = &self.intent.plans()[&job.plan].drive_ids;
@@ -50,10 +75,24 @@ impl State {
 
 impl Leader {
     pub(super) fn resume_drains(&mut self) {
-        let drives = self.state.intent.drives().iter();
-        let draining = drives.filter(|(_, drive)| drive.draining && drive.retired.is_none());
-        self.state.drains = draining.map(|(&id, _)| (id, Drain::default())).collect();
-        self.survey_drains();
+        self.state.drains.clear();
+        self.follow_drains();
+    }
+
+    /// Begins and ends drains as the drives' records and the mode now say.
+    pub(super) fn follow_drains(&mut self) {
+        let mode = self.state.policy().mode;
+        let State { intent, drains, .. } = &mut self.state;
+        let is_wanted = |id: &DriveId| is_to_drain(&intent.drives()[id], mode);
+        self.news
+            .extend(drains.extract_if(|id, _| !is_wanted(id)).map(|(id, _)| Subject::Drive(id)));
+        let before = drains.len();
+        for &id in intent.drives().iter().filter(|it| is_to_drain(it.1, mode)).map(|it| it.0) {
+            drains.entry(id).or_default();
+        }
+        if drains.len() > before {
+            self.survey_drains();
+        }
     }
 
     pub(super) async fn set_draining(
@@ -66,14 +105,14 @@ impl Leader {
         if intent.is_retired(id) {
             return Err(Refusal::Conflict(format!("the drive {name} has been retired")));
         }
-        if intent.drives()[&id].draining != draining {
-            let drive = DriveRecord { draining, ..intent.drives()[&id].clone() };
+        let old = &intent.drives()[&id];
+        let drain_declined = !draining && old.failing.is_some();
+        let drive = DriveRecord { draining, drain_declined, ..old.clone() };
+        if drive != *old {
             let mut change = Change { drives: [(id, drive)].into(), ..Change::default() };
             let detail = format!("{name} is {}draining", if draining { "" } else { "no longer " });
             for (job, record) in intent.active_jobs() {
-                let drains_it = intent.plans()[&record.plan].origin == Origin::Drain(id);
-                let is_unwanted = if draining { self.state.fills(record, id) } else { drains_it };
-                if is_unwanted {
+                if draining && self.state.fills(record, id) {
                     intent.transition(&mut change, job, JobState::Cancelled, &detail);
                 }
             }
@@ -81,8 +120,7 @@ impl Leader {
             tracing::info!("{detail}");
         }
         // Asking again also ends a pause.
-        self.state.drains.remove(&id);
-        self.state.drains.extend(draining.then(|| (id, Drain::default())));
+        self.state.drains.entry(id).and_modify(|drain| *drain = Drain::default());
         self.survey_drains();
         Ok(())
     }

@@ -32,7 +32,10 @@ impl State {
         }
         let small_read = Load { reads: 1.0, read_bytes: 4096.0, ..Load::default() };
         let mut tiers = BTreeMap::<String, Vec<f64>>::new();
-        for (&id, drive) in self.intent.drives() {
+        let drives = || self.intent.drives().iter().filter(|(_, drive)| drive.retired.is_none());
+        // Memory takes no page of a durable volume, so it must not outrank the tier that would.
+        let has_durable = drives().any(|(_, drive)| !drive.volatile);
+        for (&id, drive) in drives().filter(|(_, drive)| !(drive.volatile && has_durable)) {
             if let Some(model) =
                 self.observations.drive(&self.intent, id).and_then(|seen| seen.model)
             {

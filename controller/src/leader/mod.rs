@@ -13,6 +13,7 @@
 //! | `added_drives` | Add and remove drives |
 //! | `rounds`, `snapshot` | Observe, plan and check, off this task |
 //! | `plans`, `drains` | Record, approve, cancel and compare |
+//! | `volatile` | Keep durable volumes out of drives in memory |
 //! | `jobs` | Dispatch, follow and end |
 //! | `recovery` | Rebuild a lost store, replace agents, retire nodes and drives |
 //! | `tls` | Record the CAs of the cluster |
@@ -38,6 +39,7 @@ mod rounds;
 mod snapshot;
 mod tls;
 mod traces;
+mod volatile;
 mod volumes;
 
 use std::collections::HashMap;
@@ -385,6 +387,7 @@ impl Leader {
             return Ok(());
         }
         self.require_confirmed_authorities(&change)?;
+        self.state.cancel_ended_drains(&mut change);
         self.state.intent.conclude(&mut change);
         self.state.write_down_progress(&mut change);
         if change.plans.keys().any(|id| !self.state.intent.plans().contains_key(id)) {
@@ -406,7 +409,11 @@ impl Leader {
         let delta = Directory::delta(&self.state.intent, &change);
         let has_jobs = |&id| self.state.intent.active_jobs_of(id).next().is_some();
         let reassign = !change.jobs.is_empty() || change.volumes.keys().any(has_jobs);
+        let bears_on_drains = change.cluster.is_some() || !change.drives.is_empty();
         self.state.intent.apply(change);
+        if bears_on_drains {
+            self.follow_drains();
+        }
         if let Some(delta) = delta {
             self.agents.publish(&delta);
         }

@@ -142,6 +142,8 @@ impl State {
             used_bytes: seen.map(|seen| bytes(seen.used_slots)),
             model,
             tier: record.tier.clone(),
+            volatile: record.volatile,
+            emulated: !record.emulation.is_empty(),
             online: model.is_some(),
             draining: record.draining || record.failing.is_some(),
             saturated: seen.is_some_and(|seen| seen.saturated),

@@ -182,6 +182,8 @@ fn drive_entry(id: DriveId, record: &DriveRecord) -> node::DriveEntry {
         tier: record.tier.clone(),
         failing: record.failing.clone().unwrap_or_default(),
         clearances: record.clearances,
+        volatile: record.volatile,
+        emulation: record.emulation.clone(),
         retired: record.retired.is_some(),
         lost_pages: record.retired == Some(Retired::WithPages),
         mark: Some(record.mark.into()),

@@ -149,8 +149,11 @@ fn check(volume: &v1::Volume, request: &spec::ValidateVolumeCapabilitiesRequest)
 /// The bytes that a new volume could write before the drives that it may use are full.
 fn room_bytes(drives: &[v1::Drive], parameters: &Parameters) -> u64 {
     let mut by_node = BTreeMap::<&str, u64>::new();
+    let tiers = &parameters.tiers;
+    let in_tier = |drive: &v1::Drive| tiers.is_empty() || tiers.contains(&drive.tier);
+    let has_durable = drives.iter().any(|drive| in_tier(drive) && !drive.volatile);
     for drive in drives {
-        let allowed = parameters.tiers.is_empty() || parameters.tiers.contains(&drive.tier);
+        let allowed = in_tier(drive) && !(drive.volatile && has_durable);
         if allowed && drive.online && drive.drain.is_none() && drive.failing.is_empty() {
             *by_node.entry(&drive.node).or_default() +=
                 drive.total_bytes.saturating_sub(drive.used_bytes);

@@ -62,6 +62,7 @@ impl From<v1::Drive> for Drive {
             (drain == Some(v1::DrainState::Empty), "drained"),
             (drive.online, "online"),
             (!drive.emulation.is_empty(), "emulated"),
+            (drive.volatile, "volatile"),
         ]);
         let speed = drive.speed.unwrap_or_default();
         let cost = |cost: v1::RequestCost| Cost {

@@ -31,6 +31,7 @@ pub(super) struct Drive {
     pub name: String,
     pub node: String,
     pub tier: String,
+    pub volatile: bool,
     pub total_bytes: u64,
     /// Absent while it is offline.
     pub seen: Option<Seen>,
@@ -82,6 +83,7 @@ impl From<v1::Drive> for Drive {
             name: drive.name,
             node: drive.node,
             tier: drive.tier,
+            volatile: drive.volatile,
             total_bytes: drive.total_bytes,
             seen: drive.online.then_some(Seen { path: drive.path, used_bytes: drive.used_bytes }),
             failing: Some(drive.failing).filter(|why| !why.is_empty()),

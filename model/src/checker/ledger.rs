@@ -1,7 +1,7 @@
 //! The checker's own account of where every page is and what every drive and node bears.
 //! It recounts a volume from its pages after each task, which is slow and hard to get wrong.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::FxHashMap;
 
@@ -47,6 +47,21 @@ impl<'a> Whereabouts<'a> {
 
     pub fn place(&self, page: PageIndex) -> &'a str {
         self.away.get(&page).copied().unwrap_or(&self.home[page.0 as usize % self.home.len()])
+    }
+
+    /// Each pair of drives between which a page may pass on the way to a `later` state.
+    pub fn routes_to(&self, later: &Self) -> BTreeSet<(&'a str, &'a str)> {
+        // A page stays where it is when its drive joins the home.
+        let left = self.away.iter().filter(|(_, place)| !later.is_home(place));
+        let arrived = later.away.keys().filter(|page| !self.away.contains_key(page));
+        let pages = left.map(|(page, _)| page).chain(arrived);
+        let mut routes: BTreeSet<_> =
+            pages.map(|&page| (self.place(page), later.place(page))).collect();
+        let stripe = |home: &'a [String], page: usize| home[page % home.len()].as_str();
+        let pages = 0..self.home.len() * later.home.len();
+        routes.extend(pages.map(|page| (stripe(self.home, page), stripe(later.home, page))));
+        routes.retain(|(from, to)| from != to);
+        routes
     }
 
     pub fn is_home(&self, drive: &str) -> bool {

@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use self::ledger::{Holding, Ledger};
+use self::ledger::{Holding, Ledger, Whereabouts};
 use crate::plan::{Plan, Purpose, Rejection, Step, StepKind, Task, Work};
 use crate::policy::{MAX_STEPS, Policy, PolicyError, Tiering};
 use crate::snapshot::{Locality, MAX_STRIPES, Snapshot, SnapshotError};
@@ -268,10 +268,12 @@ impl<'a> Replay<'a> {
         task: &'a Task,
         growth: &mut Growth<'a>,
     ) -> Result<i128, Violation> {
-        let old_home = self.ledger.volumes[&*task.volume].home;
+        let earlier = self.ledger.volumes[&*task.volume].clone();
+        let old_home = earlier.home;
         let (before, after) = self.ledger.carry_out(&task.volume, &task.work);
         let now = &self.ledger.volumes[&*task.volume];
         let owner = &self.ledger.drives[&*now.home[0]].node;
+        self.check_backing(kind, &earlier, now)?;
         let mut copied = 0;
         for name in before.keys().chain(after.keys()).copied().collect::<BTreeSet<_>>() {
             let [was, is]: [Holding; 2] =
@@ -306,6 +308,27 @@ impl<'a> Replay<'a> {
             self.keeps(together, Rejection::Locality, &task.volume)?;
         }
         Ok(copied)
+    }
+
+    /// Only an operator's move takes a page from a durable drive to memory, and only that or a
+    /// drain takes one of a volume whose home is real to an emulated drive.
+    fn check_backing(
+        &self,
+        kind: StepKind,
+        earlier: &Whereabouts<'a>,
+        now: &Whereabouts<'a>,
+    ) -> Result<(), Violation> {
+        let (drives, is_requested) = (&self.ledger.drives, self.purpose == Purpose::Requested);
+        if is_requested && kind == StepKind::Move {
+            return Ok(());
+        }
+        let is_real = |name: &String| !drives[&**name].volatile && !drives[&**name].emulated;
+        let may_be_emulated = is_requested || !earlier.home.iter().all(is_real);
+        for (from, to) in earlier.routes_to(now) {
+            self.keeps(drives[from].volatile || !drives[to].volatile, Rejection::Volatile, to)?;
+            self.keeps(may_be_emulated || !drives[to].emulated, Rejection::Emulated, to)?;
+        }
+        Ok(())
     }
 
     fn check_room(

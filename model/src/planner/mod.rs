@@ -4,6 +4,7 @@
 //! volume does, and then moves homes for the load that is left. Both lower the one objective in
 //! `cluster`, and both add their steps to one `draft`.
 
+mod backing;
 mod balance;
 mod cluster;
 mod cost;

@@ -1,5 +1,6 @@
 //! Chooses the home of a volume that has no load yet.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use super::PlanError;
@@ -8,7 +9,7 @@ use super::facts::{DriveFacts, Facts};
 use crate::load::Load;
 use crate::plan::{Purpose, Rejection};
 use crate::policy::Policy;
-use crate::snapshot::{Locality, Snapshot};
+use crate::snapshot::{Backing, Locality, Snapshot};
 
 /// The load expected of a volume when no other gives an example.
 const NOMINAL_LOAD: Load =
@@ -31,8 +32,9 @@ pub struct NewVolume {
 
 /// The drives, all of one tier, on which a volume of typical load adds least to the response time.
 ///
-/// Drives with room for its expected growth come first and, while tiering is on, drives of the
-/// slow tiers. Volumes are thin, so failing that the drive with the most room is chosen.
+/// Real drives come before emulated ones. Then come drives with room for its expected growth and,
+/// while tiering is on, drives of the slow tiers. Volumes are thin, so failing that the drive with
+/// the most room is chosen. A drive in memory is chosen only if its tiers have no other kind.
 pub fn choose_home(
     snapshot: &Snapshot,
     policy: &Policy,
@@ -40,19 +42,29 @@ pub fn choose_home(
 ) -> Result<Vec<String>, PlanError> {
     let facts = Facts::new(snapshot, policy, Purpose::Requested)?;
     let cluster = Cluster::new(&facts);
+    // Durable drives that are full or offline count too, or a node's restart would put new
+    // volumes in memory.
+    let has_durable = snapshot.drives.iter().any(|drive| {
+        let tiers = &volume.allowed_tiers;
+        !drive.volatile && (tiers.is_empty() || tiers.contains(&drive.tier))
+    });
     let refusal = |drive: usize| {
+        let volatile = has_durable && facts.backing(drive) == Backing::Memory;
         let full = cluster.drives[drive].reading.free_bytes < facts.page_bytes;
         let loaded = cluster.is_past_ceiling(facts.drives[drive].node);
         (facts.refusal(drive, &volume.allowed_tiers))
+            .or(volatile.then_some(Rejection::Volatile))
             .or(full.then_some(Rejection::NoRoom))
             .or(loaded.then_some(Rejection::NodeCeiling))
     };
     let open: Vec<usize> = (0..facts.drives.len()).filter(|&d| refusal(d).is_none()).collect();
-    let Some(&slowest) = open.iter().max_by_key(|&&drive| facts.drives[drive].tier) else {
+    let by_slowness = |&&drive: &&usize| (Reverse(facts.backing(drive)), facts.drives[drive].tier);
+    let Some(&slowest) = open.iter().max_by_key(by_slowness) else {
         // A drive of an allowed tier has the more telling reason, and a full one the most.
         let reasons = (0..facts.drives.len()).filter_map(refusal);
-        let reason =
-            reasons.min_by_key(|&why| (why == Rejection::TierNotAllowed, why != Rejection::NoRoom));
+        let reason = reasons.min_by_key(|&why| {
+            (why == Rejection::TierNotAllowed, why == Rejection::Volatile, why != Rejection::NoRoom)
+        });
         let place = match volume.allowed_tiers.as_slice() {
             [] => "on any drive".to_owned(),
             tiers => format!("in the tier {}", tiers.join(" or ")),
@@ -72,6 +84,7 @@ pub fn choose_home(
         |drive: usize| volume.preferred_node.as_ref() != Some(&snapshot.drives[drive].node);
     let rank = |drive: usize| {
         let class = (
+            facts.backing(drive),
             lack_bytes(drive),
             is_elsewhere(drive),
             facts.is_for_hot_pages(drive, slowest),
@@ -92,7 +105,8 @@ pub fn choose_home(
         let home = gathered.entry(group(drive)).or_default();
         home.push(drive);
         if home.len() == stripes {
-            offers.push(((lack_bytes(drive), is_elsewhere(home[0])), home.clone()));
+            let rank = (facts.backing(drive), lack_bytes(drive), is_elsewhere(home[0]));
+            offers.push((rank, home.clone()));
         }
     }
     if let Some((_, home)) = offers.into_iter().min_by_key(|(rank, _)| *rank) {

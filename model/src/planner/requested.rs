@@ -2,6 +2,9 @@
 //!
 //! They need not pay, and they move pinned volumes. A busy volume is planned from where its tasks
 //! in flight will leave it, so the dispatcher must hold its step until those have ended.
+//!
+//! A move goes where the operator says. A drain chooses its own targets, so it puts nothing durable
+//! in memory, and takes a volume from a real home to an emulated drive only as a last resort.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -123,6 +126,25 @@ impl<'d, 'a> Mover<'d, 'a> {
                 return Err(Rejection::Locality);
             }
         }
+        if self.kind == StepKind::Drain {
+            // Pages that go home, or into another number of stripes, may reach any drive of the home.
+            let scatters = match &work {
+                Work::MoveHome { from, to } => from.len() != to.len(),
+                Work::MovePages { to, .. } => to.is_none(),
+                Work::Vacate { .. } => true,
+            };
+            let home = new.home().iter().map(|piece| piece.drive);
+            let home = home.filter(|&drive| scatters || !old.is_home(drive));
+            let mut targets = new.bytes_beyond(old).map(|(drive, _)| drive).chain(home);
+            let is_volatile = |to| facts.backing_refusal(old, to) == Some(Rejection::Volatile);
+            let named = match &work {
+                Work::MovePages { to: Some(name), .. } => Some(facts.drive(name)),
+                _ => None,
+            };
+            if targets.any(is_volatile) || named.is_some_and(is_volatile) {
+                return Err(Rejection::Volatile);
+            }
+        }
         let change = vec![(self.position, new)];
         let step =
             self.draft.push(Proposal { kind: self.kind, change, work: vec![work], space })?;
@@ -171,18 +193,27 @@ impl<'d, 'a> Mover<'d, 'a> {
             .filter(|&to| cluster.facts.refusal(to, &self.volume.allowed_tiers).is_none())
             .map(|to| {
                 let exchange = Exchange { part: Part { volume, position }, to, partner: None };
-                (cluster.facts.is_for_hot_pages(to, from), exchange.gain(cluster), to)
+                let class = (self.is_last_resort(to), cluster.facts.is_for_hot_pages(to, from));
+                (class, exchange.gain(cluster), to)
             })
             .collect();
         ranked.sort_by(|a, b| a.0.cmp(&b.0).then(b.1.total_cmp(&a.1)));
         ranked.into_iter().map(|(_, _, to)| to).collect()
     }
 
+    fn is_last_resort(&self, to: usize) -> bool {
+        let cluster = &self.draft.cluster;
+        cluster.facts.backing_refusal(&cluster.layouts[self.position], to).is_some()
+    }
+
     fn replace_stripe(&mut self, stripe: usize) -> Result<(), Rejection> {
         let (facts, targets) = (self.draft.cluster.facts, self.targets(stripe));
         let mut why = Rejection::NoTarget;
-        for space in [Space::Unreserved, Space::Free] {
-            for &to in &targets {
+        let (usual, last) =
+            targets.split_at(targets.partition_point(|&to| !self.is_last_resort(to)));
+        let spaces = |targets| [(targets, Space::Unreserved), (targets, Space::Free)];
+        for (targets, space) in [usual, last].into_iter().flat_map(spaces) {
+            for &to in targets {
                 let mut home = self.volume.home.clone();
                 home[stripe] = facts.drive_name(to).to_owned();
                 match self.move_home(home, space) {

@@ -116,6 +116,12 @@ pub struct Drive {
     /// Its tier. Drives that name none form one tier.
     #[serde(default, skip_serializing_if = "is_default")]
     pub tier: String,
+    /// Its bytes are only in memory. Nothing moves by itself from a durable drive to it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub volatile: bool,
+    /// Its timing is emulated. A volume whose home is real goes there only if nowhere else will do.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub emulated: bool,
     /// Whether its agent is reporting. Nothing moves to or from an offline drive.
     #[serde(default = "yes")]
     pub online: bool,
@@ -133,6 +139,35 @@ pub struct Drive {
     pub relieved_unix_seconds: Option<u64>,
 }
 
+/// What is behind a drive, from the most trusted to the least.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Backing {
+    /// Durable storage at its own speed.
+    Real,
+    /// Durable storage that is slowed to the timing of another kind of drive.
+    Emulated,
+    /// Memory, whether or not its timing is emulated.
+    Memory,
+}
+
+impl Backing {
+    /// The backing of a drive with these properties.
+    pub fn of(volatile: bool, emulated: bool) -> Self {
+        match (volatile, emulated) {
+            (true, _) => Self::Memory,
+            (false, true) => Self::Emulated,
+            (false, false) => Self::Real,
+        }
+    }
+}
+
+impl Drive {
+    /// What is behind it.
+    pub fn backing(&self) -> Backing {
+        Backing::of(self.volatile, self.emulated)
+    }
+}
+
 fn yes() -> bool {
     true
 }
@@ -147,6 +182,8 @@ impl Default for Drive {
             service_rate_iops: None,
             model: None,
             tier: String::new(),
+            volatile: false,
+            emulated: false,
             online: true,
             draining: false,
             saturated: false,

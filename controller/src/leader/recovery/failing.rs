@@ -1,11 +1,12 @@
 //! Failing drives. The agent decides that a drive is failing, and the store remembers it until an
-//! operator says otherwise, so that a restart does not put the drive back in use.
+//! operator says otherwise, so that a restart does not put the drive back in use. `drains` empties
+//! such a drive.
 
 use ballast_model::ids::JobId;
 use ballast_model::name::DriveName;
 
 use crate::intent::{Change, DriveRecord, JobState};
-use crate::leader::{Leader, Refusal, State};
+use crate::leader::{Drain, Leader, Refusal, State};
 
 impl State {
     /// Adds the end of the jobs that put pages on a drive which `change` finds to be failing.
@@ -31,11 +32,24 @@ impl State {
     }
 
     pub(super) fn failing_drives(&self) -> impl Iterator<Item = String> {
-        self.intent.drives().values().filter(|drive| drive.retired.is_none()).filter_map(|drive| {
+        let drives = self.intent.drives().iter().filter(|(_, drive)| drive.retired.is_none());
+        drives.filter_map(|(id, drive)| {
             let (cause, name) = (drive.failing.as_ref()?, drive.full_name());
+            let by_hand = format!("empty it with `ballast drive drain {name}`");
+            let next = match self.drains.get(id) {
+                Some(drain) if drain.empty => {
+                    format!("it is empty, so replace it after `ballast drive retire {name}`")
+                }
+                Some(Drain { blocked: Some(why), .. }) => {
+                    format!("its drain is blocked ({why}); remove that obstacle")
+                }
+                Some(_) => "it is being drained, so wait and then replace it".to_owned(),
+                None if drive.drain_declined => format!("an operator ended its drain; {by_hand}"),
+                None => format!("it is not drained while planning is paused; {by_hand}"),
+            };
             Some(format!(
-                "drive {name} is failing and takes no new pages ({cause}); empty it with \
-                 `ballast drive drain {name}`, or trust it again with `ballast drive clear {name}`"
+                "drive {name} is failing and takes no new pages ({cause}); {next}, or trust it \
+                 again with `ballast drive clear {name}`"
             ))
         })
     }
@@ -54,7 +68,9 @@ impl Leader {
         }
         if record.failing.is_some() {
             let clearances = record.clearances.wrapping_add(1);
-            let drives = [(id, DriveRecord { failing: None, clearances, ..record.clone() })].into();
+            let cleared =
+                DriveRecord { failing: None, drain_declined: false, clearances, ..record.clone() };
+            let drives = [(id, cleared)].into();
             self.commit(Change { drives, ..Change::default() }).await?;
             tracing::info!(drive = %name, "an operator cleared a failing drive");
         }

@@ -58,7 +58,9 @@ impl Part {
             position != self.position && facts.drives[piece.drive].node != facts.drives[to].node
         };
         self.hold(cluster).or_else(|| facts.refusal(to, &volume.allowed_tiers)).or_else(|| {
-            if layout.stripes > 1 && layout.position(to).is_some() {
+            if let Some(refusal) = facts.backing_refusal(layout, to) {
+                Some(refusal)
+            } else if layout.stripes > 1 && layout.position(to).is_some() {
                 Some(Rejection::SameStripe)
             } else if volume.locality == Locality::Node
                 && layout.pieces.iter().enumerate().any(stranded)

@@ -157,6 +157,7 @@ impl<'a> Table<'a> {
         let remote = facts.drives[drive].node != facts.drives[layout.owner()].node;
         facts
             .refusal(drive, tiers)
+            .or_else(|| facts.backing_refusal(layout, drive))
             .or((remote && volume.locality == Locality::Node).then_some(Rejection::Locality))
     }
 
