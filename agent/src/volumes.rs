@@ -233,7 +233,9 @@ impl Volumes {
         let (id, leaving) = (estate.id, estate.record.clone());
         // The volume may be deleted, or come back, before the confirmation arrives.
         let still_leaving = || matches!(self.held(id), Some(Held::Passed(now)) if now == leaving);
-        let delivery = handover::deliver(&self.node, estate, &successor, still_leaving);
+        let is_latest = || self.owner_of(id).is_none_or(|owner| owner.tenure <= leaving.tenure);
+        let is_wanted = || still_leaving() && is_latest();
+        let delivery = handover::deliver(&self.node, estate, &successor, is_wanted);
         if self.node.stopping.run_until_cancelled(delivery).await.is_none() {
             return;
         }

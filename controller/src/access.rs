@@ -56,6 +56,7 @@ pub(crate) const CALLS: &[(&str, Kind)] = &[
     ("/ballast.v1.RecoveryService/ClearDrive", Kind::Change),
     ("/ballast.v1.RecoveryService/RecoverController", Kind::Change),
     ("/ballast.v1.RecoveryService/RecoverNode", Kind::Change),
+    ("/ballast.v1.RecoveryService/RecoverVolume", Kind::Change),
     ("/ballast.v1.RecoveryService/RetireDrive", Kind::Change),
     ("/ballast.v1.RecoveryService/RetireNode", Kind::Change),
     ("/ballast.v1.SnapshotService/ComputePlan", Kind::Read),

@@ -133,6 +133,8 @@ pub(crate) struct VolumeObservation {
     /// Of the access list in force. `None` from an owner that is too old to enforce one.
     pub access_revision: Option<u64>,
     pub allocation: Allocation,
+    /// A slot of a lower generation is counted in `allocation`, or else will never hold a page.
+    pub settled_generation: u64,
     pub traffic: Rate<Traffic>,
     pub recent: RecentLoad,
     pub profile: LoadProfile<Span>,
@@ -301,6 +303,7 @@ impl Observations {
             exclusion_revision: 0,
             access_revision: None,
             allocation: Allocation::new(),
+            settled_generation: 0,
             traffic: Rate::default(),
             recent: RecentLoad::default(),
             profile: LoadProfile::new(shape),
@@ -322,6 +325,7 @@ impl Observations {
         // Keeping the report's own memory would scatter long-lived blocks among short-lived ones.
         volume.allocation.clear();
         volume.allocation.extend_from_slice(&report.allocation);
+        volume.settled_generation = report.settled_generation;
         volume.cache = report.cache;
         volume.exclusion_revision = report.exclusion_revision;
         volume.access_revision = report.access_revision;

@@ -17,7 +17,7 @@ use crate::added::{AddedDrives, Addition, Refusal};
 use crate::connections;
 use crate::directory::Malformed;
 use crate::drive::{DriveSpec, Formatting};
-use crate::recovery::{check, rebuild};
+use crate::recovery::{check, orphans, rebuild};
 use crate::trace::{self, Purpose};
 use crate::volumes::Volumes;
 
@@ -134,6 +134,12 @@ async fn answer(
         question::Kind::CloseDrive(request) => added.close(request.drive_id.parse()?).await?,
         question::Kind::HoldVolume(request) => {
             answer.nodes_with_clients = connections::answer_leader(volumes.node(), request).await?;
+        }
+        question::Kind::FindPages(request) => {
+            answer.found = orphans::find_pages(volumes.node(), request).await?;
+        }
+        question::Kind::RecoverVolumes(request) => {
+            answer.recovered = Some(orphans::recover(volumes, request).await?);
         }
         question::Kind::Rebuild(request) => {
             let keep = request.keep.into_iter().map(|slot| (slot.drive, slot.slot)).collect();

@@ -75,6 +75,7 @@ impl Reporter {
             mark: Some(node.store.mark().into()),
             drive_marks: node.drive_marks(),
             unmapped_volumes: self.parts.volumes.count_unmapped(self.parts.roster.own()),
+            stranded_volumes: self.parts.volumes.stranded(),
             purged_volume_ids: self
                 .parts
                 .collector
@@ -219,6 +220,7 @@ fn volume_report(volume: &Volume, sample: &VolumeSample, introduced: bool) -> wi
         exclusion_revision: volume.exclusion_in_force().0,
         access_revision: Some(volume.access_in_force()),
         kept: volume.is_kept(),
+        settled_generation: sample.settled_generation.0,
         cache: volume.cache().map(|cache| cache.figures().into()),
     }
 }

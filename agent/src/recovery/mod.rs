@@ -5,6 +5,7 @@
 
 pub(crate) mod check;
 mod duplicates;
+pub(crate) mod orphans;
 mod ownership;
 pub(crate) mod rebuild;
 pub(crate) mod survey;

@@ -29,6 +29,7 @@ const DELIVERY_POLL: Duration = Duration::from_millis(250);
 pub(super) struct Unmapped {
     pub id: VolumeId,
     pub name: Name,
+    pub size_bytes: u64,
     pub tenure: Tenure,
     pub home: Vec<DriveId>,
     pub home_revision: u64,
@@ -38,6 +39,8 @@ pub(super) struct Unmapped {
     pub own: Option<VolumeRecord>,
     /// The peer that has the real page map and has yet to deliver it.
     pub coming_from: Option<Name>,
+    /// A peer that serves it under an earlier tenure, and has yet to give it up.
+    pub served_by: Option<Name>,
 }
 
 /// The unmapped volumes, and the peers that did not answer.
@@ -116,6 +119,7 @@ fn judge(
     let (home_revision, home) = homes.chain([(listed.home_revision, &listed.first_home)]).max()?;
     let unused_generation = records().map(|record| record.unused_generation).max();
     let exclusions = records().map(|record| &record.exclusion).chain([&listed.exclusion]);
+    let served_by = claims.iter().find(|(_, record)| record.standing == Standing::Owned);
     Some(Unmapped {
         exclusion: exclusions.max_by_key(|exclusion| exclusion.revision)?.clone(),
         id,
@@ -123,6 +127,8 @@ fn judge(
         home: home.clone(),
         home_revision,
         name: listed.name,
+        size_bytes: listed.size_bytes,
+        served_by: served_by.map(|(from, _)| from.clone()),
         unused_generation: unused_generation.unwrap_or_default(),
         own,
         coming_from,

@@ -3,11 +3,15 @@
 //! A volume is rebuilt whole or not at all, and only when no page of it can be hidden and no page
 //! is ambiguous, or the operator has decided each such case. Until then it serves errors, and
 //! none of its slots is freed, because nobody can vouch for them.
+//!
+//! A volume whose owner was retired does not wait for the drives that are gone for good. Each page
+//! without a label is mapped to one of them, so it is a lost page and never reads as zeros.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use ballast_model::ids::{DriveId, Generation, PageIndex, Tenure, VolumeId};
+use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, Tenure, VolumeId};
+use ballast_model::name::Name;
 use ballast_proto::v1;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
@@ -32,6 +36,16 @@ const SKIPPED_GENERATIONS: u64 = 1 << 48;
 
 const MAX_DOUBTS: usize = 100;
 
+/// The most pages of a volume that are marked as lost. Each takes room in the page map.
+const MAX_MARKED_PAGES: u64 = 1 << 22;
+
+/// Volumes that the leader has given to this node because their owner was retired.
+pub(super) struct Orphans {
+    pub former_owners: BTreeMap<VolumeId, Name>,
+    /// The operator lets the pages that have no label read as zeros.
+    pub accepts_missing: bool,
+}
+
 /// What the operator has decided.
 pub(crate) struct Choices {
     /// Each `NODE` or `NODE/DRIVE` whose pages are given up if they cannot be found.
@@ -51,6 +65,8 @@ struct Labels {
 struct Rebuild<'a> {
     volumes: &'a Arc<Volumes>,
     choices: &'a Choices,
+    /// `None` when the node rebuilds its own volumes.
+    orphans: Option<&'a Orphans>,
     /// Why pages may be hidden on each `NODE` or `NODE/DRIVE`.
     doubts: BTreeMap<String, String>,
     slots_offsets_bytes: BTreeMap<DriveId, u64>,
@@ -58,12 +74,27 @@ struct Rebuild<'a> {
 }
 
 /// It can be dropped at any await.
-#[tracing::instrument(name = "rebuild", skip_all)]
 pub(crate) async fn page_maps(volumes: &Arc<Volumes>, choices: &Choices) -> v1::Rebuild {
-    let (unmapped, silent) = ownership::unmapped(volumes).await;
+    run(volumes, choices, None).await
+}
+
+/// Rebuilds only these volumes. It can be dropped at any await.
+pub(super) async fn orphans(
+    volumes: &Arc<Volumes>,
+    choices: &Choices,
+    orphans: &Orphans,
+) -> v1::Rebuild {
+    run(volumes, choices, Some(orphans)).await
+}
+
+#[tracing::instrument(name = "rebuild", skip_all)]
+async fn run(volumes: &Arc<Volumes>, choices: &Choices, orphans: Option<&Orphans>) -> v1::Rebuild {
+    let (mut unmapped, silent) = ownership::unmapped(volumes).await;
+    unmapped.retain(|volume| orphans.is_none_or(|it| it.former_owners.contains_key(&volume.id)));
     let mut rebuild = Rebuild {
         volumes,
         choices,
+        orphans,
         doubts: silent.iter().map(|(peer, error)| (peer.to_string(), error.to_string())).collect(),
         slots_offsets_bytes: BTreeMap::new(),
         listed_conflicts: 0,
@@ -103,10 +134,16 @@ impl Rebuild<'_> {
     /// Searches every drive, and notes those that may hide pages.
     async fn search(&mut self, ids: &[VolumeId]) -> BTreeMap<VolumeId, Labels> {
         let node = &**self.volumes.node();
+        let mut has_lost_drive = false;
         for drive in node.directory.read().drives.values().filter(|drive| drive.lost_pages) {
-            let detail = "it was retired while it held pages".to_owned();
-            self.doubts.insert(format!("{}/{}", drive.node, drive.name), detail);
+            has_lost_drive = true;
+            if self.orphans.is_none() {
+                let detail = "it was retired while it held pages".to_owned();
+                self.doubts.insert(format!("{}/{}", drive.node, drive.name), detail);
+            }
         }
+        // A page under a damaged label is one more that is marked as lost, or given up.
+        let bears_damage = self.orphans.is_some_and(|it| it.accepts_missing || has_lost_drive);
         let mut drives = survey::drives(node);
         // A node that is in doubt as a whole need not be waited for again.
         drives.retain(|&drive| {
@@ -125,7 +162,7 @@ impl Rebuild<'_> {
             self.slots_offsets_bytes.insert(drive, found.slots_offset_bytes);
             let mut damaged =
                 found.slots.iter().filter(|(_, content)| *content == Content::Damaged);
-            if let Some((first, _)) = damaged.next() {
+            if let Some((first, _)) = damaged.next().filter(|_| !bears_damage) {
                 let detail = match damaged.count() {
                     0 => format!("the label of slot {first} is damaged"),
                     more => format!("the labels of slot {first} and {more} more are damaged"),
@@ -153,6 +190,9 @@ impl Rebuild<'_> {
         if let Some(peer) = &volume.coming_from {
             return Err(format!("node {peer} has its page map, and is still handing it over"));
         }
+        if let Some(peer) = &volume.served_by {
+            return Err(format!("node {peer} still serves it, under an earlier tenure"));
+        }
         let order = |&(drive, slot): &(_, Slot)| (slot.label.page, slot.label.generation, drive);
         labels.sealed.sort_by_key(order);
         let pages = || labels.sealed.chunk_by(|a, b| a.1.label.page == b.1.label.page);
@@ -177,10 +217,39 @@ impl Rebuild<'_> {
         if conflicts > 0 {
             return Err(format!("{conflicts} of its pages are in several slots that differ"));
         }
+        self.mark_missing_pages(volume, &mut map)?;
         let estate = estate(volume, map, labels.highest_generation)
             .ok_or("it has no home, or its tenures or generations are used up")?;
         self.install(estate, volume.own.clone()).await?;
         tracing::warn!(volume = %volume.name, pages = outcome.pages, "rebuilt a page map");
+        Ok(())
+    }
+
+    /// Maps each page of an orphan that has no label to a drive that was retired with pages.
+    /// Without such a drive, no page can have been lost.
+    fn mark_missing_pages(&self, volume: &Unmapped, map: &mut PageMap) -> Result<(), String> {
+        let Some(orphans) = self.orphans.filter(|it| !it.accepts_missing) else { return Ok(()) };
+        let former_owner = orphans.former_owners.get(&volume.id);
+        let drive = {
+            let directory = self.node().directory.read();
+            let lost = directory.drives.iter().filter(|(_, drive)| drive.lost_pages);
+            lost.max_by_key(|(_, drive)| Some(&drive.node) == former_owner).map(|(&id, _)| id)
+        };
+        let Some(drive) = drive else { return Ok(()) };
+        let pages = volume.size_bytes.div_ceil(self.node().page_size.bytes());
+        let missing = pages.saturating_sub(map.allocated_pages());
+        if missing > MAX_MARKED_PAGES {
+            return Err(format!(
+                "{missing} of its pages were lost or never written, which is too many to keep \
+                 track of; `--accept-missing` lets them read as zeros"
+            ));
+        }
+        let place = Place { drive, slot: SlotIndex(0), generation: Generation(0) };
+        for page in (0..pages).map(|page| PageIndex(page as u32)) {
+            if map.get(page).is_none() {
+                map.set(page, Some(place));
+            }
+        }
         Ok(())
     }
 

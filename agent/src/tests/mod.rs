@@ -12,6 +12,7 @@ mod faults;
 mod flushing;
 mod leader;
 mod old_copies;
+mod orphans;
 mod page_store;
 mod rebuilding;
 mod reconnecting;

@@ -175,10 +175,8 @@ impl Volume {
                 volume.allowed_tiers.is_empty() || volume.allowed_tiers.contains(&drive.tier);
             let backing = self.backing(&directory, id);
             let is_less_trusted = backing > home_backing;
-            let open = !drive.draining
-                && !drive.retired
-                && drive.failing.is_none()
-                && !(is_less_trusted && backing == Backing::Memory);
+            let would_lose = is_less_trusted && backing == Backing::Memory;
+            let open = !drive.draining && !drive.retired && drive.failing.is_none() && !would_lose;
             if id != full && open && tier_allowed && !(remote && volume.node_local) {
                 let other_tier = Some(&drive.tier) != home_tier;
                 ranked.push((!home.contains(&id), is_less_trusted, remote, other_tier, id));

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, PageIndex};
+use ballast_model::ids::{DriveId, Generation, PageIndex};
 use ballast_model::load::{Load, LoadProfile, Observed, ProfileShape};
 use rustc_hash::FxHashMap;
 
@@ -49,6 +49,8 @@ pub(crate) struct VolumeSample {
     pub home: Vec<DriveId>,
     pub home_revision: u64,
     pub allocation: Vec<(DriveId, u32)>,
+    /// A slot of a lower generation is counted in `allocation`, or else will never hold a page.
+    pub settled_generation: Generation,
     pub observed: Observed,
     /// The summed response time of the requests observed.
     pub response: Duration,
@@ -115,7 +117,11 @@ impl Volume {
         state.heat.touched.reserve(touched.len());
         let places_reset = !places_known(state.record.home_revision);
         if places_reset {
-            for (page, _) in state.map.iter().filter(|(_, place)| !home.contains(&place.drive)) {
+            // Lost pages can be most of a volume, and the planner has no use for them.
+            let drives = state.map.drives().map(|(drive, _)| drive);
+            let away = drives.filter(|&drive| !home.contains(&drive) && !self.node.has_lost(drive));
+            let away: Vec<_> = away.collect();
+            for (page, _) in state.map.iter().filter(|(_, place)| away.contains(&place.drive)) {
                 touched.entry(page).or_default();
             }
         }
@@ -138,6 +144,11 @@ impl Volume {
             home: home.clone(),
             home_revision: state.record.home_revision,
             allocation: state.map.drives().map(|(drive, digest)| (drive, digest.slots)).collect(),
+            settled_generation: state
+                .reserved
+                .iter()
+                .copied()
+                .fold(state.next_generation, Ord::min),
             observed,
             response: std::mem::take(&mut state.heat.response),
             pages,

@@ -49,6 +49,29 @@ impl Rewrites {
 }
 
 impl Volume {
+    /// The pages whose drive has been retired.
+    pub fn lost_pages(&self) -> Vec<PageIndex> {
+        let drives = self.allocation().into_iter().map(|(drive, _)| drive);
+        let lost: Vec<_> = drives.filter(|&drive| self.node.has_lost(drive)).collect();
+        self.pages_where(|_, drive| lost.contains(&drive))
+    }
+
+    /// Makes those of these pages that are still lost read as zeros, and counts them. `None` if the
+    /// volume is no longer served here. Must run to its end.
+    pub async fn give_up_lost(&self, pages: &[PageIndex]) -> Option<u64> {
+        let _serving = self.enter().await?;
+        let give_up = |&page| async move {
+            let _lock = self.lock_page(page).await;
+            let is_lost = self.place_of(page).is_some_and(|place| self.node.has_lost(place.drive));
+            if is_lost {
+                self.commit_place(page, None).await;
+            }
+            u64::from(is_lost)
+        };
+        let work: Vec<_> = pages.iter().map(give_up).collect();
+        Some(join_all(work).await.into_iter().sum())
+    }
+
     /// Returns once the page no longer has the `lost` place. Must run to its end.
     pub(super) async fn await_rewrite(
         &self,

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ballast_model::ids::VolumeId;
+use ballast_proto::node as wire;
 
 use super::{Held, Volumes};
 use crate::directory::{Owner, Phase};
@@ -37,6 +38,24 @@ impl Volumes {
             self.owned(id).is_none() && self.owner_of(id).is_some_and(|owner| owner.node == *name)
         };
         ids.into_iter().filter(unmapped).count() as u32
+    }
+
+    /// The volumes that this node handed to a retired one, under a tenure that the directory lacks.
+    pub fn stranded(&self) -> Vec<wire::StrandedVolume> {
+        let passed =
+            |(&id, held): (&VolumeId, &Held)| matches!(held, Held::Passed(_)).then_some(id);
+        let passed: Vec<_> = self.held.read().iter().filter_map(passed).collect();
+        let stranded = |id| {
+            let Owner { node, tenure } = self.own_claim(id)?;
+            let directory = self.node.directory.read();
+            let is_news = directory.volumes.get(&id)?.owner.tenure < tenure;
+            (is_news && directory.is_retired(&node)).then(|| wire::StrandedVolume {
+                id: id.to_string(),
+                owner: node.into(),
+                tenure: tenure.0,
+            })
+        };
+        passed.into_iter().filter_map(stranded).collect()
     }
 
     /// Serves a rebuilt estate, unless this node's record has changed from `surveyed` or the volume

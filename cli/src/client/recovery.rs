@@ -10,7 +10,7 @@ use super::{Client, MAX_RESPONSE_BYTES, VolumeName, present, texts};
 use crate::view::acceptance::Acceptance;
 use crate::view::check::Check;
 use crate::view::drive::Drive;
-use crate::view::recovery::{ControllerRecovery, Rebuild, SlotName};
+use crate::view::recovery::{ControllerRecovery, Rebuild, SlotName, VolumeRecovery};
 use crate::view::retirement::Retirement;
 
 impl Client {
@@ -35,6 +35,16 @@ impl Client {
             keep: keep.iter().cloned().map(Into::into).collect(),
         };
         Ok(call!(self, Recovery.recover_node(request)).rebuild.map(Into::into))
+    }
+
+    pub async fn recover_volume(
+        &self,
+        volume: &VolumeName,
+        choices: v1::RecoverVolumeRequest,
+    ) -> Result<VolumeRecovery> {
+        let (name, id) = self.identify(volume).await?;
+        let request = v1::RecoverVolumeRequest { name, id, ..choices };
+        Ok(call!(self, Recovery.recover_volume(request)).into())
     }
 
     pub async fn recover_controller(

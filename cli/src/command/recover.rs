@@ -5,9 +5,10 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use ballast_model::ids::ClusterId;
 use ballast_model::name::Name;
+use ballast_proto::v1;
 use tokio::time::{Instant, sleep};
 
-use crate::client::Client;
+use crate::client::{Client, VolumeName};
 use crate::output::{Format, count, remark};
 use crate::period::Period;
 use crate::view::join;
@@ -19,6 +20,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 pub enum Command {
     /// Rebuild a node's page maps from the drives, after its data directory was lost
     Node(NodeOptions),
+    /// Decide about a volume that has lost pages, or its owner, to a retirement
+    Volume(VolumeOptions),
     /// Rebuild the controller's state from the agents, after it was lost or restored from a backup
     Controller(ControllerOptions),
 }
@@ -34,6 +37,24 @@ pub struct NodeOptions {
     #[arg(long, value_name = "NODE/DRIVE:SLOT", value_delimiter = ',')]
     keep: Vec<SlotName>,
     /// How long to wait for the node's agent, and then for its work
+    #[arg(long, value_name = "TIME", default_value = "10m")]
+    time_limit: Period,
+}
+
+#[derive(Debug, clap::Args)]
+pub struct VolumeOptions {
+    /// The volume, as NAME or NAME@ID
+    name: VolumeName,
+    /// Give up its lost pages. They read as zeros
+    #[arg(long)]
+    accept_missing: bool,
+    /// Use its surviving pages, although some are known to hold older bytes
+    #[arg(long)]
+    accept_stale: bool,
+    /// Of a page's slots that differ, keep this one and free the others. Can repeat
+    #[arg(long, value_name = "NODE/DRIVE:SLOT", value_delimiter = ',')]
+    keep: Vec<SlotName>,
+    /// How long to wait for its owner's work
     #[arg(long, value_name = "TIME", default_value = "10m")]
     time_limit: Period,
 }
@@ -55,6 +76,7 @@ impl Command {
     pub async fn run(self, client: Client, format: Format) -> Result<()> {
         match self {
             Self::Node(options) => options.run(client, format).await,
+            Self::Volume(options) => options.run(client, format).await,
             Self::Controller(options) => options.run(&client, format).await,
         }
     }
@@ -83,6 +105,22 @@ impl NodeOptions {
             rebuild.doubts.iter().all(|doubt| doubt.accepted),
             "not every node answered, so {name} may own volumes that it does not know of"
         );
+        Ok(())
+    }
+}
+
+impl VolumeOptions {
+    async fn run(self, client: Client, format: Format) -> Result<()> {
+        let choices = v1::RecoverVolumeRequest {
+            accept_missing: self.accept_missing,
+            accept_stale: self.accept_stale,
+            keep: self.keep.into_iter().map(Into::into).collect(),
+            ..Default::default()
+        };
+        let recovery =
+            client.allowing(self.time_limit.0).recover_volume(&self.name, choices).await?;
+        format.print(&recovery)?;
+        ensure!(recovery.refusal().is_none(), "the volume could not be rebuilt yet");
         Ok(())
     }
 }

@@ -186,6 +186,61 @@ impl Rebuild {
     }
 }
 
+/// What was done about a volume that a retirement had affected.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct VolumeRecovery {
+    pub rebuild: Option<Rebuild>,
+    pub zeroed_pages: u64,
+    pub lost_pages: u64,
+}
+
+impl From<v1::RecoverVolumeResponse> for VolumeRecovery {
+    fn from(response: v1::RecoverVolumeResponse) -> Self {
+        let v1::RecoverVolumeResponse { rebuild, zeroed_pages, lost_pages } = response;
+        Self { rebuild: rebuild.map(Into::into), zeroed_pages, lost_pages }
+    }
+}
+
+impl VolumeRecovery {
+    /// Why the volume's page map was not rebuilt.
+    pub fn refusal(&self) -> Option<&String> {
+        self.rebuild.as_ref()?.volumes.first()?.refusal.as_ref()
+    }
+}
+
+impl View for VolumeRecovery {
+    fn text(&self) -> String {
+        let mut lines = Vec::new();
+        if let Some(rebuild) = &self.rebuild {
+            lines.extend(self.refusal().map(|why| format!("It was not rebuilt, because {why}.")));
+            lines.extend(rebuild.doubts.iter().map(|doubt| {
+                format!(
+                    "In doubt: {}: {}. Bring it back, or retire it.",
+                    doubt.subject, doubt.detail
+                )
+            }));
+            lines.extend(rebuild.conflicts_text());
+            let rebuilt =
+                "It is rebuilt. Its next flush fails, since unflushed writes may be lost.";
+            lines.extend((rebuild.rebuilt_count > 0).then(|| rebuilt.to_owned()));
+        }
+        if self.zeroed_pages > 0 {
+            lines.push(format!("Zeros now stand for {}.", count(self.zeroed_pages, "lost page")));
+        }
+        if self.refusal().is_none() {
+            lines.push(match self.lost_pages {
+                0 => "Every page can be read.".to_owned(),
+                pages => format!(
+                    "It has {}. `--accept-missing` makes lost pages read as zeros.",
+                    count(pages, "lost page")
+                ),
+            });
+        }
+        lines.join("\n")
+    }
+}
+
 impl View for Rebuild {
     fn text(&self) -> String {
         let rebuilt = (self.rebuilt_count > 0).then(|| {

@@ -7,7 +7,7 @@ use crate::output::{Row, View};
 
 api_enum! {
     /// What a retirement does to a volume.
-    Effect: Lost, Partial, Uncertain
+    Effect: Lost, Partial, Uncertain, Rebuilt
 }
 
 /// The effects of a retirement, done or not.
@@ -53,7 +53,8 @@ impl Row for AffectedVolume {
 
     fn cells(&self) -> Vec<String> {
         let detail = match self.effect {
-            Effect::Lost => "the node owns it, so all of it is lost",
+            Effect::Lost => "all of its pages are there, so it is lost",
+            Effect::Rebuilt => "it comes back on another node, with the pages found elsewhere",
             Effect::Partial => "its pages there are lost, and the rest stays in use",
             Effect::Uncertain | Effect::Unknown => "its owner does not say where its pages are",
         };
@@ -79,7 +80,9 @@ impl Retirement {
                  `ballast {kind} retire {name} --confirm`."
             ),
             (true, true) => format!("{name} is retired."),
-            (true, false) => format!("{name} is retired. `ballast check` lists the lost pages."),
+            (true, false) => {
+                format!("{name} is retired. `ballast status` says how each volume stands.")
+            }
         });
         lines.join("\n")
     }

@@ -158,8 +158,8 @@ fn conclude(
         }));
         if intent.is_lost(id) {
             finding.set_kind(FindingKind::Lost);
-            finding.detail = format!("its owner {owner} is retired");
         }
+        finding.detail = state.orphan_problem(id).unwrap_or(finding.detail);
         (finding.volume, finding.volume_id) = (volume.name.to_string(), id.to_string());
         total.findings.push(finding);
     }

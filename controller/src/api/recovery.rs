@@ -1,4 +1,4 @@
-//! Recovers nodes and the store, retires nodes and drives, and clears failing drives.
+//! Recovers nodes, volumes and the store, retires nodes and drives, and clears failing drives.
 
 use ballast_model::name::{DriveName, Name};
 use ballast_proto::node::{self, question};
@@ -7,10 +7,10 @@ use ballast_proto::v1::recovery_service_server::RecoveryService;
 use tonic::{Request, Response, Status};
 
 use super::{
-    Answer, Api, added_drives, ask_patiently, bind_drive, check, drives, open, parse, parse_all,
-    parse_optional,
+    Answer, Api, added_drives, ask_patiently, bind_drive, bind_volume, check, drives, open, parse,
+    parse_all, parse_optional,
 };
-use crate::leader::recovery::{self, Acceptance, Affected, Effect, Recall, Retiree};
+use crate::leader::recovery::{self, Acceptance, Accepted, Affected, Effect, Recall, Retiree};
 use crate::leader::{Event, Handle, Refusal};
 
 /// The most nodes, drives or slots that one request names.
@@ -36,7 +36,7 @@ impl RecoveryService for Api {
     ) -> Answer<v1::RecoverNodeResponse> {
         let (leader, request) = open(request)?;
         let node: Name = parse("name", &request.name)?;
-        check_choices(&leader, &request).await?;
+        check_choices(&leader, &request.accept_missing, &request.keep).await?;
         let expect =
             |reply| Event::Recovery(recovery::Request::ExpectAgent { node: node.clone(), reply });
         let rebuild = match leader.ask(expect).await? {
@@ -44,6 +44,23 @@ impl RecoveryService for Api {
             false => None,
         };
         Ok(Response::new(v1::RecoverNodeResponse { rebuild }))
+    }
+
+    async fn recover_volume(
+        &self,
+        request: Request<v1::RecoverVolumeRequest>,
+    ) -> Answer<v1::RecoverVolumeResponse> {
+        let (leader, request) = open(request)?;
+        let v1::RecoverVolumeRequest { name, id, accept_missing, accept_stale, keep } = request;
+        let (leader, volume) = bind_volume(leader, &name, &id)?;
+        check_choices(&leader, &[], &keep).await?;
+        let accepted = Accepted { missing: accept_missing, stale: accept_stale };
+        let prepare =
+            |reply| Event::Recovery(recovery::Request::PrepareVolume { volume, accepted, reply });
+        let (owner, volume) = leader.ask(prepare).await?;
+        let request = node::RecoverVolumes { volumes: vec![volume], accept_missing, keep };
+        let answer = ask(&leader, &owner, question::Kind::RecoverVolumes(request)).await?;
+        Ok(Response::new(answer.recovered.unwrap_or_default()))
     }
 
     async fn recover_controller(
@@ -131,10 +148,14 @@ pub(super) async fn ask(
 }
 
 /// A choice that names nothing is a typing mistake, and must not pass for a choice.
-async fn check_choices(leader: &Handle, request: &v1::RecoverNodeRequest) -> Result<(), Status> {
-    let kept: Vec<_> = request.keep.iter().map(|slot| slot.drive.clone()).collect();
+async fn check_choices(
+    leader: &Handle,
+    accept_missing: &[String],
+    keep: &[v1::SlotName],
+) -> Result<(), Status> {
+    let kept: Vec<_> = keep.iter().map(|slot| slot.drive.clone()).collect();
     let (drives, nodes): (Vec<_>, Vec<_>) =
-        request.accept_missing.iter().cloned().partition(|subject| subject.contains('/'));
+        accept_missing.iter().cloned().partition(|subject| subject.contains('/'));
     let nodes: Vec<Name> = parse_all("accept_missing", "nodes", &nodes, MAX_NAMES)?;
     let mut drives: Vec<DriveName> = parse_all("accept_missing", "drives", &drives, MAX_NAMES)?;
     drives.extend(parse_all("keep", "slots", &kept, MAX_NAMES)?);
@@ -176,6 +197,7 @@ fn show_affected(volumes: &[Affected]) -> Vec<v1::AffectedVolume> {
     let volumes = volumes.iter().take(MAX_AFFECTED_VOLUMES).map(|volume| {
         let effect = match volume.effect {
             Effect::Lost => v1::Effect::Lost,
+            Effect::Rebuilt => v1::Effect::Rebuilt,
             Effect::Partial => v1::Effect::Partial,
             Effect::Uncertain => v1::Effect::Uncertain,
         };

@@ -20,7 +20,7 @@ pub(crate) use history::{
 };
 pub(crate) use records::{
     ClusterRecord, ClusterTls, DriveRecord, Exclusion, NodeRecord, Phase, Retired, Server,
-    VolumeRecord, VolumeSpec,
+    Succession, VolumeRecord, VolumeSpec,
 };
 
 /// Records to store together. `None` removes one.

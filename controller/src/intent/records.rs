@@ -224,6 +224,17 @@ pub(crate) struct VolumeRecord {
     /// How often its deletion was taken back, because its owner had acknowledged writes meanwhile.
     #[serde(default)]
     pub revivals: u32,
+    /// When the leader last gave it a new owner, because the old one was retired.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub succession: Option<Succession>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Succession {
+    pub former_owner: Name,
+    /// The volume has this tenure until the new owner has rebuilt its page map.
+    pub tenure: Tenure,
 }
 
 impl VolumeRecord {

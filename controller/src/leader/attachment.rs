@@ -149,6 +149,7 @@ impl Leader {
             let mut change = self.drive_changes(&node, &report.drives);
             self.state.stop_filling_failing_drives(&mut change);
             self.state.stop_filling_volatile_drives(&mut change);
+            self.state.follow_stranded(report.stranded, &mut change);
             self.volumes.note_purged(&self.state.intent, &node, &report.purged, &mut change);
             self.try_commit(change).await;
             self.state.note_marks(&node, report.mark, report.drive_marks);

@@ -127,7 +127,7 @@ impl Leader {
 
     /// Counts what each draining drive still holds, in one pass over the volumes.
     pub(super) fn survey_drains(&mut self) {
-        let State { intent, observations, drains, .. } = &mut self.state;
+        let State { intent, observations, drains, recovery, .. } = &mut self.state;
         if drains.is_empty() {
             return;
         }
@@ -137,7 +137,7 @@ impl Leader {
         for &id in intent.volume_names().values() {
             let seen = observations.volume(id);
             // An owner that is away may have put pages anywhere since it last reported.
-            all_seen &= observations.served_volume(id).is_some() || intent.is_lost(id);
+            all_seen &= observations.served_volume(id).is_some() || recovery.has_no_pages(id);
             let held = seen.into_iter().flat_map(|volume| volume.drives());
             let home = intent.volumes()[&id].home.iter().copied();
             let drives = held.chain(home).filter(|drive| drains.contains_key(drive));

@@ -359,6 +359,7 @@ impl Leader {
         }
         self.news.extend(self.state.observations.end_waits(Instant::now()).map(Subject::Node));
         self.abandon_stalled_creations().await;
+        self.recover_orphans().await;
         self.record_measurements().await;
         self.store_marks().await;
         self.follow_fastest_tier().await;

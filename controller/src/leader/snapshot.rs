@@ -183,7 +183,9 @@ impl State {
     fn volume(&self, id: VolumeId, now: u64) -> Volume {
         let (record, seen) = (&self.intent.volumes()[&id], self.observations.volume(id));
         let page_bytes = self.intent.cluster().page_size.bytes();
-        let allocated_bytes = seen.map(|seen| seen.allocated_pages().saturating_mul(page_bytes));
+        // Lost pages take no room, and are never copied.
+        let pages = self.pages_on(id, |drive| !self.intent.is_retired(drive));
+        let allocated_bytes = pages.map(|pages| pages.saturating_mul(page_bytes));
         Volume {
             name: record.name.to_string(),
             home: record.home.iter().map(|&drive| self.intent.drive_name(drive)).collect(),

@@ -204,6 +204,7 @@ impl Leader {
             access_revision: 0,
             request: new.request,
             revivals: 0,
+            succession: None,
         };
         let id = VolumeId::random();
         self.commit(Change::of_volume(id, volume)).await?;

@@ -79,6 +79,10 @@ pub struct Script {
     /// What it answers before a deletion.
     pub nodes_with_clients: Vec<String>,
     pub holds: Vec<node::HoldVolume>,
+    /// What its search of the cluster's drives finds.
+    pub labels: Vec<node::FoundPages>,
+    pub stranded: Vec<node::StrandedVolume>,
+    pub refuses_rebuilds: bool,
     /// The nodes and drives of its account, beside `settings` and `directory`.
     pub listed: node::DirectoryUpdate,
 
@@ -168,6 +172,18 @@ impl Script {
                 answer.nodes_with_clients = self.nodes_with_clients.clone();
                 self.holds.push(hold);
             }
+            node::question::Kind::FindPages(_) => answer.found = self.labels.clone(),
+            node::question::Kind::RecoverVolumes(_) if self.refuses_rebuilds => {
+                answer.error = "it is busy".into();
+            }
+            node::question::Kind::RecoverVolumes(request) => {
+                for entry in request.volumes.iter().map(|volume| &self.directory[&volume.id]) {
+                    let (home, home_revision) = (entry.home_drive_ids.clone(), entry.home_revision);
+                    let owned =
+                        Owned { tenure: entry.tenure + 1, home, home_revision, ..Owned::default() };
+                    self.owned.entry(entry.id.clone()).or_insert(owned);
+                }
+            }
             _ => return None,
         }
         Some(answer)
@@ -236,6 +252,7 @@ impl Script {
                 access_revision: Some(*access_in_force),
                 kept: owned.is_kept,
                 cache: None,
+                settled_generation: 1,
                 id: id.clone(),
                 tenure: owned.tenure,
                 home_drive_ids: owned.home.clone(),
@@ -266,6 +283,7 @@ impl Script {
             mark: self.mark,
             drive_marks: self.drive_marks.clone(),
             withheld_drives: self.withheld_drives.clone(),
+            stranded_volumes: self.stranded.clone(),
             ..report
         }
     }

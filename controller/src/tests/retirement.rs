@@ -49,7 +49,8 @@ async fn retiring_a_dead_node_lists_its_effects_and_then_nothing_waits_for_it() 
     assert!(retire(&cluster, "b", true).await.unwrap().retired);
     assert_eq!(cluster.job_in(job, JobState::Failed).await.detail, "b/hdd was retired");
     a.until("the deletion ends", |it| (!it.directory.contains_key(&deleted)).then_some(())).await;
-    let status = cluster.status().await;
+    let is_searched = |status: &v1::GetStatusResponse| status.problems[0].contains("no other node");
+    let status = cluster.until("no page of it is found", is_searched).await;
     assert_eq!((status.nodes.len(), status.drives.len(), status.drive_count), (2, 2, 2));
     assert!(status.problems[0].contains("lost was lost") && status.problems[1].contains("lost 3"));
     assert_refused(cluster.move_to("lost", "c/hdd").await, Code::FailedPrecondition, "was lost");

@@ -147,6 +147,7 @@ fn volume_record(entry: node::VolumeEntry) -> Result<VolumeRecord, Status> {
         home_revision: entry.home_revision,
         created: SystemTime::now(),
         moved: None,
+        succession: None,
         exclusion: entry.exclusion.as_ref().map(exclusion).transpose()?,
         access_revision: entry.access_revision,
         request: None,

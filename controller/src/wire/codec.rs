@@ -99,6 +99,8 @@ pub(crate) struct OuterReport {
     pub drive_marks: Vec<node::DriveMark>,
     #[prost(message, repeated, tag = "22")]
     pub withheld_drives: Vec<node::WithheldDrive>,
+    #[prost(message, repeated, tag = "30")]
+    pub stranded_volumes: Vec<node::StrandedVolume>,
 }
 
 #[derive(Default)]
@@ -158,6 +160,7 @@ mod tests {
     fn the_outer_report_has_every_field_of_a_report() {
         // With no defaults filled in, a new field stops this from compiling.
         let report = node::Report {
+            stranded_volumes: vec![node::StrandedVolume::default()],
             directory_sequence: 1,
             elapsed_seconds: 2.0,
             drives: vec![node::DriveReport { total_slots: 3, ..Default::default() }],

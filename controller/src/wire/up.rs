@@ -57,6 +57,7 @@ pub(crate) struct Report {
     pub page_loads: Vec<(PageIndex, Load)>,
     pub supplement: bool,
     pub unmapped_volumes: u32,
+    pub stranded: Vec<StrandedVolume>,
     pub mark: Mark,
     pub drive_marks: Vec<(DriveId, DriveMark)>,
     pub withheld_drives: Vec<WithheldDrive>,
@@ -78,6 +79,14 @@ pub(crate) struct WithheldDrive {
     pub history: History,
     pub grant: u32,
     pub closed: bool,
+}
+
+/// A volume that was handed to a node which has since been retired.
+#[derive(Debug)]
+pub(crate) struct StrandedVolume {
+    pub id: VolumeId,
+    pub owner: Name,
+    pub tenure: Tenure,
 }
 
 #[derive(Debug)]
@@ -115,6 +124,7 @@ pub(crate) struct VolumeReport {
     pub home: SmallVec<[DriveId; 1]>,
     pub home_revision: u64,
     pub allocation: Allocation,
+    pub settled_generation: u64,
     pub load: Observed,
     pub response_seconds: f64,
     pub profile: Option<LoadProfile>,
@@ -269,6 +279,10 @@ impl TryFrom<OuterReport> for Report {
                 Ok((parse(&drive_id)?, DriveMark { grant, mark: mark.unwrap_or_default().into() }))
             })?,
             withheld_drives: all(report.withheld_drives, withheld_drive)?,
+            stranded: all(report.stranded_volumes, |it| {
+                let tenure = Tenure(it.tenure);
+                Ok(StrandedVolume { id: parse(&it.id)?, owner: parse(&it.owner)?, tenure })
+            })?,
         })
     }
 }
@@ -333,6 +347,7 @@ pub(super) fn volume(volume: node::VolumeReport) -> Result<VolumeReport, Status>
         exclusion_revision: volume.exclusion_revision,
         access_revision: volume.access_revision,
         kept: volume.kept,
+        settled_generation: volume.settled_generation,
         allocation: held.collect::<Result<_, Status>>()?,
         load: observed(volume.load.unwrap_or_default().into()),
         response_seconds: reading(volume.response_seconds, MAX_AMOUNT),

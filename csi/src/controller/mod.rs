@@ -371,12 +371,14 @@ mod tests {
             v1::Drive { online: false, ..drive("b", "ssd", 5000) },
             v1::Drive { drain: Some(Default::default()), ..drive("b", "ssd", 5000) },
             v1::Drive { failing: "errors".into(), ..drive("b", "ssd", 5000) },
+            v1::Drive { volatile: true, ..drive("b", "ram", 5001) },
         ];
         let room = |key: &str, value: &str| {
             room_bytes(&drives, &Parameters::parse(&[(key.into(), value.into())].into()).unwrap())
         };
         assert_eq!(room("tiers", ""), 111);
         assert_eq!(room("tiers", "ssd"), 1);
+        assert_eq!(room("tiers", "ram"), 5000);
         assert_eq!(room("locality", "node"), 100);
     }
 }

@@ -29,4 +29,5 @@ mod snapshots;
 mod telemetry;
 mod throttled;
 mod traces;
+mod volatile;
 mod volumes;

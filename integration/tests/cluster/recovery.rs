@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 
-use ballast_integration::{Cluster, PAGE_BYTES, eventually, eventually_eq, number};
+use ballast_integration::{Cluster, Disk, PAGE_BYTES, eventually, eventually_eq, number};
 use serde_json::{Value, json};
 
 pub fn wait_for_problem(cluster: &Cluster, words: &str) {
@@ -127,7 +127,7 @@ fn a_check_finds_a_label_that_rots_under_a_running_agent() {
 fn a_dead_node_is_retired_and_what_survived_it_stays_in_use() {
     let mut cluster = Cluster::with_nodes(3);
     let contents = cluster.create_full("striped", 4, "n1/d,n2/d");
-    cluster.create_full("lost", 2, "n2/d,n3/d");
+    cluster.create_full("lost", 1, "n2/d");
     cluster.run("node retire n2 --confirm").assert_refused("is online");
     cluster.kill("n2");
     wait_until_offline(&cluster, 1);
@@ -138,6 +138,7 @@ fn a_dead_node_is_retired_and_what_survived_it_stays_in_use() {
     assert_eq!(cluster.json("node retire n2")["volumes"], effects);
     assert_eq!(cluster.json("node retire n2 --confirm")["retired"], true);
 
+    wait_for_problem(&cluster, "`ballast volume delete lost`");
     cluster.json("volume delete lost");
     cluster.move_volume("striped", "n3/d");
     let check = failure(&cluster, "check", "found damage");
@@ -155,4 +156,48 @@ fn a_dead_node_is_retired_and_what_survived_it_stays_in_use() {
     wait_for_problem(&cluster, "node n2 has been retired");
     let exit = cluster.exit_of("n2");
     assert!(!exit.status.success() && exit.stderr.contains("has been retired"), "{exit:?}");
+}
+
+#[test]
+fn a_retired_owners_volumes_come_back_with_what_survives_and_it_is_fenced() {
+    let mut cluster = Cluster::with_nodes(0);
+    cluster.add_agent("n1", &["name=d,size=8MiB"]);
+    cluster.add_agent("n2", &["name=d,size=32MiB"]);
+    cluster.wait_until_online();
+    let mut striped = cluster.create_full("striped", 12, "n1/d,n2/d");
+    // The home is full now, so every page of this one goes to n2.
+    let intact = cluster.create_full("intact", 4, "n1/d");
+    cluster.wait_for_slots(&[("n1/d", 6), ("n2/d", 10)]);
+    cluster.json("volume attach intact --node n1");
+    cluster.kill("n1");
+    wait_until_offline(&cluster, 0);
+    let effects = json!([
+        { "name": "intact", "effect": "rebuilt", "pages": 0 },
+        { "name": "striped", "effect": "partial", "pages": 6 },
+    ]);
+    assert_eq!(cluster.json("node retire n1 --confirm")["volumes"], effects);
+    wait_for_problem(&cluster, "`ballast recover volume striped --accept-missing`");
+    cluster.assert_home("intact", "n2/d");
+    assert_eq!(cluster.json("volume show intact")["attachedNode"], "n1");
+    cluster.json("volume detach intact --share");
+    cluster.open("n2", "intact").assert_holds(&intact);
+
+    let disk = cluster.open("n2", "striped");
+    disk.read(0, 1).unwrap_err();
+    assert!(disk.read(PAGE_BYTES, PAGE_BYTES).unwrap() == striped[PAGE_BYTES..2 * PAGE_BYTES]);
+    assert_eq!(cluster.json("recover volume striped")["lostPages"], 6);
+    assert_eq!(cluster.json("recover volume striped --accept-missing")["zeroedPages"], 6);
+    striped.chunks_mut(PAGE_BYTES).step_by(2).for_each(|page| page.fill(0));
+    disk.assert_holds(&striped);
+    eventually_eq("the problems", || cluster.json("status")["problems"].take(), json!([]));
+    assert_eq!(cluster.json("check")["sound"], true);
+
+    // With no controller to dismiss it, the old owner still reaches none of the surviving slots.
+    cluster.stop("c1");
+    cluster.start_with("n1", "--unreachable-timeout 2s");
+    if let Ok(old) = Disk::open(&cluster.nbd_address("n1"), "intact") {
+        old.write(0, b"late").unwrap_err();
+    }
+    cluster.kill("n1");
+    cluster.open("n2", "intact").assert_holds(&intact);
 }

@@ -227,9 +227,11 @@ fn ready(drive: &Drive, node_is_online: bool) -> Finding {
         _ if !node_is_online => (Warns, NODE_OFFLINE, format!("node {node} is offline")),
         _ if drive.seen.is_none() => (Warns, "Offline", format!("its agent has not opened {name}")),
         Some(why) => (Warns, "Failing", format!("{name} takes no new pages: {why}")),
-        None if drive.volatile => {
-            (Holds, "Volatile", format!("{name} is online, and keeps its bytes only in memory"))
-        }
+        None if drive.volatile => (
+            Holds,
+            "Online",
+            format!("{name} is online, and volatile: its bytes are only in memory"),
+        ),
         None => (Holds, "Online", format!("{name} is online")),
     };
     Finding::new(READY, verdict, reason, message)

@@ -310,6 +310,9 @@ fn figures_wait_their_turn_and_states_do_not() {
     assert_eq!(paced(&mut pace, &resource, &fuller), None);
     let failing = cluster(&[Drive { failing: Some("errors".into()), ..drive() }]);
     assert_eq!(state(&paced(&mut pace, &resource, &failing).unwrap()), "Failing");
+    let volatile = cluster(&[Drive { volatile: true, ..drive() }]);
+    let work = paced(&mut Pace::default(), &resource, &volatile).unwrap();
+    assert!(state(&work) == "Online" && work.findings[0].message.contains("volatile"));
 }
 
 #[test]

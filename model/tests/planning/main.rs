@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a helper that cannot go on should fail its test")]
 
+mod backing;
 mod balancing;
 mod checking;
 mod clusters;

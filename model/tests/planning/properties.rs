@@ -189,6 +189,25 @@ fn plans_keep_every_constraint_lower_the_objective_and_repeat_exactly() {
 }
 
 #[test]
+fn plans_and_drains_pass_the_checker_among_drives_in_memory_and_emulated_ones() {
+    let mut steps = 0;
+    for seed in 0..cases(300) {
+        let mut rng = rng(seed);
+        let (mut snapshot, policy) = random_case(&mut rng);
+        for drive in &mut snapshot.drives {
+            (drive.volatile, drive.emulated) = (rng.random_bool(0.4), rng.random_bool(0.3));
+        }
+        let options = Options { ignore_move_cost: seed % 8 == 0, max_steps: None };
+        let drain = plan_drain(&snapshot, &policy, &snapshot.drives[0].name);
+        for plan in drain.into_iter().chain([planner::plan(&snapshot, &policy, options).unwrap()]) {
+            assert_eq!(check(&snapshot, &policy, &plan), Ok(()), "seed {seed}");
+            steps += plan.steps.len() as u64;
+        }
+    }
+    assert!(steps > cases(300), "only {steps} steps were checked");
+}
+
+#[test]
 fn requested_plans_keep_every_constraint_and_do_what_was_asked() {
     let mut done = 0;
     for seed in 0..cases(300) {

@@ -123,6 +123,7 @@ async fn drive_in_memory(seed: u64) -> (Drive, Arc<Mutex<Medium>>) {
         tier: "ssd".parse().unwrap(),
         path: PathBuf::new(),
         emulate: None,
+        volatile: false,
         layout: layout(),
         disk: None,
         file: Weak::new(),

@@ -5,6 +5,7 @@
 //! | `recall`, `merge` | Collect the agents' accounts, and rebuild the store from them |
 //! | `copies`, `withheld` | Tell old copies of data directories and drives from the present ones |
 //! | `retirement` | Take nodes and drives out of the cluster |
+//! | `orphans` | Bring back the volumes of retired nodes |
 //! | `failing` | Keep new pages off failing drives |
 //!
 //! Nothing here deletes a volume or frees a slot.
@@ -12,6 +13,7 @@
 mod copies;
 mod failing;
 mod merge;
+mod orphans;
 mod recall;
 mod retirement;
 mod withheld;
@@ -20,8 +22,9 @@ use std::collections::BTreeMap;
 
 use ballast_model::name::{DriveName, Name};
 use ballast_model::units::PageSize;
-use ballast_proto::node::{Answer, question};
+use ballast_proto::node::{Answer, VolumeToRecover, question};
 
+pub(crate) use self::orphans::Accepted;
 pub(crate) use self::recall::{Recall, RecallProgress};
 pub(crate) use self::retirement::{Affected, Effect, Retiree, Retirement};
 pub(crate) use self::withheld::Acceptance;
@@ -62,6 +65,12 @@ pub(crate) enum Request {
         patience: Patience,
         reply: Reply<Retirement>,
     },
+    /// Answers with the node that is to recover a volume, and what to ask it about.
+    PrepareVolume {
+        volume: Name,
+        accepted: Accepted,
+        reply: Reply<(Name, VolumeToRecover)>,
+    },
     ClearDrive {
         name: DriveName,
         reply: Reply<()>,
@@ -83,12 +92,20 @@ pub(crate) struct Recovery {
     pub(super) copies: copies::Copies,
     /// The drives that each node last said it leaves alone.
     withheld: BTreeMap<Name, Vec<WithheldDrive>>,
+    orphans: orphans::Orphans,
 }
 
 impl Recovery {
     pub(super) fn new(configured_page_size: Option<PageSize>) -> Self {
-        let (collection, unmapped, withheld) = Default::default();
-        Self { configured_page_size, collection, unmapped, copies: copies::Copies::new(), withheld }
+        let (collection, unmapped, withheld, orphans) = Default::default();
+        Self {
+            configured_page_size,
+            collection,
+            unmapped,
+            copies: copies::Copies::new(),
+            withheld,
+            orphans,
+        }
     }
 
     pub(super) fn note_unmapped(&mut self, node: &Name, volumes: u32) {
@@ -131,7 +148,8 @@ impl State {
                 return Ok(());
             }
             (false, true) => format!(
-                "the retired node {node} still owns lost volumes; delete them, or use another name"
+                "the retired node {node} still owns lost volumes; `ballast status` says what to \
+                 do about each, or use another name"
             ),
             (false, false) => format!(
                 "the node name {node} belongs to an agent with another data directory; use that \
@@ -146,6 +164,7 @@ impl State {
         let unmapped = self.recovery.unmapped.iter();
         let unmapped =
             unmapped.filter(|(node, _)| self.observations.presence(node) == Presence::Online);
+        let unmapped = unmapped.filter(|&(node, &volumes)| volumes > self.orphans_given_to(node));
         let unmapped = unmapped.map(|(node, volumes)| {
             format!(
                 "node {node} lacks the page maps of {volumes} of its volumes; run \
@@ -169,6 +188,9 @@ impl Leader {
             Request::Accounted(account) => self.state.recovery.take_account(*account),
             Request::Retire { retiree, confirm, patience, reply } => {
                 answer(reply, self.retire(&retiree, confirm, patience).await);
+            }
+            Request::PrepareVolume { volume, accepted, reply } => {
+                answer(reply, self.prepare_recovery(&volume, accepted).await);
             }
             Request::ClearDrive { name, reply } => answer(reply, self.clear_drive(&name).await),
             Request::AcceptDrive { name, confirm, reply } => {

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use ballast_model::ids::{DriveId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 
-use crate::intent::{Change, DriveRecord, NodeRecord, Retired, VolumeRecord};
+use crate::intent::{Change, DriveRecord, NodeRecord, Retired, Succession, VolumeRecord};
 use crate::leader::snapshot::named_drives;
 use crate::leader::{Leader, Obstacle, Patience, Refusal, State};
 use crate::observation::Presence;
@@ -21,8 +21,10 @@ pub(crate) enum Retiree {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Effect {
-    /// Its owner goes.
+    /// Its owner goes, with all of its pages.
     Lost,
+    /// Its owner goes, and held none of its pages when it last reported.
+    Rebuilt,
     /// It loses pages, or a drive of its home.
     Partial,
     /// Its owner does not report it.
@@ -43,7 +45,11 @@ pub(crate) struct Retirement {
 }
 
 impl State {
-    fn pages_on(&self, volume: VolumeId, wanted: impl Fn(DriveId) -> bool) -> Option<u64> {
+    pub(in crate::leader) fn pages_on(
+        &self,
+        volume: VolumeId,
+        wanted: impl Fn(DriveId) -> bool,
+    ) -> Option<u64> {
         let held = self.observations.volume(volume)?.allocation.iter();
         Some(held.filter(|(drive, _)| wanted(*drive)).map(|&(_, pages)| u64::from(pages)).sum())
     }
@@ -60,7 +66,13 @@ impl State {
             let record = &self.intent.volumes()[&id];
             let pages = self.pages_on(id, |drive| drives.contains(&drive));
             let effect = if node == Some(&record.owner) {
-                Effect::Lost
+                let survives = |drive| !drives.contains(&drive) && !self.intent.is_retired(drive);
+                match (pages, self.pages_on(id, survives)) {
+                    (None, _) => Effect::Uncertain,
+                    (Some(0), _) => Effect::Rebuilt,
+                    (_, Some(0)) => Effect::Lost,
+                    _ => Effect::Partial,
+                }
             } else if self.intent.is_lost(id) {
                 return None;
             } else if pages > Some(0) || record.home.iter().any(|drive| drives.contains(drive)) {
@@ -93,28 +105,33 @@ impl State {
         ))
     }
 
-    /// What volumes have lost to retirements, for the status.
+    /// What volumes have lost to retirements, or would lose at a restart, for the status.
     pub(in crate::leader) fn losses(&self) -> impl Iterator<Item = String> {
         let intent = &self.intent;
         let is_possible = intent.nodes().values().any(|node| node.retired)
-            || intent.drives().values().any(|drive| drive.retired.is_some());
+            || intent.drives().values().any(|drive| drive.retired.is_some() || drive.volatile);
         let volumes = is_possible.then(|| intent.volume_names().values());
         volumes.into_iter().flatten().filter_map(|&id| self.loss(id))
     }
 
     pub fn loss(&self, id: VolumeId) -> Option<String> {
+        self.orphan_problem(id).or_else(|| self.lost_pages(id)).or_else(|| self.pages_in_memory(id))
+    }
+
+    fn lost_pages(&self, id: VolumeId) -> Option<String> {
         let intent = &self.intent;
-        let VolumeRecord { name, owner, .. } = &intent.volumes()[&id];
-        if intent.is_lost(id) {
-            return Some(format!(
-                "volume {name} was lost with node {owner}; `ballast volume delete {name}` frees \
-                 its name and what is left of it"
-            ));
-        }
+        let VolumeRecord { name, succession, .. } = &intent.volumes()[&id];
         let pages = self.pages_on(id, |drive| intent.is_retired(drive)).filter(|&n| n > 0)?;
+        let lost = match succession {
+            None => format!("volume {name} lost {pages} of its pages with a retired drive"),
+            Some(Succession { former_owner, .. }) => format!(
+                "volume {name} is back without {pages} of its pages, which were lost with node \
+                 {former_owner} or never written"
+            ),
+        };
         Some(format!(
-            "volume {name} lost {pages} of its pages with a retired drive; \
-             `ballast check {name}` lists them"
+            "{lost}; they fail every read, `ballast check {name}` lists them, and \
+             `ballast recover volume {name} --accept-missing` makes them read as zeros"
         ))
     }
 }
@@ -149,8 +166,9 @@ impl Leader {
         }
         drives.iter().try_for_each(|&drive| state.check_given_up(drive))?;
         let volumes = state.affected(node, &drives);
+        let owner = |name| &intent.volumes()[&intent.volume_names()[name]].owner;
         if let Some(node) = node.filter(|it| state.observations.presence(it) == Presence::Online)
-            && let Some(owned) = volumes.iter().find(|volume| volume.effect == Effect::Lost)
+            && let Some(owned) = volumes.iter().find(|volume| owner(&volume.name) == node)
         {
             let name = &owned.name;
             return Err(Refusal::Conflict(format!(
@@ -161,7 +179,6 @@ impl Leader {
         let done = drives.is_empty() && node.is_none_or(|node| intent.nodes()[node].retired);
         if confirm && !done {
             self.commit(self.state.retirement(node, &drives)).await?;
-            self.state.drains.retain(|drive, _| !drives.contains(drive));
             if let Some(stream) = node.and_then(|node| self.agents.stream_of(node)) {
                 self.detach(stream, "it has been retired");
             }
