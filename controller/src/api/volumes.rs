@@ -397,7 +397,7 @@ fn uri(state: &State, id: VolumeId, volume: &VolumeRecord) -> String {
     let Some(node) = candidates.find(listens) else { return String::new() };
     let export = match node.format {
         // Until it is upgraded, an agent takes an ID only together with a revision.
-        0 => format!("{}@{id}@{}", volume.name, volume.exclusion_revision()),
+        0 | 1 => format!("{}@{id}@{}", volume.name, volume.exclusion_revision()),
         _ => format!("{}@{id}", volume.name),
     };
     match (node.nbd_address.as_str(), node.nbd_tls) {
