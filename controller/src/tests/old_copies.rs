@@ -33,7 +33,7 @@ async fn change_the_policy_often(cluster: &Running) {
 async fn changes_in_a_restored_store_do_not_hide_that_it_is_old() {
     let (dir, backup) = (TempDir::new().unwrap(), TempDir::new().unwrap());
     let old = Running::start(embedded(&dir)).await;
-    let (a, b) = (old.join("a", vec![hdd()]).await, old.join("b", vec![hdd()]).await);
+    let (a, b) = (old.join_with_tls("a", vec![hdd()]).await, old.join("b", vec![hdd()]).await);
     create(&old, "kept", "a/hdd").await;
     allow(&old, &["client/vm1"], &[]).await;
     let b = b.stop();
