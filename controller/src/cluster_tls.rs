@@ -50,7 +50,7 @@ pub(crate) fn check(cluster: &ClusterTls, own: Option<&Credentials>) -> Result<(
         (ClusterTls::Off, Some(_)) => Err(TlsMismatch::Unwanted),
         (_, None) => Err(TlsMismatch::Missing),
         (ClusterTls::Authorities(all), Some(own)) => {
-            let fits = own.is_issued_by(all) || own.check_own().is_err();
+            let fits = is_issued_by(own, all) || own.check_own().is_err();
             fits.then_some(()).ok_or(TlsMismatch::OtherAuthority)
         }
     }
@@ -58,10 +58,38 @@ pub(crate) fn check(cluster: &ClusterTls, own: Option<&Credentials>) -> Result<(
 
 /// What a controller that has passed [`check`] records when it begins to lead.
 pub(crate) fn to_record(stored: Option<&Intent>, config: &Config) -> Option<ClusterTls> {
-    let own = config.tls.as_ref().map(|tls| ClusterTls::Authorities(tls.authorities()));
+    let own = config.tls.as_ref().map(|tls| ClusterTls::Authorities(first_authorities(tls)));
     match stored {
         // A cluster of format 1 without nodes may use TLS, so leading it without TLS proves nothing.
         Some(intent) if !config.switches_tls => of(intent).or(own),
         _ => Some(own.unwrap_or(ClusterTls::Off)),
     }
+}
+
+pub(crate) fn is_issued_by(own: &Credentials, authorities: &[String]) -> bool {
+    own.is_issued_by(&authorities.iter().cloned().collect())
+}
+
+/// Whether the certificate is from the CA that was recorded last, so that no rotation has missed it.
+pub(crate) fn is_from_newest(own: &Credentials, recorded: &[String]) -> bool {
+    recorded.last().is_some_and(|newest| is_issued_by(own, std::slice::from_ref(newest)))
+}
+
+/// The CAs of a controller whose cluster has recorded none. Its own counts as the newest.
+pub(crate) fn first_authorities(own: &Credentials) -> Vec<String> {
+    let mut all = Vec::from_iter(own.authorities());
+    all.sort_by_key(|authority| is_issued_by(own, std::slice::from_ref(authority)));
+    all
+}
+
+/// The `recorded` CAs with those that a leader has added. Only a leader with a certificate from the
+/// newest CA takes any away, since one that a rotation has missed would shut the others out.
+pub(crate) fn next_authorities(own: &Credentials, recorded: &[String]) -> Vec<String> {
+    let (mut present, mut next) = (own.authorities(), recorded.to_vec());
+    if next.iter().any(|it| !present.contains(it)) && is_from_newest(own, recorded) {
+        next.retain(|authority| present.contains(authority));
+    }
+    present.retain(|authority| !next.contains(authority));
+    next.extend(present);
+    next
 }

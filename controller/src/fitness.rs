@@ -4,7 +4,7 @@
 //! |---|---|
 //! | Its certificate is out of date, or does not [fit the cluster](crate::cluster_tls) | Neither leads nor campaigns until that is mended |
 //! | Nothing answers at its advertised address | Gives way to a standby, and campaigns only when nobody leads |
-//! | A standby that it trusts refuses its certificate, or no agent has confirmed its CA | Gives way to a standby, and queues behind it |
+//! | A rotation of the CAs has missed it and not a standby, or no agent has confirmed its CA | Gives way to a standby, and queues behind it |
 //!
 //! The last two can be false alarms, so they never leave the cluster without a leader.
 
@@ -92,10 +92,24 @@ impl Fitness {
     }
 
     /// Fails if this controller was left behind by a rotation of the CAs, and the standby was not.
-    /// The standby cannot find the same of this controller, so the lead does not pass back.
+    /// A failed handshake does not show which side is behind, but the order of the recorded CAs does.
     async fn call_standby(&self, url: &str) -> Result<(), String> {
-        let Some(tls) = &self.tls else { return Ok(()) };
+        let cluster = self.state.lock().cluster.clone();
+        let (Some(tls), Some(ClusterTls::Authorities(recorded))) = (&self.tls, cluster) else {
+            return Ok(());
+        };
+        if cluster_tls::is_from_newest(tls, &recorded) {
+            return Ok(());
+        }
         let (address, role) = (url.trim_start_matches("http://"), Expected::Role(Role::Controller));
+        if recorded.last().is_some_and(|newest| !tls.authorities().contains(newest))
+            && forward::connect(&Dialer::new(Some(tls), role.clone()), url).await.is_err()
+        {
+            return Err(format!(
+                "it lacks the cluster's newest CA, and cannot call the controller at {address}; add \
+                 that CA to its ca.crt"
+            ));
+        }
         if timeout(CALL_TIMEOUT, tls.is_refused_at(address, &role)).await == Ok(true) {
             return Err(format!("the controller at {address} refuses its certificate; renew it"));
         }

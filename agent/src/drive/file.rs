@@ -308,9 +308,13 @@ fn open_locked(path: &Path) -> Result<File, Errno> {
     // On a block device O_EXCL fails if it is mounted or claimed. Linux ignores it on a file.
     let file =
         rustix::fs::open(path, OFlags::RDWR | OFlags::CLOEXEC | OFlags::EXCL, Mode::empty())?;
-    rustix::fs::flock(&file, FlockOperation::NonBlockingLockExclusive)?;
     let file = File::from(file);
-    if sharing::has_record_lock(&file) { Err(Errno::BUSY) } else { Ok(file) }
+    // This comes first, because NFS and SMB turn the lock below into a record lock.
+    if sharing::has_record_lock(&file) {
+        return Err(Errno::BUSY);
+    }
+    rustix::fs::flock(&file, FlockOperation::NonBlockingLockExclusive)?;
+    Ok(file)
 }
 
 /// A transfer that ends early has no error number of its own.

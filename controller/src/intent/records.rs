@@ -47,8 +47,8 @@ pub(crate) enum ClusterTls {
     Off,
     /// The cluster uses TLS, and no agent has yet shown which CAs are its own.
     Unconfirmed,
-    /// The fingerprints of the CAs that the leader trusts.
-    Authorities(BTreeSet<String>),
+    /// The fingerprints of the cluster's CAs, with the one that was added latest at the end.
+    Authorities(Vec<String>),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

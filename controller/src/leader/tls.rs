@@ -8,6 +8,7 @@
 //! cluster has connected, which shows that the two trust each other's CAs.
 
 use super::{Leader, Refusal};
+use crate::cluster_tls;
 use crate::intent::{Change, ClusterRecord, ClusterTls};
 use crate::wire::Hello;
 
@@ -15,11 +16,11 @@ impl Leader {
     pub(super) async fn follow_authorities(&mut self) {
         if let (Some(own), Some(ClusterTls::Authorities(recorded))) =
             (&self.tls, &self.state.intent.cluster().tls)
-            && let present = own.authorities()
-            && present != *recorded
-            && own.is_issued_by(recorded)
+            && let next = cluster_tls::next_authorities(own, recorded)
+            && next != *recorded
+            && cluster_tls::is_issued_by(own, recorded)
         {
-            self.record_tls(ClusterTls::Authorities(present)).await;
+            self.record_tls(ClusterTls::Authorities(next)).await;
         }
     }
 
@@ -28,7 +29,7 @@ impl Leader {
         if let (Some(own), Some(ClusterTls::Unconfirmed)) = (&self.tls, &intent.cluster().tls)
             && hello.cluster == Some(intent.cluster().id)
         {
-            self.record_tls(ClusterTls::Authorities(own.authorities())).await;
+            self.record_tls(ClusterTls::Authorities(cluster_tls::first_authorities(own))).await;
         }
     }
 

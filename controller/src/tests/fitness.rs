@@ -95,7 +95,8 @@ async fn until_recorded(store: &StoreConfig, holder: &Holder, count: usize) {
     eventually("the CAs are recorded", async || {
         let (recorded, present) =
             (ClusterRecord::peek(&*store).await?.tls?, holder.1.authorities());
-        (present.len() == count && recorded == ClusterTls::Authorities(present)).then_some(())
+        let ClusterTls::Authorities(recorded) = recorded else { return None };
+        (present.len() == count && present == recorded.into_iter().collect()).then_some(())
     })
     .await;
 }
@@ -184,6 +185,25 @@ async fn a_leader_that_a_rotation_left_behind_gives_way() {
     until_recorded(&etcd.config(), &renewed, 1).await;
     etcd.until_candidates(1).await;
     assert!(*second.1.borrow());
+}
+
+#[tokio::test]
+async fn a_standby_that_a_rotation_missed_neither_takes_the_lead_nor_shuts_the_others_out() {
+    let etcd = EtcdServer::start(&[]).await;
+    let [old, new] = [(); 2].map(|()| Authority::generate().unwrap());
+    let (renewed, missed) = (Holder::controller(&old), Holder::controller(&old));
+    let first = Watched::leader(renewed.on(&etcd.config())).await;
+    let mut second = Watched::start(missed.on(&etcd.config())).await;
+    renewed.replace(&old, &[&old, &new]);
+    until_recorded(&etcd.config(), &renewed, 2).await;
+    renewed.replace(&new, &[&old, &new]);
+    // Longer than the five tries after which a leader gives way.
+    assert!(timeout(Duration::from_secs(8), second.1.wait_for(|leads| *leads)).await.is_err());
+
+    first.0.stop().await;
+    second.until_leading(true).await;
+    Watched::leader(renewed.on(&etcd.config())).await;
+    until_recorded(&etcd.config(), &renewed, 2).await;
 }
 
 #[tokio::test]

@@ -100,3 +100,15 @@ fn a_running_controller_leaves_an_etcd_that_is_opened_and_returns_when_it_is_clo
     let _etcd = site.etcd(CLOSED, "");
     site.sandbox.run(&status).success();
 }
+
+#[test]
+fn an_open_member_of_another_etcd_is_passed_over() {
+    let mut site = Site::new();
+    let (_real, real_address) = (site.etcd(CLOSED, ""), site.client);
+    site.lead("").0.terminate().success();
+    [site.client, site.peer] = [site.sandbox.hold_port(), site.sandbox.hold_port()]
+        .map(|held| held.local_addr().expect("a bound address"));
+    let _reinstalled = site.etcd("--data-dir other", "");
+    let (controller, _) = site.lead(&format!("--etcd {real_address}"));
+    assert!(controller.log().contains("belongs to another etcd"), "{}", controller.log());
+}

@@ -22,6 +22,8 @@ struct Group {
     members: Vec<usize>,
     /// The readings of the first of them.
     readings: [Reading; 2],
+    /// Why others than the controllers can write to one of them.
+    open: Option<Fault>,
 }
 
 /// The members that did not answer, each with the cause.
@@ -45,10 +47,6 @@ impl Members {
             (view.chosen.clone().ok(), view.states.clone())
         };
         let (groups, silent) = self.gather((0..self.all.len()).collect()).await;
-        if let Some((_, open)) = silent.iter().find(|(_, fault)| matches!(fault, Fault::Refused(_)))
-        {
-            return self.use_none(open.clone());
-        }
         let present = groups.iter().position(|group| {
             before.is_some_and(|chosen| chosen.gave(&group.readings[1].header, true))
                 && group.members.iter().any(|&member| states[member].in_use)
@@ -62,6 +60,10 @@ impl Members {
                 Err(_) => return,
             },
         };
+        // An open member of another etcd holds none of the records, and is only passed over.
+        if let Some(open) = winner.and_then(|winner| groups[winner].open.clone()) {
+            return self.use_none(open);
+        }
         match winner {
             Some(winner) => self.use_group(&groups, winner, Some(winner) == present),
             // The chosen etcd is silent. It stays the chosen one, without the members that left it.
@@ -87,24 +89,29 @@ impl Members {
     async fn gather(&self, members: Vec<usize>) -> (Vec<Group>, Silent) {
         let first = join_all(members.iter().map(async |&member| {
             let reading = self.read(member).await?;
-            self.require_closed(member, reading.header.raft_term()).await?;
-            Ok(reading)
+            match self.require_closed(member, reading.header.raft_term()).await {
+                Err(open @ Fault::Refused(_)) => Ok((reading, Some(open))),
+                checked => checked.map(|()| (reading, None)),
+            }
         }));
-        let first: Vec<Result<Reading, Fault>> = first.await;
-        let any = first.iter().flatten().next().cloned();
-        let are_equal = first.iter().flatten().all(|reading| Some(reading) == any.as_ref());
+        let first: Vec<Result<(Reading, Option<Fault>), Fault>> = first.await;
+        let any = first.iter().flatten().next().map(|(reading, _)| reading.clone());
+        let are_equal = first.iter().flatten().all(|(reading, _)| Some(reading) == any.as_ref());
         // Readings also differ when a write lands between them, which a second round shows.
         let both = join_all(members.iter().zip(first).map(async |(&member, first)| {
-            let first = first?;
+            let (first, open) = first?;
             let second = if are_equal { first.clone() } else { self.read(member).await? };
-            Ok([first, second])
+            Ok(([first, second], open))
         }));
         let (mut groups, mut silent) = (Vec::<Group>::new(), Silent::new());
         for (&member, readings) in members.iter().zip(both.await) {
             match readings {
-                Ok(readings) => match groups.iter_mut().find(|it| agree(&it.readings, &readings)) {
-                    Some(group) => group.members.push(member),
-                    None => groups.push(Group { members: vec![member], readings }),
+                Ok((readings, open)) => match groups.iter_mut().find(|it| agree(&it.readings, &readings)) {
+                    Some(group) => {
+                        group.members.push(member);
+                        group.open = group.open.take().or(open);
+                    }
+                    None => groups.push(Group { members: vec![member], readings, open }),
                 },
                 Err(fault) => silent.push((member, fault)),
             }
@@ -145,7 +152,7 @@ impl Members {
     }
 
     fn use_group(&self, groups: &[Group], winner: usize, is_present: bool) {
-        let Group { members, readings: [_, Reading { header, .. }] } = &groups[winner];
+        let Group { members, readings: [_, Reading { header, .. }], .. } = &groups[winner];
         let mut view = self.view.lock();
         if !is_present {
             if view.chosen.is_ok() {
@@ -191,7 +198,7 @@ impl Members {
     fn explain_doubt(&self, groups: &[Group], silent: &Silent) -> Fault {
         let address = |member: &usize| self.all[*member].address.as_str();
         let answers =
-            groups.iter().map(|Group { members, readings: [_, Reading { header, .. }] }| {
+            groups.iter().map(|Group { members, readings: [_, Reading { header, .. }], .. }| {
                 let addresses = members.iter().map(address).collect::<Vec<_>>().join(",");
                 let (id, revision) = (header.cluster_id(), header.revision());
                 format!("{addresses} is etcd cluster {id:x} at revision {revision}")
