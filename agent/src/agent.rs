@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::transport::Endpoint;
 
-use crate::added::{AddedDrives, follow_configured_drives};
+use crate::added::{self, AddedDrives, follow_configured_drives};
 use crate::cache::Cache;
 use crate::config::Config;
 use crate::control::{self, Attachment, Dialer, Parts};
@@ -132,11 +132,13 @@ impl Agent {
             let drives = drive::claim_all(&specs, cluster)?;
             let store = Arc::new(old.map_or_else(|| Store::open(&config.data_dir), Ok)?);
             let identity = Identity::for_run(last, &config.node, config.boot_id());
+            // This comes before the run begins. An old copy that began runs would in time forget
+            // where it had stopped, and a controller that knows no better would record them.
             if let Some(directory) = &directory {
+                let configured = drives.iter().map(|it| (it.path().into(), it.stamp().cloned()));
                 let history = store.history();
-                for drive in &drives {
-                    let (stamp, path) = (drive.stamp(), drive.path());
-                    old_copies::check_store(&identity, &history, directory, stamp, path)?;
+                for (path, stamp) in configured.chain(added::stamps(&added_drives, &drive_dirs)) {
+                    old_copies::check_store(&identity, &history, directory, stamp.as_ref(), &path)?;
                 }
             }
             Ok(Self {

@@ -186,6 +186,17 @@ impl AddedDrives {
     }
 }
 
+/// The path and the stamp of each added drive that can be found. Blocks.
+pub(crate) fn stamps(
+    records: &[AddedDrive],
+    dirs: &DriveDirs,
+) -> Vec<(PathBuf, Option<drive::Stamp>)> {
+    let sought = Vec::from_iter(records.iter().map(|record| (record.id, record.path.clone())));
+    let found = dirs.find(&sought).into_iter().zip(records);
+    let read = |path: PathBuf, id| (path.clone(), drive::Stamp::peek(&path, id));
+    found.filter_map(|(path, record)| Some(read(path.ok()?, record.id))).collect()
+}
+
 async fn keep(node: Arc<Node>, roll: Arc<Mutex<Roll>>) {
     let (mut changes, mut pause) = (node.directory_changes.subscribe(), FIRST_PAUSE);
     let mut searched = Instant::now();

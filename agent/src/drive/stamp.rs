@@ -3,6 +3,10 @@
 //! The block holds the record twice, each within one sector. So a torn write leaves an old or a new
 //! record, and one damaged sector loses nothing.
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
 use ballast_model::history::{History, Mark};
 use ballast_model::ids::{AgentId, DriveId};
 
@@ -44,6 +48,13 @@ impl Stamp {
     /// `None` if the drive has no sound stamp.
     pub(super) fn load(file: &DriveFile, drive: DriveId) -> Option<Self> {
         Self::decode(&read_block(file, STAMP_OFFSET).ok()?, drive)
+    }
+
+    /// Like [`Self::load`], without taking the drive's lock. Blocks.
+    pub fn peek(path: &Path, drive: DriveId) -> Option<Self> {
+        let mut block = [0; MAX_BLOCK_BYTES];
+        File::open(path).ok()?.read_exact_at(&mut block, STAMP_OFFSET).ok()?;
+        Self::decode(&block, drive)
     }
 
     fn encode(&self, drive: DriveId) -> Buffer {

@@ -47,9 +47,13 @@ pub(crate) fn check(node: &Node, from: &Name, caller: &wire::Caller) -> Result<(
     }
     let history = History::decode(&caller.history)
         .ok_or_else(|| Status::invalid_argument("the caller's history is malformed"))?;
-    match directory.nodes.get(from).is_none_or(|entry| history.contains(entry.mark)) {
-        true => Ok(()),
-        false => Err(Status::aborted(old_copy(from, &node.name))),
+    match directory.nodes.get(from).map(|entry| entry.mark).filter(|&it| !history.contains(it)) {
+        None => Ok(()),
+        // The caller's run has gone on since it wrote this greeting, which was slow to arrive.
+        Some(mark) if mark.run == history.head().run => {
+            Err(Status::unavailable("the greeting is out of date"))
+        }
+        Some(_) => Err(Status::aborted(old_copy(from, &node.name))),
     }
 }
 

@@ -5,10 +5,12 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use ballast_model::ids::VolumeId;
-use ballast_proto::node as wire;
+use ballast_proto::{node as wire, v1};
 
 use super::cluster::{Cluster, PAGE, until};
 use crate::drive::DriveSpec;
+use crate::old_copies::peers;
+use crate::peer::Links;
 use crate::{Agent, AgentError};
 
 async fn cluster(nodes: usize) -> Cluster {
@@ -302,4 +304,39 @@ async fn an_owner_gives_up_no_slot_before_a_leader_has_admitted_it() {
     assert_eq!(cluster.used_slots(), [1]);
     cluster.script().down = false;
     cluster.until_used_slots(&[0]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_greeting_that_a_later_mark_has_overtaken_dismisses_nobody() {
+    let cluster = cluster(2).await;
+    let volume = cluster.create_volume(1, &[0]).await;
+    let (caller, callee) = (cluster.parts(0).volumes.node(), cluster.parts(1).volumes.node());
+    let greeting = || Links::address(caller, &callee.name).unwrap().1;
+    let slow = greeting();
+    write(&cluster, volume, 0, 1).await;
+    let mark = Some(caller.store.mark().into());
+    cluster.script().directory.nodes.iter_mut().find(|it| it.name == "n0").unwrap().mark = mark;
+    cluster.settle().await;
+
+    let refusal = peers::check(callee, &caller.name, &slow).unwrap_err();
+    peers::heed(caller, &callee.name, &refusal);
+    assert!(caller.stop_cause.lock().is_none());
+    peers::check(callee, &caller.name, &greeting()).unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_added_drive_refuses_an_old_data_directory_before_that_begins_a_run() {
+    let mut cluster = cluster(1).await;
+    let path = drive_path(&cluster, 0).display().to_string();
+    cluster.stop(0).await.unwrap();
+    cluster.configs[0].drives.clear();
+    cluster.restart(0).await;
+    let request = v1::AddDriveRequest { name: "n0/d".into(), path, ..Default::default() };
+    cluster.ask(0, wire::question::Kind::AddDrive(request)).await.unwrap();
+    cluster.stop(0).await.unwrap();
+    let copy = Backup::of_data_directory(&cluster, 0);
+    cluster.restart(0).await;
+    cluster.stop(0).await.unwrap();
+    copy.restore();
+    assert!(refusal(&cluster, 0).await.contains("has been used with a later state"));
 }

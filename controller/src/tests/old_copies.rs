@@ -123,6 +123,9 @@ async fn a_copy_of_a_running_machine_waits_and_is_then_dismissed() {
     let is_dismissed =
         |it: &Script| Some(it.refusal.as_ref()?.code()).filter(|&it| it == Code::Aborted);
     copy.until("it is dismissed", is_dismissed).await;
+    // A later run, such as the original's after a power loss, gets a wait of its own.
+    let next = copy_of(&a.script(), &[(1, 20), (3, 21)]);
+    assert_eq!(resume(&cluster, next).refused().await.code(), Code::AlreadyExists);
     let status = cluster.status().await;
     assert!(status.drives[0].online && status.nodes[0].peer_address.is_empty(), "{status:?}");
     assert!(a.script().refusal.is_none());
@@ -178,10 +181,30 @@ async fn an_old_or_unclosed_drive_displaces_nothing_until_an_operator_accepts_it
         assert!(!preview.accepted && preview.cause.contains(words), "{preview:?}");
         assert_eq!(preview.volumes[0].name, "db");
         assert_eq!(cluster.status().await.volumes[0].home_drives, ["a/hdd"]);
+        let retire =
+            v1::RetireDriveRequest { name: "a/hdd".into(), confirm: true, ..Default::default() };
+        let retired = cluster.recovery().retire_drive(retire).await;
+        assert_refused(retired, Code::FailedPrecondition, "ballast drive accept b/found");
 
         for _ in 0..2 {
             assert!(accept(&cluster, true).await.unwrap().accepted);
         }
         until_granted(&b, step).await;
     }
+}
+
+#[tokio::test]
+async fn a_closed_drive_does_not_follow_from_a_node_that_may_have_run_without_a_leader() {
+    let dir = TempDir::new().unwrap();
+    let first = Running::start(embedded(&dir)).await;
+    let id = first.join("a", vec![hdd()]).await.stop().drives[0].id.clone();
+    first.stop().await;
+
+    let cluster = Running::start(embedded(&dir)).await;
+    let b = cluster.join("b", vec![]).await;
+    let (name, history) = ("found".into(), history(&[(1, 1)]));
+    b.script().withheld_drives =
+        vec![node::WithheldDrive { id, name, history, closed: true, ..Default::default() }];
+    until_problem(&cluster, "node a has not reported to this leader").await;
+    assert_eq!(cluster.status().await.drives[0].name, "a/hdd");
 }

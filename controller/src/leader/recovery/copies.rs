@@ -14,7 +14,6 @@ use ballast_model::throttle::EventBudget;
 use tokio::time::Instant;
 
 use crate::intent::{Change, DriveRecord, NodeRecord};
-use crate::leader::agents::StreamId;
 use crate::leader::{Leader, Refusal, State};
 use crate::wire::{DriveMark, Hello};
 
@@ -35,8 +34,9 @@ pub(in crate::leader) struct Copies {
     /// The marks that are later than the stored ones.
     nodes: BTreeMap<Name, Mark>,
     drives: BTreeMap<DriveId, DriveMark>,
-    /// Since when another run of a node's agent has been calling beside the attached stream.
-    rivals: HashMap<Name, (StreamId, Instant)>,
+    /// Each node that has attached in this term, and the other runs of its agent that have called
+    /// since, each with the time of its first call.
+    rivals: HashMap<Name, HashMap<u64, Instant>>,
 }
 
 impl Copies {
@@ -47,7 +47,13 @@ impl Copies {
 
     pub fn note_attached(&mut self, node: &Name, mark: Mark) {
         self.nodes.insert(node.clone(), mark);
-        self.rivals.remove(node);
+        self.rivals.insert(node.clone(), HashMap::new());
+    }
+
+    /// Whether the node has attached in this term, so that this leader would have heard of any run
+    /// since then that could reach it.
+    pub(super) fn has_watched(&self, node: &Name) -> bool {
+        self.rivals.contains_key(node)
     }
 
     pub(super) fn forget_drive(&mut self, id: DriveId) {
@@ -102,19 +108,14 @@ impl Leader {
                  aside, run `ballast recover node {node}`, and start the agent again"
             )));
         }
-        let Some(stream) = self
-            .agents
-            .stream_of(node)
-            .filter(|_| known != Mark::default() && known.run != hello.history.head().run)
-        else {
+        let run = hello.history.head().run;
+        if self.agents.stream_of(node).is_none() || [0, run].contains(&known.run) {
             return Ok(());
-        };
-        let rival = (stream, Instant::now());
-        let first = self.state.recovery.copies.rivals.entry(node.clone()).or_insert(rival);
-        if first.0 != stream {
-            *first = rival;
         }
-        Err(match first.1.elapsed() < RIVAL_WAIT {
+        let rivals = self.state.recovery.copies.rivals.entry(node.clone()).or_default();
+        let waited = rivals.entry(run).or_insert_with(Instant::now).elapsed();
+        rivals.retain(|&other, since| other == run || since.elapsed() < 2 * RIVAL_WAIT);
+        Err(match waited < RIVAL_WAIT {
             true => Refusal::Duplicate(format!("another run of node {node} is still attached")),
             false => Refusal::Dismissed(format!(
                 "an agent was started on a copy of the data directory of node {node}, which is \

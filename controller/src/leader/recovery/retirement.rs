@@ -90,6 +90,7 @@ impl State {
     /// Refuses to give up a drive that is online, unless it is drained: otherwise it holds pages,
     /// or may get one at any moment.
     fn check_given_up(&self, drive: DriveId) -> Result<(), Refusal> {
+        self.check_not_withheld(drive)?;
         if self.observations.drive(&self.intent, drive).is_none()
             || self.drains.get(&drive).is_some_and(|drain| drain.empty)
         {

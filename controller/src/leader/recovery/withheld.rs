@@ -3,6 +3,7 @@
 //! A drive follows to another node by itself only if it has everything that is known to have been
 //! written to it, and its last node cannot still be writing. Anything else takes an operator.
 
+use ballast_model::ids::DriveId;
 use ballast_model::name::{DriveName, Name};
 
 use super::retirement::Affected;
@@ -44,8 +45,11 @@ pub(in crate::leader) fn duplicate_drive_problem(
 ) -> String {
     format!(
         "drive {node}/{drive} is refused, because it has the ID of {}, which is online; one is a \
-         copy of the other, or both nodes reach the same device. Start the agent of {node} without it",
-        online.full_name()
+         copy of the other, or both nodes reach the same device. Start the agent of {node} without \
+         it. If this is the one to keep, stop the agent of {} and run `ballast drive accept \
+         {node}/{drive}`",
+        online.full_name(),
+        online.node
     )
 }
 
@@ -80,14 +84,36 @@ impl State {
                 Verdict::Ask(format!("node {} has it too", record.node))
             }
             Presence::Online => Verdict::Grant,
-            Presence::Offline if drive.closed => Verdict::Grant,
-            Presence::Offline => may_be_in_use(),
+            Presence::Offline if !drive.closed => may_be_in_use(),
+            // A copy of a closed drive says so too, whatever the original has been through since.
+            Presence::Offline if self.recovery.copies.has_watched(&record.node) => Verdict::Grant,
+            Presence::Offline => Verdict::Ask(format!(
+                "node {} has not reported to this leader, and may have written to the original since",
+                record.node
+            )),
         }
     }
 
     fn withheld_by(&self, node: &Name) -> impl Iterator<Item = &WithheldDrive> {
         let is_online = self.observations.presence(node) == Presence::Online;
         self.recovery.withheld.get(node).filter(|_| is_online).into_iter().flatten()
+    }
+
+    /// Refuses to give up a drive while a node has it, or a copy of it, on offer.
+    pub(super) fn check_not_withheld(&self, id: DriveId) -> Result<(), Refusal> {
+        for node in self.recovery.withheld.keys() {
+            let waits = |it: &&WithheldDrive| {
+                it.id == id && matches!(self.judge(node, it), Verdict::Ask(_))
+            };
+            if let Some(WithheldDrive { name, .. }) = self.withheld_by(node).find(waits) {
+                return Err(Refusal::Conflict(format!(
+                    "node {node} has found drive {}, or a copy of it; keep its pages with `ballast \
+                     drive accept {node}/{name}`, or start that agent without it",
+                    self.intent.drive_name(id)
+                )));
+            }
+        }
+        Ok(())
     }
 
     /// A problem for each withheld drive that waits for an operator.

@@ -106,13 +106,15 @@ impl Members {
         let (mut groups, mut silent) = (Vec::<Group>::new(), Silent::new());
         for (&member, readings) in members.iter().zip(both.await) {
             match readings {
-                Ok((readings, open)) => match groups.iter_mut().find(|it| agree(&it.readings, &readings)) {
-                    Some(group) => {
-                        group.members.push(member);
-                        group.open = group.open.take().or(open);
+                Ok((readings, open)) => {
+                    match groups.iter_mut().find(|it| agree(&it.readings, &readings)) {
+                        Some(group) => {
+                            group.members.push(member);
+                            group.open = group.open.take().or(open);
+                        }
+                        None => groups.push(Group { members: vec![member], readings, open }),
                     }
-                    None => groups.push(Group { members: vec![member], readings, open }),
-                },
+                }
                 Err(fault) => silent.push((member, fault)),
             }
         }
@@ -197,12 +199,13 @@ impl Members {
 
     fn explain_doubt(&self, groups: &[Group], silent: &Silent) -> Fault {
         let address = |member: &usize| self.all[*member].address.as_str();
-        let answers =
-            groups.iter().map(|Group { members, readings: [_, Reading { header, .. }], .. }| {
+        let answers = groups.iter().map(
+            |Group { members, readings: [_, Reading { header, .. }], .. }| {
                 let addresses = members.iter().map(address).collect::<Vec<_>>().join(",");
                 let (id, revision) = (header.cluster_id(), header.revision());
                 format!("{addresses} is etcd cluster {id:x} at revision {revision}")
-            });
+            },
+        );
         let failures = silent.iter().map(|(member, fault)| format!("{}: {fault}", address(member)));
         let found = answers.chain(failures).collect::<Vec<_>>().join("; ");
         match (groups, &silent[..]) {
