@@ -20,7 +20,7 @@ use tokio::time::{Instant, sleep};
 use crate::directory::Malformed;
 use crate::error::IoError;
 use crate::exclusion::{Revision, Via};
-use crate::nbd::{Probe, SocketState};
+use crate::nbd::{Probe, ReadAhead, SocketState};
 use crate::node::Node;
 use crate::peer::{Lane, codec};
 use crate::safeguard::Safeguard;
@@ -35,7 +35,7 @@ const TIME_TO_LEAVE: Duration = Duration::from_millis(300);
 /// How long a hold that is passed on to another node waits for that node.
 const RELAY_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// How long a socket's unread input may hide whether its client has hung up behind it.
+/// A client counts as connected once its input has outlasted all reading ahead by this long.
 const TIME_TO_DRAIN: Duration = Duration::from_millis(100);
 
 const POLL: Duration = Duration::from_millis(2);
@@ -48,6 +48,7 @@ pub(crate) struct Connection {
     pub pinned: Option<Revision>,
     /// Who the client is, as [`Via::client`] says it.
     pub client: Bytes,
+    pub read_ahead: ReadAhead,
     /// Absent until the handshake ends.
     probe: OnceLock<Probe>,
     /// The client was still connected after the volume's owner had given this stamp out.
@@ -56,7 +57,8 @@ pub(crate) struct Connection {
 
 impl Connection {
     pub fn new(pinned: Option<Revision>, client: Bytes) -> Self {
-        Self { pinned, client, probe: OnceLock::new(), seen: Mutex::default() }
+        let (read_ahead, probe, seen) = Default::default();
+        Self { pinned, client, read_ahead, probe, seen }
     }
 
     pub fn watch(&self, probe: Probe) {
@@ -84,10 +86,7 @@ impl Connection {
     /// Takes the stamp with which the owner has refused a change, so that the change can be sent
     /// again. Fails if the client has hung up: what overtook the change may be its own later write.
     pub async fn catch_up_with(&self, stamp: Stamp) -> Result<(), IoError> {
-        let deadline = Instant::now() + TIME_TO_DRAIN;
-        while self.state() == SocketState::Unread && Instant::now() < deadline {
-            sleep(POLL).await;
-        }
+        self.read_ahead.until(|| self.state() == SocketState::Unread, TIME_TO_DRAIN).await;
         if self.state() == SocketState::HungUp && Safeguard::HangUpCheck.stands() {
             let why = "the client has hung up, and may since have written through another agent";
             return Err(IoError::Failed(why.into()));

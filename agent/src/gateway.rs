@@ -329,6 +329,10 @@ impl Export for Handle {
         Err(IoError::Failed(cause.into()).into())
     }
 
+    fn read_ahead(&self) -> Option<&crate::nbd::ReadAhead> {
+        Some(&self.connection.read_ahead)
+    }
+
     fn client_resends(&self) -> bool {
         self.connection.pinned.is_some()
     }

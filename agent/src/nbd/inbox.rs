@@ -20,9 +20,13 @@ const DIRECT_BYTES: usize = 32 << 10;
 /// How far to read ahead after a large payload, since another is likely to follow.
 const CAUTIOUS_READ_BYTES: usize = 512;
 
+/// More than Linux's default buffers hold on both ends of a connection. So a client whose input has
+/// not ended after this much was still there when the reading began.
+const MAX_READ_AHEAD_BYTES: usize = 12 << 20;
+
 /// Bytes that were read from the socket and not yet taken.
 pub struct Inbox {
-    memory: Box<[u8]>,
+    memory: Vec<u8>,
     start: usize,
     end: usize,
     after_large_payload: bool,
@@ -32,7 +36,7 @@ pub struct Inbox {
 
 impl Inbox {
     pub fn new() -> Self {
-        let memory = vec![0; CAPACITY_BYTES].into();
+        let memory = vec![0; CAPACITY_BYTES];
         Self { memory, start: 0, end: 0, after_large_payload: false, received_bytes: 0 }
     }
 
@@ -71,6 +75,10 @@ impl Inbox {
         // What is left is less than a header.
         self.memory.copy_within(self.start..self.end, 0);
         (self.start, self.end) = (0, self.end - self.start);
+        if self.memory.len() > CAPACITY_BYTES {
+            self.memory.truncate(CAPACITY_BYTES);
+            self.memory.shrink_to_fit();
+        }
         let limit = match self.after_large_payload {
             true => wanted.len() + CAUTIOUS_READ_BYTES,
             false => CAPACITY_BYTES,
@@ -81,6 +89,31 @@ impl Inbox {
         // The tail of the payload may come alone, and the next header only after it.
         self.after_large_payload &= self.end <= wanted.len();
         Poll::Ready(Ok(0))
+    }
+
+    /// Reads on behind what has not been taken yet. Returns whether it got anything. The end of the
+    /// stream, or its failure, is left for [`Self::poll_read`] to meet.
+    pub fn read_ahead<S: AsyncRead + Unpin>(
+        &mut self,
+        cx: &mut Context<'_>,
+        stream: &mut S,
+    ) -> bool {
+        if self.start > 0 {
+            self.memory.copy_within(self.start..self.end, 0);
+            (self.start, self.end) = (0, self.end - self.start);
+        }
+        let before = self.end;
+        while self.end < MAX_READ_AHEAD_BYTES {
+            if self.end == self.memory.len() {
+                self.memory.resize(MAX_READ_AHEAD_BYTES.min(2 * self.end), 0);
+            }
+            match poll_read_some(cx, stream, &mut self.memory[self.end..]) {
+                Poll::Ready(Ok(bytes)) => self.end += bytes,
+                _ => break,
+            }
+        }
+        self.received_bytes += (self.end - before) as u64;
+        self.end > before
     }
 }
 

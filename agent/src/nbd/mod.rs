@@ -22,7 +22,9 @@ mod transmission;
 mod wire;
 
 pub use address::{Address, AddressError};
-pub use export::{Denial, Export, ExportError, Exports, Extent, Principal, Probe, SocketState};
+pub use export::{
+    Denial, Export, ExportError, Exports, Extent, Principal, Probe, ReadAhead, SocketState,
+};
 pub use listener::{BindError, Listener};
 pub(crate) use server::Counts;
 pub use server::Server;

@@ -189,12 +189,24 @@ where
                 Intake::Closed if self.pieces.is_empty() => return Poll::Ready(()),
                 Intake::Room(header) => match self.try_admit(cx, header) {
                     Ok(true) => {}
-                    Ok(false) => return Poll::Pending,
+                    Ok(false) => {
+                        self.read_ahead(cx);
+                        return Poll::Pending;
+                    }
                     Err(error) => self.close(error),
                 },
                 _ if received => {}
                 _ => return Poll::Pending,
             }
+        }
+    }
+
+    /// While the intake is held back, reads on for a piece that must know if the client has left.
+    fn read_ahead(&mut self, cx: &mut Context<'_>) {
+        if let Some(asked) = self.export.read_ahead().filter(|asked| asked.is_wanted())
+            && self.inbox.read_ahead(cx, self.stream)
+        {
+            asked.note_read();
         }
     }
 

@@ -296,12 +296,14 @@ impl Rebuild<'_> {
         if join_all(flushes).await.iter().any(Result::is_err) {
             estate.writes.losses.found += 1;
         }
-        let volumes = Arc::clone(self.volumes);
+        let (volumes, id) = (Arc::clone(self.volumes), estate.id);
         let taken =
             node.tasks.spawn(async move { volumes.take_rebuilt(estate, own.as_ref()).await });
         match taken.await {
             Ok(true) => Ok(()),
-            Ok(false) => Err("it was deleted, delivered or rebuilt meanwhile".to_owned()),
+            // Another rebuild, or a handover, has done the work meanwhile.
+            Ok(false) if self.volumes.owned(id).is_some() => Ok(()),
+            Ok(false) => Err("it was deleted or handed on meanwhile".to_owned()),
             Err(error) => Err(error.to_string()),
         }
     }

@@ -174,9 +174,11 @@ impl Volume {
 
     pub(super) async fn trim(&self, offset: u64, len: u32, via: Via<'_>) -> Result<(), IoError> {
         // A hole stays as it is, and must not be filled by an earlier write either.
-        self.state.lock().order.admit(via, offset, len.into())?;
+        let long = self.state.lock().order.begin_long(via, offset, len.into())?;
         let whole = self.page_pieces(offset, len).filter(|piece| piece.whole);
-        join_all(whole.map(|piece| self.free(piece.page, via))).await.into_iter().collect()
+        let outcomes = join_all(whole.map(|piece| self.free(piece.page, via))).await;
+        self.state.lock().order.end_long(&long);
+        outcomes.into_iter().collect()
     }
 
     pub(super) async fn zero(
@@ -186,10 +188,12 @@ impl Volume {
         allocate: bool,
         via: Via<'_>,
     ) -> Result<(), IoError> {
-        self.state.lock().order.admit(via, offset, len.into())?;
+        let long = self.state.lock().order.begin_long(via, offset, len.into())?;
         let pages =
             self.page_pieces(offset, len).map(|piece| self.zero_in_page(piece, allocate, via));
-        join_all(pages).await.into_iter().collect()
+        let outcomes = join_all(pages).await;
+        self.state.lock().order.end_long(&long);
+        outcomes.into_iter().collect()
     }
 
     async fn zero_in_page(

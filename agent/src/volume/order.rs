@@ -59,6 +59,16 @@ pub(super) struct Order {
     log_until: u64,
     /// The gateway that the others wait for, and until when.
     priority: Option<(usize, Instant)>,
+    /// Long changes that are under way, and that no other gateway has touched since their stamp.
+    /// They are admitted piece by piece, and may outlast the log.
+    untouched: Vec<LongChange>,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct LongChange {
+    gateway: usize,
+    seen: Option<Stamp>,
+    bytes: Range<u64>,
 }
 
 impl Order {
@@ -71,6 +81,7 @@ impl Order {
             log: VecDeque::new(),
             log_until: 0,
             priority: None,
+            untouched: Vec::new(),
         }
     }
 
@@ -96,6 +107,7 @@ impl Order {
             }
             self.priority.take_if(|_| via.urgent);
         }
+        self.untouched.retain(|long| long.gateway == gateway || !overlap(&long.bytes, &bytes));
         if gateway != self.writer {
             (self.writer, self.writer_since) = (gateway, self.latest.changes);
             self.log_until = self.latest.changes + LOGGED_CHANGES;
@@ -110,6 +122,25 @@ impl Order {
         }
         self.latest.changes += 1;
         Ok(())
+    }
+
+    /// Admits a change whose pieces are admitted again as they land, until [`Self::end_long`].
+    pub fn begin_long(
+        &mut self,
+        via: Via<'_>,
+        offset: u64,
+        len: u64,
+    ) -> Result<LongChange, IoError> {
+        self.admit(via, offset, len)?;
+        let long = LongChange { gateway: self.writer, seen: via.seen, bytes: offset..offset + len };
+        self.untouched.push(long.clone());
+        Ok(long)
+    }
+
+    pub fn end_long(&mut self, long: &LongChange) {
+        if let Some(at) = self.untouched.iter().position(|other| other == long) {
+            self.untouched.swap_remove(at);
+        }
     }
 
     fn position_of(&mut self, gateway: &Name) -> usize {
@@ -128,10 +159,17 @@ impl Order {
         } else if gateway == self.writer && seen.changes >= self.writer_since {
             return false;
         }
-        let unseen = self.latest.changes.wrapping_sub(seen.changes);
-        let overtakes = |(other, changed): &(usize, Range<u64>)| {
-            *other != gateway && changed.start < bytes.end && bytes.start < changed.end
+        let covers = |long: &LongChange| {
+            (long.gateway, long.seen) == (gateway, Some(seen))
+                && long.bytes.start <= bytes.start
+                && bytes.end <= long.bytes.end
         };
+        if self.untouched.iter().any(covers) {
+            return false;
+        }
+        let unseen = self.latest.changes.wrapping_sub(seen.changes);
+        let overtakes =
+            |(other, changed): &(usize, Range<u64>)| *other != gateway && overlap(changed, bytes);
         unseen > self.log.len() as u64 || self.log.iter().rev().take(unseen as usize).any(overtakes)
     }
 
@@ -144,6 +182,10 @@ impl Order {
         }
         IoError::Overtaken(self.latest)
     }
+}
+
+fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
+    a.start < b.end && b.start < a.end
 }
 
 #[cfg(test)]
@@ -180,6 +222,20 @@ mod tests {
         let later = order.latest();
         assert!((0..2 * LOGGED_CHANGES).all(|_| send(&mut order, "a", later, 2, false)));
         assert!(order.log.is_empty() && !send(&mut order, "a", seen, 1, false));
+    }
+
+    #[test]
+    fn a_long_change_outlasts_the_log_unless_another_gateway_touches_its_bytes() {
+        let (mut order, slow) = (Order::new(7), "slow".parse().unwrap());
+        let start = order.latest();
+        order.begin_long(Via { seen: Some(start), ..Via::of(&slow) }, 0, 2 * 4096).unwrap();
+        for (block, goes_on) in [(2, true), (1, false)] {
+            for _ in 0..2 * LOGGED_CHANGES {
+                let latest = order.latest();
+                assert!(send(&mut order, "busy", latest, block, false));
+            }
+            assert_eq!(send(&mut order, "slow", start, 1, false), goes_on);
+        }
     }
 
     #[tokio::test(start_paused = true)]

@@ -39,11 +39,15 @@ impl Volumes {
         for &id in listed {
             let is_deleted = self.node.directory.read().phase_of(id) == Some(Phase::Deleting);
             match self.owned(id) {
-                Some(volume) if is_deleted && whole => volume.note_deleted_while_away(),
+                Some(volume) if is_deleted && whole => {
+                    self.deleting.lock().witnessed.remove(&id);
+                    volume.note_deleted_while_away();
+                }
                 // Either its deletion has been taken back, or that is still to come.
                 Some(volume) if volume.was_deleted_while_away() && is_deleted => {}
                 Some(volume) if whole || is_deleted || volume.was_deleted_while_away() => {
                     volume.confirm_writes();
+                    self.deleting.lock().witnessed.extend(is_deleted.then_some(id));
                 }
                 None if is_deleted && !whole => _ = self.deleting.lock().witnessed.insert(id),
                 _ => {}
@@ -78,15 +82,17 @@ impl Volumes {
     /// stopped serving it.
     pub async fn may_free(&self, id: VolumeId) -> bool {
         let is_deleted = || self.node.directory.read().phase_of(id) == Some(Phase::Deleting);
+        let is_witness = || self.deleting.lock().witnessed.contains(&id);
         let Some(volume) = self.owned(id) else {
-            let is_witness = self.deleting.lock().witnessed.contains(&id);
-            return (is_witness || self.owner_has_let_go(id).await) && is_deleted();
+            return (is_witness() || self.owner_has_let_go(id).await) && is_deleted();
         };
-        if volume.has_unconfirmed_writes() {
+        // The clients of a volume that is deleted by force go on writing until it is closed.
+        let is_kept = || volume.has_unconfirmed_writes() && !is_witness();
+        if is_kept() {
             return false;
         }
         let frozen = volume.freeze().await;
-        let may_free = !volume.has_unconfirmed_writes() && is_deleted();
+        let may_free = !is_kept() && is_deleted();
         if let Some(frozen) = frozen.filter(|_| may_free) {
             frozen.close();
         }
@@ -106,7 +112,11 @@ impl Volumes {
         let volumes = Vec::from_iter(codec::id(id.as_u128()));
         let (request, deadline) = (wire::ClaimsRequest { volumes }, Instant::now() + OWNER_TIMEOUT);
         match node.links.call(node, &owner, Lane::Inquiry, Kind::Claims(request), deadline).await {
-            Ok(reply) => reply.failure.is_none() && reply.claims.is_empty(),
+            // A claim that was passed on to this node waits for this node in turn.
+            Ok(reply) => {
+                reply.failure.is_none()
+                    && reply.claims.iter().all(|it| it.successor == node.name.as_str())
+            }
             Err(_) => {
                 self.deleting.lock().silent_owners.insert(owner, Instant::now());
                 false

@@ -112,6 +112,10 @@ impl Client {
     }
 
     pub async fn delete_volume(&self, volume: &VolumeName, force: bool) -> Result<()> {
+        // With a mistyped ID, a second try would otherwise pass for the repeat of a deletion.
+        if volume.id.is_some() {
+            self.volume(volume).await?;
+        }
         let (name, id) = self.identify(volume).await?;
         let (request, is_repeat) = (v1::DeleteVolumeRequest { name, id, force }, Cell::new(false));
         let rpc = async |channel| {

@@ -48,7 +48,7 @@ pub struct VolumeOptions {
     /// Give up its lost pages. They read as zeros
     #[arg(long)]
     accept_missing: bool,
-    /// Use its surviving pages, although some are known to hold older bytes
+    /// Use its surviving pages, although some may hold older bytes
     #[arg(long)]
     accept_stale: bool,
     /// Of a page's slots that differ, keep this one and free the others. Can repeat

@@ -114,10 +114,13 @@ async fn connect(
     nodes.sort_by_key(|node| node.name != volume.owner);
     let address = nodes.iter().find_map(|node| {
         let socket = node.nbd_socket.as_ref().map(|path| Ok(Address::Unix(path.into())));
-        node.nbd_address.as_ref().map(|address| address.parse()).or(socket)
+        Some((node.nbd_address.as_ref().map(|address| address.parse()).or(socket)?, node.format))
     });
-    let address = address.context("no online agent serves NBD; start one with --nbd-listen")??;
-    let export = volume.export_name();
+    let (address, format) =
+        address.context("no online agent serves NBD; start one with --nbd-listen")?;
+    // An agent of format 1 does not know `NAME@ID`.
+    let export = if format > Some(1) { volume.export_name() } else { volume.name.clone() };
+    let address = address?;
     let connections = (0..CONNECTIONS).map(|_| Connection::connect_with(&address, &export, tls));
     Ok(futures::future::try_join_all(connections).await?)
 }

@@ -123,3 +123,34 @@ async fn a_handover_that_only_its_sender_knows_of_strands_no_volume() {
     b.script().stranded = vec![StrandedVolume { id, owner: "a".into(), tenure: 2 }];
     until_served_by_b(&cluster, &b).await;
 }
+
+#[tokio::test]
+async fn a_leader_that_never_heard_the_owner_serves_no_page_until_an_operator_accepts_it() {
+    let dir = TempDir::new().unwrap();
+    let cluster = Running::start(embedded(&dir)).await;
+    let (a, b) = (cluster.join("a", vec![hdd()]).await, cluster.join("b", vec![hdd()]).await);
+    spread(&cluster, &a, &b, 3, 4).await;
+    retire_a(&cluster, a).await;
+    until_problem(&cluster, "are older").await;
+    cluster.stop().await;
+
+    let cluster = Running::start(embedded(&dir)).await;
+    let b = FakeAgent::start(&[&cluster.url], b.stop());
+    until_problem(&cluster, "cannot be checked").await;
+    assert_eq!(cluster.volume("db").await.unwrap().owner, "a");
+    recover(&cluster, false, true).await.unwrap();
+    until_served_by_b(&cluster, &b).await;
+}
+
+#[tokio::test]
+async fn a_durable_volume_does_not_come_back_in_memory() {
+    let cluster = Running::alone().await;
+    let a = cluster.join("a", vec![hdd()]).await;
+    let in_memory = ballast_proto::node::DriveReport { volatile: true, ..hdd() };
+    let _b = cluster.join("b", vec![in_memory]).await;
+    cluster.create(volume_request("db", &["a/hdd"])).await.unwrap();
+    a.report_a_while().await;
+    retire_a(&cluster, a).await;
+    until_problem(&cluster, "are in memory").await;
+    assert_eq!(cluster.volume("db").await.unwrap().owner, "a");
+}

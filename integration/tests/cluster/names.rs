@@ -1,5 +1,6 @@
 //! A name is not a volume, and a write that was given up is not a later one.
 
+use std::sync::Arc;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -98,5 +99,27 @@ fn a_write_left_in_a_frozen_agents_socket_does_not_follow_a_later_one() {
     });
     sleep(Duration::from_millis(500));
     contents[..3].copy_from_slice(b"new");
+    cluster.open("n2", "v").assert_holds(&contents);
+}
+
+/// The agent stops reading at its limit, and the client's close is stuck behind the rest.
+#[test]
+fn a_deep_queue_left_in_a_frozen_agents_socket_does_not_follow_later_writes() {
+    const WRITES: u64 = 16_384;
+    let cluster = Cluster::with_nodes(2);
+    let contents = cluster.create_full("v", 8, "n1/d");
+    let runtime = tokio::runtime::Runtime::new().expect("a runtime");
+    let old = runtime.block_on(Client::connect(&cluster.nbd_address("n2"), "v")).expect("a client");
+    runtime.block_on(old.write(0, b"one")).expect("a write");
+    cluster.process("n2").frozen(|| {
+        let old = Arc::new(old);
+        for (at, old) in (0..WRITES).zip(std::iter::repeat(Arc::clone(&old))) {
+            runtime.spawn(async move { old.write(at * 512, &[1; 512]).await });
+        }
+        sleep(Duration::from_secs(1));
+        drop((old, runtime));
+        cluster.open("n1", "v").fill(&contents);
+    });
+    sleep(Duration::from_secs(2));
     cluster.open("n2", "v").assert_holds(&contents);
 }

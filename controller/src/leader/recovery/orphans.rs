@@ -61,6 +61,8 @@ enum Stage {
     Empty,
     /// The drive has slots that the old owner had stopped using, and they pass for pages.
     Stale(DriveId),
+    /// This leader has had no report from the old owner that could rule such slots out.
+    Unverified,
     /// The store names a new owner, which has yet to report the volume.
     Rebuilding,
 }
@@ -142,6 +144,12 @@ impl State {
                  are kept until `{recover} --accept-stale` brings it back with them",
                 self.intent.drive_name(drive)
             ),
+            Stage::Unverified => format!(
+                "volume {name} lost its owner {owner}, and its surviving pages cannot be checked \
+                 against a report of that node; a page that was trimmed while its drive was away \
+                 would come back with its old bytes, so they are kept until \
+                 `{recover} --accept-stale` brings the volume back with them"
+            ),
             Stage::Rebuilding => format!(
                 "volume {name} lost its owner, and node {owner} is to rebuild its page \
                  map{obstacle}; `{recover}` tries now, and shows the choices"
@@ -195,7 +203,9 @@ impl State {
         let reported = |wanted: DriveId| self.pages_on(id, |drive| drive == wanted).unwrap_or(0);
         let stale = found.iter().find(|(drive, found)| found.settled_pages > reported(*drive));
         let was_unwritten = seen.is_some_and(|seen| seen.allocated_pages() == 0);
+        let is_verified = seen.is_some_and(|seen| seen.settled_generation > 0);
         match stale {
+            None if !found.is_empty() && !is_verified => Some(Stage::Unverified),
             Some(&(drive, _)) => Some(Stage::Stale(drive)),
             None => (found.is_empty() && !was_unwritten).then_some(Stage::Empty),
         }
@@ -335,6 +345,18 @@ impl Leader {
         if hindrance.is_none() { self.give_to_survivor(id).await } else { Ok(()) }
     }
 
+    /// A home as for a new volume, but not in memory unless the old one was.
+    async fn place_orphan(&mut self, old: &VolumeRecord) -> Result<DriveId, Refusal> {
+        let drive = self.place(&VolumeSpec { stripes: None, ..old.spec.clone() }, None).await?[0];
+        let is_volatile = |id: &DriveId| self.state.intent.drives()[id].volatile;
+        match is_volatile(&drive) && !old.home.iter().all(is_volatile) {
+            true => Err(Refusal::Conflict(
+                "the only drives of its tiers are in memory; add a durable one".into(),
+            )),
+            false => Ok(drive),
+        }
+    }
+
     /// Stores a new home and owner for a volume whose pages have been searched for.
     async fn give_to_survivor(&mut self, id: VolumeId) -> Result<(), Refusal> {
         self.state.require_current_store()?;
@@ -342,9 +364,8 @@ impl Leader {
         let found = self.state.recovery.orphans.volumes[&id].found.clone();
         let drive = match self.state.fullest_fit_drive(&old, &found) {
             Some(drive) => drive,
-            None => match self.place(&VolumeSpec { stripes: None, ..old.spec.clone() }, None).await
-            {
-                Ok(home) => home[0],
+            None => match self.place_orphan(&old).await {
+                Ok(drive) => drive,
                 // A poor home is better than pages that nobody can read. The operator can move it.
                 Err(refusal) => {
                     let drives = self.state.intent.drives();
@@ -384,7 +405,9 @@ impl Leader {
         match orphans.volumes.get(&id).map(|orphan| (orphan.stage, &orphan.obstacle)) {
             None | Some((Stage::Rebuilding, _)) => {}
             Some((Stage::Empty, _)) if accepted.missing => self.give_to_survivor(id).await?,
-            Some((Stage::Stale(_), _)) if accepted.stale => self.give_to_survivor(id).await?,
+            Some((Stage::Stale(_) | Stage::Unverified, _)) if accepted.stale => {
+                self.give_to_survivor(id).await?
+            }
             Some((Stage::Unsearched, None)) if orphans.awaited.is_none() => {
                 return Err(Refusal::Unavailable(problem()));
             }
