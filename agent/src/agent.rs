@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use ballast_model::name::Name;
 use ballast_proto::node as wire;
+use futures::FutureExt;
 use futures::future::{join_all, try_join_all};
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
@@ -289,7 +290,7 @@ impl Agent {
         tokio::select! {
             dismissal = following => node.stop_with(dismissal),
             () = node.stopping.cancelled() => {}
-            () = shutdown.cancelled() => {}
+            () = shutdown.cancelled().then(|()| node.report_last_marks()) => {}
         }
         // No orderly stop: nothing more may be written or freed by these page maps.
         stopped()?;

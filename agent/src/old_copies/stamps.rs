@@ -32,6 +32,9 @@ const HURRY_INTERVAL: Duration = Duration::from_secs(10);
 /// After this long, a stamp that any drive could take goes to the next drive.
 const DRIVE_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// How long a stopping agent gives its last report to reach the leader, which confirms none.
+const TIME_TO_REPORT: Duration = Duration::from_millis(100);
+
 pub(super) fn node_hash(node: &Name) -> u64 {
     xxhash_rust::xxh3::xxh3_64(node.as_str().as_bytes())
 }
@@ -158,6 +161,18 @@ impl Node {
                 }
             }
         });
+    }
+
+    /// Before a stopping agent leaves the leader, tells it of the writes that no host has flushed.
+    /// The stop makes them durable, so a copy of the machine that lacks them is an old one.
+    pub async fn report_last_marks(&self) {
+        if self.attached.load(Ordering::Relaxed) {
+            let changed = self.drives.iter().filter_map(|drive| self.stamps.ask_if_changed(drive));
+            let stamps = changed.map(|stamper| async move { stamper.stamp(self, false).await });
+            let _ = timeout(DELAY, join_all(stamps)).await;
+            self.report_now.notify_one();
+            sleep(TIME_TO_REPORT).await;
+        }
     }
 
     /// The last thing that a stopping agent writes to its drives.
