@@ -66,6 +66,7 @@ pub(crate) const CALLS: &[(&str, Kind)] = &[
     ("/ballast.v1.VolumeService/CreateVolume", Kind::Change),
     ("/ballast.v1.VolumeService/DeleteVolume", Kind::Change),
     ("/ballast.v1.VolumeService/DetachVolume", Kind::Change),
+    ("/ballast.v1.VolumeService/FindVolumeClients", Kind::Change),
     ("/ballast.v1.VolumeService/GetVolume", Kind::Read),
     ("/ballast.v1.VolumeService/GetVolumeHeat", Kind::Read),
     ("/ballast.v1.VolumeService/ListVolumes", Kind::Read),

@@ -131,6 +131,16 @@ impl Client {
         self.controllers.call(rpc).await
     }
 
+    /// The nodes through which a client is connected to a volume.
+    pub async fn nodes_with_clients(&self, volume: &VolumeName) -> Result<Vec<String>> {
+        let (name, id) = self.identify(volume).await?;
+        let request = v1::FindVolumeClientsRequest { name, id };
+        let rpc = async |channel| {
+            Volumes::new(channel).find_volume_clients(self.traced(request.clone())).await
+        };
+        Ok(self.controllers.call(rpc).await?.nodes)
+    }
+
     pub async fn pin_volume(&self, volume: &VolumeName) -> Result<Volume> {
         let (name, id) = self.identify(volume).await?;
         present(call!(self, Volumes.pin_volume(v1::PinVolumeRequest { name, id })).volume)

@@ -39,7 +39,7 @@ pub struct Options {
     /// How many times faster than recorded to go
     #[arg(long, value_name = "N", default_value = "1", value_parser = speed, allow_hyphen_values = true)]
     speed: f64,
-    /// Write even to a volume that holds data or is attached
+    /// Write even to a volume that holds data or is in use
     #[arg(long)]
     force: bool,
 }
@@ -78,6 +78,16 @@ pub async fn run(options: Options, client: &Client, format: Format) -> Result<()
         )
     })?;
 
+    if !force
+        && let nodes = client.nodes_with_clients(&volume.export_name().parse()?).await?
+        && !nodes.is_empty()
+    {
+        bail!(
+            "a client is connected to {name} through {}, and a replay could destroy its data; \
+             use another volume, or give --force",
+            nodes.join(", ")
+        );
+    }
     let connections = connect(&status, &volume, client.tls()).await?;
     // The controller's count is as old as the owner's last report, so the pages have the last word.
     let protected = !force

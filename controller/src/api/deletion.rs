@@ -45,16 +45,31 @@ pub(super) async fn delete(leader: &Handle, name: Name, force: bool) -> Result<(
         return delete().await;
     }
     let gateways = Gateways::find(leader, &name).await?;
+    let remedy = format!("or use `ballast volume delete {name} --force`");
     let outcome = match gateways.hold(leader, &name, false).await {
-        Ok(()) => delete().await,
-        refused => refused,
+        Ok(nodes) if nodes.is_empty() => delete().await,
+        Ok(nodes) => {
+            let nodes = nodes.join(", ");
+            let why = format!(
+                "a client is connected to the volume {name} through {nodes}; disconnect it, {remedy}"
+            );
+            Err(Refusal::Blocked(Obstacle::VolumeInUse, why))
+        }
+        Err(Refusal::Unavailable(why)) => Err(Refusal::Unavailable(format!("{why}, {remedy}"))),
+        Err(refusal) => Err(refusal),
     };
     if outcome.is_err() {
-        let leader = leader.clone();
-        // If this fails, the holds lapse.
-        tokio::spawn(async move { gateways.hold(&leader, &name, true).await });
+        gateways.release(leader.clone(), name);
     }
     outcome
+}
+
+/// The nodes through which a client is connected. `leader` is bound to the volume.
+pub(super) async fn find_clients(leader: &Handle, name: &Name) -> Result<Vec<String>, Refusal> {
+    let gateways = Gateways::find(leader, name).await?;
+    let nodes = gateways.hold(leader, name, false).await;
+    gateways.release(leader.clone(), name.clone());
+    nodes
 }
 
 impl Gateways {
@@ -84,8 +99,18 @@ impl Gateways {
         Ok(Self { volume, online, offline, is_early })
     }
 
-    /// Has every agent hold new clients back, or `release` them. Fails if one has a client.
-    async fn hold(&self, leader: &Handle, name: &Name, release: bool) -> Result<(), Refusal> {
+    /// If this fails, the holds lapse.
+    fn release(self, leader: Handle, name: Name) {
+        tokio::spawn(async move { self.hold(&leader, &name, true).await });
+    }
+
+    /// Has every agent hold new clients back, or `release` them. Returns the nodes that have one.
+    async fn hold(
+        &self,
+        leader: &Handle,
+        name: &Name,
+        release: bool,
+    ) -> Result<Vec<String>, Refusal> {
         let answers = self.online.iter().enumerate().map(async |(position, node)| {
             let relay_to = self.offline.iter().filter(|_| position == 0).map(Name::to_string);
             let (volume_id, relay_to) = (self.volume.to_string(), relay_to.collect());
@@ -103,20 +128,12 @@ impl Gateways {
                 Ok(Err(refusal)) => return Err(refusal),
             }
         }
-        if !with_clients.is_empty() {
-            let nodes = with_clients.iter().take(MAX_NAMED_NODES).map(|node| bounded(node));
-            let why = format!(
-                "a client is connected to the volume {name} through {}; disconnect it, or use \
-                 `ballast volume delete {name} --force`",
-                Vec::from_iter(nodes).join(", ")
-            );
-            return Err(Refusal::Blocked(Obstacle::VolumeInUse, why));
-        }
-        silent.map_or(Ok(()), |node| {
-            Err(Refusal::Unavailable(format!(
+        match silent {
+            Some(node) if with_clients.is_empty() => Err(Refusal::Unavailable(format!(
                 "node {node} has not said whether a client is connected to the volume {name}; try \
-                 again, or use `ballast volume delete {name} --force`"
-            )))
-        })
+                 again"
+            ))),
+            _ => Ok(with_clients.iter().take(MAX_NAMED_NODES).map(|node| bounded(node)).collect()),
+        }
     }
 }

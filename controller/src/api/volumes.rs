@@ -166,6 +166,16 @@ impl VolumeService for Api {
         Ok(Response::new(v1::DeleteVolumeResponse {}))
     }
 
+    async fn find_volume_clients(
+        &self,
+        request: Request<v1::FindVolumeClientsRequest>,
+    ) -> Answer<v1::FindVolumeClientsResponse> {
+        let (leader, request) = open(request)?;
+        let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
+        let nodes = deletion::find_clients(&leader, &name).await?;
+        Ok(Response::new(v1::FindVolumeClientsResponse { nodes }))
+    }
+
     async fn pin_volume(
         &self,
         request: Request<v1::PinVolumeRequest>,

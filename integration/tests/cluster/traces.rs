@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use ballast_agent::nbd::client::Client;
 use ballast_integration::{Cluster, PAGE_BYTES, Sandbox, noise};
 use serde_json::json;
 
@@ -104,4 +105,18 @@ fn an_empty_volume_that_a_node_has_attached_is_not_replayed_onto() {
     cluster.create("db", 2, "n1/d");
     cluster.json("volume attach db --node n1");
     cluster.run("trace replay t.spc --volume db").assert_refused("is attached to node n1");
+}
+
+#[test]
+fn an_empty_volume_that_a_client_has_open_is_not_replayed_onto() {
+    let cluster = cluster_with(&[("t", MIXED)]);
+    cluster.create("db", 8, "n1/d");
+    let runtime = tokio::runtime::Runtime::new().expect("a runtime");
+    let client =
+        runtime.block_on(Client::connect(&cluster.nbd_address("n1"), "db")).expect("a client");
+    cluster
+        .run("trace replay t --volume db")
+        .assert_refused("a client is connected to db through n1");
+    drop((client, runtime));
+    cluster.json("trace replay t --volume db");
 }
