@@ -84,12 +84,16 @@ pub(crate) fn first_authorities(own: &Credentials) -> Vec<String> {
 
 /// The `recorded` CAs with those that a leader has added. Only a leader with a certificate from the
 /// newest CA takes any away, since one that a rotation has missed would shut the others out.
-pub(crate) fn next_authorities(own: &Credentials, recorded: &[String]) -> Vec<String> {
+pub(crate) fn next_authorities(
+    own: &Credentials,
+    recorded: &[String],
+    former: &[String],
+) -> Vec<String> {
     let (mut present, mut next) = (own.authorities(), recorded.to_vec());
     if next.iter().any(|it| !present.contains(it)) && is_from_newest(own, recorded) {
         next.retain(|authority| present.contains(authority));
     }
-    present.retain(|authority| !next.contains(authority));
+    present.retain(|authority| !next.contains(authority) && !former.contains(authority));
     next.extend(present);
     next
 }

@@ -39,6 +39,9 @@ pub(crate) struct ClusterRecord {
     /// Which controllers may lead. Format 1 did not record it.
     #[serde(default)]
     pub tls: Option<ClusterTls>,
+    /// The CAs that rotations have ended. A controller that still trusts one cannot bring it back.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub former_authorities: Vec<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -469,6 +469,7 @@ fn configured_cluster(stored: Option<&ClusterRecord>, config: &Config) -> Cluste
     let mut cluster = stored.cloned().unwrap_or_else(|| ClusterRecord {
         first_write_tier: None,
         tls: None,
+        former_authorities: Vec::new(),
         id: ClusterId::random(),
         page_size: config.page_size.unwrap_or_default(),
         policy: config.policy.clone().unwrap_or_default(),

@@ -9,18 +9,18 @@
 
 use super::{Leader, Refusal};
 use crate::cluster_tls;
-use crate::intent::{Change, ClusterRecord, ClusterTls};
+use crate::intent::{Change, ClusterTls};
 use crate::wire::Hello;
 
 impl Leader {
     pub(super) async fn follow_authorities(&mut self) {
-        if let (Some(own), Some(ClusterTls::Authorities(recorded))) =
-            (&self.tls, &self.state.intent.cluster().tls)
-            && let next = cluster_tls::next_authorities(own, recorded)
+        let cluster = self.state.intent.cluster();
+        if let (Some(own), Some(ClusterTls::Authorities(recorded))) = (&self.tls, &cluster.tls)
+            && let next = cluster_tls::next_authorities(own, recorded, &cluster.former_authorities)
             && next != *recorded
             && cluster_tls::is_issued_by(own, recorded)
         {
-            self.record_tls(ClusterTls::Authorities(next)).await;
+            self.record_authorities(next).await;
         }
     }
 
@@ -29,7 +29,7 @@ impl Leader {
         if let (Some(own), Some(ClusterTls::Unconfirmed)) = (&self.tls, &intent.cluster().tls)
             && hello.cluster == Some(intent.cluster().id)
         {
-            self.record_tls(ClusterTls::Authorities(cluster_tls::first_authorities(own))).await;
+            self.record_authorities(cluster_tls::first_authorities(own)).await;
         }
     }
 
@@ -46,8 +46,12 @@ impl Leader {
         Ok(())
     }
 
-    async fn record_tls(&mut self, tls: ClusterTls) {
-        let cluster = ClusterRecord { tls: Some(tls), ..self.state.intent.cluster().clone() };
+    async fn record_authorities(&mut self, next: Vec<String>) {
+        let mut cluster = self.state.intent.cluster().clone();
+        if let Some(ClusterTls::Authorities(recorded)) = cluster.tls {
+            cluster.former_authorities.extend(recorded.into_iter().filter(|it| !next.contains(it)));
+        }
+        cluster.tls = Some(ClusterTls::Authorities(next));
         if self.try_commit(Change { cluster: Some(cluster), ..Change::default() }).await {
             tracing::info!("recorded the cluster's CAs");
         }

@@ -207,6 +207,27 @@ async fn a_standby_that_a_rotation_missed_neither_takes_the_lead_nor_shuts_the_o
 }
 
 #[tokio::test]
+async fn a_leader_that_still_trusts_a_former_ca_does_not_bring_it_back() {
+    let dir = TempDir::new().unwrap();
+    let store = embedded(&dir).store;
+    let [old, new, third] = [(); 3].map(|()| Authority::generate().unwrap());
+    let holder = Holder::controller(&old);
+    for (issuer, trusted) in
+        [(&old, &[&old][..]), (&old, &[&old, &new]), (&new, &[&new]), (&new, &[&old, &new, &third])]
+    {
+        holder.replace(issuer, trusted);
+        let is_read = async || (holder.1.authorities().len() == trusted.len()).then_some(());
+        eventually("the files are read", is_read).await;
+        let leader = Watched::leader(holder.on(&store)).await;
+        sleep(Duration::from_millis(1_500)).await;
+        leader.0.stop().await;
+    }
+    let stale = Holder::controller(&old);
+    assert_eq!(mismatch(stale.on(&store)).await, TlsMismatch::OtherAuthority);
+    Watched::leader(Holder::controller(&third).on(&store)).await;
+}
+
+#[tokio::test]
 async fn a_leader_at_a_dead_address_gives_way_but_still_leads_when_alone() {
     let etcd = EtcdServer::start(&[]).await;
     // The socket keeps its port and refuses connections, because it does not listen.
