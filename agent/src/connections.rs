@@ -78,7 +78,8 @@ impl Connection {
     pub fn keep_up_with(&self, stamp: Stamp) {
         let seen = *self.seen.lock();
         let lags = stamp.run != seen.run || stamp.changes >= seen.changes + STAMP_LAG;
-        if lags && self.state() == SocketState::Open {
+        if lags && !self.read_ahead.backlog_may_be_under_way() && self.state() == SocketState::Open
+        {
             self.seen.lock().advance_to(stamp);
         }
     }
@@ -190,4 +191,27 @@ pub(crate) async fn answer_peer(
 ) -> Result<wire::Reply, IoError> {
     let volume = VolumeId::from_u128(codec::read_id(request.volume)?);
     Ok(wire::Reply { has_clients: hold(node, volume, request.release).await, ..Default::default() })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_close_that_is_still_crossing_the_network_behind_a_backlog_is_waited_for() {
+        let connection = Connection::new(None, Bytes::new());
+        let close = Instant::now() + Duration::from_millis(5_080);
+        let state =
+            move || if Instant::now() < close { SocketState::Open } else { SocketState::HungUp };
+        connection.watch(Box::new(state));
+        let stamp = |changes| Stamp { changes, ..Stamp::default() };
+
+        connection.read_ahead.note_remote_input();
+        connection.keep_up_with(stamp(100));
+        sleep(Duration::from_secs(5)).await;
+        connection.read_ahead.note_remote_input();
+        connection.keep_up_with(stamp(200));
+        assert!(connection.catch_up_with(stamp(300)).await.is_err());
+        assert_eq!(connection.seen.lock().changes, 100);
+    }
 }

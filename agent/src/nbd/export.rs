@@ -1,13 +1,11 @@
 //! What the NBD server needs from the things that it serves.
 
 use std::future::Future;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
 
 use ballast_tls::Identity;
 use futures::future::BoxFuture;
-use tokio::time::{Instant, sleep};
 
+use super::ReadAhead;
 use crate::buffer::Buffer;
 
 /// Who a client is.
@@ -160,44 +158,4 @@ pub enum ExportError {
     /// `EIO`.
     #[error("{0}")]
     Io(String),
-}
-
-/// Asks a connection at its limits to go on reading, without starting what it reads. A client's
-/// close arrives behind all that the client has sent, so unread input can hide it.
-#[derive(Debug, Default)]
-pub struct ReadAhead {
-    askers: AtomicUsize,
-    reads: AtomicUsize,
-}
-
-impl ReadAhead {
-    /// Waits until `is_hidden` is false, or the connection has read nothing ahead for `quiet`.
-    /// It must run on the connection's task, as a request does.
-    pub async fn until(&self, is_hidden: impl Fn() -> bool, quiet: Duration) {
-        struct Asking<'a>(&'a AtomicUsize);
-        impl Drop for Asking<'_> {
-            fn drop(&mut self) {
-                self.0.fetch_sub(1, Ordering::Relaxed);
-            }
-        }
-        self.askers.fetch_add(1, Ordering::Relaxed);
-        let _asking = Asking(&self.askers);
-        let (mut reads, mut deadline) =
-            (self.reads.load(Ordering::Relaxed), Instant::now() + quiet);
-        while is_hidden() && Instant::now() < deadline {
-            sleep(Duration::from_millis(2)).await;
-            let latest = self.reads.load(Ordering::Relaxed);
-            if std::mem::replace(&mut reads, latest) != latest {
-                deadline = Instant::now() + quiet;
-            }
-        }
-    }
-
-    pub(super) fn is_wanted(&self) -> bool {
-        self.askers.load(Ordering::Relaxed) > 0
-    }
-
-    pub(super) fn note_read(&self) {
-        self.reads.fetch_add(1, Ordering::Relaxed);
-    }
 }

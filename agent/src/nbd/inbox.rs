@@ -9,6 +9,7 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, ReadBuf};
 
+use super::read_ahead::MAX_READ_AHEAD_BYTES;
 use super::wire::{self, Header};
 
 /// Room for the 4 KiB writes of a deep queue.
@@ -19,10 +20,6 @@ const DIRECT_BYTES: usize = 32 << 10;
 
 /// How far to read ahead after a large payload, since another is likely to follow.
 const CAUTIOUS_READ_BYTES: usize = 512;
-
-/// More than Linux's default buffers hold on both ends of a connection. So a client whose input has
-/// not ended after this much was still there when the reading began.
-const MAX_READ_AHEAD_BYTES: usize = 12 << 20;
 
 /// Bytes that were read from the socket and not yet taken.
 pub struct Inbox {
@@ -91,13 +88,13 @@ impl Inbox {
         Poll::Ready(Ok(0))
     }
 
-    /// Reads on behind what has not been taken yet. Returns whether it got anything. The end of the
+    /// Reads on behind what has not been taken yet. Returns how many bytes it got. The end of the
     /// stream, or its failure, is left for [`Self::poll_read`] to meet.
     pub fn read_ahead<S: AsyncRead + Unpin>(
         &mut self,
         cx: &mut Context<'_>,
         stream: &mut S,
-    ) -> bool {
+    ) -> usize {
         if self.start > 0 {
             self.memory.copy_within(self.start..self.end, 0);
             (self.start, self.end) = (0, self.end - self.start);
@@ -113,7 +110,7 @@ impl Inbox {
             }
         }
         self.received_bytes += (self.end - before) as u64;
-        self.end > before
+        self.end - before
     }
 }
 

@@ -36,6 +36,11 @@ pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin {
     /// Looks at the socket from elsewhere, while the connection reads and writes it.
     fn probe(&self) -> io::Result<Probe>;
 
+    /// Whether the client is on another machine.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
     /// Who a client without a certificate is.
     fn stranger(&self) -> Principal {
         Principal::Anonymous
@@ -50,6 +55,12 @@ impl Transport for TcpStream {
     fn probe(&self) -> io::Result<Probe> {
         probe(self)
     }
+
+    fn is_remote(&self) -> bool {
+        let (own, peer) = (self.local_addr().map(|it| it.ip()), self.peer_addr().map(|it| it.ip()));
+        !peer
+            .is_ok_and(|peer| peer.to_canonical().is_loopback() || own.is_ok_and(|own| own == peer))
+    }
 }
 
 impl Transport for TlsStream<TcpStream> {
@@ -59,6 +70,10 @@ impl Transport for TlsStream<TcpStream> {
 
     fn probe(&self) -> io::Result<Probe> {
         probe(self.get_ref().0)
+    }
+
+    fn is_remote(&self) -> bool {
+        self.get_ref().0.is_remote()
     }
 }
 

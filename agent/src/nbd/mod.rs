@@ -12,6 +12,7 @@ mod handshake;
 mod inbox;
 mod listener;
 mod outbox;
+mod read_ahead;
 mod refuse;
 mod request;
 mod server;
@@ -22,9 +23,8 @@ mod transmission;
 mod wire;
 
 pub use address::{Address, AddressError};
-pub use export::{
-    Denial, Export, ExportError, Exports, Extent, Principal, Probe, ReadAhead, SocketState,
-};
+pub use export::{Denial, Export, ExportError, Exports, Extent, Principal, Probe, SocketState};
 pub use listener::{BindError, Listener};
+pub use read_ahead::ReadAhead;
 pub(crate) use server::Counts;
 pub use server::Server;

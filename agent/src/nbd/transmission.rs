@@ -66,6 +66,7 @@ where
     X: Export,
 {
     let mut connection = Connection {
+        is_remote: stream.is_remote(),
         stream,
         export,
         terms,
@@ -85,6 +86,7 @@ where
         owes_failed_flush: false,
         error: None,
     };
+    connection.note_input();
     let mut cancelled = pin!(shutdown.cancelled());
     poll_fn(|cx| {
         if !connection.is_closed() && cancelled.as_mut().poll(cx).is_ready() {
@@ -145,6 +147,7 @@ struct PieceId {
 
 struct Connection<'a, S, X, L, F> {
     stream: &'a mut S,
+    is_remote: bool,
     export: &'a X,
     terms: Terms,
     shutdown: &'a CancellationToken,
@@ -204,9 +207,18 @@ where
     /// While the intake is held back, reads on for a piece that must know if the client has left.
     fn read_ahead(&mut self, cx: &mut Context<'_>) {
         if let Some(asked) = self.export.read_ahead().filter(|asked| asked.is_wanted())
-            && self.inbox.read_ahead(cx, self.stream)
+            && let bytes @ 1.. = self.inbox.read_ahead(cx, self.stream)
         {
-            asked.note_read();
+            asked.note_read(bytes);
+            self.note_input();
+        }
+    }
+
+    fn note_input(&self) {
+        if self.is_remote
+            && let Some(read_ahead) = self.export.read_ahead()
+        {
+            read_ahead.note_remote_input();
         }
     }
 
@@ -286,6 +298,7 @@ where
             if let Some(filled) = filled {
                 *filled += direct_bytes;
             }
+            self.note_input();
         }
         while self.step(cx)? {}
         Ok(!matches!(self.intake, Intake::Room(_) | Intake::Closed))
