@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use ballast_model::name::Name;
 use ballast_proto::node as wire;
-use futures::FutureExt;
 use futures::future::{join_all, try_join_all};
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
@@ -287,20 +286,24 @@ impl Agent {
         tracing::info!(drives = node.drives.iter().count(), "serving");
 
         let following = control::follow_leader(&parts, Arc::new(added), dialer, attached);
+        clients.close();
+        let last_requests = async {
+            shutdown.cancelled().await;
+            run.enter(Stage::Stopping);
+            // Clients first: their last requests may need peers, and the leader must hear of them.
+            stop_clients.cancel();
+            let _ = tokio::time::timeout(LAST_REQUESTS_TIMEOUT, clients.wait()).await;
+            let _ = tokio::time::timeout(LAST_FLUSH_TIMEOUT, parts.volumes.flush_all(true)).await;
+            node.report_last_marks().await;
+        };
         tokio::select! {
             dismissal = following => node.stop_with(dismissal),
             () = node.stopping.cancelled() => {}
-            () = shutdown.cancelled().then(|()| node.report_last_marks()) => {}
+            () = last_requests => {}
         }
         // No orderly stop: nothing more may be written or freed by these page maps.
         stopped()?;
 
-        run.enter(Stage::Stopping);
-        // Clients first: their last requests may need peers.
-        stop_clients.cancel();
-        clients.close();
-        let _ = tokio::time::timeout(LAST_REQUESTS_TIMEOUT, clients.wait()).await;
-        let _ = tokio::time::timeout(LAST_FLUSH_TIMEOUT, parts.volumes.flush_all(true)).await;
         node.stopping.cancel();
         clients.wait().await;
         node.tasks.close();

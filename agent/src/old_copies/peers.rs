@@ -8,6 +8,7 @@ use ballast_model::ids::AgentId;
 use ballast_model::name::Name;
 use ballast_proto::peer as wire;
 use futures::{StreamExt, stream};
+use prost::Message;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Code, Status};
 
@@ -49,9 +50,11 @@ pub(crate) fn check(node: &Node, from: &Name, caller: &wire::Caller) -> Result<(
         .ok_or_else(|| Status::invalid_argument("the caller's history is malformed"))?;
     match directory.nodes.get(from).map(|entry| entry.mark).filter(|&it| !history.contains(it)) {
         None => Ok(()),
-        // The caller's run has gone on since it wrote this greeting, which was slow to arrive.
+        // Either the greeting was slow to arrive, or the caller was resumed from a snapshot of its
+        // memory. Only the caller can tell which.
         Some(mark) if mark.run == history.head().run => {
-            Err(Status::unavailable("the greeting is out of date"))
+            let mark = wire::Mark::from(mark).encode_to_vec().into();
+            Err(Status::with_details(Code::Unavailable, "the greeting is out of date", mark))
         }
         Some(_) => Err(Status::aborted(old_copy(from, &node.name))),
     }
@@ -62,6 +65,12 @@ pub(crate) fn heed(node: &Node, peer: &Name, refusal: &Status) {
     let why = refusal.message();
     match refusal.code() {
         Code::Aborted => node.stop_with(AgentError::Dismissed(why.to_owned())),
+        Code::Unavailable => {
+            let mark = wire::Mark::decode(refusal.details()).unwrap_or_default();
+            if !node.store.history().contains(mark.into()) {
+                node.stop_with(AgentError::Dismissed(old_copy(&node.name, peer)));
+            }
+        }
         // A leader's word counts for more, and a peer's directory may come from a restored store.
         Code::AlreadyExists if !node.has_attached.load(Ordering::Relaxed) => {
             node.stop_with(AgentError::OldDataDirectory(format!(

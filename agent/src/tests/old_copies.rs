@@ -325,6 +325,19 @@ async fn a_greeting_that_a_later_mark_has_overtaken_dismisses_nobody() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_snapshot_that_is_resumed_in_the_same_run_hears_from_a_peer_that_it_is_old() {
+    let cluster = cluster(2).await;
+    let (caller, callee) = (cluster.parts(0).volumes.node(), cluster.parts(1).volumes.node());
+    let mut reached_by_the_original = caller.store.mark();
+    reached_by_the_original.step += 100;
+    callee.directory.write().nodes.get_mut(&caller.name).unwrap().mark = reached_by_the_original;
+
+    let greeting = Links::address(caller, &callee.name).unwrap().1;
+    peers::heed(caller, &callee.name, &peers::check(callee, &caller.name, &greeting).unwrap_err());
+    assert!(caller.stopping.is_cancelled());
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn an_added_drive_refuses_an_old_data_directory_before_that_begins_a_run() {
     let mut cluster = cluster(1).await;
     let path = drive_path(&cluster, 0).display().to_string();
