@@ -44,6 +44,7 @@ pub(super) async fn delete(leader: &Handle, name: Name, force: bool) -> Result<(
     if force {
         return delete().await;
     }
+    let _holding = leader.holds.read().await;
     let gateways = Gateways::find(leader, &name).await?;
     let remedy = format!("or use `ballast volume delete {name} --force`");
     let outcome = match gateways.hold(leader, &name, false).await {
@@ -59,7 +60,9 @@ pub(super) async fn delete(leader: &Handle, name: Name, force: bool) -> Result<(
         Err(refusal) => Err(refusal),
     };
     if outcome.is_err() {
-        gateways.release(leader.clone(), name);
+        let leader = leader.clone();
+        // If this fails, the holds lapse.
+        tokio::spawn(async move { gateways.hold(&leader, &name, true).await });
     }
     outcome
 }
@@ -67,8 +70,9 @@ pub(super) async fn delete(leader: &Handle, name: Name, force: bool) -> Result<(
 /// The nodes through which a client is connected. `leader` is bound to the volume.
 pub(super) async fn find_clients(leader: &Handle, name: &Name) -> Result<Vec<String>, Refusal> {
     let gateways = Gateways::find(leader, name).await?;
+    let _alone = leader.holds.write().await;
     let nodes = gateways.hold(leader, name, false).await;
-    gateways.release(leader.clone(), name.clone());
+    let _ = gateways.hold(leader, name, true).await;
     nodes
 }
 
@@ -97,11 +101,6 @@ impl Gateways {
         online.sort_by_key(|node| *node != record.owner);
         let is_early = offline.iter().any(|node| is(node, Presence::Unknown));
         Ok(Self { volume, online, offline, is_early })
-    }
-
-    /// If this fails, the holds lapse.
-    fn release(self, leader: Handle, name: Name) {
-        tokio::spawn(async move { self.hold(&leader, &name, true).await });
     }
 
     /// Has every agent hold new clients back, or `release` them. Returns the nodes that have one.

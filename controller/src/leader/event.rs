@@ -167,6 +167,8 @@ pub(crate) struct Handle {
     looks: mpsc::Sender<Look>,
     turns: Arc<Semaphore>,
     epoch: Epoch,
+    /// A hold on a volume has no owner, so a search for clients, which releases it, runs alone.
+    pub holds: Arc<tokio::sync::RwLock<()>>,
     pub(super) precondition: Option<Precondition>,
 }
 
@@ -176,7 +178,8 @@ impl Handle {
         looks: mpsc::Sender<Look>,
         epoch: Epoch,
     ) -> Self {
-        Self { events, looks, turns: Semaphore::new(1).into(), epoch, precondition: None }
+        let (turns, holds) = (Semaphore::new(1).into(), Arc::default());
+        Self { events, looks, turns, epoch, holds, precondition: None }
     }
 
     pub fn epoch(&self) -> Epoch {
