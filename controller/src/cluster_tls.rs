@@ -8,7 +8,7 @@
 use ballast_tls::Credentials;
 
 use crate::Config;
-use crate::intent::{ClusterTls, Intent};
+use crate::intent::{ClusterRecord, ClusterTls, Intent};
 
 /// How a controller's certificates differ from those of its cluster.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -66,6 +66,16 @@ pub(crate) fn to_record(stored: Option<&Intent>, config: &Config) -> Option<Clus
     }
 }
 
+/// Records `next`, and remembers the CAs that it leaves out.
+pub(crate) fn replace(cluster: &mut ClusterRecord, next: Option<ClusterTls>) {
+    if let Some(ClusterTls::Authorities(old)) = std::mem::replace(&mut cluster.tls, next) {
+        cluster.former_authorities.extend(old);
+    }
+    if let Some(ClusterTls::Authorities(present)) = &cluster.tls {
+        cluster.former_authorities.retain(|authority| !present.contains(authority));
+    }
+}
+
 pub(crate) fn is_issued_by(own: &Credentials, authorities: &[String]) -> bool {
     own.is_issued_by(&authorities.iter().cloned().collect())
 }
@@ -87,13 +97,13 @@ pub(crate) fn first_authorities(own: &Credentials) -> Vec<String> {
 pub(crate) fn next_authorities(
     own: &Credentials,
     recorded: &[String],
-    former: &[String],
+    is_left_over: impl Fn(&String) -> bool,
 ) -> Vec<String> {
     let (mut present, mut next) = (own.authorities(), recorded.to_vec());
     if next.iter().any(|it| !present.contains(it)) && is_from_newest(own, recorded) {
         next.retain(|authority| present.contains(authority));
     }
-    present.retain(|authority| !next.contains(authority) && !former.contains(authority));
+    present.retain(|authority| !next.contains(authority) && !is_left_over(authority));
     next.extend(present);
     next
 }

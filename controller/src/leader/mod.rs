@@ -68,6 +68,7 @@ use self::problems::Problems;
 use self::reads::Reads;
 pub(crate) use self::rounds::Round;
 use crate::Config;
+use crate::cluster_tls;
 use crate::intent::{Change, ClusterRecord, Intent, JobRecord, PlanRecord};
 use crate::metrics::Metrics;
 use crate::observation::Observations;
@@ -155,7 +156,7 @@ impl State {
 pub(crate) struct Leader {
     state: State,
     term: Arc<dyn Term>,
-    tls: Option<ballast_tls::Credentials>,
+    tls: Option<tls::Own>,
     events: mpsc::Receiver<Queued>,
     reads: Reads,
     /// A caller has been answered, and what it reads next must show the jobs that its call starts.
@@ -193,7 +194,7 @@ impl Leader {
     ) -> Result<(Self, Handle), crate::ControllerError> {
         let old = stored.as_ref().map(Intent::cluster);
         let mut cluster = configured_cluster(old, config);
-        cluster.tls = crate::cluster_tls::to_record(stored.as_ref(), config);
+        cluster_tls::replace(&mut cluster, cluster_tls::to_record(stored.as_ref(), config));
         let change = Change { cluster: Some(cluster.clone()), ..Change::default() };
         if old != Some(&cluster) {
             term.commit(change.encode()?).await?;
@@ -223,7 +224,7 @@ impl Leader {
                 degraded: None,
             },
             term,
-            tls: config.tls.clone(),
+            tls: config.tls.clone().map(tls::Own::new),
             events,
             reads,
             holds_reads: false,

@@ -7,16 +7,37 @@
 //! A cluster of format 1 has no such record. Its leader changes nothing until an agent of the
 //! cluster has connected, which shows that the two trust each other's CAs.
 
+use std::collections::BTreeSet;
+
+use ballast_tls::Credentials;
+
 use super::{Leader, Refusal};
 use crate::cluster_tls;
 use crate::intent::{Change, ClusterTls};
 use crate::wire::Hello;
 
+/// The leader's own files.
+pub(super) struct Own {
+    credentials: Credentials,
+    /// A former CA among these is left over, whereas one that is added during the term is meant.
+    trusted_all_along: BTreeSet<String>,
+}
+
+impl Own {
+    pub fn new(credentials: Credentials) -> Self {
+        Self { trusted_all_along: credentials.authorities(), credentials }
+    }
+}
+
 impl Leader {
     pub(super) async fn follow_authorities(&mut self) {
-        let cluster = self.state.intent.cluster();
-        if let (Some(own), Some(ClusterTls::Authorities(recorded))) = (&self.tls, &cluster.tls)
-            && let next = cluster_tls::next_authorities(own, recorded, &cluster.former_authorities)
+        let Some(Own { credentials: own, trusted_all_along }) = &mut self.tls else { return };
+        let (cluster, trusted) = (self.state.intent.cluster(), own.authorities());
+        trusted_all_along.retain(|authority| trusted.contains(authority));
+        let is_left_over =
+            |it: &String| cluster.former_authorities.contains(it) && trusted_all_along.contains(it);
+        if let Some(ClusterTls::Authorities(recorded)) = &cluster.tls
+            && let next = cluster_tls::next_authorities(own, recorded, is_left_over)
             && next != *recorded
             && cluster_tls::is_issued_by(own, recorded)
         {
@@ -29,7 +50,7 @@ impl Leader {
         if let (Some(own), Some(ClusterTls::Unconfirmed)) = (&self.tls, &intent.cluster().tls)
             && hello.cluster == Some(intent.cluster().id)
         {
-            self.record_authorities(cluster_tls::first_authorities(own)).await;
+            self.record_authorities(cluster_tls::first_authorities(&own.credentials)).await;
         }
     }
 
@@ -48,10 +69,7 @@ impl Leader {
 
     async fn record_authorities(&mut self, next: Vec<String>) {
         let mut cluster = self.state.intent.cluster().clone();
-        if let Some(ClusterTls::Authorities(recorded)) = cluster.tls {
-            cluster.former_authorities.extend(recorded.into_iter().filter(|it| !next.contains(it)));
-        }
-        cluster.tls = Some(ClusterTls::Authorities(next));
+        cluster_tls::replace(&mut cluster, Some(ClusterTls::Authorities(next)));
         if self.try_commit(Change { cluster: Some(cluster), ..Change::default() }).await {
             tracing::info!("recorded the cluster's CAs");
         }

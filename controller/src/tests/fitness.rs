@@ -224,7 +224,13 @@ async fn a_leader_that_still_trusts_a_former_ca_does_not_bring_it_back() {
     }
     let stale = Holder::controller(&old);
     assert_eq!(mismatch(stale.on(&store)).await, TlsMismatch::OtherAuthority);
-    Watched::leader(Holder::controller(&third).on(&store)).await;
+
+    let holder = Holder::controller(&third);
+    let leader = Watched::leader(holder.on(&store)).await;
+    holder.replace(&third, &[&third, &old]);
+    sleep(Duration::from_secs(4)).await;
+    leader.0.stop().await;
+    Watched::leader(stale.on(&store)).await;
 }
 
 #[tokio::test]
