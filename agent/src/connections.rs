@@ -214,4 +214,17 @@ mod tests {
         assert!(connection.catch_up_with(stamp(300)).await.is_err());
         assert_eq!(connection.seen.lock().changes, 100);
     }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_remote_client_waits_only_once_after_a_pause() {
+        let connection = Connection::new(None, Bytes::new());
+        connection.read_ahead.note_remote_input();
+        sleep(Duration::from_secs(5)).await;
+        let began = Instant::now();
+        for changes in 1..=10 {
+            connection.read_ahead.note_remote_input();
+            connection.catch_up_with(Stamp { changes, ..Stamp::default() }).await.unwrap();
+        }
+        assert!(began.elapsed() < Duration::from_millis(300));
+    }
 }

@@ -44,6 +44,7 @@ impl ReadAhead {
         let _asking = Asking(&self.askers);
         let before = self.read_bytes.load(Ordering::Relaxed);
         let (mut read, mut deadline) = (before, Instant::now() + quiet);
+        let waits_for_backlog = self.backlog_may_be_under_way();
         while read - before < MAX_READ_AHEAD_BYTES
             && (self.backlog_may_be_under_way() || is_hidden() && Instant::now() < deadline)
         {
@@ -52,6 +53,10 @@ impl ReadAhead {
             if std::mem::replace(&mut read, latest) != latest {
                 deadline = Instant::now() + quiet;
             }
+        }
+        // A client that was waiting for its reply has not paused.
+        if waits_for_backlog && let Some(arrivals) = &mut *self.arrivals.lock() {
+            arrivals.latest = Instant::now();
         }
     }
 
