@@ -8,7 +8,6 @@ use ballast_model::ids::AgentId;
 use ballast_model::name::Name;
 use ballast_proto::peer as wire;
 use futures::{StreamExt, stream};
-use prost::Message;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Code, Status};
 
@@ -19,6 +18,14 @@ use crate::peer::{Lane, codec};
 /// How long a starting agent waits for peers that neither answer nor refuse the connection.
 const ASKING_TIMEOUT: Duration = Duration::from_secs(2);
 const PEERS_AT_ONCE: usize = 64;
+
+/// A refusal carries only a code and a text, so the mark follows this as RUN/STEP.
+const OUT_OF_DATE: &str = "the greeting is from before the mark ";
+
+fn later_mark(refusal: &str) -> Option<Mark> {
+    let (run, step) = refusal.strip_prefix(OUT_OF_DATE)?.split_once('/')?;
+    Some(Mark { run: run.parse().ok()?, step: step.parse().ok()? })
+}
 
 fn old_copy(node: &Name, witness: &Name) -> String {
     format!(
@@ -53,8 +60,7 @@ pub(crate) fn check(node: &Node, from: &Name, caller: &wire::Caller) -> Result<(
         // Either the greeting was slow to arrive, or the caller was resumed from a snapshot of its
         // memory. Only the caller can tell which.
         Some(mark) if mark.run == history.head().run => {
-            let mark = wire::Mark::from(mark).encode_to_vec().into();
-            Err(Status::with_details(Code::Unavailable, "the greeting is out of date", mark))
+            Err(Status::unavailable(format!("{OUT_OF_DATE}{}/{}", mark.run, mark.step)))
         }
         Some(_) => Err(Status::aborted(old_copy(from, &node.name))),
     }
@@ -65,11 +71,10 @@ pub(crate) fn heed(node: &Node, peer: &Name, refusal: &Status) {
     let why = refusal.message();
     match refusal.code() {
         Code::Aborted => node.stop_with(AgentError::Dismissed(why.to_owned())),
-        Code::Unavailable => {
-            let mark = wire::Mark::decode(refusal.details()).unwrap_or_default();
-            if !node.store.history().contains(mark.into()) {
-                node.stop_with(AgentError::Dismissed(old_copy(&node.name, peer)));
-            }
+        Code::Unavailable
+            if later_mark(why).is_some_and(|it| !node.store.history().contains(it)) =>
+        {
+            node.stop_with(AgentError::Dismissed(old_copy(&node.name, peer)));
         }
         // A leader's word counts for more, and a peer's directory may come from a restored store.
         Code::AlreadyExists if !node.has_attached.load(Ordering::Relaxed) => {

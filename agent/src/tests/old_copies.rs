@@ -332,8 +332,7 @@ async fn a_snapshot_that_is_resumed_in_the_same_run_hears_from_a_peer_that_it_is
     reached_by_the_original.step += 100;
     callee.directory.write().nodes.get_mut(&caller.name).unwrap().mark = reached_by_the_original;
 
-    let greeting = Links::address(caller, &callee.name).unwrap().1;
-    peers::heed(caller, &callee.name, &peers::check(callee, &caller.name, &greeting).unwrap_err());
+    caller.links.greet(caller, &callee.name, crate::peer::Lane::Inquiry).await.unwrap_err();
     assert!(caller.stopping.is_cancelled());
 }
 
