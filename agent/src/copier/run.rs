@@ -82,6 +82,7 @@ impl Run {
             if failures == MAX_ATTEMPTS {
                 break TaskState::Failed;
             }
+            self.volumes.node().report_now.notify_one();
             if self.pause(FIRST_PAUSE * (1 << (failures - 1))).await.is_err() {
                 return;
             }
