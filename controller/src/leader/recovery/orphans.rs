@@ -205,7 +205,7 @@ impl State {
         let was_unwritten = seen.is_some_and(|seen| seen.allocated_pages() == 0);
         let is_verified = seen.is_some_and(|seen| seen.settled_generation > 0);
         match stale {
-            None if !found.is_empty() && !is_verified => Some(Stage::Unverified),
+            _ if !found.is_empty() && !is_verified => Some(Stage::Unverified),
             Some(&(drive, _)) => Some(Stage::Stale(drive)),
             None => (found.is_empty() && !was_unwritten).then_some(Stage::Empty),
         }
