@@ -78,33 +78,28 @@ pub async fn run(options: Options, client: &Client, format: Format) -> Result<()
         )
     })?;
 
-    if !force
-        && let nodes = client.nodes_with_clients(&volume.export_name().parse()?).await?
-        && !nodes.is_empty()
-    {
-        bail!(
-            "a client is connected to {name} through {}, and a replay could destroy its data; \
-             use another volume, or give --force",
-            nodes.join(", ")
-        );
-    }
+    let export = volume.export_name().parse()?;
+    let nodes = if force { Vec::new() } else { client.nodes_with_clients(&export).await? };
     let connections = connect(&status, &volume, client.tls()).await?;
     // The controller's count is as old as the owner's last report, so the pages have the last word.
-    let protected = !force
-        && (client.volume(&volume.export_name().parse()?).await?.allocated_pages > 0
+    let holds_data = !force
+        && (client.volume(&export).await?.allocated_pages > 0
             || pages::any_holds_data(&connections[0], &layout).await?);
-    if !protected {
-        pages::allocate(&connections[0], &layout).await?;
-    } else if layout.longest_write_bytes > 0 {
-        bail!(
-            "{name} holds data, which the trace's writes would destroy; \
+    let protection = match nodes.is_empty() {
+        _ if holds_data => Some("holds data".to_owned()),
+        false => Some(format!("has a client connected through {}", nodes.join(", "))),
+        true => None,
+    };
+    match protection {
+        None => pages::allocate(&connections[0], &layout).await?,
+        Some(why) if layout.longest_write_bytes > 0 => bail!(
+            "{name} {why}, and the trace's writes would destroy what is there; \
              use an empty volume, or give --force"
-        );
-    } else {
-        remark(format!(
-            "warning: {name} holds data and is only read; reads of pages that were never written \
+        ),
+        Some(why) => remark(format!(
+            "warning: {name} {why} and is only read; reads of pages that were never written \
              reach no drive, unless --force allocates them first"
-        ));
+        )),
     }
 
     let seconds = layout.duration.as_secs_f64() / speed;

@@ -116,7 +116,7 @@ fn an_empty_volume_that_a_client_has_open_is_not_replayed_onto() {
         runtime.block_on(Client::connect(&cluster.nbd_address("n1"), "db")).expect("a client");
     cluster
         .run("trace replay t --volume db")
-        .assert_refused("a client is connected to db through n1");
+        .assert_refused("db has a client connected through n1");
     drop((client, runtime));
     cluster.json("trace replay t --volume db");
 }
