@@ -218,6 +218,23 @@ pub struct Rejected {
     pub gain_ms: f64,
     /// Why it was turned down.
     pub reason: Rejection,
+    /// For a reason that passes by itself, how much longer it holds.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub wait_seconds: Option<f64>,
+}
+
+impl Rejected {
+    /// The reason in words, with the time that is left of a wait.
+    pub fn why(&self) -> String {
+        match self.wait_seconds.map(|seconds| seconds.ceil().max(1.0) as u64) {
+            None => self.reason.to_string(),
+            Some(seconds @ ..120) => format!("{}; {seconds} s to go", self.reason),
+            Some(seconds @ ..7_200) => {
+                format!("{}; {} min to go", self.reason, seconds.div_ceil(60))
+            }
+            Some(seconds) => format!("{}; {} h to go", self.reason, seconds.div_ceil(3_600)),
+        }
+    }
 }
 
 /// Why a candidate was turned down.

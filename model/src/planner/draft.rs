@@ -5,7 +5,6 @@ use rustc_hash::FxHashMap;
 
 use super::cluster::{Applied, Change, Cluster, ROUNDING, Reading, Space};
 use super::cost::{self, CopyCost};
-use super::noise::{self, Doubt, LEAST_GAIN, STARTING_GAIN, Tenants};
 use crate::plan::{
     DriveEffect, PLAN_VERSION, Plan, Prediction, Rejected, Rejection, Step, StepKind, Task, Work,
 };
@@ -102,38 +101,6 @@ impl<'a> Draft<'a> {
         }
     }
 
-    /// Whether a step is allowed and worth taking by itself. The draft stays as it is.
-    pub fn appraise(&mut self, proposal: &Proposal) -> Result<(), Rejection> {
-        let facts = self.cluster.facts;
-        let applied = self.cluster.attempt(proposal.change.clone(), proposal.space)?;
-        let (gain, stake) = (applied.gain, applied.stake());
-        let least_start = STARTING_GAIN * noise::stake(&self.cluster, &applied);
-        let cost = cost::of(&self.cluster, &applied);
-        let limits = self.within_limits(proposal.kind, &applied, &cost);
-        let drives: Vec<usize> = applied.touched.iter().map(|(drive, _)| *drive).collect();
-        let after = Tenants::of(&self.cluster, drives.iter().copied());
-        self.cluster.undo(applied);
-
-        if gain <= stake * ROUNDING {
-            return Err(Rejection::NoGain);
-        }
-        if facts.counts_cost() {
-            if gain * facts.policy.payback_horizon_seconds < cost.penalty_seconds {
-                return Err(Rejection::NoPayback);
-            }
-            let goes_on =
-                drives.iter().any(|&drive| self.rearranged[drive]) && gain >= stake * LEAST_GAIN;
-            let assured = || {
-                let before = Tenants::of(&self.cluster, drives);
-                noise::assured_gain(facts, &before, &after, gain, Doubt::Few)
-            };
-            if !goes_on && assured() < least_start {
-                return Err(Rejection::WithinNoise);
-            }
-        }
-        limits.map(drop)
-    }
-
     /// Adds a step if it is allowed, whether or not it pays.
     pub fn push(&mut self, proposal: Proposal) -> Result<&mut Step, Rejection> {
         let facts = self.cluster.facts;
@@ -188,7 +155,7 @@ impl<'a> Draft<'a> {
     }
 
     /// The steps that the last change must wait for and when it would end, if the limits allow it.
-    fn within_limits(
+    pub fn within_limits(
         &self,
         kind: StepKind,
         applied: &Applied,

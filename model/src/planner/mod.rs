@@ -4,6 +4,7 @@
 //! volume does, and then moves homes for the load that is left. Both lower the one objective in
 //! `cluster`, and both add their steps to one `draft`.
 
+mod appraisal;
 mod backing;
 mod balance;
 mod cluster;
@@ -130,7 +131,8 @@ fn why_empty(draft: &Draft, best: Option<&Rejected>) -> String {
         }
         Some(best) => format!(
             "Nothing moves. The best candidate is to {}, but {}.",
-            best.candidate, best.reason
+            best.candidate,
+            best.why()
         ),
     };
     let peaks = draft.cluster.drives.iter().map(|drive| drive.reading.peak_utilization);

@@ -81,7 +81,7 @@ pub fn plan_drain(snapshot: &Snapshot, policy: &Policy, drive: &str) -> Result<P
             && stuck.len() < MAX_STUCK_VOLUMES
         {
             let candidate = format!("move {} off {drive}", facts.volume_name(volume));
-            stuck.push(Rejected { candidate, gain_ms: 0.0, reason });
+            stuck.push(Rejected { candidate, gain_ms: 0.0, reason, wait_seconds: None });
         }
     }
     if let Some(first) = stuck.first().filter(|_| draft.steps.is_empty()) {

@@ -58,6 +58,7 @@ fn best(
             candidate: exchange.describe(&draft.cluster),
             gain_ms: facts.milliseconds(gain),
             reason: reason.unwrap_or(otherwise),
+            wait_seconds: None,
         }
     });
     explained.collect()

@@ -95,7 +95,12 @@ pub(super) fn extend(draft: &mut Draft, order: PageOrder) -> Vec<Rejected> {
             "move {pages} more {} between tiers",
             if pages == 1 { "page" } else { "pages" }
         );
-        table.rejected.push(Rejected { candidate, gain_ms: facts.milliseconds(gain), reason });
+        table.rejected.push(Rejected {
+            candidate,
+            gain_ms: facts.milliseconds(gain),
+            reason,
+            wait_seconds: None,
+        });
     }
     table.rejected
 }

@@ -318,6 +318,7 @@ impl<'a> Table<'a> {
             candidate,
             gain_ms: facts.milliseconds(applied.gain),
             reason,
+            wait_seconds: None,
         });
         self.cluster.undo(applied);
     }

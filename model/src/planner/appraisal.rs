@@ -1,0 +1,41 @@
+//! Decides whether a change of home is worth its copy.
+
+use super::cluster::ROUNDING;
+use super::cost;
+use super::draft::{Draft, Proposal};
+use super::noise::{self, Doubt, LEAST_GAIN, STARTING_GAIN, Tenants};
+use crate::plan::Rejection;
+
+impl Draft<'_> {
+    /// Whether a step is allowed and worth taking by itself. The draft stays as it is.
+    pub fn appraise(&mut self, proposal: &Proposal) -> Result<(), Rejection> {
+        let facts = self.cluster.facts;
+        let applied = self.cluster.attempt(proposal.change.clone(), proposal.space)?;
+        let (gain, stake) = (applied.gain, applied.stake());
+        let least_start = STARTING_GAIN * noise::stake(&self.cluster, &applied);
+        let cost = cost::of(&self.cluster, &applied);
+        let limits = self.within_limits(proposal.kind, &applied, &cost);
+        let drives: Vec<usize> = applied.touched.iter().map(|(drive, _)| *drive).collect();
+        let after = Tenants::of(&self.cluster, drives.iter().copied());
+        self.cluster.undo(applied);
+
+        if gain <= stake * ROUNDING {
+            return Err(Rejection::NoGain);
+        }
+        if facts.counts_cost() {
+            if gain * facts.policy.payback_horizon_seconds < cost.penalty_seconds {
+                return Err(Rejection::NoPayback);
+            }
+            let goes_on =
+                drives.iter().any(|&drive| self.rearranged[drive]) && gain >= stake * LEAST_GAIN;
+            let assured = || {
+                let before = Tenants::of(&self.cluster, drives);
+                noise::assured_gain(facts, &before, &after, gain, Doubt::Few)
+            };
+            if !goes_on && assured() < least_start {
+                return Err(Rejection::WithinNoise);
+            }
+        }
+        limits.map(drop)
+    }
+}
