@@ -108,6 +108,7 @@ mod tests {
                 samples.iter().map(|it| it.per_second.load.reads * it.length_seconds as f64);
             assert!((total.sum::<f64>() - 7.0).abs() < 1e-9);
         }
-        assert!(history.samples(now + now, 60).iter().all(|it| it.per_second.load.reads == 0.0));
+        let idle = history.samples(now + now, 60);
+        assert_eq!(Vec::from_iter(idle.iter().map(|it| it.per_second.load.reads)), [0.0; 60]);
     }
 }

@@ -25,14 +25,17 @@ fn daemons_announce_their_addresses_once_and_stop_cleanly() {
         std::net::TcpStream::connect(nbd[0].as_str().unwrap()).unwrap();
         assert!(nbd[1].as_str().unwrap().ends_with("nbd.sock"), "{nbd}");
 
+        let mut logged = 0;
         for daemon in [agent, controller] {
             daemon.signal(signal);
             let ended = daemon.end();
             for line in ended.stderr.lines() {
                 assert!(serde_json::from_str::<Value>(line).unwrap()["level"].is_string());
+                logged += 1;
             }
             assert_eq!(ended.succeeded().lines().count(), 1);
         }
+        assert!(logged > 0, "neither daemon logged a line");
     }
 }
 

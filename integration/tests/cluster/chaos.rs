@@ -140,6 +140,7 @@ fn inflict(lab: &mut Lab, fault: Fault, [source, target]: [usize; 2], random: &m
 fn needs_root_fio_sees_no_error_and_every_move_completes_whatever_fails() {
     let seed = setting("BALLAST_CHAOS_SEED").unwrap_or(1);
     let rounds = setting("BALLAST_CHAOS_ROUNDS").map_or(FAULTS.len(), |rounds| rounds as usize);
+    assert!(rounds > 0, "BALLAST_CHAOS_ROUNDS=0 would inflict no fault");
     let (mut lab, mut random) = (Lab::start(), SmallRng::seed_from_u64(seed));
     lab.json(&format!("volume create v --size {PAGES}MiB --drive n1/d"));
     let odd = "--bs=70001 --offset=1 --size=6291455 --thinktime_blocks=4";

@@ -91,7 +91,9 @@ fn a_drained_drive_holds_nothing_and_takes_nothing_new() {
     assert_eq!((&drive["drain"]["state"], &drive["usedSlots"]), (&"empty".into(), &0.into()));
     cluster.run("volume create new --size 1MiB --drive n1/d").assert_refused("drain");
     cluster.json("volume create new --size 1MiB");
-    for volume in cluster.list("volume list") {
+    let volumes = cluster.list("volume list");
+    assert_eq!(volumes.len(), 4);
+    for volume in volumes {
         assert!(volume["owner"] != "n1" && !volume["home"].to_string().contains("n1/"), "{volume}");
     }
 

@@ -159,7 +159,7 @@ fn a_scan_does_not_displace_hot_blocks() {
         for block in (0..100).cycle().take(500).chain(100..1_100) {
             hits(&mut cache, VOLUME, block..block + 1);
         }
-        assert!(cache.held().all(|(_, block)| block < 100));
+        assert!(cache.held().count() > 0 && cache.held().all(|(_, block)| block < 100));
     }
 }
 

@@ -37,7 +37,8 @@ fn compare(case: &Case, beside: &[Method], missed: &mut Vec<String>) -> Result<f
     print_row(
         [case.name.clone()].into_iter().chain(cells).chain([format!("{:.3}", adaptive / best)]),
     );
-    if adaptive > MAX_OVER_BEST_RIVAL * best {
+    // A mean of 0, or one that is not a number, is a run that served nothing.
+    if !(f64::MIN_POSITIVE..=MAX_OVER_BEST_RIVAL * best).contains(&adaptive) {
         missed.push(format!(
             "adaptive takes {:.3} of its best rival's time on {}",
             adaptive / best,
@@ -73,6 +74,8 @@ pub fn tuned_on() -> Result<Vec<String>> {
         missed.extend(
             (mean > MAX_OVER_CYCLE).then(|| format!("adaptive takes {mean:.3} of cycle's time")),
         );
+    } else {
+        eprintln!("not judged: adaptive against cycle, whose target needs BALLAST_DATA");
     }
     Ok(missed)
 }

@@ -52,6 +52,11 @@ impl RealDevice {
         let pool = Pool::new(file.clone(), clock)?;
         Ok(Self { engine, ring, pool, done_inline: Vec::new(), file, clock })
     }
+
+    #[cfg(test)]
+    pub fn has_ring(&self) -> bool {
+        self.ring.is_some()
+    }
 }
 
 impl Device for RealDevice {

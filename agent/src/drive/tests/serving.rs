@@ -1,14 +1,23 @@
 //! Reads, writes and the life of a slot.
 
 use std::pin::pin;
+use std::sync::Arc;
 
 use ballast_model::ids::SlotIndex;
 use futures::future::join_all;
 use futures::poll;
 
-use super::super::device::real::Engine;
+use super::super::device::Clock;
+use super::super::device::real::{Engine, RealDevice};
 use super::super::superblock::{Binding, TABLE_OFFSET};
 use super::*;
+
+/// A device that cannot have a ring uses threads instead, and would read back just as well.
+fn gets_a_ring(engine: Engine) -> bool {
+    let scratch = Scratch::new("");
+    let file = Arc::new(claim(&scratch.spec).unwrap().file);
+    RealDevice::new(file, Clock::start(), engine).unwrap().has_ring()
+}
 
 async fn check_engine(engine: Engine) {
     let scratch = Scratch::new("");
@@ -22,11 +31,13 @@ async fn check_engine(engine: Engine) {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn bytes_at_any_alignment_read_back_through_io_uring() {
+    assert!(gets_a_ring(Engine::Uring), "the kernel lacks io_uring, or a sandbox forbids it");
     check_engine(Engine::Uring).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn bytes_at_any_alignment_read_back_through_threads() {
+    assert!(!gets_a_ring(Engine::Threads));
     check_engine(Engine::Threads).await;
 }
 

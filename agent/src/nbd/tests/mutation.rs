@@ -107,6 +107,7 @@ async fn damaged_handshakes_get_well_formed_replies() {
 
 #[tokio::test(start_paused = true)]
 async fn damaged_handshakes_learn_nothing_before_tls() {
+    let mut reached = BTreeSet::<u32>::new();
     for seed in 0..SEEDS {
         let messages = [vec![be!(3_u32)], handshake(), vec![option(5, &[])]].concat();
         let input = damaged(messages, &mut StdRng::seed_from_u64(seed));
@@ -115,7 +116,9 @@ async fn damaged_handshakes_learn_nothing_before_tls() {
         let allowed = [ACK, (1 << 31) + 3, (1 << 31) + 5];
         let kinds = option_replies(&stream.writer()[18..], seed);
         assert!(kinds.iter().all(|kind| allowed.contains(kind)), "seed {seed}: {kinds:?}");
+        reached.extend(kinds);
     }
+    assert!(reached.contains(&ACK) && reached.contains(&((1 << 31) + 5)), "{reached:?}");
 }
 
 #[tokio::test(start_paused = true)]

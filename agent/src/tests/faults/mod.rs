@@ -30,10 +30,12 @@ use crate::safeguard::{REMOVED, Safeguard};
 fn seeds() -> Range<u64> {
     let Ok(text) = std::env::var("BALLAST_SEEDS") else { return 0..1000 };
     let number = |text: &str| text.parse::<u64>().expect("BALLAST_SEEDS is N or FIRST..END");
-    match text.split_once("..") {
+    let seeds = match text.split_once("..") {
         Some((first, end)) => number(first)..number(end),
         None => number(&text)..number(&text) + 1,
-    }
+    };
+    assert!(!seeds.is_empty(), "BALLAST_SEEDS={text} holds no seed");
+    seeds
 }
 
 /// Runs `check` for each number, on every core, and returns the failures.

@@ -114,7 +114,8 @@ impl<'a> Pods<'a> {
         let kubelet = self.kubelet;
         let definitions = shipped("deploy/base/crds.yaml");
         kubelet.api.kubectl(kubelet.sandbox, &["delete", "-f", &definitions]).success();
-        assert!(each(&self.ballast("drive list")).all(|drive| drive["drain"].is_null()));
+        let drives = self.ballast("drive list");
+        assert_eq!(each(&drives).filter(|drive| drive["drain"].is_null()).count(), 5, "{drives}");
         drop(self);
         let everything = "pods,secrets,configmaps,leases,deployments,daemonsets,statefulsets";
         kubelet.kubectl(&format!("delete {everything} --all --force -n {NAMESPACE}")).success();

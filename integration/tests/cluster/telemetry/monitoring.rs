@@ -88,6 +88,7 @@ fn prometheus_has_data_for_every_panel_and_alert_and_promtool_accepts_the_metric
     for target in targets {
         assert_eq!(get(sandbox, &format!("http://{target}/readyz")), (200, "ok\n".into()));
         let (_, metrics) = get(sandbox, &format!("http://{target}/metrics"));
+        assert!(metrics.contains("# TYPE ballast_"), "{target} serves no metric: {metrics}");
         fs::write(sandbox.path("metrics"), &metrics).unwrap();
         sandbox.run_words(&["sh", "-c", "promtool check metrics < metrics"]).success();
         for family in metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")) {
