@@ -130,7 +130,9 @@ fn no_plan_takes_a_node_past_the_ceiling_that_its_agent_was_given() {
             items(&round["rejected"]).iter().any(|it| it["reasonCode"] == "nodeCeiling");
         if by_ceiling && round["emptyReason"].is_string() { Ok(()) } else { Err(round) }
     });
-    for job in cluster.list("job list") {
+    let jobs = cluster.list("job list");
+    assert!(!jobs.is_empty(), "the plan that was measured has no job");
+    for job in jobs {
         assert!(!items(&job["volumes"]).iter().any(|name| name == "a" || name == "b"), "{job}");
     }
 }
