@@ -12,6 +12,12 @@ use crate::*;
 
 const PAGE: u64 = 4 * MIB;
 
+/// How many seeds a randomized test tries: `usual` times `BALLAST_TEST_SCALE`, if that is set.
+pub fn cases(usual: u64) -> u64 {
+    let Ok(text) = std::env::var("BALLAST_TEST_SCALE") else { return usual };
+    usual * text.parse::<std::num::NonZeroU64>().expect("BALLAST_TEST_SCALE is 1 or more").get()
+}
+
 fn record(requests: impl IntoIterator<Item = Request>) -> Recording {
     Recording::of(requests, PageSize::default()).unwrap()
 }

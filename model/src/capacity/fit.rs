@@ -13,12 +13,15 @@ use serde::Serialize;
 use super::contention::{Contention, Costs};
 use super::least_squares::solve;
 use super::rivals::{TreeModel, linear_ceiling};
-use super::{CapacityError, Configuration, Measurement, NodeModel};
+use super::{CapacityError, Configuration, Measurement, NodeModel, within};
 
 /// The largest model has ten coefficients, and one configuration is always held out.
 pub const MIN_CONFIGURATIONS: usize = 12;
 /// The most different configurations in a fit.
 pub const MAX_CONFIGURATIONS: usize = 1_000;
+
+/// With TP and TC known, the largest model has six coefficients.
+const MIN_WITH_KNOWN_COSTS: usize = 6;
 
 /// The configurations are dealt into this many groups, and each is held out in turn.
 const FOLDS: usize = MIN_CONFIGURATIONS;
@@ -86,6 +89,18 @@ pub struct Fit {
     pub model: NodeModel,
 }
 
+/// What a read, or a write, costs a node in which nothing contends.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Uncontended {
+    /// TP.
+    pub processor_seconds: f64,
+    /// TC for one byte.
+    pub path_seconds_per_byte: f64,
+}
+
+/// The costs of reads and then of writes, if they are given and are not to be fitted.
+type Known = Option<[Uncontended; 2]>;
+
 /// Fits and scores every model.
 pub fn fit(measurements: &[Measurement]) -> Result<Fit, CapacityError> {
     measurements.iter().try_for_each(Measurement::validate)?;
@@ -95,13 +110,48 @@ pub fn fit(measurements: &[Measurement]) -> Result<Fit, CapacityError> {
     let (queueing, copying) = (score(Method::Queueing)?, score(Method::Copying)?);
     let rivals = [score(Method::Independent)?, score(Method::Linear)?, score(Method::Tree)?];
     let best = if copying.mean_error < queueing.mean_error { copying } else { queueing };
-    let costs = fit_costs(best.model, &measurements).ok_or(CapacityError::Unsolved(best.model))?;
+    let costs =
+        fit_costs(best.model, None, &measurements).ok_or(CapacityError::Unsolved(best.model))?;
     Ok(Fit {
         scores: rivals.into_iter().chain([queueing, copying]).collect(),
         chosen: best.model,
         model: NodeModel::fitted(costs, &measurements, best.worst_error),
         measurements,
     })
+}
+
+/// Fits every model to `shown`, and scores it on the configurations of `judged` that are not among
+/// those. The scores are in the order of [`Fit::scores`].
+///
+/// `known` gives the costs of reads and then of writes. With it only the terms for contention are
+/// fitted, as in the paper, and six configurations are enough.
+pub fn score_unseen(
+    known: Option<[Uncontended; 2]>,
+    shown: &[Measurement],
+    judged: &[Measurement],
+) -> Result<Vec<Score>, CapacityError> {
+    shown.iter().chain(judged).try_for_each(Measurement::validate)?;
+    let (shown, mut unseen) = (medians(shown.to_vec()), medians(judged.to_vec()));
+    if let Some(known) = known {
+        let enough = MIN_WITH_KNOWN_COSTS as f64..=MAX_CONFIGURATIONS as f64;
+        within("the number of configurations", shown.len() as f64, enough)?;
+        for costs in known {
+            within("TP in seconds", costs.processor_seconds, 1e-15..=1e3)?;
+            within("TC in seconds per byte", costs.path_seconds_per_byte, 1e-15..=1e3)?;
+        }
+    } else {
+        check_coverage(shown.iter().map(|measured| measured.configuration))?;
+    }
+    unseen.retain(|each| shown.iter().all(|seen| seen.configuration != each.configuration));
+    let score = |method| {
+        let predict = predictor(method, known, &shown).ok_or(CapacityError::Unsolved(method))?;
+        let errors = Vec::from_iter(unseen.iter().map(|measured| error(&predict, measured)));
+        summarize(method, errors).ok_or(CapacityError::NothingUnseen)
+    };
+    [Method::Independent, Method::Linear, Method::Tree, Method::Queueing, Method::Copying]
+        .into_iter()
+        .map(score)
+        .collect()
 }
 
 /// Checks that measurements of these configurations would be enough for a fit.
@@ -146,12 +196,22 @@ fn score(method: Method, measurements: &[Measurement]) -> Option<Score> {
     let mut errors = Vec::new();
     for fold in 0..FOLDS {
         let shown = dealt.iter().enumerate().filter(|(at, _)| at % FOLDS != fold);
-        let predict = predictor(method, &Vec::from_iter(shown.map(|(_, &measured)| measured)))?;
-        errors.extend(dealt.iter().skip(fold).step_by(FOLDS).map(|held_out| {
-            let ratio = predict(&held_out.configuration) / held_out.requests_per_second;
-            ((ratio - 1.0).abs(), held_out.configuration)
-        }));
+        let shown = Vec::from_iter(shown.map(|(_, &measured)| measured));
+        let predict = predictor(method, None, &shown)?;
+        let held_out = dealt.iter().skip(fold).step_by(FOLDS);
+        errors.extend(held_out.map(|measured| error(&predict, measured)));
     }
+    summarize(method, errors)
+}
+
+/// How far the prediction is from `measured`, as a fraction of the measurement, and where.
+fn error(predict: &Predictor, measured: &Measurement) -> (f64, Configuration) {
+    let ratio = predict(&measured.configuration) / measured.requests_per_second;
+    ((ratio - 1.0).abs(), measured.configuration)
+}
+
+/// `None` if there are no errors.
+fn summarize(method: Method, errors: Vec<(f64, Configuration)>) -> Option<Score> {
     let mean_error = errors.iter().map(|(error, _)| error).sum::<f64>() / errors.len() as f64;
     let (worst_error, worst_at) = errors.into_iter().max_by(|a, b| a.0.total_cmp(&b.0))?;
     Some(Score { model: method, mean_error, worst_error, worst_at })
@@ -159,22 +219,22 @@ fn score(method: Method, measurements: &[Measurement]) -> Option<Score> {
 
 type Predictor = Box<dyn Fn(&Configuration) -> f64>;
 
-fn predictor(method: Method, measurements: &[Measurement]) -> Option<Predictor> {
+fn predictor(method: Method, known: Known, measurements: &[Measurement]) -> Option<Predictor> {
     Some(match method {
         Method::Independent | Method::Queueing | Method::Copying => {
-            let costs = fit_costs(method, measurements)?;
+            let costs = fit_costs(method, known, measurements)?;
             Box::new(move |at| costs.ceiling(at))
         }
         Method::Tree => {
-            let tree = TreeModel::fit(fit_costs(method, measurements)?, measurements);
+            let tree = TreeModel::fit(fit_costs(method, known, measurements)?, measurements);
             Box::new(move |at| tree.ceiling(at))
         }
         Method::Linear => {
             // βρ is a time per request as α is, and follows the costs among the coefficients.
-            let terms = method.terms();
+            let terms = method.terms(known);
             let lay_out = |all: [f64; TERMS]| [both_kinds(terms, all), vec![all[4]]].concat();
             let predict = move |values: &[f64], at: &Configuration| {
-                linear_ceiling(&costs_from(terms, values), values[2 * terms.len()], at)
+                linear_ceiling(&costs_from(known, terms, values), values[2 * terms.len()], at)
             };
             let scales = lay_out(scales(measurements));
             let values = solve(measurements, &scales, STARTS.map(lay_out), predict)?;
@@ -184,22 +244,35 @@ fn predictor(method: Method, measurements: &[Measurement]) -> Option<Predictor> 
 }
 
 impl Method {
-    /// The positions, in the order of [`Costs`], of the costs that it has. The others are 0.
-    fn terms(self) -> &'static [usize] {
-        match self {
-            Self::Independent | Self::Linear | Self::Tree => &[0, 3],
-            Self::Queueing => &[0, 2, 3, 4],
-            Self::Copying => &[0, 1, 2, 3, 4],
+    /// The positions, in the order of [`Costs`], of the costs that are fitted. The others are
+    /// known, or 0.
+    fn terms(self, known: Known) -> &'static [usize] {
+        match (self, known) {
+            (Self::Independent | Self::Linear | Self::Tree, None) => &[0, 3],
+            (Self::Queueing, None) => &[0, 2, 3, 4],
+            (Self::Copying, None) => &[0, 1, 2, 3, 4],
+            (Self::Independent | Self::Tree, Some(_)) => &[],
+            // βr and βw add to TP, so fitting them is fitting TP.
+            (Self::Linear, Some(_)) => &[0],
+            (Self::Queueing, Some(_)) => &[2, 4],
+            (Self::Copying, Some(_)) => &[1, 2, 4],
         }
     }
 }
 
-pub(super) fn fit_costs(method: Method, measurements: &[Measurement]) -> Option<Contention> {
-    let terms = method.terms();
+pub(super) fn fit_costs(
+    method: Method,
+    known: Known,
+    measurements: &[Measurement],
+) -> Option<Contention> {
+    let terms = method.terms(known);
+    if terms.is_empty() {
+        return Some(costs_from(known, terms, &[]));
+    }
     let lay_out = |all| both_kinds(terms, all);
-    let predict = |values: &[f64], at: &Configuration| costs_from(terms, values).ceiling(at);
+    let predict = |values: &[f64], at: &Configuration| costs_from(known, terms, values).ceiling(at);
     let values = solve(measurements, &lay_out(scales(measurements)), STARTS.map(lay_out), predict)?;
-    Some(costs_from(terms, &values))
+    Some(costs_from(known, terms, &values))
 }
 
 /// The solver's coefficients: `terms` for reads, and then for writes.
@@ -207,9 +280,9 @@ fn both_kinds(terms: &[usize], all: [f64; TERMS]) -> Vec<f64> {
     terms.iter().chain(terms).map(|&term| all[term]).collect()
 }
 
-fn costs_from(terms: &[usize], values: &[f64]) -> Contention {
-    let costs = |values: &[f64]| {
-        let mut all = [0.0; TERMS];
+fn costs_from(known: Known, terms: &[usize], values: &[f64]) -> Contention {
+    let costs = |given: Uncontended, values: &[f64]| {
+        let mut all = [given.processor_seconds, 0.0, 0.0, given.path_seconds_per_byte, 0.0];
         terms.iter().zip(values).for_each(|(&term, &value)| all[term] = value);
         Costs {
             processor_seconds: all[0],
@@ -219,7 +292,8 @@ fn costs_from(terms: &[usize], values: &[f64]) -> Contention {
             contention_seconds: all[4],
         }
     };
-    Contention { read: costs(values), write: costs(&values[terms.len()..]) }
+    let [read, write] = known.unwrap_or_default();
+    Contention { read: costs(read, values), write: costs(write, &values[terms.len()..]) }
 }
 
 /// The size of each cost: the most that it could be if it alone explained the measurements.

@@ -21,7 +21,10 @@ use std::ops::RangeInclusive;
 use serde::Serialize;
 
 pub use contention::{Limit, Saturation};
-pub use fit::{Fit, MAX_CONFIGURATIONS, MIN_CONFIGURATIONS, Method, Score, check_coverage, fit};
+pub use fit::{
+    Fit, MAX_CONFIGURATIONS, MIN_CONFIGURATIONS, Method, Score, Uncontended, check_coverage, fit,
+    score_unseen,
+};
 pub use node_model::{NODE_MODEL_VERSION, NodeModel};
 
 use crate::load::Load;
@@ -57,6 +60,9 @@ pub enum CapacityError {
     /// The configurations cannot tell two costs apart.
     #[error("every configuration has the same {0}; a fit needs at least two")]
     Uniform(&'static str),
+    /// No configuration is left to score a fit on.
+    #[error("every configuration to be scored was also fitted; measure some others")]
+    NothingUnseen,
     /// A model gives reads, or writes, no cost at all.
     #[error("{0} cost nothing in the model")]
     Free(&'static str),
@@ -97,7 +103,7 @@ impl Configuration {
             writes,
             read_bytes: reads * bytes,
             write_bytes: writes * bytes,
-            sequential: 0.0,
+            ..Load::default()
         }
     }
 

@@ -25,6 +25,12 @@ const WRITE: Costs = Costs {
 };
 const ARRAY: Contention = Contention { read: READ, write: WRITE };
 
+/// How many seeds a randomized test tries: `usual` times `BALLAST_TEST_SCALE`, if that is set.
+fn cases(usual: u64) -> u64 {
+    let Ok(text) = std::env::var("BALLAST_TEST_SCALE") else { return usual };
+    usual * text.parse::<std::num::NonZeroU64>().expect("BALLAST_TEST_SCALE is 1 or more").get()
+}
+
 fn grid() -> Vec<Configuration> {
     let mut all = Vec::new();
     for (processors, data_paths) in [(2, 4), (8, 1), (8, 2), (8, 4), (8, 16)] {
@@ -94,8 +100,8 @@ fn each_ceiling_is_the_fixed_point_of_its_published_equation() {
 #[test]
 fn the_fit_recovers_known_coefficients_from_noisy_measurements() {
     for (noise, tolerance) in [(0.0, 0.001), (0.02, 0.15)] {
-        for seed in 0..5 {
-            let found = fit_costs(Method::Queueing, &measure(&ARRAY, noise, seed)).unwrap();
+        for seed in 0..cases(5) {
+            let found = fit_costs(Method::Queueing, None, &measure(&ARRAY, noise, seed)).unwrap();
             for (found, known) in [(found.read, READ), (found.write, WRITE)] {
                 assert_near(found.processor_seconds, known.processor_seconds, tolerance / 5.0);
                 assert_near(
@@ -114,7 +120,7 @@ fn the_fit_recovers_known_coefficients_from_noisy_measurements() {
 fn small_configurations_predict_large_ones() {
     let (small, large): (Vec<_>, Vec<_>) =
         measure(&ARRAY, 0.02, 1).into_iter().partition(|m| m.configuration.data_paths <= 4);
-    let found = fit_costs(Method::Queueing, &small).unwrap();
+    let found = fit_costs(Method::Queueing, None, &small).unwrap();
     for Measurement { configuration, .. } in large {
         assert_near(found.ceiling(&configuration), ARRAY.ceiling(&configuration), 0.03);
     }
@@ -142,6 +148,20 @@ fn a_stray_measurement_is_scored_by_a_fit_that_never_saw_it() {
     let queueing = fit(&measurements).unwrap().scores[3];
     assert_near(queueing.worst_error, 0.5, 0.01);
     assert_eq!(queueing.worst_at, measurements[7].configuration);
+}
+
+#[test]
+fn a_fit_to_chosen_configurations_is_scored_on_the_others_only() {
+    let mut all = measure(&ARRAY, 0.0, 0);
+    let shown = all[..48].to_vec();
+    all[0].requests_per_second /= 9.0;
+    all[50].requests_per_second /= 1.6;
+    let queueing = score_unseen(None, &shown, &all).unwrap()[3];
+    assert_eq!((queueing.model, queueing.worst_at), (Method::Queueing, all[50].configuration));
+    assert_near(queueing.worst_error, 0.6, 0.01);
+    assert_near(queueing.mean_error, 0.6 / 12.0, 0.02);
+    assert_eq!(score_unseen(None, &shown, &shown), Err(CapacityError::NothingUnseen));
+    assert_eq!(score_unseen(None, &shown[..6], &all), Err(CapacityError::Count(6)));
 }
 
 #[test]
@@ -220,7 +240,7 @@ fn planners_are_allowed_no_load_past_the_ceiling_less_the_worst_error() {
         for _ in 0..2_000 {
             let (reads, writes) = (around(1e3, 3.0), around(1e3, 3.0));
             let (read_bytes, write_bytes) = (reads * around(3e4, 3.0), writes * around(3e4, 3.0));
-            let load = Load { reads, writes, read_bytes, write_bytes, sequential: 0.0 };
+            let load = Load { reads, writes, read_bytes, write_bytes, ..Load::default() };
             assert!(ceiling.utilization(&load) >= 1.1 * costs.demand(4, 1, &load).seconds());
         }
     }

@@ -1,9 +1,11 @@
-//! Prints every figure of docs/tiering.md and docs/simulator.md, and fails if one misses its target.
+//! Prints every figure of docs/tiering.md and docs/simulator.md, and the simulated ones of
+//! docs/capacity.md. It fails if one misses its target.
 //!
 //! Arguments choose sections by name. `BALLAST_DATA` is the folder that holds `traces/`; without
 //! it, the rows for captured traces are left out.
 
 mod cases;
+mod contention;
 mod papers;
 mod policies;
 mod speed;
@@ -15,10 +17,11 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 /// Prints its tables, and gives the targets that were missed.
 type Section = fn() -> Result<Vec<String>>;
 
-const SECTIONS: [(&str, Section); 6] = [
+const SECTIONS: [(&str, Section); 7] = [
     ("policies", policies::tuned_on),
     ("unseen", policies::unseen),
     ("papers", papers::run),
+    ("contention", contention::run),
     ("speed", speed::requests_per_second),
     ("memory", speed::memory),
     ("choosing", speed::choosing),
