@@ -62,7 +62,7 @@ impl Pair {
 
 #[test]
 fn a_table_matches_a_plain_map_while_leaves_fill_and_empty() {
-    for seed in 0..3 {
+    for seed in 0..crate::tests::cases(3) {
         let mut pair = Pair::new(seed);
         // The first leaf, a stretch across two others, and the last. Each becomes a bitmap and a
         // list again.

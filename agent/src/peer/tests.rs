@@ -74,7 +74,7 @@ fn damaged_requests_are_refused_or_stay_within_a_chunk() {
     let samples: Vec<_> =
         kinds.map(|kind| wire::Request { id: 1, kind: Some(kind), trace: None }).collect();
     let (mut refused, mut with_data) = (0, 0);
-    for seed in 0..SEEDS {
+    for seed in 0..crate::tests::cases(SEEDS) {
         let Some(request) = damaged(&samples, seed) else { continue };
         let counted_bytes = codec::data_bytes(&request);
         let extent = match request.kind {
@@ -122,7 +122,7 @@ fn damaged_replies_are_refused_or_cover_what_was_asked() {
     let read = for_volume(VolumeRequest::Read { offset: OFFSET.into(), len: 8 });
     let status = for_volume(VolumeRequest::Extents { offset: OFFSET.into(), len: 8 });
     let mut accepted = [0; 3];
-    for seed in 0..SEEDS {
+    for seed in 0..crate::tests::cases(SEEDS) {
         let Some(reply) = damaged(&samples, seed) else { continue };
         if let Ok(reply) = codec::read_slot_reply(reply.clone(), Some(range())) {
             assert_eq!(reply.data.len(), 8, "seed {seed}");

@@ -145,7 +145,7 @@ fn the_page_store_acts_like_a_byte_array_while_pages_move() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let cluster = std::cell::RefCell::new(runtime.block_on(Cluster::start(&[32; NODES])));
     let config = Config {
-        cases: 12,
+        cases: super::cases(12) as u32,
         rng_seed: RngSeed::Fixed(0xba11a57),
         max_shrink_iters: 0,
         failure_persistence: None,

@@ -134,7 +134,7 @@ async fn drive_in_memory(seed: u64) -> (Drive, Arc<Mutex<Medium>>) {
 
 #[tokio::test(start_paused = true)]
 async fn labels_are_durable_when_promised_and_never_cover_another_users_bytes() {
-    for seed in 0..10 {
+    for seed in 0..crate::tests::cases(10) {
         let (drive, medium) = drive_in_memory(seed).await;
         let user = async |first: u32| {
             for number in first * 10..first * 10 + 6 {

@@ -83,7 +83,7 @@ async fn silence_ends_a_connection_and_an_oversized_frame_does_at_once() {
 async fn damaged_frames_fail_or_give_no_more_than_was_sent() {
     let sent = replies(&mut StdRng::seed_from_u64(2), 4, 4);
     let (whole, mut failures) = (encoded(sent.into_iter().map(Ok).collect()).await, 0);
-    for seed in 0..2_000 {
+    for seed in 0..crate::tests::cases(2_000) {
         let mut bytes = whole.clone();
         damage(&mut bytes, &mut StdRng::seed_from_u64(seed));
         let length = bytes.len();

@@ -107,7 +107,7 @@ fn the_simulation_notices_a_handover_without_its_exclusion() {
 
 #[test]
 fn a_seed_replays_event_for_event() {
-    for seed in 0..10 {
+    for seed in 0..crate::tests::cases(10) {
         assert_eq!(Scenario::random(seed).run().events, Scenario::random(seed).run().events);
     }
 }

@@ -74,8 +74,8 @@ fn check(source: &Source) -> bool {
 #[test]
 fn damaged_files_give_sound_requests_or_an_error() {
     let samples = samples();
-    let mut accepted = 0;
-    for seed in 0..CASES {
+    let (cases, mut accepted) = (crate::tests::cases(CASES), 0);
+    for seed in 0..cases {
         let mut random = StdRng::seed_from_u64(seed);
         let mut bytes = samples.choose(&mut random).unwrap().clone();
         (0..random.random_range(1..4)).for_each(|_| mutate(&mut bytes, &mut random));
@@ -87,5 +87,5 @@ fn damaged_files_give_sound_requests_or_an_error() {
         accepted +=
             u64::from(outcome.unwrap_or_else(|_| panic!("seed {seed}: {}", bytes.escape_ascii())));
     }
-    assert!((CASES / 10..CASES * 9 / 10).contains(&accepted), "{accepted} were accepted");
+    assert!((cases / 10..cases * 9 / 10).contains(&accepted), "{accepted} were accepted");
 }
