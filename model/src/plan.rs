@@ -273,6 +273,8 @@ pub enum Rejection {
     NoTarget,
     #[error("the target lacks room")]
     NoRoom,
+    #[error("the target's volumes could not all be written in full")]
+    Overcommit,
     #[error("a node would pass its ceiling")]
     NodeCeiling,
     #[error("the target would pass the utilization cap")]
@@ -285,6 +287,8 @@ pub enum Rejection {
     NoGain,
     #[error("its gain is within the noise of the load")]
     WithinNoise,
+    #[error("its gain is within the error of the prediction")]
+    WithinError,
     #[error("it would not pay for its copy within the horizon")]
     NoPayback,
     #[error("another step serves the plan better")]
