@@ -14,8 +14,10 @@ mod facts;
 mod layout;
 mod new_home;
 mod noise;
+mod provisioning;
 mod requested;
 mod tiering;
+mod wait;
 
 pub use new_home::{NewVolume, choose_home};
 pub use requested::{plan_drain, plan_move};

@@ -15,6 +15,10 @@ use crate::snapshot::{Backing, Locality, Snapshot};
 const NOMINAL_LOAD: Load =
     Load { reads: 10.0, writes: 0.0, read_bytes: 40_960.0, write_bytes: 0.0, sequential: 0.0 };
 
+/// Drives on which a new volume costs within this ratio of the least count as equal. Drives of
+/// one make measure a tenth apart by chance, and a new volume's load is only a guess.
+const EQUAL_COST_RATIO: f64 = 1.25;
+
 /// A volume that needs a home.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct NewVolume {
@@ -30,11 +34,28 @@ pub struct NewVolume {
     pub preferred_node: Option<String>,
 }
 
+/// What counts against a drive before its speed does, the weightiest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Class {
+    backing: Backing,
+    /// The volumes of its node, with the new one, could not all be written in full on that node.
+    overcommits_node: bool,
+    /// How far it is short of the volume's growth reserve.
+    lack_bytes: i128,
+    /// It is not on the preferred node.
+    is_elsewhere: bool,
+    is_for_hot_pages: bool,
+    /// Its own volumes, with the new one, could not all be written in full on it.
+    overcommits_drive: bool,
+    is_saturated: bool,
+}
+
 /// The drives, all of one tier, on which a volume of typical load adds least to the response time.
 ///
-/// Real drives come before emulated ones. Then come drives with room for its expected growth and,
-/// while tiering is on, drives of the slow tiers. Volumes are thin, so failing that the drive with
-/// the most room is chosen. A drive in memory is chosen only if its tiers have no other kind.
+/// Real drives come before emulated ones. Then come drives where it can be written in full, beside
+/// all that is provisioned there, and, while tiering is on, drives of the slow tiers. Of drives that
+/// are about as good, the least provisioned is chosen. Volumes are thin, so one gets a home even
+/// if none can hold it in full. A drive in memory is chosen only if its tiers have no other kind.
 pub fn choose_home(
     snapshot: &Snapshot,
     policy: &Policy,
@@ -78,22 +99,38 @@ pub fn choose_home(
     let (typical, stripes) = (typical_load(&facts), volume.stripes.max(1));
     let reserve_bytes =
         (volume.size_bytes as f64 * policy.growth_reserve) as i128 / stripes as i128;
-    let room_bytes = |drive: usize| cluster.drives[drive].reading.room_bytes;
-    let lack_bytes = |drive| (reserve_bytes - room_bytes(drive)).max(0);
-    let is_elsewhere =
-        |drive: usize| volume.preferred_node.as_ref() != Some(&snapshot.drives[drive].node);
-    let rank = |drive: usize| {
-        let class = (
-            facts.backing(drive),
-            lack_bytes(drive),
-            is_elsewhere(drive),
-            facts.is_for_hot_pages(drive, slowest),
-            snapshot.drives[drive].saturated,
-        );
-        (class, added_outstanding(&cluster, drive, &typical), -room_bytes(drive), drive)
+    let unprovisioned: Vec<i128> =
+        (0..facts.drives.len()).map(|drive| cluster.unprovisioned_bytes(drive)).collect();
+    // A full home overflows to the other drives of its node, so their room is pooled.
+    let mut node_bytes = BTreeMap::<usize, i128>::new();
+    for drive in
+        (0..facts.drives.len()).filter(|&d| matches!(refusal(d), None | Some(Rejection::NoRoom)))
+    {
+        *node_bytes.entry(facts.drives[drive].node).or_default() += unprovisioned[drive];
+    }
+    let share_bytes = facts.share_bytes(volume.size_bytes.into(), stripes);
+    let node_share_bytes =
+        share_bytes * if volume.locality == Locality::Node { stripes as i128 } else { 1 };
+    let class = |drive: usize| Class {
+        backing: facts.backing(drive),
+        overcommits_node: node_bytes[&facts.drives[drive].node] < node_share_bytes,
+        lack_bytes: (reserve_bytes - cluster.drives[drive].reading.room_bytes).max(0),
+        is_elsewhere: volume.preferred_node.as_ref() != Some(&snapshot.drives[drive].node),
+        is_for_hot_pages: facts.is_for_hot_pages(drive, slowest),
+        overcommits_drive: unprovisioned[drive] < share_bytes,
+        is_saturated: snapshot.drives[drive].saturated,
     };
+    // The fraction of a drive that would be left unprovisioned.
+    let left = |drive: usize| {
+        (unprovisioned[drive] - share_bytes) as f64 / snapshot.drives[drive].capacity_bytes as f64
+    };
+    let rank = |drive| (class(drive), added_outstanding(&cluster, drive, &typical), drive);
     let mut ranked: Vec<_> = open.into_iter().map(rank).collect();
-    ranked.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)).then(a.2.cmp(&b.2)));
+    ranked.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+    for peers in ranked.chunk_by_mut(|a, b| a.0 == b.0) {
+        let equals = peers.partition_point(|peer| peer.1 <= peers[0].1 * EQUAL_COST_RATIO);
+        peers[..equals].sort_by(|a, b| left(b.2).total_cmp(&left(a.2)));
+    }
 
     // Each tier, or each tier of each node, offers its best drives.
     let group = |drive: usize| {
@@ -101,11 +138,13 @@ pub fn choose_home(
         (tier, (volume.locality == Locality::Node).then_some(node))
     };
     let (mut gathered, mut offers) = (BTreeMap::<_, Vec<usize>>::new(), Vec::new());
-    for (.., drive) in ranked {
+    for (worst, _, drive) in ranked {
         let home = gathered.entry(group(drive)).or_default();
         home.push(drive);
         if home.len() == stripes {
-            let rank = (facts.backing(drive), lack_bytes(drive), is_elsewhere(home[0]));
+            // The preference is for the first drive only. Ties go to the first offer.
+            let is_elsewhere = class(home[0]).is_elsewhere;
+            let rank = (worst.backing, worst.overcommits_node, worst.lack_bytes, is_elsewhere);
             offers.push((rank, home.clone()));
         }
     }
