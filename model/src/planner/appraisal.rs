@@ -3,7 +3,7 @@
 use super::cluster::ROUNDING;
 use super::cost;
 use super::draft::{Draft, Proposal};
-use super::noise::{self, Doubt, LEAST_GAIN, STARTING_GAIN, Tenants};
+use super::noise::{self, Doubt, Tenants};
 use crate::plan::Rejection;
 
 impl Draft<'_> {
@@ -12,7 +12,8 @@ impl Draft<'_> {
         let facts = self.cluster.facts;
         let applied = self.cluster.attempt(proposal.change.clone(), proposal.space)?;
         let (gain, stake) = (applied.gain, applied.stake());
-        let least_start = STARTING_GAIN * noise::stake(&self.cluster, &applied);
+        let least_start = noise::least_start(&self.cluster, &applied);
+        let error = noise::prediction_error(&self.cluster, &applied);
         let cost = cost::of(&self.cluster, &applied);
         let limits = self.within_limits(proposal.kind, &applied, &cost);
         let drives: Vec<usize> = applied.touched.iter().map(|(drive, _)| *drive).collect();
@@ -26,16 +27,26 @@ impl Draft<'_> {
             if gain * facts.policy.payback_horizon_seconds < cost.penalty_seconds {
                 return Err(Rejection::NoPayback);
             }
-            let goes_on =
-                drives.iter().any(|&drive| self.rearranged[drive]) && gain >= stake * LEAST_GAIN;
-            let assured = || {
+            if gain <= error {
+                return Err(Rejection::WithinError);
+            }
+            let goes_on = drives.iter().any(|&drive| self.rearranged[drive]);
+            let is_assured = || {
                 let before = Tenants::of(&self.cluster, drives);
-                noise::assured_gain(facts, &before, &after, gain, Doubt::Few)
+                noise::is_assured(facts, [&before, &after], gain, Doubt::Few, least_start)
             };
-            if !goes_on && assured() < least_start {
+            if !goes_on && !is_assured() {
                 return Err(Rejection::WithinNoise);
             }
         }
         limits.map(drop)
+    }
+
+    /// How long a step's copy would take. The draft stays as it is.
+    pub fn copy_seconds(&mut self, proposal: &Proposal) -> f64 {
+        let applied = self.cluster.apply(proposal.change.clone());
+        let seconds = cost::of(&self.cluster, &applied).seconds;
+        self.cluster.undo(applied);
+        seconds
     }
 }

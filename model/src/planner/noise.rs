@@ -2,8 +2,8 @@
 //!
 //! Every volume's load is taken to be uncertain. A change is tried again with each load pushed
 //! the way that hurts it, and is worth starting only if it still gains. Once drives are being
-//! rearranged, much smaller gains are taken too. That gap is the hysteresis: a plan ends so far
-//! inside the band that jitter does not carry the cluster out of it again.
+//! rearranged, a step need only gain more than the prediction's own error. That gap is the
+//! hysteresis: a plan ends so far inside the band that jitter seldom carries the cluster out of it.
 
 use std::collections::BTreeMap;
 
@@ -22,20 +22,52 @@ const CALM_UTILIZATION: f64 = 0.7;
 
 /// The fraction of what is at stake that a step must be sure to save, to disturb settled drives.
 pub(super) const STARTING_GAIN: f64 = 0.1;
-/// The fraction of what is at stake that a step must save once they are disturbed.
-pub(super) const LEAST_GAIN: f64 = 0.02;
+/// The same for a detour, once drives are disturbed. All of the cluster's response is at stake.
+pub(super) const DETOUR_GAIN: f64 = 0.02;
+/// How far a predicted response may be from the real one: the most that `make bench-prediction`
+/// has measured.
+pub(super) const PREDICTION_ERROR: f64 = 0.07;
 
 /// What the last change's gain is measured against: the requests outstanding on its drives.
 ///
 /// A volume that overloads any drive would make the rescue of its neighbours look like a small
 /// gain, so that is bounded for a step that adds load only where there is plenty of capacity.
-pub(super) fn stake(cluster: &Cluster, applied: &Applied) -> f64 {
+fn stake(cluster: &Cluster, applied: &Applied) -> f64 {
     const RESCUE_STAKE: f64 = 20.0;
     let is_rescue = applied.touched.iter().all(|(drive, before)| {
         cluster.drives[*drive].reading.peak_utilization
             <= before.peak_utilization.max(CALM_UTILIZATION)
     });
     if is_rescue { applied.stake().min(RESCUE_STAKE) } else { applied.stake() }
+}
+
+/// What the last change must be sure to save to disturb settled drives, as a function of the
+/// requests outstanding on them under adverse load.
+///
+/// Less load on a drive near overload shrinks the stake as much as the gain. Against the stake as
+/// it was measured, the cure of an overload would look like noise.
+pub(super) fn least_start(cluster: &Cluster, applied: &Applied) -> impl Fn(f64) -> f64 + use<> {
+    let measured = stake(cluster, applied);
+    move |adverse| STARTING_GAIN * measured.min(adverse)
+}
+
+/// The error in the predicted response of the requests on the last change's drives.
+///
+/// The errors of other drives are the same before and after, and cancel. So a step in a large
+/// cluster need not stand out against the cluster's mean, which no single step could.
+pub(super) fn prediction_error(cluster: &Cluster, applied: &Applied) -> f64 {
+    let requests = applied.touched.iter().map(|(_, before)| before.requests).sum();
+    error_of(cluster.facts, stake(cluster, applied), requests)
+}
+
+/// The same for the drives on which two states of a cluster differ.
+pub(super) fn prediction_error_between(before: &Cluster, after: &Cluster) -> f64 {
+    let readings = changed_drives(before, after).map(|drive| &before.drives[drive].reading);
+    readings.map(|reading| error_of(before.facts, reading.outstanding, reading.requests)).sum()
+}
+
+fn error_of(facts: &Facts, outstanding: f64, requests: f64) -> f64 {
+    PREDICTION_ERROR * (outstanding + requests * facts.snapshot.handling_seconds)
 }
 
 /// How many volumes are taken to be off by the whole jitter at once.
@@ -117,14 +149,17 @@ type Measure = fn(&Demand, f64) -> f64;
 const MEASURES: [Measure; 2] =
     [Demand::in_system, |demand, foreign| (demand.utilization + foreign).powi(2)];
 
-/// What is left of `gain`, the gain of going from `before` to `after`, under adverse load.
-pub(super) fn assured_gain(
+/// Whether going from `before` to `after`, which gains `gain`, still gains enough under adverse
+/// load. `least` gives what is enough from the requests outstanding before, under that same load.
+pub(super) fn is_assured(
     facts: &Facts,
-    before: &Tenants,
-    after: &Tenants,
+    [before, after]: [&Tenants; 2],
     gain: f64,
     doubt: Doubt,
-) -> f64 {
+    least: impl Fn(f64) -> f64,
+) -> bool {
+    let outstanding =
+        |scale: &dyn Fn(usize) -> f64| [before, after].map(|t| t.outstanding(facts, scale));
     let pushed = MEASURES.map(|measure| {
         let mut slopes = BTreeMap::new();
         before.add_slopes(facts, measure, 1.0, &mut slopes);
@@ -136,25 +171,21 @@ pub(super) fn assured_gain(
             Doubt::All => slopes.len() as f64,
         };
         let adverse = |volume| 1.0 - JITTER * (reach * slopes[&volume] / length).clamp(-1.0, 1.0);
-        before.outstanding(facts, adverse) - after.outstanding(facts, adverse)
+        outstanding(&adverse)
     });
-    let nominal = before.outstanding(facts, |_| 1.0) - after.outstanding(facts, |_| 1.0);
-    let on_network = gain - nominal;
+    let nominal = outstanding(&|_| 1.0);
+    let on_network = gain - (nominal[0] - nominal[1]);
+    let on_network = on_network - on_network.abs() * ROUND_TRIP_JITTER;
     // So large a push can overshoot into a gain, which is no comfort.
-    pushed.into_iter().fold(nominal, f64::min) + on_network - on_network.abs() * ROUND_TRIP_JITTER
+    pushed.into_iter().chain([nominal]).all(|[was, is]| was - is + on_network > least(was))
 }
 
-/// The same for two whole states of a cluster.
-pub(super) fn assured_gain_between(before: &Cluster, after: &Cluster, doubt: Doubt) -> f64 {
+/// The same for two whole states of a cluster, when every load may be off at once.
+pub(super) fn is_assured_between(before: &Cluster, after: &Cluster, least: f64) -> bool {
     let drives = || changed_drives(before, after);
     let gain = before.objective() - after.objective();
-    assured_gain(
-        before.facts,
-        &Tenants::of(before, drives()),
-        &Tenants::of(after, drives()),
-        gain,
-        doubt,
-    )
+    let tenants = [before, after].map(|cluster| Tenants::of(cluster, drives()));
+    is_assured(before.facts, tenants.each_ref(), gain, Doubt::All, |_| least)
 }
 
 /// The drives whose load differs between two states of a cluster.

@@ -8,6 +8,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::exchange::{Exchange, Part};
 use crate::planner::cluster::{Cluster, Space};
+use crate::planner::noise::PREDICTION_ERROR;
 
 /// With more movable stripes than this, the trials would be spread too thin to beat a descent.
 pub(super) const MAX_PARTS: usize = 1_000;
@@ -25,10 +26,8 @@ const LIVE_THRIFT: usize = 25;
 /// packed placements, and cool ones refine.
 const START_TEMPERATURES: [f64; 4] = [0.5, 5.0, 0.1, 200.0];
 const END_TEMPERATURE: f64 = 0.002;
-/// The least that a part must gain to be worth moving, in the same unit.
+/// The least that a part must gain to be worth moving when copies are free, in the same unit.
 const LEAST_TOLL: f64 = 0.001;
-/// The same when the copy is real.
-const LIVE_TOLL: f64 = 0.05;
 
 /// The drive that each movable part should end on.
 pub(super) type Goal = Vec<(Part, usize)>;
@@ -51,8 +50,13 @@ pub(super) fn search(origin: &Cluster, from: &Cluster) -> Option<Goal> {
     // Small problems gain from many short rounds, and large ones from a few long ones.
     let rounds = (trials / (exchanges * 20)).clamp(4, 64).min(400 / parts.len()).max(1);
 
-    let toll = if facts.counts_cost() { LIVE_TOLL } else { LEAST_TOLL };
-    let least_toll = toll * from.objective() / parts.len() as f64;
+    // A real copy must gain more than the prediction's error on a typical drive. Otherwise moves
+    // of no account would ride along with one that gains much.
+    let toll = match facts.counts_cost() {
+        true => PREDICTION_ERROR / drives.min(parts.len()) as f64,
+        false => LEAST_TOLL / parts.len() as f64,
+    };
+    let least_toll = toll * from.objective();
     let mut best = Walk { origin, parts: &parts, least_toll, cluster: from.clone() };
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(0);
     for &temperature in START_TEMPERATURES.iter().cycle().take(rounds) {

@@ -10,7 +10,7 @@ use crate::queueing::{Speed, mm1_requests};
 use crate::snapshot::Locality;
 
 /// A piece of a volume's layout. For a home of one drive, position 0 is the whole home.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::planner) struct Part {
     pub volume: usize,
     pub position: usize,
@@ -39,25 +39,36 @@ impl Part {
         crate::planner::layout::scaled(mean, &self.piece(cluster).share).requests()
     }
 
+    /// Its bytes once the volume is written in full. Only the home takes new pages.
+    pub fn provisioned_bytes(self, cluster: &Cluster) -> i128 {
+        let stripes = cluster.layouts[self.volume].stripes;
+        let grows = self.position < stripes;
+        self.piece(cluster).bytes()
+            + if grows { cluster.facts.unwritten_bytes(self.volume, stripes) } else { 0 }
+    }
+
     /// Why it may not move at all.
     pub fn hold(self, cluster: &Cluster) -> Option<Rejection> {
         let volume = &cluster.facts.volumes[self.volume];
-        let from = self.drive(cluster);
-        // What a saturated drive really bears shows only once the last move off it has settled.
-        let unknown =
-            cluster.facts.snapshot.drives[from].saturated && cluster.drives[from].relieved;
-        volume.held.or((volume.settling || unknown).then_some(Rejection::Settling))
+        let settling = volume.settling || self.is_on_settling_drive(cluster);
+        volume.held.or(settling.then_some(Rejection::Settling))
     }
 
-    /// Why it may not move to a drive, whatever the room there.
-    pub fn obstacle(self, cluster: &Cluster, to: usize) -> Option<Rejection> {
+    /// What a saturated drive really bears shows only once the last move off it has settled.
+    pub fn is_on_settling_drive(self, cluster: &Cluster) -> bool {
+        let drive = self.drive(cluster);
+        cluster.facts.snapshot.drives[drive].saturated && cluster.drives[drive].relieved
+    }
+
+    /// Why it may not move to a drive, whatever the room there and whether or not it is held.
+    pub fn refusal(self, cluster: &Cluster, to: usize) -> Option<Rejection> {
         let facts = cluster.facts;
         let (volume, layout) =
             (&facts.snapshot.volumes[self.volume], &cluster.layouts[self.volume]);
         let stranded = |(position, piece): (usize, &Piece)| {
             position != self.position && facts.drives[piece.drive].node != facts.drives[to].node
         };
-        self.hold(cluster).or_else(|| facts.refusal(to, &volume.allowed_tiers)).or_else(|| {
+        facts.refusal(to, &volume.allowed_tiers).or_else(|| {
             if let Some(refusal) = facts.backing_refusal(layout, to) {
                 Some(refusal)
             } else if layout.stripes > 1 && layout.position(to).is_some() {
@@ -101,9 +112,40 @@ impl Exchange {
 
     /// Why it may not be made. Node ceilings show only when it is tried.
     pub fn obstacle(self, cluster: &Cluster) -> Option<Rejection> {
-        (self.legs(cluster).find_map(|(part, to)| part.obstacle(cluster, to)))
-            .or_else(|| self.loads_saturated(cluster).then_some(Rejection::Saturated))
+        self.legs(cluster)
+            .find_map(|(part, _)| part.hold(cluster))
+            .or_else(|| self.refusal(cluster))
+    }
+
+    /// Why it may not be made even if no part is held. What no setting can change comes first.
+    pub fn refusal(self, cluster: &Cluster) -> Option<Rejection> {
+        let refusal = self.legs(cluster).find_map(|(part, to)| part.refusal(cluster, to));
+        (refusal.filter(|&why| why != Rejection::LeftToTiering))
             .or_else(|| (!self.fits(cluster)).then_some(Rejection::NoRoom))
+            .or(refusal)
+            .or_else(|| self.overcommits(cluster).then_some(Rejection::Overcommit))
+            .or_else(|| self.loads_saturated(cluster).then_some(Rejection::Saturated))
+    }
+
+    /// Whether it overcommits one drive, or does so further, to relieve one that is not
+    /// overcommitted. An overcommitted drive may pass volumes to any that keeps their reserve, or
+    /// a pool that is overcommitted as a whole could not be balanced.
+    fn overcommits(self, cluster: &Cluster) -> bool {
+        let drives = [self.part.drive(cluster), self.to];
+        let keeps_reserve = |&drive: &usize| {
+            let reading = &cluster.drives[drive].reading;
+            reading.room_bytes < reading.free_bytes
+        };
+        // No volume here is thin, or the policy keeps no room for growth.
+        if !drives.iter().any(keeps_reserve) {
+            return false;
+        }
+        let bytes = self.part.provisioned_bytes(cluster)
+            - self.partner.map_or(0, |partner| partner.provisioned_bytes(cluster));
+        let [giver, taker] = if bytes > 0 { drives } else { [drives[1], drives[0]] };
+        bytes != 0
+            && cluster.unprovisioned_bytes(taker) < bytes.abs()
+            && cluster.unprovisioned_bytes(giver) >= 0
     }
 
     fn loads_saturated(self, cluster: &Cluster) -> bool {

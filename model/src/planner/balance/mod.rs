@@ -3,19 +3,21 @@
 //! Every strategy descends: it takes the best exchange that is worth taking until none is left.
 //! With swaps alone, that is the method of Katsurashima, Ishikawa and Kikuchi. The default
 //! strategy then anneals, to see past the local minimum, and goes straight to what it finds.
+//! Steps that would copy a stripe twice are replaced by direct ones where those fit.
 
 mod anneal;
 mod exchange;
 mod explain;
 mod route;
 mod scan;
+mod shortcut;
 
 pub(super) use exchange::{Exchange, Part};
 
 use self::scan::{Scan, Sift};
 use super::cluster::{Cluster, ROUNDING};
 use super::draft::Draft;
-use super::noise::{self, Doubt, LEAST_GAIN, STARTING_GAIN};
+use super::noise::{self, DETOUR_GAIN, STARTING_GAIN};
 use crate::plan::{Rejected, Rejection};
 use crate::policy::Strategy;
 
@@ -32,40 +34,49 @@ pub(super) fn extend(draft: &mut Draft) -> Vec<Rejected> {
     let may_escape = facts.policy.strategy == Strategy::Default
         && facts.volumes.len() <= anneal::MAX_PARTS
         && facts.snapshot.drives.iter().all(|drive| !drive.saturated);
-    let start =
-        (may_escape || facts.policy.strategy == Strategy::EqualUtilization).then(|| draft.clone());
-    descend(draft);
-    match start {
-        Some(start) if may_escape => escape(draft, start),
+    let start = draft.clone();
+    let taken = descend(draft);
+    // A baseline's hypothetical plan shows the steps of the published method.
+    if facts.counts_cost() || facts.policy.strategy == Strategy::Default {
+        shortcut::take(draft, &start, &taken);
+    }
+    if may_escape {
+        escape(draft, &start);
+    } else if facts.policy.strategy == Strategy::EqualUtilization
+        && start.cluster.objective() <= draft.cluster.objective()
+    {
         // Even utilization is not the objective, and can be worse than what there was.
-        Some(start) if start.cluster.objective() <= draft.cluster.objective() => *draft = start,
-        _ => {}
+        *draft = start;
     }
     explain::left_out(draft)
 }
 
-fn descend(draft: &mut Draft) {
+/// Adds the best exchange that is worth taking until none is left, and gives those that it added.
+fn descend(draft: &mut Draft) -> Vec<Exchange> {
     let mut scan = Scan::new(&draft.cluster);
-    let mut fruitless = 0;
+    let (mut route, mut fruitless) = (Vec::new(), 0);
     while draft.left.steps > 0 && draft.left.seconds > 0.0 && fruitless < MAX_FRUITLESS_SCANS {
         let pairs = scan.pairs(&draft.cluster, Sift::Allowed);
         let taken = best_first(&draft.cluster, &scan, &pairs).into_iter().find_map(|exchange| {
             let from = exchange.part.drive(&draft.cluster);
             let taken =
                 verdict(draft, exchange).and_then(|()| explain::take(draft, &scan, exchange));
-            taken.ok().map(|()| [from, exchange.to])
+            taken.ok()?;
+            route.push(exchange);
+            Some([from, exchange.to])
         });
         match taken {
             // A small cluster settles as a whole, or its other drives would stay on the brink.
             Some(_) if scan.is_full => draft.rearranged.fill(true),
             Some(drives) => drives.into_iter().for_each(|drive| scan.spent[drive] = false),
-            None if scan.is_full || pairs.is_empty() => return,
+            None if scan.is_full || pairs.is_empty() => break,
             None => {
                 pairs.iter().for_each(|&(source, _)| scan.spent[source] = true);
                 fruitless += 1;
             }
         }
     }
+    route
 }
 
 /// The exchanges that the strategy likes, best first.
@@ -138,16 +149,17 @@ fn evening(cluster: &Cluster, exchange: Exchange, level: f64) -> f64 {
 }
 
 /// Replaces the descent from `start`, which is in `draft`, with a better plan if there is one.
-fn escape<'a>(draft: &mut Draft<'a>, start: Draft<'a>) {
+fn escape<'a>(draft: &mut Draft<'a>, start: &Draft<'a>) {
     let facts = draft.cluster.facts;
     if draft.left.steps == 0 || draft.left.seconds == 0.0 {
         return;
     }
     let Some(goal) = anneal::search(&start.cluster, &draft.cluster) else { return };
     let (first, start_objective) = (start.steps.len(), start.cluster.objective());
-    let mut other = start;
-    route::follow(&mut other, &goal);
-    descend(&mut other);
+    let mut other = start.clone();
+    let mut taken = route::follow(&mut other, &goal);
+    taken.extend(descend(&mut other));
+    shortcut::take(&mut other, start, &taken);
 
     let gain = draft.cluster.objective() - other.cluster.objective();
     let is_better = if facts.counts_cost() {
@@ -160,11 +172,15 @@ fn escape<'a>(draft: &mut Draft<'a>, start: Draft<'a>) {
             });
             steps.sum()
         };
-        let least = if draft.steps.len() > first { LEAST_GAIN } else { STARTING_GAIN };
+        let least = if draft.steps.len() > first { DETOUR_GAIN } else { STARTING_GAIN };
         gain * facts.policy.payback_horizon_seconds > (price(&other) - price(draft)).max(0.0)
+            && gain > noise::prediction_error_between(&draft.cluster, &other.cluster)
             && noise::loads_only_calm_drives(&draft.cluster, &other.cluster)
-            && noise::assured_gain_between(&draft.cluster, &other.cluster, Doubt::All)
-                > least * other.cluster.objective()
+            && noise::is_assured_between(
+                &draft.cluster,
+                &other.cluster,
+                least * other.cluster.objective(),
+            )
     } else {
         gain > start_objective * ROUNDING
     };

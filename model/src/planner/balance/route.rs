@@ -1,5 +1,7 @@
 //! Turns a goal into steps, each of which is allowed when its turn comes.
 
+use std::collections::BTreeMap;
+
 use super::anneal::Goal;
 use super::exchange::{Exchange, Part};
 use super::explain;
@@ -12,13 +14,14 @@ const MAX_DETOUR_STEPS: usize = 5;
 /// The most exchanges that one route tries in looking for detours.
 const MAX_DETOUR_TRIALS: usize = 100_000;
 
-/// Adds steps that lead to the goal, or as near to it as the limits allow.
-pub(super) fn follow(draft: &mut Draft, goal: &Goal) {
+/// Adds steps that lead to the goal, or as near to it as the limits allow, and gives them.
+pub(super) fn follow(draft: &mut Draft, goal: &Goal) -> Vec<Exchange> {
     let scan = Scan::new(&draft.cluster);
-    let mut trials = MAX_DETOUR_TRIALS;
+    let (mut taken, mut trials) = (Vec::new(), MAX_DETOUR_TRIALS);
     while misplaced(&draft.cluster, goal) > 0 && draft.left.steps > 0 {
-        let mut direct = direct_steps(&draft.cluster, goal).into_iter();
-        if direct.any(|exchange| explain::take(draft, &scan, exchange).is_ok()) {
+        let mut direct = direct_steps(&draft.cluster, goal).into_iter().map(|step| step.exchange);
+        if let Some(exchange) = direct.find(|&e| explain::take(draft, &scan, e).is_ok()) {
+            taken.push(exchange);
             continue;
         }
         let mut search = Detour {
@@ -31,36 +34,46 @@ pub(super) fn follow(draft: &mut Draft, goal: &Goal) {
         let Some(detour) =
             (2..=MAX_DETOUR_STEPS).find_map(|depth| search.find(&mut cluster, depth))
         else {
-            return;
+            break;
         };
-        if detour.into_iter().rev().any(|exchange| explain::take(draft, &scan, exchange).is_err()) {
-            return;
+        for exchange in detour.into_iter().rev() {
+            if explain::take(draft, &scan, exchange).is_err() {
+                return taken;
+            }
+            taken.push(exchange);
         }
     }
+    taken
 }
 
-fn misplaced(cluster: &Cluster, goal: &Goal) -> usize {
+pub(super) fn misplaced(cluster: &Cluster, goal: &Goal) -> usize {
     goal.iter().filter(|(part, drive)| part.drive(cluster) != *drive).count()
 }
 
-/// The exchanges that bring a part to its goal and take none from theirs. Those that gain come
-/// first, and among them those that leave nothing to be copied twice.
-fn direct_steps(cluster: &Cluster, goal: &Goal) -> Vec<Exchange> {
-    let pending: Goal =
-        goal.iter().copied().filter(|(part, to)| part.drive(cluster) != *to).collect();
+/// An exchange that brings a part to its goal and takes none from theirs.
+pub(super) struct DirectStep {
+    pub exchange: Exchange,
+    /// It has no partner, or brings that to its goal too, so it leaves nothing to be copied twice.
+    pub is_final: bool,
+}
+
+/// The allowed direct steps. Those that gain come first, and among them those that are final.
+pub(super) fn direct_steps(cluster: &Cluster, goal: &Goal) -> Vec<DirectStep> {
+    let pending = || goal.iter().copied().filter(|(part, to)| part.drive(cluster) != *to);
+    let goals: BTreeMap<Part, usize> = pending().collect();
+    let mut leaving = BTreeMap::<usize, Vec<Part>>::new();
+    pending().for_each(|(part, _)| leaving.entry(part.drive(cluster)).or_default().push(part));
     let mut ranked = Vec::new();
-    for &(part, to) in &pending {
-        let partners: Vec<Part> =
-            pending.iter().map(|p| p.0).filter(|p| p.drive(cluster) == to).collect();
-        for exchange in ways(part, to, &partners).filter(|e| e.obstacle(cluster).is_none()) {
-            let is_final =
-                exchange.partner.is_none_or(|p| pending.contains(&(p, part.drive(cluster))));
+    for (part, to) in pending() {
+        let partners = leaving.get(&to).map_or(&[][..], Vec::as_slice);
+        for exchange in ways(part, to, partners).filter(|e| e.obstacle(cluster).is_none()) {
+            let is_final = exchange.partner.is_none_or(|p| goals[&p] == part.drive(cluster));
             let gain = exchange.gain(cluster);
-            ranked.push(((gain > 0.0, is_final), gain, exchange));
+            ranked.push(((gain > 0.0, is_final), gain, DirectStep { exchange, is_final }));
         }
     }
     ranked.sort_by(|a, b| b.0.cmp(&a.0).then(b.1.total_cmp(&a.1)));
-    ranked.into_iter().map(|(_, _, exchange)| exchange).collect()
+    ranked.into_iter().map(|(_, _, step)| step).collect()
 }
 
 /// A search for steps that make room when every misplaced part is blocked.
@@ -82,8 +95,8 @@ impl Detour<'_> {
         if misplaced >= self.stuck_at + 2 * depth {
             return None;
         }
-        let exchanges = if depth == 1 {
-            direct_steps(cluster, self.goal)
+        let exchanges: Vec<Exchange> = if depth == 1 {
+            direct_steps(cluster, self.goal).into_iter().map(|step| step.exchange).collect()
         } else {
             let pairs = self.scan.pairs(cluster, Sift::Allowed).into_iter();
             let all = pairs.flat_map(|pair| self.scan.exchanges(cluster, pair, Sift::Allowed));

@@ -70,7 +70,7 @@ impl Scan {
         };
         let parts = self.parts(cluster, source, sift);
         let open = |&to: &usize| {
-            sift == Sift::All || parts.iter().any(|p| p.obstacle(cluster, to).is_none())
+            sift == Sift::All || parts.iter().any(|p| p.refusal(cluster, to).is_none())
         };
         // The cheapest drives are often full, and a swap may not fit; so some must have room.
         let smallest = parts.iter().map(|part| part.piece(cluster).bytes()).min().unwrap_or(0);
