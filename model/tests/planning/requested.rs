@@ -4,8 +4,9 @@ use ballast_model::checker::check;
 use ballast_model::plan::{Plan, Rejection};
 use ballast_model::planner::{NewVolume, PlanError, choose_home, plan_drain, plan_move};
 use ballast_model::policy::Policy;
-use ballast_model::snapshot::{Drive, Locality, Snapshot, Volume};
+use ballast_model::snapshot::{Drive, Locality, Page, Snapshot, Volume};
 use ballast_model::units::MIB;
+use rand::RngExt;
 
 use crate::clusters::*;
 
@@ -100,6 +101,103 @@ fn a_drained_stripe_is_replaced_or_else_dropped() {
     assert_eq!(drained(&snapshot, "a/hdd").unwrap(), ["drain v from a/hdd,b/hdd to b/hdd"]);
     snapshot.drives.push(hdd("c/hdd", 9));
     assert_eq!(drained(&snapshot, "a/hdd").unwrap(), ["drain v from a/hdd,b/hdd to c/hdd,b/hdd"]);
+}
+
+#[test]
+fn a_volume_that_fits_no_one_drive_is_drained_onto_the_fewest_and_nearest_of_one_tier() {
+    let drives = [
+        hdd("a/old", 12),
+        hdd("b/0", 7),
+        hdd("c/0", 6),
+        hdd("c/1", 6),
+        hdd("d/0", 5),
+        ssd("d/1", 11),
+    ];
+    let mut snapshot = cluster(drives, [volume("v", "a/old", &[1.0; 12])]);
+    assert_eq!(drained(&snapshot, "a/old").unwrap(), ["drain v from a/old to c/0,c/1"]);
+    snapshot.drives[3].draining = true;
+    assert_eq!(drained(&snapshot, "a/old").unwrap(), ["drain v from a/old to b/0,c/0"]);
+    // An emulated drive that could take it all is still the last resort.
+    snapshot.drives.push(Drive { emulated: true, ..hdd("e/trial", 99) });
+    assert_eq!(drained(&snapshot, "a/old").unwrap(), ["drain v from a/old to b/0,c/0"]);
+    snapshot.drives[6].volatile = true;
+
+    // A third stripe leaves room for what is not yet written.
+    (snapshot.volumes[0].allocated_bytes, snapshot.volumes[0].size_bytes) =
+        (Some(12 * MIB), 15 * MIB);
+    assert_eq!(drained(&snapshot, "a/old").unwrap(), ["drain v from a/old to b/0,c/0,d/0"]);
+    snapshot.volumes[0].locality = Locality::Node;
+    assert_eq!(
+        drained(&snapshot, "a/old").unwrap_err(),
+        "cannot move v off a/old: the target lacks room"
+    );
+}
+
+#[test]
+fn a_drained_stripe_that_fits_no_one_drive_widens_its_home() {
+    let drives = [hdd("a/old", 6), hdd("a/0", 6), hdd("a/1", 5), hdd("a/2", 4)];
+    let snapshot = cluster(drives, [volume("v", "a/old,a/0", &[1.0; 12])]);
+    assert_eq!(drained(&snapshot, "a/old").unwrap(), ["drain v from a/old,a/0 to a/0,a/1,a/2"]);
+}
+
+#[test]
+fn a_drain_onto_drives_too_unequal_for_stripes_puts_the_excess_pages_beside_the_home() {
+    let drives = [hdd("a/old", 12), hdd("a/0", 2), hdd("a/1", 9), ssd("a/2", 2)];
+    let mut snapshot = cluster(drives, [volume("v", "a/old", &[1.0; 12])]);
+    let steps =
+        ["drain 2 pages of v to a/0", "drain 1 page of v to a/2", "drain v from a/old to a/1"];
+    assert_eq!(drained(&snapshot, "a/old").unwrap(), steps);
+
+    // Any page that is sent ahead may be the unwritten one, and free nothing.
+    (snapshot.volumes[0].allocated_bytes, snapshot.volumes[0].size_bytes) =
+        (Some(12 * MIB), 13 * MIB);
+    assert_eq!(drained(&snapshot, "a/old").unwrap()[1], "drain 2 pages of v to a/2");
+    // Nothing is copied for a volume that cannot leave in the end.
+    snapshot.volumes[0].allowed_tiers = vec!["hdd".into()];
+    drained(&snapshot, "a/old").unwrap_err();
+}
+
+#[test]
+fn a_drain_finishes_whenever_the_other_drives_together_have_room() {
+    for seed in 0..cases(200) {
+        let mut rng = rng(seed);
+        let sizes: Vec<usize> =
+            (0..rng.random_range(1..4)).map(|_| rng.random_range(1..30)).collect();
+        let volumes = sizes.iter().enumerate();
+        let volumes =
+            volumes.map(|(v, &pages)| volume(&format!("v{v}"), "n0/old", &vec![1.0; pages]));
+        let mut snapshot = cluster([hdd("n0/old", 99)], volumes.collect::<Vec<_>>());
+        let mut needed: u64 = sizes.iter().sum::<usize>() as u64;
+        while needed > 0 {
+            let (slots, d) = (rng.random_range(1..15), snapshot.drives.len());
+            snapshot.drives.push(hdd(&format!("n{}/{d}", d % 3), slots));
+            needed = needed.saturating_sub(slots);
+        }
+        // The leader plans a drain again while the drive holds anything.
+        for _ in &sizes {
+            let plan = plan_drain(&snapshot, &Policy::default(), "n0/old").unwrap();
+            assert_eq!(check(&snapshot, &Policy::default(), &plan), Ok(()), "seed {seed}");
+            plan.steps.iter().flat_map(|step| &step.tasks).for_each(|task| snapshot.apply(task));
+            count_whole_pages(&mut snapshot);
+            let fits = |drive: &Drive| drive.used_bytes <= Some(drive.capacity_bytes);
+            assert!(snapshot.drives.iter().all(fits), "seed {seed}: {:#?}", outline(&plan));
+        }
+        assert_eq!(snapshot.drives[0].used_bytes, Some(0), "seed {seed}");
+    }
+}
+
+/// Sets each drive's used bytes as its agent would report them.
+fn count_whole_pages(snapshot: &mut Snapshot) {
+    let places = snapshot.volumes.iter().flat_map(|volume| {
+        volume.pages.iter().flat_map(|group| {
+            let home = |page: &Page| &volume.home[page.index.0 as usize % volume.home.len()];
+            group.pages.iter().map(move |page| group.drive.as_ref().unwrap_or(home(page)))
+        })
+    });
+    for drive in &mut snapshot.drives {
+        let pages = places.clone().filter(|name| **name == drive.name).count();
+        drive.used_bytes = Some(pages as u64 * MIB);
+    }
 }
 
 #[test]

@@ -6,17 +6,17 @@
 //! A move goes where the operator says. A drain chooses its own targets, so it puts nothing durable
 //! in memory, and takes a volume from a real home to an emulated drive only as a last resort.
 
+mod drain;
+
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use super::PlanError;
-use super::balance::{Exchange, Part};
+use super::balance::Part;
 use super::cluster::{Cluster, Space};
 use super::draft::{Draft, Limits, Proposal};
 use super::facts::Facts;
 use super::layout::Layout;
-use super::tiering::MAX_STEP_PAGES;
-use crate::ids::PageIndex;
 use crate::plan::{Plan, Purpose, Rejected, Rejection, StepKind, Work};
 use crate::policy::Policy;
 use crate::snapshot::{Locality, MAX_STRIPES, Snapshot, Volume};
@@ -67,7 +67,9 @@ pub fn plan_drain(snapshot: &Snapshot, policy: &Policy, drive: &str) -> Result<P
     let mut volumes = draft.cluster.drives[source].volumes.clone();
     volumes.sort_by_key(|&volume| {
         let layout = &draft.cluster.layouts[volume];
-        (Reverse(layout.position(source).map(|at| layout.pieces[at].bytes())), volume)
+        let part = layout.position(source).map(|position| Part { volume, position });
+        let cluster = &draft.cluster;
+        (Reverse(part.map(|p| (p.piece(cluster).bytes(), p.provisioned_bytes(cluster)))), volume)
     });
     let mut stuck = Vec::new();
     for volume in volumes {
@@ -181,84 +183,5 @@ impl<'d, 'a> Mover<'d, 'a> {
         let away: BTreeSet<String> =
             holders.filter(|drive| !self.volume.home.contains(drive)).collect();
         away.into_iter().try_for_each(|drive| self.push(Work::Vacate { drive }, Space::Free))
-    }
-
-    /// The drives outside the home that might take the piece at `position`, best first.
-    fn targets(&self, position: usize) -> Vec<usize> {
-        let (cluster, volume) = (&self.draft.cluster, self.position);
-        let layout = &cluster.layouts[volume];
-        let from = layout.pieces[position].drive;
-        let mut ranked: Vec<_> = (0..cluster.drives.len())
-            .filter(|&to| to != from && !layout.is_home(to))
-            .filter(|&to| cluster.facts.refusal(to, &self.volume.allowed_tiers).is_none())
-            .map(|to| {
-                let exchange = Exchange { part: Part { volume, position }, to, partner: None };
-                let class = (self.is_last_resort(to), cluster.facts.is_for_hot_pages(to, from));
-                (class, exchange.gain(cluster), to)
-            })
-            .collect();
-        ranked.sort_by(|a, b| a.0.cmp(&b.0).then(b.1.total_cmp(&a.1)));
-        ranked.into_iter().map(|(_, _, to)| to).collect()
-    }
-
-    fn is_last_resort(&self, to: usize) -> bool {
-        let cluster = &self.draft.cluster;
-        cluster.facts.backing_refusal(&cluster.layouts[self.position], to).is_some()
-    }
-
-    fn replace_stripe(&mut self, stripe: usize) -> Result<(), Rejection> {
-        let (facts, targets) = (self.draft.cluster.facts, self.targets(stripe));
-        let mut why = Rejection::NoTarget;
-        let (usual, last) =
-            targets.split_at(targets.partition_point(|&to| !self.is_last_resort(to)));
-        let spaces = |targets| [(targets, Space::Unreserved), (targets, Space::Free)];
-        for (targets, space) in [usual, last].into_iter().flat_map(spaces) {
-            for &to in targets {
-                let mut home = self.volume.home.clone();
-                home[stripe] = facts.drive_name(to).to_owned();
-                match self.move_home(home, space) {
-                    Ok(()) => return Ok(()),
-                    Err(reason) if why != Rejection::NoRoom => why = reason,
-                    Err(_) => {}
-                }
-            }
-        }
-        // With no drive to stand in, a striped home carries on with one stripe fewer.
-        let mut home = self.volume.home.clone();
-        home.remove(stripe);
-        if home.is_empty() { Err(why) } else { self.move_home(home, Space::Free) }
-    }
-
-    /// Sends the volume's pages on `source` home or, if the home cannot take them, elsewhere.
-    fn clear_pages(&mut self, source: usize) -> Result<(), Rejection> {
-        let facts = self.draft.cluster.facts;
-        let drive = facts.drive_name(source).to_owned();
-        let there = self.volume.pages.iter().filter(|group| group.drive.as_ref() == Some(&drive));
-        let mut pages: Vec<PageIndex> =
-            there.flat_map(|g| &g.pages).map(|page| page.index).collect();
-        let Err(why) = self.push(Work::Vacate { drive }, Space::Free) else { return Ok(()) };
-
-        let layout = &self.draft.cluster.layouts[self.position];
-        let targets = layout.position(source).map_or(Vec::new(), |at| self.targets(at));
-        for to in targets.into_iter().map(Some).chain([None]) {
-            while !pages.is_empty() {
-                let layout = &self.draft.cluster.layouts[self.position];
-                let free = |drive: usize| self.draft.cluster.drives[drive].reading.free_bytes;
-                let free_bytes = to.map_or_else(
-                    || layout.home().iter().map(|p| free(p.drive)).min().unwrap_or(0),
-                    free,
-                );
-                let count = (free_bytes / facts.page_bytes)
-                    .clamp(0, pages.len().min(MAX_STEP_PAGES) as i128)
-                    as usize;
-                let to = to.map(|drive| facts.drive_name(drive).to_owned());
-                let work = Work::MovePages { pages: pages[..count].to_vec(), to };
-                if count == 0 || self.push(work, Space::Free).is_err() {
-                    break;
-                }
-                pages.drain(..count);
-            }
-        }
-        if pages.is_empty() { Ok(()) } else { Err(why) }
     }
 }
