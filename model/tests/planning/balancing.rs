@@ -7,7 +7,14 @@ use ballast_model::snapshot::{Ceiling, Locality, Snapshot, Volume};
 use ballast_model::units::GIB;
 use rand::RngExt;
 
+use crate::chance::assert_rare;
 use crate::clusters::*;
+
+type Edit = fn(&mut Snapshot, &mut Policy);
+
+fn each(snapshot: &mut Snapshot, edit: fn(&mut Volume)) {
+    snapshot.volumes.iter_mut().for_each(edit);
+}
 
 /// Two busy volumes share a drive, and another drive is empty.
 fn crowded() -> Snapshot {
@@ -49,10 +56,6 @@ fn a_step_states_its_effect_cost_and_alternatives() {
 
 #[test]
 fn each_constraint_stops_the_move_and_is_named() {
-    type Edit = fn(&mut Snapshot, &mut Policy);
-    fn each(snapshot: &mut Snapshot, edit: fn(&mut Volume)) {
-        snapshot.volumes.iter_mut().for_each(edit);
-    }
     let cases: [(Rejection, Edit); 15] = [
         (Rejection::Pinned, |s, _| each(s, |v| v.pinned = true)),
         (Rejection::Busy, |s, _| each(s, |v| v.busy = true)),
@@ -86,6 +89,88 @@ fn each_constraint_stops_the_move_and_is_named() {
         assert_eq!((outline(&plan), plan.rejected[0].reason), (Vec::new(), reason));
         assert!(plan.rejected[0].gain_ms > 40.0 && plan.summary.starts_with("Nothing moves"));
     }
+}
+
+/// The reason and the wait of the best candidate in `crowded`, once that has been edited.
+fn obstacle(edit: impl Fn(&mut Snapshot, &mut Policy)) -> (Rejection, Option<f64>) {
+    let (mut snapshot, mut policy) = (crowded(), Policy::default());
+    snapshot.unix_seconds = 1_000;
+    edit(&mut snapshot, &mut policy);
+    let plan = checked(&snapshot, &policy, Options::default());
+    (plan.rejected[0].reason, plan.rejected[0].wait_seconds)
+}
+
+fn windows(policy: &mut Policy, windows: &[&str]) {
+    policy.copy_windows = windows.iter().map(|text| text.parse().unwrap()).collect();
+}
+
+/// Each way to make `crowded` wait, with the seconds that are left, the shortest first.
+const WAITS: [(Rejection, Option<f64>, Edit); 5] = [
+    (Rejection::Busy, None, |s, _| each(s, |v| v.busy = true)),
+    (Rejection::Unmeasured, Some(445.0), |s, _| each(s, |v| v.watched_seconds = Some(5.0))),
+    (Rejection::Settling, Some(900.0), |s, _| each(s, |v| v.moved_unix_seconds = Some(100))),
+    (Rejection::Settling, Some(1_700.0), |s, _| {
+        (s.drives[0].saturated, s.drives[0].relieved_unix_seconds) = (true, Some(900));
+    }),
+    // The copy is too long for the window that is open, and for the next.
+    (Rejection::CopyWindow, Some(6_200.0), |_, p| {
+        windows(p, &["00:00-00:20", "01:00-01:10", "02:00-06:00"]);
+    }),
+];
+
+#[test]
+fn the_longest_wait_is_named_with_the_time_that_is_left() {
+    for (position, (reason, seconds, wait)) in WAITS.into_iter().enumerate() {
+        assert_eq!(obstacle(wait), (reason, seconds));
+        // A busy volume may not be served at all, and then is not being watched either.
+        for (.., shorter) in WAITS[..position].iter().filter(|_| reason != Rejection::Unmeasured) {
+            let both = obstacle(|s, p| [shorter, &wait].iter().for_each(|edit| edit(s, p)));
+            assert_eq!(both, (reason, seconds));
+        }
+    }
+}
+
+#[test]
+fn an_obstacle_that_lasts_is_named_before_any_wait() {
+    let lasting: [(Rejection, Edit); 7] = [
+        (Rejection::NoRoom, |s, _| s.drives[1].capacity_bytes = GIB),
+        (Rejection::TierNotAllowed, |s, _| each(s, |v| v.allowed_tiers = vec!["ssd".into()])),
+        (Rejection::Pinned, |s, _| each(s, |v| v.pinned = true)),
+        (Rejection::NodeCeiling, |s, _| {
+            let (node, reads_per_second) = ("b".into(), Some(39.0));
+            s.ceilings.push(Ceiling { node, reads_per_second, ..Ceiling::default() });
+        }),
+        (Rejection::NoPayback, |_, p| p.payback_horizon_seconds = 0.1),
+        (Rejection::WithinError, |s, _| s.handling_seconds = 1_000.0),
+        // No window is long enough, so waiting for one would not help.
+        (Rejection::CopyWindow, |_, p| windows(p, &["01:00-01:10"])),
+    ];
+    for (reason, edit) in lasting {
+        for (passing, _, wait) in WAITS {
+            let named = obstacle(|s, p| [wait, edit].iter().for_each(|edit| edit(s, p)));
+            assert_eq!(named, (reason, None), "beside {passing:?}");
+        }
+    }
+}
+
+#[test]
+fn a_new_volume_that_is_larger_than_the_fast_drive_is_told_so() {
+    let young = Volume { watched_seconds: Some(1.0), ..volume("v", "a/hdd", &[5.0; 16]) };
+    let snapshot = cluster([hdd("a/hdd", 99), ssd("a/ssd", 1)], [young]);
+    let plan = checked(&snapshot, &Policy::default(), Options::default());
+    let whole = plan.rejected.iter().find(|r| r.candidate == "move v from a/hdd to a/ssd").unwrap();
+    assert_eq!(whole.why(), "the target lacks room");
+}
+
+#[test]
+fn a_move_that_only_waits_is_listed_beside_many_better_ones_that_cannot_be_made() {
+    let mut snapshot = crowded();
+    snapshot.drives.extend((0..4).map(|d| plain_drive(&format!("fast{d}"), 1, 1_000.0)));
+    each(&mut snapshot, |v| v.watched_seconds = Some(400.0));
+    let plan = checked(&snapshot, &Policy::default(), Options::default());
+    let whys: Vec<String> = plan.rejected.iter().map(|rejected| rejected.why()).collect();
+    assert_eq!(whys[..4], ["the target lacks room"; 4]);
+    assert_eq!(whys[4], "the volume has not been watched for long enough; 50 s to go");
 }
 
 #[test]
@@ -214,7 +299,7 @@ fn a_large_cluster_relieves_every_overloaded_drive_past_those_that_cannot_be_hel
 }
 
 /// Up to 4 drives of unequal speed and 8 volumes of unequal size, with little room to spare.
-fn small_case(seed: u64) -> Snapshot {
+pub fn small_case(seed: u64) -> Snapshot {
     let mut rng = rng(seed);
     let (drives, volumes, intervals) =
         (rng.random_range(2..=4), rng.random_range(4..=8), rng.random_range(1..=4));
@@ -234,47 +319,49 @@ fn small_case(seed: u64) -> Snapshot {
     snapshot
 }
 
-/// The best response of all placements that moves and swaps can reach without overfilling a drive.
-fn exhaustive_ms(snapshot: &Snapshot, start: Vec<usize>) -> f64 {
-    let fits = |homes: &Vec<usize>| {
-        let mut used = vec![0; snapshot.drives.len()];
-        snapshot
-            .volumes
-            .iter()
-            .zip(homes)
-            .for_each(|(volume, &home)| used[home] += volume.size_bytes);
-        snapshot.drives.iter().zip(used).all(|(drive, used)| used <= drive.capacity_bytes)
+/// The placements that one move or swap leads to without overfilling a drive.
+fn neighbours(snapshot: &Snapshot, homes: &[usize]) -> Vec<Vec<usize>> {
+    let mut all = Vec::new();
+    let mut visit = |edit: &dyn Fn(&mut Vec<usize>)| {
+        let (mut next, mut used) = (homes.to_vec(), [0; 4]);
+        edit(&mut next);
+        snapshot.volumes.iter().zip(&next).for_each(|(v, &home)| used[home] += v.size_bytes);
+        if snapshot.drives.iter().zip(used).all(|(drive, used)| used <= drive.capacity_bytes) {
+            all.push(next);
+        }
     };
+    for volume in 0..homes.len() {
+        (0..snapshot.drives.len()).for_each(|drive| visit(&|next| next[volume] = drive));
+        (0..volume).for_each(|other| visit(&|next| next.swap(volume, other)));
+    }
+    all
+}
+
+/// The best response of all placements that moves and swaps can reach.
+fn exhaustive_ms(snapshot: &Snapshot, start: Vec<usize>) -> f64 {
     let mut seen = std::collections::HashSet::from([start.clone()]);
     let (mut open, mut best) = (vec![start], f64::INFINITY);
     while let Some(homes) = open.pop() {
         best = best.min(mm1_ms(snapshot, &homes));
-        let mut visit = |edit: &dyn Fn(&mut Vec<usize>)| {
-            let mut next = homes.clone();
-            edit(&mut next);
-            if fits(&next) && seen.insert(next.clone()) {
-                open.push(next);
-            }
-        };
-        for volume in 0..homes.len() {
-            (0..snapshot.drives.len()).for_each(|drive| visit(&|next| next[volume] = drive));
-            (0..volume).for_each(|other| visit(&|next| next.swap(volume, other)));
-        }
+        open.extend(neighbours(snapshot, &homes).into_iter().filter(|n| seen.insert(n.clone())));
     }
     best
 }
 
+/// Every plan ends with a descent, so no single step can improve it. Annealing is a random search
+/// and can miss the best placement, so how often it does is a rate.
 #[test]
-fn the_default_is_within_a_hundredth_of_exhaustive_search() {
+fn the_default_is_within_a_hundredth_of_exhaustive_search_in_all_but_one_case_in_300() {
     let mut misses = Vec::new();
     for seed in 0..cases(120) {
         let snapshot = small_case(seed);
-        let plan = checked(&snapshot, &Policy::default(), FREE_MOVES);
-        let homes = homes_after(&snapshot, &plan);
-        let ratio = mm1_ms(&snapshot, &homes) / exhaustive_ms(&snapshot, homes);
-        if ratio > 1.01 {
-            misses.push((seed, ratio));
-        }
+        let homes = homes_after(&snapshot, &checked(&snapshot, &Policy::default(), FREE_MOVES));
+        let ms = mm1_ms(&snapshot, &homes);
+        let is_no_better = |next: &Vec<usize>| mm1_ms(&snapshot, next) > ms * (1.0 - 1e-6);
+        assert!(neighbours(&snapshot, &homes).iter().all(is_no_better), "seed {seed}");
+        let ratio = ms / exhaustive_ms(&snapshot, homes);
+        misses.extend((ratio > 1.01).then_some((seed, ratio)));
     }
-    assert_eq!(misses, []);
+    println!("{} of {} missed: {misses:.3?}", misses.len(), cases(120));
+    assert_rare(&misses, cases(120), 1.0 / 300.0);
 }

@@ -4,13 +4,16 @@
 
 mod backing;
 mod balancing;
+mod chance;
 mod checking;
 mod clusters;
 mod control_loop;
 mod input;
 mod properties;
+mod provisioning;
 mod reference;
 mod requested;
+mod routes;
 mod stability;
 mod tiering;
 mod what_if;
