@@ -38,7 +38,7 @@ pub(crate) enum SlotRequest {
     Reserve(Label, Fill),
     Seal(Slot),
     Release(Slot),
-    Flush,
+    Flush(Class),
 }
 
 #[derive(Debug)]
@@ -127,7 +127,7 @@ async fn perform(node: &Node, drive: &Drive, request: SlotRequest) -> Result<Slo
         SlotRequest::Write { range, data, fua } => {
             drive.write(range.slot, range.offset, data, range.class).await?;
             if fua {
-                node.flush_drive(drive).await?;
+                node.flush_drive(drive, range.class).await?;
             }
         }
         SlotRequest::Checksum(at) => {
@@ -138,7 +138,7 @@ async fn perform(node: &Node, drive: &Drive, request: SlotRequest) -> Result<Slo
         }
         SlotRequest::Seal(slot) => Box::pin(drive.seal(slot)).await?,
         SlotRequest::Release(slot) => Box::pin(drive.release(slot)).await?,
-        SlotRequest::Flush => node.flush_drive(drive).await?,
+        SlotRequest::Flush(class) => node.flush_drive(drive, class).await?,
     }
     Ok(reply)
 }
@@ -163,7 +163,7 @@ async fn call_peer(
     {
         return Err(IoError::NoSpace(why));
     }
-    let flushes = matches!(request, SlotRequest::Flush);
+    let flushes = matches!(request, SlotRequest::Flush(_));
     let message = codec::slot_request(drive, request);
     let mut retry = Retry::until(deadline);
     loop {
@@ -216,7 +216,7 @@ pub(crate) fn call_absent(
         Some(closed) => !closed.has_failed_flush(),
         None => left_empty(node, drive),
     };
-    if was_emptied && matches!(request, SlotRequest::Flush) {
+    if was_emptied && matches!(request, SlotRequest::Flush(_)) {
         return Ok(SlotReply { era: node.identity.era, data: Buffer::default(), number: 0 });
     }
     let missing = missing_drive(node, drive);

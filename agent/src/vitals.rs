@@ -258,6 +258,14 @@ impl Collector for Vitals {
         page.by_drive("drive_response_seconds", "Host requests' time, with queueing.", |drive| {
             [(None, Responses(drive.totals))]
         })?;
+        page.by_drive("drive_flushes", "Flushes that hosts have waited for.", |drive| {
+            [(None, counter(drive.totals.flushes))]
+        })?;
+        page.by_drive(
+            "drive_flush_seconds",
+            "The time that hosts have waited for flushes.",
+            |drive| [(None, ConstCounter::new(drive.totals.flush_seconds))],
+        )?;
         page.by_drive("drive_copy_bytes", "Bytes that copies have read and written.", |drive| {
             [(None, counter(drive.totals.copy_bytes))]
         })?;

@@ -23,6 +23,7 @@ mod observation;
 mod store;
 #[cfg(test)]
 mod tests;
+mod traffic;
 mod wire;
 
 pub use api::{compute_plan, what_if};

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::observation::Traffic;
+use crate::traffic::Traffic;
 
 const MAX_SECONDS: u64 = 86_400;
 const MAX_SAMPLES: u64 = 600;

@@ -191,6 +191,9 @@ impl Collector for Gauges {
             encode_counts(&mut out, &board)?;
             encode_drives(&mut out, &board)?;
             encode_latest_plan(&mut out, &board)?;
+            let (trust, help) = (board.trust(), "The share of a predicted gain that is counted on");
+            let series = [([("kind", "pages")], trust.pages), ([("kind", "homes")], trust.homes)];
+            gauges(&mut out, "gain_trust_ratio", help, series)?;
         }
         Ok(())
     }
@@ -263,9 +266,9 @@ fn encode_latest_plan(out: &mut DescriptorEncoder, board: &Board) -> fmt::Result
     let measured = posted.iter().filter_map(|change| {
         let Some(Resource::Plan(plan)) = &change.resource else { return None };
         let measured = plan.measured.filter(|measured| measured.after_seconds.is_some())?;
-        Some((plan.end_time.map(|end| (end.seconds, end.nanos)), plan.predicted?, measured))
+        Some((plan.id, plan.predicted?, measured))
     });
-    let latest = measured.max_by_key(|&(ended, ..)| ended);
+    let latest = measured.max_by_key(|&(id, ..)| id);
     let series = latest.into_iter().flat_map(|(_, predicted, measured)| {
         [
             ("predicted", "before", Some(predicted.before_seconds)),

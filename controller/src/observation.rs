@@ -5,22 +5,22 @@ use std::hint::black_box;
 use std::time::{Duration, SystemTime};
 
 use ballast_model::cache::VolumeFigures;
+use ballast_model::clients::{Bottleneck, Clients, Concurrency};
 use ballast_model::drive_model::DriveModel;
 use ballast_model::heat::{HeatTable, Pace, RecentLoad};
 use ballast_model::ids::{DriveId, PageIndex, VolumeId};
 use ballast_model::load::{Load, LoadProfile, Span};
 use ballast_model::name::Name;
 use ballast_model::policy::Policy;
-use ballast_model::snapshot::{Ceiling, PageGroup};
+use ballast_model::snapshot::{Ceiling, PageGroup, Visit};
+use ballast_model::units::PageSize;
 use rustc_hash::{FxHashMap, FxHashSet};
 use tokio::time::Instant;
 
-use crate::intent::Intent;
+use crate::intent::{Intent, PlanRecord};
 use crate::load_history::{LoadHistory, Sample};
+use crate::traffic::{Rate, Traffic};
 use crate::wire::{Allocation, DriveReport, PageReports, Report, VolumeReport};
-
-/// The figures that the API shows fade to 1/e in this time.
-const SHOWN_SECONDS: f64 = 3.0;
 
 pub(crate) fn since_unix_epoch(time: SystemTime) -> Duration {
     time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
@@ -32,62 +32,6 @@ pub(crate) enum Presence {
     Unknown,
     Online,
     Offline,
-}
-
-/// A total per second over the last few seconds.
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Rate<T> {
-    total: T,
-    seconds: f64,
-}
-
-impl<T: Copy + std::ops::Add<Output = T> + std::ops::Mul<f64, Output = T>> Rate<T> {
-    fn record(&mut self, seconds: f64, amount: T) {
-        let kept = (-seconds / SHOWN_SECONDS).exp();
-        *self = Self { total: self.total * kept + amount, seconds: self.seconds * kept + seconds };
-    }
-
-    pub fn per_second(&self) -> T {
-        self.total * if self.seconds > 1e-6 { self.seconds.recip() } else { 0.0 }
-    }
-}
-
-/// Host requests and the sum of their response times.
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Traffic {
-    pub load: Load,
-    pub response_seconds: f64,
-}
-
-impl Traffic {
-    /// Below this, what is left is the faded trace of requests that ended long ago.
-    const LEAST_REQUESTS: f64 = 0.01;
-
-    pub fn of(report: &VolumeReport) -> Self {
-        Self { load: report.load.total, response_seconds: report.response_seconds }
-    }
-
-    pub fn mean_response_seconds(&self) -> Option<f64> {
-        let requests = self.load.requests();
-        (requests >= Self::LEAST_REQUESTS).then(|| self.response_seconds / requests)
-    }
-}
-
-impl std::ops::Add for Traffic {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        let response_seconds = self.response_seconds + other.response_seconds;
-        Self { load: self.load + other.load, response_seconds }
-    }
-}
-
-impl std::ops::Mul<f64> for Traffic {
-    type Output = Self;
-
-    fn mul(self, factor: f64) -> Self {
-        Self { load: self.load * factor, response_seconds: self.response_seconds * factor }
-    }
 }
 
 #[derive(Debug, Default)]
@@ -102,6 +46,7 @@ pub(crate) struct DriveObservation {
     pub copy_utilization: Rate<f64>,
     pub foreign_utilization: Rate<f64>,
     pub saturated: bool,
+    pub slowed_copy_bytes_per_second: Option<u64>,
     pub io_errors: u64,
     pub failed_flush: bool,
 }
@@ -119,6 +64,7 @@ impl DriveObservation {
         self.copy_utilization.record(seconds, report.copy_utilization * seconds);
         self.foreign_utilization.record(seconds, report.foreign_utilization * seconds);
         self.saturated = report.saturated;
+        self.slowed_copy_bytes_per_second = report.slowed_copy_bytes_per_second;
         self.io_errors = report.io_errors;
         self.failed_flush = report.failed_flush;
     }
@@ -136,6 +82,7 @@ pub(crate) struct VolumeObservation {
     /// A slot of a lower generation is counted in `allocation`, or else will never hold a page.
     pub settled_generation: u64,
     pub traffic: Rate<Traffic>,
+    concurrency: Concurrency,
     pub recent: RecentLoad,
     pub profile: LoadProfile<Span>,
     pub cache: Option<VolumeFigures>,
@@ -188,16 +135,14 @@ impl Observations {
     /// How long a new leader waits for a node before it counts as offline.
     const GRACE: Duration = Duration::from_secs(10);
 
-    pub fn new(policy: &Policy) -> Self {
-        let mut heat = HeatTable::new(policy.heat_window_seconds);
-        heat.set_tiering(policy.tiering);
+    pub fn new(policy: &Policy, page_size: PageSize) -> Self {
         Self {
             began: Instant::now(),
             nodes: FxHashMap::default(),
             waited: FxHashMap::default(),
             volumes: FxHashMap::default(),
             ceilings: FxHashMap::default(),
-            heat,
+            heat: HeatTable::new(policy, page_size),
             pace: Pace::default(),
             history: LoadHistory::default(),
         }
@@ -305,6 +250,7 @@ impl Observations {
             allocation: Allocation::new(),
             settled_generation: 0,
             traffic: Rate::default(),
+            concurrency: Concurrency::default(),
             recent: RecentLoad::default(),
             profile: LoadProfile::new(shape),
             cache: None,
@@ -322,6 +268,8 @@ impl Observations {
         let held = report.allocation.iter().filter(|&&(_, pages)| pages > 0);
         let is_news = !is_kept || !held.map(|&(drive, _)| drive).eq(volume.drives());
         volume.traffic.record(report.load.seconds, Traffic::of(&report));
+        let (seconds, found) = (report.load.seconds, report.found_outstanding.map(|it| it as f64));
+        volume.concurrency.record(seconds, report.load.total, report.response_seconds, found);
         // Keeping the report's own memory would scatter long-lived blocks among short-lived ones.
         volume.allocation.clear();
         volume.allocation.extend_from_slice(&report.allocation);
@@ -365,8 +313,7 @@ impl Observations {
     }
 
     pub fn follow_policy(&mut self, policy: &Policy) {
-        self.heat.set_window(policy.heat_window_seconds);
-        self.heat.set_tiering(policy.tiering);
+        self.heat.follow(policy);
         let shape = policy.profile_shape().unwrap_or_default();
         for volume in self.volumes.values_mut().filter(|volume| volume.profile.shape() != shape) {
             volume.profile = LoadProfile::new(shape);
@@ -396,6 +343,13 @@ impl Observations {
 
     pub fn note_page_round(&mut self, has_steps: bool) {
         self.pace.note_round(self.began.elapsed(), has_steps);
+    }
+
+    /// Notes a plan that the planner has started.
+    pub fn note_plan(&mut self, intent: &Intent, record: &PlanRecord) {
+        if record.volume_ids.values().any(|&id| self.clients(intent, id).is_some()) {
+            self.pace.note_closed_loop_plan(record.plan.predicted, &intent.cluster().policy);
+        }
     }
 
     /// The drive, if the node that is recorded as holding it is online and reports it.
@@ -442,6 +396,33 @@ impl Observations {
         self.heat.pages(self.began.elapsed(), id, name)
     }
 
+    pub fn visits(&self, id: VolumeId) -> Vec<Visit> {
+        self.heat.visits(self.began.elapsed(), id)
+    }
+
+    /// A volume's clients, if they wait for their answers.
+    pub fn clients(&self, intent: &Intent, id: VolumeId) -> Option<Clients> {
+        let volume = self.served_volume(id)?;
+        let drives = volume.drives().filter_map(|drive| self.drive(intent, drive));
+        let loads = drives.map(|drive| Bottleneck {
+            utilization: if drive.saturated { 1.0 } else { drive.host_utilization.per_second() },
+            queue: drive.traffic.per_second().response_seconds,
+        });
+        let busiest = loads.max_by(|a, b| a.utilization.total_cmp(&b.utilization));
+        let clients = volume.concurrency.clients(busiest.unwrap_or_default())?;
+        Some(clients.on_pages(self.heat.lately(id)))
+    }
+
+    /// The pages that owners say they have on each drive.
+    pub fn mapped_pages(&self) -> FxHashMap<DriveId, u32> {
+        let mut mapped = FxHashMap::<DriveId, u32>::default();
+        for &(drive, pages) in self.volumes.values().flat_map(|volume| &volume.allocation) {
+            let sum = mapped.entry(drive).or_default();
+            *sum = sum.saturating_add(pages);
+        }
+        mapped
+    }
+
     /// The mean time from a drive's end of a request until its agent has taken note, up to 1 s.
     pub fn handling_seconds(&self, intent: &Intent) -> f64 {
         let drives = intent.drives().keys().filter_map(|&id| self.drive(intent, id));
@@ -466,7 +447,7 @@ mod tests {
 
     #[test]
     fn a_node_is_unknown_until_its_last_wait_is_long_past() {
-        let mut seen = Observations::new(&Policy::default());
+        let mut seen = Observations::new(&Policy::default(), PageSize::default());
         let (node, began): (Name, _) = ("a".parse().unwrap(), Instant::now());
         seen.reset(&node, Presence::Offline);
         assert!(seen.note_wait(&node, began));

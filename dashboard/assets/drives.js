@@ -296,6 +296,7 @@ function driveFacts(cluster, drive) {
     ],
     ["Reads", cost(drive.readCost)],
     ["Writes", cost(drive.writeCost)],
+    ["Flushes", drive.flushMs !== null && ms(drive.flushMs)],
     ["Copy traffic", drive.online && `${bytes(drive.copyBytesPerSecond)}/s`],
     ["I/O errors", drive.online && `${whole(drive.ioErrors)} since its agent started`],
     [

@@ -89,6 +89,7 @@ interface Drive {
   copyBytesPerSecond: number;
   readCost: Cost | null;
   writeCost: Cost | null;
+  flushMs: number | null;
   ioErrors: number;
   failing: string;
   drain: { reason: string; remainingVolumes: number; remainingBytes: number } | null;
@@ -103,6 +104,7 @@ interface Volume {
   uri: string;
   owner: string;
   attachedNode: string;
+  dependsOn: string[];
   home: string[];
   allowedTiers: string[];
   sizeBytes: number;

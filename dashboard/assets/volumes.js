@@ -184,12 +184,13 @@ function allocationTable(cluster, { allocation, allocatedBytes, home }) {
 }
 
 /** @param {Volume} volume */
-function volumeFacts({ name, uri, owner, attachedNode, home, allowedTiers }) {
+function volumeFacts({ name, uri, owner, attachedNode, home, dependsOn, allowedTiers }) {
   return facts([
     ["Address", uri && code(uri)],
     ["Owner", h("a", { href: address("nodes", { search: owner }) }, owner)],
     ["Attached to", attachedNode],
     ["Home", nameLinks("drive", home, home.length)],
+    ["Depends on", dependsOn.join(", ")],
     ["Allowed tiers", allowedTiers.join(", ") || "any"],
     ["Moves", h("a", { href: address("jobs", { search: name }) }, "Search its jobs")],
   ]);

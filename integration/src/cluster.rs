@@ -328,7 +328,7 @@ impl Cluster {
     pub fn wait_until_mid_move(&self, job: u64) {
         let shown = eventually("a page moving", || {
             let shown = self.json(&format!("job show {job}"));
-            let begun = shown["movedPages"] != 0 || !shown["endTime"].is_null();
+            let begun = number(&shown["movedPages"]) > 0 || !shown["endTime"].is_null();
             if begun { Ok(shown) } else { Err(shown.to_string()) }
         });
         let unfinished = number(&shown["movedPages"]) + 4 <= number(&shown["totalPages"]);

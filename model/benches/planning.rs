@@ -52,7 +52,7 @@ fn drive(position: usize, node: usize, tier: &str, iops: f64, learned: bool) -> 
         tier: tier.into(),
         capacity_bytes: 360 * GIB,
         service_rate_iops: Some(iops),
-        model: learned.then_some(DriveModel { read: cost, write: cost }),
+        model: learned.then_some(DriveModel { read: cost, write: cost, flush_seconds: 0.0 }),
         ..Drive::default()
     }
 }

@@ -39,19 +39,24 @@ pub struct DriveModel {
     pub read: RequestCost,
     /// The cost of writes.
     pub write: RequestCost,
+    /// The time of a flush, for which it takes the whole drive.
+    #[serde(default)]
+    pub flush_seconds: f64,
 }
 
 impl DriveModel {
     /// The summed service time of a load's requests.
     pub fn service_seconds(&self, load: &Load) -> f64 {
         let (read, write) = self.read_and_write_seconds(load);
-        read + write
+        read + write + load.flushes * self.flush_seconds
     }
 
     /// The fraction of the drive's capacity that a load, given per second, takes.
     pub fn utilization(&self, load: &Load) -> f64 {
         let (read, write) = self.read_and_write_seconds(load);
-        read / self.read.parallelism + write / self.write.parallelism
+        read / self.read.parallelism
+            + write / self.write.parallelism
+            + load.flushes * self.flush_seconds
     }
 
     fn read_and_write_seconds(&self, load: &Load) -> (f64, f64) {
@@ -76,10 +81,11 @@ mod tests {
             bytes_per_second: 1e8,
             parallelism: 2.0,
         };
-        let model = DriveModel { read: cost, write: cost };
+        let model = DriveModel { read: cost, write: cost, flush_seconds: 0.01 };
         let load = Load { reads: 100.0, read_bytes: 1e7, sequential: 50.0, ..Load::default() };
         assert!((model.service_seconds(&load) - 0.5).abs() < 1e-12);
         assert!((model.utilization(&load) - 0.25).abs() < 1e-12);
         assert_eq!(model.utilization(&Load::default()), 0.0);
+        assert!((model.utilization(&Load { flushes: 50.0, ..load }) - 0.75).abs() < 1e-12);
     }
 }

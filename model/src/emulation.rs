@@ -2,7 +2,8 @@
 //!
 //! A drive has some channels, each of which serves one request at a time in order of arrival.
 //! A request takes `command + bytes / bandwidth`. Unless it begins where the one before it
-//! ended, it also takes a seek and a random part of one revolution.
+//! ended, it also takes a seek and a random part of one revolution. A flush takes `command` and a
+//! whole revolution, since the sector after a log's last write has just passed the head.
 //!
 //! Times are durations since any fixed start.
 
@@ -120,7 +121,11 @@ impl Profile {
             bytes_per_second: self.bytes_per_second * self.speed,
             parallelism: self.channels as f64,
         };
-        DriveModel { read: cost, write: cost }
+        DriveModel { read: cost, write: cost, flush_seconds: self.flush_seconds() / self.speed }
+    }
+
+    fn flush_seconds(&self) -> f64 {
+        self.command_seconds + self.revolution_seconds
     }
 }
 
@@ -174,8 +179,17 @@ impl Emulator {
             seconds +=
                 profile.seek_seconds + profile.revolution_seconds * self.random.random::<f64>();
         }
+        self.occupy(arrival, seconds)
+    }
+
+    /// When a flush completes, if it reaches the drive at `arrival`.
+    pub fn flush(&mut self, arrival: Duration) -> Duration {
+        self.occupy(arrival, self.profile.flush_seconds())
+    }
+
+    fn occupy(&mut self, arrival: Duration, seconds: f64) -> Duration {
         let free_at = self.channels_free_at.iter_mut().min().expect("every profile has a channel");
-        *free_at = arrival.max(*free_at) + Duration::from_secs_f64(seconds / profile.speed);
+        *free_at = arrival.max(*free_at) + Duration::from_secs_f64(seconds / self.profile.speed);
         *free_at
     }
 }
@@ -200,6 +214,16 @@ mod tests {
     fn an_hdd_seeks_only_when_requests_are_not_sequential() {
         assert_near(interval_ms(Profile::HDD, 150_000, 1 << 20), 9.0);
         assert_near(interval_ms(Profile::HDD, 150_000, 150_000), 1.0);
+    }
+
+    #[test]
+    fn a_flush_costs_an_hdd_a_revolution_and_holds_up_the_next_request() {
+        let mut emulator = Emulator::new(Profile::HDD, 1);
+        let written = emulator.serve(Duration::ZERO, 0, 4096);
+        let flushed = emulator.flush(Duration::ZERO);
+        assert_near((flushed - written).as_secs_f64(), 0.00833);
+        assert_near(Profile::HDD.model().flush_seconds, 0.00833);
+        assert!(emulator.serve(Duration::ZERO, 4096, 4096) > flushed);
     }
 
     #[test]

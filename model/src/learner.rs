@@ -6,6 +6,7 @@
 //!
 //! - Requests that found the drive idle correct the overheads and the bandwidth.
 //! - The time spent at each depth corrects the parallelism.
+//! - Flushes correct the time of a flush.
 //! - Bursts that end in stalls show a limit on the drive's rate: see `rate_limit`.
 //!
 //! Times are durations since any fixed start.
@@ -37,6 +38,9 @@ const PRIOR_REQUESTS: f64 = 100.0;
 /// No request is taken to be faster than this, which keeps every quotient finite.
 const MIN_SECONDS: f64 = 1e-7;
 
+/// No request's overhead, and no flush, is taken to be longer than this.
+const MAX_SECONDS: f64 = 60.0;
+
 /// No drive is taken to move bytes faster than this.
 const MAX_BYTES_PER_SECOND: f64 = 1e11;
 
@@ -47,6 +51,8 @@ pub enum Work {
     Read,
     /// It wrote.
     Write,
+    /// It made earlier writes durable.
+    Flush,
     /// It took the drive's time in a way that the model does not describe, or it failed.
     Other,
 }
@@ -122,6 +128,11 @@ impl Probe {
     }
 }
 
+/// The typical time of flushes that each ran alone, or zero without any.
+pub fn probed_flush_seconds(flushes: &[Observation]) -> f64 {
+    if flushes.is_empty() { 0.0 } else { typical(flushes).1 }
+}
+
 /// The mean bytes and seconds of like requests, without the outliers.
 fn typical(requests: &[Observation]) -> (f64, f64) {
     let mut seconds: Vec<f64> = requests.iter().map(Observation::seconds).collect();
@@ -137,8 +148,8 @@ fn typical(requests: &[Observation]) -> (f64, f64) {
 fn bounded(cost: RequestCost) -> RequestCost {
     let within = |value: f64, least: f64, most: f64| value.max(least).min(most);
     RequestCost {
-        overhead_seconds: within(cost.overhead_seconds, MIN_SECONDS, 60.0),
-        sequential_overhead_seconds: within(cost.sequential_overhead_seconds, 0.0, 60.0),
+        overhead_seconds: within(cost.overhead_seconds, MIN_SECONDS, MAX_SECONDS),
+        sequential_overhead_seconds: within(cost.sequential_overhead_seconds, 0.0, MAX_SECONDS),
         bytes_per_second: within(cost.bytes_per_second, 1e3, MAX_BYTES_PER_SECOND),
         parallelism: within(cost.parallelism, 1.0, MAX_DEPTH as f64),
     }
@@ -167,6 +178,7 @@ impl From<DriveModel> for Learned {
 pub struct Learner {
     /// For reads, then writes.
     costs: [RequestCost; 2],
+    flush_seconds: f64,
     limits: [RateLimit; 2],
     watches: [Watch; 2],
     window: Vec<Observation>,
@@ -182,6 +194,7 @@ impl Learner {
         let Learned { unlimited, limits } = start.into();
         Self {
             costs: [unlimited.read, unlimited.write].map(bounded),
+            flush_seconds: MAX_SECONDS.min(unlimited.flush_seconds.max(0.0)),
             limits,
             watches: Default::default(),
             window: Vec::new(),
@@ -194,19 +207,20 @@ impl Learner {
     /// What is known so far. Every value is finite, and no request is free.
     pub fn model(&self) -> DriveModel {
         let [read, write] = [0, 1].map(|kind| bounded(self.limits[kind].apply(self.costs[kind])));
-        DriveModel { read, write }
+        DriveModel { read, write, flush_seconds: self.flush_seconds }
     }
 
     /// What a later learner of the same drive should start from.
     pub fn learned(&self) -> Learned {
         let [read, write] = self.costs;
-        Learned { unlimited: DriveModel { read, write }, limits: self.limits }
+        let unlimited = DriveModel { read, write, flush_seconds: self.flush_seconds };
+        Learned { unlimited, limits: self.limits }
     }
 
     /// Notes a request. Give it every one, in about the order in which they complete.
     pub fn observe(&mut self, request: Observation) {
         self.latest = self.latest.max(request.ended);
-        if request.work != Work::Other {
+        if matches!(request.work, Work::Read | Work::Write) {
             let kind = usize::from(request.work == Work::Write);
             self.watches[kind].observe_live(&request, &self.costs[kind], &mut self.limits[kind]);
         }
@@ -225,12 +239,43 @@ impl Learner {
         for (cost, work) in self.costs.iter_mut().zip([Work::Read, Work::Write]) {
             *cost = correct_cost(*cost, alone.iter().filter(|request| request.work == work));
         }
-        if self.window.iter().all(|request| request.work != Work::Other) {
+        let flushing_seconds = self.correct_flush();
+        self.window.retain(|request| request.work != Work::Flush);
+        // A flush holds other requests up on some drives and not on others.
+        let may_have_waited = flushing_seconds > 0.05 * WINDOW.as_secs_f64();
+        if !may_have_waited && self.window.iter().all(|request| request.work != Work::Other) {
             self.correct_parallelism(alone.len());
         }
         self.window.clear();
         (self.window_began, self.corrected) = (self.latest, self.latest);
         Some(self.model())
+    }
+
+    /// Corrects the time of a flush, and returns how long the window's flushes took together.
+    /// A flush is timed from the end of the requests that were ahead of it.
+    fn correct_flush(&mut self) -> f64 {
+        /// The number of flushes in a window that weighs as much as everything learned before.
+        const PRIOR_FLUSHES: f64 = 10.0;
+        /// No flush shorter than this is an outlier, however quick the earlier ones were.
+        const ORDINARY_SECONDS: f64 = 0.02;
+
+        let longest = (OUTLIER * self.flush_seconds).clamp(ORDINARY_SECONDS, MAX_SECONDS);
+        let (mut busy_until, mut flushes, mut seconds) = (Duration::ZERO, 0.0, 0.0);
+        for request in &self.window {
+            if request.work == Work::Flush {
+                let ahead = Some(busy_until).filter(|&until| until < request.ended);
+                let began = request.began.max(ahead.unwrap_or_default());
+                seconds += request.ended.saturating_sub(began).as_secs_f64().min(longest);
+                flushes += 1.0;
+            }
+            busy_until = busy_until.max(request.ended);
+        }
+        // A model that was stored without a flush time has nothing to weigh against.
+        let prior = if self.flush_seconds > 0.0 { PRIOR_FLUSHES } else { 0.0 };
+        if flushes > 0.0 {
+            self.flush_seconds = (prior * self.flush_seconds + seconds) / (prior + flushes);
+        }
+        seconds
     }
 
     /// The requests that found the drive idle and did not arrive in a batch.

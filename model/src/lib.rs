@@ -4,6 +4,7 @@
 pub mod cache;
 pub mod capacity;
 pub mod checker;
+pub mod clients;
 pub mod drive_model;
 pub mod emulation;
 pub mod heat;
@@ -19,5 +20,14 @@ pub mod queue;
 pub mod queueing;
 pub mod snapshot;
 pub mod throttle;
+pub mod trust;
 pub mod units;
+pub mod wear;
 pub mod what_if;
+
+/// How many seeds a randomized test tries: `usual` times `BALLAST_TEST_SCALE`, if that is set.
+#[cfg(test)]
+fn cases(usual: u64) -> u64 {
+    let Ok(text) = std::env::var("BALLAST_TEST_SCALE") else { return usual };
+    usual * text.parse::<std::num::NonZeroU64>().expect("BALLAST_TEST_SCALE is 1 or more").get()
+}

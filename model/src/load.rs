@@ -20,12 +20,26 @@ pub struct Load {
     pub write_bytes: f64,
     /// The reads and writes that began where the one before them ended.
     pub sequential: f64,
+    /// The flushes of drives that the writes needed. They are not requests: a flush's time counts
+    /// as part of the response of the writes that it makes durable.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub flushes: f64,
+}
+
+fn is_zero(amount: &f64) -> bool {
+    *amount == 0.0
 }
 
 impl Load {
     /// Reads and writes together.
     pub fn requests(&self) -> f64 {
         self.reads + self.writes
+    }
+
+    /// Whether any drive could do this much in a second. Only a faulty agent reports more.
+    pub fn is_plausible(&self) -> bool {
+        self.requests() + self.sequential + self.flushes < 1e9
+            && self.read_bytes + self.write_bytes < 1e13
     }
 }
 
@@ -39,6 +53,7 @@ impl Add for Load {
             read_bytes: self.read_bytes + other.read_bytes,
             write_bytes: self.write_bytes + other.write_bytes,
             sequential: self.sequential + other.sequential,
+            flushes: self.flushes + other.flushes,
         }
     }
 }
@@ -59,6 +74,7 @@ impl Mul<f64> for Load {
             read_bytes: self.read_bytes * factor,
             write_bytes: self.write_bytes * factor,
             sequential: self.sequential * factor,
+            flushes: self.flushes * factor,
         }
     }
 }

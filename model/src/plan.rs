@@ -85,19 +85,29 @@ pub struct Prediction {
     pub after_ms: f64,
 }
 
+impl Prediction {
+    /// The fraction of the response that the change saves. Negative if it adds some.
+    pub fn saved_share(self) -> f64 {
+        if self.before_ms > 0.0 { 1.0 - self.after_ms / self.before_ms } else { 0.0 }
+    }
+}
+
 /// One job's worth of work.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Step {
     /// What the step is for.
     pub kind: StepKind,
+    /// What it is to gain.
+    #[serde(default)]
+    pub aim: Aim,
     /// What volumes' owners run: two partnered tasks in a swap, otherwise one.
     pub tasks: Vec<Task>,
     /// The positions in [`Plan::steps`], from 0, of the earlier steps that must succeed first.
     pub waits_for: Vec<usize>,
     /// The bytes to copy.
     pub bytes: u64,
-    /// How long the copy is expected to take.
+    /// How long the copy is expected to take, beside the steps that run at the same time.
     pub copy_seconds: f64,
     /// The response time that the copy is expected to add, summed over host requests.
     pub penalty_seconds: f64,
@@ -107,10 +117,28 @@ pub struct Step {
     pub predicted: Prediction,
     /// The effect on each drive that the step touches.
     pub drives: Vec<DriveEffect>,
+    /// The further nodes that its volumes depend on afterwards.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub added_nodes: Vec<String>,
     /// Why, in words.
     pub reason: String,
     /// The best alternatives to this step.
     pub rejected: Vec<Rejected>,
+}
+
+/// What a step is to gain. Only speed shows in its prediction.
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+#[serde(rename_all = "camelCase")]
+pub enum Aim {
+    /// A lower response under the present load.
+    #[default]
+    Speed,
+    /// Pages on a fast tier before their load arrives.
+    Readiness,
+    /// A volume that depends on fewer nodes.
+    Safety,
 }
 
 /// What a step is for.
@@ -291,6 +319,16 @@ pub enum Rejection {
     WithinError,
     #[error("it would not pay for its copy within the horizon")]
     NoPayback,
+    #[error("its heat would not pay for its copy within a heat window")]
+    TooCool,
+    #[error("its heat has not yet lasted long enough to be sure of paying for its copy")]
+    Unproven,
+    #[error("its load will have moved on before the copy has paid")]
+    Passing,
+    #[error("recent plans of its kind gained less than was predicted")]
+    Distrusted,
+    #[error("it gains too little to make the volume depend on one more node")]
+    AddsNode,
     #[error("another step serves the plan better")]
     Outdone,
     #[error("the strategy does not take such a step")]

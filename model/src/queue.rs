@@ -24,7 +24,7 @@ const MAX_COPIES: usize = 4;
 const LASTING: Duration = Duration::from_secs(2);
 
 /// The fraction of a saturated drive's time that copies get.
-const GUARANTEED_SHARE: f64 = 0.1;
+pub(crate) const GUARANTEED_SHARE: f64 = 0.1;
 
 /// The order in which host requests and copies are served.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

@@ -1,7 +1,8 @@
 //! The queueing formulas behind every prediction.
 //!
 //! Symbols: λ is an arrival rate, S a service time, c the requests that a drive serves at once,
-//! and ρ = λS / c its utilization. Arrivals are taken to be Poisson.
+//! and ρ = λS / c its utilization. Arrivals are taken to be Poisson; the planner's `forecast`
+//! builds on these formulas for clients that wait for their answers.
 
 use std::ops::{Add, Mul, Sub};
 
@@ -26,27 +27,39 @@ pub fn mm1_requests(utilization: f64) -> f64 {
     knee / (1.0 - knee) + (utilization - knee) * slope
 }
 
+/// One class of a drive's work.
+#[derive(Debug, Clone, Copy)]
+pub struct Service {
+    /// The fraction of the drive's time that it takes.
+    pub utilization: f64,
+    /// The mean service time.
+    pub seconds: f64,
+    /// The variance of the service time, in seconds squared.
+    pub variance: f64,
+}
+
 /// The host's mean response when its requests go first and a copy chunk is never pre-empted:
-/// (ρr Sr + ρh Sh) / (2 (1 − ρh)) + Sh, for constant service times (Akutsu and others).
-pub fn hol_response_seconds(
-    host_seconds: f64,
-    host_utilization: f64,
-    chunk_seconds: f64,
-    copy_utilization: f64,
-) -> f64 {
-    let residual = copy_utilization * chunk_seconds + host_utilization * host_seconds;
-    residual / (2.0 * (1.0 - host_utilization)) + host_seconds
+/// (λr E[Sr²] + λh E[Sh²]) / (2 (1 − ρh)) + E[Sh] (Akutsu and others).
+pub fn hol_response_seconds(host: Service, copy: Service) -> f64 {
+    let residual = |it: Service| it.utilization * (it.seconds + it.variance / it.seconds);
+    (residual(host) + residual(copy)) / (2.0 * (1.0 - host.utilization)) + host.seconds
+}
+
+/// The variance of a request's time, if the fraction `sequential_share` of them need no seek.
+pub fn seek_variance(cost: &RequestCost, sequential_share: f64) -> f64 {
+    let seek = cost.overhead_seconds - cost.sequential_overhead_seconds;
+    (1.0 - sequential_share) * (sequential_share + SEEK_VARIANCE) * seek * seek
 }
 
 /// What a load asks of one drive. Demands of several loads add up.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) struct Demand {
     /// λ.
     pub requests: f64,
     /// ρ.
     pub utilization: f64,
     /// λ E[S].
-    service: f64,
+    pub service: f64,
     /// λ E[S²].
     square: f64,
 }
@@ -133,8 +146,9 @@ impl Speed {
             Self::Learned(model) => {
                 let share =
                     if requests > 0.0 { (load.sequential / requests).min(1.0) } else { 0.0 };
+                let writes = one_kind(&model.write, load.writes, load.write_bytes, share);
                 one_kind(&model.read, load.reads, load.read_bytes, share)
-                    + one_kind(&model.write, load.writes, load.write_bytes, share)
+                    + flushed(writes, load.flushes, model.flush_seconds)
             }
         }
     }
@@ -142,11 +156,19 @@ impl Speed {
 
 fn one_kind(cost: &RequestCost, requests: f64, bytes: f64, sequential_share: f64) -> Demand {
     let service = cost.seconds(requests, bytes, sequential_share);
-    let seek = cost.overhead_seconds - cost.sequential_overhead_seconds;
-    let variance = (1.0 - sequential_share) * (sequential_share + SEEK_VARIANCE) * seek * seek;
+    let variance = seek_variance(cost, sequential_share);
     let square =
         if requests > 1e-12 { service * service / requests + requests * variance } else { 0.0 };
     Demand { requests, utilization: service / cost.parallelism, service, square }
+}
+
+/// Lengthens some of the writes by a flush each.
+fn flushed(writes: Demand, flushes: f64, flush_seconds: f64) -> Demand {
+    let busy = flushes * flush_seconds;
+    let write_seconds =
+        if writes.requests > 1e-12 { writes.service / writes.requests } else { 0.0 };
+    let square = busy * (flush_seconds + 2.0 * write_seconds);
+    writes + Demand { requests: 0.0, utilization: busy, service: busy, square }
 }
 
 #[cfg(test)]
@@ -171,8 +193,27 @@ mod tests {
 
     #[test]
     fn hol_gives_the_published_example() {
-        let response = hol_response_seconds(0.19e-3, 0.5, 2.67e-3, 0.5);
+        let constant = |seconds| Service { utilization: 0.5, seconds, variance: 0.0 };
+        let response = hol_response_seconds(constant(0.19e-3), constant(2.67e-3));
         assert!((response - 1.62e-3).abs() < 1e-8);
+    }
+
+    #[test]
+    fn hol_without_copies_and_with_exponential_times_is_an_mm1_queue() {
+        let host = Service { utilization: 0.75, seconds: 0.01, variance: 0.01 * 0.01 };
+        let response = hol_response_seconds(host, Service { utilization: 0.0, ..host });
+        assert!((response - 0.04).abs() < 1e-12);
+    }
+
+    #[test]
+    fn commits_are_predicted_within_a_twentieth_of_an_emulated_hdd() {
+        let commit = Load { writes: 1.0, write_bytes: 8_192.0, flushes: 1.0, ..Load::default() };
+        for per_second in [20.0, 45.0] {
+            let load = commit * per_second;
+            let outstanding = Speed::Learned(Profile::HDD.model()).demand(&load).in_system(0.0);
+            let ratio = outstanding / per_second / emulated_seconds(Profile::HDD, &load);
+            assert!((ratio - 1.0).abs() < 0.05, "{per_second}: {ratio}");
+        }
     }
 
     /// The mean response of an emulated drive to Poisson arrivals of `load`.
@@ -187,7 +228,8 @@ mod tests {
             let bytes =
                 if is_read { load.read_bytes / load.reads } else { load.write_bytes / load.writes };
             let offset = head + u64::from(!rng.random_bool(load.sequential / load.requests()));
-            sum += drive.serve(now, offset, bytes as u64) - now;
+            let served = drive.serve(now, offset, bytes as u64);
+            sum += if load.flushes > 0.0 && !is_read { drive.flush(now) } else { served } - now;
             head = offset + bytes as u64;
         }
         (sum / REQUESTS).as_secs_f64()

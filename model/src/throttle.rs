@@ -17,7 +17,7 @@ pub struct TokenBucket {
 
 impl TokenBucket {
     /// How much unused time is saved up. It covers late timers, so that they cost no throughput.
-    const BURST_SECONDS: f64 = 0.05;
+    pub(crate) const BURST_SECONDS: f64 = 0.05;
     /// Debt past this is forgiven, so that a storm of debits cannot stop copies for long.
     const MAX_DEBT_SECONDS: f64 = 2.0;
     /// The longest wait that is ever advised, so that a sleeper notices a new rate.
@@ -148,6 +148,12 @@ impl CopyThrottle {
     /// The rate now in force.
     pub fn bytes_per_second(&self) -> u64 {
         self.bucket.bytes_per_second
+    }
+
+    /// The rate now in force, if hosts' response holds it below the budget.
+    pub fn slowed_to(&mut self, now: Duration) -> Option<u64> {
+        self.adjust(now);
+        Some(self.bytes_per_second()).filter(|&rate| rate < self.limits.bytes_per_second)
     }
 
     /// Applies new limits at once. Repeating the current ones does not undo the feedback.

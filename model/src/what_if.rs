@@ -185,11 +185,18 @@ fn scale(snapshot: &mut Snapshot, only: Option<&String>, factor: f64) -> Result<
     if let Some(name) = only.filter(|&name| snapshot.volumes.iter().all(|it| it.name != *name)) {
         return Err(PlanError::NoVolume(name.clone()).into());
     }
+    // Copies then meet the load that is supposed.
+    snapshot.drives.iter_mut().for_each(|drive| drive.present_load = None);
     for volume in snapshot.volumes.iter_mut().filter(|it| only.is_none_or(|name| it.name == *name))
     {
         volume.iops.iter_mut().for_each(|iops| *iops *= factor);
         volume.load.iter_mut().for_each(|load| *load = *load * factor);
-        for page in volume.pages.iter_mut().flat_map(|group| &mut group.pages) {
+        if let Some(clients) = &mut volume.clients {
+            // More load is more clients, each as patient as before.
+            (clients.depth, clients.load) = (clients.depth * factor, clients.load * factor);
+        }
+        let foreseen = volume.visits.iter_mut().map(|visit| &mut visit.page);
+        for page in volume.pages.iter_mut().flat_map(|group| &mut group.pages).chain(foreseen) {
             *page =
                 Page { sightings: page.sightings, ..Page::new(page.index, page.load() * factor) };
         }

@@ -28,7 +28,7 @@ macro_rules! same_fields {
 
 same_fields!(Mark, node::Mark: run, step);
 same_fields!(Mark, peer::Mark: run, step);
-same_fields!(Load, node::Load: reads, writes, read_bytes, write_bytes, sequential);
+same_fields!(Load, node::Load: reads, writes, read_bytes, write_bytes, sequential, flushes);
 same_fields!(
     RequestCost, node::RequestCost:
     overhead_seconds, sequential_overhead_seconds, bytes_per_second, parallelism
@@ -36,7 +36,11 @@ same_fields!(
 
 impl From<DriveModel> for node::DriveModel {
     fn from(model: DriveModel) -> Self {
-        Self { read: Some(model.read.into()), write: Some(model.write.into()) }
+        Self {
+            read: Some(model.read.into()),
+            write: Some(model.write.into()),
+            flush_seconds: model.flush_seconds,
+        }
     }
 }
 
@@ -52,7 +56,8 @@ impl node::DriveModel {
                     && within(cost.parallelism, 1.0)
             })
         };
-        Some(DriveModel { read: check(self.read)?, write: check(self.write)? })
+        let flush_seconds = Some(self.flush_seconds).filter(|it| (0.0..=3_600.0).contains(it))?;
+        Some(DriveModel { read: check(self.read)?, write: check(self.write)?, flush_seconds })
     }
 }
 

@@ -177,6 +177,35 @@ fn adaptive_prefers_a_near_ssd_to_a_far_nvme_drive_and_uses_both_when_it_must() 
 }
 
 #[test]
+fn adaptive_has_a_daily_peak_on_the_ssd_before_it_begins_again() {
+    // Days of an hour. Other pages are warm meanwhile, and take the SSD once the peak has faded.
+    let day = |day: u64| {
+        let [dawn, noon, dusk, night] = [0, 2_430, 2_610, 3_600].map(|second| 3_600 * day + second);
+        let quiet = |seconds| reads(seconds, 6, 20..28);
+        quiet(dawn..noon).chain(reads(noon..dusk, 40, 0..8)).chain(quiet(dusk..night))
+    };
+    let recording = record((0..3).flat_map(day));
+    let mut setup = ssd_of(9);
+    (setup.policy.heat_window_seconds, setup.policy.profile_period_seconds) = (60.0, 3_600);
+    (setup.policy.profile_interval_seconds, setup.policy.planning_interval_seconds) = (150, 2.0);
+    let with = run(&recording, &setup, Method::Adaptive);
+    setup.policy.profile_period_seconds = 86_400;
+    let without = run(&recording, &setup, Method::Adaptive);
+    let onset = |outcome: &Outcome| {
+        let mut peaks =
+            outcome.timeline.windows(2).filter(|it| it[1].requests > 2 * it[0].requests);
+        let last = &peaks.next_back().unwrap()[1];
+        last.fast_hits as f64 / last.requests as f64
+    };
+    assert!(
+        onset(&with) == 1.0 && onset(&without) < 0.97,
+        "{} and {}",
+        onset(&with),
+        onset(&without)
+    );
+}
+
+#[test]
 fn first_writes_fill_the_fastest_tier_only_if_asked_to() {
     let recording =
         record(reads(0..1, 8, 0..8).map(|read| Request { write: read.offset >= 2 * PAGE, ..read }));

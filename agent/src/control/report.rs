@@ -70,7 +70,6 @@ impl Reporter {
             directory_sequence,
             elapsed_seconds: elapsed.as_secs_f64(),
             drives,
-            tasks,
             withheld_drives,
             mark: Some(node.store.mark().into()),
             drive_marks: node.drive_marks(),
@@ -104,6 +103,8 @@ impl Reporter {
                 }
             }
         }
+        // The leader, too, takes in a task's effects before its end.
+        messages.open.tasks = tasks;
         messages.finish()
     }
 
@@ -201,6 +202,7 @@ fn drive_report(drive: &Drive) -> wire::DriveReport {
         failing: condition.failing.unwrap_or_default(),
         clearances: condition.clearances,
         failed_flush: drive.has_failed_flush(),
+        slowed_copy_bytes_per_second: sample.slowed_copy_bytes_per_second.unwrap_or(0),
     }
 }
 
@@ -220,6 +222,7 @@ fn volume_report(volume: &Volume, sample: &VolumeSample, introduced: bool) -> wi
         exclusion_revision: volume.exclusion_in_force().0,
         access_revision: Some(volume.access_in_force()),
         kept: volume.is_kept(),
+        found_outstanding: Some(sample.found),
         settled_generation: sample.settled_generation.0,
         cache: volume.cache().map(|cache| cache.figures().into()),
     }
@@ -243,6 +246,9 @@ fn page_reports(
         list.read_bytes.push(counts.read_bytes);
         list.write_bytes.push(counts.write_bytes);
         list.sequential.push(counts.sequential);
+    }
+    if pages.iter().any(|(.., counts)| counts.flushes > 0.0) {
+        list.flushes.extend(pages.iter().map(|(.., counts)| counts.flushes));
     }
     list
 }

@@ -12,6 +12,7 @@ use tokio::time::timeout;
 
 use super::run::{Run, TaskError};
 use super::swap::Swap;
+use crate::drive::Class;
 use crate::node::Node;
 use crate::volume::{Frozen, Volume, home_of};
 
@@ -116,7 +117,7 @@ impl Run {
             if change.new_owner != self.volumes.node().name {
                 drives.extend(volume.allocation().into_iter().map(|(drive, _)| drive));
             }
-            volume.flush_drives(&drives).await
+            volume.flush_drives(&drives, Class::UrgentCopy).await
         };
         // This first flush keeps the one that hosts wait for short.
         flush().await?;

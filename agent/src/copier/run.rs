@@ -179,6 +179,10 @@ impl Run {
             trace::note_failure(&span);
             TaskError::Page { page, target: target_name(), cause }
         })?;
+        if !moved {
+            // A page that is promoted ahead of its load may have no slot yet.
+            volume.report_place(page);
+        }
         node.pages_moved.fetch_add(moved.into(), Ordering::Relaxed);
         let mut progress = self.progress.lock();
         progress.moved_pages += u64::from(moved);

@@ -77,7 +77,7 @@ impl ForeignLoad {
         };
         let (reads, read_bytes) = foreign(0, own.reads, own.read_bytes);
         let (writes, write_bytes) = foreign(1, own.writes, own.write_bytes);
-        Load { reads, writes, read_bytes, write_bytes, sequential: 0.0 }
+        Load { reads, writes, read_bytes, write_bytes, ..Load::default() }
     }
 }
 

@@ -23,6 +23,7 @@ use rustix::io::Errno;
 use slab::Slab;
 
 use super::device::{Action, Command, Completion};
+use super::edges::{fill_edges, partial_blocks};
 use super::error::DriveError;
 use super::health::Health;
 use super::meter::{DriveSample, Meter, Totals};
@@ -174,7 +175,8 @@ impl Dispatcher {
     }
 
     pub fn sample(&mut self, now: Duration, foreign: impl FnOnce(Load) -> Load) -> DriveSample {
-        self.meter.sample(now, &self.model, self.queue.saturated(now), foreign)
+        let sample = self.meter.sample(now, &self.model, self.queue.saturated(now), foreign);
+        DriveSample { slowed_copy_bytes_per_second: self.throttle.slowed_to(now), ..sample }
     }
 
     pub fn totals(&mut self, now: Duration) -> Totals {
@@ -298,6 +300,13 @@ impl Dispatcher {
         let result = result.map_err(|cause| self.failure(&command, cause));
         if command.key == FLUSH_KEY {
             self.flushes.failure = result.clone().err();
+            let work = if result.is_ok() { Work::Flush } else { Work::Other };
+            let began = command.began;
+            learner.observe(Observation { work, bytes: 0, sequential: false, began, ended });
+            let waiters = self.flushes.on_device.iter().map(|&key| &self.operations[key]);
+            let hosts = waiters.filter(|waiter| waiter.request.class == Class::Host);
+            let waits = hosts.map(|host| now.saturating_sub(host.queued));
+            self.meter.flush_ended(ended, waits.reduce(Duration::saturating_add));
             for key in std::mem::take(&mut self.flushes.on_device) {
                 self.finish(key, result.clone(), &mut effects.wakers);
             }
@@ -363,6 +372,7 @@ impl Dispatcher {
         } else {
             (flushes.on_device, flushes.clean) = (waiting, true);
             let (action, buffer) = (Action::Flush, Buffer::default());
+            self.meter.command_began(now, action, 0);
             effects.commands.push(Command {
                 key: FLUSH_KEY,
                 action,
@@ -453,26 +463,4 @@ impl Dispatcher {
         }
         DriveError::Io { drive, action, cause }
     }
-}
-
-/// For a write that covers its first or last block only in part, the one stretch of the device
-/// that holds those blocks. Reading what lies between them costs less than a second command.
-fn partial_blocks(request: &Request, block_bytes: u64) -> Option<Range<u64>> {
-    let (start, end) = (request.offset, request.offset + request.buffer.len() as u64);
-    let mask = block_bytes - 1;
-    if request.action != Action::Write || (start | end) & mask == 0 {
-        return None;
-    }
-    let first = if start & mask != 0 { start } else { end };
-    let last = if end & mask != 0 { end } else { start };
-    Some(first & !mask..(last & !mask) + block_bytes)
-}
-
-/// Completes a write's first and last block with what [`partial_blocks`] held.
-fn fill_edges(request: &mut Request, old: &[u8], block_bytes: usize) {
-    let (head, len) = (request.offset as usize % block_bytes, request.buffer.len());
-    let blocks = request.buffer.blocks_mut(block_bytes);
-    blocks[..head].copy_from_slice(&old[..head]);
-    let tail = &mut blocks[head + len..];
-    tail.copy_from_slice(&old[old.len() - tail.len()..]);
 }

@@ -218,7 +218,12 @@ impl Drive {
 
     /// Makes durable everything that completed before the call, in this process or an earlier one.
     pub async fn flush(&self) -> Result<(), DriveError> {
-        self.0.shared.flush(Condition::DriveOpen).await
+        self.flush_for(Class::UrgentCopy).await
+    }
+
+    /// The same. No flush waits for a budget, so `class` only says whose load it counts as.
+    pub async fn flush_for(&self, class: Class) -> Result<(), DriveError> {
+        self.0.shared.flush(Condition::DriveOpen, class).await
     }
 
     /// Whether the drive still takes requests.

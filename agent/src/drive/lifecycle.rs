@@ -172,10 +172,10 @@ impl Change {
     }
 
     async fn seal(&self, from: State, class: Class) -> Result<(), DriveError> {
-        self.shared.flush(Condition::None).await?;
+        self.shared.flush(Condition::None, class).await?;
         self.advance(from, State::Sealed)?;
         self.write_label(class).await?;
-        self.shared.flush(Condition::None).await
+        self.shared.flush(Condition::None, class).await
     }
 
     /// If this fails, the slot stays closed and held, for a later release to try again.
@@ -186,7 +186,7 @@ impl Change {
         }
         poll_fn(|cx| state.lock().dispatcher.poll_unused(slot.index, cx.waker())).await;
         self.write_label(Class::UrgentCopy).await?;
-        self.shared.flush(Condition::None).await?;
+        self.shared.flush(Condition::None, Class::UrgentCopy).await?;
         state.lock().slots.free(slot.index);
         Ok(())
     }

@@ -14,7 +14,7 @@ use super::dispatcher::Class;
 pub struct DriveSample {
     /// Host requests that completed, as totals.
     pub host: Load,
-    /// The summed response time of those requests, queueing included.
+    /// The summed response time of those requests and their flushes, queueing included.
     pub host_response_seconds: f64,
     /// The part of it that passed after the device had finished, until the agent took note.
     pub host_handling_seconds: f64,
@@ -32,6 +32,8 @@ pub struct DriveSample {
     pub saturated: bool,
     /// Commands that the device failed since the drive started.
     pub io_errors: u64,
+    /// The copy rate, while hosts' response holds it below the budget.
+    pub slowed_copy_bytes_per_second: Option<u64>,
 }
 
 /// The upper ends of the buckets of response times, from flash to a disk that is overrun.
@@ -72,6 +74,9 @@ pub(crate) struct Totals {
     /// Host requests in each of [`RESPONSE_BOUNDS`], and then the slower ones.
     pub responses: [u64; RESPONSE_BOUNDS.len() + 1],
     pub response_seconds: f64,
+    /// Flushes that hosts waited for, and the time that they waited.
+    pub flushes: u64,
+    pub flush_seconds: f64,
     pub copy_bytes: u64,
     pub io_errors: u64,
     /// In the latest second or so.
@@ -123,7 +128,9 @@ impl Meter {
     pub fn command_began(&mut self, at: Duration, action: Action, bytes: u64) {
         self.advance(at);
         self.on_device += 1;
-        count(&mut self.sent, action, bytes, false);
+        if action != Action::Flush {
+            count(&mut self.sent, action, bytes, false);
+        }
     }
 
     pub fn command_ended(
@@ -163,6 +170,18 @@ impl Meter {
         *total_bytes += bytes;
         totals.responses[RESPONSE_BOUNDS.partition_point(|&bound| bound < response)] += 1;
         totals.response_seconds += response.as_secs_f64();
+    }
+
+    /// Notes the end of a flush, with the summed wait of the hosts that it was for.
+    pub fn flush_ended(&mut self, at: Duration, hosts_waited: Option<Duration>) {
+        self.advance(at);
+        self.on_device -= 1;
+        let Some(waited) = hosts_waited else { return self.copy_commands.flushes += 1.0 };
+        self.host_commands.flushes += 1.0;
+        self.sample.host.flushes += 1.0;
+        self.sample.host_response_seconds += waited.as_secs_f64();
+        self.totals.flushes += 1;
+        self.totals.flush_seconds += waited.as_secs_f64();
     }
 
     pub fn copy_served(&mut self, bytes: u64) {

@@ -17,6 +17,7 @@ mod device;
 mod dirs;
 mod diskstats;
 mod dispatcher;
+mod edges;
 mod erasure;
 mod error;
 mod examine;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ballast_model::drive_model::{DriveModel, RequestCost};
 use ballast_model::ids::SlotIndex;
-use ballast_model::learner::{Learned, Observation, Probe, RateLimit, Work};
+use ballast_model::learner::{Learned, Observation, Probe, RateLimit, Work, probed_flush_seconds};
 use ballast_model::units::CHUNK_BYTES;
 use rand::rngs::SmallRng;
 use rand::{Rng, RngExt, SeedableRng};
@@ -27,6 +27,7 @@ const MIN_REQUESTS: usize = 12;
 
 const SMALL_REQUESTS: usize = 128;
 const LARGE_REQUESTS: usize = 10;
+const FLUSHES: usize = 3;
 
 /// Each depth is tried only if the one before it was not enough to fill the drive.
 const DEPTHS: [usize; 3] = [4, 16, 64];
@@ -60,6 +61,10 @@ pub(super) async fn probe(
         }
     }
     let write = written.as_ref().map(|(cost, _)| *cost);
+    let flush_seconds = match &written {
+        Some((_, places)) => prober.measure_flush(&places.random).await?,
+        None => 0.0,
+    };
     let mut places = match written {
         Some((_, places)) if sparse => places,
         // A drive would serve what was just written from its cache.
@@ -72,7 +77,7 @@ pub(super) async fn probe(
     let read = prober.measure(Action::Read, &mut places).await?;
     let write = write.unwrap_or(read);
     Ok(Learned {
-        unlimited: DriveModel { read: read.0, write: write.0 },
+        unlimited: DriveModel { read: read.0, write: write.0, flush_seconds },
         limits: [read.1, write.1],
     })
 }
@@ -164,6 +169,17 @@ impl Prober<'_> {
         Ok((cost, limit))
     }
 
+    /// Times flushes that each follow one small write, at one of `offsets`.
+    async fn measure_flush(&mut self, offsets: &[u64]) -> Result<f64, Errno> {
+        self.stage(Action::Flush, 0, 1, &[0], STAGE_TIME).await?;
+        let mut flushes = Vec::new();
+        for offset in offsets.chunks(1).take(FLUSHES) {
+            self.stage(Action::Write, SMALL_BYTES, 1, offset, STAGE_TIME).await?;
+            flushes.extend(self.stage(Action::Flush, 0, 1, &[0], STAGE_TIME).await?);
+        }
+        Ok(probed_flush_seconds(&flushes))
+    }
+
     /// Keeps `depth` requests on the device until the offsets or the time run out.
     async fn stage(
         &mut self,
@@ -173,7 +189,11 @@ impl Prober<'_> {
         offsets: &[u64],
         time: Duration,
     ) -> Result<Vec<Observation>, Errno> {
-        let work = if action == Action::Read { Work::Read } else { Work::Write };
+        let work = match action {
+            Action::Read => Work::Read,
+            Action::Flush => Work::Flush,
+            _ => Work::Write,
+        };
         // Random bytes, for some drives compress what they are given.
         let mut pattern = vec![0; bytes as usize];
         self.random.fill_bytes(&mut pattern);

@@ -140,8 +140,8 @@ impl Shared {
         Pending { shared: self, condition, request: Some(request), key: None }
     }
 
-    pub async fn flush(&self, condition: Condition) -> Result<(), DriveError> {
-        let (action, class, buffer) = (Action::Flush, Class::Host, Buffer::default());
+    pub async fn flush(&self, condition: Condition, class: Class) -> Result<(), DriveError> {
+        let (action, buffer) = (Action::Flush, Buffer::default());
         self.perform(condition, Request { action, class, slot: None, offset: 0, buffer })
             .await
             .map(drop)

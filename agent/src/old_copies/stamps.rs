@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::drives::{Objection, withhold_open};
-use crate::drive::{Drive, DriveError, Stamp};
+use crate::drive::{Class, Drive, DriveError, Stamp};
 use crate::node::Node;
 use crate::store::{Change, DriveMark};
 
@@ -129,7 +129,7 @@ impl Node {
     }
 
     /// Flushes a drive for a host, so that a copy from before the flush is found out.
-    pub async fn flush_drive(&self, drive: &Drive) -> Result<(), DriveError> {
+    pub async fn flush_drive(&self, drive: &Drive, class: Class) -> Result<(), DriveError> {
         if let Some(stamper) = self.stamps.ask_if_changed(drive)
             && stamper.budget.lock().try_take(self.stamps.began.elapsed(), HURRY_INTERVAL)
             && Box::pin(stamper.stamp(self, false)).await
@@ -137,7 +137,7 @@ impl Node {
             self.report_now.notify_one();
             return Ok(());
         }
-        drive.flush().await
+        drive.flush_for(class).await
     }
 
     /// Has some drive record each change of a page map, even of one whose pages are on other nodes.

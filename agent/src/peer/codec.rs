@@ -109,11 +109,7 @@ pub(crate) fn slot_request(drive: DriveId, request: SlotRequest) -> Kind {
     let mut message = wire::SlotRequest { drive: id(drive.as_u128()), ..Default::default() };
     let mut ranged = |range: SlotRange| {
         (message.offset, message.length) = (range.offset, range.len);
-        message.set_class(match range.class {
-            Class::Host => wire::Class::Host,
-            Class::Copy => wire::Class::Copy,
-            Class::UrgentCopy => wire::Class::UrgentCopy,
-        });
+        message.set_class(write_class(range.class));
         Some(range.slot)
     };
     let unplaced = |label| Some(Slot { index: SlotIndex(0), label });
@@ -129,11 +125,26 @@ pub(crate) fn slot_request(drive: DriveId, request: SlotRequest) -> Kind {
         SlotRequest::Reserve(label, Fill::Copy) => (SlotVerb::ReserveForCopy, unplaced(label)),
         SlotRequest::Seal(slot) => (SlotVerb::Seal, Some(slot)),
         SlotRequest::Release(slot) => (SlotVerb::Release, Some(slot)),
-        SlotRequest::Flush => (SlotVerb::Flush, None),
+        SlotRequest::Flush(class) => {
+            message.set_class(write_class(class));
+            (SlotVerb::Flush, None)
+        }
     };
     message.set_verb(verb);
     message.slot = subject.map(slot);
     Kind::Slot(message)
+}
+
+fn write_class(class: Class) -> wire::Class {
+    match class {
+        Class::Host => wire::Class::Host,
+        Class::Copy => wire::Class::Copy,
+        Class::UrgentCopy => wire::Class::UrgentCopy,
+    }
+}
+
+fn read_class(class: wire::Class) -> Option<Class> {
+    [Class::Host, Class::Copy, Class::UrgentCopy].into_iter().find(|&it| write_class(it) == class)
 }
 
 pub(crate) fn read_slot_request(
@@ -142,13 +153,13 @@ pub(crate) fn read_slot_request(
     let slot = || read_slot(message.slot.ok_or_else(|| malformed("names no slot"))?);
     let range = || {
         check_within_chunk(message.offset.into(), message.length)?;
-        let class = match message.class() {
-            wire::Class::Host => Class::Host,
-            wire::Class::Copy => Class::Copy,
-            wire::Class::UrgentCopy => Class::UrgentCopy,
-            wire::Class::Unspecified => return Err(malformed("has an unknown class")),
-        };
-        Ok(SlotRange { slot: slot()?, offset: message.offset, len: message.length, class })
+        let class = read_class(message.class()).ok_or_else(|| malformed("has an unknown class"))?;
+        Ok::<_, IoError>(SlotRange {
+            slot: slot()?,
+            offset: message.offset,
+            len: message.length,
+            class,
+        })
     };
     let request = match message.verb() {
         SlotVerb::Read => SlotRequest::Read(range()?),
@@ -162,7 +173,7 @@ pub(crate) fn read_slot_request(
         SlotVerb::ReserveForCopy => SlotRequest::Reserve(slot()?.label, Fill::Copy),
         SlotVerb::Seal => SlotRequest::Seal(slot()?),
         SlotVerb::Release => SlotRequest::Release(slot()?),
-        SlotVerb::Flush => SlotRequest::Flush,
+        SlotVerb::Flush => SlotRequest::Flush(read_class(message.class()).unwrap_or(Class::Host)),
         SlotVerb::Unspecified => return Err(malformed("has an unknown verb")),
     };
     Ok((DriveId::from_u128(read_id(message.drive)?), request))

@@ -19,7 +19,7 @@ use futures::{StreamExt, stream};
 use super::duplicates::{self, Candidate};
 use super::ownership::{self, Unmapped};
 use super::{MAX_LISTED, survey};
-use crate::drive::{Content, Slot};
+use crate::drive::{Class, Content, Slot};
 use crate::era::Losses;
 use crate::node::Node;
 use crate::slots::{self, SlotRequest};
@@ -291,7 +291,8 @@ impl Rebuild<'_> {
         // The account of unflushed writes was lost with the map, so no later flush would know
         // to cover them.
         let (node, deadline) = (self.node(), self.node().deadline());
-        let flush = |(drive, _)| slots::call(node, drive, SlotRequest::Flush, deadline);
+        let flush =
+            |(drive, _)| slots::call(node, drive, SlotRequest::Flush(Class::UrgentCopy), deadline);
         let flushes: Vec<_> = estate.map.drives().map(flush).collect();
         if join_all(flushes).await.iter().any(Result::is_err) {
             estate.writes.losses.found += 1;

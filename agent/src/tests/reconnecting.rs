@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+use ballast_model::ids::{Generation, PageIndex};
 use ballast_proto::peer as wire;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
@@ -10,7 +11,7 @@ use tokio::time::{sleep, timeout};
 
 use super::cluster::{Cluster, PAGE, until};
 use super::writers::{Writers, assert_reads, fill};
-use crate::drive::Fault;
+use crate::drive::{Fault, Fill, Label};
 use crate::nbd::client::ClientError;
 use crate::peer::{Links, Service, codec};
 use crate::slots::SlotRequest;
@@ -109,8 +110,7 @@ async fn a_stopping_agent_gives_waiting_requests_up_without_a_reply() {
 #[tokio::test(flavor = "multi_thread")]
 async fn behind_a_hung_drive_only_a_peers_newest_session_waits() {
     let cluster = Cluster::start(&[32, 32]).await;
-    let client = cluster.connect(0, cluster.create_volume(1, &[0]).await).await;
-    client.write(0, b"unflushed").await.unwrap();
+    let volume = cluster.create_volume(1, &[0]).await;
     let service = Service::new(cluster.parts(0).volumes.clone());
     let peer = cluster.parts(1).volumes.node();
     let open = async |requests| {
@@ -124,9 +124,11 @@ async fn behind_a_hung_drive_only_a_peers_newest_session_waits() {
 
     let drive = cluster.drive(0);
     drive.inject(Fault::Stall);
-    let kind = Some(codec::slot_request(drive.id(), SlotRequest::Flush));
+    // A flush would end at once if a stamp had just flushed the drive.
+    let label = Label { volume, page: PageIndex(0), generation: Generation(1) };
+    let kind = Some(codec::slot_request(drive.id(), SlotRequest::Reserve(label, Fill::Copy)));
     let _stuck = open(vec![wire::Request { id: 1, kind, trace: None }]).await;
-    until("the flush is at the drive", || !drive.is_idle()).await;
+    until("the request is at the drive", || !drive.is_idle()).await;
     let (mut given_up, mut newest) = (open(Vec::new()).await, open(Vec::new()).await);
     assert!(timeout(Duration::from_secs(60), given_up.next()).await.unwrap().is_none());
     timeout(BRIEFLY, newest.next()).await.unwrap_err();

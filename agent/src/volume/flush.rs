@@ -9,9 +9,11 @@ use std::collections::BTreeSet;
 
 use ballast_model::ids::DriveId;
 use futures::future::join_all;
+use tokio::time::Instant;
 
 use super::{State, Volume};
 use crate::cache::VolumeCache;
+use crate::drive::Class;
 use crate::era::{Losses, Receipt};
 use crate::error::IoError;
 use crate::safeguard::Safeguard;
@@ -98,7 +100,12 @@ impl Volume {
     /// A client's flush. The gateway has failed a flush for each of the first `reported` losses,
     /// and decides from the answer whether this one fails.
     pub(super) async fn flush(&self, reported: u64) -> Result<Losses, IoError> {
-        self.flush_drives(&[]).await?;
+        let (began, _outstanding) = (Instant::now(), self.depth.enter(&self.node));
+        let written = self.state.lock().heat.take_unflushed();
+        self.flush_drives(&[], Class::Host).await?;
+        if self.node.tracks_heat {
+            self.state.lock().heat.count_flush(&written, began.elapsed());
+        }
         let (before, after) = {
             let losses = &mut self.state.lock().writes.losses;
             let before = *losses;
@@ -114,7 +121,7 @@ impl Volume {
 
     /// Flushes the drives with unflushed writes and those in `also`, and notes any loss for the
     /// clients' next flushes. It can be dropped at any await.
-    pub async fn flush_drives(&self, also: &[DriveId]) -> Result<(), IoError> {
+    pub async fn flush_drives(&self, also: &[DriveId], class: Class) -> Result<(), IoError> {
         let (receipts, began) = {
             let writes = &self.state.lock().writes;
             (writes.unflushed(), writes.latest)
@@ -122,7 +129,7 @@ impl Volume {
         let written = receipts.iter().map(|receipt| receipt.drive);
         let drives: BTreeSet<DriveId> = written.chain(also.iter().copied()).collect();
         let deadline = self.node.deadline();
-        let flush = |&drive| slots::call(&self.node, drive, SlotRequest::Flush, deadline);
+        let flush = |&drive| slots::call(&self.node, drive, SlotRequest::Flush(class), deadline);
         let replies = join_all(drives.iter().map(flush)).await;
 
         let mut outcome = Ok(());
@@ -161,7 +168,8 @@ impl Volume {
     pub async fn flush_in_background(&self, stopping: bool) {
         let before = self.state.lock().writes.record();
         // What fails here stays unflushed, and fails the next flush of a client too.
-        let _ = self.flush_drives(&[]).await;
+        self.state.lock().heat.take_unflushed();
+        let _ = self.flush_drives(&[], Class::UrgentCopy).await;
         let after = {
             let writes = &mut self.state.lock().writes;
             let idle_before = if stopping { writes.latest } else { writes.idle_before };

@@ -1,5 +1,6 @@
 //! Counts the host requests that reach drives, page by page, between one report and the next.
 
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use ballast_model::ids::{DriveId, Generation, PageIndex};
@@ -7,6 +8,34 @@ use ballast_model::load::{Load, LoadProfile, Observed, ProfileShape};
 use rustc_hash::FxHashMap;
 
 use super::Volume;
+use crate::node::Node;
+
+/// A flush is shared among at most this many of the pages that needed it.
+const MAX_UNFLUSHED: usize = 32;
+
+/// How many host requests and flushes a volume has outstanding.
+#[derive(Default)]
+pub(super) struct Depth(AtomicU32);
+
+/// Counts as outstanding until dropped.
+pub(super) struct Outstanding<'a> {
+    depth: Option<&'a Depth>,
+    /// The others that were outstanding when it arrived.
+    pub found: u32,
+}
+
+impl Depth {
+    pub fn enter(&self, node: &Node) -> Outstanding<'_> {
+        let depth = node.tracks_heat.then_some(self);
+        Outstanding { depth, found: depth.map_or(0, |depth| depth.0.fetch_add(1, Relaxed)) }
+    }
+}
+
+impl Drop for Outstanding<'_> {
+    fn drop(&mut self) {
+        self.depth.inspect(|depth| _ = depth.0.fetch_sub(1, Relaxed));
+    }
+}
 
 /// One host request.
 pub(super) struct Access {
@@ -14,13 +43,16 @@ pub(super) struct Access {
     pub len: u32,
     pub write: bool,
     pub sequential: bool,
+    /// See [`Outstanding::found`].
+    pub found: u32,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) struct PageCounts {
     pub reads: u32,
     pub writes: u32,
     pub sequential: u32,
+    pub flushes: f32,
     pub read_bytes: u64,
     pub write_bytes: u64,
 }
@@ -33,6 +65,7 @@ impl From<PageCounts> for Load {
             read_bytes: counts.read_bytes as f64,
             write_bytes: counts.write_bytes as f64,
             sequential: counts.sequential.into(),
+            flushes: counts.flushes.into(),
         }
     }
 }
@@ -40,6 +73,9 @@ impl From<PageCounts> for Load {
 pub(super) struct Heat {
     touched: FxHashMap<PageIndex, PageCounts>,
     response: Duration,
+    found: u64,
+    /// Pages that have been written since the last flush.
+    unflushed: Vec<(DriveId, PageIndex)>,
     last_end: u64,
     profile: Option<LoadProfile>,
 }
@@ -52,8 +88,10 @@ pub(crate) struct VolumeSample {
     /// A slot of a lower generation is counted in `allocation`, or else will never hold a page.
     pub settled_generation: Generation,
     pub observed: Observed,
-    /// The summed response time of the requests observed.
+    /// The summed response time of the requests observed, and of their flushes.
     pub response: Duration,
+    /// The sum of their [`Outstanding::found`].
+    pub found: u64,
     /// Pages that saw I/O or changed place, each with its drive unless it was trimmed.
     pub pages: Vec<(Option<DriveId>, PageIndex, PageCounts)>,
     /// Whether `pages` also names every page that is off its home.
@@ -65,6 +103,8 @@ impl Heat {
         Self {
             touched: FxHashMap::default(),
             response: Duration::ZERO,
+            found: 0,
+            unflushed: Vec::new(),
             last_end: u64::MAX,
             profile,
         }
@@ -88,6 +128,26 @@ impl Heat {
         *requests = requests.saturating_add(1);
         *bytes += u64::from(access.len);
         counts.sequential = counts.sequential.saturating_add(access.sequential.into());
+        self.response += response;
+        self.found += u64::from(access.found);
+    }
+
+    pub fn note_unflushed(&mut self, drive: DriveId, page: PageIndex) {
+        if self.unflushed.len() < MAX_UNFLUSHED && !self.unflushed.contains(&(drive, page)) {
+            self.unflushed.push((drive, page));
+        }
+    }
+
+    pub fn take_unflushed(&mut self) -> Vec<(DriveId, PageIndex)> {
+        std::mem::take(&mut self.unflushed)
+    }
+
+    /// Counts a host's flush. The pages written on each drive share that drive's flush.
+    pub fn count_flush(&mut self, written: &[(DriveId, PageIndex)], response: Duration) {
+        for &(drive, page) in written {
+            let sharers = written.iter().filter(|(other, _)| *other == drive).count();
+            self.touched.entry(page).or_default().flushes += (sharers as f32).recip();
+        }
         self.response += response;
     }
 
@@ -151,9 +211,15 @@ impl Volume {
                 .fold(state.next_generation, Ord::min),
             observed,
             response: std::mem::take(&mut state.heat.response),
+            found: std::mem::take(&mut state.heat.found),
             pages,
             places_reset,
         })
+    }
+
+    /// Has the next sample say where a page is, or that it is nowhere.
+    pub fn report_place(&self, page: PageIndex) {
+        self.state.lock().heat.note_new_place(page);
     }
 
     pub fn profile(&self) -> Option<LoadProfile> {

@@ -61,6 +61,7 @@ impl Volume {
     async fn read_drive(&self, offset: u64, len: u32) -> Result<Buffer, IoError> {
         let began = Instant::now();
         let deadline = began + self.node.unreachable_timeout;
+        let outstanding = self.depth.enter(&self.node);
         let (page, within) = self.node.page_size.locate(offset);
         let (mut found, sequential) = {
             let mut state = self.state.lock();
@@ -72,7 +73,8 @@ impl Volume {
             match slots::call(&self.node, place.drive, SlotRequest::Read(range), deadline).await {
                 Ok(reply) => {
                     let sequential = sequential && !reply.broke_run();
-                    let access = Access { page, len, write: false, sequential };
+                    let access =
+                        Access { page, len, write: false, sequential, found: outstanding.found };
                     if self.node.tracks_heat {
                         let response = self.response_from(place.drive, began);
                         self.state.lock().heat.count(access, response);
@@ -105,6 +107,7 @@ impl Volume {
             Box::pin(self.record_unconfirmed()).await;
         }
         let deadline = began + self.node.unreachable_timeout;
+        let outstanding = self.depth.enter(&self.node);
         let (page, within) = self.node.page_size.locate(offset);
         let len = data.len() as u32;
         let (_lock, place, mirror, mut sequential) = loop {
@@ -156,7 +159,13 @@ impl Volume {
         let accounted_for = {
             let mut state = self.state.lock();
             if self.node.tracks_heat {
-                state.heat.count(Access { page, len, write: true, sequential }, began.elapsed());
+                let access =
+                    Access { page, len, write: true, sequential, found: outstanding.found };
+                state.heat.count(access, began.elapsed());
+                match fua {
+                    true => state.heat.count_flush(&[(place.drive, page)], Duration::ZERO),
+                    false => state.heat.note_unflushed(place.drive, page),
+                }
             }
             receipt.is_none_or(|receipt| state.writes.add(receipt))
         };

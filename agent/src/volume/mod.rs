@@ -66,6 +66,7 @@ pub(crate) struct Volume {
     access_in_force: AtomicU64,
     unconfirmed: unconfirmed::Flags,
     locks: RangeLocks,
+    depth: heat::Depth,
     cache: Option<VolumeCache>,
     state: Mutex<State>,
     /// Held by the task that is moving this volume's pages.
@@ -142,6 +143,7 @@ impl Volume {
             exclusion_in_force: exclusion.revision.0.into(),
             gate: RwLock::new(Gate { open: true, exclusion }),
             locks: RangeLocks::default(),
+            depth: heat::Depth::default(),
             state: Mutex::new(state),
             task_turn: tokio::sync::Mutex::default(),
         }

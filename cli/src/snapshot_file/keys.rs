@@ -1,10 +1,12 @@
 //! The keys that each object of a snapshot can have, as its type declares them to serde.
 
+use ballast_model::clients::{Clients, PageRequests};
 use ballast_model::drive_model::{DriveModel, RequestCost};
 use ballast_model::load::Load;
 use ballast_model::plan::Task;
 use ballast_model::policy::Policy;
-use ballast_model::snapshot::{Ceiling, Drive, Link, Page, PageGroup, Snapshot, Volume};
+use ballast_model::snapshot::{Ceiling, Drive, Link, Page, PageGroup, Snapshot, Visit, Volume};
+use ballast_model::trust::Trust;
 use serde::de::value::Error;
 use serde::de::{DeserializeOwned, Deserializer, Error as _, Visitor};
 
@@ -18,9 +20,15 @@ pub fn at(path: &[&str]) -> Option<Keys> {
         ["drives", "model"] => of::<DriveModel>(),
         ["drives", "model", "read" | "write"] => of::<RequestCost>(),
         ["volumes"] => of::<Volume>(),
-        ["volumes", "load"] => of::<Load>(),
+        ["volumes", "clients"] => of::<Clients>(),
+        ["volumes", "clients", "pages"] => of::<PageRequests>(),
+        ["volumes", "visits"] => of::<Visit>(),
+        ["trust"] => of::<Trust>(),
+        ["drives", "presentLoad"] | ["volumes", "load"] | ["volumes", "clients", "load"] => {
+            of::<Load>()
+        }
         ["volumes", "pages"] => of::<PageGroup>(),
-        ["volumes", "pages", "pages"] => of::<Page>(),
+        ["volumes", "pages", "pages"] | ["volumes", "visits", "page"] => of::<Page>(),
         ["inFlight"] => of::<Task>(),
         ["links"] => of::<Link>(),
         ["ceilings"] => of::<Ceiling>(),

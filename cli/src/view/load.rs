@@ -14,6 +14,7 @@ pub struct Load {
     pub writes_per_second: f64,
     pub read_bytes_per_second: f64,
     pub write_bytes_per_second: f64,
+    pub flushes_per_second: f64,
     pub mean_ms: Option<f64>,
 }
 
@@ -25,6 +26,7 @@ impl From<Option<v1::Load>> for Load {
             writes_per_second: load.writes_per_second,
             read_bytes_per_second: load.read_bytes_per_second,
             write_bytes_per_second: load.write_bytes_per_second,
+            flushes_per_second: load.flushes_per_second,
             mean_ms: load.mean_response_seconds.map(|seconds| seconds * 1e3),
         }
     }
@@ -46,9 +48,10 @@ impl Load {
         let Some(mean_ms) = self.mean_ms else { return "idle".to_owned() };
         let bytes = Bytes((self.read_bytes_per_second + self.write_bytes_per_second) as u64);
         format!(
-            "{:.0} reads/s, {:.0} writes/s, {bytes}/s, mean response {}",
+            "{:.0} reads/s, {:.0} writes/s, {:.0} flushes/s, {bytes}/s, mean response {}",
             self.reads_per_second,
             self.writes_per_second,
+            self.flushes_per_second,
             milliseconds(mean_ms)
         )
     }

@@ -21,6 +21,11 @@ api_enum! {
     PlanOrigin: Planner, Operator, Drain
 }
 
+api_enum! {
+    /// What a step is to gain.
+    StepAim: Speed, Readiness, Safety
+}
+
 /// A plan as a list shows it.
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -61,10 +66,12 @@ pub struct Effect {
 #[serde(rename_all = "camelCase")]
 pub struct Step {
     pub kind: JobKind,
+    pub aim: StepAim,
     pub volumes: Vec<String>,
     pub source_drives: Vec<String>,
     pub target_drives: Vec<String>,
     pub crosses_nodes: bool,
+    pub added_nodes: Vec<String>,
     pub pages: u64,
     pub bytes: u64,
     pub reason: String,
@@ -98,6 +105,7 @@ pub struct Rejected {
     pub reason: String,
     pub reason_code: String,
     pub gain_ms: f64,
+    pub wait_seconds: Option<f64>,
 }
 
 /// The latest planning round.
@@ -107,6 +115,8 @@ pub struct Round {
     pub time: Option<String>,
     pub plan_id: Option<u64>,
     pub empty_reason: Option<String>,
+    pub page_trust: f64,
+    pub home_trust: f64,
     pub rejected: Vec<Rejected>,
 }
 
@@ -153,12 +163,14 @@ impl From<v1::Step> for Step {
     fn from(step: v1::Step) -> Self {
         Self {
             kind: step.kind().into(),
+            aim: step.aim().into(),
             job_id: given_id(step.job_id),
             job_state: given_id(step.job_id).map(|_| step.job_state().into()),
             volumes: step.volumes,
             source_drives: step.source_drives,
             target_drives: step.target_drives,
             crosses_nodes: step.crosses_nodes,
+            added_nodes: step.added_nodes,
             pages: step.pages,
             bytes: step.bytes,
             reason: step.reason,
@@ -191,6 +203,7 @@ impl From<v1::RejectedCandidate> for Rejected {
             reason: rejected.reason,
             reason_code: rejected.reason_code,
             gain_ms: rejected.gain_seconds * 1e3,
+            wait_seconds: rejected.wait_seconds,
         }
     }
 }
@@ -201,6 +214,8 @@ impl From<v1::Round> for Round {
             time: time(round.time),
             plan_id: given_id(round.plan_id),
             empty_reason: given(round.empty_reason),
+            page_trust: round.page_trust,
+            home_trust: round.home_trust,
             rejected: round.rejected.into_iter().map(Into::into).collect(),
         }
     }

@@ -19,7 +19,9 @@ fn the_demo_swaps_promotes_verifies_and_cleans_up() {
     let story = ended.stderr.clone();
     let report = ended.json();
     let count = |key: &str| report[key].as_u64().unwrap();
-    assert!(count("volumeSwaps") >= 1 && count("crossNodePromotions") >= 1, "{story}{report}");
+    // Three direct moves can reach the same homes as two swaps, with fewer copies.
+    let rehomed = 2 * count("volumeSwaps") + count("volumeMoves");
+    assert!(rehomed >= 2 && count("crossNodePromotions") >= 1, "{story}{report}");
     assert!(count("promotions") >= count("crossNodePromotions"));
     assert!(count("verifiedBytes") > ALL_VOLUMES_BYTES);
     assert_eq!((count("mismatches"), count("ioErrors")), (0, 0));

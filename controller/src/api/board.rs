@@ -12,6 +12,7 @@ use std::time::{Duration, SystemTime};
 
 use ballast_model::ids::Epoch;
 use ballast_model::name::Name;
+use ballast_model::trust::Trust;
 use ballast_proto::v1::change::Resource;
 use ballast_proto::v1::{self, ResourceKind};
 use parking_lot::Mutex;
@@ -53,6 +54,7 @@ struct Contents {
     /// Volumes that have lost pages to a retirement, and the other problems.
     losses: usize,
     faults: usize,
+    trust: Trust,
 }
 
 /// The changes of one kind.
@@ -125,9 +127,10 @@ impl Board {
         let mut notices: Vec<_> = news.into_iter().map(|it| (show(state, &it), it)).collect();
         // Removals go first, since a name may have passed from a removed resource to a new one.
         notices.sort_by(|a, b| (a.0.is_some(), &a.1).cmp(&(b.0.is_some(), &b.1)));
-        let faults = state.faults().len();
+        let (faults, trust) = (state.faults().len(), state.trust());
         self.post(notices);
-        self.contents.lock().faults = faults;
+        let mut contents = self.contents.lock();
+        (contents.faults, contents.trust) = (faults, trust);
     }
 
     /// No notice means that the subject is gone.
@@ -180,6 +183,10 @@ impl Board {
     pub fn count(&self, kind: ResourceKind, state: i32) -> u64 {
         let contents = self.contents.lock();
         contents.shelves.get(&kind).and_then(|shelf| shelf.counts.get(&state).copied()).unwrap_or(0)
+    }
+
+    pub fn trust(&self) -> Trust {
+        self.contents.lock().trust
     }
 
     /// How many problems the status lists.

@@ -148,6 +148,7 @@ pub(super) fn show(state: &State, id: DriveId) -> v1::Drive {
         speed: seen.model.map(|model| v1::DriveSpeed {
             read: Some(show_cost(model.read)),
             write: Some(show_cost(model.write)),
+            flush_seconds: model.flush_seconds,
         }),
         io_errors: seen.io_errors,
         ..outline

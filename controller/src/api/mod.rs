@@ -40,7 +40,7 @@ pub use self::what_if::what_if;
 use crate::access::{Call, Kind};
 use crate::error::bad_field;
 use crate::leader::{Event, Handle, Patience, Refusal, Reply};
-use crate::observation::Traffic;
+use crate::traffic::Traffic;
 
 const DEFAULT_PAGE_ITEMS: usize = 100;
 const MAX_PAGE_ITEMS: usize = 1_000;
@@ -180,6 +180,7 @@ fn show_load(per_second: Traffic) -> v1::Load {
         writes_per_second: per_second.load.writes,
         read_bytes_per_second: per_second.load.read_bytes,
         write_bytes_per_second: per_second.load.write_bytes,
+        flushes_per_second: per_second.load.flushes,
         mean_response_seconds: per_second.mean_response_seconds(),
     }
 }

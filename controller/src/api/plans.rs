@@ -2,7 +2,8 @@
 
 use ballast_model::ids::PlanId;
 use ballast_model::name::Name;
-use ballast_model::plan::{DriveEffect, Prediction, Rejected, Step};
+use ballast_model::plan::{Aim, DriveEffect, Prediction, Rejected, Step};
+use ballast_model::trust::Trust;
 use ballast_model::units::PageSize;
 use ballast_proto::v1;
 use ballast_proto::v1::plan_service_server::PlanService;
@@ -168,19 +169,32 @@ pub(super) fn describe_step(step: &Step, outline: &Outline, page_size: PageSize)
         payback_seconds: step.payback_seconds,
         drives: step.drives.iter().map(show_effect).collect(),
         rejected: step.rejected.iter().map(show_rejected).collect(),
+        added_nodes: step.added_nodes.clone(),
+        aim: match step.aim {
+            Aim::Speed => v1::StepAim::Speed,
+            Aim::Readiness => v1::StepAim::Readiness,
+            Aim::Safety => v1::StepAim::Safety,
+        }
+        .into(),
     }
 }
 
 pub(super) fn show_round(state: &State) -> v1::Round {
     let round = &state.last_round;
-    let time = round.ended.map(Into::into);
+    let Trust { pages: page_trust, homes: home_trust } = state.trust();
+    let shown = v1::Round {
+        time: round.ended.map(Into::into),
+        page_trust,
+        home_trust,
+        ..Default::default()
+    };
     match state.planning_halted() {
-        Some(empty_reason) => v1::Round { time, empty_reason, ..v1::Round::default() },
+        Some(empty_reason) => v1::Round { empty_reason, ..shown },
         None => v1::Round {
-            time,
             plan_id: round.plan.map_or(0, |plan| plan.0),
             empty_reason: round.empty_reason.clone(),
             rejected: round.rejected.iter().map(show_rejected).collect(),
+            ..shown
         },
     }
 }
@@ -213,8 +227,9 @@ pub(super) fn show_rejected(rejected: &Rejected) -> v1::RejectedCandidate {
     let code = serde_json::to_value(rejected.reason).unwrap_or_default();
     v1::RejectedCandidate {
         candidate: rejected.candidate.clone(),
-        reason: rejected.reason.to_string(),
+        reason: rejected.why(),
         reason_code: code.as_str().unwrap_or_default().to_owned(),
         gain_seconds: rejected.gain_ms / 1e3,
+        wait_seconds: rejected.wait_seconds,
     }
 }

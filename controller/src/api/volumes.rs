@@ -1,5 +1,6 @@
 //! Creates, shows, changes and moves volumes.
 
+use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::time::Duration;
 
@@ -378,7 +379,13 @@ pub(super) fn outline(state: &State, id: VolumeId) -> v1::Volume {
         Locality::Cluster => v1::Locality::Cluster,
         Locality::Node => v1::Locality::Node,
     };
+    let holders = state.observations.volume(id).into_iter().flat_map(|seen| seen.drives());
+    let drives =
+        record.home.iter().copied().chain(holders).filter_map(|it| intent.drives().get(&it));
+    let nodes = drives.filter(|drive| drive.retired.is_none()).map(|drive| &drive.node);
+    let nodes: BTreeSet<_> = nodes.chain([&record.owner]).collect();
     v1::Volume {
+        depends_on: nodes.into_iter().map(Name::to_string).collect(),
         name: record.name.to_string(),
         id: id.to_string(),
         size_bytes: record.size_bytes,

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use ballast_model::ids::{DriveId, JobId, PlanId, VolumeId};
 use ballast_model::plan::{Plan, Task, Work};
@@ -211,10 +211,13 @@ impl Intent {
     }
 
     /// Adds the removal of the plans that ended longest ago, and of their jobs.
-    pub fn prune(&self, change: &mut Change) {
+    pub fn prune(&self, change: &mut Change, age: impl Fn(SystemTime) -> Duration) {
         let mut ended: Vec<_> =
             self.plans.iter().filter(|(_, plan)| plan.ended.is_some()).collect();
-        ended.sort_by_key(|&(&id, plan)| std::cmp::Reverse((plan.ended, id)));
+        // To the second, since ages grow while they are being read.
+        ended.sort_by_cached_key(|&(&id, plan)| {
+            (plan.ended.map(|ended| age(ended).as_secs()), std::cmp::Reverse(id))
+        });
         let (mut steps, mut pages) = (0, 0);
         for (newer, (&id, plan)) in ended.into_iter().enumerate() {
             if newer >= MAX_ENDED_PLANS || steps >= MAX_ENDED_STEPS || pages >= MAX_ENDED_PAGES {

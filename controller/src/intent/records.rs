@@ -9,6 +9,7 @@ use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Backing, Locality};
 use ballast_model::units::PageSize;
+use ballast_model::wear::DailyWrites;
 use ballast_tls::Identity;
 use serde::{Deserialize, Serialize};
 
@@ -95,6 +96,9 @@ pub(crate) struct DriveRecord {
     pub draining: bool,
     /// When a volume's home last left it.
     pub relieved: Option<SystemTime>,
+    /// What the jobs of tiering that have ended copied onto it.
+    #[serde(default, skip_serializing_if = "DailyWrites::is_empty")]
+    pub promoted: DailyWrites<SystemTime>,
     /// Why it takes no new pages, as its agent first reported.
     #[serde(default)]
     pub failing: Option<String>,
@@ -135,6 +139,7 @@ impl DriveRecord {
             total_slots: 0,
             draining: false,
             relieved: None,
+            promoted: DailyWrites::default(),
             failing: None,
             drain_declined: false,
             clearances: 0,

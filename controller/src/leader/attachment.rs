@@ -14,7 +14,8 @@ use tokio::time::Instant;
 use super::agents::StreamId;
 use super::{Leader, Refusal, Subject, recovery};
 use crate::intent::{Change, DriveRecord, Intent, Phase, Retired, VolumeRecord};
-use crate::observation::{Presence, Traffic};
+use crate::observation::Presence;
+use crate::traffic::Traffic;
 use crate::wire::{DriveReport, Hello, Outbound, Report, VolumeReport};
 
 const MAX_NODES: usize = 10_000;
@@ -183,9 +184,7 @@ impl Leader {
             }
         }
         self.state.observations.record_traffic(seconds, traffic);
-        for measurement in &mut self.measurements {
-            measurement.traffic = measurement.traffic + traffic;
-        }
+        self.state.measure(traffic);
         self.state.observations.record_pages(&node, report.pages, &report.page_loads);
         self.try_commit(change).await;
         self.end_jobs(stream, &node).await;
@@ -236,6 +235,7 @@ impl Leader {
                 total_slots: drive.total_slots,
                 draining: known.is_some_and(|known| known.draining),
                 relieved: known.and_then(|known| known.relieved),
+                promoted: known.map(|known| known.promoted.clone()).unwrap_or_default(),
                 failing: known.and_then(|known| known.failing.clone()).or_else(reported),
                 clearances,
                 retired: None,

@@ -115,6 +115,31 @@ impl State {
         }
     }
 
+    /// Counts the pages that the jobs which a change ends have promoted. Those of a job that
+    /// still runs count as in flight.
+    pub(super) fn charge_write_budgets(&self, change: &mut Change) {
+        let intent = &self.intent;
+        for (id, job) in &change.jobs {
+            let was_active = intent.jobs().get(id).is_some_and(|old| old.state.is_active());
+            let ended = job.as_ref().filter(|job| was_active && !job.state.is_active());
+            if let Some(job) = ended.filter(|job| job.moved_pages > 0)
+                && let Some((_, Task { work: Work::MovePages { to: Some(to), .. }, .. })) =
+                    intent.tasks(job).next()
+                && let Some((&id, stored)) =
+                    intent.drives().get_key_value(&intent.plans()[&job.plan].drive_ids[to])
+            {
+                let bytes = job.moved_pages.saturating_mul(intent.cluster().page_size.bytes());
+                let (now, drive) =
+                    (SystemTime::now(), change.drives.entry(id).or_insert_with(|| stored.clone()));
+                // An hour that this very change has begun is not stored yet.
+                let last_stored = stored.promoted.last_hour();
+                let is_new = drive.promoted.last_hour().filter(|&it| Some(it) != last_stored);
+                let age = |it| if Some(it) == is_new { Duration::ZERO } else { self.ages.of(it) };
+                drive.promoted.add(now, bytes, age);
+            }
+        }
+    }
+
     /// Whether a task is done, and its result is recorded.
     fn has_arrived(&self, id: JobId, job: &JobRecord, volume: VolumeId, task: &Task) -> bool {
         let record = &self.intent.volumes()[&volume];

@@ -22,14 +22,17 @@
 
 pub(crate) mod added_drives;
 mod agents;
+mod ages;
 mod attachment;
 mod binding;
+mod configured;
 mod drains;
 mod event;
 mod exclusion;
 mod first_write;
 mod jobs;
 mod kept;
+mod measurements;
 mod news;
 mod plans;
 mod problems;
@@ -44,10 +47,10 @@ mod volumes;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use ballast_model::history::{History, Mark};
-use ballast_model::ids::{ClusterId, DriveId, Epoch, JobId, PlanId, VolumeId};
+use ballast_model::history::Mark;
+use ballast_model::ids::{DriveId, Epoch, JobId, PlanId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
 use tokio::sync::mpsc;
@@ -69,7 +72,7 @@ use self::reads::Reads;
 pub(crate) use self::rounds::Round;
 use crate::Config;
 use crate::cluster_tls;
-use crate::intent::{Change, ClusterRecord, Intent, JobRecord, PlanRecord};
+use crate::intent::{Change, Intent, JobRecord, PlanRecord};
 use crate::metrics::Metrics;
 use crate::observation::Observations;
 use crate::store::{StoreError, Term};
@@ -93,6 +96,8 @@ pub(crate) struct State {
     progress: HashMap<(JobId, VolumeId), TaskProgress>,
     /// Volumes that the planner leaves alone, because their last job failed or was unwanted.
     resting_since: HashMap<VolumeId, Instant>,
+    ages: ages::Ages,
+    measurements: measurements::Measurements,
     problems: Problems,
     pub recovery: recovery::Recovery,
     /// Why, and when, the store last refused a write. `None` once it has taken another.
@@ -172,7 +177,6 @@ pub(crate) struct Leader {
     rounds: rounds::Schedule,
     /// The round that is being computed, if any.
     planning: JoinSet<rounds::Outcome>,
-    measurements: Vec<plans::Measurement>,
     /// This term's run in the store's history.
     run: u64,
     /// Counts the changes of intent in this term.
@@ -193,7 +197,7 @@ impl Leader {
         metrics: Arc<Metrics>,
     ) -> Result<(Self, Handle), crate::ControllerError> {
         let old = stored.as_ref().map(Intent::cluster);
-        let mut cluster = configured_cluster(old, config);
+        let mut cluster = configured::configured_cluster(old, config);
         cluster_tls::replace(&mut cluster, cluster_tls::to_record(stored.as_ref(), config));
         let change = Change { cluster: Some(cluster.clone()), ..Change::default() };
         if old != Some(&cluster) {
@@ -213,12 +217,17 @@ impl Leader {
             state: State {
                 url: url.to_owned(),
                 epoch,
-                observations: Observations::new(&intent.cluster().policy),
+                observations: Observations::new(
+                    &intent.cluster().policy,
+                    intent.cluster().page_size,
+                ),
                 intent,
                 last_round: Round::default(),
                 drains: HashMap::new(),
                 progress: HashMap::new(),
                 resting_since: HashMap::new(),
+                ages: ages::Ages::new(SystemTime::now()),
+                measurements: measurements::Measurements::default(),
                 problems: Problems::default(),
                 recovery: recovery::Recovery::new(config.page_size),
                 degraded: None,
@@ -235,7 +244,6 @@ impl Leader {
             metrics,
             rounds: rounds::Schedule::default(),
             planning: JoinSet::new(),
-            measurements: Vec::new(),
             run: rand::random_range(1..=u64::MAX),
             revision: 0,
             may_start_jobs: true,
@@ -392,8 +400,9 @@ impl Leader {
         self.state.cancel_ended_drains(&mut change);
         self.state.intent.conclude(&mut change);
         self.state.write_down_progress(&mut change);
+        self.state.charge_write_budgets(&mut change);
         if change.plans.keys().any(|id| !self.state.intent.plans().contains_key(id)) {
-            self.state.intent.prune(&mut change);
+            self.state.intent.prune(&mut change, |moment| self.state.ages.of(moment));
         }
         if Directory::delta(&self.state.intent, &change).is_some() {
             let cluster = change.cluster.get_or_insert_with(|| self.state.intent.cluster().clone());
@@ -407,7 +416,8 @@ impl Leader {
         spans.succeed(&self.state.intent, &change, &self.metrics);
         news::note(&mut self.news, &self.state.intent, &change);
         self.note_transitions(&change);
-        self.start_measurements(&change);
+        self.state.start_measurements(&change);
+        self.state.ages.note_change(&self.state.intent, &change);
         let delta = Directory::delta(&self.state.intent, &change);
         let has_jobs = |&id| self.state.intent.active_jobs_of(id).next().is_some();
         let reassign = !change.jobs.is_empty() || change.volumes.keys().any(has_jobs);
@@ -463,35 +473,4 @@ impl Leader {
         }
         Ok(outcome?)
     }
-}
-
-/// The cluster's record with this controller's configuration applied.
-fn configured_cluster(stored: Option<&ClusterRecord>, config: &Config) -> ClusterRecord {
-    let mut cluster = stored.cloned().unwrap_or_else(|| ClusterRecord {
-        first_write_tier: None,
-        tls: None,
-        former_authorities: Vec::new(),
-        id: ClusterId::random(),
-        page_size: config.page_size.unwrap_or_default(),
-        policy: config.policy.clone().unwrap_or_default(),
-        mode_set_by_operator: false,
-        last_plan: PlanId(0),
-        last_job: JobId(0),
-        epoch_base: 0,
-        directory_revision: 0,
-        history: History::default(),
-    });
-    // This migrates a store of format 1, whose revisions all count as those of run 0.
-    if cluster.history == History::default() {
-        cluster.history.advance(Mark { run: 0, step: cluster.directory_revision });
-    }
-    match config.mode {
-        Some(mode) if !cluster.mode_set_by_operator => cluster.policy.mode = mode,
-        Some(mode) if mode != cluster.policy.mode => tracing::warn!(
-            "the mode stays {}, as an operator set it; the configured mode, {mode}, is ignored",
-            cluster.policy.mode
-        ),
-        _ => {}
-    }
-    cluster
 }

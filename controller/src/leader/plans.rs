@@ -1,10 +1,10 @@
-//! Records plans, starts them, and compares what was measured with what was predicted.
+//! Records plans, and starts them.
 //!
 //! Only a [`Checked`] plan can be recorded, and a plan is stored together with all of its jobs.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use ballast_model::checker::{self, Violation};
 use ballast_model::ids::{JobId, PlanId};
@@ -13,15 +13,10 @@ use ballast_model::plan::{Plan, Work};
 use ballast_model::planner::{self, PlanError};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::Snapshot;
-use tokio::time::Instant;
 
 use super::snapshot::{named_drives, outlines};
-use super::{Leader, Obstacle, Patience, Refusal, State, traces};
+use super::{Leader, Obstacle, Patience, Refusal, State};
 use crate::intent::{Change, JobRecord, JobState, Origin, Outline, Phase, PlanRecord, PlanState};
-use crate::observation::Traffic;
-
-/// A finished plan's effect is measured for one planning interval, within these bounds.
-const MEASURE_SECONDS: (f64, f64) = (2.0, 10.0);
 
 /// A plan that the checker has passed.
 pub(crate) struct Checked {
@@ -58,13 +53,6 @@ pub(super) fn recheck(snapshot: &Snapshot, policy: &Policy, plan: &Plan) -> Resu
         step.bytes = step.bytes.max(bytes.fold(0, |sum, &bytes| bytes.saturating_add(sum)));
     }
     checker::check(snapshot, policy, &plan)
-}
-
-/// The host traffic since a plan was done.
-pub(super) struct Measurement {
-    plan: PlanId,
-    since: Instant,
-    pub traffic: Traffic,
 }
 
 impl State {
@@ -110,8 +98,7 @@ impl State {
         let Some(Some(record)) = change.plans.get_mut(&id) else { return };
         let cluster = change.cluster.get_or_insert_with(|| self.intent.cluster().clone());
         record.state = PlanState::Running;
-        record.measured_before_seconds =
-            self.observations.cluster_traffic().mean_response_seconds();
+        record.measured_before_seconds = self.present_response_seconds();
         for (position, step) in record.plan.steps.iter().enumerate() {
             let job = JobRecord {
                 plan: id,
@@ -262,37 +249,6 @@ impl Leader {
                 Err(Refusal::Conflict(format!("plan {id} has already ended")))
             }
         }
-    }
-
-    /// Begins to measure after the plans that a stored change completes.
-    pub(super) fn start_measurements(&mut self, change: &Change) {
-        for (&id, plan) in &change.plans {
-            let before = self.state.intent.plans().get(&id).map(|plan| plan.state);
-            let Some(plan) = plan.as_ref().filter(|plan| Some(plan.state) != before) else {
-                continue;
-            };
-            if plan.state == PlanState::Done {
-                let traffic = Traffic::default();
-                self.measurements.push(Measurement { plan: id, since: Instant::now(), traffic });
-            }
-        }
-    }
-
-    pub(super) async fn record_measurements(&mut self) {
-        let (least, most) = MEASURE_SECONDS;
-        let seconds = self.state.policy().planning_interval_seconds.clamp(least, most);
-        let is_over = |m: &mut Measurement| m.since.elapsed() >= Duration::from_secs_f64(seconds);
-        let mut change = Change::default();
-        for Measurement { plan: id, traffic, .. } in self.measurements.extract_if(.., is_over) {
-            let Some(plan) = self.state.intent.plans().get(&id) else { continue };
-            let measured_after_seconds = traffic.mean_response_seconds();
-            let measured = PlanRecord { measured_after_seconds, ..plan.clone() };
-            traces::measure(id, &measured);
-            if measured_after_seconds.is_some() {
-                change.plans.insert(id, Some(measured));
-            }
-        }
-        self.try_commit(change).await;
     }
 }
 

@@ -140,7 +140,7 @@ impl State {
     fn proposal(&self) -> Option<Proposal> {
         let mut plans = self.intent.plans().iter();
         let (&id, record) = plans.rfind(|(_, plan)| plan.state == PlanState::Proposed)?;
-        let is_old = record.created.elapsed().is_ok_and(|age| age >= PROPOSAL_LIFE);
+        let is_old = self.ages.of(record.created) >= PROPOSAL_LIFE;
         Some(Proposal { id, plan: record.plan.clone(), is_old })
     }
 }
@@ -253,6 +253,7 @@ impl Leader {
             Verdict::New(Ok(checked)) | Verdict::Pages(Ok(checked))
                 if !checked.plan.steps.is_empty() =>
             {
+                let trust = self.state.trust();
                 tracing::info_span!(
                     parent: None,
                     "round",
@@ -260,6 +261,8 @@ impl Leader {
                     round.planning_ms = 1e3 * took.as_secs_f64(),
                     predicted.before_ms = checked.plan.predicted.before_ms,
                     predicted.after_ms = checked.plan.predicted.after_ms,
+                    trust.pages = trust.pages,
+                    trust.homes = trust.homes,
                 )
             }
             _ => Span::none(),
@@ -327,6 +330,11 @@ impl Leader {
         match self.commit(change).await.and(recorded) {
             Ok(plan) => round.plan = plan,
             Err(refusal) => round.empty_reason = format!("Nothing moves, because {refusal}."),
+        }
+        let State { intent, observations, .. } = &mut self.state;
+        let recorded = round.plan.and_then(|id| intent.plans().get(&id));
+        if let Some(record) = recorded.filter(|record| record.state == PlanState::Running) {
+            observations.note_plan(intent, record);
         }
         self.state.last_round = round;
     }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::SystemTime;
 
 use ballast_model::ids::{DriveId, PageIndex, VolumeId};
+use ballast_model::load::Load;
 use ballast_model::name::Name;
 use ballast_model::plan::{Plan, Rejection, Step, Task, Work};
 use ballast_model::planner::{self, PlanError};
@@ -16,10 +17,6 @@ use crate::observation::since_unix_epoch;
 
 /// Reads are served after each run of this many volumes, which takes a millisecond or two.
 const VOLUMES_BETWEEN_READS: usize = 256;
-
-fn unix_seconds(time: SystemTime) -> u64 {
-    since_unix_epoch(time).as_secs()
-}
 
 impl From<PlanError> for Refusal {
     fn from(error: PlanError) -> Self {
@@ -99,7 +96,7 @@ impl Leader {
 
 impl State {
     fn snapshot_without_volumes(&self, pending: &Change) -> Snapshot {
-        let (intent, now) = (&self.intent, unix_seconds(SystemTime::now()));
+        let (intent, now) = (&self.intent, since_unix_epoch(SystemTime::now()).as_secs());
         let links = intent.nodes().keys().flat_map(|from| {
             self.observations.round_trip_seconds(from).iter().map(|(to, seconds)| Link {
                 from: from.to_string(),
@@ -113,9 +110,11 @@ impl State {
             intent.tasks(job).map(|(_, task)| self.with_present_names(task, drive_ids))
         });
         let drives = intent.drive_names().values().filter(|&&id| !intent.is_retired(id));
-        let mut drives: Vec<_> = drives.map(|&id| self.drive(id)).collect();
+        let mapped = self.observations.mapped_pages();
+        let drive = |id| self.drive(id, now, mapped.get(&id).copied().unwrap_or(0));
+        let mut drives: Vec<_> = drives.map(|&id| drive(id)).collect();
         drives.extend(
-            self.retired_drives_in_use().map(|id| self.stand_in(id, &drives)).collect::<Vec<_>>(),
+            self.retired_drives_in_use().map(|id| stand_in(drive(id), &drives)).collect::<Vec<_>>(),
         );
         Snapshot {
             unix_seconds: now,
@@ -125,12 +124,15 @@ impl State {
             in_flight: in_flight.collect(),
             links: links.collect(),
             handling_seconds: self.observations.handling_seconds(intent),
+            trust: self.trust(),
             ceilings: intent.nodes().keys().filter_map(|n| self.observations.ceiling(n)).collect(),
             ..Snapshot::default()
         }
     }
 
-    fn drive(&self, id: DriveId) -> Drive {
+    /// An owner reports a page's arrival, and its job's end, before the drive's own node may have.
+    /// So the drive uses at least the `mapped_pages` that owners have on it.
+    fn drive(&self, id: DriveId, now: u64, mapped_pages: u32) -> Drive {
         let (record, seen) =
             (&self.intent.drives()[&id], self.observations.drive(&self.intent, id));
         let bytes = |slots: u32| u64::from(slots) * self.intent.cluster().page_size.bytes();
@@ -139,7 +141,8 @@ impl State {
             name: record.full_name().to_string(),
             node: record.node.to_string(),
             capacity_bytes: bytes(record.total_slots),
-            used_bytes: seen.map(|seen| bytes(seen.used_slots)),
+            used_bytes: seen
+                .map(|seen| bytes(seen.used_slots.max(mapped_pages.min(record.total_slots)))),
             model,
             tier: record.tier.clone(),
             volatile: record.volatile,
@@ -148,7 +151,12 @@ impl State {
             draining: record.draining || record.failing.is_some(),
             saturated: seen.is_some_and(|seen| seen.saturated),
             foreign_utilization: seen.map_or(0.0, |seen| seen.foreign_utilization.per_second()),
-            relieved_unix_seconds: record.relieved.map(unix_seconds),
+            relieved_unix_seconds: record.relieved.map(|moment| self.unix_seconds(moment, now)),
+            promoted_bytes_in_day: record.promoted.bytes(|moment| self.ages.of(moment)),
+            present_load: seen
+                .map(|seen| seen.traffic.per_second().load)
+                .filter(Load::is_plausible),
+            copy_bytes_per_second: seen.and_then(|seen| seen.slowed_copy_bytes_per_second),
             ..Drive::default()
         }
     }
@@ -171,13 +179,9 @@ impl State {
         in_use.copied().collect::<BTreeSet<_>>().into_iter()
     }
 
-    /// A retired drive as planners see it. An offline one would hold its volumes in place for
-    /// ever, so it is a draining one, as fast as a drive that may be taking its new pages.
-    fn stand_in(&self, id: DriveId, others: &[Drive]) -> Drive {
-        let drive = self.drive(id);
-        let online = others.iter().filter(|other| other.online);
-        let Some(like) = online.max_by_key(|other| other.tier == drive.tier) else { return drive };
-        Drive { online: true, draining: true, model: like.model, tier: like.tier.clone(), ..drive }
+    /// A stored moment on the clock of a snapshot that is taken at `now`.
+    fn unix_seconds(&self, moment: SystemTime, now: u64) -> u64 {
+        now.saturating_sub(self.ages.of(moment).as_secs())
     }
 
     fn volume(&self, id: VolumeId, now: u64) -> Volume {
@@ -197,8 +201,10 @@ impl State {
             allowed_tiers: record.spec.allowed_tiers.iter().map(Name::to_string).collect(),
             locality: record.spec.locality,
             busy: self.observations.served_volume(id).is_none() || self.is_resting(id),
-            moved_unix_seconds: record.moved.map(unix_seconds),
+            moved_unix_seconds: record.moved.map(|moment| self.unix_seconds(moment, now)),
             pages: self.observations.pages(&self.intent, id),
+            visits: self.observations.visits(id),
+            clients: self.observations.clients(&self.intent, id),
             ..Volume::default()
         }
     }
@@ -223,6 +229,14 @@ impl State {
     pub(super) fn planned_drive(&self, name: &str) -> Result<DriveId, Refusal> {
         self.find_drive(&name.parse().map_err(|error| Refusal::Internal(format!("{error}")))?)
     }
+}
+
+/// A retired drive as planners see it. An offline one would hold its volumes in place for
+/// ever, so it is a draining one, as fast as a drive that may be taking its new pages.
+fn stand_in(drive: Drive, others: &[Drive]) -> Drive {
+    let online = others.iter().filter(|other| other.online);
+    let Some(like) = online.max_by_key(|other| other.tier == drive.tier) else { return drive };
+    Drive { online: true, draining: true, model: like.model, tier: like.tier.clone(), ..drive }
 }
 
 /// The drives that a task names.

@@ -33,7 +33,7 @@ pub fn drive(name: &str, tier: &str, requests_per_second: f64, slots: u32) -> no
         name: name.into(),
         tier: tier.into(),
         total_slots: slots,
-        model: Some(node::DriveModel { read: cost, write: cost }),
+        model: Some(node::DriveModel { read: cost, write: cost, flush_seconds: 0.0 }),
         ..Default::default()
     }
 }
@@ -235,6 +235,7 @@ impl Script {
                 read_bytes: vec![reads as u64 * 4096],
                 write_bytes: vec![0],
                 sequential: vec![0],
+                flushes: Vec::new(),
             }));
             let in_force = self.exclusions_in_force.entry(id.clone()).or_default();
             let listed = self.directory.get(id).and_then(|entry| entry.exclusion.as_ref());
@@ -253,6 +254,7 @@ impl Script {
                 kept: owned.is_kept,
                 cache: None,
                 settled_generation: 1,
+                found_outstanding: None,
                 id: id.clone(),
                 tenure: owned.tenure,
                 home_drive_ids: owned.home.clone(),

@@ -19,6 +19,7 @@ mod old_copies;
 mod orphans;
 mod planning;
 mod process;
+mod promotions;
 mod records;
 mod recovery;
 mod reference;

@@ -192,3 +192,24 @@ async fn a_new_leader_does_not_plan_until_it_has_heard_from_the_nodes() {
     let _c = FakeAgent::start(&[&second.url], c);
     a.task().await;
 }
+
+#[tokio::test]
+async fn a_swap_that_gains_nothing_lowers_the_trust_in_moves_and_not_in_promotions() {
+    let cluster = Running::alone().await;
+    let (a, b) = add_misplaced_volumes(&cluster).await;
+    cluster.set_mode(Mode::Auto).await;
+    let (there, back) = tokio::join!(a.task(), b.task());
+    cluster
+        .update(v1::Policy { heat_window_seconds: Some(600.0), ..Default::default() })
+        .await
+        .unwrap();
+    let round = async || cluster.status().await.last_round.unwrap();
+    assert_eq!(round().await.home_trust, 1.0);
+    a.hand_over(&there, &b);
+    b.hand_over(&back, &a);
+    // These agents report the same response whatever is done.
+    let after =
+        eventually("trust falls", async || Some(round().await).filter(|it| it.home_trust < 0.7))
+            .await;
+    assert_eq!(after.page_trust, 1.0);
+}

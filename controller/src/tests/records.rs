@@ -131,7 +131,7 @@ async fn history_is_pruned_oldest_first_and_running_plans_stay() {
         intent.apply(change);
     }
     let mut change = Change::default();
-    intent.prune(&mut change);
+    intent.prune(&mut change, |ended| ended.elapsed().unwrap());
     intent.apply(change);
     assert!(intent.plans().keys().map(|id| id.0).eq([1].into_iter().chain(101..=600)));
     assert!(intent.jobs().keys().map(|id| id.0).eq([1].into_iter().chain(101..=600)));

@@ -91,6 +91,7 @@ async fn a_watch_has_every_kind_and_follows_a_plan_to_its_end() {
     watcher.receive().await.unwrap();
     let is_planning =
         |it: &v1::Change| matches!(it.resource, Some(Resource::Policy(_) | Resource::Plan(_)));
+    assert_ne!(watcher.last.changes, []);
     assert!(watcher.last.changes.iter().all(is_planning), "{:?}", watcher.last);
 
     let id = proposal(&cluster).await.id;

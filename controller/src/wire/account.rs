@@ -108,6 +108,7 @@ fn drive_record(entry: node::DriveEntry) -> Result<DriveRecord, Status> {
         total_slots: 0,
         draining: entry.draining,
         relieved: None,
+        promoted: Default::default(),
         failing: Some(bounded(&entry.failing)).filter(|cause| !cause.is_empty()),
         clearances: entry.clearances,
         retired: entry.retired.then_some(held),

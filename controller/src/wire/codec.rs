@@ -190,6 +190,7 @@ mod tests {
             read_bytes: vec![0; pages.len()],
             write_bytes: vec![0; pages.len()],
             sequential: vec![0; pages.len()],
+            flushes: Vec::new(),
             pages,
         };
         let pages = vec![list(drive.to_string(), vec![1, 2]), list(String::new(), vec![3])];

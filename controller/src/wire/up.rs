@@ -108,6 +108,7 @@ pub(crate) struct DriveReport {
     pub copy_utilization: f64,
     pub foreign_utilization: f64,
     pub saturated: bool,
+    pub slowed_copy_bytes_per_second: Option<u64>,
     pub io_errors: u64,
     pub failing: Option<String>,
     pub clearances: u32,
@@ -127,6 +128,7 @@ pub(crate) struct VolumeReport {
     pub settled_generation: u64,
     pub load: Observed,
     pub response_seconds: f64,
+    pub found_outstanding: Option<u64>,
     pub profile: Option<LoadProfile>,
     pub places_reset: bool,
     pub exclusion_revision: u64,
@@ -192,6 +194,7 @@ fn load(load: Load) -> Load {
         read_bytes: reading(load.read_bytes, MAX_AMOUNT),
         write_bytes: reading(load.write_bytes, MAX_AMOUNT),
         sequential: reading(load.sequential, MAX_AMOUNT),
+        flushes: reading(load.flushes, MAX_AMOUNT),
     }
 }
 
@@ -321,6 +324,7 @@ fn drive(drive: node::DriveReport) -> Result<DriveReport, Status> {
         copy_utilization: reading(drive.copy_utilization, MAX_UTILIZATION),
         foreign_utilization: reading(drive.foreign_utilization, MAX_UTILIZATION),
         saturated: drive.saturated,
+        slowed_copy_bytes_per_second: Some(drive.slowed_copy_bytes_per_second).filter(|&it| it > 0),
         io_errors: drive.io_errors,
         failing: Some(bounded(&drive.failing)).filter(|cause| !cause.is_empty()),
         clearances: drive.clearances,
@@ -351,6 +355,7 @@ pub(super) fn volume(volume: node::VolumeReport) -> Result<VolumeReport, Status>
         allocation: held.collect::<Result<_, Status>>()?,
         load: observed(volume.load.unwrap_or_default().into()),
         response_seconds: reading(volume.response_seconds, MAX_AMOUNT),
+        found_outstanding: volume.found_outstanding,
         profile: profile.map(|profile| {
             let intervals = profile.intervals().iter().copied().map(observed).collect();
             LoadProfile::restore(profile.shape(), intervals, profile.updated_unix_seconds())
@@ -368,7 +373,7 @@ fn pages(
         report;
     let lengths =
         [reads.len(), writes.len(), read_bytes.len(), write_bytes.len(), sequential.len()];
-    if lengths != [pages.len(); 5] {
+    if lengths != [pages.len(); 5] || ![0, pages.len()].contains(&report.flushes.len()) {
         return Err(Status::invalid_argument("the lists of a page report differ in length"));
     }
     let page = |at: usize| {
@@ -378,6 +383,7 @@ fn pages(
             read_bytes: read_bytes[at] as f64,
             write_bytes: write_bytes[at] as f64,
             sequential: sequential[at].into(),
+            flushes: report.flushes.get(at).map_or(0.0, |&flushes| flushes.into()),
         };
         (PageIndex(pages[at]), load(requests))
     };

@@ -181,7 +181,7 @@ mod tests {
             tier: tier.to_owned(),
             online,
             total_bytes: 100,
-            speed: online.then_some(v1::DriveSpeed { read, write: None }),
+            speed: online.then_some(v1::DriveSpeed { read, ..Default::default() }),
             load: Some(v1::Load { reads_per_second, mean_response_seconds, ..Default::default() }),
             ..Default::default()
         })

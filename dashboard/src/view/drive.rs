@@ -27,6 +27,7 @@ pub struct Drive {
     copy_bytes_per_second: f64,
     pub(super) read_cost: Option<Cost>,
     write_cost: Option<Cost>,
+    flush_ms: Option<f64>,
     io_errors: u64,
     failing: String,
     drain: Option<Drain>,
@@ -88,6 +89,7 @@ impl From<v1::Drive> for Drive {
             copy_bytes_per_second: drive.copy_bytes_per_second,
             read_cost: speed.read.map(cost),
             write_cost: speed.write.map(cost),
+            flush_ms: drive.speed.map(|speed| milliseconds(speed.flush_seconds)),
             io_errors: drive.io_errors,
             failing: drive.failing,
             drain: drive.drain.map(|drain| Drain {

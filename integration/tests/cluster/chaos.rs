@@ -159,7 +159,7 @@ fn needs_root_fio_sees_no_error_and_every_move_completes_whatever_fails() {
         println!("round {round} of seed {seed}: {fault:?} while v moves from n{home} to n{target}");
         lab.json("policy set --drive-copy-rate 2MiB");
         let job = start_move(&lab, target);
-        let shown = wait_for_job(&lab, job, |job| job["movedPages"] != 0);
+        let shown = wait_for_job(&lab, job, |job| job["movedPages"].as_u64() > Some(0));
         assert_eq!(shown["state"], "running", "{shown}");
 
         inflict(&mut lab, fault, [home, target], &mut random);

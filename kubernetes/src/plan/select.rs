@@ -5,6 +5,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use ballast_proto::v1::{self, PlanOrigin, PlanState};
 
@@ -37,6 +38,8 @@ pub(super) fn select<'a>(
     mut automatic: usize,
 ) -> Selection<'a> {
     let names: HashSet<_> = mirrors.iter().filter_map(|it| it.metadata.name.as_ref()).collect();
+    let newest = plans.values().max_by_key(|plan| plan.id).map(created).unwrap_or_default();
+    let rank = |plan| rank(plan, newest);
     let mut candidates = Vec::new();
     for &mirror in mirrors {
         let made = mirror.metadata.creation_timestamp.as_ref().map_or(0, |it| it.0.as_second());
@@ -65,13 +68,14 @@ pub(super) fn select<'a>(
     selection
 }
 
-/// The higher, the more a plan deserves a mirror.
-fn rank(plan: &v1::Plan) -> (u8, i64, u64) {
+/// The higher, the more a plan deserves a mirror. A plan that seems to be younger than the
+/// `newest` is from before a clock was set back.
+fn rank(plan: &v1::Plan, newest: Duration) -> (u8, i64, u64) {
     let urgency = match plan.state() {
         PlanState::Proposed => 2,
         PlanState::Running => 1,
         _ => 0,
     };
     let second = plan.end_time.map_or(created(plan).as_secs().cast_signed(), |end| end.seconds);
-    (urgency, second, plan.id)
+    (urgency, if created(plan) > newest { 0 } else { second }, plan.id)
 }

@@ -6,6 +6,7 @@ use super::fit::fit_costs;
 use super::rivals::linear_ceiling;
 use super::tree::Tree;
 use super::*;
+use crate::cases;
 use crate::load::Load;
 use crate::snapshot::Snapshot;
 
@@ -24,12 +25,6 @@ const WRITE: Costs = Costs {
     contention_seconds: 60e-6,
 };
 const ARRAY: Contention = Contention { read: READ, write: WRITE };
-
-/// How many seeds a randomized test tries: `usual` times `BALLAST_TEST_SCALE`, if that is set.
-fn cases(usual: u64) -> u64 {
-    let Ok(text) = std::env::var("BALLAST_TEST_SCALE") else { return usual };
-    usual * text.parse::<std::num::NonZeroU64>().expect("BALLAST_TEST_SCALE is 1 or more").get()
-}
 
 fn grid() -> Vec<Configuration> {
     let mut all = Vec::new();

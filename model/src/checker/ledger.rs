@@ -19,7 +19,7 @@ pub(super) struct Holding {
     pub reserved_bytes: i128,
     /// The fraction of the volume's reads, writes, bytes read, bytes written and sequential
     /// requests that come here.
-    fractions: [f64; 5],
+    fractions: [f64; 6],
 }
 
 /// A volume's holdings, by drive name.
@@ -182,9 +182,9 @@ impl<'a> Ledger<'a> {
 
             let drive = self.drives[name];
             let part = |load: &Load| {
-                let [reads, writes, read_bytes, write_bytes, sequential] =
+                let [reads, writes, read_bytes, write_bytes, sequential, flushes] =
                     std::array::from_fn(|i| fields(load)[i] * holding.fractions[i]);
-                Load { reads, writes, read_bytes, write_bytes, sequential }
+                Load { reads, writes, read_bytes, write_bytes, sequential, flushes }
             };
             let sums = self.utilization.entry(name).or_insert_with(|| vec![0.0; self.intervals]);
             for (sum, load) in sums.iter_mut().zip(loads.iter().map(part)) {
@@ -222,7 +222,7 @@ impl<'a> Ledger<'a> {
             let bytes = (i128::from(even) - absent[stripe]).max(0);
             let fraction = if heat.requests() > 0.0 { 0.0 } else { 1.0 / stripes as f64 };
             let reserved_bytes = bytes + growth as i128 / stripes as i128;
-            holdings.insert(drive, Holding { bytes, reserved_bytes, fractions: [fraction; 5] });
+            holdings.insert(drive, Holding { bytes, reserved_bytes, fractions: [fraction; 6] });
         }
         if heat.requests() > 0.0 {
             for page in volume.pages.iter().flat_map(|group| &group.pages) {
@@ -240,6 +240,6 @@ impl<'a> Ledger<'a> {
     }
 }
 
-fn fields(load: &Load) -> [f64; 5] {
-    [load.reads, load.writes, load.read_bytes, load.write_bytes, load.sequential]
+fn fields(load: &Load) -> [f64; 6] {
+    [load.reads, load.writes, load.read_bytes, load.write_bytes, load.sequential, load.flushes]
 }

@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::ledger::{Holding, Ledger, Whereabouts};
-use crate::plan::{Plan, Purpose, Rejection, Step, StepKind, Task, Work};
+use crate::plan::{Aim, Plan, Purpose, Rejection, Step, StepKind, Task, Work};
 use crate::policy::{MAX_STEPS, Policy, PolicyError, Tiering};
 use crate::snapshot::{Locality, MAX_STRIPES, Snapshot, SnapshotError};
 
@@ -82,8 +82,8 @@ fn check_limits(snapshot: &Snapshot, policy: &Policy, plan: &Plan) -> Result<(),
         policy.tiering == Tiering::Watermark
             && matches!(step.kind, StepKind::Promote | StepKind::Demote)
     };
-    let improves =
-        plan.predicted.after_ms <= plan.predicted.before_ms || plan.steps.iter().any(by_threshold);
+    let improves = plan.predicted.after_ms <= plan.predicted.before_ms
+        || plan.steps.iter().any(|step| by_threshold(step) || step.aim != Aim::Speed);
     if plan.steps.len() > if automatic { policy.max_steps } else { MAX_STEPS } {
         Err(Rejection::StepLimit)
     } else if automatic && plan.bytes() > policy.max_plan_bytes {

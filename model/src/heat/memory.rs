@@ -41,9 +41,16 @@ const SILENT_SHARE: f32 = 0.1;
 /// In a surge, sightings come this many times as often as they used to.
 const SURGE_RATIO: f64 = 6.0;
 
+/// A page is in a peak from this many times its daily rate, and until it is down to that many.
+const PEAK_RATIO: f32 = 1.5;
+const PEAK_END_RATIO: f32 = 0.5;
+/// A peak needs this many recent sightings, and has missed fewer than as many.
+const PEAK_SIGHTINGS: f32 = 4.0;
+
 /// The fields of a [`Load`] in their order, and then the sightings.
-type Tally = [f32; 6];
-const SIGHTINGS: usize = 5;
+type Tally = [f32; SIGHTINGS + 1];
+const SIGHTINGS: usize = 6;
+const NOTHING: Tally = [0.0; SIGHTINGS + 1];
 
 fn requests(tally: &Tally) -> f32 {
     tally[0] + tally[1]
@@ -54,6 +61,10 @@ fn requests(tally: &Tally) -> f32 {
 /// A stream that passes through the page is one sighting, however long it takes. Small scattered
 /// requests suggest that more will follow, so each report of them counts.
 fn sighting(load: &Load, is_new_visit: bool) -> f64 {
+    if load.requests() == 0.0 {
+        // A flush has ended in a later report than its write.
+        return 0.0;
+    }
     let random = (load.requests() - load.sequential).max(0.0);
     let streamed = (load.read_bytes + load.write_bytes) / STREAM_REQUEST_BYTES;
     let scatter = random / load.requests().max(streamed);
@@ -69,7 +80,16 @@ pub(super) struct Tallies {
 }
 
 impl Tallies {
-    pub const EMPTY: Self = Self { spans: [[0.0; 6]; 3], seen_seconds: f32::NEG_INFINITY };
+    pub const EMPTY: Self = Self { spans: [NOTHING; 3], seen_seconds: f32::NEG_INFINITY };
+
+    fn heat(&self, index: PageIndex, weights: [f32; 3], sightings: f32) -> Page {
+        let mut rate = [0.0; SIGHTINGS];
+        for (tally, weight) in self.spans.iter().zip(weights) {
+            rate.iter_mut().zip(tally).for_each(|(rate, sum)| *rate += sum * weight);
+        }
+        let [reads, writes, read_bytes, write_bytes, sequential, flushes] = rate;
+        Page { index, reads, writes, read_bytes, write_bytes, sequential, flushes, sightings }
+    }
 
     pub fn is_cold(&self) -> bool {
         self.spans.iter().all(|tally| requests(tally) < COLD_REQUESTS)
@@ -141,7 +161,7 @@ impl Memory {
                         // A sample's sightings are the unbroken run that it ends.
                         let run = spans[1][SIGHTINGS] + 1.0;
                         last[SIGHTINGS] = if requests(&last) > 0.0 { run } else { 0.0 };
-                        *spans = [[0.0; 6], last, spans[1]];
+                        *spans = [NOTHING, last, spans[1]];
                     }
                 }
             }
@@ -153,7 +173,7 @@ impl Memory {
                     for (tally, kept) in page.spans.iter_mut().zip(kept) {
                         // Flushing to zero avoids subnormal numbers, which are slow.
                         let is_gone = requests(tally) * kept < f32::EPSILON;
-                        *tally = if is_gone { [0.0; 6] } else { tally.map(|sum| sum * kept) };
+                        *tally = if is_gone { NOTHING } else { tally.map(|sum| sum * kept) };
                     }
                 }
             }
@@ -175,8 +195,8 @@ impl Memory {
             let is_new = elapsed as f32 - page.seen_seconds >= PAUSE_SECONDS;
             let sighting = sighting(&load, is_new);
             page.seen_seconds = elapsed as f32;
-            let Load { reads, writes, read_bytes, write_bytes, sequential } = load;
-            let report = [reads, writes, read_bytes, write_bytes, sequential, sighting];
+            let Load { reads, writes, read_bytes, write_bytes, sequential, flushes } = load;
+            let report = [reads, writes, read_bytes, write_bytes, sequential, flushes, sighting];
             for (tally, scale) in page.spans.iter_mut().zip(scales) {
                 tally.iter_mut().zip(report).for_each(|(sum, more)| *sum += more as f32 * scale);
             }
@@ -222,16 +242,10 @@ pub(super) enum Reader {
 
 impl Reader {
     pub fn heat(&self, index: PageIndex, page: &Tallies) -> Page {
-        let (weights, sightings) = match self {
-            Self::Sampled { per_second } => (*per_second, page.spans[1][SIGHTINGS]),
-            Self::Fading(blend) => blend.weigh(page),
-        };
-        let mut rate = [0.0; SIGHTINGS];
-        for (tally, weight) in page.spans.iter().zip(weights) {
-            rate.iter_mut().zip(tally).for_each(|(rate, sum)| *rate += sum * weight);
+        match self {
+            Self::Sampled { per_second } => page.heat(index, *per_second, page.spans[1][SIGHTINGS]),
+            Self::Fading(blend) => blend.heat(index, page),
         }
-        let [reads, writes, read_bytes, write_bytes, sequential] = rate;
-        Page { index, reads, writes, read_bytes, write_bytes, sequential, sightings }
     }
 }
 
@@ -252,6 +266,26 @@ pub(super) struct Blend {
 }
 
 impl Blend {
+    pub fn heat(&self, index: PageIndex, page: &Tallies) -> Page {
+        let (weights, sightings) = self.weigh(page);
+        page.heat(index, weights, sightings)
+    }
+
+    /// Whether a page is in use, and well above its daily rate. One that `was_high` stays so
+    /// until it falls below that rate.
+    pub fn is_high(&self, page: &Tallies, was_high: bool) -> bool {
+        let [lately, daily] =
+            [1, 2].map(|at| requests(&page.spans[at]) * self.kept[at] * self.per_second[at]);
+        if was_high {
+            return lately > PEAK_END_RATIO * daily;
+        }
+        let sightings = page.spans[1][SIGHTINGS] * self.kept[1];
+        let silent_seconds = self.elapsed - page.seen_seconds;
+        lately > PEAK_RATIO * daily
+            && sightings >= PEAK_SIGHTINGS
+            && silent_seconds * self.fading_per_second[1] * sightings < PEAK_SIGHTINGS
+    }
+
     /// What each of a page's tallies weighs in its heat, and the sightings behind that heat.
     fn weigh(&self, page: &Tallies) -> ([f32; 3], f32) {
         let counts = [0, 1, 2].map(|at| requests(&page.spans[at]) * self.kept[at]);

@@ -14,6 +14,8 @@ pub(super) struct Record {
     index: PageIndex,
     pub place: Place,
     pub tallies: Tallies,
+    /// How many checks in a row have found it well above its daily rate.
+    pub high_checks: u8,
 }
 
 impl Record {
@@ -59,6 +61,10 @@ impl Records {
         self.position(index).map(|position| &self.list[position])
     }
 
+    pub fn get_mut(&mut self, index: PageIndex) -> Option<&mut Record> {
+        self.position(index).map(|position| &mut self.list[position])
+    }
+
     /// A page's record. A new one has no heat, and is at `place`.
     pub fn get_or_add(&mut self, index: PageIndex, place: Place) -> &mut Record {
         let position = self.position(index).unwrap_or_else(|| {
@@ -66,7 +72,7 @@ impl Records {
             if position == self.list.capacity() {
                 self.list.reserve_exact(position / 8 + 2);
             }
-            self.list.push(Record { index, place, tallies: Tallies::EMPTY });
+            self.list.push(Record { index, place, tallies: Tallies::EMPTY, high_checks: 0 });
             self.note_position(position);
             position
         });

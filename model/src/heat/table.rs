@@ -3,28 +3,30 @@
 //! Heat is the request rate that the tiering policy expects of a page. The table holds a page only
 //! while it is warm or off its home, so its memory follows the pages that hosts touch.
 
-use std::collections::VecDeque;
 use std::hint::black_box;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::memory::{Kind, Memory, Tallies};
+use super::lately::Lately;
+use super::logs::{Logs, Step};
+use super::memory::{Kind, Memory, Reader, Tallies};
+use super::peaks::{Calendar, Peaks};
 use super::records::{Place, Records};
+use crate::clients::PageRequests;
 use crate::ids::{DriveId, PageIndex, VolumeId};
 use crate::load::Load;
-use crate::policy::Tiering;
-use crate::snapshot::{Page, PageGroup};
-
-const HOUR_SECONDS: u64 = 3_600;
-const DAY_HOURS: u64 = 24;
+use crate::policy::Policy;
+use crate::snapshot::{Page, PageGroup, Visit};
+use crate::units::PageSize;
 
 /// Every volume's warm and displaced pages. Times are from any fixed moment.
 #[derive(Debug, Clone)]
 pub struct HeatTable {
-    tiering: Tiering,
-    window_seconds: f64,
+    kind: Kind,
+    calendar: Calendar,
+    page_size: PageSize,
     volumes: FxHashMap<VolumeId, VolumeHeat>,
     has_news: bool,
 }
@@ -34,54 +36,57 @@ struct VolumeHeat {
     memory: Memory,
     home: SmallVec<[DriveId; 1]>,
     /// The drives off the home that have held its pages.
-    refuges: SmallVec<[Refuge; 1]>,
+    refuges: SmallVec<[DriveId; 1]>,
     records: Records,
-}
-
-#[derive(Debug, Clone)]
-struct Refuge {
-    drive: DriveId,
-    /// The pages that arrived in each hour, oldest first.
-    arrivals: VecDeque<(u64, u32)>,
-}
-
-impl Refuge {
-    fn note_arrival(&mut self, now: Duration) {
-        let hour = now.as_secs() / HOUR_SECONDS;
-        match self.arrivals.back_mut() {
-            Some((last, pages)) if *last >= hour => *pages = pages.saturating_add(1),
-            _ => self.arrivals.push_back((hour, 1)),
-        }
-        self.arrivals.retain(|(then, _)| then + DAY_HOURS >= hour);
-    }
-
-    /// Counts whole hours, so it covers the last day and at most an hour more.
-    fn arrived_in_day(&self, now: Duration) -> u32 {
-        let hour = now.as_secs() / HOUR_SECONDS;
-        let recent = self.arrivals.iter().filter(|(then, _)| then + DAY_HOURS >= hour);
-        recent.fold(0, |sum, (_, pages)| sum.saturating_add(*pages))
-    }
+    lately: Lately,
+    logs: Logs,
+    peaks: Peaks,
 }
 
 impl VolumeHeat {
     fn new(kind: Kind, now: Duration) -> Self {
-        let (home, refuges, records) = Default::default();
-        Self { memory: Memory::new(kind, now.as_secs_f64()), home, refuges, records }
+        let (home, refuges, records, lately, logs, peaks) = Default::default();
+        Self {
+            memory: Memory::new(kind, now.as_secs_f64()),
+            home,
+            refuges,
+            records,
+            lately,
+            logs,
+            peaks,
+        }
     }
 
-    /// Ages the tallies if that is due, and says whether it ended a sample.
-    fn catch_up(&mut self, kind: Kind, now: Duration) -> bool {
+    /// Forgets the heat of a page that a log's head has left.
+    fn follow(&mut self, (left, head): Step) {
+        self.lately.pass_on(left, head);
+        if let Some(record) = self.records.get_mut(left) {
+            record.tallies = Tallies::EMPTY;
+        }
+    }
+
+    /// Ages the tallies if that is due, and says whether it ended a sample or foresees a peak.
+    fn catch_up(&mut self, kind: Kind, calendar: Calendar, now: Duration) -> bool {
         let seconds = now.as_secs_f64();
+        self.lately.forget_old(seconds);
         if kind != self.memory.kind {
             self.memory = Memory::new(kind, seconds);
             self.records.iter_mut().for_each(|record| record.tallies = Tallies::EMPTY);
+            (self.logs, self.peaks) = Default::default();
+        }
+        let mut foresees = false;
+        if self.peaks.is_due(seconds, calendar)
+            && let Reader::Fading(blend) = self.memory.reader(seconds)
+        {
+            self.peaks.check(seconds, calendar, &blend, &mut self.records);
+            foresees = self.peaks.visits(seconds, calendar).next().is_some();
         }
         if !self.memory.is_behind(seconds) {
-            return false;
+            return foresees;
         }
         self.memory.age(seconds, self.records.iter_mut().map(|record| &mut record.tallies));
         self.records.retain(|r| matches!(r.place, Place::Away(_)) || !r.tallies.is_cold());
-        matches!(kind, Kind::Sampled { .. })
+        foresees || matches!(kind, Kind::Sampled { .. })
     }
 
     fn place(&mut self, drive: Option<DriveId>) -> Place {
@@ -89,35 +94,39 @@ impl VolumeHeat {
         if self.home.contains(&drive) {
             return Place::Home;
         }
-        let known = self.refuges.iter().position(|refuge| refuge.drive == drive);
+        let known = self.refuges.iter().position(|&refuge| refuge == drive);
         Place::Away(known.unwrap_or_else(|| {
-            self.refuges.push(Refuge { drive, arrivals: VecDeque::new() });
+            self.refuges.push(drive);
             self.refuges.len() - 1
         }) as u32)
     }
 }
 
 impl HeatTable {
-    /// An empty table for the default tiering policy, with the policy's heat window.
-    pub fn new(window_seconds: f64) -> Self {
-        let (tiering, volumes) = Default::default();
-        Self { tiering, window_seconds, volumes, has_news: false }
+    /// An empty table.
+    pub fn new(policy: &Policy, page_size: PageSize) -> Self {
+        let calendar = Calendar {
+            check_seconds: policy.heat_window_seconds / 2.0,
+            period_seconds: policy.profile_period_seconds.into(),
+        };
+        let kind = Kind::of(policy.tiering, policy.heat_window_seconds);
+        Self { kind, calendar, page_size, volumes: FxHashMap::default(), has_news: false }
     }
 
-    /// Follows the policy's heat window. A change starts heat afresh, and keeps pages' places.
-    pub fn set_window(&mut self, window_seconds: f64) {
-        self.window_seconds = window_seconds;
-    }
-
-    /// Follows the tiering policy. A change starts heat afresh, and keeps pages' places.
-    pub fn set_tiering(&mut self, tiering: Tiering) {
-        self.tiering = tiering;
+    /// Follows the policy. A new tiering policy or heat window starts heat afresh, and keeps
+    /// pages' places.
+    pub fn follow(&mut self, policy: &Policy) {
+        let Self { kind, calendar, .. } = Self::new(policy, self.page_size);
+        if calendar.period_seconds != self.calendar.period_seconds {
+            self.volumes.values_mut().for_each(|heat| heat.peaks = Peaks::default());
+        }
+        (self.kind, self.calendar) = (kind, calendar);
     }
 
     /// Takes every page of a volume to be on `home` until a report says otherwise. Heat is kept.
     /// Call it for a report with `places_reset`, before recording that report's pages.
     pub fn reset_places(&mut self, now: Duration, volume: VolumeId, home: &[DriveId]) {
-        let kind = Kind::of(self.tiering, self.window_seconds);
+        let kind = self.kind;
         let heat = self.volumes.entry(volume).or_insert_with(|| VolumeHeat::new(kind, now));
         heat.home = home.into();
         for record in heat.records.iter_mut().filter(|r| matches!(r.place, Place::Away(_))) {
@@ -144,36 +153,47 @@ impl HeatTable {
         drive: Option<DriveId>,
         pages: impl IntoIterator<Item = (PageIndex, Load)>,
     ) {
-        let kind = Kind::of(self.tiering, self.window_seconds);
+        let kind = self.kind;
         let heat = self.volumes.entry(volume).or_insert_with(|| VolumeHeat::new(kind, now));
-        self.has_news |= heat.catch_up(kind, now);
-        let (place, count) = (heat.place(drive), heat.memory.counter(now.as_secs_f64()));
+        self.has_news |= heat.catch_up(kind, self.calendar, now);
+        let seconds = now.as_secs_f64();
+        let (place, count) = (heat.place(drive), heat.memory.counter(seconds));
+        // The published policies know nothing of logs.
+        let follows_logs = matches!(kind, Kind::Fading { .. });
+        let mut steps = SmallVec::<[Step; 2]>::new();
         for (index, load) in pages {
             let record = heat.records.get_or_add(index, place);
-            let was = std::mem::replace(&mut record.place, place);
-            if let (Place::Home | Place::Away(_), Place::Away(refuge)) = (was, place)
-                && was != place
-            {
-                heat.refuges[refuge as usize].note_arrival(now);
-            }
+            record.place = place;
             if place == Place::Trimmed {
                 record.tallies = Tallies::EMPTY;
-            } else if load.requests() > 0.0 {
+            } else if load.requests() + load.flushes > 0.0 {
                 self.has_news |= count(&mut record.tallies, load) && place == Place::Home;
+                heat.lately.count(seconds, index, &load);
+                if follows_logs {
+                    steps.extend(heat.logs.count(seconds, index, load));
+                }
             }
         }
+        if let Some((step, since)) = heat.logs.follow(seconds) {
+            // On a slower drive, commits are grouped and need fewer flushes.
+            heat.lately.begin_at(since);
+            steps.push(step);
+        }
+        self.has_news |= !steps.is_empty();
+        steps.into_iter().for_each(|step| heat.follow(step));
     }
 
     /// Ends the samples that are over, and frees the pages that have gone cold. Recording does so
     /// for its own volume; call this before each round for the volumes that have fallen silent.
     pub fn forget_cold(&mut self, now: Duration) {
-        let kind = Kind::of(self.tiering, self.window_seconds);
+        let kind = self.kind;
         for heat in self.volumes.values_mut() {
-            self.has_news |= heat.catch_up(kind, now);
+            self.has_news |= heat.catch_up(kind, self.calendar, now);
         }
     }
 
-    /// Whether a sample has ended, or a page on its home has surged, since the last call.
+    /// Whether a sample has ended, a page on its home has surged, a log's head has moved, or a
+    /// peak has come near, since the last call.
     pub(super) fn take_news(&mut self) -> bool {
         std::mem::take(&mut self.has_news)
     }
@@ -201,8 +221,13 @@ impl HeatTable {
         }
         let mut at_home = Vec::with_capacity(heat.records.len() - counts.iter().sum::<usize>());
         let mut away: Vec<Vec<Page>> = counts.into_iter().map(Vec::with_capacity).collect();
+        // A head's heat is known from its log before the page itself has shown it.
+        let heads: Vec<Page> = self.logs(now, heat).map(|log| log[0].page).collect();
         for record in heat.records.iter() {
-            let page = reader.heat(record.index(), &record.tallies);
+            let mut page = reader.heat(record.index(), &record.tallies);
+            if let Some(&head) = heads.iter().find(|head| head.index == page.index) {
+                page = Page { reads: page.reads, read_bytes: page.read_bytes, ..head };
+            }
             match record.place {
                 Place::Away(refuge) => away[refuge as usize].push(page),
                 _ if page.reads + page.writes > 0.0 => at_home.push(page),
@@ -211,128 +236,44 @@ impl HeatTable {
         }
         let mut groups = Vec::with_capacity(1 + away.len());
         groups.push(PageGroup { pages: at_home, ..PageGroup::default() });
-        groups.extend(heat.refuges.iter().zip(away).filter_map(|(refuge, pages)| {
-            let arrived_in_day = refuge.arrived_in_day(now);
-            Some(PageGroup { drive: Some(drive_name(refuge.drive)?), pages, arrived_in_day })
+        groups.extend(heat.refuges.iter().zip(away).filter_map(|(&refuge, pages)| {
+            Some(PageGroup { drive: Some(drive_name(refuge)?), pages, ..PageGroup::default() })
         }));
-        groups.retain(|group| !group.pages.is_empty() || group.arrived_in_day > 0);
+        groups.retain(|group| !group.pages.is_empty());
         groups.iter_mut().for_each(|group| group.pages.sort_by_key(|page| page.index));
         groups
+    }
+
+    fn logs<'a>(
+        &self,
+        now: Duration,
+        heat: &'a VolumeHeat,
+    ) -> impl Iterator<Item = Vec<Visit>> + use<'a> {
+        heat.logs.visits(now.as_secs_f64(), self.page_size.bytes() as f64)
+    }
+
+    /// How a volume's requests of the last few seconds divide among its pages.
+    pub fn lately(&self, volume: VolumeId) -> Vec<PageRequests> {
+        self.volumes.get(&volume).map(|heat| heat.lately.pages()).unwrap_or_default()
+    }
+
+    /// The heat that is foreseen for a volume's pages.
+    pub fn visits(&self, now: Duration, volume: VolumeId) -> Vec<Visit> {
+        let Some(heat) = self.volumes.get(&volume) else { return Vec::new() };
+        let seconds = now.as_secs_f64();
+        let reader = heat.memory.reader(seconds);
+        let is_news = |visit: &Visit| {
+            let present =
+                heat.records.get(visit.page.index).map(|it| reader.heat(it.index(), &it.tallies));
+            present.is_none_or(|page| page.load().requests() < visit.page.load().requests())
+        };
+        let peaks = heat.peaks.visits(seconds, self.calendar).filter(is_news);
+        let has_slot = |visit: &Visit| {
+            heat.records.get(visit.page.index).is_none_or(|record| record.place != Place::Trimmed)
+        };
+        self.logs(now, heat).flatten().chain(peaks).filter(has_slot).collect()
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    const VOLUME: VolumeId = VolumeId::from_u128(1);
-    const HDD: DriveId = DriveId::from_u128(2);
-    const SSD: DriveId = DriveId::from_u128(3);
-
-    fn table() -> HeatTable {
-        let mut table = HeatTable::new(60.0);
-        table.reset_places(Duration::ZERO, VOLUME, &[HDD]);
-        table
-    }
-
-    fn touch(table: &mut HeatTable, second: u64, drive: Option<DriveId>, page: u32, reads: f64) {
-        let pages = [(PageIndex(page), Load { reads, ..Load::default() })];
-        table.record(Duration::from_secs(second), VOLUME, drive, pages);
-    }
-
-    /// Whether each page is away, its index and its reads per second.
-    fn listed(table: &HeatTable, second: u64) -> Vec<(bool, u32, f32)> {
-        let groups = table.pages(Duration::from_secs(second), VOLUME, |id| Some(id.to_string()));
-        groups
-            .iter()
-            .flat_map(|g| g.pages.iter().map(|p| (g.drive.is_some(), p.index.0, p.reads.round())))
-            .collect()
-    }
-
-    #[test]
-    fn a_steady_rate_reads_true_from_the_first_seconds_and_then_fades() {
-        let mut table = table();
-        for second in 1..=600 {
-            touch(&mut table, second, Some(HDD), 7, 30.0);
-            assert_eq!(listed(&table, second), [(false, 7, 30.0)], "at {second} s");
-        }
-        assert!((20.0..30.0).contains(&page(&table, 602).reads));
-        assert!((3.0..6.0).contains(&page(&table, 606).reads));
-        assert!((0.1..3.0).contains(&page(&table, 4_000).reads));
-    }
-
-    fn page(table: &HeatTable, second: u64) -> Page {
-        table.pages(Duration::from_secs(second), VOLUME, |id| Some(id.to_string()))[0].pages[0]
-    }
-
-    #[test]
-    fn cycle_sees_only_the_last_whole_cycle() {
-        let mut table = table();
-        table.set_tiering(Tiering::Cycle);
-        touch(&mut table, 0, Some(HDD), 7, 600.0);
-        assert_eq!(listed(&table, 59), []);
-        touch(&mut table, 61, Some(HDD), 8, 120.0);
-        assert_eq!(listed(&table, 61), [(false, 7, 10.0)]);
-        table.forget_cold(Duration::from_secs(120));
-        assert_eq!(listed(&table, 120), [(false, 8, 2.0)]);
-    }
-
-    #[test]
-    fn watermark_averages_two_samples_and_counts_those_in_a_row() {
-        let mut table = HeatTable::new(1_800.0);
-        table.set_tiering(Tiering::Watermark);
-        table.reset_places(Duration::ZERO, VOLUME, &[HDD]);
-        for (minute, reads) in [(0, 60.0), (2, 60.0), (3, 120.0), (4, 360.0), (5, 6_000.0)] {
-            touch(&mut table, 60 * minute, Some(HDD), 7, reads);
-        }
-        let page = page(&table, 300);
-        assert_eq!((page.reads.round(), page.sightings), (4.0, 3.0));
-    }
-
-    #[test]
-    fn a_slow_scan_through_a_page_is_one_sighting() {
-        let mut table = table();
-        for second in 1..=8 {
-            let load = Load { reads: 8.0, sequential: 8.0, ..Load::default() };
-            table.record(Duration::from_secs(second), VOLUME, Some(HDD), [(PageIndex(1), load)]);
-        }
-        assert!((page(&table, 8).sightings - 1.0).abs() < 1e-3);
-        assert!(!table.take_news());
-    }
-
-    #[test]
-    fn arrivals_count_for_a_day_and_not_again_after_a_reset() {
-        let mut table = table();
-        for (second, drive) in [(1, HDD), (2, SSD), (3, SSD), (4, HDD), (5, SSD)] {
-            touch(&mut table, second, Some(drive), 1, 5.0);
-        }
-        table.reset_places(Duration::from_secs(6), VOLUME, &[HDD]);
-        touch(&mut table, 6, Some(SSD), 1, 0.0);
-        let arrived = |hours: u64| {
-            let now = Duration::from_secs(hours * HOUR_SECONDS);
-            table.pages(now, VOLUME, |id| Some(id.to_string()))[0].arrived_in_day
-        };
-        assert_eq!([1, 24, 25].map(arrived), [2, 2, 0]);
-    }
-
-    #[test]
-    fn cold_pages_are_forgotten_unless_they_are_off_their_home() {
-        let mut table = table();
-        touch(&mut table, 1, Some(HDD), 1, 5.0);
-        touch(&mut table, 1, Some(SSD), 2, 5.0);
-        table.forget_cold(Duration::from_secs(1_000_000));
-        assert_eq!(listed(&table, 1_000_000), [(true, 2, 0.0)]);
-    }
-
-    #[test]
-    fn heat_follows_a_page_until_it_is_trimmed() {
-        let mut table = table();
-        touch(&mut table, 1, Some(HDD), 1, 5.0);
-        touch(&mut table, 1, Some(SSD), 1, 0.0);
-        assert_eq!(listed(&table, 1), [(true, 1, 5.0)]);
-        table.reset_places(Duration::from_secs(1), VOLUME, &[SSD]);
-        assert_eq!(listed(&table, 1), [(false, 1, 5.0)]);
-        touch(&mut table, 1, None, 1, 0.0);
-        assert_eq!(listed(&table, 1), []);
-    }
-}
+mod tests;

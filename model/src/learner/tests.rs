@@ -184,7 +184,7 @@ fn one_stall_barely_moves_the_model() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::with_cases(128) })]
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::with_cases(crate::cases(128) as u32) })]
 
     #[test]
     fn nonsense_never_yields_an_impossible_model(
@@ -201,10 +201,40 @@ proptest! {
             ended: Duration::from_millis(ended),
         }));
         let probed = Probe { random: requests.clone(), ..Probe::default() }.cost();
-        let model = learn(DriveModel { read: cost, write: probed }, requests);
+        let model = learn(DriveModel { read: cost, write: probed, flush_seconds: 0.0 }, requests);
         for cost in [model.read, model.write, probed] {
             let seconds = cost.seconds(1.0, 4096.0, 0.5);
             prop_assert!(seconds > 0.0 && seconds.is_finite() && cost.parallelism >= 1.0);
         }
+    }
+}
+
+#[test]
+fn a_flush_is_learned_without_the_time_that_it_waits_behind_a_read() {
+    let ms = Duration::from_millis;
+    let commits = (0..500).flat_map(|n| {
+        let began = ms(20 * n);
+        let read = Observation {
+            work: Work::Read,
+            bytes: SMALL,
+            sequential: false,
+            began,
+            ended: began + ms(8),
+        };
+        [
+            read,
+            Observation {
+                work: Work::Flush,
+                bytes: 0,
+                began: began + ms(1),
+                ended: began + ms(18),
+                ..read
+            },
+        ]
+    });
+    let commits: Vec<_> = commits.collect();
+    for flush_seconds in [0.0, 1e-4, 0.05] {
+        let model = learn(DriveModel { flush_seconds, ..Profile::HDD.model() }, commits.clone());
+        assert!((model.flush_seconds / 0.01 - 1.0).abs() < 0.02, "{flush_seconds}: {model:?}");
     }
 }

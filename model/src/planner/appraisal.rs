@@ -13,14 +13,21 @@ impl Draft<'_> {
         let applied = self.cluster.attempt(proposal.change.clone(), proposal.space)?;
         let (gain, stake) = (applied.gain, applied.stake());
         let least_start = noise::least_start(&self.cluster, &applied);
+        let least_measured = least_start(f64::INFINITY);
         let error = noise::prediction_error(&self.cluster, &applied);
         let cost = cost::of(&self.cluster, &applied);
         let limits = self.within_limits(proposal.kind, &applied, &cost);
         let drives: Vec<usize> = applied.touched.iter().map(|(drive, _)| *drive).collect();
         let after = Tenants::of(&self.cluster, drives.iter().copied());
+        let charges = applied
+            .old
+            .iter()
+            .map(|(volume, old)| self.cluster.layouts[*volume].node_charge(facts, *volume, old));
+        let charge: f64 = charges.sum();
+        let is_felt = self.response_ms_with(&applied).0 <= self.response_ms();
         self.cluster.undo(applied);
 
-        if gain <= stake * ROUNDING {
+        if gain <= stake * ROUNDING || !is_felt {
             return Err(Rejection::NoGain);
         }
         if facts.counts_cost() {
@@ -37,6 +44,15 @@ impl Draft<'_> {
             };
             if !goes_on && !is_assured() {
                 return Err(Rejection::WithinNoise);
+            }
+            if charge > 0.0 && gain - charge <= error {
+                return Err(Rejection::AddsNode);
+            }
+            let believed = gain * facts.trust().homes;
+            let least = if goes_on { error } else { least_measured.max(error) };
+            let pays = believed * facts.policy.payback_horizon_seconds >= cost.penalty_seconds;
+            if believed < gain && (believed <= least || !pays) {
+                return Err(Rejection::Distrusted);
             }
         }
         limits.map(drop)

@@ -5,6 +5,7 @@
 
 use std::borrow::Cow;
 
+use super::cost::{self, TaskCost};
 use super::facts::Facts;
 use super::layout::{Layout, Piece, scaled};
 use crate::plan::Rejection;
@@ -21,6 +22,8 @@ pub(super) struct Cluster<'a> {
     /// For each node with a ceiling, the fraction of it that is taken in each interval.
     nodes: Vec<Vec<f64>>,
     on_network: f64,
+    /// What is left to do of the tasks in flight.
+    pub in_flight: Vec<TaskCost>,
 }
 
 #[derive(Clone)]
@@ -114,6 +117,7 @@ impl<'a> Cluster<'a> {
             layouts: Vec::new(),
             nodes: nodes.collect(),
             on_network: 0.0,
+            in_flight: Vec::new(),
         };
         for (position, volume) in snapshot.volumes.iter().enumerate() {
             let layout = Layout::of(facts, position, volume);
@@ -144,7 +148,9 @@ impl<'a> Cluster<'a> {
         for stripe in self.layouts[volume].home() {
             self.drives[stripe.drive].relieved |= !layout.is_home(stripe.drive);
         }
-        for (drive, before) in self.apply(vec![(volume, layout)]).touched {
+        let applied = self.apply(vec![(volume, layout)]);
+        self.in_flight.extend(cost::of(self, &applied).tasks);
+        for (drive, before) in applied.touched {
             let freed = self.drives[drive].reading.free_bytes - before.free_bytes;
             self.take_space(drive, freed.max(0));
         }

@@ -4,9 +4,12 @@
 use rustc_hash::FxHashMap;
 
 use super::cluster::{Applied, Change, Cluster, ROUNDING, Reading, Space};
-use super::cost::{self, CopyCost};
+use super::cost::{self, CopyCost, Shared};
+use super::forecast::Forecast;
+use super::sharing;
 use crate::plan::{
-    DriveEffect, PLAN_VERSION, Plan, Prediction, Rejected, Rejection, Step, StepKind, Task, Work,
+    Aim, DriveEffect, PLAN_VERSION, Plan, Prediction, Rejected, Rejection, Step, StepKind, Task,
+    Work,
 };
 use crate::policy::{MAX_COPY_WINDOWS, MAX_STEPS, Policy};
 use crate::units::Bytes;
@@ -77,6 +80,9 @@ pub(super) struct Draft<'a> {
     pub steps: Vec<Step>,
     pub left: Limits,
     start_ms: f64,
+    forecast: Forecast,
+    /// For each step.
+    costs: Vec<CopyCost>,
     /// The steps that a taker of each resource must wait for.
     givers: FxHashMap<Resource, Vec<usize>>,
     /// When each step is expected to end.
@@ -89,8 +95,11 @@ pub(super) struct Draft<'a> {
 
 impl<'a> Draft<'a> {
     pub fn new(cluster: Cluster<'a>, left: Limits) -> Self {
+        let forecast = Forecast::new(&cluster);
         Self {
-            start_ms: cluster.facts.response_ms(cluster.objective()),
+            start_ms: forecast.response_ms(&cluster, &Forecast::default()),
+            forecast,
+            costs: Vec::new(),
             idle_seconds: vec![0.0; cluster.drives.len()],
             rearranged: vec![false; cluster.drives.len()],
             cluster,
@@ -101,10 +110,33 @@ impl<'a> Draft<'a> {
         }
     }
 
+    /// The predicted mean response with every step done.
+    pub fn response_ms(&self) -> f64 {
+        self.steps.last().map_or(self.start_ms, |step| step.predicted.after_ms)
+    }
+
+    /// The same with the cluster's last change, and the part of the forecast which that renews.
+    pub fn response_ms_with(&self, applied: &Applied) -> (f64, Forecast) {
+        let revision = self.forecast.revision(&self.cluster, applied);
+        let (before, after) =
+            (self.response_ms(), self.forecast.response_ms(&self.cluster, &revision));
+        // A forecast is not solved exactly, which must not make a small gain look like a loss.
+        let is_rounding = applied.gain > 0.0 && after < 1.001 * before;
+        (if is_rounding { after.min(before) } else { after }, revision)
+    }
+
+    /// How much a change would lower the predicted mean response, whatever it breaks.
+    pub fn gain_ms(&mut self, change: Change) -> f64 {
+        let applied = self.cluster.apply(change);
+        let gain_ms = self.response_ms() - self.response_ms_with(&applied).0;
+        self.cluster.undo(applied);
+        gain_ms
+    }
+
     /// Adds a step if it is allowed, whether or not it pays.
     pub fn push(&mut self, proposal: Proposal) -> Result<&mut Step, Rejection> {
         let facts = self.cluster.facts;
-        let before_ms = self.steps.last().map_or(self.start_ms, |step| step.predicted.after_ms);
+        let before_ms = self.response_ms();
         let tasks = proposal.change.iter().zip(proposal.work);
         let tasks = tasks
             .map(|((volume, _), work)| Task { volume: facts.volume_name(*volume).into(), work });
@@ -120,6 +152,7 @@ impl<'a> Draft<'a> {
         };
         self.book(proposal.kind, &applied, &cost, end_seconds);
 
+        let (after_ms, revision) = self.response_ms_with(&applied);
         let effects = applied.touched.iter().map(|(drive, before)| {
             let after = &self.cluster.drives[*drive].reading;
             DriveEffect {
@@ -127,30 +160,38 @@ impl<'a> Draft<'a> {
                 utilization_before: before.peak_utilization,
                 utilization_after: after.peak_utilization,
                 response: Prediction {
-                    before_ms: before.response_ms(),
-                    after_ms: after.response_ms(),
+                    before_ms: self.forecast.drive_ms(*drive).unwrap_or(before.response_ms()),
+                    after_ms: revision.drive_ms(*drive).unwrap_or(after.response_ms()),
                 },
             }
         });
-        let pays = applied.gain > applied.stake() * ROUNDING;
+        let added = applied
+            .old
+            .iter()
+            .flat_map(|(volume, old)| self.cluster.layouts[*volume].added_nodes(facts, old));
+        let gain = match revision.is_empty() {
+            true => applied.gain,
+            false => (before_ms - after_ms) / 1e3 * facts.requests,
+        };
+        let pays = gain > applied.stake() * ROUNDING;
         let mut step = Step {
             kind: proposal.kind,
+            aim: Aim::Speed,
             tasks,
             waits_for,
             bytes: cost.bytes,
             copy_seconds: cost.seconds,
             penalty_seconds: cost.penalty_seconds,
-            payback_seconds: Some(cost.penalty_seconds / applied.gain)
-                .filter(|s| pays && s.is_finite()),
-            predicted: Prediction {
-                before_ms,
-                after_ms: facts.response_ms(self.cluster.objective()),
-            },
+            payback_seconds: Some(cost.penalty_seconds / gain).filter(|s| pays && s.is_finite()),
+            predicted: Prediction { before_ms, after_ms },
+            added_nodes: added.map(|drive| facts.snapshot.drives[drive].node.clone()).collect(),
             drives: effects.collect(),
             reason: String::new(),
             rejected: Vec::new(),
         };
         step.reason = reason(&step);
+        self.forecast.adopt(revision);
+        self.costs.push(cost);
         Ok(self.steps.push_mut(step))
     }
 
@@ -180,7 +221,13 @@ impl<'a> Draft<'a> {
         // Steps that share a drive share its time, so they are timed as if they took turns.
         let ends = waits_for.iter().map(|&step| self.end_seconds[step]);
         let idles = applied.touched.iter().map(|(drive, _)| self.idle_seconds[*drive]);
-        let end_seconds = ends.chain(idles).fold(0.0, f64::max) + cost.seconds;
+        let crowded =
+            cost.tasks.iter().flat_map(|task| &task.needs).filter_map(|need| match *need {
+                (Shared::Drive(drive), seconds) if self.idle_seconds[drive] > 0.0 => Some(seconds),
+                _ => None,
+            });
+        let end_seconds =
+            ends.chain(idles).fold(0.0, f64::max) + crowded.fold(cost.seconds, f64::max);
         if self.left.steps == 0 {
             Err(Rejection::StepLimit)
         } else if cost.bytes > self.left.bytes {
@@ -240,8 +287,9 @@ impl<'a> Draft<'a> {
     }
 
     /// The finished plan. `why_empty` is its summary if it has no steps.
-    pub fn finish(self, rejected: Vec<Rejected>, why_empty: impl FnOnce() -> String) -> Plan {
-        let after_ms = self.steps.last().map_or(self.start_ms, |step| step.predicted.after_ms);
+    pub fn finish(mut self, rejected: Vec<Rejected>, why_empty: impl FnOnce() -> String) -> Plan {
+        self.time_steps();
+        let after_ms = self.response_ms();
         let mut plan = Plan {
             version: PLAN_VERSION,
             purpose: self.cluster.facts.purpose,
@@ -259,7 +307,34 @@ impl<'a> Draft<'a> {
                 self.start_ms,
             ),
         };
+        let trust = self.cluster.facts.trust();
+        for (kind, trust) in [("promotions", trust.pages), ("moves and swaps", trust.homes)] {
+            if trust < 1.0 {
+                plan.summary += &format!(
+                    " Recent {kind} fell short, so their gains count at {:.0}%.",
+                    100.0 * trust
+                );
+            }
+        }
         plan
+    }
+
+    /// Gives each step the time that it takes beside the others, and beside the tasks in flight.
+    fn time_steps(&mut self) {
+        if self.steps.is_empty() {
+            return;
+        }
+        let steps = self.steps.iter().zip(&self.costs).map(|(step, cost)| sharing::Copy {
+            tasks: &cost.tasks,
+            waits_for: step.waits_for.clone(),
+        });
+        let in_flight = self.cluster.in_flight.chunks(1);
+        let in_flight = in_flight.map(|tasks| sharing::Copy { tasks, waits_for: Vec::new() });
+        let durations = sharing::durations(&steps.chain(in_flight).collect::<Vec<_>>());
+        self.steps
+            .iter_mut()
+            .zip(durations)
+            .for_each(|(step, seconds)| step.copy_seconds = seconds);
     }
 }
 
@@ -274,8 +349,12 @@ fn reason(step: &Step) -> String {
         format!("from {was:.0}% to {is:.0}% on {}", effect.drive)
     });
     let tasks: Vec<String> = step.tasks.iter().map(Task::to_string).collect();
+    let added = match step.added_nodes.as_slice() {
+        [] => String::new(),
+        nodes => format!(" It adds a dependence on node {}.", nodes.join(" and node ")),
+    };
     format!(
-        "Moving {} takes peak utilization {}.",
+        "Moving {} takes peak utilization {}.{added}",
         tasks.join(" and "),
         effects.collect::<Vec<_>>().join(" and ")
     )

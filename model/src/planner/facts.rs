@@ -3,20 +3,27 @@
 //! Drives and volumes are positions in the snapshot's lists. Tiers are ranks, fastest first.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
 use super::PlanError;
 use super::layout::scaled;
+use super::portion::Portion;
+use crate::clients::Clients;
+use crate::ids::PageIndex;
 use crate::load::Load;
 use crate::plan::{Purpose, Rejection, Work};
 use crate::policy::{Policy, Tiering};
 use crate::queueing::{Demand, Speed};
-use crate::snapshot::{Ceiling, Drive, Snapshot};
+use crate::snapshot::{Ceiling, Drive, Snapshot, Visit};
+use crate::trust::Trust;
 
 /// A saturated drive completes all that it can, so it hides the rest of its volumes' demand.
 /// They are planned with this many times the load that it shows.
 const HIDDEN_DEMAND: f64 = 1.25;
+/// It bounds the time of a forecast. Volumes with shallower queues count as open.
+const MAX_CLOSED_LOOPS: usize = 512;
 /// A tier this many times faster than another is for hot pages rather than for homes.
 const FAST_TIER_RATIO: f64 = 2.0;
 
@@ -32,10 +39,12 @@ pub(super) struct Facts<'a> {
     pub volumes: Vec<VolumeFacts<'a>>,
     /// The drives of each tier.
     pub tiers: Vec<Vec<usize>>,
+    /// The drives of each node.
+    pub nodes: Vec<Vec<usize>>,
     /// By node.
     pub ceilings: Vec<Option<&'a Ceiling>>,
     /// All requests per second, averaged over the period.
-    requests: f64,
+    pub requests: f64,
     tier_seconds: Vec<f64>,
     drive_positions: FxHashMap<&'a str, usize>,
     round_trips: FxHashMap<(usize, usize), f64>,
@@ -68,6 +77,12 @@ pub(super) struct VolumeFacts<'a> {
     pub settling: bool,
     /// Its unfinished work, in order.
     pub in_flight: Vec<&'a Work>,
+    /// The first visit of each page that the policy foresees one for.
+    pub visits: BTreeMap<PageIndex, &'a Visit>,
+    /// Its clients, if they are forecast as a closed loop.
+    pub clients: Option<&'a Clients>,
+    /// The part of its clients' present load that each page takes, if that is known.
+    pub present: FxHashMap<PageIndex, Portion>,
 }
 
 impl<'a> Facts<'a> {
@@ -95,6 +110,7 @@ impl<'a> Facts<'a> {
             drives: drives.collect(),
             volumes: Vec::new(),
             tiers: Vec::new(),
+            nodes: vec![Vec::new(); nodes.len()],
             ceilings: vec![None; nodes.len()],
             requests: 0.0,
             tier_seconds: Vec::new(),
@@ -105,6 +121,7 @@ impl<'a> Facts<'a> {
         facts.rank_tiers();
         facts.read_nodes(&nodes);
         facts.read_volumes();
+        facts.read_clients();
         Ok(facts)
     }
 
@@ -129,6 +146,9 @@ impl<'a> Facts<'a> {
     }
 
     fn read_nodes(&mut self, nodes: &FxHashMap<&str, usize>) {
+        for (position, drive) in self.drives.iter().enumerate() {
+            self.nodes[drive.node].push(position);
+        }
         let links = &self.snapshot.links;
         self.usual_round_trip = median(links.iter().map(|l| l.round_trip_seconds).collect());
         for link in links {
@@ -166,7 +186,15 @@ impl<'a> Facts<'a> {
                 (volume.busy || !in_flight.is_empty(), Rejection::Busy),
                 (volume.watched_seconds.is_some_and(young), Rejection::Unmeasured),
             ];
+            let visits = volume.visits.iter().rev().filter(|visit| {
+                self.policy.tiering == Tiering::Adaptive
+                    && u64::from(visit.page.index.0) * snapshot.page_bytes.bytes()
+                        < volume.size_bytes
+            });
             let facts = VolumeFacts {
+                clients: None,
+                present: FxHashMap::default(),
+                visits: visits.map(|visit| (visit.page.index, visit)).collect(),
                 load,
                 mean,
                 heat: volume.page_load(),
@@ -177,6 +205,19 @@ impl<'a> Facts<'a> {
             };
             self.requests += mean.requests() * facts.hidden;
             self.volumes.push(facts);
+        }
+    }
+
+    /// Picks the closed loops with the most requests outstanding.
+    fn read_clients(&mut self) {
+        let volumes = self.snapshot.volumes.iter().enumerate();
+        let mut loops =
+            Vec::from_iter(volumes.filter_map(|(at, it)| Some((at, it.clients.as_ref()?))));
+        let outstanding = |it: &Clients| it.depth - it.think_seconds * it.load.requests();
+        loops.sort_by(|a, b| outstanding(b.1).total_cmp(&outstanding(a.1)));
+        for (at, clients) in loops.into_iter().take(MAX_CLOSED_LOOPS) {
+            let volume = &mut self.volumes[at];
+            (volume.clients, volume.present) = (Some(clients), Portion::by_page(clients));
         }
     }
 
@@ -217,6 +258,16 @@ impl<'a> Facts<'a> {
     /// Whether steps must pay for their copies.
     pub fn counts_cost(&self) -> bool {
         self.purpose == Purpose::Automatic
+    }
+
+    /// How far gains are believed.
+    pub fn trust(&self) -> Trust {
+        if self.counts_cost() { self.snapshot.trust } else { Trust::default() }
+    }
+
+    #[inline]
+    pub fn visit(&self, volume: usize, page: PageIndex) -> Option<&'a Visit> {
+        self.volumes[volume].visits.get(&page).copied()
     }
 
     /// The position of a drive that validation has shown to exist.
@@ -275,16 +326,6 @@ impl<'a> Facts<'a> {
         let share = *share * volume.hidden;
         volume.load.iter().map(move |load| speed.demand(&scaled(load, &share)))
     }
-
-    /// The mean response at a value of the objective. No placement changes the agents' own part.
-    pub fn response_ms(&self, objective: f64) -> f64 {
-        self.milliseconds(objective + self.requests * self.snapshot.handling_seconds)
-    }
-
-    /// The mean response that a mean number of outstanding requests stands for, by Little's law.
-    pub fn milliseconds(&self, outstanding: f64) -> f64 {
-        if self.requests > 1e-12 { 1e3 * outstanding / self.requests } else { 0.0 }
-    }
 }
 
 impl DriveFacts {
@@ -294,7 +335,7 @@ impl DriveFacts {
             writes: 0.5,
             read_bytes: 2_048.0,
             write_bytes: 2_048.0,
-            sequential: 0.0,
+            ..Load::default()
         };
         let (speed, request_seconds) = match drive.model {
             Some(model) => (Speed::Learned(model), model.service_seconds(&small)),

@@ -3,14 +3,27 @@
 //! A piece takes the same share of the volume's load in every interval: the share of the
 //! volume's heat that its pages have. So moving pages and moving homes change the same sums.
 
+use std::collections::BTreeMap;
+
 use super::facts::Facts;
+use super::portion::Portion;
 use crate::ids::PageIndex;
 use crate::load::Load;
 use crate::snapshot::Volume;
 
+/// The share of the time that a volume's requests take which each further node must save. The
+/// volume fails with any node that holds a part of it.
+pub(super) const NODE_CHARGE: f64 = 0.1;
+
 /// The share that is all of a load.
-pub(super) const WHOLE: Load =
-    Load { reads: 1.0, writes: 1.0, read_bytes: 1.0, write_bytes: 1.0, sequential: 1.0 };
+pub(super) const WHOLE: Load = Load {
+    reads: 1.0,
+    writes: 1.0,
+    read_bytes: 1.0,
+    write_bytes: 1.0,
+    sequential: 1.0,
+    flushes: 1.0,
+};
 
 /// A share of a load, field by field.
 pub(super) fn scaled(load: &Load, share: &Load) -> Load {
@@ -20,6 +33,7 @@ pub(super) fn scaled(load: &Load, share: &Load) -> Load {
         read_bytes: load.read_bytes * share.read_bytes,
         write_bytes: load.write_bytes * share.write_bytes,
         sequential: load.sequential * share.sequential,
+        flushes: load.flushes * share.flushes,
     }
 }
 
@@ -35,6 +49,7 @@ pub(super) fn share_of(part: &Load, heat: &Load) -> Load {
         read_bytes: ratio(part.read_bytes, heat.read_bytes),
         write_bytes: ratio(part.write_bytes, heat.write_bytes),
         sequential: ratio(part.sequential, heat.sequential),
+        flushes: ratio(part.flushes, heat.flushes),
     }
 }
 
@@ -45,6 +60,8 @@ pub(super) struct Piece {
     /// Room that is kept for the volume to grow into.
     pub reserve_bytes: i128,
     pub share: Load,
+    /// For the forecast alone.
+    pub present: Portion,
     /// Negative if a stripe has given up more pages than it was estimated to hold.
     balance_bytes: i128,
 }
@@ -75,16 +92,27 @@ impl Layout {
             drive: facts.drive(name),
             reserve_bytes,
             share: Load::default(),
+            present: Portion::default(),
             balance_bytes,
         });
         let mut layout = Self { pieces: pieces.collect(), stripes };
 
+        let present = &facts.volumes[position].present;
+        for (page, &portion) in present {
+            layout.pieces[page.0 as usize % stripes].present += portion;
+        }
         // Each share holds plain heat until all of it is counted.
         for group in volume.pages.iter().filter(|group| !group.pages.is_empty()) {
             let away =
                 volume.away_drive(group).map(|name| layout.position_or_new(facts.drive(name)));
             for page in &group.pages {
                 layout.pieces[away.unwrap_or(page.index.0 as usize % stripes)].share += page.load();
+                if let Some(away) = away
+                    && let Some(&portion) = present.get(&page.index)
+                {
+                    layout.pieces[page.index.0 as usize % stripes].present -= portion;
+                    layout.pieces[away].present += portion;
+                }
             }
             if let Some(away) = away {
                 layout.pieces[away].balance_bytes += group.pages.len() as i128 * facts.page_bytes;
@@ -123,6 +151,26 @@ impl Layout {
         self.home().iter().any(|piece| piece.drive == drive)
     }
 
+    /// Whether the volume has its home or any page on a node.
+    pub fn depends_on(&self, facts: &Facts, node: usize) -> bool {
+        self.pieces.iter().any(|piece| facts.drives[piece.drive].node == node)
+    }
+
+    /// A drive for each node that this layout depends on and `earlier` did not. Nodes that only
+    /// take the place of others are left out.
+    pub fn added_nodes(&self, facts: &Facts, earlier: &Self) -> Vec<usize> {
+        let nodes = |layout: &Self| -> BTreeMap<usize, usize> {
+            layout
+                .pieces
+                .iter()
+                .map(|piece| (facts.drives[piece.drive].node, piece.drive))
+                .collect()
+        };
+        let (is, was) = (nodes(self), nodes(earlier));
+        let new = is.iter().filter(|(node, _)| !was.contains_key(node));
+        new.take(is.len().saturating_sub(was.len())).map(|(_, &drive)| drive).collect()
+    }
+
     pub fn home_names(&self, facts: &Facts) -> Vec<String> {
         self.home().iter().map(|piece| facts.drive_name(piece.drive).to_owned()).collect()
     }
@@ -133,6 +181,7 @@ impl Layout {
                 drive,
                 reserve_bytes: 0,
                 share: Load::default(),
+                present: Portion::default(),
                 balance_bytes: 0,
             });
             self.pieces.len() - 1
@@ -145,18 +194,28 @@ impl Layout {
             let away = self.pieces.swap_remove(away);
             self.pieces[stripe].balance_bytes += away.balance_bytes;
             self.pieces[stripe].share += away.share;
+            self.pieces[stripe].present += away.present;
         }
         self.pieces[stripe].drive = to;
     }
 
-    /// Moves a page of `bytes` that takes `share` of the volume's load.
-    pub fn move_page(&mut self, from: usize, to: usize, share: Load, bytes: i128) {
+    /// Moves a page of `bytes` that takes `share` of the volume's load, and `present` of its clients'.
+    pub fn move_page(
+        &mut self,
+        from: usize,
+        to: usize,
+        share: Load,
+        present: Portion,
+        bytes: i128,
+    ) {
         let to = self.position_or_new(to);
         self.pieces[to].balance_bytes += bytes;
         self.pieces[to].share += share;
+        self.pieces[to].present += present;
         let from = self.position_or_new(from);
         self.pieces[from].balance_bytes -= bytes;
         self.pieces[from].share += share * -1.0;
+        self.pieces[from].present -= present;
         if from >= self.stripes && self.pieces[from].balance_bytes <= 0 {
             self.pieces.swap_remove(from);
         }
@@ -175,6 +234,22 @@ impl Layout {
             let bytes = piece.bytes() - kept.map_or(0, |there| other.pieces[there].bytes());
             (bytes > 0).then_some((piece.drive, bytes))
         })
+    }
+
+    /// The time that a load of the volume takes on drives and on the network, without queueing.
+    pub fn service_seconds(&self, facts: &Facts, load: &Load) -> f64 {
+        let spent = self.pieces.iter().map(|piece| {
+            let load = scaled(load, &piece.share);
+            let network = facts.round_trip_seconds(self.owner(), piece.drive);
+            facts.drives[piece.drive].speed.demand(&load).service + load.requests() * network
+        });
+        spent.sum()
+    }
+
+    /// What the further nodes of this layout cost, against `earlier`, in terms of the objective.
+    pub fn node_charge(&self, facts: &Facts, volume: usize, earlier: &Self) -> f64 {
+        let nodes = self.added_nodes(facts, earlier).len() as f64;
+        nodes * NODE_CHARGE * earlier.service_seconds(facts, &facts.volumes[volume].mean)
     }
 
     /// The mean number of the volume's requests that are on the network.

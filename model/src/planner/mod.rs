@@ -2,7 +2,7 @@
 //!
 //! A round promotes and demotes pages first, because a hot page buys more per byte than a whole
 //! volume does, and then moves homes for the load that is left. Both lower the one objective in
-//! `cluster`, and both add their steps to one `draft`.
+//! `cluster`, and both add their steps to one `draft`, which states their effect by the `forecast`.
 
 mod appraisal;
 mod backing;
@@ -11,11 +11,14 @@ mod cluster;
 mod cost;
 mod draft;
 mod facts;
+mod forecast;
 mod layout;
 mod new_home;
 mod noise;
+mod portion;
 mod provisioning;
 mod requested;
+mod sharing;
 mod tiering;
 mod wait;
 
@@ -26,6 +29,7 @@ pub use tiering::PageOrder;
 use self::cluster::Cluster;
 use self::draft::{Draft, Limits};
 use self::facts::Facts;
+use self::forecast::Forecast;
 use crate::plan::{Plan, Purpose, Rejected, Rejection};
 use crate::policy::{MAX_STEPS, Policy, PolicyError};
 use crate::snapshot::{Snapshot, SnapshotError};
@@ -93,7 +97,12 @@ pub fn plan(snapshot: &Snapshot, policy: &Policy, options: Options) -> Result<Pl
     let facts = Facts::new(snapshot, policy, purpose)?;
     let mut draft = Draft::new(Cluster::new(&facts), limits);
     let mut rejected = tiering::extend(&mut draft, PageOrder::Heat);
-    rejected.extend(balance::extend(&mut draft));
+    let mut balanced = draft.clone();
+    rejected.extend(balance::extend(&mut balanced));
+    // Clients that wait for their answers can turn a gain in the objective into none.
+    if balanced.response_ms() <= draft.response_ms() {
+        draft = balanced;
+    }
     rejected.sort_by(|a, b| b.gain_ms.total_cmp(&a.gain_ms));
     let why = why_empty(&draft, rejected.first());
     Ok(draft.finish(rejected, || why))
@@ -117,7 +126,8 @@ pub fn plan_pages(
 /// The predicted mean host response in milliseconds, with the moves in flight made.
 pub fn predict_ms(snapshot: &Snapshot, policy: &Policy) -> Result<f64, PlanError> {
     let facts = Facts::new(snapshot, policy, Purpose::Hypothetical)?;
-    Ok(facts.response_ms(Cluster::new(&facts).objective()))
+    let cluster = Cluster::new(&facts);
+    Ok(Forecast::new(&cluster).response_ms(&cluster, &Forecast::default()))
 }
 
 fn why_empty(draft: &Draft, best: Option<&Rejected>) -> String {

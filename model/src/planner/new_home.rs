@@ -12,8 +12,14 @@ use crate::policy::Policy;
 use crate::snapshot::{Backing, Locality, Snapshot};
 
 /// The load expected of a volume when no other gives an example.
-const NOMINAL_LOAD: Load =
-    Load { reads: 10.0, writes: 0.0, read_bytes: 40_960.0, write_bytes: 0.0, sequential: 0.0 };
+const NOMINAL_LOAD: Load = Load {
+    reads: 10.0,
+    writes: 0.0,
+    read_bytes: 40_960.0,
+    write_bytes: 0.0,
+    sequential: 0.0,
+    flushes: 0.0,
+};
 
 /// Drives on which a new volume costs within this ratio of the least count as equal. Drives of
 /// one make measure a tenth apart by chance, and a new volume's load is only a guess.

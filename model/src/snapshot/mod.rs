@@ -5,16 +5,19 @@
 //! go by name; a live drive's name is `NODE/DRIVE`.
 
 mod apply;
+mod pages;
 mod validate;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+pub use pages::{Page, PageGroup, Visit};
 pub use validate::{MAX_DRIVES, MAX_STRIPES, MAX_VOLUMES, SnapshotError};
 
+use crate::clients::Clients;
 use crate::drive_model::DriveModel;
-use crate::ids::PageIndex;
 use crate::load::{Load, ProfileShape};
 use crate::plan::Task;
+use crate::trust::Trust;
 use crate::units::PageSize;
 
 /// The newest snapshot format that this build reads, and the one that it writes.
@@ -60,6 +63,9 @@ pub struct Snapshot {
     /// The mean time that agents add to a request, apart from drives and the network.
     #[serde(default)]
     pub handling_seconds: f64,
+    /// How far predicted gains are to be believed, going by recent plans.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub trust: Trust,
 }
 
 fn first_version() -> u32 {
@@ -83,6 +89,7 @@ impl Default for Snapshot {
             links: Vec::new(),
             ceilings: Vec::new(),
             handling_seconds: 0.0,
+            trust: Trust::default(),
         }
     }
 }
@@ -137,6 +144,15 @@ pub struct Drive {
     /// When a volume's home last left it. A saturated drive gives up no other until that settles.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub relieved_unix_seconds: Option<u64>,
+    /// What tiering has copied onto it in the last day.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub promoted_bytes_in_day: u64,
+    /// Its hosts' load in the last few seconds, which is what a short copy will meet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub present_load: Option<Load>,
+    /// Its copy rate, while hosts' response holds that below the policy's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub copy_bytes_per_second: Option<u64>,
 }
 
 /// What is behind a drive, from the most trusted to the least.
@@ -189,6 +205,9 @@ impl Default for Drive {
             saturated: false,
             foreign_utilization: 0.0,
             relieved_unix_seconds: None,
+            promoted_bytes_in_day: 0,
+            present_load: None,
+            copy_bytes_per_second: None,
         }
     }
 }
@@ -248,6 +267,12 @@ pub struct Volume {
     /// They say how its load divides among drives.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub pages: Vec<PageGroup>,
+    /// The heat that is foreseen for its pages.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub visits: Vec<Visit>,
+    /// Its clients, if they wait for answers before they ask for more.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub clients: Option<Clients>,
 }
 
 impl Volume {
@@ -289,74 +314,6 @@ fn read_home<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, 
         Home::One(drive) => vec![drive],
         Home::Striped(drives) => drives,
     })
-}
-
-/// Pages of one volume that are in one place.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct PageGroup {
-    /// Their drive, or `None` for each page's place on the volume's home.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub drive: Option<String>,
-    /// The pages.
-    pub pages: Vec<Page>,
-    /// How many of the volume's pages have moved to that drive in the last day.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub arrived_in_day: u32,
-}
-
-/// A page and its heat, per second. The fields are those of [`Load`], in single precision
-/// because a snapshot can hold millions of pages.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Page {
-    /// Its position in the volume.
-    pub index: PageIndex,
-    /// Read requests.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub reads: f32,
-    /// Write requests.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub writes: f32,
-    /// Bytes read.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub read_bytes: f32,
-    /// Bytes written.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub write_bytes: f32,
-    /// The requests that were sequential.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub sequential: f32,
-    /// On how many separate occasions its heat rests. Under `watermark`, these are the samples
-    /// in a row that saw it. Without it, the heat has held for a whole heat window.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub sightings: f32,
-}
-
-impl Page {
-    /// The page at `index` with this load.
-    pub fn new(index: PageIndex, load: Load) -> Self {
-        Self {
-            index,
-            reads: load.reads as f32,
-            writes: load.writes as f32,
-            read_bytes: load.read_bytes as f32,
-            write_bytes: load.write_bytes as f32,
-            sequential: load.sequential as f32,
-            sightings: 0.0,
-        }
-    }
-
-    /// Its load.
-    pub fn load(&self) -> Load {
-        Load {
-            reads: self.reads.into(),
-            writes: self.writes.into(),
-            read_bytes: self.read_bytes.into(),
-            write_bytes: self.write_bytes.into(),
-            sequential: self.sequential.into(),
-        }
-    }
 }
 
 /// The way between two nodes, in either direction.

@@ -95,6 +95,7 @@ impl Snapshot {
             let checked = new_name(&volume.name, &mut volumes)
                 .and_then(|()| check_home(&volume.home, &drives))
                 .and_then(|()| check_load(volume, intervals))
+                .and_then(|()| check_outlook(volume))
                 .and_then(|()| check_pages(volume, &drives));
             about(("volumes", at), "volume", &volume.name, checked)?;
         }
@@ -136,6 +137,8 @@ impl Snapshot {
         })?;
         require(self.interval_seconds > 0, || "intervalSeconds is 0".into())?;
         within("handlingSeconds", self.handling_seconds, SECONDS)?;
+        within("trust.pages", self.trust.pages, 1e-3..=1.0)?;
+        within("trust.homes", self.trust.homes, 1e-3..=1.0)?;
         let cells = (self.drives.len() + self.volumes.len()).saturating_mul(intervals);
         [
             ("drives", self.drives.len(), MAX_DRIVES),
@@ -155,6 +158,9 @@ fn check_drive(drive: &Drive) -> Checked {
     printable("node", &drive.node)?;
     printable("tier", &drive.tier)?;
     within("foreignUtilization", drive.foreign_utilization, 0.0..=1e3)?;
+    within("flushSeconds", drive.model.map_or(0.0, |model| model.flush_seconds), SECONDS)?;
+    drive.present_load.iter().try_for_each(check_amounts)?;
+    require(drive.copy_bytes_per_second != Some(0), || "copyBytesPerSecond is 0".into())?;
     match (&drive.model, drive.service_rate_iops) {
         (Some(model), _) => [model.read, model.write].iter().try_for_each(|cost| {
             within("overheadSeconds", cost.overhead_seconds, SECONDS)?;
@@ -182,7 +188,25 @@ fn check_amounts(load: &Load) -> Checked {
     within("writes", load.writes, AMOUNT)?;
     within("readBytes", load.read_bytes, AMOUNT)?;
     within("writeBytes", load.write_bytes, AMOUNT)?;
-    within("sequential", load.sequential, AMOUNT)
+    within("sequential", load.sequential, AMOUNT)?;
+    within("flushes", load.flushes, AMOUNT)
+}
+
+fn check_outlook(volume: &Volume) -> Checked {
+    if let Some(clients) = &volume.clients {
+        within("depth", clients.depth, 0.0..=1e9)?;
+        within("thinkSeconds", clients.think_seconds, SECONDS)?;
+        check_amounts(&clients.load)?;
+        let mut counts = clients.pages.iter().flat_map(|it| [it.reads, it.writes, it.flushes]);
+        counts
+            .try_for_each(|count| within("a count of its clients' pages", count.into(), AMOUNT))?;
+    }
+    volume.visits.iter().try_for_each(|visit| {
+        within("dueSeconds", visit.due_seconds, AMOUNT)?;
+        within("lastsSeconds", visit.lasts_seconds, RATE)?;
+        within("lapShare", visit.lap_share, 0.0..=1.0)?;
+        check_amounts(&visit.page.load())
+    })
 }
 
 fn check_load(volume: &Volume, intervals: usize) -> Checked {
@@ -205,9 +229,11 @@ fn check_pages(volume: &Volume, drives: &Names) -> Checked {
     for group in &volume.pages {
         group.drive.iter().try_for_each(|drive| known(drive, drives))?;
         for page in &group.pages {
-            let Page { index, reads, writes, read_bytes, write_bytes, sequential, .. } = *page;
+            let Page { index, reads, writes, read_bytes, write_bytes, sequential, flushes, .. } =
+                *page;
             // The bits of non-negative numbers sort as they do, and below those of any other.
-            let bits = [reads, writes, read_bytes, write_bytes, sequential].map(f32::to_bits);
+            let bits =
+                [reads, writes, read_bytes, write_bytes, sequential, flushes].map(f32::to_bits);
             if bits.into_iter().fold(0, u32::max) >= (*AMOUNT.end() as f32).to_bits() {
                 check_amounts(&page.load())
                     .map_err(|problem| format!("page {index}: {problem}"))?;

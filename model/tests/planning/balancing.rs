@@ -42,10 +42,15 @@ fn a_step_states_its_effect_cost_and_alternatives() {
         ("move v from a to fast", Rejection::NoRoom)
     );
 
-    // 20,480 chunks each take Sr on a, in the 15% of its time that hosts leave.
-    let chunk_seconds = 0.01 + 524_288.0 / 200e6;
-    let seconds = 20_480.0 * chunk_seconds / 0.15;
-    let penalty = seconds * 85.0 * chunk_seconds / 2.0;
+    // Each of 10,240 pages takes 2 chunks and a label on a, and twice that on b, in the time that
+    // hosts leave. Their load is taken a quarter and three quarters of the way from a to b.
+    let [chunk, label] = [524_288.0, 4_096.0].map(|bytes| 0.01 + bytes / 200e6);
+    let (mut seconds, mut penalty) = (10_240.0 * 0.002, 0.0);
+    for (hosts, times) in [(73.75, 1.0), (51.25, 1.0), (11.25, 2.0), (33.75, 2.0)] {
+        let (pages, spare) = (5_120.0 * times, 1.0 - hosts / 100.0);
+        seconds += pages * (2.0 * chunk + label) / spare;
+        penalty += pages * hosts * (2.0 * chunk * chunk + label * label) / (2.0 * spare);
+    }
     let gain = 0.85 / 0.15 - 0.4 / 0.6 - 0.45 / 0.55;
     let stated = [step.copy_seconds, step.penalty_seconds, step.payback_seconds.unwrap()];
     for (stated, expected) in stated.into_iter().zip([seconds, penalty, penalty / gain]) {

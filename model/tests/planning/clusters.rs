@@ -54,7 +54,7 @@ pub fn drive(name: &str, tier: &str, slots: u64, overhead_ms: f64, parallelism: 
         node: name.split('/').next().unwrap().into(),
         tier: tier.into(),
         capacity_bytes: slots * MIB,
-        model: Some(DriveModel { read: cost, write: cost }),
+        model: Some(DriveModel { read: cost, write: cost, flush_seconds: 0.0 }),
         ..Drive::default()
     }
 }
@@ -154,7 +154,9 @@ pub fn planned(snapshot: &Snapshot) -> Vec<String> {
 
 /// How many seeds a randomized test tries: `usual` times `BALLAST_TEST_SCALE`, if that is set.
 pub fn cases(usual: u64) -> u64 {
-    usual * std::env::var("BALLAST_TEST_SCALE").map_or(1, |scale| scale.parse().unwrap())
+    usual
+        * std::env::var("BALLAST_TEST_SCALE")
+            .map_or(1, |scale| scale.parse::<std::num::NonZero<u64>>().unwrap().get())
 }
 
 /// The mean length of an M/M/1 queue, continued along its tangent above 0.98.

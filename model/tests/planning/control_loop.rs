@@ -97,7 +97,7 @@ fn run(truth: &mut Snapshot, seed: u64, seconds: u64) -> Vec<(u64, Step)> {
         (LoadProfile::new(policy.profile_shape().unwrap()), RecentLoad::default());
         truth.volumes.len()
     ];
-    let mut leader = Leader { heat: HeatTable::new(policy.heat_window_seconds), history, policy };
+    let mut leader = Leader { heat: HeatTable::new(&policy, Default::default()), history, policy };
     let (mut rng, mut steps) = (rng(seed), Vec::<(u64, Step)>::new());
     for now in 1..=seconds {
         truth.unix_seconds = now;

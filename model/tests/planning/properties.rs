@@ -2,7 +2,7 @@
 
 use ballast_model::checker::check;
 use ballast_model::load::Load;
-use ballast_model::plan::{Plan, Task, Work};
+use ballast_model::plan::{Aim, Plan, Task, Work};
 use ballast_model::planner::{
     self, NewVolume, Options, PlanError, plan_drain, plan_move, predict_ms,
 };
@@ -50,6 +50,7 @@ fn random_load(rng: &mut Rng, most: f64) -> Load {
         read_bytes: reads * 8e3,
         write_bytes: writes * rng.random_range(4e3..1e5),
         sequential,
+        flushes: writes * sequential / (reads + writes).max(1.0),
     }
 }
 
@@ -175,8 +176,16 @@ fn plans_keep_every_constraint_lower_the_objective_and_repeat_exactly() {
         let options = Options { ignore_move_cost: seed % 8 == 0, max_steps: None };
         let plan = planner::plan(&snapshot, &policy, options).unwrap();
         assert_eq!(check(&snapshot, &policy, &plan), Ok(()), "seed {seed}");
+        // Only a step that takes pages off a further node may be for something else than speed.
+        let (for_safety, for_speed): (Vec<_>, Vec<_>) =
+            plan.steps.iter().partition(|it| it.aim == Aim::Safety);
+        assert!(for_safety.iter().all(|step| step.added_nodes.is_empty()), "seed {seed}");
+        let allowed: f64 = for_safety
+            .iter()
+            .map(|it| (it.predicted.after_ms - it.predicted.before_ms).max(0.0))
+            .sum();
         assert!(
-            plan.steps.is_empty() || plan.predicted.after_ms < plan.predicted.before_ms,
+            for_speed.is_empty() || plan.predicted.after_ms - allowed < plan.predicted.before_ms,
             "seed {seed}"
         );
         run_shuffled(&mut rng, &snapshot, &policy, &plan, seed);

@@ -140,7 +140,7 @@ fn a_page_that_is_barely_warm_does_not_pay_for_its_copy() {
         [hdd("a/hdd", 99), ssd("b/ssd", 99)],
         [volume("v", "a/hdd", &[1e-4]), busy],
     ));
-    assert!(plan.steps.is_empty() && was_rejected(&plan, Rejection::NoPayback));
+    assert!(plan.steps.is_empty() && was_rejected(&plan, Rejection::TooCool));
 }
 
 #[test]

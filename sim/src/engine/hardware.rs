@@ -181,6 +181,10 @@ impl Hardware {
         self.now
     }
 
+    pub fn slowed_to(&self, drive: usize) -> Option<u64> {
+        self.drives[drive].throttle.clone().slowed_to(self.now)
+    }
+
     pub fn is_saturated(&self, drive: usize) -> bool {
         self.drives[drive].queue.saturated(self.now)
     }
@@ -296,8 +300,13 @@ impl Hardware {
             }
         }
         while let Some(key) = self.drives[at].queue.pop(self.now) {
-            let Operation { offset, bytes, .. } = self.operations[key as usize].0;
-            let done = self.drives[at].emulator.serve(self.now, offset, bytes.into());
+            let Operation { offset, bytes, class, .. } = self.operations[key as usize].0;
+            let emulator = &mut self.drives[at].emulator;
+            let mut done = emulator.serve(self.now, offset, bytes.into());
+            // A move flushes each drive as often as it writes a label there.
+            if class == Class::Label {
+                done = emulator.flush(done);
+            }
             self.schedule(nanos(done) - self.now_nanos, Event::Served(key));
         }
     }

@@ -13,6 +13,7 @@ use ballast_model::plan::{Plan, Task, Work};
 use ballast_model::planner::{self, PageOrder, PlanError};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{self, Link, Snapshot};
+use ballast_model::wear::DailyWrites;
 
 use super::copier::{Copier, Job};
 use super::hardware::{Hardware, Operation};
@@ -43,6 +44,7 @@ pub(super) struct Leader<'a> {
     volumes: Vec<Volume>,
     /// For each drive, the part of the report under way that concerns it.
     reported: Vec<Vec<(PageIndex, Load)>>,
+    promoted: Vec<DailyWrites<Duration>>,
     last_report: Duration,
     heat: HeatTable,
     pace: Pace,
@@ -66,8 +68,7 @@ impl<'a> Leader<'a> {
         order: PageOrder,
     ) -> Result<Self, SimError> {
         let shape = policy.profile_shape().map_err(|cause| PlanError::Policy(cause.into()))?;
-        let mut heat = HeatTable::new(policy.heat_window_seconds);
-        heat.set_tiering(policy.tiering);
+        let mut heat = HeatTable::new(policy, placement.recording.page_size());
         let volumes = (0..placement.owners.len()).map(|volume| {
             let home: Vec<DriveId> = placement.home(volume as u32).map(drive_id).collect();
             heat.reset_places(Duration::ZERO, volume_id(volume), &home);
@@ -83,6 +84,7 @@ impl<'a> Leader<'a> {
             counts: vec![Counts::default(); placement.places.len()],
             volumes: volumes.collect(),
             reported: vec![Vec::new(); placement.drives.len()],
+            promoted: vec![DailyWrites::default(); placement.drives.len()],
             last_report: Duration::ZERO,
             heat,
             pace: Pace::default(),
@@ -91,8 +93,18 @@ impl<'a> Leader<'a> {
         })
     }
 
-    /// Lists a page in the next report, as after a change of place.
-    pub fn touch(&mut self, placement: &Placement, page: u32) {
+    /// Notes that a page has changed place.
+    pub fn note_move(&mut self, placement: &Placement, page: u32) {
+        self.touch(placement, page);
+        let (drive, now) = (placement.places[page as usize].drive, self.last_report);
+        if placement.is_fast(drive) {
+            let bytes = self.snapshot.page_bytes.bytes();
+            self.promoted[usize::from(drive)].add(now, bytes, |then| now - then);
+        }
+    }
+
+    /// Lists a page in the next report.
+    fn touch(&mut self, placement: &Placement, page: u32) {
         if !std::mem::replace(&mut self.counts[page as usize].is_listed, true) {
             self.volumes[placement.recording.pages[page as usize].volume as usize]
                 .touched
@@ -158,6 +170,7 @@ impl<'a> Leader<'a> {
                     read_bytes: bytes[0] as f64,
                     write_bytes: bytes[1] as f64,
                     sequential: sequential.into(),
+                    flushes: 0.0,
                 };
                 let drive = placement.places[page as usize].drive;
                 observed.total += load;
@@ -184,7 +197,9 @@ impl<'a> Leader<'a> {
             snapshot.drives.iter_mut().zip(&placement.drives).enumerate()
         {
             shown.used_bytes = Some(u64::from(drive.used_slots()) * snapshot.page_bytes.bytes());
+            shown.copy_bytes_per_second = hardware.slowed_to(position);
             shown.saturated = hardware.is_saturated(position);
+            shown.promoted_bytes_in_day = self.promoted[position].bytes(|then| now - then);
         }
         let name = |drive: usize| placement.drives[drive].name.clone();
         for (position, (shown, volume)) in
@@ -194,6 +209,7 @@ impl<'a> Leader<'a> {
             shown.watched_seconds = Some(volume.recent.watched_seconds());
             shown.pages =
                 self.heat.pages(now, volume_id(position), |id| Some(name(id.as_u128() as usize)));
+            shown.visits = self.heat.visits(now, volume_id(position));
         }
         let tasks = copier.jobs.values().map(|job| {
             let pages =

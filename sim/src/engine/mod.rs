@@ -259,7 +259,7 @@ impl<'a> Engine<'a> {
         let progress =
             self.copier.proceed(volume, &mut self.placement, &mut self.hardware, &mut self.meter);
         if let Some((leader, page)) = self.leader.as_mut().zip(progress.moved) {
-            leader.touch(&self.placement, page);
+            leader.note_move(&self.placement, page);
         }
         if let Some((caches, page)) = self.read_caches.as_mut().zip(progress.moved) {
             caches.note_move(page);

@@ -99,8 +99,8 @@ fn copies_that_yield_cost_what_the_hol_formula_says() {
 
 #[test]
 fn a_page_changes_place_after_its_labels_chunks_verification_and_commit() {
-    // Two labels and 8 writes and 8 checks at 1 ms, 8 reads at 10 ms, and the commit.
-    let commit_seconds = 0.018 + 0.080 + 0.002;
+    // Two labels with their flushes, 8 writes and 8 checks at 1 ms, 8 reads at 10 ms, and the commit.
+    let commit_seconds = 0.020 + 0.080 + 0.002;
     let setup = cluster(constant(10.0, 1e18), constant(1.0, 1e18));
     let is_fast_at = |seconds| {
         let recording = Recording::of([read(seconds, 0, 512)], PageSize::default()).unwrap();

@@ -2,7 +2,8 @@
 //!
 //! A command goes to the real device at once, and its completion is held until the profile says
 //! that it is due. Completions carry the profile's times and not those of the wake-ups, so on a
-//! loaded machine the drive catches up rather than slows down.
+//! loaded machine the drive catches up rather than slows down. Only a flush, which a real device
+//! can take much longer over than any profile, ends when both have finished it.
 
 #![allow(unsafe_code)]
 
@@ -26,6 +27,8 @@ pub struct EmulatedDevice {
     clock: Clock,
     /// When each command that is on the real device began and is due.
     timeline: FxHashMap<usize, Range<Duration>>,
+    /// When the one flush that can be on the real device is due.
+    flush_due: Duration,
     /// Finished by the real device, and not yet handed on.
     held: Vec<Completion>,
     timer: Timer,
@@ -33,8 +36,8 @@ pub struct EmulatedDevice {
 
 impl EmulatedDevice {
     pub fn new(inner: Box<dyn Device>, emulator: Emulator, clock: Clock) -> io::Result<Self> {
-        let (timeline, held) = Default::default();
-        Ok(Self { inner, emulator, clock, timeline, held, timer: Timer::new()? })
+        let (timeline, flush_due, held) = Default::default();
+        Ok(Self { inner, emulator, clock, timeline, flush_due, held, timer: Timer::new()? })
     }
 }
 
@@ -49,8 +52,10 @@ impl Device for EmulatedDevice {
             let bytes = match command.action {
                 Action::Read | Action::Write => extent.end - extent.start,
                 Action::Zero { .. } => 0,
-                // Writes have paid in full for reaching the medium.
-                Action::Flush => continue,
+                Action::Flush => {
+                    self.flush_due = self.emulator.flush(command.began);
+                    continue;
+                }
             };
             let due = self.emulator.serve(command.began, extent.start, bytes);
             self.timeline.insert(command.key, command.began..due);
@@ -62,7 +67,9 @@ impl Device for EmulatedDevice {
         let first = self.held.len();
         self.inner.collect(cx, &mut self.held);
         for completion in &mut self.held[first..] {
-            if let Some(times) = self.timeline.remove(&completion.command.key) {
+            if completion.command.action == Action::Flush {
+                completion.ended = completion.ended.max(self.flush_due);
+            } else if let Some(times) = self.timeline.remove(&completion.command.key) {
                 (completion.command.began, completion.ended) = (times.start, times.end);
             }
         }

@@ -108,18 +108,42 @@ async fn a_sample_counts_hosts_and_copies_apart_and_only_once() {
     let (_scratch, drive) = Scratch::started("emulate=hdd").await;
     let slot = reserve(&drive, 1, Fill::Zeros).await;
     let allocation = drive.sample();
-    assert!(allocation.host == Load::default() && allocation.host_utilization > 0.0);
+    // A new slot is flushed before and after its label.
+    assert_eq!(allocation.host, Load { flushes: 2.0, ..Load::default() });
+    assert!(allocation.host_utilization > 0.0);
     write(&drive, slot, 0, &[1; 8192]).await.unwrap();
     read(&drive, slot, 8192, 4096).await.unwrap();
     write(&drive, slot, 100_000, &[1; 10]).await.unwrap();
     chunk(&drive, slot, Class::Copy).await.unwrap();
     let sample = drive.sample();
-    let host =
-        Load { reads: 1.0, writes: 2.0, read_bytes: 4096.0, write_bytes: 8202.0, sequential: 1.0 };
+    let host = Load {
+        reads: 1.0,
+        writes: 2.0,
+        read_bytes: 4096.0,
+        write_bytes: 8202.0,
+        sequential: 1.0,
+        flushes: 0.0,
+    };
     assert_eq!((sample.host, sample.copy_bytes), (host, CHUNK_BYTES.into()));
     assert!(sample.host_response_seconds > 0.007 && sample.busy_seconds > 0.014, "{sample:?}");
     assert!(sample.host_utilization > sample.copy_utilization && sample.copy_utilization > 0.0);
     assert_eq!(drive.sample(), DriveSample::default());
+}
+
+#[tokio::test]
+async fn a_flush_takes_the_drives_time_and_counts_for_whoever_asked() {
+    let (_scratch, drive) = Scratch::started("emulate=hdd").await;
+    let slot = reserve(&drive, 1, Fill::Zeros).await;
+    assert!(drive.model().flush_seconds > 0.008, "{:?}", drive.model());
+    for (class, flushes) in [(Class::Host, 1.0), (Class::UrgentCopy, 0.0)] {
+        write(&drive, slot, 0, &[1; 4096]).await.unwrap();
+        drive.sample();
+        drive.flush_for(class).await.unwrap();
+        let sample = drive.sample();
+        assert!(sample.busy_seconds > 0.008 && sample.host.flushes == flushes, "{sample:?}");
+        let shares = [sample.host_utilization, sample.copy_utilization];
+        assert_eq!(shares.map(|share| share > 0.0), [flushes == 1.0, flushes == 0.0]);
+    }
 }
 
 #[test]

@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout};
 
 use super::MoveError;
 use crate::buffer::Buffer;
-use crate::drive::Slot;
+use crate::drive::{Class, Slot};
 use crate::era::Era;
 use crate::error::IoError;
 use crate::node::Node;
@@ -106,7 +106,7 @@ impl PageMove {
         let mut write = std::pin::pin!(async {
             self.on_target(node, SlotRequest::Write { range, data, fua: false }, deadline).await?;
             if *self.phase.borrow() != Phase::Copying && Safeguard::MirrorFlush.stands() {
-                self.on_target(node, SlotRequest::Flush, deadline).await?;
+                self.on_target(node, SlotRequest::Flush(Class::UrgentCopy), deadline).await?;
             }
             Ok(())
         });

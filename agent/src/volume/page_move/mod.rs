@@ -146,7 +146,7 @@ impl<'a> Copy<'a> {
             self.copy_chunk(chunk).await?;
         }
         if Safeguard::TargetFlush.stands() {
-            self.on_target(SlotRequest::Flush).await?;
+            self.on_target(SlotRequest::Flush(Class::UrgentCopy)).await?;
         }
         for chunk in chunks {
             self.verify_chunk(chunk).await?;

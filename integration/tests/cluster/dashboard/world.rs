@@ -97,6 +97,7 @@ pub fn load(requests_per_second: f64, mean_ms: f64) -> Option<v1::Load> {
     Some(v1::Load {
         reads_per_second: requests_per_second * 0.75,
         writes_per_second: requests_per_second * 0.25,
+        flushes_per_second: 0.0,
         read_bytes_per_second: requests_per_second * 16_384.0,
         write_bytes_per_second: 0.0,
         mean_response_seconds: Some(mean_ms / 1e3),
@@ -152,7 +153,7 @@ fn drive(number: usize) -> v1::Drive {
         copy_utilization: if number == 2 { 0.2 } else { 0.0 },
         saturated: number == 4,
         failing: if number == 3 { "it has failed 12 requests in a minute" } else { "" }.to_owned(),
-        speed: Some(v1::DriveSpeed { read: Some(cost), write: Some(cost) }),
+        speed: Some(v1::DriveSpeed { read: Some(cost), write: Some(cost), flush_seconds: 0.008 }),
         ..known
     }
 }
@@ -229,6 +230,7 @@ fn rejected() -> v1::RejectedCandidate {
         reason: "the target lacks room".to_owned(),
         reason_code: "noRoom".to_owned(),
         gain_seconds: 0.0021,
+        wait_seconds: None,
     }
 }
 

@@ -88,7 +88,9 @@ impl Part {
     /// The response time that copying it to a drive would cost hosts.
     pub fn penalty_seconds(self, cluster: &Cluster, to: usize) -> f64 {
         let per_byte = |drive: usize, direction| {
-            cost::per_byte(cluster.facts, drive, &cluster.drives[drive].reading, direction).1
+            let page =
+                cost::Passage::of(cluster.facts, drive, &cluster.drives[drive].reading, direction);
+            page.penalty_seconds / cluster.facts.page_bytes as f64
         };
         let piece = self.piece(cluster);
         piece.bytes() as f64 * (per_byte(piece.drive, Direction::Out) + per_byte(to, Direction::In))

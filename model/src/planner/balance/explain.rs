@@ -50,7 +50,6 @@ fn best(
     count: usize,
     otherwise: Rejection,
 ) -> Vec<Rejected> {
-    let facts = draft.cluster.facts;
     let mut gains: Vec<_> = exchanges.into_iter().map(|e| (e.gain(&draft.cluster), e)).collect();
     gains.sort_by(|a, b| b.0.total_cmp(&a.0));
     let least = draft.cluster.objective() * ROUNDING;
@@ -67,7 +66,7 @@ fn best(
         let (reason, wait_seconds) = obstacle.unwrap_or((otherwise, None));
         Rejected {
             candidate: exchange.describe(&draft.cluster),
-            gain_ms: facts.milliseconds(gain),
+            gain_ms: draft.gain_ms(exchange.proposal(&draft.cluster).change),
             reason,
             wait_seconds,
         }

@@ -164,7 +164,7 @@ fn escape<'a>(draft: &mut Draft<'a>, start: &Draft<'a>) {
     let gain = draft.cluster.objective() - other.cluster.objective();
     let is_better = if facts.counts_cost() {
         // While a detour is under way hosts can be worse off than before, which is a cost too.
-        let start_ms = facts.response_ms(start_objective);
+        let start_ms = start.response_ms();
         let price = |draft: &Draft| -> f64 {
             let steps = draft.steps[first..].iter().map(|step| {
                 let worse = (step.predicted.before_ms / start_ms - 1.0).max(0.0);
@@ -173,6 +173,10 @@ fn escape<'a>(draft: &mut Draft<'a>, start: &Draft<'a>) {
             steps.sum()
         };
         let least = if draft.steps.len() > first { DETOUR_GAIN } else { STARTING_GAIN };
+        let layouts = other.cluster.layouts.iter().zip(&draft.cluster.layouts).enumerate();
+        let charge: f64 =
+            layouts.map(|(volume, (is, was))| is.node_charge(facts, volume, was)).sum();
+        let gain = (gain - charge) * facts.trust().homes;
         gain * facts.policy.payback_horizon_seconds > (price(&other) - price(draft)).max(0.0)
             && gain > noise::prediction_error_between(&draft.cluster, &other.cluster)
             && noise::loads_only_calm_drives(&draft.cluster, &other.cluster)

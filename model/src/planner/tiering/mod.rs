@@ -7,20 +7,28 @@
 
 mod adaptive;
 mod cycle;
+mod nodes;
+mod payback;
+mod prices;
 mod relocation;
 mod table;
 #[cfg(test)]
 mod tests;
 mod threshold;
+mod visits;
 mod watermark;
+
+use std::collections::BTreeSet;
 
 use rustc_hash::FxHashMap;
 
-use self::table::{Deal, PageMove, Stage, Table};
+use self::table::{Deal, Note, PageMove, Stage, Table};
 use super::cluster::{Cluster, Space};
-use super::cost::{self, Direction};
+use super::cost::{Direction, Passage};
 use super::draft::{Draft, Proposal};
-use crate::plan::{Rejected, Rejection, StepKind, Work};
+use super::facts::Facts;
+use super::layout::{Layout, share_of};
+use crate::plan::{Aim, Rejected, Rejection, StepKind, Work};
 use crate::policy::{Mode, Tiering};
 use crate::snapshot::Page;
 
@@ -55,12 +63,22 @@ impl Candidate {
     fn heat(&self) -> f32 {
         self.page.reads + self.page.writes
     }
+
+    /// Moves it to a drive in its volume's layout.
+    fn move_in(&self, facts: &Facts, layout: &mut Layout, to: usize) {
+        let share = share_of(&self.page.load(), &facts.volumes[self.volume].heat);
+        let present = facts.volumes[self.volume].present.get(&self.page.index).copied();
+        layout.move_page(self.drive, to, share, present.unwrap_or_default(), facts.page_bytes);
+    }
 }
 
 /// Adds promotions and demotions to a draft, and gives the best that were left out.
 pub(super) fn extend(draft: &mut Draft, order: PageOrder) -> Vec<Rejected> {
     let facts = draft.cluster.facts;
-    if facts.tiers.len() < 2 || facts.snapshot.volumes.iter().all(|v| v.pages.is_empty()) {
+    if facts.policy.tiering == Tiering::None
+        || facts.tiers.len() < 2
+        || facts.snapshot.volumes.iter().all(|v| v.pages.is_empty())
+    {
         return Vec::new();
     }
     // Half of each limit is kept for homes, or pages that always have a use for more would
@@ -69,12 +87,14 @@ pub(super) fn extend(draft: &mut Draft, order: PageOrder) -> Vec<Rejected> {
     let pages = half(draft.left.bytes / facts.page_bytes as u64).min(MAX_ROUND_PAGES as u64);
     let (steps, allowances) = (half(draft.left.steps as u64) as usize, allowances(&draft.cluster));
     let mut table = Table::new(draft.cluster.clone(), steps, pages as usize, allowances);
+    table.leaving = nodes::to_give_up(&table);
     match facts.policy.tiering {
         Tiering::None => {}
         Tiering::Cycle => cycle::deal(&mut table, order),
         Tiering::Watermark => watermark::deal(&mut table),
         Tiering::Adaptive => adaptive::deal(&mut table),
     }
+    nodes::bring_back(&mut table);
 
     let mut failure = None;
     let mut count = table.deals.len();
@@ -88,21 +108,34 @@ pub(super) fn extend(draft: &mut Draft, order: PageOrder) -> Vec<Rejected> {
             Err(why) => (failure, count) = (Some(why), count / 2),
         }
     }
+    let (made, left) = table.deals.split_at(count);
+    let mut rejected: Vec<_> = table.notes.iter().map(|&note| explain(draft, made, note)).collect();
     if let Some(reason) = failure {
-        let pages: usize = table.deals[count..].iter().map(Vec::len).sum();
-        let gain = draft.cluster.objective() - table.cluster.objective();
+        let pages: usize = left.iter().map(Vec::len).sum();
+        let volumes: BTreeSet<usize> = left.iter().flatten().map(|it| it.page.volume).collect();
+        let change = volumes.into_iter().map(|it| (it, table.cluster.layouts[it].clone()));
         let candidate = format!(
             "move {pages} more {} between tiers",
             if pages == 1 { "page" } else { "pages" }
         );
-        table.rejected.push(Rejected {
-            candidate,
-            gain_ms: facts.milliseconds(gain),
-            reason,
-            wait_seconds: None,
-        });
+        let gain_ms = draft.gain_ms(change.collect());
+        rejected.push(Rejected { candidate, gain_ms, reason, wait_seconds: None });
     }
-    table.rejected
+    rejected
+}
+
+/// A refused promotion, with what it would gain after the deals that were `made`.
+fn explain(draft: &mut Draft, made: &[Deal], note: Note) -> Rejected {
+    let (facts, Note { mut page, to, reason, wait_seconds }) = (draft.cluster.facts, note);
+    let (volume, index) = (page.volume, page.page.index);
+    let moved =
+        made.iter().flatten().find(|it| (it.page.volume, it.page.page.index) == (volume, index));
+    page.drive = moved.map_or(page.drive, |moved| moved.to);
+    let mut layout = draft.cluster.layouts[volume].clone();
+    page.move_in(facts, &mut layout, to);
+    let (name, to) = (facts.volume_name(volume), facts.drive_name(to));
+    let candidate = format!("promote page {index} of {name} to {to}");
+    Rejected { candidate, gain_ms: draft.gain_ms(vec![(volume, layout)]), reason, wait_seconds }
 }
 
 /// For each volume, how many pages one round may move.
@@ -120,11 +153,11 @@ fn allowances(cluster: &Cluster) -> Vec<usize> {
         Tiering::None | Tiering::Watermark => f64::INFINITY,
     };
     let pages = cluster.layouts.iter().map(|layout| {
-        let seconds_per_byte = layout.home().iter().map(|stripe| {
+        let seconds = layout.home().iter().map(|stripe| {
             let reading = &cluster.drives[stripe.drive].reading;
-            cost::per_byte(facts, stripe.drive, reading, Direction::Out).0
+            Passage::of(facts, stripe.drive, reading, Direction::Out).seconds(facts, stripe.drive)
         });
-        let page_seconds = seconds_per_byte.fold(0.0, f64::max) * facts.page_bytes as f64;
+        let page_seconds = seconds.fold(0.0, f64::max);
         ((round_seconds / page_seconds) as usize).max(2)
     });
     pages.collect()
@@ -133,7 +166,7 @@ fn allowances(cluster: &Cluster) -> Vec<usize> {
 /// The draft with one step for each volume, target and stage of the deals.
 fn batched<'a>(mut draft: Draft<'a>, deals: &[Deal]) -> Result<Draft<'a>, Rejection> {
     let facts = draft.cluster.facts;
-    let mut positions = FxHashMap::default();
+    let (start_ms, mut positions) = (draft.response_ms(), FxHashMap::default());
     let mut batches: Vec<Vec<&PageMove>> = Vec::new();
     for page_move in deals.iter().flatten() {
         let position = *positions.entry(page_move.batch()).or_insert(batches.len());
@@ -157,7 +190,12 @@ fn batched<'a>(mut draft: Draft<'a>, deals: &[Deal]) -> Result<Draft<'a>, Reject
             space: Space::Free,
         })?;
         let heat: f32 = batch.iter().map(|page_move| page_move.page.heat()).sum();
+        step.aim = batch.iter().map(|page_move| page_move.aim).max().unwrap_or_default();
         let why = match stage {
+            _ if batch[0].aim == Aim::Safety => "Pages on other nodes are a risk that does not pay",
+            Stage::Promote if batch[0].aim == Aim::Readiness => {
+                "A log's head or a daily peak is reaching these pages"
+            }
             Stage::Promote => "Hot pages are on a slow tier",
             _ if step.payback_seconds.is_some() => "The faster tier is too busy",
             _ if facts.policy.tiering == Tiering::Watermark => "The slower tier has time to spare",
@@ -165,5 +203,8 @@ fn batched<'a>(mut draft: Draft<'a>, deals: &[Deal]) -> Result<Draft<'a>, Reject
         };
         step.reason.insert_str(0, &format!("{why}; these take {heat:.1} requests a second. "));
     }
-    Ok(draft)
+    // Clients that wait for their answers can turn a gain in the objective into none.
+    let is_for_speed = facts.policy.tiering != Tiering::Watermark
+        && deals.iter().flatten().all(|page_move| page_move.aim == Aim::Speed);
+    if is_for_speed && draft.response_ms() > start_ms { Err(Rejection::NoGain) } else { Ok(draft) }
 }

@@ -3,17 +3,20 @@
 //!
 //! Tiers are filled fastest first. While a tier has room it takes the best slower page. When it
 //! is full, its worst page makes way for a better one. No promotion passes the utilization cap,
-//! and no page moves twice in a round.
+//! and no page moves twice in a round. A page goes to a further node only if the nodes that its
+//! volume uses already cannot take it.
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::nodes::{self, Distance};
 use super::table::{Stage, Table};
 use super::threshold::{End, select, select_noting};
 use super::{Candidate, PageOrder};
 use crate::plan::Rejection;
+use crate::policy::Tiering;
 
 /// How many more pages are looked at than a round can move, since some will be refused.
 const EXTRA_CANDIDATES: usize = 256;
@@ -24,6 +27,11 @@ const MAX_TRIES_WITHOUT_STEPS: usize = 256;
 pub(super) trait Judge {
     /// A slower page's claim to the tier. A page without a positive one stays.
     fn claim(&self, page: &Candidate) -> f32;
+
+    /// What slower pages take their turns by. It is no more than the claim.
+    fn urgency(&self, page: &Candidate) -> f32 {
+        self.claim(page)
+    }
 
     /// A quick bound that [`Self::claim`] never passes.
     fn most_claim(&self, page: &Candidate) -> f32 {
@@ -79,13 +87,14 @@ pub(super) fn fill(table: &mut Table, tier: usize, judge: &impl Judge, order: Pa
         })
         .collect();
     let least = Cell::new(0.0);
-    let slower = (table.pages(&wanted, false))
+    let slower = (table.pages(&wanted, false).chain(table.unlisted_pages(&wanted)))
         .filter(|p| judge.most_claim(p) >= least.get() && tier_of(p) > tier)
-        .map(|p| Candidate { rank: judge.claim(&p), ..p });
+        .map(|p| Candidate { rank: judge.urgency(&p), ..p });
     let mut hot = select_noting(slower.filter(|p| p.rank > 0.0), End::Hottest, count, &least);
     if hot.is_empty() {
         return;
     }
+    hot.iter_mut().for_each(|page| page.rank = judge.claim(page));
     let present = {
         let pages = table.pages(&movable, true).filter(|p| tier_of(p) == tier);
         pages.map(|p| Candidate { rank: judge.hold(&p), ..p })
@@ -100,11 +109,15 @@ pub(super) fn fill(table: &mut Table, tier: usize, judge: &impl Judge, order: Pa
 
     // The volumes and drives whose remaining pages are worse than one that did not pay.
     let mut spent = FxHashSet::default();
-    let mut tries_without_steps = 0;
+    // For each volume, the highest claim that was too low to displace a page.
+    let mut outbid = vec![0.0; wanted.len()];
+    let is_visited = |page: &Candidate| facts.visit(page.volume, page.page.index).is_some();
+    let (mut tries_without_steps, mut verdicts) = (0, FxHashMap::default());
     for page in hot {
         if !wanted[page.volume]
+            || page.rank <= outbid[page.volume]
             || table.has_moved(&page)
-            || spent.contains(&(page.volume, page.drive))
+            || spent.contains(&(page.volume, page.drive, is_visited(&page)))
         {
             continue;
         }
@@ -126,32 +139,95 @@ pub(super) fn fill(table: &mut Table, tier: usize, judge: &impl Judge, order: Pa
             .collect();
         let Some(&any) = open.first() else { continue };
         let open: Vec<usize> = open.into_iter().filter(|&drive| table.has_budget(drive)).collect();
-        let outcome = match quickest(table, &page, &open, Stage::Promote) {
-            Some(to) => table.offer(&[(page, to, Stage::Promote)]).map_err(|why| (to, why)),
-            None if open.is_empty() => Err((any, Rejection::WriteBudget)),
-            None => Err((any, Rejection::NoRoom)),
+        let (far, near): (Vec<usize>, Vec<usize>) = open
+            .iter()
+            .partition(|&&it| nodes::distance(table, page.volume, it) == Distance::Further);
+        let mut outcome = match near.first() {
+            Some(_) => promote(table, page, &near, &mut residents),
+            None => Err((any, Rejection::WriteBudget)),
         };
-        let outcome = match outcome {
-            // The drives with room cannot take it, but a full one may.
-            Err(
-                first @ (_, Rejection::NoRoom | Rejection::UtilizationCap | Rejection::NodeCeiling),
-            ) => displace(table, page, &open, &mut residents, first),
-            outcome => outcome,
-        };
+        if let Err((_, why)) = outcome
+            && !far.is_empty()
+            && (near.is_empty() || is_full(why))
+        {
+            outcome = match further_drives(table, &page, &far, &residents, &mut verdicts) {
+                Ok(far) => promote(table, page, &far, &mut residents),
+                Err(refusal) => Err(refusal),
+            };
+        }
         if let Err((to, why)) = outcome {
             table.note(page, to, why);
             match why {
                 Rejection::ByteLimit => return,
-                // The volume's other pages are colder, and would fare no better.
-                Rejection::NotHotter | Rejection::StepLimit | Rejection::WriteBudget => {
+                Rejection::NotHotter | Rejection::Distrusted => outbid[page.volume] = page.rank,
+                // The volume's other pages would fare no better.
+                Rejection::AddsNode | Rejection::StepLimit | Rejection::WriteBudget => {
                     wanted[page.volume] = false;
                 }
-                Rejection::NoPayback => drop(spent.insert((page.volume, page.drive))),
+                Rejection::NoPayback
+                | Rejection::TooCool
+                | Rejection::Unproven
+                | Rejection::Passing => {
+                    spent.insert((page.volume, page.drive, is_visited(&page)));
+                }
                 _ => {}
             }
         }
         wanted[page.volume] &= !table.is_sated(page.volume);
     }
+}
+
+/// Whether other drives might take a page that some have refused for this reason.
+fn is_full(reason: Rejection) -> bool {
+    use Rejection::{Distrusted, NoRoom, NodeCeiling, NotHotter, UtilizationCap};
+    matches!(reason, NoRoom | NotHotter | Distrusted | UtilizationCap | NodeCeiling)
+}
+
+/// Promotes a page to one of some drives: into free room, or else in place of a colder page.
+fn promote(
+    table: &mut Table,
+    page: Candidate,
+    drives: &[usize],
+    residents: &mut Residents,
+) -> Result<(), Refusal> {
+    let outcome = match quickest(table, &page, drives, Stage::Promote) {
+        Some(to) => table.offer(&[(page, to, Stage::Promote)]).map_err(|why| (to, why)),
+        None => Err((drives[0], Rejection::NoRoom)),
+    };
+    match outcome {
+        // The drives with room cannot take it, but a full one may.
+        Err(
+            first @ (_, Rejection::NoRoom | Rejection::UtilizationCap | Rejection::NodeCeiling),
+        ) => displace(table, page, drives, residents, first),
+        outcome => outcome,
+    }
+}
+
+/// Of the quickest of some drives on further nodes and the one with the most slots to offer, those
+/// that are worth the dependence. `verdicts` remembers that for each volume and drive.
+fn further_drives(
+    table: &Table,
+    page: &Candidate,
+    drives: &[usize],
+    residents: &Residents,
+    verdicts: &mut FxHashMap<(usize, usize), bool>,
+) -> Result<Vec<usize>, Refusal> {
+    let slots = |drive: usize| {
+        let colder = |pages: &VecDeque<Candidate>| pages.partition_point(|it| it.rank < page.rank);
+        table.vacancies_on(drive) + residents.get(&drive).map_or(0, colder)
+    };
+    let roomiest = drives.iter().copied().max_by_key(|&drive| slots(drive)).unwrap_or_default();
+    if slots(roomiest) == 0 {
+        // Trying them gives the reason.
+        return Ok(drives.to_vec());
+    }
+    let mut worthy = Vec::from_iter(quickest(table, page, drives, Stage::Promote));
+    worthy.push(roomiest);
+    worthy.retain(|&drive| {
+        let judge = || nodes::is_worth_a_node(table, page.volume, drive, slots(drive));
+        *verdicts.entry((page.volume, drive)).or_insert_with(judge)
+    });
+    if worthy.is_empty() { Err((roomiest, Rejection::AddsNode)) } else { Ok(worthy) }
 }
 
 /// Keeps the pages that heat order would move in the end, and sorts them by address.
@@ -186,7 +262,11 @@ fn displace(
     let Some(victim) = coldest else { return Err(first) };
     let to = victim.drive;
     if page.rank <= victim.rank {
-        return Err(if first.1 == Rejection::NoRoom { (to, Rejection::NotHotter) } else { first });
+        let facts = table.cluster.facts;
+        let is_distrusted = facts.policy.tiering == Tiering::Adaptive
+            && page.rank > victim.rank * facts.trust().pages as f32;
+        let why = if is_distrusted { Rejection::Distrusted } else { Rejection::NotHotter };
+        return Err(if first.1 == Rejection::NoRoom { (to, why) } else { first });
     }
 
     let promotion = (page, to, Stage::Promote);
@@ -228,14 +308,18 @@ fn offer_any(
     Err(why)
 }
 
-/// The drive with room on which a page would be served soonest.
+/// The nearest drive with room, and of those the one on which a page would be served soonest.
 fn quickest(table: &Table, page: &Candidate, drives: &[usize], stage: Stage) -> Option<usize> {
     let cap = table.cluster.facts.policy.utilization_cap;
     let ranked = drives.iter().filter(|&&drive| table.has_room(page, drive, stage)).map(|&drive| {
         // A drive that is about to reach the cap comes after any that is not.
         let added = f64::from(page.heat()) * table.cluster.facts.drives[drive].request_seconds;
         let capped = table.cluster.drives[drive].reading.peak_utilization + added > cap;
-        (capped, table.delay_seconds(page, drive, stage), drive)
+        (
+            (capped, nodes::distance(table, page.volume, drive)),
+            table.delay_seconds(page, drive, stage),
+            drive,
+        )
     });
     ranked.min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1))).map(|(_, _, drive)| drive)
 }
@@ -257,7 +341,9 @@ fn refuges(table: &Table, page: &Candidate) -> Vec<usize> {
     let next = facts.drives[page.drive].tier + 1;
     let mut refuges = Vec::new();
     if page.heat() > 0.0 {
-        refuges.extend((next..facts.drives[home].tier).filter_map(best_of));
+        let is_near =
+            |&drive: &usize| nodes::distance(table, page.volume, drive) < Distance::Further;
+        refuges.extend((next..facts.drives[home].tier).filter_map(best_of).filter(is_near));
     }
     if table.refusal(page, home).is_none() && table.has_room(page, home, Stage::MakeRoom) {
         refuges.push(home);

@@ -3,14 +3,15 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Candidate, MAX_STEP_PAGES, adaptive};
+use super::{Candidate, MAX_STEP_PAGES, payback};
 use crate::ids::PageIndex;
-use crate::plan::{Rejected, Rejection, Work};
+use crate::plan::{Aim, Rejection, Work};
 use crate::planner::cluster::{Applied, Cluster, ROUNDING, Space};
+use crate::planner::cost::{Direction, Passage};
 use crate::planner::facts::Facts;
-use crate::planner::layout::{Layout, share_of};
+use crate::planner::layout::Layout;
 use crate::policy::Tiering;
-use crate::snapshot::Locality;
+use crate::snapshot::{Locality, Page};
 
 /// A drive keeps one slot in this many free of other volumes' pages, so that pages can still be
 /// exchanged when the slower tiers are full.
@@ -31,6 +32,7 @@ pub(super) struct PageMove {
     pub page: Candidate,
     pub to: usize,
     pub stage: Stage,
+    pub aim: Aim,
     goes_home: bool,
 }
 
@@ -43,9 +45,17 @@ impl PageMove {
     }
 
     pub fn apply(&self, facts: &Facts, layout: &mut Layout) {
-        let share = share_of(&self.page.page.load(), &facts.volumes[self.page.volume].heat);
-        layout.move_page(self.page.drive, self.to, share, facts.page_bytes);
+        self.page.move_in(facts, layout, self.to);
     }
+}
+
+/// A promotion that was refused.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Note {
+    pub page: Candidate,
+    pub to: usize,
+    pub reason: Rejection,
+    pub wait_seconds: Option<f64>,
 }
 
 /// Page moves that are worth making together.
@@ -55,8 +65,12 @@ pub(super) struct Table<'a> {
     pub cluster: Cluster<'a>,
     pub deals: Vec<Deal>,
     /// The first deal that was refused for each reason.
-    pub rejected: Vec<Rejected>,
+    pub notes: Vec<Note>,
+    /// How much longer the reason for refusing the last deal holds, if it passes by itself.
+    wait_seconds: Option<f64>,
     pub pages_left: usize,
+    /// Each volume and node that it is giving up.
+    pub leaving: FxHashSet<(usize, usize)>,
     /// For each volume, how many more of its pages this round may move.
     allowances: Vec<usize>,
     /// For each drive, the bytes that tiering has copied to it within a day, or is about to.
@@ -76,8 +90,10 @@ impl<'a> Table<'a> {
             freed_bytes: vec![[0; 3]; cluster.drives.len()],
             cluster,
             deals: Vec::new(),
-            rejected: Vec::new(),
+            notes: Vec::new(),
+            wait_seconds: None,
             pages_left: pages,
+            leaving: FxHashSet::default(),
             steps_left: steps,
             batches: FxHashMap::default(),
             moved: FxHashSet::default(),
@@ -91,24 +107,54 @@ impl<'a> Table<'a> {
         wanted: &'t [bool],
         away_only: bool,
     ) -> impl Iterator<Item = Candidate> + use<'t, 'a> {
-        let facts = self.cluster.facts;
-        let volumes = facts.snapshot.volumes.iter().enumerate().filter(|(v, _)| wanted[*v]);
-        volumes.flat_map(move |(position, volume)| {
-            let layout = &self.cluster.layouts[position];
-            let groups =
-                volume.pages.iter().map(|g| (volume.away_drive(g).map(|d| facts.drive(d)), g));
-            let groups = groups.filter(move |(away, _)| {
-                away.map_or(!away_only, |drive| facts.snapshot.drives[drive].online)
-            });
-            groups.flat_map(move |(away, group)| {
-                group.pages.iter().map(move |&page| Candidate {
-                    volume: position,
-                    drive: away.unwrap_or_else(|| layout.home_of(page.index)),
-                    page,
-                    rank: page.reads + page.writes,
-                })
+        let volumes = (0..wanted.len()).filter(|&volume| wanted[volume]);
+        volumes.flat_map(move |volume| self.pages_of(volume, away_only))
+    }
+
+    /// The same for one volume.
+    pub fn pages_of(&self, position: usize, away_only: bool) -> impl Iterator<Item = Candidate> {
+        let (facts, layout) = (self.cluster.facts, &self.cluster.layouts[position]);
+        let volume = &facts.snapshot.volumes[position];
+        let groups = volume.pages.iter().map(|g| (volume.away_drive(g).map(|d| facts.drive(d)), g));
+        let groups = groups.filter(move |(away, _)| {
+            away.map_or(!away_only, |drive| facts.snapshot.drives[drive].online)
+        });
+        groups.flat_map(move |(away, group)| {
+            group.pages.iter().map(move |&page| Candidate {
+                volume: position,
+                drive: away.unwrap_or_else(|| layout.home_of(page.index)),
+                page,
+                rank: page.reads + page.writes,
             })
         })
+    }
+
+    /// The pages that have a visit and that the snapshot does not list, for they are cold and at home.
+    pub fn unlisted_pages(&self, wanted: &[bool]) -> Vec<Candidate> {
+        let (facts, mut unlisted) = (self.cluster.facts, Vec::new());
+        for volume in
+            (0..wanted.len()).filter(|&v| wanted[v] && !facts.volumes[v].visits.is_empty())
+        {
+            let mut visits = facts.volumes[volume].visits.clone();
+            for page in facts.snapshot.volumes[volume].pages.iter().flat_map(|group| &group.pages) {
+                visits.remove(&page.index);
+            }
+            unlisted.extend(visits.into_keys().map(|index| Candidate {
+                volume,
+                drive: self.cluster.layouts[volume].home_of(index),
+                page: Page { index, ..Page::default() },
+                rank: 0.0,
+            }));
+        }
+        unlisted
+    }
+
+    /// How long it takes to bring one page home to a volume, and to take another from there.
+    pub fn exchange_seconds(&self, volume: usize) -> f64 {
+        let (facts, home) = (self.cluster.facts, self.cluster.layouts[volume].owner());
+        let reading = &self.cluster.drives[home].reading;
+        let seconds = |direction| Passage::of(facts, home, reading, direction).seconds(facts, home);
+        seconds(Direction::In) + seconds(Direction::Out)
     }
 
     /// For each volume, whether its pages may move. A short watch holds only its home, since
@@ -193,11 +239,12 @@ impl<'a> Table<'a> {
 
     /// How many more pages from other drives' volumes a tier can keep.
     pub fn vacancies(&self, tier: usize) -> usize {
-        let facts = self.cluster.facts;
-        facts.tiers[tier]
-            .iter()
-            .map(|&d| (self.guest_bytes(d).max(0) / facts.page_bytes) as usize)
-            .sum()
+        self.cluster.facts.tiers[tier].iter().map(|&drive| self.vacancies_on(drive)).sum()
+    }
+
+    /// The same for one drive.
+    pub fn vacancies_on(&self, drive: usize) -> usize {
+        (self.guest_bytes(drive).max(0) / self.cluster.facts.page_bytes) as usize
     }
 
     fn guest_bytes(&self, drive: usize) -> i128 {
@@ -220,10 +267,23 @@ impl<'a> Table<'a> {
 
     /// Makes the moves, in order, if together they are allowed and pay.
     pub fn offer(&mut self, moves: &[(Candidate, usize, Stage)]) -> Result<(), Rejection> {
+        let is_foreseen = moves.iter().any(|(page, _, stage)| {
+            *stage == Stage::Promote
+                && self.cluster.facts.visit(page.volume, page.page.index).is_some()
+        });
+        self.offer_for(if is_foreseen { Aim::Readiness } else { Aim::Speed }, moves)
+    }
+
+    /// The same, by the measure of `aim`.
+    pub fn offer_for(
+        &mut self,
+        aim: Aim,
+        moves: &[(Candidate, usize, Stage)],
+    ) -> Result<(), Rejection> {
         let deal: Deal = (moves.iter())
             .map(|&(page, to, stage)| {
                 let goes_home = self.cluster.layouts[page.volume].is_home(to);
-                PageMove { page, to, stage, goes_home }
+                PageMove { page, to, stage, aim, goes_home }
             })
             .collect();
         let mut made = Vec::new();
@@ -231,7 +291,8 @@ impl<'a> Table<'a> {
             made.push(self.make(page_move)?);
             Ok(())
         });
-        let verdict = verdict.and_then(|()| self.pays(&deal, &made)).and_then(|()| self.book(deal));
+        let verdict =
+            verdict.and_then(|()| self.pays(aim, &deal, &made)).and_then(|()| self.book(deal));
         if verdict.is_err() {
             made.into_iter().rev().for_each(|applied| self.cluster.undo(applied));
         }
@@ -260,14 +321,20 @@ impl<'a> Table<'a> {
         Ok(applied)
     }
 
-    fn pays(&self, deal: &Deal, made: &[Applied]) -> Result<(), Rejection> {
+    fn pays(&mut self, aim: Aim, deal: &Deal, made: &[Applied]) -> Result<(), Rejection> {
         let facts = self.cluster.facts;
         let gain: f64 = made.iter().map(|applied| applied.gain).sum();
         let noise = made.iter().map(Applied::stake).sum::<f64>() * ROUNDING * ROUNDING.sqrt();
         match facts.policy.tiering {
             Tiering::Watermark => Ok(()),
-            _ if gain <= noise => Err(Rejection::NoGain),
-            Tiering::Adaptive if facts.counts_cost() => adaptive::pays(self, deal, made),
+            _ if aim == Aim::Safety => Ok(()),
+            _ if aim == Aim::Speed && gain <= noise => Err(Rejection::NoGain),
+            Tiering::Adaptive if facts.counts_cost() => {
+                payback::pays(self, deal, made).map_err(|(reason, wait_seconds)| {
+                    self.wait_seconds = wait_seconds;
+                    reason
+                })
+            }
             _ => Ok(()),
         }
     }
@@ -296,7 +363,8 @@ impl<'a> Table<'a> {
             let allowance = &mut self.allowances[page_move.page.volume];
             *allowance = allowance.saturating_sub(1);
             if !page_move.goes_home {
-                self.written_bytes[page_move.to] += self.cluster.facts.page_bytes as u64;
+                let written = &mut self.written_bytes[page_move.to];
+                *written = written.saturating_add(self.cluster.facts.page_bytes as u64);
             }
         }
         self.deals.push(deal);
@@ -305,22 +373,10 @@ impl<'a> Table<'a> {
 
     /// Notes why a page was not moved to a drive, unless that reason has an example already.
     pub fn note(&mut self, page: Candidate, to: usize, reason: Rejection) {
-        if self.rejected.iter().any(|rejected| rejected.reason == reason) {
-            return;
+        if self.notes.iter().all(|note| note.reason != reason) {
+            let wait_seconds = self.wait_seconds.filter(|_| reason == Rejection::Unproven);
+            self.notes.push(Note { page, to, reason, wait_seconds });
         }
-        let facts = self.cluster.facts;
-        let mut layout = self.cluster.layouts[page.volume].clone();
-        PageMove { page, to, stage: Stage::Promote, goes_home: false }.apply(facts, &mut layout);
-        let applied = self.cluster.apply(vec![(page.volume, layout)]);
-        let (index, volume) = (page.page.index, facts.volume_name(page.volume));
-        let candidate = format!("promote page {index} of {volume} to {}", facts.drive_name(to));
-        self.rejected.push(Rejected {
-            candidate,
-            gain_ms: facts.milliseconds(applied.gain),
-            reason,
-            wait_seconds: None,
-        });
-        self.cluster.undo(applied);
     }
 }
 
@@ -340,5 +396,7 @@ fn written_bytes(facts: &Facts) -> Vec<u64> {
             pages[facts.drive(drive)] += moving.len() as u64;
         }
     }
-    pages.into_iter().map(|pages| pages.saturating_mul(facts.page_bytes as u64)).collect()
+    let bytes = pages.into_iter().map(|pages| pages.saturating_mul(facts.page_bytes as u64));
+    let earlier = facts.snapshot.drives.iter().map(|drive| drive.promoted_bytes_in_day);
+    bytes.zip(earlier).map(|(bytes, earlier)| bytes.saturating_add(earlier)).collect()
 }

@@ -90,7 +90,7 @@ fn settle(snapshot: &mut Snapshot, policy: &Policy, order: PageOrder) -> Result<
 
 proptest! {
     #![proptest_config(ProptestConfig {
-        cases: 128,
+        cases: crate::cases(128) as u32,
         rng_seed: RngSeed::Fixed(1),
         failure_persistence: None,
         ..ProptestConfig::default()

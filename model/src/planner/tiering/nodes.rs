@@ -1,0 +1,190 @@
+//! Keeps a volume on few nodes, since it fails with any node that holds one of its pages.
+//!
+//! A further node must save [`NODE_CHARGE`] of the time that the volume's requests take, and is
+//! given up once it saves less than half of that. Pages come back to the owner's node whenever it
+//! has room on as fast a tier.
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::Candidate;
+use super::prices::Prices;
+use super::table::{Stage, Table};
+use super::threshold::{End, select};
+use crate::plan::Aim;
+use crate::planner::layout::NODE_CHARGE;
+
+/// How far a drive is from a volume.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Distance {
+    Owner,
+    /// On a node that the volume depends on already, and is not giving up.
+    Used,
+    Further,
+}
+
+pub(super) fn distance(table: &Table, volume: usize, drive: usize) -> Distance {
+    let (facts, layout) = (table.cluster.facts, &table.cluster.layouts[volume]);
+    match facts.drives[drive].node {
+        node if node == facts.drives[layout.owner()].node => Distance::Owner,
+        node if layout.depends_on(facts, node) && !table.leaving.contains(&(volume, node)) => {
+            Distance::Used
+        }
+        _ => Distance::Further,
+    }
+}
+
+/// Whether `slots` more slots of a drive are worth depending on its node for.
+pub(super) fn is_worth_a_node(table: &Table, volume: usize, drive: usize, slots: usize) -> bool {
+    !table.cluster.facts.counts_cost() || saved_share(table, volume, drive, slots) >= NODE_CHARGE
+}
+
+/// The drives of the owner's node that can take the volume's pages and are faster than its home,
+/// fastest first.
+fn local_drives(table: &Table, volume: usize) -> Vec<usize> {
+    let (facts, owner) = (table.cluster.facts, table.cluster.layouts[volume].owner());
+    let mut drives = facts.nodes[facts.drives[owner].node].clone();
+    drives.retain(|&drive| {
+        facts.drives[drive].tier < facts.drives[owner].tier
+            && !facts.snapshot.drives[drive].saturated
+            && table.volume_refusal(volume, drive).is_none()
+            && table.vacancies_on(drive) > 0
+            && table.has_budget(drive)
+    });
+    drives.sort_by_key(|&drive| facts.drives[drive].tier);
+    drives
+}
+
+/// The share of a volume's time that a drive saves with the pages that it holds and `slots` more,
+/// beyond what the room on the owner's node could save.
+fn saved_share(table: &Table, volume: usize, drive: usize, slots: usize) -> f64 {
+    let (facts, layout) = (table.cluster.facts, &table.cluster.layouts[volume]);
+    let prices = |drive: usize| Prices::of(facts, layout.owner(), drive);
+    let (there, at_home) = (prices(drive), prices(layout.owner()).less(prices(drive)));
+    let locals = local_drives(table, volume);
+    let local_slots: usize = locals.iter().map(|&it| table.vacancies_on(it)).sum();
+    let nearby = locals.first().map_or(at_home, |&local| prices(local).less(there));
+
+    let is_slower = |page: &Candidate| facts.drives[page.drive].tier > facts.drives[drive].tier;
+    let held = layout.position(drive).map_or(0, |at| layout.pieces[at].bytes() / facts.page_bytes);
+    let pages = table
+        .pages_of(volume, false)
+        .filter(|page| page.drive == drive || (is_slower(page) && !table.has_moved(page)));
+    let ranked = pages.map(|page| {
+        let saving = match page.drive == drive || layout.is_home(page.drive) {
+            true => at_home,
+            false => prices(page.drive).less(there),
+        };
+        Candidate { rank: saving.charge(&page.page), ..page }
+    });
+    let count = local_slots.saturating_add(held as usize).saturating_add(slots);
+    let best = select(ranked.filter(|page| page.rank > 0.0), End::Hottest, count);
+    let saved = best.iter().enumerate().map(|(position, page)| match position < local_slots {
+        true => nearby.charge(&page.page).clamp(0.0, page.rank),
+        false => page.rank,
+    });
+
+    let spent = layout.service_seconds(facts, &facts.volumes[volume].heat);
+    saved.map(f64::from).sum::<f64>() / spent.max(f64::MIN_POSITIVE)
+}
+
+/// The drives that hold a volume's pages on other nodes than its home's.
+fn remote_drives(table: &Table, volume: usize) -> Vec<usize> {
+    let (facts, layout) = (table.cluster.facts, &table.cluster.layouts[volume]);
+    let node = |drive: usize| facts.drives[drive].node;
+    let drives = layout.pieces.iter().map(|piece| piece.drive);
+    drives.filter(|&drive| layout.home().iter().all(|it| node(it.drive) != node(drive))).collect()
+}
+
+/// The volumes and nodes that no longer earn their dependence. Find them before any deal, so that
+/// no page is promoted to a node that is being given up.
+pub(super) fn to_give_up(table: &Table) -> FxHashSet<(usize, usize)> {
+    let (facts, mut leaving) = (table.cluster.facts, FxHashSet::default());
+    // For each drive, the heat of the pages that were promoted to it, coldest first.
+    let mut guests = FxHashMap::<usize, Vec<f32>>::default();
+    let movable = table.movable();
+    for volume in (0..movable.len()).filter(|&volume| movable[volume] && facts.counts_cost()) {
+        // Heat that a leader has not had time to measure would pass for none.
+        let watched = facts.snapshot.volumes[volume].watched_seconds.unwrap_or(f64::INFINITY);
+        let fixed = &facts.volumes[volume];
+        let is_known = watched >= facts.policy.heat_window_seconds / 2.0
+            && (fixed.heat.requests() > 0.0 || fixed.mean.requests() == 0.0);
+        let remote = if is_known { remote_drives(table, volume) } else { continue };
+        for node in remote.iter().map(|&drive| facts.drives[drive].node) {
+            let drives =
+                || remote.iter().copied().filter(|&drive| facts.drives[drive].node == node);
+            let is_earned = |slots: &mut dyn FnMut(usize) -> usize| {
+                let shares = drives().map(|drive| saved_share(table, volume, drive, slots(drive)));
+                shares.sum::<f64>() >= NODE_CHARGE / 2.0
+            };
+            if is_earned(&mut |drive| table.vacancies_on(drive)) {
+                continue;
+            }
+            // It may be on its way in, by displacing colder pages over several rounds.
+            let at_home =
+                table.pages_of(volume, false).filter(|page| !remote.contains(&page.drive));
+            let hottest = at_home.map(|page| page.heat()).fold(0.0, f32::max);
+            let mut with_colder = |drive| {
+                let heats = guests.entry(drive).or_insert_with(|| guest_heats(table, drive));
+                table.vacancies_on(drive) + heats.partition_point(|&heat| heat < hottest)
+            };
+            if !is_earned(&mut with_colder) {
+                leaving.insert((volume, node));
+            }
+        }
+    }
+    leaving
+}
+
+fn guest_heats(table: &Table, drive: usize) -> Vec<f32> {
+    let volumes = table.cluster.drives[drive].volumes.iter();
+    let pages = volumes.flat_map(|&volume| table.pages_of(volume, true));
+    let mut heats =
+        Vec::from_iter(pages.filter(|page| page.drive == drive).map(|page| page.heat()));
+    heats.sort_by(f32::total_cmp);
+    heats
+}
+
+/// Moves pages from other nodes to the owner's, and home from the nodes that are being given up.
+pub(super) fn bring_back(table: &mut Table) {
+    let facts = table.cluster.facts;
+    for (volume, _) in table.movable().into_iter().enumerate().filter(|&(_, movable)| movable) {
+        for drive in remote_drives(table, volume) {
+            if table.can_have_step(volume) {
+                let is_leaving = table.leaving.contains(&(volume, facts.drives[drive].node));
+                leave(table, volume, drive, is_leaving);
+            }
+        }
+    }
+}
+
+/// Moves a volume's pages off a drive, to drives as fast unless `at_any_speed`.
+fn leave(table: &mut Table, volume: usize, drive: usize, at_any_speed: bool) {
+    let facts = table.cluster.facts;
+    let tier = |drive: usize| facts.drives[drive].tier;
+    let mut locals = local_drives(table, volume);
+    locals.retain(|&local| at_any_speed || tier(local) <= tier(drive));
+    if locals.is_empty() && !at_any_speed {
+        return;
+    }
+    let pages = table.pages_of(volume, true).filter(|page| page.drive == drive);
+    for page in select(pages, End::Hottest, table.reach()) {
+        if table.is_sated(volume) {
+            return;
+        }
+        if table.has_moved(&page) {
+            continue;
+        }
+        let home = table.cluster.layouts[volume].home_of(page.page.index);
+        let nearby = locals.iter().copied().filter(|_| page.heat() > 0.0 || !at_any_speed);
+        let at_home = (at_any_speed && !facts.snapshot.drives[home].saturated).then_some(home);
+        let has_moved = nearby.chain(at_home).any(|to| {
+            let stage = if to == home { Stage::MakeRoom } else { Stage::Promote };
+            table.has_room(&page, to, stage)
+                && (to == home || table.has_budget(to))
+                && table.offer_for(Aim::Safety, &[(page, to, stage)]).is_ok()
+        });
+        if !has_moved {
+            return;
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Whether a deal of the `adaptive` policy saves more than its copies cost hosts.
+
+use super::adaptive::{doubt, horizon_seconds};
+use super::prices::Prices;
+use super::table::{Deal, Stage, Table};
+use super::visits;
+use crate::plan::Rejection;
+use crate::planner::cluster::Applied;
+use crate::planner::cost::{Direction, Passage};
+use crate::planner::facts::Facts;
+use crate::snapshot::Page;
+
+/// A saturated drive reports requests that arrived long ago, and those in its queue gain nothing
+/// from a move. Until a long watch shows that the load lasts, a move must pay this many times over.
+const BACKLOG_MARGIN: f64 = 4.0;
+/// The utilization above which queueing is taken to grow no further.
+const MAX_UTILIZATION: f64 = 0.9;
+
+/// The requests of one pass over a page on a busy drive: a label, and a seek for every chunk.
+fn one_pass(facts: &Facts) -> Page {
+    let (reads, read_bytes) = (facts.snapshot.page_bytes.chunks() as f32, facts.page_bytes as f32);
+    Page { reads, writes: 1.0, read_bytes, flushes: 1.0, ..Page::default() }
+}
+
+/// Response time, summed over host requests.
+#[derive(Default)]
+struct Account {
+    /// What promotions are likely to save.
+    likely: f64,
+    /// What they would save if their heat were sure to last for a heat window.
+    at_best: f64,
+    /// What demotions lose, and what the copies cost.
+    cost: f64,
+}
+
+/// Judges a deal that has been `made`. A refusal comes with the time until it may end.
+pub(super) fn pays(
+    table: &Table,
+    deal: &Deal,
+    made: &[Applied],
+) -> Result<(), (Rejection, Option<f64>)> {
+    // Relief for a drive past the cap is judged by the objective alone, which sees its overload.
+    let Some(promotion) = deal.iter().find(|page_move| page_move.stage == Stage::Promote) else {
+        return Ok(());
+    };
+    let (facts, mut account) = (table.cluster.facts, Account::default());
+    let window = facts.policy.heat_window_seconds;
+    let longest = window.min(facts.policy.payback_horizon_seconds);
+    let promoted = &promotion.page;
+    let watched = horizon_seconds(facts, promoted.volume);
+    let visit = facts.visit(promoted.volume, promoted.page.index);
+    let is_backlog = watched < window / 2.0 && facts.snapshot.drives[promoted.drive].saturated;
+    for (page_move, applied) in deal.iter().zip(made) {
+        let page = &page_move.page;
+        let owner = table.cluster.layouts[page.volume].owner();
+        let own_visit = visit.filter(|_| page_move.stage == Stage::Promote);
+        let heat = own_visit.map_or(page.page, |visit| visit.page);
+        let mut saving = 0.0;
+        for (drive, before) in &applied.touched {
+            let is_target = *drive == page_move.to;
+            let (prices, is_saturated) =
+                (Prices::of(facts, owner, *drive), facts.snapshot.drives[*drive].saturated);
+            // A request also delays those behind it, by about 1 / (1 − ρ) of its own time.
+            let busy = if is_saturated { 1.0 } else { before.now.utilization };
+            let idle = 1.0 - busy.clamp(0.0, MAX_UTILIZATION);
+            let charge = f64::from(prices.charge(&heat)) / idle;
+            saving += if is_target { -charge } else { charge };
+            account.cost += if is_saturated {
+                // There is no idle time to copy in, so the copy delays hosts as a request does.
+                // The target is written, and then read to verify it.
+                (1.0 + f64::from(is_target)) * f64::from(prices.charge(&one_pass(facts))) / idle
+            } else {
+                let direction = if is_target { Direction::In } else { Direction::Out };
+                Passage::of(facts, *drive, before, direction).penalty_seconds
+            };
+        }
+        let horizon = horizon_seconds(facts, page.volume);
+        let seconds = match (own_visit, visit) {
+            (Some(visit), _) => visits::served_seconds(table, page.volume, visit, horizon),
+            // A page that makes way for a visit is missed for as long as that goes on.
+            (None, Some(visit)) => horizon.min(visit.due_seconds + visit.lasts_seconds),
+            (None, None) if saving > 0.0 && is_backlog => horizon / BACKLOG_MARGIN,
+            (None, None) => horizon,
+        };
+        if saving > 0.0 {
+            account.likely += saving * (1.0 - f64::from(doubt(&heat, window as f32))) * seconds;
+            account.at_best += saving * if own_visit.is_some() { seconds } else { longest };
+        } else {
+            account.cost -= saving * seconds;
+        }
+    }
+
+    let Account { likely, at_best, cost } = account;
+    Err(if likely * facts.trust().pages > cost {
+        return Ok(());
+    } else if likely > cost {
+        (Rejection::Distrusted, None)
+    } else if visit.is_some() {
+        (Rejection::Passing, None)
+    } else if at_best <= cost {
+        (if longest < window { Rejection::NoPayback } else { Rejection::TooCool }, None)
+    } else {
+        let mut needed = watched * cost / likely;
+        if is_backlog {
+            needed = needed.min((needed / BACKLOG_MARGIN).max(window / 2.0));
+        }
+        (Rejection::Unproven, (needed <= longest).then_some(needed - watched))
+    })
+}
