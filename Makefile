@@ -53,6 +53,13 @@ bench-live-tiering: build
 	@scripts/install-packages test
 	cargo bench --locked -p ballast -p ballast-integration --bench tiering -- $(ARGS)
 
+# It needs root.
+.PHONY: bench-postgres
+bench-postgres: build
+	@scripts/install-packages postgres
+	PATH=$$PATH:/usr/sbin:/sbin \
+		cargo bench --locked -p ballast -p ballast-integration --bench postgres -- $(ARGS)
+
 .PHONY: bench-scale
 bench-scale: build
 	@scripts/install-packages test

@@ -1,7 +1,7 @@
 //! Predicted against measured mean response, on live clusters of emulated drives.
 //!
 //! Each case is a new cluster of two nodes with two drives each, and two volumes on each drive
-//! under Poisson arrivals. The prediction is the leader's own, from the drive models and the load
+//! under Poisson arrivals, or under fio at a fixed depth. The prediction is the leader's own, from the drive models and the load
 //! that the agents reported. It fails unless every case is within [`TARGET`].
 //!
 //! Arguments choose the cases whose names contain them. `BENCH_SECONDS` sets each case's length.
@@ -10,7 +10,7 @@ use std::process::ExitCode;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use ballast_integration::{Answered, Cluster, Requests, SteadyLoad};
+use ballast_integration::{Answered, Cluster, Process, Requests, SteadyLoad};
 use ballast_model::emulation::Profile;
 use ballast_model::load::Load;
 use serde_json::Value;
@@ -32,6 +32,8 @@ struct Case {
     requests: [Requests; 2],
     /// Each volume also has half of its pages on the other node.
     striped: bool,
+    /// Flags for a fio job on each volume, which takes the place of `requests`.
+    fio: Option<&'static str>,
 }
 
 fn cases() -> Vec<Case> {
@@ -44,8 +46,10 @@ fn cases() -> Vec<Case> {
         utilization,
         requests,
         striped: false,
+        fio: None,
     };
     let (hdd, slow_ssd, ssd) = (("hdd", [1.0, 2.0]), ("ssd", [0.02, 0.04]), ("ssd", [1.0, 1.0]));
+    let fio = |name, flags| Case { fio: Some(flags), ..case(name, hdd, 0.0, [small; 2]) };
     vec![
         case("hdd, 4 KiB", hdd, 0.2, [small; 2]),
         case("hdd, 4 KiB", hdd, 0.4, [small; 2]),
@@ -57,6 +61,10 @@ fn cases() -> Vec<Case> {
         case("slowed ssd, 4 KiB", slow_ssd, 0.4, [small; 2]),
         case("slowed ssd, 4 KiB", slow_ssd, 0.75, [small; 2]),
         case("ssd, 4 KiB", ssd, 0.02, [small; 2]),
+        fio("hdd, depth 1, thinking", "--rw=randread --thinktime=20ms"),
+        fio("hdd, depth 4", "--rw=randread --iodepth=4"),
+        fio("hdd, depth 32", "--rw=randrw --iodepth=32"),
+        fio("hdd, commits", "--rw=randwrite --fsync=1"),
     ]
 }
 
@@ -66,14 +74,14 @@ struct Outcome {
     /// As the agents timed it, which is what plans are compared with.
     measured_ms: f64,
     /// The same with NBD and the client's own delays.
-    at_client_ms: f64,
+    at_client_ms: Option<f64>,
 }
 
 fn figure(value: &Value) -> f64 {
     value.as_f64().unwrap_or_else(|| panic!("{value} is not a number"))
 }
 
-fn start(case: &Case, cluster: &mut Cluster) -> Vec<SteadyLoad> {
+fn start(case: &Case, cluster: &mut Cluster) -> (Vec<SteadyLoad>, Option<Process>) {
     let (profile, speeds) = case.drives;
     let drive = |name, speed| format!("name={name},size=64MiB,emulate={profile},speed={speed}");
     for node in ["n1", "n2"] {
@@ -94,9 +102,18 @@ fn start(case: &Case, cluster: &mut Cluster) -> Vec<SteadyLoad> {
             volumes.push((&drive[..2], name, Requests { per_second, ..requests }));
         }
     }
+    if let Some(flags) = case.fio {
+        let job = |(node, name, _): &(&str, String, Requests)| {
+            format!("--name={name} --uri={}", cluster.uri(node, name))
+        };
+        let jobs = Vec::from_iter(volumes.iter().map(job)).join(" ");
+        let line =
+            format!("fio --thread --ioengine=nbd --bs=4k --time_based --runtime=1d {flags} {jobs}");
+        return (Vec::new(), Some(cluster.sandbox.start("fio", &line)));
+    }
     let load =
         |(node, name, requests): (_, String, _)| SteadyLoad::start(cluster, node, &name, requests);
-    volumes.into_iter().map(load).collect()
+    (volumes.into_iter().map(load).collect(), None)
 }
 
 fn run(case: &Case, seconds: u64) -> Outcome {
@@ -105,7 +122,7 @@ fn run(case: &Case, seconds: u64) -> Outcome {
     cluster.json(&format!(
         "policy set --profile-period 365d --profile-interval 365d --heat-window {seconds}s"
     ));
-    let loads = start(case, &mut cluster);
+    let (loads, _fio) = start(case, &mut cluster);
     sleep(WARM_UP);
     let answered = || loads.iter().map(SteadyLoad::take_answered).collect::<Vec<Answered>>();
     answered();
@@ -127,12 +144,12 @@ fn run(case: &Case, seconds: u64) -> Outcome {
     }
     let (predicted, answered) = (cluster.json("plan compute --max-steps 0"), answered());
     let at_client: Duration = answered.iter().map(|each| each.response).sum();
+    let answers: f64 = answered.iter().map(|each| each.requests as f64).sum();
     Outcome {
         utilization: utilization / samples,
         predicted_ms: figure(&predicted["predicted"]["beforeMs"]),
         measured_ms: response_ms / requests,
-        at_client_ms: 1e3 * at_client.as_secs_f64()
-            / answered.iter().map(|each| each.requests as f64).sum::<f64>(),
+        at_client_ms: (answers > 0.0).then(|| 1e3 * at_client.as_secs_f64() / answers),
     }
 }
 
@@ -157,11 +174,12 @@ fn main() -> ExitCode {
     let mut missed = 0;
     for case in &cases {
         let Outcome { utilization, predicted_ms, measured_ms, at_client_ms } = run(case, seconds);
+        let at_client_ms = at_client_ms.map_or("-".to_owned(), |ms| format!("{ms:.3}"));
         let error = predicted_ms / measured_ms - 1.0;
         let verdict = if error.abs() <= TARGET { "met" } else { "MISSED" };
         missed += usize::from(verdict != "met");
         println!(
-            "{:<26}{:>5.0}%{predicted_ms:>14.3}{measured_ms:>13.3}{:>+7.1}%{at_client_ms:>14.3}  {verdict}",
+            "{:<26}{:>5.0}%{predicted_ms:>14.3}{measured_ms:>13.3}{:>+7.1}%{at_client_ms:>14}  {verdict}",
             case.name,
             100.0 * utilization,
             100.0 * error,

@@ -8,7 +8,8 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use ballast_integration::{Cluster, PAGE_BYTES, Requests, SteadyLoad, eventually, number};
-use ballast_model::queueing::hol_response_seconds;
+use ballast_model::emulation::Profile;
+use ballast_model::queueing::{Service, hol_response_seconds, seek_variance};
 use ballast_model::units::CHUNK_BYTES;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -112,6 +113,32 @@ fn reaction_to_a_new_hot_set() -> bool {
     volumes.map(reacts) == [true; 3]
 }
 
+/// The paper's form for variable service times, from each side's utilization and rate.
+fn hol_formula(host: f64, requests: f64, copy: f64, chunks: f64) -> f64 {
+    let hdd = Profile::HDD.model();
+    // Each page also costs its source a label and a flush, which go first as hosts' requests do.
+    let pages = chunks * f64::from(CHUNK_BYTES) / PAGE_BYTES as f64;
+    let (small, flush) = (host / requests, hdd.flush_seconds);
+    let first = host + pages * (small + flush);
+    let squares = (requests + pages) * (small.powi(2) + seek_variance(&hdd.read, 0.0))
+        + pages * flush.powi(2);
+    let commands = requests + 2.0 * pages;
+    let seconds = first / commands;
+    // What is left of the copies' time says how many chunks had to seek.
+    let chunk = (host + copy - first) / chunks;
+    let seeking = hdd.read.seconds(1.0, CHUNK_BYTES.into(), 0.0);
+    let sequential = ((seeking - chunk) / hdd.read.overhead_seconds).clamp(0.0, 1.0);
+    let response = hol_response_seconds(
+        Service { utilization: first, seconds, variance: squares / commands - seconds.powi(2) },
+        Service {
+            utilization: chunk * chunks,
+            seconds: chunk,
+            variance: seek_variance(&hdd.read, sequential),
+        },
+    );
+    response - seconds + small
+}
+
 fn host_response_during_copies() -> bool {
     println!("Host response on an HDD that copies fill, against the HOL formula (target: 15%)");
     let agrees = |per_second: f64| {
@@ -156,11 +183,82 @@ fn host_response_during_copies() -> bool {
         }
         assert!(samples >= 10.0, "the copies ended too soon to be measured");
         let [requests, response_ms, host, copy, chunks] = sums.map(|sum| sum / samples);
-        let formula = hol_response_seconds(host / requests, host, copy / chunks, copy);
+        let formula = hol_formula(host, requests, copy, chunks);
         let what = format!("hosts {:.0}%, copies {:.0}%: formula", 100.0 * host, 100.0 * copy);
         within(0.15, &what, 1e3 * formula, response_ms / requests)
     };
     [30.0, 60.0].map(agrees) == [true; 2]
+}
+
+/// Moves `volumes` of `pages` each from the HDD at once, beside `hosts` reads a second on it.
+fn estimate(what: &str, rate: &str, volumes: usize, pages: usize, hosts: f64) -> bool {
+    let cluster = start(1100, 1100);
+    cluster.set_copy_rate(rate);
+    let names = Vec::from_iter((0..volumes).map(|number| format!("v{number}")));
+    names.iter().for_each(|name| drop(cluster.create_full(name, pages, "n1/hdd")));
+    cluster.create_full("host", 8, "n1/hdd");
+    cluster.json("volume pin host");
+    let outstanding = || {
+        let load = &cluster.json("volume show host")["load"];
+        figure(&load["readsPerSecond"]) * load["meanMs"].as_f64().unwrap_or(0.0) / 1e3
+    };
+    // Until then, the planner rightly takes the writing of the volumes for load that goes on.
+    sleep(Duration::from_secs(15));
+    let mut outstanding_before = 0.0;
+    let _load = (hosts > 0.0).then(|| {
+        let load = SteadyLoad::start(&cluster, "n1", "host", Requests::small_reads(hosts));
+        sleep(Duration::from_secs(10));
+        let samples = (0..60).map(|_| (sleep(SAMPLE_INTERVAL), outstanding()).1);
+        outstanding_before = samples.sum::<f64>() / 60.0;
+        load
+    });
+
+    let (began, mut added_seconds) = (Instant::now(), 0.0);
+    let plan = match volumes {
+        1 => number(&cluster.json("volume move v0 --to n1/ssd")["planId"]),
+        _ => {
+            cluster.json("drive drain n1/hdd");
+            eventually("a plan", || {
+                cluster.list("plan list").last().map(|it| number(&it["id"])).ok_or("none")
+            })
+        }
+    };
+    let mut sampled = began;
+    let plan = loop {
+        sleep(SAMPLE_INTERVAL / 5);
+        let elapsed = std::mem::replace(&mut sampled, Instant::now()).elapsed().as_secs_f64();
+        added_seconds += (outstanding() - outstanding_before) * elapsed;
+        let shown = cluster.json(&format!("plan show {plan}"));
+        if shown["state"] != "running" {
+            break shown;
+        }
+    };
+    assert_eq!(plan["state"], "done", "{plan}");
+    let steps = || plan["steps"].as_array().into_iter().flatten();
+    let planned = steps().map(|step| figure(&step["copySeconds"])).fold(0.0, f64::max);
+    let is_on_time = within(0.25, what, 1e3 * planned, 1e3 * began.elapsed().as_secs_f64());
+    if hosts == 0.0 {
+        return is_on_time;
+    }
+    // The controller's figures lag by a few seconds.
+    for _ in 0..12 {
+        sleep(SAMPLE_INTERVAL);
+        added_seconds += (outstanding() - outstanding_before) * SAMPLE_INTERVAL.as_secs_f64();
+    }
+    let penalty: f64 = steps().map(|step| figure(&step["penaltySeconds"])).sum();
+    within(0.25, "  and the waiting that it adds", 1e3 * penalty, 1e3 * added_seconds) && is_on_time
+}
+
+fn estimates_of_copies() -> bool {
+    println!("A plan's estimate of its copies from an HDD to an SSD (target: within 25%)");
+    let met = [
+        estimate("32 MiB at 4 MiB/s", "4MiB", 1, 32, 0.0),
+        estimate("256 MiB at the default rate", "200MiB", 1, 256, 0.0),
+        estimate("a drain of 6 volumes at 16 MiB/s", "16MiB", 6, 24, 0.0),
+        estimate("a drain of 6 volumes at the default rate", "200MiB", 6, 48, 0.0),
+        estimate("768 MiB beside 40 reads a second", "200MiB", 1, 768, 40.0),
+    ];
+    !met.contains(&false)
 }
 
 fn main() -> ExitCode {
@@ -168,12 +266,13 @@ fn main() -> ExitCode {
         ("replay", simulator_against_replay as fn() -> bool),
         ("reaction", reaction_to_a_new_hot_set),
         ("copies", host_response_during_copies),
+        ("estimates", estimates_of_copies),
     ];
     let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with("--")).collect();
     let chosen = parts.iter().filter(|(name, _)| words.iter().all(|word| name.contains(word)));
     let met: Vec<bool> = chosen.map(|(_, run)| run()).collect();
     if met.is_empty() {
-        eprintln!("error: the parts are replay, reaction and copies");
+        eprintln!("error: the parts are replay, reaction, copies and estimates");
     }
     if !met.is_empty() && !met.contains(&false) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

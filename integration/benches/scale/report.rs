@@ -47,7 +47,13 @@ type Touch = (usize, u32, [u32; 2]);
 
 fn load_of(reads: f64, writes: f64) -> Load {
     let bytes = f64::from(REQUEST_BYTES);
-    Load { reads, writes, read_bytes: reads * bytes, write_bytes: writes * bytes, sequential: 0.0 }
+    Load {
+        reads,
+        writes,
+        read_bytes: reads * bytes,
+        write_bytes: writes * bytes,
+        ..Load::default()
+    }
 }
 
 fn unix_seconds() -> u64 {
