@@ -13,7 +13,7 @@ const OPENING: &str = "\
 # API reference
 
 Every call, message and enum of `ballast.v1`. [api.md](api.md) says how to use them. This page is
-made from the comments in [proto/ballast/v1](../proto/ballast/v1), by
+made from the comments in [proto/ballast/v1](../../proto/ballast/v1), by
 `BALLAST_SAVE_REFERENCE=1 cargo test -p ballast-controller reference`.
 ";
 
@@ -110,10 +110,13 @@ fn the_reference_page_is_current() {
         writeln!(page, "\n## {}", file.name().trim_start_matches("ballast/v1/")).unwrap();
         write_file(&mut page, file).unwrap();
     }
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/api-reference.md");
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/reference/api-reference.md");
     if std::env::var_os(SAVE).is_some() {
         std::fs::write(&path, &page).unwrap();
     }
     let is_current = std::fs::read_to_string(path).unwrap() == page;
-    assert!(is_current, "docs/api-reference.md is out of date; run this test with {SAVE}=1");
+    assert!(
+        is_current,
+        "docs/reference/api-reference.md is out of date; run this test with {SAVE}=1"
+    );
 }

@@ -1,4 +1,5 @@
-//! One real controller on a real etcd, with simulated agents. `docs/scale.md` has the method.
+//! One real controller on a real etcd, with simulated agents. The method is in
+//! `docs/benchmarks/scale.md`.
 //!
 //! Arguments: `--agents N` for one size instead of 50 and 500, `--warm-pages N` for each volume's
 //! mean number of warm pages, and `--rounds N` for the full rounds to follow in `auto` mode.

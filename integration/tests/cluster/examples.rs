@@ -6,7 +6,7 @@ use std::fs;
 use ballast_agent::nbd::client::Client;
 use ballast_integration::in_checkout;
 
-/// The example of `docs/nbd.md`. It is not run, because its address is that of a real agent.
+/// The example of `docs/reference/nbd.md`. It is not run, because its address is a real agent's.
 #[expect(dead_code, reason = "compiling it is the test")]
 async fn write_and_read_back() -> Result<(), Box<dyn Error>> {
     let client = Client::connect(&"127.0.0.1:10809".parse()?, "data").await?;

@@ -1,5 +1,5 @@
-//! Prints every figure of docs/tiering.md and docs/simulator.md, and the simulated ones of
-//! docs/capacity.md. It fails if one misses its target.
+//! Prints every figure of docs/benchmarks/tiering.md, the simulator's accuracy and speed, and the
+//! simulated figures of docs/benchmarks/capacity.md. It fails if one misses its target.
 //!
 //! Arguments choose sections by name. `BALLAST_DATA` is the folder that holds `traces/`; without
 //! it, the rows for captured traces are left out.

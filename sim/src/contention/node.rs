@@ -47,7 +47,7 @@ pub struct Node {
 
 impl Node {
     /// A storage array like Shimozono and Yamamoto's. They publish no costs, so these are round
-    /// numbers, and docs/capacity.md gives the reason for each.
+    /// numbers, and docs/benchmarks/capacity.md gives the reason for each.
     pub const ARRAY: Self = Self {
         read: RequestCosts { work_nanos: 90_000, accesses: 10, crossings: 2 },
         write: RequestCosts { work_nanos: 150_000, accesses: 25, crossings: 4 },

@@ -84,7 +84,7 @@ fn prometheus_has_data_for_every_panel_and_alert_and_promtool_accepts_the_metric
         eventually("a metric being true", || prometheus.has_data(fact));
     }
 
-    let manual = fs::read_to_string(in_checkout("docs/metrics.md")).unwrap();
+    let manual = fs::read_to_string(in_checkout("docs/reference/metrics.md")).unwrap();
     for target in targets {
         assert_eq!(get(sandbox, &format!("http://{target}/readyz")), (200, "ok\n".into()));
         let (_, metrics) = get(sandbox, &format!("http://{target}/metrics"));
@@ -93,7 +93,10 @@ fn prometheus_has_data_for_every_panel_and_alert_and_promtool_accepts_the_metric
         sandbox.run_words(&["sh", "-c", "promtool check metrics < metrics"]).success();
         for family in metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")) {
             let name = family.split(' ').next().unwrap().trim_start_matches("ballast_");
-            assert!(manual.contains(&format!("`{name}`")), "docs/metrics.md lacks {name}");
+            assert!(
+                manual.contains(&format!("`{name}`")),
+                "docs/reference/metrics.md lacks {name}"
+            );
         }
     }
 }
