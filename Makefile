@@ -14,7 +14,7 @@ demo: build
 
 test:
 	@scripts/install-packages build test
-	@scripts/run-tests
+	@scripts/run-tests $(ARGS)
 
 # With `-p ballast`, a benchmark shares the dependencies that `build` compiled.
 .PHONY: bench
