@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use ballast_model::name::Name;
 use ballast_proto::node as wire;
+use ballast_tls::{Expected, Role, grpc};
 use futures::future::{join_all, try_join_all};
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
@@ -15,19 +16,19 @@ use tokio_util::task::TaskTracker;
 use tonic::transport::Endpoint;
 
 use crate::added::{self, AddedDrives, follow_configured_drives};
+use crate::blocking;
 use crate::cache::Cache;
+use crate::cluster_map::{ClusterMap, Update};
 use crate::config::Config;
-use crate::control::{self, Attachment, Dialer, Parts};
-use crate::directory::{Directory, Update};
+use crate::control::{self, Controller, Dialer, GrpcController, LeaderLink, Parts};
 use crate::drive::{self, ClaimedDrive, DriveDirs, DriveList, OpenError};
 use crate::node::{Manner, Node};
 use crate::old_copies::{self, Stamps};
 use crate::peer;
 use crate::store::{self, AddedDrive, Change, Identity, LastRun, Store, StoreError};
-use crate::trace::LOG_CONTEXT;
 use crate::vitals::{Stage, Vitals};
 use crate::volumes::Volumes;
-use crate::{blocking, nbd};
+use ballast_nbd::LOG_CONTEXT;
 
 /// How long a stopping agent waits for other nodes to flush its volumes' writes. They may be
 /// stopping too, and then flush by themselves.
@@ -49,7 +50,7 @@ pub enum AgentError {
     Listen(SocketAddr, std::io::Error),
     /// An address for clients cannot be bound.
     #[error(transparent)]
-    Nbd(#[from] nbd::BindError),
+    Nbd(#[from] ballast_nbd::BindError),
     /// A drive cannot be used.
     #[error(transparent)]
     Drive(#[from] OpenError),
@@ -82,11 +83,11 @@ pub struct Agent {
     controllers: Vec<Endpoint>,
     peer_listener: TcpListener,
     peer_address: SocketAddr,
-    nbd_listeners: Vec<nbd::Listener>,
+    nbd_listeners: Vec<ballast_nbd::Listener>,
     store: Arc<Store>,
     identity: Identity,
     /// `None` until the agent has joined a cluster.
-    directory: Option<Directory>,
+    cluster_map: Option<ClusterMap>,
     drives: Vec<ClaimedDrive>,
     added_drives: Vec<AddedDrive>,
     drive_dirs: DriveDirs,
@@ -100,14 +101,15 @@ impl Agent {
         let cannot_listen = |error| AgentError::Listen(config.listen, error);
         let peer_listener = TcpListener::bind(config.listen).await.map_err(cannot_listen)?;
         let peer_address = peer_listener.local_addr().map_err(cannot_listen)?;
-        let nbd_listeners = try_join_all(config.nbd_listen.iter().map(nbd::Listener::bind)).await?;
+        let nbd_listeners =
+            try_join_all(config.nbd_listen.iter().map(ballast_nbd::Listener::bind)).await?;
         blocking(move || {
             let old = Store::exists(&config.data_dir).then(|| Store::open(&config.data_dir));
             let old = old.transpose()?;
-            let (last, directory, added_drives) =
+            let (last, cluster_map, added_drives) =
                 match old.as_ref().map(Store::contents).transpose()? {
                     Some(stored) => {
-                        (stored.identity()?, stored.directory()?, stored.added_drives()?)
+                        (stored.identity()?, stored.cluster_map()?, stored.added_drives()?)
                     }
                     None => (None, None, Vec::new()),
                 };
@@ -120,25 +122,31 @@ impl Agent {
             if let Some(why) = last.as_ref().and_then(|last| last.dismissed.clone()) {
                 return Err(AgentError::Dismissed(why));
             }
-            let cluster = directory.as_ref().map(|directory| directory.settings.cluster);
+            let cluster = cluster_map.as_ref().map(|cluster_map| cluster_map.settings.cluster);
             let drive_dirs = DriveDirs::new(config.drive_dirs.clone());
             let specs = follow_configured_drives(
                 &config.drives,
                 &added_drives,
                 &drive_dirs,
                 &config.node,
-                directory.as_ref(),
+                cluster_map.as_ref(),
             )?;
             let drives = drive::claim_all(&specs, cluster)?;
             let store = Arc::new(old.map_or_else(|| Store::open(&config.data_dir), Ok)?);
             let identity = Identity::for_run(last, &config.node, config.boot_id());
             // This comes before the run begins. An old copy that began runs would in time forget
             // where it had stopped, and a controller that knows no better would record them.
-            if let Some(directory) = &directory {
+            if let Some(cluster_map) = &cluster_map {
                 let configured = drives.iter().map(|it| (it.path().into(), it.stamp().cloned()));
                 let history = store.history();
                 for (path, stamp) in configured.chain(added::stamps(&added_drives, &drive_dirs)) {
-                    old_copies::check_store(&identity, &history, directory, stamp.as_ref(), &path)?;
+                    old_copies::check_store(
+                        &identity,
+                        &history,
+                        cluster_map,
+                        stamp.as_ref(),
+                        &path,
+                    )?;
                 }
             }
             Ok(Self {
@@ -150,7 +158,7 @@ impl Agent {
                 nbd_listeners,
                 store,
                 identity,
-                directory,
+                cluster_map,
                 drives,
                 added_drives,
                 drive_dirs,
@@ -165,8 +173,8 @@ impl Agent {
     }
 
     /// Where clients connect.
-    pub fn nbd_addresses(&self) -> Vec<nbd::Address> {
-        self.nbd_listeners.iter().map(nbd::Listener::address).collect()
+    pub fn nbd_addresses(&self) -> Vec<ballast_nbd::Address> {
+        self.nbd_listeners.iter().map(ballast_nbd::Listener::address).collect()
     }
 
     /// Says why the agent is not ready, whenever it is not. It is ready while it serves clients,
@@ -222,16 +230,15 @@ impl Agent {
     ) -> Result<(), AgentError> {
         let run = self.vitals.run();
         self.store.begin_run(self.identity.clone()).await;
-        let mut dialer = Dialer::new(
-            self.controllers.clone(),
-            self.config.tls.as_ref(),
-            self.config.local_users,
-            self.hello()?,
-            Arc::clone(&self.store),
-        );
-        let (directory, attached) = match self.directory.take() {
-            Some(directory) => {
-                let rejoining = rejoin(&mut dialer, directory);
+        let grpc = grpc::Dialer::new(self.config.tls.as_ref(), Expected::Role(Role::Controller));
+        let grpc = grpc.trusting(self.config.local_users);
+        let over_grpc =
+            |endpoint| -> Arc<dyn Controller> { Arc::new(GrpcController(endpoint, grpc.clone())) };
+        let controllers = self.controllers.iter().cloned().map(over_grpc).collect();
+        let mut dialer = Dialer::new(controllers, self.hello()?, Arc::clone(&self.store));
+        let (cluster_map, attached) = match self.cluster_map.take() {
+            Some(cluster_map) => {
+                let rejoining = rejoin(&mut dialer, cluster_map);
                 let Some(rejoined) = shutdown.run_until_cancelled(rejoining).await else {
                     return Ok(());
                 };
@@ -244,22 +251,22 @@ impl Agent {
                     return Ok(());
                 };
                 run.enter(Stage::Starting);
-                joined.map(|(directory, attached)| (directory, Some(attached)))?
+                joined.map(|(cluster_map, attached)| (cluster_map, Some(attached)))?
             }
         };
-        let node = self.new_node(directory)?;
+        let node = self.new_node(cluster_map)?;
         // Also stops the node's tasks when this future is dropped because the store has failed.
         let _stopping = node.stopping.clone().drop_guard();
         let stopped = || node.stop_cause.lock().take().map_or(Ok(()), Err);
         // The page maps load while the drives read their labels.
         let store = Arc::clone(&self.store);
-        let estates = blocking(move || store.contents()?.estates());
+        let owned_volumes = blocking(move || store.contents()?.owned_volumes());
         let added =
             AddedDrives::start(Arc::clone(&node), self.drive_dirs, self.drives, self.added_drives);
-        let (estates, added) = tokio::join!(estates, added);
-        let (estates, added) = (estates?, added?);
+        let (owned_volumes, added) = tokio::join!(owned_volumes, added);
+        let (owned_volumes, added) = (owned_volumes?, added?);
         stopped()?;
-        let parts = Parts::start(Volumes::start(Arc::clone(&node), estates).await);
+        let parts = Parts::start(Volumes::start(Arc::clone(&node), owned_volumes).await);
         control::save_what_was_learned(&parts.volumes).await;
 
         // Peers that start at the same moment must be able to ask each other.
@@ -276,7 +283,7 @@ impl Agent {
 
         parts.gateway.start(attached.is_some());
         let (clients, stop_clients) = (TaskTracker::new(), node.stopping.child_token());
-        let server = nbd::Server::new(Arc::clone(&parts.gateway), self.config.tls.clone());
+        let server = ballast_nbd::Server::new(Arc::clone(&parts.gateway), self.config.tls.clone());
         let server = Arc::new(server.admitting(users));
         for listener in self.nbd_listeners {
             clients.spawn(Arc::clone(&server).serve(listener, stop_clients.clone()));
@@ -321,15 +328,15 @@ impl Agent {
     fn hello(&self) -> Result<wire::Hello, AgentError> {
         let advertise = self.config.advertise.clone();
         let peer_address = advertise.unwrap_or_else(|| self.peer_address.to_string());
-        let joined = self.directory.as_ref().map(|directory| directory.settings.cluster);
+        let joined = self.cluster_map.as_ref().map(|cluster_map| cluster_map.settings.cluster);
         let cluster = joined.or_else(|| self.drives.iter().find_map(ClaimedDrive::cluster));
         let mut hello = wire::Hello {
             node: self.config.node.to_string(),
             agent_id: self.identity.agent.to_string(),
             cluster_id: cluster.map(|id| id.to_string()).unwrap_or_default(),
             nbd_tls: self.config.tls.is_some(),
-            directory_revision: self.directory.as_ref().map_or(0, |it| it.settings.revision),
-            directory_run: self.directory.as_ref().map_or(0, |it| it.settings.run),
+            cluster_map_revision: self.cluster_map.as_ref().map_or(0, |it| it.settings.revision),
+            cluster_map_run: self.cluster_map.as_ref().map_or(0, |it| it.settings.run),
             format: store::FORMAT,
             highest_epoch: self.store.contents()?.highest_epoch()?.0,
             ..Default::default()
@@ -342,12 +349,12 @@ impl Agent {
         // In reverse, so that the first listener of each kind is the one that stays.
         for address in self.nbd_addresses().into_iter().rev() {
             match address {
-                nbd::Address::Tcp(address) if address.ip().is_unspecified() => {
+                ballast_nbd::Address::Tcp(address) if address.ip().is_unspecified() => {
                     let host = peer_address.rsplit_once(':').map_or("", |(host, _)| host);
                     hello.nbd_address = format!("{host}:{}", address.port());
                 }
-                nbd::Address::Tcp(address) => hello.nbd_address = address.to_string(),
-                nbd::Address::Unix(path) => {
+                ballast_nbd::Address::Tcp(address) => hello.nbd_address = address.to_string(),
+                ballast_nbd::Address::Unix(path) => {
                     hello.nbd_socket =
                         std::path::absolute(&path).unwrap_or(path).display().to_string();
                 }
@@ -356,7 +363,7 @@ impl Agent {
         Ok(wire::Hello { peer_address, ..hello })
     }
 
-    fn new_node(&self, directory: Directory) -> Result<Arc<Node>, AgentError> {
+    fn new_node(&self, cluster_map: ClusterMap) -> Result<Arc<Node>, AgentError> {
         let drives = DriveList::new(self.drives.len());
         let stamps = Stamps::new(self.store.contents()?.drive_marks()?);
         let (identity, store) = (self.identity.clone(), Arc::clone(&self.store));
@@ -367,7 +374,7 @@ impl Agent {
             tracks_heat: self.config.tracks_heat,
             fast_copy_rate: self.config.fast_copy_rate,
         };
-        Ok(Node::new(identity, directory, drives, stamps, store, network, manner))
+        Ok(Node::new(identity, cluster_map, drives, stamps, store, network, manner))
     }
 }
 
@@ -375,15 +382,15 @@ impl Agent {
 /// word on the drives replaces the stored one, so that none is started which is another's by now.
 async fn rejoin(
     dialer: &mut Dialer,
-    mut directory: Directory,
-) -> Result<(Directory, Option<Attachment>), AgentError> {
+    mut cluster_map: ClusterMap,
+) -> Result<(ClusterMap, Option<LeaderLink>), AgentError> {
     let attached = dialer.attach_before_serving().await?;
     let latest =
-        attached.as_ref().map(|it| Update::try_from(&it.directory).and_then(Directory::new));
+        attached.as_ref().map(|it| Update::try_from(&it.cluster_map).and_then(ClusterMap::new));
     if let Some(Ok(latest)) = latest {
-        directory.drives = latest.drives;
+        cluster_map.drives = latest.drives;
     }
-    Ok((directory, attached))
+    Ok((cluster_map, attached))
 }
 
 /// Makes a new agent a member of the controller's cluster.
@@ -391,15 +398,15 @@ async fn join(
     dialer: &mut Dialer,
     store: &Store,
     identity: &mut Identity,
-) -> Result<(Directory, Attachment), AgentError> {
+) -> Result<(ClusterMap, LeaderLink), AgentError> {
     let attached = dialer.attach().await?;
-    let directory = Update::try_from(&attached.directory)
-        .and_then(Directory::new)
-        .map_err(|error| AgentError::Refused(format!("its directory is malformed: {error}")))?;
+    let cluster_map = Update::try_from(&attached.cluster_map)
+        .and_then(ClusterMap::new)
+        .map_err(|error| AgentError::Refused(format!("its cluster map is malformed: {error}")))?;
     // This agent has reported nothing yet, so a drive under its name is an earlier agent's.
-    identity.took_name_over = directory.drives.values().any(|drive| drive.node == identity.node);
-    let listed = Change::Directory(Box::new(attached.directory.clone()));
+    identity.took_name_over = cluster_map.drives.values().any(|drive| drive.node == identity.node);
+    let listed = Change::ClusterMap(Box::new(attached.cluster_map.clone()));
     store.commit(vec![Change::Identity(identity.clone()), listed]).await;
-    dialer.set_cluster(directory.settings.cluster);
-    Ok((directory, attached))
+    dialer.set_cluster(cluster_map.settings.cluster);
+    Ok((cluster_map, attached))
 }

@@ -12,7 +12,7 @@ use futures::{StreamExt, stream};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
-use crate::directory::Phase;
+use crate::cluster_map::Phase;
 use crate::drive::{Digest, Drive, Slot};
 use crate::error::IoError;
 use crate::roster::Roster;
@@ -61,8 +61,9 @@ impl Collector {
     /// The deleted volumes of which this node holds nothing.
     pub fn purged(&self) -> Vec<VolumeId> {
         let (node, deleted) = (self.volumes.node(), self.roster.deleted());
-        let drive_missing =
-            || node.directory.read().drives_of(&node.name).any(|(id, _)| node.drive(id).is_none());
+        let drive_missing = || {
+            node.cluster_map.read().drives_of(&node.name).any(|(id, _)| node.drive(id).is_none())
+        };
         // A drive that is away may hold their slots, and must still find them listed as deleted.
         if deleted.is_empty() || drive_missing() {
             return Vec::new();
@@ -99,7 +100,7 @@ impl Collector {
         let mut audits = Vec::new();
         for drive in node.drives.iter() {
             for (id, digest) in drive.holdings() {
-                if node.directory.read().phase_of(id) == Some(Phase::Active) {
+                if node.cluster_map.read().phase_of(id) == Some(Phase::Active) {
                     audits.push(self.audit(drive, id, digest));
                 }
             }

@@ -14,7 +14,6 @@ use tonic::transport::Endpoint;
 use crate::agent::AgentError;
 use crate::copier::FAST_COPY_RATE;
 use crate::drive::DriveSpec;
-use crate::nbd;
 
 /// What an agent needs to start.
 #[derive(Debug, Clone)]
@@ -31,7 +30,7 @@ pub struct Config {
     /// The controllers, as URLs or `HOST:PORT`. At least one.
     pub controllers: Vec<String>,
     /// Where clients connect.
-    pub nbd_listen: Vec<nbd::Address>,
+    pub nbd_listen: Vec<ballast_nbd::Address>,
     /// The node's drives. An agent without any only serves other nodes' volumes.
     pub drives: Vec<DriveSpec>,
     /// The directories from which the API may add drives. Without any, it may add none.

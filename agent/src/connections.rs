@@ -17,14 +17,14 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use crate::directory::Malformed;
+use crate::attachment::{Revision, Via};
+use crate::cluster_map::Malformed;
 use crate::error::IoError;
-use crate::exclusion::{Revision, Via};
-use crate::nbd::{Probe, ReadAhead, SocketState};
 use crate::node::Node;
 use crate::peer::{Lane, codec};
 use crate::safeguard::Safeguard;
 use crate::volume::Stamp;
+use ballast_nbd::{Probe, ReadAhead, SocketState};
 
 /// How long a hold lasts if the leader says nothing more.
 const HOLD: Duration = Duration::from_secs(5);
@@ -155,7 +155,7 @@ async fn hold(node: &Node, volume: VolumeId, release: bool) -> bool {
         if let Some(users) = node.connections.0.lock().get_mut(&volume) {
             users.hold_end = None;
         }
-        node.directory_changes.send_replace(());
+        node.cluster_map_changes.send_replace(());
         return false;
     }
     let deadline = Instant::now() + TIME_TO_LEAVE;

@@ -1,4 +1,4 @@
-//! Whether this node's directory is current, which means that no volume can be deleted without
+//! Whether this node's cluster map is current, which means that no volume can be deleted without
 //! the node's hearing of it.
 //!
 //! A stream with the leader is not proof enough. A process that was frozen wakes up with a stream
@@ -38,7 +38,7 @@ impl Contact {
         time.duration_since(self.origin).as_secs()
     }
 
-    /// Call it when a whole directory has taken effect.
+    /// Call it when a whole cluster map has taken effect.
     pub fn renew(&self) {
         self.lease_end.store(self.seconds_at(Instant::now() + LEASE), Ordering::Relaxed);
         self.renewed.notify_waiters();

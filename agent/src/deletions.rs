@@ -2,7 +2,7 @@
 //!
 //! A node that was away may still list a deleted volume under a name that now belongs to another.
 //! So it first gives the leader a moment, and then asks the peers that it can reach. If nobody
-//! answers it serves from its directory, and `volume/unconfirmed.rs` keeps what it acknowledges.
+//! answers it serves from its cluster map, and `volume/unconfirmed.rs` keeps what it acknowledges.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,12 +16,12 @@ use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::directory::{Phase, VolumeEntry};
+use crate::cluster_map::{Phase, VolumeEntry};
 use crate::node::Node;
 use crate::peer::{Lane, codec};
 
-/// How long a starting agent may take to store the directory that the leader has sent it.
-const FIRST_DIRECTORY_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a starting agent may take to store the cluster map that the leader has sent it.
+const FIRST_CLUSTER_MAP_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How long to wait for the leader on a stream that is new, or that has been through a pause.
 const LEADER_TIMEOUT: Duration = Duration::from_secs(1);
@@ -39,7 +39,7 @@ const MAX_DELETIONS: usize = 100_000;
 
 pub(crate) struct Deletions {
     node: Arc<Node>,
-    /// Until when a starting agent waits for its first directory to take effect.
+    /// Until when a starting agent waits for its first cluster map to take effect.
     start: Mutex<Option<Instant>>,
     /// Held while asking. Holds the time when the last round ended.
     asked: tokio::sync::Mutex<Option<Instant>>,
@@ -52,12 +52,12 @@ impl Deletions {
         Self { node, start: Mutex::default(), asked: Default::default(), heard: Mutex::default() }
     }
 
-    /// Says whether the leader has sent a starting agent a directory that is yet to take effect.
-    pub fn expect_directory(&self, is_expected: bool) {
-        *self.start.lock() = is_expected.then(|| Instant::now() + FIRST_DIRECTORY_TIMEOUT);
+    /// Says whether the leader has sent a starting agent a cluster map that is yet to take effect.
+    pub fn expect_cluster_map(&self, is_expected: bool) {
+        *self.start.lock() = is_expected.then(|| Instant::now() + FIRST_CLUSTER_MAP_TIMEOUT);
     }
 
-    /// Whether a peer knows of a deletion that this node's directory lacks.
+    /// Whether a peer knows of a deletion that this node's cluster map lacks.
     pub fn includes(&self, id: VolumeId, entry: &VolumeEntry) -> bool {
         self.heard.lock().get(&id).is_some_and(|&count| count > entry.revivals)
     }
@@ -89,7 +89,7 @@ impl Deletions {
 
     async fn ask_peers(&self) {
         let node = &*self.node;
-        let peers = Vec::from_iter(node.directory.read().nodes.keys().cloned());
+        let peers = Vec::from_iter(node.cluster_map.read().nodes.keys().cloned());
         let deadline = Instant::now() + PEERS_TIMEOUT;
         let ask = |peer| async move {
             let request = Kind::Deletions(wire::DeletionsRequest {});
@@ -113,11 +113,11 @@ impl Deletions {
     }
 }
 
-/// A deleted volume stays in every directory until each node has freed it, the caller included.
+/// A deleted volume stays in every cluster map until each node has freed it, the caller included.
 pub(crate) fn answer_peer(node: &Node) -> wire::Reply {
     let is_current = node.is_current(Instant::now());
-    let directory = node.directory.read();
-    let deletions = directory.volumes.iter().filter_map(|(id, entry)| {
+    let cluster_map = node.cluster_map.read();
+    let deletions = cluster_map.volumes.iter().filter_map(|(id, entry)| {
         let count = entry.revivals.saturating_add((entry.phase == Phase::Deleting).into());
         (count > 0).then(|| wire::Deletion { volume: codec::id(id.as_u128()), count })
     });

@@ -1,10 +1,10 @@
 //! Why a request for a slot or a volume failed, here or on a peer.
 
-use crate::directory::Owner;
+use crate::attachment::Attachment;
+use crate::cluster_map::Owner;
 use crate::drive::DriveError;
-use crate::exclusion::Exclusion;
-use crate::nbd::ExportError;
 use crate::volume::Stamp;
+use ballast_nbd::ExportError;
 
 /// The failures that callers tell apart. The text is written where the failure happens, which
 /// may be another node, and names what failed.
@@ -21,7 +21,7 @@ pub(crate) enum IoError {
     NotOwner(Option<Owner>),
     /// The owner refuses requests that come this way.
     #[error("the volume is {0}")]
-    Excluded(Box<Exclusion>),
+    Excluded(Box<Attachment>),
     /// Another agent may have changed the same bytes since the request's stamp. This is the latest.
     #[error("writes through other agents keep overtaking the request")]
     Overtaken(Stamp),

@@ -1,7 +1,7 @@
 //! Offers every volume of the cluster to this node's NBD clients.
 //!
 //! A client names a volume as `NAME`, `NAME@ID` or `NAME@ID@REVISION`. With an ID it reaches only
-//! the volume with that ID, and with a revision only while its exclusion has that revision.
+//! the volume with that ID, and with a revision only while its attachment has that revision.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -15,19 +15,19 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::buffer::Buffer;
+use crate::attachment::{Revision, Via, client_name};
+use crate::cluster_map::{Phase, VolumeEntry};
 use crate::connections::Connection;
 use crate::deletions::Deletions;
-use crate::directory::{Phase, VolumeEntry};
 use crate::error::IoError;
-use crate::exclusion::{Revision, Via, client_name};
-use crate::nbd::{Denial, Export, ExportError, Exports, Extent, Principal, Probe};
 use crate::node::Node;
 use crate::range_lock::RangeLocks;
 use crate::route::Route;
 use crate::trace::{self, Purpose};
 use crate::volume::{VolumeReply, VolumeRequest, pieces};
 use crate::volumes::Volumes;
+use ballast_nbd::buffer::Buffer;
+use ballast_nbd::{Denial, Export, ExportError, Exports, Extent, Principal, Probe};
 
 /// Long trims and zeroings reach the owner in stretches of this size, or of one page, so that
 /// none holds up a handover for long.
@@ -75,25 +75,25 @@ impl Gateway {
         Self { volumes, deletions, open: Mutex::default() }
     }
 
-    /// Lets open connections use the sizes that the directory now gives.
-    pub fn follow_directory(&self) {
-        self.deletions.expect_directory(false);
+    /// Lets open connections use the sizes that the cluster map now gives.
+    pub fn follow_cluster_map(&self) {
+        self.deletions.expect_cluster_map(false);
         let open: Vec<_> = {
             let mut open = self.open.lock();
             open.retain(|_, volume| volume.strong_count() > 0);
             open.iter().filter_map(|(&id, volume)| Some((id, volume.upgrade()?))).collect()
         };
-        let directory = self.volumes.node().directory.read();
+        let cluster_map = self.volumes.node().cluster_map.read();
         for (id, volume) in &open {
-            if let Some(entry) = directory.volumes.get(id) {
+            if let Some(entry) = cluster_map.volumes.get(id) {
                 volume.size_bytes.fetch_max(entry.size_bytes, Ordering::Relaxed);
             }
         }
     }
 
-    /// If the starting agent `has_leader`, clients wait for the directory that it has been sent.
+    /// If the starting agent `has_leader`, clients wait for the cluster map that it has been sent.
     pub fn start(&self, has_leader: bool) {
-        self.deletions.expect_directory(has_leader);
+        self.deletions.expect_cluster_map(has_leader);
         self.volumes.keep_current();
     }
 
@@ -102,41 +102,41 @@ impl Gateway {
     }
 
     fn find(&self, export: &str) -> Option<(VolumeId, Option<Revision>)> {
-        let directory = self.volumes.node().directory.read();
+        let cluster_map = self.volumes.node().cluster_map.read();
         let mut parts = export.splitn(3, '@').skip(1);
         let Some(id) = parts.next() else {
-            let mut named = directory.volumes.iter().filter(|(_, it)| it.name.as_str() == export);
+            let mut named = cluster_map.volumes.iter().filter(|(_, it)| it.name.as_str() == export);
             return named.find(|&(&id, entry)| self.exists(id, entry)).map(|(&id, _)| (id, None));
         };
         let id = id.parse().ok()?;
         let pinned = parts.next().map(str::parse).transpose().ok()?.map(Revision);
-        self.exists(id, directory.volumes.get(&id)?).then_some((id, pinned))
+        self.exists(id, cluster_map.volumes.get(&id)?).then_some((id, pinned))
     }
 }
 
 /// Whether a volume's access list has a client, as far as this node knows. A volume that is missing
-/// from the directory bars nobody, because a whole directory arrives in parts.
+/// from the cluster map bars nobody, because a whole cluster map arrives in parts.
 fn allows(volumes: &Volumes, id: VolumeId, client: &[u8]) -> bool {
-    let latest = volumes.exclusion_of(id).access;
+    let latest = volumes.attachment_of(id).access;
     if latest.revision > 0 {
         return latest.allows(client);
     }
-    let directory = volumes.node().directory.read();
-    directory.volumes.get(&id).is_none_or(|entry| entry.exclusion.access.allows(client))
+    let cluster_map = volumes.node().cluster_map.read();
+    cluster_map.volumes.get(&id).is_none_or(|entry| entry.attachment.access.allows(client))
 }
 
 /// Why this node's clients may not use a volume, as far as it knows.
-fn check_exclusion(
+fn check_attachment(
     volumes: &Volumes,
     id: VolumeId,
     pinned: Option<Revision>,
 ) -> Result<(), Denial> {
-    let exclusion = volumes.exclusion_of(id);
-    let why = || format!("the volume is {exclusion}");
+    let attachment = volumes.attachment_of(id);
+    let why = || format!("the volume is {attachment}");
     match pinned {
-        _ if exclusion.admits_node(Via { pinned, ..Via::of(&volumes.node().name) }) => Ok(()),
-        Some(pinned) if pinned < exclusion.revision => Err(Denial::Superseded(why())),
-        Some(pinned) if pinned > exclusion.revision => Err(Denial::Unknown),
+        _ if attachment.admits_node(Via { pinned, ..Via::of(&volumes.node().name) }) => Ok(()),
+        Some(pinned) if pinned < attachment.revision => Err(Denial::Superseded(why())),
+        Some(pinned) if pinned > attachment.revision => Err(Denial::Unknown),
         _ => Err(Denial::Excluded(why())),
     }
 }
@@ -146,8 +146,8 @@ impl Exports for Gateway {
 
     async fn until_ready(&self, name: &str) {
         let node = self.volumes.node();
-        let mut changes = node.directory_changes.subscribe();
-        // Finding a name takes a pass over the directory, and holds are rare.
+        let mut changes = node.cluster_map_changes.subscribe();
+        // Finding a name takes a pass over the cluster map, and holds are rare.
         while node.connections.has_holds()
             && let Some(end) = self.find(name).and_then(|(id, _)| node.connections.hold_end(id))
         {
@@ -158,13 +158,14 @@ impl Exports for Gateway {
 
     fn names(&self, client: &Principal) -> Vec<String> {
         let existing: Vec<_> = {
-            let directory = self.volumes.node().directory.read();
-            let existing = directory.volumes.iter().filter(|&(&id, entry)| self.exists(id, entry));
+            let cluster_map = self.volumes.node().cluster_map.read();
+            let existing =
+                cluster_map.volumes.iter().filter(|&(&id, entry)| self.exists(id, entry));
             existing.map(|(&id, entry)| (id, entry.name.to_string())).collect()
         };
         let (volumes, client) = (&self.volumes, client_name(client));
         let is_open =
-            |id| allows(volumes, id, &client) && check_exclusion(volumes, id, None).is_ok();
+            |id| allows(volumes, id, &client) && check_attachment(volumes, id, None).is_ok();
         let open = existing.into_iter().filter(|&(id, _)| is_open(id));
         let mut names: Vec<String> = open.map(|(_, name)| name).collect();
         names.sort_unstable();
@@ -181,7 +182,7 @@ impl Exports for Gateway {
                 _ => Denial::Unknown,
             });
         }
-        check_exclusion(&self.volumes, id, pinned)?;
+        check_attachment(&self.volumes, id, pinned)?;
         let connection = node.connections.admit(id, connection);
         let connection =
             connection.ok_or_else(|| Denial::Excluded("the volume is being deleted".into()))?;
@@ -202,7 +203,8 @@ impl Exports for Gateway {
             volume
         };
         // Read after the volume is listed as open, so that no resize falls in between.
-        let size_bytes = node.directory.read().volumes.get(&id).ok_or(Denial::Unknown)?.size_bytes;
+        let size_bytes =
+            node.cluster_map.read().volumes.get(&id).ok_or(Denial::Unknown)?.size_bytes;
         volume.size_bytes.fetch_max(size_bytes, Ordering::Relaxed);
         Ok(Handle { volume, connection })
     }
@@ -212,12 +214,12 @@ impl Exports for Gateway {
     fn until_barred(&self, handle: &Handle, client: &Principal) -> BoxFuture<'static, String> {
         let (volumes, id) = (Arc::clone(&self.volumes), handle.volume.id);
         let (pinned, client) = (handle.connection.pinned, client_name(client));
-        let mut changes = volumes.node().directory_changes.subscribe();
+        let mut changes = volumes.node().cluster_map_changes.subscribe();
         let objection = move || {
             if !allows(&volumes, id, &client) {
                 return Some("the volume no longer allows the client".to_owned());
             }
-            match check_exclusion(&volumes, id, pinned) {
+            match check_attachment(&volumes, id, pinned) {
                 Err(Denial::Excluded(why) | Denial::Superseded(why)) => Some(why),
                 Ok(()) | Err(Denial::Unknown) => None,
             }
@@ -250,7 +252,7 @@ impl Handle {
             parent: None,
             "host_request",
             node = %node.name,
-            volume = node.directory.read().volume_name(*id),
+            volume = node.cluster_map.read().volume_name(*id),
             op = request.name(),
             offset = offset as i64,
             bytes = i64::from(bytes),
@@ -329,7 +331,7 @@ impl Export for Handle {
         Err(IoError::Failed(cause.into()).into())
     }
 
-    fn read_ahead(&self) -> Option<&crate::nbd::ReadAhead> {
+    fn read_ahead(&self) -> Option<&ballast_nbd::ReadAhead> {
         Some(&self.connection.read_ahead)
     }
 

@@ -1,4 +1,4 @@
-//! Carries a volume's estate from its last owner to its next.
+//! Carries a volume's owned volume from its last owner to its next.
 //!
 //! The last owner has already recorded that it is leaving, so there is no way back: it repeats
 //! the delivery, across restarts, until the successor confirms. Requests wait in between.
@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use backon::{ExponentialBuilder, Retryable};
-use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, Tenure, VolumeId};
+use ballast_model::ids::{DriveId, Generation, OwnerEpoch, PageIndex, SlotIndex, VolumeId};
 use ballast_model::name::Name;
 use ballast_proto::{node, peer as wire};
 use ballast_telemetry::context;
@@ -19,8 +19,8 @@ use crate::error::IoError;
 use crate::node::Node;
 use crate::peer::{LinkError, Links, Received, codec};
 use crate::safeguard::Safeguard;
-use crate::store::{Standing, VolumeRecord, WritesRecord};
-use crate::volume::{Estate, PageMap, Place};
+use crate::store::{OwnershipState, VolumeRecord, WritesRecord};
+use crate::volume::{OwnedVolume, PageMap, Place};
 
 /// About 600 KiB.
 const PLACES_PER_MESSAGE: usize = 16_384;
@@ -28,17 +28,17 @@ const PLACES_PER_MESSAGE: usize = 16_384;
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
-/// Returns once `successor` has the estate durably, or `wanted` turns false.
+/// Returns once `successor` has the owned volume durably, or `wanted` turns false.
 pub(crate) async fn deliver(
     node: &Node,
-    estate: Estate,
+    owned_volume: OwnedVolume,
     successor: &Name,
     wanted: impl Fn() -> bool,
 ) {
-    let places: Arc<[(PageIndex, Place)]> = estate.map.iter().collect();
+    let places: Arc<[(PageIndex, Place)]> = owned_volume.map.iter().collect();
     let pauses =
         ExponentialBuilder::new().with_min_delay(FIRST_PAUSE).with_max_delay(LONGEST_PAUSE);
-    let outcome = (|| send(node, header(&estate), Arc::clone(&places), successor))
+    let outcome = (|| send(node, header(&owned_volume), Arc::clone(&places), successor))
         .retry(pauses.without_max_times())
         .when(|_| wanted())
         .notify(|error, _| tracing::warn!(%error, "the volume waits for its next owner"))
@@ -76,29 +76,34 @@ async fn send(
     response.map_err(|status| LinkError::new(successor, status.message()))
 }
 
-fn header(estate: &Estate) -> wire::Handover {
-    let profile = estate.profile.as_ref().map(node::LoadProfile::from).unwrap_or_default();
+fn header(owned_volume: &OwnedVolume) -> wire::Handover {
+    let profile = owned_volume.profile.as_ref().map(node::LoadProfile::from).unwrap_or_default();
     wire::Handover {
-        id: codec::id(estate.id.as_u128()),
-        tenure: estate.record.tenure.0,
-        home: estate.record.home.iter().filter_map(|drive| codec::id(drive.as_u128())).collect(),
-        home_revision: estate.record.home_revision,
-        unused_generation: estate.record.unused_generation.0,
-        pages: estate.map.allocated_pages(),
-        losses: codec::losses(estate.writes.losses),
-        exclusion: Safeguard::ExclusionHandover
+        id: codec::id(owned_volume.id.as_u128()),
+        owner_epoch: owned_volume.record.owner_epoch.0,
+        home: owned_volume
+            .record
+            .home
+            .iter()
+            .filter_map(|drive| codec::id(drive.as_u128()))
+            .collect(),
+        home_revision: owned_volume.record.home_revision,
+        unused_generation: owned_volume.record.unused_generation.0,
+        pages: owned_volume.map.allocated_pages(),
+        losses: codec::losses(owned_volume.writes.losses),
+        attachment: Safeguard::AttachmentHandover
             .stands()
-            .then(|| estate.record.exclusion.for_peer()),
-        unconfirmed_writes: estate.writes.unconfirmed,
+            .then(|| owned_volume.record.attachment.for_peer()),
+        unconfirmed_writes: owned_volume.writes.unconfirmed,
         profile: profile.encode_to_vec().into(),
     }
 }
 
-/// Reads a whole estate, or fails.
+/// Reads a whole owned volume, or fails.
 pub(crate) async fn receive(
     header: wire::Handover,
     mut inbound: Received<wire::AdoptRequest>,
-) -> Result<Estate, Status> {
+) -> Result<OwnedVolume, Status> {
     let invalid = |error: IoError| Status::invalid_argument(error.to_string());
     let drive = |id| codec::read_id(id).map(DriveId::from_u128).map_err(invalid);
     let mut map = PageMap::default();
@@ -115,15 +120,15 @@ pub(crate) async fn receive(
         return Err(invalid(codec::malformed("holds only part of a volume")));
     }
     let record = VolumeRecord {
-        standing: Standing::Owned,
-        tenure: Tenure(header.tenure),
+        ownership: OwnershipState::Owned,
+        owner_epoch: OwnerEpoch(header.owner_epoch),
         home: header.home.into_iter().map(|id| drive(Some(id))).collect::<Result<_, _>>()?,
         home_revision: header.home_revision,
         unused_generation: Generation(header.unused_generation),
-        exclusion: codec::read_exclusion(header.exclusion.as_ref()).map_err(invalid)?,
+        attachment: codec::read_attachment(header.attachment.as_ref()).map_err(invalid)?,
     };
     let profile = node::LoadProfile::decode(header.profile).ok();
-    Ok(Estate {
+    Ok(OwnedVolume {
         id: VolumeId::from_u128(codec::read_id(header.id).map_err(invalid)?),
         record,
         map,

@@ -1,17 +1,20 @@
 //! The per-node agent: drives, the page store, the NBD server, peer I/O and the copier.
 //!
-//! A client's request goes from [`nbd`] through `gateway` and `route` to the owner's `volume`,
+//! A client's request goes from [`ballast_nbd`] through `gateway` and `route` to the owner's `volume`,
 //! and from there through `slots` to a [`drive`], here or behind a `peer` link.
 
-pub mod buffer;
 pub mod drive;
-pub mod nbd;
-pub mod polling;
+
+/// The NBD client, at the path that the manual gives.
+pub mod nbd {
+    pub use ballast_nbd::client;
+}
 
 mod added;
 mod agent;
-mod allowance;
+mod attachment;
 mod cache;
+mod cluster_map;
 mod collector;
 mod config;
 mod connections;
@@ -19,14 +22,9 @@ mod contact;
 mod control;
 mod copier;
 mod deletions;
-mod directory;
-mod era;
 mod error;
-mod exclusion;
 mod gateway;
 mod handover;
-#[cfg(test)]
-mod mutation;
 mod node;
 mod old_copies;
 mod page_table;
@@ -44,6 +42,7 @@ mod trace;
 mod vitals;
 mod volume;
 mod volumes;
+mod write_verifier;
 
 pub use agent::{Agent, AgentError};
 pub use config::Config;

@@ -17,9 +17,9 @@ use tokio_util::task::TaskTracker;
 
 use crate::agent::AgentError;
 use crate::cache::Cache;
+use crate::cluster_map::ClusterMap;
 use crate::connections::Connections;
 use crate::contact::Contact;
-use crate::directory::Directory;
 use crate::drive::{Drive, DriveList};
 use crate::old_copies::{Stamps, Withheld};
 use crate::peer::{LinkBudget, Links, Network};
@@ -45,9 +45,9 @@ pub(crate) struct Node {
     pub cache: Option<Arc<Cache>>,
     pub tracks_heat: bool,
     pub fast_copy_rate: f64,
-    pub directory: RwLock<Directory>,
-    /// Signalled after each change of `directory`, and when an owner knows a later exclusion.
-    pub directory_changes: watch::Sender<()>,
+    pub cluster_map: RwLock<ClusterMap>,
+    /// Signalled after each change of `cluster_map`, and when an owner knows a later attachment.
+    pub cluster_map_changes: watch::Sender<()>,
     pub links: Links,
     pub link_budget: LinkBudget,
     /// Whether the agent has a stream with the leader.
@@ -81,14 +81,14 @@ pub(crate) struct Manner {
 impl Node {
     pub fn new(
         identity: Identity,
-        directory: Directory,
+        cluster_map: ClusterMap,
         drives: DriveList,
         stamps: Stamps,
         store: Arc<Store>,
         network: Box<dyn Network>,
         Manner { unreachable_timeout, cache, tracks_heat, fast_copy_rate }: Manner,
     ) -> Arc<Self> {
-        let settings = directory.settings;
+        let settings = cluster_map.settings;
         let node = Arc::new(Self {
             name: identity.node.clone(),
             cluster: settings.cluster,
@@ -102,8 +102,8 @@ impl Node {
             cache,
             tracks_heat,
             fast_copy_rate,
-            directory: RwLock::new(directory),
-            directory_changes: watch::Sender::new(()),
+            cluster_map: RwLock::new(cluster_map),
+            cluster_map_changes: watch::Sender::new(()),
             links: Links::new(network),
             link_budget: LinkBudget::new(settings.link_copy_bytes_per_second),
             added_drives: Mutex::default(),
@@ -131,7 +131,7 @@ impl Node {
 
     /// For a drive that has failed a flush. It refuses flushes for the rest of this run, but a
     /// next run would not know, because the kernel reports a loss only once.
-    pub async fn end_era_at_next_start(&self) {
+    pub async fn change_verifier_at_next_start(&self) {
         let identity = Identity { last_run: LastRun::LostWrites, ..self.identity.clone() };
         self.store.commit(vec![Change::Identity(identity)]).await;
     }
@@ -140,30 +140,30 @@ impl Node {
         self.drives.iter().find(|drive| drive.id() == id)
     }
 
-    /// The node that holds a drive, if the directory knows it.
+    /// The node that holds a drive, if the cluster map knows it.
     pub fn holder_of(&self, drive: DriveId) -> Option<Name> {
         match self.drive(drive) {
             Some(_) => Some(self.name.clone()),
-            None => Some(self.directory.read().drives.get(&drive)?.node.clone()),
+            None => Some(self.cluster_map.read().drives.get(&drive)?.node.clone()),
         }
     }
 
     /// Whether a drive has been retired, so that its pages are out of reach for good.
     pub fn has_lost(&self, drive: DriveId) -> bool {
         self.drive(drive).is_none()
-            && self.directory.read().drives.get(&drive).is_some_and(|entry| entry.retired)
+            && self.cluster_map.read().drives.get(&drive).is_some_and(|entry| entry.retired)
     }
 
     /// Why a drive takes no new pages, if this node knows a reason.
     pub fn why_closed(&self, drive: DriveId) -> Option<String> {
         let own = self.drive(drive).and_then(|drive| drive.condition().failing);
-        let directory = self.directory.read();
-        let entry = directory.drives.get(&drive);
+        let cluster_map = self.cluster_map.read();
+        let entry = cluster_map.drives.get(&drive);
         if entry.is_some_and(|entry| entry.retired) {
-            return Some(format!("drive {} has been retired", directory.drive_name(drive)));
+            return Some(format!("drive {} has been retired", cluster_map.drive_name(drive)));
         }
         let cause = own.or_else(|| entry?.failing.clone())?;
-        Some(format!("drive {} is failing ({cause})", directory.drive_name(drive)))
+        Some(format!("drive {} is failing ({cause})", cluster_map.drive_name(drive)))
     }
 
     /// When a request that begins now stops waiting for a node that does not answer.
@@ -176,20 +176,21 @@ impl Node {
         self.tasks.spawn(self.stopping.clone().run_until_cancelled_owned(work));
     }
 
-    /// Gives the drives and the link what the directory now says about them.
-    pub fn follow_directory(&self) {
-        // Held throughout, so that of two calls at once the later directory wins.
-        let directory = self.directory.read();
-        let settings = directory.settings;
+    /// Gives the drives and the link what the cluster map now says about them.
+    pub fn follow_cluster_map(&self) {
+        // Held throughout, so that of two calls at once the later cluster map wins.
+        let cluster_map = self.cluster_map.read();
+        let settings = cluster_map.settings;
         for drive in self.drives.iter() {
             drive.set_copy_limits(settings.drive_copy_limits);
-            drive
-                .follow_clearances(directory.drives.get(&drive.id()).map_or(0, |it| it.clearances));
+            drive.follow_clearances(
+                cluster_map.drives.get(&drive.id()).map_or(0, |it| it.clearances),
+            );
             drive.set_discipline(settings.discipline);
         }
         self.link_budget.set_rate(settings.link_copy_bytes_per_second);
-        drop(directory);
-        self.directory_changes.send_replace(());
+        drop(cluster_map);
+        self.cluster_map_changes.send_replace(());
     }
 }
 

@@ -9,7 +9,7 @@ use std::task::{Poll, Waker};
 
 use parking_lot::Mutex;
 
-use crate::buffer::MAX_BLOCK_BYTES;
+use ballast_nbd::buffer::MAX_BLOCK_BYTES;
 
 #[derive(Default)]
 pub(crate) struct RangeLocks {

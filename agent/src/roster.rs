@@ -1,4 +1,4 @@
-//! The few volumes of the directory that an agent looks at for every report: those that are listed
+//! The few volumes of the cluster map that an agent looks at for every report: those that are listed
 //! as its own, and those that are deleted. Finding them anew would cost each agent a pass over the
 //! whole cluster's volumes at every change.
 
@@ -8,35 +8,35 @@ use std::sync::Arc;
 use ballast_model::ids::VolumeId;
 use parking_lot::Mutex;
 
-use crate::directory::{Phase, VolumeEntry};
+use crate::cluster_map::{Phase, VolumeEntry};
 use crate::node::Node;
 
 pub(crate) struct Roster {
     node: Arc<Node>,
-    /// Locked after the directory. It only says where to look, and the directory has the last word.
+    /// Locked after the cluster map. It only says where to look, and the cluster map has the last word.
     noted: Mutex<BTreeSet<VolumeId>>,
 }
 
 impl Roster {
     pub fn new(node: Arc<Node>) -> Self {
-        let all = Vec::from_iter(node.directory.read().volumes.keys().copied());
+        let all = Vec::from_iter(node.cluster_map.read().volumes.keys().copied());
         let roster = Self { node, noted: Mutex::default() };
         roster.follow(&all);
         roster
     }
 
-    /// Call it with the volumes that an update has listed, once the directory has that update.
+    /// Call it with the volumes that an update has listed, once the cluster map has that update.
     pub fn follow(&self, listed: &[VolumeId]) {
-        let directory = self.node.directory.read();
+        let cluster_map = self.node.cluster_map.read();
         let matters = |id: &VolumeId| {
-            directory.volumes.get(id).is_some_and(|entry| self.is_own(entry) || is_deleted(entry))
+            cluster_map.volumes.get(id).is_some_and(|entry| self.is_own(entry) || is_deleted(entry))
         };
         let mut noted = self.noted.lock();
         noted.retain(matters);
         noted.extend(listed.iter().copied().filter(matters));
     }
 
-    /// The active volumes that the directory gives to this node.
+    /// The active volumes that the cluster map gives to this node.
     pub fn own(&self) -> Vec<VolumeId> {
         self.select(|entry| self.is_own(entry))
     }
@@ -50,8 +50,8 @@ impl Roster {
     }
 
     fn select(&self, wanted: impl Fn(&VolumeEntry) -> bool) -> Vec<VolumeId> {
-        let directory = self.node.directory.read();
-        let is_wanted = |id: &VolumeId| directory.volumes.get(id).is_some_and(&wanted);
+        let cluster_map = self.node.cluster_map.read();
+        let is_wanted = |id: &VolumeId| cluster_map.volumes.get(id).is_some_and(&wanted);
         self.noted.lock().iter().copied().filter(is_wanted).collect()
     }
 }

@@ -1,8 +1,8 @@
 //! Takes requests to a volume's owner, wherever that is now.
 //!
 //! An owner that has handed a volume over names its successor, so routes heal without the
-//! controller. Every request carries the tenure that it is meant for; one that was given up
-//! cannot land in a later tenure.
+//! controller. Every request carries the owner epoch that it is meant for; one that was given up
+//! cannot land in a later owner epoch.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,10 +13,10 @@ use ballast_proto::peer::request::Kind;
 use parking_lot::RwLock;
 use tokio::time::{Instant, sleep};
 
+use crate::attachment::{Attachment, Via};
+use crate::cluster_map::{Owner, Phase};
 use crate::connections::Connection;
-use crate::directory::{Owner, Phase};
 use crate::error::IoError;
-use crate::exclusion::{Exclusion, Via};
 use crate::node::Retry;
 use crate::peer::{Lane, codec};
 use crate::volume::{Volume, VolumeReply, VolumeRequest};
@@ -38,7 +38,7 @@ pub(crate) struct Route {
 enum Destination {
     Unknown,
     Here(Arc<Volume>),
-    /// Another node, or this one before the estate has arrived.
+    /// Another node, or this one before the owned volume has arrived.
     Named(Arc<Owner>),
 }
 
@@ -144,7 +144,7 @@ impl Route {
                     }
                     None => (format!("it is leaving {}", node.name), None),
                 },
-                Destination::Named(owner) if node.directory.read().is_retired(&owner.node) => {
+                Destination::Named(owner) if node.cluster_map.read().is_retired(&owner.node) => {
                     if self.refresh(None) {
                         continue;
                     }
@@ -152,7 +152,7 @@ impl Route {
                     return Err(IoError::Failed(lost));
                 }
                 Destination::Named(owner) if owner.node != node.name => {
-                    message.tenure = owner.tenure.0;
+                    message.owner_epoch = owner.owner_epoch.0;
                     // The owner may itself wait for a node, and its error says more than ours.
                     let deadline = node.deadline() + node.unreachable_timeout;
                     let request = Kind::Volume(message.clone());
@@ -168,7 +168,7 @@ impl Route {
                 }
                 _ => (format!("its owner {} lacks its page map", node.name), None),
             };
-            if matches!(node.directory.read().phase_of(self.id), None | Some(Phase::Deleting)) {
+            if matches!(node.cluster_map.read().phase_of(self.id), None | Some(Phase::Deleting)) {
                 return Err(IoError::Failed("the volume has been deleted".into()));
             }
             if !self.refresh(hint) && !retry.again(node).await {
@@ -179,9 +179,9 @@ impl Route {
 
     /// Fails a request that the owner has refused, unless it is the owner that is behind.
     /// Returns why the request then waits.
-    fn weigh(&self, theirs: &Exclusion, via: Via<'_>) -> Result<String, IoError> {
-        self.volumes.hear_of_exclusion(self.id, theirs);
-        match self.volumes.exclusion_of(self.id) {
+    fn weigh(&self, theirs: &Attachment, via: Via<'_>) -> Result<String, IoError> {
+        self.volumes.hear_of_attachment(self.id, theirs);
+        match self.volumes.attachment_of(self.id) {
             latest if latest.admits(via) && theirs.admits_node(via) => {
                 Ok("its owner has yet to hear that it allows the client".to_owned())
             }
@@ -193,22 +193,23 @@ impl Route {
         }
     }
 
-    /// Heads for the latest owner known. Returns whether that is a later tenure than before.
+    /// Heads for the latest owner known. Returns whether that is a later owner epoch than before.
     fn refresh(&self, hint: Option<Owner>) -> bool {
         let latest = self.volumes.owner_of(self.id).into_iter().chain(hint);
-        let Some(latest) = latest.max_by_key(|owner| owner.tenure) else { return false };
-        let here = self.volumes.owned(self.id).filter(|volume| volume.tenure() == latest.tenure);
+        let Some(latest) = latest.max_by_key(|owner| owner.owner_epoch) else { return false };
+        let here =
+            self.volumes.owned(self.id).filter(|volume| volume.owner_epoch() == latest.owner_epoch);
         let mut destination = self.destination.write();
         let before = match &*destination {
             Destination::Unknown => None,
-            Destination::Here(volume) => Some(volume.tenure()),
-            Destination::Named(owner) => Some(owner.tenure),
+            Destination::Here(volume) => Some(volume.owner_epoch()),
+            Destination::Named(owner) => Some(owner.owner_epoch),
         };
-        let tenure = Some(latest.tenure);
-        if tenure >= before {
+        let owner_epoch = Some(latest.owner_epoch);
+        if owner_epoch >= before {
             *destination =
                 here.map_or_else(|| Destination::Named(Arc::new(latest)), Destination::Here);
         }
-        tenure > before
+        owner_epoch > before
     }
 }

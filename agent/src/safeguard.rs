@@ -13,10 +13,10 @@ pub(crate) enum Safeguard {
     ChangeOrder,
     /// A gateway does not send an overtaken change again once its client has hung up.
     HangUpCheck,
-    /// A flush compares the holder's era with that of the writes.
-    EraCheck,
-    /// A volume's exclusion goes to its next owner.
-    ExclusionHandover,
+    /// A flush compares the holder's write verifier with that of the writes.
+    WriteVerifierCheck,
+    /// A volume's attachment goes to its next owner.
+    AttachmentHandover,
     /// A write drops its blocks from the read cache.
     CacheWrite,
     /// A read does not fill the cache with blocks that were dropped while it was under way.

@@ -11,12 +11,12 @@ use ballast_proto::peer::request::Kind;
 use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::buffer::Buffer;
 use crate::drive::{Class, Drive, Fill, Label, Slot};
-use crate::era::Era;
 use crate::error::IoError;
 use crate::node::{Node, Retry};
 use crate::peer::{Lane, codec};
+use crate::write_verifier::WriteVerifier;
+use ballast_nbd::buffer::Buffer;
 
 /// How long a live peer may hold a copy request, which waits for budgets and an idle drive.
 const THROTTLED_REPLY_TIMEOUT: Duration = Duration::from_secs(600);
@@ -43,8 +43,8 @@ pub(crate) enum SlotRequest {
 
 #[derive(Debug)]
 pub(crate) struct SlotReply {
-    /// The era in which the holder did the work.
-    pub era: Era,
+    /// The write verifier in which the holder did the work.
+    pub verifier: WriteVerifier,
     /// What was read.
     pub data: Buffer,
     /// A checksum, a reserved slot's index, or what [`Self::broke_run`] reads.
@@ -110,13 +110,14 @@ pub(crate) async fn call_local(
         node.stamps.follow_change(drive);
     }
     if result.is_err() && drive.has_failed_flush() {
-        Box::pin(node.end_era_at_next_start()).await;
+        Box::pin(node.change_verifier_at_next_start()).await;
     }
     result.map_err(|error| refusal().unwrap_or(error))
 }
 
 async fn perform(node: &Node, drive: &Drive, request: SlotRequest) -> Result<SlotReply, IoError> {
-    let mut reply = SlotReply { era: node.identity.era, data: Buffer::default(), number: 0 };
+    let mut reply =
+        SlotReply { verifier: node.identity.verifier, data: Buffer::default(), number: 0 };
     if let Some(range) = request.payload().filter(|range| range.class == Class::Host) {
         reply.number = drive.changes_volume(range.slot).into();
     }
@@ -167,10 +168,10 @@ async fn call_peer(
     let message = codec::slot_request(drive, request);
     let mut retry = Retry::until(deadline);
     loop {
-        // The holder of a drive that left empty can still vouch for its era, but is not waited for.
+        // The holder of a drive that left empty can still vouch for its write verifier, but is not waited for.
         let retired = node.has_lost(drive);
         if retired && !(flushes && left_empty(node, drive)) {
-            let name = node.directory.read().drive_name(drive);
+            let name = node.cluster_map.read().drive_name(drive);
             return Err(IoError::Failed(format!("drive {name} has been retired")));
         }
         let outcome = match (node.holder_of(drive), message.clone()) {
@@ -192,14 +193,14 @@ async fn call_peer(
             Ok(result) => return result,
         };
         if retired || !retry.again(node).await {
-            let name = node.directory.read().drive_name(drive);
+            let name = node.cluster_map.read().drive_name(drive);
             return Err(IoError::Failed(format!("drive {name} is unavailable: {cause}")));
         }
     }
 }
 
 fn left_empty(node: &Node, drive: DriveId) -> bool {
-    node.directory.read().drives.get(&drive).is_some_and(|it| it.retired && !it.lost_pages)
+    node.cluster_map.read().drives.get(&drive).is_some_and(|it| it.retired && !it.lost_pages)
 }
 
 /// Answers a request for a drive of this node that is not open.
@@ -211,13 +212,17 @@ pub(crate) fn call_absent(
     if node.withheld.lock().contains_key(&drive) && !left_empty(node, drive) {
         return Err(IoError::DriveSought(missing_drive(node, drive).to_string()));
     }
-    // Its pages are durable elsewhere. They were copied with every write if the era is the same.
+    // Its pages are durable elsewhere. They were copied with every write if the write verifier is the same.
     let was_emptied = match node.drives.removed(drive) {
         Some(closed) => !closed.has_failed_flush(),
         None => left_empty(node, drive),
     };
     if was_emptied && matches!(request, SlotRequest::Flush(_)) {
-        return Ok(SlotReply { era: node.identity.era, data: Buffer::default(), number: 0 });
+        return Ok(SlotReply {
+            verifier: node.identity.verifier,
+            data: Buffer::default(),
+            number: 0,
+        });
     }
     let missing = missing_drive(node, drive);
     if node.added_drives.lock().contains(&drive) {
@@ -228,7 +233,7 @@ pub(crate) fn call_absent(
 }
 
 pub(crate) fn missing_drive(node: &Node, drive: DriveId) -> IoError {
-    let name = node.directory.read().drive_name(drive);
+    let name = node.cluster_map.read().drive_name(drive);
     IoError::Failed(match node.withheld.lock().get(&drive) {
         Some(it) => {
             format!("node {} does not use drive {name}, because {}", node.name, it.objection)

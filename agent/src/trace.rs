@@ -11,10 +11,6 @@ use tracing::{Instrument, Span, field, info_span};
 
 use crate::node::Node;
 
-/// The target of spans that last as long as an agent or a connection. They give log lines their
-/// context. Only spans of Ballast's own targets are exported, so these are in no trace.
-pub(crate) const LOG_CONTEXT: &str = "context";
-
 /// A span's further requests to peers are not traced, so that a trace stays bounded.
 const MAX_REQUESTS_PER_SPAN: u32 = 64;
 

@@ -19,7 +19,6 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use crate::control::Parts;
 use crate::copier::TaskState;
 use crate::drive::{Drive, RESPONSE_BOUNDS, Totals};
-use crate::nbd;
 use crate::node::Node;
 
 /// Where an agent is in its run.
@@ -27,7 +26,7 @@ use crate::node::Node;
 pub(crate) enum Stage {
     Joining,
     Starting,
-    Serving(Parts, Arc<nbd::Counts>),
+    Serving(Parts, Arc<ballast_nbd::Counts>),
     Stopping,
 }
 
@@ -103,7 +102,7 @@ struct DriveFigures {
 }
 
 impl Figures {
-    fn of(parts: &Parts, nbd: &nbd::Counts) -> Self {
+    fn of(parts: &Parts, nbd: &ballast_nbd::Counts) -> Self {
         let (node, tasks) = (parts.volumes.node(), parts.copier.progress());
         Self {
             attached: node.attached.load(Ordering::Relaxed),

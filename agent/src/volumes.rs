@@ -11,19 +11,19 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, Tenure, VolumeId};
+use ballast_model::ids::{DriveId, OwnerEpoch, VolumeId};
 use ballast_model::name::Name;
 use futures::future::join_all;
 use parking_lot::{Mutex, RwLock};
 use tracing::Instrument;
 
-use crate::directory::{Owner, Phase};
+use crate::attachment::Attachment;
+use crate::cluster_map::{Owner, Phase};
 use crate::error::IoError;
-use crate::exclusion::Exclusion;
 use crate::handover;
 use crate::node::Node;
-use crate::store::{Change, Standing, VolumeRecord, WritesRecord};
-use crate::volume::{Estate, Frozen, PageMap, Volume};
+use crate::store::{Change, OwnershipState, VolumeRecord, WritesRecord};
+use crate::volume::{Frozen, OwnedVolume, PageMap, Volume};
 
 /// Writes that no client flushes are flushed this often, which bounds what a crash can lose.
 const BACKGROUND_FLUSH_INTERVAL: Duration = Duration::from_secs(10);
@@ -31,7 +31,7 @@ const BACKGROUND_FLUSH_INTERVAL: Duration = Duration::from_secs(10);
 #[derive(Clone)]
 pub(crate) enum Held {
     Owned(Arc<Volume>),
-    /// Handed over. The record's standing says whether the successor has confirmed.
+    /// Handed over. The record's ownership state says whether the successor has confirmed.
     Passed(VolumeRecord),
 }
 
@@ -40,25 +40,26 @@ pub(crate) struct Volumes {
     held: RwLock<BTreeMap<VolumeId, Held>>,
     /// Held from the check of a volume's state until the step is committed and visible.
     step: tokio::sync::Mutex<()>,
-    /// What owners have said that the directory does not say yet.
-    heard_exclusions: Mutex<BTreeMap<VolumeId, Exclusion>>,
+    /// What owners have said that the cluster map does not say yet.
+    heard_attachments: Mutex<BTreeMap<VolumeId, Attachment>>,
     deleting: Mutex<deleting::Deleting>,
 }
 
 impl Volumes {
     /// Serves the store's volumes, and takes up the handovers that a stop interrupted.
-    pub async fn start(node: Arc<Node>, estates: Vec<Estate>) -> Arc<Self> {
-        let (owned, passed): (Vec<_>, Vec<_>) =
-            estates.into_iter().partition(|estate| estate.record.standing == Standing::Owned);
+    pub async fn start(node: Arc<Node>, owned_volumes: Vec<OwnedVolume>) -> Arc<Self> {
+        let (owned, passed): (Vec<_>, Vec<_>) = owned_volumes
+            .into_iter()
+            .partition(|owned_volume| owned_volume.record.ownership == OwnershipState::Owned);
         let volumes = Arc::new(Self {
             node,
             held: RwLock::default(),
             step: Default::default(),
-            heard_exclusions: Mutex::default(),
+            heard_attachments: Mutex::default(),
             deleting: Mutex::default(),
         });
         volumes.take_ownership(owned, Vec::new()).await;
-        passed.into_iter().for_each(|estate| volumes.pass_on(estate));
+        passed.into_iter().for_each(|owned_volume| volumes.pass_on(owned_volume));
         let flushing = Arc::clone(&volumes);
         volumes.node.spawn(async move {
             loop {
@@ -100,38 +101,42 @@ impl Volumes {
 
     /// The latest owner that this node knows of.
     pub fn owner_of(&self, id: VolumeId) -> Option<Owner> {
-        let listed = self.node.directory.read().volumes.get(&id).map(|entry| entry.owner.clone());
-        listed.into_iter().chain(self.own_claim(id)).max_by_key(|owner| owner.tenure)
+        let listed = self.node.cluster_map.read().volumes.get(&id).map(|entry| entry.owner.clone());
+        listed.into_iter().chain(self.own_claim(id)).max_by_key(|owner| owner.owner_epoch)
     }
 
     /// The owner according to this node's own records.
     fn own_claim(&self, id: VolumeId) -> Option<Owner> {
         Some(match self.held.read().get(&id)? {
             Held::Passed(VolumeRecord {
-                standing: Standing::Leaving(node) | Standing::Left(node),
-                tenure,
+                ownership: OwnershipState::Leaving(node) | OwnershipState::Left(node),
+                owner_epoch,
                 ..
-            }) => Owner { node: node.clone(), tenure: *tenure },
-            Held::Passed(record) => Owner { node: self.node.name.clone(), tenure: record.tenure },
-            Held::Owned(volume) => Owner { node: self.node.name.clone(), tenure: volume.tenure() },
+            }) => Owner { node: node.clone(), owner_epoch: *owner_epoch },
+            Held::Passed(record) => {
+                Owner { node: self.node.name.clone(), owner_epoch: record.owner_epoch }
+            }
+            Held::Owned(volume) => {
+                Owner { node: self.node.name.clone(), owner_epoch: volume.owner_epoch() }
+            }
         })
     }
 
     /// Creates those of these volumes that the node has never held. Must run to its end.
-    pub async fn create(&self, new: Vec<(VolumeId, Tenure, Vec<DriveId>)>) {
+    pub async fn create(&self, new: Vec<(VolumeId, OwnerEpoch, Vec<DriveId>)>) {
         if new.is_empty() {
             return;
         }
         let _step = self.step.lock().await;
-        let estate = |(id, tenure, home)| Estate {
+        let owned_volume = |(id, owner_epoch, home)| OwnedVolume {
             id,
-            record: VolumeRecord::new(tenure, home),
+            record: VolumeRecord::new(owner_epoch, home),
             map: PageMap::default(),
             profile: None,
             writes: WritesRecord::default(),
         };
         let unknown = new.into_iter().filter(|(id, ..)| self.held(*id).is_none());
-        self.take_ownership(unknown.map(estate).collect(), Vec::new()).await;
+        self.take_ownership(unknown.map(owned_volume).collect(), Vec::new()).await;
     }
 
     /// Takes a volume over from its last owner. Must run to its end.
@@ -140,16 +145,18 @@ impl Volumes {
     /// sender may have heard from this node meanwhile that it has no claim to the volume.
     pub async fn adopt(
         &self,
-        estate: Estate,
+        owned_volume: OwnedVolume,
         objection: impl FnOnce() -> Option<String>,
     ) -> Result<(), IoError> {
         // Before the step, since it may wait for other nodes.
-        let was_served = self.was_served_since(&estate).await;
+        let was_served = self.was_served_since(&owned_volume).await;
         let _step = self.step.lock().await;
         objection().map_or(Ok(()), |why| Err(IoError::Failed(why)))?;
-        let id = estate.id;
-        let phase = self.node.directory.read().phase_of(id);
-        if self.owner_of(id).is_some_and(|known| known.tenure >= estate.record.tenure)
+        let id = owned_volume.id;
+        let phase = self.node.cluster_map.read().phase_of(id);
+        if self
+            .owner_of(id)
+            .is_some_and(|known| known.owner_epoch >= owned_volume.record.owner_epoch)
             || phase == Some(Phase::Deleting)
         {
             return Ok(());
@@ -162,35 +169,40 @@ impl Volumes {
         }
         if was_served? {
             tracing::error!("the page map that arrived is out of date; run `ballast recover node`");
-            let standing = Standing::Left(self.node.name.clone());
-            self.note_passed(id, VolumeRecord { standing, ..estate.record }).await;
+            let ownership = OwnershipState::Left(self.node.name.clone());
+            self.note_passed(id, VolumeRecord { ownership, ..owned_volume.record }).await;
             return Ok(());
         }
-        self.install(estate).await;
-        // Its exclusion may be news to this node's own clients.
-        self.node.directory_changes.send_replace(());
+        self.install(owned_volume).await;
+        // Its attachment may be news to this node's own clients.
+        self.node.cluster_map_changes.send_replace(());
         tracing::info!("adopted a volume");
         Ok(())
     }
 
-    /// Commits a whole estate in place of whatever the store had, and starts to serve it.
-    async fn install(&self, estate: Estate) {
-        let id = estate.id;
-        let pages = estate.map.iter().map(|(page, place)| Change::Page(id, page, Some(place)));
-        let profile = estate.profile.clone().map(|profile| Change::Profile(id, profile));
-        let first = [Change::ClearPages(id), Change::Writes(id, estate.writes.clone())];
+    /// Commits a whole owned volume in place of whatever the store had, and starts to serve it.
+    async fn install(&self, owned_volume: OwnedVolume) {
+        let id = owned_volume.id;
+        let pages =
+            owned_volume.map.iter().map(|(page, place)| Change::Page(id, page, Some(place)));
+        let profile = owned_volume.profile.clone().map(|profile| Change::Profile(id, profile));
+        let first = [Change::ClearPages(id), Change::Writes(id, owned_volume.writes.clone())];
         let changes = first.into_iter().chain(pages).chain(profile).collect();
-        self.take_ownership(vec![estate], changes).await;
+        self.take_ownership(vec![owned_volume], changes).await;
     }
 
-    /// Commits the estates' records with `changes`, and starts to serve them.
-    async fn take_ownership(&self, estates: Vec<Estate>, mut changes: Vec<Change>) {
+    /// Commits the owned volumes' records with `changes`, and starts to serve them.
+    async fn take_ownership(&self, owned_volumes: Vec<OwnedVolume>, mut changes: Vec<Change>) {
         let mut volumes = Vec::new();
-        for mut estate in estates {
-            estate.record.exclusion.advance_to(&self.exclusion_of(estate.id));
-            let first_generation = estate.record.claim_generations();
-            changes.push(Change::Volume(estate.id, Some(estate.record.clone())));
-            volumes.push(Arc::new(Volume::new(Arc::clone(&self.node), estate, first_generation)));
+        for mut owned_volume in owned_volumes {
+            owned_volume.record.attachment.advance_to(&self.attachment_of(owned_volume.id));
+            let first_generation = owned_volume.record.claim_generations();
+            changes.push(Change::Volume(owned_volume.id, Some(owned_volume.record.clone())));
+            volumes.push(Arc::new(Volume::new(
+                Arc::clone(&self.node),
+                owned_volume,
+                first_generation,
+            )));
         }
         self.node.store.commit(changes).await;
         self.held
@@ -209,39 +221,41 @@ impl Volumes {
     ) {
         let _step = self.step.lock().await;
         let mut record = frozen.record_with_home(home);
-        record.standing = Standing::Leaving(successor);
-        record.tenure.0 += 1;
+        record.ownership = OwnershipState::Leaving(successor);
+        record.owner_epoch.0 += 1;
         let changes =
             vec![Change::Volume(id, Some(record.clone())), Change::Writes(id, frozen.writes())];
         self.node.store.commit(changes).await;
-        self.pass_on(Estate { record, ..frozen.close() });
+        self.pass_on(OwnedVolume { record, ..frozen.close() });
     }
 
-    /// Redirects requests to the successor, and delivers the estate if it has not confirmed.
-    fn pass_on(self: &Arc<Self>, estate: Estate) {
-        self.held.write().insert(estate.id, Held::Passed(estate.record.clone()));
-        if let Standing::Leaving(successor) = estate.record.standing.clone() {
+    /// Redirects requests to the successor, and delivers the owned volume if it has not confirmed.
+    fn pass_on(self: &Arc<Self>, owned_volume: OwnedVolume) {
+        self.held.write().insert(owned_volume.id, Held::Passed(owned_volume.record.clone()));
+        if let OwnershipState::Leaving(successor) = owned_volume.record.ownership.clone() {
             let volumes = Arc::clone(self);
-            let volume = self.node.directory.read().volume_name(estate.id);
+            let volume = self.node.cluster_map.read().volume_name(owned_volume.id);
             let span = tracing::info_span!("handover", node = %self.node.name, volume, %successor);
-            let delivery = async move { volumes.deliver(estate, successor).await };
+            let delivery = async move { volumes.deliver(owned_volume, successor).await };
             self.node.tasks.spawn(delivery.instrument(span));
         }
     }
 
-    async fn deliver(&self, estate: Estate, successor: Name) {
-        let (id, leaving) = (estate.id, estate.record.clone());
+    async fn deliver(&self, owned_volume: OwnedVolume, successor: Name) {
+        let (id, leaving) = (owned_volume.id, owned_volume.record.clone());
         // The volume may be deleted, or come back, before the confirmation arrives.
         let still_leaving = || matches!(self.held(id), Some(Held::Passed(now)) if now == leaving);
-        let is_latest = || self.owner_of(id).is_none_or(|owner| owner.tenure <= leaving.tenure);
+        let is_latest =
+            || self.owner_of(id).is_none_or(|owner| owner.owner_epoch <= leaving.owner_epoch);
         let is_wanted = || still_leaving() && is_latest();
-        let delivery = handover::deliver(&self.node, estate, &successor, is_wanted);
+        let delivery = handover::deliver(&self.node, owned_volume, &successor, is_wanted);
         if self.node.stopping.run_until_cancelled(delivery).await.is_none() {
             return;
         }
         let _step = self.step.lock().await;
         if still_leaving() {
-            let left = VolumeRecord { standing: Standing::Left(successor), ..leaving.clone() };
+            let left =
+                VolumeRecord { ownership: OwnershipState::Left(successor), ..leaving.clone() };
             let changes = vec![Change::Volume(id, Some(left.clone())), Change::ClearPages(id)];
             self.node.store.commit(changes).await;
             self.held.write().insert(id, Held::Passed(left));

@@ -75,7 +75,7 @@ pub(crate) struct VolumeObservation {
     reporter: Name,
     /// The reporter's count of reports when it last listed the volume.
     report: u64,
-    exclusion_revision: u64,
+    attachment_revision: u64,
     /// Of the access list in force. `None` from an owner that is too old to enforce one.
     pub access_revision: Option<u64>,
     pub allocation: Allocation,
@@ -245,7 +245,7 @@ impl Observations {
         let volume = self.volumes.entry(report.id).or_insert_with(|| VolumeObservation {
             reporter: node.clone(),
             report: 0,
-            exclusion_revision: 0,
+            attachment_revision: 0,
             access_revision: None,
             allocation: Allocation::new(),
             settled_generation: 0,
@@ -275,7 +275,7 @@ impl Observations {
         volume.allocation.extend_from_slice(&report.allocation);
         volume.settled_generation = report.settled_generation;
         volume.cache = report.cache;
-        volume.exclusion_revision = report.exclusion_revision;
+        volume.attachment_revision = report.attachment_revision;
         volume.access_revision = report.access_revision;
         volume.recent.record(policy.heat_window_seconds, report.load);
         match report.profile.filter(|profile| profile.shape() == shape) {
@@ -379,9 +379,9 @@ impl Observations {
         })
     }
 
-    /// The revision of the volume's exclusion that an owner last said was in force.
-    pub fn exclusion_in_force(&self, id: VolumeId) -> Option<u64> {
-        self.volumes.get(&id).map(|volume| volume.exclusion_revision)
+    /// The revision of the volume's attachment that an owner last said was in force.
+    pub fn attachment_in_force(&self, id: VolumeId) -> Option<u64> {
+        self.volumes.get(&id).map(|volume| volume.attachment_revision)
     }
 
     pub fn round_trip_seconds(&self, from: &Name) -> &[(Name, f64)] {

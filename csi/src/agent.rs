@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use ballast_agent::nbd::Address;
-use ballast_agent::nbd::client::{self, Client, ClientError, KernelSocket};
+use ballast_nbd::Address;
+use ballast_nbd::client::{self, Client, ClientError, KernelSocket};
 
 use crate::names::Attachment;
 

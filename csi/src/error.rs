@@ -2,7 +2,7 @@
 
 use std::io;
 
-use ballast_agent::nbd::client::ClientError;
+use ballast_nbd::client::ClientError;
 use tonic::{Code, Status};
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use ballast_agent::nbd::Address;
+use ballast_nbd::Address;
 use serde_json::{Value, json};
 
 use crate::{Disk, Output, Process, Sandbox, etcd, eventually, eventually_eq, noise};

@@ -3,8 +3,8 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::LazyLock;
 
-use ballast_agent::nbd::Address;
-use ballast_agent::nbd::client::{Client, ClientError};
+use ballast_nbd::Address;
+use ballast_nbd::client::{Client, ClientError};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tokio::runtime::{Builder, Runtime};

@@ -9,8 +9,8 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use ballast_agent::nbd::Address;
-use ballast_agent::nbd::client::ClientError;
+use ballast_nbd::Address;
+use ballast_nbd::client::ClientError;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 

@@ -93,7 +93,7 @@ impl Profile {
             seek_seconds: seek.as_secs_f64(),
             revolution_seconds: revolution.as_secs_f64(),
             bytes_per_second: bytes_per_second.max(1) as f64,
-            channels: channels.clamp(1, crate::queue::MAX_DEPTH),
+            channels: channels.clamp(1, crate::io_scheduler::MAX_DEPTH),
             speed: 1.0,
         }
     }

@@ -124,6 +124,6 @@ serial_id!(
     Generation(u64)
 );
 serial_id!(
-    /// Counts a volume's handovers. Of two claims about its owner, the higher tenure is right.
-    Tenure(u64)
+    /// Counts a volume's handovers. Of two claims about its owner, the higher owner epoch is right.
+    OwnerEpoch(u64)
 );

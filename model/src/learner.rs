@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 pub use self::rate_limit::RateLimit;
 use self::rate_limit::Watch;
 use crate::drive_model::{DriveModel, RequestCost};
-use crate::queue::MAX_DEPTH;
+use crate::io_scheduler::MAX_DEPTH;
 
 /// How often the model is corrected.
 const WINDOW: Duration = Duration::from_secs(1);

@@ -20,7 +20,7 @@ impl Roll {
     #[tracing::instrument(name = "add_drive", skip_all, fields(drive = %addition.spec.name))]
     pub(super) async fn add(&mut self, addition: Addition) -> Result<DriveId, Refusal> {
         let Addition { spec, formatting } = addition;
-        self.follow_directory().await;
+        self.follow_cluster_map().await;
         if let Some(drive) = self.node.drives.iter().find(|drive| *drive.name() == spec.name) {
             return Ok(drive.id());
         }
@@ -70,7 +70,7 @@ impl Roll {
         }
     }
 
-    /// The drive that has the name already, with the path at which it is now. The directory
+    /// The drive that has the name already, with the path at which it is now. The cluster map
     /// knows of it even if the data directory was lost.
     async fn find_namesake(
         &self,
@@ -78,8 +78,8 @@ impl Roll {
     ) -> Result<Option<(AddedDrive, PathBuf)>, Refusal> {
         let stored = self.records.iter().find(|record| record.name == spec.name).cloned();
         let listed = {
-            let directory = self.node.directory.read();
-            let mut own = directory.drives_of(&self.node.name);
+            let cluster_map = self.node.cluster_map.read();
+            let mut own = cluster_map.drives_of(&self.node.name);
             own.find(|(_, entry)| entry.name == spec.name).map(|(id, it)| (id, it.tier.clone()))
         };
         let listed = listed.map(|(id, tier)| AddedDrive {
@@ -139,12 +139,12 @@ impl Roll {
 
     /// Refuses a drive that is in use under another name, on this node or any other.
     fn refuse_known(&self, id: DriveId, path: &Path) -> Result<(), Refusal> {
-        let directory = self.node.directory.read();
+        let cluster_map = self.node.cluster_map.read();
         let stored = self.records.iter().find(|record| record.id == id).map(|record| &record.name);
         let own = stored.or_else(|| Some(self.node.drive(id)?.name()));
-        let drive = match (own, directory.drives.get(&id)) {
+        let drive = match (own, cluster_map.drives.get(&id)) {
             (Some(name), _) => format!("{}/{name}", self.node.name),
-            (None, Some(entry)) if !entry.retired => directory.drive_name(id),
+            (None, Some(entry)) if !entry.retired => cluster_map.drive_name(id),
             _ => return Ok(()),
         };
         Err(Refusal::Known { path: path.to_owned(), drive })
@@ -159,7 +159,7 @@ impl Roll {
         self.refuse_known(id, &path)?;
         let (holds_pages, drive) = blocking(move || (drive.holds_pages(), drive)).await;
         let holds_pages = holds_pages?;
-        match self.node.directory.read().drives.get(&id) {
+        match self.node.cluster_map.read().drives.get(&id) {
             Some(retired) if retired.lost_pages || holds_pages => Err(Refusal::Retired { path }),
             _ if holds_pages && formatting != Formatting::Never => {
                 Err(Refusal::HoldsPages { path })

@@ -3,7 +3,7 @@
 use ballast_model::name::Name;
 
 use crate::agent::AgentError;
-use crate::directory::Directory;
+use crate::cluster_map::ClusterMap;
 use crate::drive::{DriveDirs, DriveSpec};
 use crate::store::AddedDrive;
 
@@ -14,13 +14,13 @@ pub(crate) fn follow_configured_drives(
     added: &[AddedDrive],
     dirs: &DriveDirs,
     node: &Name,
-    directory: Option<&Directory>,
+    cluster_map: Option<&ClusterMap>,
 ) -> Result<Vec<DriveSpec>, AgentError> {
     let mut specs = specs.to_vec();
-    let Some(directory) = directory.filter(|_| !added.is_empty()) else { return Ok(specs) };
+    let Some(cluster_map) = cluster_map.filter(|_| !added.is_empty()) else { return Ok(specs) };
     let names = Vec::from_iter(specs.iter().map(|spec| spec.name.clone()));
     let found = dirs.identify(&Vec::from_iter(specs.iter().map(|spec| spec.path.clone())));
-    let mut moved = directory
+    let mut moved = cluster_map
         .drives_of(node)
         .filter(|(id, entry)| names.contains(&entry.name) && !found.contains(&Some(*id)));
     for (spec, &id) in specs.iter_mut().zip(&found) {

@@ -37,7 +37,7 @@ impl Roll {
         let Some(drive) = self.node.drive(id).cloned() else {
             return match self.node.drives.removed(id) {
                 Some(closed) if closed.is_erased() => Ok(None),
-                _ => Err(Refusal::NotOpen(self.node.directory.read().drive_name(id))),
+                _ => Err(Refusal::NotOpen(self.node.cluster_map.read().drive_name(id))),
             };
         };
         let name = format!("{}/{}", self.node.name, drive.name());

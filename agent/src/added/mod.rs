@@ -1,6 +1,6 @@
 //! Opens a node's drives: those of its set-up, and those that are added and closed while it runs.
 //!
-//! - A drive that may be an old copy or another node's is withheld, until the directory allows it.
+//! - A drive that may be an old copy or another node's is withheld, until the cluster map allows it.
 //! - Only `add` formats, and only under a name that no drive of this node has or may have. The
 //!   UUID is stored before the first byte is written, so a repeat finds what an earlier try made.
 //! - A stored drive is looked for by its UUID, at each start and then until it turns up.
@@ -141,7 +141,7 @@ impl AddedDrives {
             }
         }
         roll.tell_node();
-        roll.follow_directory().await;
+        roll.follow_cluster_map().await;
         let is_in_use = |refusal: &Refusal| {
             matches!(refusal, Refusal::Path(AddError::Open(drive::OpenError::InUse { .. })))
         };
@@ -198,13 +198,13 @@ pub(crate) fn stamps(
 }
 
 async fn keep(node: Arc<Node>, roll: Arc<Mutex<Roll>>) {
-    let (mut changes, mut pause) = (node.directory_changes.subscribe(), FIRST_PAUSE);
+    let (mut changes, mut pause) = (node.cluster_map_changes.subscribe(), FIRST_PAUSE);
     let mut searched = Instant::now();
     loop {
         let next_look = Instant::now() + FIRST_PAUSE;
-        roll.lock().await.follow_directory().await;
+        roll.lock().await.follow_cluster_map().await;
         while timeout_at(next_look, changes.changed()).await.is_ok() {
-            roll.lock().await.follow_directory().await;
+            roll.lock().await.follow_cluster_map().await;
         }
         roll.lock().await.searches.drop_abandoned();
         if node.drive_wanted.swap(false, Ordering::Relaxed) || searched.elapsed() >= pause {
@@ -222,7 +222,7 @@ impl Roll {
     }
 
     fn is_retired(&self, id: DriveId) -> bool {
-        self.node.directory.read().drives.get(&id).is_some_and(|entry| entry.retired)
+        self.node.cluster_map.read().drives.get(&id).is_some_and(|entry| entry.retired)
     }
 
     fn tell_node(&self) {
@@ -251,8 +251,8 @@ impl Roll {
     }
 
     /// Lets go of drives that were retired or reassigned, or that the configuration has taken over.
-    /// Opens the withheld ones that the directory now allows.
-    async fn follow_directory(&mut self) {
+    /// Opens the withheld ones that the cluster map now allows.
+    async fn follow_cluster_map(&mut self) {
         old_copies::withhold_reassigned(&self.node).await;
         for record in self.records.clone() {
             let (id, retired) = (record.id, self.is_retired(record.id));
@@ -393,7 +393,7 @@ impl Roll {
         let checked = old_copies::check_store(
             identity,
             &history,
-            &node.directory.read(),
+            &node.cluster_map.read(),
             stamp,
             drive.path(),
         );

@@ -1,11 +1,11 @@
 //! What could make a volume's cached blocks differ from its drives: the writes and fills under
-//! way, the writes whose outcome is unknown, and the drives' eras.
+//! way, the writes whose outcome is unknown, and the drives' write verifiers.
 
 use std::ops::Range;
 
 use ballast_model::cache::blocks_of;
 
-use crate::era::Receipt;
+use crate::write_verifier::Receipt;
 
 /// Past this many ranges in doubt, the two nearest become one.
 const MAX_DOUBTS: usize = 256;
@@ -24,7 +24,7 @@ pub(super) struct Hazards {
     /// The bytes of writes that did not succeed, in order and without overlap.
     doubts: Vec<Range<u64>>,
     /// The latest of each drive.
-    eras: Vec<Receipt>,
+    verifiers: Vec<Receipt>,
 }
 
 fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
@@ -97,12 +97,12 @@ impl Hazards {
         }
     }
 
-    /// Notes a drive's era, and says whether it had another before.
-    pub fn changes_era(&mut self, receipt: Receipt) -> bool {
-        match self.eras.iter_mut().find(|known| known.drive == receipt.drive) {
+    /// Notes a drive's write verifier, and says whether it had another before.
+    pub fn changes_verifier(&mut self, receipt: Receipt) -> bool {
+        match self.verifiers.iter_mut().find(|known| known.drive == receipt.drive) {
             Some(known) => std::mem::replace(known, receipt) != receipt,
             None => {
-                self.eras.push(receipt);
+                self.verifiers.push(receipt);
                 false
             }
         }

@@ -26,9 +26,9 @@ use ballast_model::cache::{
 use parking_lot::{Mutex, MutexGuard};
 
 use self::hazards::{Hazards, Ticket};
-use crate::buffer::Buffer;
-use crate::era::Receipt;
 use crate::safeguard::Safeguard;
+use crate::write_verifier::Receipt;
+use ballast_nbd::buffer::Buffer;
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
 const ALL_BYTES: Range<u64> = 0..u64::MAX;
@@ -151,9 +151,9 @@ impl VolumeCache {
         }
     }
 
-    /// A drive has answered in an era. If that is a new one, it may have lost what it said before.
+    /// A drive has answered in a write verifier. If that is a new one, it may have lost what it said before.
     pub fn note_answer(&self, receipt: Receipt) {
-        let is_new = self.hazards.lock().changes_era(receipt);
+        let is_new = self.hazards.lock().changes_verifier(receipt);
         if is_new {
             self.note_loss();
         }
@@ -220,7 +220,7 @@ mod tests {
     use ballast_model::ids::DriveId;
 
     use super::*;
-    use crate::era::Era;
+    use crate::write_verifier::WriteVerifier;
 
     fn volume() -> VolumeCache {
         VolumeCache::new(Cache::new(1 << 20, CachePolicy::Lru).unwrap())
@@ -276,10 +276,13 @@ mod tests {
     }
 
     #[test]
-    fn an_answer_from_a_new_era_drops_the_volume() {
+    fn an_answer_from_a_new_verifier_drops_the_volume() {
         let volume = volume();
-        let answer = |drive, era| {
-            volume.note_answer(Receipt { drive: DriveId::from_u128(drive), era: Era(era) });
+        let answer = |drive, verifier| {
+            volume.note_answer(Receipt {
+                drive: DriveId::from_u128(drive),
+                verifier: WriteVerifier(verifier),
+            });
             hits(&volume, 0)
         };
         assert_eq!(

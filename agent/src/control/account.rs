@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use ballast_proto::node::{self as wire, attach_request};
 
-use super::attachment::{Detached, Uplink};
+use super::link::{Detached, Uplink};
 use crate::blocking;
-use crate::store::{Standing, Store, StoreError};
+use crate::store::{OwnershipState, Store, StoreError};
 
 /// Entries with the longest homes and tier lists still keep a part under gRPC's limit of 4 MiB.
 const ENTRIES_PER_PART: usize = 128;
@@ -28,14 +28,14 @@ fn parts(store: &Store) -> Result<Vec<wire::Account>, StoreError> {
     let contents = store.contents()?;
     let mut parts = Vec::new();
     let mut volumes = contents.volumes()?;
-    let mut entries = contents.directory_entries()?;
-    // A handover may have brought a later exclusion than the directory has.
+    let mut entries = contents.cluster_map_entries()?;
+    // A handover may have brought a later attachment than the cluster map has.
     let recorded: HashMap<_, _> =
-        volumes.iter().map(|(id, record)| (id.to_string(), &record.exclusion)).collect();
+        volumes.iter().map(|(id, record)| (id.to_string(), &record.attachment)).collect();
     for entry in entries.iter_mut().flat_map(|update| &mut update.volumes) {
-        let listed = entry.exclusion.as_ref().map_or(0, |listed| listed.revision);
+        let listed = entry.attachment.as_ref().map_or(0, |listed| listed.revision);
         if let Some(later) = recorded.get(&entry.id).filter(|own| own.revision.0 > listed) {
-            entry.exclusion = Some(later.for_leader());
+            entry.attachment = Some(later.for_leader());
         }
         let access = recorded.get(&entry.id).map(|own| &own.access);
         if let Some(later) = access.filter(|own| own.revision > entry.access_revision) {
@@ -44,17 +44,17 @@ fn parts(store: &Store) -> Result<Vec<wire::Account>, StoreError> {
         }
     }
     for entries in entries.chunks(ENTRIES_PER_PART) {
-        let directory = entries
+        let cluster_map = entries
             .iter()
             .cloned()
-            .fold(None, |begun, entry| Some(super::attachment::join(begun, entry)));
-        parts.push(wire::Account { directory, ..Default::default() });
+            .fold(None, |begun, entry| Some(super::link::join(begun, entry)));
+        parts.push(wire::Account { cluster_map, ..Default::default() });
     }
-    volumes.retain(|(_, record)| record.standing == Standing::Owned);
+    volumes.retain(|(_, record)| record.ownership == OwnershipState::Owned);
     for volumes in volumes.chunks(ENTRIES_PER_PART) {
         let owned = volumes.iter().map(|(id, record)| wire::VolumeReport {
             id: id.to_string(),
-            tenure: record.tenure.0,
+            owner_epoch: record.owner_epoch.0,
             home_drive_ids: record.home.iter().map(ToString::to_string).collect(),
             home_revision: record.home_revision,
             ..Default::default()

@@ -4,9 +4,9 @@ use ballast_model::ids::{JobId, PageIndex};
 use ballast_proto::node::{self as wire, task};
 
 use super::Parts;
-use super::attachment::Detached;
+use super::link::Detached;
+use crate::cluster_map::{Malformed, Phase, Update};
 use crate::copier::{Task, Work};
-use crate::directory::{Malformed, Phase, Update};
 use crate::store::Change;
 
 impl From<Malformed> for Detached {
@@ -17,9 +17,9 @@ impl From<Malformed> for Detached {
 
 /// Stores an update and acts on it. Returns its sequence number. Must run to its end.
 #[tracing::instrument(level = "debug", skip_all, fields(sequence = message.sequence))]
-pub(super) async fn apply_directory(
+pub(super) async fn apply_cluster_map(
     parts: &Parts,
-    message: wire::DirectoryUpdate,
+    message: wire::ClusterMapUpdate,
 ) -> Result<u64, Detached> {
     let node = parts.volumes.node();
     let (update, sequence) = (Update::try_from(&message)?, message.sequence);
@@ -29,21 +29,21 @@ pub(super) async fn apply_directory(
     }
     let entries = update.volumes.iter().filter_map(|(id, entry)| Some((*id, entry.as_ref()?)));
     let listed = Vec::from_iter(entries.clone().map(|(id, _)| id));
-    let excluded = entries.clone().filter(|(_, entry)| entry.exclusion.version() > 0);
+    let excluded = entries.clone().filter(|(_, entry)| entry.attachment.version() > 0);
     let excluded = Vec::from_iter(excluded.map(|(id, _)| id));
     let new = entries
         .filter(|(_, entry)| entry.phase == Phase::Creating && entry.owner.node == node.name)
-        .map(|(id, entry)| (id, entry.owner.tenure, entry.first_home.clone()))
+        .map(|(id, entry)| (id, entry.owner.owner_epoch, entry.first_home.clone()))
         .collect();
 
-    node.store.commit(vec![Change::Directory(Box::new(message))]).await;
-    node.directory.write().apply(update);
+    node.store.commit(vec![Change::ClusterMap(Box::new(message))]).await;
+    node.cluster_map.write().apply(update);
     parts.roster.follow(&listed);
-    node.follow_directory();
+    node.follow_cluster_map();
     parts.volumes.yield_to_later_owners();
     parts.volumes.create(new).await;
-    parts.volumes.follow_exclusions(&excluded).await;
-    parts.gateway.follow_directory();
+    parts.volumes.follow_attachments(&excluded).await;
+    parts.gateway.follow_cluster_map();
     parts.volumes.follow_deletions(&listed, is_whole);
     parts.collector.wake.notify_one();
     Ok(sequence)

@@ -1,11 +1,11 @@
 //! The agent's side of its stream with the leader: commands down, reports up.
 //!
 //! No host request waits for anything here. Without a leader the agent keeps serving from its
-//! stored directory, keeps its tasks running, and keeps its volumes' load history.
+//! stored cluster map, keeps its tasks running, and keeps its volumes' load history.
 
 mod account;
-mod attachment;
 mod commands;
+mod link;
 mod questions;
 mod report;
 
@@ -16,7 +16,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use attachment::{Attachment, Dialer};
+pub(crate) use link::{Controller, Dialer, GrpcController, LeaderLink};
 pub(crate) use report::save_what_was_learned;
 
 use crate::added::AddedDrives;
@@ -26,7 +26,7 @@ use crate::copier::Copier;
 use crate::gateway::Gateway;
 use crate::roster::Roster;
 use crate::volumes::Volumes;
-use attachment::Detached;
+use link::Detached;
 use report::Reporter;
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
@@ -71,22 +71,22 @@ pub(crate) async fn follow_leader(
     parts: &Parts,
     added: Arc<AddedDrives>,
     mut dialer: Dialer,
-    mut attached: Option<Attachment>,
+    mut attached: Option<LeaderLink>,
 ) -> AgentError {
     let mut reporter = Reporter::new(parts.clone());
     loop {
-        let attachment = match attached.take() {
-            Some(attachment) => Ok(attachment),
+        let link = match attached.take() {
+            Some(link) => Ok(link),
             None => tokio::select! {
-                attachment = dialer.attach() => attachment,
+                link = dialer.attach() => link,
                 never = reporter.record_unheard() => match never {},
             },
         };
         let is_attached = &parts.volumes.node().attached;
-        is_attached.store(attachment.is_ok(), Ordering::Relaxed);
-        parts.volumes.node().has_attached.fetch_or(attachment.is_ok(), Ordering::Relaxed);
-        let detached = match attachment {
-            Ok(attachment) => converse(parts, &added, &mut dialer, &mut reporter, attachment).await,
+        is_attached.store(link.is_ok(), Ordering::Relaxed);
+        parts.volumes.node().has_attached.fetch_or(link.is_ok(), Ordering::Relaxed);
+        let detached = match link {
+            Ok(link) => converse(parts, &added, &mut dialer, &mut reporter, link).await,
             Err(refusal) => Detached::Refused(refusal),
         };
         is_attached.store(false, Ordering::Relaxed);
@@ -96,7 +96,7 @@ pub(crate) async fn follow_leader(
             }
             Detached::Refused(dismissal @ AgentError::Dismissed(_)) => return dismissal,
             Detached::Refused(refusal) => {
-                tracing::error!("{refusal}; serving on from the stored directory");
+                tracing::error!("{refusal}; serving on from the stored cluster map");
                 let _ = timeout(PAUSE_AFTER_REFUSAL, reporter.record_unheard()).await;
             }
         }
@@ -108,11 +108,11 @@ async fn converse(
     added: &Arc<AddedDrives>,
     dialer: &mut Dialer,
     reporter: &mut Reporter,
-    attachment: Attachment,
+    link: LeaderLink,
 ) -> Detached {
-    let Attachment { mut downlink, uplink, directory } = attachment;
+    let LeaderLink { mut downlink, uplink, cluster_map } = link;
     let node = parts.volumes.node();
-    let applied_sequence = match commands::apply_directory(parts, directory).await {
+    let applied_sequence = match commands::apply_cluster_map(parts, cluster_map).await {
         Ok(sequence) => AtomicU64::new(sequence),
         Err(detached) => return detached,
     };
@@ -124,17 +124,19 @@ async fn converse(
         let _stop = stop.drop_guard_ref();
         while let Some(command) = stop.run_until_cancelled(downlink.next(dialer)).await {
             match command? {
-                attachment::Command::Directory(update) => {
+                link::Command::ClusterMap(update) => {
                     let unhurried = update.unhurried;
-                    applied_sequence
-                        .store(commands::apply_directory(parts, update).await?, Ordering::Relaxed);
+                    applied_sequence.store(
+                        commands::apply_cluster_map(parts, update).await?,
+                        Ordering::Relaxed,
+                    );
                     if unhurried {
                         continue;
                     }
                 }
-                attachment::Command::Assign(assignments) => commands::assign(parts, assignments)?,
-                attachment::Command::Ask(question) => questions.begin(question),
-                attachment::Command::Recall => {
+                link::Command::Assign(assignments) => commands::assign(parts, assignments)?,
+                link::Command::Ask(question) => questions.begin(question),
+                link::Command::Recall => {
                     return Err(Detached::Lost("the controller is rebuilding its state".into()));
                 }
             }

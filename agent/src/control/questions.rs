@@ -11,11 +11,11 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use super::Parts;
-use super::attachment::Uplink;
 use super::commands::optional;
+use super::link::Uplink;
 use crate::added::{AddedDrives, Addition, Refusal};
+use crate::cluster_map::Malformed;
 use crate::connections;
-use crate::directory::Malformed;
 use crate::drive::{DriveSpec, Formatting};
 use crate::recovery::{check, orphans, rebuild};
 use crate::trace::{self, Purpose};

@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use ballast_model::ids::{DriveId, JobId, PageIndex, Tenure, VolumeId};
+use ballast_model::ids::{DriveId, JobId, OwnerEpoch, PageIndex, VolumeId};
 use ballast_proto::node as wire;
 use prost::Message;
 use tokio::time::Instant;
@@ -26,9 +26,9 @@ const PAGES_PER_LIST: usize = 8192;
 /// How often load profiles and drive models are stored.
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 
-/// What the leader has been told on one stream: each volume's tenure and home revision.
+/// What the leader has been told on one stream: each volume's owner epoch and home revision.
 #[derive(Default)]
-pub(super) struct Heard(HashMap<VolumeId, (Tenure, u64)>);
+pub(super) struct Heard(HashMap<VolumeId, (OwnerEpoch, u64)>);
 
 struct Samples {
     elapsed: Duration,
@@ -56,18 +56,18 @@ impl Reporter {
     }
 
     /// A report and its supplements.
-    pub fn report(&mut self, heard: &mut Heard, directory_sequence: u64) -> Vec<wire::Report> {
+    pub fn report(&mut self, heard: &mut Heard, cluster_map_sequence: u64) -> Vec<wire::Report> {
         // Tasks are read before volumes, so that a task is never done ahead of its effects.
         let tasks = self.parts.copier.progress().into_iter().map(task_report).collect();
         let before = std::mem::take(&mut heard.0);
         let Samples { elapsed, drives, volumes } = self.sample(|volume, home_revision| {
-            before.get(&volume.id()) == Some(&(volume.tenure(), home_revision))
+            before.get(&volume.id()) == Some(&(volume.owner_epoch(), home_revision))
         });
         let node = self.parts.volumes.node();
         let links = node.links.round_trips_seconds().into_iter();
         let withheld_drives = node.withheld.lock().iter().map(|(&id, it)| it.report(id)).collect();
         let mut messages = Messages::new(wire::Report {
-            directory_sequence,
+            cluster_map_sequence,
             elapsed_seconds: elapsed.as_secs_f64(),
             drives,
             withheld_drives,
@@ -91,9 +91,9 @@ impl Reporter {
             ..Default::default()
         });
         for (volume, mut sample) in volumes {
-            let (id, tenure) = (volume.id(), volume.tenure());
-            let introduced = before.get(&id).is_some_and(|(known, _)| *known == tenure);
-            heard.0.insert(id, (tenure, sample.home_revision));
+            let (id, owner_epoch) = (volume.id(), volume.owner_epoch());
+            let introduced = before.get(&id).is_some_and(|(known, _)| *known == owner_epoch);
+            heard.0.insert(id, (owner_epoch, sample.home_revision));
             let report = volume_report(&volume, &sample, introduced);
             messages.with_room_for(&report).volumes.push(report);
             sample.pages.sort_unstable_by_key(|&(drive, page, _)| (drive, page));
@@ -115,7 +115,7 @@ impl Reporter {
         let now = Instant::now();
         let elapsed = now - std::mem::replace(&mut self.sampled, now);
         let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let shape = node.directory.read().settings.profile_shape;
+        let shape = node.cluster_map.read().settings.profile_shape;
         let samples = volumes.all_owned().into_iter().filter_map(|volume| {
             let known = |revision| places_known(&volume, revision);
             let sample = volume.sample(since_epoch, elapsed, shape, known)?;
@@ -160,7 +160,7 @@ impl Messages {
         if self.open_bytes > MESSAGE_BYTES {
             let supplement = wire::Report {
                 supplement: true,
-                directory_sequence: self.open.directory_sequence,
+                cluster_map_sequence: self.open.cluster_map_sequence,
                 elapsed_seconds: self.open.elapsed_seconds,
                 ..Default::default()
             };
@@ -211,7 +211,7 @@ fn volume_report(volume: &Volume, sample: &VolumeSample, introduced: bool) -> wi
         |&(drive, pages): &(DriveId, u32)| wire::DrivePages { drive_id: drive.to_string(), pages };
     wire::VolumeReport {
         id: volume.id().to_string(),
-        tenure: volume.tenure().0,
+        owner_epoch: volume.owner_epoch().0,
         home_drive_ids: sample.home.iter().map(DriveId::to_string).collect(),
         home_revision: sample.home_revision,
         allocation: sample.allocation.iter().map(held).collect(),
@@ -219,7 +219,7 @@ fn volume_report(volume: &Volume, sample: &VolumeSample, introduced: bool) -> wi
         response_seconds: sample.response.as_secs_f64(),
         profile: if introduced { None } else { volume.profile().as_ref().map(Into::into) },
         places_reset: sample.places_reset,
-        exclusion_revision: volume.exclusion_in_force().0,
+        attachment_revision: volume.attachment_in_force().0,
         access_revision: Some(volume.access_in_force()),
         kept: volume.is_kept(),
         found_outstanding: Some(sample.found),

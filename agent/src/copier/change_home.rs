@@ -66,10 +66,10 @@ impl Run {
             return Ok(());
         }
         let allowed = {
-            let directory = node.directory.read();
+            let cluster_map = node.cluster_map.read();
             let node_local =
-                directory.volumes.get(&volume.id()).is_some_and(|entry| entry.node_local);
-            let there = directory.drives.iter().filter(|(_, drive)| drive.node == new_owner);
+                cluster_map.volumes.get(&volume.id()).is_some_and(|entry| entry.node_local);
+            let there = cluster_map.drives.iter().filter(|(_, drive)| drive.node == new_owner);
             node_local.then(|| there.map(|(&id, _)| id).collect())
         };
         let swap = partner.map(|partner| Swap::new(self, volume, partner, new_home));

@@ -113,7 +113,7 @@ impl Copier {
             "task",
             node = %node.name,
             job.id = task.job.0 as i64,
-            volume = node.directory.read().volume_name(task.volume),
+            volume = node.cluster_map.read().volume_name(task.volume),
             moved_pages = tracing::field::Empty,
             otel.status_code = tracing::field::Empty,
         );

@@ -13,7 +13,7 @@ use tracing::{Span, debug_span, field, info_span};
 
 use super::{Progress, Speed, Task, TaskState, Work};
 use crate::error::IoError;
-use crate::store::Standing;
+use crate::store::OwnershipState;
 use crate::trace::{self, Purpose};
 use crate::volume::{MoveError, Volume, home_of};
 use crate::volumes::{Held, Volumes};
@@ -38,7 +38,7 @@ pub(super) enum TaskError {
     Page { page: PageIndex, target: String, cause: MoveError },
     #[error("the volume is not on this node")]
     NotOwner,
-    #[error("drive {0} is not in the directory")]
+    #[error("drive {0} is not in the cluster map")]
     UnknownDrive(DriveId),
     #[error("the volume's requests did not pause in time for its change of home")]
     Busy,
@@ -135,7 +135,7 @@ impl Run {
                 (Some(Held::Passed(record)), Work::ChangeHome { home, .. })
                     if record.home == *home =>
                 {
-                    if matches!(record.standing, Standing::Left(_)) {
+                    if matches!(record.ownership, OwnershipState::Left(_)) {
                         return Ok(());
                     }
                 }
@@ -157,13 +157,13 @@ impl Run {
     ) -> Result<bool, TaskError> {
         let _places = self.unless_cancelled(self.page_moves.acquire_many(speed as u32)).await?;
         let node = self.volumes.node();
-        let target_name = || node.directory.read().drive_name(target);
+        let target_name = || node.cluster_map.read().drive_name(target);
         let source = volume.place_of(page).map(|place| place.drive).filter(|&on| on != target);
         let span = match source {
             Some(source)
                 if self.traced_pages.fetch_add(1, Ordering::Relaxed) < MAX_TRACED_PAGES =>
             {
-                let from = node.directory.read().drive_name(source);
+                let from = node.cluster_map.read().drive_name(source);
                 info_span!(
                     "move_page",
                     page = i64::from(page.0),

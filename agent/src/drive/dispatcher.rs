@@ -13,10 +13,10 @@ use std::time::Duration;
 
 use ballast_model::drive_model::DriveModel;
 use ballast_model::ids::SlotIndex;
+use ballast_model::io_scheduler::{Discipline, DriveQueue, Priority, Width};
 use ballast_model::learner::{Learner, Observation, Work};
 use ballast_model::load::Load;
 use ballast_model::name::Name;
-use ballast_model::queue::{Discipline, DriveQueue, Priority, Width};
 use ballast_model::throttle::{CopyLimits, CopyThrottle};
 use rustc_hash::FxHashMap;
 use rustix::io::Errno;
@@ -28,7 +28,7 @@ use super::error::DriveError;
 use super::health::Health;
 use super::meter::{DriveSample, Meter, Totals};
 use super::superblock::TABLE_OFFSET;
-use crate::buffer::Buffer;
+use ballast_nbd::buffer::Buffer;
 
 /// The key of the one flush that can be on the device.
 const FLUSH_KEY: usize = usize::MAX;

@@ -21,7 +21,7 @@ use super::lifecycle::{LABELS_PER_BLOCK, Subject};
 use super::superblock::{Layout, TABLE_OFFSET};
 use super::worker::{Condition, Shared};
 use crate::blocking;
-use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
+use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 
 /// How much one step erases, unless a page is larger. An HDD takes half a second over it.
 const STEP_BYTES: u64 = 64 * MIB;

@@ -14,7 +14,7 @@ use super::file::{DriveFile, Target};
 use super::format::{check_fit, create, erase, may_hold_data, size_to_create};
 use super::spec::DriveSpec;
 use super::superblock::{Binding, Layout, MIN_DRIVE_BYTES, Superblock, TABLE_OFFSET};
-use crate::buffer::Buffer;
+use ballast_nbd::buffer::Buffer;
 
 /// What may be written over.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

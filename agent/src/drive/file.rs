@@ -15,7 +15,7 @@ use rustix::io::{Errno, retry_on_intr};
 use super::error::{During, OpenError};
 use super::sharing;
 use super::sysfs::{self, DeviceNumber};
-use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
+use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 
 /// How long to wait for another holder. udev locks a device briefly after each change, and a
 /// killed agent keeps its lock until the kernel has finished its last requests.

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use super::error::{During, OpenError};
 use super::file::{DriveFile, Target};
 use super::superblock::{BACKUP_OFFSET, MIN_DRIVE_BYTES, Superblock};
-use crate::buffer::MAX_BLOCK_BYTES;
+use ballast_nbd::buffer::MAX_BLOCK_BYTES;
 
 /// File systems, partition tables, RAID, LVM, LUKS and ZFS keep their signatures this close to
 /// one end of a device or the other.

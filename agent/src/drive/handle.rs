@@ -9,10 +9,10 @@ use std::time::Duration;
 use ballast_model::drive_model::DriveModel;
 use ballast_model::emulation::Profile;
 use ballast_model::ids::{DriveId, SlotIndex, VolumeId};
+use ballast_model::io_scheduler::Discipline;
 use ballast_model::learner::{Learned, Learner};
 use ballast_model::load::Load;
 use ballast_model::name::Name;
-use ballast_model::queue::Discipline;
 use ballast_model::throttle::CopyLimits;
 use ballast_model::units::CHUNK_BYTES;
 use parking_lot::Mutex;
@@ -32,7 +32,7 @@ use super::slots::SlotTable;
 use super::superblock::Layout;
 use super::sysfs::DeviceNumber;
 use super::worker::{Condition, Pending, Phase, Shared};
-use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
+use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 
 /// What stays true of a drive while it runs.
 pub(super) struct Description {

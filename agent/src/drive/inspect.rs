@@ -11,7 +11,7 @@ use super::label::{LABEL_BYTES, Label, Slot};
 use super::lifecycle::{LABELS_PER_BLOCK, Subject};
 use super::superblock::TABLE_OFFSET;
 use super::worker::Condition;
-use crate::buffer::Buffer;
+use ballast_nbd::buffer::Buffer;
 
 const LABELS_PER_READ: u32 = CHUNK_BYTES / LABEL_BYTES as u32;
 

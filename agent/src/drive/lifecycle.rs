@@ -28,7 +28,7 @@ use super::label::{LABEL_BYTES, Label, Slot};
 use super::slots::State;
 use super::superblock::TABLE_OFFSET;
 use super::worker::{Condition, Shared};
-use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
+use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 
 pub(super) const LABELS_PER_BLOCK: u32 = (MAX_BLOCK_BYTES / LABEL_BYTES) as u32;
 

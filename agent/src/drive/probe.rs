@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use super::device::{Action, Clock, Command, Completion, Device};
 use super::slots::SlotTable;
 use super::superblock::Layout;
-use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
+use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 
 const SMALL_BYTES: u32 = MAX_BLOCK_BYTES as u32;
 

@@ -14,7 +14,7 @@ use super::start::{load_labels, migrate};
 use super::superblock::{
     BACKUP_OFFSET, Binding, Layout, PRIMARY_OFFSET, STAMP_OFFSET, Superblock, field,
 };
-use crate::buffer::MAX_BLOCK_BYTES;
+use ballast_nbd::buffer::MAX_BLOCK_BYTES;
 
 /// Where a drive's slots begin. Everything before is zero on a new drive.
 pub fn slots_offset(size_bytes: u64, page_size: PageSize) -> u64 {

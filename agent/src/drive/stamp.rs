@@ -17,7 +17,7 @@ use super::file::DriveFile;
 use super::handle::Drive;
 use super::superblock::{STAMP_OFFSET, field, read_block};
 use super::worker::Condition;
-use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
+use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 
 const RECORD_BYTES: usize = 512;
 const RECORDS_AT: [usize; 2] = [0, MAX_BLOCK_BYTES - RECORD_BYTES];

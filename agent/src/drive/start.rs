@@ -20,7 +20,7 @@ use super::probe::probe;
 use super::slots::{Loader, SlotTable};
 use super::superblock::{Binding, Layout, Superblock, TABLE_OFFSET, VERSION};
 use super::volatile::is_volatile;
-use crate::buffer::Buffer;
+use ballast_nbd::buffer::Buffer;
 
 /// Past this many, damaged labels are counted and not listed.
 const LOGGED_LABELS: usize = 100;

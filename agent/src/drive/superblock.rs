@@ -19,7 +19,7 @@ use super::device::{Action, Device};
 use super::error::{During, OpenError};
 use super::file::DriveFile;
 use super::label::LABEL_BYTES;
-use crate::buffer::{Buffer, MAX_BLOCK_BYTES};
+use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 
 /// The format of the superblock, the layout, the stamp and the labels.
 pub(super) const VERSION: u32 = 2;

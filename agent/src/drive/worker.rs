@@ -24,7 +24,7 @@ use super::label::Slot;
 use super::lifecycle::Locks;
 use super::slots::SlotTable;
 use super::superblock::Layout;
-use crate::buffer::Buffer;
+use ballast_nbd::buffer::Buffer;
 
 /// The task yields after this many batches, for a device in memory never makes it wait.
 const BATCHES_PER_POLL: usize = 4;

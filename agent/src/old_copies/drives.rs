@@ -9,7 +9,7 @@ use ballast_proto::node as wire;
 
 use super::stamps::node_hash;
 use crate::agent::AgentError;
-use crate::directory::Directory;
+use crate::cluster_map::ClusterMap;
 use crate::drive::{Drive, Stamp};
 use crate::node::Node;
 use crate::store::Identity;
@@ -53,7 +53,7 @@ impl Withheld {
 pub(crate) fn check_store(
     identity: &Identity,
     history: &History,
-    directory: &Directory,
+    cluster_map: &ClusterMap,
     stamp: Option<&Stamp>,
     path: &Path,
 ) -> Result<(), AgentError> {
@@ -61,8 +61,8 @@ pub(crate) fn check_store(
     let finding = if stamp.agent == identity.agent {
         (!history.contains(stamp.store_mark)).then_some("a later state of it")
     } else {
-        // The agent that took the name over has had a directory that says so, and this one has not.
-        let is_later = stamp.directory_revision > directory.settings.revision;
+        // The agent that took the name over has had a cluster map that says so, and this one has not.
+        let is_later = stamp.cluster_map_revision > cluster_map.settings.revision;
         (is_later && stamp.node_hash == node_hash(&identity.node))
             .then_some("the data directory that has replaced it")
     };
@@ -78,12 +78,12 @@ pub(crate) fn check_store(
 
 /// Whether `node` may start the drive that has `stamp`. A drive without one has an empty history.
 pub(crate) fn judge(node: &Node, id: DriveId, stamp: Option<&Stamp>) -> Result<(), Objection> {
-    let directory = node.directory.read();
-    let entry = directory.drives.get(&id);
+    let cluster_map = node.cluster_map.read();
+    let entry = cluster_map.drives.get(&id);
     match entry {
         Some(entry) if entry.retired => return Err(Objection::Retired),
         Some(entry) if entry.node != node.name => {
-            return Err(Objection::Elsewhere(directory.drive_name(id)));
+            return Err(Objection::Elsewhere(cluster_map.drive_name(id)));
         }
         _ => {}
     }
@@ -100,15 +100,15 @@ pub(crate) fn judge(node: &Node, id: DriveId, stamp: Option<&Stamp>) -> Result<(
     }
 }
 
-/// Closes the open drives that the directory has given to another node, or has accepted another
+/// Closes the open drives that the cluster map has given to another node, or has accepted another
 /// copy of.
 pub(crate) async fn withhold_reassigned(node: &Node) {
     for drive in node.drives.iter() {
         let objection = {
-            let directory = node.directory.read();
-            match directory.drives.get(&drive.id()).filter(|entry| !entry.retired) {
+            let cluster_map = node.cluster_map.read();
+            match cluster_map.drives.get(&drive.id()).filter(|entry| !entry.retired) {
                 Some(entry) if entry.node != node.name => {
-                    Objection::Elsewhere(directory.drive_name(drive.id()))
+                    Objection::Elsewhere(cluster_map.drive_name(drive.id()))
                 }
                 Some(entry) if entry.grant > node.stamps.grant_of(drive) => {
                     Objection::UsedElsewhere

@@ -46,16 +46,16 @@ pub(crate) fn check(node: &Node, from: &Name, caller: &wire::Caller) -> Result<(
         node.stop_with(AgentError::Dismissed(why.clone()));
         return Err(Status::unavailable(why));
     }
-    let directory = node.directory.read();
-    if let Some(why) = directory.objection_to(from, agent(caller.agent)) {
-        // Otherwise it is this node's directory that may be behind.
-        let is_news = (1..directory.settings.revision).contains(&caller.directory_revision);
+    let cluster_map = node.cluster_map.read();
+    if let Some(why) = cluster_map.objection_to(from, agent(caller.agent)) {
+        // Otherwise it is this node's cluster map that may be behind.
+        let is_news = (1..cluster_map.settings.revision).contains(&caller.cluster_map_revision);
         let code = if is_news { Code::AlreadyExists } else { Code::FailedPrecondition };
         return Err(Status::new(code, why));
     }
     let history = History::decode(&caller.history)
         .ok_or_else(|| Status::invalid_argument("the caller's history is malformed"))?;
-    match directory.nodes.get(from).map(|entry| entry.mark).filter(|&it| !history.contains(it)) {
+    match cluster_map.nodes.get(from).map(|entry| entry.mark).filter(|&it| !history.contains(it)) {
         None => Ok(()),
         // Either the greeting was slow to arrive, or the caller was resumed from a snapshot of its
         // memory. Only the caller can tell which.
@@ -76,10 +76,10 @@ pub(crate) fn heed(node: &Node, peer: &Name, refusal: &Status) {
         {
             node.stop_with(AgentError::Dismissed(old_copy(&node.name, peer)));
         }
-        // A leader's word counts for more, and a peer's directory may come from a restored store.
+        // A leader's word counts for more, and a peer's cluster map may come from a restored store.
         Code::AlreadyExists if !node.has_attached.load(Ordering::Relaxed) => {
             node.stop_with(AgentError::OldDataDirectory(format!(
-                "node {peer} has a later directory and refuses it, because {why}"
+                "node {peer} has a later cluster map and refuses it, because {why}"
             )));
         }
         _ => {}
@@ -88,7 +88,7 @@ pub(crate) fn heed(node: &Node, peer: &Name, refusal: &Status) {
 
 /// Calls every peer, so that one which knows better can stop this node before it serves.
 pub(crate) async fn ask_all(node: &Node) {
-    let peers = Vec::from_iter(node.directory.read().nodes.keys().cloned());
+    let peers = Vec::from_iter(node.cluster_map.read().nodes.keys().cloned());
     let others = stream::iter(peers.into_iter().filter(|peer| *peer != node.name));
     let greet_all = others.for_each_concurrent(PEERS_AT_ONCE, |peer| async move {
         if let Err(error) = node.links.greet(node, &peer, Lane::Inquiry).await {

@@ -100,7 +100,7 @@ impl Stamps {
 impl Node {
     /// Stamps a drive that has just started with the stamp `found`, and puts it into service.
     pub async fn take_drive(self: &Arc<Self>, drive: Drive, found: Option<Stamp>) {
-        let listed = self.directory.read().drives.get(&drive.id()).map_or(0, |it| it.grant);
+        let listed = self.cluster_map.read().drives.get(&drive.id()).map_or(0, |it| it.grant);
         let stamper = Arc::new(Stamper {
             drive: drive.clone(),
             grant: found.as_ref().map_or(listed, |found| found.grant.max(listed)),
@@ -115,7 +115,7 @@ impl Node {
         stamper.stamp(self, false).await;
         self.drives.push(drive);
         self.withheld.lock().remove(&stamper.drive.id());
-        self.follow_directory();
+        self.follow_cluster_map();
         self.report_now.notify_one();
         let node = Arc::clone(self);
         self.spawn(async move {
@@ -181,7 +181,7 @@ impl Node {
         join_all(stampers.map(|stamper| async move { stamper.stamp(self, true).await })).await;
     }
 
-    /// The marks of the drives that are open, or that the directory gives this node.
+    /// The marks of the drives that are open, or that the cluster map gives this node.
     pub fn drive_marks(&self) -> Vec<wire::DriveMark> {
         let marks = self.stamps.marks.lock().clone();
         let own =
@@ -215,14 +215,14 @@ impl Stamper {
             agent: node.identity.agent,
             node_hash: node_hash(&node.name),
             store_mark,
-            directory_revision: node.directory.read().settings.revision,
+            cluster_map_revision: node.cluster_map.read().settings.revision,
             grant: self.grant,
             closed,
             history: history.clone(),
         };
         if drive.write_stamp(&stamp).await.is_err() || drive.flush().await.is_err() {
             if drive.has_failed_flush() {
-                node.end_era_at_next_start().await;
+                node.change_verifier_at_next_start().await;
             }
             return false;
         }

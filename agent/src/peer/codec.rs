@@ -1,20 +1,20 @@
 //! Requests and replies to and from their messages. Everything that is read is checked first.
 
-use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, Tenure, VolumeId};
+use ballast_model::ids::{DriveId, Generation, OwnerEpoch, PageIndex, SlotIndex, VolumeId};
 use ballast_model::units::CHUNK_BYTES;
 use ballast_proto::peer::request::Kind;
 use ballast_proto::peer::{self as wire, FailureKind, SlotVerb, VolumeVerb};
 use bytes::Bytes;
 
-use crate::buffer::Buffer;
-use crate::directory::Owner;
+use crate::attachment::Attachment;
+use crate::cluster_map::Owner;
 use crate::drive::{Class, Digest, Fill, Label, Slot};
-use crate::era::{Era, Losses};
 use crate::error::IoError;
-use crate::exclusion::Exclusion;
-use crate::nbd::Extent;
 use crate::slots::{SlotRange, SlotReply, SlotRequest};
 use crate::volume::{Stamp, VolumeReply, VolumeRequest};
+use crate::write_verifier::{Losses, WriteVerifier};
+use ballast_nbd::Extent;
+use ballast_nbd::buffer::Buffer;
 
 pub(crate) fn id(bits: u128) -> Option<wire::Id> {
     Some(wire::Id { high: (bits >> 64) as u64, low: bits as u64 })
@@ -65,8 +65,10 @@ pub(crate) fn read_stamp(wire::Stamp { run, changes }: wire::Stamp) -> Stamp {
     Stamp { run, changes }
 }
 
-pub(crate) fn read_exclusion(exclusion: Option<&wire::Exclusion>) -> Result<Exclusion, IoError> {
-    Exclusion::from_peer(exclusion).map_err(|_| malformed("has a bad name"))
+pub(crate) fn read_attachment(
+    attachment: Option<&wire::Attachment>,
+) -> Result<Attachment, IoError> {
+    Attachment::from_peer(attachment).map_err(|_| malformed("has a bad name"))
 }
 
 fn payload(data: Buffer) -> Bytes {
@@ -180,8 +182,8 @@ pub(crate) fn read_slot_request(
 }
 
 pub(crate) fn slot_reply(reply: SlotReply) -> wire::Reply {
-    let SlotReply { era, data, number } = reply;
-    wire::Reply { era: era.0, data: payload(data), number, ..Default::default() }
+    let SlotReply { verifier, data, number } = reply;
+    wire::Reply { verifier: verifier.0, data: payload(data), number, ..Default::default() }
 }
 
 /// `read` is the range whose bytes the reply must hold.
@@ -192,10 +194,10 @@ pub(crate) fn read_slot_reply(
     check_failure(reply.failure)?;
     let data = read.map(|range| read_payload(&reply.data, range.offset.into(), range.len));
     let data = data.transpose()?.unwrap_or_default();
-    Ok(SlotReply { era: Era(reply.era), data, number: reply.number })
+    Ok(SlotReply { verifier: WriteVerifier(reply.verifier), data, number: reply.number })
 }
 
-/// The caller sets the tenure, which may differ from one try to the next.
+/// The caller sets the owner epoch, which may differ from one try to the next.
 pub(crate) fn volume_request(volume: VolumeId, request: VolumeRequest) -> wire::VolumeRequest {
     let mut message = wire::VolumeRequest { volume: id(volume.as_u128()), ..Default::default() };
     (message.offset, message.length) = request.range().unwrap_or_default();
@@ -302,8 +304,8 @@ pub(crate) fn failure(error: IoError) -> wire::Reply {
         IoError::NoSpace(_) => FailureKind::NoSpace,
         IoError::DriveSought(_) => FailureKind::DriveSought,
         IoError::StaleSlot(_) => FailureKind::StaleSlot,
-        IoError::Excluded(exclusion) => {
-            failure.exclusion = Some(exclusion.for_peer());
+        IoError::Excluded(attachment) => {
+            failure.attachment = Some(attachment.for_peer());
             FailureKind::Excluded
         }
         IoError::Overtaken(latest) => {
@@ -312,7 +314,7 @@ pub(crate) fn failure(error: IoError) -> wire::Reply {
         }
         IoError::NotOwner(owner) => {
             if let Some(owner) = owner {
-                (failure.owner, failure.tenure) = (owner.node.into(), owner.tenure.0);
+                (failure.owner, failure.owner_epoch) = (owner.node.into(), owner.owner_epoch.0);
             }
             FailureKind::NotOwner
         }
@@ -329,12 +331,12 @@ fn check_failure(failure: Option<wire::Failure>) -> Result<(), IoError> {
         FailureKind::DriveSought => IoError::DriveSought(failure.message),
         FailureKind::StaleSlot => IoError::StaleSlot(failure.message),
         FailureKind::Excluded => {
-            IoError::Excluded(Box::new(read_exclusion(failure.exclusion.as_ref())?))
+            IoError::Excluded(Box::new(read_attachment(failure.attachment.as_ref())?))
         }
         FailureKind::Overtaken => IoError::Overtaken(read_stamp(failure.stamp.unwrap_or_default())),
         FailureKind::NotOwner => {
-            let tenure = Tenure(failure.tenure);
-            IoError::NotOwner(failure.owner.parse().ok().map(|node| Owner { node, tenure }))
+            let owner_epoch = OwnerEpoch(failure.owner_epoch);
+            IoError::NotOwner(failure.owner.parse().ok().map(|node| Owner { node, owner_epoch }))
         }
         FailureKind::Unspecified => IoError::Failed(failure.message),
     })

@@ -140,8 +140,8 @@ impl Links {
 
     /// A peer's address, and the header that it expects.
     pub fn address(node: &Node, peer: &Name) -> Result<(String, wire::Caller), LinkError> {
-        let directory = node.directory.read();
-        let entry = match directory.nodes.get(peer) {
+        let cluster_map = node.cluster_map.read();
+        let entry = match cluster_map.nodes.get(peer) {
             Some(entry) if entry.retired => Err("it has been retired"),
             Some(entry) => Ok(entry),
             None => Err("its address is unknown"),
@@ -153,7 +153,7 @@ impl Links {
             to_node: peer.to_string(),
             agent: codec::id(node.identity.agent.as_u128()),
             history: node.store.history().encode().into(),
-            directory_revision: directory.settings.revision,
+            cluster_map_revision: cluster_map.settings.revision,
             to_agent: entry.agent.and_then(|agent| codec::id(agent.as_u128())),
             to_mark: Some(entry.mark.into()),
         };

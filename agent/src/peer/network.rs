@@ -23,6 +23,6 @@ pub(crate) trait Network: Send + Sync {
     async fn adopt(
         &self,
         address: &str,
-        estate: Messages<wire::AdoptRequest>,
+        owned_volume: Messages<wire::AdoptRequest>,
     ) -> Result<(), Status>;
 }

@@ -17,12 +17,12 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::{Lane, Received, codec, session};
-use crate::allowance::Pool;
 use crate::node::Node;
 use crate::safeguard::Safeguard;
 use crate::trace::{self, Purpose};
 use crate::volumes::Volumes;
 use crate::{handover, old_copies};
+use ballast_nbd::allowance::Pool;
 
 pub(crate) struct Service {
     volumes: Arc<Volumes>,
@@ -47,12 +47,12 @@ struct Caller {
 
 impl Caller {
     fn objection(&self, node: &Node) -> Option<String> {
-        node.directory.read().objection_to(&self.node, self.agent)
+        node.cluster_map.read().objection_to(&self.node, self.agent)
     }
 
     /// Cancels `ended` when the caller is retired or replaced.
     async fn watch(&self, node: &Node, ended: &CancellationToken) -> std::convert::Infallible {
-        let mut changes = node.directory_changes.subscribe();
+        let mut changes = node.cluster_map_changes.subscribe();
         while self.objection(node).is_none() && changes.changed().await.is_ok() {}
         ended.cancel();
         std::future::pending().await
@@ -108,7 +108,7 @@ impl Service {
         let first = inbound.try_next().await?.unwrap_or_default();
         let caller = self.check(first.caller, true)?;
         let header = first.volume.ok_or_else(|| Status::invalid_argument("no volume is named"))?;
-        let estate = handover::receive(header, inbound).await?;
+        let owned_volume = handover::receive(header, inbound).await?;
         // This future is dropped when the caller goes away, and adoption must not stop half-way.
         let volumes = Arc::clone(&self.volumes);
         let span = tracing::info_span!(
@@ -116,11 +116,12 @@ impl Service {
             "adopt",
             otel.kind = "server",
             node = %volumes.node().name,
-            volume = volumes.node().directory.read().volume_name(estate.id),
-            tenure = %estate.record.tenure,
+            volume = volumes.node().cluster_map.read().volume_name(owned_volume.id),
+            owner_epoch = %owned_volume.record.owner_epoch,
         );
         context::set_parent(&span, &first.trace_parent);
-        let adopt = async move { volumes.adopt(estate, || caller.objection(volumes.node())).await };
+        let adopt =
+            async move { volumes.adopt(owned_volume, || caller.objection(volumes.node())).await };
         let adoption = self.volumes.node().tasks.spawn(trace::follow(span, Purpose::Other, adopt));
         let adopted = adoption.await.map_err(|error| Status::internal(error.to_string()))?;
         adopted.map_err(|error| Status::unavailable(error.to_string()))

@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use std::io;
 use std::task::Poll;
 
-use ballast_model::ids::{Tenure, VolumeId};
+use ballast_model::ids::{OwnerEpoch, VolumeId};
 use ballast_model::name::Name;
 use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
@@ -18,16 +18,16 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::{BATCH_BYTES, Received, codec};
-use crate::allowance::{Allowance, Usage};
-use crate::directory::Phase;
+use crate::attachment::{Revision, Via};
+use crate::cluster_map::Phase;
 use crate::drive::Class;
 use crate::error::IoError;
-use crate::exclusion::{Revision, Via};
 use crate::recovery::survey;
 use crate::slots::{self, SlotRequest};
 use crate::trace::{self, Purpose};
 use crate::volumes::Volumes;
 use crate::{connections, deletions};
+use ballast_nbd::allowance::{Allowance, Usage};
 
 /// The most requests of a session that are running or whose replies wait to be sent.
 const MAX_IN_FLIGHT: usize = 512;
@@ -158,7 +158,7 @@ async fn answer_for_slot(
         return slots::call_absent(node, id, &request).map(codec::slot_reply);
     };
     if let SlotRequest::Reserve(label, _) = &request
-        && node.directory.read().phase_of(label.volume) == Some(Phase::Deleting)
+        && node.cluster_map.read().phase_of(label.volume) == Some(Phase::Deleting)
     {
         return Err(IoError::Failed("the volume has been deleted".into()));
     }
@@ -182,7 +182,7 @@ async fn answer_for_volume(
 ) -> Result<wire::Reply, IoError> {
     let id = VolumeId::from_u128(codec::read_id(message.volume)?);
     if let Some(volume) = volumes.owned(id)
-        && volume.tenure() == Tenure(message.tenure)
+        && volume.owner_epoch() == OwnerEpoch(message.owner_epoch)
         && let Some(serving) = volume.enter().await
     {
         let via = Via {

@@ -9,13 +9,13 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::codec;
-use crate::buffer::Buffer;
 use crate::drive::{Class, Fill, Label, Slot};
 use crate::error::IoError;
-use crate::mutation::damage;
-use crate::nbd::Extent;
 use crate::slots::{SlotRange, SlotRequest};
+use crate::tests::damage;
 use crate::volume::{VolumeReply, VolumeRequest};
+use ballast_nbd::Extent;
+use ballast_nbd::buffer::Buffer;
 
 const SEEDS: u64 = 20_000;
 

@@ -201,7 +201,7 @@ async fn own_labels(node: &Node, drive: &Drive, only: Option<VolumeId>) -> Vec<F
         Err(error) => vec![Finding::of_drive(FindingKind::Unchecked, id, error)],
     };
     for (volume, _) in drive.holdings() {
-        if only.is_none() && node.directory.read().phase_of(volume).is_none() {
+        if only.is_none() && node.cluster_map.read().phase_of(volume).is_none() {
             let detail = "the cluster has no such volume, so the slot is left alone";
             let stray = |slot| Finding::of_slot(FindingKind::Stray, id, slot, detail);
             findings.extend(drive.slots_of(volume).into_iter().map(stray));
@@ -214,14 +214,14 @@ async fn own_labels(node: &Node, drive: &Drive, only: Option<VolumeId>) -> Vec<F
 fn listed(node: &Node, mut findings: Vec<Finding>) -> v1::CheckResponse {
     findings.sort_by_key(|it| (it.kind == FindingKind::Stray, it.volume, it.page, it.slot));
     let omitted_findings = findings.len().saturating_sub(MAX_LISTED) as u64;
-    let directory = node.directory.read();
-    let name = |id| Some(directory.volumes.get(&id)?.name.to_string());
+    let cluster_map = node.cluster_map.read();
+    let name = |id| Some(cluster_map.volumes.get(&id)?.name.to_string());
     let show = |finding: Finding| v1::Finding {
         kind: finding.kind.into(),
         volume: finding.volume.and_then(name).unwrap_or_default(),
         volume_id: finding.volume.map(|id| id.to_string()).unwrap_or_default(),
         page: finding.page.map(|page| page.0),
-        drive: directory.drive_name(finding.drive),
+        drive: cluster_map.drive_name(finding.drive),
         slot: finding.slot.map(|slot| slot.0),
         detail: finding.detail,
     };

@@ -7,11 +7,11 @@
 use ballast_model::ids::DriveId;
 use ballast_model::units::CHUNK_BYTES;
 
-use crate::buffer::Buffer;
 use crate::drive::{Class, Slot};
 use crate::error::IoError;
 use crate::node::Node;
 use crate::slots::{self, SlotRange, SlotRequest};
+use ballast_nbd::buffer::Buffer;
 
 /// One of a page's sealed slots.
 pub(super) struct Candidate {

@@ -1,7 +1,7 @@
 //! An agent's part in bringing back a volume whose owner was retired, and in giving up lost pages.
 //!
 //! The leader first has any agent count the volume's surviving pages. It then records a new owner
-//! under a later tenure, and asks that owner to rebuild the page map.
+//! under a later owner epoch, and asks that owner to rebuild the page map.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use futures::{StreamExt, stream};
 
 use super::rebuild::{self, Choices, Orphans};
 use super::survey;
-use crate::directory::Malformed;
+use crate::cluster_map::Malformed;
 use crate::drive::{Content, Label};
 use crate::node::Node;
 use crate::volumes::Volumes;
@@ -35,7 +35,7 @@ pub(crate) async fn find_pages(
     let mut sealed = Vec::<(Label, DriveId)>::new();
     while let Some((drive, found)) = searches.next().await {
         let found = found.map_err(|error| {
-            let name = node.directory.read().drive_name(drive);
+            let name = node.cluster_map.read().drive_name(drive);
             format!("drive {name} cannot be searched ({error}); bring it back, or retire it")
         })?;
         sealed.extend(found.slots.into_iter().filter_map(|(_, content)| match content {

@@ -1,22 +1,22 @@
 //! Finds the volumes that are this node's although it has no page map for them.
 //!
-//! The directory may be behind, so the highest tenure that it or any node names decides. A peer
+//! The cluster map may be behind, so the highest owner epoch that it or any node names decides. A peer
 //! answers only once it knows this agent as the node, and from then on it refuses whatever the
-//! lost agent still had on its way. So no handover can begin a tenure that the answers miss.
+//! lost agent still had on its way. So no handover can begin an owner epoch that the answers miss.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, Generation, Tenure, VolumeId};
+use ballast_model::ids::{DriveId, Generation, OwnerEpoch, VolumeId};
 use ballast_model::name::Name;
 use futures::{StreamExt, stream};
 use tokio::time::Instant;
 
 use super::survey;
-use crate::directory::{Phase, VolumeEntry};
+use crate::attachment::Attachment;
+use crate::cluster_map::{Phase, VolumeEntry};
 use crate::error::IoError;
-use crate::exclusion::Exclusion;
-use crate::store::{Standing, VolumeRecord};
+use crate::store::{OwnershipState, VolumeRecord};
 use crate::volumes::Volumes;
 
 const NODES_AT_ONCE: usize = 64;
@@ -30,16 +30,16 @@ pub(super) struct Unmapped {
     pub id: VolumeId,
     pub name: Name,
     pub size_bytes: u64,
-    pub tenure: Tenure,
+    pub owner_epoch: OwnerEpoch,
     pub home: Vec<DriveId>,
     pub home_revision: u64,
     pub unused_generation: Generation,
-    pub exclusion: Exclusion,
+    pub attachment: Attachment,
     /// This node's own record, from before any peer was asked.
     pub own: Option<VolumeRecord>,
     /// The peer that has the real page map and has yet to deliver it.
     pub coming_from: Option<Name>,
-    /// A peer that serves it under an earlier tenure, and has yet to give it up.
+    /// A peer that serves it under an earlier owner epoch, and has yet to give it up.
     pub served_by: Option<Name>,
 }
 
@@ -59,10 +59,10 @@ pub(super) async fn unmapped(volumes: &Volumes) -> (Vec<Unmapped>, Vec<(Name, Io
 async fn ask_everyone(volumes: &Volumes) -> (Vec<Unmapped>, Vec<(Name, IoError)>) {
     let node = volumes.node();
     let (mut entries, peers) = {
-        let directory = node.directory.read();
-        let active = directory.volumes_in(Phase::Active).map(|(id, entry)| (id, entry.clone()));
-        let peers = directory.nodes.keys();
-        let peers = peers.filter(|&name| *name != node.name && !directory.is_retired(name));
+        let cluster_map = node.cluster_map.read();
+        let active = cluster_map.volumes_in(Phase::Active).map(|(id, entry)| (id, entry.clone()));
+        let peers = cluster_map.nodes.keys();
+        let peers = peers.filter(|&name| *name != node.name && !cluster_map.is_retired(name));
         (active.collect::<BTreeMap<_, _>>(), peers.cloned().collect::<Vec<_>>())
     };
     entries.retain(|&id, _| volumes.owned(id).is_none());
@@ -99,31 +99,34 @@ fn judge(
     claims: &[(Name, VolumeRecord)],
 ) -> Option<Unmapped> {
     let records = || claims.iter().map(|(_, record)| record);
-    let tenure = records().map(|record| record.tenure).fold(listed.owner.tenure, Tenure::max);
+    let owner_epoch =
+        records().map(|record| record.owner_epoch).fold(listed.owner.owner_epoch, OwnerEpoch::max);
     let own = claims.iter().find(|(from, _)| from == here).map(|(_, record)| record.clone());
-    // The directory names an owner only after it has adopted the map, and may have changed it.
-    let was_adopted =
-        listed.owner.tenure == tenure || own.as_ref().is_some_and(|own| own.tenure == tenure);
-    if listed.owner.tenure == tenure && listed.owner.node != *here {
+    // The cluster map names an owner only after it has adopted the map, and may have changed it.
+    let was_adopted = listed.owner.owner_epoch == owner_epoch
+        || own.as_ref().is_some_and(|own| own.owner_epoch == owner_epoch);
+    if listed.owner.owner_epoch == owner_epoch && listed.owner.node != *here {
         return None;
     }
     let mut coming_from = None;
-    for (from, record) in claims.iter().filter(|(_, record)| record.tenure == tenure) {
-        match &record.standing {
-            Standing::Leaving(to) if to == here && !was_adopted => coming_from = Some(from.clone()),
-            Standing::Leaving(to) | Standing::Left(to) if to == here => {}
+    for (from, record) in claims.iter().filter(|(_, record)| record.owner_epoch == owner_epoch) {
+        match &record.ownership {
+            OwnershipState::Leaving(to) if to == here && !was_adopted => {
+                coming_from = Some(from.clone())
+            }
+            OwnershipState::Leaving(to) | OwnershipState::Left(to) if to == here => {}
             _ => return None,
         }
     }
     let homes = records().map(|record| (record.home_revision, &record.home));
     let (home_revision, home) = homes.chain([(listed.home_revision, &listed.first_home)]).max()?;
     let unused_generation = records().map(|record| record.unused_generation).max();
-    let exclusions = records().map(|record| &record.exclusion).chain([&listed.exclusion]);
-    let served_by = claims.iter().find(|(_, record)| record.standing == Standing::Owned);
+    let attachments = records().map(|record| &record.attachment).chain([&listed.attachment]);
+    let served_by = claims.iter().find(|(_, record)| record.ownership == OwnershipState::Owned);
     Some(Unmapped {
-        exclusion: exclusions.max_by_key(|exclusion| exclusion.revision)?.clone(),
+        attachment: attachments.max_by_key(|attachment| attachment.revision)?.clone(),
         id,
-        tenure,
+        owner_epoch,
         home: home.clone(),
         home_revision,
         name: listed.name,

@@ -10,7 +10,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, Tenure, VolumeId};
+use ballast_model::ids::{DriveId, Generation, OwnerEpoch, PageIndex, SlotIndex, VolumeId};
 use ballast_model::name::Name;
 use ballast_proto::v1;
 use futures::future::join_all;
@@ -20,14 +20,14 @@ use super::duplicates::{self, Candidate};
 use super::ownership::{self, Unmapped};
 use super::{MAX_LISTED, survey};
 use crate::drive::{Class, Content, Slot};
-use crate::era::Losses;
 use crate::node::Node;
 use crate::slots::{self, SlotRequest};
-use crate::store::{Standing, VolumeRecord, WritesRecord};
-use crate::volume::{Estate, PageMap, Place};
+use crate::store::{OwnershipState, VolumeRecord, WritesRecord};
+use crate::volume::{OwnedVolume, PageMap, Place};
 use crate::volumes::Volumes;
+use crate::write_verifier::Losses;
 
-/// How far the tenure and the home revision skip ahead of any that were seen. Nodes that were out
+/// How far the owner epoch and the home revision skip ahead of any that were seen. Nodes that were out
 /// of reach may have gone on handing the volume over.
 const SKIPPED_HANDOVERS: u64 = 1 << 10;
 
@@ -123,7 +123,7 @@ impl Rebuild<'_> {
     }
 
     fn drive_name(&self, drive: DriveId) -> String {
-        self.node().directory.read().drive_name(drive)
+        self.node().cluster_map.read().drive_name(drive)
     }
 
     fn is_accepted(&self, subject: &str) -> bool {
@@ -135,7 +135,7 @@ impl Rebuild<'_> {
     async fn search(&mut self, ids: &[VolumeId]) -> BTreeMap<VolumeId, Labels> {
         let node = &**self.volumes.node();
         let mut has_lost_drive = false;
-        for drive in node.directory.read().drives.values().filter(|drive| drive.lost_pages) {
+        for drive in node.cluster_map.read().drives.values().filter(|drive| drive.lost_pages) {
             has_lost_drive = true;
             if self.orphans.is_none() {
                 let detail = "it was retired while it held pages".to_owned();
@@ -191,7 +191,7 @@ impl Rebuild<'_> {
             return Err(format!("node {peer} has its page map, and is still handing it over"));
         }
         if let Some(peer) = &volume.served_by {
-            return Err(format!("node {peer} still serves it, under an earlier tenure"));
+            return Err(format!("node {peer} still serves it, under an earlier owner epoch"));
         }
         let order = |&(drive, slot): &(_, Slot)| (slot.label.page, slot.label.generation, drive);
         labels.sealed.sort_by_key(order);
@@ -218,9 +218,9 @@ impl Rebuild<'_> {
             return Err(format!("{conflicts} of its pages are in several slots that differ"));
         }
         self.mark_missing_pages(volume, &mut map)?;
-        let estate = estate(volume, map, labels.highest_generation)
-            .ok_or("it has no home, or its tenures or generations are used up")?;
-        self.install(estate, volume.own.clone()).await?;
+        let owned_volume = owned_volume(volume, map, labels.highest_generation)
+            .ok_or("it has no home, or its owner epochs or generations are used up")?;
+        self.install(owned_volume, volume.own.clone()).await?;
         tracing::warn!(volume = %volume.name, pages = outcome.pages, "rebuilt a page map");
         Ok(())
     }
@@ -231,8 +231,8 @@ impl Rebuild<'_> {
         let Some(orphans) = self.orphans.filter(|it| !it.accepts_missing) else { return Ok(()) };
         let former_owner = orphans.former_owners.get(&volume.id);
         let drive = {
-            let directory = self.node().directory.read();
-            let lost = directory.drives.iter().filter(|(_, drive)| drive.lost_pages);
+            let cluster_map = self.node().cluster_map.read();
+            let lost = cluster_map.drives.iter().filter(|(_, drive)| drive.lost_pages);
             lost.max_by_key(|(_, drive)| Some(&drive.node) == former_owner).map(|(&id, _)| id)
         };
         let Some(drive) = drive else { return Ok(()) };
@@ -287,19 +287,23 @@ impl Rebuild<'_> {
         (self.listed_conflicts <= MAX_LISTED).then_some(v1::Conflict { page: page.0, candidates })
     }
 
-    async fn install(&self, mut estate: Estate, own: Option<VolumeRecord>) -> Result<(), String> {
+    async fn install(
+        &self,
+        mut owned_volume: OwnedVolume,
+        own: Option<VolumeRecord>,
+    ) -> Result<(), String> {
         // The account of unflushed writes was lost with the map, so no later flush would know
         // to cover them.
         let (node, deadline) = (self.node(), self.node().deadline());
         let flush =
             |(drive, _)| slots::call(node, drive, SlotRequest::Flush(Class::UrgentCopy), deadline);
-        let flushes: Vec<_> = estate.map.drives().map(flush).collect();
+        let flushes: Vec<_> = owned_volume.map.drives().map(flush).collect();
         if join_all(flushes).await.iter().any(Result::is_err) {
-            estate.writes.losses.found += 1;
+            owned_volume.writes.losses.found += 1;
         }
-        let (volumes, id) = (Arc::clone(self.volumes), estate.id);
+        let (volumes, id) = (Arc::clone(self.volumes), owned_volume.id);
         let taken =
-            node.tasks.spawn(async move { volumes.take_rebuilt(estate, own.as_ref()).await });
+            node.tasks.spawn(async move { volumes.take_rebuilt(owned_volume, own.as_ref()).await });
         match taken.await {
             Ok(true) => Ok(()),
             // Another rebuild, or a handover, has done the work meanwhile.
@@ -326,24 +330,28 @@ impl Rebuild<'_> {
     }
 }
 
-/// An estate whose every counter is past whatever the lost owner can have reached.
-fn estate(volume: &Unmapped, map: PageMap, highest_generation: Generation) -> Option<Estate> {
-    let tenure = u32::try_from(volume.tenure.0.checked_add(SKIPPED_HANDOVERS)?).ok()?;
+/// An owned volume whose every counter is past whatever the lost owner can have reached.
+fn owned_volume(
+    volume: &Unmapped,
+    map: PageMap,
+    highest_generation: Generation,
+) -> Option<OwnedVolume> {
+    let owner_epoch = u32::try_from(volume.owner_epoch.0.checked_add(SKIPPED_HANDOVERS)?).ok()?;
     let used = highest_generation.max(volume.unused_generation);
     let unused = used.0.checked_add(SKIPPED_GENERATIONS).filter(|&next| next < u64::MAX / 2)?;
     let record = VolumeRecord {
-        standing: Standing::Owned,
-        tenure: Tenure(tenure.into()),
+        ownership: OwnershipState::Owned,
+        owner_epoch: OwnerEpoch(owner_epoch.into()),
         home: Some(volume.home.clone()).filter(|home| !home.is_empty())?,
         home_revision: volume.home_revision.checked_add(SKIPPED_HANDOVERS)?,
         unused_generation: Generation(unused),
-        exclusion: volume.exclusion.clone(),
+        attachment: volume.attachment.clone(),
     };
     // A gateway that saw the counts shrink would miss the next loss. One that sees them jump fails
     // its next flush, rightly: nobody knows any more whether its writes were kept.
     // One loss is left unreported for this node's own clients, whose gateway saw no earlier count.
-    let count = u64::from(tenure) << 32;
+    let count = u64::from(owner_epoch) << 32;
     let losses = Losses { found: count + 1, reported: count };
     let writes = WritesRecord { losses, ..Default::default() };
-    Some(Estate { id: volume.id, record, map, profile: None, writes })
+    Some(OwnedVolume { id: volume.id, record, map, profile: None, writes })
 }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, Generation, SlotIndex, Tenure, VolumeId};
+use ballast_model::ids::{DriveId, Generation, OwnerEpoch, SlotIndex, VolumeId};
 use ballast_model::name::Name;
 use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
@@ -15,7 +15,7 @@ use crate::error::IoError;
 use crate::node::{Node, Retry};
 use crate::peer::{Lane, codec};
 use crate::slots::missing_drive;
-use crate::store::{Standing, VolumeRecord};
+use crate::store::{OwnershipState, VolumeRecord};
 use crate::volumes::Volumes;
 
 /// These keep a message under a frame's limit of 4 MiB, and a drive's lock briefly held.
@@ -38,12 +38,12 @@ pub(super) struct Found {
     pub slots_offset_bytes: u64,
 }
 
-/// Every drive that is not retired, with those of this node that the directory lacks as yet.
+/// Every drive that is not retired, with those of this node that the cluster map lacks as yet.
 pub(super) fn drives(node: &Node) -> Vec<DriveId> {
-    let directory = node.directory.read();
-    let listed = directory.drives.iter().filter(|(_, drive)| !drive.retired).map(|(&id, _)| id);
+    let cluster_map = node.cluster_map.read();
+    let listed = cluster_map.drives.iter().filter(|(_, drive)| !drive.retired).map(|(&id, _)| id);
     let own = node.drives.iter().map(|drive| drive.id());
-    listed.chain(own.filter(|id| !directory.drives.contains_key(id))).collect()
+    listed.chain(own.filter(|id| !cluster_map.drives.contains_key(id))).collect()
 }
 
 /// A drive's slots that belong to these volumes or have a damaged label.
@@ -88,7 +88,7 @@ pub(crate) async fn has_generations_from(
                 }
             }
             Err(error) => {
-                let drive = node.directory.read().drive_name(drive);
+                let drive = node.cluster_map.read().drive_name(drive);
                 outcome = Err(IoError::Failed(format!(
                     "drive {drive} must be searched for later pages of volume {volume}: {error}"
                 )));
@@ -235,17 +235,17 @@ fn read_labelled(labelled: wire::Labelled) -> Result<(SlotIndex, Content), IoErr
 fn claim((id, record): (VolumeId, VolumeRecord)) -> wire::Claim {
     let volume = wire::Handover {
         id: codec::id(id.as_u128()),
-        tenure: record.tenure.0,
+        owner_epoch: record.owner_epoch.0,
         home: record.home.iter().filter_map(|drive| codec::id(drive.as_u128())).collect(),
         home_revision: record.home_revision,
         unused_generation: record.unused_generation.0,
-        exclusion: Some(record.exclusion.for_peer()),
+        attachment: Some(record.attachment.for_peer()),
         ..Default::default()
     };
-    let (successor, undelivered) = match record.standing {
-        Standing::Owned => (String::new(), false),
-        Standing::Leaving(successor) => (successor.into(), true),
-        Standing::Left(successor) => (successor.into(), false),
+    let (successor, undelivered) = match record.ownership {
+        OwnershipState::Owned => (String::new(), false),
+        OwnershipState::Leaving(successor) => (successor.into(), true),
+        OwnershipState::Left(successor) => (successor.into(), false),
     };
     wire::Claim { volume: Some(volume), successor, undelivered }
 }
@@ -255,16 +255,16 @@ fn read_claim(claim: wire::Claim) -> Result<(VolumeId, VolumeRecord), IoError> {
     let successor = || claim.successor.parse().map_err(|_| codec::malformed("has a bad name"));
     let drive = |&id| codec::read_id(Some(id)).map(DriveId::from_u128);
     let record = VolumeRecord {
-        standing: match (claim.successor.is_empty(), claim.undelivered) {
-            (true, _) => Standing::Owned,
-            (false, true) => Standing::Leaving(successor()?),
-            (false, false) => Standing::Left(successor()?),
+        ownership: match (claim.successor.is_empty(), claim.undelivered) {
+            (true, _) => OwnershipState::Owned,
+            (false, true) => OwnershipState::Leaving(successor()?),
+            (false, false) => OwnershipState::Left(successor()?),
         },
-        tenure: Tenure(volume.tenure),
+        owner_epoch: OwnerEpoch(volume.owner_epoch),
         home: volume.home.iter().map(drive).collect::<Result<_, _>>()?,
         home_revision: volume.home_revision,
         unused_generation: Generation(volume.unused_generation),
-        exclusion: codec::read_exclusion(volume.exclusion.as_ref())?,
+        attachment: codec::read_attachment(volume.attachment.as_ref())?,
     };
     Ok((VolumeId::from_u128(codec::read_id(volume.id)?), record))
 }

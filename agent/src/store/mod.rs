@@ -1,4 +1,4 @@
-//! The agent's crash-safe store: its identity, the directory, and its volumes' page maps.
+//! The agent's crash-safe store: its identity, the cluster map, and its volumes' page maps.
 //!
 //! One thread commits, and changes that arrive while it does share the next commit.
 //!
@@ -6,6 +6,7 @@
 //! on. Its callers therefore wait for ever, and the agent stops (see [`Store::failed`]); the
 //! next start reads what the device really holds.
 
+mod migration;
 mod read_ahead;
 mod records;
 #[cfg(test)]
@@ -26,7 +27,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use read_ahead::while_reading_ahead;
 pub(crate) use records::{
-    AddedDrive, DriveMark, Identity, LastRun, Standing, VolumeRecord, WritesRecord,
+    AddedDrive, DriveMark, Identity, LastRun, OwnershipState, VolumeRecord, WritesRecord,
 };
 pub(crate) use tables::{Change, Contents, FORMAT};
 use witness::Witness;
@@ -114,7 +115,7 @@ impl Store {
             {
                 witness.note(done.count);
                 done.announce();
-                crate::polling::interrupt();
+                ballast_nbd::polling::interrupt();
             }
         };
         let thread = std::thread::Builder::new().name("ballast-store".into());

@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 
 use ballast_model::history::Mark;
-use ballast_model::ids::{AgentId, DriveId, Generation, Tenure};
+use ballast_model::ids::{AgentId, DriveId, Generation, OwnerEpoch};
 use ballast_model::name::Name;
 use serde::{Deserialize, Serialize};
 
-use crate::era::{Era, Losses, Receipt};
-use crate::exclusion::Exclusion;
+use crate::attachment::Attachment;
+use crate::write_verifier::{Losses, Receipt, WriteVerifier};
 
 /// Whose data directory this is, and how its last run ended.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -16,7 +16,7 @@ use crate::exclusion::Exclusion;
 pub(crate) struct Identity {
     pub agent: AgentId,
     pub node: Name,
-    pub era: Era,
+    pub verifier: WriteVerifier,
     pub last_run: LastRun,
     /// Another agent was this node before, and may have served volumes that this one never saw.
     #[serde(default)]
@@ -37,7 +37,7 @@ pub(crate) enum LastRun {
 }
 
 impl Identity {
-    /// The identity for a run in the kernel boot `boot`. The era goes on unless writes may be lost.
+    /// The identity for a run in the kernel boot `boot`. The verifier stays unless writes may be lost.
     pub fn for_run(last: Option<Self>, node: &Name, boot: String) -> Self {
         let agent = last.as_ref().map_or_else(AgentId::random, |last| last.agent);
         let intact = |last: &Self| match &last.last_run {
@@ -46,11 +46,11 @@ impl Identity {
             LastRun::LostWrites => false,
         };
         let took_name_over = last.as_ref().is_some_and(|last| last.took_name_over);
-        let era = last.filter(intact).map_or_else(Era::random, |last| last.era);
+        let verifier = last.filter(intact).map_or_else(WriteVerifier::random, |last| last.verifier);
         Self {
             agent,
             node: node.clone(),
-            era,
+            verifier,
             last_run: LastRun::RunningInBoot(boot),
             took_name_over,
             dismissed: None,
@@ -70,7 +70,7 @@ pub(crate) struct AddedDrive {
     pub emulation: Option<String>,
     /// False from before the drive is formatted until it is known to have been.
     pub formatted: bool,
-    /// It was added again after its removal, and the directory still has it as retired.
+    /// It was added again after its removal, and the cluster map still has it as retired.
     pub returning: bool,
 }
 
@@ -96,13 +96,13 @@ pub(crate) struct WritesRecord {
 /// This node's part in a volume.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) enum Standing {
+pub(crate) enum OwnershipState {
     Owned,
     /// The volume is this node's no longer, and the named one has yet to confirm that it has
     /// the page map.
     Leaving(Name),
     /// The named node has confirmed. The record stays to redirect requests, and so that a
-    /// repeated handover of an earlier tenure is ignored.
+    /// repeated handover of an earlier owner epoch is ignored.
     Left(Name),
 }
 
@@ -110,30 +110,30 @@ pub(crate) enum Standing {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct VolumeRecord {
-    pub standing: Standing,
-    /// This node's tenure while it is the owner, and its successor's afterwards.
-    pub tenure: Tenure,
+    pub ownership: OwnershipState,
+    /// This node's owner epoch while it is the owner, and its successor's afterwards.
+    pub owner_epoch: OwnerEpoch,
     pub home: Vec<DriveId>,
     pub home_revision: u64,
     /// No run of any owner has used this generation or a higher one.
     pub unused_generation: Generation,
     #[serde(default)]
-    pub exclusion: Exclusion,
+    pub attachment: Attachment,
 }
 
 impl VolumeRecord {
     /// How many reservations one run of one owner may make for a volume.
     const GENERATIONS_PER_RUN: u64 = 1 << 36;
 
-    pub fn new(tenure: Tenure, home: Vec<DriveId>) -> Self {
-        let (unused_generation, exclusion) = (Generation(1), Exclusion::default());
+    pub fn new(owner_epoch: OwnerEpoch, home: Vec<DriveId>) -> Self {
+        let (unused_generation, attachment) = (Generation(1), Attachment::default());
         Self {
-            standing: Standing::Owned,
-            tenure,
+            ownership: OwnershipState::Owned,
+            owner_epoch,
             home,
             home_revision: 1,
             unused_generation,
-            exclusion,
+            attachment,
         }
     }
 
@@ -151,15 +151,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_reboot_under_a_running_agent_ends_an_era() {
+    fn only_a_reboot_under_a_running_agent_changes_the_verifier() {
         let node = "n1".parse().unwrap();
         let running = Identity::for_run(None, &node, "first".into());
         let stopped = Identity { last_run: LastRun::Flushed, ..running.clone() };
         let next =
             |last: &Identity, boot: &str| Identity::for_run(Some(last.clone()), &node, boot.into());
-        assert_eq!(next(&running, "first").era, running.era);
-        assert_eq!(next(&stopped, "second").era, running.era);
-        assert_ne!(next(&running, "second").era, running.era);
+        assert_eq!(next(&running, "first").verifier, running.verifier);
+        assert_eq!(next(&stopped, "second").verifier, running.verifier);
+        assert_ne!(next(&running, "second").verifier, running.verifier);
         assert_eq!(next(&running, "second").agent, running.agent);
     }
 }

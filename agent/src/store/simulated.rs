@@ -4,7 +4,7 @@ use std::future::Future;
 
 use redb::{Database, StorageBackend};
 
-use super::{Store, tables};
+use super::{Store, migration, tables};
 
 impl Store {
     /// `pause` is awaited before and after each commit. `None` if the file fails.
@@ -26,7 +26,7 @@ impl Store {
         Some(store)
     }
 
-    /// Takes out of a closed store whatever format 1 lacks.
+    /// Makes a closed store one of format 1.
     pub fn rewrite_in_format_1(file: impl StorageBackend) {
         let database = Database::builder().create_with_backend(file).unwrap();
         let transaction = database.begin_write().unwrap();
@@ -35,6 +35,8 @@ impl Store {
         meta.insert("format", &b"1"[..]).unwrap();
         meta.remove("history").unwrap();
         drop(meta);
+        let old_names = migration::RENAMED_KEYS.map(|(old, new)| (new, old));
+        migration::rename_keys(&transaction, &old_names).unwrap();
         transaction.commit().unwrap();
     }
 }

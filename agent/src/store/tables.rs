@@ -14,23 +14,25 @@ use redb::{Database, ReadTransaction, ReadableTable, Table, TableDefinition};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{AddedDrive, Cause, DriveMark, Identity, StoreError, VolumeRecord, WritesRecord};
-use crate::volume::{Estate, PageMap, Place};
+use super::{
+    AddedDrive, Cause, DriveMark, Identity, StoreError, VolumeRecord, WritesRecord, migration,
+};
+use crate::volume::{OwnedVolume, PageMap, Place};
 
 pub(crate) const FORMAT: u32 = 2;
 
 /// JSON values under `format`, `commits`, `history`, `identity`, `epoch` and `added-drives`.
 pub(super) const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
-/// Each entry as a `DirectoryUpdate` that holds it alone, so that together they are a whole one.
-const DIRECTORY: TableDefinition<&str, &[u8]> = TableDefinition::new("directory");
+/// Each entry as a `ClusterMapUpdate` that holds it alone, so that together they are a whole one.
+const CLUSTER_MAP: TableDefinition<&str, &[u8]> = TableDefinition::new("directory");
 /// A [`VolumeRecord`] in JSON.
-const VOLUMES: TableDefinition<u128, &[u8]> = TableDefinition::new("volumes");
+pub(super) const VOLUMES: TableDefinition<u128, &[u8]> = TableDefinition::new("volumes");
 /// A list of places, each a drive ID, a slot and a generation, little-endian. It has one so far.
 const PAGES: TableDefinition<(u128, u32), &[u8]> = TableDefinition::new("pages");
 /// A volume's `LoadProfile` message.
 const PROFILES: TableDefinition<u128, &[u8]> = TableDefinition::new("profiles");
 /// A volume's [`WritesRecord`] in JSON.
-const WRITES: TableDefinition<u128, &[u8]> = TableDefinition::new("writes");
+pub(super) const WRITES: TableDefinition<u128, &[u8]> = TableDefinition::new("writes");
 /// A [`Learned`] in JSON.
 const DRIVE_MODELS: TableDefinition<u128, &[u8]> = TableDefinition::new("drive-models");
 /// A [`DriveMark`] in JSON. Format 1 lacks this table.
@@ -42,7 +44,7 @@ pub(crate) enum Change {
     History(History),
     Epoch(Epoch),
     AddedDrives(Vec<AddedDrive>),
-    Directory(Box<wire::DirectoryUpdate>),
+    ClusterMap(Box<wire::ClusterMapUpdate>),
     Volume(VolumeId, Option<VolumeRecord>),
     Page(VolumeId, PageIndex, Option<Place>),
     Writes(VolumeId, WritesRecord),
@@ -82,7 +84,8 @@ pub(super) fn prepare(database: &Database) -> Result<(u64, History), Cause> {
     if format != Some(FORMAT) {
         meta.insert("format", &*to_json(&FORMAT)?)?;
         drop(meta);
-        transaction.open_table(DIRECTORY)?;
+        migration::rename_keys(&transaction, &migration::RENAMED_KEYS)?;
+        transaction.open_table(CLUSTER_MAP)?;
         transaction.open_table(PAGES)?;
         for table in [VOLUMES, WRITES, PROFILES, DRIVE_MODELS, DRIVE_MARKS] {
             transaction.open_table(table)?;
@@ -117,8 +120,8 @@ pub(super) fn commit<'a>(
             Change::AddedDrives(drives) => {
                 transaction.open_table(META)?.insert("added-drives", &*to_json(drives)?)?;
             }
-            Change::Directory(update) => {
-                update_directory(&mut transaction.open_table(DIRECTORY)?, update)?;
+            Change::ClusterMap(update) => {
+                update_cluster_map(&mut transaction.open_table(CLUSTER_MAP)?, update)?;
             }
             Change::Volume(id, Some(record)) => {
                 transaction.open_table(VOLUMES)?.insert(id.as_u128(), &*to_json(record)?)?;
@@ -160,9 +163,9 @@ pub(super) fn commit<'a>(
     Ok(count)
 }
 
-fn update_directory(
+fn update_cluster_map(
     table: &mut Table<&str, &[u8]>,
-    update: &wire::DirectoryUpdate,
+    update: &wire::ClusterMapUpdate,
 ) -> Result<(), Cause> {
     if update.reset {
         table.retain(|_, _| false)?;
@@ -176,8 +179,8 @@ fn update_directory(
             table.remove(&*format!("{kind}/{key}"))?;
         }
     }
-    let mut put = |key: String, fill: &dyn Fn(&mut wire::DirectoryUpdate)| {
-        let mut entry = wire::DirectoryUpdate::default();
+    let mut put = |key: String, fill: &dyn Fn(&mut wire::ClusterMapUpdate)| {
+        let mut entry = wire::ClusterMapUpdate::default();
         fill(&mut entry);
         table.insert(&*key, &*entry.encode_to_vec()).map(drop)
     };
@@ -236,39 +239,39 @@ impl Contents {
     }
 
     /// `None` until the agent has joined a cluster.
-    pub fn directory(&self) -> Result<Option<crate::directory::Directory>, StoreError> {
+    pub fn cluster_map(&self) -> Result<Option<crate::cluster_map::ClusterMap>, StoreError> {
         self.read(|transaction| {
-            let mut whole = wire::DirectoryUpdate::default();
-            for entry in transaction.open_table(DIRECTORY)?.iter()? {
-                whole.merge(entry?.1.value()).map_err(|_| unreadable("directory"))?;
+            let mut whole = wire::ClusterMapUpdate::default();
+            for entry in transaction.open_table(CLUSTER_MAP)?.iter()? {
+                whole.merge(entry?.1.value()).map_err(|_| unreadable("cluster map"))?;
             }
-            if whole == wire::DirectoryUpdate::default() {
+            if whole == wire::ClusterMapUpdate::default() {
                 return Ok(None);
             }
-            let directory = (&whole).try_into().and_then(crate::directory::Directory::new);
-            directory.map(Some).map_err(|_| unreadable("directory"))
+            let cluster_map = (&whole).try_into().and_then(crate::cluster_map::ClusterMap::new);
+            cluster_map.map(Some).map_err(|_| unreadable("cluster map"))
         })
     }
 
-    /// The directory's entries, each as an update that holds it alone.
-    pub fn directory_entries(&self) -> Result<Vec<wire::DirectoryUpdate>, StoreError> {
+    /// The cluster map's entries, each as an update that holds it alone.
+    pub fn cluster_map_entries(&self) -> Result<Vec<wire::ClusterMapUpdate>, StoreError> {
         self.read(|transaction| {
             let mut entries = Vec::new();
-            for entry in transaction.open_table(DIRECTORY)?.iter()? {
-                let entry = wire::DirectoryUpdate::decode(entry?.1.value());
-                entries.push(entry.map_err(|_| unreadable("directory"))?);
+            for entry in transaction.open_table(CLUSTER_MAP)?.iter()? {
+                let entry = wire::ClusterMapUpdate::decode(entry?.1.value());
+                entries.push(entry.map_err(|_| unreadable("cluster map"))?);
             }
             Ok(entries)
         })
     }
 
     /// Every volume that this node owns or has owned.
-    pub fn estates(&self) -> Result<Vec<Estate>, StoreError> {
-        let estate = |(id, record)| {
+    pub fn owned_volumes(&self) -> Result<Vec<OwnedVolume>, StoreError> {
+        let owned_volume = |(id, record)| {
             let (map, writes, profile) = (self.page_map(id)?, self.writes(id)?, self.profile(id)?);
-            Ok(Estate { id, record, map, writes, profile })
+            Ok(OwnedVolume { id, record, map, writes, profile })
         };
-        self.volumes()?.into_iter().map(estate).collect()
+        self.volumes()?.into_iter().map(owned_volume).collect()
     }
 
     fn writes(&self, volume: VolumeId) -> Result<WritesRecord, StoreError> {
@@ -337,11 +340,11 @@ impl Contents {
     }
 }
 
-fn to_json(value: &impl Serialize) -> Result<Vec<u8>, Cause> {
+pub(super) fn to_json(value: &impl Serialize) -> Result<Vec<u8>, Cause> {
     Ok(serde_json::to_vec(value).map_err(std::io::Error::from)?)
 }
 
-fn from_json<T: DeserializeOwned>(bytes: &[u8], what: &'static str) -> Result<T, Cause> {
+pub(super) fn from_json<T: DeserializeOwned>(bytes: &[u8], what: &'static str) -> Result<T, Cause> {
     serde_json::from_slice(bytes).map_err(|_| unreadable(what))
 }
 

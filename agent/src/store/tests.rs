@@ -52,10 +52,44 @@ fn a_newer_format_is_refused() {
     assert!(error.contains("format 3") && error.contains("upgrade"), "{error}");
 }
 
+#[test]
+fn a_format_1_store_keeps_its_attachments_epochs_and_verifiers() {
+    use crate::attachment::Admitted;
+
+    let id = "00000000-0000-0000-0000-000000000009";
+    let identity = format!(r#"{{"agent":"{id}","node":"era","era":5,"lastRun":"flushed"}}"#);
+    let volume = r#"{"standing":{"leaving":"tenure"},"tenure":3,"home":[],"homeRevision":1,
+        "unusedGeneration":1,"exclusion":{"revision":4,"admitted":{"only":"exclusion"}}}"#;
+    let writes = format!(
+        r#"{{"receipts":[{{"drive":"{id}","era":18446744073709551615}}],
+            "losses":{{"found":0,"reported":0}}}}"#
+    );
+    let dir = tempfile::tempdir().unwrap();
+    let database = Database::create(dir.path().join(FILE_NAME)).unwrap();
+    let transaction = database.begin_write().unwrap();
+    for (key, value) in [("format", "1"), ("identity", &identity)] {
+        transaction.open_table(tables::META).unwrap().insert(key, value.as_bytes()).unwrap();
+    }
+    for (table, record) in [(tables::VOLUMES, volume), (tables::WRITES, &writes)] {
+        transaction.open_table(table).unwrap().insert(1, record.as_bytes()).unwrap();
+    }
+    transaction.commit().unwrap();
+    drop(database);
+
+    let contents = Store::open(dir.path()).unwrap().contents().unwrap();
+    let identity = contents.identity().unwrap().unwrap();
+    assert_eq!((identity.node.as_str(), identity.verifier.0), ("era", 5));
+    let volume = contents.owned_volumes().unwrap().remove(0);
+    assert_eq!(volume.record.ownership, OwnershipState::Leaving("tenure".parse().unwrap()));
+    assert_eq!((volume.record.owner_epoch.0, volume.record.attachment.revision.0), (3, 4));
+    assert_eq!(volume.record.attachment.admitted, Admitted::Only("exclusion".parse().unwrap()));
+    assert_eq!(volume.writes.receipts[0].verifier.0, u64::MAX);
+}
+
 /// A store with many pages, as a crash leaves it and as a clean stop does.
 async fn files_of_a_store(dir: &Path, volume: VolumeId) -> [Vec<u8>; 2] {
     let store = Store::open(dir).unwrap();
-    let record = VolumeRecord::new(ballast_model::ids::Tenure(1), vec![place(0).drive]);
+    let record = VolumeRecord::new(ballast_model::ids::OwnerEpoch(1), vec![place(0).drive]);
     store.commit(vec![Change::Volume(volume, Some(record))]).await;
     for batch in 0..3 {
         let pages = batch * 100..(batch + 1) * 100;
@@ -91,8 +125,8 @@ async fn a_damaged_store_is_named_or_opens_whole() {
             std::fs::write(dir.path().join(FILE_NAME), &bytes).unwrap();
             match Store::open(dir.path()) {
                 Ok(store) => {
-                    let estates = store.contents().unwrap().estates().unwrap();
-                    assert_eq!(Vec::from_iter(estates[0].map.iter()), whole, "round {round}");
+                    let owned_volumes = store.contents().unwrap().owned_volumes().unwrap();
+                    assert_eq!(Vec::from_iter(owned_volumes[0].map.iter()), whole, "round {round}");
                     store.close();
                 }
                 Err(error) => {
@@ -114,7 +148,9 @@ async fn a_damaged_store_that_is_moved_aside_makes_way_for_a_new_one() {
     let dir = tempfile::tempdir().unwrap();
     files_of_a_store(dir.path(), VolumeId::from_u128(1)).await;
     std::fs::rename(dir.path().join(FILE_NAME), dir.path().join("damaged")).unwrap();
-    assert!(Store::open(dir.path()).unwrap().contents().unwrap().estates().unwrap().is_empty());
+    assert!(
+        Store::open(dir.path()).unwrap().contents().unwrap().owned_volumes().unwrap().is_empty()
+    );
 }
 
 /// Rolls the device back under a mounted file system. That leaves the page cache as a failed flush

@@ -66,7 +66,7 @@ impl Cluster {
     async fn add_file(&mut self, name: &str) -> usize {
         let id = self.add(name, &self.path(name), IfBlank).await.unwrap();
         let listed = |entry: &wire::DriveEntry| entry.id == id.to_string();
-        until("the drive is listed", || self.script().directory.drives.iter().any(listed)).await;
+        until("the drive is listed", || self.script().cluster_map.drives.iter().any(listed)).await;
         self.settle().await;
         self.drives.push(id);
         self.drives.len() - 1
@@ -95,7 +95,7 @@ impl Cluster {
     }
 
     async fn retire(&self, drive: DriveId, retired: bool) {
-        for entry in &mut self.script().directory.drives {
+        for entry in &mut self.script().cluster_map.drives {
             if entry.id == drive.to_string() {
                 entry.retired = retired;
             }
@@ -181,7 +181,7 @@ async fn drives_that_are_spoken_for_are_refused_untouched() {
     cluster.assert_refused("a", &cluster.path("wiped"), Overwrite, "is drive n1/d").await;
     cluster.retire(cluster.drives[1], true).await;
     cluster.assert_refused("a", &theirs, Overwrite, "retired drive that held pages").await;
-    cluster.script().directory.drives.retain(|entry| entry.node == "n0");
+    cluster.script().cluster_map.drives.retain(|entry| entry.node == "n0");
     cluster.assert_refused("a", &theirs, Overwrite, "holds pages").await;
 
     let spec = format!("name=x,path={},size=16MiB", cluster.path("alien").display());

@@ -18,9 +18,8 @@ use tokio_util::sync::CancellationToken;
 use super::leader::{Leader, Script};
 use crate::control::Parts;
 use crate::drive::Drive;
-use crate::nbd::client::{Client, ClientError};
-use crate::nbd::{self};
 use crate::{Agent, AgentError, Config};
+use ballast_nbd::client::{Client, ClientError};
 
 pub const PAGE: u64 = MIB;
 
@@ -35,7 +34,7 @@ pub async fn until(what: &str, mut condition: impl FnMut() -> bool) {
 struct Running {
     runtime: Option<Runtime>,
     parts: Parts,
-    nbd: nbd::Address,
+    nbd: ballast_nbd::Address,
     metrics: Registry,
     shutdown: CancellationToken,
     run: tokio::task::JoinHandle<Result<(), AgentError>>,
@@ -75,7 +74,7 @@ impl Cluster {
             let path = dir.path().join(format!("drive{node}"));
             Config {
                 controllers: vec![controller.to_string()],
-                nbd_listen: vec![nbd::Address::Tcp(any_port)],
+                nbd_listen: vec![ballast_nbd::Address::Tcp(any_port)],
                 drives: vec![
                     format!("name=d,path={},size={mib}MiB", path.display()).parse().unwrap(),
                 ],
@@ -94,7 +93,7 @@ impl Cluster {
             cluster.drives.push(cluster.drive(node).id());
         }
         until("all drives are listed", || {
-            cluster.script().directory.drives.len() == drive_mib.len()
+            cluster.script().cluster_map.drives.len() == drive_mib.len()
         })
         .await;
         cluster.settle().await;
@@ -105,14 +104,14 @@ impl Cluster {
         self.leader.0.lock()
     }
 
-    /// Waits until every running agent has the leader's directory.
+    /// Waits until every running agent has the leader's cluster map.
     pub async fn settle(&self) {
-        until("the directory has spread", || {
+        until("the cluster map has spread", || {
             let script = self.script();
             let mut running = (0..self.running.len()).filter(|&node| self.running[node].is_some());
             running.all(|node| {
                 script.cut_off.contains(&name(node))
-                    || script.applied.get(&name(node)) == Some(&script.directory)
+                    || script.applied.get(&name(node)) == Some(&script.cluster_map)
             })
         })
         .await;
@@ -207,30 +206,31 @@ impl Cluster {
     /// A volume striped over the drives of `nodes`. Its ID is also its name.
     pub async fn create_volume(&self, pages: u64, nodes: &[usize]) -> VolumeId {
         let id = VolumeId::random();
-        self.script().directory.volumes.push(wire::VolumeEntry {
+        self.script().cluster_map.volumes.push(wire::VolumeEntry {
             id: id.to_string(),
             name: id.to_string(),
             size_bytes: pages * PAGE,
             phase: wire::VolumePhase::Creating.into(),
             owner: name(nodes[0]),
-            tenure: 1,
+            owner_epoch: 1,
             home_drive_ids: self.drive_ids(nodes),
             ..Default::default()
         });
         let active = |entry: &wire::VolumeEntry| entry.phase() != wire::VolumePhase::Creating;
-        until("the volume is active", || self.script().directory.volumes.iter().all(active)).await;
+        until("the volume is active", || self.script().cluster_map.volumes.iter().all(active))
+            .await;
         self.settle().await;
         id
     }
 
     pub async fn edit_volume(&self, id: VolumeId, edit: impl FnOnce(&mut wire::VolumeEntry)) {
         let id = id.to_string();
-        edit(self.script().directory.volumes.iter_mut().find(|entry| entry.id == id).unwrap());
+        edit(self.script().cluster_map.volumes.iter_mut().find(|entry| entry.id == id).unwrap());
         self.settle().await;
     }
 
     pub async fn edit_settings(&self, edit: impl FnOnce(&mut wire::ClusterSettings)) {
-        edit(self.script().directory.settings.as_mut().unwrap());
+        edit(self.script().cluster_map.settings.as_mut().unwrap());
         self.settle().await;
     }
 

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::cluster::{Cluster, until};
 use super::writers::{assert_reads, fill};
-use crate::nbd::{Exports, Principal};
+use ballast_nbd::{Exports, Principal};
 
 impl Cluster {
     /// Asks `node`, which passes the question on to `others`. Returns the nodes with clients.

@@ -8,8 +8,8 @@ use tokio::time::{sleep, timeout};
 
 use super::cluster::{Cluster, PAGE, until};
 use super::writers::{Writers, assert_reads, fill};
-use crate::nbd::client::{Client, ClientError};
-use crate::nbd::{Export, Exports, Principal};
+use ballast_nbd::client::{Client, ClientError};
+use ballast_nbd::{Export, Exports, Principal};
 
 const SHARED: Option<&str> = None;
 const NOBODY: Option<&str> = Some("");
@@ -17,9 +17,9 @@ const NOBODY: Option<&str> = Some("");
 impl Cluster {
     async fn exclude(&self, volume: VolumeId, node: Option<&str>) {
         let edit = |entry: &mut wire::VolumeEntry| {
-            let revision = entry.exclusion.as_ref().map_or(0, |it| it.revision) + 1;
+            let revision = entry.attachment.as_ref().map_or(0, |it| it.revision) + 1;
             let (shared, node) = (node.is_none(), node.unwrap_or_default().to_owned());
-            entry.exclusion = Some(wire::Exclusion { revision, shared, node });
+            entry.attachment = Some(wire::Attachment { revision, shared, node });
         };
         self.edit_volume(volume, edit).await;
     }
@@ -110,9 +110,9 @@ async fn a_stale_node_that_becomes_the_owner_stays_out_and_says_so_in_its_accoun
     cluster.script().cut_off.clear();
     until("the account is in", || cluster.script().accounts.iter().any(|it| !it.continued)).await;
     let script = cluster.script();
-    let listed = script.accounts.iter().flat_map(|it| &it.directory).flat_map(|it| &it.volumes);
-    let exclusions = Vec::from_iter(listed.map(|entry| &entry.exclusion));
-    assert_eq!(exclusions, [&script.directory.volumes[0].exclusion]);
+    let listed = script.accounts.iter().flat_map(|it| &it.cluster_map).flat_map(|it| &it.volumes);
+    let attachments = Vec::from_iter(listed.map(|entry| &entry.attachment));
+    assert_eq!(attachments, [&script.cluster_map.volumes[0].attachment]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -126,7 +126,8 @@ async fn the_owner_confirms_only_when_the_excluded_requests_have_ended() {
     // A session's requests start in order, so the write has reached the owner after this.
     old.read(0, 1).await.unwrap();
     cluster.exclude(volume, Some("n0")).await;
-    let in_force = |cluster: &Cluster| cluster.script().reports["n0"].volumes[0].exclusion_revision;
+    let in_force =
+        |cluster: &Cluster| cluster.script().reports["n0"].volumes[0].attachment_revision;
     let new = cluster.connect(0, volume).await;
     for _ in 0..2 {
         new.write(0, b"a healthy page").await.unwrap();
@@ -135,7 +136,7 @@ async fn the_owner_confirms_only_when_the_excluded_requests_have_ended() {
         assert_eq!(in_force(&cluster), 0);
     }
     cluster.restart(2).await;
-    until("the exclusion is in force", || in_force(&cluster) == 1).await;
+    until("the attachment is in force", || in_force(&cluster) == 1).await;
     assert_reads(&cluster.connect(0, volume).await, PAGE, b"old").await;
 }
 

@@ -16,9 +16,9 @@ const FOR_EVER: Duration = Duration::from_secs(3_600);
 
 async fn retire(cluster: &Cluster, node: &str) {
     {
-        let directory = &mut cluster.script().directory;
-        directory.nodes.iter_mut().filter(|it| it.name == node).for_each(|it| it.retired = true);
-        directory.drives.iter_mut().filter(|it| it.node == node).for_each(|it| it.retired = true);
+        let cluster_map = &mut cluster.script().cluster_map;
+        cluster_map.nodes.iter_mut().filter(|it| it.name == node).for_each(|it| it.retired = true);
+        cluster_map.drives.iter_mut().filter(|it| it.node == node).for_each(|it| it.retired = true);
     }
     cluster.settle().await;
 }
@@ -48,7 +48,7 @@ async fn a_failing_drive_is_read_but_gets_no_page_until_it_is_cleared() {
     let copy = cluster.outcome(cluster.assign(other, cluster.move_pages([0], 0))).await;
     assert!(copy.state() == TaskState::Failed && copy.error.contains("is failing"), "{copy:?}");
 
-    cluster.script().directory.drives.iter_mut().for_each(|drive| drive.clearances = 1);
+    cluster.script().cluster_map.drives.iter_mut().for_each(|drive| drive.clearances = 1);
     until("it is cleared", || cause().is_empty()).await;
     client.write(2 * PAGE, b"home").await.unwrap();
     assert_eq!(cluster.used_slots(), [2, 3]);

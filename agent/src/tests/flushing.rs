@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::cluster::{Cluster, PAGE};
 use super::writers::assert_reads;
 use crate::drive::Fault;
-use crate::nbd::client::Client;
+use ballast_nbd::client::Client;
 
 async fn assert_one_flush_fails(client: &Client) {
     let error = client.flush().await.unwrap_err().to_string();

@@ -25,18 +25,18 @@ pub struct Script {
     /// The answer to every Hello.
     pub refusal: Option<Status>,
     pub refusals: u32,
-    pub directory: wire::DirectoryUpdate,
+    pub cluster_map: wire::ClusterMapUpdate,
     pub tasks: BTreeMap<String, Vec<wire::Task>>,
     /// Each node's latest report.
     pub reports: BTreeMap<String, wire::Report>,
-    /// The directory that each node has confirmed.
-    pub applied: BTreeMap<String, wire::DirectoryUpdate>,
+    /// The cluster map that each node has confirmed.
+    pub applied: BTreeMap<String, wire::ClusterMapUpdate>,
     pub pages: Vec<wire::PageReports>,
     pub profiles: Vec<wire::LoadProfile>,
     /// Summed over all volumes and reports.
     pub response_seconds: f64,
     pub hellos: u32,
-    /// Each is sent once, after the directory.
+    /// Each is sent once, after the cluster map.
     pub questions: BTreeMap<String, Vec<wire::Question>>,
     /// These nodes are asked for their accounts instead of being led.
     pub recalled: Vec<String>,
@@ -60,10 +60,10 @@ impl Leader {
             revision: 1,
             ..Default::default()
         };
-        let directory =
-            wire::DirectoryUpdate { reset: true, settings: Some(settings), ..Default::default() };
+        let cluster_map =
+            wire::ClusterMapUpdate { reset: true, settings: Some(settings), ..Default::default() };
         let leader =
-            Self(Arc::new(Mutex::new(Script { epoch: 5, directory, ..Script::default() })));
+            Self(Arc::new(Mutex::new(Script { epoch: 5, cluster_map, ..Script::default() })));
         let incoming = TcpIncoming::bind("127.0.0.1:0".parse().unwrap()).unwrap();
         let address = incoming.local_addr().unwrap();
         let service = NodeServiceServer::new(leader.clone());
@@ -96,7 +96,7 @@ impl Leader {
                         }
                         _ => return,
                     };
-                    let confirmed = sent.clone().filter(|_| report.directory_sequence == sequence);
+                    let confirmed = sent.clone().filter(|_| report.cluster_map_sequence == sequence);
                     self.0.lock().note(&node, report, confirmed);
                 }
                 _ = tick.tick() => {
@@ -106,12 +106,12 @@ impl Leader {
                     }
                     let tasks = script.tasks.get(&node).cloned().unwrap_or_default();
                     let kind = if script.recalled.extract_if(.., |it| *it == node).count() > 0 {
-                        (sent, assigned) = (Some(script.directory.clone()), Some(tasks));
+                        (sent, assigned) = (Some(script.cluster_map.clone()), Some(tasks));
                         attach_response::Kind::Recall(wire::Recall {})
-                    } else if sent.as_ref() != Some(&script.directory) {
-                        (sent, sequence) = (Some(script.directory.clone()), sequence + 1);
-                        let update = wire::DirectoryUpdate { sequence, ..script.directory.clone() };
-                        attach_response::Kind::Directory(update)
+                    } else if sent.as_ref() != Some(&script.cluster_map) {
+                        (sent, sequence) = (Some(script.cluster_map.clone()), sequence + 1);
+                        let update = wire::ClusterMapUpdate { sequence, ..script.cluster_map.clone() };
+                        attach_response::Kind::ClusterMap(update)
                     } else if assigned.as_ref() != Some(&tasks) {
                         assigned = Some(tasks.clone());
                         attach_response::Kind::Assignments(wire::Assignments { tasks })
@@ -131,10 +131,15 @@ impl Leader {
 }
 
 impl Script {
-    fn note(&mut self, node: &str, report: wire::Report, confirmed: Option<wire::DirectoryUpdate>) {
+    fn note(
+        &mut self,
+        node: &str,
+        report: wire::Report,
+        confirmed: Option<wire::ClusterMapUpdate>,
+    ) {
         for drive in &report.drives {
-            if self.directory.drives.iter().all(|known| known.id != drive.id) {
-                self.directory.drives.push(wire::DriveEntry {
+            if self.cluster_map.drives.iter().all(|known| known.id != drive.id) {
+                self.cluster_map.drives.push(wire::DriveEntry {
                     id: drive.id.clone(),
                     node: node.into(),
                     name: drive.name.clone(),
@@ -144,7 +149,7 @@ impl Script {
             }
         }
         for volume in &report.volumes {
-            let entry = self.directory.volumes.iter_mut().find(|entry| entry.id == volume.id);
+            let entry = self.cluster_map.volumes.iter_mut().find(|entry| entry.id == volume.id);
             if let Some(entry) = entry.filter(|entry| entry.phase() == wire::VolumePhase::Creating)
             {
                 entry.set_phase(wire::VolumePhase::Active);
@@ -153,7 +158,7 @@ impl Script {
             self.response_seconds += volume.response_seconds;
         }
         self.pages.extend(report.pages.clone());
-        self.applied.extend(confirmed.map(|directory| (node.to_owned(), directory)));
+        self.applied.extend(confirmed.map(|cluster_map| (node.to_owned(), cluster_map)));
         self.reports.insert(node.into(), report);
     }
 }
@@ -180,7 +185,7 @@ impl NodeService for Leader {
             script.refusals += 1;
             return Err(refusal);
         }
-        if script.directory.nodes.iter().any(|known| known.name == hello.node && known.retired) {
+        if script.cluster_map.nodes.iter().any(|known| known.name == hello.node && known.retired) {
             return Err(Status::failed_precondition("retired"));
         }
         script.hellos += 1;
@@ -190,9 +195,9 @@ impl NodeService for Leader {
             agent_id: hello.agent_id,
             ..Default::default()
         };
-        if !script.directory.nodes.contains(&entry) {
-            script.directory.nodes.retain(|known| known.name != entry.name);
-            script.directory.nodes.push(entry);
+        if !script.cluster_map.nodes.contains(&entry) {
+            script.cluster_map.nodes.retain(|known| known.name != entry.name);
+            script.cluster_map.nodes.push(entry);
         }
         let (outbound, responses) = mpsc::channel(10_000);
         tokio::spawn(self.clone().converse(hello.node, inbound, outbound));

@@ -5,6 +5,8 @@ mod caching;
 mod checking;
 mod cluster;
 mod copying;
+#[path = "../../../nbd/src/tests/damage.rs"]
+mod damage;
 mod deleting;
 mod excluding;
 mod failing;
@@ -20,8 +22,4 @@ mod serving;
 mod vitals;
 mod writers;
 
-/// How many seeds a randomized test tries: `usual` times `BALLAST_TEST_SCALE`, if that is set.
-pub fn cases(usual: u64) -> u64 {
-    let Ok(text) = std::env::var("BALLAST_TEST_SCALE") else { return usual };
-    usual * text.parse::<std::num::NonZeroU64>().expect("BALLAST_TEST_SCALE is 1 or more").get()
-}
+pub(crate) use damage::{cases, damage};

@@ -108,7 +108,7 @@ async fn a_drive_from_before_the_last_flush_is_left_alone_until_it_is_accepted()
     cluster.script().down = false;
     until_withheld(&cluster, 0, "older copy").await;
     assert!(copy.is_unchanged());
-    cluster.script().directory.drives[0].grant = 1;
+    cluster.script().cluster_map.drives[0].grant = 1;
     until("the drive is used", || !cluster.script().reports["n0"].drives.is_empty()).await;
     assert_eq!(read(&cluster, volume, 0).await, Some(1));
 
@@ -188,7 +188,7 @@ async fn a_node_does_not_take_back_a_drive_that_another_has_used_since() {
     cluster.configs[1].drives.push(moved);
     cluster.restart(1).await;
     assert!(until_withheld(&cluster, 1, "n0/d").await.closed);
-    for entry in cluster.script().directory.drives.iter_mut().filter(|it| it.node == "n0") {
+    for entry in cluster.script().cluster_map.drives.iter_mut().filter(|it| it.node == "n0") {
         (entry.node, entry.name, entry.grant) = ("n1".into(), "moved".into(), 1);
     }
     until("the drive is used", || cluster.script().reports["n1"].drives.len() == 2).await;
@@ -265,7 +265,7 @@ async fn restored_machine() -> (Cluster, VolumeId) {
     let mark = Some(cluster.parts(0).volumes.node().store.mark().into());
     cluster.stop(0).await.unwrap();
     copies.iter().for_each(Backup::restore);
-    cluster.script().directory.nodes.iter_mut().find(|it| it.name == "n0").unwrap().mark = mark;
+    cluster.script().cluster_map.nodes.iter_mut().find(|it| it.name == "n0").unwrap().mark = mark;
     cluster.settle().await;
     cluster.script().down = true;
     (cluster, volume)
@@ -315,7 +315,7 @@ async fn a_greeting_that_a_later_mark_has_overtaken_dismisses_nobody() {
     let slow = greeting();
     write(&cluster, volume, 0, 1).await;
     let mark = Some(caller.store.mark().into());
-    cluster.script().directory.nodes.iter_mut().find(|it| it.name == "n0").unwrap().mark = mark;
+    cluster.script().cluster_map.nodes.iter_mut().find(|it| it.name == "n0").unwrap().mark = mark;
     cluster.settle().await;
 
     let refusal = peers::check(callee, &caller.name, &slow).unwrap_err();
@@ -330,7 +330,7 @@ async fn a_snapshot_that_is_resumed_in_the_same_run_hears_from_a_peer_that_it_is
     let (caller, callee) = (cluster.parts(0).volumes.node(), cluster.parts(1).volumes.node());
     let mut reached_by_the_original = caller.store.mark();
     reached_by_the_original.step += 100;
-    callee.directory.write().nodes.get_mut(&caller.name).unwrap().mark = reached_by_the_original;
+    callee.cluster_map.write().nodes.get_mut(&caller.name).unwrap().mark = reached_by_the_original;
 
     caller.links.greet(caller, &callee.name, crate::peer::Lane::Inquiry).await.unwrap_err();
     assert!(caller.stopping.is_cancelled());

@@ -10,9 +10,9 @@ use super::writers::{assert_reads, fill, noise};
 async fn kill_and_retire(cluster: &mut Cluster, node: usize) {
     cluster.kill(node);
     {
-        let (directory, name) = (&mut cluster.script().directory, format!("n{node}"));
-        directory.nodes.iter_mut().filter(|it| it.name == name).for_each(|it| it.retired = true);
-        for drive in directory.drives.iter_mut().filter(|it| it.node == name) {
+        let (cluster_map, name) = (&mut cluster.script().cluster_map, format!("n{node}"));
+        cluster_map.nodes.iter_mut().filter(|it| it.name == name).for_each(|it| it.retired = true);
+        for drive in cluster_map.drives.iter_mut().filter(|it| it.node == name) {
             (drive.retired, drive.lost_pages) = (true, true);
         }
     }
@@ -22,7 +22,7 @@ async fn kill_and_retire(cluster: &mut Cluster, node: usize) {
 async fn give_to_n1(cluster: &Cluster, id: VolumeId) {
     let home = vec![cluster.drives[1].to_string()];
     let give = |entry: &mut wire::VolumeEntry| {
-        (entry.owner, entry.tenure) = ("n1".into(), 1_025);
+        (entry.owner, entry.owner_epoch) = ("n1".into(), 1_025);
         (entry.home_drive_ids, entry.home_revision) = (home, 1_025);
     };
     cluster.edit_volume(id, give).await;
@@ -109,7 +109,8 @@ async fn a_volume_that_was_on_its_way_to_a_retired_node_is_reported_and_comes_ba
     assert_eq!(volumes.stranded(), []);
 
     kill_and_retire(&mut cluster, 0).await;
-    let stranded = [wire::StrandedVolume { id: id.to_string(), owner: "n0".into(), tenure: 2 }];
+    let stranded =
+        [wire::StrandedVolume { id: id.to_string(), owner: "n0".into(), owner_epoch: 2 }];
     until("it is reported", || cluster.script().reports["n1"].stranded_volumes == stranded).await;
     give_to_n1(&cluster, id).await;
     assert_eq!(volumes.stranded(), []);

@@ -9,8 +9,8 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use super::cluster::{Cluster, PAGE, until};
 use super::writers::{assert_reads, noise};
-use crate::nbd::client::Client;
-use crate::nbd::{Export, Exports};
+use ballast_nbd::client::Client;
+use ballast_nbd::{Export, Exports};
 
 const PAGES: u64 = 6;
 const NODES: usize = 3;
@@ -128,7 +128,7 @@ impl Trial<'_> {
             .cluster
             .parts(0)
             .gateway
-            .open(&self.volume.to_string(), &crate::nbd::Principal::Local)
+            .open(&self.volume.to_string(), &ballast_nbd::Principal::Local)
             .unwrap();
         let extents = export.extents(0, self.bytes.len() as u32).await.unwrap();
         let found =

@@ -2,20 +2,20 @@
 
 use std::time::Duration;
 
-use ballast_model::ids::{Generation, PageIndex, Tenure, VolumeId};
+use ballast_model::ids::{Generation, OwnerEpoch, PageIndex, VolumeId};
 use ballast_model::units::CHUNK_BYTES;
 use ballast_proto::{peer, v1};
 use futures::{StreamExt, stream};
 
 use super::cluster::{Cluster, PAGE, until};
 use super::writers::{assert_reads, fill, noise};
-use crate::buffer::Buffer;
 use crate::drive::{Class, Fill, Label, Slot};
 use crate::handover;
 use crate::peer::{Links, Service, codec};
 use crate::recovery::rebuild::{Choices, page_maps};
-use crate::store::{Standing, VolumeRecord};
-use crate::volume::Estate;
+use crate::store::{OwnershipState, VolumeRecord};
+use crate::volume::OwnedVolume;
+use ballast_nbd::buffer::Buffer;
 
 /// Long enough for a busy machine, and short enough to wait out.
 const TIMEOUT: Duration = Duration::from_secs(4);
@@ -59,15 +59,16 @@ fn label(volume: VolumeId, page: u32) -> Label {
     Label { volume, page: PageIndex(page), generation: Generation(1_000 + u64::from(page)) }
 }
 
-/// The estate with which a volume's owner would hand it to the next.
-fn estate_of(cluster: &Cluster, node: usize, id: VolumeId) -> Estate {
+/// The owned volume with which a volume's owner would hand it to the next.
+fn owned_volume_of(cluster: &Cluster, node: usize, id: VolumeId) -> OwnedVolume {
     let volume = cluster.parts(node).volumes.owned(id).unwrap();
-    let record = VolumeRecord { tenure: Tenure(volume.tenure().0 + 1), ..volume.record() };
-    Estate { id, record, map: volume.map(), profile: None, writes: Default::default() }
+    let record =
+        VolumeRecord { owner_epoch: OwnerEpoch(volume.owner_epoch().0 + 1), ..volume.record() };
+    OwnedVolume { id, record, map: volume.map(), profile: None, writes: Default::default() }
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_highest_tenure_decides_what_is_rebuilt_and_waiting_clients_resume() {
+async fn the_highest_owner_epoch_decides_what_is_rebuilt_and_waiting_clients_resume() {
     let mut cluster = Cluster::with_timeout(&[32, 32, 32], Duration::from_secs(120)).await;
     let came = cluster.create_volume(4, &[1]).await;
     let went = cluster.create_volume(2, &[0]).await;
@@ -93,7 +94,7 @@ async fn the_highest_tenure_decides_what_is_rebuilt_and_waiting_clients_resume()
     assert_eq!(counts(&rebuild(&cluster, 0, &[], &[]).await), (0, 0));
 
     // The record of where the other volume went is lost, so only the leader can redirect to it.
-    cluster.edit_volume(went, |entry| (entry.owner, entry.tenure) = ("n1".into(), 2)).await;
+    cluster.edit_volume(went, |entry| (entry.owner, entry.owner_epoch) = ("n1".into(), 2)).await;
     let contents = [fill(&clients[0], 3).await, contents[1].clone()];
     cluster.restart(0).await;
     cluster.finish(cluster.assign(came, cluster.move_home(&[1], None))).await;
@@ -165,7 +166,7 @@ async fn a_handover_that_the_lost_agent_had_on_its_way_makes_no_second_owner() {
         Links::address(cluster.parts(0).volumes.node(), &"n1".parse().unwrap()).unwrap();
     let header = peer::Handover {
         id: codec::id(volume.as_u128()),
-        tenure: 2,
+        owner_epoch: 2,
         home: codec::id(cluster.drives[1].as_u128()).into_iter().collect(),
         ..Default::default()
     };
@@ -201,7 +202,7 @@ async fn a_peer_that_is_still_leaving_delivers_the_real_map() {
     leave_undelivered(&mut cluster, volume).await;
     cluster.replace(0).await;
     assert_eq!(counts(&rebuild(&cluster, 0, &[], &[]).await), (0, 0));
-    assert_eq!(cluster.parts(0).volumes.owned(volume).unwrap().tenure(), Tenure(2));
+    assert_eq!(cluster.parts(0).volumes.owned(volume).unwrap().owner_epoch(), OwnerEpoch(2));
     assert_reads(&cluster.connect(0, volume).await, 0, &contents).await;
 }
 
@@ -209,7 +210,7 @@ async fn a_peer_that_is_still_leaving_delivers_the_real_map() {
 async fn a_map_that_is_delivered_again_after_it_was_served_is_not_believed() {
     let mut cluster = Cluster::start(&[32, 32]).await;
     let volume = cluster.create_volume(2, &[1]).await;
-    let stale = estate_of(&cluster, 1, volume);
+    let stale = owned_volume_of(&cluster, 1, volume);
     cluster.finish(cluster.assign(volume, cluster.move_home(&[0], None))).await;
     let contents = fill(&cluster.connect(1, volume).await, 1).await;
     cluster.replace(0).await;
@@ -231,13 +232,13 @@ async fn an_owner_that_was_given_up_yields_when_it_returns() {
     assert_eq!(counts(&rebuild(&cluster, 0, &[], &[]).await), (0, 1));
     assert_eq!(counts(&rebuild(&cluster, 0, &["n1"], &[]).await), (1, 0));
     let contents = fill(&cluster.connect(0, volume).await, 1).await;
-    let tenure = cluster.parts(0).volumes.owned(volume).unwrap().tenure();
-    cluster.edit_volume(volume, |entry| entry.tenure = tenure.0).await;
+    let owner_epoch = cluster.parts(0).volumes.owned(volume).unwrap().owner_epoch();
+    cluster.edit_volume(volume, |entry| entry.owner_epoch = owner_epoch.0).await;
 
     cluster.restart(1).await;
     until("it has yielded", || cluster.parts(1).volumes.owned(volume).is_none()).await;
     let records = cluster.parts(1).volumes.records(&[volume]).await;
-    assert_eq!(records[0].1.standing, Standing::Left("n0".parse().unwrap()));
+    assert_eq!(records[0].1.ownership, OwnershipState::Left("n0".parse().unwrap()));
     assert_reads(&cluster.connect(1, volume).await, 0, &contents).await;
 }
 
@@ -257,7 +258,8 @@ async fn a_client_that_reconnects_to_a_rebuilt_node_sees_one_flush_fail() {
 async fn a_map_that_is_delivered_again_is_checked_against_other_nodes_drives_too() {
     let mut cluster = Cluster::with_timeout(&[32, 32, 32], TIMEOUT).await;
     let volume = cluster.create_volume(1, &[1]).await;
-    let (stale, again) = (estate_of(&cluster, 1, volume), estate_of(&cluster, 1, volume));
+    let (stale, again) =
+        (owned_volume_of(&cluster, 1, volume), owned_volume_of(&cluster, 1, volume));
     cluster.finish(cluster.assign(volume, cluster.move_home(&[0], None))).await;
     let contents = fill(&cluster.connect(1, volume).await, 1).await;
     cluster.finish(cluster.assign(volume, cluster.move_pages([0], 2))).await;

@@ -12,9 +12,9 @@ use tokio::time::{sleep, timeout};
 use super::cluster::{Cluster, PAGE, until};
 use super::writers::{Writers, assert_reads, fill};
 use crate::drive::{Fault, Fill, Label};
-use crate::nbd::client::ClientError;
 use crate::peer::{Links, Service, codec};
 use crate::slots::SlotRequest;
+use ballast_nbd::client::ClientError;
 
 const BRIEFLY: Duration = Duration::from_millis(50);
 

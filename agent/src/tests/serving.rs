@@ -121,7 +121,7 @@ async fn an_older_epoch_is_refused_also_after_a_restart() {
     let hellos = {
         let mut script = cluster.script();
         script.epoch -= 1;
-        script.directory.volumes[0].set_phase(VolumePhase::Deleting);
+        script.cluster_map.volumes[0].set_phase(VolumePhase::Deleting);
         script.hellos
     };
     cluster.restart(0).await;
@@ -152,8 +152,8 @@ async fn another_clusters_controller_is_not_obeyed_and_does_not_stop_io() {
     let volume = cluster.create_volume(1, &[0]).await;
     let hellos = {
         let mut script = cluster.script();
-        script.directory.settings.as_mut().unwrap().cluster_id = ClusterId::random().to_string();
-        script.directory.volumes[0].set_phase(VolumePhase::Deleting);
+        script.cluster_map.settings.as_mut().unwrap().cluster_id = ClusterId::random().to_string();
+        script.cluster_map.volumes[0].set_phase(VolumePhase::Deleting);
         script.hellos
     };
     until("the agent has hung up on it twice", || cluster.script().hellos > hellos + 1).await;

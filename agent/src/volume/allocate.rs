@@ -8,13 +8,13 @@ use ballast_model::snapshot::Backing;
 use tokio::time::{Instant, timeout};
 
 use super::{Place, Volume, home_of};
-use crate::directory::Directory;
+use crate::attachment::Via;
+use crate::cluster_map::ClusterMap;
 use crate::drive::{Fill, Label, Slot};
-use crate::era::Era;
 use crate::error::IoError;
-use crate::exclusion::Via;
 use crate::range_lock::RangeGuard;
 use crate::slots::{self, SlotRequest};
+use crate::write_verifier::WriteVerifier;
 
 /// How long a host request waits for a drive that it can do without.
 pub(super) const HOST_PATIENCE: Duration = Duration::from_secs(2);
@@ -25,8 +25,8 @@ const FIRST_WRITE_TRIES: usize = 3;
 pub(super) struct Reservation<'a> {
     claim: Claim<'a>,
     pub place: Place,
-    /// The holder's era when it labelled the slot.
-    pub era: Era,
+    /// The holder's write verifier when it labelled the slot.
+    pub verifier: WriteVerifier,
 }
 
 /// Keeps the collector away from the slots of one generation, from before any is labelled.
@@ -89,7 +89,11 @@ impl Volume {
             slots::call(&self.node, drive, SlotRequest::Reserve(label, fill), deadline).await?;
         let index = SlotIndex(reply.number as u32);
         claim.slot = Some((drive, Slot { index, label }));
-        Ok(Reservation { claim, place: Place { drive, slot: index, generation }, era: reply.era })
+        Ok(Reservation {
+            claim,
+            place: Place { drive, slot: index, generation },
+            verifier: reply.verifier,
+        })
     }
 
     /// Gives a page a zeroed slot, unless it has a slot already.
@@ -141,15 +145,18 @@ impl Volume {
     /// Where the policy wants a new page instead of `home`. Only a few drives are tried, because a
     /// full tier is the usual case.
     fn first_write_drives(&self, page: PageIndex, home: DriveId) -> Vec<DriveId> {
-        if self.node.directory.read().first_write_tier.is_empty() {
+        if self.node.cluster_map.read().first_write_tier.is_empty() {
             return Vec::new();
         }
         let mut drives = self.overflow_drives(home);
-        let directory = self.node.directory.read();
+        let cluster_map = self.node.cluster_map.read();
         let is_fastest = |id: &DriveId| {
-            directory.drives.get(id).is_some_and(|drive| drive.tier == directory.first_write_tier)
+            cluster_map
+                .drives
+                .get(id)
+                .is_some_and(|drive| drive.tier == cluster_map.first_write_tier)
         };
-        let backing = |drive| self.backing(&directory, drive);
+        let backing = |drive| self.backing(&cluster_map, drive);
         let is_trusted = |drive| backing(drive) <= backing(home);
         drives.retain(|&drive| is_fastest(&drive) && !is_fastest(&home) && is_trusted(drive));
         // Pages take turns at the drives, and this node's come first.
@@ -165,15 +172,15 @@ impl Volume {
     /// to an emulated one last of all, and a page of a durable drive never goes to memory.
     fn overflow_drives(&self, full: DriveId) -> Vec<DriveId> {
         let home = self.home();
-        let directory = self.node.directory.read();
-        let Some(volume) = directory.volumes.get(&self.id) else { return Vec::new() };
-        let home_tier = directory.drives.get(&full).map(|drive| &drive.tier);
-        let (home_backing, mut ranked) = (self.backing(&directory, full), Vec::new());
-        for (&id, drive) in &directory.drives {
+        let cluster_map = self.node.cluster_map.read();
+        let Some(volume) = cluster_map.volumes.get(&self.id) else { return Vec::new() };
+        let home_tier = cluster_map.drives.get(&full).map(|drive| &drive.tier);
+        let (home_backing, mut ranked) = (self.backing(&cluster_map, full), Vec::new());
+        for (&id, drive) in &cluster_map.drives {
             let remote = drive.node != self.node.name;
             let tier_allowed =
                 volume.allowed_tiers.is_empty() || volume.allowed_tiers.contains(&drive.tier);
-            let backing = self.backing(&directory, id);
+            let backing = self.backing(&cluster_map, id);
             let is_less_trusted = backing > home_backing;
             let would_lose = is_less_trusted && backing == Backing::Memory;
             let open = !drive.draining && !drive.retired && drive.failing.is_none() && !would_lose;
@@ -186,11 +193,11 @@ impl Volume {
         ranked.into_iter().map(|(.., id)| id).collect()
     }
 
-    /// This node knows its own drives before the directory does.
-    fn backing(&self, directory: &Directory, id: DriveId) -> Backing {
+    /// This node knows its own drives before the cluster map does.
+    fn backing(&self, cluster_map: &ClusterMap, id: DriveId) -> Backing {
         match self.node.drive(id) {
             Some(own) => Backing::of(own.is_volatile(), own.emulation().is_some()),
-            None => directory.drives.get(&id).map_or(Backing::Real, |drive| drive.backing),
+            None => cluster_map.drives.get(&id).map_or(Backing::Real, |drive| drive.backing),
         }
     }
 

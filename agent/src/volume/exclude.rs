@@ -1,4 +1,4 @@
-//! A volume's exclusion on its owner.
+//! A volume's attachment on its owner.
 //!
 //! A new one turns requests away as soon as it is noted. It is in force once those that were let
 //! in before have ended, which a moment with no request in flight proves.
@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Serving, Volume, VolumeRequest};
-use crate::exclusion::{Exclusion, Revision, Via};
+use crate::attachment::{Attachment, Revision, Via};
 use crate::store::Change;
 
 /// How long requests are held back for that moment. One that waits for a dead node must not stop
@@ -19,29 +19,29 @@ const LONGEST_HOLD: Duration = Duration::from_secs(2);
 const PAUSE_PER_HOLD: u32 = 4;
 
 impl Volume {
-    pub fn exclusion(&self) -> Exclusion {
-        self.state.lock().record.exclusion.clone()
+    pub fn attachment(&self) -> Attachment {
+        self.state.lock().record.attachment.clone()
     }
 
-    pub fn exclusion_in_force(&self) -> Revision {
-        Revision(self.exclusion_in_force.load(Ordering::Relaxed))
+    pub fn attachment_in_force(&self) -> Revision {
+        Revision(self.attachment_in_force.load(Ordering::Relaxed))
     }
 
     pub fn access_in_force(&self) -> u64 {
         self.access_in_force.load(Ordering::Relaxed)
     }
 
-    /// Returns whether the exclusion is news. Later requests and handovers then have it.
-    pub fn note_exclusion(&self, exclusion: &Exclusion) -> bool {
-        let noted = &mut self.state.lock().record.exclusion;
-        let is_news = noted.advance_to(exclusion);
-        self.exclusion_noted.store(noted.version(), Ordering::Relaxed);
+    /// Returns whether the attachment is news. Later requests and handovers then have it.
+    pub fn note_attachment(&self, attachment: &Attachment) -> bool {
+        let noted = &mut self.state.lock().record.attachment;
+        let is_news = noted.advance_to(attachment);
+        self.attachment_noted.store(noted.version(), Ordering::Relaxed);
         is_news
     }
 
-    /// Brings the exclusion that was noted into force. Must run to its end.
-    pub async fn enforce_exclusion(&self) {
-        let (wanted, mut hold) = (self.exclusion().version(), FIRST_HOLD);
+    /// Brings the attachment that was noted into force. Must run to its end.
+    pub async fn enforce_attachment(&self) {
+        let (wanted, mut hold) = (self.attachment().version(), FIRST_HOLD);
         let out_of_patience = Instant::now() + 2 * self.node.unreachable_timeout;
         let frozen = loop {
             // Slow requests that it admits can overlap for good, and only a full wait ends that.
@@ -53,32 +53,32 @@ impl Volume {
             }
             sleep(hold * PAUSE_PER_HOLD).await;
             hold = LONGEST_HOLD.min(hold * 2);
-            // A later exclusion has a task of its own.
-            if self.exclusion().version() > wanted {
+            // A later attachment has a task of its own.
+            if self.attachment().version() > wanted {
                 return;
             }
         };
         let Some(mut frozen) = frozen else { return };
         let record = self.record();
-        if frozen.gate.exclusion.advance_to(&record.exclusion) {
+        if frozen.gate.attachment.advance_to(&record.attachment) {
             self.node.store.commit(vec![Change::Volume(self.id, Some(record))]).await;
-            self.exclusion_in_force.store(frozen.gate.exclusion.revision.0, Ordering::Relaxed);
-            self.access_in_force.store(frozen.gate.exclusion.access.revision, Ordering::Relaxed);
+            self.attachment_in_force.store(frozen.gate.attachment.revision.0, Ordering::Relaxed);
+            self.access_in_force.store(frozen.gate.attachment.access.revision, Ordering::Relaxed);
             self.node.report_now.notify_one();
         }
     }
 }
 
 impl Serving<'_> {
-    /// The exclusion that rules a request out, if one does. Only clients' requests can be.
-    pub fn objection(&self, request: &VolumeRequest, via: Via<'_>) -> Option<Exclusion> {
-        let in_force = &self.gate.exclusion;
-        let is_latest = self.volume.exclusion_noted.load(Ordering::Relaxed) == in_force.version();
+    /// The attachment that rules a request out, if one does. Only clients' requests can be.
+    pub fn objection(&self, request: &VolumeRequest, via: Via<'_>) -> Option<Attachment> {
+        let in_force = &self.gate.attachment;
+        let is_latest = self.volume.attachment_noted.load(Ordering::Relaxed) == in_force.version();
         let inquires = matches!(request, VolumeRequest::Tally(_) | VolumeRequest::Orphans(..));
         if inquires || is_latest && in_force.admits(via) {
             return None;
         }
         // The next node waits until the last one's requests have ended, or they could land on its own.
-        [self.volume.exclusion(), in_force.clone()].into_iter().find(|it| !it.admits(via))
+        [self.volume.attachment(), in_force.clone()].into_iter().find(|it| !it.admits(via))
     }
 }

@@ -14,11 +14,11 @@ use tokio::time::Instant;
 use super::{State, Volume};
 use crate::cache::VolumeCache;
 use crate::drive::Class;
-use crate::era::{Losses, Receipt};
 use crate::error::IoError;
 use crate::safeguard::Safeguard;
 use crate::slots::{self, SlotRequest};
 use crate::store::{Change, WritesRecord};
+use crate::write_verifier::{Losses, Receipt};
 
 /// The owner's account of a volume's writes.
 pub(super) struct Writes {
@@ -136,13 +136,15 @@ impl Volume {
         let State { writes, map, .. } = &mut *self.state.lock();
         for (drive, reply) in drives.into_iter().zip(replies) {
             match (&self.cache, &reply) {
-                (Some(cache), Ok(reply)) => cache.note_answer(Receipt { drive, era: reply.era }),
+                (Some(cache), Ok(reply)) => {
+                    cache.note_answer(Receipt { drive, verifier: reply.verifier })
+                }
                 (cache, _) => cache.iter().for_each(VolumeCache::note_loss),
             }
-            let era = match reply {
+            let verifier = match reply {
                 // It was retired as empty on reports from before these pages.
                 Ok(_) if map.digest(drive).slots > 0 && self.node.has_lost(drive) => None,
-                Ok(reply) => Some(reply.era),
+                Ok(reply) => Some(reply.verifier),
                 // A dead drive that the pages have left must not fail every flush from now on.
                 Err(_) if map.digest(drive).slots == 0 && !also.contains(&drive) => None,
                 Err(_) if self.node.has_lost(drive) => None,
@@ -152,7 +154,8 @@ impl Volume {
                 }
             };
             for &receipt in receipts.iter().filter(|receipt| receipt.drive == drive) {
-                let lost = era != Some(receipt.era) && Safeguard::EraCheck.stands();
+                let lost =
+                    verifier != Some(receipt.verifier) && Safeguard::WriteVerifierCheck.stands();
                 if lost {
                     tracing::warn!(volume = %self.id, %drive, "unflushed writes may be lost");
                     self.cache.iter().for_each(VolumeCache::note_loss);

@@ -9,14 +9,14 @@ use tokio::time::Instant;
 
 use super::Volume;
 use super::heat::Access;
-use crate::buffer::Buffer;
+use crate::attachment::Via;
 use crate::cache::{Lookup, VolumeCache};
 use crate::drive::{Class, Drive};
-use crate::era::Receipt;
 use crate::error::IoError;
-use crate::exclusion::Via;
-use crate::nbd::Extent;
 use crate::slots::{self, SlotRange, SlotRequest};
+use crate::write_verifier::Receipt;
+use ballast_nbd::Extent;
+use ballast_nbd::buffer::Buffer;
 
 /// Cuts a range at the multiples of `unit`, into offsets and lengths.
 pub(crate) fn pieces(offset: u64, len: u32, unit: u64) -> impl Iterator<Item = (u64, u32)> {
@@ -80,7 +80,7 @@ impl Volume {
                         self.state.lock().heat.count(access, response);
                     }
                     if let Some(cache) = &self.cache {
-                        cache.note_answer(Receipt { drive: place.drive, era: reply.era });
+                        cache.note_answer(Receipt { drive: place.drive, verifier: reply.verifier });
                     }
                     return Ok(reply.data);
                 }
@@ -141,12 +141,12 @@ impl Volume {
         let range = SlotRange { slot, offset: within, len, class: Class::Host };
         let data = std::mem::take(data);
         let writing = self.cache.as_ref().map(|cache| cache.begin_write(offset, len));
-        let era = match mirror {
+        let verifier = match mirror {
             None => {
                 let request = SlotRequest::Write { range, data, fua };
                 let reply = slots::call(&self.node, place.drive, request, deadline).await?;
                 sequential &= !reply.broke_run();
-                Some(reply.era)
+                Some(reply.verifier)
             }
             Some(page_move) => {
                 Box::pin(page_move.write_both(&self.node, range, data, fua, deadline)).await?
@@ -155,7 +155,8 @@ impl Volume {
         if let Some(writing) = writing {
             writing.succeeded();
         }
-        let receipt = era.filter(|_| !fua).map(|era| Receipt { drive: place.drive, era });
+        let receipt =
+            verifier.filter(|_| !fua).map(|verifier| Receipt { drive: place.drive, verifier });
         let accounted_for = {
             let mut state = self.state.lock();
             if self.node.tracks_heat {

@@ -17,10 +17,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::allocate::HOST_PATIENCE;
 use super::{Place, Volume};
-use crate::buffer::Buffer;
 use crate::drive::Class;
 use crate::error::IoError;
 use crate::slots::{self, SlotRange, SlotRequest};
+use ballast_nbd::buffer::Buffer;
 
 /// Chunks by where they begin in their page.
 type Chunks = BTreeMap<u32, Buffer>;
@@ -81,7 +81,7 @@ impl Volume {
         data: &[u8],
     ) -> Result<(), IoError> {
         let refusal = || {
-            let drive = self.node.directory.read().drive_name(lost.drive);
+            let drive = self.node.cluster_map.read().drive_name(lost.drive);
             Err(IoError::Failed(format!(
                 "page {page} was lost with drive {drive}; trim it, or write all of it at once"
             )))

@@ -4,7 +4,7 @@
 //! - The page map in memory changes only after the same change is durable.
 //! - A page's slot is zeroed, or filled and verified, and durable before the map names it.
 //!
-//! Requests pass a gate, which a handover or a deletion closes, and at which an exclusion turns
+//! Requests pass a gate, which a handover or a deletion closes, and at which an attachment turns
 //! some away. Writes lock their byte range, and reads lock nothing.
 
 mod allocate;
@@ -23,7 +23,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use ballast_model::ids::{DriveId, Generation, PageIndex, Tenure, VolumeId};
+use ballast_model::ids::{DriveId, Generation, OwnerEpoch, PageIndex, VolumeId};
 use ballast_model::load::LoadProfile;
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
@@ -35,16 +35,16 @@ pub(crate) use page_map::{PageMap, Place};
 pub(crate) use page_move::MoveError;
 pub(crate) use request::{VolumeReply, VolumeRequest};
 
+use crate::attachment::Attachment;
 use crate::cache::VolumeCache;
 use crate::drive::{Label, Slot};
-use crate::exclusion::Exclusion;
 use crate::node::Node;
 use crate::range_lock::RangeLocks;
 use crate::store::{Change, VolumeRecord, WritesRecord};
 
 /// Everything that an owner knows of a volume: what is loaded at a start and passed on in a
 /// handover.
-pub(crate) struct Estate {
+pub(crate) struct OwnedVolume {
     pub id: VolumeId,
     pub record: VolumeRecord,
     pub map: PageMap,
@@ -54,14 +54,14 @@ pub(crate) struct Estate {
 
 pub(crate) struct Volume {
     id: VolumeId,
-    tenure: Tenure,
+    owner_epoch: OwnerEpoch,
     node: Arc<Node>,
     /// Each request holds it for reading.
     gate: RwLock<Gate>,
-    /// The version of the record's exclusion, so that a request needs no lock to see a change.
-    exclusion_noted: AtomicU64,
+    /// The version of the record's attachment, so that a request needs no lock to see a change.
+    attachment_noted: AtomicU64,
     /// The revision of the gate's, for reports, which must not wait at the gate.
-    exclusion_in_force: AtomicU64,
+    attachment_in_force: AtomicU64,
     /// The same for its access list.
     access_in_force: AtomicU64,
     unconfirmed: unconfirmed::Flags,
@@ -77,7 +77,7 @@ struct Gate {
     /// Whether the volume is still served here.
     open: bool,
     /// No request that this rules out is left. That of the record may be later.
-    exclusion: Exclusion,
+    attachment: Attachment,
 }
 
 struct State {
@@ -115,10 +115,10 @@ pub(crate) fn home_of(home: &[DriveId], page: PageIndex) -> DriveId {
 }
 
 impl Volume {
-    /// Serves an estate whose record is durable, with generations from `first_generation` on.
-    pub fn new(node: Arc<Node>, estate: Estate, first_generation: Generation) -> Self {
-        let Estate { id, record, map, profile, writes } = estate;
-        let (tenure, exclusion) = (record.tenure, record.exclusion.clone());
+    /// Serves an owned volume whose record is durable, with generations from `first_generation` on.
+    pub fn new(node: Arc<Node>, owned_volume: OwnedVolume, first_generation: Generation) -> Self {
+        let OwnedVolume { id, record, map, profile, writes } = owned_volume;
+        let (owner_epoch, attachment) = (record.owner_epoch, record.attachment.clone());
         let state = State {
             writes: flush::Writes::new(writes),
             order: order::Order::new(first_generation.0),
@@ -134,14 +134,14 @@ impl Volume {
         };
         Self {
             id,
-            tenure,
+            owner_epoch,
             cache: node.cache.clone().map(VolumeCache::new),
             node,
-            exclusion_noted: exclusion.version().into(),
-            access_in_force: exclusion.access.revision.into(),
+            attachment_noted: attachment.version().into(),
+            access_in_force: attachment.access.revision.into(),
             unconfirmed: unconfirmed::Flags::default(),
-            exclusion_in_force: exclusion.revision.0.into(),
-            gate: RwLock::new(Gate { open: true, exclusion }),
+            attachment_in_force: attachment.revision.0.into(),
+            gate: RwLock::new(Gate { open: true, attachment }),
             locks: RangeLocks::default(),
             depth: heat::Depth::default(),
             state: Mutex::new(state),
@@ -153,8 +153,8 @@ impl Volume {
         self.id
     }
 
-    pub fn tenure(&self) -> Tenure {
-        self.tenure
+    pub fn owner_epoch(&self) -> OwnerEpoch {
+        self.owner_epoch
     }
 
     /// `None` if the node has no read cache.
@@ -260,12 +260,12 @@ impl Frozen<'_> {
     }
 
     /// Closes the gate for good, and returns what a next owner needs.
-    pub fn close(mut self) -> Estate {
+    pub fn close(mut self) -> OwnedVolume {
         self.gate.open = false;
         self.volume.cache.iter().for_each(VolumeCache::clear);
         let mut state = self.volume.state.lock();
         state.closed = true;
-        Estate {
+        OwnedVolume {
             id: self.volume.id,
             record: state.record.clone(),
             map: std::mem::take(&mut state.map),

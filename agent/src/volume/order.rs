@@ -16,8 +16,8 @@ use std::time::Duration;
 use ballast_model::name::Name;
 use tokio::time::Instant;
 
+use crate::attachment::Via;
 use crate::error::IoError;
-use crate::exclusion::Via;
 use crate::safeguard::Safeguard;
 
 /// How many changes are logged, and for how many after the last sign of a second gateway. A change

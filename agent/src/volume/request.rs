@@ -3,12 +3,12 @@
 use ballast_model::ids::DriveId;
 
 use super::{Serving, Stamp};
-use crate::buffer::Buffer;
+use crate::attachment::Via;
 use crate::drive::{Digest, Slot};
-use crate::era::Losses;
 use crate::error::IoError;
-use crate::exclusion::Via;
-use crate::nbd::Extent;
+use crate::write_verifier::Losses;
+use ballast_nbd::Extent;
+use ballast_nbd::buffer::Buffer;
 
 #[derive(Debug)]
 pub(crate) enum VolumeRequest {
@@ -94,8 +94,8 @@ impl Serving<'_> {
         request: &mut VolumeRequest,
         via: Via<'_>,
     ) -> Result<VolumeReply, IoError> {
-        if let Some(exclusion) = self.objection(request, via) {
-            return Err(IoError::Excluded(Box::new(exclusion)));
+        if let Some(attachment) = self.objection(request, via) {
+            return Err(IoError::Excluded(Box::new(attachment)));
         }
         let volume = self.volume;
         // The volume's size is the gateway's to check: it may hear of a resize before the owner.

@@ -16,7 +16,7 @@ use ballast_proto::peer::request::Kind;
 use tokio::time::Instant;
 
 use super::Volumes;
-use crate::directory::Phase;
+use crate::cluster_map::Phase;
 use crate::peer::{Lane, codec};
 
 const OWNER_TIMEOUT: Duration = Duration::from_secs(2);
@@ -33,11 +33,11 @@ pub(super) struct Deleting {
 }
 
 impl Volumes {
-    /// Call it once an update that has `listed` these volumes has taken effect. A `whole` directory
+    /// Call it once an update that has `listed` these volumes has taken effect. A `whole` cluster map
     /// is the first on a stream, and so tells of the time when the node was away.
     pub fn follow_deletions(&self, listed: &[VolumeId], whole: bool) {
         for &id in listed {
-            let is_deleted = self.node.directory.read().phase_of(id) == Some(Phase::Deleting);
+            let is_deleted = self.node.cluster_map.read().phase_of(id) == Some(Phase::Deleting);
             match self.owned(id) {
                 Some(volume) if is_deleted && whole => {
                     self.deleting.lock().witnessed.remove(&id);
@@ -53,11 +53,11 @@ impl Volumes {
                 _ => {}
             }
         }
-        let directory = self.node.directory.read();
+        let cluster_map = self.node.cluster_map.read();
         self.deleting
             .lock()
             .witnessed
-            .retain(|&id| directory.phase_of(id) == Some(Phase::Deleting));
+            .retain(|&id| cluster_map.phase_of(id) == Some(Phase::Deleting));
         if whole {
             self.node.contact.renew();
         }
@@ -72,16 +72,16 @@ impl Volumes {
 
     fn confirm_writes(&self) {
         for volume in self.all_owned().iter().filter(|volume| volume.has_unconfirmed_writes()) {
-            if self.node.directory.read().phase_of(volume.id()) == Some(Phase::Active) {
+            if self.node.cluster_map.read().phase_of(volume.id()) == Some(Phase::Active) {
                 volume.confirm_writes();
             }
         }
     }
 
-    /// Whether a volume that the directory lists as deleted may be freed. If so, this node has
+    /// Whether a volume that the cluster map lists as deleted may be freed. If so, this node has
     /// stopped serving it.
     pub async fn may_free(&self, id: VolumeId) -> bool {
-        let is_deleted = || self.node.directory.read().phase_of(id) == Some(Phase::Deleting);
+        let is_deleted = || self.node.cluster_map.read().phase_of(id) == Some(Phase::Deleting);
         let is_witness = || self.deleting.lock().witnessed.contains(&id);
         let Some(volume) = self.owned(id) else {
             return (is_witness() || self.owner_has_let_go(id).await) && is_deleted();
@@ -102,7 +102,7 @@ impl Volumes {
     async fn owner_has_let_go(&self, id: VolumeId) -> bool {
         let node = &*self.node;
         let Some(owner) = self.owner_of(id).map(|owner| owner.node) else { return false };
-        if owner == node.name || node.directory.read().is_retired(&owner) {
+        if owner == node.name || node.cluster_map.read().is_retired(&owner) {
             return true;
         }
         let failed = self.deleting.lock().silent_owners.get(&owner).copied();

@@ -7,12 +7,12 @@ use ballast_model::ids::VolumeId;
 use ballast_proto::node as wire;
 
 use super::{Held, Volumes};
-use crate::directory::{Owner, Phase};
+use crate::cluster_map::{Owner, Phase};
 use crate::drive::Drive;
 use crate::error::IoError;
 use crate::recovery::survey;
-use crate::store::{Change, Standing, VolumeRecord};
-use crate::volume::Estate;
+use crate::store::{Change, OwnershipState, VolumeRecord};
+use crate::volume::OwnedVolume;
 
 impl Volumes {
     fn record(&self, id: VolumeId) -> Option<VolumeRecord> {
@@ -29,7 +29,7 @@ impl Volumes {
     }
 
     /// How many volumes are this node's as far as it knows, although it cannot serve them.
-    /// `listed` are those that the directory gives it.
+    /// `listed` are those that the cluster map gives it.
     pub fn count_unmapped(&self, listed: Vec<VolumeId>) -> u32 {
         let name = &self.node.name;
         let mut ids: BTreeSet<_> = self.held.read().keys().copied().collect();
@@ -40,59 +40,67 @@ impl Volumes {
         ids.into_iter().filter(unmapped).count() as u32
     }
 
-    /// The volumes that this node handed to a retired one, under a tenure that the directory lacks.
+    /// The volumes that this node handed to a retired one, under an owner epoch that the cluster map lacks.
     pub fn stranded(&self) -> Vec<wire::StrandedVolume> {
         let passed =
             |(&id, held): (&VolumeId, &Held)| matches!(held, Held::Passed(_)).then_some(id);
         let passed: Vec<_> = self.held.read().iter().filter_map(passed).collect();
         let stranded = |id| {
-            let Owner { node, tenure } = self.own_claim(id)?;
-            let directory = self.node.directory.read();
-            let is_news = directory.volumes.get(&id)?.owner.tenure < tenure;
-            (is_news && directory.is_retired(&node)).then(|| wire::StrandedVolume {
+            let Owner { node, owner_epoch } = self.own_claim(id)?;
+            let cluster_map = self.node.cluster_map.read();
+            let is_news = cluster_map.volumes.get(&id)?.owner.owner_epoch < owner_epoch;
+            (is_news && cluster_map.is_retired(&node)).then(|| wire::StrandedVolume {
                 id: id.to_string(),
                 owner: node.into(),
-                tenure: tenure.0,
+                owner_epoch: owner_epoch.0,
             })
         };
         passed.into_iter().filter_map(stranded).collect()
     }
 
-    /// Serves a rebuilt estate, unless this node's record has changed from `surveyed` or the volume
+    /// Serves a rebuilt owned volume, unless this node's record has changed from `surveyed` or the volume
     /// has been deleted. Returns whether it does. Must run to its end.
-    pub async fn take_rebuilt(&self, estate: Estate, surveyed: Option<&VolumeRecord>) -> bool {
+    pub async fn take_rebuilt(
+        &self,
+        owned_volume: OwnedVolume,
+        surveyed: Option<&VolumeRecord>,
+    ) -> bool {
         let _step = self.step.lock().await;
-        let active = self.node.directory.read().phase_of(estate.id) == Some(Phase::Active);
-        let unchanged = active && self.record(estate.id).as_ref() == surveyed;
+        let active = self.node.cluster_map.read().phase_of(owned_volume.id) == Some(Phase::Active);
+        let unchanged = active && self.record(owned_volume.id).as_ref() == surveyed;
         if unchanged {
-            self.install(estate).await;
+            self.install(owned_volume).await;
         }
         unchanged
     }
 
-    /// Stops serving the volumes that the directory gives a later tenure. They were rebuilt while
+    /// Stops serving the volumes that the cluster map gives a later owner epoch. They were rebuilt while
     /// this node was away.
     pub fn yield_to_later_owners(self: &Arc<Self>) {
         for volume in self.all_owned() {
-            let later = |owner: &Owner| owner.tenure > volume.tenure();
+            let later = |owner: &Owner| owner.owner_epoch > volume.owner_epoch();
             let Some(owner) = self.owner_of(volume.id()).filter(later) else { continue };
             let volumes = Arc::clone(self);
             self.node.tasks.spawn(async move {
                 let Some(frozen) = volume.freeze().await else { return };
                 let _step = volumes.step.lock().await;
                 tracing::error!(volume = %volume.id(), owner = %owner.node, "a later owner exists");
-                let (standing, tenure) = (Standing::Left(owner.node), owner.tenure);
-                let record = VolumeRecord { standing, tenure, ..frozen.close().record };
+                let (ownership, owner_epoch) =
+                    (OwnershipState::Left(owner.node), owner.owner_epoch);
+                let record = VolumeRecord { ownership, owner_epoch, ..frozen.close().record };
                 volumes.note_passed(volume.id(), record).await;
             });
         }
     }
 
-    /// Whether an owner has labelled a slot since the estate was drawn up. That was this node's
+    /// Whether an owner has labelled a slot since the owned volume was drawn up. That was this node's
     /// earlier agent, which adopted it, served it, and then lost its data directory before the
     /// sender heard of the adoption. Fails if a drive that could show it does not answer.
-    pub(super) async fn was_served_since(&self, estate: &Estate) -> Result<bool, IoError> {
-        let (id, unused) = (estate.id, estate.record.unused_generation);
+    pub(super) async fn was_served_since(
+        &self,
+        owned_volume: &OwnedVolume,
+    ) -> Result<bool, IoError> {
+        let (id, unused) = (owned_volume.id, owned_volume.record.unused_generation);
         let has_later =
             |drive: &Drive| drive.slots_of(id).iter().any(|slot| slot.label.generation >= unused);
         if self.record(id).is_some() {

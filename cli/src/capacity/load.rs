@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use ballast_agent::nbd::client::{Client, ClientError};
 use ballast_model::capacity::Configuration;
+use ballast_nbd::client::{Client, ClientError};
 use rand::rngs::SmallRng;
 use rand::{Rng, RngExt, SeedableRng};
 use tokio::task::JoinSet;

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ballast_agent::drive::DriveSpec;
-use ballast_agent::{Agent, AgentError, nbd};
+use ballast_agent::{Agent, AgentError};
 use ballast_controller::{Controller, ControllerError, StoreConfig};
 use ballast_model::policy::Mode;
 use ballast_model::units::{Bytes, MIB};
@@ -46,7 +46,7 @@ pub struct Rig {
 pub struct PrivateAgent {
     runtime: Runtime,
     daemon: Daemon<AgentError>,
-    volumes: Vec<nbd::client::Client>,
+    volumes: Vec<ballast_nbd::client::Client>,
 }
 
 struct Daemon<E> {
@@ -63,7 +63,7 @@ impl<E: std::error::Error + Send + Sync + 'static> Daemon<E> {
 
 impl PrivateAgent {
     /// A connection to each volume.
-    pub fn volumes(&self) -> &[nbd::client::Client] {
+    pub fn volumes(&self) -> &[ballast_nbd::client::Client] {
         &self.volumes
     }
 
@@ -134,7 +134,8 @@ impl Rig {
             create_volumes(self.controller_address, self.drives, self.volume_bytes, agent).await?;
         }
         for number in 0..self.drives {
-            let volume = nbd::client::Client::connect(&address, &format!("v{number}")).await?;
+            let volume =
+                ballast_nbd::client::Client::connect(&address, &format!("v{number}")).await?;
             if !self.filled {
                 // A first write allocates its page, and a read of a hole reaches no drive.
                 let ones = vec![1; MIB as usize];
@@ -152,7 +153,7 @@ impl Rig {
         let data_dir = self.directory.path().join("agent");
         let mut config = ballast_agent::Config::new(NODE.parse()?, data_dir, FREE_PORT);
         config.controllers = vec![self.controller_address.to_string()];
-        config.nbd_listen = vec![nbd::Address::Tcp(FREE_PORT)];
+        config.nbd_listen = vec![ballast_nbd::Address::Tcp(FREE_PORT)];
         for number in 0..self.drives {
             let size_bytes = self.volume_bytes + SPARE_BYTES;
             let mut drive: DriveSpec =

@@ -4,10 +4,11 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use ballast_agent::drive::DriveSpec;
-use ballast_agent::{Agent, Config, nbd, polling};
+use ballast_agent::{Agent, Config};
 use ballast_model::cache::CachePolicy;
 use ballast_model::name::Name;
 use ballast_model::units::Bytes;
+use ballast_nbd::polling;
 use clap::builder::BoolishValueParser;
 use serde::Deserialize;
 use serde_json::json;
@@ -60,7 +61,7 @@ pub struct Settings {
     /// Where to serve NBD: HOST:PORT or the path of a Unix socket. Can repeat
     #[arg(long, env = "BALLAST_NBD_LISTEN", value_name = "ADDRESS", value_delimiter = ',')]
     #[serde(deserialize_with = "many")]
-    nbd_listen: Option<Vec<nbd::Address>>,
+    nbd_listen: Option<Vec<ballast_nbd::Address>>,
 
     /// A drive: name=N,path=P[,size=S][,tier=T][,emulate=hdd|ssd|nvme][,speed=X]. Can repeat
     #[arg(long, env = "BALLAST_DRIVE", value_name = "SPEC", value_delimiter = ';')]
@@ -172,8 +173,10 @@ impl Settings {
         }
         for address in &nbd_listen {
             match address {
-                nbd::Address::Tcp(address) => check_exposure("nbd-listen", *address, may_expose)?,
-                nbd::Address::Unix(path) => {
+                ballast_nbd::Address::Tcp(address) => {
+                    check_exposure("nbd-listen", *address, may_expose)?
+                }
+                ballast_nbd::Address::Unix(path) => {
                     typed_path::check_socket(path).context("cannot use --nbd-listen")?;
                 }
             }

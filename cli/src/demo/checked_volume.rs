@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, Result};
-use ballast_agent::nbd::{Address, client::Client};
+use ballast_nbd::{Address, client::Client};
 use tokio::sync::RwLock;
 
 use super::pattern::{BLOCK_BYTES, Pattern};

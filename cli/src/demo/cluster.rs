@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use ballast_agent::{Agent, nbd};
+use ballast_agent::Agent;
 use ballast_controller::{Controller, StoreConfig};
 use ballast_tls::LocalUsers;
 use tempfile::TempDir;
@@ -34,7 +34,7 @@ pub struct Addresses {
     pub controller: SocketAddr,
     pub dashboard: SocketAddr,
     /// Each node's NBD server, in the order of [`NODES`].
-    pub nbd: Vec<nbd::Address>,
+    pub nbd: Vec<ballast_nbd::Address>,
 }
 
 #[derive(Default)]
@@ -87,7 +87,7 @@ impl Cluster {
         let data_dir = self.directory().join(node);
         let mut config = ballast_agent::Config::new(node.parse()?, data_dir, FREE_PORT);
         config.controllers = vec![controller.to_string()];
-        config.nbd_listen = vec![nbd::Address::Tcp(FREE_PORT)];
+        config.nbd_listen = vec![ballast_nbd::Address::Tcp(FREE_PORT)];
         for scenario::Drive { name, speed, size_bytes, .. } in
             DRIVES.iter().filter(|d| d.node == node)
         {

@@ -8,9 +8,9 @@ mod pages;
 mod send;
 
 use anyhow::{Context, Result, bail, ensure};
-use ballast_agent::nbd::Address;
-use ballast_agent::nbd::client::Client as Connection;
 use ballast_model::units::{Bytes, PageSize};
+use ballast_nbd::Address;
+use ballast_nbd::client::Client as Connection;
 use ballast_tls::Credentials;
 use tokio::task::block_in_place;
 

@@ -1,8 +1,8 @@
 //! What is done to the touched pages before a replay. Neither step changes what they read as.
 
 use anyhow::{Context, Result};
-use ballast_agent::nbd::client::Client as Connection;
 use ballast_model::units::CHUNK_BYTES;
+use ballast_nbd::client::Client as Connection;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::footprint::Layout;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use ballast_agent::nbd::client::{Client as Connection, ClientError};
+use ballast_nbd::client::{Client as Connection, ClientError};
 use ballast_sim::trace::Reader;
 use hdrhistogram::Histogram;
 use indicatif::ProgressBar;

@@ -3,7 +3,6 @@
 use std::net::TcpListener;
 use std::process::Command;
 
-use ballast_agent::nbd;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -16,7 +15,7 @@ struct Cluster {
     controller: Running,
     _agent: Running,
     address: String,
-    nbd: nbd::Address,
+    nbd: ballast_nbd::Address,
     directory: TempDir,
 }
 
@@ -40,7 +39,7 @@ impl Cluster {
         let id = created["id"].as_str().unwrap();
         assert_eq!(created["uri"], format!("nbd://{}/db@{id}", cluster.nbd));
         tokio::runtime::Runtime::new().unwrap().block_on(async {
-            let volume = nbd::client::Client::connect(&cluster.nbd, "db").await.unwrap();
+            let volume = ballast_nbd::client::Client::connect(&cluster.nbd, "db").await.unwrap();
             volume.write(0, &vec![1; (PAGES << 20) as usize]).await.unwrap();
         });
         cluster.wait_until("volume show db", |volume| volume["allocatedPages"] == PAGES);

@@ -3,7 +3,6 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use ballast_agent::nbd;
 use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
@@ -40,10 +39,10 @@ fn bytes_that_the_demo_did_not_write_fail_it() {
     let status = format!("status --json --controller {}", demo.after("stderr", "Controller:"));
     let status = || run(&mut ballast(directory.path(), &status)).json();
     demo.after("stderr", "Clients now send");
-    let server: nbd::Address =
+    let server: ballast_nbd::Address =
         status()["nodes"][0]["nbdAddress"].as_str().unwrap().parse().unwrap();
     tokio::runtime::Runtime::new().unwrap().block_on(async {
-        let volume = nbd::client::Client::connect(&server, "backup").await.unwrap();
+        let volume = ballast_nbd::client::Client::connect(&server, "backup").await.unwrap();
         // One byte in each of two blocks, in case the load overwrites one.
         for offset in [100_000, 9_000_000] {
             let byte = volume.read(offset, 1).await.unwrap()[0];

@@ -32,7 +32,7 @@ use tonic::{Request, Response, Status};
 
 pub(crate) use self::board::Board;
 #[cfg(test)]
-pub(crate) use self::node::MAX_WHOLE_DIRECTORIES;
+pub(crate) use self::node::MAX_WHOLE_CLUSTER_MAPS;
 use self::snapshots::Snapshots;
 pub use self::snapshots::compute_plan;
 pub(crate) use self::standard::standard_routes;

@@ -27,12 +27,12 @@ use crate::wire::{Account, Command, Hello, Outbound, StreamCodec, Unread};
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// An agent that says nothing for this long is offline.
 const SILENCE_LIMIT: Duration = Duration::from_secs(10);
-/// Twice what the directory of the largest cluster takes, with homes of a drive or two.
+/// Twice what the cluster map of the largest cluster takes, with homes of a drive or two.
 const MAX_ACCOUNT_BYTES: usize = 1 << 30;
-/// How many agents are sent the whole directory at once. If all shared the network after a change
+/// How many agents are sent the whole cluster map at once. If all shared the network after a change
 /// of leader, each could miss its deadline and start over, for ever.
-pub(crate) const MAX_WHOLE_DIRECTORIES: usize = 16;
-/// How long an agent waits for its turn at that. It hangs up after 5 s without the directory, and
+pub(crate) const MAX_WHOLE_CLUSTER_MAPS: usize = 16;
+/// How long an agent waits for its turn at that. It hangs up after 5 s without the cluster map, and
 /// needs the rest of that time to get through the leader's queue.
 const TURN_WAIT: Duration = Duration::from_secs(1);
 
@@ -41,12 +41,12 @@ type Outgoing = mpsc::Sender<Result<Command, Status>>;
 /// Stands in for the generated server, which has no room for a codec of one's own.
 #[derive(Clone)]
 pub(super) struct NodeService {
-    whole_directories: Arc<Semaphore>,
+    whole_cluster_maps: Arc<Semaphore>,
 }
 
 impl Default for NodeService {
     fn default() -> Self {
-        Self { whole_directories: Semaphore::new(MAX_WHOLE_DIRECTORIES).into() }
+        Self { whole_cluster_maps: Semaphore::new(MAX_WHOLE_CLUSTER_MAPS).into() }
     }
 }
 
@@ -97,18 +97,18 @@ impl NodeService {
         leader: &Handle,
         hello: &Hello,
     ) -> Result<SemaphorePermit<'_>, Status> {
-        if let Ok(turn) = self.whole_directories.try_acquire() {
+        if let Ok(turn) = self.whole_cluster_maps.try_acquire() {
             return Ok(turn);
         }
         // On a task of its own, so that the leader's queue takes none of the agent's time.
         let waiting = Event::Waiting { node: hello.node.clone(), agent: hello.record.agent };
         let leader = leader.clone();
         tokio::spawn(async move { leader.tell(waiting).await });
-        match timeout(TURN_WAIT, self.whole_directories.acquire()).await {
+        match timeout(TURN_WAIT, self.whole_cluster_maps.acquire()).await {
             Ok(Ok(turn)) => Ok(turn),
-            _ => {
-                Err(Status::resource_exhausted("the leader is sending other agents the directory"))
-            }
+            _ => Err(Status::resource_exhausted(
+                "the leader is sending other agents the cluster map",
+            )),
         }
     }
 
@@ -211,7 +211,7 @@ async fn receive(incoming: &mut Streaming<Unread>) -> Result<Up, Status> {
     }
 }
 
-/// The queue begins with the whole directory, and `turn` is given up once that has been sent.
+/// The queue begins with the whole cluster map, and `turn` is given up once that has been sent.
 async fn pass_down(
     leader: &Handle,
     mut queue: mpsc::Receiver<Outbound>,

@@ -401,7 +401,7 @@ pub(super) fn outline(state: &State, id: VolumeId) -> v1::Volume {
         job_ids: intent.active_jobs_of(id).map(|(job, _)| job.0).collect(),
         exclusive: *record.server() != Server::Any,
         attached_node: record.attached_node().map(Name::to_string).unwrap_or_default(),
-        attachment_revision: record.exclusion_revision(),
+        attachment_revision: record.attachment_revision(),
         ..v1::Volume::default()
     }
 }
@@ -414,7 +414,7 @@ fn uri(state: &State, id: VolumeId, volume: &VolumeRecord) -> String {
     let Some(node) = candidates.find(listens) else { return String::new() };
     let export = match node.format {
         // Until it is upgraded, an agent takes an ID only together with a revision.
-        0 | 1 => format!("{}@{id}@{}", volume.name, volume.exclusion_revision()),
+        0 | 1 => format!("{}@{id}@{}", volume.name, volume.attachment_revision()),
         _ => format!("{}@{id}", volume.name),
     };
     match (node.nbd_address.as_str(), node.nbd_tls) {

@@ -10,11 +10,19 @@ use serde::{Deserialize, Serialize};
 use super::{Change, ClusterRecord, Intent};
 use crate::store::{Batch, Records, Store};
 
-/// The newest format that this build reads, and the one that it writes. A record of format 1 only
-/// lacks fields that have defaults. The first leader rewrites the cluster's record, and from then
-/// on a controller of format 1 refuses the store.
+/// The newest format that this build reads, and the one that it writes. A record of format 1 lacks
+/// fields that have defaults, and has the old names in [`RENAMED_KEYS`]. It is migrated as it is
+/// read. The first leader rewrites the cluster's record, and from then on a controller of format 1
+/// refuses the store.
 const FORMAT: u32 = 2;
 const CLUSTER_KEY: &str = "cluster";
+
+/// Top-level keys of records, each with its name in format 1 and in format 2.
+const RENAMED_KEYS: [(&str, &str); 3] = [
+    ("directoryRevision", "clusterMapRevision"),
+    ("tenure", "ownerEpoch"),
+    ("exclusion", "attachment"),
+];
 
 /// A stored record that cannot be used.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -74,8 +82,21 @@ fn decode<T: DeserializeOwned>(key: &str, text: &str) -> Result<T, RecordError> 
     if format > FORMAT {
         return Err(RecordError::Newer { key: key.to_owned(), format });
     }
-    let envelope: Envelope<T> = serde_json::from_str(text).map_err(|error| damaged(key, error))?;
-    Ok(envelope.record)
+    let record = match format {
+        FORMAT => serde_json::from_str(text).map(|envelope: Envelope<T>| envelope.record),
+        _ => decode_format_1(text),
+    };
+    record.map_err(|error| damaged(key, error))
+}
+
+fn decode_format_1<T: DeserializeOwned>(text: &str) -> serde_json::Result<T> {
+    let Envelope::<serde_json::Map<_, _>> { mut record, .. } = serde_json::from_str(text)?;
+    for (old, new) in RENAMED_KEYS {
+        if let Some(field) = record.remove(old) {
+            record.insert(new.into(), field);
+        }
+    }
+    serde_json::from_value(record.into())
 }
 
 fn decode_into<K: FromStr<Err: Display> + Ord, T: DeserializeOwned>(

@@ -9,7 +9,7 @@ mod records;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ballast_model::ids::{DriveId, JobId, PlanId, Tenure, VolumeId};
+use ballast_model::ids::{DriveId, JobId, OwnerEpoch, PlanId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::plan::Task;
 use rustc_hash::FxHashMap;
@@ -19,7 +19,7 @@ pub(crate) use history::{
     JobRecord, JobState, Origin, Outline, PlanRecord, PlanState, listed_pages,
 };
 pub(crate) use records::{
-    ClusterRecord, ClusterTls, DriveRecord, Exclusion, NodeRecord, Phase, Retired, Server,
+    Attachment, ClusterRecord, ClusterTls, DriveRecord, NodeRecord, Phase, Retired, Server,
     Succession, VolumeRecord, VolumeSpec,
 };
 
@@ -62,9 +62,9 @@ pub(crate) struct Intent {
     jobs: BTreeMap<JobId, JobRecord>,
     drive_names: BTreeMap<DriveName, DriveId>,
     volume_names: BTreeMap<Name, VolumeId>,
-    /// Each active volume's owner, tenure and home revision. Every volume is looked up every
+    /// Each active volume's owner, owner epoch and home revision. Every volume is looked up every
     /// second, and the search of `volumes` misses the processor's cache at each level.
-    active_volumes: FxHashMap<VolumeId, (Name, Tenure, u64)>,
+    active_volumes: FxHashMap<VolumeId, (Name, OwnerEpoch, u64)>,
     kept_volumes: BTreeSet<VolumeId>,
     active_jobs: BTreeSet<JobId>,
     active_jobs_by_volume: BTreeSet<(VolumeId, JobId)>,
@@ -111,8 +111,8 @@ impl Intent {
             self.kept_volumes.remove(&id);
             let Some(volume) = volume else { continue };
             if volume.phase == Phase::Active {
-                let standing = (volume.owner.clone(), volume.tenure, volume.home_revision);
-                self.active_volumes.insert(id, standing);
+                let ownership = (volume.owner.clone(), volume.owner_epoch, volume.home_revision);
+                self.active_volumes.insert(id, ownership);
                 self.kept_volumes.extend((volume.revivals > 0).then_some(id));
             }
             if volume.phase != Phase::Deleting {
@@ -164,9 +164,17 @@ impl Intent {
         self.nodes.get(&self.volumes[&volume].owner).is_some_and(|node| node.retired)
     }
 
-    /// Whether a volume is active, with just this owner, tenure and revision of its home.
-    pub fn is_active_as(&self, id: VolumeId, owner: &Name, tenure: Tenure, home: u64) -> bool {
-        self.active_volumes.get(&id).is_some_and(|it| (&it.0, it.1, it.2) == (owner, tenure, home))
+    /// Whether a volume is active, with just this owner, owner epoch and revision of its home.
+    pub fn is_active_as(
+        &self,
+        id: VolumeId,
+        owner: &Name,
+        owner_epoch: OwnerEpoch,
+        home: u64,
+    ) -> bool {
+        self.active_volumes
+            .get(&id)
+            .is_some_and(|it| (&it.0, it.1, it.2) == (owner, owner_epoch, home))
     }
 
     pub fn is_retired(&self, drive: DriveId) -> bool {

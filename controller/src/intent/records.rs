@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::SystemTime;
 
 use ballast_model::history::{History, Mark};
-use ballast_model::ids::{AgentId, ClusterId, DriveId, JobId, PlanId, RequestId, Tenure};
+use ballast_model::ids::{AgentId, ClusterId, DriveId, JobId, OwnerEpoch, PlanId, RequestId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Backing, Locality};
@@ -27,10 +27,10 @@ pub(crate) struct ClusterRecord {
     /// Added to the store's epochs, which start over when the store is lost.
     #[serde(default)]
     pub epoch_base: u64,
-    /// Grows with every change of the directory.
+    /// Grows with every change of the cluster map.
     #[serde(default)]
-    pub directory_revision: u64,
-    /// Each leader's last revision. An agent whose directory is not on it shows that the store is
+    pub cluster_map_revision: u64,
+    /// Each leader's last revision. An agent whose cluster map is not on it shows that the store is
     /// from the past.
     #[serde(default)]
     pub history: History,
@@ -71,7 +71,7 @@ pub(crate) struct NodeRecord {
     /// An operator lets the next agent with the name take it over.
     #[serde(default)]
     pub replaceable: bool,
-    /// If the node's directory is past this revision, it holds what the store never had.
+    /// If the node's cluster map is past this revision, it holds what the store never had.
     #[serde(default)]
     pub unheard_past_revision: Option<u64>,
     /// The format that its agent writes. 0 until the agent has attached to a store of format 2.
@@ -195,7 +195,7 @@ pub(crate) enum Server {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Exclusion {
+pub(crate) struct Attachment {
     /// Of two claims, the higher revision is right.
     pub revision: u64,
     pub server: Server,
@@ -214,7 +214,7 @@ pub(crate) struct VolumeRecord {
     pub allowed_identities: BTreeSet<Identity>,
     /// This and the next three follow owners' reports.
     pub owner: Name,
-    pub tenure: Tenure,
+    pub owner_epoch: OwnerEpoch,
     pub home: Vec<DriveId>,
     pub home_revision: u64,
     pub created: SystemTime,
@@ -222,7 +222,7 @@ pub(crate) struct VolumeRecord {
     pub moved: Option<SystemTime>,
     /// `None` until it is first attached.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub exclusion: Option<Exclusion>,
+    pub attachment: Option<Attachment>,
     /// Grows with each change of `allowed_identities`. Of two lists, the higher revision is right.
     #[serde(default)]
     pub access_revision: u64,
@@ -241,20 +241,20 @@ pub(crate) struct VolumeRecord {
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Succession {
     pub former_owner: Name,
-    /// The volume has this tenure until the new owner has rebuilt its page map.
-    pub tenure: Tenure,
+    /// The volume has this owner epoch until the new owner has rebuilt its page map.
+    pub owner_epoch: OwnerEpoch,
 }
 
 impl VolumeRecord {
     pub fn server(&self) -> &Server {
-        self.exclusion.as_ref().map_or(&Server::Any, |exclusion| &exclusion.server)
+        self.attachment.as_ref().map_or(&Server::Any, |attachment| &attachment.server)
     }
 
     pub fn attached_node(&self) -> Option<&Name> {
         if let Server::Node(node) = self.server() { Some(node) } else { None }
     }
 
-    pub fn exclusion_revision(&self) -> u64 {
-        self.exclusion.as_ref().map_or(0, |exclusion| exclusion.revision)
+    pub fn attachment_revision(&self) -> u64 {
+        self.attachment.as_ref().map_or(0, |attachment| attachment.revision)
     }
 }

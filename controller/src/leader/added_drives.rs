@@ -9,8 +9,8 @@ use std::sync::{Arc, Weak};
 use ballast_model::ids::DriveId;
 use ballast_model::name::{DriveName, Name};
 
-use super::attachment::displaced_name;
 use super::event::answer;
+use super::links::displaced_name;
 use super::{Leader, Obstacle, Refusal, Reply};
 use crate::intent::Retired;
 

@@ -1,7 +1,7 @@
 //! The leader's end of each agent's stream: a bounded queue, and what the agent has confirmed.
 //!
 //! The leader never waits for an agent. One that falls behind is dropped, and starts over from a
-//! whole directory when it reconnects.
+//! whole cluster map when it reconnects.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
@@ -16,23 +16,23 @@ use tokio::time::Instant;
 use super::event::answer;
 use super::{Obstacle, Refusal, Reply};
 use crate::intent::{Intent, JobState};
-use crate::wire::{Assignments, Directory, Outbound, bounded};
+use crate::wire::{Assignments, ClusterMap, Outbound, bounded};
 
 const MAX_QUEUED_PER_AGENT: usize = 4_096;
-/// How long an agent may leave the directory unconfirmed.
+/// How long an agent may leave the cluster map unconfirmed.
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Tells an agent's stream from its earlier ones.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct StreamId(u64);
 
-/// Counts the directory's changes in this term.
+/// Counts the cluster map's changes in this term.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct DirectoryVersion(u64);
+pub(super) struct ClusterMapVersion(u64);
 
 struct Unconfirmed {
     last_sequence: u64,
-    version: DirectoryVersion,
+    version: ClusterMapVersion,
     sent: Instant,
 }
 
@@ -42,7 +42,7 @@ struct Stream {
     queue: Option<mpsc::Sender<Outbound>>,
     last_sequence: u64,
     unconfirmed: VecDeque<Unconfirmed>,
-    confirmed: Option<DirectoryVersion>,
+    confirmed: Option<ClusterMapVersion>,
     /// `None` until the first assignments are sent, which are due even if they are empty.
     assigned: Option<Vec<(JobId, VolumeId)>>,
     last_question: u64,
@@ -64,16 +64,16 @@ impl Stream {
         self.queue = self.queue.take().filter(|queue| queue.try_send(outbound).is_ok());
     }
 
-    fn send_directory(&mut self, directory: &Directory, version: DirectoryVersion) {
+    fn send_cluster_map(&mut self, cluster_map: &ClusterMap, version: ClusterMapVersion) {
         let first_sequence = self.last_sequence + 1;
-        self.last_sequence += directory.messages();
+        self.last_sequence += cluster_map.messages();
         let sent = Instant::now();
         self.unconfirmed.push_back(Unconfirmed {
             last_sequence: self.last_sequence,
             version,
             sent,
         });
-        self.send(Outbound::Directory { directory: directory.clone(), first_sequence });
+        self.send(Outbound::ClusterMap { cluster_map: cluster_map.clone(), first_sequence });
     }
 }
 
@@ -82,13 +82,13 @@ pub(super) struct Agents {
     streams: HashMap<StreamId, Stream>,
     by_node: HashMap<Name, StreamId>,
     last_stream: u64,
-    version: DirectoryVersion,
+    version: ClusterMapVersion,
     /// Kept until the next change, because after a failover every agent asks for it at once.
-    whole: Option<Directory>,
+    whole: Option<ClusterMap>,
 }
 
 impl Agents {
-    /// Opens a node's stream, in place of any other, with the directory and its tasks queued.
+    /// Opens a node's stream, in place of any other, with the cluster map and its tasks queued.
     pub fn open(&mut self, node: Name, intent: &Intent) -> (StreamId, mpsc::Receiver<Outbound>) {
         self.last_stream += 1;
         let id = StreamId(self.last_stream);
@@ -106,8 +106,8 @@ impl Agents {
             last_question: 0,
             askers: HashMap::new(),
         };
-        let whole = self.whole.get_or_insert_with(|| Directory::whole(intent));
-        stream.send_directory(whole, self.version);
+        let whole = self.whole.get_or_insert_with(|| ClusterMap::whole(intent));
+        stream.send_cluster_map(whole, self.version);
         self.streams.insert(id, stream);
         self.assign(intent);
         (id, receiver)
@@ -124,7 +124,7 @@ impl Agents {
         self.by_node.get(node).copied()
     }
 
-    /// Puts a question to a node, behind every directory update so far.
+    /// Puts a question to a node, behind every cluster map update so far.
     pub fn ask(&mut self, node: &Name, question: question::Kind, reply: Reply<Answer>) {
         let Some(stream) = self.stream_of(node).and_then(|id| self.streams.get_mut(&id)) else {
             return answer(reply, Err(Refusal::Unavailable(format!("node {node} is offline"))));
@@ -150,11 +150,11 @@ impl Agents {
         answer(asker, outcome.ok_or(Refusal::Blocked(Obstacle::AgentRefused, refusal)));
     }
 
-    pub fn publish(&mut self, delta: &Directory) {
+    pub fn publish(&mut self, delta: &ClusterMap) {
         self.version.0 += 1;
         self.whole = None;
         for stream in self.streams.values_mut() {
-            stream.send_directory(delta, self.version);
+            stream.send_cluster_map(delta, self.version);
         }
     }
 
@@ -186,7 +186,7 @@ impl Agents {
     }
 
     /// Whether a node is connected, and has applied this version or a later one.
-    pub fn has_confirmed(&self, node: &Name, version: DirectoryVersion) -> bool {
+    pub fn has_confirmed(&self, node: &Name, version: ClusterMapVersion) -> bool {
         let stream = self.stream_of(node).and_then(|id| self.streams.get(&id));
         stream.is_some_and(|stream| stream.confirmed >= Some(version))
     }
@@ -195,12 +195,12 @@ impl Agents {
         self.streams.get(&id).and_then(|stream| stream.assigned.as_deref()).unwrap_or_default()
     }
 
-    pub fn version(&self) -> DirectoryVersion {
+    pub fn version(&self) -> ClusterMapVersion {
         self.version
     }
 
     /// The oldest version that some agent has been sent and has not confirmed.
-    pub fn oldest_unconfirmed(&self) -> Option<DirectoryVersion> {
+    pub fn oldest_unconfirmed(&self) -> Option<ClusterMapVersion> {
         self.streams.values().filter_map(|stream| Some(stream.unconfirmed.front()?.version)).min()
     }
 

@@ -19,12 +19,12 @@ pub(super) fn configured_cluster(stored: Option<&ClusterRecord>, config: &Config
         last_plan: PlanId(0),
         last_job: JobId(0),
         epoch_base: 0,
-        directory_revision: 0,
+        cluster_map_revision: 0,
         history: History::default(),
     });
     // This migrates a store of format 1, whose revisions all count as those of run 0.
     if cluster.history == History::default() {
-        cluster.history.advance(Mark { run: 0, step: cluster.directory_revision });
+        cluster.history.advance(Mark { run: 0, step: cluster.cluster_map_revision });
     }
     match config.mode {
         Some(mode) if !cluster.mode_set_by_operator => cluster.policy.mode = mode,

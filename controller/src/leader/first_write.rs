@@ -1,6 +1,6 @@
 //! Tells agents which tier is the fastest, while first writes are to go there.
 //!
-//! Agents allocate without the leader, so the choice is stored and sent with the directory.
+//! Agents allocate without the leader, so the choice is stored and sent with the cluster map.
 
 use std::collections::BTreeMap;
 

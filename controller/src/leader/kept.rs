@@ -7,7 +7,7 @@ use ballast_model::ids::VolumeId;
 use ballast_model::name::Name;
 
 use super::State;
-use super::attachment::displaced_name;
+use super::links::displaced_name;
 use super::recovery::MAX_PROBLEMS_OF_A_KIND;
 use crate::intent::{Phase, VolumeRecord};
 use crate::wire::VolumeReport;
@@ -22,7 +22,7 @@ impl State {
             // Other nodes have freed their pages of it, so no plan could move it.
             pinned: true,
             owner: owner.clone(),
-            tenure: report.tenure,
+            owner_epoch: report.owner_epoch,
             revivals: deleted.revivals.saturating_add(1),
             ..deleted.clone()
         }

@@ -5,11 +5,11 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `attachment`, `agents` | Admit agents, take in their reports, feed their queues |
+//! | `links`, `agents` | Admit agents, take in their reports, feed their queues |
 //! | `volumes` | Create, resize, pin and delete |
 //! | `binding` | Keep a call from reaching a later volume or drive of the same name |
 //! | `kept` | Take back the deletion of a volume that was written afterwards |
-//! | `exclusion` | Attach a volume to one node, and detach it |
+//! | `attachment` | Attach a volume to one node, and detach it |
 //! | `added_drives` | Add and remove drives |
 //! | `rounds`, `snapshot` | Observe, plan and check, off this task |
 //! | `plans`, `drains` | Record, approve, cancel and compare |
@@ -28,10 +28,10 @@ mod binding;
 mod configured;
 mod drains;
 mod event;
-mod exclusion;
 mod first_write;
 mod jobs;
 mod kept;
+mod links;
 mod measurements;
 mod news;
 mod plans;
@@ -76,7 +76,7 @@ use crate::intent::{Change, Intent, JobRecord, PlanRecord};
 use crate::metrics::Metrics;
 use crate::observation::Observations;
 use crate::store::{StoreError, Term};
-use crate::wire::Directory;
+use crate::wire::ClusterMap;
 pub(crate) use volumes::MAX_ALLOWED_IDENTITIES;
 
 /// Senders wait when this many events are queued. It bounds the reports that are being decoded, too.
@@ -168,7 +168,7 @@ pub(crate) struct Leader {
     holds_reads: bool,
     agents: Agents,
     volumes: volumes::Pending,
-    attaching: Vec<exclusion::Attaching>,
+    attaching: Vec<attachment::Attaching>,
     expected_drives: added_drives::Expected,
     news: News,
     /// The news has yet to say which nodes this leader has given up waiting for.
@@ -364,7 +364,7 @@ impl Leader {
             let _ = self.store(&Change::default()).await;
         }
         for stream in self.agents.lagging() {
-            self.detach(stream, "it does not keep up with the directory");
+            self.detach(stream, "it does not keep up with the cluster map");
         }
         self.news.extend(self.state.observations.end_waits(Instant::now()).map(Subject::Node));
         self.abandon_stalled_creations().await;
@@ -404,10 +404,10 @@ impl Leader {
         if change.plans.keys().any(|id| !self.state.intent.plans().contains_key(id)) {
             self.state.intent.prune(&mut change, |moment| self.state.ages.of(moment));
         }
-        if Directory::delta(&self.state.intent, &change).is_some() {
+        if ClusterMap::delta(&self.state.intent, &change).is_some() {
             let cluster = change.cluster.get_or_insert_with(|| self.state.intent.cluster().clone());
-            cluster.directory_revision = cluster.directory_revision.saturating_add(1);
-            cluster.history.advance(Mark { run: self.run, step: cluster.directory_revision });
+            cluster.cluster_map_revision = cluster.cluster_map_revision.saturating_add(1);
+            cluster.history.advance(Mark { run: self.run, step: cluster.cluster_map_revision });
         }
         let spans = traces::Spans::open(&self.state.intent, &mut change);
         self.store(&change).await.inspect_err(|refusal| spans.fail(refusal))?;
@@ -418,7 +418,7 @@ impl Leader {
         self.note_transitions(&change);
         self.state.start_measurements(&change);
         self.state.ages.note_change(&self.state.intent, &change);
-        let delta = Directory::delta(&self.state.intent, &change);
+        let delta = ClusterMap::delta(&self.state.intent, &change);
         let has_jobs = |&id| self.state.intent.active_jobs_of(id).next().is_some();
         let reassign = !change.jobs.is_empty() || change.volumes.keys().any(has_jobs);
         let bears_on_drains = change.cluster.is_some() || !change.drives.is_empty();

@@ -6,16 +6,16 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::time::{Duration, SystemTime};
 
-use ballast_model::ids::{DriveId, Tenure, VolumeId};
+use ballast_model::ids::{DriveId, OwnerEpoch, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::snapshot::{Locality, MAX_VOLUMES};
 use ballast_model::units::Bytes;
 use ballast_tls::Identity;
 use tokio::time::Instant;
 
-use super::agents::DirectoryVersion;
+use super::agents::ClusterMapVersion;
 use super::event::answer;
-use super::{Leader, NewVolume, Patience, Refusal, Reply, State, exclusion};
+use super::{Leader, NewVolume, Patience, Refusal, Reply, State, attachment};
 use crate::intent::{Change, Intent, JobState, Origin, Phase, VolumeRecord, VolumeSpec};
 use crate::observation::Presence;
 
@@ -27,8 +27,8 @@ const CREATE_TIMEOUT: Duration = Duration::from_secs(15);
 /// A caller who waits until every agent can serve a volume as it now is.
 struct Waiter {
     volume: VolumeId,
-    /// The directory in which the volume is active, once it is.
-    version: Option<DirectoryVersion>,
+    /// The cluster map in which the volume is active, once it is.
+    version: Option<ClusterMapVersion>,
     reply: Reply<()>,
 }
 
@@ -195,12 +195,12 @@ impl Leader {
             phase: Phase::Creating,
             pinned: new.pinned,
             owner: state.intent.drives()[&home[0]].node.clone(),
-            tenure: Tenure(1),
+            owner_epoch: OwnerEpoch(1),
             home,
             home_revision: 1,
             created: SystemTime::now(),
             moved: None,
-            exclusion: None,
+            attachment: None,
             access_revision: 0,
             request: new.request,
             revivals: 0,
@@ -259,8 +259,9 @@ impl Leader {
         }
         // The owner enforces only a list that has a revision, so the first call gives it one.
         if allowed_identities != volume.allowed_identities || volume.access_revision == 0 {
-            // As for an exclusion, this passes any revision that only an absent node knows.
-            let latest = volume.access_revision.max(self.state.intent.cluster().directory_revision);
+            // As for an attachment, this passes any revision that only an absent node knows.
+            let latest =
+                volume.access_revision.max(self.state.intent.cluster().cluster_map_revision);
             let access_revision = latest.saturating_add(1);
             let volume = VolumeRecord { allowed_identities, access_revision, ..volume.clone() };
             self.commit(Change::of_volume(id, volume)).await?;
@@ -290,7 +291,7 @@ impl Leader {
         let id = self.state.find_volume(name)?;
         let volume = &self.state.intent.volumes()[&id];
         if let Some(node) = volume.attached_node() {
-            return Err(exclusion::attached(volume, node));
+            return Err(attachment::attached(volume, node));
         }
         self.begin_deletion(id).await
     }

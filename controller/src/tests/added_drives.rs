@@ -74,7 +74,7 @@ async fn only_a_drained_drive_is_removed_and_both_it_and_its_name_can_come_back(
 }
 
 #[tokio::test]
-async fn a_directory_from_between_does_not_retire_a_drive_that_came_back() {
+async fn a_cluster_map_from_between_does_not_retire_a_drive_that_came_back() {
     let (old, a, b) = with_devices().await;
     add(&old, "a/new", "/x").await.unwrap();
     old.drain("a/new").await;

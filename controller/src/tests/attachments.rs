@@ -19,8 +19,8 @@ async fn detach(cluster: &Running, node: &str, share: bool) -> v1::Volume {
     cluster.volumes().detach_volume(request).await.unwrap().into_inner().volume.unwrap()
 }
 
-fn exclusion(agent: &FakeAgent, id: &str) -> Option<node::Exclusion> {
-    agent.script().directory[id].exclusion.clone()
+fn attachment(agent: &FakeAgent, id: &str) -> Option<node::Attachment> {
+    agent.script().cluster_map[id].attachment.clone()
 }
 
 /// Fails if `call` returns while the agent goes on reporting.
@@ -39,8 +39,8 @@ async fn a_volume_is_attached_to_one_node_until_it_is_detached() {
     assert_refused(cluster.attach("db", "z").await, Code::NotFound, "no node z");
 
     let revision = cluster.attach("db", "b").await.unwrap().attachment_revision;
-    let expected = Some(node::Exclusion { revision, shared: false, node: "b".into() });
-    assert_eq!((exclusion(&a, &id), exclusion(&b, &id)), (expected.clone(), expected));
+    let expected = Some(node::Attachment { revision, shared: false, node: "b".into() });
+    assert_eq!((attachment(&a, &id), attachment(&b, &id)), (expected.clone(), expected));
     assert_eq!(cluster.attach("db", "b").await.unwrap().attachment_revision, revision);
     assert_eq!(reason(cluster.attach("db", "a").await), "VOLUME_ATTACHED");
     assert_refused(cluster.delete("db").await, Code::FailedPrecondition, "attached to node b");
@@ -53,7 +53,7 @@ async fn a_volume_is_attached_to_one_node_until_it_is_detached() {
     assert!(cluster.attach("db", "a").await.unwrap().attachment_revision > revision);
     b.script().is_mute = false;
     assert!(!detach(&cluster, "", true).await.exclusive);
-    assert!(exclusion(&b, &id).unwrap().shared);
+    assert!(attachment(&b, &id).unwrap().shared);
 
     let earlier = v1::DeleteVolumeRequest {
         name: "db".into(),
@@ -82,10 +82,10 @@ async fn attaching_waits_for_the_node_and_for_whoever_really_owns_the_volume() {
         cluster.attach("db", "c").await.unwrap();
     }
 
-    a.script().withholds_exclusion = true;
+    a.script().withholds_attachment = true;
     detach(&cluster, "", false).await;
     assert_waits(cluster.attach("db", "c"), &a).await;
-    a.script().withholds_exclusion = false;
+    a.script().withholds_attachment = false;
     cluster.attach("db", "c").await.unwrap();
 
     // The recorded owner confirms, but has passed the volume to a node that has not.

@@ -13,7 +13,7 @@ use super::eventually;
 use super::fake_agent::{FakeAgent, Script};
 use super::harness::{Running, config, embedded};
 use super::records::stored_cluster;
-use crate::api::MAX_WHOLE_DIRECTORIES;
+use crate::api::MAX_WHOLE_CLUSTER_MAPS;
 use crate::intent::{Change, VolumeRecord};
 use crate::store;
 
@@ -36,7 +36,7 @@ async fn reads_go_on_while_a_write_is_unanswered_and_do_not_show_it() {
 }
 
 #[tokio::test]
-async fn only_a_few_agents_are_sent_the_whole_directory_at_once() {
+async fn only_a_few_agents_are_sent_the_whole_cluster_map_at_once() {
     let (dir, intent) = stored_cluster().await;
     let volume = intent.volumes().values().next().unwrap();
     let named = |n| VolumeRecord { name: format!("{n:0200}").parse().unwrap(), ..volume.clone() };
@@ -53,7 +53,7 @@ async fn only_a_few_agents_are_sent_the_whole_directory_at_once() {
     cluster.until_online("late", false).await;
 
     let mut stalled = Vec::new();
-    for number in 0..MAX_WHOLE_DIRECTORIES {
+    for number in 0..MAX_WHOLE_CLUSTER_MAPS {
         let endpoint = Endpoint::from_shared(cluster.url.clone()).unwrap();
         let channel = endpoint.initial_stream_window_size(1_024).connect().await.unwrap();
         let kind = Some(Up::Hello(Script::new(&format!("stalled{number}"), vec![]).hello));
@@ -65,7 +65,7 @@ async fn only_a_few_agents_are_sent_the_whole_directory_at_once() {
     }
     let late = FakeAgent::start(&[&cluster.url], returning);
     let refusal = late.refused().await;
-    assert!(refusal.message().contains("sending other agents the directory"));
+    assert!(refusal.message().contains("sending other agents the cluster map"));
     assert_eq!(refusal.code(), tonic::Code::ResourceExhausted);
     assert_eq!(late.script().commands, 0);
     let is_awaited =
@@ -76,6 +76,8 @@ async fn only_a_few_agents_are_sent_the_whole_directory_at_once() {
     // One agent reads on, and so gives up its turn.
     let mut resumed = stalled.pop().unwrap().into_inner();
     let _reading = tokio::spawn(async move { while let Ok(Some(_)) = resumed.message().await {} });
-    late.until("the directory arrives", |script| (script.directory.len() == 2_000).then_some(()))
-        .await;
+    late.until("the cluster map arrives", |script| {
+        (script.cluster_map.len() == 2_000).then_some(())
+    })
+    .await;
 }

@@ -45,7 +45,7 @@ pub fn hdd() -> node::DriveReport {
 /// A volume that the agent owns. Its pages are on the first drive of its home.
 #[derive(Clone, Default)]
 pub struct Owned {
-    pub tenure: u64,
+    pub owner_epoch: u64,
     pub home: Vec<String>,
     pub home_revision: u64,
     pub pages: u32,
@@ -68,8 +68,8 @@ pub struct Script {
     /// What to say of each task, by job and volume.
     pub outcomes: BTreeMap<(u64, String), node::TaskReport>,
     pub withholds_echo: bool,
-    /// It confirms the directory, and still has requests that a new exclusion rules out.
-    pub withholds_exclusion: bool,
+    /// It confirms the cluster map, and still has requests that a new attachment rules out.
+    pub withholds_attachment: bool,
     pub withholds_creation: bool,
     pub withholds_purge: bool,
     pub is_mute: bool,
@@ -83,11 +83,11 @@ pub struct Script {
     pub labels: Vec<node::FoundPages>,
     pub stranded: Vec<node::StrandedVolume>,
     pub refuses_rebuilds: bool,
-    /// The nodes and drives of its account, beside `settings` and `directory`.
-    pub listed: node::DirectoryUpdate,
+    /// The nodes and drives of its account, beside `settings` and `cluster_map`.
+    pub listed: node::ClusterMapUpdate,
 
     pub settings: node::ClusterSettings,
-    pub directory: BTreeMap<String, node::VolumeEntry>,
+    pub cluster_map: BTreeMap<String, node::VolumeEntry>,
     pub tasks: Vec<node::Task>,
     pub additions: Vec<ballast_proto::v1::AddDriveRequest>,
     /// What it answers, last first, before it erases a drive.
@@ -100,7 +100,7 @@ pub struct Script {
     echoed_sequence: u64,
     /// The home revision at which each volume's places were last reset on this stream.
     announced: BTreeMap<String, u64>,
-    exclusions_in_force: BTreeMap<String, u64>,
+    attachments_in_force: BTreeMap<String, u64>,
     access_in_force: BTreeMap<String, u64>,
 }
 
@@ -122,14 +122,14 @@ impl Script {
         match response.kind.unwrap() {
             Down::Heartbeat(_) | Down::Question(_) | Down::Recall(_) => {}
             Down::Assignments(assignments) => self.tasks = assignments.tasks,
-            Down::Directory(update) => {
+            Down::ClusterMap(update) => {
                 assert_eq!(update.sequence, self.received_sequence + 1);
                 assert_eq!(update.reset, update.sequence == 1);
                 self.received_sequence = update.sequence;
                 if let Some(settings) = update.settings {
                     self.hello.cluster_id = settings.cluster_id.clone();
-                    self.hello.directory_revision = settings.revision;
-                    self.hello.directory_run = settings.run;
+                    self.hello.cluster_map_revision = settings.revision;
+                    self.hello.cluster_map_run = settings.run;
                     self.settings = settings;
                 }
                 let listed = &mut self.listed;
@@ -137,9 +137,9 @@ impl Script {
                 listed.drives.retain(|old| update.drives.iter().all(|new| new.id != old.id));
                 listed.nodes.extend(update.nodes);
                 listed.drives.extend(update.drives);
-                self.directory
+                self.cluster_map
                     .retain(|id, _| !update.reset && !update.removed_volume_ids.contains(id));
-                self.directory
+                self.cluster_map
                     .extend(update.volumes.into_iter().map(|entry| (entry.id.clone(), entry)));
             }
         }
@@ -177,10 +177,14 @@ impl Script {
                 answer.error = "it is busy".into();
             }
             node::question::Kind::RecoverVolumes(request) => {
-                for entry in request.volumes.iter().map(|volume| &self.directory[&volume.id]) {
+                for entry in request.volumes.iter().map(|volume| &self.cluster_map[&volume.id]) {
                     let (home, home_revision) = (entry.home_drive_ids.clone(), entry.home_revision);
-                    let owned =
-                        Owned { tenure: entry.tenure + 1, home, home_revision, ..Owned::default() };
+                    let owned = Owned {
+                        owner_epoch: entry.owner_epoch + 1,
+                        home,
+                        home_revision,
+                        ..Owned::default()
+                    };
                     self.owned.entry(entry.id.clone()).or_insert(owned);
                 }
             }
@@ -192,26 +196,26 @@ impl Script {
     fn account(&self) -> node::Account {
         let owned = self.owned.iter().map(|(id, owned)| node::VolumeReport {
             id: id.clone(),
-            tenure: owned.tenure,
+            owner_epoch: owned.owner_epoch,
             home_drive_ids: owned.home.clone(),
             home_revision: owned.home_revision,
             ..Default::default()
         });
-        let directory = node::DirectoryUpdate {
+        let cluster_map = node::ClusterMapUpdate {
             settings: Some(self.settings.clone()),
-            volumes: self.directory.values().cloned().collect(),
+            volumes: self.cluster_map.values().cloned().collect(),
             ..self.listed.clone()
         };
-        node::Account { directory: Some(directory), owned: owned.collect(), continued: false }
+        node::Account { cluster_map: Some(cluster_map), owned: owned.collect(), continued: false }
     }
 
     fn report(&mut self) -> node::Report {
         let mut report = node::Report { elapsed_seconds: REPORT_SECONDS, ..Default::default() };
-        for (id, entry) in &self.directory {
+        for (id, entry) in &self.cluster_map {
             let is_mine = entry.owner == self.hello.node && !self.withholds_creation;
             if entry.phase() == VolumePhase::Creating && is_mine {
                 let home = entry.home_drive_ids.clone();
-                let new = Owned { tenure: 1, home, home_revision: 1, ..Owned::default() };
+                let new = Owned { owner_epoch: 1, home, home_revision: 1, ..Owned::default() };
                 self.owned.entry(id.clone()).or_insert(new);
             } else if entry.phase() == VolumePhase::Deleting
                 && !self.withholds_purge
@@ -237,26 +241,26 @@ impl Script {
                 sequential: vec![0],
                 flushes: Vec::new(),
             }));
-            let in_force = self.exclusions_in_force.entry(id.clone()).or_default();
-            let listed = self.directory.get(id).and_then(|entry| entry.exclusion.as_ref());
+            let in_force = self.attachments_in_force.entry(id.clone()).or_default();
+            let listed = self.cluster_map.get(id).and_then(|entry| entry.attachment.as_ref());
             if let Some(listed) =
-                listed.filter(|_| !self.withholds_echo && !self.withholds_exclusion)
+                listed.filter(|_| !self.withholds_echo && !self.withholds_attachment)
             {
                 *in_force = listed.revision;
             }
             let access_in_force = self.access_in_force.entry(id.clone()).or_default();
-            if let Some(entry) = self.directory.get(id).filter(|_| !self.withholds_exclusion) {
+            if let Some(entry) = self.cluster_map.get(id).filter(|_| !self.withholds_attachment) {
                 *access_in_force = entry.access_revision;
             }
             report.volumes.push(node::VolumeReport {
-                exclusion_revision: *in_force,
+                attachment_revision: *in_force,
                 access_revision: Some(*access_in_force),
                 kept: owned.is_kept,
                 cache: None,
                 settled_generation: 1,
                 found_outstanding: None,
                 id: id.clone(),
-                tenure: owned.tenure,
+                owner_epoch: owned.owner_epoch,
                 home_drive_ids: owned.home.clone(),
                 home_revision: owned.home_revision,
                 allocation: [node::DrivePages { drive_id, pages: owned.pages }]
@@ -281,7 +285,7 @@ impl Script {
         }
         self.reports += 1;
         node::Report {
-            directory_sequence: self.echoed_sequence,
+            cluster_map_sequence: self.echoed_sequence,
             mark: self.mark,
             drive_marks: self.drive_marks.clone(),
             withheld_drives: self.withheld_drives.clone(),
@@ -367,7 +371,12 @@ impl FakeAgent {
         let old = self.script().owned.remove(&task.volume_id).unwrap();
         self.say(task, TaskState::Done, old.pages.into(), 0);
         let home = work.home_drive_ids.clone();
-        Owned { tenure: old.tenure + 1, home, home_revision: old.home_revision + 1, ..old }
+        Owned {
+            owner_epoch: old.owner_epoch + 1,
+            home,
+            home_revision: old.home_revision + 1,
+            ..old
+        }
     }
 
     pub fn hand_over(&self, task: &node::Task, to: &Self) {

@@ -117,7 +117,7 @@ async fn a_volume_that_its_owner_keeps_comes_back_under_another_name() {
     a.script().owned.get_mut(&id).unwrap().is_kept = false;
     a.report_a_while().await;
     cluster.delete(&name).await.unwrap();
-    a.until("it is gone", |it| (!it.directory.contains_key(&id)).then_some(())).await;
+    a.until("it is gone", |it| (!it.cluster_map.contains_key(&id)).then_some(())).await;
     assert!(cluster.status().await.problems.is_empty());
 }
 
@@ -149,10 +149,10 @@ async fn a_removal_returns_only_once_the_owner_enforces_it() {
     let cluster = Running::alone().await;
     let a = cluster.join_with_tls("a", vec![hdd()]).await;
     cluster.create(volume_request("db", &[])).await.unwrap();
-    a.script().withholds_exclusion = true;
+    a.script().withholds_attachment = true;
     update_access(&cluster, &["client/vm"], &[]).await.unwrap();
     let mut removal = Box::pin(update_access(&cluster, &[], &["client/vm"]));
     timeout(Duration::from_millis(700), &mut removal).await.unwrap_err();
-    a.script().withholds_exclusion = false;
+    a.script().withholds_attachment = false;
     removal.await.unwrap();
 }

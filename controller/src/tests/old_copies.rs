@@ -51,7 +51,7 @@ async fn changes_in_a_restored_store_do_not_hide_that_it_is_old() {
     change_the_policy_often(&cluster).await;
     create(&cluster, "new", "b/hdd").await;
     let a = resume(&cluster, a);
-    until_problem(&cluster, "node a has a later directory").await;
+    until_problem(&cluster, "node a has a later cluster map").await;
     assert_eq!(a.script().commands, 0);
 
     recover(&cluster, &[]).await;
@@ -91,7 +91,7 @@ async fn node_at_step_20(cluster: &Running) -> FakeAgent {
     cluster.until_online("a", true).await;
     a.script().mark = Some(node::Mark { run: 1, step: 20 });
     let is_listed = |it: &Script| it.listed.nodes[0].mark == it.mark;
-    a.until("the mark is in the directory", |script| is_listed(script).then_some(())).await;
+    a.until("the mark is in the cluster map", |script| is_listed(script).then_some(())).await;
     a
 }
 

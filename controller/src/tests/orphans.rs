@@ -120,7 +120,7 @@ async fn a_handover_that_only_its_sender_knows_of_strands_no_volume() {
         vec![FoundPages { volume_id: id.clone(), drive_id, pages: 1, settled_pages: 1 }];
     b.script().owned.clear();
     retire_a(&cluster, a).await;
-    b.script().stranded = vec![StrandedVolume { id, owner: "a".into(), tenure: 2 }];
+    b.script().stranded = vec![StrandedVolume { id, owner: "a".into(), owner_epoch: 2 }];
     until_served_by_b(&cluster, &b).await;
 }
 

@@ -16,7 +16,7 @@ use crate::intent::{
     Change, ClusterRecord, Intent, JobRecord, JobState, PlanRecord, PlanState, VolumeRecord,
 };
 use crate::store::{self, Batch};
-use crate::wire::{Command, Directory, Outbound};
+use crate::wire::{ClusterMap, Command, Outbound};
 use crate::{Controller, StoreConfig};
 
 /// A stopped cluster with one volume, whose move is job 1 of plan 1 and is running.
@@ -67,6 +67,24 @@ async fn a_newer_or_damaged_record_is_refused_by_name() {
         let error = start_error(embedded(&dir)).await;
         assert!(error.contains(words), "{error}");
     }
+}
+
+#[tokio::test]
+async fn records_of_format_1_keep_their_attachments_epochs_and_revisions() {
+    let (dir, intent) = stored_cluster().await;
+    let mut records = store::open(&embedded(&dir).store, None).await.unwrap().load().await.unwrap();
+    let attached = r#""exclusion":{"revision":4,"server":{"node":"b"}},"tenure":"#;
+    for text in records.values_mut() {
+        *text = (text.replace(r#"{"format":2,"#, r#"{"format":1,"#))
+            .replace("clusterMapRevision", "directoryRevision")
+            .replace(r#""ownerEpoch":"#, attached);
+    }
+    let migrated = Intent::decode(records).unwrap().unwrap();
+    assert!(intent.cluster().cluster_map_revision > 0);
+    assert_eq!((migrated.cluster(), migrated.plans()), (intent.cluster(), intent.plans()));
+    let volume = migrated.volumes().values().next().unwrap();
+    assert_eq!((volume.owner_epoch.0, volume.attachment_revision()), (1, 4));
+    assert_eq!(volume.attached_node().unwrap().as_str(), "b");
 }
 
 #[tokio::test]
@@ -138,27 +156,27 @@ async fn history_is_pruned_oldest_first_and_running_plans_stay() {
 }
 
 #[tokio::test]
-async fn a_large_directory_goes_in_small_messages_and_a_change_in_one() {
+async fn a_large_cluster_map_goes_in_small_messages_and_a_change_in_one() {
     let (_dir, mut intent) = stored_cluster().await;
     let (&id, volume) = intent.volumes().first_key_value().unwrap();
     let volume = volume.clone();
     let named = |n| VolumeRecord { name: format!("volume-{n}").parse().unwrap(), ..volume.clone() };
     let volumes = (1..50_000).map(|n| (VolumeId::from_u128(n), Some(named(n)))).collect();
     intent.apply(Change { volumes, ..Change::default() });
-    let updates = |directory| -> Vec<_> {
-        let messages = Outbound::Directory { directory, first_sequence: 1 }.into_commands();
+    let updates = |cluster_map| -> Vec<_> {
+        let messages = Outbound::ClusterMap { cluster_map, first_sequence: 1 }.into_commands();
         let as_an_agent_reads_it = |command: Command| {
             let mut bytes = Vec::new();
             command.in_epoch(7).encode(&mut bytes).unwrap();
             match AttachResponse::decode(&bytes[..]).unwrap() {
-                AttachResponse { epoch: 7, kind: Some(Kind::Directory(update)) } => update,
+                AttachResponse { epoch: 7, kind: Some(Kind::ClusterMap(update)) } => update,
                 other => panic!("{other:?}"),
             }
         };
         messages.map(as_an_agent_reads_it).collect()
     };
 
-    let whole = updates(Directory::whole(&intent));
+    let whole = updates(ClusterMap::whole(&intent));
     assert_eq!(whole.iter().map(|update| update.volumes.len()).sum::<usize>(), 50_000);
     for (update, sequence) in whole.iter().zip(1..) {
         assert!(update.encoded_len() < MIB as usize / 2);
@@ -167,19 +185,19 @@ async fn a_large_directory_goes_in_small_messages_and_a_change_in_one() {
     }
 
     let pinned = Change::of_volume(id, VolumeRecord { pinned: true, ..volume.clone() });
-    assert!(Directory::delta(&intent, &pinned).is_none());
+    assert!(ClusterMap::delta(&intent, &pinned).is_none());
     let grown = Change::of_volume(id, VolumeRecord { size_bytes: 1 << 40, ..volume.clone() });
-    let delta = updates(Directory::delta(&intent, &grown).unwrap());
+    let delta = updates(ClusterMap::delta(&intent, &grown).unwrap());
     assert_eq!((delta.len(), delta[0].volumes.len(), delta[0].reset), (1, 1, false));
 
     // Only a change of place may wait for the next regular report.
     let moved = VolumeRecord { owner: "b".parse().unwrap(), home_revision: 9, ..volume };
     let is_unhurried = |volume: &VolumeRecord, edit: fn(&mut ClusterRecord)| {
         let mut cluster = intent.cluster().clone();
-        cluster.directory_revision += 1;
+        cluster.cluster_map_revision += 1;
         edit(&mut cluster);
         let change = Change { cluster: Some(cluster), ..Change::of_volume(id, volume.clone()) };
-        updates(Directory::delta(&intent, &change).unwrap())[0].unhurried
+        updates(ClusterMap::delta(&intent, &change).unwrap())[0].unhurried
     };
     assert!(is_unhurried(&moved, |_| ()));
     assert!(!is_unhurried(&moved, |cluster| cluster.policy.drive_copy_bytes_per_second += 1));

@@ -66,7 +66,7 @@ pub(super) fn names(status: &v1::GetStatusResponse) -> Vec<&str> {
 }
 
 #[tokio::test]
-async fn an_empty_store_harms_no_agent_and_is_rebuilt_from_directories_of_different_ages() {
+async fn an_empty_store_harms_no_agent_and_is_rebuilt_from_cluster_maps_of_different_ages() {
     let (old, a, b) = Running::with_two_nodes().await;
     let cluster_id = old.status().await.cluster_id;
     let deleted = create(&old, "db", "b/hdd").await;
@@ -86,9 +86,9 @@ async fn an_empty_store_harms_no_agent_and_is_rebuilt_from_directories_of_differ
     old.volumes().resize_volume(resize).await.unwrap();
     let mut a = a.stop();
     old.stop().await;
-    // A handover that no directory has heard of, and an epoch that no new store reaches.
+    // A handover that no cluster map has heard of, and an epoch that no new store reaches.
     let mut owned = a.owned.remove(&moved).unwrap();
-    (owned.tenure, owned.home_revision, owned.home) = (2, 2, vec![b.drives[0].id.clone()]);
+    (owned.owner_epoch, owned.home_revision, owned.home) = (2, 2, vec![b.drives[0].id.clone()]);
     b.owned.insert(moved, owned);
     b.hello.highest_epoch = 5_000;
 
@@ -112,7 +112,7 @@ async fn an_empty_store_harms_no_agent_and_is_rebuilt_from_directories_of_differ
         (&new.id, &*moved.home_drives[0], moved.size_bytes),
         (&db, "b/hdd", 2 * VOLUME_BYTES)
     );
-    assert_eq!(b.script().directory[&deleted].phase(), VolumePhase::Deleting);
+    assert_eq!(b.script().cluster_map[&deleted].phase(), VolumePhase::Deleting);
     assert_eq!(b.script().settings.drive_copy_bytes_per_second, 7_700);
     assert_refused(recall(&cluster, &[]).await, Code::FailedPrecondition, "nothing to recover");
 }
@@ -160,14 +160,14 @@ async fn a_store_from_the_past_is_found_out_even_with_a_high_enough_epoch() {
     create(&old, "new", "a/hdd").await;
     allow(&old, &["client/vm2"], &["client/vm1"]).await;
     a.report_a_while().await;
-    a.until("it is purged", |script| (!script.directory.contains_key(&gone)).then_some(())).await;
+    a.until("it is purged", |script| (!script.cluster_map.contains_key(&gone)).then_some(())).await;
     let a = a.stop();
     old.stop().await;
 
     let cluster = Running::start(embedded(&backup)).await;
     assert!(cluster.status().await.epoch > a.hello.highest_epoch);
     let a = resume(&cluster, a);
-    until_problem(&cluster, "has a later directory").await;
+    until_problem(&cluster, "has a later cluster map").await;
     for rate in 5_000..5_010 {
         let policy = v1::Policy { drive_copy_bytes_per_second: Some(rate), ..Default::default() };
         cluster.update(policy).await.unwrap();
@@ -222,7 +222,7 @@ async fn a_volume_that_a_backup_has_as_being_created_is_not_abandoned() {
     let a = old.join("a", vec![hdd()]).await;
     a.script().withholds_creation = true;
     let (id, ()) = tokio::join!(create(&old, "db", "a/hdd"), async {
-        a.until("it is listed", |script| script.directory.keys().next().cloned()).await;
+        a.until("it is listed", |script| script.cluster_map.keys().next().cloned()).await;
         back_up(&dir, &backup);
         a.script().withholds_creation = false;
     });
@@ -253,7 +253,7 @@ async fn a_store_known_to_be_from_the_past_gives_nothing_up_and_overtakes_no_lat
     // The store does not know the node that finds it out.
     let cluster = Running::start(embedded(&backup)).await;
     let _b = resume(&cluster, b);
-    until_problem(&cluster, "has a later directory").await;
+    until_problem(&cluster, "has a later cluster map").await;
     let (mut volumes, mut recovery) = (cluster.volumes(), cluster.recovery());
     let retire = v1::RetireNodeRequest { name: "a".into(), confirm: true };
     let replace = v1::RecoverNodeRequest { name: "a".into(), ..Default::default() };

@@ -43,12 +43,12 @@ async fn retiring_a_dead_node_lists_its_effects_and_then_nothing_waits_for_it() 
         listed.volumes.iter().map(|it| (&*it.name, it.effect(), it.pages)).collect();
     assert_eq!(effects, [("lost", Effect::Lost, Some(10)), ("striped", Effect::Partial, Some(3))]);
     a.report_a_while().await;
-    assert!(!listed.retired && a.script().directory.contains_key(&deleted));
+    assert!(!listed.retired && a.script().cluster_map.contains_key(&deleted));
     assert_eq!(cluster.job(job).await.state(), JobState::Running);
 
     assert!(retire(&cluster, "b", true).await.unwrap().retired);
     assert_eq!(cluster.job_in(job, JobState::Failed).await.detail, "b/hdd was retired");
-    a.until("the deletion ends", |it| (!it.directory.contains_key(&deleted)).then_some(())).await;
+    a.until("the deletion ends", |it| (!it.cluster_map.contains_key(&deleted)).then_some(())).await;
     let is_searched = |status: &v1::GetStatusResponse| status.problems[0].contains("no other node");
     let status = cluster.until("no page of it is found", is_searched).await;
     assert_eq!((status.nodes.len(), status.drives.len(), status.drive_count), (2, 2, 2));

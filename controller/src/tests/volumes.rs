@@ -16,7 +16,7 @@ async fn create_and_resize_return_once_every_agent_has_confirmed() {
     // The agent gives no format, like one that is not upgraded yet.
     assert_eq!(volume.uri, format!("nbd://a.invalid:10809/db@{}@0", volume.id));
     assert_eq!((volume.state(), &*volume.owner), (v1::VolumeState::Online, "a"));
-    assert_eq!(b.script().directory[&volume.id].phase(), VolumePhase::Active);
+    assert_eq!(b.script().cluster_map[&volume.id].phase(), VolumePhase::Active);
 
     let resize = |size_bytes| v1::ResizeVolumeRequest {
         name: "db".into(),
@@ -24,12 +24,12 @@ async fn create_and_resize_return_once_every_agent_has_confirmed() {
         ..Default::default()
     };
     held_up_by(&b, cluster.volumes().resize_volume(resize(1_000))).await.unwrap();
-    assert_eq!(a.script().directory[&volume.id].size_bytes, 1_024);
+    assert_eq!(a.script().cluster_map[&volume.id].size_bytes, 1_024);
     let shrink = cluster.volumes().resize_volume(resize(512)).await;
     assert_refused(shrink, Code::InvalidArgument, "cannot shrink");
 }
 
-/// Runs a call that must not return before `agent` echoes the directory.
+/// Runs a call that must not return before `agent` echoes the cluster map.
 async fn held_up_by<T>(agent: &FakeAgent, call: impl Future<Output = T>) -> T {
     agent.script().withholds_echo = true;
     let mut call = std::pin::pin!(call);
@@ -82,7 +82,7 @@ async fn a_bad_create_names_the_cause_and_changes_nothing() {
         assert_refused(cluster.create(request).await, code, words);
     }
     assert_eq!(cluster.status().await.volume_count, 0);
-    assert!(a.script().directory.is_empty());
+    assert!(a.script().cluster_map.is_empty());
 }
 
 #[tokio::test]
@@ -92,7 +92,7 @@ async fn a_create_that_the_owner_never_confirms_leaves_nothing_behind() {
     let outcome = cluster.create(volume_request("db", &["a/hdd"])).await;
     assert_refused(outcome, Code::Unavailable, "node a did not confirm");
     assert_refused(cluster.volume("db").await, Code::NotFound, "no volume db");
-    b.until("the entry is gone", |script| script.directory.is_empty().then_some(())).await;
+    b.until("the entry is gone", |script| script.cluster_map.is_empty().then_some(())).await;
 }
 
 #[tokio::test]
@@ -124,28 +124,28 @@ async fn deletion_frees_the_name_cancels_jobs_and_waits_for_every_node() {
 
     let successor = cluster.create(volume_request("db", &["a/hdd"])).await.unwrap();
     a.report_a_while().await;
-    assert_eq!(a.script().directory[&id].phase(), VolumePhase::Deleting);
+    assert_eq!(a.script().cluster_map[&id].phase(), VolumePhase::Deleting);
     b.script().withholds_purge = false;
-    a.until("the entry is gone", |script| (!script.directory.contains_key(&id)).then_some(()))
+    a.until("the entry is gone", |script| (!script.cluster_map.contains_key(&id)).then_some(()))
         .await;
     assert_eq!(cluster.volume("db").await.unwrap().id, successor.id);
 }
 
 #[tokio::test]
-async fn the_higher_tenure_is_followed_and_the_lower_ignored() {
+async fn the_higher_owner_epoch_is_followed_and_the_lower_ignored() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     let id = cluster.fill("db", "a/hdd", &a, 0.0).await;
     let home = vec![b.script().drives[0].id.clone()];
-    let owned = Owned { tenure: 2, home, home_revision: 2, pages: 3, ..Owned::default() };
+    let owned = Owned { owner_epoch: 2, home, home_revision: 2, pages: 3, ..Owned::default() };
     b.script().owned.insert(id.clone(), owned);
-    a.until("the directory follows", |s| (s.directory[&id].owner == "b").then_some(())).await;
+    a.until("the cluster map follows", |s| (s.cluster_map[&id].owner == "b").then_some(())).await;
 
     a.script().owned.get_mut(&id).unwrap().home_revision = 9;
     a.report_a_while().await;
     let volume = cluster.volume("db").await.unwrap();
     assert_eq!((&*volume.owner, volume.allocated_pages), ("b", 3));
     assert_eq!((&*volume.home_drives[0], &*volume.allocation[0].drive), ("b/hdd", "b/hdd"));
-    assert_eq!(a.script().directory[&id].tenure, 2);
+    assert_eq!(a.script().cluster_map[&id].owner_epoch, 2);
 }
 
 #[tokio::test]

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
-use ballast_model::ids::{ClusterId, DriveId, Tenure, VolumeId};
+use ballast_model::ids::{ClusterId, DriveId, OwnerEpoch, VolumeId};
 use ballast_model::name::Name;
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Locality, MAX_STRIPES};
@@ -13,10 +13,10 @@ use tonic::Status;
 
 use super::up::{Hello, VolumeReport, bounded, parse, parse_unless_empty, volume};
 use crate::intent::{
-    DriveRecord, Exclusion, NodeRecord, Phase, Retired, Server, VolumeRecord, VolumeSpec,
+    Attachment, DriveRecord, NodeRecord, Phase, Retired, Server, VolumeRecord, VolumeSpec,
 };
 
-/// The directory at one revision. What a directory does not say has its default.
+/// The cluster map at one revision. What a cluster map does not say has its default.
 #[derive(Debug, Default)]
 pub(crate) struct Listing {
     pub revision: u64,
@@ -36,19 +36,19 @@ pub(crate) struct Account {
 }
 
 impl Account {
-    /// `None` if the agent has no directory.
+    /// `None` if the agent has no cluster map.
     pub fn read(hello: Hello, parts: Vec<node::Account>) -> Result<Option<Self>, Status> {
         let (mut listing, mut owned, mut settings) = (Listing::default(), Vec::new(), None);
         for part in parts {
-            let directory = part.directory.unwrap_or_default();
-            settings = directory.settings.or(settings);
-            for entry in directory.nodes {
+            let cluster_map = part.cluster_map.unwrap_or_default();
+            settings = cluster_map.settings.or(settings);
+            for entry in cluster_map.nodes {
                 listing.nodes.insert(parse(&entry.name)?, node_record(entry)?);
             }
-            for entry in directory.drives {
+            for entry in cluster_map.drives {
                 listing.drives.insert(parse(&entry.id)?, drive_record(entry)?);
             }
-            for entry in directory.volumes {
+            for entry in cluster_map.volumes {
                 listing.volumes.insert(parse(&entry.id)?, volume_record(entry)?);
             }
             for report in part.owned {
@@ -143,23 +143,23 @@ fn volume_record(entry: node::VolumeEntry) -> Result<VolumeRecord, Status> {
         },
         pinned: false,
         owner: parse(&entry.owner)?,
-        tenure: Tenure(entry.tenure),
+        owner_epoch: OwnerEpoch(entry.owner_epoch),
         home: entry.home_drive_ids.iter().map(|id| parse(id)).collect::<Result<_, _>>()?,
         home_revision: entry.home_revision,
         created: SystemTime::now(),
         moved: None,
         succession: None,
-        exclusion: entry.exclusion.as_ref().map(exclusion).transpose()?,
+        attachment: entry.attachment.as_ref().map(attachment).transpose()?,
         access_revision: entry.access_revision,
         request: None,
         revivals: entry.revivals,
     })
 }
 
-fn exclusion(entry: &node::Exclusion) -> Result<Exclusion, Status> {
+fn attachment(entry: &node::Attachment) -> Result<Attachment, Status> {
     let server = match entry.shared {
         true => Server::Any,
         false => parse_unless_empty(&entry.node)?.map_or(Server::None, Server::Node),
     };
-    Ok(Exclusion { revision: entry.revision, server })
+    Ok(Attachment { revision: entry.revision, server })
 }

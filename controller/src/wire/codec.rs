@@ -1,4 +1,4 @@
-//! The encoding of agents' streams. It is plain protobuf, but a directory is encoded once for all
+//! The encoding of agents' streams. It is plain protobuf, but a cluster map is encoded once for all
 //! agents, and a report stays encoded until the leader is ready for it.
 
 use ballast_proto::node::attach_request::Kind as Up;
@@ -74,7 +74,7 @@ struct OuterRequest {
 #[derive(Message)]
 pub(crate) struct OuterReport {
     #[prost(uint64, tag = "1")]
-    pub directory_sequence: u64,
+    pub cluster_map_sequence: u64,
     #[prost(double, tag = "2")]
     pub elapsed_seconds: f64,
     #[prost(message, repeated, tag = "3")]
@@ -133,7 +133,7 @@ impl Encoder for StreamCodec {
         command.encode(buffer).map_err(|error| Status::internal(error.to_string()))
     }
 
-    /// Room for one chunk of the directory, which is sent before the next is encoded. A buffer that
+    /// Room for one chunk of the cluster map, which is sent before the next is encoded. A buffer that
     /// has to grow ends up four times as large.
     fn buffer_settings(&self) -> BufferSettings {
         BufferSettings::new(CHUNK_BYTES + CHUNK_BYTES / 8, 1)
@@ -161,10 +161,10 @@ mod tests {
         // With no defaults filled in, a new field stops this from compiling.
         let report = node::Report {
             stranded_volumes: vec![node::StrandedVolume::default()],
-            directory_sequence: 1,
+            cluster_map_sequence: 1,
             elapsed_seconds: 2.0,
             drives: vec![node::DriveReport { total_slots: 3, ..Default::default() }],
-            volumes: vec![node::VolumeReport { tenure: 4, ..Default::default() }],
+            volumes: vec![node::VolumeReport { owner_epoch: 4, ..Default::default() }],
             tasks: vec![node::TaskReport { job_id: 5, ..Default::default() }],
             purged_volume_ids: vec!["6".into()],
             links: vec![node::LinkReport { node: "7".into(), ..Default::default() }],

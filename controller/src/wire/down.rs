@@ -1,4 +1,4 @@
-//! What the leader tells agents: the directory, and each agent's tasks.
+//! What the leader tells agents: the cluster map, and each agent's tasks.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use ballast_model::plan::Work;
 use ballast_model::policy::{FirstWrite, Queueing};
 use ballast_model::snapshot::Locality;
 use ballast_proto::node::attach_response::Kind;
-use ballast_proto::node::{self, DirectoryUpdate};
+use ballast_proto::node::{self, ClusterMapUpdate};
 use prost::Message;
 use prost::bytes::Bytes;
 
@@ -17,26 +17,26 @@ use crate::intent::{
     Change, ClusterRecord, DriveRecord, Intent, NodeRecord, Phase, Retired, Server, VolumeRecord,
 };
 
-/// A directory update is cut at about this size. Every stream keeps a buffer as large as its
+/// A cluster map update is cut at about this size. Every stream keeps a buffer as large as its
 /// largest message.
 pub(super) const CHUNK_BYTES: usize = 32 * 1024;
 
 /// One item of an agent's queue.
 pub(crate) enum Outbound {
-    Directory { directory: Directory, first_sequence: u64 },
+    ClusterMap { cluster_map: ClusterMap, first_sequence: u64 },
     Assignments(Assignments),
     Question(node::Question),
 }
 
 impl Outbound {
-    /// Its messages, made one at a time so that a queue holds no copy of a shared directory.
+    /// Its messages, made one at a time so that a queue holds no copy of a shared cluster map.
     pub fn into_commands(self) -> Box<dyn Iterator<Item = Command> + Send> {
         let one = |kind| Box::new(std::iter::once(Command::new(kind)));
         match self {
-            Self::Directory { directory: Directory(chunks), first_sequence } => {
+            Self::ClusterMap { cluster_map: ClusterMap(chunks), first_sequence } => {
                 Box::new((0..chunks.len()).zip(first_sequence..).map(move |(at, sequence)| {
-                    let numbered = DirectoryUpdate { sequence, ..DirectoryUpdate::default() };
-                    Command::adding_to(chunks[at].clone(), Kind::Directory(numbered))
+                    let numbered = ClusterMapUpdate { sequence, ..ClusterMapUpdate::default() };
+                    Command::adding_to(chunks[at].clone(), Kind::ClusterMap(numbered))
                 }))
             }
             Self::Assignments(Assignments(tasks)) => {
@@ -47,11 +47,11 @@ impl Outbound {
     }
 }
 
-/// The whole directory or a change to it, in encoded chunks that every agent's queue shares.
+/// The whole cluster map or a change to it, in encoded chunks that every agent's queue shares.
 #[derive(Clone)]
-pub(crate) struct Directory(Arc<[Bytes]>);
+pub(crate) struct ClusterMap(Arc<[Bytes]>);
 
-impl Directory {
+impl ClusterMap {
     pub fn whole(intent: &Intent) -> Self {
         let mut chunks = Chunks::default();
         chunks.last.reset = true;
@@ -108,7 +108,7 @@ impl Directory {
                 None => chunks.push(id.to_string(), |update| &mut update.removed_volume_ids),
             }
         }
-        (chunks.last != DirectoryUpdate::default()).then(|| chunks.finish(unhurried))
+        (chunks.last != ClusterMapUpdate::default()).then(|| chunks.finish(unhurried))
     }
 
     /// How many sequence numbers it takes on a stream.
@@ -120,26 +120,26 @@ impl Directory {
 #[derive(Default)]
 struct Chunks {
     full: Vec<Bytes>,
-    last: DirectoryUpdate,
+    last: ClusterMapUpdate,
     last_bytes: usize,
 }
 
 impl Chunks {
-    fn push<T: Message>(&mut self, entry: T, list: fn(&mut DirectoryUpdate) -> &mut Vec<T>) {
+    fn push<T: Message>(&mut self, entry: T, list: fn(&mut ClusterMapUpdate) -> &mut Vec<T>) {
         if self.last_bytes >= CHUNK_BYTES {
-            let full = DirectoryUpdate { continued: true, ..std::mem::take(&mut self.last) };
-            self.full.push(Command::share(Kind::Directory(full)));
+            let full = ClusterMapUpdate { continued: true, ..std::mem::take(&mut self.last) };
+            self.full.push(Command::share(Kind::ClusterMap(full)));
             self.last_bytes = 0;
         }
         self.last_bytes += entry.encoded_len();
         list(&mut self.last).push(entry);
     }
 
-    fn finish(mut self, unhurried: bool) -> Directory {
+    fn finish(mut self, unhurried: bool) -> ClusterMap {
         // The flag counts only in an update's first message.
         self.last.unhurried = unhurried && self.full.is_empty();
-        self.full.push(Command::share(Kind::Directory(self.last)));
-        Directory(self.full.into())
+        self.full.push(Command::share(Kind::ClusterMap(self.last)));
+        ClusterMap(self.full.into())
     }
 }
 
@@ -152,7 +152,7 @@ fn settings(cluster: &ClusterRecord) -> node::ClusterSettings {
         host_latency_limit_seconds: cluster.policy.host_latency_limit_seconds,
         profile_period_seconds: cluster.policy.profile_period_seconds,
         profile_interval_seconds: cluster.policy.profile_interval_seconds,
-        revision: cluster.directory_revision,
+        revision: cluster.cluster_map_revision,
         run: cluster.history.head().run,
         first_come_first_served: cluster.policy.queueing == Queueing::Fcfs,
         first_write_tier: cluster
@@ -203,7 +203,7 @@ fn volume_entry(id: VolumeId, record: &VolumeRecord) -> node::VolumeEntry {
         size_bytes: record.size_bytes,
         phase: phase.into(),
         owner: record.owner.to_string(),
-        tenure: record.tenure.0,
+        owner_epoch: record.owner_epoch.0,
         home_drive_ids: record.home.iter().map(ToString::to_string).collect(),
         home_revision: record.home_revision,
         node_local: record.spec.locality == Locality::Node,
@@ -211,9 +211,9 @@ fn volume_entry(id: VolumeId, record: &VolumeRecord) -> node::VolumeEntry {
         allowed_identities: record.allowed_identities.iter().map(ToString::to_string).collect(),
         access_revision: record.access_revision,
         revivals: record.revivals,
-        exclusion: record.exclusion.as_ref().map(|exclusion| node::Exclusion {
-            revision: exclusion.revision,
-            shared: exclusion.server == Server::Any,
+        attachment: record.attachment.as_ref().map(|attachment| node::Attachment {
+            revision: attachment.revision,
+            shared: attachment.server == Server::Any,
             node: record.attached_node().map(Name::to_string).unwrap_or_default(),
         }),
     }
@@ -221,8 +221,8 @@ fn volume_entry(id: VolumeId, record: &VolumeRecord) -> node::VolumeEntry {
 
 /// An entry without what follows its owners' reports.
 fn without_place(entry: node::VolumeEntry) -> node::VolumeEntry {
-    let (owner, tenure, home_drive_ids, home_revision) = Default::default();
-    node::VolumeEntry { owner, tenure, home_drive_ids, home_revision, ..entry }
+    let (owner, owner_epoch, home_drive_ids, home_revision) = Default::default();
+    node::VolumeEntry { owner, owner_epoch, home_drive_ids, home_revision, ..entry }
 }
 
 /// Every task that one agent should be running.

@@ -7,7 +7,7 @@ mod up;
 
 pub(crate) use account::{Account, Listing};
 pub(crate) use codec::{Command, StreamCodec, Unread};
-pub(crate) use down::{Assignments, Directory, Outbound};
+pub(crate) use down::{Assignments, ClusterMap, Outbound};
 pub(crate) use up::{
     Allocation, DriveMark, DriveReport, Hello, PageReports, Report, StrandedVolume, TaskReport,
     TaskState, VolumeReport, WithheldDrive, bounded,

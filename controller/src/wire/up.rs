@@ -8,7 +8,7 @@ use std::str::FromStr;
 use ballast_model::cache::VolumeFigures;
 use ballast_model::drive_model::DriveModel;
 use ballast_model::history::{History, Mark};
-use ballast_model::ids::{ClusterId, DriveId, Epoch, JobId, PageIndex, Tenure, VolumeId};
+use ballast_model::ids::{ClusterId, DriveId, Epoch, JobId, OwnerEpoch, PageIndex, VolumeId};
 use ballast_model::load::{Load, LoadProfile, Observed};
 use ballast_model::name::Name;
 use ballast_model::snapshot::{Ceiling, MAX_STRIPES};
@@ -36,8 +36,8 @@ pub(crate) struct Hello {
     pub record: NodeRecord,
     pub cluster: Option<ClusterId>,
     pub highest_epoch: Epoch,
-    /// The mark of the controller's store from which the agent has its directory.
-    pub directory: Mark,
+    /// The mark of the controller's store from which the agent has its cluster map.
+    pub cluster_map: Mark,
     /// That of the agent's data directory.
     pub history: History,
     pub ceiling: Option<Ceiling>,
@@ -45,7 +45,7 @@ pub(crate) struct Hello {
 
 #[derive(Debug)]
 pub(crate) struct Report {
-    pub directory_sequence: u64,
+    pub cluster_map_sequence: u64,
     pub elapsed_seconds: f64,
     pub drives: Vec<DriveReport>,
     pub volumes: Vec<VolumeReport>,
@@ -86,7 +86,7 @@ pub(crate) struct WithheldDrive {
 pub(crate) struct StrandedVolume {
     pub id: VolumeId,
     pub owner: Name,
-    pub tenure: Tenure,
+    pub owner_epoch: OwnerEpoch,
 }
 
 #[derive(Debug)]
@@ -121,7 +121,7 @@ pub(crate) type Allocation = SmallVec<[(DriveId, u32); 3]>;
 #[derive(Debug)]
 pub(crate) struct VolumeReport {
     pub id: VolumeId,
-    pub tenure: Tenure,
+    pub owner_epoch: OwnerEpoch,
     pub home: SmallVec<[DriveId; 1]>,
     pub home_revision: u64,
     pub allocation: Allocation,
@@ -131,7 +131,7 @@ pub(crate) struct VolumeReport {
     pub found_outstanding: Option<u64>,
     pub profile: Option<LoadProfile>,
     pub places_reset: bool,
-    pub exclusion_revision: u64,
+    pub attachment_revision: u64,
     pub access_revision: Option<u64>,
     pub kept: bool,
     pub cache: Option<VolumeFigures>,
@@ -229,7 +229,7 @@ impl TryFrom<node::Hello> for Hello {
             },
             cluster: parse_unless_empty(&hello.cluster_id)?,
             highest_epoch: Epoch(hello.highest_epoch),
-            directory: Mark { run: hello.directory_run, step: hello.directory_revision },
+            cluster_map: Mark { run: hello.cluster_map_run, step: hello.cluster_map_revision },
             history: history(&hello.history)?,
         })
     }
@@ -264,7 +264,7 @@ impl TryFrom<OuterReport> for Report {
             lists.push(pages(&list, &mut page_loads)?);
         }
         Ok(Self {
-            directory_sequence: report.directory_sequence,
+            cluster_map_sequence: report.cluster_map_sequence,
             elapsed_seconds: reading(report.elapsed_seconds, MAX_AMOUNT),
             drives,
             volumes,
@@ -283,8 +283,8 @@ impl TryFrom<OuterReport> for Report {
             })?,
             withheld_drives: all(report.withheld_drives, withheld_drive)?,
             stranded: all(report.stranded_volumes, |it| {
-                let tenure = Tenure(it.tenure);
-                Ok(StrandedVolume { id: parse(&it.id)?, owner: parse(&it.owner)?, tenure })
+                let owner_epoch = OwnerEpoch(it.owner_epoch);
+                Ok(StrandedVolume { id: parse(&it.id)?, owner: parse(&it.owner)?, owner_epoch })
             })?,
         })
     }
@@ -345,10 +345,10 @@ pub(super) fn volume(volume: node::VolumeReport) -> Result<VolumeReport, Status>
     let profile = volume.profile.and_then(|profile| LoadProfile::try_from(profile).ok());
     Ok(VolumeReport {
         id,
-        tenure: Tenure(volume.tenure),
+        owner_epoch: OwnerEpoch(volume.owner_epoch),
         home,
         home_revision: volume.home_revision,
-        exclusion_revision: volume.exclusion_revision,
+        attachment_revision: volume.attachment_revision,
         access_revision: volume.access_revision,
         kept: volume.kept,
         settled_generation: volume.settled_generation,

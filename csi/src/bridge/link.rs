@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use ballast_agent::nbd::client::{Client, ClientError};
+use ballast_nbd::client::{Client, ClientError};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 

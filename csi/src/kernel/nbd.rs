@@ -9,7 +9,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use ballast_agent::nbd::client::KernelSocket;
+use ballast_nbd::client::KernelSocket;
 
 use super::netlink::{Attributes, Family};
 use crate::error::{Action, Result};

@@ -16,8 +16,8 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use ballast_agent::nbd::client::Client;
 use ballast_model::ids::VolumeId;
+use ballast_nbd::client::Client;
 use futures::future::try_join_all;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;

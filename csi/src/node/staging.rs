@@ -6,7 +6,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use ballast_agent::nbd::client::{Client, ClientError};
+use ballast_nbd::client::{Client, ClientError};
 use rustix::io::Errno;
 
 use super::devices::Trouble;

@@ -2,9 +2,9 @@
 //!
 //! The agent is a real process, and `planting` gives it its pages. `ARGS` may set `pages=N,...`,
 //! `spacing=N,...` (one page in so many is allocated), `runs=N` and `volumes=N,...` (the sizes of
-//! the directories in the last part). A list may be empty.
+//! the cluster maps in the last part). A list may be empty.
 
-mod directory;
+mod cluster_map;
 mod planting;
 
 use std::fs::File;
@@ -152,7 +152,7 @@ fn main() -> ExitCode {
         }
     }
     for volumes in argument("volumes", &[5_000, 50_000]) {
-        directory::measure(volumes, &mut targets);
+        cluster_map::measure(volumes, &mut targets);
     }
     targets.conclude()
 }

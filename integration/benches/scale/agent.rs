@@ -37,7 +37,7 @@ pub struct Fleet {
     world: Mutex<World>,
     pub reports: AtomicU64,
     pub touched_pages: AtomicU64,
-    /// Streams that ended after their agent had been sent the directory.
+    /// Streams that ended after their agent had been sent the cluster map.
     pub lost_streams: AtomicU64,
 }
 
@@ -50,18 +50,18 @@ struct Up {
     report: Option<Vec<u8>>,
 }
 
-/// An `AttachResponse` with its directory update left encoded.
+/// An `AttachResponse` with its cluster map update left encoded.
 #[derive(Message)]
 struct Command {
     #[prost(uint64, tag = "1")]
     epoch: u64,
     #[prost(bytes = "bytes", repeated, tag = "2")]
-    directory: Vec<Bytes>,
+    cluster_map: Vec<Bytes>,
     #[prost(message, optional, tag = "3")]
     assignments: Option<wire::Assignments>,
 }
 
-/// A `DirectoryUpdate` without its entries. Decoding the whole directory for every agent would
+/// A `ClusterMapUpdate` without its entries. Decoding the whole cluster map for every agent would
 /// take the controller's processors.
 #[derive(Message)]
 struct Heading {
@@ -74,8 +74,8 @@ struct Heading {
 impl Command {
     fn update<M: Message + Default>(&self) -> Result<Option<M>, prost::DecodeError> {
         let mut update = M::default();
-        self.directory.iter().try_for_each(|part| update.merge(&part[..]))?;
-        Ok((!self.directory.is_empty()).then_some(update))
+        self.cluster_map.iter().try_for_each(|part| update.merge(&part[..]))?;
+        Ok((!self.cluster_map.is_empty()).then_some(update))
     }
 }
 
@@ -131,7 +131,7 @@ impl Agent {
         }
     }
 
-    /// Opens a stream and takes the whole directory.
+    /// Opens a stream and takes the whole cluster map.
     async fn attach(
         &mut self,
         endpoint: &Endpoint,
@@ -165,7 +165,7 @@ impl Agent {
             highest_epoch: self.epoch,
             peer_address: PEER_ADDRESS.to_owned(),
             nbd_address: NBD_ADDRESS.to_owned(),
-            directory_revision: 1,
+            cluster_map_revision: 1,
             ..Default::default()
         }
     }
@@ -205,7 +205,7 @@ impl Agent {
     /// Returns whether the command calls for a report at once.
     fn obey(&mut self, command: Command, sequence: &mut u64) -> Result<bool, Failure> {
         let mut world = self.fleet.world();
-        if let Some(update) = command.update::<wire::DirectoryUpdate>()? {
+        if let Some(update) = command.update::<wire::ClusterMapUpdate>()? {
             *sequence = update.sequence;
             for entry in update.volumes {
                 if entry.phase() == VolumePhase::Creating
@@ -215,7 +215,7 @@ impl Agent {
                     world.adopt(Volume {
                         id,
                         home,
-                        tenure: 1,
+                        owner_epoch: 1,
                         home_revision: 1,
                         ..Volume::default()
                     });
@@ -241,7 +241,7 @@ impl Agent {
     }
 
     /// Ends the tasks whose time has come, and reports.
-    fn report(&mut self, directory_sequence: u64) -> Vec<u8> {
+    fn report(&mut self, cluster_map_sequence: u64) -> Vec<u8> {
         let (mut world, now, mut tasks) = (self.fleet.world(), Instant::now(), Vec::new());
         for ((job_id, volume_id), task) in &mut self.tasks {
             let volume = position(volume_id);
@@ -273,7 +273,7 @@ impl Agent {
             });
         }
         let mut report = self.reporter.report(&mut world);
-        report.add(&wire::Report { directory_sequence, tasks, ..Default::default() });
+        report.add(&wire::Report { cluster_map_sequence, tasks, ..Default::default() });
         self.fleet.reports.fetch_add(1, Ordering::Relaxed);
         self.fleet.touched_pages.fetch_add(report.touched_pages as u64, Ordering::Relaxed);
         report.bytes

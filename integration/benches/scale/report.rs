@@ -24,7 +24,7 @@ pub struct Reporter {
     node: usize,
     sampled: Instant,
     reports: usize,
-    /// The tenure and home revision that the leader has been told, by volume.
+    /// The owner epoch and home revision that the leader has been told, by volume.
     heard: HashMap<usize, (u64, u64)>,
 }
 
@@ -106,8 +106,8 @@ impl Reporter {
         if warm > 0 && random.random::<f64>() < seconds / CHURN_SECONDS {
             volume.hottest = random.random_range(0..warm);
         }
-        let heard = self.heard.insert(position, (volume.tenure, volume.home_revision));
-        let places_reset = heard != Some((volume.tenure, volume.home_revision));
+        let heard = self.heard.insert(position, (volume.owner_epoch, volume.home_revision));
+        let places_reset = heard != Some((volume.owner_epoch, volume.home_revision));
 
         let mut pages: Vec<_> =
             volume.moved.drain(..).map(|page| (page as usize, [0, 0])).collect();
@@ -149,10 +149,10 @@ impl Reporter {
             drive_id: drives[drive].id.clone(),
             pages,
         };
-        let is_new = heard.is_none_or(|(tenure, _)| tenure != volume.tenure);
+        let is_new = heard.is_none_or(|(owner_epoch, _)| owner_epoch != volume.owner_epoch);
         report.volumes.push(wire::VolumeReport {
             id: volume.id.clone(),
-            tenure: volume.tenure,
+            owner_epoch: volume.owner_epoch,
             home_drive_ids: vec![drives[volume.home].id.clone()],
             home_revision: volume.home_revision,
             allocation: volume.allocation().into_iter().map(held).collect(),

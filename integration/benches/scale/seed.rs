@@ -22,7 +22,7 @@ fn records(world: &World) -> impl Iterator<Item = (String, Value)> {
         "modeSetByOperator": true,
         "lastPlan": 0,
         "lastJob": 0,
-        "directoryRevision": 1,
+        "clusterMapRevision": 1,
     });
     let nodes = world.nodes.iter().map(|node| {
         let record = json!({
@@ -55,7 +55,7 @@ fn records(world: &World) -> impl Iterator<Item = (String, Value)> {
             "phase": "active",
             "pinned": false,
             "owner": world.nodes[home.node].name,
-            "tenure": volume.tenure,
+            "ownerEpoch": volume.owner_epoch,
             "home": [home.id],
             "homeRevision": volume.home_revision,
             "created": std::time::SystemTime::now(),
@@ -67,7 +67,7 @@ fn records(world: &World) -> impl Iterator<Item = (String, Value)> {
 
 pub async fn write(etcd: &mut Client, world: &World) {
     let put = |(key, record): (String, Value)| {
-        let text = json!({"format": 1, "record": record}).to_string();
+        let text = json!({"format": 2, "record": record}).to_string();
         TxnOp::put(format!("/ballast/records/{key}#000000"), text, None)
     };
     for puts in Vec::from_iter(records(world).map(put)).chunks(PUTS_PER_TRANSACTION) {

@@ -60,7 +60,7 @@ pub struct Drive {
 pub struct Volume {
     pub id: String,
     pub home: usize,
-    pub tenure: u64,
+    pub owner_epoch: u64,
     pub home_revision: u64,
     pub allocated_pages: u32,
     /// Per second, averaged over the day.
@@ -177,7 +177,7 @@ impl World {
         let volume = Volume {
             id: new_id(random, position),
             home: self.nodes[node].drives[at],
-            tenure: 1,
+            owner_epoch: 1,
             home_revision: 1,
             allocated_pages: warm as u32 + random.random_range(500..12_000),
             requests: (MEDIAN_REQUESTS * (REQUESTS_SIGMA * spread).exp()).min(MOST_REQUESTS),
@@ -222,7 +222,7 @@ impl World {
         volume.away.iter_mut().for_each(|place| _ = place.take_if(|it| usize::from(*it) == to));
         let [old, new] = [from, to].map(|drive| self.drives[drive].node);
         if old != new {
-            volume.tenure += 1;
+            volume.owner_epoch += 1;
             self.nodes[old].owned.remove(&position);
             self.nodes[new].owned.insert(position);
             self.nodes[new].report_now.notify_one();

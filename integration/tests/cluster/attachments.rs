@@ -1,7 +1,7 @@
 //! A volume that is attached to one node is served by no other.
 
-use ballast_agent::nbd::client::ClientError;
 use ballast_integration::{Cluster, Disk, eventually, eventually_eq};
+use ballast_nbd::client::ClientError;
 
 #[track_caller]
 fn assert_refused(cluster: &Cluster, node: &str, cause: &str) {
@@ -46,7 +46,8 @@ fn a_volume_passes_from_node_to_node_and_is_shared_again() {
     assert_shut_out(&second);
     cluster.open("n1", "db").assert_holds(&contents);
     cluster.json("volume detach db --share");
-    cluster.open("n3", "db").assert_holds(&contents);
+    eventually("n3 serving", || Disk::open(&cluster.nbd_address("n3"), "db"))
+        .assert_holds(&contents);
 }
 
 #[test]
@@ -62,7 +63,7 @@ fn a_node_that_slept_through_its_detachment_is_shut_out_without_a_controller() {
     cluster.start("n1");
     cluster.start("n2");
 
-    // Its stored directory still lets it open the volume.
+    // Its stored cluster map still lets it open the volume.
     assert_shut_out(&cluster.open("n2", "db"));
     assert_refused(&cluster, "n2", "attached to node n1");
     cluster.open("n1", "db").assert_holds(&contents);

@@ -133,8 +133,13 @@ fn an_agent_serves_a_healthy_peer_among_stuck_ones() {
         let caller =
             Some(peer::Caller { cluster: cluster_id, from_node, to_node, ..Default::default() });
         let (lane, verb) = (peer::Lane::Clients.into(), peer::VolumeVerb::Read.into());
-        let read =
-            peer::VolumeRequest { volume, verb, tenure: 1, length: MIB / 2, ..Default::default() };
+        let read = peer::VolumeRequest {
+            volume,
+            verb,
+            owner_epoch: 1,
+            length: MIB / 2,
+            ..Default::default()
+        };
         let request = peer::Request {
             id: 1,
             kind: Some(peer::request::Kind::Volume(read)),

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::thread::sleep;
 use std::time::Duration;
 
-use ballast_agent::nbd::client::Client;
 use ballast_integration::{Cluster, eventually, noise};
+use ballast_nbd::client::Client;
 
 #[test]
 fn a_volume_in_use_is_deleted_only_by_force_and_its_uri_then_opens_nothing() {
@@ -75,7 +75,7 @@ fn a_lone_returning_agent_keeps_what_it_acknowledges_under_another_name() {
     });
     assert!(cluster.json("status")["problems"].to_string().contains(&format!("kept as {kept}")));
     cluster.wait_until_online();
-    // This returns once every agent has the directory.
+    // This returns once every agent has the cluster map.
     cluster.json(&format!("volume resize {kept} --size {}", contents.len()));
     cluster.open("n2", &kept).assert_holds(&contents);
     cluster.open("n1", "v").assert_holds(&later);

@@ -180,7 +180,9 @@ fn a_retired_owners_volumes_come_back_with_what_survives_and_it_is_fenced() {
     cluster.assert_home("intact", "n2/d");
     assert_eq!(cluster.json("volume show intact")["attachedNode"], "n1");
     cluster.json("volume detach intact --share");
-    cluster.open("n2", "intact").assert_holds(&intact);
+    // A detachment is stored at once, and reaches the agents a moment later.
+    eventually("n2 serving", || Disk::open(&cluster.nbd_address("n2"), "intact"))
+        .assert_holds(&intact);
 
     let disk = cluster.open("n2", "striped");
     disk.read(0, 1).unwrap_err();

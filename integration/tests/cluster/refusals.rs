@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use ballast_agent::nbd::client::ClientError;
 use ballast_integration::{Cluster, PAGE_BYTES, noise};
+use ballast_nbd::client::ClientError;
 use serde_json::{Value, json};
 
 /// What a refused command must leave as it was.

@@ -5,10 +5,10 @@ use std::fs;
 use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use ballast_agent::nbd::client::{Client, ClientError};
 use ballast_integration::{
     Output, PAGE_BYTES, Process, Sandbox, assert_same, eventually, noise, peer_call,
 };
+use ballast_nbd::client::{Client, ClientError};
 use ballast_proto::peer;
 use ballast_tls::{Credentials, Expected, Files, Protocol};
 use prost::Message;

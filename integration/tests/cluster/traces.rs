@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use ballast_agent::nbd::client::Client;
 use ballast_integration::{Cluster, PAGE_BYTES, Sandbox, noise};
+use ballast_nbd::client::Client;
 use serde_json::json;
 
 /// Two seconds of two devices, of which the first spans three pages and the second two.

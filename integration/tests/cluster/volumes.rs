@@ -1,7 +1,7 @@
 //! A volume's life: thin space, stripes, growth, deletion, and a pool that runs out.
 
-use ballast_agent::nbd::client::ClientError;
 use ballast_integration::{Cluster, Disk, PAGE_BYTES, Workload, eventually, noise, number};
+use ballast_nbd::client::ClientError;
 
 const ENOSPC: u32 = 28;
 

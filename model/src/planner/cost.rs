@@ -7,7 +7,7 @@
 use super::cluster::{Applied, Cluster, Reading};
 use super::facts::Facts;
 use crate::drive_model::{DriveModel, RequestCost};
-use crate::queue::GUARANTEED_SHARE;
+use crate::io_scheduler::GUARANTEED_SHARE;
 use crate::queueing::{Demand, Speed, seek_variance};
 use crate::throttle::TokenBucket;
 use crate::units::CHUNK_BYTES;

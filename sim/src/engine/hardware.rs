@@ -10,8 +10,8 @@ use std::collections::{BinaryHeap, VecDeque};
 use std::time::Duration;
 
 use ballast_model::emulation::Emulator;
+use ballast_model::io_scheduler::{Discipline, DriveQueue, Priority, Width};
 use ballast_model::policy::{Policy, Queueing};
-use ballast_model::queue::{Discipline, DriveQueue, Priority, Width};
 use ballast_model::throttle::{CopyLimits, CopyThrottle, TokenBucket};
 use slab::Slab;
 

@@ -100,7 +100,7 @@ impl Timer {
         let flags = TimerfdFlags::NONBLOCK | TimerfdFlags::CLOEXEC;
         let fd = rustix::time::timerfd_create(TimerfdClockId::Monotonic, flags)?;
         // An expiry is never read, so an agent does not poll while an emulated drive is idle.
-        crate::polling::watch(&fd);
+        ballast_nbd::polling::watch(&fd);
         // SAFETY: an `OwnedFd` keeps its descriptor open and unchanged until it is dropped.
         let fd = unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) }?;
         Ok(Self { fd, set_for: None })

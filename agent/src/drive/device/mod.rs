@@ -18,7 +18,7 @@ use std::time::Duration;
 use rustix::io::Errno;
 use tokio::time::Instant;
 
-use crate::buffer::Buffer;
+use ballast_nbd::buffer::Buffer;
 
 /// Gives times as durations since a drive started.
 #[derive(Debug, Clone, Copy)]

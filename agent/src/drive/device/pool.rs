@@ -87,7 +87,7 @@ impl Shared {
             lists.done.push(Completion { command, result, ended });
             if let Some(collector) = lists.collector.take() {
                 MutexGuard::unlocked(&mut lists, || collector.wake());
-                crate::polling::interrupt();
+                ballast_nbd::polling::interrupt();
             }
         }
     }

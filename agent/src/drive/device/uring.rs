@@ -9,7 +9,7 @@ use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use ballast_model::queue::MAX_DEPTH;
+use ballast_model::io_scheduler::MAX_DEPTH;
 use io_uring::{IoUring, Probe, opcode, types};
 use rustix::io::Errno;
 use slab::Slab;
@@ -18,7 +18,7 @@ use tokio::io::unix::AsyncFd;
 
 use super::{Action, Command};
 use crate::drive::file::DriveFile;
-use crate::polling;
+use ballast_nbd::polling;
 
 pub struct Ring {
     ring: AsyncFd<IoUring>,

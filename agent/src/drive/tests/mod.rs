@@ -20,7 +20,7 @@ use rand::{Rng, RngExt, SeedableRng};
 use tempfile::TempDir;
 
 use super::*;
-use crate::buffer::Buffer;
+use ballast_nbd::buffer::Buffer;
 
 const CLUSTER: ClusterId = ClusterId::from_u128(1);
 const VOLUME: VolumeId = VolumeId::from_u128(2);

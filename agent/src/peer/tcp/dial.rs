@@ -16,7 +16,7 @@ use tonic::Status;
 use super::Call;
 use super::frames::{self, Framed, Reader};
 use crate::peer::{Messages, Network, Received};
-use crate::polling;
+use ballast_nbd::polling;
 
 /// It covers the TLS handshake.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -87,9 +87,9 @@ impl Network for Tcp {
     async fn adopt(
         &self,
         address: &str,
-        estate: Messages<wire::AdoptRequest>,
+        owned_volume: Messages<wire::AdoptRequest>,
     ) -> Result<(), Status> {
-        match self.call(address, estate).await?.try_next().await? {
+        match self.call(address, owned_volume).await?.try_next().await? {
             Some(wire::AdoptResponse {}) => Ok(()),
             None => Err(Status::unavailable("it did not confirm the handover")),
         }

@@ -21,7 +21,7 @@ use tonic::Status;
 use super::frames::{self, Framed, Reader};
 use super::{Call, Preface};
 use crate::peer::{Received, Service};
-use crate::polling;
+use ballast_nbd::polling;
 
 /// A peer opens a connection for each volume that its clients use here.
 const MAX_CONNECTIONS: usize = 8192;

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep};
 use tonic::{Code, Status};
 
 use super::frames::{MAX_FRAME_BYTES, Reader, send};
-use crate::mutation::damage;
+use crate::tests::damage;
 
 fn replies(random: &mut StdRng, count: u64, max_bits: u32) -> Vec<Batch> {
     let reply = |id| {

@@ -1,6 +1,6 @@
 //! A leader that keeps giving volumes to other nodes, and tells only some of them.
 //!
-//! The simulated agents do not store their directory, so after a restart an exclusion stands by
+//! The simulated agents do not store their cluster map, so after a restart an attachment stands by
 //! the owner's record alone.
 
 use std::time::Duration;
@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::machine::Running;
 use super::world::{NODES, World, volume_id};
-use crate::exclusion::{Admitted, Exclusion, Revision, Via};
+use crate::attachment::{Admitted, Attachment, Revision, Via};
 
 const POLL: Duration = Duration::from_millis(5);
 
@@ -18,7 +18,7 @@ const POLL: Duration = Duration::from_millis(5);
 #[derive(Default)]
 pub struct Attachments {
     /// Revision `n` is at index `n - 1`.
-    decided: Vec<Exclusion>,
+    decided: Vec<Attachment>,
     /// The latest that an owner has confirmed.
     pub confirmed: Revision,
     /// Whether changes are still to come.
@@ -28,13 +28,13 @@ pub struct Attachments {
 impl Attachments {
     /// Whether a request that began when `confirmed` stood, and has now ended, may have succeeded.
     pub fn allow(&self, confirmed: Revision, via: Via<'_>) -> bool {
-        let shared = Exclusion::default();
+        let shared = Attachment::default();
         let mut since = [&shared].into_iter().chain(&self.decided).skip(confirmed.0 as usize);
-        since.any(|exclusion| exclusion.admits(via))
+        since.any(|attachment| attachment.admits(via))
     }
 }
 
-/// Changes a volume's exclusion until `stop`, and then shares it.
+/// Changes a volume's attachment until `stop`, and then shares it.
 pub async fn keep_changing(world: &World, volume: usize, stop: &CancellationToken) {
     world.attachments[volume].lock().changing = true;
     while stop.run_until_cancelled(sleep(world.millis_below(150))).await.is_some() {
@@ -50,30 +50,30 @@ pub async fn keep_changing(world: &World, volume: usize, stop: &CancellationToke
 }
 
 async fn change(world: &World, volume: usize, admitted: Admitted) {
-    let exclusion = {
+    let attachment = {
         let decided = &mut world.attachments[volume].lock().decided;
-        let exclusion = Exclusion {
+        let attachment = Attachment {
             revision: Revision(decided.len() as u64 + 1),
             admitted,
             ..Default::default()
         };
-        decided.push(exclusion.clone());
-        exclusion
+        decided.push(attachment.clone());
+        attachment
     };
-    world.log(format_args!("v{volume} is to be {exclusion}"));
+    world.log(format_args!("v{volume} is to be {attachment}"));
     for agent in (0..NODES).filter_map(|node| world.running(node)) {
         if world.chance(0.4) {
-            tell(&agent, volume, &exclusion).await;
+            tell(&agent, volume, &attachment).await;
         }
     }
     loop {
         for agent in (0..NODES).filter_map(|node| world.running(node)) {
             let volumes = &agent.parts.volumes;
             if let Some(owned) = volumes.owned(volume_id(volume)) {
-                tell(&agent, volume, &exclusion).await;
-                if owned.exclusion_in_force() == exclusion.revision {
-                    world.attachments[volume].lock().confirmed = exclusion.revision;
-                    return world.log(format_args!("v{volume} is {exclusion}"));
+                tell(&agent, volume, &attachment).await;
+                if owned.attachment_in_force() == attachment.revision {
+                    world.attachments[volume].lock().confirmed = attachment.revision;
+                    return world.log(format_args!("v{volume} is {attachment}"));
                 }
             }
         }
@@ -81,8 +81,9 @@ async fn change(world: &World, volume: usize, admitted: Admitted) {
     }
 }
 
-async fn tell(agent: &Running, volume: usize, exclusion: &Exclusion) {
+async fn tell(agent: &Running, volume: usize, attachment: &Attachment) {
     let (volumes, id) = (&agent.parts.volumes, volume_id(volume));
-    volumes.node().directory.write().volumes.get_mut(&id).unwrap().exclusion = exclusion.clone();
-    agent.process.dead.run_until_cancelled(volumes.follow_exclusions(&[id])).await;
+    volumes.node().cluster_map.write().volumes.get_mut(&id).unwrap().attachment =
+        attachment.clone();
+    agent.process.dead.run_until_cancelled(volumes.follow_attachments(&[id])).await;
 }

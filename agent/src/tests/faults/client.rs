@@ -10,10 +10,10 @@ use tokio::time::{sleep, timeout};
 
 use super::machine::Running;
 use super::world::{NODES, PAGE, World, volume_id};
-use crate::buffer::Buffer;
-use crate::exclusion::{Revision, Via};
+use crate::attachment::{Revision, Via};
 use crate::gateway::Handle;
-use crate::nbd::{Export, ExportError, Exports, Principal, SocketState};
+use ballast_nbd::buffer::Buffer;
+use ballast_nbd::{Export, ExportError, Exports, Principal, SocketState};
 
 /// Offsets in a page, and lengths. Two share a sector, and each chunk has some.
 const CELLS: [(u64, u32); 3] = [(3700, 600), (4300, 300), (PAGE - 700, 700)];
@@ -61,7 +61,7 @@ impl Client {
     async fn open(&mut self, agent: &Running) -> Option<Handle> {
         let id = volume_id(self.volume);
         let pins = self.world.attachments[self.volume].lock().changing && self.world.chance(0.5);
-        self.pinned = pins.then(|| agent.parts.volumes.exclusion_of(id).revision);
+        self.pinned = pins.then(|| agent.parts.volumes.attachment_of(id).revision);
         let pin = self.pinned.map(|revision| format!("@{id}@{}", revision.0)).unwrap_or_default();
         let name = format!("v{}{pin}", self.volume);
         let export = agent.parts.gateway.open(&name, &Principal::Local).ok()?;

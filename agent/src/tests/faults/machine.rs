@@ -19,8 +19,8 @@ use super::world::{
     NODES, PAGE, UNREACHABLE_TIMEOUT, VOLUMES, World, drive_id, page_size, volume_id,
 };
 use crate::cache::Cache;
+use crate::cluster_map::{ClusterMap, Update};
 use crate::control::Parts;
-use crate::directory::{Directory, Update};
 use crate::drive::simulated::{self, Clock};
 use crate::drive::{DriveList, Stamp};
 use crate::node::{Manner, Node};
@@ -149,19 +149,24 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
     let store = Store::simulated(StoreFile(Arc::clone(&process)), pause);
     let contents = store.as_ref().and_then(|store| {
         let contents = store.contents().ok()?;
-        Some((contents.identity().ok()?, contents.estates().ok()?, contents.drive_marks().ok()?))
+        Some((
+            contents.identity().ok()?,
+            contents.owned_volumes().ok()?,
+            contents.drive_marks().ok()?,
+        ))
     });
-    let (Some(store), Some((last, estates, marks))) = (store, contents) else {
+    let (Some(store), Some((last, owned_volumes, marks))) = (store, contents) else {
         if process.is_alive() {
             world.violated(format!("the store of n{node} does not open"));
         }
         return None;
     };
-    let (id, has_served) = (drive_id(node), !estates.is_empty());
+    let (id, has_served) = (drive_id(node), !owned_volumes.is_empty());
     let identity = Identity::for_run(last, &format!("n{node}").parse().unwrap(), boot.to_string());
-    let (directory, stamp) = (directory(world.pages), inspect_drive(&process, has_served));
+    let (cluster_map, stamp) = (cluster_map(world.pages), inspect_drive(&process, has_served));
     let history = store.history();
-    if let Err(error) = check_store(&identity, &history, &directory, stamp.as_ref(), "d".as_ref()) {
+    if let Err(error) = check_store(&identity, &history, &cluster_map, stamp.as_ref(), "d".as_ref())
+    {
         world.violated(format!("a crash made n{node} look like a copy: {error}"));
     }
     store.begin_run(identity.clone()).await;
@@ -176,7 +181,7 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
         fast_copy_rate: if world.chance(0.5) { 0.0 } else { f64::INFINITY },
     };
     let (drives, stamps) = (DriveList::new(1), Stamps::new(marks));
-    let node = Node::new(identity, directory, drives, stamps, store, network, manner);
+    let node = Node::new(identity, cluster_map, drives, stamps, store, network, manner);
     let starting = node.stopping.clone().drop_guard();
     // The simulation stands in for a leader that has admitted the agent.
     node.has_attached.store(true, Ordering::Relaxed);
@@ -186,7 +191,7 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
     let (clock, size_bytes) = (Clock::start(), process.machine().drive.lock().bytes.len() as u64);
     let disk = Box::new(Disk::new(Arc::clone(&process), clock));
     node.take_drive(simulated::start(id, size_bytes, page_size(), clock, disk).await?, stamp).await;
-    let parts = Parts::start(Volumes::start(node, estates).await);
+    let parts = Parts::start(Volumes::start(node, owned_volumes).await);
     starting.disarm();
     Some(Running { service: Service::new(Arc::clone(&parts.volumes)), parts, process })
 }
@@ -204,9 +209,9 @@ fn inspect_drive(process: &Process, has_served: bool) -> Option<Stamp> {
     stamp
 }
 
-/// The directory as it was when the volumes were created: volume `n` on node `n`.
-fn directory(pages: u64) -> Directory {
-    let mut update = wire::DirectoryUpdate {
+/// The cluster map as it was when the volumes were created: volume `n` on node `n`.
+fn cluster_map(pages: u64) -> ClusterMap {
+    let mut update = wire::ClusterMapUpdate {
         settings: Some(wire::ClusterSettings {
             cluster_id: ClusterId::from_u128(1).to_string(),
             page_bytes: PAGE,
@@ -242,9 +247,9 @@ fn directory(pages: u64) -> Directory {
             size_bytes: pages * PAGE,
             phase: wire::VolumePhase::Active.into(),
             owner: format!("n{volume}"),
-            tenure: 1,
+            owner_epoch: 1,
             ..Default::default()
         });
     }
-    Directory::new(Update::try_from(&update).unwrap()).unwrap()
+    ClusterMap::new(Update::try_from(&update).unwrap()).unwrap()
 }

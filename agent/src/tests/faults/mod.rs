@@ -93,15 +93,15 @@ fn no_seed_lets_an_excluded_node_in() {
 }
 
 #[test]
-fn the_simulation_notices_a_handover_without_its_exclusion() {
-    REMOVED.set(Some(Safeguard::ExclusionHandover));
+fn the_simulation_notices_a_handover_without_its_attachment() {
+    REMOVED.set(Some(Safeguard::AttachmentHandover));
     let lets_in = |&seed: &u64| {
         with_attachments(seed).run().violation.is_some_and(|text| text.contains("excluded"))
     };
     let caught = (0..1000).find(lets_in);
     REMOVED.set(None);
     let seed = caught.expect("no seed noticed");
-    println!("seed {seed} notices a handover without its exclusion");
+    println!("seed {seed} notices a handover without its attachment");
     assert_eq!(with_attachments(seed).run().violation, None);
 }
 
@@ -197,8 +197,8 @@ fn the_simulation_notices_a_write_that_is_sent_again_for_a_client_that_has_gone(
 }
 
 #[test]
-fn the_simulation_notices_a_flush_that_ignores_eras() {
-    assert_noticed(Safeguard::EraCheck);
+fn the_simulation_notices_a_flush_that_ignores_verifiers() {
+    assert_noticed(Safeguard::WriteVerifierCheck);
 }
 
 #[test]

@@ -117,12 +117,12 @@ impl Network for Wire {
     async fn adopt(
         &self,
         address: &str,
-        estate: Messages<wire::AdoptRequest>,
+        owned_volume: Messages<wire::AdoptRequest>,
     ) -> Result<(), Status> {
         let (callee, there, back) = self.connect(address).await?;
         let (world, broken) = (Arc::clone(&self.0.world), there.broken.clone());
-        let estate: Vec<_> = estate.collect().await;
-        let copy = || stream::iter(estate.clone()).map(Ok).boxed();
+        let owned_volume: Vec<_> = owned_volume.collect().await;
+        let copy = || stream::iter(owned_volume.clone()).map(Ok).boxed();
         let stormy = world.weather.lock().broken_connection > 0.0;
         if stormy && world.chance(0.5) {
             let (again, node) = (copy(), callee.process.node);

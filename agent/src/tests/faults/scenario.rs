@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_model::cache::CachePolicy;
-use ballast_model::ids::{JobId, PageIndex, Tenure};
+use ballast_model::ids::{JobId, OwnerEpoch, PageIndex};
 use ballast_model::units::MIB;
 use futures::future::join_all;
 use rand::rngs::SmallRng;
@@ -128,7 +128,7 @@ impl Scenario {
         }
         until_all_serve(world).await;
         for volume in 0..VOLUMES {
-            let new = vec![(volume_id(volume), Tenure(1), vec![drive_id(volume)])];
+            let new = vec![(volume_id(volume), OwnerEpoch(1), vec![drive_id(volume)])];
             world.running(volume).unwrap().parts.volumes.create(new).await;
         }
         let mut clients: Vec<Client> = (0..2 * VOLUMES)

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ballast_model::ids::Tenure;
+use ballast_model::ids::OwnerEpoch;
 use futures::future::join_all;
 
 use super::client::Client;
@@ -47,7 +47,7 @@ async fn fill(world: &Arc<World>) -> Vec<Client> {
     until_all_serve(world).await;
     for volume in 0..VOLUMES {
         let new =
-            vec![(volume_id(volume), Tenure(1), vec![drive_id(volume), drive_id(1 - volume)])];
+            vec![(volume_id(volume), OwnerEpoch(1), vec![drive_id(volume), drive_id(1 - volume)])];
         world.running(volume).unwrap().parts.volumes.create(new).await;
     }
     let mut clients = Vec::from_iter((0..VOLUMES).map(|it| Client::new(Arc::clone(world), it)));

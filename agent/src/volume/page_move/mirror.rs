@@ -9,14 +9,14 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 
 use super::MoveError;
-use crate::buffer::Buffer;
 use crate::drive::{Class, Slot};
-use crate::era::Era;
 use crate::error::IoError;
 use crate::node::Node;
 use crate::safeguard::Safeguard;
 use crate::slots::{self, SlotRange, SlotReply, SlotRequest};
 use crate::volume::allocate::HOST_PATIENCE;
+use crate::write_verifier::WriteVerifier;
+use ballast_nbd::buffer::Buffer;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 enum Phase {
@@ -41,7 +41,7 @@ pub(in crate::volume) struct PageMove {
     pub page: PageIndex,
     pub(super) source: (DriveId, Slot),
     pub(super) target: (DriveId, Slot),
-    target_era: Era,
+    target_verifier: WriteVerifier,
     chunks: Mutex<Vec<Chunk>>,
     phase: watch::Sender<Phase>,
 }
@@ -51,11 +51,18 @@ impl PageMove {
         page: PageIndex,
         source: (DriveId, Slot),
         target: (DriveId, Slot),
-        target_era: Era,
+        target_verifier: WriteVerifier,
         chunks: u32,
     ) -> Self {
         let chunks = Mutex::new(vec![Chunk::default(); chunks as usize]);
-        Self { page, source, target, target_era, chunks, phase: watch::Sender::new(Phase::Copying) }
+        Self {
+            page,
+            source,
+            target,
+            target_verifier,
+            chunks,
+            phase: watch::Sender::new(Phase::Copying),
+        }
     }
 
     /// Notes a write that holds its range lock, and says whether it must go to both slots.
@@ -68,7 +75,7 @@ impl PageMove {
         chunk.copied.is_some() && !matches!(*self.phase.borrow(), Phase::Spoiled(_))
     }
 
-    /// Writes to both slots. Returns the source's era if the write still needs a flush there.
+    /// Writes to both slots. Returns the source's write verifier if the write still needs a flush there.
     pub async fn write_both(
         &self,
         node: &Node,
@@ -76,7 +83,7 @@ impl PageMove {
         data: Buffer,
         fua: bool,
         deadline: Instant,
-    ) -> Result<Option<Era>, IoError> {
+    ) -> Result<Option<WriteVerifier>, IoError> {
         let copy = Buffer::copy_of(range.offset.into(), &data);
         let (on_source, on_target) = tokio::join!(
             slots::call(node, self.source.0, SlotRequest::Write { range, data, fua }, deadline),
@@ -84,7 +91,7 @@ impl PageMove {
         );
         on_target?;
         match on_source {
-            Ok(reply) => Ok(Some(reply.era)),
+            Ok(reply) => Ok(Some(reply.verifier)),
             // The old slot has been released, and the write is durable on the new one.
             Err(_) if *self.phase.borrow() == Phase::Committed => Ok(None),
             Err(error) => {
@@ -131,7 +138,11 @@ impl PageMove {
         deadline: Instant,
     ) -> Result<SlotReply, MoveError> {
         let reply = slots::call(node, self.target.0, request, deadline).await?;
-        if reply.era == self.target_era { Ok(reply) } else { Err(MoveError::TargetRestarted) }
+        if reply.verifier == self.target_verifier {
+            Ok(reply)
+        } else {
+            Err(MoveError::TargetRestarted)
+        }
     }
 
     /// Makes sure that the move never commits. Returns `false` if it is too late.

@@ -29,12 +29,12 @@ pub(super) use mirror::PageMove;
 
 use super::allocate::{HOST_PATIENCE, Reservation, release};
 use super::{Place, Volume};
-use crate::buffer::Buffer;
 use crate::drive::{Class, Fill};
 use crate::error::IoError;
 use crate::range_lock::RangeGuard;
 use crate::safeguard::Safeguard;
 use crate::slots::{self, SlotRange, SlotReply, SlotRequest};
+use ballast_nbd::buffer::Buffer;
 
 /// Why a page stayed where it was.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -129,7 +129,7 @@ impl<'a> Copy<'a> {
             page,
             (source.drive, volume.slot_of(page, source)),
             (target.place.drive, volume.slot_of(page, target.place)),
-            target.era,
+            target.verifier,
             volume.node.page_size.chunks(),
         ));
         let mut state = volume.state.lock();

@@ -72,6 +72,16 @@ impl State {
         self.recovery.copies.drives.get(&id).copied().unwrap_or(stored)
     }
 
+    /// The records of the drives whose latest marks are only in memory, with those marks.
+    pub(in crate::leader) fn drives_with_later_marks(
+        &self,
+    ) -> impl Iterator<Item = (DriveId, DriveRecord)> {
+        self.recovery.copies.drives.iter().filter_map(|(&id, &DriveMark { grant, mark })| {
+            let stored = self.intent.drives().get(&id).filter(|it| it.retired.is_none())?;
+            Some((id, DriveRecord { grant, mark, ..stored.clone() }))
+        })
+    }
+
     /// Takes in the marks of a node's report.
     pub(in crate::leader) fn note_marks(
         &mut self,
@@ -148,9 +158,7 @@ impl Leader {
         for (name, &mark) in &copies.nodes {
             change.nodes.insert(name.clone(), NodeRecord { mark, ..nodes[name].clone() });
         }
-        for (&id, &DriveMark { grant, mark }) in &copies.drives {
-            change.drives.insert(id, DriveRecord { grant, mark, ..drives[&id].clone() });
-        }
+        change.drives.extend(self.state.drives_with_later_marks());
         if self.try_commit(change).await {
             self.state.recovery.copies.drives.clear();
         }

@@ -1,8 +1,8 @@
-//! Joins directories of different ages, and whatever the store still holds, into one set of records.
+//! Joins cluster maps of different ages, and whatever the store still holds, into one set of records.
 //!
 //! The result is their union. Where they disagree the latest revision wins, but for what only moves
-//! one way: a deletion or a drive's retirement anywhere stands, sizes grow, the highest tenure
-//! names the owner, and the highest revision of an exclusion counts.
+//! one way: a deletion or a drive's retirement anywhere stands, sizes grow, the highest owner epoch
+//! names the owner, and the highest revision of an attachment counts.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -15,11 +15,11 @@ use ballast_model::policy::{Mode, Policy};
 use crate::intent::{
     Change, ClusterRecord, DriveRecord, Intent, JobState, NodeRecord, Phase, Retired, VolumeRecord,
 };
-use crate::leader::attachment::displaced_name;
+use crate::leader::links::displaced_name;
 use crate::leader::{Refusal, State};
 use crate::wire::{Account, Hello, Listing};
 
-/// How far the directory's revision skips ahead, so that it passes that of any absent node.
+/// How far the cluster map's revision skips ahead, so that it passes that of any absent node.
 const SKIPPED_REVISIONS: u64 = 1 << 32;
 
 /// Each rebuild begins a new range of this many numbers for plans and jobs, so that a repeated
@@ -31,7 +31,7 @@ const MAX_NOTES: usize = 100;
 pub(super) struct Merged {
     pub change: Change,
     pub heard: BTreeSet<Name>,
-    /// The nodes that some directory lists and that gave no account.
+    /// The nodes that some cluster map lists and that gave no account.
     pub unheard: BTreeSet<Name>,
     pub notes: Vec<String>,
 }
@@ -101,7 +101,7 @@ pub(super) fn merge(state: &State, mut accounts: Vec<&Account>) -> Result<Option
     follow_owners(&accounts, &drives, &mut volumes, &mut notes);
     let mut change = Change { nodes, ..Change::default() };
     for (&id, volume) in &stored.volumes {
-        // A record leaves the directory only when every node has released the volume's slots.
+        // A record leaves the cluster map only when every node has released the volume's slots.
         let is_known = |account: &&Account| {
             account.listing.volumes.contains_key(&id) || account.owned.iter().any(|it| it.id == id)
         };
@@ -116,7 +116,7 @@ pub(super) fn merge(state: &State, mut accounts: Vec<&Account>) -> Result<Option
         volumes.values().find(|it| !it.home.iter().all(|id| drives.contains_key(id)))
     {
         let name = &volume.name;
-        return Err(Refusal::Conflict(format!("no directory lists the home of volume {name}")));
+        return Err(Refusal::Conflict(format!("no cluster map lists the home of volume {name}")));
     }
     change.drives = drives;
     change.volumes.extend(volumes.into_iter().map(|(id, volume)| (id, Some(volume))));
@@ -130,7 +130,7 @@ pub(super) fn merge(state: &State, mut accounts: Vec<&Account>) -> Result<Option
     let mut history = old.history.clone();
     history.vouch_up_to(revision);
     let highest = accounts.iter().map(|account| account.listing.revision);
-    let highest = highest.fold(old.directory_revision, u64::max);
+    let highest = highest.fold(old.cluster_map_revision, u64::max);
     let last_number = (highest / SKIPPED_REVISIONS + 1).saturating_mul(NUMBERS_PER_REBUILD);
     change.cluster = Some(ClusterRecord {
         last_plan: old.last_plan.max(PlanId(last_number)),
@@ -141,35 +141,35 @@ pub(super) fn merge(state: &State, mut accounts: Vec<&Account>) -> Result<Option
         policy: Policy { mode: Mode::Paused, ..policy.unwrap_or_else(|| old.policy.clone()) },
         mode_set_by_operator: true,
         epoch_base: epochs.fold(old.epoch_base, u64::max),
-        directory_revision: highest.saturating_add(SKIPPED_REVISIONS),
+        cluster_map_revision: highest.saturating_add(SKIPPED_REVISIONS),
         ..old.clone()
     });
     notes.truncate(MAX_NOTES);
     Ok(Some(Merged { change, heard, unheard, notes }))
 }
 
-/// Whether the store has ever held the directory that an agent has.
+/// Whether the store has ever held the cluster map that an agent has.
 pub(super) fn is_in_history(intent: &Intent, hello: &Hello) -> bool {
     let cluster = intent.cluster();
     // An agent of format 1 keeps no run, and so hands none to its upgraded self. Only one that has
     // attached since the store's migration can have a later revision without a run.
     let has_attached = intent.nodes().get(&hello.node).is_some_and(|node| node.format > 0);
-    match hello.directory.run {
-        0 if has_attached => hello.directory.step <= cluster.directory_revision,
-        _ => cluster.history.contains(hello.directory),
+    match hello.cluster_map.run {
+        0 if has_attached => hello.cluster_map.step <= cluster.cluster_map_revision,
+        _ => cluster.history.contains(hello.cluster_map),
     }
 }
 
-/// If an agent's directory shows the store to be from the past, the last revision that the two can
+/// If an agent's cluster map shows the store to be from the past, the last revision that the two can
 /// have in common. It is below the agent's, so that the agent's word counts as the later.
 pub(super) fn parting_revision(intent: &Intent, hello: &Hello) -> Option<u64> {
-    let ClusterRecord { history, directory_revision, .. } = intent.cluster();
-    let Mark { run, step } = hello.directory;
+    let ClusterRecord { history, cluster_map_revision, .. } = intent.cluster();
+    let Mark { run, step } = hello.cluster_map;
     // Without a run, a revision beyond the store's says only that the store has stopped short.
-    let end_of_run = history.end_of(run).filter(|_| run != 0 || step <= *directory_revision);
-    let parted = end_of_run.unwrap_or(*directory_revision).min(step.saturating_sub(1));
+    let end_of_run = history.end_of(run).filter(|_| run != 0 || step <= *cluster_map_revision);
+    let parted = end_of_run.unwrap_or(*cluster_map_revision).min(step.saturating_sub(1));
     // A node that was away during a rebuild shows nothing about the rebuilt store.
-    (!is_in_history(intent, hello) && directory_revision - parted < SKIPPED_REVISIONS)
+    (!is_in_history(intent, hello) && cluster_map_revision - parted < SKIPPED_REVISIONS)
         .then_some(parted)
 }
 
@@ -182,12 +182,12 @@ fn rank(intent: &Intent, account: &Account) -> u64 {
 /// The store's revision, less what it has added since an agent showed it to be from the past.
 /// Those changes must not make its old records look later than the agents'.
 pub(super) fn shared_revision(intent: &Intent) -> u64 {
-    outrun_at(intent).unwrap_or(intent.cluster().directory_revision)
+    outrun_at(intent).unwrap_or(intent.cluster().cluster_map_revision)
 }
 
 /// The store's revision when an agent showed it to be from the past, unless it was rebuilt since.
 pub(super) fn outrun_at(intent: &Intent) -> Option<u64> {
-    let revision = intent.cluster().directory_revision;
+    let revision = intent.cluster().cluster_map_revision;
     let marks = intent.nodes().values().filter_map(|node| node.unheard_past_revision);
     // A mark from before a rebuild is only of a node that was away.
     marks.filter(|&mark| revision.saturating_sub(mark) < SKIPPED_REVISIONS).min()
@@ -245,7 +245,7 @@ fn volumes(listings: &[&Listing], stored: &Listing) -> BTreeMap<VolumeId, Volume
             name: listed.name.clone(),
             allowed_identities: listed.allowed_identities.clone(),
             // A store from the past may have made another change under the same revision.
-            exclusion: listed.exclusion.clone(),
+            attachment: listed.attachment.clone(),
             access_revision: listed.access_revision,
             phase: Phase::Active,
             revivals: listed.revivals,
@@ -259,11 +259,11 @@ fn volumes(listings: &[&Listing], stored: &Listing) -> BTreeMap<VolumeId, Volume
             volume.allowed_identities = listed.allowed_identities.clone();
             volume.access_revision = listed.access_revision;
         }
-        if listed.exclusion_revision() > volume.exclusion_revision() {
-            volume.exclusion = listed.exclusion.clone();
+        if listed.attachment_revision() > volume.attachment_revision() {
+            volume.attachment = listed.attachment.clone();
         }
-        if listed.tenure > volume.tenure {
-            (volume.owner, volume.tenure) = (listed.owner.clone(), listed.tenure);
+        if listed.owner_epoch > volume.owner_epoch {
+            (volume.owner, volume.owner_epoch) = (listed.owner.clone(), listed.owner_epoch);
         }
         if listed.home_revision > volume.home_revision {
             (volume.home, volume.home_revision) = (listed.home.clone(), listed.home_revision);
@@ -272,7 +272,7 @@ fn volumes(listings: &[&Listing], stored: &Listing) -> BTreeMap<VolumeId, Volume
     volumes
 }
 
-/// Applies the handovers and changes of home that no directory has heard of.
+/// Applies the handovers and changes of home that no cluster map has heard of.
 fn follow_owners(
     accounts: &[&Account],
     drives: &BTreeMap<DriveId, DriveRecord>,
@@ -283,13 +283,13 @@ fn follow_owners(
         for report in owned {
             let Some(volume) = volumes.get_mut(&report.id) else {
                 notes.push(format!(
-                    "Node {} owns volume {}, which no directory lists. Its data is left alone.",
+                    "Node {} owns volume {}, which no cluster map lists. Its data is left alone.",
                     hello.node, report.id
                 ));
                 continue;
             };
-            if report.tenure > volume.tenure {
-                (volume.owner, volume.tenure) = (hello.node.clone(), report.tenure);
+            if report.owner_epoch > volume.owner_epoch {
+                (volume.owner, volume.owner_epoch) = (hello.node.clone(), report.owner_epoch);
             }
             if report.home_revision > volume.home_revision
                 && report.home.iter().all(|drive| drives.contains_key(drive))
@@ -300,8 +300,8 @@ fn follow_owners(
     }
 }
 
-/// Of two volumes with one name, the one in the later directory keeps it. The other was probably
-/// deleted, but no directory says so, and so it stays under another name.
+/// Of two volumes with one name, the one in the later cluster map keeps it. The other was probably
+/// deleted, but no cluster map says so, and so it stays under another name.
 fn settle_names(
     listings: &[&Listing],
     volumes: &mut BTreeMap<VolumeId, VolumeRecord>,

@@ -127,8 +127,8 @@ impl State {
         let node = &hello.node;
         let Some(known) = self.intent.nodes().get(node) else { return Ok(()) };
         let owns = |id| self.intent.volumes()[id].owner == *node;
-        // An agent that has a directory but not the name was replaced, and its maps are stale.
-        let is_new = hello.directory.step == 0;
+        // An agent that has a cluster map but not the name was replaced, and its maps are stale.
+        let is_new = hello.cluster_map.step == 0;
         Err(Refusal::Conflict(match (known.agent == hello.record.agent, known.retired) {
             (true, false) => return Ok(()),
             (true, true) => {
@@ -153,7 +153,7 @@ impl State {
             ),
             (false, false) => format!(
                 "the node name {node} belongs to an agent with another data directory; use that \
-                 directory or another name. If it is lost, run `ballast recover node {node}` and \
+                 cluster map or another name. If it is lost, run `ballast recover node {node}` and \
                  start the agent with an empty one"
             ),
         }))

@@ -3,7 +3,7 @@
 //! 1. Every other node confirms the retirement. From then on the old owner reaches no slot, and
 //!    no handover of its own can arrive.
 //! 2. An agent counts each volume's surviving pages. A volume without any stays lost.
-//! 3. The store gives the volume a new home and owner under a later tenure. That is stored before
+//! 3. The store gives the volume a new home and owner under a later owner epoch. That is stored before
 //!    any agent serves it, so a repeat or another leader cannot make a second owner.
 //! 4. The new owner rebuilds the page map from the labels.
 //!
@@ -13,19 +13,19 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, Tenure, VolumeId};
+use ballast_model::ids::{DriveId, OwnerEpoch, VolumeId};
 use ballast_model::name::Name;
 use ballast_proto::node::{self, Answer, question};
 use tokio::sync::oneshot::{self, error::TryRecvError};
 use tokio::time::Instant;
 
 use crate::intent::{Change, Phase, Succession, VolumeRecord, VolumeSpec};
-use crate::leader::agents::DirectoryVersion;
+use crate::leader::agents::ClusterMapVersion;
 use crate::leader::{Leader, Refusal, State};
 use crate::observation::Presence;
 use crate::wire::{StrandedVolume, bounded};
 
-/// How far the tenure and the home revision skip. The old owner may have gone on with handovers.
+/// How far the owner epoch and the home revision skip. The old owner may have gone on with handovers.
 const SKIPPED_HANDOVERS: u64 = 1 << 10;
 const VOLUMES_PER_QUESTION: usize = 256;
 /// Each try reads every drive's labels.
@@ -36,9 +36,9 @@ pub(super) struct Orphans {
     volumes: BTreeMap<VolumeId, Orphan>,
     /// How many nodes were retired when the volumes were last looked through.
     retired_nodes: Option<usize>,
-    /// A directory in which the owner of each of `volumes` is retired.
-    fence: DirectoryVersion,
-    /// A node that is offline, or has yet to confirm that directory.
+    /// A cluster map in which the owner of each of `volumes` is retired.
+    fence: ClusterMapVersion,
+    /// A node that is offline, or has yet to confirm that cluster map.
     awaited: Option<Name>,
     asked: Option<Asked>,
     /// Nodes take turns at searching, since one may be too old to know how.
@@ -96,7 +96,10 @@ impl super::Recovery {
 impl VolumeRecord {
     /// The retired owner, until the node that was named in its place has rebuilt the page map.
     fn former_owner(&self) -> Option<&Name> {
-        self.succession.as_ref().filter(|it| it.tenure == self.tenure).map(|it| &it.former_owner)
+        self.succession
+            .as_ref()
+            .filter(|it| it.owner_epoch == self.owner_epoch)
+            .map(|it| &it.former_owner)
     }
 }
 
@@ -164,14 +167,16 @@ impl State {
         stranded: Vec<StrandedVolume>,
         change: &mut Change,
     ) {
-        for StrandedVolume { id, owner, tenure } in stranded {
+        for StrandedVolume { id, owner, owner_epoch } in stranded {
             let is_retired = self.intent.nodes().get(&owner).is_some_and(|node| node.retired);
             if let Some(known) = self.intent.volumes().get(&id)
                 && is_retired
                 && known.phase == Phase::Active
-                && known.tenure < tenure
+                && known.owner_epoch < owner_epoch
             {
-                change.volumes.insert(id, Some(VolumeRecord { owner, tenure, ..known.clone() }));
+                change
+                    .volumes
+                    .insert(id, Some(VolumeRecord { owner, owner_epoch, ..known.clone() }));
                 self.recovery.orphans.retired_nodes = None;
             }
         }
@@ -374,14 +379,14 @@ impl Leader {
                 }
             },
         };
-        let tenure = Tenure(old.tenure.0.saturating_add(SKIPPED_HANDOVERS));
+        let owner_epoch = OwnerEpoch(old.owner_epoch.0.saturating_add(SKIPPED_HANDOVERS));
         let owner = self.state.intent.drives()[&drive].node.clone();
         let volume = VolumeRecord {
             owner: owner.clone(),
-            tenure,
+            owner_epoch,
             home: vec![drive],
             home_revision: old.home_revision.saturating_add(SKIPPED_HANDOVERS),
-            succession: Some(Succession { former_owner: old.owner.clone(), tenure }),
+            succession: Some(Succession { former_owner: old.owner.clone(), owner_epoch }),
             ..old.clone()
         };
         self.commit(Change::of_volume(id, volume)).await?;

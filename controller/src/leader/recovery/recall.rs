@@ -1,9 +1,9 @@
 //! Collects the agents' accounts when the store is lost, or is from the past.
 //!
-//! Once one agent has shown a directory that is not in the store's history, no agent is admitted and nothing is
+//! Once one agent has shown a cluster map that is not in the store's history, no agent is admitted and nothing is
 //! given up until the store is rebuilt. The same holds while another cluster's agents call a store
 //! that has no drives, which may have taken the place of theirs. A recall begins only when an operator asks, lasts while
-//! they keep asking, and admits no agent meanwhile, so that no directory changes under it. It
+//! they keep asking, and admits no agent meanwhile, so that no cluster map changes under it. It
 //! writes once, at its end.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -96,11 +96,11 @@ impl Recovery {
 }
 
 impl State {
-    /// Whether an agent of this cluster has a directory that the store knows nothing of.
+    /// Whether an agent of this cluster has a cluster map that the store knows nothing of.
     pub(in crate::leader) fn is_behind(&self, hello: &Hello) -> bool {
         let unheard = self.intent.nodes().get(&hello.node).and_then(|it| it.unheard_past_revision);
         let shared = merge::shared_revision(&self.intent);
-        hello.directory.step > unheard.map_or(shared, |unheard| unheard.min(shared))
+        hello.cluster_map.step > unheard.map_or(shared, |unheard| unheard.min(shared))
             || !merge::is_in_history(&self.intent, hello)
     }
 
@@ -222,7 +222,7 @@ impl Leader {
     /// know no better are not admitted either, and the store's later changes do not pass for news.
     /// It holds for the whole store, so any node's record can carry it for an unknown caller.
     async fn mark_as_past(&mut self, caller: &Name, revision: u64) {
-        // An agent that heard of those changes would seem to have the latest directory.
+        // An agent that heard of those changes would seem to have the latest cluster map.
         self.detach_all("the store is from the past");
         let nodes = self.state.intent.nodes();
         let mut bearers = nodes.get_key_value(caller).into_iter().chain(nodes);

@@ -8,7 +8,7 @@ use ballast_model::name::{DriveName, Name};
 
 use super::retirement::Affected;
 use crate::intent::{Change, DriveRecord};
-use crate::leader::attachment::displace_drive;
+use crate::leader::links::displace_drive;
 use crate::leader::{Leader, Refusal, State};
 use crate::observation::Presence;
 use crate::wire::WithheldDrive;
@@ -22,7 +22,7 @@ pub(crate) struct Acceptance {
 
 /// What becomes of a withheld drive.
 enum Verdict {
-    /// The directory allows it, or may once a missing report is in.
+    /// The cluster map allows it, or may once a missing report is in.
     Wait,
     Grant,
     /// An operator may accept it. The text completes "because".

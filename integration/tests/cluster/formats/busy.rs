@@ -3,8 +3,8 @@
 
 use std::fs;
 
-use ballast_agent::nbd::client::ClientError;
 use ballast_integration::{Cluster, Disk, PAGE_BYTES, Sandbox, eventually, number};
+use ballast_nbd::client::ClientError;
 use serde_json::{Value, json};
 
 use super::{

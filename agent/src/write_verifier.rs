@@ -1,26 +1,27 @@
-//! Eras, by which a flush can tell that earlier writes were lost.
+//! Write verifiers, by which a flush can tell that earlier writes were lost, as in NFS.
 //!
-//! A drive whose machine restarts forgets its unflushed writes and would then flush happily. So
-//! each write comes back with the holder's era, and a flush that meets another era has found a loss.
+//! A drive whose machine restarts forgets its unflushed writes, and its next flush succeeds all the
+//! same. So each write's reply carries the holder's verifier, and a flush whose reply carries
+//! another verifier has found a loss.
 
 use ballast_model::ids::DriveId;
 use serde::{Deserialize, Serialize};
 
-/// A stretch of a node's life in which it has lost no acknowledged write.
+/// A random number that a node changes whenever it may have lost an acknowledged write.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Era(pub u64);
+pub(crate) struct WriteVerifier(pub u64);
 
-impl Era {
+impl WriteVerifier {
     pub fn random() -> Self {
         Self(rand::random())
     }
 }
 
-/// Says that a drive took a write, or a flush, in an era.
+/// Says that a drive took a write, or a flush, under a write verifier.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Receipt {
     pub drive: DriveId,
-    pub era: Era,
+    pub verifier: WriteVerifier,
 }
 
 /// How often a volume has lost unflushed writes. Both counts only grow.

@@ -18,8 +18,8 @@ use tracing::{Instrument, Span, debug, field, info, info_span, warn};
 use super::handshake::{self, ClientFlags, Guest};
 use super::listener::{Stream, Transport};
 use super::{Exports, Listener, Principal, refuse, starttls, transmission, wire};
+use crate::LOG_CONTEXT;
 use crate::allowance::Pool;
-use crate::trace::LOG_CONTEXT;
 
 /// Connections that have a volume open, in all and from one identity.
 const MAX_CONNECTIONS: usize = 1024;
@@ -49,7 +49,7 @@ pub struct Server<E> {
 
 /// What a server counts for its metrics.
 #[derive(Debug, Default)]
-pub(crate) struct Counts {
+pub struct Counts {
     connections: AtomicUsize,
     errors: AtomicU64,
 }
@@ -94,7 +94,7 @@ impl<E: Exports> Server<E> {
         Self { users, ..self }
     }
 
-    pub(crate) fn counts(&self) -> Arc<Counts> {
+    pub fn counts(&self) -> Arc<Counts> {
         Arc::clone(&self.counts)
     }
 

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::buffer::Buffer;
-use crate::nbd::{Denial, Export, ExportError, Exports, Extent, Principal};
+use crate::{Denial, Export, ExportError, Exports, Extent, Principal};
 
 pub const PAGE_BYTES: u64 = 1 << 20;
 pub const SIZE_BYTES: u64 = 128 << 20;

@@ -11,13 +11,13 @@ use ballast_proto::{node, peer};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::nbd::Principal;
 use crate::volume::Stamp;
+use ballast_nbd::Principal;
 
 /// Stands for a client over TCP without TLS. No identity has this form.
 const ANONYMOUS: &[u8] = b"anonymous";
 
-/// Counts the changes of a volume's exclusion. It is 0 before the first.
+/// Counts the changes of a volume's attachment. It is 0 before the first.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Revision(pub u64);
 
@@ -31,7 +31,7 @@ pub(crate) enum Admitted {
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Exclusion {
+pub(crate) struct Attachment {
     pub revision: Revision,
     pub admitted: Admitted,
     /// It has a revision of its own, so that changing it ends no attachment.
@@ -90,7 +90,7 @@ impl<'a> Via<'a> {
     }
 }
 
-impl Exclusion {
+impl Attachment {
     /// Grows with each change of either part.
     pub fn version(&self) -> u64 {
         self.revision.0.saturating_add(self.access.revision)
@@ -139,7 +139,7 @@ impl Exclusion {
     }
 
     pub fn from_leader(entry: &node::VolumeEntry) -> Result<Self, NameError> {
-        let nodes = match &entry.exclusion {
+        let nodes = match &entry.attachment {
             Some(it) => Self::from_parts(it.revision, it.shared, &it.node)?,
             None => Self::default(),
         };
@@ -147,27 +147,27 @@ impl Exclusion {
         Ok(Self { access: Access { revision, identities }, ..nodes })
     }
 
-    pub fn for_leader(&self) -> node::Exclusion {
+    pub fn for_leader(&self) -> node::Attachment {
         let (revision, shared, node) = self.parts();
-        node::Exclusion { revision, shared, node }
+        node::Attachment { revision, shared, node }
     }
 
-    pub fn from_peer(message: Option<&peer::Exclusion>) -> Result<Self, NameError> {
+    pub fn from_peer(message: Option<&peer::Attachment>) -> Result<Self, NameError> {
         let Some(it) = message else { return Ok(Self::default()) };
         let access =
             Access { revision: it.access_revision, identities: it.allowed_identities.clone() };
         Ok(Self { access, ..Self::from_parts(it.revision, it.shared, &it.node)? })
     }
 
-    pub fn for_peer(&self) -> peer::Exclusion {
+    pub fn for_peer(&self) -> peer::Attachment {
         let (revision, shared, node) = self.parts();
         let Access { revision: access_revision, identities: allowed_identities } =
             self.access.clone();
-        peer::Exclusion { revision, shared, node, access_revision, allowed_identities }
+        peer::Attachment { revision, shared, node, access_revision, allowed_identities }
     }
 }
 
-impl fmt::Display for Exclusion {
+impl fmt::Display for Attachment {
     /// Completes "the volume is".
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.admitted {

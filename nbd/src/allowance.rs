@@ -29,16 +29,16 @@ use tokio::time::{Instant, Sleep, sleep};
 const UNIT_BYTES: usize = CHUNK_BYTES as usize;
 
 /// What a pool lends.
-pub(crate) const POOL_BYTES: usize = 256 << 20;
+pub const POOL_BYTES: usize = 256 << 20;
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A client has stalled if the server waits this long for it to move [`STALL_BYTES`].
-pub(crate) const STALL_TIME: Duration = Duration::from_secs(5);
+pub const STALL_TIME: Duration = Duration::from_secs(5);
 const STALL_BYTES: u64 = 4 << 20;
 
 /// What the connections of one server borrow from.
-pub(crate) struct Pool {
+pub struct Pool {
     all: Arc<Lender>,
     shares: Mutex<BTreeMap<Identity, Weak<Lender>>>,
 }
@@ -92,7 +92,7 @@ impl Pool {
 }
 
 /// What one connection may hold. Dropping it returns its loan.
-pub(crate) struct Allowance {
+pub struct Allowance {
     /// Every unit is borrowed from each of these.
     lenders: Arc<[Arc<Lender>]>,
     borrowed: usize,
@@ -104,7 +104,7 @@ pub(crate) struct Allowance {
 }
 
 /// A connection's state, as far as its allowance depends on it.
-pub(crate) struct Usage {
+pub struct Usage {
     pub held_bytes: usize,
     /// The client owes the rest of a request, or has replies to take.
     pub waits_for_client: bool,

@@ -11,8 +11,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::memory::Memory;
 use super::raw::{ACK, GO, SET_META_CONTEXT, STRUCTURED_REPLY, be, go_data, queries};
-use crate::nbd::client::{Client, ClientError};
-use crate::nbd::{Address, Listener, Server};
+use crate::client::{Client, ClientError};
+use crate::{Address, Listener, Server};
 
 const EXPORT_NAME: u32 = 1;
 const LIST: u32 = 3;

@@ -67,7 +67,7 @@ impl ReadAhead {
     }
 
     /// Called at the handshake of a client on another machine, and whenever its input is read.
-    pub(crate) fn note_remote_input(&self) {
+    pub fn note_remote_input(&self) {
         let (mut arrivals, now) = (self.arrivals.lock(), Instant::now());
         let resumed =
             arrivals.and_then(

@@ -9,7 +9,7 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use super::memory::Memory;
-use crate::nbd::server::{Server, Visit};
+use crate::server::{Server, Visit};
 
 /// The big-endian bytes of numbers, one after another.
 macro_rules! be {
@@ -172,9 +172,9 @@ impl Raw {
     }
 }
 
-impl crate::nbd::listener::Transport for tokio::io::DuplexStream {
-    fn probe(&self) -> std::io::Result<crate::nbd::Probe> {
-        Ok(Box::new(|| crate::nbd::SocketState::Open))
+impl crate::listener::Transport for tokio::io::DuplexStream {
+    fn probe(&self) -> std::io::Result<crate::Probe> {
+        Ok(Box::new(|| crate::SocketState::Open))
     }
 
     fn has_hung_up(&self) -> bool {

@@ -6,8 +6,8 @@ use tokio::io::AsyncWriteExt;
 
 use super::memory::{PAGE_BYTES, SIZE_BYTES};
 use super::raw::*;
-use crate::nbd::ExportError;
-use crate::nbd::transmission::{MAX_PIECES_IN_FLIGHT, MAX_SKIPPED_PAYLOAD_BYTES};
+use crate::ExportError;
+use crate::transmission::{MAX_PIECES_IN_FLIGHT, MAX_SKIPPED_PAYLOAD_BYTES};
 
 const READ: u16 = 0;
 const WRITE: u16 = 1;
@@ -268,9 +268,9 @@ async fn what_is_in_flight_is_answered_before_any_kind_of_close() {
 async fn a_failed_flush_counts_as_heard_only_once_its_reply_is_written() {
     for stays in [true, false] {
         let mut raw = Raw::simple().await;
-        *raw.memory.fault.lock() = Some((0, crate::nbd::ExportError::Io("lost".into())));
+        *raw.memory.fault.lock() = Some((0, crate::ExportError::Io("lost".into())));
         raw.memory.open.send_replace(false);
-        raw.send(&request(crate::nbd::wire::cmd::FLUSH, 0, 1, 0, 0)).await;
+        raw.send(&request(crate::wire::cmd::FLUSH, 0, 1, 0, 0)).await;
         settle().await;
         let _pipe = stays.then_some(raw.pipe);
         raw.memory.open.send_replace(true);

@@ -8,7 +8,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::{ClientError, read_note};
-use crate::nbd::wire::{self, allocation, handshake_flag, info, magic, opt, rep};
+use crate::wire::{self, allocation, handshake_flag, info, magic, opt, rep};
 
 /// What a server says of an export that it has opened.
 #[derive(Debug, Clone, Copy)]

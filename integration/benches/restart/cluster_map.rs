@@ -1,4 +1,4 @@
-//! What a large directory costs a real agent: memory, and processor time at rest and per update.
+//! What a large cluster map costs a real agent: memory, and processor time at rest and per update.
 //!
 //! The leader is a stand-in that lists the volumes, a hundred of them on this agent.
 
@@ -46,13 +46,13 @@ impl Stream {
     }
 
     /// Sends an update, and waits for the report that confirms it.
-    async fn update(&mut self, update: wire::DirectoryUpdate) -> wire::Report {
+    async fn update(&mut self, update: wire::ClusterMapUpdate) -> wire::Report {
         self.sequence += 1;
-        let update = wire::DirectoryUpdate { sequence: self.sequence, ..update };
-        self.send(attach_response::Kind::Directory(update)).await;
+        let update = wire::ClusterMapUpdate { sequence: self.sequence, ..update };
+        self.send(attach_response::Kind::ClusterMap(update)).await;
         loop {
             let report = self.next_report().await;
-            if report.directory_sequence == self.sequence {
+            if report.cluster_map_sequence == self.sequence {
                 return report;
             }
         }
@@ -77,7 +77,7 @@ impl NodeService for Leader {
     }
 }
 
-fn settings() -> wire::DirectoryUpdate {
+fn settings() -> wire::ClusterMapUpdate {
     let settings = wire::ClusterSettings {
         cluster_id: ClusterId::random().to_string(),
         page_bytes: PAGE_BYTES as u64,
@@ -89,7 +89,7 @@ fn settings() -> wire::DirectoryUpdate {
         revision: 1,
         ..Default::default()
     };
-    wire::DirectoryUpdate { reset: true, settings: Some(settings), ..Default::default() }
+    wire::ClusterMapUpdate { reset: true, settings: Some(settings), ..Default::default() }
 }
 
 /// Every drive and volume of the cluster.
@@ -109,7 +109,7 @@ fn entries(volumes: u64) -> (Vec<wire::DriveEntry>, Vec<wire::VolumeEntry>) {
             size_bytes: 1 << 40,
             phase: wire::VolumePhase::Active.into(),
             owner: home.node.clone(),
-            tenure: 1,
+            owner_epoch: 1,
             home_drive_ids: vec![home.id.clone()],
             ..Default::default()
         }
@@ -145,16 +145,16 @@ async fn lead(count: u64, targets: &mut Targets) {
     });
 
     let (drives, mut volumes) = entries(count);
-    stream.update(wire::DirectoryUpdate { drives, ..settings() }).await;
+    stream.update(wire::ClusterMapUpdate { drives, ..settings() }).await;
     let listing =
-        |volumes: &[_]| wire::DirectoryUpdate { volumes: volumes.to_vec(), ..Default::default() };
+        |volumes: &[_]| wire::ClusterMapUpdate { volumes: volumes.to_vec(), ..Default::default() };
     let mut own = Vec::from_iter(volumes.iter().filter(|volume| volume.owner == NODE).cloned());
     own.iter_mut().for_each(|volume| volume.set_phase(wire::VolumePhase::Creating));
     stream.update(listing(&own)).await;
-    // As a leader sends a whole directory: in parts, which the agent applies as one.
+    // As a leader sends a whole cluster map: in parts, which the agent applies as one.
     for part in volumes.chunks(VOLUMES_PER_PART) {
-        let part = wire::DirectoryUpdate { continued: true, ..listing(part) };
-        stream.send(attach_response::Kind::Directory(part)).await;
+        let part = wire::ClusterMapUpdate { continued: true, ..listing(part) };
+        stream.send(attach_response::Kind::ClusterMap(part)).await;
     }
     let report = stream.update(listing(&[])).await;
     assert_eq!((report.volumes.len(), report.unmapped_volumes), (own.len(), 0));
@@ -173,7 +173,7 @@ async fn lead(count: u64, targets: &mut Targets) {
     let update_ms = 1e3 * (agent.cpu_seconds() - before) / f64::from(UPDATES);
 
     let [now, peak] = ["VmRSS", "VmHWM"].map(|it| crate::mib(agent.memory_bytes(it) as f64));
-    println!("\nA directory of {count} volumes, {} of them on this agent", own.len());
+    println!("\nA cluster map of {count} volumes, {} of them on this agent", own.len());
     println!("  memory: {now:.1} MiB, and {peak:.1} MiB at its peak");
     println!("  an update and its report: {update_ms:.2} ms of processor time");
     let verdict = targets.judge(at_rest < TARGET_SHARE_AT_REST);

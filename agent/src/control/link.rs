@@ -1,20 +1,23 @@
 //! Finds the leader, and fences out those that came before it.
 
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_model::ids::{ClusterId, Epoch};
 use ballast_proto::node::node_service_client::NodeServiceClient;
 use ballast_proto::node::{self as wire, attach_request, attach_response};
-use ballast_tls::{Credentials, Expected, LocalUsers, Role, grpc};
-use futures::{StreamExt, stream};
+use ballast_tls::grpc;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
 use tokio::sync::{Mutex, MutexGuard, mpsc};
 use tokio::time::{Instant, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Endpoint;
-use tonic::{Code, Status, Streaming};
+use tonic::{Code, Status};
 
 use crate::agent::AgentError;
+use crate::peer::Received;
 use crate::store::{Change, Store};
 
 /// A leader that says nothing for this long is taken to be frozen or cut off.
@@ -31,6 +34,36 @@ const REDIAL_PAUSE: Duration = Duration::from_millis(200);
 const FAILURES_PER_WARNING: u64 = 50;
 
 const QUEUED_REPORTS: usize = 4;
+
+/// A way to one controller: gRPC, or the fault simulation's network.
+#[tonic::async_trait]
+pub(crate) trait Controller: fmt::Display + Send + Sync {
+    async fn open_link(
+        &self,
+        requests: BoxStream<'static, wire::AttachRequest>,
+    ) -> Result<Received<wire::AttachResponse>, Status>;
+}
+
+pub(crate) struct GrpcController(pub Endpoint, pub grpc::Dialer);
+
+impl fmt::Display for GrpcController {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.uri().fmt(f)
+    }
+}
+
+#[tonic::async_trait]
+impl Controller for GrpcController {
+    async fn open_link(
+        &self,
+        requests: BoxStream<'static, wire::AttachRequest>,
+    ) -> Result<Received<wire::AttachResponse>, Status> {
+        let channel = self.1.connect(&self.0).await;
+        let channel =
+            channel.map_err(|it| Status::unavailable(crate::error::innermost_cause(&it)))?;
+        Ok(NodeServiceClient::new(channel).attach(requests).await?.into_inner().boxed())
+    }
+}
 
 /// Why a stream with a controller ended.
 pub(super) enum Detached {
@@ -57,21 +90,21 @@ impl From<Status> for Detached {
 // One exists at a time, and only until it is carried out.
 #[allow(clippy::large_enum_variant)]
 pub(super) enum Command {
-    Directory(wire::DirectoryUpdate),
+    ClusterMap(wire::ClusterMapUpdate),
     Assign(wire::Assignments),
     Ask(wire::Question),
     Recall,
 }
 
-/// A stream with the leader, and the whole directory with which it began.
-pub(crate) struct Attachment {
+/// A stream with the leader, and the whole cluster map with which it began.
+pub(crate) struct LeaderLink {
     pub(super) downlink: Downlink,
     pub(super) uplink: Uplink,
-    pub directory: wire::DirectoryUpdate,
+    pub cluster_map: wire::ClusterMapUpdate,
 }
 
 pub(super) struct Downlink {
-    messages: Streaming<wire::AttachResponse>,
+    messages: Received<wire::AttachResponse>,
     /// How long to wait for the next message.
     timeout: Duration,
 }
@@ -83,8 +116,7 @@ pub(super) struct Uplink {
 }
 
 pub(crate) struct Dialer {
-    controllers: Vec<Endpoint>,
-    grpc: grpc::Dialer,
+    controllers: Vec<Arc<dyn Controller>>,
     /// The position of the controller to try next.
     next: usize,
     has_tried: bool,
@@ -95,14 +127,11 @@ pub(crate) struct Dialer {
 impl Dialer {
     /// `controllers` is not empty.
     pub fn new(
-        controllers: Vec<Endpoint>,
-        tls: Option<&Credentials>,
-        users: LocalUsers,
+        controllers: Vec<Arc<dyn Controller>>,
         hello: wire::Hello,
         store: Arc<Store>,
     ) -> Self {
-        let grpc = grpc::Dialer::new(tls, Expected::Role(Role::Controller)).trusting(users);
-        Self { controllers, grpc, next: 0, has_tried: false, hello, store }
+        Self { controllers, next: 0, has_tried: false, hello, store }
     }
 
     pub fn set_cluster(&mut self, cluster: ClusterId) {
@@ -111,12 +140,12 @@ impl Dialer {
 
     /// Asks each controller once, briefly, whether this agent may serve. `None` if none decides.
     /// While another run of the agent is attached, it waits for the leader to decide between them.
-    pub async fn attach_before_serving(&mut self) -> Result<Option<Attachment>, AgentError> {
+    pub async fn attach_before_serving(&mut self) -> Result<Option<LeaderLink>, AgentError> {
         let (mut began, mut tried, mut has_waited) = (Instant::now(), 0, false);
         while tried < self.controllers.len() && began.elapsed() < START_LIMIT {
-            let endpoint = self.controllers[self.next].clone();
-            match self.attach_to(&endpoint, START_TIMEOUT).await {
-                Ok(attachment) => return Ok(Some(attachment)),
+            let controller = Arc::clone(&self.controllers[self.next]);
+            match self.attach_to(&*controller, START_TIMEOUT).await {
+                Ok(link) => return Ok(Some(link)),
                 Err(Detached::Refused(dismissal @ AgentError::Dismissed(_))) => {
                     return Err(dismissal);
                 }
@@ -136,22 +165,21 @@ impl Dialer {
         Ok(None)
     }
 
-    /// Tries the controllers in turn until one sends the directory or refuses the agent for good.
-    pub async fn attach(&mut self) -> Result<Attachment, AgentError> {
+    /// Tries the controllers in turn until one sends the cluster map or refuses the agent for good.
+    pub async fn attach(&mut self) -> Result<LeaderLink, AgentError> {
         let mut failures = 0;
         loop {
             if std::mem::replace(&mut self.has_tried, true) {
                 tokio::time::sleep(REDIAL_PAUSE).await;
             }
-            let endpoint = self.controllers[self.next].clone();
-            let (controller, outcome) =
-                (endpoint.uri(), self.attach_to(&endpoint, SILENCE_TIMEOUT).await);
+            let controller = Arc::clone(&self.controllers[self.next]);
+            let outcome = self.attach_to(&*controller, SILENCE_TIMEOUT).await;
             // A tour of silent controllers could outlast a busy leader's patience with this node.
             if !matches!(outcome, Err(Detached::Busy(_))) {
                 self.next = (self.next + 1) % self.controllers.len();
             }
             match outcome {
-                Ok(attachment) => return Ok(attachment),
+                Ok(link) => return Ok(link),
                 Err(Detached::Refused(refusal)) => return Err(refusal),
                 Err(Detached::Lost(cause) | Detached::Busy(cause) | Detached::Duplicate(cause))
                     if failures % FAILURES_PER_WARNING == 0 =>
@@ -169,30 +197,23 @@ impl Dialer {
     /// `wait` bounds the time until the controller answers, and again until its first message.
     async fn attach_to(
         &mut self,
-        endpoint: &Endpoint,
+        controller: &dyn Controller,
         wait: Duration,
-    ) -> Result<Attachment, Detached> {
+    ) -> Result<LeaderLink, Detached> {
         self.hello.history = self.store.history().encode();
         let (reports, queue) = mpsc::channel(QUEUED_REPORTS);
         let requests = stream::iter([attach_request::Kind::Hello(self.hello.clone())])
             .chain(ReceiverStream::new(queue))
             .map(|kind| wire::AttachRequest { kind: Some(kind) });
-        let open = async {
-            let channel = self
-                .grpc
-                .connect(endpoint)
-                .await
-                .map_err(|error| Detached::Lost(crate::error::innermost_cause(&error)))?;
-            Ok::<_, Detached>(NodeServiceClient::new(channel).attach(requests).await?)
-        };
-        let response = timeout(wait, open).await.map_err(|_| silent(wait))??;
-        let mut downlink = Downlink { messages: response.into_inner(), timeout: wait };
+        let open = controller.open_link(requests.boxed());
+        let messages = timeout(wait, open).await.map_err(|_| silent(wait))??;
+        let mut downlink = Downlink { messages, timeout: wait };
         let uplink = Uplink { queue: reports, turn: Arc::default() };
         match downlink.next(self).await? {
-            Command::Directory(directory) if directory.reset => {
-                let (controller, epoch) = (endpoint.uri(), self.hello.highest_epoch);
+            Command::ClusterMap(cluster_map) if cluster_map.reset => {
+                let epoch = self.hello.highest_epoch;
                 tracing::info!(%controller, epoch, "attached");
-                Ok(Attachment { downlink, uplink, directory })
+                Ok(LeaderLink { downlink, uplink, cluster_map })
             }
             Command::Recall => {
                 super::account::give(&self.store, &uplink).await?;
@@ -200,7 +221,7 @@ impl Dialer {
                 downlink.next(self).await?;
                 Err(Detached::Lost("the controller is rebuilding its state".into()))
             }
-            _ => Err(Detached::Lost("the controller did not begin with the directory".into())),
+            _ => Err(Detached::Lost("the controller did not begin with the cluster map".into())),
         }
     }
 
@@ -224,18 +245,18 @@ fn silent(wait: Duration) -> Detached {
 }
 
 impl Downlink {
-    /// The next command, with the parts of a directory update joined.
+    /// The next command, with the parts of a cluster map update joined.
     pub async fn next(&mut self, dialer: &mut Dialer) -> Result<Command, Detached> {
-        let mut begun: Option<wire::DirectoryUpdate> = None;
+        let mut begun: Option<wire::ClusterMapUpdate> = None;
         loop {
             let wait = std::mem::replace(&mut self.timeout, SILENCE_TIMEOUT);
             let message =
-                timeout(wait, self.messages.message()).await.map_err(|_| silent(wait))??;
+                timeout(wait, self.messages.try_next()).await.map_err(|_| silent(wait))??;
             let message = message.ok_or_else(|| Detached::Lost("the stream ended".into()))?;
             if let Some(attach_response::Kind::Recall(_)) = message.kind {
                 return Ok(Command::Recall);
             }
-            if let Some(attach_response::Kind::Directory(update)) = &message.kind
+            if let Some(attach_response::Kind::ClusterMap(update)) = &message.kind
                 && let Some(settings) = &update.settings
                 && !["", &settings.cluster_id].contains(&dialer.hello.cluster_id.as_str())
             {
@@ -247,21 +268,21 @@ impl Downlink {
             }
             dialer.admit(Epoch(message.epoch)).await?;
             match message.kind {
-                Some(attach_response::Kind::Directory(part)) => {
+                Some(attach_response::Kind::ClusterMap(part)) => {
                     let update = join(begun.take(), part);
                     if !update.continued {
                         if let Some(settings) = &update.settings {
-                            dialer.hello.directory_revision = settings.revision;
-                            dialer.hello.directory_run = settings.run;
+                            dialer.hello.cluster_map_revision = settings.revision;
+                            dialer.hello.cluster_map_run = settings.run;
                         }
-                        return Ok(Command::Directory(update));
+                        return Ok(Command::ClusterMap(update));
                     }
                     begun = Some(update);
                 }
                 Some(
                     attach_response::Kind::Assignments(_) | attach_response::Kind::Question(_),
                 ) if begun.is_some() => {
-                    return Err(Detached::Lost("a directory update was left unfinished".into()));
+                    return Err(Detached::Lost("a cluster map update was left unfinished".into()));
                 }
                 Some(attach_response::Kind::Assignments(tasks)) => {
                     return Ok(Command::Assign(tasks));
@@ -277,9 +298,9 @@ impl Downlink {
 }
 
 pub(super) fn join(
-    begun: Option<wire::DirectoryUpdate>,
-    part: wire::DirectoryUpdate,
-) -> wire::DirectoryUpdate {
+    begun: Option<wire::ClusterMapUpdate>,
+    part: wire::ClusterMapUpdate,
+) -> wire::ClusterMapUpdate {
     let Some(mut update) = begun else { return part };
     (update.sequence, update.continued) = (part.sequence, part.continued);
     update.settings = part.settings.or(update.settings);

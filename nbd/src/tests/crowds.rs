@@ -6,8 +6,8 @@ use tokio::time::{Instant, sleep};
 
 use super::memory::Memory;
 use super::raw::*;
+use crate::Server;
 use crate::allowance::{POOL_BYTES, STALL_TIME};
-use crate::nbd::Server;
 
 const LARGEST: u32 = 32 << 20;
 

@@ -2,6 +2,7 @@
 //! document, and not taken from `wire`, so that a wrong constant fails a test.
 
 mod crowds;
+mod damage;
 mod handshake;
 mod memory;
 mod mutation;

@@ -82,7 +82,7 @@ pub fn start(limit: Duration) -> std::io::Result<()> {
 }
 
 /// Ends polling whenever `source` has input, until it is closed.
-pub(crate) fn watch(source: &impl AsFd) {
+pub fn watch(source: &impl AsFd) {
     if let Some(Poller { inputs, .. }) = POLLER.get() {
         // If this fails, its input waits for the limit at most.
         let _ = epoll::add(inputs, source, epoll::EventData::new_u64(0), epoll::EventFlags::IN);
@@ -90,12 +90,12 @@ pub(crate) fn watch(source: &impl AsFd) {
 }
 
 /// For a thread outside the runtime that has woken a task, which polling would not see.
-pub(crate) fn interrupt() {
+pub fn interrupt() {
     POLLER.get().inspect(|poller| poller.is_called.store(true, Ordering::Relaxed));
 }
 
 /// For a task that waits for room in a socket, which polling would not see.
-pub(crate) fn await_output() {
+pub fn await_output() {
     RECORD.set(Record { points: 0, idle_since: None });
 }
 

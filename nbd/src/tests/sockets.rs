@@ -10,8 +10,8 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use super::memory::{Memory, PAGE_BYTES, SIZE_BYTES};
-use crate::nbd::client::{Client, ClientError};
-use crate::nbd::{Address, Listener};
+use crate::client::{Client, ClientError};
+use crate::{Address, Listener};
 
 const MAX_CONNECTIONS: usize = 2;
 
@@ -25,7 +25,7 @@ struct Server {
 async fn start(address: &str) -> Server {
     let listener = Listener::bind(&address.parse().unwrap()).await.unwrap();
     let (address, memory, shutdown) = (listener.address(), Memory::new(), CancellationToken::new());
-    let mut server = crate::nbd::Server::new(Arc::new(memory.clone()), None);
+    let mut server = crate::Server::new(Arc::new(memory.clone()), None);
     server.seats = Seats::new(MAX_CONNECTIONS, MAX_CONNECTIONS);
     let task = tokio::spawn(Arc::new(server).serve(listener, shutdown.clone()));
     Server { address, memory, shutdown, task }
@@ -137,7 +137,7 @@ async fn shutdown_answers_what_is_in_flight_and_removes_the_socket() {
 async fn a_request_that_fails_during_shutdown_gets_no_reply() {
     let server = start("127.0.0.1:0").await;
     let client = Client::connect(&server.address, "a").await.unwrap();
-    *server.memory.fault.lock() = Some((0, crate::nbd::ExportError::Io("cut short".into())));
+    *server.memory.fault.lock() = Some((0, crate::ExportError::Io("cut short".into())));
     server.memory.open.send_replace(false);
     let stop = async {
         eventually(async || server.memory.started() == 1).await;
@@ -166,36 +166,38 @@ async fn a_socket_for_the_kernel_gets_simple_replies() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("nbd.sock");
     let _server = start(path.to_str().unwrap()).await;
-    let refused = crate::nbd::client::open_for_kernel(&path, "c").await;
+    let refused = crate::client::open_for_kernel(&path, "c").await;
     assert!(matches!(refused, Err(ClientError::Refused(_))));
-    let opened = crate::nbd::client::open_for_kernel(&path, "a").await.unwrap();
+    let opened = crate::client::open_for_kernel(&path, "a").await.unwrap();
     assert_eq!((opened.size_bytes, opened.flags), (super::memory::SIZE_BYTES, 0x16d));
-    let read = crate::nbd::wire::Header { flags: 0, command: 0, cookie: 7, offset: 0, len: 4 };
-    let reply = crate::blocking(move || {
+    let read = crate::wire::Header { flags: 0, command: 0, cookie: 7, offset: 0, len: 4 };
+    let reply = tokio::task::spawn_blocking(move || {
         let (mut socket, mut reply) = (opened.socket, [1; 20]);
         socket.write_all(&read.encode()).unwrap();
         socket.read_exact(&mut reply).map(|()| reply).unwrap()
     });
-    assert_eq!(reply.await[..], *b"\x67\x44\x66\x98\0\0\0\0\0\0\0\0\0\0\0\x07\0\0\0\0");
+    assert_eq!(reply.await.unwrap()[..], *b"\x67\x44\x66\x98\0\0\0\0\0\0\0\0\0\0\0\x07\0\0\0\0");
 }
 
 #[tokio::test]
 async fn what_a_resending_client_leaves_waiting_never_starts_however_short_the_wait() {
     use std::io::{Read, Write};
 
-    use crate::nbd::transmission::MAX_PIECES_IN_FLIGHT;
+    use crate::transmission::MAX_PIECES_IN_FLIGHT;
 
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("nbd.sock");
     let server = start(path.to_str().unwrap()).await;
     server.memory.client_resends.store(true, std::sync::atomic::Ordering::SeqCst);
     server.memory.open.send_replace(false);
-    let mut socket = crate::nbd::client::open_for_kernel(&path, "a").await.unwrap().socket;
-    let read = crate::nbd::wire::Header { flags: 0, command: 0, cookie: 7, offset: 0, len: 4 };
+    let mut socket = crate::client::open_for_kernel(&path, "a").await.unwrap().socket;
+    let read = crate::wire::Header { flags: 0, command: 0, cookie: 7, offset: 0, len: 4 };
     socket.write_all(&read.encode().repeat(MAX_PIECES_IN_FLIGHT + 1)).unwrap();
     socket.shutdown(std::net::Shutdown::Write).unwrap();
     eventually(async || server.memory.started() == MAX_PIECES_IN_FLIGHT).await;
     server.memory.open.send_replace(true);
-    crate::blocking(move || socket.read_to_end(&mut Vec::new()).unwrap()).await;
+    tokio::task::spawn_blocking(move || socket.read_to_end(&mut Vec::new()).unwrap())
+        .await
+        .unwrap();
     assert_eq!(server.memory.started(), MAX_PIECES_IN_FLIGHT);
 }

@@ -2,8 +2,8 @@
 
 use super::memory::SIZE_BYTES;
 use super::raw::*;
-use crate::nbd::handshake::{MAX_OPTION_BYTES, MAX_OPTIONS, MAX_SKIPPED_OPTION_BYTES};
-use crate::nbd::server::HANDSHAKE_TIMEOUT;
+use crate::handshake::{MAX_OPTION_BYTES, MAX_OPTIONS, MAX_SKIPPED_OPTION_BYTES};
+use crate::server::HANDSHAKE_TIMEOUT;
 
 const EXPORT_NAME: u32 = 1;
 const ABORT: u32 = 2;

@@ -38,3 +38,9 @@ pub(crate) fn damage(bytes: &mut Vec<u8>, rng: &mut StdRng) {
         _ => bytes.truncate(at),
     }
 }
+
+/// How many seeds a randomized test tries: `usual` times `BALLAST_TEST_SCALE`, if that is set.
+pub fn cases(usual: u64) -> u64 {
+    let Ok(text) = std::env::var("BALLAST_TEST_SCALE") else { return usual };
+    usual * text.parse::<std::num::NonZeroU64>().expect("BALLAST_TEST_SCALE is 1 or more").get()
+}

@@ -11,9 +11,9 @@ use rand::{RngExt, SeedableRng};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
+use super::damage::damage;
 use super::raw::*;
-use crate::mutation::damage;
-use crate::nbd::starttls;
+use crate::starttls;
 
 const SEEDS: u64 = 2000;
 
@@ -97,7 +97,7 @@ fn option_replies(mut output: &[u8], seed: u64) -> Vec<u32> {
 #[tokio::test(start_paused = true)]
 async fn damaged_handshakes_get_well_formed_replies() {
     let mut kinds = BTreeSet::new();
-    for seed in 0..crate::tests::cases(SEEDS) {
+    for seed in 0..super::damage::cases(SEEDS) {
         let input = damaged(handshake(), &mut StdRng::seed_from_u64(seed));
         kinds.extend(option_replies(&converse(Raw::greeted(3).await, input, seed).await, seed));
     }
@@ -108,7 +108,7 @@ async fn damaged_handshakes_get_well_formed_replies() {
 #[tokio::test(start_paused = true)]
 async fn damaged_handshakes_learn_nothing_before_tls() {
     let mut reached = BTreeSet::<u32>::new();
-    for seed in 0..crate::tests::cases(SEEDS) {
+    for seed in 0..super::damage::cases(SEEDS) {
         let messages = [vec![be!(3_u32)], handshake(), vec![option(5, &[])]].concat();
         let input = damaged(messages, &mut StdRng::seed_from_u64(seed));
         let mut stream = tokio::io::join(&input[..], Vec::new());
@@ -124,7 +124,7 @@ async fn damaged_handshakes_learn_nothing_before_tls() {
 #[tokio::test(start_paused = true)]
 async fn damaged_requests_get_well_formed_replies() {
     let mut kinds = BTreeSet::new();
-    for seed in 0..crate::tests::cases(SEEDS) {
+    for seed in 0..super::damage::cases(SEEDS) {
         let input = damaged(requests(), &mut StdRng::seed_from_u64(seed));
         let output = converse(Raw::structured().await, input, seed).await;
         let mut output = &output[..];

@@ -1,23 +1,23 @@
-//! The agent's copy of the directory: the cluster's settings, nodes, drives and volumes.
+//! The agent's copy of the cluster map: the cluster's settings, nodes, drives and volumes.
 //!
 //! It is all that an agent needs from the controller to serve any volume. It may be stale, so
-//! nothing is deleted because the directory lacks it.
+//! nothing is deleted because the cluster map lacks it.
 
 use std::collections::BTreeMap;
 use std::error::Error;
 use std::time::Duration;
 
 use ballast_model::history::Mark;
-use ballast_model::ids::{AgentId, ClusterId, DriveId, Tenure, VolumeId};
+use ballast_model::ids::{AgentId, ClusterId, DriveId, OwnerEpoch, VolumeId};
+use ballast_model::io_scheduler::Discipline;
 use ballast_model::load::ProfileShape;
 use ballast_model::name::Name;
-use ballast_model::queue::Discipline;
 use ballast_model::snapshot::Backing;
 use ballast_model::throttle::CopyLimits;
 use ballast_model::units::PageSize;
 use ballast_proto::node as wire;
 
-use crate::exclusion::Exclusion;
+use crate::attachment::Attachment;
 
 /// A value in a command that makes no sense.
 pub(crate) type Malformed = Box<dyn Error + Send + Sync>;
@@ -26,7 +26,7 @@ pub(crate) type Malformed = Box<dyn Error + Send + Sync>;
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Owner {
     pub node: Name,
-    pub tenure: Tenure,
+    pub owner_epoch: OwnerEpoch,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -87,12 +87,12 @@ pub(crate) struct VolumeEntry {
     pub home_revision: u64,
     pub node_local: bool,
     pub allowed_tiers: Vec<String>,
-    pub exclusion: Exclusion,
+    pub attachment: Attachment,
     /// How often its deletion was taken back.
     pub revivals: u32,
 }
 
-/// A change to the directory that has been checked, so that it applies whole or not at all.
+/// A change to the cluster map that has been checked, so that it applies whole or not at all.
 pub(crate) struct Update {
     reset: bool,
     pub settings: Option<Settings>,
@@ -103,7 +103,7 @@ pub(crate) struct Update {
     pub volumes: Vec<(VolumeId, Option<VolumeEntry>)>,
 }
 
-pub(crate) struct Directory {
+pub(crate) struct ClusterMap {
     pub settings: Settings,
     pub nodes: BTreeMap<Name, NodeEntry>,
     /// Where new pages go while it has room. Empty for their homes.
@@ -113,19 +113,19 @@ pub(crate) struct Directory {
     pub volumes: BTreeMap<VolumeId, VolumeEntry>,
 }
 
-impl Directory {
-    /// The directory that a whole update describes.
+impl ClusterMap {
+    /// The cluster map that a whole update describes.
     pub fn new(whole: Update) -> Result<Self, Malformed> {
-        let mut directory = Self {
-            settings: whole.settings.ok_or("the directory lacks the cluster's settings")?,
+        let mut cluster_map = Self {
+            settings: whole.settings.ok_or("the cluster map lacks the cluster's settings")?,
             nodes: BTreeMap::new(),
             first_write_tier: String::new(),
 
             drives: BTreeMap::new(),
             volumes: BTreeMap::new(),
         };
-        directory.apply(whole);
-        Ok(directory)
+        cluster_map.apply(whole);
+        Ok(cluster_map)
     }
 
     pub fn apply(&mut self, update: Update) {
@@ -196,10 +196,10 @@ fn set_or_remove<K: Ord, V>(map: &mut BTreeMap<K, V>, changes: Vec<(K, Option<V>
     }
 }
 
-impl TryFrom<&wire::DirectoryUpdate> for Update {
+impl TryFrom<&wire::ClusterMapUpdate> for Update {
     type Error = Malformed;
 
-    fn try_from(update: &wire::DirectoryUpdate) -> Result<Self, Malformed> {
+    fn try_from(update: &wire::ClusterMapUpdate) -> Result<Self, Malformed> {
         let mut checked = Self {
             reset: update.reset,
             settings: update.settings.as_ref().map(settings).transpose()?,
@@ -285,12 +285,12 @@ fn volume_entry(volume: &wire::VolumeEntry) -> Result<VolumeEntry, Malformed> {
         name: volume.name.parse()?,
         size_bytes: volume.size_bytes,
         phase,
-        owner: Owner { node: volume.owner.parse()?, tenure: Tenure(volume.tenure) },
+        owner: Owner { node: volume.owner.parse()?, owner_epoch: OwnerEpoch(volume.owner_epoch) },
         first_home: volume.home_drive_ids.iter().map(|id| id.parse()).collect::<Result<_, _>>()?,
         home_revision: volume.home_revision,
         node_local: volume.node_local,
         allowed_tiers: volume.allowed_tiers.clone(),
-        exclusion: Exclusion::from_leader(volume)?,
+        attachment: Attachment::from_leader(volume)?,
         revivals: volume.revivals,
     })
 }
