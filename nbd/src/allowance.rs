@@ -105,6 +105,7 @@ pub struct Allowance {
 
 /// A connection's state, as far as its allowance depends on it.
 pub struct Usage {
+    /// The memory that its requests and replies hold.
     pub held_bytes: usize,
     /// The client owes the rest of a request, or has replies to take.
     pub waits_for_client: bool,

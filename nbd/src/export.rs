@@ -63,7 +63,6 @@ pub trait Exports: Send + Sync + 'static {
 
 /// Why a volume is not opened. The text reaches the client.
 #[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Denial {
     /// There is none of that name that the client may know of.
     Unknown,

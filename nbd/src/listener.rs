@@ -111,7 +111,6 @@ fn state_of(socket: &impl AsFd) -> SocketState {
 
 /// Why an address cannot be listened on.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum BindError {
     /// Something else listens there.
     #[error("cannot listen for NBD on {0}: the address is already in use")]

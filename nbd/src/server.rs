@@ -94,6 +94,7 @@ impl<E: Exports> Server<E> {
         Self { users, ..self }
     }
 
+    /// The counters of connections, which stay current while the server runs.
     pub fn counts(&self) -> Arc<Counts> {
         Arc::clone(&self.counts)
     }

@@ -8,12 +8,13 @@ use ballast_model::ids::{ClusterId, Epoch};
 use ballast_proto::node::node_service_client::NodeServiceClient;
 use ballast_proto::node::{self as wire, attach_request, attach_response};
 use ballast_tls::grpc;
+use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::{Stream, StreamExt, TryStreamExt};
 use tokio::sync::{Mutex, MutexGuard, mpsc};
 use tokio::time::{Instant, timeout};
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::transport::Endpoint;
+use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
 
 use crate::agent::AgentError;
@@ -61,8 +62,18 @@ impl Controller for GrpcController {
         let channel = self.1.connect(&self.0).await;
         let channel =
             channel.map_err(|it| Status::unavailable(crate::error::innermost_cause(&it)))?;
-        Ok(NodeServiceClient::new(channel).attach(requests).await?.into_inner().boxed())
+        call_attach(channel, requests).await
     }
+}
+
+/// Generic and boxed because the compiler cannot prove the call `Send` for a boxed stream.
+fn call_attach(
+    channel: Channel,
+    requests: impl Stream<Item = wire::AttachRequest> + Send + 'static,
+) -> BoxFuture<'static, Result<Received<wire::AttachResponse>, Status>> {
+    Box::pin(async move {
+        Ok(NodeServiceClient::new(channel).attach(requests).await?.into_inner().boxed())
+    })
 }
 
 /// Why a stream with a controller ended.

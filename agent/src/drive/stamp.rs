@@ -34,8 +34,8 @@ pub(crate) struct Stamp {
     pub node_hash: u64,
     /// The agent's data directory had passed through this mark.
     pub store_mark: Mark,
-    /// The revision of the agent's directory.
-    pub directory_revision: u64,
+    /// The revision of the agent's cluster map.
+    pub cluster_map_revision: u64,
     /// The controller's grant under which the agent had the drive.
     pub grant: u32,
     /// The agent wrote nothing after this stamp.
@@ -64,7 +64,7 @@ impl Stamp {
         record[32..40].copy_from_slice(&self.node_hash.to_le_bytes());
         record[40..48].copy_from_slice(&self.store_mark.run.to_le_bytes());
         record[48..56].copy_from_slice(&self.store_mark.step.to_le_bytes());
-        record[56..64].copy_from_slice(&self.directory_revision.to_le_bytes());
+        record[56..64].copy_from_slice(&self.cluster_map_revision.to_le_bytes());
         record[64..68].copy_from_slice(&self.grant.to_le_bytes());
         record[68] = self.closed.into();
         record[70..72].copy_from_slice(&(history.len() as u16).to_le_bytes());
@@ -97,7 +97,7 @@ impl Stamp {
             agent: AgentId::from_u128(u128::from_be_bytes(field(body, 16))),
             node_hash: word(32),
             store_mark: Mark { run: word(40), step: word(48) },
-            directory_revision: word(56),
+            cluster_map_revision: word(56),
             grant: u32::from_le_bytes(field(body, 64)),
             closed: body[68] != 0,
             history: History::decode(body[HISTORY_AT..].get(..history_bytes)?)?,
@@ -142,7 +142,7 @@ mod tests {
             agent: AgentId::from_u128(1),
             node_hash: 2,
             store_mark: Mark { run: 3, step: 4 },
-            directory_revision: 5,
+            cluster_map_revision: 5,
             grant: 6,
             closed: true,
             history,
