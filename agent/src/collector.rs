@@ -10,15 +10,15 @@ use std::time::Duration;
 use ballast_model::ids::VolumeId;
 use futures::{StreamExt, stream};
 use tokio::sync::Notify;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
-use crate::cluster_map::Phase;
+use crate::cluster_map::{ClusterView, Phase};
 use crate::drive::{Digest, Drive, Slot};
-use crate::error::IoError;
-use crate::roster::Roster;
-use crate::route::Route;
-use crate::volume::VolumeRequest;
-use crate::volumes::Volumes;
+use crate::ownership::Volumes;
+use crate::route::Router;
+use crate::slot::Drives;
+use crate::types::IoError;
+use crate::volume::request::{Orphans, Tally};
 
 const INTERVAL: Duration = Duration::from_secs(3);
 
@@ -30,15 +30,18 @@ const VOLUMES_AT_ONCE: usize = 16;
 const RELEASES_AT_ONCE: usize = 32;
 
 pub(crate) struct Collector {
+    router: Router,
     volumes: Arc<Volumes>,
-    roster: Arc<Roster>,
+    cluster: Arc<ClusterView>,
+    drives: Arc<Drives>,
     /// Starts the removal of deleted volumes without waiting for the next round.
     pub wake: Notify,
 }
 
 impl Collector {
-    pub fn new(volumes: Arc<Volumes>, roster: Arc<Roster>) -> Self {
-        Self { volumes, roster, wake: Notify::new() }
+    pub fn new(router: Router, drives: Arc<Drives>) -> Self {
+        let Router { volumes, cluster, .. } = router.clone();
+        Self { router, volumes, cluster, drives, wake: Notify::new() }
     }
 
     /// Never returns. It is dropped only when the agent stops.
@@ -60,9 +63,13 @@ impl Collector {
 
     /// The deleted volumes of which this node holds nothing.
     pub fn purged(&self) -> Vec<VolumeId> {
-        let (node, deleted) = (self.volumes.node(), self.roster.deleted());
+        let deleted = self.cluster.deleted_volumes();
         let drive_missing = || {
-            node.cluster_map.read().drives_of(&node.name).any(|(id, _)| node.drive(id).is_none())
+            self.cluster
+                .map
+                .read()
+                .drives_of(&self.cluster.node)
+                .any(|(id, _)| self.drives.get(id).is_none())
         };
         // A drive that is away may hold their slots, and must still find them listed as deleted.
         if deleted.is_empty() || drive_missing() {
@@ -72,35 +79,33 @@ impl Collector {
     }
 
     fn holds_any_of(&self, id: VolumeId) -> bool {
-        let mut drives = self.volumes.node().drives.iter();
+        let mut drives = self.drives.iter();
         self.volumes.held(id).is_some() || drives.any(|drive| drive.holds(id))
     }
 
     async fn purge_deleted(&self) {
-        let node = self.volumes.node();
-        for id in self.roster.deleted().into_iter().filter(|&id| self.holds_any_of(id)) {
+        for id in self.cluster.deleted_volumes().into_iter().filter(|&id| self.holds_any_of(id)) {
             if !self.volumes.may_free(id).await {
                 continue;
             }
             if self.volumes.held(id).is_some() {
                 self.volumes.delete(id).await;
             }
-            for drive in node.drives.iter() {
+            for drive in self.drives.iter() {
                 let mut slots = Search::new(drive, id);
                 while let Some(some) = slots.next().await {
                     release_all(drive, some).await;
                 }
             }
-            node.report_now.notify_one();
+            self.cluster.leader.request_report();
         }
     }
 
     async fn collect_orphans(&self) {
-        let node = self.volumes.node();
         let mut audits = Vec::new();
-        for drive in node.drives.iter() {
+        for drive in self.drives.iter() {
             for (id, digest) in drive.holdings() {
-                if node.cluster_map.read().phase_of(id) == Some(Phase::Active) {
+                if self.cluster.phase_of(id) == Some(Phase::Active) {
                     audits.push(self.audit(drive, id, digest));
                 }
             }
@@ -114,17 +119,13 @@ impl Collector {
     }
 
     async fn audit(&self, drive: &Drive, id: VolumeId, digest: Digest) -> Result<(), IoError> {
-        let route = Route::for_inquiries(Arc::clone(&self.volumes), id);
-        let ask = async |request| {
-            let silent = || IoError::Failed(format!("the owner of volume {id} does not answer"));
-            timeout(OWNER_TIMEOUT, route.call(request, None)).await.map_err(|_| silent())?
-        };
-        if ask(VolumeRequest::Tally(drive.id())).await?.digest == digest {
+        let (route, deadline) = (self.router.for_inquiries(id), || Instant::now() + OWNER_TIMEOUT);
+        if route.query(Tally(drive.id()), None, deadline()).await? == digest {
             return Ok(());
         }
         let mut slots = Search::new(drive, id);
         while let Some(some) = slots.next().await {
-            let orphans = ask(VolumeRequest::Orphans(drive.id(), some)).await?.orphans;
+            let orphans = route.query(Orphans(drive.id(), some), None, deadline()).await?;
             if !orphans.is_empty() {
                 tracing::debug!(volume = %id, drive = %drive.name(), slots = orphans.len(), "collecting");
                 release_all(drive, orphans).await;

@@ -1,65 +1,49 @@
-//! Why a request for a slot or a volume failed, here or on a peer.
+//! Why an agent does not run.
 
-use crate::attachment::Attachment;
-use crate::cluster_map::Owner;
-use crate::drive::DriveError;
-use crate::volume::Stamp;
-use ballast_nbd::ExportError;
+use std::net::SocketAddr;
 
-/// The failures that callers tell apart. The text is written where the failure happens, which
-/// may be another node, and names what failed.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum IoError {
-    /// No slot is free.
+use ballast_model::name::Name;
+
+use crate::drive::OpenError;
+use crate::store::StoreError;
+
+/// Why an agent did not start, or had to stop.
+#[derive(Debug, thiserror::Error)]
+pub enum AgentError {
+    /// The set-up is wrong.
     #[error("{0}")]
-    NoSpace(String),
-    /// The slot bears another label: its page has moved or was trimmed.
-    #[error("{0}")]
-    StaleSlot(String),
-    /// The volume is not served here. It may be served by this owner.
-    #[error("the volume's owner does not serve it")]
-    NotOwner(Option<Owner>),
-    /// The owner refuses requests that come this way.
-    #[error("the volume is {0}")]
-    Excluded(Box<Attachment>),
-    /// Another agent may have changed the same bytes since the request's stamp. This is the latest.
-    #[error("writes through other agents keep overtaking the request")]
-    Overtaken(Stamp),
-    /// The holder is still looking for the drive.
-    #[error("{0}")]
-    DriveSought(String),
-    /// Anything else.
-    #[error("{0}")]
-    Failed(String),
-}
-
-impl From<DriveError> for IoError {
-    fn from(error: DriveError) -> Self {
-        let text = error.to_string();
-        match error {
-            DriveError::Full { .. } => Self::NoSpace(text),
-            DriveError::StaleSlot { .. } => Self::StaleSlot(text),
-            _ => Self::Failed(text),
-        }
-    }
-}
-
-impl From<IoError> for ExportError {
-    fn from(error: IoError) -> Self {
-        match error {
-            IoError::NoSpace(text) => Self::NoSpace(text),
-            other => Self::Io(other.to_string()),
-        }
-    }
-}
-
-/// What lies behind a gRPC failure. The layers above it only say "transport error".
-pub(crate) fn innermost_cause(mut error: &(dyn std::error::Error + 'static)) -> String {
-    while let Some(source) = error.source() {
-        error = source;
-    }
-    match error.downcast_ref::<tonic::Status>() {
-        Some(status) => status.message().to_owned(),
-        None => error.to_string(),
-    }
+    Config(String),
+    /// The address for other agents cannot be bound.
+    #[error("cannot listen on {0}: {1}")]
+    Listen(SocketAddr, std::io::Error),
+    /// An address for clients cannot be bound.
+    #[error(transparent)]
+    Nbd(#[from] ballast_nbd::BindError),
+    /// A drive cannot be used.
+    #[error(transparent)]
+    Drive(#[from] OpenError),
+    /// The data directory cannot be read or written.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// The data directory was first started under another name.
+    #[error("the data directory belongs to node {stored}, not {given}")]
+    OtherNode {
+        /// The name in the data directory.
+        stored: Name,
+        /// The name in the set-up.
+        given: Name,
+    },
+    /// The cluster does not accept this new agent.
+    #[error("the controller refuses this agent: {0}")]
+    Refused(String),
+    /// A drive or a peer shows that the data directory is an old copy, or has been replaced.
+    #[error("the data directory is out of date: {0}")]
+    OldDataDirectory(String),
+    /// The node was retired, another data directory has taken its name over, or this one is an old
+    /// copy. The data directory remembers it.
+    #[error("this agent is no longer part of the cluster: {0}")]
+    Dismissed(String),
+    /// A task has panicked, so the agent's state in memory cannot be trusted.
+    #[error("the agent has a bug, and has stopped to protect its data: a task {0}")]
+    Panicked(String),
 }

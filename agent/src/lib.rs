@@ -1,7 +1,10 @@
 //! The per-node agent: drives, the page store, the NBD server, peer I/O and the copier.
 //!
-//! A client's request goes from [`ballast_nbd`] through `gateway` and `route` to the owner's `volume`,
-//! and from there through `slots` to a [`drive`], here or behind a `peer` link.
+//! A client's request goes from [`ballast_nbd`] through `frontend` and `route` to the owner's
+//! `volume`, and from there through `slot` to a [`drive`], here or behind a `peer` link.
+//!
+//! The modules are layers, and imports run one way. `tests/layers.rs` lists the layers and enforces
+//! their order. `node` builds the parts, and gives each the handles that it needs.
 
 pub mod drive;
 
@@ -10,42 +13,34 @@ pub mod nbd {
     pub use ballast_nbd::client;
 }
 
-mod added;
-mod agent;
-mod attachment;
-mod cache;
 mod cluster_map;
 mod collector;
-mod config;
-mod connections;
-mod contact;
 mod control;
 mod copier;
-mod deletions;
 mod error;
-mod gateway;
-mod handover;
+mod frontend;
+mod inventory;
+mod memory_cache;
 mod node;
-mod old_copies;
+mod ownership;
+mod page_map;
 mod page_table;
+mod panics;
 mod peer;
-mod range_lock;
 mod recovery;
-mod roster;
 mod route;
 mod safeguard;
-mod slots;
+mod slot;
 mod store;
+mod tasks;
 #[cfg(test)]
 mod tests;
 mod trace;
-mod vitals;
+mod types;
 mod volume;
-mod volumes;
-mod write_verifier;
 
-pub use agent::{Agent, AgentError};
-pub use config::Config;
+pub use error::AgentError;
+pub use node::{Agent, Config};
 pub use store::StoreError;
 
 /// Runs work that blocks on a thread where that is allowed.

@@ -22,7 +22,7 @@ pub(crate) enum Safeguard {
     /// A read does not fill the cache with blocks that were dropped while it was under way.
     CacheFill,
     /// A page that changes place leaves the cache.
-    CachePlace,
+    CacheLocation,
     /// A volume that may have lost writes leaves the cache.
     CacheLoss,
 }
@@ -35,12 +35,12 @@ thread_local! {
 
 impl Safeguard {
     #[cfg(not(test))]
-    pub fn stands(self) -> bool {
+    pub fn is_enabled(self) -> bool {
         true
     }
 
     #[cfg(test)]
-    pub fn stands(self) -> bool {
+    pub fn is_enabled(self) -> bool {
         REMOVED.get() != Some(self)
     }
 }

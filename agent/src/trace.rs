@@ -5,11 +5,10 @@
 
 use std::cell::Cell;
 
+use ballast_model::name::Name;
 use ballast_proto::peer::{self as wire, request::Kind};
 use ballast_telemetry::context;
 use tracing::{Instrument, Span, field, info_span};
-
-use crate::node::Node;
 
 /// A span's further requests to peers are not traced, so that a trace stays bounded.
 const MAX_REQUESTS_PER_SPAN: u32 = 64;
@@ -57,7 +56,7 @@ pub(crate) fn for_request(request: &Kind) -> Option<wire::Trace> {
 }
 
 /// The span in which a peer's traced request is answered.
-pub(crate) fn for_answer(node: &Node, trace: &wire::Trace, request: Option<&Kind>) -> Span {
+pub(crate) fn for_answer(node: &Name, trace: &wire::Trace, request: Option<&Kind>) -> Span {
     let (name, verb) = match request {
         Some(Kind::Slot(slot)) if trace.for_copy => ("serve_copy", slot.verb().as_str_name()),
         Some(Kind::Slot(slot)) => ("serve_slot", slot.verb().as_str_name()),
@@ -73,7 +72,7 @@ pub(crate) fn for_answer(node: &Node, trace: &wire::Trace, request: Option<&Kind
         otel.name = name,
         otel.kind = "server",
         otel.status_code = field::Empty,
-        node = %node.name,
+        %node,
         verb = verb.rsplit("_VERB_").next(),
     );
     context::set_parent(&span, &trace.parent);

@@ -21,10 +21,9 @@ pub(super) async fn apply_cluster_map(
     parts: &Parts,
     message: wire::ClusterMapUpdate,
 ) -> Result<u64, Detached> {
-    let node = parts.volumes.node();
     let (update, sequence) = (Update::try_from(&message)?, message.sequence);
     let is_whole = message.reset;
-    if update.settings.is_some_and(|settings| settings.page_size != node.page_size) {
+    if update.settings.is_some_and(|settings| settings.page_size != parts.cluster.page_size) {
         return Err(Malformed::from("the page size has changed").into());
     }
     let entries = update.volumes.iter().filter_map(|(id, entry)| Some((*id, entry.as_ref()?)));
@@ -32,14 +31,15 @@ pub(super) async fn apply_cluster_map(
     let excluded = entries.clone().filter(|(_, entry)| entry.attachment.version() > 0);
     let excluded = Vec::from_iter(excluded.map(|(id, _)| id));
     let new = entries
-        .filter(|(_, entry)| entry.phase == Phase::Creating && entry.owner.node == node.name)
+        .filter(|(_, entry)| {
+            entry.phase == Phase::Creating && entry.owner.node == parts.cluster.node
+        })
         .map(|(id, entry)| (id, entry.owner.owner_epoch, entry.first_home.clone()))
         .collect();
 
-    node.store.commit(vec![Change::ClusterMap(Box::new(message))]).await;
-    node.cluster_map.write().apply(update);
-    parts.roster.follow(&listed);
-    node.follow_cluster_map();
+    parts.store.commit(vec![Change::ClusterMap(Box::new(message))]).await;
+    parts.cluster.apply(update);
+    parts.slots.follow_cluster_map();
     parts.volumes.yield_to_later_owners();
     parts.volumes.create(new).await;
     parts.volumes.follow_attachments(&excluded).await;

@@ -17,7 +17,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
 
-use crate::agent::AgentError;
+use crate::error::AgentError;
 use crate::peer::Received;
 use crate::store::{Change, Store};
 
@@ -60,8 +60,7 @@ impl Controller for GrpcController {
         requests: BoxStream<'static, wire::AttachRequest>,
     ) -> Result<Received<wire::AttachResponse>, Status> {
         let channel = self.1.connect(&self.0).await;
-        let channel =
-            channel.map_err(|it| Status::unavailable(crate::error::innermost_cause(&it)))?;
+        let channel = channel.map_err(|it| Status::unavailable(innermost_cause(&it)))?;
         call_attach(channel, requests).await
     }
 }
@@ -185,7 +184,7 @@ impl Dialer {
             }
             let controller = Arc::clone(&self.controllers[self.next]);
             let outcome = self.attach_to(&*controller, SILENCE_TIMEOUT).await;
-            // A tour of silent controllers could outlast a busy leader's patience with this node.
+            // A tour of silent controllers could outlast a busy leader's timeout for this node.
             if !matches!(outcome, Err(Detached::Busy(_))) {
                 self.next = (self.next + 1) % self.controllers.len();
             }
@@ -338,5 +337,16 @@ impl Uplink {
     pub async fn tell(&self, message: attach_request::Kind) -> Result<(), Detached> {
         let sent = self.queue.send_timeout(message, SILENCE_TIMEOUT).await;
         sent.map_err(|_| Detached::Lost("the controller takes no reports".into()))
+    }
+}
+
+/// What lies behind a gRPC failure. The layers above it only say "transport error".
+fn innermost_cause(mut error: &(dyn std::error::Error + 'static)) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    match error.downcast_ref::<Status>() {
+        Some(status) => status.message().to_owned(),
+        None => error.to_string(),
     }
 }

@@ -19,13 +19,19 @@ use tokio_util::sync::CancellationToken;
 pub(crate) use link::{Controller, Dialer, GrpcController, LeaderLink};
 pub(crate) use report::save_what_was_learned;
 
-use crate::added::AddedDrives;
-use crate::agent::AgentError;
+use crate::cluster_map::ClusterView;
 use crate::collector::Collector;
 use crate::copier::Copier;
-use crate::gateway::Gateway;
-use crate::roster::Roster;
-use crate::volumes::Volumes;
+use crate::error::AgentError;
+use crate::frontend::Gateway;
+use crate::inventory::AddedDrives;
+use crate::memory_cache::Cache;
+use crate::ownership::Volumes;
+use crate::peer::Links;
+use crate::recovery::Recovery;
+use crate::slot::{Drives, Slots};
+use crate::store::Store;
+use crate::tasks::Tasks;
 use link::Detached;
 use report::Reporter;
 
@@ -37,30 +43,19 @@ const MIN_REPORT_GAP: Duration = Duration::from_millis(10);
 const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(2);
 
 /// The parts of the agent that the leader commands and hears from.
-#[derive(Clone)]
 pub(crate) struct Parts {
+    pub tasks: Arc<Tasks>,
+    pub cluster: Arc<ClusterView>,
+    pub store: Arc<Store>,
+    pub links: Arc<Links>,
+    pub drives: Arc<Drives>,
+    pub slots: Arc<Slots>,
+    pub cache: Option<Arc<Cache>>,
     pub volumes: Arc<Volumes>,
     pub gateway: Arc<Gateway>,
     pub copier: Arc<Copier>,
     pub collector: Arc<Collector>,
-    pub roster: Arc<Roster>,
-}
-
-impl Parts {
-    /// Also starts the collector.
-    pub fn start(volumes: Arc<Volumes>) -> Self {
-        let roster = Arc::new(Roster::new(Arc::clone(volumes.node())));
-        let collector = Arc::new(Collector::new(Arc::clone(&volumes), Arc::clone(&roster)));
-        let collecting = Arc::clone(&collector);
-        volumes.node().spawn(async move { collecting.run().await });
-        Self {
-            gateway: Arc::new(Gateway::new(Arc::clone(&volumes))),
-            copier: Arc::new(Copier::new(Arc::clone(&volumes))),
-            collector,
-            roster,
-            volumes,
-        }
-    }
+    pub recovery: Recovery,
 }
 
 /// Follows whichever controller leads, starting with `attached` if the agent has just joined.
@@ -68,7 +63,7 @@ impl Parts {
 /// Returns only if the agent was retired or replaced, or is an old copy. No other refusal stops it: a controller that
 /// has lost its state refuses everyone, and losing the controller must not stop I/O.
 pub(crate) async fn follow_leader(
-    parts: &Parts,
+    parts: &Arc<Parts>,
     added: Arc<AddedDrives>,
     mut dialer: Dialer,
     mut attached: Option<LeaderLink>,
@@ -82,14 +77,12 @@ pub(crate) async fn follow_leader(
                 never = reporter.record_unheard() => match never {},
             },
         };
-        let is_attached = &parts.volumes.node().attached;
-        is_attached.store(link.is_ok(), Ordering::Relaxed);
-        parts.volumes.node().has_attached.fetch_or(link.is_ok(), Ordering::Relaxed);
+        parts.cluster.leader.set_connected(link.is_ok());
         let detached = match link {
             Ok(link) => converse(parts, &added, &mut dialer, &mut reporter, link).await,
             Err(refusal) => Detached::Refused(refusal),
         };
-        is_attached.store(false, Ordering::Relaxed);
+        parts.cluster.leader.set_connected(false);
         match detached {
             Detached::Lost(cause) | Detached::Busy(cause) | Detached::Duplicate(cause) => {
                 tracing::warn!(%cause, "lost the leader")
@@ -104,14 +97,13 @@ pub(crate) async fn follow_leader(
 }
 
 async fn converse(
-    parts: &Parts,
+    parts: &Arc<Parts>,
     added: &Arc<AddedDrives>,
     dialer: &mut Dialer,
     reporter: &mut Reporter,
     link: LeaderLink,
 ) -> Detached {
     let LeaderLink { mut downlink, uplink, cluster_map } = link;
-    let node = parts.volumes.node();
     let applied_sequence = match commands::apply_cluster_map(parts, cluster_map).await {
         Ok(sequence) => AtomicU64::new(sequence),
         Err(detached) => return detached,
@@ -140,7 +132,7 @@ async fn converse(
                     return Err(Detached::Lost("the controller is rebuilding its state".into()));
                 }
             }
-            node.report_now.notify_one();
+            parts.cluster.leader.request_report();
         }
         Ok(())
     };
@@ -157,7 +149,8 @@ async fn converse(
             }
             drop(turn);
             tokio::time::sleep(MIN_REPORT_GAP).await;
-            let _ = timeout_at(began + REPORT_INTERVAL, node.report_now.notified()).await;
+            let _ =
+                timeout_at(began + REPORT_INTERVAL, parts.cluster.leader.report_requested()).await;
         }
     };
     match tokio::join!(obey, stop.run_until_cancelled(report)) {

@@ -13,13 +13,11 @@ use tokio_util::sync::CancellationToken;
 use super::Parts;
 use super::commands::optional;
 use super::link::Uplink;
-use crate::added::{AddedDrives, Addition, Refusal};
 use crate::cluster_map::Malformed;
-use crate::connections;
 use crate::drive::{DriveSpec, Formatting};
+use crate::inventory::{AddedDrives, Addition, Refusal};
 use crate::recovery::{check, orphans, rebuild};
 use crate::trace::{self, Purpose};
-use crate::volumes::Volumes;
 
 /// Each question searches every drive, so further ones are refused.
 const MAX_QUESTIONS: usize = 8;
@@ -32,7 +30,7 @@ const MAX_HOLDS: usize = 256;
 
 /// The questions of one stream.
 pub(super) struct Questions {
-    volumes: Arc<Volumes>,
+    parts: Arc<Parts>,
     added: Arc<AddedDrives>,
     uplink: Uplink,
     stream_ended: CancellationToken,
@@ -43,13 +41,13 @@ pub(super) struct Questions {
 
 impl Questions {
     pub fn new(
-        parts: &Parts,
+        parts: &Arc<Parts>,
         added: &Arc<AddedDrives>,
         uplink: &Uplink,
         stream_ended: &CancellationToken,
     ) -> Self {
         Self {
-            volumes: Arc::clone(&parts.volumes),
+            parts: Arc::clone(parts),
             added: Arc::clone(added),
             uplink: uplink.clone(),
             stream_ended: stream_ended.clone(),
@@ -60,7 +58,7 @@ impl Questions {
     }
 
     pub fn begin(&self, wire::Question { id, kind, trace_parent }: wire::Question) {
-        let (volumes, uplink) = (Arc::clone(&self.volumes), self.uplink.clone());
+        let (parts, uplink) = (Arc::clone(&self.parts), self.uplink.clone());
         let added = Arc::clone(&self.added);
         let (room, limit) = match kind {
             Some(question::Kind::HoldVolume(_)) => (&self.room_for_holds, MAX_HOLDS),
@@ -72,12 +70,12 @@ impl Questions {
             _ => (&self.room, MAX_QUESTIONS),
         };
         let permit = Arc::clone(room).try_acquire_owned();
-        let span = tracing::info_span!(parent: None, "answer", node = %volumes.node().name);
+        let span = tracing::info_span!(parent: None, "answer", node = %parts.cluster.node);
         context::set_parent(&span, &trace_parent);
         let work = async move {
             let outcome = match permit {
                 Ok(_permit) => {
-                    trace::follow(span, Purpose::Other, answer(&volumes, &added, kind)).await
+                    trace::follow(span, Purpose::Other, answer(&parts, &added, kind)).await
                 }
                 Err(_) => Err(format!("it is busy with {limit} other requests").into()),
             };
@@ -88,21 +86,21 @@ impl Questions {
             loop {
                 let turn = uplink.turn().await;
                 if uplink.tell(answer.clone()).await.is_ok() {
-                    break volumes.node().report_now.notify_one();
+                    break parts.cluster.leader.request_report();
                 }
                 drop(turn);
                 tokio::time::sleep(super::REPORT_INTERVAL).await;
             }
         };
         let stream_ended = self.stream_ended.clone();
-        self.volumes.node().spawn(async move {
+        self.parts.tasks.spawn(async move {
             stream_ended.run_until_cancelled(work).await;
         });
     }
 }
 
 async fn answer(
-    volumes: &Arc<Volumes>,
+    parts: &Parts,
     added: &AddedDrives,
     question: Option<question::Kind>,
 ) -> Result<wire::Answer, Malformed> {
@@ -111,16 +109,16 @@ async fn answer(
         question::Kind::CheckMaps(request) => {
             let ids = request.volume_ids.iter().map(|id| id.parse());
             let ids: Vec<VolumeId> = ids.collect::<Result<_, _>>()?;
-            let (checked, result) = check::maps(volumes, &ids).await;
+            let (checked, result) = check::maps(&parts.recovery, &ids).await;
             answer.checked_volume_ids = checked.iter().map(ToString::to_string).collect();
             answer.check = Some(result);
         }
         question::Kind::CheckLabels(request) => {
             let only = optional(&request.volume_id)?;
-            answer.check = Some(check::labels(volumes.node(), only).await);
+            answer.check = Some(check::labels(&parts.recovery, only).await);
         }
         question::Kind::AddDrive(request) => {
-            let addition = read_addition(&volumes.node().name, request)?;
+            let addition = read_addition(&parts.cluster.node, request)?;
             match added.add(addition).await {
                 Ok(id) => answer.drive_id = id.to_string(),
                 Err(refusal) => return Ok(refuse(&refusal)),
@@ -133,18 +131,18 @@ async fn answer(
         }
         question::Kind::CloseDrive(request) => added.close(request.drive_id.parse()?).await?,
         question::Kind::HoldVolume(request) => {
-            answer.nodes_with_clients = connections::answer_leader(volumes.node(), request).await?;
+            answer.nodes_with_clients = parts.gateway.holds.answer_leader(request).await?;
         }
         question::Kind::FindPages(request) => {
-            answer.found = orphans::find_pages(volumes.node(), request).await?;
+            answer.found = orphans::find_pages(&parts.recovery, request).await?;
         }
         question::Kind::RecoverVolumes(request) => {
-            answer.recovered = Some(orphans::recover(volumes, request).await?);
+            answer.recovered = Some(orphans::recover(&parts.recovery, request).await?);
         }
         question::Kind::Rebuild(request) => {
             let keep = request.keep.into_iter().map(|slot| (slot.drive, slot.slot)).collect();
             let choices = rebuild::Choices { accept_missing: request.accept_missing, keep };
-            answer.rebuild = Some(rebuild::page_maps(volumes, &choices).await);
+            answer.rebuild = Some(rebuild::page_maps(&parts.recovery, &choices).await);
         }
     }
     Ok(answer)

@@ -15,7 +15,6 @@ use crate::copier::{Progress, TaskState};
 use crate::drive::Drive;
 use crate::store::Change;
 use crate::volume::{PageCounts, Volume, VolumeSample};
-use crate::volumes::Volumes;
 
 /// A message is closed at this size, far below gRPC's limit of 4 MiB.
 const MESSAGE_BYTES: usize = 512 << 10;
@@ -37,13 +36,13 @@ struct Samples {
 }
 
 pub(super) struct Reporter {
-    parts: Parts,
+    parts: Arc<Parts>,
     sampled: Instant,
     saved: Instant,
 }
 
 impl Reporter {
-    pub fn new(parts: Parts) -> Self {
+    pub fn new(parts: Arc<Parts>) -> Self {
         Self { parts, sampled: Instant::now(), saved: Instant::now() }
     }
 
@@ -63,25 +62,20 @@ impl Reporter {
         let Samples { elapsed, drives, volumes } = self.sample(|volume, home_revision| {
             before.get(&volume.id()) == Some(&(volume.owner_epoch(), home_revision))
         });
-        let node = self.parts.volumes.node();
-        let links = node.links.round_trips_seconds().into_iter();
-        let withheld_drives = node.withheld.lock().iter().map(|(&id, it)| it.report(id)).collect();
+        let parts = &self.parts;
+        let links = parts.links.round_trips_seconds().into_iter();
+        let withheld_drives =
+            parts.drives.withheld.lock().iter().map(|(&id, it)| it.report(id)).collect();
         let mut messages = Messages::new(wire::Report {
             cluster_map_sequence,
             elapsed_seconds: elapsed.as_secs_f64(),
             drives,
             withheld_drives,
-            mark: Some(node.store.mark().into()),
-            drive_marks: node.drive_marks(),
-            unmapped_volumes: self.parts.volumes.count_unmapped(self.parts.roster.own()),
-            stranded_volumes: self.parts.volumes.stranded(),
-            purged_volume_ids: self
-                .parts
-                .collector
-                .purged()
-                .iter()
-                .map(|id| id.to_string())
-                .collect(),
+            mark: Some(parts.store.mark().into()),
+            drive_marks: parts.drives.marks(),
+            unmapped_volumes: parts.volumes.count_unmapped(),
+            stranded_volumes: parts.volumes.stranded(),
+            purged_volume_ids: parts.collector.purged().iter().map(VolumeId::to_string).collect(),
             links: links
                 .map(|(node, seconds)| wire::LinkReport {
                     node: node.into(),
@@ -110,13 +104,12 @@ impl Reporter {
 
     /// `places_known` says whether the leader follows the places of a volume's home revision.
     fn sample(&mut self, places_known: impl Fn(&Volume, u64) -> bool) -> Samples {
-        let volumes = &self.parts.volumes;
-        let node = volumes.node();
+        let parts = &self.parts;
         let now = Instant::now();
         let elapsed = now - std::mem::replace(&mut self.sampled, now);
         let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let shape = node.cluster_map.read().settings.profile_shape;
-        let samples = volumes.all_owned().into_iter().filter_map(|volume| {
+        let shape = parts.cluster.map.read().settings.profile_shape;
+        let samples = parts.volumes.all_owned().into_iter().filter_map(|volume| {
             let known = |revision| places_known(&volume, revision);
             let sample = volume.sample(since_epoch, elapsed, shape, known)?;
             Some((volume, sample))
@@ -124,24 +117,23 @@ impl Reporter {
         let samples = samples.collect();
         if now - self.saved >= SAVE_INTERVAL {
             self.saved = now;
-            let volumes = Arc::clone(volumes);
-            node.spawn(async move { save_what_was_learned(&volumes).await });
+            let parts = Arc::clone(parts);
+            self.parts.tasks.spawn(async move { save_what_was_learned(&parts).await });
         }
         Samples {
             elapsed,
-            drives: node.drives.iter().map(drive_report).collect(),
+            drives: parts.drives.iter().map(drive_report).collect(),
             volumes: samples,
         }
     }
 }
 
 /// Stores the drives' models and the volumes' load profiles.
-pub(crate) async fn save_what_was_learned(volumes: &Volumes) {
-    let node = volumes.node();
-    let models = node.drives.iter().map(|drive| Change::DriveModel(drive.id(), drive.learned()));
+pub(crate) async fn save_what_was_learned(parts: &Parts) {
+    let models = parts.drives.iter().map(|drive| Change::DriveModel(drive.id(), drive.learned()));
     let profile = |volume: Arc<Volume>| Some(Change::Profile(volume.id(), volume.profile()?));
-    let changes = models.chain(volumes.all_owned().into_iter().filter_map(profile)).collect();
-    node.store.commit(changes).await;
+    let changes = models.chain(parts.volumes.all_owned().into_iter().filter_map(profile)).collect();
+    parts.store.commit(changes).await;
 }
 
 /// A report that spills into supplements as it grows.

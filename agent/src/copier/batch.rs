@@ -23,7 +23,6 @@ impl Run {
         volume: &Volume,
         moves: impl IntoIterator<Item = (PageIndex, DriveId)>,
     ) -> Result<(), TaskError> {
-        let node = self.volumes.node();
         let mut waiting = moves.into_iter().peekable();
         let (mut running, mut moving) = (FuturesUnordered::new(), HashSet::new());
         let (mut width, mut outcome) = (1, Ok(()));
@@ -44,8 +43,9 @@ impl Run {
             moving.remove(&page);
             match result {
                 Ok(true) => {
-                    let bytes = (at_once as u64 * node.page_size.bytes()) as f64;
-                    let is_fast = bytes / began.elapsed().as_secs_f64() >= node.fast_copy_rate;
+                    let bytes = (at_once as u64 * self.cluster.page_size.bytes()) as f64;
+                    let is_fast =
+                        bytes / began.elapsed().as_secs_f64() >= self.copier.fast_copy_rate;
                     width = if is_fast { MAX_PAGE_MOVES.min(width + 1) } else { 1 };
                 }
                 Ok(false) => {}

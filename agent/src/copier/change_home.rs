@@ -13,14 +13,14 @@ use tokio::time::timeout;
 use super::run::{Run, TaskError};
 use super::swap::Swap;
 use crate::drive::Class;
-use crate::node::Node;
+use crate::slot::Drives;
 use crate::volume::{Frozen, Volume, home_of};
 
 /// The longest that hosts are held back while the volume comes to rest and is flushed.
 const FREEZE_TIMEOUT: Duration = Duration::from_secs(5);
 
 struct Change<'a> {
-    node: &'a Node,
+    drives: &'a Drives,
     volume: &'a Volume,
     old_home: Vec<DriveId>,
     new_home: &'a [DriveId],
@@ -32,8 +32,8 @@ struct Change<'a> {
 impl Change<'_> {
     fn misplaced_pages(&self) -> Vec<PageIndex> {
         let drives = self.volume.allocation().into_iter().map(|(drive, _)| drive);
-        let lost: Vec<_> = drives.filter(|&drive| self.node.has_lost(drive)).collect();
-        let closed = self.new_home.iter().filter(|&&drive| self.node.why_closed(drive).is_some());
+        let lost: Vec<_> = drives.filter(|&drive| self.drives.has_lost(drive)).collect();
+        let closed = self.new_home.iter().filter(|&&drive| self.drives.why_closed(drive).is_some());
         let closed: Vec<_> = closed.collect();
         self.volume.pages_where(|page, drive| {
             let must_leave = self.old_home.contains(&drive)
@@ -59,21 +59,25 @@ impl Run {
         new_home: &[DriveId],
         partner: Option<VolumeId>,
     ) -> Result<(), TaskError> {
-        let node = self.volumes.node();
-        let new_owner = node.holder_of(new_home[0]).ok_or(TaskError::UnknownDrive(new_home[0]))?;
+        let new_owner = self
+            .copier
+            .drives
+            .holder_of(new_home[0])
+            .ok_or(TaskError::UnknownDrive(new_home[0]))?;
         let old_home = volume.home();
-        if old_home == new_home && new_owner == node.name {
+        if old_home == new_home && new_owner == self.cluster.node {
             return Ok(());
         }
         let allowed = {
-            let cluster_map = node.cluster_map.read();
+            let cluster_map = self.cluster.map.read();
             let node_local =
                 cluster_map.volumes.get(&volume.id()).is_some_and(|entry| entry.node_local);
             let there = cluster_map.drives.iter().filter(|(_, drive)| drive.node == new_owner);
             node_local.then(|| there.map(|(&id, _)| id).collect())
         };
         let swap = partner.map(|partner| Swap::new(self, volume, partner, new_home));
-        let change = Change { node, volume, old_home, new_home, new_owner, allowed };
+        let change =
+            Change { drives: &self.copier.drives, volume, old_home, new_home, new_owner, allowed };
 
         let frozen = loop {
             let pages = change.misplaced_pages();
@@ -94,7 +98,7 @@ impl Run {
             }
             volume.set_next_home(Some(new_home.to_vec()));
         };
-        if change.new_owner == node.name {
+        if change.new_owner == self.cluster.node {
             frozen.commit_home(new_home.to_vec()).await;
         } else {
             let successor = change.new_owner.clone();
@@ -114,7 +118,7 @@ impl Run {
         // successor's; and the successor's node has just been seen alive.
         let flush = async || {
             let mut drives = change.new_home.to_vec();
-            if change.new_owner != self.volumes.node().name {
+            if change.new_owner != self.cluster.node {
                 drives.extend(volume.allocation().into_iter().map(|(drive, _)| drive));
             }
             volume.flush_drives(&drives, Class::UrgentCopy).await
@@ -127,6 +131,7 @@ impl Run {
                 return Ok(None);
             }
             flush().await?;
+            assert!(frozen.is_flushed(), "the next owner knows of no unflushed writes");
             Ok(Some(frozen))
         };
         timeout(FREEZE_TIMEOUT, freeze).await.map_err(|_| TaskError::Busy)?

@@ -10,6 +10,7 @@ mod swap;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use ballast_model::ids::{DriveId, JobId, PageIndex, VolumeId};
 use ballast_telemetry::context;
@@ -17,13 +18,15 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::sync::DropGuard;
 
+use crate::route::Router;
+use crate::slot::Drives;
+use crate::tasks::Tasks;
 use crate::trace::{self, Purpose};
-use crate::volumes::Volumes;
 
-/// A node's tasks share this many places for their moves.
+/// A node's tasks share this many permits for their moves.
 const MAX_PAGE_MOVES: usize = 8;
 
-/// How many of the places a move takes.
+/// How many of the permits a move takes.
 #[derive(Debug, Clone, Copy)]
 enum Speed {
     Fast = 1,
@@ -78,19 +81,31 @@ struct Assigned {
 }
 
 pub(crate) struct Copier {
-    volumes: Arc<Volumes>,
-    page_moves: Arc<Semaphore>,
+    /// How many pages this run of the agent has moved.
+    pub pages_moved: AtomicU64,
+    router: Router,
+    drives: Arc<Drives>,
+    tasks: Arc<Tasks>,
+    /// From this many bytes per second on, a task moves several pages at once.
+    fast_copy_rate: f64,
+    page_moves: Semaphore,
     assigned: Mutex<BTreeMap<(JobId, VolumeId), Assigned>>,
 }
 
 impl Copier {
-    pub fn new(volumes: Arc<Volumes>) -> Self {
-        let page_moves = Arc::new(Semaphore::new(MAX_PAGE_MOVES));
-        Self { volumes, page_moves, assigned: Mutex::default() }
+    pub fn new(
+        router: Router,
+        drives: Arc<Drives>,
+        tasks: Arc<Tasks>,
+        fast_copy_rate: f64,
+    ) -> Self {
+        let (page_moves, (pages_moved, assigned)) =
+            (Semaphore::new(MAX_PAGE_MOVES), Default::default());
+        Self { pages_moved, router, drives, tasks, fast_copy_rate, page_moves, assigned }
     }
 
     /// Starts the tasks that are new, and cancels those that are no longer listed.
-    pub fn assign(&self, tasks: Vec<Task>) {
+    pub fn assign(self: &Arc<Self>, tasks: Vec<Task>) {
         let mut assigned = self.assigned.lock();
         let mut before = std::mem::take(&mut *assigned);
         for task in tasks {
@@ -106,30 +121,31 @@ impl Copier {
         assigned.iter().map(|(&(job, id), task)| (job, id, task.progress.lock().clone())).collect()
     }
 
-    fn start(&self, task: Task) -> Assigned {
-        let node = self.volumes.node();
+    fn start(self: &Arc<Self>, task: Task) -> Assigned {
+        let Router { volumes, cluster, .. } = self.router.clone();
         let span = tracing::info_span!(
             parent: None,
             "task",
-            node = %node.name,
+            node = %cluster.node,
             job.id = task.job.0 as i64,
-            volume = node.cluster_map.read().volume_name(task.volume),
+            volume = cluster.volume_name(task.volume),
             moved_pages = tracing::field::Empty,
             otel.status_code = tracing::field::Empty,
         );
         context::set_parent(&span, &task.trace_parent);
         let run = run::Run {
-            volumes: Arc::clone(&self.volumes),
-            page_moves: Arc::clone(&self.page_moves),
+            copier: Arc::clone(self),
+            volumes,
+            cluster,
             progress: Arc::default(),
             traced_pages: Default::default(),
-            cancel: node.stopping.child_token(),
+            cancel: self.tasks.stopping.child_token(),
         };
         let assigned = Assigned {
             progress: Arc::clone(&run.progress),
             _cancel_on_drop: run.cancel.clone().drop_guard(),
         };
-        node.tasks.spawn(trace::follow(span, Purpose::Copy, run.until_ended(task)));
+        self.tasks.spawn_to_end(trace::follow(span, Purpose::Copy, run.until_ended(task)));
         assigned
     }
 }

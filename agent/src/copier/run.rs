@@ -1,22 +1,21 @@
 //! One task, from its first attempt to its outcome.
 
-use std::future::Future;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use ballast_model::ids::{DriveId, PageIndex};
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tracing::{Span, debug_span, field, info_span};
 
-use super::{Progress, Speed, Task, TaskState, Work};
-use crate::error::IoError;
+use super::{Copier, Progress, Speed, Task, TaskState, Work};
+use crate::cluster_map::ClusterView;
+use crate::ownership::{Held, Volumes};
 use crate::store::OwnershipState;
 use crate::trace::{self, Purpose};
+use crate::types::IoError;
 use crate::volume::{MoveError, Volume, home_of};
-use crate::volumes::{Held, Volumes};
 
 /// A task fails after this many attempts in a row that moved no page.
 const MAX_ATTEMPTS: u32 = 6;
@@ -54,7 +53,8 @@ impl TaskError {
 
 pub(super) struct Run {
     pub volumes: Arc<Volumes>,
-    pub page_moves: Arc<Semaphore>,
+    pub cluster: Arc<ClusterView>,
+    pub copier: Arc<Copier>,
     pub progress: Arc<Mutex<Progress>>,
     pub traced_pages: AtomicU64,
     pub cancel: CancellationToken,
@@ -82,7 +82,7 @@ impl Run {
             if failures == MAX_ATTEMPTS {
                 break TaskState::Failed;
             }
-            self.volumes.node().report_now.notify_one();
+            self.cluster.leader.request_report();
             if self.pause(FIRST_PAUSE * (1 << (failures - 1))).await.is_err() {
                 return;
             }
@@ -94,7 +94,7 @@ impl Run {
             trace::note_failure(&Span::current());
         }
         tracing::info!(?state, moved_pages = progress.moved_pages, "the task ended");
-        self.volumes.node().report_now.notify_one();
+        self.cluster.leader.request_report();
     }
 
     async fn attempt(&self, task: &Task) -> Result<(), TaskError> {
@@ -155,15 +155,16 @@ impl Run {
         target: DriveId,
         speed: Speed,
     ) -> Result<bool, TaskError> {
-        let _places = self.unless_cancelled(self.page_moves.acquire_many(speed as u32)).await?;
-        let node = self.volumes.node();
-        let target_name = || node.cluster_map.read().drive_name(target);
-        let source = volume.place_of(page).map(|place| place.drive).filter(|&on| on != target);
+        let _permits =
+            self.unless_cancelled(self.copier.page_moves.acquire_many(speed as u32)).await?;
+        let target_name = || self.cluster.drive_name(target);
+        let source =
+            volume.location_of(page).map(|location| location.drive).filter(|&on| on != target);
         let span = match source {
             Some(source)
                 if self.traced_pages.fetch_add(1, Ordering::Relaxed) < MAX_TRACED_PAGES =>
             {
-                let from = node.cluster_map.read().drive_name(source);
+                let from = self.cluster.drive_name(source);
                 info_span!(
                     "move_page",
                     page = i64::from(page.0),
@@ -181,9 +182,9 @@ impl Run {
         })?;
         if !moved {
             // A page that is promoted ahead of its load may have no slot yet.
-            volume.report_place(page);
+            volume.report_location(page);
         }
-        node.pages_moved.fetch_add(moved.into(), Ordering::Relaxed);
+        self.copier.pages_moved.fetch_add(moved.into(), Ordering::Relaxed);
         let mut progress = self.progress.lock();
         progress.moved_pages += u64::from(moved);
         progress.remaining_pages = progress.remaining_pages.saturating_sub(1);

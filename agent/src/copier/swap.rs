@@ -3,7 +3,6 @@
 //! The two halves may run on different nodes and share no state. Each asks the other's owner
 //! how many pages are where, and waits while it is ahead or its target is full.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_model::ids::{DriveId, PageIndex, VolumeId};
@@ -12,7 +11,8 @@ use tokio::time::Instant;
 use super::Speed;
 use super::run::{Run, TaskError};
 use crate::route::Route;
-use crate::volume::{Volume, VolumeRequest};
+use crate::volume::Volume;
+use crate::volume::request::Tally;
 
 /// How many pages one half may be ahead of the other.
 const MAX_LEAD_PAGES: u64 = 1;
@@ -42,7 +42,7 @@ impl<'a> Swap<'a> {
         partner: VolumeId,
         new_home: &'a [DriveId],
     ) -> Self {
-        let partner = Route::for_inquiries(Arc::clone(&run.volumes), partner);
+        let partner = run.copier.router.for_inquiries(partner);
         Self { run, volume, partner, old_home: volume.home(), new_home }
     }
 
@@ -73,8 +73,8 @@ impl<'a> Swap<'a> {
     async fn partner_pages_on(&self, drives: &[DriveId]) -> Result<u64, TaskError> {
         let mut pages = 0;
         for &drive in drives {
-            let tally = self.partner.call(VolumeRequest::Tally(drive), None);
-            pages += u64::from(self.run.unless_cancelled(tally).await??.digest.slots);
+            let tally = self.partner.call(Tally(drive), None);
+            pages += u64::from(self.run.unless_cancelled(tally).await??.slots);
         }
         Ok(pages)
     }

@@ -7,6 +7,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use backon::{BackoffBuilder, ExponentialBuilder};
+use ballast_model::ids::AgentId;
 use ballast_model::name::Name;
 use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
@@ -15,15 +17,26 @@ use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use rustc_hash::FxHashMap;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep_until, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::{BATCH_BYTES, Lane, Network, Received, codec};
-use crate::node::Node;
-use crate::{old_copies, trace};
+use crate::cluster_map::ClusterView;
+use crate::store::Store;
+use crate::tasks::Tasks;
+use crate::trace;
+use crate::types::IoError;
 
 /// After a failure to connect, callers share its error for this long instead of dialling.
 const REDIAL_PAUSE: Duration = Duration::from_millis(50);
+
+/// The pauses between tries of a request that waits for another node.
+const RETRY_PAUSES: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(2))
+    .with_max_delay(Duration::from_millis(200))
+    .without_max_times();
+
+const INQUIRY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The weight of each new round trip in the running mean.
 const ROUND_TRIP_WEIGHT: f64 = 0.02;
@@ -45,6 +58,12 @@ impl LinkError {
 /// This node's links to all its peers.
 pub(crate) struct Links {
     pub network: Box<dyn Network>,
+    /// How long a request waits for a node that does not answer.
+    pub unreachable_timeout: Duration,
+    pub(super) agent: AgentId,
+    pub(super) cluster: Arc<ClusterView>,
+    pub(super) store: Arc<Store>,
+    pub(super) tasks: Arc<Tasks>,
     peers: RwLock<BTreeMap<Name, Arc<Peer>>>,
 }
 
@@ -75,8 +94,33 @@ struct Waiting {
 }
 
 impl Links {
-    pub fn new(network: Box<dyn Network>) -> Self {
-        Self { network, peers: RwLock::default() }
+    pub fn new(
+        network: Box<dyn Network>,
+        unreachable_timeout: Duration,
+        agent: AgentId,
+        cluster: Arc<ClusterView>,
+        store: Arc<Store>,
+        tasks: Arc<Tasks>,
+    ) -> Self {
+        Self {
+            network,
+            unreachable_timeout,
+            agent,
+            cluster,
+            store,
+            tasks,
+            peers: RwLock::default(),
+        }
+    }
+
+    /// When a request that begins now stops waiting for a node that does not answer.
+    pub fn deadline(&self) -> Instant {
+        Instant::now() + self.unreachable_timeout
+    }
+
+    /// Paces the tries of one request.
+    pub fn retry_until(&self, deadline: Instant) -> Retry<'_> {
+        Retry { pauses: RETRY_PAUSES.build(), deadline, stopping: &self.tasks.stopping }
     }
 
     /// Ends the sessions of a lane that is no longer needed.
@@ -91,15 +135,15 @@ impl Links {
     }
 
     /// Opens a session if there is none, which has the peer check this node.
-    pub async fn greet(&self, node: &Node, name: &Name, lane: Lane) -> Result<(), LinkError> {
+    pub async fn greet(&self, name: &Name, lane: Lane) -> Result<(), LinkError> {
         let link = get_or_add(&get_or_add(&self.peers, name).links, &lane);
-        link.dial(node, name, lane).await.map(drop)
+        link.dial(self, name, lane).await.map(drop)
     }
 
-    /// Sends one request once, and waits until `deadline` for the reply.
+    /// Sends one request once. If no reply has come by `deadline`, the peer counts as unreachable
+    /// and the session ends for all of its requests. Dropping the call leaves the session alone.
     pub async fn call(
         &self,
-        node: &Node,
         name: &Name,
         lane: Lane,
         request: Kind,
@@ -109,7 +153,7 @@ impl Links {
         let link = get_or_add(&peer.links, &lane);
         let session = match link.live_session() {
             Some(session) => session,
-            None => timeout_at(deadline, Box::pin(link.dial(node, name, lane)))
+            None => timeout_at(deadline, Box::pin(link.dial(self, name, lane)))
                 .await
                 .map_err(|_| LinkError::new(name, "timed out connecting"))??,
         };
@@ -130,6 +174,19 @@ impl Links {
         }
     }
 
+    /// Repeats a request that changes nothing, until the peer answers or has been silent for long.
+    pub async fn inquire(&self, peer: &Name, request: Kind) -> Result<wire::Reply, IoError> {
+        let deadline = Instant::now() + INQUIRY_TIMEOUT.min(self.unreachable_timeout);
+        let mut retry = self.retry_until(deadline);
+        loop {
+            match self.call(peer, Lane::Inquiry, request.clone(), deadline).await {
+                Ok(reply) => return codec::check_failure(reply),
+                Err(_) if retry.again().await => {}
+                Err(error) => return Err(IoError::Failed(error.to_string())),
+            }
+        }
+    }
+
     /// The time that the network adds to a host request, for each peer that has served one.
     pub fn round_trips_seconds(&self) -> Vec<(Name, f64)> {
         let measured = |(name, peer): (&Name, &Arc<Peer>)| {
@@ -139,8 +196,8 @@ impl Links {
     }
 
     /// A peer's address, and the header that it expects.
-    pub fn address(node: &Node, peer: &Name) -> Result<(String, wire::Caller), LinkError> {
-        let cluster_map = node.cluster_map.read();
+    pub fn address(&self, peer: &Name) -> Result<(String, wire::Caller), LinkError> {
+        let cluster_map = self.cluster.map.read();
         let entry = match cluster_map.nodes.get(peer) {
             Some(entry) if entry.retired => Err("it has been retired"),
             Some(entry) => Ok(entry),
@@ -148,16 +205,30 @@ impl Links {
         };
         let entry = entry.map_err(|cause| LinkError::new(peer, cause))?;
         let caller = wire::Caller {
-            cluster: codec::id(node.cluster.as_u128()),
-            from_node: node.name.to_string(),
+            cluster: codec::id(self.cluster.id.as_u128()),
+            from_node: self.cluster.node.to_string(),
             to_node: peer.to_string(),
-            agent: codec::id(node.identity.agent.as_u128()),
-            history: node.store.history().encode().into(),
+            agent: codec::id(self.agent.as_u128()),
+            history: self.store.history().encode().into(),
             cluster_map_revision: cluster_map.settings.revision,
             to_agent: entry.agent.and_then(|agent| codec::id(agent.as_u128())),
             to_mark: Some(entry.mark.into()),
         };
         Ok((entry.peer_address.clone(), caller))
+    }
+}
+
+pub(crate) struct Retry<'a> {
+    pauses: backon::ExponentialBackoff,
+    deadline: Instant,
+    stopping: &'a CancellationToken,
+}
+
+impl Retry<'_> {
+    /// Pauses, and says whether to try again.
+    pub async fn again(&mut self) -> bool {
+        let next = self.pauses.next().map_or(self.deadline, |pause| Instant::now() + pause);
+        next < self.deadline && self.stopping.run_until_cancelled(sleep_until(next)).await.is_some()
     }
 }
 
@@ -178,7 +249,12 @@ impl Link {
         self.session.read().clone().filter(|session| !session.ended.is_cancelled())
     }
 
-    async fn dial(&self, node: &Node, peer: &Name, lane: Lane) -> Result<Arc<Session>, LinkError> {
+    async fn dial(
+        &self,
+        links: &Links,
+        peer: &Name,
+        lane: Lane,
+    ) -> Result<Arc<Session>, LinkError> {
         let mut last_failure = self.dialling.lock().await;
         if let Some(session) = self.live_session() {
             return Ok(session);
@@ -188,7 +264,7 @@ impl Link {
         {
             return Err(error.clone());
         }
-        let opened = Session::open(node, peer, lane).await;
+        let opened = Session::open(links, peer, lane).await;
         *last_failure = opened.as_ref().err().map(|error| (Instant::now(), error.clone()));
         *self.session.write() = opened.as_ref().ok().cloned();
         opened
@@ -196,11 +272,11 @@ impl Link {
 }
 
 impl Session {
-    #[tracing::instrument(level = "debug", name = "open_session", skip(node))]
-    async fn open(node: &Node, peer: &Name, lane: Lane) -> Result<Arc<Self>, LinkError> {
-        let (address, caller) = Links::address(node, peer)?;
+    #[tracing::instrument(level = "debug", name = "open_session", skip(links))]
+    async fn open(links: &Links, peer: &Name, lane: Lane) -> Result<Arc<Self>, LinkError> {
+        let (address, caller) = links.address(peer)?;
         let (outbound, queue) = mpsc::unbounded_channel();
-        let ended = node.stopping.child_token();
+        let ended = links.tasks.stopping.child_token();
         let (lane, volume) = match lane {
             Lane::Host => (wire::Lane::Host, None),
             Lane::Copy => (wire::Lane::Copy, None),
@@ -217,16 +293,16 @@ impl Session {
             .chain(batches(queue))
             .take_until(ended.clone().cancelled_owned());
         let refused = |status: tonic::Status| {
-            old_copies::peers::heed(node, peer, &status);
+            links.heed_refusal(peer, &status);
             LinkError::new(peer, status.message())
         };
         let mut inbound =
-            node.links.network.exchange(&address, messages.boxed()).await.map_err(refused)?;
+            links.network.exchange(&address, messages.boxed()).await.map_err(refused)?;
         if inbound.try_next().await.map_err(refused)?.is_none() {
             return Err(LinkError::new(peer, "it is stopping"));
         }
         let session = Arc::new(Self { outbound, waiting: Mutex::default(), ended });
-        node.tasks.spawn(Arc::clone(&session).deliver_replies(inbound));
+        links.tasks.spawn_to_end(Arc::clone(&session).deliver_replies(inbound));
         Ok(session)
     }
 

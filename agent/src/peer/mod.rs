@@ -1,25 +1,18 @@
-//! I/O between agents, over streams that carry requests in batches.
+//! Calls to other agents, over streams that carry requests in batches. `frontend` answers them.
 
-mod budget;
 pub(crate) mod codec;
 mod link;
 mod network;
-mod service;
-mod session;
-mod tcp;
-#[cfg(test)]
-mod tests;
+mod old_copies;
+pub(crate) mod tcp;
 
 use ballast_model::ids::VolumeId;
 
-pub(crate) use budget::LinkBudget;
 pub(crate) use link::{LinkError, Links};
 pub(crate) use network::{Messages, Network, Received};
-pub(crate) use service::Service;
-pub(crate) use tcp::{Tcp, serve};
 
 /// A batch is closed once it holds this much, so that the peer works on one while the next is made.
-const BATCH_BYTES: usize = 32 << 10;
+pub(crate) const BATCH_BYTES: usize = 32 << 10;
 
 /// Each lane to a peer has its own connection, so that what waits in one holds up no other.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -1,9 +1,8 @@
 //! How messages get to a peer. A simulated network can stand in for the real one.
 
+use ballast_proto::peer as wire;
 use futures::stream::BoxStream;
 use tonic::Status;
-
-use ballast_proto::peer as wire;
 
 /// Messages that arrive in order, until the connection ends.
 pub(crate) type Messages<T> = BoxStream<'static, T>;

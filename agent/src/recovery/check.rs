@@ -13,18 +13,18 @@ use ballast_proto::v1::{self, FindingKind};
 use futures::{StreamExt, stream};
 use tokio::time::Instant;
 
-use super::{MAX_LISTED, survey};
+use super::{MAX_LISTED, Recovery};
 use crate::drive::{Content, Drive, Label, Slot};
-use crate::error::IoError;
-use crate::node::Node;
-use crate::volume::{PageMap, Place, Volume};
-use crate::volumes::Volumes;
+use crate::page_map::{PageLocation, PageMap};
+use crate::slot::VOLUMES_PER_SEARCH;
+use crate::types::IoError;
+use crate::volume::Volume;
 
 const DRIVES_AT_ONCE: usize = 16;
 
 /// Every move and trim leaves a slot that no map names, for a moment. One that outlasts this is
 /// a stray.
-const STRAY_PATIENCE: Duration = Duration::from_secs(5);
+const STRAY_TIMEOUT: Duration = Duration::from_secs(5);
 const STRAY_POLL: Duration = Duration::from_millis(100);
 
 /// A volume, and its page map when the check began.
@@ -53,18 +53,18 @@ impl Finding {
 /// Checks those of the volumes that this node owns. Returns the ones that it owned throughout.
 #[tracing::instrument(skip_all, fields(volumes = ids.len()))]
 pub(crate) async fn maps(
-    volumes: &Volumes,
+    recovery: &Recovery,
     ids: &[VolumeId],
 ) -> (Vec<VolumeId>, v1::CheckResponse) {
-    let node = volumes.node();
-    let owned = ids.iter().filter_map(|&id| volumes.owned(id)).take(survey::VOLUMES_PER_SEARCH);
+    let owned = ids.iter().filter_map(|&id| recovery.volumes.owned(id)).take(VOLUMES_PER_SEARCH);
     let subject = |volume: Arc<Volume>| (volume.id(), (Arc::clone(&volume), volume.map()));
     let subjects: Subjects = owned.map(subject).collect();
-    let mut drives = survey::drives(node);
+    let mut drives = recovery.slots.all_drives();
     drives.extend(subjects.values().flat_map(|(_, map)| map.drives()).map(|(drive, _)| drive));
     drives.sort_unstable();
     drives.dedup();
-    let checks: Vec<_> = drives.into_iter().map(|drive| on_drive(node, drive, &subjects)).collect();
+    let checks: Vec<_> =
+        drives.into_iter().map(|drive| on_drive(recovery, drive, &subjects)).collect();
     let mut findings = stream::iter(checks).buffer_unordered(DRIVES_AT_ONCE).concat().await;
 
     let (mut checked, mut pages) = (Vec::new(), 0);
@@ -76,23 +76,26 @@ pub(crate) async fn maps(
     }
     findings.retain(|finding| finding.volume.is_some_and(|id| checked.binary_search(&id).is_ok()));
     let result =
-        v1::CheckResponse { volumes: checked.len() as u64, pages, ..listed(node, findings) };
+        v1::CheckResponse { volumes: checked.len() as u64, pages, ..listed(recovery, findings) };
     (checked, result)
 }
 
-async fn on_drive(node: &Node, drive: DriveId, subjects: &Subjects) -> Vec<Finding> {
+async fn on_drive(recovery: &Recovery, drive: DriveId, subjects: &Subjects) -> Vec<Finding> {
     let mut mapped = Vec::new();
     let present = || subjects.iter().filter(|(_, (_, map))| map.digest(drive).slots > 0);
     for (&volume, (_, map)) in present() {
-        mapped.extend(map.iter().filter(|(_, place)| place.drive == drive).map(|(page, place)| {
-            Slot { index: place.slot, label: Label { volume, page, generation: place.generation } }
-        }));
+        mapped.extend(map.iter().filter(|(_, location)| location.drive == drive).map(
+            |(page, location)| Slot {
+                index: location.slot,
+                label: Label { volume, page, generation: location.generation },
+            },
+        ));
     }
-    if node.has_lost(drive) {
+    if recovery.drives.has_lost(drive) {
         let lost = |slot| Finding::of_slot(FindingKind::Lost, drive, slot, "the drive is retired");
         return mapped.into_iter().map(lost).collect();
     }
-    compare(node, drive, subjects, mapped).await.unwrap_or_else(|error| {
+    compare(recovery, drive, subjects, mapped).await.unwrap_or_else(|error| {
         let unchecked = |(&id, (_, map)): (_, &(_, PageMap))| {
             let detail = format!("{} of its pages are there, and {error}", map.digest(drive).slots);
             Finding { volume: Some(id), ..Finding::of_drive(FindingKind::Unchecked, drive, detail) }
@@ -102,14 +105,14 @@ async fn on_drive(node: &Node, drive: DriveId, subjects: &Subjects) -> Vec<Findi
 }
 
 async fn compare(
-    node: &Node,
+    recovery: &Recovery,
     drive: DriveId,
     subjects: &Subjects,
     mut mapped: Vec<Slot>,
 ) -> Result<Vec<Finding>, IoError> {
     let ids: Vec<_> = subjects.keys().copied().collect();
     let mut found: HashMap<_, _> =
-        survey::search(node, drive, &ids).await?.slots.into_iter().collect();
+        recovery.slots.search(drive, &ids).await?.slots.into_iter().collect();
     mapped.retain(|slot| {
         let sound = found.get(&slot.index) == Some(&Content::Sealed(slot.label));
         if sound {
@@ -119,10 +122,10 @@ async fn compare(
     });
 
     let mut findings = Vec::new();
-    for (&slot, content) in mapped.iter().zip(look(node, drive, &mapped).await?) {
+    for (&slot, content) in mapped.iter().zip(look(recovery, drive, &mapped).await?) {
         let Slot { index, label } = slot;
-        let place = Place { drive, slot: index, generation: label.generation };
-        if subjects[&label.volume].0.place_of(label.page) == Some(place)
+        let location = PageLocation { drive, slot: index, generation: label.generation };
+        if subjects[&label.volume].0.location_of(label.page) == Some(location)
             && let Some((kind, detail)) = fault(label, content)
         {
             findings.push(Finding::of_slot(kind, drive, slot, detail));
@@ -133,14 +136,14 @@ async fn compare(
     let mut strays: Vec<Slot> = found.into_iter().filter_map(unmapped).collect();
     let began = Instant::now();
     loop {
-        let mut contents = look(node, drive, &strays).await?.into_iter();
+        let mut contents = look(recovery, drive, &strays).await?.into_iter();
         strays.retain(|&slot| {
             let held = contents.next().filter(|content| !matches!(content, Content::Releasing(_)));
             let unneeded = |(volume, _): &(Arc<Volume>, _)| !volume.needs(drive, slot);
             held.and_then(Content::label) == Some(slot.label)
                 && subjects.get(&slot.label.volume).is_some_and(unneeded)
         });
-        if strays.is_empty() || began.elapsed() >= STRAY_PATIENCE {
+        if strays.is_empty() || began.elapsed() >= STRAY_TIMEOUT {
             break;
         }
         tokio::time::sleep(STRAY_POLL).await;
@@ -150,9 +153,13 @@ async fn compare(
     Ok(findings.into_iter().chain(strays.into_iter().map(stray)).collect())
 }
 
-async fn look(node: &Node, drive: DriveId, slots: &[Slot]) -> Result<Vec<Content>, IoError> {
+async fn look(
+    recovery: &Recovery,
+    drive: DriveId,
+    slots: &[Slot],
+) -> Result<Vec<Content>, IoError> {
     let indexes: Vec<_> = slots.iter().map(|slot| slot.index).collect();
-    survey::look(node, drive, &indexes).await
+    recovery.slots.look(drive, &indexes).await
 }
 
 /// What is wrong with a slot that should be sealed under `label`.
@@ -175,15 +182,16 @@ fn fault(label: Label, content: Content) -> Option<(FindingKind, String)> {
 }
 
 /// Checks the labels on this node's drives: all of them, or `only` one volume's.
-#[tracing::instrument(skip(node))]
-pub(crate) async fn labels(node: &Node, only: Option<VolumeId>) -> v1::CheckResponse {
-    let checks: Vec<_> = node.drives.iter().map(|drive| own_labels(node, drive, only)).collect();
+#[tracing::instrument(skip(recovery))]
+pub(crate) async fn labels(recovery: &Recovery, only: Option<VolumeId>) -> v1::CheckResponse {
+    let checks: Vec<_> =
+        recovery.drives.iter().map(|drive| own_labels(recovery, drive, only)).collect();
     let findings = stream::iter(checks).buffer_unordered(DRIVES_AT_ONCE).concat().await;
-    let labels = node.drives.iter().map(|drive| u64::from(drive.total_slots())).sum();
-    v1::CheckResponse { labels, ..listed(node, findings) }
+    let labels = recovery.drives.iter().map(|drive| u64::from(drive.total_slots())).sum();
+    v1::CheckResponse { labels, ..listed(recovery, findings) }
 }
 
-async fn own_labels(node: &Node, drive: &Drive, only: Option<VolumeId>) -> Vec<Finding> {
+async fn own_labels(recovery: &Recovery, drive: &Drive, only: Option<VolumeId>) -> Vec<Finding> {
     let id = drive.id();
     let wanted = |content: Content| only.is_none() || content.label().map(|it| it.volume) == only;
     let damaged = |(index, content): (SlotIndex, Content)| {
@@ -201,7 +209,7 @@ async fn own_labels(node: &Node, drive: &Drive, only: Option<VolumeId>) -> Vec<F
         Err(error) => vec![Finding::of_drive(FindingKind::Unchecked, id, error)],
     };
     for (volume, _) in drive.holdings() {
-        if only.is_none() && node.cluster_map.read().phase_of(volume).is_none() {
+        if only.is_none() && recovery.cluster.phase_of(volume).is_none() {
             let detail = "the cluster has no such volume, so the slot is left alone";
             let stray = |slot| Finding::of_slot(FindingKind::Stray, id, slot, detail);
             findings.extend(drive.slots_of(volume).into_iter().map(stray));
@@ -211,10 +219,10 @@ async fn own_labels(node: &Node, drive: &Drive, only: Option<VolumeId>) -> Vec<F
 }
 
 /// The first findings, with damage ahead of strays.
-fn listed(node: &Node, mut findings: Vec<Finding>) -> v1::CheckResponse {
+fn listed(recovery: &Recovery, mut findings: Vec<Finding>) -> v1::CheckResponse {
     findings.sort_by_key(|it| (it.kind == FindingKind::Stray, it.volume, it.page, it.slot));
     let omitted_findings = findings.len().saturating_sub(MAX_LISTED) as u64;
-    let cluster_map = node.cluster_map.read();
+    let cluster_map = recovery.cluster.map.read();
     let name = |id| Some(cluster_map.volumes.get(&id)?.name.to_string());
     let show = |finding: Finding| v1::Finding {
         kind: finding.kind.into(),

@@ -6,12 +6,11 @@
 
 use ballast_model::ids::DriveId;
 use ballast_model::units::CHUNK_BYTES;
+use ballast_nbd::buffer::Buffer;
 
 use crate::drive::{Class, Slot};
-use crate::error::IoError;
-use crate::node::Node;
-use crate::slots::{self, SlotRange, SlotRequest};
-use ballast_nbd::buffer::Buffer;
+use crate::slot::{Read, SlotRange, Slots};
+use crate::types::IoError;
 
 /// One of a page's sealed slots.
 pub(super) struct Candidate {
@@ -26,26 +25,27 @@ impl Candidate {
         Self { drive, slot, zeros: true, error: None }
     }
 
-    async fn read(&mut self, node: &Node, chunk: u32) -> Option<Buffer> {
+    async fn read(&mut self, slots: &Slots, chunk: u32) -> Option<Buffer> {
         if self.error.is_some() {
             return None;
         }
         let (offset, len) = (chunk * CHUNK_BYTES, CHUNK_BYTES);
         let range = SlotRange { slot: self.slot, offset, len, class: Class::Host };
-        let reply = slots::call(node, self.drive, SlotRequest::Read(range), node.deadline()).await;
-        self.zeros &= reply.as_ref().is_ok_and(|reply| reply.data.iter().all(|&byte| byte == 0));
-        reply.map(|reply| reply.data).map_err(|error| self.error = Some(error)).ok()
+        let reply = slots.call(self.drive, Read(range), slots.deadline()).await;
+        let data = reply.map(|reply| reply.output.0);
+        self.zeros &= data.as_ref().is_ok_and(|data| data.iter().all(|&byte| byte == 0));
+        data.map_err(|error| self.error = Some(error)).ok()
     }
 }
 
 /// Whether every byte of the slots could be read and is the same in all.
-pub(super) async fn are_equal(node: &Node, candidates: &mut [Candidate]) -> bool {
+pub(super) async fn are_equal(slots: &Slots, chunks: u32, candidates: &mut [Candidate]) -> bool {
     let Some((first, others)) = candidates.split_first_mut() else { return true };
     let mut equal = true;
-    for chunk in 0..node.page_size.chunks() {
-        let expected = first.read(node, chunk).await;
+    for chunk in 0..chunks {
+        let expected = first.read(slots, chunk).await;
         for other in &mut *others {
-            let found = other.read(node, chunk).await;
+            let found = other.read(slots, chunk).await;
             equal &= found.is_some() && found.as_deref() == expected.as_deref();
         }
     }

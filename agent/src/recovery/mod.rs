@@ -6,9 +6,24 @@
 pub(crate) mod check;
 mod duplicates;
 pub(crate) mod orphans;
-mod ownership;
 pub(crate) mod rebuild;
-pub(crate) mod survey;
+mod unmapped;
+
+use std::sync::Arc;
+
+use crate::cluster_map::ClusterView;
+use crate::ownership::Volumes;
+use crate::slot::{Drives, Slots};
+use crate::tasks::Tasks;
+
+/// What checks and rebuilds work with.
+pub(crate) struct Recovery {
+    pub volumes: Arc<Volumes>,
+    pub slots: Arc<Slots>,
+    pub drives: Arc<Drives>,
+    pub cluster: Arc<ClusterView>,
+    pub tasks: Arc<Tasks>,
+}
 
 /// The most findings, volumes or conflicts in one result.
 const MAX_LISTED: usize = 1_000;

@@ -8,14 +8,12 @@ use std::sync::Arc;
 
 use ballast_model::ids::{DriveId, VolumeId};
 use ballast_proto::node as wire;
-use futures::{StreamExt, stream};
+use futures::StreamExt;
 
+use super::Recovery;
 use super::rebuild::{self, Choices, Orphans};
-use super::survey;
 use crate::cluster_map::Malformed;
 use crate::drive::{Content, Label};
-use crate::node::Node;
-use crate::volumes::Volumes;
 
 /// Lost pages are given up this many at a time, so that the store commits them together.
 const PAGES_AT_ONCE: usize = 1_024;
@@ -23,19 +21,17 @@ const PAGES_AT_ONCE: usize = 1_024;
 /// Counts the volumes' sealed slots on every drive. Fails unless every drive answers.
 #[tracing::instrument(skip_all)]
 pub(crate) async fn find_pages(
-    node: &Node,
+    recovery: &Recovery,
     request: wire::FindPages,
 ) -> Result<Vec<wire::FoundPages>, Malformed> {
     let sought = request.volumes.iter().map(|it| Ok((it.id.parse()?, it.settled_generation)));
     let settled: BTreeMap<VolumeId, u64> = sought.collect::<Result<_, Malformed>>()?;
     let ids = &Vec::from_iter(settled.keys().copied());
-    let search = |drive| async move { (drive, survey::search(node, drive, ids).await) };
-    let searches: Vec<_> = survey::drives(node).into_iter().map(search).collect();
-    let mut searches = stream::iter(searches).buffer_unordered(survey::DRIVES_AT_ONCE);
+    let mut searches = recovery.slots.search_each(recovery.slots.all_drives(), ids);
     let mut sealed = Vec::<(Label, DriveId)>::new();
     while let Some((drive, found)) = searches.next().await {
         let found = found.map_err(|error| {
-            let name = node.cluster_map.read().drive_name(drive);
+            let name = recovery.cluster.drive_name(drive);
             format!("drive {name} cannot be searched ({error}); bring it back, or retire it")
         })?;
         sealed.extend(found.slots.into_iter().filter_map(|(_, content)| match content {
@@ -66,7 +62,7 @@ pub(crate) async fn find_pages(
 /// Rebuilds the volumes that have a former owner, and gives up lost pages if the request says so.
 /// It can be dropped at any await.
 pub(crate) async fn recover(
-    volumes: &Arc<Volumes>,
+    recovery: &Recovery,
     request: wire::RecoverVolumes,
 ) -> Result<ballast_proto::v1::RecoverVolumeResponse, Malformed> {
     let (mut ids, mut former_owners) = (Vec::<VolumeId>::new(), BTreeMap::new());
@@ -82,10 +78,10 @@ pub(crate) async fn recover(
         let keep = request.keep.into_iter().map(|slot| (slot.drive, slot.slot)).collect();
         let choices = Choices { accept_missing: Vec::new(), keep };
         let orphans = Orphans { former_owners, accepts_missing: request.accept_missing };
-        response.rebuild = Some(rebuild::orphans(volumes, &choices, &orphans).await);
+        response.rebuild = Some(rebuild::orphans(recovery, &choices, &orphans).await);
     }
     for id in ids {
-        let Some(volume) = volumes.owned(id) else {
+        let Some(volume) = recovery.volumes.owned(id) else {
             if response.rebuild.is_none() {
                 return Err(
                     "it has no page map for the volume; unless the volume is being handed \
@@ -99,11 +95,11 @@ pub(crate) async fn recover(
         for pages in lost.chunks(PAGES_AT_ONCE) {
             let (volume, pages) = (Arc::clone(&volume), pages.to_vec());
             let work = async move { volume.give_up_lost(&pages).await };
-            let given_up = volumes.node().tasks.spawn(work).await?;
+            let given_up = recovery.tasks.spawn_to_end(work).await?;
             response.zeroed_pages += given_up.ok_or("the volume has left the node; try again")?;
         }
         let held = volume.allocation().into_iter();
-        let lost = held.filter(|&(drive, _)| volumes.node().has_lost(drive));
+        let lost = held.filter(|&(drive, _)| recovery.drives.has_lost(drive));
         response.lost_pages += lost.map(|(_, pages)| u64::from(pages)).sum::<u64>();
     }
     Ok(response)

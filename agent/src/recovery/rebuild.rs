@@ -13,19 +13,17 @@ use std::sync::Arc;
 use ballast_model::ids::{DriveId, Generation, OwnerEpoch, PageIndex, SlotIndex, VolumeId};
 use ballast_model::name::Name;
 use ballast_proto::v1;
+use futures::StreamExt;
 use futures::future::join_all;
-use futures::{StreamExt, stream};
 
 use super::duplicates::{self, Candidate};
-use super::ownership::{self, Unmapped};
-use super::{MAX_LISTED, survey};
+use super::unmapped::{self, Unmapped};
+use super::{MAX_LISTED, Recovery};
 use crate::drive::{Class, Content, Slot};
-use crate::node::Node;
-use crate::slots::{self, SlotRequest};
-use crate::store::{OwnershipState, VolumeRecord, WritesRecord};
-use crate::volume::{OwnedVolume, PageMap, Place};
-use crate::volumes::Volumes;
-use crate::write_verifier::Losses;
+use crate::page_map::{PageLocation, PageMap};
+use crate::slot::{Command, Found, VOLUMES_PER_SEARCH};
+use crate::store::{OwnedVolume, OwnershipState, VolumeRecord, WritesRecord};
+use crate::types::Losses;
 
 /// How far the owner epoch and the home revision skip ahead of any that were seen. Nodes that were out
 /// of reach may have gone on handing the volume over.
@@ -63,7 +61,7 @@ struct Labels {
 }
 
 struct Rebuild<'a> {
-    volumes: &'a Arc<Volumes>,
+    recovery: &'a Recovery,
     choices: &'a Choices,
     /// `None` when the node rebuilds its own volumes.
     orphans: Option<&'a Orphans>,
@@ -74,25 +72,25 @@ struct Rebuild<'a> {
 }
 
 /// It can be dropped at any await.
-pub(crate) async fn page_maps(volumes: &Arc<Volumes>, choices: &Choices) -> v1::Rebuild {
-    run(volumes, choices, None).await
+pub(crate) async fn page_maps(recovery: &Recovery, choices: &Choices) -> v1::Rebuild {
+    run(recovery, choices, None).await
 }
 
 /// Rebuilds only these volumes. It can be dropped at any await.
 pub(super) async fn orphans(
-    volumes: &Arc<Volumes>,
+    recovery: &Recovery,
     choices: &Choices,
     orphans: &Orphans,
 ) -> v1::Rebuild {
-    run(volumes, choices, Some(orphans)).await
+    run(recovery, choices, Some(orphans)).await
 }
 
 #[tracing::instrument(name = "rebuild", skip_all)]
-async fn run(volumes: &Arc<Volumes>, choices: &Choices, orphans: Option<&Orphans>) -> v1::Rebuild {
-    let (mut unmapped, silent) = ownership::unmapped(volumes).await;
+async fn run(recovery: &Recovery, choices: &Choices, orphans: Option<&Orphans>) -> v1::Rebuild {
+    let (mut unmapped, silent) = unmapped::unmapped(recovery).await;
     unmapped.retain(|volume| orphans.is_none_or(|it| it.former_owners.contains_key(&volume.id)));
     let mut rebuild = Rebuild {
-        volumes,
+        recovery,
         choices,
         orphans,
         doubts: silent.iter().map(|(peer, error)| (peer.to_string(), error.to_string())).collect(),
@@ -100,7 +98,7 @@ async fn run(volumes: &Arc<Volumes>, choices: &Choices, orphans: Option<&Orphans
         listed_conflicts: 0,
     };
     let mut outcomes = Vec::new();
-    for batch in unmapped.chunks(survey::VOLUMES_PER_SEARCH) {
+    for batch in unmapped.chunks(VOLUMES_PER_SEARCH) {
         let ids: Vec<_> = batch.iter().map(|volume| volume.id).collect();
         let mut labels = rebuild.search(&ids).await;
         for volume in batch {
@@ -118,12 +116,8 @@ async fn run(volumes: &Arc<Volumes>, choices: &Choices, orphans: Option<&Orphans
 }
 
 impl Rebuild<'_> {
-    fn node(&self) -> &Node {
-        self.volumes.node()
-    }
-
     fn drive_name(&self, drive: DriveId) -> String {
-        self.node().cluster_map.read().drive_name(drive)
+        self.recovery.cluster.drive_name(drive)
     }
 
     fn is_accepted(&self, subject: &str) -> bool {
@@ -133,9 +127,9 @@ impl Rebuild<'_> {
 
     /// Searches every drive, and notes those that may hide pages.
     async fn search(&mut self, ids: &[VolumeId]) -> BTreeMap<VolumeId, Labels> {
-        let node = &**self.volumes.node();
+        let Recovery { slots, drives, cluster, .. } = self.recovery;
         let mut has_lost_drive = false;
-        for drive in node.cluster_map.read().drives.values().filter(|drive| drive.lost_pages) {
+        for drive in cluster.map.read().drives.values().filter(|drive| drive.lost_pages) {
             has_lost_drive = true;
             if self.orphans.is_none() {
                 let detail = "it was retired while it held pages".to_owned();
@@ -144,20 +138,18 @@ impl Rebuild<'_> {
         }
         // A page under a damaged label is one more that is marked as lost, or given up.
         let bears_damage = self.orphans.is_some_and(|it| it.accepts_missing || has_lost_drive);
-        let mut drives = survey::drives(node);
+        let mut searched = slots.all_drives();
         // A node that is in doubt as a whole need not be waited for again.
-        drives.retain(|&drive| {
-            node.holder_of(drive).is_none_or(|holder| !self.doubts.contains_key(holder.as_str()))
+        searched.retain(|&drive| {
+            drives.holder_of(drive).is_none_or(|holder| !self.doubts.contains_key(holder.as_str()))
         });
-        let search = |drive| async move { (drive, survey::search(node, drive, ids).await) };
-        let searches: Vec<_> = drives.into_iter().map(search).collect();
-        let mut searches = stream::iter(searches).buffer_unordered(survey::DRIVES_AT_ONCE);
+        let mut searches = slots.search_each(searched, ids);
 
         let mut labels = BTreeMap::<VolumeId, Labels>::new();
         while let Some((drive, found)) = searches.next().await {
             let found = found.unwrap_or_else(|error| {
                 self.doubts.insert(self.drive_name(drive), error.to_string());
-                survey::Found::default()
+                Found::default()
             });
             self.slots_offsets_bytes.insert(drive, found.slots_offset_bytes);
             let mut damaged =
@@ -206,7 +198,10 @@ impl Rebuild<'_> {
             let page = sealed[0].1.label.page;
             match self.choose(sealed).await {
                 Ok((drive, Slot { index, label })) => {
-                    map.set(page, Some(Place { drive, slot: index, generation: label.generation }));
+                    map.set(
+                        page,
+                        Some(PageLocation { drive, slot: index, generation: label.generation }),
+                    );
                 }
                 Err(candidates) => {
                     conflicts += 1;
@@ -231,12 +226,12 @@ impl Rebuild<'_> {
         let Some(orphans) = self.orphans.filter(|it| !it.accepts_missing) else { return Ok(()) };
         let former_owner = orphans.former_owners.get(&volume.id);
         let drive = {
-            let cluster_map = self.node().cluster_map.read();
+            let cluster_map = self.recovery.cluster.map.read();
             let lost = cluster_map.drives.iter().filter(|(_, drive)| drive.lost_pages);
             lost.max_by_key(|(_, drive)| Some(&drive.node) == former_owner).map(|(&id, _)| id)
         };
         let Some(drive) = drive else { return Ok(()) };
-        let pages = volume.size_bytes.div_ceil(self.node().page_size.bytes());
+        let pages = volume.size_bytes.div_ceil(self.recovery.cluster.page_size.bytes());
         let missing = pages.saturating_sub(map.allocated_pages());
         if missing > MAX_MARKED_PAGES {
             return Err(format!(
@@ -244,10 +239,10 @@ impl Rebuild<'_> {
                  track of; `--accept-missing` lets them read as zeros"
             ));
         }
-        let place = Place { drive, slot: SlotIndex(0), generation: Generation(0) };
+        let location = PageLocation { drive, slot: SlotIndex(0), generation: Generation(0) };
         for page in (0..pages).map(|page| PageIndex(page as u32)) {
             if map.get(page).is_none() {
-                map.set(page, Some(place));
+                map.set(page, Some(location));
             }
         }
         Ok(())
@@ -266,8 +261,12 @@ impl Rebuild<'_> {
         }
         let mut candidates: Vec<_> =
             sealed.iter().map(|&(drive, slot)| Candidate::new(drive, slot)).collect();
+        let chunks = self.recovery.cluster.page_size.chunks();
         // The latest is a move's target, where every write since the seal has been flushed.
-        match (duplicates::are_equal(self.node(), &mut candidates).await, sealed.last()) {
+        match (
+            duplicates::are_equal(&self.recovery.slots, chunks, &mut candidates).await,
+            sealed.last(),
+        ) {
             (true, Some(latest)) => Ok(*latest),
             _ => Err(candidates),
         }
@@ -279,7 +278,7 @@ impl Rebuild<'_> {
             slot: Some(v1::SlotName { drive: self.drive_name(drive), slot: slot.index.0 }),
             generation: slot.label.generation.0,
             offset_bytes: self.slots_offsets_bytes[&drive]
-                + u64::from(slot.index.0) * self.node().page_size.bytes(),
+                + u64::from(slot.index.0) * self.recovery.cluster.page_size.bytes(),
             zeros,
             error: error.map(|error| error.to_string()).unwrap_or_default(),
         };
@@ -292,22 +291,22 @@ impl Rebuild<'_> {
         mut owned_volume: OwnedVolume,
         own: Option<VolumeRecord>,
     ) -> Result<(), String> {
-        // The account of unflushed writes was lost with the map, so no later flush would know
+        // The record of unflushed writes was lost with the map, so no later flush would know
         // to cover them.
-        let (node, deadline) = (self.node(), self.node().deadline());
-        let flush =
-            |(drive, _)| slots::call(node, drive, SlotRequest::Flush(Class::UrgentCopy), deadline);
+        let (Recovery { slots, tasks, .. }, deadline) =
+            (self.recovery, self.recovery.slots.deadline());
+        let flush = |(drive, _)| slots.call(drive, Command::Flush(Class::UrgentCopy), deadline);
         let flushes: Vec<_> = owned_volume.map.drives().map(flush).collect();
         if join_all(flushes).await.iter().any(Result::is_err) {
             owned_volume.writes.losses.found += 1;
         }
-        let (volumes, id) = (Arc::clone(self.volumes), owned_volume.id);
-        let taken =
-            node.tasks.spawn(async move { volumes.take_rebuilt(owned_volume, own.as_ref()).await });
+        let (volumes, id) = (Arc::clone(&self.recovery.volumes), owned_volume.id);
+        let taken = tasks
+            .spawn_to_end(async move { volumes.take_rebuilt(owned_volume, own.as_ref()).await });
         match taken.await {
             Ok(true) => Ok(()),
             // Another rebuild, or a handover, has done the work meanwhile.
-            Ok(false) if self.volumes.owned(id).is_some() => Ok(()),
+            Ok(false) if self.recovery.volumes.owned(id).is_some() => Ok(()),
             Ok(false) => Err("it was deleted or handed on meanwhile".to_owned()),
             Err(error) => Err(error.to_string()),
         }

@@ -32,7 +32,7 @@ pub(super) fn rename_keys(
     if let Some(identity) = identity {
         meta.insert("identity", &*identity?)?;
     }
-    for (table, what) in [(VOLUMES, "volume record"), (WRITES, "account of writes")] {
+    for (table, what) in [(VOLUMES, "volume record"), (WRITES, "record of writes")] {
         let mut table = transaction.open_table(table)?;
         let mut records = Vec::new();
         for entry in table.iter()? {

@@ -6,6 +6,7 @@
 //! on. Its callers therefore wait for ever, and the agent stops (see [`Store::failed`]); the
 //! next start reads what the device really holds.
 
+mod commit_counter;
 mod migration;
 mod read_ahead;
 mod records;
@@ -14,29 +15,42 @@ mod simulated;
 mod tables;
 #[cfg(test)]
 mod tests;
-mod witness;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use ballast_model::history::{History, Mark};
+use ballast_model::ids::VolumeId;
+use ballast_model::load::LoadProfile;
 use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadTransaction, ReadableDatabase};
 use tokio::sync::{mpsc, oneshot, watch};
 
+use commit_counter::CommitCounter;
 use read_ahead::while_reading_ahead;
 pub(crate) use records::{
     AddedDrive, DriveMark, Identity, LastRun, OwnershipState, VolumeRecord, WritesRecord,
 };
 pub(crate) use tables::{Change, Contents, FORMAT};
-use witness::Witness;
+
+use crate::page_map::PageMap;
 
 const FILE_NAME: &str = "agent.redb";
 
 /// The page maps are in memory, and the kernel caches the file, so the store's own cache only has
 /// to hold the tops of its trees and one commit's changes.
 const CACHE_BYTES: usize = 1 << 20;
+
+/// Everything that an owner knows of a volume: what is loaded at a start and passed on in a
+/// handover.
+pub(crate) struct OwnedVolume {
+    pub id: VolumeId,
+    pub record: VolumeRecord,
+    pub map: PageMap,
+    pub profile: Option<LoadProfile>,
+    pub writes: WritesRecord,
+}
 
 /// Why the agent's store cannot be used.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -107,13 +121,17 @@ impl Store {
     pub fn open(data_dir: &Path) -> Result<Self, StoreError> {
         let path = data_dir.join(FILE_NAME);
         let error = |cause| StoreError { path: path.clone(), cause: Arc::new(cause) };
-        let (database, history, witness) = open_database(data_dir, &path).map_err(error)?;
+        let (database, history, counter) = open_database(data_dir, &path).map_err(error)?;
         let (store, mut committer) = Self::new(database, history, path.clone());
+        let runtime = tokio::runtime::Handle::try_current().ok();
         let commit_all = move || {
+            // A panic of this thread then stops the agent, as a task's does.
+            let _runtime = runtime.as_ref().map(|runtime| runtime.enter());
+
             while let Some(first) = committer.queue.blocking_recv()
                 && let Some(done) = committer.commit_group(first)
             {
-                witness.note(done.count);
+                counter.note(done.count);
                 done.announce();
                 ballast_nbd::polling::interrupt();
             }
@@ -135,7 +153,7 @@ impl Store {
     /// Whether `path`, which has no symbolic links, is one of the store's files.
     pub fn has_file(&self, path: &Path) -> bool {
         let own = |name| std::fs::canonicalize(self.file.path.with_file_name(name));
-        [FILE_NAME, witness::FILE_NAME].into_iter().flat_map(own).any(|own| own == path)
+        [FILE_NAME, commit_counter::FILE_NAME].into_iter().flat_map(own).any(|own| own == path)
     }
 
     /// Reads from one consistent state of the store. Blocks.
@@ -206,12 +224,15 @@ impl Store {
     }
 }
 
-fn open_database(data_dir: &Path, path: &Path) -> Result<(Database, History, Witness), Cause> {
-    ballast_tls::private_data_dir(data_dir, &[FILE_NAME, witness::FILE_NAME])?;
-    let witness = Witness::open(data_dir)?;
+fn open_database(
+    data_dir: &Path,
+    path: &Path,
+) -> Result<(Database, History, CommitCounter), Cause> {
+    ballast_tls::private_data_dir(data_dir, &[FILE_NAME, commit_counter::FILE_NAME])?;
+    let counter = CommitCounter::open(data_dir)?;
     match path.try_exists()? {
         true => forget_cached_pages(path)?,
-        false => witness.forget()?,
+        false => counter.forget()?,
     }
     // Unless it is asked, redb checks its checksums only after a crash.
     let open_and_verify = || {
@@ -221,15 +242,15 @@ fn open_database(data_dir: &Path, path: &Path) -> Result<(Database, History, Wit
     };
     let unreadable = |_| Cause::Damaged("its structure cannot be read".into());
     let database = std::panic::catch_unwind(open_and_verify).map_err(unreadable)??;
-    let ((commits, history), witnessed) = (tables::prepare(&database)?, witness.commits());
-    if commits < witnessed {
-        return Err(Cause::Damaged(format!("it holds {commits} of its {witnessed} commits")));
+    let ((commits, history), counted) = (tables::prepare(&database)?, counter.commits());
+    if commits < counted {
+        return Err(Cause::Damaged(format!("it holds {commits} of its {counted} commits")));
     }
     // A new file, or a new directory, is durable only once the directory above it is.
     for directory in std::path::absolute(data_dir)?.ancestors().take(2) {
         std::fs::File::open(directory)?.sync_all()?;
     }
-    Ok((database, history, witness))
+    Ok((database, history, counter))
 }
 
 /// After a failed flush Linux keeps the unwritten pages in its cache, marked as clean. A commit that

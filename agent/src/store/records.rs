@@ -7,8 +7,7 @@ use ballast_model::ids::{AgentId, DriveId, Generation, OwnerEpoch};
 use ballast_model::name::Name;
 use serde::{Deserialize, Serialize};
 
-use crate::attachment::Attachment;
-use crate::write_verifier::{Losses, Receipt, WriteVerifier};
+use crate::types::{Attachment, Losses, Receipt, WriteVerifier};
 
 /// Whose data directory this is, and how its last run ended.
 #[derive(Debug, Clone, Serialize, Deserialize)]

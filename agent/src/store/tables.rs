@@ -15,9 +15,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{
-    AddedDrive, Cause, DriveMark, Identity, StoreError, VolumeRecord, WritesRecord, migration,
+    AddedDrive, Cause, DriveMark, Identity, OwnedVolume, StoreError, VolumeRecord, WritesRecord,
+    migration,
 };
-use crate::volume::{OwnedVolume, PageMap, Place};
+use crate::cluster_map::ClusterMap;
+use crate::page_map::{PageLocation, PageMap};
 
 pub(crate) const FORMAT: u32 = 2;
 
@@ -46,9 +48,9 @@ pub(crate) enum Change {
     AddedDrives(Vec<AddedDrive>),
     ClusterMap(Box<wire::ClusterMapUpdate>),
     Volume(VolumeId, Option<VolumeRecord>),
-    Page(VolumeId, PageIndex, Option<Place>),
+    Page(VolumeId, PageIndex, Option<PageLocation>),
     Writes(VolumeId, WritesRecord),
-    /// Removes the volume's page map, its account of writes and its profile.
+    /// Removes the volume's page map, its record of writes and its profile.
     ClearPages(VolumeId),
     Profile(VolumeId, LoadProfile),
     DriveModel(DriveId, Learned),
@@ -129,8 +131,8 @@ pub(super) fn commit<'a>(
             Change::Volume(id, None) => {
                 transaction.open_table(VOLUMES)?.remove(id.as_u128())?;
             }
-            Change::Page(id, page, Some(place)) => {
-                pages.insert((id.as_u128(), page.0), &encode_place(place)[..])?;
+            Change::Page(id, page, Some(location)) => {
+                pages.insert((id.as_u128(), page.0), &encode_location(location)[..])?;
             }
             Change::Page(id, page, None) => {
                 pages.remove((id.as_u128(), page.0))?;
@@ -239,7 +241,7 @@ impl Contents {
     }
 
     /// `None` until the agent has joined a cluster.
-    pub fn cluster_map(&self) -> Result<Option<crate::cluster_map::ClusterMap>, StoreError> {
+    pub fn cluster_map(&self) -> Result<Option<ClusterMap>, StoreError> {
         self.read(|transaction| {
             let mut whole = wire::ClusterMapUpdate::default();
             for entry in transaction.open_table(CLUSTER_MAP)?.iter()? {
@@ -248,7 +250,7 @@ impl Contents {
             if whole == wire::ClusterMapUpdate::default() {
                 return Ok(None);
             }
-            let cluster_map = (&whole).try_into().and_then(crate::cluster_map::ClusterMap::new);
+            let cluster_map = (&whole).try_into().and_then(ClusterMap::new);
             cluster_map.map(Some).map_err(|_| unreadable("cluster map"))
         })
     }
@@ -279,7 +281,7 @@ impl Contents {
             let table = transaction.open_table(WRITES)?;
             let value = table.get(volume.as_u128())?;
             value.map_or(Ok(Default::default()), |value| {
-                from_json(value.value(), "account of writes")
+                from_json(value.value(), "record of writes")
             })
         })
     }
@@ -301,8 +303,9 @@ impl Contents {
             let (id, table) = (volume.as_u128(), transaction.open_table(PAGES)?);
             PageMap::from_ascending(table.range((id, 0)..=(id, u32::MAX))?.map(|entry| {
                 let (key, value) = entry?;
-                let place = decode_place(value.value()).ok_or_else(|| unreadable("page map"))?;
-                Ok((PageIndex(key.value().1), place))
+                let location =
+                    decode_location(value.value()).ok_or_else(|| unreadable("page map"))?;
+                Ok((PageIndex(key.value().1), location))
             }))
         })
     }
@@ -352,18 +355,18 @@ fn unreadable(what: &str) -> Cause {
     Cause::Damaged(format!("its {what} cannot be read"))
 }
 
-fn encode_place(place: &Place) -> [u8; 28] {
+fn encode_location(location: &PageLocation) -> [u8; 28] {
     let mut bytes = [0; 28];
-    bytes[..16].copy_from_slice(&place.drive.as_u128().to_le_bytes());
-    bytes[16..20].copy_from_slice(&place.slot.0.to_le_bytes());
-    bytes[20..].copy_from_slice(&place.generation.0.to_le_bytes());
+    bytes[..16].copy_from_slice(&location.drive.as_u128().to_le_bytes());
+    bytes[16..20].copy_from_slice(&location.slot.0.to_le_bytes());
+    bytes[20..].copy_from_slice(&location.generation.0.to_le_bytes());
     bytes
 }
 
-fn decode_place(bytes: &[u8]) -> Option<Place> {
+fn decode_location(bytes: &[u8]) -> Option<PageLocation> {
     let (drive, rest) = bytes.split_first_chunk()?;
     let (slot, generation) = rest.split_first_chunk()?;
-    Some(Place {
+    Some(PageLocation {
         drive: DriveId::from_u128(u128::from_le_bytes(*drive)),
         slot: SlotIndex(u32::from_le_bytes(*slot)),
         generation: Generation(u64::from_le_bytes(generation.try_into().ok()?)),

@@ -1,13 +1,12 @@
-use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, VolumeId};
-
+use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::volume::Place;
+use crate::page_map::PageLocation;
 
-fn place(slot: u32) -> Place {
-    Place { drive: DriveId::from_u128(9), slot: SlotIndex(slot), generation: Generation(77) }
+fn location(slot: u32) -> PageLocation {
+    PageLocation { drive: DriveId::from_u128(9), slot: SlotIndex(slot), generation: Generation(77) }
 }
 
 #[tokio::test]
@@ -17,9 +16,9 @@ async fn page_maps_survive_reopening_and_stay_apart() {
     let store = Store::open(dir.path()).unwrap();
     store
         .commit(vec![
-            Change::Page(kept, PageIndex(u32::MAX), Some(place(1))),
-            Change::Page(kept, PageIndex(3), Some(place(2))),
-            Change::Page(cleared, PageIndex(0), Some(place(3))),
+            Change::Page(kept, PageIndex(u32::MAX), Some(location(1))),
+            Change::Page(kept, PageIndex(3), Some(location(2))),
+            Change::Page(cleared, PageIndex(0), Some(location(3))),
             Change::Page(kept, PageIndex(3), None),
             Change::ClearPages(cleared),
         ])
@@ -28,7 +27,7 @@ async fn page_maps_survive_reopening_and_stay_apart() {
 
     let contents = Store::open(dir.path()).unwrap().contents().unwrap();
     let pages = |volume| contents.page_map(volume).unwrap().iter().collect::<Vec<_>>();
-    assert_eq!(pages(kept), [(PageIndex(u32::MAX), place(1))]);
+    assert_eq!(pages(kept), [(PageIndex(u32::MAX), location(1))]);
     assert_eq!(pages(cleared), []);
 }
 
@@ -54,7 +53,7 @@ fn a_newer_format_is_refused() {
 
 #[test]
 fn a_format_1_store_keeps_its_attachments_epochs_and_verifiers() {
-    use crate::attachment::Admitted;
+    use crate::types::Admitted;
 
     let id = "00000000-0000-0000-0000-000000000009";
     let identity = format!(r#"{{"agent":"{id}","node":"era","era":5,"lastRun":"flushed"}}"#);
@@ -89,12 +88,12 @@ fn a_format_1_store_keeps_its_attachments_epochs_and_verifiers() {
 /// A store with many pages, as a crash leaves it and as a clean stop does.
 async fn files_of_a_store(dir: &Path, volume: VolumeId) -> [Vec<u8>; 2] {
     let store = Store::open(dir).unwrap();
-    let record = VolumeRecord::new(ballast_model::ids::OwnerEpoch(1), vec![place(0).drive]);
+    let record = VolumeRecord::new(ballast_model::ids::OwnerEpoch(1), vec![location(0).drive]);
     store.commit(vec![Change::Volume(volume, Some(record))]).await;
     for batch in 0..3 {
         let pages = batch * 100..(batch + 1) * 100;
         store
-            .commit(pages.map(|n| Change::Page(volume, PageIndex(n), Some(place(n)))).collect())
+            .commit(pages.map(|n| Change::Page(volume, PageIndex(n), Some(location(n)))).collect())
             .await;
     }
     let crashed = std::fs::read(dir.join(FILE_NAME)).unwrap();
@@ -105,7 +104,7 @@ async fn files_of_a_store(dir: &Path, volume: VolumeId) -> [Vec<u8>; 2] {
 #[tokio::test]
 async fn a_damaged_store_is_named_or_opens_whole() {
     let (dir, volume) = (tempfile::tempdir().unwrap(), VolumeId::from_u128(1));
-    let whole: Vec<_> = (0..300).map(|n| (PageIndex(n), place(n))).collect();
+    let whole: Vec<_> = (0..300).map(|n| (PageIndex(n), location(n))).collect();
     let (mut random, mut refusals) = (SmallRng::seed_from_u64(5), 0);
     for sound in files_of_a_store(dir.path(), volume).await {
         let used: Vec<usize> =
@@ -170,10 +169,10 @@ async fn a_commit_that_is_only_in_the_page_cache_is_not_believed_needs_root() {
 
     let volume = VolumeId::from_u128(1);
     let store = Store::open(&mount).unwrap();
-    store.commit(vec![Change::Page(volume, PageIndex(1), Some(place(1)))]).await;
-    let witness = mount.join(witness::FILE_NAME);
-    let before = [&image, &witness].map(|path| (path, std::fs::read(path).unwrap()));
-    store.commit(vec![Change::Page(volume, PageIndex(2), Some(place(2)))]).await;
+    store.commit(vec![Change::Page(volume, PageIndex(1), Some(location(1)))]).await;
+    let counter = mount.join(commit_counter::FILE_NAME);
+    let before = [&image, &counter].map(|path| (path, std::fs::read(path).unwrap()));
+    store.commit(vec![Change::Page(volume, PageIndex(2), Some(location(2)))]).await;
     // A crashed agent does not close its store.
     let crashed = std::fs::read(mount.join(FILE_NAME)).unwrap();
     store.close();

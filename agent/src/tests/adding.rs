@@ -108,7 +108,7 @@ impl Cluster {
         let show = |drive: &drive::Drive| {
             format!("{} in {}", drive.name(), drive.path().file_name().unwrap().display())
         };
-        let mut drives: Vec<_> = self.parts(0).volumes.node().drives.iter().map(show).collect();
+        let mut drives: Vec<_> = self.parts(0).drives.iter().map(show).collect();
         drives.sort();
         drives
     }
@@ -136,8 +136,7 @@ async fn only_paths_that_lead_into_the_directories_are_taken() {
     cluster.assert_refused("a", &allowed, Overwrite, "neither a regular file").await;
     symlink(&allowed, cluster.path("way-in")).unwrap();
     cluster.add("a", &cluster.path("way-in/new"), IfBlank).await.unwrap();
-    let node = cluster.parts(0).volumes.node();
-    assert!(node.drives.iter().any(|drive| drive.path().ends_with("way-in/new")));
+    assert!(cluster.parts(0).drives.iter().any(|drive| drive.path().ends_with("way-in/new")));
 
     cluster.configs[0].drive_dirs.clear();
     cluster.restart(0).await;
@@ -234,7 +233,7 @@ async fn a_repeat_after_a_crash_at_any_step_keeps_what_was_formatted() {
         returning: false,
     };
     let records = ["a", "b", "c"].into_iter().zip(ids.iter().zip(&paths)).map(record).collect();
-    cluster.parts(0).volumes.node().store.commit(vec![Change::AddedDrives(records)]).await;
+    cluster.parts(0).store.commit(vec![Change::AddedDrives(records)]).await;
     cluster.kill(0);
     let bystander = cluster.file_of("bystander", b"precious");
     swap(&paths[2], &bystander);
@@ -283,10 +282,7 @@ async fn drives_are_found_when_their_paths_have_changed_places() {
     fs::rename(cluster.path("b"), cluster.path("deeper/elsewhere")).unwrap();
     cluster.restart(0).await;
     assert_eq!(cluster.open_drives(), ["a in drive0", "b in elsewhere", "d in a"]);
-    assert_eq!(
-        cluster.parts(0).volumes.node().drive(cluster.drives[b]).unwrap().tier().as_str(),
-        "cold"
-    );
+    assert_eq!(cluster.parts(0).drives.get(cluster.drives[b]).unwrap().tier().as_str(), "cold");
     assert_reads(&cluster.connect(0, volume).await, 0, &contents).await;
 }
 
@@ -341,7 +337,7 @@ async fn only_an_empty_added_drive_is_closed_and_it_can_return() {
     assert!(cluster.close(id).await.unwrap_err().contains("slots in use"));
     assert!(cluster.close(cluster.drives[0]).await.unwrap_err().contains("configuration"));
     cluster.finish(cluster.assign(volume, cluster.move_pages([0], 0))).await;
-    let drive = cluster.parts(0).volumes.node().drive(id).unwrap().clone();
+    let drive = cluster.parts(0).drives.get(id).unwrap().clone();
     until("the drive is empty", || drive.free_slots() == drive.total_slots()).await;
     for _ in 0..2 {
         cluster.close(id).await.unwrap();
@@ -354,7 +350,7 @@ async fn only_an_empty_added_drive_is_closed_and_it_can_return() {
     cluster.restart(0).await;
     assert_eq!(cluster.open_drives(), ["again in a", "d in drive0"]);
     cluster.retire(id, false).await;
-    let store = &cluster.parts(0).volumes.node().store;
+    let store = &cluster.parts(0).store;
     let stored = || store.contents().unwrap().added_drives().unwrap();
     until("the drive has returned", || !stored()[0].returning).await;
     cluster.retire(id, true).await;
@@ -422,7 +418,7 @@ async fn removing_a_drive_that_had_unflushed_writes_fails_a_flush_only_if_they_w
         }
         cluster.finish(cluster.assign(volume, cluster.move_pages([1], owner))).await;
         let id = cluster.drives[a];
-        let drive = cluster.parts(0).volumes.node().drive(id).unwrap().clone();
+        let drive = cluster.parts(0).drives.get(id).unwrap().clone();
         until("the drive is empty", || drive.free_slots() == drive.total_slots()).await;
         cluster.close(id).await.unwrap();
         cluster.retire(id, true).await;

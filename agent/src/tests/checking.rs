@@ -35,10 +35,10 @@ async fn moves_trims_and_handovers_raise_no_alarm() {
     };
     let mut pages = 0;
     let checks = async {
-        for volumes in (0..3).cycle().map(|node| &cluster.parts(node).volumes) {
-            let (_, result) = check::maps(volumes, &[moved, trimmed]).await;
+        for recovery in (0..3).cycle().map(|node| &cluster.parts(node).recovery) {
+            let (_, result) = check::maps(recovery, &[moved, trimmed]).await;
             assert_eq!(brief(&result), []);
-            assert_eq!(brief(&check::labels(volumes.node(), None).await), []);
+            assert_eq!(brief(&check::labels(recovery, None).await), []);
             pages += result.pages;
         }
     };
@@ -67,14 +67,14 @@ async fn each_kind_of_damage_is_named_with_its_page() {
     cluster.overwrite_label(1, slots[3].index.0, [7; 64]);
     cluster.kill(2);
 
-    let on_device = check::labels(cluster.parts(1).volumes.node(), None).await;
+    let on_device = check::labels(&cluster.parts(1).recovery, None).await;
     let expected = [(FindingKind::Damaged, Some(3), "n1/d"), (FindingKind::Stray, Some(9), "n1/d")];
     assert_eq!(brief(&on_device), expected);
 
     cluster.restart(1).await;
-    let on_device = check::labels(cluster.parts(1).volumes.node(), None).await;
+    let on_device = check::labels(&cluster.parts(1).recovery, None).await;
     assert_eq!((on_device.findings[0].page, on_device.findings[0].slot), (None, Some(3)));
-    let (checked, result) = check::maps(&cluster.parts(0).volumes, &[volume]).await;
+    let (checked, result) = check::maps(&cluster.parts(0).recovery, &[volume]).await;
     assert_eq!((checked, result.pages), (vec![volume], 6));
     assert_eq!(
         brief(&result),

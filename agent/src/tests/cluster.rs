@@ -3,11 +3,13 @@
 //! The leader never learns of handovers, so every test also shows that agents find a volume's
 //! owner by themselves.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use ballast_model::ids::{DriveId, VolumeId};
 use ballast_model::units::MIB;
+use ballast_nbd::client::{Client, ClientError};
 use ballast_proto::node::{self as wire, question, task};
 use parking_lot::MutexGuard;
 use prometheus_client::registry::Registry;
@@ -18,8 +20,8 @@ use tokio_util::sync::CancellationToken;
 use super::leader::{Leader, Script};
 use crate::control::Parts;
 use crate::drive::Drive;
+use crate::frontend::Service;
 use crate::{Agent, AgentError, Config};
-use ballast_nbd::client::{Client, ClientError};
 
 pub const PAGE: u64 = MIB;
 
@@ -33,7 +35,8 @@ pub async fn until(what: &str, mut condition: impl FnMut() -> bool) {
 
 struct Running {
     runtime: Option<Runtime>,
-    parts: Parts,
+    parts: Arc<Parts>,
+    service: Arc<Service>,
     nbd: ballast_nbd::Address,
     metrics: Registry,
     shutdown: CancellationToken,
@@ -154,11 +157,13 @@ impl Cluster {
         let mut metrics = Registry::with_prefix("ballast");
         agent.register_metrics(&mut metrics);
         let (observer, parts) = tokio::sync::oneshot::channel();
-        let observe = |parts: &Parts| drop(observer.send(parts.clone()));
+        let observe = |parts: &Arc<Parts>, service: &Arc<Service>| {
+            drop(observer.send((parts.clone(), service.clone())))
+        };
         let run = runtime.spawn(agent.run_observed(shutdown.clone(), observe));
-        let parts = parts.await.unwrap();
+        let (parts, service) = parts.await.unwrap();
         self.running[node] =
-            Some(Running { runtime: Some(runtime), parts, nbd, metrics, shutdown, run });
+            Some(Running { runtime: Some(runtime), parts, service, nbd, metrics, shutdown, run });
     }
 
     /// Kills the agent if it runs, and starts one with its drives and an empty data directory.
@@ -177,8 +182,16 @@ impl Cluster {
         file.sync_all().unwrap();
     }
 
-    pub fn parts(&self, node: usize) -> &Parts {
+    pub fn parts(&self, node: usize) -> &Arc<Parts> {
         &self.running[node].as_ref().unwrap().parts
+    }
+
+    pub fn runtime(&self, node: usize) -> &Runtime {
+        self.running[node].as_ref().unwrap().runtime.as_ref().unwrap()
+    }
+
+    pub fn service(&self, node: usize) -> &Arc<Service> {
+        &self.running[node].as_ref().unwrap().service
     }
 
     /// The value of one series, as a scrape would find it now.
@@ -191,7 +204,7 @@ impl Cluster {
     }
 
     pub fn drive(&self, node: usize) -> &Drive {
-        self.parts(node).volumes.node().drives.iter().next().unwrap()
+        self.parts(node).drives.iter().next().unwrap()
     }
 
     pub fn used_slots(&self) -> Vec<u32> {

@@ -155,8 +155,8 @@ async fn a_target_that_stops_answering_holds_up_neither_hosts_nor_a_cancel() {
     contents[..100].fill(7);
     client.write(0, &contents[..100]).await.unwrap();
     client.flush().await.unwrap();
-    let spoiled = |task: wire::TaskReport| task.error.contains("kept a host waiting");
-    until("the write has spoiled the move", || cluster.task(job).is_some_and(spoiled)).await;
+    let aborted = |task: wire::TaskReport| task.error.contains("kept a host waiting");
+    until("the write has aborted the move", || cluster.task(job).is_some_and(aborted)).await;
     cluster.withdraw(job);
     // A volume runs one task at a time, so this one shows that the first has let go.
     cluster.edit_settings(|settings| settings.link_copy_bytes_per_second = 1 << 30).await;

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use ballast_model::ids::VolumeId;
+use ballast_nbd::{Exports, Principal};
 use ballast_proto::node::{self as wire, VolumePhase, question};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::cluster::{Cluster, until};
 use super::writers::{assert_reads, fill};
-use ballast_nbd::{Exports, Principal};
 
 impl Cluster {
     /// Asks `node`, which passes the question on to `others`. Returns the nodes with clients.
@@ -112,14 +112,14 @@ async fn writes_from_an_outage_are_not_kept_once_the_leader_has_listed_their_vol
     let mut cluster = Cluster::start(&[32]).await;
     let volume = cluster.create_volume(1, &[0]).await;
     let owned = cluster.parts(0).volumes.owned(volume).unwrap();
-    let node = cluster.parts(0).volumes.node().clone();
     cluster.script().down = true;
-    until("the leader is lost", || !node.is_current(Instant::now())).await;
+    until("the leader is lost", || !cluster.parts(0).cluster.leader.is_current(Instant::now()))
+        .await;
     fill(&cluster.connect(0, volume).await, 1).await;
     assert!(owned.has_unconfirmed_writes());
     cluster.script().down = false;
     until("the writes are confirmed", || !owned.has_unconfirmed_writes()).await;
-    drop((owned, node));
+    drop(owned);
     cluster.stop(0).await.unwrap();
     cluster.delete(volume).await;
     cluster.restart(0).await;

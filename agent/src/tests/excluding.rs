@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use ballast_model::ids::VolumeId;
+use ballast_nbd::client::{Client, ClientError};
+use ballast_nbd::{Export, Exports, Principal};
 use ballast_proto::node as wire;
 use tokio::time::{sleep, timeout};
 
 use super::cluster::{Cluster, PAGE, until};
 use super::writers::{Writers, assert_reads, fill};
-use ballast_nbd::client::{Client, ClientError};
-use ballast_nbd::{Export, Exports, Principal};
 
 const SHARED: Option<&str> = None;
 const NOBODY: Option<&str> = Some("");

@@ -98,7 +98,7 @@ async fn pages_on_a_retired_node_fail_at_once_until_they_are_trimmed_or_wholly_r
     }
 
     cluster.finish(cluster.assign(volume, cluster.move_home(&[2], None))).await;
-    let (_, result) = check::maps(&cluster.parts(2).volumes, &[volume]).await;
+    let (_, result) = check::maps(&cluster.parts(2).recovery, &[volume]).await;
     let findings: Vec<_> = result.findings.iter().map(|it| (it.kind(), it.page)).collect();
     assert_eq!(findings, [(FindingKind::Lost, Some(7))]);
     client.read(7 * PAGE, 1).await.unwrap_err();
@@ -130,4 +130,34 @@ async fn a_lost_page_whose_rewrite_fails_is_still_lost() {
     client.write(PAGE, &contents[PAGE as usize..]).await.unwrap_err();
     cluster.drive(0).inject(Fault::None);
     client.read(PAGE, 1).await.unwrap_err();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_hung_local_drive_fails_requests_and_lands_no_abandoned_write_after_a_later_one() {
+    let mut cluster = Cluster::with_timeout(&[32], std::time::Duration::from_secs(3)).await;
+    cluster.configs[0].local_grace = std::time::Duration::ZERO;
+    cluster.restart(0).await;
+    let client = cluster.connect(0, cluster.create_volume(1, &[0]).await).await;
+    fill(&client, 1).await;
+    client.write(0, b"unflushed").await.unwrap();
+    cluster.drive(0).inject(Fault::Stall);
+    let (written, read) = tokio::join!(client.write(0, b"old"), client.read(8192, 1));
+    assert!(written.is_err() && read.is_err());
+    // The abandoned request might have been a flush that goes on to fail.
+    let identity = cluster.parts(0).store.contents().unwrap().identity().unwrap().unwrap();
+    assert!(matches!(identity.last_run, crate::store::LastRun::LostWrites));
+    cluster.drive(0).inject(Fault::None);
+    client.write(0, b"new").await.unwrap();
+    client.flush().await.unwrap();
+    assert_reads(&client, 0, b"new").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_panic_in_a_task_stops_its_agent_and_no_other() {
+    let mut cluster = Cluster::start(&[32, 32]).await;
+    let client = cluster.connect(1, cluster.create_volume(1, &[1]).await).await;
+    cluster.runtime(0).spawn(async { panic!("an invariant is broken") });
+    let error = cluster.ended(0).await.unwrap_err().to_string();
+    assert!(error.contains("an invariant is broken") && error.contains("failing.rs"), "{error}");
+    fill(&client, 1).await;
 }

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use ballast_nbd::client::Client;
+
 use super::cluster::{Cluster, PAGE};
 use super::writers::assert_reads;
 use crate::drive::Fault;
-use ballast_nbd::client::Client;
 
 async fn assert_one_flush_fails(client: &Client) {
     let error = client.flush().await.unwrap_err().to_string();

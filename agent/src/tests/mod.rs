@@ -7,19 +7,21 @@ mod cluster;
 mod copying;
 #[path = "../../../nbd/src/tests/damage.rs"]
 mod damage;
+mod decoding;
 mod deleting;
 mod excluding;
 mod failing;
 mod faults;
 mod flushing;
+mod layers;
 mod leader;
+mod metrics;
 mod old_copies;
 mod orphans;
 mod page_store;
 mod rebuilding;
 mod reconnecting;
 mod serving;
-mod vitals;
 mod writers;
 
 pub(crate) use damage::{cases, damage};

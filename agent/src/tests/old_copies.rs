@@ -9,8 +9,6 @@ use ballast_proto::{node as wire, v1};
 
 use super::cluster::{Cluster, PAGE, until};
 use crate::drive::DriveSpec;
-use crate::old_copies::peers;
-use crate::peer::Links;
 use crate::{Agent, AgentError};
 
 async fn cluster(nodes: usize) -> Cluster {
@@ -88,7 +86,7 @@ async fn refusal(cluster: &Cluster, node: usize) -> String {
 /// Runs an agent that must stop before it serves, and returns why it did.
 async fn stop_before_serving(cluster: &Cluster, node: usize) -> String {
     let agent = Agent::start(cluster.configs[node].clone()).await.unwrap();
-    let run = agent.run_observed(Default::default(), |_| panic!("the agent serves"));
+    let run = agent.run_observed(Default::default(), |_, _| panic!("the agent serves"));
     run.await.unwrap_err().to_string()
 }
 
@@ -127,8 +125,7 @@ async fn under_many_flushes_a_copy_is_found_out_from_the_next_stamp_on() {
     for byte in 0..20 {
         write(&cluster, volume, 0, byte).await;
     }
-    let step =
-        |cluster: &Cluster| cluster.parts(0).volumes.node().drive_marks()[0].mark.unwrap().step;
+    let step = |cluster: &Cluster| cluster.parts(0).drives.marks()[0].mark.unwrap().step;
     let (copy, copied_at) = (Backup::of_drive(&cluster, 0), step(&cluster));
     // One stamp may have been under way during the copy.
     while step(&cluster) < copied_at + 2 {
@@ -226,9 +223,9 @@ async fn a_data_directory_from_before_a_page_was_written_is_refused_by_the_drive
 async fn a_page_on_another_node_is_recorded_on_the_owners_own_drive() {
     let cluster = cluster(2).await;
     let volume = cluster.create_volume(2, &[0, 1]).await;
-    let before = cluster.parts(0).volumes.node().store.history();
+    let before = cluster.parts(0).store.history();
     write(&cluster, volume, 1, 7).await;
-    let altered = cluster.parts(0).volumes.node().store.maps_altered_at();
+    let altered = cluster.parts(0).store.maps_altered_at();
     let stamped = || {
         let bytes = fs::read(drive_path(&cluster, 0)).unwrap();
         crate::drive::simulated::stamp(&bytes, cluster.drives[0]).unwrap().store_mark
@@ -262,7 +259,7 @@ async fn restored_machine() -> (Cluster, VolumeId) {
     let copies = [Backup::of_data_directory(&cluster, 0), Backup::of_drive(&cluster, 0)];
     cluster.restart(0).await;
     write(&cluster, volume, 1, 7).await;
-    let mark = Some(cluster.parts(0).volumes.node().store.mark().into());
+    let mark = Some(cluster.parts(0).store.mark().into());
     cluster.stop(0).await.unwrap();
     copies.iter().for_each(Backup::restore);
     cluster.script().cluster_map.nodes.iter_mut().find(|it| it.name == "n0").unwrap().mark = mark;
@@ -310,30 +307,31 @@ async fn an_owner_gives_up_no_slot_before_a_leader_has_admitted_it() {
 async fn a_greeting_that_a_later_mark_has_overtaken_dismisses_nobody() {
     let cluster = cluster(2).await;
     let volume = cluster.create_volume(1, &[0]).await;
-    let (caller, callee) = (cluster.parts(0).volumes.node(), cluster.parts(1).volumes.node());
-    let greeting = || Links::address(caller, &callee.name).unwrap().1;
+    let (caller, callee) = (cluster.parts(0), cluster.parts(1));
+    let greeting = || caller.links.address(&callee.cluster.node).unwrap().1;
     let slow = greeting();
     write(&cluster, volume, 0, 1).await;
     let mark = Some(caller.store.mark().into());
     cluster.script().cluster_map.nodes.iter_mut().find(|it| it.name == "n0").unwrap().mark = mark;
     cluster.settle().await;
 
-    let refusal = peers::check(callee, &caller.name, &slow).unwrap_err();
-    peers::heed(caller, &callee.name, &refusal);
-    assert!(caller.stop_cause.lock().is_none());
-    peers::check(callee, &caller.name, &greeting()).unwrap();
+    let refusal = callee.links.check_caller(&caller.cluster.node, &slow).unwrap_err();
+    caller.links.heed_refusal(&callee.cluster.node, &refusal);
+    caller.tasks.take_stop_cause().unwrap();
+    callee.links.check_caller(&caller.cluster.node, &greeting()).unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_snapshot_that_is_resumed_in_the_same_run_hears_from_a_peer_that_it_is_old() {
     let cluster = cluster(2).await;
-    let (caller, callee) = (cluster.parts(0).volumes.node(), cluster.parts(1).volumes.node());
+    let (caller, callee) = (cluster.parts(0), cluster.parts(1));
     let mut reached_by_the_original = caller.store.mark();
     reached_by_the_original.step += 100;
-    callee.cluster_map.write().nodes.get_mut(&caller.name).unwrap().mark = reached_by_the_original;
+    callee.cluster.map.write().nodes.get_mut(&caller.cluster.node).unwrap().mark =
+        reached_by_the_original;
 
-    caller.links.greet(caller, &callee.name, crate::peer::Lane::Inquiry).await.unwrap_err();
-    assert!(caller.stopping.is_cancelled());
+    caller.links.greet(&callee.cluster.node, crate::peer::Lane::Inquiry).await.unwrap_err();
+    assert!(caller.tasks.stopping.is_cancelled());
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 
 use ballast_model::ids::VolumeId;
+use ballast_nbd::client::Client;
+use ballast_nbd::{Export, Exports};
 use ballast_proto::node::VolumePhase;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 use super::cluster::{Cluster, PAGE, until};
 use super::writers::{assert_reads, noise};
-use ballast_nbd::client::Client;
-use ballast_nbd::{Export, Exports};
 
 const PAGES: u64 = 6;
 const NODES: usize = 3;

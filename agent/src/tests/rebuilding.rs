@@ -4,18 +4,17 @@ use std::time::Duration;
 
 use ballast_model::ids::{Generation, OwnerEpoch, PageIndex, VolumeId};
 use ballast_model::units::CHUNK_BYTES;
+use ballast_nbd::buffer::Buffer;
 use ballast_proto::{peer, v1};
 use futures::{StreamExt, stream};
 
 use super::cluster::{Cluster, PAGE, until};
 use super::writers::{assert_reads, fill, noise};
 use crate::drive::{Class, Fill, Label, Slot};
-use crate::handover;
-use crate::peer::{Links, Service, codec};
+use crate::ownership::handover;
+use crate::peer::codec;
 use crate::recovery::rebuild::{Choices, page_maps};
-use crate::store::{OwnershipState, VolumeRecord};
-use crate::volume::OwnedVolume;
-use ballast_nbd::buffer::Buffer;
+use crate::store::{OwnedVolume, OwnershipState, VolumeRecord};
 
 /// Long enough for a busy machine, and short enough to wait out.
 const TIMEOUT: Duration = Duration::from_secs(4);
@@ -30,7 +29,7 @@ async fn rebuild(
         accept_missing: missing.iter().map(|&subject| subject.into()).collect(),
         keep: keep.iter().map(|&(drive, slot)| (drive.into(), slot)).collect(),
     };
-    page_maps(&cluster.parts(node).volumes, &choices).await
+    page_maps(&cluster.parts(node).recovery, &choices).await
 }
 
 fn counts(rebuild: &v1::Rebuild) -> (u64, u64) {
@@ -162,8 +161,7 @@ async fn whatever_could_hide_a_page_must_be_given_up_by_name() {
 async fn a_handover_that_the_lost_agent_had_on_its_way_makes_no_second_owner() {
     let mut cluster = Cluster::start(&[32, 32]).await;
     let volume = cluster.create_volume(1, &[0]).await;
-    let (_, caller) =
-        Links::address(cluster.parts(0).volumes.node(), &"n1".parse().unwrap()).unwrap();
+    let (_, caller) = cluster.parts(0).links.address(&"n1".parse().unwrap()).unwrap();
     let header = peer::Handover {
         id: codec::id(volume.as_u128()),
         owner_epoch: 2,
@@ -174,7 +172,7 @@ async fn a_handover_that_the_lost_agent_had_on_its_way_makes_no_second_owner() {
         peer::AdoptRequest { caller: Some(caller), volume: Some(header), ..Default::default() };
     let (end, ended) = tokio::sync::oneshot::channel::<()>();
     let messages = stream::iter([Ok(first)]).chain(stream::pending()).take_until(ended).boxed();
-    let service = Service::new(cluster.parts(1).volumes.clone());
+    let service = cluster.service(1).clone();
     let mut late = Box::pin(service.take_over(messages));
     assert!(futures::poll!(&mut late).is_pending());
 
@@ -214,9 +212,8 @@ async fn a_map_that_is_delivered_again_after_it_was_served_is_not_believed() {
     cluster.finish(cluster.assign(volume, cluster.move_home(&[0], None))).await;
     let contents = fill(&cluster.connect(1, volume).await, 1).await;
     cluster.replace(0).await;
-    handover::deliver(cluster.parts(1).volumes.node(), stale, &"n0".parse().unwrap(), || true)
-        .await;
-    let unmapped = cluster.parts(0).volumes.count_unmapped(cluster.parts(0).roster.own());
+    handover::deliver(&cluster.parts(1).links, stale, &"n0".parse().unwrap(), || true).await;
+    let unmapped = cluster.parts(0).volumes.count_unmapped();
     assert_eq!((cluster.owner(volume), unmapped), (None, 1));
     assert_eq!(counts(&rebuild(&cluster, 0, &[], &[]).await), (1, 0));
     assert_reads(&cluster.connect(1, volume).await, 0, &contents).await;
@@ -272,8 +269,7 @@ async fn a_map_that_is_delivered_again_is_checked_against_other_nodes_drives_too
     assert!(refusal.to_string().contains("n2/d must be searched"), "{refusal}");
 
     cluster.restart(2).await;
-    handover::deliver(cluster.parts(1).volumes.node(), again, &"n0".parse().unwrap(), || true)
-        .await;
+    handover::deliver(&cluster.parts(1).links, again, &"n0".parse().unwrap(), || true).await;
     assert_eq!(cluster.owner(volume), None);
     assert_eq!(counts(&rebuild(&cluster, 0, &[], &[]).await), (1, 0));
     assert_reads(&cluster.connect(1, volume).await, 0, &contents).await;

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use ballast_model::ids::{Generation, PageIndex};
+use ballast_nbd::client::ClientError;
 use ballast_proto::peer as wire;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
@@ -12,9 +13,8 @@ use tokio::time::{sleep, timeout};
 use super::cluster::{Cluster, PAGE, until};
 use super::writers::{Writers, assert_reads, fill};
 use crate::drive::{Fault, Fill, Label};
-use crate::peer::{Links, Service, codec};
-use crate::slots::SlotRequest;
-use ballast_nbd::client::ClientError;
+use crate::peer::codec;
+use crate::slot::{Reserve, SlotRequest as _};
 
 const BRIEFLY: Duration = Duration::from_millis(50);
 
@@ -111,10 +111,9 @@ async fn a_stopping_agent_gives_waiting_requests_up_without_a_reply() {
 async fn behind_a_hung_drive_only_a_peers_newest_session_waits() {
     let cluster = Cluster::start(&[32, 32]).await;
     let volume = cluster.create_volume(1, &[0]).await;
-    let service = Service::new(cluster.parts(0).volumes.clone());
-    let peer = cluster.parts(1).volumes.node();
+    let service = cluster.service(0);
     let open = async |requests| {
-        let (_, caller) = Links::address(peer, &"n0".parse().unwrap()).unwrap();
+        let (_, caller) = cluster.parts(1).links.address(&"n0".parse().unwrap()).unwrap();
         let lane = wire::Lane::Host.into();
         let greeting = wire::ExchangeRequest { caller: Some(caller), lane, ..Default::default() };
         let messages = [greeting, wire::ExchangeRequest { requests, ..Default::default() }];
@@ -126,7 +125,9 @@ async fn behind_a_hung_drive_only_a_peers_newest_session_waits() {
     drive.inject(Fault::Stall);
     // A flush would end at once if a stamp had just flushed the drive.
     let label = Label { volume, page: PageIndex(0), generation: Generation(1) };
-    let kind = Some(codec::slot_request(drive.id(), SlotRequest::Reserve(label, Fill::Copy)));
+    let mut message = Reserve(label, Fill::Copy).encode();
+    message.drive = codec::id(drive.id().as_u128());
+    let kind = Some(wire::request::Kind::Slot(message));
     let _stuck = open(vec![wire::Request { id: 1, kind, trace: None }]).await;
     until("the request is at the drive", || !drive.is_idle()).await;
     let (mut given_up, mut newest) = (open(Vec::new()).await, open(Vec::new()).await);

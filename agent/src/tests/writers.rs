@@ -1,12 +1,12 @@
 //! Hosts that know what every byte of a volume should be.
 
+use ballast_nbd::client::Client;
 use rand::rngs::StdRng;
 use rand::{Rng, RngExt, SeedableRng};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use super::cluster::PAGE;
-use ballast_nbd::client::Client;
 
 pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];

@@ -1,30 +1,28 @@
 //! How pages get slots and give them back.
 
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex};
+use ballast_model::ids::{DriveId, Generation, PageIndex};
 use ballast_model::snapshot::Backing;
 use tokio::time::{Instant, timeout};
 
-use super::{Place, Volume, home_of};
-use crate::attachment::Via;
+use super::{Volume, home_of};
 use crate::cluster_map::ClusterMap;
 use crate::drive::{Fill, Label, Slot};
-use crate::error::IoError;
-use crate::range_lock::RangeGuard;
-use crate::slots::{self, SlotRequest};
-use crate::write_verifier::WriteVerifier;
+use crate::page_map::PageLocation;
+use crate::slot::{Command, Reserve, Slots};
+use crate::types::{IoError, RangeGuard, Via, WriteVerifier};
 
 /// How long a host request waits for a drive that it can do without.
-pub(super) const HOST_PATIENCE: Duration = Duration::from_secs(2);
+pub(super) const HOST_TIMEOUT: Duration = Duration::from_secs(2);
 
 const FIRST_WRITE_TRIES: usize = 3;
 
 /// A labelled slot that the page map does not name yet. Dropping it releases the slot.
 pub(super) struct Reservation<'a> {
     claim: Claim<'a>,
-    pub place: Place,
+    pub location: PageLocation,
     /// The holder's write verifier when it labelled the slot.
     pub verifier: WriteVerifier,
 }
@@ -40,8 +38,8 @@ impl Drop for Claim<'_> {
     fn drop(&mut self) {
         self.volume.state.lock().reserved.remove(&self.generation);
         if let Some((drive, slot)) = self.slot {
-            let node = std::sync::Arc::clone(&self.volume.node);
-            self.volume.node.spawn(async move { release(&node, drive, slot).await });
+            let slots = Arc::clone(&self.volume.env.slots);
+            self.volume.env.tasks.spawn(async move { release(&slots, drive, slot).await });
         }
     }
 }
@@ -53,14 +51,14 @@ impl Reservation<'_> {
         // From here on the stored map may name the slot, so nothing may release it, not even
         // if this future is dropped as the agent stops.
         std::mem::forget(self.claim);
-        volume.commit_place(page, Some(self.place)).await;
+        volume.commit_location(page, Some(self.location)).await;
     }
 }
 
 /// Frees a slot that no map names. If its holder is slow or away, the collector does it later.
-pub(super) async fn release(node: &crate::node::Node, drive: DriveId, slot: Slot) {
-    let request = slots::call(node, drive, SlotRequest::Release(slot), node.deadline());
-    if !matches!(timeout(HOST_PATIENCE, request).await, Ok(Ok(_))) {
+pub(super) async fn release(slots: &Slots, drive: DriveId, slot: Slot) {
+    let request = slots.call(drive, Command::Release(slot), slots.deadline());
+    if !matches!(timeout(HOST_TIMEOUT, request).await, Ok(Ok(_))) {
         tracing::debug!(%drive, slot = %slot.index, "left a slot to the collector");
     }
 }
@@ -80,18 +78,17 @@ impl Volume {
                 return Err(IoError::Failed("the volume's owner must be restarted".into()));
             }
             state.next_generation.0 += 1;
-            state.reserved.insert(generation);
+            assert!(state.reserved.insert(generation), "a generation is claimed once");
             generation
         };
         let mut claim = Claim { volume: self, generation, slot: None };
         let label = Label { volume: self.id, page, generation };
-        let reply =
-            slots::call(&self.node, drive, SlotRequest::Reserve(label, fill), deadline).await?;
-        let index = SlotIndex(reply.number as u32);
+        let reply = self.env.slots.call(drive, Reserve(label, fill), deadline).await?;
+        let index = reply.output;
         claim.slot = Some((drive, Slot { index, label }));
         Ok(Reservation {
             claim,
-            place: Place { drive, slot: index, generation },
+            location: PageLocation { drive, slot: index, generation },
             verifier: reply.verifier,
         })
     }
@@ -99,7 +96,7 @@ impl Volume {
     /// Gives a page a zeroed slot, unless it has a slot already.
     pub(super) async fn allocate(&self, page: PageIndex, deadline: Instant) -> Result<(), IoError> {
         let _lock = self.lock_page(page).await;
-        if self.place_of(page).is_none() {
+        if self.location_of(page).is_none() {
             self.reserve_new(page, deadline).await?.commit(page).await;
         }
         Ok(())
@@ -116,10 +113,7 @@ impl Volume {
             (home_of(&state.record.home, page), next_home)
         };
         let try_briefly = async |drive| {
-            timeout(HOST_PATIENCE, self.reserve(page, drive, Fill::Zeros, deadline))
-                .await
-                .ok()?
-                .ok()
+            timeout(HOST_TIMEOUT, self.reserve(page, drive, Fill::Zeros, deadline)).await.ok()?.ok()
         };
         for drive in self.first_write_drives(page, home).into_iter().chain(next_home) {
             if let Some(reservation) = try_briefly(drive).await {
@@ -145,11 +139,11 @@ impl Volume {
     /// Where the policy wants a new page instead of `home`. Only a few drives are tried, because a
     /// full tier is the usual case.
     fn first_write_drives(&self, page: PageIndex, home: DriveId) -> Vec<DriveId> {
-        if self.node.cluster_map.read().first_write_tier.is_empty() {
+        if self.env.cluster.map.read().first_write_tier.is_empty() {
             return Vec::new();
         }
         let mut drives = self.overflow_drives(home);
-        let cluster_map = self.node.cluster_map.read();
+        let cluster_map = self.env.cluster.map.read();
         let is_fastest = |id: &DriveId| {
             cluster_map
                 .drives
@@ -162,7 +156,7 @@ impl Volume {
         // Pages take turns at the drives, and this node's come first.
         let turn = page.0 as usize % drives.len().max(1);
         drives.rotate_left(turn);
-        drives.sort_by_key(|&drive| self.node.drive(drive).is_none());
+        drives.sort_by_key(|&drive| self.env.drives.get(drive).is_none());
         drives.truncate(FIRST_WRITE_TRIES);
         drives
     }
@@ -172,12 +166,12 @@ impl Volume {
     /// to an emulated one last of all, and a page of a durable drive never goes to memory.
     fn overflow_drives(&self, full: DriveId) -> Vec<DriveId> {
         let home = self.home();
-        let cluster_map = self.node.cluster_map.read();
+        let cluster_map = self.env.cluster.map.read();
         let Some(volume) = cluster_map.volumes.get(&self.id) else { return Vec::new() };
         let home_tier = cluster_map.drives.get(&full).map(|drive| &drive.tier);
         let (home_backing, mut ranked) = (self.backing(&cluster_map, full), Vec::new());
         for (&id, drive) in &cluster_map.drives {
-            let remote = drive.node != self.node.name;
+            let remote = drive.node != self.env.cluster.node;
             let tier_allowed =
                 volume.allowed_tiers.is_empty() || volume.allowed_tiers.contains(&drive.tier);
             let backing = self.backing(&cluster_map, id);
@@ -195,7 +189,7 @@ impl Volume {
 
     /// This node knows its own drives before the cluster map does.
     fn backing(&self, cluster_map: &ClusterMap, id: DriveId) -> Backing {
-        match self.node.drive(id) {
+        match self.env.drives.get(id) {
             Some(own) => Backing::of(own.is_volatile(), own.emulation().is_some()),
             None => cluster_map.drives.get(&id).map_or(Backing::Real, |drive| drive.backing),
         }
@@ -203,26 +197,26 @@ impl Volume {
 
     /// Takes a page's slot away, so that the page reads as zeros.
     pub(super) async fn free(&self, page: PageIndex, via: Via<'_>) -> Result<(), IoError> {
-        if self.place_of(page).is_none() {
+        if self.location_of(page).is_none() {
             return Ok(());
         }
         let lock = self.lock_page(page).await;
-        let bytes = self.node.page_size.bytes();
+        let bytes = self.page_size.bytes();
         self.state.lock().order.admit(via, u64::from(page.0) * bytes, bytes)?;
         let moving = self.state.lock().moves.iter().find(|moving| moving.page == page).cloned();
         if let Some(page_move) = moving {
             page_move.stop_or_outlast().await;
         }
-        if let Some(place) = self.place_of(page) {
-            self.commit_place(page, None).await;
+        if let Some(location) = self.location_of(page) {
+            self.commit_location(page, None).await;
             drop(lock);
-            release(&self.node, place.drive, self.slot_of(page, place)).await;
+            release(&self.env.slots, location.drive, self.slot_of(page, location)).await;
         }
         Ok(())
     }
 
     pub(super) async fn lock_page(&self, page: PageIndex) -> RangeGuard<'_> {
-        let bytes = self.node.page_size.bytes();
+        let bytes = self.page_size.bytes();
         self.locks.lock(u64::from(page.0) * bytes, bytes).await
     }
 
@@ -232,16 +226,16 @@ impl Volume {
     /// answer stays true however late it is acted on. Until a leader has admitted this run, the map
     /// may be an old copy that lacks pages, so no slot is given up on its word.
     pub(super) fn orphans(&self, drive: DriveId, mut slots: Vec<Slot>) -> Vec<Slot> {
-        if !self.node.has_attached.load(Ordering::Relaxed) {
+        if !self.env.cluster.leader.has_connected() {
             return Vec::new();
         }
         let state = self.state.lock();
         slots.retain(|&Slot { index, label }| {
-            let place = Place { drive, slot: index, generation: label.generation };
+            let location = PageLocation { drive, slot: index, generation: label.generation };
             label.volume == self.id
                 && label.generation < state.next_generation
                 && !state.reserved.contains(&label.generation)
-                && state.map.get(label.page) != Some(place)
+                && state.map.get(label.page) != Some(location)
         });
         slots
     }

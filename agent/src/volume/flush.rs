@@ -12,28 +12,28 @@ use futures::future::join_all;
 use tokio::time::Instant;
 
 use super::{State, Volume};
-use crate::cache::VolumeCache;
 use crate::drive::Class;
-use crate::error::IoError;
+use crate::memory_cache::VolumeCache;
 use crate::safeguard::Safeguard;
-use crate::slots::{self, SlotRequest};
+use crate::slot::Command;
 use crate::store::{Change, WritesRecord};
-use crate::write_verifier::{Losses, Receipt};
+use crate::types::{IoError, Losses, Receipt};
 
-/// The owner's account of a volume's writes.
+/// The drives that a volume's next flush must cover, and the losses that flushes have found.
 pub(super) struct Writes {
-    accounts: Vec<Account>,
+    dirty: Vec<DirtyDrive>,
     /// Counts writes, so that a flush can tell which came after it began.
     latest: u64,
-    /// `latest` when idle accounts were last closed.
+    /// `latest` when idle drives were last forgotten.
     idle_before: u64,
     losses: Losses,
     pub unconfirmed: bool,
 }
 
-struct Account {
+/// A drive that has taken writes lately.
+struct DirtyDrive {
     receipt: Receipt,
-    /// The write that opened the account.
+    /// The first write under this receipt.
     opened: u64,
     last_write: u64,
     unflushed: bool,
@@ -42,11 +42,16 @@ struct Account {
 
 impl Writes {
     pub fn new(record: WritesRecord) -> Self {
-        let account =
-            |receipt| Account { receipt, opened: 0, last_write: 0, unflushed: true, stored: true };
-        let accounts = record.receipts.into_iter().map(account).collect();
+        let drive = |receipt| DirtyDrive {
+            receipt,
+            opened: 0,
+            last_write: 0,
+            unflushed: true,
+            stored: true,
+        };
+        let dirty = record.receipts.into_iter().map(drive).collect();
         Self {
-            accounts,
+            dirty,
             latest: 0,
             idle_before: 0,
             losses: record.losses,
@@ -55,7 +60,7 @@ impl Writes {
     }
 
     pub fn record(&self) -> WritesRecord {
-        let receipts = self.accounts.iter().map(|account| account.receipt).collect();
+        let receipts = self.dirty.iter().map(|drive| drive.receipt).collect();
         WritesRecord { receipts, losses: self.losses, unconfirmed: self.unconfirmed }
     }
 
@@ -67,30 +72,31 @@ impl Writes {
     pub fn add(&mut self, receipt: Receipt) -> bool {
         self.latest += 1;
         let now = self.latest;
-        if let Some(account) = self.accounts.iter_mut().find(|account| account.receipt == receipt) {
-            (account.last_write, account.unflushed) = (now, true);
-            return account.stored;
+        if let Some(drive) = self.dirty.iter_mut().find(|drive| drive.receipt == receipt) {
+            (drive.last_write, drive.unflushed) = (now, true);
+            return drive.stored;
         }
-        let account =
-            Account { receipt, opened: now, last_write: now, unflushed: true, stored: false };
-        self.accounts.push(account);
+        let drive =
+            DirtyDrive { receipt, opened: now, last_write: now, unflushed: true, stored: false };
+        self.dirty.push(drive);
         false
     }
 
-    fn unflushed(&self) -> Vec<Receipt> {
-        let unflushed = self.accounts.iter().filter(|account| account.unflushed);
-        unflushed.map(|account| account.receipt).collect()
+    pub fn unflushed(&self) -> Vec<Receipt> {
+        let unflushed = self.dirty.iter().filter(|drive| drive.unflushed);
+        unflushed.map(|drive| drive.receipt).collect()
     }
 
     /// Counts the writes of a receipt up to `began` as flushed, or as lost.
     fn settle(&mut self, receipt: Receipt, began: u64, lost: bool) {
-        let Some(at) = self.accounts.iter().position(|account| account.receipt == receipt) else {
+        assert!(began <= self.latest, "a flush covers no write that is still to come");
+        let Some(at) = self.dirty.iter().position(|drive| drive.receipt == receipt) else {
             return;
         };
         self.losses.found += u64::from(lost);
-        match self.accounts[at].last_write <= began {
-            true if lost => drop(self.accounts.remove(at)),
-            true => self.accounts[at].unflushed = false,
+        match self.dirty[at].last_write <= began {
+            true if lost => drop(self.dirty.remove(at)),
+            true => self.dirty[at].unflushed = false,
             false => {}
         }
     }
@@ -100,10 +106,10 @@ impl Volume {
     /// A client's flush. The gateway has failed a flush for each of the first `reported` losses,
     /// and decides from the answer whether this one fails.
     pub(super) async fn flush(&self, reported: u64) -> Result<Losses, IoError> {
-        let (began, _outstanding) = (Instant::now(), self.depth.enter(&self.node));
+        let (began, _outstanding) = (Instant::now(), self.depth.enter(self.env.tracks_heat));
         let written = self.state.lock().heat.take_unflushed();
         self.flush_drives(&[], Class::Host).await?;
-        if self.node.tracks_heat {
+        if self.env.tracks_heat {
             self.state.lock().heat.count_flush(&written, began.elapsed());
         }
         let (before, after) = {
@@ -112,6 +118,7 @@ impl Volume {
             losses.reported = reported.clamp(losses.reported, losses.found);
             (before, *losses)
         };
+        assert!(after.reported <= after.found, "a loss is found before it is reported");
         // A count that a gateway has seen must not shrink in a crash, or it would hide the next loss.
         if before.found > before.reported {
             self.store_writes().await;
@@ -128,8 +135,8 @@ impl Volume {
         };
         let written = receipts.iter().map(|receipt| receipt.drive);
         let drives: BTreeSet<DriveId> = written.chain(also.iter().copied()).collect();
-        let deadline = self.node.deadline();
-        let flush = |&drive| slots::call(&self.node, drive, SlotRequest::Flush(class), deadline);
+        let deadline = self.env.slots.deadline();
+        let flush = |&drive| self.env.slots.call(drive, Command::Flush(class), deadline);
         let replies = join_all(drives.iter().map(flush)).await;
 
         let mut outcome = Ok(());
@@ -143,19 +150,19 @@ impl Volume {
             }
             let verifier = match reply {
                 // It was retired as empty on reports from before these pages.
-                Ok(_) if map.digest(drive).slots > 0 && self.node.has_lost(drive) => None,
+                Ok(_) if map.digest(drive).slots > 0 && self.env.drives.has_lost(drive) => None,
                 Ok(reply) => Some(reply.verifier),
                 // A dead drive that the pages have left must not fail every flush from now on.
                 Err(_) if map.digest(drive).slots == 0 && !also.contains(&drive) => None,
-                Err(_) if self.node.has_lost(drive) => None,
+                Err(_) if self.env.drives.has_lost(drive) => None,
                 Err(error) => {
                     outcome = Err(error);
                     continue;
                 }
             };
             for &receipt in receipts.iter().filter(|receipt| receipt.drive == drive) {
-                let lost =
-                    verifier != Some(receipt.verifier) && Safeguard::WriteVerifierCheck.stands();
+                let lost = verifier != Some(receipt.verifier)
+                    && Safeguard::WriteVerifierCheck.is_enabled();
                 if lost {
                     tracing::warn!(volume = %self.id, %drive, "unflushed writes may be lost");
                     self.cache.iter().for_each(VolumeCache::note_loss);
@@ -176,7 +183,7 @@ impl Volume {
         let after = {
             let writes = &mut self.state.lock().writes;
             let idle_before = if stopping { writes.latest } else { writes.idle_before };
-            writes.accounts.retain(|account| account.unflushed || account.last_write > idle_before);
+            writes.dirty.retain(|drive| drive.unflushed || drive.last_write > idle_before);
             writes.idle_before = writes.latest;
             writes.record()
         };
@@ -194,11 +201,11 @@ impl Volume {
                 return;
             }
             let change = Change::Writes(self.id, state.writes.record());
-            (self.node.store.commit(vec![change]), state.writes.latest)
+            (self.env.store.commit(vec![change]), state.writes.latest)
         };
         stored.await;
-        for account in &mut self.state.lock().writes.accounts {
-            account.stored |= account.opened <= latest;
+        for drive in &mut self.state.lock().writes.dirty {
+            drive.stored |= drive.opened <= latest;
         }
     }
 }

@@ -8,7 +8,6 @@ use ballast_model::load::{Load, LoadProfile, Observed, ProfileShape};
 use rustc_hash::FxHashMap;
 
 use super::Volume;
-use crate::node::Node;
 
 /// A flush is shared among at most this many of the pages that needed it.
 const MAX_UNFLUSHED: usize = 32;
@@ -25,8 +24,8 @@ pub(super) struct Outstanding<'a> {
 }
 
 impl Depth {
-    pub fn enter(&self, node: &Node) -> Outstanding<'_> {
-        let depth = node.tracks_heat.then_some(self);
+    pub fn enter(&self, tracks_heat: bool) -> Outstanding<'_> {
+        let depth = tracks_heat.then_some(self);
         Outstanding { depth, found: depth.map_or(0, |depth| depth.0.fetch_add(1, Relaxed)) }
     }
 }
@@ -151,7 +150,7 @@ impl Heat {
         self.response += response;
     }
 
-    pub fn note_new_place(&mut self, page: PageIndex) {
+    pub fn note_new_location(&mut self, page: PageIndex) {
         self.touched.entry(page).or_default();
     }
 }
@@ -179,9 +178,11 @@ impl Volume {
         if places_reset {
             // Lost pages can be most of a volume, and the planner has no use for them.
             let drives = state.map.drives().map(|(drive, _)| drive);
-            let away = drives.filter(|&drive| !home.contains(&drive) && !self.node.has_lost(drive));
+            let away =
+                drives.filter(|&drive| !home.contains(&drive) && !self.env.drives.has_lost(drive));
             let away: Vec<_> = away.collect();
-            for (page, _) in state.map.iter().filter(|(_, place)| away.contains(&place.drive)) {
+            for (page, _) in state.map.iter().filter(|(_, location)| away.contains(&location.drive))
+            {
                 touched.entry(page).or_default();
             }
         }
@@ -189,7 +190,7 @@ impl Volume {
         let mut observed = Observed { seconds: elapsed.as_secs_f64(), ..Observed::default() };
         let mut pages = Vec::with_capacity(touched.len());
         for (page, counts) in touched {
-            let drive = state.map.get(page).map(|place| place.drive);
+            let drive = state.map.get(page).map(|location| location.drive);
             observed.total += counts.into();
             if drive.is_none_or(|drive| home.contains(&drive)) {
                 observed.home += counts.into();
@@ -218,8 +219,8 @@ impl Volume {
     }
 
     /// Has the next sample say where a page is, or that it is nowhere.
-    pub fn report_place(&self, page: PageIndex) {
-        self.state.lock().heat.note_new_place(page);
+    pub fn report_location(&self, page: PageIndex) {
+        self.state.lock().heat.note_new_location(page);
     }
 
     pub fn profile(&self) -> Option<LoadProfile> {

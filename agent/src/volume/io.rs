@@ -4,19 +4,17 @@ use std::time::Duration;
 
 use ballast_model::ids::{DriveId, PageIndex};
 use ballast_model::units::CHUNK_BYTES;
+use ballast_nbd::Extent;
+use ballast_nbd::buffer::Buffer;
 use futures::future::join_all;
 use tokio::time::Instant;
 
 use super::Volume;
 use super::heat::Access;
-use crate::attachment::Via;
-use crate::cache::{Lookup, VolumeCache};
 use crate::drive::{Class, Drive};
-use crate::error::IoError;
-use crate::slots::{self, SlotRange, SlotRequest};
-use crate::write_verifier::Receipt;
-use ballast_nbd::Extent;
-use ballast_nbd::buffer::Buffer;
+use crate::memory_cache::{Lookup, VolumeCache};
+use crate::slot::{Read, Reply, SlotRange, Write};
+use crate::types::{IoError, Receipt, Via};
 
 /// Cuts a range at the multiples of `unit`, into offsets and lengths.
 pub(crate) fn pieces(offset: u64, len: u32, unit: u64) -> impl Iterator<Item = (u64, u32)> {
@@ -42,8 +40,8 @@ impl Volume {
         len: u32,
     ) -> Result<Buffer, IoError> {
         // A hole needs no cache, and a lost page must fail whatever the cache has of it.
-        let place = self.place_of(self.node.page_size.locate(offset).0);
-        let fill = match place.filter(|place| !self.node.has_lost(place.drive)) {
+        let location = self.location_of(self.page_size.locate(offset).0);
+        let fill = match location.filter(|location| !self.env.drives.has_lost(location.drive)) {
             None => None,
             Some(_) => match cache.look_up(offset, len) {
                 Lookup::Hit(data) => return Ok(data),
@@ -60,33 +58,33 @@ impl Volume {
 
     async fn read_drive(&self, offset: u64, len: u32) -> Result<Buffer, IoError> {
         let began = Instant::now();
-        let deadline = began + self.node.unreachable_timeout;
-        let outstanding = self.depth.enter(&self.node);
-        let (page, within) = self.node.page_size.locate(offset);
+        let deadline = self.env.slots.deadline_from(began);
+        let outstanding = self.depth.enter(self.env.tracks_heat);
+        let (page, within) = self.page_size.locate(offset);
         let (mut found, sequential) = {
             let mut state = self.state.lock();
             (state.map.get(page), state.heat.follows_last(offset, len))
         };
-        while let Some(place) = found {
-            let slot = self.slot_of(page, place);
+        while let Some(location) = found {
+            let slot = self.slot_of(page, location);
             let range = SlotRange { slot, offset: within, len, class: Class::Host };
-            match slots::call(&self.node, place.drive, SlotRequest::Read(range), deadline).await {
-                Ok(reply) => {
-                    let sequential = sequential && !reply.broke_run();
+            match self.env.slots.call(location.drive, Read(range), deadline).await {
+                Ok(Reply { verifier, output: (data, broke_run) }) => {
+                    let sequential = sequential && !broke_run.0;
                     let access =
                         Access { page, len, write: false, sequential, found: outstanding.found };
-                    if self.node.tracks_heat {
-                        let response = self.response_from(place.drive, began);
+                    if self.env.tracks_heat {
+                        let response = self.response_from(location.drive, began);
                         self.state.lock().heat.count(access, response);
                     }
                     if let Some(cache) = &self.cache {
-                        cache.note_answer(Receipt { drive: place.drive, verifier: reply.verifier });
+                        cache.note_answer(Receipt { drive: location.drive, verifier });
                     }
-                    return Ok(reply.data);
+                    return Ok(data);
                 }
                 // The page moved, or was trimmed, after it was looked up.
-                Err(IoError::StaleSlot(_)) if self.place_of(page) != found => {
-                    found = self.place_of(page);
+                Err(IoError::StaleSlot(_)) if self.location_of(page) != found => {
+                    found = self.location_of(page);
                 }
                 Err(error) => return Err(error),
             }
@@ -106,71 +104,71 @@ impl Volume {
         if self.must_record_unconfirmed(began) {
             Box::pin(self.record_unconfirmed()).await;
         }
-        let deadline = began + self.node.unreachable_timeout;
-        let outstanding = self.depth.enter(&self.node);
-        let (page, within) = self.node.page_size.locate(offset);
+        let deadline = self.env.slots.deadline_from(began);
+        let outstanding = self.depth.enter(self.env.tracks_heat);
+        let (page, within) = self.page_size.locate(offset);
         let len = data.len() as u32;
-        let (_lock, place, mirror, mut sequential) = loop {
+        let (_lock, location, mirror, mut sequential) = loop {
             let lock = self.locks.lock(offset, len.into()).await;
             let found = {
                 let mut state = self.state.lock();
-                let place = state.map.get(page);
-                if place.is_some() {
+                let location = state.map.get(page);
+                if location.is_some() {
                     state.order.admit(via, offset, len.into())?;
                 }
-                place.map(|place| {
+                location.map(|location| {
                     let mut moves = state.moves.iter();
                     let mirror =
                         moves.find(|page_move| page_move.note_write(page, within)).cloned();
-                    (place, mirror, state.heat.follows_last(offset, len))
+                    (location, mirror, state.heat.follows_last(offset, len))
                 })
             };
             match found {
-                Some((place, ..)) if self.node.has_lost(place.drive) => {
+                Some((location, ..)) if self.env.drives.has_lost(location.drive) => {
                     drop(lock);
-                    Box::pin(self.await_rewrite(page, place, within, data)).await?;
+                    Box::pin(self.await_rewrite(page, location, within, data)).await?;
                 }
-                Some((place, mirror, sequential)) => break (lock, place, mirror, sequential),
+                Some((location, mirror, sequential)) => break (lock, location, mirror, sequential),
                 None => {
                     drop(lock);
                     Box::pin(self.allocate(page, deadline)).await?;
                 }
             }
         };
-        let slot = self.slot_of(page, place);
+        let slot = self.slot_of(page, location);
         let range = SlotRange { slot, offset: within, len, class: Class::Host };
         let data = std::mem::take(data);
         let writing = self.cache.as_ref().map(|cache| cache.begin_write(offset, len));
         let verifier = match mirror {
             None => {
-                let request = SlotRequest::Write { range, data, fua };
-                let reply = slots::call(&self.node, place.drive, request, deadline).await?;
-                sequential &= !reply.broke_run();
+                let request = Write { range, data, fua };
+                let reply = self.env.slots.call(location.drive, request, deadline).await?;
+                sequential &= !reply.output.0;
                 Some(reply.verifier)
             }
             Some(page_move) => {
-                Box::pin(page_move.write_both(&self.node, range, data, fua, deadline)).await?
+                Box::pin(page_move.write_both(&self.env.slots, range, data, fua, deadline)).await?
             }
         };
         if let Some(writing) = writing {
             writing.succeeded();
         }
         let receipt =
-            verifier.filter(|_| !fua).map(|verifier| Receipt { drive: place.drive, verifier });
-        let accounted_for = {
+            verifier.filter(|_| !fua).map(|verifier| Receipt { drive: location.drive, verifier });
+        let is_recorded = {
             let mut state = self.state.lock();
-            if self.node.tracks_heat {
+            if self.env.tracks_heat {
                 let access =
                     Access { page, len, write: true, sequential, found: outstanding.found };
                 state.heat.count(access, began.elapsed());
                 match fua {
-                    true => state.heat.count_flush(&[(place.drive, page)], Duration::ZERO),
-                    false => state.heat.note_unflushed(place.drive, page),
+                    true => state.heat.count_flush(&[(location.drive, page)], Duration::ZERO),
+                    false => state.heat.note_unflushed(location.drive, page),
                 }
             }
             receipt.is_none_or(|receipt| state.writes.add(receipt))
         };
-        if !accounted_for {
+        if !is_recorded {
             Box::pin(self.store_writes()).await;
         }
         Ok(())
@@ -179,7 +177,7 @@ impl Volume {
     /// The time from `began` until a drive's answer, which has just come.
     fn response_from(&self, drive: DriveId, began: Instant) -> Duration {
         // Reading the clock for each request would be a third of what heat costs.
-        self.node.drive(drive).map_or_else(Instant::now, Drive::last_collected) - began
+        self.env.drives.get(drive).map_or_else(Instant::now, Drive::last_collected) - began
     }
 
     pub(super) async fn trim(&self, offset: u64, len: u32, via: Via<'_>) -> Result<(), IoError> {
@@ -212,13 +210,13 @@ impl Volume {
         allocate: bool,
         via: Via<'_>,
     ) -> Result<(), IoError> {
-        match self.place_of(piece.page) {
-            None if allocate => self.allocate(piece.page, self.node.deadline()).await?,
+        match self.location_of(piece.page) {
+            None if allocate => self.allocate(piece.page, self.env.slots.deadline()).await?,
             None => {}
             Some(_) if piece.whole && !allocate => self.free(piece.page, via).await?,
-            Some(place) if piece.whole && self.node.has_lost(place.drive) => {
+            Some(location) if piece.whole && self.env.drives.has_lost(location.drive) => {
                 self.free(piece.page, via).await?;
-                self.allocate(piece.page, self.node.deadline()).await?;
+                self.allocate(piece.page, self.env.slots.deadline()).await?;
             }
             Some(_) => {
                 for (offset, len) in pieces(piece.offset, piece.len, CHUNK_BYTES.into()) {
@@ -243,7 +241,7 @@ impl Volume {
     }
 
     fn page_pieces(&self, offset: u64, len: u32) -> impl Iterator<Item = PagePiece> {
-        let size = self.node.page_size;
+        let size = self.page_size;
         pieces(offset, len, size.bytes()).map(move |(offset, len)| PagePiece {
             page: size.locate(offset).0,
             offset,

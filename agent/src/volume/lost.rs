@@ -10,17 +10,18 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use ballast_model::ids::PageIndex;
 use ballast_model::units::CHUNK_BYTES;
+use ballast_nbd::buffer::Buffer;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::allocate::HOST_PATIENCE;
-use super::{Place, Volume};
+use super::Volume;
+use super::allocate::HOST_TIMEOUT;
 use crate::drive::Class;
-use crate::error::IoError;
-use crate::slots::{self, SlotRange, SlotRequest};
-use ballast_nbd::buffer::Buffer;
+use crate::page_map::PageLocation;
+use crate::slot::{SlotRange, Write};
+use crate::types::IoError;
 
 /// Chunks by where they begin in their page.
 type Chunks = BTreeMap<u32, Buffer>;
@@ -52,7 +53,7 @@ impl Volume {
     /// The pages whose drive has been retired.
     pub fn lost_pages(&self) -> Vec<PageIndex> {
         let drives = self.allocation().into_iter().map(|(drive, _)| drive);
-        let lost: Vec<_> = drives.filter(|&drive| self.node.has_lost(drive)).collect();
+        let lost: Vec<_> = drives.filter(|&drive| self.env.drives.has_lost(drive)).collect();
         self.pages_where(|_, drive| lost.contains(&drive))
     }
 
@@ -62,9 +63,11 @@ impl Volume {
         let _serving = self.enter().await?;
         let give_up = |&page| async move {
             let _lock = self.lock_page(page).await;
-            let is_lost = self.place_of(page).is_some_and(|place| self.node.has_lost(place.drive));
+            let is_lost = self
+                .location_of(page)
+                .is_some_and(|location| self.env.drives.has_lost(location.drive));
             if is_lost {
-                self.commit_place(page, None).await;
+                self.commit_location(page, None).await;
             }
             u64::from(is_lost)
         };
@@ -76,12 +79,12 @@ impl Volume {
     pub(super) async fn await_rewrite(
         &self,
         page: PageIndex,
-        lost: Place,
+        lost: PageLocation,
         within: u32,
         data: &[u8],
     ) -> Result<(), IoError> {
         let refusal = || {
-            let drive = self.node.cluster_map.read().drive_name(lost.drive);
+            let drive = self.env.cluster.drive_name(lost.drive);
             Err(IoError::Failed(format!(
                 "page {page} was lost with drive {drive}; trim it, or write all of it at once"
             )))
@@ -90,7 +93,7 @@ impl Volume {
             return refusal();
         }
         let rewrite = self.state.lock().rewrites.of(page);
-        let chunks = self.node.page_size.chunks() as usize;
+        let chunks = self.page_size.chunks() as usize;
         let chunk = Buffer::copy_of(within.into(), data);
         let covers = |waiting: &mut Chunks| {
             waiting.insert(within, chunk);
@@ -103,7 +106,7 @@ impl Volume {
             }
             rewrite.ended.cancel();
         }
-        if timeout(HOST_PATIENCE, rewrite.ended.cancelled()).await.is_err() {
+        if timeout(HOST_TIMEOUT, rewrite.ended.cancelled()).await.is_err() {
             if rewrite.waiting.lock().as_mut().map(|waiting| waiting.remove(&within)).is_some() {
                 return refusal();
             }
@@ -115,19 +118,19 @@ impl Volume {
     async fn replace_lost(
         &self,
         page: PageIndex,
-        lost: Place,
+        lost: PageLocation,
         whole: Chunks,
     ) -> Result<(), IoError> {
         let _lock = self.lock_page(page).await;
-        if self.place_of(page) != Some(lost) {
+        if self.location_of(page) != Some(lost) {
             return Ok(());
         }
-        let deadline = self.node.deadline();
+        let deadline = self.env.slots.deadline();
         let reservation = self.reserve_new(page, deadline).await?;
-        let (drive, slot) = (reservation.place.drive, self.slot_of(page, reservation.place));
+        let (drive, slot) = (reservation.location.drive, self.slot_of(page, reservation.location));
         let write = |(offset, data)| {
             let range = SlotRange { slot, offset, len: CHUNK_BYTES, class: Class::Host };
-            slots::call(&self.node, drive, SlotRequest::Write { range, data, fua: true }, deadline)
+            self.env.slots.call(drive, Write { range, data, fua: true }, deadline)
         };
         let writes: Vec<_> = whole.into_iter().map(write).collect();
         for written in join_all(writes).await {

@@ -8,15 +8,14 @@
 //! some away. Writes lock their byte range, and reads lock nothing.
 
 mod allocate;
-mod exclude;
+mod attachment;
 mod flush;
 mod heat;
 mod io;
 mod lost;
 mod order;
-mod page_map;
 mod page_move;
-mod request;
+pub(crate) mod request;
 mod unconfirmed;
 
 use std::collections::HashSet;
@@ -24,38 +23,42 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use ballast_model::ids::{DriveId, Generation, OwnerEpoch, PageIndex, VolumeId};
-use ballast_model::load::LoadProfile;
+use ballast_model::units::PageSize;
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 pub(crate) use heat::{PageCounts, VolumeSample};
 pub(crate) use io::pieces;
-pub(crate) use order::Stamp;
-pub(crate) use page_map::{PageMap, Place};
+
 pub(crate) use page_move::MoveError;
-pub(crate) use request::{VolumeReply, VolumeRequest};
+pub(crate) use request::{Query, VolumeRequest};
 
-use crate::attachment::Attachment;
-use crate::cache::VolumeCache;
+use crate::cluster_map::ClusterView;
 use crate::drive::{Label, Slot};
-use crate::node::Node;
-use crate::range_lock::RangeLocks;
-use crate::store::{Change, VolumeRecord, WritesRecord};
+use crate::memory_cache::{Cache, VolumeCache};
+use crate::page_map::{PageLocation, PageMap};
+use crate::slot::{Drives, Slots};
+use crate::store::{Change, OwnedVolume, OwnershipState, Store, VolumeRecord, WritesRecord};
+use crate::tasks::Tasks;
+use crate::types::{Attachment, RangeLocks};
 
-/// Everything that an owner knows of a volume: what is loaded at a start and passed on in a
-/// handover.
-pub(crate) struct OwnedVolume {
-    pub id: VolumeId,
-    pub record: VolumeRecord,
-    pub map: PageMap,
-    pub profile: Option<LoadProfile>,
-    pub writes: WritesRecord,
+/// What all of a node's volumes work with.
+pub(crate) struct VolumeEnv {
+    pub slots: Arc<Slots>,
+    pub drives: Arc<Drives>,
+    pub store: Arc<Store>,
+    pub cluster: Arc<ClusterView>,
+    pub tasks: Arc<Tasks>,
+    pub cache: Option<Arc<Cache>>,
+    /// Whether to count the requests of each page.
+    pub tracks_heat: bool,
 }
 
 pub(crate) struct Volume {
     id: VolumeId,
     owner_epoch: OwnerEpoch,
-    node: Arc<Node>,
+    page_size: PageSize,
+    env: Arc<VolumeEnv>,
     /// Each request holds it for reading.
     gate: RwLock<Gate>,
     /// The version of the record's attachment, so that a request needs no lock to see a change.
@@ -116,8 +119,13 @@ pub(crate) fn home_of(home: &[DriveId], page: PageIndex) -> DriveId {
 
 impl Volume {
     /// Serves an owned volume whose record is durable, with generations from `first_generation` on.
-    pub fn new(node: Arc<Node>, owned_volume: OwnedVolume, first_generation: Generation) -> Self {
+    pub fn new(
+        env: Arc<VolumeEnv>,
+        owned_volume: OwnedVolume,
+        first_generation: Generation,
+    ) -> Self {
         let OwnedVolume { id, record, map, profile, writes } = owned_volume;
+        assert_eq!(record.ownership, OwnershipState::Owned, "only its owner serves a volume");
         let (owner_epoch, attachment) = (record.owner_epoch, record.attachment.clone());
         let state = State {
             writes: flush::Writes::new(writes),
@@ -135,8 +143,9 @@ impl Volume {
         Self {
             id,
             owner_epoch,
-            cache: node.cache.clone().map(VolumeCache::new),
-            node,
+            page_size: env.cluster.page_size,
+            cache: env.cache.clone().map(VolumeCache::new),
+            env,
             attachment_noted: attachment.version().into(),
             access_in_force: attachment.access.revision.into(),
             unconfirmed: unconfirmed::Flags::default(),
@@ -177,15 +186,15 @@ impl Volume {
 
     /// Whether the page map names a slot, or still may.
     pub fn needs(&self, drive: DriveId, Slot { index, label }: Slot) -> bool {
-        let place = Place { drive, slot: index, generation: label.generation };
+        let location = PageLocation { drive, slot: index, generation: label.generation };
         let state = self.state.lock();
-        state.map.get(label.page) == Some(place) || state.reserved.contains(&label.generation)
+        state.map.get(label.page) == Some(location) || state.reserved.contains(&label.generation)
     }
 
     /// The allocated pages whose drive meets `wanted`, in order.
     pub fn pages_where(&self, wanted: impl Fn(PageIndex, DriveId) -> bool) -> Vec<PageIndex> {
         let state = self.state.lock();
-        let pages = state.map.iter().filter(|(page, place)| wanted(*page, place.drive));
+        let pages = state.map.iter().filter(|(page, location)| wanted(*page, location.drive));
         pages.map(|(page, _)| page).collect()
     }
 
@@ -212,28 +221,34 @@ impl Volume {
         gate.open.then(|| Frozen { volume: self, gate })
     }
 
-    pub fn place_of(&self, page: PageIndex) -> Option<Place> {
+    pub fn location_of(&self, page: PageIndex) -> Option<PageLocation> {
         self.state.lock().map.get(page)
     }
 
-    fn slot_of(&self, page: PageIndex, place: Place) -> Slot {
-        let label = Label { volume: self.id, page, generation: place.generation };
-        Slot { index: place.slot, label }
+    fn slot_of(&self, page: PageIndex, location: PageLocation) -> Slot {
+        let label = Label { volume: self.id, page, generation: location.generation };
+        Slot { index: location.slot, label }
     }
 
     /// Changes where a page is: durably, and then for requests. Must run to its end.
-    async fn commit_place(&self, page: PageIndex, place: Option<Place>) {
-        self.node.store.commit(vec![Change::Page(self.id, page, place)]).await;
-        let mut state = self.state.lock();
-        state.map.set(page, place);
-        state.heat.note_new_place(page);
-        if let Some(cache) = &self.cache {
-            let bytes = self.node.page_size.bytes();
-            let start = u64::from(page.0) * bytes;
-            cache.note_new_place(start..start + bytes, place.is_none());
+    async fn commit_location(&self, page: PageIndex, location: Option<PageLocation>) {
+        {
+            let state = self.state.lock();
+            assert!(!state.closed, "a page map does not change after it has left");
+            let is_reserved = location.is_none_or(|it| state.reserved.contains(&it.generation));
+            assert!(is_reserved, "the collector may have freed a slot that was not reserved");
         }
-        if let Some(place) = place {
-            state.reserved.remove(&place.generation);
+        self.env.store.commit(vec![Change::Page(self.id, page, location)]).await;
+        let mut state = self.state.lock();
+        state.map.set(page, location);
+        state.heat.note_new_location(page);
+        if let Some(cache) = &self.cache {
+            let bytes = self.page_size.bytes();
+            let start = u64::from(page.0) * bytes;
+            cache.note_new_location(start..start + bytes, location.is_none());
+        }
+        if let Some(location) = location {
+            state.reserved.remove(&location.generation);
         }
         state.moves.retain(|page_move| !page_move.end_if_for(page));
     }
@@ -246,6 +261,10 @@ impl Frozen<'_> {
         VolumeRecord { home, home_revision: record.home_revision + 1, ..record }
     }
 
+    pub fn is_flushed(&self) -> bool {
+        self.volume.state.lock().writes.unflushed().is_empty()
+    }
+
     pub fn writes(&self) -> WritesRecord {
         self.volume.state.lock().writes.record()
     }
@@ -253,7 +272,7 @@ impl Frozen<'_> {
     /// Gives the volume a new home and keeps it on this node. Must run to its end.
     pub async fn commit_home(self, home: Vec<DriveId>) {
         let (volume, record) = (self.volume, self.record_with_home(home));
-        volume.node.store.commit(vec![Change::Volume(volume.id, Some(record.clone()))]).await;
+        volume.env.store.commit(vec![Change::Volume(volume.id, Some(record.clone()))]).await;
         // The rest of the record may have moved on meanwhile.
         let now = &mut volume.state.lock().record;
         (now.home, now.home_revision) = (record.home, record.home_revision);

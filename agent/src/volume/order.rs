@@ -1,6 +1,6 @@
 //! Keeps a change that its client gave up from landing after a later one through another agent.
 //!
-//! The owner counts a volume's changes, and a [`Stamp`] is a point in that count. Each change
+//! The owner counts a volume's changes, and a [`ChangeStamp`] is a point in that count. Each change
 //! carries the last stamp that its gateway had while the client was known to be connected. Whatever
 //! the client sends elsewhere after hanging up, or after the change has failed, comes after that
 //! stamp. So the owner refuses a change if another gateway has changed any of its bytes since its
@@ -16,9 +16,8 @@ use std::time::Duration;
 use ballast_model::name::Name;
 use tokio::time::Instant;
 
-use crate::attachment::Via;
-use crate::error::IoError;
 use crate::safeguard::Safeguard;
+use crate::types::{ChangeStamp, IoError, Via, overlap};
 
 /// How many changes are logged, and for how many after the last sign of a second gateway. A change
 /// whose stamp is older than the log is refused.
@@ -28,25 +27,8 @@ const LOGGED_CHANGES: u64 = 2_048;
 /// gateway that keeps writing the same bytes would overtake it for ever.
 const PRIORITY_LASTS: Duration = Duration::from_secs(1);
 
-/// The default is earlier than any that an owner gives out.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Stamp {
-    /// Differs for each run of each owner.
-    pub run: u64,
-    pub changes: u64,
-}
-
-impl Stamp {
-    /// Replies come in any order, so within a run the later stamp stays.
-    pub fn advance_to(&mut self, other: Self) {
-        if other.run != self.run || other.changes > self.changes {
-            *self = other;
-        }
-    }
-}
-
 pub(super) struct Order {
-    latest: Stamp,
+    latest: ChangeStamp,
     /// Every gateway that has sent a change in this run. The other fields hold positions in it.
     gateways: Vec<Name>,
     /// The gateway of the latest change.
@@ -67,14 +49,14 @@ pub(super) struct Order {
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct LongChange {
     gateway: usize,
-    seen: Option<Stamp>,
+    seen: Option<ChangeStamp>,
     bytes: Range<u64>,
 }
 
 impl Order {
     pub fn new(run: u64) -> Self {
         Self {
-            latest: Stamp { run, changes: 0 },
+            latest: ChangeStamp { run, changes: 0 },
             gateways: Vec::new(),
             writer: 0,
             writer_since: 0,
@@ -85,12 +67,12 @@ impl Order {
         }
     }
 
-    pub fn latest(&self) -> Stamp {
+    pub fn latest(&self) -> ChangeStamp {
         self.latest
     }
 
     /// The latest stamp, while gateways need to keep up with it.
-    pub fn latest_if_shared(&self) -> Option<Stamp> {
+    pub fn latest_if_shared(&self) -> Option<ChangeStamp> {
         (self.latest.changes < self.log_until).then_some(self.latest)
     }
 
@@ -99,7 +81,7 @@ impl Order {
     pub fn admit(&mut self, via: Via<'_>, offset: u64, len: u64) -> Result<(), IoError> {
         let (gateway, bytes) = (self.position_of(via.gateway), offset..offset + len);
         // An agent from before stamps sends none.
-        if let Some(seen) = via.seen.filter(|_| Safeguard::ChangeOrder.stands()) {
+        if let Some(seen) = via.seen.filter(|_| Safeguard::ChangeOrder.is_enabled()) {
             self.priority.take_if(|(_, end)| *end <= Instant::now());
             let must_wait = self.priority.is_some_and(|(first, _)| first != gateway);
             if must_wait || self.may_be_overtaken(seen, gateway, &bytes) {
@@ -153,7 +135,7 @@ impl Order {
         })
     }
 
-    fn may_be_overtaken(&self, seen: Stamp, gateway: usize, bytes: &Range<u64>) -> bool {
+    fn may_be_overtaken(&self, seen: ChangeStamp, gateway: usize, bytes: &Range<u64>) -> bool {
         if seen.run != self.latest.run {
             return true;
         } else if gateway == self.writer && seen.changes >= self.writer_since {
@@ -173,7 +155,7 @@ impl Order {
         unseen > self.log.len() as u64 || self.log.iter().rev().take(unseen as usize).any(overtakes)
     }
 
-    fn refuse(&mut self, seen: Stamp, gateway: usize, urgent: bool) -> IoError {
+    fn refuse(&mut self, seen: ChangeStamp, gateway: usize, urgent: bool) -> IoError {
         if seen.run == self.latest.run {
             self.log_until = self.latest.changes + LOGGED_CHANGES;
         }
@@ -184,16 +166,12 @@ impl Order {
     }
 }
 
-fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
-    a.start < b.end && b.start < a.end
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     /// Sends a change of one block. Returns whether it is admitted.
-    fn send(order: &mut Order, gateway: &str, seen: Stamp, block: u64, urgent: bool) -> bool {
+    fn send(order: &mut Order, gateway: &str, seen: ChangeStamp, block: u64, urgent: bool) -> bool {
         let gateway = gateway.parse().unwrap();
         let via = Via { seen: Some(seen), urgent, ..Via::of(&gateway) };
         order.admit(via, block * 4096, 4096).is_ok()
@@ -205,7 +183,7 @@ mod tests {
         let first = order.latest();
         assert!((0..3 * LOGGED_CHANGES).all(|_| send(&mut order, "a", first, 0, false)));
         assert_eq!((order.latest_if_shared(), order.log.capacity()), (None, 0));
-        assert!(!send(&mut order, "a", Stamp { run: 6, ..first }, 0, false));
+        assert!(!send(&mut order, "a", ChangeStamp { run: 6, ..first }, 0, false));
     }
 
     #[test]

@@ -22,7 +22,8 @@ pub(super) struct Flags {
 impl Volume {
     pub(super) fn must_record_unconfirmed(&self, now: Instant) -> bool {
         let Flags { recorded, deleted } = &self.unconfirmed;
-        (!self.node.is_current(now) || deleted.load(Relaxed)) && !recorded.load(Relaxed)
+        (!self.env.cluster.leader.is_current(now) || deleted.load(Relaxed))
+            && !recorded.load(Relaxed)
     }
 
     pub(super) async fn record_unconfirmed(&self) {
@@ -56,7 +57,7 @@ impl Volume {
         self.unconfirmed.recorded.store(false, Relaxed);
         if std::mem::take(&mut state.writes.unconfirmed) {
             let volume = Arc::clone(self);
-            self.node.spawn(async move { volume.store_writes().await });
+            self.env.tasks.spawn(async move { volume.store_writes().await });
         }
     }
 }

@@ -5,6 +5,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use ballast_model::name::Name;
+use ballast_nbd::polling;
 use ballast_proto::peer as wire;
 use ballast_tls::{Credentials, Expected, LocalUsers, Protocol, Socket};
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
@@ -16,7 +17,6 @@ use tonic::Status;
 use super::Call;
 use super::frames::{self, Framed, Reader};
 use crate::peer::{Messages, Network, Received};
-use ballast_nbd::polling;
 
 /// It covers the TLS handshake.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);

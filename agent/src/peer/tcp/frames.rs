@@ -4,7 +4,7 @@
 //! |---|---|
 //! | 1, message | One protobuf message |
 //! | 2, end | A gRPC status code in one byte, and then its text. Nothing follows |
-//! | 3, pulse | Nothing. It tells a quiet peer from one that is frozen or cut off |
+//! | 3, heartbeat | Nothing. It tells a quiet peer from one that is frozen or cut off |
 //! | 4, message in two parts | A `u32` length, a message of that length without its [`Framed::tail`], and the tail |
 //!
 //! Only an end with the code 0 ends the messages in good order, so a connection that breaks is
@@ -27,13 +27,13 @@ use crate::peer::{BATCH_BYTES, Received};
 
 const MESSAGE: u8 = 1;
 const END: u8 = 2;
-const PULSE: u8 = 3;
+const HEARTBEAT: u8 = 3;
 const SPLIT_MESSAGE: u8 = 4;
 
 const HEADER_BYTES: usize = 5;
 pub(super) const MAX_FRAME_BYTES: usize = 4 << 20;
 
-const PULSE_INTERVAL: Duration = Duration::from_secs(2);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
 
 /// A peer is given up when this many intervals pass without a byte from it. They are counted and
 /// not timed, so that a pause of this process is not held against the peer.
@@ -43,7 +43,7 @@ const MAX_SILENT_INTERVALS: u32 = 5;
 const READ_BYTES: usize = 64 << 10;
 
 /// A message whose bulk can go to the socket without being copied.
-pub(super) trait Framed: Message + Default + 'static {
+pub(crate) trait Framed: Message + Default + 'static {
     /// Its last payload. A batch closes with its first large one.
     fn tail(&mut self) -> Option<&mut Bytes> {
         None
@@ -69,10 +69,10 @@ impl Framed for wire::ExchangeResponse {
 impl Framed for wire::AdoptRequest {}
 impl Framed for wire::AdoptResponse {}
 
-fn pulses() -> Interval {
-    let mut pulses = interval_at(Instant::now() + PULSE_INTERVAL, PULSE_INTERVAL);
-    pulses.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    pulses
+fn heartbeats() -> Interval {
+    let mut heartbeats = interval_at(Instant::now() + HEARTBEAT_INTERVAL, HEARTBEAT_INTERVAL);
+    heartbeats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    heartbeats
 }
 
 fn begin_frame(frame: &mut Vec<u8>, kind: u8, bytes: usize) {
@@ -105,11 +105,11 @@ fn decode_split<M: Framed>(mut frame: Bytes) -> Option<M> {
 
 /// Sends messages until they end or fail, and then says which. One is taken only when the one
 /// before it has been written.
-pub(super) async fn send<M: Framed>(
+pub(crate) async fn send<M: Framed>(
     writer: &mut (impl AsyncWrite + Unpin),
     mut messages: impl Stream<Item = Result<M, Status>> + Unpin,
 ) -> io::Result<()> {
-    let (mut frame, mut pulses, mut is_idle) = (Vec::new(), pulses(), false);
+    let (mut frame, mut heartbeats, mut is_idle) = (Vec::new(), heartbeats(), false);
     loop {
         let mut tail = Bytes::new();
         tokio::select! {
@@ -119,11 +119,11 @@ pub(super) async fn send<M: Framed>(
                 Some(Err(status)) => return end(writer, &status).await,
                 None => return end(writer, &Status::ok("")).await,
             },
-            _ = pulses.tick() => {
+            _ = heartbeats.tick() => {
                 if mem::replace(&mut is_idle, true) {
                     frame = Vec::new();
                 }
-                begin_frame(&mut frame, PULSE, 0);
+                begin_frame(&mut frame, HEARTBEAT, 0);
             }
         }
         writer.write_all_buf(&mut Buf::chain(&frame[..], tail)).await?;
@@ -131,7 +131,7 @@ pub(super) async fn send<M: Framed>(
     }
 }
 
-pub(super) async fn end(writer: &mut (impl AsyncWrite + Unpin), status: &Status) -> io::Result<()> {
+pub(crate) async fn end(writer: &mut (impl AsyncWrite + Unpin), status: &Status) -> io::Result<()> {
     let mut frame = Vec::new();
     begin_frame(&mut frame, END, 1 + status.message().len());
     frame.put_u8(status.code() as u8);
@@ -141,13 +141,13 @@ pub(super) async fn end(writer: &mut (impl AsyncWrite + Unpin), status: &Status)
 }
 
 /// Reads messages. Their payloads are views of its memory, which it uses again once they are gone.
-pub(super) struct Reader<R, M> {
+pub(crate) struct Reader<R, M> {
     socket: R,
     unread: BytesMut,
     /// Takes turns with `unread`, whose last messages may still be in use when it is full.
     spare: BytesMut,
-    pulses: Interval,
-    /// Whether nothing but a pulse has come since the one before it.
+    heartbeats: Interval,
+    /// Whether nothing but a heartbeat has come since the one before it.
     is_idle: bool,
     messages: PhantomData<fn() -> M>,
 }
@@ -159,7 +159,7 @@ where
 {
     pub fn new(socket: R) -> Self {
         let (unread, spare, messages) = Default::default();
-        Self { socket, unread, spare, pulses: pulses(), is_idle: false, messages }
+        Self { socket, unread, spare, heartbeats: heartbeats(), is_idle: false, messages }
     }
 
     pub fn into_socket(self) -> R {
@@ -184,7 +184,7 @@ where
                         if kind == MESSAGE { M::decode(bytes).ok() } else { decode_split(bytes) };
                     return message.map(Some).ok_or_else(foreign);
                 }
-                (PULSE, _) => {
+                (HEARTBEAT, _) => {
                     if mem::replace(&mut self.is_idle, true) {
                         (self.unread, self.spare) = (self.unread[..].into(), BytesMut::new());
                     }
@@ -203,7 +203,7 @@ where
     async fn next_frame(&mut self, max_bytes: usize) -> Result<(u8, Bytes), Status> {
         self.fill(HEADER_BYTES).await?;
         let (kind, bytes) = (self.unread.get_u8(), self.unread.get_u32() as usize);
-        if !matches!(kind, MESSAGE | END | PULSE | SPLIT_MESSAGE) {
+        if !matches!(kind, MESSAGE | END | HEARTBEAT | SPLIT_MESSAGE) {
             return Err(foreign());
         } else if bytes > max_bytes {
             let why = format!("a message of {bytes} bytes is past the limit of {max_bytes}");
@@ -236,7 +236,7 @@ where
                         return Err(Status::unavailable(error.to_string()));
                     }
                 },
-                _ = self.pulses.tick() => silent_intervals += 1,
+                _ = self.heartbeats.tick() => silent_intervals += 1,
             }
             if silent_intervals >= MAX_SILENT_INTERVALS {
                 return Err(Status::unavailable("it has fallen silent"));

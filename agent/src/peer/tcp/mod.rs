@@ -6,20 +6,18 @@
 //! A call's first message names both nodes. With TLS, each side holds the other to that name.
 
 mod dial;
-mod frames;
-mod listen;
+pub(crate) mod frames;
 #[cfg(test)]
 mod tests;
 
 use ballast_proto::peer as wire;
 pub(crate) use dial::Tcp;
-pub(crate) use listen::serve;
 
 /// What a caller sends first: the protocol's version, and which call this is.
-type Preface = [u8; 16];
+pub(crate) type Preface = [u8; 16];
 
 /// The messages that the caller sends in one kind of call.
-trait Call: frames::Framed {
+pub(crate) trait Call: frames::Framed {
     const PREFACE: &Preface;
 
     fn caller(&self) -> Option<&wire::Caller>;

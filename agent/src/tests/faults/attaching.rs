@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::machine::Running;
 use super::world::{NODES, World, volume_id};
-use crate::attachment::{Admitted, Attachment, Revision, Via};
+use crate::types::{Admitted, Attachment, Revision, Via};
 
 const POLL: Duration = Duration::from_millis(5);
 
@@ -83,7 +83,6 @@ async fn change(world: &World, volume: usize, admitted: Admitted) {
 
 async fn tell(agent: &Running, volume: usize, attachment: &Attachment) {
     let (volumes, id) = (&agent.parts.volumes, volume_id(volume));
-    volumes.node().cluster_map.write().volumes.get_mut(&id).unwrap().attachment =
-        attachment.clone();
+    agent.parts.cluster.map.write().volumes.get_mut(&id).unwrap().attachment = attachment.clone();
     agent.process.dead.run_until_cancelled(volumes.follow_attachments(&[id])).await;
 }

@@ -5,15 +5,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use ballast_model::units::CHUNK_BYTES;
+use ballast_nbd::buffer::Buffer;
+use ballast_nbd::{Export, ExportError, Exports, Principal, SocketState};
 use rand::Rng;
 use tokio::time::{sleep, timeout};
 
 use super::machine::Running;
 use super::world::{NODES, PAGE, World, volume_id};
-use crate::attachment::{Revision, Via};
-use crate::gateway::Handle;
-use ballast_nbd::buffer::Buffer;
-use ballast_nbd::{Export, ExportError, Exports, Principal, SocketState};
+use crate::frontend::Handle;
+use crate::types::{Revision, Via};
 
 /// Offsets in a page, and lengths. Two share a sector, and each chunk has some.
 const CELLS: [(u64, u32); 3] = [(3700, 600), (4300, 300), (PAGE - 700, 700)];
@@ -88,7 +88,7 @@ impl Client {
             Some(result) if agent.process.is_alive() => result.map_err(|error| error.to_string()),
             _ => Err("the agent died".into()),
         };
-        let via = Via { pinned: self.pinned, ..Via::of(&agent.parts.volumes.node().name) };
+        let via = Via { pinned: self.pinned, ..Via::of(&agent.parts.cluster.node) };
         match &result {
             Ok(_) if !self.world.attachments[volume].lock().allow(confirmed, via) => {
                 self.world.violated(format!("v{volume} served n{node}, which was excluded"));
@@ -198,7 +198,7 @@ impl Client {
         }
         let number = self.world.oracle.lock().begin_write(cell, data.to_vec());
         let what = format!("v{} by n{}: write {number} to {offset}", cell.0, agent.process.node);
-        self.world.log(format_args!("{what}, without patience"));
+        self.world.log(format_args!("{what}, and does not wait long"));
         // The agent runs it to its end, whatever becomes of the client.
         let mut change =
             Box::pin(agent.process.dead.clone().run_until_cancelled_owned(async move {

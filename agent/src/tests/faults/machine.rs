@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use ballast_model::ids::ClusterId;
 use ballast_model::units::MIB;
@@ -18,16 +19,15 @@ use super::network::Wire;
 use super::world::{
     NODES, PAGE, UNREACHABLE_TIMEOUT, VOLUMES, World, drive_id, page_size, volume_id,
 };
-use crate::cache::Cache;
 use crate::cluster_map::{ClusterMap, Update};
 use crate::control::Parts;
+use crate::drive::Stamp;
 use crate::drive::simulated::{self, Clock};
-use crate::drive::{DriveList, Stamp};
-use crate::node::{Manner, Node};
-use crate::old_copies::{Stamps, check_store, judge};
-use crate::peer::Service;
+use crate::frontend::Service;
+use crate::memory_cache::Cache;
+use crate::node::NodeConfig;
+use crate::slot::check_store;
 use crate::store::{Identity, Store};
-use crate::volumes::Volumes;
 
 pub struct Machine {
     pub drive: Mutex<Medium>,
@@ -50,8 +50,8 @@ pub struct Process {
 /// An agent that serves.
 pub struct Running {
     pub process: Arc<Process>,
-    pub parts: Parts,
-    pub service: Service,
+    pub parts: Arc<Parts>,
+    pub service: Arc<Service>,
 }
 
 impl Process {
@@ -121,7 +121,7 @@ pub async fn keep_running(world: Arc<World>, node: usize) {
         let process = Arc::new(Process { world: Arc::clone(&world), node, dead: dead.clone() });
         if let Some(Some(running)) = dead.run_until_cancelled(start(process, boots)).await {
             world.log(format_args!("n{node} serves"));
-            let stopping = running.parts.volumes.node().stopping.clone();
+            let stopping = running.parts.tasks.stopping.clone();
             let before = machine.running.lock().replace(Arc::new(running));
             drop(before);
             dead.cancelled().await;
@@ -173,27 +173,31 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
 
     let network = Box::new(Wire(Arc::clone(&process)));
     let (store, cache) = (Arc::new(store), Cache::new(world.cache.0, world.cache.1));
-    let manner = Manner {
+    let config = NodeConfig {
+        configured_drives: 1,
+        // Stalls then outlast the deadlines of local requests too.
+        local_grace: Duration::ZERO,
         unreachable_timeout: UNREACHABLE_TIMEOUT,
         cache,
         tracks_heat: true,
         // Its drives are slow, and half of the agents move several pages at once all the same.
         fast_copy_rate: if world.chance(0.5) { 0.0 } else { f64::INFINITY },
     };
-    let (drives, stamps) = (DriveList::new(1), Stamps::new(marks));
-    let node = Node::new(identity, cluster_map, drives, stamps, store, network, manner);
-    let starting = node.stopping.clone().drop_guard();
-    // The simulation stands in for a leader that has admitted the agent.
-    node.has_attached.store(true, Ordering::Relaxed);
-    if let Err(objection) = judge(&node, id, stamp.as_ref()) {
-        world.violated(format!("after a crash, {} withholds its drive: {objection}", node.name));
+    let (parts, service) = Parts::build(identity, cluster_map, marks, store, network, config);
+    let starting = parts.tasks.stopping.clone().drop_guard();
+    // The simulation stands in for a leader that has admitted the agent, and has then gone.
+    parts.cluster.leader.set_connected(true);
+    parts.cluster.leader.set_connected(false);
+    if let Err(objection) = parts.drives.judge(id, stamp.as_ref()) {
+        world.violated(format!("after a crash, n{node} withholds its drive: {objection}"));
     }
     let (clock, size_bytes) = (Clock::start(), process.machine().drive.lock().bytes.len() as u64);
     let disk = Box::new(Disk::new(Arc::clone(&process), clock));
-    node.take_drive(simulated::start(id, size_bytes, page_size(), clock, disk).await?, stamp).await;
-    let parts = Parts::start(Volumes::start(node, owned_volumes).await);
+    let drive = simulated::start(id, size_bytes, page_size(), clock, disk).await?;
+    parts.drives.put_into_service(drive, stamp).await;
+    parts.start(owned_volumes).await;
     starting.disarm();
-    Some(Running { service: Service::new(Arc::clone(&parts.volumes)), parts, process })
+    Some(Running { service, parts, process })
 }
 
 /// The drive's stamp. A crash must leave a superblock, and no stamp that a release would overlook.

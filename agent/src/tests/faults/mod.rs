@@ -105,6 +105,14 @@ fn the_simulation_notices_a_handover_without_its_attachment() {
     assert_eq!(with_attachments(seed).run().violation, None);
 }
 
+#[tokio::test(start_paused = true)]
+async fn the_simulation_notices_a_panic_in_a_task() {
+    let world = world::World::new(0, 1, Default::default());
+    let history = async { tokio::spawn(async { panic!("a broken invariant") }).await.is_ok() };
+    world.unless_a_task_panics(history).await;
+    assert!(world.tally.lock().violation.as_ref().unwrap().contains("a broken invariant"));
+}
+
 #[test]
 fn a_seed_replays_event_for_event() {
     for seed in 0..crate::tests::cases(10) {
@@ -213,7 +221,7 @@ fn the_simulation_notices_a_fill_that_ignores_a_racing_write() {
 
 #[test]
 fn the_simulation_notices_a_trim_that_leaves_its_page_cached() {
-    assert_noticed(Safeguard::CachePlace);
+    assert_noticed(Safeguard::CacheLocation);
 }
 
 #[test]

@@ -113,7 +113,8 @@ impl Scenario {
         runtime.enable_time().start_paused(true).build().unwrap().block_on(async {
             let world = World::new(self.seed, self.pages, self.cache);
             let mut outcome = Outcome::default();
-            if timeout(TIME_LIMIT, self.play(&world, &mut outcome)).await.is_err() {
+            let history = world.unless_a_task_panics(self.play(&world, &mut outcome));
+            if timeout(TIME_LIMIT, history).await.is_err() {
                 world.violated("the cluster is stuck".into());
             }
             world.machines.iter().for_each(|machine| machine.scrap());
@@ -366,7 +367,7 @@ async fn compare_cache_with_drives(world: &World, client: &mut Client) {
 }
 
 fn drive_of(world: &World, node: usize) -> Drive {
-    world.running(node).unwrap().parts.volumes.node().drive(drive_id(node)).unwrap().clone()
+    world.running(node).unwrap().parts.drives.get(drive_id(node)).unwrap().clone()
 }
 
 fn inspect_slots(world: &World) {
@@ -375,7 +376,7 @@ fn inspect_slots(world: &World) {
         let Some(agent) = owner(world, volume).and_then(|node| world.running(node)) else {
             return world.violated(format!("v{volume} has no owner"));
         };
-        let contents = agent.parts.volumes.node().store.contents().unwrap();
+        let contents = agent.parts.store.contents().unwrap();
         for (page, place) in contents.page_map(volume_id(volume)).unwrap().iter() {
             named.insert((place.drive, place.slot, volume, page, place.generation));
         }

@@ -23,20 +23,24 @@ fn upgrade(seed: u64, step: u64, blow: Option<Blow>) -> (u64, Option<String>) {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     runtime.enable_time().start_paused(true).build().unwrap().block_on(async {
         let world = World::new(seed, 2, Default::default());
-        let mut clients = fill(&world).await;
-        rewrite_in_format_1(&world);
-        let first_step = world.tally.lock().steps;
-        match blow {
-            // The store's migration is the first commit, and takes no step.
-            Some(blow @ Blow::PowerLossInCommit(_)) if step == 0 => world.deal(blow),
-            blow => world.blows.lock().extend(blow.map(|blow| (first_step + step, blow))),
-        }
-        until_all_serve(&world).await;
-        let steps = world.tally.lock().steps - first_step;
-        inspect(&world, &mut clients).await;
-        if simulated::formats(&world.machines[NODE].drive.lock().bytes) != [2, 2] {
-            world.violated("the drive was not migrated".into());
-        }
+        let history = async {
+            let mut clients = fill(&world).await;
+            rewrite_in_format_1(&world);
+            let first_step = world.tally.lock().steps;
+            match blow {
+                // The store's migration is the first commit, and takes no step.
+                Some(blow @ Blow::PowerLossInCommit(_)) if step == 0 => world.deal(blow),
+                blow => world.blows.lock().extend(blow.map(|blow| (first_step + step, blow))),
+            }
+            until_all_serve(&world).await;
+            let steps = world.tally.lock().steps - first_step;
+            inspect(&world, &mut clients).await;
+            if simulated::formats(&world.machines[NODE].drive.lock().bytes) != [2, 2] {
+                world.violated("the drive was not migrated".into());
+            }
+            steps
+        };
+        let steps = world.unless_a_task_panics(history).await.unwrap_or(0);
         world.machines.iter().for_each(|machine| machine.scrap());
         (steps, world.tally.lock().violation.take())
     })

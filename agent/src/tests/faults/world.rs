@@ -139,6 +139,18 @@ impl World {
         self.tally.lock().violation.get_or_insert(violation);
     }
 
+    /// Runs a history, unless a task panics first, which is a violation.
+    pub async fn unless_a_task_panics<T>(&self, history: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            Ok(panic) = crate::panics::next_panic() => {
+                self.violated(format!("a task {panic}"));
+                None
+            }
+            outcome = history => Some(outcome),
+        }
+    }
+
     pub fn running(&self, node: usize) -> Option<Arc<Running>> {
         self.machines[node].running()
     }

@@ -1,22 +1,20 @@
 //! The hosts' side of a page move: what a write must do while its page is being copied.
 //!
-//! An acknowledged write is on the target, or will be copied there, or has spoiled the move.
+//! An acknowledged write is on the target, or will be copied there, or has aborted the move.
 
 use ballast_model::ids::{DriveId, PageIndex};
 use ballast_model::units::CHUNK_BYTES;
+use ballast_nbd::buffer::Buffer;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 
 use super::MoveError;
 use crate::drive::{Class, Slot};
-use crate::error::IoError;
-use crate::node::Node;
 use crate::safeguard::Safeguard;
-use crate::slots::{self, SlotRange, SlotReply, SlotRequest};
-use crate::volume::allocate::HOST_PATIENCE;
-use crate::write_verifier::WriteVerifier;
-use ballast_nbd::buffer::Buffer;
+use crate::slot::{Command, SlotRange, SlotRequest, Slots, Write};
+use crate::types::{IoError, WriteVerifier};
+use crate::volume::allocate::HOST_TIMEOUT;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 enum Phase {
@@ -26,7 +24,7 @@ enum Phase {
     /// After a crash either slot may be in charge, so a write needs both.
     Committing,
     Committed,
-    Spoiled(MoveError),
+    Aborted(MoveError),
 }
 
 #[derive(Clone, Copy, Default)]
@@ -72,13 +70,13 @@ impl PageMove {
         }
         let chunk = &mut self.chunks.lock()[(offset / CHUNK_BYTES) as usize];
         chunk.written = true;
-        chunk.copied.is_some() && !matches!(*self.phase.borrow(), Phase::Spoiled(_))
+        chunk.copied.is_some() && !matches!(*self.phase.borrow(), Phase::Aborted(_))
     }
 
     /// Writes to both slots. Returns the source's write verifier if the write still needs a flush there.
     pub async fn write_both(
         &self,
-        node: &Node,
+        slots: &Slots,
         range: SlotRange,
         data: Buffer,
         fua: bool,
@@ -86,8 +84,8 @@ impl PageMove {
     ) -> Result<Option<WriteVerifier>, IoError> {
         let copy = Buffer::copy_of(range.offset.into(), &data);
         let (on_source, on_target) = tokio::join!(
-            slots::call(node, self.source.0, SlotRequest::Write { range, data, fua }, deadline),
-            self.mirror(node, SlotRange { slot: self.target.1, ..range }, copy, deadline),
+            slots.call(self.source.0, Write { range, data, fua }, deadline),
+            self.mirror(slots, SlotRange { slot: self.target.1, ..range }, copy, deadline),
         );
         on_target?;
         match on_source {
@@ -96,69 +94,69 @@ impl PageMove {
             Err(_) if *self.phase.borrow() == Phase::Committed => Ok(None),
             Err(error) => {
                 // The slots may now differ in this range.
-                self.spoil(error.clone().into());
+                self.abort(error.clone().into());
                 Err(error)
             }
         }
     }
 
-    /// Succeeds if the target has the write or the move is spoiled.
+    /// Succeeds if the target has the write or the move is aborted.
     async fn mirror(
         &self,
-        node: &Node,
+        slots: &Slots,
         range: SlotRange,
         data: Buffer,
         deadline: Instant,
     ) -> Result<(), IoError> {
         let mut write = std::pin::pin!(async {
-            self.on_target(node, SlotRequest::Write { range, data, fua: false }, deadline).await?;
-            if *self.phase.borrow() != Phase::Copying && Safeguard::MirrorFlush.stands() {
-                self.on_target(node, SlotRequest::Flush(Class::UrgentCopy), deadline).await?;
+            self.on_target(slots, Write { range, data, fua: false }, deadline).await?;
+            if *self.phase.borrow() != Phase::Copying && Safeguard::MirrorFlush.is_enabled() {
+                self.on_target(slots, Command::Flush(Class::UrgentCopy), deadline).await?;
             }
             Ok(())
         });
-        let result = match timeout(HOST_PATIENCE, &mut write).await {
+        let result = match timeout(HOST_TIMEOUT, &mut write).await {
             Ok(result) => result,
             // It does not matter when, or whether, a write lands on a slot that is given up.
-            Err(_) if self.spoil(MoveError::TargetSlow) => return Ok(()),
+            Err(_) if self.abort(MoveError::TargetSlow) => return Ok(()),
             Err(_) => write.await,
         };
         match result {
-            Err(error) if !self.spoil(MoveError::clone(&error)) => {
+            Err(error) if !self.abort(MoveError::clone(&error)) => {
                 Err(IoError::Failed(error.to_string()))
             }
             _ => Ok(()),
         }
     }
 
-    pub(super) async fn on_target(
+    pub(super) async fn on_target<R: SlotRequest>(
         &self,
-        node: &Node,
-        request: SlotRequest,
+        slots: &Slots,
+        request: R,
         deadline: Instant,
-    ) -> Result<SlotReply, MoveError> {
-        let reply = slots::call(node, self.target.0, request, deadline).await?;
+    ) -> Result<R::Output, MoveError> {
+        let reply = slots.call(self.target.0, request, deadline).await?;
         if reply.verifier == self.target_verifier {
-            Ok(reply)
+            Ok(reply.output)
         } else {
             Err(MoveError::TargetRestarted)
         }
     }
 
     /// Makes sure that the move never commits. Returns `false` if it is too late.
-    pub(super) fn spoil(&self, cause: MoveError) -> bool {
-        let mut spoiled = true;
+    pub(super) fn abort(&self, cause: MoveError) -> bool {
+        let mut aborted = true;
         self.phase.send_modify(|phase| match phase {
-            Phase::Copying | Phase::Sealing => *phase = Phase::Spoiled(cause),
-            Phase::Committing | Phase::Committed => spoiled = false,
-            Phase::Spoiled(_) => {}
+            Phase::Copying | Phase::Sealing => *phase = Phase::Aborted(cause),
+            Phase::Committing | Phase::Committed => aborted = false,
+            Phase::Aborted(_) => {}
         });
-        spoiled
+        aborted
     }
 
     /// For a trim: returns once the move can no longer change the page's place.
     pub async fn stop_or_outlast(&self) {
-        if !self.spoil(MoveError::Trimmed) {
+        if !self.abort(MoveError::Trimmed) {
             let _ = self.phase.subscribe().wait_for(|phase| *phase == Phase::Committed).await;
         }
     }
@@ -166,17 +164,17 @@ impl PageMove {
     /// Ends the move if it is of `page`, whose entry in the map has just changed: by this move,
     /// if it was committing, and else by a trim.
     pub fn end_if_for(&self, page: PageIndex) -> bool {
-        if page == self.page && !self.spoil(MoveError::Trimmed) {
+        if page == self.page && !self.abort(MoveError::Trimmed) {
             self.phase.send_replace(Phase::Committed);
         }
         page == self.page
     }
 
-    /// Returns when the move has been spoiled.
-    pub(super) async fn spoiled(&self) -> MoveError {
+    /// Returns when the move has been aborted.
+    pub(super) async fn aborted(&self) -> MoveError {
         let mut phase = self.phase.subscribe();
         loop {
-            if let Phase::Spoiled(cause) = &*phase.borrow_and_update() {
+            if let Phase::Aborted(cause) = &*phase.borrow_and_update() {
                 return cause.clone();
             }
             // The sender lives as long as `self`.
@@ -206,6 +204,8 @@ impl PageMove {
     }
 
     pub(super) fn begin_seal(&self) {
+        let is_whole = self.chunks.lock().iter().all(|chunk| chunk.copied.is_some());
+        assert!(is_whole, "a slot is sealed only once every chunk is on it");
         self.phase.send_modify(|phase| {
             if *phase == Phase::Copying {
                 *phase = Phase::Sealing;
@@ -213,12 +213,13 @@ impl PageMove {
         });
     }
 
-    /// The point of no return, unless the move is spoiled.
+    /// The point of no return, unless the move is aborted.
     pub(super) fn begin_commit(&self) -> Result<(), MoveError> {
         let mut result = Ok(());
         self.phase.send_modify(|phase| match phase {
-            Phase::Spoiled(cause) => result = Err(cause.clone()),
-            _ => *phase = Phase::Committing,
+            Phase::Aborted(cause) => result = Err(cause.clone()),
+            Phase::Sealing => *phase = Phase::Committing,
+            other => unreachable!("a move commits once, after its seal, and not while {other:?}"),
         });
         result
     }

@@ -13,28 +13,27 @@
 //! 5. **Release** the old slot. Its drive lets queued requests finish and refuses later ones,
 //!    which look the page up again.
 //!
-//! Until step 4 anything may spoil the move: the source stays in charge and the target is
+//! Until step 4 anything may abort the move: the source stays in charge and the target is
 //! released. After a crash, the collector frees whichever slot the map does not name.
 
 mod mirror;
 
-use std::future::Future;
 use std::sync::Arc;
 
 use ballast_model::ids::{DriveId, PageIndex};
 use ballast_model::units::CHUNK_BYTES;
+use ballast_nbd::buffer::Buffer;
 use tokio_util::sync::CancellationToken;
 
 pub(super) use mirror::PageMove;
 
-use super::allocate::{HOST_PATIENCE, Reservation, release};
-use super::{Place, Volume};
+use super::Volume;
+use super::allocate::{HOST_TIMEOUT, Reservation, release};
 use crate::drive::{Class, Fill};
-use crate::error::IoError;
-use crate::range_lock::RangeGuard;
+use crate::page_map::PageLocation;
 use crate::safeguard::Safeguard;
-use crate::slots::{self, SlotRange, SlotReply, SlotRequest};
-use ballast_nbd::buffer::Buffer;
+use crate::slot::{Checksum, Command, Read, SlotRange, SlotRequest, Write, checksum};
+use crate::types::{IoError, RangeGuard};
 
 /// Why a page stayed where it was.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -49,7 +48,7 @@ pub(crate) enum MoveError {
     WrongBytes,
     #[error("the target's machine restarted during the copy")]
     TargetRestarted,
-    #[error("the target kept a host waiting for more than {HOST_PATIENCE:?}")]
+    #[error("the target kept a host waiting for more than {HOST_TIMEOUT:?}")]
     TargetSlow,
     #[error(transparent)]
     Io(#[from] IoError),
@@ -66,17 +65,20 @@ impl Volume {
         target: DriveId,
         cancel: &CancellationToken,
     ) -> Result<bool, MoveError> {
-        let can_move = |place: &Place| place.drive != target && !self.node.has_lost(place.drive);
-        let Some(source) = self.place_of(page).filter(can_move) else {
+        let can_move = |location: &PageLocation| {
+            location.drive != target && !self.env.drives.has_lost(location.drive)
+        };
+        let Some(source) = self.location_of(page).filter(can_move) else {
             return Ok(false);
         };
         let prepare = async {
-            let reservation = self.reserve(page, target, Fill::Copy, self.node.deadline()).await?;
+            let reservation =
+                self.reserve(page, target, Fill::Copy, self.env.slots.deadline()).await?;
             let copy = Copy::begin(self, page, source, &reservation)?;
             tokio::select! {
                 biased;
                 result = copy.fill_and_seal() => result?,
-                cause = copy.shared.spoiled() => return Err(cause),
+                cause = copy.shared.aborted() => return Err(cause),
             }
             let serving = self.enter().await.ok_or(MoveError::VolumeGone)?;
             copy.shared.begin_commit()?;
@@ -90,7 +92,9 @@ impl Volume {
         let (reservation, copy, serving) = match prepared {
             Ok(prepared) => prepared,
             // The page was trimmed meanwhile, which may show as any of several errors.
-            Err(error) if error != MoveError::Cancelled && self.place_of(page) != Some(source) => {
+            Err(error)
+                if error != MoveError::Cancelled && self.location_of(page) != Some(source) =>
+            {
                 return Ok(false);
             }
             Err(MoveError::Trimmed) => return Ok(false),
@@ -98,7 +102,8 @@ impl Volume {
         };
         reservation.commit(page).await;
         drop((copy, serving));
-        release(&self.node, source.drive, self.slot_of(page, source)).await;
+        assert_ne!(self.location_of(page), Some(source), "the map never names a released slot");
+        release(&self.env.slots, source.drive, self.slot_of(page, source)).await;
         Ok(true)
     }
 }
@@ -112,7 +117,7 @@ struct Copy<'a> {
 impl Drop for Copy<'_> {
     fn drop(&mut self) {
         // A move that is committing must keep its mirror until the map has changed.
-        if self.shared.spoil(MoveError::Cancelled) {
+        if self.shared.abort(MoveError::Cancelled) {
             self.volume.state.lock().moves.retain(|other| !Arc::ptr_eq(other, &self.shared));
         }
     }
@@ -122,38 +127,39 @@ impl<'a> Copy<'a> {
     fn begin(
         volume: &'a Volume,
         page: PageIndex,
-        source: Place,
+        source: PageLocation,
         target: &Reservation<'_>,
     ) -> Result<Self, MoveError> {
         let shared = Arc::new(PageMove::new(
             page,
             (source.drive, volume.slot_of(page, source)),
-            (target.place.drive, volume.slot_of(page, target.place)),
+            (target.location.drive, volume.slot_of(page, target.location)),
             target.verifier,
-            volume.node.page_size.chunks(),
+            volume.page_size.chunks(),
         ));
         let mut state = volume.state.lock();
         if state.map.get(page) != Some(source) {
             return Err(MoveError::Trimmed);
         }
+        assert!(state.moves.iter().all(|other| other.page != page), "a page has one move at most");
         state.moves.push(Arc::clone(&shared));
         Ok(Self { volume, shared })
     }
 
     async fn fill_and_seal(&self) -> Result<(), MoveError> {
-        let chunks = 0..self.volume.node.page_size.chunks();
+        let chunks = 0..self.volume.page_size.chunks();
         for chunk in chunks.clone() {
             self.copy_chunk(chunk).await?;
         }
-        if Safeguard::TargetFlush.stands() {
-            self.on_target(SlotRequest::Flush(Class::UrgentCopy)).await?;
+        if Safeguard::TargetFlush.is_enabled() {
+            self.on_target(Command::Flush(Class::UrgentCopy)).await?;
         }
         for chunk in chunks {
             self.verify_chunk(chunk).await?;
         }
         self.shared.begin_seal();
-        if Safeguard::TargetFlush.stands() {
-            self.on_target(SlotRequest::Seal(self.shared.target.1)).await?;
+        if Safeguard::TargetFlush.is_enabled() {
+            self.on_target(Command::Seal(self.shared.target.1)).await?;
         }
         Ok(())
     }
@@ -175,17 +181,17 @@ impl<'a> Copy<'a> {
         self.shared.begin_chunk(chunk);
         let data = self.read_source(chunk, Class::UrgentCopy).await?;
         let checksum = briefly(self.write_target(chunk, data, Class::UrgentCopy)).await?;
-        self.shared.finish_chunk(chunk, checksum);
+        assert!(self.shared.finish_chunk(chunk, checksum), "no host writes to a locked chunk");
         Ok(())
     }
 
     async fn verify_chunk(&self, chunk: u32) -> Result<(), MoveError> {
         let (_, source) = self.shared.source;
         let (_, target) = self.shared.target;
-        let checksum = |slot, class| SlotRequest::Checksum(chunk_of(slot, chunk, class));
+        let checksum = |slot, class| Checksum(chunk_of(slot, chunk, class));
         // Read even a chunk that is known to be rewritten: waiting for the budget here keeps the
         // unthrottled reads below from running ahead of it.
-        let mut found = self.on_target(checksum(target, Class::Copy)).await?.number;
+        let mut found = self.on_target(checksum(target, Class::Copy)).await?;
         let expected = match self.shared.checksum_unless_written(chunk) {
             Some(expected) => expected,
             None => {
@@ -194,40 +200,40 @@ impl<'a> Copy<'a> {
                     self.on_source(checksum(source, Class::UrgentCopy)),
                     briefly(self.on_target(checksum(target, Class::UrgentCopy))),
                 )?;
-                found = on_target.number;
-                on_source.number
+                found = on_target;
+                on_source
             }
         };
         if found == expected { Ok(()) } else { Err(MoveError::WrongBytes) }
     }
 
     async fn lock_chunk(&self, chunk: u32) -> RangeGuard<'_> {
-        let page_start = u64::from(self.shared.page.0) * self.volume.node.page_size.bytes();
+        let page_start = u64::from(self.shared.page.0) * self.volume.page_size.bytes();
         let offset = page_start + u64::from(chunk * CHUNK_BYTES);
         self.volume.locks.lock(offset, CHUNK_BYTES.into()).await
     }
 
     async fn read_source(&self, chunk: u32, class: Class) -> Result<Buffer, MoveError> {
         let range = chunk_of(self.shared.source.1, chunk, class);
-        Ok(self.on_source(SlotRequest::Read(range)).await?.data)
+        Ok(self.on_source(Read(range)).await?.0)
     }
 
     /// Returns the checksum of what it wrote.
     async fn write_target(&self, chunk: u32, data: Buffer, class: Class) -> Result<u64, MoveError> {
-        let checksum = slots::checksum(&data);
+        let checksum = checksum(&data);
         let range = chunk_of(self.shared.target.1, chunk, class);
-        self.on_target(SlotRequest::Write { range, data, fua: false }).await?;
+        self.on_target(Write { range, data, fua: false }).await?;
         Ok(checksum)
     }
 
-    async fn on_source(&self, request: SlotRequest) -> Result<SlotReply, MoveError> {
-        let node = &self.volume.node;
-        Ok(slots::call(node, self.shared.source.0, request, node.deadline()).await?)
+    async fn on_source<R: SlotRequest>(&self, request: R) -> Result<R::Output, MoveError> {
+        let slots = &self.volume.env.slots;
+        Ok(slots.call(self.shared.source.0, request, slots.deadline()).await?.output)
     }
 
-    async fn on_target(&self, request: SlotRequest) -> Result<SlotReply, MoveError> {
-        let node = &self.volume.node;
-        self.shared.on_target(node, request, node.deadline()).await
+    async fn on_target<R: SlotRequest>(&self, request: R) -> Result<R::Output, MoveError> {
+        let slots = &self.volume.env.slots;
+        self.shared.on_target(slots, request, slots.deadline()).await
     }
 }
 
@@ -237,5 +243,5 @@ fn chunk_of(slot: crate::drive::Slot, chunk: u32, class: Class) -> SlotRange {
 
 /// Bounds work on the target for which hosts are locked out.
 async fn briefly<T>(work: impl Future<Output = Result<T, MoveError>>) -> Result<T, MoveError> {
-    tokio::time::timeout(HOST_PATIENCE, work).await.unwrap_or(Err(MoveError::TargetSlow))
+    tokio::time::timeout(HOST_TIMEOUT, work).await.unwrap_or(Err(MoveError::TargetSlow))
 }

@@ -1,0 +1,126 @@
+//! Decides when a deleted volume may be freed on this node.
+//!
+//! A node that hears of a deletion as it happens frees the volume at once, because the leader has
+//! asked for its clients or was told not to. A node that learns of it afterwards may have taken
+//! writes meanwhile. If it is the owner, it knows, and then keeps the volume. If not, it waits until
+//! the owner has let the volume go.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballast_model::ids::VolumeId;
+use ballast_model::name::Name;
+use ballast_proto::peer as wire;
+use ballast_proto::peer::request::Kind;
+use tokio::time::Instant;
+
+use super::Volumes;
+use crate::cluster_map::Phase;
+use crate::peer::{Lane, codec};
+
+const OWNER_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// An owner that did not answer is not asked again for this long, so that it holds up no other's
+/// volumes.
+const SILENT_OWNER_PAUSE: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub(super) struct Deleting {
+    /// The volumes of whose deletion this node heard as it happened.
+    heard_at_once: BTreeSet<VolumeId>,
+    silent_owners: BTreeMap<Name, Instant>,
+}
+
+impl Volumes {
+    /// Call it once an update that has `listed` these volumes has taken effect. A `whole` cluster map
+    /// is the first on a stream, and so tells of the time when the node was away.
+    pub fn follow_deletions(&self, listed: &[VolumeId], whole: bool) {
+        for &id in listed {
+            let is_deleted = self.cluster.phase_of(id) == Some(Phase::Deleting);
+            match self.owned(id) {
+                Some(volume) if is_deleted && whole => {
+                    self.deleting.lock().heard_at_once.remove(&id);
+                    volume.note_deleted_while_away();
+                }
+                // Either its deletion has been taken back, or that is still to come.
+                Some(volume) if volume.was_deleted_while_away() && is_deleted => {}
+                Some(volume) if whole || is_deleted || volume.was_deleted_while_away() => {
+                    volume.confirm_writes();
+                    self.deleting.lock().heard_at_once.extend(is_deleted.then_some(id));
+                }
+                None if is_deleted && !whole => _ = self.deleting.lock().heard_at_once.insert(id),
+                _ => {}
+            }
+        }
+        let cluster_map = self.cluster.map.read();
+        self.deleting
+            .lock()
+            .heard_at_once
+            .retain(|&id| cluster_map.phase_of(id) == Some(Phase::Deleting));
+        if whole {
+            self.cluster.leader.renew_lease();
+        }
+    }
+
+    /// Keeps the node current while it has a leader, and confirms the writes from before.
+    pub fn keep_current(self: &Arc<Self>) {
+        let volumes = Arc::clone(self);
+        self.env.tasks.spawn(async move {
+            volumes.cluster.leader.keep_lease(|| volumes.confirm_writes()).await
+        });
+    }
+
+    fn confirm_writes(&self) {
+        for volume in self.all_owned().iter().filter(|volume| volume.has_unconfirmed_writes()) {
+            if self.cluster.phase_of(volume.id()) == Some(Phase::Active) {
+                volume.confirm_writes();
+            }
+        }
+    }
+
+    /// Whether a volume that the cluster map lists as deleted may be freed. If so, this node has
+    /// stopped serving it.
+    pub async fn may_free(&self, id: VolumeId) -> bool {
+        let is_deleted = || self.cluster.phase_of(id) == Some(Phase::Deleting);
+        let heard_at_once = || self.deleting.lock().heard_at_once.contains(&id);
+        let Some(volume) = self.owned(id) else {
+            return (heard_at_once() || self.owner_has_let_go(id).await) && is_deleted();
+        };
+        // The clients of a volume that is deleted by force go on writing until it is closed.
+        let is_kept = || volume.has_unconfirmed_writes() && !heard_at_once();
+        if is_kept() {
+            return false;
+        }
+        let frozen = volume.freeze().await;
+        let may_free = !is_kept() && is_deleted();
+        if let Some(frozen) = frozen.filter(|_| may_free) {
+            frozen.close();
+        }
+        may_free
+    }
+
+    async fn owner_has_let_go(&self, id: VolumeId) -> bool {
+        let Some(owner) = self.owner_of(id).map(|owner| owner.node) else { return false };
+        if owner == self.cluster.node || self.cluster.map.read().is_retired(&owner) {
+            return true;
+        }
+        let failed = self.deleting.lock().silent_owners.get(&owner).copied();
+        if failed.is_some_and(|when| when.elapsed() < SILENT_OWNER_PAUSE) {
+            return false;
+        }
+        let volumes = codec::volume_ids(&[id]);
+        let (request, deadline) = (wire::ClaimsRequest { volumes }, Instant::now() + OWNER_TIMEOUT);
+        match self.links.call(&owner, Lane::Inquiry, Kind::Claims(request), deadline).await {
+            // A claim that was passed on to this node waits for this node in turn.
+            Ok(reply) => {
+                reply.failure.is_none()
+                    && reply.claims.iter().all(|it| it.successor == self.cluster.node.as_str())
+            }
+            Err(_) => {
+                self.deleting.lock().silent_owners.insert(owner, Instant::now());
+                false
+            }
+        }
+    }
+}
