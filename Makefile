@@ -73,7 +73,7 @@ bench-restart: build
 bench-cache: build
 	cargo bench --locked -p ballast -p ballast-integration --bench cache
 
-# The tests whose peers take long to build or to start. They need root.
+# The tests whose tools take long to build or to start. They need root.
 .PHONY: test-full
 test-full:
 	@scripts/install-packages build test image full

@@ -1,4 +1,4 @@
-//! An unthrottled move of a volume, beside nbdcopy between two of each peer.
+//! An unthrottled move of a volume, beside nbdcopy between two of each other NBD server.
 //!
 //! Every target has been written before, and every copy ends with a flush.
 
@@ -24,11 +24,11 @@ pub fn compare(rig: &mut Rig, rounds: u32, targets: &mut Targets) {
     for home in ["n3/b", "n4/a", "n3/a"] {
         move_seconds(cluster, home);
     }
-    let receivers = [Server::Nbdkit, Server::Qemu].map(|peer| rig.start_peer(peer, "b"));
+    let receivers = [Server::Nbdkit, Server::Qemu].map(|tool| rig.start_tool(tool, "b"));
 
     let round = |_| {
-        let [nbdkit, qemu] = [0, 1].map(|peer| {
-            let (from, to, began) = (&rig.peers[peer].uri, &receivers[peer].uri, Instant::now());
+        let [nbdkit, qemu] = [0, 1].map(|tool| {
+            let (from, to, began) = (&rig.tools[tool].uri, &receivers[tool].uri, Instant::now());
             // The harness looks for a program's end only now and then.
             let status = std::process::Command::new("nbdcopy").args(["--flush", from, to]).status();
             assert!(status.expect("nbdcopy, from libnbd-bin").success());

@@ -7,7 +7,7 @@ use crate::rig::{Rig, Server, VOLUME_BYTES};
 pub struct Load {
     pub name: &'static str,
     shape: &'static str,
-    /// What Ballast must reach of the faster peer.
+    /// What Ballast must reach of the faster of nbdkit and qemu-nbd.
     pub target: f64,
 }
 

@@ -67,8 +67,8 @@ fn compare_requests(rig: &Rig, options: &Options, targets: &mut Targets) {
         "qemu-nbd",
         "Ballast",
         "remote",
-        "hollow / peer",
-        "Ballast / faster peer"
+        "hollow / tool",
+        "Ballast / faster tool"
     );
     for load in LOADS.iter().filter(|load| load.name.contains(&options.loads)) {
         let round = |_| Server::ALL.map(|server| load.run(rig, server, options.millis));
@@ -78,10 +78,10 @@ fn compare_requests(rig: &Rig, options: &Options, targets: &mut Targets) {
         let ratio = |of: Server, to: Server| {
             median(rounds.iter().map(|round| round[of as usize] / round[to as usize]))
         };
-        let faster_peer = if nbdkit >= qemu { Server::Nbdkit } else { Server::Qemu };
+        let faster_tool = if nbdkit >= qemu { Server::Nbdkit } else { Server::Qemu };
         let (lead, share) =
-            (ratio(Server::Local, faster_peer), ratio(Server::Remote, Server::Local));
-        let most = ratio(Server::Hollow, faster_peer);
+            (ratio(Server::Local, faster_tool), ratio(Server::Remote, Server::Local));
+        let most = ratio(Server::Hollow, faster_tool);
         let Load { name, target, .. } = load;
         println!(
             "{name:<26}{bare:>9.0}{hollow:>9.0}{nbdkit:>9.0}{qemu:>9.0}{local:>9.0}{remote:>9.0}   \

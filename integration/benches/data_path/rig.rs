@@ -49,18 +49,18 @@ impl Server {
 }
 
 /// A running nbdkit or qemu-nbd.
-pub struct Peer {
+pub struct Tool {
     pub uri: String,
     _process: Process,
 }
 
 pub struct Rig {
     /// nbdkit, then qemu-nbd.
-    pub peers: Vec<Peer>,
+    pub tools: Vec<Tool>,
     hollow_uri: String,
     store: Store,
     tcp: bool,
-    /// Last, because its sandbox must outlast the peers.
+    /// Last, because its sandbox must outlast the tools.
     pub cluster: Cluster,
 }
 
@@ -78,8 +78,8 @@ impl Rig {
         let flags = ["--data-dir c1 --mode paused".to_owned()];
         let cluster = Cluster::of_controllers(Sandbox::within(dir), None, flags);
         let hollow_uri = start_hollow(&cluster.sandbox, tcp);
-        let mut rig = Self { peers: Vec::new(), hollow_uri, store, tcp, cluster };
-        rig.peers = [Server::Nbdkit, Server::Qemu].map(|peer| rig.start_peer(peer, "a")).into();
+        let mut rig = Self { tools: Vec::new(), hollow_uri, store, tcp, cluster };
+        rig.tools = [Server::Nbdkit, Server::Qemu].map(|tool| rig.start_tool(tool, "a")).into();
         rig.start_agents();
         load::fill(&rig, &rig.engine(Server::None));
         rig
@@ -111,13 +111,13 @@ impl Rig {
     }
 
     /// Serves a new file, and fills it.
-    pub fn start_peer(&self, peer: Server, file: &str) -> Peer {
-        let (sandbox, name) = (&self.cluster.sandbox, format!("{peer:?}-{file}"));
+    pub fn start_tool(&self, tool: Server, file: &str) -> Tool {
+        let (sandbox, name) = (&self.cluster.sandbox, format!("{tool:?}-{file}"));
         let (path, socket) = (sandbox.path(&name), sandbox.path(format!("{name}.sock")));
         File::create(&path).and_then(|file| file.set_len(VOLUME_BYTES)).expect("a file to serve");
         let (socket, host) = (socket.display(), sandbox.host());
         let port = sandbox.hold_port().local_addr().expect("a bound address").port();
-        let line = match peer {
+        let line = match tool {
             Server::Nbdkit => {
                 // Its file plugin has no O_DIRECT. This drops what it has used from the page cache.
                 let cache = if self.store == Store::Disk { "cache=none" } else { "" };
@@ -144,7 +144,7 @@ impl Rig {
             probe.status.success().then_some(()).ok_or(probe.stderr)
         });
         load::fill(self, &over_nbd(&uri));
-        Peer { uri, _process: process }
+        Tool { uri, _process: process }
     }
 
     /// The flags with which fio reaches a server.
@@ -153,8 +153,8 @@ impl Rig {
             Server::None if self.store == Store::Tmpfs => "--filename=bare --ioengine=psync".into(),
             Server::None => "--filename=bare --ioengine=libaio --direct=1".into(),
             Server::Hollow => over_nbd(&self.hollow_uri),
-            Server::Nbdkit => over_nbd(&self.peers[0].uri),
-            Server::Qemu => over_nbd(&self.peers[1].uri),
+            Server::Nbdkit => over_nbd(&self.tools[0].uri),
+            Server::Qemu => over_nbd(&self.tools[1].uri),
             Server::Local => self.engine_at("n1", "local"),
             Server::Remote => self.engine_at("n2", "remote"),
         }

@@ -8,7 +8,7 @@ use std::process::Command;
 use ballast_integration::{Cluster, Sandbox, eventually, go_tool, in_checkout};
 use serde_json::Value;
 
-/// The flags of `scripts/go-tool`, so that what the peers have compiled is not compiled again.
+/// The flags of `scripts/go-tool`, so that what the tools have compiled is not compiled again.
 const GOFLAGS: &str = "'-gcflags=all=-N -l -dwarf=false' '-ldflags=-s -w' -trimpath";
 
 /// Runs a step of a build, which can take longer than the sandbox lets a program run.

@@ -16,7 +16,7 @@ fn full_suite_jaeger_returns_one_trace_from_the_controller_and_two_agents() {
     let line = format!(
         "env OTLP_GRPC={otlp} QUERY_HTTP={query} QUERY_GRPC={query_grpc} {} --config {}",
         go_tool("jaeger", "jaeger"),
-        in_checkout("integration/peers/jaeger/config.yaml").display()
+        in_checkout("integration/tools/jaeger/config.yaml").display()
     );
     let mut jaeger = outside.start("jaeger", &line);
     eventually("Jaeger listening", || {

@@ -1,4 +1,4 @@
-module ballast.test/peers/grpcurl
+module ballast.test/tools/grpcurl
 
 go 1.26.8
 

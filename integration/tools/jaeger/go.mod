@@ -1,4 +1,4 @@
-module ballast.test/peers/jaeger
+module ballast.test/tools/jaeger
 
 go 1.26.8
 

@@ -1,4 +1,4 @@
-module ballast.test/peers/buf
+module ballast.test/tools/buf
 
 go 1.26.8
 

@@ -1,4 +1,4 @@
-module ballast.test/peers/helm
+module ballast.test/tools/helm
 
 go 1.26.8
 

@@ -1,4 +1,4 @@
-module ballast.test/peers/sidecars
+module ballast.test/tools/sidecars
 
 go 1.26.8
 

@@ -1,4 +1,4 @@
-module ballast.test/peers/kubernetes
+module ballast.test/tools/kubernetes
 
 go 1.26.8
 

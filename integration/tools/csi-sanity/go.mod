@@ -1,4 +1,4 @@
-module ballast.test/peers/csi-sanity
+module ballast.test/tools/csi-sanity
 
 go 1.26.8
 

@@ -8,7 +8,7 @@ pub fn in_checkout(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(path)
 }
 
-/// The path of a tool of a module in `integration/peers`. Its first build can take minutes.
+/// The path of a tool of a module in `integration/tools`. Its first build can take minutes.
 pub fn go_tool(module: &str, program: &str) -> String {
     let mut command = Command::new(in_checkout("scripts/go-tool"));
     let output = command.args([module, program]).stdin(Stdio::null()).output().expect("bash");
