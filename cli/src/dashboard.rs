@@ -23,7 +23,7 @@ use crate::signals;
 
 /// While a search for a controller takes longer than this, calls go to the last one that answered,
 /// and their failure tells the page what is wrong.
-const SEARCH_PATIENCE: Duration = Duration::from_secs(1);
+const SEARCH_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The command's flags.
 #[derive(Debug, clap::Args)]
@@ -68,7 +68,7 @@ impl Options {
             found.mark_unchanged();
             want.notify_one();
             async move {
-                let _ = timeout(SEARCH_PATIENCE, found.changed()).await;
+                let _ = timeout(SEARCH_TIMEOUT, found.changed()).await;
                 found.borrow().clone()
             }
         };

@@ -1,7 +1,7 @@
 //! Answers of the API that all browsers share.
 //!
-//! A value is fetched only when someone reads it, by one task at a time, and not again until it
-//! has rested. That holds after a failure too, which leaves the last value to be shown as stale.
+//! A value is fetched only when someone reads it, by one task at a time, and not again until its
+//! time to live (TTL) is over. That holds after a failure too, which leaves the last value to be shown as stale.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -16,19 +16,19 @@ use tokio::time::{Instant, timeout_at};
 use crate::api::Failure;
 
 /// How long after a fetch began its readers still wait for it.
-const PATIENCE: Duration = Duration::from_secs(2);
+const MAX_READER_WAIT: Duration = Duration::from_secs(2);
 /// A value is stale once its fetch has taken this long.
 const OVERDUE: Duration = Duration::from_secs(5);
 /// A value that nobody has read for this long is stale until its next fetch ends.
 const FORGOTTEN: Duration = Duration::from_secs(30);
-const REST_AFTER_FAILURE: Duration = Duration::from_secs(1);
+const TTL_AFTER_FAILURE: Duration = Duration::from_secs(1);
 /// The most values that [`Caches`] holds.
 const MAX_KEYS: usize = 512;
 
 /// A value that can be cached.
-pub trait Rests: Send + Sync + 'static {
+pub trait Cacheable: Send + Sync + 'static {
     /// The time between its arrival and the next fetch.
-    fn rest(&self) -> Duration;
+    fn ttl(&self) -> Duration;
 }
 
 /// What a cache holds at one moment. With neither data nor failure, the first fetch is under way.
@@ -75,7 +75,7 @@ impl<T> Default for Cache<T> {
     }
 }
 
-impl<T: Rests> Cache<T> {
+impl<T: Cacheable> Cache<T> {
     /// Starts `fetch` if it is due, waits briefly for whichever fetch runs, and returns what there is.
     pub async fn read(
         &self,
@@ -97,7 +97,7 @@ impl<T: Rests> Cache<T> {
         if let Some(since) = fetching_since {
             let mut changes = self.0.subscribe();
             let ended = changes.wait_for(|kept| kept.fetching_since != Some(since));
-            let _ = timeout_at(since + PATIENCE, ended).await;
+            let _ = timeout_at(since + MAX_READER_WAIT, ended).await;
         }
         let kept = self.0.borrow();
         let is_overdue = kept.fetching_since.is_some_and(|since| since.elapsed() > OVERDUE)
@@ -114,7 +114,7 @@ impl<T: Rests> Cache<T> {
         self.0.send_modify(|kept| {
             let now = Instant::now();
             kept.fetching_since = None;
-            kept.due = now + outcome.as_ref().map_or(REST_AFTER_FAILURE, T::rest);
+            kept.due = now + outcome.as_ref().map_or(TTL_AFTER_FAILURE, T::ttl);
             kept.failure = outcome.as_ref().err().cloned();
             match outcome {
                 Ok(value) => kept.value = Some((Arc::new(value), now)),
@@ -134,7 +134,7 @@ impl<K, T> Default for Caches<K, T> {
     }
 }
 
-impl<K: Hash + Eq + Clone, T: Rests> Caches<K, T> {
+impl<K: Hash + Eq + Clone, T: Cacheable> Caches<K, T> {
     /// Reads the value of `key` as [`Cache::read`] does.
     pub async fn read(
         &self,
@@ -170,22 +170,22 @@ mod tests {
 
     use super::*;
 
-    const REST: Duration = Duration::from_secs(3);
+    const TTL: Duration = Duration::from_secs(3);
 
-    impl Rests for usize {
-        fn rest(&self) -> Duration {
-            REST
+    impl Cacheable for usize {
+        fn ttl(&self) -> Duration {
+            TTL
         }
     }
 
     #[tokio::test(start_paused = true)]
-    async fn readers_share_one_fetch_until_it_has_rested() {
+    async fn readers_share_one_fetch_until_it_has_expired() {
         let cache = Cache::<usize>::default();
         let readings = join_all((0..50).map(|reader| cache.read(ready(Ok(reader))))).await;
         assert!(readings.iter().all(|reading| reading.data == readings[0].data && !reading.stale));
-        sleep(REST / 2).await;
+        sleep(TTL / 2).await;
         assert_eq!(cache.read(ready(Ok(100))).await.data, readings[0].data);
-        sleep(REST).await;
+        sleep(TTL).await;
         assert_eq!(cache.read(ready(Ok(101))).await.data, Some(Arc::new(101)));
     }
 
@@ -193,16 +193,16 @@ mod tests {
     async fn a_failure_leaves_the_last_value_as_stale_unless_it_is_gone() {
         let cache = Cache::<usize>::default();
         cache.read(ready(Ok(1))).await;
-        sleep(REST).await;
+        sleep(TTL).await;
         let silence = Failure::Unreachable("no leader".to_owned());
         let reading = cache.read(ready(Err(silence.clone()))).await;
         assert_eq!((reading.data, reading.failure), (Some(Arc::new(1)), Some(silence)));
-        assert!(reading.stale && reading.age_seconds >= REST.as_secs_f64());
-        assert!(cache.read(ready(Ok(2))).await.stale, "a failure rests too");
+        assert!(reading.stale && reading.age_seconds >= TTL.as_secs_f64());
+        assert!(cache.read(ready(Ok(2))).await.stale, "a failure has a TTL too");
 
-        sleep(REST_AFTER_FAILURE).await;
+        sleep(TTL_AFTER_FAILURE).await;
         assert_eq!(cache.read(ready(Err(Failure::Missing(String::new())))).await.data, None);
-        sleep(REST_AFTER_FAILURE).await;
+        sleep(TTL_AFTER_FAILURE).await;
         assert!(!cache.read(ready(Ok(3))).await.stale);
     }
 
@@ -210,7 +210,7 @@ mod tests {
     async fn a_fetch_that_hangs_holds_up_no_reader_and_makes_the_value_stale() {
         let cache = Cache::<usize>::default();
         cache.read(ready(Ok(1))).await;
-        sleep(REST).await;
+        sleep(TTL).await;
         assert!(!cache.read(pending()).await.stale);
         sleep(OVERDUE).await;
         let reading = cache.read(ready(Ok(2))).await;
@@ -221,7 +221,7 @@ mod tests {
     async fn a_value_from_long_ago_is_never_shown_as_fresh() {
         let cache = Cache::<usize>::default();
         cache.read(ready(Ok(1))).await;
-        sleep(REST + FORGOTTEN).await;
+        sleep(TTL + FORGOTTEN).await;
         assert!(cache.read(pending()).await.stale);
     }
 

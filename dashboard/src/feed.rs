@@ -1,6 +1,6 @@
 //! What the page can read, and how often each part is fetched from the API.
 //!
-//! The lists rest longer the longer they are. Calls about one volume or plan, whose number does
+//! A longer list is kept for longer. Calls about one volume or plan, whose number does
 //! depend on what people look at, share a fixed rate.
 
 use std::sync::Arc;
@@ -10,16 +10,16 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until};
 
 use crate::api::{Api, Failure};
-use crate::cache::{Cache, Caches, Reading, Rests};
+use crate::cache::{Cache, Cacheable, Caches, Reading};
 use crate::listing::{Listing, Row};
 use crate::view::{Cluster, Heat, Job, Plan, Sample, Span, Volume};
 
 /// Agents report once a second, so nothing changes faster.
-const LEAST_REST: Duration = Duration::from_secs(1);
+const MIN_TTL: Duration = Duration::from_secs(1);
 /// This keeps each list to 2,000 items a second.
-const REST_PER_ITEM: Duration = Duration::from_micros(500);
+const TTL_PER_ITEM: Duration = Duration::from_micros(500);
 /// Heat is an average over a long window.
-const HEAT_REST: Duration = Duration::from_secs(3);
+const HEAT_TTL: Duration = Duration::from_secs(3);
 /// Each lane makes one call about a volume or a plan in each turn: 40 a second in all.
 const LANES: usize = 4;
 const TURN: Duration = Duration::from_millis(100);
@@ -112,43 +112,43 @@ async fn in_turn<T>(
     outcome
 }
 
-fn rest_after(items: usize) -> Duration {
-    LEAST_REST.max(REST_PER_ITEM.mul_f64(items as f64))
+fn ttl_for(items: usize) -> Duration {
+    MIN_TTL.max(TTL_PER_ITEM.mul_f64(items as f64))
 }
 
-impl<T: Row> Rests for Listing<T> {
-    fn rest(&self) -> Duration {
-        rest_after(self.rows().len())
+impl<T: Row> Cacheable for Listing<T> {
+    fn ttl(&self) -> Duration {
+        ttl_for(self.rows().len())
     }
 }
 
-impl Rests for Cluster {
-    fn rest(&self) -> Duration {
-        self.drives.rest()
+impl Cacheable for Cluster {
+    fn ttl(&self) -> Duration {
+        self.drives.ttl()
     }
 }
 
-impl Rests for Vec<Sample> {
-    fn rest(&self) -> Duration {
-        LEAST_REST
+impl Cacheable for Vec<Sample> {
+    fn ttl(&self) -> Duration {
+        MIN_TTL
     }
 }
 
-impl Rests for Volume {
-    fn rest(&self) -> Duration {
-        LEAST_REST
+impl Cacheable for Volume {
+    fn ttl(&self) -> Duration {
+        MIN_TTL
     }
 }
 
-impl Rests for Plan {
-    fn rest(&self) -> Duration {
-        rest_after(self.step_count as usize)
+impl Cacheable for Plan {
+    fn ttl(&self) -> Duration {
+        ttl_for(self.step_count as usize)
     }
 }
 
-impl Rests for Heat {
-    fn rest(&self) -> Duration {
-        HEAT_REST
+impl Cacheable for Heat {
+    fn ttl(&self) -> Duration {
+        HEAT_TTL
     }
 }
 

@@ -10,7 +10,7 @@ use rand::{Rng, SeedableRng};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::PAGE_BYTES;
-use crate::wait::PATIENCE;
+use crate::wait::WAIT_TIMEOUT;
 
 /// The size of the requests that fill and read a whole volume.
 const BULK_BYTES: usize = 4 << 20;
@@ -25,7 +25,7 @@ pub struct Disk(Client);
 
 #[track_caller]
 fn wait_for<T>(call: impl Future<Output = T>) -> T {
-    let outcome = RUNTIME.block_on(async { tokio::time::timeout(PATIENCE, call).await });
+    let outcome = RUNTIME.block_on(async { tokio::time::timeout(WAIT_TIMEOUT, call).await });
     outcome.expect("an answer from the NBD server")
 }
 

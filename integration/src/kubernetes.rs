@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use crate::{Output, Process, Sandbox, etcd, go_tool};
 
 /// The server is built without optimization, and has much to do before it is ready.
-const START_PATIENCE: Duration = Duration::from_secs(300);
+const START_TIMEOUT: Duration = Duration::from_secs(300);
 const START_PAUSE: Duration = Duration::from_secs(2);
 
 /// The server's directory in the sandbox.
@@ -77,7 +77,7 @@ impl ApiServer {
             if ready.status.success() {
                 return server;
             }
-            assert!(started.elapsed() < START_PATIENCE, "never ready: {}", ready.stderr);
+            assert!(started.elapsed() < START_TIMEOUT, "never ready: {}", ready.stderr);
         }
     }
 

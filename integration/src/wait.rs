@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 /// The longest that a test waits for any one thing.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(90);
+pub(crate) const WAIT_TIMEOUT: Duration = Duration::from_secs(90);
 
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
@@ -17,7 +17,7 @@ pub fn eventually<T, E: Debug>(what: &str, mut attempt: impl FnMut() -> Result<T
     loop {
         match attempt() {
             Ok(value) => return value,
-            Err(seen) => assert!(start.elapsed() < PATIENCE, "gave up on {what}; saw {seen:?}"),
+            Err(seen) => assert!(start.elapsed() < WAIT_TIMEOUT, "gave up on {what}; saw {seen:?}"),
         }
         sleep(pause);
         pause = LONGEST_PAUSE.min(pause * 2);

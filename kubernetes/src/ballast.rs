@@ -12,9 +12,9 @@ use tonic::transport::Channel;
 
 use crate::Error;
 
-const CALL_PATIENCE: Duration = Duration::from_secs(30);
+const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 /// A new drive is searched for data, formatted and probed.
-const ADD_PATIENCE: Duration = Duration::from_secs(180);
+const ADD_TIMEOUT: Duration = Duration::from_secs(180);
 /// Enough for a status of a thousand drives and volumes with the longest names.
 const MAX_ANSWER_BYTES: usize = 64 << 20;
 const PAGE_ITEMS: u32 = 1_000;
@@ -31,7 +31,7 @@ pub(crate) fn may_change(status: &v1::GetStatusResponse) -> bool {
 
 fn request<T>(message: T) -> Request<T> {
     let mut request = ballast_telemetry::context::request(message);
-    request.set_timeout(CALL_PATIENCE);
+    request.set_timeout(CALL_TIMEOUT);
     request
 }
 
@@ -79,7 +79,7 @@ impl Ballast {
 
     pub async fn add_drive(&self, drive: v1::AddDriveRequest) -> Result<(), Error> {
         let mut request = request(drive);
-        request.set_timeout(ADD_PATIENCE);
+        request.set_timeout(ADD_TIMEOUT);
         self.drive_service().add_drive(request).await?;
         Ok(())
     }

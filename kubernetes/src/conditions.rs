@@ -37,7 +37,7 @@ impl Finding {
     }
 
     /// Whether it deserves an Event: its reason is new, or a changed spec still meets trouble.
-    pub fn is_news(&self, old: &[Condition], generation: Option<i64>) -> bool {
+    pub fn is_new(&self, old: &[Condition], generation: Option<i64>) -> bool {
         find(old, self.kind).is_none_or(|old| {
             old.reason != self.reason
                 || (self.verdict == Verdict::Warns && old.observed_generation != generation)
@@ -99,12 +99,12 @@ mod tests {
     }
 
     #[test]
-    fn trouble_is_news_once_for_each_spec() {
+    fn trouble_is_new_once_for_each_spec() {
         let invalid = [Finding::new("Ready", Verdict::Warns, "Invalid", "")];
-        assert!(invalid[0].is_news(&[], Some(1)));
+        assert!(invalid[0].is_new(&[], Some(1)));
         let old = renew(&[], &invalid, Some(1));
-        assert!(!invalid[0].is_news(&old, Some(1)));
-        assert!(invalid[0].is_news(&old, Some(2)));
+        assert!(!invalid[0].is_new(&old, Some(1)));
+        assert!(invalid[0].is_new(&old, Some(2)));
     }
 
     #[test]

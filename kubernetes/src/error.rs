@@ -23,7 +23,7 @@ pub enum Error {
     Kubernetes(#[source] Box<kube::Error>),
     /// The API server did not answer in this time.
     #[error("Kubernetes did not answer within {0:?}")]
-    Silence(Duration),
+    Timeout(Duration),
     /// Resources cannot be listed or watched.
     #[error("cannot watch them; check the API server, the CRDs and the ServiceAccount's rights")]
     Watch(#[source] Box<dyn std::error::Error + Send + Sync>),

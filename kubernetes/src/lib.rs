@@ -10,10 +10,10 @@ mod conditions;
 mod definitions;
 mod drive;
 mod error;
+mod kube_api;
 mod plan;
 mod policy;
 mod reconcilers;
-mod resources;
 
 pub use definitions::definitions;
 pub use error::Error;

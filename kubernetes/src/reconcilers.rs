@@ -19,9 +19,9 @@ use tonic::transport::Channel;
 
 use crate::ballast::Ballast;
 use crate::drive::Drives;
+use crate::kube_api::{Kind, KubeApi};
 use crate::plan::Plans;
 use crate::policy::Policies;
-use crate::resources::{Kind, Resources};
 use crate::{Error, api_server};
 
 /// The time between passes, when resources keep changing and when none does.
@@ -30,7 +30,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// The time before a failed watch is begun again.
 const WATCH_PAUSE: Duration = Duration::from_secs(5);
 /// A failure that lasts is logged this often.
-const COMPLAINT_PAUSE: Duration = Duration::from_secs(60);
+const REPEAT_LOG_PAUSE: Duration = Duration::from_secs(60);
 
 /// The HTTP status of a watch that has fallen too far behind.
 const EXPIRED: u16 = 410;
@@ -72,7 +72,7 @@ impl Reconcilers {
     }
 
     async fn reconcile(&self) {
-        let (drives, policies, plans) = (self.resources(), self.resources(), self.resources());
+        let (drives, policies, plans) = (self.kube_api(), self.kube_api(), self.kube_api());
         tokio::join!(
             keep_following(drives.api(), Drives::new(drives, self.ballast.clone())),
             keep_following(policies.api(), Policies::new(policies, self.ballast.clone())),
@@ -80,16 +80,16 @@ impl Reconcilers {
         );
     }
 
-    fn resources<K: Kind>(&self) -> Resources<K> {
-        Resources::new(&self.client, &self.instance)
+    fn kube_api<K: Kind>(&self) -> KubeApi<K> {
+        KubeApi::new(&self.client, &self.instance)
     }
 }
 
 async fn keep_following<R: Reconciler>(api: Api<R::Kind>, mut reconciler: R) {
-    let mut complaints = Complaints::default();
+    let mut failures = FailureLog::default();
     loop {
-        if let Err(error) = follow(api.clone(), &mut reconciler, &mut complaints).await {
-            complaints.note::<R::Kind>(&error);
+        if let Err(error) = follow(api.clone(), &mut reconciler, &mut failures).await {
+            failures.note::<R::Kind>(&error);
         }
         sleep(WATCH_PAUSE).await;
     }
@@ -99,7 +99,7 @@ async fn keep_following<R: Reconciler>(api: Api<R::Kind>, mut reconciler: R) {
 async fn follow<R: Reconciler>(
     api: Api<R::Kind>,
     reconciler: &mut R,
-    complaints: &mut Complaints,
+    failures: &mut FailureLog,
 ) -> Result<(), Error> {
     let (seen, writer) = store();
     let changed = Notify::new();
@@ -123,7 +123,7 @@ async fn follow<R: Reconciler>(
         changed.notified().await;
         loop {
             if let Err(error) = reconciler.pass(seen.state()).await {
-                complaints.note::<R::Kind>(&error);
+                failures.note::<R::Kind>(&error);
             }
             sleep(SHORTEST_PAUSE).await;
             let _ = timeout(LONGEST_PAUSE - SHORTEST_PAUSE, changed.notified()).await;
@@ -137,15 +137,15 @@ async fn follow<R: Reconciler>(
 
 /// Keeps a lasting failure from filling the log.
 #[derive(Default)]
-struct Complaints {
+struct FailureLog {
     last: Option<(String, Instant)>,
 }
 
-impl Complaints {
+impl FailureLog {
     fn note<K: Kind>(&mut self, error: &Error) {
         let text = explain(error);
         let is_repeat = (self.last.as_ref())
-            .is_some_and(|(last, when)| *last == text && when.elapsed() < COMPLAINT_PAUSE);
+            .is_some_and(|(last, when)| *last == text && when.elapsed() < REPEAT_LOG_PAUSE);
         if !is_repeat && !matches!(error, Error::Outdated) {
             tracing::warn!("cannot reconcile {}: {text}", K::crd_name());
             self.last = Some((text, Instant::now()));

@@ -27,7 +27,7 @@ const FREE_PORT: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 0
 const NODE: &str = "measured";
 /// Room on each drive for its labels, and for free slots to probe.
 const SPARE_BYTES: u64 = 12 * MIB;
-const PATIENCE: Duration = Duration::from_secs(60);
+const START_TIMEOUT: Duration = Duration::from_secs(60);
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -179,7 +179,7 @@ impl Rig {
 }
 
 async fn wait_until(what: &str, done: impl AsyncFn() -> Result<bool>) -> Result<()> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + START_TIMEOUT;
     while !done().await? {
         ensure!(Instant::now() < deadline, "the private agent did not {what} in time");
         sleep(POLL_INTERVAL).await;
@@ -194,7 +194,7 @@ async fn create_volumes(
     agent: &PrivateAgent,
 ) -> Result<()> {
     let address = controller.to_string().parse().map_err(anyhow::Error::msg)?;
-    let client = Client::new(&[address], None, PATIENCE)?;
+    let client = Client::new(&[address], None, START_TIMEOUT)?;
     let has_reported = async || {
         ensure!(!agent.daemon.running.is_finished(), "the private agent stopped");
         Ok(client.drives().await?.iter().filter(|drive| drive.online).count() == count as usize)

@@ -21,7 +21,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// The least time between two plain lines that differ only in their figures.
 const LINE_INTERVAL: Duration = Duration::from_secs(2);
 /// A drain is blocked for a moment while a node reconnects, as after a change of leader.
-const BLOCKED_PATIENCE: Duration = Duration::from_secs(15);
+const BLOCKED_TIMEOUT: Duration = Duration::from_secs(15);
 /// More jobs than can go wrong between two polls.
 const RECENT_JOBS: usize = 100;
 
@@ -71,7 +71,7 @@ pub async fn follow_drain(
         }
         match drain.state {
             DrainState::Empty => return Ok(drive),
-            DrainState::Blocked if unblocked_at.elapsed() > BLOCKED_PATIENCE => bail!(
+            DrainState::Blocked if unblocked_at.elapsed() > BLOCKED_TIMEOUT => bail!(
                 "the drain of {name} is {}. It goes on when that changes; \
                  `ballast drive undrain {name}` calls it off",
                 drain.summary()

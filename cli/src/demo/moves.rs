@@ -11,7 +11,7 @@ use crate::view::plan::Step;
 /// More jobs than the demo's cluster starts between two looks.
 const RECENT_JOBS: usize = 200;
 
-/// News of a job.
+/// A change in a job.
 pub enum Event {
     /// A job has begun to carry out this step of a plan.
     Began(Step),

@@ -1,10 +1,10 @@
-//! Lays a glance out as lines that fit a window. No line holds a control character.
+//! Lays a overview out as lines that fit a window. No line holds a control character.
 
 use std::time::{Duration, SystemTime};
 
 use ballast_model::units::Bytes;
 
-use super::glance::Glance;
+use super::overview::Overview;
 use crate::output::{count, milliseconds, percent, table};
 use crate::period::Period;
 use crate::view::drive::{DrainState, Drive};
@@ -42,8 +42,8 @@ pub struct Line {
 
 /// What is known at the moment of drawing.
 pub struct Frame<'a> {
-    pub glance: Option<&'a Glance>,
-    /// The age of the glance, if a newer one should have come.
+    pub overview: Option<&'a Overview>,
+    /// The age of the overview, if a newer one should have come.
     pub stale: Option<Duration>,
     /// Why the latest reading failed.
     pub failure: Option<&'a str>,
@@ -67,9 +67,9 @@ impl Style {
 impl Frame<'_> {
     pub fn lines(&self, window: Window) -> Vec<Line> {
         let mut lines = self.trouble();
-        if let Some(glance) = self.glance {
-            lines.extend(summary(glance, window));
-            let sections = sections(glance);
+        if let Some(overview) = self.overview {
+            lines.extend(summary(overview, window));
+            let sections = sections(overview);
             // Each section has a blank line and a title, and the last line is the key to quit.
             let taken = lines.len() + 2 * sections.len() + 1;
             let room = window.rows.map(|rows| rows.saturating_sub(taken));
@@ -87,7 +87,7 @@ impl Frame<'_> {
     }
 
     fn trouble(&self) -> Vec<Line> {
-        let alarm = match (self.glance, self.stale, self.failure) {
+        let alarm = match (self.overview, self.stale, self.failure) {
             (Some(_), None, _) => return Vec::new(),
             (None, _, None) => return vec![Style::Plain.line("Waiting for a controller...")],
             (None, _, Some(_)) => "ERROR: the cluster cannot be read.".to_owned(),
@@ -103,8 +103,8 @@ impl Frame<'_> {
     }
 }
 
-fn summary(glance: &Glance, window: Window) -> Vec<Line> {
-    let Status { nodes, drives, volumes, problems, load, mode, .. } = &glance.status;
+fn summary(overview: &Overview, window: Window) -> Vec<Line> {
+    let Status { nodes, drives, volumes, problems, load, mode, .. } = &overview.status;
     let mut lines = vec![
         Style::Title.line(format!(
             "Ballast   {}, {}, {}   planner: {mode}",
@@ -114,13 +114,13 @@ fn summary(glance: &Glance, window: Window) -> Vec<Line> {
         )),
         Style::Plain.line(format!("Load      {}", load.summary())),
     ];
-    lines.extend(response_over_time(glance, window));
+    lines.extend(response_over_time(overview, window));
     let emulated = drives.iter().filter(|drive| drive.emulation.is_some()).count();
     if emulated > 0 {
         let note = format!("Note      {emulated} of {} drives are emulated", drives.len());
         lines.push(Style::Plain.line(note));
     }
-    lines.extend(alarms(&glance.status));
+    lines.extend(alarms(&overview.status));
     let problem = |text: &str| Style::Alarm.line(format!("PROBLEM   {text}"));
     lines.extend(problems.iter().take(MAX_PROBLEMS).map(|text| problem(text)));
     if let Some(more @ 1..) = problems.len().checked_sub(MAX_PROBLEMS) {
@@ -152,7 +152,7 @@ fn some<'a>(noun: &str, mut names: impl Iterator<Item = &'a String>) -> Option<S
 }
 
 /// The worst mean in each stretch of time, over a line that marks where moves began.
-fn response_over_time(Glance { history, moves, .. }: &Glance, window: Window) -> Vec<Line> {
+fn response_over_time(Overview { history, moves, .. }: &Overview, window: Window) -> Vec<Line> {
     let Some(top_ms) = history.iter().filter_map(|it| it.load.mean_ms).reduce(f64::max) else {
         return Vec::new();
     };
@@ -181,7 +181,7 @@ fn response_over_time(Glance { history, moves, .. }: &Glance, window: Window) ->
     lines
 }
 
-fn sections(Glance { status, jobs, plans, .. }: &Glance) -> [Section<'_>; 4] {
+fn sections(Overview { status, jobs, plans, .. }: &Overview) -> [Section<'_>; 4] {
     let mut drives: Vec<_> = status.drives.iter().collect();
     drives.sort_by(|a, b| busy(b).total_cmp(&busy(a)));
     let mut volumes: Vec<_> = status.volumes.iter().collect();

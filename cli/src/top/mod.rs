@@ -1,9 +1,9 @@
 //! `ballast top`: the cluster's load, jobs and plans, kept up to date in a terminal.
 //!
-//! `glance` reads the cluster, `frame` lays that out for a window, and `terminal` draws it.
+//! `overview` reads the cluster, `frame` lays that out for a window, and `terminal` draws it.
 
 mod frame;
-mod glance;
+mod overview;
 mod terminal;
 
 use std::cell::RefCell;
@@ -16,7 +16,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
 use self::frame::{Frame, Window};
-use self::glance::{Glance, Reader};
+use self::overview::{Overview, Reader};
 use self::terminal::Screen;
 use crate::client::Client;
 use crate::output::Format;
@@ -52,7 +52,7 @@ fn parse_interval(text: &str) -> Result<Duration, String> {
 /// The latest figures with when they came, and why there are no newer ones.
 #[derive(Default)]
 struct Known {
-    glance: Option<(Glance, Instant)>,
+    overview: Option<(Overview, Instant)>,
     failure: Option<String>,
 }
 
@@ -61,11 +61,12 @@ impl Options {
     pub async fn run(self, client: &Client, format: Format) -> Result<()> {
         let is_dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
         if self.once || format == Format::Json || !io::stdout().is_terminal() || is_dumb {
-            let glance = Reader::new(client).read().await?;
+            let overview = Reader::new(client).read().await?;
             let window = Window { rows: None, ..terminal::window() };
-            let lines = Frame { glance: Some(&glance), stale: None, failure: None }.lines(window);
+            let lines =
+                Frame { overview: Some(&overview), stale: None, failure: None }.lines(window);
             let lines: Vec<_> = lines.into_iter().map(|line| line.text).collect();
-            return format.confirm(&glance, lines.join("\n"));
+            return format.confirm(&overview, lines.join("\n"));
         }
 
         let stop = signals::stop_on(&[
@@ -74,11 +75,11 @@ impl Options {
             SignalKind::hangup(),
             SignalKind::quit(),
         ])?;
-        let (known, news) = (RefCell::new(Known::default()), Notify::new());
+        let (known, changed) = (RefCell::new(Known::default()), Notify::new());
         let mut screen = Screen::open(stop.clone()).context("cannot take over the terminal")?;
         tokio::select! {
-            never = self.follow(client, &known, &news) => match never {},
-            outcome = self.show(&mut screen, &known, &news) => outcome,
+            never = self.follow(client, &known, &changed) => match never {},
+            outcome = self.show(&mut screen, &known, &changed) => outcome,
             () = stop.cancelled() => Ok(()),
         }
     }
@@ -87,37 +88,45 @@ impl Options {
         &self,
         client: &Client,
         known: &RefCell<Known>,
-        news: &Notify,
+        changed: &Notify,
     ) -> std::convert::Infallible {
         let mut reader = Reader::new(client);
         loop {
             match reader.read().await {
-                Ok(glance) => {
-                    known.replace(Known { glance: Some((glance, Instant::now())), failure: None });
+                Ok(overview) => {
+                    known.replace(Known {
+                        overview: Some((overview, Instant::now())),
+                        failure: None,
+                    });
                 }
                 Err(error) => known.borrow_mut().failure = Some(format!("{error:#}")),
             }
-            news.notify_one();
+            changed.notify_one();
             sleep(self.interval).await;
         }
     }
 
-    async fn show(&self, screen: &mut Screen, known: &RefCell<Known>, news: &Notify) -> Result<()> {
+    async fn show(
+        &self,
+        screen: &mut Screen,
+        known: &RefCell<Known>,
+        changed: &Notify,
+    ) -> Result<()> {
         let mut resizes = signal(SignalKind::window_change()).context("cannot handle signals")?;
         loop {
             self.draw(screen, &known.borrow()).context("cannot write to the terminal")?;
             tokio::select! {
-                () = news.notified() => {}
+                () = changed.notified() => {}
                 _ = resizes.recv() => {}
                 () = sleep(REDRAW_INTERVAL) => {}
             }
         }
     }
 
-    fn draw(&self, screen: &mut Screen, Known { glance, failure }: &Known) -> io::Result<()> {
-        let age = glance.as_ref().map(|(_, came)| came.elapsed());
+    fn draw(&self, screen: &mut Screen, Known { overview, failure }: &Known) -> io::Result<()> {
+        let age = overview.as_ref().map(|(_, came)| came.elapsed());
         let frame = Frame {
-            glance: glance.as_ref().map(|(glance, _)| glance),
+            overview: overview.as_ref().map(|(overview, _)| overview),
             stale: age.filter(|&age| failure.is_some() || age > self.interval + OVERDUE),
             failure: failure.as_deref(),
         };

@@ -55,12 +55,12 @@ pub(super) enum Decision<'a> {
     Wait,
     /// The deleted resource may go.
     Release(Finding),
-    Tend(Tending<'a>),
+    Keep(Upkeep<'a>),
 }
 
 /// What to record of a resource that stays for now, and then what to ask of Ballast.
 #[derive(Debug, Clone, PartialEq)]
-pub(super) struct Tending<'a> {
+pub(super) struct Upkeep<'a> {
     pub drive: Option<&'a Drive>,
     pub ready: Finding,
     pub drained: Option<Finding>,
@@ -78,7 +78,7 @@ pub(super) fn decide<'a>(
 ) -> Decision<'a> {
     let release = |message| Decision::Release(Finding::new(READY, Lacks, "Released", message));
     let trouble = |reason, message| {
-        let tending = Tending::without_drive(Finding::new(READY, Warns, reason, message), None);
+        let upkeep = Upkeep::without_drive(Finding::new(READY, Warns, reason, message), None);
         let is_spoken_for = match claim {
             Claim::Taken(drive) => {
                 drive.seen.as_ref().is_some_and(|it| it.path == resource.spec.path)
@@ -86,7 +86,7 @@ pub(super) fn decide<'a>(
             _ => matches!(claim, Claim::Duplicate(_)),
         };
         let spends_overwrite = is_spoken_for && resource.may_overwrite();
-        Decision::Tend(Tending { spends_overwrite, ..tending })
+        Decision::Keep(Upkeep { spends_overwrite, ..upkeep })
     };
     let is_awaited =
         resource.spec.deletion_policy == DeletionPolicy::Drain && *uninstalling != Ok(true);
@@ -130,7 +130,7 @@ pub(super) fn decide<'a>(
 fn add(resource: &BallastDrive, cluster: &Cluster) -> Decision<'static> {
     let (spec, node) = (&resource.spec, &resource.spec.node);
     let trouble = |reason, message| {
-        Decision::Tend(Tending::without_drive(Finding::new(READY, Warns, reason, message), None))
+        Decision::Keep(Upkeep::without_drive(Finding::new(READY, Warns, reason, message), None))
     };
     let size_bytes = match spec.size.as_deref().map(str::parse::<Bytes>).transpose() {
         Ok(size) => size.unwrap_or_default().0,
@@ -149,7 +149,7 @@ fn add(resource: &BallastDrive, cluster: &Cluster) -> Decision<'static> {
         None => trouble("UnknownNode", format!("no agent has joined as node {node}")),
         Some(Presence::Unknown) => Decision::Wait,
         Some(Presence::Offline) => trouble(NODE_OFFLINE, format!("node {node} is offline")),
-        Some(Presence::Online) => Decision::Tend(Tending::without_drive(
+        Some(Presence::Online) => Decision::Keep(Upkeep::without_drive(
             Finding::new(READY, Lacks, "Adding", format!("node {node} is opening {}", spec.path)),
             Some(Call::Add { format, size_bytes }),
         )),
@@ -211,7 +211,7 @@ fn hold<'a>(
             (wants_drain || drive.drain.is_some()).then(|| drained(drive, node_is_online, leaves))
         }
     };
-    Decision::Tend(Tending {
+    Decision::Keep(Upkeep {
         drive: Some(drive),
         ready: ready(drive, node_is_online),
         drained,
@@ -258,7 +258,7 @@ fn drained(drive: &Drive, node_is_online: bool, leaves: bool) -> Finding {
     Finding::new(DRAINED, verdict, reason, message)
 }
 
-impl Tending<'_> {
+impl Upkeep<'_> {
     fn without_drive(ready: Finding, call: Option<Call>) -> Self {
         Self {
             drive: None,

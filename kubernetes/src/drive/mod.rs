@@ -24,8 +24,8 @@ pub(crate) use self::resource::BallastDrive;
 use self::work::Pace;
 use crate::Error;
 use crate::ballast::Ballast;
+use crate::kube_api::KubeApi;
 use crate::reconcilers::Reconciler;
-use crate::resources::Resources;
 
 /// The most resources that are worked on at once.
 const MAX_TASKS: usize = 32;
@@ -37,14 +37,14 @@ type Uid = Option<String>;
 type Task = AbortOnDropHandle<(Pace, Result<(), Error>)>;
 
 pub(crate) struct Drives {
-    drives: Resources<BallastDrive>,
+    drives: KubeApi<BallastDrive>,
     ballast: Ballast,
     paces: HashMap<Uid, Pace>,
     tasks: HashMap<Uid, Task>,
 }
 
 impl Drives {
-    pub fn new(drives: Resources<BallastDrive>, ballast: Ballast) -> Self {
+    pub fn new(drives: KubeApi<BallastDrive>, ballast: Ballast) -> Self {
         Self { drives, ballast, paces: HashMap::new(), tasks: HashMap::new() }
     }
 

@@ -5,7 +5,7 @@ use kube::{CustomResource, ResourceExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::resources::Kind;
+use crate::kube_api::Kind;
 
 /// Holds a deleted resource until its drive has left the cluster.
 pub(super) const FINALIZER: &str = "ballast.io/drain";

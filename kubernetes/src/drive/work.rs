@@ -21,7 +21,7 @@ use super::resource::{
 use crate::Error;
 use crate::ballast::Ballast;
 use crate::conditions::Finding;
-use crate::resources::Resources;
+use crate::kube_api::KubeApi;
 
 /// How often a status is written for its figures and messages alone: in a drain, and otherwise.
 const PROGRESS_PAUSE: Duration = Duration::from_secs(3);
@@ -60,38 +60,38 @@ pub(super) struct Work {
 impl Pace {
     /// What there is to do now, if anything.
     pub fn due(&mut self, resource: &BallastDrive, decision: Decision) -> Option<Work> {
-        let mut tending = match decision {
+        let mut upkeep = match decision {
             Decision::Wait => return None,
             Decision::Release(finding) => {
                 let metadata = metadata(resource, false, None);
                 return Some(Work { metadata, findings: vec![finding], ..Work::default() });
             }
-            Decision::Tend(tending) => tending,
+            Decision::Keep(upkeep) => upkeep,
         };
         self.attempt.take_if(|last| {
             last.generation != resource.metadata.generation
-                || tending.call.as_ref().map(discriminant) != Some(discriminant(&last.call))
+                || upkeep.call.as_ref().map(discriminant) != Some(discriminant(&last.call))
         });
         match &self.attempt {
             Some(Attempt { refusal: Some(how_far), in_progress: true, .. }) => {
-                tending.note_progress(how_far)
+                upkeep.note_progress(how_far)
             }
-            Some(Attempt { refusal: Some(why), .. }) => tending.note_refusal(resource, why),
+            Some(Attempt { refusal: Some(why), .. }) => upkeep.note_refusal(resource, why),
             _ => {}
         }
-        let is_rested = self.attempt.as_ref().is_none_or(|last| last.ended.elapsed() >= last.pause);
-        let call = tending.call.clone().filter(|call| is_rested || call.overwrites());
+        let is_due = self.attempt.as_ref().is_none_or(|last| last.ended.elapsed() >= last.pause);
+        let call = upkeep.call.clone().filter(|call| is_due || call.overwrites());
 
         // With Retain there is nothing to wait for, so a deletion needs no controller.
         let held = resource.is_deleted() || resource.spec.deletion_policy == DeletionPolicy::Drain;
-        let mut metadata = metadata(resource, held, tending.drive.map(|drive| &*drive.id));
-        if tending.spends_overwrite {
+        let mut metadata = metadata(resource, held, upkeep.drive.map(|drive| &*drive.id));
+        if upkeep.spends_overwrite {
             metadata.get_or_insert_default()["annotations"] = overwrite_spent();
         }
 
-        let pause = if tending.drained.is_some() { PROGRESS_PAUSE } else { FIGURES_PAUSE };
+        let pause = if upkeep.drained.is_some() { PROGRESS_PAUSE } else { FIGURES_PAUSE };
         let figures_are_due = self.written.is_none_or(|written| written.elapsed() >= pause);
-        let status = Some(tending.status(resource)).filter(|new| match &resource.status {
+        let status = Some(upkeep.status(resource)).filter(|new| match &resource.status {
             Some(old) if figures_are_due => old != new,
             Some(old) => without_figures(old) != without_figures(new),
             None => true,
@@ -99,7 +99,7 @@ impl Pace {
         (metadata.is_some() || status.is_some() || call.is_some()).then(|| Work {
             metadata,
             status,
-            findings: tending.findings(),
+            findings: upkeep.findings(),
             call,
         })
     }
@@ -156,7 +156,7 @@ impl Work {
         self,
         mut resource: BallastDrive,
         pace: &mut Pace,
-        drives: &Resources<BallastDrive>,
+        drives: &KubeApi<BallastDrive>,
         ballast: &Ballast,
     ) -> Result<(), Error> {
         let old = resource.status.clone().unwrap_or_default().conditions;

@@ -24,8 +24,8 @@ use self::show::Wish;
 use crate::Error;
 use crate::ballast::Ballast;
 use crate::conditions::Finding;
+use crate::kube_api::KubeApi;
 use crate::reconcilers::Reconciler;
-use crate::resources::Resources;
 
 /// The least time between new mirrors of automatic plans, which spares Kubernetes' etcd.
 const AUTOMATIC_PAUSE: Duration = Duration::from_secs(10);
@@ -33,14 +33,14 @@ const AUTOMATIC_PAUSE: Duration = Duration::from_secs(10);
 const STEPS_PAUSE: Duration = Duration::from_secs(5);
 
 pub(crate) struct Plans {
-    mirrors: Resources<BallastPlan>,
+    mirrors: KubeApi<BallastPlan>,
     ballast: Ballast,
     automatic_due: Instant,
     steps_due: Instant,
 }
 
 impl Plans {
-    pub fn new(mirrors: Resources<BallastPlan>, ballast: Ballast) -> Self {
+    pub fn new(mirrors: KubeApi<BallastPlan>, ballast: Ballast) -> Self {
         Self { mirrors, ballast, automatic_due: Instant::now(), steps_due: Instant::now() }
     }
 
@@ -64,7 +64,7 @@ impl Plans {
     }
 
     /// Brings one mirror up to date. `listed` is its plan without the steps.
-    async fn tend(
+    async fn reconcile(
         &self,
         mirror: &BallastPlan,
         listed: Option<&v1::Plan>,
@@ -104,7 +104,7 @@ impl Plans {
     async fn create(&self, key: &PlanKey, plan: &v1::Plan) -> Result<(), Error> {
         let spec = PlanSpec { plan: key.clone(), approved: false, cancelled: false };
         let mirror = self.mirrors.create(&BallastPlan::new(&key.name(), spec)).await?;
-        self.tend(&mirror, Some(plan), true).await
+        self.reconcile(&mirror, Some(plan), true).await
     }
 }
 
@@ -131,7 +131,8 @@ impl Reconciler for Plans {
         let mut outcomes = Vec::new();
         let stays = |mirror: &&BallastPlan| mirror.metadata.deletion_timestamp.is_none();
         for mirror in selection.keep.into_iter().filter(stays) {
-            outcomes.push(self.tend(mirror, plans.get(&mirror.spec.plan), steps_are_due).await);
+            outcomes
+                .push(self.reconcile(mirror, plans.get(&mirror.spec.plan), steps_are_due).await);
         }
         for mirror in selection.prune.into_iter().filter(stays) {
             outcomes.push(self.mirrors.delete(mirror).await);

@@ -18,14 +18,14 @@ use crate::Error;
 use crate::ballast::{Ballast, may_change};
 use crate::conditions::Verdict::{Holds, Lacks, Warns};
 use crate::conditions::{self, Finding};
+use crate::kube_api::KubeApi;
 use crate::reconcilers::Reconciler;
-use crate::resources::Resources;
 
 const READY: &str = "Ready";
 const IN_FORCE: &str = "InForce";
 
 pub(crate) struct Policies {
-    policies: Resources<BallastPolicy>,
+    policies: KubeApi<BallastPolicy>,
     ballast: Ballast,
     /// So that a change which cannot succeed is not asked for at every pass.
     refusal: Option<Refusal>,
@@ -42,7 +42,7 @@ fn invalid(why: &str) -> Finding {
 }
 
 impl Policies {
-    pub fn new(policies: Resources<BallastPolicy>, ballast: Ballast) -> Self {
+    pub fn new(policies: KubeApi<BallastPolicy>, ballast: Ballast) -> Self {
         Self { policies, ballast, refusal: None }
     }
 

@@ -23,10 +23,10 @@ pub enum TraceError {
         problem: Problem,
     },
     /// Something is wrong with one record.
-    #[error("{place}: {problem}")]
+    #[error("{location}: {problem}")]
     Record {
         /// Where the record is.
-        place: Place,
+        location: Location,
         /// What is wrong.
         problem: Problem,
     },
@@ -35,16 +35,16 @@ pub enum TraceError {
     FileCount(usize),
 }
 
-/// A record's place in a file, after decompression.
+/// A record's location in a file, after decompression.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Place {
+pub struct Location {
     pub(super) file: String,
     pub(super) binary: bool,
     /// A byte offset if `binary`, and otherwise a line number.
     pub(super) position: u64,
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}, {} {}", self.file, if self.binary { "byte" } else { "line" }, self.position)
     }

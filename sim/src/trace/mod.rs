@@ -3,7 +3,7 @@
 //! A [`Source`] names the files and opens a [`Reader`]. Each file's bytes are decompressed
 //! (`input`), recognized (`detect`), parsed (`formats`) and sorted within a window (`stream`); the
 //! reader merges the files. A record becomes a request, is counted in [`Skipped`], or ends the
-//! trace with an error that names its place. Memory does not depend on a trace's length.
+//! trace with an error that names its location. Memory does not depend on a trace's length.
 
 mod decode;
 mod detect;
@@ -26,7 +26,7 @@ use std::time::Duration;
 
 use ballast_model::units::PageSize;
 
-pub use error::{Place, Problem, TraceError};
+pub use error::{Location, Problem, TraceError};
 pub use format::{Format, TimeUnit, UnknownName};
 pub use reader::Reader;
 pub use skipped::{Skip, SkipCause, Skipped};

@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Serialize, Serializer};
 
-use super::Place;
+use super::Location;
 
 /// Why a record was left out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -48,7 +48,7 @@ pub struct Skip {
     /// How many.
     pub count: u64,
     /// Where the first is.
-    pub first: Place,
+    pub first: Location,
 }
 
 impl fmt::Display for Skip {
@@ -81,7 +81,7 @@ impl Skipped {
         self.0.values()
     }
 
-    pub(super) fn add(&mut self, cause: SkipCause, count: u64, first: impl FnOnce() -> Place) {
+    pub(super) fn add(&mut self, cause: SkipCause, count: u64, first: impl FnOnce() -> Location) {
         let none_yet = || Skip { cause, count: 0, first: first() };
         self.0.entry(cause).or_insert_with(none_yet).count += count;
     }

@@ -4,7 +4,9 @@ use super::formats::{Entry, Parser, Record, Stage};
 use super::input::Input;
 use super::volumes::{VolumeKey, Volumes};
 use super::window::{Held, Window};
-use super::{MAX_REQUEST_BYTES, MAX_VOLUME_BYTES, Place, Problem, SkipCause, Skipped, TraceError};
+use super::{
+    Location, MAX_REQUEST_BYTES, MAX_VOLUME_BYTES, Problem, SkipCause, Skipped, TraceError,
+};
 
 pub struct Stream {
     file: String,
@@ -83,7 +85,7 @@ impl Stream {
     }
 
     pub fn error_at(&self, position: u64, problem: Problem) -> TraceError {
-        TraceError::Record { place: place(&self.file, &self.parser, position), problem }
+        TraceError::Record { location: location(&self.file, &self.parser, position), problem }
     }
 
     #[inline]
@@ -116,12 +118,12 @@ impl Stream {
             Some(stage) => &mut self.skipped_events[stage as usize],
             None => &mut self.skipped_text,
         };
-        skipped.add(cause, 1, || place(&self.file, &self.parser, self.parser.position()));
+        skipped.add(cause, 1, || location(&self.file, &self.parser, self.parser.position()));
     }
 }
 
-fn place(file: &str, parser: &Parser, position: u64) -> Place {
-    Place { file: file.to_owned(), binary: parser.is_binary(), position }
+fn location(file: &str, parser: &Parser, position: u64) -> Location {
+    Location { file: file.to_owned(), binary: parser.is_binary(), position }
 }
 
 #[inline]

@@ -218,7 +218,7 @@ fn many_readers_cost_the_leader_no_more_than_one_and_change_nothing() {
             });
         }
     });
-    // Each value rests for a second. There are two volumes, each with its heat.
+    // Each value is cached for a second. There are two volumes, each with its heat.
     let most = start.elapsed().as_secs() as usize + 1;
     eventually("the last call", || (mock.calls("GetVolumeHeat") >= 2).then_some(()).ok_or(()));
     let calls = mock.script().calls.clone();

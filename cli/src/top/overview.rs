@@ -23,7 +23,7 @@ const PRINTABLE_SECONDS: Range<i64> = 0..253_402_300_800;
 const MAX_JOBS: usize = 200;
 const MAX_PLANS: usize = 20;
 /// The volumes of a cluster whose status cannot hold them all are read at 2,000 a second.
-const REST_PER_VOLUME: Duration = Duration::from_micros(500);
+const TTL_PER_VOLUME: Duration = Duration::from_micros(500);
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 /// A status of a large cluster passes gRPC's default of 4 MiB.
 const MAX_RESPONSE_BYTES: usize = 64 << 20;
@@ -31,7 +31,7 @@ const MAX_RESPONSE_BYTES: usize = 64 << 20;
 /// The cluster at one moment. Its serde form is what `--json` prints.
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Glance {
+pub struct Overview {
     #[serde(flatten)]
     pub status: Status,
     /// Those that are running, and then those that are queued.
@@ -70,7 +70,7 @@ impl<'a> Reader<'a> {
         Self { client, volumes: None }
     }
 
-    pub async fn read(&mut self) -> Result<Glance> {
+    pub async fn read(&mut self) -> Result<Overview> {
         let client = self.client;
         let cluster = ClusterServiceClient::new(client.channel().await?);
         let mut cluster = cluster.max_decoding_message_size(MAX_RESPONSE_BYTES);
@@ -102,13 +102,13 @@ impl<'a> Reader<'a> {
         let moves = newest(&[]).await?.iter().filter_map(began).collect();
         let plans = PlanFilter { limit: Some(MAX_PLANS), ..PlanFilter::default() };
         let plans = client.plans(&plans).await?;
-        Ok(Glance { status, jobs, plans, history: history.collect(), moves })
+        Ok(Overview { status, jobs, plans, history: history.collect(), moves })
     }
 
     async fn all_volumes(&mut self, count: u32) -> Result<Vec<Volume>> {
         let kept = match self.volumes.take().filter(|(_, due)| Instant::now() < *due) {
             Some(kept) => kept,
-            None => (self.client.volumes().await?, Instant::now() + REST_PER_VOLUME * count),
+            None => (self.client.volumes().await?, Instant::now() + TTL_PER_VOLUME * count),
         };
         Ok(self.volumes.insert(kept).0.clone())
     }

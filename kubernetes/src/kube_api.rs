@@ -21,7 +21,7 @@ use serde_json::{Value, json};
 use crate::Error;
 use crate::conditions::{Finding, Verdict, clip};
 
-const REQUEST_PATIENCE: Duration = Duration::from_secs(30);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Who writes, in Events and in `managedFields`.
 const REPORTER: &str = "ballast.io/controller";
@@ -44,17 +44,17 @@ pub(crate) trait Kind:
 {
 }
 
-/// The resources of one kind.
+/// The calls about the resources of one kind.
 #[derive(Clone)]
-pub(crate) struct Resources<K> {
+pub(crate) struct KubeApi<K> {
     api: Api<K>,
     client: Client,
     instance: String,
 }
 
-async fn patiently<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, Error> {
-    let answer = tokio::time::timeout(REQUEST_PATIENCE, request).await;
-    Ok(answer.map_err(|_| Error::Silence(REQUEST_PATIENCE))??)
+async fn with_timeout<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, Error> {
+    let answer = tokio::time::timeout(REQUEST_TIMEOUT, request).await;
+    Ok(answer.map_err(|_| Error::Timeout(REQUEST_TIMEOUT))??)
 }
 
 fn patch_params() -> PatchParams {
@@ -65,7 +65,7 @@ fn post_params() -> PostParams {
     PostParams { field_manager: Some(REPORTER.to_owned()), ..PostParams::default() }
 }
 
-impl<K: Kind> Resources<K> {
+impl<K: Kind> KubeApi<K> {
     /// `instance` names this controller in Events.
     pub fn new(client: &Client, instance: &str) -> Self {
         let instance = clip(instance, MAX_INSTANCE_BYTES);
@@ -78,7 +78,7 @@ impl<K: Kind> Resources<K> {
 
     /// Fails unless this is still what the resource says. It comes before a change to Ballast.
     pub async fn confirm(&self, resource: &K) -> Result<(), Error> {
-        let now = patiently(self.api.get_metadata_opt(&resource.name_any())).await?;
+        let now = with_timeout(self.api.get_metadata_opt(&resource.name_any())).await?;
         match now {
             Some(now) if now.metadata.resource_version == resource.resource_version() => Ok(()),
             _ => Err(Error::Outdated),
@@ -88,26 +88,26 @@ impl<K: Kind> Resources<K> {
     /// Whether the kind's definition is being deleted, and every resource with it.
     pub async fn is_being_uninstalled(&self) -> Result<bool, Error> {
         let definitions = Api::<CustomResourceDefinition>::all(self.client.clone());
-        let definition = patiently(definitions.get_metadata_opt(K::crd_name())).await?;
+        let definition = with_timeout(definitions.get_metadata_opt(K::crd_name())).await?;
         Ok(definition.is_none_or(|it| it.metadata.deletion_timestamp.is_some()))
     }
 
     pub async fn create(&self, resource: &K) -> Result<K, Error> {
-        patiently(self.api.create(&post_params(), resource)).await
+        with_timeout(self.api.create(&post_params(), resource)).await
     }
 
     pub async fn delete(&self, resource: &K) -> Result<(), Error> {
         let preconditions =
             Preconditions { uid: resource.uid(), resource_version: resource.resource_version() };
         let params = DeleteParams { preconditions: Some(preconditions), ..Default::default() };
-        patiently(self.api.delete_opt(&resource.name_any(), &params)).await.map(drop)
+        with_timeout(self.api.delete_opt(&resource.name_any(), &params)).await.map(drop)
     }
 
     /// Merges `metadata` into the resource's own.
     pub async fn patch_metadata(&self, resource: &K, mut metadata: Value) -> Result<K, Error> {
         metadata["resourceVersion"] = json!(resource.resource_version());
         let patch = Patch::Merge(json!({ "metadata": metadata }));
-        patiently(self.api.patch(&resource.name_any(), &patch_params(), &patch)).await
+        with_timeout(self.api.patch(&resource.name_any(), &patch_params(), &patch)).await
     }
 
     /// Replaces the status, unless it is the same.
@@ -119,13 +119,13 @@ impl<K: Kind> Resources<K> {
             "metadata": { "resourceVersion": resource.resource_version() },
             "status": replacement(&json!(resource.status()), json!(status)),
         }));
-        patiently(self.api.patch_status(&resource.name_any(), &patch_params(), &patch)).await
+        with_timeout(self.api.patch_status(&resource.name_any(), &patch_params(), &patch)).await
     }
 
     /// Records an Event for each finding that the conditions `old` did not tell of.
     pub async fn announce(&self, resource: &K, old: &[Condition], findings: &[Finding]) {
         for finding in findings {
-            if finding.is_news(old, resource.meta().generation) {
+            if finding.is_new(old, resource.meta().generation) {
                 self.record(resource, finding).await;
             }
         }
@@ -154,7 +154,7 @@ impl<K: Kind> Resources<K> {
             ..Event::default()
         };
         let events = Api::<Event>::namespaced(self.client.clone(), EVENT_NAMESPACE);
-        if let Err(error) = patiently(events.create(&post_params(), &event)).await {
+        if let Err(error) = with_timeout(events.create(&post_params(), &event)).await {
             tracing::warn!(%kind, name, "cannot record an Event: {}", explain(&error));
         }
     }
