@@ -7,9 +7,9 @@ use ballast_model::name::DriveName;
 use ballast_model::units::Bytes;
 use serde_json::json;
 
-use super::progress::follow_drain;
 use crate::client::{Client, JobFilter, NewDrive};
 use crate::output::Format;
+use crate::progress::follow_drain;
 use crate::trace_files::bar;
 use crate::typed_path;
 

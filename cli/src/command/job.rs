@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 
-use super::progress::follow_job;
 use crate::client::{Client, JobFilter};
 use crate::output::Format;
+use crate::progress::follow_job;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {

@@ -1,4 +1,4 @@
-//! `ballast snapshot` and `ballast plan compute`, which move nothing.
+//! `ballast snapshot`.
 
 use std::path::PathBuf;
 
@@ -10,16 +10,15 @@ use crate::client::Client;
 use crate::new_file::NewFile;
 use crate::output::{Format, print_line};
 use crate::snapshot_file;
-use crate::view::computed_plan::{ComputedPlan, Departures};
 
 #[derive(Debug, clap::Args)]
-pub struct Export {
+pub struct Options {
     /// Write it to this file, and not to standard output
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
 }
 
-impl Export {
+impl Options {
     pub async fn run(self, client: &Client, format: Format) -> Result<()> {
         let file = self
             .output
@@ -33,26 +32,5 @@ impl Export {
         file.save(&(json + "\n"))?;
         let text = format!("Saved a snapshot of {} as {path}.", Bytes(bytes));
         format.confirm(&json!({ "path": path, "bytes": bytes }), text)
-    }
-}
-
-#[derive(Debug, clap::Args)]
-pub struct Compute {
-    /// Plan from this file, as `ballast snapshot` writes it. No cluster is needed
-    #[arg(long, value_name = "FILE")]
-    snapshot: Option<PathBuf>,
-    #[command(flatten)]
-    departures: Departures,
-}
-
-impl Compute {
-    pub async fn run(self, client: impl Fn() -> Result<Client>, format: Format) -> Result<()> {
-        format.print(&match self.snapshot {
-            Some(path) => {
-                let (snapshot, policy) = snapshot_file::load(&path)?;
-                ComputedPlan::of(&snapshot, policy, self.departures)?
-            }
-            None => client()?.compute_plan(self.departures).await?,
-        })
     }
 }

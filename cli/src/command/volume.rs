@@ -6,9 +6,9 @@ use ballast_model::units::Bytes;
 use ballast_tls::Identity;
 use serde_json::json;
 
-use super::progress::follow_job;
 use crate::client::{Client, NewVolume, VolumeName};
 use crate::output::Format;
+use crate::progress::follow_job;
 use crate::view::join;
 use crate::view::volume::Volume;
 

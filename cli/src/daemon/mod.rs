@@ -1,15 +1,11 @@
-//! The two daemons: their settings, and how they start and stop.
+//! What the daemons share: the checks of their settings, and how they start and stop.
 //!
 //! A setting comes from its flag, else its `BALLAST_*` variable, else the TOML file. A daemon
 //! checks its settings before it creates anything, prints one line of JSON on standard output
 //! once it listens, and stops cleanly on SIGINT and SIGTERM.
 
-pub mod agent;
-pub mod allocator;
-pub mod config_file;
-pub mod controller;
-mod monitoring;
-mod reconcilers;
+pub mod dashboard;
+pub mod monitoring;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -51,8 +47,13 @@ pub fn stay_out_of_writeback() {
     let _ = rustix::process::configure_io_flusher_behavior(true);
 }
 
+/// An agent's worker threads: one for each processor but the last, and at least one.
+pub fn usual_workers() -> usize {
+    std::thread::available_parallelism().map_or(1, |processors| (processors.get() - 1).max(1))
+}
+
 /// The value of a setting that a daemon cannot do without.
-fn required<T>(value: Option<T>, flag: &str) -> Result<T> {
+pub fn required<T>(value: Option<T>, flag: &str) -> Result<T> {
     value.with_context(|| {
         let variable = flag.to_uppercase().replace('-', "_");
         format!("--{flag} is missing; give the flag, set BALLAST_{variable}, or put `{flag}` in the --config file")
@@ -60,7 +61,7 @@ fn required<T>(value: Option<T>, flag: &str) -> Result<T> {
 }
 
 /// An empty path would scatter the daemon's files over the working directory.
-fn checked_data_dir(path: PathBuf) -> Result<PathBuf> {
+pub fn checked_data_dir(path: PathBuf) -> Result<PathBuf> {
     ensure!(!path.as_os_str().is_empty(), "--data-dir is empty");
     typed_path::check(&path).context("cannot use --data-dir")?;
     ensure!(!path.exists() || path.is_dir(), "--data-dir {} is not a directory", path.display());
@@ -68,12 +69,12 @@ fn checked_data_dir(path: PathBuf) -> Result<PathBuf> {
 }
 
 /// The users whom a daemon deals with where it has no TLS.
-fn local_users(insecure: Option<bool>) -> LocalUsers {
+pub fn local_users(insecure: Option<bool>) -> LocalUsers {
     if insecure == Some(true) { LocalUsers::Any } else { LocalUsers::OwnGroup }
 }
 
 /// Keeps other users out of every file that the process creates from now on.
-fn create_private_files() {
+pub fn create_private_files() {
     rustix::process::umask(Mode::RWXG | Mode::RWXO);
 }
 

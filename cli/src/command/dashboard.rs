@@ -1,22 +1,19 @@
-//! Serves the dashboard: inside a controller, or as `ballast dashboard` on the caller's machine.
+//! `ballast dashboard`, which serves the dashboard on the caller's machine.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use ballast_controller::Controller;
-use ballast_tls::{Credentials, Identity, LocalUsers, Role};
+use anyhow::{Result, ensure};
+use ballast_tls::LocalUsers;
 use serde_json::json;
-use tokio::net::TcpListener;
 use tokio::signal::unix::SignalKind;
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
-use tokio_util::sync::CancellationToken;
 use tracing::level_filters::LevelFilter;
 
 use crate::address::ListenAddress;
 use crate::client::Client;
+use crate::daemon::dashboard::bind;
 use crate::logging::{self, LogFormat};
 use crate::output::{Format, print_line};
 use crate::signals;
@@ -79,28 +76,4 @@ impl Options {
         }
         Ok(())
     }
-}
-
-/// Serves the dashboard inside a controller until `stop`, and returns its address.
-pub async fn start_in(
-    controller: &Controller,
-    listen: SocketAddr,
-    tls: Option<Credentials>,
-    users: LocalUsers,
-    stop: &CancellationToken,
-) -> Result<SocketAddr> {
-    let (listener, address) = bind(listen).await?;
-    // All browsers share its calls, and with this role none of them can change anything.
-    let viewer = Identity { role: Role::Viewer, name: "dashboard".parse()? };
-    let channel = controller.local_channel(viewer);
-    let connect = move || std::future::ready(channel.clone());
-    tokio::spawn(ballast_dashboard::serve(listener, tls, users, connect, stop.clone()));
-    Ok(address)
-}
-
-async fn bind(listen: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
-    let cannot = || format!("cannot serve the dashboard on {listen}");
-    let listener = TcpListener::bind(listen).await.with_context(cannot)?;
-    let address = listener.local_addr().with_context(cannot)?;
-    Ok((listener, address))
 }

@@ -163,6 +163,6 @@ impl Survey {
 
 /// A worker for every processor would share one with the load, and show the machine's limit.
 fn default_workers() -> Vec<u32> {
-    let most = crate::daemon::agent::usual_workers().min(MAX_WORKERS as usize) as u32;
+    let most = crate::daemon::usual_workers().min(MAX_WORKERS as usize) as u32;
     (0..).map(|power| 1 << power).take_while(|&workers| workers < most).chain([most]).collect()
 }

@@ -1,11 +1,13 @@
 //! `ballast trace`.
 
+mod replay;
+
 use anyhow::Result;
 use ballast_model::units::PageSize;
 use ballast_sim::trace::stats::Tally;
 
+use crate::client::Client;
 use crate::output::Format;
-use crate::replay;
 use crate::trace_files::{TraceFiles, scan};
 use crate::view::trace::TraceStats;
 
@@ -26,8 +28,17 @@ pub struct Stats {
     page_size: PageSize,
 }
 
+impl Command {
+    pub async fn run(self, client: impl Fn() -> Result<Client>, format: Format) -> Result<()> {
+        match self {
+            Self::Stats(stats) => stats.run(format),
+            Self::Replay(options) => replay::run(options, &client()?, format).await,
+        }
+    }
+}
+
 impl Stats {
-    pub fn run(self, format: Format) -> Result<()> {
+    fn run(self, format: Format) -> Result<()> {
         let mut tally = Tally::new(self.page_size);
         let reader = scan(&self.trace.source()?, |request| Ok(tally.add(request)?))?;
         format.print(&TraceStats { reading: (&reader).into(), stats: tally.finish() })

@@ -1,17 +1,15 @@
-//! `ballast completions` and `ballast man`. Both are made from the command line's own definition,
-//! so they cannot fall behind it.
+//! `ballast man`. The pages are made from the command line's own definition.
 
 use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Command;
-use clap_complete::Shell;
 use clap_mangen::Man;
 use serde_json::json;
 
 use crate::new_file::{Kind, NewFile, is_marked};
-use crate::output::{Format, count, print_line};
+use crate::output::{Format, count};
 use crate::typed_path;
 
 const MANUAL: &str = "Ballast Manual";
@@ -19,28 +17,13 @@ const PAGE: Kind =
     Kind { name: "a man page of Ballast", is_at: |path| is_marked(path, ".", MANUAL) };
 
 #[derive(Debug, clap::Args)]
-pub struct Completions {
-    /// The shell that will read the script
-    shell: Shell,
-}
-
-impl Completions {
-    pub fn print(self, mut root: Command) -> Result<()> {
-        // The generator panics if it cannot write, as it could not to a closed pipe.
-        let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut root, "ballast", &mut script);
-        print_line(String::from_utf8(script)?.trim_end())
-    }
-}
-
-#[derive(Debug, clap::Args)]
-pub struct Pages {
+pub struct Options {
     /// Where to write them, such as ~/.local/share/man/man1. It is created if it is missing
     #[arg(value_parser = typed_path::parser())]
     dir: PathBuf,
 }
 
-impl Pages {
+impl Options {
     pub fn write(self, root: Command, format: Format) -> Result<()> {
         let dir = self.dir.display().to_string();
         let failure = || format!("cannot write man pages in {dir}");

@@ -1,9 +1,10 @@
 //! `ballast plan`.
 
+mod compute;
+mod what_if;
+
 use anyhow::Result;
 
-use super::snapshot::Compute;
-use super::what_if;
 use crate::client::{Client, PlanFilter};
 use crate::output::Format;
 
@@ -17,7 +18,7 @@ pub enum Command {
         id: Option<u64>,
     },
     /// Show the plan that would be made now, or from a snapshot file, and move nothing
-    Compute(Compute),
+    Compute(compute::Options),
     /// Show the plan for a changed cluster: with a new drive, a lost one, or other load
     WhatIf(what_if::Options),
     /// Start a proposed plan
@@ -45,7 +46,7 @@ impl Command {
                     None => format.print(&round),
                 }
             }
-            Self::Compute(compute) => compute.run(client, format).await,
+            Self::Compute(options) => options.run(client, format).await,
             Self::WhatIf(options) => options.run(client, format).await,
             Self::Approve { id } => {
                 let text =

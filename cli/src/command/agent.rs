@@ -13,14 +13,15 @@ use clap::builder::BoolishValueParser;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::config_file::{self, many, one};
-use super::monitoring::Monitoring;
-use super::{
-    begin_as, check_exposure, checked_data_dir, create_private_files, local_users, required,
-};
 use crate::address::{ListenAddress, ServerAddress};
-use crate::capacity::model_file;
+use crate::config_file::{self, many, one};
+use crate::daemon::monitoring::Monitoring;
+use crate::daemon::{
+    begin_as, check_exposure, checked_data_dir, create_private_files, local_users, required,
+    usual_workers,
+};
 use crate::logging::LogFormat;
+use crate::model_file;
 use crate::output::print_line;
 use crate::period::Period;
 use crate::{tls, typed_path};
@@ -215,11 +216,6 @@ pub fn prepare(runtime: &mut tokio::runtime::Builder) {
         runtime.worker_threads(usual_workers());
     }
     polling::prepare(runtime);
-}
-
-/// One for each processor but the last, and at least one.
-pub fn usual_workers() -> usize {
-    std::thread::available_parallelism().map_or(1, |processors| (processors.get() - 1).max(1))
 }
 
 /// Runs an agent until it is told to stop.

@@ -1,11 +1,10 @@
 //! `ballast capacity`: what a node can sustain, whatever its drives could.
 //!
 //! `fit` takes measurements from a table (`table`) or from an agent of its own (`survey`), and
-//! saves a model (`model_file`). `predict` and `ballast agent --capacity` read that model.
+//! saves a model (`crate::model_file`). `predict` and `ballast agent --capacity` read that model.
 
 mod fit;
 mod load;
-pub mod model_file;
 mod numbers;
 mod predict;
 mod rig;

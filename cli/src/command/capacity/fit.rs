@@ -8,7 +8,8 @@ use ballast_model::units::Bytes;
 use serde::Serialize;
 
 use super::survey::Survey;
-use super::{model_file, table};
+use super::table;
+use crate::model_file;
 use crate::new_file::{Kind, NewFile};
 use crate::output::{self, Format, View, count, percent};
 

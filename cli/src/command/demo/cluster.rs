@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::scenario::{self, DRIVES, NODES, PAGE_BYTES};
-use crate::dashboard;
+use crate::daemon::dashboard;
 
 const FREE_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 const MEMORY_DIRECTORY: &str = "/dev/shm";

@@ -7,7 +7,7 @@ use ballast_model::capacity::{Configuration, Limit, MAX_CONFIGURATIONS, NodeMode
 use ballast_model::units::{Bytes, parse_fraction};
 use serde::Serialize;
 
-use super::model_file;
+use crate::model_file;
 use crate::output::{Format, Row, percent, remark};
 
 #[derive(Debug, clap::Args)]

@@ -1,5 +1,8 @@
 //! `ballast controller`.
 
+pub mod allocator;
+mod reconcilers;
+
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -10,17 +13,17 @@ use clap::builder::BoolishValueParser;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::config_file::{self, many, one};
-use super::monitoring::Monitoring;
-use super::{
-    begin_as, check_exposure, checked_data_dir, create_private_files, local_users, reconcilers,
+use crate::address::{ListenAddress, ServerAddress};
+use crate::config_file::{self, many, one};
+use crate::daemon::monitoring::Monitoring;
+use crate::daemon::{
+    begin_as, check_exposure, checked_data_dir, create_private_files, dashboard, local_users,
     required,
 };
-use crate::address::{ListenAddress, ServerAddress};
 use crate::logging::LogFormat;
 use crate::output::print_line;
+use crate::tls;
 use crate::view::policy::Mode;
-use crate::{dashboard, tls};
 
 const DEFAULT_ETCD_PREFIX: &str = "/ballast";
 

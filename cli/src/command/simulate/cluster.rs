@@ -14,7 +14,7 @@ use ballast_model::units::{Bytes, PageSize};
 use ballast_sim::{Capacity, DriveGroup, Setup};
 use serde::Deserialize;
 
-use crate::daemon::config_file::{self, one};
+use crate::config_file::{self, one};
 use crate::period::Period;
 
 const DEFAULT_SSD_SIZE: Capacity = Capacity::Percent(20.0);
