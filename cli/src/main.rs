@@ -1,7 +1,7 @@
 //! The `ballast` binary: the two daemons, the commands that operate a cluster, and the demo.
 
 mod address;
-mod client;
+mod api;
 mod command;
 mod config_file;
 mod daemon;

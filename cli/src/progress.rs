@@ -12,7 +12,7 @@ use ballast_model::units::Bytes;
 use indicatif::{ProgressBar, ProgressStyle};
 use tokio::time::sleep;
 
-use crate::client::{Client, JobFilter};
+use crate::api::{Api, JobFilter};
 use crate::output::remark;
 use crate::view::drive::{DrainState, Drive};
 use crate::view::job::{Job, JobKind, JobState};
@@ -26,7 +26,7 @@ const BLOCKED_TIMEOUT: Duration = Duration::from_secs(15);
 const RECENT_JOBS: usize = 100;
 
 /// Waits until a job is done. A job that fails or is cancelled is an error.
-pub async fn follow_job(client: &Client, mut job: Job) -> Result<Job> {
+pub async fn follow_job(api: &Api, mut job: Job) -> Result<Job> {
     let id = job.id;
     let mut progress = Progress::new(format!("Job {id}: {}", job.action()))?;
     loop {
@@ -36,7 +36,7 @@ pub async fn follow_job(client: &Client, mut job: Job) -> Result<Job> {
             JobState::Failed | JobState::Cancelled => return Err(ended_badly(&job)),
             JobState::Queued | JobState::Running | JobState::Unknown => sleep(POLL_INTERVAL).await,
         }
-        job = client.job(id).await.with_context(|| {
+        job = api.job(id).await.with_context(|| {
             format!(
                 "lost sight of job {id}, which may still be running; see `ballast job show {id}`"
             )
@@ -47,7 +47,7 @@ pub async fn follow_job(client: &Client, mut job: Job) -> Result<Job> {
 /// Waits until a draining drive is empty. A drain that is called off or stays blocked is an
 /// error, and so is a job of the drain, newer than `last_job_id`, that fails or is cancelled.
 pub async fn follow_drain(
-    client: &Client,
+    api: &Api,
     name: &DriveName,
     id: &str,
     last_job_id: u64,
@@ -58,7 +58,7 @@ pub async fn follow_drain(
     let mut total_bytes = 0;
     let mut unblocked_at = Instant::now();
     loop {
-        let drive = client.drive(name, id).await.with_context(lost)?;
+        let drive = api.drive(name, id).await.with_context(lost)?;
         let Some(drain) = &drive.drain else { bail!("the drain of {name} was called off") };
         // An offline drive reports no pages, which is not the same as having none.
         if drive.online {
@@ -89,7 +89,7 @@ pub async fn follow_drain(
             limit: Some(RECENT_JOBS),
             ..JobFilter::default()
         };
-        if let Some(job) = client.jobs(&unsuccessful).await.with_context(lost)?.iter().find(ours) {
+        if let Some(job) = api.jobs(&unsuccessful).await.with_context(lost)?.iter().find(ours) {
             return Err(ended_badly(job).context(format!("{name} is not empty")));
         }
         sleep(POLL_INTERVAL).await;

@@ -16,26 +16,22 @@ mod view;
 
 use std::sync::Arc;
 
+use ballast_client::Client;
 use ballast_tls::{Credentials, LocalUsers};
-use futures::FutureExt;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
-use tonic::transport::Channel;
 
 /// Serves the dashboard to `users` on `listener` until `stop`.
 ///
-/// With `tls`, a browser needs a viewer's or an operator's certificate. `connect` gives a channel
-/// to a controller, and is called again whenever a call on the last one has found no leader.
-pub async fn serve<F>(
+/// With `tls`, a browser needs a viewer's or an operator's certificate.
+pub async fn serve(
     listener: TcpListener,
     tls: Option<Credentials>,
     users: LocalUsers,
-    connect: impl Fn() -> F + Send + Sync + 'static,
+    client: Client,
     stop: CancellationToken,
-) where
-    F: Future<Output = Channel> + Send + 'static,
-{
-    let feed = feed::Feed::new(api::Api::new(Box::new(move || connect().boxed())));
+) {
+    let feed = feed::Feed::new(api::Api::new(client));
     let gate = if tls.is_some() { access::Gate::Certificate } else { access::Gate::Host };
     ballast_tls::http::serve(listener, tls, users, routes::all(Arc::new(feed), gate), stop).await;
 }

@@ -3,11 +3,9 @@
 use std::time::Duration;
 
 use kube::runtime::watcher;
-use tonic_types::StatusExt;
 
 /// Why the reconcilers cannot start, or why one of their steps must be tried again.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// The file that `KUBECONFIG` names cannot be used.
     #[error("cannot use the file that KUBECONFIG names")]
@@ -31,16 +29,8 @@ pub enum Error {
     #[error("the resource has changed meanwhile")]
     Outdated,
     /// Ballast refused a call, or did not answer it.
-    #[error("{}", .0.message())]
-    Ballast(Box<tonic::Status>),
-}
-
-impl Error {
-    /// Whether an agent is still reading or erasing a drive for the call, which is no fault.
-    pub(crate) fn is_in_progress(&self) -> bool {
-        let Self::Ballast(status) = self else { return false };
-        status.get_details_error_info().is_some_and(|info| info.reason == "IN_PROGRESS")
-    }
+    #[error(transparent)]
+    Ballast(#[from] ballast_client::Error),
 }
 
 impl From<kube::Error> for Error {
@@ -65,11 +55,5 @@ impl From<watcher::Error> for Error {
             | watcher::Error::WatchFailed(cause) => Self::from(cause).into(),
             other => other.into(),
         })
-    }
-}
-
-impl From<tonic::Status> for Error {
-    fn from(status: tonic::Status) -> Self {
-        Self::Ballast(Box::new(status))
     }
 }

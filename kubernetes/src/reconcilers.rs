@@ -56,7 +56,7 @@ impl Reconcilers {
     ///
     /// `ballast` reaches the public API as an operator. `instance` names this controller in Events.
     pub async fn new(ballast: Channel, instance: String) -> Result<Self, Error> {
-        Ok(Self { client: api_server::client().await?, ballast: Ballast(ballast), instance })
+        Ok(Self { client: api_server::client().await?, ballast: Ballast::new(ballast), instance })
     }
 
     /// Reconciles whenever `leading` is true, until its sender is dropped.

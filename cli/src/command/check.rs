@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use crate::client::{Client, VolumeName};
+use crate::api::{Api, VolumeName};
 use crate::output::Format;
 use crate::period::Period;
 use crate::view::check::FindingKind;
@@ -17,8 +17,8 @@ pub struct Options {
 }
 
 impl Options {
-    pub async fn run(self, client: Client, format: Format) -> Result<()> {
-        let check = client.allowing(self.time_limit.0).check(self.volume.as_ref()).await?;
+    pub async fn run(self, api: Api, format: Format) -> Result<()> {
+        let check = api.allowing(self.time_limit.0).check(self.volume.as_ref()).await?;
         format.print(&check)?;
         let harmless = [FindingKind::Stray, FindingKind::Unchecked];
         let damaged = check.findings.iter().any(|finding| !harmless.contains(&finding.kind));

@@ -4,27 +4,20 @@
 //! SIGINT and SIGTERM.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
+use ballast_client::Failover;
 use ballast_csi::{Endpoint, bridge, controller, node};
 use ballast_model::name::Name;
-use ballast_tls::grpc::Dialer;
-use ballast_tls::{Credentials, Expected, Role};
 use serde_json::json;
-use tonic::transport::Channel;
 
+use super::NO_CONTROLLER;
 use crate::address::ServerAddress;
 use crate::daemon::begin;
 use crate::logging::Log;
 use crate::output::print_line;
 use crate::period::Period;
-use crate::{tls, typed_path};
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-/// A frozen controller still accepts connections. Pings tell it from one that is slow to answer.
-const PING_INTERVAL: Duration = Duration::from_secs(2);
-const PING_TIMEOUT: Duration = Duration::from_secs(8);
+use crate::{api, tls, typed_path};
 
 /// A part of the CSI driver.
 #[derive(Debug, clap::Subcommand)]
@@ -98,25 +91,6 @@ fn socket_path(text: &str) -> Result<PathBuf, String> {
     }
 }
 
-fn channels(
-    addresses: Option<Vec<ServerAddress>>,
-    credentials: Option<Credentials>,
-) -> Result<Vec<Channel>> {
-    let addresses = addresses
-        .context("no controller is named; give --controller HOST:PORT or set BALLAST_CONTROLLER")?;
-    let dialer = Dialer::new(credentials.as_ref(), Expected::Role(Role::Controller));
-    let channel = |address: &ServerAddress| {
-        address.check_scheme(credentials.is_some(), "--tls-dir")?;
-        let endpoint = tonic::transport::Endpoint::from_shared(address.url())
-            .with_context(|| format!("{address} is not a controller's address"))?
-            .connect_timeout(CONNECT_TIMEOUT)
-            .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(PING_TIMEOUT);
-        Ok(dialer.connect_lazy(&endpoint))
-    };
-    addresses.iter().map(channel).collect()
-}
-
 impl Command {
     /// Runs the part until it is told to stop.
     pub async fn run(self, controllers: Option<Vec<ServerAddress>>, tls: tls::Flags) -> Result<()> {
@@ -125,10 +99,11 @@ impl Command {
                 let stop = begin(log.log_format)?;
                 let tls = tls.load()?;
                 let bind = if tls.is_some() { Endpoint::bind_private } else { Endpoint::bind };
-                let controllers = channels(controllers, tls)?;
+                let controllers = controllers.context(NO_CONTROLLER)?;
+                let client = api::connect(&controllers, tls.as_ref(), Failover::OnePass)?;
                 let listener = bind(&endpoint)?;
                 print_line(json!({ "endpoint": endpoint }))?;
-                Ok(controller::serve(listener, controllers, stop).await?)
+                Ok(controller::serve(listener, client, stop).await?)
             }
             Self::Node(settings) => settings.run().await,
             Self::Bridge { socket, agent, log } => {

@@ -1,26 +1,17 @@
 //! `ballast dashboard`, which serves the dashboard on the caller's machine.
 
-use std::sync::Arc;
-use std::time::Duration;
-
 use anyhow::{Result, ensure};
 use ballast_tls::LocalUsers;
 use serde_json::json;
 use tokio::signal::unix::SignalKind;
-use tokio::sync::{Notify, watch};
-use tokio::time::timeout;
 use tracing::level_filters::LevelFilter;
 
 use crate::address::ListenAddress;
-use crate::client::Client;
+use crate::api::Api;
 use crate::daemon::dashboard::bind;
 use crate::logging::{self, LogFormat};
 use crate::output::{Format, print_line};
 use crate::signals;
-
-/// While a search for a controller takes longer than this, calls go to the last one that answered,
-/// and their failure tells the page what is wrong.
-const SEARCH_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The command's flags.
 #[derive(Debug, clap::Args)]
@@ -32,7 +23,7 @@ pub struct Options {
 
 impl Options {
     /// Runs until it is told to stop.
-    pub async fn run(self, client: Client, format: Format) -> Result<()> {
+    pub async fn run(self, api: Api, format: Format) -> Result<()> {
         let ListenAddress(listen) = self.listen;
         ensure!(
             listen.ip().to_canonical().is_loopback(),
@@ -40,7 +31,7 @@ impl Options {
              your name. To share the dashboard, start a controller with --dashboard-listen"
         );
         // A wrong address or certificate is better told here than in the browser.
-        let latest = watch::Sender::new(client.channel().await?);
+        let client = api.client.into_searching().await?;
         logging::start(LogFormat::Text, LevelFilter::WARN)?;
         let stop = signals::stop_on(&[SignalKind::interrupt(), SignalKind::terminate()])?;
         let (listener, address) = bind(listen).await?;
@@ -49,31 +40,8 @@ impl Options {
             Format::Text => format!("The dashboard is at {url} until Ctrl-C."),
             Format::Json => json!({ "url": url }).to_string(),
         })?;
-
-        let (wanted, found) = (Arc::new(Notify::new()), latest.subscribe());
-        let find_controllers = async {
-            loop {
-                wanted.notified().await;
-                if let Ok(channel) = client.channel().await {
-                    latest.send_replace(channel);
-                }
-            }
-        };
-        let want = wanted.clone();
-        let connect = move || {
-            let mut found = found.clone();
-            found.mark_unchanged();
-            want.notify_one();
-            async move {
-                let _ = timeout(SEARCH_TIMEOUT, found.changed()).await;
-                found.borrow().clone()
-            }
-        };
-        let users = if client.tls().is_some() { LocalUsers::OwnUser } else { LocalUsers::OwnGroup };
-        tokio::select! {
-            () = ballast_dashboard::serve(listener, None, users, connect, stop) => {}
-            () = find_controllers => {}
-        }
+        let users = if api.tls.is_some() { LocalUsers::OwnUser } else { LocalUsers::OwnGroup };
+        ballast_dashboard::serve(listener, None, users, client, stop).await;
         Ok(())
     }
 }

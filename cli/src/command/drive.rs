@@ -7,7 +7,7 @@ use ballast_model::name::DriveName;
 use ballast_model::units::Bytes;
 use serde_json::json;
 
-use crate::client::{Client, JobFilter, NewDrive};
+use crate::api::{Api, JobFilter, NewDrive};
 use crate::output::Format;
 use crate::progress::follow_drain;
 use crate::trace_files::bar;
@@ -95,38 +95,37 @@ pub struct FormatOptions {
 }
 
 impl ClusterCommand {
-    pub async fn run(self, client: &Client, format: Format) -> Result<()> {
+    pub async fn run(self, api: &Api, format: Format) -> Result<()> {
         match self {
-            Self::List => format.print(&client.drives().await?),
-            Self::Show { name } => format.print(&client.drive(&name, "").await?),
+            Self::List => format.print(&api.drives().await?),
+            Self::Show { name } => format.print(&api.drive(&name, "").await?),
             Self::Add(new) => {
-                let drive = client.add_drive(&new).await?;
+                let drive = api.add_drive(&new).await?;
                 format.confirm(&drive, format!("{} is drive {}.", new.name, drive.id))
             }
             Self::Remove { name } => {
-                client.remove_drive(&name).await?;
+                api.remove_drive(&name).await?;
                 format.confirm(
                     &json!({ "name": name.to_string(), "removed": true }),
                     format!("Removed {name}."),
                 )
             }
             Self::Drain { name, wait: false } => {
-                let drive = client.drain_drive(&name).await?;
+                let drive = api.drain_drive(&name).await?;
                 let text =
                     format!("Draining {name}. Follow it with `ballast drive drain {name} --wait`.");
                 format.confirm(&drive, text)
             }
             Self::Drain { name, wait: true } => {
                 let newest =
-                    client.jobs(&JobFilter { limit: Some(1), ..JobFilter::default() }).await?;
-                let id = client.drain_drive(&name).await?.id;
+                    api.jobs(&JobFilter { limit: Some(1), ..JobFilter::default() }).await?;
+                let id = api.drain_drive(&name).await?.id;
                 let drive =
-                    follow_drain(client, &name, &id, newest.first().map_or(0, |job| job.id))
-                        .await?;
+                    follow_drain(api, &name, &id, newest.first().map_or(0, |job| job.id)).await?;
                 format.confirm(&drive, format!("{name} is empty."))
             }
             Self::Undrain { name } => {
-                let drive = client.undrain_drive(&name).await?;
+                let drive = api.undrain_drive(&name).await?;
                 let text = match drive.failing {
                     Some(_) => format!("{name} is still failing, and its pages stay on it."),
                     None => format!("{name} is back in use."),
@@ -134,15 +133,15 @@ impl ClusterCommand {
                 format.confirm(&drive, text)
             }
             Self::Clear { name } => {
-                let drive = client.clear_drive(&name).await?;
+                let drive = api.clear_drive(&name).await?;
                 format.confirm(&drive, format!("{name} does not count as failing."))
             }
             Self::Accept { name, confirm } => {
-                let acceptance = client.accept_drive(&name, confirm).await?;
+                let acceptance = api.accept_drive(&name, confirm).await?;
                 format.confirm(&acceptance, acceptance.text(&name))
             }
             Self::Retire { name, confirm } => {
-                let retirement = client.retire_drive(&name, confirm).await?;
+                let retirement = api.retire_drive(&name, confirm).await?;
                 format.confirm(&retirement, retirement.text("drive", &name.to_string()))
             }
         }

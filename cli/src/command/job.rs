@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::client::{Client, JobFilter};
+use crate::api::{Api, JobFilter};
 use crate::output::Format;
 use crate::progress::follow_job;
 
@@ -26,15 +26,15 @@ pub enum Command {
 }
 
 impl Command {
-    pub async fn run(self, client: &Client, format: Format) -> Result<()> {
+    pub async fn run(self, api: &Api, format: Format) -> Result<()> {
         match self {
-            Self::List(filter) => format.print(&client.jobs(&filter).await?),
+            Self::List(filter) => format.print(&api.jobs(&filter).await?),
             Self::Show { id, wait } => {
-                let job = client.job(id).await?;
-                format.print(&if wait { follow_job(client, job).await? } else { job })
+                let job = api.job(id).await?;
+                format.print(&if wait { follow_job(api, job).await? } else { job })
             }
             Self::Cancel { id } => {
-                let job = client.cancel_job(id).await?;
+                let job = api.cancel_job(id).await?;
                 format.confirm(&job, format!("Cancelled job {id} after {}.", job.progress()))
             }
         }

@@ -29,10 +29,13 @@ use anyhow::{Context, Result, anyhow};
 use clap::{CommandFactory, Parser};
 
 use crate::address::ServerAddress;
-use crate::client::Client;
+use crate::api::Api;
 use crate::output::Format;
 use crate::period::Period;
 use crate::tls;
+
+const NO_CONTROLLER: &str =
+    "no controller is named; give --controller HOST:PORT or set BALLAST_CONTROLLER";
 
 /// Ballast pools a cluster's drives into block volumes, and moves data to where it makes
 /// requests fastest.
@@ -166,11 +169,9 @@ impl Global {
         Ok(Some(addresses).filter(|addresses| !addresses.is_empty()))
     }
 
-    fn client(&self) -> Result<Client> {
-        let controllers = self.controllers()?.context(
-            "no controller is named; give --controller HOST:PORT or set BALLAST_CONTROLLER",
-        )?;
-        Client::new(&controllers, self.tls.clone().load()?, self.timeout.0)
+    fn api(&self) -> Result<Api> {
+        let controllers = self.controllers()?.context(NO_CONTROLLER)?;
+        Api::new(&controllers, self.tls.clone().load()?, self.timeout.0)
     }
 }
 
@@ -182,25 +183,25 @@ pub async fn run(Cli { command, global }: Cli) -> Result<()> {
         Command::Agent(settings) => agent::run(settings, global.controllers()?, global.tls).await,
         Command::Csi(command) => command.run(global.controllers()?, global.tls).await,
         Command::Kubernetes(command) => command.run().await,
-        Command::Top(options) => options.run(&global.client()?, format).await,
-        Command::Dashboard(options) => options.run(global.client()?, format).await,
+        Command::Top(options) => options.run(&global.api()?, format).await,
+        Command::Dashboard(options) => options.run(global.api()?, format).await,
         Command::Certs(options) => options.run(format),
-        Command::Status => status::run(&global.client()?, format).await,
-        Command::Volume(command) => command.run(&global.client()?, format).await,
+        Command::Status => status::run(&global.api()?, format).await,
+        Command::Volume(command) => command.run(&global.api()?, format).await,
         Command::Drive(drive::Command::Format(options)) => options.run(format),
         Command::Drive(drive::Command::Cluster(command)) => {
-            command.run(&global.client()?, format).await
+            command.run(&global.api()?, format).await
         }
-        Command::Node(command) => command.run(&global.client()?, format).await,
-        Command::Check(options) => options.run(global.client()?, format).await,
-        Command::Recover(command) => command.run(global.client()?, format).await,
-        Command::Plan(command) => command.run(|| global.client(), format).await,
-        Command::Job(command) => command.run(&global.client()?, format).await,
-        Command::Snapshot(options) => options.run(&global.client()?, format).await,
+        Command::Node(command) => command.run(&global.api()?, format).await,
+        Command::Check(options) => options.run(global.api()?, format).await,
+        Command::Recover(command) => command.run(global.api()?, format).await,
+        Command::Plan(command) => command.run(|| global.api(), format).await,
+        Command::Job(command) => command.run(&global.api()?, format).await,
+        Command::Snapshot(options) => options.run(&global.api()?, format).await,
         Command::Capacity(command) => command.run(format).await,
-        Command::Policy(command) => command.run(&global.client()?, format).await,
+        Command::Policy(command) => command.run(&global.api()?, format).await,
         Command::Simulate(options) => simulate::run(*options, format),
-        Command::Trace(command) => command.run(|| global.client(), format).await,
+        Command::Trace(command) => command.run(|| global.api(), format).await,
         Command::Completions(options) => options.print(Cli::command()),
         Command::Man(options) => options.write(Cli::command(), format),
     }

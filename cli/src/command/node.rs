@@ -3,7 +3,7 @@
 use anyhow::Result;
 use ballast_model::name::Name;
 
-use crate::client::Client;
+use crate::api::Api;
 use crate::output::Format;
 
 #[derive(Debug, clap::Subcommand)]
@@ -19,9 +19,9 @@ pub enum Command {
 }
 
 impl Command {
-    pub async fn run(self, client: &Client, format: Format) -> Result<()> {
+    pub async fn run(self, api: &Api, format: Format) -> Result<()> {
         let Self::Retire { name, confirm } = self;
-        let retirement = client.retire_node(&name, confirm).await?;
+        let retirement = api.retire_node(&name, confirm).await?;
         format.confirm(&retirement, retirement.text("node", name.as_str()))
     }
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use crate::client::Client;
+use crate::api::Api;
 use crate::output::Format;
 use crate::view::policy::PolicyChange;
 
@@ -15,15 +15,15 @@ pub enum Command {
 }
 
 impl Command {
-    pub async fn run(self, client: &Client, format: Format) -> Result<()> {
+    pub async fn run(self, api: &Api, format: Format) -> Result<()> {
         match self {
-            Self::Show => format.print(&client.policy().await?),
+            Self::Show => format.print(&api.policy().await?),
             Self::Set(change) => {
                 ensure!(
                     *change != PolicyChange::default(),
                     "nothing to set; `ballast policy set --help` lists the settings"
                 );
-                format.print(&client.change_policy(*change).await?)
+                format.print(&api.change_policy(*change).await?)
             }
         }
     }

@@ -8,7 +8,7 @@ use ballast_model::name::Name;
 use ballast_proto::v1;
 use tokio::time::{Instant, sleep};
 
-use crate::client::{Client, VolumeName};
+use crate::api::{Api, VolumeName};
 use crate::output::{Format, count, remark};
 use crate::period::Period;
 use crate::view::join;
@@ -73,21 +73,21 @@ pub struct ControllerOptions {
 }
 
 impl Command {
-    pub async fn run(self, client: Client, format: Format) -> Result<()> {
+    pub async fn run(self, api: Api, format: Format) -> Result<()> {
         match self {
-            Self::Node(options) => options.run(client, format).await,
-            Self::Volume(options) => options.run(client, format).await,
-            Self::Controller(options) => options.run(&client, format).await,
+            Self::Node(options) => options.run(api, format).await,
+            Self::Volume(options) => options.run(api, format).await,
+            Self::Controller(options) => options.run(&api, format).await,
         }
     }
 }
 
 impl NodeOptions {
-    async fn run(self, client: Client, format: Format) -> Result<()> {
-        let (name, client) = (&self.name, client.allowing(self.time_limit.0));
+    async fn run(self, api: Api, format: Format) -> Result<()> {
+        let (name, api) = (&self.name, api.allowing(self.time_limit.0));
         let mut wait = Wait::new(self.time_limit);
         let rebuild = loop {
-            match client.recover_node(name, &self.accept_missing, &self.keep).await? {
+            match api.recover_node(name, &self.accept_missing, &self.keep).await? {
                 Some(rebuild) => break rebuild,
                 None => {
                     let advice = "start it with its drives and an empty data directory";
@@ -110,15 +110,14 @@ impl NodeOptions {
 }
 
 impl VolumeOptions {
-    async fn run(self, client: Client, format: Format) -> Result<()> {
+    async fn run(self, api: Api, format: Format) -> Result<()> {
         let choices = v1::RecoverVolumeRequest {
             accept_missing: self.accept_missing,
             accept_stale: self.accept_stale,
             keep: self.keep.into_iter().map(Into::into).collect(),
             ..Default::default()
         };
-        let recovery =
-            client.allowing(self.time_limit.0).recover_volume(&self.name, choices).await?;
+        let recovery = api.allowing(self.time_limit.0).recover_volume(&self.name, choices).await?;
         format.print(&recovery)?;
         ensure!(recovery.refusal().is_none(), "the volume could not be rebuilt yet");
         Ok(())
@@ -126,10 +125,10 @@ impl VolumeOptions {
 }
 
 impl ControllerOptions {
-    async fn run(self, client: &Client, format: Format) -> Result<()> {
+    async fn run(self, api: &Api, format: Format) -> Result<()> {
         let mut wait = Wait::new(self.time_limit);
         loop {
-            let progress = client.recover_controller(&self.without, self.cluster).await?;
+            let progress = api.recover_controller(&self.without, self.cluster).await?;
             if progress.recovered {
                 return format.print(&progress);
             }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use ballast_model::units::Bytes;
 use serde_json::json;
 
-use crate::client::Client;
+use crate::api::Api;
 use crate::new_file::NewFile;
 use crate::output::{Format, print_line};
 use crate::snapshot_file;
@@ -19,13 +19,13 @@ pub struct Options {
 }
 
 impl Options {
-    pub async fn run(self, client: &Client, format: Format) -> Result<()> {
+    pub async fn run(self, api: &Api, format: Format) -> Result<()> {
         let file = self
             .output
             .as_deref()
             .map(|path| NewFile::at(path, snapshot_file::KIND))
             .transpose()?;
-        let json = String::from_utf8(client.snapshot().await?)
+        let json = String::from_utf8(api.snapshot().await?)
             .context("the controller's snapshot is not text")?;
         let Some(file) = file else { return print_line(json) };
         let (path, bytes) = (file.path().display().to_string(), json.len() as u64 + 1);

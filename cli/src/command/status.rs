@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 
-use crate::client::Client;
+use crate::api::Api;
 use crate::output::Format;
 
-pub async fn run(client: &Client, format: Format) -> Result<()> {
-    format.print(&client.status().await?)
+pub async fn run(api: &Api, format: Format) -> Result<()> {
+    format.print(&api.status().await?)
 }

@@ -6,7 +6,7 @@ use ballast_model::units::Bytes;
 use ballast_tls::Identity;
 use serde_json::json;
 
-use crate::client::{Client, NewVolume, VolumeName};
+use crate::api::{Api, NewVolume, VolumeName};
 use crate::output::Format;
 use crate::progress::follow_job;
 use crate::view::join;
@@ -105,52 +105,52 @@ fn confirm_access(volume: &Volume, format: Format) -> Result<()> {
 }
 
 impl Command {
-    pub async fn run(self, client: &Client, format: Format) -> Result<()> {
+    pub async fn run(self, api: &Api, format: Format) -> Result<()> {
         match self {
             Self::Create(new) => {
-                let volume = client.create_volume(&new).await?;
+                let volume = api.create_volume(&new).await?;
                 let (size, home, uri) = (Bytes(volume.size_bytes), join(&volume.home), &volume.uri);
                 format.confirm(&volume, format!("Created {} of {size} on {home}.\n{uri}", new.name))
             }
-            Self::List => format.print(&client.volumes().await?),
-            Self::Show { name } => format.print(&client.volume(&name).await?),
+            Self::List => format.print(&api.volumes().await?),
+            Self::Show { name } => format.print(&api.volume(&name).await?),
             Self::Resize { name, size } => {
-                let volume = client.resize_volume(&name, size).await?;
+                let volume = api.resize_volume(&name, size).await?;
                 format.confirm(&volume, format!("{name} is now {}.", Bytes(volume.size_bytes)))
             }
             Self::Delete { name, force } => {
-                client.delete_volume(&name, force).await?;
+                api.delete_volume(&name, force).await?;
                 format.confirm(
                     &json!({ "name": name.to_string(), "deleted": true }),
                     format!("Deleted {name}."),
                 )
             }
             Self::Pin { name } => {
-                let volume = client.pin_volume(&name).await?;
+                let volume = api.pin_volume(&name).await?;
                 format
                     .confirm(&volume, format!("Pinned {name}: the planner leaves it where it is."))
             }
             Self::Unpin { name } => {
-                let volume = client.unpin_volume(&name).await?;
+                let volume = api.unpin_volume(&name).await?;
                 format.confirm(&volume, format!("Unpinned {name}: the planner may move it."))
             }
             Self::Allow(Access { name, identities }) => {
-                confirm_access(&client.update_access(&name, &identities, &[]).await?, format)
+                confirm_access(&api.update_access(&name, &identities, &[]).await?, format)
             }
             Self::Disallow(Access { name, identities }) => {
-                confirm_access(&client.update_access(&name, &[], &identities).await?, format)
+                confirm_access(&api.update_access(&name, &[], &identities).await?, format)
             }
             Self::Attach { name, node } => {
-                let volume = client.attach_volume(&name, &node).await?;
+                let volume = api.attach_volume(&name, &node).await?;
                 format.confirm(&volume, format!("Only {node} serves {name}."))
             }
             Self::Detach { name, share } => {
-                let volume = client.detach_volume(&name, share).await?;
+                let volume = api.detach_volume(&name, share).await?;
                 let who = if volume.exclusive { "No node" } else { "Every node" };
                 format.confirm(&volume, format!("{who} serves {name}."))
             }
             Self::Move { name, to, wait: false } => {
-                let job = client.move_volume(&name, &to).await?;
+                let job = api.move_volume(&name, &to).await?;
                 let (id, to) = (job.id, join(&to));
                 let text = format!(
                     "Moving {name} to {to}. Follow it with `ballast job show {id} --wait`."
@@ -158,7 +158,7 @@ impl Command {
                 format.confirm(&job, text)
             }
             Self::Move { name, to, wait: true } => {
-                let job = follow_job(client, client.move_volume(&name, &to).await?).await?;
+                let job = follow_job(api, api.move_volume(&name, &to).await?).await?;
                 format.confirm(&job, format!("Moved {name} to {}.", join(&to)))
             }
         }

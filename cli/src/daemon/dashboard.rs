@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
+use ballast_client::Client;
 use ballast_controller::Controller;
 use ballast_tls::{Credentials, Identity, LocalUsers, Role};
 use tokio::net::TcpListener;
@@ -19,9 +20,8 @@ pub async fn start_in(
     let (listener, address) = bind(listen).await?;
     // All browsers share its calls, and with this role none of them can change anything.
     let viewer = Identity { role: Role::Viewer, name: "dashboard".parse()? };
-    let channel = controller.local_channel(viewer);
-    let connect = move || std::future::ready(channel.clone());
-    tokio::spawn(ballast_dashboard::serve(listener, tls, users, connect, stop.clone()));
+    let client = Client::direct(controller.local_channel(viewer));
+    tokio::spawn(ballast_dashboard::serve(listener, tls, users, client, stop.clone()));
     Ok(address)
 }
 

@@ -8,14 +8,14 @@ mod parameters;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use ballast_client::{Client, MAX_PAGE_SIZE};
 use ballast_model::name::Name;
 use ballast_proto::v1;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
-use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
-use self::cluster::{Cluster, MAX_PAGE_SIZE};
+use self::cluster::Cluster;
 use self::parameters::{Parameters, Sizes};
 use crate::calls::Calls;
 use crate::capability::Capability;
@@ -30,13 +30,13 @@ use crate::{Endpoint, spec};
 /// Begins the tokens of ListVolumes, so that other text is known not to be one.
 const TOKEN_PREFIX: &str = "after:";
 
-/// Serves until `stop`. `controllers` reach one cluster, with an operator's rights.
+/// Serves until `stop`. `client` needs an operator's rights, and should try each controller once.
 pub async fn serve(
     endpoint: Endpoint,
-    controllers: Vec<Channel>,
+    client: Client,
     stop: CancellationToken,
 ) -> std::result::Result<(), Error> {
-    let service = Service { cluster: Arc::new(Cluster::new(controllers)), calls: Calls::default() };
+    let service = Service { cluster: Arc::new(Cluster::new(client)), calls: Calls::default() };
     endpoint.serve(Routes::new(ControllerServer::new(service)), stop).await
 }
 

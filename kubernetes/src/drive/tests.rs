@@ -226,9 +226,12 @@ fn a_deletion_waits_for_the_outcome_of_an_addition_and_formats_nothing() {
 
     assert_eq!(work(&asked, &Cluster::default()), Work::default(), "an emptied store");
 
-    let refused = tonic::Status::failed_precondition("it is blank").into();
+    let refused = crate::Error::Ballast(tonic::Status::failed_precondition("it is blank").into());
     assert!(shows_that_nothing_was_added(&asked, &refused));
-    assert!(!shows_that_nothing_was_added(&asked, &tonic::Status::unavailable("lost").into()));
+    assert!(!shows_that_nothing_was_added(
+        &asked,
+        &crate::Error::Ballast(tonic::Status::unavailable("lost").into())
+    ));
     assert!(!shows_that_nothing_was_added(&deleted(bound("a")), &refused));
 }
 

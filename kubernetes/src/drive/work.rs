@@ -182,7 +182,7 @@ impl Work {
             return drives.patch_metadata(&resource, release).await.map(drop);
         }
         match refusal {
-            Some(error) if error.is_in_progress() => {
+            Some(Error::Ballast(error)) if error.is_in_progress() => {
                 pace.note_progress(&resource, call, explain(&error))
             }
             _ => pace.note_call(&resource, call, refusal.map(|error| explain(&error))),
@@ -193,8 +193,8 @@ impl Work {
 
 /// Whether a deleted resource that never had a drive has been refused one for good.
 pub(super) fn shows_that_nothing_was_added(resource: &BallastDrive, refusal: &Error) -> bool {
-    let is_final = matches!(refusal, Error::Ballast(status)
-        if matches!(status.code(), Code::FailedPrecondition | Code::InvalidArgument));
+    let is_final = matches!(refusal, Error::Ballast(error)
+        if matches!(error.code(), Code::FailedPrecondition | Code::InvalidArgument));
     is_final && resource.is_deleted() && resource.drive_id().is_none()
 }
 

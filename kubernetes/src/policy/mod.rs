@@ -80,14 +80,14 @@ impl Policies {
         let update = self.ballast.update_policy(wanted.clone());
         match update.instrument(tracing::info_span!("reconcile_policy")).await {
             Ok(updated) => *in_force = updated,
-            Err(Error::Ballast(status)) if status.code() == Code::InvalidArgument => {
-                let why = status.message().to_owned();
+            Err(Error::Ballast(error)) if error.code() == Code::InvalidArgument => {
+                let why = error.to_string();
                 let finding = invalid(&why);
                 self.refusal = Some(Refusal { wanted, in_force: in_force.clone(), why });
                 return Ok(finding);
             }
-            Err(Error::Ballast(status)) => {
-                return Ok(Finding::new(READY, Warns, "Refused", status.message()));
+            Err(Error::Ballast(error)) => {
+                return Ok(Finding::new(READY, Warns, "Refused", error.to_string()));
             }
             Err(error) => return Err(error),
         }

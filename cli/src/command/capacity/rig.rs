@@ -20,7 +20,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::client::{Client, NewVolume};
+use crate::api::{Api, NewVolume};
 use crate::view::volume::Locality;
 
 const FREE_PORT: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
@@ -194,10 +194,10 @@ async fn create_volumes(
     agent: &PrivateAgent,
 ) -> Result<()> {
     let address = controller.to_string().parse().map_err(anyhow::Error::msg)?;
-    let client = Client::new(&[address], None, START_TIMEOUT)?;
+    let api = Api::new(&[address], None, START_TIMEOUT)?;
     let has_reported = async || {
         ensure!(!agent.daemon.running.is_finished(), "the private agent stopped");
-        Ok(client.drives().await?.iter().filter(|drive| drive.online).count() == count as usize)
+        Ok(api.drives().await?.iter().filter(|drive| drive.online).count() == count as usize)
     };
     wait_until("report its drives", has_reported).await?;
     for number in 0..count {
@@ -212,7 +212,7 @@ async fn create_volumes(
             near: None,
             pinned: false,
         };
-        client.create_volume(&volume).await?;
+        api.create_volume(&volume).await?;
     }
     Ok(())
 }

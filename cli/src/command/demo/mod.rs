@@ -32,7 +32,7 @@ use self::moves::Moves;
 use self::report::Report;
 use self::responses::Responses;
 use self::scenario::{DRIVES, NODES, Phase, Schedule, VOLUME_BYTES, VOLUMES};
-use crate::client::{Client, NewVolume};
+use crate::api::{Api, NewVolume};
 use crate::logging::{self, LogFormat};
 use crate::output::{Format, milliseconds};
 use crate::period::Period;
@@ -110,8 +110,8 @@ async fn run_on(
     }
 
     if options.keep_running {
-        let client = Client::new(&[addresses.controller.into()], None, CLUSTER_TIMEOUT)?;
-        let export = client.volume(&VOLUMES[0].name.parse()?).await?.export_name();
+        let api = Api::new(&[addresses.controller.into()], None, CLUSTER_TIMEOUT)?;
+        let export = api.volume(&VOLUMES[0].name.parse()?).await?.export_name();
         display.print(&invitation(&addresses, &export));
         tokio::select! {
             error = cluster.failure() => return Err(error),
@@ -128,14 +128,14 @@ async fn experiment(
     findings: &Arc<Findings>,
     display: &mut Display,
 ) -> Result<Report> {
-    let client = Client::new(&[addresses.controller.into()], None, CLUSTER_TIMEOUT)?;
+    let api = Api::new(&[addresses.controller.into()], None, CLUSTER_TIMEOUT)?;
     display.say(&format!(
         "Filling {} volumes of {} with known bytes. They lie two to a hard drive, as placing them \
          by free space would leave them.",
         VOLUMES.len(),
         Bytes(VOLUME_BYTES)
     ));
-    let volumes = create_volumes(&client, addresses, findings).await?;
+    let volumes = create_volumes(&api, addresses, findings).await?;
 
     display.print("");
     display.tell(Duration::ZERO, &format!(
@@ -147,23 +147,23 @@ async fn experiment(
     let start = Instant::now();
     let ((), moves) = tokio::try_join!(
         load::offer(&volumes, start, schedule.duration, &responses),
-        watch(&client, schedule, start, &responses, display),
+        watch(&api, schedule, start, &responses, display),
     )?;
 
     // The planner would take the check for load, and plan for it.
-    set_mode(&client, Mode::Paused).await?;
+    set_mode(&api, Mode::Paused).await?;
     display.say("Pausing the planner and reading every byte back.");
     join_all(volumes.iter().map(|volume| volume.read_all())).await;
     Ok(Report::new(schedule, &responses, &moves, findings))
 }
 
 async fn create_volumes(
-    client: &Client,
+    api: &Api,
     addresses: &Addresses,
     findings: &Arc<Findings>,
 ) -> Result<Vec<Arc<CheckedVolume>>> {
     let joined = async {
-        while client.drives().await?.iter().filter(|drive| drive.online).count() < DRIVES.len() {
+        while api.drives().await?.iter().filter(|drive| drive.online).count() < DRIVES.len() {
             sleep(FRAME_INTERVAL).await;
         }
         anyhow::Ok(())
@@ -184,7 +184,7 @@ async fn create_volumes(
             near: None,
             pinned: false,
         };
-        client.create_volume(&new).await.with_context(|| format!("cannot create {name}"))?;
+        api.create_volume(&new).await.with_context(|| format!("cannot create {name}"))?;
         let server = NODES.iter().zip(&addresses.nbd).find(|(ours, _)| *ours == node);
         let (_, server) = server.with_context(|| format!("{node} serves no NBD"))?;
         CheckedVolume::fill(name, server, findings.clone()).await.map(Arc::new)
@@ -194,7 +194,7 @@ async fn create_volumes(
 
 /// Shows the cluster until the load ends, and switches the planner on after the first measurement.
 async fn watch(
-    client: &Client,
+    api: &Api,
     schedule: Schedule,
     start: Instant,
     responses: &Responses,
@@ -206,17 +206,17 @@ async fn watch(
         let (elapsed, before_ms) = (start.elapsed(), responses.before().mean_ms);
         if paused && schedule.phase(elapsed) != Phase::Before {
             paused = false;
-            set_mode(client, Mode::Auto).await?;
+            set_mode(api, Mode::Auto).await?;
             let before = milliseconds(before_ms);
             display.tell(
                 elapsed,
                 &format!("The mean response is {before}. Switching the planner on."),
             );
         }
-        for event in moves.look(client).await? {
+        for event in moves.look(api).await? {
             display.tell_event(elapsed, &event);
         }
-        let (status, history_ms) = (&client.status().await?, responses.history_ms(elapsed));
+        let (status, history_ms) = (&api.status().await?, responses.history_ms(elapsed));
         let frame = Frame { schedule, elapsed, history_ms, before_ms, status, moves: &moves };
         if elapsed >= schedule.duration {
             display.freeze(&frame);
@@ -227,9 +227,9 @@ async fn watch(
     }
 }
 
-async fn set_mode(client: &Client, mode: Mode) -> Result<()> {
+async fn set_mode(api: &Api, mode: Mode) -> Result<()> {
     let change = PolicyChange { mode: Some(mode), ..PolicyChange::default() };
-    client.change_policy(change).await.with_context(|| format!("cannot set the mode to {mode}"))?;
+    api.change_policy(change).await.with_context(|| format!("cannot set the mode to {mode}"))?;
     Ok(())
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 
-use crate::client::{Client, JobFilter};
+use crate::api::{Api, JobFilter};
 use crate::view::job::{Job, JobKind, JobState};
 use crate::view::plan::Step;
 
@@ -27,13 +27,13 @@ pub struct Moves {
 
 impl Moves {
     /// Asks the cluster, and returns what has happened since the last look.
-    pub async fn look(&mut self, client: &Client) -> Result<Vec<Event>> {
+    pub async fn look(&mut self, api: &Api) -> Result<Vec<Event>> {
         let recent = JobFilter { limit: Some(RECENT_JOBS), ..JobFilter::default() };
         let mut events = Vec::new();
-        for job in client.jobs(&recent).await?.into_iter().rev() {
+        for job in api.jobs(&recent).await?.into_iter().rev() {
             let known = self.jobs.get(&job.id);
             if job.start_time.is_some() && known.is_none_or(|known| known.start_time.is_none()) {
-                let steps = client.plan(job.plan_id).await?.steps.into_iter();
+                let steps = api.plan(job.plan_id).await?.steps.into_iter();
                 events.extend(steps.filter(|step| step.job_id == Some(job.id)).map(Event::Began));
             }
             let abandoned = matches!(job.state, JobState::Failed | JobState::Cancelled);

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use crate::client::Client;
+use crate::api::Api;
 use crate::output::Format;
 use crate::snapshot_file;
 use crate::view::computed_plan::{ComputedPlan, Departures};
@@ -19,13 +19,13 @@ pub struct Options {
 }
 
 impl Options {
-    pub async fn run(self, client: impl Fn() -> Result<Client>, format: Format) -> Result<()> {
+    pub async fn run(self, api: impl Fn() -> Result<Api>, format: Format) -> Result<()> {
         format.print(&match self.snapshot {
             Some(path) => {
                 let (snapshot, policy) = snapshot_file::load(&path)?;
                 ComputedPlan::of(&snapshot, policy, self.departures)?
             }
-            None => client()?.compute_plan(self.departures).await?,
+            None => api()?.compute_plan(self.departures).await?,
         })
     }
 }

@@ -5,7 +5,7 @@ mod what_if;
 
 use anyhow::Result;
 
-use crate::client::{Client, PlanFilter};
+use crate::api::{Api, PlanFilter};
 use crate::output::Format;
 
 #[derive(Debug, clap::Subcommand)]
@@ -34,27 +34,27 @@ pub enum Command {
 }
 
 impl Command {
-    pub async fn run(self, client: impl Fn() -> Result<Client>, format: Format) -> Result<()> {
+    pub async fn run(self, api: impl Fn() -> Result<Api>, format: Format) -> Result<()> {
         match self {
-            Self::List(filter) => format.print(&client()?.plans(&filter).await?),
-            Self::Show { id: Some(id) } => format.print(&client()?.plan(id).await?),
+            Self::List(filter) => format.print(&api()?.plans(&filter).await?),
+            Self::Show { id: Some(id) } => format.print(&api()?.plan(id).await?),
             Self::Show { id: None } => {
-                let client = client()?;
-                let round = client.last_round().await?;
+                let api = api()?;
+                let round = api.last_round().await?;
                 match round.plan_id {
-                    Some(id) => format.print(&client.plan(id).await?),
+                    Some(id) => format.print(&api.plan(id).await?),
                     None => format.print(&round),
                 }
             }
-            Self::Compute(options) => options.run(client, format).await,
-            Self::WhatIf(options) => options.run(client, format).await,
+            Self::Compute(options) => options.run(api, format).await,
+            Self::WhatIf(options) => options.run(api, format).await,
             Self::Approve { id } => {
                 let text =
                     format!("Started plan {id}. Follow it with `ballast job list --plan {id}`.");
-                format.confirm(&client()?.approve_plan(id).await?, text)
+                format.confirm(&api()?.approve_plan(id).await?, text)
             }
             Self::Cancel { id } => {
-                format.confirm(&client()?.cancel_plan(id).await?, format!("Cancelled plan {id}."))
+                format.confirm(&api()?.cancel_plan(id).await?, format!("Cancelled plan {id}."))
             }
         }
     }

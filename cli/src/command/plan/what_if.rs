@@ -10,7 +10,7 @@ use ballast_proto::v1;
 use ballast_proto::v1::supposed_drive::Speed;
 use ballast_proto::v1::supposition::Kind;
 
-use crate::client::Client;
+use crate::api::Api;
 use crate::output::Format;
 use crate::snapshot_file;
 use crate::view::computed_plan::Departures;
@@ -102,7 +102,7 @@ impl From<Suppositions> for Vec<v1::Supposition> {
 }
 
 impl Options {
-    pub async fn run(self, client: impl Fn() -> Result<Client>, format: Format) -> Result<()> {
+    pub async fn run(self, api: impl Fn() -> Result<Api>, format: Format) -> Result<()> {
         let options = Some(self.departures.into());
         let request = v1::WhatIfRequest { suppositions: self.suppositions.into(), options };
         format.print(&match self.snapshot {
@@ -111,7 +111,7 @@ impl Options {
                 let answer = ballast_controller::what_if(&snapshot, policy, &request);
                 WhatIf::from(answer.map_err(|refusal| anyhow!("{}", refusal.message()))?)
             }
-            None => client()?.what_if(request).await?,
+            None => api()?.what_if(request).await?,
         })
     }
 }

@@ -18,7 +18,7 @@ use tokio::time::{Instant, sleep};
 use self::frame::{Frame, Window};
 use self::overview::{Overview, Reader};
 use self::terminal::Screen;
-use crate::client::Client;
+use crate::api::Api;
 use crate::output::Format;
 use crate::period::Period;
 use crate::signals;
@@ -58,10 +58,10 @@ struct Known {
 
 impl Options {
     /// Runs until it is told to stop.
-    pub async fn run(self, client: &Client, format: Format) -> Result<()> {
+    pub async fn run(self, api: &Api, format: Format) -> Result<()> {
         let is_dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
         if self.once || format == Format::Json || !io::stdout().is_terminal() || is_dumb {
-            let overview = Reader::new(client).read().await?;
+            let overview = Reader::new(api).read().await?;
             let window = Window { rows: None, ..terminal::window() };
             let lines =
                 Frame { overview: Some(&overview), stale: None, failure: None }.lines(window);
@@ -78,7 +78,7 @@ impl Options {
         let (known, changed) = (RefCell::new(Known::default()), Notify::new());
         let mut screen = Screen::open(stop.clone()).context("cannot take over the terminal")?;
         tokio::select! {
-            never = self.follow(client, &known, &changed) => match never {},
+            never = self.follow(api, &known, &changed) => match never {},
             outcome = self.show(&mut screen, &known, &changed) => outcome,
             () = stop.cancelled() => Ok(()),
         }
@@ -86,11 +86,11 @@ impl Options {
 
     async fn follow(
         &self,
-        client: &Client,
+        api: &Api,
         known: &RefCell<Known>,
         changed: &Notify,
     ) -> std::convert::Infallible {
-        let mut reader = Reader::new(client);
+        let mut reader = Reader::new(api);
         loop {
             match reader.read().await {
                 Ok(overview) => {

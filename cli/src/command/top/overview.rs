@@ -3,13 +3,13 @@
 use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
+use ballast_client::Client;
 use ballast_proto::v1;
-use ballast_proto::v1::cluster_service_client::ClusterServiceClient;
 use serde::{Serialize, Serializer};
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
-use crate::client::{Client, JobFilter, PlanFilter};
+use crate::api::{Api, JobFilter, PlanFilter};
 use crate::view::job::{Job, JobState};
 use crate::view::load::Load;
 use crate::view::plan::PlanSummary;
@@ -25,8 +25,6 @@ const MAX_PLANS: usize = 20;
 /// The volumes of a cluster whose status cannot hold them all are read at 2,000 a second.
 const TTL_PER_VOLUME: Duration = Duration::from_micros(500);
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
-/// A status of a large cluster passes gRPC's default of 4 MiB.
-const MAX_RESPONSE_BYTES: usize = 64 << 20;
 
 /// The cluster at one moment. Its serde form is what `--json` prints.
 #[derive(Debug, Serialize)]
@@ -60,32 +58,33 @@ fn rfc3339<S: Serializer>(time: &SystemTime, serializer: S) -> Result<S::Ok, S::
 
 /// Reads a cluster again and again.
 pub struct Reader<'a> {
-    client: &'a Client,
+    api: &'a Api,
     /// The whole list, and when it is due again.
     volumes: Option<(Vec<Volume>, Instant)>,
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(client: &'a Client) -> Self {
-        Self { client, volumes: None }
+    pub fn new(api: &'a Api) -> Self {
+        Self { api, volumes: None }
     }
 
     pub async fn read(&mut self) -> Result<Overview> {
-        let client = self.client;
-        let cluster = ClusterServiceClient::new(client.channel().await?);
-        let mut cluster = cluster.max_decoding_message_size(MAX_RESPONSE_BYTES);
-        let response = answer(cluster.get_status(v1::GetStatusRequest::default())).await?;
+        let api = self.api;
+        // These two answers can be large, so they have longer than a short --timeout.
+        let controller =
+            Client::direct(api.client.find_controller().await?).with_timeout(CALL_TIMEOUT);
+        let response = controller.get_status(v1::GetStatusRequest::default()).await?;
         let (drive_count, volume_count) = (response.drive_count, response.volume_count);
         let mut status = Status::from(response);
         if status.drives.len() < drive_count as usize {
-            status.drives = client.drives().await?;
+            status.drives = api.drives().await?;
         }
         if status.volumes.len() < volume_count as usize {
             status.volumes = self.all_volumes(volume_count).await?;
         }
 
         let request = v1::GetLoadHistoryRequest { span_seconds: HISTORY_SECONDS };
-        let samples = answer(cluster.get_load_history(request)).await?.samples;
+        let samples = controller.get_load_history(request).await?.samples;
         let history = samples.into_iter().filter_map(|sample| {
             let time = sample.time.filter(|time| PRINTABLE_SECONDS.contains(&time.seconds))?;
             let time = time.try_into().ok()?;
@@ -94,28 +93,22 @@ impl<'a> Reader<'a> {
 
         let newest = async |states: &[JobState]| {
             let (states, limit) = (states.to_vec(), Some(MAX_JOBS));
-            client.jobs(&JobFilter { states, limit, ..JobFilter::default() }).await
+            api.jobs(&JobFilter { states, limit, ..JobFilter::default() }).await
         };
         let mut jobs = newest(&[JobState::Running]).await?;
         jobs.extend(newest(&[JobState::Queued]).await?);
         let began = |job: &Job| humantime::parse_rfc3339(job.start_time.as_ref()?).ok();
         let moves = newest(&[]).await?.iter().filter_map(began).collect();
         let plans = PlanFilter { limit: Some(MAX_PLANS), ..PlanFilter::default() };
-        let plans = client.plans(&plans).await?;
+        let plans = api.plans(&plans).await?;
         Ok(Overview { status, jobs, plans, history: history.collect(), moves })
     }
 
     async fn all_volumes(&mut self, count: u32) -> Result<Vec<Volume>> {
         let kept = match self.volumes.take().filter(|(_, due)| Instant::now() < *due) {
             Some(kept) => kept,
-            None => (self.client.volumes().await?, Instant::now() + TTL_PER_VOLUME * count),
+            None => (self.api.volumes().await?, Instant::now() + TTL_PER_VOLUME * count),
         };
         Ok(self.volumes.insert(kept).0.clone())
     }
-}
-
-async fn answer<T>(call: impl Future<Output = tonic::Result<tonic::Response<T>>>) -> Result<T> {
-    let late = |_| anyhow!("the controller gave no answer within {CALL_TIMEOUT:?}");
-    let outcome = timeout(CALL_TIMEOUT, call).await.map_err(late)?;
-    outcome.map(tonic::Response::into_inner).map_err(|status| anyhow!("{}", status.message()))
 }

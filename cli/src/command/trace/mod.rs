@@ -6,7 +6,7 @@ use anyhow::Result;
 use ballast_model::units::PageSize;
 use ballast_sim::trace::stats::Tally;
 
-use crate::client::Client;
+use crate::api::Api;
 use crate::output::Format;
 use crate::trace_files::{TraceFiles, scan};
 use crate::view::trace::TraceStats;
@@ -29,10 +29,10 @@ pub struct Stats {
 }
 
 impl Command {
-    pub async fn run(self, client: impl Fn() -> Result<Client>, format: Format) -> Result<()> {
+    pub async fn run(self, api: impl Fn() -> Result<Api>, format: Format) -> Result<()> {
         match self {
             Self::Stats(stats) => stats.run(format),
-            Self::Replay(options) => replay::run(options, &client()?, format).await,
+            Self::Replay(options) => replay::run(options, &api()?, format).await,
         }
     }
 }

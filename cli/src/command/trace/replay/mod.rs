@@ -15,7 +15,7 @@ use ballast_tls::Credentials;
 use tokio::task::block_in_place;
 
 use self::footprint::Footprint;
-use crate::client::{Client, VolumeName};
+use crate::api::{Api, VolumeName};
 use crate::output::{Format, count, remark};
 use crate::trace_files::{TraceFiles, scan};
 use crate::view::status::Status;
@@ -49,16 +49,16 @@ fn speed(text: &str) -> Result<f64, String> {
     speed.ok_or_else(|| format!("a speed is a number from {MIN_SPEED} up"))
 }
 
-pub async fn run(options: Options, client: &Client, format: Format) -> Result<()> {
+pub async fn run(options: Options, api: &Api, format: Format) -> Result<()> {
     let Options { trace, volume: name, speed, force } = options;
-    let volume = client.volume(&name).await?;
+    let volume = api.volume(&name).await?;
     if let Some(node) = volume.attached_node.as_ref().filter(|_| !force) {
         bail!(
             "{name} is attached to node {node}, whose data a replay could destroy; \
              use another volume, or give --force"
         );
     }
-    let status = client.status().await?;
+    let status = api.status().await?;
     let page_size = PageSize::try_from(status.page_bytes)?;
 
     let source = block_in_place(|| anyhow::Ok(trace.source()?.repeatable()?))?;
@@ -79,11 +79,11 @@ pub async fn run(options: Options, client: &Client, format: Format) -> Result<()
     })?;
 
     let export = volume.export_name().parse()?;
-    let nodes = if force { Vec::new() } else { client.nodes_with_clients(&export).await? };
-    let connections = connect(&status, &volume, client.tls()).await?;
+    let nodes = if force { Vec::new() } else { api.nodes_with_clients(&export).await? };
+    let connections = connect(&status, &volume, api.tls.as_ref()).await?;
     // The controller's count is as old as the owner's last report, so the pages have the last word.
     let holds_data = !force
-        && (client.volume(&export).await?.allocated_pages > 0
+        && (api.volume(&export).await?.allocated_pages > 0
             || pages::any_holds_data(&connections[0], &layout).await?);
     let protection = match nodes.is_empty() {
         _ if holds_data => Some("holds data".to_owned()),

@@ -3,7 +3,6 @@
 //! Any call may be sent again, to another controller and much later. So a command first finds the
 //! volume's ID, and each call carries that.
 
-use std::cell::Cell;
 use std::fmt;
 use std::str::FromStr;
 
@@ -12,11 +11,10 @@ use ballast_model::ids::{RequestId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::units::Bytes;
 use ballast_proto::v1;
-use ballast_proto::v1::volume_service_client::VolumeServiceClient as Volumes;
 use ballast_tls::Identity;
-use tonic::{Code, Response};
+use tonic::Code;
 
-use super::{Client, MAX_RESPONSE_BYTES, NewVolume, present, text_or_empty, texts};
+use super::{Api, NewVolume, present, text_or_empty, texts};
 use crate::view::job::Job;
 use crate::view::volume::Volume;
 
@@ -42,13 +40,13 @@ impl fmt::Display for VolumeName {
     }
 }
 
-impl Client {
+impl Api {
     /// Unlike `GetVolume`, a list answers at once while the store awaits recovery, and leaves it to
     /// the call that follows to say so.
     async fn id_of(&self, name: &Name) -> Result<Option<String>> {
         let name_prefix = name.to_string();
         let request = v1::ListVolumesRequest { name_prefix, page_size: 1, ..Default::default() };
-        let mut first = call!(self, Volumes.list_volumes(request)).volumes.into_iter();
+        let mut first = self.client.list_volumes(request).await?.volumes.into_iter();
         Ok(first.find(|volume| volume.name == name.as_str()).map(|volume| volume.id))
     }
 
@@ -83,32 +81,25 @@ impl Client {
                 Some(id) => (id, String::new()),
                 None => (String::new(), RequestId::random().to_string()),
             };
-            let is_first_try = Cell::new(request.id.is_empty());
-            let rpc = async |channel| {
-                let is_first_try = is_first_try.replace(false);
-                match Volumes::new(channel).create_volume(self.traced(request.clone())).await {
-                    // Another command came first, and this one has made nothing.
-                    Err(status) if status.code() == Code::AlreadyExists && is_first_try => {
-                        Ok(Response::new(None))
-                    }
-                    outcome => outcome.map(|response| response.map(Some)),
-                }
-            };
-            if let Some(created) = self.controllers.call(rpc).await? {
-                return present(created.volume);
+            let is_new = request.id.is_empty();
+            match self.client.create_volume(request.clone()).await {
+                // Another command came first, and this one has made nothing.
+                Err(error)
+                    if error.code() == Code::AlreadyExists && is_new && !error.is_repeat() => {}
+                outcome => return present(outcome?.volume),
             }
         }
     }
 
     pub async fn volume(&self, volume: &VolumeName) -> Result<Volume> {
         let (name, id) = (volume.name.to_string(), text_or_empty(volume.id.as_ref()));
-        present(call!(self, Volumes.get_volume(v1::GetVolumeRequest { name, id })).volume)
+        present(self.client.get_volume(v1::GetVolumeRequest { name, id }).await?.volume)
     }
 
     pub async fn resize_volume(&self, volume: &VolumeName, size: Bytes) -> Result<Volume> {
         let (name, id) = self.identify(volume).await?;
         let request = v1::ResizeVolumeRequest { name, id, size_bytes: size.0 };
-        present(call!(self, Volumes.resize_volume(request)).volume)
+        present(self.client.resize_volume(request).await?.volume)
     }
 
     pub async fn delete_volume(&self, volume: &VolumeName, force: bool) -> Result<()> {
@@ -117,38 +108,27 @@ impl Client {
             self.volume(volume).await?;
         }
         let (name, id) = self.identify(volume).await?;
-        let (request, is_repeat) = (v1::DeleteVolumeRequest { name, id, force }, Cell::new(false));
-        let rpc = async |channel| {
-            let is_repeat = is_repeat.replace(true);
-            match Volumes::new(channel).delete_volume(self.traced(request.clone())).await {
-                // An earlier try has deleted it, and its answer was lost.
-                Err(status) if status.code() == Code::NotFound && is_repeat => {
-                    Ok(Response::new(()))
-                }
-                outcome => outcome.map(|response| response.map(drop)),
-            }
-        };
-        self.controllers.call(rpc).await
+        match self.client.delete_volume(v1::DeleteVolumeRequest { name, id, force }).await {
+            // An earlier try has deleted it, and its answer was lost.
+            Err(error) if error.code() == Code::NotFound && error.is_repeat() => Ok(()),
+            outcome => Ok(outcome.map(drop)?),
+        }
     }
 
     /// The nodes through which a client is connected to a volume.
     pub async fn nodes_with_clients(&self, volume: &VolumeName) -> Result<Vec<String>> {
         let (name, id) = self.identify(volume).await?;
-        let request = v1::FindVolumeClientsRequest { name, id };
-        let rpc = async |channel| {
-            Volumes::new(channel).find_volume_clients(self.traced(request.clone())).await
-        };
-        Ok(self.controllers.call(rpc).await?.nodes)
+        Ok(self.client.find_volume_clients(v1::FindVolumeClientsRequest { name, id }).await?.nodes)
     }
 
     pub async fn pin_volume(&self, volume: &VolumeName) -> Result<Volume> {
         let (name, id) = self.identify(volume).await?;
-        present(call!(self, Volumes.pin_volume(v1::PinVolumeRequest { name, id })).volume)
+        present(self.client.pin_volume(v1::PinVolumeRequest { name, id }).await?.volume)
     }
 
     pub async fn unpin_volume(&self, volume: &VolumeName) -> Result<Volume> {
         let (name, id) = self.identify(volume).await?;
-        present(call!(self, Volumes.unpin_volume(v1::UnpinVolumeRequest { name, id })).volume)
+        present(self.client.unpin_volume(v1::UnpinVolumeRequest { name, id }).await?.volume)
     }
 
     pub async fn update_access(
@@ -160,24 +140,24 @@ impl Client {
         let (name, id) = self.identify(volume).await?;
         let (allow, disallow) = (texts(allow), texts(disallow));
         let request = v1::UpdateVolumeAccessRequest { name, id, allow, disallow };
-        present(call!(self, Volumes.update_volume_access(request)).volume)
+        present(self.client.update_volume_access(request).await?.volume)
     }
 
     pub async fn attach_volume(&self, volume: &VolumeName, node: &Name) -> Result<Volume> {
         let (name, id) = self.identify(volume).await?;
         let request = v1::AttachVolumeRequest { name, id, node: node.to_string() };
-        present(call!(self, Volumes.attach_volume(request)).volume)
+        present(self.client.attach_volume(request).await?.volume)
     }
 
     pub async fn detach_volume(&self, volume: &VolumeName, share: bool) -> Result<Volume> {
         let (name, id) = self.identify(volume).await?;
         let request = v1::DetachVolumeRequest { name, id, node: String::new(), share };
-        present(call!(self, Volumes.detach_volume(request)).volume)
+        present(self.client.detach_volume(request).await?.volume)
     }
 
     pub async fn move_volume(&self, volume: &VolumeName, home: &[DriveName]) -> Result<Job> {
         let (name, id) = self.identify(volume).await?;
         let request = v1::MoveVolumeRequest { name, id, drives: texts(home) };
-        present(call!(self, Volumes.move_volume(request)).job)
+        present(self.client.move_volume(request).await?.job)
     }
 }

@@ -1,25 +1,23 @@
 //! The controllers' public API, as calls that take and return the command line's own types.
 
-mod failover;
 mod long_work;
+mod recovery;
+mod snapshots;
+mod volumes;
 
-use std::cell::Cell;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use ballast_client::{Client, Failover};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::units::Bytes;
 use ballast_proto::v1;
-use ballast_proto::v1::cluster_service_client::ClusterServiceClient as Cluster;
-use ballast_proto::v1::drive_service_client::DriveServiceClient as Drives;
-use ballast_proto::v1::job_service_client::JobServiceClient as Jobs;
-use ballast_proto::v1::plan_service_client::PlanServiceClient as Plans;
-use ballast_proto::v1::volume_service_client::VolumeServiceClient as Volumes;
 use ballast_tls::{Credentials, Identity};
 use tonic::Request;
-use tonic::transport::Channel;
 
-use self::failover::Controllers;
+use self::long_work::until_done;
+pub use self::volumes::VolumeName;
 use crate::address::ServerAddress;
 use crate::view::drive::Drive;
 use crate::view::job::{Job, JobState};
@@ -28,41 +26,8 @@ use crate::view::policy::{Policy, PolicyChange};
 use crate::view::status::Status;
 use crate::view::volume::{Locality, Volume};
 
-/// The most items that the API returns at once.
-const MAX_PAGE_SIZE: usize = 1000;
-/// A status of a large cluster passes gRPC's default of 4 MiB.
-const MAX_RESPONSE_BYTES: usize = 64 << 20;
 /// Later calls start traces of their own, so that an hour of polling does not swell a plan's.
-const MAX_TRACED_CALLS: u32 = 32;
-
-/// Makes one call, at whichever controller answers.
-macro_rules! call {
-    ($client:expr, $service:ident.$method:ident($request:expr)) => {{
-        let request = $request;
-        let rpc = async |channel| {
-            let mut service = $service::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES);
-            service.$method($client.traced(Clone::clone(&request))).await
-        };
-        $client.controllers.call(rpc).await?
-    }};
-}
-
-/// The same, for a call that may have an agent read or erase a whole drive.
-macro_rules! long_call {
-    ($client:expr, $service:ident.$method:ident($request:expr)) => {{
-        let request = $request;
-        let rpc =
-            async |channel| $service::new(channel).$method($client.traced(request.clone())).await;
-        $client.until_done(rpc).await?
-    }};
-}
-
-// After the macros, which they use.
-mod recovery;
-mod snapshots;
-mod volumes;
-
-pub use self::volumes::VolumeName;
+const MAX_TRACED_CALLS: u64 = 32;
 
 /// A volume to create.
 #[derive(Debug, Clone, clap::Args)]
@@ -151,59 +116,48 @@ pub struct PlanFilter {
     pub limit: Option<usize>,
 }
 
-/// A cluster, reached through any of its controllers.
-pub struct Client {
-    controllers: Controllers,
-    tls: Option<Credentials>,
-    calls: Cell<u32>,
+/// A client of the controllers that `--controller` names.
+pub fn connect(
+    addresses: &[ServerAddress],
+    tls: Option<&Credentials>,
+    failover: Failover,
+) -> Result<Client> {
+    addresses.iter().try_for_each(|address| address.check_scheme(tls.is_some(), "--tls-dir"))?;
+    Ok(Client::connect(&texts(addresses), tls, failover)?)
 }
 
-impl Client {
-    /// A client whose every call ends within `timeout`.
+/// A cluster, reached through any of its controllers.
+pub struct Api {
+    pub client: Client,
+    /// The certificate that it shows, if the cluster uses TLS.
+    pub tls: Option<Credentials>,
+}
+
+impl Api {
+    /// Every call ends within `timeout`, and the first ones continue the command's trace.
     pub fn new(
         addresses: &[ServerAddress],
         tls: Option<Credentials>,
         timeout: Duration,
     ) -> Result<Self> {
-        Ok(Self {
-            controllers: Controllers::new(addresses, tls.as_ref(), timeout)?,
-            tls,
-            calls: Cell::new(0),
-        })
-    }
-
-    /// The certificate that it shows, if the cluster uses TLS.
-    pub fn tls(&self) -> Option<&Credentials> {
-        self.tls.as_ref()
-    }
-
-    /// The same client for long work: a call may take `limit`, if that is longer than before.
-    pub fn allowing(mut self, limit: Duration) -> Self {
-        self.controllers.timeout = self.controllers.timeout.max(limit);
-        self
-    }
-
-    /// A request that continues the command's trace.
-    fn traced<T>(&self, message: T) -> Request<T> {
-        if self.calls.get() >= MAX_TRACED_CALLS {
-            return Request::new(message);
-        }
-        self.calls.set(self.calls.get() + 1);
-        ballast_telemetry::context::request(message)
-    }
-
-    /// A channel to a controller that answers now.
-    pub async fn channel(&self) -> Result<Channel> {
-        let probe = async |channel: Channel| {
-            Cluster::new(channel.clone()).get_policy(v1::GetPolicyRequest {}).await?;
-            Ok(tonic::Response::new(channel))
+        let calls = AtomicU64::new(0);
+        let new_request = move || match calls.fetch_add(1, Ordering::Relaxed) {
+            ..MAX_TRACED_CALLS => ballast_telemetry::context::request(()),
+            _ => Request::new(()),
         };
-        self.controllers.call(probe).await
+        let client = connect(addresses, tls.as_ref(), Failover::UntilTimeout)?;
+        Ok(Self { client: client.with_timeout(timeout).with_headers(new_request), tls })
+    }
+
+    /// The same, for long work: a call may take `limit`, if that is longer than before.
+    pub fn allowing(self, limit: Duration) -> Self {
+        let timeout = self.client.timeout().max(limit);
+        Self { client: self.client.with_timeout(timeout), ..self }
     }
 
     /// The status with every drive and volume, however many there are.
     pub async fn status(&self) -> Result<Status> {
-        let response = call!(self, Cluster.get_status(v1::GetStatusRequest {}));
+        let response = self.client.get_status(v1::GetStatusRequest {}).await?;
         let (drive_count, volume_count) = (response.drive_count, response.volume_count);
         let mut status = Status::from(response);
         if status.drives.len() < drive_count as usize {
@@ -216,36 +170,26 @@ impl Client {
     }
 
     pub async fn policy(&self) -> Result<Policy> {
-        present(call!(self, Cluster.get_policy(v1::GetPolicyRequest {})).policy)
+        present(self.client.get_policy(v1::GetPolicyRequest {}).await?.policy)
     }
 
     pub async fn change_policy(&self, change: PolicyChange) -> Result<Policy> {
         let request = v1::UpdatePolicyRequest { policy: Some(change.into()) };
-        present(call!(self, Cluster.update_policy(request)).policy)
+        present(self.client.update_policy(request).await?.policy)
     }
 
     pub async fn volumes(&self) -> Result<Vec<Volume>> {
-        all_pages(None, async |page_size, page_token| {
-            let request = v1::ListVolumesRequest { page_size, page_token, ..Default::default() };
-            let page = call!(self, Volumes.list_volumes(request));
-            Ok((page.volumes, page.next_page_token))
-        })
-        .await
+        Ok(self.client.all_volumes(Default::default(), None).await?)
     }
 
     pub async fn drives(&self) -> Result<Vec<Drive>> {
-        all_pages(None, async |page_size, page_token| {
-            let request = v1::ListDrivesRequest { page_size, page_token, ..Default::default() };
-            let page = call!(self, Drives.list_drives(request));
-            Ok((page.drives, page.next_page_token))
-        })
-        .await
+        Ok(self.client.all_drives(Default::default(), None).await?)
     }
 
     /// The drive that has this name, if it has this `id` or that is empty.
     pub async fn drive(&self, name: &DriveName, id: &str) -> Result<Drive> {
         let request = v1::GetDriveRequest { name: name.to_string(), id: id.to_owned() };
-        present(call!(self, Drives.get_drive(request)).drive)
+        present(self.client.get_drive(request).await?.drive)
     }
 
     /// The name and ID for a call that must not reach a later drive of the name if it is sent again.
@@ -267,99 +211,62 @@ impl Client {
             tier: text_or_empty(drive.tier.as_ref()),
             emulation: text_or_empty(drive.emulate.as_ref()),
         };
-        present(long_call!(self, Drives.add_drive(request)).drive)
+        present(until_done(|| self.client.add_drive(request.clone())).await?.drive)
     }
 
     pub async fn remove_drive(&self, name: &DriveName) -> Result<()> {
         let (name, id) = self.identify_drive(name).await?;
-        long_call!(self, Drives.remove_drive(v1::RemoveDriveRequest { name, id }));
+        let request = v1::RemoveDriveRequest { name, id };
+        until_done(|| self.client.remove_drive(request.clone())).await?;
         Ok(())
     }
 
     pub async fn drain_drive(&self, name: &DriveName) -> Result<Drive> {
         let (name, id) = self.identify_drive(name).await?;
         let request = v1::DrainDriveRequest { name, id };
-        present(call!(self, Drives.drain_drive(request)).drive)
+        present(self.client.drain_drive(request).await?.drive)
     }
 
     pub async fn undrain_drive(&self, name: &DriveName) -> Result<Drive> {
         let (name, id) = self.identify_drive(name).await?;
         let request = v1::UndrainDriveRequest { name, id };
-        present(call!(self, Drives.undrain_drive(request)).drive)
+        present(self.client.undrain_drive(request).await?.drive)
     }
 
     /// Plans, newest first.
     pub async fn plans(&self, filter: &PlanFilter) -> Result<Vec<PlanSummary>> {
-        all_pages(filter.limit, async |page_size, page_token| {
-            let states = filter.states.iter().map(|&state| v1::PlanState::from(state).into());
-            let request = v1::ListPlansRequest {
-                page_size,
-                page_token,
-                states: states.collect(),
-                ..Default::default()
-            };
-            let page = call!(self, Plans.list_plans(request));
-            Ok((page.plans, page.next_page_token))
-        })
-        .await
+        let states = filter.states.iter().map(|&state| v1::PlanState::from(state).into());
+        let request = v1::ListPlansRequest { states: states.collect(), ..Default::default() };
+        Ok(self.client.all_plans(request, filter.limit).await?)
     }
 
     pub async fn plan(&self, id: u64) -> Result<Plan> {
-        present(call!(self, Plans.get_plan(v1::GetPlanRequest { id })).plan)
+        present(self.client.get_plan(v1::GetPlanRequest { id }).await?.plan)
     }
 
     pub async fn approve_plan(&self, id: u64) -> Result<Plan> {
-        present(call!(self, Plans.approve_plan(v1::ApprovePlanRequest { id })).plan)
+        present(self.client.approve_plan(v1::ApprovePlanRequest { id }).await?.plan)
     }
 
     pub async fn cancel_plan(&self, id: u64) -> Result<Plan> {
-        present(call!(self, Plans.cancel_plan(v1::CancelPlanRequest { id })).plan)
+        present(self.client.cancel_plan(v1::CancelPlanRequest { id }).await?.plan)
     }
 
     /// Jobs, newest first.
     pub async fn jobs(&self, filter: &JobFilter) -> Result<Vec<Job>> {
-        all_pages(filter.limit, async |page_size, page_token| {
-            let states = filter.states.iter().map(|&state| v1::JobState::from(state).into());
-            let (states, plan_id) = (states.collect(), filter.plan.unwrap_or(0));
-            let request = v1::ListJobsRequest {
-                page_size,
-                page_token,
-                states,
-                plan_id,
-                ..Default::default()
-            };
-            let page = call!(self, Jobs.list_jobs(request));
-            Ok((page.jobs, page.next_page_token))
-        })
-        .await
+        let states = filter.states.iter().map(|&state| v1::JobState::from(state).into());
+        let (states, plan_id) = (states.collect(), filter.plan.unwrap_or(0));
+        let request = v1::ListJobsRequest { states, plan_id, ..Default::default() };
+        Ok(self.client.all_jobs(request, filter.limit).await?)
     }
 
     pub async fn job(&self, id: u64) -> Result<Job> {
-        present(call!(self, Jobs.get_job(v1::GetJobRequest { id })).job)
+        present(self.client.get_job(v1::GetJobRequest { id }).await?.job)
     }
 
     pub async fn cancel_job(&self, id: u64) -> Result<Job> {
-        present(call!(self, Jobs.cancel_job(v1::CancelJobRequest { id })).job)
+        present(self.client.cancel_job(v1::CancelJobRequest { id }).await?.job)
     }
-}
-
-/// Fetches pages until the list ends or has `limit` items.
-async fn all_pages<Message, Item: From<Message>>(
-    limit: Option<usize>,
-    fetch: impl AsyncFn(u32, String) -> Result<(Vec<Message>, String)>,
-) -> Result<Vec<Item>> {
-    let limit = limit.unwrap_or(usize::MAX);
-    let (mut items, mut token) = (Vec::new(), String::new());
-    while items.len() < limit {
-        let page_size = (limit - items.len()).min(MAX_PAGE_SIZE) as u32;
-        let (page, next_token) = fetch(page_size, token).await?;
-        items.extend(page.into_iter().map(Item::from));
-        if next_token.is_empty() {
-            break;
-        }
-        token = next_token;
-    }
-    Ok(items)
 }
 
 fn present<Message, Item: From<Message>>(message: Option<Message>) -> Result<Item> {

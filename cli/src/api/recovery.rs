@@ -4,22 +4,21 @@ use anyhow::Result;
 use ballast_model::ids::ClusterId;
 use ballast_model::name::{DriveName, Name};
 use ballast_proto::v1;
-use ballast_proto::v1::recovery_service_client::RecoveryServiceClient as Recovery;
 
-use super::{Client, MAX_RESPONSE_BYTES, VolumeName, present, texts};
+use super::{Api, VolumeName, present, texts, until_done};
 use crate::view::acceptance::Acceptance;
 use crate::view::check::Check;
 use crate::view::drive::Drive;
 use crate::view::recovery::{ControllerRecovery, Rebuild, SlotName, VolumeRecovery};
 use crate::view::retirement::Retirement;
 
-impl Client {
+impl Api {
     pub async fn check(&self, volume: Option<&VolumeName>) -> Result<Check> {
         let (volume, volume_id) = match volume {
             Some(volume) => self.identify(volume).await?,
             None => Default::default(),
         };
-        Ok(call!(self, Recovery.check(v1::CheckRequest { volume, volume_id })).into())
+        Ok(self.client.check(v1::CheckRequest { volume, volume_id }).await?.into())
     }
 
     /// `None` while the node has no agent.
@@ -34,7 +33,7 @@ impl Client {
             accept_missing: accept_missing.to_vec(),
             keep: keep.iter().cloned().map(Into::into).collect(),
         };
-        Ok(call!(self, Recovery.recover_node(request)).rebuild.map(Into::into))
+        Ok(self.client.recover_node(request).await?.rebuild.map(Into::into))
     }
 
     pub async fn recover_volume(
@@ -44,7 +43,7 @@ impl Client {
     ) -> Result<VolumeRecovery> {
         let (name, id) = self.identify(volume).await?;
         let request = v1::RecoverVolumeRequest { name, id, ..choices };
-        Ok(call!(self, Recovery.recover_volume(request)).into())
+        Ok(self.client.recover_volume(request).await?.into())
     }
 
     pub async fn recover_controller(
@@ -54,28 +53,28 @@ impl Client {
     ) -> Result<ControllerRecovery> {
         let cluster_id = cluster.map(|id| id.to_string()).unwrap_or_default();
         let request = v1::RecoverControllerRequest { without: texts(without), cluster_id };
-        Ok(call!(self, Recovery.recover_controller(request)).into())
+        Ok(self.client.recover_controller(request).await?.into())
     }
 
     pub async fn retire_node(&self, name: &Name, confirm: bool) -> Result<Retirement> {
         let request = v1::RetireNodeRequest { name: name.to_string(), confirm };
-        present(long_call!(self, Recovery.retire_node(request)).retirement)
+        present(until_done(|| self.client.retire_node(request.clone())).await?.retirement)
     }
 
     pub async fn retire_drive(&self, name: &DriveName, confirm: bool) -> Result<Retirement> {
         let (name, id) = self.identify_drive(name).await?;
         let request = v1::RetireDriveRequest { name, confirm, id };
-        present(long_call!(self, Recovery.retire_drive(request)).retirement)
+        present(until_done(|| self.client.retire_drive(request.clone())).await?.retirement)
     }
 
     pub async fn accept_drive(&self, name: &DriveName, confirm: bool) -> Result<Acceptance> {
         let request = v1::AcceptDriveRequest { name: name.to_string(), confirm };
-        Ok(call!(self, Recovery.accept_drive(request)).into())
+        Ok(self.client.accept_drive(request).await?.into())
     }
 
     pub async fn clear_drive(&self, name: &DriveName) -> Result<Drive> {
         let (name, id) = self.identify_drive(name).await?;
         let request = v1::ClearDriveRequest { name, id };
-        present(call!(self, Recovery.clear_drive(request)).drive)
+        present(self.client.clear_drive(request).await?.drive)
     }
 }

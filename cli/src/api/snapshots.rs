@@ -5,16 +5,16 @@ use ballast_proto::v1;
 use ballast_proto::v1::snapshot_service_client::SnapshotServiceClient as Snapshots;
 use tonic::{Response, Status};
 
-use super::{Client, MAX_RESPONSE_BYTES, Plans, present};
+use super::{Api, present};
 use crate::snapshot_file::MAX_SNAPSHOT_BYTES;
 use crate::view::computed_plan::{ComputedPlan, Departures};
 use crate::view::plan::Round;
 use crate::view::what_if::WhatIf;
 
-impl Client {
+impl Api {
     /// The snapshot's JSON. A stream that breaks starts over, so it is always of one moment.
     pub async fn snapshot(&self) -> Result<Vec<u8>> {
-        let whole = async |channel| {
+        let whole = |channel| async move {
             let response =
                 Snapshots::new(channel).export_snapshot(v1::ExportSnapshotRequest {}).await;
             let (mut pieces, mut json) = (response?.into_inner(), Vec::new());
@@ -27,19 +27,19 @@ impl Client {
             }
             Ok(Response::new(json))
         };
-        self.controllers.call(whole).await
+        Ok(self.client.call(whole).await?)
     }
 
     pub async fn compute_plan(&self, departures: Departures) -> Result<ComputedPlan> {
-        Ok(call!(self, Snapshots.compute_plan(v1::ComputePlanRequest::from(departures))).into())
+        Ok(self.client.compute_plan(v1::ComputePlanRequest::from(departures)).await?.into())
     }
 
     pub async fn what_if(&self, request: v1::WhatIfRequest) -> Result<WhatIf> {
-        Ok(call!(self, Snapshots.what_if(request)).into())
+        Ok(self.client.what_if(request).await?.into())
     }
 
     pub async fn last_round(&self) -> Result<Round> {
         let request = v1::ListPlansRequest { page_size: 1, ..Default::default() };
-        present(call!(self, Plans.list_plans(request)).last_round)
+        present(self.client.list_plans(request).await?.last_round)
     }
 }
