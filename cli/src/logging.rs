@@ -7,7 +7,6 @@ use std::sync::OnceLock;
 use anyhow::{Context, Result};
 use ballast_telemetry::{Export, Service, WithTraceIds};
 use prometheus_client::registry::Registry;
-use serde::Deserialize;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
@@ -19,8 +18,7 @@ static SERVICE_NAME: OnceLock<String> = OnceLock::new();
 static EXPORT: OnceLock<Export> = OnceLock::new();
 
 /// How a log line is written.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum LogFormat {
     #[default]
     Text,

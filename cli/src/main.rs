@@ -65,6 +65,8 @@ fn main() -> ExitCode {
     }
     let runtime = runtime.enable_all().build().context("cannot start threads");
     let outcome = runtime.and_then(|runtime| {
+        // Only now, because a controller has started over, and a pipe can be read only once.
+        let cli = Cli::with_config_file(&matches)?;
         let outcome = runtime.block_on(command::run(cli).instrument(span.clone()));
         // A name lookup that hangs must not keep a finished command from exiting.
         runtime.shutdown_timeout(std::time::Duration::from_secs(2));

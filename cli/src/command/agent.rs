@@ -10,11 +10,9 @@ use ballast_model::name::Name;
 use ballast_model::units::Bytes;
 use ballast_nbd::polling;
 use clap::builder::BoolishValueParser;
-use serde::Deserialize;
 use serde_json::json;
 
 use crate::address::{ListenAddress, ServerAddress};
-use crate::config_file::{self, many, one};
 use crate::daemon::monitoring::Monitoring;
 use crate::daemon::{
     begin_as, check_exposure, checked_data_dir, create_private_files, local_users, required,
@@ -26,24 +24,16 @@ use crate::output::print_line;
 use crate::period::Period;
 use crate::{tls, typed_path};
 
-/// An agent's settings, from the command line or from its file.
-#[derive(Debug, Default, clap::Args, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+/// An agent's settings. Those for TLS are global flags, in [`tls::Flags`].
+#[derive(Debug, clap::Args)]
 pub struct Settings {
     /// A TOML file whose keys are these flags
     #[arg(long, env = "BALLAST_CONFIG", value_name = "FILE")]
-    #[serde(skip)]
     config: Option<PathBuf>,
 
     /// This node's name in the cluster
     #[arg(long, env = "BALLAST_NODE", value_name = "NAME")]
-    #[serde(deserialize_with = "one")]
     node: Option<Name>,
-
-    /// Set from the `--controller` flag that every command shares.
-    #[arg(skip)]
-    #[serde(deserialize_with = "many")]
-    controller: Option<Vec<ServerAddress>>,
 
     /// Where to keep the page maps
     #[arg(long, env = "BALLAST_DATA_DIR", value_name = "DIR")]
@@ -51,32 +41,26 @@ pub struct Settings {
 
     /// Where to listen for other agents; port 0 takes a free port
     #[arg(long, env = "BALLAST_LISTEN", value_name = "HOST:PORT")]
-    #[serde(deserialize_with = "one")]
     listen: Option<ListenAddress>,
 
     /// Where other agents reach this one, if not at --listen
     #[arg(long, env = "BALLAST_ADVERTISE", value_name = "HOST:PORT")]
-    #[serde(deserialize_with = "one")]
     advertise: Option<ServerAddress>,
 
     /// Where to serve NBD: HOST:PORT or the path of a Unix socket. Can repeat
     #[arg(long, env = "BALLAST_NBD_LISTEN", value_name = "ADDRESS", value_delimiter = ',')]
-    #[serde(deserialize_with = "many")]
     nbd_listen: Option<Vec<ballast_nbd::Address>>,
 
     /// A drive: name=N,path=P[,size=S][,tier=T][,emulate=hdd|ssd|nvme][,speed=X]. Can repeat
     #[arg(long, env = "BALLAST_DRIVE", value_name = "SPEC", value_delimiter = ';')]
-    #[serde(deserialize_with = "config_file::separated::<';', _, _>")]
     drive: Option<Vec<DriveSpec>>,
 
     /// A directory whose devices and files `ballast drive add` may take. Can repeat [default: none]
     #[arg(long, env = "BALLAST_DRIVE_DIR", value_name = "DIR", value_delimiter = ',')]
-    #[serde(deserialize_with = "many")]
     drive_dir: Option<Vec<PathBuf>>,
 
     /// How long a request waits for an unreachable node before it fails [default: 30s]
     #[arg(long, env = "BALLAST_UNREACHABLE_TIMEOUT", value_name = "TIME")]
-    #[serde(deserialize_with = "one")]
     unreachable_timeout: Option<Period>,
 
     /// A model from `ballast capacity fit`. The planner then keeps this node under its ceiling
@@ -85,17 +69,14 @@ pub struct Settings {
 
     /// How much RAM caches reads of this node's volumes; 0 turns the cache off [default: 0]
     #[arg(long, env = "BALLAST_CACHE_SIZE", value_name = "SIZE")]
-    #[serde(deserialize_with = "one")]
     cache_size: Option<Bytes>,
 
     /// What the read cache keeps: lru, pinned or auto [default: auto]
     #[arg(long, env = "BALLAST_CACHE_POLICY", value_name = "POLICY")]
-    #[serde(deserialize_with = "one")]
     cache_policy: Option<CachePolicy>,
 
     /// How long a busy agent looks for more work before it sleeps, from 0s to 1ms [default: 200us]
     #[arg(long, env = "BALLAST_POLL_LIMIT", value_name = "TIME")]
-    #[serde(deserialize_with = "one")]
     poll_limit: Option<Period>,
 
     /// Count the requests of each page. Without that, this node's volumes look idle [default: true]
@@ -105,18 +86,7 @@ pub struct Settings {
 
     /// Where to serve /metrics, /healthz and /readyz [default: nowhere]
     #[arg(long, env = "BALLAST_METRICS_LISTEN", value_name = "HOST:PORT")]
-    #[serde(deserialize_with = "one")]
     metrics_listen: Option<ListenAddress>,
-
-    /// These four are only read from the file: every command shares the flags.
-    #[arg(skip)]
-    tls_dir: Option<PathBuf>,
-    #[arg(skip)]
-    tls_cert: Option<PathBuf>,
-    #[arg(skip)]
-    tls_key: Option<PathBuf>,
-    #[arg(skip)]
-    tls_ca: Option<PathBuf>,
 
     /// Admit every user and machine without TLS, although nothing is then encrypted or authenticated
     #[arg(long, env = "BALLAST_INSECURE", value_name = "BOOL", value_parser = BoolishValueParser::new())]
@@ -129,41 +99,13 @@ pub struct Settings {
 }
 
 impl Settings {
-    fn or(self, tls: tls::Flags, file: Self) -> Self {
-        Self {
-            config: self.config,
-            node: self.node.or(file.node),
-            controller: self.controller.or(file.controller),
-            data_dir: self.data_dir.or(file.data_dir),
-            listen: self.listen.or(file.listen),
-            advertise: self.advertise.or(file.advertise),
-            nbd_listen: self.nbd_listen.or(file.nbd_listen),
-            drive: self.drive.or(file.drive),
-            drive_dir: self.drive_dir.or(file.drive_dir),
-            unreachable_timeout: self.unreachable_timeout.or(file.unreachable_timeout),
-            capacity: self.capacity.or(file.capacity),
-            cache_size: self.cache_size.or(file.cache_size),
-            cache_policy: self.cache_policy.or(file.cache_policy),
-            poll_limit: self.poll_limit.or(file.poll_limit),
-            track_heat: self.track_heat.or(file.track_heat),
-            metrics_listen: self.metrics_listen.or(file.metrics_listen),
-            tls_dir: tls.tls_dir.or(file.tls_dir),
-            tls_cert: tls.tls_cert.or(file.tls_cert),
-            tls_key: tls.tls_key.or(file.tls_key),
-            tls_ca: tls.tls_ca.or(file.tls_ca),
-            insecure: self.insecure.or(file.insecure),
-            log_format: self.log_format.or(file.log_format),
-        }
-    }
-
-    fn checked(self) -> Result<Config> {
+    fn checked(self, controllers: Option<Vec<ServerAddress>>, tls: tls::Flags) -> Result<Config> {
         let node = required(self.node, "node")?;
-        let controllers = required(self.controller.filter(|all| !all.is_empty()), "controller")?;
+        let controllers = required(controllers, "controller")?;
         let data_dir = checked_data_dir(required(self.data_dir, "data-dir")?)?;
         let ListenAddress(listen) = required(self.listen, "listen")?;
         let nbd_listen = self.nbd_listen.unwrap_or_default();
-        let Self { tls_dir, tls_cert, tls_key, tls_ca, .. } = self;
-        let tls = tls::Flags { tls_dir, tls_cert, tls_key, tls_ca }.load()?;
+        let tls = tls.load()?;
         let may_expose = tls.is_some() || self.insecure == Some(true);
         for controller in &controllers {
             controller.check_scheme(tls.is_some(), "--tls-dir")?;
@@ -220,18 +162,16 @@ pub fn prepare(runtime: &mut tokio::runtime::Builder) {
 
 /// Runs an agent until it is told to stop.
 pub async fn run(
-    flags: Settings,
-    controller: Option<Vec<ServerAddress>>,
+    settings: Settings,
+    controllers: Option<Vec<ServerAddress>>,
     tls: tls::Flags,
 ) -> Result<()> {
-    let file = config_file::load(flags.config.as_deref())?;
-    let settings = Settings { controller, ..flags }.or(tls, file);
     let stop = begin_as(settings.node.as_ref().map(Name::to_string), settings.log_format)?;
     let metrics_listen = settings.metrics_listen;
     let poll_limit = settings.poll_limit.unwrap_or(Period(polling::DEFAULT_LIMIT));
     let most = Period(polling::MAX_LIMIT);
     ensure!(poll_limit.0 <= most.0, "--poll-limit is {poll_limit}, and can be {most} at most");
-    let config = settings.checked()?;
+    let config = settings.checked(controllers, tls)?;
     create_private_files();
     polling::start(poll_limit.0).context("cannot start the agent")?;
     let monitoring = Monitoring::open(metrics_listen, config.tls.clone()).await?;

@@ -26,13 +26,13 @@ mod trace;
 mod volume;
 
 use anyhow::{Context, Result, anyhow};
-use clap::{CommandFactory, Parser};
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
 
 use crate::address::ServerAddress;
 use crate::api::Api;
 use crate::output::Format;
 use crate::period::Period;
-use crate::tls;
+use crate::{config_file, tls};
 
 const NO_CONTROLLER: &str =
     "no controller is named; give --controller HOST:PORT or set BALLAST_CONTROLLER";
@@ -136,6 +136,21 @@ pub enum Command {
     Completions(completions::Options),
     /// Write a man page for each command
     Man(man::Options),
+}
+
+impl Cli {
+    /// The command line, with the values of any `--config` file as its defaults.
+    pub fn with_config_file(matches: &ArgMatches) -> Result<Self> {
+        let root = config_file::apply(Self::command(), matches)?;
+        let mut cli = Self::from_arg_matches(&root.clone().try_get_matches()?)?;
+        // A blank --controller, as an empty variable gives, counts as none and leaves the file's.
+        if cli.global.controller.iter().flatten().all(|text| text.trim().is_empty()) {
+            let flag = root.get_arguments().filter(|flag| flag.get_id() == "controller");
+            let in_file = flag.flat_map(clap::Arg::get_default_values);
+            cli.global.controller = Some(in_file.map(|it| it.to_string_lossy().into()).collect());
+        }
+        Ok(cli)
+    }
 }
 
 impl Command {

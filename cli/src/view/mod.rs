@@ -8,12 +8,11 @@
 macro_rules! api_enum {
     ($(#[$doc:meta])* $name:ident: $($variant:ident),+) => {
         $(#[$doc])*
-        #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize, clap::ValueEnum)]
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, clap::ValueEnum)]
         #[serde(rename_all = "lowercase")]
         pub enum $name {
             $($variant,)+
             #[value(skip)]
-            #[serde(skip_deserializing)]
             Unknown,
         }
 

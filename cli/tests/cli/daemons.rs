@@ -148,3 +148,32 @@ fn a_slip_in_a_flag_a_variable_or_the_file_becomes_no_file() {
         assert_eq!(entries(directory.path()), ["c.toml"]);
     }
 }
+
+#[test]
+fn a_flag_fills_in_an_empty_path_and_a_blank_variable_hides_no_controller() {
+    let directory = TempDir::new().unwrap();
+    let file = "node = 'n1'\ncontroller = '127.0.0.1:1'\nlisten = '127.0.0.1:0'\ndata-dir = ''";
+    fs::write(directory.path().join("a.toml"), file).unwrap();
+    let agent = |flags: &str| ballast(directory.path(), &format!("agent --config a.toml {flags}"));
+    run(&mut agent("")).failed_with("--data-dir is empty");
+    Running::start(agent("--data-dir d").env("BALLAST_CONTROLLER", "")).announcement();
+    assert!(directory.path().join("d").is_dir());
+}
+
+#[test]
+fn a_bad_value_in_the_file_is_shown_with_its_line_although_a_flag_overrides_it() {
+    let directory = TempDir::new().unwrap();
+    for (command, setting, cause) in [
+        ("controller --mode auto", "mode = 'fast'", "`auto`, `advise`, `paused`"),
+        ("controller", "insecure = 'no'", "expected a boolean"),
+        ("controller", "data-dir = ['a']", "expected a string"),
+        ("controller", "controller = 'c1:7400'", "unknown field"),
+        ("agent --controller 127.0.0.1:1", "controller = 'c1'", "needs a port"),
+        ("simulate t.spc", "speed = 2", "unknown field"),
+    ] {
+        fs::write(directory.path().join("c.toml"), setting).unwrap();
+        let ended = run(&mut ballast(directory.path(), &format!("{command} --config c.toml")));
+        let parts = ["c.toml", setting, cause];
+        assert!(parts.iter().all(|part| ended.stderr.contains(part)), "{}", ended.stderr);
+    }
+}

@@ -47,6 +47,7 @@ fn a_file_describes_the_drives_and_the_network_and_a_flag_overrides_it() {
         (result["policies"]["oracle"]["meanMs"].as_f64().unwrap() * 10.0).round() / 10.0
     };
     assert_eq!([mean_ms(""), mean_ms("--round-trip 1ms")], [4.0, 2.0]);
+    assert!(mean_ms("--hdds 1 --ssd-size 100%") < 1.0, "the flag must replace the drives");
 }
 
 #[test]

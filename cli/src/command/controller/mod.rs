@@ -10,11 +10,9 @@ use ballast_controller::{Config, Controller, StoreConfig};
 use ballast_model::units::PageSize;
 use ballast_tls::Credentials;
 use clap::builder::BoolishValueParser;
-use serde::Deserialize;
 use serde_json::json;
 
 use crate::address::{ListenAddress, ServerAddress};
-use crate::config_file::{self, many, one};
 use crate::daemon::monitoring::Monitoring;
 use crate::daemon::{
     begin_as, check_exposure, checked_data_dir, create_private_files, dashboard, local_users,
@@ -29,30 +27,25 @@ const DEFAULT_ETCD_PREFIX: &str = "/ballast";
 
 /// The state that `--switch-tls` gives the cluster. Naming it keeps a setting that was left in a
 /// file from turning TLS off when the certificates are left out.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum, Deserialize)]
-#[serde(rename_all = "kebab-case")]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum TlsState {
     On,
     Off,
 }
 
-/// A controller's settings, from the command line or from its file.
-#[derive(Debug, Default, clap::Args, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+/// A controller's settings. Those for TLS are global flags, in [`tls::Flags`].
+#[derive(Debug, clap::Args)]
 pub struct Settings {
     /// A TOML file whose keys are these flags
     #[arg(long, env = "BALLAST_CONFIG", value_name = "FILE")]
-    #[serde(skip)]
     config: Option<PathBuf>,
 
     /// Where to listen for agents and clients; port 0 takes a free port
     #[arg(long, env = "BALLAST_LISTEN", value_name = "HOST:PORT")]
-    #[serde(deserialize_with = "one")]
     listen: Option<ListenAddress>,
 
     /// Where other controllers reach this one, if not at --listen
     #[arg(long, env = "BALLAST_ADVERTISE", value_name = "HOST:PORT")]
-    #[serde(deserialize_with = "one")]
     advertise: Option<ServerAddress>,
 
     /// Keep the cluster's state in this directory, as its only controller
@@ -61,7 +54,6 @@ pub struct Settings {
 
     /// Keep the cluster's state in etcd, with any number of controllers
     #[arg(long, env = "BALLAST_ETCD", value_name = "URL,...", value_delimiter = ',')]
-    #[serde(deserialize_with = "many")]
     etcd: Option<Vec<ServerAddress>>,
 
     /// What the cluster's keys in etcd begin with [default: /ballast]
@@ -74,12 +66,10 @@ pub struct Settings {
 
     /// A new cluster's page size, from 1MiB to 1GiB [default: 4MiB]
     #[arg(long, env = "BALLAST_PAGE_SIZE", value_name = "SIZE")]
-    #[serde(deserialize_with = "one")]
     page_size: Option<PageSize>,
 
     /// Where to serve the dashboard. With TLS, a browser needs a viewer's or operator's certificate
     #[arg(long, env = "BALLAST_DASHBOARD_LISTEN", value_name = "HOST:PORT")]
-    #[serde(deserialize_with = "one")]
     dashboard_listen: Option<ListenAddress>,
 
     /// Reconcile Ballast's custom resources, in the cluster of this pod or of KUBECONFIG
@@ -105,18 +95,7 @@ pub struct Settings {
 
     /// Where to serve /metrics, /healthz and /readyz [default: nowhere]
     #[arg(long, env = "BALLAST_METRICS_LISTEN", value_name = "HOST:PORT")]
-    #[serde(deserialize_with = "one")]
     metrics_listen: Option<ListenAddress>,
-
-    /// These four are only read from the file: every command shares the flags.
-    #[arg(skip)]
-    tls_dir: Option<PathBuf>,
-    #[arg(skip)]
-    tls_cert: Option<PathBuf>,
-    #[arg(skip)]
-    tls_key: Option<PathBuf>,
-    #[arg(skip)]
-    tls_ca: Option<PathBuf>,
 
     /// Turn an existing cluster's TLS off, or on with this controller's CAs in place of any others
     #[arg(long, env = "BALLAST_SWITCH_TLS", value_name = "STATE")]
@@ -133,33 +112,6 @@ pub struct Settings {
 }
 
 impl Settings {
-    fn or(self, tls: tls::Flags, file: Self) -> Self {
-        Self {
-            config: self.config,
-            listen: self.listen.or(file.listen),
-            advertise: self.advertise.or(file.advertise),
-            data_dir: self.data_dir.or(file.data_dir),
-            etcd: self.etcd.or(file.etcd),
-            etcd_prefix: self.etcd_prefix.or(file.etcd_prefix),
-            mode: self.mode.or(file.mode),
-            page_size: self.page_size.or(file.page_size),
-            dashboard_listen: self.dashboard_listen.or(file.dashboard_listen),
-            kubernetes: self.kubernetes.or(file.kubernetes),
-            etcd_tls_dir: self.etcd_tls_dir.or(file.etcd_tls_dir),
-            etcd_tls_cert: self.etcd_tls_cert.or(file.etcd_tls_cert),
-            etcd_tls_key: self.etcd_tls_key.or(file.etcd_tls_key),
-            etcd_tls_ca: self.etcd_tls_ca.or(file.etcd_tls_ca),
-            metrics_listen: self.metrics_listen.or(file.metrics_listen),
-            tls_dir: tls.tls_dir.or(file.tls_dir),
-            tls_cert: tls.tls_cert.or(file.tls_cert),
-            tls_key: tls.tls_key.or(file.tls_key),
-            tls_ca: tls.tls_ca.or(file.tls_ca),
-            switch_tls: self.switch_tls.or(file.switch_tls),
-            insecure: self.insecure.or(file.insecure),
-            log_format: self.log_format.or(file.log_format),
-        }
-    }
-
     /// The address that tells it from other controllers, if that is known before it listens.
     fn instance(&self) -> Option<String> {
         let listen = self.listen.map(|listen| listen.0);
@@ -167,10 +119,9 @@ impl Settings {
         self.advertise.clone().or(listen.map(Into::into)).map(|address| address.to_string())
     }
 
-    fn checked(self) -> Result<Config> {
+    fn checked(self, tls: tls::Flags) -> Result<Config> {
         let ListenAddress(listen) = required(self.listen, "listen")?;
-        let Self { tls_dir, tls_cert, tls_key, tls_ca, .. } = self;
-        let tls = tls::Flags { tls_dir, tls_cert, tls_key, tls_ca }.load()?;
+        let tls = tls.load()?;
         match (self.switch_tls, &tls) {
             (Some(TlsState::On), None) => {
                 bail!("--switch-tls on needs certificates; give --tls-dir")
@@ -195,7 +146,7 @@ impl Settings {
             member.check_scheme(etcd_files.is_some(), "--etcd-tls-dir")?;
         }
         // Letting one store win over the other would quietly start a second, empty cluster.
-        let store = match (self.data_dir, self.etcd.filter(|all| !all.is_empty())) {
+        let store = match (self.data_dir, self.etcd) {
             (Some(_), Some(_)) => bail!(
                 "both --data-dir and --etcd are set, by flag, variable or file; \
                  the cluster's state is kept in one of them"
@@ -237,14 +188,12 @@ impl Settings {
 }
 
 /// Runs a controller until it is told to stop.
-pub async fn run(flags: Settings, tls: tls::Flags) -> Result<()> {
-    let file = config_file::load(flags.config.as_deref())?;
-    let settings = flags.or(tls, file);
+pub async fn run(settings: Settings, tls: tls::Flags) -> Result<()> {
     let stop = begin_as(settings.instance(), settings.log_format)?;
     let metrics_listen = settings.metrics_listen;
     let dashboard_listen = settings.dashboard_listen.as_ref().map(|listen| listen.0);
     let reconciles = settings.kubernetes == Some(true);
-    let config = settings.checked()?;
+    let config = settings.checked(tls)?;
     create_private_files();
     let (tls, users) = (config.tls.clone(), config.local_users);
     let monitoring = Monitoring::open(metrics_listen, tls.clone()).await?;

@@ -12,137 +12,109 @@ use ballast_model::name::Name;
 use ballast_model::policy::{FirstWrite, Queueing};
 use ballast_model::units::{Bytes, PageSize};
 use ballast_sim::{Capacity, DriveGroup, Setup};
-use serde::Deserialize;
 
-use crate::config_file::{self, one};
 use crate::period::Period;
 
 const DEFAULT_SSD_SIZE: Capacity = Capacity::Percent(20.0);
 const KEYS: &str =
     "profile, tier, node, count, size, speed, overhead, seek, rpm, bandwidth or channels";
 
-#[derive(Debug, Default, clap::Args, Deserialize)]
+#[derive(Debug, clap::Args)]
 #[command(next_help_heading = "The simulated cluster")]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Cluster {
     /// A TOML file whose keys are the flags of this group
     #[arg(long, value_name = "FILE")]
-    #[serde(skip)]
     config: Option<PathBuf>,
 
     /// How many HDDs the volumes are striped over [default: 1]
     #[arg(long, value_name = "N", conflicts_with = "drive")]
-    #[serde(deserialize_with = "one")]
     hdds: Option<usize>,
 
     /// The size of the fastest tier, in bytes or as a percentage of the pages that the trace
     /// touches [default: 20%]
     #[arg(long, value_name = "SIZE")]
-    #[serde(deserialize_with = "one")]
     ssd_size: Option<Capacity>,
 
     /// Drives in place of the HDDs and the SSD; repeat it for each kind. Give profile=hdd, ssd or
     /// nvme, or else tier and bandwidth with any of overhead, seek, rpm and channels. Either takes
     /// tier, node, count, size and speed
     #[arg(long, value_name = "KEY=VALUE,...")]
-    #[serde(deserialize_with = "config_file::separated::<';', _, _>")]
     drive: Option<Vec<Drives>>,
 
     /// The network's round trip between nodes [default: 200us]
     #[arg(long, value_name = "TIME")]
-    #[serde(deserialize_with = "one")]
     round_trip: Option<Period>,
 
     /// The bytes that a node sends in a second [default: 1.25GB]
     #[arg(long, value_name = "SIZE")]
-    #[serde(deserialize_with = "one")]
     network_bandwidth: Option<Bytes>,
 
     /// The size of a page [default: 4MiB]
     #[arg(long, value_name = "SIZE")]
-    #[serde(deserialize_with = "one")]
     page_size: Option<PageSize>,
 
     /// hol, in which copies yield to requests, or fcfs [default: hol]
     #[arg(long, value_name = "RULE")]
-    #[serde(deserialize_with = "one")]
     queueing: Option<Queueing>,
 
     /// Where a page goes if its first request is a write: home or fastest [default: home]
     #[arg(long, value_name = "PLACE")]
-    #[serde(deserialize_with = "one")]
     first_write: Option<FirstWrite>,
 
     /// The most that tiering copies onto one fast drive in a day [default: 1TiB]
     #[arg(long, value_name = "SIZE")]
-    #[serde(deserialize_with = "one")]
     daily_write_budget: Option<Bytes>,
 
     /// The length of a cycle, from which the policies' other times follow [default: 30m]
     #[arg(long, value_name = "TIME")]
-    #[serde(deserialize_with = "one")]
     heat_window: Option<Period>,
 
     /// The most requests that hosts have under way [default: 65536]
     #[arg(long, value_name = "N")]
-    #[serde(deserialize_with = "one")]
     queue_depth: Option<usize>,
 
     /// The size of the hosts' own LRU cache [default: 0]
     #[arg(long, value_name = "SIZE")]
-    #[serde(deserialize_with = "one")]
     client_cache: Option<Bytes>,
 
     /// The size of the agent's read cache [default: 0]
     #[arg(long, value_name = "SIZE")]
-    #[serde(deserialize_with = "one")]
     server_cache: Option<Bytes>,
 
     /// What the agent's read cache keeps: lru, pinned or auto [default: auto]
     #[arg(long, value_name = "POLICY")]
-    #[serde(deserialize_with = "one")]
     cache_policy: Option<CachePolicy>,
 }
 
 impl Cluster {
-    /// The cluster and its page size. A flag overrides the file.
+    /// The cluster and its page size.
     pub fn resolve(self) -> Result<(Setup, PageSize)> {
-        let file: Self = config_file::load(self.config.as_deref())?;
-        let ssd_size = self.ssd_size.or(file.ssd_size);
-        let (hdds, drives) = match (self.hdds, self.drive) {
-            (None, None) => (file.hdds, file.drive),
-            given => given,
-        };
-        let mut setup = match (hdds, drives) {
+        let mut setup = match (self.hdds, self.drive) {
             (Some(_), Some(_)) => bail!("the file has both hdds and drive; keep one"),
             (_, Some(drives)) => Setup::new(drives.into_iter().map(|drives| drives.0).collect()),
             (hdds, None) => Setup::hdds_and_ssd(hdds.unwrap_or(1), DEFAULT_SSD_SIZE),
         };
-        if let Some(size) = ssd_size {
+        if let Some(size) = self.ssd_size {
             setup =
                 setup.with_fastest_size(size).context("--ssd-size needs drives of two tiers")?;
         }
         let (network, policy) = (&mut setup.network, &mut setup.policy);
         let bytes = |bytes: Option<Bytes>, usual| bytes.map_or(usual, |bytes| bytes.0);
-        network.round_trip =
-            self.round_trip.or(file.round_trip).map_or(network.round_trip, |time| time.0);
-        network.bytes_per_second =
-            bytes(self.network_bandwidth.or(file.network_bandwidth), network.bytes_per_second);
-        policy.queueing = self.queueing.or(file.queueing).unwrap_or_default();
-        policy.first_write = self.first_write.or(file.first_write).unwrap_or_default();
-        policy.daily_write_budget_bytes = bytes(
-            self.daily_write_budget.or(file.daily_write_budget),
-            policy.daily_write_budget_bytes,
-        );
-        if let Some(window) = self.heat_window.or(file.heat_window) {
+        network.round_trip = self.round_trip.map_or(network.round_trip, |time| time.0);
+        network.bytes_per_second = bytes(self.network_bandwidth, network.bytes_per_second);
+        policy.queueing = self.queueing.unwrap_or_default();
+        policy.first_write = self.first_write.unwrap_or_default();
+        policy.daily_write_budget_bytes =
+            bytes(self.daily_write_budget, policy.daily_write_budget_bytes);
+        if let Some(window) = self.heat_window {
             policy.heat_window_seconds = window.0.as_secs_f64();
         }
-        setup.queue_depth = self.queue_depth.or(file.queue_depth).unwrap_or(setup.queue_depth);
-        setup.client_cache_bytes = bytes(self.client_cache.or(file.client_cache), 0);
-        setup.server_cache_bytes = bytes(self.server_cache.or(file.server_cache), 0);
-        setup.cache_policy = self.cache_policy.or(file.cache_policy).unwrap_or_default();
+        setup.queue_depth = self.queue_depth.unwrap_or(setup.queue_depth);
+        setup.client_cache_bytes = bytes(self.client_cache, 0);
+        setup.server_cache_bytes = bytes(self.server_cache, 0);
+        setup.cache_policy = self.cache_policy.unwrap_or_default();
         setup.validate()?;
-        Ok((setup, self.page_size.or(file.page_size).unwrap_or_default()))
+        Ok((setup, self.page_size.unwrap_or_default()))
     }
 }
 
