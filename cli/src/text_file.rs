@@ -1,14 +1,15 @@
 //! Reads the text files that people write, however their editor saved them.
 //!
-//! UTF-8 and UTF-16 are understood, with or without a byte-order mark, and every kind of line
-//! end becomes `\n`. Anything else is refused with its line: a code page is never guessed.
+//! Text is UTF-8, or UTF-16 with a byte-order mark, and every kind of line end becomes `\n`.
+//! Anything else is refused with the cause: an encoding is never guessed.
 
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, ensure};
 use ballast_model::units::Bytes;
+use ballast_sim::trace::text_as_utf8;
 
 /// The text of the file at `path`, which may have `max_bytes` at most.
 pub fn read(path: &Path, max_bytes: u64) -> Result<String> {
@@ -18,36 +19,24 @@ pub fn read(path: &Path, max_bytes: u64) -> Result<String> {
     decode(&bytes)
 }
 
-fn decode(bytes: &[u8]) -> Result<String> {
-    let text = match bytes {
-        [0xFF, 0xFE, 0, 0, ..] | [0, 0, ..] => bail!("it is UTF-32 or binary; save it as UTF-8"),
-        [0xEF, 0xBB, 0xBF, rest @ ..] => utf8(rest)?,
-        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
-        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        // These files begin with an ASCII character, half of which is a zero in UTF-16.
-        [_, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0, _, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => utf8(bytes)?,
-    };
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-fn utf8(bytes: &[u8]) -> Result<String> {
-    str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
-        let valid = &bytes[..error.valid_up_to()];
-        let line = 1 + valid.iter().filter(|&&byte| byte == b'\n').count();
-        let byte = bytes[valid.len()];
+fn decode(saved: &[u8]) -> Result<String> {
+    let mut bytes = Vec::with_capacity(saved.len());
+    text_as_utf8(saved).read_to_end(&mut bytes)?;
+    ensure!(
+        !bytes.contains(&0),
+        "it is binary, UTF-32, or UTF-16 without a byte-order mark; save it as UTF-8"
+    );
+    let text = String::from_utf8(bytes).map_err(|error| {
+        let (valid, rest) = error.as_bytes().split_at(error.utf8_error().valid_up_to());
+        let (line, byte) = (1 + valid.iter().filter(|&&byte| byte == b'\n').count(), rest[0]);
         anyhow!("line {line} holds the byte {byte:#04X}, which is not UTF-8; save it as UTF-8")
-    })
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
-    let (pairs, rest) = bytes.as_chunks();
-    char::decode_utf16(pairs.iter().copied().map(unit))
-        .collect::<Result<String, _>>()
-        .ok()
-        .filter(|_| rest.is_empty())
-        .context("it begins as UTF-16 and does not go on so; save it as UTF-8")
+    })?;
+    // The decoder puts a replacement character where UTF-16 is damaged.
+    ensure!(
+        !text.contains(char::REPLACEMENT_CHARACTER) || str::from_utf8(saved).is_ok(),
+        "it begins as UTF-16 and does not go on so; save it as UTF-8"
+    );
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 #[cfg(test)]
@@ -57,10 +46,11 @@ mod tests {
     #[test]
     fn every_usual_encoding_gives_the_same_text() {
         for text in ["a = \"é\"\r\nb\n", "\u{feff}a = \"é\"\rb\r\n"] {
+            let marked = format!("\u{feff}{}", text.trim_start_matches('\u{feff}'));
             for bytes in [
                 text.as_bytes().to_vec(),
-                text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-                text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+                marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+                marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
             ] {
                 assert_eq!(decode(&bytes).unwrap(), "a = \"é\"\nb\n", "{bytes:?}");
             }
@@ -73,6 +63,7 @@ mod tests {
         assert!(error(b"a\nb = \"caf\xe9\"").starts_with("line 2 holds the byte 0xE9"));
         assert!(error(b"\xff\xfea\0b").contains("UTF-16"));
         assert!(error(b"\xff\xfe\0\0a\0\0\0").contains("UTF-32"));
+        assert!(error(b"a\0b\0").contains("without a byte-order mark"));
     }
 
     #[test]

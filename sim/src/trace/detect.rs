@@ -38,6 +38,11 @@ pub fn detect(
     let (format, separator) = match format {
         None if blktrace::recognizes(sample) => (Format::Blktrace, Separator::Blanks),
         None if vscsi::recognizes(sample) => (Format::Vscsi, Separator::Blanks),
+        _ if !matches!(format, Some(Format::Blktrace | Format::Vscsi))
+            && matches!(sample, [0, ..] | [_, 0, ..]) =>
+        {
+            return Err(Problem::NotText);
+        }
         None => best_text_format(sample, Format::ALL).ok_or_else(|| {
             let mut lines = sample.trim_ascii_start().split(|&byte| byte == b'\n');
             Problem::UnknownFormat(quote(lines.next().unwrap_or_default()))

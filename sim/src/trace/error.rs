@@ -12,7 +12,6 @@ const MAX_QUOTED_CHARS: usize = 60;
 
 /// Why a trace cannot be read.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum TraceError {
     /// Something is wrong with a file as a whole.
     #[error("{file}: {problem}")]
@@ -52,7 +51,6 @@ impl fmt::Display for Location {
 
 /// What is wrong with a file or a record.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Problem {
     /// Opening, reading or decompressing failed.
     #[error("cannot read it: {0}")]
@@ -71,6 +69,11 @@ pub enum Problem {
     /// No format fits the file, which starts with this text.
     #[error("no known trace format starts with {0}; name one with --format to see what is amiss")]
     UnknownFormat(String),
+    /// The file has a zero byte at its start, and is in no binary format.
+    #[error(
+        "it is an unknown binary format, or UTF-16 without a byte-order mark; save text as UTF-8"
+    )]
+    NotText,
     /// The file differs in format from the files before it.
     #[error("its format is {0}, but the files before it are {1}; a trace has one format")]
     MixedFormats(Format, Format),

@@ -23,7 +23,6 @@ fn choose<T: Copy + fmt::Display>(text: &str, all: &[T]) -> Result<T, UnknownNam
 
 /// A kind of trace file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Format {
     /// The Linux kernel's binary block events, as `blktrace` saves them.
     Blktrace,
@@ -110,7 +109,6 @@ impl Serialize for Format {
 
 /// What a time stamp of 1 stands for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum TimeUnit {
     /// `s`.
     Seconds,

@@ -1,7 +1,7 @@
 //! Block traces as one stream of requests in time order, whatever their format.
 //!
 //! A [`Source`] names the files and opens a [`Reader`]. Each file's bytes are decompressed
-//! (`input`), recognized (`detect`), parsed (`formats`) and sorted within a window (`stream`); the
+//! (`decode`), recognized (`detect`), parsed (`formats`) and sorted within a window (`stream`); the
 //! reader merges the files. A record becomes a request, is counted in [`Skipped`], or ends the
 //! trace with an error that names its location. Memory does not depend on a trace's length.
 
@@ -26,6 +26,7 @@ use std::time::Duration;
 
 use ballast_model::units::PageSize;
 
+pub use decode::text_as_utf8;
 pub use error::{Location, Problem, TraceError};
 pub use format::{Format, TimeUnit, UnknownName};
 pub use reader::Reader;

@@ -10,7 +10,6 @@ use super::Location;
 /// Why a record was left out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 pub enum SkipCause {
     /// A title, a header row, a comment or other text among the records.
     NotARecord,
@@ -41,7 +40,6 @@ impl fmt::Display for SkipCause {
 
 /// The records left out for one cause.
 #[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Skip {
     /// Why.
     pub cause: SkipCause,

@@ -33,7 +33,6 @@ pub struct TooManyPages;
 /// What a trace holds.
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 pub struct Stats {
     /// Reads and writes.
     pub requests: u64,
@@ -66,7 +65,6 @@ pub struct Stats {
 /// The pages with the most accesses over the whole trace.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 pub struct HotSet {
     /// Their percentage of the touched pages, which is rounded up to whole pages.
     pub page_percent: u32,
@@ -79,7 +77,6 @@ pub struct HotSet {
 /// The runs of minutes in which a page has [`SPIKE_ACCESSES_PER_MINUTE`].
 #[derive(Debug, Clone, Default, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 pub struct Spikes {
     /// How many there are, over all pages.
     pub count: u64,
@@ -96,7 +93,6 @@ pub struct Spikes {
 /// The spikes whose duration is in one range.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 pub struct SpikeClass {
     /// The shortest duration in the class.
     pub from_seconds: u64,

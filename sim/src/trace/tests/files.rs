@@ -13,7 +13,7 @@ fn compressed_files_are_read_through_every_member_and_frame() {
     for packed in [
         [gzip(head), gzip(tail)].concat(),
         [skippable_frame.clone(), zstd(head), skippable_frame, zstd(tail)].concat(),
-        gzip(utf16(MSR, u16::to_le_bytes)),
+        gzip(utf16(&format!("\u{feff}{MSR}"), u16::to_le_bytes)),
     ] {
         let (requests, reader) = read(&packed);
         assert_eq!(requests, three_requests());
@@ -31,7 +31,7 @@ fn damaged_compression_is_an_error_and_never_a_shorter_trace() {
         assert_refused(packed, &cause);
     }
     let wants_a_terabyte_of_history = b"\x28\xb5\x2f\xfd\x00\xf0\x01\0\0";
-    assert_refused(wants_a_terabyte_of_history, "window");
+    assert_refused(wants_a_terabyte_of_history, "too much memory");
 }
 
 #[test]

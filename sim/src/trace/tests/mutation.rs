@@ -38,7 +38,11 @@ fn samples() -> Vec<Vec<u8>> {
     samples.push(Kernel { version: 7, big_endian: true }.sample());
     samples.push(Kernel { version: 8, big_endian: false }.sample());
     let text = TEXT_SAMPLES[0].1;
-    samples.extend([gzip(text), zstd(text.repeat(9)), utf16(text, u16::to_le_bytes)]);
+    samples.extend([
+        gzip(text),
+        zstd(text.repeat(9)),
+        utf16(&format!("\u{feff}{text}"), u16::to_le_bytes),
+    ]);
     samples
 }
 

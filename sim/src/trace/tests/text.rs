@@ -16,11 +16,11 @@ fn every_text_format_is_detected_and_read() {
 #[test]
 fn encodings_line_endings_and_case_change_nothing() {
     for (format, text) in TEXT_SAMPLES {
+        assert_refused(utf16(text, u16::to_le_bytes), "UTF-16 without a byte-order mark");
         let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
         let variants = [
             utf16(&marked, u16::to_le_bytes),
             utf16(&marked, u16::to_be_bytes),
-            utf16(text, u16::to_le_bytes),
             marked.into(),
             text.replace('\n', "\r").into(),
             text.replace('\n', "  \n\n \t\n").into(),
