@@ -1,4 +1,7 @@
-//! The keys that each object of a snapshot can have, as its type declares them to serde.
+//! The usual spelling of a snapshot's keys, as its types declare them to serde.
+
+use std::collections::HashMap;
+use std::sync::LazyLock;
 
 use ballast_model::clients::{Clients, PageRequests};
 use ballast_model::drive_model::{DriveModel, RequestCost};
@@ -10,31 +13,40 @@ use ballast_model::trust::Trust;
 use serde::de::value::Error;
 use serde::de::{DeserializeOwned, Deserializer, Error as _, Visitor};
 
-pub type Keys = &'static [&'static str];
+type Keys = &'static [&'static str];
 
-/// The keys of the objects that `path` leads to. `None` leaves them unchecked.
-pub fn at(path: &[&str]) -> Option<Keys> {
-    match path {
-        [] => of::<Snapshot>(),
-        ["drives"] => of::<Drive>(),
-        ["drives", "model"] => of::<DriveModel>(),
-        ["drives", "model", "read" | "write"] => of::<RequestCost>(),
-        ["volumes"] => of::<Volume>(),
-        ["volumes", "clients"] => of::<Clients>(),
-        ["volumes", "clients", "pages"] => of::<PageRequests>(),
-        ["volumes", "visits"] => of::<Visit>(),
-        ["trust"] => of::<Trust>(),
-        ["drives", "presentLoad"] | ["volumes", "load"] | ["volumes", "clients", "load"] => {
-            of::<Load>()
-        }
-        ["volumes", "pages"] => of::<PageGroup>(),
-        ["volumes", "pages", "pages"] | ["volumes", "visits", "page"] => of::<Page>(),
-        ["inFlight"] => of::<Task>(),
-        ["links"] => of::<Link>(),
-        ["ceilings"] => of::<Ceiling>(),
-        ["policy"] => of::<Policy>(),
-        _ => None,
-    }
+/// Each key by its usual spelling, and by its letters alone.
+static USUAL: LazyLock<HashMap<String, &str>> = LazyLock::new(|| {
+    let of_each_type = [
+        Some(["policy"].as_slice()),
+        of::<Snapshot>(),
+        of::<Drive>(),
+        of::<DriveModel>(),
+        of::<RequestCost>(),
+        of::<Volume>(),
+        of::<Clients>(),
+        of::<PageRequests>(),
+        of::<Visit>(),
+        of::<Trust>(),
+        of::<Load>(),
+        of::<PageGroup>(),
+        of::<Page>(),
+        of::<Task>(),
+        of::<Link>(),
+        of::<Ceiling>(),
+        of::<Policy>(),
+    ];
+    let keys = of_each_type.into_iter().flatten().flatten();
+    keys.flat_map(|&key| [(key.to_owned(), key), (letters(key), key)]).collect()
+});
+
+/// The key that differs from `written` at most in case and in what parts its words.
+pub fn usual(written: &str) -> Option<&'static str> {
+    USUAL.get(written).or_else(|| USUAL.get(&letters(written))).copied()
+}
+
+fn letters(key: &str) -> String {
+    key.replace([' ', '_', '-'], "").to_ascii_lowercase()
 }
 
 fn of<T: DeserializeOwned>() -> Option<Keys> {

@@ -12,25 +12,42 @@ use anyhow::{Context, Result, anyhow, ensure};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{SNAPSHOT_VERSION, Snapshot};
 use ballast_model::units::{Bytes, MIB};
-use serde::Deserialize;
+use jsonc_parser::errors::{ParseError, ParseErrorKind};
+use jsonc_parser::{ParseOptions, parse_to_serde_value};
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer};
 
-use self::tidy::{Tidy, tidy};
+use self::tidy::{line_of, tidy};
 use crate::new_file::Kind;
 use crate::output::remark;
 use crate::text_file;
 
 /// Room for about five million warm pages.
 pub const MAX_SNAPSHOT_BYTES: Bytes = Bytes(512 * MIB);
+const MAX_UNKNOWN_KEYS: usize = 10;
+
+/// Comments and trailing commas, and nothing that would let a typing error pass for a number.
+const DIALECT: ParseOptions = ParseOptions {
+    allow_comments: true,
+    allow_trailing_commas: true,
+    allow_loose_object_property_names: false,
+    allow_missing_commas: false,
+    allow_single_quoted_strings: false,
+    allow_hexadecimal_numbers: false,
+    allow_unary_plus_numbers: false,
+    allow_bare_decimal_point_numbers: false,
+    allow_non_finite_numbers: false,
+    allow_extended_string_escapes: false,
+};
 
 /// The snapshot, and the policy that came with it or else the default one.
 pub fn load(path: &Path) -> Result<(Snapshot, Policy)> {
     let read = || {
-        let tidied = tidy(&text_file::read(path, MAX_SNAPSHOT_BYTES.0)?)?;
-        for (line, key) in &tidied.unknown_keys {
-            remark(format!("warning: {}, line {line}: the key {key:?} is ignored", path.display()));
-        }
-        parse(&tidied)
+        let json = tidy(&text_file::read(path, MAX_SNAPSHOT_BYTES.0)?)?;
+        parse(&json, |line, key| {
+            let (path, key) = (path.display(), format!("{key:.60}"));
+            remark(format!("warning: {path}, line {line}: the key {key:?} is ignored"));
+        })
     };
     read().with_context(|| format!("cannot use the snapshot {}", path.display()))
 }
@@ -39,12 +56,33 @@ pub fn load(path: &Path) -> Result<(Snapshot, Policy)> {
 pub const KIND: Kind = Kind {
     name: "a snapshot",
     is_at: |path| {
-        let tidied = text_file::read(path, MAX_SNAPSHOT_BYTES.0).and_then(|text| tidy(&text));
-        tidied.is_ok_and(|tidied| from_json::<Snapshot>(&tidied.json).is_ok())
+        let json = text_file::read(path, MAX_SNAPSHOT_BYTES.0).and_then(|text| tidy(&text));
+        json.is_ok_and(|json| from_json::<Snapshot>(&json).is_ok())
     },
 };
 
-fn parse(tidied: &Tidy) -> Result<(Snapshot, Policy)> {
+/// A snapshot, with the path and the name of the first few keys that mean nothing where they are.
+struct WithUnknownKeys(Snapshot, Vec<(String, String)>);
+
+impl<'de> Deserialize<'de> for WithUnknownKeys {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut unknown: Vec<(String, String)> = Vec::new();
+        let snapshot = serde_ignored::deserialize(deserializer, |path| {
+            if let serde_ignored::Path::Map { key, .. } = &path
+                && unknown.len() < MAX_UNKNOWN_KEYS
+                && unknown.iter().all(|(_, earlier)| earlier != key)
+                && path.to_string() != "policy"
+            {
+                // The path has a `?` for each optional value that it leads through.
+                unknown.push((path.to_string().replace(".?.", "."), key.clone()));
+            }
+        })?;
+        Ok(Self(snapshot, unknown))
+    }
+}
+
+/// `warn` gets each unknown key with its line.
+fn parse(json: &str, mut warn: impl FnMut(usize, &str)) -> Result<(Snapshot, Policy)> {
     #[derive(Deserialize)]
     struct Version {
         #[serde(default)]
@@ -56,38 +94,62 @@ fn parse(tidied: &Tidy) -> Result<(Snapshot, Policy)> {
         policy: Policy,
     }
     // A newer format may differ in any way, so its number is the only thing worth saying.
-    let Version { version } = from_json(&tidied.json)?;
+    let Version { version } = from_json(json)?;
     ensure!(
         version <= SNAPSHOT_VERSION,
         "it has format {version}, and this Ballast reads up to {SNAPSHOT_VERSION}; upgrade it"
     );
-    let (snapshot, Settings { policy }): (Snapshot, _) =
-        (from_json(&tidied.json)?, from_json(&tidied.json)?);
-    let on_line = |line: Option<usize>, cause: String| match line {
+    let WithUnknownKeys(snapshot, unknown) = from_json(json)?;
+    for (path, key) in unknown {
+        warn(line_of(json, &path).unwrap_or(1), &key);
+    }
+    let Settings { policy } = from_json(json)?;
+    let at = |path: Option<String>, cause: String| match path.and_then(|it| line_of(json, &it)) {
         Some(line) => anyhow!("line {line}: {cause}"),
         None => anyhow!(cause),
     };
     snapshot.validate().map_err(|error| {
-        on_line(error.item().and_then(|(list, at)| tidied.line_of(list, at)), error.to_string())
+        at(error.item().map(|(list, index)| format!("{list}.{index}")), error.to_string())
     })?;
-    let policy_line = tidied.line_of("policy", 0);
-    policy.validate().map_err(|error| on_line(policy_line, format!("in the policy, {error}")))?;
+    policy
+        .validate()
+        .map_err(|error| at(Some("policy".into()), format!("in the policy, {error}")))?;
     Ok((snapshot, policy))
 }
 
 fn from_json<T: DeserializeOwned>(json: &str) -> Result<T> {
     /// The parser quotes a misplaced string whole.
     const MAX_CAUSE_CHARS: usize = 500;
-    serde_json::from_str(json).map_err(|error| {
-        let (line, column, text) = (error.line(), error.column(), error.to_string());
-        let cause = text.strip_suffix(&format!(" at line {line} column {column}")).unwrap_or(&text);
-        let cause = if error.is_eof() { "the file is cut short" } else { cause };
-        let words = [("f64", "a number"), ("u32", "a whole number"), ("u64", "a whole number")];
-        let cause = words.iter().fold(cause.to_owned(), |cause, (rust, plain)| {
-            cause.replace(&format!("expected {rust}"), &format!("expected {plain}"))
-        });
-        anyhow!("line {line}, column {column}: {cause:.MAX_CAUSE_CHARS$}")
+    parse_to_serde_value(json, &DIALECT).map_err(|error| {
+        let (line, column) = (error.line_display(), error.column_display());
+        anyhow!("line {line}, column {column}: {:.MAX_CAUSE_CHARS$}", explain(&error, json))
     })
+}
+
+/// The cause of an error, in the words of someone who has typed the file.
+fn explain(error: &ParseError, json: &str) -> String {
+    let rest = json.get(error.range().start..).unwrap_or_default();
+    let not_numbers = ["NaN", "nan", "Infinity", "-Infinity", "inf", "-inf"];
+    if let Some(word) = not_numbers.iter().find(|&word| rest.starts_with(word)) {
+        return format!("{word} is not a number that a snapshot can hold");
+    }
+    match error.kind() {
+        _ if rest.starts_with(['“', '”', '„', '\'']) => {
+            "JSON takes straight double quotes".into()
+        }
+        ParseErrorKind::UnterminatedObject | ParseErrorKind::UnterminatedArray => {
+            "the file is cut short".into()
+        }
+        ParseErrorKind::ExpectedStringObjectProperty if rest.starts_with(char::is_numeric) => {
+            "a number stands where a key should; JSON has no decimal comma or thousands separator"
+                .into()
+        }
+        other => [("f64", "a number"), ("u32", "a whole number"), ("u64", "a whole number")]
+            .iter()
+            .fold(other.to_string(), |cause, (rust, plain)| {
+                cause.replace(&format!("expected {rust}"), &format!("expected {plain}"))
+            }),
+    }
 }
 
 #[cfg(test)]
@@ -107,7 +169,13 @@ mod tests {
 }"#;
 
     fn read(text: &str) -> Result<(Snapshot, Policy), String> {
-        tidy(text).and_then(|tidied| parse(&tidied)).map_err(|error| error.to_string())
+        tidy(text).and_then(|json| parse(&json, |_, _| ())).map_err(|error| error.to_string())
+    }
+
+    fn unknown_keys(text: &str) -> Vec<(usize, String)> {
+        let mut unknown = Vec::new();
+        parse(&tidy(text).unwrap(), |line, key| unknown.push((line, key.to_owned()))).unwrap();
+        unknown
     }
 
     fn changed(old: &str, new: &str) -> String {
@@ -129,7 +197,7 @@ mod tests {
             ("[1.5, 2]", "[15e-1,\u{a0}2.00,]"),
         ] {
             assert_eq!(read(&changed(old, new)).as_ref(), Ok(&clean), "{new}");
-            assert_eq!(tidy(&changed(old, new)).unwrap().unknown_keys, []);
+            assert_eq!(unknown_keys(&changed(old, new)), []);
         }
     }
 
@@ -150,7 +218,7 @@ mod tests {
             ("\"v\"", "“v”", 7, "straight double quotes"),
             ("7}", "0}", 10, "in the policy, maxSteps is 0"),
             ("7}\n}", "7", 10, "cut short"),
-            ("{}]", &"[".repeat(100_000), 8, "nested"),
+            ("{}]", &"[".repeat(100_000), 8, "nesting"),
         ] {
             let error = read(&changed(old, new)).unwrap_err();
             let number = error.strip_prefix("line ").and_then(|rest| rest.split([':', ',']).next());
@@ -164,8 +232,10 @@ mod tests {
     #[test]
     fn a_key_that_means_nothing_where_it_is_gets_a_warning() {
         let text = changed("\"iops\"", "\"pined\": true, \"tier\": {\"x\": 1}, \"iops\"");
-        assert_eq!(tidy(&text).unwrap().unknown_keys, [(7, "pined".into()), (7, "tier".into())]);
+        assert_eq!(unknown_keys(&text), [(7, "pined".into()), (7, "tier".into())]);
         assert_eq!(read(&text), read(CLEAN));
+        let nested = changed("\"load\"", "\"clients\": {\"count\": 1,\n\"odd\": 1}, \"load\"");
+        assert_eq!(unknown_keys(&nested), [(9, "odd".into())]);
     }
 
     #[test]

@@ -1,50 +1,15 @@
-//! Rewrites a snapshot as people write it into strict JSON, in which everything keeps its line.
+//! Prepares a snapshot as people write it for the JSONC parser. Everything keeps its line.
 //!
-//! Titles, comments and trailing commas go, keys get their usual spelling, and `1e12` becomes a
-//! whole number. Text in strings is left alone, and what is still wrong is for the parser to find.
+//! Titles go, keys get their usual spelling, and `1e12` becomes a whole number. What is still
+//! wrong is for the parser to find.
 
-use std::collections::HashMap;
+use anyhow::{Result, ensure};
+use jsonc_parser::Scanner;
+use jsonc_parser::tokens::Token;
 
-use anyhow::{Context, Result, bail, ensure};
+use super::keys;
 
-use super::keys::{self, Keys};
-
-/// Far deeper than a snapshot goes.
-const MAX_DEPTH: usize = 32;
-const MAX_UNKNOWN_KEYS: usize = 10;
-const MAX_KEY_CHARS: usize = 60;
-
-#[derive(Default)]
-pub struct Tidy {
-    pub json: String,
-    /// The first few keys that mean nothing where they are, each with its first line.
-    pub unknown_keys: Vec<(usize, String)>,
-    /// For each top-level key, the line on which each of its objects begins.
-    lines: HashMap<&'static str, Vec<usize>>,
-}
-
-impl Tidy {
-    pub fn line_of(&self, key: &str, position: usize) -> Option<usize> {
-        self.lines.get(key)?.get(position).copied()
-    }
-}
-
-/// An array or object that has been opened.
-enum Open {
-    Array,
-    Object { keys: Option<Keys>, key: &'static str, expects_key: bool },
-}
-
-#[derive(Default)]
-struct Tidier {
-    done: Tidy,
-    line: usize,
-    open: Vec<Open>,
-    /// The place in the output of a comma that nothing has followed yet.
-    last_comma: Option<usize>,
-}
-
-pub fn tidy(text: &str) -> Result<Tidy> {
+pub fn tidy(text: &str) -> Result<String> {
     let is_title = |line: &&str| {
         let line = line.trim_start();
         line.starts_with("//") || !(line.contains('{') || line.starts_with(['[', '"']))
@@ -53,145 +18,40 @@ pub fn tidy(text: &str) -> Result<Tidy> {
     let (title_lines, title_bytes) =
         titles.fold((0, 0), |(lines, bytes), title| (lines + 1, bytes + title.len()));
     // A snapshot that was pasted from a page can end with the page's code fence.
-    let mut rest = text[title_bytes..].trim_end().trim_end_matches('`');
+    let body = text[title_bytes..].trim_end().trim_end_matches('`');
     ensure!(
-        rest.trim_start().starts_with(['{', '/']),
+        body.trim_start().starts_with(['{', '/']),
         "it holds no JSON object with \"drives\" and \"volumes\""
     );
-    let mut tidier = Tidier { line: title_lines + 1, ..Tidier::default() };
-    tidier.done.json = "\n".repeat(title_lines);
-    tidier.done.json.reserve(rest.len());
-    while let Some(first) = rest.chars().next() {
-        let token;
-        (token, rest) = rest.split_at(token_bytes(first, rest));
-        let line = tidier.line;
-        tidier.take(token).map_err(|cause| anyhow::anyhow!("line {line}: {cause}"))?;
-        tidier.line += token.matches('\n').count();
-    }
-    Ok(tidier.done)
-}
 
-fn is_word(c: char) -> bool {
-    c.is_ascii_alphanumeric() || matches!(c, '+' | '-' | '.')
-}
-
-/// The length of the string, comment, word or single character with which `text` begins.
-fn token_bytes(first: char, text: &str) -> usize {
-    let end = match first {
-        '"' => {
-            let mut escaped = true;
-            let closes = |byte| {
-                let was_escaped = std::mem::replace(&mut escaped, false);
-                escaped = byte == b'\\' && !was_escaped;
-                byte == b'"' && !was_escaped
-            };
-            text.bytes().position(closes).map(|at| at + 1)
-        }
-        '/' if text.starts_with("//") => text.find('\n'),
-        '/' if text.starts_with("/*") => text[2..].find("*/").map(|at| at + 4),
-        _ if is_word(first) => text.find(|c| !is_word(c)),
-        _ => Some(first.len_utf8()),
-    };
-    end.unwrap_or(text.len())
-}
-
-impl Tidier {
-    fn take(&mut self, token: &str) -> Result<()> {
-        let json = &mut self.done.json;
-        if token.starts_with(char::is_whitespace)
-            || token.starts_with("//")
-            || token.starts_with("/*")
-        {
-            json.extend(token.chars().map(|c| if c == '\n' { c } else { ' ' }));
-            return Ok(());
-        }
-        let last_comma = self.last_comma.take();
-        match (token, self.open.last_mut()) {
-            ("{" | "[", _) => self.begin(token == "{")?,
-            ("}" | "]", _) => {
-                self.open.pop();
-                last_comma.into_iter().for_each(|at| json.replace_range(at..=at, " "));
+    let (mut json, mut copied) = ("\n".repeat(title_lines), 0);
+    json.reserve(body.len());
+    let (mut scanner, mut last_string) = (Scanner::new(body, &Default::default()), None);
+    while let Ok(Some(token)) = scanner.scan() {
+        let range = scanner.token_start()..scanner.token_end();
+        let replacement = match token {
+            Token::String(text) => {
+                last_string = Some((range, text));
+                None
             }
-            (",", innermost) => {
-                self.last_comma = Some(json.len());
-                if let Some(Open::Object { expects_key, .. }) = innermost {
-                    *expects_key = true;
-                }
+            Token::Colon => last_string.take().and_then(|(range, written)| {
+                let usual = keys::usual(&written).filter(|&usual| usual != written)?;
+                Some((range.start + 1..range.end - 1, usual.to_owned()))
+            }),
+            // Padding keeps the columns of later errors right.
+            Token::Number(text) => {
+                last_string = None;
+                let width = text.len().min(u8::MAX.into());
+                whole_number(text).map(|number| (range, format!("{number:<width$}")))
             }
-            ("“" | "”" | "„" | "'", _) => {
-                bail!("JSON takes straight double quotes, not {token}")
-            }
-            ("NaN" | "nan" | "Infinity" | "-Infinity" | "inf" | "-inf", _) => {
-                bail!("{token} is not a number that a snapshot can hold")
-            }
-            (_, Some(Open::Object { expects_key: true, .. })) => return self.key(token),
-            _ => {
-                if let Some(number) = whole_number(token) {
-                    *json += &format!("{number:<0$}", token.len().min(u8::MAX.into()));
-                    return Ok(());
-                }
-            }
-        }
-        self.done.json += token;
-        Ok(())
-    }
-
-    fn begin(&mut self, is_object: bool) -> Result<()> {
-        ensure!(self.open.len() < MAX_DEPTH, "it is nested more than {MAX_DEPTH} deep");
-        if !is_object {
-            self.open.push(Open::Array);
-            return Ok(());
-        }
-        let key = |open: &Open| match open {
-            Open::Array => None,
-            Open::Object { key, .. } => Some(*key),
+            _ => None,
         };
-        let path: Vec<_> = self.open.iter().filter_map(key).collect();
-        if let [list] = path[..] {
-            self.done.lines.entry(list).or_default().push(self.line);
+        if let Some((range, text)) = replacement {
+            json.extend([&body[copied..range.start], &text]);
+            copied = range.end;
         }
-        self.open.push(Open::Object { keys: keys::at(&path), key: "", expects_key: true });
-        Ok(())
     }
-
-    fn key(&mut self, token: &str) -> Result<()> {
-        ensure!(
-            !token.starts_with(|c: char| c.is_ascii_digit()),
-            "a number stands where a key should; JSON has no decimal comma or thousands separator"
-        );
-        let beside_snapshot: Keys = if self.open.len() == 1 { &["policy"] } else { &[] };
-        let Some(Open::Object { keys, key, expects_key }) = self.open.last_mut() else {
-            return Ok(());
-        };
-        (*key, *expects_key) = ("", false);
-        let written = token.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
-        let written = written.filter(|written| !written.contains('\n'));
-        let written = written.context("a key must be in double quotes")?;
-        let known = || keys.iter().flat_map(|keys| keys.iter().chain(beside_snapshot));
-        match known().find(|&&it| it == written).or_else(|| known().find(|it| alike(it, written))) {
-            Some(usual) => {
-                *key = usual;
-                self.done.json.extend(["\"", usual, "\""]);
-            }
-            None => {
-                self.done.json += token;
-                let unknown = &mut self.done.unknown_keys;
-                if keys.is_some() && unknown.len() < MAX_UNKNOWN_KEYS {
-                    let shown = format!("{written:.MAX_KEY_CHARS$}");
-                    if unknown.iter().all(|(_, earlier)| *earlier != shown) {
-                        unknown.push((self.line, shown));
-                    }
-                }
-            }
-        }
-        Ok(())
-    }
-}
-
-/// Whether two keys differ only in case and in what parts their words.
-fn alike(usual: &str, written: &str) -> bool {
-    let letters = written.bytes().filter(|byte| !b" _-".contains(byte));
-    letters.map(|byte| byte.to_ascii_lowercase()).eq(usual.bytes().map(|b| b.to_ascii_lowercase()))
+    Ok(json + &body[copied..])
 }
 
 /// The whole number that `token` writes with a point or an exponent.
@@ -200,4 +60,27 @@ fn whole_number(token: &str) -> Option<u64> {
         token.starts_with(|c: char| c.is_ascii_digit()) && token.contains(['.', 'e', 'E']);
     let number: f64 = is_float.then(|| token.parse().ok())??;
     (number.fract() == 0.0 && number < u64::MAX as f64).then_some(number as u64)
+}
+
+/// The line of the key or the object at a path such as `volumes.3.pinned`.
+pub fn line_of(json: &str, wanted: &str) -> Option<usize> {
+    let mut scanner = Scanner::new(json, &Default::default());
+    let (mut path, mut last_string) = (Vec::<String>::new(), String::new());
+    loop {
+        let token = scanner.scan().ok()??;
+        match (&token, path.last_mut()) {
+            (Token::String(text), _) => last_string = text.to_string(),
+            (Token::Colon, Some(key)) => key.clone_from(&last_string),
+            (Token::Comma, Some(index)) => {
+                *index = index.parse::<u64>().map_or(0, |it| it.saturating_add(1)).to_string();
+            }
+            (Token::CloseBrace | Token::CloseBracket, _) => drop(path.pop()),
+            _ => {}
+        }
+        if matches!(token, Token::Colon | Token::OpenBrace) && path.join(".") == wanted {
+            return Some(1 + json[..scanner.token_start()].matches('\n').count());
+        } else if matches!(token, Token::OpenBrace | Token::OpenBracket) {
+            path.push("0".to_owned());
+        }
+    }
 }
