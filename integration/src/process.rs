@@ -9,9 +9,6 @@ use serde_json::Value;
 
 use crate::eventually;
 
-/// The unit of times in `/proc`, whatever the kernel's own tick.
-const TICKS_PER_SECOND: f64 = 100.0;
-
 /// A running program. It is killed when dropped, and by the kernel when the thread that started
 /// it ends in any way.
 #[derive(Debug)]
@@ -68,31 +65,32 @@ impl Process {
         self.child.id()
     }
 
+    /// What `/proc` says about it.
+    pub fn procfs(&self) -> procfs::process::Process {
+        procfs::process::Process::new(self.id().cast_signed()).expect("a running process")
+    }
+
     /// The processor time that it has used, to a hundredth of a second.
     pub fn cpu_seconds(&self) -> f64 {
-        let stat = read(format!("/proc/{}/stat", self.id()).as_ref());
-        let (_, after_name) = stat.rsplit_once(')').expect("the process's name");
-        let user_and_system = after_name.split_whitespace().skip(11).take(2);
-        user_and_system.map(|ticks| ticks.parse::<f64>().expect("a count of ticks")).sum::<f64>()
-            / TICKS_PER_SECOND
+        let stat = self.procfs().stat().expect("its times");
+        (stat.utime + stat.stime) as f64 / procfs::ticks_per_second() as f64
     }
 
     /// The same to the nanosecond, but without the threads that have ended.
     pub fn living_threads_seconds(&self) -> f64 {
-        let threads = std::fs::read_dir(format!("/proc/{}/task", self.id())).expect("its threads");
-        let nanos = threads.flatten().filter_map(|thread| {
-            let counts = std::fs::read_to_string(thread.path().join("schedstat")).ok()?;
-            counts.split_whitespace().next()?.parse::<f64>().ok()
-        });
-        nanos.sum::<f64>() / 1e9
+        let threads = self.procfs().tasks().expect("its threads").flatten();
+        let nanos = threads.flat_map(|thread| thread.schedstat()).map(|it| it.sum_exec_runtime);
+        nanos.sum::<u64>() as f64 / 1e9
     }
 
-    /// A size from `/proc/PID/status`: `VmRSS` for its memory now, `VmHWM` for the most so far.
-    pub fn memory_bytes(&self, field: &str) -> u64 {
-        let status = read(format!("/proc/{}/status", self.id()).as_ref());
-        let line = status.lines().find(|line| line.starts_with(field)).expect("such a field");
-        let kib = line.split_whitespace().nth(1).and_then(|kib| kib.parse::<u64>().ok());
-        kib.expect("a size in KiB") << 10
+    /// Its resident memory now.
+    pub fn memory_bytes(&self) -> u64 {
+        self.procfs().status().expect("its status").vmrss.expect("a size") << 10
+    }
+
+    /// The most resident memory that it has had.
+    pub fn peak_memory_bytes(&self) -> u64 {
+        self.procfs().status().expect("its status").vmhwm.expect("a size") << 10
     }
 
     /// Its standard error so far.

@@ -172,7 +172,8 @@ async fn lead(count: u64, targets: &mut Targets) {
     }
     let update_ms = 1e3 * (agent.cpu_seconds() - before) / f64::from(UPDATES);
 
-    let [now, peak] = ["VmRSS", "VmHWM"].map(|it| crate::mib(agent.memory_bytes(it) as f64));
+    let [now, peak] =
+        [agent.memory_bytes(), agent.peak_memory_bytes()].map(|it| crate::mib(it as f64));
     println!("\nA cluster map of {count} volumes, {} of them on this agent", own.len());
     println!("  memory: {now:.1} MiB, and {peak:.1} MiB at its peak");
     println!("  an update and its report: {update_ms:.2} ms of processor time");

@@ -40,7 +40,7 @@ fn settled_bytes(cluster: &mut Cluster) -> f64 {
     cluster.start(NODE);
     cluster.wait_until_online();
     sleep(SETTLING);
-    cluster.process(NODE).memory_bytes("VmRSS") as f64
+    cluster.process(NODE).memory_bytes() as f64
 }
 
 fn assert_serves(disk: &Disk, sample: &Sample) {
@@ -89,8 +89,8 @@ fn measure(pages: u64, spacing: u64, runs: u64, empty_bytes: f64, targets: &mut 
     assert_whole(&cluster, &planted);
     sleep(SETTLING);
     assert_whole(&cluster, &planted);
-    let memory = |cluster: &Cluster, field| cluster.process(NODE).memory_bytes(field) as f64;
-    let collecting = memory(&cluster, "VmHWM");
+    let peak_memory = |cluster: &Cluster| cluster.process(NODE).peak_memory_bytes() as f64;
+    let collecting = peak_memory(&cluster);
 
     let mut peak = 0f64;
     for (signal, end) in [("SIGTERM", Cluster::stop as fn(&mut _, &_)), ("SIGKILL", Cluster::kill)]
@@ -102,7 +102,7 @@ fn measure(pages: u64, spacing: u64, runs: u64, empty_bytes: f64, targets: &mut 
                     evict_store(&cluster);
                 }
                 let seconds = start(&mut cluster, &planted);
-                peak = peak.max(memory(&cluster, "VmHWM"));
+                peak = peak.max(peak_memory(&cluster));
                 seconds
             }));
             let slowest = seconds.iter().copied().fold(0.0, f64::max);
@@ -117,8 +117,8 @@ fn measure(pages: u64, spacing: u64, runs: u64, empty_bytes: f64, targets: &mut 
     println!("  with its drives and volumes but no pages: {:.1} MiB", mib(pageless_bytes));
     println!("  {:<24}{:>8}   bytes per page: whole, above empty, above no pages", "memory", "MiB");
     for (what, bytes, has_target) in [
-        ("serving", memory(&cluster, "VmRSS"), true),
-        ("peak of the restarts", peak.max(memory(&cluster, "VmHWM")), true),
+        ("serving", cluster.process(NODE).memory_bytes() as f64, true),
+        ("peak of the restarts", peak.max(peak_memory(&cluster)), true),
         ("peak while collecting", collecting, false),
     ] {
         let [whole, above, added] =

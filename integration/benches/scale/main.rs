@@ -226,7 +226,7 @@ fn measure(agents: usize, settings: Settings, targets: &mut Targets) {
     print_reads(calls.block_on(reads).expect("every read succeeding"), targets);
     rig.time_other_calls();
 
-    let [now, peak] = ["VmRSS", "VmHWM"].map(|field| rig.probe.process.memory_bytes(field));
+    let [now, peak] = [rig.probe.process.memory_bytes(), rig.probe.process.peak_memory_bytes()];
     let figure = format!("{} MiB at most, {} MiB at the end", peak >> 20, now >> 20);
     row("Memory", figure, targets.judge(peak < MOST_MEMORY_BYTES));
     let lost = rig.fleet.lost_streams.load(Ordering::Relaxed);

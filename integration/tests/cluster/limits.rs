@@ -22,9 +22,13 @@ macro_rules! be {
 /// Lets a daemon's heap and stacks grow by this much.
 fn cap_memory(cluster: &Cluster, daemon: &str, more_mib: u64) {
     let id = cluster.process(daemon).id();
-    let status = std::fs::read_to_string(format!("/proc/{id}/status")).expect("its status");
-    let used = status.lines().find_map(|line| line.strip_prefix("VmData:")?.strip_suffix("kB"));
-    let used_kib: u64 = used.and_then(|kib| kib.trim().parse().ok()).expect("its data size");
+    let used_kib = cluster
+        .process(daemon)
+        .procfs()
+        .status()
+        .expect("its status")
+        .vmdata
+        .expect("its data size");
     let cap = Some((used_kib << 10) + (more_mib << 20));
     prlimit(Pid::from_raw(id as i32), Resource::Data, Rlimit { current: cap, maximum: cap })
         .expect("a cap");
@@ -170,9 +174,8 @@ fn an_agent_serves_a_healthy_peer_among_stuck_ones() {
 fn a_controller_and_no_agent_runs_with_one_pool_of_memory() {
     let cluster = Cluster::with_nodes(1);
     let has_one_pool = |daemon| {
-        let path = format!("/proc/{}/environ", cluster.process(daemon).id());
-        let variables = std::fs::read(path).expect("its environment");
-        String::from_utf8_lossy(&variables).contains("glibc.malloc.arena_max=1")
+        let variables = cluster.process(daemon).procfs().environ().expect("its environment");
+        variables.values().any(|it| it.to_string_lossy().contains("glibc.malloc.arena_max=1"))
     };
     assert_eq!(["c1", "n1"].map(has_one_pool), [true, false]);
 }

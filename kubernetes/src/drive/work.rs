@@ -6,6 +6,7 @@
 use std::mem::discriminant;
 use std::time::Duration;
 
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use ballast_proto::v1;
 use ballast_telemetry::explain;
 use k8s_openapi::jiff::Timestamp;
@@ -26,9 +27,11 @@ use crate::kube_api::KubeApi;
 /// How often a status is written for its figures and messages alone: in a drain, and otherwise.
 const PROGRESS_PAUSE: Duration = Duration::from_secs(3);
 const FIGURES_PAUSE: Duration = Duration::from_secs(30);
-/// The pause before a call is repeated doubles between these.
-const FIRST_RETRY_PAUSE: Duration = Duration::from_secs(2);
-const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(120);
+/// The pauses before a call is repeated.
+const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_secs(2))
+    .with_max_delay(Duration::from_secs(120))
+    .without_max_times();
 
 /// What paces the work on one resource. Losing it costs one early write or call.
 #[derive(Debug, Default)]
@@ -46,6 +49,7 @@ struct Attempt {
     in_progress: bool,
     ended: Instant,
     pause: Duration,
+    later_pauses: ExponentialBackoff,
 }
 
 /// The steps that are due, in order.
@@ -109,14 +113,15 @@ impl Pace {
     }
 
     pub fn note_call(&mut self, resource: &BallastDrive, call: Call, refusal: Option<String>) {
-        let doubled = self.attempt.as_ref().map(|last| LONGEST_RETRY_PAUSE.min(last.pause * 2));
+        let mut pauses = self.attempt.take().map_or(BACKOFF.build(), |last| last.later_pauses);
         self.attempt = Some(Attempt {
             call,
             generation: resource.metadata.generation,
             refusal,
             in_progress: false,
             ended: Instant::now(),
-            pause: doubled.unwrap_or(FIRST_RETRY_PAUSE),
+            pause: pauses.next().unwrap_or(Duration::MAX),
+            later_pauses: pauses,
         });
     }
 

@@ -342,11 +342,8 @@ fn a_restart_of_the_bridge_fails_io_until_the_pod_is_replaced_needs_root() {
 
 fn assert_stays_out_of_writeback(process: u32) {
     const PF_MEMALLOC_NOIO: u32 = 0x0008_0000;
-    let threads = std::fs::read_dir(format!("/proc/{process}/task")).expect("a running process");
-    let stats =
-        threads.flatten().flat_map(|task| std::fs::read_to_string(task.path().join("stat")));
-    // The flags are the seventh field after the name, which can hold spaces.
-    let flags = stats.filter_map(|stat| stat.rsplit_once(") ")?.1.split(' ').nth(6)?.parse().ok());
-    let flags: Vec<u32> = flags.collect();
+    let process = procfs::process::Process::new(process.cast_signed()).expect("a running process");
+    let stats = process.tasks().expect("its threads").flatten().flat_map(|thread| thread.stat());
+    let flags: Vec<u32> = stats.map(|stat| stat.flags).collect();
     assert!(flags.len() > 1 && flags.iter().all(|it| it & PF_MEMALLOC_NOIO != 0), "{flags:x?}");
 }

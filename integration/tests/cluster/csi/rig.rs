@@ -305,11 +305,10 @@ impl Drop for Rig {
         // Unmounting must not wait. It fails fast without a bridge, and needs a node service for nbd.
         self.processes.retain(|name, _| !name.starts_with("bridge"));
         let sandbox = &self.cluster.sandbox;
-        let table = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
-        for point in table.lines().rev().filter_map(|line| line.split(' ').nth(1)) {
-            if Path::new(point).starts_with(sandbox.path("")) {
+        for mount in procfs::mounts().unwrap_or_default().iter().rev() {
+            if Path::new(&mount.fs_file).starts_with(sandbox.path("")) {
                 let flags = rustix::mount::UnmountFlags::DETACH;
-                let _ = rustix::mount::unmount(point.replace("\\040", " "), flags);
+                let _ = rustix::mount::unmount(mount.fs_file.replace("\\040", " "), flags);
             }
         }
         for device in self.tags().iter().flat_map(|tag| devices_on(tag)) {

@@ -1,6 +1,5 @@
 //! The traces that real processes export.
 
-use std::fs;
 
 use ballast_integration::{Cluster, Disk, PAGE_BYTES, Sandbox, Workload, etcd, eventually, number};
 use serde_json::Value;
@@ -141,10 +140,8 @@ fn an_unconfigured_cluster_has_no_exporter_and_no_trace_ids() {
 }
 
 fn has_exporter(cluster: &Cluster, daemon: &str) -> bool {
-    let threads =
-        fs::read_dir(format!("/proc/{}/task", cluster.process(daemon).id())).expect("a process");
-    let mut names = threads.flatten().flat_map(|it| fs::read_to_string(it.path().join("comm")));
-    names.any(|name| name.trim() == "span-export")
+    let threads = cluster.process(daemon).procfs().tasks().expect("its threads");
+    threads.flatten().flat_map(|thread| thread.stat()).any(|stat| stat.comm == "span-export")
 }
 
 #[test]
