@@ -44,8 +44,7 @@ impl Command {
         match self {
             Self::Crds => print_line(ballast_kubernetes::definitions().trim_end()),
             Self::Issuer { controller_host, etcd_host, log } => {
-                let mut hosts = issuer::Hosts::default();
-                (hosts.controller, hosts.etcd) = (controller_host, etcd_host);
+                let hosts = issuer::Hosts { controller: controller_host, etcd: etcd_host };
                 until_stopped(log, issuer::run(hosts)).await
             }
             Self::Enrol { node, dir, log } => until_stopped(log, enrol::run(node, &dir)).await,

@@ -234,7 +234,7 @@ mod tests {
         let text = changed("\"iops\"", "\"pined\": true, \"tier\": {\"x\": 1}, \"iops\"");
         assert_eq!(unknown_keys(&text), [(7, "pined".into()), (7, "tier".into())]);
         assert_eq!(read(&text), read(CLEAN));
-        let nested = changed("\"load\"", "\"clients\": {\"count\": 1,\n\"odd\": 1}, \"load\"");
+        let nested = changed("\"load\"", "\"clients\": {\"depth\": 1,\n\"odd\": 1}, \"load\"");
         assert_eq!(unknown_keys(&nested), [(9, "odd".into())]);
     }
 

@@ -17,7 +17,6 @@ use super::{CHECK_INTERVAL, CertificateError, RETRY_PAUSE, SIGNER, connect, requ
 
 /// The host names that certificates must have, besides loopback.
 #[derive(Debug, Clone, Default)]
-#[non_exhaustive]
 pub struct Hosts {
     /// Those by which outside clients reach the controllers.
     pub controller: Vec<String>,

@@ -32,7 +32,6 @@ const RETRY_PAUSE: Duration = Duration::from_secs(3);
 
 /// Why a certificate was not issued or renewed.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum CertificateError {
     /// There is no API server to ask.
     #[error("cannot find the Kubernetes API server")]

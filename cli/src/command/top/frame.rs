@@ -1,4 +1,4 @@
-//! Lays a overview out as lines that fit a window. No line holds a control character.
+//! Lays an overview out as lines that fit a window. No line holds a control character.
 
 use std::time::{Duration, SystemTime};
 
