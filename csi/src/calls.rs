@@ -21,12 +21,12 @@ pub struct Calls {
     tasks: TaskTracker,
 }
 
-struct Turn {
+struct VolumeLock {
     busy: Arc<Mutex<HashSet<String>>>,
     volume: String,
 }
 
-impl Drop for Turn {
+impl Drop for VolumeLock {
     fn drop(&mut self) {
         self.busy.lock().remove(&self.volume);
     }
@@ -39,10 +39,10 @@ impl Calls {
         volume: &str,
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
-        let turn = self.take_turn(volume)?;
+        let lock = self.lock_volume(volume)?;
         let work = async move {
             let outcome = work.await;
-            drop(turn);
+            drop(lock);
             outcome.inspect_err(|error| tracing::warn!(%error, "the call failed"))
         };
         let span = tracing::info_span!("csi", call, volume);
@@ -55,12 +55,12 @@ impl Calls {
         self.tasks.wait().await;
     }
 
-    fn take_turn(&self, volume: &str) -> Result<Turn> {
+    fn lock_volume(&self, volume: &str) -> Result<VolumeLock> {
         let mut busy = self.busy.lock();
         if busy.len() >= MAX_CALLS {
             Err(Error::Aborted(format!("{MAX_CALLS} calls are under way")))
         } else if busy.insert(volume.to_owned()) {
-            Ok(Turn { busy: Arc::clone(&self.busy), volume: volume.to_owned() })
+            Ok(VolumeLock { busy: Arc::clone(&self.busy), volume: volume.to_owned() })
         } else {
             Err(Error::Aborted(format!("another call for the volume {volume} is under way")))
         }

@@ -9,7 +9,6 @@ pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 /// Why the driver could not start, or could not serve a call.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// The request is malformed, or asks for what the driver never does.
     #[error("{0}")]

@@ -61,8 +61,8 @@ pub fn volume_name(asked: &str) -> String {
     }
 }
 
-/// One stay of a volume on a node. Its text is the NBD export name, which agents open only while
-/// the stay lasts.
+/// One attachment of a volume to a node. Its text is the NBD export name, which agents open only
+/// while the attachment lasts.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Attachment {
     pub volume: Handle,

@@ -56,9 +56,12 @@ pub trait Exports: Send + Sync + 'static {
     /// Opens the volume of that name.
     fn open(&self, name: &str, client: &Principal) -> Result<Self::Export, Denial>;
 
-    /// Ends, with the cause, as soon as `client` may no longer use an open volume.
-    fn until_barred(&self, export: &Self::Export, client: &Principal)
-    -> BoxFuture<'static, String>;
+    /// Returns the cause as soon as `client` may no longer use an open volume.
+    fn until_revoked(
+        &self,
+        export: &Self::Export,
+        client: &Principal,
+    ) -> BoxFuture<'static, String>;
 }
 
 /// Why a volume is not opened. The text reaches the client.
@@ -67,7 +70,7 @@ pub enum Denial {
     /// There is none of that name that the client may know of.
     Unknown,
     /// This node may not serve it now.
-    Excluded(String),
+    Forbidden(String),
     /// The name stands for an attachment that has ended, and will never open it again.
     Superseded(String),
 }
@@ -117,7 +120,7 @@ pub trait Export: Send + Sync + 'static {
     }
 
     /// Called when the failure of a flush has been written to a client that was still there.
-    fn client_hears_of_failed_flush(&self) {}
+    fn failed_flush_delivered(&self) {}
 
     /// Frees the whole pages in a range, durably. Other bytes keep their contents.
     fn trim(&self, offset: u64, len: u32) -> impl Future<Output = Result<(), ExportError>> + Send;

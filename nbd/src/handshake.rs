@@ -5,7 +5,7 @@
 
 use std::io;
 
-use ballast_tls::{Seat, Seats};
+use ballast_tls::{ConnectionLimiter, ConnectionPermit};
 use bytes::{Buf, BufMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio_util::sync::CancellationToken;
@@ -45,6 +45,9 @@ pub struct Session<X> {
     pub terms: Terms,
 }
 
+/// A session, and the permit that counts it against the connection limits.
+pub type Admitted<X> = (Session<X>, ConnectionPermit);
+
 /// What the client answered to the greeting.
 #[derive(Debug, Clone, Copy)]
 pub struct ClientFlags {
@@ -52,12 +55,12 @@ pub struct ClientFlags {
     no_zeroes: bool,
 }
 
-/// A client that has been greeted, and what may keep it out.
-pub struct Guest<'a> {
+/// A client that has been greeted, with the limiter and the shutdown signal that may refuse it.
+pub struct Greeted<'a> {
     pub flags: ClientFlags,
     /// It has an identity exactly when TLS has been started.
     pub client: &'a Principal,
-    pub seats: &'a Seats,
+    pub limiter: &'a ConnectionLimiter,
     pub stop: &'a CancellationToken,
 }
 
@@ -65,15 +68,15 @@ pub struct Guest<'a> {
 pub async fn negotiate<S, E>(
     stream: &mut S,
     exports: &E,
-    guest: Guest<'_>,
-) -> io::Result<Option<(Session<E::Export>, Seat)>>
+    peer: Greeted<'_>,
+) -> io::Result<Option<Admitted<E::Export>>>
 where
     S: Transport,
     E: Exports,
 {
-    let mut haggling = Haggling {
+    let mut negotiation = Negotiation {
         exports,
-        guest,
+        peer,
         structured_replies: false,
         allocation_for: None,
         listed: 0,
@@ -81,23 +84,23 @@ where
         replies: Vec::new(),
     };
     let mut answered = 0;
-    while answered < MAX_OPTIONS + haggling.listed * OPTIONS_PER_LISTED_VOLUME {
+    while answered < MAX_OPTIONS + negotiation.listed * OPTIONS_PER_LISTED_VOLUME {
         let (option, len, data) = read_option(stream).await?;
         if let Some(name) = subject(option, data.as_deref().unwrap_or_default()) {
             exports.until_ready(name).await;
         }
-        let next = haggling.answer(option, data.as_deref());
+        let next = negotiation.answer(option, data.as_deref());
         if let Next::Transmit((session, _)) = &next {
             let probe = stream.probe()?;
             session.export.begin(probe).await;
         }
-        stream.write_all(&std::mem::take(&mut haggling.replies)).await?;
+        stream.write_all(&std::mem::take(&mut negotiation.replies)).await?;
         stream.flush().await?;
         match next {
             _ if len > MAX_SKIPPED_OPTION_BYTES => {
                 return Err(wire::violation(format!("an option has {len} bytes")));
             }
-            Next::Haggle => answered += 1,
+            Next::Negotiate => answered += 1,
             Next::Transmit(session) => return Ok(Some(session)),
             Next::Leave => return Ok(None),
             Next::Drop(why) => return Err(wire::violation(why)),
@@ -172,8 +175,8 @@ pub fn reply(option: u32, kind: u32, data: &[u8]) -> Vec<u8> {
 
 /// What follows an option's replies.
 enum Next<X> {
-    Haggle,
-    Transmit((Session<X>, Seat)),
+    Negotiate,
+    Transmit(Admitted<X>),
     Leave,
     Drop(String),
 }
@@ -205,9 +208,9 @@ impl From<bytes::TryGetError> for Refusal {
 }
 
 /// The state of a handshake, apart from its I/O.
-struct Haggling<'a, E> {
+struct Negotiation<'a, E> {
     exports: &'a E,
-    guest: Guest<'a>,
+    peer: Greeted<'a>,
     structured_replies: bool,
     /// The volume for which the client selected `base:allocation`.
     allocation_for: Option<String>,
@@ -218,11 +221,11 @@ struct Haggling<'a, E> {
     replies: Vec<u8>,
 }
 
-impl<E: Exports> Haggling<'_, E> {
+impl<E: Exports> Negotiation<'_, E> {
     fn answer(&mut self, option: u32, data: Option<&[u8]>) -> Next<E::Export> {
         self.option = option;
         let data = data.ok_or_else(|| Refusal::too_big("an option", MAX_OPTION_BYTES as usize));
-        let haggle = |()| Next::Haggle;
+        let negotiate = |()| Next::Negotiate;
         let outcome = match option {
             opt::EXPORT_NAME => {
                 // The protocol has no error reply to this option.
@@ -230,25 +233,25 @@ impl<E: Exports> Haggling<'_, E> {
                 return opened.map_or_else(|refusal| Next::Drop(refusal.message), Next::Transmit);
             }
             opt::ABORT => Ok(Next::Leave),
-            _ if self.guest.stop.is_cancelled() => Err(Refusal::stopping()),
-            opt::STARTTLS if self.guest.client.identity().is_some() => {
+            _ if self.peer.stop.is_cancelled() => Err(Refusal::stopping()),
+            opt::STARTTLS if self.peer.client.identity().is_some() => {
                 Err(Refusal::invalid("TLS has already been started"))
             }
             opt::STARTTLS => Err(Refusal {
                 kind: rep::ERR_POLICY,
                 message: "this listener has no TLS".to_owned(),
             }),
-            opt::LIST => data.and_then(expect_end).map(|()| self.list()).map(haggle),
-            opt::INFO => data.and_then(|data| self.describe(data)).map(|_| Next::Haggle),
+            opt::LIST => data.and_then(expect_end).map(|()| self.list()).map(negotiate),
+            opt::INFO => data.and_then(|data| self.describe(data)).map(|_| Next::Negotiate),
             opt::GO => data.and_then(|data| self.go(data)).map(Next::Transmit),
             opt::STRUCTURED_REPLY => {
-                data.and_then(expect_end).map(|()| self.structured_replies = true).map(haggle)
+                data.and_then(expect_end).map(|()| self.structured_replies = true).map(negotiate)
             }
-            opt::LIST_META_CONTEXT => data.and_then(|data| self.list_contexts(data)).map(haggle),
+            opt::LIST_META_CONTEXT => data.and_then(|data| self.list_contexts(data)).map(negotiate),
             opt::SET_META_CONTEXT => {
                 // Even a refused selection replaces the one before it.
                 self.allocation_for = None;
-                data.and_then(|data| self.select_contexts(data)).map(haggle)
+                data.and_then(|data| self.select_contexts(data)).map(negotiate)
             }
             _ => Err(Refusal {
                 kind: rep::ERR_UNSUP,
@@ -262,38 +265,38 @@ impl<E: Exports> Haggling<'_, E> {
             }
             Err(refusal) => {
                 self.reply(refusal.kind, &[wire::string(&refusal.message).as_bytes()]);
-                Next::Haggle
+                Next::Negotiate
             }
         }
     }
 
-    fn take_seat(&self) -> Result<Seat, Refusal> {
-        if self.guest.stop.is_cancelled() {
+    fn take_permit(&self) -> Result<ConnectionPermit, Refusal> {
+        if self.peer.stop.is_cancelled() {
             return Err(Refusal::stopping());
         }
-        self.guest.seats.take(self.guest.client.identity()).map_err(|full| {
+        self.peer.limiter.take(self.peer.client.identity()).map_err(|full| {
             tracing::warn!(cause = %full, "refused an NBD connection");
             Refusal { kind: rep::ERR_POLICY, message: full.to_string() }
         })
     }
 
-    fn go(&mut self, data: &[u8]) -> Result<(Session<E::Export>, Seat), Refusal> {
-        let seat = self.take_seat()?;
-        Ok((self.describe(data)?, seat))
+    fn go(&mut self, data: &[u8]) -> Result<Admitted<E::Export>, Refusal> {
+        let permit = self.take_permit()?;
+        Ok((self.describe(data)?, permit))
     }
 
-    fn export_name(&mut self, name: &[u8]) -> Result<(Session<E::Export>, Seat), Refusal> {
-        let (seat, session) = (self.take_seat()?, self.open(name)?);
+    fn export_name(&mut self, name: &[u8]) -> Result<Admitted<E::Export>, Refusal> {
+        let (permit, session) = (self.take_permit()?, self.open(name)?);
         self.replies.put_u64(session.export.size_bytes());
         self.replies.put_u16(self.transmission_flags());
-        if !self.guest.flags.no_zeroes {
+        if !self.peer.flags.no_zeroes {
             self.replies.put_bytes(0, RESERVED_BYTES);
         }
-        Ok((session, seat))
+        Ok((session, permit))
     }
 
     fn list(&mut self) {
-        let names = self.exports.names(self.guest.client);
+        let names = self.exports.names(self.peer.client);
         self.listed = names.len();
         for name in names {
             self.reply(rep::SERVER, &[&(name.len() as u32).to_be_bytes(), name.as_bytes()]);
@@ -344,9 +347,9 @@ impl<E: Exports> Haggling<'_, E> {
 
     fn open(&self, name: &[u8]) -> Result<Session<E::Export>, Refusal> {
         let name = str::from_utf8(name).map_err(|_| Refusal::invalid("the name is not UTF-8"))?;
-        let export = self.exports.open(name, self.guest.client).map_err(|denial| match denial {
+        let export = self.exports.open(name, self.peer.client).map_err(|denial| match denial {
             Denial::Unknown => Refusal { kind: rep::ERR_UNKNOWN, message: self.unknown(name) },
-            Denial::Excluded(message) => Refusal { kind: rep::ERR_POLICY, message },
+            Denial::Forbidden(message) => Refusal { kind: rep::ERR_POLICY, message },
             Denial::Superseded(message) => Refusal { kind: rep::ERR_SUPERSEDED, message },
         })?;
         let terms = Terms {
@@ -357,7 +360,7 @@ impl<E: Exports> Haggling<'_, E> {
     }
 
     fn unknown(&self, name: &str) -> String {
-        match (name, self.guest.client.identity()) {
+        match (name, self.peer.client.identity()) {
             ("", _) => "there is no default export; give a volume's name".to_owned(),
             (_, None) => format!("there is no volume named {name:?}"),
             // The same whether or not it exists, so that names cannot be probed for.

@@ -5,10 +5,9 @@
 //! [`Export`] and puts the replies in an `outbox`.
 //! The protocol is that of `doc/proto.md` in the NBD project.
 //!
-//! The agent's other data paths share the server's [`buffer`]s, [`allowance`]s and [`polling`].
+//! The agent's other data paths share the server's [`buffer`]s, [`quota`]s and [`polling`].
 
 mod address;
-pub mod allowance;
 pub mod buffer;
 pub mod client;
 mod export;
@@ -17,6 +16,7 @@ mod inbox;
 mod listener;
 mod outbox;
 pub mod polling;
+pub mod quota;
 mod read_ahead;
 mod refuse;
 mod request;

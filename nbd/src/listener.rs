@@ -42,7 +42,7 @@ pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin {
     }
 
     /// Who a client without a certificate is.
-    fn stranger(&self) -> Principal {
+    fn plain_principal(&self) -> Principal {
         Principal::Anonymous
     }
 }
@@ -86,7 +86,7 @@ impl Transport for UnixStream {
         probe(self)
     }
 
-    fn stranger(&self) -> Principal {
+    fn plain_principal(&self) -> Principal {
         Principal::Local
     }
 }

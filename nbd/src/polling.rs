@@ -24,14 +24,14 @@ pub const DEFAULT_LIMIT: Duration = Duration::from_micros(200);
 pub const MAX_LIMIT: Duration = Duration::from_millis(1);
 
 /// A short wait earns a point and a long one costs two. From this many on, a thread polls.
-const PROMISING: u8 = 4;
+const MIN_POINTS_TO_POLL: u8 = 4;
 const MAX_POINTS: u8 = 12;
 
 /// A thread that gave way for this long shares its processor with one that does not. Asleep, it
 /// would have been woken ahead of that one, so it stops polling for many times as long.
-const CROWDED_OUT: Duration = Duration::from_millis(1);
-const REST_PER_DELAY: u32 = 32;
-const MAX_REST: Duration = Duration::from_secs(1);
+const PREEMPTED_AFTER: Duration = Duration::from_millis(1);
+const BACKOFF_PER_DELAY: u32 = 32;
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
 static POLLER: OnceLock<Poller> = OnceLock::new();
 
@@ -44,9 +44,9 @@ struct Poller {
     /// Ready while anything that is watched has input.
     inputs: OwnedFd,
     /// A thread outside the runtime has woken a task.
-    is_called: AtomicBool,
+    is_interrupted: AtomicBool,
     /// Held by the thread that polls.
-    resting_until: Mutex<Instant>,
+    backoff_until: Mutex<Instant>,
 }
 
 /// How one thread's recent waits went.
@@ -91,7 +91,7 @@ pub fn watch(source: &impl AsFd) {
 
 /// For a thread outside the runtime that has woken a task, which polling would not see.
 pub fn interrupt() {
-    POLLER.get().inspect(|poller| poller.is_called.store(true, Ordering::Relaxed));
+    POLLER.get().inspect(|poller| poller.is_interrupted.store(true, Ordering::Relaxed));
 }
 
 /// For a task that waits for room in a socket, which polling would not see.
@@ -103,7 +103,7 @@ fn before_sleep() {
     let Some(poller) = POLLER.get() else { return };
     let (record, now) = (RECORD.get(), Instant::now());
     RECORD.set(Record { idle_since: Some(now), ..record });
-    if record.points >= PROMISING {
+    if record.points >= MIN_POINTS_TO_POLL {
         poller.poll(now);
     }
 }
@@ -118,17 +118,22 @@ fn after_sleep() {
 impl Poller {
     fn new(limit: Duration) -> std::io::Result<Self> {
         let inputs = epoll::create(epoll::CreateFlags::CLOEXEC)?;
-        Ok(Self { limit, inputs, is_called: false.into(), resting_until: Instant::now().into() })
+        Ok(Self {
+            limit,
+            inputs,
+            is_interrupted: false.into(),
+            backoff_until: Instant::now().into(),
+        })
     }
 
     fn poll(&self, began: Instant) {
-        let Some(mut resting_until) = self.resting_until.try_lock() else { return };
+        let Some(mut backoff_until) = self.backoff_until.try_lock() else { return };
         let mut now = began;
-        while now >= *resting_until && now - began < self.limit && !self.has_input() {
+        while now >= *backoff_until && now - began < self.limit && !self.has_input() {
             std::thread::yield_now();
             let before = std::mem::replace(&mut now, Instant::now());
-            if now - before >= CROWDED_OUT {
-                *resting_until = now + MAX_REST.min((now - before) * REST_PER_DELAY);
+            if now - before >= PREEMPTED_AFTER {
+                *backoff_until = now + MAX_BACKOFF.min((now - before) * BACKOFF_PER_DELAY);
             }
         }
     }
@@ -137,7 +142,7 @@ impl Poller {
         let mut event = [std::mem::MaybeUninit::uninit()];
         let found = epoll::wait(&self.inputs, &mut event, Some(&Timespec::default()));
         found.map_or(true, |(ready, _)| !ready.is_empty())
-            || self.is_called.swap(false, Ordering::Relaxed)
+            || self.is_interrupted.swap(false, Ordering::Relaxed)
     }
 }
 
@@ -150,7 +155,8 @@ mod tests {
 
     fn polls_after(waits: &str) -> bool {
         let new = Record { points: 0, idle_since: None };
-        waits.chars().fold(new, |record, wait| record.after_wait(wait == 's')).points >= PROMISING
+        waits.chars().fold(new, |record, wait| record.after_wait(wait == 's')).points
+            >= MIN_POINTS_TO_POLL
     }
 
     #[test]

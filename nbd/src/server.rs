@@ -6,20 +6,20 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use ballast_tls::{
-    Credentials, Identity, Lobby, LocalUsers, Place, Protocol, Seats, next_connection,
+    ConnectionLimiter, Credentials, HandshakeLimiter, HandshakePermit, Identity, LocalUsers,
+    Protocol, linger, next_connection,
 };
-use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 use tracing::{Instrument, Span, debug, field, info, info_span, warn};
 
-use super::handshake::{self, ClientFlags, Guest};
+use super::handshake::{self, ClientFlags, Greeted};
 use super::listener::{Stream, Transport};
 use super::{Exports, Listener, Principal, refuse, starttls, transmission, wire};
 use crate::LOG_CONTEXT;
-use crate::allowance::Pool;
+use crate::quota::Pool;
 
 /// Connections that have a volume open, in all and from one identity.
 const MAX_CONNECTIONS: usize = 1024;
@@ -32,7 +32,7 @@ const MAX_HANDSHAKES: usize = 256;
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How long a server that is stopping tells clients in their handshake so.
-const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(1);
 
 /// How long a finished connection waits for the client to close its side.
 const LINGER_TIMEOUT: Duration = Duration::from_secs(1);
@@ -42,7 +42,7 @@ pub struct Server<E> {
     exports: Arc<E>,
     tls: Option<Credentials>,
     users: LocalUsers,
-    pub(super) seats: Seats,
+    pub(super) limiter: ConnectionLimiter,
     pool: Pool,
     counts: Arc<Counts>,
 }
@@ -70,23 +70,23 @@ impl Counts {
     }
 }
 
-/// What ends one connection early.
-pub(super) struct Visit {
+/// An accepted connection's handshake deadline and permit, and the signals that end it early.
+pub(super) struct Accepted {
     /// Polling a token takes its lock, so each connection has its own.
     stop: CancellationToken,
-    turned_out: CancellationToken,
+    evicted: CancellationToken,
     deadline: Instant,
     /// Held until a volume is open or the connection has closed.
-    place: Option<Place>,
+    permit: Option<HandshakePermit>,
 }
 
 impl<E: Exports> Server<E> {
     /// With `tls`, a client over TCP must start TLS, and opens only the volumes that allow it.
     /// A client of a Unix socket opens any. Without `tls`, one over TCP opens those without a list.
     pub fn new(exports: Arc<E>, tls: Option<Credentials>) -> Self {
-        let seats = Seats::new(MAX_CONNECTIONS, MAX_CONNECTIONS_FOR_ONE);
+        let limiter = ConnectionLimiter::new(MAX_CONNECTIONS, MAX_CONNECTIONS_FOR_ONE);
         let users = LocalUsers::OwnGroup;
-        Self { exports, tls, users, seats, pool: Pool::default(), counts: Arc::default() }
+        Self { exports, tls, users, limiter, pool: Pool::default(), counts: Arc::default() }
     }
 
     /// Chooses who may connect over TCP without TLS, in place of [`LocalUsers::OwnGroup`].
@@ -102,23 +102,23 @@ impl<E: Exports> Server<E> {
     /// Serves until `shutdown`. Then it stops reading, finishes and answers the requests in
     /// flight, and returns.
     pub async fn serve(self: Arc<Self>, listener: Listener, shutdown: CancellationToken) {
-        let (connections, lobby) = (TaskTracker::new(), Lobby::new(MAX_HANDSHAKES));
+        let (connections, handshakes) = (TaskTracker::new(), HandshakeLimiter::new(MAX_HANDSHAKES));
         let name = format!("NBD at {}", listener.address());
         let accept_all = async {
             loop {
                 let (stream, client) = next_connection(&name, || listener.accept()).await;
-                let visit = Visit::begin(&lobby, &shutdown).await;
+                let conn = Accepted::begin(&handshakes, &shutdown).await;
                 let span = info_span!(target: LOG_CONTEXT, "nbd", client, identity = field::Empty, volume = field::Empty);
                 let server = Arc::clone(&self);
                 match (stream, self.tls.clone()) {
                     (Stream::Tcp(stream), Some(tls)) => {
-                        connections.spawn(server.attend_tls(stream, tls, visit).instrument(span))
+                        connections.spawn(server.serve_tls(stream, tls, conn).instrument(span))
                     }
                     (Stream::Tcp(s), None) => {
-                        connections.spawn(server.attend_tcp(s, visit).instrument(span))
+                        connections.spawn(server.serve_tcp(s, conn).instrument(span))
                     }
                     (Stream::Unix(s), _) => {
-                        connections.spawn(server.attend(s, visit).instrument(span))
+                        connections.spawn(server.serve_plain(s, conn).instrument(span))
                     }
                 };
             }
@@ -130,57 +130,67 @@ impl<E: Exports> Server<E> {
     }
 
     /// The whole life of a TCP connection without TLS, which any local user can make.
-    async fn attend_tcp(self: Arc<Self>, mut stream: TcpStream, visit: Visit) {
-        match visit.in_time(refuse::unless_admitted(&mut stream, self.users)).await {
-            Ok(()) => self.attend(stream, visit).await,
+    async fn serve_tcp(self: Arc<Self>, mut stream: TcpStream, conn: Accepted) {
+        match conn.in_time(refuse::unless_admitted(&mut stream, self.users)).await {
+            Ok(()) => self.serve_plain(stream, conn).await,
             refused => {
                 log(refused);
-                visit.close(stream).await;
+                conn.close(stream).await;
             }
         }
     }
 
     /// The whole life of a connection without TLS.
-    pub(super) async fn attend(self: Arc<Self>, mut stream: impl Transport, mut visit: Visit) {
+    pub(super) async fn serve_plain(
+        self: Arc<Self>,
+        mut stream: impl Transport,
+        mut conn: Accepted,
+    ) {
         let outcome = async {
-            let flags = visit.in_time(handshake::greet(&mut stream)).await?;
-            self.converse(&mut stream, flags, None, &mut visit).await
+            let flags = conn.in_time(handshake::greet(&mut stream)).await?;
+            self.run_session(&mut stream, flags, None, &mut conn).await
         };
         log(outcome.await);
-        visit.close(stream).await;
+        conn.close(stream).await;
     }
 
     /// The whole life of a connection that must start TLS.
-    async fn attend_tls(self: Arc<Self>, mut plain: TcpStream, tls: Credentials, mut visit: Visit) {
-        let flags = match visit.in_time(starttls::insist(&mut plain)).await {
+    async fn serve_tls(
+        self: Arc<Self>,
+        mut plain: TcpStream,
+        tls: Credentials,
+        mut conn: Accepted,
+    ) {
+        let flags = match conn.in_time(starttls::require(&mut plain)).await {
             Ok(Some(flags)) => flags,
             outcome => {
                 log(outcome.map(drop));
-                return visit.close(plain).await;
+                return conn.close(plain).await;
             }
         };
-        match visit.in_time(tls.accept(plain, Protocol::Nbd)).await {
+        match conn.in_time(tls.accept(plain, Protocol::Nbd)).await {
             Ok((mut stream, client)) => {
                 Span::current().record("identity", field::display(&client));
-                log(self.converse(&mut stream, flags, Some(&client), &mut visit).await);
-                visit.close(stream).await;
+                log(self.run_session(&mut stream, flags, Some(&client), &mut conn).await);
+                conn.close(stream).await;
             }
             Err(error) => log(Err(error)),
         }
     }
 
-    async fn converse(
+    async fn run_session(
         &self,
         stream: &mut impl Transport,
         flags: ClientFlags,
         client: Option<&Identity>,
-        visit: &mut Visit,
+        conn: &mut Accepted,
     ) -> io::Result<()> {
-        let principal = &client.cloned().map_or_else(|| stream.stranger(), Principal::Certified);
-        let guest = Guest { flags, client: principal, seats: &self.seats, stop: &visit.stop };
-        let handshake = handshake::negotiate(stream, &*self.exports, guest);
-        let Some((session, _seat)) = visit.in_time(handshake).await? else { return Ok(()) };
-        visit.place = None;
+        let principal =
+            &client.cloned().map_or_else(|| stream.plain_principal(), Principal::Certified);
+        let peer = Greeted { flags, client: principal, limiter: &self.limiter, stop: &conn.stop };
+        let handshake = handshake::negotiate(stream, &*self.exports, peer);
+        let Some((session, _permit)) = conn.in_time(handshake).await? else { return Ok(()) };
+        conn.permit = None;
         Span::current().record("volume", &session.name);
         debug!(terms = ?session.terms, "the client opened the volume");
 
@@ -188,59 +198,53 @@ impl<E: Exports> Server<E> {
             info!(target: "audit", by = %client, volume = session.name, "a volume was opened");
         }
         // A task of its own keeps the watch off the path of requests.
-        let barred = self.exports.until_barred(&session.export, principal);
-        let stop = visit.stop.clone();
+        let revoked = self.exports.until_revoked(&session.export, principal);
+        let stop = conn.stop.clone();
         let watch = async move {
-            let cause = barred.await;
+            let cause = revoked.await;
             stop.cancel();
             warn!("closing the connection: {cause}");
         };
         let _watch = AbortOnDropHandle::new(tokio::spawn(watch.in_current_span()));
-        let allowance = self.pool.allowance(client);
+        let quota = self.pool.quota(client);
         let (export, counts) = (&session.export, self.counts());
         self.counts.connections.fetch_add(1, Ordering::Relaxed);
         let outcome =
-            transmission::transmit(stream, export, session.terms, allowance, counts, &visit.stop)
-                .await;
+            transmission::transmit(stream, export, session.terms, quota, counts, &conn.stop).await;
         self.counts.connections.fetch_sub(1, Ordering::Relaxed);
         outcome
     }
 }
 
-impl Visit {
-    pub(super) async fn begin(lobby: &Lobby, shutdown: &CancellationToken) -> Self {
-        let turned_out = CancellationToken::new();
-        let place = Some(lobby.enter(turned_out.clone()).await);
+impl Accepted {
+    pub(super) async fn begin(handshakes: &HandshakeLimiter, shutdown: &CancellationToken) -> Self {
+        let evicted = CancellationToken::new();
+        let permit = Some(handshakes.enter(evicted.clone()).await);
         let deadline = Instant::now() + HANDSHAKE_TIMEOUT;
-        Self { stop: shutdown.child_token(), turned_out, deadline, place }
+        Self { stop: shutdown.child_token(), evicted, deadline, permit }
     }
 
     /// Runs a step of the handshake.
     async fn in_time<T>(&self, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-        let farewell = async {
+        let grace_over = async {
             self.stop.cancelled().await;
-            sleep(FAREWELL_TIMEOUT).await;
+            sleep(SHUTDOWN_GRACE).await;
         };
         tokio::select! {
             biased;
-            () = self.turned_out.cancelled() => {
+            () = self.evicted.cancelled() => {
                 Err(wire::violation("the client's handshake was the slowest of too many"))
             }
             () = sleep_until(self.deadline) => {
                 Err(wire::violation("the client took too long over the handshake"))
             }
-            () = farewell => Err(io::ErrorKind::ConnectionAborted.into()),
+            () = grace_over => Err(io::ErrorKind::ConnectionAborted.into()),
             outcome = step => outcome,
         }
     }
 
     async fn close(self, mut stream: impl Transport) {
-        // Closing with input unread resets the connection, and that discards replies on their way.
-        let linger = async {
-            stream.shutdown().await?;
-            tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
-        };
-        self.turned_out.run_until_cancelled(timeout(LINGER_TIMEOUT, linger)).await;
+        self.evicted.run_until_cancelled(timeout(LINGER_TIMEOUT, linger(&mut stream))).await;
     }
 }
 

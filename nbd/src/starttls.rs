@@ -13,7 +13,7 @@ use super::wire::{self, opt, rep};
 const ADVICE: &str = "this server requires TLS and a client certificate; use nbds://";
 
 /// Greets the client and refuses its options until it asks for TLS. `None` if it leaves first.
-pub async fn insist<S>(stream: &mut S) -> io::Result<Option<ClientFlags>>
+pub async fn require<S>(stream: &mut S) -> io::Result<Option<ClientFlags>>
 where
     S: AsyncRead + AsyncWrite + Unpin,
 {

@@ -32,9 +32,9 @@ use super::outbox::Outbox;
 use super::request::{self, Command, Failure, Outcome, Payload, Request};
 use super::wire::{self, Header, MAX_PAYLOAD_BYTES, cmd};
 use super::{Counts, Export, ExportError};
-use crate::allowance::{Allowance, Usage};
 use crate::buffer::Buffer;
 use crate::polling;
+use crate::quota::{Quota, Usage};
 
 /// The pieces of one connection that are running or whose replies wait to be sent.
 pub const MAX_PIECES_IN_FLIGHT: usize = 256;
@@ -57,7 +57,7 @@ pub async fn transmit<S, X>(
     stream: &mut S,
     export: &X,
     terms: Terms,
-    allowance: Allowance,
+    quota: Quota,
     counts: Arc<Counts>,
     shutdown: &CancellationToken,
 ) -> io::Result<()>
@@ -74,7 +74,7 @@ where
         inbox: Inbox::new(),
         intake: Intake::Header,
         held_back_since: None,
-        allowance,
+        quota,
         launch: |id: PieceId, request, data| async move {
             (id, request::run_piece(export, request, id.index, data).await)
         },
@@ -155,7 +155,7 @@ struct Connection<'a, S, X, L, F> {
     intake: Intake,
     /// When the request in `intake` first found no room.
     held_back_since: Option<Instant>,
-    allowance: Allowance,
+    quota: Quota,
     /// Makes a piece's future. Through it `F` gets a name, so that futures need no boxes.
     launch: L,
     pieces: FuturesUnorderedBounded<F>,
@@ -238,7 +238,7 @@ where
 
     fn settle(&mut self, cx: &mut Context<'_>) {
         if self.is_closed() {
-            self.allowance.withdraw();
+            self.quota.withdraw();
         }
         let usage = Usage {
             held_bytes: self.held_bytes(),
@@ -246,7 +246,7 @@ where
                 || !self.outbox.is_idle(),
             moved_bytes: self.inbox.received_bytes + self.outbox.taken_bytes,
         };
-        if let Err(stalled) = self.allowance.settle(cx, usage) {
+        if let Err(stalled) = self.quota.settle(cx, usage) {
             self.can_send = false;
             self.outbox.clear();
             self.close(stalled);
@@ -275,7 +275,7 @@ where
             polling::await_output();
         } else if self.owes_failed_flush {
             self.owes_failed_flush = false;
-            self.export.client_hears_of_failed_flush();
+            self.export.failed_flush_delivered();
         }
     }
 
@@ -349,9 +349,9 @@ where
         let fits = self.pieces.len() + self.outbox.pieces() + pieces <= MAX_PIECES_IN_FLIGHT
             && held_bytes + bytes <= MAX_BYTES_IN_FLIGHT;
         if !fits {
-            self.allowance.withdraw();
+            self.quota.withdraw();
         }
-        if !fits || bytes > 0 && !self.allowance.poll_cover(cx, held_bytes, bytes) {
+        if !fits || bytes > 0 && !self.quota.poll_acquire(cx, held_bytes, bytes) {
             self.held_back_since.get_or_insert_with(Instant::now);
             return Ok(false);
         }

@@ -1,9 +1,9 @@
-//! The first steps that every listener takes with a connection.
+//! The first and last steps that every listener takes with a connection.
 
 use std::io;
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, copy, sink};
 use tokio::net::TcpStream;
 use tokio::time::sleep;
 
@@ -39,4 +39,11 @@ pub async fn peek_first_byte(stream: &TcpStream) -> io::Result<u8> {
         0 => Err(io::ErrorKind::UnexpectedEof.into()),
         _ => Ok(start[0]),
     }
+}
+
+/// Ends the output, and discards input until the client closes. Closing with input unread would
+/// reset the connection, and so discard the last answer. The caller sets the timeout.
+pub async fn linger(stream: &mut (impl AsyncRead + AsyncWrite + Unpin)) -> io::Result<()> {
+    stream.shutdown().await?;
+    copy(stream, &mut sink()).await.map(drop)
 }

@@ -22,7 +22,7 @@ use crate::{Identity, explain, verifier};
 const CA_LIFETIME: Duration = Duration::from_secs(10 * 365 * 86_400);
 
 /// A new certificate is already valid on a machine whose clock is this far behind.
-const CLOCK_ALLOWANCE: Duration = Duration::from_secs(3600);
+const MAX_CLOCK_SKEW: Duration = Duration::from_secs(3600);
 
 /// X.509's limit on a common name, which nothing in Ballast reads.
 const MAX_COMMON_NAME_BYTES: usize = 64;
@@ -33,7 +33,6 @@ const NBD_CLIENT_LINKS: [(&str, &str); 3] =
 
 /// Why a CA or a certificate was not made.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum AuthorityError {
     /// Something is in the way.
     #[error("{} already exists, and is never overwritten", .0.display())]
@@ -71,7 +70,7 @@ impl Validity {
     /// From now until `lifetime` has passed.
     pub fn lasting(lifetime: Duration) -> Self {
         let now = SystemTime::now();
-        Self { from: now - CLOCK_ALLOWANCE, until: now + lifetime.min(CA_LIFETIME) }
+        Self { from: now - MAX_CLOCK_SKEW, until: now + lifetime.min(CA_LIFETIME) }
     }
 
     fn params(self, common_name: &str) -> CertificateParams {
@@ -131,9 +130,9 @@ impl Authority {
         Self::from_pem(dir, files::read(&certificate_path)?, &files::read(&key_path)?)
     }
 
-    /// The same from the contents of `ca.crt` and `ca.key`. Errors say that they are in `place`.
-    pub fn from_pem(place: &Path, bundle: Vec<u8>, key: &[u8]) -> Result<Self, AuthorityError> {
-        let [certificate_path, key_path] = ca_paths(place);
+    /// The same from the contents of `ca.crt` and `ca.key`. Errors say that they are in `dir`.
+    pub fn from_pem(dir: &Path, bundle: Vec<u8>, key: &[u8]) -> Result<Self, AuthorityError> {
+        let [certificate_path, key_path] = ca_paths(dir);
         let key = KeyPair::try_from(&files::key(&key_path, key)?)
             .map_err(|_| CredentialsError::new(&key_path, "it is not a key that can sign"))?;
         // Holders get this bundle, and clients such as QEMU read only plain PEM.
@@ -141,7 +140,7 @@ impl Authority {
         let authority = Self { issuer: Issuer::new(ca_params(&key), key), bundle };
 
         // The CA's name is rebuilt from its key, so only a trial shows that the two belong together.
-        let trial = Validity::lasting(CLOCK_ALLOWANCE).params("trial");
+        let trial = Validity::lasting(MAX_CLOCK_SKEW).params("trial");
         let trial = trial.signed_by(&KeyPair::generate()?, &authority.issuer)?;
         let verifier = client_verifier(&certificate_path, &authority.bundle)?;
         verifier.verify_client_cert(trial.der(), &[], UnixTime::now()).map_err(|error| {

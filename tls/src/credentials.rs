@@ -1,7 +1,7 @@
 //! One holder's certificate, key and trusted CAs, and the handshakes made with them.
 //!
 //! - Every handshake uses the newest good set of files, and all but HTTP's are mutual. None is
-//!   resumed, so each checks the other side against the present CAs and clock.
+//!   resumed, so each checks the other side against the current CAs and clock.
 //! - A rotation leaves open connections alone.
 //! - New files are taken by the rules of [`rotation`].
 
@@ -20,7 +20,7 @@ use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, CommonState, ServerConfig};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
@@ -38,7 +38,6 @@ pub type TlsStream<S> = tokio_rustls::TlsStream<S>;
 
 /// What a connection carries.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Protocol {
     /// HTTP/2, which the handshake must name.
     Grpc,
@@ -60,7 +59,6 @@ impl Protocol {
 
 /// Who a dialler means to reach.
 #[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Expected {
     /// Any holder of the role.
     Role(Role),
@@ -70,7 +68,7 @@ pub enum Expected {
     Host(String),
 }
 
-/// A holder's present certificate, key and CAs. Clones share them.
+/// A holder's current certificate, key and CAs. Clones share them.
 #[derive(Clone)]
 pub struct Credentials(Arc<Shared>);
 
@@ -78,14 +76,14 @@ struct Shared {
     files: Files,
     /// `None` in credentials for a server that is not Ballast's.
     identity: Option<Identity>,
-    present: Mutex<Arc<Configs>>,
+    current: Mutex<Arc<Configs>>,
 }
 
 /// What one reading of the files gives.
 struct Configs {
     server: ServerConfig,
-    /// Also lets in a client without a certificate.
-    open_server: ServerConfig,
+    /// Also admits a client without a certificate.
+    optional_auth_server: ServerConfig,
     by_identity: ClientConfig,
     by_host: ClientConfig,
     identity: Result<Identity, IdentityError>,
@@ -111,7 +109,7 @@ impl Credentials {
 
     /// Reads the files for a server that is not Ballast's, such as etcd. The certificate needs no
     /// identity, and may be from another CA than the server's.
-    pub fn load_for_outsider(files: Files) -> Result<Self, CredentialsError> {
+    pub fn load_for_external(files: Files) -> Result<Self, CredentialsError> {
         let contents = files.read()?;
         let configs = Configs::new(&files, &contents)?;
         Self::follow(files, None, contents, configs)
@@ -123,7 +121,7 @@ impl Credentials {
         contents: Contents,
         configs: Configs,
     ) -> Result<Self, CredentialsError> {
-        let shared = Arc::new(Shared { files, identity, present: Mutex::new(Arc::new(configs)) });
+        let shared = Arc::new(Shared { files, identity, current: Mutex::new(Arc::new(configs)) });
         rotation::follow(&shared, contents)?;
         Ok(Self(shared))
     }
@@ -137,30 +135,30 @@ impl Credentials {
     pub fn check_own(&self) -> Result<(), CredentialsError> {
         let refused =
             |fault| CredentialsError::new(&self.0.files.certificate, format!("it {fault}"));
-        self.present().own.fault().map_or(Ok(()), |fault| Err(refused(fault)))
+        self.current().own.fault().map_or(Ok(()), |fault| Err(refused(fault)))
     }
 
     /// The fingerprints of the trusted CAs. Each is the SHA-256 of a CA's key, in hexadecimal.
     pub fn authorities(&self) -> BTreeSet<String> {
-        self.present().own.authorities()
+        self.current().own.authorities()
     }
 
     /// Whether the certificate is valid, and from a trusted CA with one of these fingerprints.
     pub fn is_issued_by(&self, authorities: &BTreeSet<String>) -> bool {
-        self.present().own.is_issued_by(authorities)
+        self.current().own.is_issued_by(authorities)
     }
 
     /// Whether the holder of `other` would accept this certificate from a client.
     pub fn is_trusted_by(&self, other: &Self) -> bool {
-        self.present().own.is_trusted_by(&other.present().own)
+        self.current().own.is_trusted_by(&other.current().own)
     }
 
     /// The settings for a server that is not Ballast's, which show the certificate of `shown`.
     pub(crate) fn client_config_showing(&self, shown: Option<&Self>) -> ClientConfig {
-        let mut config = self.present().by_host.clone();
+        let mut config = self.current().by_host.clone();
         config.client_auth_cert_resolver = match shown {
-            Some(shown) => Arc::clone(&shown.present().by_host.client_auth_cert_resolver),
-            None => Arc::new(crate::trial::NoCertificate),
+            Some(shown) => Arc::clone(&shown.current().by_host.client_auth_cert_resolver),
+            None => Arc::new(crate::probe::NoCertificate),
         };
         config.alpn_protocols = Protocol::Grpc.names();
         config
@@ -183,24 +181,24 @@ impl Credentials {
     where
         S: AsyncRead + AsyncWrite + Unpin,
     {
-        let mut config = self.present().server.clone();
+        let mut config = self.current().server.clone();
         config.alpn_protocols = protocol.names();
-        let stream = shake_hands(config, stream).await?;
+        let stream = server_handshake(config, stream).await?;
         let identity = identify(stream.get_ref().1, "client")?;
         Ok((stream, identity))
     }
 
     /// The same for HTTP/1.1, where a client may show no certificate. One that it shows is checked.
-    pub(crate) async fn accept_anyone<S>(
+    pub(crate) async fn accept_optional_auth<S>(
         &self,
         stream: S,
     ) -> io::Result<(TlsStream<S>, Option<Identity>)>
     where
         S: AsyncRead + AsyncWrite + Unpin,
     {
-        let mut config = self.present().open_server.clone();
+        let mut config = self.current().optional_auth_server.clone();
         config.alpn_protocols = vec![b"http/1.1".to_vec()];
-        let stream = shake_hands(config, stream).await?;
+        let stream = server_handshake(config, stream).await?;
         let state = stream.get_ref().1;
         let identity = state.peer_certificates().map(|_| identify(state, "client")).transpose()?;
         Ok((stream, identity))
@@ -219,15 +217,15 @@ impl Credentials {
     where
         S: AsyncRead + AsyncWrite + Unpin,
     {
-        let present = self.present();
+        let current = self.current();
         let (mut config, host) = match expected {
             Expected::Host(host) => {
                 let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned());
                 let bad = |_| explain::refusal(format!("no certificate can name the host {host}"));
-                (present.by_host.clone(), name.map_err(bad)?)
+                (current.by_host.clone(), name.map_err(bad)?)
             }
             // rustls wants a name, and sends none for an IP address.
-            _ => (present.by_identity.clone(), Ipv4Addr::UNSPECIFIED.into()),
+            _ => (current.by_identity.clone(), Ipv4Addr::UNSPECIFIED.into()),
         };
         config.alpn_protocols = protocol.names();
         let connecting = TlsConnector::from(Arc::new(config)).connect(host, stream);
@@ -249,8 +247,8 @@ impl Credentials {
         }
     }
 
-    fn present(&self) -> Arc<Configs> {
-        Arc::clone(&self.0.present.lock())
+    fn current(&self) -> Arc<Configs> {
+        Arc::clone(&self.0.current.lock())
     }
 }
 
@@ -274,18 +272,14 @@ impl Expected {
     }
 }
 
-async fn shake_hands<S>(config: ServerConfig, stream: S) -> io::Result<TlsStream<S>>
+async fn server_handshake<S>(config: ServerConfig, stream: S) -> io::Result<TlsStream<S>>
 where
     S: AsyncRead + AsyncWrite + Unpin,
 {
     match TlsAcceptor::from(Arc::new(config)).accept(stream).into_fallible().await {
         Ok(stream) => Ok(stream.into()),
         Err((error, mut stream)) => {
-            let linger = async {
-                stream.shutdown().await?;
-                tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
-            };
-            let _ = timeout(LINGER_TIMEOUT, linger).await;
+            let _ = timeout(LINGER_TIMEOUT, crate::linger(&mut stream)).await;
             Err(explain::handshake(error, "client"))
         }
     }
@@ -329,7 +323,7 @@ impl Configs {
             server.send_tls13_tickets = 0;
             Ok::<_, CredentialsError>(server)
         };
-        let (server, open_server) = (server_for(clients)?, server_for(anyone)?);
+        let (server, optional_auth_server) = (server_for(clients)?, server_for(anyone)?);
         let mut by_host = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(|error| bad_ca(&error))?
@@ -338,7 +332,7 @@ impl Configs {
         by_host.resumption = Resumption::disabled();
         let mut by_identity = by_host.clone();
         by_identity.dangerous().set_certificate_verifier(servers);
-        Ok(Self { server, open_server, by_identity, by_host, identity, own })
+        Ok(Self { server, optional_auth_server, by_identity, by_host, identity, own })
     }
 }
 
@@ -354,7 +348,7 @@ impl Rotating for Shared {
     fn rotate(&self, contents: &Contents) -> Result<(), CredentialsError> {
         let configs = Configs::new(&self.files, contents)?;
         let fault = match (&self.identity, &configs.identity) {
-            (None, _) => configs.own.fault_for_outsider(&Arc::clone(&self.present.lock()).own),
+            (None, _) => configs.own.fault_for_external(&Arc::clone(&self.current.lock()).own),
             (Some(_), Err(why)) => return Err(CredentialsError::new(self.name(), why)),
             (Some(own), Ok(new)) if new != own => Some(format!("is for {new}, not {own}")),
             (Some(_), Ok(_)) => configs.own.fault(),
@@ -362,7 +356,7 @@ impl Rotating for Shared {
         if let Some(fault) = fault {
             return Err(CredentialsError::new(self.name(), format!("it {fault}")));
         }
-        *self.present.lock() = Arc::new(configs);
+        *self.current.lock() = Arc::new(configs);
         Ok(())
     }
 }

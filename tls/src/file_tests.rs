@@ -71,10 +71,10 @@ enum Outside {
 impl Outside {
     fn both(dir: &Path) -> [Self; 2] {
         let files = Files::in_dir(dir);
-        let config = outsider_config(Some(&files.ca), Some((&files.certificate, &files.key)));
+        let config = external_config(Some(&files.ca), Some((&files.certificate, &files.key)));
         [
             Self::Collector(Arc::new(config.unwrap()).into()),
-            Self::Etcd(Credentials::load_for_outsider(files).unwrap()),
+            Self::Etcd(Credentials::load_for_external(files).unwrap()),
         ]
     }
 

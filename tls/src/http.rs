@@ -2,7 +2,7 @@
 //!
 //! A client certificate is optional, since a health probe has none, so **the routes decide who may
 //! do what**: each request has a [`Caller`] among its extensions. A client without an identity
-//! keeps its place in a [`Lobby`], so a crowd of them cannot shut anyone out.
+//! keeps its [`HandshakePermit`] and can be evicted, so such clients cannot shut anyone out.
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -17,7 +17,7 @@ use hyper::http::uri::Authority;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, copy, sink};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -25,16 +25,16 @@ use tower::ServiceExt;
 
 use crate::grpc::Caller;
 use crate::{
-    Credentials, Identity, Lobby, LocalUsers, Place, Seats, TLS_START, TlsStream, explain,
-    next_connection, peek_first_byte,
+    ConnectionLimiter, Credentials, HandshakeLimiter, HandshakePermit, Identity, LocalUsers,
+    TLS_START, TlsStream, explain, next_connection, peek_first_byte,
 };
 
 /// Connections that are in their handshake or have no identity.
-const MAX_STRANGERS: usize = 256;
+const MAX_UNIDENTIFIED: usize = 256;
 
 /// Connections with an identity, in all and for one.
-const MAX_KNOWN: usize = 256;
-const MAX_KNOWN_FOR_ONE: usize = 64;
+const MAX_IDENTIFIED: usize = 256;
+const MAX_PER_IDENTITY: usize = 64;
 
 /// A request's line and headers. A browser sends the cookies of every other server on its host.
 const MAX_HEAD_BYTES: usize = 16 << 10;
@@ -69,17 +69,18 @@ pub async fn serve(
     routes: Router,
     stop: CancellationToken,
 ) {
-    let lobby = Lobby::new(MAX_STRANGERS);
-    let door = Door { tls, users, seats: Seats::new(MAX_KNOWN, MAX_KNOWN_FOR_ONE), routes };
+    let handshakes = HandshakeLimiter::new(MAX_UNIDENTIFIED);
+    let connections = ConnectionLimiter::new(MAX_IDENTIFIED, MAX_PER_IDENTITY);
+    let acceptor = Acceptor { tls, users, connections, routes };
     let accept = async {
         loop {
             let (stream, address) = next_connection("HTTP", || listener.accept()).await;
             let hang_up = stop.child_token();
-            let place = lobby.enter(hang_up.clone()).await;
+            let permit = handshakes.enter(hang_up.clone()).await;
             let caller = Caller { address, identity: None, hang_up: hang_up.clone() };
-            let attended = door.clone().attend(stream, caller, place);
+            let served = acceptor.clone().serve(stream, caller, permit);
             tokio::spawn(async move {
-                match hang_up.run_until_cancelled(attended).await {
+                match hang_up.run_until_cancelled(served).await {
                     Some(Err(cause)) if cause.kind() == io::ErrorKind::InvalidData => {
                         tracing::warn!(client = %address, %cause, "refused a connection");
                     }
@@ -93,19 +94,19 @@ pub async fn serve(
 }
 
 #[derive(Clone)]
-struct Door {
+struct Acceptor {
     tls: Option<Credentials>,
     users: LocalUsers,
-    seats: Seats,
+    connections: ConnectionLimiter,
     routes: Router,
 }
 
-impl Door {
-    async fn attend(
+impl Acceptor {
+    async fn serve(
         self,
         mut stream: TcpStream,
         mut caller: Caller,
-        place: Place,
+        permit: HandshakePermit,
     ) -> io::Result<()> {
         stream.set_nodelay(true)?;
         if self.tls.is_none()
@@ -118,17 +119,17 @@ impl Door {
             return Err(refusal);
         }
         let Some(tls) = &self.tls else { return answer(stream, caller, self.routes).await };
-        let (stream, identity) = timeout(CLIENT_TIMEOUT, shake_hands(tls, stream)).await??;
+        let (stream, identity) = timeout(CLIENT_TIMEOUT, handshake(tls, stream)).await??;
         let Some(identity) = identity else { return answer(stream, caller, self.routes).await };
-        let seat = self.seats.take(Some(&identity));
-        let _seat = seat.map_err(|full| explain::refusal(full.to_string()))?;
-        drop(place);
+        let admitted = self.connections.take(Some(&identity));
+        let _connection = admitted.map_err(|full| explain::refusal(full.to_string()))?;
+        drop(permit);
         caller.identity = Some(identity);
         answer(stream, caller, self.routes).await
     }
 }
 
-async fn shake_hands(
+async fn handshake(
     tls: &Credentials,
     mut stream: TcpStream,
 ) -> io::Result<(TlsStream<TcpStream>, Option<Identity>)> {
@@ -136,16 +137,14 @@ async fn shake_hands(
         refuse(&mut stream, "400 Bad Request", "this server requires HTTPS").await?;
         return Err(explain::refusal("the client does not speak TLS".into()));
     }
-    tls.accept_anyone(stream).await
+    tls.accept_optional_auth(stream).await
 }
 
 /// Answers without reading the request, and waits for the client to leave.
 async fn refuse(stream: &mut TcpStream, status: &str, why: &str) -> io::Result<()> {
     let head = "connection: close\r\ncontent-type: text/plain";
     stream.write_all(format!("HTTP/1.1 {status}\r\n{head}\r\n\r\n{why}\n").as_bytes()).await?;
-    stream.shutdown().await?;
-    // Closing with input unread would reset the connection and discard the answer.
-    copy(stream, &mut sink()).await.map(drop)
+    crate::linger(stream).await
 }
 
 async fn answer<S>(socket: S, caller: Caller, routes: Router) -> io::Result<()>

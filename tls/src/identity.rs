@@ -11,7 +11,6 @@ const URI_PREFIX: &str = "ballast://";
 
 /// What the holder of a certificate is.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[non_exhaustive]
 pub enum Role {
     /// Opens the volumes that list it, and has no use of the API.
     Client,
@@ -63,7 +62,6 @@ pub struct Identity {
 
 /// Why text or a certificate gives no identity.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum IdentityError {
     /// The text does not start with a role and a slash.
     #[error(

@@ -67,7 +67,7 @@ impl OwnCertificate {
     ///
     /// That server may take its clients from another CA than its own, which is not known here. So
     /// the issuer counts only if the certificate in use is valid and from one of the trusted CAs.
-    pub fn fault_for_outsider(&self, in_use: &Self) -> Option<String> {
+    pub fn fault_for_external(&self, in_use: &Self) -> Option<String> {
         let error = self.verify(self.roots.clone(), false).err()?;
         let is_refused_by_all = matches!(
             error,

@@ -212,38 +212,38 @@ async fn a_stored_ca_signs_again_and_overwrites_nothing() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_full_lobby_turns_out_only_the_slowest_client() {
-    let lobby = Lobby::new(3);
+async fn a_full_handshake_limiter_evicts_only_the_slowest_client() {
+    let limiter = HandshakeLimiter::new(3);
     let tokens = [(); 3].map(|()| CancellationToken::new());
-    let mut working = lobby.enter(tokens[0].clone()).await;
+    let mut working = limiter.enter(tokens[0].clone()).await;
     working.work();
     for token in &tokens[1..] {
-        let (place, token) = (lobby.enter(token.clone()).await, token.clone());
+        let (permit, token) = (limiter.enter(token.clone()).await, token.clone());
         tokio::spawn(async move {
             token.cancelled().await;
-            drop(place);
+            drop(permit);
         });
     }
     let soon = Duration::from_secs(1);
-    assert!(timeout(soon, lobby.enter(CancellationToken::new())).await.is_err());
-    lobby.enter(CancellationToken::new()).await;
+    assert!(timeout(soon, limiter.enter(CancellationToken::new())).await.is_err());
+    limiter.enter(CancellationToken::new()).await;
     assert_eq!(tokens.map(|token| token.is_cancelled()), [false, true, false]);
 }
 
 #[test]
-fn one_identity_cannot_take_every_seat() {
-    let seats = Seats::new(3, 2);
+fn one_identity_cannot_take_every_connection() {
+    let limiter = ConnectionLimiter::new(3, 2);
     let [a, b] = ["client/a", "client/b"].map(|text| text.parse::<Identity>().unwrap());
-    let mut held = vec![seats.take(Some(&a)).unwrap(), seats.take(Some(&a)).unwrap()];
-    assert_eq!(seats.take(Some(&a)).err(), Some(NoSeat::Share(a.clone(), 2)));
-    held.push(seats.take(Some(&b)).unwrap());
-    assert_eq!(seats.take(None).err(), Some(NoSeat::Full(3)));
+    let mut held = vec![limiter.take(Some(&a)).unwrap(), limiter.take(Some(&a)).unwrap()];
+    assert_eq!(limiter.take(Some(&a)).err(), Some(LimitError::PerIdentity(a.clone(), 2)));
+    held.push(limiter.take(Some(&b)).unwrap());
+    assert_eq!(limiter.take(None).err(), Some(LimitError::Full(3)));
     held.remove(0);
-    assert!(seats.take(Some(&a)).is_ok());
+    assert!(limiter.take(Some(&a)).is_ok());
 }
 
 #[tokio::test]
-async fn a_client_without_a_seat_is_told_why() {
+async fn a_client_over_the_connection_limit_is_told_why() {
     let ca = Authority::generate().unwrap();
     // The longest name, for which the answer's length takes several bytes.
     let who = format!("viewer/{}", "v".repeat(253));
@@ -255,7 +255,7 @@ async fn a_client_without_a_seat_is_told_why() {
         grpc::Limits { connections: 2, connections_for_one: 1, streams: 1, window_bytes: 1 << 16 };
     let mut incoming = Box::pin(grpc::incoming(listener, Some(server), LocalUsers::Any, limits));
     let (dialer, endpoint) = (grpc::Dialer::new(Some(&client), any_agent()), endpoint.unwrap());
-    let (_first, _seated) = tokio::join!(dialer.connect(&endpoint), incoming.next());
+    let (_first, _admitted) = tokio::join!(dialer.connect(&endpoint), incoming.next());
 
     let call = Request::post("/any/call").body(Body::empty()).unwrap();
     let response = tokio::select! {
@@ -289,7 +289,7 @@ async fn page_server(ca: &Authority) -> (TempDir, std::net::SocketAddr) {
 /// The whole response to a request with this much padding, or why there was none.
 async fn fetch(server: &(TempDir, std::net::SocketAddr), own: Option<Files>, pad: usize) -> String {
     let own = own.as_ref().map(|own| (&*own.certificate, &*own.key));
-    let config = outsider_config(Some(&server.0.path().join("ca.crt")), own).unwrap();
+    let config = external_config(Some(&server.0.path().join("ca.crt")), own).unwrap();
     let connector = tokio_rustls::TlsConnector::from(std::sync::Arc::new(config));
     let stream = tokio::net::TcpStream::connect(server.1).await.unwrap();
     let mut stream = connector.connect("localhost".try_into().unwrap(), stream).await.unwrap();

@@ -30,7 +30,7 @@ const GENERAL_FLAGS: [(&str, &str, MountFlags); 11] = [
 ];
 
 /// Words that mean something in fstab only.
-const IDLE_FLAGS: [&str; 3] = ["defaults", "_netdev", "nofail"];
+const FSTAB_ONLY_FLAGS: [&str; 3] = ["defaults", "_netdev", "nofail"];
 
 /// A user's mount flags, sorted as the kernel wants them.
 #[derive(Debug, PartialEq, Eq)]
@@ -44,7 +44,7 @@ impl Options {
     /// No flag undoes `read_only`.
     pub fn new(flags: &[String], read_only: bool) -> Self {
         let (mut general, mut data) = (MountFlags::empty(), Vec::new());
-        for flag in flags.iter().filter(|flag| !IDLE_FLAGS.contains(&flag.as_str())) {
+        for flag in flags.iter().filter(|flag| !FSTAB_ONLY_FLAGS.contains(&flag.as_str())) {
             match GENERAL_FLAGS.iter().find(|(set, clear, _)| flag == set || flag == clear) {
                 Some(&(set, _, bit)) => general.set(bit, flag == set),
                 None => data.push(flag.clone()),

@@ -39,7 +39,7 @@ mod attribute {
 const SECTOR_BYTES: u64 = 512;
 
 /// How long waiting requests have to wake and find that their new socket is of no use.
-const WAKING_TIME: Duration = Duration::from_secs(1);
+const WAKE_UP_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, Copy)]
 pub struct Timeouts {
@@ -120,7 +120,7 @@ impl Driver {
             peer.shutdown(Shutdown::Read)?;
             let attributes = device(index, tag).u64(attribute::DEAD_CONN_TIMEOUT, 0);
             self.0.ask(command::RECONFIGURE, with_socket(attributes, &socket))?;
-            std::thread::sleep(WAKING_TIME);
+            std::thread::sleep(WAKE_UP_DELAY);
             io::Result::Ok(())
         };
         abandon().action(format!("fail the requests of /dev/nbd{index}"))

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::keeper::Keeper;
+use super::reconnector::Reconnector;
 use super::{Config, programs};
 use crate::agent::Agent;
 use crate::bridge::protocol::{self, Reply, Request};
@@ -24,12 +24,11 @@ use crate::kernel::nbd::{Driver, Timeouts};
 use crate::kernel::{fuse, loop_device};
 use crate::names::{Attachment, Tag};
 
-/// What stands between a device and its volume.
+/// Why a staged device cannot reach its volume.
 #[derive(Debug, thiserror::Error)]
-pub enum Trouble {
+pub enum Fault {
     #[error("{0}")]
     AgentUnreachable(ClientError),
-
     #[error("the volume has been detached from this node since it was staged")]
     Detached,
     #[error("the bridge has stopped since the volume was staged")]
@@ -38,7 +37,7 @@ pub enum Trouble {
     ShutDown,
 }
 
-impl Trouble {
+impl Fault {
     /// Whether only staging the volume anew ends it.
     pub fn is_final(&self) -> bool {
         !matches!(self, Self::AgentUnreachable(_))
@@ -52,7 +51,7 @@ pub struct Devices {
     uses_bridge: bool,
     timeouts: Timeouts,
     bridge: Option<PathBuf>,
-    keepers: Mutex<HashMap<Tag, DropGuard>>,
+    reconnectors: Mutex<HashMap<Tag, DropGuard>>,
 }
 
 fn load_driver() -> io::Result<Driver> {
@@ -93,7 +92,7 @@ impl Devices {
                 reconnect: config.reconnect_timeout,
             },
             bridge,
-            keepers: Mutex::default(),
+            reconnectors: Mutex::default(),
         })
     }
 
@@ -117,19 +116,19 @@ impl Devices {
         };
         let opened = self.runtime.block_on(self.agent.open_for_kernel(attachment))?;
         let index = driver.connect(tag, &opened, self.timeouts)?;
-        self.keep(tag, attachment, index, Some(opened.socket))?;
+        self.start_reconnector(tag, attachment, index, Some(opened.socket))?;
         Ok(Device::Nbd(index))
     }
 
     /// Takes over a device that an earlier node service made.
     pub fn resume(&self, tag: Tag, attachment: &Attachment) -> Result<()> {
         match Device::find(tag)? {
-            Some(Device::Nbd(index)) => self.keep(tag, attachment, index, None),
+            Some(Device::Nbd(index)) => self.start_reconnector(tag, attachment, index, None),
             Some(Device::Loop(_)) | None => Ok(()),
         }
     }
 
-    fn keep(
+    fn start_reconnector(
         &self,
         tag: Tag,
         attachment: &Attachment,
@@ -138,9 +137,9 @@ impl Devices {
     ) -> Result<()> {
         let (driver, agent, attachment) = (self.driver()?, self.agent.clone(), attachment.clone());
         let stop = CancellationToken::new();
-        let keeper = Keeper { driver, agent, attachment, tag, index };
-        self.runtime.spawn(keeper.run(socket, stop.clone()));
-        self.keepers.lock().insert(tag, stop.drop_guard());
+        let reconnector = Reconnector { driver, agent, attachment, tag, index };
+        self.runtime.spawn(reconnector.run(socket, stop.clone()));
+        self.reconnectors.lock().insert(tag, stop.drop_guard());
         Ok(())
     }
 
@@ -152,7 +151,7 @@ impl Devices {
         match device {
             Device::Nbd(index) => {
                 // An offer that is under way does no harm: it names the tag.
-                self.keepers.lock().remove(&tag);
+                self.reconnectors.lock().remove(&tag);
                 self.driver()?.disconnect(index)
             }
             Device::Loop(_) => loop_device::detach(device),
@@ -187,27 +186,27 @@ impl Devices {
         device.find_read_only_view()?.map_or(Ok(()), loop_device::refresh_size)
     }
 
-    pub fn trouble(
+    pub fn fault(
         &self,
         tag: Tag,
         attachment: &Attachment,
         device: Device,
-    ) -> Result<Option<Trouble>> {
+    ) -> Result<Option<Fault>> {
         if let Device::Loop(_) = device {
             use io::ErrorKind::{ConnectionRefused, NotFound};
             match self.tell_bridge(&Request::Check { tag }, None) {
                 Err(Error::System { cause, .. })
                     if matches!(cause.kind(), NotFound | ConnectionRefused) =>
                 {
-                    return Ok(Some(Trouble::BridgeStopped));
+                    return Ok(Some(Fault::BridgeStopped));
                 }
                 checked => checked?,
             }
         }
         Ok(match self.runtime.block_on(self.agent.open(attachment)) {
             Ok(_) => None,
-            Err(ClientError::Superseded(_)) => Some(Trouble::Detached),
-            Err(error) => Some(Trouble::AgentUnreachable(error)),
+            Err(ClientError::Superseded(_)) => Some(Fault::Detached),
+            Err(error) => Some(Fault::AgentUnreachable(error)),
         })
     }
 
@@ -217,7 +216,7 @@ impl Devices {
         let outcome = protocol::ask(socket, request, channel).and_then(|reply| match reply {
             Reply::Done => Ok(()),
             Reply::Unknown => {
-                Err(io::Error::new(io::ErrorKind::NotFound, Trouble::BridgeStopped.to_string()))
+                Err(io::Error::new(io::ErrorKind::NotFound, Fault::BridgeStopped.to_string()))
             }
             Reply::Failed(cause) => Err(io::Error::other(cause)),
         });

@@ -110,8 +110,8 @@ pub struct Contents {
 
 impl Contents {
     /// After a machine's crash a volume's first flush can fail, for writes of an earlier user.
-    /// That must not strike the next one, whose file system would shut down.
-    pub fn settle(&self) -> Result<()> {
+    /// That error must not reach the next user, whose file system would shut down.
+    pub fn clear_old_flush_error(&self) -> Result<()> {
         self.flush().or_else(|error| {
             tracing::warn!(%error, "the last user's unflushed writes may be lost");
             self.flush()

@@ -5,10 +5,10 @@
 
 mod devices;
 mod format;
-mod keeper;
 mod paths;
 mod programs;
 mod publishing;
+mod reconnector;
 mod records;
 mod service;
 mod staging;
@@ -30,7 +30,6 @@ use crate::{Endpoint, Error};
 
 /// What a node service is started with.
 #[derive(Debug, Clone)]
-#[non_exhaustive]
 pub struct Config {
     /// The node's name in Ballast.
     pub node: Name,
@@ -109,7 +108,7 @@ impl Service {
         let service = service::Service { node: self.0, calls: calls.clone() };
         let served = endpoint.serve(Routes::new(NodeServer::new(service)), stop).await;
         // A call that waits on a device keeps the process from ending, and so the next service from
-        // starting. Until then, only this one's keepers can reconnect that device or any other.
+        // starting. Until then, only this service can reconnect that device or any other.
         calls.finish().await;
         served
     }

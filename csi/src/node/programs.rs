@@ -9,7 +9,7 @@ use crate::error::{Action, Result};
 use crate::kernel::device::Device;
 
 /// How much of what a program printed goes into an error.
-const MAX_COMPLAINT_CHARS: usize = 1000;
+const MAX_OUTPUT_CHARS: usize = 1000;
 
 /// e2fsck's exit codes below this mean that the file system is sound now.
 const UNCORRECTED: i32 = 4;
@@ -25,7 +25,7 @@ fn run_allowing(command: &mut Command, is_success: impl Fn(i32) -> bool) -> Resu
         }
         let text = [output.stderr, output.stdout].concat();
         let text = String::from_utf8_lossy(&text);
-        Err(io::Error::other(format!("{}: {:.MAX_COMPLAINT_CHARS$}", output.status, text.trim())))
+        Err(io::Error::other(format!("{}: {:.MAX_OUTPUT_CHARS$}", output.status, text.trim())))
     });
     outcome.action(format!("run {}", command.get_program().display()))
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::devices::Trouble;
+use super::devices::Fault;
 use super::records::Target;
 use super::staging::refuse_if_mounted;
 use super::{Node, paths};
@@ -12,9 +12,9 @@ use crate::kernel::mounts::{self, Options};
 use crate::names::{Attachment, Handle};
 
 impl Node {
-    /// A kubelet keeps a volume staged for as long as any pod wants it, and gives a pod that
-    /// replaces another nothing but a publication. So that has to replace a dead staging.
-    fn revive(&self, attachment: &Attachment, staging_path: &Path) -> Result<()> {
+    /// A kubelet keeps a volume staged for as long as any pod wants it, and only publishes it for a
+    /// replacement pod. So publishing has to replace a staging that no longer works.
+    fn restage_if_dead(&self, attachment: &Attachment, staging_path: &Path) -> Result<()> {
         let Some(record) = self.records.load(&attachment.volume)? else { return Ok(()) };
         let is_in_use = match self.staged(&attachment.volume)? {
             Some(staged) => !staged.targets()?.is_empty(),
@@ -33,7 +33,7 @@ impl Node {
         path: &Path,
         target: Target,
     ) -> Result<()> {
-        self.revive(&attachment, staging_path)?;
+        self.restage_if_dead(&attachment, staging_path)?;
         let volume = &attachment.volume;
         let mut staged = self.staged_at(volume, staging_path).map_err(|error| match error {
             Error::NotFound(why) => Error::Conflict(format!("{why}; stage it first")),
@@ -67,7 +67,7 @@ impl Node {
                 "the volume allows one workload, and is at {other}"
             )));
         }
-        if let Some(dead) = self.trouble(&staged)?.filter(Trouble::is_final) {
+        if let Some(dead) = self.fault(&staged)?.filter(Fault::is_final) {
             return Err(Error::Conflict(format!("{dead}; stop every workload that uses it here")));
         }
 

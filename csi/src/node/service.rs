@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tonic::{Request, Response, Status};
 
-use super::devices::Trouble;
+use super::devices::Fault;
 use super::records::Target;
 use super::{Node, paths};
 use crate::calls::{Calls, blocking};
@@ -35,8 +35,8 @@ impl Service {
         self.calls.run(call, name.as_str(), blocking(move || work(&node, volume))).await
     }
 
-    /// Callers poll these, and a poll must not get a change aborted.
-    async fn look<T: Send + 'static>(
+    /// Does not lock the volume: callers poll, and a poll must not cause a change to be aborted.
+    async fn query<T: Send + 'static>(
         &self,
         volume_id: &str,
         work: impl FnOnce(&Node, Handle) -> Result<T> + Send + 'static,
@@ -69,17 +69,17 @@ fn usage(node: &Node, volume: &Handle, path: &Path) -> Result<Vec<spec::VolumeUs
 
 fn health(node: &Node, volume: &Handle) -> Result<Option<VolumeHealthEntry>> {
     let missing = || Error::NotFound(format!("the volume {volume} is not staged here"));
-    let trouble = node.trouble(&node.staged(volume)?.ok_or_else(missing)?)?;
-    Ok(trouble.map(|trouble| VolumeHealthEntry {
+    let fault = node.fault(&node.staged(volume)?.ok_or_else(missing)?)?;
+    Ok(fault.map(|fault| VolumeHealthEntry {
         status: spec::VolumeHealthErrorType::Inaccessible.into(),
-        reason: match trouble {
-            Trouble::AgentUnreachable(_) => "AgentUnreachable",
-            Trouble::Detached => "Detached",
-            Trouble::BridgeStopped => "BridgeStopped",
-            Trouble::ShutDown => "ShutDown",
+        reason: match fault {
+            Fault::AgentUnreachable(_) => "AgentUnreachable",
+            Fault::Detached => "Detached",
+            Fault::BridgeStopped => "BridgeStopped",
+            Fault::ShutDown => "ShutDown",
         }
         .to_owned(),
-        message: trouble.to_string(),
+        message: fault.to_string(),
     }))
 }
 
@@ -149,7 +149,7 @@ impl spec::node_server::Node for Service {
         let request = request.into_inner();
         let path = PathBuf::from(required("volume_path", &request.volume_path)?);
         let measure = move |node: &Node, volume| usage(node, &volume, &path);
-        let usage = self.look(&request.volume_id, measure).await?;
+        let usage = self.query(&request.volume_id, measure).await?;
         Ok(Response::new(spec::NodeGetVolumeStatsResponse { usage }))
     }
 
@@ -158,7 +158,7 @@ impl spec::node_server::Node for Service {
         request: Request<spec::NodeGetVolumeHealthRequest>,
     ) -> Answer<spec::NodeGetVolumeHealthResponse> {
         let volume_id = request.into_inner().volume_id;
-        let entry = self.look(&volume_id, |node, volume| health(node, &volume)).await?;
+        let entry = self.query(&volume_id, |node, volume| health(node, &volume)).await?;
         let health = spec::VolumeHealth { volume_id, health_statuses: Vec::from_iter(entry) };
         Ok(Response::new(spec::NodeGetVolumeHealthResponse { volume_health: Some(health) }))
     }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use ballast_nbd::client::{Client, ClientError};
 use rustix::io::Errno;
 
-use super::devices::Trouble;
+use super::devices::Fault;
 use super::format::{Contents, MAX_IMAGE_BYTES};
 use super::records::Record;
 use super::{Node, paths, programs};
@@ -20,8 +20,8 @@ use crate::kernel::mounts::{self, Options};
 use crate::names::{Attachment, Handle, Tag};
 
 /// How long the agent has to hear of an attachment or a new size that the controller has made.
-const NEWS_TIMEOUT: Duration = Duration::from_secs(5);
-const NEWS_PAUSE: Duration = Duration::from_millis(200);
+const PROPAGATION_TIMEOUT: Duration = Duration::from_secs(5);
+const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
 /// A volume whose record and device both exist.
 pub struct Staged {
@@ -113,12 +113,12 @@ impl Node {
         }
     }
 
-    pub fn trouble(&self, staged: &Staged) -> Result<Option<Trouble>> {
+    pub fn fault(&self, staged: &Staged) -> Result<Option<Fault>> {
         let Staged { record, device } = staged;
-        Ok(match self.devices.trouble(record.tag, &record.attachment, *device)? {
+        Ok(match self.devices.fault(record.tag, &record.attachment, *device)? {
             // Without the agent, asking the file system could wait for it.
-            None if staged.has_shut_down()? => Some(Trouble::ShutDown),
-            trouble => trouble,
+            None if staged.has_shut_down()? => Some(Fault::ShutDown),
+            fault => fault,
         })
     }
 
@@ -146,10 +146,10 @@ impl Node {
     ) -> Result<()> {
         if let Some(mut staged) = self.staged(&attachment.volume)? {
             let record = &staged.record;
-            let is_dead = self.trouble(&staged)?.is_some_and(|trouble| trouble.is_final());
+            let is_dead = self.fault(&staged)?.is_some_and(|fault| fault.is_final());
             if is_dead || record.attachment.revision < attachment.revision {
                 tracing::warn!(device = %staged.device, "replacing a staging that no longer works");
-                self.take_down(&mut staged)?;
+                self.tear_down(&mut staged)?;
             } else if record.staging_path != path {
                 let at = record.staging_path.display();
                 return Err(Error::Conflict(format!("the volume is staged at {at}")));
@@ -159,16 +159,16 @@ impl Node {
             {
                 return Err(Error::Exists("the volume is staged for another use".to_owned()));
             } else {
-                return self.mount_or_take_down(staged);
+                return self.mount_or_tear_down(staged);
             }
         }
         self.stage_anew(attachment, path, capability)
     }
 
     /// A caller whose staging failed does not unstage.
-    fn mount_or_take_down(&self, mut staged: Staged) -> Result<()> {
+    fn mount_or_tear_down(&self, mut staged: Staged) -> Result<()> {
         staged.mount().inspect_err(|_| {
-            if let Err(error) = self.take_down(&mut staged) {
+            if let Err(error) = self.tear_down(&mut staged) {
                 tracing::warn!(%error, "cannot undo the staging");
             }
         })
@@ -183,7 +183,7 @@ impl Node {
         let client = self.open(&attachment, 0)?;
         let volume = attachment.volume.id;
         let contents = Contents { client, volume, runtime: self.runtime.clone() };
-        contents.settle()?;
+        contents.clear_old_flush_error()?;
         let file_system = match capability.access {
             Access::Block => contents.prepare_raw().map(|()| None)?,
             Access::Mount { file_system, .. } => {
@@ -209,14 +209,14 @@ impl Node {
         };
         self.records.store(&record)?;
         let device = self.devices.attach(tag, &record.attachment)?;
-        self.mount_or_take_down(Staged { record, device })?;
+        self.mount_or_tear_down(Staged { record, device })?;
         tracing::info!(%device, "staged");
         Ok(())
     }
 
     /// Connects to a volume of at least `least_bytes`, or to what the agent has after a while.
     fn open(&self, attachment: &Attachment, least_bytes: u64) -> Result<Client> {
-        let deadline = Instant::now() + NEWS_TIMEOUT;
+        let deadline = Instant::now() + PROPAGATION_TIMEOUT;
         loop {
             let opened = self.runtime.block_on(self.agent.open(attachment));
             let is_behind = match &opened {
@@ -226,12 +226,12 @@ impl Node {
             if !is_behind || Instant::now() >= deadline {
                 return Ok(opened?);
             }
-            std::thread::sleep(NEWS_PAUSE);
+            std::thread::sleep(RETRY_INTERVAL);
         }
     }
 
-    /// A flush waits for the agent, so one that fails will not do better later. It is reported,
-    /// but only once the volume has been let go.
+    /// A flush waits for the agent, so retrying a failed flush would not help. The failure is
+    /// reported, but only once the volume is unstaged.
     pub fn unstage(&self, volume: &Handle, path: &Path) -> Result<()> {
         let path = paths::resolve(path)?;
         let Some(record) = self.records.load(volume)? else { return refuse_if_mounted(&path) };
@@ -239,7 +239,7 @@ impl Node {
             None => record.failed_flush,
             Some(device) if record.staging_path == path => {
                 let mut staged = Staged { record, device };
-                self.take_down(&mut staged)?;
+                self.tear_down(&mut staged)?;
                 staged.record.failed_flush
             }
             Some(_) => return Ok(()),
@@ -253,7 +253,7 @@ impl Node {
     }
 
     /// Unmounts, flushes and detaches. The record stays.
-    fn take_down(&self, staged: &mut Staged) -> Result<()> {
+    fn tear_down(&self, staged: &mut Staged) -> Result<()> {
         if let Some(target) = staged.targets()?.first() {
             let target = target.display();
             return Err(Error::Conflict(format!("the volume is still published at {target}")));
@@ -265,7 +265,7 @@ impl Node {
             self.note_flush(&mut staged.record, flushed)?;
             // Some kernels flush a file system that has shut down by doing nothing.
             if staged.has_shut_down()? {
-                self.note_flush(&mut staged.record, Err(std::io::Error::other(Trouble::ShutDown)))?;
+                self.note_flush(&mut staged.record, Err(std::io::Error::other(Fault::ShutDown)))?;
             }
             mounts::unmount(&path)?;
         }
@@ -276,7 +276,7 @@ impl Node {
         Ok(())
     }
 
-    /// A loss fails only one flush, so a call that is repeated would not meet it again.
+    /// Stores a failed flush. Lost writes fail only one flush, so a repeated call would miss them.
     fn note_flush(&self, record: &mut Record, flushed: std::io::Result<()>) -> Result<()> {
         let Err(error) = flushed else { return Ok(()) };
         tracing::error!(%error, "the volume's last writes may be lost");

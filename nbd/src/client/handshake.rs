@@ -7,7 +7,7 @@ use bytes::{Buf, BufMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::{ClientError, read_note};
+use super::{ClientError, read_metadata};
 use crate::wire::{self, allocation, handshake_flag, info, magic, opt, rep};
 
 /// What a server says of an export that it has opened.
@@ -105,13 +105,13 @@ where
             return Err(wire::violation("a reply is not to the option that was sent"));
         }
         let (kind, len) = (stream.read_u32().await?, stream.read_u32().await?);
-        let note = read_note(stream, len).await?;
+        let metadata = read_metadata(stream, len).await?;
         if kind == rep::ACK {
             return Ok(Ok(opened));
         } else if kind & rep::ERROR_BIT != 0 {
-            return Ok(Err(Refusal { kind, cause: String::from_utf8_lossy(&note).into() }));
+            return Ok(Err(Refusal { kind, cause: String::from_utf8_lossy(&metadata).into() }));
         } else if kind == rep::INFO
-            && let Some(mut fields) = note.strip_prefix(&info::EXPORT.to_be_bytes())
+            && let Some(mut fields) = metadata.strip_prefix(&info::EXPORT.to_be_bytes())
         {
             opened =
                 Some(Opened { size_bytes: fields.try_get_u64()?, flags: fields.try_get_u16()? });
@@ -119,7 +119,7 @@ where
     }
 }
 
-/// The refusal before this is the news, whether or not the server hears the goodbye.
+/// Aborts the handshake. Errors are ignored, because the caller reports the earlier refusal.
 async fn leave<S: AsyncWrite + Unpin>(stream: &mut S) {
     let _ = send_option(stream, opt::ABORT, &[]).await;
     let _ = stream.shutdown().await;

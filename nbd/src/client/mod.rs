@@ -35,7 +35,7 @@ const MAX_QUEUED_CALLS: usize = 128;
 const SOCKET_BUFFER_BYTES: usize = 64 << 10;
 
 /// The most that a reply holds besides data: a string and a few numbers.
-const MAX_NOTE_BYTES: usize = 2 * MAX_STRING_BYTES;
+const MAX_METADATA_BYTES: usize = 2 * MAX_STRING_BYTES;
 
 /// The protocol's limit of 2²⁰ extents in one reply, each of two words, behind a context's ID.
 const MAX_STATUS_BYTES: u32 = 4 + (8 << 20);
@@ -220,13 +220,13 @@ fn payload_len(bytes: usize) -> Result<u32, ClientError> {
     len.ok_or(ClientError::TooLarge(bytes))
 }
 
-async fn read_note<S: AsyncRead + Unpin>(stream: &mut S, len: u32) -> io::Result<Vec<u8>> {
-    if len as usize > MAX_NOTE_BYTES {
+async fn read_metadata<S: AsyncRead + Unpin>(stream: &mut S, len: u32) -> io::Result<Vec<u8>> {
+    if len as usize > MAX_METADATA_BYTES {
         return Err(wire::violation(format!("a reply without data has {len} bytes")));
     }
-    let mut note = vec![0; len as usize];
-    stream.read_exact(&mut note).await?;
-    Ok(note)
+    let mut metadata = vec![0; len as usize];
+    stream.read_exact(&mut metadata).await?;
+    Ok(metadata)
 }
 
 /// A request that was sent, and its reply so far. Its key is its cookie.
@@ -290,8 +290,8 @@ async fn send_calls(
             writer.flush().await?;
         }
     }
-    let goodbye = Header { flags: 0, command: cmd::DISC, cookie: 0, offset: 0, len: 0 };
-    writer.write_all(&goodbye.encode()).await?;
+    let disconnect = Header { flags: 0, command: cmd::DISC, cookie: 0, offset: 0, len: 0 };
+    writer.write_all(&disconnect.encode()).await?;
     writer.shutdown().await
 }
 
@@ -377,8 +377,8 @@ async fn read_chunk(
             Ok(Ok(reader.read_exact(data).await?))
         }
         _ if kind & reply_type::ERROR_BIT != 0 => {
-            let note = read_note(reader, len).await?;
-            let mut fields = &note[..];
+            let metadata = read_metadata(reader, len).await?;
+            let mut fields = &metadata[..];
             let (errno, message_bytes) = (fields.try_get_u32()?, fields.try_get_u16()?);
             let message = fields.get(..message_bytes.into()).unwrap_or(fields);
             Ok(Err(request_error(errno, message)))

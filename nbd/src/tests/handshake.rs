@@ -143,7 +143,7 @@ async fn an_option_too_large_to_skip_is_refused_before_its_data() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn options_are_limited_with_an_allowance_for_each_listed_volume() {
+async fn options_are_limited_with_more_for_each_listed_volume() {
     for (option, allowed) in [(STRUCTURED_REPLY, MAX_OPTIONS), (LIST, MAX_OPTIONS + 2 * 8)] {
         let mut raw = Raw::greeted(3).await;
         for _ in 0..allowed {

@@ -102,11 +102,11 @@ impl Exports for Arc<Memory> {
         listed.then(|| self.clone()).ok_or(Denial::Unknown)
     }
 
-    fn until_barred(&self, _: &Self, client: &Principal) -> BoxFuture<'static, String> {
+    fn until_revoked(&self, _: &Self, client: &Principal) -> BoxFuture<'static, String> {
         let (mut allows, client) = (self.allows.subscribe(), client.identity().cloned());
-        let barred =
+        let revoked =
             async move { drop(allows.wait_for(|allows| !allows && client.is_some()).await) };
-        barred.map(|()| "it is not allowed".to_owned()).boxed()
+        revoked.map(|()| "it is not allowed".to_owned()).boxed()
     }
 }
 
@@ -115,7 +115,7 @@ impl Export for Arc<Memory> {
         self.client_resends.load(SeqCst)
     }
 
-    fn client_hears_of_failed_flush(&self) {
+    fn failed_flush_delivered(&self) {
         self.heard_failed_flushes.fetch_add(1, SeqCst);
     }
 

@@ -1,7 +1,7 @@
 //! The server against volumes in memory. Expected bytes are written out here from the protocol
 //! document, and not taken from `wire`, so that a wrong constant fails a test.
 
-mod crowds;
+mod contention;
 mod damage;
 mod handshake;
 mod memory;

@@ -57,7 +57,7 @@ fn damaged(mut messages: Vec<Vec<u8>>, rng: &mut StdRng) -> Vec<u8> {
 }
 
 /// All that the server says to `input`.
-async fn converse(raw: Raw, input: Vec<u8>, seed: u64) -> Vec<u8> {
+async fn run_session(raw: Raw, input: Vec<u8>, seed: u64) -> Vec<u8> {
     raw.memory.size_bytes.store(2 << 20, SeqCst);
     let (reader, mut writer) = tokio::io::split(raw.pipe);
     let send = async {
@@ -99,7 +99,7 @@ async fn damaged_handshakes_get_well_formed_replies() {
     let mut kinds = BTreeSet::new();
     for seed in 0..super::damage::cases(SEEDS) {
         let input = damaged(handshake(), &mut StdRng::seed_from_u64(seed));
-        kinds.extend(option_replies(&converse(Raw::greeted(3).await, input, seed).await, seed));
+        kinds.extend(option_replies(&run_session(Raw::greeted(3).await, input, seed).await, seed));
     }
     let reached = [1, 3, 6, 9].map(|error| kinds.contains(&((1 << 31) + error)));
     assert_eq!(reached, [true; 4], "the damage no longer reaches every refusal");
@@ -112,7 +112,7 @@ async fn damaged_handshakes_learn_nothing_before_tls() {
         let messages = [vec![be!(3_u32)], handshake(), vec![option(5, &[])]].concat();
         let input = damaged(messages, &mut StdRng::seed_from_u64(seed));
         let mut stream = tokio::io::join(&input[..], Vec::new());
-        let _ = starttls::insist(&mut stream).await;
+        let _ = starttls::require(&mut stream).await;
         let allowed = [ACK, (1 << 31) + 3, (1 << 31) + 5];
         let kinds = option_replies(&stream.writer()[18..], seed);
         assert!(kinds.iter().all(|kind| allowed.contains(kind)), "seed {seed}: {kinds:?}");
@@ -126,7 +126,7 @@ async fn damaged_requests_get_well_formed_replies() {
     let mut kinds = BTreeSet::new();
     for seed in 0..super::damage::cases(SEEDS) {
         let input = damaged(requests(), &mut StdRng::seed_from_u64(seed));
-        let output = converse(Raw::structured().await, input, seed).await;
+        let output = run_session(Raw::structured().await, input, seed).await;
         let mut output = &output[..];
         while !output.is_empty() {
             let (magic, word, _cookie) = (output.get_u32(), output.get_u32(), output.get_u64());

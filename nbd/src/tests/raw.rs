@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ballast_tls::Lobby;
+use ballast_tls::HandshakeLimiter;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use super::memory::Memory;
-use crate::server::{Server, Visit};
+use crate::server::{Accepted, Server};
 
 /// The big-endian bytes of numbers, one after another.
 macro_rules! be {
@@ -76,8 +76,8 @@ impl Raw {
         flags: u32,
     ) -> Self {
         let ((pipe, far_end), shutdown) = (tokio::io::duplex(PIPE_BYTES), CancellationToken::new());
-        let visit = Visit::begin(&Lobby::new(1), &shutdown).await;
-        let server = tokio::spawn(Arc::clone(server).attend(far_end, visit));
+        let accepted = Accepted::begin(&HandshakeLimiter::new(1), &shutdown).await;
+        let server = tokio::spawn(Arc::clone(server).serve_plain(far_end, accepted));
         let mut raw = Self { pipe, memory, shutdown, server };
         assert_eq!(raw.take(18).await, b"NBDMAGICIHAVEOPT\x00\x03");
         raw.send(&be!(flags)).await;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ballast_tls::Seats;
+use ballast_tls::ConnectionLimiter;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::task::JoinHandle;
@@ -26,7 +26,7 @@ async fn start(address: &str) -> Server {
     let listener = Listener::bind(&address.parse().unwrap()).await.unwrap();
     let (address, memory, shutdown) = (listener.address(), Memory::new(), CancellationToken::new());
     let mut server = crate::Server::new(Arc::new(memory.clone()), None);
-    server.seats = Seats::new(MAX_CONNECTIONS, MAX_CONNECTIONS);
+    server.limiter = ConnectionLimiter::new(MAX_CONNECTIONS, MAX_CONNECTIONS);
     let task = tokio::spawn(Arc::new(server).serve(listener, shutdown.clone()));
     Server { address, memory, shutdown, task }
 }

@@ -69,7 +69,6 @@ impl Service {
 
 /// Why export cannot start.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum ExportError {
     /// A variable has a bad value. It is not quoted if it could hold a secret.
     #[error("cannot use {name}: {cause}")]

@@ -90,7 +90,7 @@ fn tls_connector(to: &Collector) -> Result<Option<HttpsConnector<HttpConnector>>
         return Ok(None);
     }
     let own = to.own.as_ref().map(|(certificate, key)| (certificate.as_path(), key.as_path()));
-    let mut config = ballast_tls::outsider_config(to.ca.as_deref(), own)?;
+    let mut config = ballast_tls::external_config(to.ca.as_deref(), own)?;
     if to.protocol == Protocol::Grpc {
         config.alpn_protocols = vec![b"h2".to_vec()];
     }

@@ -10,14 +10,13 @@ use tokio::sync::oneshot;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tonic::transport::server::Connected;
 
-use crate::{Identity, Seat, Socket};
+use crate::{ConnectionPermit, Identity, Socket};
 
 /// HTTP/2's preface and the header of the client's first frame.
 const OPENING_BYTES: usize = 24 + 9;
 
 /// The other end of a connection. It is among the extensions of each request.
 #[derive(Debug, Clone)]
-#[non_exhaustive]
 pub struct Caller {
     /// Where it connected from.
     pub address: SocketAddr,
@@ -28,14 +27,14 @@ pub struct Caller {
     pub hang_up: CancellationToken,
 }
 
-/// A connection that holds a seat.
+/// An admitted connection, which counts against its listener's limits until it is dropped.
 pub struct Connection {
     socket: Box<dyn Socket>,
     caller: Caller,
     hung_up: Pin<Box<WaitForCancellationFutureOwned>>,
     /// The bytes of the client's opening that are still to come, and what is dropped once they have.
     opening: Option<(usize, oneshot::Sender<()>)>,
-    _seat: Seat,
+    _permit: ConnectionPermit,
 }
 
 impl Connection {
@@ -43,12 +42,12 @@ impl Connection {
     pub(super) fn new(
         socket: Box<dyn Socket>,
         caller: Caller,
-        seat: Seat,
+        permit: ConnectionPermit,
     ) -> (Self, oneshot::Receiver<()>) {
         let (opening, opened) = oneshot::channel();
         let hung_up = Box::pin(caller.hang_up.clone().cancelled_owned());
         let opening = Some((OPENING_BYTES, opening));
-        (Self { socket, caller, hung_up, opening, _seat: seat }, opened)
+        (Self { socket, caller, hung_up, opening, _permit: permit }, opened)
     }
 
     /// Ends a wait for the socket once the server has hung up.

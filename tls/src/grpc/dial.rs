@@ -12,10 +12,10 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tonic::transport::{Channel, Endpoint, Error, Uri};
 
-use crate::{Credentials, Expected, LocalUsers, Protocol, Socket, TlsStream};
+use crate::{Credentials, Expected, LocalUsers, Protocol, Socket};
 
-/// How long to wait for a server's first word, in case it is one that lets the client start.
-const VERDICT_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long to wait for a server's first byte. Some servers wait for the client to send first.
+const FIRST_BYTE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How to reach one kind of server. An endpoint's connect timeout covers the TLS handshake.
 #[derive(Debug, Clone)]
@@ -24,21 +24,15 @@ pub struct Dialer(Check);
 /// How a server is told from an impostor.
 #[derive(Debug, Clone)]
 enum Check {
-    Certificate(Secure),
+    Certificate(Credentials, Expected),
     User(LocalUsers),
-}
-
-#[derive(Debug, Clone)]
-struct Secure {
-    credentials: Credentials,
-    expected: Expected,
 }
 
 impl Dialer {
     /// Dials with TLS and insists on `expected`, or in plain text without credentials.
     pub fn new(tls: Option<&Credentials>, expected: Expected) -> Self {
         Self(match tls {
-            Some(tls) => Check::Certificate(Secure { credentials: tls.clone(), expected }),
+            Some(tls) => Check::Certificate(tls.clone(), expected),
             None => Check::User(LocalUsers::Any),
         })
     }
@@ -47,7 +41,7 @@ impl Dialer {
     pub fn trusting(self, users: LocalUsers) -> Self {
         match self.0 {
             Check::User(_) => Self(Check::User(users)),
-            Check::Certificate(_) => self,
+            Check::Certificate(..) => self,
         }
     }
 
@@ -74,24 +68,20 @@ impl Check {
         let stream = TcpStream::connect(address.as_str()).await?;
         stream.set_nodelay(true)?;
         Ok(TokioIo::new(match self {
-            Self::Certificate(secure) => Box::new(secure.open(stream).await?),
+            Self::Certificate(tls, expected) => {
+                let mut stream = tls.connect(stream, Protocol::Grpc, &expected).await?;
+                // An HTTP/2 server sends its settings, or else the alert that refuses our
+                // certificate. Read by HTTP/2, that alert would show as a closed connection.
+                if let Ok(Err(error)) = timeout(FIRST_BYTE_TIMEOUT, stream.fill_buf()).await {
+                    return Err(Credentials::explain_late_refusal(error));
+                }
+                Box::new(stream)
+            }
             Self::User(users) => {
                 users.trust_server(&stream).await?;
                 Box::new(stream)
             }
         }))
-    }
-}
-
-impl Secure {
-    async fn open(self, stream: TcpStream) -> io::Result<TlsStream<TcpStream>> {
-        let mut stream = self.credentials.connect(stream, Protocol::Grpc, &self.expected).await?;
-        // An HTTP/2 server sends its settings, or else the alert that refuses our certificate.
-        // Read by HTTP/2, that alert would show as a closed connection.
-        if let Ok(Err(error)) = timeout(VERDICT_TIMEOUT, stream.fill_buf()).await {
-            return Err(Credentials::explain_late_refusal(error));
-        }
-        Ok(stream)
     }
 }
 

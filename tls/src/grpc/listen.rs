@@ -1,6 +1,6 @@
-//! Accepts connections within a listener's limits, and hands tonic those that are let in.
+//! Accepts connections within a listener's limits, and hands tonic those that are admitted.
 //!
-//! Each handshake has its own task and a place in a [`Lobby`], so none holds up another.
+//! Each handshake has its own task and a [`HandshakePermit`], so none holds up another.
 
 use std::io;
 use std::net::SocketAddr;
@@ -17,8 +17,8 @@ use tonic::transport::Server;
 use super::refuse::refuse_first_call;
 use super::{Caller, Connection};
 use crate::{
-    Credentials, Lobby, LocalUsers, Place, Protocol, Seats, Socket, TLS_START, explain,
-    next_connection, peek_first_byte,
+    ConnectionLimiter, Credentials, HandshakeLimiter, HandshakePermit, LocalUsers, Protocol,
+    Socket, TLS_START, explain, next_connection, peek_first_byte,
 };
 
 /// Connections that have not yet finished TLS and begun HTTP/2.
@@ -55,7 +55,7 @@ pub fn server(limits: Limits) -> Server {
         .http2_max_header_list_size(MAX_HEADER_BYTES)
 }
 
-/// The connections that are let in. With `tls`, each has shown a certificate with an identity.
+/// The connections that are admitted. With `tls`, each has shown a certificate with an identity.
 /// Without it, each is from one of `users`.
 pub fn incoming(
     listener: TcpListener,
@@ -64,30 +64,30 @@ pub fn incoming(
     limits: Limits,
 ) -> impl Stream<Item = io::Result<Connection>> + Send {
     let (admit, admitted) = mpsc::channel(MAX_HANDSHAKES);
-    let seats = Seats::new(limits.connections, limits.connections_for_one);
-    let lobby = Lobby::new(MAX_HANDSHAKES);
-    let acceptor = Acceptor {
+    let connections = ConnectionLimiter::new(limits.connections, limits.connections_for_one);
+    let handshakes = HandshakeLimiter::new(MAX_HANDSHAKES);
+    let incoming = Incoming {
         listener,
-        lobby,
-        door: Door { tls, users, seats, admit },
+        handshakes,
+        acceptor: Acceptor { tls, users, connections, admit },
         admitted,
         arrived: None,
     };
-    futures::stream::unfold(acceptor, |mut acceptor| async move {
-        acceptor.next().await.map(|connection| (Ok(connection), acceptor))
+    futures::stream::unfold(incoming, |mut incoming| async move {
+        incoming.next().await.map(|connection| (Ok(connection), incoming))
     })
 }
 
-struct Acceptor {
+struct Incoming {
     listener: TcpListener,
-    lobby: Lobby,
-    door: Door,
+    handshakes: HandshakeLimiter,
+    acceptor: Acceptor,
     admitted: mpsc::Receiver<Connection>,
-    /// The connection that waits for a place. Those behind it wait in the kernel.
+    /// The connection that waits for a handshake permit. Those behind it wait in the kernel.
     arrived: Option<(TcpStream, SocketAddr)>,
 }
 
-impl Acceptor {
+impl Incoming {
     async fn next(&mut self) -> Option<Connection> {
         loop {
             let hang_up = CancellationToken::new();
@@ -95,10 +95,10 @@ impl Acceptor {
             tokio::select! {
                 biased;
                 connection = self.admitted.recv() => return connection,
-                place = self.lobby.enter(hang_up.clone()), if self.arrived.is_some() => {
+                permit = self.handshakes.enter(hang_up.clone()), if self.arrived.is_some() => {
                     let (stream, address) = self.arrived.take()?;
                     let caller = Caller { address, identity: None, hang_up };
-                    tokio::spawn(self.door.clone().attend(stream, caller, place));
+                    tokio::spawn(self.acceptor.clone().accept(stream, caller, permit));
                 }
                 arrived = accept, if self.arrived.is_none() => self.arrived = Some(arrived),
             }
@@ -107,17 +107,17 @@ impl Acceptor {
 }
 
 #[derive(Clone)]
-struct Door {
+struct Acceptor {
     tls: Option<Credentials>,
     users: LocalUsers,
-    seats: Seats,
+    connections: ConnectionLimiter,
     admit: mpsc::Sender<Connection>,
 }
 
-impl Door {
-    async fn attend(self, stream: TcpStream, caller: Caller, _place: Place) {
+impl Acceptor {
+    async fn accept(self, stream: TcpStream, caller: Caller, _permit: HandshakePermit) {
         let (client, hang_up) = (caller.address, caller.hang_up.clone());
-        let handshake = timeout(HANDSHAKE_TIMEOUT, self.shake_hands(stream, caller));
+        let handshake = timeout(HANDSHAKE_TIMEOUT, self.handshake(stream, caller));
         let cause = match hang_up.run_until_cancelled(handshake).await {
             Some(Ok(Ok(()))) => return,
             // Health checks connect and leave.
@@ -132,7 +132,7 @@ impl Door {
         tracing::warn!(%client, %cause, "refused a connection");
     }
 
-    async fn shake_hands(&self, mut stream: TcpStream, mut caller: Caller) -> io::Result<()> {
+    async fn handshake(&self, mut stream: TcpStream, mut caller: Caller) -> io::Result<()> {
         stream.set_nodelay(true)?;
         let first_byte = peek_first_byte(&stream).await?;
         if self.tls.is_none()
@@ -158,9 +158,9 @@ impl Door {
                 Box::new(stream)
             }
         };
-        match self.seats.take(caller.identity.as_ref()) {
-            Ok(seat) => {
-                let (connection, opened) = Connection::new(socket, caller, seat);
+        match self.connections.take(caller.identity.as_ref()) {
+            Ok(permit) => {
+                let (connection, opened) = Connection::new(socket, caller, permit);
                 // If the server has stopped, the connection is dropped, which ends the wait.
                 drop(self.admit.send(connection).await);
                 let _ = opened.await;

@@ -1,4 +1,4 @@
-//! Tells a client that is not let in why, without giving it an HTTP/2 server to talk to.
+//! Tells a client why it is refused, without giving it an HTTP/2 server to talk to.
 //!
 //! A connection that is merely closed reaches the user as "broken pipe". So its first call is
 //! answered with a status, in just enough HTTP/2, and nothing that the client sends is kept.
@@ -26,7 +26,7 @@ where
     let _ = timeout(REFUSAL_TIMEOUT, answer(stream, status)).await;
 }
 
-async fn answer<S>(stream: &mut S, status: Status) -> io::Result<u64>
+async fn answer<S>(stream: &mut S, status: Status) -> io::Result<()>
 where
     S: AsyncRead + AsyncWrite + Unpin,
 {
@@ -54,9 +54,7 @@ where
         put_string(&mut block, value);
     }
     send(stream, HEADERS, END_STREAM_AND_HEADERS, call, &block).await?;
-    stream.shutdown().await?;
-    // Closing with input unread would reset the connection and discard the answer.
-    copy(stream, &mut sink()).await
+    crate::linger(stream).await
 }
 
 async fn send<S>(stream: &mut S, kind: u8, flags: u8, call: u32, payload: &[u8]) -> io::Result<()>

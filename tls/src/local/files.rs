@@ -47,12 +47,12 @@ pub fn make_private(file: &File, group: GroupAccess) -> io::Result<()> {
     )))
 }
 
-/// Refuses a file whose owner, who can always open it, is a stranger to this daemon.
+/// Refuses a file whose owner is not trusted by this daemon, since an owner can always open it.
 pub fn refuse_foreign_owner(file: &File) -> io::Result<()> {
-    refuse_stranger(file.metadata()?.uid())
+    refuse_untrusted(file.metadata()?.uid())
 }
 
-fn refuse_stranger(owner: u32) -> io::Result<()> {
+fn refuse_untrusted(owner: u32) -> io::Result<()> {
     let owner = Uid::from_raw(owner);
     if accounts::is_trusted(owner, None) {
         return Ok(());
@@ -76,8 +76,8 @@ pub fn private_data_dir(dir: &Path, files: &[&str]) -> io::Result<()> {
         let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(dir.join(name));
         let closed = file.and_then(|file| {
             refuse_foreign_owner(&file)?;
-            // A stranger's link may lead to any of the daemon's own files.
-            refuse_stranger(dir.join(name).symlink_metadata()?.uid())?;
+            // An untrusted user's link may lead to any of the daemon's own files.
+            refuse_untrusted(dir.join(name).symlink_metadata()?.uid())?;
             make_private(&file, GroupAccess::IfNeeded)
         });
         match closed {

@@ -21,7 +21,7 @@ pub use self::files::{GroupAccess, make_private, private_data_dir, refuse_foreig
 use self::sockets::Owner;
 use crate::explain;
 
-/// Looking up a user's groups blocks, so a crowd of strangers gets no more threads than this.
+/// Looking up a user's groups blocks, so at most this many threads do it at once.
 static LOOKUPS: Semaphore = Semaphore::const_new(4);
 
 /// The users of this machine that a process deals with over TCP without TLS.

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 use super::memory::Memory;
 use super::raw::*;
 use crate::Server;
-use crate::allowance::{POOL_BYTES, STALL_TIME};
+use crate::quota::{POOL_BYTES, STALL_TIME};
 
 const LARGEST: u32 = 32 << 20;
 

@@ -10,9 +10,9 @@ use crate::{Identity, Role};
 
 /// The connections that a listener allows. Clones share them.
 #[derive(Clone)]
-pub struct Seats {
-    most: usize,
-    most_for_one: usize,
+pub struct ConnectionLimiter {
+    max: usize,
+    max_per_identity: usize,
     taken: Arc<Mutex<Taken>>,
 }
 
@@ -22,51 +22,50 @@ struct Taken {
     by_identity: HashMap<Identity, usize>,
 }
 
-/// One connection's seat, which is given back when dropped.
-pub struct Seat {
+/// The right to keep one connection open. It is given back when dropped.
+pub struct ConnectionPermit {
     taken: Arc<Mutex<Taken>>,
     holder: Option<Identity>,
 }
 
 /// Why a connection is refused.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum NoSeat {
-    /// The listener has this many.
+pub enum LimitError {
+    /// The listener has this many connections already.
     #[error("the limit of {0} connections is reached")]
     Full(usize),
-    /// The identity has this many.
+    /// The identity has this many connections already.
     #[error("{0} has reached its limit of {1} connections")]
-    Share(Identity, usize),
+    PerIdentity(Identity, usize),
 }
 
-impl Seats {
-    /// Room for `most` connections, and `most_for_one` from any one identity.
-    pub fn new(most: usize, most_for_one: usize) -> Self {
-        Self { most, most_for_one, taken: Arc::default() }
+impl ConnectionLimiter {
+    /// Allows `max` connections, and `max_per_identity` from any one identity.
+    pub fn new(max: usize, max_per_identity: usize) -> Self {
+        Self { max, max_per_identity, taken: Arc::default() }
     }
 
-    /// Seats a client. One without an identity counts only toward the total, and so does a
+    /// Admits a client. One without an identity counts only toward the total, and so does a
     /// controller, whose connections are those of the callers that it forwards.
-    pub fn take(&self, client: Option<&Identity>) -> Result<Seat, NoSeat> {
+    pub fn take(&self, client: Option<&Identity>) -> Result<ConnectionPermit, LimitError> {
         let holder = client.filter(|identity| identity.role != Role::Controller);
         let mut taken = self.taken.lock();
-        if taken.all >= self.most {
-            return Err(NoSeat::Full(self.most));
+        if taken.all >= self.max {
+            return Err(LimitError::Full(self.max));
         }
         if let Some(holder) = holder {
             let held = taken.by_identity.entry(holder.clone()).or_default();
-            if *held >= self.most_for_one {
-                return Err(NoSeat::Share(holder.clone(), self.most_for_one));
+            if *held >= self.max_per_identity {
+                return Err(LimitError::PerIdentity(holder.clone(), self.max_per_identity));
             }
             *held += 1;
         }
         taken.all += 1;
-        Ok(Seat { taken: Arc::clone(&self.taken), holder: holder.cloned() })
+        Ok(ConnectionPermit { taken: Arc::clone(&self.taken), holder: holder.cloned() })
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
         let mut taken = self.taken.lock();
         taken.all -= 1;

@@ -19,22 +19,22 @@ use crate::verifier;
 
 /// Trusts the CAs in the file `ca`, or else the system's, and checks the server's host name.
 /// `own` is the files of a certificate to show and of its key.
-pub fn outsider_config(
+pub fn external_config(
     ca: Option<&Path>,
     own: Option<(&Path, &Path)>,
 ) -> Result<ClientConfig, CredentialsError> {
     let own = own.map(|(certificate, key)| (certificate.to_owned(), key.to_owned()));
     let paths = Paths { ca: ca.map(Path::to_owned), own };
     let contents = paths.read()?;
-    let present = Mutex::new(Arc::new(paths.load(&contents)?));
-    let outsider = Arc::new(Outsider { paths, present });
-    rotation::follow(&outsider, contents)?;
+    let current = Mutex::new(Arc::new(paths.load(&contents)?));
+    let external = Arc::new(ExternalTls { paths, current });
+    rotation::follow(&external, contents)?;
     let mut config = ClientConfig::builder_with_provider(verifier::provider())
         .with_safe_default_protocol_versions()
-        .map_err(|error| CredentialsError::new(outsider.name(), error))?
+        .map_err(|error| CredentialsError::new(external.name(), error))?
         .dangerous()
-        .with_custom_certificate_verifier(outsider.clone())
-        .with_client_cert_resolver(outsider);
+        .with_custom_certificate_verifier(external.clone())
+        .with_client_cert_resolver(external);
     config.resumption = Resumption::disabled();
     Ok(config)
 }
@@ -51,9 +51,9 @@ struct Loaded {
     own: Option<(Arc<CertifiedKey>, OwnCertificate)>,
 }
 
-struct Outsider {
+struct ExternalTls {
     paths: Paths,
-    present: Mutex<Arc<Loaded>>,
+    current: Mutex<Arc<Loaded>>,
 }
 
 impl Paths {
@@ -93,19 +93,19 @@ impl Paths {
     }
 }
 
-impl Outsider {
-    fn present(&self) -> Arc<Loaded> {
-        Arc::clone(&self.present.lock())
+impl ExternalTls {
+    fn current(&self) -> Arc<Loaded> {
+        Arc::clone(&self.current.lock())
     }
 }
 
-impl fmt::Debug for Outsider {
+impl fmt::Debug for ExternalTls {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.paths.fmt(f)
     }
 }
 
-impl Rotating for Outsider {
+impl Rotating for ExternalTls {
     fn name(&self) -> &Path {
         self.paths.own.as_ref().map_or(self.paths.ca_name(), |(certificate, _)| certificate)
     }
@@ -116,19 +116,19 @@ impl Rotating for Outsider {
 
     fn rotate(&self, contents: &Contents) -> Result<(), CredentialsError> {
         let loaded = self.paths.load(contents)?;
-        if let (Some((_, new)), Some((_, in_use))) = (&loaded.own, &self.present().own)
-            && let Some(fault) = new.fault_for_outsider(in_use)
+        if let (Some((_, new)), Some((_, in_use))) = (&loaded.own, &self.current().own)
+            && let Some(fault) = new.fault_for_external(in_use)
         {
             return Err(CredentialsError::new(self.name(), format!("it {fault}")));
         }
-        *self.present.lock() = Arc::new(loaded);
+        *self.current.lock() = Arc::new(loaded);
         Ok(())
     }
 }
 
-impl ResolvesClientCert for Outsider {
+impl ResolvesClientCert for ExternalTls {
     fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
-        self.present().own.as_ref().map(|(pair, _)| Arc::clone(pair))
+        self.current().own.as_ref().map(|(pair, _)| Arc::clone(pair))
     }
 
     fn has_certs(&self) -> bool {
@@ -136,8 +136,8 @@ impl ResolvesClientCert for Outsider {
     }
 }
 
-/// Leaves every decision to rustls's own verifier for the present CAs.
-impl ServerCertVerifier for Outsider {
+/// Leaves every decision to rustls's own verifier for the current CAs.
+impl ServerCertVerifier for ExternalTls {
     fn verify_server_cert(
         &self,
         certificate: &CertificateDer<'_>,
@@ -146,7 +146,7 @@ impl ServerCertVerifier for Outsider {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        self.present().servers.verify_server_cert(certificate, intermediates, host, ocsp, now)
+        self.current().servers.verify_server_cert(certificate, intermediates, host, ocsp, now)
     }
 
     fn verify_tls12_signature(
@@ -155,7 +155,7 @@ impl ServerCertVerifier for Outsider {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.present().servers.verify_tls12_signature(message, certificate, signature)
+        self.current().servers.verify_tls12_signature(message, certificate, signature)
     }
 
     fn verify_tls13_signature(
@@ -164,10 +164,10 @@ impl ServerCertVerifier for Outsider {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.present().servers.verify_tls13_signature(message, certificate, signature)
+        self.current().servers.verify_tls13_signature(message, certificate, signature)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.present().servers.supported_verify_schemes()
+        self.current().servers.supported_verify_schemes()
     }
 }

@@ -70,9 +70,9 @@ impl Default for Pool {
 }
 
 impl Pool {
-    /// A new connection's allowance. Clients without an identity cannot be told apart, so they have
+    /// A new connection's quota. Clients without an identity cannot be told apart, so they have
     /// no share of their own.
-    pub fn allowance(&self, client: Option<&Identity>) -> Allowance {
+    pub fn quota(&self, client: Option<&Identity>) -> Quota {
         let share = client.map(|client| {
             let mut shares = self.shares.lock();
             shares.retain(|_, share| share.strong_count() > 0);
@@ -81,7 +81,7 @@ impl Pool {
             shares.insert(client.clone(), Arc::downgrade(&share));
             share
         });
-        Allowance {
+        Quota {
             lenders: share.into_iter().chain([Arc::clone(&self.all)]).collect(),
             borrowed: 0,
             asking: None,
@@ -92,7 +92,7 @@ impl Pool {
 }
 
 /// What one connection may hold. Dropping it returns its loan.
-pub struct Allowance {
+pub struct Quota {
     /// Every unit is borrowed from each of these.
     lenders: Arc<[Arc<Lender>]>,
     borrowed: usize,
@@ -103,7 +103,7 @@ pub struct Allowance {
     waiting_since: Option<(Instant, u64)>,
 }
 
-/// A connection's state, as far as its allowance depends on it.
+/// A connection's state, as far as its quota depends on it.
 pub struct Usage {
     /// The memory that its requests and replies hold.
     pub held_bytes: usize,
@@ -113,10 +113,10 @@ pub struct Usage {
     pub moved_bytes: u64,
 }
 
-impl Allowance {
+impl Quota {
     /// Whether a connection that holds `held_bytes` may take on `more_bytes` now. If not, it has
     /// joined the queue: ask again when woken, or call [`Self::withdraw`].
-    pub fn poll_cover(
+    pub fn poll_acquire(
         &mut self,
         cx: &mut Context<'_>,
         held_bytes: usize,
@@ -206,7 +206,7 @@ impl Allowance {
     }
 }
 
-impl Drop for Allowance {
+impl Drop for Quota {
     fn drop(&mut self) {
         self.repay_all_but(0);
     }
@@ -237,19 +237,19 @@ mod tests {
 
     const MIB: usize = 1 << 20;
 
-    fn cover(allowance: &mut Allowance, held_bytes: usize, more_bytes: usize) -> bool {
-        allowance.poll_cover(&mut Context::from_waker(Waker::noop()), held_bytes, more_bytes)
+    fn cover(quota: &mut Quota, held_bytes: usize, more_bytes: usize) -> bool {
+        quota.poll_acquire(&mut Context::from_waker(Waker::noop()), held_bytes, more_bytes)
     }
 
-    fn settle(allowance: &mut Allowance, held_bytes: usize, moved_bytes: u64) -> bool {
+    fn settle(quota: &mut Quota, held_bytes: usize, moved_bytes: u64) -> bool {
         let usage = Usage { held_bytes, waits_for_client: true, moved_bytes };
-        allowance.settle(&mut Context::from_waker(Waker::noop()), usage).is_ok()
+        quota.settle(&mut Context::from_waker(Waker::noop()), usage).is_ok()
     }
 
     #[tokio::test]
     async fn waiters_are_served_in_order_and_small_requests_never_wait() {
         let pool = Pool::default();
-        let [mut hog, mut first, mut second, mut small] = [(); 4].map(|()| pool.allowance(None));
+        let [mut hog, mut first, mut second, mut small] = [(); 4].map(|()| pool.quota(None));
         assert!(cover(&mut hog, 0, POOL_BYTES + UNIT_BYTES));
         assert!(!cover(&mut first, 0, 32 * MIB) && !cover(&mut second, 0, MIB));
         assert!(cover(&mut small, 0, UNIT_BYTES));
@@ -265,7 +265,7 @@ mod tests {
     async fn one_identity_gets_half_of_the_pool() {
         let pool = Pool::default();
         let [a, b] = ["client/a", "client/b"].map(|text| text.parse::<Identity>().unwrap());
-        let [mut a1, mut a2, mut b] = [&a, &a, &b].map(|who| pool.allowance(Some(who)));
+        let [mut a1, mut a2, mut b] = [&a, &a, &b].map(|who| pool.quota(Some(who)));
         assert!(cover(&mut a1, 0, POOL_BYTES / 2));
         assert!(!cover(&mut a2, 0, 32 * MIB) && cover(&mut b, 0, POOL_BYTES / 2));
     }
@@ -273,7 +273,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn only_a_stalled_borrower_that_others_wait_for_must_close() {
         let pool = Pool::default();
-        let [mut stalled, mut slow, mut waiter] = [(); 3].map(|()| pool.allowance(None));
+        let [mut stalled, mut slow, mut waiter] = [(); 3].map(|()| pool.quota(None));
         let half = POOL_BYTES / 2;
         assert!(cover(&mut stalled, 0, half) && cover(&mut slow, 0, half));
         for second in 0..20 {

@@ -1,8 +1,8 @@
 //! Keeps a device of the kernel's nbd driver connected to its volume.
 //!
-//! The keeper holds the socket that the device uses, to see it die. It then opens another and
-//! offers it until the device takes it. A keeper that is new to a device has no such socket and
-//! cannot ask whether the device's is alive, so it starts by offering.
+//! The reconnector holds the socket that the device uses, to see it die. It then opens a new socket
+//! and offers that until the device takes it. After a restart it holds no socket, and cannot ask
+//! whether the device's socket is alive, so it starts by offering one.
 
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
@@ -19,10 +19,10 @@ use crate::kernel::device::Device;
 use crate::kernel::nbd::Driver;
 use crate::names::{Attachment, Tag};
 
-/// How often the socket is looked at. Waiting on it would wake the keeper for every reply.
+/// How often the socket is checked. Waiting on it would wake the task for every reply.
 const INTERVAL: Duration = Duration::from_millis(250);
 
-pub struct Keeper {
+pub struct Reconnector {
     pub driver: Driver,
     pub agent: Agent,
     pub attachment: Attachment,
@@ -44,7 +44,7 @@ fn is_alive(socket: &UnixStream) -> bool {
     !poll(&mut polled, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
 }
 
-impl Keeper {
+impl Reconnector {
     /// Runs until `stop`, or until the device or its attachment is gone. `taken` is the device's
     /// socket, if this process gave it one.
     #[tracing::instrument(
@@ -56,12 +56,12 @@ impl Keeper {
     pub async fn run(self, taken: Option<UnixStream>, stop: CancellationToken) {
         let (driver, index, tag, volume) = (self.driver, self.index, self.tag, &self.attachment);
         let mut socket = taken.map_or(Socket::None, |socket| Socket::Taken(Arc::new(socket)));
-        let mut complaint = String::new();
+        let mut last_error = String::new();
         while !stop.is_cancelled() {
             match self.step(std::mem::take(&mut socket)).await {
                 Ok(next) => {
                     socket = next;
-                    complaint.clear();
+                    last_error.clear();
                 }
                 Err(Error::NotFound(why)) => return tracing::warn!(%volume, "{why}"),
                 Err(Error::Agent(ClientError::Superseded(why))) => {
@@ -71,10 +71,10 @@ impl Keeper {
                     }
                     return;
                 }
-                Err(error) if error.to_string() == complaint => {}
+                Err(error) if error.to_string() == last_error => {}
                 Err(error) => {
                     tracing::warn!(%volume, %error, "cannot reconnect yet");
-                    complaint = error.to_string();
+                    last_error = error.to_string();
                 }
             }
             stop.run_until_cancelled(tokio::time::sleep(INTERVAL)).await;

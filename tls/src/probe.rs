@@ -1,4 +1,4 @@
-//! Finds out whom a gRPC server lets in. A trial makes no call.
+//! Finds out which certificates a gRPC server accepts, without making a call.
 
 use std::io;
 use std::sync::Arc;
