@@ -3,10 +3,11 @@
 
 use std::ffi::CString;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::{fs, io};
 
+use linux_raw_sys::general::mount_attr;
+use procfs::process::MountInfo;
 use rustix::fs::{CWD, makedev};
 use rustix::mount::{MountAttrFlags, MountFlags, MoveMountFlags, OpenTreeFlags, UnmountFlags};
 
@@ -96,8 +97,8 @@ pub fn bind(source: &Path, at: &Path, options: &Options) -> Result<()> {
 }
 
 fn restrict(tree: &OwnedFd, restrictions: MountAttrFlags) -> io::Result<()> {
-    // `struct mount_attr`: what to set, what to clear, the propagation and a user namespace.
-    let attributes: [u64; 4] = [restrictions.bits().into(), 0, 0, 0];
+    let attr_set = restrictions.bits().into();
+    let attributes = mount_attr { attr_set, attr_clr: 0, propagation: 0, userns_fd: 0 };
     // SAFETY: the descriptor is open, and the kernel only reads the string and the attributes,
     // whose size it is given.
     let returned = unsafe {
@@ -106,7 +107,7 @@ fn restrict(tree: &OwnedFd, restrictions: MountAttrFlags) -> io::Result<()> {
             tree.as_raw_fd(),
             c"".as_ptr(),
             libc::AT_EMPTY_PATH,
-            attributes.as_ptr(),
+            &raw const attributes,
             size_of_val(&attributes),
         )
     };
@@ -124,20 +125,14 @@ pub fn mounted_at(path: &Path) -> Result<Option<u64>> {
 }
 
 fn find_in(table: &[u8], path: &Path) -> Option<u64> {
-    let mut escaped = Vec::new();
-    for &byte in path.as_os_str().as_bytes() {
-        match byte {
-            b' ' | b'\t' | b'\n' | b'\\' => escaped.extend(format!("\\{byte:03o}").bytes()),
-            _ => escaped.push(byte),
-        }
-    }
-    table.rsplit(|&byte| byte == b'\n').find_map(|line| {
-        let mut fields = line.split(|&byte| byte == b' ');
-        let (number, at) = (fields.nth(2)?, fields.nth(1)?);
-        let (major, minor) =
-            str::from_utf8(number).ok().filter(|_| at == escaped)?.split_once(':')?;
-        Some(makedev(major.parse().ok()?, minor.parse().ok()?))
-    })
+    // procfs leaves the kernel's escapes in a path, and refuses a whole table that is not UTF-8.
+    let escape = |text: String, c: char| text.replace(c, &format!("\\{:03o}", c as u8));
+    let escaped = ['\\', ' ', '\t', '\n'].into_iter().fold(path.display().to_string(), escape);
+    let table = String::from_utf8_lossy(table);
+    let mut mounts = table.lines().rev().flat_map(MountInfo::from_line);
+    let mount = mounts.find(|mount| mount.mount_point.as_os_str() == escaped.as_str())?;
+    let (major, minor) = mount.majmin.split_once(':')?;
+    Some(makedev(major.parse().ok()?, minor.parse().ok()?))
 }
 
 #[cfg(test)]

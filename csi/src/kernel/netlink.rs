@@ -1,116 +1,88 @@
 //! Generic netlink, as far as one request and its reply.
 
-use std::io;
+use std::io::{self, Cursor};
 
-use rustix::net::netlink::{GENERIC, SocketAddrNetlink};
-use rustix::net::{
-    AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, recv, sendto, socket_with,
-};
+use neli::consts::genl::{CtrlAttr, CtrlCmd};
+use neli::consts::nl::{GenlId, NlmF};
+use neli::consts::socket::{Msg, NlFamily};
+use neli::genl::{Genlmsghdr, GenlmsghdrBuilder, Nlattr, NlattrBuilder};
+use neli::nl::{NlPayload, Nlmsghdr, NlmsghdrBuilder};
+use neli::socket::NlSocket;
+use neli::types::{Buffer, GenlBuffer};
+use neli::{FromBytes, Size, ToBytes};
 
-/// `struct nlmsghdr`, and the `struct genlmsghdr` after it.
-const HEADER_BYTES: usize = 16;
-const GENERIC_HEADER_BYTES: usize = 4;
-const ATTRIBUTE_HEADER_BYTES: usize = 4;
-const ALIGNMENT_BYTES: usize = 4;
 const MAX_REPLY_BYTES: usize = 8192;
 
 /// The version of both families that the driver speaks to.
 const VERSION: u8 = 1;
 
-/// Numbered values, as they are on the wire.
-#[derive(Debug, Default)]
-pub struct Attributes(Vec<u8>);
+pub type Attribute = Nlattr<u16, Buffer>;
+pub type Attributes = GenlBuffer<u16, Buffer>;
 
-impl Attributes {
-    fn with(mut self, kind: u16, value: &[u8]) -> Self {
-        self.0.extend(((ATTRIBUTE_HEADER_BYTES + value.len()) as u16).to_ne_bytes());
-        self.0.extend(kind.to_ne_bytes());
-        self.0.extend(value);
-        self.0.resize(self.0.len().next_multiple_of(ALIGNMENT_BYTES), 0);
-        self
-    }
-
-    pub fn u32(self, kind: u16, value: u32) -> Self {
-        self.with(kind, &value.to_ne_bytes())
-    }
-
-    pub fn u64(self, kind: u16, value: u64) -> Self {
-        self.with(kind, &value.to_ne_bytes())
-    }
-
-    pub fn text(self, kind: u16, value: &str) -> Self {
-        self.with(kind, &[value.as_bytes(), &[0]].concat())
-    }
-
-    pub fn nested(self, kind: u16, inner: Self) -> Self {
-        self.with(kind | libc::NLA_F_NESTED as u16, &inner.0)
-    }
-
-    /// The first `N` bytes of a value that the reply must have.
-    pub fn get<const N: usize>(&self, kind: u16) -> io::Result<[u8; N]> {
-        let mut rest = &self.0[..];
-        loop {
-            let len = usize::from(u16::from_ne_bytes(field(rest, 0)?));
-            if u16::from_ne_bytes(field(rest, 2)?) == kind {
-                return field(rest.get(..len).unwrap_or_default(), ATTRIBUTE_HEADER_BYTES);
-            }
-            rest = rest.get(len.max(1).next_multiple_of(ALIGNMENT_BYTES)..).unwrap_or_default();
-        }
-    }
+pub fn attribute(kind: impl Into<u16>, value: impl Size + ToBytes) -> Attribute {
+    let builder = NlattrBuilder::default().nla_type(kind.into().into()).nla_payload(value);
+    builder.build().expect("both fields are set, and writing to memory cannot fail")
 }
 
-fn field<const N: usize>(bytes: &[u8], at: usize) -> io::Result<[u8; N]> {
-    let found = bytes.get(at..).and_then(<[u8]>::first_chunk);
-    found.copied().ok_or_else(|| io::Error::other("the kernel's netlink reply lacks a field"))
+pub fn nested(kind: u16, inner: Attribute) -> Attribute {
+    attribute(kind | libc::NLA_F_NESTED as u16, inner)
+}
+
+/// A value that the reply must have.
+pub fn value<T: FromBytes>(reply: &Attributes, kind: impl Into<u16>) -> io::Result<T> {
+    reply.get_attr_handle().get_attr_payload_as(kind.into()).map_err(io::Error::other)
 }
 
 /// A part of the kernel that takes requests.
 #[derive(Debug, Clone, Copy)]
 pub struct Family {
-    id: u16,
-    /// The highest attribute that it knows. It ignores higher ones.
+    pub id: u16,
+    /// The highest attribute that the family knows. It ignores higher ones.
     pub max_attribute: u32,
 }
 
 impl Family {
     pub fn find(name: &str) -> io::Result<Self> {
-        let directory = Self { id: libc::GENL_ID_CTRL as u16, max_attribute: 0 };
-        let question = Attributes::default().text(libc::CTRL_ATTR_FAMILY_NAME as u16, name);
-        let reply = directory.ask(libc::CTRL_CMD_GETFAMILY as u8, question)?;
-        Ok(Self {
-            id: u16::from_ne_bytes(reply.get(libc::CTRL_ATTR_FAMILY_ID as u16)?),
-            max_attribute: u32::from_ne_bytes(reply.get(libc::CTRL_ATTR_MAXATTR as u16)?),
-        })
+        let control = Self { id: GenlId::Ctrl.into(), max_attribute: 0 };
+        let name = attribute(CtrlAttr::FamilyName, name);
+        let reply = control.request(CtrlCmd::Getfamily.into(), vec![name])?;
+        let id = value(&reply, CtrlAttr::FamilyId)?;
+        Ok(Self { id, max_attribute: value(&reply, CtrlAttr::Maxattr)? })
     }
 
     /// Each request has a socket of its own, so no reply can be taken for another's.
-    pub fn ask(self, command: u8, attributes: Attributes) -> io::Result<Attributes> {
-        let len = HEADER_BYTES + GENERIC_HEADER_BYTES + attributes.0.len();
-        let mut request = Vec::with_capacity(len);
-        request.extend((len as u32).to_ne_bytes());
-        request.extend(self.id.to_ne_bytes());
-        request.extend(((libc::NLM_F_REQUEST | libc::NLM_F_ACK) as u16).to_ne_bytes());
-        request.resize(HEADER_BYTES, 0);
-        request.extend([command, VERSION, 0, 0]);
-        request.extend(attributes.0);
-
-        let (family, flags) = (AddressFamily::NETLINK, SocketFlags::CLOEXEC);
-        let socket = socket_with(family, SocketType::RAW, flags, Some(GENERIC))?;
-        sendto(&socket, &request, SendFlags::empty(), &SocketAddrNetlink::new(0, 0))?;
-
+    pub fn request(self, command: u8, attributes: Vec<Attribute>) -> io::Result<Attributes> {
+        let socket = NlSocket::new(NlFamily::Generic)?;
+        socket.send(self.encode(command, attributes)?, Msg::empty())?;
         // The kernel has acted by now. It queues any reply, and then the acknowledgement.
-        let (mut reply, mut buffer) = (Attributes::default(), vec![0; MAX_REPLY_BYTES]);
+        let (mut reply, mut buffer) = (Attributes::new(), vec![0; MAX_REPLY_BYTES]);
         loop {
-            let (len, _) = recv(&socket, &mut buffer[..], RecvFlags::DONTWAIT)?;
-            let message = &buffer[..len];
-            if u16::from_ne_bytes(field(message, 4)?) == libc::NLMSG_ERROR as u16 {
-                return match i32::from_ne_bytes(field(message, HEADER_BYTES)?) {
-                    0 => Ok(reply),
-                    error => Err(io::Error::from_raw_os_error(-error)),
-                };
-            }
-            reply.0 = message.get(HEADER_BYTES + GENERIC_HEADER_BYTES..).unwrap_or_default().into();
+            let (len, _) = socket.recv(&mut buffer, Msg::DONTWAIT)?;
+            let Some(attributes) = decode(&buffer[..len])? else { return Ok(reply) };
+            reply = attributes;
         }
+    }
+
+    pub fn encode(self, command: u8, attributes: Vec<Attribute>) -> io::Result<Vec<u8>> {
+        let body = GenlmsghdrBuilder::default().cmd(command).version(VERSION);
+        let body =
+            body.attrs(attributes.into_iter().collect()).build().map_err(io::Error::other)?;
+        let head = NlmsghdrBuilder::default().nl_type(self.id).nl_flags(NlmF::REQUEST | NlmF::ACK);
+        let message =
+            head.nl_payload(NlPayload::Payload(body)).build().map_err(io::Error::other)?;
+        let mut bytes = Cursor::new(Vec::new());
+        message.to_bytes(&mut bytes).map_err(io::Error::other)?;
+        Ok(bytes.into_inner())
+    }
+}
+
+/// The attributes of a reply, or `None` for an acknowledgement.
+fn decode(bytes: &[u8]) -> io::Result<Option<Attributes>> {
+    let message = Nlmsghdr::<u16, Genlmsghdr<u8, u16>>::from_bytes(&mut Cursor::new(bytes));
+    match message.map_err(io::Error::other)?.nl_payload() {
+        NlPayload::Payload(body) => Ok(Some(body.attrs().clone())),
+        NlPayload::Err(error) => Err(io::Error::from_raw_os_error(-error.error())),
+        _ => Ok(None),
     }
 }
 
@@ -118,11 +90,26 @@ impl Family {
 mod tests {
     use super::*;
 
+    fn message() -> Vec<u8> {
+        let attributes = vec![attribute(1_u16, "ab"), attribute(2_u16, 9_u64), attribute(3_u16, 7)];
+        Family { id: 33, max_attribute: 3 }.encode(1, attributes).unwrap()
+    }
+
     #[test]
     fn a_value_is_found_behind_padded_ones_and_a_missing_one_is_an_error() {
-        let attributes = Attributes::default().text(1, "ab").u64(2, 9).u32(3, 7);
-        assert_eq!(attributes.get(3).map(u32::from_ne_bytes).unwrap(), 7);
-        assert!(attributes.get::<4>(4).is_err());
-        assert!(attributes.get::<4>(1).is_err());
+        let reply = decode(&message()).unwrap().unwrap();
+        assert_eq!([3_u16, 4, 1].map(|kind| value(&reply, kind).ok()), [Some(7_u32), None, None]);
+    }
+
+    /// The kernel repeats a request's header when it succeeds, and all of it when it fails.
+    #[test]
+    fn an_acknowledgement_ends_a_request_and_an_error_keeps_its_number() {
+        let answer = |error: i32, request: &[u8]| {
+            let (len, kind) = (20 + request.len() as u32, libc::NLMSG_ERROR as u16);
+            let head = [&len.to_ne_bytes()[..], &kind.to_ne_bytes(), &[0; 10]].concat();
+            decode(&[&head[..], &error.to_ne_bytes(), request].concat())
+        };
+        assert_eq!(answer(0, &message()[..16]).unwrap(), None);
+        assert_eq!(answer(-libc::ENOENT, &message()).unwrap_err().kind(), io::ErrorKind::NotFound);
     }
 }

@@ -3,6 +3,8 @@
 use std::time::SystemTime;
 use std::{fmt, fs};
 
+use procfs::FromRead;
+use procfs::process::Status;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::counter::ConstCounter;
@@ -32,17 +34,14 @@ impl Collector for Process {
         let cpu_seconds = cpu.tv_sec as f64 + cpu.tv_nsec as f64 / 1e9;
         write("cpu_seconds", "User and system CPU time.", &ConstCounter::new(cpu_seconds))?;
 
-        let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-        let number = |key: &str| {
-            let rest = status.lines().find_map(|line| line.strip_prefix(key))?;
-            rest.split_whitespace().next()?.parse::<u64>().ok()
-        };
-        let bytes = |key| number(key).map(|kib| kib << 10);
+        let status = Status::from_file("/proc/self/status").ok();
+        let (resident, mapped, threads) =
+            status.map(|it| (it.vmrss, it.vmsize, Some(it.threads))).unwrap_or_default();
         let open_fds = fs::read_dir("/proc/self/fd").ok().map(|entries| entries.count() as u64);
         for (name, help, value) in [
-            ("resident_memory_bytes", "Memory that is resident.", bytes("VmRSS:")),
-            ("virtual_memory_bytes", "Memory that is mapped.", bytes("VmSize:")),
-            ("threads", "Threads that exist.", number("Threads:")),
+            ("resident_memory_bytes", "Memory that is resident.", resident.map(|kib| kib << 10)),
+            ("virtual_memory_bytes", "Memory that is mapped.", mapped.map(|kib| kib << 10)),
+            ("threads", "Threads that exist.", threads),
             ("open_fds", "File descriptors that are open.", open_fds),
             ("max_fds", "The limit on file descriptors.", getrlimit(Resource::Nofile).current),
             ("start_time_seconds", "When it started, since the Unix epoch.", self.start_seconds),

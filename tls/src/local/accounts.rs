@@ -8,6 +8,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use nix::unistd::{Gid, Group, Uid, User, getegid, geteuid, getgrouplist, getgroups};
+use procfs::FromRead;
+use procfs::process::Status;
 
 use super::sockets::Owner;
 
@@ -85,16 +87,12 @@ fn possible_holders(owner: Owner) -> Vec<Groups> {
 /// not, because anyone may run a set-group-ID program.
 fn parse_status(status: &[u8]) -> Option<(Uid, Groups)> {
     // A process chooses its own name, which need not be UTF-8.
-    let status = String::from_utf8_lossy(status);
-    let ids = |key: &str| {
-        let line = status.lines().find_map(|line| line.strip_prefix(key))?;
-        line.split_whitespace().map(|id| id.parse().ok()).collect::<Option<Vec<u32>>>()
-    };
-    let groups = Groups {
-        primary: Gid::from_raw(*ids("Gid:")?.first()?),
-        supplementary: ids("Groups:")?.into_iter().map(Gid::from_raw).collect(),
-    };
-    Some((Uid::from_raw(*ids("Uid:")?.get(1)?), groups))
+    let status = Status::from_read(String::from_utf8_lossy(status).as_bytes()).ok()?;
+    let supplementary = status.groups.into_iter().map(Gid::from_raw).collect();
+    Some((
+        Uid::from_raw(status.euid),
+        Groups { primary: Gid::from_raw(status.rgid), supplementary },
+    ))
 }
 
 pub(super) fn user_name(uid: Uid) -> String {
@@ -116,8 +114,10 @@ mod tests {
 
     #[test]
     fn a_set_group_id_program_does_not_make_its_user_a_member() {
-        let status = b"Name:\t\xff\nUid:\t7\t7\t7\t7\nGid:\t20\t30\t30\t30\nGroups:\t40 50 \n";
-        let (uid, groups) = parse_status(status).unwrap();
+        // These lines replace the same ones of a whole status.
+        let lines = b"Name:\t\xff\nUid:\t7\t7\t7\t7\nGid:\t20\t30\t30\t30\nGroups:\t40 50 \n";
+        let status = [&fs::read("/proc/self/status").unwrap()[..], lines].concat();
+        let (uid, groups) = parse_status(&status).unwrap();
         assert_eq!(uid.as_raw(), 7);
         let is_member = [20, 30, 40, 50].map(|group| groups.contains(Gid::from_raw(group)));
         assert_eq!(is_member, [true, false, true, true]);

@@ -1,22 +1,17 @@
 //! Asks the kernel who owns one TCP socket of this network namespace, as `sock_diag(7)` describes.
 
-use std::io;
+use std::io::{self, Cursor};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use neli::consts::nl::NlmF;
+use neli::consts::socket::{Msg, NlFamily};
+use neli::nl::{NlPayload, Nlmsghdr, NlmsghdrBuilder};
+use neli::socket::NlSocket;
+use neli::types::Buffer;
+use neli::{FromBytes, Size, ToBytes};
 use nix::unistd::Uid;
-use rustix::net::netlink::{SOCK_DIAG, SocketAddrNetlink};
-use rustix::net::{
-    AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, recv, sendto, socket_with,
-};
 
 const SOCK_DIAG_BY_FAMILY: u16 = 20;
-/// `struct nlmsghdr`, and `struct inet_diag_req_v2` after it.
-const HEADER_BYTES: usize = 16;
-const REQUEST_BYTES: usize = HEADER_BYTES + 56;
-/// Where a reply has these fields of `struct inet_diag_msg`.
-const STATE_AT: usize = HEADER_BYTES + 1;
-const UID_AT: usize = HEADER_BYTES + 64;
-const INODE_AT: usize = HEADER_BYTES + 68;
 
 /// Naming this interface finds both the sockets that are bound to it and those bound to none.
 const LOOPBACK_INDEX: u32 = 1;
@@ -24,6 +19,29 @@ const LOOPBACK_INDEX: u32 = 1;
 const TCP_ESTABLISHED: u8 = 1;
 const TCP_SYN_RECV: u8 = 3;
 const TCP_LISTEN: u8 = 10;
+
+/// `struct inet_diag_req_v2`. Each pair has the local end first, in network order.
+#[derive(Size, ToBytes)]
+struct Query {
+    family: u8,
+    protocol: u8,
+    no_extensions: u16,
+    states: u32,
+    ports: [u8; 4],
+    addresses: [u8; 32],
+    interface: u32,
+    cookie: u64,
+}
+
+/// `struct inet_diag_msg`.
+#[derive(FromBytes)]
+struct Diagnosis {
+    _family: u8,
+    state: u8,
+    _timers_addresses_and_queues: [u8; 62],
+    uid: u32,
+    inode: u32,
+}
 
 /// A socket that a process has open.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,15 +51,16 @@ pub(super) struct Owner {
     pub inode: u32,
 }
 
-struct Found {
-    state: u8,
+impl Diagnosis {
     /// `None` if the socket is closed or not yet accepted. The kernel may show its user as root.
-    owner: Option<Owner>,
+    fn owner(&self) -> Option<Owner> {
+        (self.inode != 0).then(|| Owner { uid: Uid::from_raw(self.uid), inode: self.inode })
+    }
 }
 
 /// The owner of the socket that has connected from `client` to `server`.
 pub(super) fn client(client: SocketAddr, server: SocketAddr) -> io::Result<Option<Owner>> {
-    Ok(find(client, server)?.filter(|found| found.state != TCP_LISTEN).and_then(|it| it.owner))
+    Ok(find(client, server)?.filter(|found| found.state != TCP_LISTEN).and_then(|it| it.owner()))
 }
 
 /// The owner of the socket at `server` that has accepted `client`, or that will.
@@ -52,54 +71,55 @@ pub(super) fn server(server: SocketAddr, client: SocketAddr) -> io::Result<Optio
         IpAddr::V4(_) => IpAddr::from(Ipv4Addr::UNSPECIFIED),
         IpAddr::V6(_) => IpAddr::from(Ipv6Addr::UNSPECIFIED),
     };
-    let listener = find(server, (nobody, 0).into())?.and_then(|found| found.owner);
+    let listener = find(server, (nobody, 0).into())?.and_then(|found| found.owner());
     Ok(find(server, client)?.and_then(|found| match found.state {
-        TCP_ESTABLISHED | TCP_SYN_RECV => found.owner.or(listener),
-        _ => found.owner,
+        TCP_ESTABLISHED | TCP_SYN_RECV => found.owner().or(listener),
+        _ => found.owner(),
     }))
 }
 
 /// The socket at `local` that is connected to `remote`, or else the one that listens at `local`.
-fn find(local: SocketAddr, remote: SocketAddr) -> io::Result<Option<Found>> {
-    let (family, kind) = (AddressFamily::NETLINK, SocketType::DGRAM);
-    let socket = socket_with(family, kind, SocketFlags::CLOEXEC, Some(SOCK_DIAG))?;
-    sendto(&socket, &request(local, remote), SendFlags::empty(), &SocketAddrNetlink::new(0, 0))?;
+fn find(local: SocketAddr, remote: SocketAddr) -> io::Result<Option<Diagnosis>> {
+    let socket = NlSocket::new(NlFamily::SockOrInetDiag)?;
+    socket.send(request(local, remote)?, Msg::empty())?;
     // The kernel answers while it takes the request, so this never has to wait.
-    let mut reply = [0; 512];
-    let (received, _) = recv(&socket, &mut reply, RecvFlags::DONTWAIT)?;
-    let word = |at: usize| {
-        let bytes = reply[..received].get(at..).and_then(<[u8]>::first_chunk).copied();
-        bytes.map(u32::from_ne_bytes).ok_or_else(|| io::Error::other("the reply is too short"))
-    };
-    if reply[4..6] != SOCK_DIAG_BY_FAMILY.to_ne_bytes() {
-        let error = io::Error::from_raw_os_error((word(HEADER_BYTES)? as i32).wrapping_neg());
-        return if error.kind() == io::ErrorKind::NotFound { Ok(None) } else { Err(error) };
+    let mut bytes = [0; 4096];
+    let (len, _) = socket.recv(&mut bytes, Msg::DONTWAIT)?;
+    let reply = Nlmsghdr::<u16, Buffer>::from_bytes(&mut Cursor::new(&bytes[..len]));
+    match reply.map_err(io::Error::other)?.nl_payload() {
+        NlPayload::Payload(found) => {
+            Diagnosis::from_bytes(&mut Cursor::new(found)).map(Some).map_err(io::Error::other)
+        }
+        NlPayload::Err(error) if *error.error() == -libc::ENOENT => Ok(None),
+        NlPayload::Err(error) => Err(io::Error::from_raw_os_error(-error.error())),
+        _ => Err(io::Error::other("the reply describes no socket")),
     }
-    let owner = Owner { uid: Uid::from_raw(word(UID_AT)?), inode: word(INODE_AT)? };
-    Ok(Some(Found { state: reply[STATE_AT], owner: Some(owner).filter(|it| it.inode != 0) }))
 }
 
-fn request(local: SocketAddr, remote: SocketAddr) -> Vec<u8> {
+pub(super) fn request(local: SocketAddr, remote: SocketAddr) -> io::Result<Vec<u8>> {
     // The kernel keeps a socket with a mapped address under the IPv4 address.
     let ips = [local, remote].map(|address| address.ip().to_canonical());
-    let family = if ips[0].is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
-    let mut bytes = Vec::with_capacity(REQUEST_BYTES);
-    bytes.extend((REQUEST_BYTES as u32).to_ne_bytes());
-    bytes.extend(SOCK_DIAG_BY_FAMILY.to_ne_bytes());
-    bytes.extend((libc::NLM_F_REQUEST as u16).to_ne_bytes());
-    bytes.resize(HEADER_BYTES, 0);
-    bytes.extend([family as u8, libc::IPPROTO_TCP as u8, 0, 0]);
-    // Any state will do.
-    bytes.extend(u32::MAX.to_ne_bytes());
-    bytes.extend([local.port(), remote.port()].map(u16::to_be_bytes).as_flattened());
-    for ip in ips {
+    let mut addresses = [0; 32];
+    for (ip, at) in ips.into_iter().zip([0, 16]) {
         match ip {
-            IpAddr::V4(ip) => bytes.extend(ip.octets().into_iter().chain([0; 12])),
-            IpAddr::V6(ip) => bytes.extend(ip.octets()),
+            IpAddr::V4(ip) => addresses[at..][..4].copy_from_slice(&ip.octets()),
+            IpAddr::V6(ip) => addresses[at..][..16].copy_from_slice(&ip.octets()),
         }
     }
-    bytes.extend(LOOPBACK_INDEX.to_ne_bytes());
-    // The socket's cookie is not known.
-    bytes.extend(u64::MAX.to_ne_bytes());
-    bytes
+    // Any state will do, and the socket's cookie is not known.
+    let query = Query {
+        family: if ips[0].is_ipv4() { libc::AF_INET } else { libc::AF_INET6 } as u8,
+        protocol: libc::IPPROTO_TCP as u8,
+        no_extensions: 0,
+        states: u32::MAX,
+        ports: (u32::from(local.port()) << 16 | u32::from(remote.port())).to_be_bytes(),
+        addresses,
+        interface: LOOPBACK_INDEX,
+        cookie: u64::MAX,
+    };
+    let head = NlmsghdrBuilder::default().nl_type(SOCK_DIAG_BY_FAMILY).nl_flags(NlmF::REQUEST);
+    let message = head.nl_payload(NlPayload::Payload(query)).build().map_err(io::Error::other)?;
+    let mut bytes = Cursor::new(Vec::new());
+    message.to_bytes(&mut bytes).map_err(io::Error::other)?;
+    Ok(bytes.into_inner())
 }

@@ -73,6 +73,17 @@ async fn a_listener_at_a_clients_port_does_not_stand_in_for_the_client() {
     assert_eq!(found.unwrap(), None);
 }
 
+#[test]
+#[cfg(target_endian = "little")]
+fn a_lookup_has_the_bytes_that_the_kernel_expects() {
+    let [local, remote] =
+        ["[::ffff:127.0.0.1]:258", "127.8.9.10:772"].map(|it| it.parse().unwrap());
+    let head = [0x48, 0x1_0014, 0, 0, 0x602, u32::MAX, 0x0403_0201];
+    let tail = [0x0100_007f, 0, 0, 0, 0x0a09_087f, 0, 0, 0, 1, u32::MAX, u32::MAX];
+    let expected = Vec::from_iter(head.into_iter().chain(tail).flat_map(u32::to_le_bytes));
+    assert_eq!(sockets::request(local, remote).unwrap(), expected);
+}
+
 fn mode(path: &Path) -> u32 {
     path.metadata().unwrap().mode() & 0o7777
 }
