@@ -86,6 +86,7 @@ fn restart_the_node_service(devices: Devices) {
     busy.advance();
     rig.start("node-n1");
     let tags = rig.tags();
+    assert_eq!(tags.len(), 2);
     rig.mount(&busy.0[0].0);
     assert_eq!(rig.tags(), tags);
 
@@ -171,6 +172,7 @@ fn replace_file_systems_that_shut_down(rig: &mut Rig) {
 fn stop_the_node_service_in_a_call(rig: &mut Rig) {
     let claim = rig.claim("leaving", "block", 8 * MIB);
     rig.stage(&claim).expect("a staging");
+    assert_eq!(rig.tags().len(), 1);
     rig.cluster.stop("n1");
     let (volume_id, staging_target_path) = (claim.id.clone(), claim.text("staged"));
     let request = spec::NodeUnstageVolumeRequest { volume_id, staging_target_path };
