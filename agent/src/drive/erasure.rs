@@ -11,17 +11,15 @@ use std::sync::Arc;
 
 use ballast_model::ids::SlotIndex;
 use ballast_model::units::MIB;
+use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 use rustix::io::Errno;
 
+use super::device::DriveFile;
 use super::error::DriveError;
-use super::file::DriveFile;
+use super::format::{LABEL_BYTES, LABELS_PER_BLOCK, Layout, label_offset};
 use super::handle::Drive;
-use super::label::LABEL_BYTES;
-use super::lifecycle::{LABELS_PER_BLOCK, Subject};
-use super::superblock::{Layout, TABLE_OFFSET};
-use super::worker::{Condition, Shared};
+use super::queue::{LockKey, Precondition, Shared};
 use crate::blocking;
-use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 
 /// How much one step erases, unless a page is larger. An HDD takes half a second over it.
 const STEP_BYTES: u64 = 64 * MIB;
@@ -50,7 +48,7 @@ impl Drive {
             let slots = first..layout.slots.min(first + step_slots);
             let mut locks = Vec::new();
             for slot in slots.clone() {
-                locks.push(shared.locks.lock(Subject::Slot(SlotIndex(slot))).await);
+                locks.push(shared.locks.lock(LockKey::Slot(SlotIndex(slot))).await);
             }
             if let Some(step) = Step::begin(shared, slots)? {
                 let file = self.file().ok_or_else(|| shared.closed_error())?;
@@ -87,7 +85,7 @@ impl Step {
         if state.slots.erased != slots.start || slots.is_empty() {
             return Ok(None);
         }
-        shared.check(&state, Condition::DriveOpen)?;
+        shared.check(&state, Precondition::DriveOpen)?;
         state.changes += 1;
         Ok(Some(Self { shared: Arc::clone(shared), slots }))
     }
@@ -134,7 +132,7 @@ fn erase_slots(file: &DriveFile, layout: &Layout, slots: &Range<u32>) -> Result<
 fn has_labels(file: &DriveFile, slots: &Range<u32>) -> Result<bool, Errno> {
     let mut block = Buffer::zeroed(0, MAX_BLOCK_BYTES as u32);
     for number in slots.start / LABELS_PER_BLOCK..slots.end.div_ceil(LABELS_PER_BLOCK) {
-        file.read_at(&mut block, TABLE_OFFSET + u64::from(number) * MAX_BLOCK_BYTES as u64)?;
+        file.read_at(&mut block, label_offset(number * LABELS_PER_BLOCK))?;
         let mut labels = block.chunks(LABEL_BYTES).zip(number * LABELS_PER_BLOCK..);
         if labels.any(|(label, slot)| slots.contains(&slot) && label != [0; LABEL_BYTES]) {
             return Ok(true);

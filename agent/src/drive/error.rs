@@ -8,11 +8,10 @@ use ballast_model::name::Name;
 use ballast_model::units::{Bytes, PageSize};
 use rustix::io::Errno;
 
-use super::superblock::VERSION;
+use super::format::VERSION;
 
 /// Why a drive could not be formatted, claimed or started.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each message says what its fields mean")]
 pub enum OpenError {
     #[error("two drives are named {name}; give each its own name")]
@@ -105,7 +104,6 @@ impl<T, E: Into<io::Error>> During<T> for Result<T, E> {
 
 /// Why a request to a started drive failed.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each message says what its fields mean")]
 pub enum DriveError {
     /// No slot is free, or the file system under a sparse file has run out of space.

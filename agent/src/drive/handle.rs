@@ -15,24 +15,19 @@ use ballast_model::load::Load;
 use ballast_model::name::Name;
 use ballast_model::throttle::CopyLimits;
 use ballast_model::units::CHUNK_BYTES;
+use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::device::{Action, Clock, Device, DeviceNumber, DriveFile};
 #[cfg(test)]
-use super::device::faulty::{Fault, FaultyDevice, Switch};
-use super::device::{Action, Clock, Device};
-use super::diskstats::{Counters, ForeignLoad};
-use super::dispatcher::{Class, Request};
+use super::device::{Fault, FaultyDevice, Switch};
 use super::error::DriveError;
-use super::file::DriveFile;
-use super::label::{Digest, Label, Slot};
+use super::format::{Digest, Label, Layout, STAMP_OFFSET, Slot, Stamp};
 use super::lifecycle::{self, Fill};
-use super::meter::{DriveSample, Totals};
+use super::queue::{Class, Pending, Phase, Precondition, Request, Shared};
 use super::slots::SlotTable;
-use super::superblock::Layout;
-use super::sysfs::DeviceNumber;
-use super::worker::{Condition, Pending, Phase, Shared};
-use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
+use super::stats::{Condition, Counters, DriveSample, ForeignLoad, Totals};
 
 /// What stays true of a drive while it runs.
 pub(super) struct Description {
@@ -223,7 +218,29 @@ impl Drive {
 
     /// The same. No flush waits for a budget, so `class` only says whose load it counts as.
     pub async fn flush_for(&self, class: Class) -> Result<(), DriveError> {
-        self.0.shared.flush(Condition::DriveOpen, class).await
+        self.0.shared.flush(Precondition::DriveOpen, class).await
+    }
+
+    /// Reads the stamp from the device. `None` if it has no sound one.
+    pub(crate) async fn read_stamp(&self) -> Result<Option<Stamp>, DriveError> {
+        let buffer = Buffer::for_range(STAMP_OFFSET, MAX_BLOCK_BYTES as u32);
+        Ok(Stamp::decode(&self.transfer_stamp(Action::Read, buffer).await?, self.id()))
+    }
+
+    /// Writes the stamp, which the next flush makes durable. Only one task at a time may.
+    pub(crate) async fn write_stamp(&self, stamp: &Stamp) -> Result<(), DriveError> {
+        self.transfer_stamp(Action::Write, stamp.encode(self.id())).await.map(drop)
+    }
+
+    /// How many commands have changed a label or a slot since the drive started.
+    pub(crate) fn changes(&self) -> u64 {
+        self.shared().state.lock().dispatcher.changes
+    }
+
+    async fn transfer_stamp(&self, action: Action, buffer: Buffer) -> Result<Buffer, DriveError> {
+        let class = Class::UrgentCopy;
+        let request = Request { action, class, slot: None, offset: STAMP_OFFSET, buffer };
+        self.shared().perform(Precondition::DriveOpen, request).await
     }
 
     /// Whether the drive still takes requests.
@@ -237,7 +254,7 @@ impl Drive {
     }
 
     /// Whether the drive is failing, by what it has done in this run.
-    pub(crate) fn condition(&self) -> super::Condition {
+    pub(crate) fn condition(&self) -> Condition {
         self.0.shared.state.lock().dispatcher.health.condition()
     }
 
@@ -331,7 +348,7 @@ impl Drive {
     ) -> Pending<'_> {
         let offset = self.0.description.layout.offset_of(slot.index) + u64::from(offset);
         let request = Request { action, class, slot: Some(slot.index), offset, buffer };
-        self.0.shared.perform(Condition::SlotOpen(slot), request)
+        self.0.shared.perform(Precondition::SlotOpen(slot), request)
     }
 }
 

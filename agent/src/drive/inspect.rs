@@ -2,43 +2,19 @@
 
 use ballast_model::ids::{SlotIndex, VolumeId};
 use ballast_model::units::CHUNK_BYTES;
+use ballast_nbd::buffer::Buffer;
 
 use super::device::Action;
-use super::dispatcher::{Class, Request};
 use super::error::DriveError;
+use super::format::{LABEL_BYTES, LABELS_PER_BLOCK, Slot, label_offset};
 use super::handle::Drive;
-use super::label::{LABEL_BYTES, Label, Slot};
-use super::lifecycle::{LABELS_PER_BLOCK, Subject};
-use super::superblock::TABLE_OFFSET;
-use super::worker::Condition;
-use ballast_nbd::buffer::Buffer;
+use super::queue::{Class, LockKey, Precondition, Request};
+use super::slots::Content;
 
 const LABELS_PER_READ: u32 = CHUNK_BYTES / LABEL_BYTES as u32;
 
 /// A walk over the slots lets requests through after each stretch of this many.
 const SLOTS_PER_STRETCH: u32 = 16_384;
-
-/// What a slot holds.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Content {
-    /// Nothing, or there is no such slot.
-    Free,
-    /// Its label was damaged when the drive started.
-    Damaged,
-    /// It is being zeroed or filled.
-    Unsealed(Label),
-    Sealed(Label),
-    Releasing(Label),
-}
-
-impl Content {
-    pub fn label(self) -> Option<Label> {
-        match self {
-            Self::Free | Self::Damaged => None,
-            Self::Unsealed(label) | Self::Sealed(label) | Self::Releasing(label) => Some(label),
-        }
-    }
-}
 
 impl Drive {
     /// What some slots hold. Requests wait meanwhile, so ask for some thousands at a time.
@@ -82,8 +58,8 @@ impl Drive {
                 }
                 if wanted(content) {
                     let locks = &self.shared().locks;
-                    let _slot = locks.lock(Subject::Slot(index)).await;
-                    let _block = locks.lock(Subject::LabelBlock(index.0 / LABELS_PER_BLOCK)).await;
+                    let _slot = locks.lock(LockKey::Slot(index)).await;
+                    let _block = locks.lock(LockKey::LabelBlock(index.0 / LABELS_PER_BLOCK)).await;
                     damaged.extend(self.mismatches(index.0, 1).await?);
                 }
             }
@@ -98,11 +74,11 @@ impl Drive {
         first: u32,
         count: u32,
     ) -> Result<Vec<(SlotIndex, Content)>, DriveError> {
-        let offset = TABLE_OFFSET + u64::from(first) * LABEL_BYTES as u64;
+        let offset = label_offset(first);
         let buffer = Buffer::for_range(offset, count * LABEL_BYTES as u32);
         let (action, class) = (Action::Read, Class::UrgentCopy);
         let request = Request { action, class, slot: None, offset, buffer };
-        let stored = self.shared().perform(Condition::DriveOpen, request).await?;
+        let stored = self.shared().perform(Precondition::DriveOpen, request).await?;
         let slots = &self.shared().state.lock().slots;
         let labels = stored.as_chunks::<LABEL_BYTES>().0.iter().zip((first..).map(SlotIndex));
         let mismatch = |(bytes, index): (&[u8; LABEL_BYTES], _)| {

@@ -14,23 +14,17 @@
 //! an old label is there.
 
 use std::future::poll_fn;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use ballast_model::ids::SlotIndex;
-use rustc_hash::FxHashMap;
-use tokio::sync::{Mutex as AsyncMutex, OwnedMutexGuard};
+use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 use tracing::Instrument;
 
 use super::device::Action;
-use super::dispatcher::{Class, Request};
 use super::error::DriveError;
-use super::label::{LABEL_BYTES, Label, Slot};
+use super::format::{LABELS_PER_BLOCK, Label, Slot, label_offset};
+use super::queue::{Class, LockKey, Precondition, Request, Shared};
 use super::slots::State;
-use super::superblock::TABLE_OFFSET;
-use super::worker::{Condition, Shared};
-use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
-
-pub(super) const LABELS_PER_BLOCK: u32 = (MAX_BLOCK_BYTES / LABEL_BYTES) as u32;
 
 /// What a new slot starts with.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -41,42 +35,13 @@ pub enum Fill {
     Copy,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Subject {
-    Slot(SlotIndex),
-    LabelBlock(u32),
-}
-
-/// Lets one change at a time work on a slot, and one write at a time go to a block of labels.
-#[derive(Default)]
-pub(super) struct Locks(parking_lot::Mutex<FxHashMap<Subject, Weak<AsyncMutex<()>>>>);
-
-impl Locks {
-    pub async fn lock(&self, subject: Subject) -> OwnedMutexGuard<()> {
-        let mutex = {
-            let mut locks = self.0.lock();
-            // Unused locks are swept out whenever the map would have to grow.
-            if locks.len() == locks.capacity() {
-                locks.retain(|_, mutex| mutex.strong_count() > 0);
-                let in_use = locks.len();
-                locks.reserve(in_use);
-            }
-            let entry = locks.entry(subject).or_default();
-            let mutex = entry.upgrade().unwrap_or_default();
-            *entry = Arc::downgrade(&mutex);
-            mutex
-        };
-        mutex.lock_owned().await
-    }
-}
-
 pub(super) async fn reserve(
     shared: &Arc<Shared>,
     label: Label,
     fill: Fill,
 ) -> Result<SlotIndex, DriveError> {
     let slot = shared.update(|state, _| {
-        shared.check(state, Condition::DriveOpen)?;
+        shared.check(state, Precondition::DriveOpen)?;
         let first_state = if fill == Fill::Zeros { State::Zeroing } else { State::Filling };
         let slot = state.slots.take(label, first_state);
         state.changes += usize::from(slot.is_some());
@@ -87,7 +52,7 @@ pub(super) async fn reserve(
 
 pub(super) async fn seal(shared: &Arc<Shared>, slot: Slot) -> Result<(), DriveError> {
     shared.update(|state, _| {
-        shared.check(state, Condition::SlotOpen(slot)).map(|()| state.changes += 1)
+        shared.check(state, Precondition::SlotOpen(slot)).map(|()| state.changes += 1)
     })?;
     Change { shared: shared.clone(), slot }.spawn(Kind::Seal).await
 }
@@ -98,7 +63,7 @@ pub(super) fn release(
     slot: Slot,
 ) -> impl Future<Output = Result<(), DriveError>> + use<> {
     let held = shared.update(|state, wakers| {
-        shared.check(state, Condition::DriveOpen)?;
+        shared.check(state, Precondition::DriveOpen)?;
         let held = state.slots.state(slot).is_some();
         if held {
             state.slots.set_state(slot.index, State::Releasing);
@@ -144,7 +109,7 @@ impl Change {
     }
 
     async fn run(self, kind: Kind) -> Result<(), DriveError> {
-        let _turn = self.shared.locks.lock(Subject::Slot(self.slot.index)).await;
+        let _lock = self.shared.locks.lock(LockKey::Slot(self.slot.index)).await;
         match kind {
             Kind::Reserve(fill) => {
                 let prepared = self.prepare(fill).await;
@@ -162,7 +127,7 @@ impl Change {
         if fill == Fill::Copy {
             return self.write_label(Class::UrgentCopy).await;
         }
-        // A release that had its turn first may have passed the slot on to someone else.
+        // A release that took the lock first may have passed the slot on to someone else.
         self.advance(State::Zeroing, State::Zeroing)?;
         let layout = &self.shared.layout;
         let action = Action::Zero { bytes: layout.page_size.bytes() as u32 };
@@ -172,10 +137,10 @@ impl Change {
     }
 
     async fn seal(&self, from: State, class: Class) -> Result<(), DriveError> {
-        self.shared.flush(Condition::None, class).await?;
+        self.shared.flush(Precondition::None, class).await?;
         self.advance(from, State::Sealed)?;
         self.write_label(class).await?;
-        self.shared.flush(Condition::None, class).await
+        self.shared.flush(Precondition::None, class).await
     }
 
     /// If this fails, the slot stays closed and held, for a later release to try again.
@@ -186,7 +151,7 @@ impl Change {
         }
         poll_fn(|cx| state.lock().dispatcher.poll_unused(slot.index, cx.waker())).await;
         self.write_label(Class::UrgentCopy).await?;
-        self.shared.flush(Condition::None, Class::UrgentCopy).await?;
+        self.shared.flush(Precondition::None, Class::UrgentCopy).await?;
         state.lock().slots.free(slot.index);
         Ok(())
     }
@@ -221,7 +186,7 @@ impl Change {
     async fn write_label(&self, class: Class) -> Result<(), DriveError> {
         let (state, block) = (&self.shared.state, self.slot.index.0 / LABELS_PER_BLOCK);
         state.lock().stale_label_blocks.insert(block);
-        let _turn = self.shared.locks.lock(Subject::LabelBlock(block)).await;
+        let _lock = self.shared.locks.lock(LockKey::LabelBlock(block)).await;
         let mut buffer = Buffer::for_range(0, MAX_BLOCK_BYTES as u32);
         {
             let mut state = state.lock();
@@ -234,7 +199,7 @@ impl Change {
                 *bytes = state.slots.stored_label(SlotIndex(index));
             }
         }
-        let offset = TABLE_OFFSET + u64::from(block) * MAX_BLOCK_BYTES as u64;
+        let offset = label_offset(block * LABELS_PER_BLOCK);
         let written = self.perform(Action::Write, class, offset, buffer).await;
         if written.is_err() {
             state.lock().stale_label_blocks.insert(block);
@@ -250,7 +215,7 @@ impl Change {
         buffer: Buffer,
     ) -> Result<(), DriveError> {
         let request = Request { action, class, slot: None, offset, buffer };
-        self.shared.perform(Condition::None, request).await.map(drop)
+        self.shared.perform(Precondition::None, request).await.map(drop)
     }
 }
 

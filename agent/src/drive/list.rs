@@ -8,9 +8,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use ballast_model::ids::DriveId;
 
-use super::Drive;
+use super::handle::Drive;
 
-/// How many drives one run of an agent can open besides those of its set-up.
+/// How many drives one run of an agent can open besides those of its configuration.
 pub(crate) const MAX_ADDED_DRIVES: usize = 1024;
 
 struct Entry {
@@ -21,7 +21,7 @@ struct Entry {
 pub(crate) struct DriveList(Box<[OnceLock<Entry>]>);
 
 impl DriveList {
-    /// An empty list, for a node whose set-up names this many drives.
+    /// An empty list, for a node whose configuration names this many drives.
     pub fn new(configured: usize) -> Self {
         Self((0..configured + MAX_ADDED_DRIVES).map(|_| OnceLock::new()).collect())
     }

@@ -1,8 +1,10 @@
 //! Drives: labelled slots on a file or a block device, behind a host-first queue.
 //!
 //! [`claim_all`] locks the drives that [`DriveSpec`]s name, and [`ClaimedDrive::start`] turns each
-//! into a [`Drive`]. A request then goes from `handle` into the `dispatcher`, which the drive's
-//! one task (`worker`) empties into a `device`. `lifecycle` reserves, seals and releases slots.
+//! into a [`Drive`]. A request then goes from `handle` into the `queue`, which the drive's one task
+//! empties into a `device`. `lifecycle` reserves, seals and releases slots.
+//!
+//! The folders use only those after them: `discovery`, `queue`, `stats`, `format`, `device`.
 //!
 //! What a drive guarantees:
 //!
@@ -10,61 +12,41 @@
 //! - A request reaches a slot only under the label that the slot has, and a slot is reused only
 //!   after every such request has finished.
 //! - Even after power loss, a sealed label never stands for bytes of the slot's earlier use.
-//! - Once a flush has failed, every later one fails, for the kernel reports a loss only once.
+//! - Once a flush has failed, every later one fails, because the kernel reports a loss only once.
 
-mod claim;
 mod device;
-mod dirs;
-mod diskstats;
-mod dispatcher;
-mod edges;
+mod discovery;
 mod erasure;
 mod error;
-mod examine;
-mod file;
 mod format;
 mod handle;
-mod health;
 mod inspect;
-mod label;
 mod lifecycle;
 mod list;
-mod meter;
-mod probe;
-mod sharing;
+mod queue;
 #[cfg(test)]
 pub(crate) mod simulated;
 mod slots;
-mod spec;
-mod stamp;
 mod start;
-mod superblock;
-mod sysfs;
+mod stats;
 #[cfg(test)]
 mod tests;
-mod volatile;
-mod worker;
 
 pub use ballast_model::throttle::CopyLimits;
 
-pub use self::claim::{ClaimedDrive, claim_all};
 #[cfg(test)]
-pub(crate) use self::device::faulty::Fault;
-pub(crate) use self::dirs::DriveDirs;
-pub use self::dispatcher::Class;
+pub(crate) use self::device::Fault;
+pub use self::discovery::{ClaimedDrive, DriveSpec, SpecError, claim_all};
+pub(crate) use self::discovery::{DriveDirs, Examined, Formatting, Unformatted, examine};
 pub(crate) use self::erasure::EraseError;
 pub(crate) use self::error::AddError;
 pub use self::error::{DriveError, OpenError};
-pub(crate) use self::examine::{Examined, Formatting, Unformatted, examine};
-pub use self::format::{format, format_with_progress};
+pub(crate) use self::format::{Binding, Stamp};
+pub use self::format::{Digest, Label, Slot, format, format_with_progress};
 pub use self::handle::Drive;
-pub(crate) use self::health::Condition;
-pub(crate) use self::inspect::Content;
-pub use self::label::{Digest, Label, Slot};
 pub use self::lifecycle::Fill;
 pub(crate) use self::list::{DriveList, MAX_ADDED_DRIVES};
-pub use self::meter::DriveSample;
-pub(crate) use self::meter::{RESPONSE_BOUNDS, Totals};
-pub use self::spec::{DriveSpec, SpecError};
-pub(crate) use self::stamp::Stamp;
-pub(crate) use self::superblock::Binding;
+pub use self::queue::Class;
+pub(crate) use self::slots::Content;
+pub use self::stats::DriveSample;
+pub(crate) use self::stats::{Condition, RESPONSE_BOUNDS, Totals};

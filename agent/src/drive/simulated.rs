@@ -6,15 +6,14 @@ use std::sync::Weak;
 use ballast_model::emulation::Profile;
 use ballast_model::ids::{ClusterId, DriveId};
 use ballast_model::units::PageSize;
+use ballast_nbd::buffer::MAX_BLOCK_BYTES;
 
 pub use super::device::{Action, Clock, Command, Completion, Device};
-use super::handle::{Description, Drive};
-use super::stamp::Stamp;
-use super::start::{load_labels, migrate};
-use super::superblock::{
-    BACKUP_OFFSET, Binding, Layout, PRIMARY_OFFSET, STAMP_OFFSET, Superblock, field,
+use super::format::{
+    BACKUP_OFFSET, Binding, Layout, PRIMARY_OFFSET, STAMP_OFFSET, Stamp, Superblock, field,
 };
-use ballast_nbd::buffer::MAX_BLOCK_BYTES;
+use super::handle::{Description, Drive};
+use super::start::{load_labels, migrate};
 
 /// Where a drive's slots begin. Everything before is zero on a new drive.
 pub fn slots_offset(size_bytes: u64, page_size: PageSize) -> u64 {

@@ -6,9 +6,30 @@
 use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, VolumeId};
 use rustc_hash::FxHashMap;
 
-use super::inspect::Content;
-use super::label::{Digest, LABEL_BYTES, Label, Record, Slot};
+use super::format::{Digest, LABEL_BYTES, Label, Record, Slot};
 use crate::page_table::{PageTable, Row, TableLoader};
+
+/// What a slot holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Content {
+    /// Nothing, or there is no such slot.
+    Free,
+    /// Its label was damaged when the drive started.
+    Damaged,
+    /// It is being zeroed or filled.
+    Unsealed(Label),
+    Sealed(Label),
+    Releasing(Label),
+}
+
+impl Content {
+    pub fn label(self) -> Option<Label> {
+        match self {
+            Self::Free | Self::Damaged => None,
+            Self::Unsealed(label) | Self::Sealed(label) | Self::Releasing(label) => Some(label),
+        }
+    }
+}
 
 /// Where a held slot is in its life.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -6,21 +6,16 @@ use ballast_model::emulation::Emulator;
 use ballast_model::ids::ClusterId;
 use ballast_model::learner::Learned;
 use ballast_model::units::{CHUNK_BYTES, PageSize};
+use ballast_nbd::buffer::Buffer;
 use rustix::io::Errno;
 
-use super::claim::ClaimedDrive;
-use super::device::emulated::EmulatedDevice;
-use super::device::real::{Engine, RealDevice};
-use super::device::{Action, Clock, Device};
+use super::device::{Action, Clock, Device, DriveFile, EmulatedDevice, Engine, RealDevice};
+use super::discovery::{ClaimedDrive, is_volatile};
 use super::error::{During, OpenError};
-use super::file::DriveFile;
+use super::format::{Binding, Layout, Superblock, TABLE_OFFSET, VERSION, label_offset};
 use super::handle::{Description, Drive};
-use super::label::LABEL_BYTES;
-use super::probe::probe;
 use super::slots::{Loader, SlotTable};
-use super::superblock::{Binding, Layout, Superblock, TABLE_OFFSET, VERSION};
-use super::volatile::is_volatile;
-use ballast_nbd::buffer::Buffer;
+use super::stats::probe;
 
 /// Past this many, damaged labels are counted and not listed.
 const LOGGED_LABELS: usize = 100;
@@ -48,7 +43,7 @@ impl ClaimedDrive {
         model: Option<Learned>,
     ) -> Result<Drive, OpenError> {
         let layout = self.layout_for(binding)?;
-        self.file.keep_to_this_user()?;
+        self.file.restrict_to_this_user()?;
         let Self { file, superblock, name, tier, emulate, .. } = self;
         let (path, file) = (file.path().to_owned(), Arc::new(file));
         let description = Description {
@@ -137,7 +132,7 @@ pub(super) async fn load_labels(
     // A predecessor may have cleared a label without flushing. Its slot is not free until then.
     device.perform(Action::Flush, 0, Buffer::default()).await?;
     let mut loader = Loader::new(drive.id);
-    let end = TABLE_OFFSET + u64::from(drive.layout.slots) * LABEL_BYTES as u64;
+    let end = label_offset(drive.layout.slots);
     for offset in (TABLE_OFFSET..end).step_by(CHUNK_BYTES as usize) {
         let buffer = Buffer::for_range(offset, (end - offset).min(CHUNK_BYTES.into()) as u32);
         let labels = device.perform(Action::Read, offset, buffer).await?;

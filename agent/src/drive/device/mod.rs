@@ -3,11 +3,14 @@
 //! Everything above [`Device`] takes its time from a [`Clock`] and knows no file, so a simulated
 //! device can stand in for a real one.
 
-pub mod emulated;
+mod emulated;
 #[cfg(test)]
-pub mod faulty;
+mod faulty;
+mod file;
 mod pool;
-pub mod real;
+mod real;
+mod sharing;
+mod sysfs;
 mod uring;
 
 use std::future::poll_fn;
@@ -15,10 +18,16 @@ use std::ops::Range;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use ballast_nbd::buffer::Buffer;
 use rustix::io::Errno;
 use tokio::time::Instant;
 
-use ballast_nbd::buffer::Buffer;
+pub use self::emulated::EmulatedDevice;
+#[cfg(test)]
+pub use self::faulty::{Fault, FaultyDevice, Switch};
+pub use self::file::{DriveFile, Target};
+pub use self::real::{Engine, RealDevice};
+pub use self::sysfs::DeviceNumber;
 
 /// Gives times as durations since a drive started.
 #[derive(Debug, Clone, Copy)]

@@ -8,9 +8,9 @@ use std::thread::JoinHandle;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::file::DriveFile;
 use super::real::perform;
 use super::{Clock, Command, Completion};
-use crate::drive::file::DriveFile;
 
 /// Threads start as they are needed, up to this many.
 const MAX_THREADS: usize = 16;

@@ -6,10 +6,10 @@ use std::task::Context;
 
 use rustix::io::Errno;
 
+use super::file::DriveFile;
 use super::pool::Pool;
 use super::uring::Ring;
 use super::{Action, Clock, Command, Completion, Device};
-use crate::drive::file::DriveFile;
 
 /// From this size on, a copy takes longer than waking a thread, which can use another processor.
 const MAX_INLINE_BYTES: usize = 128 << 10;

@@ -10,15 +10,15 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use ballast_model::io_scheduler::MAX_DEPTH;
+use ballast_nbd::polling;
 use io_uring::{IoUring, Probe, opcode, types};
 use rustix::io::Errno;
 use slab::Slab;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use super::file::DriveFile;
 use super::{Action, Command};
-use crate::drive::file::DriveFile;
-use ballast_nbd::polling;
 
 pub struct Ring {
     ring: AsyncFd<IoUring>,

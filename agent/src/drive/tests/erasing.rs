@@ -6,9 +6,9 @@ use std::pin::pin;
 
 use ballast_model::ids::SlotIndex;
 
-use super::super::lifecycle::Subject;
-use super::super::superblock::TABLE_OFFSET;
 use super::*;
+use crate::drive::format::TABLE_OFFSET;
+use crate::drive::queue::LockKey;
 
 const SECRET: &[u8] = b"a volume's bytes";
 
@@ -46,7 +46,7 @@ async fn an_empty_drive_is_erased_from_end_to_end_and_stays_a_drive() {
 async fn a_page_that_arrives_during_an_erasure_is_kept_and_the_erasure_starts_over() {
     let scratch = Scratch::new("");
     let drive = start(&spec("d0", &scratch.spec.path, "size=200MiB")).await;
-    let second_step = drive.shared().locks.lock(Subject::Slot(SlotIndex(64))).await;
+    let second_step = drive.shared().locks.lock(LockKey::Slot(SlotIndex(64))).await;
     let mut erasing = pin!(drive.erase());
     while drive.erased_slots() == 0 {
         assert_waits(&mut erasing).await;

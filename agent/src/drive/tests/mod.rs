@@ -15,12 +15,12 @@ use std::time::Duration;
 use ballast_model::emulation::Profile;
 use ballast_model::ids::{ClusterId, Generation, PageIndex, VolumeId};
 use ballast_model::units::{CHUNK_BYTES, MIB, PageSize};
+use ballast_nbd::buffer::Buffer;
 use rand::rngs::SmallRng;
 use rand::{Rng, RngExt, SeedableRng};
 use tempfile::TempDir;
 
 use super::*;
-use ballast_nbd::buffer::Buffer;
 
 const CLUSTER: ClusterId = ClusterId::from_u128(1);
 const VOLUME: VolumeId = VolumeId::from_u128(2);

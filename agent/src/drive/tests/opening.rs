@@ -6,8 +6,8 @@ use std::fs;
 use ballast_model::units::GIB;
 use rustix::fs::{CWD, FileType, Mode};
 
-use super::super::superblock::{BACKUP_OFFSET, PRIMARY_OFFSET, TABLE_OFFSET};
 use super::*;
+use crate::drive::format::{BACKUP_OFFSET, PRIMARY_OFFSET, TABLE_OFFSET};
 
 /// The checksum of every regular file in the scratch directory.
 fn contents(scratch: &Scratch) -> BTreeMap<PathBuf, u32> {

@@ -8,12 +8,11 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use super::super::device::{Action, Clock, Command, Completion, Device};
-use super::super::handle::Description;
-use super::super::label::{LABEL_BYTES, Record};
-use super::super::start::load_labels;
-use super::super::superblock::{Layout, TABLE_OFFSET, field};
 use super::*;
+use crate::drive::device::{Action, Clock, Command, Completion, Device};
+use crate::drive::format::{LABEL_BYTES, Layout, Record, TABLE_OFFSET, field};
+use crate::drive::handle::Description;
+use crate::drive::start::load_labels;
 
 const ID: DriveId = DriveId::from_u128(3);
 const SIZE_BYTES: u64 = 8 * MIB;

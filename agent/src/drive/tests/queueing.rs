@@ -13,9 +13,9 @@ use futures::future::join_all;
 use futures::poll;
 use futures::stream::{FuturesUnordered, StreamExt};
 
-use super::super::device::{Action, Completion};
-use super::super::dispatcher::{Dispatcher, Effects, Request};
 use super::*;
+use crate::drive::device::{Action, Completion};
+use crate::drive::queue::{Dispatcher, Effects, Request};
 
 fn budget(bytes_per_second: u64) -> CopyLimits {
     CopyLimits { bytes_per_second, ..CopyLimits::NONE }

@@ -7,10 +7,9 @@ use ballast_model::ids::SlotIndex;
 use futures::future::join_all;
 use futures::poll;
 
-use super::super::device::Clock;
-use super::super::device::real::{Engine, RealDevice};
-use super::super::superblock::{Binding, TABLE_OFFSET};
 use super::*;
+use crate::drive::device::{Clock, Engine, RealDevice};
+use crate::drive::format::{Binding, TABLE_OFFSET};
 
 /// A device that cannot have a ring uses threads instead, and would read back just as well.
 fn gets_a_ring(engine: Engine) -> bool {

@@ -12,25 +12,24 @@ use std::task::{Context, Poll, Waker};
 use ballast_model::ids::SlotIndex;
 use ballast_model::learner::{Learned, Learner};
 use ballast_model::name::Name;
+use ballast_nbd::buffer::Buffer;
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 use tokio::time::Sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::device::{Action, Clock, Completion, Device};
 use super::dispatcher::{Class, Dispatcher, Effects, Request};
-use super::error::DriveError;
-use super::label::Slot;
-use super::lifecycle::Locks;
-use super::slots::SlotTable;
-use super::superblock::Layout;
-use ballast_nbd::buffer::Buffer;
+use super::locks::Locks;
+use crate::drive::device::{Action, Clock, Completion, Device};
+use crate::drive::error::DriveError;
+use crate::drive::format::{Layout, Slot};
+use crate::drive::slots::SlotTable;
 
 /// The task yields after this many batches, for a device in memory never makes it wait.
 const BATCHES_PER_POLL: usize = 4;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Phase {
+pub enum Phase {
     Open,
     /// Work that has begun goes on, and no more is taken.
     Closing,
@@ -38,7 +37,7 @@ pub(super) enum Phase {
     Closed,
 }
 
-pub(super) struct State {
+pub struct State {
     pub phase: Phase,
     pub slots: SlotTable,
     pub dispatcher: Dispatcher,
@@ -57,7 +56,7 @@ impl State {
     }
 }
 
-pub(super) struct Shared {
+pub struct Shared {
     pub name: Name,
     pub layout: Layout,
     pub clock: Clock,
@@ -71,7 +70,7 @@ pub(super) struct Shared {
 
 /// What must hold, at the moment of queueing, for a request to be accepted.
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Condition {
+pub enum Precondition {
     /// The drive is open, and the slot is open under this label.
     SlotOpen(Slot),
     DriveOpen,
@@ -125,24 +124,24 @@ impl Shared {
         result
     }
 
-    pub fn check(&self, state: &State, condition: Condition) -> Result<(), DriveError> {
-        match (state.phase, condition) {
-            (Phase::Open, Condition::SlotOpen(slot)) if !state.slots.is_open(slot) => {
+    pub fn check(&self, state: &State, precondition: Precondition) -> Result<(), DriveError> {
+        match (state.phase, precondition) {
+            (Phase::Open, Precondition::SlotOpen(slot)) if !state.slots.is_open(slot) => {
                 Err(self.stale(slot.index))
             }
-            (Phase::Open, _) | (Phase::Closing, Condition::None) => Ok(()),
+            (Phase::Open, _) | (Phase::Closing, Precondition::None) => Ok(()),
             _ => Err(self.closed_error()),
         }
     }
 
     /// Queues a request when first polled, and waits for it.
-    pub fn perform(&self, condition: Condition, request: Request) -> Pending<'_> {
-        Pending { shared: self, condition, request: Some(request), key: None }
+    pub fn perform(&self, precondition: Precondition, request: Request) -> Pending<'_> {
+        Pending { shared: self, precondition, request: Some(request), key: None }
     }
 
-    pub async fn flush(&self, condition: Condition, class: Class) -> Result<(), DriveError> {
+    pub async fn flush(&self, precondition: Precondition, class: Class) -> Result<(), DriveError> {
         let (action, buffer) = (Action::Flush, Buffer::default());
-        self.perform(condition, Request { action, class, slot: None, offset: 0, buffer })
+        self.perform(precondition, Request { action, class, slot: None, offset: 0, buffer })
             .await
             .map(drop)
     }
@@ -157,9 +156,9 @@ impl Shared {
 }
 
 /// A caller's hold on one operation. Dropping it abandons the operation.
-pub(super) struct Pending<'a> {
+pub struct Pending<'a> {
     shared: &'a Shared,
-    condition: Condition,
+    precondition: Precondition,
     request: Option<Request>,
     key: Option<usize>,
 }
@@ -168,12 +167,12 @@ impl Future for Pending<'_> {
     type Output = Result<Buffer, DriveError>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let (shared, condition) = (self.shared, self.condition);
+        let (shared, precondition) = (self.shared, self.precondition);
         if let Some(request) = self.request.take() {
             let (now, caller) = (shared.clock.now(), cx.waker().clone());
             self.key = Some(shared.update(|state, _| {
                 shared
-                    .check(state, condition)
+                    .check(state, precondition)
                     .map(|()| state.dispatcher.accept(now, request, caller))
             })?);
             return Poll::Pending;

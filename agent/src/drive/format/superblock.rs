@@ -1,4 +1,4 @@
-//! The block that says which drive this is, and the layout that follows from it.
+//! The block that says which drive this is.
 //!
 //! There are two copies, written one after the other, so a crash leaves at least one sound.
 //! The backup stands in for a first block that is damaged or unreadable, but never for one that
@@ -8,32 +8,19 @@
 //! write, because a release refuses a drive as soon as either copy names a newer format.
 
 use std::ops::Range;
-use std::path::Path;
 
-use ballast_model::ids::{ClusterId, DriveId, SlotIndex};
+use ballast_model::ids::{ClusterId, DriveId};
 use ballast_model::name::Name;
-use ballast_model::units::{Bytes, MIB, PageSize};
+use ballast_model::units::PageSize;
+use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 use rustix::io::Errno;
 
-use super::device::{Action, Device};
-use super::error::{During, OpenError};
-use super::file::DriveFile;
-use super::label::LABEL_BYTES;
-use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
+use super::layout::{BACKUP_OFFSET, PRIMARY_OFFSET};
+use crate::drive::device::{Action, Device, DriveFile};
+use crate::drive::error::{During, OpenError};
 
 /// The format of the superblock, the layout, the stamp and the labels.
-pub(super) const VERSION: u32 = 2;
-
-/// The smallest drive. It has room for one page of the default size.
-pub(super) const MIN_DRIVE_BYTES: u64 = 8 * MIB;
-
-/// A drive uses no more slots than this: 1 PiB of default pages.
-pub(super) const MAX_SLOTS: u32 = 1 << 28;
-
-pub(super) const PRIMARY_OFFSET: u64 = 0;
-pub(super) const STAMP_OFFSET: u64 = MIB / 4;
-pub(super) const BACKUP_OFFSET: u64 = MIB / 2;
-pub(super) const TABLE_OFFSET: u64 = MIB;
+pub const VERSION: u32 = 2;
 
 /// In the order in which they are written.
 const COPIES: [u64; 2] = [BACKUP_OFFSET, PRIMARY_OFFSET];
@@ -47,7 +34,7 @@ const NAME_AT: usize = 61;
 const RECORD_BYTES: usize = 320;
 
 /// The `N` bytes at `at`, which lie within `bytes`.
-pub(super) fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
+pub fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
     let mut field = [0; N];
     field.copy_from_slice(&bytes[at..at + N]);
     field
@@ -55,13 +42,13 @@ pub(super) fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
 
 /// What a drive takes on, for life, when it first starts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Binding {
+pub struct Binding {
     pub cluster: ClusterId,
     pub page_size: PageSize,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct Superblock {
+pub struct Superblock {
     pub format: u32,
     pub id: DriveId,
     pub size_bytes: u64,
@@ -72,7 +59,7 @@ pub(super) struct Superblock {
 
 /// Why a block is not a superblock.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Flaw {
+pub enum DecodeError {
     Foreign,
     Newer(u32),
     Damaged,
@@ -89,13 +76,14 @@ impl Superblock {
         let path = file.path().to_owned();
         let read = |offset| {
             if file.size_bytes() < offset + MAX_BLOCK_BYTES as u64 {
-                return Ok(Err(Flaw::Foreign));
+                return Ok(Err(DecodeError::Foreign));
             }
             read_block(file, offset).map(|block| Self::decode(&block))
         };
         match (read(PRIMARY_OFFSET), read(BACKUP_OFFSET)) {
-            (Ok(Err(Flaw::Foreign)), _) => Err(OpenError::Foreign { path }),
-            (Ok(Err(Flaw::Newer(version))), _) | (_, Ok(Err(Flaw::Newer(version)))) => {
+            (Ok(Err(DecodeError::Foreign)), _) => Err(OpenError::Foreign { path }),
+            (Ok(Err(DecodeError::Newer(version))), _)
+            | (_, Ok(Err(DecodeError::Newer(version)))) => {
                 Err(OpenError::NewerFormat { path, version })
             }
             (Ok(Ok(primary)), _) => Ok(primary),
@@ -104,7 +92,7 @@ impl Superblock {
                 Ok(backup)
             }
             (Err(unreadable), _) => Err(unreadable),
-            (Ok(Err(Flaw::Damaged)), _) => Err(OpenError::Damaged { path }),
+            (Ok(Err(DecodeError::Damaged)), _) => Err(OpenError::Damaged { path }),
         }
     }
 
@@ -146,7 +134,7 @@ impl Superblock {
         copies.into_iter().map(|(offset, _)| offset).collect()
     }
 
-    pub(super) fn encode(&self) -> Buffer {
+    pub fn encode(&self) -> Buffer {
         let mut block = Buffer::zeroed(0, MAX_BLOCK_BYTES as u32);
         block[0..8].copy_from_slice(&MAGIC);
         block[8..12].copy_from_slice(&self.format.to_le_bytes());
@@ -164,30 +152,30 @@ impl Superblock {
         block
     }
 
-    pub(super) fn decode(block: &[u8]) -> Result<Self, Flaw> {
+    pub fn decode(block: &[u8]) -> Result<Self, DecodeError> {
         if !block.starts_with(&MAGIC) {
-            return Err(Flaw::Foreign);
+            return Err(DecodeError::Foreign);
         }
         // A later format may checksum differently, so its version is believed as it stands.
         let version = u32::from_le_bytes(field(block, 8));
         if version > VERSION {
-            return Err(Flaw::Newer(version));
+            return Err(DecodeError::Newer(version));
         }
         if block[RECORD_BYTES..].iter().any(|&byte| byte != 0) {
-            return Err(Flaw::Foreign);
+            return Err(DecodeError::Foreign);
         }
         if block[CHECKSUM] != checksum(block) {
-            return Err(Flaw::Damaged);
+            return Err(DecodeError::Damaged);
         }
         let name = match &block[NAME_AT..][..block[NAME_AT - 1].into()] {
             [] => None,
-            name => Some(String::from_utf8_lossy(name).parse().map_err(|_| Flaw::Damaged)?),
+            name => Some(String::from_utf8_lossy(name).parse().map_err(|_| DecodeError::Damaged)?),
         };
         let binding = match u32::from_le_bytes(field(block, 56)) {
             0 => None,
             page_bytes => Some(Binding {
                 cluster: ClusterId::from_u128(u128::from_be_bytes(field(block, 32))),
-                page_size: u64::from(page_bytes).try_into().map_err(|_| Flaw::Damaged)?,
+                page_size: u64::from(page_bytes).try_into().map_err(|_| DecodeError::Damaged)?,
             }),
         };
         Ok(Self {
@@ -205,52 +193,21 @@ fn checksum(block: &[u8]) -> [u8; 4] {
     crc32c::crc32c_append(head, &block[CHECKSUM.end..RECORD_BYTES]).to_le_bytes()
 }
 
-pub(super) fn read_block(file: &DriveFile, offset: u64) -> Result<Buffer, OpenError> {
+pub fn read_block(file: &DriveFile, offset: u64) -> Result<Buffer, OpenError> {
     let mut block = Buffer::for_range(offset, MAX_BLOCK_BYTES as u32);
     file.read_at(&mut block, offset).during("read the superblock of", file.path())?;
     Ok(block)
 }
 
-/// Where a bound drive keeps its labels and its slots.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Layout {
-    pub page_size: PageSize,
-    pub slots: u32,
-    /// The end of the label table, and the start of slot 0.
-    pub slots_offset: u64,
-}
-
-impl Layout {
-    /// `None` if not even one slot fits.
-    pub fn new(size_bytes: u64, page_size: PageSize) -> Option<Self> {
-        let pages_in = |bytes: u64| (bytes / page_size.bytes()).min(MAX_SLOTS.into());
-        let table_bytes = (pages_in(size_bytes) * LABEL_BYTES as u64).next_multiple_of(MIB);
-        let slots_offset = TABLE_OFFSET + table_bytes;
-        let slots = pages_in(size_bytes.checked_sub(slots_offset)?) as u32;
-        (slots > 0).then_some(Self { page_size, slots, slots_offset })
-    }
-
-    /// The same, with an error for the drive at `path`.
-    pub fn for_drive(path: &Path, size_bytes: u64, page_size: PageSize) -> Result<Self, OpenError> {
-        Self::new(size_bytes, page_size).ok_or_else(|| OpenError::TooSmall {
-            path: path.to_owned(),
-            size: Bytes(size_bytes),
-            needed: Bytes(TABLE_OFFSET + MIB + page_size.bytes()),
-        })
-    }
-
-    pub fn offset_of(&self, slot: SlotIndex) -> u64 {
-        self.slots_offset + u64::from(slot.0) * self.page_size.bytes()
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use ballast_model::ids::SlotIndex;
     use ballast_model::name::MAX_NAME_BYTES;
     use ballast_model::units::{GIB, TIB};
     use rand::rngs::SmallRng;
     use rand::{RngExt, SeedableRng};
 
+    use super::super::Layout;
     use super::*;
 
     #[test]
@@ -294,19 +251,5 @@ mod tests {
             }
         }
         assert!((1000..4900).contains(&layouts), "{layouts}");
-    }
-
-    #[test]
-    fn labels_and_slots_fit_the_drive_without_overlapping() {
-        for size_bytes in [MIN_DRIVE_BYTES, 16 * GIB + 4 * MIB + 1, 20 * TIB, u64::MAX] {
-            for page_bytes in [MIB, 4 * MIB] {
-                let layout = Layout::new(size_bytes, page_bytes.try_into().unwrap()).unwrap();
-                let table_bytes = u64::from(layout.slots) * LABEL_BYTES as u64;
-                assert!(TABLE_OFFSET + table_bytes <= layout.slots_offset);
-                assert!(layout.offset_of(SlotIndex(layout.slots)) <= size_bytes);
-            }
-        }
-        assert_eq!(Layout::new(64 * MIB, PageSize::default()).unwrap().slots, 15);
-        assert_eq!(Layout::new(GIB, GIB.try_into().unwrap()), None);
     }
 }

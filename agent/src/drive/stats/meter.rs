@@ -5,12 +5,10 @@ use std::time::Duration;
 use ballast_model::drive_model::DriveModel;
 use ballast_model::load::Load;
 
-use super::device::Action;
-use super::dispatcher::Class;
+use crate::drive::device::Action;
 
 /// What a drive did since the last sample.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-#[non_exhaustive]
 pub struct DriveSample {
     /// Host requests that completed, as totals.
     pub host: Load,
@@ -37,7 +35,7 @@ pub struct DriveSample {
 }
 
 /// The upper ends of the buckets of response times, from flash to a disk that is overrun.
-pub(crate) const RESPONSE_BOUNDS: [Duration; 16] = {
+pub const RESPONSE_BOUNDS: [Duration; 16] = {
     const fn us(micros: u64) -> Duration {
         Duration::from_micros(micros)
     }
@@ -64,9 +62,9 @@ pub(crate) const RESPONSE_BOUNDS: [Duration; 16] = {
 /// Samples can be milliseconds apart, which is too short to tell a utilization from.
 const UTILIZATION_WINDOW_SECONDS: f64 = 0.9;
 
-/// What a drive has done since it started, and how it stands.
+/// What a drive has done since it started, and its present load.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Totals {
+pub struct Totals {
     pub reads: u64,
     pub writes: u64,
     pub read_bytes: u64,
@@ -80,24 +78,24 @@ pub(crate) struct Totals {
     pub copy_bytes: u64,
     pub io_errors: u64,
     /// In the latest second or so.
-    pub utilization: Shares,
+    pub utilization: Utilization,
     pub saturated: bool,
 }
 
 /// How much of a drive each source of load takes.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Shares {
+pub struct Utilization {
     pub host: f64,
     pub copy: f64,
     pub foreign: f64,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Meter {
+pub struct Meter {
     totals: Totals,
     /// The length of the samples since `totals` last got a utilization, and the drive's time in them.
     window_seconds: f64,
-    window: Shares,
+    window: Utilization,
     sample: DriveSample,
     sampled: Duration,
     /// Commands, which include those for labels and for partial blocks.
@@ -136,15 +134,14 @@ impl Meter {
     pub fn command_ended(
         &mut self,
         at: Duration,
-        class: Class,
+        for_host: bool,
         action: Action,
         bytes: u64,
         sequential: bool,
     ) {
         self.advance(at);
         self.on_device -= 1;
-        let load =
-            if class == Class::Host { &mut self.host_commands } else { &mut self.copy_commands };
+        let load = if for_host { &mut self.host_commands } else { &mut self.copy_commands };
         // A zeroing moves no bytes on most devices.
         let bytes = if matches!(action, Action::Zero { .. }) { 0 } else { bytes };
         count(load, action, bytes, sequential);
@@ -231,10 +228,13 @@ impl Meter {
         self.window.foreign += sample.foreign_utilization * seconds;
         self.window_seconds += seconds;
         if self.window_seconds >= UTILIZATION_WINDOW_SECONDS {
-            let Shares { host, copy, foreign } = std::mem::take(&mut self.window);
+            let Utilization { host, copy, foreign } = std::mem::take(&mut self.window);
             let seconds = std::mem::take(&mut self.window_seconds);
-            self.totals.utilization =
-                Shares { host: host / seconds, copy: copy / seconds, foreign: foreign / seconds };
+            self.totals.utilization = Utilization {
+                host: host / seconds,
+                copy: copy / seconds,
+                foreign: foreign / seconds,
+            };
         }
     }
 

@@ -1,4 +1,4 @@
-//! The block in which an agent records who has used a drive, and how far.
+//! The stamp: the block that records which agent used a drive last, and how recent the drive is.
 //!
 //! The block holds the record twice, each within one sector. So a torn write leaves an old or a new
 //! record, and one damaged sector loses nothing.
@@ -9,15 +9,11 @@ use std::path::Path;
 
 use ballast_model::history::{History, Mark};
 use ballast_model::ids::{AgentId, DriveId};
-
-use super::device::Action;
-use super::dispatcher::{Class, Request};
-use super::error::DriveError;
-use super::file::DriveFile;
-use super::handle::Drive;
-use super::superblock::{STAMP_OFFSET, field, read_block};
-use super::worker::Condition;
 use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
+
+use super::layout::STAMP_OFFSET;
+use super::superblock::{field, read_block};
+use crate::drive::device::DriveFile;
 
 const RECORD_BYTES: usize = 512;
 const RECORDS_AT: [usize; 2] = [0, MAX_BLOCK_BYTES - RECORD_BYTES];
@@ -28,7 +24,7 @@ const _: () = assert!(HISTORY_AT + History::MAX_BYTES <= CHECKSUM_AT);
 
 /// What the agent that last used a drive has written on it.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Stamp {
+pub struct Stamp {
     pub agent: AgentId,
     /// The hash of the name of that agent's node.
     pub node_hash: u64,
@@ -46,7 +42,7 @@ pub(crate) struct Stamp {
 
 impl Stamp {
     /// `None` if the drive has no sound stamp.
-    pub(super) fn load(file: &DriveFile, drive: DriveId) -> Option<Self> {
+    pub fn load(file: &DriveFile, drive: DriveId) -> Option<Self> {
         Self::decode(&read_block(file, STAMP_OFFSET).ok()?, drive)
     }
 
@@ -57,7 +53,7 @@ impl Stamp {
         Self::decode(&block, drive)
     }
 
-    fn encode(&self, drive: DriveId) -> Buffer {
+    pub fn encode(&self, drive: DriveId) -> Buffer {
         let (mut record, history) = ([0; RECORD_BYTES], self.history.encode());
         record[0..16].copy_from_slice(&drive.as_u128().to_be_bytes());
         record[16..32].copy_from_slice(&self.agent.as_u128().to_be_bytes());
@@ -79,7 +75,7 @@ impl Stamp {
     }
 
     /// The later of the block's sound records.
-    pub(super) fn decode(block: &[u8], drive: DriveId) -> Option<Self> {
+    pub fn decode(block: &[u8], drive: DriveId) -> Option<Self> {
         let records = RECORDS_AT.map(|at| Self::decode_record(&block[at..][..RECORD_BYTES], drive));
         records.into_iter().flatten().max_by_key(|stamp| stamp.history.head().step)
     }
@@ -102,30 +98,6 @@ impl Stamp {
             closed: body[68] != 0,
             history: History::decode(body[HISTORY_AT..].get(..history_bytes)?)?,
         })
-    }
-}
-
-impl Drive {
-    /// Reads the stamp from the device. `None` if it has no sound one.
-    pub(crate) async fn read_stamp(&self) -> Result<Option<Stamp>, DriveError> {
-        let buffer = Buffer::for_range(STAMP_OFFSET, MAX_BLOCK_BYTES as u32);
-        Ok(Stamp::decode(&self.transfer_stamp(Action::Read, buffer).await?, self.id()))
-    }
-
-    /// Writes the stamp, which the next flush makes durable. Only one task at a time may.
-    pub(crate) async fn write_stamp(&self, stamp: &Stamp) -> Result<(), DriveError> {
-        self.transfer_stamp(Action::Write, stamp.encode(self.id())).await.map(drop)
-    }
-
-    /// How many commands have changed a label or a slot since the drive started.
-    pub(crate) fn changes(&self) -> u64 {
-        self.shared().state.lock().dispatcher.changes
-    }
-
-    async fn transfer_stamp(&self, action: Action, buffer: Buffer) -> Result<Buffer, DriveError> {
-        let class = Class::UrgentCopy;
-        let request = Request { action, class, slot: None, offset: STAMP_OFFSET, buffer };
-        self.shared().perform(Condition::DriveOpen, request).await
     }
 }
 

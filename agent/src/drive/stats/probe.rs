@@ -7,14 +7,14 @@ use ballast_model::drive_model::{DriveModel, RequestCost};
 use ballast_model::ids::SlotIndex;
 use ballast_model::learner::{Learned, Observation, Probe, RateLimit, Work, probed_flush_seconds};
 use ballast_model::units::CHUNK_BYTES;
+use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 use rand::rngs::SmallRng;
 use rand::{Rng, RngExt, SeedableRng};
 use rustix::io::Errno;
 
-use super::device::{Action, Clock, Command, Completion, Device};
-use super::slots::SlotTable;
-use super::superblock::Layout;
-use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
+use crate::drive::device::{Action, Clock, Command, Completion, Device};
+use crate::drive::format::Layout;
+use crate::drive::slots::SlotTable;
 
 const SMALL_BYTES: u32 = MAX_BLOCK_BYTES as u32;
 
@@ -41,7 +41,7 @@ const LIMIT_BYTES: u32 = 32 << 20;
 const LIMIT_DEPTHS: (usize, usize) = (32, 4);
 
 /// `sparse` says that what has never been written reads without touching a drive.
-pub(super) async fn probe(
+pub async fn probe(
     device: &mut (dyn Device + 'static),
     clock: Clock,
     layout: Layout,
@@ -53,28 +53,28 @@ pub(super) async fn probe(
     let free = Vec::from_iter(slots.free_list().step_by(spread(slots.free_slots())));
     let mut written = None;
     if !free.is_empty() {
-        let mut places = Places::new(layout, &free, &mut prober.random);
-        match prober.measure(Action::Write, &mut places).await {
-            Ok(cost) => written = Some((cost, places)),
+        let mut targets = Offsets::new(layout, &free, &mut prober.random);
+        match prober.measure(Action::Write, &mut targets).await {
+            Ok(cost) => written = Some((cost, targets)),
             Err(Errno::NOSPC | Errno::DQUOT) => {}
             Err(error) => return Err(error),
         }
     }
     let write = written.as_ref().map(|(cost, _)| *cost);
     let flush_seconds = match &written {
-        Some((_, places)) => prober.measure_flush(&places.random).await?,
+        Some((_, targets)) => prober.measure_flush(&targets.random).await?,
         None => 0.0,
     };
-    let mut places = match written {
-        Some((_, places)) if sparse => places,
+    let mut targets = match written {
+        Some((_, targets)) if sparse => targets,
         // A drive would serve what was just written from its cache.
         _ => {
             let all =
                 Vec::from_iter((0..layout.slots).step_by(spread(layout.slots)).map(SlotIndex));
-            Places::new(layout, &all, &mut prober.random)
+            Offsets::new(layout, &all, &mut prober.random)
         }
     };
-    let read = prober.measure(Action::Read, &mut places).await?;
+    let read = prober.measure(Action::Read, &mut targets).await?;
     let write = write.unwrap_or(read);
     Ok(Learned {
         unlimited: DriveModel { read: read.0, write: write.0, flush_seconds },
@@ -83,14 +83,14 @@ pub(super) async fn probe(
 }
 
 /// The offsets for each stage.
-struct Places {
+struct Offsets {
     random: Vec<u64>,
     sequential: Vec<u64>,
     large: Vec<u64>,
     deep: Vec<u64>,
 }
 
-impl Places {
+impl Offsets {
     fn new(layout: Layout, slots: &[SlotIndex], random: &mut SmallRng) -> Self {
         let page_bytes = layout.page_size.bytes();
         let mut scattered = |count: usize| {
@@ -124,17 +124,17 @@ struct Prober<'a> {
 }
 
 impl Prober<'_> {
-    /// Runs every stage, and cuts `places` down to those that it reached.
+    /// Runs every stage, and cuts `targets` down to those that it reached.
     async fn measure(
         &mut self,
         action: Action,
-        places: &mut Places,
+        targets: &mut Offsets,
     ) -> Result<(RequestCost, RateLimit), Errno> {
         let (mut probe, mut all) = (Probe::default(), Vec::new());
         for (offsets, bytes, sequential, seen) in [
-            (&mut places.random, SMALL_BYTES, false, &mut probe.random),
-            (&mut places.sequential, SMALL_BYTES, true, &mut probe.sequential),
-            (&mut places.large, CHUNK_BYTES, true, &mut probe.large),
+            (&mut targets.random, SMALL_BYTES, false, &mut probe.random),
+            (&mut targets.sequential, SMALL_BYTES, true, &mut probe.sequential),
+            (&mut targets.large, CHUNK_BYTES, true, &mut probe.large),
         ] {
             *seen = self.stage(action, bytes, 1, offsets, STAGE_TIME).await?;
             all.extend_from_slice(seen);
@@ -144,7 +144,7 @@ impl Prober<'_> {
         let mut reached = 0;
         for depth in DEPTHS {
             let offsets = Vec::from_iter(
-                places.deep.iter().copied().cycle().take(depth * REQUESTS_PER_DEPTH),
+                targets.deep.iter().copied().cycle().take(depth * REQUESTS_PER_DEPTH),
             );
             probe.deep = self.stage(action, SMALL_BYTES, depth, &offsets, STAGE_TIME).await?;
             all.extend_from_slice(&probe.deep);
@@ -153,13 +153,13 @@ impl Prober<'_> {
                 break;
             }
         }
-        places.deep.truncate(reached);
+        targets.deep.truncate(reached);
 
         let (cost, mut limit) = (probe.cost(), RateLimit::default());
         if RateLimit::is_suspected(&cost, &all) {
             for (offsets, bytes, depth) in [
-                (&places.random, SMALL_BYTES, LIMIT_DEPTHS.0),
-                (&places.large, CHUNK_BYTES, LIMIT_DEPTHS.1),
+                (&targets.random, SMALL_BYTES, LIMIT_DEPTHS.0),
+                (&targets.large, CHUNK_BYTES, LIMIT_DEPTHS.1),
             ] {
                 let again = offsets.iter().copied().cycle().take((LIMIT_BYTES / bytes) as usize);
                 let offsets = Vec::from_iter(again);

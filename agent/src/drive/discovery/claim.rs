@@ -1,28 +1,27 @@
 //! Finds and locks an agent's drives. If any of them is refused, nothing is created or changed.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use ballast_model::emulation::Profile;
 use ballast_model::ids::{ClusterId, DriveId};
 use ballast_model::name::Name;
-use ballast_model::units::Bytes;
+use ballast_model::units::{Bytes, CHUNK_BYTES};
+use ballast_nbd::buffer::Buffer;
 
-use super::error::OpenError;
-use super::file::{DriveFile, Target};
-use super::format::{create, size_to_create};
 use super::spec::DriveSpec;
-use super::stamp::Stamp;
-use super::superblock::Superblock;
+use crate::drive::device::{DriveFile, Target};
+use crate::drive::error::{During, OpenError};
+use crate::drive::format::{Layout, Stamp, Superblock, TABLE_OFFSET, create, size_to_create};
 
 /// A drive that is locked, and not yet serving. Dropping it unlocks it.
 #[derive(Debug)]
 pub struct ClaimedDrive {
-    pub(super) file: DriveFile,
-    pub(super) superblock: Superblock,
-    pub(super) stamp: Option<Stamp>,
-    pub(super) name: Name,
-    pub(super) tier: Name,
-    pub(super) emulate: Option<Profile>,
+    pub(in crate::drive) file: DriveFile,
+    pub(in crate::drive) superblock: Superblock,
+    pub(in crate::drive) stamp: Option<Stamp>,
+    pub(in crate::drive) name: Name,
+    pub(in crate::drive) tier: Name,
+    pub(in crate::drive) emulate: Option<Profile>,
 }
 
 impl ClaimedDrive {
@@ -50,6 +49,30 @@ impl ClaimedDrive {
     /// The cluster to which the drive belongs, unless it has never been started.
     pub fn cluster(&self) -> Option<ClusterId> {
         self.superblock.binding.map(|binding| binding.cluster)
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        self.file.path()
+    }
+
+    /// Has the drive reported under `path`, which leads to it through symbolic links.
+    pub(crate) fn shown_as(mut self, path: PathBuf) -> Self {
+        self.file.show_as(path);
+        self
+    }
+
+    /// Whether any slot has a label, sound or not. Blocks.
+    pub(crate) fn holds_pages(&self) -> Result<bool, OpenError> {
+        let Some(binding) = self.superblock.binding else { return Ok(false) };
+        let layout = Layout::for_drive(self.path(), self.superblock.size_bytes, binding.page_size)?;
+        let (zeros, mut labels) = (Buffer::zeroed(0, CHUNK_BYTES), Buffer::zeroed(0, CHUNK_BYTES));
+        for offset in (TABLE_OFFSET..layout.slots_offset).step_by(CHUNK_BYTES as usize) {
+            self.file.read_at(&mut labels, offset).during("read the labels of", self.path())?;
+            if *labels != *zeros {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     pub(super) fn new(mut file: DriveFile, superblock: Superblock, spec: &DriveSpec) -> Self {

@@ -3,14 +3,14 @@
 use ballast_model::load::Load;
 use ballast_model::units::CHUNK_BYTES;
 
-use super::sysfs::DeviceNumber;
+use crate::drive::device::DeviceNumber;
 
 /// The kernel counts in these, whatever the device's sector size.
 const SECTOR_BYTES: f64 = 512.0;
 
 /// What a disk has done since it appeared: reads, then writes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Counters {
+pub struct Counters {
     requests: [u64; 2],
     sectors: [u64; 2],
 }
@@ -49,7 +49,7 @@ fn growth(old: u64, new: u64) -> f64 {
 
 /// Tells other programs' load on one disk from the drive's own, sample by sample.
 #[derive(Debug)]
-pub(super) struct ForeignLoad {
+pub struct ForeignLoad {
     pub disk: DeviceNumber,
     last: Option<Counters>,
     /// The drive's own bytes that the kernel had not yet counted at the last sample.

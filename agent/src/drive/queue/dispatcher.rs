@@ -18,17 +18,16 @@ use ballast_model::learner::{Learner, Observation, Work};
 use ballast_model::load::Load;
 use ballast_model::name::Name;
 use ballast_model::throttle::{CopyLimits, CopyThrottle};
+use ballast_nbd::buffer::Buffer;
 use rustc_hash::FxHashMap;
 use rustix::io::Errno;
 use slab::Slab;
 
-use super::device::{Action, Command, Completion};
 use super::edges::{fill_edges, partial_blocks};
-use super::error::DriveError;
-use super::health::Health;
-use super::meter::{DriveSample, Meter, Totals};
-use super::superblock::TABLE_OFFSET;
-use ballast_nbd::buffer::Buffer;
+use crate::drive::device::{Action, Command, Completion};
+use crate::drive::error::DriveError;
+use crate::drive::format::TABLE_OFFSET;
+use crate::drive::stats::{DriveSample, Health, Meter, Totals};
 
 /// The key of the one flush that can be on the device.
 const FLUSH_KEY: usize = usize::MAX;
@@ -55,10 +54,10 @@ impl Class {
 
 /// What a caller wants done.
 #[derive(Debug)]
-pub(super) struct Request {
+pub struct Request {
     pub action: Action,
     pub class: Class,
-    /// The slot that is read or written. `None` marks the drive's own upkeep, which takes the
+    /// The slot that is read or written. `None` marks the drive's own metadata I/O, which takes the
     /// drive's time but is neither a host request nor copied bytes.
     pub slot: Option<SlotIndex>,
     pub offset: u64,
@@ -87,9 +86,9 @@ struct Operation {
     caller: Option<Waker>,
 }
 
-/// What the drive's task is to do once it has let go of the lock.
+/// What the drive's task must do once it has released the lock.
 #[derive(Default)]
-pub(super) struct Effects {
+pub struct Effects {
     pub commands: Vec<Command>,
     pub wakers: Vec<Waker>,
     /// When the budget allows the next copy.
@@ -100,13 +99,13 @@ pub(super) struct Effects {
 struct Flushes {
     waiting: Vec<usize>,
     on_device: Vec<usize>,
-    /// Whether nothing has been written since the last flush began. It starts false, for an
+    /// Whether nothing has been written since the last flush began. It starts false, since an
     /// earlier process may have left writes in the device's cache.
     clean: bool,
     failure: Option<DriveError>,
 }
 
-pub(super) struct Dispatcher {
+pub struct Dispatcher {
     drive: Name,
     block_bytes: usize,
     model: DriveModel,
@@ -262,7 +261,7 @@ impl Dispatcher {
         }
     }
 
-    /// Fails everything, for the device is gone.
+    /// Fails everything, because the device is gone.
     pub fn abort(&mut self, error: &DriveError, wakers: &mut Vec<Waker>) {
         self.awaiting_budget.clear();
         let unfinished =
@@ -323,7 +322,7 @@ impl Dispatcher {
             _ => Work::Other,
         };
         learner.observe(Observation { work, bytes: bytes as u32, sequential, began, ended });
-        self.meter.command_ended(ended, class, action, bytes, sequential);
+        self.meter.command_ended(ended, class == Class::Host, action, bytes, sequential);
         self.last_ended = self.last_ended.max(ended);
         self.flushes.clean &= action == Action::Read;
         self.changes += u64::from(action != Action::Read && extent.start >= TABLE_OFFSET);

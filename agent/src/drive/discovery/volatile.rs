@@ -20,7 +20,7 @@ const MEMORY_DISKS: [&str; 3] = ["ram", "zram", "nullb"];
 const MAX_LAYERS: u32 = 16;
 
 /// Whether the file or block device at `path` keeps any of its bytes only in memory. Blocks.
-pub(super) fn is_volatile(path: &Path) -> bool {
+pub fn is_volatile(path: &Path) -> bool {
     path_is_volatile(path, MAX_LAYERS)
 }
 

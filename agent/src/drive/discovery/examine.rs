@@ -3,28 +3,26 @@
 //! Examining writes nothing. The path stays locked from then until it is formatted or given up, so
 //! what is formatted is what was examined. A Ballast drive is never formatted here.
 
-use std::path::{Path, PathBuf};
-
 use ballast_model::ids::DriveId;
-use ballast_model::units::CHUNK_BYTES;
 
 use super::claim::{ClaimedDrive, check_drive};
-use super::error::{AddError, During, OpenError};
-use super::file::{DriveFile, Target};
-use super::format::{check_fit, create, erase, may_hold_data, size_to_create};
 use super::spec::DriveSpec;
-use super::superblock::{Binding, Layout, MIN_DRIVE_BYTES, Superblock, TABLE_OFFSET};
-use ballast_nbd::buffer::Buffer;
+use crate::drive::device::{DriveFile, Target};
+use crate::drive::error::{AddError, OpenError};
+use crate::drive::format::{
+    Binding, Layout, MIN_DRIVE_BYTES, Superblock, check_fit, create, erase, may_hold_data,
+    size_to_create,
+};
 
 /// What may be written over.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Formatting {
+pub enum Formatting {
     Never,
     IfBlank,
     Overwrite,
 }
 
-pub(crate) enum Examined {
+pub enum Examined {
     /// A drive that is blank or belongs to the cluster.
     Drive(ClaimedDrive),
     Unformatted(Unformatted),
@@ -32,7 +30,7 @@ pub(crate) enum Examined {
 
 /// A path that is no drive and has not been touched. With [`Formatting::IfBlank`] it may be formatted
 /// only after [`Unformatted::require_blank`].
-pub(crate) struct Unformatted {
+pub struct Unformatted {
     spec: DriveSpec,
     /// `None` for a file that is to be created.
     file: Option<DriveFile>,
@@ -40,7 +38,7 @@ pub(crate) struct Unformatted {
 }
 
 /// Locks and examines the path of `spec`, which has no symbolic links. Blocks.
-pub(crate) fn examine(
+pub fn examine(
     spec: DriveSpec,
     formatting: Formatting,
     binding: Binding,
@@ -105,11 +103,11 @@ impl Unformatted {
         self.file.is_some()
     }
 
-    /// Reads all of it, with `go_on` as [`may_hold_data`] takes it. Blocks, for hours on a large disk.
-    pub fn require_blank(self, go_on: impl Fn(u64, u64) -> bool) -> Result<Self, AddError> {
+    /// Reads all of it, with `keep_going` as [`may_hold_data`] takes it. Blocks, for hours on a large disk.
+    pub fn require_blank(self, keep_going: impl Fn(u64, u64) -> bool) -> Result<Self, AddError> {
         let path = self.spec.path.clone();
         match &self.file {
-            Some(file) if may_hold_data(file, go_on)? => Err(AddError::NotBlank { path }),
+            Some(file) if may_hold_data(file, keep_going)? => Err(AddError::NotBlank { path }),
             Some(file) if !file.is_at(&path) => Err(AddError::Replaced { path }),
             _ => Ok(self),
         }
@@ -123,31 +121,5 @@ impl Unformatted {
             None => create(&spec.path, &superblock)?,
         };
         Ok(ClaimedDrive::new(file, superblock, &spec))
-    }
-}
-
-impl ClaimedDrive {
-    pub(crate) fn path(&self) -> &Path {
-        self.file.path()
-    }
-
-    /// Has the drive reported under `path`, which leads to it through symbolic links.
-    pub(crate) fn shown_as(mut self, path: PathBuf) -> Self {
-        self.file.show_as(path);
-        self
-    }
-
-    /// Whether any slot has a label, sound or not. Blocks.
-    pub(crate) fn holds_pages(&self) -> Result<bool, OpenError> {
-        let Some(binding) = self.superblock.binding else { return Ok(false) };
-        let layout = Layout::for_drive(self.path(), self.superblock.size_bytes, binding.page_size)?;
-        let (zeros, mut labels) = (Buffer::zeroed(0, CHUNK_BYTES), Buffer::zeroed(0, CHUNK_BYTES));
-        for offset in (TABLE_OFFSET..layout.slots_offset).step_by(CHUNK_BYTES as usize) {
-            self.file.read_at(&mut labels, offset).during("read the labels of", self.path())?;
-            if *labels != *zeros {
-                return Ok(true);
-            }
-        }
-        Ok(false)
     }
 }

@@ -12,7 +12,6 @@ const KEYS: [&str; 6] = ["name", "path", "size", "tier", "emulate", "speed"];
 /// A drive as the operator describes it:
 /// `name=N,path=P[,size=S][,tier=T][,emulate=hdd|ssd|nvme][,speed=X]`.
 #[derive(Debug, Clone, PartialEq)]
-#[non_exhaustive]
 pub struct DriveSpec {
     /// The drive's name on its node.
     pub name: Name,
@@ -28,7 +27,6 @@ pub struct DriveSpec {
 
 /// Why text does not describe a drive.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each message says what its fields mean")]
 pub enum SpecError {
     #[error("{0:?} is not KEY=VALUE; describe a drive as name=N,path=P[,size=S][,tier=T]")]

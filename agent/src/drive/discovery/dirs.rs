@@ -14,9 +14,9 @@ use ballast_model::ids::DriveId;
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 
-use super::error::{AddError, During};
-use super::file::{DriveFile, Target};
-use super::superblock::{MIN_DRIVE_BYTES, Superblock};
+use crate::drive::device::{DriveFile, Target};
+use crate::drive::error::{AddError, During};
+use crate::drive::format::{MIN_DRIVE_BYTES, Superblock};
 
 /// A search looks at no more entries than this, those nearest the top first.
 const MAX_ENTRIES: usize = 65_536;
@@ -26,11 +26,11 @@ const PEEKS_AT_ONCE: usize = 64;
 /// Long enough for a disk to spin up.
 const PEEK_TIMEOUT: Duration = Duration::from_secs(20);
 
-/// The directories that an agent's set-up names.
+/// The directories that an agent's `--drive-dir` names.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct DriveDirs {
+pub struct DriveDirs {
     given: Vec<PathBuf>,
-    /// Paths that have yet to answer. Each holds a thread, so none is asked twice.
+    /// Paths whose read has not returned. Each holds a thread, so none is read twice at once.
     being_read: Arc<Mutex<HashSet<PathBuf>>>,
 }
 
@@ -124,7 +124,7 @@ impl DriveDirs {
         ids
     }
 
-    /// Symbolic links are not followed: whatever one may lead to is met by its own name.
+    /// Symbolic links are not followed: the search finds a link's target under its own name.
     fn candidates(&self) -> Vec<PathBuf> {
         let (mut directories, mut paths) = (VecDeque::from_iter(self.resolved()), Vec::new());
         let mut entries_left = MAX_ENTRIES;

@@ -2,23 +2,23 @@
 
 use rustix::io::Errno;
 
-use super::device::Action;
+use crate::drive::device::Action;
 
 /// A drive is failing once its device has failed this many reads and writes. One bad block that
 /// a host tries a few times stays below it.
 const MAX_ERRORS: u32 = 8;
 
-/// How a drive stands.
-pub(crate) struct Condition {
+/// Whether a drive is failing.
+pub struct Condition {
     /// Why it is failing.
     pub failing: Option<String>,
-    /// The count of clearances that `failing` takes into account.
+    /// How often an operator had cleared the drive's errors when `failing` was decided.
     pub clearances: u32,
 }
 
 /// A drive's errors since it started or was last cleared.
 #[derive(Debug, Default)]
-pub(super) struct Health {
+pub struct Health {
     errors: u32,
     latest: Option<(&'static str, Errno)>,
     /// No clearance undoes this, since every later flush fails too.

@@ -15,13 +15,13 @@ const NETWORK_MAGICS: [u32; 3] = [0x6969, 0xFF53_4D42, 0xFE53_4D42];
 
 /// Whether another program has locked any of its bytes, as QEMU and databases do. `flock` does not
 /// see such locks.
-pub(super) fn has_record_lock(file: &File) -> bool {
+pub fn has_record_lock(file: &File) -> bool {
     fcntl_getlk(file, &Flock::from(FlockType::WriteLock)).is_ok_and(|lock| lock.is_some())
 }
 
 /// Whether a regular file is also open or mapped elsewhere. The kernel tells only root and the
 /// file's owner, by granting a write lease only to the file's sole user.
-pub(super) fn is_open_elsewhere(file: &File) -> bool {
+pub fn is_open_elsewhere(file: &File) -> bool {
     if rustix::fs::fstatfs(file).is_ok_and(|fs| NETWORK_MAGICS.contains(&(fs.f_type as u32))) {
         return false;
     }

@@ -8,7 +8,7 @@ const FUSE_MAGIC: rustix::fs::FsWord = 0x6573_5546;
 
 /// A device's major and minor number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct DeviceNumber(pub u32, pub u32);
+pub struct DeviceNumber(pub u32, pub u32);
 
 impl DeviceNumber {
     pub fn from_raw(raw: u64) -> Self {
@@ -57,7 +57,7 @@ impl DeviceNumber {
 }
 
 /// Whether a loop device is attached to the file. A mounted image takes no lock on its file.
-pub(super) fn backs_a_loop_device(path: &Path) -> bool {
+pub fn backs_a_loop_device(path: &Path) -> bool {
     let (Ok(path), Ok(devices)) = (fs::canonicalize(path), fs::read_dir("/sys/block")) else {
         return false;
     };

@@ -6,13 +6,14 @@ use std::path::Path;
 
 use ballast_model::ids::DriveId;
 use ballast_model::units::{Bytes, MIB};
+use ballast_nbd::buffer::MAX_BLOCK_BYTES;
 use rustix::fs::{CWD, FlockOperation, RenameFlags};
 use rustix::io::Errno;
 
-use super::error::{During, OpenError};
-use super::file::{DriveFile, Target};
-use super::superblock::{BACKUP_OFFSET, MIN_DRIVE_BYTES, Superblock};
-use ballast_nbd::buffer::MAX_BLOCK_BYTES;
+use super::layout::{BACKUP_OFFSET, MIN_DRIVE_BYTES};
+use super::superblock::Superblock;
+use crate::drive::device::{DriveFile, Target};
+use crate::drive::error::{During, OpenError};
 
 /// File systems, partition tables, RAID, LVM, LUKS and ZFS keep their signatures this close to
 /// one end of a device or the other.
@@ -50,7 +51,7 @@ pub fn format_with_progress(
 }
 
 /// A file can grow, and a device cannot.
-pub(super) fn check_fit(file: &DriveFile, size_bytes: u64) -> Result<(), OpenError> {
+pub fn check_fit(file: &DriveFile, size_bytes: u64) -> Result<(), OpenError> {
     if file.is_device() && size_bytes > file.size_bytes() {
         let (size, actual) = (Bytes(size_bytes), Bytes(file.size_bytes()));
         return Err(OpenError::Short { path: file.path().to_owned(), size, actual });
@@ -59,7 +60,7 @@ pub(super) fn check_fit(file: &DriveFile, size_bytes: u64) -> Result<(), OpenErr
 }
 
 /// Makes a file or device the blank drive that `superblock` describes, which fits it.
-pub(super) fn erase(file: &mut DriveFile, superblock: &Superblock) -> Result<(), OpenError> {
+pub fn erase(file: &mut DriveFile, superblock: &Superblock) -> Result<(), OpenError> {
     let path = file.path().to_owned();
     file.take_over()?;
     if file.is_device() {
@@ -75,7 +76,7 @@ pub(super) fn erase(file: &mut DriveFile, superblock: &Superblock) -> Result<(),
 const _: () = assert!(END_BYTES <= MIN_DRIVE_BYTES);
 
 /// The size for a new drive, if there is one and it is enough.
-pub(super) fn size_to_create(path: &Path, size: Option<u64>) -> Result<u64, OpenError> {
+pub fn size_to_create(path: &Path, size: Option<u64>) -> Result<u64, OpenError> {
     let (path, needed) = (path.to_owned(), Bytes(MIN_DRIVE_BYTES));
     match size {
         None => Err(OpenError::Missing { path }),
@@ -87,7 +88,7 @@ pub(super) fn size_to_create(path: &Path, size: Option<u64>) -> Result<u64, Open
 }
 
 /// Creates a sparse file. It appears at `path` whole, durable and locked, or not at all.
-pub(super) fn create(path: &Path, superblock: &Superblock) -> Result<DriveFile, OpenError> {
+pub fn create(path: &Path, superblock: &Superblock) -> Result<DriveFile, OpenError> {
     let absolute = std::path::absolute(path).during("create", path)?;
     let draft = absolute.with_file_name(format!(".ballast-{}", superblock.id));
     let mut options = File::options();
@@ -115,13 +116,13 @@ pub(super) fn create(path: &Path, superblock: &Superblock) -> Result<DriveFile, 
 }
 
 fn refuse_data(file: &DriveFile, progress: impl Fn(u64, u64)) -> Result<(), OpenError> {
-    let go_on = |searched_bytes, size_bytes| {
+    let keep_going = |searched_bytes, size_bytes| {
         progress(searched_bytes, size_bytes);
         true
     };
     let path = file.path().to_owned();
     match Superblock::load(file) {
-        Err(OpenError::Foreign { .. }) if may_hold_data(file, go_on)? => {
+        Err(OpenError::Foreign { .. }) if may_hold_data(file, keep_going)? => {
             Err(OpenError::HoldsData { path })
         }
         Err(OpenError::Foreign { .. }) => Ok(()),
@@ -132,10 +133,10 @@ fn refuse_data(file: &DriveFile, progress: impl Fn(u64, u64)) -> Result<(), Open
 
 /// Reads all of the file but its holes, and is false only if every byte is zero.
 ///
-/// `go_on` is told the bytes so far and the bytes in all, and can end the search early.
-pub(super) fn may_hold_data(
+/// `keep_going` is told the bytes so far and the bytes in all, and can end the search early.
+pub fn may_hold_data(
     file: &DriveFile,
-    go_on: impl Fn(u64, u64) -> bool,
+    keep_going: impl Fn(u64, u64) -> bool,
 ) -> Result<bool, OpenError> {
     // The backup superblock is written first, so it is all that an interrupted format leaves.
     let interrupted = Superblock::backup(file).is_some_and(|backup| backup.binding.is_none());
@@ -151,7 +152,7 @@ pub(super) fn may_hold_data(
             if interrupted && let Some(at) = BACKUP_OFFSET.checked_sub(offset) {
                 bytes.iter_mut().skip(at as usize).take(MAX_BLOCK_BYTES).for_each(|byte| *byte = 0);
             }
-            if *bytes != zeros[..bytes.len()] || !go_on(before + offset - start, size_bytes) {
+            if *bytes != zeros[..bytes.len()] || !keep_going(before + offset - start, size_bytes) {
                 return Ok(true);
             }
             offset = file.skip_hole(offset + bytes.len() as u64);

@@ -8,25 +8,25 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use ballast_model::units::CHUNK_BYTES;
+use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 use ballast_tls::{GroupAccess, make_private, refuse_foreign_owner};
 use rustix::fs::{AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, SeekFrom, StatxFlags};
 use rustix::io::{Errno, retry_on_intr};
 
-use super::error::{During, OpenError};
-use super::sharing;
-use super::sysfs::{self, DeviceNumber};
-use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
+use super::sysfs::DeviceNumber;
+use super::{sharing, sysfs};
+use crate::drive::error::{During, OpenError};
 
 /// How long to wait for another holder. udev locks a device briefly after each change, and a
 /// killed agent keeps its lock until the kernel has finished its last requests.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 const LOCK_RETRY: Duration = Duration::from_millis(20);
 
 const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
 
 /// What a path leads to. Two paths to one thing have equal targets.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) enum Target {
+pub enum Target {
     Device(DeviceNumber),
     File {
         device: DeviceNumber,
@@ -73,7 +73,7 @@ impl Target {
 
 /// A file or block device that no other agent can open while this exists.
 #[derive(Debug)]
-pub(super) struct DriveFile {
+pub struct DriveFile {
     file: File,
     path: PathBuf,
     device: DeviceNumber,
@@ -85,7 +85,7 @@ pub(super) struct DriveFile {
 impl DriveFile {
     /// Opens and locks a path whose [`Target`] exists, with I/O through the page cache.
     pub fn open(path: &Path) -> Result<Self, OpenError> {
-        let deadline = Instant::now() + LOCK_PATIENCE;
+        let deadline = Instant::now() + LOCK_TIMEOUT;
         let file = loop {
             match open_locked(path) {
                 Err(Errno::BUSY | Errno::WOULDBLOCK | Errno::TXTBSY)
@@ -117,8 +117,8 @@ impl DriveFile {
         Ok(Self { file, path: path.to_owned(), device, is_device, size_bytes, block_bytes: 1 })
     }
 
-    /// Closes a drive that is about to serve to the machine's other users.
-    pub fn keep_to_this_user(&self) -> Result<(), OpenError> {
+    /// Takes away other users' access to a drive that is about to serve.
+    pub fn restrict_to_this_user(&self) -> Result<(), OpenError> {
         // A device's group is the system's choice, such as `disk`.
         let group = if self.is_device { GroupAccess::Kept } else { GroupAccess::IfNeeded };
         let closed =
@@ -137,7 +137,7 @@ impl DriveFile {
 
     fn require_sole_use(&self) -> Result<(), OpenError> {
         // An agent that searches for a drive has each file open for a moment.
-        let deadline = Instant::now() + LOCK_PATIENCE;
+        let deadline = Instant::now() + LOCK_TIMEOUT;
         while !self.is_device && sharing::is_open_elsewhere(&self.file) {
             if Instant::now() >= deadline {
                 return Err(OpenError::InUse { path: self.path.clone() });

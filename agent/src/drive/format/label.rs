@@ -5,7 +5,7 @@ use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, VolumeId};
 use super::superblock::field;
 
 /// The size of a label on the drive.
-pub(super) const LABEL_BYTES: usize = 64;
+pub const LABEL_BYTES: usize = 64;
 
 const CHECKSUM_AT: usize = LABEL_BYTES - 4;
 
@@ -62,7 +62,7 @@ fn hash(generation: Generation) -> u64 {
 
 /// An entry of the label table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Record {
+pub enum Record {
     Free,
     /// A copy is on its way, so the slot's bytes mean nothing yet.
     Filling(Label),

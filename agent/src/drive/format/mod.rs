@@ -1,0 +1,22 @@
+//! What Ballast writes on a drive, and where. Released drives hold these bytes, so a change needs a
+//! new format version and a migration. Every record has a checksum and names its drive.
+
+mod create;
+mod label;
+mod layout;
+mod stamp;
+mod superblock;
+
+pub use self::create::{
+    check_fit, create, erase, format, format_with_progress, may_hold_data, size_to_create,
+};
+pub use self::label::{Digest, LABEL_BYTES, Label, Record, Slot};
+#[cfg(test)]
+pub use self::layout::{BACKUP_OFFSET, PRIMARY_OFFSET};
+pub use self::layout::{
+    LABELS_PER_BLOCK, Layout, MIN_DRIVE_BYTES, STAMP_OFFSET, TABLE_OFFSET, label_offset,
+};
+pub use self::stamp::Stamp;
+#[cfg(test)]
+pub use self::superblock::field;
+pub use self::superblock::{Binding, Superblock, VERSION};
