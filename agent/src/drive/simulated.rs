@@ -10,7 +10,7 @@ use ballast_nbd::buffer::MAX_BLOCK_BYTES;
 
 pub use super::device::{Action, Clock, Command, Completion, Device};
 use super::format::{
-    BACKUP_OFFSET, Binding, Layout, PRIMARY_OFFSET, STAMP_OFFSET, Stamp, Superblock, field,
+    BACKUP_OFFSET, Binding, Layout, PRIMARY_OFFSET, STAMP_OFFSET, Stamp, Superblock,
 };
 use super::handle::{Description, Drive};
 use super::start::{load_labels, migrate};
@@ -27,7 +27,8 @@ pub fn stamp(bytes: &[u8], id: DriveId) -> Option<Stamp> {
 
 /// The formats that the two superblocks among a drive's bytes name.
 pub fn formats(bytes: &[u8]) -> [u32; 2] {
-    [PRIMARY_OFFSET, BACKUP_OFFSET].map(|at| u32::from_le_bytes(field(bytes, at as usize + 8)))
+    [PRIMARY_OFFSET, BACKUP_OFFSET]
+        .map(|at| u32::from_le_bytes(*bytes[at as usize + 8..].first_chunk().unwrap()))
 }
 
 /// Takes out of a drive's bytes whatever format 1 lacks.

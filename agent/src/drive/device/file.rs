@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use ballast_model::units::CHUNK_BYTES;
 use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 use ballast_tls::{GroupAccess, make_private, refuse_foreign_owner};
+use linux_raw_sys::general::TMPFS_MAGIC;
 use rustix::fs::{AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, SeekFrom, StatxFlags};
 use rustix::io::{Errno, retry_on_intr};
 
@@ -21,8 +22,6 @@ use crate::drive::error::{During, OpenError};
 /// killed agent keeps its lock until the kernel has finished its last requests.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 const LOCK_RETRY: Duration = Duration::from_millis(20);
-
-const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
 
 /// What a path leads to. Two paths to one thing have equal targets.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -211,7 +210,8 @@ impl DriveFile {
 
     /// Whether this is a file on tmpfs. Device nodes live on a tmpfs too, but their bytes do not.
     pub fn is_in_memory(&self) -> bool {
-        !self.is_device && rustix::fs::fstatfs(&self.file).is_ok_and(|fs| fs.f_type == TMPFS_MAGIC)
+        !self.is_device
+            && rustix::fs::fstatfs(&self.file).is_ok_and(|fs| fs.f_type as u32 == TMPFS_MAGIC)
     }
 
     pub fn read_at(&self, bytes: &mut [u8], offset: u64) -> Result<(), Errno> {

@@ -5,13 +5,11 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
+use linux_raw_sys::general::{CIFS_SUPER_MAGIC, F_SETSIG, NFS_SUPER_MAGIC, SMB2_SUPER_MAGIC};
 use rustix::process::{Flock, FlockType, fcntl_getlk};
 
-/// From `<asm-generic/fcntl.h>`.
-const F_SETSIG: libc::c_int = 10;
-
-/// NFS, CIFS and SMB2, which refuse a lease whenever their server has not delegated the file.
-const NETWORK_MAGICS: [u32; 3] = [0x6969, 0xFF53_4D42, 0xFE53_4D42];
+/// These file systems refuse a lease whenever their server has not delegated the file.
+const NETWORK_MAGICS: [u32; 3] = [NFS_SUPER_MAGIC, CIFS_SUPER_MAGIC, SMB2_SUPER_MAGIC];
 
 /// Whether another program has locked any of its bytes, as QEMU and databases do. `flock` does not
 /// see such locks.
@@ -33,7 +31,7 @@ pub fn is_open_elsewhere(file: &File) -> bool {
         }
     };
     // Opening the file during the lease signals its holder. SIGURG is ignored, and SIGIO would kill.
-    control(F_SETSIG, libc::SIGURG)
+    control(F_SETSIG as libc::c_int, libc::SIGURG)
         .and_then(|()| control(libc::F_SETLEASE, libc::F_WRLCK))
         .and_then(|()| control(libc::F_SETLEASE, libc::F_UNLCK))
         .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)

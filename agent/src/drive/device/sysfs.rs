@@ -3,8 +3,9 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use linux_raw_sys::general::FUSE_SUPER_MAGIC;
+
 const NBD_MAJOR: u32 = 43;
-const FUSE_MAGIC: rustix::fs::FsWord = 0x6573_5546;
 
 /// A device's major and minor number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -69,7 +70,7 @@ pub fn backs_a_loop_device(path: &Path) -> bool {
 
 /// The CSI driver's FUSE mounts are in no mount table, so a file that cannot be found counts.
 fn may_be_on_fuse(file: &Path) -> bool {
-    rustix::fs::statfs(file).ok().is_none_or(|system| system.f_type == FUSE_MAGIC)
+    rustix::fs::statfs(file).ok().is_none_or(|system| system.f_type as u32 == FUSE_SUPER_MAGIC)
 }
 
 #[cfg(test)]

@@ -8,10 +8,11 @@ use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
+use linux_raw_sys::general::{HUGETLBFS_MAGIC, RAMFS_MAGIC, TMPFS_MAGIC};
+use procfs::process::MountInfo;
 use rustix::fs::{AtFlags, CWD, FsWord, StatxFlags, major, minor};
 
-/// The magic numbers of tmpfs, ramfs and hugetlbfs.
-const MEMORY_FILE_SYSTEMS: [u32; 3] = [0x0102_1994, 0x8584_58f6, 0x9584_58f6];
+const MEMORY_FILE_SYSTEMS: [u32; 3] = [TMPFS_MAGIC, RAMFS_MAGIC, HUGETLBFS_MAGIC];
 
 /// The names of the disks of brd, zram and null_blk, without their numbers.
 const MEMORY_DISKS: [&str; 3] = ["ram", "zram", "nullb"];
@@ -75,11 +76,10 @@ fn under_mount(path: &Path) -> Option<String> {
 }
 
 fn find_under(table: &str, mount: u64) -> Option<String> {
-    let line = table.lines().find(|line| line.starts_with(&format!("{mount} ")))?;
-    let mut fields = line.split_once(" - ")?.1.split(' ').skip(1);
-    let (source, options) = (fields.next()?, fields.next()?);
-    let upper = options.split(',').find_map(|option| option.strip_prefix("upperdir="));
-    upper.or(source.starts_with("/dev/").then_some(source)).map(|it| it.replace("\\040", " "))
+    let mut mounts = table.lines().flat_map(MountInfo::from_line);
+    let mut found = mounts.find(|it| it.mnt_id as u64 == mount)?;
+    let device = found.mount_source.filter(|source| source.starts_with("/dev/"));
+    Some(found.super_options.remove("upperdir").flatten().or(device)?.replace("\\040", " "))
 }
 
 #[cfg(test)]

@@ -1,13 +1,28 @@
 //! What a slot holds, and how that is written in a drive's label table.
 
-use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, VolumeId};
+use std::mem::offset_of;
 
-use super::superblock::field;
+use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, VolumeId};
+use zerocopy::byteorder::{big_endian as be, little_endian as le};
+use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
 /// The size of a label on the drive.
 pub const LABEL_BYTES: usize = 64;
 
-const CHECKSUM_AT: usize = LABEL_BYTES - 4;
+/// A [`Record`] as it is on the drive.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Stored {
+    volume: be::U128,
+    generation: le::U64,
+    page: le::U32,
+    slot: le::U32,
+    drive: be::U128,
+    state: u8,
+    reserved: [u8; 11],
+    /// Of all the bytes before it.
+    checksum: le::U32,
+}
 
 /// One use of one slot.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -73,21 +88,23 @@ pub enum Record {
 impl Record {
     /// The record also names its drive and slot, so that a misdirected write is found out.
     pub fn encode(self, drive: DriveId, index: SlotIndex) -> [u8; LABEL_BYTES] {
-        let mut bytes = [0; LABEL_BYTES];
         let (state, label) = match self {
-            Self::Free => return bytes,
+            Self::Free => return [0; LABEL_BYTES],
             Self::Filling(label) => (1, label),
             Self::Sealed(label) => (2, label),
         };
-        bytes[0..16].copy_from_slice(&label.volume.as_u128().to_be_bytes());
-        bytes[16..24].copy_from_slice(&label.generation.0.to_le_bytes());
-        bytes[24..28].copy_from_slice(&label.page.0.to_le_bytes());
-        bytes[28..32].copy_from_slice(&index.0.to_le_bytes());
-        bytes[32..48].copy_from_slice(&drive.as_u128().to_be_bytes());
-        bytes[48] = state;
-        let checksum = crc32c::crc32c(&bytes[..CHECKSUM_AT]);
-        bytes[CHECKSUM_AT..].copy_from_slice(&checksum.to_le_bytes());
-        bytes
+        let mut stored = Stored {
+            volume: label.volume.as_u128().into(),
+            generation: label.generation.0.into(),
+            page: label.page.0.into(),
+            slot: index.0.into(),
+            drive: drive.as_u128().into(),
+            state,
+            reserved: [0; _],
+            checksum: 0.into(),
+        };
+        stored.checksum.set(crc32c::crc32c(&stored.as_bytes()[..offset_of!(Stored, checksum)]));
+        transmute!(stored)
     }
 
     /// `None` if the bytes are damaged or belong elsewhere.
@@ -95,12 +112,13 @@ impl Record {
         if *bytes == [0; LABEL_BYTES] {
             return Some(Self::Free);
         }
+        let stored: Stored = transmute!(*bytes);
         let label = Label {
-            volume: VolumeId::from_u128(u128::from_be_bytes(field(bytes, 0))),
-            generation: Generation(u64::from_le_bytes(field(bytes, 16))),
-            page: PageIndex(u32::from_le_bytes(field(bytes, 24))),
+            volume: VolumeId::from_u128(stored.volume.get()),
+            generation: Generation(stored.generation.get()),
+            page: PageIndex(stored.page.get()),
         };
-        let record = if bytes[48] == 1 { Self::Filling(label) } else { Self::Sealed(label) };
+        let record = if stored.state == 1 { Self::Filling(label) } else { Self::Sealed(label) };
         (record.encode(drive, index) == *bytes).then_some(record)
     }
 }
@@ -120,6 +138,20 @@ mod tests {
             assert_eq!(Record::decode(&bytes, DRIVE, SlotIndex(5)), Some(record));
             assert_eq!(Record::decode(&bytes, DRIVE, SlotIndex(6)), None);
             assert_eq!(Record::decode(&bytes, DriveId::from_u128(8), SlotIndex(5)), None);
+        }
+    }
+
+    #[test]
+    fn a_record_has_the_bytes_of_released_drives() {
+        let mut bytes = [0; LABEL_BYTES];
+        (bytes[15], bytes[16], bytes[24], bytes[28], bytes[47]) = (1, 3, 2, 5, 9);
+        for (record, state, checksum) in [
+            (Record::Filling(LABEL), 1, [210, 240, 18, 186]),
+            (Record::Sealed(LABEL), 2, [130, 140, 128, 233]),
+        ] {
+            bytes[48] = state;
+            bytes[60..].copy_from_slice(&checksum);
+            assert_eq!(record.encode(DRIVE, SlotIndex(5)), bytes);
         }
     }
 

@@ -17,6 +17,4 @@ pub use self::layout::{
     LABELS_PER_BLOCK, Layout, MIN_DRIVE_BYTES, STAMP_OFFSET, TABLE_OFFSET, label_offset,
 };
 pub use self::stamp::Stamp;
-#[cfg(test)]
-pub use self::superblock::field;
 pub use self::superblock::{Binding, Superblock, VERSION};

@@ -4,23 +4,49 @@
 //! record, and one damaged sector loses nothing.
 
 use std::fs::File;
+use std::mem::offset_of;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use ballast_model::history::{History, Mark};
 use ballast_model::ids::{AgentId, DriveId};
 use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
+use zerocopy::byteorder::{big_endian as be, little_endian as le};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::layout::STAMP_OFFSET;
-use super::superblock::{field, read_block};
+use super::superblock::read_block;
 use crate::drive::device::DriveFile;
 
 const RECORD_BYTES: usize = 512;
 const RECORDS_AT: [usize; 2] = [0, MAX_BLOCK_BYTES - RECORD_BYTES];
-const HISTORY_AT: usize = 72;
-const CHECKSUM_AT: usize = RECORD_BYTES - 4;
+const HISTORY_BYTES: usize = 436;
 
-const _: () = assert!(HISTORY_AT + History::MAX_BYTES <= CHECKSUM_AT);
+const _: () = assert!(size_of::<Stored>() == RECORD_BYTES && History::MAX_BYTES <= HISTORY_BYTES);
+
+/// A [`Stamp`] as it is on the drive.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Stored {
+    drive: be::U128,
+    agent: be::U128,
+    node_hash: le::U64,
+    store_run: le::U64,
+    store_step: le::U64,
+    cluster_map_revision: le::U64,
+    grant: le::U32,
+    closed: u8,
+    reserved: u8,
+    history_len: le::U16,
+    history: [u8; HISTORY_BYTES],
+    checksum: le::U32,
+}
+
+impl Stored {
+    fn expected_checksum(&self) -> u32 {
+        crc32c::crc32c(&self.as_bytes()[..offset_of!(Self, checksum)])
+    }
+}
 
 /// What the agent that last used a drive has written on it.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -54,22 +80,24 @@ impl Stamp {
     }
 
     pub fn encode(&self, drive: DriveId) -> Buffer {
-        let (mut record, history) = ([0; RECORD_BYTES], self.history.encode());
-        record[0..16].copy_from_slice(&drive.as_u128().to_be_bytes());
-        record[16..32].copy_from_slice(&self.agent.as_u128().to_be_bytes());
-        record[32..40].copy_from_slice(&self.node_hash.to_le_bytes());
-        record[40..48].copy_from_slice(&self.store_mark.run.to_le_bytes());
-        record[48..56].copy_from_slice(&self.store_mark.step.to_le_bytes());
-        record[56..64].copy_from_slice(&self.cluster_map_revision.to_le_bytes());
-        record[64..68].copy_from_slice(&self.grant.to_le_bytes());
-        record[68] = self.closed.into();
-        record[70..72].copy_from_slice(&(history.len() as u16).to_le_bytes());
-        record[HISTORY_AT..][..history.len()].copy_from_slice(&history);
-        let checksum = crc32c::crc32c(&record[..CHECKSUM_AT]);
-        record[CHECKSUM_AT..].copy_from_slice(&checksum.to_le_bytes());
+        let history = self.history.encode();
+        let mut stored = Stored {
+            drive: drive.as_u128().into(),
+            agent: self.agent.as_u128().into(),
+            node_hash: self.node_hash.into(),
+            store_run: self.store_mark.run.into(),
+            store_step: self.store_mark.step.into(),
+            cluster_map_revision: self.cluster_map_revision.into(),
+            grant: self.grant.into(),
+            closed: self.closed.into(),
+            history_len: (history.len() as u16).into(),
+            ..Stored::new_zeroed()
+        };
+        stored.history[..history.len()].copy_from_slice(&history);
+        stored.checksum.set(stored.expected_checksum());
         let mut block = Buffer::zeroed(0, MAX_BLOCK_BYTES as u32);
         for at in RECORDS_AT {
-            block[at..][..RECORD_BYTES].copy_from_slice(&record);
+            block[at..][..RECORD_BYTES].copy_from_slice(stored.as_bytes());
         }
         block
     }
@@ -81,22 +109,18 @@ impl Stamp {
     }
 
     fn decode_record(record: &[u8], drive: DriveId) -> Option<Self> {
-        let (body, checksum) = record.split_at(CHECKSUM_AT);
-        if checksum != crc32c::crc32c(body).to_le_bytes()
-            || body[..16] != drive.as_u128().to_be_bytes()
-        {
+        let stored = Stored::read_from_bytes(record).ok()?;
+        if stored.checksum != stored.expected_checksum() || stored.drive != drive.as_u128() {
             return None;
         }
-        let word = |at| u64::from_le_bytes(field(body, at));
-        let history_bytes = u16::from_le_bytes(field(body, 70)).into();
         Some(Self {
-            agent: AgentId::from_u128(u128::from_be_bytes(field(body, 16))),
-            node_hash: word(32),
-            store_mark: Mark { run: word(40), step: word(48) },
-            cluster_map_revision: word(56),
-            grant: u32::from_le_bytes(field(body, 64)),
-            closed: body[68] != 0,
-            history: History::decode(body[HISTORY_AT..].get(..history_bytes)?)?,
+            agent: AgentId::from_u128(stored.agent.get()),
+            node_hash: stored.node_hash.get(),
+            store_mark: Mark { run: stored.store_run.get(), step: stored.store_step.get() },
+            cluster_map_revision: stored.cluster_map_revision.get(),
+            grant: stored.grant.get(),
+            closed: stored.closed != 0,
+            history: History::decode(stored.history.get(..stored.history_len.get().into())?)?,
         })
     }
 }
@@ -131,6 +155,15 @@ mod tests {
             assert_eq!(Stamp::decode(&block, DRIVE), Some(stamp(100)), "bit {bit}");
             block[bit / 8] ^= 1 << (bit % 8);
         }
+    }
+
+    #[test]
+    fn a_stamp_has_the_bytes_of_released_drives() {
+        let mut record = [0; 512];
+        let bytes = [9, 1, 2, 3, 4, 5, 6, 1, 24, 1, 1, 148, 206, 69, 69];
+        let offsets = [15, 31, 32, 40, 48, 56, 64, 68, 70, 80, 88, 508, 509, 510, 511];
+        offsets.into_iter().zip(bytes).for_each(|(at, byte)| record[at] = byte);
+        assert_eq!(*stamp(1).encode(DRIVE), [&record[..], &[0; 3072], &record].concat());
     }
 
     #[test]

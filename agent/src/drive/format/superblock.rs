@@ -7,13 +7,15 @@
 //! Migrating a drive from format 1 rewrites only these two blocks. That comes before any other
 //! write, because a release refuses a drive as soon as either copy names a newer format.
 
-use std::ops::Range;
+use std::mem::offset_of;
 
 use ballast_model::ids::{ClusterId, DriveId};
 use ballast_model::name::Name;
 use ballast_model::units::PageSize;
 use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 use rustix::io::Errno;
+use zerocopy::byteorder::{big_endian as be, little_endian as le};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::layout::{BACKUP_OFFSET, PRIMARY_OFFSET};
 use crate::drive::device::{Action, Device, DriveFile};
@@ -26,18 +28,29 @@ pub const VERSION: u32 = 2;
 const COPIES: [u64; 2] = [BACKUP_OFFSET, PRIMARY_OFFSET];
 
 const MAGIC: [u8; 8] = *b"BALLAST\0";
-const CHECKSUM: Range<usize> = 12..16;
-const NAME_AT: usize = 61;
 
-/// The rest of the block is zeros. It covers the place of a partition table, which some tools
-/// write while they keep the bytes before it.
-const RECORD_BYTES: usize = 320;
+/// The start of a superblock as it is on the drive. The rest of the block is zeros. Those cover the
+/// place of a partition table, which some tools write while they keep the bytes before it.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Stored {
+    magic: [u8; 8],
+    format: le::U32,
+    checksum: le::U32,
+    id: be::U128,
+    cluster: be::U128,
+    size_bytes: le::U64,
+    /// Zero until the drive is bound.
+    page_bytes: le::U32,
+    name_len: u8,
+    name: [u8; 259],
+}
 
-/// The `N` bytes at `at`, which lie within `bytes`.
-pub fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
-    let mut field = [0; N];
-    field.copy_from_slice(&bytes[at..at + N]);
-    field
+impl Stored {
+    fn expected_checksum(&self) -> u32 {
+        let head = crc32c::crc32c(&self.as_bytes()[..offset_of!(Self, checksum)]);
+        crc32c::crc32c_append(head, &self.as_bytes()[offset_of!(Self, id)..])
+    }
 }
 
 /// What a drive takes on, for life, when it first starts.
@@ -135,62 +148,57 @@ impl Superblock {
     }
 
     pub fn encode(&self) -> Buffer {
-        let mut block = Buffer::zeroed(0, MAX_BLOCK_BYTES as u32);
-        block[0..8].copy_from_slice(&MAGIC);
-        block[8..12].copy_from_slice(&self.format.to_le_bytes());
-        block[16..32].copy_from_slice(&self.id.as_u128().to_be_bytes());
-        block[48..56].copy_from_slice(&self.size_bytes.to_le_bytes());
-        if let Some(Binding { cluster, page_size }) = self.binding {
-            block[32..48].copy_from_slice(&cluster.as_u128().to_be_bytes());
-            block[56..60].copy_from_slice(&(page_size.bytes() as u32).to_le_bytes());
-        }
         let name = self.name.as_ref().map_or("", Name::as_str);
-        block[NAME_AT - 1] = name.len() as u8;
-        block[NAME_AT..][..name.len()].copy_from_slice(name.as_bytes());
-        let checksum = checksum(&block);
-        block[CHECKSUM].copy_from_slice(&checksum);
+        let mut stored = Stored {
+            magic: MAGIC,
+            format: self.format.into(),
+            id: self.id.as_u128().into(),
+            size_bytes: self.size_bytes.into(),
+            name_len: name.len() as u8,
+            ..Stored::new_zeroed()
+        };
+        if let Some(Binding { cluster, page_size }) = self.binding {
+            stored.cluster.set(cluster.as_u128());
+            stored.page_bytes.set(page_size.bytes() as u32);
+        }
+        stored.name[..name.len()].copy_from_slice(name.as_bytes());
+        stored.checksum.set(stored.expected_checksum());
+        let mut block = Buffer::zeroed(0, MAX_BLOCK_BYTES as u32);
+        block[..size_of::<Stored>()].copy_from_slice(stored.as_bytes());
         block
     }
 
     pub fn decode(block: &[u8]) -> Result<Self, DecodeError> {
-        if !block.starts_with(&MAGIC) {
-            return Err(DecodeError::Foreign);
+        use DecodeError::{Damaged, Foreign, Newer};
+        let (stored, rest) = Stored::read_from_prefix(block).map_err(|_| Foreign)?;
+        let format = stored.format.get();
+        if stored.magic != MAGIC {
+            return Err(Foreign);
         }
         // A later format may checksum differently, so its version is believed as it stands.
-        let version = u32::from_le_bytes(field(block, 8));
-        if version > VERSION {
-            return Err(DecodeError::Newer(version));
+        if format > VERSION {
+            return Err(Newer(format));
         }
-        if block[RECORD_BYTES..].iter().any(|&byte| byte != 0) {
-            return Err(DecodeError::Foreign);
+        if rest.iter().any(|&byte| byte != 0) {
+            return Err(Foreign);
         }
-        if block[CHECKSUM] != checksum(block) {
-            return Err(DecodeError::Damaged);
+        if stored.checksum != stored.expected_checksum() {
+            return Err(Damaged);
         }
-        let name = match &block[NAME_AT..][..block[NAME_AT - 1].into()] {
+        let name = match &stored.name[..stored.name_len.into()] {
             [] => None,
-            name => Some(String::from_utf8_lossy(name).parse().map_err(|_| DecodeError::Damaged)?),
+            name => Some(String::from_utf8_lossy(name).parse().map_err(|_| Damaged)?),
         };
-        let binding = match u32::from_le_bytes(field(block, 56)) {
+        let binding = match stored.page_bytes.get() {
             0 => None,
             page_bytes => Some(Binding {
-                cluster: ClusterId::from_u128(u128::from_be_bytes(field(block, 32))),
-                page_size: u64::from(page_bytes).try_into().map_err(|_| DecodeError::Damaged)?,
+                cluster: ClusterId::from_u128(stored.cluster.get()),
+                page_size: u64::from(page_bytes).try_into().map_err(|_| Damaged)?,
             }),
         };
-        Ok(Self {
-            format: version,
-            id: DriveId::from_u128(u128::from_be_bytes(field(block, 16))),
-            size_bytes: u64::from_le_bytes(field(block, 48)),
-            name,
-            binding,
-        })
+        let (id, size_bytes) = (DriveId::from_u128(stored.id.get()), stored.size_bytes.get());
+        Ok(Self { format, id, size_bytes, name, binding })
     }
-}
-
-fn checksum(block: &[u8]) -> [u8; 4] {
-    let head = crc32c::crc32c(&block[..CHECKSUM.start]);
-    crc32c::crc32c_append(head, &block[CHECKSUM.end..RECORD_BYTES]).to_le_bytes()
 }
 
 pub fn read_block(file: &DriveFile, offset: u64) -> Result<Buffer, OpenError> {
@@ -226,6 +234,18 @@ mod tests {
         }
     }
 
+    #[test]
+    fn a_superblock_has_the_bytes_of_released_drives() {
+        let mut block = [0; 4096];
+        block[..16].copy_from_slice(b"BALLAST\0\x02\0\0\0\xb1\x71\x3c\x9b");
+        (block[31], block[47], block[53], block[58]) = (9, 7, 1, 0x40);
+        block[60..65].copy_from_slice(b"\x04disk");
+        let (cluster, page_size) = (ClusterId::from_u128(7), (4_u64 << 20).try_into().unwrap());
+        let (id, binding) = (DriveId::from_u128(9), Some(Binding { cluster, page_size }));
+        let superblock = Superblock { id, binding, ..Superblock::blank(TIB, "disk".parse().ok()) };
+        assert_eq!(*superblock.encode(), block);
+    }
+
     /// The checksum is made to match, so that the fields behind it are reached.
     #[test]
     fn any_record_is_refused_or_gives_a_layout_within_its_size() {
@@ -237,11 +257,11 @@ mod tests {
         for _ in 0..5000 {
             let mut block = sound.encode();
             for _ in 0..random.random_range(1..6) {
-                block[random.random_range(8..NAME_AT + 8)] =
+                block[random.random_range(8..offset_of!(Stored, name) + 8)] =
                     [0, 0xff, random.random()][random.random_range(0..3)];
             }
-            let checksum = checksum(&block);
-            block[CHECKSUM].copy_from_slice(&checksum);
+            let checksum = Stored::read_from_prefix(&block).unwrap().0.expected_checksum();
+            block[12..16].copy_from_slice(&checksum.to_le_bytes());
             if let Ok(Superblock { binding: Some(binding), size_bytes, .. }) =
                 Superblock::decode(&block)
                 && let Some(layout) = Layout::new(size_bytes, binding.page_size)

@@ -16,22 +16,12 @@ pub struct Counters {
 }
 
 impl Counters {
-    /// Finds a disk's line. It has 14 fields, 18 since Linux 4.18 and 20 since 5.5, and what is
-    /// needed is in the first 14 of each.
+    /// Lines are parsed one by one, so that a bad line does not hide the other disks.
     fn parse(diskstats: &str, disk: DeviceNumber) -> Option<Self> {
-        diskstats.lines().find_map(|line| {
-            let mut fields = line.split_ascii_whitespace();
-            if DeviceNumber(fields.next()?.parse().ok()?, fields.next()?.parse().ok()?) != disk {
-                return None;
-            }
-            let numbers: Vec<u64> =
-                fields.skip(1).map(str::parse).collect::<Result<_, _>>().ok()?;
-            let [reads, _, read_sectors, _, writes, _, write_sectors, _, _, _, _, ..] = numbers[..]
-            else {
-                return None;
-            };
-            Some(Self { requests: [reads, writes], sectors: [read_sectors, write_sectors] })
-        })
+        let mut disks = diskstats.lines().flat_map(procfs::DiskStat::from_line);
+        let found = disks.find(|it| DeviceNumber(it.major as u32, it.minor as u32) == disk)?;
+        let sectors = [found.sectors_read, found.sectors_written];
+        Some(Self { requests: [found.reads, found.writes], sectors })
     }
 
     pub fn read(disk: DeviceNumber) -> Option<Self> {

@@ -10,7 +10,7 @@ use rustix::io::Errno;
 
 use super::*;
 use crate::drive::device::{Action, Clock, Command, Completion, Device};
-use crate::drive::format::{LABEL_BYTES, Layout, Record, TABLE_OFFSET, field};
+use crate::drive::format::{LABEL_BYTES, Layout, Record, TABLE_OFFSET};
 use crate::drive::handle::Description;
 use crate::drive::start::load_labels;
 
@@ -54,7 +54,8 @@ impl Medium {
             self.labels.iter_mut().zip(&mut self.first_bytes).enumerate()
         {
             let (index, at) = (SlotIndex(slot as u32), TABLE_OFFSET as usize + slot * LABEL_BYTES);
-            labels.push(Record::decode(&field(&self.bytes, at), ID, index).unwrap());
+            labels
+                .push(Record::decode(self.bytes[at..].first_chunk().unwrap(), ID, index).unwrap());
             first_bytes.push(self.bytes[layout().offset_of(index) as usize]);
             for record in labels {
                 // Each user writes its own number, and only a slot of zeros may also show zero.
