@@ -386,6 +386,10 @@ where
     }
 
     fn start(&mut self, request: Request, written: Payload) {
+        if request.command == Command::Write {
+            let bytes: usize = written.iter().map(|piece| piece.len()).sum();
+            assert_eq!(bytes, request.payload_bytes(), "a write starts only with all of its data");
+        }
         let pieces_left = request.piece_count();
         let mut payload = Payload::new();
         if request.command == Command::Read {

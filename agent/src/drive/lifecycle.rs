@@ -152,7 +152,10 @@ impl Change {
         poll_fn(|cx| state.lock().dispatcher.poll_unused(slot.index, cx.waker())).await;
         self.write_label(Class::UrgentCopy).await?;
         self.shared.flush(Precondition::None, Class::UrgentCopy).await?;
-        state.lock().slots.free(slot.index);
+        let mut state = state.lock();
+        assert_eq!(state.slots.state(slot), Some(State::Releasing), "a released slot was reopened");
+        assert!(!state.dispatcher.is_in_use(slot.index), "a request would outlive its slot");
+        state.slots.free(slot.index);
         Ok(())
     }
 

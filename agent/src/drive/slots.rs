@@ -178,7 +178,8 @@ impl SlotTable {
         let index = self.free_list().next()?;
         self.erased = 0;
         let row = self.hold(label, state);
-        self.rows.set(index.0, Some(row));
+        let old = self.rows.set(index.0, Some(row));
+        assert!(old.is_none(), "slot {index} was taken twice");
         Some(Slot { index, label })
     }
 
@@ -194,6 +195,7 @@ impl SlotTable {
         let Some((label, _)) = self.held(index) else { return };
         self.rows.set(index.0, None);
         let digest = self.holdings.entry(label.volume).or_default();
+        assert!(digest.slots > 0, "slot {index} was not counted among its volume's");
         digest.remove(label.generation);
         if digest.slots == 0 {
             self.holdings.remove(&label.volume);

@@ -238,6 +238,10 @@ impl Dispatcher {
         self.finish(key, Ok(()), wakers);
     }
 
+    pub fn is_in_use(&self, slot: SlotIndex) -> bool {
+        self.slots_in_use.contains_key(&slot)
+    }
+
     /// Ready once the slot has no unfinished operations.
     pub fn poll_unused(&mut self, slot: SlotIndex, waker: &Waker) -> Poll<()> {
         let Some((_, waiting)) = self.slots_in_use.get_mut(&slot) else { return Poll::Ready(()) };
@@ -298,6 +302,8 @@ impl Dispatcher {
         let Completion { command, result, ended } = completion;
         let result = result.map_err(|cause| self.failure(&command, cause));
         if command.key == FLUSH_KEY {
+            assert!(!self.flushes.on_device.is_empty(), "two flushes were on the device at once");
+            assert!(self.flushes.failure.is_none(), "a later flush would hide a failed one");
             self.flushes.failure = result.clone().err();
             let work = if result.is_ok() { Work::Flush } else { Work::Other };
             let began = command.began;
@@ -314,6 +320,7 @@ impl Dispatcher {
         let extent = command.extent(self.block_bytes);
         let Command { key, action, buffer, began, .. } = command;
         let operation = &mut self.operations[key];
+        assert!(matches!(operation.stage, Stage::ReadingEdges | Stage::OnDevice), "{operation:?}");
         let (class, sequential) = (operation.request.class, operation.sequential);
         let bytes = extent.end - extent.start;
         let work = match (action, &result) {
@@ -428,6 +435,7 @@ impl Dispatcher {
 
     fn finish(&mut self, key: usize, result: Result<(), DriveError>, wakers: &mut Vec<Waker>) {
         let operation = &mut self.operations[key];
+        assert!(!matches!(operation.stage, Stage::Done(_)), "an operation finished twice");
         operation.stage = Stage::Done(result);
         self.unfinished -= 1;
         if let Some(slot) = operation.request.slot

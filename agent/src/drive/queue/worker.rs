@@ -12,7 +12,7 @@ use std::task::{Context, Poll, Waker};
 use ballast_model::ids::SlotIndex;
 use ballast_model::learner::{Learned, Learner};
 use ballast_model::name::Name;
-use ballast_nbd::buffer::Buffer;
+use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 use tokio::time::Sleep;
@@ -22,7 +22,7 @@ use super::dispatcher::{Class, Dispatcher, Effects, Request};
 use super::locks::Locks;
 use crate::drive::device::{Action, Clock, Completion, Device};
 use crate::drive::error::DriveError;
-use crate::drive::format::{Layout, Slot};
+use crate::drive::format::{Layout, STAMP_OFFSET, Slot, TABLE_OFFSET};
 use crate::drive::slots::SlotTable;
 
 /// The task yields after this many batches, for a device in memory never makes it wait.
@@ -155,6 +155,29 @@ impl Shared {
     }
 }
 
+/// Whether a request stays within the one slot or record that it may touch, with a buffer that can
+/// be widened to whole blocks in place. No request may touch a superblock.
+fn is_in_bounds(request: &Request, layout: &Layout) -> bool {
+    let Request { action, slot, offset, ref buffer, .. } = *request;
+    let (page_bytes, block_bytes) = (layout.page_size.bytes(), MAX_BLOCK_BYTES as u64);
+    let slots = layout.slots_offset..layout.offset_of(SlotIndex(layout.slots));
+    let allowed = match (action, slot) {
+        (Action::Flush, _) => return true,
+        (Action::Zero { bytes }, _) => {
+            return slots.contains(&offset)
+                && (offset - slots.start).is_multiple_of(page_bytes)
+                && u64::from(bytes) == page_bytes;
+        }
+        (_, Some(slot)) if slot.0 >= layout.slots => return false,
+        (_, Some(slot)) => layout.offset_of(slot)..layout.offset_of(slot) + page_bytes,
+        (_, None) if offset == STAMP_OFFSET => offset..offset + block_bytes,
+        (_, None) => TABLE_OFFSET..slots.start,
+    };
+    allowed.start <= offset
+        && offset + buffer.len() as u64 <= allowed.end
+        && buffer.as_ptr().addr() as u64 % block_bytes == offset % block_bytes
+}
+
 /// A caller's hold on one operation. Dropping it abandons the operation.
 pub struct Pending<'a> {
     shared: &'a Shared,
@@ -171,9 +194,9 @@ impl Future for Pending<'_> {
         if let Some(request) = self.request.take() {
             let (now, caller) = (shared.clock.now(), cx.waker().clone());
             self.key = Some(shared.update(|state, _| {
-                shared
-                    .check(state, precondition)
-                    .map(|()| state.dispatcher.accept(now, request, caller))
+                shared.check(state, precondition)?;
+                assert!(is_in_bounds(&request, &shared.layout), "{request:?} is out of bounds");
+                Ok::<_, DriveError>(state.dispatcher.accept(now, request, caller))
             })?);
             return Poll::Pending;
         }
@@ -260,5 +283,31 @@ impl Drop for CloseOnDrop {
             state.dispatcher.abort(&self.0.closed_error(), wakers);
         });
         self.0.closed.cancel();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ballast_model::units::MIB;
+
+    use super::*;
+
+    #[test]
+    fn a_request_that_strays_from_its_slot_or_record_is_out_of_bounds() {
+        let layout = Layout::new(8 * MIB, MIB.try_into().unwrap()).unwrap();
+        let fits = |action, slot: Option<u32>, offset| {
+            let (slot, buffer) = (slot.map(SlotIndex), Buffer::zeroed(0, 8192));
+            is_in_bounds(&Request { action, class: Class::Host, slot, offset, buffer }, &layout)
+        };
+        let (write, zero) = (Action::Write, Action::Zero { bytes: MIB as u32 });
+        assert!(
+            fits(write, Some(1), 3 * MIB) && fits(write, None, MIB) && fits(zero, None, 7 * MIB)
+        );
+        for offset in [2 * MIB, 3 * MIB + 512, 4 * MIB - 4096] {
+            assert!(!fits(write, Some(1), offset), "{offset}");
+        }
+        assert!(!fits(write, Some(6), 8 * MIB));
+        assert_eq!([0, STAMP_OFFSET, 2 * MIB].map(|at| fits(write, None, at)), [false; 3]);
+        assert_eq!([MIB, 2 * MIB + 4096, 8 * MIB].map(|at| fits(zero, None, at)), [false; 3]);
     }
 }
