@@ -5,9 +5,9 @@
 
 use std::io;
 
-use ballast_tls::{ConnectionLimiter, ConnectionPermit};
+use ballast_tls::{ConnectionLimiter, ConnectionPermit, Socket};
 use bytes::{Buf, BufMut};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_util::sync::CancellationToken;
 
 use super::listener::Transport;
@@ -65,15 +65,11 @@ pub struct Greeted<'a> {
 }
 
 /// Answers the client's options. `None` if it leaves without opening a volume.
-pub async fn negotiate<S, E>(
-    stream: &mut S,
+pub async fn negotiate<E: Exports>(
+    stream: &mut impl Transport,
     exports: &E,
     peer: Greeted<'_>,
-) -> io::Result<Option<Admitted<E::Export>>>
-where
-    S: Transport,
-    E: Exports,
-{
+) -> io::Result<Option<Admitted<E::Export>>> {
     let mut negotiation = Negotiation {
         exports,
         peer,
@@ -123,7 +119,7 @@ fn subject(option: u32, mut data: &[u8]) -> Option<&str> {
 }
 
 /// Opens the handshake.
-pub async fn greet<S: AsyncRead + AsyncWrite + Unpin>(stream: &mut S) -> io::Result<ClientFlags> {
+pub async fn greet<S: Socket>(stream: &mut S) -> io::Result<ClientFlags> {
     let offered = handshake_flag::FIXED_NEWSTYLE | handshake_flag::NO_ZEROES;
     let mut greeting = Vec::new();
     greeting.put_u64(magic::GREETING);
@@ -143,10 +139,7 @@ pub async fn greet<S: AsyncRead + AsyncWrite + Unpin>(stream: &mut S) -> io::Res
 }
 
 /// The next option, its length, and its data unless there is too much of that.
-pub async fn read_option<S>(stream: &mut S) -> io::Result<(u32, u32, Option<Vec<u8>>)>
-where
-    S: AsyncRead + Unpin,
-{
+pub async fn read_option<S: Socket>(stream: &mut S) -> io::Result<(u32, u32, Option<Vec<u8>>)> {
     if stream.read_u64().await? != magic::OPTION {
         return Err(wire::violation("an option does not start with the option magic"));
     }

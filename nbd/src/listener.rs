@@ -1,13 +1,12 @@
 //! Listening sockets. Nothing is ever removed but a dead socket file, or the listener's own.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use ballast_tls::TlsStream;
 use rustix::event::{PollFd, PollFlags, Timespec};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixSocket, UnixStream};
 
 use super::{Address, Principal, Probe, SocketState};
@@ -29,12 +28,20 @@ pub(super) enum Stream {
 }
 
 /// What a connection runs over.
-pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin {
+pub(super) trait Transport: ballast_tls::Socket {
+    /// The kernel's socket. A test's pipe in memory has none.
+    fn socket(&self) -> Option<BorrowedFd<'_>>;
+
     /// Whether the client has closed its side, even if there is still input to read.
-    fn has_hung_up(&self) -> bool;
+    fn has_hung_up(&self) -> bool {
+        self.socket().is_some_and(|socket| state_of(&socket) == SocketState::HungUp)
+    }
 
     /// Looks at the socket from elsewhere, while the connection reads and writes it.
-    fn probe(&self) -> io::Result<Probe>;
+    fn probe(&self) -> io::Result<Probe> {
+        let socket = self.socket().map(|socket| socket.try_clone_to_owned()).transpose()?;
+        Ok(Box::new(move || socket.as_ref().map_or(SocketState::Open, state_of)))
+    }
 
     /// Whether the client is on another machine.
     fn is_remote(&self) -> bool {
@@ -48,12 +55,8 @@ pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin {
 }
 
 impl Transport for TcpStream {
-    fn has_hung_up(&self) -> bool {
-        has_hung_up(self)
-    }
-
-    fn probe(&self) -> io::Result<Probe> {
-        probe(self)
+    fn socket(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.as_fd())
     }
 
     fn is_remote(&self) -> bool {
@@ -64,12 +67,8 @@ impl Transport for TcpStream {
 }
 
 impl Transport for TlsStream<TcpStream> {
-    fn has_hung_up(&self) -> bool {
-        has_hung_up(self.get_ref().0)
-    }
-
-    fn probe(&self) -> io::Result<Probe> {
-        probe(self.get_ref().0)
+    fn socket(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.get_ref().0.as_fd())
     }
 
     fn is_remote(&self) -> bool {
@@ -78,26 +77,13 @@ impl Transport for TlsStream<TcpStream> {
 }
 
 impl Transport for UnixStream {
-    fn has_hung_up(&self) -> bool {
-        has_hung_up(self)
-    }
-
-    fn probe(&self) -> io::Result<Probe> {
-        probe(self)
+    fn socket(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.as_fd())
     }
 
     fn plain_principal(&self) -> Principal {
         Principal::Local
     }
-}
-
-fn has_hung_up(socket: &impl AsFd) -> bool {
-    state_of(socket) == SocketState::HungUp
-}
-
-fn probe(socket: &impl AsFd) -> io::Result<Probe> {
-    let socket = socket.as_fd().try_clone_to_owned()?;
-    Ok(Box::new(move || state_of(&socket)))
 }
 
 fn state_of(socket: &impl AsFd) -> SocketState {

@@ -35,6 +35,7 @@ impl Segment {
     }
 }
 
+#[derive(Default)]
 pub struct Outbox {
     structured: bool,
     counts: Arc<Counts>,
@@ -50,15 +51,7 @@ pub struct Outbox {
 
 impl Outbox {
     pub fn new(structured: bool, counts: Arc<Counts>) -> Self {
-        Self {
-            structured,
-            counts,
-            segments: VecDeque::new(),
-            bytes: 0,
-            sent_bytes: 0,
-            needs_flush: false,
-            taken_bytes: 0,
-        }
+        Self { structured, counts, ..Self::default() }
     }
 
     /// The waiting replies, with a read counted once for each of its pieces.

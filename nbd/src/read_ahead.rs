@@ -69,12 +69,8 @@ impl ReadAhead {
     /// Called at the handshake of a client on another machine, and whenever its input is read.
     pub fn note_remote_input(&self) {
         let (mut arrivals, now) = (self.arrivals.lock(), Instant::now());
-        let resumed =
-            arrivals.and_then(
-                |Arrivals { latest, resumed }| {
-                    if now - latest >= TIME_TO_CROSS { Some(now) } else { resumed }
-                },
-            );
+        let has_paused = arrivals.is_some_and(|it| now - it.latest >= TIME_TO_CROSS);
+        let resumed = if has_paused { Some(now) } else { arrivals.and_then(|it| it.resumed) };
         *arrivals = Some(Arrivals { latest: now, resumed });
     }
 

@@ -110,17 +110,14 @@ impl<E: Exports> Server<E> {
                 let conn = Accepted::begin(&handshakes, &shutdown).await;
                 let span = info_span!(target: LOG_CONTEXT, "nbd", client, identity = field::Empty, volume = field::Empty);
                 let server = Arc::clone(&self);
-                match (stream, self.tls.clone()) {
-                    (Stream::Tcp(stream), Some(tls)) => {
-                        connections.spawn(server.serve_tls(stream, tls, conn).instrument(span))
-                    }
-                    (Stream::Tcp(s), None) => {
-                        connections.spawn(server.serve_tcp(s, conn).instrument(span))
-                    }
-                    (Stream::Unix(s), _) => {
-                        connections.spawn(server.serve_plain(s, conn).instrument(span))
+                let serve = async move {
+                    match (stream, server.tls.clone()) {
+                        (Stream::Tcp(tcp), Some(tls)) => server.serve_tls(tcp, tls, conn).await,
+                        (Stream::Tcp(tcp), None) => server.serve_tcp(tcp, conn).await,
+                        (Stream::Unix(unix), _) => server.serve_plain(unix, conn).await,
                     }
                 };
+                connections.spawn(serve.instrument(span));
             }
         };
         shutdown.run_until_cancelled(accept_all).await;
@@ -155,12 +152,7 @@ impl<E: Exports> Server<E> {
     }
 
     /// The whole life of a connection that must start TLS.
-    async fn serve_tls(
-        self: Arc<Self>,
-        mut plain: TcpStream,
-        tls: Credentials,
-        mut conn: Accepted,
-    ) {
+    async fn serve_tls(&self, mut plain: TcpStream, tls: Credentials, mut conn: Accepted) {
         let flags = match conn.in_time(starttls::require(&mut plain)).await {
             Ok(Some(flags)) => flags,
             outcome => {

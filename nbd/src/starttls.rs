@@ -5,7 +5,8 @@
 
 use std::io;
 
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use ballast_tls::Socket;
+use tokio::io::AsyncWriteExt;
 
 use super::handshake::{self, ClientFlags, MAX_OPTIONS, MAX_SKIPPED_OPTION_BYTES};
 use super::wire::{self, opt, rep};
@@ -13,10 +14,7 @@ use super::wire::{self, opt, rep};
 const ADVICE: &str = "this server requires TLS and a client certificate; use nbds://";
 
 /// Greets the client and refuses its options until it asks for TLS. `None` if it leaves first.
-pub async fn require<S>(stream: &mut S) -> io::Result<Option<ClientFlags>>
-where
-    S: AsyncRead + AsyncWrite + Unpin,
-{
+pub async fn require<S: Socket>(stream: &mut S) -> io::Result<Option<ClientFlags>> {
     let flags = handshake::greet(stream).await?;
     if !flags.fixed_newstyle {
         return Err(wire::violation(

@@ -53,18 +53,14 @@ const LAST_REPLIES_TIMEOUT: Duration = Duration::from_secs(5);
 const ABANDONED_AFTER: Duration = Duration::from_secs(1);
 
 /// Serves requests until the client leaves or `shutdown` comes, and nothing is in flight.
-pub async fn transmit<S, X>(
-    stream: &mut S,
-    export: &X,
+pub async fn transmit(
+    stream: &mut impl Transport,
+    export: &impl Export,
     terms: Terms,
     quota: Quota,
     counts: Arc<Counts>,
     shutdown: &CancellationToken,
-) -> io::Result<()>
-where
-    S: Transport,
-    X: Export,
-{
+) -> io::Result<()> {
     let mut connection = Connection {
         is_remote: stream.is_remote(),
         stream,

@@ -20,7 +20,6 @@ use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, CommonState, ServerConfig};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
@@ -28,7 +27,7 @@ use crate::files::{self, Contents, CredentialsError, Files};
 use crate::own_certificate::OwnCertificate;
 use crate::rotation::{self, Rotating};
 use crate::verifier::AnyHost;
-use crate::{Identity, IdentityError, Role, explain, verifier};
+use crate::{Identity, IdentityError, Role, Socket, explain, verifier};
 
 /// How long a refused client has to read why. Closing at once could reset the alert away.
 const LINGER_TIMEOUT: Duration = Duration::from_secs(1);
@@ -86,6 +85,8 @@ struct Configs {
     optional_auth_server: ServerConfig,
     by_identity: ClientConfig,
     by_host: ClientConfig,
+    /// Like `by_host`, but shows no certificate.
+    anonymous: ClientConfig,
     identity: Result<Identity, IdentityError>,
     own: OwnCertificate,
 }
@@ -155,11 +156,10 @@ impl Credentials {
 
     /// The settings for a server that is not Ballast's, which show the certificate of `shown`.
     pub(crate) fn client_config_showing(&self, shown: Option<&Self>) -> ClientConfig {
-        let mut config = self.current().by_host.clone();
-        config.client_auth_cert_resolver = match shown {
-            Some(shown) => Arc::clone(&shown.current().by_host.client_auth_cert_resolver),
-            None => Arc::new(crate::probe::NoCertificate),
-        };
+        let mut config = self.current().anonymous.clone();
+        if let Some(shown) = shown.map(Self::current) {
+            config.client_auth_cert_resolver = shown.by_host.client_auth_cert_resolver.clone();
+        }
         config.alpn_protocols = Protocol::Grpc.names();
         config
     }
@@ -173,14 +173,11 @@ impl Credentials {
     }
 
     /// The server's side of a handshake. A refusal is `InvalidData` and names its cause.
-    pub async fn accept<S>(
+    pub async fn accept<S: Socket>(
         &self,
         stream: S,
         protocol: Protocol,
-    ) -> io::Result<(TlsStream<S>, Identity)>
-    where
-        S: AsyncRead + AsyncWrite + Unpin,
-    {
+    ) -> io::Result<(TlsStream<S>, Identity)> {
         let mut config = self.current().server.clone();
         config.alpn_protocols = protocol.names();
         let stream = server_handshake(config, stream).await?;
@@ -189,13 +186,10 @@ impl Credentials {
     }
 
     /// The same for HTTP/1.1, where a client may show no certificate. One that it shows is checked.
-    pub(crate) async fn accept_optional_auth<S>(
+    pub(crate) async fn accept_optional_auth<S: Socket>(
         &self,
         stream: S,
-    ) -> io::Result<(TlsStream<S>, Option<Identity>)>
-    where
-        S: AsyncRead + AsyncWrite + Unpin,
-    {
+    ) -> io::Result<(TlsStream<S>, Option<Identity>)> {
         let mut config = self.current().optional_auth_server.clone();
         config.alpn_protocols = vec![b"http/1.1".to_vec()];
         let stream = server_handshake(config, stream).await?;
@@ -208,15 +202,12 @@ impl Credentials {
     ///
     /// In TLS 1.3 the server judges the client's certificate after this returns, so pass a failure
     /// of the first read through [`Self::explain_late_refusal`].
-    pub async fn connect<S>(
+    pub async fn connect<S: Socket>(
         &self,
         stream: S,
         protocol: Protocol,
         expected: &Expected,
-    ) -> io::Result<TlsStream<S>>
-    where
-        S: AsyncRead + AsyncWrite + Unpin,
-    {
+    ) -> io::Result<TlsStream<S>> {
         let current = self.current();
         let (mut config, host) = match expected {
             Expected::Host(host) => {
@@ -272,10 +263,7 @@ impl Expected {
     }
 }
 
-async fn server_handshake<S>(config: ServerConfig, stream: S) -> io::Result<TlsStream<S>>
-where
-    S: AsyncRead + AsyncWrite + Unpin,
-{
+async fn server_handshake<S: Socket>(config: ServerConfig, stream: S) -> io::Result<TlsStream<S>> {
     match TlsAcceptor::from(Arc::new(config)).accept(stream).into_fallible().await {
         Ok(stream) => Ok(stream.into()),
         Err((error, mut stream)) => {
@@ -301,7 +289,7 @@ impl Configs {
             files::pair((&files.certificate, &contents.certificate), (&files.key, &contents.key))?;
         let identity = Identity::of(&pair.cert[0]);
         let serves = identity.as_ref().is_ok_and(|identity| identity.role.serves());
-        let own = OwnCertificate::new(pair.cert.clone(), roots.clone(), serves);
+        let own = OwnCertificate { chain: pair.cert.clone(), roots: roots.clone(), serves };
         let pair = Arc::new(SingleCertAndKey::from(pair));
 
         let clients = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
@@ -324,15 +312,17 @@ impl Configs {
             Ok::<_, CredentialsError>(server)
         };
         let (server, optional_auth_server) = (server_for(clients)?, server_for(anyone)?);
-        let mut by_host = ClientConfig::builder_with_provider(provider)
+        let mut anonymous = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(|error| bad_ca(&error))?
             .with_root_certificates(roots)
-            .with_client_cert_resolver(pair);
-        by_host.resumption = Resumption::disabled();
+            .with_no_client_auth();
+        anonymous.resumption = Resumption::disabled();
+        let mut by_host = anonymous.clone();
+        by_host.client_auth_cert_resolver = pair;
         let mut by_identity = by_host.clone();
         by_identity.dangerous().set_certificate_verifier(servers);
-        Ok(Self { server, optional_auth_server, by_identity, by_host, identity, own })
+        Ok(Self { server, optional_auth_server, by_identity, by_host, anonymous, identity, own })
     }
 }
 

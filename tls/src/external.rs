@@ -88,7 +88,7 @@ impl Paths {
                 })?;
         let Some((certificate, key)) = &self.own else { return Ok(Loaded { servers, own: None }) };
         let pair = files::pair((certificate, &contents.certificate), (key, &contents.key))?;
-        let own = OwnCertificate::new(pair.cert.clone(), roots, false);
+        let own = OwnCertificate { chain: pair.cert.clone(), roots, serves: false };
         Ok(Loaded { servers, own: Some((pair, own)) })
     }
 }

@@ -135,12 +135,8 @@ pub(crate) fn certificates(
 pub(crate) fn roots(path: &Path, bytes: &[u8]) -> Result<RootCertStore, CredentialsError> {
     let mut roots = RootCertStore::empty();
     for (index, ca) in certificates(path, bytes)?.into_iter().enumerate() {
-        roots.add(ca).map_err(|error| {
-            CredentialsError::new(
-                path,
-                format!("its certificate {} is damaged: {error}", index + 1),
-            )
-        })?;
+        let damaged = |error| format!("its certificate {} is damaged: {error}", index + 1);
+        roots.add(ca).map_err(|error| CredentialsError::new(path, damaged(error)))?;
     }
     Ok(roots)
 }

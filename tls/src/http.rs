@@ -17,7 +17,7 @@ use hyper::http::uri::Authority;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -26,7 +26,7 @@ use tower::ServiceExt;
 use crate::grpc::Caller;
 use crate::{
     ConnectionLimiter, Credentials, HandshakeLimiter, HandshakePermit, Identity, LocalUsers,
-    TLS_START, TlsStream, explain, next_connection, peek_first_byte,
+    Socket, TLS_START, TlsStream, explain, next_connection, peek_first_byte,
 };
 
 /// Connections that are in their handshake or have no identity.
@@ -147,10 +147,7 @@ async fn refuse(stream: &mut TcpStream, status: &str, why: &str) -> io::Result<(
     crate::linger(stream).await
 }
 
-async fn answer<S>(socket: S, caller: Caller, routes: Router) -> io::Result<()>
-where
-    S: AsyncRead + AsyncWrite + Unpin,
-{
+async fn answer<S: Socket>(socket: S, caller: Caller, routes: Router) -> io::Result<()> {
     let service = service_fn(move |mut request: Request<Incoming>| {
         request.extensions_mut().insert(caller.clone());
         routes.clone().oneshot(request)

@@ -16,10 +16,10 @@ use crate::{explain, verifier};
 /// A certificate, with the CAs that its holder trusts.
 pub(crate) struct OwnCertificate {
     /// The certificate, followed by any intermediate ones.
-    chain: Vec<CertificateDer<'static>>,
-    roots: Arc<RootCertStore>,
+    pub chain: Vec<CertificateDer<'static>>,
+    pub roots: Arc<RootCertStore>,
     /// The holder is a server as well as a client.
-    serves: bool,
+    pub serves: bool,
 }
 
 fn fingerprint(ca: &TrustAnchor<'_>) -> String {
@@ -28,14 +28,6 @@ fn fingerprint(ca: &TrustAnchor<'_>) -> String {
 }
 
 impl OwnCertificate {
-    pub fn new(
-        chain: Vec<CertificateDer<'static>>,
-        roots: Arc<RootCertStore>,
-        serves: bool,
-    ) -> Self {
-        Self { chain, roots, serves }
-    }
-
     fn verify(&self, roots: Arc<RootCertStore>, as_server_too: bool) -> Result<(), Error> {
         let (own, intermediates) =
             self.chain.split_first().ok_or(Error::NoCertificatesPresented)?;
@@ -47,13 +39,8 @@ impl OwnCertificate {
         clients.verify_client_cert(own, intermediates, now)?;
         if as_server_too {
             let host = Ipv4Addr::UNSPECIFIED.into();
-            AnyHost { roots, algorithms }.verify_server_cert(
-                own,
-                intermediates,
-                &host,
-                &[],
-                now,
-            )?;
+            let servers = AnyHost { roots, algorithms };
+            servers.verify_server_cert(own, intermediates, &host, &[], now)?;
         }
         Ok(())
     }

@@ -3,10 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use rustls::SignatureScheme;
-use rustls::client::ResolvesClientCert;
 use rustls::pki_types::ServerName;
-use rustls::sign::CertifiedKey;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
@@ -15,19 +12,6 @@ use crate::{Credentials, Expected, Protocol};
 
 /// HTTP/2's preface, and a SETTINGS frame that sets nothing.
 const GREETING: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
-
-#[derive(Debug)]
-pub(crate) struct NoCertificate;
-
-impl ResolvesClientCert for NoCertificate {
-    fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
-        None
-    }
-
-    fn has_certs(&self) -> bool {
-        false
-    }
-}
 
 impl Credentials {
     /// Whether the server at `address` refuses this certificate, although its own is accepted.

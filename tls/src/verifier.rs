@@ -32,15 +32,9 @@ impl ServerCertVerifier for AnyHost {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let (parsed, algorithms) = (ParsedCertificate::try_from(certificate)?, self.algorithms.all);
-        verify_server_cert_signed_by_trust_anchor(
-            &parsed,
-            &self.roots,
-            intermediates,
-            now,
-            algorithms,
-        )
-        .map(|()| ServerCertVerified::assertion())
+        let (parsed, all) = (ParsedCertificate::try_from(certificate)?, self.algorithms.all);
+        verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, intermediates, now, all)?;
+        Ok(ServerCertVerified::assertion())
     }
 
     fn verify_tls12_signature(

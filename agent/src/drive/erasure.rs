@@ -94,11 +94,11 @@ impl Step {
     fn run(self, file: Arc<DriveFile>) -> Result<(), EraseError> {
         let layout = &self.shared.layout;
         let erased = erase_slots(&file, layout, &self.slots);
-        // Whoever waits for the drive to close expects its file to be let go by then.
+        // Whoever waits for the drive to close expects its file to be closed by then.
         drop(file);
         erased?;
-        // A reservation takes the lowest free slot and then waits for that slot's lock. So one that
-        // came during the first step still shows here, and during a later step it reset `erased`.
+        // A reservation takes the lowest free slot and then waits for that slot's lock. So during
+        // the first step it still holds its slot here, and during a later step it reset `erased`.
         let table = &mut self.shared.state.lock().slots;
         if table.erased == self.slots.start && table.free_slots() == layout.slots {
             table.erased = self.slots.end;

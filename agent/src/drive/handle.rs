@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use ballast_model::drive_model::DriveModel;
 use ballast_model::emulation::Profile;
-use ballast_model::ids::{DriveId, SlotIndex, VolumeId};
+use ballast_model::ids::{DriveId, VolumeId};
 use ballast_model::io_scheduler::Discipline;
 use ballast_model::learner::{Learned, Learner};
 use ballast_model::load::Load;
@@ -23,8 +23,7 @@ use super::device::{Action, Clock, Device, DeviceNumber, DriveFile};
 #[cfg(test)]
 use super::device::{Fault, FaultyDevice, Switch};
 use super::error::DriveError;
-use super::format::{Digest, Label, Layout, STAMP_OFFSET, Slot, Stamp};
-use super::lifecycle::{self, Fill};
+use super::format::{Digest, Layout, STAMP_OFFSET, Slot, Stamp};
 use super::queue::{Class, Pending, Phase, Precondition, Request, Shared};
 use super::slots::SlotTable;
 use super::stats::{Condition, Counters, DriveSample, ForeignLoad, Totals};
@@ -54,7 +53,7 @@ struct Inner {
     description: Description,
     shared: Arc<Shared>,
     foreign: Option<Mutex<ForeignLoad>>,
-    /// Half of the ID of the volume that the last host request was for.
+    /// The low 64 bits of the ID of the volume that the last host request was for.
     last_volume: AtomicU64,
     #[cfg(test)]
     faults: Switch,
@@ -145,30 +144,6 @@ impl Drive {
         self.walk_slots_of(volume).flatten().collect()
     }
 
-    /// Takes a free slot for `label`. With [`Fill::Zeros`] the slot and its label are then durable.
-    ///
-    /// A slot that can be neither prepared nor given back stays among [`Self::slots_of`].
-    pub async fn reserve(&self, label: Label, fill: Fill) -> Result<SlotIndex, DriveError> {
-        lifecycle::reserve(&self.0.shared, label, fill).await
-    }
-
-    /// Marks a filled slot as whole. Its label and all completed writes are then durable.
-    pub async fn seal(&self, slot: Slot) -> Result<(), DriveError> {
-        lifecycle::seal(&self.0.shared, slot).await
-    }
-
-    /// Frees a slot. If the slot does not have this label, nothing happens.
-    ///
-    /// From this call on, requests for the slot fail as stale, as do copies that still wait for
-    /// the budget. Requests that are queued finish first. After an error the slot stays among
-    /// [`Self::slots_of`], and can be released again.
-    pub fn release(
-        &self,
-        slot: Slot,
-    ) -> impl Future<Output = Result<(), DriveError>> + Send + use<> {
-        lifecycle::release(&self.0.shared, slot)
-    }
-
     /// Notes a host request, and says whether the one before it was for another volume.
     pub(crate) fn changes_volume(&self, slot: Slot) -> bool {
         let volume = slot.label.volume.as_u128() as u64;
@@ -196,7 +171,7 @@ impl Drive {
 
     /// Writes a buffer that was made for `offset` in the slot, within one chunk.
     ///
-    /// The caller sees to it that no two writes under way touch the same 4 KiB block.
+    /// The caller ensures that no two writes under way touch the same 4 KiB block.
     pub async fn write(
         &self,
         slot: Slot,
@@ -305,7 +280,7 @@ impl Drive {
         self.0.shared.closed.cancelled().await;
     }
 
-    /// If no slot is in use, sees to it that none ever will be. [`Self::close`] does the rest.
+    /// Starts closing if no slot is in use, so that none will be. [`Self::close`] does the rest.
     /// With `erased`, no slot may have been used since [`Self::erase`] either.
     pub(crate) fn begin_closing_if_empty(&self, erased: bool) -> bool {
         self.0.shared.update(|state, _| {

@@ -68,7 +68,7 @@ impl Drive {
     }
 
     /// Only a slot that is free or sealed must match its label. Both states begin under the
-    /// slot's lock, and the label is written before that is let go.
+    /// slot's lock, and the label is written before the lock is released.
     async fn mismatches(
         &self,
         first: u32,

@@ -23,6 +23,7 @@ use tracing::Instrument;
 use super::device::Action;
 use super::error::DriveError;
 use super::format::{LABELS_PER_BLOCK, Label, Slot, label_offset};
+use super::handle::Drive;
 use super::queue::{Class, LockKey, Precondition, Request, Shared};
 use super::slots::State;
 
@@ -35,54 +36,63 @@ pub enum Fill {
     Copy,
 }
 
-pub(super) async fn reserve(
-    shared: &Arc<Shared>,
-    label: Label,
-    fill: Fill,
-) -> Result<SlotIndex, DriveError> {
-    let slot = shared.update(|state, _| {
-        shared.check(state, Precondition::DriveOpen)?;
-        let first_state = if fill == Fill::Zeros { State::Zeroing } else { State::Filling };
-        let slot = state.slots.take(label, first_state);
-        state.changes += usize::from(slot.is_some());
-        slot.ok_or_else(|| DriveError::Full { drive: shared.name.clone() })
-    })?;
-    Change { shared: shared.clone(), slot }.spawn(Kind::Reserve(fill)).await.map(|()| slot.index)
-}
+impl Drive {
+    /// Takes a free slot for `label`. With [`Fill::Zeros`] the slot and its label are then durable.
+    ///
+    /// A slot that can be neither prepared nor given back stays among [`Self::slots_of`].
+    pub async fn reserve(&self, label: Label, fill: Fill) -> Result<SlotIndex, DriveError> {
+        let shared = self.shared();
+        let slot = shared.update(|state, _| {
+            shared.check(state, Precondition::DriveOpen)?;
+            let first_state = if fill == Fill::Zeros { State::Zeroing } else { State::Filling };
+            let slot = state.slots.take(label, first_state);
+            state.changes += usize::from(slot.is_some());
+            slot.ok_or_else(|| DriveError::Full { drive: shared.name.clone() })
+        })?;
+        self.change(slot).spawn(Kind::Reserve(fill)).await.map(|()| slot.index)
+    }
 
-pub(super) async fn seal(shared: &Arc<Shared>, slot: Slot) -> Result<(), DriveError> {
-    shared.update(|state, _| {
-        shared.check(state, Precondition::SlotOpen(slot)).map(|()| state.changes += 1)
-    })?;
-    Change { shared: shared.clone(), slot }.spawn(Kind::Seal).await
-}
+    /// Marks a filled slot as whole. Its label and all completed writes are then durable.
+    pub async fn seal(&self, slot: Slot) -> Result<(), DriveError> {
+        self.shared().update(|state, _| {
+            self.shared().check(state, Precondition::SlotOpen(slot)).map(|()| state.changes += 1)
+        })?;
+        self.change(slot).spawn(Kind::Seal).await
+    }
 
-/// Closes the slot to requests before it returns. The future only waits for the rest.
-pub(super) fn release(
-    shared: &Arc<Shared>,
-    slot: Slot,
-) -> impl Future<Output = Result<(), DriveError>> + use<> {
-    let held = shared.update(|state, wakers| {
-        shared.check(state, Precondition::DriveOpen)?;
-        let held = state.slots.state(slot).is_some();
-        if held {
-            state.slots.set_state(slot.index, State::Releasing);
-            state.dispatcher.refuse_unpaid_copies(
-                Some(slot.index),
-                &shared.stale(slot.index),
-                wakers,
-            );
-            state.changes += 1;
+    /// Frees a slot. If the slot does not have this label, nothing happens.
+    ///
+    /// From this call on, requests for the slot fail as stale, as do copies that still wait for
+    /// the budget. Requests that are queued finish first. After an error the slot stays among
+    /// [`Self::slots_of`], and can be released again.
+    pub fn release(
+        &self,
+        slot: Slot,
+    ) -> impl Future<Output = Result<(), DriveError>> + Send + use<> {
+        let shared = self.shared();
+        let held = shared.update(|state, wakers| {
+            shared.check(state, Precondition::DriveOpen)?;
+            let held = state.slots.state(slot).is_some();
+            if held {
+                state.slots.set_state(slot.index, State::Releasing);
+                let stale = shared.stale(slot.index);
+                state.dispatcher.refuse_unpaid_copies(Some(slot.index), &stale, wakers);
+                state.changes += 1;
+            }
+            Ok(held)
+        });
+        let change = held.map(|held| held.then(|| self.change(slot).spawn(Kind::Release)));
+        async move {
+            match change? {
+                Some(change) => change.await,
+                None => Ok(()),
+            }
         }
-        Ok(held)
-    });
-    let change =
-        held.map(|held| held.then(|| Change { shared: shared.clone(), slot }.spawn(Kind::Release)));
-    async move {
-        match change? {
-            Some(change) => change.await,
-            None => Ok(()),
-        }
+    }
+
+    /// The caller has counted the change in the drive's state.
+    fn change(&self, slot: Slot) -> Change {
+        Change { shared: self.shared().clone(), slot }
     }
 }
 

@@ -35,7 +35,7 @@ impl DriveList {
         self.0.len() - self.entries().count()
     }
 
-    /// Only one task adds drives at a time, and it first sees that there is [`Self::room`].
+    /// Only one task adds drives at a time, and it first checks that there is [`Self::room`].
     pub fn push(&self, drive: Drive) {
         if let Some(place) = self.0.get(self.entries().count()) {
             place.get_or_init(|| Entry { drive, removed: AtomicBool::new(false) });

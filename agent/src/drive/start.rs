@@ -10,7 +10,7 @@ use ballast_nbd::buffer::Buffer;
 use rustix::io::Errno;
 
 use super::device::{Action, Clock, Device, DriveFile, EmulatedDevice, Engine, RealDevice};
-use super::discovery::{ClaimedDrive, is_volatile};
+use super::discovery::{ClaimedDrive, check_drive, is_volatile};
 use super::error::{During, OpenError};
 use super::format::{Binding, Layout, Superblock, TABLE_OFFSET, VERSION, label_offset};
 use super::handle::{Description, Drive};
@@ -84,20 +84,11 @@ impl ClaimedDrive {
 
     fn layout_for(&self, wanted: Binding) -> Result<Layout, OpenError> {
         let (path, size_bytes) = (self.file.path().to_owned(), self.superblock.size_bytes);
-        let found = self.superblock.binding.unwrap_or(wanted);
-        if found.cluster != wanted.cluster {
-            return Err(OpenError::OtherCluster {
-                path,
-                found: found.cluster,
-                expected: wanted.cluster,
-            });
-        }
-        if found.page_size != wanted.page_size {
-            return Err(OpenError::OtherPageSize {
-                path,
-                found: found.page_size,
-                expected: wanted.page_size,
-            });
+        check_drive(&self.file, &self.superblock, Some(wanted.cluster))?;
+        let (found, expected) =
+            (self.superblock.binding.unwrap_or(wanted).page_size, wanted.page_size);
+        if found != expected {
+            return Err(OpenError::OtherPageSize { path, found, expected });
         }
         Layout::for_drive(&path, size_bytes, wanted.page_size)
     }

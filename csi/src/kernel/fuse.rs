@@ -4,7 +4,6 @@
 //! leaves nothing behind, and detaching the loop device that holds the file ends it.
 
 use std::fs::File;
-use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use rustix::fs::{Mode, OFlags, openat};
@@ -33,11 +32,7 @@ impl Mount {
             // Asking a loop device about itself reaches the file, whichever user asks.
             fsconfig_set_flag(&context, "allow_other")?;
             fsconfig_create(&context)?;
-            io::Result::Ok(fsmount(
-                &context,
-                FsMountFlags::FSMOUNT_CLOEXEC,
-                MountAttrFlags::empty(),
-            )?)
+            fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())
         };
         Ok((Self(mount().action("mount FUSE")?), channel))
     }

@@ -2,9 +2,9 @@
 
 use std::io;
 
-use ballast_tls::{Credentials, Expected, Protocol, Role, TlsStream};
+use ballast_tls::{Credentials, Expected, Protocol, Role, Socket, TlsStream};
 use bytes::{Buf, BufMut};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::{ClientError, read_metadata};
@@ -23,7 +23,7 @@ struct Refusal {
     cause: String,
 }
 
-pub async fn greet<S: AsyncRead + AsyncWrite + Unpin>(mut stream: S) -> io::Result<S> {
+pub async fn greet<S: Socket>(mut stream: S) -> io::Result<S> {
     if stream.read_u64().await? != magic::GREETING
         || stream.read_u64().await? != magic::OPTION
         || stream.read_u16().await? & handshake_flag::FIXED_NEWSTYLE == 0
@@ -49,10 +49,10 @@ pub async fn start_tls(
 }
 
 /// Opens an export with structured replies and, if the server has it, block status.
-pub async fn negotiate<S>(stream: &mut S, export: &str) -> io::Result<Result<Opened, ClientError>>
-where
-    S: AsyncRead + AsyncWrite + Unpin,
-{
+pub async fn negotiate<S: Socket>(
+    stream: &mut S,
+    export: &str,
+) -> io::Result<Result<Opened, ClientError>> {
     if let Err(refusal) = ask(stream, opt::STRUCTURED_REPLY, &[]).await? {
         leave(stream).await;
         return Ok(Err(refusal.into()));
@@ -65,10 +65,10 @@ where
 }
 
 /// Ends the handshake by opening an export.
-pub async fn go<S>(stream: &mut S, export: &str) -> io::Result<Result<Opened, ClientError>>
-where
-    S: AsyncRead + AsyncWrite + Unpin,
-{
+pub async fn go<S: Socket>(
+    stream: &mut S,
+    export: &str,
+) -> io::Result<Result<Opened, ClientError>> {
     match ask(stream, opt::GO, &[string(export.as_bytes()), vec![0, 0]].concat()).await? {
         Ok(Some(opened)) => Ok(Ok(opened)),
         Ok(None) => Err(wire::violation("the server did not give the export's size")),
@@ -90,14 +90,11 @@ fn string(bytes: &[u8]) -> Vec<u8> {
 }
 
 /// Sends an option. Returns whatever the replies say of an export.
-async fn ask<S>(
+async fn ask<S: Socket>(
     stream: &mut S,
     option: u32,
     data: &[u8],
-) -> io::Result<Result<Option<Opened>, Refusal>>
-where
-    S: AsyncRead + AsyncWrite + Unpin,
-{
+) -> io::Result<Result<Option<Opened>, Refusal>> {
     send_option(stream, option, data).await?;
     let mut opened = None;
     loop {
@@ -125,10 +122,7 @@ async fn leave<S: AsyncWrite + Unpin>(stream: &mut S) {
     let _ = stream.shutdown().await;
 }
 
-async fn send_option<S>(stream: &mut S, option: u32, data: &[u8]) -> io::Result<()>
-where
-    S: AsyncWrite + Unpin,
-{
+async fn send_option<S: Socket>(stream: &mut S, option: u32, data: &[u8]) -> io::Result<()> {
     let mut message = Vec::new();
     message.put_u64(magic::OPTION);
     message.put_u32(option);

@@ -11,7 +11,7 @@ use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use ballast_tls::Credentials;
+use ballast_tls::{Credentials, Socket};
 use bytes::Buf;
 use parking_lot::Mutex;
 use slab::Slab;
@@ -115,10 +115,10 @@ impl Client {
         in_time(address, connect).await
     }
 
-    async fn start<S>(mut stream: S, export: &str) -> io::Result<Result<Self, ClientError>>
-    where
-        S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    {
+    async fn start<S: Socket + 'static>(
+        mut stream: S,
+        export: &str,
+    ) -> io::Result<Result<Self, ClientError>> {
         Ok(negotiate(&mut stream, export).await?.map(|handshake::Opened { size_bytes, .. }| {
             let (calls, queue) = mpsc::channel(MAX_QUEUED_CALLS);
             let lost = Arc::new(OnceLock::new());
@@ -239,10 +239,11 @@ struct Sent {
 }
 
 /// The task that owns the socket.
-async fn exchange<S>(stream: S, mut queue: mpsc::Receiver<Call>, lost: Arc<OnceLock<String>>)
-where
-    S: AsyncRead + AsyncWrite,
-{
+async fn exchange<S: Socket>(
+    stream: S,
+    mut queue: mpsc::Receiver<Call>,
+    lost: Arc<OnceLock<String>>,
+) {
     let (reader, writer) = tokio::io::split(stream);
     let mut reader = BufReader::with_capacity(SOCKET_BUFFER_BYTES, reader);
     let writer = BufWriter::with_capacity(SOCKET_BUFFER_BYTES, writer);

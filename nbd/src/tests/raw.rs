@@ -173,11 +173,7 @@ impl Raw {
 }
 
 impl crate::listener::Transport for tokio::io::DuplexStream {
-    fn probe(&self) -> std::io::Result<crate::Probe> {
-        Ok(Box::new(|| crate::SocketState::Open))
-    }
-
-    fn has_hung_up(&self) -> bool {
-        false
+    fn socket(&self) -> Option<std::os::fd::BorrowedFd<'_>> {
+        None
     }
 }

@@ -18,7 +18,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Extension, Router};
 use ballast_tls::grpc::Caller;
-use ballast_tls::http::has_own_host;
+use ballast_tls::http::{has_own_host, serve};
 use ballast_tls::{Credentials, LocalUsers, Role};
 use http::StatusCode;
 use http::header::{CONTENT_TYPE, HOST};
@@ -66,13 +66,7 @@ impl Monitor {
             routes = routes.layer(middleware::from_fn(refuse_foreign_host));
         }
         let stop = CancellationToken::new();
-        tokio::spawn(ballast_tls::http::serve(
-            listener,
-            tls,
-            LocalUsers::Any,
-            routes,
-            stop.clone(),
-        ));
+        tokio::spawn(serve(listener, tls, LocalUsers::Any, routes, stop.clone()));
         Self { watched, _serving: stop.drop_guard() }
     }
 

@@ -66,13 +66,8 @@ pub fn incoming(
     let (admit, admitted) = mpsc::channel(MAX_HANDSHAKES);
     let connections = ConnectionLimiter::new(limits.connections, limits.connections_for_one);
     let handshakes = HandshakeLimiter::new(MAX_HANDSHAKES);
-    let incoming = Incoming {
-        listener,
-        handshakes,
-        acceptor: Acceptor { tls, users, connections, admit },
-        admitted,
-        arrived: None,
-    };
+    let acceptor = Acceptor { tls, users, connections, admit };
+    let incoming = Incoming { listener, handshakes, acceptor, admitted, arrived: None };
     futures::stream::unfold(incoming, |mut incoming| async move {
         incoming.next().await.map(|connection| (Ok(connection), incoming))
     })

@@ -6,9 +6,11 @@
 use std::io;
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy, sink};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, copy, sink};
 use tokio::time::timeout;
 use tonic::Status;
+
+use crate::Socket;
 
 /// How long the client has to make its call and read the answer.
 const REFUSAL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -19,17 +21,11 @@ const SETTINGS: u8 = 4;
 const END_STREAM_AND_HEADERS: u8 = 0x1 | 0x4;
 
 /// Does what it can within a short time.
-pub(super) async fn refuse_first_call<S>(stream: &mut S, status: Status)
-where
-    S: AsyncRead + AsyncWrite + Unpin,
-{
+pub(super) async fn refuse_first_call<S: Socket>(stream: &mut S, status: Status) {
     let _ = timeout(REFUSAL_TIMEOUT, answer(stream, status)).await;
 }
 
-async fn answer<S>(stream: &mut S, status: Status) -> io::Result<()>
-where
-    S: AsyncRead + AsyncWrite + Unpin,
-{
+async fn answer<S: Socket>(stream: &mut S, status: Status) -> io::Result<()> {
     send(stream, SETTINGS, 0, 0, &[]).await?;
     let mut skip_bytes = PREFACE_BYTES;
     let call = loop {
@@ -57,10 +53,13 @@ where
     crate::linger(stream).await
 }
 
-async fn send<S>(stream: &mut S, kind: u8, flags: u8, call: u32, payload: &[u8]) -> io::Result<()>
-where
-    S: AsyncWrite + Unpin,
-{
+async fn send<S: Socket>(
+    stream: &mut S,
+    kind: u8,
+    flags: u8,
+    call: u32,
+    payload: &[u8],
+) -> io::Result<()> {
     let length = (payload.len() as u32).to_be_bytes();
     stream
         .write_all(&[&length[1..], &[kind, flags], &call.to_be_bytes(), payload].concat())

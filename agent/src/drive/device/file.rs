@@ -36,7 +36,7 @@ pub enum Target {
 }
 
 impl Target {
-    /// Looks without opening, for opening a pipe or a character device can block or act.
+    /// Does not open the path, because opening a pipe or a character device can block or act.
     pub fn of(path: &Path) -> Result<Self, OpenError> {
         match fs::metadata(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound && !path.is_symlink() => {
@@ -178,7 +178,7 @@ impl DriveFile {
         &self.path
     }
 
-    /// Gives it another of its paths, for messages and reports.
+    /// Sets the path that messages and reports show.
     pub fn show_as(&mut self, path: PathBuf) {
         self.path = path;
     }

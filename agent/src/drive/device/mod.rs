@@ -27,7 +27,7 @@ pub use self::emulated::EmulatedDevice;
 pub use self::faulty::{Fault, FaultyDevice, Switch};
 pub use self::file::{DriveFile, Target};
 pub use self::real::{Engine, RealDevice};
-pub use self::sysfs::DeviceNumber;
+pub use self::sysfs::{DeviceNumber, backing_file, disk_of};
 
 /// Gives times as durations since a drive started.
 #[derive(Debug, Clone, Copy)]

@@ -31,7 +31,7 @@ impl Engine {
     }
 }
 
-/// Zeroing and flushing always go to the threads, for io_uring would only hand them to its own.
+/// Zeroing and flushing always go to the threads, since io_uring would use threads for them too.
 pub struct RealDevice {
     engine: Engine,
     ring: Option<Ring>,

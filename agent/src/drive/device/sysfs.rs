@@ -42,19 +42,34 @@ impl DeviceNumber {
     /// Whether it is attached in one of the ways in which volumes are. Its bytes would then be a
     /// client's, and reading them could wait for this very agent.
     pub fn may_be_a_volume(self) -> bool {
-        let backing = || fs::read_to_string(self.disk_directory()?.join("loop/backing_file")).ok();
+        let backing = || backing_file(&self.disk_directory()?);
         self.whole_disk().0 == NBD_MAJOR
-            || backing().is_some_and(|file| may_be_on_fuse(Path::new(file.trim_end_matches('\n'))))
+            || backing().is_some_and(|file| may_be_on_fuse(Path::new(&file)))
+    }
+
+    /// The device's directory in sysfs.
+    pub fn directory(self) -> PathBuf {
+        format!("/sys/dev/block/{}:{}", self.0, self.1).into()
     }
 
     fn disk_directory(self) -> Option<PathBuf> {
-        let mut directory =
-            fs::canonicalize(format!("/sys/dev/block/{}:{}", self.0, self.1)).ok()?;
-        if directory.join("partition").exists() {
-            directory.pop();
-        }
-        Some(directory)
+        disk_of(&self.directory())
     }
+}
+
+/// The directory of the whole disk, given that of a disk or of a partition.
+pub fn disk_of(device: &Path) -> Option<PathBuf> {
+    let device = fs::canonicalize(device).ok()?;
+    if device.join("partition").exists() {
+        device.parent().map(Path::to_owned)
+    } else {
+        Some(device)
+    }
+}
+
+/// The file under the disk with this directory, if the disk is a loop device.
+pub fn backing_file(disk: &Path) -> Option<String> {
+    Some(fs::read_to_string(disk.join("loop/backing_file")).ok()?.trim_end_matches('\n').to_owned())
 }
 
 /// Whether a loop device is attached to the file. A mounted image takes no lock on its file.
@@ -62,10 +77,7 @@ pub fn backs_a_loop_device(path: &Path) -> bool {
     let (Ok(path), Ok(devices)) = (fs::canonicalize(path), fs::read_dir("/sys/block")) else {
         return false;
     };
-    devices
-        .flatten()
-        .filter_map(|device| fs::read_to_string(device.path().join("loop/backing_file")).ok())
-        .any(|backing| Path::new(backing.trim_end_matches('\n')) == path)
+    devices.flatten().filter_map(|it| backing_file(&it.path())).any(|file| Path::new(&file) == path)
 }
 
 /// The CSI driver's FUSE mounts are in no mount table, so a file that cannot be found counts.

@@ -40,7 +40,7 @@ impl ClaimedDrive {
         self.stamp.as_ref()
     }
 
-    /// What claims the drive again, and creates nothing if it has gone.
+    /// A spec that claims this drive again. It has no size, so it never creates a missing file.
     pub(crate) fn spec(&self) -> DriveSpec {
         let (name, path) = (self.name.clone(), self.file.path().to_owned());
         DriveSpec { name, path, size: None, tier: Some(self.tier.clone()), emulate: self.emulate }
@@ -55,7 +55,7 @@ impl ClaimedDrive {
         self.file.path()
     }
 
-    /// Has the drive reported under `path`, which leads to it through symbolic links.
+    /// Reports the drive under `path` from now on. That path leads to it through symbolic links.
     pub(crate) fn shown_as(mut self, path: PathBuf) -> Self {
         self.file.show_as(path);
         self
@@ -174,7 +174,7 @@ fn open(path: &Path, cluster: Option<ClusterId>) -> Result<Found, OpenError> {
 }
 
 /// Refuses a drive that has shrunk, or that belongs to another cluster than `cluster`.
-pub(super) fn check_drive(
+pub fn check_drive(
     file: &DriveFile,
     superblock: &Superblock,
     cluster: Option<ClusterId>,

@@ -103,7 +103,7 @@ impl Unformatted {
         self.file.is_some()
     }
 
-    /// Reads all of it, with `keep_going` as [`may_hold_data`] takes it. Blocks, for hours on a large disk.
+    /// Reads every byte, as [`may_hold_data`] does. Blocks, for hours on a large disk.
     pub fn require_blank(self, keep_going: impl Fn(u64, u64) -> bool) -> Result<Self, AddError> {
         let path = self.spec.path.clone();
         match &self.file {

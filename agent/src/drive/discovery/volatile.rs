@@ -10,7 +10,9 @@ use std::path::Path;
 
 use linux_raw_sys::general::{HUGETLBFS_MAGIC, RAMFS_MAGIC, TMPFS_MAGIC};
 use procfs::process::MountInfo;
-use rustix::fs::{AtFlags, CWD, FsWord, StatxFlags, major, minor};
+use rustix::fs::{AtFlags, CWD, FsWord, StatxFlags, major};
+
+use crate::drive::device::{DeviceNumber, backing_file, disk_of};
 
 const MEMORY_FILE_SYSTEMS: [u32; 3] = [TMPFS_MAGIC, RAMFS_MAGIC, HUGETLBFS_MAGIC];
 
@@ -29,10 +31,7 @@ fn path_is_volatile(path: &Path, layers: u32) -> bool {
     let (Ok(metadata), Some(layers)) = (fs::metadata(path), layers.checked_sub(1)) else {
         return false;
     };
-    let on_device = |number| {
-        let directory = format!("/sys/dev/block/{}:{}", major(number), minor(number));
-        device_is_volatile(Path::new(&directory), layers)
-    };
+    let on_device = |raw| device_is_volatile(&DeviceNumber::from_raw(raw).directory(), layers);
     // Device nodes live on a tmpfs too, but their bytes do not.
     if metadata.file_type().is_block_device() {
         return on_device(metadata.rdev());
@@ -49,20 +48,14 @@ fn path_is_volatile(path: &Path, layers: u32) -> bool {
 
 /// `directory` is a block device's in sysfs.
 fn device_is_volatile(directory: &Path, layers: u32) -> bool {
-    let (Ok(mut disk), Some(layers)) = (fs::canonicalize(directory), layers.checked_sub(1)) else {
-        return false;
-    };
-    if disk.join("partition").exists() {
-        disk.pop();
-    }
+    let Some((disk, layers)) = disk_of(directory).zip(layers.checked_sub(1)) else { return false };
     let name = disk.file_name().unwrap_or_default().to_string_lossy();
     if MEMORY_DISKS.contains(&name.trim_end_matches(|c: char| c.is_ascii_digit())) {
         return true;
     }
-    if let Ok(file) = fs::read_to_string(disk.join("loop/backing_file")) {
+    if let Some(file) = backing_file(&disk) {
         // A deleted file is gone with its loop device, wherever it was.
-        let file = file.trim_end_matches('\n');
-        return file.ends_with(" (deleted)") || path_is_volatile(Path::new(file), layers);
+        return file.ends_with(" (deleted)") || path_is_volatile(Path::new(&file), layers);
     }
     let mut members = fs::read_dir(disk.join("slaves")).into_iter().flatten().flatten();
     members.any(|member| device_is_volatile(&member.path(), layers))

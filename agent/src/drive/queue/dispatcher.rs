@@ -7,6 +7,7 @@
 
 use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
+use std::mem::take;
 use std::ops::Range;
 use std::task::{Poll, Waker};
 use std::time::Duration;
@@ -256,7 +257,7 @@ impl Dispatcher {
         error: &DriveError,
         wakers: &mut Vec<Waker>,
     ) {
-        for key in std::mem::take(&mut self.awaiting_budget) {
+        for key in take(&mut self.awaiting_budget) {
             if slot.is_none() || slot == self.operations[key].request.slot {
                 self.finish(key, Err(error.clone()), wakers);
             } else {
@@ -312,7 +313,7 @@ impl Dispatcher {
             let hosts = waiters.filter(|waiter| waiter.request.class == Class::Host);
             let waits = hosts.map(|host| now.saturating_sub(host.queued));
             self.meter.flush_ended(ended, waits.reduce(Duration::saturating_add));
-            for key in std::mem::take(&mut self.flushes.on_device) {
+            for key in take(&mut self.flushes.on_device) {
                 self.finish(key, result.clone(), &mut effects.wakers);
             }
             return;
@@ -348,13 +349,8 @@ impl Dispatcher {
             let bytes = request.buffer.len() as u64;
             if class == Class::Host {
                 let response = now.saturating_sub(operation.queued);
-                self.meter.host_served(
-                    action,
-                    bytes,
-                    sequential,
-                    response,
-                    now.saturating_sub(ended),
-                );
+                let handling = now.saturating_sub(ended);
+                self.meter.host_served(action, bytes, sequential, response, handling);
                 self.throttle.record_host(now, response);
             } else {
                 self.meter.copy_served(bytes);
@@ -369,7 +365,7 @@ impl Dispatcher {
         if flushes.waiting.is_empty() || !flushes.on_device.is_empty() {
             return;
         }
-        let waiting = std::mem::take(&mut flushes.waiting);
+        let waiting = take(&mut flushes.waiting);
         if flushes.clean || flushes.failure.is_some() {
             let result = flushes.failure.clone().map_or(Ok(()), Err);
             waiting
@@ -377,15 +373,9 @@ impl Dispatcher {
                 .for_each(|key| self.finish(key, result.clone(), &mut effects.wakers));
         } else {
             (flushes.on_device, flushes.clean) = (waiting, true);
-            let (action, buffer) = (Action::Flush, Buffer::default());
+            let (key, action, buffer) = (FLUSH_KEY, Action::Flush, Buffer::default());
             self.meter.command_began(now, action, 0);
-            effects.commands.push(Command {
-                key: FLUSH_KEY,
-                action,
-                offset: 0,
-                buffer,
-                began: now,
-            });
+            effects.commands.push(Command { key, action, offset: 0, buffer, began: now });
         }
     }
 
@@ -412,18 +402,11 @@ impl Dispatcher {
         let operation = &mut self.operations[key];
         let request = &mut operation.request;
         let (stage, action, offset, buffer) = match edges {
-            Some(Range { start, end }) => (
-                Stage::ReadingEdges,
-                Action::Read,
-                start,
-                Buffer::for_range(start, (end - start) as u32),
-            ),
-            None => (
-                Stage::OnDevice,
-                request.action,
-                request.offset,
-                std::mem::take(&mut request.buffer),
-            ),
+            Some(Range { start, end }) => {
+                let buffer = Buffer::for_range(start, (end - start) as u32);
+                (Stage::ReadingEdges, Action::Read, start, buffer)
+            }
+            None => (Stage::OnDevice, request.action, request.offset, take(&mut request.buffer)),
         };
         let command = Command { key, action, offset, buffer, began };
         let extent = command.extent(self.block_bytes);

@@ -25,7 +25,7 @@ use crate::drive::error::DriveError;
 use crate::drive::format::{Layout, STAMP_OFFSET, Slot, TABLE_OFFSET};
 use crate::drive::slots::SlotTable;
 
-/// The task yields after this many batches, for a device in memory never makes it wait.
+/// The task yields after this many batches, since a device in memory never makes it wait.
 const BATCHES_PER_POLL: usize = 4;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -64,7 +64,7 @@ pub struct Shared {
     pub collected_nanos: AtomicU64,
     pub state: Mutex<State>,
     pub locks: Locks,
-    /// Cancelled once the device has been let go.
+    /// Cancelled once the device has been dropped.
     pub closed: CancellationToken,
 }
 
@@ -88,15 +88,12 @@ impl Shared {
         learner: Learner,
         device: Box<dyn Device>,
     ) -> Arc<Self> {
+        let dispatcher =
+            Dispatcher::new(clock.now(), name.clone(), device.block_bytes(), learner.model());
         let state = State {
             phase: Phase::Open,
             slots,
-            dispatcher: Dispatcher::new(
-                clock.now(),
-                name.clone(),
-                device.block_bytes(),
-                learner.model(),
-            ),
+            dispatcher,
             learned: learner.learned(),
             stale_label_blocks: FxHashSet::default(),
             changes: 0,
@@ -114,7 +111,7 @@ impl Shared {
         shared
     }
 
-    /// Changes the state, then wakes the drive's task and whomever the change added to its list.
+    /// Changes the state, then wakes the drive's task and the wakers that the change collected.
     pub fn update<T>(&self, change: impl FnOnce(&mut State, &mut Vec<Waker>) -> T) -> T {
         let mut wakers = Vec::new();
         let mut state = self.state.lock();
@@ -178,7 +175,7 @@ fn is_in_bounds(request: &Request, layout: &Layout) -> bool {
         && buffer.as_ptr().addr() as u64 % block_bytes == offset % block_bytes
 }
 
-/// A caller's hold on one operation. Dropping it abandons the operation.
+/// The future of one operation. Dropping it abandons the operation.
 pub struct Pending<'a> {
     shared: &'a Shared,
     precondition: Precondition,
@@ -221,7 +218,7 @@ struct Worker {
     learner: Learner,
     completions: Vec<Completion>,
     effects: Effects,
-    /// Last, so that the device has been let go by the time that anyone hears of it.
+    /// Declared last, so that the device is dropped before anyone is told that the drive is closed.
     shared: CloseOnDrop,
 }
 

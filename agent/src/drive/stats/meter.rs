@@ -35,29 +35,15 @@ pub struct DriveSample {
 }
 
 /// The upper ends of the buckets of response times, from flash to a disk that is overrun.
-pub const RESPONSE_BOUNDS: [Duration; 16] = {
-    const fn us(micros: u64) -> Duration {
-        Duration::from_micros(micros)
-    }
-    [
-        us(50),
-        us(100),
-        us(250),
-        us(500),
-        us(1_000),
-        us(2_500),
-        us(5_000),
-        us(10_000),
-        us(25_000),
-        us(50_000),
-        us(100_000),
-        us(250_000),
-        us(500_000),
-        us(1_000_000),
-        us(2_500_000),
-        us(10_000_000),
-    ]
-};
+#[rustfmt::skip]
+pub const RESPONSE_BOUNDS: [Duration; 16] = [
+    us(50), us(100), us(250), us(500), us(1_000), us(2_500), us(5_000), us(10_000), us(25_000),
+    us(50_000), us(100_000), us(250_000), us(500_000), us(1_000_000), us(2_500_000), us(10_000_000),
+];
+
+const fn us(micros: u64) -> Duration {
+    Duration::from_micros(micros)
+}
 
 /// Samples can be milliseconds apart, which is too short to tell a utilization from.
 const UTILIZATION_WINDOW_SECONDS: f64 = 0.9;
