@@ -156,21 +156,7 @@ impl Controller {
         let etcd_tls =
             config.etcd_tls.clone().map(|credentials| EtcdTls { credentials, closed_to });
         let store = store::open(&config.store, etcd_tls).await?;
-        let route = watch::Sender::new(Route::Nobody("the first election is under way".into()));
-        let metrics = Arc::new(Metrics::default());
-        let forwarder = Forwarder::new(
-            api::routes(),
-            route.subscribe(),
-            config.tls.as_ref(),
-            config.local_users,
-        );
-        let standard = api::standard_routes(route.subscribe());
-        let standard = standard.map_err(|error| ControllerError::Serve(error.into()))?;
-        let guard = Guard::new(forwarder, standard, Arc::clone(&metrics));
-        let leading = watch::Sender::new(false);
-        let fitness = Fitness::new(&config, &url, Arc::clone(&store));
-        let candidate = Candidate { config, url, store, fitness, route, leading, metrics };
-        candidate.load().await?;
+        let (candidate, guard) = Candidate::new(config, url, store).await?;
         Ok(Self { listener, address, guard, candidate })
     }
 
@@ -182,7 +168,7 @@ impl Controller {
     /// A channel to the API from within this process. Its calls are checked, limited, logged and
     /// forwarded like calls by `who`. It must be made within a Tokio runtime.
     pub fn local_channel(&self, who: Identity) -> Channel {
-        local::channel(self.guard.clone(), who)
+        local::channel(self.guard.clone(), Some(who))
     }
 
     /// Whether this controller leads. It ends as `false` when the controller stops.
@@ -246,7 +232,7 @@ fn advertised_url(config: &Config, bound: SocketAddr) -> Result<String, Controll
 }
 
 /// The part of a controller that takes part in elections.
-struct Candidate {
+pub(crate) struct Candidate {
     config: Config,
     url: String,
     store: Arc<dyn Store>,
@@ -266,14 +252,39 @@ impl Drop for Leading<'_> {
 }
 
 impl Candidate {
+    /// Also returns the service that passes calls to whichever controller leads.
+    pub async fn new(
+        config: Config,
+        url: String,
+        store: Arc<dyn Store>,
+    ) -> Result<(Self, Guard), ControllerError> {
+        let route = watch::Sender::new(Route::Nobody("the first election is under way".into()));
+        let metrics = Arc::new(Metrics::default());
+        let forwarder = Forwarder::new(
+            api::routes(),
+            route.subscribe(),
+            config.tls.as_ref(),
+            config.local_users,
+        );
+        let standard = api::standard_routes(route.subscribe());
+        let standard = standard.map_err(|error| ControllerError::Serve(error.into()))?;
+        let guard = Guard::new(forwarder, standard, Arc::clone(&metrics));
+        let leading = watch::Sender::new(false);
+        let fitness = Fitness::new(&config, &url, Arc::clone(&store));
+        let candidate = Self { config, url, store, fitness, route, leading, metrics };
+        candidate.load().await?;
+        Ok((candidate, guard))
+    }
+
     /// Campaigns and leads by turns. Dropping `route` on return ends the calls that wait on it.
-    async fn stand(self, stop: &CancellationToken) -> Result<(), ControllerError> {
+    pub async fn stand(self, stop: &CancellationToken) -> Result<(), ControllerError> {
         while !stop.is_cancelled() {
             if stop.run_until_cancelled(self.stand_aside_while_unfit()).await.is_none() {
                 break;
             }
             let withdraw = stop.child_token();
             let won = tokio::select! {
+                biased;
                 won = self.store.campaign(&self.url, &withdraw) => won,
                 never = self.follow() => match never {},
                 never = self.withdraw_once_unfit(&withdraw) => match never {},
@@ -393,8 +404,9 @@ impl Candidate {
         self.leading.send_replace(true);
         let _leading = Leading(&self.leading);
         tokio::select! {
-            error = leader.run() => Err(error.into()),
+            biased;
             never = board.follow(&handle) => match never {},
+            error = leader.run() => Err(error.into()),
         }
     }
 

@@ -145,6 +145,7 @@ impl Fitness {
     /// Returns the reason once this controller should end its term.
     pub async fn reason_to_give_way(&self, term: &dyn Term) -> String {
         tokio::select! {
+            biased;
             why = self.until_unfit() => why,
             why = self.until_a_standby_may_do_better(term) => why,
         }

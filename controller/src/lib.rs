@@ -14,12 +14,15 @@ mod error;
 mod fitness;
 mod forward;
 mod guard;
+mod host;
 mod intent;
 mod leader;
 mod load_history;
 mod local;
 mod metrics;
 mod observation;
+#[cfg(any(test, feature = "simulation"))]
+pub mod simulation;
 mod store;
 #[cfg(test)]
 mod tests;

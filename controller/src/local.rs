@@ -22,7 +22,7 @@ use crate::guard::Guard;
 
 const PIPE_BYTES: usize = 64 << 10;
 
-pub(crate) fn channel(guard: Guard, who: Identity) -> Channel {
+pub(crate) fn channel(guard: Guard, who: Option<Identity>) -> Channel {
     let connect = move |_: Uri| {
         let (near, far) = tokio::io::duplex(PIPE_BYTES);
         serve(guard.clone(), who.clone(), far);
@@ -32,9 +32,9 @@ pub(crate) fn channel(guard: Guard, who: Identity) -> Channel {
         .connect_with_connector_lazy(tower::service_fn(connect))
 }
 
-fn serve(guard: Guard, who: Identity, pipe: DuplexStream) {
+fn serve(guard: Guard, who: Option<Identity>, pipe: DuplexStream) {
     let hang_up = CancellationToken::new();
-    let peer = Peer { address: None, identity: Some(who), hang_up: hang_up.clone() };
+    let peer = Peer { address: None, identity: who, hang_up: hang_up.clone() };
     let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
         request.extensions_mut().insert(peer.clone());
         guard.clone().call(request.map(Body::new))

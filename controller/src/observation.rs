@@ -17,6 +17,7 @@ use ballast_model::units::PageSize;
 use rustc_hash::{FxHashMap, FxHashSet};
 use tokio::time::Instant;
 
+use crate::host;
 use crate::intent::{Intent, PlanRecord};
 use crate::load_history::{LoadHistory, Sample};
 use crate::traffic::{Rate, Traffic};
@@ -226,7 +227,7 @@ impl Observations {
     /// Brings what a report touches into the processor's cache. In a large cluster hardly any of it
     /// is there, and these short loops wait for many places in memory at once.
     pub fn prefetch(&self, report: &Report) {
-        let now = since_unix_epoch(SystemTime::now()).as_secs();
+        let now = since_unix_epoch(host::now()).as_secs();
         for volume in report.volumes.iter().filter_map(|volume| self.volumes.get(&volume.id)) {
             let VolumeObservation { report, allocation, traffic, recent, profile, .. } = volume;
             let interval = profile.intervals()[profile.shape().interval_at(now)];
@@ -280,7 +281,7 @@ impl Observations {
         volume.recent.record(policy.heat_window_seconds, report.load);
         match report.profile.filter(|profile| profile.shape() == shape) {
             Some(profile) => volume.profile = (&profile).into(),
-            None => volume.profile.record(since_unix_epoch(SystemTime::now()), report.load.into()),
+            None => volume.profile.record(since_unix_epoch(host::now()), report.load.into()),
         }
         if report.places_reset {
             self.heat.reset_places(self.began.elapsed(), report.id, &report.home);

@@ -153,8 +153,9 @@ impl NodeService {
             }
         };
         let ended = tokio::select! {
-            ended = pass_up => ended,
+            biased;
             ended = pass_down(leader, queue, outgoing, turn) => ended,
+            ended = pass_up => ended,
         };
         leader.tell(Event::Detached { stream }).await?;
         ended

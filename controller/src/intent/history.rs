@@ -10,6 +10,7 @@ use ballast_model::plan::{Plan, Task, Work};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{Change, Intent};
+use crate::host;
 
 /// The most ended plans that are kept, and the most steps and listed pages among them.
 const MAX_ENDED_PLANS: usize = 500;
@@ -139,7 +140,7 @@ fn read_shared<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Arc<Plan>, 
 impl PlanRecord {
     /// This plan, ended.
     pub fn ended_as(&self, state: PlanState, detail: String) -> Self {
-        Self { state, detail, ended: Some(SystemTime::now()), ..self.clone() }
+        Self { state, detail, ended: Some(host::now()), ..self.clone() }
     }
 
     fn listed_pages(&self) -> usize {
@@ -168,7 +169,7 @@ impl Intent {
             return false;
         };
         let mut job = JobRecord { state: to, detail: detail.to_owned(), ..job.clone() };
-        *if to.is_active() { &mut job.started } else { &mut job.ended } = Some(SystemTime::now());
+        *if to.is_active() { &mut job.started } else { &mut job.ended } = Some(host::now());
         change.jobs.insert(id, Some(job));
         true
     }

@@ -3,7 +3,7 @@
 //! The leader never waits for an agent. One that falls behind is dropped, and starts over from a
 //! whole cluster map when it reconnects.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::Duration;
 
 use ballast_model::ids::{JobId, VolumeId};
@@ -23,7 +23,7 @@ const MAX_QUEUED_PER_AGENT: usize = 4_096;
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Tells an agent's stream from its earlier ones.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct StreamId(u64);
 
 /// Counts the cluster map's changes in this term.
@@ -47,12 +47,12 @@ struct Stream {
     assigned: Option<Vec<(JobId, VolumeId)>>,
     last_question: u64,
     /// Those who wait for an answer. They hear of it when the stream closes.
-    askers: HashMap<u64, Reply<Answer>>,
+    askers: BTreeMap<u64, Reply<Answer>>,
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        for (_, asker) in self.askers.drain() {
+        for asker in std::mem::take(&mut self.askers).into_values() {
             let why = format!("node {} went offline before it answered", self.node);
             answer(asker, Err(Refusal::Unavailable(why)));
         }
@@ -79,7 +79,7 @@ impl Stream {
 
 #[derive(Default)]
 pub(super) struct Agents {
-    streams: HashMap<StreamId, Stream>,
+    streams: BTreeMap<StreamId, Stream>,
     by_node: HashMap<Name, StreamId>,
     last_stream: u64,
     version: ClusterMapVersion,
@@ -104,7 +104,7 @@ impl Agents {
             confirmed: None,
             assigned: None,
             last_question: 0,
-            askers: HashMap::new(),
+            askers: BTreeMap::new(),
         };
         let whole = self.whole.get_or_insert_with(|| ClusterMap::whole(intent));
         stream.send_cluster_map(whole, self.version);

@@ -4,6 +4,7 @@ use ballast_model::history::{History, Mark};
 use ballast_model::ids::{ClusterId, JobId, PlanId};
 
 use crate::Config;
+use crate::host;
 use crate::intent::ClusterRecord;
 
 /// The cluster's record with this controller's configuration applied.
@@ -12,7 +13,7 @@ pub(super) fn configured_cluster(stored: Option<&ClusterRecord>, config: &Config
         first_write_tier: None,
         tls: None,
         former_authorities: Vec::new(),
-        id: ClusterId::random(),
+        id: ClusterId::from_u128(host::random()),
         page_size: config.page_size.unwrap_or_default(),
         policy: config.policy.clone().unwrap_or_default(),
         mode_set_by_operator: false,

@@ -84,8 +84,9 @@ impl Leader {
         let mode = self.state.policy().mode;
         let State { intent, drains, .. } = &mut self.state;
         let is_wanted = |id: &DriveId| is_to_drain(&intent.drives()[id], mode);
-        self.news
-            .extend(drains.extract_if(|id, _| !is_wanted(id)).map(|(id, _)| Subject::Drive(id)));
+        self.news.extend(
+            drains.extract_if(.., |id, _| !is_wanted(id)).map(|(id, _)| Subject::Drive(id)),
+        );
         let before = drains.len();
         for &id in intent.drives().iter().filter(|it| is_to_drain(it.1, mode)).map(|it| it.0) {
             drains.entry(id).or_default();

@@ -11,7 +11,6 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tracing::Span;
 
 use super::agents::StreamId;
-use super::reads::Look;
 use super::{News, State};
 use crate::store::StoreError;
 use crate::wire::{Hello, Outbound, Report};
@@ -110,6 +109,7 @@ pub(crate) struct PolicyEdit {
     pub apply: Box<dyn FnOnce(&mut Policy) + Send>,
 }
 
+pub(super) type Read = Box<dyn FnOnce(&State) + Send>;
 type NewsReader = Box<dyn FnOnce(&State, News) + Send>;
 
 pub(crate) enum Event {
@@ -164,7 +164,7 @@ impl Place<'_> {
 #[derive(Clone)]
 pub(crate) struct Handle {
     events: mpsc::Sender<Queued>,
-    looks: mpsc::Sender<Look>,
+    reads: mpsc::Sender<Read>,
     turns: Arc<Semaphore>,
     epoch: Epoch,
     /// A hold on a volume has no owner, so a search for clients, which releases it, runs alone.
@@ -175,11 +175,11 @@ pub(crate) struct Handle {
 impl Handle {
     pub(super) fn new(
         events: mpsc::Sender<Queued>,
-        looks: mpsc::Sender<Look>,
+        reads: mpsc::Sender<Read>,
         epoch: Epoch,
     ) -> Self {
         let (turns, holds) = (Semaphore::new(1).into(), Arc::default());
-        Self { events, looks, turns, epoch, holds, precondition: None }
+        Self { events, reads, turns, epoch, holds, precondition: None }
     }
 
     pub fn epoch(&self) -> Epoch {
@@ -246,11 +246,11 @@ impl Handle {
     ) -> Result<T, Refusal> {
         let (reply, seen) = oneshot::channel();
         let precondition = self.precondition.clone();
-        let look: Look = Box::new(|state| {
+        let look: Read = Box::new(|state| {
             let holds = precondition.map_or(Ok(()), |check| check(state));
             answer(reply, holds.and_then(|()| look(state)));
         });
-        self.looks.send(look).await.map_err(|_| Refusal::SteppedDown)?;
+        self.reads.send(look).await.map_err(|_| Refusal::SteppedDown)?;
         seen.await.map_err(|_| Refusal::SteppedDown)?
     }
 }
@@ -270,8 +270,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_call_in_turn_is_queued_only_once_the_one_before_has_been_applied() {
-        let ((events, mut queue), (looks, _unread)) = (mpsc::channel(8), mpsc::channel(1));
-        let leader = Handle::new(events, looks, Epoch(1));
+        let ((events, mut queue), (reads, _unread)) = (mpsc::channel(8), mpsc::channel(1));
+        let leader = Handle::new(events, reads, Epoch(1));
         let call = || leader.ask_in_turn(|reply| Event::Snapshot { reply });
         let (mut first, mut second) = (pin!(call()), pin!(call()));
         assert!(poll!(&mut first).is_pending() && poll!(&mut second).is_pending());

@@ -5,7 +5,7 @@
 //! Progress stays in memory until the job ends.
 
 use std::collections::HashMap;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use ballast_model::ids::{JobId, VolumeId};
 use ballast_model::name::Name;
@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::agents::StreamId;
 use super::{Leader, Refusal, State, Subject};
+use crate::host;
 use crate::intent::{Change, JobRecord, JobState, Origin, listed_pages};
 use crate::observation::{Presence, since_unix_epoch};
 use crate::wire::{TaskReport, TaskState};
@@ -95,7 +96,7 @@ impl State {
         if let Some(earlier) = earlier.next() {
             return Some(format!("waiting for job {earlier}"));
         }
-        let (windows, now) = (&self.policy().copy_windows, since_unix_epoch(SystemTime::now()));
+        let (windows, now) = (&self.policy().copy_windows, since_unix_epoch(host::now()));
         if intent.plans()[&job.plan].origin == Origin::Planner
             && !windows.is_empty()
             && windows.iter().all(|window| window.seconds_left(now.as_secs()).is_none())
@@ -130,7 +131,7 @@ impl State {
             {
                 let bytes = job.moved_pages.saturating_mul(intent.cluster().page_size.bytes());
                 let (now, drive) =
-                    (SystemTime::now(), change.drives.entry(id).or_insert_with(|| stored.clone()));
+                    (host::now(), change.drives.entry(id).or_insert_with(|| stored.clone()));
                 // An hour that this very change has begun is not stored yet.
                 let last_stored = stored.promoted.last_hour();
                 let is_new = drive.promoted.last_hour().filter(|&it| Some(it) != last_stored);

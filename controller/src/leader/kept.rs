@@ -9,6 +9,7 @@ use ballast_model::name::Name;
 use super::State;
 use super::links::displaced_name;
 use super::recovery::MAX_PROBLEMS_OF_A_KIND;
+use crate::host;
 use crate::intent::{Phase, VolumeRecord};
 use crate::wire::VolumeReport;
 
@@ -31,7 +32,7 @@ impl State {
     fn free_name_like(&self, old: &Name, id: VolumeId) -> Name {
         let mut name = displaced_name(old, &id.to_string());
         while self.intent.volume_names().contains_key(&name) {
-            name = displaced_name(old, &VolumeId::random().to_string());
+            name = displaced_name(old, &VolumeId::from_u128(host::random()).to_string());
         }
         name
     }

@@ -3,8 +3,6 @@
 //! A report that says what the store already holds writes nothing. One whose change cannot be
 //! stored is not lost: the next report says the same.
 
-use std::time::SystemTime;
-
 use ballast_model::history::Mark;
 use ballast_model::ids::{AgentId, DriveId};
 use ballast_model::name::{MAX_NAME_BYTES, Name};
@@ -13,6 +11,7 @@ use tokio::time::Instant;
 
 use super::agents::StreamId;
 use super::{Leader, Refusal, Subject, recovery};
+use crate::host;
 use crate::intent::{Change, DriveRecord, Intent, Phase, Retired, VolumeRecord};
 use crate::observation::Presence;
 use crate::traffic::Traffic;
@@ -290,7 +289,7 @@ impl Leader {
             ..known.clone()
         };
         if rehomed {
-            let now = Some(SystemTime::now());
+            let now = Some(host::now());
             (volume.home, volume.home_revision) = (report.home.to_vec(), report.home_revision);
             volume.moved = now;
             for left in known.home.iter().filter(|drive| !report.home.contains(drive)) {

@@ -17,7 +17,7 @@
 //! | `jobs` | Dispatch, follow and end |
 //! | `recovery` | Rebuild a lost store, replace agents, retire nodes and drives |
 //! | `tls` | Record the CAs of the cluster |
-//! | `reads` | Show the state to callers, also while other work is waited for |
+//! | `inbox` | Show the state to callers, also while other work is waited for |
 //! | `news`, `traces` | Tell watchers and trace backends what has changed |
 
 pub(crate) mod added_drives;
@@ -29,6 +29,7 @@ mod configured;
 mod drains;
 mod event;
 mod first_write;
+mod inbox;
 mod jobs;
 mod kept;
 mod links;
@@ -36,7 +37,6 @@ mod measurements;
 mod news;
 mod plans;
 mod problems;
-mod reads;
 pub(crate) mod recovery;
 mod rounds;
 mod snapshot;
@@ -45,17 +45,15 @@ mod traces;
 mod volatile;
 mod volumes;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use ballast_model::history::Mark;
 use ballast_model::ids::{DriveId, Epoch, JobId, PlanId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
-use tokio::sync::mpsc;
-use tokio::task::JoinSet;
-use tokio::time::{Instant, MissedTickBehavior};
+use tokio::time::Instant;
 use tracing::Instrument;
 
 use self::agents::Agents;
@@ -64,14 +62,15 @@ pub(crate) use self::event::{
     Event, Handle, NewVolume, Obstacle, Patience, PolicyEdit, Refusal, Reply,
 };
 use self::event::{Queued, answer};
+use self::inbox::{Inbox, Input};
 use self::jobs::TaskProgress;
 pub(crate) use self::news::{News, Subject};
 pub(crate) use self::plans::Checked;
 use self::problems::Problems;
-use self::reads::Reads;
 pub(crate) use self::rounds::Round;
 use crate::Config;
 use crate::cluster_tls;
+use crate::host;
 use crate::intent::{Change, Intent, JobRecord, PlanRecord};
 use crate::metrics::Metrics;
 use crate::observation::Observations;
@@ -79,9 +78,6 @@ use crate::store::{StoreError, Term};
 use crate::wire::ClusterMap;
 pub(crate) use volumes::MAX_ALLOWED_IDENTITIES;
 
-/// Senders wait when this many events are queued. It bounds the reports that are being decoded, too.
-const MAX_QUEUED_EVENTS: usize = 8;
-const TICK: Duration = Duration::from_millis(100);
 /// How often a store that refused a write is tried again by work that no caller waits for.
 const STORE_RETRY: Duration = Duration::from_secs(1);
 
@@ -92,7 +88,7 @@ pub(crate) struct State {
     pub intent: Intent,
     pub observations: Observations,
     pub last_round: Round,
-    pub drains: HashMap<DriveId, Drain>,
+    pub drains: BTreeMap<DriveId, Drain>,
     progress: HashMap<(JobId, VolumeId), TaskProgress>,
     /// Volumes that the planner leaves alone, because their last job failed or was unwanted.
     resting_since: HashMap<VolumeId, Instant>,
@@ -162,8 +158,7 @@ pub(crate) struct Leader {
     state: State,
     term: Arc<dyn Term>,
     tls: Option<tls::Own>,
-    events: mpsc::Receiver<Queued>,
-    reads: Reads,
+    inbox: Inbox,
     /// A caller has been answered, and what it reads next must show the jobs that its call starts.
     holds_reads: bool,
     agents: Agents,
@@ -175,8 +170,6 @@ pub(crate) struct Leader {
     awaits_nodes: bool,
     metrics: Arc<Metrics>,
     rounds: rounds::Schedule,
-    /// The round that is being computed, if any.
-    planning: JoinSet<rounds::Outcome>,
     /// This term's run in the store's history.
     run: u64,
     /// Counts the changes of intent in this term.
@@ -206,10 +199,8 @@ impl Leader {
         let mut intent = stored.unwrap_or_else(|| Intent::new(cluster));
         intent.apply(change);
 
-        let (sender, events) = mpsc::channel(MAX_QUEUED_EVENTS);
         let epoch = Epoch(term.epoch().0.saturating_add(intent.cluster().epoch_base));
-        let (looks, reads) = Reads::new();
-        let handle = Handle::new(sender, looks, epoch);
+        let (inbox, handle) = Inbox::new(epoch);
         traces::resume(&intent);
         let mut leader = Self {
             news: news::everything(&intent),
@@ -223,10 +214,10 @@ impl Leader {
                 ),
                 intent,
                 last_round: Round::default(),
-                drains: HashMap::new(),
+                drains: BTreeMap::new(),
                 progress: HashMap::new(),
                 resting_since: HashMap::new(),
-                ages: ages::Ages::new(SystemTime::now()),
+                ages: ages::Ages::new(host::now()),
                 measurements: measurements::Measurements::default(),
                 problems: Problems::default(),
                 recovery: recovery::Recovery::new(config.page_size),
@@ -234,8 +225,7 @@ impl Leader {
             },
             term,
             tls: config.tls.clone().map(tls::Own::new),
-            events,
-            reads,
+            inbox,
             holds_reads: false,
             agents: Agents::default(),
             attaching: Vec::new(),
@@ -243,8 +233,7 @@ impl Leader {
             awaits_nodes: true,
             metrics,
             rounds: rounds::Schedule::default(),
-            planning: JoinSet::new(),
-            run: rand::random_range(1..=u64::MAX),
+            run: (host::random() as u64).max(1),
             revision: 0,
             may_start_jobs: true,
             fatal: None,
@@ -255,11 +244,9 @@ impl Leader {
 
     /// Leads until the store says that it may not, or leaves in doubt what it holds.
     pub async fn run(mut self) -> StoreError {
-        let mut ticks = tokio::time::interval(TICK);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            tokio::select! {
-                Some(Queued { event, span, turn, precondition }) = self.events.recv() => {
+            match self.inbox.next().await {
+                Input::Event(Queued { event, span, turn, precondition }) => {
                     if let Some((check, refuse)) = precondition
                         && let Err(refusal) = check(&self.state)
                     {
@@ -271,9 +258,9 @@ impl Leader {
                     self.holds_reads = is_call;
                     drop(turn);
                 }
-                Some(look) = self.reads.next() => look(&self.state),
-                Some(outcome) = self.planning.join_next() => self.finish_round(outcome).await,
-                _ = ticks.tick() => self.tick().await,
+                Input::Read(read) => read(&self.state),
+                Input::Planned(outcome) => self.finish_round(outcome).await,
+                Input::Tick => self.tick().await,
             }
             if std::mem::take(&mut self.may_start_jobs) {
                 self.start_jobs().await;
@@ -454,7 +441,7 @@ impl Leader {
         let began = Instant::now();
         let outcome = match self.term.commit(batch) {
             writing if self.holds_reads => writing.await,
-            writing => self.reads.serve_during(&self.state, writing).await,
+            writing => self.inbox.serve_reads_during(&self.state, writing).await,
         };
         self.metrics.count_store_write(began.elapsed(), outcome.is_err());
         match &outcome {

@@ -4,7 +4,6 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use ballast_model::checker::{self, Violation};
 use ballast_model::ids::{JobId, PlanId};
@@ -16,6 +15,7 @@ use ballast_model::snapshot::Snapshot;
 
 use super::snapshot::{named_drives, outlines};
 use super::{Leader, Obstacle, Patience, Refusal, State};
+use crate::host;
 use crate::intent::{Change, JobRecord, JobState, Origin, Outline, Phase, PlanRecord, PlanState};
 
 /// A plan that the checker has passed.
@@ -85,7 +85,7 @@ impl State {
             detail: String::new(),
             measured_before_seconds: None,
             measured_after_seconds: None,
-            created: SystemTime::now(),
+            created: host::now(),
             ended: None,
             trace_parent: None,
         };
@@ -109,7 +109,7 @@ impl State {
                 detail: String::new(),
                 moved_pages: 0,
                 retries: 0,
-                created: SystemTime::now(),
+                created: host::now(),
                 started: None,
                 ended: None,
                 trace_parent: None,

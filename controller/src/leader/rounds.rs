@@ -18,6 +18,7 @@ use tracing::{Instrument, Span};
 
 use super::plans::{Checked, recheck};
 use super::{Leader, Refusal, State};
+use crate::host;
 use crate::intent::{Change, Origin, PlanState};
 use crate::metrics::RoundKind;
 
@@ -154,7 +155,7 @@ impl Leader {
             self.may_start_jobs = true;
             self.survey_drains();
         }
-        if !self.planning.is_empty() {
+        if self.inbox.is_planning() {
             return;
         }
         let interval = Duration::from_secs_f64(self.state.policy().planning_interval_seconds);
@@ -218,7 +219,7 @@ impl Leader {
         let (span, began) = (tracing::debug_span!("planning", ?origin), Instant::now());
         let snapshot = self.snapshot(&Change::default()).instrument(span.clone()).await;
         let (policy, revision) = (self.state.policy().clone(), self.revision);
-        self.planning.spawn_blocking(move || {
+        self.inbox.plan(move || {
             let verdict = span.in_scope(|| think(&snapshot, &policy));
             Outcome { origin, began, revision, verdict }
         });
@@ -271,7 +272,7 @@ impl Leader {
     }
 
     async fn record_round(&mut self, origin: Origin, verdict: Verdict) {
-        let ended = Some(SystemTime::now());
+        let ended = Some(host::now());
         let checked = match verdict {
             Verdict::Keep(id) => {
                 self.state.last_round = Round { ended, plan: Some(id), ..Round::default() };
@@ -308,7 +309,7 @@ impl Leader {
     }
 
     async fn finish_planner_round(&mut self, checked: Result<Checked, Refusal>) {
-        let mut round = Round { ended: Some(SystemTime::now()), ..Round::default() };
+        let mut round = Round { ended: Some(host::now()), ..Round::default() };
         let mut change = Change::default();
         if let Some(Proposal { id, .. }) = self.state.proposal() {
             let why = "a later round came to another plan, or to none".to_owned();

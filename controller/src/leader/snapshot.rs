@@ -12,6 +12,7 @@ use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Drive, Link, Snapshot, Volume};
 
 use super::{Leader, Obstacle, Refusal, State};
+use crate::host;
 use crate::intent::{Change, Outline, Phase, VolumeSpec};
 use crate::observation::since_unix_epoch;
 
@@ -47,7 +48,7 @@ impl Leader {
         for &id in intent.volume_names().values().filter(|&&id| !intent.is_lost(id)) {
             snapshot.volumes.push(state.volume(id, snapshot.unix_seconds));
             if snapshot.volumes.len().is_multiple_of(VOLUMES_BETWEEN_READS) {
-                self.reads.catch_up(state).await;
+                self.inbox.serve_reads(state).await;
             }
         }
         snapshot
@@ -60,7 +61,11 @@ impl Leader {
         work: impl FnOnce(&Snapshot, &Policy) -> T + Send + 'static,
     ) -> Result<T, Refusal> {
         let (snapshot, policy) = (self.snapshot(pending).await, self.state.policy().clone());
-        self.compute(move || work(&snapshot, &policy)).await
+        let span = tracing::Span::current();
+        let working = host::compute(move || span.in_scope(|| work(&snapshot, &policy)));
+        let outcome = self.inbox.serve_reads_during(&self.state, working).await;
+        outcome
+            .map_err(|error| Refusal::Internal(format!("the work on a snapshot failed: {error}")))
     }
 
     /// What the next round would plan from, once every node has been heard or given up on.
@@ -96,7 +101,7 @@ impl Leader {
 
 impl State {
     fn snapshot_without_volumes(&self, pending: &Change) -> Snapshot {
-        let (intent, now) = (&self.intent, since_unix_epoch(SystemTime::now()).as_secs());
+        let (intent, now) = (&self.intent, since_unix_epoch(host::now()).as_secs());
         let links = intent.nodes().keys().flat_map(|from| {
             self.observations.round_trip_seconds(from).iter().map(|(to, seconds)| Link {
                 from: from.to_string(),

@@ -3,8 +3,8 @@
 //! The leader sees a creation through or undoes it, whether or not its caller is still waiting,
 //! and also when an earlier leader began it.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
-use std::time::{Duration, SystemTime};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::time::Duration;
 
 use ballast_model::ids::{DriveId, OwnerEpoch, VolumeId};
 use ballast_model::name::{DriveName, Name};
@@ -16,6 +16,7 @@ use tokio::time::Instant;
 use super::agents::ClusterMapVersion;
 use super::event::answer;
 use super::{Leader, NewVolume, Patience, Refusal, Reply, State, attachment};
+use crate::host;
 use crate::intent::{Change, Intent, JobState, Origin, Phase, VolumeRecord, VolumeSpec};
 use crate::observation::Presence;
 
@@ -34,7 +35,7 @@ struct Waiter {
 
 /// The creations and deletions under way.
 pub(super) struct Pending {
-    creating_since: HashMap<VolumeId, Instant>,
+    creating_since: BTreeMap<VolumeId, Instant>,
     /// Creations of an earlier term whose owner has not reported in this one. The store may be a
     /// backup, and the volume long since in use.
     inherited: HashSet<VolumeId>,
@@ -198,7 +199,7 @@ impl Leader {
             owner_epoch: OwnerEpoch(1),
             home,
             home_revision: 1,
-            created: SystemTime::now(),
+            created: host::now(),
             moved: None,
             attachment: None,
             access_revision: 0,
@@ -206,7 +207,7 @@ impl Leader {
             revivals: 0,
             succession: None,
         };
-        let id = VolumeId::random();
+        let id = VolumeId::from_u128(host::random());
         self.commit(Change::of_volume(id, volume)).await?;
         self.volumes.creating_since.insert(id, Instant::now());
         tracing::info!(%id, size_bytes, "creating a volume");

@@ -1,7 +1,7 @@
 //! Where the cluster's records live, and who may write them.
 //!
 //! A [`Store`] holds text by key and elects one writer at a time. The winner gets a [`Term`], the
-//! only way to write. Both implementations guarantee that:
+//! only way to write. Every implementation guarantees that:
 //!
 //! - a batch of any size is stored whole or not at all;
 //! - once a later term has begun, an earlier one writes nothing;
@@ -9,6 +9,8 @@
 
 mod embedded;
 mod etcd;
+#[cfg(any(test, feature = "simulation"))]
+mod memory;
 #[cfg(test)]
 mod tests;
 
@@ -19,6 +21,9 @@ use std::sync::Arc;
 use ballast_model::ids::Epoch;
 use ballast_tls::Credentials;
 use tokio_util::sync::CancellationToken;
+
+#[cfg(any(test, feature = "simulation"))]
+pub use self::memory::MemoryStore;
 
 /// Which store a controller uses.
 #[derive(Debug, Clone, PartialEq, Eq)]
