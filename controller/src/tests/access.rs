@@ -177,7 +177,8 @@ async fn a_missing_or_misplaced_certificate_is_named() {
 
 #[tokio::test]
 async fn a_request_past_the_limit_is_refused() {
-    let running = Running::alone().await;
+    let dir = TempDir::new().unwrap();
+    let running = Running::start(embedded(&dir)).await;
     let refused = running.volume(&"v".repeat(300_000)).await;
     assert_refused(refused, Code::InvalidArgument, "at most 262144 bytes");
     running.status().await;

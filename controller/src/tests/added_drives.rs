@@ -33,7 +33,7 @@ async fn with_devices() -> (Running, FakeAgent, FakeAgent) {
     (cluster, a, b)
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_drive_is_added_once_and_a_known_name_is_never_formatted() {
     let (cluster, a, b) = with_devices().await;
     let drive = add(&cluster, "a/new", "/x").await.unwrap();
@@ -53,7 +53,7 @@ async fn a_drive_is_added_once_and_a_known_name_is_never_formatted() {
     assert_refused(add(&cluster, "b/other", "/x").await, Code::Unavailable, "offline");
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn only_a_drained_drive_is_removed_and_both_it_and_its_name_can_come_back() {
     let (cluster, a, _b) = with_devices().await;
     let first = add(&cluster, "a/new", "/x").await.unwrap();
@@ -73,7 +73,7 @@ async fn only_a_drained_drive_is_removed_and_both_it_and_its_name_can_come_back(
     assert_eq!(cluster.status().await.problems, [""; 0]);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_cluster_map_from_between_does_not_retire_a_drive_that_came_back() {
     let (old, a, b) = with_devices().await;
     add(&old, "a/new", "/x").await.unwrap();
@@ -91,7 +91,7 @@ async fn a_cluster_map_from_between_does_not_retire_a_drive_that_came_back() {
     assert_eq!(recover(&cluster, &[]).await.drive_count, 3);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_drive_leaves_the_cluster_only_once_its_agent_has_erased_it() {
     let (cluster, a, _b) = with_devices().await;
     let retire = async |name: &str, confirm| {

@@ -5,7 +5,7 @@ use tonic::Code;
 use super::fake_agent::{FakeAgent, Script, hdd};
 use super::harness::{Running, assert_refused, volume_request};
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn an_agent_that_can_never_be_accepted_is_told_so() {
     let cluster = Running::alone().await;
     let a = cluster.join("a", vec![hdd()]).await;
@@ -17,19 +17,19 @@ async fn an_agent_that_can_never_be_accepted_is_told_so() {
         (renamed, "joined the cluster as node a"),
         (foreign, "belongs to cluster"),
     ] {
-        let refusal = FakeAgent::start(&[&cluster.url], script).refused().await;
+        let refusal = FakeAgent::start(&[&cluster], script).refused().await;
         assert_refused(Err::<(), _>(refusal), Code::FailedPrecondition, words);
     }
     let nodes = cluster.status().await.nodes;
     assert!(nodes.len() == 1 && nodes[0].online, "{nodes:?}");
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn an_agent_from_a_later_epoch_gets_no_command() {
     let cluster = Running::alone().await;
     let mut script = Script::new("a", vec![hdd()]);
     script.hello.highest_epoch = cluster.status().await.epoch + 1;
-    let agent = FakeAgent::start(&[&cluster.url], script);
+    let agent = FakeAgent::start(&[&cluster], script);
     assert_refused(
         Err::<(), _>(agent.refused().await),
         Code::Unavailable,
@@ -39,7 +39,7 @@ async fn an_agent_from_a_later_epoch_gets_no_command() {
     assert!(cluster.status().await.problems[0].contains("node a has obeyed epoch 2"));
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_drive_changes_nodes_only_when_its_old_node_lacks_it() {
     let (cluster, shared) = (Running::alone().await, hdd());
     let a = cluster.join("a", vec![shared.clone()]).await;
@@ -52,7 +52,7 @@ async fn a_drive_changes_nodes_only_when_its_old_node_lacks_it() {
     cluster.until("the drive moves", |status| status.drives[0].name == "b/hdd").await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_replaced_drive_keeps_its_volumes_under_another_name() {
     let (cluster, old) = (Running::alone().await, hdd());
     let a = cluster.join("a", vec![old.clone()]).await;
@@ -65,7 +65,7 @@ async fn a_replaced_drive_keeps_its_volumes_under_another_name() {
     assert_eq!(status.volumes[0].home_drives, [displaced]);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_copy_rate_reaches_agents_and_a_bad_policy_changes_nothing() {
     let (cluster, a, _b) = Running::with_two_nodes().await;
     let slower = v1::Policy { drive_copy_bytes_per_second: Some(5_000), ..Default::default() };
@@ -86,7 +86,7 @@ async fn a_copy_rate_reaches_agents_and_a_bad_policy_changes_nothing() {
     assert_eq!(cluster.update(v1::Policy::default()).await.unwrap(), policy);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn readings_that_are_no_numbers_do_not_stop_planning() {
     let (cluster, a, _b) = Running::with_two_nodes().await;
     cluster.fill("db", "a/hdd", &a, f64::NAN).await;
@@ -97,7 +97,7 @@ async fn readings_that_are_no_numbers_do_not_stop_planning() {
     cluster.move_to("db", "b/hdd").await.unwrap();
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_silent_agent_goes_offline_and_holds_up_no_create() {
     let (cluster, _a, b) = Running::with_two_nodes().await;
     b.script().is_mute = true;

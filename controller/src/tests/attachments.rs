@@ -2,12 +2,12 @@
 
 use ballast_model::ids::VolumeId;
 use ballast_proto::{node, v1};
-use tempfile::TempDir;
 use tonic::Code;
 
 use super::fake_agent::{FakeAgent, hdd};
-use super::harness::{Running, assert_refused, embedded, reason, volume_request};
+use super::harness::{Running, assert_refused, reason, volume_request};
 use super::recovery::{recover, resume};
+use crate::simulation::MemoryStore;
 
 async fn detach(cluster: &Running, node: &str, share: bool) -> v1::Volume {
     let request = v1::DetachVolumeRequest {
@@ -31,7 +31,7 @@ async fn assert_waits<T: std::fmt::Debug>(call: impl Future<Output = T>, agent: 
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_volume_is_attached_to_one_node_until_it_is_detached() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     let id = cluster.create(volume_request("db", &["a/hdd"])).await.unwrap().id;
@@ -68,7 +68,7 @@ async fn a_volume_is_attached_to_one_node_until_it_is_detached() {
         .unwrap();
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn attaching_waits_for_the_node_and_for_whoever_really_owns_the_volume() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     let c = cluster.join("c", vec![hdd()]).await;
@@ -102,10 +102,10 @@ async fn attaching_waits_for_the_node_and_for_whoever_really_owns_the_volume() {
     assert_eq!(attach.await.unwrap().owner, "b");
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn an_attachment_outlives_its_leader_and_its_store() {
-    let dir = TempDir::new().unwrap();
-    let first = Running::start(embedded(&dir)).await;
+    let store = MemoryStore::default();
+    let first = Running::on(&store).await;
     let (a, b) = (first.join("a", vec![hdd()]).await, first.join("b", vec![hdd()]).await);
     first.create(volume_request("db", &["a/hdd"])).await.unwrap();
     first.attach("db", "b").await.unwrap();
@@ -116,7 +116,7 @@ async fn an_attachment_outlives_its_leader_and_its_store() {
     let attached = attachment(first.attach("db", "a").await.unwrap());
     let a = a.stop();
     first.stop().await;
-    let second = Running::start(embedded(&dir)).await;
+    let second = Running::on(&store).await;
     assert_eq!(attachment(second.volume("db").await.unwrap()), attached);
 
     let rebuilt = Running::alone().await;

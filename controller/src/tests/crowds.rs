@@ -63,7 +63,7 @@ async fn only_a_few_agents_are_sent_the_whole_cluster_map_at_once() {
         stream.get_mut().message().await.unwrap().unwrap();
         stalled.push(stream);
     }
-    let late = FakeAgent::start(&[&cluster.url], returning);
+    let late = FakeAgent::start(&[&cluster], returning);
     let refusal = late.refused().await;
     assert!(refusal.message().contains("sending other agents the cluster map"));
     assert_eq!(refusal.code(), tonic::Code::ResourceExhausted);

@@ -22,7 +22,7 @@ pub(super) async fn leader_and_follower(
 async fn a_job_completes_once_when_its_leader_dies() {
     let etcd = EtcdServer::start(&[]).await;
     let (leader, follower) = leader_and_follower(etcd.config(), &etcd).await;
-    let a = FakeAgent::start(&[&leader.url, &follower.url], Script::new("a", vec![hdd()]));
+    let a = FakeAgent::start(&[&leader, &follower], Script::new("a", vec![hdd()]));
     let b = follower.join("b", vec![hdd()]).await;
     follower.until_online("a", true).await;
     follower.fill("db", "a/hdd", &a, 0.0).await;
@@ -104,7 +104,7 @@ async fn nothing_is_written_while_nothing_changes() {
     let revision = etcd.revision().await;
     a.say(&task, TaskState::Running, 5, 5);
     cluster.job_until(job.id, |job| job.progress.unwrap().moved_pages == 5).await;
-    let a = FakeAgent::start(&[&cluster.url], a.stop());
+    let a = FakeAgent::start(&[&cluster], a.stop());
     a.report_a_while().await;
     assert!(cluster.status().await.last_round.unwrap().time.is_some());
     assert_eq!(etcd.revision().await, revision);

@@ -2,14 +2,10 @@
 
 use ballast_proto::node::{self, DrivePages};
 use ballast_proto::v1::{self, DrainState, JobState, Mode};
-use tempfile::TempDir;
 
 use super::fake_agent::{FakeAgent, hdd};
-use super::harness::{Running, embedded};
-
-async fn until_problem(cluster: &Running, words: &str) -> v1::GetStatusResponse {
-    cluster.until(words, |status| status.problems.iter().any(|it| it.contains(words))).await
-}
+use super::harness::Running;
+use crate::simulation::MemoryStore;
 
 async fn clear(cluster: &Running) {
     cluster
@@ -19,19 +15,18 @@ async fn clear(cluster: &Running) {
         .unwrap();
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_failing_drive_is_drained_unless_planning_is_paused_and_waits_for_a_durable_target() {
     let cluster = Running::alone().await;
     let a = cluster.join("a", vec![hdd()]).await;
     let _memory = cluster.join("m", vec![node::DriveReport { volatile: true, ..hdd() }]).await;
     cluster.fill("db", "a/hdd", &a, 0.0).await;
     a.script().drives[0].failing = "it smokes".into();
-    let status = until_problem(&cluster, "not drained while planning is paused").await;
+    let status = cluster.until_problem("not drained while planning is paused").await;
     assert_eq!(status.drives[0].drain, None);
 
     cluster.set_mode(Mode::Advise).await;
-    until_problem(&cluster, "its drain is blocked (cannot move db off a/hdd: the target is in")
-        .await;
+    cluster.until_problem("its drain is blocked (cannot move db off a/hdd: the target is in").await;
     let b = cluster.join("b", vec![hdd()]).await;
     let first = a.task().await;
     cluster.set_mode(Mode::Paused).await;
@@ -40,14 +35,14 @@ async fn a_failing_drive_is_drained_unless_planning_is_paused_and_waits_for_a_du
 
     cluster.set_mode(Mode::Auto).await;
     a.hand_over(&a.task().await, &b);
-    let status = until_problem(&cluster, "`ballast drive retire a/hdd`").await;
+    let status = cluster.until_problem("`ballast drive retire a/hdd`").await;
     assert_eq!(status.drives[0].drain.as_ref().unwrap().state(), DrainState::Empty);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_new_leader_goes_on_with_the_drain_unless_an_operator_has_ended_it() {
-    let dir = TempDir::new().unwrap();
-    let mut cluster = Running::start(embedded(&dir)).await;
+    let store = MemoryStore::default();
+    let mut cluster = Running::on(&store).await;
     let (mut a, mut b) =
         (cluster.join("a", vec![hdd()]).await, cluster.join("b", vec![hdd()]).await);
     cluster.set_mode(Mode::Advise).await;
@@ -56,10 +51,10 @@ async fn a_new_leader_goes_on_with_the_drain_unless_an_operator_has_ended_it() {
     let job = a.task().await.job_id;
     for problem in ["it is being drained", "an operator ended its drain"] {
         cluster.stop().await;
-        cluster = Running::start(embedded(&dir)).await;
-        [a, b] = [a, b].map(|agent| FakeAgent::start(&[&cluster.url], agent.stop()));
+        cluster = Running::on(&store).await;
+        [a, b] = [a, b].map(|agent| FakeAgent::start(&[&cluster], agent.stop()));
         a.report_a_while().await;
-        until_problem(&cluster, problem).await;
+        cluster.until_problem(problem).await;
         let request = v1::UndrainDriveRequest { name: "a/hdd".into(), ..Default::default() };
         cluster.drives().undrain_drive(request).await.unwrap();
         cluster.job_in(job, JobState::Cancelled).await;
@@ -76,13 +71,13 @@ async fn a_new_leader_goes_on_with_the_drain_unless_an_operator_has_ended_it() {
 
     // A drain that an operator has asked for outlasts a clearance.
     a.script().drives[0].clearances = 2;
-    until_problem(&cluster, "it is being drained").await;
+    cluster.until_problem("it is being drained").await;
     cluster.drain("a/hdd").await;
     clear(&cluster).await;
     assert!(cluster.status().await.drives[0].drain.is_some());
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_drive_that_turns_out_to_be_in_memory_is_filled_no_further_and_its_pages_are_named() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     let id = cluster.fill("db", "a/hdd", &a, 0.0).await;
@@ -92,7 +87,7 @@ async fn a_drive_that_turns_out_to_be_in_memory_is_filled_no_further_and_its_pag
     a.script().owned.get_mut(&id).unwrap().elsewhere.push(there);
     b.script().drives[0].volatile = true;
     assert_eq!(cluster.job_in(job, JobState::Cancelled).await.detail, "b/hdd is in memory");
-    let status = until_problem(&cluster, "db has pages on b/hdd, which is in memory").await;
+    let status = cluster.until_problem("db has pages on b/hdd, which is in memory").await;
     assert!(!status.drives[0].volatile && status.drives[1].volatile);
 
     cluster.move_to("db", "b/hdd").await.unwrap();

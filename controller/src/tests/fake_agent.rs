@@ -14,8 +14,10 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
+use tonic::transport::Channel;
 
 use super::eventually;
+use super::harness::Running;
 
 const REPORT_SECONDS: f64 = 0.1;
 pub const RESPONSE_SECONDS: f64 = 0.02;
@@ -302,13 +304,13 @@ pub struct FakeAgent {
 
 impl FakeAgent {
     /// Attaches to the controllers in turn, again and again.
-    pub fn start(urls: &[&str], script: Script) -> Self {
-        let urls: Vec<String> = urls.iter().map(|&url| url.into()).collect();
+    pub fn start(controllers: &[&Running], script: Script) -> Self {
+        let channels = Vec::from_iter(controllers.iter().map(|it| it.connect()));
         let script = Arc::new(Mutex::new(script));
         let shared = script.clone();
         let running = tokio::spawn(async move {
-            for url in urls.iter().cycle() {
-                if let Err(status) = attach(url, &shared).await {
+            for channel in channels.iter().cycle() {
+                if let Err(status) = attach(channel.clone(), &shared).await {
                     shared.lock().refusal = Some(status);
                 }
                 tokio::time::sleep(Duration::from_millis(100)).await;
@@ -386,8 +388,8 @@ impl FakeAgent {
     }
 }
 
-async fn attach(url: &str, script: &Mutex<Script>) -> Result<(), Status> {
-    let Ok(mut client) = NodeServiceClient::connect(url.to_owned()).await else { return Ok(()) };
+async fn attach(channel: Channel, script: &Mutex<Script>) -> Result<(), Status> {
+    let mut client = NodeServiceClient::new(channel);
     let (up, requests) = mpsc::channel(4);
     let send = |kind| drop(up.try_send(node::AttachRequest { kind: Some(kind) }));
     {
@@ -401,6 +403,7 @@ async fn attach(url: &str, script: &Mutex<Script>) -> Result<(), Status> {
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         tokio::select! {
+            biased;
             response = down.message() => match response? {
                 Some(node::AttachResponse { kind: Some(Down::Recall(_)), .. }) => {
                     send(Up::Account(script.lock().account()));

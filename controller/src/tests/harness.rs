@@ -1,5 +1,7 @@
 //! A running controller with clients for it.
 
+use std::cell::Cell;
+
 use ballast_model::policy::{Mode, Policy};
 use ballast_model::units::MIB;
 use ballast_proto::node;
@@ -19,21 +21,29 @@ use tonic_types::StatusExt;
 
 use super::eventually;
 use super::fake_agent::{FakeAgent, Script, hdd};
+use crate::simulation::{MemoryStore, SimulatedController};
 use crate::{Config, Controller, ControllerError, StoreConfig};
 
 pub const VOLUME_PAGES: u32 = 10;
 pub const VOLUME_BYTES: u64 = VOLUME_PAGES as u64 * 4 * MIB;
 
+thread_local! {
+    /// The seed of the test's latest simulated controller.
+    static SEED: Cell<u64> = const { Cell::new(0) };
+}
+
 /// A paused cluster that plans within moments once it is asked to.
-pub fn config(store: StoreConfig) -> Config {
-    let mut config = Config::new(([127, 0, 0, 1], 0).into(), store);
-    config.policy = Some(Policy {
+pub fn policy() -> Policy {
+    Policy {
         mode: Mode::Paused,
         planning_interval_seconds: 0.1,
         heat_window_seconds: 1.0,
         ..Policy::default()
-    });
-    config
+    }
+}
+
+pub fn config(store: StoreConfig) -> Config {
+    Config { policy: Some(policy()), ..Config::new(([127, 0, 0, 1], 0).into(), store) }
 }
 
 pub fn embedded(dir: &TempDir) -> Config {
@@ -68,9 +78,12 @@ pub fn reason<T: std::fmt::Debug>(outcome: Result<T, Status>) -> String {
 pub struct Running {
     pub url: String,
     pub channel: Channel,
-    shutdown: CancellationToken,
-    task: AbortOnDropHandle<Result<(), ControllerError>>,
-    _dir: Option<TempDir>,
+    process: Process,
+}
+
+enum Process {
+    Real(CancellationToken, AbortOnDropHandle<Result<(), ControllerError>>),
+    Simulated(Box<SimulatedController>),
 }
 
 impl Running {
@@ -83,13 +96,30 @@ impl Running {
         let shutdown = CancellationToken::new();
         let task = AbortOnDropHandle::new(tokio::spawn(controller.run(shutdown.clone())));
         let channel = Endpoint::from_shared(url.clone()).unwrap().connect_lazy();
-        Self { url, channel, shutdown, task, _dir: None }
+        Self { url, channel, process: Process::Real(shutdown, task) }
+    }
+
+    /// A controller in memory, for a test on the paused clock. It has no `url`.
+    pub async fn on(store: &MemoryStore) -> Self {
+        SEED.set(SEED.get() + 1);
+        let controller =
+            SimulatedController::start(store, SEED.get(), Default::default(), policy())
+                .await
+                .unwrap();
+        let channel = controller.channel();
+        Self { url: String::new(), channel, process: Process::Simulated(controller.into()) }
     }
 
     pub async fn alone() -> Self {
-        let dir = TempDir::new().unwrap();
-        let running = Self::start(embedded(&dir)).await;
-        Self { _dir: Some(dir), ..running }
+        Self::on(&MemoryStore::default()).await
+    }
+
+    /// A connection of the caller's own.
+    pub fn connect(&self) -> Channel {
+        match &self.process {
+            Process::Real(..) => Endpoint::from_shared(self.url.clone()).unwrap().connect_lazy(),
+            Process::Simulated(controller) => controller.channel(),
+        }
     }
 
     /// A controller with nodes `a` and `b`, each with a drive `hdd`.
@@ -100,12 +130,14 @@ impl Running {
     }
 
     pub async fn stop(self) {
-        self.shutdown.cancel();
-        self.task.await.unwrap().unwrap();
+        if let Process::Real(shutdown, task) = self.process {
+            shutdown.cancel();
+            task.await.unwrap().unwrap();
+        }
     }
 
     pub async fn join(&self, node: &str, drives: Vec<node::DriveReport>) -> FakeAgent {
-        let agent = FakeAgent::start(&[&self.url], Script::new(node, drives));
+        let agent = FakeAgent::start(&[self], Script::new(node, drives));
         self.until_online(node, true).await;
         agent
     }
@@ -114,7 +146,7 @@ impl Running {
     pub async fn join_with_tls(&self, node: &str, drives: Vec<node::DriveReport>) -> FakeAgent {
         let mut script = Script::new(node, drives);
         script.hello.nbd_tls = true;
-        let agent = FakeAgent::start(&[&self.url], script);
+        let agent = FakeAgent::start(&[self], script);
         self.until_online(node, true).await;
         agent
     }
@@ -130,6 +162,10 @@ impl Running {
         holds: impl Fn(&v1::GetStatusResponse) -> bool,
     ) -> v1::GetStatusResponse {
         eventually(what, async || self.try_status().await.ok().filter(&holds)).await
+    }
+
+    pub async fn until_problem(&self, words: &str) -> v1::GetStatusResponse {
+        self.until(words, |status| status.problems.iter().any(|it| it.contains(words))).await
     }
 
     pub fn cluster(&self) -> ClusterServiceClient<Channel> {

@@ -5,7 +5,7 @@ use tonic::Code;
 use super::fake_agent::{FakeAgent, drive, hdd};
 use super::harness::{Running, VOLUME_BYTES, assert_refused, volume_request};
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_move_is_done_only_when_the_target_reports_the_volume() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     let id = cluster.fill("db", "a/hdd", &a, 0.0).await;
@@ -33,7 +33,7 @@ async fn a_move_is_done_only_when_the_target_reports_the_volume() {
     assert_refused(cancel, Code::FailedPrecondition, "already done");
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_task_follows_its_volume_to_a_new_owner() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     let id = cluster.fill("db", "a/hdd", &a, 0.0).await;
@@ -50,7 +50,7 @@ async fn a_task_follows_its_volume_to_a_new_owner() {
     cluster.job_in(job.id, JobState::Done).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn progress_goes_on_across_a_restart_of_the_agent() {
     let (cluster, a, _b) = Running::with_two_nodes().await;
     cluster.fill("db", "a/hdd", &a, 0.0).await;
@@ -62,13 +62,13 @@ async fn progress_goes_on_across_a_restart_of_the_agent() {
     cluster.job_until(job.id, |job| job.detail == "waiting for node a").await;
 
     (script.tasks, script.outcomes) = Default::default();
-    let a = FakeAgent::start(&[&cluster.url], script);
+    let a = FakeAgent::start(&[&cluster], script);
     assert_eq!(a.task().await, task);
     a.say(&task, TaskState::Running, 1, 5);
     cluster.job_until(job.id, |job| job.progress.unwrap().moved_pages == 5).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn cancel_returns_while_the_agent_does_not_answer() {
     let (cluster, a, _b) = Running::with_two_nodes().await;
     cluster.fill("db", "a/hdd", &a, 0.0).await;
@@ -82,7 +82,7 @@ async fn cancel_returns_while_the_agent_does_not_answer() {
     assert_eq!(cluster.volume("db").await.unwrap().home_drives, ["a/hdd"]);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_refused_move_leaves_the_running_one_alone() {
     let (cluster, a, _b) = Running::with_two_nodes().await;
     let _c = cluster.join("c", vec![drive("tiny", "hdd", 100.0, 2)]).await;
@@ -94,7 +94,7 @@ async fn a_refused_move_leaves_the_running_one_alone() {
     assert_eq!(cluster.all_plans().await.len(), 1);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_move_back_waits_for_the_move_away() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     cluster.fill("db", "a/hdd", &a, 0.0).await;
@@ -119,7 +119,7 @@ async fn drain_until(cluster: &Running, state: DrainState) -> v1::Drain {
     status.drives[0].drain.clone().unwrap()
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_drain_says_why_it_is_stuck_and_goes_on_until_the_drive_is_empty() {
     let cluster = Running::alone().await;
     let a = cluster.join("a", vec![hdd()]).await;
@@ -156,7 +156,7 @@ async fn a_drain_says_why_it_is_stuck_and_goes_on_until_the_drive_is_empty() {
     drain_until(&cluster, DrainState::Empty).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn undoing_a_drain_cancels_its_jobs() {
     let (cluster, a, _b) = Running::with_two_nodes().await;
     cluster.fill("db", "a/hdd", &a, 0.0).await;

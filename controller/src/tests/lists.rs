@@ -33,7 +33,7 @@ async fn drives(cluster: &Running, filter: impl Fn(&mut v1::ListDrivesRequest)) 
     page.drives.into_iter().map(|drive| drive.name).collect()
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn volumes_drives_and_nodes_are_filtered_across_pages() {
     let cluster = Running::alone().await;
     let _a = cluster.join("a", vec![hdd(), drive("ssd", "ssd", 5e3, 99)]).await;
@@ -70,7 +70,7 @@ async fn volumes_drives_and_nodes_are_filtered_across_pages() {
     assert_eq!(nodes(String::new(), vec![v1::NodeState::Offline.into()]).await, last);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn plans_and_jobs_are_filtered_and_steps_come_in_pages() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     for name in ["u", "v", "w"] {
@@ -107,7 +107,7 @@ async fn plans_and_jobs_are_filtered_and_steps_come_in_pages() {
     assert_eq!([first.steps, second.steps].concat(), drain.steps);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_volume_is_striped_pinned_and_placed_as_asked_and_the_request_can_be_repeated() {
     let (cluster, _a, _b) = Running::with_two_nodes().await;
     let request = |stripe_count, preferred_node: &str| v1::CreateVolumeRequest {
@@ -123,7 +123,7 @@ async fn a_volume_is_striped_pinned_and_placed_as_asked_and_the_request_can_be_r
     assert_eq!(reason(cluster.create(request(1, "b")).await), "NAME_TAKEN");
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_failure_has_details_for_programs() {
     let cluster = Running::alone().await;
     let a = cluster.join("a", vec![drive("tiny", "hdd", 100.0, VOLUME_PAGES)]).await;
@@ -146,7 +146,7 @@ async fn a_failure_has_details_for_programs() {
     assert!(away.get_details_retry_info().unwrap().retry_delay.is_some());
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn reported_load_shows_in_the_history_and_in_the_heat_of_its_page() {
     let (cluster, a, _b) = Running::with_two_nodes().await;
     let id = cluster.fill("db", "a/hdd", &a, 50.0).await;
@@ -169,7 +169,7 @@ async fn reported_load_shows_in_the_history_and_in_the_heat_of_its_page() {
     assert!((response.await - RESPONSE_SECONDS).abs() < 1e-9);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn what_if_answers_for_the_live_cluster_and_changes_nothing() {
     let cluster = Running::alone().await;
     let (a, _b) = add_misplaced_volumes(&cluster).await;

@@ -1,4 +1,7 @@
-//! Whole controllers over real gRPC, with scripted agents and, where it matters, a real etcd.
+//! Whole controllers with scripted agents.
+//!
+//! Tests of the leader's decisions run a simulated controller on the paused clock. Tests of access,
+//! elections and stores use real sockets, files and etcd. `events` gives the leader single events.
 
 mod access;
 mod added_drives;

@@ -20,7 +20,7 @@ macro_rules! call {
     }};
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn no_call_with_an_id_reaches_a_later_volume() {
     let (cluster, _a, _b) = Running::with_two_nodes().await;
     let request_id = RequestId::random().to_string();
@@ -64,7 +64,7 @@ async fn no_call_with_an_id_reaches_a_later_volume() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn no_call_with_an_id_reaches_another_drive() {
     let (cluster, _a, _b) = Running::with_two_nodes().await;
     let (name, id) = (|| "a/hdd".to_owned(), || DriveId::from_u128(1).to_string());
@@ -82,7 +82,7 @@ async fn no_call_with_an_id_reaches_another_drive() {
     assert_eq!(cluster.status().await.drives[0].drain, None);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_deletion_asks_every_node_for_clients_unless_it_is_forced() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     drop(cluster.join("c", Vec::new()).await);
@@ -98,7 +98,7 @@ async fn a_deletion_asks_every_node_for_clients_unless_it_is_forced() {
         .unwrap();
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_volume_that_its_owner_keeps_comes_back_under_another_name() {
     let (cluster, a, _b) = Running::with_two_nodes().await;
     let id = cluster.create(volume_request("db", &["a/hdd"])).await.unwrap().id;
@@ -131,7 +131,7 @@ async fn update_access(cluster: &Running, allow: &[&str], disallow: &[&str]) -> 
     )
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn nobody_is_allowed_without_tls() {
     let (cluster, _a, _b) = Running::with_two_nodes().await;
     let plain = volume_request("db", &[]);
@@ -144,7 +144,7 @@ async fn nobody_is_allowed_without_tls() {
     update_access(&cluster, &[], &["client/vm"]).await.unwrap();
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_removal_returns_only_once_the_owner_enforces_it() {
     let cluster = Running::alone().await;
     let a = cluster.join_with_tls("a", vec![hdd()]).await;

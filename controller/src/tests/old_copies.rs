@@ -2,12 +2,12 @@
 
 use ballast_model::history::{History, Mark};
 use ballast_proto::{node, v1};
-use tempfile::TempDir;
 use tonic::{Code, Status};
 
 use super::fake_agent::{FakeAgent, Script, hdd};
-use super::harness::{Running, assert_refused, embedded};
-use super::recovery::{allow, back_up, create, names, recover, resume, until_problem};
+use super::harness::{Running, assert_refused};
+use super::recovery::{allow, create, names, recover, resume};
+use crate::simulation::MemoryStore;
 
 fn history(marks: &[(u64, u64)]) -> Vec<u8> {
     let mut history = History::default();
@@ -29,29 +29,29 @@ async fn change_the_policy_often(cluster: &Running) {
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn changes_in_a_restored_store_do_not_hide_that_it_is_old() {
-    let (dir, backup) = (TempDir::new().unwrap(), TempDir::new().unwrap());
-    let old = Running::start(embedded(&dir)).await;
+    let store = MemoryStore::default();
+    let old = Running::on(&store).await;
     let (a, b) = (old.join_with_tls("a", vec![hdd()]).await, old.join("b", vec![hdd()]).await);
     create(&old, "kept", "a/hdd").await;
     allow(&old, &["client/vm1"], &[]).await;
     let b = b.stop();
     old.until_online("b", false).await;
-    back_up(&dir, &backup);
+    let backup = store.back_up();
     let new = create(&old, "new", "a/hdd").await;
     allow(&old, &["client/vm2"], &["client/vm1"]).await;
     let a = a.stop();
     old.stop().await;
 
     // Node b knows no better, and hears of more revisions than node a ever has.
-    let cluster = Running::start(embedded(&backup)).await;
+    let cluster = Running::on(&backup).await;
     let _b = resume(&cluster, b);
     cluster.until_online("b", true).await;
     change_the_policy_often(&cluster).await;
     create(&cluster, "new", "b/hdd").await;
     let a = resume(&cluster, a);
-    until_problem(&cluster, "node a has a later cluster map").await;
+    cluster.until_problem("node a has a later cluster map").await;
     assert_eq!(a.script().commands, 0);
 
     recover(&cluster, &[]).await;
@@ -63,13 +63,13 @@ async fn changes_in_a_restored_store_do_not_hide_that_it_is_old() {
     assert_eq!(status.volumes[0].allowed_identities, ["client/vm2"]);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_store_that_awaits_recovery_neither_checks_clean_nor_looks_empty() {
     let (old, a, _b) = Running::with_two_nodes().await;
     let cluster = Running::alone().await;
     let _a = resume(&cluster, a.stop());
     old.stop().await;
-    until_problem(&cluster, "run `ballast recover controller`").await;
+    cluster.until_problem("run `ballast recover controller`").await;
     let mut snapshots =
         v1::snapshot_service_client::SnapshotServiceClient::new(cluster.channel.clone());
     let check = cluster.recovery().check(v1::CheckRequest::default()).await;
@@ -95,24 +95,24 @@ async fn node_at_step_20(cluster: &Running) -> FakeAgent {
     a
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_restored_machine_is_dismissed_however_far_it_has_counted_since() {
-    let dir = TempDir::new().unwrap();
-    let first = Running::start(embedded(&dir)).await;
+    let store = MemoryStore::default();
+    let first = Running::on(&store).await;
     let a = node_at_step_20(&first).await.stop();
     first.stop().await;
 
-    let cluster = Running::start(embedded(&dir)).await;
+    let cluster = Running::on(&store).await;
     for marks in [&[(1, 19), (2, 500)][..], &[]] {
         let refusal = resume(&cluster, copy_of(&a, marks)).refused().await;
         assert_refused(Err::<(), _>(refusal), Code::Aborted, "ballast recover node a");
     }
-    until_problem(&cluster, "node a is an older copy").await;
+    cluster.until_problem("node a is an older copy").await;
     let _a = resume(&cluster, copy_of(&a, &[(1, 20), (3, 21)]));
     cluster.until_online("a", true).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_copy_of_a_running_machine_waits_and_is_then_dismissed() {
     let cluster = Running::alone().await;
     let a = node_at_step_20(&cluster).await;
@@ -147,7 +147,7 @@ async fn drive_on_two_nodes(step: u64, closed: bool) -> (Running, FakeAgent, Fak
     let (name, history) = ("found".into(), history(&[(1, step)]));
     b.script().withheld_drives =
         vec![node::WithheldDrive { id, name, history, closed, ..Default::default() }];
-    until_problem(&cluster, "b/found is refused").await;
+    cluster.until_problem("b/found is refused").await;
     assert_refused(accept(&cluster, true).await, Code::FailedPrecondition, "which is online");
     (cluster, a, b)
 }
@@ -158,7 +158,7 @@ async fn until_granted(b: &FakeAgent, step: u64) {
     assert_eq!((&*entry.node, entry.grant, entry.mark.unwrap().step), ("b", 1, step));
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_drive_that_is_whole_follows_once_its_old_node_cannot_be_writing_to_it() {
     let (_cluster, a, b) = drive_on_two_nodes(20, true).await;
     drop(a);
@@ -169,14 +169,14 @@ async fn a_drive_that_is_whole_follows_once_its_old_node_cannot_be_writing_to_it
     until_granted(&b, 21).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn an_old_or_unclosed_drive_displaces_nothing_until_an_operator_accepts_it() {
     for (step, closed, words) in
         [(19, true, "older copy of drive a/hdd"), (20, false, "still be writing")]
     {
         let (cluster, a, b) = drive_on_two_nodes(step, closed).await;
         drop(a);
-        until_problem(&cluster, "`ballast drive accept b/found`").await;
+        cluster.until_problem("`ballast drive accept b/found`").await;
         let preview = accept(&cluster, false).await.unwrap();
         assert!(!preview.accepted && preview.cause.contains(words), "{preview:?}");
         assert_eq!(preview.volumes[0].name, "db");
@@ -193,18 +193,18 @@ async fn an_old_or_unclosed_drive_displaces_nothing_until_an_operator_accepts_it
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_closed_drive_does_not_follow_from_a_node_that_may_have_run_without_a_leader() {
-    let dir = TempDir::new().unwrap();
-    let first = Running::start(embedded(&dir)).await;
+    let store = MemoryStore::default();
+    let first = Running::on(&store).await;
     let id = first.join("a", vec![hdd()]).await.stop().drives[0].id.clone();
     first.stop().await;
 
-    let cluster = Running::start(embedded(&dir)).await;
+    let cluster = Running::on(&store).await;
     let b = cluster.join("b", vec![]).await;
     let (name, history) = ("found".into(), history(&[(1, 1)]));
     b.script().withheld_drives =
         vec![node::WithheldDrive { id, name, history, closed: true, ..Default::default() }];
-    until_problem(&cluster, "node a has not reported to this leader").await;
+    cluster.until_problem("node a has not reported to this leader").await;
     assert_eq!(cluster.status().await.drives[0].name, "a/hdd");
 }

@@ -1,12 +1,12 @@
 use ballast_proto::node::task::Work;
 use ballast_proto::node::{self, TaskState};
 use ballast_proto::v1::{self, JobState, Mode, PlanState};
-use tempfile::TempDir;
 use tonic::Code;
 
 use super::eventually;
 use super::fake_agent::{FakeAgent, RESPONSE_SECONDS, drive, hdd};
-use super::harness::{Running, assert_refused, embedded};
+use super::harness::{Running, assert_refused};
+use crate::simulation::MemoryStore;
 
 /// The busy volume is on the slow drive, and neither drive has room for both volumes.
 pub(super) async fn add_misplaced_volumes(cluster: &Running) -> (FakeAgent, FakeAgent) {
@@ -30,7 +30,7 @@ fn partner(task: &node::Task) -> &str {
     &work.partner_volume_id
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn the_loop_swaps_volumes_and_measures_the_result() {
     let cluster = Running::alone().await;
     let (a, b) = add_misplaced_volumes(&cluster).await;
@@ -60,7 +60,7 @@ async fn the_loop_swaps_volumes_and_measures_the_result() {
     assert_eq!(cluster.all_plans().await.len(), 1);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn when_half_of_a_swap_fails_the_other_is_withdrawn_and_not_tried_at_once() {
     let cluster = Running::alone().await;
     let (a, b) = add_misplaced_volumes(&cluster).await;
@@ -75,7 +75,7 @@ async fn when_half_of_a_swap_fails_the_other_is_withdrawn_and_not_tried_at_once(
     assert_eq!(cluster.all_jobs().await.len(), 1);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn an_operators_move_or_pin_displaces_an_automatic_job() {
     for pin in [false, true] {
         let cluster = Running::alone().await;
@@ -100,7 +100,7 @@ async fn an_operators_move_or_pin_displaces_an_automatic_job() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn pages_are_promoted_while_another_volume_is_moving() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     let ssd = drive("ssd", "ssd", 10_000.0, 4);
@@ -122,7 +122,7 @@ async fn pages_are_promoted_while_another_volume_is_moving() {
     assert_eq!(cluster.job(long.id).await.state(), JobState::Running);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn advice_waits_for_approval_and_does_not_pile_up() {
     let cluster = Running::alone().await;
     let (a, _b) = add_misplaced_volumes(&cluster).await;
@@ -144,7 +144,7 @@ async fn advice_waits_for_approval_and_does_not_pile_up() {
     a.idle().await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_proposal_is_checked_again_on_approval() {
     let cluster = Running::alone().await;
     let (_a, _b) = add_misplaced_volumes(&cluster).await;
@@ -162,7 +162,7 @@ async fn a_proposal_is_checked_again_on_approval() {
     assert!(cluster.all_jobs().await.is_empty());
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_declined_plan_is_not_proposed_again_at_once() {
     let cluster = Running::alone().await;
     let (a, _b) = add_misplaced_volumes(&cluster).await;
@@ -173,27 +173,26 @@ async fn a_declined_plan_is_not_proposed_again_at_once() {
     assert_eq!(cluster.all_plans().await.len(), 1);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_new_leader_does_not_plan_until_it_has_heard_from_the_nodes() {
-    let dir = TempDir::new().unwrap();
-    let first = Running::start(embedded(&dir)).await;
+    let store = MemoryStore::default();
+    let first = Running::on(&store).await;
     let (a, b) = add_misplaced_volumes(&first).await;
     let c = first.join("c", vec![]).await.stop();
     first.stop().await;
 
-    let mut config = embedded(&dir);
-    config.mode = Some(ballast_model::policy::Mode::Auto);
-    let second = Running::start(config).await;
-    let [a, _b] = [a, b].map(|agent| FakeAgent::start(&[&second.url], agent.stop()));
+    let second = Running::on(&store).await;
+    second.set_mode(v1::Mode::Auto).await;
+    let [a, _b] = [a, b].map(|agent| FakeAgent::start(&[&second], agent.stop()));
     a.report_a_while().await;
     let status = second.status().await;
     assert_eq!((status.nodes[2].state(), status.active_job_count), (v1::NodeState::Unknown, 0));
     assert_eq!(status.last_round.unwrap().empty_reason, "Planning waits for a report from node c.");
-    let _c = FakeAgent::start(&[&second.url], c);
+    let _c = FakeAgent::start(&[&second], c);
     a.task().await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_swap_that_gains_nothing_lowers_the_trust_in_moves_and_not_in_promotions() {
     let cluster = Running::alone().await;
     let (a, b) = add_misplaced_volumes(&cluster).await;

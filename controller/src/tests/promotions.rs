@@ -4,13 +4,13 @@ use ballast_model::snapshot::{Drive, Snapshot};
 use ballast_proto::node::{self, TaskState};
 use ballast_proto::v1::snapshot_service_client::SnapshotServiceClient;
 use ballast_proto::v1::{self, JobState, Mode};
-use tempfile::TempDir;
 
 use super::fake_agent::{FakeAgent, drive, hdd};
-use super::harness::{Running, embedded};
+use super::harness::Running;
+use crate::simulation::MemoryStore;
 
 async fn ssd(cluster: &Running) -> Drive {
-    let mut client = SnapshotServiceClient::connect(cluster.url.clone()).await.unwrap();
+    let mut client = SnapshotServiceClient::new(cluster.connect());
     let mut parts =
         client.export_snapshot(v1::ExportSnapshotRequest::default()).await.unwrap().into_inner();
     let mut json = Vec::new();
@@ -21,10 +21,10 @@ async fn ssd(cluster: &Running) -> Drive {
     snapshot.drives.into_iter().find(|drive| drive.name == "b/ssd").unwrap()
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_promoted_page_takes_its_room_at_once_and_its_write_budget_under_the_next_leader() {
-    let dir = TempDir::new().unwrap();
-    let cluster = Running::start(embedded(&dir)).await;
+    let store = MemoryStore::default();
+    let cluster = Running::on(&store).await;
     let flash = drive("ssd", "ssd", 10_000.0, 4);
     let (a, b) =
         (cluster.join("a", vec![hdd()]).await, cluster.join("b", vec![flash.clone()]).await);
@@ -51,8 +51,8 @@ async fn a_promoted_page_takes_its_room_at_once_and_its_write_budget_under_the_n
 
     let scripts = [a.stop(), b.stop()];
     cluster.stop().await;
-    let cluster = Running::start(embedded(&dir)).await;
-    let _agents = scripts.map(|script| FakeAgent::start(&[&cluster.url], script));
+    let cluster = Running::on(&store).await;
+    let _agents = scripts.map(|script| FakeAgent::start(&[&cluster], script));
     for node in ["a", "b"] {
         cluster.until_online(node, true).await;
     }

@@ -3,12 +3,12 @@
 use ballast_model::ids::ClusterId;
 use ballast_proto::node::VolumePhase;
 use ballast_proto::v1;
-use tempfile::TempDir;
 use tonic::{Code, Status};
 
 use super::eventually;
 use super::fake_agent::{FakeAgent, Script, hdd};
-use super::harness::{Running, VOLUME_BYTES, assert_refused, embedded, volume_request};
+use super::harness::{Running, VOLUME_BYTES, assert_refused, volume_request};
+use crate::simulation::MemoryStore;
 
 type Progress = v1::RecoverControllerResponse;
 
@@ -27,14 +27,6 @@ pub(super) async fn create(cluster: &Running, name: &str, drive: &str) -> String
     cluster.create(volume_request(name, &[drive])).await.unwrap().id
 }
 
-async fn delete(cluster: &Running, name: &str) {
-    cluster
-        .volumes()
-        .delete_volume(v1::DeleteVolumeRequest { name: name.into(), ..Default::default() })
-        .await
-        .unwrap();
-}
-
 pub(super) async fn allow(cluster: &Running, allow: &[&str], disallow: &[&str]) {
     let texts = |identities: &[&str]| identities.iter().map(|&it| it.into()).collect();
     let request = v1::UpdateVolumeAccessRequest {
@@ -48,24 +40,14 @@ pub(super) async fn allow(cluster: &Running, allow: &[&str], disallow: &[&str]) 
 
 pub(super) fn resume(cluster: &Running, mut script: Script) -> FakeAgent {
     (script.commands, script.refusal) = (0, None);
-    FakeAgent::start(&[&cluster.url], script)
-}
-
-pub(super) async fn until_problem(cluster: &Running, words: &str) {
-    cluster.until(words, |status| status.problems.iter().any(|it| it.contains(words))).await;
-}
-
-pub(super) fn back_up(dir: &TempDir, backup: &TempDir) {
-    for file in std::fs::read_dir(dir.path()).unwrap().map(Result::unwrap) {
-        std::fs::copy(file.path(), backup.path().join(file.file_name())).unwrap();
-    }
+    FakeAgent::start(&[cluster], script)
 }
 
 pub(super) fn names(status: &v1::GetStatusResponse) -> Vec<&str> {
     status.volumes.iter().map(|volume| volume.name.as_str()).collect()
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn an_empty_store_harms_no_agent_and_is_rebuilt_from_cluster_maps_of_different_ages() {
     let (old, a, b) = Running::with_two_nodes().await;
     let cluster_id = old.status().await.cluster_id;
@@ -73,7 +55,7 @@ async fn an_empty_store_harms_no_agent_and_is_rebuilt_from_cluster_maps_of_diffe
     let moved = create(&old, "moved", "a/hdd").await;
     let mut b = b.stop();
     old.until_online("b", false).await;
-    delete(&old, "db").await;
+    old.delete("db").await.unwrap();
     let db = create(&old, "db", "a/hdd").await;
     let resize = v1::ResizeVolumeRequest {
         name: "moved".into(),
@@ -94,7 +76,7 @@ async fn an_empty_store_harms_no_agent_and_is_rebuilt_from_cluster_maps_of_diffe
 
     let cluster = Running::alone().await;
     let a = resume(&cluster, a);
-    until_problem(&cluster, "run `ballast recover controller`").await;
+    cluster.until_problem("run `ballast recover controller`").await;
     let heard = async || recall(&cluster, &[]).await.ok().filter(|it| it.heard_nodes == ["a"]);
     let progress = eventually("one is heard", heard).await;
     assert_eq!((progress.recovered, progress.awaited_nodes), (false, vec!["b".into()]));
@@ -117,7 +99,7 @@ async fn an_empty_store_harms_no_agent_and_is_rebuilt_from_cluster_maps_of_diffe
     assert_refused(recall(&cluster, &[]).await, Code::FailedPrecondition, "nothing to recover");
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_node_that_was_left_out_and_knows_more_is_merged_in_later() {
     let (old, a, b) = Running::with_two_nodes().await;
     let first = create(&old, "db", "a/hdd").await;
@@ -134,7 +116,7 @@ async fn a_node_that_was_left_out_and_knows_more_is_merged_in_later() {
     let second = create(&cluster, "logs", "a/hdd").await;
 
     let b = resume(&cluster, b);
-    until_problem(&cluster, "node b has").await;
+    cluster.until_problem("node b has").await;
     assert_eq!(b.script().commands, 0);
     assert!(recover(&cluster, &[]).await.notes[1].contains("Two volumes were named logs"));
     cluster.until_online("b", true).await;
@@ -143,10 +125,10 @@ async fn a_node_that_was_left_out_and_knows_more_is_merged_in_later() {
     assert_eq!(volumes[2].name, format!("logs.{:.8}", volumes[2].id));
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_store_from_the_past_is_found_out_even_with_a_high_enough_epoch() {
-    let (dir, backup) = (TempDir::new().unwrap(), TempDir::new().unwrap());
-    let old = Running::start(embedded(&dir)).await;
+    let store = MemoryStore::default();
+    let old = Running::on(&store).await;
     let a = old.join_with_tls("a", vec![hdd()]).await;
     create(&old, "kept", "a/hdd").await;
     old.volumes()
@@ -155,8 +137,8 @@ async fn a_store_from_the_past_is_found_out_even_with_a_high_enough_epoch() {
         .unwrap();
     allow(&old, &["client/vm1"], &[]).await;
     let gone = create(&old, "gone", "a/hdd").await;
-    back_up(&dir, &backup);
-    delete(&old, "gone").await;
+    let backup = store.back_up();
+    old.delete("gone").await.unwrap();
     create(&old, "new", "a/hdd").await;
     allow(&old, &["client/vm2"], &["client/vm1"]).await;
     a.report_a_while().await;
@@ -164,10 +146,10 @@ async fn a_store_from_the_past_is_found_out_even_with_a_high_enough_epoch() {
     let a = a.stop();
     old.stop().await;
 
-    let cluster = Running::start(embedded(&backup)).await;
+    let cluster = Running::on(&backup).await;
     assert!(cluster.status().await.epoch > a.hello.highest_epoch);
     let a = resume(&cluster, a);
-    until_problem(&cluster, "has a later cluster map").await;
+    cluster.until_problem("has a later cluster map").await;
     for rate in 5_000..5_010 {
         let policy = v1::Policy { drive_copy_bytes_per_second: Some(rate), ..Default::default() };
         cluster.update(policy).await.unwrap();
@@ -183,7 +165,7 @@ async fn a_store_from_the_past_is_found_out_even_with_a_high_enough_epoch() {
     assert_eq!(status.volumes[0].allowed_identities, ["client/vm2"]);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_stranger_cannot_have_its_cluster_recovered_over_a_live_one() {
     let (cluster, _a, _b) = Running::with_two_nodes().await;
     let mut stranger = Script::new("c", vec![]);
@@ -194,7 +176,7 @@ async fn a_stranger_cannot_have_its_cluster_recovered_over_a_live_one() {
     assert_refused(recall(&cluster, &[]).await, Code::FailedPrecondition, "nothing to recover");
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_name_passes_to_one_new_agent_and_only_when_an_operator_says_so() {
     let (cluster, a, _b) = Running::with_two_nodes().await;
     let old = a.stop();
@@ -215,21 +197,21 @@ async fn a_name_passes_to_one_new_agent_and_only_when_an_operator_says_so() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_volume_that_a_backup_has_as_being_created_is_not_abandoned() {
-    let (dir, backup) = (TempDir::new().unwrap(), TempDir::new().unwrap());
-    let old = Running::start(embedded(&dir)).await;
+    let store = MemoryStore::default();
+    let old = Running::on(&store).await;
     let a = old.join("a", vec![hdd()]).await;
     a.script().withholds_creation = true;
-    let (id, ()) = tokio::join!(create(&old, "db", "a/hdd"), async {
+    let (id, backup) = tokio::join!(create(&old, "db", "a/hdd"), async {
         a.until("it is listed", |script| script.cluster_map.keys().next().cloned()).await;
-        back_up(&dir, &backup);
         a.script().withholds_creation = false;
+        store.back_up()
     });
     let a = a.stop();
     old.stop().await;
 
-    let cluster = Running::start(embedded(&backup)).await;
+    let cluster = Running::on(&backup).await;
     let again = cluster.create(volume_request("db", &["a/hdd"])).await;
     assert_refused(again, Code::Unavailable, "cannot be confirmed or undone yet");
     let _a = resume(&cluster, a);
@@ -238,22 +220,22 @@ async fn a_volume_that_a_backup_has_as_being_created_is_not_abandoned() {
     assert_eq!(cluster.volume("db").await.unwrap().id, id);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_store_known_to_be_from_the_past_gives_nothing_up_and_overtakes_no_late_agent() {
-    let (dir, backup) = (TempDir::new().unwrap(), TempDir::new().unwrap());
-    let old = Running::start(embedded(&dir)).await;
+    let store = MemoryStore::default();
+    let old = Running::on(&store).await;
     let a = old.join("a", vec![hdd()]).await;
     create(&old, "kept", "a/hdd").await;
-    back_up(&dir, &backup);
+    let backup = store.back_up();
     let b = old.join("b", vec![hdd()]).await;
     create(&old, "new", "a/hdd").await;
     let (a, b) = (a.stop(), b.stop());
     old.stop().await;
 
     // The store does not know the node that finds it out.
-    let cluster = Running::start(embedded(&backup)).await;
+    let cluster = Running::on(&backup).await;
     let _b = resume(&cluster, b);
-    until_problem(&cluster, "has a later cluster map").await;
+    cluster.until_problem("has a later cluster map").await;
     let (mut volumes, mut recovery) = (cluster.volumes(), cluster.recovery());
     let retire = v1::RetireNodeRequest { name: "a".into(), confirm: true };
     let replace = v1::RecoverNodeRequest { name: "a".into(), ..Default::default() };
@@ -304,7 +286,7 @@ async fn lookups(cluster: &Running, name: &str, id: &str) -> [Result<(), Status>
     ]
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_store_that_awaits_recovery_does_not_deny_that_a_volume_exists() {
     let (old, a, b) = Running::with_two_nodes().await;
     let id = create(&old, "db", "a/hdd").await;
@@ -319,7 +301,7 @@ async fn a_store_that_awaits_recovery_does_not_deny_that_a_volume_exists() {
     assert_refused(cluster.volume("db").await, Code::NotFound, "no volume db");
 
     let _agents = (resume(&cluster, a), resume(&cluster, b));
-    until_problem(&cluster, "run `ballast recover controller`").await;
+    cluster.until_problem("run `ballast recover controller`").await;
     let get = cluster.volume("db").await.map(drop);
     for outcome in lookups(&cluster, "db", "").await.into_iter().chain([get]) {
         assert_refused(outcome, Code::Unavailable, "ballast recover controller");
@@ -330,7 +312,7 @@ async fn a_store_that_awaits_recovery_does_not_deny_that_a_volume_exists() {
     assert_refused(cluster.volume("db").await, Code::NotFound, "no volume db");
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn new_agents_do_not_take_an_emptied_store_from_its_cluster() {
     let (old, a, b) = Running::with_two_nodes().await;
     let id = create(&old, "db", "a/hdd").await;
@@ -341,9 +323,9 @@ async fn new_agents_do_not_take_an_emptied_store_from_its_cluster() {
     let cluster = Running::alone().await;
     let early = cluster.join("early", vec![]).await;
     let _agents = (resume(&cluster, a), resume(&cluster, b));
-    until_problem(&cluster, "this controller's store is empty").await;
+    cluster.until_problem("this controller's store is empty").await;
     let _late = resume(&cluster, Script::new("late", vec![hdd()]));
-    until_problem(&cluster, "node late must wait").await;
+    cluster.until_problem("node late must wait").await;
     let add =
         v1::AddDriveRequest { name: "early/d".into(), path: "/x".into(), ..Default::default() };
     assert_refused(cluster.drives().add_drive(add).await, Code::Unavailable, "recover");
@@ -355,7 +337,7 @@ async fn new_agents_do_not_take_an_emptied_store_from_its_cluster() {
         cluster.until_online(node, true).await;
     }
     assert_eq!(cluster.volume("db").await.unwrap().id, id);
-    until_problem(&cluster, "stop its agent, remove its data directory").await;
+    cluster.until_problem("stop its agent, remove its data directory").await;
     drop(early);
     cluster.join("early", vec![]).await;
 }

@@ -12,15 +12,7 @@ async fn retire(cluster: &Running, node: &str, confirm: bool) -> Result<v1::Reti
     Ok(cluster.recovery().retire_node(request).await?.into_inner().retirement.unwrap())
 }
 
-async fn drain(cluster: &Running, name: &str) {
-    cluster
-        .drives()
-        .drain_drive(v1::DrainDriveRequest { name: name.into(), ..Default::default() })
-        .await
-        .unwrap();
-}
-
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn retiring_a_dead_node_lists_its_effects_and_then_nothing_waits_for_it() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     let c = cluster.join("c", vec![hdd()]).await;
@@ -61,10 +53,10 @@ async fn retiring_a_dead_node_lists_its_effects_and_then_nothing_waits_for_it() 
     a.hand_over(&task, &c);
     cluster.job_in(job, JobState::Done).await;
 
-    let refusal = FakeAgent::start(&[&cluster.url], b).refused().await;
+    let refusal = FakeAgent::start(&[&cluster], b).refused().await;
     assert!(refusal.message().contains("has been retired"), "{refusal}");
     assert_eq!(refusal.code(), Code::Aborted);
-    let successor = FakeAgent::start(&[&cluster.url], Script::new("b", vec![hdd()]));
+    let successor = FakeAgent::start(&[&cluster], Script::new("b", vec![hdd()]));
     assert!(successor.refused().await.message().contains("still owns lost volumes"));
     cluster
         .volumes()
@@ -75,7 +67,7 @@ async fn retiring_a_dead_node_lists_its_effects_and_then_nothing_waits_for_it() 
     cluster.create(volume_request("again", &["b/hdd"])).await.unwrap();
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn an_online_drive_or_node_is_retired_only_once_it_is_drained() {
     let cluster = Running::alone().await;
     let a = cluster.join("a", vec![hdd(), drive("ssd", "ssd", 1e4, 100)]).await;
@@ -83,19 +75,19 @@ async fn an_online_drive_or_node_is_retired_only_once_it_is_drained() {
         v1::RetireDriveRequest { name: "a/ssd".into(), confirm: true, ..Default::default() };
     let early = cluster.recovery().retire_drive(request.clone()).await;
     assert_refused(early, Code::FailedPrecondition, "ballast drive drain a/ssd");
-    drain(&cluster, "a/ssd").await;
+    cluster.drain("a/ssd").await;
     cluster.recovery().retire_drive(request).await.unwrap();
     let status = cluster.until("it is noticed", |status| !status.problems.is_empty()).await;
     assert!(status.drives.len() == 1 && status.problems[0].contains("a/ssd has been retired"));
 
-    drain(&cluster, "a/hdd").await;
+    cluster.drain("a/hdd").await;
     assert_eq!(retire(&cluster, "a", true).await.unwrap().volumes, []);
     a.until("it is refused", |it| it.refusal.clone().filter(|it| it.message().contains("retired")))
         .await;
     assert_eq!(cluster.status().await.nodes, []);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_failing_drive_gets_nothing_even_after_its_agent_forgets_until_it_is_cleared() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     cluster.fill("db", "a/hdd", &a, 0.0).await;
@@ -131,7 +123,7 @@ async fn a_failing_drive_gets_nothing_even_after_its_agent_forgets_until_it_is_c
     cluster.until("it fails again", |status| !status.drives[1].failing.is_empty()).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_volume_that_cannot_move_holds_up_no_other_in_a_drain() {
     let cluster = Running::alone().await;
     let a = cluster.join("a", vec![hdd()]).await;
@@ -142,7 +134,7 @@ async fn a_volume_that_cannot_move_holds_up_no_other_in_a_drain() {
     };
     cluster.create(stuck).await.unwrap();
     let free = cluster.fill("free", "a/hdd", &a, 0.0).await;
-    drain(&cluster, "a/hdd").await;
+    cluster.drain("a/hdd").await;
     let task = a.task().await;
     assert_eq!(task.volume_id, free);
     a.hand_over(&task, &b);
@@ -152,7 +144,7 @@ async fn a_volume_that_cannot_move_holds_up_no_other_in_a_drain() {
         .await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn an_offline_drive_is_not_taken_for_empty_on_an_absent_owners_old_report() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     let c = cluster.join("c", vec![hdd()]).await;
@@ -160,7 +152,7 @@ async fn an_offline_drive_is_not_taken_for_empty_on_an_absent_owners_old_report(
     drop((a, b));
     cluster.until_online("a", false).await;
     cluster.until_online("b", false).await;
-    drain(&cluster, "b/hdd").await;
+    cluster.drain("b/hdd").await;
     let request =
         v1::RetireDriveRequest { name: "b/hdd".into(), confirm: true, ..Default::default() };
     cluster.recovery().retire_drive(request).await.unwrap();

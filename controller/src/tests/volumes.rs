@@ -6,7 +6,7 @@ use tonic::Code;
 use super::fake_agent::{FakeAgent, Owned, Script, drive, hdd};
 use super::harness::{Running, VOLUME_BYTES, assert_refused, volume_request};
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn create_and_resize_return_once_every_agent_has_confirmed() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     let request = v1::CreateVolumeRequest { size_bytes: 1, ..volume_request("db", &["a/hdd"]) };
@@ -40,7 +40,7 @@ async fn held_up_by<T>(agent: &FakeAgent, call: impl Future<Output = T>) -> T {
     call.await
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_repeated_create_returns_the_same_volume_and_another_is_refused() {
     let (cluster, _a, _b) = Running::with_two_nodes().await;
     let request = volume_request("db", &["b/hdd", "a/hdd"]);
@@ -52,7 +52,7 @@ async fn a_repeated_create_returns_the_same_volume_and_another_is_refused() {
     assert_refused(other, Code::AlreadyExists, "db already exists");
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_bad_create_names_the_cause_and_changes_nothing() {
     let (cluster, a, _b) = Running::with_two_nodes().await;
     cluster.join("c", vec![hdd()]).await.stop();
@@ -85,7 +85,7 @@ async fn a_bad_create_names_the_cause_and_changes_nothing() {
     assert!(a.script().cluster_map.is_empty());
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_create_that_the_owner_never_confirms_leaves_nothing_behind() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     a.script().withholds_creation = true;
@@ -95,19 +95,19 @@ async fn a_create_that_the_owner_never_confirms_leaves_nothing_behind() {
     b.until("the entry is gone", |script| script.cluster_map.is_empty().then_some(())).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_create_just_after_the_start_waits_for_the_first_report() {
     let cluster = Running::alone().await;
     cluster.status().await;
     let late_agent = async {
         tokio::time::sleep(std::time::Duration::from_millis(200)).await;
-        FakeAgent::start(&[&cluster.url], Script::new("a", vec![hdd()]))
+        FakeAgent::start(&[&cluster], Script::new("a", vec![hdd()]))
     };
     let (volume, _a) = tokio::join!(cluster.create(volume_request("db", &[])), late_agent);
     assert_eq!(volume.unwrap().home_drives, ["a/hdd"]);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn deletion_frees_the_name_cancels_jobs_and_waits_for_every_node() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     let id = cluster.fill("db", "a/hdd", &a, 0.0).await;
@@ -131,7 +131,7 @@ async fn deletion_frees_the_name_cancels_jobs_and_waits_for_every_node() {
     assert_eq!(cluster.volume("db").await.unwrap().id, successor.id);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn the_higher_owner_epoch_is_followed_and_the_lower_ignored() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     let id = cluster.fill("db", "a/hdd", &a, 0.0).await;
@@ -148,13 +148,13 @@ async fn the_higher_owner_epoch_is_followed_and_the_lower_ignored() {
     assert_eq!(a.script().cluster_map[&id].owner_epoch, 2);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_volume_shows_what_of_it_can_be_reached() {
     let cluster = Running::alone().await;
     let mut script = Script::new("a", vec![drive("ssd", "ssd", 1e4, 10)]);
     (script.hello.nbd_address, script.hello.nbd_socket) = (String::new(), "/run/a b.sock".into());
     script.hello.format = 2;
-    let a = FakeAgent::start(&[&cluster.url], script);
+    let a = FakeAgent::start(&[&cluster], script);
     let b = cluster.join("b", vec![hdd()]).await;
     cluster.until_online("a", true).await;
     let volume = cluster.create(volume_request("db", &["a/ssd", "b/hdd"])).await.unwrap();
@@ -168,7 +168,7 @@ async fn a_volume_shows_what_of_it_can_be_reached() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn lists_come_in_pages() {
     let (cluster, _a, _b) = Running::with_two_nodes().await;
     for name in ["v3", "v1", "v4", "v2"] {

@@ -77,7 +77,7 @@ impl Watcher {
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_watch_has_every_kind_and_follows_a_plan_to_its_end() {
     let cluster = Running::alone().await;
     let (a, b) = add_misplaced_volumes(&cluster).await;
@@ -116,7 +116,7 @@ async fn a_watch_has_every_kind_and_follows_a_plan_to_its_end() {
     watcher.until("calm", |it| it.is_none()).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_volume_follows_its_owner_and_the_drives_of_its_pages() {
     let (cluster, a, b) = Running::with_two_nodes().await;
     let id = cluster.fill("db", "a/hdd", &a, 0.0).await;
