@@ -1,36 +1,33 @@
 //! The controller: state store, election, control loop, dispatch and API.
 //!
-//! A [`Controller`] serves gRPC and campaigns in its store. While it leads, one task (`leader`)
-//! owns all state, and the services (`api`) turn calls and agents' streams into events for it.
-//! While it follows, `forward` passes every call to the leader. Either way a call first passes
-//! `guard`, which applies the roles of `access`. Watches and metrics are served from the
-//! leader's `api::Board`, so that they cost its task nothing.
+//! A [`Controller`] serves gRPC and campaigns in its store. While it leads, one task owns all state,
+//! and the services turn calls and agents' streams into events for that task. While it follows, it
+//! passes every call to the leader.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `server` | Listen, campaign, check roles and limits, and forward calls to the leader |
+//! | `api` | The gRPC services, and the cache from which watches and metrics are served |
+//! | `leader` | The event loop, the single commit, and the parts that decide |
+//! | `state` | The stored intent, and what agents have reported |
+//! | `store` | etcd or an embedded file, with one writer at a time |
+//! | `wire` | The messages between agents and the leader, checked and converted |
 
-mod access;
 mod api;
-mod cluster_tls;
-mod controller;
-mod error;
-mod fitness;
-mod forward;
-mod guard;
 mod host;
-mod intent;
 mod leader;
-mod load_history;
-mod local;
 mod metrics;
-mod observation;
+mod server;
 #[cfg(any(test, feature = "simulation"))]
 pub mod simulation;
+mod state;
 mod store;
 #[cfg(test)]
 mod tests;
-mod traffic;
 mod wire;
 
 pub use api::{compute_plan, what_if};
-pub use cluster_tls::TlsMismatch;
-pub use controller::{Config, Controller, ControllerError};
-pub use intent::RecordError;
+pub use server::{Config, Controller, ControllerError};
+pub use state::intent::RecordError;
+pub use state::intent::tls::TlsMismatch;
 pub use store::{StoreConfig, StoreError};

@@ -16,10 +16,11 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::transport::Channel;
 
-use crate::controller::Candidate;
-use crate::guard::Guard;
+use crate::server::Candidate;
+use crate::server::guard::Guard;
+use crate::server::local;
 pub use crate::store::MemoryStore;
-use crate::{Config, ControllerError, StoreConfig, local};
+use crate::{Config, ControllerError, StoreConfig};
 
 /// The simulated wall clock when a store is created.
 const FIRST_MOMENT: Duration = Duration::from_secs(1_800_000_000);

@@ -10,12 +10,12 @@ use futures::future::join_all;
 use tokio::time::{Instant, sleep};
 use tonic::Status;
 
+use super::error::bad_field;
 use super::recovery::ask;
 use super::{REPORT_POLL, drives, parse, parse_optional};
-use crate::error::bad_field;
-use crate::intent::Retired;
 use crate::leader::added_drives::Request;
 use crate::leader::{Event, Handle, Obstacle, Refusal};
+use crate::state::intent::Retired;
 
 const MAX_PATH_BYTES: usize = 4_096;
 /// How long an agent has to report a drive that it has opened.

@@ -12,9 +12,9 @@ use ballast_proto::v1::{self, FindingKind};
 use futures::{StreamExt, stream};
 
 use super::recovery::ask;
-use crate::intent::Phase;
 use crate::leader::{Handle, Refusal, State};
-use crate::observation::Presence;
+use crate::state::intent::Phase;
+use crate::state::observed::Presence;
 use crate::wire::bounded;
 
 const MAX_FINDINGS: usize = 1_000;

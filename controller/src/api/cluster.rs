@@ -9,14 +9,14 @@ use ballast_proto::v1;
 use ballast_proto::v1::cluster_service_server::ClusterService;
 use tonic::{Request, Response, Status};
 
+use super::error::bad_field;
 use super::{
     Answer, AnyOf, Api, MAX_PAGE_ITEMS, drives, open, page, parse, parse_all, parse_token, plans,
     show_load, volumes,
 };
-use crate::error::bad_field;
-use crate::intent::NodeRecord;
 use crate::leader::{Event, PolicyEdit, State};
-use crate::observation::Presence;
+use crate::state::intent::NodeRecord;
+use crate::state::observed::Presence;
 
 const DEFAULT_SPAN_SECONDS: u64 = 3_600;
 

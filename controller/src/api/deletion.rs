@@ -16,9 +16,9 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::recovery::ask;
 use super::{REPORT_POLL, REPORT_WAIT};
-use crate::intent::Server;
 use crate::leader::{Event, Handle, Obstacle, Refusal, State};
-use crate::observation::Presence;
+use crate::state::intent::Server;
+use crate::state::observed::Presence;
 use crate::wire::bounded;
 
 /// It must leave time to store the deletion within the 5 s for which agents hold clients back.

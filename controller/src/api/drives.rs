@@ -13,7 +13,7 @@ use super::{
     Answer, Api, added_drives, bind_drive, open, page, parse_optional, parse_token, show_load,
 };
 use crate::leader::{Drain, Event, Handle, State};
-use crate::observation::DriveObservation;
+use crate::state::observed::DriveObservation;
 
 #[tonic::async_trait]
 impl DriveService for Api {

@@ -8,8 +8,8 @@ use ballast_proto::v1::job_service_server::JobService;
 use tonic::{Request, Response, Status};
 
 use super::{Answer, AnyOf, Api, open, page, parse_optional, parse_token};
-use crate::intent::{JobRecord, JobState};
 use crate::leader::{Event, Handle, State};
+use crate::state::intent::{JobRecord, JobState};
 
 #[tonic::async_trait]
 impl JobService for Api {

@@ -2,11 +2,11 @@
 //! the result. They decide nothing about the cluster.
 
 mod added_drives;
-mod board;
 mod check;
 mod cluster;
 mod deletion;
 mod drives;
+pub(crate) mod error;
 mod export;
 mod heat;
 mod jobs;
@@ -17,6 +17,7 @@ mod snapshots;
 mod standard;
 mod volumes;
 mod watch;
+mod watch_cache;
 mod what_if;
 
 use std::collections::HashSet;
@@ -30,17 +31,17 @@ use tokio::time::{Instant, sleep};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
-pub(crate) use self::board::Board;
+use self::error::bad_field;
 #[cfg(test)]
 pub(crate) use self::node::MAX_WHOLE_CLUSTER_MAPS;
 use self::snapshots::Snapshots;
 pub use self::snapshots::compute_plan;
 pub(crate) use self::standard::standard_routes;
+pub(crate) use self::watch_cache::WatchCache;
 pub use self::what_if::what_if;
-use crate::access::{Call, Kind};
-use crate::error::bad_field;
-use crate::leader::{Event, Handle, Patience, Refusal, Reply};
-use crate::traffic::Traffic;
+use crate::leader::{Event, Handle, OnMissingReports, Refusal, Reply};
+use crate::server::access::{Call, Kind};
+use crate::state::observed::traffic::Traffic;
 
 const DEFAULT_PAGE_ITEMS: usize = 100;
 const MAX_PAGE_ITEMS: usize = 1_000;
@@ -94,18 +95,18 @@ fn bind_drive(leader: Handle, name: &str, id: &str) -> Result<(Handle, DriveName
 }
 
 /// Asks the leader, giving agents that have only just started a moment to report.
-async fn ask_patiently<T>(
+async fn ask_after_reports<T>(
     leader: &Handle,
-    event: impl Fn(Patience, Reply<T>) -> Event,
+    event: impl Fn(OnMissingReports, Reply<T>) -> Event,
 ) -> Result<T, Refusal> {
     let deadline = Instant::now() + REPORT_WAIT;
     while Instant::now() < deadline {
-        match leader.ask_in_turn(|reply| event(Patience::Wait, reply)).await {
+        match leader.ask_in_turn(|reply| event(OnMissingReports::Wait, reply)).await {
             Err(Refusal::TooEarly(_)) => sleep(REPORT_POLL).await,
             outcome => return outcome,
         }
     }
-    leader.ask_in_turn(|reply| event(Patience::Decide, reply)).await
+    leader.ask_in_turn(|reply| event(OnMissingReports::Decide, reply)).await
 }
 
 /// `field` is where the request has `text`.

@@ -20,15 +20,15 @@ use tonic::server::{Grpc, NamedService};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{Answer, open};
-use crate::access::{Author, Call};
 use crate::leader::{Event, Handle, recovery};
-use crate::wire::{Account, Command, Hello, Outbound, StreamCodec, Unread};
+use crate::server::access::{Author, Call};
+use crate::wire::{Command, Hello, Outbound, StateDump, StreamCodec, Unread};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// An agent that says nothing for this long is offline.
 const SILENCE_LIMIT: Duration = Duration::from_secs(10);
 /// Twice what the cluster map of the largest cluster takes, with homes of a drive or two.
-const MAX_ACCOUNT_BYTES: usize = 1 << 30;
+const MAX_DUMP_BYTES: usize = 1 << 30;
 /// How many agents are sent the whole cluster map at once. If all shared the network after a change
 /// of leader, each could miss its deadline and start over, for ever.
 pub(crate) const MAX_WHOLE_CLUSTER_MAPS: usize = 16;
@@ -124,20 +124,20 @@ impl NodeService {
         };
         let hello: Hello = hello.try_into()?;
         author.check_node(&hello.node)?;
-        take_account_if_wanted(leader, &hello, &mut incoming, outgoing).await?;
+        take_dump_if_wanted(leader, &hello, &mut incoming, outgoing).await?;
         let turn = self.take_turn(leader, &hello).await?;
         let (stream, queue) = leader.ask(|reply| Event::Attached { hello, reply }).await?;
         let pass_up = async {
             loop {
                 let message = receive_unread(&mut incoming).await?;
-                // Decoding is most of a report's cost. Waiting for a place first keeps the reports
+                // Decoding is most of a report's cost. Waiting for room in the queue first keeps the reports
                 // of all agents from filling the runtime's queue ahead of other calls.
-                let place = leader.reserve().await?;
+                let permit = leader.reserve().await?;
                 if let Some(report) = message.read_report()? {
-                    place.tell(Event::Reported { stream, report });
+                    permit.tell(Event::Reported { stream, report });
                     continue;
                 }
-                place.tell(match message.read()? {
+                permit.tell(match message.read()? {
                     Some(Up::Answer(answer)) => Event::Recovery(recovery::Request::Answered {
                         stream,
                         answer: answer.into(),
@@ -146,7 +146,7 @@ impl NodeService {
                         return Err(Status::invalid_argument("a stream has only one Hello"));
                     }
                     Some(Up::Account(_)) => {
-                        return Err(Status::invalid_argument("no Account was asked for"));
+                        return Err(Status::invalid_argument("no StateDump was asked for"));
                     }
                     Some(Up::Report(_)) | None => continue,
                 });
@@ -164,15 +164,15 @@ impl NodeService {
 
 type Ended = Result<Infallible, Status>;
 
-/// While the store is being rebuilt, a stream carries the agent's account and nothing else.
-async fn take_account_if_wanted(
+/// While the store is being rebuilt, a stream carries the agent's state dump and nothing else.
+async fn take_dump_if_wanted(
     leader: &Handle,
     hello: &Hello,
     incoming: &mut Streaming<Unread>,
     outgoing: &Outgoing,
 ) -> Result<(), Status> {
     let caller = hello.clone();
-    if !leader.read(move |state| Ok(state.recovery.wants_account(&caller))).await? {
+    if !leader.read(move |state| Ok(state.recovery.wants_dump(&caller))).await? {
         return Ok(());
     }
     let recall = Command::new(Down::Recall(Recall {})).in_epoch(leader.epoch().0);
@@ -180,11 +180,11 @@ async fn take_account_if_wanted(
     let (mut parts, mut bytes) = (Vec::new(), 0);
     loop {
         let Up::Account(part) = receive(incoming).await? else {
-            return Err(Status::invalid_argument("a Recall is answered with an Account"));
+            return Err(Status::invalid_argument("a Recall is answered with a StateDump"));
         };
         bytes += part.encoded_len() + size_of_val(&part);
-        if bytes > MAX_ACCOUNT_BYTES {
-            return Err(Status::resource_exhausted("the agent's account is too long"));
+        if bytes > MAX_DUMP_BYTES {
+            return Err(Status::resource_exhausted("the agent's state dump is too long"));
         }
         let continued = part.continued;
         parts.push(part);
@@ -192,8 +192,8 @@ async fn take_account_if_wanted(
             break;
         }
     }
-    if let Some(account) = Account::read(hello.clone(), parts)? {
-        leader.tell(Event::Recovery(recovery::Request::Accounted(account.into()))).await?;
+    if let Some(dump) = StateDump::read(hello.clone(), parts)? {
+        leader.tell(Event::Recovery(recovery::Request::Dumped(dump.into()))).await?;
     }
     Err(Status::unavailable("the controller is rebuilding its state from the agents"))
 }

@@ -10,9 +10,9 @@ use ballast_proto::v1::plan_service_server::PlanService;
 use ballast_telemetry::context;
 use tonic::{Request, Response, Status};
 
-use super::{Answer, AnyOf, Api, ask_patiently, jobs, open, page, parse_optional, parse_token};
-use crate::intent::{Origin, Outline, PlanRecord, PlanState};
+use super::{Answer, AnyOf, Api, ask_after_reports, jobs, open, page, parse_optional, parse_token};
 use crate::leader::{Event, Handle, State};
+use crate::state::intent::{Origin, Outline, PlanRecord, PlanState};
 
 #[tonic::async_trait]
 impl PlanService for Api {
@@ -75,8 +75,12 @@ impl PlanService for Api {
     ) -> Answer<v1::ApprovePlanResponse> {
         let (leader, request) = open(request)?;
         let id = PlanId(request.id);
-        ask_patiently(&leader, |patience, reply| Event::ApprovePlan { id, patience, reply })
-            .await?;
+        ask_after_reports(&leader, |on_missing, reply| Event::ApprovePlan {
+            id,
+            on_missing,
+            reply,
+        })
+        .await?;
         Ok(Response::new(v1::ApprovePlanResponse { plan: get(&leader, id).await? }))
     }
 

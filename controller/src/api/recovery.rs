@@ -7,10 +7,12 @@ use ballast_proto::v1::recovery_service_server::RecoveryService;
 use tonic::{Request, Response, Status};
 
 use super::{
-    Answer, Api, added_drives, ask_patiently, bind_drive, bind_volume, check, drives, open, parse,
-    parse_all, parse_optional,
+    Answer, Api, added_drives, ask_after_reports, bind_drive, bind_volume, check, drives, open,
+    parse, parse_all, parse_optional,
 };
-use crate::leader::recovery::{self, Acceptance, Accepted, Affected, Effect, Recall, Retiree};
+use crate::leader::recovery::{
+    self, Acceptance, Accepted, Affected, Effect, RebuildRequest, Retiree,
+};
 use crate::leader::{Event, Handle, Refusal};
 
 /// The most nodes, drives or slots that one request names.
@@ -68,14 +70,14 @@ impl RecoveryService for Api {
         request: Request<v1::RecoverControllerRequest>,
     ) -> Answer<v1::RecoverControllerResponse> {
         let (leader, request) = open(request)?;
-        let recall = Recall {
+        let request = RebuildRequest {
             without: parse_all("without", "nodes", &request.without, MAX_NAMES)?
                 .into_iter()
                 .collect(),
             cluster: parse_optional("cluster_id", &request.cluster_id)?,
         };
         let progress = leader
-            .ask(|reply| Event::Recovery(recovery::Request::Recall { recall, reply }))
+            .ask(|reply| Event::Recovery(recovery::Request::Rebuild { request, reply }))
             .await?;
         Ok(Response::new(v1::RecoverControllerResponse {
             recovered: progress.recovered,
@@ -173,9 +175,9 @@ async fn retire(
 ) -> Result<v1::Retirement, Status> {
     let retiree = &retiree;
     let ask_to_retire = |confirm| {
-        ask_patiently(leader, move |patience, reply| {
+        ask_after_reports(leader, move |on_missing, reply| {
             let retiree = retiree.clone();
-            Event::Recovery(recovery::Request::Retire { retiree, confirm, patience, reply })
+            Event::Recovery(recovery::Request::Retire { retiree, confirm, on_missing, reply })
         })
     };
     // Nothing is erased until a trial has shown that the retirement is allowed.

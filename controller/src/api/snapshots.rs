@@ -15,9 +15,9 @@ use futures::stream::BoxStream;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Request, Response, Status};
 
+use super::error;
 use super::plans::{describe_step, show_prediction, show_rejected};
 use super::{Answer, MAX_PAGE_BYTES, export, open, parse, what_if};
-use crate::error;
 use crate::leader::{Checked, Event, Handle, Refusal};
 
 /// Each holds a copy of the cluster until its caller has read it.

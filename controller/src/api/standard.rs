@@ -12,9 +12,9 @@ use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 use tonic_reflection::server::{Builder, Error};
 
 use super::Answer;
-use crate::access::{CALLS, Kind};
-use crate::forward::{Route, readiness};
 use crate::leader::Refusal;
+use crate::server::access::{CALLS, Kind};
+use crate::server::forward::{Route, readiness};
 
 /// A question to reflection holds one name.
 const MAX_QUESTION_BYTES: usize = 4 << 10;

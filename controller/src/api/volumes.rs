@@ -13,13 +13,13 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, utf8_percent_e
 use tokio::time::{Instant, sleep};
 use tonic::{Request, Response, Status};
 
+use super::error::bad_field;
 use super::{
-    Answer, AnyOf, Api, REPORT_POLL, ask_patiently, bind_volume, deletion, heat, jobs, open, page,
-    parse, parse_all, parse_optional, parse_token, plans, show_load,
+    Answer, AnyOf, Api, REPORT_POLL, ask_after_reports, bind_volume, deletion, heat, jobs, open,
+    page, parse, parse_all, parse_optional, parse_token, plans, show_load,
 };
-use crate::error::bad_field;
-use crate::intent::{NodeRecord, Phase, Server, VolumeRecord};
 use crate::leader::{Event, Handle, MAX_ALLOWED_IDENTITIES, NewVolume, Refusal, State};
+use crate::state::intent::{NodeRecord, Phase, Server, VolumeRecord};
 
 const MAX_ALLOWED_TIERS: usize = 32;
 /// How long a volume's owner has to bring a new access list into force.
@@ -103,8 +103,9 @@ impl VolumeService for Api {
             Some(id) => leader.bound_to_volume(new.name.clone(), Some(id)),
             None => leader,
         };
-        let event = |patience, reply| Event::CreateVolume { volume: new.clone(), patience, reply };
-        let id = ask_patiently(&leader, event).await?;
+        let event =
+            |on_missing, reply| Event::CreateVolume { volume: new.clone(), on_missing, reply };
+        let id = ask_after_reports(&leader, event).await?;
         leader.ask(|reply| Event::AwaitVolume { id, reply }).await?;
         let leader = leader.bound_to_volume(new.name.clone(), Some(id));
         Ok(Response::new(v1::CreateVolumeResponse { volume: get(&leader, new.name).await? }))
@@ -222,13 +223,13 @@ impl VolumeService for Api {
         let (leader, request) = open(request)?;
         let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
         let to = parse_all("drives", "drives", &request.drives, MAX_STRIPES)?;
-        let event = |patience, reply| Event::MoveVolume {
+        let event = |on_missing, reply| Event::MoveVolume {
             name: name.clone(),
             to: to.clone(),
-            patience,
+            on_missing,
             reply,
         };
-        let id = ask_patiently(&leader, event).await?;
+        let id = ask_after_reports(&leader, event).await?;
         let response = leader.read(move |state| {
             let job = state.find_job(id)?;
             Ok(v1::MoveVolumeResponse {

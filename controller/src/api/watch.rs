@@ -1,4 +1,4 @@
-//! Streams the board to watchers. A watcher holds one message at a time, and asks the leader for
+//! Streams the watch cache to watchers. A watcher holds one message at a time, and asks the leader for
 //! something only once, as it begins.
 
 use std::sync::Arc;
@@ -12,9 +12,9 @@ use prost::Message;
 use tokio::time::{Instant, sleep_until};
 use tonic::{Request, Response, Status};
 
-use super::board::{Board, Position};
+use super::error::{self, bad_field};
+use super::watch_cache::{Position, WatchCache};
 use super::{Answer, Api, open};
-use crate::error::{self, bad_field};
 use crate::leader::Refusal;
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(10);
@@ -35,11 +35,11 @@ impl WatchService for Api {
     type WatchStream = BoxStream<'static, Result<v1::WatchResponse, Status>>;
 
     async fn watch(&self, request: Request<v1::WatchRequest>) -> Answer<Self::WatchStream> {
-        let board =
-            request.extensions().get::<Arc<Board>>().cloned().ok_or(Refusal::SteppedDown)?;
+        let cache =
+            request.extensions().get::<Arc<WatchCache>>().cloned().ok_or(Refusal::SteppedDown)?;
         let (leader, request) = open(request)?;
-        let watcher = Watcher::new(Arc::clone(&board), &request)?;
-        board.refresh(&leader).await?;
+        let watcher = Watcher::new(Arc::clone(&cache), &request)?;
+        cache.refresh(&leader).await?;
         let messages = stream::try_unfold(watcher, |mut watcher| async move {
             watcher.next().await.map(|message| Some((message, watcher)))
         });
@@ -48,9 +48,9 @@ impl WatchService for Api {
 }
 
 struct Watcher {
-    board: Arc<Board>,
+    cache: Arc<WatchCache>,
     kinds: Vec<ResourceKind>,
-    /// What its tokens begin with. It names the board and the kinds.
+    /// What its tokens begin with. It names the watch cache and the kinds.
     scope: String,
     position: Option<Position>,
     /// It has been current since it last started over.
@@ -60,7 +60,7 @@ struct Watcher {
 }
 
 impl Watcher {
-    fn new(board: Arc<Board>, request: &v1::WatchRequest) -> Result<Self, Status> {
+    fn new(cache: Arc<WatchCache>, request: &v1::WatchRequest) -> Result<Self, Status> {
         if let Some(bad) = request.kinds.iter().find(|&&it| KINDS.iter().all(|&k| k as i32 != it)) {
             return Err(bad_field("kinds", format!("{bad} is no kind of resource")));
         }
@@ -68,7 +68,7 @@ impl Watcher {
             |&kind: &_| request.kinds.is_empty() || request.kinds.contains(&(kind as i32));
         let kinds: Vec<ResourceKind> = KINDS.into_iter().filter(is_wanted).collect();
         let scope =
-            format!("{}-{:x}", board.id, kinds.iter().map(|&it| 1 << it as u32).sum::<u32>());
+            format!("{}-{:x}", cache.id, kinds.iter().map(|&it| 1 << it as u32).sum::<u32>());
         let mut position = None;
         if !request.resume_token.is_empty() {
             let token = request.resume_token.rsplit_once('.');
@@ -77,23 +77,23 @@ impl Watcher {
             let (given, seen) = token.ok_or_else(bad)?;
             position = (given == scope).then_some(Position { seen, began: 0 });
         }
-        Ok(Self { board, kinds, scope, position, is_whole: true, is_current: false })
+        Ok(Self { cache, kinds, scope, position, is_whole: true, is_current: false })
     }
 
     async fn next(&mut self) -> Result<v1::WatchResponse, Status> {
-        let (mut bell, heartbeat) =
-            (self.board.bell.subscribe(), Instant::now() + HEARTBEAT_INTERVAL);
-        while !self.board.closed.is_cancelled() {
+        let (mut notifier, heartbeat) =
+            (self.cache.notifier.subscribe(), Instant::now() + HEARTBEAT_INTERVAL);
+        while !self.cache.closed.is_cancelled() {
             let was_current = self.is_current;
             let message = self.read();
-            let is_news = !was_current || message.start_over || !message.changes.is_empty();
-            if is_news || Instant::now() >= heartbeat {
+            let has_changed = !was_current || message.start_over || !message.changes.is_empty();
+            if has_changed || Instant::now() >= heartbeat {
                 return Ok(message);
             }
             tokio::select! {
-                _ = bell.changed() => {}
+                _ = notifier.changed() => {}
                 () = sleep_until(heartbeat) => {}
-                () = self.board.closed.cancelled() => {}
+                () = self.cache.closed.cancelled() => {}
             }
         }
         let why = "the leader has stepped down; watch again with the last token";
@@ -105,11 +105,11 @@ impl Watcher {
         let mut position = self.position;
         // One change more than fits shows whether there are others.
         let (mut position, changes, last) = loop {
-            let read = |at| Some((at, self.board.after(at, &self.kinds, MAX_MESSAGE_CHANGES + 1)?));
+            let read = |at| Some((at, self.cache.after(at, &self.kinds, MAX_MESSAGE_CHANGES + 1)?));
             if let Some((position, (changes, last))) = position.and_then(read) {
                 break (position, changes, last);
             }
-            (position, message.start_over) = (Some(self.board.beginning()), true);
+            (position, message.start_over) = (Some(self.cache.beginning()), true);
         };
         let mut bytes = 0;
         for (number, change) in changes.iter().take(MAX_MESSAGE_CHANGES) {
@@ -140,29 +140,29 @@ mod tests {
     use ballast_model::ids::{Epoch, JobId};
     use ballast_proto::v1::change::Resource;
 
-    use super::super::board::{MAX_REMOVALS, Notice};
+    use super::super::watch_cache::{MAX_REMOVALS, Update};
     use super::*;
     use crate::leader::Subject;
 
     /// Jobs' counts of retries, by ID.
     type Jobs = BTreeMap<u64, u32>;
 
-    fn post(board: &Board, truth: &mut Jobs, id: u64, retries: Option<u32>) {
-        let notice = retries.map(|retries| Notice {
+    fn put(cache: &WatchCache, truth: &mut Jobs, id: u64, retries: Option<u32>) {
+        let update = retries.map(|retries| Update {
             resource: Resource::Job(v1::Job { id, retries, ..v1::Job::default() }),
             nodes: Vec::new(),
             has_loss: false,
         });
-        board.post(vec![(notice, Subject::Job(JobId(id)))]);
+        cache.put(vec![(update, Subject::Job(JobId(id)))]);
         match retries {
             Some(retries) => truth.insert(id, retries),
             None => truth.remove(&id),
         };
     }
 
-    fn watcher(board: &Arc<Board>, token: &str) -> Watcher {
+    fn watcher(cache: &Arc<WatchCache>, token: &str) -> Watcher {
         let request = v1::WatchRequest { kinds: Vec::new(), resume_token: token.into() };
-        Watcher::new(Arc::clone(board), &request).unwrap()
+        Watcher::new(Arc::clone(cache), &request).unwrap()
     }
 
     fn apply(copy: &mut Jobs, message: &v1::WatchResponse) {
@@ -178,22 +178,22 @@ mod tests {
 
     #[test]
     fn a_watcher_that_dawdles_and_reconnects_has_the_truth_whenever_it_is_current() {
-        let board = Arc::new(Board::new(Epoch(1)));
+        let cache = Arc::new(WatchCache::new(Epoch(1)));
         let (mut truth, mut copy, mut token) = (Jobs::new(), Jobs::new(), String::new());
         let mut seed = 7_u64;
         let mut below = |bound: u64| {
             seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
             (seed >> 33) % bound
         };
-        (0..1_000).for_each(|id| post(&board, &mut truth, id, Some(0)));
-        let (mut watching, mut currents, mut behind) = (watcher(&board, ""), 0, 0);
+        (0..1_000).for_each(|id| put(&cache, &mut truth, id, Some(0)));
+        let (mut watching, mut currents, mut behind) = (watcher(&cache, ""), 0, 0);
         for _ in 0..300 {
             for _ in 0..below(600) {
                 let retries = Some(below(4) as u32).filter(|&retries| retries > 0);
-                post(&board, &mut truth, below(1_000), retries);
+                put(&cache, &mut truth, below(1_000), retries);
             }
             if below(8) == 0 {
-                watching = watcher(&board, &token);
+                watching = watcher(&cache, &token);
             }
             let message = watching.read();
             assert!(message.changes.len() <= MAX_MESSAGE_CHANGES);
@@ -201,7 +201,7 @@ mod tests {
             token = message.resume_token;
             if message.current {
                 assert_eq!(copy, truth);
-                assert_eq!(board.count(ResourceKind::Job, 0), truth.len() as u64);
+                assert_eq!(cache.count(ResourceKind::Job, 0), truth.len() as u64);
                 currents += 1;
             } else {
                 behind += 1;
@@ -212,21 +212,21 @@ mod tests {
 
     #[test]
     fn a_watcher_starts_over_only_once_a_removal_that_it_missed_is_forgotten() {
-        let board = Arc::new(Board::new(Epoch(1)));
+        let cache = Arc::new(WatchCache::new(Epoch(1)));
         let (mut truth, mut copy) = (Jobs::new(), Jobs::new());
-        (0..2).for_each(|id| post(&board, &mut truth, id, Some(0)));
-        let first = watcher(&board, "").read();
+        (0..2).for_each(|id| put(&cache, &mut truth, id, Some(0)));
+        let first = watcher(&cache, "").read();
         apply(&mut copy, &first);
-        post(&board, &mut truth, 0, None);
+        put(&cache, &mut truth, 0, None);
         for id in 2..=MAX_REMOVALS as u64 {
-            post(&board, &mut truth, id, Some(0));
-            post(&board, &mut truth, id, None);
+            put(&cache, &mut truth, id, Some(0));
+            put(&cache, &mut truth, id, None);
         }
-        assert!(!watcher(&board, &first.resume_token).read().start_over);
+        assert!(!watcher(&cache, &first.resume_token).read().start_over);
 
-        post(&board, &mut truth, 2, Some(0));
-        post(&board, &mut truth, 2, None);
-        let again = watcher(&board, &first.resume_token).read();
+        put(&cache, &mut truth, 2, Some(0));
+        put(&cache, &mut truth, 2, None);
+        let again = watcher(&cache, &first.resume_token).read();
         assert!(again.start_over && again.current && again.changes.len() == 1, "{again:?}");
         apply(&mut copy, &again);
         assert_eq!(copy, truth);

@@ -11,8 +11,8 @@ use ballast_proto::v1::supposed_drive::Speed;
 use ballast_proto::v1::supposition::Kind;
 use tonic::Status;
 
+use super::error::bad_field;
 use super::{compute_plan, parse};
-use crate::error::bad_field;
 use crate::leader::Refusal;
 
 const MAX_NAMED_VOLUMES: usize = 1_000;

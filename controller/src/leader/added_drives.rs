@@ -12,7 +12,7 @@ use ballast_model::name::{DriveName, Name};
 use super::event::answer;
 use super::links::displaced_name;
 use super::{Leader, Obstacle, Refusal, Reply};
-use crate::intent::Retired;
+use crate::state::intent::Retired;
 
 pub(crate) enum Request {
     Expect {

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 
 use super::event::answer;
 use super::{Obstacle, Refusal, Reply};
-use crate::intent::{Intent, JobState};
+use crate::state::intent::{Intent, JobState};
 use crate::wire::{Assignments, ClusterMap, Outbound, bounded};
 
 const MAX_QUEUED_PER_AGENT: usize = 4_096;
@@ -26,7 +26,7 @@ const CONFIRM_TIMEOUT: Duration = Duration::from_secs(15);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct StreamId(u64);
 
-/// Counts the cluster map's changes in this term.
+/// Counts the cluster map's changes in this leadership.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct ClusterMapVersion(u64);
 

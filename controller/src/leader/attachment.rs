@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use super::agents::ClusterMapVersion;
 use super::event::answer;
 use super::{Leader, Obstacle, Refusal, Reply};
-use crate::intent::{Attachment, Change, Phase, Server, VolumeRecord};
+use crate::state::intent::{Attachment, Change, Phase, Server, VolumeRecord};
 
 const ATTACH_TIMEOUT: Duration = Duration::from_secs(15);
 

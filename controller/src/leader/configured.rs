@@ -5,7 +5,7 @@ use ballast_model::ids::{ClusterId, JobId, PlanId};
 
 use crate::Config;
 use crate::host;
-use crate::intent::ClusterRecord;
+use crate::state::intent::ClusterRecord;
 
 /// The cluster's record with this controller's configuration applied.
 pub(super) fn configured_cluster(stored: Option<&ClusterRecord>, config: &Config) -> ClusterRecord {

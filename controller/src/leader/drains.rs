@@ -11,7 +11,7 @@ use ballast_model::policy::Mode;
 use tokio::time::Instant;
 
 use super::{Leader, Refusal, State, Subject};
-use crate::intent::{Change, DriveRecord, JobRecord, JobState, Origin};
+use crate::state::intent::{Change, DriveRecord, JobRecord, JobState, Origin};
 
 /// How long a drain waits after a round that could move nothing.
 const BLOCKED_PAUSE: Duration = Duration::from_secs(3);
@@ -84,7 +84,7 @@ impl Leader {
         let mode = self.state.policy().mode;
         let State { intent, drains, .. } = &mut self.state;
         let is_wanted = |id: &DriveId| is_to_drain(&intent.drives()[id], mode);
-        self.news.extend(
+        self.changes.extend(
             drains.extract_if(.., |id, _| !is_wanted(id)).map(|(id, _)| Subject::Drive(id)),
         );
         let before = drains.len();
@@ -132,7 +132,7 @@ impl Leader {
         if drains.is_empty() {
             return;
         }
-        self.news.extend(drains.keys().copied().map(Subject::Drive));
+        self.changes.extend(drains.keys().copied().map(Subject::Drive));
         drains.values_mut().for_each(|drain| drain.remaining_volumes = 0);
         let mut all_seen = true;
         for &id in intent.volume_names().values() {

@@ -11,7 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tracing::Span;
 
 use super::agents::StreamId;
-use super::{News, State};
+use super::{Changes, State};
 use crate::store::StoreError;
 use crate::wire::{Hello, Outbound, Report};
 
@@ -83,7 +83,7 @@ pub(crate) type Reply<T> = oneshot::Sender<Result<T, Refusal>>;
 
 /// Whether a call would rather wait for missing reports than be decided without them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Patience {
+pub(crate) enum OnMissingReports {
     Wait,
     Decide,
 }
@@ -110,17 +110,17 @@ pub(crate) struct PolicyEdit {
 }
 
 pub(super) type Read = Box<dyn FnOnce(&State) + Send>;
-type NewsReader = Box<dyn FnOnce(&State, News) + Send>;
+type ChangesReader = Box<dyn FnOnce(&State, Changes) + Send>;
 
 pub(crate) enum Event {
     Waiting { node: Name, agent: AgentId },
     Attached { hello: Hello, reply: Reply<(StreamId, mpsc::Receiver<Outbound>)> },
     Reported { stream: StreamId, report: Report },
     Detached { stream: StreamId },
-    TakeNews(NewsReader),
+    TakeChanges(ChangesReader),
     Snapshot { reply: Reply<(Snapshot, Policy)> },
     UpdatePolicy { edit: PolicyEdit, reply: Reply<()> },
-    CreateVolume { volume: NewVolume, patience: Patience, reply: Reply<VolumeId> },
+    CreateVolume { volume: NewVolume, on_missing: OnMissingReports, reply: Reply<VolumeId> },
     AwaitVolume { id: VolumeId, reply: Reply<()> },
     ResizeVolume { volume: Name, size_bytes: u64, reply: Reply<()> },
     DeleteVolume { volume: Name, reply: Reply<()> },
@@ -128,9 +128,9 @@ pub(crate) enum Event {
     DetachVolume { volume: Name, node: Option<Name>, share: bool, reply: Reply<()> },
     PinVolume { name: Name, pinned: bool, reply: Reply<()> },
     UpdateAccess { name: Name, allow: Vec<Identity>, disallow: Vec<Identity>, reply: Reply<()> },
-    MoveVolume { name: Name, to: Vec<DriveName>, patience: Patience, reply: Reply<JobId> },
+    MoveVolume { name: Name, to: Vec<DriveName>, on_missing: OnMissingReports, reply: Reply<JobId> },
     DrainDrive { name: DriveName, draining: bool, reply: Reply<()> },
-    ApprovePlan { id: PlanId, patience: Patience, reply: Reply<()> },
+    ApprovePlan { id: PlanId, on_missing: OnMissingReports, reply: Reply<()> },
     CancelPlan { id: PlanId, reply: Reply<()> },
     CancelJob { id: JobId, reply: Reply<()> },
     Drives(super::added_drives::Request),
@@ -152,15 +152,15 @@ pub(super) struct Queued {
 }
 
 /// Room for one event in the leader's queue.
-pub(crate) struct Place<'a>(mpsc::Permit<'a, Queued>);
+pub(crate) struct EventPermit<'a>(mpsc::Permit<'a, Queued>);
 
-impl Place<'_> {
+impl EventPermit<'_> {
     pub fn tell(self, event: Event) {
         self.0.send(Queued { event, span: Span::current(), turn: None, precondition: None });
     }
 }
 
-/// Reaches one term's leader. Every call fails once that term is over.
+/// Reaches one leadership's leader. Every call fails once that leadership is over.
 #[derive(Clone)]
 pub(crate) struct Handle {
     events: mpsc::Sender<Queued>,
@@ -186,9 +186,9 @@ impl Handle {
         self.epoch
     }
 
-    /// Places are given in the order in which they are asked for.
-    pub async fn reserve(&self) -> Result<Place<'_>, Refusal> {
-        self.events.reserve().await.map(Place).map_err(|_| Refusal::SteppedDown)
+    /// Permits are given in the order in which they are asked for.
+    pub async fn reserve(&self) -> Result<EventPermit<'_>, Refusal> {
+        self.events.reserve().await.map(EventPermit).map_err(|_| Refusal::SteppedDown)
     }
 
     pub async fn tell(&self, event: Event) -> Result<(), Refusal> {
@@ -226,13 +226,13 @@ impl Handle {
     }
 
     /// Looks at the state, and at what may have changed in it since the last such look.
-    pub async fn take_news(
+    pub async fn take_changes(
         &self,
-        look: impl FnOnce(&State, News) + Send + 'static,
+        look: impl FnOnce(&State, Changes) + Send + 'static,
     ) -> Result<(), Refusal> {
         self.ask(|reply| {
-            Event::TakeNews(Box::new(|state, news| {
-                look(state, news);
+            Event::TakeChanges(Box::new(|state, changes| {
+                look(state, changes);
                 answer(reply, Ok(()));
             }))
         })

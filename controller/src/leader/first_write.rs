@@ -8,7 +8,7 @@ use ballast_model::load::Load;
 use ballast_model::policy::FirstWrite;
 
 use super::{Leader, State};
-use crate::intent::{Change, ClusterRecord};
+use crate::state::intent::{Change, ClusterRecord};
 
 /// Another tier takes over only if it is faster by this factor, so noise stores nothing.
 const LEAD: f64 = 1.25;

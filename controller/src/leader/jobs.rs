@@ -15,8 +15,8 @@ use tokio::time::Instant;
 use super::agents::StreamId;
 use super::{Leader, Refusal, State, Subject};
 use crate::host;
-use crate::intent::{Change, JobRecord, JobState, Origin, listed_pages};
-use crate::observation::{Presence, since_unix_epoch};
+use crate::state::intent::{Change, JobRecord, JobState, Origin, listed_pages};
+use crate::state::observed::{Presence, since_unix_epoch};
 use crate::wire::{TaskReport, TaskState};
 
 /// These two keep an agent's assignments within one gRPC message.
@@ -26,7 +26,7 @@ const MAX_LISTED_PAGES_PER_NODE: usize = 65_536;
 /// So a failure from a node that does not list the volume counts only after this long.
 const HANDOVER_GRACE: Duration = Duration::from_secs(15);
 
-/// One task, as the agents that ran it in this term have reported it.
+/// One task, as the agents that ran it in this leadership have reported it.
 pub(super) struct TaskProgress {
     reporter: Name,
     latest: TaskReport,
@@ -203,7 +203,7 @@ impl Leader {
         for latest in tasks.into_iter().filter(|task| assigned.contains(&(task.job, task.volume))) {
             let key = (latest.job, latest.volume);
             if self.state.progress.get(&key).is_none_or(|old| old.latest != latest) {
-                self.news.insert(Subject::Job(latest.job));
+                self.changes.insert(Subject::Job(latest.job));
             }
             let mut task = TaskProgress {
                 reporter: node.clone(),

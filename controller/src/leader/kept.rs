@@ -10,7 +10,7 @@ use super::State;
 use super::links::displaced_name;
 use super::recovery::MAX_PROBLEMS_OF_A_KIND;
 use crate::host;
-use crate::intent::{Phase, VolumeRecord};
+use crate::state::intent::{Phase, VolumeRecord};
 use crate::wire::VolumeReport;
 
 impl State {
@@ -37,8 +37,8 @@ impl State {
         name
     }
 
-    pub(super) fn kept_volumes(&self) -> impl Iterator<Item = String> {
-        self.intent.kept_volumes().take(MAX_PROBLEMS_OF_A_KIND).map(|volume| {
+    pub(super) fn revived_volumes(&self) -> impl Iterator<Item = String> {
+        self.intent.revived_volumes().take(MAX_PROBLEMS_OF_A_KIND).map(|volume| {
             let name = &volume.name;
             format!(
                 "a deleted volume is kept as {name}, because its owner acknowledged writes to it \

@@ -12,9 +12,9 @@ use tokio::time::Instant;
 use super::agents::StreamId;
 use super::{Leader, Refusal, Subject, recovery};
 use crate::host;
-use crate::intent::{Change, DriveRecord, Intent, Phase, Retired, VolumeRecord};
-use crate::observation::Presence;
-use crate::traffic::Traffic;
+use crate::state::intent::{Change, DriveRecord, Intent, Phase, Retired, VolumeRecord};
+use crate::state::observed::Presence;
+use crate::state::observed::traffic::Traffic;
 use crate::wire::{DriveReport, Hello, Outbound, Report, VolumeReport};
 
 const MAX_NODES: usize = 10_000;
@@ -43,10 +43,10 @@ impl Leader {
             self.commit(change).await.map_err(|error| Refusal::Unavailable(error.to_string()))?;
         }
         tracing::info!("an agent attached");
-        self.state.recovery.copies.note_attached(&node, history.head());
+        self.state.recovery.marks.note_attached(&node, history.head());
         self.state.observations.reset(&node, Presence::Unknown);
         self.state.observations.set_ceiling(&node, ceiling);
-        self.news.insert(Subject::Node(node.clone()));
+        self.changes.insert(Subject::Node(node.clone()));
         Ok(self.agents.open(node, &self.state.intent))
     }
 
@@ -130,7 +130,7 @@ impl Leader {
         if self.state.intent.nodes().get(&node).is_some_and(|it| it.agent == agent && !it.retired)
             && self.state.observations.note_wait(&node, Instant::now())
         {
-            self.news.insert(Subject::Node(node));
+            self.changes.insert(Subject::Node(node));
         }
     }
 
@@ -138,7 +138,7 @@ impl Leader {
         if let Some(node) = self.agents.close(stream) {
             tracing::warn!(%node, "a node is offline, because {why}");
             self.state.observations.reset(&node, Presence::Offline);
-            self.news.insert(Subject::Node(node));
+            self.changes.insert(Subject::Node(node));
         }
     }
 
@@ -156,13 +156,13 @@ impl Leader {
             self.volumes.note_purged(&self.state.intent, &node, &report.purged, &mut change);
             self.try_commit(change).await;
             self.state.note_marks(&node, report.mark, report.drive_marks);
-            let is_news = self.state.observations.record_node(
+            let has_changed = self.state.observations.record_node(
                 &node,
                 report.elapsed_seconds,
                 report.drives,
                 report.round_trip_seconds,
             );
-            self.news.extend(is_news.then(|| Subject::Node(node.clone())));
+            self.changes.extend(has_changed.then(|| Subject::Node(node.clone())));
             self.follow_withheld_drives(&node, report.withheld_drives).await;
         }
 
@@ -181,7 +181,7 @@ impl Leader {
                     (traffic + Traffic::of(&volume), seconds.max(volume.load.seconds));
                 let (id, policy) = (volume.id, &self.state.intent.cluster().policy);
                 if self.state.observations.record_volume(&node, policy, volume) {
-                    self.news.insert(Subject::Volume(id));
+                    self.changes.insert(Subject::Volume(id));
                 }
             }
         }
@@ -270,7 +270,7 @@ impl Leader {
         let handed_over = report.owner_epoch > known.owner_epoch;
         let from_owner =
             handed_over || (report.owner_epoch == known.owner_epoch && known.owner == *node);
-        if from_owner && known.phase == Phase::Deleting && report.kept {
+        if from_owner && known.phase == Phase::Deleting && report.written_after_deletion {
             change.volumes.insert(report.id, Some(self.state.revived(node, report)));
             return true;
         }

@@ -9,8 +9,8 @@ use ballast_model::trust::{Outcome, Trust};
 use tokio::time::Instant;
 
 use super::{Leader, State, traces};
-use crate::intent::{Change, Origin, PlanRecord, PlanState};
-use crate::traffic::Traffic;
+use crate::state::intent::{Change, Origin, PlanRecord, PlanState};
+use crate::state::observed::traffic::Traffic;
 
 /// A finished plan's effect is measured for one planning interval, within these bounds.
 const MEASURE_SECONDS: (f64, f64) = (2.0, 10.0);

@@ -18,13 +18,14 @@
 //! | `recovery` | Rebuild a lost store, replace agents, retire nodes and drives |
 //! | `tls` | Record the CAs of the cluster |
 //! | `inbox` | Show the state to callers, also while other work is waited for |
-//! | `news`, `traces` | Tell watchers and trace backends what has changed |
+//! | `changes`, `traces` | Tell watchers and trace backends what has changed |
 
 pub(crate) mod added_drives;
 mod agents;
-mod ages;
 mod attachment;
+mod authorities;
 mod binding;
+mod changes;
 mod configured;
 mod drains;
 mod event;
@@ -34,13 +35,11 @@ mod jobs;
 mod kept;
 mod links;
 mod measurements;
-mod news;
 mod plans;
 mod problems;
 pub(crate) mod recovery;
 mod rounds;
 mod snapshot;
-mod tls;
 mod traces;
 mod volatile;
 mod volumes;
@@ -57,24 +56,25 @@ use tokio::time::Instant;
 use tracing::Instrument;
 
 use self::agents::Agents;
+pub(crate) use self::changes::{Changes, Subject};
 pub(crate) use self::drains::Drain;
 pub(crate) use self::event::{
-    Event, Handle, NewVolume, Obstacle, Patience, PolicyEdit, Refusal, Reply,
+    Event, Handle, NewVolume, Obstacle, OnMissingReports, PolicyEdit, Refusal, Reply,
 };
 use self::event::{Queued, answer};
 use self::inbox::{Inbox, Input};
 use self::jobs::TaskProgress;
-pub(crate) use self::news::{News, Subject};
 pub(crate) use self::plans::Checked;
 use self::problems::Problems;
 pub(crate) use self::rounds::Round;
 use crate::Config;
-use crate::cluster_tls;
 use crate::host;
-use crate::intent::{Change, Intent, JobRecord, PlanRecord};
 use crate::metrics::Metrics;
-use crate::observation::Observations;
-use crate::store::{StoreError, Term};
+use crate::state::ages::Ages;
+use crate::state::intent::tls;
+use crate::state::intent::{Change, Intent, JobRecord, PlanRecord};
+use crate::state::observed::Observations;
+use crate::store::{Leadership, StoreError};
 use crate::wire::ClusterMap;
 pub(crate) use volumes::MAX_ALLOWED_IDENTITIES;
 
@@ -92,7 +92,7 @@ pub(crate) struct State {
     progress: HashMap<(JobId, VolumeId), TaskProgress>,
     /// Volumes that the planner leaves alone, because their last job failed or was unwanted.
     resting_since: HashMap<VolumeId, Instant>,
-    ages: ages::Ages,
+    ages: Ages,
     measurements: measurements::Measurements,
     problems: Problems,
     pub recovery: recovery::Recovery,
@@ -117,7 +117,7 @@ impl State {
             format!("nothing can be changed or planned, though I/O goes on: {error}")
         });
         let noted = self.problems.current().map(str::to_owned);
-        degraded.chain(noted).chain(self.lasting_problems()).chain(self.kept_volumes()).collect()
+        degraded.chain(noted).chain(self.lasting_problems()).chain(self.revived_volumes()).collect()
     }
 
     pub fn find_volume(&self, name: &Name) -> Result<VolumeId, Refusal> {
@@ -141,12 +141,12 @@ impl State {
     }
 
     /// Holds a call back while reports that bear on it are due.
-    fn require_reports(&self, patience: Patience) -> Result<(), Refusal> {
-        match (patience, self.observations.unheard(&self.intent)) {
-            (Patience::Wait, Some(node)) => {
+    fn require_reports(&self, on_missing: OnMissingReports) -> Result<(), Refusal> {
+        match (on_missing, self.observations.unheard(&self.intent)) {
+            (OnMissingReports::Wait, Some(node)) => {
                 Err(Refusal::TooEarly(format!("node {node} has not reported yet")))
             }
-            (Patience::Wait, None) if self.intent.drives().is_empty() => {
+            (OnMissingReports::Wait, None) if self.intent.drives().is_empty() => {
                 Err(Refusal::TooEarly("no agent has reported a drive yet".to_owned()))
             }
             _ => Ok(()),
@@ -156,8 +156,8 @@ impl State {
 
 pub(crate) struct Leader {
     state: State,
-    term: Arc<dyn Term>,
-    tls: Option<tls::Own>,
+    leadership: Arc<dyn Leadership>,
+    tls: Option<authorities::Own>,
     inbox: Inbox,
     /// A caller has been answered, and what it reads next must show the jobs that its call starts.
     holds_reads: bool,
@@ -165,25 +165,25 @@ pub(crate) struct Leader {
     volumes: volumes::Pending,
     attaching: Vec<attachment::Attaching>,
     expected_drives: added_drives::Expected,
-    news: News,
-    /// The news has yet to say which nodes this leader has given up waiting for.
+    changes: Changes,
+    /// The changes has yet to say which nodes this leader has given up waiting for.
     awaits_nodes: bool,
     metrics: Arc<Metrics>,
     rounds: rounds::Schedule,
-    /// This term's run in the store's history.
+    /// This leadership's run in the store's history.
     run: u64,
-    /// Counts the changes of intent in this term.
+    /// Counts the changes of intent in this leadership.
     revision: u64,
     /// Something has happened that may let a queued job start.
     may_start_jobs: bool,
-    /// Why the term must end.
+    /// Why the leadership must end.
     fatal: Option<StoreError>,
 }
 
 impl Leader {
     /// Takes over a stored cluster, or creates one.
     pub async fn begin(
-        term: Arc<dyn Term>,
+        leadership: Arc<dyn Leadership>,
         stored: Option<Intent>,
         config: &Config,
         url: &str,
@@ -191,19 +191,19 @@ impl Leader {
     ) -> Result<(Self, Handle), crate::ControllerError> {
         let old = stored.as_ref().map(Intent::cluster);
         let mut cluster = configured::configured_cluster(old, config);
-        cluster_tls::replace(&mut cluster, cluster_tls::to_record(stored.as_ref(), config));
+        tls::replace(&mut cluster, tls::to_record(stored.as_ref(), config));
         let change = Change { cluster: Some(cluster.clone()), ..Change::default() };
         if old != Some(&cluster) {
-            term.commit(change.encode()?).await?;
+            leadership.commit(change.encode()?).await?;
         }
         let mut intent = stored.unwrap_or_else(|| Intent::new(cluster));
         intent.apply(change);
 
-        let epoch = Epoch(term.epoch().0.saturating_add(intent.cluster().epoch_base));
+        let epoch = Epoch(leadership.epoch().0.saturating_add(intent.cluster().epoch_base));
         let (inbox, handle) = Inbox::new(epoch);
         traces::resume(&intent);
         let mut leader = Self {
-            news: news::everything(&intent),
+            changes: changes::everything(&intent),
             volumes: volumes::Pending::resume(&intent),
             state: State {
                 url: url.to_owned(),
@@ -217,14 +217,14 @@ impl Leader {
                 drains: BTreeMap::new(),
                 progress: HashMap::new(),
                 resting_since: HashMap::new(),
-                ages: ages::Ages::new(host::now()),
+                ages: Ages::new(host::now()),
                 measurements: measurements::Measurements::default(),
                 problems: Problems::default(),
                 recovery: recovery::Recovery::new(config.page_size),
                 degraded: None,
             },
-            term,
-            tls: config.tls.clone().map(tls::Own::new),
+            leadership,
+            tls: config.tls.clone().map(authorities::Own::new),
             inbox,
             holds_reads: false,
             agents: Agents::default(),
@@ -253,7 +253,7 @@ impl Leader {
                         let _ = refuse.send(refusal);
                         continue;
                     }
-                    let is_call = !matches!(event, Event::Reported { .. } | Event::TakeNews(_));
+                    let is_call = !matches!(event, Event::Reported { .. } | Event::TakeChanges(_));
                     self.apply(event).instrument(span).await;
                     self.holds_reads = is_call;
                     drop(turn);
@@ -297,13 +297,13 @@ impl Leader {
                 answer(reply, Err(refusal));
             }
             Event::Snapshot { reply } => answer(reply, self.whole_snapshot().await),
-            Event::TakeNews(look) => {
-                let news = self.take_news();
-                look(&self.state, news);
+            Event::TakeChanges(look) => {
+                let changes = self.take_changes();
+                look(&self.state, changes);
             }
             Event::UpdatePolicy { edit, reply } => answer(reply, self.update_policy(edit).await),
-            Event::CreateVolume { volume, patience, reply } => {
-                answer(reply, self.create_volume(volume, patience).await);
+            Event::CreateVolume { volume, on_missing, reply } => {
+                answer(reply, self.create_volume(volume, on_missing).await);
             }
             Event::AwaitVolume { id, reply } => self.answer_once_served(reply, Ok(id)),
             Event::ResizeVolume { volume, size_bytes, reply } => {
@@ -329,14 +329,14 @@ impl Leader {
             Event::PinVolume { name, pinned, reply } => {
                 answer(reply, self.pin_volume(&name, pinned).await);
             }
-            Event::MoveVolume { name, to, patience, reply } => {
-                answer(reply, self.move_volume(&name, &to, patience).await);
+            Event::MoveVolume { name, to, on_missing, reply } => {
+                answer(reply, self.move_volume(&name, &to, on_missing).await);
             }
             Event::DrainDrive { name, draining, reply } => {
                 answer(reply, self.set_draining(&name, draining).await);
             }
-            Event::ApprovePlan { id, patience, reply } => {
-                answer(reply, self.approve_plan(id, patience).await);
+            Event::ApprovePlan { id, on_missing, reply } => {
+                answer(reply, self.approve_plan(id, on_missing).await);
             }
             Event::CancelPlan { id, reply } => answer(reply, self.cancel_plan(id).await),
             Event::CancelJob { id, reply } => answer(reply, self.cancel_job(id).await),
@@ -353,14 +353,14 @@ impl Leader {
         for stream in self.agents.lagging() {
             self.detach(stream, "it does not keep up with the cluster map");
         }
-        self.news.extend(self.state.observations.end_waits(Instant::now()).map(Subject::Node));
+        self.changes.extend(self.state.observations.end_waits(Instant::now()).map(Subject::Node));
         self.abandon_stalled_creations().await;
         self.recover_orphans().await;
         self.record_measurements().await;
         self.store_marks().await;
         self.follow_fastest_tier().await;
         self.follow_authorities().await;
-        self.term.problems().iter().for_each(|problem| self.state.problems.note(problem));
+        self.leadership.problems().iter().for_each(|problem| self.state.problems.note(problem));
         self.start_round().await;
     }
 
@@ -401,7 +401,7 @@ impl Leader {
 
         self.revision += 1;
         spans.succeed(&self.state.intent, &change, &self.metrics);
-        news::note(&mut self.news, &self.state.intent, &change);
+        changes::note(&mut self.changes, &self.state.intent, &change);
         self.note_transitions(&change);
         self.state.start_measurements(&change);
         self.state.ages.note_change(&self.state.intent, &change);
@@ -439,7 +439,7 @@ impl Leader {
         }
         let batch = change.encode().map_err(|error| Refusal::Internal(error.to_string()))?;
         let began = Instant::now();
-        let outcome = match self.term.commit(batch) {
+        let outcome = match self.leadership.commit(batch) {
             writing if self.holds_reads => writing.await,
             writing => self.inbox.serve_reads_during(&self.state, writing).await,
         };

@@ -14,9 +14,11 @@ use ballast_model::policy::Policy;
 use ballast_model::snapshot::Snapshot;
 
 use super::snapshot::{named_drives, outlines};
-use super::{Leader, Obstacle, Patience, Refusal, State};
+use super::{Leader, Obstacle, OnMissingReports, Refusal, State};
 use crate::host;
-use crate::intent::{Change, JobRecord, JobState, Origin, Outline, Phase, PlanRecord, PlanState};
+use crate::state::intent::{
+    Change, JobRecord, JobState, Origin, Outline, Phase, PlanRecord, PlanState,
+};
 
 /// A plan that the checker has passed.
 pub(crate) struct Checked {
@@ -159,11 +161,11 @@ impl Leader {
         &mut self,
         name: &Name,
         to: &[DriveName],
-        patience: Patience,
+        on_missing: OnMissingReports,
     ) -> Result<JobId, Refusal> {
         let (state, intent) = (&self.state, &self.state.intent);
         let id = state.find_volume(name)?;
-        state.require_reports(patience)?;
+        state.require_reports(on_missing)?;
         state.find_home(to)?;
         if intent.volumes()[&id].phase == Phase::Creating {
             return Err(Refusal::Conflict(format!("{name} is still being created")));
@@ -208,11 +210,11 @@ impl Leader {
     pub(super) async fn approve_plan(
         &mut self,
         id: PlanId,
-        patience: Patience,
+        on_missing: OnMissingReports,
     ) -> Result<(), Refusal> {
         let record = self.state.find_plan(id)?.clone();
         match record.state {
-            PlanState::Proposed => self.state.require_reports(patience)?,
+            PlanState::Proposed => self.state.require_reports(on_missing)?,
             PlanState::Running | PlanState::Done => return Ok(()),
             PlanState::Failed | PlanState::Cancelled | PlanState::Superseded => {
                 let detail = &record.detail;

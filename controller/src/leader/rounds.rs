@@ -19,8 +19,8 @@ use tracing::{Instrument, Span};
 use super::plans::{Checked, recheck};
 use super::{Leader, Refusal, State};
 use crate::host;
-use crate::intent::{Change, Origin, PlanState};
 use crate::metrics::RoundKind;
+use crate::state::intent::{Change, Origin, PlanState};
 
 /// A proposal that still passes the checker is not replaced before this age, so that an operator
 /// has time to read and approve it.

@@ -13,8 +13,8 @@ use ballast_model::snapshot::{Drive, Link, Snapshot, Volume};
 
 use super::{Leader, Obstacle, Refusal, State};
 use crate::host;
-use crate::intent::{Change, Outline, Phase, VolumeSpec};
-use crate::observation::since_unix_epoch;
+use crate::state::intent::{Change, Outline, Phase, VolumeSpec};
+use crate::state::observed::since_unix_epoch;
 
 /// Reads are served after each run of this many volumes, which takes a millisecond or two.
 const VOLUMES_BETWEEN_READS: usize = 256;
@@ -258,19 +258,20 @@ pub(super) fn outlines(snapshot: &Snapshot, plan: &Plan) -> Vec<Outline> {
     let tasks = || plan.steps.iter().flat_map(|step| &step.tasks);
     let involved: BTreeSet<_> = tasks().map(|task| task.volume.as_str()).collect();
     let volumes = snapshot.volumes.iter().filter(|volume| involved.contains(volume.name.as_str()));
-    let mut places: HashMap<_, _> = volumes.map(|v| (v.name.as_str(), Places::of(v))).collect();
+    let mut locations: HashMap<_, _> =
+        volumes.map(|v| (v.name.as_str(), PageLocations::of(v))).collect();
     for task in &snapshot.in_flight {
-        if let Some(places) = places.get_mut(task.volume.as_str()) {
-            places.carry_out(&task.work);
+        if let Some(locations) = locations.get_mut(task.volume.as_str()) {
+            locations.carry_out(&task.work);
         }
     }
     let nodes: HashMap<_, _> = snapshot.drives.iter().map(|d| (d.name.as_str(), &d.node)).collect();
     let node = |drive: &str| nodes.get(drive).copied();
     let outline = |step| {
         let Step { tasks, .. }: &Step = step;
-        let mut routes = tasks
-            .iter()
-            .filter_map(|task| Some(places.get_mut(task.volume.as_str())?.carry_out(&task.work)));
+        let mut routes = tasks.iter().filter_map(|task| {
+            Some(locations.get_mut(task.volume.as_str())?.carry_out(&task.work))
+        });
         let first = routes.next().unwrap_or_default();
         // The second half of a swap takes the same routes the other way.
         routes.for_each(drop);
@@ -285,12 +286,12 @@ pub(super) fn outlines(snapshot: &Snapshot, plan: &Plan) -> Vec<Outline> {
 }
 
 /// Where a volume's pages are.
-struct Places<'a> {
+struct PageLocations<'a> {
     home: &'a [String],
     away: HashMap<PageIndex, &'a str>,
 }
 
-impl<'a> Places<'a> {
+impl<'a> PageLocations<'a> {
     fn of(volume: &'a Volume) -> Self {
         let mut away = HashMap::new();
         for group in &volume.pages {

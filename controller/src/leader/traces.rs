@@ -12,8 +12,8 @@ use tracing::field::Empty;
 use tracing::{Span, info_span};
 
 use super::Refusal;
-use crate::intent::{Change, Intent, JobRecord, JobState, PlanRecord, PlanState};
 use crate::metrics::Metrics;
+use crate::state::intent::{Change, Intent, JobRecord, JobState, PlanRecord, PlanState};
 
 /// A span of a plan, with its prediction and as much as has been measured.
 macro_rules! plan_span {

@@ -4,7 +4,7 @@
 use ballast_model::ids::VolumeId;
 
 use super::State;
-use crate::intent::{Change, JobState, Origin};
+use crate::state::intent::{Change, JobState, Origin};
 
 impl State {
     /// Adds the end of the jobs that put pages on a drive which `change` finds to be in memory.

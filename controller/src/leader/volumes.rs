@@ -15,10 +15,10 @@ use tokio::time::Instant;
 
 use super::agents::ClusterMapVersion;
 use super::event::answer;
-use super::{Leader, NewVolume, Patience, Refusal, Reply, State, attachment};
+use super::{Leader, NewVolume, OnMissingReports, Refusal, Reply, State, attachment};
 use crate::host;
-use crate::intent::{Change, Intent, JobState, Origin, Phase, VolumeRecord, VolumeSpec};
-use crate::observation::Presence;
+use crate::state::intent::{Change, Intent, JobState, Origin, Phase, VolumeRecord, VolumeSpec};
+use crate::state::observed::Presence;
 
 pub(crate) const MAX_ALLOWED_IDENTITIES: usize = 64;
 const SECTOR_BYTES: u64 = 512;
@@ -36,7 +36,7 @@ struct Waiter {
 /// The creations and deletions under way.
 pub(super) struct Pending {
     creating_since: BTreeMap<VolumeId, Instant>,
-    /// Creations of an earlier term whose owner has not reported in this one. The store may be a
+    /// Creations of an earlier leadership whose owner has not reported in this one. The store may be a
     /// backup, and the volume long since in use.
     inherited: HashSet<VolumeId>,
     purged_by: HashMap<VolumeId, HashSet<Name>>,
@@ -146,12 +146,12 @@ impl Leader {
     pub(super) async fn create_volume(
         &mut self,
         new: NewVolume,
-        patience: Patience,
+        on_missing: OnMissingReports,
     ) -> Result<VolumeId, Refusal> {
         self.state.require_current_store()?;
         let state = &self.state;
         let size_bytes = state.volume_size(new.size_bytes)?;
-        state.require_reports(patience)?;
+        state.require_reports(on_missing)?;
         state.require_tls_for(&new.allowed_identities)?;
         let spec = VolumeSpec {
             size_bytes,

@@ -10,11 +10,11 @@ use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTran
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::{Batch, Incumbent, Records, Store, StoreError, Term};
+use super::{Batch, Incumbent, Leadership, Records, Store, StoreError};
 
 const FILE_NAME: &str = "controller.redb";
 const RECORDS: TableDefinition<&str, &str> = TableDefinition::new("records");
-/// One row: the epoch of the latest term.
+/// One row: the epoch of the latest leadership.
 const EPOCH: TableDefinition<(), u64> = TableDefinition::new("epoch");
 
 #[derive(Clone)]
@@ -130,7 +130,7 @@ impl Store for Embedded {
         &self,
         address: &str,
         _withdraw: &CancellationToken,
-    ) -> Result<Arc<dyn Term>, StoreError> {
+    ) -> Result<Arc<dyn Leadership>, StoreError> {
         let advance = |database: &Database| {
             let transaction = begin_write(database)?;
             let mut table = transaction.open_table(EPOCH)?;
@@ -142,7 +142,7 @@ impl Store for Embedded {
         };
         let epoch = self.with_database(advance).await.map_err(|cause| self.unavailable(cause))?;
         self.0.incumbent.send_replace(Some(Incumbent { address: address.to_owned(), epoch }));
-        Ok(Arc::new(EmbeddedTerm { store: self.clone(), epoch }))
+        Ok(Arc::new(EmbeddedLeadership { store: self.clone(), epoch }))
     }
 
     async fn incumbent(&self) -> Result<Option<Incumbent>, StoreError> {
@@ -150,19 +150,19 @@ impl Store for Embedded {
     }
 }
 
-struct EmbeddedTerm {
+struct EmbeddedLeadership {
     store: Embedded,
     epoch: Epoch,
 }
 
-impl EmbeddedTerm {
+impl EmbeddedLeadership {
     fn is(&self, incumbent: &Option<Incumbent>) -> bool {
         incumbent.as_ref().is_some_and(|incumbent| incumbent.epoch == self.epoch)
     }
 }
 
 #[tonic::async_trait]
-impl Term for EmbeddedTerm {
+impl Leadership for EmbeddedLeadership {
     fn epoch(&self) -> Epoch {
         self.epoch
     }
@@ -189,7 +189,7 @@ impl Term for EmbeddedTerm {
     }
 
     async fn lost(&self) {
-        // The sender lives as long as this term, so the wait cannot fail.
+        // The sender lives as long as this leadership, so the wait cannot fail.
         let _ = self.store.0.incumbent.subscribe().wait_for(|now| !self.is(now)).await;
     }
 

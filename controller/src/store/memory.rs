@@ -8,7 +8,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::{Batch, Incumbent, Records, Store, StoreError, Term};
+use super::{Batch, Incumbent, Leadership, Records, Store, StoreError};
 
 /// A write takes effect halfway through, so a crash can come on either side of that moment.
 const WRITE_TIME: Duration = Duration::from_millis(2);
@@ -65,10 +65,10 @@ impl Store for MemoryStore {
         &self,
         address: &str,
         _withdraw: &CancellationToken,
-    ) -> Result<Arc<dyn Term>, StoreError> {
+    ) -> Result<Arc<dyn Leadership>, StoreError> {
         self.contents
             .send_modify(|it| (it.epoch, it.leader) = (it.epoch + 1, Some(address.into())));
-        Ok(Arc::new(MemoryTerm(self.contents.clone(), self.contents.borrow().epoch)))
+        Ok(Arc::new(MemoryLeadership(self.contents.clone(), self.contents.borrow().epoch)))
     }
 
     async fn incumbent(&self) -> Result<Option<Incumbent>, StoreError> {
@@ -77,10 +77,10 @@ impl Store for MemoryStore {
     }
 }
 
-struct MemoryTerm(watch::Sender<Contents>, u64);
+struct MemoryLeadership(watch::Sender<Contents>, u64);
 
 #[tonic::async_trait]
-impl Term for MemoryTerm {
+impl Leadership for MemoryLeadership {
     fn epoch(&self) -> Epoch {
         Epoch(self.1)
     }

@@ -1,11 +1,11 @@
 //! Where the cluster's records live, and who may write them.
 //!
-//! A [`Store`] holds text by key and elects one writer at a time. The winner gets a [`Term`], the
+//! A [`Store`] holds text by key and elects one writer at a time. The winner gets a [`Leadership`], the
 //! only way to write. Every implementation guarantees that:
 //!
 //! - a batch of any size is stored whole or not at all;
-//! - once a later term has begun, an earlier one writes nothing;
-//! - each term's epoch is higher than every earlier one.
+//! - once a later leadership has begun, an earlier one writes nothing;
+//! - each leadership's epoch is higher than every earlier one.
 
 mod embedded;
 mod etcd;
@@ -70,10 +70,10 @@ pub enum StoreError {
          `etcdctl alarm disarm`"
     )]
     Full,
-    /// The term is over. Nothing was written.
+    /// The leadership is over. Nothing was written.
     #[error("this controller is no longer the leader")]
     Fenced,
-    /// The write may or may not have happened, so the term must end.
+    /// The write may or may not have happened, so the leadership must end.
     #[error("the store did not confirm a write, which may have taken effect: {0}")]
     Unconfirmed(String),
 }
@@ -105,7 +105,7 @@ pub(crate) trait Store: Send + Sync {
         &self,
         address: &str,
         withdraw: &CancellationToken,
-    ) -> Result<Arc<dyn Term>, StoreError>;
+    ) -> Result<Arc<dyn Leadership>, StoreError>;
 
     /// Who leads now.
     async fn incumbent(&self) -> Result<Option<Incumbent>, StoreError>;
@@ -113,7 +113,7 @@ pub(crate) trait Store: Send + Sync {
 
 /// One controller's time as leader.
 #[tonic::async_trait]
-pub(crate) trait Term: Send + Sync {
+pub(crate) trait Leadership: Send + Sync {
     fn epoch(&self) -> Epoch;
 
     /// Stores all of the batch or none of it.
@@ -127,12 +127,12 @@ pub(crate) trait Term: Send + Sync {
         None
     }
 
-    /// The faults of the store that need an operator, although the term goes on.
+    /// The faults of the store that need an operator, although the leadership goes on.
     fn problems(&self) -> Vec<String> {
         Vec::new()
     }
 
-    /// Ends the term, so that another controller need not wait for it to expire.
+    /// Ends the leadership, so that another controller need not wait for it to expire.
     async fn resign(&self);
 }
 

@@ -6,9 +6,9 @@ use tokio::time::{sleep, timeout};
 
 use super::*;
 use crate::tests::etcd_server::{EtcdServer, PREFIX};
-use crate::tests::{PATIENCE, eventually};
+use crate::tests::{TIMEOUT, eventually};
 
-async fn lead(store: &Arc<dyn Store>) -> Arc<dyn Term> {
+async fn lead(store: &Arc<dyn Store>) -> Arc<dyn Leadership> {
     store.campaign("http://a:1", &CancellationToken::new()).await.unwrap()
 }
 
@@ -57,18 +57,18 @@ on_both_stores!(
 async fn records_outlive_their_writer_and_epochs_grow(config: StoreConfig) {
     let store = open(&config, None).await.unwrap();
     assert_eq!(store.incumbent().await.unwrap(), None);
-    let term = lead(&store).await;
-    let first = term.epoch();
+    let leadership = lead(&store).await;
+    let first = leadership.epoch();
     let incumbent = Incumbent { address: "http://a:1".into(), epoch: first };
     assert_eq!(store.incumbent().await.unwrap(), Some(incumbent));
     for key in ["jobs/1", "jobs/10", "jobs/2"] {
-        term.commit(put(key, "old")).await.unwrap();
+        leadership.commit(put(key, "old")).await.unwrap();
     }
     let mut batch = put("jobs/2", "né");
     batch.insert("jobs/1".into(), None);
-    term.commit(batch).await.unwrap();
-    term.resign().await;
-    drop((term, store));
+    leadership.commit(batch).await.unwrap();
+    leadership.resign().await;
+    drop((leadership, store));
 
     let store = open(&config, None).await.unwrap();
     assert!(lead(&store).await.epoch() > first);
@@ -81,7 +81,7 @@ async fn a_replaced_leader_writes_nothing(config: StoreConfig) {
     let old = lead(&store).await;
     old.resign().await;
     let new = lead(&store).await;
-    timeout(PATIENCE, old.lost()).await.unwrap();
+    timeout(TIMEOUT, old.lost()).await.unwrap();
     assert!(matches!(old.commit(put("a", "old")).await, Err(StoreError::Fenced)));
     assert!(matches!(old.commit(huge_batch("o")).await, Err(StoreError::Fenced)));
     new.commit(put("b", "new")).await.unwrap();
@@ -90,12 +90,12 @@ async fn a_replaced_leader_writes_nothing(config: StoreConfig) {
 
 async fn a_batch_past_etcds_limits_is_stored_whole(config: StoreConfig) {
     let store = open(&config, None).await.unwrap();
-    let term = lead(&store).await;
+    let leadership = lead(&store).await;
     let mut batch = huge_batch("x");
-    term.commit(batch.clone()).await.unwrap();
+    leadership.commit(batch.clone()).await.unwrap();
     assert!(store.load().await.unwrap() == records(&batch));
 
-    term.commit(put("plans/1", "short")).await.unwrap();
+    leadership.commit(put("plans/1", "short")).await.unwrap();
     batch.extend(put("plans/1", "short"));
     assert!(store.load().await.unwrap() == records(&batch));
 }
@@ -115,15 +115,15 @@ async fn a_leader_that_dies_within_a_large_batch_leaves_all_or_nothing() {
     let store = open(&server.config(), None).await.unwrap();
     let mut client = server.client().await;
     for (fill, dies_after, survives) in [("a", "000001", false), ("b", "sealed", true)] {
-        let term = lead(&store).await;
+        let leadership = lead(&store).await;
         let mut watch = client.watch(format!("{PREFIX}/journal/{dies_after}"), None).await.unwrap();
         let written = async {
             let is_put = |event: &etcd_client::Event| event.kv().unwrap().version() > 0;
             while !watch.message().await.unwrap().unwrap().events().iter().any(is_put) {}
         };
         tokio::select! {
-            _ = term.commit(huge_batch(fill)) => panic!("the batch was not interrupted"),
-            () = written => term.resign().await,
+            _ = leadership.commit(huge_batch(fill)) => panic!("the batch was not interrupted"),
+            () = written => leadership.resign().await,
         }
         let mut expected = if survives { records(&huge_batch(fill)) } else { Records::new() };
         assert!(store.load().await.unwrap() == expected);
@@ -141,7 +141,7 @@ async fn a_write_whose_answer_is_late_takes_effect_once() {
     let server = EtcdServer::start(&[]).await;
     let link = server.link().await;
     let store = open(&link.config, None).await.unwrap();
-    let term = lead(&store).await;
+    let leadership = lead(&store).await;
     let before = server.revision().await;
 
     link.answers_pass.send_replace(false);
@@ -149,20 +149,20 @@ async fn a_write_whose_answer_is_late_takes_effect_once() {
         sleep(Duration::from_millis(2_500)).await;
         link.answers_pass.send_replace(true);
     };
-    let (outcome, ()) = tokio::join!(term.commit(put("a", "1")), release);
+    let (outcome, ()) = tokio::join!(leadership.commit(put("a", "1")), release);
     outcome.unwrap();
     assert_eq!(server.revision().await, before + 1);
-    term.commit(put("a", "2")).await.unwrap();
+    leadership.commit(put("a", "2")).await.unwrap();
 }
 
 #[tokio::test]
 async fn a_write_that_is_never_answered_is_not_called_a_failure() {
     let server = EtcdServer::start(&[]).await;
     let link = server.link().await;
-    let term = lead(&open(&link.config, None).await.unwrap()).await;
+    let leadership = lead(&open(&link.config, None).await.unwrap()).await;
     link.answers_pass.send_replace(false);
-    assert!(matches!(term.commit(put("a", "1")).await, Err(StoreError::Unconfirmed(_))));
-    timeout(PATIENCE, term.lost()).await.unwrap();
+    assert!(matches!(leadership.commit(put("a", "1")).await, Err(StoreError::Unconfirmed(_))));
+    timeout(TIMEOUT, leadership.lost()).await.unwrap();
     let stored = open(&server.config(), None).await.unwrap().load().await.unwrap();
     assert_eq!(stored, records(&put("a", "1")));
 }
@@ -198,8 +198,10 @@ async fn a_standby_that_falls_behind_a_compaction_still_takes_over_and_reads_eve
         let store = behind.clone();
         async move {
             loop {
-                if let Ok(term) = store.campaign("http://b:1", &CancellationToken::new()).await {
-                    return term;
+                if let Ok(leadership) =
+                    store.campaign("http://b:1", &CancellationToken::new()).await
+                {
+                    return leadership;
                 }
             }
         }
@@ -216,20 +218,20 @@ async fn a_standby_that_falls_behind_a_compaction_still_takes_over_and_reads_eve
     server.client().await.compact(server.revision().await, None).await.unwrap();
     link.answers_pass.send_replace(true);
 
-    let term = timeout(PATIENCE, standby).await.unwrap().unwrap();
+    let leadership = timeout(TIMEOUT, standby).await.unwrap().unwrap();
     assert_eq!(behind.load().await.unwrap(), records(&put("jobs/1", "missed")));
-    term.commit(put("jobs/2", "new")).await.unwrap();
+    leadership.commit(put("jobs/2", "new")).await.unwrap();
 }
 
 #[tokio::test]
 async fn at_the_quota_exactly_the_acknowledged_writes_are_stored() {
     let server = EtcdServer::start(&["--quota-backend-bytes", "1000000"]).await;
     let store = open(&server.config(), None).await.unwrap();
-    let term = lead(&store).await;
+    let leadership = lead(&store).await;
     let mut acknowledged = Records::new();
     for number in 0.. {
         let batch = put(&format!("plans/{number}"), &"x".repeat(100_000));
-        match term.commit(batch.clone()).await {
+        match leadership.commit(batch.clone()).await {
             Ok(()) => acknowledged.extend(records(&batch)),
             Err(StoreError::Full) => break,
             Err(error) => panic!("{error}"),
@@ -242,8 +244,8 @@ async fn at_the_quota_exactly_the_acknowledged_writes_are_stored() {
 #[tokio::test]
 async fn a_leader_whose_lease_is_revoked_is_refused_and_told() {
     let server = EtcdServer::start(&[]).await;
-    let term = lead(&open(&server.config(), None).await.unwrap()).await;
+    let leadership = lead(&open(&server.config(), None).await.unwrap()).await;
     server.revoke_every_lease().await;
-    assert!(matches!(term.commit(put("a", "1")).await, Err(StoreError::Fenced)));
-    timeout(PATIENCE, term.lost()).await.unwrap();
+    assert!(matches!(leadership.commit(put("a", "1")).await, Err(StoreError::Fenced)));
+    timeout(TIMEOUT, leadership.lost()).await.unwrap();
 }

@@ -20,7 +20,7 @@ use super::etcd_server::EtcdServer;
 use super::eventually;
 use super::fake_agent::hdd;
 use super::harness::{Running, assert_refused, config, embedded, volume_request};
-use crate::access::{Kind, ON_BEHALF_OF};
+use crate::server::access::{Kind, ON_BEHALF_OF};
 use crate::{Config, Controller};
 
 const GET_STATUS: &str = "/ballast.v1.ClusterService/GetStatus";
@@ -81,7 +81,7 @@ fn defined_calls(dir: &Path) -> Vec<String> {
 
 /// How a call without a message begins. A role is checked before the message is missed.
 async fn code(channel: &Channel, path: &str, on_behalf_of: Option<&str>) -> Code {
-    let mut request = Request::post(path).header("content-type", "application/grpc");
+    let mut request = Request::put(path).header("content-type", "application/grpc");
     if let Some(claim) = on_behalf_of {
         request = request.header(ON_BEHALF_OF, claim);
     }

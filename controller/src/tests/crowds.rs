@@ -14,7 +14,7 @@ use super::fake_agent::{FakeAgent, Script};
 use super::harness::{Running, config, embedded};
 use super::records::stored_cluster;
 use crate::api::MAX_WHOLE_CLUSTER_MAPS;
-use crate::intent::{Change, VolumeRecord};
+use crate::state::intent::{Change, VolumeRecord};
 use crate::store;
 
 #[tokio::test]
@@ -43,8 +43,8 @@ async fn only_a_few_agents_are_sent_the_whole_cluster_map_at_once() {
     let volumes = (1..2_000).map(|n| (VolumeId::from_u128(n), Some(named(n)))).collect();
     {
         let store = store::open(&embedded(&dir).store, None).await.unwrap();
-        let term = store.campaign("", &CancellationToken::new()).await.unwrap();
-        term.commit(Change { volumes, ..Change::default() }.encode().unwrap()).await.unwrap();
+        let leadership = store.campaign("", &CancellationToken::new()).await.unwrap();
+        leadership.commit(Change { volumes, ..Change::default() }.encode().unwrap()).await.unwrap();
     }
     let cluster = Running::start(embedded(&dir)).await;
 

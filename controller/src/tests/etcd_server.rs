@@ -11,7 +11,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::PATIENCE;
+use super::TIMEOUT;
 use crate::StoreConfig;
 
 pub const PREFIX: &str = "/ballast";
@@ -71,7 +71,7 @@ impl EtcdServer {
     }
 
     async fn launch(spawn: impl Fn() -> Vec<Self>) -> Vec<Self> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         let mut servers = spawn();
         loop {
             let ready = futures::future::join_all(servers.iter().map(async |server| {

@@ -10,21 +10,21 @@ use tokio_util::sync::CancellationToken;
 use super::etcd_server::{EtcdServer, PREFIX, config_of};
 use super::fake_agent::hdd;
 use super::harness::{Running, config};
-use super::{PATIENCE, eventually};
-use crate::store::{self, Batch, Store, Term};
+use super::{TIMEOUT, eventually};
+use crate::store::{self, Batch, Leadership, Store};
 use crate::{Controller, StoreConfig};
 
 fn config_of_all<'a>(servers: impl IntoIterator<Item = &'a EtcdServer>) -> StoreConfig {
     config_of(&servers.into_iter().map(|server| &*server.address).collect::<Vec<_>>())
 }
 
-fn campaign(store: &Arc<dyn Store>) -> JoinHandle<Arc<dyn Term>> {
+fn campaign(store: &Arc<dyn Store>) -> JoinHandle<Arc<dyn Leadership>> {
     let store = Arc::clone(store);
     tokio::spawn(async move {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         loop {
             match store.campaign("http://new:1", &CancellationToken::new()).await {
-                Ok(term) => return term,
+                Ok(leadership) => return leadership,
                 Err(error) => assert!(Instant::now() < deadline, "{error}"),
             }
             sleep(Duration::from_millis(100)).await;
@@ -69,10 +69,10 @@ async fn an_empty_etcd_among_the_members_is_named_and_never_written_to() {
 #[tokio::test]
 async fn an_older_copy_with_the_same_cluster_id_is_not_used() {
     let real = EtcdServer::start(&[]).await;
-    let term = campaign(&store::open(&real.config(), None).await.unwrap()).await.unwrap();
-    term.commit(put("drives/old")).await.unwrap();
+    let leadership = campaign(&store::open(&real.config(), None).await.unwrap()).await.unwrap();
+    leadership.commit(put("drives/old")).await.unwrap();
     let copy = real.copy().await;
-    term.commit(put("drives/new")).await.unwrap();
+    leadership.commit(put("drives/new")).await.unwrap();
     let id = async |server: &EtcdServer| {
         server.client().await.status().await.unwrap().header().unwrap().cluster_id()
     };
@@ -95,13 +95,13 @@ async fn a_term_ends_when_another_etcd_takes_the_address_over() {
     let (old, new) = tokio::join!(EtcdServer::start(&[]), EtcdServer::start(&[]));
     let link = old.link().await;
     let store = store::open(&link.config, None).await.unwrap();
-    let term = campaign(&store).await.unwrap();
-    term.commit(put("drives/a")).await.unwrap();
+    let leadership = campaign(&store).await.unwrap();
+    leadership.commit(put("drives/a")).await.unwrap();
 
     link.target.send_replace(new.address.clone());
     drop(old);
-    assert!(term.commit(put("drives/b")).await.is_err());
-    timeout(PATIENCE, term.lost()).await.unwrap();
+    assert!(leadership.commit(put("drives/b")).await.is_err());
+    timeout(TIMEOUT, leadership.lost()).await.unwrap();
     assert_eq!(new.revision().await, 1);
     // That is how a lost etcd is replaced under controllers that keep running.
     campaign(&store).await.unwrap().commit(put("drives/c")).await.unwrap();
@@ -131,11 +131,11 @@ async fn a_member_that_freezes_and_thaws_costs_one_pause_and_no_term() {
 
     frozen.set_frozen(true);
     first.resign().await;
-    let term = standby.await.unwrap();
+    let leadership = standby.await.unwrap();
     let (until, mut stalls) = (Instant::now() + Duration::from_secs(6), 0);
     while Instant::now() < until {
         let began = Instant::now();
-        term.commit(put("jobs/1")).await.unwrap();
+        leadership.commit(put("jobs/1")).await.unwrap();
         stalls += u32::from(began.elapsed() > Duration::from_millis(1_900));
         sleep(Duration::from_millis(50)).await;
     }
@@ -144,8 +144,8 @@ async fn a_member_that_freezes_and_thaws_costs_one_pause_and_no_term() {
     frozen.set_frozen(false);
     eventually("the member is back", async || frozen.client().await.get("any", None).await.ok())
         .await;
-    assert!(timeout(Duration::from_secs(2), term.lost()).await.is_err());
-    term.commit(put("jobs/2")).await.unwrap();
+    assert!(timeout(Duration::from_secs(2), leadership.lost()).await.is_err());
+    leadership.commit(put("jobs/2")).await.unwrap();
 }
 
 #[tokio::test]
@@ -157,7 +157,7 @@ async fn an_election_key_without_a_lease_holds_nobody_up() {
     }
     let store = store::open(&etcd.config(), None).await.unwrap();
     assert_eq!(store.incumbent().await.unwrap(), None);
-    let _term = timeout(PATIENCE, campaign(&store)).await.unwrap().unwrap();
+    let _term = timeout(TIMEOUT, campaign(&store)).await.unwrap().unwrap();
     assert_eq!(etcd.candidates().await.len(), 1);
 }
 
@@ -182,11 +182,11 @@ async fn candidates_that_use_etcds_own_campaign_take_turns_with_this_one() {
     assert!(!second.is_finished());
 
     etcd.client().await.lease_revoke(lease).await.unwrap();
-    let term = second.await.unwrap();
+    let leadership = second.await.unwrap();
     let leader = etcd.client().await.leader(format!("{PREFIX}/election")).await.unwrap();
-    assert_eq!(leader.kv().unwrap().create_revision().unsigned_abs(), term.epoch().0);
-    assert_eq!(term.successor().await.as_deref(), Some("http://old:1"));
+    assert_eq!(leader.kv().unwrap().create_revision().unsigned_abs(), leadership.epoch().0);
+    assert_eq!(leadership.successor().await.as_deref(), Some("http://old:1"));
     assert!(!third.is_finished());
-    term.resign().await;
-    timeout(PATIENCE, third).await.unwrap().unwrap().unwrap();
+    leadership.resign().await;
+    timeout(TIMEOUT, third).await.unwrap().unwrap().unwrap();
 }

@@ -9,10 +9,10 @@ mod agents;
 mod attachments;
 mod crowds;
 mod election;
+mod eligibility;
 pub(crate) mod etcd_server;
 mod evacuation;
 mod fake_agent;
-mod fitness;
 mod harness;
 mod jobs;
 mod lists;
@@ -35,11 +35,11 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 /// How long anything may take on a busy machine.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Polls until `probe` gives a value.
 pub(crate) async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         if let Some(value) = probe().await {
             return value;

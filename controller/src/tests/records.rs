@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::fake_agent::hdd;
 use super::harness::{Running, config, embedded};
-use crate::intent::{
+use crate::state::intent::{
     Change, ClusterRecord, Intent, JobRecord, JobState, PlanRecord, PlanState, VolumeRecord,
 };
 use crate::store::{self, Batch};
@@ -61,9 +61,9 @@ async fn a_newer_or_damaged_record_is_refused_by_name() {
     ] {
         let (dir, _) = stored_cluster().await;
         let store = store::open(&embedded(&dir).store, None).await.unwrap();
-        let term = store.campaign("", &CancellationToken::new()).await.unwrap();
-        term.commit(Batch::from([(key.into(), text.map(Into::into))])).await.unwrap();
-        drop((term, store));
+        let leadership = store.campaign("", &CancellationToken::new()).await.unwrap();
+        leadership.commit(Batch::from([(key.into(), text.map(Into::into))])).await.unwrap();
+        drop((leadership, store));
         let error = start_error(embedded(&dir)).await;
         assert!(error.contains(words), "{error}");
     }

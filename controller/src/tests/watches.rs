@@ -11,14 +11,14 @@ use tokio::time::timeout;
 use tonic::transport::Channel;
 use tonic::{Code, Status, Streaming};
 
-use super::PATIENCE;
+use super::TIMEOUT;
 use super::election::leader_and_follower;
 use super::etcd_server::EtcdServer;
 use super::fake_agent::hdd;
 use super::harness::{Running, assert_refused, embedded, reason, volume_request};
 use super::planning::{add_misplaced_volumes, proposal};
 use crate::Controller;
-use crate::guard::MAX_WATCHES_FOR_ONE;
+use crate::server::guard::MAX_WATCHES_FOR_ONE;
 
 /// A client that keeps what it is told, by name.
 #[derive(Debug)]
@@ -64,7 +64,7 @@ impl Watcher {
                 self.receive().await.unwrap();
             }
         };
-        assert!(timeout(PATIENCE, wait).await.is_ok(), "{name} stays {:?}", self.known.get(name));
+        assert!(timeout(TIMEOUT, wait).await.is_ok(), "{name} stays {:?}", self.known.get(name));
     }
 
     async fn until_volume(&mut self, name: &str, state: VolumeState) {

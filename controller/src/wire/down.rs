@@ -13,7 +13,7 @@ use prost::Message;
 use prost::bytes::Bytes;
 
 use super::Command;
-use crate::intent::{
+use crate::state::intent::{
     Change, ClusterRecord, DriveRecord, Intent, NodeRecord, Phase, Retired, Server, VolumeRecord,
 };
 
@@ -101,7 +101,8 @@ impl ClusterMap {
         for (&id, record) in &change.volumes {
             let old = before.volumes().get(&id).map(|old| volume_entry(id, old));
             let new = record.as_ref().map(|record| volume_entry(id, record));
-            unhurried &= old.clone().map(without_place) == new.clone().map(without_place);
+            unhurried &=
+                old.clone().map(without_owner_and_home) == new.clone().map(without_owner_and_home);
             match new {
                 entry if entry == old => {}
                 Some(entry) => chunks.push(entry, |update| &mut update.volumes),
@@ -220,7 +221,7 @@ fn volume_entry(id: VolumeId, record: &VolumeRecord) -> node::VolumeEntry {
 }
 
 /// An entry without what follows its owners' reports.
-fn without_place(entry: node::VolumeEntry) -> node::VolumeEntry {
+fn without_owner_and_home(entry: node::VolumeEntry) -> node::VolumeEntry {
     let (owner, owner_epoch, home_drive_ids, home_revision) = Default::default();
     node::VolumeEntry { owner, owner_epoch, home_drive_ids, home_revision, ..entry }
 }

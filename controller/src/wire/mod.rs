@@ -1,13 +1,13 @@
 //! The messages between agents and the leader, turned into and made from the controller's types.
 
-mod account;
 mod codec;
 mod down;
+mod dump;
 mod up;
 
-pub(crate) use account::{Account, Listing};
 pub(crate) use codec::{Command, StreamCodec, Unread};
 pub(crate) use down::{Assignments, ClusterMap, Outbound};
+pub(crate) use dump::{Listing, StateDump};
 pub(crate) use up::{
     Allocation, DriveMark, DriveReport, Hello, PageReports, Report, StrandedVolume, TaskReport,
     TaskState, VolumeReport, WithheldDrive, bounded,

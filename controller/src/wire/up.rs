@@ -18,7 +18,7 @@ use smallvec::SmallVec;
 use tonic::Status;
 
 use super::codec::{OuterReport, undecodable};
-use crate::intent::NodeRecord;
+use crate::state::intent::NodeRecord;
 
 /// The most characters kept of a path, an address or an error.
 const MAX_TEXT_CHARS: usize = 1_024;
@@ -133,7 +133,8 @@ pub(crate) struct VolumeReport {
     pub places_reset: bool,
     pub attachment_revision: u64,
     pub access_revision: Option<u64>,
-    pub kept: bool,
+    /// The volume is being deleted, and its owner acknowledged writes before it heard of that.
+    pub written_after_deletion: bool,
     pub cache: Option<VolumeFigures>,
 }
 
@@ -350,7 +351,7 @@ pub(super) fn volume(volume: node::VolumeReport) -> Result<VolumeReport, Status>
         home_revision: volume.home_revision,
         attachment_revision: volume.attachment_revision,
         access_revision: volume.access_revision,
-        kept: volume.kept,
+        written_after_deletion: volume.kept,
         settled_generation: volume.settled_generation,
         allocation: held.collect::<Result<_, Status>>()?,
         load: observed(volume.load.unwrap_or_default().into()),

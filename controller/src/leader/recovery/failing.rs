@@ -5,8 +5,8 @@
 use ballast_model::ids::JobId;
 use ballast_model::name::DriveName;
 
-use crate::intent::{Change, DriveRecord, JobState};
 use crate::leader::{Drain, Leader, Refusal, State};
+use crate::state::intent::{Change, DriveRecord, JobState};
 
 impl State {
     /// Adds the end of the jobs that put pages on a drive which `change` finds to be failing.

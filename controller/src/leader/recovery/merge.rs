@@ -12,12 +12,12 @@ use ballast_model::ids::{DriveId, JobId, PlanId, VolumeId};
 use ballast_model::name::Name;
 use ballast_model::policy::{Mode, Policy};
 
-use crate::intent::{
-    Change, ClusterRecord, DriveRecord, Intent, JobState, NodeRecord, Phase, Retired, VolumeRecord,
-};
 use crate::leader::links::displaced_name;
 use crate::leader::{Refusal, State};
-use crate::wire::{Account, Hello, Listing};
+use crate::state::intent::{
+    Change, ClusterRecord, DriveRecord, Intent, JobState, NodeRecord, Phase, Retired, VolumeRecord,
+};
+use crate::wire::{Hello, Listing, StateDump};
 
 /// How far the cluster map's revision skips ahead, so that it passes that of any absent node.
 const SKIPPED_REVISIONS: u64 = 1 << 32;
@@ -31,16 +31,16 @@ const MAX_NOTES: usize = 100;
 pub(super) struct Merged {
     pub change: Change,
     pub heard: BTreeSet<Name>,
-    /// The nodes that some cluster map lists and that gave no account.
+    /// The nodes that some cluster map lists and that gave no state dump.
     pub unheard: BTreeSet<Name>,
     pub notes: Vec<String>,
 }
 
-/// `None` if no account counts. All are of one cluster.
-pub(super) fn merge(state: &State, mut accounts: Vec<&Account>) -> Result<Option<Merged>, Refusal> {
+/// `None` if no state dump counts. All are of one cluster.
+pub(super) fn merge(state: &State, mut dumps: Vec<&StateDump>) -> Result<Option<Merged>, Refusal> {
     let intent = &state.intent;
     // Only a vacant store takes another cluster's records, and its own then count for nothing.
-    let is_other = accounts.iter().any(|account| account.cluster != intent.cluster().id);
+    let is_other = dumps.iter().any(|dump| dump.cluster != intent.cluster().id);
     let stored = match is_other {
         true => Listing::default(),
         false => Listing {
@@ -51,25 +51,25 @@ pub(super) fn merge(state: &State, mut accounts: Vec<&Account>) -> Result<Option
         },
     };
     let mut nodes = BTreeMap::new();
-    for listing in latest_first(intent, &stored, &accounts).into_iter().rev() {
+    for listing in latest_first(intent, &stored, &dumps).into_iter().rev() {
         nodes.extend(listing.nodes.clone());
     }
     // A retired or replaced agent was not waited for when volumes were deleted, and would bring
     // them back. So would an old copy of an agent that has since confirmed a deletion.
-    accounts.retain(|Account { hello, .. }| {
+    dumps.retain(|StateDump { hello, .. }| {
         nodes.get(&hello.node).is_some_and(|it| {
             !it.retired && it.agent == hello.record.agent && hello.history.contains(it.mark)
         })
     });
-    let Some(latest) = accounts.iter().max_by_key(|account| rank(intent, account)) else {
+    let Some(latest) = dumps.iter().max_by_key(|dump| rank(intent, dump)) else {
         return Ok(None);
     };
-    let listings = latest_first(intent, &stored, &accounts);
+    let listings = latest_first(intent, &stored, &dumps);
     let revision = rank(intent, latest).max(stored.revision);
     let is_later = stored.nodes.is_empty() || rank(intent, latest) > stored.revision;
 
-    let heard: BTreeSet<_> = accounts.iter().map(|account| account.hello.node.clone()).collect();
-    nodes.extend(accounts.iter().map(|Account { hello, .. }| {
+    let heard: BTreeSet<_> = dumps.iter().map(|dump| dump.hello.node.clone()).collect();
+    nodes.extend(dumps.iter().map(|StateDump { hello, .. }| {
         (hello.node.clone(), NodeRecord { mark: hello.history.head(), ..hello.record.clone() })
     }));
     let (mut unheard, mut notes) = (BTreeSet::new(), Vec::new());
@@ -98,14 +98,14 @@ pub(super) fn merge(state: &State, mut accounts: Vec<&Account>) -> Result<Option
 
     let drives = drives(&listings, &stored);
     let mut volumes = volumes(&listings, &stored);
-    follow_owners(&accounts, &drives, &mut volumes, &mut notes);
+    follow_owners(&dumps, &drives, &mut volumes, &mut notes);
     let mut change = Change { nodes, ..Change::default() };
     for (&id, volume) in &stored.volumes {
         // A record leaves the cluster map only when every node has released the volume's slots.
-        let is_known = |account: &&Account| {
-            account.listing.volumes.contains_key(&id) || account.owned.iter().any(|it| it.id == id)
+        let is_known = |dump: &&StateDump| {
+            dump.listing.volumes.contains_key(&id) || dump.owned.iter().any(|it| it.id == id)
         };
-        if (is_later || heard.contains(&volume.owner)) && !accounts.iter().any(is_known) {
+        if (is_later || heard.contains(&volume.owner)) && !dumps.iter().any(is_known) {
             notes.push(format!("Volume {} was deleted after the store was saved.", volume.name));
             volumes.remove(&id);
             change.volumes.insert(id, None);
@@ -126,10 +126,10 @@ pub(super) fn merge(state: &State, mut accounts: Vec<&Account>) -> Result<Option
 
     let old = intent.cluster();
     let policy = Some(latest.policy(&old.policy)).filter(|it| is_later && it.validate().is_ok());
-    let epochs = accounts.iter().map(|account| account.hello.highest_epoch.0);
+    let epochs = dumps.iter().map(|dump| dump.hello.highest_epoch.0);
     let mut history = old.history.clone();
     history.vouch_up_to(revision);
-    let highest = accounts.iter().map(|account| account.listing.revision);
+    let highest = dumps.iter().map(|dump| dump.listing.revision);
     let highest = highest.fold(old.cluster_map_revision, u64::max);
     let last_number = (highest / SKIPPED_REVISIONS + 1).saturating_mul(NUMBERS_PER_REBUILD);
     change.cluster = Some(ClusterRecord {
@@ -173,10 +173,10 @@ pub(super) fn parting_revision(intent: &Intent, hello: &Hello) -> Option<u64> {
         .then_some(parted)
 }
 
-/// How late an account counts. What an agent heard from a store of the past is as old as that store.
-fn rank(intent: &Intent, account: &Account) -> u64 {
-    let parted = outrun_at(intent).filter(|_| is_in_history(intent, &account.hello));
-    account.listing.revision.min(parted.unwrap_or(u64::MAX))
+/// How late a state dump counts. What an agent heard from a store of the past is as old as that store.
+fn rank(intent: &Intent, dump: &StateDump) -> u64 {
+    let parted = outrun_at(intent).filter(|_| is_in_history(intent, &dump.hello));
+    dump.listing.revision.min(parted.unwrap_or(u64::MAX))
 }
 
 /// The store's revision, less what it has added since an agent showed it to be from the past.
@@ -206,9 +206,9 @@ fn what_is_lost(store_was_empty: bool) -> &'static str {
 fn latest_first<'a>(
     intent: &Intent,
     stored: &'a Listing,
-    accounts: &[&'a Account],
+    dumps: &[&'a StateDump],
 ) -> Vec<&'a Listing> {
-    let listings = accounts.iter().map(|account| (rank(intent, account), &account.listing));
+    let listings = dumps.iter().map(|dump| (rank(intent, dump), &dump.listing));
     let mut listings: Vec<_> = [(stored.revision, stored)].into_iter().chain(listings).collect();
     listings.sort_by_key(|&(rank, _)| Reverse(rank));
     listings.into_iter().map(|(_, listing)| listing).collect()
@@ -274,12 +274,12 @@ fn volumes(listings: &[&Listing], stored: &Listing) -> BTreeMap<VolumeId, Volume
 
 /// Applies the handovers and changes of home that no cluster map has heard of.
 fn follow_owners(
-    accounts: &[&Account],
+    dumps: &[&StateDump],
     drives: &BTreeMap<DriveId, DriveRecord>,
     volumes: &mut BTreeMap<VolumeId, VolumeRecord>,
     notes: &mut Vec<String>,
 ) {
-    for Account { hello, owned, .. } in accounts {
+    for StateDump { hello, owned, .. } in dumps {
         for report in owned {
             let Some(volume) = volumes.get_mut(&report.id) else {
                 notes.push(format!(

@@ -2,19 +2,19 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `recall`, `merge` | Collect the agents' accounts, and rebuild the store from them |
-//! | `copies`, `withheld` | Tell old copies of data directories and drives from the present ones |
+//! | `rebuild`, `merge` | Collect the agents' state dumps, and rebuild the store from them |
+//! | `marks`, `withheld` | Tell old copies of data directories and drives from the present ones |
 //! | `retirement` | Take nodes and drives out of the cluster |
 //! | `orphans` | Bring back the volumes of retired nodes |
 //! | `failing` | Keep new pages off failing drives |
 //!
 //! Nothing here deletes a volume or frees a slot.
 
-mod copies;
 mod failing;
+mod marks;
 mod merge;
 mod orphans;
-mod recall;
+mod rebuild;
 mod retirement;
 mod withheld;
 
@@ -25,16 +25,16 @@ use ballast_model::units::PageSize;
 use ballast_proto::node::{Answer, VolumeToRecover, question};
 
 pub(crate) use self::orphans::Accepted;
-pub(crate) use self::recall::{Recall, RecallProgress};
+pub(crate) use self::rebuild::{RebuildProgress, RebuildRequest};
 pub(crate) use self::retirement::{Affected, Effect, Retiree, Retirement};
 pub(crate) use self::withheld::Acceptance;
 pub(super) use self::withheld::{duplicate_drive_problem, retired_drive_problem};
 use super::agents::StreamId;
 use super::event::answer;
-use super::{Leader, Patience, Refusal, Reply, State};
-use crate::intent::{Change, NodeRecord};
-use crate::observation::Presence;
-use crate::wire::{Account, Hello, WithheldDrive};
+use super::{Leader, OnMissingReports, Refusal, Reply, State};
+use crate::state::intent::{Change, NodeRecord};
+use crate::state::observed::Presence;
+use crate::wire::{Hello, StateDump, WithheldDrive};
 
 /// The most problems of one kind that the status lists.
 pub(crate) const MAX_PROBLEMS_OF_A_KIND: usize = 20;
@@ -54,15 +54,15 @@ pub(crate) enum Request {
         node: Name,
         reply: Reply<bool>,
     },
-    Recall {
-        recall: Recall,
-        reply: Reply<RecallProgress>,
+    Rebuild {
+        request: RebuildRequest,
+        reply: Reply<RebuildProgress>,
     },
-    Accounted(Box<Account>),
+    Dumped(Box<StateDump>),
     Retire {
         retiree: Retiree,
         confirm: bool,
-        patience: Patience,
+        on_missing: OnMissingReports,
         reply: Reply<Retirement>,
     },
     /// Answers with the node that is to recover a volume, and what to ask it about.
@@ -86,10 +86,10 @@ pub(crate) enum Request {
 pub(crate) struct Recovery {
     /// The page size that this controller insists on.
     configured_page_size: Option<PageSize>,
-    collection: recall::Collection,
+    collection: rebuild::Collection,
     /// How many page maps each node last said that it lacks.
     unmapped: BTreeMap<Name, u32>,
-    pub(super) copies: copies::Copies,
+    pub(super) marks: marks::Marks,
     /// The drives that each node last said it leaves alone.
     withheld: BTreeMap<Name, Vec<WithheldDrive>>,
     orphans: orphans::Orphans,
@@ -102,7 +102,7 @@ impl Recovery {
             configured_page_size,
             collection,
             unmapped,
-            copies: copies::Copies::new(),
+            marks: marks::Marks::new(),
             withheld,
             orphans,
         }
@@ -184,10 +184,10 @@ impl Leader {
             Request::Ask { node, question, reply } => self.agents.ask(&node, question, reply),
             Request::Answered { stream, answer } => self.agents.take_answer(stream, *answer),
             Request::ExpectAgent { node, reply } => answer(reply, self.expect_agent(node).await),
-            Request::Recall { recall, reply } => answer(reply, self.recall(&recall).await),
-            Request::Accounted(account) => self.state.recovery.take_account(*account),
-            Request::Retire { retiree, confirm, patience, reply } => {
-                answer(reply, self.retire(&retiree, confirm, patience).await);
+            Request::Rebuild { request, reply } => answer(reply, self.rebuild(&request).await),
+            Request::Dumped(dump) => self.state.recovery.take_dump(*dump),
+            Request::Retire { retiree, confirm, on_missing, reply } => {
+                answer(reply, self.retire(&retiree, confirm, on_missing).await);
             }
             Request::PrepareVolume { volume, accepted, reply } => {
                 answer(reply, self.prepare_recovery(&volume, accepted).await);

@@ -19,10 +19,10 @@ use ballast_proto::node::{self, Answer, question};
 use tokio::sync::oneshot::{self, error::TryRecvError};
 use tokio::time::Instant;
 
-use crate::intent::{Change, Phase, Succession, VolumeRecord, VolumeSpec};
 use crate::leader::agents::ClusterMapVersion;
 use crate::leader::{Leader, Refusal, State};
-use crate::observation::Presence;
+use crate::state::intent::{Change, Phase, Succession, VolumeRecord, VolumeSpec};
+use crate::state::observed::Presence;
 use crate::wire::{StrandedVolume, bounded};
 
 /// How far the owner epoch and the home revision skip. The old owner may have gone on with handovers.

@@ -8,10 +8,10 @@ use std::collections::BTreeSet;
 use ballast_model::ids::{DriveId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 
-use crate::intent::{Change, DriveRecord, NodeRecord, Retired, Succession, VolumeRecord};
 use crate::leader::snapshot::named_drives;
-use crate::leader::{Leader, Obstacle, Patience, Refusal, State};
-use crate::observation::Presence;
+use crate::leader::{Leader, Obstacle, OnMissingReports, Refusal, State};
+use crate::state::intent::{Change, DriveRecord, NodeRecord, Retired, Succession, VolumeRecord};
+use crate::state::observed::Presence;
 
 #[derive(Debug, Clone)]
 pub(crate) enum Retiree {
@@ -138,12 +138,12 @@ impl State {
 }
 
 impl Leader {
-    #[tracing::instrument(skip(self, patience))]
+    #[tracing::instrument(skip(self, on_missing))]
     pub(super) async fn retire(
         &mut self,
         retiree: &Retiree,
         confirm: bool,
-        patience: Patience,
+        on_missing: OnMissingReports,
     ) -> Result<Retirement, Refusal> {
         self.state.require_current_store()?;
         self.survey_drains();
@@ -160,9 +160,9 @@ impl Leader {
         // A node that has not reported to a new leader yet is not known to be dead.
         if let Some(unheard) = state.observations.unheard(intent) {
             let why = format!("node {unheard} has not reported yet");
-            return Err(match patience {
-                Patience::Wait => Refusal::TooEarly(why),
-                Patience::Decide => Refusal::Unavailable(why),
+            return Err(match on_missing {
+                OnMissingReports::Wait => Refusal::TooEarly(why),
+                OnMissingReports::Decide => Refusal::Unavailable(why),
             });
         }
         drives.iter().try_for_each(|&drive| state.check_given_up(drive))?;

@@ -7,10 +7,10 @@ use ballast_model::ids::DriveId;
 use ballast_model::name::{DriveName, Name};
 
 use super::retirement::Affected;
-use crate::intent::{Change, DriveRecord};
 use crate::leader::links::displace_drive;
 use crate::leader::{Leader, Refusal, State};
-use crate::observation::Presence;
+use crate::state::intent::{Change, DriveRecord};
+use crate::state::observed::Presence;
 use crate::wire::WithheldDrive;
 
 /// What accepting a withheld drive means.
@@ -86,7 +86,7 @@ impl State {
             Presence::Online => Verdict::Grant,
             Presence::Offline if !drive.closed => may_be_in_use(),
             // A copy of a closed drive says so too, whatever the original has been through since.
-            Presence::Offline if self.recovery.copies.has_watched(&record.node) => Verdict::Grant,
+            Presence::Offline if self.recovery.marks.has_watched(&record.node) => Verdict::Grant,
             Presence::Offline => Verdict::Ask(format!(
                 "node {} has not reported to this leader, and may have written to the original since",
                 record.node
@@ -202,7 +202,7 @@ impl Leader {
         }
         change.drives.insert(drive.id, record);
         self.commit(change).await?;
-        self.state.recovery.copies.forget_drive(drive.id);
+        self.state.recovery.marks.forget_drive(drive.id);
         tracing::info!(%node, drive = %drive.name, "granted a withheld drive");
         Ok(())
     }

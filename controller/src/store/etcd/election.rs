@@ -5,7 +5,7 @@
 //! that was frozen does so long after its candidate has won. The keys are those that the call would
 //! create, so controllers that still use it take part in the same election.
 //!
-//! A term ends by this controller's own clock no later than its lease can expire, so a leader that
+//! A leadership ends by this controller's own clock no later than its lease can expire, so a leader that
 //! is cut off or frozen stops without being told. Safety does not rest on that clock: the writer
 //! guards every transaction with the key.
 
@@ -20,7 +20,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::writer::Writer;
 use super::{Etcd, Fault, RETRY_PAUSE, persist};
-use crate::store::{Batch, Store, StoreError, Term};
+use crate::store::{Batch, Leadership, Store, StoreError};
 
 /// A dead leader is replaced after this long, and a live one survives a pause nearly as long.
 const LEASE: Duration = Duration::from_secs(5);
@@ -112,7 +112,7 @@ pub(super) async fn campaign(
     etcd: &Etcd,
     address: &str,
     withdraw: &CancellationToken,
-) -> Result<EtcdTerm, StoreError> {
+) -> Result<EtcdLeadership, StoreError> {
     let lease = Lease::grant(etcd).await?;
     let outcome = tokio::select! {
         biased;
@@ -123,7 +123,7 @@ pub(super) async fn campaign(
         outcome = win(etcd, address, lease.id) => outcome,
     };
     match outcome {
-        Ok((epoch, writer)) => Ok(EtcdTerm { epoch, lease, writer: Mutex::new(writer) }),
+        Ok((epoch, writer)) => Ok(EtcdLeadership { epoch, lease, writer: Mutex::new(writer) }),
         Err(error) => {
             lease.revoke().await;
             Err(error)
@@ -163,14 +163,14 @@ async fn remove_leaseless(etcd: &Etcd, pair: &KeyValue) -> Result<(), StoreError
     Ok(())
 }
 
-pub(super) struct EtcdTerm {
+pub(super) struct EtcdLeadership {
     epoch: Epoch,
     lease: Lease,
     writer: Mutex<Writer>,
 }
 
 #[tonic::async_trait]
-impl Term for EtcdTerm {
+impl Leadership for EtcdLeadership {
     fn epoch(&self) -> Epoch {
         self.epoch
     }

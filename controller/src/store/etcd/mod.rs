@@ -12,7 +12,7 @@
 //! Nothing here relies on a watch, so a compaction leaves nothing to fall behind.
 //!
 //! The addresses may not all lead to one etcd. `survey` chooses one, and `members` sends requests
-//! only to its members. A load or a term stays with the etcd on which it began.
+//! only to its members. A load or a leadership stays with the etcd on which it began.
 
 mod choice;
 mod election;
@@ -37,7 +37,7 @@ use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use self::members::{Answer, Members, Pin};
-use super::{Batch, EtcdTls, Incumbent, Records, Store, StoreError, Term};
+use super::{Batch, EtcdTls, Incumbent, Leadership, Records, Store, StoreError};
 
 /// How long one request may take before it is tried again, perhaps on another member.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
@@ -271,7 +271,7 @@ impl Store for Etcd {
         &self,
         address: &str,
         withdraw: &CancellationToken,
-    ) -> Result<Arc<dyn Term>, StoreError> {
+    ) -> Result<Arc<dyn Leadership>, StoreError> {
         Ok(Arc::new(election::campaign(&self.pinned(), address, withdraw).await?))
     }
 

@@ -1,6 +1,6 @@
 //! A leader's writes to etcd.
 //!
-//! Every transaction requires the leader key at the term's revision, and `head` as this writer
+//! Every transaction requires the leader key at the leadership's revision, and `head` as this writer
 //! left it, and puts a token of its own in `head`. So a transaction can be sent any number of
 //! times and takes effect once, and `head` tells whether it did.
 //!

@@ -17,8 +17,8 @@ use tonic::codegen::Service;
 use tonic::codegen::http::Request;
 use tonic::transport::{Channel, Endpoint, Uri};
 
-use crate::access::Peer;
-use crate::guard::Guard;
+use super::access::Peer;
+use super::guard::Guard;
 
 const PIPE_BYTES: usize = 64 << 10;
 

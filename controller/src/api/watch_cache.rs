@@ -3,7 +3,7 @@
 //! The leader's task shows each resource once when it changes, however many watch. A watcher is
 //! only a position in that order, so nothing queues for a slow one: it finds a resource further on,
 //! in its latest state. Only removals are forgotten, the oldest first, and a watcher that has
-//! missed one must start over. A board lasts for one term.
+//! missed one must start over. A watch cache lasts for one leadership.
 
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::convert::Infallible;
@@ -21,10 +21,10 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::{cluster, drives, jobs, plans, volumes};
-use crate::intent::{JobState, Phase};
 use crate::leader::recovery::MAX_PROBLEMS_OF_A_KIND;
-use crate::leader::{Handle, News, Refusal, State, Subject};
-use crate::observation::since_unix_epoch;
+use crate::leader::{Changes, Handle, Refusal, State, Subject};
+use crate::state::intent::{JobState, Phase};
+use crate::state::observed::since_unix_epoch;
 
 /// Changes within this time are merged.
 const REFRESH_INTERVAL: Duration = Duration::from_millis(100);
@@ -34,19 +34,19 @@ pub(super) const MAX_REMOVALS: usize = 10_000;
 /// A change and its number. Numbers begin at 1.
 pub(super) type Numbered = (u64, Arc<v1::Change>);
 
-pub(crate) struct Board {
-    /// Tells it from every other board. Epochs can repeat after a store is lost.
+pub(crate) struct WatchCache {
+    /// Tells it from every other watch cache. Epochs can repeat after a store is lost.
     pub(super) id: String,
     contents: Mutex<Contents>,
     /// Signals that there are new changes.
-    pub(super) bell: watch::Sender<()>,
-    /// Cancelled when the term ends.
+    pub(super) notifier: watch::Sender<()>,
+    /// Cancelled when the leadership ends.
     pub(super) closed: CancellationToken,
 }
 
 #[derive(Default)]
 struct Contents {
-    shelves: HashMap<ResourceKind, Shelf>,
+    logs: HashMap<ResourceKind, KindLog>,
     entries: HashMap<Subject, Entry>,
     /// What to show again when something happens to a node.
     dependents: HashMap<Name, HashSet<Subject>>,
@@ -59,7 +59,7 @@ struct Contents {
 
 /// The changes of one kind.
 #[derive(Default)]
-struct Shelf {
+struct KindLog {
     changes: BTreeMap<u64, Arc<v1::Change>>,
     /// How many resources are in each state.
     counts: HashMap<i32, u64>,
@@ -74,7 +74,7 @@ struct Entry {
 }
 
 /// A resource as watchers see it.
-pub(super) struct Notice {
+pub(super) struct Update {
     pub resource: Resource,
     /// The nodes whose state it follows.
     pub nodes: Vec<Name>,
@@ -90,58 +90,58 @@ pub(super) struct Position {
     pub began: u64,
 }
 
-impl Board {
+impl WatchCache {
     pub fn new(epoch: Epoch) -> Self {
         Self {
             id: format!("{epoch}-{:x}", since_unix_epoch(SystemTime::now()).as_nanos()),
             contents: Mutex::default(),
-            bell: watch::Sender::new(()),
+            notifier: watch::Sender::new(()),
             closed: CancellationToken::new(),
         }
     }
 
-    /// Keeps the board current, and closes it when dropped.
+    /// Keeps the watch cache current, and closes it when dropped.
     pub async fn follow(self: &Arc<Self>, leader: &Handle) -> Infallible {
         let _close = self.closed.drop_guard_ref();
         loop {
-            // This fails only once the term is over, and then the caller drops this future.
+            // This fails only once the leadership is over, and then the caller drops this future.
             let _ = self.refresh(leader).await;
             sleep(REFRESH_INTERVAL).await;
         }
     }
 
-    /// Returns once the board has everything that the leader did before the call.
+    /// Returns once the watch cache has everything that the leader did before the call.
     pub(super) async fn refresh(self: &Arc<Self>, leader: &Handle) -> Result<(), Refusal> {
-        let board = Arc::clone(self);
-        leader.take_news(move |state, news| board.take(state, news)).await
+        let cache = Arc::clone(self);
+        leader.take_changes(move |state, changes| cache.take(state, changes)).await
     }
 
-    fn take(&self, state: &State, mut news: News) {
+    fn take(&self, state: &State, mut changes: Changes) {
         let contents = self.contents.lock();
-        let nodes = news.iter().filter_map(|subject| match subject {
+        let nodes = changes.iter().filter_map(|subject| match subject {
             Subject::Node(node) => contents.dependents.get(node),
             _ => None,
         });
-        news.extend(nodes.flatten().cloned().collect::<Vec<_>>());
+        changes.extend(nodes.flatten().cloned().collect::<Vec<_>>());
         drop(contents);
-        let mut notices: Vec<_> = news.into_iter().map(|it| (show(state, &it), it)).collect();
+        let mut updates: Vec<_> = changes.into_iter().map(|it| (show(state, &it), it)).collect();
         // Removals go first, since a name may have passed from a removed resource to a new one.
-        notices.sort_by(|a, b| (a.0.is_some(), &a.1).cmp(&(b.0.is_some(), &b.1)));
+        updates.sort_by(|a, b| (a.0.is_some(), &a.1).cmp(&(b.0.is_some(), &b.1)));
         let (faults, trust) = (state.faults().len(), state.trust());
-        self.post(notices);
+        self.put(updates);
         let mut contents = self.contents.lock();
         (contents.faults, contents.trust) = (faults, trust);
     }
 
-    /// No notice means that the subject is gone.
-    pub(super) fn post(&self, notices: Vec<(Option<Notice>, Subject)>) {
+    /// No update means that the subject is gone.
+    pub(super) fn put(&self, updates: Vec<(Option<Update>, Subject)>) {
         let mut contents = self.contents.lock();
         let before = contents.last;
-        for (notice, subject) in notices {
-            contents.post(subject, notice);
+        for (update, subject) in updates {
+            contents.put(subject, update);
         }
         if contents.last != before {
-            self.bell.send_replace(());
+            self.notifier.send_replace(());
         }
     }
 
@@ -150,8 +150,8 @@ impl Board {
         Position { seen: 0, began: self.contents.lock().last }
     }
 
-    /// Up to `most` changes after a position, in order, and the number of the board's last change.
-    /// `None` if a removal after the position is forgotten, or the position is not of this board.
+    /// Up to `most` changes after a position, in order, and the number of the watch cache's last change.
+    /// `None` if a removal after the position is forgotten, or the position is not of this watch cache.
     pub(super) fn after(
         &self,
         Position { seen, began }: Position,
@@ -159,13 +159,13 @@ impl Board {
         most: usize,
     ) -> Option<(Vec<Numbered>, u64)> {
         let contents = self.contents.lock();
-        let shelves = || kinds.iter().filter_map(|kind| contents.shelves.get(kind));
-        if seen > contents.last || shelves().any(|shelf| shelf.last_forgotten > seen.max(began)) {
+        let logs = || kinds.iter().filter_map(|kind| contents.logs.get(kind));
+        if seen > contents.last || logs().any(|log| log.last_forgotten > seen.max(began)) {
             return None;
         }
         let mut changes = Vec::new();
-        for shelf in shelves() {
-            let later = shelf.changes.range(seen + 1..);
+        for log in logs() {
+            let later = log.changes.range(seen + 1..);
             let wanted = later.filter(|&(&number, change)| !change.removed || number > began);
             changes.extend(wanted.take(most).map(|(&number, change)| (number, Arc::clone(change))));
         }
@@ -182,7 +182,7 @@ impl Board {
     /// How many resources of a kind are in a state.
     pub fn count(&self, kind: ResourceKind, state: i32) -> u64 {
         let contents = self.contents.lock();
-        contents.shelves.get(&kind).and_then(|shelf| shelf.counts.get(&state).copied()).unwrap_or(0)
+        contents.logs.get(&kind).and_then(|log| log.counts.get(&state).copied()).unwrap_or(0)
     }
 
     pub fn trust(&self) -> Trust {
@@ -198,13 +198,13 @@ impl Board {
     /// Every resource of a kind.
     pub fn all(&self, kind: ResourceKind) -> Vec<Arc<v1::Change>> {
         let contents = self.contents.lock();
-        let changes = contents.shelves.get(&kind).into_iter().flat_map(|it| it.changes.values());
+        let changes = contents.logs.get(&kind).into_iter().flat_map(|it| it.changes.values());
         changes.filter(|change| !change.removed).cloned().collect()
     }
 }
 
 impl Contents {
-    fn post(&mut self, subject: Subject, notice: Option<Notice>) {
+    fn put(&mut self, subject: Subject, update: Option<Update>) {
         let old = self.entries.remove(&subject).map(|old| {
             self.losses -= usize::from(old.has_loss);
             for node in &old.nodes {
@@ -212,21 +212,21 @@ impl Contents {
             }
             old.number
         });
-        let shelf = self.shelves.entry(kind_of(&subject)).or_default();
-        let Some(Notice { resource, nodes, has_loss }) = notice else {
-            if let Some(last_state) = old.and_then(|number| shelf.take(number)) {
+        let log = self.logs.entry(kind_of(&subject)).or_default();
+        let Some(Update { resource, nodes, has_loss }) = update else {
+            if let Some(last_state) = old.and_then(|number| log.take(number)) {
                 self.last += 1;
-                shelf.put_removal(self.last, Arc::unwrap_or_clone(last_state));
+                log.put_removal(self.last, Arc::unwrap_or_clone(last_state));
             }
             return;
         };
         let change = v1::Change { removed: false, resource: Some(resource) };
-        let same = old.filter(|number| shelf.changes.get(number).is_some_and(|it| **it == change));
+        let same = old.filter(|number| log.changes.get(number).is_some_and(|it| **it == change));
         let number = same.unwrap_or_else(|| {
-            old.and_then(|number| shelf.take(number));
+            old.and_then(|number| log.take(number));
             self.last += 1;
-            *shelf.counts.entry(state_of(&change)).or_default() += 1;
-            shelf.changes.insert(self.last, Arc::new(change));
+            *log.counts.entry(state_of(&change)).or_default() += 1;
+            log.changes.insert(self.last, Arc::new(change));
             self.last
         });
         self.losses += usize::from(has_loss);
@@ -237,7 +237,7 @@ impl Contents {
     }
 }
 
-impl Shelf {
+impl KindLog {
     fn take(&mut self, number: u64) -> Option<Arc<v1::Change>> {
         let change = self.changes.remove(&number)?;
         self.counts.entry(state_of(&change)).and_modify(|count| *count -= 1);
@@ -278,7 +278,7 @@ fn state_of(change: &v1::Change) -> i32 {
 }
 
 /// `None` for what no list would show.
-fn show(state: &State, subject: &Subject) -> Option<Notice> {
+fn show(state: &State, subject: &Subject) -> Option<Update> {
     let intent = &state.intent;
     let (mut nodes, mut has_loss) = (Vec::new(), false);
     let resource = match *subject {
@@ -316,5 +316,5 @@ fn show(state: &State, subject: &Subject) -> Option<Notice> {
     };
     nodes.sort();
     nodes.dedup();
-    Some(Notice { resource, nodes, has_loss })
+    Some(Update { resource, nodes, has_loss })
 }

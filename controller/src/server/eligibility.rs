@@ -2,7 +2,7 @@
 //!
 //! | Fault | The controller |
 //! |---|---|
-//! | Its certificate is out of date, or does not [fit the cluster](crate::cluster_tls) | Neither leads nor campaigns until that is mended |
+//! | Its certificate is out of date, or does not [fit the cluster](crate::state::intent::tls) | Neither leads nor campaigns until that is mended |
 //! | Nothing answers at its advertised address | Gives way to a standby, and campaigns only when nobody leads |
 //! | A rotation of the CAs has missed it and not a standby, or no agent has confirmed its CA | Gives way to a standby, and queues behind it |
 //!
@@ -16,10 +16,10 @@ use ballast_tls::{Credentials, Expected, Role};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::cluster_tls::{self, TlsMismatch};
-use crate::intent::{ClusterRecord, ClusterTls, Intent};
-use crate::store::{Store, Term};
-use crate::{Config, forward};
+use super::{Config, forward};
+use crate::state::intent::tls::{self, TlsMismatch};
+use crate::state::intent::{ClusterRecord, ClusterTls, Intent};
+use crate::store::{Leadership, Store};
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -28,7 +28,7 @@ const MAX_FAILED_CALLS: u32 = 5;
 /// How long a leader waits for an agent to confirm its CA before it lets a standby try.
 const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(crate) struct Fitness {
+pub(crate) struct Eligibility {
     tls: Option<Credentials>,
     url: String,
     store: Arc<dyn Store>,
@@ -44,7 +44,7 @@ struct State {
     was_unreachable: bool,
 }
 
-impl Fitness {
+impl Eligibility {
     pub fn new(config: &Config, url: &str, store: Arc<dyn Store>) -> Self {
         let state =
             State { cluster: None, may_switch: config.switches_tls, was_unreachable: false };
@@ -57,14 +57,14 @@ impl Fitness {
 
     /// Checks this controller against the records that it has just loaded.
     pub fn check_stored(&self, stored: Option<&Intent>) -> Result<(), TlsMismatch> {
-        self.state.lock().cluster = stored.and_then(cluster_tls::of);
+        self.state.lock().cluster = stored.and_then(tls::of);
         self.check_match()
     }
 
     fn check_match(&self) -> Result<(), TlsMismatch> {
         let mut state = self.state.lock();
         let Some(cluster) = &state.cluster else { return Ok(()) };
-        let outcome = cluster_tls::check(cluster, self.tls.as_ref());
+        let outcome = tls::check(cluster, self.tls.as_ref());
         if outcome.is_ok() && *cluster != ClusterTls::Unconfirmed && self.check_own().is_ok() {
             state.may_switch = false;
         }
@@ -98,7 +98,7 @@ impl Fitness {
         let (Some(tls), Some(ClusterTls::Authorities(recorded))) = (&self.tls, cluster) else {
             return Ok(());
         };
-        if cluster_tls::is_from_newest(tls, &recorded) {
+        if tls::is_from_newest(tls, &recorded) {
             return Ok(());
         }
         let (address, role) = (url.trim_start_matches("http://"), Expected::Role(Role::Controller));
@@ -133,7 +133,7 @@ impl Fitness {
     }
 
     /// Returns the reason once this controller's certificate rules out that it leads.
-    pub async fn until_unfit(&self) -> String {
+    pub async fn until_ineligible(&self) -> String {
         loop {
             sleep(CHECK_INTERVAL).await;
             if let Err(why) = self.check_certificate().await {
@@ -142,20 +142,20 @@ impl Fitness {
         }
     }
 
-    /// Returns the reason once this controller should end its term.
-    pub async fn reason_to_give_way(&self, term: &dyn Term) -> String {
+    /// Returns the reason once this controller should end its leadership.
+    pub async fn reason_to_give_way(&self, leadership: &dyn Leadership) -> String {
         tokio::select! {
             biased;
-            why = self.until_unfit() => why,
-            why = self.until_a_standby_may_do_better(term) => why,
+            why = self.until_ineligible() => why,
+            why = self.until_a_standby_may_do_better(leadership) => why,
         }
     }
 
-    async fn until_a_standby_may_do_better(&self, term: &dyn Term) -> String {
+    async fn until_a_standby_may_do_better(&self, leadership: &dyn Leadership) -> String {
         let (began, mut failed_calls) = (Instant::now(), 0);
         loop {
             sleep(CHECK_INTERVAL).await;
-            let Some(standby) = term.successor().await else {
+            let Some(standby) = leadership.successor().await else {
                 failed_calls = 0;
                 continue;
             };

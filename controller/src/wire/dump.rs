@@ -12,7 +12,7 @@ use ballast_proto::node;
 use tonic::Status;
 
 use super::up::{Hello, VolumeReport, bounded, parse, parse_unless_empty, volume};
-use crate::intent::{
+use crate::state::intent::{
     Attachment, DriveRecord, NodeRecord, Phase, Retired, Server, VolumeRecord, VolumeSpec,
 };
 
@@ -26,7 +26,7 @@ pub(crate) struct Listing {
 }
 
 #[derive(Debug)]
-pub(crate) struct Account {
+pub(crate) struct StateDump {
     pub hello: Hello,
     pub cluster: ClusterId,
     pub page_size: PageSize,
@@ -35,7 +35,7 @@ pub(crate) struct Account {
     settings: node::ClusterSettings,
 }
 
-impl Account {
+impl StateDump {
     /// `None` if the agent has no cluster map.
     pub fn read(hello: Hello, parts: Vec<node::Account>) -> Result<Option<Self>, Status> {
         let (mut listing, mut owned, mut settings) = (Listing::default(), Vec::new(), None);

@@ -6,6 +6,7 @@
 mod codec;
 mod history;
 mod records;
+pub(crate) mod tls;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -65,7 +66,7 @@ pub(crate) struct Intent {
     /// Each active volume's owner, owner epoch and home revision. Every volume is looked up every
     /// second, and the search of `volumes` misses the processor's cache at each level.
     active_volumes: FxHashMap<VolumeId, (Name, OwnerEpoch, u64)>,
-    kept_volumes: BTreeSet<VolumeId>,
+    revived_volumes: BTreeSet<VolumeId>,
     active_jobs: BTreeSet<JobId>,
     active_jobs_by_volume: BTreeSet<(VolumeId, JobId)>,
 }
@@ -82,7 +83,7 @@ impl Intent {
             drive_names: BTreeMap::new(),
             volume_names: BTreeMap::new(),
             active_volumes: FxHashMap::default(),
-            kept_volumes: BTreeSet::new(),
+            revived_volumes: BTreeSet::new(),
             active_jobs: BTreeSet::new(),
             active_jobs_by_volume: BTreeSet::new(),
         }
@@ -108,12 +109,12 @@ impl Intent {
         }
         for (id, volume) in change.volumes {
             self.active_volumes.remove(&id);
-            self.kept_volumes.remove(&id);
+            self.revived_volumes.remove(&id);
             let Some(volume) = volume else { continue };
             if volume.phase == Phase::Active {
                 let ownership = (volume.owner.clone(), volume.owner_epoch, volume.home_revision);
                 self.active_volumes.insert(id, ownership);
-                self.kept_volumes.extend((volume.revivals > 0).then_some(id));
+                self.revived_volumes.extend((volume.revivals > 0).then_some(id));
             }
             if volume.phase != Phase::Deleting {
                 self.volume_names.insert(volume.name.clone(), id);
@@ -207,8 +208,8 @@ impl Intent {
     }
 
     /// The active volumes whose deletion was taken back.
-    pub fn kept_volumes(&self) -> impl Iterator<Item = &VolumeRecord> {
-        self.kept_volumes.iter().map(|id| &self.volumes[id])
+    pub fn revived_volumes(&self) -> impl Iterator<Item = &VolumeRecord> {
+        self.revived_volumes.iter().map(|id| &self.volumes[id])
     }
 
     /// `NODE/DRIVE`, or the ID of a drive that has no record.

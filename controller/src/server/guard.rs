@@ -29,9 +29,9 @@ use tower::ServiceExt;
 use tracing::field::Empty;
 use tracing::{Instrument, Span};
 
-use crate::access::{Call, Kind, Peer};
-use crate::error;
-use crate::forward::{FORWARDED, Forwarder};
+use super::access::{Call, Kind, Peer};
+use super::forward::{FORWARDED, Forwarder};
+use crate::api::error;
 use crate::metrics::Metrics;
 
 /// Health and reflection, which are about this controller and are never forwarded.

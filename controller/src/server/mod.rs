@@ -1,7 +1,14 @@
 //! One controller process: it serves calls, and alternates between following and leading.
 
+pub(crate) mod access;
+mod election;
+mod eligibility;
+pub(crate) mod forward;
+mod gauges;
+pub(crate) mod guard;
+pub(crate) mod local;
+
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_model::policy::{Mode, Policy, PolicyError};
@@ -11,26 +18,16 @@ use ballast_tls::{Credentials, CredentialsError, Expected, Identity, LocalUsers,
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tonic::transport::{Channel, Uri};
-use tracing::Instrument;
 
-use crate::api::{self, Board};
-use crate::cluster_tls::TlsMismatch;
-use crate::fitness::Fitness;
-use crate::forward::{self, Forwarder, Route};
-use crate::guard::Guard;
-use crate::intent::{Intent, RecordError};
-use crate::leader::Leader;
-use crate::local;
-use crate::metrics::Metrics;
-use crate::store::{self, EtcdTls, Store, StoreConfig, StoreError, Term};
+pub(crate) use self::election::Candidate;
+use self::guard::Guard;
+use crate::state::intent::RecordError;
+use crate::state::intent::tls::TlsMismatch;
+use crate::store::{self, EtcdTls, StoreConfig, StoreError};
 
-/// How often a follower asks the store who leads.
-const FOLLOW_INTERVAL: Duration = Duration::from_millis(250);
-/// The pause before campaigning again after a failure.
-const CAMPAIGN_PAUSE: Duration = Duration::from_millis(500);
 /// How long open connections may delay shutdown.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
 /// How often the server pings a quiet connection, so that a dead peer's is closed.
@@ -184,7 +181,8 @@ impl Controller {
 
     /// Adds the controller's metrics. Those of the cluster appear only while it leads.
     pub fn register_metrics(&self, registry: &mut Registry) {
-        self.candidate.metrics.register(registry, self.candidate.route.subscribe());
+        self.candidate.metrics.register(registry);
+        registry.register_collector(Box::new(gauges::Gauges(self.candidate.route.subscribe())));
     }
 
     /// Serves until `shutdown` is cancelled, and then resigns if it leads.
@@ -228,197 +226,5 @@ fn advertised_url(config: &Config, bound: SocketAddr) -> Result<String, Controll
     match url.parse::<Uri>() {
         Ok(uri) if uri.scheme_str() == Some("http") && uri.port_u16().is_some() => Ok(url),
         _ => Err(ControllerError::Advertise(given.clone())),
-    }
-}
-
-/// The part of a controller that takes part in elections.
-pub(crate) struct Candidate {
-    config: Config,
-    url: String,
-    store: Arc<dyn Store>,
-    fitness: Fitness,
-    route: watch::Sender<Route>,
-    leading: watch::Sender<bool>,
-    metrics: Arc<Metrics>,
-}
-
-/// Says that the controller leads, for as long as it lives.
-struct Leading<'a>(&'a watch::Sender<bool>);
-
-impl Drop for Leading<'_> {
-    fn drop(&mut self) {
-        self.0.send_replace(false);
-    }
-}
-
-impl Candidate {
-    /// Also returns the service that passes calls to whichever controller leads.
-    pub async fn new(
-        config: Config,
-        url: String,
-        store: Arc<dyn Store>,
-    ) -> Result<(Self, Guard), ControllerError> {
-        let route = watch::Sender::new(Route::Nobody("the first election is under way".into()));
-        let metrics = Arc::new(Metrics::default());
-        let forwarder = Forwarder::new(
-            api::routes(),
-            route.subscribe(),
-            config.tls.as_ref(),
-            config.local_users,
-        );
-        let standard = api::standard_routes(route.subscribe());
-        let standard = standard.map_err(|error| ControllerError::Serve(error.into()))?;
-        let guard = Guard::new(forwarder, standard, Arc::clone(&metrics));
-        let leading = watch::Sender::new(false);
-        let fitness = Fitness::new(&config, &url, Arc::clone(&store));
-        let candidate = Self { config, url, store, fitness, route, leading, metrics };
-        candidate.load().await?;
-        Ok((candidate, guard))
-    }
-
-    /// Campaigns and leads by turns. Dropping `route` on return ends the calls that wait on it.
-    pub async fn stand(self, stop: &CancellationToken) -> Result<(), ControllerError> {
-        while !stop.is_cancelled() {
-            if stop.run_until_cancelled(self.stand_aside_while_unfit()).await.is_none() {
-                break;
-            }
-            let withdraw = stop.child_token();
-            let won = tokio::select! {
-                biased;
-                won = self.store.campaign(&self.url, &withdraw) => won,
-                never = self.follow() => match never {},
-                never = self.withdraw_once_unfit(&withdraw) => match never {},
-            };
-            let outcome = match won {
-                Ok(term) => {
-                    // An exported span would make one trace of the whole term.
-                    let span = tracing::debug_span!("term", epoch = %term.epoch());
-                    let outcome = tokio::select! {
-                        biased;
-                        () = stop.cancelled() => Ok(()),
-                        () = term.lost() => Err(StoreError::Fenced.into()),
-                        why = self.fitness.reason_to_give_way(&*term) => {
-                            tracing::warn!("giving up the lead, because {why}");
-                            Ok(())
-                        }
-                        outcome = self.lead(term.clone()).instrument(span) => outcome,
-                    };
-                    self.route.send_replace(Route::Nobody("the leader has stepped down".into()));
-                    term.resign().await;
-                    outcome
-                }
-                Err(error) => Err(error.into()),
-            };
-            match outcome {
-                Err(ControllerError::Store(_)) if withdraw.is_cancelled() => {}
-                // The next turn says why this controller stands aside.
-                Err(ControllerError::Mismatch(_)) => {}
-                Err(ControllerError::Store(error)) => {
-                    tracing::warn!(%error, "not leading");
-                    self.explain_vacancy(&error);
-                    stop.run_until_cancelled(sleep(CAMPAIGN_PAUSE)).await;
-                }
-                outcome => outcome?,
-            }
-        }
-        Ok(())
-    }
-
-    /// An unfit controller passes no calls on either, and is not ready.
-    async fn stand_aside_while_unfit(&self) {
-        let mut said = None;
-        while let Err(why) = self.fitness.check_candidacy().await {
-            if said.as_ref() != Some(&why) {
-                tracing::warn!("standing aside, because {why}");
-                self.route.send_replace(Route::Nobody(format!(
-                    "this controller stands aside, because {why}"
-                )));
-                said = Some(why);
-            }
-            sleep(CAMPAIGN_PAUSE).await;
-        }
-        if said.is_some() {
-            tracing::info!("taking part in the election again");
-            self.explain_vacancy("an election is under way");
-        }
-    }
-
-    async fn withdraw_once_unfit(&self, withdraw: &CancellationToken) -> std::convert::Infallible {
-        self.fitness.until_unfit().await;
-        withdraw.cancel();
-        std::future::pending().await
-    }
-
-    /// Keeps the route pointed at whichever other controller leads.
-    async fn follow(&self) -> std::convert::Infallible {
-        loop {
-            match self.store.incumbent().await {
-                Ok(Some(leader)) if leader.address != self.url => {
-                    let is_known =
-                        matches!(&*self.route.borrow(), Route::Remote(known) if *known == leader);
-                    if !is_known {
-                        tracing::info!(leader = leader.address, epoch = %leader.epoch, "following");
-                        self.route.send_replace(Route::Remote(leader));
-                    }
-                }
-                Ok(own) => {
-                    let reason = match own {
-                        None => "an election is under way",
-                        Some(_) => {
-                            "the leader's key holds this controller's own address; it is left \
-                             from before a restart, or two controllers advertise the same address"
-                        }
-                    };
-                    if matches!(*self.route.borrow(), Route::Remote(_)) {
-                        self.route.send_replace(Route::Nobody(reason.into()));
-                    }
-                    // With no key at all, the last campaign's failure says more than this does.
-                    if own.is_some() {
-                        self.explain_vacancy(reason);
-                    }
-                }
-                Err(error) => self.explain_vacancy(&error),
-            }
-            sleep(FOLLOW_INTERVAL).await;
-        }
-    }
-
-    /// A known leader may well be reachable when the store is not, so its route is kept.
-    fn explain_vacancy(&self, why: impl std::fmt::Display) {
-        self.route.send_if_modified(|route| {
-            if let Route::Nobody(reason) = route {
-                *reason = why.to_string();
-            }
-            false
-        });
-    }
-
-    async fn lead(&self, term: Arc<dyn Term>) -> Result<(), ControllerError> {
-        let stored = self.load().await?;
-        let metrics = Arc::clone(&self.metrics);
-        let config = Config { switches_tls: self.fitness.may_switch(), ..self.config.clone() };
-        let (leader, handle) = Leader::begin(term, stored, &config, &self.url, metrics).await?;
-        tracing::info!(epoch = %handle.epoch(), "leading");
-        let board = Arc::new(Board::new(handle.epoch()));
-        self.route.send_replace(Route::Here(handle.clone(), Arc::clone(&board)));
-        self.leading.send_replace(true);
-        let _leading = Leading(&self.leading);
-        tokio::select! {
-            biased;
-            never = board.follow(&handle) => match never {},
-            error = leader.run() => Err(error.into()),
-        }
-    }
-
-    /// The stored cluster, if there is one yet.
-    async fn load(&self) -> Result<Option<Intent>, ControllerError> {
-        let intent = Intent::decode(self.store.load().await?)?;
-        self.fitness.check_stored(intent.as_ref())?;
-        match (intent.as_ref().map(|intent| intent.cluster().page_size), self.config.page_size) {
-            (Some(stored), Some(asked)) if stored != asked => {
-                Err(ControllerError::PageSize { stored, asked })
-            }
-            _ => Ok(intent),
-        }
     }
 }

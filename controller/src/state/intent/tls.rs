@@ -7,8 +7,8 @@
 
 use ballast_tls::Credentials;
 
+use super::{ClusterRecord, ClusterTls, Intent};
 use crate::Config;
-use crate::intent::{ClusterRecord, ClusterTls, Intent};
 
 /// How a controller's certificates differ from those of its cluster.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

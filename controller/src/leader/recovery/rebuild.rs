@@ -1,8 +1,8 @@
-//! Collects the agents' accounts when the store is lost, or is from the past.
+//! Collects the agents' state dumps when the store is lost, or is from the past.
 //!
 //! Once one agent has shown a cluster map that is not in the store's history, no agent is admitted and nothing is
 //! given up until the store is rebuilt. The same holds while another cluster's agents call a store
-//! that has no drives, which may have taken the place of theirs. A recall begins only when an operator asks, lasts while
+//! that has no drives, which may have taken the place of theirs. A rebuild begins only when an operator asks, lasts while
 //! they keep asking, and admits no agent meanwhile, so that no cluster map changes under it. It
 //! writes once, at its end.
 
@@ -15,12 +15,12 @@ use tokio::time::Instant;
 
 use super::Recovery;
 use super::merge::{self, Merged};
-use crate::intent::{Change, NodeRecord};
 use crate::leader::{Leader, Refusal, State};
+use crate::state::intent::{Change, NodeRecord};
 use crate::store::StoreError;
-use crate::wire::{Account, Hello};
+use crate::wire::{Hello, StateDump};
 
-/// A recall, and the memory of an agent that called for one, lapse after this long.
+/// A rebuild, and the memory of an agent that called for one, lapse after this long.
 const LAPSE: Duration = Duration::from_secs(15);
 
 /// How long a vacant store is kept for another cluster after one of its agents has called.
@@ -29,20 +29,20 @@ const KEPT_FOR: Duration = Duration::from_secs(60);
 /// Time for every running agent to call and answer, before a node or cluster counts as absent.
 const LEAST_WAIT: Duration = Duration::from_secs(5);
 
-const MAX_ACCOUNTS: usize = 10_000;
+const MAX_DUMPS: usize = 10_000;
 
-const NEEDS_RECALL: &str = "agents know more than this controller's store, or it is being rebuilt; \
+const NEEDS_REBUILD: &str = "agents know more than this controller's store, or it is being rebuilt; \
                             run `ballast recover controller` first";
 
 /// What an operator asks.
 #[derive(Debug, Clone)]
-pub(crate) struct Recall {
+pub(crate) struct RebuildRequest {
     pub without: BTreeSet<Name>,
     pub cluster: Option<ClusterId>,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct RecallProgress {
+pub(crate) struct RebuildProgress {
     pub recovered: bool,
     pub cluster: Option<ClusterId>,
     pub heard: Vec<Name>,
@@ -58,9 +58,9 @@ pub(super) struct Collection {
     outrun: Option<Instant>,
     /// When an agent of another cluster last called this store while it was vacant, and which.
     claimed: Option<(Instant, ClusterId)>,
-    /// When the recall began, and when an operator last asked for it.
+    /// When the rebuild began, and when an operator last asked for it.
     asked: Option<(Instant, Instant)>,
-    accounts: Vec<Account>,
+    dumps: Vec<StateDump>,
 }
 
 impl Collection {
@@ -68,14 +68,14 @@ impl Collection {
         self.asked.is_some_and(|(_, last)| last.elapsed() < LAPSE)
     }
 
-    fn has_account(&self, hello: &Hello) -> bool {
-        self.accounts.iter().any(|account| account.hello.record.agent == hello.record.agent)
+    fn has_dump(&self, hello: &Hello) -> bool {
+        self.dumps.iter().any(|dump| dump.hello.record.agent == hello.record.agent)
     }
 
-    /// Opens the recall or keeps it open, and returns its age.
+    /// Opens the rebuild or keeps it open, and returns its age.
     fn keep_open(&mut self) -> Duration {
         if !self.is_open() {
-            (self.asked, self.accounts) = (None, Vec::new());
+            (self.asked, self.dumps) = (None, Vec::new());
         }
         let began = self.asked.map_or_else(Instant::now, |(began, _)| began);
         self.asked = Some((began, Instant::now()));
@@ -84,13 +84,13 @@ impl Collection {
 }
 
 impl Recovery {
-    pub fn wants_account(&self, hello: &Hello) -> bool {
-        self.collection.is_open() && !self.collection.has_account(hello)
+    pub fn wants_dump(&self, hello: &Hello) -> bool {
+        self.collection.is_open() && !self.collection.has_dump(hello)
     }
 
-    pub(super) fn take_account(&mut self, account: Account) {
-        if self.wants_account(&account.hello) && self.collection.accounts.len() < MAX_ACCOUNTS {
-            self.collection.accounts.push(account);
+    pub(super) fn take_dump(&mut self, dump: StateDump) {
+        if self.wants_dump(&dump.hello) && self.collection.dumps.len() < MAX_DUMPS {
+            self.collection.dumps.push(dump);
         }
     }
 }
@@ -115,7 +115,7 @@ impl State {
         (when.elapsed() < KEPT_FOR && self.intent.is_vacant()).then_some(cluster)
     }
 
-    fn needs_recall(&self) -> bool {
+    fn needs_rebuild(&self) -> bool {
         let collection = &self.recovery.collection;
         collection.is_open()
             || collection.outrun.is_some_and(|when| when.elapsed() < LAPSE)
@@ -126,8 +126,8 @@ impl State {
     /// Guards what cannot be undone: in a store from the past, live agents look offline and the
     /// later nodes and volumes are missing.
     pub fn require_current_store(&self) -> Result<(), Refusal> {
-        if self.needs_recall() {
-            return Err(Refusal::Conflict(NEEDS_RECALL.into()));
+        if self.needs_rebuild() {
+            return Err(Refusal::Conflict(NEEDS_REBUILD.into()));
         }
         Ok(())
     }
@@ -136,8 +136,8 @@ impl State {
     /// take for a deletion or a detachment that is done. One who knows a volume's ID shows by that
     /// alone that a vacant store is not the one that gave it out.
     pub fn require_known_volumes(&self, has_id: bool) -> Result<(), Refusal> {
-        if self.needs_recall() {
-            Err(Refusal::Unavailable(NEEDS_RECALL.into()))
+        if self.needs_rebuild() {
+            Err(Refusal::Unavailable(NEEDS_REBUILD.into()))
         } else if has_id && self.intent.is_vacant() {
             Err(Refusal::Unavailable(
                 "this controller's store has never had a drive or a volume; if the cluster's store \
@@ -150,7 +150,7 @@ impl State {
     }
 
     /// The cluster to recover, once that is clear.
-    fn recalled_cluster(&self, asked: Option<ClusterId>) -> Result<Option<ClusterId>, Refusal> {
+    fn rebuilt_cluster(&self, asked: Option<ClusterId>) -> Result<Option<ClusterId>, Refusal> {
         let ours = self.intent.cluster().id;
         if !self.intent.is_vacant() {
             return match asked.filter(|&asked| asked != ours) {
@@ -161,10 +161,10 @@ impl State {
             };
         }
         let mut clusters = BTreeMap::new();
-        for account in &self.recovery.collection.accounts {
+        for dump in &self.recovery.collection.dumps {
             // Agents that joined this store while the real one was lost are no rival to it.
-            if account.cluster != ours || !account.listing.drives.is_empty() {
-                clusters.insert(account.cluster, &account.hello.node);
+            if dump.cluster != ours || !dump.listing.drives.is_empty() {
+                clusters.insert(dump.cluster, &dump.hello.node);
             }
         }
         if asked.is_some() || clusters.len() <= 1 {
@@ -180,13 +180,13 @@ impl State {
 }
 
 impl Leader {
-    /// Notes an agent that shows the store to be from the past, and admits none during a recall.
+    /// Notes an agent that shows the store to be from the past, and admits none during a rebuild.
     pub(in crate::leader) async fn hold_for_recovery(
         &mut self,
         hello: &Hello,
     ) -> Result<(), Refusal> {
         let state = &mut self.state;
-        // A recall ignores a retired agent, so what that one knows must not call for one.
+        // A rebuild ignores a retired agent, so what that one knows must not call for one.
         let known = state.intent.nodes().get(&hello.node);
         let is_retired = known.is_some_and(|it| it.retired && it.agent == hello.record.agent);
         let is_ours = hello.cluster == Some(state.intent.cluster().id) && !is_retired;
@@ -208,7 +208,7 @@ impl Leader {
         if collection.is_open() {
             return Err(Refusal::Unavailable("the controller is rebuilding its state".into()));
         }
-        collection.accounts.clear();
+        collection.dumps.clear();
         if is_ours
             && !state.is_marked_as_past()
             && let Some(revision) = merge::parting_revision(&state.intent, hello)
@@ -219,7 +219,7 @@ impl Leader {
     }
 
     /// Remembers the `revision` up to which the store and the caller agree, so that agents which
-    /// know no better are not admitted either, and the store's later changes do not pass for news.
+    /// know no better are not admitted either, and the store's later changes do not pass for the later ones.
     /// It holds for the whole store, so any node's record can carry it for an unknown caller.
     async fn mark_as_past(&mut self, caller: &Name, revision: u64) {
         // An agent that heard of those changes would seem to have the latest cluster map.
@@ -240,9 +240,12 @@ impl Leader {
         }
     }
 
-    pub(super) async fn recall(&mut self, recall: &Recall) -> Result<RecallProgress, Refusal> {
+    pub(super) async fn rebuild(
+        &mut self,
+        rebuild: &RebuildRequest,
+    ) -> Result<RebuildProgress, Refusal> {
         let intent = &self.state.intent;
-        if !intent.nodes().is_empty() && !self.state.needs_recall() {
+        if !intent.nodes().is_empty() && !self.state.needs_rebuild() {
             return Err(match self.state.observations.unheard(intent) {
                 Some(node) => Refusal::Unavailable(format!("node {node} has not reported yet")),
                 None => Refusal::Conflict(format!(
@@ -255,15 +258,15 @@ impl Leader {
         let age = self.state.recovery.collection.keep_open();
         self.detach_all("the store is being rebuilt");
 
-        let cluster = self.state.recalled_cluster(recall.cluster)?;
-        let accounts = self.state.recovery.collection.accounts.iter();
-        let accounts = accounts.filter(|account| Some(account.cluster) == cluster).collect();
-        let Some(Merged { change, heard, unheard, notes }) = merge::merge(&self.state, accounts)?
+        let cluster = self.state.rebuilt_cluster(rebuild.cluster)?;
+        let dumps = self.state.recovery.collection.dumps.iter();
+        let dumps = dumps.filter(|dump| Some(dump.cluster) == cluster).collect();
+        let Some(Merged { change, heard, unheard, notes }) = merge::merge(&self.state, dumps)?
         else {
-            return Ok(RecallProgress { cluster, ..RecallProgress::default() });
+            return Ok(RebuildProgress { cluster, ..RebuildProgress::default() });
         };
-        let awaited: Vec<_> = unheard.difference(&recall.without).cloned().collect();
-        let mut progress = RecallProgress {
+        let awaited: Vec<_> = unheard.difference(&rebuild.without).cloned().collect();
+        let mut progress = RebuildProgress {
             cluster,
             heard: heard.into_iter().collect(),
             awaited,
@@ -283,11 +286,11 @@ impl Leader {
         }
         self.commit(change).await?;
         tracing::warn!(?notes, "rebuilt the store from the agents; planning is paused");
-        // The next term starts from the new records, under an epoch that every agent accepts.
+        // The next leadership starts from the new records, under an epoch that every agent accepts.
         self.fatal = Some(StoreError::Fenced);
         let intent = &self.state.intent;
         progress.drives = intent.drives().keys().filter(|&&id| !intent.is_retired(id)).count();
-        Ok(RecallProgress {
+        Ok(RebuildProgress {
             recovered: true,
             volumes: intent.volume_names().len(),
             notes,

@@ -19,8 +19,8 @@ use tonic::transport::Endpoint;
 use super::etcd_server::EtcdServer;
 use super::fake_agent::{Script, hdd};
 use super::harness::{Running, assert_refused, config, embedded};
-use super::{PATIENCE, eventually};
-use crate::intent::{Change, ClusterRecord, ClusterTls, Intent, NodeRecord};
+use super::{TIMEOUT, eventually};
+use crate::state::intent::{Change, ClusterRecord, ClusterTls, Intent, NodeRecord};
 use crate::{Config, Controller, ControllerError, StoreConfig, TlsMismatch, store};
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -72,7 +72,7 @@ impl Watched {
     }
 
     async fn until_leading(&mut self, leads: bool) {
-        timeout(PATIENCE, self.1.wait_for(|now| *now == leads)).await.unwrap().unwrap();
+        timeout(TIMEOUT, self.1.wait_for(|now| *now == leads)).await.unwrap().unwrap();
     }
 
     /// Makes the harness's calls in the name of `who`.
@@ -261,9 +261,9 @@ async fn store_released_cluster(store: &StoreConfig, has_tls: bool) -> node::Hel
         nodes: nodes.map(|(name, node)| (name, NodeRecord { nbd_tls: has_tls, ..node })).collect(),
         ..Change::default()
     };
-    let term = store.campaign("", &CancellationToken::new()).await.unwrap();
-    term.commit(change.encode().unwrap()).await.unwrap();
-    term.resign().await;
+    let leadership = store.campaign("", &CancellationToken::new()).await.unwrap();
+    leadership.commit(change.encode().unwrap()).await.unwrap();
+    leadership.resign().await;
     node::Hello { nbd_tls: has_tls, ..hello }
 }
 

@@ -1,6 +1,9 @@
 //! What agents have reported to this leader. None of it is stored: a new leader starts out
 //! knowing nothing, and says so.
 
+mod load_history;
+pub(crate) mod traffic;
+
 use std::hint::black_box;
 use std::time::{Duration, SystemTime};
 
@@ -17,10 +20,10 @@ use ballast_model::units::PageSize;
 use rustc_hash::{FxHashMap, FxHashSet};
 use tokio::time::Instant;
 
+use self::load_history::{LoadHistory, Sample};
+use self::traffic::{Rate, Traffic};
 use crate::host;
-use crate::intent::{Intent, PlanRecord};
-use crate::load_history::{LoadHistory, Sample};
-use crate::traffic::{Rate, Traffic};
+use crate::state::intent::{Intent, PlanRecord};
 use crate::wire::{Allocation, DriveReport, PageReports, Report, VolumeReport};
 
 pub(crate) fn since_unix_epoch(time: SystemTime) -> Duration {
@@ -206,7 +209,7 @@ impl Observations {
         round_trip_seconds: Vec<(Name, f64)>,
     ) -> bool {
         let Some(node) = self.nodes.get_mut(node) else { return false };
-        let is_news = node.presence != Presence::Online
+        let has_changed = node.presence != Presence::Online
             || node.listed.kept < node.listed.before
             || drives.len() != node.drives.len()
             || drives.iter().any(|drive| !node.drives.contains_key(&drive.id));
@@ -214,14 +217,14 @@ impl Observations {
         node.presence = Presence::Online;
         node.reports += 1;
         node.round_trip_seconds = round_trip_seconds;
-        if is_news {
+        if has_changed {
             let listed: FxHashSet<DriveId> = drives.iter().map(|drive| drive.id).collect();
             node.drives.retain(|id, _| listed.contains(id));
         }
         for report in drives {
             node.drives.entry(report.id).or_default().record(seconds, report);
         }
-        is_news
+        has_changed
     }
 
     /// Brings what a report touches into the processor's cache. In a large cluster hardly any of it
@@ -267,7 +270,7 @@ impl Observations {
             volume.report = node.reports;
         }
         let held = report.allocation.iter().filter(|&&(_, pages)| pages > 0);
-        let is_news = !is_kept || !held.map(|&(drive, _)| drive).eq(volume.drives());
+        let has_changed = !is_kept || !held.map(|&(drive, _)| drive).eq(volume.drives());
         volume.traffic.record(report.load.seconds, Traffic::of(&report));
         let (seconds, found) = (report.load.seconds, report.found_outstanding.map(|it| it as f64));
         volume.concurrency.record(seconds, report.load.total, report.response_seconds, found);
@@ -286,7 +289,7 @@ impl Observations {
         if report.places_reset {
             self.heat.reset_places(self.began.elapsed(), report.id, &report.home);
         }
-        is_news
+        has_changed
     }
 
     /// Adds the traffic of a report's volumes to the cluster's history.

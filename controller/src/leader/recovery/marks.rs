@@ -13,8 +13,8 @@ use ballast_model::name::Name;
 use ballast_model::throttle::EventBudget;
 use tokio::time::Instant;
 
-use crate::intent::{Change, DriveRecord, NodeRecord};
 use crate::leader::{Leader, Refusal, State};
+use crate::state::intent::{Change, DriveRecord, NodeRecord};
 use crate::wire::{DriveMark, Hello};
 
 /// Beyond a short burst, marks are stored this often. Every agent hears of every mark, so a cluster
@@ -27,19 +27,19 @@ const LEAST_GAP: Duration = Duration::from_millis(250);
 /// A dead agent's stream ends sooner than this, by its silence at the latest.
 const RIVAL_WAIT: Duration = Duration::from_secs(15);
 
-pub(in crate::leader) struct Copies {
+pub(in crate::leader) struct Marks {
     began: Instant,
     budget: EventBudget,
     stored_at: Option<Instant>,
     /// The marks that are later than the stored ones.
     nodes: BTreeMap<Name, Mark>,
     drives: BTreeMap<DriveId, DriveMark>,
-    /// Each node that has attached in this term, and the other runs of its agent that have called
+    /// Each node that has attached in this leadership, and the other runs of its agent that have called
     /// since, each with the time of its first call.
     rivals: HashMap<Name, HashMap<u64, Instant>>,
 }
 
-impl Copies {
+impl Marks {
     pub(super) fn new() -> Self {
         let (budget, stored_at, nodes, drives, rivals) = Default::default();
         Self { began: Instant::now(), budget, stored_at, nodes, drives, rivals }
@@ -50,7 +50,7 @@ impl Copies {
         self.rivals.insert(node.clone(), HashMap::new());
     }
 
-    /// Whether the node has attached in this term, so that this leader would have heard of any run
+    /// Whether the node has attached in this leadership, so that this leader would have heard of any run
     /// since then that could reach it.
     pub(super) fn has_watched(&self, node: &Name) -> bool {
         self.rivals.contains_key(node)
@@ -64,19 +64,19 @@ impl Copies {
 impl State {
     fn node_mark(&self, node: &Name) -> Mark {
         let stored = || self.intent.nodes().get(node).map(|known| known.mark);
-        self.recovery.copies.nodes.get(node).copied().or_else(stored).unwrap_or_default()
+        self.recovery.marks.nodes.get(node).copied().or_else(stored).unwrap_or_default()
     }
 
     pub(super) fn drive_mark(&self, id: DriveId, record: &DriveRecord) -> DriveMark {
         let stored = DriveMark { grant: record.grant, mark: record.mark };
-        self.recovery.copies.drives.get(&id).copied().unwrap_or(stored)
+        self.recovery.marks.drives.get(&id).copied().unwrap_or(stored)
     }
 
     /// The records of the drives whose latest marks are only in memory, with those marks.
     pub(in crate::leader) fn drives_with_later_marks(
         &self,
     ) -> impl Iterator<Item = (DriveId, DriveRecord)> {
-        self.recovery.copies.drives.iter().filter_map(|(&id, &DriveMark { grant, mark })| {
+        self.recovery.marks.drives.iter().filter_map(|(&id, &DriveMark { grant, mark })| {
             let stored = self.intent.drives().get(&id).filter(|it| it.retired.is_none())?;
             Some((id, DriveRecord { grant, mark, ..stored.clone() }))
         })
@@ -90,14 +90,14 @@ impl State {
         drives: Vec<(DriveId, DriveMark)>,
     ) {
         if mark.step > self.node_mark(node).step {
-            self.recovery.copies.nodes.insert(node.clone(), mark);
+            self.recovery.marks.nodes.insert(node.clone(), mark);
         }
         let order = |it: DriveMark| (it.grant, it.mark.step);
         for (id, reported) in drives {
             let own =
                 self.intent.drives().get(&id).filter(|it| it.node == *node && it.retired.is_none());
             if own.is_some_and(|record| order(reported) > order(self.drive_mark(id, record))) {
-                self.recovery.copies.drives.insert(id, reported);
+                self.recovery.marks.drives.insert(id, reported);
             }
         }
     }
@@ -122,7 +122,7 @@ impl Leader {
         if self.agents.stream_of(node).is_none() || [0, run].contains(&known.run) {
             return Ok(());
         }
-        let rivals = self.state.recovery.copies.rivals.entry(node.clone()).or_default();
+        let rivals = self.state.recovery.marks.rivals.entry(node.clone()).or_default();
         let waited = rivals.entry(run).or_insert_with(Instant::now).elapsed();
         rivals.retain(|&other, since| other == run || since.elapsed() < 2 * RIVAL_WAIT);
         Err(match waited < RIVAL_WAIT {
@@ -138,29 +138,29 @@ impl Leader {
     /// Stores the marks that are only in memory, if it is time to.
     pub(in crate::leader) async fn store_marks(&mut self) {
         let State { intent, recovery, .. } = &mut self.state;
-        let (copies, nodes, drives) = (&mut recovery.copies, intent.nodes(), intent.drives());
-        copies.nodes.retain(|name, mark| nodes.get(name).is_some_and(|it| it.mark != *mark));
-        copies.drives.retain(|id, _| drives.get(id).is_some_and(|it| it.retired.is_none()));
-        let is_idle = copies.nodes.is_empty() && copies.drives.is_empty();
-        if is_idle || copies.stored_at.is_some_and(|at| at.elapsed() < LEAST_GAP) {
+        let (marks, nodes, drives) = (&mut recovery.marks, intent.nodes(), intent.drives());
+        marks.nodes.retain(|name, mark| nodes.get(name).is_some_and(|it| it.mark != *mark));
+        marks.drives.retain(|id, _| drives.get(id).is_some_and(|it| it.retired.is_none()));
+        let is_idle = marks.nodes.is_empty() && marks.drives.is_empty();
+        if is_idle || marks.stored_at.is_some_and(|at| at.elapsed() < LEAST_GAP) {
             return;
         }
         let is_away = |node| self.agents.stream_of(node).is_none();
         let is_urgent =
-            copies.nodes.iter().any(|(it, mark)| nodes[it].mark.run != mark.run || is_away(it))
-                || copies.drives.iter().any(|(id, it)| drives[id].mark.run != it.mark.run);
+            marks.nodes.iter().any(|(it, mark)| nodes[it].mark.run != mark.run || is_away(it))
+                || marks.drives.iter().any(|(id, it)| drives[id].mark.run != it.mark.run);
         let interval = STORE_INTERVAL.max(Duration::from_secs(nodes.len() as u64));
-        if !is_urgent && !copies.budget.try_take(copies.began.elapsed(), interval) {
+        if !is_urgent && !marks.budget.try_take(marks.began.elapsed(), interval) {
             return;
         }
-        copies.stored_at = Some(Instant::now());
+        marks.stored_at = Some(Instant::now());
         let mut change = Change::default();
-        for (name, &mark) in &copies.nodes {
+        for (name, &mark) in &marks.nodes {
             change.nodes.insert(name.clone(), NodeRecord { mark, ..nodes[name].clone() });
         }
         change.drives.extend(self.state.drives_with_later_marks());
         if self.try_commit(change).await {
-            self.state.recovery.copies.drives.clear();
+            self.state.recovery.marks.drives.clear();
         }
     }
 }

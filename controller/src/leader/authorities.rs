@@ -12,14 +12,14 @@ use std::collections::BTreeSet;
 use ballast_tls::Credentials;
 
 use super::{Leader, Refusal};
-use crate::cluster_tls;
-use crate::intent::{Change, ClusterTls};
+use crate::state::intent::tls;
+use crate::state::intent::{Change, ClusterTls};
 use crate::wire::Hello;
 
 /// The leader's own files.
 pub(super) struct Own {
     credentials: Credentials,
-    /// A former CA among these is left over, whereas one that is added during the term is meant.
+    /// A former CA among these is left over, whereas one that is added during the leadership is meant.
     trusted_all_along: BTreeSet<String>,
 }
 
@@ -37,9 +37,9 @@ impl Leader {
         let is_left_over =
             |it: &String| cluster.former_authorities.contains(it) && trusted_all_along.contains(it);
         if let Some(ClusterTls::Authorities(recorded)) = &cluster.tls
-            && let next = cluster_tls::next_authorities(own, recorded, is_left_over)
+            && let next = tls::next_authorities(own, recorded, is_left_over)
             && next != *recorded
-            && cluster_tls::is_issued_by(own, recorded)
+            && tls::is_issued_by(own, recorded)
         {
             self.record_authorities(next).await;
         }
@@ -50,7 +50,7 @@ impl Leader {
         if let (Some(own), Some(ClusterTls::Unconfirmed)) = (&self.tls, &intent.cluster().tls)
             && hello.cluster == Some(intent.cluster().id)
         {
-            self.record_authorities(cluster_tls::first_authorities(&own.credentials)).await;
+            self.record_authorities(tls::first_authorities(&own.credentials)).await;
         }
     }
 
@@ -69,7 +69,7 @@ impl Leader {
 
     async fn record_authorities(&mut self, next: Vec<String>) {
         let mut cluster = self.state.intent.cluster().clone();
-        cluster_tls::replace(&mut cluster, Some(ClusterTls::Authorities(next)));
+        tls::replace(&mut cluster, Some(ClusterTls::Authorities(next)));
         if self.try_commit(Change { cluster: Some(cluster), ..Change::default() }).await {
             tracing::info!("recorded the cluster's CAs");
         }

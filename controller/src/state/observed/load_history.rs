@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::traffic::Traffic;
+use super::traffic::Traffic;
 
 const MAX_SECONDS: u64 = 86_400;
 const MAX_SAMPLES: u64 = 600;
@@ -15,7 +15,7 @@ const SETTLE_SECONDS: f64 = 1.5;
 /// A report that claims to cover more is spread over this long.
 const MAX_REPORT_SECONDS: f64 = 60.0;
 
-/// Times are from the start of the term.
+/// Times are from the start of the leadership.
 #[derive(Debug, Default)]
 pub(crate) struct LoadHistory {
     /// The second that `seconds` begins with.

@@ -1,7 +1,7 @@
 //! How long ago the moments in the store were, whatever the wall clock has done since.
 //!
 //! Records hold wall-clock times, and that clock can be set either way. A moment that this leader
-//! stored is timed on the monotonic clock. An earlier one is placed once, when the term begins, and
+//! stored is timed on the monotonic clock. An earlier one is placed once, when the leadership begins, and
 //! is then never later than that beginning.
 
 use std::collections::{HashMap, VecDeque};
@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime};
 use ballast_model::wear::COUNTED_FOR;
 use tokio::time::Instant;
 
-use crate::intent::{Change, Intent};
+use crate::state::intent::{Change, Intent};
 
 pub(crate) struct Ages {
     began: (SystemTime, Instant),
@@ -20,15 +20,15 @@ pub(crate) struct Ages {
 }
 
 impl Ages {
-    /// For a term that begins at `now` by the wall clock.
+    /// For a leadership that begins at `now` by the wall clock.
     pub fn new(now: SystemTime) -> Self {
         Self { began: (now, Instant::now()), stored: HashMap::new(), order: VecDeque::new() }
     }
 
     pub fn of(&self, moment: SystemTime) -> Duration {
-        let before_term = || self.began.0.duration_since(moment).unwrap_or_default();
+        let before_leadership = || self.began.0.duration_since(moment).unwrap_or_default();
         let stored = self.stored.get(&moment).map(Instant::elapsed);
-        stored.unwrap_or_else(|| before_term() + self.began.1.elapsed())
+        stored.unwrap_or_else(|| before_leadership() + self.began.1.elapsed())
     }
 
     /// Notes the moments that are new in a change which has just been stored.
@@ -53,7 +53,7 @@ impl Ages {
             volumes.chain(drives).chain(plans).filter_map(|(was, is)| is.filter(|_| is != was));
         new.for_each(|moment| self.note(moment));
 
-        // A moment that is forgotten counts as no later than the term's beginning.
+        // A moment that is forgotten counts as no later than the leadership's beginning.
         let settle = Duration::from_secs_f64(before.cluster().policy.settle_seconds);
         let is_spent = |moment: &mut _| self.stored[&*moment].elapsed() > settle.max(COUNTED_FOR);
         let spent: Vec<_> = std::iter::from_fn(|| self.order.pop_front_if(is_spent)).collect();
@@ -81,7 +81,7 @@ mod tests {
         set_by_a_wrong_clock.into_iter().for_each(|moment| ages.note(moment));
         tokio::time::advance(minute).await;
         assert_eq!(set_by_a_wrong_clock.map(|moment| ages.of(moment)), [minute; 2]);
-        // From earlier terms, the second under a clock that was ahead.
+        // From earlier leaderships, the second under a clock that was ahead.
         assert_eq!([now - minute, now + 2 * day].map(|it| ages.of(it)), [3 * minute, 2 * minute]);
     }
 }

@@ -24,8 +24,8 @@ use tonic::codegen::{Bytes, Service};
 use tonic::service::Routes;
 use tonic::transport::{Channel, Endpoint};
 
-use crate::api::Board;
-use crate::error;
+use crate::api::WatchCache;
+use crate::api::error;
 use crate::leader::Handle;
 use crate::store::Incumbent;
 
@@ -42,7 +42,7 @@ const SHUTTING_DOWN: &str = "the controller is shutting down";
 pub(crate) enum Route {
     /// There is no leader, for this reason.
     Nobody(String),
-    Here(Handle, Arc<Board>),
+    Here(Handle, Arc<WatchCache>),
     Remote(Incumbent),
 }
 
@@ -65,7 +65,7 @@ pub(crate) struct Forwarder {
 }
 
 impl Forwarder {
-    /// The services in `local` find the leader's [`Handle`] and [`Board`] in each request's extensions.
+    /// The services in `local` find the leader's [`Handle`] and [`WatchCache`] in each request's extensions.
     pub fn new(
         local: Routes,
         route: watch::Receiver<Route>,
@@ -81,8 +81,8 @@ impl Forwarder {
         loop {
             let route = self.route.borrow_and_update().clone();
             let obstacle = match route {
-                Route::Here(handle, board) => {
-                    request.extensions_mut().insert(board);
+                Route::Here(handle, cache) => {
+                    request.extensions_mut().insert(cache);
                     request.extensions_mut().insert(handle);
                     let Ok(()) =
                         poll_fn(|cx| Service::<Request<Body>>::poll_ready(&mut self.local, cx))
