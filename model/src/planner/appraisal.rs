@@ -3,6 +3,7 @@
 use super::cluster::ROUNDING;
 use super::cost;
 use super::draft::{Draft, Proposal};
+use super::index::DriveIndex;
 use super::noise::{self, Doubt, Tenants};
 use crate::plan::Rejection;
 
@@ -17,7 +18,7 @@ impl Draft<'_> {
         let error = noise::prediction_error(&self.cluster, &applied);
         let cost = cost::of(&self.cluster, &applied);
         let limits = self.within_limits(proposal.kind, &applied, &cost);
-        let drives: Vec<usize> = applied.touched.iter().map(|(drive, _)| *drive).collect();
+        let drives: Vec<DriveIndex> = applied.touched.iter().map(|(drive, _)| *drive).collect();
         let after = Tenants::of(&self.cluster, drives.iter().copied());
         let charges = applied
             .old

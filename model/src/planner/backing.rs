@@ -4,18 +4,19 @@
 //! volume that lives on such drives already has nothing to lose, and is planned like any other.
 
 use super::facts::Facts;
+use super::index::DriveIndex;
 use super::layout::Layout;
 use crate::plan::Rejection;
 use crate::snapshot::Backing;
 
 impl Facts<'_> {
-    pub fn backing(&self, drive: usize) -> Backing {
+    pub fn backing(&self, drive: DriveIndex) -> Backing {
         self.snapshot.drives[drive].backing()
     }
 
     /// Why the planner may put nothing of a volume with this layout on a drive.
     #[inline]
-    pub fn backing_refusal(&self, layout: &Layout, to: usize) -> Option<Rejection> {
+    pub fn backing_refusal(&self, layout: &Layout, to: DriveIndex) -> Option<Rejection> {
         match self.backing(to) {
             Backing::Real => None,
             Backing::Emulated => (layout.home().iter())

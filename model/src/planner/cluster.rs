@@ -7,6 +7,7 @@ use std::borrow::Cow;
 
 use super::cost::{self, TaskCost};
 use super::facts::Facts;
+use super::index::{DriveIndex, IndexVec, NodeIndex, VolumeIndex, indexed};
 use super::layout::{Layout, Piece, scaled};
 use crate::plan::Rejection;
 use crate::queueing::Demand;
@@ -17,10 +18,10 @@ pub(super) const ROUNDING: f64 = 1e-9;
 #[derive(Clone)]
 pub(super) struct Cluster<'a> {
     pub facts: &'a Facts<'a>,
-    pub drives: Vec<DriveState>,
-    pub layouts: Vec<Layout>,
+    pub drives: IndexVec<DriveIndex, DriveState>,
+    pub layouts: IndexVec<VolumeIndex, Layout>,
     /// For each node with a ceiling, the fraction of it that is taken in each interval.
-    nodes: Vec<Vec<f64>>,
+    nodes: IndexVec<NodeIndex, Vec<f64>>,
     on_network: f64,
     /// What is left to do of the tasks in flight.
     pub in_flight: Vec<TaskCost>,
@@ -32,7 +33,7 @@ pub(super) struct DriveState {
     pub demand: Vec<Demand>,
     pub reading: Reading,
     /// The volumes with a piece on it.
-    pub volumes: Vec<usize>,
+    pub volumes: Vec<VolumeIndex>,
     /// A home has left it and the effect has not been measured yet.
     pub relieved: bool,
 }
@@ -71,7 +72,7 @@ pub(super) enum Space {
 }
 
 /// New layouts for some volumes.
-pub(super) type Change = Vec<(usize, Layout)>;
+pub(super) type Change = Vec<(VolumeIndex, Layout)>;
 
 /// A change that was made, and what it takes to undo it.
 pub(super) struct Applied {
@@ -80,9 +81,9 @@ pub(super) struct Applied {
     /// The layouts before.
     pub old: Change,
     /// The drives that it touched, as they were before.
-    pub touched: Vec<(usize, Reading)>,
+    pub touched: Vec<(DriveIndex, Reading)>,
     /// The nodes with a ceiling that it touched, as they were before.
-    pub nodes: Vec<(usize, Vec<f64>)>,
+    pub nodes: Vec<(NodeIndex, Vec<f64>)>,
 }
 
 impl Applied {
@@ -114,12 +115,12 @@ impl<'a> Cluster<'a> {
         let mut cluster = Self {
             facts,
             drives: drives.collect(),
-            layouts: Vec::new(),
+            layouts: IndexVec::new(),
             nodes: nodes.collect(),
             on_network: 0.0,
             in_flight: Vec::new(),
         };
-        for (position, volume) in snapshot.volumes.iter().enumerate() {
+        for (position, volume) in indexed(&snapshot.volumes) {
             let layout = Layout::of(facts, position, volume);
             for piece in &layout.pieces {
                 cluster.add_piece(position, piece, 1);
@@ -128,14 +129,14 @@ impl<'a> Cluster<'a> {
             cluster.add_traffic(position, &layout, 1.0);
             cluster.layouts.push(layout);
         }
-        for (position, drive) in snapshot.drives.iter().enumerate() {
+        for (position, drive) in indexed(&snapshot.drives) {
             if let Some(used) = drive.used_bytes {
                 let free = i128::from(drive.capacity_bytes) - i128::from(used);
                 cluster.take_space(position, cluster.drives[position].reading.free_bytes - free);
             }
             cluster.refresh(position);
         }
-        for volume in 0..snapshot.volumes.len() {
+        for volume in facts.volumes.indices() {
             if !facts.volumes[volume].in_flight.is_empty() {
                 cluster.land(volume);
             }
@@ -143,7 +144,7 @@ impl<'a> Cluster<'a> {
         cluster
     }
 
-    fn land(&mut self, volume: usize) {
+    fn land(&mut self, volume: VolumeIndex) {
         let layout = Layout::of(self.facts, volume, &self.landed(volume));
         for stripe in self.layouts[volume].home() {
             self.drives[stripe.drive].relieved |= !layout.is_home(stripe.drive);
@@ -157,7 +158,7 @@ impl<'a> Cluster<'a> {
     }
 
     /// A volume of the snapshot once its tasks in flight have ended.
-    pub fn landed(&self, volume: usize) -> Cow<'a, crate::snapshot::Volume> {
+    pub fn landed(&self, volume: VolumeIndex) -> Cow<'a, crate::snapshot::Volume> {
         let mut landed = Cow::Borrowed(&self.facts.snapshot.volumes[volume]);
         for work in &self.facts.volumes[volume].in_flight {
             landed.to_mut().apply(work, &self.facts.snapshot.drives);
@@ -246,7 +247,7 @@ impl<'a> Cluster<'a> {
     /// with their growth.
     pub fn fits(
         &self,
-        drive: usize,
+        drive: DriveIndex,
         reading: &Reading,
         bytes: i128,
         reserved: i128,
@@ -263,16 +264,16 @@ impl<'a> Cluster<'a> {
     }
 
     /// Whether a node is past its ceiling in any interval.
-    pub fn is_past_ceiling(&self, node: usize) -> bool {
+    pub fn is_past_ceiling(&self, node: NodeIndex) -> bool {
         self.nodes[node].iter().any(|&taken| taken >= 1.0)
     }
 
-    fn take_space(&mut self, drive: usize, bytes: i128) {
+    fn take_space(&mut self, drive: DriveIndex, bytes: i128) {
         self.drives[drive].reading.free_bytes -= bytes;
         self.drives[drive].reading.room_bytes -= bytes;
     }
 
-    fn add_piece(&mut self, volume: usize, piece: &Piece, sign: i8) {
+    fn add_piece(&mut self, volume: VolumeIndex, piece: &Piece, sign: i8) {
         self.take_space(piece.drive, piece.bytes() * i128::from(sign));
         let state = &mut self.drives[piece.drive];
         state.reading.room_bytes -= piece.reserve_bytes * i128::from(sign);
@@ -282,7 +283,7 @@ impl<'a> Cluster<'a> {
         }
     }
 
-    fn add_traffic(&mut self, volume: usize, layout: &Layout, sign: f64) {
+    fn add_traffic(&mut self, volume: VolumeIndex, layout: &Layout, sign: f64) {
         let facts = self.facts;
         self.on_network += sign * layout.on_network(facts, volume);
         let owner = facts.drives[layout.owner()].node;
@@ -297,7 +298,7 @@ impl<'a> Cluster<'a> {
         }
     }
 
-    fn refresh(&mut self, drive: usize) {
+    fn refresh(&mut self, drive: DriveIndex) {
         let (foreign, intervals) = (self.facts.drives[drive].foreign, self.facts.intervals as f64);
         let DriveState { demand, reading, .. } = &mut self.drives[drive];
         let sum = demand.iter().fold(Demand::default(), |sum, &demand| sum + demand);

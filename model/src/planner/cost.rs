@@ -6,6 +6,7 @@
 
 use super::cluster::{Applied, Cluster, Reading};
 use super::facts::Facts;
+use super::index::{DriveIndex, NodeIndex};
 use crate::drive_model::{DriveModel, RequestCost};
 use crate::io_scheduler::GUARANTEED_SHARE;
 use crate::queueing::{Demand, Speed, seek_variance};
@@ -37,12 +38,12 @@ pub(super) struct CopyCost {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Shared {
     /// The time that hosts leave of a drive.
-    Drive(usize),
-    Budget(usize),
+    Drive(DriveIndex),
+    Budget(DriveIndex),
     /// A node's budget for copies over the network.
-    Link(usize),
+    Link(NodeIndex),
     /// A node's places for page moves.
-    Mover(usize),
+    Mover(NodeIndex),
 }
 
 /// One volume's copy.
@@ -75,7 +76,7 @@ pub(super) struct Passage {
 
 impl Passage {
     /// At the load of `reading`.
-    pub fn of(facts: &Facts, drive: usize, reading: &Reading, direction: Direction) -> Self {
+    pub fn of(facts: &Facts, drive: DriveIndex, reading: &Reading, direction: Direction) -> Self {
         let model = model(facts.drives[drive].speed);
         let hosts = reading.now.requests.max(0.0);
         let spare = match facts.snapshot.drives[drive].saturated {
@@ -119,7 +120,7 @@ impl Passage {
     }
 
     /// How long the page spends with this drive.
-    pub fn seconds(&self, facts: &Facts, drive: usize) -> f64 {
+    pub fn seconds(&self, facts: &Facts, drive: DriveIndex) -> f64 {
         let least = facts.page_bytes as f64 / budget(facts, drive);
         let verify = if self.verify_seconds > 0.0 { self.verify_seconds.max(least) } else { 0.0 };
         self.transfer_seconds.max(least) + verify + self.upkeep_seconds
@@ -142,7 +143,7 @@ fn model(speed: Speed) -> DriveModel {
 }
 
 /// The bytes that copies may read and write on a drive in a second.
-fn budget(facts: &Facts, drive: usize) -> f64 {
+fn budget(facts: &Facts, drive: DriveIndex) -> f64 {
     let slowed = facts.snapshot.drives[drive].copy_bytes_per_second.unwrap_or(u64::MAX);
     slowed.min(facts.policy.drive_copy_bytes_per_second) as f64
 }
@@ -178,7 +179,7 @@ pub(super) fn of(cluster: &Cluster, applied: &Applied) -> CopyCost {
 }
 
 /// Drives as they are before a copy, and how their load changes by its end.
-type Loads = Vec<(usize, Reading, Demand)>;
+type Loads = Vec<(DriveIndex, Reading, Demand)>;
 
 /// Load follows the pages as they move, so each drive is taken a quarter and three quarters of
 /// the way.
@@ -205,8 +206,8 @@ fn under(cluster: &Cluster, applied: &Applied, loads: &Loads) -> CopyCost {
 fn add_task(
     facts: &Facts,
     loads: &Loads,
-    owner: usize,
-    legs: impl Iterator<Item = (usize, i128, Direction)>,
+    owner: DriveIndex,
+    legs: impl Iterator<Item = (DriveIndex, i128, Direction)>,
     cost: &mut CopyCost,
 ) {
     let (mut task, link) = (TaskCost::default(), facts.policy.link_copy_bytes_per_second as f64);

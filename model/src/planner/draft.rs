@@ -6,6 +6,7 @@ use rustc_hash::FxHashMap;
 use super::cluster::{Applied, Change, Cluster, ROUNDING, Reading, Space};
 use super::cost::{self, CopyCost, Shared};
 use super::forecast::Forecast;
+use super::index::{DriveIndex, IndexVec, NodeIndex, VolumeIndex};
 use super::sharing;
 use crate::plan::{
     Aim, DriveEffect, PLAN_VERSION, Plan, Prediction, Rejected, Rejection, Step, StepKind, Task,
@@ -62,9 +63,9 @@ fn open_seconds(policy: &Policy, unix_seconds: u64) -> f64 {
 /// Something that one step can free for another.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Resource {
-    Volume(usize),
-    Drive(usize),
-    Node(usize),
+    Volume(VolumeIndex),
+    Drive(DriveIndex),
+    Node(NodeIndex),
 }
 
 /// Whether a step takes some of a resource, and whether it gives some back.
@@ -88,9 +89,9 @@ pub(super) struct Draft<'a> {
     /// When each step is expected to end.
     end_seconds: Vec<f64>,
     /// When each drive is expected to have done its copies.
-    idle_seconds: Vec<f64>,
+    idle_seconds: IndexVec<DriveIndex, f64>,
     /// For each drive, whether the plan has begun to rearrange the homes on it.
-    pub rearranged: Vec<bool>,
+    pub rearranged: IndexVec<DriveIndex, bool>,
 }
 
 impl<'a> Draft<'a> {
@@ -100,8 +101,8 @@ impl<'a> Draft<'a> {
             start_ms: forecast.response_ms(&cluster, &Forecast::default()),
             forecast,
             costs: Vec::new(),
-            idle_seconds: vec![0.0; cluster.drives.len()],
-            rearranged: vec![false; cluster.drives.len()],
+            idle_seconds: cluster.drives.map_indices(|_| 0.0),
+            rearranged: cluster.drives.map_indices(|_| false),
             cluster,
             steps: Vec::new(),
             left,
@@ -202,7 +203,7 @@ impl<'a> Draft<'a> {
         applied: &Applied,
         cost: &CopyCost,
     ) -> Result<(Vec<usize>, f64), Rejection> {
-        let past_cap = |(drive, before): &(usize, Reading)| {
+        let past_cap = |(drive, before): &(DriveIndex, Reading)| {
             let after = &self.cluster.drives[*drive].reading;
             after.free_bytes < before.free_bytes
                 && after.peak_utilization > self.cluster.facts.policy.utilization_cap

@@ -1,6 +1,4 @@
 //! What does not change while a plan is made: the snapshot and the policy, indexed.
-//!
-//! Drives and volumes are positions in the snapshot's lists. Tiers are ranks, fastest first.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -8,6 +6,7 @@ use std::collections::BTreeMap;
 use rustc_hash::FxHashMap;
 
 use super::PlanError;
+use super::index::{DriveIndex, IndexVec, NodeIndex, TierIndex, TypedIndex, VolumeIndex, indexed};
 use super::layout::scaled;
 use super::portion::Portion;
 use crate::clients::Clients;
@@ -35,26 +34,25 @@ pub(super) struct Facts<'a> {
     /// The current interval.
     pub now: usize,
     pub page_bytes: i128,
-    pub drives: Vec<DriveFacts>,
-    pub volumes: Vec<VolumeFacts<'a>>,
+    pub drives: IndexVec<DriveIndex, DriveFacts>,
+    pub volumes: IndexVec<VolumeIndex, VolumeFacts<'a>>,
     /// The drives of each tier.
-    pub tiers: Vec<Vec<usize>>,
+    pub tiers: IndexVec<TierIndex, Vec<DriveIndex>>,
     /// The drives of each node.
-    pub nodes: Vec<Vec<usize>>,
-    /// By node.
-    pub ceilings: Vec<Option<&'a Ceiling>>,
+    pub nodes: IndexVec<NodeIndex, Vec<DriveIndex>>,
+    pub ceilings: IndexVec<NodeIndex, Option<&'a Ceiling>>,
     /// All requests per second, averaged over the period.
     pub requests: f64,
-    tier_seconds: Vec<f64>,
-    drive_positions: FxHashMap<&'a str, usize>,
-    round_trips: FxHashMap<(usize, usize), f64>,
+    tier_seconds: IndexVec<TierIndex, f64>,
+    drive_positions: FxHashMap<&'a str, DriveIndex>,
+    round_trips: FxHashMap<(NodeIndex, NodeIndex), f64>,
     usual_round_trip: f64,
 }
 
 pub(super) struct DriveFacts {
     pub speed: Speed,
-    pub node: usize,
-    pub tier: usize,
+    pub node: NodeIndex,
+    pub tier: TierIndex,
     pub foreign: f64,
     /// The service time of a small random request.
     pub request_seconds: f64,
@@ -94,9 +92,9 @@ impl<'a> Facts<'a> {
         policy.validate()?;
         snapshot.validate()?;
         let intervals = snapshot.intervals();
-        let mut nodes = FxHashMap::<&str, usize>::default();
+        let mut nodes = FxHashMap::<&str, NodeIndex>::default();
         let drives = snapshot.drives.iter().map(|drive| {
-            let next = nodes.len();
+            let next = NodeIndex::new(nodes.len());
             DriveFacts::new(drive, *nodes.entry(&drive.node).or_insert(next), snapshot)
         });
         let mut facts = Self {
@@ -108,13 +106,13 @@ impl<'a> Facts<'a> {
                 as usize,
             page_bytes: snapshot.page_bytes.bytes().into(),
             drives: drives.collect(),
-            volumes: Vec::new(),
-            tiers: Vec::new(),
-            nodes: vec![Vec::new(); nodes.len()],
-            ceilings: vec![None; nodes.len()],
+            volumes: IndexVec::new(),
+            tiers: IndexVec::new(),
+            nodes: nodes.iter().map(|_| Vec::new()).collect(),
+            ceilings: nodes.iter().map(|_| None).collect(),
             requests: 0.0,
-            tier_seconds: Vec::new(),
-            drive_positions: snapshot.drives.iter().map(|d| d.name.as_str()).zip(0..).collect(),
+            tier_seconds: IndexVec::new(),
+            drive_positions: indexed(&snapshot.drives).map(|(at, it)| (&*it.name, at)).collect(),
             round_trips: FxHashMap::default(),
             usual_round_trip: 0.0,
         };
@@ -126,8 +124,8 @@ impl<'a> Facts<'a> {
     }
 
     fn rank_tiers(&mut self) {
-        let mut members = FxHashMap::<&str, Vec<usize>>::default();
-        for (position, drive) in self.snapshot.drives.iter().enumerate() {
+        let mut members = FxHashMap::<&str, Vec<DriveIndex>>::default();
+        for (position, drive) in indexed(&self.snapshot.drives) {
             members.entry(&drive.tier).or_default().push(position);
         }
         let mut tiers: Vec<_> = members
@@ -138,15 +136,15 @@ impl<'a> Facts<'a> {
             })
             .collect();
         tiers.sort_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(b.1)));
-        for (rank, (seconds, _, drives)) in tiers.into_iter().enumerate() {
+        for (rank, (seconds, _, drives)) in indexed(tiers) {
             drives.iter().for_each(|&drive| self.drives[drive].tier = rank);
             self.tiers.push(drives);
             self.tier_seconds.push(seconds);
         }
     }
 
-    fn read_nodes(&mut self, nodes: &FxHashMap<&str, usize>) {
-        for (position, drive) in self.drives.iter().enumerate() {
+    fn read_nodes(&mut self, nodes: &FxHashMap<&str, NodeIndex>) {
+        for (position, drive) in self.drives.indexed() {
             self.nodes[drive.node].push(position);
         }
         let links = &self.snapshot.links;
@@ -210,7 +208,7 @@ impl<'a> Facts<'a> {
 
     /// Picks the closed loops with the most requests outstanding.
     fn read_clients(&mut self) {
-        let volumes = self.snapshot.volumes.iter().enumerate();
+        let volumes = indexed::<VolumeIndex, _>(&self.snapshot.volumes);
         let mut loops =
             Vec::from_iter(volumes.filter_map(|(at, it)| Some((at, it.clients.as_ref()?))));
         let outstanding = |it: &Clients| it.depth - it.think_seconds * it.load.requests();
@@ -232,7 +230,7 @@ impl<'a> Facts<'a> {
         };
         let scale =
             (total(&|volume| volume.load[self.now]) / total(&|volume| volume.heat)).max(1.0);
-        for volume in &mut self.volumes {
+        for volume in self.volumes.iter_mut() {
             let forecast = volume.load[self.now];
             if self.policy.tiering == Tiering::Adaptive && volume.heat.requests() > 0.0 {
                 let load = volume.heat * scale;
@@ -266,29 +264,34 @@ impl<'a> Facts<'a> {
     }
 
     #[inline]
-    pub fn visit(&self, volume: usize, page: PageIndex) -> Option<&'a Visit> {
+    pub fn visit(&self, volume: VolumeIndex, page: PageIndex) -> Option<&'a Visit> {
         self.volumes[volume].visits.get(&page).copied()
     }
 
-    /// The position of a drive that validation has shown to exist.
-    pub fn drive(&self, name: &str) -> usize {
+    /// Every tier but the slowest, fastest first.
+    pub fn fast_tiers(&self) -> impl Iterator<Item = TierIndex> {
+        self.tiers.indices().take(self.tiers.len().saturating_sub(1))
+    }
+
+    /// The index of a drive that validation has shown to exist.
+    pub fn drive(&self, name: &str) -> DriveIndex {
         self.drive_positions[name]
     }
 
-    pub fn find_drive(&self, name: &str) -> Result<usize, PlanError> {
+    pub fn find_drive(&self, name: &str) -> Result<DriveIndex, PlanError> {
         self.drive_positions.get(name).copied().ok_or_else(|| PlanError::NoDrive(name.to_owned()))
     }
 
-    pub fn drive_name(&self, drive: usize) -> &'a str {
+    pub fn drive_name(&self, drive: DriveIndex) -> &'a str {
         &self.snapshot.drives[drive].name
     }
 
-    pub fn volume_name(&self, volume: usize) -> &'a str {
+    pub fn volume_name(&self, volume: VolumeIndex) -> &'a str {
         &self.snapshot.volumes[volume].name
     }
 
     /// What the network adds to a request between the nodes of two drives.
-    pub fn round_trip_seconds(&self, from: usize, to: usize) -> f64 {
+    pub fn round_trip_seconds(&self, from: DriveIndex, to: DriveIndex) -> f64 {
         match (self.drives[from].node, self.drives[to].node) {
             (a, b) if a == b => 0.0,
             pair => self.round_trips.get(&pair).copied().unwrap_or(self.usual_round_trip),
@@ -296,13 +299,13 @@ impl<'a> Facts<'a> {
     }
 
     /// Whether `drive` is better spent on the hot pages of volumes that live on `slower`.
-    pub fn is_for_hot_pages(&self, drive: usize, slower: usize) -> bool {
-        let seconds = |drive: usize| self.tier_seconds[self.drives[drive].tier];
+    pub fn is_for_hot_pages(&self, drive: DriveIndex, slower: DriveIndex) -> bool {
+        let seconds = |drive: DriveIndex| self.tier_seconds[self.drives[drive].tier];
         self.policy.tiering != Tiering::None && seconds(drive) * FAST_TIER_RATIO < seconds(slower)
     }
 
     /// Why a drive can take nothing of a volume with these allowed tiers.
-    pub fn refusal(&self, drive: usize, allowed_tiers: &[String]) -> Option<Rejection> {
+    pub fn refusal(&self, drive: DriveIndex, allowed_tiers: &[String]) -> Option<Rejection> {
         let drive = &self.snapshot.drives[drive];
         if !drive.online {
             Some(Rejection::Offline)
@@ -318,9 +321,9 @@ impl<'a> Facts<'a> {
     /// What a share of a volume's load asks of a drive in each interval.
     pub fn demands(
         &self,
-        volume: usize,
+        volume: VolumeIndex,
         share: &Load,
-        drive: usize,
+        drive: DriveIndex,
     ) -> impl Iterator<Item = Demand> {
         let (volume, speed) = (&self.volumes[volume], &self.drives[drive].speed);
         let share = *share * volume.hidden;
@@ -329,7 +332,7 @@ impl<'a> Facts<'a> {
 }
 
 impl DriveFacts {
-    fn new(drive: &Drive, node: usize, snapshot: &Snapshot) -> Self {
+    fn new(drive: &Drive, node: NodeIndex, snapshot: &Snapshot) -> Self {
         let small = Load {
             reads: 0.5,
             writes: 0.5,
@@ -348,7 +351,7 @@ impl DriveFacts {
         Self {
             speed,
             node,
-            tier: 0,
+            tier: TierIndex::default(),
             foreign: drive.foreign_utilization,
             request_seconds,
             spare_bytes,

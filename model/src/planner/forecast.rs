@@ -9,9 +9,12 @@
 //! be to keep the drive within its capacity. A change is solved for the drives that it touches,
 //! and for the other drives of their closed-loop volumes.
 
+use std::hash::Hash;
+
 use rustc_hash::FxHashMap;
 
 use super::cluster::{Applied, Cluster};
+use super::index::{DriveIndex, VolumeIndex};
 use super::layout::scaled;
 use crate::load::Load;
 use crate::queueing::Demand;
@@ -25,9 +28,9 @@ const MAX_SWEEPS: usize = 40;
 /// What closed loops change about a cluster's objective. It is empty if there are none.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Forecast {
-    drives: FxHashMap<usize, DriveForecast>,
+    drives: FxHashMap<DriveIndex, DriveForecast>,
     /// For each closed-loop volume.
-    volumes: FxHashMap<usize, Flow>,
+    volumes: FxHashMap<VolumeIndex, Flow>,
 }
 
 /// Averages over the period.
@@ -141,7 +144,7 @@ impl Network {
 
 impl Forecast {
     pub fn new(cluster: &Cluster) -> Self {
-        let volumes = (0..cluster.layouts.len()).filter(|&v| is_closed(cluster, v));
+        let volumes = cluster.layouts.indices().filter(|&v| is_closed(cluster, v));
         let pieces = volumes.flat_map(|volume| &cluster.layouts[volume].pieces);
         Self::default().solve(cluster, pieces.map(|piece| piece.drive).collect())
     }
@@ -189,13 +192,13 @@ impl Forecast {
     }
 
     /// The mean response of a drive's own requests, if a closed loop has used the drive.
-    pub fn drive_ms(&self, drive: usize) -> Option<f64> {
+    pub fn drive_ms(&self, drive: DriveIndex) -> Option<f64> {
         let Flow { outstanding, requests } = self.drives.get(&drive)?.all;
         Some(if requests > 1e-9 { 1e3 * outstanding / requests } else { 0.0 })
     }
 
     /// Solves these drives, and takes every other drive's wait from `self`.
-    fn solve(&self, cluster: &Cluster, mut drives: Vec<usize>) -> Self {
+    fn solve(&self, cluster: &Cluster, mut drives: Vec<DriveIndex>) -> Self {
         drives.sort_unstable();
         drives.dedup();
         let mut volumes: Vec<_> = drives.iter().flat_map(|&d| closed_volumes(cluster, d)).collect();
@@ -235,12 +238,12 @@ impl Forecast {
     fn network(
         &self,
         cluster: &Cluster,
-        drives: &[usize],
-        volumes: &[usize],
+        drives: &[DriveIndex],
+        volumes: &[VolumeIndex],
         interval: usize,
     ) -> Network {
         let facts = cluster.facts;
-        let station = |&drive: &usize| {
+        let station = |&drive: &DriveIndex| {
             (cluster.drives[drive].demand[interval], facts.drives[drive].foreign, Vec::new())
         };
         let mut network =
@@ -289,15 +292,15 @@ impl Forecast {
 }
 
 /// The entries of `new`, and those of `old` that it does not replace.
-fn revised<'a, T>(
-    old: &'a FxHashMap<usize, T>,
-    new: &'a FxHashMap<usize, T>,
-) -> impl Iterator<Item = (&'a usize, &'a T)> {
+fn revised<'a, K: Eq + Hash, T>(
+    old: &'a FxHashMap<K, T>,
+    new: &'a FxHashMap<K, T>,
+) -> impl Iterator<Item = (&'a K, &'a T)> {
     old.iter().filter(|(key, _)| !new.contains_key(key)).chain(new)
 }
 
 /// What a volume's clients ask for now. Nothing, unless they are a closed loop.
-fn client_load(cluster: &Cluster, volume: usize) -> Load {
+fn client_load(cluster: &Cluster, volume: VolumeIndex) -> Load {
     let facts = cluster.facts;
     match facts.volumes[volume].clients {
         Some(clients) if clients.load.requests() > 0.0 => clients.load,
@@ -306,10 +309,13 @@ fn client_load(cluster: &Cluster, volume: usize) -> Load {
     }
 }
 
-fn is_closed(cluster: &Cluster, volume: usize) -> bool {
+fn is_closed(cluster: &Cluster, volume: VolumeIndex) -> bool {
     client_load(cluster, volume).requests() > 0.0
 }
 
-fn closed_volumes<'a>(cluster: &'a Cluster, drive: usize) -> impl Iterator<Item = usize> + 'a {
+fn closed_volumes<'a>(
+    cluster: &'a Cluster,
+    drive: DriveIndex,
+) -> impl Iterator<Item = VolumeIndex> + 'a {
     cluster.drives[drive].volumes.iter().copied().filter(|&volume| is_closed(cluster, volume))
 }

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::facts::Facts;
+use super::index::{DriveIndex, NodeIndex, VolumeIndex};
 use super::portion::Portion;
 use crate::ids::PageIndex;
 use crate::load::Load;
@@ -56,7 +57,7 @@ pub(super) fn share_of(part: &Load, heat: &Load) -> Load {
 /// The part of a volume that is on one drive.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) struct Piece {
-    pub drive: usize,
+    pub drive: DriveIndex,
     /// Room that is kept for the volume to grow into.
     pub reserve_bytes: i128,
     pub share: Load,
@@ -80,8 +81,8 @@ pub(super) struct Layout {
 }
 
 impl Layout {
-    /// The layout of `volume`, which is the snapshot's volume at `position` or a later state of it.
-    pub fn of(facts: &Facts, position: usize, volume: &Volume) -> Self {
+    /// The layout of `volume`, which is the snapshot's volume at `index` or a later state of it.
+    pub fn of(facts: &Facts, index: VolumeIndex, volume: &Volume) -> Self {
         let stripes = volume.home.len();
         let unallocated =
             volume.size_bytes.saturating_sub(volume.allocated_bytes.unwrap_or(u64::MAX));
@@ -97,7 +98,7 @@ impl Layout {
         });
         let mut layout = Self { pieces: pieces.collect(), stripes };
 
-        let present = &facts.volumes[position].present;
+        let present = &facts.volumes[index].present;
         for (page, &portion) in present {
             layout.pieces[page.0 as usize % stripes].present += portion;
         }
@@ -118,7 +119,7 @@ impl Layout {
                 layout.pieces[away].balance_bytes += group.pages.len() as i128 * facts.page_bytes;
             }
         }
-        let heat = &facts.volumes[position].heat;
+        let heat = &facts.volumes[index].heat;
         for (position, piece) in layout.pieces.iter_mut().enumerate() {
             piece.share = if heat.requests() == 0.0 && position < stripes {
                 WHOLE * (stripes as f64).recip()
@@ -134,32 +135,32 @@ impl Layout {
     }
 
     /// The first drive of the home, whose node owns the volume.
-    pub fn owner(&self) -> usize {
+    pub fn owner(&self) -> DriveIndex {
         self.pieces[0].drive
     }
 
     /// The drive of the home on which a page belongs.
-    pub fn home_of(&self, page: PageIndex) -> usize {
+    pub fn home_of(&self, page: PageIndex) -> DriveIndex {
         self.pieces[page.0 as usize % self.stripes].drive
     }
 
-    pub fn position(&self, drive: usize) -> Option<usize> {
+    pub fn position(&self, drive: DriveIndex) -> Option<usize> {
         self.pieces.iter().position(|piece| piece.drive == drive)
     }
 
-    pub fn is_home(&self, drive: usize) -> bool {
+    pub fn is_home(&self, drive: DriveIndex) -> bool {
         self.home().iter().any(|piece| piece.drive == drive)
     }
 
     /// Whether the volume has its home or any page on a node.
-    pub fn depends_on(&self, facts: &Facts, node: usize) -> bool {
+    pub fn depends_on(&self, facts: &Facts, node: NodeIndex) -> bool {
         self.pieces.iter().any(|piece| facts.drives[piece.drive].node == node)
     }
 
     /// A drive for each node that this layout depends on and `earlier` did not. Nodes that only
     /// take the place of others are left out.
-    pub fn added_nodes(&self, facts: &Facts, earlier: &Self) -> Vec<usize> {
-        let nodes = |layout: &Self| -> BTreeMap<usize, usize> {
+    pub fn added_nodes(&self, facts: &Facts, earlier: &Self) -> Vec<DriveIndex> {
+        let nodes = |layout: &Self| -> BTreeMap<NodeIndex, DriveIndex> {
             layout
                 .pieces
                 .iter()
@@ -175,7 +176,7 @@ impl Layout {
         self.home().iter().map(|piece| facts.drive_name(piece.drive).to_owned()).collect()
     }
 
-    fn position_or_new(&mut self, drive: usize) -> usize {
+    fn position_or_new(&mut self, drive: DriveIndex) -> usize {
         self.position(drive).unwrap_or_else(|| {
             self.pieces.push(Piece {
                 drive,
@@ -189,7 +190,7 @@ impl Layout {
     }
 
     /// Moves a stripe to a drive outside the home. Pages that are there already join it.
-    pub fn move_stripe(&mut self, stripe: usize, to: usize) {
+    pub fn move_stripe(&mut self, stripe: usize, to: DriveIndex) {
         if let Some(away) = self.position(to).filter(|&position| position >= self.stripes) {
             let away = self.pieces.swap_remove(away);
             self.pieces[stripe].balance_bytes += away.balance_bytes;
@@ -202,8 +203,8 @@ impl Layout {
     /// Moves a page of `bytes` that takes `share` of the volume's load, and `present` of its clients'.
     pub fn move_page(
         &mut self,
-        from: usize,
-        to: usize,
+        from: DriveIndex,
+        to: DriveIndex,
         share: Load,
         present: Portion,
         bytes: i128,
@@ -222,7 +223,7 @@ impl Layout {
     }
 
     /// The bytes on each drive that `other` does not have in the same place.
-    pub fn bytes_beyond(&self, other: &Self) -> impl Iterator<Item = (usize, i128)> {
+    pub fn bytes_beyond(&self, other: &Self) -> impl Iterator<Item = (DriveIndex, i128)> {
         self.pieces.iter().enumerate().filter_map(move |(position, piece)| {
             // A drive that stays in the home as another stripe holds other pages.
             let same_pages = |&there: &usize| {
@@ -247,13 +248,13 @@ impl Layout {
     }
 
     /// What the further nodes of this layout cost, against `earlier`, in terms of the objective.
-    pub fn node_charge(&self, facts: &Facts, volume: usize, earlier: &Self) -> f64 {
+    pub fn node_charge(&self, facts: &Facts, volume: VolumeIndex, earlier: &Self) -> f64 {
         let nodes = self.added_nodes(facts, earlier).len() as f64;
         nodes * NODE_CHARGE * earlier.service_seconds(facts, &facts.volumes[volume].mean)
     }
 
     /// The mean number of the volume's requests that are on the network.
-    pub fn on_network(&self, facts: &Facts, volume: usize) -> f64 {
+    pub fn on_network(&self, facts: &Facts, volume: VolumeIndex) -> f64 {
         self.on_network_with(facts, volume, |_, piece| piece.drive)
     }
 
@@ -261,8 +262,8 @@ impl Layout {
     pub fn on_network_with(
         &self,
         facts: &Facts,
-        volume: usize,
-        place: impl Fn(usize, &Piece) -> usize,
+        volume: VolumeIndex,
+        place: impl Fn(usize, &Piece) -> DriveIndex,
     ) -> f64 {
         let (volume, owner) = (&facts.volumes[volume], place(0, &self.pieces[0]));
         let remote = self.pieces.iter().enumerate().skip(1).map(|(position, piece)| {

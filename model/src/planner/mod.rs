@@ -12,6 +12,7 @@ mod cost;
 mod draft;
 mod facts;
 mod forecast;
+mod index;
 mod layout;
 mod new_home;
 mod noise;
@@ -147,8 +148,8 @@ fn why_empty(draft: &Draft, best: Option<&Rejected>) -> String {
             best.why()
         ),
     };
-    let peaks = draft.cluster.drives.iter().map(|drive| drive.reading.peak_utilization);
-    if let Some((drive, peak)) = peaks.enumerate().max_by(|a, b| a.1.total_cmp(&b.1))
+    let peaks = draft.cluster.drives.indexed().map(|(at, it)| (at, it.reading.peak_utilization));
+    if let Some((drive, peak)) = peaks.max_by(|a, b| a.1.total_cmp(&b.1))
         && peak >= 1.0
     {
         let (name, percent) = (facts.drive_name(drive), 100.0 * peak);

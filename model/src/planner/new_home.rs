@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use super::PlanError;
 use super::cluster::Cluster;
 use super::facts::{DriveFacts, Facts};
+use super::index::{DriveIndex, NodeIndex};
 use crate::load::Load;
 use crate::plan::{Purpose, Rejection};
 use crate::policy::Policy;
@@ -75,7 +76,7 @@ pub fn choose_home(
         let tiers = &volume.allowed_tiers;
         !drive.volatile && (tiers.is_empty() || tiers.contains(&drive.tier))
     });
-    let refusal = |drive: usize| {
+    let refusal = |drive: DriveIndex| {
         let volatile = has_durable && facts.backing(drive) == Backing::Memory;
         let full = cluster.drives[drive].reading.free_bytes < facts.page_bytes;
         let loaded = cluster.is_past_ceiling(facts.drives[drive].node);
@@ -84,11 +85,12 @@ pub fn choose_home(
             .or(full.then_some(Rejection::NoRoom))
             .or(loaded.then_some(Rejection::NodeCeiling))
     };
-    let open: Vec<usize> = (0..facts.drives.len()).filter(|&d| refusal(d).is_none()).collect();
-    let by_slowness = |&&drive: &&usize| (Reverse(facts.backing(drive)), facts.drives[drive].tier);
+    let open: Vec<DriveIndex> = facts.drives.indices().filter(|&d| refusal(d).is_none()).collect();
+    let by_slowness =
+        |&&drive: &&DriveIndex| (Reverse(facts.backing(drive)), facts.drives[drive].tier);
     let Some(&slowest) = open.iter().max_by_key(by_slowness) else {
         // A drive of an allowed tier has the more telling reason, and a full one the most.
-        let reasons = (0..facts.drives.len()).filter_map(refusal);
+        let reasons = facts.drives.indices().filter_map(refusal);
         let reason = reasons.min_by_key(|&why| {
             (why == Rejection::TierNotAllowed, why == Rejection::Volatile, why != Rejection::NoRoom)
         });
@@ -105,19 +107,18 @@ pub fn choose_home(
     let (typical, stripes) = (typical_load(&facts), volume.stripes.max(1));
     let reserve_bytes =
         (volume.size_bytes as f64 * policy.growth_reserve) as i128 / stripes as i128;
-    let unprovisioned: Vec<i128> =
-        (0..facts.drives.len()).map(|drive| cluster.unprovisioned_bytes(drive)).collect();
+    let unprovisioned = facts.drives.map_indices(|drive| cluster.unprovisioned_bytes(drive));
     // A full home overflows to the other drives of its node, so their room is pooled.
-    let mut node_bytes = BTreeMap::<usize, i128>::new();
+    let mut node_bytes = BTreeMap::<NodeIndex, i128>::new();
     for drive in
-        (0..facts.drives.len()).filter(|&d| matches!(refusal(d), None | Some(Rejection::NoRoom)))
+        facts.drives.indices().filter(|&d| matches!(refusal(d), None | Some(Rejection::NoRoom)))
     {
         *node_bytes.entry(facts.drives[drive].node).or_default() += unprovisioned[drive];
     }
     let share_bytes = facts.share_bytes(volume.size_bytes.into(), stripes);
     let node_share_bytes =
         share_bytes * if volume.locality == Locality::Node { stripes as i128 } else { 1 };
-    let class = |drive: usize| Class {
+    let class = |drive: DriveIndex| Class {
         backing: facts.backing(drive),
         overcommits_node: node_bytes[&facts.drives[drive].node] < node_share_bytes,
         lack_bytes: (reserve_bytes - cluster.drives[drive].reading.room_bytes).max(0),
@@ -127,7 +128,7 @@ pub fn choose_home(
         is_saturated: snapshot.drives[drive].saturated,
     };
     // The fraction of a drive that would be left unprovisioned.
-    let left = |drive: usize| {
+    let left = |drive: DriveIndex| {
         (unprovisioned[drive] - share_bytes) as f64 / snapshot.drives[drive].capacity_bytes as f64
     };
     let rank = |drive| (class(drive), added_outstanding(&cluster, drive, &typical), drive);
@@ -139,11 +140,11 @@ pub fn choose_home(
     }
 
     // Each tier, or each tier of each node, offers its best drives.
-    let group = |drive: usize| {
+    let group = |drive: DriveIndex| {
         let DriveFacts { tier, node, .. } = facts.drives[drive];
         (tier, (volume.locality == Locality::Node).then_some(node))
     };
-    let (mut gathered, mut offers) = (BTreeMap::<_, Vec<usize>>::new(), Vec::new());
+    let (mut gathered, mut offers) = (BTreeMap::<_, Vec<DriveIndex>>::new(), Vec::new());
     for (worst, _, drive) in ranked {
         let home = gathered.entry(group(drive)).or_default();
         home.push(drive);
@@ -157,7 +158,7 @@ pub fn choose_home(
     if let Some((_, home)) = offers.into_iter().min_by_key(|(rank, _)| *rank) {
         return Ok(home.into_iter().map(|drive| facts.drive_name(drive).to_owned()).collect());
     }
-    for full in (0..facts.drives.len()).filter(|&d| refusal(d) == Some(Rejection::NoRoom)) {
+    for full in facts.drives.indices().filter(|&d| refusal(d) == Some(Rejection::NoRoom)) {
         gathered.entry(group(full)).or_default().push(full);
     }
     Err(match gathered.values().map(Vec::len).max().unwrap_or(0) {
@@ -180,7 +181,7 @@ fn typical_load(facts: &Facts) -> Vec<Load> {
     (0..facts.intervals).map(mean).collect()
 }
 
-fn added_outstanding(cluster: &Cluster, drive: usize, typical: &[Load]) -> f64 {
+fn added_outstanding(cluster: &Cluster, drive: DriveIndex, typical: &[Load]) -> f64 {
     let (facts, state) = (cluster.facts, &cluster.drives[drive]);
     // Volumes that are still silent count as typical too, or a batch would land on one drive.
     let silent = state.volumes.iter().filter(|&&v| facts.volumes[v].mean.requests() == 0.0).count();

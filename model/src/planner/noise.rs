@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 
 use super::cluster::{Applied, Cluster, ROUNDING};
 use super::facts::Facts;
+use super::index::{DriveIndex, VolumeIndex};
 use crate::load::Load;
 use crate::queueing::Demand;
 
@@ -80,12 +81,12 @@ pub(super) enum Doubt {
 }
 
 /// Which volumes load some drives, and by how much.
-pub(super) struct Tenants(Vec<(usize, Vec<(usize, Load)>)>);
+pub(super) struct Tenants(Vec<(DriveIndex, Vec<(VolumeIndex, Load)>)>);
 
 impl Tenants {
-    pub fn of(cluster: &Cluster, drives: impl IntoIterator<Item = usize>) -> Self {
-        let tenants = |drive: usize| {
-            let share = |&volume: &usize| {
+    pub fn of(cluster: &Cluster, drives: impl IntoIterator<Item = DriveIndex>) -> Self {
+        let tenants = |drive: DriveIndex| {
+            let share = |&volume: &VolumeIndex| {
                 let layout = &cluster.layouts[volume];
                 Some((volume, layout.pieces[layout.position(drive)?].share))
             };
@@ -96,9 +97,9 @@ impl Tenants {
 
     fn demand(
         facts: &Facts,
-        drive: usize,
-        tenants: &[(usize, Load)],
-        scale: impl Fn(usize) -> f64,
+        drive: DriveIndex,
+        tenants: &[(VolumeIndex, Load)],
+        scale: impl Fn(VolumeIndex) -> f64,
     ) -> Vec<Demand> {
         let mut sums = vec![Demand::default(); facts.intervals];
         for (volume, share) in tenants {
@@ -110,8 +111,8 @@ impl Tenants {
     }
 
     /// The drives' part of the objective, with each volume's load scaled.
-    fn outstanding(&self, facts: &Facts, scale: impl Fn(usize) -> f64) -> f64 {
-        let on_drive = |(drive, tenants): &(usize, Vec<_>)| {
+    fn outstanding(&self, facts: &Facts, scale: impl Fn(VolumeIndex) -> f64) -> f64 {
+        let on_drive = |(drive, tenants): &(DriveIndex, Vec<_>)| {
             let demand = Self::demand(facts, *drive, tenants, &scale);
             demand.iter().map(|d| d.in_system(facts.drives[*drive].foreign)).sum::<f64>()
         };
@@ -124,7 +125,7 @@ impl Tenants {
         facts: &Facts,
         measure: Measure,
         sign: f64,
-        slopes: &mut BTreeMap<usize, f64>,
+        slopes: &mut BTreeMap<VolumeIndex, f64>,
     ) {
         const NUDGE: f64 = 1e-3;
         for (drive, tenants) in &self.0 {
@@ -159,7 +160,7 @@ pub(super) fn is_assured(
     least: impl Fn(f64) -> f64,
 ) -> bool {
     let outstanding =
-        |scale: &dyn Fn(usize) -> f64| [before, after].map(|t| t.outstanding(facts, scale));
+        |scale: &dyn Fn(VolumeIndex) -> f64| [before, after].map(|t| t.outstanding(facts, scale));
     let pushed = MEASURES.map(|measure| {
         let mut slopes = BTreeMap::new();
         before.add_slopes(facts, measure, 1.0, &mut slopes);
@@ -189,8 +190,8 @@ pub(super) fn is_assured_between(before: &Cluster, after: &Cluster, least: f64) 
 }
 
 /// The drives whose load differs between two states of a cluster.
-fn changed_drives(before: &Cluster, after: &Cluster) -> impl Iterator<Item = usize> {
-    (0..before.drives.len()).filter(move |&drive| {
+fn changed_drives(before: &Cluster, after: &Cluster) -> impl Iterator<Item = DriveIndex> {
+    before.drives.indices().filter(move |&drive| {
         let [was, is] = [before, after].map(|cluster| cluster.drives[drive].reading.outstanding);
         (was - is).abs() > was * ROUNDING
     })
@@ -199,7 +200,7 @@ fn changed_drives(before: &Cluster, after: &Cluster) -> impl Iterator<Item = usi
 /// Whether going from one state to another adds load only to drives that stay calm. Nearer to
 /// overload the objective is so steep that a search always finds a placement that fits the noise.
 pub(super) fn loads_only_calm_drives(before: &Cluster, after: &Cluster) -> bool {
-    before.drives.iter().zip(&after.drives).all(|(was, is)| {
+    before.drives.iter().zip(after.drives.iter()).all(|(was, is)| {
         is.reading.peak_utilization
             <= (was.reading.peak_utilization + ROUNDING).max(CALM_UTILIZATION)
     })

@@ -4,6 +4,7 @@
 
 use super::cluster::Cluster;
 use super::facts::Facts;
+use super::index::{DriveIndex, VolumeIndex};
 
 impl Facts<'_> {
     /// The most whole pages, in bytes, that one of `stripes` stripes gets of `bytes`.
@@ -13,7 +14,7 @@ impl Facts<'_> {
     }
 
     /// What a volume may yet write to each drive of a home of `stripes` drives.
-    pub fn unwritten_bytes(&self, volume: usize, stripes: usize) -> i128 {
+    pub fn unwritten_bytes(&self, volume: VolumeIndex, stripes: usize) -> i128 {
         let volume = &self.snapshot.volumes[volume];
         match volume.allocated_bytes {
             Some(allocated) if allocated < volume.size_bytes => {
@@ -27,7 +28,7 @@ impl Facts<'_> {
 impl Cluster<'_> {
     /// What is free on a drive once its volumes are written in full. Negative if it is
     /// overcommitted.
-    pub fn unprovisioned_bytes(&self, drive: usize) -> i128 {
+    pub fn unprovisioned_bytes(&self, drive: DriveIndex) -> i128 {
         let state = &self.drives[drive];
         let homed = state.volumes.iter().filter(|&&volume| self.layouts[volume].is_home(drive));
         let unwritten = |&volume| self.facts.unwritten_bytes(volume, self.layouts[volume].stripes);

@@ -2,6 +2,7 @@
 
 use super::draft::Limits;
 use super::facts::Facts;
+use super::index::VolumeIndex;
 use crate::plan::Rejection;
 
 /// Copy windows open on whole minutes, and repeat daily.
@@ -9,7 +10,7 @@ const DAY_MINUTES: u64 = 24 * 60;
 
 impl Facts<'_> {
     /// How much longer `reason` holds a volume. `None` if it does not hold, or has no known end.
-    pub fn wait_seconds(&self, volume: usize, reason: Rejection) -> Option<f64> {
+    pub fn wait_seconds(&self, volume: VolumeIndex, reason: Rejection) -> Option<f64> {
         let volume = &self.snapshot.volumes[volume];
         match reason {
             Rejection::Unmeasured => {

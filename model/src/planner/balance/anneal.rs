@@ -8,6 +8,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::exchange::{Exchange, Part};
 use crate::planner::cluster::{Cluster, Space};
+use crate::planner::index::{DriveIndex, TypedIndex};
 use crate::planner::noise::PREDICTION_ERROR;
 
 /// With more movable stripes than this, the trials would be spread too thin to beat a descent.
@@ -30,13 +31,15 @@ const END_TEMPERATURE: f64 = 0.002;
 const LEAST_TOLL: f64 = 0.001;
 
 /// The drive that each movable part should end on.
-pub(super) type Goal = Vec<(Part, usize)>;
+pub(super) type Goal = Vec<(Part, DriveIndex)>;
 
 /// The best placement found from `from`, counting the cost of getting there from `origin`.
 pub(super) fn search(origin: &Cluster, from: &Cluster) -> Option<Goal> {
     let facts = origin.facts;
     let drives = origin.drives.len();
-    let parts: Vec<Part> = (0..drives)
+    let parts: Vec<Part> = origin
+        .drives
+        .indices()
         .flat_map(|d| Part::all_on(origin, d))
         .filter(|p| p.hold(origin).is_none())
         .collect();
@@ -79,7 +82,7 @@ struct Walk<'w, 'a> {
 
 impl Walk<'_, '_> {
     /// What it costs for a part to end on a drive, in the objective's unit.
-    fn toll(&self, part: Part, drive: usize) -> f64 {
+    fn toll(&self, part: Part, drive: DriveIndex) -> f64 {
         let facts = self.origin.facts;
         if drive == part.drive(self.origin) {
             0.0
@@ -125,7 +128,8 @@ impl Walk<'_, '_> {
     fn draw(&self, rng: &mut Xoshiro256PlusPlus) -> Option<Exchange> {
         let part = self.parts[rng.random_range(0..self.parts.len())];
         let exchange = if rng.random_ratio(1, 3) {
-            Exchange { part, to: rng.random_range(0..self.cluster.drives.len()), partner: None }
+            let to = DriveIndex::new(rng.random_range(0..self.cluster.drives.len()));
+            Exchange { part, to, partner: None }
         } else {
             let partner = self.parts[rng.random_range(0..self.parts.len())];
             Exchange { part, to: partner.drive(&self.cluster), partner: Some(partner) }

@@ -5,6 +5,7 @@ use crate::plan::{Rejection, StepKind, Work};
 use crate::planner::cluster::{Change, Cluster, Space};
 use crate::planner::cost::{self, Direction};
 use crate::planner::draft::Proposal;
+use crate::planner::index::{DriveIndex, VolumeIndex};
 use crate::planner::layout::Piece;
 use crate::queueing::{Speed, mm1_requests};
 use crate::snapshot::Locality;
@@ -12,13 +13,13 @@ use crate::snapshot::Locality;
 /// A piece of a volume's layout. For a home of one drive, position 0 is the whole home.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::planner) struct Part {
-    pub volume: usize,
+    pub volume: VolumeIndex,
     pub position: usize,
 }
 
 impl Part {
     /// The stripes that are on a drive.
-    pub fn all_on(cluster: &Cluster, drive: usize) -> impl Iterator<Item = Self> {
+    pub fn all_on(cluster: &Cluster, drive: DriveIndex) -> impl Iterator<Item = Self> {
         cluster.drives[drive].volumes.iter().filter_map(move |&volume| {
             let position = cluster.layouts[volume].home().iter().position(|p| p.drive == drive)?;
             Some(Self { volume, position })
@@ -29,7 +30,7 @@ impl Part {
         &cluster.layouts[self.volume].pieces[self.position]
     }
 
-    pub fn drive(self, cluster: &Cluster) -> usize {
+    pub fn drive(self, cluster: &Cluster) -> DriveIndex {
         self.piece(cluster).drive
     }
 
@@ -61,7 +62,7 @@ impl Part {
     }
 
     /// Why it may not move to a drive, whatever the room there and whether or not it is held.
-    pub fn refusal(self, cluster: &Cluster, to: usize) -> Option<Rejection> {
+    pub fn refusal(self, cluster: &Cluster, to: DriveIndex) -> Option<Rejection> {
         let facts = cluster.facts;
         let (volume, layout) =
             (&facts.snapshot.volumes[self.volume], &cluster.layouts[self.volume]);
@@ -86,8 +87,8 @@ impl Part {
     }
 
     /// The response time that copying it to a drive would cost hosts.
-    pub fn penalty_seconds(self, cluster: &Cluster, to: usize) -> f64 {
-        let per_byte = |drive: usize, direction| {
+    pub fn penalty_seconds(self, cluster: &Cluster, to: DriveIndex) -> f64 {
+        let per_byte = |drive: DriveIndex, direction| {
             let page =
                 cost::Passage::of(cluster.facts, drive, &cluster.drives[drive].reading, direction);
             page.penalty_seconds / cluster.facts.page_bytes as f64
@@ -101,13 +102,13 @@ impl Part {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(in crate::planner) struct Exchange {
     pub part: Part,
-    pub to: usize,
+    pub to: DriveIndex,
     pub partner: Option<Part>,
 }
 
 impl Exchange {
     /// Each part that moves, with its target.
-    pub fn legs(self, cluster: &Cluster) -> impl Iterator<Item = (Part, usize)> + use<> {
+    pub fn legs(self, cluster: &Cluster) -> impl Iterator<Item = (Part, DriveIndex)> + use<> {
         let from = self.part.drive(cluster);
         [(self.part, self.to)].into_iter().chain(self.partner.map(|partner| (partner, from)))
     }
@@ -134,7 +135,7 @@ impl Exchange {
     /// a pool that is overcommitted as a whole could not be balanced.
     fn overcommits(self, cluster: &Cluster) -> bool {
         let drives = [self.part.drive(cluster), self.to];
-        let keeps_reserve = |&drive: &usize| {
+        let keeps_reserve = |&drive: &DriveIndex| {
             let reading = &cluster.drives[drive].reading;
             reading.room_bytes < reading.free_bytes
         };
@@ -151,7 +152,7 @@ impl Exchange {
     }
 
     fn loads_saturated(self, cluster: &Cluster) -> bool {
-        let saturated = |drive: usize| cluster.facts.snapshot.drives[drive].saturated;
+        let saturated = |drive: DriveIndex| cluster.facts.snapshot.drives[drive].saturated;
         let net =
             || self.part.requests(cluster) - self.partner.map_or(0.0, |p| p.requests(cluster));
         (saturated(self.to) && net() >= 0.0) || (saturated(self.part.drive(cluster)) && net() < 0.0)
@@ -199,7 +200,7 @@ impl Exchange {
 
     /// A drive's part of the objective once it has gained (`sign` 1) or lost (−1) the part, and
     /// the reverse for the partner.
-    fn outstanding_after(self, cluster: &Cluster, drive: usize, sign: f64) -> f64 {
+    fn outstanding_after(self, cluster: &Cluster, drive: DriveIndex, sign: f64) -> f64 {
         let facts = cluster.facts;
         let (sums, foreign) = (cluster.drives[drive].demand.iter(), facts.drives[drive].foreign);
         let share = &self.part.piece(cluster).share;
@@ -211,7 +212,7 @@ impl Exchange {
         let sum: f64 = match facts.drives[drive].speed {
             // The general formula gives the same, at several times the cost.
             Speed::Exponential { seconds } if foreign == 0.0 => {
-                let utilizations = |volume: usize, share: &Load| {
+                let utilizations = |volume: VolumeIndex, share: &Load| {
                     let volume = &facts.volumes[volume];
                     let weight = *share * (sign * seconds * volume.hidden);
                     volume
@@ -247,7 +248,7 @@ impl Exchange {
     }
 
     pub fn change(self, cluster: &Cluster) -> Change {
-        let moved = |(part, to): (Part, usize)| {
+        let moved = |(part, to): (Part, DriveIndex)| {
             let mut layout = cluster.layouts[part.volume].clone();
             layout.move_stripe(part.position, to);
             (part.volume, layout)

@@ -17,6 +17,7 @@ pub(super) use exchange::{Exchange, Part};
 use self::scan::{Scan, Sift};
 use super::cluster::{Cluster, ROUNDING};
 use super::draft::Draft;
+use super::index::DriveIndex;
 use super::noise::{self, DETOUR_GAIN, STARTING_GAIN};
 use crate::plan::{Rejected, Rejection};
 use crate::policy::Strategy;
@@ -80,7 +81,7 @@ fn descend(draft: &mut Draft) -> Vec<Exchange> {
 }
 
 /// The exchanges that the strategy likes, best first.
-fn best_first(cluster: &Cluster, scan: &Scan, pairs: &[(usize, usize)]) -> Vec<Exchange> {
+fn best_first(cluster: &Cluster, scan: &Scan, pairs: &[(DriveIndex, DriveIndex)]) -> Vec<Exchange> {
     let strategy = cluster.facts.policy.strategy;
     let level =
         if strategy == Strategy::EqualUtilization { even_utilization(cluster) } else { 0.0 };
@@ -121,7 +122,7 @@ fn verdict(draft: &mut Draft, exchange: Exchange) -> Result<(), Rejection> {
 
 /// The utilization that every drive would have if load were spread in proportion to speed.
 fn even_utilization(cluster: &Cluster) -> f64 {
-    let drives = cluster.facts.drives.iter().zip(&cluster.drives);
+    let drives = cluster.facts.drives.iter().zip(cluster.drives.iter());
     let known = drives.filter(|(facts, _)| facts.request_seconds > 0.0);
     let (work, speed) = known.fold((0.0, 0.0), |(work, speed), (facts, state)| {
         let rate = facts.request_seconds.recip();
@@ -133,7 +134,7 @@ fn even_utilization(cluster: &Cluster) -> f64 {
 /// How much an exchange lowers the drives' summed squared distance from an even utilization.
 fn evening(cluster: &Cluster, exchange: Exchange, level: f64) -> f64 {
     let facts = cluster.facts;
-    let utilization = |part: Part, drive: usize| {
+    let utilization = |part: Part, drive: DriveIndex| {
         let volume = &facts.volumes[part.volume];
         let load = super::layout::scaled(&volume.mean, &part.piece(cluster).share) * volume.hidden;
         facts.drives[drive].speed.demand(&load).utilization
@@ -173,9 +174,8 @@ fn escape<'a>(draft: &mut Draft<'a>, start: &Draft<'a>) {
             steps.sum()
         };
         let least = if draft.steps.len() > first { DETOUR_GAIN } else { STARTING_GAIN };
-        let layouts = other.cluster.layouts.iter().zip(&draft.cluster.layouts).enumerate();
-        let charge: f64 =
-            layouts.map(|(volume, (is, was))| is.node_charge(facts, volume, was)).sum();
+        let (old, new) = (&draft.cluster.layouts, &other.cluster.layouts);
+        let charge: f64 = new.indexed().map(|(at, it)| it.node_charge(facts, at, &old[at])).sum();
         let gain = (gain - charge) * facts.trust().homes;
         gain * facts.policy.payback_horizon_seconds > (price(&other) - price(draft)).max(0.0)
             && gain > noise::prediction_error_between(&draft.cluster, &other.cluster)

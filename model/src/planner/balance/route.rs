@@ -8,6 +8,7 @@ use super::explain;
 use super::scan::{Scan, Sift, ways};
 use crate::planner::cluster::{Cluster, Space};
 use crate::planner::draft::Draft;
+use crate::planner::index::DriveIndex;
 
 /// The longest chain of steps that may be spent on getting one more part to its goal.
 const MAX_DETOUR_STEPS: usize = 5;
@@ -60,8 +61,8 @@ pub(super) struct DirectStep {
 /// The allowed direct steps. Those that gain come first, and among them those that are final.
 pub(super) fn direct_steps(cluster: &Cluster, goal: &Goal) -> Vec<DirectStep> {
     let pending = || goal.iter().copied().filter(|(part, to)| part.drive(cluster) != *to);
-    let goals: BTreeMap<Part, usize> = pending().collect();
-    let mut leaving = BTreeMap::<usize, Vec<Part>>::new();
+    let goals: BTreeMap<Part, DriveIndex> = pending().collect();
+    let mut leaving = BTreeMap::<DriveIndex, Vec<Part>>::new();
     pending().for_each(|(part, _)| leaving.entry(part.drive(cluster)).or_default().push(part));
     let mut ranked = Vec::new();
     for (part, to) in pending() {

@@ -3,6 +3,7 @@
 
 use super::exchange::{Exchange, Part};
 use crate::planner::cluster::Cluster;
+use crate::planner::index::{DriveIndex, IndexVec};
 
 /// A scan tries every exchange while that comes to at most this many intervals to evaluate.
 const FULL_SCAN_INTERVALS: usize = 1_000_000;
@@ -26,7 +27,7 @@ pub(super) struct Scan {
     /// Every exchange is listed, so a scan that finds nothing is the last.
     pub is_full: bool,
     /// Sources in which a partial scan has found nothing since they last changed.
-    pub spent: Vec<bool>,
+    pub spent: IndexVec<DriveIndex, bool>,
 }
 
 impl Scan {
@@ -35,17 +36,19 @@ impl Scan {
         let exchanges = parts * (parts / 2 + cluster.drives.len()) + cluster.drives.len().pow(2);
         // Each exchange also has a fixed cost, of about four intervals.
         let is_full = exchanges * (cluster.facts.intervals + 4) <= FULL_SCAN_INTERVALS;
-        Self { is_full, spent: vec![false; cluster.drives.len()] }
+        Self { is_full, spent: cluster.drives.map_indices(|_| false) }
     }
 
     /// The pairs of drives to look at. The first of each is the source.
-    pub fn pairs(&self, cluster: &Cluster, sift: Sift) -> Vec<(usize, usize)> {
-        let drives = cluster.drives.len();
+    pub fn pairs(&self, cluster: &Cluster, sift: Sift) -> Vec<(DriveIndex, DriveIndex)> {
+        let drives = || cluster.drives.indices();
         if self.is_full {
-            return (0..drives).flat_map(|a| (a + 1..drives).map(move |b| (a, b))).collect();
+            return drives()
+                .flat_map(|a| drives().filter(move |&b| a < b).map(move |b| (a, b)))
+                .collect();
         }
-        let trouble = |drive: usize| (-cluster.drives[drive].reading.outstanding, drive);
-        let sources = in_order((0..drives).filter(|&d| !self.spent[d]).map(trouble).collect());
+        let trouble = |drive: DriveIndex| (-cluster.drives[drive].reading.outstanding, drive);
+        let sources = in_order(drives().filter(|&d| !self.spent[d]).map(trouble).collect());
         let sources = sources.filter(|&drive| !self.parts(cluster, drive, sift).is_empty());
         let pairs =
             |source| self.targets(cluster, source, sift).into_iter().map(move |to| (source, to));
@@ -53,15 +56,15 @@ impl Scan {
     }
 
     /// The drives on which a request costs least at the times when `source` is in most trouble.
-    pub fn targets(&self, cluster: &Cluster, source: usize, sift: Sift) -> Vec<usize> {
+    pub fn targets(&self, cluster: &Cluster, source: DriveIndex, sift: Sift) -> Vec<DriveIndex> {
         let facts = cluster.facts;
-        let others = (0..cluster.drives.len()).filter(|&drive| drive != source);
+        let others = cluster.drives.indices().filter(|&drive| drive != source);
         if self.is_full {
             return others.collect();
         }
         let trouble: Vec<f64> =
             cluster.drives[source].demand.iter().map(|d| d.in_system(0.0)).collect();
-        let price = |drive: usize| {
+        let price = |drive: DriveIndex| {
             let idle = 1.0 - facts.drives[drive].foreign;
             let weighted = cluster.drives[drive].demand.iter().zip(&trouble);
             let slope: f64 =
@@ -69,7 +72,7 @@ impl Scan {
             (slope * facts.drives[drive].request_seconds, drive)
         };
         let parts = self.parts(cluster, source, sift);
-        let open = |&to: &usize| {
+        let open = |&to: &DriveIndex| {
             sift == Sift::All || parts.iter().any(|p| p.refusal(cluster, to).is_none())
         };
         // The cheapest drives are often full, and a swap may not fit; so some must have room.
@@ -87,7 +90,7 @@ impl Scan {
     }
 
     /// The stripes of a drive to try. Of too many: the busiest, and a spread of the rest.
-    pub fn parts(&self, cluster: &Cluster, drive: usize, sift: Sift) -> Vec<Part> {
+    pub fn parts(&self, cluster: &Cluster, drive: DriveIndex, sift: Sift) -> Vec<Part> {
         let listed = |part: &Part| sift == Sift::All || part.hold(cluster).is_none();
         let mut parts: Vec<Part> = Part::all_on(cluster, drive).filter(listed).collect();
         if self.is_full || parts.len() <= PARTS {
@@ -103,7 +106,7 @@ impl Scan {
     pub fn exchanges(
         &self,
         cluster: &Cluster,
-        (a, b): (usize, usize),
+        (a, b): (DriveIndex, DriveIndex),
         sift: Sift,
     ) -> Vec<Exchange> {
         let (on_a, on_b) = (self.parts(cluster, a, sift), self.parts(cluster, b, sift));
@@ -114,7 +117,11 @@ impl Scan {
 }
 
 /// The ways in which a part can get to a drive: alone, or in trade for one of `partners`.
-pub(super) fn ways(part: Part, to: usize, partners: &[Part]) -> impl Iterator<Item = Exchange> {
+pub(super) fn ways(
+    part: Part,
+    to: DriveIndex,
+    partners: &[Part],
+) -> impl Iterator<Item = Exchange> {
     let partners = partners.iter().filter(move |partner| partner.volume != part.volume);
     [None].into_iter().chain(partners.copied().map(Some)).map(move |partner| Exchange {
         part,
@@ -125,9 +132,10 @@ pub(super) fn ways(part: Part, to: usize, partners: &[Part]) -> impl Iterator<It
 
 /// Drives by rising score. Callers seldom want more than the first few, so the rest are sorted
 /// only when they are reached.
-fn in_order(mut scored: Vec<(f64, usize)>) -> impl Iterator<Item = usize> {
+fn in_order(mut scored: Vec<(f64, DriveIndex)>) -> impl Iterator<Item = DriveIndex> {
     const FIRST: usize = 64;
-    let order = |a: &(f64, usize), b: &(f64, usize)| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1));
+    let order =
+        |a: &(f64, DriveIndex), b: &(f64, DriveIndex)| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1));
     if scored.len() > FIRST {
         scored.select_nth_unstable_by(FIRST, order);
     }

@@ -14,6 +14,7 @@ use super::{explain, route};
 use crate::plan::Rejection;
 use crate::planner::cluster::{Cluster, Space};
 use crate::planner::draft::Draft;
+use crate::planner::index::DriveIndex;
 
 /// A shortcut takes no drive past this utilization, unless the plan starts or ends with the drive
 /// as busy. A second copy harms hosts less than an overload for as long as a copy lasts.
@@ -34,7 +35,7 @@ pub(super) fn take<'a>(draft: &mut Draft<'a>, start: &Draft<'a>, taken: &[Exchan
     loop {
         match replay(start, &route) {
             Ok(mut short) => {
-                short.rearranged = std::mem::take(&mut draft.rearranged);
+                std::mem::swap(&mut short.rearranged, &mut draft.rearranged);
                 *draft = short;
                 return;
             }
@@ -106,7 +107,7 @@ struct Search<'s, 'a> {
     /// How many copies the best route makes beyond one for each part. At first, the plan's own.
     best_recopies: usize,
     /// The fewest such copies with which each placement of the goal's parts has been reached.
-    seen: FxHashMap<Vec<usize>, usize>,
+    seen: FxHashMap<Vec<DriveIndex>, usize>,
     trials: usize,
 }
 
@@ -147,7 +148,7 @@ impl Search<'_, '_> {
         }
     }
 
-    fn may_bear(&self, cluster: &Cluster, drive: usize) -> bool {
+    fn may_bear(&self, cluster: &Cluster, drive: DriveIndex) -> bool {
         let peak = |cluster: &Cluster| cluster.drives[drive].reading.peak_utilization;
         let most = self.ends.into_iter().map(peak).fold(PASSING_UTILIZATION, f64::max);
         peak(cluster) <= most * SAME

@@ -12,6 +12,7 @@ use crate::ids::PageIndex;
 use crate::plan::{Rejection, Work};
 use crate::planner::balance::{Exchange, Part};
 use crate::planner::cluster::Space;
+use crate::planner::index::DriveIndex;
 use crate::planner::tiering::MAX_STEP_PAGES;
 use crate::snapshot::{Locality, MAX_STRIPES};
 
@@ -42,24 +43,26 @@ impl Mover<'_, '_> {
     }
 
     /// Sends the volume's pages on `source` home or, if the home cannot take them, elsewhere.
-    pub(super) fn clear_pages(&mut self, source: usize) -> Result<(), Rejection> {
+    pub(super) fn clear_pages(&mut self, source: DriveIndex) -> Result<(), Rejection> {
         let drive = self.draft.cluster.facts.drive_name(source).to_owned();
         let there = self.volume.pages.iter().filter(|group| group.drive.as_ref() == Some(&drive));
         let pages = there.flat_map(|g| &g.pages).map(|page| page.index).collect();
         let Err(why) = self.push(Work::Vacate { drive }, Space::Free) else { return Ok(()) };
 
-        let layout = &self.draft.cluster.layouts[self.position];
+        let layout = &self.draft.cluster.layouts[self.index];
         let targets = layout.position(source).map_or(Vec::new(), |at| self.targets(at));
         self.scatter(pages, targets.into_iter().map(Some).chain([None])).ok_or(why)
     }
 
     /// The drives outside the home that might take the piece at `position`, best first.
-    fn targets(&self, position: usize) -> Vec<usize> {
-        let (cluster, volume) = (&self.draft.cluster, self.position);
+    fn targets(&self, position: usize) -> Vec<DriveIndex> {
+        let (cluster, volume) = (&self.draft.cluster, self.index);
         let (facts, layout) = (cluster.facts, &cluster.layouts[volume]);
         let part = Part { volume, position };
         let (from, needed_bytes) = (part.drive(cluster), part.provisioned_bytes(cluster));
-        let mut ranked: Vec<_> = (0..cluster.drives.len())
+        let mut ranked: Vec<_> = cluster
+            .drives
+            .indices()
             .filter(|&to| to != from && !layout.is_home(to))
             .filter(|&to| facts.refusal(to, &self.volume.allowed_tiers).is_none())
             .map(|to| {
@@ -77,7 +80,7 @@ impl Mover<'_, '_> {
 
     /// What is sure to be free on a drive. Layouts divide a volume's bytes evenly among stripes,
     /// but agents place whole pages, so a stripe that this plan has made may take a page more.
-    fn free_bytes(&self, drive: usize) -> i128 {
+    fn free_bytes(&self, drive: DriveIndex) -> i128 {
         let (cluster, facts) = (&self.draft.cluster, self.draft.cluster.facts);
         let restriped = Part::all_on(cluster, drive).filter(|part| {
             cluster.layouts[part.volume].stripes != facts.snapshot.volumes[part.volume].home.len()
@@ -89,25 +92,25 @@ impl Mover<'_, '_> {
 
     /// Whether a drive has room for a stripe only by the fractions of pages that
     /// [`Self::free_bytes`] leaves out.
-    fn barely_fits(&self, stripe: usize, to: usize) -> bool {
+    fn barely_fits(&self, stripe: usize, to: DriveIndex) -> bool {
         let cluster = &self.draft.cluster;
-        let bytes = cluster.layouts[self.position].pieces[stripe].bytes();
+        let bytes = cluster.layouts[self.index].pieces[stripe].bytes();
         self.free_bytes(to) < bytes && bytes <= cluster.drives[to].reading.free_bytes
     }
 
-    fn backing_refusal(&self, to: usize) -> Option<Rejection> {
+    fn backing_refusal(&self, to: DriveIndex) -> Option<Rejection> {
         let cluster = &self.draft.cluster;
-        cluster.facts.backing_refusal(&cluster.layouts[self.position], to)
+        cluster.facts.backing_refusal(&cluster.layouts[self.index], to)
     }
 
     /// The homes to try with these targets, in order, each with the space that it may use.
-    fn homes(&self, stripe: usize, targets: &[usize]) -> Vec<(Vec<usize>, Space)> {
-        let layout = &self.draft.cluster.layouts[self.position];
-        let mut rest: Vec<usize> = layout.home().iter().map(|piece| piece.drive).collect();
+    fn homes(&self, stripe: usize, targets: &[DriveIndex]) -> Vec<(Vec<DriveIndex>, Space)> {
+        let layout = &self.draft.cluster.layouts[self.index];
+        let mut rest: Vec<DriveIndex> = layout.home().iter().map(|piece| piece.drive).collect();
         let source = rest.remove(stripe);
         let mut homes = Vec::new();
         for space in [Space::Unreserved, Space::Free] {
-            let with = |to: &usize| [&rest[..stripe], &[*to], &rest[stripe..]].concat();
+            let with = |to: &DriveIndex| [&rest[..stripe], &[*to], &rest[stripe..]].concat();
             let sure = targets.iter().filter(|&&to| !self.barely_fits(stripe, to));
             homes.extend(sure.map(|to| (with(to), space)));
         }
@@ -119,19 +122,19 @@ impl Mover<'_, '_> {
 
     /// The homes of several `drives` of one tier that have room for the volume, best first: those
     /// that can hold it in full, on one node, and with the fewest stripes.
-    fn striped_homes(&self, source: usize, drives: &[usize]) -> Vec<Vec<usize>> {
+    fn striped_homes(&self, source: DriveIndex, drives: &[DriveIndex]) -> Vec<Vec<DriveIndex>> {
         let (cluster, facts) = (&self.draft.cluster, self.draft.cluster.facts);
-        let layout = &cluster.layouts[self.position];
+        let layout = &cluster.layouts[self.index];
         let bytes: i128 = layout.home().iter().map(|piece| piece.bytes()).sum();
         // What the volume has on a drive of its home makes way for its new stripe there.
-        let own = |drive: usize| {
+        let own = |drive: DriveIndex| {
             let position = layout.home().iter().position(|piece| piece.drive == drive)?;
-            Some(Part { volume: self.position, position })
+            Some(Part { volume: self.index, position })
         };
-        let free_bytes = |drive: usize| {
+        let free_bytes = |drive: DriveIndex| {
             self.free_bytes(drive) + own(drive).map_or(0, |part| part.piece(cluster).bytes())
         };
-        let unprovisioned_bytes = |drive: usize| {
+        let unprovisioned_bytes = |drive: DriveIndex| {
             cluster.unprovisioned_bytes(drive)
                 + own(drive).map_or(0, |part| part.provisioned_bytes(cluster))
         };
@@ -154,8 +157,9 @@ impl Mover<'_, '_> {
                 let home: Vec<_> = fitting.take(stripes).collect();
                 let Some(&&(last, _, unprovisioned)) = home.get(stripes - 1) else { continue };
                 let is_short =
-                    unprovisioned < share_bytes + facts.unwritten_bytes(self.position, stripes);
-                let mut home: Vec<usize> = home.into_iter().map(|&(drive, ..)| drive).collect();
+                    unprovisioned < share_bytes + facts.unwritten_bytes(self.index, stripes);
+                let mut home: Vec<DriveIndex> =
+                    home.into_iter().map(|&(drive, ..)| drive).collect();
                 // The first drive's node owns the volume, and a handover is best avoided.
                 let owner = facts.drives[layout.owner()].node;
                 home.sort_by_key(|&drive| facts.drives[drive].node != owner);
@@ -167,29 +171,29 @@ impl Mover<'_, '_> {
         offers.into_iter().map(|(_, home)| home).collect()
     }
 
-    fn may_hold(&self, drive: usize) -> bool {
+    fn may_hold(&self, drive: DriveIndex) -> bool {
         self.draft.cluster.facts.refusal(drive, &self.volume.allowed_tiers).is_none()
             && self.backing_refusal(drive) != Some(Rejection::Volatile)
     }
 
     /// Moves a stripe to the roomiest target, after its excess pages have gone to the others.
     /// It adds either all of those steps or none.
-    fn spill(&mut self, stripe: usize, targets: &[usize]) -> Option<()> {
+    fn spill(&mut self, stripe: usize, targets: &[DriveIndex]) -> Option<()> {
         let (cluster, facts) = (&self.draft.cluster, self.draft.cluster.facts);
-        let layout = &cluster.layouts[self.position];
-        let is_near = |drive: usize| {
+        let layout = &cluster.layouts[self.index];
+        let is_near = |drive: DriveIndex| {
             self.volume.locality == Locality::Cluster
                 || facts.drives[drive].node == facts.drives[layout.owner()].node
         };
-        let free_pages = |drive: usize| self.free_bytes(drive) / facts.page_bytes;
-        let mut others: Vec<usize> =
+        let free_pages = |drive: DriveIndex| self.free_bytes(drive) / facts.page_bytes;
+        let mut others: Vec<DriveIndex> =
             targets.iter().copied().filter(|&to| self.may_hold(to) && is_near(to)).collect();
-        let is_hot = |to: usize| facts.is_for_hot_pages(to, layout.pieces[stripe].drive);
+        let is_hot = |to: DriveIndex| facts.is_for_hot_pages(to, layout.pieces[stripe].drive);
         let to = *others.iter().min_by_key(|&&to| (is_hot(to), Reverse(free_pages(to))))?;
         others.retain(|&other| other != to);
 
         // A snapshot does not say which pages are unwritten, so all of them may be among these.
-        let bytes = layout.pieces[stripe].bytes() + facts.unwritten_bytes(self.position, 1);
+        let bytes = layout.pieces[stripe].bytes() + facts.unwritten_bytes(self.index, 1);
         let count = facts.share_bytes(bytes, 1) / facts.page_bytes - free_pages(to);
         let room: i128 = others.iter().map(|&other| free_pages(other).max(0)).sum();
         if !(1..=room.min(MAX_SPILLED_PAGES)).contains(&count) {
@@ -218,13 +222,13 @@ impl Mover<'_, '_> {
     fn scatter(
         &mut self,
         mut pages: Vec<PageIndex>,
-        targets: impl Iterator<Item = Option<usize>>,
+        targets: impl Iterator<Item = Option<DriveIndex>>,
     ) -> Option<()> {
         let facts = self.draft.cluster.facts;
         for to in targets {
             while !pages.is_empty() {
-                let layout = &self.draft.cluster.layouts[self.position];
-                let free = |drive: usize| self.free_bytes(drive);
+                let layout = &self.draft.cluster.layouts[self.index];
+                let free = |drive: DriveIndex| self.free_bytes(drive);
                 let free_bytes = to.map_or_else(
                     || layout.home().iter().map(|p| free(p.drive)).min().unwrap_or(0),
                     free,

@@ -16,6 +16,7 @@ use super::balance::Part;
 use super::cluster::{Cluster, Space};
 use super::draft::{Draft, Limits, Proposal};
 use super::facts::Facts;
+use super::index::VolumeIndex;
 use super::layout::Layout;
 use crate::plan::{Plan, Purpose, Rejected, Rejection, StepKind, Work};
 use crate::policy::Policy;
@@ -33,8 +34,8 @@ pub fn plan_move(
     home: &[String],
 ) -> Result<Plan, PlanError> {
     let facts = Facts::new(snapshot, policy, Purpose::Requested)?;
-    let position = snapshot.volumes.iter().position(|v| v.name == volume);
-    let position = position.ok_or_else(|| PlanError::NoVolume(volume.to_owned()))?;
+    let index = facts.volumes.indices().find(|&index| facts.volume_name(index) == volume);
+    let index = index.ok_or_else(|| PlanError::NoVolume(volume.to_owned()))?;
     let repeats = || (1..home.len()).any(|end| home[..end].contains(&home[end]));
     if home.is_empty() || home.len() > MAX_STRIPES || repeats() {
         return Err(PlanError::BadHome);
@@ -42,7 +43,7 @@ pub fn plan_move(
     home.iter().try_for_each(|name| facts.find_drive(name).map(drop))?;
 
     let mut draft = Draft::new(Cluster::new(&facts), Limits::NONE);
-    let mut mover = Mover::new(&mut draft, position, StepKind::Move);
+    let mut mover = Mover::new(&mut draft, index, StepKind::Move);
     let moved = match mover.volume.home == home {
         true => mover.gather(),
         false => mover.move_home(home.to_vec(), Space::Free),
@@ -95,15 +96,15 @@ pub fn plan_drain(snapshot: &Snapshot, policy: &Policy, drive: &str) -> Result<P
 /// Adds steps for one volume, and follows where they leave its pages.
 struct Mover<'d, 'a> {
     draft: &'d mut Draft<'a>,
-    position: usize,
+    index: VolumeIndex,
     volume: Volume,
     kind: StepKind,
 }
 
 impl<'d, 'a> Mover<'d, 'a> {
-    fn new(draft: &'d mut Draft<'a>, position: usize, kind: StepKind) -> Self {
-        let volume = draft.cluster.landed(position).into_owned();
-        Self { draft, position, volume, kind }
+    fn new(draft: &'d mut Draft<'a>, index: VolumeIndex, kind: StepKind) -> Self {
+        let volume = draft.cluster.landed(index).into_owned();
+        Self { draft, index, volume, kind }
     }
 
     fn push(&mut self, work: Work, space: Space) -> Result<(), Rejection> {
@@ -111,7 +112,7 @@ impl<'d, 'a> Mover<'d, 'a> {
         let mut volume = self.volume.clone();
         volume.apply(&work, &facts.snapshot.drives);
         let (old, new) =
-            (&self.draft.cluster.layouts[self.position], Layout::of(facts, self.position, &volume));
+            (&self.draft.cluster.layouts[self.index], Layout::of(facts, self.index, &volume));
 
         let sources = old.bytes_beyond(&new).map(|(drive, _)| drive);
         let home = old.home().iter().map(|piece| piece.drive);
@@ -147,7 +148,7 @@ impl<'d, 'a> Mover<'d, 'a> {
                 return Err(Rejection::Volatile);
             }
         }
-        let change = vec![(self.position, new)];
+        let change = vec![(self.index, new)];
         let step =
             self.draft.push(Proposal { kind: self.kind, change, work: vec![work], space })?;
         step.reason.insert_str(

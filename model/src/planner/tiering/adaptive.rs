@@ -17,6 +17,7 @@ use super::table::{Stage, Table};
 use super::{Candidate, PageOrder, visits};
 use crate::ids::PageIndex;
 use crate::planner::facts::Facts;
+use crate::planner::index::{DriveIndex, IndexVec, TierIndex, VolumeIndex};
 use crate::snapshot::Page;
 
 /// The copying in one round.
@@ -31,7 +32,7 @@ const LASTING_EXCHANGES: f32 = 2.0;
 const LEAST_TRUST: f32 = 1e-3;
 
 /// For how long a volume's heat is trusted to last: no longer than it has been measured.
-pub(super) fn horizon_seconds(facts: &Facts, volume: usize) -> f64 {
+pub(super) fn horizon_seconds(facts: &Facts, volume: VolumeIndex) -> f64 {
     let watched = facts.snapshot.volumes[volume].watched_seconds.unwrap_or(f64::INFINITY);
     watched.min(facts.policy.heat_window_seconds).min(facts.policy.payback_horizon_seconds)
 }
@@ -45,28 +46,28 @@ pub(super) fn doubt(page: &Page, window_seconds: f32) -> f32 {
 
 /// What pages are worth on one tier.
 struct Worth {
-    tier: usize,
+    tier: TierIndex,
     window_seconds: f32,
     /// Zero in a hypothetical plan, which takes load to be exact.
     caution: f32,
     /// What a resident's worth is multiplied by.
     ratio: f32,
     /// For each volume, what the tier saves against its home.
-    savings: Vec<Prices>,
+    savings: IndexVec<VolumeIndex, Prices>,
     /// For each volume, the worth of a page that a watch of its length could have missed.
-    unseen: Vec<f32>,
+    unseen: IndexVec<VolumeIndex, f32>,
     /// For each volume, the sightings at which a page's heat is as likely as not to outlast its copy.
-    lasting: Vec<f32>,
+    lasting: IndexVec<VolumeIndex, f32>,
     /// The claim and the hold of each page that has a visit.
-    visited: FxHashMap<(usize, PageIndex), (f32, f32)>,
+    visited: FxHashMap<(VolumeIndex, PageIndex), (f32, f32)>,
 }
 
 impl Worth {
-    fn new(table: &Table, tier: usize) -> Self {
+    fn new(table: &Table, tier: TierIndex) -> Self {
         let facts = table.cluster.facts;
         let mut best_by_node = FxHashMap::default();
         let savings = table.cluster.layouts.iter().map(|layout| {
-            let prices = |drive: usize| Prices::of(facts, layout.owner(), drive);
+            let prices = |drive: DriveIndex| Prices::of(facts, layout.owner(), drive);
             let by_read = |a: &Prices, b: &Prices| a.read.total_cmp(&b.read);
             let there =
                 *best_by_node.entry(facts.drives[layout.owner()].node).or_insert_with(|| {
@@ -74,11 +75,12 @@ impl Worth {
                 });
             // A volume whose home is this fast can still have pages on slower drives.
             let is_slower = facts.drives[layout.owner()].tier > tier;
-            let here = prices(if is_slower { layout.owner() } else { facts.tiers[tier + 1][0] });
+            let here =
+                prices(if is_slower { layout.owner() } else { facts.tiers[tier.slower()][0] });
             here.less(there.unwrap_or(here))
         });
-        let savings: Vec<Prices> = savings.collect();
-        let unseen = savings.iter().enumerate().map(|(volume, saving)| {
+        let savings: IndexVec<VolumeIndex, Prices> = savings.collect();
+        let unseen = savings.indexed().map(|(volume, saving)| {
             saving.read.max(0.0) / horizon_seconds(facts, volume).max(1.0) as f32
         });
         let spent = facts.tiers[tier].iter().map(|&d| table.budget_spent(d)).fold(1.0, f64::min);
@@ -89,7 +91,7 @@ impl Worth {
             false => (0.0, 1.0),
         };
         let window_seconds = facts.policy.heat_window_seconds as f32;
-        let visited = facts.volumes.iter().enumerate().flat_map(|(volume, it)| {
+        let visited = facts.volumes.indexed().flat_map(|(volume, it)| {
             let saving = savings[volume];
             it.visits.iter().map(move |(&index, visit)| {
                 let trust = 1.0 - caution * doubt(&visit.page, window_seconds);
@@ -98,13 +100,12 @@ impl Worth {
                 ((volume, index), (claim, worth * visits::duty(visit) as f32))
             })
         });
-        let lasting = (0..facts.volumes.len()).map(|volume| {
+        let lasting = facts.volumes.map_indices(|volume| {
             match facts.snapshot.volumes[volume].pages.is_empty() {
                 true => 0.0,
                 false => caution * LASTING_EXCHANGES * table.exchange_seconds(volume) as f32,
             }
         });
-        let lasting = lasting.collect();
         let (visited, unseen) = (visited.collect(), unseen.collect());
         Self { tier, window_seconds, caution, ratio, unseen, savings, lasting, visited }
     }
@@ -150,13 +151,13 @@ impl Judge for Worth {
     /// A page skips this tier if the network makes a slower one, which has room, quicker for it.
     fn still_wants(&self, table: &Table, page: &Candidate) -> bool {
         let (facts, owner) = (table.cluster.facts, table.cluster.layouts[page.volume].owner());
-        let charge = |drive: usize| Prices::of(facts, owner, drive).charge(&page.page);
-        let between = &facts.tiers[self.tier + 1..facts.drives[page.drive].tier];
-        if between.is_empty() {
+        let charge = |drive: DriveIndex| Prices::of(facts, owner, drive).charge(&page.page);
+        let mut between = self.tier.between(facts.drives[page.drive].tier).peekable();
+        if between.peek().is_none() {
             return true;
         }
         let here = facts.tiers[self.tier].iter().map(|&d| charge(d)).fold(f32::INFINITY, f32::min);
-        !between.iter().flatten().any(|&drive| {
+        !between.flat_map(|tier| &facts.tiers[tier]).any(|&drive| {
             charge(drive) < here
                 && table.refusal(page, drive).is_none()
                 && table.has_room(page, drive, Stage::Promote)
@@ -166,7 +167,7 @@ impl Judge for Worth {
 }
 
 pub(super) fn deal(table: &mut Table) {
-    for tier in 0..table.cluster.facts.tiers.len() - 1 {
+    for tier in table.cluster.facts.fast_tiers() {
         relocation::shed(table, tier);
         let worth = Worth::new(table, tier);
         relocation::fill(table, tier, &worth, PageOrder::Heat);

@@ -22,7 +22,7 @@ impl Judge for ByCount {
 }
 
 pub(super) fn deal(table: &mut Table, order: PageOrder) {
-    for tier in 0..table.cluster.facts.tiers.len() - 1 {
+    for tier in table.cluster.facts.fast_tiers() {
         relocation::shed(table, tier);
         relocation::fill(table, tier, &ByCount, order);
     }

@@ -27,6 +27,7 @@ use super::cluster::{Cluster, Space};
 use super::cost::{Direction, Passage};
 use super::draft::{Draft, Proposal};
 use super::facts::Facts;
+use super::index::{DriveIndex, IndexVec, VolumeIndex};
 use super::layout::{Layout, share_of};
 use crate::plan::{Aim, Rejected, Rejection, StepKind, Work};
 use crate::policy::{Mode, Tiering};
@@ -51,8 +52,8 @@ pub enum PageOrder {
 /// A page and where it is.
 #[derive(Debug, Clone, Copy)]
 struct Candidate {
-    volume: usize,
-    drive: usize,
+    volume: VolumeIndex,
+    drive: DriveIndex,
     page: Page,
     /// What it is sorted by: its heat, unless a policy has judged it.
     rank: f32,
@@ -65,7 +66,7 @@ impl Candidate {
     }
 
     /// Moves it to a drive in its volume's layout.
-    fn move_in(&self, facts: &Facts, layout: &mut Layout, to: usize) {
+    fn move_in(&self, facts: &Facts, layout: &mut Layout, to: DriveIndex) {
         let share = share_of(&self.page.load(), &facts.volumes[self.volume].heat);
         let present = facts.volumes[self.volume].present.get(&self.page.index).copied();
         layout.move_page(self.drive, to, share, present.unwrap_or_default(), facts.page_bytes);
@@ -112,7 +113,8 @@ pub(super) fn extend(draft: &mut Draft, order: PageOrder) -> Vec<Rejected> {
     let mut rejected: Vec<_> = table.notes.iter().map(|&note| explain(draft, made, note)).collect();
     if let Some(reason) = failure {
         let pages: usize = left.iter().map(Vec::len).sum();
-        let volumes: BTreeSet<usize> = left.iter().flatten().map(|it| it.page.volume).collect();
+        let volumes: BTreeSet<VolumeIndex> =
+            left.iter().flatten().map(|it| it.page.volume).collect();
         let change = volumes.into_iter().map(|it| (it, table.cluster.layouts[it].clone()));
         let candidate = format!(
             "move {pages} more {} between tiers",
@@ -143,7 +145,7 @@ fn explain(draft: &mut Draft, made: &[Deal], note: Note) -> Rejected {
 /// A volume takes no new step until its steps have ended, and its demotions run as one batch. So
 /// rounds that follow each other by themselves are kept short: decisions stay fresh, and no page
 /// leaves long before its slot is needed.
-fn allowances(cluster: &Cluster) -> Vec<usize> {
+fn allowances(cluster: &Cluster) -> IndexVec<VolumeIndex, usize> {
     let facts = cluster.facts;
     let round_seconds = match facts.policy.tiering {
         _ if facts.policy.mode != Mode::Auto || !facts.counts_cost() => f64::INFINITY,

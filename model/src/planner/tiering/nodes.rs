@@ -11,6 +11,7 @@ use super::prices::Prices;
 use super::table::{Stage, Table};
 use super::threshold::{End, select};
 use crate::plan::Aim;
+use crate::planner::index::{DriveIndex, NodeIndex, VolumeIndex};
 use crate::planner::layout::NODE_CHARGE;
 
 /// How far a drive is from a volume.
@@ -22,7 +23,7 @@ pub(super) enum Distance {
     Further,
 }
 
-pub(super) fn distance(table: &Table, volume: usize, drive: usize) -> Distance {
+pub(super) fn distance(table: &Table, volume: VolumeIndex, drive: DriveIndex) -> Distance {
     let (facts, layout) = (table.cluster.facts, &table.cluster.layouts[volume]);
     match facts.drives[drive].node {
         node if node == facts.drives[layout.owner()].node => Distance::Owner,
@@ -34,13 +35,18 @@ pub(super) fn distance(table: &Table, volume: usize, drive: usize) -> Distance {
 }
 
 /// Whether `slots` more slots of a drive are worth depending on its node for.
-pub(super) fn is_worth_a_node(table: &Table, volume: usize, drive: usize, slots: usize) -> bool {
+pub(super) fn is_worth_a_node(
+    table: &Table,
+    volume: VolumeIndex,
+    drive: DriveIndex,
+    slots: usize,
+) -> bool {
     !table.cluster.facts.counts_cost() || saved_share(table, volume, drive, slots) >= NODE_CHARGE
 }
 
 /// The drives of the owner's node that can take the volume's pages and are faster than its home,
 /// fastest first.
-fn local_drives(table: &Table, volume: usize) -> Vec<usize> {
+fn local_drives(table: &Table, volume: VolumeIndex) -> Vec<DriveIndex> {
     let (facts, owner) = (table.cluster.facts, table.cluster.layouts[volume].owner());
     let mut drives = facts.nodes[facts.drives[owner].node].clone();
     drives.retain(|&drive| {
@@ -56,9 +62,9 @@ fn local_drives(table: &Table, volume: usize) -> Vec<usize> {
 
 /// The share of a volume's time that a drive saves with the pages that it holds and `slots` more,
 /// beyond what the room on the owner's node could save.
-fn saved_share(table: &Table, volume: usize, drive: usize, slots: usize) -> f64 {
+fn saved_share(table: &Table, volume: VolumeIndex, drive: DriveIndex, slots: usize) -> f64 {
     let (facts, layout) = (table.cluster.facts, &table.cluster.layouts[volume]);
-    let prices = |drive: usize| Prices::of(facts, layout.owner(), drive);
+    let prices = |drive: DriveIndex| Prices::of(facts, layout.owner(), drive);
     let (there, at_home) = (prices(drive), prices(layout.owner()).less(prices(drive)));
     let locals = local_drives(table, volume);
     let local_slots: usize = locals.iter().map(|&it| table.vacancies_on(it)).sum();
@@ -88,21 +94,21 @@ fn saved_share(table: &Table, volume: usize, drive: usize, slots: usize) -> f64 
 }
 
 /// The drives that hold a volume's pages on other nodes than its home's.
-fn remote_drives(table: &Table, volume: usize) -> Vec<usize> {
+fn remote_drives(table: &Table, volume: VolumeIndex) -> Vec<DriveIndex> {
     let (facts, layout) = (table.cluster.facts, &table.cluster.layouts[volume]);
-    let node = |drive: usize| facts.drives[drive].node;
+    let node = |drive: DriveIndex| facts.drives[drive].node;
     let drives = layout.pieces.iter().map(|piece| piece.drive);
     drives.filter(|&drive| layout.home().iter().all(|it| node(it.drive) != node(drive))).collect()
 }
 
 /// The volumes and nodes that no longer earn their dependence. Find them before any deal, so that
 /// no page is promoted to a node that is being given up.
-pub(super) fn to_give_up(table: &Table) -> FxHashSet<(usize, usize)> {
+pub(super) fn to_give_up(table: &Table) -> FxHashSet<(VolumeIndex, NodeIndex)> {
     let (facts, mut leaving) = (table.cluster.facts, FxHashSet::default());
     // For each drive, the heat of the pages that were promoted to it, coldest first.
-    let mut guests = FxHashMap::<usize, Vec<f32>>::default();
+    let mut guests = FxHashMap::<DriveIndex, Vec<f32>>::default();
     let movable = table.movable();
-    for volume in (0..movable.len()).filter(|&volume| movable[volume] && facts.counts_cost()) {
+    for volume in movable.indices().filter(|&volume| movable[volume] && facts.counts_cost()) {
         // Heat that a leader has not had time to measure would pass for none.
         let watched = facts.snapshot.volumes[volume].watched_seconds.unwrap_or(f64::INFINITY);
         let fixed = &facts.volumes[volume];
@@ -112,7 +118,7 @@ pub(super) fn to_give_up(table: &Table) -> FxHashSet<(usize, usize)> {
         for node in remote.iter().map(|&drive| facts.drives[drive].node) {
             let drives =
                 || remote.iter().copied().filter(|&drive| facts.drives[drive].node == node);
-            let is_earned = |slots: &mut dyn FnMut(usize) -> usize| {
+            let is_earned = |slots: &mut dyn FnMut(DriveIndex) -> usize| {
                 let shares = drives().map(|drive| saved_share(table, volume, drive, slots(drive)));
                 shares.sum::<f64>() >= NODE_CHARGE / 2.0
             };
@@ -135,7 +141,7 @@ pub(super) fn to_give_up(table: &Table) -> FxHashSet<(usize, usize)> {
     leaving
 }
 
-fn guest_heats(table: &Table, drive: usize) -> Vec<f32> {
+fn guest_heats(table: &Table, drive: DriveIndex) -> Vec<f32> {
     let volumes = table.cluster.drives[drive].volumes.iter();
     let pages = volumes.flat_map(|&volume| table.pages_of(volume, true));
     let mut heats =
@@ -146,8 +152,8 @@ fn guest_heats(table: &Table, drive: usize) -> Vec<f32> {
 
 /// Moves pages from other nodes to the owner's, and home from the nodes that are being given up.
 pub(super) fn bring_back(table: &mut Table) {
-    let facts = table.cluster.facts;
-    for (volume, _) in table.movable().into_iter().enumerate().filter(|&(_, movable)| movable) {
+    let (facts, movable) = (table.cluster.facts, table.movable());
+    for volume in movable.indices().filter(|&volume| movable[volume]) {
         for drive in remote_drives(table, volume) {
             if table.can_have_step(volume) {
                 let is_leaving = table.leaving.contains(&(volume, facts.drives[drive].node));
@@ -158,9 +164,9 @@ pub(super) fn bring_back(table: &mut Table) {
 }
 
 /// Moves a volume's pages off a drive, to drives as fast unless `at_any_speed`.
-fn leave(table: &mut Table, volume: usize, drive: usize, at_any_speed: bool) {
+fn leave(table: &mut Table, volume: VolumeIndex, drive: DriveIndex, at_any_speed: bool) {
     let facts = table.cluster.facts;
-    let tier = |drive: usize| facts.drives[drive].tier;
+    let tier = |drive: DriveIndex| facts.drives[drive].tier;
     let mut locals = local_drives(table, volume);
     locals.retain(|&local| at_any_speed || tier(local) <= tier(drive));
     if locals.is_empty() && !at_any_speed {

@@ -1,6 +1,7 @@
 //! What a page's requests take on a drive.
 
 use crate::planner::facts::Facts;
+use crate::planner::index::DriveIndex;
 use crate::queueing::Speed;
 use crate::snapshot::Page;
 
@@ -18,7 +19,7 @@ pub(super) struct Prices {
 
 impl Prices {
     /// The prices of `drive` for a volume whose owner holds the drive `owner`.
-    pub fn of(facts: &Facts, owner: usize, drive: usize) -> Self {
+    pub fn of(facts: &Facts, owner: DriveIndex, drive: DriveIndex) -> Self {
         let network = facts.round_trip_seconds(owner, drive);
         let [read, write, read_byte, write_byte, sequential, flush] =
             match facts.drives[drive].speed {

@@ -16,6 +16,7 @@ use super::table::{Stage, Table};
 use super::threshold::{End, select, select_noting};
 use super::{Candidate, PageOrder};
 use crate::plan::Rejection;
+use crate::planner::index::{DriveIndex, TierIndex, VolumeIndex};
 use crate::policy::Tiering;
 
 /// How many more pages are looked at than a round can move, since some will be refused.
@@ -48,13 +49,13 @@ pub(super) trait Judge {
 }
 
 /// The pages that could leave each drive of a tier, worst first.
-type Residents = BTreeMap<usize, VecDeque<Candidate>>;
+type Residents = BTreeMap<DriveIndex, VecDeque<Candidate>>;
 
 /// Demotes pages of drives that are past the cap, where that lowers the objective. The hottest
 /// go first, because they bring the most relief for the fewest bytes.
-pub(super) fn shed(table: &mut Table, tier: usize) {
+pub(super) fn shed(table: &mut Table, tier: TierIndex) {
     let (facts, movable) = (table.cluster.facts, table.movable());
-    let is_past_cap = |table: &Table, drive: usize| {
+    let is_past_cap = |table: &Table, drive: DriveIndex| {
         facts.drives[drive].tier == tier
             && table.cluster.drives[drive].reading.peak_utilization > facts.policy.utilization_cap
     };
@@ -74,18 +75,17 @@ pub(super) fn shed(table: &mut Table, tier: usize) {
 }
 
 /// Promotes to a tier the pages that have a claim to it.
-pub(super) fn fill(table: &mut Table, tier: usize, judge: &impl Judge, order: PageOrder) {
+pub(super) fn fill(table: &mut Table, tier: TierIndex, judge: &impl Judge, order: PageOrder) {
     let (facts, movable) = (table.cluster.facts, table.movable());
     let count = match order {
         PageOrder::Heat => table.reach() + EXTRA_CANDIDATES,
         PageOrder::Address => usize::MAX,
     };
     let tier_of = |page: &Candidate| facts.drives[page.drive].tier;
-    let mut wanted: Vec<bool> = (movable.iter().enumerate())
-        .map(|(volume, &movable)| {
-            movable && facts.tiers[tier].iter().any(|&d| table.volume_refusal(volume, d).is_none())
-        })
-        .collect();
+    let mut wanted = movable.map_indices(|volume| {
+        movable[volume]
+            && facts.tiers[tier].iter().any(|&d| table.volume_refusal(volume, d).is_none())
+    });
     let least = Cell::new(0.0);
     let slower = (table.pages(&wanted, false).chain(table.unlisted_pages(&wanted)))
         .filter(|p| judge.most_claim(p) >= least.get() && tier_of(p) > tier)
@@ -110,7 +110,7 @@ pub(super) fn fill(table: &mut Table, tier: usize, judge: &impl Judge, order: Pa
     // The volumes and drives whose remaining pages are worse than one that did not pay.
     let mut spent = FxHashSet::default();
     // For each volume, the highest claim that was too low to displace a page.
-    let mut outbid = vec![0.0; wanted.len()];
+    let mut outbid = wanted.map_indices(|_| 0.0);
     let is_visited = |page: &Candidate| facts.visit(page.volume, page.page.index).is_some();
     let (mut tries_without_steps, mut verdicts) = (0, FxHashMap::default());
     for page in hot {
@@ -132,14 +132,15 @@ pub(super) fn fill(table: &mut Table, tier: usize, judge: &impl Judge, order: Pa
         if !judge.still_wants(table, &page) {
             continue;
         }
-        let open: Vec<usize> = facts.tiers[tier]
+        let open: Vec<DriveIndex> = facts.tiers[tier]
             .iter()
             .copied()
             .filter(|&d| table.refusal(&page, d).is_none() && !facts.snapshot.drives[d].saturated)
             .collect();
         let Some(&any) = open.first() else { continue };
-        let open: Vec<usize> = open.into_iter().filter(|&drive| table.has_budget(drive)).collect();
-        let (far, near): (Vec<usize>, Vec<usize>) = open
+        let open: Vec<DriveIndex> =
+            open.into_iter().filter(|&drive| table.has_budget(drive)).collect();
+        let (far, near): (Vec<_>, Vec<_>) = open
             .iter()
             .partition(|&&it| nodes::distance(table, page.volume, it) == Distance::Further);
         let mut outcome = match near.first() {
@@ -187,7 +188,7 @@ fn is_full(reason: Rejection) -> bool {
 fn promote(
     table: &mut Table,
     page: Candidate,
-    drives: &[usize],
+    drives: &[DriveIndex],
     residents: &mut Residents,
 ) -> Result<(), Refusal> {
     let outcome = match quickest(table, &page, drives, Stage::Promote) {
@@ -208,11 +209,11 @@ fn promote(
 fn further_drives(
     table: &Table,
     page: &Candidate,
-    drives: &[usize],
+    drives: &[DriveIndex],
     residents: &Residents,
-    verdicts: &mut FxHashMap<(usize, usize), bool>,
-) -> Result<Vec<usize>, Refusal> {
-    let slots = |drive: usize| {
+    verdicts: &mut FxHashMap<(VolumeIndex, DriveIndex), bool>,
+) -> Result<Vec<DriveIndex>, Refusal> {
+    let slots = |drive: DriveIndex| {
         let colder = |pages: &VecDeque<Candidate>| pages.partition_point(|it| it.rank < page.rank);
         table.vacancies_on(drive) + residents.get(&drive).map_or(0, colder)
     };
@@ -242,14 +243,14 @@ fn sort_by_address(vacancies: usize, hot: &mut Vec<Candidate>, cold: &mut Vec<Ca
 }
 
 /// A drive that would not take a page, and why.
-type Refusal = (usize, Rejection);
+type Refusal = (DriveIndex, Rejection);
 
 /// Promotes a page in place of the coldest that any full drive of `open` holds.
 /// `first` is why the page did not simply go into free room.
 fn displace(
     table: &mut Table,
     page: Candidate,
-    open: &[usize],
+    open: &[DriveIndex],
     residents: &mut Residents,
     first: Refusal,
 ) -> Result<(), Refusal> {
@@ -295,8 +296,8 @@ fn displace(
 /// Offers the deal for each drive in turn, until one is made.
 fn offer_any(
     table: &mut Table,
-    drives: Vec<usize>,
-    deal: impl Fn(usize) -> Vec<(Candidate, usize, Stage)>,
+    drives: Vec<DriveIndex>,
+    deal: impl Fn(DriveIndex) -> Vec<(Candidate, DriveIndex, Stage)>,
 ) -> Result<(), Rejection> {
     let mut why = Rejection::NoRoom;
     for drive in drives {
@@ -309,7 +310,12 @@ fn offer_any(
 }
 
 /// The nearest drive with room, and of those the one on which a page would be served soonest.
-fn quickest(table: &Table, page: &Candidate, drives: &[usize], stage: Stage) -> Option<usize> {
+fn quickest(
+    table: &Table,
+    page: &Candidate,
+    drives: &[DriveIndex],
+    stage: Stage,
+) -> Option<DriveIndex> {
     let cap = table.cluster.facts.policy.utilization_cap;
     let ranked = drives.iter().filter(|&&drive| table.has_room(page, drive, stage)).map(|&drive| {
         // A drive that is about to reach the cap comes after any that is not.
@@ -326,11 +332,11 @@ fn quickest(table: &Table, page: &Candidate, drives: &[usize], stage: Stage) -> 
 
 /// Where a demoted page could go, best first: a tier between this one and its home's if it is
 /// still warm, then its home, and if its home cannot take it, any slower drive.
-fn refuges(table: &Table, page: &Candidate) -> Vec<usize> {
+fn refuges(table: &Table, page: &Candidate) -> Vec<DriveIndex> {
     let facts = table.cluster.facts;
     let home = table.cluster.layouts[page.volume].home_of(page.page.index);
-    let best_of = |tier: usize| {
-        let open: Vec<usize> = facts.tiers[tier]
+    let best_of = |tier: TierIndex| {
+        let open: Vec<DriveIndex> = facts.tiers[tier]
             .iter()
             .copied()
             .filter(|&d| table.refusal(page, d).is_none())
@@ -338,17 +344,17 @@ fn refuges(table: &Table, page: &Candidate) -> Vec<usize> {
             .collect();
         quickest(table, page, &open, Stage::MakeRoom)
     };
-    let next = facts.drives[page.drive].tier + 1;
+    let tier = facts.drives[page.drive].tier;
     let mut refuges = Vec::new();
     if page.heat() > 0.0 {
         let is_near =
-            |&drive: &usize| nodes::distance(table, page.volume, drive) < Distance::Further;
-        refuges.extend((next..facts.drives[home].tier).filter_map(best_of).filter(is_near));
+            |&drive: &DriveIndex| nodes::distance(table, page.volume, drive) < Distance::Further;
+        refuges.extend(tier.between(facts.drives[home].tier).filter_map(best_of).filter(is_near));
     }
     if table.refusal(page, home).is_none() && table.has_room(page, home, Stage::MakeRoom) {
         refuges.push(home);
     } else {
-        refuges.extend((next..facts.tiers.len()).rev().filter_map(best_of));
+        refuges.extend(facts.tiers.indices().rev().filter(|&it| it > tier).filter_map(best_of));
     }
     refuges
 }

@@ -9,6 +9,7 @@ use crate::plan::{Aim, Rejection, Work};
 use crate::planner::cluster::{Applied, Cluster, ROUNDING, Space};
 use crate::planner::cost::{Direction, Passage};
 use crate::planner::facts::Facts;
+use crate::planner::index::{DriveIndex, IndexVec, NodeIndex, TierIndex, VolumeIndex};
 use crate::planner::layout::Layout;
 use crate::policy::Tiering;
 use crate::snapshot::{Locality, Page};
@@ -30,14 +31,14 @@ pub(super) enum Stage {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct PageMove {
     pub page: Candidate,
-    pub to: usize,
+    pub to: DriveIndex,
     pub stage: Stage,
     pub aim: Aim,
     goes_home: bool,
 }
 
 /// The moves that share a step: their stage, their volume, and their target unless it is home.
-type Batch = (Stage, usize, Option<usize>);
+type Batch = (Stage, VolumeIndex, Option<DriveIndex>);
 
 impl PageMove {
     pub fn batch(&self) -> Batch {
@@ -53,13 +54,16 @@ impl PageMove {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Note {
     pub page: Candidate,
-    pub to: usize,
+    pub to: DriveIndex,
     pub reason: Rejection,
     pub wait_seconds: Option<f64>,
 }
 
 /// Page moves that are worth making together.
 pub(super) type Deal = Vec<PageMove>;
+
+/// For each volume, whether it is in the set.
+type VolumeSet = IndexVec<VolumeIndex, bool>;
 
 pub(super) struct Table<'a> {
     pub cluster: Cluster<'a>,
@@ -70,24 +74,29 @@ pub(super) struct Table<'a> {
     wait_seconds: Option<f64>,
     pub pages_left: usize,
     /// Each volume and node that it is giving up.
-    pub leaving: FxHashSet<(usize, usize)>,
+    pub leaving: FxHashSet<(VolumeIndex, NodeIndex)>,
     /// For each volume, how many more of its pages this round may move.
-    allowances: Vec<usize>,
+    allowances: IndexVec<VolumeIndex, usize>,
     /// For each drive, the bytes that tiering has copied to it within a day, or is about to.
-    written_bytes: Vec<u64>,
+    written_bytes: IndexVec<DriveIndex, u64>,
     steps_left: usize,
     batches: FxHashMap<Batch, usize>,
-    moved: FxHashSet<(usize, PageIndex)>,
+    moved: FxHashSet<(VolumeIndex, PageIndex)>,
     /// For each drive, the bytes that each stage frees on it.
-    freed_bytes: Vec<[i128; 3]>,
+    freed_bytes: IndexVec<DriveIndex, [i128; 3]>,
 }
 
 impl<'a> Table<'a> {
-    pub fn new(cluster: Cluster<'a>, steps: usize, pages: usize, allowances: Vec<usize>) -> Self {
+    pub fn new(
+        cluster: Cluster<'a>,
+        steps: usize,
+        pages: usize,
+        allowances: IndexVec<VolumeIndex, usize>,
+    ) -> Self {
         Self {
             allowances,
             written_bytes: written_bytes(cluster.facts),
-            freed_bytes: vec![[0; 3]; cluster.drives.len()],
+            freed_bytes: cluster.drives.map_indices(|_| [0; 3]),
             cluster,
             deals: Vec::new(),
             notes: Vec::new(),
@@ -104,24 +113,24 @@ impl<'a> Table<'a> {
     /// With `away_only`, just those that are off their homes.
     pub fn pages<'t>(
         &'t self,
-        wanted: &'t [bool],
+        wanted: &'t VolumeSet,
         away_only: bool,
     ) -> impl Iterator<Item = Candidate> + use<'t, 'a> {
-        let volumes = (0..wanted.len()).filter(|&volume| wanted[volume]);
+        let volumes = wanted.indices().filter(|&volume| wanted[volume]);
         volumes.flat_map(move |volume| self.pages_of(volume, away_only))
     }
 
     /// The same for one volume.
-    pub fn pages_of(&self, position: usize, away_only: bool) -> impl Iterator<Item = Candidate> {
-        let (facts, layout) = (self.cluster.facts, &self.cluster.layouts[position]);
-        let volume = &facts.snapshot.volumes[position];
+    pub fn pages_of(&self, index: VolumeIndex, away_only: bool) -> impl Iterator<Item = Candidate> {
+        let (facts, layout) = (self.cluster.facts, &self.cluster.layouts[index]);
+        let volume = &facts.snapshot.volumes[index];
         let groups = volume.pages.iter().map(|g| (volume.away_drive(g).map(|d| facts.drive(d)), g));
         let groups = groups.filter(move |(away, _)| {
             away.map_or(!away_only, |drive| facts.snapshot.drives[drive].online)
         });
         groups.flat_map(move |(away, group)| {
             group.pages.iter().map(move |&page| Candidate {
-                volume: position,
+                volume: index,
                 drive: away.unwrap_or_else(|| layout.home_of(page.index)),
                 page,
                 rank: page.reads + page.writes,
@@ -130,10 +139,9 @@ impl<'a> Table<'a> {
     }
 
     /// The pages that have a visit and that the snapshot does not list, for they are cold and at home.
-    pub fn unlisted_pages(&self, wanted: &[bool]) -> Vec<Candidate> {
+    pub fn unlisted_pages(&self, wanted: &VolumeSet) -> Vec<Candidate> {
         let (facts, mut unlisted) = (self.cluster.facts, Vec::new());
-        for volume in
-            (0..wanted.len()).filter(|&v| wanted[v] && !facts.volumes[v].visits.is_empty())
+        for volume in wanted.indices().filter(|&v| wanted[v] && !facts.volumes[v].visits.is_empty())
         {
             let mut visits = facts.volumes[volume].visits.clone();
             for page in facts.snapshot.volumes[volume].pages.iter().flat_map(|group| &group.pages) {
@@ -150,7 +158,7 @@ impl<'a> Table<'a> {
     }
 
     /// How long it takes to bring one page home to a volume, and to take another from there.
-    pub fn exchange_seconds(&self, volume: usize) -> f64 {
+    pub fn exchange_seconds(&self, volume: VolumeIndex) -> f64 {
         let (facts, home) = (self.cluster.facts, self.cluster.layouts[volume].owner());
         let reading = &self.cluster.drives[home].reading;
         let seconds = |direction| Passage::of(facts, home, reading, direction).seconds(facts, home);
@@ -159,7 +167,7 @@ impl<'a> Table<'a> {
 
     /// For each volume, whether its pages may move. A short watch holds only its home, since
     /// heat carries its own evidence.
-    pub fn movable(&self) -> Vec<bool> {
+    pub fn movable(&self) -> VolumeSet {
         self.cluster.facts.volumes.iter().map(|volume| hindrance(volume.held).is_none()).collect()
     }
 
@@ -170,23 +178,23 @@ impl<'a> Table<'a> {
     }
 
     /// Whether a volume has all the moves that one round gives it.
-    pub fn is_sated(&self, volume: usize) -> bool {
+    pub fn is_sated(&self, volume: VolumeIndex) -> bool {
         self.allowances[volume] == 0
     }
 
     /// Whether a step is left, or the volume has one that a page might join.
-    pub fn can_have_step(&self, volume: usize) -> bool {
+    pub fn can_have_step(&self, volume: VolumeIndex) -> bool {
         self.steps_left > 0 || self.batches.keys().any(|&(_, of, _)| of == volume)
     }
 
     /// The fraction of its daily write budget that a drive would have spent with one more page.
-    pub fn budget_spent(&self, drive: usize) -> f64 {
+    pub fn budget_spent(&self, drive: DriveIndex) -> f64 {
         let facts = self.cluster.facts;
         let bytes = self.written_bytes[drive] as f64 + facts.page_bytes as f64;
         if facts.counts_cost() { bytes / facts.policy.daily_write_budget_bytes as f64 } else { 0.0 }
     }
 
-    pub fn has_budget(&self, drive: usize) -> bool {
+    pub fn has_budget(&self, drive: DriveIndex) -> bool {
         self.budget_spent(drive) <= 1.0
     }
 
@@ -196,7 +204,7 @@ impl<'a> Table<'a> {
     }
 
     /// Why a drive may hold none of a volume's pages.
-    pub fn volume_refusal(&self, volume: usize, drive: usize) -> Option<Rejection> {
+    pub fn volume_refusal(&self, volume: VolumeIndex, drive: DriveIndex) -> Option<Rejection> {
         let (facts, layout) = (self.cluster.facts, &self.cluster.layouts[volume]);
         let volume = &facts.snapshot.volumes[volume];
         let tiers = if layout.is_home(drive) { &[] } else { volume.allowed_tiers.as_slice() };
@@ -208,26 +216,26 @@ impl<'a> Table<'a> {
     }
 
     /// Why a drive may not hold a page, whatever its room.
-    pub fn refusal(&self, page: &Candidate, drive: usize) -> Option<Rejection> {
+    pub fn refusal(&self, page: &Candidate, drive: DriveIndex) -> Option<Rejection> {
         let layout = &self.cluster.layouts[page.volume];
         let other_stripe = layout.is_home(drive) && layout.home_of(page.page.index) != drive;
         (self.volume_refusal(page.volume, drive)).or(other_stripe.then_some(Rejection::SameStripe))
     }
 
     /// Whether a drive has a slot for a page by the time of a stage.
-    pub fn has_slot(&self, drive: usize, stage: Stage) -> bool {
+    pub fn has_slot(&self, drive: DriveIndex, stage: Stage) -> bool {
         let later: i128 = self.freed_bytes[drive][stage as usize + 1..].iter().sum();
         self.cluster.drives[drive].reading.free_bytes - later >= self.cluster.facts.page_bytes
     }
 
     /// Whether a promotion to a drive goes ahead of the demotion that makes its room.
-    pub fn has_lent(&self, drive: usize) -> bool {
+    pub fn has_lent(&self, drive: DriveIndex) -> bool {
         self.freed_bytes[drive][Stage::Refill as usize] > 0
     }
 
     /// Whether a drive can keep a page: its home needs only a slot beside the spare one, and any
     /// other drive must also have its headroom and its own volumes' growth left.
-    pub fn has_room(&self, page: &Candidate, drive: usize, stage: Stage) -> bool {
+    pub fn has_room(&self, page: &Candidate, drive: DriveIndex, stage: Stage) -> bool {
         let (facts, reading) = (self.cluster.facts, &self.cluster.drives[drive].reading);
         let left = if self.cluster.layouts[page.volume].is_home(drive) {
             reading.free_bytes - facts.drives[drive].spare_bytes
@@ -238,16 +246,16 @@ impl<'a> Table<'a> {
     }
 
     /// How many more pages from other drives' volumes a tier can keep.
-    pub fn vacancies(&self, tier: usize) -> usize {
+    pub fn vacancies(&self, tier: TierIndex) -> usize {
         self.cluster.facts.tiers[tier].iter().map(|&drive| self.vacancies_on(drive)).sum()
     }
 
     /// The same for one drive.
-    pub fn vacancies_on(&self, drive: usize) -> usize {
+    pub fn vacancies_on(&self, drive: DriveIndex) -> usize {
         (self.guest_bytes(drive).max(0) / self.cluster.facts.page_bytes) as usize
     }
 
-    fn guest_bytes(&self, drive: usize) -> i128 {
+    fn guest_bytes(&self, drive: DriveIndex) -> i128 {
         let facts = self.cluster.facts;
         let capacity = i128::from(facts.snapshot.drives[drive].capacity_bytes);
         let headroom = (capacity / SLOTS_PER_HEADROOM_SLOT).max(facts.page_bytes);
@@ -256,7 +264,7 @@ impl<'a> Table<'a> {
 
     /// About what a page's requests would take on a drive. A drive that is already getting pages
     /// of the volume counts as faster, which keeps the steps few.
-    pub fn delay_seconds(&self, page: &Candidate, drive: usize, stage: Stage) -> f64 {
+    pub fn delay_seconds(&self, page: &Candidate, drive: DriveIndex, stage: Stage) -> f64 {
         let facts = self.cluster.facts;
         let idle = (1.0 - self.cluster.drives[drive].reading.peak_utilization).max(0.01);
         let network = facts.round_trip_seconds(self.cluster.layouts[page.volume].owner(), drive);
@@ -266,7 +274,7 @@ impl<'a> Table<'a> {
     }
 
     /// Makes the moves, in order, if together they are allowed and pay.
-    pub fn offer(&mut self, moves: &[(Candidate, usize, Stage)]) -> Result<(), Rejection> {
+    pub fn offer(&mut self, moves: &[(Candidate, DriveIndex, Stage)]) -> Result<(), Rejection> {
         let is_foreseen = moves.iter().any(|(page, _, stage)| {
             *stage == Stage::Promote
                 && self.cluster.facts.visit(page.volume, page.page.index).is_some()
@@ -278,7 +286,7 @@ impl<'a> Table<'a> {
     pub fn offer_for(
         &mut self,
         aim: Aim,
-        moves: &[(Candidate, usize, Stage)],
+        moves: &[(Candidate, DriveIndex, Stage)],
     ) -> Result<(), Rejection> {
         let deal: Deal = (moves.iter())
             .map(|&(page, to, stage)| {
@@ -372,7 +380,7 @@ impl<'a> Table<'a> {
     }
 
     /// Notes why a page was not moved to a drive, unless that reason has an example already.
-    pub fn note(&mut self, page: Candidate, to: usize, reason: Rejection) {
+    pub fn note(&mut self, page: Candidate, to: DriveIndex, reason: Rejection) {
         if self.notes.iter().all(|note| note.reason != reason) {
             let wait_seconds = self.wait_seconds.filter(|_| reason == Rejection::Unproven);
             self.notes.push(Note { page, to, reason, wait_seconds });
@@ -384,8 +392,8 @@ fn hindrance(held: Option<Rejection>) -> Option<Rejection> {
     held.filter(|&why| why != Rejection::Unmeasured)
 }
 
-fn written_bytes(facts: &Facts) -> Vec<u64> {
-    let mut pages = vec![0u64; facts.drives.len()];
+fn written_bytes(facts: &Facts) -> IndexVec<DriveIndex, u64> {
+    let mut pages = facts.drives.map_indices(|_| 0u64);
     for group in facts.snapshot.volumes.iter().flat_map(|volume| &volume.pages) {
         if let Some(drive) = &group.drive {
             pages[facts.drive(drive)] += u64::from(group.arrived_in_day);
@@ -396,7 +404,7 @@ fn written_bytes(facts: &Facts) -> Vec<u64> {
             pages[facts.drive(drive)] += moving.len() as u64;
         }
     }
-    let bytes = pages.into_iter().map(|pages| pages.saturating_mul(facts.page_bytes as u64));
+    let bytes = pages.iter().map(|pages| pages.saturating_mul(facts.page_bytes as u64));
     let earlier = facts.snapshot.drives.iter().map(|drive| drive.promoted_bytes_in_day);
     bytes.zip(earlier).map(|(bytes, earlier)| bytes.saturating_add(earlier)).collect()
 }

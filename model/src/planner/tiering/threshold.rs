@@ -79,7 +79,8 @@ mod tests {
         let pages = || {
             [4.0, 0.0, 64.0, 0.0, 1.0, 0.0, 16.0].into_iter().zip(0..).map(|(reads, index)| {
                 let page = Page { index: PageIndex(index), reads, ..Page::default() };
-                Candidate { volume: 0, drive: 0, page, rank: reads }
+                let (volume, drive) = Default::default();
+                Candidate { volume, drive, page, rank: reads }
             })
         };
         let picked = |end, count| {

@@ -6,6 +6,7 @@
 use super::adaptive::ROUND_SECONDS;
 use super::table::Table;
 use crate::heat::Pace;
+use crate::planner::index::VolumeIndex;
 use crate::policy::Mode;
 use crate::snapshot::Visit;
 
@@ -17,14 +18,14 @@ pub(super) fn duty(visit: &Visit) -> f64 {
 
 /// The same for a page that is still to be promoted. A visit counts only if the copy would be in
 /// time for half of it, and if it cannot be left to a later round.
-pub(super) fn claimed_duty(table: &Table, volume: usize, visit: &Visit) -> f64 {
+pub(super) fn claimed_duty(table: &Table, volume: VolumeIndex, visit: &Visit) -> f64 {
     if is_timely(table, volume, visit) { duty(visit) } else { visit.lap_share }
 }
 
 /// For how long a page that is promoted now is hot on its new drive, within `horizon_seconds`.
 pub(super) fn served_seconds(
     table: &Table,
-    volume: usize,
+    volume: VolumeIndex,
     visit: &Visit,
     horizon_seconds: f64,
 ) -> f64 {
@@ -33,18 +34,18 @@ pub(super) fn served_seconds(
 }
 
 /// The time until a page that is promoted now has arrived.
-fn ready_seconds(table: &Table, volume: usize) -> f64 {
+fn ready_seconds(table: &Table, volume: VolumeIndex) -> f64 {
     let policy = table.cluster.facts.policy;
     // A proposal waits for an operator.
     let approval = if policy.mode == Mode::Auto { 0.0 } else { policy.heat_window_seconds / 2.0 };
     approval + table.exchange_seconds(volume)
 }
 
-fn in_time(table: &Table, volume: usize, visit: &Visit) -> f64 {
+fn in_time(table: &Table, volume: VolumeIndex, visit: &Visit) -> f64 {
     visit.lasts_seconds - (ready_seconds(table, volume) - visit.due_seconds).max(0.0)
 }
 
-fn is_timely(table: &Table, volume: usize, visit: &Visit) -> bool {
+fn is_timely(table: &Table, volume: VolumeIndex, visit: &Visit) -> bool {
     // A whole number of pages, so that a slot which the head leaves goes straight to the next.
     let lead = ready_seconds(table, volume) + ROUND_SECONDS + Pace::TICK.as_secs_f64();
     let pages_ahead = (lead / visit.lasts_seconds).ceil();

@@ -11,6 +11,7 @@ use super::relocation::{self, Judge};
 use super::table::{Stage, Table};
 use super::threshold::{End, select};
 use super::{Candidate, PageOrder};
+use crate::planner::index::{DriveIndex, IndexVec};
 use crate::planner::layout::scaled;
 
 const HIGH_MARK: f64 = 0.7;
@@ -22,7 +23,7 @@ const LONG_RUN: f32 = 8.0;
 const DISPLACEMENT_RATIO: f32 = 2.0;
 
 /// A drive's utilization and requests per second in the samples, with the deals made.
-fn sampled(table: &Table, drive: usize) -> (f64, f64) {
+fn sampled(table: &Table, drive: DriveIndex) -> (f64, f64) {
     let (cluster, facts) = (&table.cluster, table.cluster.facts);
     let (mut utilization, mut requests) = (facts.drives[drive].foreign, 0.0);
     for &volume in &cluster.drives[drive].volumes {
@@ -37,7 +38,7 @@ fn sampled(table: &Table, drive: usize) -> (f64, f64) {
 
 struct Relief {
     /// For each drive above the high mark, the requests per second that make the middle mark.
-    target_requests: Vec<Option<f64>>,
+    target_requests: IndexVec<DriveIndex, Option<f64>>,
 }
 
 impl Judge for Relief {
@@ -59,12 +60,12 @@ impl Judge for Relief {
 
 pub(super) fn deal(table: &mut Table) {
     let facts = table.cluster.facts;
-    let before: Vec<_> = (0..facts.drives.len()).map(|drive| sampled(table, drive)).collect();
+    let before = facts.drives.map_indices(|drive| sampled(table, drive));
     let target = |&(utilization, requests): &(f64, f64)| {
         (utilization > HIGH_MARK).then(|| MIDDLE_MARK * requests / utilization)
     };
     let relief = Relief { target_requests: before.iter().map(target).collect() };
-    for tier in 0..facts.tiers.len() - 1 {
+    for tier in facts.fast_tiers() {
         relocation::fill(table, tier, &relief, PageOrder::Heat);
     }
     let idle = (before.iter().zip(&facts.snapshot.drives))
@@ -73,7 +74,7 @@ pub(super) fn deal(table: &mut Table) {
 }
 
 /// Sends the coldest promoted pages to those of their homes that are `idle`.
-fn hand_back(table: &mut Table, mut idle: Vec<bool>) {
+fn hand_back(table: &mut Table, mut idle: IndexVec<DriveIndex, bool>) {
     let (facts, movable) = (table.cluster.facts, table.movable());
     let home_of = |table: &Table, page: &Candidate| {
         table.cluster.layouts[page.volume].home_of(page.page.index)
