@@ -5,6 +5,28 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+/// Lets a struct be added and scaled field by field.
+macro_rules! linear {
+    ($name:ident: $($field:ident),+) => {
+        impl std::ops::Add for $name {
+            type Output = Self;
+
+            fn add(self, other: Self) -> Self {
+                Self { $($field: self.$field + other.$field),+ }
+            }
+        }
+
+        impl std::ops::Mul<f64> for $name {
+            type Output = Self;
+
+            fn mul(self, factor: f64) -> Self {
+                Self { $($field: self.$field * factor),+ }
+            }
+        }
+    };
+}
+pub(crate) use linear;
+
 /// Host requests that reached drives. Whether these are totals or rates per second is for the
 /// holder to say.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -31,6 +53,24 @@ fn is_zero(amount: &f64) -> bool {
 }
 
 impl Load {
+    /// The load with `n` in every field.
+    pub(crate) fn splat(n: f64) -> Self {
+        Self { reads: n, writes: n, read_bytes: n, write_bytes: n, sequential: n, flushes: n }
+    }
+
+    /// Combines two loads field by field.
+    #[inline]
+    pub(crate) fn zip_with(self, other: Self, combine: impl Fn(f64, f64) -> f64) -> Self {
+        Self {
+            reads: combine(self.reads, other.reads),
+            writes: combine(self.writes, other.writes),
+            read_bytes: combine(self.read_bytes, other.read_bytes),
+            write_bytes: combine(self.write_bytes, other.write_bytes),
+            sequential: combine(self.sequential, other.sequential),
+            flushes: combine(self.flushes, other.flushes),
+        }
+    }
+
     /// Reads and writes together.
     pub fn requests(&self) -> f64 {
         self.reads + self.writes
@@ -43,39 +83,11 @@ impl Load {
     }
 }
 
-impl Add for Load {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self {
-            reads: self.reads + other.reads,
-            writes: self.writes + other.writes,
-            read_bytes: self.read_bytes + other.read_bytes,
-            write_bytes: self.write_bytes + other.write_bytes,
-            sequential: self.sequential + other.sequential,
-            flushes: self.flushes + other.flushes,
-        }
-    }
-}
+linear!(Load: reads, writes, read_bytes, write_bytes, sequential, flushes);
 
 impl AddAssign for Load {
     fn add_assign(&mut self, other: Self) {
         *self = *self + other;
-    }
-}
-
-impl Mul<f64> for Load {
-    type Output = Self;
-
-    fn mul(self, factor: f64) -> Self {
-        Self {
-            reads: self.reads * factor,
-            writes: self.writes * factor,
-            read_bytes: self.read_bytes * factor,
-            write_bytes: self.write_bytes * factor,
-            sequential: self.sequential * factor,
-            flushes: self.flushes * factor,
-        }
     }
 }
 
@@ -151,29 +163,7 @@ pub struct Observed {
     pub home: Load,
 }
 
-impl Add for Observed {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self {
-            seconds: self.seconds + other.seconds,
-            total: self.total + other.total,
-            home: self.home + other.home,
-        }
-    }
-}
-
-impl Mul<f64> for Observed {
-    type Output = Self;
-
-    fn mul(self, weight: f64) -> Self {
-        Self {
-            seconds: self.seconds * weight,
-            total: self.total * weight,
-            home: self.home * weight,
-        }
-    }
-}
+linear!(Observed: seconds, total, home);
 
 /// The part of an [`Observed`] that forecasts need.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -190,21 +180,7 @@ impl From<Observed> for Span {
     }
 }
 
-impl Add for Span {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self { seconds: self.seconds + other.seconds, total: self.total + other.total }
-    }
-}
-
-impl Mul<f64> for Span {
-    type Output = Self;
-
-    fn mul(self, weight: f64) -> Self {
-        Self { seconds: self.seconds * weight, total: self.total * weight }
-    }
-}
+linear!(Span: seconds, total);
 
 /// A volume's load in each interval of the period, blended over past periods.
 #[derive(Debug, Clone, PartialEq)]

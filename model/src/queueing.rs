@@ -4,10 +4,10 @@
 //! and ρ = λS / c its utilization. Arrivals are taken to be Poisson; the planner's `forecast`
 //! builds on these formulas for clients that wait for their answers.
 
-use std::ops::{Add, Mul, Sub};
+use std::ops::Sub;
 
 use crate::drive_model::{DriveModel, RequestCost};
-use crate::load::Load;
+use crate::load::{Load, linear};
 
 /// Past this utilization, queue length continues along its tangent, so that overloaded drives
 /// still compare.
@@ -91,37 +91,13 @@ impl Demand {
     }
 }
 
-impl Add for Demand {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self {
-            requests: self.requests + other.requests,
-            utilization: self.utilization + other.utilization,
-            service: self.service + other.service,
-            square: self.square + other.square,
-        }
-    }
-}
+linear!(Demand: requests, utilization, service, square);
 
 impl Sub for Demand {
     type Output = Self;
 
     fn sub(self, other: Self) -> Self {
         self + other * -1.0
-    }
-}
-
-impl Mul<f64> for Demand {
-    type Output = Self;
-
-    fn mul(self, factor: f64) -> Self {
-        Self {
-            requests: self.requests * factor,
-            utilization: self.utilization * factor,
-            service: self.service * factor,
-            square: self.square * factor,
-        }
     }
 }
 

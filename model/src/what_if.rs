@@ -192,7 +192,7 @@ fn scale(snapshot: &mut Snapshot, only: Option<&String>, factor: f64) -> Result<
         volume.iops.iter_mut().for_each(|iops| *iops *= factor);
         volume.load.iter_mut().for_each(|load| *load = *load * factor);
         if let Some(clients) = &mut volume.clients {
-            // More load is more clients, each as patient as before.
+            // More load is more clients, each with the same think time.
             (clients.depth, clients.load) = (clients.depth * factor, clients.load * factor);
         }
         let foreseen = volume.visits.iter_mut().map(|visit| &mut visit.page);

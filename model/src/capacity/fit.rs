@@ -23,7 +23,7 @@ pub const MAX_CONFIGURATIONS: usize = 1_000;
 /// With TP and TC known, the largest model has six coefficients.
 const MIN_WITH_KNOWN_COSTS: usize = 6;
 
-/// The configurations are dealt into this many groups, and each is held out in turn.
+/// The configurations are split into this many groups, and each is held out in turn.
 const FOLDS: usize = MIN_CONFIGURATIONS;
 
 /// Where the solver starts, as multiples of the costs' scales, in the order of [`Costs`]. They are
@@ -190,15 +190,15 @@ fn medians(mut all: Vec<Measurement>) -> Vec<Measurement> {
 }
 
 fn score(method: Method, measurements: &[Measurement]) -> Option<Score> {
-    // Dealt in order, a grid would put all of one size or one read share in the same group.
-    let mut dealt = measurements.to_vec();
-    dealt.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(0));
+    // Split in order, a grid would put all of one size or one read share in the same group.
+    let mut shuffled = measurements.to_vec();
+    shuffled.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(0));
     let mut errors = Vec::new();
     for fold in 0..FOLDS {
-        let shown = dealt.iter().enumerate().filter(|(at, _)| at % FOLDS != fold);
+        let shown = shuffled.iter().enumerate().filter(|(at, _)| at % FOLDS != fold);
         let shown = Vec::from_iter(shown.map(|(_, &measured)| measured));
         let predict = predictor(method, None, &shown)?;
-        let held_out = dealt.iter().skip(fold).step_by(FOLDS);
+        let held_out = shuffled.iter().skip(fold).step_by(FOLDS);
         errors.extend(held_out.map(|measured| error(&predict, measured)));
     }
     summarize(method, errors)

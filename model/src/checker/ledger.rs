@@ -1,4 +1,4 @@
-//! The checker's own account of where every page is and what every drive and node bears.
+//! The checker's own account of where every page is and what load every drive and node has.
 //! It recounts a volume from its pages after each task, which is slow and hard to get wrong.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -17,9 +17,8 @@ pub(super) struct Holding {
     pub bytes: i128,
     /// With the room that is kept for growth.
     pub reserved_bytes: i128,
-    /// The fraction of the volume's reads, writes, bytes read, bytes written and sequential
-    /// requests that come here.
-    fractions: [f64; 6],
+    /// The fraction of each field of the volume's load that comes here.
+    fractions: Load,
 }
 
 /// A volume's holdings, by drive name.
@@ -27,14 +26,14 @@ pub(super) type Holdings<'a> = BTreeMap<&'a str, Holding>;
 
 /// Where a volume is.
 #[derive(Clone)]
-pub(super) struct Whereabouts<'a> {
+pub(super) struct VolumeState<'a> {
     pub volume: &'a Volume,
     pub home: &'a [String],
     /// The pages that are off the home.
     pub away: FxHashMap<PageIndex, &'a str>,
 }
 
-impl<'a> Whereabouts<'a> {
+impl<'a> VolumeState<'a> {
     fn new(volume: &'a Volume) -> Self {
         let mut away = FxHashMap::default();
         for group in &volume.pages {
@@ -80,7 +79,7 @@ pub(super) struct Ledger<'a> {
     policy: &'a Policy,
     intervals: usize,
     pub drives: FxHashMap<&'a str, &'a Drive>,
-    pub volumes: FxHashMap<&'a str, Whereabouts<'a>>,
+    pub volumes: FxHashMap<&'a str, VolumeState<'a>>,
     pub usage: FxHashMap<&'a str, Usage>,
     /// Each drive's host utilization in each interval.
     utilization: FxHashMap<&'a str, Vec<f64>>,
@@ -107,9 +106,9 @@ impl<'a> Ledger<'a> {
                 .collect(),
         };
         for volume in &snapshot.volumes {
-            let whereabouts = Whereabouts::new(volume);
-            ledger.post(&whereabouts, 1);
-            ledger.volumes.insert(&volume.name, whereabouts);
+            let state = VolumeState::new(volume);
+            ledger.post(&state, 1);
+            ledger.volumes.insert(&volume.name, state);
         }
         for drive in &snapshot.drives {
             if let Some(used) = drive.used_bytes {
@@ -143,49 +142,45 @@ impl<'a> Ledger<'a> {
 
     /// Does a task whose names are known, and gives the volume's holdings before and after.
     pub fn carry_out(&mut self, volume: &'a str, work: &'a Work) -> (Holdings<'a>, Holdings<'a>) {
-        let mut whereabouts = self.volumes[volume].clone();
-        let before = self.post(&whereabouts, -1);
+        let mut state = self.volumes[volume].clone();
+        let before = self.post(&state, -1);
         match work {
-            Work::Vacate { drive } => whereabouts.away.retain(|_, place| place != drive),
+            Work::Vacate { drive } => state.away.retain(|_, place| place != drive),
             Work::MovePages { pages, to } => {
                 for &page in pages {
-                    match to.as_deref().filter(|to| !whereabouts.is_home(to)) {
-                        Some(to) => whereabouts.away.insert(page, to),
-                        None => whereabouts.away.remove(&page),
+                    match to.as_deref().filter(|to| !state.is_home(to)) {
+                        Some(to) => state.away.insert(page, to),
+                        None => state.away.remove(&page),
                     };
                 }
             }
             Work::MoveHome { to, .. } => {
-                let spreads = whereabouts.volume.locality == Locality::Cluster;
+                let spreads = state.volume.locality == Locality::Cluster;
                 let node = &self.drives[&*to[0]].node;
-                whereabouts.home = to;
-                whereabouts.away.retain(|_, place| {
+                state.home = to;
+                state.away.retain(|_, place| {
                     to.iter().all(|name| name != place)
                         && (spreads || self.drives[place].node == *node)
                 });
             }
         }
-        let after = self.post(&whereabouts, 1);
-        self.volumes.insert(volume, whereabouts);
+        let after = self.post(&state, 1);
+        self.volumes.insert(volume, state);
         (before, after)
     }
 
-    /// Enters a volume's holdings in the books, or with `sign` −1 strikes them out.
-    fn post(&mut self, whereabouts: &Whereabouts<'a>, sign: i8) -> Holdings<'a> {
-        let holdings = self.holdings(whereabouts);
-        let loads = whereabouts.volume.load_per_interval(self.intervals);
-        let owner = &*self.drives[&*whereabouts.home[0]].node;
+    /// Adds a volume's holdings to the totals of drives and nodes, or subtracts them if `sign` is −1.
+    fn post(&mut self, state: &VolumeState<'a>, sign: i8) -> Holdings<'a> {
+        let holdings = self.holdings(state);
+        let loads = state.volume.load_per_interval(self.intervals);
+        let owner = &*self.drives[&*state.home[0]].node;
         for (&name, holding) in &holdings {
             let usage = self.usage.entry(name).or_default();
             usage.bytes += i128::from(sign) * holding.bytes;
             usage.reserved_bytes += i128::from(sign) * holding.reserved_bytes;
 
             let drive = self.drives[name];
-            let part = |load: &Load| {
-                let [reads, writes, read_bytes, write_bytes, sequential, flushes] =
-                    std::array::from_fn(|i| fields(load)[i] * holding.fractions[i]);
-                Load { reads, writes, read_bytes, write_bytes, sequential, flushes }
-            };
+            let part = |load: &Load| load.zip_with(holding.fractions, |all, part| all * part);
             let sums = self.utilization.entry(name).or_insert_with(|| vec![0.0; self.intervals]);
             for (sum, load) in sums.iter_mut().zip(loads.iter().map(part)) {
                 let plain = drive.service_rate_iops.map_or(0.0, |rate| load.requests() / rate);
@@ -200,8 +195,8 @@ impl<'a> Ledger<'a> {
         holdings
     }
 
-    fn holdings(&self, whereabouts: &Whereabouts<'a>) -> Holdings<'a> {
-        let Whereabouts { volume, home, away } = whereabouts;
+    fn holdings(&self, state: &VolumeState<'a>) -> Holdings<'a> {
+        let VolumeState { volume, home, away } = state;
         let (stripes, page_bytes) = (home.len(), i128::from(self.snapshot.page_bytes.bytes()));
         let allocated = volume.allocated_bytes.unwrap_or(volume.size_bytes);
         let growth =
@@ -222,24 +217,18 @@ impl<'a> Ledger<'a> {
             let bytes = (i128::from(even) - absent[stripe]).max(0);
             let fraction = if heat.requests() > 0.0 { 0.0 } else { 1.0 / stripes as f64 };
             let reserved_bytes = bytes + growth as i128 / stripes as i128;
-            holdings.insert(drive, Holding { bytes, reserved_bytes, fractions: [fraction; 6] });
+            holdings
+                .insert(drive, Holding { bytes, reserved_bytes, fractions: Load::splat(fraction) });
         }
         if heat.requests() > 0.0 {
             for page in volume.pages.iter().flat_map(|group| &group.pages) {
                 let (load, holding) =
-                    (page.load(), holdings.entry(whereabouts.place(page.index)).or_default());
-                for ((fraction, part), all) in
-                    holding.fractions.iter_mut().zip(fields(&load)).zip(fields(&heat))
-                {
-                    *fraction +=
-                        if all > 0.0 { part / all } else { load.requests() / heat.requests() };
-                }
+                    (page.load(), holdings.entry(state.place(page.index)).or_default());
+                let usual = load.requests() / heat.requests();
+                holding.fractions +=
+                    load.zip_with(heat, |part, all| if all > 0.0 { part / all } else { usual });
             }
         }
         holdings
     }
-}
-
-fn fields(load: &Load) -> [f64; 6] {
-    [load.reads, load.writes, load.read_bytes, load.write_bytes, load.sequential, load.flushes]
 }

@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use self::ledger::{Holding, Ledger, Whereabouts};
+use self::ledger::{Holding, Ledger, VolumeState};
 use crate::plan::{Aim, Plan, Purpose, Rejection, Step, StepKind, Task, Work};
 use crate::policy::{MAX_STEPS, Policy, PolicyError, Tiering};
 use crate::snapshot::{Locality, MAX_STRIPES, Snapshot, SnapshotError};
@@ -315,8 +315,8 @@ impl<'a> Replay<'a> {
     fn check_backing(
         &self,
         kind: StepKind,
-        earlier: &Whereabouts<'a>,
-        now: &Whereabouts<'a>,
+        earlier: &VolumeState<'a>,
+        now: &VolumeState<'a>,
     ) -> Result<(), Violation> {
         let (drives, is_requested) = (&self.ledger.drives, self.purpose == Purpose::Requested);
         if is_requested && kind == StepKind::Move {

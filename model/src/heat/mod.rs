@@ -1,9 +1,9 @@
 //! What the leader remembers of load: which pages are hot and where they are, and what each
 //! volume is expected to ask for in each interval. Both fill in a snapshot's volumes.
 
-mod lately;
+mod decay;
+mod latest;
 mod logs;
-mod memory;
 mod pace;
 mod peaks;
 mod recent;

@@ -1,6 +1,6 @@
 //! When pages are worth another look.
 //!
-//! A round costs time in proportion to the pages that are warm, so it runs only on news: a page
+//! A round costs time in proportion to the pages that are warm, so it runs only after a change: a page
 //! has surged, a sample has ended, or the last round left work behind.
 
 use std::time::Duration;
@@ -43,13 +43,13 @@ impl Pace {
         has_idle_volume: bool,
     ) -> bool {
         heat.forget_cold(now);
-        self.is_wanted |= heat.take_news();
+        self.is_wanted |= heat.take_changes();
         // Volumes that were busy at the last round have yet to be looked at.
         self.is_wanted |= std::mem::replace(&mut self.is_moving, is_copying);
         if !is_copying && std::mem::take(&mut self.awaits_result) {
             self.resting_until = now + Self::WATCH;
         }
-        // Blended heat also drifts without news.
+        // Blended heat also drifts when no page surges.
         self.is_wanted |= policy.tiering == Tiering::Adaptive
             && now.saturating_sub(self.last_round).as_secs_f64()
                 >= policy.planning_interval_seconds;

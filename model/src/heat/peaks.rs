@@ -7,7 +7,7 @@
 
 use std::collections::VecDeque;
 
-use super::memory::Blend;
+use super::decay::Blend;
 use super::records::Records;
 use crate::snapshot::{Page, Visit};
 

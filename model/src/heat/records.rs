@@ -6,13 +6,13 @@ use std::hash::BuildHasher;
 use hashbrown::HashTable;
 use rustc_hash::FxBuildHasher;
 
-use super::memory::Tallies;
+use super::decay::Tallies;
 use crate::ids::PageIndex;
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Record {
     index: PageIndex,
-    pub place: Place,
+    pub location: Location,
     pub tallies: Tallies,
     /// How many checks in a row have found it well above its daily rate.
     pub high_checks: u8,
@@ -25,11 +25,11 @@ impl Record {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Place {
+pub(super) enum Location {
     Home,
     /// It was away, and is taken to be at home until a report says otherwise.
     Reset,
-    /// A position among the volume's refuges.
+    /// The page is on the drive at this position in the volume's `away_drives`.
     Away(u32),
     Trimmed,
 }
@@ -65,14 +65,14 @@ impl Records {
         self.position(index).map(|position| &mut self.list[position])
     }
 
-    /// A page's record. A new one has no heat, and is at `place`.
-    pub fn get_or_add(&mut self, index: PageIndex, place: Place) -> &mut Record {
+    /// A page's record. A new one has no heat, and is at `location`.
+    pub fn get_or_add(&mut self, index: PageIndex, location: Location) -> &mut Record {
         let position = self.position(index).unwrap_or_else(|| {
             let position = self.list.len();
             if position == self.list.capacity() {
                 self.list.reserve_exact(position / 8 + 2);
             }
-            self.list.push(Record { index, place, tallies: Tallies::EMPTY, high_checks: 0 });
+            self.list.push(Record { index, location, tallies: Tallies::EMPTY, high_checks: 0 });
             self.note_position(position);
             position
         });
@@ -112,14 +112,14 @@ mod tests {
     fn records_are_found_after_growing_and_after_some_are_dropped() {
         let mut records = Records::default();
         for page in (0..1_000).rev() {
-            records.get_or_add(PageIndex(page * 7), Place::Away(page));
+            records.get_or_add(PageIndex(page * 7), Location::Away(page));
         }
-        assert_eq!(records.get_or_add(PageIndex(21), Place::Home).place, Place::Away(3));
+        assert_eq!(records.get_or_add(PageIndex(21), Location::Home).location, Location::Away(3));
         records.retain(|record| record.index.0 % 2 == 0);
         assert!(records.len() == 500 && records.iter().is_sorted_by_key(Record::index));
         for page in 0..1_000 {
-            let place = records.get(PageIndex(page * 7)).map(|record| record.place);
-            assert_eq!(place, (page % 2 == 0).then_some(Place::Away(page)));
+            let location = records.get(PageIndex(page * 7)).map(|record| record.location);
+            assert_eq!(location, (page % 2 == 0).then_some(Location::Away(page)));
         }
     }
 }

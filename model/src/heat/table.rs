@@ -9,11 +9,11 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::lately::Lately;
+use super::decay::{Decay, Kind, Reader, Tallies};
+use super::latest::LatestRequests;
 use super::logs::{Logs, Step};
-use super::memory::{Kind, Memory, Reader, Tallies};
 use super::peaks::{Calendar, Peaks};
-use super::records::{Place, Records};
+use super::records::{Location, Records};
 use crate::clients::PageRequests;
 use crate::ids::{DriveId, PageIndex, VolumeId};
 use crate::load::Load;
@@ -28,30 +28,30 @@ pub struct HeatTable {
     calendar: Calendar,
     page_size: PageSize,
     volumes: FxHashMap<VolumeId, VolumeHeat>,
-    has_news: bool,
+    has_changes: bool,
 }
 
 #[derive(Debug, Clone)]
 struct VolumeHeat {
-    memory: Memory,
+    decay: Decay,
     home: SmallVec<[DriveId; 1]>,
     /// The drives off the home that have held its pages.
-    refuges: SmallVec<[DriveId; 1]>,
+    away_drives: SmallVec<[DriveId; 1]>,
     records: Records,
-    lately: Lately,
+    latest: LatestRequests,
     logs: Logs,
     peaks: Peaks,
 }
 
 impl VolumeHeat {
     fn new(kind: Kind, now: Duration) -> Self {
-        let (home, refuges, records, lately, logs, peaks) = Default::default();
+        let (home, away_drives, records, latest, logs, peaks) = Default::default();
         Self {
-            memory: Memory::new(kind, now.as_secs_f64()),
+            decay: Decay::new(kind, now.as_secs_f64()),
             home,
-            refuges,
+            away_drives,
             records,
-            lately,
+            latest,
             logs,
             peaks,
         }
@@ -59,7 +59,7 @@ impl VolumeHeat {
 
     /// Forgets the heat of a page that a log's head has left.
     fn follow(&mut self, (left, head): Step) {
-        self.lately.pass_on(left, head);
+        self.latest.pass_on(left, head);
         if let Some(record) = self.records.get_mut(left) {
             record.tallies = Tallies::EMPTY;
         }
@@ -68,36 +68,36 @@ impl VolumeHeat {
     /// Ages the tallies if that is due, and says whether it ended a sample or foresees a peak.
     fn catch_up(&mut self, kind: Kind, calendar: Calendar, now: Duration) -> bool {
         let seconds = now.as_secs_f64();
-        self.lately.forget_old(seconds);
-        if kind != self.memory.kind {
-            self.memory = Memory::new(kind, seconds);
+        self.latest.forget_old(seconds);
+        if kind != self.decay.kind {
+            self.decay = Decay::new(kind, seconds);
             self.records.iter_mut().for_each(|record| record.tallies = Tallies::EMPTY);
             (self.logs, self.peaks) = Default::default();
         }
         let mut foresees = false;
         if self.peaks.is_due(seconds, calendar)
-            && let Reader::Fading(blend) = self.memory.reader(seconds)
+            && let Reader::Fading(blend) = self.decay.reader(seconds)
         {
             self.peaks.check(seconds, calendar, &blend, &mut self.records);
             foresees = self.peaks.visits(seconds, calendar).next().is_some();
         }
-        if !self.memory.is_behind(seconds) {
+        if !self.decay.is_behind(seconds) {
             return foresees;
         }
-        self.memory.age(seconds, self.records.iter_mut().map(|record| &mut record.tallies));
-        self.records.retain(|r| matches!(r.place, Place::Away(_)) || !r.tallies.is_cold());
+        self.decay.age(seconds, self.records.iter_mut().map(|record| &mut record.tallies));
+        self.records.retain(|r| matches!(r.location, Location::Away(_)) || !r.tallies.is_cold());
         foresees || matches!(kind, Kind::Sampled { .. })
     }
 
-    fn place(&mut self, drive: Option<DriveId>) -> Place {
-        let Some(drive) = drive else { return Place::Trimmed };
+    fn location(&mut self, drive: Option<DriveId>) -> Location {
+        let Some(drive) = drive else { return Location::Trimmed };
         if self.home.contains(&drive) {
-            return Place::Home;
+            return Location::Home;
         }
-        let known = self.refuges.iter().position(|&refuge| refuge == drive);
-        Place::Away(known.unwrap_or_else(|| {
-            self.refuges.push(drive);
-            self.refuges.len() - 1
+        let known = self.away_drives.iter().position(|&known| known == drive);
+        Location::Away(known.unwrap_or_else(|| {
+            self.away_drives.push(drive);
+            self.away_drives.len() - 1
         }) as u32)
     }
 }
@@ -110,7 +110,7 @@ impl HeatTable {
             period_seconds: policy.profile_period_seconds.into(),
         };
         let kind = Kind::of(policy.tiering, policy.heat_window_seconds);
-        Self { kind, calendar, page_size, volumes: FxHashMap::default(), has_news: false }
+        Self { kind, calendar, page_size, volumes: FxHashMap::default(), has_changes: false }
     }
 
     /// Follows the policy. A new tiering policy or heat window starts heat afresh, and keeps
@@ -129,8 +129,8 @@ impl HeatTable {
         let kind = self.kind;
         let heat = self.volumes.entry(volume).or_insert_with(|| VolumeHeat::new(kind, now));
         heat.home = home.into();
-        for record in heat.records.iter_mut().filter(|r| matches!(r.place, Place::Away(_))) {
-            record.place = Place::Reset;
+        for record in heat.records.iter_mut().filter(|r| matches!(r.location, Location::Away(_))) {
+            record.location = Location::Reset;
         }
     }
 
@@ -138,7 +138,7 @@ impl HeatTable {
     /// for a whole report first lets its waits for memory overlap.
     pub fn prefetch(&self, volume: VolumeId, pages: impl IntoIterator<Item = PageIndex>) {
         let Some(heat) = self.volumes.get(&volume) else { return };
-        black_box((heat.memory.kind, heat.home.first().copied(), heat.refuges.len()));
+        black_box((heat.decay.kind, heat.home.first().copied(), heat.away_drives.len()));
         for record in pages.into_iter().filter_map(|index| heat.records.get(index)) {
             black_box(*record);
         }
@@ -155,20 +155,20 @@ impl HeatTable {
     ) {
         let kind = self.kind;
         let heat = self.volumes.entry(volume).or_insert_with(|| VolumeHeat::new(kind, now));
-        self.has_news |= heat.catch_up(kind, self.calendar, now);
+        self.has_changes |= heat.catch_up(kind, self.calendar, now);
         let seconds = now.as_secs_f64();
-        let (place, count) = (heat.place(drive), heat.memory.counter(seconds));
+        let (location, count) = (heat.location(drive), heat.decay.counter(seconds));
         // The published policies know nothing of logs.
         let follows_logs = matches!(kind, Kind::Fading { .. });
         let mut steps = SmallVec::<[Step; 2]>::new();
         for (index, load) in pages {
-            let record = heat.records.get_or_add(index, place);
-            record.place = place;
-            if place == Place::Trimmed {
+            let record = heat.records.get_or_add(index, location);
+            record.location = location;
+            if location == Location::Trimmed {
                 record.tallies = Tallies::EMPTY;
             } else if load.requests() + load.flushes > 0.0 {
-                self.has_news |= count(&mut record.tallies, load) && place == Place::Home;
-                heat.lately.count(seconds, index, &load);
+                self.has_changes |= count(&mut record.tallies, load) && location == Location::Home;
+                heat.latest.count(seconds, index, &load);
                 if follows_logs {
                     steps.extend(heat.logs.count(seconds, index, load));
                 }
@@ -176,10 +176,10 @@ impl HeatTable {
         }
         if let Some((step, since)) = heat.logs.follow(seconds) {
             // On a slower drive, commits are grouped and need fewer flushes.
-            heat.lately.begin_at(since);
+            heat.latest.begin_at(since);
             steps.push(step);
         }
-        self.has_news |= !steps.is_empty();
+        self.has_changes |= !steps.is_empty();
         steps.into_iter().for_each(|step| heat.follow(step));
     }
 
@@ -188,14 +188,14 @@ impl HeatTable {
     pub fn forget_cold(&mut self, now: Duration) {
         let kind = self.kind;
         for heat in self.volumes.values_mut() {
-            self.has_news |= heat.catch_up(kind, self.calendar, now);
+            self.has_changes |= heat.catch_up(kind, self.calendar, now);
         }
     }
 
     /// Whether a sample has ended, a page on its home has surged, a log's head has moved, or a
     /// peak has come near, since the last call.
-    pub(super) fn take_news(&mut self) -> bool {
-        std::mem::take(&mut self.has_news)
+    pub(super) fn take_changes(&mut self) -> bool {
+        std::mem::take(&mut self.has_changes)
     }
 
     /// Forgets a volume.
@@ -212,11 +212,11 @@ impl HeatTable {
         drive_name: impl Fn(DriveId) -> Option<String>,
     ) -> Vec<PageGroup> {
         let Some(heat) = self.volumes.get(&volume) else { return Vec::new() };
-        let reader = heat.memory.reader(now.as_secs_f64());
-        let mut counts = vec![0; heat.refuges.len()];
+        let reader = heat.decay.reader(now.as_secs_f64());
+        let mut counts = vec![0; heat.away_drives.len()];
         for record in heat.records.iter() {
-            if let Place::Away(refuge) = record.place {
-                counts[refuge as usize] += 1;
+            if let Location::Away(at) = record.location {
+                counts[at as usize] += 1;
             }
         }
         let mut at_home = Vec::with_capacity(heat.records.len() - counts.iter().sum::<usize>());
@@ -228,16 +228,16 @@ impl HeatTable {
             if let Some(&head) = heads.iter().find(|head| head.index == page.index) {
                 page = Page { reads: page.reads, read_bytes: page.read_bytes, ..head };
             }
-            match record.place {
-                Place::Away(refuge) => away[refuge as usize].push(page),
+            match record.location {
+                Location::Away(at) => away[at as usize].push(page),
                 _ if page.reads + page.writes > 0.0 => at_home.push(page),
                 _ => {}
             }
         }
         let mut groups = Vec::with_capacity(1 + away.len());
         groups.push(PageGroup { pages: at_home, ..PageGroup::default() });
-        groups.extend(heat.refuges.iter().zip(away).filter_map(|(&refuge, pages)| {
-            Some(PageGroup { drive: Some(drive_name(refuge)?), pages, ..PageGroup::default() })
+        groups.extend(heat.away_drives.iter().zip(away).filter_map(|(&drive, pages)| {
+            Some(PageGroup { drive: Some(drive_name(drive)?), pages, ..PageGroup::default() })
         }));
         groups.retain(|group| !group.pages.is_empty());
         groups.iter_mut().for_each(|group| group.pages.sort_by_key(|page| page.index));
@@ -253,23 +253,25 @@ impl HeatTable {
     }
 
     /// How a volume's requests of the last few seconds divide among its pages.
-    pub fn lately(&self, volume: VolumeId) -> Vec<PageRequests> {
-        self.volumes.get(&volume).map(|heat| heat.lately.pages()).unwrap_or_default()
+    pub fn latest_requests(&self, volume: VolumeId) -> Vec<PageRequests> {
+        self.volumes.get(&volume).map(|heat| heat.latest.pages()).unwrap_or_default()
     }
 
     /// The heat that is foreseen for a volume's pages.
     pub fn visits(&self, now: Duration, volume: VolumeId) -> Vec<Visit> {
         let Some(heat) = self.volumes.get(&volume) else { return Vec::new() };
         let seconds = now.as_secs_f64();
-        let reader = heat.memory.reader(seconds);
-        let is_news = |visit: &Visit| {
+        let reader = heat.decay.reader(seconds);
+        let is_hotter = |visit: &Visit| {
             let present =
                 heat.records.get(visit.page.index).map(|it| reader.heat(it.index(), &it.tallies));
             present.is_none_or(|page| page.load().requests() < visit.page.load().requests())
         };
-        let peaks = heat.peaks.visits(seconds, self.calendar).filter(is_news);
+        let peaks = heat.peaks.visits(seconds, self.calendar).filter(is_hotter);
         let has_slot = |visit: &Visit| {
-            heat.records.get(visit.page.index).is_none_or(|record| record.place != Place::Trimmed)
+            heat.records
+                .get(visit.page.index)
+                .is_none_or(|record| record.location != Location::Trimmed)
         };
         self.logs(now, heat).flatten().chain(peaks).filter(has_slot).collect()
     }

@@ -4,7 +4,7 @@ use super::cluster::ROUNDING;
 use super::cost;
 use super::draft::{Draft, Proposal};
 use super::index::DriveIndex;
-use super::noise::{self, Doubt, Tenants};
+use super::noise::{self, DriveLoads, Uncertainty};
 use crate::plan::Rejection;
 
 impl Draft<'_> {
@@ -19,16 +19,16 @@ impl Draft<'_> {
         let cost = cost::of(&self.cluster, &applied);
         let limits = self.within_limits(proposal.kind, &applied, &cost);
         let drives: Vec<DriveIndex> = applied.touched.iter().map(|(drive, _)| *drive).collect();
-        let after = Tenants::of(&self.cluster, drives.iter().copied());
+        let after = DriveLoads::of(&self.cluster, drives.iter().copied());
         let charges = applied
             .old
             .iter()
             .map(|(volume, old)| self.cluster.layouts[*volume].node_charge(facts, *volume, old));
         let charge: f64 = charges.sum();
-        let is_felt = self.response_ms_with(&applied).0 <= self.response_ms();
+        let lowers_response = self.response_ms_with(&applied).0 <= self.response_ms();
         self.cluster.undo(applied);
 
-        if gain <= stake * ROUNDING || !is_felt {
+        if gain <= stake * ROUNDING || !lowers_response {
             return Err(Rejection::NoGain);
         }
         if facts.counts_cost() {
@@ -40,8 +40,8 @@ impl Draft<'_> {
             }
             let goes_on = drives.iter().any(|&drive| self.rearranged[drive]);
             let is_assured = || {
-                let before = Tenants::of(&self.cluster, drives);
-                noise::is_assured(facts, [&before, &after], gain, Doubt::Few, least_start)
+                let before = DriveLoads::of(&self.cluster, drives);
+                noise::is_assured(facts, [&before, &after], gain, Uncertainty::Few, least_start)
             };
             if !goes_on && !is_assured() {
                 return Err(Rejection::WithinNoise);

@@ -29,9 +29,9 @@ pub(super) struct Cluster<'a> {
 
 #[derive(Clone)]
 pub(super) struct DriveState {
-    /// In each interval.
+    /// The demand on the drive in each interval.
     pub demand: Vec<Demand>,
-    pub reading: Reading,
+    pub stats: DriveStats,
     /// The volumes with a piece on it.
     pub volumes: Vec<VolumeIndex>,
     /// A home has left it and the effect has not been measured yet.
@@ -40,23 +40,23 @@ pub(super) struct DriveState {
 
 /// A drive's state in a few numbers.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Reading {
-    /// Its part of the objective.
+pub(super) struct DriveStats {
+    /// The mean number of requests on the drive, which is its part of the objective.
     pub outstanding: f64,
-    /// Per second, averaged over the period.
+    /// Requests per second, averaged over the period.
     pub requests: f64,
     /// Averaged over the period, foreign load included.
     pub mean_utilization: f64,
     /// In its busiest interval, foreign load included.
     pub peak_utilization: f64,
-    /// In the current interval.
+    /// The demand in the current interval.
     pub now: Demand,
     pub free_bytes: i128,
     /// What is free once its volumes have grown as expected.
     pub room_bytes: i128,
 }
 
-impl Reading {
+impl DriveStats {
     pub fn response_ms(&self) -> f64 {
         if self.requests > ROUNDING { 1e3 * self.outstanding / self.requests } else { 0.0 }
     }
@@ -81,7 +81,7 @@ pub(super) struct Applied {
     /// The layouts before.
     pub old: Change,
     /// The drives that it touched, as they were before.
-    pub touched: Vec<(DriveIndex, Reading)>,
+    pub touched: Vec<(DriveIndex, DriveStats)>,
     /// The nodes with a ceiling that it touched, as they were before.
     pub nodes: Vec<(NodeIndex, Vec<f64>)>,
 }
@@ -102,10 +102,10 @@ impl<'a> Cluster<'a> {
             let capacity = drive.capacity_bytes.into();
             DriveState {
                 demand: vec![Demand::default(); facts.intervals],
-                reading: Reading {
+                stats: DriveStats {
                     free_bytes: capacity,
                     room_bytes: capacity,
-                    ..Reading::default()
+                    ..DriveStats::default()
                 },
                 volumes: Vec::new(),
                 relieved: facts.is_recent(drive.relieved_unix_seconds),
@@ -132,46 +132,50 @@ impl<'a> Cluster<'a> {
         for (position, drive) in indexed(&snapshot.drives) {
             if let Some(used) = drive.used_bytes {
                 let free = i128::from(drive.capacity_bytes) - i128::from(used);
-                cluster.take_space(position, cluster.drives[position].reading.free_bytes - free);
+                cluster.take_space(position, cluster.drives[position].stats.free_bytes - free);
             }
             cluster.refresh(position);
         }
         for volume in facts.volumes.indices() {
             if !facts.volumes[volume].in_flight.is_empty() {
-                cluster.land(volume);
+                cluster.apply_in_flight(volume);
             }
         }
         cluster
     }
 
-    fn land(&mut self, volume: VolumeIndex) {
-        let layout = Layout::of(self.facts, volume, &self.landed(volume));
+    fn apply_in_flight(&mut self, volume: VolumeIndex) {
+        let layout = Layout::of(self.facts, volume, &self.after_in_flight(volume));
         for stripe in self.layouts[volume].home() {
             self.drives[stripe.drive].relieved |= !layout.is_home(stripe.drive);
         }
         let applied = self.apply(vec![(volume, layout)]);
         self.in_flight.extend(cost::of(self, &applied).tasks);
         for (drive, before) in applied.touched {
-            let freed = self.drives[drive].reading.free_bytes - before.free_bytes;
+            let freed = self.drives[drive].stats.free_bytes - before.free_bytes;
             self.take_space(drive, freed.max(0));
         }
     }
 
     /// A volume of the snapshot once its tasks in flight have ended.
-    pub fn landed(&self, volume: VolumeIndex) -> Cow<'a, crate::snapshot::Volume> {
-        let mut landed = Cow::Borrowed(&self.facts.snapshot.volumes[volume]);
+    pub fn after_in_flight(&self, volume: VolumeIndex) -> Cow<'a, crate::snapshot::Volume> {
+        let mut later = Cow::Borrowed(&self.facts.snapshot.volumes[volume]);
         for work in &self.facts.volumes[volume].in_flight {
-            landed.to_mut().apply(work, &self.facts.snapshot.drives);
+            later.to_mut().apply(work, &self.facts.snapshot.drives);
         }
-        landed
+        later
+    }
+
+    pub fn peak_utilization(&self, drive: DriveIndex) -> f64 {
+        self.drives[drive].stats.peak_utilization
     }
 
     pub fn objective(&self) -> f64 {
-        let on_drives: f64 = self.drives.iter().map(|drive| drive.reading.outstanding).sum();
+        let on_drives: f64 = self.drives.iter().map(|drive| drive.stats.outstanding).sum();
         on_drives + self.on_network.max(0.0)
     }
 
-    /// Makes a change, whatever it breaks.
+    /// Makes a change without checking any limit.
     pub fn apply(&mut self, mut change: Change) -> Applied {
         let network_before = self.on_network;
         let (mut touched, mut nodes) = (Vec::new(), Vec::new());
@@ -180,7 +184,7 @@ impl<'a> Cluster<'a> {
             let new = std::mem::replace(layout, old);
             for (side, other, sign) in [(&*layout, &new, -1), (&new, &*layout, 1)] {
                 for (position, piece) in side.pieces.iter().enumerate() {
-                    let node = self.facts.drives[piece.drive].node;
+                    let node = self.facts.node_of(piece.drive);
                     if !self.nodes[node].is_empty() && nodes.iter().all(|(n, _)| *n != node) {
                         nodes.push((node, self.nodes[node].clone()));
                     }
@@ -188,7 +192,7 @@ impl<'a> Cluster<'a> {
                         continue;
                     }
                     if touched.iter().all(|(drive, _)| *drive != piece.drive) {
-                        touched.push((piece.drive, self.drives[piece.drive].reading));
+                        touched.push((piece.drive, self.drives[piece.drive].stats));
                     }
                     self.add_piece(*volume, piece, sign);
                     if other.position(piece.drive).is_none() {
@@ -206,7 +210,7 @@ impl<'a> Cluster<'a> {
         let mut gain = network_before - self.on_network;
         for (drive, before) in &touched {
             self.refresh(*drive);
-            gain += before.outstanding - self.drives[*drive].reading.outstanding;
+            gain += before.outstanding - self.drives[*drive].stats.outstanding;
         }
         change.reverse();
         Applied { gain, old: change, touched, nodes }
@@ -219,7 +223,7 @@ impl<'a> Cluster<'a> {
     /// Makes a change, unless it overfills a drive or takes a node past its ceiling.
     pub fn attempt(&mut self, change: Change, space: Space) -> Result<Applied, Rejection> {
         let applied = self.apply(change);
-        match self.breach(&applied, space) {
+        match self.broken_limit(&applied, space) {
             None => Ok(applied),
             Some(why) => {
                 self.undo(applied);
@@ -230,9 +234,9 @@ impl<'a> Cluster<'a> {
 
     /// The limit that the last change broke. A limit that was already passed is broken only by
     /// going further.
-    pub fn breach(&self, applied: &Applied, space: Space) -> Option<Rejection> {
+    pub fn broken_limit(&self, applied: &Applied, space: Space) -> Option<Rejection> {
         let overfull = applied.touched.iter().any(|(drive, before)| {
-            let after = &self.drives[*drive].reading;
+            let after = &self.drives[*drive].stats;
             let (bytes, reserved) =
                 (before.free_bytes - after.free_bytes, before.room_bytes - after.room_bytes);
             !self.fits(*drive, before, bytes, reserved, space)
@@ -243,22 +247,22 @@ impl<'a> Cluster<'a> {
         overfull.then_some(Rejection::NoRoom).or(overloaded.then_some(Rejection::NodeCeiling))
     }
 
-    /// Whether a drive in the state `reading` can take `bytes` more, which come to `reserved`
+    /// Whether a drive in the state `stats` can take `bytes` more, which come to `reserved`
     /// with their growth.
     pub fn fits(
         &self,
         drive: DriveIndex,
-        reading: &Reading,
+        stats: &DriveStats,
         bytes: i128,
         reserved: i128,
         space: Space,
     ) -> bool {
         let spare = self.facts.drives[drive].spare_bytes;
         match space {
-            Space::Free => bytes <= reading.free_bytes.max(0),
+            Space::Free => bytes <= stats.free_bytes.max(0),
             Space::Unreserved => {
-                bytes <= (reading.free_bytes - spare).max(0)
-                    && reserved <= (reading.room_bytes - spare).max(0)
+                bytes <= (stats.free_bytes - spare).max(0)
+                    && reserved <= (stats.room_bytes - spare).max(0)
             }
         }
     }
@@ -269,14 +273,14 @@ impl<'a> Cluster<'a> {
     }
 
     fn take_space(&mut self, drive: DriveIndex, bytes: i128) {
-        self.drives[drive].reading.free_bytes -= bytes;
-        self.drives[drive].reading.room_bytes -= bytes;
+        self.drives[drive].stats.free_bytes -= bytes;
+        self.drives[drive].stats.room_bytes -= bytes;
     }
 
     fn add_piece(&mut self, volume: VolumeIndex, piece: &Piece, sign: i8) {
         self.take_space(piece.drive, piece.bytes() * i128::from(sign));
         let state = &mut self.drives[piece.drive];
-        state.reading.room_bytes -= piece.reserve_bytes * i128::from(sign);
+        state.stats.room_bytes -= piece.reserve_bytes * i128::from(sign);
         let demands = self.facts.demands(volume, &piece.share, piece.drive);
         for (sum, demand) in state.demand.iter_mut().zip(demands) {
             *sum = *sum + demand * sign.into();
@@ -286,9 +290,9 @@ impl<'a> Cluster<'a> {
     fn add_traffic(&mut self, volume: VolumeIndex, layout: &Layout, sign: f64) {
         let facts = self.facts;
         self.on_network += sign * layout.on_network(facts, volume);
-        let owner = facts.drives[layout.owner()].node;
+        let owner = facts.node_of(layout.owner());
         for piece in &layout.pieces {
-            let holder = facts.drives[piece.drive].node;
+            let holder = facts.node_of(piece.drive);
             for node in [Some(holder), (owner != holder).then_some(owner)].into_iter().flatten() {
                 let Some(ceiling) = facts.ceilings[node] else { continue };
                 for (taken, load) in self.nodes[node].iter_mut().zip(&*facts.volumes[volume].load) {
@@ -300,13 +304,12 @@ impl<'a> Cluster<'a> {
 
     fn refresh(&mut self, drive: DriveIndex) {
         let (foreign, intervals) = (self.facts.drives[drive].foreign, self.facts.intervals as f64);
-        let DriveState { demand, reading, .. } = &mut self.drives[drive];
+        let DriveState { demand, stats, .. } = &mut self.drives[drive];
         let sum = demand.iter().fold(Demand::default(), |sum, &demand| sum + demand);
-        reading.outstanding = demand.iter().map(|d| d.in_system(foreign)).sum::<f64>() / intervals;
-        reading.requests = sum.requests / intervals;
-        reading.mean_utilization = foreign + sum.utilization / intervals;
-        reading.peak_utilization =
-            foreign + demand.iter().map(|d| d.utilization).fold(0.0, f64::max);
-        reading.now = demand[self.facts.now];
+        stats.outstanding = demand.iter().map(|d| d.in_system(foreign)).sum::<f64>() / intervals;
+        stats.requests = sum.requests / intervals;
+        stats.mean_utilization = foreign + sum.utilization / intervals;
+        stats.peak_utilization = foreign + demand.iter().map(|d| d.utilization).fold(0.0, f64::max);
+        stats.now = demand[self.facts.now];
     }
 }

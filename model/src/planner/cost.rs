@@ -4,7 +4,7 @@
 //! chunk, flushes the target and reads it back, seals the label, and clears the source's. So the
 //! target works twice for each byte, and its copy budget is charged twice.
 
-use super::cluster::{Applied, Cluster, Reading};
+use super::cluster::{Applied, Cluster, DriveStats};
 use super::facts::Facts;
 use super::index::{DriveIndex, NodeIndex};
 use crate::drive_model::{DriveModel, RequestCost};
@@ -26,9 +26,9 @@ const CHUNK: f64 = CHUNK_BYTES as f64;
 #[derive(Debug, Clone, Default)]
 pub(super) struct CopyCost {
     pub bytes: u64,
-    /// If nothing else is copied meanwhile.
+    /// The time that the copy takes if nothing else is copied meanwhile.
     pub seconds: f64,
-    /// Summed over host requests.
+    /// The response time that the copy adds, summed over host requests.
     pub penalty_seconds: f64,
     /// One for each volume.
     pub tasks: Vec<TaskCost>,
@@ -42,16 +42,16 @@ pub(super) enum Shared {
     Budget(DriveIndex),
     /// A node's budget for copies over the network.
     Link(NodeIndex),
-    /// A node's places for page moves.
+    /// A node's limit on concurrent page moves.
     Mover(NodeIndex),
 }
 
 /// One volume's copy.
 #[derive(Debug, Clone, Default)]
 pub(super) struct TaskCost {
-    /// If it runs alone.
+    /// The time that the task takes if it runs alone.
     pub seconds: f64,
-    /// For how long it needs all of each thing, if it shares that with other copies.
+    /// For each shared resource, how long the task would need all of that resource.
     pub needs: Vec<(Shared, f64)>,
 }
 
@@ -61,9 +61,9 @@ pub(super) enum Direction {
     In,
 }
 
-/// One page on its way out of a drive, or into one.
+/// The cost to one drive of copying a page out of it, or into it.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Passage {
+pub(super) struct PageCopy {
     /// The time until its chunks are read or written.
     transfer_seconds: f64,
     verify_seconds: f64,
@@ -74,24 +74,24 @@ pub(super) struct Passage {
     pub penalty_seconds: f64,
 }
 
-impl Passage {
-    /// At the load of `reading`.
-    pub fn of(facts: &Facts, drive: DriveIndex, reading: &Reading, direction: Direction) -> Self {
+impl PageCopy {
+    /// At the load of `stats`.
+    pub fn of(facts: &Facts, drive: DriveIndex, stats: &DriveStats, direction: Direction) -> Self {
         let model = model(facts.drives[drive].speed);
-        let hosts = reading.now.requests.max(0.0);
-        let spare = match facts.snapshot.drives[drive].saturated {
+        let hosts = stats.now.requests.max(0.0);
+        let spare = match facts.is_saturated(drive) {
             true => GUARANTEED_SHARE,
-            false => 1.0 - reading.now.utilization - facts.drives[drive].foreign,
+            false => 1.0 - stats.now.utilization - facts.drives[drive].foreign,
         }
         .clamp(GUARANTEED_SHARE, 1.0);
         let chunks = f64::from(facts.snapshot.page_bytes.chunks());
         // A request takes `seconds` of one of the drive's `parallelism` places. By the HOL formula,
         // it adds λ S² / 2 (1 − ρ) to the response of the hosts that arrive meanwhile.
-        let mut passage = Self::default();
+        let mut copy = Self::default();
         let mut add = |count: f64, seconds: f64, variance: f64, crowded: f64, parallelism: f64| {
             let square = (seconds * seconds + variance) / (parallelism * parallelism);
-            passage.penalty_seconds += count * hosts * square / (2.0 * spare);
-            passage.crowded_seconds += count * crowded / parallelism / spare;
+            copy.penalty_seconds += count * hosts * square / (2.0 * spare);
+            copy.crowded_seconds += count * crowded / parallelism / spare;
             count * seconds.max(seconds / parallelism / spare)
         };
         let mut pass = |cost: RequestCost| {
@@ -116,7 +116,7 @@ impl Passage {
         add(labels, flush, 2.0 * flush * label / model.write.parallelism, flush, 1.0);
         // Labels queue with the hosts' requests, and flushes pass the queue.
         let upkeep_seconds = labelling.min(labels * label * 4.0) + labels * flush * (2.0 - spare);
-        Self { transfer_seconds, verify_seconds, upkeep_seconds, ..passage }
+        Self { transfer_seconds, verify_seconds, upkeep_seconds, ..copy }
     }
 
     /// How long the page spends with this drive.
@@ -158,7 +158,7 @@ fn throttled_seconds(facts: &Facts, bytes_per_second: f64) -> f64 {
 pub(super) fn of(cluster: &Cluster, applied: &Applied) -> CopyCost {
     let facts = cluster.facts;
     let mut loads: Loads = (applied.touched.iter())
-        .map(|(drive, before)| (*drive, *before, cluster.drives[*drive].reading.now - before.now))
+        .map(|(drive, before)| (*drive, *before, cluster.drives[*drive].stats.now - before.now))
         .collect();
     let forecast = under(cluster, applied, &loads);
     if loads.iter().all(|(drive, ..)| facts.snapshot.drives[*drive].present_load.is_none()) {
@@ -167,10 +167,10 @@ pub(super) fn of(cluster: &Cluster, applied: &Applied) -> CopyCost {
     let weight = PRESENT_SECONDS / (PRESENT_SECONDS + forecast.seconds);
     let requests = |loads: &Loads| loads.iter().map(|it| it.1.now.requests).sum::<f64>();
     let expected = requests(&loads);
-    for (drive, reading, _) in &mut loads {
+    for (drive, stats, _) in &mut loads {
         if let Some(present) = &facts.snapshot.drives[*drive].present_load {
-            reading.now =
-                facts.drives[*drive].speed.demand(present) * weight + reading.now * (1.0 - weight);
+            stats.now =
+                facts.drives[*drive].speed.demand(present) * weight + stats.now * (1.0 - weight);
         }
     }
     let share = (requests(&loads) / expected).min(1.0);
@@ -179,7 +179,7 @@ pub(super) fn of(cluster: &Cluster, applied: &Applied) -> CopyCost {
 }
 
 /// Drives as they are before a copy, and how their load changes by its end.
-type Loads = Vec<(DriveIndex, Reading, Demand)>;
+type Loads = Vec<(DriveIndex, DriveStats, Demand)>;
 
 /// Load follows the pages as they move, so each drive is taken a quarter and three quarters of
 /// the way.
@@ -223,19 +223,19 @@ fn add_task(
         let mut crowded = 0.0;
         for done in [0.25, 0.75] {
             let now = before.now + *change * done;
-            let passage = Passage::of(facts, drive, &Reading { now, ..*before }, direction);
-            let verify = (passage.verify_seconds + round_trips).max(waiting) + COMMIT_SECONDS;
-            transfer += pages / 2.0 * (passage.transfer_seconds + round_trips);
-            rest += pages / 2.0 * (passage.upkeep_seconds + if is_target { verify } else { 0.0 });
-            crowded += pages / 2.0 * passage.crowded_seconds;
-            cost.penalty_seconds += pages / 2.0 * passage.penalty_seconds;
+            let copy = PageCopy::of(facts, drive, &DriveStats { now, ..*before }, direction);
+            let verify = (copy.verify_seconds + round_trips).max(waiting) + COMMIT_SECONDS;
+            transfer += pages / 2.0 * (copy.transfer_seconds + round_trips);
+            rest += pages / 2.0 * (copy.upkeep_seconds + if is_target { verify } else { 0.0 });
+            crowded += pages / 2.0 * copy.crowded_seconds;
+            cost.penalty_seconds += pages / 2.0 * copy.penalty_seconds;
         }
         throttled[usize::from(is_target)] += pages * waiting;
         let charged = bytes as f64 * if is_target { 2.0 } else { 1.0 };
         task.needs.push((Shared::Drive(drive), crowded));
         task.needs.push((Shared::Budget(drive), charged / budget(facts, drive)));
         task.seconds = task.seconds.max(charged / budget(facts, drive));
-        if facts.drives[drive].node != facts.drives[owner].node {
+        if facts.node_of(drive) != facts.node_of(owner) {
             remote_bytes += bytes as f64;
             throttled[2] += pages * throttled_seconds(facts, link);
         }
@@ -245,7 +245,7 @@ fn add_task(
     }
     let in_turn = throttled.into_iter().fold(transfer, f64::max) + rest;
     task.seconds = task.seconds.max(in_turn).max(remote_bytes / link);
-    let node = facts.drives[owner].node;
+    let node = facts.node_of(owner);
     task.needs.push((Shared::Link(node), remote_bytes / link));
     task.needs.push((Shared::Mover(node), task.seconds / MOVES_PER_NODE));
     cost.tasks.push(task);

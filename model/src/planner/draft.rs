@@ -3,7 +3,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::cluster::{Applied, Change, Cluster, ROUNDING, Reading, Space};
+use super::cluster::{Applied, Change, Cluster, DriveStats, ROUNDING, Space};
 use super::cost::{self, CopyCost, Shared};
 use super::forecast::Forecast;
 use super::index::{DriveIndex, IndexVec, NodeIndex, VolumeIndex};
@@ -82,7 +82,7 @@ pub(super) struct Draft<'a> {
     pub left: Limits,
     start_ms: f64,
     forecast: Forecast,
-    /// For each step.
+    /// The cost of each step.
     costs: Vec<CopyCost>,
     /// The steps that a taker of each resource must wait for.
     givers: FxHashMap<Resource, Vec<usize>>,
@@ -116,7 +116,7 @@ impl<'a> Draft<'a> {
         self.steps.last().map_or(self.start_ms, |step| step.predicted.after_ms)
     }
 
-    /// The same with the cluster's last change, and the part of the forecast which that renews.
+    /// The predicted mean response with the cluster's last change, and the forecast's revision.
     pub fn response_ms_with(&self, applied: &Applied) -> (f64, Forecast) {
         let revision = self.forecast.revision(&self.cluster, applied);
         let (before, after) =
@@ -126,7 +126,7 @@ impl<'a> Draft<'a> {
         (if is_rounding { after.min(before) } else { after }, revision)
     }
 
-    /// How much a change would lower the predicted mean response, whatever it breaks.
+    /// How much a change would lower the predicted mean response, even if it is not allowed.
     pub fn gain_ms(&mut self, change: Change) -> f64 {
         let applied = self.cluster.apply(change);
         let gain_ms = self.response_ms() - self.response_ms_with(&applied).0;
@@ -138,6 +138,8 @@ impl<'a> Draft<'a> {
     pub fn push(&mut self, proposal: Proposal) -> Result<&mut Step, Rejection> {
         let facts = self.cluster.facts;
         let before_ms = self.response_ms();
+        // A task that was dropped here would leave the plan counting on space that nothing frees.
+        assert_eq!(proposal.change.len(), proposal.work.len(), "each changed volume has one task");
         let tasks = proposal.change.iter().zip(proposal.work);
         let tasks = tasks
             .map(|((volume, _), work)| Task { volume: facts.volume_name(*volume).into(), work });
@@ -151,11 +153,11 @@ impl<'a> Draft<'a> {
                 return Err(why);
             }
         };
-        self.book(proposal.kind, &applied, &cost, end_seconds);
+        self.commit(proposal.kind, &applied, &cost, end_seconds);
 
         let (after_ms, revision) = self.response_ms_with(&applied);
         let effects = applied.touched.iter().map(|(drive, before)| {
-            let after = &self.cluster.drives[*drive].reading;
+            let after = &self.cluster.drives[*drive].stats;
             DriveEffect {
                 drive: facts.drive_name(*drive).into(),
                 utilization_before: before.peak_utilization,
@@ -203,8 +205,8 @@ impl<'a> Draft<'a> {
         applied: &Applied,
         cost: &CopyCost,
     ) -> Result<(Vec<usize>, f64), Rejection> {
-        let past_cap = |(drive, before): &(DriveIndex, Reading)| {
-            let after = &self.cluster.drives[*drive].reading;
+        let past_cap = |(drive, before): &(DriveIndex, DriveStats)| {
+            let after = &self.cluster.drives[*drive].stats;
             after.free_bytes < before.free_bytes
                 && after.peak_utilization > self.cluster.facts.policy.utilization_cap
         };
@@ -249,7 +251,7 @@ impl<'a> Draft<'a> {
             applied.nodes.iter().map(|(node, _)| both(Resource::Node(*node))).collect();
         uses.extend(applied.old.iter().map(|(volume, _)| both(Resource::Volume(*volume))));
         for (drive, before) in &applied.touched {
-            let after = &self.cluster.drives[*drive].reading;
+            let after = &self.cluster.drives[*drive].stats;
             let changes = [
                 (before.free_bytes - after.free_bytes) as f64,
                 (before.room_bytes - after.room_bytes) as f64,
@@ -264,7 +266,7 @@ impl<'a> Draft<'a> {
         uses
     }
 
-    fn book(&mut self, kind: StepKind, applied: &Applied, cost: &CopyCost, end_seconds: f64) {
+    fn commit(&mut self, kind: StepKind, applied: &Applied, cost: &CopyCost, end_seconds: f64) {
         for used in self.uses(kind, applied).into_iter().filter(|used| used.gives) {
             let givers = self.givers.entry(used.resource).or_default();
             if used.takes {

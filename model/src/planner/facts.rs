@@ -21,7 +21,8 @@ use crate::trust::Trust;
 /// A saturated drive completes all that it can, so it hides the rest of its volumes' demand.
 /// They are planned with this many times the load that it shows.
 const HIDDEN_DEMAND: f64 = 1.25;
-/// It bounds the time of a forecast. Volumes with shallower queues count as open.
+/// The most volumes that are forecast as closed loops, which bounds the time that a forecast takes.
+/// The others, whose queues are shallower, count as open load.
 const MAX_CLOSED_LOOPS: usize = 512;
 /// A tier this many times faster than another is for hot pages rather than for homes.
 const FAST_TIER_RATIO: f64 = 2.0;
@@ -67,9 +68,9 @@ pub(super) struct VolumeFacts<'a> {
     pub mean: Load,
     /// The summed heat of its pages.
     pub heat: Load,
-    /// Demand over measured load.
+    /// The ratio of its true demand to its measured load. See [`HIDDEN_DEMAND`].
     pub hidden: f64,
-    /// Why automatic plans move none of it.
+    /// The reason, if any, why automatic plans may not move the volume.
     pub held: Option<Rejection>,
     /// Its home changed too recently to change again.
     pub settling: bool,
@@ -280,6 +281,18 @@ impl<'a> Facts<'a> {
 
     pub fn find_drive(&self, name: &str) -> Result<DriveIndex, PlanError> {
         self.drive_positions.get(name).copied().ok_or_else(|| PlanError::NoDrive(name.to_owned()))
+    }
+
+    pub fn node_of(&self, drive: DriveIndex) -> NodeIndex {
+        self.drives[drive].node
+    }
+
+    pub fn tier_of(&self, drive: DriveIndex) -> TierIndex {
+        self.drives[drive].tier
+    }
+
+    pub fn is_saturated(&self, drive: DriveIndex) -> bool {
+        self.snapshot.drives[drive].saturated
     }
 
     pub fn drive_name(&self, drive: DriveIndex) -> &'a str {

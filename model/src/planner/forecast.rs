@@ -177,7 +177,7 @@ impl Forecast {
         let mut sum = Flow { outstanding: cluster.objective(), requests: facts.requests };
         for (&drive, forecast) in revised(&self.drives, &revision.drives) {
             let open = forecast.open.outstanding;
-            sum.add(1.0, open - cluster.drives[drive].reading.outstanding, 0.0);
+            sum.add(1.0, open - cluster.drives[drive].stats.outstanding, 0.0);
         }
         for (&volume, flow) in revised(&self.volumes, &revision.volumes) {
             let fixed = &facts.volumes[volume];

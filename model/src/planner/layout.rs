@@ -16,26 +16,9 @@ use crate::snapshot::Volume;
 /// volume fails with any node that holds a part of it.
 pub(super) const NODE_CHARGE: f64 = 0.1;
 
-/// The share that is all of a load.
-pub(super) const WHOLE: Load = Load {
-    reads: 1.0,
-    writes: 1.0,
-    read_bytes: 1.0,
-    write_bytes: 1.0,
-    sequential: 1.0,
-    flushes: 1.0,
-};
-
 /// A share of a load, field by field.
 pub(super) fn scaled(load: &Load, share: &Load) -> Load {
-    Load {
-        reads: load.reads * share.reads,
-        writes: load.writes * share.writes,
-        read_bytes: load.read_bytes * share.read_bytes,
-        write_bytes: load.write_bytes * share.write_bytes,
-        sequential: load.sequential * share.sequential,
-        flushes: load.flushes * share.flushes,
-    }
+    load.zip_with(*share, |amount, share| amount * share)
 }
 
 /// The share that `part` is of `heat`, field by field. A kind of request that the heat has not
@@ -44,14 +27,7 @@ pub(super) fn share_of(part: &Load, heat: &Load) -> Load {
     let usual = if heat.requests() > 0.0 { part.requests() / heat.requests() } else { 0.0 };
     let ratio =
         |part: f64, all: f64| if all > 0.0 && heat.requests() > 0.0 { part / all } else { usual };
-    Load {
-        reads: ratio(part.reads, heat.reads),
-        writes: ratio(part.writes, heat.writes),
-        read_bytes: ratio(part.read_bytes, heat.read_bytes),
-        write_bytes: ratio(part.write_bytes, heat.write_bytes),
-        sequential: ratio(part.sequential, heat.sequential),
-        flushes: ratio(part.flushes, heat.flushes),
-    }
+    part.zip_with(*heat, ratio)
 }
 
 /// The part of a volume that is on one drive.
@@ -61,7 +37,7 @@ pub(super) struct Piece {
     /// Room that is kept for the volume to grow into.
     pub reserve_bytes: i128,
     pub share: Load,
-    /// For the forecast alone.
+    /// The part of the clients' present load that comes here. Only the forecast reads it.
     pub present: Portion,
     /// Negative if a stripe has given up more pages than it was estimated to hold.
     balance_bytes: i128,
@@ -102,7 +78,7 @@ impl Layout {
         for (page, &portion) in present {
             layout.pieces[page.0 as usize % stripes].present += portion;
         }
-        // Each share holds plain heat until all of it is counted.
+        // `share` first sums the heat of the piece's pages, and becomes a fraction below.
         for group in volume.pages.iter().filter(|group| !group.pages.is_empty()) {
             let away =
                 volume.away_drive(group).map(|name| layout.position_or_new(facts.drive(name)));
@@ -122,7 +98,7 @@ impl Layout {
         let heat = &facts.volumes[index].heat;
         for (position, piece) in layout.pieces.iter_mut().enumerate() {
             piece.share = if heat.requests() == 0.0 && position < stripes {
-                WHOLE * (stripes as f64).recip()
+                Load::splat((stripes as f64).recip())
             } else {
                 share_of(&piece.share, heat)
             };
@@ -154,18 +130,14 @@ impl Layout {
 
     /// Whether the volume has its home or any page on a node.
     pub fn depends_on(&self, facts: &Facts, node: NodeIndex) -> bool {
-        self.pieces.iter().any(|piece| facts.drives[piece.drive].node == node)
+        self.pieces.iter().any(|piece| facts.node_of(piece.drive) == node)
     }
 
     /// A drive for each node that this layout depends on and `earlier` did not. Nodes that only
     /// take the place of others are left out.
     pub fn added_nodes(&self, facts: &Facts, earlier: &Self) -> Vec<DriveIndex> {
         let nodes = |layout: &Self| -> BTreeMap<NodeIndex, DriveIndex> {
-            layout
-                .pieces
-                .iter()
-                .map(|piece| (facts.drives[piece.drive].node, piece.drive))
-                .collect()
+            layout.pieces.iter().map(|piece| (facts.node_of(piece.drive), piece.drive)).collect()
         };
         let (is, was) = (nodes(self), nodes(earlier));
         let new = is.iter().filter(|(node, _)| !was.contains_key(node));
@@ -191,6 +163,7 @@ impl Layout {
 
     /// Moves a stripe to a drive outside the home. Pages that are there already join it.
     pub fn move_stripe(&mut self, stripe: usize, to: DriveIndex) {
+        assert!(stripe < self.stripes, "only a stripe of the home moves as a whole");
         if let Some(away) = self.position(to).filter(|&position| position >= self.stripes) {
             let away = self.pieces.swap_remove(away);
             self.pieces[stripe].balance_bytes += away.balance_bytes;

@@ -148,7 +148,7 @@ fn why_empty(draft: &Draft, best: Option<&Rejected>) -> String {
             best.why()
         ),
     };
-    let peaks = draft.cluster.drives.indexed().map(|(at, it)| (at, it.reading.peak_utilization));
+    let peaks = draft.cluster.drives.indexed().map(|(at, it)| (at, it.stats.peak_utilization));
     if let Some((drive, peak)) = peaks.max_by(|a, b| a.1.total_cmp(&b.1))
         && peak >= 1.0
     {

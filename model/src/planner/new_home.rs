@@ -78,16 +78,15 @@ pub fn choose_home(
     });
     let refusal = |drive: DriveIndex| {
         let volatile = has_durable && facts.backing(drive) == Backing::Memory;
-        let full = cluster.drives[drive].reading.free_bytes < facts.page_bytes;
-        let loaded = cluster.is_past_ceiling(facts.drives[drive].node);
+        let full = cluster.drives[drive].stats.free_bytes < facts.page_bytes;
+        let loaded = cluster.is_past_ceiling(facts.node_of(drive));
         (facts.refusal(drive, &volume.allowed_tiers))
             .or(volatile.then_some(Rejection::Volatile))
             .or(full.then_some(Rejection::NoRoom))
             .or(loaded.then_some(Rejection::NodeCeiling))
     };
     let open: Vec<DriveIndex> = facts.drives.indices().filter(|&d| refusal(d).is_none()).collect();
-    let by_slowness =
-        |&&drive: &&DriveIndex| (Reverse(facts.backing(drive)), facts.drives[drive].tier);
+    let by_slowness = |&&drive: &&DriveIndex| (Reverse(facts.backing(drive)), facts.tier_of(drive));
     let Some(&slowest) = open.iter().max_by_key(by_slowness) else {
         // A drive of an allowed tier has the more telling reason, and a full one the most.
         let reasons = facts.drives.indices().filter_map(refusal);
@@ -113,15 +112,15 @@ pub fn choose_home(
     for drive in
         facts.drives.indices().filter(|&d| matches!(refusal(d), None | Some(Rejection::NoRoom)))
     {
-        *node_bytes.entry(facts.drives[drive].node).or_default() += unprovisioned[drive];
+        *node_bytes.entry(facts.node_of(drive)).or_default() += unprovisioned[drive];
     }
     let share_bytes = facts.share_bytes(volume.size_bytes.into(), stripes);
     let node_share_bytes =
         share_bytes * if volume.locality == Locality::Node { stripes as i128 } else { 1 };
     let class = |drive: DriveIndex| Class {
         backing: facts.backing(drive),
-        overcommits_node: node_bytes[&facts.drives[drive].node] < node_share_bytes,
-        lack_bytes: (reserve_bytes - cluster.drives[drive].reading.room_bytes).max(0),
+        overcommits_node: node_bytes[&facts.node_of(drive)] < node_share_bytes,
+        lack_bytes: (reserve_bytes - cluster.drives[drive].stats.room_bytes).max(0),
         is_elsewhere: volume.preferred_node.as_ref() != Some(&snapshot.drives[drive].node),
         is_for_hot_pages: facts.is_for_hot_pages(drive, slowest),
         overcommits_drive: unprovisioned[drive] < share_bytes,

@@ -36,8 +36,7 @@ pub(super) const PREDICTION_ERROR: f64 = 0.07;
 fn stake(cluster: &Cluster, applied: &Applied) -> f64 {
     const RESCUE_STAKE: f64 = 20.0;
     let is_rescue = applied.touched.iter().all(|(drive, before)| {
-        cluster.drives[*drive].reading.peak_utilization
-            <= before.peak_utilization.max(CALM_UTILIZATION)
+        cluster.peak_utilization(*drive) <= before.peak_utilization.max(CALM_UTILIZATION)
     });
     if is_rescue { applied.stake().min(RESCUE_STAKE) } else { applied.stake() }
 }
@@ -61,10 +60,10 @@ pub(super) fn prediction_error(cluster: &Cluster, applied: &Applied) -> f64 {
     error_of(cluster.facts, stake(cluster, applied), requests)
 }
 
-/// The same for the drives on which two states of a cluster differ.
+/// [`prediction_error`] for the drives on which two states of a cluster differ.
 pub(super) fn prediction_error_between(before: &Cluster, after: &Cluster) -> f64 {
-    let readings = changed_drives(before, after).map(|drive| &before.drives[drive].reading);
-    readings.map(|reading| error_of(before.facts, reading.outstanding, reading.requests)).sum()
+    let stats = changed_drives(before, after).map(|drive| &before.drives[drive].stats);
+    stats.map(|stats| error_of(before.facts, stats.outstanding, stats.requests)).sum()
 }
 
 fn error_of(facts: &Facts, outstanding: f64, requests: f64) -> f64 {
@@ -73,7 +72,7 @@ fn error_of(facts: &Facts, outstanding: f64, requests: f64) -> f64 {
 
 /// How many volumes are taken to be off by the whole jitter at once.
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Doubt {
+pub(super) enum Uncertainty {
     /// A few. Errors are independent, so they mostly cancel.
     Few,
     /// All. A search through many placements finds the one that the errors flatter most.
@@ -81,28 +80,28 @@ pub(super) enum Doubt {
 }
 
 /// Which volumes load some drives, and by how much.
-pub(super) struct Tenants(Vec<(DriveIndex, Vec<(VolumeIndex, Load)>)>);
+pub(super) struct DriveLoads(Vec<(DriveIndex, Vec<(VolumeIndex, Load)>)>);
 
-impl Tenants {
+impl DriveLoads {
     pub fn of(cluster: &Cluster, drives: impl IntoIterator<Item = DriveIndex>) -> Self {
-        let tenants = |drive: DriveIndex| {
+        let loads = |drive: DriveIndex| {
             let share = |&volume: &VolumeIndex| {
                 let layout = &cluster.layouts[volume];
                 Some((volume, layout.pieces[layout.position(drive)?].share))
             };
             (drive, cluster.drives[drive].volumes.iter().filter_map(share).collect())
         };
-        Self(drives.into_iter().map(tenants).collect())
+        Self(drives.into_iter().map(loads).collect())
     }
 
     fn demand(
         facts: &Facts,
         drive: DriveIndex,
-        tenants: &[(VolumeIndex, Load)],
+        loads: &[(VolumeIndex, Load)],
         scale: impl Fn(VolumeIndex) -> f64,
     ) -> Vec<Demand> {
         let mut sums = vec![Demand::default(); facts.intervals];
-        for (volume, share) in tenants {
+        for (volume, share) in loads {
             let demands =
                 facts.demands(*volume, &(*share * scale(*volume)), drive).collect::<Vec<_>>();
             sums.iter_mut().zip(demands).for_each(|(sum, demand)| *sum = *sum + demand);
@@ -112,8 +111,8 @@ impl Tenants {
 
     /// The drives' part of the objective, with each volume's load scaled.
     fn outstanding(&self, facts: &Facts, scale: impl Fn(VolumeIndex) -> f64) -> f64 {
-        let on_drive = |(drive, tenants): &(DriveIndex, Vec<_>)| {
-            let demand = Self::demand(facts, *drive, tenants, &scale);
+        let on_drive = |(drive, loads): &(DriveIndex, Vec<_>)| {
+            let demand = Self::demand(facts, *drive, loads, &scale);
             demand.iter().map(|d| d.in_system(facts.drives[*drive].foreign)).sum::<f64>()
         };
         self.0.iter().map(on_drive).sum::<f64>() / facts.intervals as f64
@@ -128,11 +127,11 @@ impl Tenants {
         slopes: &mut BTreeMap<VolumeIndex, f64>,
     ) {
         const NUDGE: f64 = 1e-3;
-        for (drive, tenants) in &self.0 {
+        for (drive, loads) in &self.0 {
             let foreign = facts.drives[*drive].foreign;
-            let sums = Self::demand(facts, *drive, tenants, |_| 1.0);
+            let sums = Self::demand(facts, *drive, loads, |_| 1.0);
             let base: f64 = sums.iter().map(|sum| measure(sum, foreign)).sum();
-            for (volume, share) in tenants {
+            for (volume, share) in loads {
                 let nudged = sums.iter().zip(facts.demands(*volume, share, *drive));
                 let nudged: f64 =
                     nudged.map(|(&sum, d)| measure(&(sum + d * NUDGE), foreign)).sum();
@@ -154,9 +153,9 @@ const MEASURES: [Measure; 2] =
 /// load. `least` gives what is enough from the requests outstanding before, under that same load.
 pub(super) fn is_assured(
     facts: &Facts,
-    [before, after]: [&Tenants; 2],
+    [before, after]: [&DriveLoads; 2],
     gain: f64,
-    doubt: Doubt,
+    uncertainty: Uncertainty,
     least: impl Fn(f64) -> f64,
 ) -> bool {
     let outstanding =
@@ -167,9 +166,9 @@ pub(super) fn is_assured(
         after.add_slopes(facts, measure, -1.0, &mut slopes);
         let length =
             slopes.values().map(|slope| slope * slope).sum::<f64>().sqrt().max(f64::MIN_POSITIVE);
-        let reach = match doubt {
-            Doubt::Few => 2.0,
-            Doubt::All => slopes.len() as f64,
+        let reach = match uncertainty {
+            Uncertainty::Few => 2.0,
+            Uncertainty::All => slopes.len() as f64,
         };
         let adverse = |volume| 1.0 - JITTER * (reach * slopes[&volume] / length).clamp(-1.0, 1.0);
         outstanding(&adverse)
@@ -177,22 +176,22 @@ pub(super) fn is_assured(
     let nominal = outstanding(&|_| 1.0);
     let on_network = gain - (nominal[0] - nominal[1]);
     let on_network = on_network - on_network.abs() * ROUND_TRIP_JITTER;
-    // So large a push can overshoot into a gain, which is no comfort.
+    // A push this large can overshoot into a gain, so the measured load must gain too.
     pushed.into_iter().chain([nominal]).all(|[was, is]| was - is + on_network > least(was))
 }
 
-/// The same for two whole states of a cluster, when every load may be off at once.
+/// [`is_assured`] for two whole states of a cluster, when every load may be off at once.
 pub(super) fn is_assured_between(before: &Cluster, after: &Cluster, least: f64) -> bool {
     let drives = || changed_drives(before, after);
     let gain = before.objective() - after.objective();
-    let tenants = [before, after].map(|cluster| Tenants::of(cluster, drives()));
-    is_assured(before.facts, tenants.each_ref(), gain, Doubt::All, |_| least)
+    let loads = [before, after].map(|cluster| DriveLoads::of(cluster, drives()));
+    is_assured(before.facts, loads.each_ref(), gain, Uncertainty::All, |_| least)
 }
 
 /// The drives whose load differs between two states of a cluster.
 fn changed_drives(before: &Cluster, after: &Cluster) -> impl Iterator<Item = DriveIndex> {
     before.drives.indices().filter(move |&drive| {
-        let [was, is] = [before, after].map(|cluster| cluster.drives[drive].reading.outstanding);
+        let [was, is] = [before, after].map(|cluster| cluster.drives[drive].stats.outstanding);
         (was - is).abs() > was * ROUNDING
     })
 }
@@ -201,7 +200,6 @@ fn changed_drives(before: &Cluster, after: &Cluster) -> impl Iterator<Item = Dri
 /// overload the objective is so steep that a search always finds a placement that fits the noise.
 pub(super) fn loads_only_calm_drives(before: &Cluster, after: &Cluster) -> bool {
     before.drives.iter().zip(after.drives.iter()).all(|(was, is)| {
-        is.reading.peak_utilization
-            <= (was.reading.peak_utilization + ROUNDING).max(CALM_UTILIZATION)
+        is.stats.peak_utilization <= (was.stats.peak_utilization + ROUNDING).max(CALM_UTILIZATION)
     })
 }

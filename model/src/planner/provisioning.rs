@@ -32,6 +32,6 @@ impl Cluster<'_> {
         let state = &self.drives[drive];
         let homed = state.volumes.iter().filter(|&&volume| self.layouts[volume].is_home(drive));
         let unwritten = |&volume| self.facts.unwritten_bytes(volume, self.layouts[volume].stripes);
-        state.reading.free_bytes - homed.map(unwritten).sum::<i128>()
+        state.stats.free_bytes - homed.map(unwritten).sum::<i128>()
     }
 }

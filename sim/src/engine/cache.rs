@@ -14,7 +14,7 @@ use std::ops::Range;
 use ballast_model::units::CHUNK_BYTES;
 
 use super::hardware::{Caller, Class, Operation};
-use super::placement::{Place, Placement};
+use super::placement::{Placement, SlotAddress};
 use crate::outcome::Meter;
 use crate::recording::Piece;
 
@@ -152,7 +152,10 @@ impl Cache {
         let offset = chunk * CHUNK_BYTES + blocks.start * BLOCK_BYTES;
         let bytes = (blocks.end - blocks.start) * BLOCK_BYTES;
         let read = |place| placement.read(Caller::Request(request), volume, place, offset, bytes);
-        (read(Place { drive: fastest[table as usize % fastest.len()], slot: page }), read(home))
+        (
+            read(SlotAddress { drive: fastest[table as usize % fastest.len()], slot: page }),
+            read(home),
+        )
     }
 
     fn table_of(&mut self, page: u32, chunk: u32) -> u32 {

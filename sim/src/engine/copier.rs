@@ -11,7 +11,7 @@ use std::time::Duration;
 use ballast_model::units::CHUNK_BYTES;
 
 use super::hardware::{Caller, Class, Hardware, Operation};
-use super::placement::{Place, Placement};
+use super::placement::{Placement, SlotAddress};
 use crate::outcome::Meter;
 use crate::recording::Piece;
 
@@ -50,8 +50,8 @@ enum Stage {
 struct Move {
     job: u64,
     page: u32,
-    source: Place,
-    target: Place,
+    source: SlotAddress,
+    target: SlotAddress,
     stage: Stage,
     chunk: u32,
     copied_chunks: u32,
@@ -61,12 +61,12 @@ struct Move {
     locked_out: Vec<(Piece, u32)>,
 }
 
-/// What a host's write must do on account of a move.
-pub(super) enum Detour {
-    None,
-    /// It also goes to this slot.
-    Mirror(Place),
-    /// The copier has kept it, and gives it back later.
+/// Where a host's write goes, given the move under way.
+pub(super) enum WriteRoute {
+    Direct,
+    /// The write also goes to this slot.
+    Mirror(SlotAddress),
+    /// The copier holds the write until it unlocks the chunk.
     Wait,
 }
 
@@ -96,23 +96,23 @@ impl Copier {
         self.next_job += 1;
     }
 
-    pub fn note_write(&mut self, volume: u32, piece: Piece, request: u32) -> Detour {
-        let Some(under_way) = &mut self.moves[volume as usize] else { return Detour::None };
+    pub fn note_write(&mut self, volume: u32, piece: Piece, request: u32) -> WriteRoute {
+        let Some(under_way) = &mut self.moves[volume as usize] else { return WriteRoute::Direct };
         if under_way.page != piece.page || under_way.stage == Stage::Release {
-            return Detour::None;
+            return WriteRoute::Direct;
         }
         let chunk = piece.offset_in_page / CHUNK_BYTES;
         let is_locked =
             matches!(under_way.stage, Stage::Reread | Stage::Rewrite | Stage::Compare(_));
         if is_locked && chunk == under_way.chunk {
             under_way.locked_out.push((piece, request));
-            return Detour::Wait;
+            return WriteRoute::Wait;
         }
         under_way.written[chunk as usize] = true;
         if chunk < under_way.copied_chunks {
-            Detour::Mirror(under_way.target)
+            WriteRoute::Mirror(under_way.target)
         } else {
-            Detour::None
+            WriteRoute::Direct
         }
     }
 
@@ -167,7 +167,8 @@ impl Copier {
             progress.unlocked = std::mem::take(&mut under_way.locked_out);
         }
         if stage == Stage::Commit {
-            placement.places[page as usize] = target;
+            let left = std::mem::replace(&mut placement.places[page as usize], target);
+            assert_eq!(left, source, "a page changed slot during its move");
             progress.moved = Some(page);
             let is_promotion = placement.tier_of(target.drive) < placement.tier_of(source.drive);
             meter.moved(

@@ -22,7 +22,7 @@ use ballast_model::policy::{FirstWrite, Mode, Policy, Queueing, Tiering};
 use slab::Slab;
 
 use self::cache::Cache;
-use self::copier::{Copier, Detour};
+use self::copier::{Copier, WriteRoute};
 use self::hardware::{Caller, Ended, Hardware, Operation};
 use self::leader::Leader;
 use self::placement::Placement;
@@ -216,14 +216,14 @@ impl<'a> Engine<'a> {
         match if piece.write {
             self.copier.note_write(volume, piece, request)
         } else {
-            Detour::None
+            WriteRoute::Direct
         } {
-            Detour::Wait => return,
-            Detour::Mirror(target) => {
+            WriteRoute::Wait => return,
+            WriteRoute::Mirror(target) => {
                 underway.unfinished += 1;
                 self.hardware.submit(operation(Caller::Request(request), target));
             }
-            Detour::None => {}
+            WriteRoute::Direct => {}
         }
         underway.is_fast &= placement.is_fast(place.drive);
         self.hardware.submit(operation(

@@ -33,7 +33,7 @@ impl Drive {
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(super) struct Place {
+pub(super) struct SlotAddress {
     pub drive: u16,
     pub slot: u32,
 }
@@ -47,7 +47,7 @@ pub(super) struct Placement<'a> {
     /// For each volume, the node of the first drive of its home.
     pub owners: Vec<u16>,
     /// For each of the recording's pages.
-    pub places: Vec<Place>,
+    pub places: Vec<SlotAddress>,
 }
 
 impl<'a> Placement<'a> {
@@ -80,14 +80,14 @@ impl<'a> Placement<'a> {
                 });
             }
         }
-        let places = vec![Place::default(); recording.pages.len()];
+        let places = vec![SlotAddress::default(); recording.pages.len()];
         let mut placement = Self { recording, nodes, drives, tiers, owners: Vec::new(), places };
         let owner = |volume| placement.drives[usize::from(placement.stripe(volume, 0))].node;
         placement.owners = (0..recording.volumes as u32).map(owner).collect();
         for page in recording.by_address() {
             let drive = placement.home_of(page);
             let used = &mut placement.drives[usize::from(drive)].high_water;
-            placement.places[page as usize] = Place { drive, slot: *used };
+            placement.places[page as usize] = SlotAddress { drive, slot: *used };
             *used += 1;
         }
         match placement.drives.iter().find(|drive| drive.high_water > drive.slots) {
@@ -128,7 +128,7 @@ impl<'a> Placement<'a> {
     }
 
     /// Takes a slot, if the drive has one.
-    pub fn reserve(&mut self, drive: u16) -> Option<Place> {
+    pub fn reserve(&mut self, drive: u16) -> Option<SlotAddress> {
         let state = &mut self.drives[usize::from(drive)];
         let slot = state.released.pop().or_else(|| {
             (state.high_water < state.slots).then(|| {
@@ -136,10 +136,10 @@ impl<'a> Placement<'a> {
                 state.high_water - 1
             })
         })?;
-        Some(Place { drive, slot })
+        Some(SlotAddress { drive, slot })
     }
 
-    pub fn release(&mut self, place: Place) {
+    pub fn release(&mut self, place: SlotAddress) {
         self.drives[usize::from(place.drive)].released.push(place.slot);
     }
 
@@ -165,7 +165,7 @@ impl<'a> Placement<'a> {
         &self,
         caller: Caller,
         volume: u32,
-        place: Place,
+        place: SlotAddress,
         offset: u32,
         bytes: u32,
     ) -> Operation {
@@ -183,7 +183,7 @@ impl<'a> Placement<'a> {
     }
 
     /// The write of a slot's label.
-    pub fn label(&self, volume: u32, place: Place) -> Operation {
+    pub fn label(&self, volume: u32, place: SlotAddress) -> Operation {
         Operation {
             class: Class::Label,
             offset: u64::from(place.slot / LABELS_PER_BLOCK) * u64::from(LABEL_BLOCK_BYTES),

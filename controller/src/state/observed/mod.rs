@@ -414,7 +414,7 @@ impl Observations {
         });
         let busiest = loads.max_by(|a, b| a.utilization.total_cmp(&b.utilization));
         let clients = volume.concurrency.clients(busiest.unwrap_or_default())?;
-        Some(clients.on_pages(self.heat.lately(id)))
+        Some(clients.on_pages(self.heat.latest_requests(id)))
     }
 
     /// The pages that owners say they have on each drive.

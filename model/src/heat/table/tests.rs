@@ -76,7 +76,7 @@ fn a_slow_scan_through_a_page_is_one_sighting() {
         table.record(Duration::from_secs(second), VOLUME, Some(HDD), [(PageIndex(1), load)]);
     }
     assert!((page(&table, 8).sightings - 1.0).abs() < 1e-3);
-    assert!(!table.take_news());
+    assert!(!table.take_changes());
 }
 
 #[test]
@@ -127,7 +127,7 @@ fn a_log_leaves_no_heat_behind_and_its_next_pages_are_foreseen() {
     let next = table.visits(Duration::from_secs(now), VOLUME)[1];
     assert!(next.due_seconds < 1.0 && (next.lasts_seconds - 5.0).abs() < 0.5, "{next:?}");
     assert_eq!(visited(&table, now), Vec::from_iter(41..=49));
-    assert!(table.lately(VOLUME).iter().map(|page| page.index.0).eq([41]));
+    assert!(table.latest_requests(VOLUME).iter().map(|page| page.index.0).eq([41]));
 
     touch(&mut table, now, None, 43, 0.0);
     assert!(!visited(&table, now).contains(&43));

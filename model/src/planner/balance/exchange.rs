@@ -48,17 +48,17 @@ impl Part {
             + if grows { cluster.facts.unwritten_bytes(self.volume, stripes) } else { 0 }
     }
 
-    /// Why it may not move at all.
+    /// Why the part may not move to any drive.
     pub fn hold(self, cluster: &Cluster) -> Option<Rejection> {
         let volume = &cluster.facts.volumes[self.volume];
         let settling = volume.settling || self.is_on_settling_drive(cluster);
         volume.held.or(settling.then_some(Rejection::Settling))
     }
 
-    /// What a saturated drive really bears shows only once the last move off it has settled.
+    /// The true load of a saturated drive shows only once the last move off it has settled.
     pub fn is_on_settling_drive(self, cluster: &Cluster) -> bool {
         let drive = self.drive(cluster);
-        cluster.facts.snapshot.drives[drive].saturated && cluster.drives[drive].relieved
+        cluster.facts.is_saturated(drive) && cluster.drives[drive].relieved
     }
 
     /// Why it may not move to a drive, whatever the room there and whether or not it is held.
@@ -67,7 +67,7 @@ impl Part {
         let (volume, layout) =
             (&facts.snapshot.volumes[self.volume], &cluster.layouts[self.volume]);
         let stranded = |(position, piece): (usize, &Piece)| {
-            position != self.position && facts.drives[piece.drive].node != facts.drives[to].node
+            position != self.position && facts.node_of(piece.drive) != facts.node_of(to)
         };
         facts.refusal(to, &volume.allowed_tiers).or_else(|| {
             if let Some(refusal) = facts.backing_refusal(layout, to) {
@@ -90,7 +90,7 @@ impl Part {
     pub fn penalty_seconds(self, cluster: &Cluster, to: DriveIndex) -> f64 {
         let per_byte = |drive: DriveIndex, direction| {
             let page =
-                cost::Passage::of(cluster.facts, drive, &cluster.drives[drive].reading, direction);
+                cost::PageCopy::of(cluster.facts, drive, &cluster.drives[drive].stats, direction);
             page.penalty_seconds / cluster.facts.page_bytes as f64
         };
         let piece = self.piece(cluster);
@@ -113,14 +113,14 @@ impl Exchange {
         [(self.part, self.to)].into_iter().chain(self.partner.map(|partner| (partner, from)))
     }
 
-    /// Why it may not be made. Node ceilings show only when it is tried.
+    /// Why the exchange may not be made. Node ceilings show only when it is tried.
     pub fn obstacle(self, cluster: &Cluster) -> Option<Rejection> {
         self.legs(cluster)
             .find_map(|(part, _)| part.hold(cluster))
             .or_else(|| self.refusal(cluster))
     }
 
-    /// Why it may not be made even if no part is held. What no setting can change comes first.
+    /// Why the exchange may not be made even if no part is held. Permanent reasons come first.
     pub fn refusal(self, cluster: &Cluster) -> Option<Rejection> {
         let refusal = self.legs(cluster).find_map(|(part, to)| part.refusal(cluster, to));
         (refusal.filter(|&why| why != Rejection::LeftToTiering))
@@ -136,8 +136,8 @@ impl Exchange {
     fn overcommits(self, cluster: &Cluster) -> bool {
         let drives = [self.part.drive(cluster), self.to];
         let keeps_reserve = |&drive: &DriveIndex| {
-            let reading = &cluster.drives[drive].reading;
-            reading.room_bytes < reading.free_bytes
+            let stats = &cluster.drives[drive].stats;
+            stats.room_bytes < stats.free_bytes
         };
         // No volume here is thin, or the policy keeps no room for growth.
         if !drives.iter().any(keeps_reserve) {
@@ -152,7 +152,7 @@ impl Exchange {
     }
 
     fn loads_saturated(self, cluster: &Cluster) -> bool {
-        let saturated = |drive: DriveIndex| cluster.facts.snapshot.drives[drive].saturated;
+        let saturated = |drive| cluster.facts.is_saturated(drive);
         let net =
             || self.part.requests(cluster) - self.partner.map_or(0.0, |p| p.requests(cluster));
         (saturated(self.to) && net() >= 0.0) || (saturated(self.part.drive(cluster)) && net() < 0.0)
@@ -163,13 +163,13 @@ impl Exchange {
         let (out, back) = (size(self.part), self.partner.map_or((0, 0), size));
         let (bytes, growth) = (out.0 - back.0, out.1 - back.1);
         [(self.to, 1), (self.part.drive(cluster), -1)].into_iter().all(|(drive, sign)| {
-            let reading = &cluster.drives[drive].reading;
+            let stats = &cluster.drives[drive].stats;
             let spare = cluster.facts.drives[drive].spare_bytes;
-            let can_alternate = self.partner.is_none() || spare == 0 || reading.free_bytes >= spare;
+            let can_alternate = self.partner.is_none() || spare == 0 || stats.free_bytes >= spare;
             can_alternate
                 && cluster.fits(
                     drive,
-                    reading,
+                    stats,
                     sign * bytes,
                     sign * (bytes + growth),
                     Space::Unreserved,
@@ -182,7 +182,7 @@ impl Exchange {
         let from = self.part.drive(cluster);
         let mut gain = 0.0;
         for (drive, sign) in [(from, -1.0), (self.to, 1.0)] {
-            gain += cluster.drives[drive].reading.outstanding
+            gain += cluster.drives[drive].stats.outstanding
                 - self.outstanding_after(cluster, drive, sign);
         }
         for (part, to) in self.legs(cluster) {

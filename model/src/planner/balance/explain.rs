@@ -4,7 +4,7 @@
 //! move that will never come. Of several waits, the longest is named.
 
 use super::exchange::{Exchange, Part};
-use super::scan::{Scan, Sift, ways};
+use super::scan::{Filter, Scan, exchanges_to};
 use crate::plan::{Rejected, Rejection};
 use crate::planner::cluster::{Cluster, ROUNDING};
 use crate::planner::draft::Draft;
@@ -22,8 +22,8 @@ type Obstacle = (Rejection, Option<f64>);
 pub(super) fn take(draft: &mut Draft, scan: &Scan, exchange: Exchange) -> Result<(), Rejection> {
     let cluster = &draft.cluster;
     let mut others = Vec::new();
-    for to in scan.targets(cluster, exchange.part.drive(cluster), Sift::All) {
-        others.extend(ways(exchange.part, to, &scan.parts(cluster, to, Sift::All)));
+    for to in scan.targets(cluster, exchange.part.drive(cluster), Filter::All) {
+        others.extend(exchanges_to(exchange.part, to, &scan.parts(cluster, to, Filter::All)));
     }
     others.retain(|&other| other != exchange);
     let rejected = best(draft, others, PER_STEP, Rejection::Outdone);
@@ -38,8 +38,8 @@ pub(super) fn take(draft: &mut Draft, scan: &Scan, exchange: Exchange) -> Result
 /// The best exchanges that could follow the draft's last step.
 pub(super) fn left_out(draft: &mut Draft) -> Vec<Rejected> {
     let (cluster, scan) = (&draft.cluster, Scan::new(&draft.cluster));
-    let pairs = scan.pairs(cluster, Sift::All).into_iter();
-    let all = pairs.flat_map(|pair| scan.exchanges(cluster, pair, Sift::All)).collect();
+    let pairs = scan.pairs(cluster, Filter::All).into_iter();
+    let all = pairs.flat_map(|pair| scan.exchanges(cluster, pair, Filter::All)).collect();
     best(draft, all, PER_PLAN, Rejection::Strategy)
 }
 

@@ -14,7 +14,7 @@ mod shortcut;
 
 pub(super) use exchange::{Exchange, Part};
 
-use self::scan::{Scan, Sift};
+use self::scan::{Filter, Scan};
 use super::cluster::{Cluster, ROUNDING};
 use super::draft::Draft;
 use super::index::DriveIndex;
@@ -57,7 +57,7 @@ fn descend(draft: &mut Draft) -> Vec<Exchange> {
     let mut scan = Scan::new(&draft.cluster);
     let (mut route, mut fruitless) = (Vec::new(), 0);
     while draft.left.steps > 0 && draft.left.seconds > 0.0 && fruitless < MAX_FRUITLESS_SCANS {
-        let pairs = scan.pairs(&draft.cluster, Sift::Allowed);
+        let pairs = scan.pairs(&draft.cluster, Filter::Allowed);
         let taken = best_first(&draft.cluster, &scan, &pairs).into_iter().find_map(|exchange| {
             let from = exchange.part.drive(&draft.cluster);
             let taken =
@@ -67,7 +67,7 @@ fn descend(draft: &mut Draft) -> Vec<Exchange> {
             Some([from, exchange.to])
         });
         match taken {
-            // A small cluster settles as a whole, or its other drives would stay on the brink.
+            // A small cluster is rearranged as a whole, or jitter would soon disturb its other drives.
             Some(_) if scan.is_full => draft.rearranged.fill(true),
             Some(drives) => drives.into_iter().for_each(|drive| scan.spent[drive] = false),
             None if scan.is_full || pairs.is_empty() => break,
@@ -88,15 +88,17 @@ fn best_first(cluster: &Cluster, scan: &Scan, pairs: &[(DriveIndex, DriveIndex)]
     let by_score = |a: &(f64, Exchange), b: &(f64, Exchange)| b.0.total_cmp(&a.0);
     let mut best = Vec::new();
     for &(a, b) in pairs {
-        let stake = cluster.drives[a].reading.outstanding + cluster.drives[b].reading.outstanding;
+        let stake = cluster.drives[a].stats.outstanding + cluster.drives[b].stats.outstanding;
         let score = |exchange: Exchange| match (strategy, exchange.partner) {
             (Strategy::Default, _) | (Strategy::GreedySwap, Some(_)) => {
                 exchange.net_gain(cluster) - stake * ROUNDING
             }
-            (Strategy::EqualUtilization, Some(_)) => evening(cluster, exchange, level) - ROUNDING,
+            (Strategy::EqualUtilization, Some(_)) => {
+                utilization_gain(cluster, exchange, level) - ROUNDING
+            }
             (_, None) => 0.0,
         };
-        let exchanges = scan.exchanges(cluster, (a, b), Sift::Allowed).into_iter();
+        let exchanges = scan.exchanges(cluster, (a, b), Filter::Allowed).into_iter();
         let mut scored: Vec<_> =
             exchanges.map(|e| (score(e), e)).filter(|(s, _)| *s > 0.0).collect();
         scored.sort_by(by_score);
@@ -126,13 +128,13 @@ fn even_utilization(cluster: &Cluster) -> f64 {
     let known = drives.filter(|(facts, _)| facts.request_seconds > 0.0);
     let (work, speed) = known.fold((0.0, 0.0), |(work, speed), (facts, state)| {
         let rate = facts.request_seconds.recip();
-        (work + rate * state.reading.mean_utilization, speed + rate)
+        (work + rate * state.stats.mean_utilization, speed + rate)
     });
     if speed > 0.0 { work / speed } else { 0.0 }
 }
 
 /// How much an exchange lowers the drives' summed squared distance from an even utilization.
-fn evening(cluster: &Cluster, exchange: Exchange, level: f64) -> f64 {
+fn utilization_gain(cluster: &Cluster, exchange: Exchange, level: f64) -> f64 {
     let facts = cluster.facts;
     let utilization = |part: Part, drive: DriveIndex| {
         let volume = &facts.volumes[part.volume];
@@ -143,7 +145,7 @@ fn evening(cluster: &Cluster, exchange: Exchange, level: f64) -> f64 {
     let closer = sides.into_iter().map(|(drive, sign)| {
         let net = utilization(exchange.part, drive)
             - exchange.partner.map_or(0.0, |p| utilization(p, drive));
-        let distance = cluster.drives[drive].reading.mean_utilization - level;
+        let distance = cluster.drives[drive].stats.mean_utilization - level;
         distance.powi(2) - (distance + sign * net).powi(2)
     });
     closer.sum()

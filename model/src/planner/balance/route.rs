@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::anneal::Goal;
 use super::exchange::{Exchange, Part};
 use super::explain;
-use super::scan::{Scan, Sift, ways};
+use super::scan::{Filter, Scan, exchanges_to};
 use crate::planner::cluster::{Cluster, Space};
 use crate::planner::draft::Draft;
 use crate::planner::index::DriveIndex;
@@ -67,7 +67,7 @@ pub(super) fn direct_steps(cluster: &Cluster, goal: &Goal) -> Vec<DirectStep> {
     let mut ranked = Vec::new();
     for (part, to) in pending() {
         let partners = leaving.get(&to).map_or(&[][..], Vec::as_slice);
-        for exchange in ways(part, to, partners).filter(|e| e.obstacle(cluster).is_none()) {
+        for exchange in exchanges_to(part, to, partners).filter(|e| e.obstacle(cluster).is_none()) {
             let is_final = exchange.partner.is_none_or(|p| goals[&p] == part.drive(cluster));
             let gain = exchange.gain(cluster);
             ranked.push(((gain > 0.0, is_final), gain, DirectStep { exchange, is_final }));
@@ -99,8 +99,8 @@ impl Detour<'_> {
         let exchanges: Vec<Exchange> = if depth == 1 {
             direct_steps(cluster, self.goal).into_iter().map(|step| step.exchange).collect()
         } else {
-            let pairs = self.scan.pairs(cluster, Sift::Allowed).into_iter();
-            let all = pairs.flat_map(|pair| self.scan.exchanges(cluster, pair, Sift::Allowed));
+            let pairs = self.scan.pairs(cluster, Filter::Allowed).into_iter();
+            let all = pairs.flat_map(|pair| self.scan.exchanges(cluster, pair, Filter::Allowed));
             // Hosts live through every step of a detour, so the least harmful are tried first.
             let mut gains: Vec<_> =
                 all.map(|exchange| (exchange.gain(cluster), exchange)).collect();

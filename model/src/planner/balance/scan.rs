@@ -16,7 +16,7 @@ const PARTS: usize = 16;
 
 /// Which exchanges a scan lists.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Sift {
+pub(super) enum Filter {
     /// Those that no constraint is known to forbid.
     Allowed,
     /// The forbidden ones too, to explain them.
@@ -40,23 +40,28 @@ impl Scan {
     }
 
     /// The pairs of drives to look at. The first of each is the source.
-    pub fn pairs(&self, cluster: &Cluster, sift: Sift) -> Vec<(DriveIndex, DriveIndex)> {
+    pub fn pairs(&self, cluster: &Cluster, filter: Filter) -> Vec<(DriveIndex, DriveIndex)> {
         let drives = || cluster.drives.indices();
         if self.is_full {
             return drives()
                 .flat_map(|a| drives().filter(move |&b| a < b).map(move |b| (a, b)))
                 .collect();
         }
-        let trouble = |drive: DriveIndex| (-cluster.drives[drive].reading.outstanding, drive);
+        let trouble = |drive: DriveIndex| (-cluster.drives[drive].stats.outstanding, drive);
         let sources = in_order(drives().filter(|&d| !self.spent[d]).map(trouble).collect());
-        let sources = sources.filter(|&drive| !self.parts(cluster, drive, sift).is_empty());
+        let sources = sources.filter(|&drive| !self.parts(cluster, drive, filter).is_empty());
         let pairs =
-            |source| self.targets(cluster, source, sift).into_iter().map(move |to| (source, to));
+            |source| self.targets(cluster, source, filter).into_iter().map(move |to| (source, to));
         sources.take(SOURCES).flat_map(pairs).collect()
     }
 
     /// The drives on which a request costs least at the times when `source` is in most trouble.
-    pub fn targets(&self, cluster: &Cluster, source: DriveIndex, sift: Sift) -> Vec<DriveIndex> {
+    pub fn targets(
+        &self,
+        cluster: &Cluster,
+        source: DriveIndex,
+        filter: Filter,
+    ) -> Vec<DriveIndex> {
         let facts = cluster.facts;
         let others = cluster.drives.indices().filter(|&drive| drive != source);
         if self.is_full {
@@ -71,15 +76,15 @@ impl Scan {
                 weighted.map(|(d, weight)| weight / (idle - d.utilization).max(0.02).powi(2)).sum();
             (slope * facts.drives[drive].request_seconds, drive)
         };
-        let parts = self.parts(cluster, source, sift);
+        let parts = self.parts(cluster, source, filter);
         let open = |&to: &DriveIndex| {
-            sift == Sift::All || parts.iter().any(|p| p.refusal(cluster, to).is_none())
+            filter == Filter::All || parts.iter().any(|p| p.refusal(cluster, to).is_none())
         };
         // The cheapest drives are often full, and a swap may not fit; so some must have room.
         let smallest = parts.iter().map(|part| part.piece(cluster).bytes()).min().unwrap_or(0);
         let mut targets = Vec::new();
         for to in in_order(others.map(price).collect()).filter(open) {
-            if targets.len() < TARGETS - 2 || cluster.drives[to].reading.room_bytes > smallest {
+            if targets.len() < TARGETS - 2 || cluster.drives[to].stats.room_bytes > smallest {
                 targets.push(to);
             }
             if targets.len() == TARGETS {
@@ -90,8 +95,8 @@ impl Scan {
     }
 
     /// The stripes of a drive to try. Of too many: the busiest, and a spread of the rest.
-    pub fn parts(&self, cluster: &Cluster, drive: DriveIndex, sift: Sift) -> Vec<Part> {
-        let listed = |part: &Part| sift == Sift::All || part.hold(cluster).is_none();
+    pub fn parts(&self, cluster: &Cluster, drive: DriveIndex, filter: Filter) -> Vec<Part> {
+        let listed = |part: &Part| filter == Filter::All || part.hold(cluster).is_none();
         let mut parts: Vec<Part> = Part::all_on(cluster, drive).filter(listed).collect();
         if self.is_full || parts.len() <= PARTS {
             parts.sort_by_key(|part| part.volume);
@@ -107,17 +112,18 @@ impl Scan {
         &self,
         cluster: &Cluster,
         (a, b): (DriveIndex, DriveIndex),
-        sift: Sift,
+        filter: Filter,
     ) -> Vec<Exchange> {
-        let (on_a, on_b) = (self.parts(cluster, a, sift), self.parts(cluster, b, sift));
+        let (on_a, on_b) = (self.parts(cluster, a, filter), self.parts(cluster, b, filter));
         let back = on_b.iter().map(|&part| Exchange { part, to: a, partner: None });
-        let all = on_a.iter().flat_map(|&part| ways(part, b, &on_b)).chain(back);
-        all.filter(|exchange| sift == Sift::All || exchange.obstacle(cluster).is_none()).collect()
+        let all = on_a.iter().flat_map(|&part| exchanges_to(part, b, &on_b)).chain(back);
+        all.filter(|exchange| filter == Filter::All || exchange.obstacle(cluster).is_none())
+            .collect()
     }
 }
 
 /// The ways in which a part can get to a drive: alone, or in trade for one of `partners`.
-pub(super) fn ways(
+pub(super) fn exchanges_to(
     part: Part,
     to: DriveIndex,
     partners: &[Part],

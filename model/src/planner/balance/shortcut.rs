@@ -149,7 +149,7 @@ impl Search<'_, '_> {
     }
 
     fn may_bear(&self, cluster: &Cluster, drive: DriveIndex) -> bool {
-        let peak = |cluster: &Cluster| cluster.drives[drive].reading.peak_utilization;
+        let peak = |cluster: &Cluster| cluster.peak_utilization(drive);
         let most = self.ends.into_iter().map(peak).fold(PASSING_UTILIZATION, f64::max);
         peak(cluster) <= most * SAME
     }

@@ -87,7 +87,7 @@ impl Mover<'_, '_> {
         });
         let bytes = restriped.map(|part| part.piece(cluster).bytes());
         let rounding: i128 = bytes.map(|bytes| facts.share_bytes(bytes, 1) - bytes).sum();
-        cluster.drives[drive].reading.free_bytes - rounding
+        cluster.drives[drive].stats.free_bytes - rounding
     }
 
     /// Whether a drive has room for a stripe only by the fractions of pages that
@@ -95,7 +95,7 @@ impl Mover<'_, '_> {
     fn barely_fits(&self, stripe: usize, to: DriveIndex) -> bool {
         let cluster = &self.draft.cluster;
         let bytes = cluster.layouts[self.index].pieces[stripe].bytes();
-        self.free_bytes(to) < bytes && bytes <= cluster.drives[to].reading.free_bytes
+        self.free_bytes(to) < bytes && bytes <= cluster.drives[to].stats.free_bytes
     }
 
     fn backing_refusal(&self, to: DriveIndex) -> Option<Rejection> {
@@ -141,7 +141,7 @@ impl Mover<'_, '_> {
 
         let mut groups = BTreeMap::<_, Vec<_>>::new();
         for &drive in drives.iter().filter(|&&drive| self.may_hold(drive)) {
-            let (tier, node) = (facts.drives[drive].tier, facts.drives[drive].node);
+            let (tier, node) = (facts.tier_of(drive), facts.node_of(drive));
             let entry = (drive, free_bytes(drive), unprovisioned_bytes(drive));
             groups.entry((tier, Some(node))).or_default().push(entry);
             if self.volume.locality == Locality::Cluster {
@@ -161,8 +161,8 @@ impl Mover<'_, '_> {
                 let mut home: Vec<DriveIndex> =
                     home.into_iter().map(|&(drive, ..)| drive).collect();
                 // The first drive's node owns the volume, and a handover is best avoided.
-                let owner = facts.drives[layout.owner()].node;
-                home.sort_by_key(|&drive| facts.drives[drive].node != owner);
+                let owner = facts.node_of(layout.owner());
+                home.sort_by_key(|&drive| facts.node_of(drive) != owner);
                 let is_hot = facts.is_for_hot_pages(last, source);
                 offers.push(((is_hot, is_short, node.is_none(), stripes), home));
             }
@@ -183,7 +183,7 @@ impl Mover<'_, '_> {
         let layout = &cluster.layouts[self.index];
         let is_near = |drive: DriveIndex| {
             self.volume.locality == Locality::Cluster
-                || facts.drives[drive].node == facts.drives[layout.owner()].node
+                || facts.node_of(drive) == facts.node_of(layout.owner())
         };
         let free_pages = |drive: DriveIndex| self.free_bytes(drive) / facts.page_bytes;
         let mut others: Vec<DriveIndex> =

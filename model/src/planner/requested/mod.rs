@@ -103,7 +103,7 @@ struct Mover<'d, 'a> {
 
 impl<'d, 'a> Mover<'d, 'a> {
     fn new(draft: &'d mut Draft<'a>, index: VolumeIndex, kind: StepKind) -> Self {
-        let volume = draft.cluster.landed(index).into_owned();
+        let volume = draft.cluster.after_in_flight(index).into_owned();
         Self { draft, index, volume, kind }
     }
 
@@ -124,7 +124,7 @@ impl<'d, 'a> Mover<'d, 'a> {
             let tiers = if old.is_home(drive) { &[] } else { volume.allowed_tiers.as_slice() };
             facts.refusal(drive, tiers).map_or(Ok(()), Err)?;
             if volume.locality == Locality::Node
-                && facts.drives[drive].node != facts.drives[new.owner()].node
+                && facts.node_of(drive) != facts.node_of(new.owner())
             {
                 return Err(Rejection::Locality);
             }

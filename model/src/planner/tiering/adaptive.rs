@@ -12,8 +12,8 @@
 use rustc_hash::FxHashMap;
 
 use super::prices::Prices;
-use super::relocation::{self, Judge};
-use super::table::{Stage, Table};
+use super::relocation::{self, Scorer};
+use super::round::{Round, Stage};
 use super::{Candidate, PageOrder, visits};
 use crate::ids::PageIndex;
 use crate::planner::facts::Facts;
@@ -28,7 +28,7 @@ const DISPLACEMENT_RATIO: f32 = 1.5 * 1.5;
 /// Heat that has been seen for n seconds is expected to last about as long again. Where copies are
 /// slow, a page yields to steadier ones until it has been seen for this many exchanges of pages.
 const LASTING_EXCHANGES: f32 = 2.0;
-/// A page that is wholly doubted keeps this much of a claim, so that a plan can say why it stays.
+/// A page that is wholly doubted keeps this much of its score, so that a plan can say why it stays.
 const LEAST_TRUST: f32 = 1e-3;
 
 /// For how long a volume's heat is trusted to last: no longer than it has been measured.
@@ -58,23 +58,22 @@ struct Worth {
     unseen: IndexVec<VolumeIndex, f32>,
     /// For each volume, the sightings at which a page's heat is as likely as not to outlast its copy.
     lasting: IndexVec<VolumeIndex, f32>,
-    /// The claim and the hold of each page that has a visit.
+    /// The score and the eviction score of each page that has a visit.
     visited: FxHashMap<(VolumeIndex, PageIndex), (f32, f32)>,
 }
 
 impl Worth {
-    fn new(table: &Table, tier: TierIndex) -> Self {
-        let facts = table.cluster.facts;
+    fn new(round: &Round, tier: TierIndex) -> Self {
+        let facts = round.facts;
         let mut best_by_node = FxHashMap::default();
-        let savings = table.cluster.layouts.iter().map(|layout| {
+        let savings = round.cluster.layouts.iter().map(|layout| {
             let prices = |drive: DriveIndex| Prices::of(facts, layout.owner(), drive);
             let by_read = |a: &Prices, b: &Prices| a.read.total_cmp(&b.read);
-            let there =
-                *best_by_node.entry(facts.drives[layout.owner()].node).or_insert_with(|| {
-                    facts.tiers[tier].iter().map(|&drive| prices(drive)).min_by(by_read)
-                });
+            let there = *best_by_node.entry(facts.node_of(layout.owner())).or_insert_with(|| {
+                facts.tiers[tier].iter().map(|&drive| prices(drive)).min_by(by_read)
+            });
             // A volume whose home is this fast can still have pages on slower drives.
-            let is_slower = facts.drives[layout.owner()].tier > tier;
+            let is_slower = facts.tier_of(layout.owner()) > tier;
             let here =
                 prices(if is_slower { layout.owner() } else { facts.tiers[tier.slower()][0] });
             here.less(there.unwrap_or(here))
@@ -83,7 +82,7 @@ impl Worth {
         let unseen = savings.indexed().map(|(volume, saving)| {
             saving.read.max(0.0) / horizon_seconds(facts, volume).max(1.0) as f32
         });
-        let spent = facts.tiers[tier].iter().map(|&d| table.budget_spent(d)).fold(1.0, f64::min);
+        let spent = facts.tiers[tier].iter().map(|&d| round.budget_spent(d)).fold(1.0, f64::min);
         let (caution, ratio) = match facts.counts_cost() {
             true => {
                 (1.0, DISPLACEMENT_RATIO / ((1.0 - spent).max(0.01) * facts.trust().pages) as f32)
@@ -96,14 +95,14 @@ impl Worth {
             it.visits.iter().map(move |(&index, visit)| {
                 let trust = 1.0 - caution * doubt(&visit.page, window_seconds);
                 let worth = saving.charge(&visit.page).max(0.0);
-                let claim = worth * trust * visits::claimed_duty(table, volume, visit) as f32;
-                ((volume, index), (claim, worth * visits::duty(visit) as f32))
+                let score = worth * trust * visits::duty_if_promoted(round, volume, visit) as f32;
+                ((volume, index), (score, worth * visits::duty(visit) as f32))
             })
         });
         let lasting = facts.volumes.map_indices(|volume| {
             match facts.snapshot.volumes[volume].pages.is_empty() {
                 true => 0.0,
-                false => caution * LASTING_EXCHANGES * table.exchange_seconds(volume) as f32,
+                false => caution * LASTING_EXCHANGES * round.exchange_seconds(volume) as f32,
             }
         });
         let (visited, unseen) = (visited.collect(), unseen.collect());
@@ -116,60 +115,60 @@ impl Worth {
     }
 }
 
-impl Judge for Worth {
-    fn claim(&self, page: &Candidate) -> f32 {
-        if let Some((claim, _)) = self.visited(page) {
-            return claim;
+impl Scorer for Worth {
+    fn score(&self, page: &Candidate) -> f32 {
+        if let Some((score, _)) = self.visited(page) {
+            return score;
         }
         let trust = 1.0 - self.caution * doubt(&page.page, self.window_seconds);
-        self.most_claim(page) * trust.max(LEAST_TRUST)
+        self.max_score(page) * trust.max(LEAST_TRUST)
     }
 
-    fn urgency(&self, page: &Candidate) -> f32 {
+    fn priority(&self, page: &Candidate) -> f32 {
         let youth = match page.page.sightings {
             sightings if sightings > 0.0 && self.visited(page).is_none() => {
                 self.lasting[page.volume] / sightings
             }
             _ => 0.0,
         };
-        self.claim(page) * (1.0 + youth.powi(4)).recip().max(LEAST_TRUST)
+        self.score(page) * (1.0 + youth.powi(4)).recip().max(LEAST_TRUST)
     }
 
     #[inline]
-    fn most_claim(&self, page: &Candidate) -> f32 {
+    fn max_score(&self, page: &Candidate) -> f32 {
         self.visited(page).map_or_else(|| self.savings[page.volume].charge(&page.page), |it| it.0)
     }
 
-    fn hold(&self, resident: &Candidate) -> f32 {
+    fn eviction_score(&self, resident: &Candidate) -> f32 {
         let worth = self.savings[resident.volume].charge(&resident.page).max(0.0);
         let doubted =
             worth * doubt(&resident.page, self.window_seconds) + self.unseen[resident.volume];
-        let foreseen = self.visited(resident).map_or(0.0, |(_, hold)| hold);
+        let foreseen = self.visited(resident).map_or(0.0, |(_, eviction_score)| eviction_score);
         (worth + self.caution * doubted).max(foreseen) * self.ratio
     }
 
     /// A page skips this tier if the network makes a slower one, which has room, quicker for it.
-    fn still_wants(&self, table: &Table, page: &Candidate) -> bool {
-        let (facts, owner) = (table.cluster.facts, table.cluster.layouts[page.volume].owner());
+    fn still_wants(&self, round: &Round, page: &Candidate) -> bool {
+        let (facts, owner) = (round.facts, round.cluster.layouts[page.volume].owner());
         let charge = |drive: DriveIndex| Prices::of(facts, owner, drive).charge(&page.page);
-        let mut between = self.tier.between(facts.drives[page.drive].tier).peekable();
+        let mut between = self.tier.between(facts.tier_of(page.drive)).peekable();
         if between.peek().is_none() {
             return true;
         }
         let here = facts.tiers[self.tier].iter().map(|&d| charge(d)).fold(f32::INFINITY, f32::min);
         !between.flat_map(|tier| &facts.tiers[tier]).any(|&drive| {
             charge(drive) < here
-                && table.refusal(page, drive).is_none()
-                && table.has_room(page, drive, Stage::Promote)
-                && table.has_budget(drive)
+                && round.refusal(page, drive).is_none()
+                && round.has_room(page, drive, Stage::Promote)
+                && round.has_budget(drive)
         })
     }
 }
 
-pub(super) fn deal(table: &mut Table) {
-    for tier in table.cluster.facts.fast_tiers() {
-        relocation::shed(table, tier);
-        let worth = Worth::new(table, tier);
-        relocation::fill(table, tier, &worth, PageOrder::Heat);
+pub(super) fn propose(round: &mut Round) {
+    for tier in round.facts.fast_tiers() {
+        relocation::shed(round, tier);
+        let worth = Worth::new(round, tier);
+        relocation::fill(round, tier, &worth, PageOrder::Heat);
     }
 }

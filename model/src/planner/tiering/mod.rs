@@ -1,9 +1,9 @@
 //! Promotes and demotes pages.
 //!
-//! A tiering policy says which pages it wants where, most urgent first, by making deals on a
-//! `Table`. The table holds each deal to the constraints and the objective, and this module
-//! batches the deals into steps. A new policy is a variant of `Tiering`, a module beside `cycle`
-//! with a `Judge` for the `relocation` order, and an arm in `extend`.
+//! A tiering policy says which pages it wants where, most urgent first, by offering move sets to
+//! a `Round`. The round checks each set against the constraints and the objective, and this module
+//! batches the accepted sets into steps. A new policy is a variant of `Tiering`, a module beside
+//! `cycle` with a `Scorer` for the `relocation` order, and an arm in `extend`.
 
 mod adaptive;
 mod cycle;
@@ -11,7 +11,7 @@ mod nodes;
 mod payback;
 mod prices;
 mod relocation;
-mod table;
+mod round;
 #[cfg(test)]
 mod tests;
 mod threshold;
@@ -22,9 +22,9 @@ use std::collections::BTreeSet;
 
 use rustc_hash::FxHashMap;
 
-use self::table::{Deal, Note, PageMove, Stage, Table};
+use self::round::{MoveSet, PageMove, RefusedMove, Round, Stage};
 use super::cluster::{Cluster, Space};
-use super::cost::{Direction, Passage};
+use super::cost::{Direction, PageCopy};
 use super::draft::{Draft, Proposal};
 use super::facts::Facts;
 use super::index::{DriveIndex, IndexVec, VolumeIndex};
@@ -55,7 +55,7 @@ struct Candidate {
     volume: VolumeIndex,
     drive: DriveIndex,
     page: Page,
-    /// What it is sorted by: its heat, unless a policy has judged it.
+    /// The sort key: the page's heat, or the score that a policy has given it.
     rank: f32,
 }
 
@@ -82,26 +82,26 @@ pub(super) fn extend(draft: &mut Draft, order: PageOrder) -> Vec<Rejected> {
     {
         return Vec::new();
     }
-    // Half of each limit is kept for homes, or pages that always have a use for more would
-    // starve them. Two of each make one exchange.
+    // Half of the step and byte limits is kept for moves of homes, which page moves would otherwise
+    // starve. Pages get at least two steps and two pages, which is enough for one exchange.
     let half = |all: u64| all.div_ceil(2).max(all.min(2));
     let pages = half(draft.left.bytes / facts.page_bytes as u64).min(MAX_ROUND_PAGES as u64);
     let (steps, allowances) = (half(draft.left.steps as u64) as usize, allowances(&draft.cluster));
-    let mut table = Table::new(draft.cluster.clone(), steps, pages as usize, allowances);
-    table.leaving = nodes::to_give_up(&table);
+    let mut round = Round::new(draft.cluster.clone(), steps, pages as usize, allowances);
+    round.leaving = nodes::to_give_up(&round);
     match facts.policy.tiering {
         Tiering::None => {}
-        Tiering::Cycle => cycle::deal(&mut table, order),
-        Tiering::Watermark => watermark::deal(&mut table),
-        Tiering::Adaptive => adaptive::deal(&mut table),
+        Tiering::Cycle => cycle::propose(&mut round, order),
+        Tiering::Watermark => watermark::propose(&mut round),
+        Tiering::Adaptive => adaptive::propose(&mut round),
     }
-    nodes::bring_back(&mut table);
+    nodes::bring_back(&mut round);
 
     let mut failure = None;
-    let mut count = table.deals.len();
-    // Any first few deals are worth making by themselves, so a round that does not fit shrinks.
+    let mut count = round.move_sets.len();
+    // Every prefix of the move sets pays by itself, so a round that does not fit shrinks.
     while count > 0 {
-        match batched(draft.clone(), &table.deals[..count]) {
+        match batched(draft.clone(), &round.move_sets[..count]) {
             Ok(extended) => {
                 *draft = extended;
                 break;
@@ -109,13 +109,14 @@ pub(super) fn extend(draft: &mut Draft, order: PageOrder) -> Vec<Rejected> {
             Err(why) => (failure, count) = (Some(why), count / 2),
         }
     }
-    let (made, left) = table.deals.split_at(count);
-    let mut rejected: Vec<_> = table.notes.iter().map(|&note| explain(draft, made, note)).collect();
+    let (made, left) = round.move_sets.split_at(count);
+    let mut rejected: Vec<_> =
+        round.refused_moves.iter().map(|&note| explain(draft, made, note)).collect();
     if let Some(reason) = failure {
         let pages: usize = left.iter().map(Vec::len).sum();
         let volumes: BTreeSet<VolumeIndex> =
             left.iter().flatten().map(|it| it.page.volume).collect();
-        let change = volumes.into_iter().map(|it| (it, table.cluster.layouts[it].clone()));
+        let change = volumes.into_iter().map(|it| (it, round.cluster.layouts[it].clone()));
         let candidate = format!(
             "move {pages} more {} between tiers",
             if pages == 1 { "page" } else { "pages" }
@@ -126,9 +127,9 @@ pub(super) fn extend(draft: &mut Draft, order: PageOrder) -> Vec<Rejected> {
     rejected
 }
 
-/// A refused promotion, with what it would gain after the deals that were `made`.
-fn explain(draft: &mut Draft, made: &[Deal], note: Note) -> Rejected {
-    let (facts, Note { mut page, to, reason, wait_seconds }) = (draft.cluster.facts, note);
+/// A refused promotion, with what it would gain after the move sets that were `made`.
+fn explain(draft: &mut Draft, made: &[MoveSet], note: RefusedMove) -> Rejected {
+    let (facts, RefusedMove { mut page, to, reason, wait_seconds }) = (draft.cluster.facts, note);
     let (volume, index) = (page.volume, page.page.index);
     let moved =
         made.iter().flatten().find(|it| (it.page.volume, it.page.page.index) == (volume, index));
@@ -156,8 +157,8 @@ fn allowances(cluster: &Cluster) -> IndexVec<VolumeIndex, usize> {
     };
     let pages = cluster.layouts.iter().map(|layout| {
         let seconds = layout.home().iter().map(|stripe| {
-            let reading = &cluster.drives[stripe.drive].reading;
-            Passage::of(facts, stripe.drive, reading, Direction::Out).seconds(facts, stripe.drive)
+            let stats = &cluster.drives[stripe.drive].stats;
+            PageCopy::of(facts, stripe.drive, stats, Direction::Out).seconds(facts, stripe.drive)
         });
         let page_seconds = seconds.fold(0.0, f64::max);
         ((round_seconds / page_seconds) as usize).max(2)
@@ -165,12 +166,12 @@ fn allowances(cluster: &Cluster) -> IndexVec<VolumeIndex, usize> {
     pages.collect()
 }
 
-/// The draft with one step for each volume, target and stage of the deals.
-fn batched<'a>(mut draft: Draft<'a>, deals: &[Deal]) -> Result<Draft<'a>, Rejection> {
+/// The draft with one step for each volume, target and stage of the move sets.
+fn batched<'a>(mut draft: Draft<'a>, move_sets: &[MoveSet]) -> Result<Draft<'a>, Rejection> {
     let facts = draft.cluster.facts;
     let (start_ms, mut positions) = (draft.response_ms(), FxHashMap::default());
     let mut batches: Vec<Vec<&PageMove>> = Vec::new();
-    for page_move in deals.iter().flatten() {
+    for page_move in move_sets.iter().flatten() {
         let position = *positions.entry(page_move.batch()).or_insert(batches.len());
         batches.resize_with(batches.len().max(position + 1), Vec::new);
         batches[position].push(page_move);
@@ -207,6 +208,6 @@ fn batched<'a>(mut draft: Draft<'a>, deals: &[Deal]) -> Result<Draft<'a>, Reject
     }
     // Clients that wait for their answers can turn a gain in the objective into none.
     let is_for_speed = facts.policy.tiering != Tiering::Watermark
-        && deals.iter().flatten().all(|page_move| page_move.aim == Aim::Speed);
+        && move_sets.iter().flatten().all(|page_move| page_move.aim == Aim::Speed);
     if is_for_speed && draft.response_ms() > start_ms { Err(Rejection::NoGain) } else { Ok(draft) }
 }

@@ -8,7 +8,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Candidate;
 use super::prices::Prices;
-use super::table::{Stage, Table};
+use super::round::{Round, Stage};
 use super::threshold::{End, select};
 use crate::plan::Aim;
 use crate::planner::index::{DriveIndex, NodeIndex, VolumeIndex};
@@ -23,11 +23,11 @@ pub(super) enum Distance {
     Further,
 }
 
-pub(super) fn distance(table: &Table, volume: VolumeIndex, drive: DriveIndex) -> Distance {
-    let (facts, layout) = (table.cluster.facts, &table.cluster.layouts[volume]);
-    match facts.drives[drive].node {
-        node if node == facts.drives[layout.owner()].node => Distance::Owner,
-        node if layout.depends_on(facts, node) && !table.leaving.contains(&(volume, node)) => {
+pub(super) fn distance(round: &Round, volume: VolumeIndex, drive: DriveIndex) -> Distance {
+    let (facts, layout) = (round.facts, &round.cluster.layouts[volume]);
+    match facts.node_of(drive) {
+        node if node == facts.node_of(layout.owner()) => Distance::Owner,
+        node if layout.depends_on(facts, node) && !round.leaving.contains(&(volume, node)) => {
             Distance::Used
         }
         _ => Distance::Further,
@@ -36,45 +36,45 @@ pub(super) fn distance(table: &Table, volume: VolumeIndex, drive: DriveIndex) ->
 
 /// Whether `slots` more slots of a drive are worth depending on its node for.
 pub(super) fn is_worth_a_node(
-    table: &Table,
+    round: &Round,
     volume: VolumeIndex,
     drive: DriveIndex,
     slots: usize,
 ) -> bool {
-    !table.cluster.facts.counts_cost() || saved_share(table, volume, drive, slots) >= NODE_CHARGE
+    !round.facts.counts_cost() || saved_share(round, volume, drive, slots) >= NODE_CHARGE
 }
 
 /// The drives of the owner's node that can take the volume's pages and are faster than its home,
 /// fastest first.
-fn local_drives(table: &Table, volume: VolumeIndex) -> Vec<DriveIndex> {
-    let (facts, owner) = (table.cluster.facts, table.cluster.layouts[volume].owner());
-    let mut drives = facts.nodes[facts.drives[owner].node].clone();
+fn local_drives(round: &Round, volume: VolumeIndex) -> Vec<DriveIndex> {
+    let (facts, owner) = (round.facts, round.cluster.layouts[volume].owner());
+    let mut drives = facts.nodes[facts.node_of(owner)].clone();
     drives.retain(|&drive| {
-        facts.drives[drive].tier < facts.drives[owner].tier
-            && !facts.snapshot.drives[drive].saturated
-            && table.volume_refusal(volume, drive).is_none()
-            && table.vacancies_on(drive) > 0
-            && table.has_budget(drive)
+        facts.tier_of(drive) < facts.tier_of(owner)
+            && !facts.is_saturated(drive)
+            && round.volume_refusal(volume, drive).is_none()
+            && round.vacancies_on(drive) > 0
+            && round.has_budget(drive)
     });
-    drives.sort_by_key(|&drive| facts.drives[drive].tier);
+    drives.sort_by_key(|&drive| facts.tier_of(drive));
     drives
 }
 
 /// The share of a volume's time that a drive saves with the pages that it holds and `slots` more,
 /// beyond what the room on the owner's node could save.
-fn saved_share(table: &Table, volume: VolumeIndex, drive: DriveIndex, slots: usize) -> f64 {
-    let (facts, layout) = (table.cluster.facts, &table.cluster.layouts[volume]);
+fn saved_share(round: &Round, volume: VolumeIndex, drive: DriveIndex, slots: usize) -> f64 {
+    let (facts, layout) = (round.facts, &round.cluster.layouts[volume]);
     let prices = |drive: DriveIndex| Prices::of(facts, layout.owner(), drive);
     let (there, at_home) = (prices(drive), prices(layout.owner()).less(prices(drive)));
-    let locals = local_drives(table, volume);
-    let local_slots: usize = locals.iter().map(|&it| table.vacancies_on(it)).sum();
+    let locals = local_drives(round, volume);
+    let local_slots: usize = locals.iter().map(|&it| round.vacancies_on(it)).sum();
     let nearby = locals.first().map_or(at_home, |&local| prices(local).less(there));
 
-    let is_slower = |page: &Candidate| facts.drives[page.drive].tier > facts.drives[drive].tier;
+    let is_slower = |page: &Candidate| facts.tier_of(page.drive) > facts.tier_of(drive);
     let held = layout.position(drive).map_or(0, |at| layout.pieces[at].bytes() / facts.page_bytes);
-    let pages = table
+    let pages = round
         .pages_of(volume, false)
-        .filter(|page| page.drive == drive || (is_slower(page) && !table.has_moved(page)));
+        .filter(|page| page.drive == drive || (is_slower(page) && !round.has_moved(page)));
     let ranked = pages.map(|page| {
         let saving = match page.drive == drive || layout.is_home(page.drive) {
             true => at_home,
@@ -94,44 +94,48 @@ fn saved_share(table: &Table, volume: VolumeIndex, drive: DriveIndex, slots: usi
 }
 
 /// The drives that hold a volume's pages on other nodes than its home's.
-fn remote_drives(table: &Table, volume: VolumeIndex) -> Vec<DriveIndex> {
-    let (facts, layout) = (table.cluster.facts, &table.cluster.layouts[volume]);
-    let node = |drive: DriveIndex| facts.drives[drive].node;
+fn remote_drives(round: &Round, volume: VolumeIndex) -> Vec<DriveIndex> {
+    let (facts, layout) = (round.facts, &round.cluster.layouts[volume]);
+
     let drives = layout.pieces.iter().map(|piece| piece.drive);
-    drives.filter(|&drive| layout.home().iter().all(|it| node(it.drive) != node(drive))).collect()
+    drives
+        .filter(|&drive| {
+            layout.home().iter().all(|it| facts.node_of(it.drive) != facts.node_of(drive))
+        })
+        .collect()
 }
 
-/// The volumes and nodes that no longer earn their dependence. Find them before any deal, so that
+/// The volumes and nodes that no longer earn their dependence. Find them before any move, so that
 /// no page is promoted to a node that is being given up.
-pub(super) fn to_give_up(table: &Table) -> FxHashSet<(VolumeIndex, NodeIndex)> {
-    let (facts, mut leaving) = (table.cluster.facts, FxHashSet::default());
+pub(super) fn to_give_up(round: &Round) -> FxHashSet<(VolumeIndex, NodeIndex)> {
+    let (facts, mut leaving) = (round.facts, FxHashSet::default());
     // For each drive, the heat of the pages that were promoted to it, coldest first.
-    let mut guests = FxHashMap::<DriveIndex, Vec<f32>>::default();
-    let movable = table.movable();
+    let mut promoted_heats = FxHashMap::<DriveIndex, Vec<f32>>::default();
+    let movable = round.movable();
     for volume in movable.indices().filter(|&volume| movable[volume] && facts.counts_cost()) {
-        // Heat that a leader has not had time to measure would pass for none.
+        // A new leader has not measured the heat yet, so the pages would look cold.
         let watched = facts.snapshot.volumes[volume].watched_seconds.unwrap_or(f64::INFINITY);
         let fixed = &facts.volumes[volume];
         let is_known = watched >= facts.policy.heat_window_seconds / 2.0
             && (fixed.heat.requests() > 0.0 || fixed.mean.requests() == 0.0);
-        let remote = if is_known { remote_drives(table, volume) } else { continue };
-        for node in remote.iter().map(|&drive| facts.drives[drive].node) {
-            let drives =
-                || remote.iter().copied().filter(|&drive| facts.drives[drive].node == node);
+        let remote = if is_known { remote_drives(round, volume) } else { continue };
+        for node in remote.iter().map(|&drive| facts.node_of(drive)) {
+            let drives = || remote.iter().copied().filter(|&drive| facts.node_of(drive) == node);
             let is_earned = |slots: &mut dyn FnMut(DriveIndex) -> usize| {
-                let shares = drives().map(|drive| saved_share(table, volume, drive, slots(drive)));
+                let shares = drives().map(|drive| saved_share(round, volume, drive, slots(drive)));
                 shares.sum::<f64>() >= NODE_CHARGE / 2.0
             };
-            if is_earned(&mut |drive| table.vacancies_on(drive)) {
+            if is_earned(&mut |drive| round.vacancies_on(drive)) {
                 continue;
             }
-            // It may be on its way in, by displacing colder pages over several rounds.
+            // The volume may still be moving in, by displacing colder pages over several rounds.
             let at_home =
-                table.pages_of(volume, false).filter(|page| !remote.contains(&page.drive));
+                round.pages_of(volume, false).filter(|page| !remote.contains(&page.drive));
             let hottest = at_home.map(|page| page.heat()).fold(0.0, f32::max);
             let mut with_colder = |drive| {
-                let heats = guests.entry(drive).or_insert_with(|| guest_heats(table, drive));
-                table.vacancies_on(drive) + heats.partition_point(|&heat| heat < hottest)
+                let heats =
+                    promoted_heats.entry(drive).or_insert_with(|| promoted_heats_on(round, drive));
+                round.vacancies_on(drive) + heats.partition_point(|&heat| heat < hottest)
             };
             if !is_earned(&mut with_colder) {
                 leaving.insert((volume, node));
@@ -141,9 +145,9 @@ pub(super) fn to_give_up(table: &Table) -> FxHashSet<(VolumeIndex, NodeIndex)> {
     leaving
 }
 
-fn guest_heats(table: &Table, drive: DriveIndex) -> Vec<f32> {
-    let volumes = table.cluster.drives[drive].volumes.iter();
-    let pages = volumes.flat_map(|&volume| table.pages_of(volume, true));
+fn promoted_heats_on(round: &Round, drive: DriveIndex) -> Vec<f32> {
+    let volumes = round.cluster.drives[drive].volumes.iter();
+    let pages = volumes.flat_map(|&volume| round.pages_of(volume, true));
     let mut heats =
         Vec::from_iter(pages.filter(|page| page.drive == drive).map(|page| page.heat()));
     heats.sort_by(f32::total_cmp);
@@ -151,43 +155,43 @@ fn guest_heats(table: &Table, drive: DriveIndex) -> Vec<f32> {
 }
 
 /// Moves pages from other nodes to the owner's, and home from the nodes that are being given up.
-pub(super) fn bring_back(table: &mut Table) {
-    let (facts, movable) = (table.cluster.facts, table.movable());
+pub(super) fn bring_back(round: &mut Round) {
+    let (facts, movable) = (round.facts, round.movable());
     for volume in movable.indices().filter(|&volume| movable[volume]) {
-        for drive in remote_drives(table, volume) {
-            if table.can_have_step(volume) {
-                let is_leaving = table.leaving.contains(&(volume, facts.drives[drive].node));
-                leave(table, volume, drive, is_leaving);
+        for drive in remote_drives(round, volume) {
+            if round.can_have_step(volume) {
+                let is_leaving = round.leaving.contains(&(volume, facts.node_of(drive)));
+                leave(round, volume, drive, is_leaving);
             }
         }
     }
 }
 
 /// Moves a volume's pages off a drive, to drives as fast unless `at_any_speed`.
-fn leave(table: &mut Table, volume: VolumeIndex, drive: DriveIndex, at_any_speed: bool) {
-    let facts = table.cluster.facts;
-    let tier = |drive: DriveIndex| facts.drives[drive].tier;
-    let mut locals = local_drives(table, volume);
-    locals.retain(|&local| at_any_speed || tier(local) <= tier(drive));
+fn leave(round: &mut Round, volume: VolumeIndex, drive: DriveIndex, at_any_speed: bool) {
+    let facts = round.facts;
+
+    let mut locals = local_drives(round, volume);
+    locals.retain(|&local| at_any_speed || facts.tier_of(local) <= facts.tier_of(drive));
     if locals.is_empty() && !at_any_speed {
         return;
     }
-    let pages = table.pages_of(volume, true).filter(|page| page.drive == drive);
-    for page in select(pages, End::Hottest, table.reach()) {
-        if table.is_sated(volume) {
+    let pages = round.pages_of(volume, true).filter(|page| page.drive == drive);
+    for page in select(pages, End::Hottest, round.max_moves()) {
+        if round.is_at_allowance(volume) {
             return;
         }
-        if table.has_moved(&page) {
+        if round.has_moved(&page) {
             continue;
         }
-        let home = table.cluster.layouts[volume].home_of(page.page.index);
+        let home = round.home_of(&page);
         let nearby = locals.iter().copied().filter(|_| page.heat() > 0.0 || !at_any_speed);
-        let at_home = (at_any_speed && !facts.snapshot.drives[home].saturated).then_some(home);
+        let at_home = (at_any_speed && !facts.is_saturated(home)).then_some(home);
         let has_moved = nearby.chain(at_home).any(|to| {
             let stage = if to == home { Stage::MakeRoom } else { Stage::Promote };
-            table.has_room(&page, to, stage)
-                && (to == home || table.has_budget(to))
-                && table.offer_for(Aim::Safety, &[(page, to, stage)]).is_ok()
+            round.has_room(&page, to, stage)
+                && (to == home || round.has_budget(to))
+                && round.offer_for(Aim::Safety, &[(page, to, stage)]).is_ok()
         });
         if !has_moved {
             return;

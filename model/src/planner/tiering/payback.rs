@@ -1,12 +1,12 @@
-//! Whether a deal of the `adaptive` policy saves more than its copies cost hosts.
+//! Whether a move set of the `adaptive` policy saves more than its copies cost hosts.
 
 use super::adaptive::{doubt, horizon_seconds};
 use super::prices::Prices;
-use super::table::{Deal, Stage, Table};
+use super::round::{MoveSet, Round, Stage};
 use super::visits;
 use crate::plan::Rejection;
 use crate::planner::cluster::Applied;
-use crate::planner::cost::{Direction, Passage};
+use crate::planner::cost::{Direction, PageCopy};
 use crate::planner::facts::Facts;
 use crate::snapshot::Page;
 
@@ -24,7 +24,7 @@ fn one_pass(facts: &Facts) -> Page {
 
 /// Response time, summed over host requests.
 #[derive(Default)]
-struct Account {
+struct Balance {
     /// What promotions are likely to save.
     likely: f64,
     /// What they would save if their heat were sure to last for a heat window.
@@ -33,64 +33,65 @@ struct Account {
     cost: f64,
 }
 
-/// Judges a deal that has been `made`. A refusal comes with the time until it may end.
+/// Judges a move set that has been `made`. A refusal comes with the time until it may end.
 pub(super) fn pays(
-    table: &Table,
-    deal: &Deal,
+    round: &Round,
+    move_set: &MoveSet,
     made: &[Applied],
 ) -> Result<(), (Rejection, Option<f64>)> {
     // Relief for a drive past the cap is judged by the objective alone, which sees its overload.
-    let Some(promotion) = deal.iter().find(|page_move| page_move.stage == Stage::Promote) else {
+    let Some(promotion) = move_set.iter().find(|page_move| page_move.stage == Stage::Promote)
+    else {
         return Ok(());
     };
-    let (facts, mut account) = (table.cluster.facts, Account::default());
+    let (facts, mut balance) = (round.facts, Balance::default());
     let window = facts.policy.heat_window_seconds;
     let longest = window.min(facts.policy.payback_horizon_seconds);
     let promoted = &promotion.page;
     let watched = horizon_seconds(facts, promoted.volume);
     let visit = facts.visit(promoted.volume, promoted.page.index);
-    let is_backlog = watched < window / 2.0 && facts.snapshot.drives[promoted.drive].saturated;
-    for (page_move, applied) in deal.iter().zip(made) {
+    let is_backlog = watched < window / 2.0 && facts.is_saturated(promoted.drive);
+    for (page_move, applied) in move_set.iter().zip(made) {
         let page = &page_move.page;
-        let owner = table.cluster.layouts[page.volume].owner();
+        let owner = round.cluster.layouts[page.volume].owner();
         let own_visit = visit.filter(|_| page_move.stage == Stage::Promote);
         let heat = own_visit.map_or(page.page, |visit| visit.page);
         let mut saving = 0.0;
         for (drive, before) in &applied.touched {
             let is_target = *drive == page_move.to;
             let (prices, is_saturated) =
-                (Prices::of(facts, owner, *drive), facts.snapshot.drives[*drive].saturated);
+                (Prices::of(facts, owner, *drive), facts.is_saturated(*drive));
             // A request also delays those behind it, by about 1 / (1 − ρ) of its own time.
             let busy = if is_saturated { 1.0 } else { before.now.utilization };
             let idle = 1.0 - busy.clamp(0.0, MAX_UTILIZATION);
             let charge = f64::from(prices.charge(&heat)) / idle;
             saving += if is_target { -charge } else { charge };
-            account.cost += if is_saturated {
+            balance.cost += if is_saturated {
                 // There is no idle time to copy in, so the copy delays hosts as a request does.
                 // The target is written, and then read to verify it.
                 (1.0 + f64::from(is_target)) * f64::from(prices.charge(&one_pass(facts))) / idle
             } else {
                 let direction = if is_target { Direction::In } else { Direction::Out };
-                Passage::of(facts, *drive, before, direction).penalty_seconds
+                PageCopy::of(facts, *drive, before, direction).penalty_seconds
             };
         }
         let horizon = horizon_seconds(facts, page.volume);
         let seconds = match (own_visit, visit) {
-            (Some(visit), _) => visits::served_seconds(table, page.volume, visit, horizon),
+            (Some(visit), _) => visits::served_seconds(round, page.volume, visit, horizon),
             // A page that makes way for a visit is missed for as long as that goes on.
             (None, Some(visit)) => horizon.min(visit.due_seconds + visit.lasts_seconds),
             (None, None) if saving > 0.0 && is_backlog => horizon / BACKLOG_MARGIN,
             (None, None) => horizon,
         };
         if saving > 0.0 {
-            account.likely += saving * (1.0 - f64::from(doubt(&heat, window as f32))) * seconds;
-            account.at_best += saving * if own_visit.is_some() { seconds } else { longest };
+            balance.likely += saving * (1.0 - f64::from(doubt(&heat, window as f32))) * seconds;
+            balance.at_best += saving * if own_visit.is_some() { seconds } else { longest };
         } else {
-            account.cost -= saving * seconds;
+            balance.cost -= saving * seconds;
         }
     }
 
-    let Account { likely, at_best, cost } = account;
+    let Balance { likely, at_best, cost } = balance;
     Err(if likely * facts.trust().pages > cost {
         return Ok(());
     } else if likely > cost {

@@ -75,7 +75,7 @@ fn sighting(load: &Load, is_new_visit: bool) -> f64 {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Tallies {
     spans: [Tally; 3],
-    /// Seconds from the memory's origin to the page's last request.
+    /// Seconds from [`Decay::origin`] to the page's last request.
     seen_seconds: f32,
 }
 
@@ -126,7 +126,7 @@ impl Kind {
 
 /// The clock that one volume's tallies share. Times are seconds from any fixed moment.
 #[derive(Debug, Clone)]
-pub(super) struct Memory {
+pub(super) struct Decay {
     pub kind: Kind,
     since: f64,
     /// The start of the sample under way, or the moment at which fading tallies are true. Later
@@ -135,7 +135,7 @@ pub(super) struct Memory {
     origin: f64,
 }
 
-impl Memory {
+impl Decay {
     pub fn new(kind: Kind, now: f64) -> Self {
         Self { kind, since: now, origin: now }
     }
@@ -274,14 +274,14 @@ impl Blend {
     /// Whether a page is in use, and well above its daily rate. One that `was_high` stays so
     /// until it falls below that rate.
     pub fn is_high(&self, page: &Tallies, was_high: bool) -> bool {
-        let [lately, daily] =
+        let [latest, daily] =
             [1, 2].map(|at| requests(&page.spans[at]) * self.kept[at] * self.per_second[at]);
         if was_high {
-            return lately > PEAK_END_RATIO * daily;
+            return latest > PEAK_END_RATIO * daily;
         }
         let sightings = page.spans[1][SIGHTINGS] * self.kept[1];
         let silent_seconds = self.elapsed - page.seen_seconds;
-        lately > PEAK_RATIO * daily
+        latest > PEAK_RATIO * daily
             && sightings >= PEAK_SIGHTINGS
             && silent_seconds * self.fading_per_second[1] * sightings < PEAK_SIGHTINGS
     }

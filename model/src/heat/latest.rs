@@ -14,12 +14,12 @@ const SECONDS: f64 = 8.0;
 const MAX_ENTRIES: usize = 16_384;
 
 #[derive(Debug, Clone, Default)]
-pub(super) struct Lately {
+pub(super) struct LatestRequests {
     /// Oldest first, each with its time in whole seconds.
     entries: VecDeque<(u32, PageRequests)>,
 }
 
-impl Lately {
+impl LatestRequests {
     pub fn count(&mut self, now: f64, index: PageIndex, load: &Load) {
         if self.entries.len() == MAX_ENTRIES {
             self.entries.pop_front();

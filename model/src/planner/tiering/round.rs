@@ -1,5 +1,7 @@
-//! Where a tiering policy makes its deals: a scratch copy of the cluster that takes a page move
-//! only if it keeps every constraint, and a deal only if it pays by the policy's measure.
+//! One round of tiering: a scratch copy of the cluster, to which a policy offers move sets.
+//!
+//! A round accepts a move set only if each move keeps every constraint and the set pays by the
+//! policy's measure. It never moves a page twice.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -7,9 +9,9 @@ use super::{Candidate, MAX_STEP_PAGES, payback};
 use crate::ids::PageIndex;
 use crate::plan::{Aim, Rejection, Work};
 use crate::planner::cluster::{Applied, Cluster, ROUNDING, Space};
-use crate::planner::cost::{Direction, Passage};
+use crate::planner::cost::{Direction, PageCopy};
 use crate::planner::facts::Facts;
-use crate::planner::index::{DriveIndex, IndexVec, NodeIndex, TierIndex, VolumeIndex};
+use crate::planner::index::{DriveIndex, IndexVec, NodeIndex, VolumeIndex};
 use crate::planner::layout::Layout;
 use crate::policy::Tiering;
 use crate::snapshot::{Locality, Page};
@@ -52,7 +54,7 @@ impl PageMove {
 
 /// A promotion that was refused.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Note {
+pub(super) struct RefusedMove {
     pub page: Candidate,
     pub to: DriveIndex,
     pub reason: Rejection,
@@ -60,20 +62,21 @@ pub(super) struct Note {
 }
 
 /// Page moves that are worth making together.
-pub(super) type Deal = Vec<PageMove>;
+pub(super) type MoveSet = Vec<PageMove>;
 
 /// For each volume, whether it is in the set.
 type VolumeSet = IndexVec<VolumeIndex, bool>;
 
-pub(super) struct Table<'a> {
+pub(super) struct Round<'a> {
+    pub facts: &'a Facts<'a>,
     pub cluster: Cluster<'a>,
-    pub deals: Vec<Deal>,
-    /// The first deal that was refused for each reason.
-    pub notes: Vec<Note>,
-    /// How much longer the reason for refusing the last deal holds, if it passes by itself.
+    pub move_sets: Vec<MoveSet>,
+    /// The first promotion that was refused for each reason.
+    pub refused_moves: Vec<RefusedMove>,
+    /// How much longer the reason for refusing the last move set holds, if it passes by itself.
     wait_seconds: Option<f64>,
     pub pages_left: usize,
-    /// Each volume and node that it is giving up.
+    /// The pairs of a volume and a node that the volume's pages are leaving.
     pub leaving: FxHashSet<(VolumeIndex, NodeIndex)>,
     /// For each volume, how many more of its pages this round may move.
     allowances: IndexVec<VolumeIndex, usize>,
@@ -86,7 +89,7 @@ pub(super) struct Table<'a> {
     freed_bytes: IndexVec<DriveIndex, [i128; 3]>,
 }
 
-impl<'a> Table<'a> {
+impl<'a> Round<'a> {
     pub fn new(
         cluster: Cluster<'a>,
         steps: usize,
@@ -94,12 +97,13 @@ impl<'a> Table<'a> {
         allowances: IndexVec<VolumeIndex, usize>,
     ) -> Self {
         Self {
+            facts: cluster.facts,
             allowances,
             written_bytes: written_bytes(cluster.facts),
             freed_bytes: cluster.drives.map_indices(|_| [0; 3]),
             cluster,
-            deals: Vec::new(),
-            notes: Vec::new(),
+            move_sets: Vec::new(),
+            refused_moves: Vec::new(),
             wait_seconds: None,
             pages_left: pages,
             leaving: FxHashSet::default(),
@@ -120,9 +124,9 @@ impl<'a> Table<'a> {
         volumes.flat_map(move |volume| self.pages_of(volume, away_only))
     }
 
-    /// The same for one volume.
+    /// [`Self::pages`] for one volume.
     pub fn pages_of(&self, index: VolumeIndex, away_only: bool) -> impl Iterator<Item = Candidate> {
-        let (facts, layout) = (self.cluster.facts, &self.cluster.layouts[index]);
+        let (facts, layout) = (self.facts, &self.cluster.layouts[index]);
         let volume = &facts.snapshot.volumes[index];
         let groups = volume.pages.iter().map(|g| (volume.away_drive(g).map(|d| facts.drive(d)), g));
         let groups = groups.filter(move |(away, _)| {
@@ -140,7 +144,7 @@ impl<'a> Table<'a> {
 
     /// The pages that have a visit and that the snapshot does not list, for they are cold and at home.
     pub fn unlisted_pages(&self, wanted: &VolumeSet) -> Vec<Candidate> {
-        let (facts, mut unlisted) = (self.cluster.facts, Vec::new());
+        let (facts, mut unlisted) = (self.facts, Vec::new());
         for volume in wanted.indices().filter(|&v| wanted[v] && !facts.volumes[v].visits.is_empty())
         {
             let mut visits = facts.volumes[volume].visits.clone();
@@ -159,26 +163,26 @@ impl<'a> Table<'a> {
 
     /// How long it takes to bring one page home to a volume, and to take another from there.
     pub fn exchange_seconds(&self, volume: VolumeIndex) -> f64 {
-        let (facts, home) = (self.cluster.facts, self.cluster.layouts[volume].owner());
-        let reading = &self.cluster.drives[home].reading;
-        let seconds = |direction| Passage::of(facts, home, reading, direction).seconds(facts, home);
+        let (facts, home) = (self.facts, self.cluster.layouts[volume].owner());
+        let stats = &self.cluster.drives[home].stats;
+        let seconds = |direction| PageCopy::of(facts, home, stats, direction).seconds(facts, home);
         seconds(Direction::In) + seconds(Direction::Out)
     }
 
-    /// For each volume, whether its pages may move. A short watch holds only its home, since
-    /// heat carries its own evidence.
+    /// The volumes whose pages may move. A volume that has not been watched for long keeps its
+    /// home but may move pages, because each page's sightings say how sure its heat is.
     pub fn movable(&self) -> VolumeSet {
-        self.cluster.facts.volumes.iter().map(|volume| hindrance(volume.held).is_none()).collect()
+        self.facts.volumes.iter().map(|volume| blocker(volume.held).is_none()).collect()
     }
 
     /// The most pages that the round can still move.
-    pub fn reach(&self) -> usize {
+    pub fn max_moves(&self) -> usize {
         let allowed = self.allowances.iter().fold(0usize, |sum, &more| sum.saturating_add(more));
         allowed.min(self.pages_left)
     }
 
     /// Whether a volume has all the moves that one round gives it.
-    pub fn is_sated(&self, volume: VolumeIndex) -> bool {
+    pub fn is_at_allowance(&self, volume: VolumeIndex) -> bool {
         self.allowances[volume] == 0
     }
 
@@ -189,7 +193,7 @@ impl<'a> Table<'a> {
 
     /// The fraction of its daily write budget that a drive would have spent with one more page.
     pub fn budget_spent(&self, drive: DriveIndex) -> f64 {
-        let facts = self.cluster.facts;
+        let facts = self.facts;
         let bytes = self.written_bytes[drive] as f64 + facts.page_bytes as f64;
         if facts.counts_cost() { bytes / facts.policy.daily_write_budget_bytes as f64 } else { 0.0 }
     }
@@ -198,17 +202,22 @@ impl<'a> Table<'a> {
         self.budget_spent(drive) <= 1.0
     }
 
-    /// Whether a deal has moved the page already.
+    /// Whether this round has moved the page already.
     pub fn has_moved(&self, page: &Candidate) -> bool {
         self.moved.contains(&(page.volume, page.page.index))
     }
 
+    /// The drive of its volume's home on which a page belongs.
+    pub fn home_of(&self, page: &Candidate) -> DriveIndex {
+        self.cluster.layouts[page.volume].home_of(page.page.index)
+    }
+
     /// Why a drive may hold none of a volume's pages.
     pub fn volume_refusal(&self, volume: VolumeIndex, drive: DriveIndex) -> Option<Rejection> {
-        let (facts, layout) = (self.cluster.facts, &self.cluster.layouts[volume]);
+        let (facts, layout) = (self.facts, &self.cluster.layouts[volume]);
         let volume = &facts.snapshot.volumes[volume];
         let tiers = if layout.is_home(drive) { &[] } else { volume.allowed_tiers.as_slice() };
-        let remote = facts.drives[drive].node != facts.drives[layout.owner()].node;
+        let remote = facts.node_of(drive) != facts.node_of(layout.owner());
         facts
             .refusal(drive, tiers)
             .or_else(|| facts.backing_refusal(layout, drive))
@@ -225,48 +234,43 @@ impl<'a> Table<'a> {
     /// Whether a drive has a slot for a page by the time of a stage.
     pub fn has_slot(&self, drive: DriveIndex, stage: Stage) -> bool {
         let later: i128 = self.freed_bytes[drive][stage as usize + 1..].iter().sum();
-        self.cluster.drives[drive].reading.free_bytes - later >= self.cluster.facts.page_bytes
+        self.cluster.drives[drive].stats.free_bytes - later >= self.facts.page_bytes
     }
 
     /// Whether a promotion to a drive goes ahead of the demotion that makes its room.
-    pub fn has_lent(&self, drive: DriveIndex) -> bool {
+    pub fn has_borrowed_headroom(&self, drive: DriveIndex) -> bool {
         self.freed_bytes[drive][Stage::Refill as usize] > 0
     }
 
     /// Whether a drive can keep a page: its home needs only a slot beside the spare one, and any
     /// other drive must also have its headroom and its own volumes' growth left.
     pub fn has_room(&self, page: &Candidate, drive: DriveIndex, stage: Stage) -> bool {
-        let (facts, reading) = (self.cluster.facts, &self.cluster.drives[drive].reading);
+        let (facts, stats) = (self.facts, &self.cluster.drives[drive].stats);
         let left = if self.cluster.layouts[page.volume].is_home(drive) {
-            reading.free_bytes - facts.drives[drive].spare_bytes
+            stats.free_bytes - facts.drives[drive].spare_bytes
         } else {
-            self.guest_bytes(drive)
+            self.promotable_bytes(drive)
         };
         left >= facts.page_bytes && self.has_slot(drive, stage)
     }
 
-    /// How many more pages from other drives' volumes a tier can keep.
-    pub fn vacancies(&self, tier: TierIndex) -> usize {
-        self.cluster.facts.tiers[tier].iter().map(|&drive| self.vacancies_on(drive)).sum()
-    }
-
-    /// The same for one drive.
+    /// How many more pages a drive can take from volumes whose home is elsewhere.
     pub fn vacancies_on(&self, drive: DriveIndex) -> usize {
-        (self.guest_bytes(drive).max(0) / self.cluster.facts.page_bytes) as usize
+        (self.promotable_bytes(drive).max(0) / self.facts.page_bytes) as usize
     }
 
-    fn guest_bytes(&self, drive: DriveIndex) -> i128 {
-        let facts = self.cluster.facts;
+    fn promotable_bytes(&self, drive: DriveIndex) -> i128 {
+        let facts = self.facts;
         let capacity = i128::from(facts.snapshot.drives[drive].capacity_bytes);
         let headroom = (capacity / SLOTS_PER_HEADROOM_SLOT).max(facts.page_bytes);
-        self.cluster.drives[drive].reading.room_bytes - headroom
+        self.cluster.drives[drive].stats.room_bytes - headroom
     }
 
     /// About what a page's requests would take on a drive. A drive that is already getting pages
     /// of the volume counts as faster, which keeps the steps few.
     pub fn delay_seconds(&self, page: &Candidate, drive: DriveIndex, stage: Stage) -> f64 {
-        let facts = self.cluster.facts;
-        let idle = (1.0 - self.cluster.drives[drive].reading.peak_utilization).max(0.01);
+        let facts = self.facts;
+        let idle = (1.0 - self.cluster.peak_utilization(drive)).max(0.01);
         let network = facts.round_trip_seconds(self.cluster.layouts[page.volume].owner(), drive);
         let batched = self.batches.contains_key(&(stage, page.volume, Some(drive)));
         (facts.drives[drive].request_seconds / (idle * idle) + network)
@@ -276,31 +280,31 @@ impl<'a> Table<'a> {
     /// Makes the moves, in order, if together they are allowed and pay.
     pub fn offer(&mut self, moves: &[(Candidate, DriveIndex, Stage)]) -> Result<(), Rejection> {
         let is_foreseen = moves.iter().any(|(page, _, stage)| {
-            *stage == Stage::Promote
-                && self.cluster.facts.visit(page.volume, page.page.index).is_some()
+            *stage == Stage::Promote && self.facts.visit(page.volume, page.page.index).is_some()
         });
         self.offer_for(if is_foreseen { Aim::Readiness } else { Aim::Speed }, moves)
     }
 
-    /// The same, by the measure of `aim`.
+    /// [`Self::offer`], where `aim` decides whether the moves must pay.
     pub fn offer_for(
         &mut self,
         aim: Aim,
         moves: &[(Candidate, DriveIndex, Stage)],
     ) -> Result<(), Rejection> {
-        let deal: Deal = (moves.iter())
+        let move_set: MoveSet = (moves.iter())
             .map(|&(page, to, stage)| {
                 let goes_home = self.cluster.layouts[page.volume].is_home(to);
                 PageMove { page, to, stage, aim, goes_home }
             })
             .collect();
         let mut made = Vec::new();
-        let verdict = deal.iter().try_for_each(|page_move| {
+        let verdict = move_set.iter().try_for_each(|page_move| {
             made.push(self.make(page_move)?);
             Ok(())
         });
-        let verdict =
-            verdict.and_then(|()| self.pays(aim, &deal, &made)).and_then(|()| self.book(deal));
+        let verdict = verdict
+            .and_then(|()| self.pays(aim, &move_set, &made))
+            .and_then(|()| self.commit(move_set));
         if verdict.is_err() {
             made.into_iter().rev().for_each(|applied| self.cluster.undo(applied));
         }
@@ -308,8 +312,8 @@ impl<'a> Table<'a> {
     }
 
     fn make(&mut self, page_move: &PageMove) -> Result<Applied, Rejection> {
-        let (facts, PageMove { page, to, stage, .. }) = (self.cluster.facts, *page_move);
-        hindrance(facts.volumes[page.volume].held)
+        let (facts, PageMove { page, to, stage, .. }) = (self.facts, *page_move);
+        blocker(facts.volumes[page.volume].held)
             .or_else(|| self.refusal(&page, to))
             .map_or(Ok(()), Err)?;
         if !self.has_slot(to, stage) {
@@ -317,44 +321,40 @@ impl<'a> Table<'a> {
         }
         let mut layout = self.cluster.layouts[page.volume].clone();
         page_move.apply(facts, &mut layout);
-        let is_fast =
-            stage == Stage::Promote || facts.drives[to].tier < facts.drives[layout.owner()].tier;
+        let is_fast = stage == Stage::Promote || facts.tier_of(to) < facts.tier_of(layout.owner());
         let applied = self.cluster.attempt(vec![(page.volume, layout)], Space::Free)?;
-        if is_fast
-            && self.cluster.drives[to].reading.peak_utilization > facts.policy.utilization_cap
-        {
+        if is_fast && self.cluster.peak_utilization(to) > facts.policy.utilization_cap {
             self.cluster.undo(applied);
             return Err(Rejection::UtilizationCap);
         }
         Ok(applied)
     }
 
-    fn pays(&mut self, aim: Aim, deal: &Deal, made: &[Applied]) -> Result<(), Rejection> {
-        let facts = self.cluster.facts;
+    fn pays(&mut self, aim: Aim, move_set: &MoveSet, made: &[Applied]) -> Result<(), Rejection> {
+        let facts = self.facts;
         let gain: f64 = made.iter().map(|applied| applied.gain).sum();
         let noise = made.iter().map(Applied::stake).sum::<f64>() * ROUNDING * ROUNDING.sqrt();
         match facts.policy.tiering {
             Tiering::Watermark => Ok(()),
             _ if aim == Aim::Safety => Ok(()),
             _ if aim == Aim::Speed && gain <= noise => Err(Rejection::NoGain),
-            Tiering::Adaptive if facts.counts_cost() => {
-                payback::pays(self, deal, made).map_err(|(reason, wait_seconds)| {
+            Tiering::Adaptive if facts.counts_cost() => payback::pays(self, move_set, made)
+                .map_err(|(reason, wait_seconds)| {
                     self.wait_seconds = wait_seconds;
                     reason
-                })
-            }
+                }),
             _ => Ok(()),
         }
     }
 
-    fn book(&mut self, deal: Deal) -> Result<(), Rejection> {
+    fn commit(&mut self, move_set: MoveSet) -> Result<(), Rejection> {
         let opens_step = |page_move: &&PageMove| {
             self.batches
                 .get(&page_move.batch())
                 .is_none_or(|pages| pages.is_multiple_of(MAX_STEP_PAGES))
         };
-        let steps = deal.iter().filter(opens_step).count();
-        if steps > self.steps_left || deal.len() > self.pages_left {
+        let steps = move_set.iter().filter(opens_step).count();
+        if steps > self.steps_left || move_set.len() > self.pages_left {
             return Err(if steps > self.steps_left {
                 Rejection::StepLimit
             } else {
@@ -362,33 +362,35 @@ impl<'a> Table<'a> {
             });
         }
         self.steps_left -= steps;
-        self.pages_left -= deal.len();
-        for page_move in &deal {
+        self.pages_left -= move_set.len();
+        for page_move in &move_set {
             *self.batches.entry(page_move.batch()).or_default() += 1;
-            self.moved.insert((page_move.page.volume, page_move.page.page.index));
+            let is_first = self.moved.insert((page_move.page.volume, page_move.page.page.index));
+            assert!(is_first, "a round moves a page twice: {page_move:?}");
+            assert_ne!(page_move.page.drive, page_move.to, "a page moves to its own drive");
             self.freed_bytes[page_move.page.drive][page_move.stage as usize] +=
-                self.cluster.facts.page_bytes;
+                self.facts.page_bytes;
             let allowance = &mut self.allowances[page_move.page.volume];
             *allowance = allowance.saturating_sub(1);
             if !page_move.goes_home {
                 let written = &mut self.written_bytes[page_move.to];
-                *written = written.saturating_add(self.cluster.facts.page_bytes as u64);
+                *written = written.saturating_add(self.facts.page_bytes as u64);
             }
         }
-        self.deals.push(deal);
+        self.move_sets.push(move_set);
         Ok(())
     }
 
     /// Notes why a page was not moved to a drive, unless that reason has an example already.
-    pub fn note(&mut self, page: Candidate, to: DriveIndex, reason: Rejection) {
-        if self.notes.iter().all(|note| note.reason != reason) {
+    pub fn note_refusal(&mut self, page: Candidate, to: DriveIndex, reason: Rejection) {
+        if self.refused_moves.iter().all(|note| note.reason != reason) {
             let wait_seconds = self.wait_seconds.filter(|_| reason == Rejection::Unproven);
-            self.notes.push(Note { page, to, reason, wait_seconds });
+            self.refused_moves.push(RefusedMove { page, to, reason, wait_seconds });
         }
     }
 }
 
-fn hindrance(held: Option<Rejection>) -> Option<Rejection> {
+fn blocker(held: Option<Rejection>) -> Option<Rejection> {
     held.filter(|&why| why != Rejection::Unmeasured)
 }
 
