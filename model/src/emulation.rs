@@ -22,7 +22,6 @@ const SPEEDS: RangeInclusive<f64> = 0.01..=100.0;
 
 /// Why there is no such profile.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
-#[non_exhaustive]
 pub enum ProfileError {
     /// No profile has this name.
     #[error("{0:?} is not an emulated profile; use hdd, ssd or nvme")]

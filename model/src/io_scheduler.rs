@@ -28,7 +28,6 @@ pub(crate) const GUARANTEED_SHARE: f64 = 0.1;
 
 /// The order in which host requests and copies are served.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Discipline {
     /// Copies yield to host requests.
     #[default]

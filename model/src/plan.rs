@@ -268,7 +268,6 @@ impl Rejected {
 /// Why a candidate was turned down.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each variant's message says what it means")]
 pub enum Rejection {
     #[error("the volume is pinned")]

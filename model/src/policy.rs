@@ -18,7 +18,6 @@ const YEAR_SECONDS: f64 = 365.0 * DAY_SECONDS as f64;
 
 /// Why a policy, or the text of one of its settings, cannot be used.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
-#[non_exhaustive]
 pub enum PolicyError {
     /// A number is out of its range.
     #[error("{setting} is {value}, and must be from {least} to {most}")]

@@ -21,7 +21,6 @@ const FACTORS: RangeInclusive<f64> = 0.0..=1_000.0;
 
 /// One way in which a cluster could be different.
 #[derive(Debug, Clone, PartialEq)]
-#[non_exhaustive]
 pub enum Supposition {
     /// It has one more drive, which is empty.
     AddDrive {
@@ -49,7 +48,6 @@ pub enum Supposition {
 
 /// How fast a supposed drive is.
 #[derive(Debug, Clone, PartialEq)]
-#[non_exhaustive]
 pub enum SupposedSpeed {
     /// As fast as this drive of the snapshot, and by default as large and in its tier.
     Like(String),
@@ -61,7 +59,6 @@ pub enum SupposedSpeed {
 
 /// Why a cluster cannot be supposed.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
-#[non_exhaustive]
 pub enum WhatIfError {
     /// The snapshot or the policy is not valid, or lacks a drive or volume that is named.
     #[error(transparent)]
@@ -76,7 +73,6 @@ pub enum WhatIfError {
 
 /// A cluster as it was supposed.
 #[derive(Debug, Clone, PartialEq)]
-#[non_exhaustive]
 pub struct Supposed {
     /// The cluster. It is valid.
     pub snapshot: Snapshot,

@@ -5,7 +5,6 @@ use ballast_model::units::Bytes;
 
 /// Why a simulation cannot run.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum SimError {
     /// The temporary file that holds the requests failed.
     #[error("cannot keep the requests in a temporary file (TMPDIR chooses its folder): {0}")]

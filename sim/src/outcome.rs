@@ -9,7 +9,6 @@ pub(crate) const MOMENTS: usize = 120;
 
 /// What one method did with one recording.
 #[derive(Debug, Clone, PartialEq)]
-#[non_exhaustive]
 pub struct Outcome {
     /// The mean response of all requests.
     pub mean_ms: f64,
@@ -35,7 +34,6 @@ pub struct Outcome {
 
 /// What the read caches did. A read counts once for each chunk that it touches.
 #[derive(Debug, Clone, Copy, PartialEq)]
-#[non_exhaustive]
 pub struct CacheOutcome {
     /// The fraction of reads that the client's cache answered, if it got any.
     pub client_hit_ratio: Option<f64>,
@@ -47,7 +45,6 @@ pub struct CacheOutcome {
 
 /// One span of a run.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-#[non_exhaustive]
 pub struct Moment {
     /// The requests that arrived.
     pub requests: u64,

@@ -13,7 +13,6 @@ use crate::{Recording, SimError};
 
 /// A way of using the fast drives.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-#[non_exhaustive]
 pub enum Method {
     /// Pages stay where they are.
     None,
@@ -86,7 +85,6 @@ impl FromStr for Method {
 
 /// The size of some drives together, written `20%` or `100GiB`.
 #[derive(Debug, Clone, Copy, PartialEq)]
-#[non_exhaustive]
 pub enum Capacity {
     /// A percentage of the pages that the trace touches.
     Percent(f64),
@@ -131,7 +129,6 @@ impl FromStr for Capacity {
 
 /// Equal drives on one node.
 #[derive(Debug, Clone, PartialEq)]
-#[non_exhaustive]
 pub struct DriveGroup {
     /// Their tier. Tiers are ordered by speed, and volumes are striped over the slowest.
     pub tier: String,
@@ -159,7 +156,6 @@ impl DriveGroup {
 
 /// What lies between any two nodes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Network {
     /// What it adds to a request, besides the transfer of its bytes.
     pub round_trip: Duration,
@@ -176,7 +172,6 @@ impl Default for Network {
 
 /// A cluster to simulate.
 #[derive(Debug, Clone, PartialEq)]
-#[non_exhaustive]
 pub struct Setup {
     /// Its drives.
     pub drives: Vec<DriveGroup>,

@@ -21,7 +21,6 @@ const SCAN_BYTES_PER_SECOND: f64 = 200e3;
 
 /// A shape of load.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Scenario {
     /// For 8 hours, a skewed background, and in every 2 hours a spike of 80 minutes on a new 2%.
     LongSpikes,

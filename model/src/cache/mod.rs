@@ -43,7 +43,6 @@ pub struct Sweep {
 
 /// What an operator asks of a cache.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum CachePolicy {
     /// [`Rule::Lru`] for every volume.
     Lru,

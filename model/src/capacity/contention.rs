@@ -103,7 +103,6 @@ pub enum Limit {
 /// A node at its ceiling.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 pub struct Saturation {
     /// The ceiling.
     pub requests_per_second: f64,

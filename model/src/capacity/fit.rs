@@ -39,7 +39,6 @@ const TERMS: usize = 5;
 /// A way to predict a node's ceiling.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-#[non_exhaustive]
 pub enum Method {
     /// The lower of what the processors and the data paths could each serve.
     Independent,
@@ -63,7 +62,6 @@ impl fmt::Display for Method {
 /// of the measurements.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 pub struct Score {
     /// The model.
     pub model: Method,
@@ -77,7 +75,6 @@ pub struct Score {
 
 /// What came of a fit.
 #[derive(Debug, Clone, PartialEq)]
-#[non_exhaustive]
 pub struct Fit {
     /// One for each different configuration, in order. Repeats count as their median.
     pub measurements: Vec<Measurement>,

@@ -37,7 +37,6 @@ const REQUESTS_PER_SECOND: RangeInclusive<f64> = 1e-2..=1e10;
 
 /// Why measurements, or a model, cannot be used.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
-#[non_exhaustive]
 pub enum CapacityError {
     /// A number is out of its range.
     #[error("{what} is {value}, and must be from {least} to {most}")]

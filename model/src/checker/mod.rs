@@ -20,7 +20,6 @@ const TOLERANCE: f64 = 1e-6;
 
 /// Why a plan must not run. Steps count from 0 in the fields and from 1 in the messages.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
-#[non_exhaustive]
 pub enum Violation {
     /// The snapshot is not valid.
     #[error(transparent)]

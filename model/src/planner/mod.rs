@@ -47,7 +47,6 @@ pub struct Options {
 
 /// Why there is no plan.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
-#[non_exhaustive]
 pub enum PlanError {
     /// The snapshot is not valid.
     #[error(transparent)]

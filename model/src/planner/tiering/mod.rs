@@ -40,7 +40,6 @@ const MAX_ROUND_PAGES: usize = 32_768;
 
 /// The order in which `cycle` moves the pages that it has chosen.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum PageOrder {
     /// The hottest page is promoted first, and the coldest demoted first.
     #[default]
