@@ -66,7 +66,7 @@ impl Controller for GrpcController {
 }
 
 /// Generic and boxed because the compiler cannot prove the call `Send` for a boxed stream.
-fn call_attach(
+pub(crate) fn call_attach(
     channel: Channel,
     requests: impl Stream<Item = wire::AttachRequest> + Send + 'static,
 ) -> BoxFuture<'static, Result<Received<wire::AttachResponse>, Status>> {

@@ -5,6 +5,7 @@
 
 mod account;
 mod commands;
+mod joining;
 mod link;
 mod questions;
 mod report;
@@ -16,6 +17,9 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use joining::{hello, join, rejoin};
+#[cfg(test)]
+pub(crate) use link::call_attach;
 pub(crate) use link::{Controller, Dialer, GrpcController, LeaderLink};
 pub(crate) use report::save_what_was_learned;
 
@@ -73,6 +77,7 @@ pub(crate) async fn follow_leader(
         let link = match attached.take() {
             Some(link) => Ok(link),
             None => tokio::select! {
+                biased;
                 link = dialer.attach() => link,
                 never = reporter.record_unheard() => match never {},
             },

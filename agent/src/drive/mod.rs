@@ -49,4 +49,4 @@ pub(crate) use self::list::{DriveList, MAX_ADDED_DRIVES};
 pub use self::queue::Class;
 pub(crate) use self::slots::Content;
 pub use self::stats::DriveSample;
-pub(crate) use self::stats::{Condition, RESPONSE_BOUNDS, Totals};
+pub(crate) use self::stats::{RESPONSE_BOUNDS, Totals};

@@ -143,7 +143,7 @@ fn check_attachment(
         _ if attachment.admits_node(Via { pinned, ..Via::of(&cluster.node) }) => Ok(()),
         Some(pinned) if pinned < attachment.revision => Err(Denial::Superseded(why())),
         Some(pinned) if pinned > attachment.revision => Err(Denial::Unknown),
-        _ => Err(Denial::Excluded(why())),
+        _ => Err(Denial::Forbidden(why())),
     }
 }
 
@@ -182,14 +182,14 @@ impl Exports for Gateway {
         let connection = Connection::new(pinned, client_name(client));
         if !allows(&self.router, id, &connection.client) {
             return Err(match client {
-                Principal::Anonymous => Denial::Excluded(LISTED_WITHOUT_TLS.into()),
+                Principal::Anonymous => Denial::Forbidden(LISTED_WITHOUT_TLS.into()),
                 _ => Denial::Unknown,
             });
         }
         check_attachment(&self.router, id, pinned)?;
         let connection = self.holds.admit(id, connection);
         let connection =
-            connection.ok_or_else(|| Denial::Excluded("the volume is being deleted".into()))?;
+            connection.ok_or_else(|| Denial::Forbidden("the volume is being deleted".into()))?;
         let volume = {
             let mut open = self.open.lock();
             let volume = open.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
@@ -216,7 +216,7 @@ impl Exports for Gateway {
 
     /// A deleted volume's connections stay open and fail, because a client that reconnected by name
     /// could reach a later volume.
-    fn until_barred(&self, handle: &Handle, client: &Principal) -> BoxFuture<'static, String> {
+    fn until_revoked(&self, handle: &Handle, client: &Principal) -> BoxFuture<'static, String> {
         let (router, id) = (self.router.clone(), handle.volume.id);
         let (pinned, client) = (handle.connection.pinned, client_name(client));
         let mut changes = self.cluster.changes.subscribe();
@@ -225,7 +225,7 @@ impl Exports for Gateway {
                 return Some("the volume no longer allows the client".to_owned());
             }
             match check_attachment(&router, id, pinned) {
-                Err(Denial::Excluded(why) | Denial::Superseded(why)) => Some(why),
+                Err(Denial::Forbidden(why) | Denial::Superseded(why)) => Some(why),
                 Ok(()) | Err(Denial::Unknown) => None,
             }
         };
@@ -349,7 +349,7 @@ impl Export for Handle {
         self.connection.pinned.is_some()
     }
 
-    fn client_hears_of_failed_flush(&self) {
+    fn failed_flush_delivered(&self) {
         let reported = self.volume.found_losses.load(Ordering::Relaxed);
         match &mut *self.volume.known_losses.lock() {
             Some(known) if *known < reported => *known = reported,

@@ -6,8 +6,8 @@ use std::time::Duration;
 use ballast_nbd::polling;
 use ballast_proto::peer as wire;
 use ballast_tls::{
-    Credentials, Identity, Lobby, LocalUsers, Place, Protocol, Role, Seat, Seats, Socket,
-    TLS_START, next_connection, peek_first_byte,
+    ConnectionLimiter, ConnectionPermit, Credentials, HandshakeLimiter, HandshakePermit, Identity,
+    LocalUsers, Protocol, Role, Socket, TLS_START, next_connection, peek_first_byte,
 };
 use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryFutureExt, stream};
@@ -49,28 +49,29 @@ pub(crate) async fn serve_peers(
     service: Arc<Service>,
     stopping: CancellationToken,
 ) {
-    let seats = Seats::new(MAX_CONNECTIONS, MAX_CONNECTIONS_FOR_ONE);
-    let door = Arc::new(Door { tls, users, seats, service });
-    let (lobby, connections) = (Lobby::new(MAX_HANDSHAKES), TaskTracker::new());
+    let limiter = ConnectionLimiter::new(MAX_CONNECTIONS, MAX_CONNECTIONS_FOR_ONE);
+    let acceptor = Arc::new(Acceptor { tls, users, limiter, service });
+    let (handshakes, connections) = (HandshakeLimiter::new(MAX_HANDSHAKES), TaskTracker::new());
     let hang_up = CancellationToken::new();
     let _hang_up_at_the_end = hang_up.drop_guard_ref();
     let accept_all = async {
         loop {
             let (stream, client) = next_connection("peers", || listener.accept()).await;
-            let turned_out = hang_up.child_token();
-            let visit = Visit {
-                place: Some(lobby.enter(turned_out.clone()).await),
+            let evicted = hang_up.child_token();
+            let handshake = Handshake {
+                permit: Some(handshakes.enter(evicted.clone()).await),
                 deadline: Instant::now() + HANDSHAKE_TIMEOUT,
             };
-            let (door, stopping) = (Arc::clone(&door), stopping.clone());
+            let (acceptor, stopping) = (Arc::clone(&acceptor), stopping.clone());
             connections.spawn(async move {
-                let cause = match turned_out.run_until_cancelled(door.attend(stream, visit)).await {
-                    Some(Err(cause)) => cause,
-                    None if !stopping.is_cancelled() => {
-                        "its handshake was the slowest of too many".into()
-                    }
-                    Some(Ok(())) | None => return,
-                };
+                let cause =
+                    match evicted.run_until_cancelled(acceptor.serve(stream, handshake)).await {
+                        Some(Err(cause)) => cause,
+                        None if !stopping.is_cancelled() => {
+                            "its handshake was the slowest of too many".into()
+                        }
+                        Some(Ok(())) | None => return,
+                    };
                 tracing::warn!(%client, cause, "refused a connection");
             });
         }
@@ -81,20 +82,20 @@ pub(crate) async fn serve_peers(
     let _ = timeout(LINGER, connections.wait()).await;
 }
 
-struct Door {
+struct Acceptor {
     tls: Option<Credentials>,
     users: LocalUsers,
-    seats: Seats,
+    limiter: ConnectionLimiter,
     service: Arc<Service>,
 }
 
 /// A connection that has yet to say who it is from.
-struct Visit {
-    place: Option<Place>,
+struct Handshake {
+    permit: Option<HandshakePermit>,
     deadline: Instant,
 }
 
-impl Visit {
+impl Handshake {
     async fn in_time<T>(&self, step: impl Future<Output = T>) -> Result<T, String> {
         tokio::select! {
             outcome = step => Ok(outcome),
@@ -105,10 +106,11 @@ impl Visit {
     }
 }
 
-impl Door {
+impl Acceptor {
     /// The whole life of a connection. An error says why it was not let in.
-    async fn attend(&self, stream: TcpStream, visit: Visit) -> Result<(), String> {
-        let Some((socket, identity, preface)) = visit.in_time(self.shake_hands(stream)).await??
+    async fn serve(&self, stream: TcpStream, handshake: Handshake) -> Result<(), String> {
+        let Some((socket, identity, preface)) =
+            handshake.in_time(self.shake_hands(stream)).await??
         else {
             return Ok(());
         };
@@ -116,12 +118,12 @@ impl Door {
         match &preface {
             wire::ExchangeRequest::PREFACE => {
                 let open = |inbound| service.open_session(inbound).boxed();
-                self.answer(socket, identity, visit, open).await
+                self.answer(socket, identity, handshake, open).await
             }
             wire::AdoptRequest::PREFACE => {
                 let confirm = |()| stream::iter([Ok(wire::AdoptResponse {})]).boxed();
                 let adopt = |inbound| service.take_over(inbound).map_ok(confirm).boxed();
-                self.answer(socket, identity, visit, adopt).await
+                self.answer(socket, identity, handshake, adopt).await
             }
             [TLS_START, ..] if self.tls.is_none() => {
                 turn_away(
@@ -179,16 +181,16 @@ impl Door {
         &self,
         socket: Box<dyn Socket>,
         identity: Option<Identity>,
-        mut visit: Visit,
+        mut handshake: Handshake,
         respond: impl FnOnce(Received<C>) -> BoxFuture<'a, Result<Received<R>, Status>>,
     ) -> Result<(), String> {
         let (reader, mut writer) = tokio::io::split(socket);
         let mut reader = Reader::new(reader);
-        let (first, _seat) = match visit.in_time(self.admit(&mut reader, identity)).await? {
+        let (first, _permit) = match handshake.in_time(self.admit(&mut reader, identity)).await? {
             Ok(admitted) => admitted,
             Err(refusal) => return turn_away(reader.into_socket().unsplit(writer), refusal).await,
         };
-        visit.place = None;
+        handshake.permit = None;
         let inbound = stream::iter([Ok(first)]).chain(reader.into_stream()).boxed();
         // Heartbeats go out while the service is still deciding.
         let responses = respond(inbound).try_flatten_stream();
@@ -202,7 +204,7 @@ impl Door {
         &self,
         reader: &mut Reader<ReadHalf<Box<dyn Socket>>, C>,
         identity: Option<Identity>,
-    ) -> Result<(C, Seat), Status> {
+    ) -> Result<(C, ConnectionPermit), Status> {
         if let Some(identity) = identity.as_ref().filter(|identity| identity.role != Role::Agent) {
             return Err(refuse(format!("{identity} is not an agent, and may not call a peer")));
         }
@@ -211,8 +213,8 @@ impl Door {
         if let Some(identity) = identity.as_ref().filter(|it| claimed != Some(it.name.as_str())) {
             return Err(refuse(format!("{identity} can speak only for its own node")));
         }
-        let seat = self.seats.take(identity.as_ref());
-        Ok((first, seat.map_err(|full| Status::unavailable(full.to_string()))?))
+        let permit = self.limiter.take(identity.as_ref());
+        Ok((first, permit.map_err(|full| Status::unavailable(full.to_string()))?))
     }
 }
 

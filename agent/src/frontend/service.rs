@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use ballast_model::ids::AgentId;
 use ballast_model::name::Name;
-use ballast_nbd::allowance::Pool;
+use ballast_nbd::quota::Pool;
 use ballast_proto::peer as wire;
 use ballast_telemetry::context;
 use ballast_tls::{Identity, Role};
@@ -98,8 +98,8 @@ impl Service {
             _ => return Err(Status::invalid_argument("the lane is unknown")),
         };
         let caller = self.check(greeting.caller, lane != Lane::Inquiry)?;
-        let allowance =
-            self.pool.allowance(Some(&Identity { role: Role::Agent, name: caller.node.clone() }));
+        let quota =
+            self.pool.quota(Some(&Identity { role: Role::Agent, name: caller.node.clone() }));
         let Fence { ended, turn } = self.supersede(caller.node.clone(), lane);
         let (outbound, responses) = mpsc::channel(2);
         let service = Arc::clone(self);
@@ -107,8 +107,7 @@ impl Service {
             // Behind a hung drive, waiting sessions would pile up with their sockets.
             let Some(_turn) = ended.run_until_cancelled(turn.lock()).await else { return };
             if !ended.is_cancelled() && outbound.send(Ok(Default::default())).await.is_ok() {
-                let answer_all =
-                    service.answer_all(&caller.node, inbound, outbound, allowance, &ended);
+                let answer_all = service.answer_all(&caller.node, inbound, outbound, quota, &ended);
                 tokio::select! {
                     biased;
                     () = answer_all => {}

@@ -7,7 +7,7 @@ use std::task::Poll;
 
 use ballast_model::ids::OwnerEpoch;
 use ballast_model::name::Name;
-use ballast_nbd::allowance::{Allowance, Usage};
+use ballast_nbd::quota::{Quota, Usage};
 use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
 use futures::{FutureExt, StreamExt, TryStreamExt};
@@ -49,7 +49,7 @@ impl Service {
         peer: &Name,
         mut inbound: Received<wire::ExchangeRequest>,
         outbound: Outbound,
-        mut allowance: Allowance,
+        mut quota: Quota,
         ended: &CancellationToken,
     ) {
         let mut received = VecDeque::new();
@@ -63,9 +63,9 @@ impl Service {
             let next_bytes = next.map(codec::data_bytes);
             let waits_for_client = !replies.is_empty();
             let room = poll_fn(|cx| {
-                allowance.settle(cx, Usage { held_bytes, waits_for_client, moved_bytes })?;
+                quota.settle(cx, Usage { held_bytes, waits_for_client, moved_bytes })?;
                 match next_bytes {
-                    Some(bytes) if allowance.poll_cover(cx, held_bytes, bytes) => {
+                    Some(bytes) if quota.poll_acquire(cx, held_bytes, bytes) => {
                         Poll::Ready(Ok(bytes))
                     }
                     _ => Poll::<io::Result<_>>::Pending,
@@ -98,7 +98,7 @@ impl Service {
                 },
             }
         }
-        allowance.withdraw();
+        quota.withdraw();
         drop((inbound, outbound, received, replies));
         while running.next().await.is_some() {}
     }

@@ -24,8 +24,8 @@ pub(crate) use parts::NodeConfig;
 
 use self::metrics::{Metrics, Stage};
 use crate::blocking;
-use crate::cluster_map::{ClusterMap, Update};
-use crate::control::{self, Controller, Dialer, GrpcController, LeaderLink, Parts};
+use crate::cluster_map::ClusterMap;
+use crate::control::{self, Controller, Dialer, GrpcController, Parts};
 use crate::drive::{self, ClaimedDrive, DriveDirs};
 use crate::error::AgentError;
 use crate::frontend::{Service, serve_peers};
@@ -34,7 +34,7 @@ use crate::memory_cache::Cache;
 use crate::panics::next_panic;
 use crate::peer::tcp::Tcp;
 use crate::slot::check_store;
-use crate::store::{self, AddedDrive, Change, Identity, LastRun, Store};
+use crate::store::{AddedDrive, Change, Identity, LastRun, Store};
 
 /// How long a stopping agent waits for other nodes to flush its volumes' writes. They may be
 /// stopping too, and then flush by themselves.
@@ -201,7 +201,7 @@ impl Agent {
         let mut dialer = Dialer::new(controllers, self.hello()?, Arc::clone(&self.store));
         let (cluster_map, attached) = match self.cluster_map.take() {
             Some(cluster_map) => {
-                let rejoining = rejoin(&mut dialer, cluster_map);
+                let rejoining = control::rejoin(&mut dialer, cluster_map);
                 let Some(rejoined) = shutdown.run_until_cancelled(rejoining).await else {
                     return Ok(());
                 };
@@ -209,7 +209,7 @@ impl Agent {
             }
             None => {
                 run.enter(Stage::Joining);
-                let joining = join(&mut dialer, &self.store, &mut self.identity);
+                let joining = control::join(&mut dialer, &self.store, &mut self.identity);
                 let Some(joined) = shutdown.run_until_cancelled(joining).await else {
                     return Ok(());
                 };
@@ -296,19 +296,14 @@ impl Agent {
     fn hello(&self) -> Result<wire::Hello, AgentError> {
         let advertise = self.config.advertise.clone();
         let peer_address = advertise.unwrap_or_else(|| self.peer_address.to_string());
-        let joined = self.cluster_map.as_ref().map(|cluster_map| cluster_map.settings.cluster);
-        let cluster = joined.or_else(|| self.drives.iter().find_map(ClaimedDrive::cluster));
-        let mut hello = wire::Hello {
-            node: self.config.node.to_string(),
-            agent_id: self.identity.agent.to_string(),
-            cluster_id: cluster.map(|id| id.to_string()).unwrap_or_default(),
-            nbd_tls: self.config.tls.is_some(),
-            cluster_map_revision: self.cluster_map.as_ref().map_or(0, |it| it.settings.revision),
-            cluster_map_run: self.cluster_map.as_ref().map_or(0, |it| it.settings.run),
-            format: store::FORMAT,
-            highest_epoch: self.store.contents()?.highest_epoch()?.0,
-            ..Default::default()
-        };
+        let epoch = self.store.contents()?.highest_epoch()?;
+        let mut hello = control::hello(&self.identity, self.cluster_map.as_ref(), epoch);
+        hello.nbd_tls = self.config.tls.is_some();
+        if self.cluster_map.is_none()
+            && let Some(cluster) = self.drives.iter().find_map(ClaimedDrive::cluster)
+        {
+            hello.cluster_id = cluster.to_string();
+        }
         if let Some(model) = &self.config.capacity {
             // An agent's processors are its worker threads, and they all share one data path.
             let workers = tokio::runtime::Handle::current().metrics().num_workers() as u32;
@@ -348,37 +343,4 @@ impl Agent {
         };
         Ok(Parts::build(identity, cluster_map, marks, store, network, config))
     }
-}
-
-/// Gives a leader the chance to refuse an old copy before it serves. If one admits the agent, its
-/// word on the drives replaces the stored one, so that none is started which is another's by now.
-async fn rejoin(
-    dialer: &mut Dialer,
-    mut cluster_map: ClusterMap,
-) -> Result<(ClusterMap, Option<LeaderLink>), AgentError> {
-    let attached = dialer.attach_before_serving().await?;
-    let latest =
-        attached.as_ref().map(|it| Update::try_from(&it.cluster_map).and_then(ClusterMap::new));
-    if let Some(Ok(latest)) = latest {
-        cluster_map.drives = latest.drives;
-    }
-    Ok((cluster_map, attached))
-}
-
-/// Makes a new agent a member of the controller's cluster.
-async fn join(
-    dialer: &mut Dialer,
-    store: &Store,
-    identity: &mut Identity,
-) -> Result<(ClusterMap, LeaderLink), AgentError> {
-    let attached = dialer.attach().await?;
-    let cluster_map = Update::try_from(&attached.cluster_map)
-        .and_then(ClusterMap::new)
-        .map_err(|error| AgentError::Refused(format!("its cluster map is malformed: {error}")))?;
-    // This agent has reported nothing yet, so a drive under its name is an earlier agent's.
-    identity.took_name_over = cluster_map.drives.values().any(|drive| drive.node == identity.node);
-    let listed = Change::ClusterMap(Box::new(attached.cluster_map.clone()));
-    store.commit(vec![Change::Identity(identity.clone()), listed]).await;
-    dialer.set_cluster(cluster_map.settings.cluster);
-    Ok((cluster_map, attached))
 }

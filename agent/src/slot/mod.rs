@@ -99,7 +99,9 @@ impl Slots {
         deadline: Instant,
     ) -> impl Future<Output = Result<Reply<R::Output>, IoError>> {
         // A copy may rightly wait for its budget for ever, and no host waits for it.
-        let deadline = (!request.is_throttled()).then(|| deadline + self.local_grace);
+        // The grace is the drive's own, however long the request has waited for the store.
+        let with_grace = || deadline.max(Instant::now()) + self.local_grace;
+        let deadline = (!request.is_throttled()).then(with_grace);
         self.drives.perform(drive, request, deadline)
     }
 

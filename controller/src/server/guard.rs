@@ -3,7 +3,7 @@
 //!
 //! A call holds one of a fixed number of places from its first byte to its last, and each place
 //! holds one bounded message at a time. An agent's stream gives its place back after the Hello,
-//! since a node has only one stream. A watch gives it back too, and holds a seat of its own kind.
+//! since a node has only one stream. A watch gives it back too, and holds a permit of its own kind.
 
 use std::convert::Infallible;
 use std::pin::Pin;
@@ -14,7 +14,7 @@ use std::time::Duration;
 use ballast_proto::v1::ErrorReason;
 use ballast_telemetry::context;
 use ballast_tls::grpc::Caller;
-use ballast_tls::{Lobby, Seats};
+use ballast_tls::{ConnectionLimiter, HandshakeLimiter};
 use futures::FutureExt;
 use futures::future::{BoxFuture, poll_fn};
 use http_body::{Body as _, Frame};
@@ -54,15 +54,15 @@ const MAX_FRAME_BYTES: usize = 16 << 10;
 pub(crate) struct Guard {
     next: Forwarder,
     standard: Routes,
-    calls: Lobby,
-    watches: Seats,
+    calls: HandshakeLimiter,
+    watches: ConnectionLimiter,
     metrics: Arc<Metrics>,
 }
 
 impl Guard {
     pub fn new(next: Forwarder, standard: Routes, metrics: Arc<Metrics>) -> Self {
-        let watches = Seats::new(MAX_WATCHES, MAX_WATCHES_FOR_ONE);
-        Self { next, standard, calls: Lobby::new(MAX_CALLS), watches, metrics }
+        let watches = ConnectionLimiter::new(MAX_WATCHES, MAX_WATCHES_FOR_ONE);
+        Self { next, standard, calls: HandshakeLimiter::new(MAX_CALLS), watches, metrics }
     }
 
     async fn serve(self, request: Request<Body>) -> Response<Body> {
@@ -93,21 +93,21 @@ impl Guard {
         let busy = |limit: String| {
             error::unavailable(ErrorReason::Busy, format!("the limit of {limit} is reached"))
         };
-        let seat = (call.kind == Some(Kind::Watch)).then(|| {
+        let permit = (call.kind == Some(Kind::Watch)).then(|| {
             let limit =
                 || format!("{MAX_WATCHES} watches, or {MAX_WATCHES_FOR_ONE} for one caller,");
             self.watches.take(call.by.identity.as_ref()).map_err(|_| busy(limit()))
         });
-        let seat = seat.transpose()?;
+        let permit = permit.transpose()?;
         let place = timeout(PLACE_TIMEOUT, self.calls.enter(peer.hang_up)).await;
         let mut place = place.map_err(|_| busy(format!("{MAX_CALLS} calls")))?;
         let is_stream = matches!(call.name(), "Attach" | "ServerReflectionInfo");
         let late = |_| Status::deadline_exceeded(format!("no request in {REQUEST_TIMEOUT:?}"));
         let body = timeout(REQUEST_TIMEOUT, receive(body, is_stream)).await.map_err(late)??;
         let request = Request::from_parts(head, body);
-        if let Some(seat) = seat {
+        if let Some(permit) = permit {
             drop(place);
-            return Ok(self.pass_on(request).await.map(|body| Paced::holding(body, seat)));
+            return Ok(self.pass_on(request).await.map(|body| Paced::holding(body, permit)));
         } else if is_stream {
             drop(place);
             return Ok(self.pass_on(request).await);
@@ -204,7 +204,7 @@ impl Service<Request<Body>> for Guard {
     }
 }
 
-/// Some bytes and then a body, in small frames, with the place or seat that they take up until sent.
+/// Some bytes and then a body, in small frames, with the permit that they take up until sent.
 struct Paced {
     next: Bytes,
     rest: Body,

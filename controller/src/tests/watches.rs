@@ -204,6 +204,8 @@ async fn watches_have_a_limit_of_their_own_and_take_no_call_its_place() {
             .await;
     }
     watchers.clear();
-    super::eventually("a seat is free", async || Watcher::start(&channels[0], &[], "").await.ok())
-        .await;
+    super::eventually("a permit is free", async || {
+        Watcher::start(&channels[0], &[], "").await.ok()
+    })
+    .await;
 }

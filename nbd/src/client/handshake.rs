@@ -4,7 +4,7 @@ use std::io;
 
 use ballast_tls::{Credentials, Expected, Protocol, Role, Socket, TlsStream};
 use bytes::{Buf, BufMut};
-use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::{ClientError, read_metadata};
@@ -117,7 +117,7 @@ async fn ask<S: Socket>(
 }
 
 /// Aborts the handshake. Errors are ignored, because the caller reports the earlier refusal.
-async fn leave<S: AsyncWrite + Unpin>(stream: &mut S) {
+async fn leave<S: Socket>(stream: &mut S) {
     let _ = send_option(stream, opt::ABORT, &[]).await;
     let _ = stream.shutdown().await;
 }

@@ -8,8 +8,9 @@ use neli::consts::socket::{Msg, NlFamily};
 use neli::nl::{NlPayload, Nlmsghdr, NlmsghdrBuilder};
 use neli::socket::NlSocket;
 use neli::types::Buffer;
-use neli::{FromBytes, Size, ToBytes};
+use neli::{FromBytes as _, ToBytes};
 use nix::unistd::Uid;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 const SOCK_DIAG_BY_FAMILY: u16 = 20;
 
@@ -21,7 +22,8 @@ const TCP_SYN_RECV: u8 = 3;
 const TCP_LISTEN: u8 = 10;
 
 /// `struct inet_diag_req_v2`. Each pair has the local end first, in network order.
-#[derive(Size, ToBytes)]
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
 struct Query {
     family: u8,
     protocol: u8,
@@ -35,6 +37,7 @@ struct Query {
 
 /// `struct inet_diag_msg`.
 #[derive(FromBytes)]
+#[repr(C)]
 struct Diagnosis {
     _family: u8,
     state: u8,
@@ -87,9 +90,10 @@ fn find(local: SocketAddr, remote: SocketAddr) -> io::Result<Option<Diagnosis>> 
     let (len, _) = socket.recv(&mut bytes, Msg::DONTWAIT)?;
     let reply = Nlmsghdr::<u16, Buffer>::from_bytes(&mut Cursor::new(&bytes[..len]));
     match reply.map_err(io::Error::other)?.nl_payload() {
-        NlPayload::Payload(found) => {
-            Diagnosis::from_bytes(&mut Cursor::new(found)).map(Some).map_err(io::Error::other)
-        }
+        NlPayload::Payload(found) => match Diagnosis::read_from_prefix(found.as_ref()) {
+            Ok((diagnosis, _)) => Ok(Some(diagnosis)),
+            Err(_) => Err(io::Error::other("the reply is too short")),
+        },
         NlPayload::Err(error) if *error.error() == -libc::ENOENT => Ok(None),
         NlPayload::Err(error) => Err(io::Error::from_raw_os_error(-error.error())),
         _ => Err(io::Error::other("the reply describes no socket")),
@@ -118,7 +122,8 @@ pub(super) fn request(local: SocketAddr, remote: SocketAddr) -> io::Result<Vec<u
         cookie: u64::MAX,
     };
     let head = NlmsghdrBuilder::default().nl_type(SOCK_DIAG_BY_FAMILY).nl_flags(NlmF::REQUEST);
-    let message = head.nl_payload(NlPayload::Payload(query)).build().map_err(io::Error::other)?;
+    let payload = NlPayload::Payload(Buffer::from(query.as_bytes()));
+    let message = head.nl_payload(payload).build().map_err(io::Error::other)?;
     let mut bytes = Cursor::new(Vec::new());
     message.to_bytes(&mut bytes).map_err(io::Error::other)?;
     Ok(bytes.into_inner())

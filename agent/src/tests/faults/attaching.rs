@@ -1,15 +1,16 @@
-//! A leader that keeps giving volumes to other nodes, and tells only some of them.
+//! Keeps giving volumes to other nodes, through the real leader or a stand-in.
 //!
-//! The simulated agents do not store their cluster map, so after a restart an attachment stands by
-//! the owner's record alone.
+//! The stand-in tells only some nodes, and they do not store its cluster map, so after a restart an
+//! attachment stands by the owner's record alone.
 
 use std::time::Duration;
 
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
+use super::leader;
 use super::machine::Running;
-use super::world::{NODES, World, volume_id};
+use super::world::{NODES, World};
 use crate::types::{Admitted, Attachment, Revision, Via};
 
 const POLL: Duration = Duration::from_millis(5);
@@ -21,7 +22,7 @@ pub struct Attachments {
     decided: Vec<Attachment>,
     /// The latest that an owner has confirmed.
     pub confirmed: Revision,
-    /// Whether changes are still to come.
+    /// Whether clients may ask for a revision, which the real leader numbers otherwise.
     pub changing: bool,
 }
 
@@ -36,7 +37,7 @@ impl Attachments {
 
 /// Changes a volume's attachment until `stop`, and then shares it.
 pub async fn keep_changing(world: &World, volume: usize, stop: &CancellationToken) {
-    world.attachments[volume].lock().changing = true;
+    world.attachments[volume].lock().changing = !world.is_led;
     while stop.run_until_cancelled(sleep(world.millis_below(150))).await.is_some() {
         let admitted = match world.below(NODES + 2) {
             node @ ..NODES => Admitted::Only(format!("n{node}").parse().unwrap()),
@@ -61,6 +62,12 @@ async fn change(world: &World, volume: usize, admitted: Admitted) {
         attachment
     };
     world.log(format_args!("v{volume} is to be {attachment}"));
+    if world.is_led {
+        if leader::attach(world, volume, &attachment.admitted).await {
+            world.attachments[volume].lock().confirmed = attachment.revision;
+        }
+        return;
+    }
     for agent in (0..NODES).filter_map(|node| world.running(node)) {
         if world.chance(0.4) {
             tell(&agent, volume, &attachment).await;
@@ -69,7 +76,7 @@ async fn change(world: &World, volume: usize, admitted: Admitted) {
     loop {
         for agent in (0..NODES).filter_map(|node| world.running(node)) {
             let volumes = &agent.parts.volumes;
-            if let Some(owned) = volumes.owned(volume_id(volume)) {
+            if let Some(owned) = volumes.owned(world.volume_id(volume)) {
                 tell(&agent, volume, &attachment).await;
                 if owned.attachment_in_force() == attachment.revision {
                     world.attachments[volume].lock().confirmed = attachment.revision;
@@ -82,7 +89,7 @@ async fn change(world: &World, volume: usize, admitted: Admitted) {
 }
 
 async fn tell(agent: &Running, volume: usize, attachment: &Attachment) {
-    let (volumes, id) = (&agent.parts.volumes, volume_id(volume));
+    let (volumes, id) = (&agent.parts.volumes, agent.process.world.volume_id(volume));
     agent.parts.cluster.map.write().volumes.get_mut(&id).unwrap().attachment = attachment.clone();
     agent.process.dead.run_until_cancelled(volumes.follow_attachments(&[id])).await;
 }

@@ -11,7 +11,7 @@ use rand::Rng;
 use tokio::time::{sleep, timeout};
 
 use super::machine::Running;
-use super::world::{NODES, PAGE, World, volume_id};
+use super::world::{NODES, PAGE, World};
 use crate::frontend::Handle;
 use crate::types::{Revision, Via};
 
@@ -59,7 +59,7 @@ impl Client {
     }
 
     async fn open(&mut self, agent: &Running) -> Option<Handle> {
-        let id = volume_id(self.volume);
+        let id = self.world.volume_id(self.volume);
         let pins = self.world.attachments[self.volume].lock().changing && self.world.chance(0.5);
         self.pinned = pins.then(|| agent.parts.volumes.attachment_of(id).revision);
         let pin = self.pinned.map(|revision| format!("@{id}@{}", revision.0)).unwrap_or_default();
@@ -243,7 +243,7 @@ impl Client {
         self.connect().await;
         let began = self.world.oracle.lock().tick();
         let flush = |export: Handle| async move {
-            export.flush().await.inspect_err(|_| export.client_hears_of_failed_flush())
+            export.flush().await.inspect_err(|_| export.failed_flush_delivered())
         };
         match self.ask("flush".into(), flush).await {
             Ok(()) => self.world.oracle.lock().flushed(self.volume, began),

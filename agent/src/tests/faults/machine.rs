@@ -16,14 +16,14 @@ use tokio_util::sync::CancellationToken;
 use super::hardware::{Disk, StoreFile};
 use super::medium::Medium;
 use super::network::Wire;
-use super::world::{
-    NODES, PAGE, UNREACHABLE_TIMEOUT, VOLUMES, World, drive_id, page_size, volume_id,
-};
+use super::world::{NODES, PAGE, UNREACHABLE_TIMEOUT, VOLUMES, World, drive_id, page_size};
 use crate::cluster_map::{ClusterMap, Update};
-use crate::control::Parts;
-use crate::drive::Stamp;
+use crate::control::{self, Controller, Dialer, LeaderLink, Parts};
 use crate::drive::simulated::{self, Clock};
+use crate::drive::{DriveDirs, Stamp};
+use crate::error::AgentError;
 use crate::frontend::Service;
+use crate::inventory::AddedDrives;
 use crate::memory_cache::Cache;
 use crate::node::NodeConfig;
 use crate::slot::check_store;
@@ -100,7 +100,6 @@ impl Machine {
         self.fails_in_commit.swap(fail, Ordering::Relaxed)
     }
 
-    /// Breaks the cycle of references through the world.
     pub fn scrap(&self) {
         self.kill();
         let running = self.running.lock().take();
@@ -153,19 +152,25 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
             contents.identity().ok()?,
             contents.owned_volumes().ok()?,
             contents.drive_marks().ok()?,
+            contents.cluster_map().ok()?,
+            contents.highest_epoch().ok()?,
         ))
     });
-    let (Some(store), Some((last, owned_volumes, marks))) = (store, contents) else {
+    let (Some(store), Some((last, owned_volumes, marks, stored_map, epoch))) = (store, contents)
+    else {
         if process.is_alive() {
             world.violated(format!("the store of n{node} does not open"));
         }
         return None;
     };
     let (id, has_served) = (drive_id(node), !owned_volumes.is_empty());
-    let identity = Identity::for_run(last, &format!("n{node}").parse().unwrap(), boot.to_string());
-    let (cluster_map, stamp) = (cluster_map(world.pages), inspect_drive(&process, has_served));
+    let mut identity =
+        Identity::for_run(last, &format!("n{node}").parse().unwrap(), boot.to_string());
+    let (cluster_map, stamp) =
+        (stored_map.or_else(|| fixed_cluster_map(world)), inspect_drive(&process, has_served));
     let history = store.history();
-    if let Err(error) = check_store(&identity, &history, &cluster_map, stamp.as_ref(), "d".as_ref())
+    if let Some(map) = &cluster_map
+        && let Err(error) = check_store(&identity, &history, map, stamp.as_ref(), "d".as_ref())
     {
         world.violated(format!("a crash made n{node} look like a copy: {error}"));
     }
@@ -173,6 +178,20 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
 
     let network = Box::new(Wire(Arc::clone(&process)));
     let (store, cache) = (Arc::new(store), Cache::new(world.cache.0, world.cache.1));
+    let hello = wire::Hello {
+        peer_address: node.to_string(),
+        ..control::hello(&identity, cluster_map.as_ref(), epoch)
+    };
+    let controllers: Vec<Arc<dyn Controller>> = vec![Arc::new(Wire(Arc::clone(&process)))];
+    let mut dialer = Dialer::new(controllers, hello, Arc::clone(&store));
+    let admitted = match cluster_map {
+        Some(map) if !world.is_led => Ok((map, None)),
+        Some(map) => control::rejoin(&mut dialer, map).await,
+        None => (control::join(&mut dialer, &store, &mut identity).await)
+            .map(|(map, link)| (map, Some(link))),
+    };
+    let refused = |why: &AgentError| world.violated(format!("the leader refuses n{node}: {why}"));
+    let (cluster_map, link) = admitted.inspect_err(refused).ok()?;
     let config = NodeConfig {
         configured_drives: 1,
         // Stalls then outlast the deadlines of local requests too.
@@ -185,9 +204,11 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
     };
     let (parts, service) = Parts::build(identity, cluster_map, marks, store, network, config);
     let starting = parts.tasks.stopping.clone().drop_guard();
-    // The simulation stands in for a leader that has admitted the agent, and has then gone.
-    parts.cluster.leader.set_connected(true);
-    parts.cluster.leader.set_connected(false);
+    if !world.is_led {
+        // As if a leader had admitted the agent, and had then gone.
+        parts.cluster.leader.set_connected(true);
+        parts.cluster.leader.set_connected(false);
+    }
     if let Err(objection) = parts.drives.judge(id, stamp.as_ref()) {
         world.violated(format!("after a crash, n{node} withholds its drive: {objection}"));
     }
@@ -196,8 +217,28 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
     let drive = simulated::start(id, size_bytes, page_size(), clock, disk).await?;
     parts.drives.put_into_service(drive, stamp).await;
     parts.start(owned_volumes).await;
+    if world.is_led {
+        parts.gateway.start(link.is_some());
+        let following = follow_leader(Arc::clone(&process), Arc::clone(&parts), dialer, link);
+        tokio::spawn(process.dead.clone().run_until_cancelled_owned(following));
+    }
     starting.disarm();
     Some(Running { service, parts, process })
+}
+
+/// No crash or partition may make the leader take the agent for a copy.
+async fn follow_leader(
+    process: Arc<Process>,
+    parts: Arc<Parts>,
+    dialer: Dialer,
+    link: Option<LeaderLink>,
+) {
+    let Parts { drives, cluster, store, tasks, .. } = &*parts;
+    let (drives, cluster, store) = (drives.clone(), cluster.clone(), store.clone());
+    let dirs = DriveDirs::new(Vec::new());
+    let added = AddedDrives::start(drives, cluster, store, tasks.clone(), dirs, vec![], vec![]);
+    let why = control::follow_leader(&parts, Arc::new(added.await.unwrap()), dialer, link).await;
+    process.world.violated(format!("the leader dismisses n{}: {why}", process.node));
 }
 
 /// The drive's stamp. A crash must leave a superblock, and no stamp that a release would overlook.
@@ -213,8 +254,11 @@ fn inspect_drive(process: &Process, has_served: bool) -> Option<Stamp> {
     stamp
 }
 
-/// The cluster map as it was when the volumes were created: volume `n` on node `n`.
-fn cluster_map(pages: u64) -> ClusterMap {
+/// Without a leader, the cluster map stays as it was at first: volume `n` on node `n`.
+fn fixed_cluster_map(world: &World) -> Option<ClusterMap> {
+    if world.is_led {
+        return None;
+    }
     let mut update = wire::ClusterMapUpdate {
         settings: Some(wire::ClusterSettings {
             cluster_id: ClusterId::from_u128(1).to_string(),
@@ -246,14 +290,14 @@ fn cluster_map(pages: u64) -> ClusterMap {
     }
     for volume in 0..VOLUMES {
         update.volumes.push(wire::VolumeEntry {
-            id: volume_id(volume).to_string(),
+            id: world.volume_id(volume).to_string(),
             name: format!("v{volume}"),
-            size_bytes: pages * PAGE,
+            size_bytes: world.pages * PAGE,
             phase: wire::VolumePhase::Active.into(),
             owner: format!("n{volume}"),
             owner_epoch: 1,
             ..Default::default()
         });
     }
-    ClusterMap::new(Update::try_from(&update).unwrap()).unwrap()
+    Some(ClusterMap::new(Update::try_from(&update).unwrap()).unwrap())
 }

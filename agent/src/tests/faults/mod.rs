@@ -3,7 +3,8 @@
 //! The drives' queues and labels, the store, the page store, the read cache, peer sessions, the
 //! copier, handovers and the collector are the real ones. Below them `hardware` and `network` stand
 //! in for the machine, on one thread and a virtual clock, so a seed decides all that happens.
-//! A `scenario` runs clients and jobs, and the `oracle` judges what the clients see.
+//! A `scenario` runs clients and jobs, and the `oracle` judges what the clients see. Some
+//! scenarios also run the real `leader`.
 //!
 //! `BALLAST_SEEDS=FIRST..END` chooses other seeds, and `BALLAST_SEEDS=N` replays one and prints
 //! its events.
@@ -11,6 +12,7 @@
 mod attaching;
 mod client;
 mod hardware;
+mod leader;
 mod machine;
 mod medium;
 mod network;
@@ -93,6 +95,21 @@ fn no_seed_lets_an_excluded_node_in() {
 }
 
 #[test]
+fn no_seed_misleads_the_real_leader() {
+    let (Range { start, end }, finished_jobs) = (seeds(), AtomicU64::new(0));
+    let failures = on_all_cores(start..start + (end - start).div_ceil(10), |seed| {
+        let outcome = Scenario::with_leader(seed).run();
+        if end - start == 1 {
+            println!("{}", outcome.events.join("\n"));
+        }
+        finished_jobs.fetch_add(outcome.finished_jobs, Ordering::Relaxed);
+        outcome.violation.map(|violation| format!("BALLAST_SEEDS={seed}: {violation}"))
+    });
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    assert!(end - start < 100 || finished_jobs.into_inner() > (end - start) / 20);
+}
+
+#[test]
 fn the_simulation_notices_a_handover_without_its_attachment() {
     REMOVED.set(Some(Safeguard::AttachmentHandover));
     let lets_in = |&seed: &u64| {
@@ -107,7 +124,7 @@ fn the_simulation_notices_a_handover_without_its_attachment() {
 
 #[tokio::test(start_paused = true)]
 async fn the_simulation_notices_a_panic_in_a_task() {
-    let world = world::World::new(0, 1, Default::default());
+    let world = world::World::new(0, 1, Default::default(), false);
     let history = async { tokio::spawn(async { panic!("a broken invariant") }).await.is_ok() };
     world.unless_a_task_panics(history).await;
     assert!(world.tally.lock().violation.as_ref().unwrap().contains("a broken invariant"));
@@ -116,7 +133,9 @@ async fn the_simulation_notices_a_panic_in_a_task() {
 #[test]
 fn a_seed_replays_event_for_event() {
     for seed in 0..crate::tests::cases(10) {
-        assert_eq!(Scenario::random(seed).run().events, Scenario::random(seed).run().events);
+        for scenario in [Scenario::random(seed), Scenario::with_leader(seed)] {
+            assert_eq!(scenario.run().events, scenario.run().events);
+        }
     }
 }
 
@@ -128,6 +147,7 @@ fn crash_at_every_step_of(job: Job) {
         weather: Weather::CALM,
         pages: 1,
         attaches: false,
+        is_led: false,
         cache: Default::default(),
         rounds: vec![Round { job: job.clone(), requests: 4, blows, cancel_after: None }],
     };

@@ -3,10 +3,11 @@
 //! A connection delivers in order. When it breaks, its caller notices first, and the message under
 //! way is lost or arrives late, perhaps long after the caller has sent it again on a new one.
 
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ballast_proto::peer as wire;
+use ballast_proto::{node, peer as wire};
 use futures::{StreamExt, stream};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -15,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::machine::{Process, Running};
+use crate::control::{Controller, call_attach};
 use crate::peer::{Messages, Network, Received};
 
 /// After this long without a sign of the other side, a connection counts as broken.
@@ -77,18 +79,82 @@ impl Wire {
     async fn connect(&self, address: &str) -> Result<(Arc<Running>, Way, Way), Status> {
         let world = &self.0.world;
         sleep(world.millis_below(2)).await;
-        let callee = world.running(address.parse().unwrap()).filter(|_| self.0.is_alive());
-        let callee = callee.ok_or_else(|| Status::unavailable("connection refused"))?;
-        let broken = callee.process.dead.child_token();
-        let way =
-            |from, to| Way { from: Arc::clone(from), to: Arc::clone(to), broken: broken.clone() };
-        let (there, back) = (way(&self.0, &callee.process), way(&callee.process, &self.0));
+        let callee = world.running(address.parse().unwrap()).ok_or_else(refused)?;
+        let (there, back) = self.ways(&callee.process)?;
         Ok((callee, there, back))
     }
+
+    fn ways(&self, callee: &Arc<Process>) -> Result<(Way, Way), Status> {
+        let broken = callee.dead.child_token();
+        let way =
+            |from, to| Way { from: Arc::clone(from), to: Arc::clone(to), broken: broken.clone() };
+        let ways = (way(&self.0, callee), way(callee, &self.0));
+        self.0.is_alive().then_some(ways).ok_or_else(refused)
+    }
+}
+
+fn refused() -> Status {
+    Status::unavailable("connection refused")
 }
 
 fn broke() -> Status {
     Status::unavailable("the connection broke")
+}
+
+/// A call with a stream of messages each way, which the callee answers with `open`.
+async fn converse<Up: Send + 'static, Down: Send + 'static, F>(
+    there: Way,
+    back: Way,
+    requests: Messages<Up>,
+    open: impl FnOnce(Received<Up>) -> F,
+) -> Result<Received<Down>, Status>
+where
+    F: Future<Output = Result<Received<Down>, Status>> + Send + 'static,
+{
+    let (broken, inbound) = (there.broken.clone(), there.deliver(requests.map(Ok).boxed()));
+    // A greeting can be late too, so the callee does not depend on the caller's waiting.
+    let opened = tokio::spawn(open(inbound));
+    let mut responses = broken.run_until_cancelled(opened).await.ok_or_else(broke)?.unwrap()?;
+    // The callee writes into the void until it notices the break itself.
+    let (socket, written) = mpsc::unbounded_channel();
+    tokio::spawn(async move {
+        while let Some(response) = responses.next().await {
+            let _ = socket.send(response);
+        }
+    });
+    let responses = back.deliver(UnboundedReceiverStream::new(written).boxed());
+    Ok(responses.take_until(broken.cancelled_owned()).boxed())
+}
+
+impl fmt::Display for Wire {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the simulated controller")
+    }
+}
+
+#[tonic::async_trait]
+impl Controller for Wire {
+    async fn open_link(
+        &self,
+        requests: Messages<node::AttachRequest>,
+    ) -> Result<Received<node::AttachResponse>, Status> {
+        let world = &self.0.world;
+        let (callee, channel) = world.leader.connect().ok_or_else(refused)?;
+        let (there, back) = self.ways(&callee)?;
+        // The leader can take a while to notice that a connection has broken.
+        let lingers = world.any_while();
+        let open = move |mut inbound: Received<_>| {
+            let (socket, received) = mpsc::unbounded_channel();
+            tokio::spawn(async move {
+                while let Some(Ok(message)) = inbound.next().await {
+                    let _ = socket.send(message);
+                }
+                sleep(lingers).await;
+            });
+            call_attach(channel, UnboundedReceiverStream::new(received))
+        };
+        converse(there, back, requests, open).await
+    }
 }
 
 #[tonic::async_trait]
@@ -99,19 +165,10 @@ impl Network for Wire {
         requests: Messages<wire::ExchangeRequest>,
     ) -> Result<Received<wire::ExchangeResponse>, Status> {
         let (callee, there, back) = self.connect(address).await?;
-        let (broken, inbound) = (there.broken.clone(), there.deliver(requests.map(Ok).boxed()));
-        // A greeting can be late too, so the callee does not depend on the caller's waiting.
-        let opened = tokio::spawn(async move { callee.service.open_session(inbound).await });
-        let mut responses = broken.run_until_cancelled(opened).await.ok_or_else(broke)?.unwrap()?;
-        // The callee writes into the void until it notices the break itself.
-        let (socket, written) = mpsc::unbounded_channel();
-        tokio::spawn(async move {
-            while let Some(response) = responses.next().await {
-                let _ = socket.send(response);
-            }
-        });
-        let responses = back.deliver(UnboundedReceiverStream::new(written).boxed());
-        Ok(responses.take_until(broken.cancelled_owned()).boxed())
+        converse(there, back, requests, |inbound| async move {
+            callee.service.open_session(inbound).await
+        })
+        .await
     }
 
     async fn adopt(

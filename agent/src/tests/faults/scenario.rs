@@ -16,8 +16,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::attaching::keep_changing;
 use super::client::Client;
+use super::leader::{self, keep_leading};
 use super::machine::keep_running;
-use super::world::{Blow, NODES, VOLUMES, Weather, World, drive_id, volume_id};
+use super::world::{Blow, CONTROLLER, NODES, VOLUMES, Weather, World, drive_id};
 use crate::copier::{Task, TaskState, Work};
 use crate::drive::Drive;
 
@@ -51,6 +52,8 @@ pub struct Scenario {
     pub pages: u64,
     /// Whether the volumes go from one node's clients to another's meanwhile.
     pub attaches: bool,
+    /// Whether the real controller runs the jobs.
+    pub is_led: bool,
     /// The size in bytes and the policy of each agent's read cache.
     pub cache: (u64, CachePolicy),
     pub rounds: Vec<Round>,
@@ -89,7 +92,24 @@ impl Scenario {
         let cache_bytes = [0, 0, 3 * 4_096, MIB][random.random_range(0..4)];
         let policies = [CachePolicy::Lru, CachePolicy::Pinned, CachePolicy::Auto];
         let cache = (cache_bytes, policies[random.random_range(0..policies.len())]);
-        Self { seed, weather, pages, attaches: false, cache, rounds }
+        Self { seed, weather, pages, attaches: false, is_led: false, cache, rounds }
+    }
+
+    /// The real controller leads, and is killed and cut off too. Half of the seeds attach.
+    pub fn with_leader(seed: u64) -> Self {
+        let random = &mut SmallRng::seed_from_u64(seed.rotate_left(32));
+        let mut scenario = Self { is_led: true, attaches: random.random(), ..Self::random(seed) };
+        for round in &mut scenario.rounds {
+            let (node, millis) = (random.random_range(0..NODES), random.random_range(0..15_000));
+            let blow = match random.random_range(0..6) {
+                0 | 1 => Blow::Kill(CONTROLLER),
+                2 => Blow::Partition { from: CONTROLLER, to: node, millis },
+                3 => Blow::Partition { from: node, to: CONTROLLER, millis },
+                _ => continue,
+            };
+            round.blows.push((random.random_range(0..140 * scenario.pages), blow));
+        }
+        scenario
     }
 
     /// Pages move, and each target soon loses power, which chance alone seldom brings together.
@@ -105,19 +125,27 @@ impl Scenario {
             }
         };
         let (rounds, cache) = ((0..6).map(round).collect(), Default::default());
-        Self { seed, weather: Weather::CALM, pages: 1, attaches: false, cache, rounds }
+        Self {
+            seed,
+            weather: Weather::CALM,
+            pages: 1,
+            attaches: false,
+            is_led: false,
+            cache,
+            rounds,
+        }
     }
 
     pub fn run(&self) -> Outcome {
         let mut runtime = tokio::runtime::Builder::new_current_thread();
         runtime.enable_time().start_paused(true).build().unwrap().block_on(async {
-            let world = World::new(self.seed, self.pages, self.cache);
+            let world = World::new(self.seed, self.pages, self.cache, self.is_led);
             let mut outcome = Outcome::default();
             let history = world.unless_a_task_panics(self.play(&world, &mut outcome));
             if timeout(TIME_LIMIT, history).await.is_err() {
                 world.violated("the cluster is stuck".into());
             }
-            world.machines.iter().for_each(|machine| machine.scrap());
+            world.scrap();
             let tally = std::mem::take(&mut *world.tally.lock());
             Outcome { violation: tally.violation, events: tally.events, ..outcome }
         })
@@ -127,10 +155,15 @@ impl Scenario {
         for node in 0..NODES {
             tokio::spawn(keep_running(Arc::clone(world), node));
         }
-        until_all_serve(world).await;
-        for volume in 0..VOLUMES {
-            let new = vec![(volume_id(volume), OwnerEpoch(1), vec![drive_id(volume)])];
-            world.running(volume).unwrap().parts.volumes.create(new).await;
+        if self.is_led {
+            tokio::spawn(keep_leading(Arc::clone(world)));
+            leader::create_volumes(world).await;
+        } else {
+            until_all_serve(world).await;
+            for volume in 0..VOLUMES {
+                let new = vec![(world.volume_id(volume), OwnerEpoch(1), vec![drive_id(volume)])];
+                world.running(volume).unwrap().parts.volumes.create(new).await;
+            }
         }
         let mut clients: Vec<Client> = (0..2 * VOLUMES)
             .map(|client| Client::new(Arc::clone(world), client % VOLUMES))
@@ -144,7 +177,10 @@ impl Scenario {
             *world.blows.lock() =
                 round.blows.iter().map(|&(at, blow)| (first_step + at, blow)).collect();
             let job = async {
-                lead(world, JobId(number as u64), round, outcome).await;
+                match self.is_led {
+                    true => leader::operate(world, round, outcome).await,
+                    false => lead(world, JobId(number as u64), round, outcome).await,
+                }
                 outcome.steps_of_last_job = world.tally.lock().steps - first_step;
             };
             let done = CancellationToken::new();
@@ -207,11 +243,11 @@ pub async fn until_all_serve(world: &World) {
 }
 
 /// The node that serves a volume now, if one does.
-fn owner(world: &World, volume: usize) -> Option<usize> {
+pub fn owner(world: &World, volume: usize) -> Option<usize> {
     let owns = |&node: &usize| {
         world
             .running(node)
-            .is_some_and(|agent| agent.parts.volumes.owned(volume_id(volume)).is_some())
+            .is_some_and(|agent| agent.parts.volumes.owned(world.volume_id(volume)).is_some())
     };
     let owners: Vec<usize> = (0..NODES).filter(owns).collect();
     if owners.len() > 1 {
@@ -243,14 +279,18 @@ async fn tasks_of(world: &World, job: &Job) -> Vec<(usize, Work)> {
             let mut tasks = Vec::new();
             for (volume, partner) in [(0, 1), (1, 0)] {
                 let home = vec![drive_id(until_owned(world, partner).await)];
-                tasks.push((volume, Work::ChangeHome { home, partner: Some(volume_id(partner)) }));
+                tasks.push((
+                    volume,
+                    Work::ChangeHome { home, partner: Some(world.volume_id(partner)) },
+                ));
             }
             tasks
         }
     }
 }
 
-/// Does what the leader does: keeps each task with its volume's owner until the job has ended.
+/// Stands in for the leader, which cannot be told to move given pages or to swap. It keeps each task
+/// with its volume's owner until the job has ended.
 async fn lead(world: &World, job: JobId, round: &Round, outcome: &mut Outcome) {
     let (mut tasks, began) = (tasks_of(world, &round.job).await, Instant::now());
     let (mut holders, mut failed) = ([None; VOLUMES], false);
@@ -267,7 +307,7 @@ async fn lead(world: &World, job: JobId, round: &Round, outcome: &mut Outcome) {
             let here = tasks.iter().filter(|(volume, _)| holders[*volume] == Some(node));
             let task = |(volume, work): &(usize, Work)| Task {
                 job,
-                volume: volume_id(*volume),
+                volume: world.volume_id(*volume),
                 work: work.clone(),
                 trace_parent: String::new(),
             };
@@ -280,7 +320,7 @@ async fn lead(world: &World, job: JobId, round: &Round, outcome: &mut Outcome) {
                 } else if ended {
                     world.log(format_args!("n{node} reports {progress:?}"));
                     failed |= progress.state == TaskState::Failed;
-                    tasks.retain(|(volume, _)| volume_id(*volume) != id);
+                    tasks.retain(|(volume, _)| world.volume_id(*volume) != id);
                 }
             }
             copier.assign(assigned);
@@ -304,16 +344,22 @@ pub async fn inspect(world: &World, clients: &mut [Client]) {
     // Long enough for partitions to heal and for the latest message to arrive.
     sleep(Duration::from_secs(25)).await;
     until_all_serve(world).await;
-    // Without a controller to clear it, only a restart mends a failing drive.
+    // Only a restart mends a drive that has failed a flush.
     for node in 0..NODES {
         if drive_of(world, node).condition().failing.is_some() {
             world.deal(Blow::Kill(node));
         }
     }
+    if world.is_led {
+        leader::clear_drives(world).await;
+    }
     for last_pass in [false, true] {
         until_all_serve(world).await;
         sleep(Duration::from_secs(7)).await;
         inspect_slots(world);
+        if world.is_led {
+            leader::compare_with_agents(world).await;
+        }
         for client in &mut *clients {
             client.flush().await;
             let errors = client.errors;
@@ -351,7 +397,7 @@ async fn lose_cached_writes(world: &World, clients: &mut [Client]) {
 /// The oracle lets a read return a write that power loss took. After a flush, a cache must not.
 async fn compare_cache_with_drives(world: &World, client: &mut Client) {
     let agent = owner(world, client.volume).and_then(|node| world.running(node));
-    let volume = agent.and_then(|agent| agent.parts.volumes.owned(volume_id(client.volume)));
+    let volume = agent.and_then(|agent| agent.parts.volumes.owned(world.volume_id(client.volume)));
     let Some(cache) = volume.as_ref().and_then(|volume| volume.cache()) else { return };
     let cached = client.read_cells().await;
     cache.clear();
@@ -377,7 +423,7 @@ fn inspect_slots(world: &World) {
             return world.violated(format!("v{volume} has no owner"));
         };
         let contents = agent.parts.store.contents().unwrap();
-        for (page, place) in contents.page_map(volume_id(volume)).unwrap().iter() {
+        for (page, place) in contents.page_map(world.volume_id(volume)).unwrap().iter() {
             named.insert((place.drive, place.slot, volume, page, place.generation));
         }
     }
@@ -385,7 +431,7 @@ fn inspect_slots(world: &World) {
         let drive = drive_of(world, node);
         used += (drive.total_slots() - drive.free_slots()) as usize;
         for volume in 0..VOLUMES {
-            for slot in drive.slots_of(volume_id(volume)) {
+            for slot in drive.slots_of(world.volume_id(volume)) {
                 labelled.insert((
                     drive.id(),
                     slot.index,

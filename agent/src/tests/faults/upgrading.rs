@@ -10,7 +10,7 @@ use super::hardware::StoreFile;
 use super::machine::{Process, keep_running};
 use super::on_all_cores;
 use super::scenario::{inspect, until_all_serve};
-use super::world::{Blow, NODES, VOLUMES, World, drive_id, volume_id};
+use super::world::{Blow, NODES, VOLUMES, World, drive_id};
 use crate::drive::simulated;
 use crate::store::Store;
 
@@ -22,7 +22,7 @@ const NODE: usize = 0;
 fn upgrade(seed: u64, step: u64, blow: Option<Blow>) -> (u64, Option<String>) {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     runtime.enable_time().start_paused(true).build().unwrap().block_on(async {
-        let world = World::new(seed, 2, Default::default());
+        let world = World::new(seed, 2, Default::default(), false);
         let history = async {
             let mut clients = fill(&world).await;
             rewrite_in_format_1(&world);
@@ -41,7 +41,7 @@ fn upgrade(seed: u64, step: u64, blow: Option<Blow>) -> (u64, Option<String>) {
             steps
         };
         let steps = world.unless_a_task_panics(history).await.unwrap_or(0);
-        world.machines.iter().for_each(|machine| machine.scrap());
+        world.scrap();
         (steps, world.tally.lock().violation.take())
     })
 }
@@ -50,8 +50,11 @@ async fn fill(world: &Arc<World>) -> Vec<Client> {
     (0..NODES).for_each(|node| drop(tokio::spawn(keep_running(Arc::clone(world), node))));
     until_all_serve(world).await;
     for volume in 0..VOLUMES {
-        let new =
-            vec![(volume_id(volume), OwnerEpoch(1), vec![drive_id(volume), drive_id(1 - volume)])];
+        let new = vec![(
+            world.volume_id(volume),
+            OwnerEpoch(1),
+            vec![drive_id(volume), drive_id(1 - volume)],
+        )];
         world.running(volume).unwrap().parts.volumes.create(new).await;
     }
     let mut clients = Vec::from_iter((0..VOLUMES).map(|it| Client::new(Arc::clone(world), it)));

@@ -12,10 +12,13 @@ use rand::{RngExt, SeedableRng};
 use tokio::time::Instant;
 
 use super::attaching::Attachments;
+use super::leader::Leader;
 use super::machine::{Machine, Running};
 use super::oracle::Oracle;
 
 pub const NODES: usize = 3;
+/// The controller's number, where blows and partitions name a node.
+pub const CONTROLLER: usize = NODES;
 pub const VOLUMES: usize = 2;
 pub const PAGE: u64 = MIB;
 
@@ -28,10 +31,6 @@ pub fn page_size() -> PageSize {
 
 pub fn drive_id(node: usize) -> DriveId {
     DriveId::from_u128(100 + node as u128)
-}
-
-pub fn volume_id(volume: usize) -> VolumeId {
-    VolumeId::from_u128(200 + volume as u128)
 }
 
 /// How often small things go wrong, as a chance for each drive command or message.
@@ -74,34 +73,51 @@ pub struct World {
     pub random: Mutex<SmallRng>,
     pub weather: Mutex<Weather>,
     pub machines: Vec<Machine>,
+    /// Whether the real controller runs. Otherwise the scenario stands in for it.
+    pub is_led: bool,
+    pub leader: Leader,
+    pub volume_ids: Mutex<[VolumeId; VOLUMES]>,
     pub oracle: Mutex<Oracle>,
     pub attachments: [Mutex<Attachments>; VOLUMES],
     pub tally: Mutex<Tally>,
     /// Each with the step at which it falls.
     pub blows: Mutex<Vec<(u64, Blow)>>,
     /// Until when messages from one node to another are held up.
-    pub blocked_until: Mutex<[[Instant; NODES]; NODES]>,
+    pub blocked_until: Mutex<[[Instant; NODES + 1]; NODES + 1]>,
     pub pages: u64,
     /// The size in bytes and the policy of each agent's read cache.
     pub cache: (u64, CachePolicy),
 }
 
 impl World {
-    pub fn new(seed: u64, pages: u64, cache: (u64, CachePolicy)) -> Arc<Self> {
+    pub fn new(seed: u64, pages: u64, cache: (u64, CachePolicy), is_led: bool) -> Arc<Self> {
         let mut random = SmallRng::seed_from_u64(seed);
         Arc::new(Self {
             began: Instant::now(),
             machines: (0..NODES).map(|node| Machine::new(node, pages, &mut random)).collect(),
             random: Mutex::new(random),
             weather: Mutex::new(Weather::CALM),
+            is_led,
+            leader: Leader::default(),
+            volume_ids: Mutex::new([200, 201].map(VolumeId::from_u128)),
             oracle: Mutex::default(),
             attachments: Default::default(),
             tally: Mutex::default(),
             blows: Mutex::default(),
-            blocked_until: Mutex::new([[Instant::now(); NODES]; NODES]),
+            blocked_until: Mutex::new([[Instant::now(); NODES + 1]; NODES + 1]),
             pages,
             cache,
         })
+    }
+
+    pub fn volume_id(&self, volume: usize) -> VolumeId {
+        self.volume_ids.lock()[volume]
+    }
+
+    /// Breaks the cycles of references through the world.
+    pub fn scrap(&self) {
+        self.leader.kill();
+        self.machines.iter().for_each(Machine::scrap);
     }
 
     pub fn chance(&self, probability: f64) -> bool {
@@ -170,6 +186,7 @@ impl World {
         self.log(format_args!("{blow:?}"));
         self.tally.lock().blows += 1;
         match blow {
+            Blow::Kill(CONTROLLER) => self.leader.kill(),
             Blow::Kill(node) => self.machines[node].kill(),
             Blow::PowerLoss(node) => {
                 self.oracle.lock().power_lost();

@@ -170,7 +170,7 @@ impl Settings {
         config.advertise = self.advertise.map(|address| address.to_string());
         config.tls = tls;
         config.local_users = local_users(self.insecure);
-        config.etcd_tls = etcd_files.map(Credentials::load_for_outsider).transpose()?;
+        config.etcd_tls = etcd_files.map(Credentials::load_for_external).transpose()?;
         config.accepts_open_etcd = self.insecure == Some(true);
         config.switches_tls = self.switch_tls.is_some();
         let has_plain_etcd =

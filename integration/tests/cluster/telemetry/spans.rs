@@ -1,6 +1,5 @@
 //! The traces that real processes export.
 
-
 use ballast_integration::{Cluster, Disk, PAGE_BYTES, Sandbox, Workload, etcd, eventually, number};
 use serde_json::Value;
 
