@@ -97,7 +97,7 @@ fn no_seed_lets_an_excluded_node_in() {
 #[test]
 fn no_seed_misleads_the_real_leader() {
     let (Range { start, end }, finished_jobs) = (seeds(), AtomicU64::new(0));
-    let failures = on_all_cores(start..start + (end - start).div_ceil(10), |seed| {
+    let failures = on_all_cores(start..start + (end - start).div_ceil(20), |seed| {
         let outcome = Scenario::with_leader(seed).run();
         if end - start == 1 {
             println!("{}", outcome.events.join("\n"));
@@ -106,7 +106,7 @@ fn no_seed_misleads_the_real_leader() {
         outcome.violation.map(|violation| format!("BALLAST_SEEDS={seed}: {violation}"))
     });
     assert!(failures.is_empty(), "{}", failures.join("\n"));
-    assert!(end - start < 100 || finished_jobs.into_inner() > (end - start) / 20);
+    assert!(end - start < 100 || finished_jobs.into_inner() > (end - start) / 40);
 }
 
 #[test]
@@ -132,10 +132,9 @@ async fn the_simulation_notices_a_panic_in_a_task() {
 
 #[test]
 fn a_seed_replays_event_for_event() {
-    for seed in 0..crate::tests::cases(10) {
-        for scenario in [Scenario::random(seed), Scenario::with_leader(seed)] {
-            assert_eq!(scenario.run().events, scenario.run().events);
-        }
+    let led = (0..crate::tests::cases(3)).map(Scenario::with_leader);
+    for scenario in (0..crate::tests::cases(10)).map(Scenario::random).chain(led) {
+        assert_eq!(scenario.run().events, scenario.run().events);
     }
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_proto::{node, peer as wire};
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryFutureExt, stream};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_stream::wrappers::UnboundedReceiverStream;
@@ -151,7 +151,9 @@ impl Controller for Wire {
                 }
                 sleep(lingers).await;
             });
+            // The stream's last message says why it ends, and a break must not overtake that.
             call_attach(channel, UnboundedReceiverStream::new(received))
+                .map_ok(|responses| responses.chain(stream::pending()).boxed())
         };
         converse(there, back, requests, open).await
     }
