@@ -13,7 +13,6 @@ use tonic::Status;
 use super::error::bad_field;
 use super::recovery::ask;
 use super::{REPORT_POLL, drives, parse, parse_optional};
-use crate::leader::added_drives::Request;
 use crate::leader::{Event, Handle, Obstacle, Refusal};
 use crate::state::intent::Retired;
 
@@ -26,7 +25,7 @@ pub(super) async fn add(
     mut request: v1::AddDriveRequest,
 ) -> Result<v1::Drive, Status> {
     let name = check(&request)?;
-    let expect = |reply| Event::Drives(Request::Expect { name: name.clone(), reply });
+    let expect = |reply| Event::ExpectDrive { name: name.clone(), reply };
     let expectation = leader.ask(expect).await?;
     if let Some(id) = expectation.known {
         if let Some(drive) = if_online(leader, id).await? {
@@ -103,8 +102,9 @@ pub(super) async fn erase_retiring(
     let erase_one = async |text: String| {
         let Ok(name) = text.parse::<DriveName>() else { return Ok(Some(text)) };
         let node = name.node.clone();
-        let shown = leader
-            .read(move |state| state.find_drive(&name).map(|id| (id, drives::show(state, id))));
+        let shown = leader.read(move |state| {
+            state.intent.find_drive(&name).map(|id| (id, drives::show(state, id)))
+        });
         let (id, drive) = shown.await?;
         if !drive.online {
             return Ok(Some(text));
@@ -123,10 +123,9 @@ pub(super) async fn erase_retiring(
 /// The agent erases and closes it first, because only the agent knows for certain that no slot is in use.
 pub(super) async fn remove(leader: &Handle, name: DriveName) -> Result<(), Refusal> {
     let node = name.node.clone();
-    let (id, is_open) =
-        leader.ask(|reply| Event::Drives(Request::CheckRemoval { name, reply })).await?;
+    let (id, is_open) = leader.ask(|reply| Event::CheckRemoval { name, reply }).await?;
     if is_open {
         erase(leader, &node, id, true).await?;
     }
-    leader.ask(|reply| Event::Drives(Request::Remove { id, reply })).await
+    leader.ask(|reply| Event::RemoveDrive { id, reply }).await
 }

@@ -74,7 +74,7 @@ fn subjects(state: &State, volume: Option<Name>) -> Result<Subjects, Refusal> {
     if let Some(node) = state.observations.unheard(&state.intent) {
         return Err(Refusal::Unavailable(format!("node {node} has not reported yet")));
     }
-    let only = volume.map(|name| state.find_volume(&name)).transpose()?;
+    let only = volume.map(|name| state.intent.find_volume(&name)).transpose()?;
     let all = state.intent.volume_names().values().copied();
     let volumes = all.filter(|&id| is_active(state, id) && only.is_none_or(|only| only == id));
     Ok((only, volumes.collect(), state.intent.members().map(|(name, _)| name.clone()).collect()))

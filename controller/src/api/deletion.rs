@@ -91,7 +91,7 @@ impl Gateways {
 
     fn of(state: &State, name: &Name) -> Result<Self, Refusal> {
         state.require_known_volumes(false)?;
-        let volume = state.find_volume(name)?;
+        let volume = state.intent.find_volume(name)?;
         let record = &state.intent.volumes()[&volume];
         // An exclusive volume either serves nobody, or is attached and so cannot be deleted.
         let nodes = state.intent.members().filter(|_| *record.server() == Server::Any);

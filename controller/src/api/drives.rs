@@ -97,7 +97,7 @@ async fn set_draining(
 }
 
 pub(super) async fn get(leader: &Handle, name: DriveName) -> Result<Option<v1::Drive>, Status> {
-    Ok(Some(leader.read(move |state| Ok(show(state, state.find_drive(&name)?))).await?))
+    Ok(Some(leader.read(move |state| Ok(show(state, state.intent.find_drive(&name)?))).await?))
 }
 
 #[derive(Default)]
@@ -115,7 +115,7 @@ impl Filter {
         self.node.as_ref().is_none_or(|node| *node == record.node)
             && self.tier.as_ref().is_none_or(|tier| tier.as_str() == record.tier)
             && self.online.is_none_or(|online| online == is_online())
-            && self.draining.is_none_or(|draining| draining == state.drains.contains_key(&id))
+            && self.draining.is_none_or(|draining| draining == state.drains.get(id).is_some())
     }
 }
 
@@ -168,7 +168,7 @@ pub(super) fn outline(state: &State, id: DriveId) -> v1::Drive {
         volatile: record.volatile,
         total_slots: record.total_slots.into(),
         total_bytes: u64::from(record.total_slots) * page_bytes,
-        drain: state.drains.get(&id).map(|drain| show_drain(drain, seen, page_bytes)),
+        drain: state.drains.get(id).map(|drain| show_drain(drain, seen, page_bytes)),
         failing: record.failing.clone().unwrap_or_default(),
         path: seen.map(|seen| seen.path.clone()).unwrap_or_default(),
         online: seen.is_some(),

@@ -19,10 +19,10 @@ pub(super) struct Pages {
 
 impl Pages {
     pub fn of(state: &State, name: &Name) -> Result<Self, Refusal> {
-        let (id, intent) = (state.find_volume(name)?, &state.intent);
+        let (id, intent) = (state.intent.find_volume(name)?, &state.intent);
         let page_bytes = intent.cluster().page_size.bytes();
         let tier = |drive: String| {
-            let id = state.find_drive(&drive.parse().ok()?).ok()?;
+            let id = state.intent.find_drive(&drive.parse().ok()?).ok()?;
             Some(intent.drives()[&id].tier.clone())
         };
         let groups = state.observations.pages(intent, id).into_iter();

@@ -55,7 +55,7 @@ impl JobService for Api {
 }
 
 async fn get(leader: &Handle, id: JobId) -> Result<Option<v1::Job>, Status> {
-    Ok(Some(leader.read(move |state| Ok(show(state, id, state.find_job(id)?))).await?))
+    Ok(Some(leader.read(move |state| Ok(show(state, id, state.intent.find_job(id)?))).await?))
 }
 
 pub(super) fn show(state: &State, id: JobId, job: &JobRecord) -> v1::Job {

@@ -20,7 +20,7 @@ use tonic::server::{Grpc, NamedService};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{Answer, open};
-use crate::leader::{Event, Handle, recovery};
+use crate::leader::{Event, Handle};
 use crate::server::access::{Author, Call};
 use crate::wire::{Command, Hello, Outbound, StateDump, StreamCodec, Unread};
 
@@ -138,10 +138,7 @@ impl NodeService {
                     continue;
                 }
                 permit.tell(match message.read()? {
-                    Some(Up::Answer(answer)) => Event::Recovery(recovery::Request::Answered {
-                        stream,
-                        answer: answer.into(),
-                    }),
+                    Some(Up::Answer(answer)) => Event::Answered { stream, answer: answer.into() },
                     Some(Up::Hello(_)) => {
                         return Err(Status::invalid_argument("a stream has only one Hello"));
                     }
@@ -172,7 +169,7 @@ async fn take_dump_if_wanted(
     outgoing: &Outgoing,
 ) -> Result<(), Status> {
     let caller = hello.clone();
-    if !leader.read(move |state| Ok(state.recovery.wants_dump(&caller))).await? {
+    if !leader.read(move |state| Ok(state.wants_dump(&caller))).await? {
         return Ok(());
     }
     let recall = Command::new(Down::Recall(Recall {})).in_epoch(leader.epoch().0);
@@ -193,7 +190,7 @@ async fn take_dump_if_wanted(
         }
     }
     if let Some(dump) = StateDump::read(hello.clone(), parts)? {
-        leader.tell(Event::Recovery(recovery::Request::Dumped(dump.into()))).await?;
+        leader.tell(Event::Dumped(dump.into())).await?;
     }
     Err(Status::unavailable("the controller is rebuilding its state from the agents"))
 }

@@ -59,7 +59,7 @@ impl PlanService for Api {
             parse_token(&request.page_token)?.map_or(0, |last: usize| last.saturating_add(1));
         let id = PlanId(request.plan_id);
         let response = leader.read(move |state| {
-            let record = state.find_plan(id)?;
+            let record = state.intent.find_plan(id)?;
             let positions = (first..record.plan.steps.len()).map(|at| (at, ()));
             let (steps, next_page_token) =
                 page(positions, request.page_size, |&at, ()| Some(show_step(state, record, at)));
@@ -96,7 +96,7 @@ impl PlanService for Api {
 }
 
 async fn get(leader: &Handle, id: PlanId) -> Result<Option<v1::Plan>, Status> {
-    Ok(Some(leader.read(move |state| Ok(show(state, id, state.find_plan(id)?))).await?))
+    Ok(Some(leader.read(move |state| Ok(show(state, id, state.intent.find_plan(id)?))).await?))
 }
 
 pub(super) fn show(state: &State, id: PlanId, record: &PlanRecord) -> v1::Plan {
@@ -184,7 +184,7 @@ pub(super) fn describe_step(step: &Step, outline: &Outline, page_size: PageSize)
 }
 
 pub(super) fn show_round(state: &State) -> v1::Round {
-    let round = &state.last_round;
+    let round = state.last_round();
     let Trust { pages: page_trust, homes: home_trust } = state.trust();
     let shown = v1::Round {
         time: round.ended.map(Into::into),

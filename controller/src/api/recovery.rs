@@ -10,9 +10,7 @@ use super::{
     Answer, Api, added_drives, ask_after_reports, bind_drive, bind_volume, check, drives, open,
     parse, parse_all, parse_optional,
 };
-use crate::leader::recovery::{
-    self, Acceptance, Accepted, Affected, Effect, RebuildRequest, Retiree,
-};
+use crate::leader::recovery::{Acceptance, Accepted, Affected, Effect, RebuildRequest, Retiree};
 use crate::leader::{Event, Handle, Refusal};
 
 /// The most nodes, drives or slots that one request names.
@@ -39,8 +37,7 @@ impl RecoveryService for Api {
         let (leader, request) = open(request)?;
         let node: Name = parse("name", &request.name)?;
         check_choices(&leader, &request.accept_missing, &request.keep).await?;
-        let expect =
-            |reply| Event::Recovery(recovery::Request::ExpectAgent { node: node.clone(), reply });
+        let expect = |reply| Event::ExpectAgent { node: node.clone(), reply };
         let rebuild = match leader.ask(expect).await? {
             true => ask(&leader, &node, question::Kind::Rebuild(request)).await?.rebuild,
             false => None,
@@ -57,8 +54,7 @@ impl RecoveryService for Api {
         let (leader, volume) = bind_volume(leader, &name, &id)?;
         check_choices(&leader, &[], &keep).await?;
         let accepted = Accepted { missing: accept_missing, stale: accept_stale };
-        let prepare =
-            |reply| Event::Recovery(recovery::Request::PrepareVolume { volume, accepted, reply });
+        let prepare = |reply| Event::PrepareRecovery { volume, accepted, reply };
         let (owner, volume) = leader.ask(prepare).await?;
         let request = node::RecoverVolumes { volumes: vec![volume], accept_missing, keep };
         let answer = ask(&leader, &owner, question::Kind::RecoverVolumes(request)).await?;
@@ -76,9 +72,7 @@ impl RecoveryService for Api {
                 .collect(),
             cluster: parse_optional("cluster_id", &request.cluster_id)?,
         };
-        let progress = leader
-            .ask(|reply| Event::Recovery(recovery::Request::Rebuild { request, reply }))
-            .await?;
+        let progress = leader.ask(|reply| Event::Rebuild { request, reply }).await?;
         Ok(Response::new(v1::RecoverControllerResponse {
             recovered: progress.recovered,
             cluster_id: progress.cluster.map(|id| id.to_string()).unwrap_or_default(),
@@ -116,8 +110,7 @@ impl RecoveryService for Api {
     ) -> Answer<v1::ClearDriveResponse> {
         let (leader, request) = open(request)?;
         let (leader, name) = bind_drive(leader, &request.name, &request.id)?;
-        let clear =
-            |reply| Event::Recovery(recovery::Request::ClearDrive { name: name.clone(), reply });
+        let clear = |reply| Event::ClearDrive { name: name.clone(), reply };
         leader.ask(clear).await?;
         Ok(Response::new(v1::ClearDriveResponse { drive: drives::get(&leader, name).await? }))
     }
@@ -128,9 +121,8 @@ impl RecoveryService for Api {
     ) -> Answer<v1::AcceptDriveResponse> {
         let (leader, v1::AcceptDriveRequest { name, confirm }) = open(request)?;
         let name = parse("name", &name)?;
-        let Acceptance { accepted, cause, volumes } = leader
-            .ask(|reply| Event::Recovery(recovery::Request::AcceptDrive { name, confirm, reply }))
-            .await?;
+        let Acceptance { accepted, cause, volumes } =
+            leader.ask(|reply| Event::AcceptDrive { name, confirm, reply }).await?;
         Ok(Response::new(v1::AcceptDriveResponse {
             accepted,
             cause,
@@ -146,7 +138,7 @@ pub(super) async fn ask(
     question: question::Kind,
 ) -> Result<node::Answer, Refusal> {
     let node = node.clone();
-    leader.ask(|reply| Event::Recovery(recovery::Request::Ask { node, question, reply })).await
+    leader.ask(|reply| Event::Ask { node, question, reply }).await
 }
 
 /// A choice that names nothing is a typing mistake, and must not pass for a choice.
@@ -162,8 +154,8 @@ async fn check_choices(
     let mut drives: Vec<DriveName> = parse_all("accept_missing", "drives", &drives, MAX_NAMES)?;
     drives.extend(parse_all("keep", "slots", &kept, MAX_NAMES)?);
     let known = leader.read(move |state| {
-        nodes.iter().try_for_each(|node| state.find_node(node).map(drop))?;
-        drives.iter().try_for_each(|drive| state.find_drive(drive).map(drop))
+        nodes.iter().try_for_each(|node| state.intent.find_node(node).map(drop))?;
+        drives.iter().try_for_each(|drive| state.intent.find_drive(drive).map(drop))
     });
     Ok(known.await?)
 }
@@ -175,9 +167,11 @@ async fn retire(
 ) -> Result<v1::Retirement, Status> {
     let retiree = &retiree;
     let ask_to_retire = |confirm| {
-        ask_after_reports(leader, move |on_missing, reply| {
-            let retiree = retiree.clone();
-            Event::Recovery(recovery::Request::Retire { retiree, confirm, on_missing, reply })
+        ask_after_reports(leader, move |on_missing, reply| Event::Retire {
+            what: retiree.clone(),
+            confirm,
+            on_missing,
+            reply,
         })
     };
     // Nothing is erased until a trial has shown that the retirement is allowed.

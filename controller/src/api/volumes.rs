@@ -119,7 +119,7 @@ impl VolumeService for Api {
         let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
         let volume = leader.read(move |state| {
             state.require_known_volumes(false)?;
-            Ok(show(state, state.find_volume(&name)?))
+            Ok(show(state, state.intent.find_volume(&name)?))
         });
         Ok(Response::new(v1::GetVolumeResponse { volume: Some(volume.await?) }))
     }
@@ -140,7 +140,7 @@ impl VolumeService for Api {
         };
         let listed = leader.read(move |state| {
             state.require_known_volumes(false)?;
-            filter.drive = drive.map(|name| state.find_drive(&name)).transpose()?;
+            filter.drive = drive.map(|name| state.intent.find_drive(&name)).transpose()?;
             Ok(list(state, &filter, after, request.page_size))
         });
         let (volumes, next_page_token) = listed.await?;
@@ -231,9 +231,9 @@ impl VolumeService for Api {
         };
         let id = ask_after_reports(&leader, event).await?;
         let response = leader.read(move |state| {
-            let job = state.find_job(id)?;
+            let job = state.intent.find_job(id)?;
             Ok(v1::MoveVolumeResponse {
-                plan: Some(plans::show(state, job.plan, state.find_plan(job.plan)?)),
+                plan: Some(plans::show(state, job.plan, state.intent.find_plan(job.plan)?)),
                 job: Some(jobs::show(state, id, job)),
             })
         });
@@ -262,7 +262,7 @@ async fn await_access_in_force(leader: &Handle, name: &Name) -> Result<(), Refus
     loop {
         let volume = name.clone();
         let awaited = leader.read(move |state| {
-            let id = state.find_volume(&volume)?;
+            let id = state.intent.find_volume(&volume)?;
             let record = &state.intent.volumes()[&id];
             let in_force = state.observations.volume(id).is_some_and(|seen| {
                 seen.access_revision.is_none_or(|revision| revision >= record.access_revision)
@@ -293,7 +293,7 @@ async fn set_pinned(
 }
 
 async fn get(leader: &Handle, name: Name) -> Result<Option<v1::Volume>, Status> {
-    Ok(Some(leader.read(move |state| Ok(show(state, state.find_volume(&name)?))).await?))
+    Ok(Some(leader.read(move |state| Ok(show(state, state.intent.find_volume(&name)?))).await?))
 }
 
 #[derive(Default)]

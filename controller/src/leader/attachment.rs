@@ -11,15 +11,16 @@ use ballast_model::ids::VolumeId;
 use ballast_model::name::Name;
 use tokio::time::Instant;
 
-use super::agents::ClusterMapVersion;
+use super::agents::{Agents, ClusterMapVersion};
 use super::event::answer;
-use super::{Leader, Obstacle, Refusal, Reply};
-use crate::state::intent::{Attachment, Change, Phase, Server, VolumeRecord};
+use super::{Obstacle, Refusal, Reply};
+use crate::state::intent::{Attachment, Change, Intent, Phase, Server, VolumeRecord};
+use crate::state::observed::Observations;
 
 const ATTACH_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A caller who waits for an attachment to hold.
-pub(super) struct Attaching {
+struct Attaching {
     volume: VolumeId,
     node: Name,
     /// A cluster map that has the attachment.
@@ -34,94 +35,102 @@ pub(super) fn attached(volume: &VolumeRecord, node: &Name) -> Refusal {
     Refusal::Blocked(Obstacle::VolumeAttached, why)
 }
 
-impl Leader {
-    pub(super) async fn attach_volume(&mut self, name: &Name, node: Name, reply: Reply<()>) {
-        match self.store_attachment(name, &node).await {
-            Ok(volume) => self.attaching.push(Attaching {
-                volume,
-                node,
-                version: self.agents.version(),
-                revision: self.state.intent.volumes()[&volume].attachment_revision(),
-                since: Instant::now(),
-                reply,
-            }),
-            Err(refusal) => answer(reply, Err(refusal)),
-        }
+pub fn attach(intent: &Intent, name: &Name, node: &Name) -> Result<(VolumeId, Change), Refusal> {
+    let id = intent.find_volume(name)?;
+    intent.require_member(node)?;
+    if intent.is_lost(id) {
+        return Err(Refusal::Conflict(format!("{name} was lost with its owner")));
     }
-
-    async fn store_attachment(&mut self, name: &Name, node: &Name) -> Result<VolumeId, Refusal> {
-        self.state.require_current_store()?;
-        let id = self.state.find_volume(name)?;
-        if self.state.find_node(node)?.retired {
-            return Err(Refusal::Conflict(format!("node {node} has been retired")));
-        } else if self.state.intent.is_lost(id) {
-            return Err(Refusal::Conflict(format!("{name} was lost with its owner")));
-        }
-        let volume = &self.state.intent.volumes()[&id];
-        if let Some(other) = volume.attached_node().filter(|&other| other != node) {
-            return Err(attached(volume, other));
-        }
-        self.set_server(id, Server::Node(node.clone())).await?;
-        Ok(id)
+    let volume = &intent.volumes()[&id];
+    if let Some(other) = volume.attached_node().filter(|&other| other != node) {
+        return Err(attached(volume, other));
     }
+    Ok((id, set_server(intent, id, Server::Node(node.clone()))))
+}
 
-    pub(super) async fn detach_volume(
+pub fn detach(
+    intent: &Intent,
+    name: &Name,
+    node: Option<&Name>,
+    share: bool,
+) -> Result<(VolumeId, Change), Refusal> {
+    let id = intent.find_volume(name)?;
+    let volume = &intent.volumes()[&id];
+    if *volume.server() != Server::Any && (node.is_none() || volume.attached_node() == node) {
+        return Ok((id, set_server(intent, id, if share { Server::Any } else { Server::None })));
+    }
+    Ok((id, Change::default()))
+}
+
+fn set_server(intent: &Intent, id: VolumeId, server: Server) -> Change {
+    let old = &intent.volumes()[&id];
+    if *old.server() == server {
+        return Change::default();
+    }
+    // A rebuilt store's cluster map revision skips far ahead, so this also passes any revision
+    // that only an absent node knows.
+    let latest = old.attachment_revision().max(intent.cluster().cluster_map_revision);
+    let attachment = Some(Attachment { revision: latest.saturating_add(1), server });
+    Change::of_volume(id, VolumeRecord { attachment, ..old.clone() })
+}
+
+/// The callers who wait for attachments to hold.
+#[derive(Default)]
+pub(super) struct Attachments(Vec<Attaching>);
+
+impl Attachments {
+    /// Keeps `reply` until the volume's stored attachment holds.
+    pub fn wait(
         &mut self,
-        name: &Name,
-        node: Option<&Name>,
-        share: bool,
-    ) -> Result<VolumeId, Refusal> {
-        self.state.require_current_store()?;
-        let id = self.state.find_volume(name)?;
-        let volume = &self.state.intent.volumes()[&id];
-        if *volume.server() != Server::Any && (node.is_none() || volume.attached_node() == node) {
-            self.set_server(id, if share { Server::Any } else { Server::None }).await?;
-        }
-        Ok(id)
+        intent: &Intent,
+        agents: &Agents,
+        volume: VolumeId,
+        node: Name,
+        reply: Reply<()>,
+    ) {
+        let (version, revision) =
+            (agents.version(), intent.volumes()[&volume].attachment_revision());
+        self.0.push(Attaching { volume, node, version, revision, since: Instant::now(), reply });
     }
 
-    async fn set_server(&mut self, id: VolumeId, server: Server) -> Result<(), Refusal> {
-        let intent = &self.state.intent;
-        let old = &intent.volumes()[&id];
-        if *old.server() == server {
-            return Ok(());
-        }
-        // A rebuilt store's cluster map revision skips far ahead, so this also passes any revision
-        // that only an absent node knows.
-        let latest = old.attachment_revision().max(intent.cluster().cluster_map_revision);
-        let attachment = Some(Attachment { revision: latest.saturating_add(1), server });
-        self.commit(Change::of_volume(id, VolumeRecord { attachment, ..old.clone() })).await?;
-        let volume = &self.state.intent.volumes()[&id];
-        tracing::info!(volume = %volume.name, server = ?volume.server(), "an attachment changed");
-        Ok(())
-    }
-
-    pub(super) fn answer_attachments(&mut self) {
-        for waiter in std::mem::take(&mut self.attaching) {
-            match self.attachment_outcome(&waiter) {
+    pub fn answer_waiters(
+        &mut self,
+        intent: &Intent,
+        observations: &Observations,
+        agents: &Agents,
+    ) {
+        for waiter in std::mem::take(&mut self.0) {
+            match waiter.outcome(intent, observations, agents) {
                 Some(outcome) => answer(waiter.reply, outcome),
                 None if waiter.reply.is_closed() => {}
-                None => self.attaching.push(waiter),
+                None => self.0.push(waiter),
             }
         }
     }
+}
 
+impl Attaching {
     /// `None` while the caller must wait.
-    fn attachment_outcome(&self, waiter: &Attaching) -> Option<Result<(), Refusal>> {
-        let volume = self.state.intent.volumes().get(&waiter.volume);
+    fn outcome(
+        &self,
+        intent: &Intent,
+        observations: &Observations,
+        agents: &Agents,
+    ) -> Option<Result<(), Refusal>> {
+        let volume = intent.volumes().get(&self.volume);
         let Some(volume) = volume.filter(|volume| volume.phase != Phase::Deleting) else {
-            return Some(Err(Refusal::deleted_meanwhile(waiter.volume)));
+            return Some(Err(Refusal::deleted_meanwhile(self.volume)));
         };
-        let (name, owner, node) = (&volume.name, &volume.owner, &waiter.node);
-        if volume.attachment_revision() != waiter.revision {
+        let (name, owner, node) = (&volume.name, &volume.owner, &self.node);
+        if volume.attachment_revision() != self.revision {
             return Some(Err(Refusal::Conflict(format!("{name} was detached meanwhile"))));
         }
-        let in_force = self.state.observations.attachment_in_force(waiter.volume);
-        let is_enforced = in_force == Some(waiter.revision);
-        if is_enforced && self.agents.has_confirmed(node, waiter.version) {
+        let in_force = observations.attachment_in_force(self.volume);
+        let is_enforced = in_force == Some(self.revision);
+        if is_enforced && agents.has_confirmed(node, self.version) {
             return Some(Ok(()));
         }
-        (waiter.since.elapsed() >= ATTACH_TIMEOUT).then(|| {
+        (self.since.elapsed() >= ATTACH_TIMEOUT).then(|| {
             let (role, silent) = if is_enforced { ("node", node) } else { ("its owner", owner) };
             Err(Refusal::Unavailable(format!(
                 "{name} is recorded as attached to node {node}, but {role} {silent} has not \

@@ -10,15 +10,16 @@ use std::sync::{Arc, OnceLock};
 use ballast_model::ids::{DriveId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 
-use super::{Handle, Refusal, State};
+use super::{Handle, Refusal};
+use crate::state::intent::Intent;
 
 impl Handle {
     pub fn bound_to_volume(self, name: Name, id: Option<VolumeId>) -> Self {
-        self.bound_to("volume", name, id, State::find_volume)
+        self.bound_to("volume", name, id, Intent::find_volume)
     }
 
     pub fn bound_to_drive(self, name: DriveName, id: Option<DriveId>) -> Self {
-        self.bound_to("drive", name, id, State::find_drive)
+        self.bound_to("drive", name, id, Intent::find_drive)
     }
 
     fn bound_to<N, I>(
@@ -26,7 +27,7 @@ impl Handle {
         kind: &'static str,
         name: N,
         id: Option<I>,
-        find: fn(&State, &N) -> Result<I, Refusal>,
+        find: fn(&Intent, &N) -> Result<I, Refusal>,
     ) -> Self
     where
         N: Display + Send + Sync + 'static,
@@ -34,7 +35,7 @@ impl Handle {
     {
         let meant = id.map_or_else(OnceLock::new, OnceLock::from);
         self.precondition = Some(Arc::new(move |state| {
-            let refusal = match find(state, &name) {
+            let refusal = match find(&state.intent, &name) {
                 Ok(found) => match *meant.get_or_init(|| found) {
                     meant if meant == found => return Ok(()),
                     meant => Refusal::NotFound {

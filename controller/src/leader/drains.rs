@@ -1,17 +1,18 @@
 //! Drains. The store holds only that a drive is draining or failing. From that, rounds plan what
 //! is left again and again, so a drain outlasts failed jobs, changes of leader and a lack of room.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Duration;
 
 use ballast_model::ids::DriveId;
-use ballast_model::name::DriveName;
-use ballast_model::plan::Work;
 use ballast_model::policy::Mode;
 use tokio::time::Instant;
 
-use super::{Leader, Refusal, State, Subject};
-use crate::state::intent::{Change, DriveRecord, JobRecord, JobState, Origin};
+use super::changes::ChangeLog;
+use super::recovery::orphans::Orphans;
+use super::{Refusal, Subject};
+use crate::state::intent::{Change, DriveRecord, Intent, Origin};
+use crate::state::observed::Observations;
 
 /// How long a drain waits after a round that could move nothing.
 const BLOCKED_PAUSE: Duration = Duration::from_secs(3);
@@ -41,104 +42,83 @@ fn is_to_drain(drive: &DriveRecord, mode: Mode) -> bool {
     drive.retired.is_none() && (drive.draining || by_itself)
 }
 
-impl State {
+/// Records that an operator wants a drive drained, or no longer does.
+pub fn set_draining(intent: &Intent, id: DriveId, draining: bool) -> Result<Change, Refusal> {
+    let (old, name) = (&intent.drives()[&id], intent.drive_name(id));
+    if old.retired.is_some() {
+        return Err(Refusal::Conflict(format!("the drive {name} has been retired")));
+    }
+    let drain_declined = !draining && old.failing.is_some();
+    let drive = DriveRecord { draining, drain_declined, ..old.clone() };
+    if drive == *old {
+        return Ok(Change::default());
+    }
+    let mut change = Change::of_drive(id, drive);
+    let jobs = intent.active_jobs().filter(|(_, job)| draining && intent.fills(job, id));
+    intent.cancel(&mut change, jobs, &format!("{name} is draining"));
+    Ok(change)
+}
+
+/// The drains under way.
+#[derive(Default)]
+pub(crate) struct Drains(BTreeMap<DriveId, Drain>);
+
+impl Drains {
+    pub fn get(&self, drive: DriveId) -> Option<&Drain> {
+        self.0.get(&drive)
+    }
+
+    pub(super) fn is_drained(&self, drive: DriveId) -> bool {
+        self.get(drive).is_some_and(|drain| drain.empty)
+    }
+
     /// Adds the cancellation of the jobs of each drain that `change` ends.
-    pub(super) fn cancel_ended_drains(&self, change: &mut Change) {
-        let intent = &self.intent;
+    pub(super) fn cancel_ended(&self, intent: &Intent, change: &mut Change) {
         let mode = change.cluster.as_ref().unwrap_or(intent.cluster()).policy.mode;
-        for id in self.drains.keys() {
+        for id in self.0.keys() {
             let Some(drive) = change.drives.get(id).or(intent.drives().get(id)) else { continue };
             if is_to_drain(drive, mode) {
                 continue;
             }
             let detail = format!("{} is no longer draining", drive.full_name());
-            for (job, record) in intent.active_jobs() {
-                if intent.plans()[&record.plan].origin == Origin::Drain(*id) {
-                    intent.transition(change, job, JobState::Cancelled, &detail);
-                }
-            }
+            let jobs =
+                intent.active_jobs().filter(|(_, job)| intent.origin(job) == Origin::Drain(*id));
+            intent.cancel(change, jobs, &detail);
         }
     }
 
-    /// Whether a job puts pages on a drive.
-    pub(super) fn fills(&self, job: &JobRecord, drive: DriveId) -> bool {
-        let drive_ids = &self.intent.plans()[&job.plan].drive_ids;
-        self.intent.tasks(job).any(|(volume, task)| match &task.work {
-            Work::MoveHome { to, .. } => to.iter().any(|name| drive_ids[name] == drive),
-            Work::MovePages { to: Some(name), .. } => drive_ids[name] == drive,
-            Work::MovePages { to: None, .. } | Work::Vacate { .. } => {
-                self.intent.volumes()[&volume].home.contains(&drive)
-            }
-        })
-    }
-}
-
-impl Leader {
-    pub(super) fn resume_drains(&mut self) {
-        self.state.drains.clear();
-        self.follow_drains();
-    }
-
-    /// Begins and ends drains as the drives' records and the mode now say.
-    pub(super) fn follow_drains(&mut self) {
-        let mode = self.state.policy().mode;
-        let State { intent, drains, .. } = &mut self.state;
+    /// Begins and ends drains as the drives' records and the mode now say. Returns whether any began.
+    pub(super) fn follow(&mut self, intent: &Intent, changes: &mut ChangeLog) -> bool {
+        let (drains, mode) = (&mut self.0, intent.policy().mode);
         let is_wanted = |id: &DriveId| is_to_drain(&intent.drives()[id], mode);
-        self.changes.extend(
-            drains.extract_if(.., |id, _| !is_wanted(id)).map(|(id, _)| Subject::Drive(id)),
-        );
+        changes
+            .note(drains.extract_if(.., |id, _| !is_wanted(id)).map(|(id, _)| Subject::Drive(id)));
         let before = drains.len();
         for &id in intent.drives().iter().filter(|it| is_to_drain(it.1, mode)).map(|it| it.0) {
             drains.entry(id).or_default();
         }
-        if drains.len() > before {
-            self.survey_drains();
-        }
-    }
-
-    pub(super) async fn set_draining(
-        &mut self,
-        name: &DriveName,
-        draining: bool,
-    ) -> Result<(), Refusal> {
-        let id = self.state.find_drive(name)?;
-        let intent = &self.state.intent;
-        if intent.is_retired(id) {
-            return Err(Refusal::Conflict(format!("the drive {name} has been retired")));
-        }
-        let old = &intent.drives()[&id];
-        let drain_declined = !draining && old.failing.is_some();
-        let drive = DriveRecord { draining, drain_declined, ..old.clone() };
-        if drive != *old {
-            let mut change = Change { drives: [(id, drive)].into(), ..Change::default() };
-            let detail = format!("{name} is {}draining", if draining { "" } else { "no longer " });
-            for (job, record) in intent.active_jobs() {
-                if draining && self.state.fills(record, id) {
-                    intent.transition(&mut change, job, JobState::Cancelled, &detail);
-                }
-            }
-            self.commit(change).await?;
-            tracing::info!("{detail}");
-        }
-        // Asking again also ends a pause.
-        self.state.drains.entry(id).and_modify(|drain| *drain = Drain::default());
-        self.survey_drains();
-        Ok(())
+        drains.len() > before
     }
 
     /// Counts what each draining drive still holds, in one pass over the volumes.
-    pub(super) fn survey_drains(&mut self) {
-        let State { intent, observations, drains, recovery, .. } = &mut self.state;
+    pub(super) fn survey(
+        &mut self,
+        intent: &Intent,
+        observations: &Observations,
+        orphans: &Orphans,
+        changes: &mut ChangeLog,
+    ) {
+        let drains = &mut self.0;
         if drains.is_empty() {
             return;
         }
-        self.changes.extend(drains.keys().copied().map(Subject::Drive));
+        changes.note(drains.keys().copied().map(Subject::Drive));
         drains.values_mut().for_each(|drain| drain.remaining_volumes = 0);
         let mut all_seen = true;
         for &id in intent.volume_names().values() {
             let seen = observations.volume(id);
             // An owner that is away may have put pages anywhere since it last reported.
-            all_seen &= observations.served_volume(id).is_some() || recovery.has_no_pages(id);
+            all_seen &= observations.served_volume(id).is_some() || orphans.has_no_pages(id);
             let held = seen.into_iter().flat_map(|volume| volume.drives());
             let home = intent.volumes()[&id].home.iter().copied();
             let drives = held.chain(home).filter(|drive| drains.contains_key(drive));
@@ -157,13 +137,12 @@ impl Leader {
     }
 
     /// The draining drive that has waited longest for a round, among those with no job.
-    pub(super) fn due_drain(&self) -> Option<DriveId> {
-        let intent = &self.state.intent;
-        let origins = intent.active_jobs().map(|(_, job)| intent.plans()[&job.plan].origin);
+    pub(super) fn due(&self, intent: &Intent) -> Option<DriveId> {
+        let origins = intent.active_jobs().map(|(_, job)| intent.origin(job));
         let busy: HashSet<_> = origins
             .filter_map(|origin| if let Origin::Drain(drive) = origin { Some(drive) } else { None })
             .collect();
-        let due = self.state.drains.iter().filter(|(id, drain)| {
+        let due = self.0.iter().filter(|(id, drain)| {
             !drain.empty
                 && !busy.contains(id)
                 && drain.not_before.is_none_or(|at| at <= Instant::now())
@@ -172,9 +151,14 @@ impl Leader {
     }
 
     /// Notes whether a drain's round started jobs, or why it could not.
-    pub(super) fn note_drain_round(&mut self, drive: DriveId, started: Result<bool, Refusal>) {
-        let others_run = self.state.intent.active_jobs().len() > 0;
-        let Some(drain) = self.state.drains.get_mut(&drive) else { return };
+    pub(super) fn note_round(
+        &mut self,
+        intent: &Intent,
+        drive: DriveId,
+        started: Result<bool, Refusal>,
+    ) {
+        let others_run = intent.active_jobs().len() > 0;
+        let Some(drain) = self.0.get_mut(&drive) else { return };
         let pause = if matches!(started, Ok(true)) { Duration::ZERO } else { BLOCKED_PAUSE };
         drain.not_before = Some(Instant::now() + pause);
         // Slots are released a moment after their job ends, and other jobs may be emptying the
@@ -191,9 +175,14 @@ impl Leader {
         };
     }
 
-    pub(super) fn hold_drain(&mut self, drive: DriveId, why: String) {
-        if let Some(drain) = self.state.drains.get_mut(&drive) {
+    pub(super) fn pause(&mut self, drive: DriveId, why: String) {
+        if let Some(drain) = self.0.get_mut(&drive) {
             (drain.blocked, drain.not_before) = (Some(why), Some(Instant::now() + FAILED_PAUSE));
         }
+    }
+
+    /// Ends a drain's pause, and forgets its last survey.
+    pub(super) fn restart(&mut self, drive: DriveId) {
+        self.0.entry(drive).and_modify(|drain| *drain = Drain::default());
     }
 }

@@ -2,18 +2,21 @@
 
 use std::sync::Arc;
 
-use ballast_model::ids::{AgentId, Epoch, JobId, PlanId, RequestId, VolumeId};
+use ballast_model::ids::{AgentId, DriveId, Epoch, JobId, PlanId, RequestId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Locality, Snapshot};
+use ballast_proto::node::{Answer, VolumeToRecover, question};
 use ballast_tls::Identity;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tracing::Span;
 
+use super::added_drives::Expectation;
 use super::agents::StreamId;
+use super::recovery::{Acceptance, Accepted, RebuildProgress, RebuildRequest, Retiree, Retirement};
 use super::{Changes, State};
 use crate::store::StoreError;
-use crate::wire::{Hello, Outbound, Report};
+use crate::wire::{Hello, Outbound, Report, StateDump};
 
 /// Why the leader did not do what was asked. Unless the store says otherwise, nothing changed.
 #[derive(Debug, thiserror::Error)]
@@ -133,8 +136,18 @@ pub(crate) enum Event {
     ApprovePlan { id: PlanId, on_missing: OnMissingReports, reply: Reply<()> },
     CancelPlan { id: PlanId, reply: Reply<()> },
     CancelJob { id: JobId, reply: Reply<()> },
-    Drives(super::added_drives::Request),
-    Recovery(super::recovery::Request),
+    ExpectDrive { name: DriveName, reply: Reply<Expectation> },
+    CheckRemoval { name: DriveName, reply: Reply<(DriveId, bool)> },
+    RemoveDrive { id: DriveId, reply: Reply<()> },
+    ClearDrive { name: DriveName, reply: Reply<()> },
+    AcceptDrive { name: DriveName, confirm: bool, reply: Reply<Acceptance> },
+    Retire { what: Retiree, confirm: bool, on_missing: OnMissingReports, reply: Reply<Retirement> },
+    ExpectAgent { node: Name, reply: Reply<bool> },
+    PrepareRecovery { volume: Name, accepted: Accepted, reply: Reply<(Name, VolumeToRecover)> },
+    Rebuild { request: RebuildRequest, reply: Reply<RebuildProgress> },
+    Dumped(Box<StateDump>),
+    Ask { node: Name, question: question::Kind, reply: Reply<Answer> },
+    Answered { stream: StreamId, answer: Box<Answer> },
 }
 
 /// What must hold at the moment when the leader applies a caller's event or shows it the state.

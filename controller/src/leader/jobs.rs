@@ -12,11 +12,12 @@ use ballast_model::name::Name;
 use ballast_model::plan::{Task, Work};
 use tokio::time::Instant;
 
-use super::agents::StreamId;
-use super::{Leader, Refusal, State, Subject};
+use super::Subject;
+use super::changes::ChangeLog;
 use crate::host;
-use crate::state::intent::{Change, JobRecord, JobState, Origin, listed_pages};
-use crate::state::observed::{Presence, since_unix_epoch};
+use crate::state::ages::Ages;
+use crate::state::intent::{Change, Intent, JobRecord, JobState, Origin, listed_pages};
+use crate::state::observed::{Observations, Presence, since_unix_epoch};
 use crate::wire::{TaskReport, TaskState};
 
 /// These two keep an agent's assignments within one gRPC message.
@@ -27,7 +28,7 @@ const MAX_LISTED_PAGES_PER_NODE: usize = 65_536;
 const HANDOVER_GRACE: Duration = Duration::from_secs(15);
 
 /// One task, as the agents that ran it in this leadership have reported it.
-pub(super) struct TaskProgress {
+struct TaskProgress {
     reporter: Name,
     latest: TaskReport,
     /// When `latest.state` was first reported.
@@ -44,12 +45,18 @@ pub(crate) struct Progress {
     pub retries: u32,
 }
 
-impl State {
+/// The progress of the jobs that run.
+#[derive(Default)]
+pub(super) struct Jobs {
+    progress: HashMap<(JobId, VolumeId), TaskProgress>,
+}
+
+impl Jobs {
     fn reported_tasks(&self, id: JobId, job: &JobRecord) -> impl Iterator<Item = &TaskProgress> {
         job.volumes.iter().filter_map(move |&volume| self.progress.get(&(id, volume)))
     }
 
-    pub fn progress(&self, id: JobId, job: &JobRecord) -> Progress {
+    pub fn progress(&self, intent: &Intent, id: JobId, job: &JobRecord) -> Progress {
         let (mut moved_pages, mut retries) = (job.moved_pages, job.retries);
         let (mut remaining_pages, mut reported) = (0, 0);
         for task in self.reported_tasks(id, job) {
@@ -58,20 +65,26 @@ impl State {
             retries = retries.saturating_add(task.latest.retries);
             reported += 1;
         }
-        let step = &self.intent.plans()[&job.plan].plan.steps[job.step];
+        let step = &intent.plans()[&job.plan].plan.steps[job.step];
         let total_pages = if job.state == JobState::Done || reported == job.volumes.len() {
             moved_pages + remaining_pages
         } else {
-            moved_pages.max(step.bytes / self.intent.cluster().page_size.bytes())
+            moved_pages.max(step.bytes / intent.cluster().page_size.bytes())
         };
         Progress { moved_pages, total_pages, retries }
     }
 
     /// Why a job ended, what it waits for, or why its last attempt failed.
-    pub fn job_detail(&self, id: JobId, job: &JobRecord) -> String {
+    pub fn detail(
+        &self,
+        intent: &Intent,
+        observations: &Observations,
+        id: JobId,
+        job: &JobRecord,
+    ) -> String {
         let detail = match job.state {
-            JobState::Queued => self.obstacle(id, job),
-            JobState::Running => self.absent_owner(job).or_else(|| {
+            JobState::Queued => obstacle(intent, observations, id, job),
+            JobState::Running => absent_owner(intent, observations, job).or_else(|| {
                 let mut errors = self.reported_tasks(id, job).map(|task| &task.latest.error);
                 errors.find(|error| !error.is_empty()).cloned()
             }),
@@ -80,130 +93,17 @@ impl State {
         detail.unwrap_or_default()
     }
 
-    fn absent_owner(&self, job: &JobRecord) -> Option<String> {
-        let mut owners = job.volumes.iter().map(|volume| &self.intent.volumes()[volume].owner);
-        let absent = owners.find(|owner| self.observations.presence(owner) != Presence::Online)?;
-        Some(format!("waiting for node {absent}"))
-    }
-
-    /// What keeps a queued job from starting, apart from its owners' limits.
-    fn obstacle(&self, id: JobId, job: &JobRecord) -> Option<String> {
-        let intent = &self.intent;
-        let needed = job.waits_for.iter().copied();
-        let needed = needed.filter(|earlier| intent.jobs()[earlier].state != JobState::Done);
-        let ahead = job.volumes.iter().filter_map(|&volume| intent.active_jobs_of(volume).next());
-        let mut earlier = needed.chain(ahead.map(|(first, _)| first).filter(|&first| first != id));
-        if let Some(earlier) = earlier.next() {
-            return Some(format!("waiting for job {earlier}"));
-        }
-        let (windows, now) = (&self.policy().copy_windows, since_unix_epoch(host::now()));
-        if intent.plans()[&job.plan].origin == Origin::Planner
-            && !windows.is_empty()
-            && windows.iter().all(|window| window.seconds_left(now.as_secs()).is_none())
-        {
-            return Some("waiting for a copy window".to_owned());
-        }
-        self.absent_owner(job)
-    }
-
-    /// Keeps the last progress of the jobs that a change ends.
-    pub(super) fn write_down_progress(&self, change: &mut Change) {
-        for (&id, job) in &mut change.jobs {
-            if let Some(job) = job.as_mut().filter(|job| !job.state.is_active()) {
-                let Progress { moved_pages, retries, .. } = self.progress(id, job);
-                (job.moved_pages, job.retries) = (moved_pages, retries);
-            }
-        }
-    }
-
-    /// Counts the pages that the jobs which a change ends have promoted. Those of a job that
-    /// still runs count as in flight.
-    pub(super) fn charge_write_budgets(&self, change: &mut Change) {
-        let intent = &self.intent;
-        for (id, job) in &change.jobs {
-            let was_active = intent.jobs().get(id).is_some_and(|old| old.state.is_active());
-            let ended = job.as_ref().filter(|job| was_active && !job.state.is_active());
-            if let Some(job) = ended.filter(|job| job.moved_pages > 0)
-                && let Some((_, Task { work: Work::MovePages { to: Some(to), .. }, .. })) =
-                    intent.tasks(job).next()
-                && let Some((&id, stored)) =
-                    intent.drives().get_key_value(&intent.plans()[&job.plan].drive_ids[to])
-            {
-                let bytes = job.moved_pages.saturating_mul(intent.cluster().page_size.bytes());
-                let (now, drive) =
-                    (host::now(), change.drives.entry(id).or_insert_with(|| stored.clone()));
-                // An hour that this very change has begun is not stored yet.
-                let last_stored = stored.promoted.last_hour();
-                let is_new = drive.promoted.last_hour().filter(|&it| Some(it) != last_stored);
-                let age = |it| if Some(it) == is_new { Duration::ZERO } else { self.ages.of(it) };
-                drive.promoted.add(now, bytes, age);
-            }
-        }
-    }
-
-    /// Whether a task is done, and its result is recorded.
-    fn has_arrived(&self, id: JobId, job: &JobRecord, volume: VolumeId, task: &Task) -> bool {
-        let record = &self.intent.volumes()[&volume];
-        let drive_ids = &self.intent.plans()[&job.plan].drive_ids;
-        self.progress.get(&(id, volume)).is_some_and(|progress| progress.done)
-            && match &task.work {
-                Work::MoveHome { to, .. } => {
-                    to.iter().map(|name| &drive_ids[name]).eq(&record.home)
-                        && self.intent.drives()[&record.home[0]].node == record.owner
-                }
-                Work::MovePages { .. } | Work::Vacate { .. } => true,
-            }
-    }
-
-    /// Why the volume's owner has given up on a task, if it has.
-    fn failure(&self, id: JobId, volume: VolumeId, node: &Name) -> Option<String> {
-        let task = self.progress.get(&(id, volume))?;
-        let failed = task.latest.state == TaskState::Failed
-            && task.reporter == *node
-            && (self.observations.just_listed(node, volume)
-                || task.since.elapsed() >= HANDOVER_GRACE);
-        let name = &self.intent.volumes()[&volume].name;
-        failed.then(|| format!("node {node} gave up on {name}: {}", task.latest.error))
-    }
-}
-
-impl Leader {
-    pub(super) async fn start_jobs(&mut self) {
-        let intent = &self.state.intent;
-        let mut held = HashMap::<&Name, (usize, usize)>::new();
-        let mut change = Change::default();
-        // Running jobs go first, to take up their owners' room.
-        for state in [JobState::Running, JobState::Queued] {
-            for (id, job) in intent.active_jobs().filter(|(_, job)| job.state == state) {
-                let needs = || {
-                    let owner = |volume| &intent.volumes()[&volume].owner;
-                    intent.tasks(job).map(move |(volume, task)| (owner(volume), listed_pages(task)))
-                };
-                let fits = needs().all(|(owner, more_pages)| {
-                    let (tasks, pages) = held.get(owner).copied().unwrap_or_default();
-                    tasks < MAX_TASKS_PER_NODE && pages + more_pages <= MAX_LISTED_PAGES_PER_NODE
-                });
-                if state == JobState::Queued {
-                    if !fits || self.state.obstacle(id, job).is_some() {
-                        continue;
-                    }
-                    intent.transition(&mut change, id, JobState::Running, "");
-                }
-                for (owner, more_pages) in needs() {
-                    let (tasks, pages) = held.entry(owner).or_default();
-                    (*tasks, *pages) = (*tasks + 1, *pages + more_pages);
-                }
-            }
-        }
-        self.try_commit(change).await;
-    }
-
-    pub(super) fn note_progress(&mut self, stream: StreamId, node: &Name, tasks: Vec<TaskReport>) {
-        let assigned = self.agents.assigned(stream);
-        for latest in tasks.into_iter().filter(|task| assigned.contains(&(task.job, task.volume))) {
+    /// Takes in what a node reports of its tasks.
+    pub fn note_progress(
+        &mut self,
+        node: &Name,
+        tasks: impl Iterator<Item = TaskReport>,
+        changes: &mut ChangeLog,
+    ) {
+        for latest in tasks {
             let key = (latest.job, latest.volume);
-            if self.state.progress.get(&key).is_none_or(|old| old.latest != latest) {
-                self.changes.insert(Subject::Job(latest.job));
+            if self.progress.get(&key).is_none_or(|old| old.latest != latest) {
+                changes.note([Subject::Job(latest.job)]);
             }
             let mut task = TaskProgress {
                 reporter: node.clone(),
@@ -212,7 +112,7 @@ impl Leader {
                 done: latest.state == TaskState::Done,
                 latest,
             };
-            if let Some(old) = self.state.progress.remove(&key) {
+            if let Some(old) = self.progress.remove(&key) {
                 let (moved, remaining) = (old.latest.moved_pages, old.latest.remaining_pages);
                 task.done |= old.done;
                 task.earlier_pages = old.earlier_pages;
@@ -226,67 +126,169 @@ impl Leader {
                     task.since = old.since;
                 }
             }
-            self.state.progress.insert(key, task);
+            self.progress.insert(key, task);
         }
     }
 
     /// Ends the jobs of a node's tasks that are now done or have failed.
-    pub(super) async fn end_jobs(&mut self, stream: StreamId, node: &Name) {
-        let (state, intent) = (&self.state, &self.state.intent);
+    pub fn end(
+        &self,
+        intent: &Intent,
+        observations: &Observations,
+        node: &Name,
+        assigned: &[(JobId, VolumeId)],
+    ) -> Change {
         let mut change = Change::default();
-        for &(id, volume) in self.agents.assigned(stream) {
+        for &(id, volume) in assigned {
             let job = &intent.jobs()[&id];
-            if intent.tasks(job).all(|(volume, task)| state.has_arrived(id, job, volume, task)) {
+            if intent
+                .tasks(job)
+                .all(|(volume, task)| self.has_arrived(intent, id, job, volume, task))
+            {
                 intent.transition(&mut change, id, JobState::Done, "");
-            } else if let Some(why) = state.failure(id, volume, node) {
+            } else if let Some(why) = self.failure(intent, observations, id, volume, node) {
                 intent.transition(&mut change, id, JobState::Failed, &why);
             }
         }
-        self.try_commit(change).await;
+        change
     }
 
-    pub(super) async fn cancel_job(&mut self, id: JobId) -> Result<(), Refusal> {
-        match self.state.find_job(id)?.state {
-            JobState::Done => Err(Refusal::Conflict(format!("job {id} is already done"))),
-            JobState::Failed => Err(Refusal::Conflict(format!("job {id} has already failed"))),
-            _ => self.cancel_for_operator(&[id]).await,
-        }
-    }
-
-    pub(super) async fn cancel_for_operator(&mut self, jobs: &[JobId]) -> Result<(), Refusal> {
-        let mut change = Change::default();
-        for &id in jobs {
-            let detail = "an operator cancelled it";
-            self.state.intent.transition(&mut change, id, JobState::Cancelled, detail);
-        }
-        let cancelled: Vec<_> = change.jobs.iter().map(|(&id, job)| (id, job.clone())).collect();
-        self.commit(change).await?;
-        for (id, job) in cancelled {
-            job.inspect(|job| self.hold_off(id, job));
-        }
-        Ok(())
-    }
-
-    /// Acts on the jobs that a stored change has started or ended.
-    pub(super) fn note_transitions(&mut self, change: &Change) {
-        for (&id, job) in &change.jobs {
-            let Some(job) = job else { continue };
-            if !job.state.is_active() {
-                for &volume in &job.volumes {
-                    self.state.progress.remove(&(id, volume));
+    /// Whether a task is done, and its result is recorded.
+    fn has_arrived(
+        &self,
+        intent: &Intent,
+        id: JobId,
+        job: &JobRecord,
+        volume: VolumeId,
+        task: &Task,
+    ) -> bool {
+        let record = &intent.volumes()[&volume];
+        let drive_ids = &intent.plans()[&job.plan].drive_ids;
+        self.progress.get(&(id, volume)).is_some_and(|progress| progress.done)
+            && match &task.work {
+                Work::MoveHome { to, .. } => {
+                    to.iter().map(|name| &drive_ids[name]).eq(&record.home)
+                        && intent.drives()[&record.home[0]].node == record.owner
                 }
+                Work::MovePages { .. } | Work::Vacate { .. } => true,
             }
-            if job.state == JobState::Failed {
-                self.hold_off(id, job);
+    }
+
+    /// Why the volume's owner has given up on a task, if it has.
+    fn failure(
+        &self,
+        intent: &Intent,
+        observations: &Observations,
+        id: JobId,
+        volume: VolumeId,
+        node: &Name,
+    ) -> Option<String> {
+        let task = self.progress.get(&(id, volume))?;
+        let failed = task.latest.state == TaskState::Failed
+            && task.reporter == *node
+            && (observations.just_listed(node, volume) || task.since.elapsed() >= HANDOVER_GRACE);
+        let name = &intent.volumes()[&volume].name;
+        failed.then(|| format!("node {node} gave up on {name}: {}", task.latest.error))
+    }
+
+    /// Keeps the last progress of the jobs that a change ends.
+    pub fn write_down_progress(&self, intent: &Intent, change: &mut Change) {
+        for (&id, job) in &mut change.jobs {
+            if let Some(job) = job.as_mut().filter(|job| !job.state.is_active()) {
+                let Progress { moved_pages, retries, .. } = self.progress(intent, id, job);
+                (job.moved_pages, job.retries) = (moved_pages, retries);
             }
         }
     }
 
-    /// Keeps a job that failed, or that an operator stopped, from being planned again at once.
-    fn hold_off(&mut self, id: JobId, job: &JobRecord) {
-        if let Origin::Drain(drive) = self.state.intent.plans()[&job.plan].origin {
-            self.hold_drain(drive, format!("job {id} did not finish: {}", job.detail));
+    /// Forgets the progress of a job whose end is stored.
+    pub fn forget(&mut self, id: JobId, job: &JobRecord) {
+        for &volume in &job.volumes {
+            self.progress.remove(&(id, volume));
         }
-        self.state.rest(job.volumes.iter().copied());
+    }
+}
+
+/// Starts the queued jobs that wait for nothing, as far as their owners have room.
+pub fn start(intent: &Intent, observations: &Observations) -> Change {
+    let mut held = HashMap::<&Name, (usize, usize)>::new();
+    let mut change = Change::default();
+    // Running jobs go first, to take up their owners' room.
+    for state in [JobState::Running, JobState::Queued] {
+        for (id, job) in intent.active_jobs().filter(|(_, job)| job.state == state) {
+            let needs = || {
+                let owner = |volume| &intent.volumes()[&volume].owner;
+                intent.tasks(job).map(move |(volume, task)| (owner(volume), listed_pages(task)))
+            };
+            let fits = needs().all(|(owner, more_pages)| {
+                let (tasks, pages) = held.get(owner).copied().unwrap_or_default();
+                tasks < MAX_TASKS_PER_NODE && pages + more_pages <= MAX_LISTED_PAGES_PER_NODE
+            });
+            if state == JobState::Queued {
+                if !fits || obstacle(intent, observations, id, job).is_some() {
+                    continue;
+                }
+                intent.transition(&mut change, id, JobState::Running, "");
+            }
+            for (owner, more_pages) in needs() {
+                let (tasks, pages) = held.entry(owner).or_default();
+                (*tasks, *pages) = (*tasks + 1, *pages + more_pages);
+            }
+        }
+    }
+    change
+}
+
+/// What keeps a queued job from starting, apart from its owners' limits.
+fn obstacle(
+    intent: &Intent,
+    observations: &Observations,
+    id: JobId,
+    job: &JobRecord,
+) -> Option<String> {
+    let needed = job.waits_for.iter().copied();
+    let needed = needed.filter(|earlier| intent.jobs()[earlier].state != JobState::Done);
+    let ahead = job.volumes.iter().filter_map(|&volume| intent.active_jobs_of(volume).next());
+    let mut earlier = needed.chain(ahead.map(|(first, _)| first).filter(|&first| first != id));
+    if let Some(earlier) = earlier.next() {
+        return Some(format!("waiting for job {earlier}"));
+    }
+    let (windows, now) = (&intent.policy().copy_windows, since_unix_epoch(host::now()));
+    if intent.origin(job) == Origin::Planner
+        && !windows.is_empty()
+        && windows.iter().all(|window| window.seconds_left(now.as_secs()).is_none())
+    {
+        return Some("waiting for a copy window".to_owned());
+    }
+    absent_owner(intent, observations, job)
+}
+
+fn absent_owner(intent: &Intent, observations: &Observations, job: &JobRecord) -> Option<String> {
+    let mut owners = job.volumes.iter().map(|volume| &intent.volumes()[volume].owner);
+    let absent = owners.find(|owner| observations.presence(owner) != Presence::Online)?;
+    Some(format!("waiting for node {absent}"))
+}
+
+/// Counts the pages that the jobs which a change ends have promoted. Those of a job that
+/// still runs count as in flight.
+pub fn charge_write_budgets(intent: &Intent, ages: &Ages, change: &mut Change) {
+    for (id, job) in &change.jobs {
+        let was_active = intent.jobs().get(id).is_some_and(|old| old.state.is_active());
+        let ended = job.as_ref().filter(|job| was_active && !job.state.is_active());
+        if let Some(job) = ended.filter(|job| job.moved_pages > 0)
+            && let Some((_, Task { work: Work::MovePages { to: Some(to), .. }, .. })) =
+                intent.tasks(job).next()
+            && let Some((&id, stored)) =
+                intent.drives().get_key_value(&intent.plans()[&job.plan].drive_ids[to])
+        {
+            let bytes = job.moved_pages.saturating_mul(intent.cluster().page_size.bytes());
+            let (now, drive) =
+                (host::now(), change.drives.entry(id).or_insert_with(|| stored.clone()));
+            // An hour that this very change has begun is not stored yet.
+            let last_stored = stored.promoted.last_hour();
+            let is_new = drive.promoted.last_hour().filter(|&it| Some(it) != last_stored);
+            let age = |it| if Some(it) == is_new { Duration::ZERO } else { ages.of(it) };
+            drive.promoted.add(now, bytes, age);
+        }
     }
 }

@@ -8,8 +8,10 @@ use ballast_model::plan::Prediction;
 use ballast_model::trust::{Outcome, Trust};
 use tokio::time::Instant;
 
-use super::{Leader, State, traces};
-use crate::state::intent::{Change, Origin, PlanRecord, PlanState};
+use super::traces;
+use crate::state::ages::Ages;
+use crate::state::intent::{Change, Intent, Origin, PlanRecord, PlanState};
+use crate::state::observed::Observations;
 use crate::state::observed::traffic::Traffic;
 
 /// A finished plan's effect is measured for one planning interval, within these bounds.
@@ -34,10 +36,24 @@ struct Measurement {
     is_overtaken: bool,
 }
 
-impl State {
+/// The trust follows from the stored plans, so a new leader knows it too.
+pub fn trust(intent: &Intent, ages: &Ages) -> Trust {
+    let planned = intent.plans().values().filter(|record| record.origin == Origin::Planner);
+    let outcomes = planned.filter_map(|record| {
+        let measured = Prediction {
+            before_ms: 1e3 * record.measured_before_seconds?,
+            after_ms: 1e3 * record.measured_after_seconds?,
+        };
+        let age_seconds = ages.of(record.ended?).as_secs_f64();
+        Some(Outcome { plan: &record.plan, measured, age_seconds })
+    });
+    Trust::from_outcomes(outcomes, intent.policy().heat_window_seconds)
+}
+
+impl Measurements {
     /// Adds a report's traffic to the measurements that are under way.
-    pub(super) fn measure(&mut self, traffic: Traffic) {
-        let (Measurements { after_plans, latest }, now) = (&mut self.measurements, Instant::now());
+    pub fn measure(&mut self, traffic: Traffic) {
+        let (Self { after_plans, latest }, now) = (self, Instant::now());
         latest.push_back((now, traffic));
         while latest.pop_front_if(|(then, _)| now - *then > BEFORE).is_some() {}
         for measurement in after_plans {
@@ -46,34 +62,17 @@ impl State {
     }
 
     /// The mean response of the last few seconds, without the time before a plan that has just ended.
-    pub(super) fn present_response_seconds(&self) -> Option<f64> {
-        let latest = self.measurements.latest.iter().fold(Traffic::default(), |sum, it| sum + it.1);
-        latest
-            .mean_response_seconds()
-            .or(self.observations.cluster_traffic().mean_response_seconds())
-    }
-
-    /// It follows from the stored plans, so a new leader knows it too.
-    pub fn trust(&self) -> Trust {
-        let planned =
-            self.intent.plans().values().filter(|record| record.origin == Origin::Planner);
-        let outcomes = planned.filter_map(|record| {
-            let measured = Prediction {
-                before_ms: 1e3 * record.measured_before_seconds?,
-                after_ms: 1e3 * record.measured_after_seconds?,
-            };
-            let age_seconds = self.ages.of(record.ended?).as_secs_f64();
-            Some(Outcome { plan: &record.plan, measured, age_seconds })
-        });
-        Trust::from_outcomes(outcomes, self.policy().heat_window_seconds)
+    pub fn present_response_seconds(&self, observations: &Observations) -> Option<f64> {
+        let latest = self.latest.iter().fold(Traffic::default(), |sum, it| sum + it.1);
+        latest.mean_response_seconds().or(observations.cluster_traffic().mean_response_seconds())
     }
 
     /// Begins to measure after the plans that a stored change completes. A plan that it starts cuts
     /// earlier measurements short.
-    pub(super) fn start_measurements(&mut self, change: &Change) {
-        let Measurements { after_plans, latest } = &mut self.measurements;
+    pub fn note_change(&mut self, intent: &Intent, change: &Change) {
+        let Self { after_plans, latest } = self;
         for (&plan, record) in &change.plans {
-            let before = self.intent.plans().get(&plan).map(|record| record.state);
+            let before = intent.plans().get(&plan).map(|record| record.state);
             match record.as_ref().map(|record| record.state).filter(|&state| Some(state) != before)
             {
                 Some(PlanState::Running) => {
@@ -88,21 +87,18 @@ impl State {
             }
         }
     }
-}
 
-impl Leader {
-    pub(super) async fn record_measurements(&mut self) {
+    /// Ends the measurements that have lasted long enough, and returns their results.
+    pub fn finish(&mut self, intent: &Intent) -> Change {
         let (least, most) = MEASURE_SECONDS;
-        let seconds = self.state.policy().planning_interval_seconds.clamp(least, most);
+        let seconds = intent.policy().planning_interval_seconds.clamp(least, most);
         let is_over = |it: &mut Measurement| {
             it.since.elapsed()
                 >= Duration::from_secs_f64(if it.is_overtaken { least } else { seconds })
         };
         let mut change = Change::default();
-        let State { measurements, intent, .. } = &mut self.state;
-        for Measurement { plan: id, traffic, .. } in
-            measurements.after_plans.extract_if(.., is_over)
-        {
+
+        for Measurement { plan: id, traffic, .. } in self.after_plans.extract_if(.., is_over) {
             let Some(plan) = intent.plans().get(&id) else { continue };
             let measured_after_seconds = traffic.mean_response_seconds();
             let measured = PlanRecord { measured_after_seconds, ..plan.clone() };
@@ -111,6 +107,6 @@ impl Leader {
                 change.plans.insert(id, Some(measured));
             }
         }
-        self.try_commit(change).await;
+        change
     }
 }

@@ -3,28 +3,36 @@
 //! Every change of intent goes through [`Leader::commit`], which stores it, applies it, and only
 //! then tells agents. So no agent acts on something that the next leader would not know.
 //!
-//! | Module | Job |
+//! [`Leader`] only puts steps in order: it asks a part for a change, commits the change, and tells
+//! the part. This file has the loop and the commit, `links` follows agents, `calls` follows
+//! operators, and `planning` has the work that takes a snapshot.
+//!
+//! The parts decide. A part's fields are private, it gets what it reads as arguments, and it neither
+//! waits nor writes to the store.
+//!
+//! | Part | Job |
 //! |---|---|
-//! | `links`, `agents` | Admit agents, take in their reports, feed their queues |
-//! | `volumes` | Create, resize, pin and delete |
-//! | `binding` | Keep a call from reaching a later volume or drive of the same name |
+//! | `admission`, `agents`, `reports` | Admit agents, feed their queues, follow their reports |
+//! | `volumes`, `attachment` | Create, resize, pin, delete, attach and detach |
 //! | `kept` | Take back the deletion of a volume that was written afterwards |
-//! | `attachment` | Attach a volume to one node, and detach it |
-//! | `added_drives` | Add and remove drives |
-//! | `rounds`, `snapshot` | Observe, plan and check, off this task |
-//! | `plans`, `drains` | Record, approve, cancel and compare |
-//! | `volatile` | Keep durable volumes out of drives in memory |
-//! | `jobs` | Dispatch, follow and end |
+//! | `added_drives`, `drains` | Add, empty and remove drives |
+//! | `rounds`, `plans`, `measurements` | Schedule planning, record plans, compare them with the result |
+//! | `jobs` | Start, follow and end |
+//! | `volatile`, `first_write` | Keep durable volumes out of memory, and choose the fastest tier |
 //! | `recovery` | Rebuild a lost store, replace agents, retire nodes and drives |
-//! | `tls` | Record the CAs of the cluster |
-//! | `inbox` | Show the state to callers, also while other work is waited for |
-//! | `changes`, `traces` | Tell watchers and trace backends what has changed |
+//! | `authorities` | Record the CAs of the cluster |
+//! | `changes`, `traces`, `problems` | Tell watchers, trace backends and operators |
+//!
+//! Callers reach the leader through `event`, `binding` and `inbox`. They see its `state`, and
+//! planners see a `snapshot` of that.
 
-pub(crate) mod added_drives;
+mod added_drives;
+mod admission;
 mod agents;
 mod attachment;
 mod authorities;
 mod binding;
+mod calls;
 mod changes;
 mod configured;
 mod drains;
@@ -34,28 +42,32 @@ mod inbox;
 mod jobs;
 mod kept;
 mod links;
+mod lookup;
 mod measurements;
+mod planning;
 mod plans;
 mod problems;
 pub(crate) mod recovery;
+mod reports;
 mod rounds;
 mod snapshot;
+mod state;
 mod traces;
 mod volatile;
 mod volumes;
 
-use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_model::history::Mark;
-use ballast_model::ids::{DriveId, Epoch, JobId, PlanId, VolumeId};
-use ballast_model::name::{DriveName, Name};
-use ballast_model::policy::Policy;
+use ballast_model::ids::{Epoch, JobId};
 use tokio::time::Instant;
 use tracing::Instrument;
 
 use self::agents::Agents;
+use self::attachment::Attachments;
+use self::authorities::Authorities;
+use self::changes::ChangeLog;
 pub(crate) use self::changes::{Changes, Subject};
 pub(crate) use self::drains::Drain;
 pub(crate) use self::event::{
@@ -63,113 +75,33 @@ pub(crate) use self::event::{
 };
 use self::event::{Queued, answer};
 use self::inbox::{Inbox, Input};
-use self::jobs::TaskProgress;
 pub(crate) use self::plans::Checked;
-use self::problems::Problems;
-pub(crate) use self::rounds::Round;
-use crate::Config;
-use crate::host;
+pub(crate) use self::state::State;
+pub(crate) use self::volumes::MAX_ALLOWED_IDENTITIES;
+use self::volumes::Volumes;
 use crate::metrics::Metrics;
-use crate::state::ages::Ages;
-use crate::state::intent::tls;
-use crate::state::intent::{Change, Intent, JobRecord, PlanRecord};
-use crate::state::observed::Observations;
+use crate::state::intent::{Change, Intent, JobRecord, JobState, Origin, tls};
 use crate::store::{Leadership, StoreError};
 use crate::wire::ClusterMap;
-pub(crate) use volumes::MAX_ALLOWED_IDENTITIES;
+use crate::{Config, host};
 
 /// How often a store that refused a write is tried again by work that no caller waits for.
 const STORE_RETRY: Duration = Duration::from_secs(1);
 
-/// What the API can see of the leader.
-pub(crate) struct State {
-    pub url: String,
-    pub epoch: Epoch,
-    pub intent: Intent,
-    pub observations: Observations,
-    pub last_round: Round,
-    pub drains: BTreeMap<DriveId, Drain>,
-    progress: HashMap<(JobId, VolumeId), TaskProgress>,
-    /// Volumes that the planner leaves alone, because their last job failed or was unwanted.
-    resting_since: HashMap<VolumeId, Instant>,
-    ages: Ages,
-    measurements: measurements::Measurements,
-    problems: Problems,
-    pub recovery: recovery::Recovery,
-    /// Why, and when, the store last refused a write. `None` once it has taken another.
-    degraded: Option<(StoreError, Instant)>,
-}
-
-impl State {
-    pub fn policy(&self) -> &Policy {
-        &self.intent.cluster().policy
-    }
-
-    pub fn problems(&self) -> Vec<String> {
-        let mut problems = self.faults();
-        problems.extend(self.losses().take(recovery::MAX_PROBLEMS_OF_A_KIND));
-        problems
-    }
-
-    /// The problems other than volumes' losses. Finding them looks at no volume.
-    pub fn faults(&self) -> Vec<String> {
-        let degraded = self.degraded.iter().map(|(error, _)| {
-            format!("nothing can be changed or planned, though I/O goes on: {error}")
-        });
-        let noted = self.problems.current().map(str::to_owned);
-        degraded.chain(noted).chain(self.lasting_problems()).chain(self.revived_volumes()).collect()
-    }
-
-    pub fn find_volume(&self, name: &Name) -> Result<VolumeId, Refusal> {
-        let id = self.intent.volume_names().get(name).copied();
-        id.ok_or_else(|| Refusal::missing("volume", name))
-    }
-
-    pub fn find_drive(&self, name: &DriveName) -> Result<DriveId, Refusal> {
-        let id = self.intent.drive_names().get(name).copied();
-        id.ok_or_else(|| Refusal::missing("drive", name))
-    }
-
-    pub fn find_plan(&self, id: PlanId) -> Result<&PlanRecord, Refusal> {
-        let plan = self.intent.plans().get(&id);
-        plan.ok_or_else(|| Refusal::missing("plan", id))
-    }
-
-    pub fn find_job(&self, id: JobId) -> Result<&JobRecord, Refusal> {
-        let job = self.intent.jobs().get(&id);
-        job.ok_or_else(|| Refusal::missing("job", id))
-    }
-
-    /// Holds a call back while reports that bear on it are due.
-    fn require_reports(&self, on_missing: OnMissingReports) -> Result<(), Refusal> {
-        match (on_missing, self.observations.unheard(&self.intent)) {
-            (OnMissingReports::Wait, Some(node)) => {
-                Err(Refusal::TooEarly(format!("node {node} has not reported yet")))
-            }
-            (OnMissingReports::Wait, None) if self.intent.drives().is_empty() => {
-                Err(Refusal::TooEarly("no agent has reported a drive yet".to_owned()))
-            }
-            _ => Ok(()),
-        }
-    }
-}
-
 pub(crate) struct Leader {
     state: State,
     leadership: Arc<dyn Leadership>,
-    tls: Option<authorities::Own>,
+    authorities: Option<Authorities>,
     inbox: Inbox,
     /// A caller has been answered, and what it reads next must show the jobs that its call starts.
     holds_reads: bool,
     agents: Agents,
-    volumes: volumes::Pending,
-    attaching: Vec<attachment::Attaching>,
+    volumes: Volumes,
+    attachments: Attachments,
     expected_drives: added_drives::Expected,
-    changes: Changes,
-    /// The changes has yet to say which nodes this leader has given up waiting for.
-    awaits_nodes: bool,
+    changes: ChangeLog,
     metrics: Arc<Metrics>,
-    rounds: rounds::Schedule,
+
     /// This leadership's run in the store's history.
     run: u64,
     /// Counts the changes of intent in this leadership.
@@ -192,7 +124,7 @@ impl Leader {
         let old = stored.as_ref().map(Intent::cluster);
         let mut cluster = configured::configured_cluster(old, config);
         tls::replace(&mut cluster, tls::to_record(stored.as_ref(), config));
-        let change = Change { cluster: Some(cluster.clone()), ..Change::default() };
+        let change = Change::of_cluster(cluster.clone());
         if old != Some(&cluster) {
             leadership.commit(change.encode()?).await?;
         }
@@ -203,46 +135,31 @@ impl Leader {
         let (inbox, handle) = Inbox::new(epoch);
         traces::resume(&intent);
         let mut leader = Self {
-            changes: changes::everything(&intent),
-            volumes: volumes::Pending::resume(&intent),
-            state: State {
-                url: url.to_owned(),
-                epoch,
-                observations: Observations::new(
-                    &intent.cluster().policy,
-                    intent.cluster().page_size,
-                ),
-                intent,
-                last_round: Round::default(),
-                drains: BTreeMap::new(),
-                progress: HashMap::new(),
-                resting_since: HashMap::new(),
-                ages: Ages::new(host::now()),
-                measurements: measurements::Measurements::default(),
-                problems: Problems::default(),
-                recovery: recovery::Recovery::new(config.page_size),
-                degraded: None,
-            },
+            changes: ChangeLog::new(&intent),
+            volumes: Volumes::resume(&intent),
+            state: State::new(url, epoch, intent, config),
             leadership,
-            tls: config.tls.clone().map(authorities::Own::new),
+            authorities: config.tls.clone().map(Authorities::new),
             inbox,
             holds_reads: false,
             agents: Agents::default(),
-            attaching: Vec::new(),
+            attachments: Attachments::default(),
             expected_drives: added_drives::Expected::default(),
-            awaits_nodes: true,
+
             metrics,
-            rounds: rounds::Schedule::default(),
+
             run: (host::random() as u64).max(1),
             revision: 0,
             may_start_jobs: true,
             fatal: None,
         };
-        leader.resume_drains();
+        leader.follow_drains();
         Ok((leader, handle))
     }
 
     /// Leads until the store says that it may not, or leaves in doubt what it holds.
+    ///
+    /// The controller awaits this on its own task, so a panic here ends the whole controller.
     pub async fn run(mut self) -> StoreError {
         loop {
             match self.inbox.next().await {
@@ -263,14 +180,15 @@ impl Leader {
                 Input::Tick => self.tick().await,
             }
             if std::mem::take(&mut self.may_start_jobs) {
-                self.start_jobs().await;
+                self.try_commit(jobs::start(&self.state.intent, &self.state.observations)).await;
             }
             self.holds_reads = false;
             if let Some(error) = self.fatal.take() {
                 return error;
             }
-            self.answer_waiters();
-            self.answer_attachments();
+            let State { intent, observations, .. } = &self.state;
+            self.volumes.answer_waiters(intent, &self.agents);
+            self.attachments.answer_waiters(intent, observations, &self.agents);
         }
     }
 
@@ -286,43 +204,44 @@ impl Leader {
             }
             Event::Waiting { node, agent } => self.note_waiting(node, agent),
             Event::Attached { hello, reply } => {
-                self.confirm_authorities(&hello).await;
+                let (own, cluster) = (self.authorities.as_ref(), self.state.intent.cluster());
+                self.record_authorities(own.and_then(|own| own.confirm(cluster, &hello))).await;
                 answer(reply, self.attach(hello).await);
             }
             Event::Reported { stream, report } => self.take_report(stream, report).await,
             Event::Detached { stream } => self.detach(stream, "its stream ended"),
-            Event::Snapshot { reply }
-                if let Err(refusal) = self.state.require_known_volumes(false) =>
-            {
-                answer(reply, Err(refusal));
-            }
+
             Event::Snapshot { reply } => answer(reply, self.whole_snapshot().await),
             Event::TakeChanges(look) => {
-                let changes = self.take_changes();
+                let changes = self.changes.take(&self.state.intent, &self.state.observations);
                 look(&self.state, changes);
             }
             Event::UpdatePolicy { edit, reply } => answer(reply, self.update_policy(edit).await),
             Event::CreateVolume { volume, on_missing, reply } => {
                 answer(reply, self.create_volume(volume, on_missing).await);
             }
-            Event::AwaitVolume { id, reply } => self.answer_once_served(reply, Ok(id)),
+            Event::AwaitVolume { id, reply } => self.volumes.answer_once_served(reply, Ok(id)),
             Event::ResizeVolume { volume, size_bytes, reply } => {
                 let outcome = self.resize_volume(&volume, size_bytes).await;
-                self.answer_once_served(reply, outcome);
+                self.volumes.answer_once_served(reply, outcome);
             }
             Event::UpdateAccess { name, allow, disallow, reply } => {
                 let outcome = self.update_access(&name, allow, &disallow).await;
-                self.answer_once_served(reply, outcome);
+                self.volumes.answer_once_served(reply, outcome);
             }
             Event::DeleteVolume { volume, reply } => {
                 answer(reply, self.delete_volume(&volume).await)
             }
-            Event::AttachVolume { volume, node, reply } => {
-                self.attach_volume(&volume, node, reply).await
-            }
+            Event::AttachVolume { volume, node, reply } => match self
+                .attach_volume(&volume, &node)
+                .await
+            {
+                Ok(id) => self.attachments.wait(&self.state.intent, &self.agents, id, node, reply),
+                Err(refusal) => answer(reply, Err(refusal)),
+            },
             Event::DetachVolume { volume, node, share, reply } => {
                 match self.detach_volume(&volume, node.as_ref(), share).await {
-                    outcome if share => self.answer_once_served(reply, outcome),
+                    outcome if share => self.volumes.answer_once_served(reply, outcome),
                     outcome => answer(reply, outcome.map(drop)),
                 }
             }
@@ -340,8 +259,24 @@ impl Leader {
             }
             Event::CancelPlan { id, reply } => answer(reply, self.cancel_plan(id).await),
             Event::CancelJob { id, reply } => answer(reply, self.cancel_job(id).await),
-            Event::Drives(request) => self.change_drives(request).await,
-            Event::Recovery(request) => self.recover(request).await,
+            Event::ExpectDrive { name, reply } => answer(reply, self.expect_drive(name)),
+            Event::CheckRemoval { name, reply } => answer(reply, self.check_removal(&name)),
+            Event::RemoveDrive { id, reply } => answer(reply, self.remove_drive(id).await),
+            Event::ClearDrive { name, reply } => answer(reply, self.clear_drive(&name).await),
+            Event::AcceptDrive { name, confirm, reply } => {
+                answer(reply, self.accept_drive(&name, confirm).await);
+            }
+            Event::Retire { what, confirm, on_missing, reply } => {
+                answer(reply, self.retire(&what, confirm, on_missing).await);
+            }
+            Event::ExpectAgent { node, reply } => answer(reply, self.expect_agent(node).await),
+            Event::PrepareRecovery { volume, accepted, reply } => {
+                answer(reply, self.prepare_recovery(&volume, accepted).await);
+            }
+            Event::Rebuild { request, reply } => answer(reply, self.rebuild(&request).await),
+            Event::Dumped(dump) => self.state.rebuild.take_dump(*dump),
+            Event::Ask { node, question, reply } => self.agents.ask(&node, question, reply),
+            Event::Answered { stream, answer } => self.agents.take_answer(stream, *answer),
         }
     }
 
@@ -353,57 +288,68 @@ impl Leader {
         for stream in self.agents.lagging() {
             self.detach(stream, "it does not keep up with the cluster map");
         }
-        self.changes.extend(self.state.observations.end_waits(Instant::now()).map(Subject::Node));
+        self.changes.note(self.state.observations.end_waits(Instant::now()).map(Subject::Node));
         self.abandon_stalled_creations().await;
         self.recover_orphans().await;
-        self.record_measurements().await;
-        self.store_marks().await;
-        self.follow_fastest_tier().await;
-        self.follow_authorities().await;
+        let measured = self.state.measurements.finish(&self.state.intent);
+        self.try_commit(measured).await;
+        if let Some(marks) = self.state.marks.due(&self.state.intent, &self.agents)
+            && self.try_commit(marks).await
+        {
+            self.state.marks.note_stored();
+        }
+        let State { intent, observations, .. } = &self.state;
+        self.try_commit(first_write::follow_fastest_tier(intent, observations)).await;
+        let authorities =
+            self.authorities.as_mut().and_then(|own| own.follow(self.state.intent.cluster()));
+        self.record_authorities(authorities).await;
         self.leadership.problems().iter().for_each(|problem| self.state.problems.note(problem));
         self.start_round().await;
     }
 
-    async fn update_policy(&mut self, edit: PolicyEdit) -> Result<(), Refusal> {
-        let mut cluster = self.state.intent.cluster().clone();
-        (edit.apply)(&mut cluster.policy);
-        cluster.policy.validate().map_err(|error| Refusal::Invalid(error.to_string()))?;
-        cluster.mode_set_by_operator |= edit.sets_mode;
-        if cluster != *self.state.intent.cluster() {
-            self.commit(Change { cluster: Some(cluster), ..Change::default() }).await?;
-            self.state.observations.follow_policy(&self.state.intent.cluster().policy);
-            self.rounds.plan_soon();
-            tracing::info!(policy = ?self.state.policy(), "the policy changed");
+    async fn record_authorities(&mut self, change: Option<Change>) {
+        if let Some(change) = change
+            && self.try_commit(change).await
+        {
+            tracing::info!("recorded the cluster's CAs");
         }
-        Ok(())
     }
 
-    /// Stores a change with all that follows from it, applies it, and tells the agents.
-    async fn commit(&mut self, mut change: Change) -> Result<(), Refusal> {
+    /// Stores a change with all that follows from it, applies it, and tells the agents. Returns
+    /// whether there was anything to store.
+    async fn commit(&mut self, mut change: Change) -> Result<bool, Refusal> {
         if change.is_empty() {
-            return Ok(());
+            return Ok(false);
         }
-        self.require_confirmed_authorities(&change)?;
-        self.state.cancel_ended_drains(&mut change);
-        self.state.intent.conclude(&mut change);
-        self.state.write_down_progress(&mut change);
-        self.state.charge_write_budgets(&mut change);
-        if change.plans.keys().any(|id| !self.state.intent.plans().contains_key(id)) {
-            self.state.intent.prune(&mut change, |moment| self.state.ages.of(moment));
+        let State { intent, ages, .. } = &self.state;
+        authorities::require_confirmed(change.cluster.as_ref().unwrap_or(intent.cluster()))?;
+        self.state.drains.cancel_ended(intent, &mut change);
+        intent.conclude(&mut change);
+        self.state.jobs.write_down_progress(intent, &mut change);
+        jobs::charge_write_budgets(intent, ages, &mut change);
+        intent.assert_invariants(&change);
+        if change.plans.keys().any(|id| !intent.plans().contains_key(id)) {
+            intent.prune(&mut change, |moment| ages.of(moment));
         }
-        if ClusterMap::delta(&self.state.intent, &change).is_some() {
-            let cluster = change.cluster.get_or_insert_with(|| self.state.intent.cluster().clone());
+        if ClusterMap::delta(intent, &change).is_some() {
+            let cluster = change.cluster.get_or_insert_with(|| intent.cluster().clone());
             cluster.cluster_map_revision = cluster.cluster_map_revision.saturating_add(1);
             cluster.history.advance(Mark { run: self.run, step: cluster.cluster_map_revision });
         }
-        let spans = traces::Spans::open(&self.state.intent, &mut change);
+        let spans = traces::Spans::open(intent, &mut change);
         self.store(&change).await.inspect_err(|refusal| spans.fail(refusal))?;
 
         self.revision += 1;
         spans.succeed(&self.state.intent, &change, &self.metrics);
-        changes::note(&mut self.changes, &self.state.intent, &change);
-        self.note_transitions(&change);
-        self.state.start_measurements(&change);
+        self.changes.note_change(&self.state.intent, &change);
+        for (&id, job) in &change.jobs {
+            let Some(job) = job.as_ref().filter(|job| !job.state.is_active()) else { continue };
+            self.state.jobs.forget(id, job);
+            if job.state == JobState::Failed {
+                self.hold_off(id, job);
+            }
+        }
+        self.state.measurements.note_change(&self.state.intent, &change);
         self.state.ages.note_change(&self.state.intent, &change);
         let delta = ClusterMap::delta(&self.state.intent, &change);
         let has_jobs = |&id| self.state.intent.active_jobs_of(id).next().is_some();
@@ -420,7 +366,7 @@ impl Leader {
             self.agents.assign(&self.state.intent);
             self.may_start_jobs = true;
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Commits a change that no caller waits for, and returns whether it is stored. If it is not,
@@ -459,5 +405,24 @@ impl Leader {
             }
         }
         Ok(outcome?)
+    }
+
+    /// Keeps a job that failed, or that an operator stopped, from being planned again at once.
+    fn hold_off(&mut self, id: JobId, job: &JobRecord) {
+        if let Origin::Drain(drive) = self.state.intent.origin(job) {
+            self.state.drains.pause(drive, format!("job {id} did not finish: {}", job.detail));
+        }
+        self.state.rounds.rest(job.volumes.iter().copied());
+    }
+
+    fn follow_drains(&mut self) {
+        if self.state.drains.follow(&self.state.intent, &mut self.changes) {
+            self.survey_drains();
+        }
+    }
+
+    fn survey_drains(&mut self) {
+        let State { intent, observations, drains, orphans, .. } = &mut self.state;
+        drains.survey(intent, observations, orphans, &mut self.changes);
     }
 }

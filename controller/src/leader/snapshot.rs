@@ -7,13 +7,13 @@ use ballast_model::ids::{DriveId, PageIndex, VolumeId};
 use ballast_model::load::Load;
 use ballast_model::name::Name;
 use ballast_model::plan::{Plan, Rejection, Step, Task, Work};
-use ballast_model::planner::{self, PlanError};
-use ballast_model::policy::Policy;
+use ballast_model::planner::PlanError;
 use ballast_model::snapshot::{Drive, Link, Snapshot, Volume};
 
-use super::{Leader, Obstacle, Refusal, State};
+use super::inbox::Inbox;
+use super::{Obstacle, Refusal, State};
 use crate::host;
-use crate::state::intent::{Change, Outline, Phase, VolumeSpec};
+use crate::state::intent::{Change, Outline, Phase};
 use crate::state::observed::since_unix_epoch;
 
 /// Reads are served after each run of this many volumes, which takes a millisecond or two.
@@ -38,68 +38,22 @@ impl From<PlanError> for Refusal {
     }
 }
 
-impl Leader {
+impl State {
     /// The cluster now, without the jobs that `pending` ends. Nothing changes while it is taken.
     #[tracing::instrument(level = "debug", skip_all)]
-    pub(super) async fn snapshot(&mut self, pending: &Change) -> Snapshot {
-        let (state, intent) = (&self.state, &self.state.intent);
-        let mut snapshot = state.snapshot_without_volumes(pending);
+    pub(super) async fn snapshot(&self, inbox: &mut Inbox, pending: &Change) -> Snapshot {
+        let intent = &self.intent;
+        let mut snapshot = self.snapshot_without_volumes(pending);
         snapshot.volumes.reserve_exact(intent.volume_names().len());
         for &id in intent.volume_names().values().filter(|&&id| !intent.is_lost(id)) {
-            snapshot.volumes.push(state.volume(id, snapshot.unix_seconds));
+            snapshot.volumes.push(self.volume(id, snapshot.unix_seconds));
             if snapshot.volumes.len().is_multiple_of(VOLUMES_BETWEEN_READS) {
-                self.inbox.serve_reads(state).await;
+                inbox.serve_reads(self).await;
             }
         }
         snapshot
     }
 
-    /// Works on a snapshot on another thread. Nothing changes before this returns.
-    pub(super) async fn on_snapshot<T: Send + 'static>(
-        &mut self,
-        pending: &Change,
-        work: impl FnOnce(&Snapshot, &Policy) -> T + Send + 'static,
-    ) -> Result<T, Refusal> {
-        let (snapshot, policy) = (self.snapshot(pending).await, self.state.policy().clone());
-        let span = tracing::Span::current();
-        let working = host::compute(move || span.in_scope(|| work(&snapshot, &policy)));
-        let outcome = self.inbox.serve_reads_during(&self.state, working).await;
-        outcome
-            .map_err(|error| Refusal::Internal(format!("the work on a snapshot failed: {error}")))
-    }
-
-    /// What the next round would plan from, once every node has been heard or given up on.
-    pub(super) async fn whole_snapshot(&mut self) -> Result<(Snapshot, Policy), Refusal> {
-        if let Some(node) = self.state.observations.unheard(&self.state.intent) {
-            return Err(Refusal::Unavailable(format!("node {node} has not reported yet")));
-        }
-        Ok((self.snapshot(&Change::default()).await, self.state.policy().clone()))
-    }
-
-    /// Chooses the home of a new volume.
-    pub(super) async fn place(
-        &mut self,
-        spec: &VolumeSpec,
-        preferred_node: Option<&Name>,
-    ) -> Result<Vec<DriveId>, Refusal> {
-        let volume = planner::NewVolume {
-            size_bytes: spec.size_bytes,
-            allowed_tiers: spec.allowed_tiers.iter().map(Name::to_string).collect(),
-            stripes: spec.stripes.unwrap_or(1),
-            locality: spec.locality,
-            preferred_node: preferred_node.map(Name::to_string),
-        };
-        let choose =
-            move |snapshot: &_, policy: &_| planner::choose_home(snapshot, policy, &volume);
-        match self.on_snapshot(&Change::default(), choose).await?.map_err(Refusal::from) {
-            Ok(home) => home.iter().map(|drive| self.state.planned_drive(drive)).collect(),
-            Err(Refusal::Conflict(why)) => Err(Refusal::Blocked(Obstacle::TooFewDrives, why)),
-            Err(refusal) => Err(refusal),
-        }
-    }
-}
-
-impl State {
     fn snapshot_without_volumes(&self, pending: &Change) -> Snapshot {
         let (intent, now) = (&self.intent, since_unix_epoch(host::now()).as_secs());
         let links = intent.nodes().keys().flat_map(|from| {
@@ -193,7 +147,7 @@ impl State {
         let (record, seen) = (&self.intent.volumes()[&id], self.observations.volume(id));
         let page_bytes = self.intent.cluster().page_size.bytes();
         // Lost pages take no room, and are never copied.
-        let pages = self.pages_on(id, |drive| !self.intent.is_retired(drive));
+        let pages = self.observations.pages_on(id, |drive| !self.intent.is_retired(drive));
         let allocated_bytes = pages.map(|pages| pages.saturating_mul(page_bytes));
         Volume {
             name: record.name.to_string(),
@@ -205,7 +159,8 @@ impl State {
             pinned: record.pinned,
             allowed_tiers: record.spec.allowed_tiers.iter().map(Name::to_string).collect(),
             locality: record.spec.locality,
-            busy: self.observations.served_volume(id).is_none() || self.is_resting(id),
+            busy: self.observations.served_volume(id).is_none()
+                || self.rounds.is_resting(self.policy(), id),
             moved_unix_seconds: record.moved.map(|moment| self.unix_seconds(moment, now)),
             pages: self.observations.pages(&self.intent, id),
             visits: self.observations.visits(id),
@@ -228,11 +183,6 @@ impl State {
             Work::Vacate { drive } => Work::Vacate { drive: name(drive) },
         };
         Task { volume: task.volume.clone(), work }
-    }
-
-    /// The drive that a plan names.
-    pub(super) fn planned_drive(&self, name: &str) -> Result<DriveId, Refusal> {
-        self.find_drive(&name.parse().map_err(|error| Refusal::Internal(format!("{error}")))?)
     }
 }
 

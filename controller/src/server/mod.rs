@@ -228,3 +228,23 @@ fn advertised_url(config: &Config, bound: SocketAddr) -> Result<String, Controll
         _ => Err(ControllerError::Advertise(given.clone())),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::forward::Route;
+    use super::*;
+
+    #[tokio::test]
+    async fn a_panic_of_the_leader_ends_the_controller() {
+        let dir = tempfile::TempDir::new().unwrap();
+        let store = StoreConfig::Embedded { data_dir: dir.path().into() };
+        let controller =
+            Controller::start(Config::new(([127, 0, 0, 1], 0).into(), store)).await.unwrap();
+        let (mut route, leading) = (controller.candidate.route.subscribe(), controller.leading());
+        let running = tokio::spawn(controller.run(CancellationToken::new()));
+        let route = route.wait_for(|it| matches!(it, Route::Here(..))).await.unwrap().clone();
+        let Route::Here(leader, _) = route else { unreachable!() };
+        leader.read::<()>(|_| panic!("a bug")).await.unwrap_err();
+        assert!(running.await.unwrap_err().is_panic() && !*leading.borrow());
+    }
+}

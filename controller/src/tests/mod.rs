@@ -12,6 +12,7 @@ mod election;
 mod eligibility;
 pub(crate) mod etcd_server;
 mod evacuation;
+mod events;
 mod fake_agent;
 mod harness;
 mod jobs;

@@ -45,7 +45,7 @@ impl Command {
 }
 
 /// An `AttachRequest` as it arrived.
-pub(crate) struct Unread(Bytes);
+pub(crate) struct Unread(pub Bytes);
 
 impl Unread {
     /// `None` for a kind of message that only a newer agent knows.

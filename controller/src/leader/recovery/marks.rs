@@ -13,8 +13,9 @@ use ballast_model::name::Name;
 use ballast_model::throttle::EventBudget;
 use tokio::time::Instant;
 
-use crate::leader::{Leader, Refusal, State};
-use crate::state::intent::{Change, DriveRecord, NodeRecord};
+use crate::leader::Refusal;
+use crate::leader::agents::Agents;
+use crate::state::intent::{Change, DriveRecord, Intent, NodeRecord};
 use crate::wire::{DriveMark, Hello};
 
 /// Beyond a short burst, marks are stored this often. Every agent hears of every mark, so a cluster
@@ -40,7 +41,7 @@ pub(in crate::leader) struct Marks {
 }
 
 impl Marks {
-    pub(super) fn new() -> Self {
+    pub fn new() -> Self {
         let (budget, stored_at, nodes, drives, rivals) = Default::default();
         Self { began: Instant::now(), budget, stored_at, nodes, drives, rivals }
     }
@@ -56,61 +57,64 @@ impl Marks {
         self.rivals.contains_key(node)
     }
 
-    pub(super) fn forget_drive(&mut self, id: DriveId) {
+    pub fn forget_drive(&mut self, id: DriveId) {
         self.drives.remove(&id);
     }
-}
 
-impl State {
-    fn node_mark(&self, node: &Name) -> Mark {
-        let stored = || self.intent.nodes().get(node).map(|known| known.mark);
-        self.recovery.marks.nodes.get(node).copied().or_else(stored).unwrap_or_default()
+    fn node_mark(&self, intent: &Intent, node: &Name) -> Mark {
+        let stored = || intent.nodes().get(node).map(|known| known.mark);
+        self.nodes.get(node).copied().or_else(stored).unwrap_or_default()
     }
 
     pub(super) fn drive_mark(&self, id: DriveId, record: &DriveRecord) -> DriveMark {
         let stored = DriveMark { grant: record.grant, mark: record.mark };
-        self.recovery.marks.drives.get(&id).copied().unwrap_or(stored)
+        self.drives.get(&id).copied().unwrap_or(stored)
     }
 
     /// The records of the drives whose latest marks are only in memory, with those marks.
-    pub(in crate::leader) fn drives_with_later_marks(
+    pub fn drives_with_later_marks(
         &self,
+        intent: &Intent,
     ) -> impl Iterator<Item = (DriveId, DriveRecord)> {
-        self.recovery.marks.drives.iter().filter_map(|(&id, &DriveMark { grant, mark })| {
-            let stored = self.intent.drives().get(&id).filter(|it| it.retired.is_none())?;
+        self.drives.iter().filter_map(|(&id, &DriveMark { grant, mark })| {
+            let stored = intent.drives().get(&id).filter(|it| it.retired.is_none())?;
             Some((id, DriveRecord { grant, mark, ..stored.clone() }))
         })
     }
 
     /// Takes in the marks of a node's report.
-    pub(in crate::leader) fn note_marks(
+    pub fn note_report(
         &mut self,
+        intent: &Intent,
         node: &Name,
         mark: Mark,
         drives: Vec<(DriveId, DriveMark)>,
     ) {
-        if mark.step > self.node_mark(node).step {
-            self.recovery.marks.nodes.insert(node.clone(), mark);
+        if mark.step > self.node_mark(intent, node).step {
+            self.nodes.insert(node.clone(), mark);
         }
         let order = |it: DriveMark| (it.grant, it.mark.step);
         for (id, reported) in drives {
             let own =
-                self.intent.drives().get(&id).filter(|it| it.node == *node && it.retired.is_none());
+                intent.drives().get(&id).filter(|it| it.node == *node && it.retired.is_none());
             if own.is_some_and(|record| order(reported) > order(self.drive_mark(id, record))) {
-                self.recovery.marks.drives.insert(id, reported);
+                self.drives.insert(id, reported);
             }
         }
     }
-}
 
-impl Leader {
     /// Refuses an agent whose data directory is a copy of the one that has the node's name.
-    pub(in crate::leader) fn refuse_copy(&mut self, hello: &Hello) -> Result<(), Refusal> {
+    pub fn refuse_copy(
+        &mut self,
+        intent: &Intent,
+        agents: &Agents,
+        hello: &Hello,
+    ) -> Result<(), Refusal> {
         let node = &hello.node;
-        if self.state.intent.nodes().get(node).is_none_or(|it| it.agent != hello.record.agent) {
+        if intent.nodes().get(node).is_none_or(|it| it.agent != hello.record.agent) {
             return Ok(());
         }
-        let known = self.state.node_mark(node);
+        let known = self.node_mark(intent, node);
         if !hello.history.contains(known) {
             return Err(Refusal::Dismissed(format!(
                 "the data directory of node {node} is an older copy, since the controller knows of \
@@ -119,10 +123,10 @@ impl Leader {
             )));
         }
         let run = hello.history.head().run;
-        if self.agents.stream_of(node).is_none() || [0, run].contains(&known.run) {
+        if agents.stream_of(node).is_none() || [0, run].contains(&known.run) {
             return Ok(());
         }
-        let rivals = self.state.recovery.marks.rivals.entry(node.clone()).or_default();
+        let rivals = self.rivals.entry(node.clone()).or_default();
         let waited = rivals.entry(run).or_insert_with(Instant::now).elapsed();
         rivals.retain(|&other, since| other == run || since.elapsed() < 2 * RIVAL_WAIT);
         Err(match waited < RIVAL_WAIT {
@@ -135,32 +139,34 @@ impl Leader {
         })
     }
 
-    /// Stores the marks that are only in memory, if it is time to.
-    pub(in crate::leader) async fn store_marks(&mut self) {
-        let State { intent, recovery, .. } = &mut self.state;
-        let (marks, nodes, drives) = (&mut recovery.marks, intent.nodes(), intent.drives());
-        marks.nodes.retain(|name, mark| nodes.get(name).is_some_and(|it| it.mark != *mark));
-        marks.drives.retain(|id, _| drives.get(id).is_some_and(|it| it.retired.is_none()));
-        let is_idle = marks.nodes.is_empty() && marks.drives.is_empty();
-        if is_idle || marks.stored_at.is_some_and(|at| at.elapsed() < LEAST_GAP) {
-            return;
+    /// The marks that are only in memory, if it is time to store them.
+    pub fn due(&mut self, intent: &Intent, agents: &Agents) -> Option<Change> {
+        let (nodes, drives) = (intent.nodes(), intent.drives());
+        self.nodes.retain(|name, mark| nodes.get(name).is_some_and(|it| it.mark != *mark));
+        self.drives.retain(|id, _| drives.get(id).is_some_and(|it| it.retired.is_none()));
+        let is_idle = self.nodes.is_empty() && self.drives.is_empty();
+        if is_idle || self.stored_at.is_some_and(|at| at.elapsed() < LEAST_GAP) {
+            return None;
         }
-        let is_away = |node| self.agents.stream_of(node).is_none();
+        let is_away = |node| agents.stream_of(node).is_none();
         let is_urgent =
-            marks.nodes.iter().any(|(it, mark)| nodes[it].mark.run != mark.run || is_away(it))
-                || marks.drives.iter().any(|(id, it)| drives[id].mark.run != it.mark.run);
+            self.nodes.iter().any(|(it, mark)| nodes[it].mark.run != mark.run || is_away(it))
+                || self.drives.iter().any(|(id, it)| drives[id].mark.run != it.mark.run);
         let interval = STORE_INTERVAL.max(Duration::from_secs(nodes.len() as u64));
-        if !is_urgent && !marks.budget.try_take(marks.began.elapsed(), interval) {
-            return;
+        if !is_urgent && !self.budget.try_take(self.began.elapsed(), interval) {
+            return None;
         }
-        marks.stored_at = Some(Instant::now());
+        self.stored_at = Some(Instant::now());
         let mut change = Change::default();
-        for (name, &mark) in &marks.nodes {
+        for (name, &mark) in &self.nodes {
             change.nodes.insert(name.clone(), NodeRecord { mark, ..nodes[name].clone() });
         }
-        change.drives.extend(self.state.drives_with_later_marks());
-        if self.try_commit(change).await {
-            self.state.recovery.marks.drives.clear();
-        }
+        change.drives.extend(self.drives_with_later_marks(intent));
+        Some(change)
+    }
+
+    /// Notes that the change from [`Self::due`] is stored.
+    pub fn note_stored(&mut self) {
+        self.drives.clear();
     }
 }

@@ -12,10 +12,10 @@ use ballast_model::ids::{DriveId, JobId, PlanId, VolumeId};
 use ballast_model::name::Name;
 use ballast_model::policy::{Mode, Policy};
 
-use crate::leader::links::displaced_name;
-use crate::leader::{Refusal, State};
+use crate::leader::Refusal;
+use crate::leader::reports::displaced_name;
 use crate::state::intent::{
-    Change, ClusterRecord, DriveRecord, Intent, JobState, NodeRecord, Phase, Retired, VolumeRecord,
+    Change, ClusterRecord, DriveRecord, Intent, NodeRecord, Phase, Retired, VolumeRecord,
 };
 use crate::wire::{Hello, Listing, StateDump};
 
@@ -37,8 +37,10 @@ pub(super) struct Merged {
 }
 
 /// `None` if no state dump counts. All are of one cluster.
-pub(super) fn merge(state: &State, mut dumps: Vec<&StateDump>) -> Result<Option<Merged>, Refusal> {
-    let intent = &state.intent;
+pub(super) fn merge(
+    intent: &Intent,
+    mut dumps: Vec<&StateDump>,
+) -> Result<Option<Merged>, Refusal> {
     // Only a vacant store takes another cluster's records, and its own then count for nothing.
     let is_other = dumps.iter().any(|dump| dump.cluster != intent.cluster().id);
     let stored = match is_other {
@@ -120,9 +122,7 @@ pub(super) fn merge(state: &State, mut dumps: Vec<&StateDump>) -> Result<Option<
     }
     change.drives = drives;
     change.volumes.extend(volumes.into_iter().map(|(id, volume)| (id, Some(volume))));
-    for (job, _) in intent.active_jobs() {
-        intent.transition(&mut change, job, JobState::Cancelled, "the store was rebuilt");
-    }
+    intent.cancel(&mut change, intent.active_jobs(), "the store was rebuilt");
 
     let old = intent.cluster();
     let policy = Some(latest.policy(&old.policy)).filter(|it| is_later && it.validate().is_ok());

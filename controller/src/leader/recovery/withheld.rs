@@ -3,14 +3,17 @@
 //! A drive follows to another node by itself only if it has everything that is known to have been
 //! written to it, and its last node cannot still be writing. Anything else takes an operator.
 
+use std::collections::BTreeMap;
+
 use ballast_model::ids::DriveId;
 use ballast_model::name::{DriveName, Name};
 
+use super::marks::Marks;
 use super::retirement::Affected;
-use crate::leader::links::displace_drive;
-use crate::leader::{Leader, Refusal, State};
-use crate::state::intent::{Change, DriveRecord};
-use crate::state::observed::Presence;
+use crate::leader::Refusal;
+use crate::leader::reports::displace_drive;
+use crate::state::intent::{Change, DriveRecord, Intent};
+use crate::state::observed::{Observations, Presence};
 use crate::wire::WithheldDrive;
 
 /// What accepting a withheld drive means.
@@ -21,7 +24,7 @@ pub(crate) struct Acceptance {
 }
 
 /// What becomes of a withheld drive.
-enum Verdict {
+pub enum Verdict {
     /// The cluster map allows it, or may once a missing report is in.
     Wait,
     Grant,
@@ -31,18 +34,14 @@ enum Verdict {
     Refuse(String),
 }
 
-pub(in crate::leader) fn retired_drive_problem(node: &Name, drive: &Name) -> String {
+pub fn retired_drive_problem(node: &Name, drive: &Name) -> String {
     format!(
         "drive {node}/{drive} has been retired and is not used; start its agent without it, or \
          erase it with `ballast drive format --force`"
     )
 }
 
-pub(in crate::leader) fn duplicate_drive_problem(
-    node: &Name,
-    drive: &Name,
-    online: &DriveRecord,
-) -> String {
+pub fn duplicate_drive_problem(node: &Name, drive: &Name, online: &DriveRecord) -> String {
     format!(
         "drive {node}/{drive} is refused, because it has the ID of {}, which is online; one is a \
          copy of the other, or both nodes reach the same device. Start the agent of {node} without \
@@ -53,40 +52,58 @@ pub(in crate::leader) fn duplicate_drive_problem(
     )
 }
 
-impl State {
-    fn judge(&self, node: &Name, drive: &WithheldDrive) -> Verdict {
+/// The drives that each node last said it leaves alone.
+#[derive(Default)]
+pub(in crate::leader) struct Withheld(BTreeMap<Name, Vec<WithheldDrive>>);
+
+impl Withheld {
+    pub fn note_report(&mut self, node: &Name, drives: Vec<WithheldDrive>) {
+        match drives.is_empty() {
+            true => self.0.remove(node),
+            false => self.0.insert(node.clone(), drives),
+        };
+    }
+
+    pub fn judge(
+        &self,
+        intent: &Intent,
+        observations: &Observations,
+        marks: &Marks,
+        node: &Name,
+        drive: &WithheldDrive,
+    ) -> Verdict {
         let may_be_in_use = || {
             Verdict::Ask("its last agent did not close it, and may still be writing to it".into())
         };
-        let Some(record) = self.intent.drives().get(&drive.id) else {
+        let Some(record) = intent.drives().get(&drive.id) else {
             return if drive.closed { Verdict::Grant } else { may_be_in_use() };
         };
         if record.retired.is_some() {
             return Verdict::Refuse(retired_drive_problem(node, &drive.name));
         }
         let has_moved = record.node != *node;
-        if has_moved && self.observations.drive(&self.intent, drive.id).is_some() {
+        if has_moved && observations.drive(intent, drive.id).is_some() {
             return Verdict::Refuse(duplicate_drive_problem(node, &drive.name, record));
         }
-        let known = self.drive_mark(drive.id, record);
+        let known = marks.drive_mark(drive.id, record);
         if !drive.history.contains(known.mark) {
             return Verdict::Ask(format!(
                 "it is an older copy of drive {}, and lacks later writes",
                 record.full_name()
             ));
         }
-        match self.observations.presence(&record.node) {
+        match observations.presence(&record.node) {
             _ if !has_moved && known.grant > drive.grant => Verdict::Wait,
             _ if !has_moved => Verdict::Ask(drive.cause.clone()),
             Presence::Unknown => Verdict::Wait,
             // Its old node may be waiting for an operator to decide about its own copy.
-            Presence::Online if self.withheld_by(&record.node).any(|it| it.id == drive.id) => {
+            Presence::Online if self.by(observations, &record.node).any(|it| it.id == drive.id) => {
                 Verdict::Ask(format!("node {} has it too", record.node))
             }
             Presence::Online => Verdict::Grant,
             Presence::Offline if !drive.closed => may_be_in_use(),
             // A copy of a closed drive says so too, whatever the original has been through since.
-            Presence::Offline if self.recovery.marks.has_watched(&record.node) => Verdict::Grant,
+            Presence::Offline if marks.has_watched(&record.node) => Verdict::Grant,
             Presence::Offline => Verdict::Ask(format!(
                 "node {} has not reported to this leader, and may have written to the original since",
                 record.node
@@ -94,22 +111,33 @@ impl State {
         }
     }
 
-    fn withheld_by(&self, node: &Name) -> impl Iterator<Item = &WithheldDrive> {
-        let is_online = self.observations.presence(node) == Presence::Online;
-        self.recovery.withheld.get(node).filter(|_| is_online).into_iter().flatten()
+    fn by<'a>(
+        &'a self,
+        observations: &Observations,
+        node: &Name,
+    ) -> impl Iterator<Item = &'a WithheldDrive> + use<'a> {
+        let is_online = observations.presence(node) == Presence::Online;
+        self.0.get(node).filter(|_| is_online).into_iter().flatten()
     }
 
     /// Refuses to give up a drive while a node has it, or a copy of it, on offer.
-    pub(super) fn check_not_withheld(&self, id: DriveId) -> Result<(), Refusal> {
-        for node in self.recovery.withheld.keys() {
+    pub fn check_not_offered(
+        &self,
+        intent: &Intent,
+        observations: &Observations,
+        marks: &Marks,
+        id: DriveId,
+    ) -> Result<(), Refusal> {
+        for node in self.0.keys() {
             let waits = |it: &&WithheldDrive| {
-                it.id == id && matches!(self.judge(node, it), Verdict::Ask(_))
+                it.id == id
+                    && matches!(self.judge(intent, observations, marks, node, it), Verdict::Ask(_))
             };
-            if let Some(WithheldDrive { name, .. }) = self.withheld_by(node).find(waits) {
+            if let Some(WithheldDrive { name, .. }) = self.by(observations, node).find(waits) {
                 return Err(Refusal::Conflict(format!(
                     "node {node} has found drive {}, or a copy of it; keep its pages with `ballast \
                      drive accept {node}/{name}`, or start that agent without it",
-                    self.intent.drive_name(id)
+                    intent.drive_name(id)
                 )));
             }
         }
@@ -117,10 +145,16 @@ impl State {
     }
 
     /// A problem for each withheld drive that waits for an operator.
-    pub(super) fn withheld_drives(&self) -> impl Iterator<Item = String> {
-        let nodes = self.recovery.withheld.keys();
-        let drives = nodes.flat_map(|node| self.withheld_by(node).map(move |drive| (node, drive)));
-        drives.filter_map(|(node, drive)| match self.judge(node, drive) {
+    pub fn problems(
+        &self,
+        intent: &Intent,
+        observations: &Observations,
+        marks: &Marks,
+    ) -> impl Iterator<Item = String> {
+        let nodes = self.0.keys();
+        let drives =
+            nodes.flat_map(|node| self.by(observations, node).map(move |drive| (node, drive)));
+        drives.filter_map(|(node, drive)| match self.judge(intent, observations, marks, node, drive) {
             Verdict::Wait | Verdict::Grant => None,
             Verdict::Refuse(problem) => Some(problem),
             Verdict::Ask(cause) => Some(format!(
@@ -131,79 +165,51 @@ impl State {
             )),
         })
     }
-}
 
-impl Leader {
-    /// Takes in the withheld drives of a node's report, and grants those that have simply moved.
-    pub(in crate::leader) async fn follow_withheld_drives(
-        &mut self,
-        node: &Name,
-        drives: Vec<WithheldDrive>,
-    ) {
-        for drive in &drives {
-            if matches!(self.state.judge(node, drive), Verdict::Grant) && self.may_write() {
-                // If the store refuses it, the next report says the same.
-                let _ = self.grant(node, drive).await;
-            }
-        }
-        match drives.is_empty() {
-            true => self.state.recovery.withheld.remove(node),
-            false => self.state.recovery.withheld.insert(node.clone(), drives),
-        };
-    }
-
-    #[tracing::instrument(skip(self))]
-    pub(super) async fn accept_drive(
-        &mut self,
+    /// The drive that an operator may accept, and why it is withheld. `None` if it needs no operator.
+    pub fn to_accept(
+        &self,
+        intent: &Intent,
+        observations: &Observations,
+        marks: &Marks,
         name: &DriveName,
-        confirm: bool,
-    ) -> Result<Acceptance, Refusal> {
-        let (state, node) = (&self.state, &name.node);
-        state.require_current_store()?;
-        state.find_node(node)?;
-        let needless = Acceptance { accepted: true, cause: String::new(), volumes: Vec::new() };
-        let Some(drive) = state.withheld_by(node).find(|it| it.name == name.drive).cloned() else {
-            let id = state.find_drive(name)?;
-            return state.observations.drive(&state.intent, id).map(|_| needless).ok_or_else(|| {
+    ) -> Result<Option<(WithheldDrive, String)>, Refusal> {
+        let node = &name.node;
+        intent.find_node(node)?;
+
+        let Some(drive) = self.by(observations, node).find(|it| it.name == name.drive).cloned()
+        else {
+            let id = intent.find_drive(name)?;
+            return observations.drive(intent, id).map(|_| None).ok_or_else(|| {
                 Refusal::Conflict(format!(
                     "node {node} has not found a drive {}; start its agent with the drive first",
                     name.drive
                 ))
             });
         };
-        let cause = match state.judge(node, &drive) {
-            Verdict::Wait | Verdict::Grant => return Ok(needless),
-            Verdict::Refuse(problem) => return Err(Refusal::Conflict(problem)),
-            Verdict::Ask(cause) => cause,
-        };
-        let volumes = state.affected(None, &[drive.id].into());
-        if confirm {
-            self.grant(node, &drive).await?;
-            tracing::warn!(drive = %name, "an operator accepted a drive, although {cause}");
+        match self.judge(intent, observations, marks, node, &drive) {
+            Verdict::Wait | Verdict::Grant => Ok(None),
+            Verdict::Refuse(problem) => Err(Refusal::Conflict(problem)),
+            Verdict::Ask(cause) => Ok(Some((drive, cause))),
         }
-        Ok(Acceptance { accepted: confirm, cause, volumes })
     }
+}
 
-    /// Makes the drive, as `node` has found it, the one that counts.
-    async fn grant(&mut self, node: &Name, drive: &WithheldDrive) -> Result<(), Refusal> {
-        let intent = &self.state.intent;
-        let known = intent.drives().get(&drive.id);
-        let last_grant = known.map_or(0, |known| self.state.drive_mark(drive.id, known).grant);
-        // The drive's first report fills in what a new record lacks.
-        let mut record = known.cloned().unwrap_or_else(|| DriveRecord::new(node, &drive.name));
-        (record.node, record.name) = (node.clone(), drive.name.clone());
-        record.grant = last_grant.max(drive.grant).saturating_add(1);
-        record.mark = drive.history.head();
-        let mut change = Change::default();
-        if let Some(&replaced) = intent.drive_names().get(&record.full_name())
-            && replaced != drive.id
-        {
-            displace_drive(intent, replaced, &mut change);
-        }
-        change.drives.insert(drive.id, record);
-        self.commit(change).await?;
-        self.state.recovery.marks.forget_drive(drive.id);
-        tracing::info!(%node, drive = %drive.name, "granted a withheld drive");
-        Ok(())
+/// Makes the drive, as `node` has found it, the one that counts.
+pub fn grant(intent: &Intent, marks: &Marks, node: &Name, drive: &WithheldDrive) -> Change {
+    let known = intent.drives().get(&drive.id);
+    let last_grant = known.map_or(0, |known| marks.drive_mark(drive.id, known).grant);
+    // The drive's first report fills in what a new record lacks.
+    let mut record = known.cloned().unwrap_or_else(|| DriveRecord::new(node, &drive.name));
+    (record.node, record.name) = (node.clone(), drive.name.clone());
+    record.grant = last_grant.max(drive.grant).saturating_add(1);
+    record.mark = drive.history.head();
+    let mut change = Change::default();
+    if let Some(&replaced) = intent.drive_names().get(&record.full_name())
+        && replaced != drive.id
+    {
+        displace_drive(intent, replaced, &mut change);
     }
+    change.drives.insert(drive.id, record);
+    change
 }

@@ -174,6 +174,41 @@ impl Intent {
         true
     }
 
+    /// Adds the cancellation of those of `jobs` that have not ended.
+    pub fn cancel<'a>(
+        &self,
+        change: &mut Change,
+        jobs: impl Iterator<Item = (JobId, &'a JobRecord)>,
+        detail: &str,
+    ) {
+        for (id, _) in jobs {
+            self.transition(change, id, JobState::Cancelled, detail);
+        }
+    }
+
+    /// Adds that a job fails, or is cancelled if it has not started.
+    pub fn give_up(&self, change: &mut Change, job: JobId, why: &str) {
+        if !self.transition(change, job, JobState::Failed, why) {
+            self.transition(change, job, JobState::Cancelled, why);
+        }
+    }
+
+    pub fn origin(&self, job: &JobRecord) -> Origin {
+        self.plans[&job.plan].origin
+    }
+
+    /// Whether a job puts pages on a drive.
+    pub fn fills(&self, job: &JobRecord, drive: DriveId) -> bool {
+        let drive_ids = &self.plans()[&job.plan].drive_ids;
+        self.tasks(job).any(|(volume, task)| match &task.work {
+            Work::MoveHome { to, .. } => to.iter().any(|name| drive_ids[name] == drive),
+            Work::MovePages { to: Some(name), .. } => drive_ids[name] == drive,
+            Work::MovePages { to: None, .. } | Work::Vacate { .. } => {
+                self.volumes()[&volume].home.contains(&drive)
+            }
+        })
+    }
+
     /// Adds what follows from the jobs that `change` ends: those that wait for one that is not
     /// done are cancelled, and a plan ends with its last job.
     pub fn conclude(&self, change: &mut Change) {

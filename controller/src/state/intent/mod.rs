@@ -5,6 +5,7 @@
 
 mod codec;
 mod history;
+mod invariants;
 mod records;
 pub(crate) mod tls;
 
@@ -13,6 +14,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ballast_model::ids::{DriveId, JobId, OwnerEpoch, PlanId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::plan::Task;
+use ballast_model::policy::Policy;
 use rustc_hash::FxHashMap;
 
 pub use codec::RecordError;
@@ -43,6 +45,22 @@ impl Change {
             && self.volumes.is_empty()
             && self.plans.is_empty()
             && self.jobs.is_empty()
+    }
+
+    pub fn of_cluster(cluster: ClusterRecord) -> Self {
+        Self { cluster: Some(cluster), ..Self::default() }
+    }
+
+    pub fn of_node(name: &Name, node: NodeRecord) -> Self {
+        Self { nodes: [(name.clone(), node)].into(), ..Self::default() }
+    }
+
+    pub fn of_drive(id: DriveId, drive: DriveRecord) -> Self {
+        Self { drives: [(id, drive)].into(), ..Self::default() }
+    }
+
+    pub fn of_plan(id: PlanId, plan: PlanRecord) -> Self {
+        Self { plans: [(id, Some(plan))].into(), ..Self::default() }
     }
 
     pub fn of_volume(id: VolumeId, volume: VolumeRecord) -> Self {
@@ -144,6 +162,10 @@ impl Intent {
 
     pub fn cluster(&self) -> &ClusterRecord {
         &self.cluster
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.cluster.policy
     }
 
     pub fn nodes(&self) -> &BTreeMap<Name, NodeRecord> {

@@ -5,6 +5,8 @@
 //! Only `--switch-tls` changes the record, except that it follows a [rotation of the
 //! CAs](crate::leader).
 
+use std::collections::BTreeSet;
+
 use ballast_tls::Credentials;
 
 use super::{ClusterRecord, ClusterTls, Intent};
@@ -92,14 +94,16 @@ pub(crate) fn first_authorities(own: &Credentials) -> Vec<String> {
     all
 }
 
-/// The `recorded` CAs with those that a leader has added. Only a leader with a certificate from the
-/// newest CA takes any away, since one that a rotation has missed would shut the others out.
+/// The `recorded` CAs with those that a leader has added to its `present` ones. Only a leader with a
+/// certificate from the newest CA takes any away, since one that a rotation has missed would shut the
+/// others out.
 pub(crate) fn next_authorities(
     own: &Credentials,
+    mut present: BTreeSet<String>,
     recorded: &[String],
     is_left_over: impl Fn(&String) -> bool,
 ) -> Vec<String> {
-    let (mut present, mut next) = (own.authorities(), recorded.to_vec());
+    let mut next = recorded.to_vec();
     if next.iter().any(|it| !present.contains(it)) && is_from_newest(own, recorded) {
         next.retain(|authority| present.contains(authority));
     }

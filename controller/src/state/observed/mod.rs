@@ -366,6 +366,12 @@ impl Observations {
         self.volumes.get(&id)
     }
 
+    /// The pages that the volume had on the `wanted` drives when it was last heard of.
+    pub fn pages_on(&self, id: VolumeId, wanted: impl Fn(DriveId) -> bool) -> Option<u64> {
+        let held = self.volume(id)?.allocation.iter();
+        Some(held.filter(|(drive, _)| wanted(*drive)).map(|&(_, pages)| u64::from(pages)).sum())
+    }
+
     /// The volume, if an online node reports it. The latest report's supplements may still be on
     /// their way, so the one before counts too.
     pub fn served_volume(&self, id: VolumeId) -> Option<&VolumeObservation> {

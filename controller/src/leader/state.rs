@@ -1,0 +1,147 @@
+//! What callers can see of the leader: the records, the observations, and the parts that reads need.
+//!
+//! Its methods only read. They join what several parts know, and no part is given the whole.
+
+use ballast_model::ids::{Epoch, JobId, VolumeId};
+use ballast_model::policy::Policy;
+use ballast_model::trust::Trust;
+use tokio::time::Instant;
+
+use super::drains::Drains;
+use super::jobs::{Jobs, Progress};
+use super::measurements::{self, Measurements};
+use super::problems::Problems;
+use super::recovery::marks::Marks;
+use super::recovery::orphans::Orphans;
+use super::recovery::rebuild::Rebuild;
+use super::recovery::withheld::Withheld;
+use super::recovery::{MAX_PROBLEMS_OF_A_KIND, failing, retirement};
+use super::rounds::{self, Round, Rounds};
+use super::{Refusal, kept, volatile};
+use crate::state::ages::Ages;
+use crate::state::intent::{Intent, JobRecord};
+use crate::state::observed::Observations;
+use crate::store::StoreError;
+use crate::wire::Hello;
+use crate::{Config, host};
+
+pub(crate) struct State {
+    pub url: String,
+    pub epoch: Epoch,
+    pub intent: Intent,
+    pub observations: Observations,
+    pub drains: Drains,
+    pub(super) jobs: Jobs,
+    pub(super) rounds: Rounds,
+    pub(super) ages: Ages,
+    pub(super) measurements: Measurements,
+    pub(super) problems: Problems,
+    pub(super) rebuild: Rebuild,
+    pub(super) marks: Marks,
+    pub(super) withheld: Withheld,
+    pub(super) orphans: Orphans,
+    /// Why, and when, the store last refused a write. `None` once it has taken another.
+    pub(super) degraded: Option<(StoreError, Instant)>,
+}
+
+impl State {
+    pub(super) fn new(url: &str, epoch: Epoch, intent: Intent, config: &Config) -> Self {
+        Self {
+            url: url.to_owned(),
+            epoch,
+            observations: Observations::new(intent.policy(), intent.cluster().page_size),
+            intent,
+            drains: Drains::default(),
+            jobs: Jobs::default(),
+            rounds: Rounds::default(),
+            ages: Ages::new(host::now()),
+            measurements: Measurements::default(),
+            problems: Problems::default(),
+            rebuild: Rebuild::new(config.page_size),
+            marks: Marks::new(),
+            withheld: Withheld::default(),
+            orphans: Orphans::default(),
+            degraded: None,
+        }
+    }
+
+    pub fn policy(&self) -> &Policy {
+        self.intent.policy()
+    }
+
+    pub fn problems(&self) -> Vec<String> {
+        let mut problems = self.faults();
+        problems.extend(self.losses().take(MAX_PROBLEMS_OF_A_KIND));
+        problems
+    }
+
+    /// The problems other than volumes' losses. Finding them looks at no volume.
+    pub fn faults(&self) -> Vec<String> {
+        let Self { intent, observations, .. } = self;
+        let degraded = self.degraded.iter().map(|(error, _)| {
+            format!("nothing can be changed or planned, though I/O goes on: {error}")
+        });
+        let mut faults = Vec::from_iter(degraded.chain(self.problems.current().map(str::to_owned)));
+        let most = MAX_PROBLEMS_OF_A_KIND;
+        faults.extend(self.orphans.unmapped_volumes(intent, observations).take(most));
+        faults.extend(self.withheld.problems(intent, observations, &self.marks).take(most));
+        faults.extend(failing::problems(intent, &self.drains).take(most));
+        faults.extend(kept::problems(intent));
+        faults
+    }
+
+    /// What volumes have lost to retirements, or would lose at a restart, for the status.
+    fn losses(&self) -> impl Iterator<Item = String> {
+        let intent = &self.intent;
+        let is_possible = intent.nodes().values().any(|node| node.retired)
+            || intent.drives().values().any(|drive| drive.retired.is_some() || drive.volatile);
+        let volumes = is_possible.then(|| intent.volume_names().values());
+        volumes.into_iter().flatten().filter_map(|&id| self.loss(id))
+    }
+
+    pub fn loss(&self, id: VolumeId) -> Option<String> {
+        self.orphan_problem(id)
+            .or_else(|| retirement::lost_pages(&self.intent, &self.observations, id))
+            .or_else(|| volatile::pages_in_memory(&self.intent, &self.observations, id))
+    }
+
+    pub fn orphan_problem(&self, id: VolumeId) -> Option<String> {
+        self.orphans.problem(&self.intent, id)
+    }
+
+    pub fn progress(&self, id: JobId, job: &JobRecord) -> Progress {
+        self.jobs.progress(&self.intent, id, job)
+    }
+
+    pub fn job_detail(&self, id: JobId, job: &JobRecord) -> String {
+        self.jobs.detail(&self.intent, &self.observations, id, job)
+    }
+
+    pub fn last_round(&self) -> &Round {
+        self.rounds.last()
+    }
+
+    pub fn planning_halted(&self) -> Option<String> {
+        rounds::planning_halted(
+            &self.intent,
+            &self.observations,
+            self.degraded.as_ref().map(|it| &it.0),
+        )
+    }
+
+    pub fn trust(&self) -> Trust {
+        measurements::trust(&self.intent, &self.ages)
+    }
+
+    pub fn wants_dump(&self, hello: &Hello) -> bool {
+        self.rebuild.wants_dump(hello)
+    }
+
+    pub fn require_current_store(&self) -> Result<(), Refusal> {
+        self.rebuild.require_current_store(&self.intent)
+    }
+
+    pub fn require_known_volumes(&self, has_id: bool) -> Result<(), Refusal> {
+        self.rebuild.require_known_volumes(&self.intent, has_id)
+    }
+}
