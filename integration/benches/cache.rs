@@ -8,9 +8,10 @@ use std::collections::VecDeque;
 use std::process::ExitCode;
 use std::time::Instant;
 
-use ballast_integration::{Cluster, PAGE_BYTES, assert_same, eventually, number};
+use ballast_integration::{Cluster, PAGE_BYTES, assert_same, number};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
+use serde_json::Value;
 
 const FILE_BYTES: usize = 64 << 10;
 const FILES: usize = 1_400;
@@ -48,11 +49,9 @@ fn run(policy: &str, files: &[usize]) -> f64 {
     }
     let seconds = began.elapsed().as_secs_f64();
 
-    let cache = eventually("a report of every read", || {
-        let cache = cluster.json("volume show v")["cache"].take();
-        let reads = number(&cache["hits"]) + number(&cache["misses"]);
-        if reads == files.len() as u64 { Ok(cache) } else { Err(cache.to_string()) }
-    });
+    let reads = |cache: &Value| number(&cache["hits"]) + number(&cache["misses"]);
+    let shown = cluster.wait_for("volume show v", |it| reads(&it["cache"]) == files.len() as u64);
+    let cache = &shown["cache"];
     let percent = 100.0 * number(&cache["hits"]) as f64 / files.len() as f64;
     println!("  {policy:<8}{seconds:>6.1} s{percent:>6.1}% hits, ending as {}", cache["policy"]);
     seconds

@@ -59,7 +59,7 @@ fn write_trace(cluster: &Cluster, pages: usize) {
         let kind = if random.random_bool(0.7) { 'R' } else { 'W' };
         writeln!(text, "0,{kind},{offset},{bytes},{}", (seconds * 1e6) as u64).expect("a line");
     }
-    std::fs::write(cluster.sandbox.path("trace.csv"), text).expect("the trace");
+    cluster.sandbox.write("trace.csv", text);
 }
 
 fn simulator_against_replay() -> bool {

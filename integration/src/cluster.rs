@@ -8,7 +8,9 @@ use std::collections::BTreeMap;
 use ballast_nbd::Address;
 use serde_json::{Value, json};
 
-use crate::{Disk, Output, Process, Sandbox, etcd, eventually, eventually_eq, noise};
+use crate::{
+    Disk, Output, Process, Sandbox, etcd, eventually, eventually_eq, items, noise, number,
+};
 
 /// The page size of every test cluster.
 pub const PAGE_BYTES: usize = 1 << 20;
@@ -36,19 +38,20 @@ pub struct Cluster {
     pub sandbox: Sandbox,
 }
 
-/// A JSON value that must be a whole number.
-#[track_caller]
-pub fn number(value: &Value) -> u64 {
-    value.as_u64().unwrap_or_else(|| panic!("{value} is not a whole number"))
-}
-
 impl Cluster {
     /// One controller with the embedded store, and nodes `n1`, `n2`… with one drive `d` each.
     pub fn with_nodes(nodes: usize) -> Self {
         Self::of(Sandbox::default(), None, &["--data-dir c1"], nodes)
     }
 
-    /// The same nodes under three controllers on etcd.
+    /// The same controller, and a node for each list of drives, as [`Self::add_agent`] takes it.
+    pub fn with_drives(nodes: &[&[&str]]) -> Self {
+        let mut cluster = Self::with_nodes(0);
+        cluster.add_nodes(nodes);
+        cluster
+    }
+
+    /// Nodes with one drive each under three controllers on etcd.
     pub fn on_etcd(nodes: usize) -> Self {
         let sandbox = Sandbox::default();
         let (process, url) = etcd::start(&sandbox);
@@ -59,12 +62,9 @@ impl Cluster {
     pub fn of(sandbox: Sandbox, etcd: Option<Process>, stores: &[&str], nodes: usize) -> Self {
         let flags = |store| format!("{store} --mode paused --page-size {PAGE_BYTES}");
         let mut cluster = Self::of_controllers(sandbox, etcd, stores.iter().map(flags));
-        for node in 1..=nodes {
-            cluster.add_agent(&format!("n{node}"), &[ROOMY_DRIVE]);
-        }
         // With no nodes of its own, a stored cluster would never be all online.
         if nodes > 0 {
-            cluster.wait_until_online();
+            cluster.add_nodes(&vec![&[ROOMY_DRIVE][..]; nodes]);
         }
         cluster
     }
@@ -83,6 +83,14 @@ impl Cluster {
         let urls = cluster.daemons.values().map(|daemon| format!("http://{}", daemon.listen));
         cluster.controllers = urls.collect::<Vec<_>>().join(",");
         cluster
+    }
+
+    /// Starts `n1`, `n2`… with these drives, and waits until they are online.
+    pub fn add_nodes(&mut self, nodes: &[&[&str]]) {
+        for (number, drives) in (1..).zip(nodes) {
+            self.add_agent(&format!("n{number}"), drives);
+        }
+        self.wait_until_online();
     }
 
     /// Starts an agent. Each drive is a `--drive` value without its path.
@@ -127,7 +135,7 @@ impl Cluster {
             line += &format!(" --nbd-listen {address}");
         }
         let process = daemon.process.insert(self.sandbox.start(name, &line));
-        let ready: Value = serde_json::from_str(&process.first_line()).expect("a line of JSON");
+        let ready = process.announcement();
         daemon.listen = ready["listen"].as_str().expect("a listen address").to_owned();
         daemon.nbd_listen = ready["nbdListen"][1].as_str().map(str::to_owned);
         daemon.first_line = ready;
@@ -186,11 +194,10 @@ impl Cluster {
     /// Waits until every agent and drive is online.
     pub fn wait_until_online(&self) {
         let agents = self.daemons.values().filter(|daemon| daemon.nbd_listen.is_some()).count();
-        eventually("every node and drive being online", || {
-            let status = self.json("status");
+        self.wait_for("status", |status| {
             let (nodes, drives) = (items(&status["nodes"]), items(&status["drives"]));
             let online = nodes.iter().chain(drives).all(|item| item["online"] == true);
-            if online && nodes.len() == agents { Ok(()) } else { Err(status.to_string()) }
+            online && nodes.len() == agents
         });
     }
 
@@ -249,6 +256,15 @@ impl Cluster {
     #[track_caller]
     pub fn json(&self, command: &str) -> Value {
         self.run(command).json()
+    }
+
+    /// Repeats a client command until its result is accepted, and returns that result.
+    #[track_caller]
+    pub fn wait_for(&self, command: &str, accept: impl Fn(&Value) -> bool) -> Value {
+        eventually(&format!("the awaited result of `{command}`"), || {
+            let shown = self.json(command);
+            if accept(&shown) { Ok(shown) } else { Err(shown.to_string()) }
+        })
     }
 
     /// The result of a client command that lists things.
@@ -326,10 +342,8 @@ impl Cluster {
     /// Waits until a job is running, with some pages moved and several still to move.
     #[track_caller]
     pub fn wait_until_mid_move(&self, job: u64) {
-        let shown = eventually("a page moving", || {
-            let shown = self.json(&format!("job show {job}"));
-            let begun = number(&shown["movedPages"]) > 0 || !shown["endTime"].is_null();
-            if begun { Ok(shown) } else { Err(shown.to_string()) }
+        let shown = self.wait_for(&format!("job show {job}"), |shown| {
+            number(&shown["movedPages"]) > 0 || !shown["endTime"].is_null()
         });
         let unfinished = number(&shown["movedPages"]) + 4 <= number(&shown["totalPages"]);
         assert!(shown["state"] == "running" && unfinished, "not in mid-move: {shown}");
@@ -352,9 +366,4 @@ impl Drop for Cluster {
             running.for_each(Process::assert_running);
         }
     }
-}
-
-#[track_caller]
-fn items(list: &Value) -> &[Value] {
-    list.as_array().unwrap_or_else(|| panic!("{list} is not a list"))
 }

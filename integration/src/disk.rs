@@ -1,23 +1,17 @@
 //! A blocking NBD connection, and the bytes that tests put through it.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::sync::LazyLock;
 
 use ballast_nbd::Address;
 use ballast_nbd::client::{Client, ClientError};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
-use tokio::runtime::{Builder, Runtime};
 
-use crate::PAGE_BYTES;
 use crate::wait::WAIT_TIMEOUT;
+use crate::{PAGE_BYTES, block_on};
 
 /// The size of the requests that fill and read a whole volume.
 const BULK_BYTES: usize = 4 << 20;
-
-static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
-    Builder::new_multi_thread().worker_threads(1).enable_all().build().expect("a runtime")
-});
 
 /// A connection to a volume. Clones share it.
 #[derive(Debug, Clone)]
@@ -25,7 +19,7 @@ pub struct Disk(Client);
 
 #[track_caller]
 fn wait_for<T>(call: impl Future<Output = T>) -> T {
-    let outcome = RUNTIME.block_on(async { tokio::time::timeout(WAIT_TIMEOUT, call).await });
+    let outcome = block_on(async { tokio::time::timeout(WAIT_TIMEOUT, call).await });
     outcome.expect("an answer from the NBD server")
 }
 

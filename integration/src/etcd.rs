@@ -1,26 +1,30 @@
 //! A real etcd of one member.
 
-use std::net::TcpStream;
+use std::net::SocketAddr;
 
-use crate::{Process, Sandbox, eventually};
+use crate::{Process, Sandbox};
 
 /// Returns the process and its client URL.
 pub fn start(sandbox: &Sandbox) -> (Process, String) {
-    // etcd cannot report a port that it chose.
-    let [client, peer] = [sandbox.hold_port(), sandbox.hold_port()]
-        .map(|held| held.local_addr().expect("a bound address"));
-    let mut process = sandbox.start(
-        "etcd",
-        &format!(
-            "etcd --name only --data-dir etcd --logger zap --log-level warn \
-             --listen-client-urls http://{client} --advertise-client-urls http://{client} \
-             --listen-peer-urls http://{peer} --initial-advertise-peer-urls http://{peer} \
-             --initial-cluster only=http://{peer}"
-        ),
+    let addresses = sandbox.free_addresses();
+    let url = format!("http://{}", addresses[0]);
+    (start_at(sandbox, addresses, &url, ""), url)
+}
+
+/// Starts one with further flags. Its client `urls` must include one for the address `client`.
+pub fn start_at(
+    sandbox: &Sandbox,
+    [client, peer]: [SocketAddr; 2],
+    urls: &str,
+    flags: &str,
+) -> Process {
+    let line = format!(
+        "etcd --name only --data-dir etcd --logger zap --log-level warn {flags} \
+         --listen-client-urls {urls} --advertise-client-urls {urls} \
+         --listen-peer-urls http://{peer} --initial-advertise-peer-urls http://{peer} \
+         --initial-cluster only=http://{peer}"
     );
-    eventually("etcd listening", || {
-        process.assert_running();
-        TcpStream::connect(client)
-    });
-    (process, format!("http://{client}"))
+    let mut process = sandbox.start("etcd", &line);
+    process.wait_for_port(client);
+    process
 }

@@ -52,7 +52,7 @@ impl ApiServer {
             .run(&format!("openssl ecparam -name prime256v1 -genkey -noout -out {key}"))
             .success();
 
-        let address = sandbox.hold_port().local_addr().expect("a bound address");
+        let address = sandbox.free_address();
         let (host, port) = (address.ip(), address.port());
         // The endpoints of the `kubernetes` Service cannot be on loopback, so it gets none.
         let line = format!(
@@ -89,11 +89,6 @@ impl ApiServer {
         sandbox.run_words(&[&[&*self.kubectl, &kubeconfig, &cache], arguments].concat())
     }
 
-    /// The administrator's kubeconfig.
-    pub fn admin_kubeconfig(&self) -> PathBuf {
-        self.admin.clone()
-    }
-
     /// A new token of a ServiceAccount.
     #[track_caller]
     pub fn token(&self, sandbox: &Sandbox, namespace: &str, account: &str) -> String {
@@ -114,11 +109,6 @@ impl ApiServer {
     /// The client URL of its etcd, which controllers may share.
     pub fn etcd_url(&self) -> &str {
         &self.etcd_url
-    }
-
-    /// The server's process.
-    pub fn process(&self) -> &Process {
-        &self.process
     }
 
     /// The audit events of every request that a ServiceAccount has made, oldest first.

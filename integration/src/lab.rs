@@ -10,7 +10,7 @@ use std::fs;
 use serde_json::Value;
 
 use crate::sandbox::BALLAST;
-use crate::{Output, PAGE_BYTES, Process, Sandbox, eventually};
+use crate::{Output, PAGE_BYTES, Process, Sandbox, eventually, eventually_succeeds};
 
 /// The hosts that run daemons.
 pub const HOSTS: [usize; 3] = [1, 2, 3];
@@ -163,11 +163,7 @@ impl Lab {
     /// The result of a client command, which is repeated until it succeeds.
     #[track_caller]
     pub fn json(&self, command: &str) -> Value {
-        let attempt = || {
-            let output = self.run(&HOSTS, command);
-            if output.status.success() { Ok(output) } else { Err(output.stderr) }
-        };
-        eventually(&format!("`{command}` succeeding"), attempt).json()
+        eventually_succeeds(&format!("`{command}` succeeding"), || self.run(&HOSTS, command)).json()
     }
 
     /// The host of the leader, once one of the controllers of `hosts` leads.

@@ -7,8 +7,10 @@
 mod cluster;
 mod disk;
 pub mod etcd;
+mod json;
 pub mod kubernetes;
 mod lab;
+mod loop_device;
 pub mod peer_call;
 mod process;
 mod sandbox;
@@ -18,13 +20,15 @@ mod tools;
 mod wait;
 mod workload;
 
-pub use cluster::{Cluster, PAGE_BYTES, number};
+pub use cluster::{Cluster, PAGE_BYTES};
 pub use disk::{Disk, assert_same, noise};
+pub use json::{items, number, text};
 pub use lab::{HOSTS, Lab};
+pub use loop_device::LoopDevice;
 pub use process::{Output, Process};
 pub use sandbox::{Sandbox, ballast_binary};
 pub use steady::{Answered, Requests, SteadyLoad};
 pub use targets::{Targets, median};
 pub use tools::{go_tool, in_checkout};
-pub use wait::{eventually, eventually_eq};
+pub use wait::{block_on, eventually, eventually_eq, eventually_succeeds, runtime};
 pub use workload::{Outcome, Workload};

@@ -1,6 +1,7 @@
 //! A child process that cannot outlive its test.
 
 use std::fs::{self, File};
+use std::net::{SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
@@ -118,6 +119,31 @@ impl Process {
             }
             text.split_once('\n').map(|(line, _)| line.to_owned()).ok_or(text)
         })
+    }
+
+    /// Waits for the line of JSON that a daemon prints once it listens.
+    #[track_caller]
+    pub fn announcement(&mut self) -> Value {
+        serde_json::from_str(&self.first_line()).expect("a line of JSON")
+    }
+
+    /// Waits until one line of its log holds all of `words`.
+    #[track_caller]
+    pub fn wait_for_log(&self, words: &[&str]) {
+        eventually(&format!("`{}` logging {words:?}", self.line), || {
+            let log = self.log();
+            let has_all = |line: &str| words.iter().all(|it| line.contains(it));
+            if log.lines().any(has_all) { Ok(()) } else { Err(log) }
+        });
+    }
+
+    /// Waits until it accepts connections at `address`.
+    #[track_caller]
+    pub fn wait_for_port(&mut self, address: SocketAddr) {
+        eventually(&format!("`{}` listening", self.line), || {
+            self.assert_running();
+            TcpStream::connect(address)
+        });
     }
 
     /// Waits for it to end.

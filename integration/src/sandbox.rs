@@ -1,6 +1,6 @@
 //! The directory, the loopback address and the logs of one test.
 
-use std::net::{Ipv4Addr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -87,6 +87,29 @@ impl Sandbox {
         TcpListener::bind((self.host, 0)).expect("a free port")
     }
 
+    /// A free port of [`Self::host`], for a program that cannot report a port that it chose.
+    pub fn free_address(&self) -> SocketAddr {
+        let [address] = self.free_addresses();
+        address
+    }
+
+    /// Several such ports, which all differ.
+    pub fn free_addresses<const N: usize>(&self) -> [SocketAddr; N] {
+        [(); N].map(|()| self.hold_port()).map(|held| held.local_addr().expect("a bound address"))
+    }
+
+    /// Writes a file in the directory.
+    #[track_caller]
+    pub fn write(&self, name: impl AsRef<Path>, contents: impl AsRef<[u8]>) {
+        fs::write(self.path(name), contents).expect("a file in the sandbox");
+    }
+
+    /// Reads a file in the directory.
+    #[track_caller]
+    pub fn read(&self, name: impl AsRef<Path>) -> Vec<u8> {
+        fs::read(self.path(name)).expect("a file in the sandbox")
+    }
+
     /// Starts a program whose log a failing test prints under `name`.
     pub fn start(&self, name: &str, line: &str) -> Process {
         self.start_words(name, &line.split_whitespace().collect::<Vec<_>>())
@@ -118,6 +141,14 @@ impl Sandbox {
     #[track_caller]
     pub fn run_words(&self, words: &[&str]) -> Output {
         self.start_words("run", words).finish()
+    }
+
+    /// The status and body of an HTTP response. The status is 0 if there was none.
+    pub fn curl(&self, arguments: &str) -> (u16, String) {
+        let line = format!("curl -q --silent --noproxy * --write-out %{{http_code}} {arguments}");
+        let mut body = self.run(&line).stdout;
+        let status = body.split_off(body.len() - 3);
+        (status.parse().expect("a status"), body)
     }
 
     /// The name and text of each log, but for programs whose output went to the test.

@@ -10,9 +10,8 @@ use std::time::{Duration, Instant};
 use ballast_nbd::client::{Client, ClientError};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use tokio::runtime::Builder;
 
-use crate::{Cluster, noise};
+use crate::{Cluster, noise, runtime};
 
 /// What is asked of a volume.
 #[derive(Debug, Clone, Copy)]
@@ -59,8 +58,7 @@ pub struct SteadyLoad {
 impl SteadyLoad {
     /// Starts on a volume, through `node`.
     pub fn start(cluster: &Cluster, node: &str, volume: &str, requests: Requests) -> Self {
-        let runtime =
-            Builder::new_multi_thread().worker_threads(1).enable_all().build().expect("a runtime");
+        let runtime = runtime();
         let client = runtime.block_on(Client::connect(&cluster.nbd_address(node), volume));
         let client = client.expect("a connection to the volume");
         let mut random = StdRng::from_seed(noise(volume, 32).try_into().expect("32 bytes"));

@@ -4,8 +4,7 @@ use std::fs::File;
 use std::os::unix::net::UnixListener;
 use std::path::Path;
 
-use ballast_integration::{Cluster, Process, Sandbox, eventually, eventually_eq};
-use serde_json::json;
+use ballast_integration::{Cluster, Process, Sandbox, eventually};
 
 use crate::{hollow, load};
 
@@ -103,11 +102,7 @@ impl Rig {
         cluster.open("n2", "filler").fill(&[1]);
         [Server::Local, Server::Remote].iter().for_each(|&it| load::fill(self, &self.engine(it)));
         cluster.wait_for_slots(&[("n1/a", 2 * VOLUME_BYTES / PAGE_BYTES), ("n2/full", 1)]);
-        eventually_eq(
-            "the owner",
-            || cluster.json("volume show remote")["owner"].take(),
-            json!("n2"),
-        );
+        cluster.wait_for("volume show remote", |volume| volume["owner"] == "n2");
     }
 
     /// Serves a new file, and fills it.
@@ -116,7 +111,7 @@ impl Rig {
         let (path, socket) = (sandbox.path(&name), sandbox.path(format!("{name}.sock")));
         File::create(&path).and_then(|file| file.set_len(VOLUME_BYTES)).expect("a file to serve");
         let (socket, host) = (socket.display(), sandbox.host());
-        let port = sandbox.hold_port().local_addr().expect("a bound address").port();
+        let port = sandbox.free_address().port();
         let line = match tool {
             Server::Nbdkit => {
                 // Its file plugin has no O_DIRECT. This drops what it has used from the page cache.

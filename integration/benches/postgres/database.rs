@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
-use ballast_integration::{Process, Sandbox, eventually};
+use ballast_integration::{Process, Sandbox, eventually_succeeds};
 use rustix::fs::{Advice, fadvise};
 
 /// A twentieth of the database. All else is as `initdb` leaves it.
@@ -59,10 +59,7 @@ impl<'a> Database<'a> {
             format!("-k {} -c shared_buffers={SHARED_BUFFERS}", sandbox.path("run").display());
         let line = as_postgres(&format!("postgres -D mnt/data -c listen_addresses= {flags}"));
         let database = Self { sandbox, server: sandbox.start("postgres", &line) };
-        eventually("PostgreSQL starting", || {
-            let output = database.client("pg_isready").finish();
-            if output.status.success() { Ok(()) } else { Err(output) }
-        });
+        eventually_succeeds("PostgreSQL starting", || database.client("pg_isready").finish());
         database
     }
 

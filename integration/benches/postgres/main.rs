@@ -12,7 +12,9 @@ use std::process::{Command, ExitCode};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-use ballast_integration::{Cluster, Sandbox, Targets, eventually, median, number};
+use ballast_integration::{
+    Cluster, Sandbox, Targets, eventually, eventually_succeeds, median, number,
+};
 use ballast_model::plan::Prediction;
 use ballast_model::units::{Bytes, GIB, PageSize};
 use serde_json::Value;
@@ -111,7 +113,7 @@ fn run(image: &Path, ssd_bytes: u64, workload: &Workload, placement: &Placement)
     let nbdfuse = sandbox.start("nbdfuse", &line);
     eventually("the FUSE mount", || fs::metadata(sandbox.path("fuse/nbd")));
     let database = Database::start(sandbox, "fuse/nbd");
-    fs::write(sandbox.path("select.sql"), SKEWED_SELECT).expect("pgbench's script");
+    sandbox.write("select.sql", SKEWED_SELECT);
 
     let seconds = WARM_UP_SECONDS + placement.seconds;
     let pgbench = database.client(&format!(
@@ -140,10 +142,7 @@ fn run(image: &Path, ssd_bytes: u64, workload: &Workload, placement: &Placement)
     drop(files);
     database.stop();
     // The loop device lets go of the file a moment after its own unmount.
-    eventually("the FUSE unmount", || {
-        let output = sandbox.run("fusermount3 -u fuse");
-        if output.status.success() { Ok(()) } else { Err(output) }
-    });
+    eventually_succeeds("the FUSE unmount", || sandbox.run("fusermount3 -u fuse"));
     nbdfuse.finish().success();
     let (per_second, p99_ms) = read_log(sandbox);
     Run { per_second, p99_ms, plans }

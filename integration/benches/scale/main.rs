@@ -17,13 +17,13 @@ use std::sync::atomic::Ordering;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use ballast_integration::{Cluster, Sandbox, Targets, etcd, eventually, median};
+use ballast_integration::{Cluster, Sandbox, Targets, etcd, eventually, median, runtime};
 use ballast_model::policy::Policy;
 use ballast_proto::v1;
 use ballast_proto::v1::cluster_service_client::ClusterServiceClient;
 use ballast_proto::v1::plan_service_client::PlanServiceClient;
 use ballast_proto::v1::volume_service_client::VolumeServiceClient;
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tonic::transport::{Channel, Endpoint};
@@ -57,10 +57,6 @@ struct Rig<'a> {
     etcd: etcd_client::Client,
     fleet: Arc<Fleet>,
     probe: Probe<'a>,
-}
-
-fn one_thread() -> Runtime {
-    Builder::new_multi_thread().worker_threads(1).enable_all().build().expect("a runtime")
 }
 
 fn row(what: &str, figure: impl std::fmt::Display, verdict: &str) {
@@ -191,7 +187,7 @@ fn measure(agents: usize, settings: Settings, targets: &mut Targets) {
     let world = World::new(agents, settings.warm_pages);
     let (drives, volumes, pages) = (world.drives.len(), world.volumes.len(), world.warm_pages());
     println!("\n{agents} simulated agents, {drives} drives, {volumes} volumes, {pages} warm pages");
-    let (sandbox, calls) = (Sandbox::default(), one_thread());
+    let (sandbox, calls) = (Sandbox::default(), runtime());
     let (etcd_process, etcd_url) = etcd::start(&sandbox);
     let mut etcd = calls.block_on(etcd_client::Client::connect([&etcd_url], None)).expect("etcd");
     calls.block_on(seed::write(&mut etcd, &world));
@@ -201,7 +197,7 @@ fn measure(agents: usize, settings: Settings, targets: &mut Targets) {
     let cluster = Cluster::of_controllers(sandbox, Some(etcd_process), [flags]);
     let metrics_address = cluster.first_line("c1")["metricsListen"].as_str().expect("an address");
     let probe = Probe { process: cluster.process("c1"), metrics_address };
-    let simulation = one_thread();
+    let simulation = runtime();
     let fleet = simulation.block_on(async { Fleet::start(world, cluster.controllers()) });
     let mut leading = None;
     eventually("every agent being online", || {

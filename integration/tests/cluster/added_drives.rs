@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use ballast_integration::{Cluster, Output, Sandbox, eventually, eventually_eq};
+use ballast_integration::{
+    Cluster, LoopDevice, Output, Sandbox, eventually_eq, eventually_succeeds,
+};
 use serde_json::Value;
 
 /// One node that has no drive, and may be given those under `drives`.
@@ -51,10 +53,7 @@ fn drives_are_added_found_again_drained_and_removed() {
 
     cluster.run("drive remove n1/b").assert_refused("drain");
     cluster.json("drive drain n1/b");
-    eventually("the drive's removal", || {
-        let output = cluster.run("drive remove n1/b");
-        if output.status.success() { Ok(()) } else { Err(output) }
-    });
+    eventually_succeeds("the drive's removal", || cluster.run("drive remove n1/b"));
     cluster.stop("n1");
     cluster.start("n1");
     cluster.wait_for_slots(&[("n1/a", 4)]);
@@ -88,29 +87,17 @@ fn a_node_that_lost_its_data_directory_gets_its_drives_and_volumes_back() {
 
 /// A loop device over a file of the sandbox. Its node is under `drives`, so that the agent is
 /// given none of the machine's own devices.
-struct LoopDevice(String);
-
-impl LoopDevice {
-    fn new(sandbox: &Sandbox, name: &str) -> Self {
-        sandbox.run(&format!("truncate --size 32M {name}.img")).success();
-        let path = sandbox.run(&format!("losetup --find --show {name}.img")).success();
-        let device = Self(path.trim().to_owned());
-        sandbox.run(&format!("cp --archive {} drives/{name}", device.0)).success();
-        device
-    }
-}
-
-impl Drop for LoopDevice {
-    fn drop(&mut self) {
-        let _ = std::process::Command::new("losetup").args(["--detach", &self.0]).status();
-    }
+fn loop_device(sandbox: &Sandbox, name: &str) -> LoopDevice {
+    let device = LoopDevice::new(sandbox, &sandbox.path(format!("{name}.img")), 32 << 20);
+    sandbox.run(&format!("cp --archive {} drives/{name}", device.0)).success();
+    device
 }
 
 #[test]
 #[ignore = "needs root"]
 fn needs_root_block_devices_are_formatted_only_as_asked_and_found_under_other_names() {
     let mut cluster = without_drives();
-    let _devices = ["sdb", "sdc"].map(|name| LoopDevice::new(&cluster.sandbox, name));
+    let _devices = ["sdb", "sdc"].map(|name| loop_device(&cluster.sandbox, name));
     cluster.sandbox.run("mkfs.ext4 -q drives/sdc").success();
     fs::create_dir(cluster.sandbox.path("mnt")).expect("a mount point");
     // The mount is in a namespace of one child, and goes away with it.
@@ -118,7 +105,7 @@ fn needs_root_block_devices_are_formatted_only_as_asked_and_found_under_other_na
     let mut mount =
         cluster.sandbox.start_words("mount", &["unshare", "--mount", "sh", "-c", script]);
     assert_eq!(mount.first_line(), "mounted");
-    let image = || fs::read(cluster.sandbox.path("sdc.img")).expect("the device's file");
+    let image = || cluster.sandbox.read("sdc.img");
     let before = image();
     add(&cluster, "c", "sdc", "--format overwrite").assert_refused("in use");
     add(&cluster, "c", "../sdc.img", "--format overwrite").assert_refused("is outside");
@@ -144,7 +131,7 @@ fn no_volumes_bytes_are_left_on_a_drive_that_is_removed_or_retired() {
     create(&cluster, "b");
     let contents = cluster.create_full("db", 2, "n1/b,n2/d");
     let holds_volume = |file: &str| {
-        let bytes = fs::read(cluster.sandbox.path(file)).expect("a drive's file");
+        let bytes = cluster.sandbox.read(file);
         bytes.chunks(4096).any(|block| contents.chunks(1 << 20).any(|page| page.starts_with(block)))
     };
     assert!(holds_volume("drives/b") && holds_volume("n2-0.img"));
@@ -165,7 +152,7 @@ fn no_volumes_bytes_are_left_on_a_drive_that_is_removed_or_retired() {
 fn no_command_writes_its_output_over_a_drive() {
     let cluster = Cluster::with_nodes(1);
     let trace = String::from_iter((1..50).map(|i| format!("0,{},4096,r,{i}.0\n", i * 8)));
-    fs::write(cluster.sandbox.path("trace.spc"), trace).expect("a trace");
+    cluster.sandbox.write("trace.spc", trace);
     fs::create_dir(cluster.sandbox.path("man")).expect("a directory");
     std::os::unix::fs::symlink("../n1-0.img", cluster.sandbox.path("man/ballast.1"))
         .expect("a link");

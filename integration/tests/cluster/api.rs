@@ -106,7 +106,7 @@ fn the_python_example_lists_drives_and_asks_what_if_with_a_viewers_certificate()
         sandbox.start(name, &format!("ballast {line} --listen {host}:0 --data-dir {name}"))
     };
     let mut controller = daemon("c", "controller --tls-dir certs/controller/c");
-    let ready: Value = serde_json::from_str(&controller.first_line()).unwrap();
+    let ready = controller.announcement();
     let address = ready["listen"].as_str().unwrap();
     let agent = format!(
         "agent --tls-dir certs/agent/n --node n --controller {address} --nbd-listen {host}:0 \

@@ -1,7 +1,5 @@
 //! qemu-img, nbdinfo and nbdcopy.
 
-use std::fs;
-
 use ballast_integration::{Cluster, PAGE_BYTES, assert_same, noise, number};
 
 /// Writes an image of 16 pages with data in pages 0 to 2, 9 and 15, and returns its bytes.
@@ -12,7 +10,7 @@ fn write_sparse_image(cluster: &Cluster) -> Vec<u8> {
         image[at..at + len].copy_from_slice(&noise(at, len));
     }
     image[16 * PAGE_BYTES - 1] |= 1;
-    fs::write(cluster.sandbox.path("image.raw"), &image).expect("an image file");
+    cluster.sandbox.write("image.raw", &image);
     image
 }
 
@@ -92,7 +90,7 @@ fn nbdcopy_keeps_an_image_sparse_over_tcp_and_unix_sockets() {
         cluster.sandbox.run(&format!("{nbdcopy} image.raw {writer}")).success();
         assert_eq!(mapped_pages(&cluster, &reader), [(0, 3), (9, 1), (15, 1)]);
         cluster.sandbox.run(&format!("{nbdcopy} {reader} {volume}.raw")).success();
-        assert_same(0, &fs::read(cluster.sandbox.path(format!("{volume}.raw"))).unwrap(), &image);
+        assert_same(0, &cluster.sandbox.read(format!("{volume}.raw")), &image);
     }
     cluster.wait_for_slots(&[("n1/d", 10)]);
 }

@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use ballast_integration::{Cluster, PAGE_BYTES, Workload, eventually, noise, number};
+use ballast_integration::{Cluster, PAGE_BYTES, Workload, eventually_succeeds, noise, number};
 
 /// The promise is a bound on time, so this one test does look at the clock.
 const TAKEOVER_LIMIT: Duration = Duration::from_secs(10);
@@ -22,10 +22,7 @@ fn another_controller_takes_over_a_job_when_the_leader_is_killed() {
 
     let killed_at = Instant::now();
     cluster.kill(&leader);
-    let status = eventually("a new leader", || {
-        let output = cluster.run("status");
-        if output.status.success() { Ok(output.json()) } else { Err(output) }
-    });
+    let status = eventually_succeeds("a new leader", || cluster.run("status")).json();
     let takeover = killed_at.elapsed();
     println!("the takeover took {takeover:?}");
     assert!(takeover < TAKEOVER_LIMIT, "the takeover took {takeover:?}");

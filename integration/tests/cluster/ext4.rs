@@ -7,7 +7,9 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::Duration;
 
-use ballast_integration::{Cluster, Process, Sandbox, assert_same, eventually, noise};
+use ballast_integration::{
+    Cluster, Process, Sandbox, assert_same, eventually, eventually_succeeds, noise,
+};
 
 const FILES: usize = 40;
 
@@ -47,10 +49,7 @@ impl<'a> Attachment<'a> {
 
     fn detach(self) {
         // The loop device lets go of the file a moment after its own unmount.
-        eventually("the FUSE unmount", || {
-            let output = self.sandbox.run("fusermount3 -u fuse");
-            if output.status.success() { Ok(()) } else { Err(output) }
-        });
+        eventually_succeeds("the FUSE unmount", || self.sandbox.run("fusermount3 -u fuse"));
         self.nbdfuse.finish().success();
     }
 }

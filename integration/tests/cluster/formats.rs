@@ -12,7 +12,7 @@ mod busy;
 use std::collections::BTreeMap;
 use std::fs;
 
-use ballast_integration::{Cluster, PAGE_BYTES, Sandbox, etcd, eventually, number};
+use ballast_integration::{Cluster, PAGE_BYTES, Sandbox, etcd, eventually_succeeds, number};
 use etcd_client::{Client, GetOptions};
 use serde_json::json;
 
@@ -51,10 +51,7 @@ pub fn zero_free_slots(cluster: &Cluster) {
         (0..slots).for_each(|page| disk.write(page * PAGE_BYTES, &[0]).unwrap());
         cluster.wait_for_pages("wipe", slots);
         drop(disk);
-        eventually("its deletion", || {
-            let output = cluster.run("volume delete wipe");
-            if output.status.success() { Ok(()) } else { Err(output) }
-        });
+        eventually_succeeds("its deletion", || cluster.run("volume delete wipe"));
         cluster.wait_for_slots(&[]);
     }
 }
@@ -102,17 +99,14 @@ fn export_store(cluster: &Cluster, etcd_url: Option<String>) -> &'static str {
     let keys = with_etcd(&url, async |mut etcd| etcd.get("/ballast/", all).await.unwrap());
     let pairs = keys.kvs().iter().map(|pair| (pair.key_str().unwrap(), pair.value_str().unwrap()));
     let text = serde_json::to_string_pretty(&BTreeMap::from_iter(pairs)).unwrap();
-    fs::write(cluster.sandbox.path(KEYS), text).unwrap();
+    cluster.sandbox.write(KEYS, text);
     KEYS
 }
 
 /// Starts a controller and two nodes.
 fn start(sandbox: Sandbox, on_etcd: bool) -> (Cluster, Option<String>) {
     let (mut cluster, url) = start_controller(sandbox, on_etcd);
-    for node in ["n1", "n2"] {
-        cluster.add_agent(node, &[DRIVE]);
-    }
-    cluster.wait_until_online();
+    cluster.add_nodes(&[&[DRIVE], &[DRIVE]]);
     (cluster, url)
 }
 

@@ -7,7 +7,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-use ballast_integration::{Cluster, PAGE_BYTES, assert_same, eventually, peer_call};
+use ballast_integration::{Cluster, PAGE_BYTES, assert_same, peer_call};
 use ballast_proto::peer;
 use prost::Message;
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit, setrlimit};
@@ -21,17 +21,11 @@ macro_rules! be {
 
 /// Lets a daemon's heap and stacks grow by this much.
 fn cap_memory(cluster: &Cluster, daemon: &str, more_mib: u64) {
-    let id = cluster.process(daemon).id();
-    let used_kib = cluster
-        .process(daemon)
-        .procfs()
-        .status()
-        .expect("its status")
-        .vmdata
-        .expect("its data size");
+    let process = cluster.process(daemon);
+    let used_kib = process.procfs().status().expect("its status").vmdata.expect("its data size");
     let cap = Some((used_kib << 10) + (more_mib << 20));
-    prlimit(Pid::from_raw(id as i32), Resource::Data, Rlimit { current: cap, maximum: cap })
-        .expect("a cap");
+    let id = Pid::from_raw(process.id() as i32);
+    prlimit(id, Resource::Data, Rlimit { current: cap, maximum: cap }).expect("a cap");
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).expect("more descriptors");
 }
@@ -163,9 +157,7 @@ fn an_agent_serves_a_healthy_peer_among_stuck_ones() {
     let silent: Vec<_> = (0..300).map(|_| connect(address, &[])).collect();
 
     cluster.open("n2", "v").assert_holds(&contents);
-    eventually("a stalled peer being dropped", || {
-        cluster.process("n1").log().contains("the client has stalled").then_some(()).ok_or("none")
-    });
+    cluster.process("n1").wait_for_log(&["the client has stalled"]);
     unfinished.into_iter().chain(silent).for_each(|stream| drop(until_closed(stream)));
     drop(deaf);
 }

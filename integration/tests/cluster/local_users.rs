@@ -3,7 +3,7 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, chown};
 
-use ballast_integration::{Output, Process, Sandbox, ballast_binary, eventually};
+use ballast_integration::{Output, Process, Sandbox, ballast_binary, eventually_succeeds};
 use serde_json::Value;
 
 /// None of these users or groups is in the user database.
@@ -41,7 +41,7 @@ impl Machine {
 
     fn start(&self, user: &str, command: &str) -> Daemon {
         let mut process = self.spawn(user, &format!("./ballast {command}"));
-        let line = serde_json::from_str(&process.first_line()).expect("a line of JSON");
+        let line = process.announcement();
         Daemon(process, line)
     }
 
@@ -53,12 +53,6 @@ impl Machine {
 impl Daemon {
     fn address(&self, key: &str) -> &str {
         self.1[key].as_str().or(self.1[key][0].as_str()).expect("an address")
-    }
-
-    fn wait_for_log(&self, text: &str) {
-        eventually(text, || {
-            Some(self.0.log()).filter(|log| !log.contains(text)).map_or(Ok(()), Err)
-        });
     }
 }
 
@@ -82,10 +76,8 @@ fn needs_root_every_listener_but_metrics_admits_only_root_the_user_and_the_group
              --drive name=a,path=a.img,size=32MiB"
         ),
     );
-    eventually("a volume", || {
-        let created = machine.run(MEMBER, &format!("./ballast {at} volume create v --size 8MiB"));
-        if created.status.success() { Ok(()) } else { Err(created) }
-    });
+    let create = format!("./ballast {at} volume create v --size 8MiB");
+    eventually_succeeds("a volume", || machine.run(MEMBER, &create));
     let status = format!("./ballast {at} status");
     let nbd = format!("qemu-img info nbd://{}/v", agent.address("nbdListen"));
     let dashboard = curl(&format!("http://{}/", controller.address("dashboardListen")));
@@ -130,9 +122,9 @@ fn needs_root_an_agent_does_not_talk_to_a_stranger_at_a_stopped_daemons_port() {
     let read = ["qemu-io", "-f", "raw", "-c", "read 0 4k"];
     let uri = format!("nbd://{}/v", gateway.address("nbdListen"));
     let read = || machine.0.run_words(&[&read[..], &[uri.as_str()]].concat());
-    eventually("a read through the other agent", || {
+    eventually_succeeds("a read through the other agent", || {
         machine.run(ROOT, &format!("./ballast {at} volume create v --size 8MiB"));
-        Some(read()).filter(|output| !output.status.success()).map_or(Ok(()), Err)
+        read()
     });
 
     for (stopped, dir) in [(owner, "x"), (controller, "y")] {
@@ -141,7 +133,7 @@ fn needs_root_an_agent_does_not_talk_to_a_stranger_at_a_stopped_daemons_port() {
         let impostor = format!("controller --insecure --data-dir {dir} --listen {address}");
         let _impostor = machine.start(STRANGER, &impostor);
         assert!(!read().status.success());
-        gateway.wait_for_log(&format!("the user 47003 listens at {address}"));
+        gateway.0.wait_for_log(&[&format!("the user 47003 listens at {address}")]);
     }
 }
 

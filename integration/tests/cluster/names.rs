@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::thread::sleep;
 use std::time::Duration;
 
-use ballast_integration::{Cluster, eventually, noise};
+use ballast_integration::{Cluster, noise, text};
 use ballast_nbd::client::Client;
 
 #[test]
@@ -32,18 +32,15 @@ fn a_deletion_that_is_sent_again_spares_a_later_volume() {
     let cluster = Cluster::with_nodes(1);
     cluster.create("v", 1, "n1/d");
     let line = format!("ballast --controller {} volume delete v", cluster.controllers());
-    let is_logged = |what: &str| {
-        let has_it = |line: &str| line.contains(what) && line.contains("DeleteVolume");
-        cluster.process("c1").log().lines().any(has_it).then_some(()).ok_or("not yet")
-    };
+    let wait_for_log = |what| cluster.process("c1").wait_for_log(&[what, "DeleteVolume"]);
     // The agent's silence fails the first try, and the command is stopped until the name is reused.
     let agent = cluster.process("n1").id();
     let signal = |name: &str, id: u32| cluster.sandbox.run(&format!("kill -{name} {id}")).success();
     signal("STOP", agent);
     let command = cluster.sandbox.start("delete", &line);
-    eventually("the first try", || is_logged("a change is asked for"));
+    wait_for_log("a change is asked for");
     let later = command.frozen(|| {
-        eventually("its failure", || is_logged("a change failed"));
+        wait_for_log("a change failed");
         signal("CONT", agent);
         cluster.json("volume delete v");
         cluster.create_full("v", 1, "n1/d")
@@ -69,15 +66,13 @@ fn a_lone_returning_agent_keeps_what_it_acknowledges_under_another_name() {
 
     cluster.start("c1");
     cluster.start("n2");
-    let kept = eventually("the volume coming back", || {
-        let volumes = cluster.list("volume list");
-        volumes.get(1).and_then(|it| it["name"].as_str().map(str::to_owned)).ok_or("not yet")
-    });
+    let volumes = cluster.wait_for("volume list", |volumes| volumes[1]["name"].is_string());
+    let kept = text(&volumes[1]["name"]);
     assert!(cluster.json("status")["problems"].to_string().contains(&format!("kept as {kept}")));
     cluster.wait_until_online();
     // This returns once every agent has the cluster map.
     cluster.json(&format!("volume resize {kept} --size {}", contents.len()));
-    cluster.open("n2", &kept).assert_holds(&contents);
+    cluster.open("n2", kept).assert_holds(&contents);
     cluster.open("n1", "v").assert_holds(&later);
     cluster.json(&format!("volume delete {kept}"));
     cluster.wait_for_slots(&[("n2/d", 1)]);

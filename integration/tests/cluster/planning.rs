@@ -4,12 +4,11 @@ use ballast_integration::{
     Cluster, Requests, Sandbox, SteadyLoad, Workload, eventually, eventually_eq, number,
 };
 
+use crate::telemetry::uneven_cluster;
+
 #[test]
 fn advise_mode_moves_nothing_until_its_plan_is_approved() {
-    let mut cluster = Cluster::with_nodes(0);
-    cluster.add_agent("n1", &["name=slow,size=64MiB,tier=hdd,emulate=hdd"]);
-    cluster.add_agent("n2", &["name=fast,size=64MiB,tier=ssd,emulate=ssd"]);
-    cluster.wait_until_online();
+    let cluster = uneven_cluster(Sandbox::default());
     let contents = cluster.create_full("v", 4, "n1/slow");
     let workload = Workload::start(&cluster, "n1", "v", &contents);
     cluster.json("policy set --mode advise --planning-interval 500ms --heat-window 4s");
@@ -21,9 +20,7 @@ fn advise_mode_moves_nothing_until_its_plan_is_approved() {
     eventually("a proposal", proposal);
     for _ in 0..3 {
         let round = cluster.json("status")["lastRound"]["time"].take();
-        eventually("another round", || {
-            if cluster.json("status")["lastRound"]["time"] != round { Ok(()) } else { Err(&round) }
-        });
+        cluster.wait_for("status", |status| status["lastRound"]["time"] != round);
     }
     assert_eq!(cluster.list("job list").len(), 0);
     assert_eq!(cluster.json("drive show n2/fast")["usedSlots"], 0);
@@ -40,18 +37,13 @@ fn advise_mode_moves_nothing_until_its_plan_is_approved() {
     assert_eq!(shown["origin"], "planner");
     let predicted = |key: &str| shown["predicted"][key].as_f64().unwrap();
     assert!(predicted("afterMs") < predicted("beforeMs"), "{shown}");
-    eventually("pages on the fast drive", || {
-        let drive = cluster.json("drive show n2/fast");
-        if number(&drive["usedSlots"]) > 0 { Ok(()) } else { Err(drive) }
-    });
+    cluster.wait_for("drive show n2/fast", |drive| number(&drive["usedSlots"]) > 0);
     cluster.open("n2", "v").assert_holds(&workload.finish_without_errors());
 }
 
 #[test]
 fn the_planner_sees_a_clients_depth_and_its_flushes() {
-    let mut cluster = Cluster::with_nodes(0);
-    cluster.add_agent("n1", &["name=d,size=64MiB,emulate=hdd"]);
-    cluster.wait_until_online();
+    let cluster = Cluster::with_drives(&[&["name=d,size=64MiB,emulate=hdd"]]);
     cluster.create_full("v", 8, "n1/d");
     let fio = |flags: &str| {
         let job = format!("--name=load --ioengine=nbd --uri={} --bs=4k", cluster.uri("n1", "v"));
@@ -60,10 +52,9 @@ fn the_planner_sees_a_clients_depth_and_its_flushes() {
             .start("fio", &format!("fio --thread {job} --time_based --runtime=1h {flags}"))
     };
     let reading = fio("--rw=randread --iodepth=8");
-    eventually("eight clients", || {
-        let clients = cluster.json("snapshot")["volumes"][0]["clients"].take();
-        let is_right = clients["depth"].as_f64().is_some_and(|depth| (6.0..10.0).contains(&depth));
-        if is_right { Ok(()) } else { Err(clients) }
+    cluster.wait_for("snapshot", |snapshot| {
+        let depth = snapshot["volumes"][0]["clients"]["depth"].as_f64();
+        depth.is_some_and(|depth| (6.0..10.0).contains(&depth))
     });
     drop(reading);
 
@@ -96,9 +87,7 @@ fn a_volume_that_moved_under_a_clock_that_was_ahead_settles_on_time() {
         ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
     ]);
     let mut cluster = Cluster::of(sandbox, None, &["--data-dir c1"], 0);
-    cluster
-        .add_agent("n1", &["name=hdd,size=64MiB,emulate=hdd", "name=ssd,size=64MiB,emulate=ssd"]);
-    cluster.wait_until_online();
+    cluster.add_nodes(&[&["name=hdd,size=64MiB,emulate=hdd", "name=ssd,size=64MiB,emulate=ssd"]]);
     cluster.create_full("v", 4, "n1/ssd");
     cluster.move_volume("v", "n1/hdd");
     let now = || number(&cluster.json("snapshot")["unixSeconds"]);

@@ -4,10 +4,8 @@ use ballast_integration::{Cluster, PAGE_BYTES, eventually, noise};
 
 #[test]
 fn first_writes_go_to_the_fastest_tier_while_it_has_room_and_the_policy_says_so() {
-    let mut cluster = Cluster::with_nodes(0);
-    cluster.add_agent("n1", &["name=hdd,size=64MiB,emulate=hdd"]);
-    cluster.add_agent("n2", &["name=ssd,size=8MiB,emulate=ssd"]);
-    cluster.wait_until_online();
+    let (hdd, ssd) = ("name=hdd,size=64MiB,emulate=hdd", "name=ssd,size=8MiB,emulate=ssd");
+    let cluster = Cluster::with_drives(&[&[hdd], &[ssd]]);
     let policy =
         cluster.json("policy set --first-write fastest --queueing fcfs --daily-write-budget 1GiB");
     assert_eq!((&policy["firstWrite"], &policy["queueing"]), (&"fastest".into(), &"fcfs".into()));

@@ -7,10 +7,7 @@ use ballast_integration::{Cluster, Disk, PAGE_BYTES, eventually, eventually_eq, 
 use serde_json::{Value, json};
 
 pub fn wait_for_problem(cluster: &Cluster, words: &str) {
-    eventually(words, || {
-        let problems = cluster.json("status")["problems"].to_string();
-        if problems.contains(words) { Ok(()) } else { Err(problems) }
-    });
+    cluster.wait_for("status", |status| status["problems"].to_string().contains(words));
 }
 
 /// What a command printed before it failed.
@@ -21,8 +18,7 @@ fn failure(cluster: &Cluster, command: &str, cause: &str) -> Value {
 }
 
 pub fn wait_until_offline(cluster: &Cluster, index: usize) {
-    let state = || cluster.json("status")["nodes"][index]["state"].take();
-    eventually_eq("the node going offline", state, "offline");
+    cluster.wait_for("status", |status| status["nodes"][index]["state"] == "offline");
 }
 
 /// Kills an agent, and starts it without its data directory.
@@ -160,10 +156,7 @@ fn a_dead_node_is_retired_and_what_survived_it_stays_in_use() {
 
 #[test]
 fn a_retired_owners_volumes_come_back_with_what_survives_and_it_is_fenced() {
-    let mut cluster = Cluster::with_nodes(0);
-    cluster.add_agent("n1", &["name=d,size=8MiB"]);
-    cluster.add_agent("n2", &["name=d,size=32MiB"]);
-    cluster.wait_until_online();
+    let mut cluster = Cluster::with_drives(&[&["name=d,size=8MiB"], &["name=d,size=32MiB"]]);
     let mut striped = cluster.create_full("striped", 12, "n1/d,n2/d");
     // The home is full now, so every page of this one goes to n2.
     let intact = cluster.create_full("intact", 4, "n1/d");

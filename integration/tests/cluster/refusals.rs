@@ -92,8 +92,8 @@ fn bad_daemon_settings_name_the_cause_and_change_nothing() {
     let (cluster, contents) = settled_cluster();
     let sandbox = &cluster.sandbox;
     let foreign = noise("foreign", 32 * PAGE_BYTES);
-    fs::write(sandbox.path("foreign.img"), &foreign).unwrap();
-    fs::write(sandbox.path("notes.toml"), "colour = 'red'\n").unwrap();
+    sandbox.write("foreign.img", &foreign);
+    sandbox.write("notes.toml", "colour = 'red'\n");
     let files = || -> BTreeSet<_> {
         fs::read_dir(sandbox.path("")).unwrap().map(|entry| entry.unwrap().file_name()).collect()
     };
@@ -145,8 +145,8 @@ fn bad_daemon_settings_name_the_cause_and_change_nothing() {
         assert_eq!(files(), before.1, "after `{command}`");
     }
     assert_eq!(state(&cluster), before.0);
-    assert!(fs::read(sandbox.path("foreign.img")).unwrap() == foreign);
-    assert_eq!(fs::read(sandbox.path("notes.toml")).unwrap(), b"colour = 'red'\n");
+    assert!(sandbox.read("foreign.img") == foreign);
+    assert_eq!(sandbox.read("notes.toml"), b"colour = 'red'\n");
     sandbox.run(&format!("nbdinfo --size {}", cluster.unix_uri("n1", "v"))).success();
     cluster.open("n2", "v").assert_holds(&contents);
 }

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use ballast_integration::{
-    Output, PAGE_BYTES, Process, Sandbox, assert_same, eventually, noise, peer_call,
+    Output, PAGE_BYTES, Process, Sandbox, assert_same, block_on, etcd, eventually,
+    eventually_succeeds, noise, peer_call,
 };
 use ballast_nbd::client::{Client, ClientError};
 use ballast_proto::peer;
@@ -14,7 +14,6 @@ use ballast_tls::{Credentials, Expected, Files, Protocol};
 use prost::Message;
 use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::runtime::Runtime;
 use tonic::Code;
 
 const EVERYONE: [&str; 8] = [
@@ -32,15 +31,12 @@ const EVERYONE: [&str; 8] = [
 struct Site {
     daemons: BTreeMap<&'static str, (Process, Value)>,
     log_level: &'static str,
-    runtime: Runtime,
     sandbox: Sandbox,
 }
 
 impl Site {
     fn new(log_level: &'static str) -> Self {
-        let runtime = Runtime::new().expect("a runtime");
-        let site =
-            Self { daemons: BTreeMap::new(), log_level, runtime, sandbox: Sandbox::default() };
+        let site = Self { daemons: BTreeMap::new(), log_level, sandbox: Sandbox::default() };
         site.certs(&EVERYONE.join(" "));
         site
     }
@@ -62,7 +58,7 @@ impl Site {
         let (level, host) = (self.log_level, self.sandbox.host());
         let line = format!("env RUST_LOG={level} ballast {line} --listen {host}:0");
         let mut process = self.sandbox.start(name, &line);
-        let ready = serde_json::from_str(&process.first_line()).expect("a line of JSON");
+        let ready = process.announcement();
         self.daemons.insert(name, (process, ready));
     }
 
@@ -75,7 +71,7 @@ impl Site {
         for node in ["n1", "n2"] {
             // The controllers take the flag, so the agents take the file's key.
             let settings = format!("tls-dir = 'certs/agent/{node}'");
-            fs::write(self.sandbox.path(format!("{node}.toml")), settings).expect("a file");
+            self.sandbox.write(format!("{node}.toml"), settings);
             let line = format!(
                 "agent --config {node}.toml --node {node} --data-dir {node} --controller {} \
                  --nbd-listen {}:0 --drive name=d,size=64MiB,path={node}.img",
@@ -120,7 +116,7 @@ impl Site {
 
     fn open(&self, who: &str, node: &str) -> Result<Client, ClientError> {
         let (address, tls) = (self.nbd(node).parse().expect("an address"), self.credentials(who));
-        self.runtime.block_on(Client::connect_with(&address, "v", Some(&tls)))
+        block_on(Client::connect_with(&address, "v", Some(&tls)))
     }
 
     /// Waits until `count` lines of a daemon's log each hold all of `words`.
@@ -147,7 +143,7 @@ fn outside_clients_use_the_volumes_that_allow_them() {
     let site = Site::with_volume("info");
     let run = |line: String| site.sandbox.run(&line);
     let image = noise("image", 4 * PAGE_BYTES);
-    fs::write(site.sandbox.path("image.raw"), &image).expect("an image");
+    site.sandbox.write("image.raw", &image);
     run(format!("nbdcopy --flush image.raw {}", site.uri("client/vm", "n2", "v"))).success();
     site.run("operator/ann", "c1", "volume move v --to n2/d --wait").success();
     let (host, port) = site.nbd("n1").split_once(':').expect("a port");
@@ -170,11 +166,7 @@ fn outside_clients_use_the_volumes_that_allow_them() {
     }
     run(format!("nbdinfo --size nbd://{}/v", site.nbd("n1"))).assert_refused("TLS");
 
-    fs::write(
-        site.sandbox.path("trace.csv"),
-        "1,host,0,Read,0,4096,1\n2,host,0,Read,8192,4096,1\n",
-    )
-    .expect("a trace");
+    site.sandbox.write("trace.csv", "1,host,0,Read,0,4096,1\n2,host,0,Read,8192,4096,1\n");
     let replay = || site.run("operator/ann", "c1", "trace replay trace.csv --volume v");
     replay().assert_refused("that allows operator/ann");
     site.run("operator/ann", "c1", "volume allow v operator/ann").success();
@@ -184,9 +176,9 @@ fn outside_clients_use_the_volumes_that_allow_them() {
     site.run("viewer/bob", "c1", "volume disallow v client/vm").assert_refused("the role operator");
     site.run("operator/ann", "c1", "volume disallow v client/vm").success();
     site.wait_for_lines("n1", 1, &["no longer allows", "client/vm"]);
-    assert!(site.runtime.block_on(removed.write(0, b"late")).is_err());
+    assert!(block_on(removed.write(0, b"late")).is_err());
     assert!(matches!(site.open("client/vm", "n2"), Err(ClientError::Refused(_))));
-    assert_same(0, &site.runtime.block_on(kept.read(0, 4096)).expect("a read"), &image[..4096]);
+    assert_same(0, &block_on(kept.read(0, 4096)).expect("a read"), &image[..4096]);
 }
 
 #[test]
@@ -223,7 +215,7 @@ fn both_sides_name_a_bad_certificate_and_no_log_holds_a_key() {
     site.copy("next/agent/n2", "certs/agent/n2", &["tls.key"]);
     site.wait_for_lines("n2", 1, &["WARN", "keeping the old TLS files", "is not the key of"]);
     let volume = site.open("client/vm", "n2").expect("the old pair is in use");
-    site.runtime.block_on(volume.write(0, b"through a peer")).expect("a write");
+    block_on(volume.write(0, b"through a peer")).expect("a write");
     site.copy("next/agent/n2", "certs/agent/n2", &["tls.crt"]);
     site.wait_for_lines("n2", 1, &["loaded new TLS files"]);
 
@@ -231,10 +223,10 @@ fn both_sides_name_a_bad_certificate_and_no_log_holds_a_key() {
     assert!(logs.contains("TRACE") && !logs.contains("PRIVATE KEY"));
     let key = |who| fs::read_to_string(site.sandbox.path(format!("certs/{who}/tls.key")));
     for pem in EVERYONE.map(|who| key(who).expect("a key")).into_iter().chain([old_key]) {
-        fs::write(site.sandbox.path("key.pem"), &pem).expect("a file");
+        site.sandbox.write("key.pem", &pem);
         site.sandbox.run("openssl asn1parse -in key.pem -noout -out key.der").success();
         // Part of the private number, which follows 36 bytes of PKCS #8.
-        let secret = &fs::read(site.sandbox.path("key.der")).expect("a key")[40..48];
+        let secret = &site.sandbox.read("key.der")[40..48];
         let hex: String = secret.iter().map(|byte| format!("{byte:02x}")).collect();
         let (list, escaped) = (format!("{secret:?}"), secret.escape_ascii().to_string());
         let line = pem.lines().nth(2).expect("a line of the key");
@@ -265,7 +257,7 @@ fn only_an_agent_calls_a_peer_and_only_as_itself() {
             (peer_call::EXCHANGE, exchange.encode_to_vec()),
             (peer_call::HANDOVER, adopt.encode_to_vec()),
         ]
-        .map(|(preface, first)| site.runtime.block_on(is_denied(preface, first)))
+        .map(|(preface, first)| block_on(is_denied(preface, first)))
     };
     assert_eq!(call("agent/n2", "n2"), [false; 2]);
     for (who, node) in [("agent/n2", "n3"), ("operator/ann", "ann"), ("controller/c1", "c1")] {
@@ -280,30 +272,18 @@ fn only_an_agent_calls_a_peer_and_only_as_itself() {
 #[test]
 fn a_cluster_on_etcd_changes_every_ca_while_it_serves() {
     let mut site = Site::new("info");
-    let [client, peer] = [site.sandbox.hold_port(), site.sandbox.hold_port()]
-        .map(|held| held.local_addr().expect("a bound address"));
+    let [client, peer] = site.sandbox.free_addresses();
     let start_etcd = |site: &Site, ca: &str| {
         site.certs(&format!("--dir {ca} controller/etcd client/ballast"));
-        let mut etcd = site.sandbox.start(
-            "etcd",
-            &format!(
-                "etcd --name only --data-dir etcd --logger zap --log-level warn \
-                 --listen-client-urls https://{client} --advertise-client-urls https://{client} \
-                 --listen-peer-urls http://{peer} --initial-advertise-peer-urls http://{peer} \
-                 --initial-cluster only=http://{peer} --client-cert-auth \
-                 --trusted-ca-file {ca}/ca.crt --cert-file {ca}/controller/etcd/tls.crt \
-                 --key-file {ca}/controller/etcd/tls.key"
-            ),
+        let flags = format!(
+            "--client-cert-auth --trusted-ca-file {ca}/ca.crt \
+             --cert-file {ca}/controller/etcd/tls.crt --key-file {ca}/controller/etcd/tls.key"
         );
-        eventually("etcd listening", || {
-            etcd.assert_running();
-            TcpStream::connect(client)
-        });
-        etcd
+        etcd::start_at(&site.sandbox, [client, peer], &format!("https://{client}"), &flags)
     };
     let etcd = start_etcd(&site, "etcd-ca");
     // The second member is not there, and must be passed over.
-    let absent = site.sandbox.hold_port().local_addr().expect("a bound address");
+    let absent = site.sandbox.free_address();
     let store =
         format!("--etcd https://{client},https://{absent} --etcd-tls-dir etcd-ca/client/ballast");
     site.start_controller("c1", &store);
@@ -323,10 +303,9 @@ fn a_cluster_on_etcd_changes_every_ca_while_it_serves() {
     let (volume, done) = (site.open("client/vm", "n2").expect("v"), AtomicBool::new(false));
     let rotate = || {
         site.certs(&format!("--dir next {}", EVERYONE.join(" ")));
-        let read = |path| fs::read(site.sandbox.path(path)).expect("a CA");
         fs::create_dir(site.sandbox.path("both")).expect("a directory");
-        let both = [read("certs/ca.crt"), read("next/ca.crt")].concat();
-        fs::write(site.sandbox.path("both/ca.crt"), both).expect("a bundle");
+        let both = ["certs/ca.crt", "next/ca.crt"].map(|it| site.sandbox.read(it)).concat();
+        site.sandbox.write("both/ca.crt", both);
         for step in 1..=3 {
             for who in EVERYONE {
                 let (to, next) = (format!("certs/{who}"), format!("next/{who}"));
@@ -346,22 +325,16 @@ fn a_cluster_on_etcd_changes_every_ca_while_it_serves() {
         let files = ["tls.crt", "tls.key", "ca.crt"];
         site.copy("etcd-next/client/ballast", "etcd-ca/client/ballast", &files);
         site.run("operator/ann", "c2", "volume pin v --timeout 80s").success();
-        eventually("the move", || {
-            let moved = site.run("operator/ann", "c2", "volume move v --to n2/d --wait");
-            moved.status.success().then_some(()).ok_or(moved)
-        });
+        let move_it = || site.run("operator/ann", "c2", "volume move v --to n2/d --wait");
+        eventually_succeeds("the move", move_it);
         etcd
     };
     let _etcd = std::thread::scope(|scope| {
         let writer = scope.spawn(|| {
             for round in (0..).take_while(|_| !done.load(Ordering::Relaxed)) {
                 let data = noise(round, 8192);
-                site.runtime.block_on(volume.write(4096, &data)).expect("a write");
-                assert_same(
-                    4096,
-                    &site.runtime.block_on(volume.read(4096, 8192)).expect("a read"),
-                    &data,
-                );
+                block_on(volume.write(4096, &data)).expect("a write");
+                assert_same(4096, &block_on(volume.read(4096, 8192)).expect("a read"), &data);
                 std::thread::sleep(std::time::Duration::from_millis(10));
             }
         });

@@ -2,21 +2,16 @@
 
 #![allow(clippy::unwrap_used)]
 
-use std::fs;
 use std::time::SystemTime;
 
 use ballast_integration::{
-    Cluster, PAGE_BYTES, Requests, SteadyLoad, eventually, eventually_eq, number,
+    Cluster, PAGE_BYTES, Requests, SteadyLoad, eventually, eventually_eq, items, number,
 };
 use serde_json::{Value, json};
 
 /// 125 requests a second fill it.
 const DISK: &str = "name=d,size=64MiB,emulate=hdd";
 const WATCHFUL: &str = "policy set --planning-interval 500ms --heat-window 8s --settle 1s";
-
-fn items(list: &Value) -> &[Value] {
-    list.as_array().unwrap_or_else(|| panic!("{list} is not a list"))
-}
 
 /// Four volumes on `n1`, beside an idle `n2` that is started with `flags`.
 fn crowded(cluster: &mut Cluster, flags: &str) -> Vec<SteadyLoad> {
@@ -45,9 +40,7 @@ fn an_exported_snapshot_gives_the_live_plan_and_neither_moves_anything() {
     let live = eventually("a plan between two equal snapshots", || {
         cluster.json("snapshot --output before.json");
         let live = cluster.json("plan compute");
-        let before: Value =
-            serde_json::from_slice(&fs::read(cluster.sandbox.path("before.json")).unwrap())
-                .unwrap();
+        let before: Value = serde_json::from_slice(&cluster.sandbox.read("before.json")).unwrap();
         let still = without_heat(before) == without_heat(exported());
         if still && items(&live["steps"]).len() == 1 { Ok(live) } else { Err(live) }
     });
@@ -87,16 +80,14 @@ fn no_plan_takes_a_node_past_the_ceiling_that_its_agent_was_given() {
     {
         table += &format!("1,{size},{share},{CEILING}\n");
     }
-    fs::write(cluster.sandbox.path("n2.csv"), table).unwrap();
+    cluster.sandbox.write("n2.csv", table);
     cluster.sandbox.run("ballast capacity fit n2.csv --output n2.json").success();
     let _loads = crowded(&mut cluster, "--capacity n2.json");
 
     cluster.kill(&cluster.leader());
     cluster.wait_until_online();
-    let mut snapshot = eventually("the load being known", || {
-        let snapshot = cluster.json("snapshot");
-        let watched = |volume: &Value| volume["watchedSeconds"].as_f64().unwrap() >= 8.0;
-        if items(&snapshot["volumes"]).iter().all(watched) { Ok(snapshot) } else { Err(snapshot) }
+    let mut snapshot = cluster.wait_for("snapshot", |snapshot| {
+        items(&snapshot["volumes"]).iter().all(|it| it["watchedSeconds"].as_f64().unwrap() >= 8.0)
     });
     let ceilings = snapshot["ceilings"].take();
     assert_eq!((items(&ceilings).len(), &ceilings[0]["node"]), (1, &json!("n2")));
@@ -104,7 +95,7 @@ fn no_plan_takes_a_node_past_the_ceiling_that_its_agent_was_given() {
 
     // Without the ceiling, one of the busy volumes would go.
     snapshot["ceilings"] = json!([]);
-    fs::write(cluster.sandbox.path("free.json"), snapshot.to_string()).unwrap();
+    cluster.sandbox.write("free.json", snapshot.to_string());
     let free = cluster.json("plan compute --snapshot free.json --ignore-move-cost");
     assert!(moved_to_n2(&free).iter().any(|name| ["a", "b"].contains(name)), "{free}");
     cluster.run("volume move a --to n2/d").assert_refused("ceiling");
@@ -115,20 +106,17 @@ fn no_plan_takes_a_node_past_the_ceiling_that_its_agent_was_given() {
         let measured = plans.iter().find(|plan| plan["measured"]["afterMs"].is_number());
         measured.map(|plan| number(&plan["id"])).ok_or_else(|| cluster.json("plan show"))
     });
-    let text = cluster
-        .sandbox
-        .run(&format!("ballast --controller {} plan show {plan}", cluster.controllers()));
-    let text = text.success();
+    let line = format!("ballast --controller {} plan show {plan}", cluster.controllers());
+    let text = cluster.sandbox.run(&line).success();
     for part in
         ["Predicted response:", "Measured response:", "Copies 2 MiB", "pays back", "utilization"]
     {
         assert!(text.contains(part), "no {part:?} in {text}");
     }
-    eventually("a round that the ceiling leaves empty", || {
-        let round = cluster.json("plan show");
+    cluster.wait_for("plan show", |round| {
         let by_ceiling =
             items(&round["rejected"]).iter().any(|it| it["reasonCode"] == "nodeCeiling");
-        if by_ceiling && round["emptyReason"].is_string() { Ok(()) } else { Err(round) }
+        by_ceiling && round["emptyReason"].is_string()
     });
     let jobs = cluster.list("job list");
     assert!(!jobs.is_empty(), "the plan that was measured has no job");
@@ -196,14 +184,7 @@ fn a_weekly_profile_is_useful_at_once_and_drives_a_move() {
         if week.len() == 168 && week.iter().all(|&reads| reads > 20.0) { Ok(()) } else { Err(week) }
     });
     cluster.json("policy set --mode auto");
-    eventually("a volume on the idle node", || {
-        let volumes = cluster.list("volume list");
-        if volumes.iter().any(|volume| volume["owner"] == "n2") {
-            Ok(())
-        } else {
-            Err(cluster.json("plan show"))
-        }
-    });
+    cluster.wait_for("volume list", |volumes| items(volumes).iter().any(|it| it["owner"] == "n2"));
 }
 
 #[test]

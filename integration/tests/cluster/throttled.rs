@@ -2,12 +2,11 @@
 
 #![allow(clippy::unwrap_used)]
 
-use std::fs::{self, File};
+use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
-use ballast_integration::{Cluster, Process, Requests, SteadyLoad, eventually, eventually_eq};
+use ballast_integration::{Cluster, LoopDevice, Process, Requests, SteadyLoad, eventually};
 use serde_json::Value;
 
 const LARGE: usize = 512 << 10;
@@ -17,15 +16,14 @@ const TOLERANCE: Range<f64> = 0.4..1.5;
 
 /// A loop device over a file, and a cgroup whose requests to it are limited.
 struct Throttled {
-    device: String,
+    device: LoopDevice,
     group: PathBuf,
 }
 
 impl Throttled {
     fn new(cluster: &Cluster) -> Self {
         let image = cluster.sandbox.path("image");
-        File::create(&image).unwrap().set_len(64 << 20).unwrap();
-        let device = cluster.sandbox.run("losetup --find --show image").success().trim().to_owned();
+        let device = LoopDevice::new(&cluster.sandbox, &image, 64 << 20);
         let root = ["/sys/fs/cgroup/blkio", "/sys/fs/cgroup"]
             .map(Path::new)
             .into_iter()
@@ -38,7 +36,7 @@ impl Throttled {
 
     /// Each limit is in requests and in bytes a second.
     fn limit(&self, read: (u64, u64), write: (u64, u64)) {
-        let name = self.device.trim_start_matches("/dev/");
+        let name = self.device.0.trim_start_matches("/dev/");
         let number = fs::read_to_string(format!("/sys/block/{name}/dev")).unwrap();
         for (file, key, value) in [
             ("read_iops", "riops", read.0),
@@ -64,7 +62,6 @@ impl Throttled {
 impl Drop for Throttled {
     fn drop(&mut self) {
         let _ = fs::remove_dir(&self.group);
-        let _ = Command::new("losetup").args(["--detach", &self.device]).status();
     }
 }
 
@@ -86,17 +83,13 @@ fn needs_root_a_throttled_drive_is_learned_at_its_limits() {
     let mut cluster = Cluster::with_nodes(0);
     throttled = Throttled::new(&cluster);
     throttled.limit((120, 20 * LARGE as u64), (60, 30 * LARGE as u64));
-    cluster.json(&format!("drive format {}", throttled.device));
+    cluster.json(&format!("drive format {}", throttled.device.0));
     // A new agent probes once it reaches a controller, by when it is in the cgroup.
     cluster.stop("c1");
-    cluster.add_agent_with("n1", &[], &format!("--drive name=d,path={}", throttled.device));
+    cluster.add_agent_with("n1", &[], &format!("--drive name=d,path={}", throttled.device.0));
     throttled.admit(cluster.process("n1"));
     cluster.start("c1");
-    eventually_eq(
-        "the drive",
-        || cluster.list("drive list").first().map(|it| it["online"] == true),
-        Some(true),
-    );
+    cluster.wait_for("drive list", |drives| drives[0]["online"] == true);
 
     let assert_limits = |cluster: &Cluster, when: &str, small_reads: f64| {
         let drive = cluster.json("drive show n1/d");
@@ -130,10 +123,10 @@ fn needs_root_a_throttled_drive_is_learned_at_its_limits() {
 
     throttled.limit((40, 20 * LARGE as u64), (60, 30 * LARGE as u64));
     let overload = SteadyLoad::start(&cluster, "n1", "v", Requests::small_reads(50.0));
-    eventually("the lower limit being learned, and the drive showing as full", || {
-        let drive = cluster.json("drive show n1/d");
+    // The lower limit is learned, and the drive shows as full.
+    cluster.wait_for("drive show n1/d", |drive| {
         let full = drive["hostUtilization"].as_f64().unwrap() > 0.85;
-        if full && is_near(capacity(&drive, "readCost", 4096), 40.0) { Ok(()) } else { Err(drive) }
+        full && is_near(capacity(drive, "readCost", 4096), 40.0)
     });
     drop(overload);
 

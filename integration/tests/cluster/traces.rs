@@ -1,7 +1,5 @@
 //! `ballast trace`: what it reports, where a replay writes, and when it writes nothing.
 
-use std::fs;
-
 use ballast_integration::{Cluster, PAGE_BYTES, Sandbox, noise};
 use ballast_nbd::client::Client;
 use serde_json::json;
@@ -13,7 +11,7 @@ const ONLY_READS: &str = "0,R,0,4096,0\n0,R,2097152,4096,1000\n";
 fn cluster_with(traces: &[(&str, &str)]) -> Cluster {
     let cluster = Cluster::with_nodes(1);
     for (name, text) in traces {
-        fs::write(cluster.sandbox.path(name), text).expect("a trace file");
+        cluster.sandbox.write(name, text);
     }
     cluster
 }
@@ -21,7 +19,7 @@ fn cluster_with(traces: &[(&str, &str)]) -> Cluster {
 #[test]
 fn stats_need_no_cluster_and_show_what_was_skipped() {
     let sandbox = Sandbox::default();
-    fs::write(sandbox.path("t"), format!("{MIXED}7,R,40")).unwrap();
+    sandbox.write("t", format!("{MIXED}7,R,40"));
     let output = sandbox.run("ballast trace stats t --json");
     assert!(output.stderr.contains("cut short by the end of the file) at t, line 4"), "{output:?}");
     let stats = output.json();
@@ -101,7 +99,7 @@ fn a_burst_is_measured_with_its_wait_at_the_drive() {
 #[test]
 fn an_empty_volume_that_a_node_has_attached_is_not_replayed_onto() {
     let cluster = Cluster::with_nodes(1);
-    std::fs::write(cluster.sandbox.path("t.spc"), "0,0,4096,w,0.0\n").expect("a trace");
+    cluster.sandbox.write("t.spc", "0,0,4096,w,0.0\n");
     cluster.create("db", 2, "n1/d");
     cluster.json("volume attach db --node n1");
     cluster.run("trace replay t.spc --volume db").assert_refused("is attached to node n1");

@@ -5,7 +5,7 @@
 use std::os::unix::fs::symlink;
 use std::path::Path;
 
-use ballast_integration::{Cluster, PAGE_BYTES, Sandbox, noise, number};
+use ballast_integration::{Cluster, LoopDevice, PAGE_BYTES, Sandbox, noise, number};
 use serde_json::json;
 
 /// A cluster without nodes, whose files are on a disk wherever `TMPDIR` is.
@@ -48,18 +48,9 @@ fn a_durable_volume_reaches_memory_only_by_an_operators_move() {
 #[test]
 #[ignore = "needs root"]
 fn a_loop_device_is_as_volatile_as_its_file_needs_root() {
-    /// Detaches the device however the test ends.
-    struct Loop(String);
-    impl Drop for Loop {
-        fn drop(&mut self) {
-            let _ = std::process::Command::new("losetup").args(["--detach", &self.0]).status();
-        }
-    }
     let (memory, mut cluster) = (tempfile::tempdir_in("/dev/shm").unwrap(), on_a_disk());
     let attach = |file: &Path| {
-        std::fs::File::create(file).unwrap().set_len(16 << 20).unwrap();
-        let output = cluster.sandbox.run(&format!("losetup --find --show {}", file.display()));
-        let device = Loop(output.success().trim().to_owned());
+        let device = LoopDevice::new(&cluster.sandbox, file, 16 << 20);
         cluster.sandbox.run(&format!("ballast drive format {}", device.0)).success();
         device
     };

@@ -63,9 +63,7 @@ fn delete_frees_slots_on_every_node_even_mid_move_or_while_one_is_down() {
 
 /// A cluster whose one small drive is filled by the volume `v`. Returns the bytes that fit.
 fn full_pool() -> (Cluster, Vec<u8>) {
-    let mut cluster = Cluster::with_nodes(0);
-    cluster.add_agent("n1", &["name=d,size=16MiB"]);
-    cluster.wait_until_online();
+    let cluster = Cluster::with_drives(&[&["name=d,size=16MiB"]]);
     let slots = number(&cluster.json("drive show n1/d")["totalSlots"]);
     cluster.create("v", 32, "n1/d");
     let contents = noise("v", slots as usize * PAGE_BYTES);
@@ -115,10 +113,7 @@ fn a_volume_shows_its_cache_and_hits_are_no_load_on_it() {
     let disk = cluster.open("n1", "v");
     let read = || assert_eq!(disk.read(0, 8_192).unwrap(), contents[..8_192]);
     (0..1_000).for_each(|_| read());
-    let shown = eventually("a report of the reads", || {
-        let shown = cluster.json("volume show v");
-        if shown["cache"]["hits"] == 999 { Ok(shown) } else { Err(shown.to_string()) }
-    });
+    let shown = cluster.wait_for("volume show v", |shown| shown["cache"]["hits"] == 999);
     let cache = &shown["cache"];
     assert!(cache["policy"] == "lru" && cache["hitRatio"] == 0.999 && cache["heldBytes"] == 8_192);
     assert_eq!(

@@ -35,9 +35,7 @@ fn only_a_blank_volume_is_formatted_needs_root() {
 #[ignore = "needs root"]
 fn a_volume_that_cannot_be_read_is_not_taken_for_blank_needs_root() {
     in_mount_namespace(|| {
-        let mut cluster = Cluster::with_nodes(0);
-        cluster.add_agent("n1", &["name=a,size=64MiB", "name=b,size=64MiB"]);
-        cluster.wait_until_online();
+        let cluster = Cluster::with_drives(&[&["name=a,size=64MiB", "name=b,size=64MiB"]]);
         // Odd pages are on the drive that breaks. A formatting would begin with page 0.
         let id = cluster.create("v", 16, "n1/a,n1/b")["id"].take();
         let disk = cluster.open("n1", "v");
@@ -57,9 +55,7 @@ fn a_volume_that_cannot_be_read_is_not_taken_for_blank_needs_root() {
 #[ignore = "needs root"]
 fn a_formatting_that_was_cut_short_cannot_be_mounted_and_is_done_again_needs_root() {
     in_mount_namespace(|| {
-        let mut cluster = Cluster::with_nodes(0);
-        cluster.add_agent("n1", &["name=d,size=32MiB"]);
-        cluster.wait_until_online();
+        let cluster = Cluster::with_drives(&[&["name=d,size=32MiB"]]);
         let slots = number(&cluster.list("drive list")[0]["totalSlots"]) as usize;
         cluster.create_full("filler", slots - 2, "n1/d");
         let mut rig = Rig::without_nodes(cluster);

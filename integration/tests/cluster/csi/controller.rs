@@ -18,14 +18,10 @@ fn with(parameters: &[(&str, &str)], name: &str) -> spec::CreateVolumeRequest {
 
 #[test]
 fn a_storage_class_and_a_pods_node_shape_the_volume() {
-    let mut cluster = Cluster::with_nodes(0);
-    for node in ["n1", "n2"] {
-        let drives =
-            ["a,tier=ssd", "b,tier=hdd", "c,tier=hdd"].map(|it| format!("size=64MiB,name={it}"));
-        cluster.add_agent(node, &drives.each_ref().map(String::as_str));
-    }
-    cluster.wait_until_online();
-    let rig = Rig::without_nodes(cluster);
+    let drives =
+        ["a,tier=ssd", "b,tier=hdd", "c,tier=hdd"].map(|it| format!("size=64MiB,name={it}"));
+    let drives = drives.each_ref().map(String::as_str);
+    let rig = Rig::without_nodes(Cluster::with_drives(&[&drives, &drives]));
 
     let class = [("tiers", "hdd"), ("stripes", "2"), ("locality", "node"), ("pinned", "true")];
     for (name, node) in [("a", "n2"), ("b", "n2"), ("c", "n1")] {

@@ -22,8 +22,7 @@ type Claims = BTreeMap<String, (String, HashMap<String, String>)>;
 
 fn start(sandbox: Sandbox) -> Rig {
     let mut cluster = Cluster::of(sandbox, None, &["--data-dir c1"], 0);
-    cluster.add_agent("n1", &["name=d,size=32MiB"]);
-    cluster.wait_until_online();
+    cluster.add_nodes(&[&["name=d,size=32MiB"]]);
     let mut rig = Rig::without_nodes(cluster);
     rig.start("bridge-n1");
     rig.start("node-n1");
@@ -45,7 +44,7 @@ fn save(archive: &str) {
     rig.cluster.stop("c1");
     rig.cluster.stop("n1");
     let sandbox = &rig.cluster.sandbox;
-    fs::write(sandbox.path(CLAIMS), serde_json::to_string(&claims).unwrap()).unwrap();
+    sandbox.write(CLAIMS, serde_json::to_string(&claims).unwrap());
     pack(sandbox, archive, &["c1", "n1", "n1-0.img", "node-n1", CLAIMS]);
 }
 
@@ -59,7 +58,7 @@ fn recorded_targets(rig: &Rig) -> Vec<usize> {
 
 fn mounts_again(format: u32) {
     let sandbox = unpack(format, "csi", save);
-    let claims: Claims = serde_json::from_slice(&fs::read(sandbox.path(CLAIMS)).unwrap()).unwrap();
+    let claims: Claims = serde_json::from_slice(&sandbox.read(CLAIMS)).unwrap();
     let rig = start(sandbox);
     let mount = |(kind, (id, context)): (String, _)| {
         let dir = rig.cluster.sandbox.path(&kind);

@@ -4,7 +4,7 @@ use std::process::{Command, Stdio};
 use std::sync::{LazyLock, Mutex};
 use std::{env, thread};
 
-use ballast_integration::in_checkout;
+use ballast_integration::{ballast_binary, in_checkout};
 
 /// Set for the second run. The guest's init sets it too.
 const INSIDE: &str = "BALLAST_TEST_ISOLATED";
@@ -16,10 +16,8 @@ const GUEST_TIMEOUT: &str = "20m";
 /// Builds the guest once. Guests take turns, since each keeps a core busy.
 static GUEST: LazyLock<Mutex<()>> = LazyLock::new(|| {
     let tests = env::current_exe().expect("the test's own path");
-    let beside = || tests.ancestors().nth(2).expect("a test under target/*/deps").join("ballast");
-    let ballast = env::var_os("BALLAST_BIN").map_or_else(beside, Into::into);
     let mut build = Command::new(in_checkout("scripts/build-guest"));
-    let output = build.arg(ballast).arg(&tests).output().expect("bash");
+    let output = build.arg(ballast_binary()).arg(&tests).output().expect("bash");
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     Mutex::default()
 });

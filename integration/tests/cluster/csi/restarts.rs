@@ -281,10 +281,8 @@ fn reattachment_is_confirmed_and_retried_when_the_kernel_has_not_noticed_the_soc
         let held = restart_the_agent_unnoticed(&mut rig);
         rig.take("node-n1").kill();
         rig.start("node-n1");
-        let log = eventually("an offer being declined", || {
-            let log = rig.process("node-n1").log();
-            if log.contains("keeps its socket") { Ok(log) } else { Err(log) }
-        });
+        rig.process("node-n1").wait_for_log(&["keeps its socket"]);
+        let log = rig.process("node-n1").log();
         assert!(!log.contains("reconnected"), "{log}");
         let load = Load::start(pod);
         thread::sleep(A_MOMENT);

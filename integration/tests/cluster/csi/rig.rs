@@ -5,16 +5,14 @@ use std::collections::{BTreeMap, HashMap};
 use std::fmt::Debug;
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
 
 use ballast_csi::spec::controller_client::ControllerClient;
 use ballast_csi::spec::node_client::NodeClient;
 use ballast_csi::spec::volume_capability::access_mode::Mode;
 use ballast_csi::spec::volume_capability::{AccessMode, AccessType, BlockVolume, MountVolume};
 use ballast_csi::spec::{self, VolumeCapability};
-use ballast_integration::{Cluster, Process};
+use ballast_integration::{Cluster, Process, block_on};
 use serde_json::Value;
-use tokio::runtime::{Builder, Runtime};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Response, Status};
 
@@ -22,12 +20,8 @@ pub const MIB: i64 = 1 << 20;
 
 pub type Answer<T> = Result<T, Status>;
 
-static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
-    Builder::new_multi_thread().worker_threads(1).enable_all().build().expect("a runtime")
-});
-
 pub fn wait<T>(call: impl Future<Output = Answer<Response<T>>>) -> Answer<T> {
-    RUNTIME.block_on(call).map(Response::into_inner)
+    block_on(call).map(Response::into_inner)
 }
 
 #[track_caller]
@@ -135,7 +129,7 @@ impl Rig {
 
     fn channel(&self, name: &str) -> Channel {
         let endpoint = Endpoint::from_shared(self.endpoint(name)).expect("an address");
-        RUNTIME.block_on(endpoint.connect()).expect("a connection")
+        block_on(endpoint.connect()).expect("a connection")
     }
 
     pub fn controller(&self) -> ControllerClient<Channel> {

@@ -1,23 +1,14 @@
 //! Who may read the dashboard, as curl finds it.
 
 use ballast_integration::{Cluster, Sandbox, eventually};
-use serde_json::Value;
 
 use super::serve;
 
 const PATHS: [&str; 3] = ["", "main.js", "data/cluster"];
 
-/// The status, and the head and body. The status is `000` if no answer came.
-fn curl(sandbox: &Sandbox, arguments: &str) -> (String, String) {
-    let line = format!("curl --disable --noproxy * -s -i -w %{{http_code}} {arguments}");
-    let output = sandbox.run(&line).stdout;
-    let (answer, status) = output.split_at(output.len().checked_sub(3).expect("curl's output"));
-    (status.to_owned(), answer.to_owned())
-}
-
 #[track_caller]
-fn assert_answers(sandbox: &Sandbox, arguments: &str, status: &str, part: &str) {
-    let answer = curl(sandbox, arguments);
+fn assert_answers(sandbox: &Sandbox, arguments: &str, status: u16, part: &str) {
+    let answer = sandbox.curl(&format!("--include {arguments}"));
     assert!(answer.0 == status && answer.1.contains(part), "{arguments}: {answer:?}");
 }
 
@@ -33,7 +24,7 @@ fn with_tls_only_viewers_and_operators_read_the_dashboard() {
          --dashboard-listen {host}:0"
     );
     let mut controller = sandbox.start("c1", &line);
-    let ready: Value = serde_json::from_str(&controller.first_line()).unwrap();
+    let ready = controller.announcement();
     let [api, page] = ["listen", "dashboardListen"].map(|key| ready[key].as_str().unwrap());
     let as_anyone = |path: &str| format!("--cacert certs/ca.crt https://{page}/{path}");
     let with = |dir: &str, path: &str| {
@@ -41,7 +32,7 @@ fn with_tls_only_viewers_and_operators_read_the_dashboard() {
     };
     let has_data = |arguments: &str| {
         eventually("the cluster being shown", || {
-            let (_, answer) = curl(&sandbox, arguments);
+            let (_, answer) = sandbox.curl(arguments);
             if answer.contains(r#""nodeCount":0"#) { Ok(()) } else { Err(answer) }
         });
     };
@@ -50,15 +41,15 @@ fn with_tls_only_viewers_and_operators_read_the_dashboard() {
     has_data(&with("certs/viewer/bob", "data/cluster"));
     for path in PATHS {
         for who in ["viewer/bob", "operator/ann"] {
-            assert_answers(&sandbox, &with(&format!("certs/{who}"), path), "200", "");
+            assert_answers(&sandbox, &with(&format!("certs/{who}"), path), 200, "");
         }
         for who in ["client/vm", "agent/n1", "controller/c1"] {
             let refusal = format!("{who} may not read the dashboard");
-            assert_answers(&sandbox, &with(&format!("certs/{who}"), path), "403", &refusal);
+            assert_answers(&sandbox, &with(&format!("certs/{who}"), path), 403, &refusal);
         }
-        assert_answers(&sandbox, &as_anyone(path), "403", "ballast dashboard --tls-dir");
-        assert_answers(&sandbox, &with("foreign/viewer/eve", path), "000", "");
-        assert_answers(&sandbox, &format!("http://{page}/{path}"), "400", "HTTPS");
+        assert_answers(&sandbox, &as_anyone(path), 403, "ballast dashboard --tls-dir");
+        assert_answers(&sandbox, &with("foreign/viewer/eve", path), 0, "");
+        assert_answers(&sandbox, &format!("http://{page}/{path}"), 400, "HTTPS");
     }
     assert!(controller.log().contains("client/vm may not read the dashboard"));
 
@@ -76,21 +67,21 @@ fn without_tls_it_refuses_foreign_hosts_changes_and_bad_queries() {
     let cluster = Cluster::of(sandbox, None, &[&flags], 0);
     cluster.json("status");
     let address = cluster.first_line("c1")["dashboardListen"].as_str().unwrap();
-    let check = |flags: &str, path: &str, status: &str, part: &str| {
+    let check = |flags: &str, path: &str, status: u16, part: &str| {
         assert_answers(&cluster.sandbox, &format!("{flags} http://{address}/{path}"), status, part);
     };
     for path in PATHS {
-        check("-H Host:localhost:8000", path, "200", "content-security-policy: default-src 'none'");
-        check("-H Host:rebound.example", path, "403", "IP address");
+        check("-H Host:localhost:8000", path, 200, "content-security-policy: default-src 'none'");
+        check("-H Host:rebound.example", path, 403, "IP address");
         for method in ["POST", "PUT", "DELETE", "OPTIONS"] {
-            check(&format!("-X {method}"), path, "405", "read-only");
+            check(&format!("-X {method}"), path, 405, "read-only");
         }
     }
-    check("--path-as-is", "../Cargo.toml", "404", "no such page");
-    check("", "data/history?span=1y", "400", "expected one of `1m`");
-    check("", "data/volumes?page=-1", "400", "page");
-    check("", "data/volume?name=%3Cb%3E", "404", r#""kind":"missing""#);
-    check("", &format!("data/volumes?search={}", "a".repeat(40_000)), "431", "");
+    check("--path-as-is", "../Cargo.toml", 404, "no such page");
+    check("", "data/history?span=1y", 400, "expected one of `1m`");
+    check("", "data/volumes?page=-1", 400, "page");
+    check("", "data/volume?name=%3Cb%3E", 404, r#""kind":"missing""#);
+    check("", &format!("data/volumes?search={}", "a".repeat(40_000)), 431, "");
 
     let taken =
         format!("ballast dashboard --controller {} --listen {address}", cluster.controllers());

@@ -3,7 +3,7 @@
 //! It resolves no names, so it reaches only what a test gives it by address. With
 //! `BALLAST_SCREENSHOTS=DIR`, it saves a picture of each state that a test names.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
 use std::sync::mpsc::{self, Receiver};
@@ -158,8 +158,7 @@ impl<'a> Browser<'a> {
             json!({ "x": 0, "y": 0, "width": size["width"], "height": size["height"], "scale": 1 });
         let params = json!({ "captureBeyondViewport": true, "clip": clip });
         let picture = self.call("Page.captureScreenshot", params);
-        fs::write(self.sandbox.path("picture"), picture["data"].as_str().expect("a picture"))
-            .expect("a file");
+        self.sandbox.write("picture", picture["data"].as_str().expect("a picture"));
         let path = std::path::absolute(Path::new(&dir).join(name).with_extension("png"));
         let path = path.expect("a path").to_string_lossy().into_owned();
         self.sandbox.run_words(&["sh", "-c", "base64 -d picture >\"$0\"", &path]).success();

@@ -2,8 +2,10 @@
 
 use std::fs;
 
-use ballast_integration::{Cluster, Process, Requests, Sandbox, SteadyLoad};
-use ballast_integration::{ballast_binary, eventually, eventually_eq};
+use ballast_integration::{
+    Cluster, Process, Requests, Sandbox, SteadyLoad, ballast_binary, eventually,
+    eventually_succeeds, items,
+};
 use tonic::Status;
 
 use super::mock::Mock;
@@ -20,10 +22,7 @@ impl<'a> Terminal<'a> {
         let server = sandbox.start("tmux", "env LC_ALL=C.UTF-8 tmux -S tmux.sock -f /dev/null -D");
         // With -N, a client never starts a server that would outlive the test.
         let session = format!("tmux -N -S tmux.sock new-session -d -x {columns} -y {rows} sh");
-        eventually("tmux serving", || {
-            let output = sandbox.run(&session);
-            if output.status.success() { Ok(()) } else { Err(output.stderr) }
-        });
+        eventually_succeeds("tmux serving", || sandbox.run(&session));
         Self { sandbox, _server: server }
     }
 
@@ -41,7 +40,7 @@ impl<'a> Terminal<'a> {
              sh -c 'echo $$ >pid; exec \"$0\" top --interval 1s --timeout 1s --controller {controller}' '{ballast}'
              status=$?; stty -g >after; echo \"ended with $status\""
         );
-        fs::write(self.sandbox.path("top.sh"), script).expect("a script");
+        self.sandbox.write("top.sh", script);
         self.tmux(&["send-keys", "sh top.sh", "Enter"]);
     }
 
@@ -137,11 +136,9 @@ fn without_a_terminal_top_prints_one_frame_or_json() {
         assert!(frame.contains(part), "{frame}");
     }
     assert!(!frame.contains('\x1b') && !frame.contains("q quits"), "{frame}");
-    let has_response = || {
-        let history = cluster.json("top")["history"].take();
-        history.as_array().unwrap().iter().any(|sample| sample["load"]["meanMs"].is_number())
-    };
-    eventually_eq("a response in the history", has_response, true);
+    cluster.wait_for("top", |top| {
+        items(&top["history"]).iter().any(|it| it["load"]["meanMs"].is_number())
+    });
 
     drop(load);
     cluster.sandbox.run(&format!("{top} --interval 10ms")).assert_refused("no faster than");

@@ -5,12 +5,12 @@
 use std::fs;
 use std::path::PathBuf;
 
-use ballast_integration::{eventually, eventually_eq, go_tool, noise};
+use ballast_integration::{eventually, eventually_eq, go_tool, noise, text};
 use serde_json::{Value, json};
 
 use super::install::{NODES, Pods};
 use super::kubelet::{Kubelet, Pod};
-use super::{documents, each, shipped, text};
+use super::{documents, each, shipped};
 
 const DRIVER: &str = "csi.ballast.io";
 const STAGING: &str = "/var/lib/kubelet/plugins/staging";

@@ -11,10 +11,10 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
 use ballast_integration::kubernetes::ApiServer;
-use ballast_integration::{Output, Process, Sandbox, eventually, go_tool, number};
+use ballast_integration::{Output, Process, Sandbox, eventually, go_tool, number, text};
 use serde_json::{Value, json};
 
-use super::{containers, each, runs_ballast, shipped, text};
+use super::{containers, each, runs_ballast, shipped};
 
 pub const NAMESPACE: &str = "ballast-system";
 const SIDECARS: [&str; 3] = ["provisioner", "attacher", "resizer"];
@@ -42,7 +42,7 @@ impl Kubelet<'_> {
     /// Creates an object, and returns it as it was admitted.
     #[track_caller]
     pub fn create(&self, object: &Value) -> Value {
-        fs::write(self.sandbox.path("object.json"), object.to_string()).expect("a file");
+        self.sandbox.write("object.json", object.to_string());
         self.kubectl("create -f object.json -o json").json()
     }
 
@@ -56,8 +56,7 @@ impl Kubelet<'_> {
     /// Gives each of the pods a host name.
     pub fn name(&self, names: &[(String, String)]) {
         let line = |(pod, host): &(String, String)| format!("{} {host}\n", self.address(pod));
-        fs::write(self.sandbox.path("hosts"), names.iter().map(line).collect::<String>())
-            .expect("a file");
+        self.sandbox.write("hosts", names.iter().map(line).collect::<String>());
     }
 
     /// Where a node keeps a hostPath.

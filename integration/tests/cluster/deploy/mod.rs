@@ -7,7 +7,7 @@ mod kubelet;
 mod rendering;
 mod systemd;
 
-use ballast_integration::in_checkout;
+use ballast_integration::{in_checkout, text};
 use serde_json::Value;
 
 fn shipped(path: &str) -> String {
@@ -21,11 +21,6 @@ fn documents(yaml: &str) -> Vec<Value> {
 /// The members of a JSON array, or none for an absent one.
 fn each(list: &Value) -> impl Iterator<Item = &Value> {
     list.as_array().into_iter().flatten()
-}
-
-#[track_caller]
-fn text(value: &Value) -> &str {
-    value.as_str().unwrap_or_else(|| panic!("{value} is not text"))
 }
 
 /// A pod's sidecars and then its other containers.

@@ -2,10 +2,10 @@
 
 use std::fs;
 
-use ballast_integration::{Output, Sandbox, go_tool, in_checkout};
+use ballast_integration::{Output, Sandbox, go_tool, in_checkout, text};
 use serde_json::Value;
 
-use super::{containers, documents, each, runs_ballast, shipped, text};
+use super::{containers, documents, each, runs_ballast, shipped};
 
 /// Every value that has a branch in a template, away from its default.
 const OTHER_VALUES: &str = r#"
@@ -31,7 +31,7 @@ fn kustomize(sandbox: &Sandbox, dir: &str) -> String {
 }
 
 fn validate(sandbox: &Sandbox, yaml: &str) -> Output {
-    fs::write(sandbox.path("rendered.yaml"), yaml).expect("a file");
+    sandbox.write("rendered.yaml", yaml);
     sandbox.run_words(&[&shipped("scripts/validate-manifests"), "rendered.yaml"])
 }
 
@@ -84,7 +84,7 @@ fn the_base_is_what_the_chart_renders_full_suite() {
 #[ignore = "needs helm and kubectl, which take minutes to build"]
 fn every_rendered_manifest_passes_strict_validation_full_suite() {
     let sandbox = Sandbox::default();
-    fs::write(sandbox.path("values.yaml"), OTHER_VALUES).unwrap();
+    sandbox.write("values.yaml", OTHER_VALUES);
     let base = kustomize(&sandbox, "deploy/base");
     let external = kustomize(&sandbox, "deploy/overlays/external-etcd");
     let other = helm(&sandbox, &["template", "--values=values.yaml"]).success();

@@ -17,7 +17,7 @@ fn install(sandbox: &Sandbox, name: &str) -> String {
         .fold(text, |text, dir| text.replace(dir, &here))
         .replace("/usr/bin/ballast", ballast_binary())
         .replace("127.0.0.1", &sandbox.host().to_string());
-    fs::write(sandbox.path(name), &text).expect("a file");
+    sandbox.write(name, &text);
     text
 }
 

@@ -36,7 +36,7 @@ fn fit_capacity(sandbox: &Sandbox) {
             table += &format!("{processors},{kibibytes}KiB,{share},{rate}\n");
         }
     }
-    fs::write(sandbox.path("measured.csv"), table).unwrap();
+    sandbox.write("measured.csv", table);
     sandbox.run("ballast capacity fit measured.csv").success();
 }
 
@@ -89,7 +89,7 @@ fn save(archive: &str, on_etcd: bool) {
     let (capacity, plan) = (sandbox.run(PREDICT).json(), sandbox.run(COMPUTE).json());
     assert_ne!(plan["predicted"]["beforeMs"], 0.0, "the snapshot has no load");
     let answers = json!({ "job": job, "capacity": capacity, "plan": plan });
-    fs::write(sandbox.path(ANSWERS), answers.to_string()).unwrap();
+    sandbox.write(ANSWERS, answers.to_string());
     let store = export_store(&cluster, url);
     let nodes = ["n1", "n2", "n1-0.img", "n2-0.img", "drives"];
     let files = [store, "capacity.json", "snapshot.json", ANSWERS];
@@ -126,7 +126,7 @@ fn assert_n1_is_fenced(cluster: &Cluster) {
 fn resumes_whole(format: u32, store: &str) {
     let on_etcd = store == "etcd";
     let sandbox = unpack(format, &format!("busy-{store}"), |archive| save(archive, on_etcd));
-    let answers: Value = serde_json::from_slice(&fs::read(sandbox.path(ANSWERS)).unwrap()).unwrap();
+    let answers: Value = serde_json::from_slice(&sandbox.read(ANSWERS)).unwrap();
     assert_files_mean_the_same(&sandbox, &answers);
 
     let (mut cluster, _) = start_controller(sandbox, on_etcd);

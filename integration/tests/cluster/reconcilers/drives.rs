@@ -3,10 +3,12 @@
 
 use std::fs::{self, File};
 
-use ballast_integration::{PAGE_BYTES, assert_same, eventually, eventually_eq, in_checkout, noise};
+use ballast_integration::{
+    PAGE_BYTES, assert_same, eventually, eventually_eq, in_checkout, items, noise, text,
+};
 use serde_json::{Value, json};
 
-use super::site::{DISKS, Site, assert_has, text};
+use super::site::{DISKS, Site, assert_has};
 
 const DRIVE: &str = "BallastDrive";
 const PAGES: usize = 24;
@@ -20,6 +22,10 @@ fn path(site: &Site, file: &str) -> String {
 fn spec(site: &Site, file: &str) -> Value {
     let path = path(site, file);
     json!({ "node": "n1", "path": path, "size": "64MiB", "tier": "ssd", "format": "Overwrite" })
+}
+
+fn spec_of_b(site: &Site) -> Value {
+    json!({ "node": "n1", "path": path(site, "by-id"), "format": "IfBlank" })
 }
 
 fn id(site: &Site, drive: &str) -> Value {
@@ -44,11 +50,7 @@ pub fn files_become_drives_and_flags_are_left_alone(site: &mut Site) -> Vec<u8> 
     // Lasting paths are links.
     File::create(path(site, "b.img")).unwrap().set_len(16 << 20).unwrap();
     std::os::unix::fs::symlink("b.img", path(site, "by-id")).unwrap();
-    site.apply(
-        DRIVE,
-        "b",
-        json!({ "node": "n1", "path": path(site, "by-id"), "format": "IfBlank" }),
-    );
+    site.apply(DRIVE, "b", spec_of_b(site));
     site.kubectl("wait --for=condition=Ready ballastdrives --all --timeout=80s").success();
 
     let shown = site.get("bdrive/a");
@@ -151,10 +153,8 @@ pub fn a_lost_data_directory_and_swapped_paths_wipe_nothing(site: &mut Site, con
 
     let line = format!("ballast --controller {} recover node n1", site.cluster.controllers());
     let recovery = site.cluster.sandbox.start("recover", &line);
-    eventually("the recovery waiting for an agent", || {
-        let log = recovery.log();
-        if log.is_empty() { Err(log) } else { Ok(()) }
-    });
+    // Its first line says that it waits for an agent.
+    recovery.wait_for_log(&[]);
     site.cluster.start("n1");
     site.wait_for("bdrive/a", "Ready", "Online");
     site.wait_for("bdrive/b", "Ready", "Online");
@@ -175,21 +175,14 @@ pub fn deleting_the_definitions_drains_nothing(site: &Site, contents: &[u8]) {
     let ids = ["n1/a", "n1/b"].map(|drive| id(site, drive));
     let definitions = in_checkout("deploy/base/crds.yaml");
     site.delete(&format!("-f {}", definitions.display()));
-    eventually("the controller missing its definitions", || {
-        let log = site.cluster.process("c1").log();
-        if log.contains("ballastdrives.ballast.io: cannot watch") { Ok(()) } else { Err(log) }
-    });
+    site.cluster.process("c1").wait_for_log(&["ballastdrives.ballast.io: cannot watch"]);
     assert_in_use(site, &["n1/a", "n1/b", "n2/own"]);
     assert_eq!(site.cluster.list("job list").len(), 0);
 
     site.kubectl(&format!("apply -f {}", definitions.display())).success();
     site.kubectl("wait --for=condition=Established crd --all").success();
     site.apply(DRIVE, "a", spec(site, "a.img"));
-    site.apply(
-        DRIVE,
-        "b",
-        json!({ "node": "n1", "path": path(site, "by-id"), "format": "IfBlank" }),
-    );
+    site.apply(DRIVE, "b", spec_of_b(site));
     for (resource, id) in ["bdrive/a", "bdrive/b"].into_iter().zip(ids) {
         site.wait_for(resource, "Ready", "Online");
         assert_eq!(site.get(resource)["status"]["id"], id);
@@ -268,10 +261,7 @@ pub fn a_deletion_outlasts_the_leader_and_stops_at_the_agents_flags(
     contents: &[u8],
 ) {
     site.kubectl("delete bdrive/slow --wait=false").success();
-    eventually("a drain's job", || {
-        let jobs = site.cluster.list("job list --state running");
-        if jobs.is_empty() { Err(site.get("bdrive/slow")) } else { Ok(()) }
-    });
+    site.cluster.wait_for("job list --state running", |jobs| !items(jobs).is_empty());
     let leader = site.cluster.leader();
     site.cluster.kill(&leader);
     site.cluster.wait_until_online();

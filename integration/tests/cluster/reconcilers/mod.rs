@@ -10,7 +10,7 @@ mod policy;
 mod site;
 mod validation;
 
-use ballast_integration::{Cluster, Sandbox, eventually};
+use ballast_integration::{Cluster, Sandbox};
 use serde_json::json;
 
 use self::site::Site;
@@ -55,7 +55,7 @@ fn the_leader_enforces_the_policy_and_runs_approved_plans_full_suite() {
 #[test]
 fn a_controller_serves_while_the_api_server_is_down() {
     let sandbox = Sandbox::default();
-    let nobody = sandbox.hold_port().local_addr().unwrap();
+    let nobody = sandbox.free_address();
     let cluster = json!({ "server": format!("http://{nobody}") });
     let config = json!({
         "clusters": [{ "name": "down", "cluster": cluster }],
@@ -63,14 +63,11 @@ fn a_controller_serves_while_the_api_server_is_down() {
         "contexts": [{ "name": "down", "context": { "cluster": "down", "user": "down" } }],
         "current-context": "down",
     });
-    std::fs::write(sandbox.path("kubeconfig"), config.to_string()).unwrap();
+    sandbox.write("kubeconfig", config.to_string());
     let sandbox = sandbox.with_variables(&[("KUBECONFIG", "kubeconfig")]);
     let mut cluster = Cluster::of(sandbox, None, &["--data-dir c1 --kubernetes"], 1);
 
-    eventually("a complaint", || {
-        let log = cluster.process("c1").log();
-        if log.contains("cannot reconcile ballastdrives.ballast.io") { Ok(()) } else { Err(log) }
-    });
+    cluster.process("c1").wait_for_log(&["cannot reconcile ballastdrives.ballast.io"]);
     let contents = cluster.create_full("v", 2, "n1/d");
     cluster.open("n1", "v").assert_holds(&contents);
     cluster.stop("c1");

@@ -1,9 +1,9 @@
 //! Scenes with BallastPlans, in order, on an emulated HDD and an emulated SSD.
 
-use ballast_integration::{Workload, eventually, eventually_eq, number};
+use ballast_integration::{Workload, eventually, eventually_eq, eventually_succeeds, number, text};
 use serde_json::{Value, json};
 
-use super::site::{Site, assert_has, text};
+use super::site::{Site, assert_has};
 
 const POLICY: &str = "ballastpolicy/default";
 const MAX_MIRRORS: usize = 50;
@@ -74,17 +74,14 @@ pub fn a_plan_runs_once_it_is_approved(site: &Site) {
         site.delete("bplan/restored");
     }
     site.delete(&name);
-    eventually("the mirror's return", || {
-        let output = site.kubectl(&format!("get {name}"));
-        if output.status.success() { Ok(()) } else { Err(output.stderr) }
-    });
+    eventually_succeeds("the mirror's return", || site.kubectl(&format!("get {name}")));
     assert_eq!(plan()["state"], "proposed");
     assert_eq!(cluster.list("job list").len(), 0);
 
     site.patch(&name, json!({ "approved": true })).success();
     site.wait_for(&name, "Accepted", "Approved");
     site.kubectl(&format!("wait --for=condition=Done {name} --timeout=80s")).success();
-    site.event(&text(&shown["metadata"]["name"]), "Approved", "started");
+    site.event(text(&shown["metadata"]["name"]), "Approved", "started");
     let status = eventually("a measurement", || {
         let status = site.get(&name)["status"].take();
         if status["measured"]["after"].is_string() { Ok(status) } else { Err(status) }
@@ -124,7 +121,7 @@ pub fn mirrors_beyond_the_limit_are_pruned(site: &Site) {
         })
     });
     let list = json!({ "apiVersion": "v1", "kind": "List", "items": Vec::from_iter(restored) });
-    std::fs::write(site.cluster.sandbox.path("plans.json"), list.to_string()).unwrap();
+    site.cluster.sandbox.write("plans.json", list.to_string());
     site.kubectl("create -f plans.json").success();
     eventually_eq("the mirrors", || site.table("bplan --no-headers").len(), MAX_MIRRORS);
 }

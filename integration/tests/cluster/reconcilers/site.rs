@@ -3,7 +3,7 @@
 use std::fs;
 
 use ballast_integration::kubernetes::ApiServer;
-use ballast_integration::{Cluster, Output, Sandbox, eventually, in_checkout};
+use ballast_integration::{Cluster, Output, Sandbox, eventually, in_checkout, text};
 use serde_json::{Value, json};
 
 /// The directory of the sandbox from which agents may add drives.
@@ -46,7 +46,7 @@ impl Site {
         let resource = json!({
             "apiVersion": "ballast.io/v1alpha1", "kind": kind, "metadata": metadata, "spec": spec,
         });
-        fs::write(self.cluster.sandbox.path("resource.json"), resource.to_string()).unwrap();
+        self.cluster.sandbox.write("resource.json", resource.to_string());
         self.kubectl("apply -f resource.json")
     }
 
@@ -78,7 +78,9 @@ impl Site {
                     && it["reason"] == reason
                     && it["observedGeneration"] == shown["metadata"]["generation"]
             });
-            found.map(|it| text(&it["message"])).ok_or_else(|| shown["status"].to_string())
+            found
+                .map(|it| text(&it["message"]).to_owned())
+                .ok_or_else(|| shown["status"].to_string())
         })
     }
 
@@ -123,11 +125,6 @@ impl Site {
             assert_eq!(decision, "allow", "{request}");
         }
     }
-}
-
-#[track_caller]
-pub fn text(value: &Value) -> String {
-    value.as_str().unwrap_or_else(|| panic!("{value} is not text")).to_owned()
 }
 
 #[track_caller]

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 
 use axum::body::Bytes;
-use ballast_integration::{Sandbox, eventually};
+use ballast_integration::{Sandbox, eventually, runtime};
 use opentelemetry_proto::tonic::collector::trace::v1::trace_service_server::{
     TraceService, TraceServiceServer,
 };
@@ -16,7 +16,7 @@ use opentelemetry_proto::tonic::common::v1::KeyValue;
 use opentelemetry_proto::tonic::common::v1::any_value::Value;
 use prost::Message;
 use tokio::net::TcpListener;
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::Runtime;
 use tokio_stream::wrappers::TcpListenerStream;
 use tokio_util::sync::CancellationToken;
 use tonic::transport::Server;
@@ -54,8 +54,7 @@ pub struct Collector {
 impl Collector {
     /// Listens for one of OTLP's protocols.
     pub fn start(protocol: &str) -> Self {
-        let runtime =
-            Builder::new_multi_thread().worker_threads(1).enable_all().build().expect("a runtime");
+        let runtime = runtime();
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).expect("a free port");
         let (address, inbox) = (listener.local_addr().expect("a bound address"), Inbox::default());
         let receiver = inbox.clone();

@@ -5,7 +5,6 @@ use serde_json::{Value, json};
 
 use super::monitoring::shipped;
 use super::prometheus::Prometheus;
-use super::{free_address, get};
 
 #[test]
 fn with_tls_anyone_may_probe_and_only_viewers_and_operators_may_scrape() {
@@ -14,19 +13,19 @@ fn with_tls_anyone_may_probe_and_only_viewers_and_operators_may_scrape() {
     let line = "ballast controller --tls-dir certs/controller/c1 --data-dir c1 \
                 --listen 127.0.0.1:0 --metrics-listen 127.0.0.1:0";
     let mut controller = sandbox.start("c1", line);
-    let first: Value = serde_json::from_str(&controller.first_line()).unwrap();
+    let first = controller.announcement();
     let address = first["metricsListen"].as_str().unwrap();
     let status = |who: &str, path: &str| {
         let own = format!("--cert certs/{who}/tls.crt --key certs/{who}/tls.key");
         let own = if who.is_empty() { "" } else { &own };
-        get(&sandbox, &format!("--cacert certs/ca.crt {own} https://{address}/{path}")).0
+        sandbox.curl(&format!("--cacert certs/ca.crt {own} https://{address}/{path}")).0
     };
     eventually_eq("readiness", || status("", "readyz"), 200);
     assert_eq!(status("", "healthz"), 200);
     let scrapes =
         ["viewer/v", "operator/o", "client/c", "agent/n1", ""].map(|who| status(who, "metrics"));
     assert_eq!(scrapes, [200, 200, 403, 403, 403]);
-    assert_eq!(get(&sandbox, &format!("http://{address}/metrics")).0, 400);
+    assert_eq!(sandbox.curl(&format!("http://{address}/metrics")).0, 400);
 
     // The Secret has the files of a viewer's directory.
     let endpoint = &shipped("pod-monitor.yaml")["spec"]["podMetricsEndpoints"][0];
@@ -62,14 +61,14 @@ fn an_exposed_or_taken_metrics_address_is_refused_before_anything_is_created() {
 fn an_agent_is_alive_while_it_opens_its_drives_and_stays_ready_once_it_has_had_a_leader() {
     let sandbox = Sandbox::default().with_variables(&[("BALLAST_METRICS_LISTEN", "127.0.0.1:0")]);
     let mut cluster = Cluster::of(sandbox, None, &["--data-dir c1"], 1);
-    let address = free_address(&cluster.sandbox);
+    let address = cluster.sandbox.free_address();
     let line = format!(
         "ballast agent --node slow --data-dir slow --controller {} --listen 127.0.0.1:0 \
          --metrics-listen {address} --drive name=d,path=slow.img,size=1GiB,emulate=hdd,speed=0.01",
         cluster.controllers()
     );
     let slow = cluster.sandbox.start("slow", &line);
-    let probe = |path: &str| get(&cluster.sandbox, &format!("http://{address}/{path}"));
+    let probe = |path: &str| cluster.sandbox.curl(&format!("http://{address}/{path}"));
     eventually("the drives being opened", || {
         let (status, cause) = probe("readyz");
         (status == 503 && cause.contains("opening its drives")).then_some(()).ok_or(cause)
@@ -79,7 +78,7 @@ fn an_agent_is_alive_while_it_opens_its_drives_and_stays_ready_once_it_has_had_a
 
     let ask = |cluster: &Cluster, path: &str| {
         let address = cluster.first_line("n1")["metricsListen"].as_str().unwrap();
-        get(&cluster.sandbox, &format!("http://{address}/{path}"))
+        cluster.sandbox.curl(&format!("http://{address}/{path}"))
     };
     cluster.stop("c1");
     let is_detached = || ask(&cluster, "metrics").1.contains("\nballast_agent_attached 0\n");

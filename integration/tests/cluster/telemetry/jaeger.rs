@@ -5,24 +5,20 @@ use std::collections::BTreeSet;
 use ballast_integration::{Sandbox, eventually, go_tool, in_checkout};
 use serde_json::Value;
 
-use super::{get, let_the_planner_act, uneven_cluster};
+use super::{let_the_planner_act, uneven_cluster};
 
 #[test]
 #[ignore = "builds Jaeger"]
 fn full_suite_jaeger_returns_one_trace_from_the_controller_and_two_agents() {
     let outside = Sandbox::default();
-    let held = [(); 3].map(|()| outside.hold_port());
-    let [otlp, query, query_grpc] = held.map(|port| port.local_addr().unwrap());
+    let [otlp, query, query_grpc] = outside.free_addresses();
     let line = format!(
         "env OTLP_GRPC={otlp} QUERY_HTTP={query} QUERY_GRPC={query_grpc} {} --config {}",
         go_tool("jaeger", "jaeger"),
         in_checkout("integration/tools/jaeger/config.yaml").display()
     );
     let mut jaeger = outside.start("jaeger", &line);
-    eventually("Jaeger listening", || {
-        jaeger.assert_running();
-        std::net::TcpStream::connect(otlp)
-    });
+    jaeger.wait_for_port(otlp);
 
     let cluster = uneven_cluster(Sandbox::default().with_variables(&[
         ("OTEL_EXPORTER_OTLP_ENDPOINT", &format!("http://{otlp}")),
@@ -44,7 +40,7 @@ fn full_suite_jaeger_returns_one_trace_from_the_controller_and_two_agents() {
     ]
     .map(|(span, service, daemon)| format!("{span} {service} {}", cluster.process(daemon).id()));
     eventually("the whole trace", || {
-        let answer: Value = serde_json::from_str(&get(&outside, &url).1).unwrap_or_default();
+        let answer: Value = serde_json::from_str(&outside.curl(&url).1).unwrap_or_default();
         let trace = &answer["data"][0];
         let spans = trace["spans"].as_array().into_iter().flatten();
         let found: BTreeSet<_> = spans.clone().map(|span| describe(trace, span)).collect();

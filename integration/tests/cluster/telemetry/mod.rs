@@ -7,26 +7,11 @@ mod monitoring;
 mod prometheus;
 mod spans;
 
-use std::net::SocketAddr;
-
 use ballast_integration::{Cluster, Sandbox, Workload, eventually, number};
 use serde_json::Value;
 
-/// An address of the sandbox for a program that cannot say which port it chose.
-fn free_address(sandbox: &Sandbox) -> SocketAddr {
-    sandbox.hold_port().local_addr().expect("a bound address")
-}
-
-/// The status and body of a response. The status is 0 if there was none.
-fn get(sandbox: &Sandbox, curl_arguments: &str) -> (u16, String) {
-    let line = format!("curl -q --silent --noproxy * --write-out %{{http_code}} {curl_arguments}");
-    let mut body = sandbox.run(&line).stdout;
-    let status = body.split_off(body.len() - 3);
-    (status.parse().expect("a status"), body)
-}
-
 /// One controller, a slow drive on `n1` and a fast one on `n2`.
-fn uneven_cluster(sandbox: Sandbox) -> Cluster {
+pub fn uneven_cluster(sandbox: Sandbox) -> Cluster {
     let mut cluster = Cluster::of(sandbox, None, &["--data-dir c1"], 0);
     cluster.add_agent("n1", &["name=slow,size=64MiB,tier=hdd,emulate=hdd"]);
     cluster.add_agent("n2", &["name=fast,size=64MiB,tier=ssd,emulate=ssd"]);

@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use ballast_integration::{Sandbox, eventually, go_tool, in_checkout};
+use ballast_integration::{Sandbox, eventually, go_tool, in_checkout, items};
 use serde_json::{Value, json};
 
 use super::prometheus::Prometheus;
-use super::{get, let_the_planner_act, uneven_cluster};
+use super::{let_the_planner_act, uneven_cluster};
 
 fn text(name: &str) -> String {
     fs::read_to_string(in_checkout("deploy/monitoring").join(name)).expect("a shipped file")
@@ -19,20 +19,15 @@ pub fn shipped(name: &str) -> Value {
 
 /// The items of the list `key` in each item of `list`.
 fn within<'a>(list: &'a Value, key: &str) -> Vec<&'a Value> {
-    list.as_array()
-        .expect("a list")
-        .iter()
-        .filter_map(|item| item[key].as_array())
-        .flatten()
-        .collect()
+    items(list).iter().filter_map(|item| item[key].as_array()).flatten().collect()
 }
 
 #[test]
 fn every_alert_both_fires_and_stays_quiet_under_promtool() {
     let sandbox = Sandbox::default();
     let rules = text("alerts.yaml");
-    fs::write(sandbox.path("rules.yaml"), rules.split_once("\nspec:\n").unwrap().1).unwrap();
-    fs::write(sandbox.path("tests.yaml"), text("alerts-test.yaml")).unwrap();
+    sandbox.write("rules.yaml", rules.split_once("\nspec:\n").unwrap().1);
+    sandbox.write("tests.yaml", text("alerts-test.yaml"));
     sandbox.run("promtool check rules rules.yaml").success();
     sandbox.run("promtool test rules tests.yaml").success();
 
@@ -86,10 +81,10 @@ fn prometheus_has_data_for_every_panel_and_alert_and_promtool_accepts_the_metric
 
     let manual = fs::read_to_string(in_checkout("docs/reference/metrics.md")).unwrap();
     for target in targets {
-        assert_eq!(get(sandbox, &format!("http://{target}/readyz")), (200, "ok\n".into()));
-        let (_, metrics) = get(sandbox, &format!("http://{target}/metrics"));
+        assert_eq!(sandbox.curl(&format!("http://{target}/readyz")), (200, "ok\n".into()));
+        let (_, metrics) = sandbox.curl(&format!("http://{target}/metrics"));
         assert!(metrics.contains("# TYPE ballast_"), "{target} serves no metric: {metrics}");
-        fs::write(sandbox.path("metrics"), &metrics).unwrap();
+        sandbox.write("metrics", &metrics);
         sandbox.run_words(&["sh", "-c", "promtool check metrics < metrics"]).success();
         for family in metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")) {
             let name = family.split(' ').next().unwrap().trim_start_matches("ballast_");

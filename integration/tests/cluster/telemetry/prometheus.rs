@@ -1,12 +1,9 @@
 //! A real Prometheus that scrapes daemons as the job `ballast`.
 
-use std::fs;
 use std::net::SocketAddr;
 
 use ballast_integration::{Process, Sandbox, eventually};
 use serde_json::{Value, json};
-
-use super::{free_address, get};
 
 pub struct Prometheus<'a> {
     sandbox: &'a Sandbox,
@@ -20,8 +17,8 @@ impl<'a> Prometheus<'a> {
         job["job_name"] = json!("ballast");
         job["static_configs"] = json!([{ "targets": targets }]);
         let config = json!({ "global": { "scrape_interval": "1s" }, "scrape_configs": [job] });
-        fs::write(sandbox.path("prometheus.yaml"), config.to_string()).expect("a file");
-        let address = free_address(sandbox);
+        sandbox.write("prometheus.yaml", config.to_string());
+        let address = sandbox.free_address();
         let line = format!(
             "prometheus --config.file prometheus.yaml --storage.tsdb.path prometheus \
              --web.listen-address {address} --log.level warn"
@@ -35,9 +32,9 @@ impl<'a> Prometheus<'a> {
 
     /// Whether a query gives at least one number.
     pub fn has_data(&self, query: &str) -> Result<(), String> {
-        fs::write(self.sandbox.path("query"), query).expect("a file");
+        self.sandbox.write("query", query);
         let url = format!("http://{}/api/v1/query", self.address);
-        let (_, body) = get(self.sandbox, &format!("--data-urlencode query@query {url}"));
+        let (_, body) = self.sandbox.curl(&format!("--data-urlencode query@query {url}"));
         let answer: Value = serde_json::from_str(&body).unwrap_or_default();
         let mut series = answer["data"]["result"].as_array().into_iter().flatten();
         let value = |series: &Value| series["value"][1].as_str()?.parse::<f64>().ok();

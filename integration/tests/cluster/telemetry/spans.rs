@@ -4,7 +4,7 @@ use ballast_integration::{Cluster, Disk, PAGE_BYTES, Sandbox, Workload, etcd, ev
 use serde_json::Value;
 
 use super::collector::{Collector, Span};
-use super::{get, let_the_planner_act, uneven_cluster};
+use super::{let_the_planner_act, uneven_cluster};
 
 #[track_caller]
 fn assert_from(cluster: &Cluster, daemon: &str, spans: &[&Span]) {
@@ -160,7 +160,7 @@ fn io_and_moves_complete_with_a_hung_collector_which_is_logged_once() {
     cluster.move_volume("v", "n2/d");
     let address = cluster.first_line("n1")["metricsListen"].as_str().unwrap();
     eventually("several batches failing, and the queue overflowing", || {
-        let (_, text) = get(&cluster.sandbox, &format!("http://{address}/metrics"));
+        let (_, text) = cluster.sandbox.curl(&format!("http://{address}/metrics"));
         let counts = text.lines().filter(|line| line.starts_with("ballast_trace_spans_total"));
         let is_many = |line: &&str| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap() > 12;
         (counts.filter(is_many).count() == 2).then_some(()).ok_or(text)
