@@ -112,3 +112,15 @@ pub fn percent(fraction: f64) -> String {
 pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
+
+/// A fraction as a bar of ten cells.
+pub fn gauge(fraction: f64) -> String {
+    let full = (fraction.clamp(0.0, 1.0) * 10.0).round() as usize;
+    "█".repeat(full) + &"░".repeat(10 - full)
+}
+
+/// A fraction as one cell of a sparkline.
+pub fn level(fraction: f64) -> char {
+    const LEVELS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+    LEVELS[((fraction * LEVELS.len() as f64) as usize).min(LEVELS.len() - 1)]
+}

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::transport::Server;
 
-use crate::error::{Action, Error, Result};
+use crate::error::{Action, Result};
 use crate::identity::Identity;
 use crate::spec::identity_server::IdentityServer;
 
@@ -29,12 +29,12 @@ pub struct Endpoint(pub(crate) UnixListener);
 
 impl Endpoint {
     /// Listens at `path`, in place of a socket that nothing listens on. Any other file is refused.
-    pub fn bind(path: &Path) -> std::result::Result<Self, Error> {
+    pub fn bind(path: &Path) -> Result<Self> {
         Self::bind_with_mode(path, SOCKET_MODE)
     }
 
     /// The same for a service that acts with a certificate, which its group is not to borrow.
-    pub fn bind_private(path: &Path) -> std::result::Result<Self, Error> {
+    pub fn bind_private(path: &Path) -> Result<Self> {
         Self::bind_with_mode(path, PRIVATE_SOCKET_MODE)
     }
 

@@ -120,11 +120,15 @@ impl Command {
 impl NodeSettings {
     async fn run(self) -> Result<()> {
         let stop = begin(self.log.log_format)?;
-        let mut config = node::Config::new(self.node, self.agent.nbd_socket, self.state_dir);
-        config.bridge_socket = self.bridge_socket;
-        config.prefer_bridge = self.prefer_bridge;
-        config.request_timeout = self.request_timeout.0;
-        config.reconnect_timeout = self.agent.reconnect_timeout.0;
+        let config = node::Config {
+            node: self.node,
+            nbd_socket: self.agent.nbd_socket,
+            state_dir: self.state_dir,
+            bridge_socket: self.bridge_socket,
+            prefer_bridge: self.prefer_bridge,
+            request_timeout: self.request_timeout.0,
+            reconnect_timeout: self.agent.reconnect_timeout.0,
+        };
         let service =
             node::Service::start(config).await.context("cannot start the node service")?;
         let listener = Endpoint::bind(&self.endpoint)?;

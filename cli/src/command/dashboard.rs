@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use ballast_tls::LocalUsers;
 use serde_json::json;
-use tokio::signal::unix::SignalKind;
+
 use tracing::level_filters::LevelFilter;
 
 use crate::address::ListenAddress;
@@ -33,7 +33,7 @@ impl Options {
         // A wrong address or certificate is better told here than in the browser.
         let client = api.client.into_searching().await?;
         logging::start(LogFormat::Text, LevelFilter::WARN)?;
-        let stop = signals::stop_on(&[SignalKind::interrupt(), SignalKind::terminate()])?;
+        let stop = signals::stop_on(signals::STOP)?;
         let (listener, address) = bind(listen).await?;
         let url = format!("http://{address}/");
         print_line(match format {

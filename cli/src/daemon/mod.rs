@@ -14,7 +14,7 @@ use anyhow::{Context, Result, ensure};
 use ballast_tls::LocalUsers;
 use rustix::fs::Mode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::SignalKind;
+
 use tokio_util::sync::CancellationToken;
 use tracing::level_filters::LevelFilter;
 
@@ -37,7 +37,7 @@ pub fn begin_as(
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
         tracing::warn!(%error, "cannot raise the limit on open files");
     }
-    signals::stop_on(&[SignalKind::interrupt(), SignalKind::terminate()])
+    signals::stop_on(signals::STOP)
 }
 
 /// Keeps the kernel from freeing memory for this process by writing to a file system. That file

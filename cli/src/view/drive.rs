@@ -121,15 +121,10 @@ impl From<v1::Drain> for Drain {
 
 impl Drive {
     fn condition(&self) -> String {
-        let drain = self.drain.as_ref().map(|drain| match drain.state {
-            DrainState::Empty => "drained",
-            DrainState::Blocked => "drain-blocked",
-            DrainState::Running | DrainState::Unknown => "draining",
-        });
         let words = [
             Some(if self.online { "online" } else { "offline" }),
             self.failing.as_ref().map(|_| "failing"),
-            drain,
+            self.drain.as_ref().map(Drain::condition),
             self.saturated.then_some("saturated"),
             (self.io_errors > 0).then_some("io-errors"),
             self.emulation.as_ref().map(|_| "emulated"),
@@ -145,6 +140,15 @@ impl Drive {
 }
 
 impl Drain {
+    /// How it stands, in a word.
+    pub fn condition(&self) -> &'static str {
+        match self.state {
+            DrainState::Empty => "drained",
+            DrainState::Blocked => "drain-blocked",
+            DrainState::Running | DrainState::Unknown => "draining",
+        }
+    }
+
     /// How it stands, in a line.
     pub fn summary(&self) -> String {
         let volumes = count(self.remaining_volumes.into(), "volume");

@@ -4,9 +4,8 @@ use std::fs;
 
 use rustix::process::Signal;
 use serde_json::Value;
-use tempfile::TempDir;
 
-use crate::process::{Running, ballast, entries, run};
+use crate::process::{Folder, entries};
 
 const SMALL_SURVEY: &str = "capacity fit --scratch . --size 16MiB --workers 1,2 \
                             --request-size 4KiB,64KiB --read-share 0,0.5,1";
@@ -41,12 +40,11 @@ fn a_spreadsheet_of_small_nodes_predicts_a_larger_one() {
                 &format!("{processors};{paths};{size};{share}%;{rate:.2}\r\n").replace('.', ",");
         }
     }
-    let directory = TempDir::new().unwrap();
+    let directory = Folder::new();
     let utf16: Vec<u8> = table.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    fs::write(directory.path().join("lab.csv"), &utf16).unwrap();
-    let command = |line: &str| run(&mut ballast(directory.path(), line));
+    directory.write("lab.csv", &utf16);
 
-    let fit = command("capacity fit lab.csv --json").json();
+    let fit = directory.run("capacity fit lab.csv --json").json();
     let models = fit["models"].as_array().unwrap();
     let names = Vec::from_iter(models.iter().map(|score| score["model"].as_str().unwrap()));
     assert_eq!(names, ["independent", "linear", "tree", "queueing", "copying"]);
@@ -54,42 +52,38 @@ fn a_spreadsheet_of_small_nodes_predicts_a_larger_one() {
 
     let ask =
         "capacity predict --processors 8 --data-paths 1 --request-size 8KiB,64KiB --read-share 60%";
-    let answers = command(&format!("{ask} --json")).json();
+    let answers = directory.run(&format!("{ask} --json")).json();
     assert!((number(&answers[0]["requestsPerSecond"]) - 60_961.0).abs() < 100.0, "{answers}");
     assert_eq!([&answers[0]["limit"], &answers[1]["limit"]], ["processors", "dataPaths"]);
     assert_eq!(answers[0]["extrapolated"], true);
     assert!(number(&answers[0]["plannedRequestsPerSecond"]) < true_ceiling(4.0, 1.0, 8.0));
-    assert!(command(ask).succeeded().contains("data path"));
+    assert!(directory.run(ask).succeeded().contains("data path"));
 
-    command("capacity fit lab.csv --output lab.csv").failed_with("not a capacity model");
+    directory.run("capacity fit lab.csv --output lab.csv").failed_with("not a capacity model");
     assert_eq!(fs::read(directory.path().join("lab.csv")).unwrap(), utf16);
-    command("capacity predict lab.csv").failed_with("cannot use the capacity model lab.csv");
-    command("capacity predict --processors 0").failed_with("processors is 0");
+    directory.run("capacity predict lab.csv").failed_with("cannot use the capacity model lab.csv");
+    directory.run("capacity predict --processors 0").failed_with("processors is 0");
 }
 
 #[test]
 fn a_private_agent_is_measured_and_leaves_only_its_results() {
-    let directory = TempDir::new().unwrap();
-    let command = |line: &str| run(&mut ballast(directory.path(), line));
+    let directory = Folder::new();
     let line =
         format!("{SMALL_SURVEY} --time 50ms --repeats 1 --save-measurements seen.csv --json");
-    let measured = command(&line).json();
+    let measured = directory.run(&line).json();
     assert_eq!(measured["measurements"].as_array().unwrap().len(), 12);
-    let mut left = entries(directory.path());
-    left.sort();
-    assert_eq!(left, ["capacity.json", "seen.csv"]);
+    assert_eq!(entries(directory.path()), ["capacity.json", "seen.csv"]);
 
-    assert_eq!(command("capacity fit seen.csv --json").json(), measured);
-    assert_eq!(command("capacity predict --json").json()[0]["processors"], 2);
-    command(&line).failed_with("seen.csv is taken");
+    assert_eq!(directory.run("capacity fit seen.csv --json").json(), measured);
+    assert_eq!(directory.run("capacity predict --json").json()[0]["processors"], 2);
+    directory.run(&line).failed_with("seen.csv is taken");
 }
 
 #[test]
 fn an_interrupted_measurement_leaves_nothing() {
     for (signal, moment) in [(Signal::INT, "Pass 1"), (Signal::TERM, "Measuring")] {
-        let directory = TempDir::new().unwrap();
-        let mut fit =
-            Running::start(&mut ballast(directory.path(), &format!("{SMALL_SURVEY} --time 1h")));
+        let directory = Folder::new();
+        let mut fit = directory.start(&format!("{SMALL_SURVEY} --time 1h"));
         fit.after("stderr", moment);
         assert_eq!(entries(directory.path()).len(), 1);
         fit.signal(signal);

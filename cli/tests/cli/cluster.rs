@@ -5,9 +5,8 @@ use std::process::Command;
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use tempfile::TempDir;
 
-use crate::process::{Ended, Running, ballast, run, wait_for};
+use crate::process::{Ended, Folder, Running, run, wait_for};
 
 const PAGES: u64 = 8;
 
@@ -16,18 +15,17 @@ struct Cluster {
     _agent: Running,
     address: String,
     nbd: ballast_nbd::Address,
-    directory: TempDir,
+    directory: Folder,
 }
 
 impl Cluster {
     /// A cluster whose volume `db` has `PAGES` written pages on `n1/a`.
     fn start() -> Self {
-        let directory = TempDir::new().unwrap();
-        let start = |line: &str| Running::start(&mut ballast(directory.path(), line));
-        let mut controller =
-            start("controller --listen 127.0.0.1:0 --data-dir c --page-size 1MiB --mode paused");
+        let directory = Folder::new();
+        let mut controller = directory
+            .start("controller --listen 127.0.0.1:0 --data-dir c --page-size 1MiB --mode paused");
         let address = controller.address();
-        let mut agent = start(&format!(
+        let mut agent = directory.start(&format!(
             "agent --node n1 --controller {address} --data-dir n1 --listen 127.0.0.1:0 --nbd-listen 127.0.0.1:0 \
              --drive name=a,path=a.img,size=64MiB --drive name=b,path=b.img,size=64MiB"
         ));
@@ -47,7 +45,7 @@ impl Cluster {
     }
 
     fn command(&self, line: &str) -> Command {
-        let mut command = ballast(self.directory.path(), line);
+        let mut command = self.directory.command(line);
         command.env("BALLAST_CONTROLLER", &self.address);
         command
     }
@@ -200,32 +198,30 @@ fn waiting_outlasts_the_controller() {
 
 #[test]
 fn dead_and_frozen_controllers_are_passed_over() {
-    let directory = TempDir::new().unwrap();
-    let command = |line: String| ballast(directory.path(), &line);
+    let directory = Folder::new();
     // A socket that is bound and does not listen refuses connections, and keeps its port ours.
     let refusing = tokio::net::TcpSocket::new_v4().unwrap();
     refusing.bind("127.0.0.1:0".parse().unwrap()).unwrap();
     let never_accepting = TcpListener::bind("127.0.0.1:0").unwrap();
     let (dead, frozen) = (refusing.local_addr().unwrap(), never_accepting.local_addr().unwrap());
-    let mut controller =
-        Running::start(&mut command("controller --listen 127.0.0.1:0 --data-dir c".into()));
+    let mut controller = directory.start("controller --listen 127.0.0.1:0 --data-dir c");
     let live = controller.address();
 
     let line = format!("status --json --timeout 3m --controller {dead},{frozen},http://{live}");
-    assert_eq!(run(&mut command(line)).json()["nodes"], json!([]));
-    run(&mut command(format!("status --controller {dead}")))
+    assert_eq!(directory.run(&line).json()["nodes"], json!([]));
+    directory
+        .run(&format!("status --controller {dead}"))
         .failed_with(&format!("{dead}: Connection refused"));
-    run(&mut command(format!("status --timeout 1s --controller {frozen}")))
-        .failed_with("within 1s");
+    directory.run(&format!("status --timeout 1s --controller {frozen}")).failed_with("within 1s");
 }
 
 #[test]
 fn a_closed_pipe_is_no_error() {
-    let directory = TempDir::new().unwrap();
+    let directory = Folder::new();
     for line in ["--help", "drive format d.img --size 16MiB --json"] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
-        let output = ballast(directory.path(), line).stdout(writer).output().unwrap();
+        let output = directory.command(line).stdout(writer).output().unwrap();
         assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
     }
 }

@@ -5,18 +5,16 @@ use std::net::TcpListener;
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use tempfile::TempDir;
 
-use crate::process::{Running, ballast, entries, run};
+use crate::process::{Folder, Running, entries, run};
 
 #[test]
 fn daemons_announce_their_addresses_once_and_stop_cleanly() {
     for signal in [Signal::INT, Signal::TERM] {
-        let directory = TempDir::new().unwrap();
-        let start = |line: &str| Running::start(&mut ballast(directory.path(), line));
+        let directory = Folder::new();
         let mut controller =
-            start("controller --listen 127.0.0.1:0 --data-dir c --log-format json");
-        let mut agent = start(&format!(
+            directory.start("controller --listen 127.0.0.1:0 --data-dir c --log-format json");
+        let mut agent = directory.start(&format!(
             "agent --node n1 --controller {} --data-dir a --listen 127.0.0.1:0 --log-format json \
              --nbd-listen 127.0.0.1:0 --nbd-listen unix:nbd.sock --drive name=d,path=d.img,size=64MiB",
             controller.address()
@@ -41,25 +39,26 @@ fn daemons_announce_their_addresses_once_and_stop_cleanly() {
 
 #[test]
 fn a_flag_wins_over_a_variable_and_a_variable_over_a_file_saved_on_windows() {
-    let directory = TempDir::new().unwrap();
+    let directory = Folder::new();
     let file = "\u{feff}listen = '127.0.0.1:0'\r\ndata-dir = 'from-file'\r\nmode = 'paused'\r\npage-size = '2MiB'\r\n";
     let utf16: Vec<u8> = file.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    fs::write(directory.path().join("c.toml"), utf16).unwrap();
+    directory.write("c.toml", utf16);
     let mut controller = Running::start(
-        ballast(directory.path(), "controller --config c.toml --page-size 16MiB")
+        directory
+            .command("controller --config c.toml --page-size 16MiB")
             .env("BALLAST_PAGE_SIZE", "8MiB")
             .env("BALLAST_MODE", "advise"),
     );
     let line = format!("--json --controller {} status", controller.address());
-    let status = run(&mut ballast(directory.path(), &line)).json();
+    let status = directory.run(&line).json();
     assert_eq!((&status["pageBytes"], &status["mode"]), (&json!(16 << 20), &json!("advise")));
     assert!(directory.path().join("from-file").is_dir());
 }
 
 #[test]
 fn a_daemon_that_cannot_start_creates_nothing() {
-    let directory = TempDir::new().unwrap();
-    fs::write(directory.path().join("foreign.img"), vec![7; 16 << 20]).unwrap();
+    let directory = Folder::new();
+    directory.write("foreign.img", vec![7; 16 << 20]);
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let taken = listener.local_addr().unwrap();
     // The port is taken, so not even a broken check would let a daemon listen beyond loopback.
@@ -78,26 +77,26 @@ fn a_daemon_that_cannot_start_creates_nothing() {
         (format!("{agent} 127.0.0.1:0 --drive name=e,path=foreign.img"), "foreign.img"),
         (format!("{agent} 127.0.0.1:0 --drive name=e,path=missing.img"), "missing.img"),
     ] {
-        run(&mut ballast(directory.path(), &line)).failed_with(cause);
+        directory.run(&line).failed_with(cause);
         assert_eq!(entries(directory.path()), ["foreign.img"], "{line}");
     }
 }
 
 #[test]
 fn formatting_over_data_takes_force() {
-    let directory = TempDir::new().unwrap();
+    let directory = Folder::new();
     let (path, data) = (directory.path().join("d.img"), vec![7; 16 << 20]);
     fs::write(&path, &data).unwrap();
-    run(&mut ballast(directory.path(), "drive format d.img")).failed_with("--force");
+    directory.run("drive format d.img").failed_with("--force");
     assert!(fs::read(&path).unwrap() == data);
-    let formatted = run(&mut ballast(directory.path(), "drive format d.img --force --json")).json();
+    let formatted = directory.run("drive format d.img --force --json").json();
     assert!(formatted["id"].is_string());
     assert!(fs::read(&path).unwrap() != data);
 }
 
 #[test]
 fn certificates_are_never_kept_in_the_cluster_of_the_default_kubeconfig() {
-    let directory = TempDir::new().unwrap();
+    let directory = Folder::new();
     let server = TcpListener::bind("127.0.0.1:0").unwrap();
     let cluster = json!({ "server": format!("http://{}", server.local_addr().unwrap()) });
     let config = json!({
@@ -107,31 +106,29 @@ fn certificates_are_never_kept_in_the_cluster_of_the_default_kubeconfig() {
         "current-context": "last",
     });
     fs::create_dir(directory.path().join(".kube")).unwrap();
-    fs::write(directory.path().join(".kube/config"), config.to_string()).unwrap();
+    directory.write(".kube/config", config.to_string());
     for line in ["kubernetes issuer", "kubernetes enrol --node n1 --dir tls"] {
-        run(ballast(directory.path(), line).env("HOME", directory.path()))
+        run(directory.command(line).env("HOME", directory.path()))
             .failed_with("KUBECONFIG is not set, and this is not a pod");
     }
 }
 
 #[test]
 fn a_list_in_the_file_is_split_as_its_flag_is() {
-    let directory = TempDir::new().unwrap();
+    let directory = Folder::new();
     let file = "node = 'n1'\ncontroller = '127.0.0.1:1, 127.0.0.1:2'\nlisten = '127.0.0.1:0'\n\
                 data-dir = 'd'\nnbd-listen = ['unix:a.sock, 127.0.0.1:0']\ndrive-dir = 'x,y'\n\
                 drive = 'name=a,size=8MiB,path=a.img; name=b,size=8MiB,path=b.img;'";
-    fs::write(directory.path().join("a.toml"), file).unwrap();
-    let mut agent = Running::start(&mut ballast(directory.path(), "agent --config a.toml"));
+    directory.write("a.toml", file);
+    let mut agent = directory.start("agent --config a.toml");
     assert_eq!(agent.announcement()["nbdListen"].as_array().unwrap().len(), 2);
-    let mut made = entries(directory.path());
-    made.sort();
-    assert_eq!(made, ["a.img", "a.sock", "a.toml", "b.img", "d"]);
+    assert_eq!(entries(directory.path()), ["a.img", "a.sock", "a.toml", "b.img", "d"]);
 }
 
 #[test]
 fn a_slip_in_a_flag_a_variable_or_the_file_becomes_no_file() {
-    let directory = TempDir::new().unwrap();
-    fs::write(directory.path().join("c.toml"), "data-dir = '~/ballast'").unwrap();
+    let directory = Folder::new();
+    directory.write("c.toml", "data-dir = '~/ballast'");
     let agent = "agent --node n --controller 127.0.0.1:1 --data-dir d";
     for (line, variable, value, cause) in [
         ("controller --config c.toml", "BALLAST_MODE", "auto", "only a shell"),
@@ -142,7 +139,7 @@ fn a_slip_in_a_flag_a_variable_or_the_file_becomes_no_file() {
         (agent, "BALLAST_DRIVE_DIR", "/nowhere:/else", "a list"),
         ("certs --dir=~/certs", "BALLAST_MODE", "auto", "only a shell"),
     ] {
-        let mut command = ballast(directory.path(), line);
+        let mut command = directory.command(line);
         let ended = run(command.env("BALLAST_LISTEN", "127.0.0.1:0").env(variable, value));
         assert!(ended.stderr.contains(cause), "{line} with {value}: {}", ended.stderr);
         assert_eq!(entries(directory.path()), ["c.toml"]);
@@ -151,10 +148,10 @@ fn a_slip_in_a_flag_a_variable_or_the_file_becomes_no_file() {
 
 #[test]
 fn a_flag_fills_in_an_empty_path_and_a_blank_variable_hides_no_controller() {
-    let directory = TempDir::new().unwrap();
+    let directory = Folder::new();
     let file = "node = 'n1'\ncontroller = '127.0.0.1:1'\nlisten = '127.0.0.1:0'\ndata-dir = ''";
-    fs::write(directory.path().join("a.toml"), file).unwrap();
-    let agent = |flags: &str| ballast(directory.path(), &format!("agent --config a.toml {flags}"));
+    directory.write("a.toml", file);
+    let agent = |flags: &str| directory.command(&format!("agent --config a.toml {flags}"));
     run(&mut agent("")).failed_with("--data-dir is empty");
     Running::start(agent("--data-dir d").env("BALLAST_CONTROLLER", "")).announcement();
     assert!(directory.path().join("d").is_dir());
@@ -162,7 +159,7 @@ fn a_flag_fills_in_an_empty_path_and_a_blank_variable_hides_no_controller() {
 
 #[test]
 fn a_bad_value_in_the_file_is_shown_with_its_line_although_a_flag_overrides_it() {
-    let directory = TempDir::new().unwrap();
+    let directory = Folder::new();
     for (command, setting, cause) in [
         ("controller --mode auto", "mode = 'fast'", "`auto`, `advise`, `paused`"),
         ("controller", "insecure = 'no'", "expected a boolean"),
@@ -171,8 +168,8 @@ fn a_bad_value_in_the_file_is_shown_with_its_line_although_a_flag_overrides_it()
         ("agent --controller 127.0.0.1:1", "controller = 'c1'", "needs a port"),
         ("simulate t.spc", "speed = 2", "unknown field"),
     ] {
-        fs::write(directory.path().join("c.toml"), setting).unwrap();
-        let ended = run(&mut ballast(directory.path(), &format!("{command} --config c.toml")));
+        directory.write("c.toml", setting);
+        let ended = directory.run(&format!("{command} --config c.toml"));
         let parts = ["c.toml", setting, cause];
         assert!(parts.iter().all(|part| ended.stderr.contains(part)), "{}", ended.stderr);
     }

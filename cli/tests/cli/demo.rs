@@ -5,16 +5,15 @@ use std::net::TcpStream;
 
 use rustix::process::Signal;
 use serde_json::Value;
-use tempfile::TempDir;
 
-use crate::process::{Running, ballast, entries, run};
+use crate::process::{Folder, entries, run};
 
 const ALL_VOLUMES_BYTES: u64 = 6 * (24 << 20);
 
 #[test]
 fn the_demo_swaps_promotes_verifies_and_cleans_up() {
-    let directory = TempDir::new().unwrap();
-    let ended = run(&mut ballast(directory.path(), "demo --duration 45s --json"));
+    let directory = Folder::new();
+    let ended = directory.run("demo --duration 45s --json");
     let story = ended.stderr.clone();
     let report = ended.json();
     let count = |key: &str| report[key].as_u64().unwrap();
@@ -34,10 +33,10 @@ fn the_demo_swaps_promotes_verifies_and_cleans_up() {
 
 #[test]
 fn bytes_that_the_demo_did_not_write_fail_it() {
-    let directory = TempDir::new().unwrap();
-    let mut demo = Running::start(&mut ballast(directory.path(), "demo --duration 8s --json"));
+    let directory = Folder::new();
+    let mut demo = directory.start("demo --duration 8s --json");
     let status = format!("status --json --controller {}", demo.after("stderr", "Controller:"));
-    let status = || run(&mut ballast(directory.path(), &status)).json();
+    let status = || directory.run(&status).json();
     demo.after("stderr", "Clients now send");
     let server: ballast_nbd::Address =
         status()["nodes"][0]["nbdAddress"].as_str().unwrap().parse().unwrap();
@@ -60,8 +59,8 @@ fn bytes_that_the_demo_did_not_write_fail_it() {
 #[test]
 fn an_interrupted_demo_cleans_up() {
     for (signal, moment) in [(Signal::INT, "Clients now send"), (Signal::TERM, "Ballast demo")] {
-        let directory = TempDir::new().unwrap();
-        let mut demo = Running::start(&mut ballast(directory.path(), "demo --duration 1h --json"));
+        let directory = Folder::new();
+        let mut demo = directory.start("demo --duration 1h --json");
         demo.after("stderr", moment);
         assert_eq!(entries(directory.path()).len(), 1);
         demo.signal(signal);
@@ -74,11 +73,10 @@ fn an_interrupted_demo_cleans_up() {
 
 #[test]
 fn a_demo_that_keeps_running_serves_commands_and_its_dashboard_until_interrupted() {
-    let directory = TempDir::new().unwrap();
-    let mut demo =
-        Running::start(&mut ballast(directory.path(), "demo --duration 4s --keep-running"));
+    let directory = Folder::new();
+    let mut demo = directory.start("demo --duration 4s --keep-running");
     let controller = demo.after("stdout", "export BALLAST_CONTROLLER=");
-    let mut list = ballast(directory.path(), "volume list --json");
+    let mut list = directory.command("volume list --json");
     assert_eq!(run(list.env("BALLAST_CONTROLLER", controller)).json().as_array().unwrap().len(), 6);
 
     let dashboard = demo.after("stdout", "Dashboard:  http://");

@@ -3,15 +3,13 @@
 use std::fs;
 use std::process::Command;
 
-use tempfile::TempDir;
-
-use crate::process::{ballast, entries, run};
+use crate::process::{Folder, entries, run};
 
 #[test]
 fn bash_completes_commands_flags_and_values() {
-    let directory = TempDir::new().unwrap();
-    let script = run(&mut ballast(directory.path(), "completions bash")).succeeded();
-    fs::write(directory.path().join("script"), script).unwrap();
+    let directory = Folder::new();
+    let script = directory.run("completions bash").succeeded();
+    directory.write("script", script);
     // Calls the function as bash does at a tab after the last word.
     let tab = r#"source ./script; COMP_WORDS=(ballast "$@"); COMP_CWORD=$#
         _ballast ballast "${COMP_WORDS[-1]}" "${COMP_WORDS[-2]}"; echo "${COMPREPLY[*]}""#;
@@ -28,9 +26,9 @@ fn bash_completes_commands_flags_and_values() {
 
 #[test]
 fn zsh_and_fish_get_scripts_of_their_own() {
-    let directory = TempDir::new().unwrap();
+    let directory = Folder::new();
     for (shell, mark) in [("zsh", "#compdef ballast"), ("fish", "complete -c ballast")] {
-        let script = run(&mut ballast(directory.path(), &format!("completions {shell}")));
+        let script = directory.run(&format!("completions {shell}"));
         let script = script.succeeded();
         assert!(script.contains(mark) && script.contains("drive-copy-rate"), "{shell}");
     }
@@ -38,13 +36,13 @@ fn zsh_and_fish_get_scripts_of_their_own() {
 
 #[test]
 fn every_command_in_the_help_has_a_man_page() {
-    let directory = TempDir::new().unwrap();
-    let written = run(&mut ballast(directory.path(), "man share/man1 --json")).json();
+    let directory = Folder::new();
+    let written = directory.run("man share/man1 --json").json();
     let man1 = directory.path().join("share/man1");
 
     let (mut unread, mut expected) = (vec![String::new()], Vec::new());
     while let Some(words) = unread.pop() {
-        let help = run(&mut ballast(directory.path(), &format!("{words} --help"))).succeeded();
+        let help = directory.run(&format!("{words} --help")).succeeded();
         let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
         let names = listed
             .take_while(|line| !line.is_empty())
@@ -53,10 +51,8 @@ fn every_command_in_the_help_has_a_man_page() {
         unread.extend(names.map(|name| format!("{words} {name}")));
         expected.push(format!("ballast{}.1", words.replace(' ', "-")));
     }
-    let mut found = entries(&man1);
-    found.sort();
     expected.sort();
-    assert_eq!(found, expected);
+    assert_eq!(entries(&man1), expected);
     assert_eq!(written["pages"], serde_json::json!(expected));
 
     let page = fs::read_to_string(man1.join("ballast-volume-create.1")).unwrap();

@@ -11,12 +11,42 @@ use tempfile::TempDir;
 /// Far longer than anything takes on an idle machine.
 const DEADLINE: Duration = Duration::from_secs(180);
 
-/// The binary with the words of `line` as its arguments, to run in `directory`.
-pub fn ballast(directory: &Path, line: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_ballast"));
-    command.env_clear().env("TMPDIR", directory).current_dir(directory).stdin(Stdio::null());
-    command.args(line.split_whitespace());
-    command
+/// A temporary directory in which the binary runs.
+pub struct Folder(TempDir);
+
+impl Folder {
+    pub fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    pub fn path(&self) -> &Path {
+        self.0.path()
+    }
+
+    /// The binary with the words of `line` as its arguments.
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_ballast"));
+        command
+            .env_clear()
+            .env("TMPDIR", self.path())
+            .current_dir(self.path())
+            .stdin(Stdio::null());
+        command.args(line.split_whitespace());
+        command
+    }
+
+    pub fn start(&self, line: &str) -> Running {
+        Running::start(&mut self.command(line))
+    }
+
+    /// Runs the binary to its end.
+    pub fn run(&self, line: &str) -> Ended {
+        self.start(line).end()
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::write(self.path().join(name), contents).unwrap();
+    }
 }
 
 /// Polls until `look` finds something.
@@ -31,10 +61,13 @@ pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
     }
 }
 
-/// The names in a directory.
+/// The names in a directory, sorted.
 pub fn entries(directory: &Path) -> Vec<String> {
     let entries = fs::read_dir(directory).unwrap();
-    entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect()
+    let mut names =
+        Vec::from_iter(entries.map(|it| it.unwrap().file_name().into_string().unwrap()));
+    names.sort();
+    names
 }
 
 /// A process that has been started.

@@ -6,21 +6,19 @@
 use std::fs;
 use std::path::Path;
 
-use tempfile::TempDir;
-
-use crate::process::{ballast, entries, run};
+use crate::process::{Folder, entries, run};
 
 const PROMPT: &str = "$ ballast";
 
 fn check(transcript: &str) {
     let saved_dir = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/cli/saved");
     let saved = fs::read_to_string(saved_dir.join(transcript)).unwrap();
-    let directory = TempDir::new().unwrap();
+    let directory = Folder::new();
     std::os::unix::fs::symlink(saved_dir.join("config"), directory.path().join("config")).unwrap();
 
     let mut printed = String::new();
     for line in saved.lines().filter_map(|line| line.strip_prefix(PROMPT)) {
-        let ended = run(ballast(directory.path(), line).env("COLUMNS", "100"));
+        let ended = run(directory.command(line).env("COLUMNS", "100"));
         let code = ended.code.unwrap();
         let (text, other) =
             if code == 0 { (ended.stdout, ended.stderr) } else { (ended.stderr, ended.stdout) };

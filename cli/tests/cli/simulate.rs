@@ -3,25 +3,23 @@
 use std::fs;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
-use tempfile::TempDir;
-
-use crate::process::{ballast, entries, run};
+use crate::process::{Folder, entries};
 
 /// A folder with two minutes of reads, nine in ten of them on 2 of 40 pages, in SPC format.
-fn folder_with(name: &str) -> TempDir {
-    let folder = TempDir::new().unwrap();
+fn folder_with(name: &str) -> Folder {
+    let folder = Folder::new();
     let lines = (0..2_400u64).map(|nth| {
         let page = if nth % 10 == 0 { nth / 10 % 40 } else { nth % 2 };
         format!("0,{},4096,r,{:.2}\n", page * 8_192 + nth * 56 % 8_000, nth as f64 / 20.0)
     });
-    fs::write(folder.path().join(name), lines.collect::<String>()).unwrap();
+    folder.write(name, lines.collect::<String>());
     folder
 }
 
 #[test]
 fn every_policy_is_compared_and_standard_input_gives_the_same_figures() {
     let folder = folder_with("t.spc");
-    let result = run(&mut ballast(folder.path(), "simulate t.spc --hdds 2 --json")).json();
+    let result = folder.run("simulate t.spc --hdds 2 --json").json();
     let policies = &result["policies"];
     assert_eq!(policies.as_object().unwrap().len(), 7);
     let figure = |policy: &str, key: &str| policies[policy][key].as_f64().unwrap();
@@ -29,7 +27,7 @@ fn every_policy_is_compared_and_standard_input_gives_the_same_figures() {
     assert!(figure("adaptive", "meanMs") < 1.5 && figure("adaptive", "fastHitRatio") > 0.85);
     assert!(figure("adaptive", "movedBytes") > 0.0 && result["ssdBytes"] == 32 << 20);
 
-    let mut piped = ballast(folder.path(), "simulate - --hdds 2 --json");
+    let mut piped = folder.command("simulate - --hdds 2 --json");
     let output =
         piped.stdin(fs::File::open(folder.path().join("t.spc")).unwrap()).output().unwrap();
     assert_eq!(serde_json::from_slice::<serde_json::Value>(&output.stdout).unwrap(), result);
@@ -40,10 +38,10 @@ fn a_file_describes_the_drives_and_the_network_and_a_flag_overrides_it() {
     let folder = folder_with("t.spc");
     let file = "\u{feff}round-trip = '3ms'\r\ndrive = [\r\n 'profile=hdd',\r\n\
                 'tier=far,node=b,overhead=1ms,bandwidth=1TB,size=100%',\r\n]\r\n";
-    fs::write(folder.path().join("c.toml"), file).unwrap();
+    folder.write("c.toml", file);
     let mean_ms = |flags: &str| {
         let line = format!("simulate t.spc --config c.toml --policy oracle --json {flags}");
-        let result = run(&mut ballast(folder.path(), &line)).json();
+        let result = folder.run(&line).json();
         (result["policies"]["oracle"]["meanMs"].as_f64().unwrap() * 10.0).round() / 10.0
     };
     assert_eq!([mean_ms(""), mean_ms("--round-trip 1ms")], [4.0, 2.0]);
@@ -54,9 +52,7 @@ fn a_file_describes_the_drives_and_the_network_and_a_flag_overrides_it() {
 fn the_report_stands_alone_and_shows_a_file_name_as_text() {
     let folder = folder_with("<img>&.spc");
     let line = "simulate <img>&.spc --policy none,adaptive --report out.html";
-    assert!(
-        run(&mut ballast(folder.path(), line)).succeeded().starts_with("Simulated 2400 requests")
-    );
+    assert!(folder.run(line).succeeded().starts_with("Simulated 2400 requests"));
     let html = fs::read_to_string(folder.path().join("out.html")).unwrap();
     assert!(html.contains("&#60;img&#62;&#38;.spc") && html.contains("<b>16 MiB</b> of ssd"));
     assert_eq!(html.matches("<svg").count(), 3);
@@ -77,22 +73,22 @@ fn bad_input_names_the_cause_and_spares_the_trace() {
         ("--speed 0", "the speed is 0"),
         ("--drive profile=hdd --ssd-size 5%", "needs drives of two tiers"),
     ] {
-        run(&mut ballast(folder.path(), &format!("simulate t.spc {flags}"))).failed_with(cause);
+        folder.run(&format!("simulate t.spc {flags}")).failed_with(cause);
         assert_eq!(entries(folder.path()), ["t.spc"]);
     }
 }
 
 #[test]
 fn behind_a_client_cache_lru_duplicates_it_and_auto_hits() {
-    let folder = TempDir::new().unwrap();
+    let folder = Folder::new();
     let lines = (0..20_000u64).map(|nth| {
         let block = BuildHasherDefault::<DefaultHasher>::default().hash_one(nth) % 1_024;
         format!("0,{},4096,r,{:.2}\n", block * 8, nth as f64 / 20.0)
     });
-    fs::write(folder.path().join("t.spc"), lines.collect::<String>()).unwrap();
+    folder.write("t.spc", lines.collect::<String>());
     let line = "simulate t.spc --policy none --client-cache 1MiB --server-cache 1MiB";
     let [lru, auto] = ["--cache-policy lru", ""].map(|flag| {
-        let result = run(&mut ballast(folder.path(), &format!("{line} --json {flag}"))).json();
+        let result = folder.run(&format!("{line} --json {flag}")).json();
         ["clientHitRatio", "serverHitRatio", "duplication", "meanMs"]
             .map(|key| result["policies"]["none"][key].as_f64().unwrap())
     });
@@ -100,5 +96,5 @@ fn behind_a_client_cache_lru_duplicates_it_and_auto_hits() {
     assert!(is_a_quarter(lru[0]) && lru[1] < 0.06 && lru[2] > 0.8, "{lru:?}");
     assert!(auto[..3].iter().all(|&ratio| is_a_quarter(ratio)), "{auto:?}");
     assert!(auto[3] < 0.85 * lru[3]);
-    assert!(run(&mut ballast(folder.path(), line)).succeeded().contains("DUPLICATION"));
+    assert!(folder.run(line).succeeded().contains("DUPLICATION"));
 }

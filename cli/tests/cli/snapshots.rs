@@ -4,9 +4,8 @@ use std::fs;
 use std::path::Path;
 
 use serde_json::{Value, json};
-use tempfile::TempDir;
 
-use crate::process::{Ended, ballast, run};
+use crate::process::{Ended, Folder};
 
 /// Two busy volumes share a drive at 80% while its twin is idle.
 const CROWDED: &str = r#"{
@@ -25,9 +24,9 @@ fn compute(snapshot: impl AsRef<[u8]>, flags: &str) -> Ended {
 }
 
 fn plan(verb: &str, snapshot: impl AsRef<[u8]>, flags: &str) -> Ended {
-    let directory = TempDir::new().unwrap();
-    fs::write(directory.path().join("s.json"), snapshot).unwrap();
-    run(&mut ballast(directory.path(), &format!("plan {verb} --snapshot s.json {flags}")))
+    let directory = Folder::new();
+    directory.write("s.json", snapshot);
+    directory.run(&format!("plan {verb} --snapshot s.json {flags}"))
 }
 
 fn predicted_ms(plan: &Value) -> [f64; 2] {

@@ -31,11 +31,7 @@ use crate::{Endpoint, spec};
 const TOKEN_PREFIX: &str = "after:";
 
 /// Serves until `stop`. `client` needs an operator's rights, and should try each controller once.
-pub async fn serve(
-    endpoint: Endpoint,
-    client: Client,
-    stop: CancellationToken,
-) -> std::result::Result<(), Error> {
+pub async fn serve(endpoint: Endpoint, client: Client, stop: CancellationToken) -> Result<()> {
     let service = Service { cluster: Arc::new(Cluster::new(client)), calls: Calls::default() };
     endpoint.serve(Routes::new(ControllerServer::new(service)), stop).await
 }

@@ -52,19 +52,6 @@ impl Config {
     pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(45);
     /// Long enough to pull an image and start a new agent from it.
     pub const RECONNECT_TIMEOUT: Duration = Duration::from_secs(600);
-
-    /// With no bridge, and the usual timeouts.
-    pub fn new(node: Name, nbd_socket: PathBuf, state_dir: PathBuf) -> Self {
-        Self {
-            node,
-            nbd_socket,
-            state_dir,
-            bridge_socket: None,
-            prefer_bridge: false,
-            request_timeout: Self::REQUEST_TIMEOUT,
-            reconnect_timeout: Self::RECONNECT_TIMEOUT,
-        }
-    }
 }
 
 /// A node service that has taken over the devices of the one before it.

@@ -11,7 +11,6 @@ use anyhow::{Context, Result, bail, ensure};
 use ballast_model::capacity::{Configuration, MAX_CONFIGURATIONS, Measurement, check_coverage};
 use ballast_model::units::{Bytes, GIB, MIB, parse_fraction};
 use indicatif::{ProgressBar, ProgressStyle};
-use tokio::signal::unix::SignalKind;
 
 use super::load::saturate;
 use super::rig::Rig;
@@ -73,11 +72,7 @@ impl Survey {
             Bytes(volume_bytes * u64::from(drives)),
             scratch.display()
         );
-        let stop = signals::stop_on(&[
-            SignalKind::interrupt(),
-            SignalKind::terminate(),
-            SignalKind::hangup(),
-        ])?;
+        let stop = signals::stop_on(signals::STOP_OR_HANGUP)?;
         let mut rig = Rig::start(&scratch, drives, volume_bytes).await.context(failure.clone())?;
         let measured = stop.run_until_cancelled(self.measure(&mut rig, &configurations)).await;
         let stopped = rig.stop().await;

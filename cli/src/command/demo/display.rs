@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use super::moves::{Event, Moves};
 use super::scenario::{DRIVES, Phase, Schedule};
-use crate::output::{Format, milliseconds, percent, print_line, remark, table};
+use crate::output::{Format, gauge, level, milliseconds, percent, print_line, remark, table};
 use crate::view::drive::Drive;
 use crate::view::status::Status;
 
@@ -18,7 +18,7 @@ const WIDTH: usize = 79;
 const PLAIN_LINE_INTERVAL: Duration = Duration::from_secs(3);
 /// How many seconds the present response is averaged over.
 const RECENT_SECONDS: usize = 3;
-const LOAD_BAR_CELLS: usize = 10;
+
 const BOLD: &str = "\x1b[1m";
 const DIM: &str = "\x1b[2m";
 const RESET: &str = "\x1b[0m";
@@ -168,7 +168,7 @@ impl Frame<'_> {
         ];
         for job in self.moves.running() {
             let done = job.moved_pages as f64 / job.total_pages.max(1) as f64;
-            lines.push(format!("{} {}", bar(done), job.action()));
+            lines.push(format!("{} {}", gauge(done), job.action()));
         }
         lines.join("\n")
     }
@@ -198,7 +198,7 @@ fn drive_table(status: &Status) -> String {
         vec![
             drive.name.clone(),
             kind.map_or("", |kind| kind.description).to_owned(),
-            format!("{} {:>4}", bar(drive.host_utilization), percent(drive.host_utilization)),
+            format!("{} {:>4}", gauge(drive.host_utilization), percent(drive.host_utilization)),
             format!("{:>5}", drive.load.iops()),
             format!("{:>8}", drive.load.response()),
             holds,
@@ -214,16 +214,9 @@ fn stamp(elapsed: Duration) -> String {
     format!("{:>3}s  ", elapsed.as_secs())
 }
 
-fn bar(fraction: f64) -> String {
-    let full = (fraction.clamp(0.0, 1.0) * LOAD_BAR_CELLS as f64).round() as usize;
-    "█".repeat(full) + &"░".repeat(LOAD_BAR_CELLS - full)
-}
-
 fn sparkline(values: &[f64]) -> String {
-    const LEVELS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
     let top = values.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
-    let level = |value: &f64| (value / top * LEVELS.len() as f64) as usize;
-    values.iter().map(|value| LEVELS[level(value).min(LEVELS.len() - 1)]).collect()
+    values.iter().map(|value| level(value / top)).collect()
 }
 
 fn capitalized(text: &str) -> String {

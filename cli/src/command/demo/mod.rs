@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail};
 use ballast_model::units::Bytes;
 use futures::future::{join_all, try_join_all};
-use tokio::signal::unix::SignalKind;
+
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tracing::level_filters::LevelFilter;
@@ -66,11 +66,7 @@ fn parse_duration(text: &str) -> Result<Duration, String> {
 /// Runs the demo. A wrong byte or a failed request is an error, after the result is printed.
 pub async fn run(options: Options, format: Format) -> Result<()> {
     logging::start(LogFormat::Text, LevelFilter::ERROR)?;
-    let stop = signals::stop_on(&[
-        SignalKind::interrupt(),
-        SignalKind::terminate(),
-        SignalKind::hangup(),
-    ])?;
+    let stop = signals::stop_on(signals::STOP_OR_HANGUP)?;
     let mut display = Display::new(format)?;
     let mut cluster = Cluster::new()?;
     let outcome = run_on(&mut cluster, &options, format, &mut display, &stop).await;

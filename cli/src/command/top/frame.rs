@@ -5,9 +5,9 @@ use std::time::{Duration, SystemTime};
 use ballast_model::units::Bytes;
 
 use super::overview::Overview;
-use crate::output::{count, milliseconds, percent, table};
+use crate::output::{count, gauge, level, milliseconds, percent, table};
 use crate::period::Period;
-use crate::view::drive::{DrainState, Drive};
+use crate::view::drive::{Drain, Drive};
 use crate::view::load::Load;
 use crate::view::status::Status;
 use crate::view::volume::{Volume, VolumeState};
@@ -17,8 +17,6 @@ const UNLIMITED_ROWS: usize = 20;
 const MAX_PROBLEMS: usize = 3;
 const MAX_NAME_CHARACTERS: usize = 24;
 const MAX_SPARK_CELLS: usize = 100;
-const BAR_CELLS: usize = 10;
-const LEVELS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 
 /// The room for a frame. With a number of rows, a frame has exactly that many lines.
 #[derive(Debug, Clone, Copy)]
@@ -164,8 +162,7 @@ fn response_over_time(Overview { history, moves, .. }: &Overview, window: Window
     let (mut curve, mut marks) = (String::new(), String::new());
     for stretch in stretches {
         let worst_ms = stretch.iter().filter_map(|it| it.load.mean_ms).reduce(f64::max);
-        let level = |ms: f64| ((ms / top_ms * LEVELS.len() as f64) as usize).min(LEVELS.len() - 1);
-        curve.push(worst_ms.map_or(' ', |ms| LEVELS[level(ms)]));
+        curve.push(worst_ms.map_or(' ', |ms| level(ms / top_ms)));
         let began_here = |began: &SystemTime| {
             stretch.iter().any(|sample| {
                 let before_end = sample.time.duration_since(*began);
@@ -244,7 +241,7 @@ impl Section<'_> {
     }
 }
 
-/// Deals out `room` a row at a time, so that a long table cannot crowd out a short one.
+/// Shares out `room` a row at a time, so that a long table cannot crowd out a short one.
 fn share_out<const N: usize>(wanted: [usize; N], room: Option<usize>) -> [usize; N] {
     let Some(room) = room else { return wanted.map(|rows| rows.min(UNLIMITED_ROWS)) };
     let turns = (0..room).flat_map(|round| (0..N).filter(move |&at| wanted[at] > round));
@@ -258,16 +255,11 @@ fn busy(drive: &Drive) -> f64 {
 }
 
 fn drive_row(drive: &Drive) -> Vec<String> {
-    let drain = drive.drain.as_ref().map(|drain| match drain.state {
-        DrainState::Empty => "drained",
-        DrainState::Blocked => "drain-blocked",
-        DrainState::Running | DrainState::Unknown => "draining",
-    });
     let troubles = [
         (!drive.online).then_some("offline"),
         drive.failing.as_ref().map(|_| "failing"),
         drive.saturated.then_some("saturated"),
-        drain,
+        drive.drain.as_ref().map(Drain::condition),
         drive.emulation.as_ref().map(|_| "emulated"),
         drive.volatile.then_some("volatile"),
     ];
@@ -298,8 +290,7 @@ fn load_cells(load: Load) -> [String; 2] {
 }
 
 fn bar(fraction: f64) -> String {
-    let full = (fraction.clamp(0.0, 1.0) * BAR_CELLS as f64).round() as usize;
-    format!("{}{} {:>4}", "█".repeat(full), "░".repeat(BAR_CELLS - full), percent(fraction))
+    format!("{} {:>4}", gauge(fraction), percent(fraction))
 }
 
 /// At most `most` characters of `text`, without any that would steer the terminal.

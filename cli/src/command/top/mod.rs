@@ -69,12 +69,7 @@ impl Options {
             return format.confirm(&overview, lines.join("\n"));
         }
 
-        let stop = signals::stop_on(&[
-            SignalKind::interrupt(),
-            SignalKind::terminate(),
-            SignalKind::hangup(),
-            SignalKind::quit(),
-        ])?;
+        let stop = signals::stop_on(&[signals::STOP_OR_HANGUP, &[SignalKind::quit()]].concat())?;
         let (known, changed) = (RefCell::new(Known::default()), Notify::new());
         let mut screen = Screen::open(stop.clone()).context("cannot take over the terminal")?;
         tokio::select! {
