@@ -22,13 +22,17 @@ const OVERDUE: Duration = Duration::from_secs(5);
 /// A value that nobody has read for this long is stale until its next fetch ends.
 const FORGOTTEN: Duration = Duration::from_secs(30);
 const TTL_AFTER_FAILURE: Duration = Duration::from_secs(1);
+/// Agents report once a second, so nothing changes faster.
+pub const MIN_TTL: Duration = Duration::from_secs(1);
 /// The most values that [`Caches`] holds.
 const MAX_KEYS: usize = 512;
 
 /// A value that can be cached.
 pub trait Cacheable: Send + Sync + 'static {
     /// The time between its arrival and the next fetch.
-    fn ttl(&self) -> Duration;
+    fn ttl(&self) -> Duration {
+        MIN_TTL
+    }
 }
 
 /// What a cache holds at one moment. With neither data nor failure, the first fetch is under way.

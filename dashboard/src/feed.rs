@@ -10,12 +10,10 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until};
 
 use crate::api::{Api, Failure};
-use crate::cache::{Cache, Cacheable, Caches, Reading};
+use crate::cache::{Cache, Cacheable, Caches, MIN_TTL, Reading};
 use crate::listing::{Listing, Row};
 use crate::view::{Cluster, Heat, Job, Plan, Sample, Span, Volume};
 
-/// Agents report once a second, so nothing changes faster.
-const MIN_TTL: Duration = Duration::from_secs(1);
 /// This keeps each list to 2,000 items a second.
 const TTL_PER_ITEM: Duration = Duration::from_micros(500);
 /// Heat is an average over a long window.
@@ -128,17 +126,9 @@ impl Cacheable for Cluster {
     }
 }
 
-impl Cacheable for Vec<Sample> {
-    fn ttl(&self) -> Duration {
-        MIN_TTL
-    }
-}
+impl Cacheable for Vec<Sample> {}
 
-impl Cacheable for Volume {
-    fn ttl(&self) -> Duration {
-        MIN_TTL
-    }
-}
+impl Cacheable for Volume {}
 
 impl Cacheable for Plan {
     fn ttl(&self) -> Duration {

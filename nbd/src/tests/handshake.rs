@@ -5,18 +5,6 @@ use super::raw::*;
 use crate::handshake::{MAX_OPTION_BYTES, MAX_OPTIONS, MAX_SKIPPED_OPTION_BYTES};
 use crate::server::HANDSHAKE_TIMEOUT;
 
-const EXPORT_NAME: u32 = 1;
-const ABORT: u32 = 2;
-const LIST: u32 = 3;
-const STARTTLS: u32 = 5;
-const INFO: u32 = 6;
-const LIST_META_CONTEXT: u32 = 9;
-
-const UNSUP: u32 = (1 << 31) + 1;
-const INVALID: u32 = (1 << 31) + 3;
-const UNKNOWN: u32 = (1 << 31) + 6;
-const TOO_BIG: u32 = (1 << 31) + 9;
-
 /// Has flags, flush, FUA, trim, write-zeroes and multi-conn.
 const FLAGS: u16 = 0b1_0110_1101;
 const DF: u16 = 1 << 7;

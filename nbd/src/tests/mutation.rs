@@ -17,10 +17,6 @@ use crate::starttls;
 
 const SEEDS: u64 = 2000;
 
-fn option(option: u32, data: &[u8]) -> Vec<u8> {
-    [b"IHAVEOPT", &be!(option, data.len() as u32)[..], data].concat()
-}
-
 fn handshake() -> Vec<Vec<u8>> {
     vec![
         option(3, &[]),

@@ -17,10 +17,22 @@ macro_rules! be {
 }
 pub(super) use be;
 
-pub const ACK: u32 = 1;
+pub const EXPORT_NAME: u32 = 1;
+pub const ABORT: u32 = 2;
+pub const LIST: u32 = 3;
+pub const STARTTLS: u32 = 5;
+pub const INFO: u32 = 6;
 pub const GO: u32 = 7;
 pub const STRUCTURED_REPLY: u32 = 8;
+pub const LIST_META_CONTEXT: u32 = 9;
 pub const SET_META_CONTEXT: u32 = 10;
+
+pub const ACK: u32 = 1;
+pub const UNSUP: u32 = (1 << 31) + 1;
+pub const INVALID: u32 = (1 << 31) + 3;
+pub const TLS_REQD: u32 = (1 << 31) + 5;
+pub const UNKNOWN: u32 = (1 << 31) + 6;
+pub const TOO_BIG: u32 = (1 << 31) + 9;
 
 /// An odd size, so that headers and payloads are cut at every kind of place.
 const PIPE_BYTES: usize = 100_003;
@@ -46,6 +58,10 @@ pub async fn settle() {
 
 pub fn string(text: &str) -> Vec<u8> {
     [be!(text.len() as u32), text.into()].concat()
+}
+
+pub fn option(number: u32, data: &[u8]) -> Vec<u8> {
+    [b"IHAVEOPT", &be!(number, data.len() as u32)[..], data].concat()
 }
 
 pub fn go_data(name: &str) -> Vec<u8> {
@@ -122,8 +138,8 @@ impl Raw {
         assert_eq!(read.await.expect("the connection stays open").unwrap(), 0);
     }
 
-    pub async fn send_option(&mut self, option: u32, data: &[u8]) {
-        self.send(&[b"IHAVEOPT", &be!(option, data.len() as u32)[..], data].concat()).await;
+    pub async fn send_option(&mut self, number: u32, data: &[u8]) {
+        self.send(&option(number, data)).await;
     }
 
     /// The type and data of each reply to an option, up to the final one.

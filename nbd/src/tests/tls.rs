@@ -10,18 +10,9 @@ use tokio::net::TcpStream;
 use tokio_util::sync::CancellationToken;
 
 use super::memory::Memory;
-use super::raw::{ACK, GO, SET_META_CONTEXT, STRUCTURED_REPLY, be, go_data, queries};
+use super::raw::*;
 use crate::client::{Client, ClientError};
 use crate::{Address, Listener, Server};
-
-const EXPORT_NAME: u32 = 1;
-const LIST: u32 = 3;
-const STARTTLS: u32 = 5;
-const INFO: u32 = 6;
-const LIST_META_CONTEXT: u32 = 9;
-const INVALID: u32 = (1 << 31) + 3;
-const TLS_REQD: u32 = (1 << 31) + 5;
-const UNKNOWN: u32 = (1 << 31) + 6;
 
 struct Site {
     address: Address,
@@ -56,10 +47,6 @@ impl Site {
         assert_eq!(ask(&mut stream, STARTTLS, &[]).await, [(ACK, vec![])]);
         self.client.connect(stream, Protocol::Nbd, &Expected::Role(Role::Agent)).await.unwrap()
     }
-}
-
-fn option(option: u32, data: &[u8]) -> Vec<u8> {
-    [b"IHAVEOPT", &be!(option, data.len() as u32)[..], data].concat()
 }
 
 async fn ask<S>(stream: &mut S, number: u32, data: &[u8]) -> Vec<(u32, Vec<u8>)>
