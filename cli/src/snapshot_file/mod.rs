@@ -144,11 +144,13 @@ fn explain(error: &ParseError, json: &str) -> String {
             "a number stands where a key should; JSON has no decimal comma or thousands separator"
                 .into()
         }
-        other => [("f64", "a number"), ("u32", "a whole number"), ("u64", "a whole number")]
-            .iter()
-            .fold(other.to_string(), |cause, (rust, plain)| {
-                cause.replace(&format!("expected {rust}"), &format!("expected {plain}"))
-            }),
+        ParseErrorKind::ExpectedStringObjectProperty => "a key must be in double quotes".into(),
+        other => other
+            .to_string()
+            .replace("invalid type: unit value", "invalid type: null")
+            .replace("expected f64", "expected a number")
+            .replace("expected u32", "expected a whole number")
+            .replace("expected u64", "expected a whole number"),
     }
 }
 
@@ -216,6 +218,8 @@ mod tests {
             ("\"node\": \"n1\", ", "", 3, "missing field `node`"),
             ("\"node\": \"n1\"", "\"node\": \"n1\", \"NODE\": \"n2\"", 3, "duplicate field"),
             ("\"v\"", "“v”", 7, "straight double quotes"),
+            ("\"node\"", "node", 3, "a key must be in double quotes"),
+            ("\"n1\"", "null", 3, "null, expected a string"),
             ("7}", "0}", 10, "in the policy, maxSteps is 0"),
             ("7}\n}", "7", 10, "cut short"),
             ("{}]", &"[".repeat(100_000), 8, "nesting"),
