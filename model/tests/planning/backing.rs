@@ -2,7 +2,7 @@
 
 use ballast_model::checker::{Violation, check};
 use ballast_model::plan::Rejection;
-use ballast_model::planner::{NewVolume, Options, PlanError, choose_home, plan_drain, plan_move};
+use ballast_model::planner::{NewVolume, PlanError, choose_home, plan_drain, plan_move};
 use ballast_model::policy::{Policy, Tiering};
 use ballast_model::snapshot::{Drive, Snapshot};
 use ballast_model::units::MIB;
@@ -37,7 +37,7 @@ fn no_plan_leaves_a_real_drive_for_memory_or_an_emulated_one_and_the_checker_agr
     for (mark, reason) in kinds {
         for mut snapshot in tempting_clusters() {
             let policy = Policy::default();
-            let tempting = checked(&snapshot, &policy, Options::default());
+            let tempting = plan_under(&snapshot, &policy);
             assert!(!tempting.steps.is_empty());
 
             snapshot.drives[1] = mark(snapshot.drives[1].clone());
@@ -51,7 +51,7 @@ fn no_plan_leaves_a_real_drive_for_memory_or_an_emulated_one_and_the_checker_agr
 
             // With only such drives, nothing has changed.
             snapshot.drives[0] = mark(snapshot.drives[0].clone());
-            assert_eq!(checked(&snapshot, &policy, Options::default()), tempting);
+            assert_eq!(plan_under(&snapshot, &policy), tempting);
         }
     }
 }

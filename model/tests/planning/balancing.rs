@@ -27,7 +27,7 @@ fn a_step_states_its_effect_cost_and_alternatives() {
     let mut snapshot = crowded();
     snapshot.drives.push(plain_drive("fast", 1, 1_000.0));
     snapshot.volumes[1].pinned = true;
-    let plan = checked(&snapshot, &Policy::default(), Options::default());
+    let plan = default_plan(&snapshot);
     assert_eq!(
         plan.summary,
         "1 step copies 10 GiB, and the predicted mean response goes from 66.67 ms to 17.47 ms."
@@ -90,7 +90,7 @@ fn each_constraint_stops_the_move_and_is_named() {
     for (reason, edit) in cases {
         let (mut snapshot, mut policy) = (crowded(), Policy::default());
         edit(&mut snapshot, &mut policy);
-        let plan = checked(&snapshot, &policy, Options::default());
+        let plan = plan_under(&snapshot, &policy);
         assert_eq!((outline(&plan), plan.rejected[0].reason), (Vec::new(), reason));
         assert!(plan.rejected[0].gain_ms > 40.0 && plan.summary.starts_with("Nothing moves"));
     }
@@ -101,7 +101,7 @@ fn obstacle(edit: impl Fn(&mut Snapshot, &mut Policy)) -> (Rejection, Option<f64
     let (mut snapshot, mut policy) = (crowded(), Policy::default());
     snapshot.unix_seconds = 1_000;
     edit(&mut snapshot, &mut policy);
-    let plan = checked(&snapshot, &policy, Options::default());
+    let plan = plan_under(&snapshot, &policy);
     (plan.rejected[0].reason, plan.rejected[0].wait_seconds)
 }
 
@@ -162,7 +162,7 @@ fn an_obstacle_that_lasts_is_named_before_any_wait() {
 fn a_new_volume_that_is_larger_than_the_fast_drive_is_told_so() {
     let young = Volume { watched_seconds: Some(1.0), ..volume("v", "a/hdd", &[5.0; 16]) };
     let snapshot = cluster([hdd("a/hdd", 99), ssd("a/ssd", 1)], [young]);
-    let plan = checked(&snapshot, &Policy::default(), Options::default());
+    let plan = default_plan(&snapshot);
     let whole = plan.rejected.iter().find(|r| r.candidate == "move v from a/hdd to a/ssd").unwrap();
     assert_eq!(whole.why(), "the target lacks room");
 }
@@ -172,7 +172,7 @@ fn a_move_that_only_waits_is_listed_beside_many_better_ones_that_cannot_be_made(
     let mut snapshot = crowded();
     snapshot.drives.extend((0..4).map(|d| plain_drive(&format!("fast{d}"), 1, 1_000.0)));
     each(&mut snapshot, |v| v.watched_seconds = Some(400.0));
-    let plan = checked(&snapshot, &Policy::default(), Options::default());
+    let plan = default_plan(&snapshot);
     let whys: Vec<String> = plan.rejected.iter().map(|rejected| rejected.why()).collect();
     assert_eq!(whys[..4], ["the target lacks room"; 4]);
     assert_eq!(whys[4], "the volume has not been watched for long enough; 50 s to go");
@@ -182,7 +182,7 @@ fn a_move_that_only_waits_is_listed_beside_many_better_ones_that_cannot_be_made(
 fn a_copy_may_run_on_into_an_adjoining_window() {
     let copy_windows = ["22:00-00:10", "00:10-06:00"].map(|text| text.parse().unwrap()).to_vec();
     let policy = Policy { copy_windows, ..Policy::default() };
-    assert_eq!(checked(&crowded(), &policy, Options::default()).steps.len(), 1);
+    assert_eq!(plan_under(&crowded(), &policy).steps.len(), 1);
 }
 
 #[test]
@@ -204,7 +204,7 @@ fn a_move_in_flight_counts_as_made_but_its_old_space_is_not_yet_free() {
     snapshot.volumes[1].iops = vec![0.0];
     snapshot.volumes[1].pinned = true;
     snapshot.volumes.push(plain_volume("x", "b", 10, &[45.0]));
-    let plan = checked(&snapshot, &Policy::default(), Options::default());
+    let plan = default_plan(&snapshot);
     let blocked = plan.rejected.iter().find(|r| r.candidate == "move x from b to a").unwrap();
     assert_eq!((plan.steps.len(), blocked.reason), (0, Rejection::NoRoom));
 }
@@ -216,9 +216,7 @@ fn volumes_that_peak_together_are_parted_though_their_means_are_even() {
     let volumes = [("d1", "a", day), ("d2", "a", day), ("n1", "b", night), ("n2", "b", night)];
     let snapshot =
         cluster(drives, volumes.map(|(name, home, iops)| plain_volume(name, home, 1, &iops)));
-    let steps = |strategy| {
-        checked(&snapshot, &Policy { strategy, ..Policy::default() }, Options::default()).steps
-    };
+    let steps = |strategy| plan_under(&snapshot, &Policy { strategy, ..Policy::default() }).steps;
     assert_eq!(steps(Strategy::EqualUtilization).len(), 0);
     for strategy in [Strategy::GreedySwap, Strategy::Default] {
         assert_eq!(
@@ -247,7 +245,7 @@ fn steps_wait_only_for_those_that_they_rely_on() {
         .map(|(name, home, iops)| plain_volume(name, home, 1, &[iops]));
     drives[3..].iter_mut().for_each(|drive| drive.tier = "other".into());
     volumes[2..].iter_mut().for_each(|volume| volume.allowed_tiers = vec!["other".into()]);
-    let plan = checked(&cluster(drives, volumes), &Policy::default(), Options::default());
+    let plan = default_plan(&cluster(drives, volumes));
     assert_eq!(plan.steps.len(), 2);
     assert!(plan.steps.iter().all(|step| step.waits_for.is_empty()));
 }
@@ -265,7 +263,7 @@ fn the_live_strategy_takes_a_loss_to_reach_a_large_gain() {
         drives,
         volumes.map(|(name, home, gib, iops)| plain_volume(name, home, gib, &[iops])),
     );
-    let plan = checked(&snapshot, &Policy::default(), Options::default());
+    let plan = default_plan(&snapshot);
     assert_eq!(plan.placement(&snapshot)["hot"], "fast");
     assert!(plan.steps[0].reason.ends_with("makes way for later steps."));
     let arrival =
@@ -296,7 +294,7 @@ fn a_large_cluster_relieves_every_overloaded_drive_past_those_that_cannot_be_hel
         }
     });
     let snapshot = cluster(drives.collect::<Vec<_>>(), volumes.collect::<Vec<_>>());
-    let homes = homes_after(&snapshot, &checked(&snapshot, &Policy::default(), Options::default()));
+    let homes = homes_after(&snapshot, &default_plan(&snapshot));
     for drive in 20..300 {
         let here = snapshot.volumes.iter().zip(&homes).filter(|(_, home)| **home == drive);
         assert!(here.map(|(volume, _)| volume.iops[0]).sum::<f64>() < 60.0, "d{drive}");

@@ -2,7 +2,6 @@
 
 use ballast_model::checker::check;
 use ballast_model::plan::{Plan, Rejection, StepKind, Work};
-use ballast_model::planner::Options;
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Ceiling, Locality, Snapshot};
 use ballast_model::units::MIB;
@@ -19,7 +18,7 @@ fn complaint(edit: Edit) -> String {
         [cold, volume("hot", "a/hdd", &[50.0, 20.0, 20.0]), volume("warm", "a/hdd", &[15.0; 3])];
     volumes[2].pinned = true;
     let (mut snapshot, mut policy) = (cluster(drives, volumes), Policy::default());
-    let mut plan = checked(&snapshot, &policy, Options::default());
+    let mut plan = plan_under(&snapshot, &policy);
     assert_eq!(
         outline(&plan),
         [

@@ -5,7 +5,7 @@ use std::time::Duration;
 use ballast_model::clients::{Clients, Concurrency, PageRequests};
 use ballast_model::emulation::{Emulator, Profile};
 use ballast_model::ids::PageIndex;
-use ballast_model::planner::{Options, predict_ms};
+use ballast_model::planner::predict_ms;
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Drive, Snapshot};
 use ballast_model::what_if::{Supposition, suppose};
@@ -88,7 +88,7 @@ fn twice_the_load_is_twice_the_clients() {
 #[test]
 fn no_rejected_candidate_would_save_more_than_the_whole_response() {
     let (measured_ms, clients) = on_hdd(8, 0.2);
-    let plan = checked(&snapshot(clients, 1), &Policy::default(), Options::default());
+    let plan = default_plan(&snapshot(clients, 1));
     assert!(plan.rejected.iter().any(|it| it.candidate.starts_with("promote") && it.gain_ms > 1.0));
     assert!(plan.rejected.iter().all(|it| it.gain_ms < measured_ms), "{:?}", plan.rejected);
 }

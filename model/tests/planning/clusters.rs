@@ -4,7 +4,7 @@ use ballast_model::checker::check;
 use ballast_model::drive_model::{DriveModel, RequestCost};
 use ballast_model::ids::PageIndex;
 use ballast_model::load::Load;
-use ballast_model::plan::Plan;
+use ballast_model::plan::{Plan, Rejection};
 use ballast_model::planner::{Options, plan};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Drive, Page, PageGroup, Snapshot, Volume};
@@ -108,6 +108,20 @@ pub fn checked(snapshot: &Snapshot, policy: &Policy, options: Options) -> Plan {
     plan
 }
 
+/// A checked automatic plan.
+pub fn plan_under(snapshot: &Snapshot, policy: &Policy) -> Plan {
+    checked(snapshot, policy, Options::default())
+}
+
+/// A checked automatic plan under the default policy.
+pub fn default_plan(snapshot: &Snapshot) -> Plan {
+    plan_under(snapshot, &Policy::default())
+}
+
+pub fn was_rejected(plan: &Plan, reason: Rejection) -> bool {
+    plan.rejected.iter().any(|rejected| rejected.reason == reason)
+}
+
 /// Each step's kind and tasks, in words.
 pub fn outline(plan: &Plan) -> Vec<String> {
     let lines = plan.steps.iter().map(|step| {
@@ -141,7 +155,7 @@ pub fn homes_after(snapshot: &Snapshot, plan: &Plan) -> Vec<usize> {
 
 /// Plans a round and makes every step of it, then lets the moves settle.
 pub fn run_round(snapshot: &mut Snapshot, policy: &Policy) -> Plan {
-    let plan = checked(snapshot, policy, Options::default());
+    let plan = plan_under(snapshot, policy);
     plan.steps.iter().flat_map(|step| &step.tasks).for_each(|task| snapshot.apply(task));
     snapshot.unix_seconds += 86_400;
     plan
@@ -149,7 +163,7 @@ pub fn run_round(snapshot: &mut Snapshot, policy: &Policy) -> Plan {
 
 /// The steps of an automatic plan under the default policy.
 pub fn planned(snapshot: &Snapshot) -> Vec<String> {
-    outline(&checked(snapshot, &Policy::default(), Options::default()))
+    outline(&default_plan(snapshot))
 }
 
 /// How many seeds a randomized test tries: `usual` times `BALLAST_TEST_SCALE`, if that is set.

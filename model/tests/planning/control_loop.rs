@@ -7,7 +7,7 @@ use ballast_model::heat::{HeatTable, RecentLoad};
 use ballast_model::ids::{DriveId, PageIndex, VolumeId};
 use ballast_model::load::{LoadProfile, Observed, Span};
 use ballast_model::plan::{Step, StepKind};
-use ballast_model::planner::{Options, predict_ms};
+use ballast_model::planner::predict_ms;
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::Snapshot;
 use ballast_model::units::MIB;
@@ -109,7 +109,7 @@ fn run(truth: &mut Snapshot, seed: u64, seconds: u64) -> Vec<(u64, Step)> {
             let running = steps.iter().filter(|(end, _)| *end > now);
             snapshot.in_flight = running.flat_map(|(_, step)| step.tasks.clone()).collect();
             let first = steps.len();
-            for step in checked(&snapshot, &leader.policy, Options::default()).steps {
+            for step in plan_under(&snapshot, &leader.policy).steps {
                 let start = step
                     .waits_for
                     .iter()

@@ -4,7 +4,6 @@ use ballast_model::emulation::Profile;
 use ballast_model::ids::PageIndex;
 use ballast_model::load::Load;
 use ballast_model::plan::{Aim, Plan, Rejected, Rejection, Work};
-use ballast_model::planner::Options;
 use ballast_model::policy::{Mode, Policy, Tiering};
 use ballast_model::snapshot::{Drive, Page, Snapshot, Visit, Volume};
 use ballast_model::trust::Trust;
@@ -22,10 +21,6 @@ const COMMITS: Load = Load {
 
 fn disk(name: &str) -> Drive {
     Drive { model: Some(Profile::HDD.model()), ..hdd(name, 999) }
-}
-
-fn auto(snapshot: &Snapshot) -> Plan {
-    checked(snapshot, &Policy { mode: Mode::Auto, ..Policy::default() }, Options::default())
 }
 
 fn promoted(plan: &Plan) -> Vec<u32> {
@@ -46,11 +41,7 @@ fn sequential_commits_move_for_their_flushes_alone() {
     let with = |load| {
         let volume = |name| Volume { load: vec![load], ..volume(name, "a/one", &[0.0; 9]) };
         let snapshot = cluster([disk("a/one"), disk("a/two")], [volume("x"), volume("y")]);
-        checked(
-            &snapshot,
-            &Policy { tiering: Tiering::None, ..Policy::default() },
-            Options::default(),
-        )
+        plan_under(&snapshot, &Policy { tiering: Tiering::None, ..Policy::default() })
     };
     assert_eq!(with(Load { flushes: 0.0, ..COMMITS }).steps, []);
     let plan = with(COMMITS * 0.8);
@@ -73,18 +64,18 @@ fn log(left: f64, pass: f64, lap_share: f64) -> Snapshot {
 
 #[test]
 fn a_log_is_promoted_ahead_of_its_head_and_not_where_the_head_is_about_to_leave() {
-    let plan = auto(&log(0.1, 10.0, 0.0));
+    let plan = default_plan(&log(0.1, 10.0, 0.0));
     assert_eq!((promoted(&plan), plan.steps[0].aim), (vec![11], Aim::Readiness));
-    assert_eq!(promoted(&auto(&log(9.0, 10.0, 0.0))), [10, 11]);
+    assert_eq!(promoted(&default_plan(&log(9.0, 10.0, 0.0))), [10, 11]);
     // By the time that an operator has approved, the head is elsewhere.
     let advise = Policy { mode: Mode::Advise, ..Policy::default() };
-    assert_eq!(checked(&log(9.0, 10.0, 0.0), &advise, Options::default()).steps, []);
+    assert_eq!(plan_under(&log(9.0, 10.0, 0.0), &advise).steps, []);
 }
 
 #[test]
 fn a_log_that_outruns_the_copies_is_left_alone_unless_it_comes_round() {
-    assert_eq!(auto(&log(0.01, 0.01, 0.0)).steps, []);
-    assert_eq!(promoted(&auto(&log(0.01, 0.01, 0.125))).len(), 8);
+    assert_eq!(default_plan(&log(0.01, 0.01, 0.0)).steps, []);
+    assert_eq!(promoted(&default_plan(&log(0.01, 0.01, 0.125))).len(), 8);
 }
 
 #[test]
@@ -95,10 +86,10 @@ fn a_gain_is_believed_less_after_plans_of_its_kind_have_missed() {
     let homes = cluster([plain_drive("a", 9, 100.0), plain_drive("b", 9, 100.0)], volumes);
     let low = [Trust { pages: 0.1, homes: 1.0 }, Trust { pages: 1.0, homes: 0.1 }];
     for (snapshot, [own, other]) in [(pages, low), (homes, [low[1], low[0]])] {
-        assert_ne!(auto(&Snapshot { trust: other, ..snapshot.clone() }).steps, []);
-        let plan = auto(&Snapshot { trust: own, ..snapshot });
+        assert_ne!(default_plan(&Snapshot { trust: other, ..snapshot.clone() }).steps, []);
+        let plan = default_plan(&Snapshot { trust: own, ..snapshot });
         assert!(plan.steps.is_empty() && plan.summary.contains("gains count at 10%"), "{plan:?}");
-        assert!(plan.rejected.iter().any(|it| it.reason == Rejection::Distrusted), "{plan:?}");
+        assert!(was_rejected(&plan, Rejection::Distrusted), "{plan:?}");
     }
 }
 
@@ -109,7 +100,7 @@ fn a_promotion_that_lacks_only_evidence_says_so_and_is_made_after_the_wait_that_
             cluster([disk("a/hdd"), ssd("a/ssd", 9)], [volume("v", "a/hdd", &[reads; 900])]);
         snapshot.drives[0].saturated = true;
         snapshot.volumes[0].watched_seconds = Some(watched_seconds);
-        auto(&snapshot)
+        default_plan(&snapshot)
     };
     let young = after(10.0, 0.14);
     let rejected = rejected_promotion(&young);
@@ -126,7 +117,7 @@ fn a_drive_that_has_spent_its_write_budget_takes_no_page() {
     let mut snapshot =
         cluster([hdd("a/hdd", 99), ssd("a/ssd", 3)], [volume("v", "a/hdd", &[9.0; 9])]);
     snapshot.drives[1].promoted_bytes_in_day = Policy::default().daily_write_budget_bytes;
-    let plan = auto(&snapshot);
+    let plan = default_plan(&snapshot);
     assert!(plan.steps.is_empty() && rejected_promotion(&plan).reason == Rejection::WriteBudget);
 }
 
@@ -137,7 +128,7 @@ fn where_copies_are_slow_steady_heat_goes_before_a_surge() {
     for (page, sightings) in snapshot.volumes[0].pages[0].pages.iter_mut().zip([3.0, 50.0]) {
         page.sightings = sightings;
     }
-    assert_eq!(promoted(&auto(&snapshot)), [0]);
+    assert_eq!(promoted(&default_plan(&snapshot)), [0]);
     snapshot.drives[0].copy_bytes_per_second = Some(1 << 19);
-    assert_eq!(promoted(&auto(&snapshot)), [1]);
+    assert_eq!(promoted(&default_plan(&snapshot)), [1]);
 }

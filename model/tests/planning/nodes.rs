@@ -1,7 +1,6 @@
 //! How many nodes a volume depends on.
 
 use ballast_model::plan::{Aim, Rejection};
-use ballast_model::planner::Options;
 use ballast_model::policy::{Policy, Tiering};
 use ballast_model::snapshot::Snapshot;
 
@@ -17,7 +16,7 @@ fn pages_go_to_their_own_node_although_other_ssds_measure_faster() {
         (1..=4).map(|node| volume(&format!("v{node}"), &format!("n{node}/hdd"), &[3.0; 8]));
     let snapshot = cluster(Vec::from_iter(drives), Vec::from_iter(volumes));
     for tiering in [Tiering::Adaptive, Tiering::Cycle] {
-        let plan = checked(&snapshot, &Policy { tiering, ..Policy::default() }, Options::default());
+        let plan = plan_under(&snapshot, &Policy { tiering, ..Policy::default() });
         let mut steps = outline(&plan);
         steps.sort();
         assert_eq!(steps, [1, 2, 3, 4].map(|n| format!("promote 8 pages of v{n} to n{n}/ssd")));
@@ -31,12 +30,10 @@ fn with_remote_ssd(slots: u64) -> Snapshot {
 
 #[test]
 fn a_further_node_must_save_a_tenth_and_the_plan_names_it() {
-    let plan = checked(&with_remote_ssd(4), &Policy::default(), Options::default());
-    assert!(
-        plan.steps.is_empty() && plan.rejected.iter().any(|it| it.reason == Rejection::AddsNode)
-    );
+    let plan = default_plan(&with_remote_ssd(4));
+    assert!(plan.steps.is_empty() && was_rejected(&plan, Rejection::AddsNode));
 
-    let plan = checked(&with_remote_ssd(20), &Policy::default(), Options::default());
+    let plan = default_plan(&with_remote_ssd(20));
     assert_eq!(outline(&plan), ["promote 19 pages of v to b/ssd"]);
     assert_eq!(plan.steps[0].added_nodes, ["b"]);
     assert!(plan.steps[0].reason.ends_with("It adds a dependence on node b."), "{plan:?}");

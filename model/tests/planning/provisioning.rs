@@ -1,7 +1,7 @@
 //! Thin volumes count with their whole size, when they are created, balanced and drained.
 
 use ballast_model::plan::Rejection;
-use ballast_model::planner::{NewVolume, Options, choose_home, plan_drain};
+use ballast_model::planner::{NewVolume, choose_home, plan_drain};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Drive, Locality, Snapshot, Volume};
 use ballast_model::units::MIB;
@@ -69,11 +69,11 @@ fn balancing_overcommits_a_drive_only_to_relieve_one_that_is_overcommitted() {
     let drives = [hdd("a/hdd", 80), hdd("b/hdd", 80)];
     let idle = Volume { pinned: true, ..thin("idle", "b/hdd", 41) };
     let mut snapshot = cluster(drives, [busy("v"), busy("w"), idle]);
-    let plan = checked(&snapshot, &Policy::default(), Options::default());
+    let plan = default_plan(&snapshot);
     assert_eq!((plan.steps.len(), plan.rejected[0].reason), (0, Rejection::Overcommit));
 
     let no_reserve = Policy { growth_reserve: 0.0, ..Policy::default() };
-    assert_eq!(checked(&snapshot, &no_reserve, Options::default()).steps.len(), 1);
+    assert_eq!(plan_under(&snapshot, &no_reserve).steps.len(), 1);
     for slots in [[80, 81], [79, 80]] {
         snapshot.drives = vec![hdd("a/hdd", slots[0]), hdd("b/hdd", slots[1])];
         assert_eq!(planned(&snapshot).len(), 1, "{slots:?}");

@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 
 use ballast_model::plan::Plan;
-use ballast_model::planner::Options;
 use ballast_model::policy::{Policy, Strategy};
 use ballast_model::snapshot::Snapshot;
 use ballast_model::units::GIB;
@@ -74,7 +73,7 @@ fn no_plan_copies_a_volume_twice_where_direct_steps_reach_its_placement() {
             max_steps: [2, 3, 100][rng.random_range(0..3)],
             ..Policy::default()
         };
-        let plan = checked(&snapshot, &policy, Options::default());
+        let plan = plan_under(&snapshot, &policy);
         let start = homes_after(&snapshot, &Plan { steps: Vec::new(), ..plan.clone() });
         let is_wasteful = copies_a_volume_twice(&plan)
             && has_direct_route(&snapshot, &start, &homes_after(&snapshot, &plan));

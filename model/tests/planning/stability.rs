@@ -84,7 +84,7 @@ fn settle(seed: u64, jitter: f64, rounds: usize) -> Settled {
     let mut truth = unbalanced(&mut rng, seed.is_multiple_of(2));
     let (mut steps, mut was_harmed) = (Vec::new(), false);
     for round in 0..rounds {
-        let plan = checked(&jittered(&truth, &mut rng, jitter), &policy, Options::default());
+        let plan = plan_under(&jittered(&truth, &mut rng, jitter), &policy);
         let before_ms = predict_ms(&truth, &policy).unwrap();
         plan.steps.iter().flat_map(|step| &step.tasks).for_each(|task| truth.apply(task));
         was_harmed |= plan.steps.iter().any(|step| step.kind >= StepKind::Move)
@@ -197,7 +197,7 @@ fn a_large_swap_is_not_followed_by_one_within_the_error_of_the_prediction() {
     let (mut trifling, mut refusals) = (Vec::new(), 0);
     for seed in 0..cases(200) {
         let snapshot = jittered(&like_the_demo(), &mut rng(seed), 0.2);
-        let plan = checked(&snapshot, &Policy::default(), Options::default());
+        let plan = default_plan(&snapshot);
         assert_ne!(plan.placement(&snapshot)["orders"], "c/slow", "seed {seed}");
         // A step's two drives bear over half of the response, and 7% of that is over 3% of it all.
         // Only a step that makes way for others may gain less.
@@ -234,9 +234,9 @@ fn a_gain_is_held_to_the_error_on_its_own_drives_however_large_the_cluster() {
     for pairs in [1, 40] {
         let mut snapshot = small_gains(pairs, 0.06);
         snapshot.volumes[..2].iter_mut().for_each(|v| v.allowed_tiers = vec![String::new()]);
-        let plan = checked(&snapshot, &Policy::default(), Options::default());
+        let plan = default_plan(&snapshot);
         assert_eq!(plan.steps.len(), 1);
-        assert!(plan.rejected.iter().any(|r| r.reason == Rejection::WithinError) || pairs > 1);
+        assert!(was_rejected(&plan, Rejection::WithinError) || pairs > 1);
         assert_eq!(checked(&snapshot, &Policy::default(), FREE_MOVES).steps.len(), 1 + pairs);
 
         // Each of these gains 0.2% of the larger cluster's mean.
@@ -294,7 +294,7 @@ fn a_saturated_reading_is_a_lower_bound_and_each_move_settles_before_the_next() 
     assert_eq!(planned(&snapshot).len(), 2);
 
     snapshot.drives[0].saturated = true;
-    let plan = checked(&snapshot, &Policy::default(), Options::default());
+    let plan = default_plan(&snapshot);
     assert_eq!((plan.steps.len(), plan.rejected[0].reason), (1, Rejection::Settling));
     assert!(
         plan.steps[0]
@@ -317,11 +317,7 @@ fn a_parallel_drive_that_is_always_busy_is_not_full() {
     // Four requests are in service at all times, on a drive that can serve 32.
     let tenant = Volume { pinned: true, ..volume("tenant", "a/nvme", &[40_000.0]) };
     let drives = [drive("a/nvme", "nvme", 99, 0.092, 32.0), hdd("a/hdd", 99)];
-    let plan = checked(
-        &cluster(drives, [tenant, volume("v", "a/hdd", &[100.0, 0.0])]),
-        &Policy::default(),
-        Options::default(),
-    );
+    let plan = default_plan(&cluster(drives, [tenant, volume("v", "a/hdd", &[100.0, 0.0])]));
     assert_eq!(plan.steps[0].kind, StepKind::Promote);
     let nvme = plan.steps[0].drives.iter().find(|effect| effect.drive == "a/nvme").unwrap();
     assert!((nvme.utilization_before - 0.125).abs() < 0.001 && nvme.response.after_ms < 0.101);

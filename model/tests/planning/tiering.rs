@@ -1,15 +1,11 @@
 //! Promotion and demotion.
 
 use ballast_model::plan::{Plan, Rejection, Work};
-use ballast_model::planner::{Options, predict_ms};
+use ballast_model::planner::predict_ms;
 use ballast_model::policy::{Policy, Tiering};
 use ballast_model::snapshot::{Link, Locality, Snapshot, Volume};
 
 use crate::clusters::*;
-
-fn default_plan(snapshot: &Snapshot) -> Plan {
-    checked(snapshot, &Policy::default(), Options::default())
-}
 
 /// Each step that moves pages, as its kind, its target and the pages.
 fn page_steps(plan: &Plan) -> Vec<String> {
@@ -23,10 +19,6 @@ fn page_steps(plan: &Plan) -> Vec<String> {
     steps.collect()
 }
 
-fn was_rejected(plan: &Plan, reason: Rejection) -> bool {
-    plan.rejected.iter().any(|rejected| rejected.reason == reason)
-}
-
 #[test]
 fn the_hottest_pages_fill_the_fast_tier_in_heat_order() {
     let snapshot = cluster(
@@ -35,7 +27,7 @@ fn the_hottest_pages_fill_the_fast_tier_in_heat_order() {
     );
     assert_eq!(page_steps(&default_plan(&snapshot)), ["promote [3, 1, 4] to b/ssd"]);
     let off = Policy { tiering: Tiering::None, ..Policy::default() };
-    assert_eq!(checked(&snapshot, &off, Options::default()).steps, []);
+    assert_eq!(plan_under(&snapshot, &off).steps, []);
 }
 
 #[test]
@@ -154,11 +146,7 @@ fn promotions_leave_steps_for_a_swap_that_pays() {
     heat[0] = 4.0;
     let mut volumes: Vec<_> = (0..8).map(|v| volume(&format!("v{v}"), "a/slow", &heat)).collect();
     volumes.push(volume("cold", "b/fast", &[0.0; 7]));
-    let plan = checked(
-        &cluster(drives, volumes),
-        &Policy { max_steps: 4, ..Policy::default() },
-        Options::default(),
-    );
+    let plan = plan_under(&cluster(drives, volumes), &Policy { max_steps: 4, ..Policy::default() });
     let kinds: Vec<_> = plan.steps.iter().map(|step| step.kind.to_string()).collect();
     assert_eq!(kinds, ["promote", "promote", "swap"]);
 }
@@ -168,8 +156,7 @@ fn once_the_steps_are_spent_pages_still_join_them_past_any_number_of_other_volum
     let others = (0..400).map(|number| volume(&format!("other{number}"), "a/hdd", &[0.1]));
     let volumes = [volume("v", "a/hdd", &[20.0, 0.05])].into_iter().chain(others);
     let snapshot = cluster([hdd("a/hdd", 999), ssd("b/ssd", 999)], Vec::from_iter(volumes));
-    let plan =
-        checked(&snapshot, &Policy { max_steps: 1, ..Policy::default() }, Options::default());
+    let plan = plan_under(&snapshot, &Policy { max_steps: 1, ..Policy::default() });
     assert_eq!(page_steps(&plan), ["promote [0, 1] to b/ssd"]);
     assert!(was_rejected(&plan, Rejection::StepLimit));
 }

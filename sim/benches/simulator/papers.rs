@@ -2,7 +2,7 @@
 
 use ballast_model::policy::Queueing;
 use ballast_sim::workload::{Scale, Scenario};
-use ballast_sim::{Capacity, Method, Outcome, Setup};
+use ballast_sim::{Method, Outcome};
 
 use crate::cases::Case;
 use crate::{Result, print_header, print_row};
@@ -74,7 +74,6 @@ fn throughput() -> Result<()> {
         cases.push(Case::generated(scenario, scale, 1, 5.0)?);
     }
     for mut case in cases {
-        case.setup = Setup::hdds_and_ssd(1, Capacity::Percent(5.0));
         case.setup.queue_depth = REPLAY_DEPTH;
         let alone = case.run(Method::None)?.requests_per_second;
         let mut cells = vec![case.name.clone(), format!("{alone:.0}")];

@@ -11,6 +11,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use ballast_model::cache::BLOCK_BYTES;
 use ballast_model::units::CHUNK_BYTES;
 
 use super::hardware::{Caller, Class, Operation};
@@ -18,7 +19,6 @@ use super::placement::{Placement, SlotAddress};
 use crate::outcome::Meter;
 use crate::recording::Piece;
 
-const BLOCK_BYTES: u32 = 4_096;
 const CHUNK_BLOCKS: u32 = CHUNK_BYTES / BLOCK_BYTES;
 const _: () = assert!(CHUNK_BLOCKS <= u128::BITS, "a table has one bit for each block");
 /// Past this many unfinished fills and write-backs, a request waits for those that it causes.

@@ -5,7 +5,7 @@
 //! throttles and the service times are those that agents run. Equal times keep their order, so a
 //! run is repeatable.
 
-use std::cmp::Ordering;
+use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::time::Duration;
 
@@ -69,7 +69,7 @@ pub(super) enum Ended {
     Pause(u32),
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Event {
     /// An operation may now have the link budgets of this many of its two nodes behind it.
     RetryLink(u32, u8),
@@ -79,33 +79,6 @@ enum Event {
     Reply(u32),
     Pause(u32),
 }
-
-struct Scheduled {
-    nanos: u64,
-    ticket: u64,
-    event: Event,
-}
-
-impl Ord for Scheduled {
-    /// The earliest is the greatest.
-    fn cmp(&self, other: &Self) -> Ordering {
-        (other.nanos, other.ticket).cmp(&(self.nanos, self.ticket))
-    }
-}
-
-impl PartialOrd for Scheduled {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl PartialEq for Scheduled {
-    fn eq(&self, other: &Self) -> bool {
-        self.ticket == other.ticket
-    }
-}
-
-impl Eq for Scheduled {}
 
 struct Drive {
     node: u16,
@@ -125,7 +98,8 @@ struct Node {
 pub(super) struct Hardware {
     now_nanos: u64,
     now: Duration,
-    events: BinaryHeap<Scheduled>,
+    /// Each event with its time in nanoseconds and a ticket that breaks ties, earliest first.
+    events: BinaryHeap<Reverse<(u64, u64, Event)>>,
     tickets: u64,
     /// Each with the time at which it reached its drive.
     operations: Slab<(Operation, u64)>,
@@ -191,8 +165,8 @@ impl Hardware {
 
     /// Runs until something ends, or else up to `limit_nanos`.
     pub fn run_until(&mut self, limit_nanos: u64) -> Option<Ended> {
-        while self.events.peek().is_some_and(|next| next.nanos <= limit_nanos) {
-            let Scheduled { nanos, event, .. } = self.events.pop()?;
+        while self.events.peek().is_some_and(|Reverse((nanos, ..))| *nanos <= limit_nanos) {
+            let Reverse((nanos, _, event)) = self.events.pop()?;
             self.set_clock(nanos);
             if let Some(ended) = self.handle(event) {
                 return Some(ended);
@@ -218,7 +192,7 @@ impl Hardware {
     fn schedule(&mut self, after_nanos: u64, event: Event) {
         self.tickets += 1;
         let nanos = self.now_nanos.saturating_add(after_nanos);
-        self.events.push(Scheduled { nanos, ticket: self.tickets, event });
+        self.events.push(Reverse((nanos, self.tickets, event)));
     }
 
     fn handle(&mut self, event: Event) -> Option<Ended> {

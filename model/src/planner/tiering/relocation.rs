@@ -43,7 +43,7 @@ pub(super) trait Scorer {
     fn eviction_score(&self, resident: &Candidate) -> f32;
 
     /// Whether the policy still wants to promote a page, after the round's moves so far.
-    fn still_wants(&self, _table: &Round, _page: &Candidate) -> bool {
+    fn still_wants(&self, _round: &Round, _page: &Candidate) -> bool {
         true
     }
 }
@@ -67,9 +67,9 @@ pub(super) fn shed(round: &mut Round, tier: TierIndex) {
     for page in select(pages, End::Hottest, round.pages_left + EXTRA_CANDIDATES) {
         if is_past_cap(round, page.drive) && !round.has_moved(&page) {
             // A page that is better off where it is stays.
-            let mut demotion_targets = demotion_targets(round, &page);
-            demotion_targets.retain(|&drive| !facts.is_saturated(drive));
-            let _ = offer_any(round, demotion_targets, |to| vec![(page, to, Stage::MakeRoom)]);
+            let mut targets = demotion_targets(round, &page);
+            targets.retain(|&drive| !facts.is_saturated(drive));
+            let _ = offer_any(round, targets, |to| vec![(page, to, Stage::MakeRoom)]);
         }
     }
 }
@@ -271,8 +271,8 @@ fn displace(
     }
 
     let promotion = (page, to, Stage::Promote);
-    let demotion_targets = demotion_targets(round, &victim);
-    let is_stranded = demotion_targets.is_empty();
+    let targets = demotion_targets(round, &victim);
+    let is_stranded = targets.is_empty();
     let outcome = if is_stranded {
         // Every slower drive is full, so the page borrows the headroom and leaves its own slot.
         round.offer(&[promotion, (victim, page.drive, Stage::Refill)])
@@ -282,7 +282,7 @@ fn displace(
         let is_saturated = round.facts.is_saturated(page.drive);
         let is_urgent =
             is_saturated && (round.has_slot(to, Stage::Promote) || round.has_borrowed_headroom(to));
-        offer_any(round, demotion_targets, |target| match is_urgent {
+        offer_any(round, targets, |target| match is_urgent {
             true => vec![promotion, (victim, target, Stage::Refill)],
             false => vec![(victim, target, Stage::MakeRoom), promotion],
         })
@@ -346,18 +346,16 @@ fn demotion_targets(round: &Round, page: &Candidate) -> Vec<DriveIndex> {
         quickest(round, page, &open, Stage::MakeRoom)
     };
     let tier = facts.tier_of(page.drive);
-    let mut demotion_targets = Vec::new();
+    let mut targets = Vec::new();
     if page.heat() > 0.0 {
         let is_near =
             |&drive: &DriveIndex| nodes::distance(round, page.volume, drive) < Distance::Further;
-        demotion_targets
-            .extend(tier.between(facts.tier_of(home)).filter_map(best_of).filter(is_near));
+        targets.extend(tier.between(facts.tier_of(home)).filter_map(best_of).filter(is_near));
     }
     if round.refusal(page, home).is_none() && round.has_room(page, home, Stage::MakeRoom) {
-        demotion_targets.push(home);
+        targets.push(home);
     } else {
-        demotion_targets
-            .extend(facts.tiers.indices().rev().filter(|&it| it > tier).filter_map(best_of));
+        targets.extend(facts.tiers.indices().rev().filter(|&it| it > tier).filter_map(best_of));
     }
-    demotion_targets
+    targets
 }

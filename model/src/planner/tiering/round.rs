@@ -354,12 +354,10 @@ impl<'a> Round<'a> {
                 .is_none_or(|pages| pages.is_multiple_of(MAX_STEP_PAGES))
         };
         let steps = move_set.iter().filter(opens_step).count();
-        if steps > self.steps_left || move_set.len() > self.pages_left {
-            return Err(if steps > self.steps_left {
-                Rejection::StepLimit
-            } else {
-                Rejection::ByteLimit
-            });
+        if steps > self.steps_left {
+            return Err(Rejection::StepLimit);
+        } else if move_set.len() > self.pages_left {
+            return Err(Rejection::ByteLimit);
         }
         self.steps_left -= steps;
         self.pages_left -= move_set.len();
