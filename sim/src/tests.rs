@@ -6,7 +6,7 @@ use ballast_model::emulation::Profile;
 use ballast_model::policy::FirstWrite;
 use ballast_model::units::{MIB, PageSize};
 
-use crate::trace::Request;
+use crate::trace::{Request, Source};
 use crate::workload::{Scale, Scenario};
 use crate::*;
 
@@ -114,6 +114,23 @@ fn a_new_hot_set_starts_to_displace_the_old_within_ten_seconds() {
         let start = outcome.timeline[50..].iter().position(|second| second.relocating_requests > 0);
         assert!(matches!(start, Some(50..59)), "from {before} to {rate} a second: {start:?}");
         assert!(hit_ratio(&outcome.timeline[118..]) > 0.0);
+    }
+}
+
+#[test]
+#[ignore = "needs BALLAST_DATA"]
+fn shared_data_adaptive_serves_as_many_requests_as_watermark_from_an_overloaded_hdd() {
+    let folder = std::path::PathBuf::from(std::env::var_os("BALLAST_DATA").unwrap());
+    for (speed, ssd_percent) in [(20.0, 5.0), (30.0, 2.5), (30.0, 5.0), (30.0, 10.0)] {
+        let mut recorder = Recorder::new(PageSize::default(), speed).unwrap();
+        let trace = Source::new([folder.join("traces/cloudphysics.vscsi")]).open().unwrap();
+        trace.for_each(|request| recorder.push(request.unwrap()).unwrap());
+        let recording = recorder.finish().unwrap();
+        let setup =
+            Setup { queue_depth: 32, ..Setup::hdds_and_ssd(1, Capacity::Percent(ssd_percent)) };
+        let [watermark, adaptive] = [Method::Watermark, Method::Adaptive]
+            .map(|method| run(&recording, &setup, method).requests_per_second);
+        assert!(adaptive >= watermark, "×{speed}, {ssd_percent}%: {adaptive} and {watermark}");
     }
 }
 

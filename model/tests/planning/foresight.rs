@@ -132,3 +132,22 @@ fn where_copies_are_slow_steady_heat_goes_before_a_surge() {
     snapshot.drives[0].copy_bytes_per_second = Some(1 << 19);
     assert_eq!(promoted(&default_plan(&snapshot)), [1]);
 }
+
+#[test]
+fn while_a_busy_home_is_new_to_the_planner_only_steady_heat_takes_the_last_free_slots() {
+    let plan = |slots, reads, sightings, watched_seconds| {
+        let mut volume = volume("v", "a/hdd", &[reads; 100]);
+        volume.pages[0].pages.iter_mut().for_each(|page| page.sightings = sightings);
+        volume.watched_seconds = Some(watched_seconds);
+        let mut snapshot = cluster([disk("a/hdd"), ssd("a/ssd", slots)], [volume]);
+        let plans = Vec::from_iter((0..9).map(|_| run_round(&mut snapshot, &Policy::default())));
+        (plans.iter().flat_map(promoted).count(), plans[8].clone())
+    };
+    // Five sightings are a quarter of what the last slot needs.
+    let (pages, last) = plan(41, 1.5, 5.0, 30.0);
+    assert_eq!((pages, rejected_promotion(&last).reason), (11, Rejection::Unproven));
+    assert_eq!(plan(41, 1.5, 20.0, 30.0).0, 40, "steady heat");
+    assert_eq!(plan(41, 1.5, 5.0, 450.0).0, 40, "a long watch");
+    assert_eq!(plan(41, 0.2, 5.0, 30.0).0, 40, "a quiet home");
+    assert_eq!(plan(200, 1.5, 5.0, 30.0).0, 100, "plenty of room");
+}

@@ -3,7 +3,7 @@
 use ballast_model::plan::{Plan, Rejection, Work};
 use ballast_model::planner::predict_ms;
 use ballast_model::policy::{Policy, Tiering};
-use ballast_model::snapshot::{Link, Locality, Snapshot, Volume};
+use ballast_model::snapshot::{Link, Locality, Volume};
 
 use crate::clusters::*;
 

@@ -2,7 +2,7 @@
 
 use super::adaptive::{doubt, horizon_seconds};
 use super::prices::Prices;
-use super::round::{MoveSet, Round, Stage};
+use super::round::{MoveSet, PageMove, Round, Stage};
 use super::visits;
 use crate::plan::Rejection;
 use crate::planner::cluster::Applied;
@@ -15,11 +15,37 @@ use crate::snapshot::Page;
 const BACKLOG_MARGIN: f64 = 4.0;
 /// The utilization above which queueing is taken to grow no further.
 const MAX_UTILIZATION: f64 = 0.9;
+/// A drive's free slots are scarce below this number, which a saturated HDD fills in two minutes.
+const SCARCE_SLOTS: f64 = 64.0;
+/// The sightings that a page needs to take the last free slot, if its home is overloaded.
+const LAST_SLOT_SIGHTINGS: f64 = 20.0;
 
 /// The requests of one pass over a page on a busy drive: a label, and a seek for every chunk.
 fn one_pass(facts: &Facts) -> Page {
     let (reads, read_bytes) = (facts.snapshot.page_bytes.chunks() as f32, facts.page_bytes as f32);
     Page { reads, writes: 1.0, read_bytes, flushes: 1.0, ..Page::default() }
+}
+
+/// The sightings that a page needs for the free slot that `promotion` has just taken.
+///
+/// A saturated home takes three times as long to exchange a page as to fill a free slot. So a page
+/// needs more evidence the fewer slots are left, and the nearer its home would be to overload if
+/// no page were promoted.
+fn sightings_for_free_slot(round: &Round, promotion: &PageMove) -> f64 {
+    let (facts, home) = (round.facts, promotion.page.drive);
+    let slots = facts.snapshot.drives[promotion.to].capacity_bytes as f64 / facts.page_bytes as f64;
+    // The vacancies leave out this page's slot, and the slot that always stays free.
+    let free = round.vacancies_on(promotion.to) as f64 + 2.0;
+    let scarcity = 1.0 - free / slots.min(SCARCE_SLOTS);
+    if scarcity <= 0.0 {
+        return 0.0;
+    }
+    let untiered = round.cluster.drives[home].volumes.iter().map(|&volume| {
+        let demand = facts.drives[home].speed.demand(&facts.volumes[volume].heat);
+        demand.utilization / round.cluster.layouts[volume].stripes as f64
+    });
+    let utilization = if facts.is_saturated(home) { 1.0 } else { untiered.sum::<f64>().min(1.0) };
+    LAST_SLOT_SIGHTINGS * scarcity * utilization
 }
 
 /// Response time, summed over host requests.
@@ -50,6 +76,9 @@ pub(super) fn pays(
     let promoted = &promotion.page;
     let watched = horizon_seconds(facts, promoted.volume);
     let visit = facts.visit(promoted.volume, promoted.page.index);
+    // The time until the volume has been watched for long enough to know its usual load.
+    let young_seconds =
+        window / 4.0 - facts.snapshot.volumes[promoted.volume].watched_seconds.unwrap_or(window);
     let is_backlog = watched < window / 2.0 && facts.is_saturated(promoted.drive);
     for (page_move, applied) in move_set.iter().zip(made) {
         let page = &page_move.page;
@@ -93,7 +122,13 @@ pub(super) fn pays(
 
     let Balance { likely, at_best, cost } = balance;
     Err(if likely * facts.trust().pages > cost {
-        return Ok(());
+        let is_guess = young_seconds > 0.0 && move_set.len() == 1 && visit.is_none();
+        let needed = if is_guess { sightings_for_free_slot(round, promotion) } else { 0.0 };
+        let shortfall = needed * f64::from(doubt(&promoted.page, window as f32)).powi(2) - 1.0;
+        if shortfall <= 0.0 {
+            return Ok(());
+        }
+        (Rejection::Unproven, Some(young_seconds.min(watched * shortfall)))
     } else if likely > cost {
         (Rejection::Distrusted, None)
     } else if visit.is_some() {
