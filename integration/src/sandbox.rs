@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU16, AtomicU32, Ordering};
 use std::{env, fs, thread};
 
 use tempfile::TempDir;
@@ -12,6 +12,9 @@ use crate::process::{self, Output, Process};
 
 /// How much of each log a failing test prints.
 const SHOWN_LINES: usize = 80;
+
+/// Below the ports that the kernel hands out, one of which a daemon that is down may want back.
+const FIRST_PORT: u16 = 21_000;
 
 pub(crate) static BALLAST: LazyLock<String> = LazyLock::new(|| {
     let path = env::var_os("BALLAST_BIN").map_or_else(
@@ -41,6 +44,7 @@ pub struct Sandbox {
     dir: TempDir,
     host: Ipv4Addr,
     started: AtomicU32,
+    next_port: AtomicU16,
     variables: Vec<(String, String)>,
 }
 
@@ -61,6 +65,7 @@ impl Sandbox {
             dir,
             host: Ipv4Addr::new(127, a.max(1), b, c.clamp(1, 254)),
             started: 0.into(),
+            next_port: FIRST_PORT.into(),
             variables: Vec::new(),
         }
     }
@@ -89,13 +94,14 @@ impl Sandbox {
 
     /// A free port of [`Self::host`], for a program that cannot report a port that it chose.
     pub fn free_address(&self) -> SocketAddr {
-        let [address] = self.free_addresses();
-        address
+        let next = || SocketAddr::from((self.host, self.next_port.fetch_add(1, Ordering::Relaxed)));
+        let mut tries = std::iter::repeat_with(next).take(1000);
+        tries.find(|address| TcpListener::bind(address).is_ok()).expect("a free port")
     }
 
     /// Several such ports, which all differ.
     pub fn free_addresses<const N: usize>(&self) -> [SocketAddr; N] {
-        [(); N].map(|()| self.hold_port()).map(|held| held.local_addr().expect("a bound address"))
+        [(); N].map(|()| self.free_address())
     }
 
     /// Writes a file in the directory.
