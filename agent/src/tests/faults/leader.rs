@@ -164,6 +164,7 @@ async fn until_idle(world: &World, limit: Duration) {
     }
     while let Some(job) = active_jobs(world).await.pop() {
         let _ = api!(world, JobServiceClient.cancel_job, CancelJobRequest { id: job.id });
+        sleep(POLL).await;
     }
 }
 
