@@ -151,11 +151,8 @@ impl Config {
 
 /// No more than the machine's memory, if the kernel tells its size.
 fn largest_cache_bytes() -> u64 {
-    let memory = std::fs::read_to_string("/proc/meminfo").ok().and_then(|text| {
-        let kib = text.strip_prefix("MemTotal:")?.split_whitespace().next()?;
-        kib.parse::<u64>().ok()?.checked_mul(1_024)
-    });
-    memory.unwrap_or(u64::MAX).min(MAX_BLOCKS as u64 * u64::from(BLOCK_BYTES))
+    let memory = <procfs::Meminfo as procfs::Current>::current();
+    memory.map_or(u64::MAX, |it| it.mem_total).min(MAX_BLOCKS as u64 * u64::from(BLOCK_BYTES))
 }
 
 fn endpoint(address: &str) -> Option<Endpoint> {

@@ -24,8 +24,8 @@ impl Volumes {
 
     /// Takes an owner's word, for a node whose cluster map is behind.
     pub fn hear_of_attachment(&self, id: VolumeId, attachment: &Attachment) {
-        let is_news = self.heard_attachments.lock().entry(id).or_default().advance_to(attachment);
-        if is_news {
+        let is_newer = self.heard_attachments.lock().entry(id).or_default().advance_to(attachment);
+        if is_newer {
             self.cluster.changes.send_replace(());
         }
     }

@@ -45,8 +45,8 @@ impl Volumes {
         let stranded = |id| {
             let Owner { node, owner_epoch } = self.own_claim(id)?;
             let cluster_map = self.cluster.map.read();
-            let is_news = cluster_map.volumes.get(&id)?.owner.owner_epoch < owner_epoch;
-            (is_news && cluster_map.is_retired(&node)).then(|| wire::StrandedVolume {
+            let is_newer = cluster_map.volumes.get(&id)?.owner.owner_epoch < owner_epoch;
+            (is_newer && cluster_map.is_retired(&node)).then(|| wire::StrandedVolume {
                 id: id.to_string(),
                 owner: node.into(),
                 owner_epoch: owner_epoch.0,

@@ -46,8 +46,9 @@ impl Links {
         let cluster_map = self.cluster.map.read();
         if let Some(why) = cluster_map.objection_to(from, agent(caller.agent)) {
             // Otherwise it is this node's cluster map that may be behind.
-            let is_news = (1..cluster_map.settings.revision).contains(&caller.cluster_map_revision);
-            let code = if is_news { Code::AlreadyExists } else { Code::FailedPrecondition };
+            let is_newer =
+                (1..cluster_map.settings.revision).contains(&caller.cluster_map_revision);
+            let code = if is_newer { Code::AlreadyExists } else { Code::FailedPrecondition };
             return Err(Status::new(code, why));
         }
         let history = History::decode(&caller.history)

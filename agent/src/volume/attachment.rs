@@ -34,9 +34,9 @@ impl Volume {
     /// Returns whether the attachment is news. Later requests and handovers then have it.
     pub fn note_attachment(&self, attachment: &Attachment) -> bool {
         let noted = &mut self.state.lock().record.attachment;
-        let is_news = noted.advance_to(attachment);
+        let is_newer = noted.advance_to(attachment);
         self.attachment_noted.store(noted.version(), Ordering::Relaxed);
-        is_news
+        is_newer
     }
 
     /// Brings the attachment that was noted into force. Must run to its end.

@@ -38,7 +38,6 @@ const LIMITS: Limits =
 
 /// How to run a controller.
 #[derive(Debug, Clone)]
-#[non_exhaustive]
 pub struct Config {
     /// Where to serve gRPC. Port 0 picks a free one.
     pub listen: SocketAddr,
@@ -90,7 +89,6 @@ impl Config {
 
 /// Why a controller cannot start or go on.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum ControllerError {
     /// The listening socket cannot be opened.
     #[error("cannot listen on {address}")]

@@ -54,7 +54,6 @@ pub(crate) struct EtcdTls {
 
 /// Why the store did not do what was asked.
 #[derive(Debug, Clone, thiserror::Error)]
-#[non_exhaustive]
 pub enum StoreError {
     /// The store cannot be used now. Nothing was written.
     #[error("cannot use {store}: {cause}")]

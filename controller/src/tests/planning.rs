@@ -128,7 +128,7 @@ async fn advice_waits_for_approval_and_does_not_pile_up() {
     let (a, _b) = add_misplaced_volumes(&cluster).await;
     cluster.set_mode(Mode::Advise).await;
     let id = proposal(&cluster).await.id;
-    // A volume that grows meanwhile does not spoil the plan.
+    // A volume that grows meanwhile does not void the plan.
     a.script().owned.values_mut().for_each(|owned| owned.pages += 1);
     a.report_a_while().await;
     assert_eq!((cluster.all_plans().await.len(), cluster.all_jobs().await.len()), (1, 0));

@@ -1,5 +1,5 @@
 //! What agents say, checked. Text is bounded and numbers are finite from here on, so that one
-//! agent's bad reading cannot spoil the snapshot of the whole cluster.
+//! agent's bad reading cannot corrupt the snapshot of the whole cluster.
 
 use std::fmt::Display;
 use std::ops::Range;

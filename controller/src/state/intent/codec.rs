@@ -26,7 +26,6 @@ const RENAMED_KEYS: [(&str, &str); 3] = [
 
 /// A stored record that cannot be used.
 #[derive(Debug, Clone, thiserror::Error)]
-#[non_exhaustive]
 pub enum RecordError {
     /// A later version of Ballast wrote it.
     #[error(

@@ -14,7 +14,6 @@ use crate::Config;
 
 /// How a controller's certificates differ from those of its cluster.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum TlsMismatch {
     /// The cluster uses TLS, and the controller does not.
     #[error(
