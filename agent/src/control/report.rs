@@ -170,7 +170,7 @@ impl Messages {
 }
 
 fn drive_report(drive: &Drive) -> wire::DriveReport {
-    let (sample, condition) = (drive.sample(), drive.condition());
+    let (sample, condition, slots) = (drive.sample(), drive.condition(), drive.slot_counts());
     wire::DriveReport {
         id: drive.id().to_string(),
         name: drive.name().to_string(),
@@ -178,8 +178,9 @@ fn drive_report(drive: &Drive) -> wire::DriveReport {
         path: drive.path().display().to_string(),
         emulation: drive.emulation().unwrap_or_default(),
         volatile: drive.is_volatile(),
-        total_slots: drive.total_slots(),
-        used_slots: drive.total_slots() - drive.free_slots(),
+        total_slots: slots.total,
+        used_slots: slots.used,
+        unbacked_slots: slots.unbacked,
         model: Some(drive.model().into()),
         host: Some(sample.host.into()),
         host_response_seconds: sample.host_response_seconds,

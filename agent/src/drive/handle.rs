@@ -37,6 +37,8 @@ pub(super) struct Description {
     pub emulate: Option<Profile>,
     pub volatile: bool,
     pub layout: Layout,
+    /// The size past which the drive does not grow with its device.
+    pub limit_bytes: Option<u64>,
     /// The disk whose other users to watch.
     pub disk: Option<DeviceNumber>,
     pub file: Weak<DriveFile>,
@@ -116,7 +118,11 @@ impl Drive {
 
     /// How many slots the drive has, free or not.
     pub fn total_slots(&self) -> u32 {
-        self.0.description.layout.slots
+        self.0.shared.state.lock().slots.total_slots()
+    }
+
+    pub(super) fn limit_bytes(&self) -> Option<u64> {
+        self.0.description.limit_bytes
     }
 
     /// How many slots can be reserved.
@@ -284,8 +290,8 @@ impl Drive {
     /// With `erased`, no slot may have been used since [`Self::erase`] either.
     pub(crate) fn begin_closing_if_empty(&self, erased: bool) -> bool {
         self.0.shared.update(|state, _| {
-            let empty = state.slots.free_slots() == self.total_slots()
-                && (!erased || state.slots.erased == self.total_slots());
+            let empty = state.slots.used_slots() == 0
+                && (!erased || state.slots.erased == state.slots.total_slots());
             if empty && state.phase == Phase::Open {
                 state.phase = Phase::Closing;
             }
@@ -295,7 +301,7 @@ impl Drive {
 
     #[cfg(test)]
     pub(crate) fn is_idle(&self) -> bool {
-        self.0.shared.state.lock().is_idle()
+        self.0.shared.state.lock().dispatcher.is_idle()
     }
 
     /// Makes the drive misbehave from now on.

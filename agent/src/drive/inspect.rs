@@ -1,17 +1,14 @@
 //! Shows what a running drive's slots hold, and verifies its label table against that.
 
 use ballast_model::ids::{SlotIndex, VolumeId};
-use ballast_model::units::CHUNK_BYTES;
 use ballast_nbd::buffer::Buffer;
 
 use super::device::Action;
 use super::error::DriveError;
-use super::format::{LABEL_BYTES, LABELS_PER_BLOCK, Slot, label_offset};
+use super::format::{LABEL_BYTES, LABELS_PER_BLOCK, LABELS_PER_CHUNK, Slot};
 use super::handle::Drive;
 use super::queue::{Class, LockKey, Precondition, Request};
 use super::slots::Content;
-
-const LABELS_PER_READ: u32 = CHUNK_BYTES / LABEL_BYTES as u32;
 
 /// A walk over the slots lets requests through after each stretch of this many.
 const SLOTS_PER_STRETCH: u32 = 16_384;
@@ -49,8 +46,8 @@ impl Drive {
         most: usize,
     ) -> Result<Vec<(SlotIndex, Content)>, DriveError> {
         let mut damaged = Vec::new();
-        for first in (0..self.total_slots()).step_by(LABELS_PER_READ as usize) {
-            let count = LABELS_PER_READ.min(self.total_slots() - first);
+        for first in (0..self.total_slots()).step_by(LABELS_PER_CHUNK as usize) {
+            let count = LABELS_PER_CHUNK.min(self.total_slots() - first);
             // This read may overlap a change, so it only finds suspects.
             for (index, content) in self.mismatches(first, count).await? {
                 if damaged.len() == most {
@@ -74,7 +71,7 @@ impl Drive {
         first: u32,
         count: u32,
     ) -> Result<Vec<(SlotIndex, Content)>, DriveError> {
-        let offset = label_offset(first);
+        let offset = self.shared().layout.label_offset(first);
         let buffer = Buffer::for_range(offset, count * LABEL_BYTES as u32);
         let (action, class) = (Action::Read, Class::UrgentCopy);
         let request = Request { action, class, slot: None, offset, buffer };

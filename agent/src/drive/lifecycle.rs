@@ -22,7 +22,7 @@ use tracing::Instrument;
 
 use super::device::Action;
 use super::error::DriveError;
-use super::format::{LABELS_PER_BLOCK, Label, Slot, label_offset};
+use super::format::{LABELS_PER_BLOCK, Label, Slot};
 use super::handle::Drive;
 use super::queue::{Class, LockKey, Precondition, Request, Shared};
 use super::slots::State;
@@ -45,7 +45,8 @@ impl Drive {
         let slot = shared.update(|state, _| {
             shared.check(state, Precondition::DriveOpen)?;
             let first_state = if fill == Fill::Zeros { State::Zeroing } else { State::Filling };
-            let slot = state.slots.take(label, first_state);
+            let has_room = state.slots.used_slots() < state.backed_slots;
+            let slot = has_room.then(|| state.slots.take(label, first_state)).flatten();
             state.changes += usize::from(slot.is_some());
             slot.ok_or_else(|| DriveError::Full { drive: shared.name.clone() })
         })?;
@@ -166,18 +167,22 @@ impl Change {
         assert_eq!(state.slots.state(slot), Some(State::Releasing), "a released slot was reopened");
         assert!(!state.dispatcher.is_in_use(slot.index), "a request would outlive its slot");
         state.slots.free(slot.index);
+        state.discards.note_freed(&self.shared.layout, slot.index);
         Ok(())
     }
 
     /// Undoes a reservation that failed.
     async fn give_back(&self) {
         {
-            let slots = &mut self.shared.state.lock().slots;
-            match slots.state(self.slot) {
+            let mut state = self.shared.state.lock();
+            match state.slots.state(self.slot) {
                 None => return,
                 // Its label cannot have reached the drive.
-                Some(State::Zeroing) => return slots.free(self.slot.index),
-                Some(_) => slots.set_state(self.slot.index, State::Releasing),
+                Some(State::Zeroing) => {
+                    state.discards.note_freed(&self.shared.layout, self.slot.index);
+                    return state.slots.free(self.slot.index);
+                }
+                Some(_) => state.slots.set_state(self.slot.index, State::Releasing),
             }
         }
         if let Err(error) = self.release().await {
@@ -212,7 +217,7 @@ impl Change {
                 *bytes = state.slots.stored_label(SlotIndex(index));
             }
         }
-        let offset = label_offset(block * LABELS_PER_BLOCK);
+        let offset = self.shared.layout.label_offset(block * LABELS_PER_BLOCK);
         let written = self.perform(Action::Write, class, offset, buffer).await;
         if written.is_err() {
             state.lock().stale_label_blocks.insert(block);

@@ -2,7 +2,8 @@
 //!
 //! [`claim_all`] locks the drives that [`DriveSpec`]s name, and [`ClaimedDrive::start`] turns each
 //! into a [`Drive`]. A request then goes from `handle` into the `queue`, which the drive's one task
-//! empties into a `device`. `lifecycle` reserves, seals and releases slots.
+//! empties into a `device`. `lifecycle` reserves, seals and releases slots, and `discard` gives
+//! their space back. `backing` and `growth` follow the file or device under a running drive.
 //!
 //! The folders use only those after them: `discovery`, `queue`, `stats`, `format`, `device`.
 //!
@@ -14,11 +15,14 @@
 //! - Even after power loss, a sealed label never stands for bytes of the slot's earlier use.
 //! - Once a flush has failed, every later one fails, because the kernel reports a loss only once.
 
+mod backing;
 mod device;
+mod discard;
 mod discovery;
 mod erasure;
 mod error;
 mod format;
+mod growth;
 mod handle;
 mod inspect;
 mod lifecycle;
@@ -34,14 +38,17 @@ mod tests;
 
 pub use ballast_model::throttle::CopyLimits;
 
+pub(crate) use self::backing::share_file_system;
 #[cfg(test)]
 pub(crate) use self::device::Fault;
 pub use self::discovery::{ClaimedDrive, DriveSpec, SpecError, claim_all};
-pub(crate) use self::discovery::{DriveDirs, Examined, Formatting, Unformatted, examine};
+pub(crate) use self::discovery::{
+    DriveDirs, Examined, Formatting, Unformatted, claim_present, examine,
+};
 pub(crate) use self::erasure::EraseError;
 pub(crate) use self::error::AddError;
 pub use self::error::{DriveError, OpenError};
-pub(crate) use self::format::{Binding, Stamp};
+pub(crate) use self::format::{Binding, Layout, Stamp};
 pub use self::format::{Digest, Label, Slot, format, format_with_progress};
 pub use self::handle::Drive;
 pub use self::lifecycle::Fill;

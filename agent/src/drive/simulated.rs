@@ -63,12 +63,13 @@ pub async fn start(
         emulate: None,
         volatile: false,
         layout: Layout::new(size_bytes, page_size).unwrap(),
+        limit_bytes: None,
         disk: None,
         file: Weak::new(),
     };
     let binding = Some(Binding { cluster: ClusterId::from_u128(1), page_size });
     let superblock = Superblock { id, binding, ..Superblock::blank(size_bytes, None) };
     migrate(device.as_mut(), superblock).await.ok()?;
-    let slots = load_labels(device.as_mut(), &description).await.ok()?;
+    let slots = load_labels(device.as_mut(), &description, size_bytes).await.ok()?;
     Some(Drive::launch(description, clock, slots, Profile::SSD.model(), device))
 }

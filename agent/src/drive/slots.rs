@@ -117,6 +117,20 @@ impl Loader {
 }
 
 impl SlotTable {
+    pub fn total_slots(&self) -> u32 {
+        self.slots
+    }
+
+    pub fn used_slots(&self) -> u32 {
+        self.rows.len() as u32
+    }
+
+    /// Adds free slots at the end.
+    pub fn grow_to(&mut self, slots: u32) {
+        assert!(slots >= self.slots, "a drive would lose slots");
+        self.slots = slots;
+    }
+
     pub fn free_slots(&self) -> u32 {
         self.slots - self.rows.len() as u32
     }

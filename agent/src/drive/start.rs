@@ -5,14 +5,16 @@ use std::sync::Arc;
 use ballast_model::emulation::Emulator;
 use ballast_model::ids::ClusterId;
 use ballast_model::learner::Learned;
-use ballast_model::units::{CHUNK_BYTES, PageSize};
+use ballast_model::units::{Bytes, PageSize};
 use ballast_nbd::buffer::Buffer;
 use rustix::io::Errno;
 
 use super::device::{Action, Clock, Device, DriveFile, EmulatedDevice, Engine, RealDevice};
 use super::discovery::{ClaimedDrive, check_drive, is_volatile};
 use super::error::{During, OpenError};
-use super::format::{Binding, Layout, Superblock, TABLE_OFFSET, VERSION, label_offset};
+use super::format::{
+    Binding, LABEL_BYTES, LABELS_PER_CHUNK, Layout, Superblock, TABLE_OFFSET, VERSION,
+};
 use super::handle::{Description, Drive};
 use super::slots::{Loader, SlotTable};
 use super::stats::probe;
@@ -44,7 +46,13 @@ impl ClaimedDrive {
     ) -> Result<Drive, OpenError> {
         let layout = self.layout_for(binding)?;
         self.file.restrict_to_this_user()?;
+        let limit_bytes = self.limit_bytes();
         let Self { file, superblock, name, tier, emulate, .. } = self;
+        if let Some(limit) = limit_bytes.filter(|&limit| limit < file.size_bytes()).map(Bytes) {
+            tracing::info!(
+                "the drive is limited to {limit} of its device; a larger size= raises that"
+            );
+        }
         let (path, file) = (file.path().to_owned(), Arc::new(file));
         let description = Description {
             id: superblock.id,
@@ -54,6 +62,7 @@ impl ClaimedDrive {
             emulate,
             volatile: is_volatile(&path),
             layout,
+            limit_bytes,
             disk: (file.is_device() && emulate.is_none()).then(|| file.device().whole_disk()),
             file: Arc::downgrade(&file),
         };
@@ -64,10 +73,11 @@ impl ClaimedDrive {
         let (clock, sparse) = (Clock::start(), !file.is_device());
         let mut device: Box<dyn Device> =
             Box::new(RealDevice::new(file, clock, engine).during("start", &path)?);
-        let bound = Superblock { name: Some(name), binding: Some(binding), ..superblock };
+        let (size_bytes, limited) = (superblock.size_bytes, limit_bytes.is_some());
+        let bound = Superblock { name: Some(name), binding: Some(binding), limited, ..superblock };
         migrate(device.as_mut(), bound).await.during("write the superblock of", &path)?;
-        let slots =
-            load_labels(device.as_mut(), &description).await.during("read the labels of", &path)?;
+        let slots = load_labels(device.as_mut(), &description, size_bytes).await;
+        let slots = slots.during("read the labels of", &path)?;
         if let Some(profile) = emulate {
             let emulator = Emulator::new(profile, description.id.as_u128() as u64);
             device = Box::new(EmulatedDevice::new(device, emulator, clock).during("start", &path)?);
@@ -78,19 +88,28 @@ impl ClaimedDrive {
                 .await
                 .during("measure", &path)?,
         };
-        tracing::debug!(slots = layout.slots, free = slots.free_slots(), ?model, "started");
+        tracing::debug!(slots = slots.total_slots(), free = slots.free_slots(), ?model, "started");
         Ok(Drive::launch(description, clock, slots, model, device))
     }
 
     fn layout_for(&self, wanted: Binding) -> Result<Layout, OpenError> {
-        let (path, size_bytes) = (self.file.path().to_owned(), self.superblock.size_bytes);
+        let path = self.file.path().to_owned();
         check_drive(&self.file, &self.superblock, Some(wanted.cluster))?;
         let (found, expected) =
             (self.superblock.binding.unwrap_or(wanted).page_size, wanted.page_size);
         if found != expected {
             return Err(OpenError::OtherPageSize { path, found, expected });
         }
-        Layout::for_drive(&path, size_bytes, wanted.page_size)
+        self.superblock.layout(&path, wanted.page_size)
+    }
+
+    /// The size past which the drive does not grow, if it was given only a part of its device.
+    fn limit_bytes(&self) -> Option<u64> {
+        let Superblock { format, size_bytes, limited, .. } = self.superblock;
+        // Format 1 does not record whether the rest of a device was left out on purpose.
+        let may_be_limited = format == 1 && size_bytes < self.file.size_bytes();
+        let limit_bytes = size_bytes.max(self.wanted_bytes.unwrap_or(0));
+        (self.file.is_device() && (limited || may_be_limited)).then_some(limit_bytes)
     }
 }
 
@@ -119,13 +138,16 @@ pub(super) async fn migrate(
 pub(super) async fn load_labels(
     device: &mut (dyn Device + 'static),
     drive: &Description,
+    size_bytes: u64,
 ) -> Result<SlotTable, Errno> {
     // A predecessor may have cleared a label without flushing. Its slot is not free until then.
     device.perform(Action::Flush, 0, Buffer::default()).await?;
     let mut loader = Loader::new(drive.id);
-    let end = label_offset(drive.layout.slots);
-    for offset in (TABLE_OFFSET..end).step_by(CHUNK_BYTES as usize) {
-        let buffer = Buffer::for_range(offset, (end - offset).min(CHUNK_BYTES.into()) as u32);
+    let total = drive.layout.slots_in(size_bytes);
+    for first in (0..total).step_by(LABELS_PER_CHUNK as usize) {
+        let (offset, count) =
+            (drive.layout.label_offset(first), LABELS_PER_CHUNK.min(total - first));
+        let buffer = Buffer::for_range(offset, count * LABEL_BYTES as u32);
         let labels = device.perform(Action::Read, offset, buffer).await?;
         labels.as_chunks().0.iter().for_each(|bytes| loader.push(bytes));
         // A device in memory never makes this task wait.

@@ -11,6 +11,7 @@ mod add;
 mod configured;
 mod erase;
 mod search;
+mod upkeep;
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
@@ -28,9 +29,10 @@ use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 pub(crate) use add::Addition;
-pub(crate) use configured::follow_configured_drives;
+pub(crate) use configured::ConfiguredDrives;
 
 use self::search::Searches;
+use self::upkeep::Upkeep;
 use crate::blocking;
 use crate::cluster_map::ClusterView;
 use crate::drive::{self, AddError, ClaimedDrive, DriveDirs, DriveSpec, Examined, Formatting};
@@ -39,7 +41,7 @@ use crate::slot::{Drives, Objection, Withheld, check_store};
 use crate::store::{AddedDrive, Change, Store, StoreError};
 use crate::tasks::Tasks;
 
-/// How often to look whether a search for missing drives is due.
+/// How often to look whether a search for missing drives is due, and to check each open drive.
 const TICK: Duration = Duration::from_secs(1);
 
 /// The pauses between searches for missing drives, unless requests are waiting for one.
@@ -72,6 +74,11 @@ pub(crate) enum Refusal {
     NameTaken { drive: String, cause: AddError },
     #[error("another drive has been given its name in the agent's configuration")]
     NameConfigured,
+    #[error(
+        "{path} does not exist, and is not created again because the cluster knows the drive; mount \
+         its disk, or if it is gone for good, retire the drive and restart the agent"
+    )]
+    Absent { path: PathBuf },
     #[error("{path} is drive {drive}; remove that first")]
     Known { path: PathBuf, drive: String },
     #[error("{path} is a retired drive that held pages; `ballast drive format --force` erases it")]
@@ -137,10 +144,14 @@ impl AddedDrives {
         store: Arc<Store>,
         tasks: Arc<Tasks>,
         dirs: DriveDirs,
-        configured: Vec<ClaimedDrive>,
+        mut configured: ConfiguredDrives,
         records: Vec<AddedDrive>,
     ) -> Result<Self, AgentError> {
-        let specs = configured.iter().map(|drive| (drive.id(), drive.spec())).collect();
+        configured.replace_retired(&cluster).await?;
+        let ConfiguredDrives { claimed, absent } = configured;
+        let present = claimed.iter().map(|drive| (drive.id(), drive.spec()));
+        let sought = absent.iter().map(|(&id, it)| (id, DriveSpec { size: None, ..it.clone() }));
+        let specs = present.chain(sought).collect();
         let (searches, erasures) = Default::default();
         let mut inventory = Inventory {
             drives,
@@ -154,13 +165,16 @@ impl AddedDrives {
             erasures,
         };
         for served in
-            join_all(configured.into_iter().map(|drive| inventory.vet_and_serve(drive))).await
+            join_all(claimed.into_iter().map(|drive| inventory.vet_and_serve(drive))).await
         {
             match served {
                 Err(Refusal::Drive(error)) => return Err(error.into()),
                 Err(Refusal::Store(error)) => return Err(error.into()),
                 _ => {}
             }
+        }
+        for (id, DriveSpec { name, path, .. }) in absent {
+            inventory.note_missing(id, &name, &Refusal::Absent { path });
         }
         inventory.publish_records();
         inventory.follow_cluster_map().await;
@@ -254,7 +268,8 @@ impl Inventory {
     }
 
     fn publish_records(&self) {
-        *self.drives.added.lock() = self.records.iter().map(|record| record.id).collect();
+        let added = self.records.iter().map(|record| record.id);
+        *self.drives.sought.lock() = added.chain(self.configured.keys().copied()).collect();
     }
 
     async fn save(&self) {
@@ -307,7 +322,7 @@ impl Inventory {
         }
     }
 
-    /// Tries again the drives of the set-up that were withheld.
+    /// Tries again the drives of the set-up that were withheld or absent.
     async fn open_configured(&self) {
         for (&id, spec) in self.configured.iter().filter(|(id, _)| self.drives.get(**id).is_none())
         {
@@ -318,6 +333,7 @@ impl Inventory {
                     Some(drive) => self.vet_and_serve(drive).await,
                     None => Err(AddError::Replaced { path }.into()),
                 },
+                Err(drive::OpenError::Missing { path }) => Err(Refusal::Absent { path }),
                 Err(error) => Err(error.into()),
             };
             if let Err(cause) = served {
@@ -443,7 +459,9 @@ impl Inventory {
             (self.store.contents()?.drive_model(drive.id())?, drive.stamp().cloned());
         let drive = drive.start(self.cluster.id, self.cluster.page_size, model).await?;
         tracing::info!(drive = %drive.name(), path = %drive.path().display(), "opened a drive");
+        let upkeep = Upkeep::begin(Arc::clone(&self.drives), drive.clone()).await;
         self.drives.put_into_service(drive, stamp).await;
+        self.tasks.spawn(upkeep.run());
         Ok(())
     }
 }

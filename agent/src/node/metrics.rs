@@ -96,6 +96,7 @@ struct DriveFigures {
     labels: [(&'static str, String); 3],
     capacity_bytes: u64,
     used_bytes: u64,
+    unbacked_bytes: u64,
     totals: Totals,
 }
 
@@ -123,10 +124,12 @@ impl DriveFigures {
     fn of(cluster: &ClusterView, drive: &Drive) -> Self {
         let names = [("node", &cluster.node), ("drive", drive.name()), ("tier", drive.tier())];
         let bytes = |slots: u32| u64::from(slots) * cluster.page_size.bytes();
+        let slots = drive.slot_counts();
         Self {
             labels: names.map(|(label, name)| (label, name.to_string())),
-            capacity_bytes: bytes(drive.total_slots()),
-            used_bytes: bytes(drive.total_slots() - drive.free_slots()),
+            capacity_bytes: bytes(slots.total),
+            used_bytes: bytes(slots.used),
+            unbacked_bytes: bytes(slots.unbacked),
             totals: drive.totals(),
         }
     }
@@ -235,6 +238,11 @@ impl Collector for Metrics {
         page.by_drive("drive_used_bytes", "The size of the slots in use.", |drive| {
             [(None, gauge(drive.used_bytes))]
         })?;
+        page.by_drive(
+            "drive_unbacked_bytes",
+            "The size of the free slots for which the drive's file system has no room.",
+            |drive| [(None, gauge(drive.unbacked_bytes))],
+        )?;
         page.by_drive(
             "drive_utilization_ratio",
             "The share of the drive's time taken.",

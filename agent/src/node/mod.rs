@@ -26,10 +26,10 @@ use self::metrics::{Metrics, Stage};
 use crate::blocking;
 use crate::cluster_map::ClusterMap;
 use crate::control::{self, Controller, Dialer, GrpcController, Parts};
-use crate::drive::{self, ClaimedDrive, DriveDirs};
+use crate::drive::{ClaimedDrive, DriveDirs};
 use crate::error::AgentError;
 use crate::frontend::{Service, serve_peers};
-use crate::inventory::{AddedDrives, follow_configured_drives, stamps_of_added};
+use crate::inventory::{AddedDrives, ConfiguredDrives, stamps_of_added};
 use crate::memory_cache::Cache;
 use crate::panics::next_panic;
 use crate::peer::tcp::Tcp;
@@ -55,7 +55,7 @@ pub struct Agent {
     identity: Identity,
     /// `None` until the agent has joined a cluster.
     cluster_map: Option<ClusterMap>,
-    drives: Vec<ClaimedDrive>,
+    drives: ConfiguredDrives,
     added_drives: Vec<AddedDrive>,
     drive_dirs: DriveDirs,
     metrics: Arc<Metrics>,
@@ -89,22 +89,22 @@ impl Agent {
             if let Some(why) = last.as_ref().and_then(|last| last.dismissed.clone()) {
                 return Err(AgentError::Dismissed(why));
             }
-            let cluster = cluster_map.as_ref().map(|cluster_map| cluster_map.settings.cluster);
             let drive_dirs = DriveDirs::new(config.drive_dirs.clone());
-            let specs = follow_configured_drives(
+            let drives = ConfiguredDrives::claim(
                 &config.drives,
                 &added_drives,
                 &drive_dirs,
                 &config.node,
                 cluster_map.as_ref(),
+                last.as_ref().is_some_and(|last| last.boot != config.boot_id()),
             )?;
-            let drives = drive::claim_all(&specs, cluster)?;
             let store = Arc::new(old.map_or_else(|| Store::open(&config.data_dir), Ok)?);
             let identity = Identity::for_run(last, &config.node, config.boot_id());
             // This comes before the run begins. An old copy that began runs would in time forget
             // where it had stopped, and a controller that knows no better would record them.
             if let Some(cluster_map) = &cluster_map {
-                let configured = drives.iter().map(|it| (it.path().into(), it.stamp().cloned()));
+                let configured =
+                    drives.claimed.iter().map(|it| (it.path().into(), it.stamp().cloned()));
                 let history = store.history();
                 for (path, stamp) in configured.chain(stamps_of_added(&added_drives, &drive_dirs)) {
                     check_store(&identity, &history, cluster_map, stamp.as_ref(), &path)?;
@@ -300,7 +300,7 @@ impl Agent {
         let mut hello = control::hello(&self.identity, self.cluster_map.as_ref(), epoch);
         hello.nbd_tls = self.config.tls.is_some();
         if self.cluster_map.is_none()
-            && let Some(cluster) = self.drives.iter().find_map(ClaimedDrive::cluster)
+            && let Some(cluster) = self.drives.claimed.iter().find_map(ClaimedDrive::cluster)
         {
             hello.cluster_id = cluster.to_string();
         }
@@ -334,7 +334,7 @@ impl Agent {
         let (identity, store) = (self.identity.clone(), Arc::clone(&self.store));
         let network = Box::new(Tcp(self.config.tls.clone(), self.config.local_users));
         let config = NodeConfig {
-            configured_drives: self.drives.len(),
+            configured_drives: self.config.drives.len(),
             unreachable_timeout: self.config.unreachable_timeout,
             local_grace: self.config.local_grace,
             cache: Cache::new(self.config.cache_bytes, self.config.cache_policy),

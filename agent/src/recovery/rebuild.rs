@@ -19,7 +19,7 @@ use futures::future::join_all;
 use super::duplicates::{self, Candidate};
 use super::unmapped::{self, Unmapped};
 use super::{MAX_LISTED, Recovery};
-use crate::drive::{Class, Content, Slot};
+use crate::drive::{Class, Content, Layout, Slot};
 use crate::page_map::{PageLocation, PageMap};
 use crate::slot::{Command, Found, VOLUMES_PER_SEARCH};
 use crate::store::{OwnedVolume, OwnershipState, VolumeRecord, WritesRecord};
@@ -274,11 +274,12 @@ impl Rebuild<'_> {
 
     fn conflict(&mut self, page: PageIndex, candidates: Vec<Candidate>) -> Option<v1::Conflict> {
         self.listed_conflicts += 1;
+        let page_size = self.recovery.cluster.page_size;
         let show = |Candidate { drive, slot, zeros, error }| v1::Candidate {
             slot: Some(v1::SlotName { drive: self.drive_name(drive), slot: slot.index.0 }),
             generation: slot.label.generation.0,
-            offset_bytes: self.slots_offsets_bytes[&drive]
-                + u64::from(slot.index.0) * self.recovery.cluster.page_size.bytes(),
+            offset_bytes: Layout { page_size, slots_offset: self.slots_offsets_bytes[&drive] }
+                .offset_of(slot.index),
             zeros,
             error: error.map(|error| error.to_string()).unwrap_or_default(),
         };

@@ -23,8 +23,8 @@ pub(crate) struct Drives {
     pub identity: Identity,
     /// The drives that were found and are left alone.
     pub withheld: Mutex<BTreeMap<DriveId, Withheld>>,
-    /// The drives that were added, open or not. Requests for one that is not open wait for it.
-    pub added: Mutex<Vec<DriveId>>,
+    /// The drives that the node should have. Requests for one that is not open wait for it.
+    pub sought: Mutex<Vec<DriveId>>,
     /// Set by such a request, to hasten the search.
     pub is_one_wanted: AtomicBool,
     pub(super) stamps: Stamps,
@@ -54,12 +54,12 @@ impl Drives {
         store: Arc<Store>,
         tasks: Arc<Tasks>,
     ) -> Arc<Self> {
-        let ((withheld, added, is_one_wanted), stamps) = (Default::default(), Stamps::new(marks));
+        let ((withheld, sought, is_one_wanted), stamps) = (Default::default(), Stamps::new(marks));
         let drives = Arc::new(Self {
             list,
             identity,
             withheld,
-            added,
+            sought,
             is_one_wanted,
             stamps,
             cluster,
@@ -179,7 +179,7 @@ impl Drives {
             return Ok(Reply { verifier: self.identity.verifier, output: () }.encode());
         }
         let missing = self.missing(drive);
-        if self.added.lock().contains(&drive) {
+        if self.sought.lock().contains(&drive) {
             self.is_one_wanted.store(true, Ordering::Relaxed);
             return Err(IoError::DriveSought(missing.to_string()));
         }

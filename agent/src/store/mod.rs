@@ -12,6 +12,7 @@ mod read_ahead;
 mod records;
 #[cfg(test)]
 mod simulated;
+mod spare_room;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -32,6 +33,7 @@ use read_ahead::while_reading_ahead;
 pub(crate) use records::{
     AddedDrive, DriveMark, Identity, LastRun, OwnershipState, VolumeRecord, WritesRecord,
 };
+use spare_room::SpareRoom;
 pub(crate) use tables::{Change, Contents, FORMAT};
 
 use crate::page_map::PageMap;
@@ -68,6 +70,8 @@ enum Cause {
     Newer(u32),
     #[error("it is damaged ({0}); move it aside, and rebuild it with `ballast recover node`")]
     Damaged(String),
+    #[error("its file system is full; free 16 MiB there, and start the agent again")]
+    Full,
     #[error("it is closed")]
     Closed,
     #[error(transparent)]
@@ -87,6 +91,11 @@ impl<E: Into<redb::Error>> From<E> for Cause {
             {
                 Self::Damaged(error.to_string())
             }
+            redb::Error::Io(error)
+                if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) =>
+            {
+                Self::Full
+            }
             other => Self::Database(other),
         }
     }
@@ -105,6 +114,7 @@ struct File {
     history: Mutex<History>,
     /// The last commit of this run that altered a page map.
     maps_altered: watch::Sender<u64>,
+    spare_room: Option<SpareRoom>,
 }
 
 pub(crate) struct Store {
@@ -122,7 +132,8 @@ impl Store {
         let path = data_dir.join(FILE_NAME);
         let error = |cause| StoreError { path: path.clone(), cause: Arc::new(cause) };
         let (database, history, counter) = open_database(data_dir, &path).map_err(error)?;
-        let (store, mut committer) = Self::new(database, history, path.clone());
+        let spare_room = SpareRoom::of(&path).map_err(|cause| error(cause.into()))?;
+        let (store, mut committer) = Self::new(database, history, path.clone(), Some(spare_room));
         let runtime = tokio::runtime::Handle::try_current().ok();
         let commit_all = move || {
             // A panic of this thread then stops the agent, as a task's does.
@@ -134,6 +145,7 @@ impl Store {
                 counter.note(done.count);
                 done.announce();
                 ballast_nbd::polling::interrupt();
+                committer.file.renew_spare_room();
             }
         };
         let thread = std::thread::Builder::new().name("ballast-store".into());
@@ -141,10 +153,15 @@ impl Store {
         Ok(store)
     }
 
-    fn new(database: Database, history: History, path: PathBuf) -> (Self, Committer) {
+    fn new(
+        database: Database,
+        history: History,
+        path: PathBuf,
+        spare_room: Option<SpareRoom>,
+    ) -> (Self, Committer) {
         let (database, failure) = (RwLock::new(Some(database)), watch::Sender::new(None));
         let (history, maps_altered) = (Mutex::new(history), watch::Sender::new(0));
-        let file = Arc::new(File { path, database, failure, history, maps_altered });
+        let file = Arc::new(File { path, database, failure, history, maps_altered, spare_room });
         let (commits, queue) = mpsc::unbounded_channel();
         let committer = Committer { file: Arc::clone(&file), queue };
         (Self { file, commits: Mutex::new(Some(commits)) }, committer)
@@ -221,6 +238,8 @@ impl Store {
     pub fn close(&self) {
         self.commits.lock().take();
         self.file.database.write().take();
+        // Closing may shorten the file, which frees every block past its end.
+        self.file.renew_spare_room();
     }
 }
 
@@ -263,6 +282,10 @@ fn forget_cached_pages(path: &Path) -> std::io::Result<()> {
 }
 
 impl File {
+    fn renew_spare_room(&self) {
+        self.spare_room.iter().for_each(SpareRoom::renew);
+    }
+
     /// Takes in the changes that the commit numbered `step` has made durable.
     fn note_durable<'a>(&self, changes: impl Iterator<Item = &'a Change>, step: u64) {
         let (mut history, mut altered) = (self.history.lock(), false);

@@ -17,6 +17,9 @@ pub(crate) struct Identity {
     pub node: Name,
     pub verifier: WriteVerifier,
     pub last_run: LastRun,
+    /// The ID of the kernel boot in which the latest run began. Format 1 lacks it.
+    #[serde(default)]
+    pub boot: String,
     /// Another agent was this node before, and may have served volumes that this one never saw.
     #[serde(default)]
     pub took_name_over: bool,
@@ -50,7 +53,8 @@ impl Identity {
             agent,
             node: node.clone(),
             verifier,
-            last_run: LastRun::RunningInBoot(boot),
+            last_run: LastRun::RunningInBoot(boot.clone()),
+            boot,
             took_name_over,
             dismissed: None,
         }

@@ -14,7 +14,7 @@ impl Store {
     ) -> Option<Self> {
         let database = Database::builder().create_with_backend(file).ok()?;
         let (_, history) = tables::prepare(&database).ok()?;
-        let (store, mut committer) = Self::new(database, history, "simulated".into());
+        let (store, mut committer) = Self::new(database, history, "simulated".into(), None);
         tokio::spawn(async move {
             while let Some(first) = committer.queue.recv().await {
                 pause().await;

@@ -3,6 +3,7 @@
 //! The leader never learns of handovers, so every test also shows that agents find a volume's
 //! owner by themselves.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -70,7 +71,12 @@ impl Cluster {
     }
 
     pub async fn with_timeout(drive_mib: &[u64], unreachable_timeout: Duration) -> Self {
-        let dir = tempfile::tempdir().unwrap();
+        Self::start_in(&std::env::temp_dir(), drive_mib, unreachable_timeout).await
+    }
+
+    /// Keeps the drives and the data directories under `parent`.
+    pub async fn start_in(parent: &Path, drive_mib: &[u64], unreachable_timeout: Duration) -> Self {
+        let dir = tempfile::tempdir_in(parent).unwrap();
         let (leader, controller) = Leader::start(PAGE);
         let config = |(node, mib): (usize, &u64)| {
             let any_port = "127.0.0.1:0".parse().unwrap();

@@ -16,12 +16,14 @@ mod flushing;
 mod layers;
 mod leader;
 mod metrics;
+pub(crate) mod mount;
 mod old_copies;
 mod orphans;
 mod page_store;
 mod rebuilding;
 mod reconnecting;
 mod serving;
+mod space;
 mod writers;
 
 pub(crate) use damage::{cases, damage};

@@ -15,7 +15,7 @@ use rustix::fs::{AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, SeekFrom
 use rustix::io::{Errno, retry_on_intr};
 
 use super::sysfs::DeviceNumber;
-use super::{sharing, sysfs};
+use super::{discard, sharing, sysfs};
 use crate::drive::error::{During, OpenError};
 
 /// How long to wait for another holder. udev locks a device briefly after each change, and a
@@ -190,8 +190,31 @@ impl DriveFile {
         opened.ok().is_none_or(|opened| opened == path)
     }
 
+    /// The size at the time of opening.
     pub fn size_bytes(&self) -> u64 {
         self.size_bytes
+    }
+
+    pub fn present_size_bytes(&self) -> Result<u64, Errno> {
+        rustix::fs::seek(&self.file, SeekFrom::End(0))
+    }
+
+    /// Whether this is a file that no directory names, so that closing it destroys it.
+    pub fn is_deleted(&self) -> Result<bool, Errno> {
+        Ok(!self.is_device && self.file.metadata().map_err(errno)?.nlink() == 0)
+    }
+
+    /// How much of its file system a regular file takes.
+    pub fn allocated_bytes(&self) -> Result<u64, Errno> {
+        Ok(self.file.metadata().map_err(errno)?.blocks() * 512)
+    }
+
+    /// The size of a regular file's file system, and how much of it is free to any user. `None` if
+    /// the file system has no size, like ramfs.
+    pub fn file_system_space(&self) -> Result<Option<(u64, u64)>, Errno> {
+        let system = rustix::fs::fstatvfs(&self.file)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(system.f_frsize);
+        Ok((system.f_blocks > 0).then(|| (bytes(system.f_blocks), bytes(system.f_bavail))))
     }
 
     /// What the offset, length and address of every transfer must be a multiple of.
@@ -242,11 +265,25 @@ impl DriveFile {
     }
 
     /// Makes whole blocks read as zeros in the quickest way, which may give their space back.
-    pub fn discard(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
+    pub fn erase(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
         // Unlike a plain discard, this fails on a device that does not promise zeros.
-        let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        let result = retry_on_intr(|| rustix::fs::fallocate(&self.file, mode, offset, bytes));
+        let result = self.punch_hole(offset, bytes);
         if refused(result) { self.zero(offset, bytes) } else { result }
+    }
+
+    /// Gives the space of whole blocks back, after which they may hold anything. Fails with
+    /// `OPNOTSUPP` where that cannot be done.
+    pub fn discard(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
+        let result = match self.is_device {
+            true => retry_on_intr(|| discard::discard_blocks(&self.file, offset, bytes)),
+            false => self.punch_hole(offset, bytes),
+        };
+        if refused(result) { Err(Errno::OPNOTSUPP) } else { result }
+    }
+
+    fn punch_hole(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
+        let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        retry_on_intr(|| rustix::fs::fallocate(&self.file, mode, offset, bytes))
     }
 
     pub fn write_zeros(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
@@ -266,16 +303,16 @@ impl DriveFile {
         Ok(())
     }
 
-    /// The first offset from `offset` on that is not known to be in a hole.
+    /// The first offset from `offset` on that is not known to be in a hole, or else `u64::MAX`.
     pub fn skip_hole(&self, offset: u64) -> u64 {
         match rustix::fs::seek(&self.file, SeekFrom::Data(offset)) {
             Ok(data) => data,
-            Err(Errno::NXIO) => self.size_bytes,
+            Err(Errno::NXIO) => u64::MAX,
             Err(_) => offset,
         }
     }
 
-    /// Gives up the lock. The caller writes nothing afterwards.
+    /// Gives up a file's lock. The caller writes nothing afterwards.
     pub fn unlock(&self) {
         // It cannot fail on an open file, and closing would release the lock anyway.
         let _ = rustix::fs::flock(&self.file, FlockOperation::Unlock);
@@ -314,6 +351,10 @@ fn open_locked(path: &Path) -> Result<File, Errno> {
         return Err(Errno::BUSY);
     }
     rustix::fs::flock(&file, FlockOperation::NonBlockingLockExclusive)?;
+    // udev handles no event of a disk while it is locked, and O_EXCL keeps other agents out.
+    if file.metadata().map_err(errno)?.file_type().is_block_device() {
+        rustix::fs::flock(&file, FlockOperation::Unlock)?;
+    }
     Ok(file)
 }
 

@@ -3,6 +3,7 @@
 //! Everything above [`Device`] takes its time from a [`Clock`] and knows no file, so a simulated
 //! device can stand in for a real one.
 
+mod discard;
 mod emulated;
 #[cfg(test)]
 mod faulty;

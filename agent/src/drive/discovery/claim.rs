@@ -11,7 +11,7 @@ use ballast_nbd::buffer::Buffer;
 use super::spec::DriveSpec;
 use crate::drive::device::{DriveFile, Target};
 use crate::drive::error::{During, OpenError};
-use crate::drive::format::{Layout, Stamp, Superblock, TABLE_OFFSET, create, size_to_create};
+use crate::drive::format::{LABELS_PER_CHUNK, Stamp, Superblock, create, size_to_create};
 
 /// A drive that is locked, and not yet serving. Dropping it unlocks it.
 #[derive(Debug)]
@@ -22,6 +22,8 @@ pub struct ClaimedDrive {
     pub(in crate::drive) name: Name,
     pub(in crate::drive) tier: Name,
     pub(in crate::drive) emulate: Option<Profile>,
+    /// The size in the drive's spec.
+    pub(in crate::drive) wanted_bytes: Option<u64>,
 }
 
 impl ClaimedDrive {
@@ -64,9 +66,11 @@ impl ClaimedDrive {
     /// Whether any slot has a label, sound or not. Blocks.
     pub(crate) fn holds_pages(&self) -> Result<bool, OpenError> {
         let Some(binding) = self.superblock.binding else { return Ok(false) };
-        let layout = Layout::for_drive(self.path(), self.superblock.size_bytes, binding.page_size)?;
+        let layout = self.superblock.layout(self.path(), binding.page_size)?;
         let (zeros, mut labels) = (Buffer::zeroed(0, CHUNK_BYTES), Buffer::zeroed(0, CHUNK_BYTES));
-        for offset in (TABLE_OFFSET..layout.slots_offset).step_by(CHUNK_BYTES as usize) {
+        let slots = layout.slots_in(self.superblock.size_bytes);
+        for first in (0..slots).step_by(LABELS_PER_CHUNK as usize) {
+            let offset = layout.label_offset(first);
             self.file.read_at(&mut labels, offset).during("read the labels of", self.path())?;
             if *labels != *zeros {
                 return Ok(true);
@@ -83,9 +87,9 @@ impl ClaimedDrive {
         if let Some(old) = superblock.name.as_ref().filter(|&old| old != drive) {
             tracing::warn!(%drive, %path, "the drive was named {old} before");
         }
-        if spec.size.is_some_and(|size| size != superblock.size_bytes) {
-            let size = Bytes(superblock.size_bytes);
-            tracing::warn!(%drive, %path, "the drive exists already, and keeps its size of {size}");
+        if spec.size.is_some_and(|size| size > file.size_bytes()) {
+            let size = Bytes(file.size_bytes());
+            tracing::warn!(%drive, %path, "the path holds only {size}; enlarge it to grow the drive");
         }
         let tier = spec.tier.clone().unwrap_or_else(|| {
             let kind = spec.emulate.map_or_else(|| file.device().kind(), |profile| profile.name());
@@ -93,7 +97,8 @@ impl ClaimedDrive {
         });
         file.go_direct();
         let stamp = Stamp::load(&file, superblock.id);
-        Self { file, superblock, stamp, name: spec.name.clone(), tier, emulate: spec.emulate }
+        let (name, emulate, wanted_bytes) = (spec.name.clone(), spec.emulate, spec.size);
+        Self { file, superblock, stamp, name, tier, emulate, wanted_bytes }
     }
 }
 
@@ -117,11 +122,21 @@ impl Found {
 /// The result has the names of `specs`, in their order. A drive that remembers one of those
 /// names gets it, with its tier and emulation, at whichever of the paths it is found.
 /// If `cluster` is given, drives of any other cluster are refused.
-#[tracing::instrument(skip_all)]
 pub fn claim_all(
     specs: &[DriveSpec],
     cluster: Option<ClusterId>,
 ) -> Result<Vec<ClaimedDrive>, OpenError> {
+    Ok(claim_present(specs, cluster, |_| false)?.0)
+}
+
+/// Like [`claim_all`], but creates no file under a name that `is_known`. Also returns a spec for
+/// each such drive, with the path at which nothing was found.
+#[tracing::instrument(name = "claim_all", skip_all)]
+pub fn claim_present(
+    specs: &[DriveSpec],
+    cluster: Option<ClusterId>,
+    is_known: impl Fn(&Name) -> bool,
+) -> Result<(Vec<ClaimedDrive>, Vec<DriveSpec>), OpenError> {
     let paths =
         |(first, second): (usize, usize)| (specs[first].path.clone(), specs[second].path.clone());
     if let Some((at, _)) = duplicate(&Vec::from_iter(specs.iter().map(|spec| Some(&spec.name)))) {
@@ -149,10 +164,15 @@ pub fn claim_all(
 
     let remembered = Vec::from_iter(found.iter().map(|found| found.superblock()?.name.as_ref()));
     let names = assign_names(specs, &remembered);
-    let (mut claimed, mut created) = (Vec::new(), Vec::new());
+    let (mut claimed, mut created, mut absent) = (Vec::new(), Vec::new(), Vec::new());
     for ((found, at), named) in found.into_iter().zip(specs).zip(names) {
         let (file, superblock) = match found {
             Found::Drive(file, superblock) => (file, superblock),
+            Found::Nothing { .. } if is_known(&specs[named].name) => {
+                let (path, size) = (at.path.clone(), at.size);
+                absent.push(DriveSpec { path, size, ..specs[named].clone() });
+                continue;
+            }
             Found::Nothing { size_bytes } => {
                 let superblock = Superblock::blank(size_bytes, Some(specs[named].name.clone()));
                 let file = create(&at.path, &superblock).inspect_err(|_| remove(&created))?;
@@ -163,7 +183,7 @@ pub fn claim_all(
         claimed.push((named, ClaimedDrive::new(file, superblock, &specs[named])));
     }
     claimed.sort_by_key(|(named, _)| *named);
-    Ok(claimed.into_iter().map(|(_, drive)| drive).collect())
+    Ok((claimed.into_iter().map(|(_, drive)| drive).collect(), absent))
 }
 
 fn open(path: &Path, cluster: Option<ClusterId>) -> Result<Found, OpenError> {

@@ -22,7 +22,7 @@ const END_BYTES: u64 = 8 * MIB;
 /// Makes `path` a blank drive that belongs to no cluster, and returns its new identity. Blocks.
 ///
 /// `size` is needed to create a file. Otherwise it resizes a file, or limits how much of a block
-/// device is used. Without `force`, a path that holds data or a Ballast drive is refused. A path
+/// device is used, also if the device grows. Without `force`, a path that holds data or a Ballast drive is refused. A path
 /// that is locked, mounted or open in another program is always refused.
 pub fn format(path: &Path, size: Option<u64>, force: bool) -> Result<DriveId, OpenError> {
     format_with_progress(path, size, force, |_, _| {})
@@ -46,7 +46,8 @@ pub fn format_with_progress(
     }
     let size_bytes = size_to_create(path, size.or(Some(file.size_bytes())))?;
     check_fit(&file, size_bytes)?;
-    let superblock = Superblock::blank(size_bytes, None);
+    let limited = file.is_device() && size_bytes < file.size_bytes();
+    let superblock = Superblock { limited, ..Superblock::blank(size_bytes, None) };
     erase(&mut file, &superblock).map(|()| superblock.id)
 }
 

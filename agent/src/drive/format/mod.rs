@@ -11,10 +11,9 @@ pub use self::create::{
     check_fit, create, erase, format, format_with_progress, may_hold_data, size_to_create,
 };
 pub use self::label::{Digest, LABEL_BYTES, Label, Record, Slot};
-#[cfg(test)]
-pub use self::layout::{BACKUP_OFFSET, PRIMARY_OFFSET};
 pub use self::layout::{
-    LABELS_PER_BLOCK, Layout, MIN_DRIVE_BYTES, STAMP_OFFSET, TABLE_OFFSET, label_offset,
+    BACKUP_OFFSET, LABELS_PER_BLOCK, LABELS_PER_CHUNK, Layout, MIN_DRIVE_BYTES, PRIMARY_OFFSET,
+    STAMP_OFFSET, TABLE_BYTES, TABLE_OFFSET,
 };
 pub use self::stamp::Stamp;
 pub use self::superblock::{Binding, Superblock, VERSION};

@@ -8,16 +8,17 @@
 //! write, because a release refuses a drive as soon as either copy names a newer format.
 
 use std::mem::offset_of;
+use std::path::Path;
 
 use ballast_model::ids::{ClusterId, DriveId};
 use ballast_model::name::Name;
-use ballast_model::units::PageSize;
+use ballast_model::units::{MIB, PageSize};
 use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 use rustix::io::Errno;
 use zerocopy::byteorder::{big_endian as be, little_endian as le};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use super::layout::{BACKUP_OFFSET, PRIMARY_OFFSET};
+use super::layout::{BACKUP_OFFSET, Layout, PRIMARY_OFFSET, TABLE_OFFSET};
 use crate::drive::device::{Action, Device, DriveFile};
 use crate::drive::error::{During, OpenError};
 
@@ -43,7 +44,11 @@ struct Stored {
     /// Zero until the drive is bound.
     page_bytes: le::U32,
     name_len: u8,
-    name: [u8; 259],
+    name: [u8; 255],
+    limited: u8,
+    reserved: u8,
+    /// Zero until the drive has grown.
+    slots_offset_mib: le::U16,
 }
 
 impl Stored {
@@ -65,6 +70,10 @@ pub struct Superblock {
     pub format: u32,
     pub id: DriveId,
     pub size_bytes: u64,
+    /// The drive was given only a part of its device, so it does not grow with the device.
+    pub limited: bool,
+    /// Where slot 0 begins on a drive that has grown. On any other, that follows from the size.
+    pub slots_offset: Option<u64>,
     /// The name under which the drive was last used.
     pub name: Option<Name>,
     pub binding: Option<Binding>,
@@ -81,7 +90,18 @@ pub enum DecodeError {
 impl Superblock {
     /// A new drive that belongs to no cluster.
     pub fn blank(size_bytes: u64, name: Option<Name>) -> Self {
-        Self { format: VERSION, id: DriveId::random(), size_bytes, name, binding: None }
+        let (format, id) = (VERSION, DriveId::random());
+        Self { format, id, size_bytes, limited: false, slots_offset: None, name, binding: None }
+    }
+
+    /// The layout that the drive at `path` has with pages of this size.
+    pub fn layout(&self, path: &Path, page_size: PageSize) -> Result<Layout, OpenError> {
+        let Some(slots_offset) = self.slots_offset else {
+            return Layout::for_drive(path, self.size_bytes, page_size);
+        };
+        let layout = Layout { page_size, slots_offset };
+        let is_sound = slots_offset > TABLE_OFFSET && layout.slots_in(self.size_bytes) > 0;
+        is_sound.then_some(layout).ok_or_else(|| OpenError::Damaged { path: path.to_owned() })
     }
 
     /// Reads the superblock, and changes nothing.
@@ -155,6 +175,8 @@ impl Superblock {
             id: self.id.as_u128().into(),
             size_bytes: self.size_bytes.into(),
             name_len: name.len() as u8,
+            limited: self.limited.into(),
+            slots_offset_mib: (self.slots_offset.map_or(0, |offset| offset / MIB) as u16).into(),
             ..Stored::new_zeroed()
         };
         if let Some(Binding { cluster, page_size }) = self.binding {
@@ -197,7 +219,9 @@ impl Superblock {
             }),
         };
         let (id, size_bytes) = (DriveId::from_u128(stored.id.get()), stored.size_bytes.get());
-        Ok(Self { format, id, size_bytes, name, binding })
+        let slots_offset = Some(u64::from(stored.slots_offset_mib.get()) * MIB);
+        let (limited, slots_offset) = (stored.limited != 0, slots_offset.filter(|&it| it > 0));
+        Ok(Self { format, id, size_bytes, limited, slots_offset, name, binding })
     }
 }
 
@@ -215,7 +239,6 @@ mod tests {
     use rand::rngs::SmallRng;
     use rand::{RngExt, SeedableRng};
 
-    use super::super::Layout;
     use super::*;
 
     #[test]
@@ -223,7 +246,9 @@ mod tests {
         let binding = Binding { cluster: ClusterId::random(), page_size: GIB.try_into().unwrap() };
         let name = "n".repeat(MAX_NAME_BYTES).parse().ok();
         let bound = Superblock { binding: Some(binding), ..Superblock::blank(TIB, name) };
-        for superblock in [Superblock::blank(GIB, None), bound] {
+        let grown =
+            Superblock { limited: true, slots_offset: Some(16 * GIB + MIB), ..bound.clone() };
+        for superblock in [Superblock::blank(GIB, None), bound, grown] {
             let mut block = superblock.encode();
             assert_eq!(Superblock::decode(&block), Ok(superblock));
             for bit in 0..512 * 8 {
@@ -260,13 +285,15 @@ mod tests {
                 block[random.random_range(8..offset_of!(Stored, name) + 8)] =
                     [0, 0xff, random.random()][random.random_range(0..3)];
             }
+            block[offset_of!(Stored, slots_offset_mib)] = random.random_range(0..4);
             let checksum = Stored::read_from_prefix(&block).unwrap().0.expected_checksum();
             block[12..16].copy_from_slice(&checksum.to_le_bytes());
-            if let Ok(Superblock { binding: Some(binding), size_bytes, .. }) =
+            if let Ok(found @ Superblock { binding: Some(binding), size_bytes, .. }) =
                 Superblock::decode(&block)
-                && let Some(layout) = Layout::new(size_bytes, binding.page_size)
+                && let Ok(layout) = found.layout(Path::new("drive"), binding.page_size)
             {
-                assert!(layout.offset_of(SlotIndex(layout.slots)) <= size_bytes);
+                let last = layout.offset_of(SlotIndex(layout.slots_in(size_bytes) - 1));
+                assert!(last + binding.page_size.bytes() <= size_bytes);
                 layouts += 1;
             }
         }

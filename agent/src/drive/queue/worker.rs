@@ -21,8 +21,9 @@ use tokio_util::sync::CancellationToken;
 use super::dispatcher::{Class, Dispatcher, Effects, Request};
 use super::locks::Locks;
 use crate::drive::device::{Action, Clock, Completion, Device};
+use crate::drive::discard::Discards;
 use crate::drive::error::DriveError;
-use crate::drive::format::{Layout, STAMP_OFFSET, Slot, TABLE_OFFSET};
+use crate::drive::format::{BACKUP_OFFSET, Layout, PRIMARY_OFFSET, STAMP_OFFSET, Slot};
 use crate::drive::slots::SlotTable;
 
 /// The task yields after this many batches, since a device in memory never makes it wait.
@@ -40,6 +41,9 @@ pub enum Phase {
 pub struct State {
     pub phase: Phase,
     pub slots: SlotTable,
+    /// How many slots can be in use before the file system under the drive runs short.
+    pub backed_slots: u32,
+    pub discards: Discards,
     pub dispatcher: Dispatcher,
     pub learned: Learned,
     /// Blocks of the label table that differ from `slots`.
@@ -74,6 +78,8 @@ pub enum Precondition {
     /// The drive is open, and the slot is open under this label.
     SlotOpen(Slot),
     DriveOpen,
+    /// The drive is open, and the request is a step of its growth.
+    Growth,
     /// The request continues work that began while the drive was open.
     None,
 }
@@ -93,6 +99,8 @@ impl Shared {
         let state = State {
             phase: Phase::Open,
             slots,
+            backed_slots: u32::MAX,
+            discards: Discards::default(),
             dispatcher,
             learned: learner.learned(),
             stale_label_blocks: FxHashSet::default(),
@@ -154,25 +162,33 @@ impl Shared {
 
 /// Whether a request stays within the one slot or record that it may touch, with a buffer that can
 /// be widened to whole blocks in place. No request may touch a superblock.
-fn is_in_bounds(request: &Request, layout: &Layout) -> bool {
+fn is_in_bounds(request: &Request, layout: &Layout, slots: u32) -> bool {
     let Request { action, slot, offset, ref buffer, .. } = *request;
     let (page_bytes, block_bytes) = (layout.page_size.bytes(), MAX_BLOCK_BYTES as u64);
-    let slots = layout.slots_offset..layout.offset_of(SlotIndex(layout.slots));
+    // The slot that has the offset, or the first slot after the table that has it.
+    let next = || Some(SlotIndex(layout.slots_in(offset))).filter(|next| next.0 < slots);
     let allowed = match (action, slot) {
         (Action::Flush, _) => return true,
         (Action::Zero { bytes }, _) => {
-            return slots.contains(&offset)
-                && (offset - slots.start).is_multiple_of(page_bytes)
+            return next().is_some_and(|slot| layout.offset_of(slot) == offset)
                 && u64::from(bytes) == page_bytes;
         }
-        (_, Some(slot)) if slot.0 >= layout.slots => return false,
+        (_, Some(slot)) if slot.0 >= slots => return false,
         (_, Some(slot)) => layout.offset_of(slot)..layout.offset_of(slot) + page_bytes,
         (_, None) if offset == STAMP_OFFSET => offset..offset + block_bytes,
-        (_, None) => TABLE_OFFSET..slots.start,
+        (_, None) => next().map_or(0..0, |it| layout.label_offset(it.0)..layout.offset_of(it)),
     };
     allowed.start <= offset
         && offset + buffer.len() as u64 <= allowed.end
         && buffer.as_ptr().addr() as u64 % block_bytes == offset % block_bytes
+}
+
+/// Whether a step of growth touches only a superblock, or what lies past the drive's last slot.
+fn is_in_growth_bounds(request: &Request, layout: &Layout, slots: u32) -> bool {
+    match request.offset {
+        PRIMARY_OFFSET | BACKUP_OFFSET => request.buffer.len() == MAX_BLOCK_BYTES,
+        offset => layout.slots_in(offset) >= slots,
+    }
 }
 
 /// The future of one operation. Dropping it abandons the operation.
@@ -192,7 +208,10 @@ impl Future for Pending<'_> {
             let (now, caller) = (shared.clock.now(), cx.waker().clone());
             self.key = Some(shared.update(|state, _| {
                 shared.check(state, precondition)?;
-                assert!(is_in_bounds(&request, &shared.layout), "{request:?} is out of bounds");
+                let is_growth = matches!(precondition, Precondition::Growth);
+                let fits = if is_growth { is_in_growth_bounds } else { is_in_bounds };
+                let slots = state.slots.total_slots();
+                assert!(fits(&request, &shared.layout, slots), "{request:?} is out of bounds");
                 Ok::<_, DriveError>(state.dispatcher.accept(now, request, caller))
             })?);
             return Poll::Pending;
@@ -294,7 +313,7 @@ mod tests {
         let layout = Layout::new(8 * MIB, MIB.try_into().unwrap()).unwrap();
         let fits = |action, slot: Option<u32>, offset| {
             let (slot, buffer) = (slot.map(SlotIndex), Buffer::zeroed(0, 8192));
-            is_in_bounds(&Request { action, class: Class::Host, slot, offset, buffer }, &layout)
+            is_in_bounds(&Request { action, class: Class::Host, slot, offset, buffer }, &layout, 6)
         };
         let (write, zero) = (Action::Write, Action::Zero { bytes: MIB as u32 });
         assert!(

@@ -23,10 +23,17 @@ pub struct Health {
     latest: Option<(&'static str, Errno)>,
     /// No clearance undoes this, since every later flush fails too.
     failed_flush: Option<Errno>,
+    /// What is wrong with the file or device itself. No clearance undoes this either.
+    backing_fault: Option<String>,
     clearances: u32,
 }
 
 impl Health {
+    /// Returns the fault that was set before.
+    pub fn set_backing_fault(&mut self, fault: Option<String>) -> Option<String> {
+        std::mem::replace(&mut self.backing_fault, fault)
+    }
+
     /// `words` complete "failed to".
     pub fn note(&mut self, action: Action, words: &'static str, cause: Errno) {
         if action == Action::Flush {
@@ -50,6 +57,6 @@ impl Health {
             }
             _ => None,
         };
-        Condition { failing, clearances: self.clearances }
+        Condition { failing: self.backing_fault.clone().or(failing), clearances: self.clearances }
     }
 }

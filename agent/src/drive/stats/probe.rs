@@ -69,8 +69,8 @@ pub async fn probe(
         Some((_, targets)) if sparse => targets,
         // A drive would serve what was just written from its cache.
         _ => {
-            let all =
-                Vec::from_iter((0..layout.slots).step_by(spread(layout.slots)).map(SlotIndex));
+            let total = slots.total_slots();
+            let all = Vec::from_iter((0..total).step_by(spread(total)).map(SlotIndex));
             Offsets::new(layout, &all, &mut prober.random)
         }
     };

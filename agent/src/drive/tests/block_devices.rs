@@ -2,13 +2,10 @@
 
 use std::process::Command;
 
+use super::discarding::{discard_all, fill_slots, kept};
 use super::*;
-
-fn run(program: &str, arguments: &[&str], last: &Path) -> String {
-    let output = Command::new(program).args(arguments).arg(last).output().unwrap();
-    assert!(output.status.success(), "{program}: {}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap().trim().to_owned()
-}
+use crate::drive::format::{BACKUP_OFFSET, PRIMARY_OFFSET, Superblock};
+use crate::tests::mount::{Mount, run};
 
 struct LoopDevice {
     path: PathBuf,
@@ -26,27 +23,24 @@ impl LoopDevice {
     fn spec(&self) -> DriveSpec {
         spec("d0", &self.path, "")
     }
+
+    fn enlarge(&self, size_bytes: u64) {
+        resize(&self.scratch.path("image"), size_bytes);
+        run("losetup", &["--set-capacity"], &self.path);
+    }
+
+    /// How many slots the drive has once it has followed its device.
+    async fn grown_slots(&self, settings: &str) -> u32 {
+        let drive = start(&spec("d0", &self.path, settings)).await;
+        drive.grow(drive.check_backing().await.unwrap().unwrap()).await.unwrap();
+        drive.close().await;
+        drive.total_slots()
+    }
 }
 
 impl Drop for LoopDevice {
     fn drop(&mut self) {
         let _ = Command::new("losetup").arg("--detach").arg(&self.path).status();
-    }
-}
-
-struct Mount(TempDir);
-
-impl Mount {
-    fn new(arguments: &[&str]) -> Self {
-        let directory = TempDir::new().unwrap();
-        run("mount", arguments, directory.path());
-        Self(directory)
-    }
-}
-
-impl Drop for Mount {
-    fn drop(&mut self) {
-        let _ = Command::new("umount").arg("--lazy").arg(self.0.path()).status();
     }
 }
 
@@ -148,4 +142,53 @@ async fn needs_root_a_device_is_searched_and_erased_from_end_to_end() {
     assert!(matches!(format(&device.path, None, false), Err(OpenError::HoldsData { .. })));
     format(&device.path, None, true).unwrap();
     erasing::check_erasure(&device.spec()).await;
+}
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn needs_root_a_running_device_keeps_agents_out_but_not_udev() {
+    let device = LoopDevice::new("512");
+    format(&device.path, None, false).unwrap();
+    let _drive = start(&device.spec()).await;
+    File::open(&device.path).unwrap().try_lock_shared().unwrap();
+    assert!(matches!(claim(&device.spec()), Err(OpenError::InUse { .. })));
+}
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn needs_root_a_device_is_told_of_freed_slots_and_grows_while_it_runs() {
+    let device = LoopDevice::new("4096");
+    format(&device.path, None, false).unwrap();
+    let drive = start(&device.spec()).await;
+    let slots = fill_slots(&drive, 3).await;
+    drive.release(slots[1]).await.unwrap();
+    discard_all(&drive).await;
+    assert_eq!(kept(&device.scratch.path("image"), &drive, &slots), [true, false, true]);
+
+    device.enlarge(64 * MIB);
+    drive.grow(drive.check_backing().await.unwrap().unwrap()).await.unwrap();
+    assert_eq!(drive.total_slots(), 62);
+}
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn needs_root_a_drive_on_part_of_a_device_grows_only_as_far_as_it_is_told() {
+    for is_released in [false, true] {
+        let device = LoopDevice::new("512");
+        format(&device.path, Some(16 * MIB), false).unwrap();
+        if is_released {
+            let new = Superblock::decode(&bytes_at(&device.path, 0, 4096)).unwrap();
+            let old = Superblock { format: 1, limited: false, ..new }.encode();
+            for offset in [PRIMARY_OFFSET, BACKUP_OFFSET] {
+                overwrite(&device.path, offset, &old);
+            }
+        }
+        assert_eq!(device.grown_slots("").await, 14);
+        device.enlarge(64 * MIB);
+        for (settings, slots) in
+            [("", 14), ("size=20MiB", 18), ("size=8MiB", 18), ("size=1GiB", 62)]
+        {
+            assert_eq!(device.grown_slots(settings).await, slots, "{settings}");
+        }
+    }
 }

@@ -1,7 +1,9 @@
 //! Drives as the rest of the agent uses them.
 
 mod block_devices;
+mod discarding;
 mod erasing;
+mod growing;
 mod opening;
 mod power_loss;
 mod queueing;
@@ -80,6 +82,10 @@ impl Scratch {
 
 fn overwrite(path: &Path, offset: u64, bytes: &[u8]) {
     File::options().write(true).open(path).unwrap().write_all_at(bytes, offset).unwrap();
+}
+
+fn resize(path: &Path, size_bytes: u64) {
+    File::options().write(true).open(path).unwrap().set_len(size_bytes).unwrap();
 }
 
 fn bytes_at(path: &Path, offset: u64, len: usize) -> Vec<u8> {

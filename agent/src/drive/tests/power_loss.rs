@@ -105,7 +105,7 @@ impl Device for MemoryDevice {
 }
 
 async fn drive_in_memory(seed: u64) -> (Drive, Arc<Mutex<Medium>>) {
-    let slots = layout().slots as usize;
+    let slots = layout().slots_in(SIZE_BYTES) as usize;
     let medium = Arc::new(Mutex::new(Medium {
         bytes: [vec![0; layout().slots_offset as usize], vec![0xee; slots << 20]].concat(),
         labels: vec![Vec::new(); slots],
@@ -125,10 +125,11 @@ async fn drive_in_memory(seed: u64) -> (Drive, Arc<Mutex<Medium>>) {
         emulate: None,
         volatile: false,
         layout: layout(),
+        limit_bytes: None,
         disk: None,
         file: Weak::new(),
     };
-    let slots = load_labels(device.as_mut(), &description).await.unwrap();
+    let slots = load_labels(device.as_mut(), &description, SIZE_BYTES).await.unwrap();
     (Drive::launch(description, Clock::start(), slots, Profile::SSD.model(), device), medium)
 }
 

@@ -236,7 +236,8 @@ async fn follow_leader(
     let Parts { drives, cluster, store, tasks, .. } = &*parts;
     let (drives, cluster, store) = (drives.clone(), cluster.clone(), store.clone());
     let dirs = DriveDirs::new(Vec::new());
-    let added = AddedDrives::start(drives, cluster, store, tasks.clone(), dirs, vec![], vec![]);
+    let added =
+        AddedDrives::start(drives, cluster, store, tasks.clone(), dirs, Default::default(), vec![]);
     let why = control::follow_leader(&parts, Arc::new(added.await.unwrap()), dialer, link).await;
     process.world.violated(format!("the leader dismisses n{}: {why}", process.node));
 }
