@@ -284,6 +284,11 @@ function driveFacts(cluster, drive) {
     ["Node", h("a", { href: address("nodes", { search: drive.node }) }, drive.node)],
     ["Tier", tierLabel(cluster, drive.tier)],
     ["Size", bytes(drive.totalBytes)],
+    [
+      "Unbacked",
+      drive.unbackedBytes > 0 &&
+        `${bytes(drive.unbackedBytes)}, for which its file system has no room`,
+    ],
     ["Path", drive.path && code(drive.path)],
     [
       "Emulated",

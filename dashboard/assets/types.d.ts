@@ -82,6 +82,7 @@ interface Drive {
   conditions: string[];
   totalBytes: number;
   usedBytes: number;
+  unbackedBytes: number;
   load: Load;
   hostUtilization: number;
   copyUtilization: number;

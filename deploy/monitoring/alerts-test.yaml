@@ -143,7 +143,8 @@ tests:
     input_series:
       - {series: 'ballast_drive_capacity_bytes{node="n1",drive="d",tier="ssd"}', values: 100x60}
       - {series: 'ballast_drive_used_bytes{node="n1",drive="d",tier="ssd"}', values: 100x60}
-      - {series: 'ballast_drive_capacity_bytes{node="n1",drive="big",tier="hdd"}', values: 900x60}
+      - {series: 'ballast_drive_capacity_bytes{node="n1",drive="big",tier="hdd"}', values: 5900x60}
+      - {series: 'ballast_drive_unbacked_bytes{node="n1",drive="big",tier="hdd"}', values: 5000x60}
       - {series: 'ballast_drive_used_bytes{node="n1",drive="big",tier="hdd"}', values: 100x29 800x30}
     alert_rule_test:
       - {alertname: BallastSpaceLow, eval_time: 29m, exp_alerts: []}

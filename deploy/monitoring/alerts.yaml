@@ -84,7 +84,7 @@ spec:
             description: "No move has relieved it. `ballast plan compute` shows what was rejected and why."
         # Fast drives are meant to be full, so this looks at all drives together.
         - alert: BallastSpaceLow
-          expr: sum(ballast_drive_used_bytes) / sum(ballast_drive_capacity_bytes) > 0.85
+          expr: sum(ballast_drive_used_bytes) / (sum(ballast_drive_capacity_bytes) - (sum(ballast_drive_unbacked_bytes) or vector(0))) > 0.85
           for: 15m
           labels: {severity: warning}
           annotations:

@@ -29,6 +29,7 @@ pub struct Drive {
     pub used_slots: u64,
     pub total_bytes: u64,
     pub used_bytes: u64,
+    pub unbacked_bytes: u64,
     pub load: Load,
     pub host_utilization: f64,
     pub copy_utilization: f64,
@@ -80,6 +81,7 @@ impl From<v1::Drive> for Drive {
             used_slots: drive.used_slots,
             total_bytes: drive.total_bytes,
             used_bytes: drive.used_bytes,
+            unbacked_bytes: drive.unbacked_bytes,
             load: drive.load.into(),
             host_utilization: drive.host_utilization,
             copy_utilization: drive.copy_utilization,
@@ -204,6 +206,9 @@ impl View for Drive {
             percent(self.copy_utilization),
             percent(self.foreign_utilization)
         );
+        let unbacked = (self.unbacked_bytes > 0).then(|| {
+            format!("{}, for which its file system has no room", Bytes(self.unbacked_bytes))
+        });
         fields([
             ("Drive", self.name.clone()),
             ("ID", self.id.clone()),
@@ -213,6 +218,7 @@ impl View for Drive {
             ("Emulates", self.emulation.clone().unwrap_or_default()),
             ("Size", space(self.total_bytes, self.total_slots)),
             ("Used", self.reported(space(self.used_bytes, self.used_slots))),
+            ("Unbacked", unbacked.unwrap_or_default()),
             ("Load", self.reported(self.load.summary())),
             ("Utilization", self.reported(utilization)),
             ("Reads take", self.read_cost.map(RequestCost::summary).unwrap_or_default()),

@@ -136,9 +136,11 @@ pub(super) fn show(state: &State, id: DriveId) -> v1::Drive {
     let (outline, seen) = (outline(state, id), state.observations.drive(&state.intent, id));
     let Some(seen) = seen else { return outline };
     let used_slots = u64::from(seen.used_slots);
+    let page_bytes = state.intent.cluster().page_size.bytes();
     v1::Drive {
         used_slots,
-        used_bytes: used_slots * state.intent.cluster().page_size.bytes(),
+        used_bytes: used_slots * page_bytes,
+        unbacked_bytes: u64::from(seen.unbacked_slots) * page_bytes,
         load: Some(show_load(seen.traffic.per_second())),
         host_utilization: seen.host_utilization.per_second(),
         copy_utilization: seen.copy_utilization.per_second(),

@@ -53,6 +53,7 @@ mod rounds;
 mod snapshot;
 mod state;
 mod traces;
+mod unbacked;
 mod volatile;
 mod volumes;
 

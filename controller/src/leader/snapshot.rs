@@ -96,12 +96,15 @@ impl State {
             (&self.intent.drives()[&id], self.observations.drive(&self.intent, id));
         let bytes = |slots: u32| u64::from(slots) * self.intent.cluster().page_size.bytes();
         let model = seen.and_then(|seen| seen.model);
+        let backed = record.total_slots.saturating_sub(seen.map_or(0, |seen| seen.unbacked_slots));
+        let used = seen.map(|seen| seen.used_slots.max(mapped_pages.min(record.total_slots)));
+        // The planner divides by a capacity, so a drive without any room counts as one used slot.
+        let used = used.map(|used| used.max((backed == 0).into()));
         Drive {
             name: record.full_name().to_string(),
             node: record.node.to_string(),
-            capacity_bytes: bytes(record.total_slots),
-            used_bytes: seen
-                .map(|seen| bytes(seen.used_slots.max(mapped_pages.min(record.total_slots)))),
+            capacity_bytes: bytes(backed.max(used.unwrap_or(0))),
+            used_bytes: used.map(bytes),
             model,
             tier: record.tier.clone(),
             volatile: record.volatile,

@@ -17,7 +17,7 @@ use super::recovery::rebuild::Rebuild;
 use super::recovery::withheld::Withheld;
 use super::recovery::{MAX_PROBLEMS_OF_A_KIND, failing, retirement};
 use super::rounds::{self, Round, Rounds};
-use super::{Refusal, kept, volatile};
+use super::{Refusal, kept, unbacked, volatile};
 use crate::state::ages::Ages;
 use crate::state::intent::{Intent, JobRecord};
 use crate::state::observed::Observations;
@@ -86,6 +86,7 @@ impl State {
         faults.extend(self.orphans.unmapped_volumes(intent, observations).take(most));
         faults.extend(self.withheld.problems(intent, observations, &self.marks).take(most));
         faults.extend(failing::problems(intent, &self.drains).take(most));
+        faults.extend(unbacked::problems(intent, observations).take(most));
         faults.extend(kept::problems(intent));
         faults
     }

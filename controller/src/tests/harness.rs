@@ -3,6 +3,7 @@
 use std::cell::Cell;
 
 use ballast_model::policy::{Mode, Policy};
+use ballast_model::snapshot::Snapshot;
 use ballast_model::units::MIB;
 use ballast_proto::node;
 use ballast_proto::v1;
@@ -11,6 +12,7 @@ use ballast_proto::v1::drive_service_client::DriveServiceClient;
 use ballast_proto::v1::job_service_client::JobServiceClient;
 use ballast_proto::v1::plan_service_client::PlanServiceClient;
 use ballast_proto::v1::recovery_service_client::RecoveryServiceClient;
+use ballast_proto::v1::snapshot_service_client::SnapshotServiceClient;
 use ballast_proto::v1::volume_service_client::VolumeServiceClient;
 use tempfile::TempDir;
 use tokio_util::sync::CancellationToken;
@@ -198,6 +200,16 @@ impl Running {
 
     pub async fn status(&self) -> v1::GetStatusResponse {
         self.until("there is a leader", |_| true).await
+    }
+
+    pub async fn snapshot(&self) -> Snapshot {
+        let mut client = SnapshotServiceClient::new(self.connect());
+        let exported = client.export_snapshot(v1::ExportSnapshotRequest::default()).await;
+        let (mut parts, mut json) = (exported.unwrap().into_inner(), Vec::new());
+        while let Some(part) = parts.message().await.unwrap() {
+            json.extend(part.json);
+        }
+        serde_json::from_slice(&json).unwrap()
     }
 
     pub async fn update(&self, policy: v1::Policy) -> Result<v1::Policy, Status> {

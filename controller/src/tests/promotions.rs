@@ -1,24 +1,15 @@
 //! What the leader counts against a fast drive while pages arrive on it.
 
-use ballast_model::snapshot::{Drive, Snapshot};
+use ballast_model::snapshot::Drive;
 use ballast_proto::node::{self, TaskState};
-use ballast_proto::v1::snapshot_service_client::SnapshotServiceClient;
-use ballast_proto::v1::{self, JobState, Mode};
+use ballast_proto::v1::{JobState, Mode};
 
 use super::fake_agent::{FakeAgent, drive, hdd};
 use super::harness::Running;
 use crate::simulation::MemoryStore;
 
 async fn ssd(cluster: &Running) -> Drive {
-    let mut client = SnapshotServiceClient::new(cluster.connect());
-    let mut parts =
-        client.export_snapshot(v1::ExportSnapshotRequest::default()).await.unwrap().into_inner();
-    let mut json = Vec::new();
-    while let Some(part) = parts.message().await.unwrap() {
-        json.extend(part.json);
-    }
-    let snapshot: Snapshot = serde_json::from_slice(&json).unwrap();
-    snapshot.drives.into_iter().find(|drive| drive.name == "b/ssd").unwrap()
+    cluster.snapshot().await.drives.into_iter().find(|drive| drive.name == "b/ssd").unwrap()
 }
 
 #[tokio::test(start_paused = true)]

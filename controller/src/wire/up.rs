@@ -99,6 +99,7 @@ pub(crate) struct DriveReport {
     pub volatile: bool,
     pub total_slots: u32,
     pub used_slots: u32,
+    pub unbacked_slots: u32,
     pub model: Option<DriveModel>,
     pub host: Load,
     pub host_response_seconds: f64,
@@ -316,6 +317,9 @@ fn drive(drive: node::DriveReport) -> Result<DriveReport, Status> {
         volatile: drive.volatile,
         total_slots: drive.total_slots,
         used_slots: drive.used_slots.min(drive.total_slots),
+        unbacked_slots: drive
+            .unbacked_slots
+            .min(drive.total_slots.saturating_sub(drive.used_slots)),
         model: drive.model.and_then(node::DriveModel::checked),
         host: load(drive.host.unwrap_or_default().into()),
         host_response_seconds: reading(drive.host_response_seconds, MAX_AMOUNT),

@@ -151,8 +151,10 @@ fn room_bytes(drives: &[v1::Drive], parameters: &Parameters) -> u64 {
     for drive in drives {
         let allowed = in_tier(drive) && !(drive.volatile && has_durable);
         if allowed && drive.online && drive.drain.is_none() && drive.failing.is_empty() {
-            *by_node.entry(&drive.node).or_default() +=
-                drive.total_bytes.saturating_sub(drive.used_bytes);
+            *by_node.entry(&drive.node).or_default() += drive
+                .total_bytes
+                .saturating_sub(drive.used_bytes)
+                .saturating_sub(drive.unbacked_bytes);
         }
     }
     match parameters.locality {
@@ -363,7 +365,7 @@ mod tests {
         let drives = [
             drive("a", "ssd", 2),
             drive("a", "hdd", 11),
-            drive("b", "hdd", 101),
+            v1::Drive { unbacked_bytes: 900, ..drive("b", "hdd", 1001) },
             v1::Drive { online: false, ..drive("b", "ssd", 5000) },
             v1::Drive { drain: Some(Default::default()), ..drive("b", "ssd", 5000) },
             v1::Drive { failing: "errors".into(), ..drive("b", "ssd", 5000) },

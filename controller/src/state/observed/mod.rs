@@ -42,6 +42,8 @@ pub(crate) enum Presence {
 pub(crate) struct DriveObservation {
     pub path: String,
     pub used_slots: u32,
+    /// Free slots for which the file system under the drive has no room.
+    pub unbacked_slots: u32,
     pub model: Option<DriveModel>,
     pub traffic: Rate<Traffic>,
     handling_seconds: Rate<f64>,
@@ -59,6 +61,7 @@ impl DriveObservation {
     fn record(&mut self, seconds: f64, report: DriveReport) {
         self.path = report.path;
         self.used_slots = report.used_slots;
+        self.unbacked_slots = report.unbacked_slots;
         self.model = report.model.or(self.model);
         let traffic = Traffic { load: report.host, response_seconds: report.host_response_seconds };
         self.traffic.record(seconds, traffic);
