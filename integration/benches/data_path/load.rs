@@ -1,5 +1,6 @@
 //! What fio asks for.
 
+use ballast_integration::Sandbox;
 use serde_json::Value;
 
 use crate::rig::{Rig, Server, VOLUME_BYTES};
@@ -41,7 +42,7 @@ impl Load {
 
     fn timed(&self, rig: &Rig, engine: &str, millis: u32) -> Value {
         fio(
-            rig,
+            &rig.cluster.sandbox,
             engine,
             &format!("{} --time_based --runtime={millis}ms --randrepeat=0", self.shape),
         )
@@ -50,14 +51,14 @@ impl Load {
 
 /// Writes every byte once.
 pub fn fill(rig: &Rig, engine: &str) {
-    fio(rig, engine, "--rw=write --bs=1m --iodepth=8 --end_fsync=1");
+    fio(&rig.cluster.sandbox, engine, "--rw=write --bs=1m --iodepth=8 --end_fsync=1");
 }
 
-fn fio(rig: &Rig, engine: &str, shape: &str) -> Value {
+pub fn fio(sandbox: &Sandbox, engine: &str, shape: &str) -> Value {
     let line = format!(
         "fio --thread --output-format=json --name=load --size={VOLUME_BYTES} {engine} {shape}"
     );
-    let output = rig.cluster.sandbox.run(&line).success();
+    let output = sandbox.run(&line).success();
     let report = &output[output.find('{').expect("a report from fio")..];
     let job = serde_json::from_str::<Value>(report).expect("fio's JSON")["jobs"][0].take();
     assert!(job["error"] == 0, "`{line}` failed: {output}");

@@ -5,6 +5,7 @@
 //! ratios. It fails unless every target is met.
 
 mod copying;
+mod first_writes;
 mod heat;
 mod hollow;
 mod load;
@@ -24,6 +25,7 @@ const REMOTE_TARGET: f64 = 0.4;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Part {
+    FirstWrites,
     Requests,
     Heat,
     Copies,
@@ -35,7 +37,7 @@ struct Options {
     #[arg(long, value_delimiter = ',', default_value = "tmpfs,disk")]
     stores: Vec<Store>,
     /// What to measure
-    #[arg(long, value_delimiter = ',', default_value = "requests,heat,copies")]
+    #[arg(long, value_delimiter = ',', default_value = "first-writes,requests,heat,copies")]
     parts: Vec<Part>,
     /// Only the loads whose names contain this
     #[arg(long, default_value = "")]
@@ -95,23 +97,31 @@ fn compare_requests(rig: &Rig, options: &Options, targets: &mut Targets) {
 fn main() -> ExitCode {
     let (options, mut targets) = (Options::parse(), Targets::default());
     for &store in &options.stores {
-        let mut rig = Rig::start(store, &options.disk_dir, options.tcp);
+        let (dir, mut rig) = (store.dir(&options.disk_dir), None);
         println!(
             "\nOn {}, over {}",
             store.title(),
             if options.tcp { "TCP" } else { "Unix sockets" }
         );
         // Copies come last, for they take the local volume away.
-        let parts = [Part::Requests, Part::Heat, Part::Copies];
+        let parts = [Part::FirstWrites, Part::Requests, Part::Heat, Part::Copies];
+        let start = || Rig::start(store, dir, options.tcp);
         for part in parts.iter().filter(|part| options.parts.contains(part)) {
             match part {
-                Part::Requests => compare_requests(&rig, &options, &mut targets),
+                Part::FirstWrites => {
+                    first_writes::compare(store, dir, options.rounds, &mut targets)
+                }
+                Part::Requests => {
+                    compare_requests(rig.get_or_insert_with(start), &options, &mut targets)
+                }
                 // The cost shows most where nothing but the processor limits requests.
                 Part::Heat if store == Store::Tmpfs => {
-                    heat::weigh(&mut rig, options.rounds, &mut targets)
+                    heat::weigh(rig.get_or_insert_with(start), options.rounds, &mut targets)
                 }
                 Part::Heat => {}
-                Part::Copies => copying::compare(&mut rig, options.rounds, &mut targets),
+                Part::Copies => {
+                    copying::compare(rig.get_or_insert_with(start), options.rounds, &mut targets)
+                }
             }
         }
     }

@@ -26,6 +26,19 @@ impl Store {
             Self::Disk => "the disk with direct I/O",
         }
     }
+
+    /// Where its files go.
+    pub fn dir(self, disk_dir: &Path) -> &Path {
+        let dir = if self == Self::Tmpfs { Path::new("/dev/shm") } else { disk_dir };
+        let kind =
+            rustix::fs::statfs(dir).unwrap_or_else(|error| panic!("{dir:?}: {error}")).f_type;
+        assert_eq!(kind == TMPFS_MAGIC, self == Self::Tmpfs, "{dir:?} is not on {}", self.title());
+        dir
+    }
+
+    pub fn qemu_flags(self) -> &'static str {
+        if self == Self::Disk { "--cache=none --aio=io_uring" } else { "" }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -64,18 +77,8 @@ pub struct Rig {
 }
 
 impl Rig {
-    pub fn start(store: Store, disk_dir: &Path, tcp: bool) -> Self {
-        let dir = if store == Store::Tmpfs { Path::new("/dev/shm") } else { disk_dir };
-        let kind =
-            rustix::fs::statfs(dir).unwrap_or_else(|error| panic!("{dir:?}: {error}")).f_type;
-        assert_eq!(
-            kind == TMPFS_MAGIC,
-            store == Store::Tmpfs,
-            "{dir:?} is not on {}",
-            store.title()
-        );
-        let flags = ["--data-dir c1 --mode paused".to_owned()];
-        let cluster = Cluster::of_controllers(Sandbox::within(dir), None, flags);
+    pub fn start(store: Store, dir: &Path, tcp: bool) -> Self {
+        let cluster = start_controller(dir);
         let hollow_uri = start_hollow(&cluster.sandbox, tcp);
         let mut rig = Self { tools: Vec::new(), hollow_uri, store, tcp, cluster };
         rig.tools = [Server::Nbdkit, Server::Qemu].map(|tool| rig.start_tool(tool, "a")).into();
@@ -121,8 +124,7 @@ impl Rig {
                 format!("nbdkit --foreground {listen} file {name} {cache}")
             }
             _ => {
-                let cache =
-                    if self.store == Store::Disk { "--cache=none --aio=io_uring" } else { "" };
+                let cache = self.store.qemu_flags();
                 let listen =
                     if self.tcp { format!("-b {host} -p {port}") } else { format!("-k {socket}") };
                 format!("qemu-nbd --persistent --shared=8 --format=raw {listen} {cache} {name}")
@@ -132,12 +134,7 @@ impl Rig {
             true => format!("nbd://{host}:{port}"),
             false => format!("nbd+unix://?socket={socket}"),
         };
-        let mut process = sandbox.start(&name, &line);
-        eventually(&format!("`{line}` listening"), || {
-            process.assert_running();
-            let probe = sandbox.run(&format!("nbdinfo --size {uri}"));
-            probe.status.success().then_some(()).ok_or(probe.stderr)
-        });
+        let process = start_server(sandbox, &name, &line, &uri);
         load::fill(self, &over_nbd(&uri));
         Tool { uri, _process: process }
     }
@@ -164,6 +161,21 @@ impl Rig {
     }
 }
 
+pub fn start_controller(dir: &Path) -> Cluster {
+    Cluster::of_controllers(Sandbox::within(dir), None, ["--data-dir c1 --mode paused".to_owned()])
+}
+
+/// Returns once the server that `line` starts answers at `uri`.
+pub fn start_server(sandbox: &Sandbox, name: &str, line: &str, uri: &str) -> Process {
+    let mut process = sandbox.start(name, line);
+    eventually(&format!("`{line}` listening"), || {
+        process.assert_running();
+        let probe = sandbox.run(&format!("nbdinfo --size {uri}"));
+        probe.status.success().then_some(()).ok_or(probe.stderr)
+    });
+    process
+}
+
 /// Returns its URI.
 fn start_hollow(sandbox: &Sandbox, tcp: bool) -> String {
     if tcp {
@@ -177,6 +189,6 @@ fn start_hollow(sandbox: &Sandbox, tcp: bool) -> String {
     format!("nbd+unix://?socket={}", socket.display())
 }
 
-fn over_nbd(uri: &str) -> String {
+pub fn over_nbd(uri: &str) -> String {
     format!("--ioengine=nbd --uri={uri}")
 }
