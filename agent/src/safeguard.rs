@@ -21,10 +21,20 @@ pub(crate) enum Safeguard {
     CacheWrite,
     /// A read does not fill the cache with blocks that were dropped while it was under way.
     CacheFill,
-    /// A page that changes place leaves the cache.
+    /// A page that is trimmed or changes place leaves the cache.
     CacheLocation,
     /// A volume that may have lost writes leaves the cache.
     CacheLoss,
+    /// A label calls a range written only after a flush of its bytes.
+    RangeFlush,
+    /// A failed flush undoes the first writes that it was to cover.
+    RangeLoss,
+    /// A restarted agent takes up the first writes in its journal.
+    Journal,
+    /// The journal counts only in the boot that wrote it.
+    JournalBoot,
+    /// A trimmed page keeps an empty slot while another slot may hold its old bytes.
+    EmptySlot,
 }
 
 #[cfg(test)]

@@ -122,7 +122,7 @@ pub trait Export: Send + Sync + 'static {
     /// Called when the failure of a flush has been written to a client that was still there.
     fn failed_flush_delivered(&self) {}
 
-    /// Frees the whole pages in a range, durably. Other bytes keep their contents.
+    /// Gives up the bytes of a range. Whole pages are freed durably, and the rest needs a flush.
     fn trim(&self, offset: u64, len: u32) -> impl Future<Output = Result<(), ExportError>> + Send;
 
     /// Makes a range read as zeros. With `allocate`, it also has space afterwards.

@@ -142,8 +142,12 @@ pub async fn run_piece<X: Export>(
         Command::Read => return export.read(offset, len).await.map(Outcome::Data),
         Command::Write => export.write(offset, data, fua).await?,
         Command::Flush => export.flush().await?,
-        // A trim is durable by itself, which is all that FUA asks.
-        Command::Trim => export.trim(offset, len).await?,
+        Command::Trim => {
+            export.trim(offset, len).await?;
+            if fua {
+                export.flush().await?;
+            }
+        }
         Command::WriteZeroes => {
             export.write_zeroes(offset, len, request.header.has(cmd_flag::NO_HOLE)).await?;
             if fua {

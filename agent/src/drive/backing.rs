@@ -13,7 +13,8 @@ use super::device::{DeviceNumber, DriveFile};
 use super::error::DriveError;
 use super::format::{LABEL_BYTES, TABLE_BYTES};
 use super::handle::Drive;
-use super::queue::{Precondition, Shared};
+use super::lifecycle::Work;
+use super::queue::Precondition;
 use crate::blocking;
 
 /// Drives leave this much of a file system free, or a twentieth of a small one.
@@ -69,11 +70,9 @@ impl Drive {
 
     pub(super) fn use_file(&self) -> Result<FileInUse, DriveError> {
         let shared = self.shared();
-        let mut state = shared.state.lock();
-        shared.check(&state, Precondition::DriveOpen)?;
+        let work = Work::begin(shared, Precondition::DriveOpen)?;
         let file = self.file().ok_or_else(|| shared.closed_error())?;
-        state.changes += 1;
-        Ok(FileInUse { file, _change: CountedChange(Arc::clone(shared)) })
+        Ok(FileInUse { file, _work: work })
     }
 
     /// The file system that holds the drive, if the drive is a file.
@@ -86,20 +85,12 @@ impl Drive {
 pub(super) struct FileInUse {
     /// Declared first, because whoever waits for the drive to close expects its file to be closed.
     file: Arc<DriveFile>,
-    _change: CountedChange,
+    _work: Work,
 }
 
 impl FileInUse {
     pub fn file(&self) -> &DriveFile {
         &self.file
-    }
-}
-
-struct CountedChange(Arc<Shared>);
-
-impl Drop for CountedChange {
-    fn drop(&mut self) {
-        self.0.update(|state, _| state.changes -= 1);
     }
 }
 

@@ -171,8 +171,12 @@ impl Drive {
         class: Class,
     ) -> Result<Buffer, DriveError> {
         self.check_range(offset, len as usize)?;
-        self.transfer(Action::Read, slot, offset, Buffer::for_range(offset.into(), len), class)
-            .await
+        let written = Precondition::Written(slot, self.geometry().touched(&(offset..offset + len)));
+        let buffer = Buffer::for_range(offset.into(), len);
+        let mut read = self.transfer(written, Action::Read, slot, offset, buffer, class);
+        let outcome = (&mut read).await;
+        let Some(buffer) = read.take_refused() else { return outcome };
+        Box::pin(self.read_masked(slot, offset, buffer, class)).await
     }
 
     /// Writes a buffer that was made for `offset` in the slot, within one chunk.
@@ -189,7 +193,12 @@ impl Drive {
         if data.as_ptr().addr() % MAX_BLOCK_BYTES != offset as usize % MAX_BLOCK_BYTES {
             return Err(DriveError::Misaligned { drive: self.name().clone(), offset });
         }
-        self.transfer(Action::Write, slot, offset, data, class).await.map(drop)
+        let ranges = self.geometry().touched(&(offset..offset + data.len() as u32));
+        let written = Precondition::Written(slot, ranges);
+        let mut write = self.transfer(written, Action::Write, slot, offset, data, class);
+        let outcome = (&mut write).await.map(drop);
+        let Some(data) = write.take_refused() else { return outcome };
+        Box::pin(self.write_first(slot, offset, data, class)).await
     }
 
     /// Makes durable everything that completed before the call, in this process or an earlier one.
@@ -199,6 +208,9 @@ impl Drive {
 
     /// The same. No flush waits for a budget, so `class` only says whose load it counts as.
     pub async fn flush_for(&self, class: Class) -> Result<(), DriveError> {
+        if self.0.shared.state.lock().slots.ranges.has_recent() {
+            return Box::pin(self.flush_with_labels(class)).await;
+        }
         self.0.shared.flush(Precondition::DriveOpen, class).await
     }
 
@@ -281,6 +293,7 @@ impl Drive {
     }
 
     /// Finishes what is queued or under way, flushes and unlocks. Other requests fail as closed.
+    /// It writes no label, so first writes since the last [`Self::flush`] stay in the journal.
     pub async fn close(&self) {
         self.0.begin_closing();
         self.0.shared.closed.cancelled().await;
@@ -319,8 +332,9 @@ impl Drive {
         }
     }
 
-    fn transfer(
+    pub(super) fn transfer(
         &self,
+        precondition: Precondition,
         action: Action,
         slot: Slot,
         offset: u32,
@@ -329,7 +343,7 @@ impl Drive {
     ) -> Pending<'_> {
         let offset = self.0.description.layout.offset_of(slot.index) + u64::from(offset);
         let request = Request { action, class, slot: Some(slot.index), offset, buffer };
-        self.0.shared.perform(Precondition::SlotOpen(slot), request)
+        self.0.shared.perform(precondition, request)
     }
 }
 

@@ -5,7 +5,7 @@ use ballast_nbd::buffer::Buffer;
 
 use super::device::Action;
 use super::error::DriveError;
-use super::format::{LABEL_BYTES, LABELS_PER_BLOCK, LABELS_PER_CHUNK, Slot};
+use super::format::{LABEL_BYTES, LABELS_PER_BLOCK, LABELS_PER_CHUNK, Record, Slot};
 use super::handle::Drive;
 use super::queue::{Class, LockKey, Precondition, Request};
 use super::slots::Content;
@@ -23,6 +23,15 @@ impl Drive {
     /// Whether a volume has any slot here.
     pub(crate) fn holds(&self, volume: VolumeId) -> bool {
         self.shared().state.lock().slots.holds(volume)
+    }
+
+    /// Those of `slots` whose labels supersede their pages' earlier ones.
+    pub(crate) fn superseding(&self, slots: &[(SlotIndex, Content)]) -> Vec<SlotIndex> {
+        let table = &self.shared().state.lock().slots;
+        let supersedes = |&&(index, content): &&(SlotIndex, Content)| {
+            table.ranges.marks(index).supersedes && table.content(index) == content
+        };
+        slots.iter().filter(supersedes).map(|&(index, _)| index).collect()
     }
 
     /// A volume's slots, looked up a stretch at a time, as the caller comes to them.
@@ -82,7 +91,12 @@ impl Drive {
             let content = slots.content(index);
             let wrong = match content {
                 Content::Damaged => true,
-                Content::Free | Content::Sealed(_) => *bytes != slots.stored_label(index),
+                Content::Free => *bytes != slots.stored_label(index),
+                // The marks on the device may lag behind those in memory.
+                Content::Sealed(label) => !matches!(
+                    Record::decode(bytes, self.id(), index),
+                    Some(Record::Sealed(stored, _)) if stored == label
+                ),
                 Content::Unsealed(_) | Content::Releasing(_) => false,
             };
             wrong.then_some((index, content))

@@ -3,7 +3,8 @@
 //! [`claim_all`] locks the drives that [`DriveSpec`]s name, and [`ClaimedDrive::start`] turns each
 //! into a [`Drive`]. A request then goes from `handle` into the `queue`, which the drive's one task
 //! empties into a `device`. `lifecycle` reserves, seals and releases slots, and `discard` gives
-//! their space back. `backing` and `growth` follow the file or device under a running drive.
+//! their space back. `written` handles the ranges of a slot that have yet to be written. `backing`
+//! and `growth` follow the file or device under a running drive.
 //!
 //! The folders use only those after them: `discovery`, `queue`, `stats`, `format`, `device`.
 //!
@@ -25,9 +26,11 @@ mod format;
 mod growth;
 mod handle;
 mod inspect;
+mod journal;
 mod lifecycle;
 mod list;
 mod queue;
+mod ranges;
 #[cfg(test)]
 pub(crate) mod simulated;
 mod slots;
@@ -35,6 +38,7 @@ mod start;
 mod stats;
 #[cfg(test)]
 mod tests;
+mod written;
 
 pub use ballast_model::throttle::CopyLimits;
 
@@ -51,9 +55,11 @@ pub use self::error::{DriveError, OpenError};
 pub(crate) use self::format::{Binding, Layout, Stamp};
 pub use self::format::{Digest, Label, Slot, format, format_with_progress};
 pub use self::handle::Drive;
+pub(crate) use self::journal::Journal;
 pub use self::lifecycle::Fill;
 pub(crate) use self::list::{DriveList, MAX_ADDED_DRIVES};
 pub use self::queue::Class;
+pub(crate) use self::ranges::RANGES_PER_SLOT;
 pub(crate) use self::slots::Content;
 pub use self::stats::DriveSample;
 pub(crate) use self::stats::{RESPONSE_BOUNDS, Totals};

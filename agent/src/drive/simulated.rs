@@ -4,13 +4,14 @@ use std::path::PathBuf;
 use std::sync::Weak;
 
 use ballast_model::emulation::Profile;
-use ballast_model::ids::{ClusterId, DriveId};
+use ballast_model::ids::{ClusterId, DriveId, SlotIndex};
 use ballast_model::units::PageSize;
 use ballast_nbd::buffer::MAX_BLOCK_BYTES;
 
 pub use super::device::{Action, Clock, Command, Completion, Device};
 use super::format::{
-    BACKUP_OFFSET, Binding, Layout, PRIMARY_OFFSET, STAMP_OFFSET, Stamp, Superblock,
+    BACKUP_OFFSET, Binding, Label, Layout, Marks, PRIMARY_OFFSET, Record, STAMP_OFFSET, Stamp,
+    Superblock,
 };
 use super::handle::{Description, Drive};
 use super::start::{load_labels, migrate};
@@ -23,6 +24,19 @@ pub fn slots_offset(size_bytes: u64, page_size: PageSize) -> u64 {
 /// The stamp among a drive's bytes.
 pub fn stamp(bytes: &[u8], id: DriveId) -> Option<Stamp> {
     Stamp::decode(&bytes[STAMP_OFFSET as usize..][..MAX_BLOCK_BYTES], id)
+}
+
+/// The sealed labels among a drive's bytes.
+pub fn sealed_labels(bytes: &[u8], id: DriveId, page_size: PageSize) -> Vec<(Label, Marks)> {
+    let layout = Layout::new(bytes.len() as u64, page_size).unwrap();
+    let sealed = |slot| {
+        let stored = bytes[layout.label_offset(slot) as usize..].first_chunk().unwrap();
+        match Record::decode(stored, id, SlotIndex(slot))? {
+            Record::Sealed(label, marks) => Some((label, marks)),
+            _ => None,
+        }
+    };
+    (0..layout.slots_in(bytes.len() as u64)).filter_map(sealed).collect()
 }
 
 /// The formats that the two superblocks among a drive's bytes name.

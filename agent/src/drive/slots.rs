@@ -6,7 +6,8 @@
 use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, VolumeId};
 use rustc_hash::FxHashMap;
 
-use super::format::{Digest, LABEL_BYTES, Label, Record, Slot};
+use super::format::{Digest, LABEL_BYTES, Label, Marks, Record, Slot};
+use super::ranges::{ALL_RANGES, RangeTable};
 use crate::page_table::{PageTable, Row, TableLoader};
 
 /// What a slot holds.
@@ -16,7 +17,7 @@ pub(crate) enum Content {
     Free,
     /// Its label was damaged when the drive started.
     Damaged,
-    /// It is being zeroed or filled.
+    /// It is being reserved or filled.
     Unsealed(Label),
     Sealed(Label),
     Releasing(Label),
@@ -34,8 +35,8 @@ impl Content {
 /// Where a held slot is in its life.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum State {
-    /// Reserved, but its label stays off the drive until its zeros are durable.
-    Zeroing,
+    /// Reserved, but its label stays off the drive until the slot has its space.
+    Allocating,
     Filling,
     Sealed,
     /// Closed to requests, and still held until its cleared label is durable.
@@ -68,6 +69,7 @@ pub(super) struct SlotTable {
     drive: DriveId,
     slots: u32,
     rows: PageTable<Use>,
+    pub ranges: RangeTable,
     holdings: FxHashMap<VolumeId, Digest>,
     /// Labels are written a block at a time, and damaged ones go back exactly as they were.
     damaged: FxHashMap<SlotIndex, [u8; LABEL_BYTES]>,
@@ -87,6 +89,7 @@ impl Loader {
             drive,
             slots: 0,
             rows: PageTable::default(),
+            ranges: RangeTable::default(),
             holdings: FxHashMap::default(),
             damaged: FxHashMap::default(),
             erased: 0,
@@ -102,7 +105,10 @@ impl Loader {
         let row = match Record::decode(bytes, table.drive, index) {
             Some(Record::Free) => return,
             Some(Record::Filling(label)) => table.hold(label, State::Filling),
-            Some(Record::Sealed(label)) => table.hold(label, State::Sealed),
+            Some(Record::Sealed(label, marks)) => {
+                table.ranges.set_marks(index, marks);
+                table.hold(label, State::Sealed)
+            }
             None => {
                 table.damaged.insert(index, *bytes);
                 Row::QUARANTINED
@@ -176,7 +182,7 @@ impl SlotTable {
         let Some(row) = self.rows.get(index.0) else { return Content::Free };
         match row.held() {
             None => Content::Damaged,
-            Some((label, State::Zeroing | State::Filling)) => Content::Unsealed(label),
+            Some((label, State::Allocating | State::Filling)) => Content::Unsealed(label),
             Some((label, State::Sealed)) => Content::Sealed(label),
             Some((label, State::Releasing)) => Content::Releasing(label),
         }
@@ -188,12 +194,14 @@ impl SlotTable {
     }
 
     /// Gives the lowest free slot to `label`, so that pages that are written in order lie in order.
+    /// All of the slot is unwritten.
     pub fn take(&mut self, label: Label, state: State) -> Option<Slot> {
         let index = self.free_list().next()?;
         self.erased = 0;
         let row = self.hold(label, state);
         let old = self.rows.set(index.0, Some(row));
         assert!(old.is_none(), "slot {index} was taken twice");
+        self.ranges.set_marks(index, Marks { unwritten: ALL_RANGES, supersedes: false });
         Some(Slot { index, label })
     }
 
@@ -208,6 +216,7 @@ impl SlotTable {
     pub fn free(&mut self, index: SlotIndex) {
         let Some((label, _)) = self.held(index) else { return };
         self.rows.set(index.0, None);
+        self.ranges.forget(index);
         let digest = self.holdings.entry(label.volume).or_default();
         assert!(digest.slots > 0, "slot {index} was not counted among its volume's");
         digest.remove(label.generation);
@@ -220,7 +229,7 @@ impl SlotTable {
     pub fn stored_label(&self, index: SlotIndex) -> [u8; LABEL_BYTES] {
         let record = match self.held(index) {
             Some((label, State::Filling)) => Record::Filling(label),
-            Some((label, State::Sealed)) => Record::Sealed(label),
+            Some((label, State::Sealed)) => Record::Sealed(label, self.ranges.marks(index)),
             _ => Record::Free,
         };
         self.damaged.get(&index).copied().unwrap_or_else(|| record.encode(self.drive, index))
@@ -249,7 +258,7 @@ mod tests {
     const DRIVE: DriveId = DriveId::from_u128(9);
     const SLOTS: u32 = 40;
     const DAMAGED: u32 = 7;
-    const STATES: [State; 4] = [State::Zeroing, State::Filling, State::Sealed, State::Releasing];
+    const STATES: [State; 4] = [State::Allocating, State::Filling, State::Sealed, State::Releasing];
 
     fn load(label_of: impl Fn(u32) -> [u8; LABEL_BYTES]) -> SlotTable {
         let mut loader = Loader::new(DRIVE);

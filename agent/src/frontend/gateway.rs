@@ -29,8 +29,9 @@ use crate::volume::request::{Extents, Flush, Mutated, Mutation, Read};
 use crate::volume::{VolumeRequest, pieces};
 
 /// Long trims and zeroings reach the owner in stretches of this size, or of one page, so that
-/// none holds up a handover for long.
-const STRETCH_BYTES: u64 = 32 * MIB;
+/// none holds up a handover for long. A stretch's pages share their label writes and flushes, and
+/// the largest request is 16 stretches, so even a busy disk finishes it within a kernel's timeout.
+const STRETCH_BYTES: u64 = 256 * MIB;
 
 /// How long a handshake waits for the owner's stamp.
 const FIRST_STAMP_TIMEOUT: Duration = Duration::from_millis(500);

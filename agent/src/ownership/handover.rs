@@ -79,10 +79,12 @@ async fn send(
 fn header(owned_volume: &OwnedVolume) -> wire::Handover {
     let profile = owned_volume.profile.as_ref().map(node::LoadProfile::from).unwrap_or_default();
     let mut record = encode_record(owned_volume.id, &owned_volume.record);
+    let stray_drives = owned_volume.writes.stray_drives.iter();
     wire::Handover {
         pages: owned_volume.map.allocated_pages(),
         losses: codec::losses(owned_volume.writes.losses),
         unconfirmed_writes: owned_volume.writes.unconfirmed,
+        stray_drives: stray_drives.filter_map(|drive| codec::id(drive.as_u128())).collect(),
         profile: profile.encode_to_vec().into(),
         attachment: record.attachment.take().filter(|_| Safeguard::AttachmentHandover.is_enabled()),
         ..record
@@ -113,6 +115,8 @@ pub(crate) async fn receive(
         return Err(invalid(codec::malformed("holds only part of a volume")));
     }
     let (id, record) = decode_record(&header, OwnershipState::Owned).map_err(invalid)?;
+    let stray_drives = header.stray_drives.iter().map(|&id| codec::read_drive(Some(id)));
+    let stray_drives = stray_drives.collect::<Result<_, _>>().map_err(invalid)?;
     let profile = node::LoadProfile::decode(header.profile).ok();
     Ok(OwnedVolume {
         id,
@@ -124,6 +128,7 @@ pub(crate) async fn receive(
             receipts: Vec::new(),
             losses: codec::read_losses(header.losses),
             unconfirmed: header.unconfirmed_writes,
+            stray_drives,
         },
     })
 }

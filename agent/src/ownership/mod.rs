@@ -66,6 +66,7 @@ impl Volumes {
         self.env.tasks.spawn(async move {
             loop {
                 tokio::time::sleep(BACKGROUND_FLUSH_INTERVAL).await;
+                volumes.all_owned().iter().for_each(Volume::sweep_in_background);
                 volumes.flush_all(false).await;
             }
         });

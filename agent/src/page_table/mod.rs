@@ -17,7 +17,8 @@ use std::hash::Hash;
 use ballast_model::ids::Generation;
 
 use self::palette::Palette;
-use self::sparse::{Appender, Sparse};
+use self::sparse::Appender;
+pub(crate) use self::sparse::Sparse;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Row<G> {

@@ -12,7 +12,7 @@ const WORDS: usize = LEAF_INDICES / 64;
 const MAX_LISTED: usize = size_of::<Bitmap>() / size_of::<u16>();
 
 #[derive(Clone)]
-pub(super) struct Sparse<T> {
+pub(crate) struct Sparse<T> {
     /// In order, and none of them empty.
     leaves: Vec<Leaf<T>>,
     len: u64,

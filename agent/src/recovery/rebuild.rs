@@ -7,7 +7,7 @@
 //! A volume whose owner was retired does not wait for the drives that are gone for good. Each page
 //! without a label is mapped to one of them, so it is a lost page and never reads as zeros.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use ballast_model::ids::{DriveId, Generation, OwnerEpoch, PageIndex, SlotIndex, VolumeId};
@@ -56,6 +56,8 @@ pub(crate) struct Choices {
 #[derive(Default)]
 struct Labels {
     sealed: Vec<(DriveId, Slot)>,
+    /// For each page that was emptied, the highest generation in which it was.
+    emptied_in: BTreeMap<PageIndex, Generation>,
     /// Unsealed labels count too, so that the collector may free their slots afterwards.
     highest_generation: Generation,
 }
@@ -167,6 +169,10 @@ impl Rebuild<'_> {
                 labels.highest_generation = labels.highest_generation.max(label.generation);
                 if matches!(content, Content::Sealed(_)) {
                     labels.sealed.push((drive, Slot { index, label }));
+                    if found.superseding.binary_search(&index).is_ok() {
+                        let emptied_in = labels.emptied_in.entry(label.page).or_default();
+                        *emptied_in = label.generation.max(*emptied_in);
+                    }
                 }
             }
         }
@@ -193,11 +199,14 @@ impl Rebuild<'_> {
             return Err(format!("pages of it could be hidden on {subject}"));
         }
 
-        let (mut map, mut conflicts) = (PageMap::default(), 0);
+        let (mut map, mut conflicts, mut stray_drives) = (PageMap::default(), 0, BTreeSet::new());
         for sealed in pages() {
             let page = sealed[0].1.label.page;
-            match self.choose(sealed).await {
-                Ok((drive, Slot { index, label })) => {
+            let emptied_in = labels.emptied_in.get(&page).copied().unwrap_or_default();
+            let superseded = sealed.partition_point(|(_, it)| it.label.generation < emptied_in);
+            match self.choose(&sealed[superseded..]).await {
+                Ok(chosen @ (drive, Slot { index, label })) => {
+                    stray_drives.extend(sealed.iter().filter(|&&it| it != chosen).map(|it| it.0));
                     map.set(
                         page,
                         Some(PageLocation { drive, slot: index, generation: label.generation }),
@@ -213,8 +222,9 @@ impl Rebuild<'_> {
             return Err(format!("{conflicts} of its pages are in several slots that differ"));
         }
         self.mark_missing_pages(volume, &mut map)?;
-        let owned_volume = owned_volume(volume, map, labels.highest_generation)
+        let mut owned_volume = owned_volume(volume, map, labels.highest_generation)
             .ok_or("it has no home, or its owner epochs or generations are used up")?;
+        owned_volume.writes.stray_drives = stray_drives.into_iter().collect();
         self.install(owned_volume, volume.own.clone()).await?;
         tracing::warn!(volume = %volume.name, pages = outcome.pages, "rebuilt a page map");
         Ok(())

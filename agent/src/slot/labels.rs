@@ -25,6 +25,8 @@ const DRIVES_AT_ONCE: usize = 16;
 pub(crate) struct Found {
     /// In order.
     pub slots: Vec<(SlotIndex, Content)>,
+    /// Those whose labels supersede their pages' earlier ones, in order.
+    pub superseding: Vec<SlotIndex>,
     pub slots_offset_bytes: u64,
 }
 
@@ -40,6 +42,16 @@ impl Slots {
 
     /// A drive's slots that belong to these volumes or have a damaged label.
     pub async fn search(&self, drive: DriveId, volumes: &[VolumeId]) -> Result<Found, IoError> {
+        self.search_for(drive, volumes, |_, _| true).await
+    }
+
+    /// The same, keeping only the `wanted` slots.
+    pub async fn search_for(
+        &self,
+        drive: DriveId,
+        volumes: &[VolumeId],
+        wanted: impl Fn(SlotIndex, Content) -> bool,
+    ) -> Result<Found, IoError> {
         let (mut found, mut next) = (Found::default(), Some(0));
         while let Some(first_slot) = next {
             let request = wire::LabelsRequest {
@@ -53,8 +65,10 @@ impl Slots {
             }
             (next, found.slots_offset_bytes) = (labels.next_slot, labels.slots_offset_bytes);
             for labelled in labels.slots {
-                found.slots.push(read_labelled(labelled)?);
+                let (index, content) = read_labelled(labelled)?;
+                found.slots.extend(wanted(index, content).then_some((index, content)));
             }
+            found.superseding.extend(labels.superseding_slots.into_iter().map(SlotIndex));
             tokio::task::yield_now().await;
         }
         Ok(found)
@@ -149,9 +163,12 @@ impl Slots {
             });
             next_slot = (end < drive.total_slots()).then_some(end);
         }
-        let slots = found.into_iter().map(labelled).collect();
-        let labels =
-            wire::Labels { slots, next_slot, slots_offset_bytes: drive.slots_offset_bytes() };
+        let labels = wire::Labels {
+            superseding_slots: drive.superseding(&found).iter().map(|slot| slot.0).collect(),
+            slots: found.into_iter().map(labelled).collect(),
+            next_slot,
+            slots_offset_bytes: drive.slots_offset_bytes(),
+        };
         Ok(wire::Reply { labels: Some(labels), ..Default::default() })
     }
 }

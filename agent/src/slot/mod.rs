@@ -26,7 +26,7 @@ pub(crate) use drives::Drives;
 pub(crate) use labels::{Found, VOLUMES_PER_SEARCH};
 pub(crate) use old_copies::{Objection, Withheld, check_store};
 pub(crate) use request::{
-    Checksum, Command, Read, Reply, Reserve, SlotRange, SlotRequest, Write, checksum,
+    Checksum, Command, Read, Reply, Reserve, SlotRange, SlotRequest, Write, Zero, checksum,
 };
 
 use self::budget::LinkBudget;
@@ -50,6 +50,9 @@ pub(crate) struct Slots {
     budget: LinkBudget,
     /// See [`LOCAL_GRACE`].
     local_grace: Duration,
+    /// Makes this holder refuse what one of format 1 does not know.
+    #[cfg(test)]
+    pub acts_as_released: std::sync::atomic::AtomicBool,
 }
 
 impl Slots {
@@ -60,7 +63,15 @@ impl Slots {
         local_grace: Duration,
     ) -> Self {
         let budget = LinkBudget::new(cluster.map.read().settings.link_copy_bytes_per_second);
-        Self { drives, links, cluster, budget, local_grace }
+        Self {
+            drives,
+            links,
+            cluster,
+            budget,
+            local_grace,
+            #[cfg(test)]
+            acts_as_released: false.into(),
+        }
     }
 
     /// Gives the link and the drives what the cluster map now says about them.
@@ -89,6 +100,19 @@ impl Slots {
         match self.drives.get(drive) {
             Some(local) => self.call_local(local, request, deadline).await,
             None => Box::pin(self.call_holder(drive, request, deadline)).await,
+        }
+    }
+
+    /// Like [`Self::call`]. `None` if the holder is of format 1, and has done nothing.
+    pub async fn zero(
+        &self,
+        drive: DriveId,
+        request: Zero,
+        deadline: Instant,
+    ) -> Result<Option<Reply<bool>>, IoError> {
+        match self.call(drive, request, deadline).await {
+            Err(error) if error == request::unknown_verb() => Ok(None),
+            outcome => outcome.map(Some),
         }
     }
 
@@ -170,6 +194,13 @@ impl Slots {
             SlotVerb::ReserveZeroed | SlotVerb::ReserveForCopy => {
                 self.answer_as::<Reserve>(message, ended).await
             }
+            #[cfg(test)]
+            SlotVerb::Zero | SlotVerb::Discard
+                if self.acts_as_released.load(std::sync::atomic::Ordering::Relaxed) =>
+            {
+                Err(request::unknown_verb())
+            }
+            SlotVerb::Zero | SlotVerb::Discard => self.answer_as::<Zero>(message, ended).await,
             _ => self.answer_as::<Command>(message, ended).await,
         }
     }

@@ -1,6 +1,8 @@
 //! What can be asked of a drive's holder. Each request has its own type of reply, and a request or
 //! a reply that comes from a peer is checked as it is decoded.
 
+use std::ops::Range;
+
 use ballast_model::ids::{SlotIndex, VolumeId};
 use ballast_nbd::buffer::Buffer;
 use ballast_proto::peer::{self as wire, SlotVerb};
@@ -99,6 +101,11 @@ fn decode_slot(message: &wire::SlotRequest) -> Result<Slot, IoError> {
     codec::read_slot(message.slot.ok_or_else(|| codec::malformed("names no slot"))?)
 }
 
+/// An agent of format 1 answers with the same words, by which its peers know it.
+pub(super) fn unknown_verb() -> IoError {
+    codec::malformed("has an unknown verb")
+}
+
 fn encode_class(class: Class) -> i32 {
     match class {
         Class::Host => wire::Class::Host.into(),
@@ -125,6 +132,13 @@ pub(crate) struct Write {
 pub(crate) struct Checksum(pub SlotRange);
 
 pub(crate) struct Reserve(pub Label, pub Fill);
+
+/// See [`Drive::zero`].
+pub(crate) struct Zero {
+    pub slot: Slot,
+    pub bytes: Range<u32>,
+    pub discard: bool,
+}
 
 /// The requests that yield nothing.
 pub(crate) enum Command {
@@ -224,19 +238,55 @@ impl SlotRequest for Reserve {
     }
 
     fn encode(self) -> wire::SlotRequest {
-        let verb =
-            if self.1 == Fill::Zeros { SlotVerb::ReserveZeroed } else { SlotVerb::ReserveForCopy };
-        about(Slot { index: SlotIndex(0), label: self.0 }, verb)
+        let (verb, offset, length) = match self.1 {
+            Fill::Zeros => (SlotVerb::ReserveZeroed, 0, 0),
+            Fill::ZerosForWriteAt(offset) => (SlotVerb::ReserveZeroed, offset, 1),
+            Fill::Copy => (SlotVerb::ReserveForCopy, 0, 0),
+        };
+        let slot = Slot { index: SlotIndex(0), label: self.0 };
+        wire::SlotRequest { offset, length, ..about(slot, verb) }
     }
 
     fn decode(message: wire::SlotRequest) -> Result<Self, IoError> {
-        let fill =
-            if message.verb() == SlotVerb::ReserveForCopy { Fill::Copy } else { Fill::Zeros };
+        let fill = match (message.verb(), message.length) {
+            (SlotVerb::ReserveForCopy, _) => Fill::Copy,
+            (_, 0) => Fill::Zeros,
+            _ => Fill::ZerosForWriteAt(message.offset),
+        };
         Ok(Self(decode_slot(&message)?.label, fill))
     }
 
     fn reserves_for(&self) -> Option<VolumeId> {
         Some(self.0.volume)
+    }
+}
+
+impl SlotRequest for Zero {
+    type Output = bool;
+
+    async fn perform(self, drives: &Drives, drive: &Drive) -> Result<bool, DriveError> {
+        let emptied = Box::pin(drive.zero(self.slot, self.bytes, self.discard)).await?;
+        if emptied {
+            drives.stamps.follow_change(drive);
+        }
+        Ok(emptied)
+    }
+
+    fn encode(self) -> wire::SlotRequest {
+        let verb = if self.discard { SlotVerb::Discard } else { SlotVerb::Zero };
+        let (offset, length) = (self.bytes.start, self.bytes.len() as u32);
+        wire::SlotRequest { offset, length, ..about(self.slot, verb) }
+    }
+
+    fn decode(message: wire::SlotRequest) -> Result<Self, IoError> {
+        let end = message.offset.checked_add(message.length);
+        let bytes =
+            message.offset..end.ok_or_else(|| codec::malformed("is not within one page"))?;
+        Ok(Self {
+            slot: decode_slot(&message)?,
+            bytes,
+            discard: message.verb() == SlotVerb::Discard,
+        })
     }
 }
 
@@ -267,7 +317,7 @@ impl SlotRequest for Command {
             SlotVerb::Seal => decode_slot(&message).map(Self::Seal),
             SlotVerb::Release => decode_slot(&message).map(Self::Release),
             SlotVerb::Flush => Ok(Self::Flush(decode_class(&message).unwrap_or(Class::Host))),
-            _ => Err(codec::malformed("has an unknown verb")),
+            _ => Err(unknown_verb()),
         }
     }
 
@@ -289,11 +339,21 @@ impl Output for (Buffer, BrokeRun) {
 
 impl Output for BrokeRun {
     fn encode(self) -> wire::Reply {
-        u64::from(self.0).encode()
+        self.0.encode()
+    }
+
+    fn decode(reply: wire::Reply, request: &wire::SlotRequest) -> Result<Self, IoError> {
+        bool::decode(reply, request).map(Self)
+    }
+}
+
+impl Output for bool {
+    fn encode(self) -> wire::Reply {
+        u64::from(self).encode()
     }
 
     fn decode(reply: wire::Reply, _: &wire::SlotRequest) -> Result<Self, IoError> {
-        Ok(Self(reply.number == 1))
+        Ok(reply.number == 1)
     }
 }
 

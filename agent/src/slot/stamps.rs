@@ -20,7 +20,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{Drives, Objection};
 use crate::drive::{Class, Drive, DriveError, Stamp};
-use crate::store::{Change, DriveMark};
+use crate::store::{Change, DriveMark, LastRun};
 
 /// The longest that a stamp is put off.
 const DELAY: Duration = Duration::from_secs(1);
@@ -109,6 +109,10 @@ impl Drives {
             stamped_changes: AtomicU64::new(0),
             budget: Mutex::default(),
         });
+        if let LastRun::RunningInBoot(boot) = &self.identity.last_run {
+            let verifier = self.identity.verifier;
+            drive.use_journal(self.store.journal.of(drive.id(), boot, stamper.grant, verifier));
+        }
         self.stamps.stampers.lock().insert(drive.id(), Arc::clone(&stamper));
         // A drive that takes no writes can still be read and drained.
         stamper.stamp(self, false).await;
@@ -116,13 +120,18 @@ impl Drives {
         self.withheld.lock().remove(&stamper.drive.id());
         self.follow_cluster_map();
         self.cluster.leader.request_report();
-        let drives = Arc::clone(self);
+        let (drives, drive) = (Arc::clone(self), stamper.drive.clone());
+        self.tasks.spawn(async move { drive.flush_first_writes().await });
         self.tasks.spawn(async move {
-            while stamper.drive.is_open() {
+            while stamper.drive.is_open() && !stamper.drive.has_failed_flush() {
                 sleep(DELAY).await;
                 if stamper.is_due() {
                     stamper.stamp(&drives, false).await;
                 }
+            }
+            // The flush may have been one that no request was waiting for.
+            if stamper.drive.has_failed_flush() {
+                drives.change_verifier_at_next_start().await;
             }
         });
     }

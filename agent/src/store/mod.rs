@@ -17,7 +17,8 @@ mod tables;
 #[cfg(test)]
 mod tests;
 
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Read};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -36,9 +37,12 @@ pub(crate) use records::{
 use spare_room::SpareRoom;
 pub(crate) use tables::{Change, Contents, FORMAT};
 
+use crate::drive::Journal;
 use crate::page_map::PageMap;
 
 const FILE_NAME: &str = "agent.redb";
+const JOURNAL_NAME: &str = "agent.journal";
+const ALL_NAMES: [&str; 3] = [FILE_NAME, commit_counter::FILE_NAME, JOURNAL_NAME];
 
 /// The page maps are in memory, and the kernel caches the file, so the store's own cache only has
 /// to hold the tops of its trees and one commit's changes.
@@ -118,6 +122,8 @@ struct File {
 }
 
 pub(crate) struct Store {
+    /// It shares the data directory, and is no part of any commit.
+    pub journal: Journal,
     file: Arc<File>,
     commits: Mutex<Option<mpsc::UnboundedSender<Commit>>>,
 }
@@ -133,7 +139,9 @@ impl Store {
         let error = |cause| StoreError { path: path.clone(), cause: Arc::new(cause) };
         let (database, history, counter) = open_database(data_dir, &path).map_err(error)?;
         let spare_room = SpareRoom::of(&path).map_err(|cause| error(cause.into()))?;
-        let (store, mut committer) = Self::new(database, history, path.clone(), Some(spare_room));
+        let journal = open_journal(data_dir).map_err(|cause| error(cause.into()))?;
+        let (store, mut committer) =
+            Self::new(database, history, journal, path.clone(), Some(spare_room));
         let runtime = tokio::runtime::Handle::try_current().ok();
         let commit_all = move || {
             // A panic of this thread then stops the agent, as a task's does.
@@ -156,6 +164,7 @@ impl Store {
     fn new(
         database: Database,
         history: History,
+        journal: Journal,
         path: PathBuf,
         spare_room: Option<SpareRoom>,
     ) -> (Self, Committer) {
@@ -164,13 +173,13 @@ impl Store {
         let file = Arc::new(File { path, database, failure, history, maps_altered, spare_room });
         let (commits, queue) = mpsc::unbounded_channel();
         let committer = Committer { file: Arc::clone(&file), queue };
-        (Self { file, commits: Mutex::new(Some(commits)) }, committer)
+        (Self { journal, file, commits: Mutex::new(Some(commits)) }, committer)
     }
 
     /// Whether `path`, which has no symbolic links, is one of the store's files.
     pub fn has_file(&self, path: &Path) -> bool {
         let own = |name| std::fs::canonicalize(self.file.path.with_file_name(name));
-        [FILE_NAME, commit_counter::FILE_NAME].into_iter().flat_map(own).any(|own| own == path)
+        ALL_NAMES.into_iter().flat_map(own).any(|own| own == path)
     }
 
     /// Reads from one consistent state of the store. Blocks.
@@ -247,7 +256,7 @@ fn open_database(
     data_dir: &Path,
     path: &Path,
 ) -> Result<(Database, History, CommitCounter), Cause> {
-    ballast_tls::private_data_dir(data_dir, &[FILE_NAME, commit_counter::FILE_NAME])?;
+    ballast_tls::private_data_dir(data_dir, &ALL_NAMES)?;
     let counter = CommitCounter::open(data_dir)?;
     match path.try_exists()? {
         true => forget_cached_pages(path)?,
@@ -270,6 +279,14 @@ fn open_database(
         std::fs::File::open(directory)?.sync_all()?;
     }
     Ok((database, history, counter))
+}
+
+fn open_journal(data_dir: &Path) -> std::io::Result<Journal> {
+    let mut options = std::fs::File::options();
+    options.read(true).write(true).create(true).truncate(false).mode(0o600);
+    let (mut file, mut contents) = (options.open(data_dir.join(JOURNAL_NAME))?, Vec::new());
+    file.read_to_end(&mut contents)?;
+    Ok(Journal::new(&contents, move |bytes, offset| file.write_all_at(bytes, offset)))
 }
 
 /// After a failed flush Linux keeps the unwritten pages in its cache, marked as clean. A commit that

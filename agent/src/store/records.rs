@@ -94,6 +94,9 @@ pub(crate) struct WritesRecord {
     /// Some were taken while the owner could not have heard that the volume was deleted.
     #[serde(default)]
     pub unconfirmed: bool,
+    /// The drives that may hold old bytes of a page, in a sealed slot that the map does not name.
+    #[serde(default)]
+    pub stray_drives: Vec<DriveId>,
 }
 
 /// This node's part in a volume.

@@ -5,16 +5,19 @@ use std::future::Future;
 use redb::{Database, StorageBackend};
 
 use super::{Store, migration, tables};
+use crate::drive::Journal;
 
 impl Store {
     /// `pause` is awaited before and after each commit. `None` if the file fails.
     pub fn simulated<F: Future<Output = ()> + Send>(
         file: impl StorageBackend,
+        journal: Journal,
         pause: impl Fn() -> F + Send + 'static,
     ) -> Option<Self> {
         let database = Database::builder().create_with_backend(file).ok()?;
         let (_, history) = tables::prepare(&database).ok()?;
-        let (store, mut committer) = Self::new(database, history, "simulated".into(), None);
+        let (store, mut committer) =
+            Self::new(database, history, journal, "simulated".into(), None);
         tokio::spawn(async move {
             while let Some(first) = committer.queue.recv().await {
                 pause().await;

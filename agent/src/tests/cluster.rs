@@ -174,6 +174,10 @@ impl Cluster {
 
     /// Kills the agent if it runs, and starts one with its drives and an empty data directory.
     pub async fn replace(&mut self, node: usize) {
+        // The first writes of the last moments would be lost with the journal.
+        for drive in self.running[node].iter().flat_map(|agent| agent.parts.drives.iter()) {
+            drive.flush().await.unwrap();
+        }
         self.configs[node].data_dir.as_mut_os_string().push("-new");
         self.restart(node).await;
         self.settle().await;

@@ -25,5 +25,6 @@ mod reconnecting;
 mod serving;
 mod space;
 mod writers;
+mod zeroing;
 
 pub(crate) use damage::{cases, damage};

@@ -63,6 +63,7 @@ struct Trial<'a> {
     volume: VolumeId,
     clients: Vec<Client>,
     bytes: Vec<u8>,
+    /// The pages that have been written since they were last zeroed as a whole.
     allocated: BTreeSet<u64>,
     job: Option<u64>,
 }
@@ -82,12 +83,11 @@ impl Trial<'_> {
             }
             Step::Zero(at, len) => {
                 client.write_zeroes(at, len).await.unwrap();
-                self.bytes[at as usize..][..len as usize].fill(0);
-                self.free_whole_pages(at, len);
+                self.note_zeros(at, len);
             }
             Step::Trim(at, len) => {
                 client.trim(at, len).await.unwrap();
-                self.free_whole_pages(at, len);
+                self.note_zeros(at, len);
             }
             Step::Flush => client.flush().await.unwrap(),
             Step::MovePages(pages, to) => self.start(self.cluster.move_pages(pages, to)).await,
@@ -99,10 +99,10 @@ impl Trial<'_> {
         }
     }
 
-    fn free_whole_pages(&mut self, at: u64, len: u32) {
+    fn note_zeros(&mut self, at: u64, len: u32) {
+        self.bytes[at as usize..][..len as usize].fill(0);
         for page in at.div_ceil(PAGE)..(at + u64::from(len)) / PAGE {
             self.allocated.remove(&page);
-            self.bytes[(page * PAGE) as usize..][..PAGE as usize].fill(0);
         }
     }
 
@@ -133,10 +133,16 @@ impl Trial<'_> {
         let extents = export.extents(0, self.bytes.len() as u32).await.unwrap();
         let found =
             extents.iter().flat_map(|run| vec![run.allocated; run.bytes as usize / PAGE as usize]);
-        let expected = (0..PAGES).map(|page| self.allocated.contains(&page));
-        assert_eq!(found.collect::<Vec<_>>(), expected.collect::<Vec<_>>());
+        let found = Vec::from_iter(found);
+        assert_eq!(found.len() as u64, PAGES);
+        for ((page, bytes), &found) in (0..).zip(self.bytes.chunks(PAGE as usize)).zip(&found) {
+            // A page that was zeroed in parts is freed only if they covered every written range.
+            let may_be_freed = || !found && bytes.iter().all(|&byte| byte == 0);
+            assert!(found == self.allocated.contains(&page) || may_be_freed(), "page {page}");
+        }
+        let pages = found.iter().filter(|&&allocated| allocated).count();
         let used = || self.cluster.used_slots().iter().sum::<u32>() as usize;
-        until("each page has one slot", || used() == self.allocated.len()).await;
+        until("each page has one slot", || used() == pages).await;
     }
 }
 

@@ -12,7 +12,7 @@ use crate::cluster_map::ClusterMap;
 use crate::drive::{Fill, Label, Slot};
 use crate::page_map::PageLocation;
 use crate::slot::{Command, Reserve, Slots};
-use crate::types::{IoError, RangeGuard, Via, WriteVerifier};
+use crate::types::{IoError, RangeGuard, WriteVerifier};
 
 /// How long a host request waits for a drive that it can do without.
 pub(super) const HOST_TIMEOUT: Duration = Duration::from_secs(2);
@@ -39,7 +39,7 @@ impl Drop for Claim<'_> {
         self.volume.state.lock().reserved.remove(&self.generation);
         if let Some((drive, slot)) = self.slot {
             let slots = Arc::clone(&self.volume.env.slots);
-            self.volume.env.tasks.spawn(async move { release(&slots, drive, slot).await });
+            self.volume.env.tasks.spawn(async move { _ = release(&slots, drive, slot).await });
         }
     }
 }
@@ -56,11 +56,14 @@ impl Reservation<'_> {
 }
 
 /// Frees a slot that no map names. If its holder is slow or away, the collector does it later.
-pub(super) async fn release(slots: &Slots, drive: DriveId, slot: Slot) {
+/// Returns whether the slot is known to be free.
+pub(super) async fn release(slots: &Slots, drive: DriveId, slot: Slot) -> bool {
     let request = slots.call(drive, Command::Release(slot), slots.deadline());
-    if !matches!(timeout(HOST_TIMEOUT, request).await, Ok(Ok(_))) {
+    let is_free = matches!(timeout(HOST_TIMEOUT, request).await, Ok(Ok(_)));
+    if !is_free {
         tracing::debug!(%drive, slot = %slot.index, "left a slot to the collector");
     }
+    is_free
 }
 
 impl Volume {
@@ -93,11 +96,16 @@ impl Volume {
         })
     }
 
-    /// Gives a page a zeroed slot, unless it has a slot already.
-    pub(super) async fn allocate(&self, page: PageIndex, deadline: Instant) -> Result<(), IoError> {
+    /// Gives a page a slot that reads as zeros, unless it has a slot already.
+    pub(super) async fn allocate(
+        &self,
+        page: PageIndex,
+        fill: Fill,
+        deadline: Instant,
+    ) -> Result<(), IoError> {
         let _lock = self.lock_page(page).await;
         if self.location_of(page).is_none() {
-            self.reserve_new(page, deadline).await?.commit(page).await;
+            self.reserve_new(page, fill, deadline).await?.commit(page).await;
         }
         Ok(())
     }
@@ -105,6 +113,7 @@ impl Volume {
     pub(super) async fn reserve_new(
         &self,
         page: PageIndex,
+        fill: Fill,
         deadline: Instant,
     ) -> Result<Reservation<'_>, IoError> {
         let (home, next_home) = {
@@ -112,15 +121,13 @@ impl Volume {
             let next_home = state.next_home.as_deref().map(|home| home_of(home, page));
             (home_of(&state.record.home, page), next_home)
         };
-        let try_briefly = async |drive| {
-            timeout(HOST_TIMEOUT, self.reserve(page, drive, Fill::Zeros, deadline)).await.ok()?.ok()
-        };
+        let try_briefly = |drive| self.reserve_briefly(page, drive, fill, deadline);
         for drive in self.first_write_drives(page, home).into_iter().chain(next_home) {
             if let Some(reservation) = try_briefly(drive).await {
                 return Ok(reservation);
             }
         }
-        let full = match self.reserve(page, home, Fill::Zeros, deadline).await {
+        let full = match self.reserve(page, home, fill, deadline).await {
             Err(IoError::NoSpace(full)) => full,
             result => return result,
         };
@@ -134,6 +141,34 @@ impl Volume {
         Err(IoError::NoSpace(format!(
             "{full}, and no other drive that the volume may use has room"
         )))
+    }
+
+    /// A slot that reads as zeros, on a drive other than `avoided` that answers promptly.
+    pub(super) async fn reserve_elsewhere(
+        &self,
+        page: PageIndex,
+        avoided: DriveId,
+    ) -> Option<Reservation<'_>> {
+        let deadline = self.env.slots.deadline();
+        for drive in self.overflow_drives(avoided) {
+            if Instant::now() < deadline
+                && let Some(reservation) =
+                    self.reserve_briefly(page, drive, Fill::Zeros, deadline).await
+            {
+                return Some(reservation);
+            }
+        }
+        None
+    }
+
+    async fn reserve_briefly(
+        &self,
+        page: PageIndex,
+        drive: DriveId,
+        fill: Fill,
+        deadline: Instant,
+    ) -> Option<Reservation<'_>> {
+        timeout(HOST_TIMEOUT, self.reserve(page, drive, fill, deadline)).await.ok()?.ok()
     }
 
     /// Where the policy wants a new page instead of `home`. Only a few drives are tried, because a
@@ -193,26 +228,6 @@ impl Volume {
             Some(own) => Backing::of(own.is_volatile(), own.emulation().is_some()),
             None => cluster_map.drives.get(&id).map_or(Backing::Real, |drive| drive.backing),
         }
-    }
-
-    /// Takes a page's slot away, so that the page reads as zeros.
-    pub(super) async fn free(&self, page: PageIndex, via: Via<'_>) -> Result<(), IoError> {
-        if self.location_of(page).is_none() {
-            return Ok(());
-        }
-        let lock = self.lock_page(page).await;
-        let bytes = self.page_size.bytes();
-        self.state.lock().order.admit(via, u64::from(page.0) * bytes, bytes)?;
-        let moving = self.state.lock().moves.iter().find(|moving| moving.page == page).cloned();
-        if let Some(page_move) = moving {
-            page_move.stop_or_outlast().await;
-        }
-        if let Some(location) = self.location_of(page) {
-            self.commit_location(page, None).await;
-            drop(lock);
-            release(&self.env.slots, location.drive, self.slot_of(page, location)).await;
-        }
-        Ok(())
     }
 
     pub(super) async fn lock_page(&self, page: PageIndex) -> RangeGuard<'_> {

@@ -28,6 +28,8 @@ pub(super) struct Writes {
     idle_before: u64,
     losses: Losses,
     pub unconfirmed: bool,
+    /// See [`super::strays`].
+    pub stray_drives: Vec<DriveId>,
 }
 
 /// A drive that has taken writes lately.
@@ -56,12 +58,14 @@ impl Writes {
             idle_before: 0,
             losses: record.losses,
             unconfirmed: record.unconfirmed,
+            stray_drives: record.stray_drives,
         }
     }
 
     pub fn record(&self) -> WritesRecord {
         let receipts = self.dirty.iter().map(|drive| drive.receipt).collect();
-        WritesRecord { receipts, losses: self.losses, unconfirmed: self.unconfirmed }
+        let stray_drives = self.stray_drives.clone();
+        WritesRecord { receipts, losses: self.losses, unconfirmed: self.unconfirmed, stray_drives }
     }
 
     pub fn losses(&self) -> Losses {

@@ -3,15 +3,13 @@
 use std::time::Duration;
 
 use ballast_model::ids::{DriveId, PageIndex};
-use ballast_model::units::CHUNK_BYTES;
 use ballast_nbd::Extent;
 use ballast_nbd::buffer::Buffer;
-use futures::future::join_all;
 use tokio::time::Instant;
 
 use super::Volume;
 use super::heat::Access;
-use crate::drive::{Class, Drive};
+use crate::drive::{Class, Drive, Fill, RANGES_PER_SLOT};
 use crate::memory_cache::{Lookup, VolumeCache};
 use crate::slot::{Read, Reply, SlotRange, Write};
 use crate::types::{IoError, Receipt, Via};
@@ -131,7 +129,10 @@ impl Volume {
                 Some((location, mirror, sequential)) => break (lock, location, mirror, sequential),
                 None => {
                     drop(lock);
-                    Box::pin(self.allocate(page, deadline)).await?;
+                    // A larger write does its own padding, if it needs any.
+                    let is_small = u64::from(len) < self.page_size.bytes() / RANGES_PER_SLOT;
+                    let fill = if is_small { Fill::ZerosForWriteAt(within) } else { Fill::Zeros };
+                    Box::pin(self.allocate(page, fill, deadline)).await?;
                 }
             }
         };
@@ -180,53 +181,6 @@ impl Volume {
         self.env.drives.get(drive).map_or_else(Instant::now, Drive::last_collected) - began
     }
 
-    pub(super) async fn trim(&self, offset: u64, len: u32, via: Via<'_>) -> Result<(), IoError> {
-        // A hole stays as it is, and must not be filled by an earlier write either.
-        let long = self.state.lock().order.begin_long(via, offset, len.into())?;
-        let whole = self.page_pieces(offset, len).filter(|piece| piece.whole);
-        let outcomes = join_all(whole.map(|piece| self.free(piece.page, via))).await;
-        self.state.lock().order.end_long(&long);
-        outcomes.into_iter().collect()
-    }
-
-    pub(super) async fn zero(
-        &self,
-        offset: u64,
-        len: u32,
-        allocate: bool,
-        via: Via<'_>,
-    ) -> Result<(), IoError> {
-        let long = self.state.lock().order.begin_long(via, offset, len.into())?;
-        let pages =
-            self.page_pieces(offset, len).map(|piece| self.zero_in_page(piece, allocate, via));
-        let outcomes = join_all(pages).await;
-        self.state.lock().order.end_long(&long);
-        outcomes.into_iter().collect()
-    }
-
-    async fn zero_in_page(
-        &self,
-        piece: PagePiece,
-        allocate: bool,
-        via: Via<'_>,
-    ) -> Result<(), IoError> {
-        match self.location_of(piece.page) {
-            None if allocate => self.allocate(piece.page, self.env.slots.deadline()).await?,
-            None => {}
-            Some(_) if piece.whole && !allocate => self.free(piece.page, via).await?,
-            Some(location) if piece.whole && self.env.drives.has_lost(location.drive) => {
-                self.free(piece.page, via).await?;
-                self.allocate(piece.page, self.env.slots.deadline()).await?;
-            }
-            Some(_) => {
-                for (offset, len) in pieces(piece.offset, piece.len, CHUNK_BYTES.into()) {
-                    self.write(offset, &mut Buffer::zeroed(offset, len), false, via).await?;
-                }
-            }
-        }
-        Ok(())
-    }
-
     pub(super) fn extents(&self, offset: u64, len: u32) -> Vec<Extent> {
         let state = self.state.lock();
         let mut extents: Vec<Extent> = Vec::new();
@@ -240,7 +194,7 @@ impl Volume {
         extents
     }
 
-    fn page_pieces(&self, offset: u64, len: u32) -> impl Iterator<Item = PagePiece> {
+    pub(super) fn page_pieces(&self, offset: u64, len: u32) -> impl Iterator<Item = PagePiece> {
         let size = self.page_size;
         pieces(offset, len, size.bytes()).map(move |(offset, len)| PagePiece {
             page: size.locate(offset).0,
@@ -252,10 +206,10 @@ impl Volume {
 }
 
 /// The part of a request that lies in one page.
-struct PagePiece {
-    page: PageIndex,
+pub(super) struct PagePiece {
+    pub page: PageIndex,
     /// From the start of the volume.
-    offset: u64,
-    len: u32,
-    whole: bool,
+    pub offset: u64,
+    pub len: u32,
+    pub whole: bool,
 }

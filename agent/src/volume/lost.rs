@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Volume;
 use super::allocate::HOST_TIMEOUT;
-use crate::drive::Class;
+use crate::drive::{Class, Fill};
 use crate::page_map::PageLocation;
 use crate::slot::{SlotRange, Write};
 use crate::types::IoError;
@@ -126,8 +126,11 @@ impl Volume {
             return Ok(());
         }
         let deadline = self.env.slots.deadline();
-        let reservation = self.reserve_new(page, deadline).await?;
+        let reservation = self.reserve_new(page, Fill::Zeros, deadline).await?;
         let (drive, slot) = (reservation.location.drive, self.slot_of(page, reservation.location));
+        // If a write fails, the slot is left with some of the page's bytes.
+        self.state.lock().strays.add(page, reservation.location);
+        self.expect_strays_on(&[drive]).await;
         let write = |(offset, data)| {
             let range = SlotRange { slot, offset, len: CHUNK_BYTES, class: Class::Host };
             self.env.slots.call(drive, Write { range, data, fua: true }, deadline)

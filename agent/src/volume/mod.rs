@@ -2,7 +2,8 @@
 //!
 //! - A read returns the last acknowledged write, or zeros.
 //! - The page map in memory changes only after the same change is durable.
-//! - A page's slot is zeroed, or filled and verified, and durable before the map names it.
+//! - A page's slot reads as zeros, or is filled and verified, durably, before the map names it.
+//! - Once a page has been trimmed, a rebuild from labels does not bring its bytes back.
 //!
 //! Requests pass a gate, which a handover or a deletion closes, and at which an attachment turns
 //! some away. Writes lock their byte range, and reads lock nothing.
@@ -16,7 +17,9 @@ mod lost;
 mod order;
 mod page_move;
 pub(crate) mod request;
+mod strays;
 mod unconfirmed;
+mod zero;
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -72,6 +75,8 @@ pub(crate) struct Volume {
     depth: heat::Depth,
     cache: Option<VolumeCache>,
     state: Mutex<State>,
+    /// Held while a drive is searched for strays.
+    search_turn: tokio::sync::Mutex<()>,
     /// Held by the task that is moving this volume's pages.
     pub task_turn: tokio::sync::Mutex<()>,
 }
@@ -96,6 +101,7 @@ struct State {
     order: order::Order,
     heat: heat::Heat,
     rewrites: lost::Rewrites,
+    strays: strays::Strays,
     /// The gate is closed and `map` has been taken away.
     closed: bool,
 }
@@ -128,6 +134,7 @@ impl Volume {
         assert_eq!(record.ownership, OwnershipState::Owned, "only its owner serves a volume");
         let (owner_epoch, attachment) = (record.owner_epoch, record.attachment.clone());
         let state = State {
+            strays: strays::Strays::new(&writes.stray_drives),
             writes: flush::Writes::new(writes),
             order: order::Order::new(first_generation.0),
             heat: heat::Heat::new(profile),
@@ -154,6 +161,7 @@ impl Volume {
             locks: RangeLocks::default(),
             depth: heat::Depth::default(),
             state: Mutex::new(state),
+            search_turn: tokio::sync::Mutex::default(),
             task_turn: tokio::sync::Mutex::default(),
         }
     }
@@ -240,6 +248,8 @@ impl Volume {
         }
         self.env.store.commit(vec![Change::Page(self.id, page, location)]).await;
         let mut state = self.state.lock();
+        let old = state.map.get(page);
+        state.strays.note_new_location(page, old, location);
         state.map.set(page, location);
         state.heat.note_new_location(page);
         if let Some(cache) = &self.cache {
@@ -289,7 +299,7 @@ impl Frozen<'_> {
             record: state.record.clone(),
             map: std::mem::take(&mut state.map),
             profile: state.heat.profile().cloned(),
-            writes: state.writes.record(),
+            writes: WritesRecord { stray_drives: state.strays.drives(), ..state.writes.record() },
         }
     }
 }

@@ -6,6 +6,7 @@ use ballast_nbd::Extent;
 use ballast_nbd::buffer::Buffer;
 use ballast_proto::peer::{self as wire, VolumeVerb};
 
+use super::zero::Zeroing;
 use super::{Serving, Volume};
 use crate::drive::{Digest, Slot};
 use crate::peer::codec;
@@ -192,9 +193,12 @@ impl VolumeRequest for Mutation {
             Self::Write { offset, ref mut data, fua } => {
                 volume.write(offset, data, fua, via).await?
             }
-            Self::Trim { offset, len } => Box::pin(volume.trim(offset, len, via)).await?,
+            Self::Trim { offset, len } => {
+                Box::pin(volume.zero(offset, len, Zeroing::Trim, via)).await?
+            }
             Self::Zero { offset, len, allocate } => {
-                Box::pin(volume.zero(offset, len, allocate, via)).await?
+                let kind = if allocate { Zeroing::Allocated } else { Zeroing::Sparse };
+                Box::pin(volume.zero(offset, len, kind, via)).await?
             }
         }
         Ok(before)

@@ -186,7 +186,7 @@ impl Filesystem for VolumeFile {
         });
     }
 
-    /// A loop device punches a hole both to discard and to zero, so a trim, which leaves parts of
+    /// A loop device punches a hole both to discard and to zero, so a trim, which may leave parts of
     /// pages as they are, would not do. Zeroing frees whole pages too.
     fn fallocate(
         &self,

@@ -96,13 +96,13 @@ fn nbdcopy_keeps_an_image_sparse_over_tcp_and_unix_sockets() {
 }
 
 #[test]
-fn trim_frees_whole_pages_and_keeps_the_rest() {
+fn trim_frees_whole_pages_and_zeroes_the_rest() {
     let cluster = Cluster::with_nodes(2);
     let mut contents = cluster.create_full("v", 8, "n1/d");
     let disk = cluster.open("n2", "v");
     disk.trim(PAGE_BYTES + 1, 4 * PAGE_BYTES).unwrap();
 
-    contents[2 * PAGE_BYTES..5 * PAGE_BYTES].fill(0);
+    contents[PAGE_BYTES + 1..][..4 * PAGE_BYTES].fill(0);
     disk.assert_holds(&contents);
     assert_eq!(mapped_pages(&cluster, &cluster.uri("n2", "v")), [(0, 2), (5, 3)]);
     cluster.wait_for_pages("v", 5);

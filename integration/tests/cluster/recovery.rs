@@ -97,6 +97,7 @@ fn a_lost_etcd_is_rebuilt_from_the_agents() {
 fn the_store_and_a_data_directory_can_be_lost_together() {
     let mut cluster = Cluster::with_nodes(2);
     let contents = cluster.create_full("db", 6, "n1/d,n2/d");
+    cluster.open("n1", "db").flush().unwrap();
     cluster.kill("n1");
     fs::remove_dir_all(cluster.sandbox.path("n1")).unwrap();
     cluster.lose_controllers();

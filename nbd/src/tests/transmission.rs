@@ -79,7 +79,7 @@ async fn flags_reach_the_export() {
     assert_eq!(
         raw.memory.finished().join(", "),
         "write-fua 524287+1, write-fua 524288+1, zero 1+67108864, zero-allocate 2+3, flush 0+0, \
-         trim 0+134217728, flush 0+0"
+         trim 0+134217728, flush 0+0, flush 0+0"
     );
 }
 

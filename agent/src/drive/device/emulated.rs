@@ -52,6 +52,8 @@ impl Device for EmulatedDevice {
             let bytes = match command.action {
                 Action::Read | Action::Write => extent.end - extent.start,
                 Action::Zero { .. } => 0,
+                // The drives that are emulated are not sparse.
+                Action::Allocate { .. } => continue,
                 Action::Flush => {
                     self.flush_due = self.emulator.flush(command.began);
                     continue;

@@ -66,7 +66,9 @@ impl Device for FaultyDevice {
         if fault != Fault::Stall && !self.held.is_empty() {
             let fails = |command: &mut Command| match command.action {
                 Action::Read => false,
-                Action::Write | Action::Zero { .. } => fault == Fault::FailWrites,
+                Action::Write | Action::Zero { .. } | Action::Allocate { .. } => {
+                    fault == Fault::FailWrites
+                }
                 Action::Flush => fault == Fault::FailFlushes,
             };
             for command in self.held.extract_if(.., fails) {

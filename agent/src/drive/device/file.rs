@@ -264,6 +264,17 @@ impl DriveFile {
         if refused(result) { self.write_zeros(offset, bytes) } else { result }
     }
 
+    /// Sets space aside in a sparse file, so that a later write does not find the file system full.
+    /// It does nothing on a file system that cannot.
+    pub fn allocate(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
+        if self.is_device {
+            return Ok(());
+        }
+        let mode = FallocateFlags::KEEP_SIZE;
+        let result = retry_on_intr(|| rustix::fs::fallocate(&self.file, mode, offset, bytes));
+        if refused(result) { Ok(()) } else { result }
+    }
+
     /// Makes whole blocks read as zeros in the quickest way, which may give their space back.
     pub fn erase(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
         // Unlike a plain discard, this fails on a device that does not promise zeros.

@@ -56,6 +56,8 @@ pub enum Action {
     Write,
     /// Makes whole blocks read as zeros.
     Zero { bytes: u32 },
+    /// Sets space aside for whole blocks of a sparse file, and leaves their bytes as they are.
+    Allocate { bytes: u32 },
     /// Makes durable whatever has completed.
     Flush,
 }

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::task::Context;
 
+use ballast_model::units::CHUNK_BYTES;
 use rustix::io::Errno;
 
 use super::file::DriveFile;
@@ -110,7 +111,10 @@ pub(super) fn perform(file: &DriveFile, command: &mut Command) -> Result<(), Err
     match command.action {
         Action::Read => file.read_at(command.buffer.blocks_mut(block_bytes), offset),
         Action::Write => file.write_at(command.buffer.blocks_mut(block_bytes), offset),
+        // A file system would leave these blocks marked as unwritten, at a cost to the next write.
+        Action::Zero { bytes } if bytes <= CHUNK_BYTES => file.write_zeros(offset, bytes.into()),
         Action::Zero { bytes } => file.zero(offset, bytes.into()),
+        Action::Allocate { bytes } => file.allocate(offset, bytes.into()),
         Action::Flush => file.flush(),
     }
 }

@@ -19,7 +19,9 @@ struct Stored {
     slot: le::U32,
     drive: be::U128,
     state: u8,
-    reserved: [u8; 11],
+    unwritten: le::U64,
+    supersedes: u8,
+    reserved: [u8; 2],
     /// Of all the bytes before it.
     checksum: le::U32,
 }
@@ -75,6 +77,16 @@ fn hash(generation: Generation) -> u64 {
     bits ^ (bits >> 31)
 }
 
+/// What a sealed label says about its slot's bytes. The default is what format 1 means.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[repr(C, packed)]
+pub struct Marks {
+    /// A bit for each 64th of the slot, set while that range reads as zeros.
+    pub unwritten: u64,
+    /// The page was emptied in this slot, so its labels of lower generations are out of date.
+    pub supersedes: bool,
+}
+
 /// An entry of the label table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Record {
@@ -82,16 +94,16 @@ pub enum Record {
     /// A copy is on its way, so the slot's bytes mean nothing yet.
     Filling(Label),
     /// The slot held the whole page when this was written.
-    Sealed(Label),
+    Sealed(Label, Marks),
 }
 
 impl Record {
     /// The record also names its drive and slot, so that a misdirected write is found out.
     pub fn encode(self, drive: DriveId, index: SlotIndex) -> [u8; LABEL_BYTES] {
-        let (state, label) = match self {
+        let (state, label, marks) = match self {
             Self::Free => return [0; LABEL_BYTES],
-            Self::Filling(label) => (1, label),
-            Self::Sealed(label) => (2, label),
+            Self::Filling(label) => (1, label, Marks::default()),
+            Self::Sealed(label, marks) => (2, label, marks),
         };
         let mut stored = Stored {
             volume: label.volume.as_u128().into(),
@@ -100,6 +112,8 @@ impl Record {
             slot: index.0.into(),
             drive: drive.as_u128().into(),
             state,
+            unwritten: marks.unwritten.into(),
+            supersedes: marks.supersedes.into(),
             reserved: [0; _],
             checksum: 0.into(),
         };
@@ -118,7 +132,9 @@ impl Record {
             generation: Generation(stored.generation.get()),
             page: PageIndex(stored.page.get()),
         };
-        let record = if stored.state == 1 { Self::Filling(label) } else { Self::Sealed(label) };
+        let marks = Marks { unwritten: stored.unwritten.get(), supersedes: stored.supersedes == 1 };
+        let record =
+            if stored.state == 1 { Self::Filling(label) } else { Self::Sealed(label, marks) };
         (record.encode(drive, index) == *bytes).then_some(record)
     }
 }
@@ -130,10 +146,11 @@ mod tests {
     const DRIVE: DriveId = DriveId::from_u128(9);
     const LABEL: Label =
         Label { volume: VolumeId::from_u128(1), page: PageIndex(2), generation: Generation(3) };
+    const MARKS: Marks = Marks { unwritten: 0xf00d << 40, supersedes: true };
 
     #[test]
     fn a_record_reads_back_only_in_its_own_place() {
-        for record in [Record::Filling(LABEL), Record::Sealed(LABEL)] {
+        for record in [Record::Filling(LABEL), Record::Sealed(LABEL, MARKS)] {
             let bytes = record.encode(DRIVE, SlotIndex(5));
             assert_eq!(Record::decode(&bytes, DRIVE, SlotIndex(5)), Some(record));
             assert_eq!(Record::decode(&bytes, DRIVE, SlotIndex(6)), None);
@@ -147,7 +164,7 @@ mod tests {
         (bytes[15], bytes[16], bytes[24], bytes[28], bytes[47]) = (1, 3, 2, 5, 9);
         for (record, state, checksum) in [
             (Record::Filling(LABEL), 1, [210, 240, 18, 186]),
-            (Record::Sealed(LABEL), 2, [130, 140, 128, 233]),
+            (Record::Sealed(LABEL, Marks::default()), 2, [130, 140, 128, 233]),
         ] {
             bytes[48] = state;
             bytes[60..].copy_from_slice(&checksum);
@@ -157,7 +174,7 @@ mod tests {
 
     #[test]
     fn every_flipped_bit_is_detected() {
-        for record in [Record::Free, Record::Sealed(LABEL)] {
+        for record in [Record::Free, Record::Sealed(LABEL, MARKS)] {
             for bit in 0..LABEL_BYTES * 8 {
                 let mut bytes = record.encode(DRIVE, SlotIndex(5));
                 bytes[bit / 8] ^= 1 << (bit % 8);

@@ -10,7 +10,7 @@ mod superblock;
 pub use self::create::{
     check_fit, create, erase, format, format_with_progress, may_hold_data, size_to_create,
 };
-pub use self::label::{Digest, LABEL_BYTES, Label, Record, Slot};
+pub use self::label::{Digest, LABEL_BYTES, Label, Marks, Record, Slot};
 pub use self::layout::{
     BACKUP_OFFSET, LABELS_PER_BLOCK, LABELS_PER_CHUNK, Layout, MIN_DRIVE_BYTES, PRIMARY_OFFSET,
     STAMP_OFFSET, TABLE_BYTES, TABLE_OFFSET,

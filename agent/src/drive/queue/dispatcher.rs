@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use ballast_model::drive_model::DriveModel;
 use ballast_model::ids::SlotIndex;
-use ballast_model::io_scheduler::{Discipline, DriveQueue, Priority, Width};
+use ballast_model::io_scheduler::{Discipline, DriveQueue, Width};
 use ballast_model::learner::{Learner, Observation, Work};
 use ballast_model::load::Load;
 use ballast_model::name::Name;
@@ -25,6 +25,7 @@ use rustix::io::Errno;
 use slab::Slab;
 
 use super::edges::{fill_edges, partial_blocks};
+use super::request::{Class, Request};
 use crate::drive::device::{Action, Command, Completion};
 use crate::drive::error::DriveError;
 use crate::drive::format::TABLE_OFFSET;
@@ -35,35 +36,6 @@ const FLUSH_KEY: usize = usize::MAX;
 
 /// So few copies are paid for ahead of their turn that a new budget applies at once.
 const PAID_COPIES: usize = 2;
-
-/// On whose behalf a request is made.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Class {
-    /// A host's request. It goes first.
-    Host,
-    /// A chunk of a copy. It waits for the byte budget, and then for host requests.
-    Copy,
-    /// A chunk that a host write is waiting for. It goes first, and is paid for afterwards.
-    UrgentCopy,
-}
-
-impl Class {
-    fn priority(self) -> Priority {
-        if self == Self::Copy { Priority::Copy } else { Priority::Host }
-    }
-}
-
-/// What a caller wants done.
-#[derive(Debug)]
-pub struct Request {
-    pub action: Action,
-    pub class: Class,
-    /// The slot that is read or written. `None` marks the drive's own metadata I/O, which takes the
-    /// drive's time but is neither a host request nor copied bytes.
-    pub slot: Option<SlotIndex>,
-    pub offset: u64,
-    pub buffer: Buffer,
-}
 
 #[derive(Debug)]
 enum Stage {
@@ -79,6 +51,8 @@ enum Stage {
 struct Operation {
     request: Request,
     stage: Stage,
+    /// The bytes that the caller asked for, without any padding.
+    bytes: u32,
     /// When it entered the queue.
     queued: Duration,
     /// Whether its current command began where the one before it ended.
@@ -157,6 +131,18 @@ impl Dispatcher {
         self.flushes.failure.is_some()
     }
 
+    /// Fails as every flush does once one has.
+    pub fn check_flushes(&self) -> Result<(), DriveError> {
+        self.flushes.failure.clone().map_or(Ok(()), Err)
+    }
+
+    /// Carries on from a process that saw a flush fail. No flush may have begun yet.
+    pub fn inherit_failed_flush(&mut self) {
+        let (drive, action, cause) = (self.drive.clone(), "flush", Errno::IO);
+        self.health.note(Action::Flush, action, cause);
+        self.flushes.failure = Some(DriveError::Io { drive, action, cause });
+    }
+
     pub fn model(&self) -> DriveModel {
         self.model
     }
@@ -207,8 +193,20 @@ impl Dispatcher {
             Stage::Queued
         };
         self.unfinished += 1;
-        let caller = Some(caller);
-        self.operations.insert(Operation { request, stage, queued: now, sequential: false, caller })
+        let (caller, bytes) = (Some(caller), request.buffer.len() as u32);
+        self.operations.insert(Operation {
+            request,
+            stage,
+            bytes,
+            queued: now,
+            sequential: false,
+            caller,
+        })
+    }
+
+    /// Says how much of a padded write is the caller's.
+    pub fn count_as(&mut self, key: usize, bytes: u32) {
+        self.operations[key].bytes = bytes;
     }
 
     /// The operation's outcome, after which its key means nothing.
@@ -231,7 +229,7 @@ impl Dispatcher {
             Stage::AwaitingBudget => self.awaiting_budget.retain(|&waiting| waiting != key),
             Stage::Queued => self.queue.withdraw(now, operation.request.class.priority(), &key),
             Stage::ReadingEdges | Stage::OnDevice | Stage::AwaitingFlush => {
-                self.orphaned_writes += usize::from(operation.request.action == Action::Write);
+                self.orphaned_writes += usize::from(operation.request.changes_bytes());
                 return;
             }
             Stage::Done(_) => return drop(self.operations.remove(key)),
@@ -342,11 +340,11 @@ impl Dispatcher {
             fill_edges(request, &buffer, self.block_bytes);
             return effects.commands.push(self.command(key, ended, None));
         }
-        if operation.caller.is_none() && request.action == Action::Write {
+        if operation.caller.is_none() && request.changes_bytes() {
             self.orphaned_writes -= 1;
         }
-        if request.slot.is_some() && result.is_ok() {
-            let bytes = request.buffer.len() as u64;
+        if request.slot.is_some() && operation.bytes > 0 && result.is_ok() {
+            let bytes = operation.bytes.into();
             if class == Class::Host {
                 let response = now.saturating_sub(operation.queued);
                 let handling = now.saturating_sub(ended);
@@ -443,7 +441,8 @@ impl Dispatcher {
             (_, Errno::NOSPC | Errno::DQUOT) => return DriveError::Full { drive },
             (Action::Read, _) => "read",
             (Action::Write, _) => "write",
-            (Action::Zero { .. }, _) => "zero a slot",
+            (Action::Zero { .. }, _) => "zero a range",
+            (Action::Allocate { .. }, _) => "allocate a slot",
         };
         self.health.note(command.action, action, cause);
         let errors = self.meter.failed();

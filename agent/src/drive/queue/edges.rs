@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::dispatcher::Request;
+use super::request::Request;
 use crate::drive::device::Action;
 
 /// For a write that covers its first or last block only in part, the one stretch of the device

@@ -3,10 +3,11 @@
 mod dispatcher;
 mod edges;
 mod locks;
+mod request;
 mod worker;
 
-pub use self::dispatcher::{Class, Request};
 #[cfg(test)]
 pub use self::dispatcher::{Dispatcher, Effects};
 pub use self::locks::LockKey;
+pub use self::request::{Class, Request};
 pub use self::worker::{Pending, Phase, Precondition, Shared};

@@ -5,8 +5,8 @@
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker};
 
 use ballast_model::ids::SlotIndex;
@@ -18,13 +18,18 @@ use rustc_hash::FxHashSet;
 use tokio::time::Sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::dispatcher::{Class, Dispatcher, Effects, Request};
+use super::dispatcher::{Dispatcher, Effects};
 use super::locks::Locks;
+use super::request::{Class, Request};
 use crate::drive::device::{Action, Clock, Completion, Device};
 use crate::drive::discard::Discards;
 use crate::drive::error::DriveError;
 use crate::drive::format::{BACKUP_OFFSET, Layout, PRIMARY_OFFSET, STAMP_OFFSET, Slot};
+use crate::drive::journal::DriveJournal;
+use crate::drive::ranges::Geometry;
 use crate::drive::slots::SlotTable;
+use crate::safeguard::Safeguard;
+use crate::types::RangeLocks;
 
 /// The task yields after this many batches, since a device in memory never makes it wait.
 const BATCHES_PER_POLL: usize = 4;
@@ -48,7 +53,7 @@ pub struct State {
     pub learned: Learned,
     /// Blocks of the label table that differ from `slots`.
     pub stale_label_blocks: FxHashSet<u32>,
-    /// Reservations, sealings and releases that are under way.
+    /// Work of several steps that is under way, such as a reservation. Closing waits for it.
     pub changes: usize,
     /// Wakes the drive's task, unless that has been done already.
     worker: Option<Waker>,
@@ -57,6 +62,17 @@ pub struct State {
 impl State {
     pub fn is_idle(&self) -> bool {
         self.changes == 0 && self.dispatcher.is_idle()
+    }
+
+    /// The ranges of a slot that read as zeros. A failed flush may have brought the slot's earlier
+    /// bytes back, so it undoes the first writes that no flush had covered.
+    pub fn unwritten(&self, slot: SlotIndex) -> u64 {
+        let unwritten = self.slots.ranges.marks(slot).unwritten;
+        let is_undone = self.dispatcher.has_failed_flush() && Safeguard::RangeLoss.is_enabled();
+        if unwritten == 0 || is_undone {
+            return unwritten;
+        }
+        unwritten & !self.slots.ranges.recent(slot)
     }
 }
 
@@ -68,6 +84,13 @@ pub struct Shared {
     pub collected_nanos: AtomicU64,
     pub state: Mutex<State>,
     pub locks: Locks,
+    /// Locks the ranges that are being padded, by their place on the device.
+    pub first_writes: RangeLocks,
+    /// Held while recent ranges are brought into their labels.
+    pub last_settled_round: tokio::sync::Mutex<u64>,
+    pub journal: OnceLock<DriveJournal>,
+    /// Notified of each first write.
+    pub range_written: tokio::sync::Notify,
     /// Cancelled once the device has been dropped.
     pub closed: CancellationToken,
 }
@@ -77,6 +100,8 @@ pub struct Shared {
 pub enum Precondition {
     /// The drive is open, and the slot is open under this label.
     SlotOpen(Slot),
+    /// The same, and these ranges of the slot are written and need nothing recorded.
+    Written(Slot, u64),
     DriveOpen,
     /// The drive is open, and the request is a step of its growth.
     Growth,
@@ -109,8 +134,21 @@ impl Shared {
         };
         let (state, locks, closed) =
             (Mutex::new(state), Locks::default(), CancellationToken::new());
-        let collected_nanos = AtomicU64::default();
-        let shared = Arc::new(Self { name, layout, clock, collected_nanos, state, locks, closed });
+        let (collected_nanos, first_writes, last_settled_round, journal, range_written) =
+            Default::default();
+        let shared = Arc::new(Self {
+            name,
+            layout,
+            clock,
+            collected_nanos,
+            state,
+            locks,
+            first_writes,
+            last_settled_round,
+            journal,
+            range_written,
+            closed,
+        });
         let (completions, effects) = Default::default();
         tokio::spawn(
             Worker { device, learner, completions, effects, shared: CloseOnDrop(shared.clone()) }
@@ -134,6 +172,12 @@ impl Shared {
             (Phase::Open, Precondition::SlotOpen(slot)) if !state.slots.is_open(slot) => {
                 Err(self.stale(slot.index))
             }
+            (Phase::Open, Precondition::Written(slot, ranges)) => {
+                let special =
+                    state.unwritten(slot.index) | state.slots.ranges.unrecorded(slot.index);
+                let is_plain = special & ranges == 0 && state.slots.is_open(slot);
+                if is_plain { Ok(()) } else { Err(self.stale(slot.index)) }
+            }
             (Phase::Open, _) | (Phase::Closing, Precondition::None) => Ok(()),
             _ => Err(self.closed_error()),
         }
@@ -141,7 +185,7 @@ impl Shared {
 
     /// Queues a request when first polled, and waits for it.
     pub fn perform(&self, precondition: Precondition, request: Request) -> Pending<'_> {
-        Pending { shared: self, precondition, request: Some(request), key: None }
+        Pending { shared: self, precondition, request: Some(request), bytes: None, key: None }
     }
 
     pub async fn flush(&self, precondition: Precondition, class: Class) -> Result<(), DriveError> {
@@ -169,11 +213,15 @@ fn is_in_bounds(request: &Request, layout: &Layout, slots: u32) -> bool {
     let next = || Some(SlotIndex(layout.slots_in(offset))).filter(|next| next.0 < slots);
     let allowed = match (action, slot) {
         (Action::Flush, _) => return true,
-        (Action::Zero { bytes }, _) => {
-            return next().is_some_and(|slot| layout.offset_of(slot) == offset)
-                && u64::from(bytes) == page_bytes;
-        }
         (_, Some(slot)) if slot.0 >= slots => return false,
+        (Action::Zero { bytes } | Action::Allocate { bytes }, _) => {
+            let Some(within) = slot.and_then(|it| offset.checked_sub(layout.offset_of(it))) else {
+                return false;
+            };
+            let range_bytes = Geometry::of(layout.page_size).range_bytes().into();
+            return within + u64::from(bytes) <= page_bytes
+                && (within | u64::from(bytes)).is_multiple_of(range_bytes);
+        }
         (_, Some(slot)) => layout.offset_of(slot)..layout.offset_of(slot) + page_bytes,
         (_, None) if offset == STAMP_OFFSET => offset..offset + block_bytes,
         (_, None) => next().map_or(0..0, |it| layout.label_offset(it.0)..layout.offset_of(it)),
@@ -196,7 +244,21 @@ pub struct Pending<'a> {
     shared: &'a Shared,
     precondition: Precondition,
     request: Option<Request>,
+    bytes: Option<u32>,
     key: Option<usize>,
+}
+
+impl Pending<'_> {
+    /// Has the meter count only so many of the request's bytes as the caller's.
+    pub fn counted_as(mut self, bytes: u32) -> Self {
+        self.bytes = Some(bytes);
+        self
+    }
+
+    /// The buffer of a request that has failed its precondition.
+    pub fn take_refused(&mut self) -> Option<Buffer> {
+        self.request.take().map(|request| request.buffer)
+    }
 }
 
 impl Future for Pending<'_> {
@@ -204,21 +266,35 @@ impl Future for Pending<'_> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let (shared, precondition) = (self.shared, self.precondition);
-        if let Some(request) = self.request.take() {
+        if self.request.is_some() {
             let (now, caller) = (shared.clock.now(), cx.waker().clone());
-            self.key = Some(shared.update(|state, _| {
+            let key = shared.update(|state, _| {
                 shared.check(state, precondition)?;
+                let request = self.request.take().expect("it was there a moment ago");
                 let is_growth = matches!(precondition, Precondition::Growth);
                 let fits = if is_growth { is_in_growth_bounds } else { is_in_bounds };
                 let slots = state.slots.total_slots();
                 assert!(fits(&request, &shared.layout, slots), "{request:?} is out of bounds");
-                Ok::<_, DriveError>(state.dispatcher.accept(now, request, caller))
-            })?);
+                let key = state.dispatcher.accept(now, request, caller);
+                if let Some(bytes) = self.bytes {
+                    state.dispatcher.count_as(key, bytes);
+                }
+                Ok::<_, DriveError>(key)
+            })?;
+            self.key = Some(key);
             return Poll::Pending;
         }
         let key = self.key.expect("a finished future is not polled again");
-        let outcome = std::task::ready!(shared.state.lock().dispatcher.collect(key, cx.waker()));
+        let mut state = shared.state.lock();
+        let outcome = std::task::ready!(state.dispatcher.collect(key, cx.waker()));
         self.key = None;
+        // A flush that failed meanwhile has undone the ranges, and a read may hold foreign bytes.
+        if let Precondition::Written(slot, ranges) = precondition
+            && state.dispatcher.has_failed_flush()
+            && state.unwritten(slot.index) & ranges != 0
+        {
+            state.dispatcher.check_flushes()?;
+        }
         Poll::Ready(outcome)
     }
 }
@@ -263,15 +339,23 @@ impl Worker {
                 state.dispatcher.set_model(now, model);
                 state.learned = learner.learned();
             }
+            let had_failed_flush = state.dispatcher.has_failed_flush();
             for completion in completions.drain(..) {
                 state.dispatcher.complete(now, completion, learner, effects);
             }
+            let flush_failed = state.dispatcher.has_failed_flush() && !had_failed_flush;
             state.dispatcher.dispatch(now, effects);
             let finished = state.phase == Phase::Closing && state.is_idle();
             // With commands to submit, the task comes round again without being woken.
             state.worker = effects.commands.is_empty().then(|| cx.waker().clone());
             drop(state);
 
+            if flush_failed
+                && let Some(Err(error)) =
+                    shared.journal.get().map(|it| it.lock().note_failed_flush())
+            {
+                tracing::error!(drive = %shared.name, %error, "cannot record the failed flush");
+            }
             effects.wakers.drain(..).for_each(Waker::wake);
             if finished {
                 return Poll::Ready(());
@@ -317,13 +401,14 @@ mod tests {
         };
         let (write, zero) = (Action::Write, Action::Zero { bytes: MIB as u32 });
         assert!(
-            fits(write, Some(1), 3 * MIB) && fits(write, None, MIB) && fits(zero, None, 7 * MIB)
+            fits(write, Some(1), 3 * MIB) && fits(write, None, MIB) && fits(zero, Some(5), 7 * MIB)
         );
         for offset in [2 * MIB, 3 * MIB + 512, 4 * MIB - 4096] {
             assert!(!fits(write, Some(1), offset), "{offset}");
         }
         assert!(!fits(write, Some(6), 8 * MIB));
         assert_eq!([0, STAMP_OFFSET, 2 * MIB].map(|at| fits(write, None, at)), [false; 3]);
-        assert_eq!([MIB, 2 * MIB + 4096, 8 * MIB].map(|at| fits(zero, None, at)), [false; 3]);
+        assert_eq!([MIB, 2 * MIB + 4096, 8 * MIB].map(|at| fits(zero, Some(0), at)), [false; 3]);
+        assert!(!fits(zero, None, 7 * MIB) && !fits(zero, Some(6), 8 * MIB));
     }
 }

@@ -8,6 +8,7 @@ mod opening;
 mod power_loss;
 mod queueing;
 mod serving;
+mod written;
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -23,6 +24,7 @@ use rand::{Rng, RngExt, SeedableRng};
 use tempfile::TempDir;
 
 use super::*;
+use crate::types::WriteVerifier;
 
 const CLUSTER: ClusterId = ClusterId::from_u128(1);
 const VOLUME: VolumeId = VolumeId::from_u128(2);
@@ -78,6 +80,12 @@ impl Scratch {
     fn path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
     }
+}
+
+/// Gives a drive a journal that no later start reads.
+fn use_journal(drive: &Drive) {
+    let journal = Journal::new(&[], |_, _| Ok(()));
+    drive.use_journal(journal.of(drive.id(), "boot", 0, WriteVerifier(1)));
 }
 
 fn overwrite(path: &Path, offset: u64, bytes: &[u8]) {

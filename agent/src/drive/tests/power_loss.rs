@@ -10,7 +10,7 @@ use rustix::io::Errno;
 
 use super::*;
 use crate::drive::device::{Action, Clock, Command, Completion, Device};
-use crate::drive::format::{LABEL_BYTES, Layout, Record, TABLE_OFFSET};
+use crate::drive::format::{LABEL_BYTES, Layout, Marks, Record, TABLE_OFFSET};
 use crate::drive::handle::Description;
 use crate::drive::start::load_labels;
 
@@ -39,6 +39,8 @@ impl Medium {
         let bytes = &mut self.bytes[extent.start as usize..extent.end as usize];
         match command.action {
             Action::Read => command.buffer.blocks_mut(4096).copy_from_slice(bytes),
+            Action::Allocate { .. } if self.out_of_space => return Err(Errno::NOSPC),
+            Action::Allocate { .. } => {}
             _ if self.out_of_space && extent.start >= layout().slots_offset => {
                 return Err(Errno::NOSPC);
             }
@@ -59,7 +61,8 @@ impl Medium {
             first_bytes.push(self.bytes[layout().offset_of(index) as usize]);
             for record in labels {
                 // Each user writes its own number, and only a slot of zeros may also show zero.
-                if let Record::Sealed(label) = *record
+                if let Record::Sealed(label, marks) = *record
+                    && marks.unwritten & 1 == 0
                     && !first_bytes.iter().all(|&byte| [0, label.page.0].contains(&byte.into()))
                 {
                     self.exposures.push(label);
@@ -69,8 +72,11 @@ impl Medium {
         Ok(())
     }
 
-    fn surely_holds(&self, slot: Slot, record: Record) -> bool {
-        self.labels[slot.index.0 as usize].iter().all(|&possible| possible == record)
+    /// For each label that the slot may have, whether it is sealed and has `wanted` marks.
+    fn sealed(&self, slot: Slot, wanted: fn(Marks) -> bool) -> impl Iterator<Item = bool> {
+        self.labels[slot.index.0 as usize].iter().map(move |possible| {
+            matches!(*possible, Record::Sealed(label, marks) if label == slot.label && wanted(marks))
+        })
     }
 }
 
@@ -137,23 +143,26 @@ async fn drive_in_memory(seed: u64) -> (Drive, Arc<Mutex<Medium>>) {
 async fn labels_are_durable_when_promised_and_never_cover_another_users_bytes() {
     for seed in 0..crate::tests::cases(10) {
         let (drive, medium) = drive_in_memory(seed).await;
+        if seed % 2 == 0 {
+            use_journal(&drive);
+        }
         let user = async |first: u32| {
             for number in first * 10..first * 10 + 6 {
-                let fill = if number % 2 == 0 { Fill::Zeros } else { Fill::Copy };
+                let fill = [Fill::Zeros, Fill::Copy, Fill::ZerosForWriteAt(0)][number as usize % 3];
                 let slot = reserve(&drive, number, fill).await;
-                let sealed = || medium.lock().surely_holds(slot, Record::Sealed(slot.label));
-                assert_eq!(sealed(), fill == Fill::Zeros, "seed {seed}");
+                let sealed = |wanted| medium.lock().sealed(slot, wanted).all(|it| it);
+                assert_eq!(sealed(|_| true), fill != Fill::Copy, "seed {seed}");
                 write(&drive, slot, 0, &[number as u8]).await.unwrap();
                 if fill == Fill::Copy { drive.seal(slot).await } else { drive.flush().await }
                     .unwrap();
                 let first_bytes = medium.lock().first_bytes[slot.index.0 as usize].clone();
                 assert!(
-                    sealed() && first_bytes.iter().all(|&byte| byte == number as u8),
+                    sealed(|marks| marks.unwritten == !1)
+                        && first_bytes.iter().all(|&byte| byte == number as u8),
                     "seed {seed}"
                 );
                 drive.release(slot).await.unwrap();
-                let labels = &medium.lock().labels[slot.index.0 as usize];
-                assert!(!labels.contains(&Record::Sealed(slot.label)), "seed {seed}");
+                assert!(!medium.lock().sealed(slot, |_| true).any(|it| it), "seed {seed}");
             }
         };
         join_all((1..=1 + seed as u32 % 5).map(user)).await;
@@ -165,10 +174,30 @@ async fn labels_are_durable_when_promised_and_never_cover_another_users_bytes() 
 async fn flushes_that_wait_together_share_one_command() {
     let (drive, medium) = drive_in_memory(0).await;
     let slot = reserve(&drive, 1, Fill::Zeros).await;
-    write(&drive, slot, 0, &[1]).await.unwrap();
+    use_journal(&drive);
+    // A first write takes one flush for its bytes and one for its label.
+    for commands in [2, 1] {
+        write(&drive, slot, 0, &[1]).await.unwrap();
+        let before = medium.lock().flushes;
+        assert_eq!(join_all((0..20).map(|_| drive.flush())).await, vec![Ok(()); 20]);
+        assert_eq!(medium.lock().flushes, before + commands);
+    }
+}
+
+#[tokio::test]
+async fn a_small_first_write_and_its_flush_take_two_flushes_and_touch_one_range() {
+    let (drive, medium) = drive_in_memory(0).await;
+    use_journal(&drive);
     let before = medium.lock().flushes;
-    assert_eq!(join_all((0..20).map(|_| drive.flush())).await, vec![Ok(()); 20]);
-    assert_eq!(medium.lock().flushes, before + 1);
+    let slot = reserve(&drive, 1, Fill::ZerosForWriteAt(20_480)).await;
+    write(&drive, slot, 20_480, &[1; 4096]).await.unwrap();
+    drive.flush().await.unwrap();
+    let medium = medium.lock();
+    let slots = &medium.bytes[layout().slots_offset as usize..][..2 * PAGE_BYTES as usize];
+    let runs = slots.chunk_by(|a, b| a == b).map(|run| (run[0], run.len() >> 10));
+    assert_eq!(Vec::from_iter(runs), [(0xee, 16), (0, 4), (1, 4), (0, 8), (0xee, 2016)]);
+    assert_eq!(medium.flushes, before + 2);
+    assert!(medium.sealed(slot, |marks| marks.unwritten == !0b10).all(|it| it));
 }
 
 #[tokio::test]

@@ -108,11 +108,13 @@ async fn a_sample_counts_hosts_and_copies_apart_and_only_once() {
     let (_scratch, drive) = Scratch::started("emulate=hdd").await;
     let slot = reserve(&drive, 1, Fill::Zeros).await;
     let allocation = drive.sample();
-    // A new slot is flushed before and after its label.
-    assert_eq!(allocation.host, Load { flushes: 2.0, ..Load::default() });
+    use_journal(&drive);
+    // A new slot's label is flushed.
+    assert_eq!(allocation.host, Load { flushes: 1.0, ..Load::default() });
     assert!(allocation.host_utilization > 0.0);
     write(&drive, slot, 0, &[1; 8192]).await.unwrap();
-    read(&drive, slot, 8192, 4096).await.unwrap();
+    // The read follows the padding of that write.
+    read(&drive, slot, 16_384, 4096).await.unwrap();
     write(&drive, slot, 100_000, &[1; 10]).await.unwrap();
     chunk(&drive, slot, Class::Copy).await.unwrap();
     let sample = drive.sample();

@@ -167,6 +167,7 @@ async fn a_damaged_label_quarantines_its_slot_and_is_never_overwritten() {
 async fn a_release_refuses_new_requests_at_once_and_waits_for_queued_ones() {
     let (_scratch, drive) = Scratch::started("emulate=hdd").await;
     let slot = reserve(&drive, 1, Fill::Zeros).await;
+    write(&drive, slot, 0, &[1]).await.unwrap();
     // The copy is overtaken by the release's own label write, unless the release waits.
     drive.inject(Fault::Stall);
     let mut host = pin!(write(&drive, slot, 0, &[7; 4096]));
@@ -190,7 +191,7 @@ async fn a_dropped_reservation_or_release_runs_to_its_end() {
     assert_waits(pin!(drive.reserve(label(1), Fill::Zeros))).await;
     assert_waits(pin!(drive.reserve(label(2), Fill::Zeros))).await;
     let [kept, collected] = drive.slots_of(VOLUME)[..] else { panic!("two slots are held") };
-    assert!(read(&drive, kept, 0, 1).await.is_err(), "it is not zeroed yet");
+    assert!(read(&drive, kept, 0, 1).await.is_err(), "it has no space yet");
     drop(drive.release(collected));
     drive.inject(Fault::None);
     drive.close().await;
@@ -257,6 +258,7 @@ async fn the_first_flush_reaches_the_device_and_a_failed_one_is_never_hidden() {
 async fn closing_finishes_queued_work_and_refuses_the_rest() {
     let (scratch, drive) = Scratch::started("emulate=hdd").await;
     let slot = reserve(&drive, 1, Fill::Zeros).await;
+    write(&drive, slot, 0, &[1; 8 * 8192]).await.unwrap();
     let mut writes = pin!(join_all((0..8).map(|block| write(&drive, slot, block * 8192, &[9]))));
     assert!(poll!(&mut writes).is_pending());
     drive.close().await;

@@ -12,6 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use super::machine::Running;
 use super::world::{NODES, PAGE, World};
+use crate::drive::RANGES_PER_SLOT;
 use crate::frontend::Handle;
 use crate::types::{Revision, Via};
 
@@ -112,7 +113,7 @@ impl Client {
             sleep(self.world.millis_below(8)).await;
             let cells = self.cells();
             let (offset, len) = cells[self.world.below(cells.len())];
-            match self.world.below(40) {
+            match self.world.below(44) {
                 0..2 => self.give_up_a_change(offset, len).await,
                 2..14 => self.write(offset, len, false).await,
                 14..22 => self.write(offset, len, true).await,
@@ -120,7 +121,8 @@ impl Client {
                 31..36 => self.flush().await,
                 36 => self.zero(offset, len).await,
                 37 | 38 => self.disconnect(),
-                _ => self.trim(offset / PAGE * PAGE).await,
+                39 => _ = self.trim(offset / PAGE * PAGE).await,
+                _ => self.zero_around(offset).await,
             }
         }
     }
@@ -226,7 +228,33 @@ impl Client {
         self.world.oracle.lock().end_write(cell, number, result.is_ok(), false);
     }
 
-    async fn trim(&mut self, start: u64) {
+    /// Trims or zeroes the range, the chunk or the page around a cell. The next write there is a
+    /// first write.
+    async fn zero_around(&mut self, offset: u64) {
+        self.connect().await;
+        let len = [PAGE / RANGES_PER_SLOT, CHUNK_BYTES.into(), PAGE][self.world.below(3)];
+        let (start, kind) = (offset / len * len, self.world.below(3));
+        let cells = self.cells().into_iter().filter(|(at, _)| (start..start + len).contains(at));
+        let begin = |(offset, _)| {
+            let cell = (self.volume, offset);
+            (cell, self.world.oracle.lock().begin_write(cell, Vec::new()))
+        };
+        let writes: Vec<_> = cells.map(begin).collect();
+        let zero = move |export: Handle| async move {
+            match kind {
+                0 => export.trim(start, len as u32).await,
+                _ => export.write_zeroes(start, len as u32, kind == 1).await,
+            }
+        };
+        let what = ["trim", "zero and allocate", "zero"][kind];
+        let result = self.ask(format!("{what} {len} bytes at {start}"), zero).await;
+        for (cell, number) in writes {
+            self.world.oracle.lock().end_write(cell, number, result.is_ok(), false);
+        }
+    }
+
+    /// Returns whether the trim was acknowledged.
+    pub async fn trim(&mut self, start: u64) -> bool {
         self.connect().await;
         let writes = CELLS.map(|(offset, _)| {
             let cell = (self.volume, start + offset);
@@ -237,6 +265,7 @@ impl Client {
         for (cell, number) in writes {
             self.world.oracle.lock().end_write(cell, number, result.is_ok(), true);
         }
+        result.is_ok()
     }
 
     pub async fn flush(&mut self) {

@@ -1,4 +1,4 @@
-//! A node's drive and the file of its store, as one process sees them.
+//! A node's drive and the files of its data directory, as one process sees them.
 //!
 //! A killed process's tasks run on, but nothing that they do gets out.
 
@@ -13,6 +13,7 @@ use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::machine::Process;
 use super::world::Blow;
+use crate::drive::Journal;
 use crate::drive::simulated::{Action, Clock, Command, Completion, Device};
 
 /// Flushes fail less often than other commands, since a drive never recovers from it.
@@ -48,11 +49,22 @@ impl Disk {
                 command.buffer.blocks_mut(block).copy_from_slice(&medium.bytes[start..end])
             }
             Action::Flush => medium.flush(started.mark),
+            Action::Allocate { .. } => {}
             _ if started.written => {}
             Action::Write => medium.write(start, command.buffer.blocks_mut(block)),
             Action::Zero { .. } => medium.write(start, &vec![0; end - start]),
         }
         started.written = true;
+    }
+
+    /// A failed flush loses writes as a power loss does. An agent that is still starting exits
+    /// without a record of the failure, so that case is left out.
+    fn lose_cache(&self) {
+        let (world, machine) = (&self.process.world, self.process.machine());
+        world.oracle.lock().power_lost();
+        if machine.running().is_some() {
+            machine.drive.lock().lose_power(&mut world.random.lock());
+        }
     }
 }
 
@@ -99,12 +111,36 @@ impl Device for Disk {
                     self.process.node, started.command.action
                 )),
             }
+            let flush_failed = result.is_err() && started.command.action == Action::Flush;
             world.step();
             if self.process.is_alive() {
+                if flush_failed {
+                    self.lose_cache();
+                }
                 done.push(Completion { command: started.command, result, ended: self.clock.now() });
             }
         }
     }
+}
+
+/// The journal of a starting process. Its file system is now and then too full for it to grow.
+pub fn journal(process: &Arc<Process>) -> Journal {
+    let (contents, process) =
+        (process.machine().store.lock().journal.clone(), Arc::downgrade(process));
+    Journal::new(&contents, move |bytes, offset| {
+        let process = process.upgrade().filter(|process| process.is_alive());
+        let process = process.ok_or_else(|| io::Error::other("the process is dead"))?;
+        let io_error = process.world.weather.lock().io_error;
+        let is_full = offset > 0 && process.world.chance((10.0 * io_error).min(1.0));
+        let (file, end) =
+            (&mut process.machine().store.lock().journal, offset as usize + bytes.len());
+        if end > file.len() && is_full {
+            return Err(Errno::NOSPC.into());
+        }
+        file.resize(end.max(file.len()), 0);
+        file[offset as usize..end].copy_from_slice(bytes);
+        Ok(())
+    })
 }
 
 pub struct StoreFile(pub Arc<Process>);

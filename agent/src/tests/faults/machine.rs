@@ -13,7 +13,7 @@ use rand::rngs::SmallRng;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::hardware::{Disk, StoreFile};
+use super::hardware::{Disk, StoreFile, journal};
 use super::medium::Medium;
 use super::network::Wire;
 use super::world::{NODES, PAGE, UNREACHABLE_TIMEOUT, VOLUMES, World, drive_id, page_size};
@@ -145,7 +145,7 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
             }
         }
     };
-    let store = Store::simulated(StoreFile(Arc::clone(&process)), pause);
+    let store = Store::simulated(StoreFile(Arc::clone(&process)), journal(&process), pause);
     let contents = store.as_ref().and_then(|store| {
         let contents = store.contents().ok()?;
         Some((

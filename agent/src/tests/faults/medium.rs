@@ -19,6 +19,8 @@ struct Cached {
 pub struct Medium {
     /// What reads see.
     pub bytes: Vec<u8>,
+    /// An agent's journal, beside its store. Power loss keeps all of it, which is the worst case.
+    pub journal: Vec<u8>,
     cache: VecDeque<Cached>,
     writes: u64,
 }

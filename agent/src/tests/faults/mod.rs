@@ -20,6 +20,7 @@ mod oracle;
 mod scenario;
 mod upgrading;
 mod world;
+mod written;
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};

@@ -20,7 +20,7 @@ pub struct Tick(u64);
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Safety {
     Unflushed,
-    /// Power failed somewhere while it was unflushed.
+    /// Power or a flush failed somewhere while it was unflushed.
     AtRisk,
     /// At risk, and a flush has said so.
     WrittenOff,

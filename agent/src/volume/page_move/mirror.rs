@@ -63,6 +63,10 @@ impl PageMove {
         }
     }
 
+    pub fn drives(&self) -> [DriveId; 2] {
+        [self.source.0, self.target.0]
+    }
+
     /// Notes a write that holds its range lock, and says whether it must go to both slots.
     pub fn note_write(&self, page: PageIndex, offset: u32) -> bool {
         if page != self.page {

@@ -28,7 +28,7 @@ use tokio_util::sync::CancellationToken;
 pub(super) use mirror::PageMove;
 
 use super::Volume;
-use super::allocate::{HOST_TIMEOUT, Reservation, release};
+use super::allocate::{HOST_TIMEOUT, Reservation};
 use crate::drive::{Class, Fill};
 use crate::page_map::PageLocation;
 use crate::safeguard::Safeguard;
@@ -103,7 +103,7 @@ impl Volume {
         reservation.commit(page).await;
         drop((copy, serving));
         assert_ne!(self.location_of(page), Some(source), "the map never names a released slot");
-        release(&self.env.slots, source.drive, self.slot_of(page, source)).await;
+        self.release_stray(page, source).await;
         Ok(true)
     }
 }
@@ -112,6 +112,7 @@ impl Volume {
 struct Copy<'a> {
     volume: &'a Volume,
     shared: Arc<PageMove>,
+    target: PageLocation,
 }
 
 impl Drop for Copy<'_> {
@@ -143,7 +144,7 @@ impl<'a> Copy<'a> {
         }
         assert!(state.moves.iter().all(|other| other.page != page), "a page has one move at most");
         state.moves.push(Arc::clone(&shared));
-        Ok(Self { volume, shared })
+        Ok(Self { volume, shared, target: target.location })
     }
 
     async fn fill_and_seal(&self) -> Result<(), MoveError> {
@@ -157,6 +158,9 @@ impl<'a> Copy<'a> {
         for chunk in chunks {
             self.verify_chunk(chunk).await?;
         }
+        // From the seal on, whichever slot the map does not name in the end is a stray.
+        self.volume.state.lock().strays.add(self.shared.page, self.target);
+        self.volume.expect_strays_on(&self.shared.drives()).await;
         self.shared.begin_seal();
         if Safeguard::TargetFlush.is_enabled() {
             self.on_target(Command::Seal(self.shared.target.1)).await?;

@@ -1,0 +1,136 @@
+//! Unwritten ranges on a real file, through restarts and failed flushes.
+
+use std::sync::Arc;
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+
+use super::*;
+
+const RANGE: u32 = PAGE_BYTES / RANGES_PER_SLOT as u32;
+
+/// A drive whose slots hold bytes that no read may show, with the file of its journal.
+struct Rig {
+    scratch: Scratch,
+    journal: Arc<Mutex<Vec<u8>>>,
+}
+
+impl Rig {
+    async fn new() -> Self {
+        let (scratch, drive) = Scratch::started("").await;
+        drive.close().await;
+        overwrite(&scratch.spec.path, 2 * MIB, &vec![0xee; 2 * PAGE_BYTES as usize]);
+        Self { scratch, journal: Arc::default() }
+    }
+
+    async fn start(&self, boot: &str, verifier: u64) -> Drive {
+        let (drive, file) = (start(&self.scratch.spec).await, Arc::clone(&self.journal));
+        let journal = Journal::new(&self.journal.lock(), move |bytes, offset| {
+            let (file, end) = (&mut *file.lock(), offset as usize + bytes.len());
+            file.resize(end.max(file.len()), 0);
+            file[offset as usize..end].copy_from_slice(bytes);
+            Ok(())
+        });
+        drive.use_journal(journal.of(drive.id(), boot, 0, WriteVerifier(verifier)));
+        drive
+    }
+}
+
+/// A page with one byte of each value at each offset.
+fn page_with(bytes: &[(u32, u8)]) -> Vec<u8> {
+    let mut page = vec![0; PAGE_BYTES as usize];
+    bytes.iter().for_each(|&(offset, value)| page[offset as usize] = value);
+    page
+}
+
+#[tokio::test]
+async fn unflushed_first_writes_outlive_the_process_but_not_the_boot() {
+    let rig = Rig::new().await;
+    let drive = rig.start("first", 1).await;
+    let slot = reserve(&drive, 1, Fill::Zeros).await;
+    write(&drive, slot, 5, &[1]).await.unwrap();
+    drive.flush().await.unwrap();
+    for (range, value) in [(1, 2), (2, 3)] {
+        write(&drive, slot, range * RANGE, &[value]).await.unwrap();
+    }
+    drive.zero(slot, 2 * RANGE..3 * RANGE, false).await.unwrap();
+    // A neighbour's label is written, and must not carry the unflushed range.
+    reserve(&drive, 2, Fill::Zeros).await;
+    drive.close().await;
+
+    for (boot, bytes) in [("first", &[(5, 1), (RANGE, 2)][..]), ("second", &[(5, 1)])] {
+        let drive = rig.start(boot, 1).await;
+        assert!(read_page(&drive, slot).await == page_with(bytes), "in the {boot} boot");
+        drive.close().await;
+    }
+}
+
+#[tokio::test]
+async fn first_writes_to_one_range_do_not_pad_over_each_other() {
+    let drive = &Rig::new().await;
+    let drive = drive.start("boot", 1).await;
+    let slot = reserve(&drive, 1, Fill::Zeros).await;
+    let bytes = Vec::from_iter((0..16).map(|block| (block * 4096 + 7, block as u8 + 1)));
+    let put = async |&(offset, value): &(u32, u8)| write(&drive, slot, offset, &[value]).await;
+    assert_eq!(join_all(bytes.iter().map(put)).await, vec![Ok(()); 16]);
+    assert!(read_page(&drive, slot).await == page_with(&bytes));
+}
+
+#[tokio::test]
+async fn a_failed_flush_undoes_first_writes_and_lasts_until_the_verifier_has_changed() {
+    let rig = Rig::new().await;
+    let drive = rig.start("boot", 1).await;
+    let slot = reserve(&drive, 1, Fill::Zeros).await;
+    for range in 0..2 {
+        drive.flush().await.unwrap();
+        write(&drive, slot, range * RANGE, &[1]).await.unwrap();
+    }
+    drive.inject(Fault::FailFlushes);
+    drive.flush().await.unwrap_err();
+    write(&drive, slot, 2 * RANGE, &[1]).await.unwrap_err();
+    drive.zero(slot, 0..RANGE, true).await.unwrap_err();
+    assert!(read_page(&drive, slot).await == page_with(&[(0, 1)]));
+    drive.close().await;
+
+    for (verifier, flushes) in [(1, false), (2, true)] {
+        let drive = rig.start("boot", verifier).await;
+        assert!(read_page(&drive, slot).await == page_with(&[(0, 1)]));
+        assert_eq!(drive.flush().await.is_ok(), flushes);
+        drive.close().await;
+    }
+}
+
+#[tokio::test]
+async fn a_copy_leaves_its_ranges_of_zeros_unwritten() {
+    let rig = Rig::new().await;
+    let drive = rig.start("boot", 1).await;
+    let (slot, page) = (reserve(&drive, 1, Fill::Copy).await, page_with(&[(3 * RANGE - 1, 1)]));
+    for (chunk, offset) in page.chunks(CHUNK_BYTES as usize).zip([0, CHUNK_BYTES]) {
+        write(&drive, slot, offset, chunk).await.unwrap();
+    }
+    drive.zero(slot, 0..0, true).await.unwrap_err();
+    drive.seal(slot).await.unwrap();
+    assert!(read_page(&drive, slot).await == page);
+    assert_eq!(drive.zero(slot, 0..0, true).await, Ok(false));
+    assert_eq!(drive.zero(slot, 2 * RANGE..3 * RANGE, true).await, Ok(true));
+    let too_long = drive.zero(slot, 0..PAGE_BYTES + 1, true).await;
+    assert!(matches!(too_long, Err(DriveError::BadRange { .. })));
+}
+
+#[tokio::test]
+async fn a_range_larger_than_a_chunk_is_padded_and_adds_up_too() {
+    let directory = TempDir::new().unwrap();
+    let spec = spec("d0", &directory.path().join("d0"), "size=66MiB");
+    let (page_size, model) = ((64 * MIB).try_into().unwrap(), Some(Profile::SSD.model().into()));
+    let drive = claim(&spec).unwrap().start(CLUSTER, page_size, model).await.unwrap();
+    overwrite(&spec.path, 2 * MIB, &vec![0xee; 2 * MIB as usize]);
+    let slot = reserve(&drive, 1, Fill::Zeros).await;
+    let bytes = [(9, 1), (CHUNK_BYTES + 9, 2)];
+    for count in 1..=2 {
+        let (offset, value) = bytes[count - 1];
+        write(&drive, slot, offset, &[value]).await.unwrap();
+        assert!(read_page(&drive, slot).await == page_with(&bytes[..count]));
+    }
+    assert_eq!(drive.zero(slot, 9..10, true).await, Ok(false));
+    assert_eq!(drive.zero(slot, CHUNK_BYTES..CHUNK_BYTES + 10, true).await, Ok(true));
+}
