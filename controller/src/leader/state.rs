@@ -88,6 +88,7 @@ impl State {
         faults.extend(failing::problems(intent, &self.drains).take(most));
         faults.extend(unbacked::problems(intent, observations).take(most));
         faults.extend(kept::problems(intent));
+        faults.extend(self.withheld.missing(intent, observations).take(most));
         faults
     }
 

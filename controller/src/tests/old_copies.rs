@@ -131,6 +131,26 @@ async fn a_copy_of_a_running_machine_waits_and_is_then_dismissed() {
     assert!(a.script().refusal.is_none());
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_drive_that_an_online_node_lacks_is_a_problem_unless_it_is_withheld() {
+    let (cluster, a, _b) = Running::with_two_nodes().await;
+    let is_missing = |status: &v1::GetStatusResponse| {
+        status.problems.iter().any(|it| it.contains("drive a/hdd is missing"))
+    };
+    let drive = a.script().drives.remove(0);
+    assert_eq!(cluster.until("it is missing", is_missing).await.problems.len(), 1);
+    a.script().drives.insert(0, drive);
+    cluster.until("it is back", |status| status.problems.is_empty()).await;
+
+    let node::DriveReport { id, name, .. } = a.script().drives.remove(0);
+    a.script().withheld_drives = vec![node::WithheldDrive { id, name, ..Default::default() }];
+    assert!(!is_missing(&cluster.until_problem("a/hdd is not used").await));
+    a.script().withheld_drives.clear();
+    cluster.until("it is missing again", is_missing).await;
+    a.stop();
+    cluster.until("its node is offline", |status| status.problems.is_empty()).await;
+}
+
 async fn accept(cluster: &Running, confirm: bool) -> Result<v1::AcceptDriveResponse, Status> {
     let request = v1::AcceptDriveRequest { name: "b/found".into(), confirm };
     Ok(cluster.recovery().accept_drive(request).await?.into_inner())

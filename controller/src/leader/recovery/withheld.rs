@@ -166,6 +166,30 @@ impl Withheld {
         })
     }
 
+    /// A problem for each drive that its online node lacks, unless some node has found and withholds it.
+    pub fn missing(
+        &self,
+        intent: &Intent,
+        observations: &Observations,
+    ) -> impl Iterator<Item = String> {
+        let is_withheld =
+            |id| self.0.keys().any(|node| self.by(observations, node).any(|it| it.id == id));
+        let missing = intent.drives().iter().filter(move |&(&id, drive)| {
+            drive.retired.is_none()
+                && observations.presence(&drive.node) == Presence::Online
+                && observations.drive(intent, id).is_none()
+                && !is_withheld(id)
+        });
+        missing.map(|(_, drive)| {
+            format!(
+                "drive {name} is missing, though its node is online; mount or attach its disk, and \
+                 see the agent's log and flags if it does not return. If it is gone for good, run \
+                 `ballast drive retire {name}`",
+                name = drive.full_name()
+            )
+        })
+    }
+
     /// The drive that an operator may accept, and why it is withheld. `None` if it needs no operator.
     pub fn to_accept(
         &self,
