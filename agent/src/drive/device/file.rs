@@ -77,6 +77,8 @@ pub struct DriveFile {
     path: PathBuf,
     device: DeviceNumber,
     is_device: bool,
+    /// Some network and FUSE file systems give every file a link count of zero.
+    counts_links: bool,
     size_bytes: u64,
     block_bytes: usize,
 }
@@ -113,7 +115,8 @@ impl DriveFile {
         let device =
             DeviceNumber::from_raw(if is_device { metadata.rdev() } else { metadata.dev() });
         let size_bytes = rustix::fs::seek(&file, SeekFrom::End(0)).during("measure", path)?;
-        Ok(Self { file, path: path.to_owned(), device, is_device, size_bytes, block_bytes: 1 })
+        let (path, counts_links) = (path.to_owned(), !is_device && metadata.nlink() > 0);
+        Ok(Self { file, path, device, is_device, counts_links, size_bytes, block_bytes: 1 })
     }
 
     /// Takes away other users' access to a drive that is about to serve.
@@ -201,7 +204,7 @@ impl DriveFile {
 
     /// Whether this is a file that no directory names, so that closing it destroys it.
     pub fn is_deleted(&self) -> Result<bool, Errno> {
-        Ok(!self.is_device && self.file.metadata().map_err(errno)?.nlink() == 0)
+        Ok(self.counts_links && self.file.metadata().map_err(errno)?.nlink() == 0)
     }
 
     /// How much of its file system a regular file takes.
@@ -382,6 +385,17 @@ mod tests {
     fn files_are_not_created_among_device_nodes() {
         let directories = ["/dev", "/dev/disk/by-id", "/dev/shm/demo", "/devel"];
         assert_eq!(directories.map(Path::new).map(is_for_devices), [true, true, false, false]);
+    }
+
+    #[test]
+    fn a_file_counts_as_deleted_only_if_it_has_lost_its_links() {
+        let open = |file| DriveFile::new(file, Path::new("scratch")).unwrap();
+        assert_eq!(open(tempfile::tempfile().unwrap()).is_deleted(), Ok(false));
+        let (file, path) = tempfile::NamedTempFile::new().unwrap().into_parts();
+        let file = open(file);
+        assert_eq!(file.is_deleted(), Ok(false));
+        drop(path);
+        assert_eq!(file.is_deleted(), Ok(true));
     }
 
     #[test]
