@@ -36,7 +36,7 @@ impl Drive {
         SlotCounts { total, used, unbacked: total.saturating_sub(state.backed_slots.max(used)) }
     }
 
-    /// Marks the drive as failing while its file is deleted, or its file or device is too short.
+    /// Marks the drive as failing once its file is deleted or too short, or while its device is.
     /// Returns the size of a file or device that is sound.
     pub(crate) async fn check_backing(&self) -> Result<Option<u64>, DriveError> {
         let (layout, slots) = (self.shared().layout, self.total_slots());
@@ -48,6 +48,10 @@ impl Drive {
             let has_shrunk = layout.slots_in(size_bytes) < slots;
             has_shrunk.then(|| format!("its file or device has shrunk to {}", Bytes(size_bytes)))
         };
+        // What was cut off a file is gone, even if a write or an operator restores its length.
+        let is_file = self.file_system().is_some();
+        let lasting = self.shared().state.lock().dispatcher.health.backing_fault().cloned();
+        let fault = fault.or(lasting.filter(|_| is_file));
         let sound_bytes = fault.is_none().then_some(size_bytes);
         let old = self.shared().state.lock().dispatcher.health.set_backing_fault(fault.clone());
         if let Some(fault) = fault.filter(|_| old.is_none()) {
