@@ -65,6 +65,11 @@ impl Drive {
         if hides_failed_flush {
             return state.dispatcher.inherit_failed_flush();
         }
+        // A drive may grow, and so flush, before it has its journal.
+        if state.dispatcher.has_failed_flush() {
+            drop((state, entries));
+            return shared.record_failed_flush();
+        }
         let slots = entries.slots();
         for &index in slots.iter().filter(|_| Safeguard::Journal.is_enabled()) {
             if let Content::Sealed(label) = state.slots.content(index) {
@@ -326,6 +331,13 @@ impl Shared {
             tracing::debug!(%error, "cannot record a first write, so it is flushed instead");
         }
         is_recorded()
+    }
+
+    /// Keeps a later process from believing the journal's entries, whose bytes may be lost.
+    pub(super) fn record_failed_flush(&self) {
+        if let Some(Err(error)) = self.journal.get().map(|it| it.lock().note_failed_flush()) {
+            tracing::error!(drive = %self.name, %error, "cannot record the failed flush");
+        }
     }
 
     /// Makes sure that the journal calls no unwritten range of the slot written.

@@ -190,3 +190,31 @@ async fn needs_root_an_agent_on_a_full_file_system_starts_and_frees_a_deleted_vo
     cluster.edit_volume(big, |entry| entry.set_phase(VolumePhase::Deleting)).await;
     until("its space is free", || allocated_mib(&drive_path(&cluster)) == 3).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs root"]
+async fn needs_root_a_page_takes_first_writes_and_trims_where_the_journal_has_no_room() {
+    let mount = small_file_system();
+    let mut cluster = Cluster::start_in(mount.0.path(), &[1024], Duration::from_secs(30)).await;
+    let volume = cluster.create_volume(3, &[0]).await;
+    let client = cluster.connect(0, volume).await;
+    for page in 0..2 {
+        client.write(page * PAGE, b"small").await.unwrap();
+    }
+    until("two whole slots are allocated", || allocated_mib(&drive_path(&cluster)) == 3).await;
+    cluster.stop(0).await.unwrap();
+    // An agent that is upgraded from format 1 has no journal yet.
+    let journal = cluster.configs[0].data_dir.join("agent.journal");
+    fs::remove_file(&journal).unwrap();
+    fill_up(&mount);
+
+    cluster.restart(0).await;
+    let client = cluster.connect(0, volume).await;
+    client.write(PAGE / 2, b"first").await.unwrap();
+    assert_eq!(journal.metadata().unwrap().len(), 0);
+    client.write(2 * PAGE, b"no room").await.unwrap_err();
+    client.trim(PAGE, PAGE as u32).await.unwrap();
+    until("the trimmed page's space is free", || allocated_mib(&drive_path(&cluster)) == 2).await;
+    cluster.restart(0).await;
+    assert_reads(&cluster.connect(0, volume).await, PAGE / 2, b"first").await;
+}

@@ -350,11 +350,8 @@ impl Worker {
             state.worker = effects.commands.is_empty().then(|| cx.waker().clone());
             drop(state);
 
-            if flush_failed
-                && let Some(Err(error)) =
-                    shared.journal.get().map(|it| it.lock().note_failed_flush())
-            {
-                tracing::error!(drive = %shared.name, %error, "cannot record the failed flush");
+            if flush_failed {
+                shared.record_failed_flush();
             }
             effects.wakers.drain(..).for_each(Waker::wake);
             if finished {

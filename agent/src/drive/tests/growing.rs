@@ -21,7 +21,7 @@ use crate::drive::slots::State;
 const JUNK: [u8; 4096] = [0xee; 4096];
 
 /// Reserves the slot `index`. The free slots before it are taken only in memory, and so need no room.
-async fn reserve_at(drive: &Drive, index: u32) -> Slot {
+pub(super) async fn reserve_at(drive: &Drive, index: u32) -> Slot {
     let filler = Label { volume: VolumeId::from_u128(99), ..label(0) };
     {
         let slots = &mut drive.shared().state.lock().slots;
@@ -105,7 +105,7 @@ impl Device for Recorder {
 
     fn submit(&mut self, commands: &mut Vec<Command>) {
         self.1.lock().extend(commands.iter().filter_map(|command| match command.action {
-            Action::Read => None,
+            Action::Read | Action::Allocate { .. } => None,
             Action::Write => Some(Event::Write(command.offset, command.buffer.to_vec())),
             Action::Zero { bytes } => Some(Event::Write(command.offset, vec![0; bytes as usize])),
             Action::Flush => Some(Event::Flush),

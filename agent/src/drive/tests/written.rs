@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
+use ballast_model::units::GIB;
 use futures::future::join_all;
 use parking_lot::Mutex;
 
+use super::discarding::discard_all;
+use super::growing::reserve_at;
 use super::*;
 
 const RANGE: u32 = PAGE_BYTES / RANGES_PER_SLOT as u32;
@@ -24,7 +27,11 @@ impl Rig {
     }
 
     async fn start(&self, boot: &str, verifier: u64) -> Drive {
-        let (drive, file) = (start(&self.scratch.spec).await, Arc::clone(&self.journal));
+        self.with_journal(start(&self.scratch.spec).await, boot, verifier)
+    }
+
+    fn with_journal(&self, drive: Drive, boot: &str, verifier: u64) -> Drive {
+        let file = Arc::clone(&self.journal);
         let journal = Journal::new(&self.journal.lock(), move |bytes, offset| {
             let (file, end) = (&mut *file.lock(), offset as usize + bytes.len());
             file.resize(end.max(file.len()), 0);
@@ -133,4 +140,87 @@ async fn a_range_larger_than_a_chunk_is_padded_and_adds_up_too() {
     }
     assert_eq!(drive.zero(slot, 9..10, true).await, Ok(false));
     assert_eq!(drive.zero(slot, CHUNK_BYTES..CHUNK_BYTES + 10, true).await, Ok(true));
+}
+
+#[tokio::test]
+async fn a_flush_that_fails_in_a_growth_at_the_start_voids_the_journal_too() {
+    let rig = Rig::new().await;
+    let drive = rig.start("boot", 1).await;
+    let slot = reserve(&drive, 1, Fill::Zeros).await;
+    write(&drive, slot, 0, &[1]).await.unwrap();
+    drive.close().await;
+
+    let drive = start(&rig.scratch.spec).await;
+    resize(&rig.scratch.spec.path, 32 * MIB);
+    drive.inject(Fault::FailFlushes);
+    drive.grow(32 * MIB).await.unwrap_err();
+    rig.with_journal(drive, "boot", 1).close().await;
+    // The failed flush has brought the slot's earlier bytes back.
+    overwrite(&rig.scratch.spec.path, 2 * MIB, &[0xee; RANGE as usize]);
+
+    for (verifier, flushes) in [(1, false), (2, true)] {
+        let drive = rig.start("boot", verifier).await;
+        assert!(read_page(&drive, slot).await == page_with(&[]));
+        assert_eq!(drive.flush().await.is_ok(), flushes);
+        drive.close().await;
+    }
+}
+
+#[tokio::test]
+async fn first_writes_and_zeroings_reach_the_labels_on_both_sides_of_a_further_table() {
+    let rig = Rig::new().await;
+    let drive = rig.start("first", 1).await;
+    let mut slots = vec![reserve(&drive, 0, Fill::Zeros).await];
+    write(&drive, slots[0], 5, &[1]).await.unwrap();
+    resize(&rig.scratch.spec.path, 17 * GIB);
+    drive.grow(17 * GIB).await.unwrap();
+    for index in [16_383, 16_384] {
+        let slot = reserve_at(&drive, index).await;
+        let offset = drive.shared().layout.offset_of(slot.index);
+        overwrite(&rig.scratch.spec.path, offset, &vec![0xee; PAGE_BYTES as usize]);
+        write(&drive, slot, 5, &[1]).await.unwrap();
+        slots.push(slot);
+    }
+    for &slot in &slots {
+        write(&drive, slot, RANGE, &[2]).await.unwrap();
+    }
+    drive.flush().await.unwrap();
+    for &slot in &slots {
+        drive.zero(slot, RANGE..2 * RANGE, false).await.unwrap();
+        write(&drive, slot, 2 * RANGE, &[3]).await.unwrap();
+    }
+    drive.close().await;
+
+    for (boot, bytes) in [("first", &[(5, 1), (2 * RANGE, 3)][..]), ("second", &[(5, 1)])] {
+        let drive = rig.start(boot, 1).await;
+        for &slot in &slots {
+            assert!(read_page(&drive, slot).await == page_with(bytes), "{slot:?}, {boot} boot");
+        }
+        assert_eq!(drive.damaged_labels(|_| true, 1).await.unwrap(), []);
+        drive.close().await;
+    }
+}
+
+#[tokio::test]
+async fn discards_spare_emptied_slots_and_first_writes_that_only_the_journal_knows() {
+    let rig = Rig::new().await;
+    let (path, drive) = (&rig.scratch.spec.path, rig.start("boot", 1).await);
+    let mut slots = Vec::new();
+    for number in 0..3 {
+        let slot = reserve(&drive, number, Fill::Zeros).await;
+        write(&drive, slot, 0, &[1]).await.unwrap();
+        slots.push(slot);
+    }
+    assert_eq!(drive.zero(slots[0], 0..PAGE_BYTES, true).await, Ok(true));
+    drive.release(slots[2]).await.unwrap();
+    drive.close().await;
+
+    // The sweep comes before the journal, so it goes by labels that call everything unwritten.
+    let drive = start(&rig.scratch.spec).await;
+    discard_all(&drive).await;
+    let first_bytes = [2, 3, 4].map(|mib| bytes_at(path, mib * MIB, 1)[0]);
+    assert_eq!(first_bytes, [1, 1, 0]);
+    let drive = rig.with_journal(drive, "boot", 1);
+    assert!(read_page(&drive, slots[0]).await == page_with(&[]));
+    assert!(read_page(&drive, slots[1]).await == page_with(&[(0, 1)]));
 }
