@@ -123,6 +123,17 @@ impl DriveJournal {
     pub(super) fn lock(&self) -> Locked<'_> {
         Locked { part: self, table: self.journal.0.lock() }
     }
+
+    /// Voids the entries of a drive that may have failed a flush as it started or closed. Returns
+    /// whether it had any.
+    pub fn void(&self) -> bool {
+        let mut entries = self.lock();
+        let has_entries = !entries.slots().is_empty();
+        if has_entries && let Err(error) = entries.note_failed_flush() {
+            tracing::error!(%error, "cannot record the failed flush");
+        }
+        has_entries
+    }
 }
 
 impl Locked<'_> {

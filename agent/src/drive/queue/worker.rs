@@ -323,6 +323,7 @@ impl Worker {
         poll_fn(|cx| self.poll(cx, budget_timer.as_mut())).await;
         if let Err(cause) = self.device.perform(Action::Flush, 0, Buffer::default()).await {
             tracing::error!(drive = %self.shared.0.name, %cause, "failed to flush while closing");
+            self.shared.0.journal.get().map(DriveJournal::void);
         }
     }
 

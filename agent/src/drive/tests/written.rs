@@ -108,6 +108,25 @@ async fn a_failed_flush_undoes_first_writes_and_lasts_until_the_verifier_has_cha
 }
 
 #[tokio::test]
+async fn a_flush_that_fails_as_the_drive_closes_undoes_first_writes() {
+    for has_first_write in [true, false] {
+        let rig = Rig::new().await;
+        let drive = rig.start("boot", 1).await;
+        let slot = reserve(&drive, 1, Fill::Zeros).await;
+        if has_first_write {
+            write(&drive, slot, 0, &[1]).await.unwrap();
+        }
+        // Closing ends any earlier fault.
+        futures::join!(drive.close(), async { drive.inject(Fault::FailFlushes) });
+        overwrite(&rig.scratch.spec.path, 2 * MIB, &[0xee; RANGE as usize]);
+
+        let drive = rig.start("boot", 1).await;
+        assert!(read_page(&drive, slot).await == page_with(&[]));
+        assert_eq!(drive.flush().await.is_err(), has_first_write);
+    }
+}
+
+#[tokio::test]
 async fn a_copy_leaves_its_ranges_of_zeros_unwritten() {
     let rig = Rig::new().await;
     let drive = rig.start("boot", 1).await;
