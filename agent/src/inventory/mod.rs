@@ -457,7 +457,12 @@ impl Inventory {
         }
         let (model, stamp) =
             (self.store.contents()?.drive_model(drive.id())?, drive.stamp().cloned());
-        let drive = drive.start(self.cluster.id, self.cluster.page_size, model).await?;
+        let id = drive.id();
+        let started = drive.start(self.cluster.id, self.cluster.page_size, model).await;
+        if matches!(started, Err(drive::OpenError::Io { .. })) {
+            self.drives.note_failed_start(id, stamp.as_ref()).await;
+        }
+        let drive = started?;
         tracing::info!(drive = %drive.name(), path = %drive.path().display(), "opened a drive");
         let upkeep = Upkeep::begin(Arc::clone(&self.drives), drive.clone()).await;
         self.drives.put_into_service(drive, stamp).await;

@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Drives, Objection};
-use crate::drive::{Class, Drive, DriveError, Stamp};
+use crate::drive::{Class, Drive, DriveError, DriveJournal, Stamp};
 use crate::store::{Change, DriveMark, LastRun};
 
 /// The longest that a stamp is put off.
@@ -99,19 +99,17 @@ impl Stamps {
 impl Drives {
     /// Stamps a drive that has just started with the stamp `found`, and puts it into service.
     pub async fn put_into_service(self: &Arc<Self>, drive: Drive, found: Option<Stamp>) {
-        let listed = self.cluster.map.read().drives.get(&drive.id()).map_or(0, |it| it.grant);
         let stamper = Arc::new(Stamper {
             drive: drive.clone(),
-            grant: found.as_ref().map_or(listed, |found| found.grant.max(listed)),
+            grant: self.grant_for(drive.id(), found.as_ref()),
             history: found.map(|found| found.history).unwrap_or_default().into(),
             asked: AtomicU64::new(1),
             answered: AtomicU64::new(0),
             stamped_changes: AtomicU64::new(0),
             budget: Mutex::default(),
         });
-        if let LastRun::RunningInBoot(boot) = &self.identity.last_run {
-            let verifier = self.identity.verifier;
-            drive.use_journal(self.store.journal.of(drive.id(), boot, stamper.grant, verifier));
+        if let Some(journal) = self.journal_of(drive.id(), stamper.grant) {
+            drive.use_journal(journal);
         }
         self.stamps.stampers.lock().insert(drive.id(), Arc::clone(&stamper));
         // A drive that takes no writes can still be read and drained.
@@ -134,6 +132,25 @@ impl Drives {
                 drives.change_verifier_at_next_start().await;
             }
         });
+    }
+
+    /// For a drive whose start has met an I/O error. That may have been the flush of an earlier
+    /// process's first writes, and the kernel would not tell the next start that they are lost.
+    pub async fn note_failed_start(&self, drive: DriveId, found: Option<&Stamp>) {
+        if self.journal_of(drive, self.grant_for(drive, found)).is_some_and(|it| it.void()) {
+            self.change_verifier_at_next_start().await;
+        }
+    }
+
+    /// The grant under which a drive with the stamp `found` is opened.
+    fn grant_for(&self, drive: DriveId, found: Option<&Stamp>) -> u32 {
+        let listed = self.cluster.map.read().drives.get(&drive).map_or(0, |it| it.grant);
+        found.map_or(listed, |found| found.grant.max(listed))
+    }
+
+    fn journal_of(&self, drive: DriveId, grant: u32) -> Option<DriveJournal> {
+        let LastRun::RunningInBoot(boot) = &self.identity.last_run else { return None };
+        Some(self.store.journal.of(drive, boot, grant, self.identity.verifier))
     }
 
     /// Flushes a drive for a host, so that a copy from before the flush is found out.

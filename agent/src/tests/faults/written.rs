@@ -124,6 +124,25 @@ fn no_crash_among_first_writes_loses_one_or_shows_foreign_bytes() {
 }
 
 #[test]
+fn first_writes_that_a_failed_start_has_lost_are_not_taken_from_the_journal() {
+    // The running agent stands in for the one whose start fails: they have the same journal.
+    let history = |seed, is_noted| {
+        run(seed, async |world, client| {
+            client.write_cells().await;
+            if is_noted {
+                world.running(1).unwrap().parts.drives.note_failed_start(drive_id(1), None).await;
+            }
+            world.oracle.lock().power_lost();
+            world.machines[1].drive.lock().lose_power(&mut world.random.lock());
+            world.deal(Blow::Kill(1));
+            client.read_everything().await;
+        })
+    };
+    assert!((0..8).any(|seed| history(seed, false).is_some_and(|it| it.starts_with("a read"))));
+    (0..8).for_each(|seed| assert_eq!(history(seed, true), None, "seed {seed}"));
+}
+
+#[test]
 fn no_crash_in_a_move_leaves_a_label_that_undoes_a_trim() {
     assert_sound(trim_after_move);
 }
