@@ -117,10 +117,15 @@ impl Scenario {
         let random = &mut SmallRng::seed_from_u64(!seed);
         let round = |number: usize| {
             let to = (number + 1) % NODES;
+            // The target's next flush hides a missing one, and first writes make flushes frequent.
+            let blow = match random.random_bool(0.75) {
+                true => (0, Blow::PowerLossOnArrival(to)),
+                false => (random.random_range(30..140), Blow::PowerLoss(to)),
+            };
             Round {
                 job: Job::MovePages { volume: 0, pages: vec![0], to },
                 requests: 8,
-                blows: vec![(random.random_range(30..140), Blow::PowerLoss(to))],
+                blows: vec![blow],
                 cancel_after: None,
             }
         };

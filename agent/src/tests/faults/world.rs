@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_model::cache::CachePolicy;
-use ballast_model::ids::{DriveId, VolumeId};
+use ballast_model::ids::{DriveId, PageIndex, VolumeId};
 use ballast_model::units::{MIB, PageSize};
 use parking_lot::Mutex;
 use rand::rngs::SmallRng;
@@ -52,6 +52,8 @@ pub enum Blow {
     PowerLoss(usize),
     /// Power fails in the middle of the node's next commit.
     PowerLossInCommit(usize),
+    /// Power fails as soon as the first page of volume 0 is on the node's drive.
+    PowerLossOnArrival(usize),
     /// Nothing gets from one node to the other for a while.
     Partition {
         from: usize,
@@ -178,8 +180,18 @@ impl World {
             tally.steps += 1;
             tally.steps
         };
-        let due: Vec<_> = self.blows.lock().extract_if(.., |(at, _)| *at < step).collect();
+        let is_due = |&mut (at, blow): &mut (u64, Blow)| match blow {
+            Blow::PowerLossOnArrival(node) => at < step && self.has_first_page(node),
+            _ => at < step,
+        };
+        let due: Vec<_> = self.blows.lock().extract_if(.., is_due).collect();
         due.into_iter().for_each(|(_, blow)| self.deal(blow));
+    }
+
+    fn has_first_page(&self, node: usize) -> bool {
+        let owned = |owner| self.running(owner)?.parts.volumes.owned(self.volume_id(0));
+        let location = (0..NODES).find_map(|owner| owned(owner)?.location_of(PageIndex(0)));
+        location.is_some_and(|location| location.drive == drive_id(node))
     }
 
     pub fn deal(&self, blow: Blow) {
@@ -188,7 +200,7 @@ impl World {
         match blow {
             Blow::Kill(CONTROLLER) => self.leader.kill(),
             Blow::Kill(node) => self.machines[node].kill(),
-            Blow::PowerLoss(node) => {
+            Blow::PowerLoss(node) | Blow::PowerLossOnArrival(node) => {
                 self.oracle.lock().power_lost();
                 self.machines[node].cut_power();
             }
