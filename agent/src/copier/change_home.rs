@@ -2,6 +2,9 @@
 //!
 //! The old home stays the volume's until the last step, so a move that is cancelled or fails
 //! leaves a volume that merely has some pages elsewhere.
+//!
+//! First writes may take the room that the move was planned with. A page that finds its new home
+//! full then overflows to another drive, as a first write would.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -10,6 +13,7 @@ use ballast_model::ids::{DriveId, PageIndex, VolumeId};
 use ballast_model::name::Name;
 use tokio::time::timeout;
 
+use super::Speed;
 use super::run::{Run, TaskError};
 use super::swap::Swap;
 use crate::drive::Class;
@@ -19,7 +23,11 @@ use crate::volume::{Frozen, Volume, home_of};
 /// The longest that hosts are held back while the volume comes to rest and is flushed.
 const FREEZE_TIMEOUT: Duration = Duration::from_secs(5);
 
-struct Change<'a> {
+/// Pages overflow only after this many failed attempts. By then, the collector has freed any slots
+/// that an earlier job left on the target.
+const RETRIES_BEFORE_OVERFLOW: u32 = 4;
+
+pub(super) struct Change<'a> {
     drives: &'a Drives,
     volume: &'a Volume,
     old_home: Vec<DriveId>,
@@ -30,6 +38,33 @@ struct Change<'a> {
 }
 
 impl Change<'_> {
+    /// Moves a page off the old home although `full`, its target, has no room. Returns whether
+    /// any drive took the page.
+    pub async fn overflow(
+        &self,
+        run: &Run,
+        page: PageIndex,
+        full: DriveId,
+    ) -> Result<bool, TaskError> {
+        // The leader ends a job whose target is failing or retired.
+        if self.drives.why_closed(full).is_some() {
+            return Ok(false);
+        }
+        let mut drives = self.volume.stand_ins_for(full);
+        drives.retain(|drive| {
+            !self.old_home.contains(drive)
+                && self.allowed.as_ref().is_none_or(|allowed| allowed.contains(drive))
+        });
+        for drive in drives {
+            match run.move_page(self.volume, page, drive, Speed::Slow).await {
+                Ok(_) => return Ok(true),
+                Err(error) if run.cancel.is_cancelled() => return Err(error),
+                Err(error) => tracing::debug!(%error, "a page could not overflow"),
+            }
+        }
+        Ok(false)
+    }
+
     fn misplaced_pages(&self) -> Vec<PageIndex> {
         let drives = self.volume.allocation().into_iter().map(|(drive, _)| drive);
         let lost: Vec<_> = drives.filter(|&drive| self.drives.has_lost(drive)).collect();
@@ -76,9 +111,14 @@ impl Run {
             node_local.then(|| there.map(|(&id, _)| id).collect())
         };
         let swap = partner.map(|partner| Swap::new(self, volume, partner, new_home));
+        // Otherwise new pages follow only after the first pass, so that they leave the copies room.
+        if old_home.iter().any(|&drive| self.copier.drives.is_draining(drive)) {
+            volume.set_next_home(Some(new_home.to_vec()));
+        }
         let change =
             Change { drives: &self.copier.drives, volume, old_home, new_home, new_owner, allowed };
 
+        let may_overflow = self.progress.lock().retries >= RETRIES_BEFORE_OVERFLOW;
         let frozen = loop {
             let pages = change.misplaced_pages();
             self.progress.lock().remaining_pages = pages.len() as u64;
@@ -89,12 +129,13 @@ impl Run {
             }
             let moves = pages.into_iter().map(|page| (page, home_of(new_home, page)));
             match &swap {
-                Some(swap) => {
-                    for (page, target) in moves {
-                        swap.move_page(page, target).await?;
+                Some(swap) => swap.move_pages(&change, moves).await?,
+                None => match self.move_pages(volume, moves).await {
+                    Err(error) if error.is_target_full() && may_overflow => {
+                        self.move_or_overflow(&change).await?;
                     }
-                }
-                None => self.move_pages(volume, moves).await?,
+                    result => result?,
+                },
             }
             volume.set_next_home(Some(new_home.to_vec()));
         };
@@ -103,6 +144,18 @@ impl Run {
         } else {
             let successor = change.new_owner.clone();
             self.volumes.hand_over(volume.id(), frozen, new_home.to_vec(), successor).await;
+        }
+        Ok(())
+    }
+
+    async fn move_or_overflow(&self, change: &Change<'_>) -> Result<(), TaskError> {
+        for page in change.misplaced_pages() {
+            let target = home_of(change.new_home, page);
+            if let Err(error) = self.move_page(change.volume, page, target, Speed::Slow).await
+                && !(error.is_target_full() && change.overflow(self, page, target).await?)
+            {
+                return Err(error);
+            }
         }
         Ok(())
     }

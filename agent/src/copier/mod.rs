@@ -71,7 +71,7 @@ pub(crate) struct Progress {
     pub moved_pages: u64,
     pub remaining_pages: u64,
     pub retries: u32,
-    /// The cause of the last failed attempt.
+    /// What the task waits for, or the cause of the last failed attempt.
     pub error: String,
 }
 

@@ -47,7 +47,8 @@ pub(super) enum TaskError {
 
 impl TaskError {
     pub fn is_target_full(&self) -> bool {
-        matches!(self, Self::Page { cause: MoveError::Io(IoError::NoSpace(_)), .. })
+        let Self::Page { cause: MoveError::Io(error), .. } = self else { return false };
+        matches!(error, IoError::NoSpace(_) | IoError::NoSpaceDuringCopy(_))
     }
 }
 

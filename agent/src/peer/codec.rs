@@ -121,6 +121,10 @@ pub(crate) fn failure(error: IoError) -> wire::Reply {
     let mut failure = wire::Failure { message: error.to_string(), ..Default::default() };
     let kind = match error {
         IoError::NoSpace(_) => FailureKind::NoSpace,
+        IoError::NoSpaceDuringCopy(_) => {
+            failure.copy_under_way = true;
+            FailureKind::NoSpace
+        }
         IoError::DriveSought(_) => FailureKind::DriveSought,
         IoError::StaleSlot(_) => FailureKind::StaleSlot,
         IoError::Excluded(attachment) => {
@@ -146,6 +150,9 @@ pub(crate) fn failure(error: IoError) -> wire::Reply {
 pub(crate) fn check_failure(mut reply: wire::Reply) -> Result<wire::Reply, IoError> {
     let Some(failure) = reply.failure.take() else { return Ok(reply) };
     Err(match failure.kind() {
+        FailureKind::NoSpace if failure.copy_under_way => {
+            IoError::NoSpaceDuringCopy(failure.message)
+        }
         FailureKind::NoSpace => IoError::NoSpace(failure.message),
         FailureKind::DriveSought => IoError::DriveSought(failure.message),
         FailureKind::StaleSlot => IoError::StaleSlot(failure.message),

@@ -10,6 +10,7 @@ use ballast_proto::peer as wire;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
+use super::last_slots::LastSlots;
 use super::stamps::Stamps;
 use super::{Reply, SlotRequest, Withheld};
 use crate::cluster_map::ClusterView;
@@ -28,6 +29,9 @@ pub(crate) struct Drives {
     /// Set by such a request, to hasten the search.
     pub is_one_wanted: AtomicBool,
     pub(super) stamps: Stamps,
+    pub(super) last_slots: LastSlots,
+    /// The retired drives that an operator has added again, until the cluster map has them back.
+    pub returning: Mutex<Vec<DriveId>>,
     pub(super) cluster: Arc<ClusterView>,
     pub(super) store: Arc<Store>,
     pub(super) tasks: Arc<Tasks>,
@@ -62,6 +66,8 @@ impl Drives {
             sought,
             is_one_wanted,
             stamps,
+            last_slots: LastSlots::default(),
+            returning: Mutex::default(),
             cluster,
             store,
             tasks,
@@ -95,6 +101,10 @@ impl Drives {
 
     pub(super) fn left_empty(&self, drive: DriveId) -> bool {
         self.cluster.map.read().drives.get(&drive).is_some_and(|it| it.retired && !it.lost_pages)
+    }
+
+    pub fn is_draining(&self, drive: DriveId) -> bool {
+        self.cluster.map.read().drives.get(&drive).is_some_and(|entry| entry.draining)
     }
 
     /// Why a drive takes no new pages, if this node knows a reason.
@@ -141,15 +151,25 @@ impl Drives {
         if let Some(refusal) = refusal() {
             return Err(refusal);
         }
+        let reserves = request.reserves_for().is_some();
+        // The time is noted before the seal too, so that the copy is never out of sight.
+        let note_seal = || (adds_page && !reserves).then(|| self.last_slots.note_seal(drive));
+        note_seal();
         let outcome = match deadline {
             Some(deadline) => timeout_at(deadline, request.perform(self, drive)).await,
             None => Ok(request.perform(self, drive).await),
         };
+        note_seal();
         if adds_page {
             self.stamps.follow_change(drive);
         }
         let (error, may_lose_writes) = match outcome {
             Ok(Ok(output)) => return Ok(Reply { verifier: self.identity.verifier, output }),
+            Ok(Err(full @ DriveError::Full { .. }))
+                if reserves && self.last_slots.is_copy_under_way(drive) =>
+            {
+                (IoError::NoSpaceDuringCopy(full.to_string()), drive.has_failed_flush())
+            }
             Ok(Err(error)) => (error.into(), drive.has_failed_flush()),
             // An abandoned flush may yet fail, with nobody there to see it.
             Err(_) => (IoError::Failed(format!("drive {} does not answer", drive.name())), true),

@@ -10,6 +10,7 @@
 mod budget;
 mod drives;
 mod labels;
+mod last_slots;
 mod old_copies;
 mod request;
 mod stamps;

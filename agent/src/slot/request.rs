@@ -233,8 +233,8 @@ impl SlotRequest for Checksum {
 impl SlotRequest for Reserve {
     type Output = SlotIndex;
 
-    async fn perform(self, _: &Drives, drive: &Drive) -> Result<SlotIndex, DriveError> {
-        Box::pin(drive.reserve(self.0, self.1)).await
+    async fn perform(self, drives: &Drives, drive: &Drive) -> Result<SlotIndex, DriveError> {
+        Box::pin(drives.last_slots.reserve(drive, self.0, self.1)).await
     }
 
     fn encode(self) -> wire::SlotRequest {

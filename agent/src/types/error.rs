@@ -20,6 +20,9 @@ pub(crate) enum IoError {
     /// No slot is free.
     #[error("{0}")]
     NoSpace(String),
+    /// No slot is free, but a page is being copied to the drive and will free a slot on another.
+    #[error("{0}")]
+    NoSpaceDuringCopy(String),
     /// The slot bears another label: its page has moved or was trimmed.
     #[error("{0}")]
     StaleSlot(String),
@@ -43,7 +46,7 @@ pub(crate) enum IoError {
 impl From<IoError> for ExportError {
     fn from(error: IoError) -> Self {
         match error {
-            IoError::NoSpace(text) => Self::NoSpace(text),
+            IoError::NoSpace(text) | IoError::NoSpaceDuringCopy(text) => Self::NoSpace(text),
             other => Self::Io(other.to_string()),
         }
     }

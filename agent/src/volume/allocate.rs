@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ballast_model::ids::{DriveId, Generation, PageIndex};
 use ballast_model::snapshot::Backing;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::{Volume, home_of};
 use crate::cluster_map::ClusterMap;
@@ -18,6 +18,9 @@ use crate::types::{IoError, RangeGuard, WriteVerifier};
 pub(super) const HOST_TIMEOUT: Duration = Duration::from_secs(2);
 
 const FIRST_WRITE_TRIES: usize = 3;
+
+/// How often a first write looks whether a copy has freed its old slot.
+const ROOM_POLL: Duration = Duration::from_millis(50);
 
 /// A labelled slot that the page map does not name yet. Dropping it releases the slot.
 pub(super) struct Reservation<'a> {
@@ -110,10 +113,32 @@ impl Volume {
         Ok(())
     }
 
+    /// A slot for a page's first write. If only a copy's second slot makes the drives full, it waits
+    /// for that copy.
     pub(super) async fn reserve_new(
         &self,
         page: PageIndex,
         fill: Fill,
+        deadline: Instant,
+    ) -> Result<Reservation<'_>, IoError> {
+        // Waiting and detours get half of the time, so that the drive that has room gets the rest.
+        let now = Instant::now();
+        let halfway = now + deadline.saturating_duration_since(now) / 2;
+        loop {
+            match self.reserve_anywhere(page, fill, halfway, deadline).await {
+                Err(IoError::NoSpaceDuringCopy(_)) if Instant::now() < halfway => {
+                    sleep(ROOM_POLL).await;
+                }
+                result => return result,
+            }
+        }
+    }
+
+    async fn reserve_anywhere(
+        &self,
+        page: PageIndex,
+        fill: Fill,
+        halfway: Instant,
         deadline: Instant,
     ) -> Result<Reservation<'_>, IoError> {
         let (home, next_home) = {
@@ -122,25 +147,59 @@ impl Volume {
             (home_of(&state.record.home, page), next_home)
         };
         let try_briefly = |drive| self.reserve_briefly(page, drive, fill, deadline);
+        let mut is_copy_under_way = false;
+        let mut take = |outcome| {
+            is_copy_under_way |= matches!(outcome, Some(Err(IoError::NoSpaceDuringCopy(_))));
+            outcome.and_then(Result::ok)
+        };
         for drive in self.first_write_drives(page, home).into_iter().chain(next_home) {
-            if let Some(reservation) = try_briefly(drive).await {
+            if let Some(reservation) = take(try_briefly(drive).await) {
                 return Ok(reservation);
             }
         }
+        // A draining home takes the page only if the write would otherwise fail or be less safe.
+        if self.env.drives.is_draining(home) {
+            for drive in self.stand_ins_for(home) {
+                let Ok(outcome) = timeout_at(halfway, try_briefly(drive)).await else { break };
+                if let Some(reservation) = take(outcome) {
+                    return Ok(reservation);
+                }
+            }
+        }
         let full = match self.reserve(page, home, fill, deadline).await {
-            Err(IoError::NoSpace(full)) => full,
+            Err(full @ (IoError::NoSpace(_) | IoError::NoSpaceDuringCopy(_))) => full,
             result => return result,
         };
         for drive in self.overflow_drives(home) {
             if Instant::now() < deadline
-                && let Some(reservation) = try_briefly(drive).await
+                && let Some(reservation) = take(try_briefly(drive).await)
             {
                 return Ok(reservation);
             }
         }
-        Err(IoError::NoSpace(format!(
-            "{full}, and no other drive that the volume may use has room"
-        )))
+        let why = format!("{full}, and no other drive that the volume may use has room");
+        Err(match is_copy_under_way || matches!(full, IoError::NoSpaceDuringCopy(_)) {
+            true => IoError::NoSpaceDuringCopy(why),
+            false => IoError::NoSpace(why),
+        })
+    }
+
+    /// The drives that may take a page in place of `drive`, and are no less trusted, best first.
+    pub fn stand_ins_for(&self, drive: DriveId) -> Vec<DriveId> {
+        let mut drives = self.overflow_drives(drive);
+        let cluster_map = self.env.cluster.map.read();
+        drives.retain(|&other| {
+            self.backing(&cluster_map, other) <= self.backing(&cluster_map, drive)
+        });
+        drives
+    }
+
+    /// Whether the page's drive has no slot for a copy, and is not taking one either.
+    pub async fn is_on_full_drive(&self, page: PageIndex) -> bool {
+        let Some(PageLocation { drive, .. }) = self.location_of(page) else { return false };
+        // Only the holder knows, so this reserves a slot and drops it.
+        let reserved = self.reserve(page, drive, Fill::Copy, self.env.slots.deadline()).await;
+        matches!(reserved, Err(IoError::NoSpace(_)))
     }
 
     /// A slot that reads as zeros, on a drive other than `avoided` that answers promptly.
@@ -152,7 +211,7 @@ impl Volume {
         let deadline = self.env.slots.deadline();
         for drive in self.overflow_drives(avoided) {
             if Instant::now() < deadline
-                && let Some(reservation) =
+                && let Some(Ok(reservation)) =
                     self.reserve_briefly(page, drive, Fill::Zeros, deadline).await
             {
                 return Some(reservation);
@@ -167,8 +226,8 @@ impl Volume {
         drive: DriveId,
         fill: Fill,
         deadline: Instant,
-    ) -> Option<Reservation<'_>> {
-        timeout(HOST_TIMEOUT, self.reserve(page, drive, fill, deadline)).await.ok()?.ok()
+    ) -> Option<Result<Reservation<'_>, IoError>> {
+        timeout(HOST_TIMEOUT, self.reserve(page, drive, fill, deadline)).await.ok()
     }
 
     /// Where the policy wants a new page instead of `home`. Only a few drives are tried, because a
