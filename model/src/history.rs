@@ -6,6 +6,17 @@
 
 use serde::{Deserialize, Serialize};
 
+/// How far the cluster map's revision skips when a cluster is recovered from its drives alone.
+pub const REVISIONS_PER_INCARNATION: u64 = 1 << 48;
+
+/// How often the cluster had been recovered from its drives alone at a revision of its cluster map.
+///
+/// Such a recovery cannot know which nodes and drives it has missed. Whatever turns up later with
+/// a revision of an earlier incarnation was missed, and may have pages that the new page maps lack.
+pub fn incarnation(cluster_map_revision: u64) -> u64 {
+    cluster_map_revision / REVISIONS_PER_INCARNATION
+}
+
 /// A point in a history. The default is the beginning, which every history contains.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mark {

@@ -1,4 +1,4 @@
-//! Tells a controller that has lost its state what this agent has stored.
+//! Tells a controller that has lost its state what this agent has stored, or what its drives hold.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -7,15 +7,50 @@ use ballast_proto::node::{self as wire, attach_request};
 
 use super::link::{Detached, Uplink};
 use crate::blocking;
+use crate::drive::{ClaimedDrive, OpenError};
 use crate::store::{OwnershipState, Store, StoreError};
 
 /// Entries with the longest homes and tier lists still keep a part under gRPC's limit of 4 MiB.
 const ENTRIES_PER_PART: usize = 128;
 
-pub(super) async fn give(store: &Arc<Store>, uplink: &Uplink) -> Result<(), Detached> {
+const SURVEYED_VOLUMES_PER_PART: usize = 16_384;
+
+/// What an agent that has no cluster map can tell of its cluster. Blocks.
+pub(crate) fn survey(drives: &[ClaimedDrive]) -> Result<Vec<wire::Account>, OpenError> {
+    let mut parts = Vec::new();
+    for drive in drives {
+        let Some(survey) = drive.survey()? else { continue };
+        let stamp = drive.stamp();
+        let mut volumes = survey.volumes.iter().map(|(id, &(pages, last_page))| {
+            wire::SurveyedVolume { id: id.to_string(), pages, last_page: last_page.0 }
+        });
+        for _ in 0..volumes.len().div_ceil(SURVEYED_VOLUMES_PER_PART).max(1) {
+            let surveyed_drives = vec![wire::SurveyedDrive {
+                id: drive.id().to_string(),
+                name: drive.name().to_string(),
+                cluster_id: survey.binding.cluster.to_string(),
+                page_bytes: survey.binding.page_size.bytes(),
+                volatile: survey.volatile,
+                mark: stamp.map(|stamp| stamp.history.head().into()),
+                grant: stamp.map_or(0, |stamp| stamp.grant),
+                cluster_map_revision: stamp.map_or(0, |stamp| stamp.cluster_map_revision),
+                volumes: volumes.by_ref().take(SURVEYED_VOLUMES_PER_PART).collect(),
+            }];
+            parts.push(wire::Account { surveyed_drives, ..Default::default() });
+        }
+    }
+    Ok(parts)
+}
+
+pub(super) async fn give(
+    store: &Arc<Store>,
+    survey: &[wire::Account],
+    uplink: &Uplink,
+) -> Result<(), Detached> {
     let store = Arc::clone(store);
     let parts = blocking(move || parts(&store)).await;
-    for part in parts.map_err(|error| Detached::Lost(error.to_string()))? {
+    let parts = parts.map_err(|error| Detached::Lost(error.to_string()))?;
+    for part in parts.into_iter().chain(survey.to_vec()) {
         uplink
             .tell(attach_request::Kind::Account(wire::Account { continued: true, ..part }))
             .await?;

@@ -132,6 +132,8 @@ pub(crate) struct Dialer {
     has_tried: bool,
     hello: wire::Hello,
     store: Arc<Store>,
+    /// What the drives hold, until the agent has joined a cluster.
+    pub survey: Vec<wire::Account>,
 }
 
 impl Dialer {
@@ -141,11 +143,12 @@ impl Dialer {
         hello: wire::Hello,
         store: Arc<Store>,
     ) -> Self {
-        Self { controllers, next: 0, has_tried: false, hello, store }
+        Self { controllers, next: 0, has_tried: false, hello, store, survey: Vec::new() }
     }
 
     pub fn set_cluster(&mut self, cluster: ClusterId) {
         self.hello.cluster_id = cluster.to_string();
+        self.survey = Vec::new();
     }
 
     /// Asks each controller once, briefly, whether this agent may serve. `None` if none decides.
@@ -226,7 +229,7 @@ impl Dialer {
                 Ok(LeaderLink { downlink, uplink, cluster_map })
             }
             Command::Recall => {
-                super::account::give(&self.store, &uplink).await?;
+                super::account::give(&self.store, &self.survey, &uplink).await?;
                 // The controller ends the stream once it has read everything.
                 downlink.next(self).await?;
                 Err(Detached::Lost("the controller is rebuilding its state".into()))

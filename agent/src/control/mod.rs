@@ -17,6 +17,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use account::survey;
 pub(crate) use joining::{hello, join, rejoin};
 #[cfg(test)]
 pub(crate) use link::call_attach;

@@ -122,7 +122,7 @@ impl Reporter {
         }
         Samples {
             elapsed,
-            drives: parts.drives.iter().map(drive_report).collect(),
+            drives: parts.drives.iter().map(|drive| drive_report(parts, drive)).collect(),
             volumes: samples,
         }
     }
@@ -169,7 +169,7 @@ impl Messages {
     }
 }
 
-fn drive_report(drive: &Drive) -> wire::DriveReport {
+fn drive_report(parts: &Parts, drive: &Drive) -> wire::DriveReport {
     let (sample, condition, slots) = (drive.sample(), drive.condition(), drive.slot_counts());
     wire::DriveReport {
         id: drive.id().to_string(),
@@ -195,6 +195,7 @@ fn drive_report(drive: &Drive) -> wire::DriveReport {
         failing: condition.failing.unwrap_or_default(),
         clearances: condition.clearances,
         failed_flush: drive.has_failed_flush(),
+        returning: parts.drives.returning.lock().contains(&drive.id()),
         slowed_copy_bytes_per_second: sample.slowed_copy_bytes_per_second.unwrap_or(0),
     }
 }

@@ -36,13 +36,16 @@ pub enum OpenError {
     )]
     InUse { path: PathBuf },
     #[error(
-        "{path} is not a Ballast drive, and is refused until `ballast drive format --force` \
-         erases it"
+        "{path} is not a Ballast drive; check the path. `ballast drive format` makes a drive of a \
+         blank path, and `ballast drive format --force` would destroy whatever this one holds"
     )]
     Foreign { path: PathBuf },
-    #[error("{path} holds data; `ballast drive format --force` erases it")]
+    #[error("{path} holds data; check the path, because `--force` would destroy that data")]
     HoldsData { path: PathBuf },
-    #[error("{path} is already a Ballast drive; `ballast drive format --force` erases it")]
+    #[error(
+        "{path} is already a Ballast drive, and an agent can use it as it is; `--force` would \
+         destroy any volumes' pages on it"
+    )]
     AlreadyFormatted { path: PathBuf },
     #[error(
         "{path} has drive format {version}, newer than format {VERSION} that this Ballast reads; \

@@ -36,6 +36,7 @@ pub(crate) mod simulated;
 mod slots;
 mod start;
 mod stats;
+mod survey;
 #[cfg(test)]
 mod tests;
 mod written;

@@ -44,8 +44,10 @@ impl Inventory {
         };
         let (id, was_stored) = (record.id, self.is_stored(record.id));
         self.remember(AddedDrive { formatted: true, ..record }).await;
-        let served =
-            if is_known { self.vet_and_serve(drive).await } else { self.serve(drive).await };
+        let served = match is_known {
+            true => self.vet_and_serve(drive).await,
+            false => async { self.serve(self.unless_left_out(drive).await?).await }.await,
+        };
         // What is refused must not come back by itself at the next start. What is withheld waits
         // for an operator.
         if !was_stored && !matches!(served, Ok(()) | Err(Refusal::Withheld(_))) {

@@ -10,6 +10,7 @@
 mod add;
 mod configured;
 mod erase;
+mod left_out;
 mod search;
 mod upkeep;
 
@@ -81,7 +82,7 @@ pub(crate) enum Refusal {
     Absent { path: PathBuf },
     #[error("{path} is drive {drive}; remove that first")]
     Known { path: PathBuf, drive: String },
-    #[error("{path} is a retired drive that held pages; `ballast drive format --force` erases it")]
+    #[error("{path} is a retired drive that held pages, and may have their only copy; add another")]
     Retired { path: PathBuf },
     #[error("{path} is a Ballast drive that holds pages, and is never formatted")]
     HoldsPages { path: PathBuf },
@@ -268,6 +269,8 @@ impl Inventory {
     }
 
     fn publish_records(&self) {
+        let returning = self.records.iter().filter(|record| record.returning);
+        *self.drives.returning.lock() = returning.map(|record| record.id).collect();
         let added = self.records.iter().map(|record| record.id);
         *self.drives.sought.lock() = added.chain(self.configured.keys().copied()).collect();
     }
@@ -314,8 +317,10 @@ impl Inventory {
             }
         }
         let withheld = self.drives.withheld.lock().clone();
-        let is_allowed =
-            |(&id, it): (_, &Withheld)| self.drives.judge(id, it.stamp.as_ref()).is_ok();
+        let is_allowed = |(&id, it): (_, &Withheld)| match it.objection {
+            Objection::LeftOut => !self.may_be_left_out(id),
+            _ => self.drives.judge(id, it.stamp.as_ref()).is_ok(),
+        };
         if withheld.iter().any(is_allowed) {
             self.open_configured().await;
             self.open_missing(|record| record.formatted).await;
@@ -441,13 +446,11 @@ impl Inventory {
             self.tasks.stop_with(error);
             return Err(Refusal::Stopping);
         }
-        if let Err(objection) = self.drives.judge(drive.id(), stamp) {
-            let (name, stamp) = (drive.name().clone(), stamp.cloned());
-            self.drives
-                .withhold(drive.id(), Withheld { name, stamp, objection: objection.clone() });
-            return Err(Refusal::Withheld(objection));
+        let drive = self.unless_left_out(drive).await?;
+        match self.drives.judge(drive.id(), drive.stamp()) {
+            Ok(()) => self.serve(drive).await,
+            Err(objection) => Err(self.withhold(&drive, objection)),
         }
-        self.serve(drive).await
     }
 
     /// Starts a drive, and lets requests and reports reach it.

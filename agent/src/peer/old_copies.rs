@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ballast_model::history::{History, Mark};
+use ballast_model::history::{History, Mark, incarnation};
 use ballast_model::ids::AgentId;
 use ballast_model::name::Name;
 use ballast_proto::peer as wire;
@@ -50,6 +50,12 @@ impl Links {
                 (1..cluster_map.settings.revision).contains(&caller.cluster_map_revision);
             let code = if is_newer { Code::AlreadyExists } else { Code::FailedPrecondition };
             return Err(Status::new(code, why));
+        }
+        // Its page maps and this cluster's know nothing of each other's slots.
+        if incarnation(caller.cluster_map_revision) < incarnation(cluster_map.settings.revision) {
+            return Err(Status::failed_precondition(format!(
+                "node {from} was left out when the cluster was recovered from its drives"
+            )));
         }
         let history = History::decode(&caller.history)
             .ok_or_else(|| Status::invalid_argument("the caller's history is malformed"))?;

@@ -37,6 +37,11 @@ pub(crate) enum Objection {
     UsedElsewhere,
     #[error("it is an older copy, which lacks later writes")]
     OldCopy,
+    #[error(
+        "it holds pages, and was left out when the cluster was recovered from its drives. To get \
+         those pages back, recover again with all of the drives. Accepting it frees them"
+    )]
+    LeftOut,
 }
 
 /// A drive that was found and is left alone.

@@ -349,7 +349,10 @@ async fn only_an_empty_added_drive_is_closed_and_it_can_return() {
     assert_eq!(cluster.add("again", &path, Never).await, Ok(id));
     cluster.restart(0).await;
     assert_eq!(cluster.open_drives(), ["again in a", "d in drive0"]);
+    let is_returning = || cluster.script().reports["n0"].drives.iter().any(|it| it.returning);
+    until("the leader is told", is_returning).await;
     cluster.retire(id, false).await;
+    until("the return is over", || !is_returning()).await;
     let store = &cluster.parts(0).store;
     let stored = || store.contents().unwrap().added_drives().unwrap();
     until("the drive has returned", || !stored()[0].returning).await;

@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use ballast_model::history::REVISIONS_PER_INCARNATION;
 use ballast_model::ids::VolumeId;
 use ballast_proto::{node as wire, v1};
 
@@ -349,4 +350,17 @@ async fn an_added_drive_refuses_an_old_data_directory_before_that_begins_a_run()
     cluster.stop(0).await.unwrap();
     copy.restore();
     assert!(refusal(&cluster, 0).await.contains("has been used with a later state"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_a_recovery_from_the_drives_left_out_reaches_no_slot_of_the_others() {
+    let mut cluster = Cluster::with_timeout(&[16, 16], Duration::from_secs(2)).await;
+    let volume = cluster.create_volume(2, &[1, 0]).await;
+    let client = cluster.connect(1, volume).await;
+    client.write(PAGE, &[1; 512]).await.unwrap();
+    cluster.script().cut_off.push("n1".into());
+    cluster.edit_settings(|settings| settings.revision += REVISIONS_PER_INCARNATION).await;
+    cluster.restart(0).await;
+    let refusal = client.read(PAGE, 1).await.unwrap_err().to_string();
+    assert!(refusal.contains("n1 was left out"), "{refusal}");
 }

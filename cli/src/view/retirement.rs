@@ -74,6 +74,18 @@ impl Retirement {
         lines.extend(self.unerased_drives.iter().map(|drive| {
             format!("{drive} could not be erased, and may still hold volumes' bytes.")
         }));
+        if !self.retired && self.volumes.iter().any(|volume| volume.effect != Effect::Rebuilt) {
+            let recover = match kind {
+                "node" => format!(
+                    ", or give it to a new agent of that name and run `ballast recover node {name}`"
+                ),
+                _ => String::new(),
+            };
+            lines.push(format!(
+                "A retired drive's pages never come back. If a drive is intact, first put it into \
+                 any node{recover}."
+            ));
+        }
         lines.push(match (self.retired, self.volumes.is_empty()) {
             (false, _) => format!(
                 "Nothing has changed. To retire {name} for good, run \
@@ -85,5 +97,20 @@ impl Retirement {
             }
         });
         lines.join("\n")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_preview_that_loses_pages_says_how_an_intact_drive_keeps_them() {
+        let preview = |effect: v1::Effect| {
+            let volumes = vec![v1::AffectedVolume { effect: effect.into(), ..Default::default() }];
+            Retirement::from(v1::Retirement { volumes, ..Default::default() }).text("node", "n1")
+        };
+        assert!(preview(v1::Effect::Lost).contains("`ballast recover node n1`"));
+        assert!(!preview(v1::Effect::Rebuilt).contains("never come back"));
     }
 }

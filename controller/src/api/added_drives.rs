@@ -9,6 +9,7 @@ use ballast_proto::v1::{self, Formatting};
 use futures::future::join_all;
 use tokio::time::{Instant, sleep};
 use tonic::Status;
+use tracing::Instrument;
 
 use super::error::bad_field;
 use super::recovery::ask;
@@ -74,8 +75,8 @@ async fn if_online(leader: &Handle, id: DriveId) -> Result<Option<v1::Drive>, Re
         leader.read(move |state| match state.intent.drives().get(&id).map(|it| it.retired) {
             Some(None) => Ok(Some(drives::show(state, id)).filter(|drive| drive.online)),
             Some(Some(Retired::WithPages)) => Err(Refusal::Conflict(format!(
-                "that is the drive {}, which was retired while it held pages; erase it with \
-             `ballast drive format --force`",
+                "that is the drive {}, which was retired while it held pages, and may have \
+                 their only copy; add another",
                 state.intent.drive_name(id)
             ))),
             Some(Some(Retired::Empty)) | None => Ok(None),
@@ -124,8 +125,14 @@ pub(super) async fn erase_retiring(
 pub(super) async fn remove(leader: &Handle, name: DriveName) -> Result<(), Refusal> {
     let node = name.node.clone();
     let (id, is_open) = leader.ask(|reply| Event::CheckRemoval { name, reply }).await?;
-    if is_open {
-        erase(leader, &node, id, true).await?;
-    }
-    leader.ask(|reply| Event::RemoveDrive { id, reply }).await
+    let leader = leader.clone();
+    let steps = async move {
+        if is_open {
+            erase(&leader, &node, id, true).await?;
+        }
+        leader.ask(|reply| Event::RemoveDrive { id, reply }).await
+    };
+    // A caller that hangs up between the two steps must not leave a closed drive in the cluster.
+    let outcome = tokio::spawn(steps.in_current_span()).await;
+    outcome.unwrap_or_else(|error| Err(Refusal::Internal(error.to_string())))
 }

@@ -1,7 +1,8 @@
 //! The leader's part in adding drives to running agents, and removing them.
 //!
 //! An added drive joins like any other, by being reported. A removed one is retired as empty, under
-//! another name. It comes back only while an operator is adding it, never by turning up.
+//! another name. It comes back only if an operator adds it, never by turning up. Its agent stores
+//! the addition and reports it, so the drive comes back even if the call or the leader is gone.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -16,7 +17,8 @@ use super::{Obstacle, Refusal};
 use crate::state::intent::{Change, Intent, Retired};
 use crate::state::observed::Observations;
 
-/// While this lives, a drive that was removed may be reported under the name.
+/// While this lives, a drive that was removed may be reported under the name, also by an agent that
+/// is too old to say that the drive is returning.
 pub(crate) struct Expectation {
     /// The drive that the cluster has under the name.
     pub known: Option<DriveId>,

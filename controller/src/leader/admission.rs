@@ -5,6 +5,7 @@ use ballast_model::ids::{ClusterId, Epoch};
 use super::Refusal;
 use super::recovery::marks::Marks;
 use super::recovery::rebuild::{is_behind, is_marked_as_past};
+use super::recovery::salvage;
 use crate::state::intent::{Change, Intent, NodeRecord};
 use crate::wire::Hello;
 
@@ -32,10 +33,11 @@ pub fn admit(
                      drives; stop its agent, remove its data directory, and start it again"
             )));
         }
-        if intent.is_vacant() && hello.highest_epoch.0 > 0 {
+        if intent.is_vacant() {
             return Err(Refusal::Unavailable(format!(
                 "node {node} belongs to cluster {theirs}, and this controller's store is \
-                     empty; if that cluster's store was lost, run `ballast recover controller`"
+                     empty; if that cluster's store was lost, run `ballast recover controller`. To \
+                     begin a new cluster, start the agent with an empty data directory and new drives"
             )));
         }
         return Err(Refusal::Conflict(format!(
@@ -52,6 +54,13 @@ pub fn admit(
     // A retirement stands however old the store is. A replacement may have been superseded.
     if is_retired(intent, hello) {
         return check_identity(intent, hello);
+    }
+    if salvage::was_left_out(intent, hello) {
+        return Err(Refusal::Conflict(format!(
+            "node {node} was left out when the cluster was recovered from its drives, so the \
+             volumes lack its pages; to get them back, {}",
+            salvage::HOW_TO_REPEAT
+        )));
     }
     if hello.highest_epoch > epoch {
         return Err(Refusal::Unavailable(format!(
@@ -102,8 +111,8 @@ fn check_identity(intent: &Intent, hello: &Hello) -> Result<(), Refusal> {
         (true, false) => return Ok(()),
         (true, true) => {
             return Err(Refusal::Dismissed(format!(
-                "node {node} has been retired; to use the machine again, remove its data \
-                 directory and format its drives"
+                "node {node} has been retired; to use the machine again, start its agent with an \
+                 empty data directory and new drives. Keep the old ones while a volume lacks pages"
             )));
         }
         (false, _) if !is_new => {
@@ -122,7 +131,7 @@ fn check_identity(intent: &Intent, hello: &Hello) -> Result<(), Refusal> {
         ),
         (false, false) => format!(
             "the node name {node} belongs to an agent with another data directory; use that \
-                 cluster map or another name. If it is lost, run `ballast recover node {node}` and \
+                 directory or another name. If it is lost, run `ballast recover node {node}` and \
                  start the agent with an empty one"
         ),
     }))

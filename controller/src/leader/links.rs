@@ -85,12 +85,13 @@ impl Leader {
         let Some(node) = self.agents.confirm(stream, report.cluster_map_sequence) else { return };
         self.state.observations.prefetch(&report);
         if !report.supplement {
-            let State { intent, observations, orphans, problems, .. } = &mut self.state;
+            let State { intent, observations, orphans, problems, withheld, .. } = &mut self.state;
             self.may_start_jobs |= observations.presence(&node) != Presence::Online;
             let expected = &self.expected_drives;
-            report.drives.retain(|it| {
-                reports::may_claim(intent, observations, expected, problems, &node, it)
+            let unclaimed = report.drives.extract_if(.., |it| {
+                !reports::may_claim(intent, observations, expected, problems, &node, it)
             });
+            withheld.note_unclaimed(&node, unclaimed.map(|it| (it.id, it.name)).collect());
             orphans.note_unmapped(&node, report.unmapped_volumes);
             let mut change = reports::drive_changes(intent, &node, &report.drives);
             orphans.follow_stranded(intent, report.stranded, &mut change);

@@ -27,9 +27,8 @@ pub fn may_claim(
     drive: &DriveReport,
 ) -> bool {
     let retired = intent.drives().get(&drive.id).and_then(|known| known.retired);
-    let is_back = || retired == Some(Retired::Empty) && expected.contains(node, &drive.name);
-    if retired.is_some() && !is_back() {
-        problems.note(&withheld::retired_drive_problem(node, &drive.name));
+    let was_added = || drive.returning || expected.contains(node, &drive.name);
+    if retired.is_some_and(|held| held == Retired::WithPages || !was_added()) {
         return false;
     }
     let Some(known) = intent.drives().get(&drive.id).filter(|known| known.node != *node) else {

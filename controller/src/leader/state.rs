@@ -15,7 +15,7 @@ use super::recovery::marks::Marks;
 use super::recovery::orphans::Orphans;
 use super::recovery::rebuild::Rebuild;
 use super::recovery::withheld::Withheld;
-use super::recovery::{MAX_PROBLEMS_OF_A_KIND, failing, retirement};
+use super::recovery::{MAX_PROBLEMS_OF_A_KIND, failing, moved, retirement};
 use super::rounds::{self, Round, Rounds};
 use super::{Refusal, kept, unbacked, volatile};
 use crate::state::ages::Ages;
@@ -71,6 +71,8 @@ impl State {
 
     pub fn problems(&self) -> Vec<String> {
         let mut problems = self.faults();
+        let moved = moved::problems(&self.intent, &self.observations);
+        problems.extend(moved.take(MAX_PROBLEMS_OF_A_KIND));
         problems.extend(self.losses().take(MAX_PROBLEMS_OF_A_KIND));
         problems
     }
@@ -85,6 +87,7 @@ impl State {
         let most = MAX_PROBLEMS_OF_A_KIND;
         faults.extend(self.orphans.unmapped_volumes(intent, observations).take(most));
         faults.extend(self.withheld.problems(intent, observations, &self.marks).take(most));
+        faults.extend(self.withheld.open_retired_drives(intent, observations).take(most));
         faults.extend(failing::problems(intent, &self.drains).take(most));
         faults.extend(unbacked::problems(intent, observations).take(most));
         faults.extend(kept::problems(intent));

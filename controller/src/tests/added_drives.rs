@@ -1,7 +1,10 @@
 //! Drives that join and leave while their agents run.
 
+use std::time::Duration;
+
 use ballast_proto::node;
 use ballast_proto::v1::{self, Formatting};
+use tokio::time::timeout;
 use tonic::{Code, Status};
 
 use super::fake_agent::{FakeAgent, hdd};
@@ -119,4 +122,31 @@ async fn a_drive_leaves_the_cluster_only_once_its_agent_has_erased_it() {
     remove(&cluster, "a/x").await.unwrap();
     retire("a/y", true).await.unwrap();
     assert_eq!(a.script().erased, ids.map(|drive| drive.unwrap().id));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_removed_drive_comes_back_on_its_agents_word_that_it_was_added() {
+    let (cluster, a, _b) = with_devices().await;
+    add(&cluster, "a/new", "/x").await.unwrap();
+    let drive = a.script().drives[1].clone();
+    cluster.drain("a/new").await;
+    remove(&cluster, "a/new").await.unwrap();
+
+    a.script().drives.push(drive);
+    let status = cluster.until_problem("a/new has been retired").await;
+    assert!(status.drive_count == 2 && !status.problems[0].contains("format"), "{status:?}");
+    a.script().drives[1].returning = true;
+    a.report_a_while().await;
+    let status = cluster.status().await;
+    assert_eq!((status.drive_count, status.problems), (3, vec![]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_removal_ends_although_its_caller_hangs_up() {
+    let (cluster, a, _b) = with_devices().await;
+    add(&cluster, "a/new", "/x").await.unwrap();
+    cluster.drain("a/new").await;
+    a.script().answer_delay = Duration::from_secs(2);
+    timeout(Duration::from_secs(1), remove(&cluster, "a/new")).await.unwrap_err();
+    cluster.until("the drive is gone", |status| status.drive_count == 2).await;
 }

@@ -75,6 +75,8 @@ pub struct Script {
     pub withholds_creation: bool,
     pub withholds_purge: bool,
     pub is_mute: bool,
+    /// How long it stalls before it takes up a question.
+    pub answer_delay: Duration,
     pub mark: Option<node::Mark>,
     pub drive_marks: Vec<node::DriveMark>,
     pub withheld_drives: Vec<node::WithheldDrive>,
@@ -87,6 +89,8 @@ pub struct Script {
     pub refuses_rebuilds: bool,
     /// The nodes and drives of its account, beside `settings` and `cluster_map`.
     pub listed: node::ClusterMapUpdate,
+    /// Its account while it has no cluster map.
+    pub surveyed_drives: Vec<node::SurveyedDrive>,
 
     pub settings: node::ClusterSettings,
     pub cluster_map: BTreeMap<String, node::VolumeEntry>,
@@ -208,7 +212,9 @@ impl Script {
             volumes: self.cluster_map.values().cloned().collect(),
             ..self.listed.clone()
         };
-        node::Account { cluster_map: Some(cluster_map), owned: owned.collect(), continued: false }
+        let cluster_map = Some(cluster_map).filter(|_| self.settings.revision > 0);
+        let surveyed_drives = self.surveyed_drives.clone();
+        node::Account { cluster_map, owned: owned.collect(), continued: false, surveyed_drives }
     }
 
     fn report(&mut self) -> node::Report {
@@ -409,6 +415,10 @@ async fn attach(channel: Channel, script: &Mutex<Script>) -> Result<(), Status> 
                     send(Up::Account(script.lock().account()));
                 }
                 Some(node::AttachResponse { kind: Some(Down::Question(question)), .. }) => {
+                    let delay = script.lock().answer_delay;
+                    if !delay.is_zero() {
+                        tokio::time::sleep(delay).await;
+                    }
                     if let Some(answer) = script.lock().answer(question) {
                         send(Up::Answer(answer));
                     }

@@ -28,6 +28,7 @@ mod records;
 mod recovery;
 mod reference;
 mod retirement;
+mod salvage;
 mod unbacked;
 mod volumes;
 mod watches;

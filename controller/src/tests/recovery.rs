@@ -12,7 +12,7 @@ use crate::simulation::MemoryStore;
 
 type Progress = v1::RecoverControllerResponse;
 
-async fn recall(cluster: &Running, without: &[&str]) -> Result<Progress, Status> {
+pub(super) async fn recall(cluster: &Running, without: &[&str]) -> Result<Progress, Status> {
     let without = without.iter().map(|&node| node.into()).collect();
     let request = v1::RecoverControllerRequest { without, ..Default::default() };
     Ok(cluster.recovery().recover_controller(request).await?.into_inner())

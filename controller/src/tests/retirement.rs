@@ -1,6 +1,6 @@
 //! Failing drives, and the retirement of nodes and drives.
 
-use ballast_proto::node::DrivePages;
+use ballast_proto::node::{self, DrivePages};
 use ballast_proto::v1::{self, Effect, JobState};
 use tonic::{Code, Status};
 
@@ -158,4 +158,26 @@ async fn an_offline_drive_is_not_taken_for_empty_on_an_absent_owners_old_report(
     cluster.recovery().retire_drive(request).await.unwrap();
     let retired = |it: &Script| it.listed.drives.iter().find(|drive| drive.retired).cloned();
     assert!(c.until("it is retired", retired).await.lost_pages);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dead_nodes_volumes_come_back_with_a_drive_that_was_put_into_another_node() {
+    let (cluster, a, b) = Running::with_two_nodes().await;
+    let volume_id = cluster.fill("db", "a/hdd", &a, 0.0).await;
+    let moved = node::DriveReport { name: "moved".into(), ..a.stop().drives.remove(0) };
+    cluster.until_online("a", false).await;
+    let (id, name) = (moved.id.clone(), moved.name.clone());
+    let closed = node::WithheldDrive { id: id.clone(), name, closed: true, ..Default::default() };
+    b.script().withheld_drives = vec![closed];
+    b.until("it is granted", |it| it.listed.drives.iter().find(|it| it.grant > 0).map(drop)).await;
+    b.script().withheld_drives.clear();
+    b.script().drives.push(moved);
+    let found = node::FoundPages { volume_id, drive_id: id, pages: 10, settled_pages: 10 };
+    b.script().labels = vec![found];
+
+    let problem = &cluster.until_problem("db on b/moved").await.problems[0];
+    assert!(problem.contains("recover node a") && problem.contains("node retire a"), "{problem}");
+    assert_eq!(retire(&cluster, "a", true).await.unwrap().volumes[0].effect(), Effect::Rebuilt);
+    let status = cluster.until("it is back", |status| status.problems.is_empty()).await;
+    assert_eq!(status.volumes[0].home_drives, ["b/moved"]);
 }

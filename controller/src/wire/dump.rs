@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
-use ballast_model::ids::{ClusterId, DriveId, OwnerEpoch, VolumeId};
+use ballast_model::history::Mark;
+use ballast_model::ids::{ClusterId, DriveId, OwnerEpoch, PageIndex, VolumeId};
 use ballast_model::name::Name;
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Locality, MAX_STRIPES};
@@ -32,14 +33,36 @@ pub(crate) struct StateDump {
     pub page_size: PageSize,
     pub listing: Listing,
     pub owned: Vec<VolumeReport>,
-    settings: node::ClusterSettings,
+    /// Empty unless the agent lacks a cluster map. `listing` then has only the latest revision that
+    /// was stamped on these drives.
+    pub surveyed: BTreeMap<DriveId, SurveyedDrive>,
+    settings: Option<node::ClusterSettings>,
+}
+
+/// What a drive's stamp and labels say.
+#[derive(Debug)]
+pub(crate) struct SurveyedDrive {
+    pub name: Name,
+    pub volatile: bool,
+    pub mark: Mark,
+    pub grant: u32,
+    pub volumes: Vec<SurveyedVolume>,
+}
+
+#[derive(Debug)]
+pub(crate) struct SurveyedVolume {
+    pub id: VolumeId,
+    pub pages: u32,
+    pub last_page: PageIndex,
 }
 
 impl StateDump {
-    /// `None` if the agent has no cluster map.
+    /// `None` if the agent has neither a cluster map nor a drive of any cluster.
     pub fn read(hello: Hello, parts: Vec<node::Account>) -> Result<Option<Self>, Status> {
         let (mut listing, mut owned, mut settings) = (Listing::default(), Vec::new(), None);
+        let mut drives = Vec::new();
         for part in parts {
+            drives.extend(part.surveyed_drives);
             let cluster_map = part.cluster_map.unwrap_or_default();
             settings = cluster_map.settings.or(settings);
             for entry in cluster_map.nodes {
@@ -55,21 +78,63 @@ impl StateDump {
                 owned.push(volume(report)?);
             }
         }
-        let Some(settings) = settings else { return Ok(None) };
-        let page_size = PageSize::try_from(settings.page_bytes);
+        let Some(settings) = settings else { return Self::of_drives(hello, drives) };
         Ok(Some(Self {
             hello,
             cluster: parse(&settings.cluster_id)?,
-            page_size: page_size.map_err(|error| Status::invalid_argument(error.to_string()))?,
+            page_size: page_size(settings.page_bytes)?,
             listing: Listing { revision: settings.revision, ..listing },
             owned,
-            settings,
+            surveyed: BTreeMap::new(),
+            settings: Some(settings),
         }))
+    }
+
+    fn of_drives(hello: Hello, drives: Vec<node::SurveyedDrive>) -> Result<Option<Self>, Status> {
+        let Some(first) = drives.first() else { return Ok(None) };
+        let (cluster_id, page_bytes) = (first.cluster_id.clone(), first.page_bytes);
+        let (mut surveyed, mut revision) = (BTreeMap::new(), 0);
+        // The agent refuses to start any drive that is bound otherwise.
+        let is_alike =
+            |it: &node::SurveyedDrive| (&it.cluster_id, it.page_bytes) == (&cluster_id, page_bytes);
+        for drive in drives.into_iter().filter(is_alike) {
+            revision = revision.max(drive.cluster_map_revision);
+            let known = surveyed.entry(parse(&drive.id)?).or_insert(SurveyedDrive {
+                name: parse(&drive.name)?,
+                volatile: drive.volatile,
+                mark: drive.mark.unwrap_or_default().into(),
+                grant: drive.grant,
+                volumes: Vec::new(),
+            });
+            for node::SurveyedVolume { id, pages, last_page } in drive.volumes {
+                let (id, last_page) = (parse(&id)?, PageIndex(last_page));
+                known.volumes.push(SurveyedVolume { id, pages, last_page });
+            }
+        }
+        Ok(Some(Self {
+            hello,
+            cluster: parse(&cluster_id)?,
+            page_size: page_size(page_bytes)?,
+            listing: Listing { revision, ..Listing::default() },
+            owned: Vec::new(),
+            surveyed,
+            settings: None,
+        }))
+    }
+
+    pub fn has_cluster_map(&self) -> bool {
+        self.settings.is_some()
+    }
+
+    /// The dump of the same agent, had it had this cluster map and nothing else.
+    pub fn with_listing(&self, listing: Listing) -> Self {
+        let (hello, (owned, surveyed, settings)) = (self.hello.clone(), Default::default());
+        Self { hello, listing, owned, surveyed, settings, ..*self }
     }
 
     /// `policy` with the settings that agents are told.
     pub fn policy(&self, policy: &Policy) -> Policy {
-        let settings = &self.settings;
+        let Some(settings) = &self.settings else { return policy.clone() };
         Policy {
             drive_copy_bytes_per_second: settings.drive_copy_bytes_per_second,
             link_copy_bytes_per_second: settings.link_copy_bytes_per_second,
@@ -79,6 +144,10 @@ impl StateDump {
             ..policy.clone()
         }
     }
+}
+
+fn page_size(bytes: u64) -> Result<PageSize, Status> {
+    PageSize::try_from(bytes).map_err(|error| Status::invalid_argument(error.to_string()))
 }
 
 fn node_record(entry: node::NodeEntry) -> Result<NodeRecord, Status> {

@@ -114,6 +114,8 @@ pub(crate) struct DriveReport {
     pub failing: Option<String>,
     pub clearances: u32,
     pub failed_flush: bool,
+    /// An operator has added it again since it was retired.
+    pub returning: bool,
 }
 
 /// How many of a volume's pages each drive holds.
@@ -334,6 +336,7 @@ fn drive(drive: node::DriveReport) -> Result<DriveReport, Status> {
         failing: Some(bounded(&drive.failing)).filter(|cause| !cause.is_empty()),
         clearances: drive.clearances,
         failed_flush: drive.failed_flush,
+        returning: drive.returning,
     })
 }
 

@@ -93,6 +93,41 @@ fn a_lost_etcd_is_rebuilt_from_the_agents() {
     a_lost_store_is_rebuilt(Cluster::on_etcd(2));
 }
 
+/// Loses the store and every data directory, and recovers from the drives of `nodes`.
+fn recover_from_drives(cluster: &mut Cluster, nodes: &[&str]) -> String {
+    for node in ["n1", "n2"] {
+        cluster.kill(node);
+        fs::remove_dir_all(cluster.sandbox.path(node)).expect("a data directory");
+    }
+    cluster.lose_controllers();
+    for node in nodes {
+        cluster.start(node);
+        wait_for_problem(cluster, &format!("node {node} belongs to cluster"));
+    }
+    assert_eq!(cluster.json("recover controller")["heardNodes"], json!(nodes));
+    cluster.wait_for("status", |status| {
+        (0..nodes.len()).all(|index| status["nodes"][index]["state"] == "online")
+    });
+    for node in nodes {
+        cluster.json(&format!("recover node {node}"));
+    }
+    cluster.json("volume list")[0]["name"].as_str().expect("a volume").to_owned()
+}
+
+#[test]
+fn the_drives_alone_bring_a_volume_back_even_if_one_is_left_out_at_first() {
+    let mut cluster = Cluster::with_nodes(2);
+    let contents = cluster.create_full("db", 6, "n1/d,n2/d");
+    recover_from_drives(&mut cluster, &["n1"]);
+    cluster.start("n2");
+    wait_for_problem(&cluster, "drive n2/d is not used, because it holds pages");
+
+    let name = recover_from_drives(&mut cluster, &["n1", "n2"]);
+    cluster.open("n2", &name).assert_holds(&contents);
+    let check = cluster.json("check");
+    assert_eq!((&check["pages"], &check["findings"]), (&json!(6), &json!([])));
+}
+
 #[test]
 fn the_store_and_a_data_directory_can_be_lost_together() {
     let mut cluster = Cluster::with_nodes(2);

@@ -82,7 +82,7 @@ fn a_path_that_holds_anything_else_is_refused_untouched() {
         assert_refused(
             &scratch,
             std::slice::from_ref(&scratch.spec),
-            "until `ballast drive format --force`",
+            "`ballast drive format --force` would destroy",
         );
     }
 }

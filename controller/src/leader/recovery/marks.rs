@@ -134,7 +134,7 @@ impl Marks {
             false => Refusal::Dismissed(format!(
                 "an agent was started on a copy of the data directory of node {node}, which is \
                  running. To make it a node of its own, give it another name, an empty data \
-                 directory and formatted drives"
+                 directory and new drives"
             )),
         })
     }

@@ -7,7 +7,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use ballast_model::history::Mark;
+use ballast_model::history::{Mark, REVISIONS_PER_INCARNATION};
 use ballast_model::ids::{DriveId, JobId, PlanId, VolumeId};
 use ballast_model::name::Name;
 use ballast_model::policy::{Mode, Policy};
@@ -131,7 +131,8 @@ pub(super) fn merge(
     history.vouch_up_to(revision);
     let highest = dumps.iter().map(|dump| dump.listing.revision);
     let highest = highest.fold(old.cluster_map_revision, u64::max);
-    let last_number = (highest / SKIPPED_REVISIONS + 1).saturating_mul(NUMBERS_PER_REBUILD);
+    let rebuilds = highest % REVISIONS_PER_INCARNATION / SKIPPED_REVISIONS;
+    let last_number = (rebuilds + 1).saturating_mul(NUMBERS_PER_REBUILD);
     change.cluster = Some(ClusterRecord {
         last_plan: old.last_plan.max(PlanId(last_number)),
         last_job: old.last_job.max(JobId(last_number)),

@@ -3,9 +3,11 @@
 //! | Module | Job |
 //! |---|---|
 //! | `rebuild`, `merge` | Collect the agents' state dumps, and rebuild the store from them |
+//! | `salvage` | Make up the records from the drives' labels, if no agent has a cluster map |
 //! | `marks`, `withheld` | Tell old copies of data directories and drives from the present ones |
 //! | `retirement` | Take nodes and drives out of the cluster |
 //! | `orphans` | Bring back the volumes of retired nodes |
+//! | `moved` | Name the volumes whose drive has moved away from an offline owner |
 //! | `failing` | Keep new pages off failing drives |
 //!
 //! Nothing here deletes a volume or frees a slot.
@@ -13,9 +15,11 @@
 pub(super) mod failing;
 pub(super) mod marks;
 mod merge;
+pub(super) mod moved;
 pub(super) mod orphans;
 pub(super) mod rebuild;
 pub(super) mod retirement;
+pub(super) mod salvage;
 pub(super) mod withheld;
 
 pub(crate) use self::orphans::Accepted;

@@ -9,12 +9,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use ballast_model::history::incarnation;
 use ballast_model::ids::{ClusterId, Epoch};
 use ballast_model::name::Name;
 use ballast_model::units::PageSize;
 use tokio::time::Instant;
 
 use super::merge::{self, Merged};
+use super::salvage;
 use crate::leader::{Refusal, admission};
 use crate::state::intent::{Change, Intent, NodeRecord};
 use crate::state::observed::Observations;
@@ -132,7 +134,6 @@ impl Rebuild {
                 self.outrun = Some(Instant::now());
             }
         } else if let Some(theirs) = hello.cluster
-            && hello.highest_epoch.0 > 0
             && !admission::is_retired(intent, hello)
             && intent.is_vacant()
         {
@@ -181,9 +182,9 @@ impl Rebuild {
         age: Duration,
     ) -> Result<(RebuildProgress, Option<Change>), Refusal> {
         let cluster = self.rebuilt_cluster(intent, request.cluster)?;
-        let dumps = self.dumps.iter();
-        let dumps = dumps.filter(|dump| Some(dump.cluster) == cluster).collect();
-        let Some(Merged { change, heard, unheard, notes }) = merge::merge(intent, dumps)? else {
+        let dumps = self.dumps.iter().filter(|dump| Some(dump.cluster) == cluster);
+        let Some(Merged { change, heard, unheard, notes }) = merge_or_salvage(intent, dumps)?
+        else {
             return Ok((RebuildProgress { cluster, ..RebuildProgress::default() }, None));
         };
         let awaited: Vec<_> = unheard.difference(&request.without).cloned().collect();
@@ -242,9 +243,31 @@ impl Rebuild {
     }
 }
 
-/// A rebuild ignores a retired agent, so what that agent knows must not call for one.
+/// The records come from the agents' cluster maps, and from the drives only if there is no other source.
+fn merge_or_salvage<'a>(
+    intent: &Intent,
+    dumps: impl Iterator<Item = &'a StateDump> + Clone,
+) -> Result<Option<Merged>, Refusal> {
+    // A cluster map that an earlier recovery from the drives has left out knows nothing of the page
+    // maps since then.
+    let revisions = dumps.clone().map(|dump| dump.listing.revision);
+    let latest = incarnation(revisions.fold(intent.cluster().cluster_map_revision, u64::max));
+    let (mut mapped, surveys): (Vec<_>, Vec<_>) = dumps.partition(|dump| dump.has_cluster_map());
+    mapped.retain(|dump| incarnation(dump.listing.revision) == latest);
+    if !mapped.is_empty() || !intent.is_vacant() {
+        return merge::merge(intent, mapped);
+    }
+    let made_up = salvage::dumps(&surveys)?;
+    let merged = merge::merge(intent, made_up.iter().collect())?;
+    Ok(merged.map(|it| Merged { notes: salvage::notes(it.notes), ..it }))
+}
+
+/// A rebuild ignores an agent that is retired or was left out, so what that agent knows must not
+/// call for one.
 fn is_ours(intent: &Intent, hello: &Hello) -> bool {
-    hello.cluster == Some(intent.cluster().id) && !admission::is_retired(intent, hello)
+    hello.cluster == Some(intent.cluster().id)
+        && !admission::is_retired(intent, hello)
+        && !salvage::was_left_out(intent, hello)
 }
 
 /// Whether an agent of this cluster has a cluster map that the store knows nothing of.

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 
+use ballast_model::history::incarnation;
 use ballast_model::ids::DriveId;
 use ballast_model::name::{DriveName, Name};
 
@@ -12,7 +13,7 @@ use super::marks::Marks;
 use super::retirement::Affected;
 use crate::leader::Refusal;
 use crate::leader::reports::displace_drive;
-use crate::state::intent::{Change, DriveRecord, Intent};
+use crate::state::intent::{Change, DriveRecord, Intent, Retired};
 use crate::state::observed::{Observations, Presence};
 use crate::wire::WithheldDrive;
 
@@ -34,10 +35,13 @@ pub enum Verdict {
     Refuse(String),
 }
 
-pub fn retired_drive_problem(node: &Name, drive: &Name) -> String {
+fn retired_drive_problem(node: &Name, drive: &Name, held: Retired) -> String {
+    let pages = match held {
+        Retired::Empty => "",
+        Retired::WithPages => ". It may have the only copy of the pages that were lost with it",
+    };
     format!(
-        "drive {node}/{drive} has been retired and is not used; start its agent without it, or \
-         erase it with `ballast drive format --force`"
+        "drive {node}/{drive} has been retired and is not used; start its agent without it{pages}"
     )
 }
 
@@ -54,13 +58,39 @@ pub fn duplicate_drive_problem(node: &Name, drive: &Name, online: &DriveRecord) 
 
 /// The drives that each node last said it leaves alone.
 #[derive(Default)]
-pub(in crate::leader) struct Withheld(BTreeMap<Name, Vec<WithheldDrive>>);
+pub(in crate::leader) struct Withheld {
+    drives: BTreeMap<Name, Vec<WithheldDrive>>,
+    /// The drives that each node has open, although the leader does not let the node have them.
+    unclaimed: BTreeMap<Name, Vec<(DriveId, Name)>>,
+}
 
 impl Withheld {
+    pub fn note_unclaimed(&mut self, node: &Name, drives: Vec<(DriveId, Name)>) {
+        match drives.is_empty() {
+            true => self.unclaimed.remove(node),
+            false => self.unclaimed.insert(node.clone(), drives),
+        };
+    }
+
+    /// A problem for each retired drive that an agent has open, for just as long as that is so.
+    pub fn open_retired_drives(
+        &self,
+        intent: &Intent,
+        observations: &Observations,
+    ) -> impl Iterator<Item = String> {
+        let nodes = self.unclaimed.iter();
+        let nodes = nodes.filter(|(node, _)| observations.presence(node) == Presence::Online);
+        nodes.flat_map(move |(node, drives)| {
+            drives.iter().filter_map(move |(id, name)| {
+                Some(retired_drive_problem(node, name, intent.drives().get(id)?.retired?))
+            })
+        })
+    }
+
     pub fn note_report(&mut self, node: &Name, drives: Vec<WithheldDrive>) {
         match drives.is_empty() {
-            true => self.0.remove(node),
-            false => self.0.insert(node.clone(), drives),
+            true => self.drives.remove(node),
+            false => self.drives.insert(node.clone(), drives),
         };
     }
 
@@ -76,10 +106,17 @@ impl Withheld {
             Verdict::Ask("its last agent did not close it, and may still be writing to it".into())
         };
         let Some(record) = intent.drives().get(&drive.id) else {
-            return if drive.closed { Verdict::Grant } else { may_be_in_use() };
+            return match drive.closed {
+                // It may have been left out when the cluster was recovered from its drives.
+                _ if incarnation(intent.cluster().cluster_map_revision) > 0 => {
+                    Verdict::Ask(drive.cause.clone())
+                }
+                true => Verdict::Grant,
+                false => may_be_in_use(),
+            };
         };
-        if record.retired.is_some() {
-            return Verdict::Refuse(retired_drive_problem(node, &drive.name));
+        if let Some(held) = record.retired {
+            return Verdict::Refuse(retired_drive_problem(node, &drive.name, held));
         }
         let has_moved = record.node != *node;
         if has_moved && observations.drive(intent, drive.id).is_some() {
@@ -117,7 +154,7 @@ impl Withheld {
         node: &Name,
     ) -> impl Iterator<Item = &'a WithheldDrive> + use<'a> {
         let is_online = observations.presence(node) == Presence::Online;
-        self.0.get(node).filter(|_| is_online).into_iter().flatten()
+        self.drives.get(node).filter(|_| is_online).into_iter().flatten()
     }
 
     /// Refuses to give up a drive while a node has it, or a copy of it, on offer.
@@ -128,7 +165,7 @@ impl Withheld {
         marks: &Marks,
         id: DriveId,
     ) -> Result<(), Refusal> {
-        for node in self.0.keys() {
+        for node in self.drives.keys() {
             let waits = |it: &&WithheldDrive| {
                 it.id == id
                     && matches!(self.judge(intent, observations, marks, node, it), Verdict::Ask(_))
@@ -151,7 +188,7 @@ impl Withheld {
         observations: &Observations,
         marks: &Marks,
     ) -> impl Iterator<Item = String> {
-        let nodes = self.0.keys();
+        let nodes = self.drives.keys();
         let drives =
             nodes.flat_map(|node| self.by(observations, node).map(move |drive| (node, drive)));
         drives.filter_map(|(node, drive)| match self.judge(intent, observations, marks, node, drive) {

@@ -1,0 +1,97 @@
+//! Clusters of which only the drives are left.
+
+use ballast_model::ids::{ClusterId, VolumeId};
+use ballast_model::units::MIB;
+use ballast_proto::node;
+use tonic::Code;
+
+use super::eventually;
+use super::fake_agent::{Script, hdd};
+use super::harness::Running;
+use super::recovery::{create, names, recall, recover, resume};
+
+/// An agent on an empty data directory. Each of `volumes` is an ID, its pages and its last page.
+fn bare(
+    node: &str,
+    cluster: &str,
+    drive: node::DriveReport,
+    volumes: &[(&str, u32, u32)],
+) -> Script {
+    let volume = |&(id, pages, last_page): &(&str, _, _)| node::SurveyedVolume {
+        id: id.into(),
+        pages,
+        last_page,
+    };
+    let surveyed = node::SurveyedDrive {
+        id: drive.id.clone(),
+        name: drive.name.clone(),
+        cluster_id: cluster.into(),
+        page_bytes: 4 * MIB,
+        volumes: volumes.iter().map(volume).collect(),
+        ..Default::default()
+    };
+    let mut script = Script::new(node, vec![drive]);
+    (script.hello.cluster_id, script.surveyed_drives) = (cluster.into(), vec![surveyed]);
+    script
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_labels_of_all_nodes_give_each_volume_its_size_and_home() {
+    let (id, volume) = (ClusterId::random().to_string(), VolumeId::random().to_string());
+    let cluster = Running::alone().await;
+    let a = resume(&cluster, bare("a", &id, hdd(), &[(&volume, 2, 99)]));
+    let _b = resume(&cluster, bare("b", &id, hdd(), &[(&volume, 5, 7)]));
+    cluster.until_problem("run `ballast recover controller`").await;
+    assert_eq!(a.refused().await.code(), Code::Unavailable);
+
+    let progress = recover(&cluster, &[]).await;
+    assert!(progress.heard_nodes == ["a", "b"] && progress.notes[0].contains("drives alone"));
+    cluster.until_online("a", true).await;
+    let status = cluster.status().await;
+    let [found] = &status.volumes[..] else { panic!("{status:?}") };
+    assert_eq!((&status.cluster_id, &found.id), (&id, &volume));
+    assert_eq!((found.size_bytes, &*found.home_drives[0]), (400 * MIB, "b/hdd"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_copies_of_a_drive_stop_the_recovery() {
+    let (id, drive, cluster) = (ClusterId::random().to_string(), hdd(), Running::alone().await);
+    let _agents = ["a", "b"].map(|node| resume(&cluster, bare(node, &id, drive.clone(), &[])));
+    let refusal = eventually("it is refused", async || recall(&cluster, &[]).await.err()).await;
+    assert!(refusal.message().contains("have the same ID"), "{refusal}");
+}
+
+/// Node a has lost its data directory, and node b has not.
+async fn after_the_loss_of_the_store() -> (Script, Script) {
+    let (old, a, b) = Running::with_two_nodes().await;
+    let volume = create(&old, "db", "a/hdd").await;
+    let (mut a, b) = (a.stop(), b.stop());
+    (bare("a", &a.hello.cluster_id, a.drives.remove(0), &[(&volume, 1, 0)]), b)
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_cluster_map_counts_for_more_than_the_drives() {
+    let (a, b) = after_the_loss_of_the_store().await;
+    let cluster = Running::alone().await;
+    let _agents = (resume(&cluster, a), resume(&cluster, b));
+    recover(&cluster, &["a"]).await;
+    assert_eq!(names(&cluster.until("it is back", |it| !it.volumes.is_empty()).await), ["db"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_was_left_out_gets_no_command_even_after_another_loss_of_the_store() {
+    let (a, b) = after_the_loss_of_the_store().await;
+    let first = Running::alone().await;
+    let a = resume(&first, a);
+    recover(&first, &[]).await;
+    first.until_online("a", true).await;
+    let b = resume(&first, b);
+    first.until_problem("node b was left out").await;
+    create(&first, "new", "a/hdd").await;
+
+    let second = Running::alone().await;
+    let (_a, b) = (resume(&second, a.stop()), resume(&second, b.stop()));
+    assert_eq!(recover(&second, &[]).await.heard_nodes, ["a"]);
+    second.until_problem("node b was left out").await;
+    assert_eq!(b.script().commands, 0);
+}
