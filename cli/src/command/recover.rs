@@ -133,6 +133,9 @@ impl ControllerOptions {
                 return format.print(&progress);
             }
             wait.go_on(match join(&progress.awaited_nodes) {
+                _ if !progress.notes.is_empty() => {
+                    format!("an agent that has its data directory. {}", progress.notes.join(" "))
+                }
                 nodes if nodes.is_empty() => "agents to call the controller".to_owned(),
                 nodes => {
                     format!("{nodes}. To do without a node that is down, add `--without NODE`")

@@ -1,8 +1,11 @@
 //! Clusters of which only the drives are left.
 
+use std::time::Duration;
+
 use ballast_model::ids::{ClusterId, VolumeId};
 use ballast_model::units::MIB;
-use ballast_proto::node;
+use ballast_proto::{node, v1};
+use tokio::time::sleep;
 use tonic::Code;
 
 use super::eventually;
@@ -35,6 +38,16 @@ fn bare(
     script
 }
 
+/// Reads the warning, and confirms as it says.
+async fn salvage(cluster: &Running, nodes: &[&str]) -> v1::RecoverControllerResponse {
+    let advice = format!("--without {}`", nodes.join(","));
+    let warned = async || {
+        recall(cluster, &[]).await.ok()?.notes.into_iter().find(|note| note.contains(&advice))
+    };
+    eventually("the operator is warned", warned).await;
+    recover(cluster, nodes).await
+}
+
 #[tokio::test(start_paused = true)]
 async fn the_labels_of_all_nodes_give_each_volume_its_size_and_home() {
     let (id, volume) = (ClusterId::random().to_string(), VolumeId::random().to_string());
@@ -44,7 +57,7 @@ async fn the_labels_of_all_nodes_give_each_volume_its_size_and_home() {
     cluster.until_problem("run `ballast recover controller`").await;
     assert_eq!(a.refused().await.code(), Code::Unavailable);
 
-    let progress = recover(&cluster, &[]).await;
+    let progress = salvage(&cluster, &["a", "b"]).await;
     assert!(progress.heard_nodes == ["a", "b"] && progress.notes[0].contains("drives alone"));
     cluster.until_online("a", true).await;
     let status = cluster.status().await;
@@ -79,11 +92,37 @@ async fn one_cluster_map_counts_for_more_than_the_drives() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_names_are_not_given_up_while_the_last_data_directory_is_away() {
+    let (a, b) = after_the_loss_of_the_store().await;
+    let cluster = Running::alone().await;
+    let _a = resume(&cluster, a);
+    let refused = async || {
+        let outcome = recall(&cluster, &["a"]).await;
+        assert!(!outcome.as_ref().is_ok_and(|it| it.recovered));
+        outcome.err().filter(|it| it.message().contains("volumes' names"))
+    };
+    for _ in 0..2 {
+        eventually("skipping the lost node is refused", refused).await;
+    }
+    for _ in 0..30 {
+        let progress = recall(&cluster, &[]).await.unwrap();
+        assert!(!progress.recovered && progress.notes[0].contains("for good"), "{progress:?}");
+        sleep(Duration::from_secs(1)).await;
+    }
+
+    let _b = resume(&cluster, b);
+    let awaits_a = async || recall(&cluster, &[]).await.ok().filter(|it| it.awaited_nodes == ["a"]);
+    eventually("the cluster map is heard", awaits_a).await;
+    recover(&cluster, &["a"]).await;
+    assert_eq!(names(&cluster.until("it is back", |it| !it.volumes.is_empty()).await), ["db"]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_node_that_was_left_out_gets_no_command_even_after_another_loss_of_the_store() {
     let (a, b) = after_the_loss_of_the_store().await;
     let first = Running::alone().await;
     let a = resume(&first, a);
-    recover(&first, &[]).await;
+    salvage(&first, &["a"]).await;
     first.until_online("a", true).await;
     let b = resume(&first, b);
     first.until_problem("node b was left out").await;

@@ -104,7 +104,9 @@ fn recover_from_drives(cluster: &mut Cluster, nodes: &[&str]) -> String {
         cluster.start(node);
         wait_for_problem(cluster, &format!("node {node} belongs to cluster"));
     }
-    assert_eq!(cluster.json("recover controller")["heardNodes"], json!(nodes));
+    let confirmation = format!("recover controller --without {}", nodes.join(","));
+    cluster.run("recover controller --time-limit 5s").assert_refused(&confirmation);
+    assert_eq!(cluster.json(&confirmation)["heardNodes"], json!(nodes));
     cluster.wait_for("status", |status| {
         (0..nodes.len()).all(|index| status["nodes"][index]["state"] == "online")
     });

@@ -66,6 +66,8 @@ pub(in crate::leader) struct Rebuild {
     /// When the rebuild began, and when an operator last asked for it.
     asked: Option<(Instant, Instant)>,
     dumps: Vec<StateDump>,
+    /// The cluster of which an operator was last told that only its drives have been heard of.
+    warned_of: Option<ClusterId>,
 }
 
 impl Rebuild {
@@ -176,24 +178,39 @@ impl Rebuild {
 
     /// How far the rebuild has come, and the rebuilt records once nothing is left to wait for.
     pub fn merge(
-        &self,
+        &mut self,
         intent: &Intent,
         request: &RebuildRequest,
         age: Duration,
     ) -> Result<(RebuildProgress, Option<Change>), Refusal> {
         let cluster = self.rebuilt_cluster(intent, request.cluster)?;
         let dumps = self.dumps.iter().filter(|dump| Some(dump.cluster) == cluster);
-        let Some(Merged { change, heard, unheard, notes }) = merge_or_salvage(intent, dumps)?
-        else {
+        let (merged, source) = merge_or_salvage(intent, dumps)?;
+        let Some(Merged { change, heard, unheard, notes }) = merged else {
             return Ok((RebuildProgress { cluster, ..RebuildProgress::default() }, None));
         };
         let awaited: Vec<_> = unheard.difference(&request.without).cloned().collect();
+        let has_named_all = heard.is_subset(&request.without);
         let progress = RebuildProgress {
             cluster,
             heard: heard.into_iter().collect(),
             awaited,
             ..Default::default()
         };
+        // `--without` also skips a lost node while another still has a cluster map. So it confirms
+        // a recovery from the drives only as the answer to the warning.
+        match source {
+            Source::ClusterMaps => self.warned_of = None,
+            Source::Drives if !has_named_all => {
+                self.warned_of = cluster;
+                let notes = vec![salvage::warning(&progress.heard)];
+                return Ok((RebuildProgress { notes, ..progress }, None));
+            }
+            Source::Drives if self.warned_of != cluster && age >= LEAST_WAIT => {
+                return Err(Refusal::Conflict(salvage::UNCONFIRMED.into()));
+            }
+            Source::Drives => {}
+        }
         if !progress.awaited.is_empty() || age < LEAST_WAIT {
             return Ok((progress, None));
         }
@@ -243,11 +260,16 @@ impl Rebuild {
     }
 }
 
+enum Source {
+    ClusterMaps,
+    Drives,
+}
+
 /// The records come from the agents' cluster maps, and from the drives only if there is no other source.
 fn merge_or_salvage<'a>(
     intent: &Intent,
     dumps: impl Iterator<Item = &'a StateDump> + Clone,
-) -> Result<Option<Merged>, Refusal> {
+) -> Result<(Option<Merged>, Source), Refusal> {
     // A cluster map that an earlier recovery from the drives has left out knows nothing of the page
     // maps since then.
     let revisions = dumps.clone().map(|dump| dump.listing.revision);
@@ -255,11 +277,11 @@ fn merge_or_salvage<'a>(
     let (mut mapped, surveys): (Vec<_>, Vec<_>) = dumps.partition(|dump| dump.has_cluster_map());
     mapped.retain(|dump| incarnation(dump.listing.revision) == latest);
     if !mapped.is_empty() || !intent.is_vacant() {
-        return merge::merge(intent, mapped);
+        return Ok((merge::merge(intent, mapped)?, Source::ClusterMaps));
     }
     let made_up = salvage::dumps(&surveys)?;
     let merged = merge::merge(intent, made_up.iter().collect())?;
-    Ok(merged.map(|it| Merged { notes: salvage::notes(it.notes), ..it }))
+    Ok((merged.map(|it| Merged { notes: salvage::notes(it.notes), ..it }), Source::Drives))
 }
 
 /// A rebuild ignores an agent that is retired or was left out, so what that agent knows must not

@@ -21,6 +21,22 @@ use crate::wire::{Hello, Listing, StateDump};
 pub const HOW_TO_REPEAT: &str = "stop the cluster, move the controller's store and every data \
                                  directory aside, and recover again with all of the drives";
 
+/// The refusal for an operator who has not yet been shown the [`warning`].
+pub(super) const UNCONFIRMED: &str = "no agent that calls has its data directory, and only such an \
+    agent knows the volumes' names, sizes, access lists and attachments. Start one, and try again. \
+    If none is left, run `ballast recover controller` with no `--without`, which says how to \
+    recover from the drives alone";
+
+/// What a recovery from the drives of `nodes` would lose, and how to confirm it.
+pub(super) fn warning(nodes: &[Name]) -> String {
+    let nodes = nodes.iter().map(Name::to_string).collect::<Vec<_>>().join(",");
+    format!(
+        "Only the drives of {nodes} have been found. Recovering from them alone loses the volumes' \
+         names, sizes, access lists and attachments for good. If no data directory is left on any \
+         node, start every agent, and confirm with `ballast recover controller --without {nodes}`"
+    )
+}
+
 /// Whether an agent's data directory is from before the cluster was recovered from its drives.
 pub fn was_left_out(intent: &Intent, hello: &Hello) -> bool {
     let (theirs, ours) = (hello.cluster_map.step, intent.cluster().cluster_map_revision);
