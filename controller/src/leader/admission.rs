@@ -1,5 +1,6 @@
 //! Decides whether an agent may join the cluster, or come back to it, under a node's name.
 
+use ballast_model::history::incarnation;
 use ballast_model::ids::{ClusterId, Epoch};
 
 use super::Refusal;
@@ -60,6 +61,13 @@ pub fn admit(
             "node {node} was left out when the cluster was recovered from its drives, so the \
              volumes lack its pages; to get them back, {}",
             salvage::HOW_TO_REPEAT
+        )));
+    }
+    // An agent of format 1 withholds no drive, so it would free the pages of one that was left out.
+    if hello.record.format < 2 && incarnation(intent.cluster().cluster_map_revision) > 0 {
+        return Err(Refusal::Conflict(format!(
+            "the agent of node {node} is too old for a cluster that was recovered from its \
+             drives; upgrade it"
         )));
     }
     if hello.highest_epoch > epoch {

@@ -34,6 +34,7 @@ fn bare(
         ..Default::default()
     };
     let mut script = Script::new(node, vec![drive]);
+    script.hello.format = 2;
     (script.hello.cluster_id, script.surveyed_drives) = (cluster.into(), vec![surveyed]);
     script
 }
@@ -132,5 +133,19 @@ async fn a_node_that_was_left_out_gets_no_command_even_after_another_loss_of_the
     let (_a, b) = (resume(&second, a.stop()), resume(&second, b.stop()));
     assert_eq!(recover(&second, &[]).await.heard_nodes, ["a"]);
     second.until_problem("node b was left out").await;
+    assert_eq!(b.script().commands, 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_agent_that_cannot_withhold_a_drive_stays_out_after_the_recovery() {
+    let (id, cluster) = (ClusterId::random().to_string(), Running::alone().await);
+    let _a = resume(&cluster, bare("a", &id, hdd(), &[]));
+    salvage(&cluster, &["a"]).await;
+    cluster.until_online("a", true).await;
+
+    let mut released = Script::new("b", vec![hdd()]);
+    (released.hello.cluster_id, released.hello.format) = (id, 0);
+    let b = resume(&cluster, released);
+    cluster.until_problem("node b is too old").await;
     assert_eq!(b.script().commands, 0);
 }
