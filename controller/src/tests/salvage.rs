@@ -149,3 +149,21 @@ async fn an_agent_that_cannot_withhold_a_drive_stays_out_after_the_recovery() {
     cluster.until_problem("node b is too old").await;
     assert_eq!(b.script().commands, 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_store_from_before_the_recovery_is_not_merged_with_what_came_after() {
+    let (old, a, b) = Running::with_two_nodes().await;
+    let (mut a, _) = (a.stop(), b.stop());
+    let new = Running::alone().await;
+    let a = resume(&new, bare("a", &a.hello.cluster_id, a.drives.remove(0), &[]));
+    salvage(&new, &["a"]).await;
+    new.until_online("a", true).await;
+
+    let _a = resume(&old, a.stop());
+    let refused = async || {
+        let outcome = recall(&old, &["b"]).await;
+        assert!(!outcome.as_ref().is_ok_and(|it| it.recovered));
+        outcome.err().filter(|it| it.message().contains("store is from before"))
+    };
+    eventually("it is refused", refused).await;
+}

@@ -274,6 +274,14 @@ fn merge_or_salvage<'a>(
     // maps since then.
     let revisions = dumps.clone().map(|dump| dump.listing.revision);
     let latest = incarnation(revisions.fold(intent.cluster().cluster_map_revision, u64::max));
+    // Such a store lists the drives that were left out, so agents would no longer withhold them.
+    if !intent.is_vacant() && incarnation(intent.cluster().cluster_map_revision) < latest {
+        return Err(Refusal::Conflict(
+            "this store is from before the cluster was recovered from its drives; start the \
+             controller on an empty store, and try again"
+                .into(),
+        ));
+    }
     let (mut mapped, surveys): (Vec<_>, Vec<_>) = dumps.partition(|dump| dump.has_cluster_map());
     mapped.retain(|dump| incarnation(dump.listing.revision) == latest);
     if !mapped.is_empty() || !intent.is_vacant() {
