@@ -210,7 +210,8 @@ impl Agent {
             None => {
                 run.enter(Stage::Joining);
                 let drives = std::mem::take(&mut self.drives);
-                let (survey, drives) = blocking(move || (control::survey(&drives.claimed), drives)).await;
+                let (survey, drives) =
+                    blocking(move || (control::survey(&drives.claimed), drives)).await;
                 (dialer.survey, self.drives) = (survey?, drives);
                 let joining = control::join(&mut dialer, &self.store, &mut self.identity);
                 let Some(joined) = shutdown.run_until_cancelled(joining).await else {

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::machine::Process;
-use super::world::Blow;
+use super::world::Fault;
 use crate::drive::Journal;
 use crate::drive::simulated::{Action, Clock, Command, Completion, Device};
 
@@ -102,7 +102,7 @@ impl Device for Disk {
             let mut started = self.started.remove(next);
             let share =
                 if started.command.action == Action::Flush { FLUSH_ERROR_SHARE } else { 1.0 };
-            let io_error = world.weather.lock().io_error * share;
+            let io_error = world.error_rates.lock().io_error * share;
             let result = if world.chance(io_error) { Err(Errno::IO) } else { Ok(()) };
             match result {
                 Ok(()) => self.carry_out(&mut started),
@@ -130,7 +130,7 @@ pub fn journal(process: &Arc<Process>) -> Journal {
     Journal::new(&contents, move |bytes, offset| {
         let process = process.upgrade().filter(|process| process.is_alive());
         let process = process.ok_or_else(|| io::Error::other("the process is dead"))?;
-        let io_error = process.world.weather.lock().io_error;
+        let io_error = process.world.error_rates.lock().io_error;
         let is_full = offset > 0 && process.world.chance((10.0 * io_error).min(1.0));
         let (file, end) =
             (&mut process.machine().store.lock().journal, offset as usize + bytes.len());
@@ -171,7 +171,7 @@ impl StorageBackend for StoreFile {
 
     fn sync_data(&self) -> Result<(), BackendError> {
         if self.0.is_alive() && self.0.machine().fail_in_next_commit(false) {
-            self.0.world.deal(Blow::PowerLoss(self.0.node));
+            self.0.world.inject(Fault::PowerLoss(self.0.node));
         }
         let mut medium = self.medium()?;
         let mark = medium.mark();

@@ -26,7 +26,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use scenario::{Job, Round, Scenario};
-use world::{Blow, Weather};
+use world::{ErrorRates, Fault};
 
 use crate::safeguard::{REMOVED, Safeguard};
 
@@ -57,7 +57,7 @@ fn on_all_cores(numbers: Range<u64>, check: impl Fn(u64) -> Option<String> + Syn
 
 #[test]
 fn no_seed_loses_a_write_or_leaks_a_slot() {
-    let (seeds, moved_pages, blows) = (seeds(), AtomicU64::new(0), AtomicU64::new(0));
+    let (seeds, moved_pages, faults) = (seeds(), AtomicU64::new(0), AtomicU64::new(0));
     let count = seeds.end - seeds.start;
     let failures = on_all_cores(seeds, |seed| {
         let outcome = Scenario::random(seed).run();
@@ -65,13 +65,13 @@ fn no_seed_loses_a_write_or_leaks_a_slot() {
             println!("{}", outcome.events.join("\n"));
         }
         moved_pages.fetch_add(outcome.moved_pages, Ordering::Relaxed);
-        blows.fetch_add(outcome.blows, Ordering::Relaxed);
+        faults.fetch_add(outcome.faults, Ordering::Relaxed);
         outcome.violation.map(|violation| format!("BALLAST_SEEDS={seed}: {violation}"))
     });
     assert!(failures.is_empty(), "{}", failures.join("\n"));
-    let (moved_pages, blows) = (moved_pages.into_inner(), blows.into_inner());
-    println!("{count} seeds moved {moved_pages} pages under {blows} crashes and partitions");
-    assert!(count < 100 || (moved_pages > count && blows > count));
+    let (moved_pages, faults) = (moved_pages.into_inner(), faults.into_inner());
+    println!("{count} seeds moved {moved_pages} pages under {faults} crashes and partitions");
+    assert!(count < 100 || (moved_pages > count && faults > count));
 }
 
 fn with_attachments(seed: u64) -> Scenario {
@@ -142,27 +142,27 @@ fn a_seed_replays_event_for_event() {
 /// Crashes each node that takes part, and then all at once, at each step of the job: each
 /// completed drive command, each delivered message, and before and after each commit.
 fn crash_at_every_step_of(job: Job) {
-    let scenario = |blows| Scenario {
+    let scenario = |faults| Scenario {
         seed: 1,
-        weather: Weather::CALM,
+        error_rates: ErrorRates::NONE,
         pages: 1,
         attaches: false,
         is_led: false,
         cache: Default::default(),
-        rounds: vec![Round { job: job.clone(), requests: 4, blows, cancel_after: None }],
+        rounds: vec![Round { job: job.clone(), requests: 4, faults, cancel_after: None }],
     };
     let steps = scenario(Vec::new()).run().steps_of_last_job;
     assert!(steps > 30, "the job took only {steps} steps");
     let crashes = |step| {
-        let power = |node| (step, Blow::PowerLoss(node));
-        let kill = |node| vec![(step, Blow::Kill(node))];
+        let power = |node| (step, Fault::PowerLoss(node));
+        let kill = |node| vec![(step, Fault::Kill(node))];
         [kill(0), kill(1), vec![power(0)], vec![power(1)], vec![power(0), power(1), power(2)]]
     };
     let failures = on_all_cores(0..steps, |step| {
-        crashes(step).into_iter().find_map(|blows| {
-            let outcome = scenario(blows.clone()).run();
+        crashes(step).into_iter().find_map(|faults| {
+            let outcome = scenario(faults.clone()).run();
             let unfinished = (outcome.finished_jobs != 1).then(|| "the job did not finish".into());
-            outcome.violation.or(unfinished).map(|violation| format!("{blows:?}: {violation}"))
+            outcome.violation.or(unfinished).map(|violation| format!("{faults:?}: {violation}"))
         })
     });
     assert!(failures.is_empty(), "{}", failures.join("\n"));

@@ -46,7 +46,7 @@ impl Way {
         if healed > Instant::now() {
             sleep_until(healed.min(given_up)).await;
         }
-        let breaks = world.weather.lock().broken_connection;
+        let breaks = world.error_rates.lock().broken_connection;
         if healed > given_up || world.chance(breaks) {
             self.broken.cancel();
             let late = world.chance(0.7).then(|| world.any_while());
@@ -182,8 +182,8 @@ impl Network for Wire {
         let (world, broken) = (Arc::clone(&self.0.world), there.broken.clone());
         let owned_volume: Vec<_> = owned_volume.collect().await;
         let copy = || stream::iter(owned_volume.clone()).map(Ok).boxed();
-        let stormy = world.weather.lock().broken_connection > 0.0;
-        if stormy && world.chance(0.5) {
+        let is_unreliable = world.error_rates.lock().broken_connection > 0.0;
+        if is_unreliable && world.chance(0.5) {
             let (again, node) = (copy(), callee.process.node);
             tokio::spawn(async move {
                 sleep(world.any_while()).await;

@@ -1,4 +1,4 @@
-//! One simulated history: rounds of a job, busy clients and blows, and then a full inspection.
+//! One simulated history: rounds of a job, busy clients and faults, and then a full inspection.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ use super::attaching::keep_changing;
 use super::client::Client;
 use super::leader::{self, keep_leading};
 use super::machine::keep_running;
-use super::world::{Blow, CONTROLLER, NODES, VOLUMES, Weather, World, drive_id};
+use super::world::{CONTROLLER, ErrorRates, Fault, NODES, VOLUMES, World, drive_id};
 use crate::copier::{Task, TaskState, Work};
 use crate::drive::Drive;
 
@@ -41,13 +41,13 @@ pub struct Round {
     /// How many requests each client makes.
     pub requests: usize,
     /// Each with its step, counted from the start of the round.
-    pub blows: Vec<(u64, Blow)>,
+    pub faults: Vec<(u64, Fault)>,
     pub cancel_after: Option<Duration>,
 }
 
 pub struct Scenario {
     pub seed: u64,
-    pub weather: Weather,
+    pub error_rates: ErrorRates,
     /// The size of each volume.
     pub pages: u64,
     /// Whether the volumes go from one node's clients to another's meanwhile.
@@ -66,7 +66,7 @@ pub struct Outcome {
     pub moved_pages: u64,
     pub finished_jobs: u64,
     pub steps_of_last_job: u64,
-    pub blows: u64,
+    pub faults: u64,
 }
 
 impl Scenario {
@@ -74,14 +74,14 @@ impl Scenario {
     pub fn random(seed: u64) -> Self {
         let random = &mut SmallRng::seed_from_u64(!seed);
         let mut rate = |high: f64| [0.0, 0.0, high / 5.0, high][random.random_range(0..4)];
-        let weather =
-            Weather { io_error: rate(0.02), stall: rate(0.02), broken_connection: rate(0.06) };
-        let (pages, most_blows) = (random.random_range(1..=2), random.random_range(0..=3));
+        let error_rates =
+            ErrorRates { io_error: rate(0.02), stall: rate(0.02), broken_connection: rate(0.06) };
+        let (pages, most_faults) = (random.random_range(1..=2), random.random_range(0..=3));
         let round = |_| Round {
             job: random_job(random, pages),
             requests: 6 * pages as usize,
-            blows: (0..random.random_range(0..=most_blows))
-                .map(|_| (random.random_range(0..140 * pages), random_blow(random)))
+            faults: (0..random.random_range(0..=most_faults))
+                .map(|_| (random.random_range(0..140 * pages), random_fault(random)))
                 .collect(),
             cancel_after: random
                 .random_bool(0.15)
@@ -92,7 +92,7 @@ impl Scenario {
         let cache_bytes = [0, 0, 3 * 4_096, MIB][random.random_range(0..4)];
         let policies = [CachePolicy::Lru, CachePolicy::Pinned, CachePolicy::Auto];
         let cache = (cache_bytes, policies[random.random_range(0..policies.len())]);
-        Self { seed, weather, pages, attaches: false, is_led: false, cache, rounds }
+        Self { seed, error_rates, pages, attaches: false, is_led: false, cache, rounds }
     }
 
     /// The real controller leads, and is killed and cut off too. Half of the seeds attach.
@@ -101,13 +101,13 @@ impl Scenario {
         let mut scenario = Self { is_led: true, attaches: random.random(), ..Self::random(seed) };
         for round in &mut scenario.rounds {
             let (node, millis) = (random.random_range(0..NODES), random.random_range(0..15_000));
-            let blow = match random.random_range(0..6) {
-                0 | 1 => Blow::Kill(CONTROLLER),
-                2 => Blow::Partition { from: CONTROLLER, to: node, millis },
-                3 => Blow::Partition { from: node, to: CONTROLLER, millis },
+            let fault = match random.random_range(0..6) {
+                0 | 1 => Fault::Kill(CONTROLLER),
+                2 => Fault::Partition { from: CONTROLLER, to: node, millis },
+                3 => Fault::Partition { from: node, to: CONTROLLER, millis },
                 _ => continue,
             };
-            round.blows.push((random.random_range(0..140 * scenario.pages), blow));
+            round.faults.push((random.random_range(0..140 * scenario.pages), fault));
         }
         scenario
     }
@@ -118,21 +118,21 @@ impl Scenario {
         let round = |number: usize| {
             let to = (number + 1) % NODES;
             // The target's next flush hides a missing one, and first writes make flushes frequent.
-            let blow = match random.random_bool(0.75) {
-                true => (0, Blow::PowerLossOnArrival(to)),
-                false => (random.random_range(30..140), Blow::PowerLoss(to)),
+            let fault = match random.random_bool(0.75) {
+                true => (0, Fault::PowerLossOnArrival(to)),
+                false => (random.random_range(30..140), Fault::PowerLoss(to)),
             };
             Round {
                 job: Job::MovePages { volume: 0, pages: vec![0], to },
                 requests: 8,
-                blows: vec![blow],
+                faults: vec![fault],
                 cancel_after: None,
             }
         };
         let (rounds, cache) = ((0..6).map(round).collect(), Default::default());
         Self {
             seed,
-            weather: Weather::CALM,
+            error_rates: ErrorRates::NONE,
             pages: 1,
             attaches: false,
             is_led: false,
@@ -175,12 +175,12 @@ impl Scenario {
             .collect();
         join_all(clients[..VOLUMES].iter_mut().map(Client::fill)).await;
 
-        *world.weather.lock() = self.weather;
+        *world.error_rates.lock() = self.error_rates;
         for (number, round) in self.rounds.iter().enumerate() {
             world.log(format_args!("{round:?}"));
             let first_step = world.tally.lock().steps;
-            *world.blows.lock() =
-                round.blows.iter().map(|&(at, blow)| (first_step + at, blow)).collect();
+            *world.faults.lock() =
+                round.faults.iter().map(|&(at, fault)| (first_step + at, fault)).collect();
             let job = async {
                 match self.is_led {
                     true => leader::operate(world, round, outcome).await,
@@ -201,11 +201,11 @@ impl Scenario {
             }
             join_all(clients[..VOLUMES].iter_mut().map(Client::read_cells)).await;
         }
-        outcome.blows = world.tally.lock().blows;
-        let weather = self.weather;
-        if outcome.blows == 0
+        outcome.faults = world.tally.lock().faults;
+        let error_rates = self.error_rates;
+        if outcome.faults == 0
             && !self.attaches
-            && weather.io_error + weather.stall + weather.broken_connection == 0.0
+            && error_rates.io_error + error_rates.stall + error_rates.broken_connection == 0.0
             && clients.iter().any(|client| client.errors > 0)
         {
             world.violated("a request failed although nothing went wrong".into());
@@ -228,15 +228,15 @@ fn random_job(random: &mut SmallRng, pages: u64) -> Job {
     }
 }
 
-fn random_blow(random: &mut SmallRng) -> Blow {
+fn random_fault(random: &mut SmallRng) -> Fault {
     let node = random.random_range(0..NODES);
     match random.random_range(0..7) {
-        0 | 1 => Blow::Kill(node),
-        2..5 => Blow::PowerLoss(node),
-        5 => Blow::PowerLossInCommit(node),
+        0 | 1 => Fault::Kill(node),
+        2..5 => Fault::PowerLoss(node),
+        5 => Fault::PowerLossInCommit(node),
         _ => {
             let to = (node + random.random_range(1..NODES)) % NODES;
-            Blow::Partition { from: node, to, millis: random.random_range(0..12_000) }
+            Fault::Partition { from: node, to, millis: random.random_range(0..12_000) }
         }
     }
 }
@@ -341,8 +341,8 @@ async fn lead(world: &World, job: JobId, round: &Round, outcome: &mut Outcome) {
 /// With all faults over, everything must be readable, also after a flush and a total power loss,
 /// and the drives' labels must be exactly what the page maps name.
 pub async fn inspect(world: &World, clients: &mut [Client]) {
-    *world.weather.lock() = Weather::CALM;
-    world.blows.lock().clear();
+    *world.error_rates.lock() = ErrorRates::NONE;
+    world.faults.lock().clear();
     for machine in &world.machines {
         machine.fail_in_next_commit(false);
     }
@@ -352,7 +352,7 @@ pub async fn inspect(world: &World, clients: &mut [Client]) {
     // Only a restart mends a drive that has failed a flush.
     for node in 0..NODES {
         if drive_of(world, node).condition().failing.is_some() {
-            world.deal(Blow::Kill(node));
+            world.inject(Fault::Kill(node));
         }
     }
     if world.is_led {
@@ -380,7 +380,7 @@ pub async fn inspect(world: &World, clients: &mut [Client]) {
             }
         }
         if !last_pass {
-            (0..NODES).for_each(|node| world.deal(Blow::PowerLoss(node)));
+            (0..NODES).for_each(|node| world.inject(Fault::PowerLoss(node)));
         }
     }
 }
@@ -391,7 +391,7 @@ async fn lose_cached_writes(world: &World, clients: &mut [Client]) {
         client.write_cells().await;
         client.read_cells().await;
     }
-    world.deal(Blow::PowerLoss(world.below(NODES)));
+    world.inject(Fault::PowerLoss(world.below(NODES)));
     until_all_serve(world).await;
     for client in clients {
         client.flush().await;

@@ -10,16 +10,16 @@ use super::hardware::StoreFile;
 use super::machine::{Process, keep_running};
 use super::on_all_cores;
 use super::scenario::{inspect, until_all_serve};
-use super::world::{Blow, NODES, VOLUMES, World, drive_id};
+use super::world::{Fault, NODES, VOLUMES, World, drive_id};
 use crate::drive::simulated;
 use crate::store::Store;
 
 /// The node that is upgraded. It owns volume 0, and holds half of each volume's pages.
 const NODE: usize = 0;
 
-/// Upgrades [`NODE`] under `blow`, which falls after `step` steps of the node's start.
+/// Upgrades [`NODE`] under `fault`, which falls after `step` steps of the node's start.
 /// Returns how many steps the start took, and what went wrong.
-fn upgrade(seed: u64, step: u64, blow: Option<Blow>) -> (u64, Option<String>) {
+fn upgrade(seed: u64, step: u64, fault: Option<Fault>) -> (u64, Option<String>) {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     runtime.enable_time().start_paused(true).build().unwrap().block_on(async {
         let world = World::new(seed, 2, Default::default(), false);
@@ -27,10 +27,10 @@ fn upgrade(seed: u64, step: u64, blow: Option<Blow>) -> (u64, Option<String>) {
             let mut clients = fill(&world).await;
             rewrite_in_format_1(&world);
             let first_step = world.tally.lock().steps;
-            match blow {
+            match fault {
                 // The store's migration is the first commit, and takes no step.
-                Some(blow @ Blow::PowerLossInCommit(_)) if step == 0 => world.deal(blow),
-                blow => world.blows.lock().extend(blow.map(|blow| (first_step + step, blow))),
+                Some(fault @ Fault::PowerLossInCommit(_)) if step == 0 => world.inject(fault),
+                fault => world.faults.lock().extend(fault.map(|fault| (first_step + step, fault))),
             }
             until_all_serve(&world).await;
             let steps = world.tally.lock().steps - first_step;
@@ -82,12 +82,12 @@ fn a_crash_at_any_step_of_the_migration_loses_nothing() {
     // Two commits, two superblocks that are read, written and flushed, and a stamp.
     assert!(steps >= 12, "the start took only {steps} steps");
     let failures = on_all_cores(0..steps + 1, |step| {
-        let blows = [Blow::Kill(NODE), Blow::PowerLoss(NODE), Blow::PowerLossInCommit(NODE)];
+        let faults = [Fault::Kill(NODE), Fault::PowerLoss(NODE), Fault::PowerLossInCommit(NODE)];
         // What a power loss keeps of unflushed writes depends on the seed.
-        let mut cases = blows.into_iter().flat_map(|blow| (1..=3).map(move |seed| (blow, seed)));
-        cases.find_map(|(blow, seed)| {
-            let violation = upgrade(seed, step, Some(blow)).1?;
-            Some(format!("{blow:?} at step {step} with seed {seed}: {violation}"))
+        let mut cases = faults.into_iter().flat_map(|fault| (1..=3).map(move |seed| (fault, seed)));
+        cases.find_map(|(fault, seed)| {
+            let violation = upgrade(seed, step, Some(fault)).1?;
+            Some(format!("{fault:?} at step {step} with seed {seed}: {violation}"))
         })
     });
     assert!(failures.is_empty(), "{}", failures.join("\n"));

@@ -1,4 +1,4 @@
-//! What all parts of a simulation share: chance, the log, the machines and the blows to come.
+//! What all parts of a simulation share: chance, the log, the machines and the faults to come.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +17,7 @@ use super::machine::{Machine, Running};
 use super::oracle::Oracle;
 
 pub const NODES: usize = 3;
-/// The controller's number, where blows and partitions name a node.
+/// The controller's number, where faults and partitions name a node.
 pub const CONTROLLER: usize = NODES;
 pub const VOLUMES: usize = 2;
 pub const PAGE: u64 = MIB;
@@ -35,19 +35,19 @@ pub fn drive_id(node: usize) -> DriveId {
 
 /// How often small things go wrong, as a chance for each drive command or message.
 #[derive(Debug, Clone, Copy)]
-pub struct Weather {
+pub struct ErrorRates {
     pub io_error: f64,
     pub stall: f64,
     pub broken_connection: f64,
 }
 
-impl Weather {
-    pub const CALM: Self = Self { io_error: 0.0, stall: 0.0, broken_connection: 0.0 };
+impl ErrorRates {
+    pub const NONE: Self = Self { io_error: 0.0, stall: 0.0, broken_connection: 0.0 };
 }
 
 /// A large thing that goes wrong.
 #[derive(Debug, Clone, Copy)]
-pub enum Blow {
+pub enum Fault {
     Kill(usize),
     PowerLoss(usize),
     /// Power fails in the middle of the node's next commit.
@@ -67,13 +67,13 @@ pub struct Tally {
     pub events: Vec<String>,
     pub violation: Option<String>,
     pub steps: u64,
-    pub blows: u64,
+    pub faults: u64,
 }
 
 pub struct World {
     began: Instant,
     pub random: Mutex<SmallRng>,
-    pub weather: Mutex<Weather>,
+    pub error_rates: Mutex<ErrorRates>,
     pub machines: Vec<Machine>,
     /// Whether the real controller runs. Otherwise the scenario stands in for it.
     pub is_led: bool,
@@ -83,7 +83,7 @@ pub struct World {
     pub attachments: [Mutex<Attachments>; VOLUMES],
     pub tally: Mutex<Tally>,
     /// Each with the step at which it falls.
-    pub blows: Mutex<Vec<(u64, Blow)>>,
+    pub faults: Mutex<Vec<(u64, Fault)>>,
     /// Until when messages from one node to another are held up.
     pub blocked_until: Mutex<[[Instant; NODES + 1]; NODES + 1]>,
     pub pages: u64,
@@ -98,14 +98,14 @@ impl World {
             began: Instant::now(),
             machines: (0..NODES).map(|node| Machine::new(node, pages, &mut random)).collect(),
             random: Mutex::new(random),
-            weather: Mutex::new(Weather::CALM),
+            error_rates: Mutex::new(ErrorRates::NONE),
             is_led,
             leader: Leader::default(),
             volume_ids: Mutex::new([200, 201].map(VolumeId::from_u128)),
             oracle: Mutex::default(),
             attachments: Default::default(),
             tally: Mutex::default(),
-            blows: Mutex::default(),
+            faults: Mutex::default(),
             blocked_until: Mutex::new([[Instant::now(); NODES + 1]; NODES + 1]),
             pages,
             cache,
@@ -141,7 +141,7 @@ impl World {
 
     /// How long a drive command or a message takes.
     pub fn latency(&self) -> Duration {
-        let stall = self.weather.lock().stall;
+        let stall = self.error_rates.lock().stall;
         if self.chance(stall) { self.any_while() } else { self.millis_below(3) }
     }
 
@@ -173,19 +173,19 @@ impl World {
         self.machines[node].running()
     }
 
-    /// Counts something that the outside could observe, and deals the blows that are due.
+    /// Counts something that the outside could observe, and injects the faults that are due.
     pub fn step(&self) {
         let step = {
             let mut tally = self.tally.lock();
             tally.steps += 1;
             tally.steps
         };
-        let is_due = |&mut (at, blow): &mut (u64, Blow)| match blow {
-            Blow::PowerLossOnArrival(node) => at < step && self.has_first_page(node),
+        let is_due = |&mut (at, fault): &mut (u64, Fault)| match fault {
+            Fault::PowerLossOnArrival(node) => at < step && self.has_first_page(node),
             _ => at < step,
         };
-        let due: Vec<_> = self.blows.lock().extract_if(.., is_due).collect();
-        due.into_iter().for_each(|(_, blow)| self.deal(blow));
+        let due: Vec<_> = self.faults.lock().extract_if(.., is_due).collect();
+        due.into_iter().for_each(|(_, fault)| self.inject(fault));
     }
 
     fn has_first_page(&self, node: usize) -> bool {
@@ -194,18 +194,18 @@ impl World {
         location.is_some_and(|location| location.drive == drive_id(node))
     }
 
-    pub fn deal(&self, blow: Blow) {
-        self.log(format_args!("{blow:?}"));
-        self.tally.lock().blows += 1;
-        match blow {
-            Blow::Kill(CONTROLLER) => self.leader.kill(),
-            Blow::Kill(node) => self.machines[node].kill(),
-            Blow::PowerLoss(node) | Blow::PowerLossOnArrival(node) => {
+    pub fn inject(&self, fault: Fault) {
+        self.log(format_args!("{fault:?}"));
+        self.tally.lock().faults += 1;
+        match fault {
+            Fault::Kill(CONTROLLER) => self.leader.kill(),
+            Fault::Kill(node) => self.machines[node].kill(),
+            Fault::PowerLoss(node) | Fault::PowerLossOnArrival(node) => {
                 self.oracle.lock().power_lost();
                 self.machines[node].cut_power();
             }
-            Blow::PowerLossInCommit(node) => _ = self.machines[node].fail_in_next_commit(true),
-            Blow::Partition { from, to, millis } => {
+            Fault::PowerLossInCommit(node) => _ = self.machines[node].fail_in_next_commit(true),
+            Fault::Partition { from, to, millis } => {
                 self.blocked_until.lock()[from][to] =
                     Instant::now() + Duration::from_millis(millis);
             }

@@ -11,7 +11,7 @@ use super::client::Client;
 use super::machine::keep_running;
 use super::on_all_cores;
 use super::scenario::{inspect, until_all_serve};
-use super::world::{Blow, NODES, VOLUMES, Weather, World, drive_id, page_size};
+use super::world::{ErrorRates, Fault, NODES, VOLUMES, World, drive_id, page_size};
 use crate::drive::simulated;
 use crate::safeguard::{REMOVED, Safeguard};
 
@@ -38,10 +38,10 @@ fn run(seed: u64, history: impl AsyncFnOnce(&Arc<World>, &mut Client)) -> Option
     })
 }
 
-/// Deals `blow` within the next `steps` steps.
-fn schedule(world: &World, steps: usize, blow: Blow) {
+/// Deals `fault` within the next `steps` steps.
+fn schedule(world: &World, steps: usize, fault: Fault) {
     let step = world.tally.lock().steps + world.below(steps) as u64;
-    world.blows.lock().push((step, blow));
+    world.faults.lock().push((step, fault));
 }
 
 /// Fills new slots, which hold foreign bytes, while a holder dies, loses power or fails commands.
@@ -49,19 +49,19 @@ fn first_writes(seed: u64) -> Option<String> {
     run(seed, async |world, client| {
         let node = world.below(2);
         if seed.is_multiple_of(3) {
-            schedule(world, 70, Blow::Kill(node));
+            schedule(world, 70, Fault::Kill(node));
         }
         client.write_cells().await;
         if seed % 3 == 1 {
             // Labels are written for the flush, and for the sake of another volume's new slots.
             let mut neighbour = Client::new(Arc::clone(world), 1);
-            schedule(world, 25, Blow::PowerLoss(node));
+            schedule(world, 25, Fault::PowerLoss(node));
             futures::join!(client.flush(), neighbour.write_cells());
         } else if seed % 3 == 2 {
             // Flushes fail a tenth as often as other commands.
-            *world.weather.lock() = Weather { io_error: 1.0, ..Weather::CALM };
+            *world.error_rates.lock() = ErrorRates { io_error: 1.0, ..ErrorRates::NONE };
             client.flush().await;
-            *world.weather.lock() = Weather::CALM;
+            *world.error_rates.lock() = ErrorRates::NONE;
         }
         client.read_cells().await;
         client.flush().await;
@@ -75,13 +75,13 @@ fn trim_after_move(seed: u64) -> Option<String> {
         let (owner, page) = (world.running(0).unwrap(), PageIndex(1));
         let volume = owner.parts.volumes.owned(world.volume_id(0)).unwrap();
         let node = world.below(NODES);
-        schedule(world, 50, [Blow::Kill(node), Blow::PowerLoss(node)][world.below(2)]);
+        schedule(world, 50, [Fault::Kill(node), Fault::PowerLoss(node)][world.below(2)]);
         let never = CancellationToken::new();
         let moving = volume.move_page(page, drive_id(2), &never);
         owner.process.dead.run_until_cancelled(moving).await;
         let away = 1 + world.below(2);
         for (from, to) in [(0, away), (away, 0)] {
-            world.deal(Blow::Partition { from, to, millis: 12_000 });
+            world.inject(Fault::Partition { from, to, millis: 12_000 });
         }
         sleep(Duration::from_secs(world.below(3) as u64)).await;
         if client.trim(page_size().bytes()).await && rebuild_finds_bytes(world, page) {
@@ -134,7 +134,7 @@ fn first_writes_that_a_failed_start_has_lost_are_not_taken_from_the_journal() {
             }
             world.oracle.lock().power_lost();
             world.machines[1].drive.lock().lose_power(&mut world.random.lock());
-            world.deal(Blow::Kill(1));
+            world.inject(Fault::Kill(1));
             client.read_everything().await;
         })
     };
