@@ -210,7 +210,7 @@ impl Withheld {
         observations: &Observations,
     ) -> impl Iterator<Item = String> {
         let is_withheld =
-            |id| self.0.keys().any(|node| self.by(observations, node).any(|it| it.id == id));
+            |id| self.drives.keys().any(|node| self.by(observations, node).any(|it| it.id == id));
         let missing = intent.drives().iter().filter(move |&(&id, drive)| {
             drive.retired.is_none()
                 && observations.presence(&drive.node) == Presence::Online
