@@ -50,6 +50,10 @@ impl Drive {
         };
         // What was cut off a file is gone, even if a write or an operator restores its length.
         let is_file = self.file_system().is_some();
+        if is_file && layout.slots_in(size_bytes) < slots {
+            let first_lost = &mut self.shared().state.lock().first_lost_slot;
+            *first_lost = layout.slots_in(size_bytes).min(*first_lost);
+        }
         let lasting = self.shared().state.lock().dispatcher.health.backing_fault().cloned();
         let fault = fault.or(lasting.filter(|_| is_file));
         let sound_bytes = fault.is_none().then_some(size_bytes);

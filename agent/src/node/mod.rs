@@ -291,8 +291,9 @@ impl Agent {
         drives.stamp_as_closed().await;
         let flushed = join_all(drives.iter().map(|drive| drive.flush())).await;
         join_all(drives.iter().map(|drive| drive.close())).await;
-        let last_run =
-            if flushed.iter().all(Result::is_ok) { LastRun::Flushed } else { LastRun::LostWrites };
+        let is_whole =
+            flushed.iter().all(Result::is_ok) && !drives.has_lost_writes.load(Ordering::Relaxed);
+        let last_run = if is_whole { LastRun::Flushed } else { LastRun::LostWrites };
         self.store.commit(vec![Change::Identity(Identity { last_run, ..self.identity })]).await;
         Ok(())
     }

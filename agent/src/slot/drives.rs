@@ -28,6 +28,8 @@ pub(crate) struct Drives {
     pub sought: Mutex<Vec<DriveId>>,
     /// Set by such a request, to hasten the search.
     pub is_one_wanted: AtomicBool,
+    /// Whether a drive, open or not, may have lost writes in this run.
+    pub has_lost_writes: AtomicBool,
     pub(super) stamps: Stamps,
     pub(super) last_slots: LastSlots,
     /// The retired drives that an operator has added again, until the cluster map has them back.
@@ -65,6 +67,7 @@ impl Drives {
             withheld,
             sought,
             is_one_wanted,
+            has_lost_writes: AtomicBool::new(false),
             stamps,
             last_slots: LastSlots::default(),
             returning: Mutex::default(),

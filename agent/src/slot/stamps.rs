@@ -138,6 +138,7 @@ impl Drives {
     /// process's first writes, and the kernel would not tell the next start that they are lost.
     pub async fn note_failed_start(&self, drive: DriveId, found: Option<&Stamp>) {
         if self.journal_of(drive, self.grant_for(drive, found)).is_some_and(|it| it.void()) {
+            self.has_lost_writes.store(true, Ordering::Relaxed);
             self.change_verifier_at_next_start().await;
         }
     }

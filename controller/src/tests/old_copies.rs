@@ -9,7 +9,7 @@ use super::harness::{Running, assert_refused};
 use super::recovery::{allow, create, names, recover, resume};
 use crate::simulation::MemoryStore;
 
-fn history(marks: &[(u64, u64)]) -> Vec<u8> {
+pub(super) fn history(marks: &[(u64, u64)]) -> Vec<u8> {
     let mut history = History::default();
     marks.iter().for_each(|&(run, step)| history.advance(Mark { run, step }));
     history.encode()

@@ -11,6 +11,7 @@ use tonic::Code;
 use super::eventually;
 use super::fake_agent::{Script, hdd};
 use super::harness::Running;
+use super::old_copies::history;
 use super::recovery::{create, names, recall, recover, resume};
 
 /// An agent on an empty data directory. Each of `volumes` is an ID, its pages and its last page.
@@ -39,14 +40,47 @@ fn bare(
     script
 }
 
-/// Reads the warning, and confirms as it says.
-async fn salvage(cluster: &Running, nodes: &[&str]) -> v1::RecoverControllerResponse {
+async fn until_warned(cluster: &Running, nodes: &[&str]) {
     let advice = format!("--without {}`", nodes.join(","));
     let warned = async || {
         recall(cluster, &[]).await.ok()?.notes.into_iter().find(|note| note.contains(&advice))
     };
     eventually("the operator is warned", warned).await;
+}
+
+/// Reads the warning, and confirms as it says.
+async fn salvage(cluster: &Running, nodes: &[&str]) -> v1::RecoverControllerResponse {
+    until_warned(cluster, nodes).await;
     recover(cluster, nodes).await
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_confirmed_recovery_waits_for_each_node_that_was_confirmed() {
+    let (id, cluster) = (ClusterId::random().to_string(), Running::alone().await);
+    let [_a, b] = ["a", "b"].map(|node| resume(&cluster, bare(node, &id, hdd(), &[])));
+    until_warned(&cluster, &["a", "b"]).await;
+    let b = b.stop();
+    sleep(Duration::from_secs(60)).await;
+    for _ in 0..30 {
+        assert!(!recall(&cluster, &["a", "b"]).await.unwrap().recovered);
+        sleep(Duration::from_secs(1)).await;
+    }
+    let _b = resume(&cluster, b);
+    assert_eq!(recover(&cluster, &["a", "b"]).await.heard_nodes, ["a", "b"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_agent_that_restarts_during_the_recovery_is_surveyed_again() {
+    let (id, volume) = (ClusterId::random().to_string(), VolumeId::random().to_string());
+    let cluster = Running::alone().await;
+    let first = resume(&cluster, bare("a", &id, hdd(), &[]));
+    until_warned(&cluster, &["a"]).await;
+
+    let mut second = bare("a", &id, hdd(), &[(&volume, 1, 0)]);
+    second.hello = node::Hello { history: history(&[(2, 1)]), ..first.stop().hello };
+    let _second = resume(&cluster, second);
+    recover(&cluster, &["a"]).await;
+    assert_eq!(cluster.status().await.volumes[0].id, volume);
 }
 
 #[tokio::test(start_paused = true)]

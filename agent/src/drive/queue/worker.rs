@@ -15,6 +15,7 @@ use ballast_model::name::Name;
 use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
+use rustix::io::Errno;
 use tokio::time::Sleep;
 use tokio_util::sync::CancellationToken;
 
@@ -48,6 +49,8 @@ pub struct State {
     pub slots: SlotTable,
     /// How many slots can be in use before the file system under the drive runs short.
     pub backed_slots: u32,
+    /// The slots from this one on were cut off the drive's file, and would read as zeros.
+    pub first_lost_slot: u32,
     pub discards: Discards,
     pub dispatcher: Dispatcher,
     pub learned: Learned,
@@ -125,6 +128,7 @@ impl Shared {
             phase: Phase::Open,
             slots,
             backed_slots: u32::MAX,
+            first_lost_slot: u32::MAX,
             discards: Discards::default(),
             dispatcher,
             learned: learner.learned(),
@@ -169,6 +173,12 @@ impl Shared {
 
     pub fn check(&self, state: &State, precondition: Precondition) -> Result<(), DriveError> {
         match (state.phase, precondition) {
+            (Phase::Open, Precondition::SlotOpen(slot) | Precondition::Written(slot, _))
+                if slot.index.0 >= state.first_lost_slot =>
+            {
+                let (drive, action) = (self.name.clone(), "reach a slot that was cut off its file");
+                Err(DriveError::Io { drive, action, cause: Errno::IO })
+            }
             (Phase::Open, Precondition::SlotOpen(slot)) if !state.slots.is_open(slot) => {
                 Err(self.stale(slot.index))
             }

@@ -218,3 +218,20 @@ async fn a_drive_whose_file_has_shrunk_is_failing_even_if_it_is_enlarged_again()
         assert!(drive.condition().failing.unwrap().contains("has shrunk to 15 MiB"));
     }
 }
+
+#[tokio::test]
+async fn a_page_that_was_cut_off_its_file_never_reads_as_zeros() {
+    let (scratch, drive) = Scratch::started("").await;
+    let (kept, lost) =
+        (reserve_at(&drive, 0).await, reserve_at(&drive, drive.total_slots() - 1).await);
+    for slot in [kept, lost] {
+        write(&drive, slot, 0, b"data").await.unwrap();
+    }
+    resize(&scratch.spec.path, drive.shared().layout.offset_of(lost.index));
+    drive.check_backing().await.unwrap();
+    resize(&scratch.spec.path, 16 * MIB);
+    drive.check_backing().await.unwrap();
+
+    assert_eq!(read(&drive, kept, 0, 4).await.unwrap(), b"data");
+    assert!(read(&drive, lost, 0, 4).await.unwrap_err().to_string().contains("cut off its file"));
+}

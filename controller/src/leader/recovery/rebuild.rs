@@ -80,12 +80,17 @@ impl Rebuild {
     }
 
     pub fn wants_dump(&self, hello: &Hello) -> bool {
-        self.is_open()
-            && self.dumps.iter().all(|dump| dump.hello.record.agent != hello.record.agent)
+        // An agent that has restarted may have other drives to survey.
+        let is_current = |dump: &StateDump| {
+            let is_same_run = dump.hello.history.head().run == hello.history.head().run;
+            dump.hello.record.agent == hello.record.agent && (is_same_run || dump.has_cluster_map())
+        };
+        self.is_open() && !self.dumps.iter().any(is_current)
     }
 
     pub fn take_dump(&mut self, dump: StateDump) {
         if self.wants_dump(&dump.hello) && self.dumps.len() < MAX_DUMPS {
+            self.dumps.retain(|it| it.hello.record.agent != dump.hello.record.agent);
             self.dumps.push(dump);
         }
     }
@@ -208,6 +213,11 @@ impl Rebuild {
             }
             Source::Drives if self.warned_of != cluster && age >= LEAST_WAIT => {
                 return Err(Refusal::Conflict(salvage::UNCONFIRMED.into()));
+            }
+            // The operator has confirmed a node that no longer calls.
+            Source::Drives if age >= LEAST_WAIT && progress.heard.len() < request.without.len() => {
+                let notes = vec![salvage::warning(&progress.heard)];
+                return Ok((RebuildProgress { notes, ..progress }, None));
             }
             Source::Drives => {}
         }
