@@ -165,8 +165,9 @@ async fn nothing_is_formatted_beyond_what_the_request_allows() {
 async fn drives_that_are_spoken_for_are_refused_untouched() {
     let mut cluster = Cluster::start(&[16, 16]).await;
     let (own, theirs) = (cluster.path("drive0"), cluster.path("drive1"));
-    fill(&cluster.connect(1, cluster.create_volume(2, &[1]).await).await, 1).await;
+    // This comes first, because a running agent goes on writing labels after a first write.
     cluster.assert_refused("a", &theirs, Overwrite, "in use").await;
+    fill(&cluster.connect(1, cluster.create_volume(2, &[1]).await).await, 1).await;
     fs::copy(&own, cluster.path("copy")).unwrap();
     cluster.assert_refused("a", &cluster.path("copy"), Never, "is drive n0/d").await;
 
