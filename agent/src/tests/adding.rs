@@ -165,7 +165,12 @@ async fn nothing_is_formatted_beyond_what_the_request_allows() {
 async fn drives_that_are_spoken_for_are_refused_untouched() {
     let mut cluster = Cluster::start(&[16, 16]).await;
     let (own, theirs) = (cluster.path("drive0"), cluster.path("drive1"));
-    // This comes first, because a running agent goes on writing labels after a first write.
+    // A running agent changes its own drive for a while: it discards what its probe has written.
+    let mut last = Vec::new();
+    while last != fs::read(&theirs).unwrap() {
+        last = fs::read(&theirs).unwrap();
+        tokio::time::sleep(Duration::from_secs(3)).await;
+    }
     cluster.assert_refused("a", &theirs, Overwrite, "in use").await;
     fill(&cluster.connect(1, cluster.create_volume(2, &[1]).await).await, 1).await;
     fs::copy(&own, cluster.path("copy")).unwrap();

@@ -120,6 +120,7 @@ fn recover_from_drives(cluster: &mut Cluster, nodes: &[&str]) -> String {
 fn the_drives_alone_bring_a_volume_back_even_if_one_is_left_out_at_first() {
     let mut cluster = Cluster::with_nodes(2);
     let contents = cluster.create_full("db", 6, "n1/d,n2/d");
+    cluster.open("n1", "db").flush().unwrap();
     recover_from_drives(&mut cluster, &["n1"]);
     cluster.start("n2");
     wait_for_problem(&cluster, "drive n2/d is not used, because it holds pages");

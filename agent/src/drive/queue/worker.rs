@@ -174,7 +174,7 @@ impl Shared {
     pub fn check(&self, state: &State, precondition: Precondition) -> Result<(), DriveError> {
         match (state.phase, precondition) {
             (Phase::Open, Precondition::SlotOpen(slot) | Precondition::Written(slot, _))
-                if slot.index.0 >= state.first_lost_slot =>
+                if slot.index.0 >= state.first_lost_slot && state.slots.is_open(slot) =>
             {
                 let (drive, action) = (self.name.clone(), "reach a slot that was cut off its file");
                 Err(DriveError::Io { drive, action, cause: Errno::IO })
