@@ -68,6 +68,7 @@ fn a_node_that_lost_its_data_directory_gets_its_drives_and_volumes_back() {
     let mut cluster = without_drives();
     let ids = ["a", "b"].map(|name| create(&cluster, name)["id"].take());
     let contents = cluster.create_full("db", 4, "n1/a,n1/b");
+    cluster.open("n1", "db").flush().expect("a flush");
     cluster.kill("n1");
     fs::remove_dir_all(cluster.sandbox.path("n1")).expect("a data directory");
     swap(&cluster.sandbox, "a", "b");
