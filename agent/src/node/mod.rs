@@ -34,7 +34,7 @@ use crate::memory_cache::Cache;
 use crate::panics::next_panic;
 use crate::peer::tcp::Tcp;
 use crate::slot::check_store;
-use crate::store::{AddedDrive, Change, Identity, LastRun, Store};
+use crate::store::{AddedDrive, Change, Identity, Store};
 
 /// How long a stopping agent waits for other nodes to flush its volumes' writes. They may be
 /// stopping too, and then flush by themselves.
@@ -291,9 +291,7 @@ impl Agent {
         drives.stamp_as_closed().await;
         let flushed = join_all(drives.iter().map(|drive| drive.flush())).await;
         join_all(drives.iter().map(|drive| drive.close())).await;
-        let is_whole =
-            flushed.iter().all(Result::is_ok) && !drives.has_lost_writes.load(Ordering::Relaxed);
-        let last_run = if is_whole { LastRun::Flushed } else { LastRun::LostWrites };
+        let last_run = drives.outcome_of_run(flushed.iter().all(Result::is_ok));
         self.store.commit(vec![Change::Identity(Identity { last_run, ..self.identity })]).await;
         Ok(())
     }

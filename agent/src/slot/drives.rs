@@ -29,7 +29,7 @@ pub(crate) struct Drives {
     /// Set by such a request, to hasten the search.
     pub is_one_wanted: AtomicBool,
     /// Whether a drive, open or not, may have lost writes in this run.
-    pub has_lost_writes: AtomicBool,
+    pub(super) has_lost_writes: AtomicBool,
     pub(super) stamps: Stamps,
     pub(super) last_slots: LastSlots,
     /// The retired drives that an operator has added again, until the cluster map has them back.
@@ -132,6 +132,20 @@ impl Drives {
         }
         drop(map);
         self.cluster.changes.send_replace(());
+    }
+
+    /// What an orderly stop leaves behind, given whether the open drives took their last flush.
+    pub fn outcome_of_run(&self, is_flushed: bool) -> LastRun {
+        let cluster_map = self.cluster.map.read();
+        let mut own = cluster_map.drives.iter().filter(|(_, it)| it.node == self.cluster.node);
+        if !is_flushed || self.has_lost_writes.load(Ordering::Relaxed) {
+            LastRun::LostWrites
+        } else if own.any(|(&id, it)| !it.retired && self.get(id).is_none()) {
+            // A drive that is not open may have an earlier run's writes, which a reboot would lose.
+            self.identity.last_run.clone()
+        } else {
+            LastRun::Flushed
+        }
     }
 
     /// For a drive that has failed a flush. It refuses flushes for the rest of this run, but a

@@ -42,7 +42,7 @@ fn swap(first: &Path, second: &Path) {
 }
 
 impl Cluster {
-    fn path(&self, name: &str) -> PathBuf {
+    pub fn path(&self, name: &str) -> PathBuf {
         self.dir.path().canonicalize().unwrap().join(name)
     }
 

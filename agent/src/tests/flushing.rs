@@ -87,6 +87,22 @@ async fn a_drives_failed_flush_is_not_forgotten_when_its_agent_restarts() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn an_orderly_stop_vouches_for_no_drive_that_it_could_not_flush() {
+    let mut cluster = Cluster::start(&[32, 32]).await;
+    let volume = cluster.create_volume(2, &[0, 1]).await;
+    let client = cluster.connect(0, volume).await;
+    client.write(PAGE, b"unflushed").await.unwrap();
+    cluster.kill(1);
+    let (drive, aside) = (cluster.path("drive1"), cluster.path("aside"));
+    std::fs::rename(&drive, &aside).unwrap();
+    cluster.restart(1).await;
+    cluster.stop(1).await.unwrap();
+    std::fs::rename(&aside, &drive).unwrap();
+    cut_power(&mut cluster, 1).await;
+    assert_one_flush_fails(&client).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_volume_can_leave_a_drive_that_fails_flushes() {
     let cluster = Cluster::start(&[32, 32]).await;
     let volume = cluster.create_volume(1, &[0]).await;
