@@ -150,6 +150,8 @@ fn the_store_and_a_data_directory_can_be_lost_together() {
 fn a_check_finds_a_label_that_rots_under_a_running_agent() {
     let cluster = Cluster::with_nodes(1);
     cluster.create_full("db", 1, "n1/d");
+    // The flush of a first write rewrites the label, which would mend it.
+    cluster.open("n1", "db").flush().unwrap();
     let drive = fs::File::options().write(true).open(cluster.sandbox.path("n1-0.img")).unwrap();
     drive.write_all_at(b"rot", 1 << 20).unwrap();
     drive.sync_all().unwrap();
