@@ -136,6 +136,7 @@ async fn whatever_could_hide_a_page_must_be_given_up_by_name() {
     let mut cluster = Cluster::with_timeout(&[32, 32, 32, 32], TIMEOUT).await;
     let volume = cluster.create_volume(4, &[0, 1, 2, 3]).await;
     let mut contents = fill(&cluster.connect(0, volume).await, 1).await;
+    cluster.connect(0, volume).await.flush().await.unwrap();
     cluster.kill(0);
     cluster.kill(1);
     cluster.configs[2].drives.clear();
