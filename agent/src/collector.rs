@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use futures::{StreamExt, stream};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
@@ -62,7 +62,7 @@ impl Collector {
     }
 
     /// The deleted volumes of which this node holds nothing.
-    pub fn purged(&self) -> Vec<VolumeId> {
+    pub fn purged(&self) -> Vec<ReplicaId> {
         let deleted = self.cluster.deleted_volumes();
         let drive_missing = || {
             self.cluster
@@ -78,7 +78,7 @@ impl Collector {
         deleted.into_iter().filter(|&id| !self.holds_any_of(id)).collect()
     }
 
-    fn holds_any_of(&self, id: VolumeId) -> bool {
+    fn holds_any_of(&self, id: ReplicaId) -> bool {
         let mut drives = self.drives.iter();
         self.volumes.held(id).is_some() || drives.any(|drive| drive.holds(id))
     }
@@ -118,7 +118,7 @@ impl Collector {
         }
     }
 
-    async fn audit(&self, drive: &Drive, id: VolumeId, digest: Digest) -> Result<(), IoError> {
+    async fn audit(&self, drive: &Drive, id: ReplicaId, digest: Digest) -> Result<(), IoError> {
         let (route, deadline) = (self.router.for_inquiries(id), || Instant::now() + OWNER_TIMEOUT);
         if route.query(Tally(drive.id()), None, deadline()).await? == digest {
             return Ok(());
@@ -143,7 +143,7 @@ struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
-    fn new(drive: &'a Drive, id: VolumeId) -> Self {
+    fn new(drive: &'a Drive, id: ReplicaId) -> Self {
         Self { stretches: Box::new(drive.walk_slots_of(id)), found: Vec::new() }
     }
 

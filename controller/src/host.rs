@@ -4,7 +4,7 @@
 
 use std::time::SystemTime;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use tokio::task::JoinHandle;
 
 #[cfg(any(test, feature = "simulation"))]
@@ -24,7 +24,7 @@ pub(crate) fn random() -> u128 {
     if let Ok(bits) = HOST.try_with(|host| host.random()) {
         return bits;
     }
-    VolumeId::random().as_u128()
+    ReplicaId::random().as_u128()
 }
 
 /// Runs work that would hold up other tasks on another thread.

@@ -94,9 +94,25 @@ uuid_id!(
     DriveId, "drive"
 );
 uuid_id!(
-    /// A volume. A later volume of the same name gets another ID.
+    /// A volume, as clients know it. A later volume of the same name gets another ID.
     VolumeId, "volume"
 );
+uuid_id!(
+    /// One copy of a volume, with a page map of its own. Labels name it.
+    ReplicaId, "volume"
+);
+
+impl VolumeId {
+    /// The replica with which the volume was created. It may since have been removed.
+    pub const fn first_replica(self) -> ReplicaId {
+        ReplicaId(self.0)
+    }
+
+    /// The volume that was created with this replica.
+    pub const fn created_with(first: ReplicaId) -> Self {
+        Self(first.0)
+    }
+}
 
 serial_id!(
     /// A recorded plan.
@@ -109,6 +125,10 @@ serial_id!(
 serial_id!(
     /// A leader's term of office. Every later leader has a higher one.
     Epoch(u64)
+);
+serial_id!(
+    /// A primary's term of office. Every later primary of the volume has a higher one.
+    Term(u64)
 );
 serial_id!(
     /// A page's position in its volume.

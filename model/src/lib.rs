@@ -13,6 +13,7 @@ pub mod ids;
 pub mod io_scheduler;
 pub mod learner;
 pub mod load;
+pub mod membership;
 pub mod name;
 pub mod plan;
 pub mod planner;

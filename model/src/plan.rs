@@ -155,6 +155,8 @@ pub enum StepKind {
     Swap,
     /// One volume's data leaves a draining drive.
     Drain,
+    /// A new replica is built from the primary.
+    Rebuild,
 }
 
 impl fmt::Display for StepKind {
@@ -165,6 +167,7 @@ impl fmt::Display for StepKind {
             Self::Move => "move",
             Self::Swap => "swap",
             Self::Drain => "drain",
+            Self::Rebuild => "rebuild",
         })
     }
 }
@@ -203,6 +206,11 @@ pub enum Work {
         /// The drive to leave.
         drive: String,
     },
+    /// Fills a new replica. The primary does that unasked, so no agent is given this task.
+    Rebuild {
+        /// The replica's home.
+        to: Vec<String>,
+    },
 }
 
 impl fmt::Display for Task {
@@ -218,6 +226,7 @@ impl fmt::Display for Task {
                 write!(f, "{volume} from {} to {}", from.join(","), to.join(","))
             }
             Work::Vacate { drive } => write!(f, "the pages of {volume} on {drive} to its home"),
+            Work::Rebuild { to } => write!(f, "the new replica {volume} on {}", to.join(",")),
         }
     }
 }
@@ -294,6 +303,8 @@ pub enum Rejection {
     LeftToTiering,
     #[error("the volume's pages must stay on one node")]
     Locality,
+    #[error("another replica of the volume uses the target's node or zone")]
+    SharesNode,
     #[error("the target already holds a stripe of the volume")]
     SameStripe,
     #[error("no other drive is online, not draining, and of an allowed tier")]

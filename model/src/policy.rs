@@ -6,6 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::load::{ProfileShape, ShapeError};
+use crate::membership::MAX_REPLICAS;
 use crate::units::{MIB, TIB};
 
 /// The most steps in any plan.
@@ -251,6 +252,10 @@ pub struct Policy {
     pub link_copy_bytes_per_second: u64,
     /// A drive whose mean host response passes this halves its copy rate.
     pub host_latency_limit_seconds: f64,
+    /// How many replicas a new volume gets if its creator names no number.
+    pub default_replicas: u32,
+    /// How long a replica may be absent before another is built in its place.
+    pub rebuild_after_seconds: f64,
 }
 
 impl Default for Policy {
@@ -258,6 +263,8 @@ impl Default for Policy {
         let shape = ProfileShape::default();
         Self {
             mode: Mode::default(),
+            default_replicas: 2,
+            rebuild_after_seconds: 1_800.0,
             strategy: Strategy::default(),
             tiering: Tiering::default(),
             queueing: Queueing::default(),
@@ -304,6 +311,8 @@ impl Policy {
             ("driveCopyBytesPerSecond", self.drive_copy_bytes_per_second as f64, 1_024.0, any),
             ("linkCopyBytesPerSecond", self.link_copy_bytes_per_second as f64, 1_024.0, any),
             ("hostLatencyLimitSeconds", self.host_latency_limit_seconds, 1e-6, 3_600.0),
+            ("defaultReplicas", self.default_replicas.into(), 1.0, MAX_REPLICAS.into()),
+            ("rebuildAfterSeconds", self.rebuild_after_seconds, 1.0, YEAR_SECONDS),
         ] {
             if !(least..=most).contains(&value) {
                 return Err(PolicyError::Range { setting, value, least, most });

@@ -1,6 +1,7 @@
 //! Ballast's gRPC services and messages, and their conversions to the model's types.
 
 mod convert;
+mod membership;
 
 /// Every package here and what it imports, with comments, as an encoded `FileDescriptorSet`.
 pub const FILE_DESCRIPTOR_SET: &[u8] = tonic::include_file_descriptor_set!("descriptors");
@@ -17,7 +18,7 @@ mod versioned {
 }
 
 /// What agents say to each other.
-#[allow(missing_docs)]
+#[allow(missing_docs, clippy::large_enum_variant)]
 pub mod peer {
     tonic::include_proto!("ballast.peer.v1");
 }

@@ -11,7 +11,7 @@ use std::error::Error;
 use std::time::Duration;
 
 use ballast_model::history::Mark;
-use ballast_model::ids::{AgentId, ClusterId, DriveId, OwnerEpoch, VolumeId};
+use ballast_model::ids::{AgentId, ClusterId, DriveId, OwnerEpoch, ReplicaId};
 use ballast_model::io_scheduler::Discipline;
 use ballast_model::load::ProfileShape;
 use ballast_model::name::Name;
@@ -97,7 +97,7 @@ pub(crate) struct Update {
     nodes: Vec<(Name, Option<NodeEntry>)>,
     first_write_tier: Option<String>,
     drives: Vec<(DriveId, Option<DriveEntry>)>,
-    pub volumes: Vec<(VolumeId, Option<VolumeEntry>)>,
+    pub volumes: Vec<(ReplicaId, Option<VolumeEntry>)>,
 }
 
 pub(crate) struct ClusterMap {
@@ -106,7 +106,7 @@ pub(crate) struct ClusterMap {
     /// Where new pages go while it has room. Empty for their homes.
     pub first_write_tier: String,
     pub drives: BTreeMap<DriveId, DriveEntry>,
-    pub volumes: BTreeMap<VolumeId, VolumeEntry>,
+    pub volumes: BTreeMap<ReplicaId, VolumeEntry>,
 }
 
 impl ClusterMap {
@@ -139,7 +139,7 @@ impl ClusterMap {
     }
 
     /// The volumes in one phase of their life.
-    pub fn volumes_in(&self, phase: Phase) -> impl Iterator<Item = (VolumeId, &VolumeEntry)> {
+    pub fn volumes_in(&self, phase: Phase) -> impl Iterator<Item = (ReplicaId, &VolumeEntry)> {
         let volumes = self.volumes.iter().map(|(&id, entry)| (id, entry));
         volumes.filter(move |(_, entry)| entry.phase == phase)
     }
@@ -150,7 +150,7 @@ impl ClusterMap {
         drives.filter(move |(_, entry)| entry.node == *node && !entry.retired)
     }
 
-    pub fn phase_of(&self, volume: VolumeId) -> Option<Phase> {
+    pub fn phase_of(&self, volume: ReplicaId) -> Option<Phase> {
         self.volumes.get(&volume).map(|entry| entry.phase)
     }
 

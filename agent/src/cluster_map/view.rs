@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use ballast_model::ids::{ClusterId, DriveId, VolumeId};
+use ballast_model::ids::{ClusterId, DriveId, ReplicaId};
 use ballast_model::name::Name;
 use ballast_model::units::PageSize;
 use parking_lot::{Mutex, RwLock};
@@ -22,7 +22,7 @@ pub(crate) struct ClusterView {
     pub leader: LeaderStatus,
     /// The volumes that are this node's or are deleted. Every report needs them, and this index
     /// spares it a pass over the whole cluster's volumes. It is locked after `map`.
-    index: Mutex<BTreeSet<VolumeId>>,
+    index: Mutex<BTreeSet<ReplicaId>>,
 }
 
 impl ClusterView {
@@ -48,9 +48,9 @@ impl ClusterView {
         self.reindex(listed);
     }
 
-    fn reindex(&self, listed: Vec<VolumeId>) {
+    fn reindex(&self, listed: Vec<ReplicaId>) {
         let map = self.map.read();
-        let matters = |id: &VolumeId| {
+        let matters = |id: &ReplicaId| {
             map.volumes.get(id).is_some_and(|it| self.is_own(it) || it.phase == Phase::Deleting)
         };
         let mut index = self.index.lock();
@@ -59,11 +59,11 @@ impl ClusterView {
     }
 
     /// The active volumes that the cluster map gives to this node.
-    pub fn own_volumes(&self) -> Vec<VolumeId> {
+    pub fn own_volumes(&self) -> Vec<ReplicaId> {
         self.select(|entry| self.is_own(entry))
     }
 
-    pub fn deleted_volumes(&self) -> Vec<VolumeId> {
+    pub fn deleted_volumes(&self) -> Vec<ReplicaId> {
         self.select(|entry| entry.phase == Phase::Deleting)
     }
 
@@ -71,9 +71,9 @@ impl ClusterView {
         entry.phase == Phase::Active && entry.owner.node == self.node
     }
 
-    fn select(&self, wanted: impl Fn(&VolumeEntry) -> bool) -> Vec<VolumeId> {
+    fn select(&self, wanted: impl Fn(&VolumeEntry) -> bool) -> Vec<ReplicaId> {
         let map = self.map.read();
-        let is_wanted = |id: &VolumeId| map.volumes.get(id).is_some_and(&wanted);
+        let is_wanted = |id: &ReplicaId| map.volumes.get(id).is_some_and(&wanted);
         self.index.lock().iter().copied().filter(is_wanted).collect()
     }
 
@@ -82,12 +82,12 @@ impl ClusterView {
         self.map.read().nodes.keys().filter(|&name| *name != self.node).cloned().collect()
     }
 
-    pub fn phase_of(&self, volume: VolumeId) -> Option<Phase> {
+    pub fn phase_of(&self, volume: ReplicaId) -> Option<Phase> {
         self.map.read().phase_of(volume)
     }
 
     /// A volume's name for messages.
-    pub fn volume_name(&self, id: VolumeId) -> String {
+    pub fn volume_name(&self, id: ReplicaId) -> String {
         self.map.read().volumes.get(&id).map_or_else(|| id.to_string(), |it| it.name.to_string())
     }
 

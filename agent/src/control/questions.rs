@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_model::name::{DriveName, Name};
 use ballast_proto::node::{self as wire, attach_request, question};
 use ballast_proto::v1;
@@ -108,7 +108,7 @@ async fn answer(
     match question.ok_or("it does not know the request; upgrade it")? {
         question::Kind::CheckMaps(request) => {
             let ids = request.volume_ids.iter().map(|id| id.parse());
-            let ids: Vec<VolumeId> = ids.collect::<Result<_, _>>()?;
+            let ids: Vec<ReplicaId> = ids.collect::<Result<_, _>>()?;
             let (checked, result) = check::maps(&parts.recovery, &ids).await;
             answer.checked_volume_ids = checked.iter().map(ToString::to_string).collect();
             answer.check = Some(result);

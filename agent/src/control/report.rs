@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use ballast_model::ids::{DriveId, JobId, OwnerEpoch, PageIndex, VolumeId};
+use ballast_model::ids::{DriveId, JobId, OwnerEpoch, PageIndex, ReplicaId};
 use ballast_proto::node as wire;
 use prost::Message;
 use tokio::time::Instant;
@@ -27,7 +27,7 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 
 /// What the leader has been told on one stream: each volume's owner epoch and home revision.
 #[derive(Default)]
-pub(super) struct Heard(HashMap<VolumeId, (OwnerEpoch, u64)>);
+pub(super) struct Heard(HashMap<ReplicaId, (OwnerEpoch, u64)>);
 
 struct Samples {
     elapsed: Duration,
@@ -75,7 +75,7 @@ impl Reporter {
             drive_marks: parts.drives.marks(),
             unmapped_volumes: parts.volumes.count_unmapped(),
             stranded_volumes: parts.volumes.stranded(),
-            purged_volume_ids: parts.collector.purged().iter().map(VolumeId::to_string).collect(),
+            purged_volume_ids: parts.collector.purged().iter().map(ReplicaId::to_string).collect(),
             links: links
                 .map(|(node, seconds)| wire::LinkReport {
                     node: node.into(),
@@ -224,7 +224,7 @@ fn volume_report(volume: &Volume, sample: &VolumeSample, introduced: bool) -> wi
 
 /// `pages` are all on one drive.
 fn page_reports(
-    volume: VolumeId,
+    volume: ReplicaId,
     pages: &[(Option<DriveId>, PageIndex, PageCounts)],
 ) -> wire::PageReports {
     let drive = pages.first().and_then(|(drive, ..)| *drive);
@@ -247,7 +247,7 @@ fn page_reports(
     list
 }
 
-fn task_report((job, volume, progress): (JobId, VolumeId, Progress)) -> wire::TaskReport {
+fn task_report((job, volume, progress): (JobId, ReplicaId, Progress)) -> wire::TaskReport {
     let state = match progress.state {
         TaskState::Running => wire::TaskState::Running,
         TaskState::Done => wire::TaskState::Done,
@@ -274,7 +274,7 @@ mod tests {
         let pages: Vec<_> = (0..1_000_000).map(|page| (None, PageIndex(page), counts)).collect();
         let mut messages = Messages::new(wire::Report::default());
         for list in
-            pages.chunks(PAGES_PER_LIST).map(|pages| page_reports(VolumeId::random(), pages))
+            pages.chunks(PAGES_PER_LIST).map(|pages| page_reports(ReplicaId::random(), pages))
         {
             messages.with_room_for(&list).pages.push(list);
         }

@@ -9,7 +9,7 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, PageIndex, VolumeId};
+use ballast_model::ids::{DriveId, PageIndex, ReplicaId};
 use ballast_model::name::Name;
 use tokio::time::timeout;
 
@@ -92,7 +92,7 @@ impl Run {
         &self,
         volume: &Volume,
         new_home: &[DriveId],
-        partner: Option<VolumeId>,
+        partner: Option<ReplicaId>,
     ) -> Result<(), TaskError> {
         let new_owner = self
             .copier

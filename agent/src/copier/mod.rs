@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use ballast_model::ids::{DriveId, JobId, PageIndex, VolumeId};
+use ballast_model::ids::{DriveId, JobId, PageIndex, ReplicaId};
 use ballast_telemetry::context;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -41,7 +41,7 @@ pub(crate) const FAST_COPY_RATE: f64 = (200 << 20) as f64;
 #[derive(Debug, Clone)]
 pub(crate) struct Task {
     pub job: JobId,
-    pub volume: VolumeId,
+    pub volume: ReplicaId,
     pub work: Work,
     /// Empty if the job is not traced.
     pub trace_parent: String,
@@ -52,7 +52,7 @@ pub(crate) enum Work {
     /// Each page to a drive, or to its home.
     MovePages(Vec<(PageIndex, Option<DriveId>)>),
     /// `home` is not empty. In a swap, `partner` goes the other way.
-    ChangeHome { home: Vec<DriveId>, partner: Option<VolumeId> },
+    ChangeHome { home: Vec<DriveId>, partner: Option<ReplicaId> },
     /// Sends the pages on a drive home.
     Vacate(DriveId),
 }
@@ -89,7 +89,7 @@ pub(crate) struct Copier {
     /// From this many bytes per second on, a task moves several pages at once.
     fast_copy_rate: f64,
     page_moves: Semaphore,
-    assigned: Mutex<BTreeMap<(JobId, VolumeId), Assigned>>,
+    assigned: Mutex<BTreeMap<(JobId, ReplicaId), Assigned>>,
 }
 
 impl Copier {
@@ -116,7 +116,7 @@ impl Copier {
         }
     }
 
-    pub fn progress(&self) -> Vec<(JobId, VolumeId, Progress)> {
+    pub fn progress(&self) -> Vec<(JobId, ReplicaId, Progress)> {
         let assigned = self.assigned.lock();
         assigned.iter().map(|(&(job, id), task)| (job, id, task.progress.lock().clone())).collect()
     }

@@ -9,7 +9,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, PageIndex, VolumeId};
+use ballast_model::ids::{DriveId, PageIndex, ReplicaId};
 use tokio::time::Instant;
 
 use super::Speed;
@@ -45,7 +45,7 @@ impl<'a> Swap<'a> {
     pub fn new(
         run: &'a Run,
         volume: &'a Volume,
-        partner: VolumeId,
+        partner: ReplicaId,
         new_home: &'a [DriveId],
     ) -> Self {
         let partner = run.copier.router.for_inquiries(partner);

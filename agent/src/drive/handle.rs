@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use ballast_model::drive_model::DriveModel;
 use ballast_model::emulation::Profile;
-use ballast_model::ids::{DriveId, VolumeId};
+use ballast_model::ids::{DriveId, ReplicaId};
 use ballast_model::io_scheduler::Discipline;
 use ballast_model::learner::{Learned, Learner};
 use ballast_model::load::Load;
@@ -141,12 +141,12 @@ impl Drive {
     }
 
     /// Each volume that has slots here, with the digest of [`Self::slots_of`] it.
-    pub fn holdings(&self) -> Vec<(VolumeId, Digest)> {
+    pub fn holdings(&self) -> Vec<(ReplicaId, Digest)> {
         self.0.shared.state.lock().slots.holdings()
     }
 
     /// A volume's slots, those being reserved or released included. It searches the whole drive.
-    pub fn slots_of(&self, volume: VolumeId) -> Vec<Slot> {
+    pub fn slots_of(&self, volume: ReplicaId) -> Vec<Slot> {
         self.walk_slots_of(volume).flatten().collect()
     }
 

@@ -1,6 +1,6 @@
 //! Shows what a running drive's slots hold, and verifies its label table against that.
 
-use ballast_model::ids::{SlotIndex, VolumeId};
+use ballast_model::ids::{ReplicaId, SlotIndex};
 use ballast_nbd::buffer::Buffer;
 
 use super::device::Action;
@@ -21,7 +21,7 @@ impl Drive {
     }
 
     /// Whether a volume has any slot here.
-    pub(crate) fn holds(&self, volume: VolumeId) -> bool {
+    pub(crate) fn holds(&self, volume: ReplicaId) -> bool {
         self.shared().state.lock().slots.holds(volume)
     }
 
@@ -35,7 +35,7 @@ impl Drive {
     }
 
     /// A volume's slots, looked up a stretch at a time, as the caller comes to them.
-    pub(crate) fn walk_slots_of(&self, volume: VolumeId) -> impl Iterator<Item = Vec<Slot>> {
+    pub(crate) fn walk_slots_of(&self, volume: ReplicaId) -> impl Iterator<Item = Vec<Slot>> {
         let stretch = move |first| {
             self.shared().state.lock().slots.slots_of(volume, first, SLOTS_PER_STRETCH)
         };

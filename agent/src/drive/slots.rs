@@ -3,7 +3,7 @@
 //! A slot is held by a volume, or in quarantine, or free. Free slots have no row, so they take no
 //! memory.
 
-use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, VolumeId};
+use ballast_model::ids::{DriveId, Generation, PageIndex, ReplicaId, SlotIndex};
 use rustc_hash::FxHashMap;
 
 use super::format::{Digest, LABEL_BYTES, Label, Marks, Record, Slot};
@@ -46,7 +46,7 @@ pub(super) enum State {
 /// Why a slot is not free.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 enum Use {
-    Held(VolumeId, State),
+    Held(ReplicaId, State),
     /// Its label is damaged, so nobody knows whose data it holds.
     Quarantined,
 }
@@ -70,7 +70,7 @@ pub(super) struct SlotTable {
     slots: u32,
     rows: PageTable<Use>,
     pub ranges: RangeTable,
-    holdings: FxHashMap<VolumeId, Digest>,
+    holdings: FxHashMap<ReplicaId, Digest>,
     /// Labels are written a block at a time, and damaged ones go back exactly as they were.
     damaged: FxHashMap<SlotIndex, [u8; LABEL_BYTES]>,
     /// How many slots, from the first on, have been erased since a slot was last taken.
@@ -153,16 +153,16 @@ impl SlotTable {
         slots
     }
 
-    pub fn holdings(&self) -> Vec<(VolumeId, Digest)> {
+    pub fn holdings(&self) -> Vec<(ReplicaId, Digest)> {
         self.holdings.iter().map(|(&volume, &digest)| (volume, digest)).collect()
     }
 
-    pub fn holds(&self, volume: VolumeId) -> bool {
+    pub fn holds(&self, volume: ReplicaId) -> bool {
         self.holdings.contains_key(&volume)
     }
 
     /// The volume's slots among the `count` that begin at `first`.
-    pub fn slots_of(&self, volume: VolumeId, first: u32, count: u32) -> Vec<Slot> {
+    pub fn slots_of(&self, volume: ReplicaId, first: u32, count: u32) -> Vec<Slot> {
         if !self.holds(volume) {
             return Vec::new();
         }
@@ -295,7 +295,7 @@ mod tests {
             let (index, state) = (random.random_range(0..SLOTS), STATES[random.random_range(0..4)]);
             match random.random_range(0..100) {
                 0..45 => {
-                    let volume = VolumeId::from_u128(random.random_range(0..12));
+                    let volume = ReplicaId::from_u128(random.random_range(0..12));
                     let (page, generation) =
                         (PageIndex(random.random()), Generation(random.random()));
                     let (label, lowest) =

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ballast_model::ids::{PageIndex, SlotIndex, VolumeId};
+use ballast_model::ids::{PageIndex, ReplicaId, SlotIndex};
 use ballast_model::units::CHUNK_BYTES;
 use ballast_nbd::buffer::Buffer;
 
@@ -15,7 +15,7 @@ pub(crate) struct Survey {
     pub binding: Binding,
     pub volatile: bool,
     /// For each volume, how many sealed slots it has, and the highest page among them.
-    pub volumes: BTreeMap<VolumeId, (u32, PageIndex)>,
+    pub volumes: BTreeMap<ReplicaId, (u32, PageIndex)>,
 }
 
 impl ClaimedDrive {

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
 use futures::{StreamExt, stream};
@@ -43,7 +43,7 @@ pub(super) struct Deletions {
     /// Held while asking. Holds the time when the last round ended.
     asked: tokio::sync::Mutex<Option<Instant>>,
     /// How often each volume has been deleted, as peers say.
-    heard: Mutex<BTreeMap<VolumeId, u32>>,
+    heard: Mutex<BTreeMap<ReplicaId, u32>>,
 }
 
 impl Deletions {
@@ -58,7 +58,7 @@ impl Deletions {
     }
 
     /// Whether a peer knows of a deletion that this node's cluster map lacks.
-    pub fn includes(&self, id: VolumeId, entry: &VolumeEntry) -> bool {
+    pub fn includes(&self, id: ReplicaId, entry: &VolumeEntry) -> bool {
         self.heard.lock().get(&id).is_some_and(|&count| count > entry.revivals)
     }
 

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_model::units::MIB;
 use ballast_nbd::buffer::Buffer;
 use ballast_nbd::{Denial, Export, ExportError, Exports, Extent, Principal, Probe};
@@ -47,12 +47,12 @@ pub(crate) struct Gateway {
     cluster: Arc<ClusterView>,
     tasks: Arc<Tasks>,
     deletions: Deletions,
-    open: Mutex<BTreeMap<VolumeId, Weak<OpenVolume>>>,
+    open: Mutex<BTreeMap<ReplicaId, Weak<OpenVolume>>>,
 }
 
 /// A volume, as all of this node's connections to it share it.
 struct OpenVolume {
-    id: VolumeId,
+    id: ReplicaId,
     cluster: Arc<ClusterView>,
     tasks: Arc<Tasks>,
     route: Route,
@@ -104,11 +104,11 @@ impl Gateway {
         self.volumes.keep_current();
     }
 
-    fn exists(&self, id: VolumeId, entry: &VolumeEntry) -> bool {
+    fn exists(&self, id: ReplicaId, entry: &VolumeEntry) -> bool {
         entry.phase == Phase::Active && !self.deletions.includes(id, entry)
     }
 
-    fn find(&self, export: &str) -> Option<(VolumeId, Option<Revision>)> {
+    fn find(&self, export: &str) -> Option<(ReplicaId, Option<Revision>)> {
         let cluster_map = self.cluster.map.read();
         let mut parts = export.splitn(3, '@').skip(1);
         let Some(id) = parts.next() else {
@@ -123,7 +123,7 @@ impl Gateway {
 
 /// Whether a volume's access list has a client, as far as this node knows. A volume that is missing
 /// from the cluster map bars nobody, because a whole cluster map arrives in parts.
-fn allows(Router { volumes, cluster, .. }: &Router, id: VolumeId, client: &[u8]) -> bool {
+fn allows(Router { volumes, cluster, .. }: &Router, id: ReplicaId, client: &[u8]) -> bool {
     let latest = volumes.attachment_of(id).access;
     if latest.revision > 0 {
         return latest.allows(client);
@@ -135,7 +135,7 @@ fn allows(Router { volumes, cluster, .. }: &Router, id: VolumeId, client: &[u8])
 /// Why this node's clients may not use a volume, as far as it knows.
 fn check_attachment(
     Router { volumes, cluster, .. }: &Router,
-    id: VolumeId,
+    id: ReplicaId,
     pinned: Option<Revision>,
 ) -> Result<(), Denial> {
     let attachment = volumes.attachment_of(id);

@@ -1,13 +1,13 @@
 //! Brings the attachments that this node hears of into force.
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 
 use super::{Held, Volumes};
 use crate::types::Attachment;
 
 impl Volumes {
     /// The latest that the cluster map, this node's own record or an owner has said.
-    pub fn attachment_of(&self, id: VolumeId) -> Attachment {
+    pub fn attachment_of(&self, id: ReplicaId) -> Attachment {
         let mut latest = match self.held(id) {
             Some(Held::Owned(volume)) => volume.attachment(),
             Some(Held::Passed(record)) => record.attachment,
@@ -23,7 +23,7 @@ impl Volumes {
     }
 
     /// Takes an owner's word, for a node whose cluster map is behind.
-    pub fn hear_of_attachment(&self, id: VolumeId, attachment: &Attachment) {
+    pub fn hear_of_attachment(&self, id: ReplicaId, attachment: &Attachment) {
         let is_newer = self.heard_attachments.lock().entry(id).or_default().advance_to(attachment);
         if is_newer {
             self.cluster.changes.send_replace(());
@@ -31,7 +31,7 @@ impl Volumes {
     }
 
     /// Begins to enforce what the cluster map now says about these volumes.
-    pub async fn follow_attachments(&self, ids: &[VolumeId]) {
+    pub async fn follow_attachments(&self, ids: &[ReplicaId]) {
         {
             let cluster_map = self.cluster.map.read();
             self.heard_attachments.lock().retain(|id, heard| {

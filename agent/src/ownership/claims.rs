@@ -1,6 +1,6 @@
 //! Tells peers which volumes this node owns or has handed over, and asks them the same.
 
-use ballast_model::ids::{Generation, OwnerEpoch, VolumeId};
+use ballast_model::ids::{Generation, OwnerEpoch, ReplicaId};
 use ballast_model::name::Name;
 use ballast_proto::peer::{self as wire, request::Kind};
 
@@ -17,8 +17,8 @@ impl Volumes {
     pub async fn claims_of(
         &self,
         peer: &Name,
-        volumes: &[VolumeId],
-    ) -> Result<Vec<(VolumeId, VolumeRecord)>, IoError> {
+        volumes: &[ReplicaId],
+    ) -> Result<Vec<(ReplicaId, VolumeRecord)>, IoError> {
         let mut claims = Vec::new();
         for volumes in volumes.chunks(CLAIMS_PER_REQUEST) {
             let request = Kind::Claims(wire::ClaimsRequest { volumes: codec::volume_ids(volumes) });
@@ -42,7 +42,7 @@ impl Volumes {
     }
 }
 
-fn encode_claim((id, record): (VolumeId, VolumeRecord)) -> wire::Claim {
+fn encode_claim((id, record): (ReplicaId, VolumeRecord)) -> wire::Claim {
     let volume = Some(encode_record(id, &record));
     let (successor, undelivered) = match record.ownership {
         OwnershipState::Owned => (String::new(), false),
@@ -52,7 +52,7 @@ fn encode_claim((id, record): (VolumeId, VolumeRecord)) -> wire::Claim {
     wire::Claim { volume, successor, undelivered }
 }
 
-fn decode_claim(claim: wire::Claim) -> Result<(VolumeId, VolumeRecord), IoError> {
+fn decode_claim(claim: wire::Claim) -> Result<(ReplicaId, VolumeRecord), IoError> {
     let successor = || claim.successor.parse().map_err(|_| codec::malformed("has a bad name"));
     let ownership = match (claim.successor.is_empty(), claim.undelivered) {
         (true, _) => OwnershipState::Owned,
@@ -63,7 +63,7 @@ fn decode_claim(claim: wire::Claim) -> Result<(VolumeId, VolumeRecord), IoError>
 }
 
 /// The fields that a claim and a handover share.
-pub(super) fn encode_record(id: VolumeId, record: &VolumeRecord) -> wire::Handover {
+pub(super) fn encode_record(id: ReplicaId, record: &VolumeRecord) -> wire::Handover {
     wire::Handover {
         id: codec::id(id.as_u128()),
         owner_epoch: record.owner_epoch.0,
@@ -78,7 +78,7 @@ pub(super) fn encode_record(id: VolumeId, record: &VolumeRecord) -> wire::Handov
 pub(super) fn decode_record(
     volume: &wire::Handover,
     ownership: OwnershipState,
-) -> Result<(VolumeId, VolumeRecord), IoError> {
+) -> Result<(ReplicaId, VolumeRecord), IoError> {
     let record = VolumeRecord {
         ownership,
         owner_epoch: OwnerEpoch(volume.owner_epoch),

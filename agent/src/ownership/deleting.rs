@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_model::name::Name;
 use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
@@ -28,14 +28,14 @@ const SILENT_OWNER_PAUSE: Duration = Duration::from_secs(2);
 #[derive(Default)]
 pub(super) struct Deleting {
     /// The volumes of whose deletion this node heard as it happened.
-    heard_at_once: BTreeSet<VolumeId>,
+    heard_at_once: BTreeSet<ReplicaId>,
     silent_owners: BTreeMap<Name, Instant>,
 }
 
 impl Volumes {
     /// Call it once an update that has `listed` these volumes has taken effect. A `whole` cluster map
     /// is the first on a stream, and so tells of the time when the node was away.
-    pub fn follow_deletions(&self, listed: &[VolumeId], whole: bool) {
+    pub fn follow_deletions(&self, listed: &[ReplicaId], whole: bool) {
         for &id in listed {
             let is_deleted = self.cluster.phase_of(id) == Some(Phase::Deleting);
             match self.owned(id) {
@@ -81,7 +81,7 @@ impl Volumes {
 
     /// Whether a volume that the cluster map lists as deleted may be freed. If so, this node has
     /// stopped serving it.
-    pub async fn may_free(&self, id: VolumeId) -> bool {
+    pub async fn may_free(&self, id: ReplicaId) -> bool {
         let is_deleted = || self.cluster.phase_of(id) == Some(Phase::Deleting);
         let heard_at_once = || self.deleting.lock().heard_at_once.contains(&id);
         let Some(volume) = self.owned(id) else {
@@ -100,7 +100,7 @@ impl Volumes {
         may_free
     }
 
-    async fn owner_has_let_go(&self, id: VolumeId) -> bool {
+    async fn owner_has_let_go(&self, id: ReplicaId) -> bool {
         let Some(owner) = self.owner_of(id).map(|owner| owner.node) else { return false };
         if owner == self.cluster.node || self.cluster.map.read().is_retired(&owner) {
             return true;

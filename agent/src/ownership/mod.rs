@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, OwnerEpoch, VolumeId};
+use ballast_model::ids::{DriveId, OwnerEpoch, ReplicaId};
 use ballast_model::name::Name;
 use futures::future::join_all;
 use parking_lot::{Mutex, RwLock};
@@ -41,11 +41,11 @@ pub(crate) struct Volumes {
     cluster: Arc<ClusterView>,
     store: Arc<Store>,
     links: Arc<Links>,
-    held: RwLock<BTreeMap<VolumeId, Held>>,
+    held: RwLock<BTreeMap<ReplicaId, Held>>,
     /// Held from the check of a volume's state until the step is committed and visible.
     step: tokio::sync::Mutex<()>,
     /// What owners have said that the cluster map does not say yet.
-    heard_attachments: Mutex<BTreeMap<VolumeId, Attachment>>,
+    heard_attachments: Mutex<BTreeMap<ReplicaId, Attachment>>,
     deleting: Mutex<deleting::Deleting>,
 }
 
@@ -78,11 +78,11 @@ impl Volumes {
         join_all(owned.iter().map(|volume| volume.flush_in_background(stopping))).await;
     }
 
-    pub fn held(&self, id: VolumeId) -> Option<Held> {
+    pub fn held(&self, id: ReplicaId) -> Option<Held> {
         self.held.read().get(&id).cloned()
     }
 
-    pub fn owned(&self, id: VolumeId) -> Option<Arc<Volume>> {
+    pub fn owned(&self, id: ReplicaId) -> Option<Arc<Volume>> {
         match self.held.read().get(&id)? {
             Held::Owned(volume) => Some(Arc::clone(volume)),
             Held::Passed(_) => None,
@@ -98,13 +98,13 @@ impl Volumes {
     }
 
     /// The latest owner that this node knows of.
-    pub fn owner_of(&self, id: VolumeId) -> Option<Owner> {
+    pub fn owner_of(&self, id: ReplicaId) -> Option<Owner> {
         let listed = self.cluster.map.read().volumes.get(&id).map(|entry| entry.owner.clone());
         listed.into_iter().chain(self.own_claim(id)).max_by_key(|owner| owner.owner_epoch)
     }
 
     /// The owner according to this node's own records.
-    fn own_claim(&self, id: VolumeId) -> Option<Owner> {
+    fn own_claim(&self, id: ReplicaId) -> Option<Owner> {
         Some(match self.held.read().get(&id)? {
             Held::Passed(VolumeRecord {
                 ownership: OwnershipState::Leaving(node) | OwnershipState::Left(node),
@@ -121,7 +121,7 @@ impl Volumes {
     }
 
     /// Creates those of these volumes that the node has never held. Must run to its end.
-    pub async fn create(&self, new: Vec<(VolumeId, OwnerEpoch, Vec<DriveId>)>) {
+    pub async fn create(&self, new: Vec<(ReplicaId, OwnerEpoch, Vec<DriveId>)>) {
         if new.is_empty() {
             return;
         }
@@ -211,7 +211,7 @@ impl Volumes {
     /// Gives a flushed volume a new home and makes `successor` its owner. Must run to its end.
     pub async fn hand_over(
         self: &Arc<Self>,
-        id: VolumeId,
+        id: ReplicaId,
         frozen: Frozen<'_>,
         home: Vec<DriveId>,
         successor: Name,
@@ -269,7 +269,7 @@ impl Volumes {
     /// Forgets a volume that the controller has deleted, once [`Self::may_free`] allows that. Must
     /// run to its end.
     #[tracing::instrument(skip(self))]
-    pub async fn delete(&self, id: VolumeId) {
+    pub async fn delete(&self, id: ReplicaId) {
         let _step = self.step.lock().await;
         self.store.commit(vec![Change::Volume(id, None), Change::ClearPages(id)]).await;
         self.held.write().remove(&id);

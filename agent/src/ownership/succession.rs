@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_proto::node as wire;
 
 use super::{Held, Volumes};
@@ -13,7 +13,7 @@ use crate::store::{Change, OwnedVolume, OwnershipState, VolumeRecord};
 use crate::types::{IoError, Owner};
 
 impl Volumes {
-    fn record(&self, id: VolumeId) -> Option<VolumeRecord> {
+    fn record(&self, id: ReplicaId) -> Option<VolumeRecord> {
         Some(match self.held(id)? {
             Held::Owned(volume) => volume.record(),
             Held::Passed(record) => record,
@@ -21,7 +21,7 @@ impl Volumes {
     }
 
     /// This node's records of some volumes, at a moment when no step is half done.
-    pub async fn records(&self, ids: &[VolumeId]) -> Vec<(VolumeId, VolumeRecord)> {
+    pub async fn records(&self, ids: &[ReplicaId]) -> Vec<(ReplicaId, VolumeRecord)> {
         let _step = self.step.lock().await;
         ids.iter().filter_map(|&id| Some((id, self.record(id)?))).collect()
     }
@@ -31,7 +31,7 @@ impl Volumes {
         let name = &self.cluster.node;
         let mut ids: BTreeSet<_> = self.held.read().keys().copied().collect();
         ids.extend(self.cluster.own_volumes());
-        let unmapped = |&id: &VolumeId| {
+        let unmapped = |&id: &ReplicaId| {
             self.owned(id).is_none() && self.owner_of(id).is_some_and(|owner| owner.node == *name)
         };
         ids.into_iter().filter(unmapped).count() as u32
@@ -40,7 +40,7 @@ impl Volumes {
     /// The volumes that this node handed to a retired one, under an owner epoch that the cluster map lacks.
     pub fn stranded(&self) -> Vec<wire::StrandedVolume> {
         let passed =
-            |(&id, held): (&VolumeId, &Held)| matches!(held, Held::Passed(_)).then_some(id);
+            |(&id, held): (&ReplicaId, &Held)| matches!(held, Held::Passed(_)).then_some(id);
         let passed: Vec<_> = self.held.read().iter().filter_map(passed).collect();
         let stranded = |id| {
             let Owner { node, owner_epoch } = self.own_claim(id)?;
@@ -109,7 +109,7 @@ impl Volumes {
     }
 
     /// The caller holds `step`.
-    pub(super) async fn note_passed(&self, id: VolumeId, record: VolumeRecord) {
+    pub(super) async fn note_passed(&self, id: ReplicaId, record: VolumeRecord) {
         assert_ne!(record.ownership, OwnershipState::Owned, "a restart would serve the volume");
         self.store.commit(vec![Change::Volume(id, Some(record.clone()))]).await;
         self.held.write().insert(id, Held::Passed(record));

@@ -1,6 +1,6 @@
 //! The values that peers' messages share, to and from the wire. Everything that is read is checked.
 
-use ballast_model::ids::{DriveId, Generation, OwnerEpoch, PageIndex, SlotIndex, VolumeId};
+use ballast_model::ids::{DriveId, Generation, OwnerEpoch, PageIndex, ReplicaId, SlotIndex};
 use ballast_model::units::CHUNK_BYTES;
 use ballast_nbd::buffer::Buffer;
 use ballast_proto::peer::request::Kind;
@@ -23,15 +23,15 @@ pub(crate) fn read_drive(id: Option<wire::Id>) -> Result<DriveId, IoError> {
     read_id(id).map(DriveId::from_u128)
 }
 
-pub(crate) fn read_volume(id: Option<wire::Id>) -> Result<VolumeId, IoError> {
-    read_id(id).map(VolumeId::from_u128)
+pub(crate) fn read_volume(id: Option<wire::Id>) -> Result<ReplicaId, IoError> {
+    read_id(id).map(ReplicaId::from_u128)
 }
 
-pub(crate) fn volume_ids(volumes: &[VolumeId]) -> Vec<wire::Id> {
+pub(crate) fn volume_ids(volumes: &[ReplicaId]) -> Vec<wire::Id> {
     volumes.iter().filter_map(|volume| id(volume.as_u128())).collect()
 }
 
-pub(crate) fn read_volume_ids(ids: &[wire::Id]) -> Result<Vec<VolumeId>, IoError> {
+pub(crate) fn read_volume_ids(ids: &[wire::Id]) -> Result<Vec<ReplicaId>, IoError> {
     ids.iter().map(|&id| read_volume(Some(id))).collect()
 }
 

@@ -6,7 +6,7 @@ mod network;
 mod old_copies;
 pub(crate) mod tcp;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 
 pub(crate) use link::{LinkError, Links};
 pub(crate) use network::{Messages, Network, Received};
@@ -24,5 +24,5 @@ pub(crate) enum Lane {
     /// The collector's and the copier's questions to owners.
     Inquiry,
     /// Clients' requests on their way to this volume's owner.
-    Clients(VolumeId),
+    Clients(ReplicaId),
 }

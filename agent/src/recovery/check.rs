@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, PageIndex, SlotIndex, VolumeId};
+use ballast_model::ids::{DriveId, PageIndex, ReplicaId, SlotIndex};
 use ballast_proto::v1::{self, FindingKind};
 use futures::{StreamExt, stream};
 use tokio::time::Instant;
@@ -28,11 +28,11 @@ const STRAY_TIMEOUT: Duration = Duration::from_secs(5);
 const STRAY_POLL: Duration = Duration::from_millis(100);
 
 /// A volume, and its page map when the check began.
-type Subjects = BTreeMap<VolumeId, (Arc<Volume>, PageMap)>;
+type Subjects = BTreeMap<ReplicaId, (Arc<Volume>, PageMap)>;
 
 struct Finding {
     kind: FindingKind,
-    volume: Option<VolumeId>,
+    volume: Option<ReplicaId>,
     page: Option<PageIndex>,
     drive: DriveId,
     slot: Option<SlotIndex>,
@@ -54,8 +54,8 @@ impl Finding {
 #[tracing::instrument(skip_all, fields(volumes = ids.len()))]
 pub(crate) async fn maps(
     recovery: &Recovery,
-    ids: &[VolumeId],
-) -> (Vec<VolumeId>, v1::CheckResponse) {
+    ids: &[ReplicaId],
+) -> (Vec<ReplicaId>, v1::CheckResponse) {
     let owned = ids.iter().filter_map(|&id| recovery.volumes.owned(id)).take(VOLUMES_PER_SEARCH);
     let subject = |volume: Arc<Volume>| (volume.id(), (Arc::clone(&volume), volume.map()));
     let subjects: Subjects = owned.map(subject).collect();
@@ -183,7 +183,7 @@ fn fault(label: Label, content: Content) -> Option<(FindingKind, String)> {
 
 /// Checks the labels on this node's drives: all of them, or `only` one volume's.
 #[tracing::instrument(skip(recovery))]
-pub(crate) async fn labels(recovery: &Recovery, only: Option<VolumeId>) -> v1::CheckResponse {
+pub(crate) async fn labels(recovery: &Recovery, only: Option<ReplicaId>) -> v1::CheckResponse {
     let checks: Vec<_> =
         recovery.drives.iter().map(|drive| own_labels(recovery, drive, only)).collect();
     let findings = stream::iter(checks).buffer_unordered(DRIVES_AT_ONCE).concat().await;
@@ -191,7 +191,7 @@ pub(crate) async fn labels(recovery: &Recovery, only: Option<VolumeId>) -> v1::C
     v1::CheckResponse { labels, ..listed(recovery, findings) }
 }
 
-async fn own_labels(recovery: &Recovery, drive: &Drive, only: Option<VolumeId>) -> Vec<Finding> {
+async fn own_labels(recovery: &Recovery, drive: &Drive, only: Option<ReplicaId>) -> Vec<Finding> {
     let id = drive.id();
     let wanted = |content: Content| only.is_none() || content.label().map(|it| it.volume) == only;
     let damaged = |(index, content): (SlotIndex, Content)| {

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use ballast_model::ids::{DriveId, VolumeId};
+use ballast_model::ids::{DriveId, ReplicaId};
 use ballast_proto::node as wire;
 use futures::StreamExt;
 
@@ -25,7 +25,7 @@ pub(crate) async fn find_pages(
     request: wire::FindPages,
 ) -> Result<Vec<wire::FoundPages>, Malformed> {
     let sought = request.volumes.iter().map(|it| Ok((it.id.parse()?, it.settled_generation)));
-    let settled: BTreeMap<VolumeId, u64> = sought.collect::<Result<_, Malformed>>()?;
+    let settled: BTreeMap<ReplicaId, u64> = sought.collect::<Result<_, Malformed>>()?;
     let ids = &Vec::from_iter(settled.keys().copied());
     let mut searches = recovery.slots.search_each(recovery.slots.all_drives(), ids);
     let mut sealed = Vec::<(Label, DriveId)>::new();
@@ -42,7 +42,7 @@ pub(crate) async fn find_pages(
 
     let page = |(label, _): &(Label, DriveId)| (label.volume, label.page);
     sealed.sort_unstable_by_key(page);
-    let mut counts = BTreeMap::<(VolumeId, DriveId), (u64, u64)>::new();
+    let mut counts = BTreeMap::<(ReplicaId, DriveId), (u64, u64)>::new();
     for slots in sealed.chunk_by(|a, b| page(a) == page(b)) {
         for &(label, drive) in slots {
             let is_settled = settled.get(&label.volume).is_some_and(|&it| label.generation.0 < it);
@@ -52,7 +52,7 @@ pub(crate) async fn find_pages(
             *settled_pages += u64::from(is_settled && slots.len() == 1);
         }
     }
-    let show = |((volume, drive), (pages, settled_pages)): ((VolumeId, DriveId), _)| {
+    let show = |((volume, drive), (pages, settled_pages)): ((ReplicaId, DriveId), _)| {
         let (volume_id, drive_id) = (volume.to_string(), drive.to_string());
         wire::FoundPages { volume_id, drive_id, pages, settled_pages }
     };
@@ -65,7 +65,7 @@ pub(crate) async fn recover(
     recovery: &Recovery,
     request: wire::RecoverVolumes,
 ) -> Result<ballast_proto::v1::RecoverVolumeResponse, Malformed> {
-    let (mut ids, mut former_owners) = (Vec::<VolumeId>::new(), BTreeMap::new());
+    let (mut ids, mut former_owners) = (Vec::<ReplicaId>::new(), BTreeMap::new());
     for volume in &request.volumes {
         let id = volume.id.parse()?;
         ids.push(id);

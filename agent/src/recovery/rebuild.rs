@@ -10,7 +10,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use ballast_model::ids::{DriveId, Generation, OwnerEpoch, PageIndex, SlotIndex, VolumeId};
+use ballast_model::ids::{DriveId, Generation, OwnerEpoch, PageIndex, ReplicaId, SlotIndex};
 use ballast_model::name::Name;
 use ballast_proto::v1;
 use futures::StreamExt;
@@ -39,7 +39,7 @@ const MAX_MARKED_PAGES: u64 = 1 << 22;
 
 /// Volumes that the leader has given to this node because their owner was retired.
 pub(super) struct Orphans {
-    pub former_owners: BTreeMap<VolumeId, Name>,
+    pub former_owners: BTreeMap<ReplicaId, Name>,
     /// The operator lets the pages that have no label read as zeros.
     pub accepts_missing: bool,
 }
@@ -128,7 +128,7 @@ impl Rebuild<'_> {
     }
 
     /// Searches every drive, and notes those that may hide pages.
-    async fn search(&mut self, ids: &[VolumeId]) -> BTreeMap<VolumeId, Labels> {
+    async fn search(&mut self, ids: &[ReplicaId]) -> BTreeMap<ReplicaId, Labels> {
         let Recovery { slots, drives, cluster, .. } = self.recovery;
         let mut has_lost_drive = false;
         for drive in cluster.map.read().drives.values().filter(|drive| drive.lost_pages) {
@@ -147,7 +147,7 @@ impl Rebuild<'_> {
         });
         let mut searches = slots.search_each(searched, ids);
 
-        let mut labels = BTreeMap::<VolumeId, Labels>::new();
+        let mut labels = BTreeMap::<ReplicaId, Labels>::new();
         while let Some((drive, found)) = searches.next().await {
             let found = found.unwrap_or_else(|error| {
                 self.doubts.insert(self.drive_name(drive), error.to_string());

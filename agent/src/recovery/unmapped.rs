@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, Generation, OwnerEpoch, VolumeId};
+use ballast_model::ids::{DriveId, Generation, OwnerEpoch, ReplicaId};
 use ballast_model::name::Name;
 use futures::{StreamExt, stream};
 use tokio::time::Instant;
@@ -25,7 +25,7 @@ const DELIVERY_POLL: Duration = Duration::from_millis(250);
 
 /// A volume that lacks its page map, with the latest that anyone knows of it.
 pub(super) struct Unmapped {
-    pub id: VolumeId,
+    pub id: ReplicaId,
     pub name: Name,
     pub size_bytes: u64,
     pub owner_epoch: OwnerEpoch,
@@ -67,8 +67,8 @@ async fn ask_everyone(
     entries.retain(|&id, _| volumes.owned(id).is_none());
     let ids: Vec<_> = entries.keys().copied().collect();
 
-    let mut claims = BTreeMap::<VolumeId, Vec<(Name, VolumeRecord)>>::new();
-    let mut note = |from: &Name, records: Vec<(VolumeId, VolumeRecord)>| {
+    let mut claims = BTreeMap::<ReplicaId, Vec<(Name, VolumeRecord)>>::new();
+    let mut note = |from: &Name, records: Vec<(ReplicaId, VolumeRecord)>| {
         for (id, record) in records {
             claims.entry(id).or_default().push((from.clone(), record));
         }
@@ -93,7 +93,7 @@ async fn ask_everyone(
 /// `None` if some node serves the volume, or it is another's to recover.
 fn judge(
     here: &Name,
-    id: VolumeId,
+    id: ReplicaId,
     listed: VolumeEntry,
     claims: &[(Name, VolumeRecord)],
 ) -> Option<Unmapped> {

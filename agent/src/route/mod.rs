@@ -9,7 +9,7 @@ mod connection;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
 use parking_lot::RwLock;
@@ -40,7 +40,7 @@ pub(crate) struct Route {
     volumes: Arc<Volumes>,
     links: Arc<Links>,
     cluster: Arc<ClusterView>,
-    id: VolumeId,
+    id: ReplicaId,
     lane: Lane,
     destination: RwLock<Destination>,
 }
@@ -63,16 +63,16 @@ impl Drop for Route {
 
 impl Router {
     /// The one route that this node's clients of the volume share.
-    pub fn for_clients(&self, id: VolumeId) -> Route {
+    pub fn for_clients(&self, id: ReplicaId) -> Route {
         self.route(id, Lane::Clients(id))
     }
 
     /// A route for questions about where the volume's pages are.
-    pub fn for_inquiries(&self, id: VolumeId) -> Route {
+    pub fn for_inquiries(&self, id: ReplicaId) -> Route {
         self.route(id, Lane::Inquiry)
     }
 
-    fn route(&self, id: VolumeId, lane: Lane) -> Route {
+    fn route(&self, id: ReplicaId, lane: Lane) -> Route {
         let (Self { volumes, links, cluster }, destination) =
             (self.clone(), Destination::Unknown.into());
         let route = Route { volumes, links, cluster, id, lane, destination };

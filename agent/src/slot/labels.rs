@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use ballast_model::ids::{DriveId, Generation, SlotIndex, VolumeId};
+use ballast_model::ids::{DriveId, Generation, ReplicaId, SlotIndex};
 use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
 use futures::{Stream, StreamExt, stream};
@@ -41,7 +41,7 @@ impl Slots {
     }
 
     /// A drive's slots that belong to these volumes or have a damaged label.
-    pub async fn search(&self, drive: DriveId, volumes: &[VolumeId]) -> Result<Found, IoError> {
+    pub async fn search(&self, drive: DriveId, volumes: &[ReplicaId]) -> Result<Found, IoError> {
         self.search_for(drive, volumes, |_, _| true).await
     }
 
@@ -49,7 +49,7 @@ impl Slots {
     pub async fn search_for(
         &self,
         drive: DriveId,
-        volumes: &[VolumeId],
+        volumes: &[ReplicaId],
         wanted: impl Fn(SlotIndex, Content) -> bool,
     ) -> Result<Found, IoError> {
         let (mut found, mut next) = (Found::default(), Some(0));
@@ -78,7 +78,7 @@ impl Slots {
     pub fn search_each<'a>(
         &'a self,
         drives: Vec<DriveId>,
-        volumes: &'a [VolumeId],
+        volumes: &'a [ReplicaId],
     ) -> impl Stream<Item = (DriveId, Result<Found, IoError>)> {
         let search = |drive| async move { (drive, self.search(drive, volumes).await) };
         stream::iter(Vec::from_iter(drives.into_iter().map(search)))
@@ -88,7 +88,7 @@ impl Slots {
     /// Whether any drive has a label of the volume from `first` on. Fails if a silent drive may.
     pub async fn has_generations_from(
         &self,
-        volume: VolumeId,
+        volume: ReplicaId,
         first: Generation,
     ) -> Result<bool, IoError> {
         let mut searches = self.search_each(self.all_drives(), std::slice::from_ref(&volume));

@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use ballast_model::ids::{SlotIndex, VolumeId};
+use ballast_model::ids::{ReplicaId, SlotIndex};
 use ballast_nbd::buffer::Buffer;
 use ballast_proto::peer::{self as wire, SlotVerb};
 
@@ -37,7 +37,7 @@ pub(crate) trait SlotRequest: Sized + Send {
     }
 
     /// The volume that gets a new slot.
-    fn reserves_for(&self) -> Option<VolumeId> {
+    fn reserves_for(&self) -> Option<ReplicaId> {
         None
     }
 
@@ -256,7 +256,7 @@ impl SlotRequest for Reserve {
         Ok(Self(decode_slot(&message)?.label, fill))
     }
 
-    fn reserves_for(&self) -> Option<VolumeId> {
+    fn reserves_for(&self) -> Option<ReplicaId> {
         Some(self.0.volume)
     }
 }

@@ -23,7 +23,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use ballast_model::history::{History, Mark};
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_model::load::LoadProfile;
 use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadTransaction, ReadableDatabase};
@@ -51,7 +51,7 @@ const CACHE_BYTES: usize = 1 << 20;
 /// Everything that an owner knows of a volume: what is loaded at a start and passed on in a
 /// handover.
 pub(crate) struct OwnedVolume {
-    pub id: VolumeId,
+    pub id: ReplicaId,
     pub record: VolumeRecord,
     pub map: PageMap,
     pub profile: Option<LoadProfile>,

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use ballast_model::history::{History, Mark};
-use ballast_model::ids::{DriveId, Epoch, Generation, PageIndex, SlotIndex, VolumeId};
+use ballast_model::ids::{DriveId, Epoch, Generation, PageIndex, ReplicaId, SlotIndex};
 use ballast_model::learner::Learned;
 use ballast_model::load::LoadProfile;
 use ballast_proto::node as wire;
@@ -47,12 +47,12 @@ pub(crate) enum Change {
     Epoch(Epoch),
     AddedDrives(Vec<AddedDrive>),
     ClusterMap(Box<wire::ClusterMapUpdate>),
-    Volume(VolumeId, Option<VolumeRecord>),
-    Page(VolumeId, PageIndex, Option<PageLocation>),
-    Writes(VolumeId, WritesRecord),
+    Volume(ReplicaId, Option<VolumeRecord>),
+    Page(ReplicaId, PageIndex, Option<PageLocation>),
+    Writes(ReplicaId, WritesRecord),
     /// Removes the volume's page map, its record of writes and its profile.
-    ClearPages(VolumeId),
-    Profile(VolumeId, LoadProfile),
+    ClearPages(ReplicaId),
+    Profile(ReplicaId, LoadProfile),
     DriveModel(DriveId, Learned),
     DriveMark(DriveId, DriveMark),
 }
@@ -276,7 +276,7 @@ impl Contents {
         self.volumes()?.into_iter().map(owned_volume).collect()
     }
 
-    fn writes(&self, volume: VolumeId) -> Result<WritesRecord, StoreError> {
+    fn writes(&self, volume: ReplicaId) -> Result<WritesRecord, StoreError> {
         self.read(|transaction| {
             let table = transaction.open_table(WRITES)?;
             let value = table.get(volume.as_u128())?;
@@ -286,19 +286,19 @@ impl Contents {
         })
     }
 
-    pub fn volumes(&self) -> Result<Vec<(VolumeId, VolumeRecord)>, StoreError> {
+    pub fn volumes(&self) -> Result<Vec<(ReplicaId, VolumeRecord)>, StoreError> {
         self.read(|transaction| {
             let mut volumes = Vec::new();
             for entry in transaction.open_table(VOLUMES)?.iter()? {
                 let (id, record) = entry?;
                 let record = from_json(record.value(), "volume record")?;
-                volumes.push((VolumeId::from_u128(id.value()), record));
+                volumes.push((ReplicaId::from_u128(id.value()), record));
             }
             Ok(volumes)
         })
     }
 
-    pub fn page_map(&self, volume: VolumeId) -> Result<PageMap, StoreError> {
+    pub fn page_map(&self, volume: ReplicaId) -> Result<PageMap, StoreError> {
         self.read(|transaction| {
             let (id, table) = (volume.as_u128(), transaction.open_table(PAGES)?);
             PageMap::from_ascending(table.range((id, 0)..=(id, u32::MAX))?.map(|entry| {
@@ -311,7 +311,7 @@ impl Contents {
     }
 
     /// A profile that cannot be read counts as absent, since it can be learned again.
-    fn profile(&self, volume: VolumeId) -> Result<Option<LoadProfile>, StoreError> {
+    fn profile(&self, volume: ReplicaId) -> Result<Option<LoadProfile>, StoreError> {
         self.read(|transaction| {
             let table = transaction.open_table(PROFILES)?;
             let value = table.get(volume.as_u128())?;

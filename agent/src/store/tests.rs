@@ -12,7 +12,7 @@ fn location(slot: u32) -> PageLocation {
 #[tokio::test]
 async fn page_maps_survive_reopening_and_stay_apart() {
     let dir = tempfile::tempdir().unwrap();
-    let (kept, cleared) = (VolumeId::from_u128(1), VolumeId::from_u128(2));
+    let (kept, cleared) = (ReplicaId::from_u128(1), ReplicaId::from_u128(2));
     let store = Store::open(dir.path()).unwrap();
     store
         .commit(vec![
@@ -86,7 +86,7 @@ fn a_format_1_store_keeps_its_attachments_epochs_and_verifiers() {
 }
 
 /// A store with many pages, as a crash leaves it and as a clean stop does.
-async fn files_of_a_store(dir: &Path, volume: VolumeId) -> [Vec<u8>; 2] {
+async fn files_of_a_store(dir: &Path, volume: ReplicaId) -> [Vec<u8>; 2] {
     let store = Store::open(dir).unwrap();
     let record = VolumeRecord::new(ballast_model::ids::OwnerEpoch(1), vec![location(0).drive]);
     store.commit(vec![Change::Volume(volume, Some(record))]).await;
@@ -103,7 +103,7 @@ async fn files_of_a_store(dir: &Path, volume: VolumeId) -> [Vec<u8>; 2] {
 
 #[tokio::test]
 async fn a_damaged_store_is_named_or_opens_whole() {
-    let (dir, volume) = (tempfile::tempdir().unwrap(), VolumeId::from_u128(1));
+    let (dir, volume) = (tempfile::tempdir().unwrap(), ReplicaId::from_u128(1));
     let whole: Vec<_> = (0..300).map(|n| (PageIndex(n), location(n))).collect();
     let (mut random, mut refusals) = (SmallRng::seed_from_u64(5), 0);
     for sound in files_of_a_store(dir.path(), volume).await {
@@ -145,7 +145,7 @@ async fn a_damaged_store_is_named_or_opens_whole() {
 #[tokio::test]
 async fn a_damaged_store_that_is_moved_aside_makes_way_for_a_new_one() {
     let dir = tempfile::tempdir().unwrap();
-    files_of_a_store(dir.path(), VolumeId::from_u128(1)).await;
+    files_of_a_store(dir.path(), ReplicaId::from_u128(1)).await;
     std::fs::rename(dir.path().join(FILE_NAME), dir.path().join("damaged")).unwrap();
     assert!(
         Store::open(dir.path()).unwrap().contents().unwrap().owned_volumes().unwrap().is_empty()
@@ -167,7 +167,7 @@ async fn a_commit_that_is_only_in_the_page_cache_is_not_believed_needs_root() {
     run("mkfs.ext4", &["-q".as_ref(), &image]);
     run("mount", &["-oloop".as_ref(), &image, &mount]);
 
-    let volume = VolumeId::from_u128(1);
+    let volume = ReplicaId::from_u128(1);
     let store = Store::open(&mount).unwrap();
     store.commit(vec![Change::Page(volume, PageIndex(1), Some(location(1)))]).await;
     let counter = mount.join(commit_counter::FILE_NAME);

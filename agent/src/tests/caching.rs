@@ -1,7 +1,7 @@
 //! Whole agents with a read cache.
 
 use ballast_model::cache::{CachePolicy, VolumeFigures};
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 
 use super::cluster::{Cluster, PAGE, until};
 use super::writers::{assert_reads, fill};
@@ -17,7 +17,7 @@ async fn start(cache_bytes: u64) -> Cluster {
     cluster
 }
 
-fn figures(cluster: &Cluster, volume: VolumeId) -> VolumeFigures {
+fn figures(cluster: &Cluster, volume: ReplicaId) -> VolumeFigures {
     let owner = cluster.parts(cluster.owner(volume).unwrap());
     owner.volumes.owned(volume).unwrap().cache().unwrap().figures()
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ballast_model::ids::{Generation, PageIndex, VolumeId};
+use ballast_model::ids::{Generation, PageIndex, ReplicaId};
 use ballast_proto::v1::{self, FindingKind};
 
 use super::cluster::{Cluster, PAGE};
@@ -58,7 +58,7 @@ async fn each_kind_of_damage_is_named_with_its_page() {
     // No owner has reached these generations, so the collector leaves them.
     let unknown = |volume| Label { volume, page: PageIndex(9), generation: Generation(1 << 60) };
     drive.reserve(unknown(volume), Fill::Zeros).await.unwrap();
-    for (slot, label) in [(slots[1], unknown(VolumeId::random())), (slots[2], slots[2].label)] {
+    for (slot, label) in [(slots[1], unknown(ReplicaId::random())), (slots[2], slots[2].label)] {
         drive.release(slot).await.unwrap();
         assert_eq!(drive.reserve(label, Fill::Copy).await.unwrap(), slot.index);
     }

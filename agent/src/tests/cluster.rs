@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, VolumeId};
+use ballast_model::ids::{DriveId, ReplicaId};
 use ballast_model::units::MIB;
 use ballast_nbd::client::{Client, ClientError};
 use ballast_proto::node::{self as wire, question, task};
@@ -227,8 +227,8 @@ impl Cluster {
     }
 
     /// A volume striped over the drives of `nodes`. Its ID is also its name.
-    pub async fn create_volume(&self, pages: u64, nodes: &[usize]) -> VolumeId {
-        let id = VolumeId::random();
+    pub async fn create_volume(&self, pages: u64, nodes: &[usize]) -> ReplicaId {
+        let id = ReplicaId::random();
         self.script().cluster_map.volumes.push(wire::VolumeEntry {
             id: id.to_string(),
             name: id.to_string(),
@@ -246,7 +246,7 @@ impl Cluster {
         id
     }
 
-    pub async fn edit_volume(&self, id: VolumeId, edit: impl FnOnce(&mut wire::VolumeEntry)) {
+    pub async fn edit_volume(&self, id: ReplicaId, edit: impl FnOnce(&mut wire::VolumeEntry)) {
         let id = id.to_string();
         edit(self.script().cluster_map.volumes.iter_mut().find(|entry| entry.id == id).unwrap());
         self.settle().await;
@@ -257,7 +257,7 @@ impl Cluster {
         self.settle().await;
     }
 
-    pub async fn connect(&self, node: usize, volume: VolumeId) -> Client {
+    pub async fn connect(&self, node: usize, volume: ReplicaId) -> Client {
         self.open(node, &volume.to_string()).await.unwrap()
     }
 
@@ -265,7 +265,7 @@ impl Cluster {
         Client::connect(&self.running[node].as_ref().unwrap().nbd, export).await
     }
 
-    pub fn owner(&self, volume: VolumeId) -> Option<usize> {
+    pub fn owner(&self, volume: ReplicaId) -> Option<usize> {
         let owns = |running: &Option<Running>| {
             running.as_ref().is_some_and(|running| running.parts.volumes.owned(volume).is_some())
         };
@@ -276,7 +276,7 @@ impl Cluster {
         nodes.iter().map(|&node| self.drives[node].to_string()).collect()
     }
 
-    pub fn move_home(&self, nodes: &[usize], partner: Option<VolumeId>) -> task::Work {
+    pub fn move_home(&self, nodes: &[usize], partner: Option<ReplicaId>) -> task::Work {
         task::Work::MoveHome(wire::MoveHome {
             home_drive_ids: self.drive_ids(nodes),
             partner_volume_id: partner.map(|id| id.to_string()).unwrap_or_default(),
@@ -289,7 +289,7 @@ impl Cluster {
     }
 
     /// Gives a task to the volume's owner.
-    pub fn assign(&self, volume: VolumeId, work: task::Work) -> u64 {
+    pub fn assign(&self, volume: ReplicaId, work: task::Work) -> u64 {
         let job_id = self.jobs.fetch_add(1, Ordering::Relaxed);
         let task = wire::Task {
             job_id,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_proto::node::{self as wire, TaskState, task};
 use tokio::time::Instant;
 
@@ -10,7 +10,7 @@ use super::cluster::{Cluster, PAGE, until};
 use super::writers::{Writers, assert_reads, fill};
 use crate::drive::{CopyLimits, Fault};
 
-fn pages_on(cluster: &Cluster, volume: VolumeId, node: usize) -> usize {
+fn pages_on(cluster: &Cluster, volume: ReplicaId, node: usize) -> usize {
     cluster.drive(node).slots_of(volume).len()
 }
 

@@ -1,7 +1,7 @@
 //! Peers' messages with seeded damage. Whatever the codec lets through must keep the promises
 //! that drives and NBD clients rely on.
 
-use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, VolumeId};
+use ballast_model::ids::{DriveId, Generation, PageIndex, ReplicaId, SlotIndex};
 use ballast_model::units::CHUNK_BYTES;
 use ballast_nbd::Extent;
 use ballast_nbd::buffer::Buffer;
@@ -25,7 +25,7 @@ const OFFSET: u32 = CHUNK_BYTES - 8;
 
 fn slot() -> Slot {
     let label =
-        Label { volume: VolumeId::from_u128(1), page: PageIndex(2), generation: Generation(3) };
+        Label { volume: ReplicaId::from_u128(1), page: PageIndex(2), generation: Generation(3) };
     Slot { index: SlotIndex(4), label }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_nbd::{Exports, Principal};
 use ballast_proto::node::{self as wire, VolumePhase, question};
 use tokio::time::{Instant, sleep, timeout};
@@ -12,13 +12,19 @@ use super::writers::{assert_reads, fill};
 
 impl Cluster {
     /// Asks `node`, which passes the question on to `others`. Returns the nodes with clients.
-    async fn hold(&self, node: usize, id: VolumeId, release: bool, others: &[&str]) -> Vec<String> {
+    async fn hold(
+        &self,
+        node: usize,
+        id: ReplicaId,
+        release: bool,
+        others: &[&str],
+    ) -> Vec<String> {
         let relay_to = others.iter().map(|&other| other.into()).collect();
         let hold = wire::HoldVolume { volume_id: id.to_string(), release, relay_to };
         self.ask(node, question::Kind::HoldVolume(hold)).await.unwrap().nodes_with_clients
     }
 
-    async fn delete(&self, volume: VolumeId) {
+    async fn delete(&self, volume: ReplicaId) {
         self.edit_volume(volume, |entry| entry.set_phase(VolumePhase::Deleting)).await;
     }
 

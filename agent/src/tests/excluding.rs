@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_nbd::client::{Client, ClientError};
 use ballast_nbd::{Export, Exports, Principal};
 use ballast_proto::node as wire;
@@ -15,7 +15,7 @@ const SHARED: Option<&str> = None;
 const NOBODY: Option<&str> = Some("");
 
 impl Cluster {
-    async fn exclude(&self, volume: VolumeId, node: Option<&str>) {
+    async fn exclude(&self, volume: ReplicaId, node: Option<&str>) {
         let edit = |entry: &mut wire::VolumeEntry| {
             let revision = entry.attachment.as_ref().map_or(0, |it| it.revision) + 1;
             let (shared, node) = (node.is_none(), node.unwrap_or_default().to_owned());
@@ -180,7 +180,7 @@ async fn a_pinned_name_never_returns_to_a_volume_that_has_been_elsewhere() {
     let volume = cluster.create_volume(1, &[0]).await;
     let pinned = |revision: u64| format!("db@{volume}@{revision}");
     for unknown in
-        [pinned(1), format!("{volume}@{}@0", VolumeId::random()), format!("db@{volume}@")]
+        [pinned(1), format!("{volume}@{}@0", ReplicaId::random()), format!("db@{volume}@")]
     {
         assert!(cluster.refusal(1, unknown).await.to_string().contains("there is no volume"));
     }

@@ -1,6 +1,6 @@
 //! Copies and first writes that compete for the last free slots.
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_nbd::client::Client;
 use ballast_proto::node::TaskState;
 
@@ -9,7 +9,7 @@ use super::writers::{assert_reads, fill};
 
 impl Cluster {
     /// A volume that is written all over, and leaves `spare` slots of a node's drive free.
-    async fn fill_drive(&self, node: usize, spare: u32) -> (VolumeId, Client, Vec<u8>) {
+    async fn fill_drive(&self, node: usize, spare: u32) -> (ReplicaId, Client, Vec<u8>) {
         let pages = self.drive(node).free_slots() - spare;
         let volume = self.create_volume(pages.into(), &[node]).await;
         let client = self.connect(node, volume).await;
@@ -17,7 +17,7 @@ impl Cluster {
         (volume, client, contents)
     }
 
-    fn swap(&self, a: VolumeId, b: VolumeId) -> [u64; 2] {
+    fn swap(&self, a: ReplicaId, b: ReplicaId) -> [u64; 2] {
         [
             self.assign(a, self.move_home(&[1], Some(b))),
             self.assign(b, self.move_home(&[0], Some(a))),

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use ballast_model::history::REVISIONS_PER_INCARNATION;
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_proto::{node as wire, v1};
 
 use super::cluster::{Cluster, PAGE, until};
@@ -16,13 +16,13 @@ async fn cluster(nodes: usize) -> Cluster {
     Cluster::with_timeout(&vec![16; nodes], Duration::from_secs(1)).await
 }
 
-async fn write(cluster: &Cluster, volume: VolumeId, page: u64, byte: u8) {
+async fn write(cluster: &Cluster, volume: ReplicaId, page: u64, byte: u8) {
     let client = cluster.connect(0, volume).await;
     client.write(page * PAGE, &[byte]).await.unwrap();
     client.flush().await.unwrap();
 }
 
-async fn read(cluster: &Cluster, volume: VolumeId, page: u64) -> Option<u8> {
+async fn read(cluster: &Cluster, volume: ReplicaId, page: u64) -> Option<u8> {
     Some(cluster.connect(0, volume).await.read(page * PAGE, 1).await.ok()?[0])
 }
 
@@ -253,7 +253,7 @@ async fn a_replaced_data_directory_is_refused_by_the_drives_or_by_a_peer() {
 }
 
 /// Puts all of node 0 back to before its volume had page 1, which is on node 1.
-async fn restored_machine() -> (Cluster, VolumeId) {
+async fn restored_machine() -> (Cluster, ReplicaId) {
     let mut cluster = cluster(2).await;
     let volume = cluster.create_volume(2, &[0, 1]).await;
     cluster.stop(0).await.unwrap();

@@ -1,6 +1,6 @@
 //! Volumes whose owner is retired, as the agent that takes them over sees them.
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_proto::node::{self as wire, question};
 use ballast_proto::v1;
 
@@ -19,7 +19,7 @@ async fn kill_and_retire(cluster: &mut Cluster, node: usize) {
     cluster.settle().await;
 }
 
-async fn give_to_n1(cluster: &Cluster, id: VolumeId) {
+async fn give_to_n1(cluster: &Cluster, id: ReplicaId) {
     let home = vec![cluster.drives[1].to_string()];
     let give = |entry: &mut wire::VolumeEntry| {
         (entry.owner, entry.owner_epoch) = ("n1".into(), 1_025);
@@ -28,7 +28,7 @@ async fn give_to_n1(cluster: &Cluster, id: VolumeId) {
     cluster.edit_volume(id, give).await;
 }
 
-async fn recover(cluster: &Cluster, id: VolumeId, accept: bool) -> v1::RecoverVolumeResponse {
+async fn recover(cluster: &Cluster, id: ReplicaId, accept: bool) -> v1::RecoverVolumeResponse {
     let volumes = vec![wire::VolumeToRecover { id: id.to_string(), former_owner: "n0".into() }];
     let request = wire::RecoverVolumes { volumes, accept_missing: accept, keep: Vec::new() };
     cluster.ask(1, question::Kind::RecoverVolumes(request)).await.unwrap().recovered.unwrap()

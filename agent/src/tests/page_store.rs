@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_nbd::client::Client;
 use ballast_nbd::{Export, Exports};
 use ballast_proto::node::VolumePhase;
@@ -60,7 +60,7 @@ fn step() -> impl Strategy<Value = Step> {
 
 struct Trial<'a> {
     cluster: &'a mut Cluster,
-    volume: VolumeId,
+    volume: ReplicaId,
     clients: Vec<Client>,
     bytes: Vec<u8>,
     /// The pages that have been written since they were last zeroed as a whole.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ballast_model::ids::{Generation, OwnerEpoch, PageIndex, VolumeId};
+use ballast_model::ids::{Generation, OwnerEpoch, PageIndex, ReplicaId};
 use ballast_model::units::CHUNK_BYTES;
 use ballast_nbd::buffer::Buffer;
 use ballast_proto::{peer, v1};
@@ -54,12 +54,12 @@ async fn plant(cluster: &Cluster, node: usize, label: Label, bytes: &[u8], seal:
     slot.index.0
 }
 
-fn label(volume: VolumeId, page: u32) -> Label {
+fn label(volume: ReplicaId, page: u32) -> Label {
     Label { volume, page: PageIndex(page), generation: Generation(1_000 + u64::from(page)) }
 }
 
 /// The owned volume with which a volume's owner would hand it to the next.
-fn owned_volume_of(cluster: &Cluster, node: usize, id: VolumeId) -> OwnedVolume {
+fn owned_volume_of(cluster: &Cluster, node: usize, id: ReplicaId) -> OwnedVolume {
     let volume = cluster.parts(node).volumes.owned(id).unwrap();
     let record =
         VolumeRecord { owner_epoch: OwnerEpoch(volume.owner_epoch().0 + 1), ..volume.record() };
@@ -185,7 +185,7 @@ async fn a_handover_that_the_lost_agent_had_on_its_way_makes_no_second_owner() {
 }
 
 /// Node 1 has recorded that a volume leaves for node 0, and has not delivered it.
-async fn leave_undelivered(cluster: &mut Cluster, id: VolumeId) {
+async fn leave_undelivered(cluster: &mut Cluster, id: ReplicaId) {
     cluster.kill(0);
     let volumes = cluster.parts(1).volumes.clone();
     let volume = volumes.owned(id).unwrap();

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ballast_model::ids::{ClusterId, Generation, PageIndex, VolumeId};
+use ballast_model::ids::{ClusterId, Generation, PageIndex, ReplicaId};
 use ballast_proto::node::VolumePhase;
 use tokio::time::{Instant, sleep};
 use tonic::Status;
@@ -73,7 +73,7 @@ async fn slots_are_collected_on_the_owners_word_and_never_on_silence() {
     let volume = cluster.create_volume(2, &[0, 1]).await;
     let contents = fill(&cluster.connect(0, volume).await, 1).await;
     cluster.kill(0);
-    for volume in [volume, VolumeId::random()] {
+    for volume in [volume, ReplicaId::random()] {
         let label = Label { volume, page: PageIndex(1), generation: Generation(1000) };
         cluster.drive(1).reserve(label, Fill::Copy).await.unwrap();
     }

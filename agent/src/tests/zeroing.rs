@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_nbd::{Export, Exports, Principal};
 
 use super::cluster::{Cluster, PAGE, until};
@@ -12,7 +12,7 @@ use crate::drive::Fault;
 use crate::frontend::Handle;
 use crate::recovery::rebuild::{Choices, page_maps};
 
-fn open(cluster: &Cluster, node: usize, volume: VolumeId) -> Handle {
+fn open(cluster: &Cluster, node: usize, volume: ReplicaId) -> Handle {
     cluster.parts(node).gateway.open(&volume.to_string(), &Principal::Local).unwrap()
 }
 

@@ -25,7 +25,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use ballast_model::ids::{DriveId, Generation, OwnerEpoch, PageIndex, VolumeId};
+use ballast_model::ids::{DriveId, Generation, OwnerEpoch, PageIndex, ReplicaId};
 use ballast_model::units::PageSize;
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
@@ -58,7 +58,7 @@ pub(crate) struct VolumeEnv {
 }
 
 pub(crate) struct Volume {
-    id: VolumeId,
+    id: ReplicaId,
     owner_epoch: OwnerEpoch,
     page_size: PageSize,
     env: Arc<VolumeEnv>,
@@ -166,7 +166,7 @@ impl Volume {
         }
     }
 
-    pub fn id(&self) -> VolumeId {
+    pub fn id(&self) -> ReplicaId {
         self.id
     }
 

@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_model::name::Name;
 use ballast_proto::node::{self, question};
 use ballast_proto::v1::{self, FindingKind};
@@ -66,7 +66,7 @@ pub(super) async fn run(
     leader.read(move |state| Ok(conclude(state, total, only, &unchecked, &refusals))).await
 }
 
-type Subjects = (Option<VolumeId>, BTreeSet<VolumeId>, Vec<Name>);
+type Subjects = (Option<ReplicaId>, BTreeSet<ReplicaId>, Vec<Name>);
 
 /// The one volume that was asked for, the volumes to check, and the nodes.
 fn subjects(state: &State, volume: Option<Name>) -> Result<Subjects, Refusal> {
@@ -80,13 +80,13 @@ fn subjects(state: &State, volume: Option<Name>) -> Result<Subjects, Refusal> {
     Ok((only, volumes.collect(), state.intent.members().map(|(name, _)| name.clone()).collect()))
 }
 
-fn is_active(state: &State, id: VolumeId) -> bool {
+fn is_active(state: &State, id: ReplicaId) -> bool {
     state.intent.volumes().get(&id).is_some_and(|volume| volume.phase == Phase::Active)
 }
 
 type Questions = Vec<(Name, Vec<question::Kind>)>;
 
-fn questions_for_owners(state: &State, ids: &BTreeSet<VolumeId>) -> Questions {
+fn questions_for_owners(state: &State, ids: &BTreeSet<ReplicaId>) -> Questions {
     let mut by_owner = BTreeMap::<&Name, Vec<String>>::new();
     for id in ids.iter().filter(|&&id| is_active(state, id)) {
         by_owner.entry(&state.intent.volumes()[id].owner).or_default().push(id.to_string());
@@ -134,8 +134,8 @@ fn unchecked_finding(detail: String) -> v1::Finding {
 fn conclude(
     state: &State,
     mut total: v1::CheckResponse,
-    only: Option<VolumeId>,
-    unchecked: &BTreeSet<VolumeId>,
+    only: Option<ReplicaId>,
+    unchecked: &BTreeSet<ReplicaId>,
     refusals: &BTreeMap<Name, String>,
 ) -> v1::CheckResponse {
     let intent = &state.intent;

@@ -172,6 +172,8 @@ policy_conversions!(
     drive_copy_bytes_per_second,
     link_copy_bytes_per_second,
     host_latency_limit_seconds,
+    default_replicas,
+    rebuild_after_seconds,
     profile_period_seconds,
     profile_interval_seconds,
     utilization_cap,

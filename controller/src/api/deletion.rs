@@ -8,7 +8,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_model::name::Name;
 use ballast_proto::node::{HoldVolume, question};
 use futures::future::join_all;
@@ -30,7 +30,7 @@ const UNKNOWN_QUESTION: &str = "it does not know the request";
 
 /// The nodes through which a client could be using a volume.
 struct Gateways {
-    volume: VolumeId,
+    volume: ReplicaId,
     /// The owner comes first, because every client that can use the volume reaches that node.
     online: Vec<Name>,
     offline: Vec<Name>,

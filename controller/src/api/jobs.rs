@@ -93,6 +93,7 @@ pub(super) fn show_kind(kind: StepKind) -> v1::JobKind {
         StepKind::Move => v1::JobKind::Move,
         StepKind::Swap => v1::JobKind::Swap,
         StepKind::Drain => v1::JobKind::Drain,
+        StepKind::Rebuild => v1::JobKind::Rebuild,
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, VolumeId};
+use ballast_model::ids::{DriveId, ReplicaId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::snapshot::{Locality, MAX_STRIPES};
 use ballast_proto::v1;
@@ -306,7 +306,7 @@ pub(super) struct Filter {
 }
 
 impl Filter {
-    fn allows(&self, state: &State, id: VolumeId) -> bool {
+    fn allows(&self, state: &State, id: ReplicaId) -> bool {
         let record = &state.intent.volumes()[&id];
         self.owner.as_ref().is_none_or(|owner| *owner == record.owner)
             && self.attached_node.as_ref().is_none_or(|node| record.attached_node() == Some(node))
@@ -330,12 +330,12 @@ pub(super) fn list(
 }
 
 /// The drives of its home, and those that it was last heard to have pages on.
-pub(super) fn drives_of(state: &State, id: VolumeId) -> impl Iterator<Item = DriveId> {
+pub(super) fn drives_of(state: &State, id: ReplicaId) -> impl Iterator<Item = DriveId> {
     let held = state.observations.volume(id).into_iter().flat_map(|seen| seen.drives());
     state.intent.volumes()[&id].home.iter().copied().chain(held)
 }
 
-fn condition(state: &State, id: VolumeId) -> v1::VolumeState {
+fn condition(state: &State, id: ReplicaId) -> v1::VolumeState {
     let is_online = |drive| state.observations.drive(&state.intent, drive).is_some();
     if state.intent.volumes()[&id].phase == Phase::Creating {
         v1::VolumeState::Creating
@@ -348,7 +348,7 @@ fn condition(state: &State, id: VolumeId) -> v1::VolumeState {
     }
 }
 
-fn show(state: &State, id: VolumeId) -> v1::Volume {
+fn show(state: &State, id: ReplicaId) -> v1::Volume {
     let (intent, seen) = (&state.intent, state.observations.volume(id));
     let page_bytes = intent.cluster().page_size.bytes();
     let held = seen.iter().flat_map(|seen| &seen.allocation).filter(|&&(_, pages)| pages > 0);
@@ -374,7 +374,7 @@ fn show(state: &State, id: VolumeId) -> v1::Volume {
 }
 
 /// A volume without the figures that change with every report.
-pub(super) fn outline(state: &State, id: VolumeId) -> v1::Volume {
+pub(super) fn outline(state: &State, id: ReplicaId) -> v1::Volume {
     let (intent, record) = (&state.intent, &state.intent.volumes()[&id]);
     let locality = match record.spec.locality {
         Locality::Cluster => v1::Locality::Cluster,
@@ -408,7 +408,7 @@ pub(super) fn outline(state: &State, id: VolumeId) -> v1::Volume {
 }
 
 /// The volume at its owner or, if that has no NBD listener, at any node that has one.
-fn uri(state: &State, id: VolumeId, volume: &VolumeRecord) -> String {
+fn uri(state: &State, id: ReplicaId, volume: &VolumeRecord) -> String {
     let nodes = state.intent.nodes();
     let mut candidates = nodes.get(&volume.owner).into_iter().chain(nodes.values());
     let listens = |node: &&NodeRecord| !node.nbd_address.is_empty() || !node.nbd_socket.is_empty();

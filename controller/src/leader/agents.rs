@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::Duration;
 
-use ballast_model::ids::{JobId, VolumeId};
+use ballast_model::ids::{JobId, ReplicaId};
 use ballast_model::name::Name;
 use ballast_proto::node::{Answer, Question, question};
 use ballast_telemetry::context;
@@ -44,7 +44,7 @@ struct Stream {
     unconfirmed: VecDeque<Unconfirmed>,
     confirmed: Option<ClusterMapVersion>,
     /// `None` until the first assignments are sent, which are due even if they are empty.
-    assigned: Option<Vec<(JobId, VolumeId)>>,
+    assigned: Option<Vec<(JobId, ReplicaId)>>,
     last_question: u64,
     /// Those who wait for an answer. They hear of it when the stream closes.
     askers: BTreeMap<u64, Reply<Answer>>,
@@ -191,7 +191,7 @@ impl Agents {
         stream.is_some_and(|stream| stream.confirmed >= Some(version))
     }
 
-    pub fn assigned(&self, id: StreamId) -> &[(JobId, VolumeId)] {
+    pub fn assigned(&self, id: StreamId) -> &[(JobId, ReplicaId)] {
         self.streams.get(&id).and_then(|stream| stream.assigned.as_deref()).unwrap_or_default()
     }
 

@@ -7,7 +7,7 @@
 
 use std::time::Duration;
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_model::name::Name;
 use tokio::time::Instant;
 
@@ -21,7 +21,7 @@ const ATTACH_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A caller who waits for an attachment to hold.
 struct Attaching {
-    volume: VolumeId,
+    volume: ReplicaId,
     node: Name,
     /// A cluster map that has the attachment.
     version: ClusterMapVersion,
@@ -35,7 +35,7 @@ pub(super) fn attached(volume: &VolumeRecord, node: &Name) -> Refusal {
     Refusal::Blocked(Obstacle::VolumeAttached, why)
 }
 
-pub fn attach(intent: &Intent, name: &Name, node: &Name) -> Result<(VolumeId, Change), Refusal> {
+pub fn attach(intent: &Intent, name: &Name, node: &Name) -> Result<(ReplicaId, Change), Refusal> {
     let id = intent.find_volume(name)?;
     intent.require_member(node)?;
     if intent.is_lost(id) {
@@ -53,7 +53,7 @@ pub fn detach(
     name: &Name,
     node: Option<&Name>,
     share: bool,
-) -> Result<(VolumeId, Change), Refusal> {
+) -> Result<(ReplicaId, Change), Refusal> {
     let id = intent.find_volume(name)?;
     let volume = &intent.volumes()[&id];
     if *volume.server() != Server::Any && (node.is_none() || volume.attached_node() == node) {
@@ -62,7 +62,7 @@ pub fn detach(
     Ok((id, Change::default()))
 }
 
-fn set_server(intent: &Intent, id: VolumeId, server: Server) -> Change {
+fn set_server(intent: &Intent, id: ReplicaId, server: Server) -> Change {
     let old = &intent.volumes()[&id];
     if *old.server() == server {
         return Change::default();
@@ -84,7 +84,7 @@ impl Attachments {
         &mut self,
         intent: &Intent,
         agents: &Agents,
-        volume: VolumeId,
+        volume: ReplicaId,
         node: Name,
         reply: Reply<()>,
     ) {

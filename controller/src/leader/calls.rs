@@ -1,6 +1,6 @@
 //! The leader's steps for an operator's call on the policy, a volume, a drive or a recovery.
 
-use ballast_model::ids::{DriveId, VolumeId};
+use ballast_model::ids::{DriveId, ReplicaId};
 use ballast_model::name::{DriveName, Name};
 use ballast_proto::node::VolumeToRecover;
 use ballast_tls::Identity;
@@ -39,7 +39,7 @@ impl Leader {
         &mut self,
         new: NewVolume,
         on_missing: OnMissingReports,
-    ) -> Result<VolumeId, Refusal> {
+    ) -> Result<ReplicaId, Refusal> {
         self.state.require_current_store()?;
         let State { intent, observations, .. } = &self.state;
         let spec = volumes::spec(intent, observations, &new, on_missing)?;
@@ -53,7 +53,7 @@ impl Leader {
         let size_bytes = spec.size_bytes;
         let volume =
             volumes::create(&self.state.intent, &self.state.observations, new, spec, home)?;
-        let id = VolumeId::from_u128(host::random());
+        let id = ReplicaId::from_u128(host::random());
         self.commit(Change::of_volume(id, volume)).await?;
         self.volumes.note_creation(id);
         tracing::info!(%id, size_bytes, "creating a volume");
@@ -87,7 +87,7 @@ impl Leader {
         &mut self,
         name: &Name,
         size_bytes: u64,
-    ) -> Result<VolumeId, Refusal> {
+    ) -> Result<ReplicaId, Refusal> {
         let (id, change) = volumes::resize(&self.state.intent, name, size_bytes)?;
         if self.commit(change).await? {
             let size_bytes = self.state.intent.volumes()[&id].size_bytes;
@@ -101,7 +101,7 @@ impl Leader {
         name: &Name,
         allow: Vec<Identity>,
         disallow: &[Identity],
-    ) -> Result<VolumeId, Refusal> {
+    ) -> Result<ReplicaId, Refusal> {
         self.state.require_current_store()?;
         let (id, change) = volumes::update_access(&self.state.intent, name, allow, disallow)?;
         self.commit(change).await.map(|_| id)
@@ -116,7 +116,7 @@ impl Leader {
         self.begin_deletion(volumes::find_deletable(&self.state.intent, name)?).await
     }
 
-    async fn begin_deletion(&mut self, id: VolumeId) -> Result<(), Refusal> {
+    async fn begin_deletion(&mut self, id: ReplicaId) -> Result<(), Refusal> {
         self.commit(volumes::delete(&self.state.intent, id)).await?;
         self.state.observations.forget_volume(id);
         self.volumes.note_deletion(id);
@@ -128,7 +128,7 @@ impl Leader {
         &mut self,
         name: &Name,
         node: &Name,
-    ) -> Result<VolumeId, Refusal> {
+    ) -> Result<ReplicaId, Refusal> {
         self.state.require_current_store()?;
         self.store_attachment(attachment::attach(&self.state.intent, name, node)?).await
     }
@@ -138,15 +138,15 @@ impl Leader {
         name: &Name,
         node: Option<&Name>,
         share: bool,
-    ) -> Result<VolumeId, Refusal> {
+    ) -> Result<ReplicaId, Refusal> {
         self.state.require_current_store()?;
         self.store_attachment(attachment::detach(&self.state.intent, name, node, share)?).await
     }
 
     async fn store_attachment(
         &mut self,
-        (id, change): (VolumeId, Change),
-    ) -> Result<VolumeId, Refusal> {
+        (id, change): (ReplicaId, Change),
+    ) -> Result<ReplicaId, Refusal> {
         if self.commit(change).await? {
             let volume = &self.state.intent.volumes()[&id];
             tracing::info!(volume = %volume.name, server = ?volume.server(), "an attachment changed");

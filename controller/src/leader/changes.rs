@@ -4,7 +4,7 @@
 
 use std::collections::HashSet;
 
-use ballast_model::ids::{DriveId, JobId, PlanId, VolumeId};
+use ballast_model::ids::{DriveId, JobId, PlanId, ReplicaId};
 use ballast_model::name::Name;
 
 use crate::state::intent::{Change, Intent};
@@ -16,7 +16,7 @@ pub(crate) enum Subject {
     /// It stands also for everything whose state follows from the node's, or from its drives'.
     Node(Name),
     Drive(DriveId),
-    Volume(VolumeId),
+    Volume(ReplicaId),
     Plan(PlanId),
     Job(JobId),
 }

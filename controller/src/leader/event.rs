@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ballast_model::ids::{AgentId, DriveId, Epoch, JobId, PlanId, RequestId, VolumeId};
+use ballast_model::ids::{AgentId, DriveId, Epoch, JobId, PlanId, ReplicaId, RequestId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Locality, Snapshot};
@@ -65,7 +65,7 @@ impl Refusal {
         Self::NotFound { kind, name: name.to_string(), why: format!("there is no {kind} {name}") }
     }
 
-    pub(super) fn deleted_meanwhile(id: VolumeId) -> Self {
+    pub(super) fn deleted_meanwhile(id: ReplicaId) -> Self {
         let why = "the volume was deleted meanwhile".to_owned();
         Self::NotFound { kind: "volume", name: id.to_string(), why }
     }
@@ -123,8 +123,8 @@ pub(crate) enum Event {
     TakeChanges(ChangesReader),
     Snapshot { reply: Reply<(Snapshot, Policy)> },
     UpdatePolicy { edit: PolicyEdit, reply: Reply<()> },
-    CreateVolume { volume: NewVolume, on_missing: OnMissingReports, reply: Reply<VolumeId> },
-    AwaitVolume { id: VolumeId, reply: Reply<()> },
+    CreateVolume { volume: NewVolume, on_missing: OnMissingReports, reply: Reply<ReplicaId> },
+    AwaitVolume { id: ReplicaId, reply: Reply<()> },
     ResizeVolume { volume: Name, size_bytes: u64, reply: Reply<()> },
     DeleteVolume { volume: Name, reply: Reply<()> },
     AttachVolume { volume: Name, node: Name, reply: Reply<()> },

@@ -7,7 +7,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use ballast_model::ids::{JobId, VolumeId};
+use ballast_model::ids::{JobId, ReplicaId};
 use ballast_model::name::Name;
 use ballast_model::plan::{Task, Work};
 use tokio::time::Instant;
@@ -48,7 +48,7 @@ pub(crate) struct Progress {
 /// The progress of the jobs that run.
 #[derive(Default)]
 pub(super) struct Jobs {
-    progress: HashMap<(JobId, VolumeId), TaskProgress>,
+    progress: HashMap<(JobId, ReplicaId), TaskProgress>,
 }
 
 impl Jobs {
@@ -136,7 +136,7 @@ impl Jobs {
         intent: &Intent,
         observations: &Observations,
         node: &Name,
-        assigned: &[(JobId, VolumeId)],
+        assigned: &[(JobId, ReplicaId)],
     ) -> Change {
         let mut change = Change::default();
         for &(id, volume) in assigned {
@@ -159,7 +159,7 @@ impl Jobs {
         intent: &Intent,
         id: JobId,
         job: &JobRecord,
-        volume: VolumeId,
+        volume: ReplicaId,
         task: &Task,
     ) -> bool {
         let record = &intent.volumes()[&volume];
@@ -170,7 +170,7 @@ impl Jobs {
                     to.iter().map(|name| &drive_ids[name]).eq(&record.home)
                         && intent.drives()[&record.home[0]].node == record.owner
                 }
-                Work::MovePages { .. } | Work::Vacate { .. } => true,
+                Work::MovePages { .. } | Work::Vacate { .. } | Work::Rebuild { .. } => true,
             }
     }
 
@@ -180,7 +180,7 @@ impl Jobs {
         intent: &Intent,
         observations: &Observations,
         id: JobId,
-        volume: VolumeId,
+        volume: ReplicaId,
         node: &Name,
     ) -> Option<String> {
         let task = self.progress.get(&(id, volume))?;

@@ -3,7 +3,7 @@
 //! The owner frees nothing of such a volume, and says so in its reports. The deletion is then taken
 //! back under another name, because the old one may belong to a later volume.
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_model::name::Name;
 
 use super::recovery::MAX_PROBLEMS_OF_A_KIND;
@@ -27,10 +27,10 @@ pub fn revived(intent: &Intent, owner: &Name, report: &VolumeReport) -> VolumeRe
     }
 }
 
-fn free_name_like(intent: &Intent, old: &Name, id: VolumeId) -> Name {
+fn free_name_like(intent: &Intent, old: &Name, id: ReplicaId) -> Name {
     let mut name = displaced_name(old, &id.to_string());
     while intent.volume_names().contains_key(&name) {
-        name = displaced_name(old, &VolumeId::from_u128(host::random()).to_string());
+        name = displaced_name(old, &ReplicaId::from_u128(host::random()).to_string());
     }
     name
 }

@@ -1,6 +1,6 @@
 //! The leader's steps when an agent attaches, reports, answers or goes away.
 
-use ballast_model::ids::{AgentId, VolumeId};
+use ballast_model::ids::{AgentId, ReplicaId};
 use ballast_model::name::Name;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
@@ -182,7 +182,7 @@ impl Leader {
     }
 
     /// Stores a new home and owner for a volume whose pages have been searched for.
-    pub(super) async fn give_to_survivor(&mut self, id: VolumeId) -> Result<(), Refusal> {
+    pub(super) async fn give_to_survivor(&mut self, id: ReplicaId) -> Result<(), Refusal> {
         self.state.require_current_store()?;
         let State { intent, observations, .. } = &self.state;
         let drive = match self.state.orphans.fullest_fit_drive(intent, observations, id) {

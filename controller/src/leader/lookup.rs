@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use ballast_model::ids::{DriveId, JobId, PlanId, VolumeId};
+use ballast_model::ids::{DriveId, JobId, PlanId, ReplicaId};
 use ballast_model::name::{DriveName, Name};
 
 use super::{OnMissingReports, Refusal};
@@ -10,7 +10,7 @@ use crate::state::intent::{Intent, JobRecord, NodeRecord, PlanRecord};
 use crate::state::observed::Observations;
 
 impl Intent {
-    pub fn find_volume(&self, name: &Name) -> Result<VolumeId, Refusal> {
+    pub fn find_volume(&self, name: &Name) -> Result<ReplicaId, Refusal> {
         self.volume_names().get(name).copied().ok_or_else(|| Refusal::missing("volume", name))
     }
 

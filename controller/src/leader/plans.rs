@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use ballast_model::checker::{self, Violation};
-use ballast_model::ids::{JobId, PlanId, VolumeId};
+use ballast_model::ids::{JobId, PlanId, ReplicaId};
 use ballast_model::plan::{Plan, Work};
 use ballast_model::planner::PlanError;
 use ballast_model::policy::Policy;
@@ -133,7 +133,7 @@ pub fn replaced_name<'a>(intent: &Intent, record: &'a PlanRecord) -> Option<&'a 
 /// `home` for an operator, if there is one.
 pub fn check_move(
     intent: &Intent,
-    id: VolumeId,
+    id: ReplicaId,
     home: &[String],
 ) -> Result<Option<JobId>, Refusal> {
     let VolumeRecord { name, phase, .. } = &intent.volumes()[&id];

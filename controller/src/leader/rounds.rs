@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use ballast_model::heat::Pace;
-use ballast_model::ids::{DriveId, PlanId, VolumeId};
+use ballast_model::ids::{DriveId, PlanId, ReplicaId};
 use ballast_model::plan::{Plan, Rejected};
 use ballast_model::planner::{self, Options, PageOrder};
 use ballast_model::policy::{Mode, Policy};
@@ -75,7 +75,7 @@ pub(super) struct Rounds {
     last_paced: Option<Instant>,
     pages_rest_until: Option<Instant>,
     /// Volumes that the planner leaves alone, because their last job failed or was unwanted.
-    resting_since: HashMap<VolumeId, Instant>,
+    resting_since: HashMap<ReplicaId, Instant>,
 }
 
 impl Rounds {
@@ -101,11 +101,11 @@ impl Rounds {
     }
 
     /// Keeps the planner off some volumes for the policy's settling time.
-    pub fn rest(&mut self, volumes: impl IntoIterator<Item = VolumeId>) {
+    pub fn rest(&mut self, volumes: impl IntoIterator<Item = ReplicaId>) {
         self.resting_since.extend(volumes.into_iter().map(|id| (id, Instant::now())));
     }
 
-    pub fn is_resting(&self, policy: &Policy, id: VolumeId) -> bool {
+    pub fn is_resting(&self, policy: &Policy, id: ReplicaId) -> bool {
         let since = self.resting_since.get(&id);
         since.is_some_and(|since| since.elapsed().as_secs_f64() < policy.settle_seconds)
     }

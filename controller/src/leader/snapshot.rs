@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::SystemTime;
 
-use ballast_model::ids::{DriveId, PageIndex, VolumeId};
+use ballast_model::ids::{DriveId, PageIndex, ReplicaId};
 use ballast_model::load::Load;
 use ballast_model::name::Name;
 use ballast_model::plan::{Plan, Rejection, Step, Task, Work};
@@ -146,7 +146,7 @@ impl State {
         now.saturating_sub(self.ages.of(moment).as_secs())
     }
 
-    fn volume(&self, id: VolumeId, now: u64) -> Volume {
+    fn volume(&self, id: ReplicaId, now: u64) -> Volume {
         let (record, seen) = (&self.intent.volumes()[&id], self.observations.volume(id));
         let page_bytes = self.intent.cluster().page_size.bytes();
         // Lost pages take no room, and are never copied.
@@ -184,6 +184,7 @@ impl State {
                 to: to.iter().map(name).collect(),
             },
             Work::Vacate { drive } => Work::Vacate { drive: name(drive) },
+            Work::Rebuild { to } => Work::Rebuild { to: to.iter().map(name).collect() },
         };
         Task { volume: task.volume.clone(), work }
     }
@@ -203,6 +204,7 @@ pub(super) fn named_drives(task: &Task) -> Vec<&String> {
         Work::MovePages { to, .. } => to.iter().collect(),
         Work::MoveHome { from, to } => from.iter().chain(to).collect(),
         Work::Vacate { drive } => vec![drive],
+        Work::Rebuild { to } => to.iter().collect(),
     }
 }
 
@@ -270,7 +272,7 @@ impl<'a> PageLocations<'a> {
                     (from.unwrap_or(at_home), to.as_deref().unwrap_or(at_home))
                 })
                 .collect(),
-            Work::MoveHome { to, .. } => {
+            Work::MoveHome { to, .. } | Work::Rebuild { to } => {
                 self.home = to;
                 let pages = 0..home.len() * to.len();
                 pages.map(|page| (stripe(home, page), stripe(to, page))).collect()

@@ -2,7 +2,7 @@
 //!
 //! Its methods only read. They join what several parts know, and no part is given the whole.
 
-use ballast_model::ids::{Epoch, JobId, VolumeId};
+use ballast_model::ids::{Epoch, JobId, ReplicaId};
 use ballast_model::policy::Policy;
 use ballast_model::trust::Trust;
 use tokio::time::Instant;
@@ -104,13 +104,13 @@ impl State {
         volumes.into_iter().flatten().filter_map(|&id| self.loss(id))
     }
 
-    pub fn loss(&self, id: VolumeId) -> Option<String> {
+    pub fn loss(&self, id: ReplicaId) -> Option<String> {
         self.orphan_problem(id)
             .or_else(|| retirement::lost_pages(&self.intent, &self.observations, id))
             .or_else(|| volatile::pages_in_memory(&self.intent, &self.observations, id))
     }
 
-    pub fn orphan_problem(&self, id: VolumeId) -> Option<String> {
+    pub fn orphan_problem(&self, id: ReplicaId) -> Option<String> {
         self.orphans.problem(&self.intent, id)
     }
 

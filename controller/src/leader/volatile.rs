@@ -1,7 +1,7 @@
 //! Drives in memory. Planners and agents keep durable volumes off them. This deals with what was
 //! put there, or was on its way, before a drive was known to be in memory.
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 
 use crate::state::intent::{Change, Intent, Origin};
 use crate::state::observed::Observations;
@@ -22,7 +22,7 @@ pub fn stop_filling(intent: &Intent, change: &mut Change) {
 pub fn pages_in_memory(
     intent: &Intent,
     observations: &Observations,
-    id: VolumeId,
+    id: ReplicaId,
 ) -> Option<String> {
     let volume = &intent.volumes()[&id];
     let is_volatile = |drive| intent.drives().get(&drive).is_some_and(|it| it.volatile);

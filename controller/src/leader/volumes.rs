@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, OwnerEpoch, VolumeId};
+use ballast_model::ids::{DriveId, OwnerEpoch, ReplicaId};
 use ballast_model::name::Name;
 use ballast_model::snapshot::{Locality, MAX_VOLUMES};
 use ballast_model::units::Bytes;
@@ -27,7 +27,7 @@ pub const CREATE_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A caller who waits until every agent can serve a volume as it now is.
 struct Waiter {
-    volume: VolumeId,
+    volume: ReplicaId,
     /// The cluster map in which the volume is active, once it is.
     version: Option<ClusterMapVersion>,
     reply: Reply<()>,
@@ -35,11 +35,11 @@ struct Waiter {
 
 /// The creations and deletions under way.
 pub(super) struct Volumes {
-    creating_since: BTreeMap<VolumeId, Instant>,
+    creating_since: BTreeMap<ReplicaId, Instant>,
     /// Creations of an earlier leadership whose owner has not reported in this one. The store may be a
     /// backup, and the volume long since in use.
-    inherited: HashSet<VolumeId>,
-    purged_by: HashMap<VolumeId, HashSet<Name>>,
+    inherited: HashSet<ReplicaId>,
+    purged_by: HashMap<ReplicaId, HashSet<Name>>,
     waiters: Vec<Waiter>,
 }
 
@@ -55,12 +55,12 @@ impl Volumes {
         }
     }
 
-    pub fn note_creation(&mut self, id: VolumeId) {
+    pub fn note_creation(&mut self, id: ReplicaId) {
         self.creating_since.insert(id, Instant::now());
     }
 
     /// An earlier deletion of the volume may have been taken back, so its purges no longer count.
-    pub fn note_deletion(&mut self, id: VolumeId) {
+    pub fn note_deletion(&mut self, id: ReplicaId) {
         self.purged_by.remove(&id);
     }
 
@@ -69,7 +69,7 @@ impl Volumes {
         &mut self,
         intent: &Intent,
         node: &Name,
-        purged: &[VolumeId],
+        purged: &[ReplicaId],
         change: &mut Change,
     ) {
         for &id in purged {
@@ -89,7 +89,7 @@ impl Volumes {
         &mut self,
         intent: &Intent,
         observations: &Observations,
-    ) -> Vec<(VolumeId, bool)> {
+    ) -> Vec<(ReplicaId, bool)> {
         let volumes = intent.volumes();
         let Self { creating_since: creating, inherited, .. } = self;
         creating.retain(|id, _| volumes.get(id).is_some_and(|v| v.phase == Phase::Creating));
@@ -107,13 +107,13 @@ impl Volumes {
         stalled.map(|(&id, _)| (id, inherited.contains(&id))).collect()
     }
 
-    pub fn refuse_waiters(&mut self, id: VolumeId, why: &str) {
+    pub fn refuse_waiters(&mut self, id: ReplicaId, why: &str) {
         for waiter in self.waiters.extract_if(.., |waiter| waiter.volume == id) {
             answer(waiter.reply, Err(Refusal::Unavailable(why.to_owned())));
         }
     }
 
-    pub fn answer_once_served(&mut self, reply: Reply<()>, volume: Result<VolumeId, Refusal>) {
+    pub fn answer_once_served(&mut self, reply: Reply<()>, volume: Result<ReplicaId, Refusal>) {
         match volume {
             Ok(volume) => self.waiters.push(Waiter { volume, version: None, reply }),
             Err(refusal) => answer(reply, Err(refusal)),
@@ -230,7 +230,7 @@ pub fn existing(
     intent: &Intent,
     new: &NewVolume,
     spec: &VolumeSpec,
-) -> Result<Option<VolumeId>, Refusal> {
+) -> Result<Option<ReplicaId>, Refusal> {
     let Ok(id) = intent.find_volume(&new.name) else {
         if intent.volumes().len() >= MAX_VOLUMES {
             return Err(Refusal::Conflict(format!("a cluster has at most {MAX_VOLUMES} volumes")));
@@ -285,7 +285,7 @@ pub fn resize(
     intent: &Intent,
     name: &Name,
     size_bytes: u64,
-) -> Result<(VolumeId, Change), Refusal> {
+) -> Result<(ReplicaId, Change), Refusal> {
     let size_bytes = volume_size(intent, size_bytes)?;
     let id = intent.find_volume(name)?;
     let volume = &intent.volumes()[&id];
@@ -308,7 +308,7 @@ pub fn update_access(
     name: &Name,
     allow: Vec<Identity>,
     disallow: &[Identity],
-) -> Result<(VolumeId, Change), Refusal> {
+) -> Result<(ReplicaId, Change), Refusal> {
     if let Some(both) = allow.iter().find(|identity| disallow.contains(identity)) {
         return Err(Refusal::Invalid(format!("{both} is both allowed and disallowed")));
     }
@@ -347,13 +347,13 @@ pub fn pin(intent: &Intent, name: &Name, pinned: bool) -> Result<Change, Refusal
     Ok(change)
 }
 
-pub fn find_deletable(intent: &Intent, name: &Name) -> Result<VolumeId, Refusal> {
+pub fn find_deletable(intent: &Intent, name: &Name) -> Result<ReplicaId, Refusal> {
     let id = intent.find_volume(name)?;
     let volume = &intent.volumes()[&id];
     volume.attached_node().map_or(Ok(id), |node| Err(attachment::attached(volume, node)))
 }
 
-pub fn delete(intent: &Intent, id: VolumeId) -> Change {
+pub fn delete(intent: &Intent, id: ReplicaId) -> Change {
     let volume = VolumeRecord { phase: Phase::Deleting, ..intent.volumes()[&id].clone() };
     let detail = format!("{} was deleted", volume.name);
     let mut change = Change::of_volume(id, volume);

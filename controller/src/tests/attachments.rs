@@ -1,6 +1,6 @@
 //! Volumes that one node at a time may serve.
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_proto::{node, v1};
 use tonic::Code;
 
@@ -57,7 +57,7 @@ async fn a_volume_is_attached_to_one_node_until_it_is_detached() {
 
     let earlier = v1::DeleteVolumeRequest {
         name: "db".into(),
-        id: VolumeId::random().to_string(),
+        id: ReplicaId::random().to_string(),
         ..Default::default()
     };
     assert_refused(cluster.volumes().delete_volume(earlier).await, Code::NotFound, "has the ID");

@@ -1,6 +1,6 @@
 //! What keeps a leader responsive when its store is slow or its agents are many.
 
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use ballast_proto::node::attach_request::Kind as Up;
 use ballast_proto::node::node_service_client::NodeServiceClient;
 use ballast_proto::{node, v1};
@@ -40,7 +40,7 @@ async fn only_a_few_agents_are_sent_the_whole_cluster_map_at_once() {
     let (dir, intent) = stored_cluster().await;
     let volume = intent.volumes().values().next().unwrap();
     let named = |n| VolumeRecord { name: format!("{n:0200}").parse().unwrap(), ..volume.clone() };
-    let volumes = (1..2_000).map(|n| (VolumeId::from_u128(n), Some(named(n)))).collect();
+    let volumes = (1..2_000).map(|n| (ReplicaId::from_u128(n), Some(named(n)))).collect();
     {
         let store = store::open(&embedded(&dir).store, None).await.unwrap();
         let leadership = store.campaign("", &CancellationToken::new()).await.unwrap();

@@ -1,6 +1,6 @@
 use std::time::{Duration, SystemTime};
 
-use ballast_model::ids::{JobId, PlanId, VolumeId};
+use ballast_model::ids::{JobId, PlanId, ReplicaId};
 use ballast_model::policy::Mode;
 use ballast_model::units::{MIB, PageSize};
 use ballast_proto::node::AttachResponse;
@@ -161,7 +161,7 @@ async fn a_large_cluster_map_goes_in_small_messages_and_a_change_in_one() {
     let (&id, volume) = intent.volumes().first_key_value().unwrap();
     let volume = volume.clone();
     let named = |n| VolumeRecord { name: format!("volume-{n}").parse().unwrap(), ..volume.clone() };
-    let volumes = (1..50_000).map(|n| (VolumeId::from_u128(n), Some(named(n)))).collect();
+    let volumes = (1..50_000).map(|n| (ReplicaId::from_u128(n), Some(named(n)))).collect();
     intent.apply(Change { volumes, ..Change::default() });
     let updates = |cluster_map| -> Vec<_> {
         let messages = Outbound::ClusterMap { cluster_map, first_sequence: 1 }.into_commands();

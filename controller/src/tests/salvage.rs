@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ballast_model::ids::{ClusterId, VolumeId};
+use ballast_model::ids::{ClusterId, ReplicaId};
 use ballast_model::units::MIB;
 use ballast_proto::{node, v1};
 use tokio::time::sleep;
@@ -71,7 +71,7 @@ async fn a_confirmed_recovery_waits_for_each_node_that_was_confirmed() {
 
 #[tokio::test(start_paused = true)]
 async fn an_agent_that_restarts_during_the_recovery_is_surveyed_again() {
-    let (id, volume) = (ClusterId::random().to_string(), VolumeId::random().to_string());
+    let (id, volume) = (ClusterId::random().to_string(), ReplicaId::random().to_string());
     let cluster = Running::alone().await;
     let first = resume(&cluster, bare("a", &id, hdd(), &[]));
     until_warned(&cluster, &["a"]).await;
@@ -85,7 +85,7 @@ async fn an_agent_that_restarts_during_the_recovery_is_surveyed_again() {
 
 #[tokio::test(start_paused = true)]
 async fn the_labels_of_all_nodes_give_each_volume_its_size_and_home() {
-    let (id, volume) = (ClusterId::random().to_string(), VolumeId::random().to_string());
+    let (id, volume) = (ClusterId::random().to_string(), ReplicaId::random().to_string());
     let cluster = Running::alone().await;
     let a = resume(&cluster, bare("a", &id, hdd(), &[(&volume, 2, 99)]));
     let _b = resume(&cluster, bare("b", &id, hdd(), &[(&volume, 5, 7)]));

@@ -152,7 +152,7 @@ impl Decoder for StreamCodec {
 
 #[cfg(test)]
 mod tests {
-    use ballast_model::ids::{DriveId, VolumeId};
+    use ballast_model::ids::{DriveId, ReplicaId};
 
     use super::*;
 
@@ -183,7 +183,7 @@ mod tests {
     fn a_list_of_pages_keeps_nothing_of_the_one_before() {
         let drive = DriveId::random();
         let list = |drive_id: String, pages: Vec<u32>| node::PageReports {
-            volume_id: VolumeId::random().to_string(),
+            volume_id: ReplicaId::random().to_string(),
             drive_id,
             reads: pages.clone(),
             writes: vec![0; pages.len()],

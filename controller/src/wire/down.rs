@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ballast_model::ids::{DriveId, JobId, PageIndex, VolumeId};
+use ballast_model::ids::{DriveId, JobId, PageIndex, ReplicaId};
 use ballast_model::name::Name;
 use ballast_model::plan::Work;
 use ballast_model::policy::{FirstWrite, Queueing};
@@ -192,7 +192,7 @@ fn drive_entry(id: DriveId, record: &DriveRecord) -> node::DriveEntry {
     }
 }
 
-fn volume_entry(id: VolumeId, record: &VolumeRecord) -> node::VolumeEntry {
+fn volume_entry(id: ReplicaId, record: &VolumeRecord) -> node::VolumeEntry {
     let phase = match record.phase {
         Phase::Creating => node::VolumePhase::Creating,
         Phase::Active => node::VolumePhase::Active,
@@ -230,33 +230,38 @@ fn without_owner_and_home(entry: node::VolumeEntry) -> node::VolumeEntry {
 pub(crate) struct Assignments(Vec<node::Task>);
 
 impl Assignments {
-    pub fn new(intent: &Intent, tasks: &[(JobId, VolumeId)]) -> Self {
+    pub fn new(intent: &Intent, tasks: &[(JobId, ReplicaId)]) -> Self {
         Self(tasks.iter().map(|&(job, volume)| task(intent, job, volume)).collect())
     }
 }
 
-fn task(intent: &Intent, id: JobId, volume: VolumeId) -> node::Task {
+fn task(intent: &Intent, id: JobId, volume: ReplicaId) -> node::Task {
     let job = &intent.jobs()[&id];
     let drive_id = |name: &String| intent.plans()[&job.plan].drive_ids[name].to_string();
-    let work = intent.tasks(job).find(|&(of, _)| of == volume).map(|(_, task)| match &task.work {
-        Work::MovePages { pages, to } => {
-            let drive_id = to.as_ref().map(drive_id).unwrap_or_default();
-            let target =
-                |page: &PageIndex| node::PageTarget { page: page.0, drive_id: drive_id.clone() };
-            node::task::Work::MovePages(node::MovePages {
-                pages: pages.iter().map(target).collect(),
-            })
-        }
-        Work::MoveHome { to, .. } => {
-            let partner = job.volumes.iter().find(|&&other| other != volume);
-            node::task::Work::MoveHome(node::MoveHome {
-                home_drive_ids: to.iter().map(drive_id).collect(),
-                partner_volume_id: partner.map(ToString::to_string).unwrap_or_default(),
-            })
-        }
-        Work::Vacate { drive } => {
-            node::task::Work::Vacate(node::Vacate { drive_id: drive_id(drive) })
-        }
+    let work = intent.tasks(job).find(|&(of, _)| of == volume).and_then(|(_, task)| {
+        Some(match &task.work {
+            Work::Rebuild { .. } => return None,
+            Work::MovePages { pages, to } => {
+                let drive_id = to.as_ref().map(drive_id).unwrap_or_default();
+                let target = |page: &PageIndex| node::PageTarget {
+                    page: page.0,
+                    drive_id: drive_id.clone(),
+                };
+                node::task::Work::MovePages(node::MovePages {
+                    pages: pages.iter().map(target).collect(),
+                })
+            }
+            Work::MoveHome { to, .. } => {
+                let partner = job.volumes.iter().find(|&&other| other != volume);
+                node::task::Work::MoveHome(node::MoveHome {
+                    home_drive_ids: to.iter().map(drive_id).collect(),
+                    partner_volume_id: partner.map(ToString::to_string).unwrap_or_default(),
+                })
+            }
+            Work::Vacate { drive } => {
+                node::task::Work::Vacate(node::Vacate { drive_id: drive_id(drive) })
+            }
+        })
     });
     let trace_parent = job.trace_parent.clone().unwrap_or_default();
     node::Task { job_id: id.0, volume_id: volume.to_string(), work, trace_parent }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use ballast_model::history::Mark;
-use ballast_model::ids::{ClusterId, DriveId, OwnerEpoch, PageIndex, VolumeId};
+use ballast_model::ids::{ClusterId, DriveId, OwnerEpoch, PageIndex, ReplicaId};
 use ballast_model::name::Name;
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Locality, MAX_STRIPES};
@@ -23,7 +23,7 @@ pub(crate) struct Listing {
     pub revision: u64,
     pub nodes: BTreeMap<Name, NodeRecord>,
     pub drives: BTreeMap<DriveId, DriveRecord>,
-    pub volumes: BTreeMap<VolumeId, VolumeRecord>,
+    pub volumes: BTreeMap<ReplicaId, VolumeRecord>,
 }
 
 #[derive(Debug)]
@@ -51,7 +51,7 @@ pub(crate) struct SurveyedDrive {
 
 #[derive(Debug)]
 pub(crate) struct SurveyedVolume {
-    pub id: VolumeId,
+    pub id: ReplicaId,
     pub pages: u32,
     pub last_page: PageIndex,
 }

@@ -8,7 +8,7 @@ use std::str::FromStr;
 use ballast_model::cache::VolumeFigures;
 use ballast_model::drive_model::DriveModel;
 use ballast_model::history::{History, Mark};
-use ballast_model::ids::{ClusterId, DriveId, Epoch, JobId, OwnerEpoch, PageIndex, VolumeId};
+use ballast_model::ids::{ClusterId, DriveId, Epoch, JobId, OwnerEpoch, PageIndex, ReplicaId};
 use ballast_model::load::{Load, LoadProfile, Observed};
 use ballast_model::name::Name;
 use ballast_model::snapshot::{Ceiling, MAX_STRIPES};
@@ -50,7 +50,7 @@ pub(crate) struct Report {
     pub drives: Vec<DriveReport>,
     pub volumes: Vec<VolumeReport>,
     pub tasks: Vec<TaskReport>,
-    pub purged: Vec<VolumeId>,
+    pub purged: Vec<ReplicaId>,
     pub round_trip_seconds: Vec<(Name, f64)>,
     pub pages: Vec<PageReports>,
     /// What all of `pages` list.
@@ -84,7 +84,7 @@ pub(crate) struct WithheldDrive {
 /// A volume that was handed to a node which has since been retired.
 #[derive(Debug)]
 pub(crate) struct StrandedVolume {
-    pub id: VolumeId,
+    pub id: ReplicaId,
     pub owner: Name,
     pub owner_epoch: OwnerEpoch,
 }
@@ -123,7 +123,7 @@ pub(crate) type Allocation = SmallVec<[(DriveId, u32); 3]>;
 
 #[derive(Debug)]
 pub(crate) struct VolumeReport {
-    pub id: VolumeId,
+    pub id: ReplicaId,
     pub owner_epoch: OwnerEpoch,
     pub home: SmallVec<[DriveId; 1]>,
     pub home_revision: u64,
@@ -143,7 +143,7 @@ pub(crate) struct VolumeReport {
 
 #[derive(Debug)]
 pub(crate) struct PageReports {
-    pub volume: VolumeId,
+    pub volume: ReplicaId,
     /// `None` for pages that were trimmed.
     pub drive: Option<DriveId>,
     /// Positions in the report's `page_loads`.
@@ -160,7 +160,7 @@ pub(crate) enum TaskState {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct TaskReport {
     pub job: JobId,
-    pub volume: VolumeId,
+    pub volume: ReplicaId,
     pub state: TaskState,
     pub moved_pages: u32,
     pub remaining_pages: u32,

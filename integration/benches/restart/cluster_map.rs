@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use ballast_integration::{PAGE_BYTES, Sandbox, Targets};
-use ballast_model::ids::{ClusterId, DriveId, VolumeId};
+use ballast_model::ids::{ClusterId, DriveId, ReplicaId};
 use ballast_proto::node::node_service_server::{NodeService, NodeServiceServer};
 use ballast_proto::node::{self as wire, attach_request, attach_response};
 use tokio::sync::mpsc;
@@ -104,8 +104,8 @@ fn entries(volumes: u64) -> (Vec<wire::DriveEntry>, Vec<wire::VolumeEntry>) {
     let volume = |nth: u64| {
         let home = &drives[(nth / VOLUMES_PER_NODE * DRIVES_PER_NODE) as usize];
         wire::VolumeEntry {
-            id: VolumeId::random().to_string(),
-            name: format!("pvc-{}", VolumeId::random()),
+            id: ReplicaId::random().to_string(),
+            name: format!("pvc-{}", ReplicaId::random()),
             size_bytes: 1 << 40,
             phase: wire::VolumePhase::Active.into(),
             owner: home.node.clone(),

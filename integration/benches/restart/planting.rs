@@ -12,7 +12,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use ballast_integration::{Cluster, PAGE_BYTES, noise};
-use ballast_model::ids::VolumeId;
+use ballast_model::ids::ReplicaId;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -109,7 +109,7 @@ impl Volume {
         };
         let drives = Vec::from_iter(home.iter().map(|drive| format!("{NODE}/d{drive}")));
         let created = cluster.create(&name, (pages * spacing) as usize, &drives.join(","));
-        let id: VolumeId = created["id"].as_str().and_then(|id| id.parse().ok()).expect("an ID");
+        let id: ReplicaId = created["id"].as_str().and_then(|id| id.parse().ok()).expect("an ID");
 
         let mut extents = Vec::from_iter((0..pages).step_by(EXTENT_PAGES as usize));
         extents.shuffle(&mut random);

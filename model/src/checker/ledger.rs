@@ -145,6 +145,7 @@ impl<'a> Ledger<'a> {
         let mut state = self.volumes[volume].clone();
         let before = self.post(&state, -1);
         match work {
+            Work::Rebuild { .. } => {}
             Work::Vacate { drive } => state.away.retain(|_, place| place != drive),
             Work::MovePages { pages, to } => {
                 for &page in pages {

@@ -231,6 +231,7 @@ impl<'a> Replay<'a> {
                 })?;
                 to.as_slice()
             }
+            Work::Rebuild { to } => to.as_slice(),
             Work::Vacate { drive } => {
                 self.well_formed(!now.is_home(drive), || format!("vacates the home of {name}"))?;
                 std::slice::from_ref(drive)

@@ -15,7 +15,7 @@ use super::logs::{Logs, Step};
 use super::peaks::{Calendar, Peaks};
 use super::records::{Location, Records};
 use crate::clients::PageRequests;
-use crate::ids::{DriveId, PageIndex, VolumeId};
+use crate::ids::{DriveId, PageIndex, ReplicaId};
 use crate::load::Load;
 use crate::policy::Policy;
 use crate::snapshot::{Page, PageGroup, Visit};
@@ -27,7 +27,7 @@ pub struct HeatTable {
     kind: Kind,
     calendar: Calendar,
     page_size: PageSize,
-    volumes: FxHashMap<VolumeId, VolumeHeat>,
+    volumes: FxHashMap<ReplicaId, VolumeHeat>,
     has_changes: bool,
 }
 
@@ -125,7 +125,7 @@ impl HeatTable {
 
     /// Takes every page of a volume to be on `home` until a report says otherwise. Heat is kept.
     /// Call it for a report with `places_reset`, before recording that report's pages.
-    pub fn reset_places(&mut self, now: Duration, volume: VolumeId, home: &[DriveId]) {
+    pub fn reset_places(&mut self, now: Duration, volume: ReplicaId, home: &[DriveId]) {
         let kind = self.kind;
         let heat = self.volumes.entry(volume).or_insert_with(|| VolumeHeat::new(kind, now));
         heat.home = home.into();
@@ -136,7 +136,7 @@ impl HeatTable {
 
     /// Brings what [`Self::record`] needs for these pages into the processor's cache. Calling this
     /// for a whole report first lets its waits for memory overlap.
-    pub fn prefetch(&self, volume: VolumeId, pages: impl IntoIterator<Item = PageIndex>) {
+    pub fn prefetch(&self, volume: ReplicaId, pages: impl IntoIterator<Item = PageIndex>) {
         let Some(heat) = self.volumes.get(&volume) else { return };
         black_box((heat.decay.kind, heat.home.first().copied(), heat.away_drives.len()));
         for record in pages.into_iter().filter_map(|index| heat.records.get(index)) {
@@ -149,7 +149,7 @@ impl HeatTable {
     pub fn record(
         &mut self,
         now: Duration,
-        volume: VolumeId,
+        volume: ReplicaId,
         drive: Option<DriveId>,
         pages: impl IntoIterator<Item = (PageIndex, Load)>,
     ) {
@@ -199,7 +199,7 @@ impl HeatTable {
     }
 
     /// Forgets a volume.
-    pub fn remove(&mut self, volume: VolumeId) {
+    pub fn remove(&mut self, volume: ReplicaId) {
         self.volumes.remove(&volume);
     }
 
@@ -208,7 +208,7 @@ impl HeatTable {
     pub fn pages(
         &self,
         now: Duration,
-        volume: VolumeId,
+        volume: ReplicaId,
         drive_name: impl Fn(DriveId) -> Option<String>,
     ) -> Vec<PageGroup> {
         let Some(heat) = self.volumes.get(&volume) else { return Vec::new() };
@@ -253,12 +253,12 @@ impl HeatTable {
     }
 
     /// How a volume's requests of the last few seconds divide among its pages.
-    pub fn latest_requests(&self, volume: VolumeId) -> Vec<PageRequests> {
+    pub fn latest_requests(&self, volume: ReplicaId) -> Vec<PageRequests> {
         self.volumes.get(&volume).map(|heat| heat.latest.pages()).unwrap_or_default()
     }
 
     /// The heat that is foreseen for a volume's pages.
-    pub fn visits(&self, now: Duration, volume: VolumeId) -> Vec<Visit> {
+    pub fn visits(&self, now: Duration, volume: ReplicaId) -> Vec<Visit> {
         let Some(heat) = self.volumes.get(&volume) else { return Vec::new() };
         let seconds = now.as_secs_f64();
         let reader = heat.decay.reader(seconds);

@@ -31,6 +31,7 @@ impl Snapshot {
 impl Volume {
     pub(crate) fn apply(&mut self, work: &Work, drives: &[Drive]) {
         match work {
+            Work::Rebuild { .. } => {}
             Work::MovePages { pages, to } => self.move_pages(pages, to),
             Work::Vacate { drive } => self.send_home(|place| place == drive),
             Work::MoveHome { to, .. } => {

@@ -109,6 +109,9 @@ pub struct Drive {
     pub name: String,
     /// The node that holds it.
     pub node: String,
+    /// Its node's zone. A node that names none is a zone of its own.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub zone: String,
     /// The bytes of all its slots.
     pub capacity_bytes: u64,
     /// The bytes of its slots in use. Without it, the drive holds just the volumes' bytes.
@@ -193,6 +196,7 @@ impl Default for Drive {
         Self {
             name: String::new(),
             node: String::new(),
+            zone: String::new(),
             capacity_bytes: 0,
             used_bytes: None,
             service_rate_iops: None,
@@ -273,6 +277,27 @@ pub struct Volume {
     /// Its clients, if they wait for answers before they ask for more.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub clients: Option<Clients>,
+    /// Present if this is one replica of a volume that has several. Each is listed like a volume,
+    /// with the load that reaches it: writes reach all, and reads only the primary.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replica: Option<Replica>,
+}
+
+/// What ties a replica to the others of its volume. No two of them share a node or a zone.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Replica {
+    /// The volume's name.
+    pub of: String,
+    /// Whether it serves the volume's reads.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub primary: bool,
+    /// It is being built, or has missed writes.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub stale: bool,
+    /// The nodes that are set aside for it, beside those of its home and its listed pages.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub nodes: Vec<String>,
 }
 
 impl Volume {

@@ -257,7 +257,7 @@ fn check_task(task: &Task, volumes: &Names, drives: &Names) -> Checked {
     require(volumes.contains(task.volume.as_str()), || "there is no such volume".into())?;
     match &task.work {
         Work::MovePages { to, .. } => to.iter().try_for_each(|drive| known(drive, drives)),
-        Work::MoveHome { to, .. } => check_home(to, drives),
+        Work::MoveHome { to, .. } | Work::Rebuild { to } => check_home(to, drives),
         Work::Vacate { drive } => known(drive, drives),
     }
 }

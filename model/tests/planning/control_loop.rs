@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use ballast_model::heat::{HeatTable, RecentLoad};
-use ballast_model::ids::{DriveId, PageIndex, VolumeId};
+use ballast_model::ids::{DriveId, PageIndex, ReplicaId};
 use ballast_model::load::{LoadProfile, Observed, Span};
 use ballast_model::plan::{Step, StepKind};
 use ballast_model::planner::predict_ms;
@@ -54,7 +54,7 @@ impl Leader {
         };
         for ((v, volume), (profile, recent)) in (0..).zip(&truth.volumes).zip(&mut self.history) {
             let mut observed = Observed { seconds: 1.0, ..Observed::default() };
-            self.heat.reset_places(now, VolumeId::from_u128(v), &[id(&volume.home[0])]);
+            self.heat.reset_places(now, ReplicaId::from_u128(v), &[id(&volume.home[0])]);
             for group in &volume.pages {
                 let drawn = group.pages.iter().map(|page| {
                     let requests =
@@ -64,7 +64,7 @@ impl Leader {
                 let drawn: Vec<(PageIndex, _)> = drawn.collect();
                 drawn.iter().for_each(|(_, load)| observed.total += *load);
                 let drive = id(group.drive.as_ref().unwrap_or(&volume.home[0]));
-                self.heat.record(now, VolumeId::from_u128(v), Some(drive), drawn);
+                self.heat.record(now, ReplicaId::from_u128(v), Some(drive), drawn);
             }
             profile.record(now, observed.into());
             recent.record(self.policy.heat_window_seconds, observed);
@@ -77,7 +77,7 @@ impl Leader {
         for ((v, volume), (profile, recent)) in (0..).zip(&mut snapshot.volumes).zip(&self.history)
         {
             let name = |id: DriveId| Some(truth.drives[id.as_u128() as usize].name.clone());
-            volume.pages = self.heat.pages(now, VolumeId::from_u128(v), name);
+            volume.pages = self.heat.pages(now, ReplicaId::from_u128(v), name);
             volume.load = recent.forecast(profile, truth.unix_seconds);
             volume.watched_seconds = Some(recent.watched_seconds());
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ballast_model::checker;
 use ballast_model::heat::{HeatTable, Pace, RecentLoad};
-use ballast_model::ids::{DriveId, PageIndex, VolumeId};
+use ballast_model::ids::{DriveId, PageIndex, ReplicaId};
 use ballast_model::load::{Load, LoadProfile, Observed, Span};
 use ballast_model::plan::{Plan, Task, Work};
 use ballast_model::planner::{self, PageOrder, PlanError};
@@ -56,8 +56,8 @@ fn drive_id(drive: u16) -> DriveId {
     DriveId::from_u128(drive.into())
 }
 
-fn volume_id(volume: usize) -> VolumeId {
-    VolumeId::from_u128(volume as u128)
+fn volume_id(volume: usize) -> ReplicaId {
+    ReplicaId::from_u128(volume as u128)
 }
 
 impl<'a> Leader<'a> {

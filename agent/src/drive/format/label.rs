@@ -2,7 +2,7 @@
 
 use std::mem::offset_of;
 
-use ballast_model::ids::{DriveId, Generation, PageIndex, SlotIndex, VolumeId};
+use ballast_model::ids::{DriveId, Generation, PageIndex, ReplicaId, SlotIndex};
 use zerocopy::byteorder::{big_endian as be, little_endian as le};
 use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
@@ -30,7 +30,7 @@ struct Stored {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Label {
     /// The volume whose page the slot holds.
-    pub volume: VolumeId,
+    pub volume: ReplicaId,
     /// The page.
     pub page: PageIndex,
     /// The volume's number for this reservation.
@@ -128,7 +128,7 @@ impl Record {
         }
         let stored: Stored = transmute!(*bytes);
         let label = Label {
-            volume: VolumeId::from_u128(stored.volume.get()),
+            volume: ReplicaId::from_u128(stored.volume.get()),
             generation: Generation(stored.generation.get()),
             page: PageIndex(stored.page.get()),
         };
@@ -145,7 +145,7 @@ mod tests {
 
     const DRIVE: DriveId = DriveId::from_u128(9);
     const LABEL: Label =
-        Label { volume: VolumeId::from_u128(1), page: PageIndex(2), generation: Generation(3) };
+        Label { volume: ReplicaId::from_u128(1), page: PageIndex(2), generation: Generation(3) };
     const MARKS: Marks = Marks { unwritten: 0xf00d << 40, supersedes: true };
 
     #[test]

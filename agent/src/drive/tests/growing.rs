@@ -22,7 +22,7 @@ const JUNK: [u8; 4096] = [0xee; 4096];
 
 /// Reserves the slot `index`. The free slots before it are taken only in memory, and so need no room.
 pub(super) async fn reserve_at(drive: &Drive, index: u32) -> Slot {
-    let filler = Label { volume: VolumeId::from_u128(99), ..label(0) };
+    let filler = Label { volume: ReplicaId::from_u128(99), ..label(0) };
     {
         let slots = &mut drive.shared().state.lock().slots;
         while slots.used_slots() < index {

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use ballast_model::emulation::Profile;
-use ballast_model::ids::{ClusterId, Generation, PageIndex, VolumeId};
+use ballast_model::ids::{ClusterId, Generation, PageIndex, ReplicaId};
 use ballast_model::units::{CHUNK_BYTES, MIB, PageSize};
 use ballast_nbd::buffer::Buffer;
 use rand::rngs::SmallRng;
@@ -27,7 +27,7 @@ use super::*;
 use crate::types::WriteVerifier;
 
 const CLUSTER: ClusterId = ClusterId::from_u128(1);
-const VOLUME: VolumeId = VolumeId::from_u128(2);
+const VOLUME: ReplicaId = ReplicaId::from_u128(2);
 const PAGE_BYTES: u32 = MIB as u32;
 
 /// Only a hang takes this long.

@@ -92,7 +92,7 @@ async fn a_request_under_any_other_label_is_stale_and_its_release_does_nothing()
     for other in [
         Slot { label: Label { generation: Generation(9), ..slot.label }, ..slot },
         Slot { label: Label { page: PageIndex(9), ..slot.label }, ..slot },
-        Slot { label: Label { volume: VolumeId::from_u128(9), ..slot.label }, ..slot },
+        Slot { label: Label { volume: ReplicaId::from_u128(9), ..slot.label }, ..slot },
         Slot { index: SlotIndex(1), ..slot },
         Slot { index: SlotIndex(u32::MAX), ..slot },
     ] {
@@ -122,7 +122,7 @@ async fn labels_and_bytes_outlive_a_restart() {
     let (scratch, drive) = Scratch::started("").await;
     let gone = reserve(&drive, 1, Fill::Zeros).await;
     let kept = [reserve(&drive, 2, Fill::Zeros).await, reserve(&drive, 3, Fill::Copy).await];
-    let other = Label { volume: VolumeId::from_u128(7), ..label(4) };
+    let other = Label { volume: ReplicaId::from_u128(7), ..label(4) };
     let emptied = Slot { index: drive.reserve(other, Fill::Copy).await.unwrap(), label: other };
     write(&drive, kept[0], 77, b"ballast").await.unwrap();
     join_all([gone, gone, emptied].map(|slot| drive.release(slot)))

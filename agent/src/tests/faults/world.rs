@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_model::cache::CachePolicy;
-use ballast_model::ids::{DriveId, PageIndex, VolumeId};
+use ballast_model::ids::{DriveId, PageIndex, ReplicaId};
 use ballast_model::units::{MIB, PageSize};
 use parking_lot::Mutex;
 use rand::rngs::SmallRng;
@@ -78,7 +78,7 @@ pub struct World {
     /// Whether the real controller runs. Otherwise the scenario stands in for it.
     pub is_led: bool,
     pub leader: Leader,
-    pub volume_ids: Mutex<[VolumeId; VOLUMES]>,
+    pub volume_ids: Mutex<[ReplicaId; VOLUMES]>,
     pub oracle: Mutex<Oracle>,
     pub attachments: [Mutex<Attachments>; VOLUMES],
     pub tally: Mutex<Tally>,
@@ -101,7 +101,7 @@ impl World {
             error_rates: Mutex::new(ErrorRates::NONE),
             is_led,
             leader: Leader::default(),
-            volume_ids: Mutex::new([200, 201].map(VolumeId::from_u128)),
+            volume_ids: Mutex::new([200, 201].map(ReplicaId::from_u128)),
             oracle: Mutex::default(),
             attachments: Default::default(),
             tally: Mutex::default(),
@@ -112,7 +112,7 @@ impl World {
         })
     }
 
-    pub fn volume_id(&self, volume: usize) -> VolumeId {
+    pub fn volume_id(&self, volume: usize) -> ReplicaId {
         self.volume_ids.lock()[volume]
     }
 

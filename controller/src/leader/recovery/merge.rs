@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use ballast_model::history::{Mark, REVISIONS_PER_INCARNATION};
-use ballast_model::ids::{DriveId, JobId, PlanId, VolumeId};
+use ballast_model::ids::{DriveId, JobId, PlanId, ReplicaId};
 use ballast_model::name::Name;
 use ballast_model::policy::{Mode, Policy};
 
@@ -237,7 +237,7 @@ fn drives(listings: &[&Listing], stored: &Listing) -> BTreeMap<DriveId, DriveRec
     drives
 }
 
-fn volumes(listings: &[&Listing], stored: &Listing) -> BTreeMap<VolumeId, VolumeRecord> {
+fn volumes(listings: &[&Listing], stored: &Listing) -> BTreeMap<ReplicaId, VolumeRecord> {
     let mut volumes = BTreeMap::new();
     for (&id, listed) in listings.iter().flat_map(|listing| &listing.volumes) {
         // No volume is left as being created: a creation that its owner does not confirm is undone
@@ -277,7 +277,7 @@ fn volumes(listings: &[&Listing], stored: &Listing) -> BTreeMap<VolumeId, Volume
 fn follow_owners(
     dumps: &[&StateDump],
     drives: &BTreeMap<DriveId, DriveRecord>,
-    volumes: &mut BTreeMap<VolumeId, VolumeRecord>,
+    volumes: &mut BTreeMap<ReplicaId, VolumeRecord>,
     notes: &mut Vec<String>,
 ) {
     for StateDump { hello, owned, .. } in dumps {
@@ -305,7 +305,7 @@ fn follow_owners(
 /// deleted, but no cluster map says so, and so it stays under another name.
 fn settle_names(
     listings: &[&Listing],
-    volumes: &mut BTreeMap<VolumeId, VolumeRecord>,
+    volumes: &mut BTreeMap<ReplicaId, VolumeRecord>,
     notes: &mut Vec<String>,
 ) {
     let mut holders = BTreeMap::new();

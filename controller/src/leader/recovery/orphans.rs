@@ -13,7 +13,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, OwnerEpoch, VolumeId};
+use ballast_model::ids::{DriveId, OwnerEpoch, ReplicaId};
 use ballast_model::name::Name;
 use ballast_proto::node::{self, Answer, question};
 use tokio::sync::oneshot::{self, error::TryRecvError};
@@ -34,7 +34,7 @@ const RETRY_PAUSE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(crate) struct Orphans {
-    volumes: BTreeMap<VolumeId, Orphan>,
+    volumes: BTreeMap<ReplicaId, Orphan>,
     /// How many nodes were retired when the volumes were last looked through.
     retired_nodes: Option<usize>,
     /// A cluster map in which the owner of each of `volumes` is retired.
@@ -72,14 +72,14 @@ enum Stage {
 
 struct Asked {
     stage: Stage,
-    volumes: Vec<VolumeId>,
+    volumes: Vec<ReplicaId>,
     answer: oneshot::Receiver<Result<Answer, Refusal>>,
 }
 
 /// The outcome of the question that was out.
 pub struct Answered {
     stage: Stage,
-    pub volumes: Vec<VolumeId>,
+    pub volumes: Vec<ReplicaId>,
     answer: Result<Answer, Refusal>,
 }
 
@@ -108,7 +108,7 @@ impl VolumeRecord {
 
 impl Orphans {
     /// Whether a volume's owner is retired, and a search has found no page of it on any drive.
-    pub fn has_no_pages(&self, id: VolumeId) -> bool {
+    pub fn has_no_pages(&self, id: ReplicaId) -> bool {
         self.volumes.get(&id).is_some_and(|orphan| orphan.stage == Stage::Empty)
     }
 
@@ -143,7 +143,7 @@ impl Orphans {
     }
 
     /// What an orphan waits for, and what an operator can do about it.
-    pub fn problem(&self, intent: &Intent, id: VolumeId) -> Option<String> {
+    pub fn problem(&self, intent: &Intent, id: ReplicaId) -> Option<String> {
         let stored = stored_stage(intent, id)?;
         let volume = &intent.volumes()[&id];
         let (name, owner, orphan) = (&volume.name, &volume.owner, self.volumes.get(&id));
@@ -289,7 +289,7 @@ impl Orphans {
         &mut self,
         intent: &Intent,
         observations: &Observations,
-        id: VolumeId,
+        id: ReplicaId,
         answered: &Answered,
     ) -> bool {
         if self.volumes.get(&id).is_none_or(|orphan| orphan.stage != answered.stage) {
@@ -321,7 +321,7 @@ impl Orphans {
     }
 
     /// Leaves a pause before the next try at a volume.
-    pub fn postpone(&mut self, id: VolumeId, obstacle: Option<String>) {
+    pub fn postpone(&mut self, id: ReplicaId, obstacle: Option<String>) {
         if let Some(orphan) = self.volumes.get_mut(&id) {
             (orphan.obstacle, orphan.not_before) = (obstacle, Instant::now() + RETRY_PAUSE);
         }
@@ -331,7 +331,7 @@ impl Orphans {
     pub fn accept(
         &self,
         intent: &Intent,
-        id: VolumeId,
+        id: ReplicaId,
         accepted: Accepted,
     ) -> Result<bool, Refusal> {
         let problem = || self.problem(intent, id).unwrap_or_default();
@@ -351,7 +351,7 @@ impl Orphans {
         &self,
         intent: &Intent,
         observations: &Observations,
-        id: VolumeId,
+        id: ReplicaId,
     ) -> Option<DriveId> {
         let (volume, found) = (&intent.volumes()[&id], &self.volumes[&id].found);
         let (drives, tiers) = (intent.drives(), &volume.spec.allowed_tiers);
@@ -373,7 +373,7 @@ impl Orphans {
     pub fn other_drive(
         &self,
         intent: &Intent,
-        id: VolumeId,
+        id: ReplicaId,
         placed: Result<DriveId, Refusal>,
     ) -> Result<DriveId, Refusal> {
         let is_durable =
@@ -394,13 +394,13 @@ impl Orphans {
     }
 
     /// Notes that the change from [`give`] is stored.
-    pub fn note_given(&mut self, id: VolumeId) {
+    pub fn note_given(&mut self, id: ReplicaId) {
         self.volumes.insert(id, Orphan::at(Stage::Rebuilding));
     }
 }
 
 /// Gives an orphan a new home, and that drive's node as its owner.
-pub fn give(intent: &Intent, id: VolumeId, drive: DriveId) -> Change {
+pub fn give(intent: &Intent, id: ReplicaId, drive: DriveId) -> Change {
     assert!(intent.is_lost(id), "volume {id} is taken from an owner that is not retired");
     let old = &intent.volumes()[&id];
     let owner_epoch = OwnerEpoch(old.owner_epoch.0.saturating_add(SKIPPED_HANDOVERS));
@@ -416,7 +416,7 @@ pub fn give(intent: &Intent, id: VolumeId, drive: DriveId) -> Change {
 }
 
 /// The stage at which the store alone puts a volume, if the volume is an orphan.
-fn stored_stage(intent: &Intent, id: VolumeId) -> Option<Stage> {
+fn stored_stage(intent: &Intent, id: ReplicaId) -> Option<Stage> {
     let volume = intent.volumes().get(&id).filter(|it| it.phase == Phase::Active)?;
     match intent.is_lost(id) {
         true => Some(Stage::Unsearched),
@@ -427,7 +427,7 @@ fn stored_stage(intent: &Intent, id: VolumeId) -> Option<Stage> {
 /// What the search for a volume's pages means. `None` if the volume can come back.
 fn hindrance(
     observations: &Observations,
-    id: VolumeId,
+    id: ReplicaId,
     found: &[(DriveId, &node::FoundPages)],
 ) -> Option<Stage> {
     let seen = observations.volume(id);
@@ -447,7 +447,7 @@ fn fullest<'a>(found: impl Iterator<Item = &'a (DriveId, u64)>) -> Option<DriveI
     found.max_by_key(|(_, pages)| pages).map(|&(drive, _)| drive)
 }
 
-pub fn orphan_entry(id: VolumeId, volume: &VolumeRecord) -> node::VolumeToRecover {
+pub fn orphan_entry(id: ReplicaId, volume: &VolumeRecord) -> node::VolumeToRecover {
     let former_owner = volume.former_owner().map(Name::to_string).unwrap_or_default();
     node::VolumeToRecover { id: id.to_string(), former_owner }
 }

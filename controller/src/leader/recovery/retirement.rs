@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use ballast_model::ids::{DriveId, VolumeId};
+use ballast_model::ids::{DriveId, ReplicaId};
 use ballast_model::name::{DriveName, Name};
 
 use crate::leader::drains::Drains;
@@ -130,7 +130,7 @@ pub fn affected(
     // An online drive that uses no slot has no page of anyone's, reported or not.
     let used = |&id| observations.drive(intent, id).map(|seen| seen.used_slots);
     let may_hold_pages = drives.iter().any(|id| used(id) != Some(0));
-    let affected = |(name, &id): (&Name, &VolumeId)| {
+    let affected = |(name, &id): (&Name, &ReplicaId)| {
         let record = &intent.volumes()[&id];
         let pages = observations.pages_on(id, |drive| drives.contains(&drive));
         let effect = if node == Some(&record.owner) {
@@ -171,7 +171,7 @@ pub fn change(
             .insert(node.clone(), NodeRecord { retired: true, replaceable: false, ..record });
     }
     for &id in drives {
-        let is_unsure = |&volume: &VolumeId| {
+        let is_unsure = |&volume: &ReplicaId| {
             observations.served_volume(volume).is_none()
                 || observations.pages_on(volume, |drive| drive == id) != Some(0)
         };
@@ -199,7 +199,7 @@ pub fn change(
     change
 }
 
-pub fn lost_pages(intent: &Intent, observations: &Observations, id: VolumeId) -> Option<String> {
+pub fn lost_pages(intent: &Intent, observations: &Observations, id: ReplicaId) -> Option<String> {
     let VolumeRecord { name, succession, .. } = &intent.volumes()[&id];
     let pages = observations.pages_on(id, |drive| intent.is_retired(drive)).filter(|&n| n > 0)?;
     let lost = match succession {

@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 
 use ballast_model::history::{REVISIONS_PER_INCARNATION, incarnation};
-use ballast_model::ids::{DriveId, OwnerEpoch, VolumeId};
+use ballast_model::ids::{DriveId, OwnerEpoch, ReplicaId};
 use ballast_model::name::Name;
 use ballast_model::snapshot::Locality;
 
@@ -49,7 +49,7 @@ pub(super) fn dumps(surveys: &[&StateDump]) -> Result<Vec<StateDump>, Refusal> {
     let revision = stamped.saturating_add(REVISIONS_PER_INCARNATION);
     let mut listing = Listing { revision, ..Listing::default() };
     // For each volume, its size and the best claim of a drive to be its home.
-    let mut found = BTreeMap::<VolumeId, (u64, (bool, u32, DriveId))>::new();
+    let mut found = BTreeMap::<ReplicaId, (u64, (bool, u32, DriveId))>::new();
     for StateDump { hello, page_size, surveyed, .. } in surveys {
         if listing.nodes.insert(hello.node.clone(), hello.record.clone()).is_some() {
             return Err(Refusal::Conflict(format!(
@@ -93,7 +93,7 @@ pub(super) fn dumps(surveys: &[&StateDump]) -> Result<Vec<StateDump>, Refusal> {
     Ok(surveys.iter().map(|dump| dump.with_listing(next())).collect())
 }
 
-fn volume(id: VolumeId, size_bytes: u64, owner: Name, home: DriveId) -> VolumeRecord {
+fn volume(id: ReplicaId, size_bytes: u64, owner: Name, home: DriveId) -> VolumeRecord {
     let name = format!("recovered-{:.8}", id.to_string());
     VolumeRecord {
         name: name.parse().expect("a word and hexadecimal digits make a name"),

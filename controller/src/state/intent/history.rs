@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use ballast_model::ids::{DriveId, JobId, PlanId, VolumeId};
+use ballast_model::ids::{DriveId, JobId, PlanId, ReplicaId};
 use ballast_model::plan::{Plan, Task, Work};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -49,7 +49,7 @@ pub(crate) struct JobRecord {
     pub plan: PlanId,
     pub step: usize,
     /// The volume of each of the step's tasks.
-    pub volumes: Vec<VolumeId>,
+    pub volumes: Vec<ReplicaId>,
     pub waits_for: Vec<JobId>,
     pub state: JobState,
     /// Why it failed or was cancelled.
@@ -110,7 +110,7 @@ pub(crate) struct PlanRecord {
     #[serde(serialize_with = "write_shared", deserialize_with = "read_shared")]
     pub plan: Arc<Plan>,
     /// What each name in the plan stood for. A name can later pass to something else.
-    pub volume_ids: BTreeMap<String, VolumeId>,
+    pub volume_ids: BTreeMap<String, ReplicaId>,
     pub drive_ids: BTreeMap<String, DriveId>,
     /// One for each step.
     pub outlines: Vec<Outline>,
@@ -152,7 +152,7 @@ impl PlanRecord {
 pub(crate) fn listed_pages(task: &Task) -> usize {
     match &task.work {
         Work::MovePages { pages, .. } => pages.len(),
-        Work::MoveHome { .. } | Work::Vacate { .. } => 0,
+        Work::MoveHome { .. } | Work::Vacate { .. } | Work::Rebuild { .. } => 0,
     }
 }
 
@@ -201,7 +201,9 @@ impl Intent {
     pub fn fills(&self, job: &JobRecord, drive: DriveId) -> bool {
         let drive_ids = &self.plans()[&job.plan].drive_ids;
         self.tasks(job).any(|(volume, task)| match &task.work {
-            Work::MoveHome { to, .. } => to.iter().any(|name| drive_ids[name] == drive),
+            Work::MoveHome { to, .. } | Work::Rebuild { to } => {
+                to.iter().any(|name| drive_ids[name] == drive)
+            }
             Work::MovePages { to: Some(name), .. } => drive_ids[name] == drive,
             Work::MovePages { to: None, .. } | Work::Vacate { .. } => {
                 self.volumes()[&volume].home.contains(&drive)

@@ -11,7 +11,7 @@ pub(crate) mod tls;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ballast_model::ids::{DriveId, JobId, OwnerEpoch, PlanId, VolumeId};
+use ballast_model::ids::{DriveId, JobId, OwnerEpoch, PlanId, ReplicaId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::plan::Task;
 use ballast_model::policy::Policy;
@@ -32,7 +32,7 @@ pub(crate) struct Change {
     pub cluster: Option<ClusterRecord>,
     pub nodes: BTreeMap<Name, NodeRecord>,
     pub drives: BTreeMap<DriveId, DriveRecord>,
-    pub volumes: BTreeMap<VolumeId, Option<VolumeRecord>>,
+    pub volumes: BTreeMap<ReplicaId, Option<VolumeRecord>>,
     pub plans: BTreeMap<PlanId, Option<PlanRecord>>,
     pub jobs: BTreeMap<JobId, Option<JobRecord>>,
 }
@@ -63,7 +63,7 @@ impl Change {
         Self { plans: [(id, Some(plan))].into(), ..Self::default() }
     }
 
-    pub fn of_volume(id: VolumeId, volume: VolumeRecord) -> Self {
+    pub fn of_volume(id: ReplicaId, volume: VolumeRecord) -> Self {
         Self { volumes: [(id, Some(volume))].into(), ..Self::default() }
     }
 }
@@ -76,17 +76,17 @@ pub(crate) struct Intent {
     cluster: ClusterRecord,
     nodes: BTreeMap<Name, NodeRecord>,
     drives: BTreeMap<DriveId, DriveRecord>,
-    volumes: BTreeMap<VolumeId, VolumeRecord>,
+    volumes: BTreeMap<ReplicaId, VolumeRecord>,
     plans: BTreeMap<PlanId, PlanRecord>,
     jobs: BTreeMap<JobId, JobRecord>,
     drive_names: BTreeMap<DriveName, DriveId>,
-    volume_names: BTreeMap<Name, VolumeId>,
+    volume_names: BTreeMap<Name, ReplicaId>,
     /// Each active volume's owner, owner epoch and home revision. Every volume is looked up every
     /// second, and the search of `volumes` misses the processor's cache at each level.
-    active_volumes: FxHashMap<VolumeId, (Name, OwnerEpoch, u64)>,
-    revived_volumes: BTreeSet<VolumeId>,
+    active_volumes: FxHashMap<ReplicaId, (Name, OwnerEpoch, u64)>,
+    revived_volumes: BTreeSet<ReplicaId>,
     active_jobs: BTreeSet<JobId>,
-    active_jobs_by_volume: BTreeSet<(VolumeId, JobId)>,
+    active_jobs_by_volume: BTreeSet<(ReplicaId, JobId)>,
 }
 
 impl Intent {
@@ -183,14 +183,14 @@ impl Intent {
     }
 
     /// Whether a volume's owner is retired, and its page map gone with it.
-    pub fn is_lost(&self, volume: VolumeId) -> bool {
+    pub fn is_lost(&self, volume: ReplicaId) -> bool {
         self.nodes.get(&self.volumes[&volume].owner).is_some_and(|node| node.retired)
     }
 
     /// Whether a volume is active, with just this owner, owner epoch and revision of its home.
     pub fn is_active_as(
         &self,
-        id: VolumeId,
+        id: ReplicaId,
         owner: &Name,
         owner_epoch: OwnerEpoch,
         home: u64,
@@ -208,7 +208,7 @@ impl Intent {
         &self.drives
     }
 
-    pub fn volumes(&self) -> &BTreeMap<VolumeId, VolumeRecord> {
+    pub fn volumes(&self) -> &BTreeMap<ReplicaId, VolumeRecord> {
         &self.volumes
     }
 
@@ -225,7 +225,7 @@ impl Intent {
     }
 
     /// The volumes that are not being deleted.
-    pub fn volume_names(&self) -> &BTreeMap<Name, VolumeId> {
+    pub fn volume_names(&self) -> &BTreeMap<Name, ReplicaId> {
         &self.volume_names
     }
 
@@ -245,13 +245,13 @@ impl Intent {
     }
 
     /// A volume's queued and running jobs, oldest first.
-    pub fn active_jobs_of(&self, volume: VolumeId) -> impl Iterator<Item = (JobId, &JobRecord)> {
+    pub fn active_jobs_of(&self, volume: ReplicaId) -> impl Iterator<Item = (JobId, &JobRecord)> {
         let jobs = self.active_jobs_by_volume.range((volume, JobId(0))..=(volume, JobId(u64::MAX)));
         jobs.map(|&(_, id)| (id, &self.jobs[&id]))
     }
 
     /// A job's tasks, each with its volume.
-    pub fn tasks<'a>(&'a self, job: &'a JobRecord) -> impl Iterator<Item = (VolumeId, &'a Task)> {
+    pub fn tasks<'a>(&'a self, job: &'a JobRecord) -> impl Iterator<Item = (ReplicaId, &'a Task)> {
         job.volumes.iter().copied().zip(&self.plans[&job.plan].plan.steps[job.step].tasks)
     }
 }

@@ -11,7 +11,7 @@ use ballast_model::cache::VolumeFigures;
 use ballast_model::clients::{Bottleneck, Clients, Concurrency};
 use ballast_model::drive_model::DriveModel;
 use ballast_model::heat::{HeatTable, Pace, RecentLoad};
-use ballast_model::ids::{DriveId, PageIndex, VolumeId};
+use ballast_model::ids::{DriveId, PageIndex, ReplicaId};
 use ballast_model::load::{Load, LoadProfile, Span};
 use ballast_model::name::Name;
 use ballast_model::policy::Policy;
@@ -131,7 +131,7 @@ pub(crate) struct Observations {
     nodes: FxHashMap<Name, NodeObservation>,
     /// When each node's agent last had to wait for its turn to attach, if that is recent.
     waited: FxHashMap<Name, Instant>,
-    volumes: FxHashMap<VolumeId, VolumeObservation>,
+    volumes: FxHashMap<ReplicaId, VolumeObservation>,
     heat: HeatTable,
     ceilings: FxHashMap<Name, Option<Ceiling>>,
     pace: Pace,
@@ -327,7 +327,7 @@ impl Observations {
         }
     }
 
-    pub fn forget_volume(&mut self, id: VolumeId) {
+    pub fn forget_volume(&mut self, id: ReplicaId) {
         self.volumes.remove(&id);
         self.heat.remove(id);
     }
@@ -338,7 +338,7 @@ impl Observations {
 
     /// Whether heat calls for a round that only moves pages.
     pub fn wants_page_round(&mut self, intent: &Intent) -> bool {
-        let is_idle = |&id: &VolumeId| intent.active_jobs_of(id).next().is_none();
+        let is_idle = |&id: &ReplicaId| intent.active_jobs_of(id).next().is_none();
         self.pace.is_due(
             self.began.elapsed(),
             &intent.cluster().policy,
@@ -365,19 +365,19 @@ impl Observations {
     }
 
     /// The volume as it was last heard of, however long ago.
-    pub fn volume(&self, id: VolumeId) -> Option<&VolumeObservation> {
+    pub fn volume(&self, id: ReplicaId) -> Option<&VolumeObservation> {
         self.volumes.get(&id)
     }
 
     /// The pages that the volume had on the `wanted` drives when it was last heard of.
-    pub fn pages_on(&self, id: VolumeId, wanted: impl Fn(DriveId) -> bool) -> Option<u64> {
+    pub fn pages_on(&self, id: ReplicaId, wanted: impl Fn(DriveId) -> bool) -> Option<u64> {
         let held = self.volume(id)?.allocation.iter();
         Some(held.filter(|(drive, _)| wanted(*drive)).map(|&(_, pages)| u64::from(pages)).sum())
     }
 
     /// The volume, if an online node reports it. The latest report's supplements may still be on
     /// their way, so the one before counts too.
-    pub fn served_volume(&self, id: VolumeId) -> Option<&VolumeObservation> {
+    pub fn served_volume(&self, id: ReplicaId) -> Option<&VolumeObservation> {
         self.volumes.get(&id).filter(|volume| {
             self.nodes.get(&volume.reporter).is_some_and(|node| {
                 node.presence == Presence::Online && volume.report + 1 >= node.reports
@@ -386,14 +386,14 @@ impl Observations {
     }
 
     /// Whether the node's very latest report says that it owns the volume.
-    pub fn just_listed(&self, node: &Name, id: VolumeId) -> bool {
+    pub fn just_listed(&self, node: &Name, id: ReplicaId) -> bool {
         self.volumes.get(&id).zip(self.nodes.get(node)).is_some_and(|(volume, observed)| {
             volume.reporter == *node && volume.report == observed.reports
         })
     }
 
     /// The revision of the volume's attachment that an owner last said was in force.
-    pub fn attachment_in_force(&self, id: VolumeId) -> Option<u64> {
+    pub fn attachment_in_force(&self, id: ReplicaId) -> Option<u64> {
         self.volumes.get(&id).map(|volume| volume.attachment_revision)
     }
 
@@ -401,7 +401,7 @@ impl Observations {
         self.nodes.get(from).map_or(&[], |node| &node.round_trip_seconds)
     }
 
-    pub fn pages(&self, intent: &Intent, id: VolumeId) -> Vec<PageGroup> {
+    pub fn pages(&self, intent: &Intent, id: ReplicaId) -> Vec<PageGroup> {
         let name = |drive| {
             let drive = intent.drives().get(&drive).filter(|drive| drive.retired.is_none())?;
             Some(drive.full_name().to_string())
@@ -409,12 +409,12 @@ impl Observations {
         self.heat.pages(self.began.elapsed(), id, name)
     }
 
-    pub fn visits(&self, id: VolumeId) -> Vec<Visit> {
+    pub fn visits(&self, id: ReplicaId) -> Vec<Visit> {
         self.heat.visits(self.began.elapsed(), id)
     }
 
     /// A volume's clients, if they wait for their answers.
-    pub fn clients(&self, intent: &Intent, id: VolumeId) -> Option<Clients> {
+    pub fn clients(&self, intent: &Intent, id: ReplicaId) -> Option<Clients> {
         let volume = self.served_volume(id)?;
         let drives = volume.drives().filter_map(|drive| self.drive(intent, drive));
         let loads = drives.map(|drive| Bottleneck {

@@ -1,7 +1,7 @@
 use super::*;
 use crate::policy::Tiering;
 
-const VOLUME: VolumeId = VolumeId::from_u128(1);
+const VOLUME: ReplicaId = ReplicaId::from_u128(1);
 const HDD: DriveId = DriveId::from_u128(2);
 const SSD: DriveId = DriveId::from_u128(3);
 

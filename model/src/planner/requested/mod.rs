@@ -134,7 +134,7 @@ impl<'d, 'a> Mover<'d, 'a> {
             let scatters = match &work {
                 Work::MoveHome { from, to } => from.len() != to.len(),
                 Work::MovePages { to, .. } => to.is_none(),
-                Work::Vacate { .. } => true,
+                Work::Vacate { .. } | Work::Rebuild { .. } => true,
             };
             let home = new.home().iter().map(|piece| piece.drive);
             let home = home.filter(|&drive| scatters || !old.is_home(drive));
