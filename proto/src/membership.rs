@@ -52,7 +52,7 @@ impl TryFrom<&node::Membership> for Membership {
 
 impl swap::Transition {
     /// `None` for a transition that only the leader makes.
-    pub fn encode(transition: Transition) -> Option<Self> {
+    pub fn of(transition: Transition) -> Option<Self> {
         match transition {
             Transition::Drop(replica) => Some(Self::Drop(replica.to_string())),
             Transition::Join(replica) => Some(Self::Join(replica.to_string())),
@@ -62,7 +62,7 @@ impl swap::Transition {
     }
 
     /// The transition for which the replica `by` asks.
-    pub fn decode(&self, by: ReplicaId) -> Result<Transition, Malformed> {
+    pub fn asked_by(&self, by: ReplicaId) -> Result<Transition, Malformed> {
         Ok(match self {
             Self::Drop(replica) => Transition::Drop(replica.parse()?),
             Self::Join(replica) => Transition::Join(replica.parse()?),

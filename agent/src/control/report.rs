@@ -218,6 +218,7 @@ fn volume_report(volume: &Volume, sample: &VolumeSample, introduced: bool) -> wi
         kept: volume.is_kept(),
         found_outstanding: Some(sample.found),
         settled_generation: sample.settled_generation.0,
+        replication: None,
         cache: volume.cache().map(|cache| cache.figures().into()),
     }
 }

@@ -136,7 +136,9 @@ impl Service {
             Some(Kind::Claims(message)) => Box::pin(self.volumes.answer_for_claims(message)).await,
             Some(Kind::Hold(message)) => Box::pin(self.gateway.holds.answer_peer(message)).await,
             Some(Kind::Deletions(_)) => Ok(deletions::answer_peer(&self.cluster)),
-            None => Err(codec::malformed("is of an unknown kind")),
+            Some(Kind::Replica(_) | Kind::Leases(_) | Kind::Membership(_)) | None => {
+                Err(codec::malformed("is of an unknown kind"))
+            }
         }
     }
 

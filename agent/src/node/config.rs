@@ -22,6 +22,8 @@ use crate::slot::LOCAL_GRACE;
 pub struct Config {
     /// The node's name. A data directory keeps the one that it was first started with.
     pub node: Name,
+    /// Nodes that can fail together name the same zone. No two replicas of a volume share one.
+    pub zone: Option<Name>,
     /// Where the agent keeps its page maps. They are the only record of where volumes' data is.
     pub data_dir: PathBuf,
     /// Where other agents connect.
@@ -65,6 +67,7 @@ impl Config {
     pub fn new(node: Name, data_dir: PathBuf, listen: SocketAddr) -> Self {
         Self {
             node,
+            zone: None,
             data_dir,
             listen,
             advertise: None,

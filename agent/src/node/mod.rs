@@ -301,6 +301,7 @@ impl Agent {
         let peer_address = advertise.unwrap_or_else(|| self.peer_address.to_string());
         let epoch = self.store.contents()?.highest_epoch()?;
         let mut hello = control::hello(&self.identity, self.cluster_map.as_ref(), epoch);
+        hello.zone = self.config.zone.as_ref().map(ToString::to_string).unwrap_or_default();
         hello.nbd_tls = self.config.tls.is_some();
         if self.cluster_map.is_none()
             && let Some(cluster) = self.drives.claimed.iter().find_map(ClaimedDrive::cluster)

@@ -164,6 +164,8 @@ pub(crate) fn check_failure(mut reply: wire::Reply) -> Result<wire::Reply, IoErr
             let owner_epoch = OwnerEpoch(failure.owner_epoch);
             IoError::NotOwner(failure.owner.parse().ok().map(|node| Owner { node, owner_epoch }))
         }
-        FailureKind::Unspecified => IoError::Failed(failure.message),
+        FailureKind::Unspecified | FailureKind::NotNow | FailureKind::Fenced => {
+            IoError::Failed(failure.message)
+        }
     })
 }

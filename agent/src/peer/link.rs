@@ -287,7 +287,7 @@ impl Session {
             caller: Some(caller),
             lane: lane.into(),
             volume,
-            requests: Vec::new(),
+            ..Default::default()
         };
         let messages = stream::iter([greeting])
             .chain(batches(queue))

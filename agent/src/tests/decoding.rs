@@ -67,7 +67,7 @@ fn decode(kind: Kind, seed: u64) -> Result<Option<(u64, usize)>, IoError> {
                 _ => None,
             },
         },
-        Kind::Labels(_) | Kind::Claims(_) | Kind::Hold(_) | Kind::Deletions(_) => None,
+        _ => None,
     })
 }
 

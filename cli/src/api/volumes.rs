@@ -157,7 +157,8 @@ impl Api {
 
     pub async fn move_volume(&self, volume: &VolumeName, home: &[DriveName]) -> Result<Job> {
         let (name, id) = self.identify(volume).await?;
-        let request = v1::MoveVolumeRequest { name, id, drives: texts(home) };
+        let request =
+            v1::MoveVolumeRequest { replica_node: String::new(), name, id, drives: texts(home) };
         present(self.client.move_volume(request).await?.job)
     }
 }

@@ -173,6 +173,8 @@ impl From<PolicyChange> for v1::Policy {
         let seconds = |period: Option<Period>| period.map(|Period(period)| period.as_secs_f64());
         let bytes = |size: Option<Bytes>| size.map(|Bytes(bytes)| bytes);
         Self {
+            default_replicas: None,
+            rebuild_after_seconds: None,
             mode: change.mode.map(|mode| v1::Mode::from(mode).into()),
             drive_copy_bytes_per_second: bytes(change.drive_copy_rate),
             link_copy_bytes_per_second: bytes(change.link_copy_rate),

@@ -94,6 +94,9 @@ impl ClusterService for Api {
 fn show_status(state: &State) -> v1::GetStatusResponse {
     let intent = &state.intent;
     v1::GetStatusResponse {
+        degraded_volume_count: 0,
+        unavailable_volume_count: 0,
+        unprotected_volume_count: 0,
         cluster_id: intent.cluster().id.to_string(),
         leader: state.url.clone(),
         epoch: state.epoch.0,
@@ -118,6 +121,7 @@ pub(super) fn show_node(state: &State, name: &Name, node: &NodeRecord) -> v1::No
         Presence::Offline => v1::NodeState::Offline,
     };
     v1::Node {
+        zone: String::new(),
         name: name.to_string(),
         online: presence == v1::NodeState::Online,
         state: presence.into(),

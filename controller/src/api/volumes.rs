@@ -27,6 +27,27 @@ const ACCESS_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[tonic::async_trait]
 impl VolumeService for Api {
+    async fn update_volume(
+        &self,
+        _: Request<v1::UpdateVolumeRequest>,
+    ) -> Result<tonic::Response<v1::UpdateVolumeResponse>, tonic::Status> {
+        Err(tonic::Status::unimplemented("there are no replicas here"))
+    }
+
+    async fn protect_volumes(
+        &self,
+        _: Request<v1::ProtectVolumesRequest>,
+    ) -> Result<tonic::Response<v1::ProtectVolumesResponse>, tonic::Status> {
+        Err(tonic::Status::unimplemented("there are no replicas here"))
+    }
+
+    async fn force_primary(
+        &self,
+        _: Request<v1::ForcePrimaryRequest>,
+    ) -> Result<tonic::Response<v1::ForcePrimaryResponse>, tonic::Status> {
+        Err(tonic::Status::unimplemented("there are no replicas here"))
+    }
+
     async fn attach_volume(
         &self,
         request: Request<v1::AttachVolumeRequest>,

@@ -261,6 +261,7 @@ impl Script {
                 *access_in_force = entry.access_revision;
             }
             report.volumes.push(node::VolumeReport {
+                replication: None,
                 attachment_revision: *in_force,
                 access_revision: Some(*access_in_force),
                 kept: owned.is_kept,

@@ -212,6 +212,7 @@ fn volume_entry(id: ReplicaId, record: &VolumeRecord) -> node::VolumeEntry {
         allowed_identities: record.allowed_identities.iter().map(ToString::to_string).collect(),
         access_revision: record.access_revision,
         revivals: record.revivals,
+        replication: None,
         attachment: record.attachment.as_ref().map(|attachment| node::Attachment {
             revision: attachment.revision,
             shared: attachment.server == Server::Any,

@@ -66,6 +66,13 @@ struct Leader(mpsc::Sender<Stream>);
 impl NodeService for Leader {
     type AttachStream = ReceiverStream<Result<wire::AttachResponse, Status>>;
 
+    async fn swap_memberships(
+        &self,
+        _: Request<wire::SwapMembershipsRequest>,
+    ) -> Result<Response<wire::SwapMembershipsResponse>, Status> {
+        Err(Status::unimplemented("there are no replicas here"))
+    }
+
     async fn attach(
         &self,
         request: Request<Streaming<wire::AttachRequest>>,

@@ -144,7 +144,7 @@ fn an_agent_serves_a_healthy_peer_among_stuck_ones() {
             ..Default::default()
         };
         let messages = [
-            peer::ExchangeRequest { caller, lane, volume, requests: Vec::new() },
+            peer::ExchangeRequest { caller, lane, volume, ..Default::default() },
             peer::ExchangeRequest { requests: vec![request; 512], ..Default::default() },
         ];
         let frames = messages.map(|message| peer_call::frame(&message.encode_to_vec())).concat();

@@ -18,6 +18,8 @@ macro_rules! settings {
             Ok(v1::Policy {
                 $($api: (settings.$field.as_ref().map(<$unit>::parse).transpose())
                     .map_err(|why| format!("{}: {why}", $key))?,)+
+                default_replicas: None,
+                rebuild_after_seconds: None,
             })
         }
 

@@ -55,7 +55,8 @@ impl Framed for wire::ExchangeRequest {
         match self.requests.last_mut()?.kind.as_mut()? {
             Kind::Slot(request) => Some(&mut request.data),
             Kind::Volume(request) => Some(&mut request.data),
-            Kind::Labels(_) | Kind::Claims(_) | Kind::Hold(_) | Kind::Deletions(_) => None,
+            Kind::Replica(request) => Some(&mut request.data),
+            _ => None,
         }
     }
 }
