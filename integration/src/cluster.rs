@@ -69,7 +69,7 @@ impl Cluster {
         cluster
     }
 
-    /// A controller for each of `flags`, with the product's own defaults, and no agents.
+    /// A controller for each of `flags`, with no other flags, and no agents.
     pub fn of_controllers(
         sandbox: Sandbox,
         etcd: Option<Process>,

@@ -39,6 +39,8 @@ pub fn ballast_binary() -> &'static str {
 ///
 /// A command line is split at spaces and never meets a shell. Its first word is a program on the
 /// `PATH`, or `ballast` for the binary under test, which may follow `env NAME=VALUE`.
+///
+/// Its controllers give a new volume one replica, unless they have `--default-replicas`.
 #[derive(Debug)]
 pub struct Sandbox {
     dir: TempDir,
@@ -66,7 +68,7 @@ impl Sandbox {
             host: Ipv4Addr::new(127, a.max(1), b, c.clamp(1, 254)),
             started: 0.into(),
             next_port: FIRST_PORT.into(),
-            variables: Vec::new(),
+            variables: vec![("BALLAST_DEFAULT_REPLICAS".into(), "1".into())],
         }
     }
 

@@ -1,6 +1,7 @@
 //! `ballast agent`.
 
 use std::path::PathBuf;
+use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
 use ballast_agent::drive::DriveSpec;
@@ -24,6 +25,18 @@ use crate::output::print_line;
 use crate::period::Period;
 use crate::{tls, typed_path};
 
+/// A zone's name. An empty one is no zone, which is what Kubernetes passes for a missing label.
+#[derive(Debug, Clone)]
+struct Zone(Option<Name>);
+
+impl FromStr for Zone {
+    type Err = <Name as FromStr>::Err;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Some(text).filter(|text| !text.is_empty()).map(str::parse).transpose().map(Self)
+    }
+}
+
 /// An agent's settings. Those for TLS are global flags, in [`tls::Flags`].
 #[derive(Debug, clap::Args)]
 pub struct Settings {
@@ -34,6 +47,10 @@ pub struct Settings {
     /// This node's name in the cluster
     #[arg(long, env = "BALLAST_NODE", value_name = "NAME")]
     node: Option<Name>,
+
+    /// What this node can fail together with, such as its rack. A volume has one replica at most in a zone
+    #[arg(long, env = "BALLAST_ZONE", value_name = "NAME")]
+    zone: Option<Zone>,
 
     /// Where to keep the page maps
     #[arg(long, env = "BALLAST_DATA_DIR", value_name = "DIR")]
@@ -135,6 +152,7 @@ impl Settings {
         let mut config = Config::new(node, data_dir, listen);
         config.controllers = controllers.iter().map(ServerAddress::url).collect();
         config.advertise = self.advertise.map(|address| address.to_string());
+        config.zone = self.zone.and_then(|Zone(name)| name);
         config.tls = tls;
         config.local_users = local_users(self.insecure);
         config.nbd_listen = nbd_listen;

@@ -3,6 +3,7 @@
 use std::str::FromStr;
 use std::time::Duration;
 
+use ballast_model::membership::MAX_REPLICAS;
 use ballast_model::policy::{CopyWindow, FirstWrite, PolicyError, Queueing, Strategy, Tiering};
 use ballast_model::units::{Bytes, parse_fraction};
 use ballast_proto::v1;
@@ -133,6 +134,12 @@ impl FromStr for CopyWindows {
             _ => text.split(',').map(str::parse).collect::<Result<_, _>>().map(Self),
         }
     }
+}
+
+/// Reads a flag that counts replicas.
+pub fn parse_replicas(text: &str) -> Result<u32, String> {
+    let count = text.trim().parse().ok().filter(|count| (1..=MAX_REPLICAS).contains(count));
+    count.ok_or_else(|| format!("a volume has from 1 to {MAX_REPLICAS} replicas"))
 }
 
 fn parse_whole_seconds(text: &str) -> Result<u32, String> {

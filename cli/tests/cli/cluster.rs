@@ -23,7 +23,7 @@ impl Cluster {
     fn start() -> Self {
         let directory = Folder::new();
         let mut controller = directory
-            .start("controller --listen 127.0.0.1:0 --data-dir c --page-size 1MiB --mode paused");
+            .start("controller --listen 127.0.0.1:0 --data-dir c --page-size 1MiB --mode paused --default-replicas 1");
         let address = controller.address();
         let mut agent = directory.start(&format!(
             "agent --node n1 --controller {address} --data-dir n1 --listen 127.0.0.1:0 --nbd-listen 127.0.0.1:0 \

@@ -13,12 +13,12 @@ pub const NBD_ADDRESS: &str = "simulated.invalid:10809";
 /// etcd takes 128.
 const PUTS_PER_TRANSACTION: usize = 120;
 
-/// The policy is the default one, paused.
+/// The policy is the default one, paused and without replicas.
 fn records(world: &World) -> impl Iterator<Item = (String, Value)> {
     let cluster = json!({
         "id": CLUSTER,
         "pageSize": PAGE_BYTES,
-        "policy": Policy { mode: Mode::Paused, ..Policy::default() },
+        "policy": Policy { mode: Mode::Paused, default_replicas: 1, ..Policy::default() },
         "modeSetByOperator": true,
         "lastPlan": 0,
         "lastJob": 0,

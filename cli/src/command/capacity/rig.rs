@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use ballast_agent::drive::DriveSpec;
 use ballast_agent::{Agent, AgentError};
 use ballast_controller::{Controller, ControllerError, StoreConfig};
-use ballast_model::policy::Mode;
+use ballast_model::policy::{Mode, Policy};
 use ballast_model::units::{Bytes, MIB};
 use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
@@ -88,7 +88,8 @@ impl Rig {
         let directory = TempDir::with_prefix_in("ballast-capacity-", scratch)?;
         let store = StoreConfig::Embedded { data_dir: directory.path().join("controller") };
         let mut config = ballast_controller::Config::new(FREE_PORT, store);
-        config.mode = Some(Mode::Paused);
+        config.policy =
+            Some(Policy { mode: Mode::Paused, default_replicas: 1, ..Policy::default() });
         let controller = Controller::start(config).await?;
         let (controller_address, stop) = (controller.address(), CancellationToken::new());
         let controller = Daemon { running: tokio::spawn(controller.run(stop.clone())), stop };

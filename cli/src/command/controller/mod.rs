@@ -7,6 +7,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use ballast_controller::{Config, Controller, StoreConfig};
+use ballast_model::policy::Policy;
 use ballast_model::units::PageSize;
 use ballast_tls::Credentials;
 use clap::builder::BoolishValueParser;
@@ -21,7 +22,7 @@ use crate::daemon::{
 use crate::logging::LogFormat;
 use crate::output::print_line;
 use crate::tls;
-use crate::view::policy::Mode;
+use crate::view::policy::{Mode, parse_replicas};
 
 const DEFAULT_ETCD_PREFIX: &str = "/ballast";
 
@@ -67,6 +68,10 @@ pub struct Settings {
     /// A new cluster's page size, from 1MiB to 1GiB [default: 4MiB]
     #[arg(long, env = "BALLAST_PAGE_SIZE", value_name = "SIZE")]
     page_size: Option<PageSize>,
+
+    /// A new cluster's first value for `ballast policy set --default-replicas` [default: 2]
+    #[arg(long, env = "BALLAST_DEFAULT_REPLICAS", value_name = "N", value_parser = parse_replicas)]
+    default_replicas: Option<u32>,
 
     /// Where to serve the dashboard. With TLS, a browser needs a viewer's or operator's certificate
     #[arg(long, env = "BALLAST_DASHBOARD_LISTEN", value_name = "HOST:PORT")]
@@ -183,6 +188,9 @@ impl Settings {
         );
         config.mode = self.mode.map(Into::into);
         config.page_size = self.page_size;
+        config.policy = self
+            .default_replicas
+            .map(|default_replicas| Policy { default_replicas, ..Policy::default() });
         Ok(config)
     }
 }

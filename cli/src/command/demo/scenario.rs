@@ -80,6 +80,7 @@ pub fn requests_per_second() -> f64 {
 pub fn policy() -> Policy {
     Policy {
         mode: Mode::Paused,
+        default_replicas: 1,
         planning_interval_seconds: 2.0,
         heat_window_seconds: 15.0,
         settle_seconds: 15.0,
