@@ -13,22 +13,27 @@ use indicatif::{ProgressBar, ProgressStyle};
 use tokio::time::sleep;
 
 use crate::api::{Api, JobFilter};
-use crate::output::remark;
+use crate::output::{count, remark};
 use crate::view::drive::{DrainState, Drive};
 use crate::view::job::{Job, JobKind, JobState};
+use crate::view::volume::Volume;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// The least time between two plain lines that differ only in their figures.
 const LINE_INTERVAL: Duration = Duration::from_secs(2);
 /// A drain is blocked for a moment while a node reconnects, as after a change of leader.
 const BLOCKED_TIMEOUT: Duration = Duration::from_secs(15);
+/// Nothing is rebuilt for a while when a new leader and a new primary take over together.
+const REPLICAS_BLOCKED_TIMEOUT: Duration = Duration::from_secs(30);
+/// Lists of volumes are read at 2,000 a second, to spare the leader of a large cluster.
+pub const PAUSE_PER_VOLUME: Duration = Duration::from_micros(500);
 /// More jobs than can go wrong between two polls.
 const RECENT_JOBS: usize = 100;
 
 /// Waits until a job is done. A job that fails or is cancelled is an error.
 pub async fn follow_job(api: &Api, mut job: Job) -> Result<Job> {
     let id = job.id;
-    let mut progress = Progress::new(format!("Job {id}: {}", job.action()))?;
+    let mut progress = Progress::new(format!("Job {id}: {}", job.action()), "Moved")?;
     loop {
         progress.show(job.moved_bytes, job.total_bytes, job.detail.as_deref());
         match job.state {
@@ -54,7 +59,7 @@ pub async fn follow_drain(
 ) -> Result<Drive> {
     let lost =
         || format!("lost sight of the drain, which goes on; see `ballast drive show {name}`");
-    let mut progress = Progress::new(format!("Draining {name}"))?;
+    let mut progress = Progress::new(format!("Draining {name}"), "Moved")?;
     let mut total_bytes = 0;
     let mut unblocked_at = Instant::now();
     loop {
@@ -96,6 +101,48 @@ pub async fn follow_drain(
     }
 }
 
+/// Waits until each volume that `look` returns has its replicas. It is an error if nothing is
+/// being done for any of those that lack them.
+pub async fn follow_replicas(
+    title: String,
+    look: impl AsyncFn() -> Result<Vec<Volume>>,
+) -> Result<()> {
+    let mut progress = Progress::new(title, "Rebuilt")?;
+    let (mut total_bytes, mut awaited_count) = (0, usize::MAX);
+    let mut unblocked_at = Instant::now();
+    loop {
+        let mut volumes =
+            look().await.context("lost sight of the replicas; see `ballast volume list`")?;
+        let pause = POLL_INTERVAL + PAUSE_PER_VOLUME * volumes.len() as u32;
+        volumes.retain(|volume| !volume.has_its_replicas());
+        let left_bytes: u64 = volumes.iter().map(Volume::bytes_to_rebuild).sum();
+        total_bytes = left_bytes.max(total_bytes);
+        let detail =
+            (volumes.len() > 1).then(|| format!("{} left", count(volumes.len() as u64, "volume")));
+        progress.show(total_bytes - left_bytes, total_bytes, detail.as_deref());
+
+        let Some(first) = volumes.first() else { return Ok(()) };
+        let is_worked_on = |volume: &Volume| {
+            !volume.job_ids.is_empty() || volume.replicas.iter().any(|it| it.is_rebuilding())
+        };
+        if volumes.len() < awaited_count || volumes.iter().any(is_worked_on) {
+            unblocked_at = Instant::now();
+        }
+        awaited_count = volumes.len();
+        if unblocked_at.elapsed() > REPLICAS_BLOCKED_TIMEOUT {
+            let cause = first.health_detail.as_ref().map(|detail| format!(": {detail}"));
+            bail!(
+                "{} has {} replicas in sync, and none is being built{}. The cluster keeps trying; \
+                 see `ballast volume list`",
+                first.name,
+                first.replica_ratio(),
+                cause.unwrap_or_default().trim_end_matches('.')
+            );
+        }
+        sleep(pause).await;
+    }
+}
+
 fn ended_badly(job: &Job) -> anyhow::Error {
     let outcome = if job.state == JobState::Failed { "failed" } else { "was cancelled" };
     let cause = job.detail.as_ref().map(|detail| format!(": {detail}")).unwrap_or_default();
@@ -105,15 +152,15 @@ fn ended_badly(job: &Job) -> anyhow::Error {
 /// A bar on a terminal, and a line now and then anywhere else.
 enum Progress {
     Bar(ProgressBar),
-    Lines { last: Option<(Instant, u64, String)> },
+    Lines { verb: &'static str, last: Option<(Instant, u64, String)> },
 }
 
 impl Progress {
-    fn new(title: String) -> Result<Self> {
+    fn new(title: String, verb: &'static str) -> Result<Self> {
         remark(title);
         let bar = ProgressBar::no_length();
         if !io::stderr().is_terminal() || bar.is_hidden() {
-            return Ok(Self::Lines { last: None });
+            return Ok(Self::Lines { verb, last: None });
         }
         let template = "{bar:30.cyan} {bytes} of {total_bytes}, {eta} left  {wide_msg}";
         Ok(Self::Bar(bar.with_style(ProgressStyle::with_template(template)?)))
@@ -127,14 +174,14 @@ impl Progress {
                 bar.set_position(done_bytes);
                 bar.set_message(detail);
             }
-            Self::Lines { last } => {
+            Self::Lines { verb, last } => {
                 let due = last.as_ref().is_none_or(|(at, shown_bytes, shown_detail)| {
                     let late = at.elapsed() >= LINE_INTERVAL || done_bytes == total_bytes;
                     *shown_detail != detail || (*shown_bytes != done_bytes && late)
                 });
                 if due {
                     remark(format!(
-                        "Moved {} of {}{detail}",
+                        "{verb} {} of {}{detail}",
                         Bytes(done_bytes),
                         Bytes(total_bytes)
                     ));

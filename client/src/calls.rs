@@ -76,6 +76,9 @@ calls! {
         resize_volume(ResizeVolumeRequest) -> ResizeVolumeResponse;
         delete_volume(DeleteVolumeRequest) -> DeleteVolumeResponse;
         find_volume_clients(FindVolumeClientsRequest) -> FindVolumeClientsResponse;
+        update_volume(UpdateVolumeRequest) -> UpdateVolumeResponse;
+        protect_volumes(ProtectVolumesRequest) -> ProtectVolumesResponse;
+        force_primary(ForcePrimaryRequest) -> ForcePrimaryResponse;
         pin_volume(PinVolumeRequest) -> PinVolumeResponse;
         unpin_volume(UnpinVolumeRequest) -> UnpinVolumeResponse;
         update_volume_access(UpdateVolumeAccessRequest) -> UpdateVolumeAccessResponse;

@@ -22,7 +22,7 @@ use crate::address::ServerAddress;
 use crate::view::drive::Drive;
 use crate::view::job::{Job, JobState};
 use crate::view::plan::{Plan, PlanState, PlanSummary};
-use crate::view::policy::{Policy, PolicyChange};
+use crate::view::policy::{Policy, PolicyChange, parse_replicas};
 use crate::view::status::Status;
 use crate::view::volume::{Locality, Volume};
 
@@ -59,6 +59,19 @@ pub struct NewVolume {
     /// Keep the planner from moving it or its pages
     #[arg(long)]
     pub pinned: bool,
+    #[command(flatten)]
+    pub settings: VolumeSettings,
+}
+
+/// The settings that a volume can be created with, and that can change later.
+#[derive(Debug, Clone, Default, PartialEq, clap::Args)]
+pub struct VolumeSettings {
+    /// How many copies to keep, each on nodes of its own. A new volume takes the policy's default
+    #[arg(long, value_name = "N", value_parser = parse_replicas)]
+    pub replicas: Option<u32>,
+    /// Make writes wait while fewer replicas than this are in sync. A new volume takes 1
+    #[arg(long, value_name = "N", value_parser = parse_replicas)]
+    pub min_replicas: Option<u32>,
 }
 
 /// A drive to add to a running agent.

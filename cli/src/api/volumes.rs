@@ -6,7 +6,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use ballast_model::ids::{RequestId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::units::Bytes;
@@ -14,8 +14,9 @@ use ballast_proto::v1;
 use ballast_tls::Identity;
 use tonic::Code;
 
-use super::{Api, NewVolume, present, text_or_empty, texts};
+use super::{Api, NewVolume, VolumeSettings, present, text_or_empty, texts};
 use crate::view::job::Job;
+use crate::view::replica::{ForcedPrimary, Protection};
 use crate::view::volume::Volume;
 
 /// `NAME`, or `NAME@ID` for just that one of the volumes that have had the name.
@@ -64,6 +65,12 @@ impl Api {
 
     /// Returns the volume that had the name when the command began, or else the one that it made.
     pub async fn create_volume(&self, volume: &NewVolume) -> Result<Volume> {
+        // A controller of the last release would ignore the count, and make one replica.
+        if volume.settings.replicas > Some(1) {
+            let policy = self.client.get_policy(v1::GetPolicyRequest {}).await?.policy;
+            let knows_replicas = policy.is_some_and(|policy| policy.default_replicas.is_some());
+            ensure!(knows_replicas, "replicas need the controllers to be upgraded");
+        }
         let mut request = v1::CreateVolumeRequest {
             name: volume.name.to_string(),
             size_bytes: volume.size.0,
@@ -74,6 +81,8 @@ impl Api {
             stripe_count: volume.stripes.unwrap_or(0),
             preferred_node: text_or_empty(volume.near.as_ref()),
             pinned: volume.pinned,
+            replica_count: volume.settings.replicas.unwrap_or(0),
+            min_replicas: volume.settings.min_replicas.unwrap_or(0),
             ..Default::default()
         };
         loop {
@@ -100,6 +109,32 @@ impl Api {
         let (name, id) = self.identify(volume).await?;
         let request = v1::ResizeVolumeRequest { name, id, size_bytes: size.0 };
         present(self.client.resize_volume(request).await?.volume)
+    }
+
+    pub async fn update_volume(
+        &self,
+        volume: &VolumeName,
+        settings: &VolumeSettings,
+    ) -> Result<Volume> {
+        let (name, id) = self.identify(volume).await?;
+        let VolumeSettings { replicas: replica_count, min_replicas } = *settings;
+        let request = v1::UpdateVolumeRequest { name, id, replica_count, min_replicas };
+        present(self.client.update_volume(request).await?.volume)
+    }
+
+    pub async fn protect_volumes(&self) -> Result<Protection> {
+        Ok(self.client.protect_volumes(v1::ProtectVolumesRequest {}).await?.into())
+    }
+
+    pub async fn force_primary(
+        &self,
+        volume: &VolumeName,
+        node: &Name,
+        confirm: bool,
+    ) -> Result<ForcedPrimary> {
+        let (name, id) = self.identify(volume).await?;
+        let request = v1::ForcePrimaryRequest { name, id, node: node.to_string(), confirm };
+        Ok(self.client.force_primary(request).await?.into())
     }
 
     pub async fn delete_volume(&self, volume: &VolumeName, force: bool) -> Result<()> {
@@ -155,10 +190,15 @@ impl Api {
         present(self.client.detach_volume(request).await?.volume)
     }
 
-    pub async fn move_volume(&self, volume: &VolumeName, home: &[DriveName]) -> Result<Job> {
+    pub async fn move_volume(
+        &self,
+        volume: &VolumeName,
+        replica: Option<&Name>,
+        home: &[DriveName],
+    ) -> Result<Job> {
         let (name, id) = self.identify(volume).await?;
-        let request =
-            v1::MoveVolumeRequest { replica_node: String::new(), name, id, drives: texts(home) };
+        let replica_node = text_or_empty(replica);
+        let request = v1::MoveVolumeRequest { name, id, drives: texts(home), replica_node };
         present(self.client.move_volume(request).await?.job)
     }
 }

@@ -1,27 +1,61 @@
 //! `ballast volume`.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::units::Bytes;
 use ballast_tls::Identity;
 use serde_json::json;
 
-use crate::api::{Api, NewVolume, VolumeName};
-use crate::output::Format;
-use crate::progress::follow_job;
+use crate::api::{Api, NewVolume, VolumeName, VolumeSettings};
+use crate::output::{Format, View, count};
+use crate::progress::{follow_job, follow_replicas};
 use crate::view::join;
+use crate::view::replica::protection_advice;
 use crate::view::volume::Volume;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
     /// Create a volume and print its NBD URI
-    Create(NewVolume),
+    Create {
+        #[command(flatten)]
+        new: NewVolume,
+        /// Wait until all of its replicas are in sync
+        #[arg(long)]
+        wait: bool,
+    },
     /// List the volumes
     List,
-    /// Show a volume and where its pages are
+    /// Show a volume, its replicas and where its pages are
     Show {
         /// The volume, as NAME or NAME@ID
         name: VolumeName,
+    },
+    /// Change a volume's replicas while it stays in use
+    Set {
+        /// The volume, as NAME or NAME@ID
+        name: VolumeName,
+        #[command(flatten)]
+        settings: VolumeSettings,
+        /// Show progress until it has its replicas, and fail if they cannot be built
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Add replicas to every volume that has only one
+    Protect {
+        /// Show progress until every volume has its replicas, and fail if they cannot be built
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Serve a volume from a stale replica, when no replica that is in sync will come back
+    ForcePrimary {
+        /// The volume, as NAME or NAME@ID
+        name: VolumeName,
+        /// The node that owns the replica
+        #[arg(long)]
+        node: Name,
+        /// Give up the writes that the replica lacks. Without this, only say what would be lost
+        #[arg(long)]
+        confirm: bool,
     },
     /// Grow a volume. Clients see the new size when they next connect
     Resize {
@@ -69,13 +103,16 @@ pub enum Command {
         #[arg(long)]
         share: bool,
     },
-    /// Move a volume to a new home while it stays in use
+    /// Move a volume, or one of its replicas, to a new home while it stays in use
     Move {
         /// The volume, as NAME or NAME@ID
         name: VolumeName,
         /// The new home. Repeat to stripe over several drives
         #[arg(long, required = true, value_name = "NODE/DRIVE", value_delimiter = ',')]
         to: Vec<DriveName>,
+        /// The owner of the replica to move [default: the replica that uses the new home's node, or else the primary]
+        #[arg(long, value_name = "NODE")]
+        replica: Option<Name>,
         /// Show progress until the move ends, and fail if it does
         #[arg(long)]
         wait: bool,
@@ -104,16 +141,64 @@ fn confirm_access(volume: &Volume, format: Format) -> Result<()> {
     format.confirm(volume, format!("Over TLS, {} can be opened by {who}.{caveat}", volume.name))
 }
 
+/// Waits until a volume has its replicas, and returns it as it then is.
+async fn with_replicas(api: &Api, volume: &Volume) -> Result<Volume> {
+    let name = volume.export_name().parse()?;
+    let title = format!("Waiting for the replicas of {}", volume.name);
+    follow_replicas(title, async || Ok(vec![api.volume(&name).await?])).await?;
+    api.volume(&name).await
+}
+
+fn replica_outlook(volume: &Volume) -> String {
+    let (name, replicas) = (&volume.name, count(volume.replica_count.into(), "replica"));
+    match volume.has_its_replicas() {
+        true => format!("{name} has {replicas}."),
+        false => format!(
+            "{name} will have {replicas}. Follow that with `ballast volume set {name} --wait`."
+        ),
+    }
+}
+
 impl Command {
     pub async fn run(self, api: &Api, format: Format) -> Result<()> {
         match self {
-            Self::Create(new) => {
-                let volume = api.create_volume(&new).await?;
+            Self::Create { new, wait } => {
+                let mut volume = api.create_volume(&new).await?;
+                if wait {
+                    volume = with_replicas(api, &volume).await?;
+                }
                 let (size, home, uri) = (Bytes(volume.size_bytes), join(&volume.home), &volume.uri);
                 format.confirm(&volume, format!("Created {} of {size} on {home}.\n{uri}", new.name))
             }
-            Self::List => format.print(&api.volumes().await?),
+            Self::List => {
+                let volumes = api.volumes().await?;
+                let advice = protection_advice(volumes.iter().filter(|it| it.unprotected).count());
+                let advice = advice.map(|text| format!("\nUnprotected: {text}"));
+                format.confirm(&volumes, volumes.text() + &advice.unwrap_or_default())
+            }
             Self::Show { name } => format.print(&api.volume(&name).await?),
+            Self::Set { name, settings, wait } => {
+                ensure!(
+                    wait || settings != VolumeSettings::default(),
+                    "nothing to set; `ballast volume set --help` lists the settings"
+                );
+                let mut volume = api.update_volume(&name, &settings).await?;
+                if wait {
+                    volume = with_replicas(api, &volume).await?;
+                }
+                format.confirm(&volume, replica_outlook(&volume))
+            }
+            Self::Protect { wait: false } => format.print(&api.protect_volumes().await?),
+            Self::Protect { wait: true } => {
+                let protection = api.protect_volumes().await?;
+                let title = "Waiting for the replicas of every volume".to_owned();
+                follow_replicas(title, async || api.volumes().await).await?;
+                format.confirm(&protection, "Every volume has its replicas.".to_owned())
+            }
+            Self::ForcePrimary { name, node, confirm } => {
+                let outcome = api.force_primary(&name, &node, confirm).await?;
+                format.confirm(&outcome, outcome.text(&name.to_string(), &node))
+            }
             Self::Resize { name, size } => {
                 let volume = api.resize_volume(&name, size).await?;
                 format.confirm(&volume, format!("{name} is now {}.", Bytes(volume.size_bytes)))
@@ -149,16 +234,17 @@ impl Command {
                 let who = if volume.exclusive { "No node" } else { "Every node" };
                 format.confirm(&volume, format!("{who} serves {name}."))
             }
-            Self::Move { name, to, wait: false } => {
-                let job = api.move_volume(&name, &to).await?;
+            Self::Move { name, to, replica, wait: false } => {
+                let job = api.move_volume(&name, replica.as_ref(), &to).await?;
                 let (id, to) = (job.id, join(&to));
                 let text = format!(
                     "Moving {name} to {to}. Follow it with `ballast job show {id} --wait`."
                 );
                 format.confirm(&job, text)
             }
-            Self::Move { name, to, wait: true } => {
-                let job = follow_job(api, api.move_volume(&name, &to).await?).await?;
+            Self::Move { name, to, replica, wait: true } => {
+                let job =
+                    follow_job(api, api.move_volume(&name, replica.as_ref(), &to).await?).await?;
                 format.confirm(&job, format!("Moved {name} to {}.", join(&to)))
             }
         }

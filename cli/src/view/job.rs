@@ -9,7 +9,7 @@ use crate::output::{Row, View, count, fields};
 
 api_enum! {
     /// What a step or a job does.
-    JobKind: Promote, Demote, Move, Swap, Drain
+    JobKind: Promote, Demote, Move, Swap, Drain, Rebuild
 }
 
 api_enum! {
@@ -79,6 +79,7 @@ pub(super) fn action(
         (JobKind::Promote | JobKind::Demote, _) => {
             format!("{kind} {} of {} from {from} to {to}", count(pages, "page"), join(volumes))
         }
+        (JobKind::Rebuild, _) => format!("rebuild {} on {to}", join(volumes)),
         _ => format!("{kind} {} from {from} to {to}", join(volumes)),
     }
 }

@@ -4,12 +4,12 @@
 //! renamed or removed. The API's generated types go no further than these and the client.
 
 /// Defines an enum that mirrors one of the API's and is one lower-case word in flags,
-/// files and output. A value from a newer controller is `unknown`.
+/// files and output, or camelCase in JSON. A value from a newer controller is `unknown`.
 macro_rules! api_enum {
     ($(#[$doc:meta])* $name:ident: $($variant:ident),+) => {
         $(#[$doc])*
         #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, clap::ValueEnum)]
-        #[serde(rename_all = "lowercase")]
+        #[serde(rename_all = "camelCase")]
         pub enum $name {
             $($variant,)+
             #[value(skip)]
@@ -36,7 +36,8 @@ macro_rules! api_enum {
 
         impl std::fmt::Display for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                f.pad(&format!("{self:?}").to_lowercase())
+                let value = clap::ValueEnum::to_possible_value(self);
+                f.pad(value.as_ref().map_or("unknown", |value| value.get_name()))
             }
         }
     };
@@ -52,6 +53,7 @@ pub mod load;
 pub mod plan;
 pub mod policy;
 pub mod recovery;
+pub mod replica;
 pub mod retirement;
 pub mod status;
 pub mod trace;

@@ -52,6 +52,8 @@ pub struct Policy {
     max_steps: u32,
     max_plan_bytes: u64,
     copy_windows: Vec<String>,
+    default_replicas: u32,
+    rebuild_after_seconds: f64,
 }
 
 /// The settings to change.
@@ -117,6 +119,12 @@ pub struct PolicyChange {
     /// When automatic plans may copy: times in UTC, such as 22:00-06:00,12:00-13:00, or `any`
     #[arg(long, value_name = "WINDOWS")]
     pub copy_windows: Option<CopyWindows>,
+    /// How many replicas a new volume gets if its creator names no number
+    #[arg(long, value_name = "N", value_parser = parse_replicas)]
+    pub default_replicas: Option<u32>,
+    /// How long a replica may be absent before another is built in its place
+    #[arg(long, value_name = "TIME")]
+    pub rebuild_after: Option<Period>,
 }
 
 /// The times of day at which automatic plans may copy. None at all allows any time.
@@ -170,6 +178,8 @@ impl From<v1::Policy> for Policy {
             payback_horizon_seconds: policy.payback_horizon_seconds(),
             max_steps: policy.max_steps(),
             max_plan_bytes: policy.max_plan_bytes(),
+            default_replicas: policy.default_replicas(),
+            rebuild_after_seconds: policy.rebuild_after_seconds(),
             copy_windows: policy.copy_windows.unwrap_or_default().windows,
         }
     }
@@ -180,8 +190,6 @@ impl From<PolicyChange> for v1::Policy {
         let seconds = |period: Option<Period>| period.map(|Period(period)| period.as_secs_f64());
         let bytes = |size: Option<Bytes>| size.map(|Bytes(bytes)| bytes);
         Self {
-            default_replicas: None,
-            rebuild_after_seconds: None,
             mode: change.mode.map(|mode| v1::Mode::from(mode).into()),
             drive_copy_bytes_per_second: bytes(change.drive_copy_rate),
             link_copy_bytes_per_second: bytes(change.link_copy_rate),
@@ -201,6 +209,8 @@ impl From<PolicyChange> for v1::Policy {
             payback_horizon_seconds: seconds(change.payback_horizon),
             max_steps: change.max_steps,
             max_plan_bytes: bytes(change.max_plan_size),
+            default_replicas: change.default_replicas,
+            rebuild_after_seconds: seconds(change.rebuild_after),
             copy_windows: change.copy_windows.map(|CopyWindows(windows)| v1::CopyWindows {
                 windows: windows.into_iter().map(Into::into).collect(),
             }),
@@ -236,6 +246,8 @@ impl View for Policy {
             ("max-steps", self.max_steps.to_string()),
             ("max-plan-size", Bytes(self.max_plan_bytes).to_string()),
             ("copy-windows", given(join(&self.copy_windows)).unwrap_or(ANY_TIME.to_owned())),
+            ("default-replicas", self.default_replicas.to_string()),
+            ("rebuild-after", time(self.rebuild_after_seconds)),
         ];
         table(&["SETTING", "VALUE"], settings.map(|(name, value)| vec![name.to_owned(), value]))
     }

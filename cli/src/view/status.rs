@@ -8,9 +8,10 @@ use super::drive::Drive;
 use super::load::Load;
 use super::plan::Round;
 use super::policy::Mode;
+use super::replica::protection_advice;
 use super::volume::Volume;
 use super::{given, join};
-use crate::output::{Row, View, fields};
+use crate::output::{Row, View, count, fields};
 
 api_enum! {
     /// What the leader knows of a node. It knows nothing until the node's first report.
@@ -29,6 +30,9 @@ pub struct Status {
     pub problems: Vec<String>,
     pub load: Load,
     pub active_job_count: u32,
+    pub degraded_volume_count: u32,
+    pub unavailable_volume_count: u32,
+    pub unprotected_volume_count: u32,
     pub last_round: Option<Round>,
     pub nodes: Vec<Node>,
     pub drives: Vec<Drive>,
@@ -42,6 +46,7 @@ pub struct Node {
     pub name: String,
     pub online: bool,
     pub state: NodeState,
+    pub zone: Option<String>,
     pub peer_address: String,
     pub nbd_address: Option<String>,
     pub nbd_socket: Option<String>,
@@ -59,6 +64,9 @@ impl From<v1::GetStatusResponse> for Status {
             problems: status.problems,
             load: status.load.into(),
             active_job_count: status.active_job_count,
+            degraded_volume_count: status.degraded_volume_count,
+            unavailable_volume_count: status.unavailable_volume_count,
+            unprotected_volume_count: status.unprotected_volume_count,
             last_round: status.last_round.map(Into::into),
             nodes: status.nodes.into_iter().map(Into::into).collect(),
             drives: status.drives.into_iter().map(Into::into).collect(),
@@ -73,6 +81,7 @@ impl From<v1::Node> for Node {
             state: node.state().into(),
             name: node.name,
             online: node.online,
+            zone: given(node.zone),
             peer_address: node.peer_address,
             nbd_address: given(node.nbd_address),
             nbd_socket: given(node.nbd_socket),
@@ -83,7 +92,7 @@ impl From<v1::Node> for Node {
 
 impl Row for Node {
     const NONE: &str = "No nodes. Start one with `ballast agent`.";
-    const HEADER: &[&str] = &["NODE", "STATE", "ADDRESS", "NBD"];
+    const HEADER: &[&str] = &["NODE", "STATE", "ZONE", "ADDRESS", "NBD"];
 
     fn cells(&self) -> Vec<String> {
         let nbd: Vec<_> = self.nbd_address.iter().chain(&self.nbd_socket).collect();
@@ -91,7 +100,26 @@ impl Row for Node {
             Some(1) => format!("{} (not upgraded)", self.state),
             _ => self.state.to_string(),
         };
-        vec![self.name.clone(), state, self.peer_address.clone(), join(&nbd)]
+        let zone = self.zone.as_deref().unwrap_or("-").to_owned();
+        vec![self.name.clone(), state, zone, self.peer_address.clone(), join(&nbd)]
+    }
+}
+
+impl Status {
+    /// How many volumes are not healthy, unless all are.
+    pub fn ill_health(&self) -> Option<String> {
+        let counts = [
+            (self.unavailable_volume_count, "unavailable"),
+            (self.degraded_volume_count, "degraded"),
+        ];
+        let counts = counts.into_iter().filter(|&(volumes, _)| volumes > 0);
+        let texts =
+            counts.map(|(volumes, health)| format!("{} {health}", count(volumes.into(), "volume")));
+        given(texts.collect::<Vec<_>>().join(", "))
+    }
+
+    pub fn protection_advice(&self) -> Option<String> {
+        protection_advice(self.unprotected_volume_count as usize)
     }
 }
 
@@ -103,6 +131,8 @@ impl View for Status {
             ("Mode", self.mode.to_string()),
             ("Page size", Bytes(self.page_bytes).to_string()),
             ("Load", self.load.summary()),
+            ("Health", self.ill_health().unwrap_or_default()),
+            ("Unprotected", self.protection_advice().unwrap_or_default()),
             ("Active jobs", self.active_job_count.to_string()),
             ("Planner", self.last_round.as_ref().map(Round::summary).unwrap_or_default()),
         ];

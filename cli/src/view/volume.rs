@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::cache::Cache;
 use super::load::Load;
+use super::replica::Replica;
 use super::{given, join, time};
 use crate::output::{Row, View, count, fields, table};
 
@@ -15,11 +16,16 @@ api_enum! {
 }
 
 api_enum! {
+    /// Whether a volume has the replicas that it should have.
+    VolumeHealth: Healthy, Degraded, Unavailable
+}
+
+api_enum! {
     /// Where a volume's pages may be.
     Locality: Cluster, Node
 }
 
-/// A block device.
+/// A block device. Its owner, home, allocation and load are those of its primary replica.
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Volume {
@@ -27,6 +33,12 @@ pub struct Volume {
     pub id: String,
     pub uri: String,
     pub state: VolumeState,
+    pub health: VolumeHealth,
+    pub health_detail: Option<String>,
+    pub unprotected: bool,
+    pub replica_count: u32,
+    pub min_replicas: u32,
+    pub replicas: Vec<Replica>,
     pub size_bytes: u64,
     pub owner: String,
     pub home: Vec<String>,
@@ -61,15 +73,61 @@ impl Volume {
     pub fn export_name(&self) -> String {
         format!("{}@{}", self.name, self.id)
     }
+
+    fn serving_replicas(&self) -> usize {
+        self.replicas.iter().filter(|replica| replica.can_serve()).count()
+    }
+
+    /// Whether it has as many replicas as it should, no more, and each of them can serve.
+    pub fn has_its_replicas(&self) -> bool {
+        let wanted = self.replica_count as usize;
+        self.replicas.len() == wanted && self.serving_replicas() == wanted
+    }
+
+    /// About how much must still be compared or copied before it has its replicas.
+    pub fn bytes_to_rebuild(&self) -> u64 {
+        let rebuilding = self.replicas.iter().filter(|replica| replica.is_rebuilding());
+        let unstarted = (self.replica_count as usize)
+            .saturating_sub(self.serving_replicas() + rebuilding.clone().count());
+        rebuilding.map(|replica| replica.remaining_bytes).sum::<u64>()
+            + unstarted as u64 * self.allocated_bytes
+    }
+
+    /// The replicas that can serve, of those that it should have, such as `1/2`.
+    pub fn replica_ratio(&self) -> String {
+        format!("{}/{}", self.serving_replicas(), self.replica_count)
+    }
+
+    /// The replicas that cannot serve, such as `n2 rebuilding 40%`.
+    fn lagging_replicas(&self) -> String {
+        let lagging = self.replicas.iter().filter(|replica| !replica.can_serve());
+        let texts = lagging.map(|replica| format!("{} {}", replica.owner, replica.condition()));
+        texts.collect::<Vec<_>>().join("; ")
+    }
+
+    /// Its health, such as `degraded` or `healthy,unprotected`.
+    fn health_words(&self) -> String {
+        format!("{}{}", self.health, if self.unprotected { ",unprotected" } else { "" })
+    }
+}
+
+impl From<v1::DrivePages> for DrivePages {
+    fn from(v1::DrivePages { drive, tier, pages, bytes }: v1::DrivePages) -> Self {
+        Self { drive, tier, pages, bytes }
+    }
 }
 
 impl From<v1::Volume> for Volume {
     fn from(volume: v1::Volume) -> Self {
-        let pages =
-            |v1::DrivePages { drive, tier, pages, bytes }| DrivePages { drive, tier, pages, bytes };
         Self {
             state: volume.state().into(),
             locality: volume.locality().into(),
+            health: volume.health().into(),
+            health_detail: given(volume.health_detail),
+            unprotected: volume.unprotected,
+            replica_count: volume.replica_count,
+            min_replicas: volume.min_replicas,
+            replicas: volume.replicas.into_iter().map(Into::into).collect(),
             name: volume.name,
             id: volume.id,
             uri: volume.uri,
@@ -84,7 +142,7 @@ impl From<v1::Volume> for Volume {
             attached_node: given(volume.attached_node),
             allocated_pages: volume.allocated_pages,
             allocated_bytes: volume.allocated_bytes,
-            allocation: volume.allocation.into_iter().map(pages).collect(),
+            allocation: volume.allocation.into_iter().map(Into::into).collect(),
             load: volume.load.into(),
             cache: volume.cache.map(Into::into),
             job_ids: volume.job_ids,
@@ -102,22 +160,48 @@ impl Volume {
     fn condition(&self) -> String {
         format!("{}{}", self.state, if self.pinned { ",pinned" } else { "" })
     }
+
+    fn replica_summary(&self) -> String {
+        let mut text = format!("{} of {} in sync", self.serving_replicas(), self.replica_count);
+        if self.min_replicas > 1 {
+            text += &format!(", and writes need {}", self.min_replicas);
+        }
+        if self.unprotected {
+            text += &format!("; `ballast volume set {} --replicas 2` protects it", self.name);
+        }
+        text
+    }
+
+    /// Where the pages of all replicas are. No two replicas share a drive.
+    fn places(&self) -> impl Iterator<Item = &DrivePages> {
+        let secondaries = self.replicas.iter().filter(|replica| !replica.primary);
+        self.allocation.iter().chain(secondaries.flat_map(|replica| &replica.allocation))
+    }
 }
 
 impl Row for Volume {
     const NONE: &str = "No volumes. Make one with `ballast volume create NAME --size SIZE`.";
-    const HEADER: &[&str] = &["VOLUME", "STATE", "SIZE", "ALLOCATED", "HOME", "IOPS", "RESPONSE"];
+    const HEADER: &[&str] =
+        &["VOLUME", "STATE", "HEALTH", "REPLICAS", "SIZE", "ALLOCATED", "HOME", "IOPS", "RESPONSE"];
 
     fn cells(&self) -> Vec<String> {
         vec![
             self.name.clone(),
             self.condition(),
+            self.health_words(),
+            self.replica_ratio(),
             Bytes(self.size_bytes).to_string(),
             Bytes(self.allocated_bytes).to_string(),
             join(&self.home),
             self.load.iops(),
             self.load.response(),
         ]
+    }
+
+    fn note(&self) -> Option<String> {
+        let lagging = given(self.lagging_replicas()).filter(|_| self.replicas.len() > 1);
+        let parts: Vec<_> = self.health_detail.iter().cloned().chain(lagging).collect();
+        given(parts.join("; ")).map(|text| format!("{}: {text}", self.name))
     }
 }
 
@@ -128,6 +212,9 @@ impl View for Volume {
             ("Volume", self.name.clone()),
             ("URI", self.uri.clone()),
             ("State", self.condition()),
+            ("Health", self.health_words()),
+            ("Cause", self.health_detail.clone().unwrap_or_default()),
+            ("Replicas", self.replica_summary()),
             ("Size", Bytes(self.size_bytes).to_string()),
             ("Allocated", format!("{} in {pages}", Bytes(self.allocated_bytes))),
             ("Owner", self.owner.clone()),
@@ -142,15 +229,79 @@ impl View for Volume {
             ("Jobs", join(&self.job_ids)),
             ("Created", self.create_time.clone().unwrap_or_default()),
         ]);
-        if self.allocation.is_empty() {
-            return summary;
+        let mut parts = vec![summary];
+        parts.extend((self.replicas.len() > 1).then(|| self.replicas.text()));
+        if self.places().next().is_none() {
+            return parts.join("\n\n");
         }
-        let places = self.allocation.iter().map(|place| {
+        let places = self.places().map(|place| {
             let size = Bytes(place.bytes).to_string();
             vec![place.drive.clone(), place.tier.clone(), place.pages.to_string(), size]
         });
-        let mut parts = vec![summary, table(&["DRIVE", "TIER", "PAGES", "SIZE"], places)];
+        parts.push(table(&["DRIVE", "TIER", "PAGES", "SIZE"], places));
         parts.extend(self.cache.as_ref().and_then(Cache::histogram));
         parts.join("\n\n")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ballast_model::units::MIB;
+    use serde_json::json;
+    use v1::ReplicaState::{InSync, Rebuilding, Stale};
+
+    use super::*;
+
+    /// A volume of 10 MiB that should have `replica_count` replicas, and has these.
+    fn volume(replica_count: u32, replicas: &[(v1::ReplicaState, bool)]) -> Volume {
+        let replica = |(number, &(state, online)): (u32, &(v1::ReplicaState, bool))| v1::Replica {
+            name: format!("db/{number}"),
+            owner: format!("n{number}"),
+            primary: number == 1,
+            state: state.into(),
+            online,
+            compared_bytes: 4 * MIB,
+            copied_bytes: MIB,
+            remaining_bytes: 6 * MIB,
+            ..Default::default()
+        };
+        Volume::from(v1::Volume {
+            name: "db".to_owned(),
+            allocated_bytes: 10 * MIB,
+            replica_count,
+            replicas: (1..).zip(replicas).map(replica).collect(),
+            ..Default::default()
+        })
+    }
+
+    #[test]
+    fn a_volume_has_its_replicas_only_with_the_right_number_in_sync_and_online() {
+        let serving = (InSync, true);
+        assert!(volume(2, &[serving, serving]).has_its_replicas());
+        for (replicas, left_mib) in [
+            (&[serving][..], 10),
+            (&[serving, (InSync, false)], 10),
+            (&[serving, (Stale, true)], 10),
+            (&[serving, (Rebuilding, true)], 6),
+            (&[serving, serving, serving], 0),
+            (&[serving, serving, (Stale, false)], 0),
+        ] {
+            let volume = volume(2, replicas);
+            assert!(!volume.has_its_replicas(), "{replicas:?}");
+            assert_eq!(volume.bytes_to_rebuild(), left_mib * MIB, "{replicas:?}");
+        }
+    }
+
+    #[test]
+    fn replicas_are_shown_with_their_states_and_progress() {
+        let volume = volume(3, &[(InSync, true), (Rebuilding, true), (Stale, false)]);
+        assert_eq!(json!(volume)["replicas"][0]["state"], "inSync");
+        assert_eq!(volume.note().unwrap(), "db: n2 rebuilding 40%; n3 stale,offline");
+        let shown = volume.text();
+        for part in
+            ["1 of 3 in sync", "in-sync", "db/2: compared 4 MiB of 10 MiB, and copied 1 MiB"]
+        {
+            assert!(shown.contains(part), "{shown}");
+        }
     }
 }

@@ -135,6 +135,8 @@ fn every_setting_that_policy_show_prints_can_be_set() {
         ("max-steps", "9"),
         ("max-plan-size", "10GiB"),
         ("copy-windows", "22:00-06:00,12:00-13:00"),
+        ("default-replicas", "3"),
+        ("rebuild-after", "45m"),
     ];
     cluster.json(&format!(
         "policy set {}",
@@ -160,6 +162,7 @@ fn a_refused_request_is_told_in_one_line_and_changes_nothing() {
         ("volume create db --size 1GiB", "exists"),
         ("volume create other --size 1GiB --drive n1/z", "n1/z"),
         ("volume resize db --size 1MiB", "16 MiB"),
+        ("volume set db", "nothing to set"),
         ("job cancel 99", "99"),
         ("plan approve 99", "99"),
         ("policy set", "nothing to set"),

@@ -212,6 +212,7 @@ async fn create_volumes(
             stripes: None,
             near: None,
             pinned: false,
+            settings: Default::default(),
         };
         api.create_volume(&volume).await?;
     }

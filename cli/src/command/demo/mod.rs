@@ -179,6 +179,7 @@ async fn create_volumes(
             stripes: None,
             near: None,
             pinned: false,
+            settings: Default::default(),
         };
         api.create_volume(&new).await.with_context(|| format!("cannot create {name}"))?;
         let server = NODES.iter().zip(&addresses.nbd).find(|(ours, _)| *ours == node);

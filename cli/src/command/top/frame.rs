@@ -10,7 +10,7 @@ use crate::period::Period;
 use crate::view::drive::{Drain, Drive};
 use crate::view::load::Load;
 use crate::view::status::Status;
-use crate::view::volume::{Volume, VolumeState};
+use crate::view::volume::{Volume, VolumeHealth, VolumeState};
 
 /// The rows of each table when no window limits them.
 const UNLIMITED_ROWS: usize = 20;
@@ -118,6 +118,8 @@ fn summary(overview: &Overview, window: Window) -> Vec<Line> {
         let note = format!("Note      {emulated} of {} drives are emulated", drives.len());
         lines.push(Style::Plain.line(note));
     }
+    let unprotected = overview.status.protection_advice();
+    lines.extend(unprotected.map(|text| Style::Plain.line(format!("Note      {text}"))));
     lines.extend(alarms(&overview.status));
     let problem = |text: &str| Style::Alarm.line(format!("PROBLEM   {text}"));
     lines.extend(problems.iter().take(MAX_PROBLEMS).map(|text| problem(text)));
@@ -128,7 +130,8 @@ fn summary(overview: &Overview, window: Window) -> Vec<Line> {
 }
 
 /// What is in trouble, which may be too idle to have a row in its table.
-fn alarms(Status { nodes, drives, volumes, .. }: &Status) -> impl Iterator<Item = Line> {
+fn alarms(status: &Status) -> impl Iterator<Item = Line> {
+    let Status { nodes, drives, volumes, .. } = status;
     let is_down = |it: &&Volume| matches!(it.state, VolumeState::Offline | VolumeState::Partial);
     let offline = [
         some("node", nodes.iter().filter(|it| !it.online).map(|it| &it.name)),
@@ -137,8 +140,9 @@ fn alarms(Status { nodes, drives, volumes, .. }: &Status) -> impl Iterator<Item 
     ];
     let offline = offline.into_iter().flatten().reduce(|all, next| format!("{all}, {next}"));
     let failing = some("drive", drives.iter().filter(|it| it.failing.is_some()).map(|it| &it.name));
-    let texts = [("OFFLINE", offline), ("FAILING", failing)].into_iter();
-    texts.filter_map(|(label, text)| Some(Style::Alarm.line(format!("{label}   {}", text?))))
+    let texts =
+        [("OFFLINE", offline), ("FAILING", failing), ("HEALTH", status.ill_health())].into_iter();
+    texts.filter_map(|(label, text)| Some(Style::Alarm.line(format!("{label:10}{}", text?))))
 }
 
 /// One thing by its name, or several by their number.
@@ -192,7 +196,15 @@ fn sections(Overview { status, jobs, plans, .. }: &Overview) -> [Section<'_>; 4]
             rows: Box::new(drives.into_iter().map(drive_row)),
         },
         Section {
-            header: &["VOLUME", "STATE", "REQ/S", "RESPONSE", "WRITTEN", "PAGES BY TIER"],
+            header: &[
+                "VOLUME",
+                "STATE",
+                "REPLICAS",
+                "REQ/S",
+                "RESPONSE",
+                "WRITTEN",
+                "PAGES BY TIER",
+            ],
             none: "No volumes. Create one with `ballast volume create`.",
             total: volumes.len(),
             rows: Box::new(volumes.into_iter().map(volume_row)),
@@ -282,7 +294,16 @@ fn volume_row(volume: &Volume) -> Vec<String> {
     let (name, [requests, response]) =
         (clip(&volume.name, MAX_NAME_CHARACTERS), load_cells(volume.load));
     let written = Bytes(volume.allocated_bytes).to_string();
-    vec![name, volume.state.to_string(), requests, response, written, tiers.join(", ")]
+    let state = match volume.health {
+        VolumeHealth::Degraded | VolumeHealth::Unavailable => volume.health.to_string(),
+        VolumeHealth::Healthy | VolumeHealth::Unknown => volume.state.to_string(),
+    };
+    let rebuilding = volume.replicas.iter().find(|replica| replica.is_rebuilding());
+    let replicas = match rebuilding {
+        Some(replica) => format!("{} {}", volume.replica_ratio(), replica.condition()),
+        None => volume.replica_ratio(),
+    };
+    vec![name, state, replicas, requests, response, written, tiers.join(", ")]
 }
 
 fn load_cells(load: Load) -> [String; 2] {

@@ -10,6 +10,7 @@ use serde::{Serialize, Serializer};
 use tokio::time::Instant;
 
 use crate::api::{Api, JobFilter, PlanFilter};
+use crate::progress::PAUSE_PER_VOLUME;
 use crate::view::job::{Job, JobState};
 use crate::view::load::Load;
 use crate::view::plan::PlanSummary;
@@ -22,8 +23,6 @@ const PRINTABLE_SECONDS: Range<i64> = 0..253_402_300_800;
 /// More than any window has rows for.
 const MAX_JOBS: usize = 200;
 const MAX_PLANS: usize = 20;
-/// The volumes of a cluster whose status cannot hold them all are read at 2,000 a second.
-const TTL_PER_VOLUME: Duration = Duration::from_micros(500);
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The cluster at one moment. Its serde form is what `--json` prints.
@@ -107,7 +106,7 @@ impl<'a> Reader<'a> {
     async fn all_volumes(&mut self, count: u32) -> Result<Vec<Volume>> {
         let kept = match self.volumes.take().filter(|(_, due)| Instant::now() < *due) {
             Some(kept) => kept,
-            None => (self.api.volumes().await?, Instant::now() + TTL_PER_VOLUME * count),
+            None => (self.api.volumes().await?, Instant::now() + PAUSE_PER_VOLUME * count),
         };
         Ok(self.volumes.insert(kept).0.clone())
     }
