@@ -80,6 +80,12 @@ impl Cluster {
         Ok(self.0.all_drives(Default::default(), None).await?)
     }
 
+    /// `None` from a controller that has yet to be upgraded, and knows no replicas.
+    pub async fn default_replicas(&self) -> Result<Option<u32>> {
+        let policy = self.0.get_policy(v1::GetPolicyRequest {}).await?.policy;
+        Ok(policy.and_then(|policy| policy.default_replicas))
+    }
+
     pub async fn nodes(&self) -> Result<Vec<v1::Node>> {
         Ok(self.0.get_status(v1::GetStatusRequest {}).await?.nodes)
     }

@@ -2,10 +2,10 @@
 //!
 //! It keeps nothing. The cluster records which node has a volume, and its agents enforce that.
 
+mod capacity;
 mod cluster;
 mod parameters;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ballast_client::{Client, MAX_PAGE_SIZE};
@@ -72,6 +72,10 @@ impl NewVolume {
     }
 
     async fn create(self, cluster: Arc<Cluster>) -> Result<v1::Volume> {
+        // A controller of the last release would ignore the count, and make one replica.
+        if self.parameters.replicas > Some(1) && cluster.default_replicas().await?.is_none() {
+            return Err(Status::unavailable("replicas need the controllers to be upgraded").into());
+        }
         let request = v1::CreateVolumeRequest {
             name: self.name.clone(),
             size_bytes: self.sizes.choose(self.needed_bytes)?,
@@ -82,6 +86,8 @@ impl NewVolume {
             stripe_count: self.parameters.stripes,
             preferred_node: self.preferred_node(&cluster).await?,
             pinned: self.parameters.pinned,
+            replica_count: self.parameters.replicas.unwrap_or(0),
+            min_replicas: self.parameters.min_replicas.unwrap_or(0),
             // In CSI the name itself identifies the request, so it needs no other ID.
             ..Default::default()
         };
@@ -94,7 +100,7 @@ impl NewVolume {
             // The cluster wants the very same size again, and CSI any that is in range.
             Err(Error::Exists(why)) => {
                 let volume = cluster.named(self.name.clone()).await?;
-                let serves = fits(&volume) && Parameters::of(&volume) == self.parameters;
+                let serves = fits(&volume) && self.parameters.describe(&volume);
                 if serves { Ok(volume) } else { Err(Error::Exists(why)) }
             }
             Err(error) => Err(error),
@@ -134,32 +140,11 @@ fn check(volume: &v1::Volume, request: &spec::ValidateVolumeCapabilitiesRequest)
     if capabilities.iter().any(|capability| capability.min_bytes() > volume.size_bytes) {
         Err(Error::Invalid("the volume is too small for the file system".to_owned()))
     } else if !request.parameters.is_empty()
-        && Parameters::parse(&request.parameters)? != Parameters::of(volume)
+        && !Parameters::parse(&request.parameters)?.describe(volume)
     {
         Err(Error::Invalid("the volume has other parameters".to_owned()))
     } else {
         Ok(())
-    }
-}
-
-/// The bytes that a new volume could write before the drives that it may use are full.
-fn room_bytes(drives: &[v1::Drive], parameters: &Parameters) -> u64 {
-    let mut by_node = BTreeMap::<&str, u64>::new();
-    let tiers = &parameters.tiers;
-    let in_tier = |drive: &v1::Drive| tiers.is_empty() || tiers.contains(&drive.tier);
-    let has_durable = drives.iter().any(|drive| in_tier(drive) && !drive.volatile);
-    for drive in drives {
-        let allowed = in_tier(drive) && !(drive.volatile && has_durable);
-        if allowed && drive.online && drive.drain.is_none() && drive.failing.is_empty() {
-            *by_node.entry(&drive.node).or_default() += drive
-                .total_bytes
-                .saturating_sub(drive.used_bytes)
-                .saturating_sub(drive.unbacked_bytes);
-        }
-    }
-    match parameters.locality {
-        v1::Locality::Node => by_node.into_values().max().unwrap_or(0),
-        _ => by_node.into_values().sum(),
     }
 }
 
@@ -294,7 +279,11 @@ impl Controller for Service {
         // Kubernetes asks with a capability that names no mode, to mean any.
         request.volume_capabilities.retain(|it| it.access_mode.is_some_and(|mode| mode.mode != 0));
         let bytes = match Capability::parse_all(&request.volume_capabilities) {
-            Ok(_) => room_bytes(&self.cluster.drives().await?, &parameters),
+            Ok(_) => {
+                let (drives, nodes) = (self.cluster.drives().await?, self.cluster.nodes().await?);
+                let default_replicas = self.cluster.default_replicas().await?.unwrap_or(1);
+                capacity::room_bytes(&drives, &nodes, &parameters, default_replicas)
+            }
             Err(_) => 0,
         };
         let available_capacity = bytes.try_into().unwrap_or(i64::MAX);
@@ -345,38 +334,5 @@ impl Controller for Service {
             // A raw block device has to be told its size too.
             node_expansion_required: true,
         }))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn room_counts_only_drives_that_the_volume_could_use() {
-        let drive = |node: &str, tier: &str, total_bytes| v1::Drive {
-            node: node.into(),
-            tier: tier.into(),
-            online: true,
-            total_bytes,
-            used_bytes: 1,
-            ..Default::default()
-        };
-        let drives = [
-            drive("a", "ssd", 2),
-            drive("a", "hdd", 11),
-            v1::Drive { unbacked_bytes: 900, ..drive("b", "hdd", 1001) },
-            v1::Drive { online: false, ..drive("b", "ssd", 5000) },
-            v1::Drive { drain: Some(Default::default()), ..drive("b", "ssd", 5000) },
-            v1::Drive { failing: "errors".into(), ..drive("b", "ssd", 5000) },
-            v1::Drive { volatile: true, ..drive("b", "ram", 5001) },
-        ];
-        let room = |key: &str, value: &str| {
-            room_bytes(&drives, &Parameters::parse(&[(key.into(), value.into())].into()).unwrap())
-        };
-        assert_eq!(room("tiers", ""), 111);
-        assert_eq!(room("tiers", "ssd"), 1);
-        assert_eq!(room("tiers", "ram"), 5000);
-        assert_eq!(room("locality", "node"), 100);
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use ballast_model::membership::MAX_REPLICAS;
 use ballast_model::name::Name;
 use ballast_model::snapshot::MAX_STRIPES;
 use ballast_model::units::{Bytes, MIB};
@@ -26,17 +27,30 @@ pub struct Parameters {
     pub stripes: u32,
     pub locality: v1::Locality,
     pub pinned: bool,
+    /// `None` takes the policy's default.
+    pub replicas: Option<u32>,
+    pub min_replicas: Option<u32>,
 }
 
 impl Parameters {
     pub fn parse(given: &HashMap<String, String>) -> Result<Self> {
-        let locality = v1::Locality::Cluster;
-        let mut parameters = Self { tiers: BTreeSet::new(), stripes: 1, locality, pinned: false };
+        let mut parameters = Self {
+            tiers: BTreeSet::new(),
+            stripes: 1,
+            locality: v1::Locality::Cluster,
+            pinned: false,
+            replicas: None,
+            min_replicas: None,
+        };
         for (key, value) in given.iter().filter(|(key, _)| !key.starts_with(KUBERNETES_PREFIX)) {
             let bad = |wanted: &str| {
                 Error::Invalid(format!(
                     "the parameter {key} is \"{value:.64}\", and must be {wanted}"
                 ))
+            };
+            let number_up_to = |most: u32| {
+                let number = value.trim().parse().ok().filter(|n| (1..=most).contains(n));
+                number.ok_or_else(|| bad(&format!("a number from 1 to {most}")))
             };
             match (key.as_str(), value.trim()) {
                 ("tiers", "") => {}
@@ -47,12 +61,9 @@ impl Parameters {
                         parameters.tiers.insert(name.into());
                     }
                 }
-                ("stripes", count) => {
-                    let count =
-                        count.parse().ok().filter(|&n| (1..=MAX_STRIPES as u32).contains(&n));
-                    parameters.stripes =
-                        count.ok_or_else(|| bad(&format!("a number from 1 to {MAX_STRIPES}")))?;
-                }
+                ("stripes", _) => parameters.stripes = number_up_to(MAX_STRIPES as u32)?,
+                ("replicas", _) => parameters.replicas = Some(number_up_to(MAX_REPLICAS)?),
+                ("minReplicas", _) => parameters.min_replicas = Some(number_up_to(MAX_REPLICAS)?),
                 ("locality", "cluster") => parameters.locality = v1::Locality::Cluster,
                 ("locality", "node") => parameters.locality = v1::Locality::Node,
                 ("locality", _) => return Err(bad("cluster or node")),
@@ -62,22 +73,33 @@ impl Parameters {
                 _ => {
                     return Err(Error::Invalid(format!(
                         "there is no parameter \"{key:.64}\"; the parameters are tiers, stripes, \
-                         locality and pinned"
+                         locality, pinned, replicas and minReplicas"
                     )));
                 }
             }
         }
+        if let (Some(replicas), Some(least)) = (parameters.replicas, parameters.min_replicas)
+            && least > replicas
+        {
+            return Err(Error::Invalid(format!(
+                "the parameter minReplicas is {least}, and cannot be more than replicas, which is {replicas}"
+            )));
+        }
         Ok(parameters)
     }
 
-    /// Those that describe a volume as it now is.
-    pub fn of(volume: &v1::Volume) -> Self {
-        Self {
-            tiers: volume.allowed_tiers.iter().cloned().collect(),
-            stripes: volume.home_drives.len() as u32,
-            locality: volume.locality(),
-            pinned: volume.pinned,
-        }
+    /// Whether they describe a volume as it now is. A count that they do not name may be any,
+    /// since the policy's default may have changed.
+    pub fn describe(&self, volume: &v1::Volume) -> bool {
+        *self
+            == Self {
+                tiers: volume.allowed_tiers.iter().cloned().collect(),
+                stripes: volume.home_drives.len() as u32,
+                locality: volume.locality(),
+                pinned: volume.pinned,
+                replicas: self.replicas.map(|_| volume.replica_count),
+                min_replicas: self.min_replicas.map(|_| volume.min_replicas),
+            }
     }
 }
 
@@ -136,12 +158,36 @@ mod tests {
             ("stripes", "0"),
             ("locality", ""),
             ("pinned", "1"),
+            ("replicas", "0"),
+            ("replicas", "4"),
+            ("minReplicas", "two"),
         ];
         for (key, value) in bad {
             let error = parse(&[(key, value)]).unwrap_err().to_string();
             assert!(error.contains(&format!("parameter {key} ")) || error.contains("\"tier\""));
         }
         assert_eq!(parse(&[("csi.storage.k8s.io/pv/name", "x")]).unwrap(), parse(&[]).unwrap());
+    }
+
+    #[test]
+    fn more_replicas_cannot_be_required_than_are_kept() {
+        let error = parse(&[("replicas", "2"), ("minReplicas", "3")]).unwrap_err().to_string();
+        assert!(error.contains("minReplicas is 3"), "{error}");
+        parse(&[("replicas", "2"), ("minReplicas", "2")]).unwrap();
+    }
+
+    #[test]
+    fn only_a_count_of_replicas_that_is_named_must_match() {
+        let volume = v1::Volume {
+            home_drives: vec!["n1/d".into()],
+            locality: v1::Locality::Cluster.into(),
+            replica_count: 2,
+            min_replicas: 1,
+            ..Default::default()
+        };
+        let describe = |pairs| parse(pairs).unwrap().describe(&volume);
+        assert!(describe(&[]) && describe(&[("replicas", "2"), ("minReplicas", "1")]));
+        assert!(!describe(&[("replicas", "3")]) && !describe(&[("minReplicas", "2")]));
     }
 
     #[test]
