@@ -298,6 +298,13 @@ spec:
                 maxLength: 64
                 nullable: true
                 type: string
+              defaultReplicas:
+                description: How many replicas a new volume gets if its StorageClass names no number.
+                format: int32
+                maximum: 3.0
+                minimum: 1.0
+                nullable: true
+                type: integer
               driveCopyRate:
                 description: The most copy traffic on one drive, such as 200MiB/s.
                 maxLength: 64
@@ -377,6 +384,13 @@ spec:
                 enum:
                 - hol
                 - fcfs
+                nullable: true
+                type: string
+              rebuildAfter:
+                description: >-
+                  How long a replica may be absent before another is built in its place, such as
+                  30m.
+                maxLength: 64
                 nullable: true
                 type: string
               settle:
@@ -479,6 +493,13 @@ spec:
                     maxLength: 64
                     nullable: true
                     type: string
+                  defaultReplicas:
+                    description: How many replicas a new volume gets if its StorageClass names no number.
+                    format: int32
+                    maximum: 3.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
                   driveCopyRate:
                     description: The most copy traffic on one drive, such as 200MiB/s.
                     maxLength: 64
@@ -558,6 +579,13 @@ spec:
                     enum:
                     - hol
                     - fcfs
+                    nullable: true
+                    type: string
+                  rebuildAfter:
+                    description: >-
+                      How long a replica may be absent before another is built in its place, such as
+                      30m.
+                    maxLength: 64
                     nullable: true
                     type: string
                   settle:
@@ -828,7 +856,7 @@ spec:
                       description: The drives that pages leave.
                       type: string
                     kind:
-                      description: Promote, Demote, Move, Swap or Drain.
+                      description: Promote, Demote, Move, Swap, Drain or Rebuild.
                       type: string
                     predicted:
                       description: The cluster's mean host response, given the steps before it.

@@ -29,6 +29,9 @@ agent:
   dataDir: /var/lib/ballast
   # How long I/O waits for another node before it fails. It must cover a restart of that agent.
   unreachableTimeout: 10m
+  # Take each node's zone from its label topology.kubernetes.io/zone, on Kubernetes 1.35 or later.
+  # A volume then has one replica at most in a zone, so leave this off if the nodes share one zone.
+  zones: false
   # There is no memory limit: page maps grow with the data, and killing an agent stalls its I/O.
   resources:
     requests: {cpu: 250m, memory: 768Mi}

@@ -126,7 +126,7 @@ pub(crate) struct Response {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Step {
-    /// Promote, Demote, Move, Swap or Drain.
+    /// Promote, Demote, Move, Swap, Drain or Rebuild.
     pub kind: String,
     /// The volumes that it moves.
     pub volumes: String,

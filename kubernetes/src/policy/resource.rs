@@ -89,6 +89,12 @@ pub(crate) struct Settings {
     /// When automatic plans may copy: times in UTC, such as 22:00-06:00. An empty list allows any time.
     #[schemars(length(max = ballast_model::policy::MAX_COPY_WINDOWS), inner(length(max = 64)))]
     pub copy_windows: Option<Vec<String>>,
+    /// How many replicas a new volume gets if its StorageClass names no number.
+    #[schemars(range(min = 1, max = ballast_model::membership::MAX_REPLICAS))]
+    pub default_replicas: Option<i32>,
+    /// How long a replica may be absent before another is built in its place, such as 30m.
+    #[schemars(length(max = 64))]
+    pub rebuild_after: Option<String>,
 }
 
 /// The policy, as the controller has it.

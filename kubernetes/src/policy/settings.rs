@@ -18,8 +18,6 @@ macro_rules! settings {
             Ok(v1::Policy {
                 $($api: (settings.$field.as_ref().map(<$unit>::parse).transpose())
                     .map_err(|why| format!("{}: {why}", $key))?,)+
-                default_replicas: None,
-                rebuild_after_seconds: None,
             })
         }
 
@@ -56,6 +54,8 @@ settings! {
     "maxSteps": max_steps = max_steps in Count,
     "maxPlanSize": max_plan_size = max_plan_bytes in Size,
     "copyWindows": copy_windows = copy_windows in Windows,
+    "defaultReplicas": default_replicas = default_replicas in Count,
+    "rebuildAfter": rebuild_after = rebuild_after_seconds in Time,
 }
 
 /// A way to write a value of the API.
@@ -214,7 +214,7 @@ mod tests {
             "firstWrite": "fastest", "dailyWriteBudget": "2 TiB", "utilizationCap": "57%",
             "growthReserve": "12.5%", "planningInterval": "1m 30s", "heatWindow": "10m",
             "settle": "0s", "paybackHorizon": "12h", "maxSteps": 7, "maxPlanSize": "3 GiB",
-            "copyWindows": ["22:00-06:00"],
+            "copyWindows": ["22:00-06:00"], "defaultReplicas": 3, "rebuildAfter": "45m",
         });
         let policy = parsed(spec.clone()).unwrap();
         assert_eq!(policy.drive_copy_bytes_per_second, Some(20 << 20));

@@ -48,6 +48,11 @@ spec:
           env:
             {{- include "ballast.podIP" . | nindent 12 }}
             {{- include "ballast.nodeName" . | nindent 12 }}
+            {{- if .Values.agent.zones }}
+            # The API server copies this label from the node to the pod.
+            - name: BALLAST_ZONE
+              valueFrom: {fieldRef: {fieldPath: "metadata.labels['topology.kubernetes.io/zone']"}}
+            {{- end }}
             {{- range .Values.env }}
             - {{ toJson . }}
             {{- end }}
