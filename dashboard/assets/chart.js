@@ -19,7 +19,7 @@ const GAP = 1.5;
 /** Each kind of mark has a shape and a row. */
 const MARKS = [
   { kinds: ["move", "swap"], label: "volume moved or swapped", shape: "diamond", row: 0 },
-  { kinds: ["drain"], label: "drain", shape: "block", row: 0 },
+  { kinds: ["drain", "rebuild"], label: "drain or rebuild", shape: "block", row: 0 },
   { kinds: ["promote"], label: "pages promoted", shape: "up", row: 1 },
   { kinds: ["demote"], label: "pages demoted", shape: "down", row: 2 },
 ];

@@ -5,6 +5,7 @@ import { NONE, bytes, count, ms, percent, rate, sentence, whole } from "./format
 import {
   LOAD_COLUMNS,
   badge,
+  banner,
   card,
   code,
   facts,
@@ -144,6 +145,7 @@ const NODE_COLUMNS = [
       h("a.name", { href: address("drives", { search: `${name}/` }), title: name }, name),
   },
   { title: "State", cell: (node) => node.conditions.map(badge) },
+  { title: "Zone", cell: (node) => node.zone || NONE },
   { title: "Drives", sort: "-drives", numeric: true, cell: (node) => whole(node.driveCount) },
   {
     title: "Busiest drive",
@@ -170,7 +172,7 @@ export const nodes = {
       "Nodes",
       null,
       listing(readings.nodes, query, {
-        searches: "name or address",
+        searches: "name, zone or address",
         none: NO_NODES,
         show: (page) => table(NODE_COLUMNS, page.rows, (node) => node.name, query.sort ?? "name"),
       }),
@@ -252,23 +254,25 @@ export const drive = {
 
 /** @param {Drive} drive */
 function driveWarnings({ name, node, online, failing, drain }) {
-  const warning = (/** @type {string} */ title, /** @type {Content} */ text) =>
-    h("div.banner.bad", {}, h("strong", {}, title), h("p", {}, text));
   return [
     !online &&
-      warning(
+      banner(
+        "bad",
         "This drive is offline",
-        `Its pages are unavailable until it is back. Check the agent of ${node} and its log.`,
+        `Pages on it that have no replica are unavailable until it is back. Check the agent of ${node} and its log.`,
       ),
     failing &&
-      warning("This drive is failing, and takes no new pages", [
+      banner("bad", "This drive is failing, and takes no new pages", [
         sentence(failing),
         drain
           ? " Replace it once it is drained."
           : [" It is not being drained. Empty it with ", code(`ballast drive drain ${name}`), "."],
       ]),
     drain?.reason &&
-      warning("Its drain is blocked", [sentence(drain.reason), " It goes on when that changes."]),
+      banner("bad", "Its drain is blocked", [
+        sentence(drain.reason),
+        " It goes on when that changes.",
+      ]),
   ];
 }
 

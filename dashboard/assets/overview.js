@@ -5,7 +5,7 @@ import { h } from "./dom.js";
 import { NO_DRIVES, NO_NODES, UTILIZATION_LEGEND, driveMap, driveTable } from "./drives.js";
 import { NONE, bytes, count, sentence, whole } from "./format.js";
 import { NO_JOBS, jobList } from "./jobs.js";
-import { card, loadTiles, spaceMeter, tile, toneOf } from "./parts.js";
+import { card, code, loadTiles, spaceMeter, tile, toneOf } from "./parts.js";
 import { NO_PLANS, planTable, roundText } from "./plans.js";
 import { address, changed } from "./route.js";
 import { loaded } from "./states.js";
@@ -20,17 +20,20 @@ const PLANS = 4;
 
 /**
  * The conditions that need an operator, the worst first, with what to do.
- * @type {["nodes" | "drives" | "volumes" | "plans", string, string][]}
+ * @type {["nodes" | "drives" | "volumes" | "plans", string, Content][]}
  */
 const CONCERNS = [
   ["nodes", "offline", "Check that the agent runs and can reach a controller."],
-  ["drives", "offline", "Pages there are unavailable until the drive is back."],
+  ["drives", "offline", "Pages there that have no replica are unavailable until it is back."],
   ["volumes", "offline", "The owner's agent does not report."],
   ["volumes", "partial", "Some pages are on a drive that is offline."],
+  ["volumes", "unavailable", "Too few replicas can serve. The volume's page says why."],
+  ["volumes", "degraded", "Fewer replicas are in sync than there should be."],
   ["drives", "failing", "Replace a failing drive once it is drained."],
   ["drives", "drain blocked", "The drive's page says why."],
   ["drives", "saturated", "Requests wait without a break. Add a drive, or move load away."],
   ["plans", "proposed", "A plan runs only once it is approved."],
+  ["volumes", "unprotected", ["Each has one replica. Run ", code("ballast volume protect"), "."]],
 ];
 
 /** @param {Query} query */
@@ -127,7 +130,7 @@ function attention({ problems }, readings) {
       "li",
       { key: `${list} ${only}`, class: toneOf(only) },
       link,
-      h("span.quiet", {}, ` ${advice}`),
+      h("span.quiet", {}, " ", advice),
     );
   });
   const reported = problems.map((text) => h("li.bad", { key: text }, sentence(text)));

@@ -10,10 +10,19 @@ const MAX_NAMED = 3;
 
 /** @type {Record<string, string[]>} */
 const WORDS_BY_TONE = {
-  good: ["online", "done"],
-  active: ["running", "moving", "draining", "creating"],
-  warning: ["saturated", "proposed", "unknown", "I/O errors", "drain blocked"],
-  bad: ["offline", "failing", "failed", "partial"],
+  good: ["online", "done", "in sync"],
+  active: ["running", "moving", "draining", "creating", "rebuilding"],
+  warning: [
+    "saturated",
+    "proposed",
+    "unknown",
+    "I/O errors",
+    "drain blocked",
+    "degraded",
+    "stale",
+    "unprotected",
+  ],
+  bad: ["offline", "failing", "failed", "partial", "unavailable"],
 };
 
 /** @param {string} word */
@@ -37,7 +46,9 @@ export function remarks(conditions) {
  * @param {string} name
  */
 export function nameLink(page, name) {
-  return h("a.name", { href: address(page, { name }), title: name }, name);
+  // Jobs and plans call a later replica VOLUME/N, which is on the page of its volume.
+  const href = address(page, { name: page === "volume" ? name.replace(/\/\d+$/, "") : name });
+  return h("a.name", { href, title: name }, name);
 }
 
 /**
@@ -67,6 +78,7 @@ export function actionText({ kind, volumes, sources, targets, pages }, name = na
     const [first, second] = [name("volume", volumes.slice(0, 1)), name("volume", volumes.slice(1))];
     return ["Swap ", first, " on ", from, " with ", second, " on ", to];
   }
+  if (kind === "rebuild") return ["Rebuild ", name("volume", volumes), " on ", to];
   const part = kind === "promote" || kind === "demote" ? ` ${count(pages, "page")} of ` : " ";
   return [capitalized(kind) + part, name("volume", volumes), " from ", from, " to ", to];
 }
@@ -202,6 +214,15 @@ export function legend(...entries) {
 /** @param {string} text */
 export function code(text) {
   return h("code", {}, text);
+}
+
+/**
+ * @param {string} tone
+ * @param {string} title
+ * @param {...Content} text
+ */
+export function banner(tone, title, ...text) {
+  return h("div.banner", { class: tone }, h("strong", {}, title), h("p", {}, text));
 }
 
 /**

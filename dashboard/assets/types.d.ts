@@ -61,6 +61,7 @@ interface Cluster {
 interface ClusterNode extends Sum {
   name: string;
   conditions: string[];
+  zone: string;
   peerAddress: string;
   nbdAddress: string;
 }
@@ -112,6 +113,23 @@ interface Volume {
   allocatedBytes: number;
   allocation: { drive: string; tier: string; pages: number; bytes: number }[];
   load: Load;
+  healthDetail: string;
+  replicaCount: number;
+  minReplicas: number;
+  replicas: Replica[];
+}
+
+interface Replica {
+  name: string;
+  conditions: string[];
+  canServe: boolean;
+  owner: string;
+  nodes: string[];
+  home: string[];
+  comparedBytes: number;
+  copiedBytes: number;
+  remainingBytes: number;
+  detail: string;
 }
 
 interface PageRange {

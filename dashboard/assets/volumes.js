@@ -1,10 +1,11 @@
 // Volumes: their list, and a volume's own page.
 
 import { h } from "./dom.js";
-import { NONE, bytes, count, percent, whole } from "./format.js";
+import { NONE, bytes, count, percent, sentence, whole } from "./format.js";
 import { heatMap, hottest, strip, stripLegend } from "./heat.js";
 import {
   LOAD_COLUMNS,
+  banner,
   card,
   code,
   facts,
@@ -15,12 +16,16 @@ import {
   nameLinks,
 } from "./parts.js";
 import { remarks, share, tierClass, tierLabel, tile } from "./parts.js";
+import { healthWarning, replicaSummary, replicaTable } from "./replicas.js";
 import { address } from "./route.js";
 import { empty, loaded } from "./states.js";
 import { listing, selection, table } from "./table.js";
 
 /** The busiest first. */
 export const VOLUME_ORDER = "-requests";
+
+/** A narrow table has no room for these. */
+const MINOR_CONDITIONS = ["unprotected", "rebuilding"];
 
 export const NO_VOLUMES = empty(
   "No volumes",
@@ -50,12 +55,14 @@ function pagesByTier(cluster, { allocation }) {
  */
 export function volumeTable(cluster, { rows, heat }, order) {
   const top = hottest(heat.flatMap((ranges) => ranges ?? []));
+  const fits = (/** @type {string} */ word) =>
+    order !== undefined || !MINOR_CONDITIONS.includes(word);
   /** @type {Column<Volume>[]} */
   const columns = [
     {
       title: "Volume",
       sort: "name",
-      cell: (volume) => [nameLink("volume", volume.name), remarks(volume.conditions)],
+      cell: (volume) => [nameLink("volume", volume.name), remarks(volume.conditions.filter(fits))],
     },
     { title: "Pages by heat", cell: (volume, at) => strip(cluster, volume, heat[at], top) },
     { title: "Pages by tier", cell: (volume) => pagesByTier(cluster, volume) },
@@ -63,6 +70,7 @@ export function volumeTable(cluster, { rows, heat }, order) {
   ];
   if (order !== undefined) {
     columns.push(
+      { title: "Replicas", hint: "Those that are in sync and online", cell: replicaSummary },
       {
         title: "Written",
         sort: "-written",
@@ -104,6 +112,7 @@ export const volume = {
     loaded(readings.volume, (volume) => [
       heading("volumes", volume.name, volume.conditions),
       volumeWarning(volume),
+      healthWarning(volume),
       h(
         "div.tiles",
         {},
@@ -114,6 +123,9 @@ export const volume = {
           `${percent(Math.min(volume.allocatedBytes / volume.sizeBytes, 1))} of ${bytes(volume.sizeBytes)}`,
         ),
       ),
+      volume.replicaCount > 1 || volume.replicas.length > 1
+        ? card("Replicas", h("span.quiet", {}, replicaSummary(volume)), replicaTable(volume))
+        : null,
       card(
         "Pages by heat and tier",
         null,
@@ -122,32 +134,38 @@ export const volume = {
       h(
         "div.halves",
         {},
-        card("Where its pages are", null, allocationTable(cluster, volume)),
+        card(
+          volume.replicas.length > 1 ? "Where the primary's pages are" : "Where its pages are",
+          null,
+          allocationTable(cluster, volume),
+        ),
         card("Details", null, volumeFacts(volume)),
       ),
     ]),
 };
 
 /** @param {Volume} volume */
-function volumeWarning({ conditions, owner }) {
+function volumeWarning({ conditions, owner, healthDetail }) {
   const offline = h(
     "a",
     { href: address("drives", { only: "offline" }) },
     "the drives that are offline",
   );
-  const warning = (/** @type {string} */ title, /** @type {Content} */ text) =>
-    h("div.banner.bad", {}, h("strong", {}, title), h("p", {}, text));
+  const cause = healthDetail && ` ${sentence(healthDetail)}`;
   return [
     conditions.includes("offline") &&
-      warning(
+      banner(
+        "bad",
         "This volume is offline",
         `Its owner does not report it, and the figures are the last that were heard. Check the agent of ${owner}.`,
+        cause,
       ),
     conditions.includes("partial") &&
-      warning("Part of this volume is unavailable", [
+      banner("bad", "Part of this volume is unavailable", [
         "Requests for that part wait and then fail. Bring back ",
         offline,
         ".",
+        cause,
       ]),
   ];
 }
@@ -184,13 +202,15 @@ function allocationTable(cluster, { allocation, allocatedBytes, home }) {
 }
 
 /** @param {Volume} volume */
-function volumeFacts({ name, uri, owner, attachedNode, home, dependsOn, allowedTiers }) {
+function volumeFacts(volume) {
+  const { name, uri, owner, attachedNode, home, dependsOn, allowedTiers, minReplicas } = volume;
   return facts([
     ["Address", uri && code(uri)],
     ["Owner", h("a", { href: address("nodes", { search: owner }) }, owner)],
     ["Attached to", attachedNode],
     ["Home", nameLinks("drive", home, home.length)],
     ["Depends on", dependsOn.join(", ")],
+    ["Writes need", minReplicas > 1 && `${minReplicas} replicas in sync`],
     ["Allowed tiers", allowedTiers.join(", ") || "any"],
     ["Moves", h("a", { href: address("jobs", { search: name }) }, "Search its jobs")],
   ]);

@@ -27,6 +27,7 @@ const FILES: &[(&str, &str)] = files![
     "overview.js",
     "parts.js",
     "plans.js",
+    "replicas.js",
     "route.js",
     "states.js",
     "table.js",

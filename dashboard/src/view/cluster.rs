@@ -51,6 +51,7 @@ struct Tier {
 pub struct Node {
     name: String,
     conditions: Vec<String>,
+    zone: String,
     peer_address: String,
     nbd_address: String,
     #[serde(flatten)]
@@ -79,6 +80,7 @@ impl Cluster {
         let node = |node: &v1::Node| Node {
             name: node.name.clone(),
             conditions: vec![word(node.state().as_str_name())],
+            zone: node.zone.clone(),
             peer_address: node.peer_address.clone(),
             nbd_address: node.nbd_address.clone(),
             sum: by_node.get(&node.name).map(|drives| Sum::of(drives)).unwrap_or_default(),
@@ -162,7 +164,7 @@ impl Row for Node {
     ];
 
     fn text(&self) -> String {
-        format!("{} {}", self.name, self.peer_address)
+        format!("{} {} {}", self.name, self.zone, self.peer_address)
     }
 
     fn conditions(&self) -> &[String] {

@@ -24,6 +24,30 @@ pub struct Volume {
     allocated_bytes: u64,
     allocation: Vec<DrivePages>,
     load: Load,
+    health_detail: String,
+    replica_count: u32,
+    min_replicas: u32,
+    replicas: Vec<Replica>,
+}
+
+/// One copy of a volume.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Replica {
+    name: String,
+    conditions: Vec<String>,
+    /// It is in sync and online.
+    can_serve: bool,
+    owner: String,
+    nodes: Vec<String>,
+    home: Vec<String>,
+    /// Those that hold its pages. The page does not read them.
+    #[serde(skip)]
+    drives: Vec<String>,
+    compared_bytes: u64,
+    copied_bytes: u64,
+    remaining_bytes: u64,
+    detail: String,
 }
 
 #[derive(Debug, Clone, Serialize)]
@@ -47,11 +71,47 @@ struct Range {
     away: BTreeMap<String, u32>,
 }
 
+impl From<v1::Replica> for Replica {
+    fn from(replica: v1::Replica) -> Self {
+        let state = match replica.state() {
+            v1::ReplicaState::InSync => "in sync",
+            v1::ReplicaState::Stale => "stale",
+            v1::ReplicaState::Rebuilding => "rebuilding",
+            v1::ReplicaState::Unspecified => "unknown",
+        };
+        Self {
+            conditions: words([
+                (replica.primary, "primary"),
+                (true, state),
+                (!replica.online, "offline"),
+            ]),
+            can_serve: replica.online && replica.state() == v1::ReplicaState::InSync,
+            name: replica.name,
+            owner: replica.owner,
+            nodes: replica.nodes,
+            home: replica.home_drives,
+            drives: replica.allocation.into_iter().map(|on| on.drive).collect(),
+            compared_bytes: replica.compared_bytes,
+            copied_bytes: replica.copied_bytes,
+            remaining_bytes: replica.remaining_bytes,
+            detail: replica.detail,
+        }
+    }
+}
+
 impl From<v1::Volume> for Volume {
     fn from(volume: v1::Volume) -> Self {
+        let is_rebuilding =
+            volume.replicas.iter().any(|it| it.state() == v1::ReplicaState::Rebuilding);
+        // The state already names what a volume with pages out of reach lacks.
+        let is_online = volume.state() == v1::VolumeState::Online;
         let conditions = words([
             (true, &word(volume.state().as_str_name())),
-            (!volume.job_ids.is_empty(), "moving"),
+            (is_online && volume.health() == v1::VolumeHealth::Unavailable, "unavailable"),
+            (volume.health() == v1::VolumeHealth::Degraded, "degraded"),
+            (volume.unprotected, "unprotected"),
+            (is_rebuilding, "rebuilding"),
+            (!is_rebuilding && !volume.job_ids.is_empty(), "moving"),
             (volume.pinned, "pinned"),
             (volume.locality() == v1::Locality::Node, "node-local"),
         ]);
@@ -74,6 +134,10 @@ impl From<v1::Volume> for Volume {
             allocated_bytes: volume.allocated_bytes,
             allocation: volume.allocation.into_iter().map(pages).collect(),
             load: volume.load.into(),
+            health_detail: volume.health_detail,
+            replica_count: volume.replica_count,
+            min_replicas: volume.min_replicas,
+            replicas: volume.replicas.into_iter().map(Into::into).collect(),
         }
     }
 }
@@ -89,6 +153,14 @@ impl From<v1::GetVolumeHeatResponse> for Heat {
     }
 }
 
+impl Volume {
+    /// The drives of every replica's home and pages. A drive may come more than once.
+    fn drives(&self) -> impl Iterator<Item = &String> {
+        let own = self.home.iter().chain(self.allocation.iter().map(|on| &on.drive));
+        own.chain(self.replicas.iter().flat_map(|it| it.home.iter().chain(&it.drives)))
+    }
+}
+
 impl Row for Volume {
     const COLUMNS: &'static [Column<Self>] = &[
         ("name", |a, b| a.name.cmp(&b.name)),
@@ -99,8 +171,8 @@ impl Row for Volume {
     ];
 
     fn text(&self) -> String {
-        let places = self.allocation.iter().flat_map(|on| [&on.drive, &on.tier]);
-        let all = [&self.name].into_iter().chain(&self.home).chain(places);
+        let tiers = self.allocation.iter().map(|on| &on.tier);
+        let all = [&self.name].into_iter().chain(self.drives()).chain(tiers);
         all.map(String::as_str).collect::<Vec<_>>().join(" ")
     }
 
@@ -109,6 +181,6 @@ impl Row for Volume {
     }
 
     fn is_on(&self, drive: &str) -> bool {
-        self.home.iter().chain(self.allocation.iter().map(|on| &on.drive)).any(|it| it == drive)
+        self.drives().any(|it| it == drive)
     }
 }

@@ -80,6 +80,41 @@ fn a_thousand_drives_and_fifty_thousand_volumes_can_be_searched_sorted_and_paged
 }
 
 #[test]
+fn health_replicas_and_rebuilds_are_shown_with_what_to_do() {
+    let sandbox = Sandbox::default();
+    let mock = Mock::start(&sandbox, World::with_replicas());
+    let (_dashboard, url) = serve(&sandbox, &format!("--controller {}", mock.address));
+    let mut browser = Browser::start(&sandbox);
+    browser.open(&url);
+    let concerns = ["1 volume unavailable", "1 volume degraded", "1 volume unprotected"];
+    browser.wait_for(".attention", &concerns);
+    browser.wait_for(".attention", &["ballast volume protect"]);
+    browser.wait_for(".jobs li", &["Rebuild vol-00000/2 on n002/d2"]);
+    browser.screenshot("replicas-overview");
+
+    browser.click(".jobs a", "vol-00000/2");
+    browser.wait_for(".banner", &["This volume is degraded", "A replica is being rebuilt."]);
+    let replica = |row| format!("[aria-label=Replicas] tbody tr:nth-child({row})");
+    browser.wait_for(&replica(1), &["primary", "in sync", "n000/d2"]);
+    browser.wait_for(&replica(2), &["rebuilding", "40%", "n002/d2"]);
+    browser.screenshot("replicas-volume");
+
+    browser.click("nav a", "Volumes");
+    browser.wait_for(FIRST_ROW, &["vol-00000", "degraded", "rebuilding", "1 of 2", "40%"]);
+    browser.screenshot("replicas-volumes");
+    browser.search("n001/d2");
+    browser.wait_for(".pager", &["1–1 of 1"]);
+    browser.click("td a", "vol-00001");
+    browser.wait_for(".banner", &["This volume is unavailable", "wait for a second replica"]);
+    browser.wait_for(&replica(2), &["stale", "offline", "Its node is offline."]);
+
+    browser.open(&format!("{url}#/volume?name=vol-00002"));
+    browser.wait_for(".banner", &["unprotected", "ballast volume set vol-00002 --replicas 2"]);
+    browser.click("nav a", "Nodes");
+    browser.wait_for(FIRST_ROW, &["n000", "rack-7"]);
+}
+
+#[test]
 fn a_refresh_keeps_scroll_focus_and_selection_while_rows_change_places() {
     let sandbox = Sandbox::default();
     let mock = Mock::start(&sandbox, World::of(5, 1));

@@ -121,6 +121,23 @@ fn top_fits_its_window_shows_trouble_and_restores_the_terminal() {
 }
 
 #[test]
+fn top_and_status_show_health_rebuilds_and_unprotected_volumes() {
+    let sandbox = Sandbox::default();
+    let mock = Mock::start(&sandbox, World::with_replicas());
+    let shared = ["1 volume unavailable, 1 volume degraded", "`ballast volume protect`", "1/2"];
+    for (command, own) in [
+        ("top", ["1/2 rebuilding 40%", "rebuild vol-00000/2 on n002/d2"]),
+        ("status", ["a replica is being rebuilt; n002 rebuilding 40%", "rack-7"]),
+    ] {
+        let shown =
+            sandbox.run(&format!("ballast {command} --controller {}", mock.address)).success();
+        for part in shared.iter().chain(&own) {
+            assert!(shown.contains(part), "no {part:?} in {shown}");
+        }
+    }
+}
+
+#[test]
 fn without_a_terminal_top_prints_one_frame_or_json() {
     let mut cluster = Cluster::with_nodes(2);
     cluster.create_full("db", 48, "n1/d");

@@ -52,6 +52,41 @@ impl World {
         Self { status, drives, volumes, jobs, plans, history: (0..300).rev().map(sample).collect() }
     }
 
+    /// Three nodes, of which the first has a zone. `vol-00000` is degraded while its second replica
+    /// is rebuilt, `vol-00001` waits for its second replica, and `vol-00002` is unprotected.
+    pub fn with_replicas() -> Self {
+        let mut world = Self::of(1, 3);
+        world.status.nodes.extend([node(1), node(2)]);
+        world.status.nodes[0].zone = "rack-7".to_owned();
+        world.status.degraded_volume_count = 1;
+        world.status.unavailable_volume_count = 1;
+        world.status.unprotected_volume_count = 1;
+        let [degraded, unavailable, unprotected] = &mut world.volumes[..] else { unreachable!() };
+        degraded.replica_count = 2;
+        degraded.set_health(v1::VolumeHealth::Degraded);
+        degraded.health_detail = "a replica is being rebuilt".to_owned();
+        degraded.replicas.push(v1::Replica {
+            online: true,
+            compared_bytes: 800 * PAGE_BYTES,
+            copied_bytes: 100 * PAGE_BYTES,
+            remaining_bytes: 1_200 * PAGE_BYTES,
+            ..replica("vol-00000/2", "n002/d2", v1::ReplicaState::Rebuilding)
+        });
+        (unavailable.replica_count, unavailable.min_replicas) = (2, 2);
+        unavailable.set_health(v1::VolumeHealth::Unavailable);
+        unavailable.health_detail = "writes wait for a second replica".to_owned();
+        unavailable.replicas.push(v1::Replica {
+            detail: "its node is offline".to_owned(),
+            ..replica("vol-00001/2", "n001/d2", v1::ReplicaState::Stale)
+        });
+        unprotected.unprotected = true;
+        let rebuild = &mut world.jobs[0];
+        rebuild.set_kind(v1::JobKind::Rebuild);
+        rebuild.volumes = vec!["vol-00000/2".to_owned()];
+        rebuild.target_drives = vec!["n002/d2".to_owned()];
+        world
+    }
+
     /// One node, on which every name and every sentence is `text`.
     pub fn saying(text: &str) -> Self {
         let mut world = Self::of(1, 1);
@@ -68,6 +103,11 @@ impl World {
         places.extend([&mut node.name, &mut node.peer_address, &mut node.nbd_address]);
         places.extend([&mut drive.name, &mut drive.node, &mut drive.tier, &mut drive.path]);
         places.extend([&mut drive.failing, &mut drive.emulation]);
+        volume.replica_count = 2;
+        let replica = &mut volume.replicas[0];
+        places.extend([&mut replica.name, &mut replica.owner, &mut replica.detail]);
+        places.extend([&mut replica.nodes, &mut replica.home_drives].into_iter().flatten());
+        places.extend([&mut node.zone, &mut volume.health_detail]);
         places.extend([&mut volume.name, &mut volume.uri, &mut volume.owner]);
         places.extend(volume.allocation.iter_mut().flat_map(|on| [&mut on.drive, &mut on.tier]));
         places.extend([&mut job.detail, &mut plan.summary, &mut plan.detail, &mut plan.trace_id]);
@@ -168,8 +208,12 @@ fn volume(number: usize, drives: &[v1::Drive]) -> v1::Volume {
         bytes: pages * PAGE_BYTES,
     };
     let state = if home.online { v1::VolumeState::Online } else { v1::VolumeState::Offline };
+    let name = format!("vol-{number:05}");
+    let only = replica(&name, &home.name, v1::ReplicaState::InSync);
     v1::Volume {
-        name: format!("vol-{number:05}"),
+        name,
+        replica_count: 1,
+        replicas: vec![v1::Replica { primary: true, online: home.online, ..only }],
         size_bytes: u64::from(VOLUME_PAGES) * PAGE_BYTES,
         state: state.into(),
         owner: home.node.clone(),
@@ -177,6 +221,18 @@ fn volume(number: usize, drives: &[v1::Drive]) -> v1::Volume {
         allocated_bytes: 2_000 * PAGE_BYTES,
         allocation: vec![on(fast, 100), on(home, 1_900)],
         load: load(400.0 * scatter(number).powi(4), 1.0 + 9.0 * scatter(number + 1)),
+        ..Default::default()
+    }
+}
+
+fn replica(name: &str, home: &str, state: v1::ReplicaState) -> v1::Replica {
+    let (node, _) = home.split_once('/').expect("a drive's name");
+    v1::Replica {
+        name: name.to_owned(),
+        owner: node.to_owned(),
+        nodes: vec![node.to_owned()],
+        home_drives: vec![home.to_owned()],
+        state: state.into(),
         ..Default::default()
     }
 }
