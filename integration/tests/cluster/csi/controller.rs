@@ -61,7 +61,8 @@ fn what_the_driver_cannot_do_is_refused_by_name_and_creates_nothing() {
     let rig = Rig::without_nodes(Cluster::with_nodes(1));
     let refused =
         |request, cause| assert_refused(rig.try_create(request), Code::InvalidArgument, cause);
-    refused(with(&[("replicas", "3")], "v"), "\"replicas\"");
+    refused(with(&[("copies", "3")], "v"), "\"copies\"");
+    refused(with(&[("replicas", "4")], "v"), "replicas");
     refused(with(&[("stripes", "many")], "v"), "stripes");
     refused(new_volume("v", "btrfs", MIB), "btrfs");
     for mode in [Mode::MultiNodeReaderOnly, Mode::MultiNodeSingleWriter, Mode::MultiNodeMultiWriter]

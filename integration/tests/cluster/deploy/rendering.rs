@@ -14,7 +14,7 @@ imagePullSecrets: [{name: pull}]
 ipv6: true
 env: [{name: OTEL_EXPORTER_OTLP_HEADERS, value: "a=b: #c"}]
 controller: {extraArgs: ["--etcd-prefix=/a: #b"], hosts: [ballast.example.test]}
-agent: {extraArgs: ["--drive=name=a,path=/dev/a b"], dataDir: "/srv/a: b"}
+agent: {extraArgs: ["--drive=name=a,path=/dev/a b"], dataDir: "/srv/a: b", zones: true}
 nodes: {tolerations: [], kubeletDir: /srv/kubelet}
 etcd: {endpoints: ["https://etcd.example.test:2379"], clientSecret: mine}
 storageClass: {parameters: {stripes: 2, pinned: true}}
