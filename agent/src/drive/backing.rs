@@ -39,29 +39,34 @@ impl Drive {
     /// Marks the drive as failing once its file is deleted or too short, or while its device is.
     /// Returns the size of a file or device that is sound.
     pub(crate) async fn check_backing(&self) -> Result<Option<u64>, DriveError> {
-        let (layout, slots) = (self.shared().layout, self.total_slots());
         let measure = |file: &DriveFile| Ok((file.is_deleted()?, file.present_size_bytes()?));
         let (is_deleted, size_bytes) = self.on_file("check its size", measure).await?;
+        let (slots, is_file) =
+            (self.shared().layout.slots_in(size_bytes), self.file_system().is_some());
+        let mut state = self.shared().state.lock();
+        let has_shrunk = slots < state.slots.total_slots();
+        // What was cut off a file is gone, even if a write or an operator restores its length.
+        if has_shrunk && is_file {
+            state.first_lost_slot = Some(state.first_lost_slot.unwrap_or(slots).min(slots));
+        }
         let fault = if is_deleted {
             Some("its file has been deleted, so its pages are lost if the agent stops".into())
+        } else if has_shrunk {
+            Some(format!("its file or device has shrunk to {}", Bytes(size_bytes)))
         } else {
-            let has_shrunk = layout.slots_in(size_bytes) < slots;
-            has_shrunk.then(|| format!("its file or device has shrunk to {}", Bytes(size_bytes)))
+            state.first_lost_slot.map(|first| format!("its file was cut short at slot {first}"))
         };
-        // What was cut off a file is gone, even if a write or an operator restores its length.
-        let is_file = self.file_system().is_some();
-        if is_file && layout.slots_in(size_bytes) < slots {
-            let first_lost = &mut self.shared().state.lock().first_lost_slot;
-            *first_lost = layout.slots_in(size_bytes).min(*first_lost);
-        }
-        let lasting = self.shared().state.lock().dispatcher.health.backing_fault().cloned();
-        let fault = fault.or(lasting.filter(|_| is_file));
-        let sound_bytes = fault.is_none().then_some(size_bytes);
-        let old = self.shared().state.lock().dispatcher.health.set_backing_fault(fault.clone());
-        if let Some(fault) = fault.filter(|_| old.is_none()) {
+        let old = state.dispatcher.health.set_backing_fault(fault.clone());
+        drop(state);
+        if let Some(fault) = fault.as_ref().filter(|_| old.is_none()) {
             tracing::error!(drive = %self.name(), "the drive is failing: {fault}");
         }
-        Ok(sound_bytes)
+        Ok(fault.is_none().then_some(size_bytes))
+    }
+
+    /// The first of the slots that were cut off the drive's file. The stamp keeps it for later runs.
+    pub(crate) fn first_lost_slot(&self) -> Option<u32> {
+        self.shared().state.lock().first_lost_slot
     }
 
     /// Runs `work` on a thread, and to its end even if the future is dropped. The drive does not

@@ -28,7 +28,10 @@ pub enum OpenError {
     WrongKind { path: PathBuf },
     #[error("{path} is too small: it needs at least {needed} and would have {size}")]
     TooSmall { path: PathBuf, size: Bytes, needed: Bytes },
-    #[error("{path} holds only {actual}, less than the drive's size of {size}")]
+    #[error(
+        "{path} holds only {actual}, less than the drive's size of {size}; restore it, because in a \
+         file that is merely enlarged the lost pages would read as zeros"
+    )]
     Short { path: PathBuf, size: Bytes, actual: Bytes },
     #[error(
         "{path} is in use: a running agent holds it, another program has it open, or it is \

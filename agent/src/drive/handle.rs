@@ -27,6 +27,7 @@ use super::format::{Digest, Layout, STAMP_OFFSET, Slot, Stamp};
 use super::queue::{Class, Pending, Phase, Precondition, Request, Shared};
 use super::slots::SlotTable;
 use super::stats::{Condition, Counters, DriveSample, ForeignLoad, Totals};
+use crate::types::DriveEpoch;
 
 /// What stays true of a drive while it runs.
 pub(super) struct Description {
@@ -243,7 +244,16 @@ impl Drive {
 
     /// Whether a flush has failed, so that writes may be lost and every later flush fails too.
     pub fn has_failed_flush(&self) -> bool {
-        self.0.shared.state.lock().dispatcher.has_failed_flush()
+        self.0.shared.has_failed_flush.load(Ordering::Relaxed)
+    }
+
+    pub(crate) async fn until_closed_or_failed(&self) {
+        self.0.shared.closed_or_failed.cancelled().await;
+    }
+
+    /// The epoch in which the drive got its journal. It takes no lock.
+    pub(crate) fn epoch(&self) -> DriveEpoch {
+        self.0.shared.journal.get().map(|journal| journal.epoch).unwrap_or_default()
     }
 
     /// Whether the drive is failing, by what it has done in this run.

@@ -2,7 +2,8 @@
 //!
 //! A label may call a range written only after a flush. Until then the fact is in this file, which
 //! is never flushed. The kernel keeps the file for as long as the device keeps the unflushed bytes,
-//! so an entry counts only in the boot that wrote it, and only until its drive fails a flush.
+//! so an entry counts only in the boot and the [`DriveEpoch`] that wrote it, and only until its drive
+//! fails a flush.
 //!
 //! The file is a table with one entry for each slot that has recent ranges. Entries are changed in
 //! place and reused, so the file needs no compaction.
@@ -20,7 +21,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::format::Label;
 use crate::safeguard::Safeguard;
-use crate::types::WriteVerifier;
+use crate::types::DriveEpoch;
 
 /// The slot number of the entry which says that the drive has failed a flush.
 const FAILED_FLUSH: u32 = u32::MAX;
@@ -30,9 +31,9 @@ const FAILED_FLUSH: u32 = u32::MAX;
 #[repr(C)]
 struct Entry {
     drive: le::U128,
-    /// The hash of the boot and of the drive's grant.
+    /// The hash of the boot and of the drive's epoch.
     session: le::U64,
-    /// The hash of the slot's label. After a failed flush, the node's write verifier.
+    /// The hash of the slot's label.
     label: le::U64,
     ranges: le::U64,
     slot: le::U32,
@@ -71,7 +72,7 @@ pub(crate) struct DriveJournal {
     journal: Journal,
     drive: u128,
     session: u64,
-    verifier: WriteVerifier,
+    pub(super) epoch: DriveEpoch,
 }
 
 /// While it exists, nobody else changes the journal.
@@ -100,22 +101,16 @@ impl Journal {
         Self(Arc::new(Mutex::new(Table { write_at: Box::new(write_at), entries, vacant })))
     }
 
-    /// The part for a drive that is opened in the kernel boot `boot`. The `grant` changes when the
-    /// drive has been on another node, or has been replaced by a copy.
-    pub fn of(
-        &self,
-        drive: DriveId,
-        boot: &str,
-        grant: u32,
-        verifier: WriteVerifier,
-    ) -> DriveJournal {
+    /// The part for a drive that is opened in the kernel boot `boot`.
+    pub fn of(&self, drive: DriveId, boot: &str, epoch: DriveEpoch) -> DriveJournal {
         let boot = if Safeguard::JournalBoot.is_enabled() { boot } else { "" };
-        let (drive, session) = (drive.as_u128(), xxh3_64_with_seed(boot.as_bytes(), grant.into()));
+        let (drive, session) =
+            (drive.as_u128(), xxh3_64_with_seed(boot.as_bytes(), epoch.number()));
         let Table { entries, vacant, .. } = &mut *self.0.lock();
         let of_drive = (drive, 0, 0)..=(drive, u64::MAX, u32::MAX);
         let outdated = entries.extract_if(of_drive, |key, _| key.1 != session);
         vacant.extend(outdated.map(|(_, (position, _))| position));
-        DriveJournal { journal: self.clone(), drive, session, verifier }
+        DriveJournal { journal: self.clone(), drive, session, epoch }
     }
 }
 
@@ -168,28 +163,20 @@ impl Locked<'_> {
         Ok(())
     }
 
-    /// Voids the drive's entries. The note takes the place of one of them, so it needs no room.
+    /// Voids the drive's entries, until the store has the loss and the drive gets a new epoch. The
+    /// note takes the place of an entry, so it needs no room.
     pub fn note_failed_flush(&mut self) -> io::Result<()> {
         if let Some(key) = self.slots().first().map(|slot| self.key(slot.0))
             && let Some((position, _)) = self.table.entries.remove(&key)
         {
             self.table.vacant.push(position);
         }
-        let note = self.entry(FAILED_FLUSH, self.part.verifier.0, 0);
+        let note = self.entry(FAILED_FLUSH, 0, 0);
         self.table.put(note)
     }
 
-    /// Whether the drive has failed a flush, and the node's write verifier does not show that yet.
-    /// Once it does, the entries from before the failure are removed.
-    pub fn hides_failed_flush(&mut self) -> bool {
-        let Some(verifier) = self.failed_under() else { return false };
-        let mut void = self.slots().into_iter().chain([SlotIndex(FAILED_FLUSH)]);
-        verifier == self.part.verifier || void.try_for_each(|slot| self.remove(slot)).is_err()
-    }
-
-    fn failed_under(&self) -> Option<WriteVerifier> {
-        let (_, note) = self.table.entries.get(&self.key(FAILED_FLUSH))?;
-        Some(WriteVerifier(note.label.get()))
+    pub fn has_failed_flush(&self) -> bool {
+        self.has(SlotIndex(FAILED_FLUSH))
     }
 
     fn key(&self, slot: u32) -> Key {

@@ -56,7 +56,7 @@ pub use self::error::{DriveError, OpenError};
 pub(crate) use self::format::{Binding, Layout, Stamp};
 pub use self::format::{Digest, Label, Slot, format, format_with_progress};
 pub use self::handle::Drive;
-pub(crate) use self::journal::{DriveJournal, Journal};
+pub(crate) use self::journal::Journal;
 pub use self::lifecycle::Fill;
 pub(crate) use self::list::{DriveList, MAX_ADDED_DRIVES};
 pub use self::queue::Class;

@@ -131,6 +131,10 @@ impl SlotTable {
         self.rows.len() as u32
     }
 
+    pub fn has_used_from(&self, first: u32) -> bool {
+        self.rows.iter_from(first).next().is_some()
+    }
+
     /// Adds free slots at the end.
     pub fn grow_to(&mut self, slots: u32) {
         assert!(slots >= self.slots, "a drive would lose slots");

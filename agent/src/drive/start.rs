@@ -47,7 +47,7 @@ impl ClaimedDrive {
         let layout = self.layout_for(binding)?;
         self.file.restrict_to_this_user()?;
         let limit_bytes = self.limit_bytes();
-        let Self { file, superblock, name, tier, emulate, .. } = self;
+        let Self { file, superblock, stamp, name, tier, emulate, .. } = self;
         if let Some(limit) = limit_bytes.filter(|&limit| limit < file.size_bytes()).map(Bytes) {
             tracing::info!(
                 "the drive is limited to {limit} of its device; a larger size= raises that"
@@ -89,7 +89,12 @@ impl ClaimedDrive {
                 .during("measure", &path)?,
         };
         tracing::debug!(slots = slots.total_slots(), free = slots.free_slots(), ?model, "started");
-        Ok(Drive::launch(description, clock, slots, model, device))
+        // A cut matters for as long as it may have taken a page.
+        let first_lost_slot = stamp.and_then(|stamp| stamp.first_lost_slot);
+        let first_lost_slot = first_lost_slot.filter(|&first| slots.has_used_from(first));
+        let drive = Drive::launch(description, clock, slots, model, device);
+        drive.shared().state.lock().first_lost_slot = first_lost_slot;
+        Ok(drive)
     }
 
     fn layout_for(&self, wanted: Binding) -> Result<Layout, OpenError> {

@@ -59,11 +59,11 @@ impl Drive {
     /// later ones. A drive without a journal flushes each first write instead.
     pub(crate) fn use_journal(&self, journal: DriveJournal) {
         let shared = self.shared();
-        let mut entries = shared.journal.get_or_init(|| journal).lock();
-        let hides_failed_flush = entries.hides_failed_flush();
+        let entries = shared.journal.get_or_init(|| journal).lock();
         let mut state = shared.state.lock();
-        if hides_failed_flush {
-            return state.dispatcher.inherit_failed_flush();
+        if entries.has_failed_flush() {
+            state.dispatcher.inherit_failed_flush();
+            return shared.announce_failed_flush();
         }
         // A drive may grow, and so flush, before it has its journal.
         if state.dispatcher.has_failed_flush() {

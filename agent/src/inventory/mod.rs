@@ -458,17 +458,23 @@ impl Inventory {
         if self.drives.list.room() == 0 {
             return Err(Refusal::TooMany);
         }
-        let (model, stamp) =
-            (self.store.contents()?.drive_model(drive.id())?, drive.stamp().cloned());
-        let id = drive.id();
+        let (id, stamp) = (drive.id(), drive.stamp().cloned());
+        if self.drives.list.removed(id).is_some() {
+            // The loss that was noted when the drive was closed may still await its commit.
+            self.store.commit(Vec::new()).await;
+        }
+        let (model, losses) = {
+            let stored = self.store.contents()?;
+            (stored.drive_model(id)?, stored.drive_losses(id)?)
+        };
         let started = drive.start(self.cluster.id, self.cluster.page_size, model).await;
         if matches!(started, Err(drive::OpenError::Io { .. })) {
-            self.drives.note_failed_start(id, stamp.as_ref()).await;
+            self.drives.note_failed_start(id, stamp.as_ref(), losses).await;
         }
         let drive = started?;
         tracing::info!(drive = %drive.name(), path = %drive.path().display(), "opened a drive");
         let upkeep = Upkeep::begin(Arc::clone(&self.drives), drive.clone()).await;
-        self.drives.put_into_service(drive, stamp).await;
+        self.drives.put_into_service(drive, stamp, losses).await;
         self.tasks.spawn(upkeep.run());
         Ok(())
     }

@@ -21,12 +21,14 @@ pub(super) struct Upkeep {
     drives: Arc<Drives>,
     drive: Drive,
     next_growth: Instant,
+    /// The [`Drive::first_lost_slot`] that this task has last had stamped.
+    stamped_cut: Option<u32>,
 }
 
 impl Upkeep {
     /// Makes the first check of a drive that is about to go into service.
     pub async fn begin(drives: Arc<Drives>, drive: Drive) -> Self {
-        let mut upkeep = Self { drives, drive, next_growth: Instant::now() };
+        let mut upkeep = Self { drives, drive, next_growth: Instant::now(), stamped_cut: None };
         upkeep.check(true).await;
         upkeep
     }
@@ -50,6 +52,10 @@ impl Upkeep {
         let checked = async {
             if let Some(size_bytes) = self.drive.check_backing().await? {
                 self.grow(size_bytes).await;
+            }
+            let cut = self.drive.first_lost_slot();
+            if !is_new && cut != self.stamped_cut && self.drives.stamp_now(&self.drive).await {
+                self.stamped_cut = cut;
             }
             self.share_file_system(is_new).await
         };

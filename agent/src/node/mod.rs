@@ -12,7 +12,7 @@ use std::time::Duration;
 use ballast_nbd::LOG_CONTEXT;
 use ballast_proto::node as wire;
 use ballast_tls::{Expected, Role, grpc};
-use futures::future::{join_all, try_join_all};
+use futures::future::try_join_all;
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -288,10 +288,7 @@ impl Agent {
         clients.wait().await;
         tasks.wait().await;
         control::save_what_was_learned(&parts).await;
-        drives.stamp_as_closed().await;
-        let flushed = join_all(drives.iter().map(|drive| drive.flush())).await;
-        join_all(drives.iter().map(|drive| drive.close())).await;
-        let last_run = drives.outcome_of_run(flushed.iter().all(Result::is_ok));
+        let last_run = drives.close_all().await;
         self.store.commit(vec![Change::Identity(Identity { last_run, ..self.identity })]).await;
         Ok(())
     }

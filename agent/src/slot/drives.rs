@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use ballast_model::ids::DriveId;
 use ballast_model::name::Name;
 use ballast_proto::peer as wire;
+use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 
@@ -17,7 +18,7 @@ use crate::cluster_map::ClusterView;
 use crate::drive::{Drive, DriveError, DriveList};
 use crate::store::{Change, DriveMark, Identity, LastRun, Store};
 use crate::tasks::Tasks;
-use crate::types::IoError;
+use crate::types::{DriveEpoch, IoError, WriteVerifier};
 
 pub(crate) struct Drives {
     pub list: DriveList,
@@ -28,8 +29,6 @@ pub(crate) struct Drives {
     pub sought: Mutex<Vec<DriveId>>,
     /// Set by such a request, to hasten the search.
     pub is_one_wanted: AtomicBool,
-    /// Whether a drive, open or not, may have lost writes in this run.
-    pub(super) has_lost_writes: AtomicBool,
     pub(super) stamps: Stamps,
     pub(super) last_slots: LastSlots,
     /// The retired drives that an operator has added again, until the cluster map has them back.
@@ -67,7 +66,6 @@ impl Drives {
             withheld,
             sought,
             is_one_wanted,
-            has_lost_writes: AtomicBool::new(false),
             stamps,
             last_slots: LastSlots::default(),
             returning: Mutex::default(),
@@ -134,11 +132,21 @@ impl Drives {
         self.cluster.changes.send_replace(());
     }
 
-    /// What an orderly stop leaves behind, given whether the open drives took their last flush.
-    pub fn outcome_of_run(&self, is_flushed: bool) -> LastRun {
+    /// Stamps, flushes and closes the drives of a stopping agent. Returns what the run leaves behind.
+    pub async fn close_all(&self) -> LastRun {
+        self.stamp_as_closed().await;
+        let close = |drive| async move {
+            let flushed = Drive::flush(drive).await;
+            drive.close().await;
+            if drive.has_failed_flush() {
+                self.note_loss(drive.id(), drive.epoch()).await;
+            }
+            flushed.is_ok()
+        };
+        let is_flushed = join_all(self.iter().map(close)).await.into_iter().all(|it| it);
         let cluster_map = self.cluster.map.read();
         let mut own = cluster_map.drives.iter().filter(|(_, it)| it.node == self.cluster.node);
-        if !is_flushed || self.has_lost_writes.load(Ordering::Relaxed) {
+        if !is_flushed {
             LastRun::LostWrites
         } else if own.any(|(&id, it)| !it.retired && self.get(id).is_none()) {
             // A drive that is not open may have an earlier run's writes, which a reboot would lose.
@@ -148,9 +156,22 @@ impl Drives {
         }
     }
 
-    /// For a drive that has failed a flush. It refuses flushes for the rest of this run, but a
-    /// next run would not know, because the kernel reports a loss only once.
-    pub(super) async fn change_verifier_at_next_start(&self) {
+    /// Stores that a drive may have lost writes, which the kernel reports only once. When the drive
+    /// is next opened, it has another write verifier and an empty journal.
+    pub(super) fn note_loss(
+        &self,
+        drive: DriveId,
+        epoch: DriveEpoch,
+    ) -> impl Future<Output = ()> + use<> {
+        self.store.commit(vec![Change::DriveLosses(drive, epoch.losses.saturating_add(1))])
+    }
+
+    fn verifier_of(&self, drive: &Drive) -> WriteVerifier {
+        self.identity.verifier.of_drive(drive.epoch(), drive.has_failed_flush())
+    }
+
+    /// For a drive that does not answer. Its flush may yet fail when this process is there no more.
+    async fn change_verifier_at_next_start(&self) {
         let identity = Identity { last_run: LastRun::LostWrites, ..self.identity.clone() };
         self.store.commit(vec![Change::Identity(identity)]).await;
     }
@@ -180,19 +201,21 @@ impl Drives {
         if adds_page {
             self.stamps.follow_change(drive);
         }
-        let (error, may_lose_writes) = match outcome {
-            Ok(Ok(output)) => return Ok(Reply { verifier: self.identity.verifier, output }),
+        let error = match outcome {
+            Ok(Ok(output)) => return Ok(Reply { verifier: self.verifier_of(drive), output }),
             Ok(Err(full @ DriveError::Full { .. }))
                 if reserves && self.last_slots.is_copy_under_way(drive) =>
             {
-                (IoError::NoSpaceDuringCopy(full.to_string()), drive.has_failed_flush())
+                IoError::NoSpaceDuringCopy(full.to_string())
             }
-            Ok(Err(error)) => (error.into(), drive.has_failed_flush()),
-            // An abandoned flush may yet fail, with nobody there to see it.
-            Err(_) => (IoError::Failed(format!("drive {} does not answer", drive.name())), true),
+            Ok(Err(error)) => error.into(),
+            Err(_) => {
+                Box::pin(self.change_verifier_at_next_start()).await;
+                IoError::Failed(format!("drive {} does not answer", drive.name()))
+            }
         };
-        if may_lose_writes {
-            Box::pin(self.change_verifier_at_next_start()).await;
+        if drive.has_failed_flush() {
+            self.note_loss(drive.id(), drive.epoch()).await;
         }
         Err(refusal().unwrap_or(error))
     }
@@ -213,7 +236,11 @@ impl Drives {
             None => self.left_empty(drive),
         };
         if was_emptied && flushes {
-            return Ok(Reply { verifier: self.identity.verifier, output: () }.encode());
+            let losses = self.store.contents().and_then(|stored| stored.drive_losses(drive));
+            let losses = losses.map_err(|error| IoError::Failed(error.to_string()))?;
+            let grant = self.stamps.mark_of(drive).map_or(0, |mark| mark.grant);
+            let verifier = self.identity.verifier.of_drive(DriveEpoch { grant, losses }, false);
+            return Ok(Reply { verifier, output: () }.encode());
         }
         let missing = self.missing(drive);
         if self.sought.lock().contains(&drive) {

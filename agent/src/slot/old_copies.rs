@@ -134,9 +134,7 @@ impl Drives {
                     Some(entry) if entry.node != self.cluster.node => {
                         Objection::Elsewhere(cluster_map.drive_name(drive.id()))
                     }
-                    Some(entry) if entry.grant > self.stamps.grant_of(drive) => {
-                        Objection::UsedElsewhere
-                    }
+                    Some(entry) if entry.grant > drive.epoch().grant => Objection::UsedElsewhere,
                     _ => continue,
                 }
             };
@@ -145,16 +143,17 @@ impl Drives {
         }
     }
 
-    /// Takes a drive out of service.
+    /// Takes a drive out of service. If it comes back, it may lack the writes that it took last.
     pub(super) async fn withhold_open(
         &self,
         drive: &Drive,
         stamp: Option<Stamp>,
         objection: Objection,
     ) {
+        let noted = self.note_loss(drive.id(), drive.epoch());
         self.withhold(drive.id(), Withheld { name: drive.name().clone(), stamp, objection });
         self.list.remove(drive);
-        drive.close().await;
+        tokio::join!(drive.close(), noted);
     }
 
     /// Notes that a drive is left alone, for the leader and for the requests that need it.

@@ -19,8 +19,9 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Drives, Objection};
-use crate::drive::{Class, Drive, DriveError, DriveJournal, Stamp};
-use crate::store::{Change, DriveMark, LastRun};
+use crate::drive::{Class, Drive, DriveError, Stamp};
+use crate::store::{Change, DriveMark};
+use crate::types::DriveEpoch;
 
 /// The longest that a stamp is put off.
 const DELAY: Duration = Duration::from_secs(1);
@@ -51,7 +52,6 @@ pub(super) struct Stamps {
 /// Stamps one open drive.
 struct Stamper {
     drive: Drive,
-    grant: u32,
     /// Locked while a stamp is made.
     history: tokio::sync::Mutex<History>,
     /// Counts the reasons for a stamp, and those that a stamp has answered.
@@ -70,11 +70,6 @@ impl Stamps {
 
     pub(super) fn mark_of(&self, drive: DriveId) -> Option<DriveMark> {
         self.marks.lock().get(&drive).copied()
-    }
-
-    /// The grant under which a drive was opened.
-    pub(super) fn grant_of(&self, drive: &Drive) -> u32 {
-        self.stamper(drive).map_or(0, |stamper| stamper.grant)
     }
 
     fn stamper(&self, drive: &Drive) -> Option<Arc<Stamper>> {
@@ -98,19 +93,31 @@ impl Stamps {
 
 impl Drives {
     /// Stamps a drive that has just started with the stamp `found`, and puts it into service.
-    pub async fn put_into_service(self: &Arc<Self>, drive: Drive, found: Option<Stamp>) {
+    /// `losses` is the store's count for the drive.
+    pub async fn put_into_service(
+        self: &Arc<Self>,
+        drive: Drive,
+        found: Option<Stamp>,
+        losses: u32,
+    ) {
+        let epoch = self.epoch_of(drive.id(), found.as_ref(), losses);
+        drive.use_journal(self.store.journal.of(drive.id(), &self.identity.boot, epoch));
+        // A flush may fail with no request waiting for it.
+        let (drives, watched) = (Arc::clone(self), drive.clone());
+        self.tasks.spawn(async move {
+            watched.until_closed_or_failed().await;
+            if watched.has_failed_flush() {
+                drives.note_loss(watched.id(), epoch).await;
+            }
+        });
         let stamper = Arc::new(Stamper {
             drive: drive.clone(),
-            grant: self.grant_for(drive.id(), found.as_ref()),
             history: found.map(|found| found.history).unwrap_or_default().into(),
             asked: AtomicU64::new(1),
             answered: AtomicU64::new(0),
             stamped_changes: AtomicU64::new(0),
             budget: Mutex::default(),
         });
-        if let Some(journal) = self.journal_of(drive.id(), stamper.grant) {
-            drive.use_journal(journal);
-        }
         self.stamps.stampers.lock().insert(drive.id(), Arc::clone(&stamper));
         // A drive that takes no writes can still be read and drained.
         stamper.stamp(self, false).await;
@@ -127,31 +134,21 @@ impl Drives {
                     stamper.stamp(&drives, false).await;
                 }
             }
-            // The flush may have been one that no request was waiting for.
-            if stamper.drive.has_failed_flush() {
-                drives.change_verifier_at_next_start().await;
-            }
         });
     }
 
     /// For a drive whose start has met an I/O error. That may have been the flush of an earlier
-    /// process's first writes, and the kernel would not tell the next start that they are lost.
-    pub async fn note_failed_start(&self, drive: DriveId, found: Option<&Stamp>) {
-        if self.journal_of(drive, self.grant_for(drive, found)).is_some_and(|it| it.void()) {
-            self.has_lost_writes.store(true, Ordering::Relaxed);
-            self.change_verifier_at_next_start().await;
-        }
+    /// process's writes, and the kernel would not tell the next start that they are lost.
+    pub async fn note_failed_start(&self, drive: DriveId, found: Option<&Stamp>, losses: u32) {
+        let epoch = self.epoch_of(drive, found, losses);
+        self.store.journal.of(drive, &self.identity.boot, epoch).void();
+        self.note_loss(drive, epoch).await;
     }
 
-    /// The grant under which a drive with the stamp `found` is opened.
-    fn grant_for(&self, drive: DriveId, found: Option<&Stamp>) -> u32 {
+    /// The epoch in which a drive with the stamp `found` is opened.
+    fn epoch_of(&self, drive: DriveId, found: Option<&Stamp>, losses: u32) -> DriveEpoch {
         let listed = self.cluster.map.read().drives.get(&drive).map_or(0, |it| it.grant);
-        found.map_or(listed, |found| found.grant.max(listed))
-    }
-
-    fn journal_of(&self, drive: DriveId, grant: u32) -> Option<DriveJournal> {
-        let LastRun::RunningInBoot(boot) = &self.identity.last_run else { return None };
-        Some(self.store.journal.of(drive, boot, grant, self.identity.verifier))
+        DriveEpoch { grant: found.map_or(listed, |found| found.grant.max(listed)), losses }
     }
 
     /// Flushes a drive for a host, so that a copy from before the flush is found out.
@@ -164,6 +161,12 @@ impl Drives {
             return Ok(());
         }
         drive.flush_for(class).await
+    }
+
+    /// Stamps a drive at once. Returns whether that was done.
+    pub async fn stamp_now(&self, drive: &Drive) -> bool {
+        let Some(stamper) = self.stamps.stamper(drive) else { return false };
+        stamper.stamp(self, false).await
     }
 
     /// Has some drive record each change of a page map, even of one whose pages are on other nodes.
@@ -202,7 +205,7 @@ impl Drives {
     }
 
     /// The last thing that a stopping agent writes to its drives.
-    pub async fn stamp_as_closed(&self) {
+    pub(super) async fn stamp_as_closed(&self) {
         let stampers = self.iter().filter_map(|drive| self.stamps.stamper(drive));
         join_all(stampers.map(|stamper| async move { stamper.stamp(self, true).await })).await;
     }
@@ -243,18 +246,16 @@ impl Stamper {
             node_hash: node_hash(&drives.cluster.node),
             store_mark,
             cluster_map_revision: drives.cluster.map.read().settings.revision,
-            grant: self.grant,
+            grant: drive.epoch().grant,
             closed,
             history: history.clone(),
+            first_lost_slot: drive.first_lost_slot(),
         };
         if drive.write_stamp(&stamp).await.is_err() || drive.flush().await.is_err() {
-            if drive.has_failed_flush() {
-                drives.change_verifier_at_next_start().await;
-            }
             return false;
         }
         drives.stamps.stamped_step.fetch_max(store_mark.step, Ordering::Relaxed);
-        let mark = DriveMark { grant: self.grant, mark };
+        let mark = DriveMark { grant: drive.epoch().grant, mark };
         drives.store.commit(vec![Change::DriveMark(drive.id(), mark)]).await;
         drives.stamps.marks.lock().insert(drive.id(), mark);
         self.stamped_changes.store(changes, Ordering::Relaxed);

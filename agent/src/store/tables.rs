@@ -39,6 +39,8 @@ pub(super) const WRITES: TableDefinition<u128, &[u8]> = TableDefinition::new("wr
 const DRIVE_MODELS: TableDefinition<u128, &[u8]> = TableDefinition::new("drive-models");
 /// A [`DriveMark`] in JSON. Format 1 lacks this table.
 pub(super) const DRIVE_MARKS: TableDefinition<u128, &[u8]> = TableDefinition::new("drive-marks");
+/// How often each drive may have lost unflushed writes. Format 1 lacks this table.
+const DRIVE_LOSSES: TableDefinition<u128, u32> = TableDefinition::new("drive-losses");
 
 pub(crate) enum Change {
     Identity(Identity),
@@ -55,6 +57,8 @@ pub(crate) enum Change {
     Profile(ReplicaId, LoadProfile),
     DriveModel(DriveId, Learned),
     DriveMark(DriveId, DriveMark),
+    /// Raises a drive's count of losses to at least this.
+    DriveLosses(DriveId, u32),
 }
 
 impl Change {
@@ -89,6 +93,7 @@ pub(super) fn prepare(database: &Database) -> Result<(u64, History), Cause> {
         migration::rename_keys(&transaction, &migration::RENAMED_KEYS)?;
         transaction.open_table(CLUSTER_MAP)?;
         transaction.open_table(PAGES)?;
+        transaction.open_table(DRIVE_LOSSES)?;
         for table in [VOLUMES, WRITES, PROFILES, DRIVE_MODELS, DRIVE_MARKS] {
             transaction.open_table(table)?;
         }
@@ -154,6 +159,11 @@ pub(super) fn commit<'a>(
             }
             Change::DriveMark(id, mark) => {
                 transaction.open_table(DRIVE_MARKS)?.insert(id.as_u128(), &*to_json(mark)?)?;
+            }
+            Change::DriveLosses(id, losses) => {
+                let mut table = transaction.open_table(DRIVE_LOSSES)?;
+                let stored = table.get(id.as_u128())?.map_or(0, |it| it.value());
+                table.insert(id.as_u128(), stored.max(*losses))?;
             }
         }
     }
@@ -330,6 +340,13 @@ impl Contents {
                     .insert(DriveId::from_u128(id.value()), from_json(mark.value(), "drive mark")?);
             }
             Ok(marks)
+        })
+    }
+
+    pub fn drive_losses(&self, drive: DriveId) -> Result<u32, StoreError> {
+        self.read(|transaction| {
+            let table = transaction.open_table(DRIVE_LOSSES)?;
+            Ok(table.get(drive.as_u128())?.map_or(0, |it| it.value()))
         })
     }
 

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use ballast_nbd::client::Client;
 
-use super::cluster::{Cluster, PAGE};
+use super::cluster::{Cluster, PAGE, until};
 use super::writers::assert_reads;
-use crate::drive::Fault;
+use crate::drive::{Class, Fault};
+use crate::slot::{Read, SlotRange};
 
 async fn assert_one_flush_fails(client: &Client) {
     let error = client.flush().await.unwrap_err().to_string();
@@ -84,6 +85,87 @@ async fn a_drives_failed_flush_is_not_forgotten_when_its_agent_restarts() {
     cluster.parts(0).volumes.flush_all(false).await;
     cluster.restart(1).await;
     assert_one_flush_fails(&client).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_read_shows_that_a_flush_has_failed_although_nobody_waited_for_that_flush() {
+    let mut cluster = Cluster::start(&[32, 32]).await;
+    let volume = cluster.create_volume(2, &[0, 1]).await;
+    let client = cluster.connect(0, volume).await;
+    client.write(PAGE, b"x").await.unwrap();
+    let range = SlotRange {
+        slot: cluster.drive(1).slots_of(volume)[0],
+        offset: 0,
+        len: 1,
+        class: Class::Host,
+    };
+    let verifier = async |cluster: &Cluster| {
+        let slots = &cluster.parts(0).slots;
+        slots.call(cluster.drives[1], Read(range), slots.deadline()).await.unwrap().verifier
+    };
+    let before = verifier(&cluster).await;
+    cluster.drive(1).inject(Fault::FailFlushes);
+    // Another flush may fail first, and then this write is refused.
+    let _ = client.write(PAGE + PAGE / 2, b"y").await;
+    until("the agent's own flush has failed", || cluster.drive(1).has_failed_flush()).await;
+    let failed = verifier(&cluster).await;
+    assert_ne!(failed, before);
+
+    let losses = || cluster.parts(1).store.contents().unwrap().drive_losses(cluster.drives[1]);
+    until("the loss is stored", || losses().unwrap() == 1).await;
+    cluster.restart(1).await;
+    assert!(![before, failed].contains(&verifier(&cluster).await));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_failed_flush_voids_first_writes_although_the_journal_lacks_its_note() {
+    let mut cluster = Cluster::start(&[32, 32]).await;
+    let volume = cluster.create_volume(2, &[0, 1]).await;
+    let client = cluster.connect(0, volume).await;
+    client.write(PAGE, b"x").await.unwrap();
+    client.flush().await.unwrap();
+    let (drive, path) = (cluster.drive(1), cluster.configs[1].data_dir.join("agent.journal"));
+    // The agent flushes first writes by itself, so this repeats until the journal has caught one.
+    let mut offsets = (1..16).map(|range| PAGE + range * 65_536);
+    let (offset, journal) = loop {
+        let offset = offsets.next().unwrap();
+        client.write(offset, b"y").await.unwrap();
+        drive.inject(Fault::Stall);
+        let journal = std::fs::read(&path).unwrap();
+        if drive.is_idle() && journal.iter().any(|&byte| byte != 0) {
+            break (offset, journal);
+        }
+        drive.inject(Fault::None);
+    };
+    drive.inject(Fault::FailFlushes);
+    client.flush().await.unwrap_err();
+    cluster.kill(1);
+    std::fs::write(&path, journal).unwrap();
+    cluster.restart(1).await;
+    assert_reads(&client, offset, &[0]).await;
+    assert_one_flush_fails(&client).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_drive_that_is_granted_again_does_not_vouch_for_its_earlier_writes() {
+    for is_running in [true, false] {
+        let mut cluster = Cluster::start(&[32, 32]).await;
+        let volume = cluster.create_volume(2, &[0, 1]).await;
+        let client = cluster.connect(0, volume).await;
+        client.write(PAGE, &[1; 65_536]).await.unwrap();
+        if !is_running {
+            cluster.kill(1);
+        }
+        for entry in cluster.script().cluster_map.drives.iter_mut().filter(|it| it.node == "n1") {
+            entry.grant = 1;
+        }
+        if !is_running {
+            cluster.restart(1).await;
+        }
+        let drives = &cluster.parts(1).drives;
+        until("the drive is back", || drives.iter().any(|it| it.epoch().grant == 1)).await;
+        assert_one_flush_fails(&client).await;
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

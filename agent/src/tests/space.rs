@@ -101,6 +101,36 @@ async fn a_drive_whose_file_is_deleted_is_failing_for_good_and_can_be_left() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_page_that_was_cut_off_its_file_fails_after_a_restart_until_it_is_freed() {
+    let mut cluster = Cluster::start(&[8, 8]).await;
+    let volume = cluster.create_volume(2, &[0]).await;
+    let client = cluster.connect(0, volume).await;
+    for page in 0..2 {
+        client.write(page * PAGE, b"data").await.unwrap();
+    }
+    client.flush().await.unwrap();
+    let (path, id) = (drive_path(&cluster), cluster.drives[0]);
+    let file = File::options().write(true).open(&path).unwrap();
+    file.set_len(3 * MIB).unwrap();
+    let stamp = || crate::drive::Stamp::peek(&path, id);
+    until("the cut is stamped", || stamp().is_some_and(|it| it.first_lost_slot == Some(1))).await;
+    cluster.kill(0);
+    file.set_len(8 * MIB).unwrap();
+    for _ in 0..2 {
+        cluster.restart(0).await;
+        let client = cluster.connect(0, volume).await;
+        assert_reads(&client, 0, b"data").await;
+        let error = client.read(PAGE, 4).await.unwrap_err().to_string();
+        assert!(error.contains("cut off its file"), "{error}");
+        assert!(cluster.drive(0).condition().failing.is_some());
+    }
+    cluster.connect(0, volume).await.trim(PAGE, PAGE as u32).await.unwrap();
+    until("the slot is free", || cluster.used_slots()[0] == 1).await;
+    cluster.restart(0).await;
+    assert_eq!(cluster.drive(0).condition().failing, None);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_known_drives_missing_file_is_awaited_and_is_created_only_after_its_retirement() {
     let mut cluster = Cluster::with_timeout(&[16], Duration::from_secs(60)).await;
     let volume = cluster.create_volume(2, &[0]).await;

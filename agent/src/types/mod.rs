@@ -10,7 +10,7 @@ pub(crate) use attachment::Admitted;
 pub(crate) use attachment::{Attachment, Revision, Via, client_name};
 pub(crate) use error::{IoError, Owner};
 pub(crate) use range_lock::{RangeGuard, RangeLocks, overlap};
-pub(crate) use write_verifier::{Losses, Receipt, WriteVerifier};
+pub(crate) use write_verifier::{DriveEpoch, Losses, Receipt, WriteVerifier};
 
 /// A point in the order of a volume's changes; see `volume/order.rs`.
 ///

@@ -15,6 +15,27 @@ impl WriteVerifier {
     pub fn random() -> Self {
         Self(rand::random())
     }
+
+    /// The verifier of one of the node's drives, which also changes when only that drive may have
+    /// lost a write.
+    pub fn of_drive(self, epoch: DriveEpoch, has_failed_flush: bool) -> Self {
+        Self(self.0.wrapping_add(epoch.number() << 1 | u64::from(has_failed_flush)))
+    }
+}
+
+/// A stretch of a drive's life in which it keeps its unflushed writes, unless the machine restarts.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct DriveEpoch {
+    /// The controller's grant. It grows when the drive changes nodes, or is replaced by a copy.
+    pub grant: u32,
+    /// How often this node has stored that the drive may have lost writes.
+    pub losses: u32,
+}
+
+impl DriveEpoch {
+    pub fn number(self) -> u64 {
+        u64::from(self.grant) << 32 | u64::from(self.losses)
+    }
 }
 
 /// Says that a drive took a write, or a flush, under a write verifier.

@@ -20,7 +20,7 @@ use crate::drive::device::DriveFile;
 
 const RECORD_BYTES: usize = 512;
 const RECORDS_AT: [usize; 2] = [0, MAX_BLOCK_BYTES - RECORD_BYTES];
-const HISTORY_BYTES: usize = 436;
+const HISTORY_BYTES: usize = 432;
 
 const _: () = assert!(size_of::<Stored>() == RECORD_BYTES && History::MAX_BYTES <= HISTORY_BYTES);
 
@@ -39,6 +39,8 @@ struct Stored {
     reserved: u8,
     history_len: le::U16,
     history: [u8; HISTORY_BYTES],
+    /// One more than the slot's index, or 0.
+    first_lost_slot: le::U32,
     checksum: le::U32,
 }
 
@@ -64,6 +66,8 @@ pub struct Stamp {
     pub closed: bool,
     /// The drive's own history, with a step for each stamp.
     pub history: History,
+    /// The slots from this one on were cut off the drive's file.
+    pub first_lost_slot: Option<u32>,
 }
 
 impl Stamp {
@@ -91,6 +95,7 @@ impl Stamp {
             grant: self.grant.into(),
             closed: self.closed.into(),
             history_len: (history.len() as u16).into(),
+            first_lost_slot: self.first_lost_slot.map_or(0, |slot| slot + 1).into(),
             ..Stored::new_zeroed()
         };
         stored.history[..history.len()].copy_from_slice(&history);
@@ -121,6 +126,7 @@ impl Stamp {
             grant: stored.grant.get(),
             closed: stored.closed != 0,
             history: History::decode(stored.history.get(..stored.history_len.get().into())?)?,
+            first_lost_slot: stored.first_lost_slot.get().checked_sub(1),
         })
     }
 }
@@ -142,6 +148,7 @@ mod tests {
             grant: 6,
             closed: true,
             history,
+            first_lost_slot: (runs > 1).then_some(0),
         }
     }
 

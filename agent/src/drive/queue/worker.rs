@@ -5,7 +5,7 @@
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker};
 
@@ -50,7 +50,7 @@ pub struct State {
     /// How many slots can be in use before the file system under the drive runs short.
     pub backed_slots: u32,
     /// The slots from this one on were cut off the drive's file, and would read as zeros.
-    pub first_lost_slot: u32,
+    pub first_lost_slot: Option<u32>,
     pub discards: Discards,
     pub dispatcher: Dispatcher,
     pub learned: Learned,
@@ -96,6 +96,10 @@ pub struct Shared {
     pub range_written: tokio::sync::Notify,
     /// Cancelled once the device has been dropped.
     pub closed: CancellationToken,
+    /// Cancelled then too, or as soon as a flush has failed.
+    pub closed_or_failed: CancellationToken,
+    /// What the dispatcher knows, for those who must not take the lock.
+    pub has_failed_flush: AtomicBool,
 }
 
 /// What must hold, at the moment of queueing, for a request to be accepted.
@@ -128,7 +132,7 @@ impl Shared {
             phase: Phase::Open,
             slots,
             backed_slots: u32::MAX,
-            first_lost_slot: u32::MAX,
+            first_lost_slot: None,
             discards: Discards::default(),
             dispatcher,
             learned: learner.learned(),
@@ -151,7 +155,9 @@ impl Shared {
             last_settled_round,
             journal,
             range_written,
+            closed_or_failed: closed.child_token(),
             closed,
+            has_failed_flush: AtomicBool::new(false),
         });
         let (completions, effects) = Default::default();
         tokio::spawn(
@@ -174,7 +180,8 @@ impl Shared {
     pub fn check(&self, state: &State, precondition: Precondition) -> Result<(), DriveError> {
         match (state.phase, precondition) {
             (Phase::Open, Precondition::SlotOpen(slot) | Precondition::Written(slot, _))
-                if slot.index.0 >= state.first_lost_slot && state.slots.is_open(slot) =>
+                if state.first_lost_slot.is_some_and(|first| slot.index.0 >= first)
+                    && state.slots.is_open(slot) =>
             {
                 let (drive, action) = (self.name.clone(), "reach a slot that was cut off its file");
                 Err(DriveError::Io { drive, action, cause: Errno::IO })
@@ -203,6 +210,13 @@ impl Shared {
         self.perform(precondition, Request { action, class, slot: None, offset: 0, buffer })
             .await
             .map(drop)
+    }
+
+    /// A caller that has changed the dispatcher still holds the lock, so that whoever sees an
+    /// effect of the failure also sees this.
+    pub fn announce_failed_flush(&self) {
+        self.has_failed_flush.store(true, Ordering::Relaxed);
+        self.closed_or_failed.cancel();
     }
 
     pub fn stale(&self, slot: SlotIndex) -> DriveError {
@@ -333,7 +347,9 @@ impl Worker {
         poll_fn(|cx| self.poll(cx, budget_timer.as_mut())).await;
         if let Err(cause) = self.device.perform(Action::Flush, 0, Buffer::default()).await {
             tracing::error!(drive = %self.shared.0.name, %cause, "failed to flush while closing");
-            self.shared.0.journal.get().map(DriveJournal::void);
+            if self.shared.0.journal.get().is_some_and(DriveJournal::void) {
+                self.shared.0.announce_failed_flush();
+            }
         }
     }
 
@@ -355,6 +371,9 @@ impl Worker {
                 state.dispatcher.complete(now, completion, learner, effects);
             }
             let flush_failed = state.dispatcher.has_failed_flush() && !had_failed_flush;
+            if flush_failed {
+                shared.announce_failed_flush();
+            }
             state.dispatcher.dispatch(now, effects);
             let finished = state.phase == Phase::Closing && state.is_idle();
             // With commands to submit, the task comes round again without being woken.

@@ -29,10 +29,6 @@ pub struct Health {
 }
 
 impl Health {
-    pub fn backing_fault(&self) -> Option<&String> {
-        self.backing_fault.as_ref()
-    }
-
     /// Returns the fault that was set before.
     pub fn set_backing_fault(&mut self, fault: Option<String>) -> Option<String> {
         std::mem::replace(&mut self.backing_fault, fault)

@@ -212,10 +212,11 @@ async fn a_shared_disk_that_another_agent_has_grown_keeps_its_new_labels() {
 async fn a_drive_whose_file_has_shrunk_is_failing_even_if_it_is_enlarged_again() {
     let (scratch, drive) = Scratch::started("").await;
     assert_eq!(drive.check_backing().await, Ok(Some(16 * MIB)));
-    for size_bytes in [15 * MIB, 32 * MIB] {
+    for (size_bytes, cause) in [(15 * MIB, "has shrunk to 15 MiB"), (32 * MIB, "short at slot 13")]
+    {
         resize(&scratch.spec.path, size_bytes);
         assert_eq!(drive.check_backing().await, Ok(None));
-        assert!(drive.condition().failing.unwrap().contains("has shrunk to 15 MiB"));
+        assert!(drive.condition().failing.unwrap().contains(cause));
     }
 }
 

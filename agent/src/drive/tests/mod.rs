@@ -24,7 +24,7 @@ use rand::{Rng, RngExt, SeedableRng};
 use tempfile::TempDir;
 
 use super::*;
-use crate::types::WriteVerifier;
+use crate::types::DriveEpoch;
 
 const CLUSTER: ClusterId = ClusterId::from_u128(1);
 const VOLUME: ReplicaId = ReplicaId::from_u128(2);
@@ -85,7 +85,7 @@ impl Scratch {
 /// Gives a drive a journal that no later start reads.
 fn use_journal(drive: &Drive) {
     let journal = Journal::new(&[], |_, _| Ok(()));
-    drive.use_journal(journal.of(drive.id(), "boot", 0, WriteVerifier(1)));
+    drive.use_journal(journal.of(drive.id(), "boot", DriveEpoch::default()));
 }
 
 fn overwrite(path: &Path, offset: u64, bytes: &[u8]) {

@@ -26,11 +26,11 @@ impl Rig {
         Self { scratch, journal: Arc::default() }
     }
 
-    async fn start(&self, boot: &str, verifier: u64) -> Drive {
-        self.with_journal(start(&self.scratch.spec).await, boot, verifier)
+    async fn start(&self, boot: &str, losses: u32) -> Drive {
+        self.with_journal(start(&self.scratch.spec).await, boot, losses)
     }
 
-    fn with_journal(&self, drive: Drive, boot: &str, verifier: u64) -> Drive {
+    fn with_journal(&self, drive: Drive, boot: &str, losses: u32) -> Drive {
         let file = Arc::clone(&self.journal);
         let journal = Journal::new(&self.journal.lock(), move |bytes, offset| {
             let (file, end) = (&mut *file.lock(), offset as usize + bytes.len());
@@ -38,7 +38,7 @@ impl Rig {
             file[offset as usize..end].copy_from_slice(bytes);
             Ok(())
         });
-        drive.use_journal(journal.of(drive.id(), boot, 0, WriteVerifier(verifier)));
+        drive.use_journal(journal.of(drive.id(), boot, DriveEpoch { grant: 0, losses }));
         drive
     }
 }
@@ -84,7 +84,7 @@ async fn first_writes_to_one_range_do_not_pad_over_each_other() {
 }
 
 #[tokio::test]
-async fn a_failed_flush_undoes_first_writes_and_lasts_until_the_verifier_has_changed() {
+async fn a_failed_flush_undoes_first_writes_and_lasts_until_the_store_has_the_loss() {
     let rig = Rig::new().await;
     let drive = rig.start("boot", 1).await;
     let slot = reserve(&drive, 1, Fill::Zeros).await;
@@ -99,8 +99,8 @@ async fn a_failed_flush_undoes_first_writes_and_lasts_until_the_verifier_has_cha
     assert!(read_page(&drive, slot).await == page_with(&[(0, 1)]));
     drive.close().await;
 
-    for (verifier, flushes) in [(1, false), (2, true)] {
-        let drive = rig.start("boot", verifier).await;
+    for (losses, flushes) in [(1, false), (2, true)] {
+        let drive = rig.start("boot", losses).await;
         assert!(read_page(&drive, slot).await == page_with(&[(0, 1)]));
         assert_eq!(drive.flush().await.is_ok(), flushes);
         drive.close().await;
@@ -177,8 +177,8 @@ async fn a_flush_that_fails_in_a_growth_at_the_start_voids_the_journal_too() {
     // The failed flush has brought the slot's earlier bytes back.
     overwrite(&rig.scratch.spec.path, 2 * MIB, &[0xee; RANGE as usize]);
 
-    for (verifier, flushes) in [(1, false), (2, true)] {
-        let drive = rig.start("boot", verifier).await;
+    for (losses, flushes) in [(1, false), (2, true)] {
+        let drive = rig.start("boot", losses).await;
         assert!(read_page(&drive, slot).await == page_with(&[]));
         assert_eq!(drive.flush().await.is_ok(), flushes);
         drive.close().await;

@@ -215,7 +215,8 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
     let (clock, size_bytes) = (Clock::start(), process.machine().drive.lock().bytes.len() as u64);
     let disk = Box::new(Disk::new(Arc::clone(&process), clock));
     let drive = simulated::start(id, size_bytes, page_size(), clock, disk).await?;
-    parts.drives.put_into_service(drive, stamp).await;
+    let losses = parts.store.contents().ok()?.drive_losses(id).ok()?;
+    parts.drives.put_into_service(drive, stamp, losses).await;
     parts.start(owned_volumes).await;
     if world.is_led {
         parts.gateway.start(link.is_some());

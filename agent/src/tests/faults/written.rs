@@ -130,7 +130,13 @@ fn first_writes_that_a_failed_start_has_lost_are_not_taken_from_the_journal() {
         run(seed, async |world, client| {
             client.write_cells().await;
             if is_noted {
-                world.running(1).unwrap().parts.drives.note_failed_start(drive_id(1), None).await;
+                world
+                    .running(1)
+                    .unwrap()
+                    .parts
+                    .drives
+                    .note_failed_start(drive_id(1), None, 0)
+                    .await;
             }
             world.oracle.lock().power_lost();
             world.machines[1].drive.lock().lose_power(&mut world.random.lock());
