@@ -48,7 +48,7 @@ pub(crate) use self::backing::share_file_system;
 pub(crate) use self::device::Fault;
 pub use self::discovery::{ClaimedDrive, DriveSpec, SpecError, claim_all};
 pub(crate) use self::discovery::{
-    DriveDirs, Examined, Formatting, Unformatted, claim_present, examine,
+    DriveDirs, Examined, Formatting, Unformatted, check_creation, claim_present, examine,
 };
 pub(crate) use self::erasure::EraseError;
 pub(crate) use self::error::AddError;

@@ -11,7 +11,7 @@ use ballast_model::snapshot::Backing;
 
 use crate::blocking;
 use crate::cluster_map::{ClusterMap, ClusterView, DriveEntry};
-use crate::drive::{ClaimedDrive, DriveDirs, DriveSpec, claim_all, claim_present};
+use crate::drive::{ClaimedDrive, DriveDirs, DriveSpec, check_creation, claim_all, claim_present};
 use crate::error::AgentError;
 use crate::store::AddedDrive;
 
@@ -21,6 +21,8 @@ pub(crate) struct ConfiguredDrives {
     pub claimed: Vec<ClaimedDrive>,
     /// The drives that the cluster knows and whose files are missing.
     pub absent: BTreeMap<DriveId, DriveSpec>,
+    /// The missing files of a new data directory, which has yet to learn what the cluster knows.
+    undecided: Vec<DriveSpec>,
 }
 
 impl ConfiguredDrives {
@@ -37,34 +39,53 @@ impl ConfiguredDrives {
         let is_added_elsewhere = |id| {
             added.iter().any(|it| it.id == id && specs.iter().all(|spec| spec.path != it.path))
         };
-        let listed = cluster_map.iter().flat_map(|cluster_map| cluster_map.drives_of(node));
-        let is_gone = |entry: &DriveEntry| has_rebooted && entry.backing == Backing::Memory;
-        let known: BTreeMap<_, _> = listed
-            .filter(|&(id, entry)| !is_gone(entry) && !is_added_elsewhere(id))
-            .map(|(id, entry)| (&entry.name, id))
-            .collect();
+        let mut known =
+            cluster_map.map(|it| known_drives(it, node, has_rebooted)).unwrap_or_default();
+        known.retain(|_, &mut id| !is_added_elsewhere(id));
         let cluster = cluster_map.map(|cluster_map| cluster_map.settings.cluster);
-        let (claimed, absent) = claim_present(&specs, cluster, |name| known.contains_key(name))?;
-        let mut absent = BTreeMap::from_iter(absent.into_iter().map(|it| (known[&it.name], it)));
-        absent.retain(|&id, _| claimed.iter().all(|drive| drive.id() != id));
-        Ok(Self { claimed, absent })
+        let may_be_known = |name: &Name| cluster_map.is_none() || known.contains_key(name);
+        let (claimed, missing) = claim_present(&specs, cluster, may_be_known)?;
+        let mut drives = Self { claimed, ..Self::default() };
+        drives.undecided = drives.await_known(missing, &known);
+        drives.undecided.iter().try_for_each(check_creation)?;
+        Ok(drives)
     }
 
-    /// Creates the absent drives that were retired while the agent was away.
-    pub(super) async fn replace_retired(
+    /// Notes which of the `missing` drives are absent, and returns those that are not `known`.
+    fn await_known(
         &mut self,
-        cluster: &ClusterView,
-    ) -> Result<(), AgentError> {
+        mut missing: Vec<DriveSpec>,
+        known: &BTreeMap<Name, DriveId>,
+    ) -> Vec<DriveSpec> {
+        let awaited = missing.extract_if(.., |spec| known.contains_key(&spec.name));
+        self.absent.extend(awaited.map(|spec| (known[&spec.name], spec)));
+        self.absent.retain(|&id, _| self.claimed.iter().all(|drive| drive.id() != id));
+        missing
+    }
+
+    /// Creates the files of drives that are new to the cluster, or were retired while the agent was
+    /// away.
+    pub(super) async fn create_new(&mut self, cluster: &ClusterView) -> Result<(), AgentError> {
+        // A new data directory cannot tell whether the machine has restarted.
+        let known = known_drives(&cluster.map.read(), &cluster.node, true);
+        let undecided = std::mem::take(&mut self.undecided);
+        let mut specs = self.await_known(undecided, &known);
         let is_retired =
             |id: &DriveId| cluster.map.read().drives.get(id).is_some_and(|it| it.retired);
-        let specs =
-            Vec::from_iter(self.absent.extract_if(.., |id, _| is_retired(id)).map(|it| it.1));
+        specs.extend(self.absent.extract_if(.., |id, _| is_retired(id)).map(|it| it.1));
         if !specs.is_empty() {
             let cluster = Some(cluster.id);
             self.claimed.extend(blocking(move || claim_all(&specs, cluster)).await?);
         }
         Ok(())
     }
+}
+
+/// The drives of a node that the cluster lists, and that may still exist.
+fn known_drives(map: &ClusterMap, node: &Name, has_rebooted: bool) -> BTreeMap<Name, DriveId> {
+    let is_gone = |entry: &DriveEntry| has_rebooted && entry.backing == Backing::Memory;
+    let listed = map.drives_of(node).filter(|(_, entry)| !is_gone(entry));
+    listed.map(|(id, entry)| (entry.name.clone(), id)).collect()
 }
 
 /// `specs`, with each path that now holds an added drive replaced by the path to which a

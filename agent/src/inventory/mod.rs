@@ -148,8 +148,8 @@ impl AddedDrives {
         mut configured: ConfiguredDrives,
         records: Vec<AddedDrive>,
     ) -> Result<Self, AgentError> {
-        configured.replace_retired(&cluster).await?;
-        let ConfiguredDrives { claimed, absent } = configured;
+        configured.create_new(&cluster).await?;
+        let ConfiguredDrives { claimed, absent, .. } = configured;
         let present = claimed.iter().map(|drive| (drive.id(), drive.spec()));
         let sought = absent.iter().map(|(&id, it)| (id, DriveSpec { size: None, ..it.clone() }));
         let specs = present.chain(sought).collect();

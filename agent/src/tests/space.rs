@@ -155,6 +155,18 @@ async fn a_known_drives_missing_file_is_awaited_and_is_created_only_after_its_re
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_known_drives_missing_file_is_awaited_by_a_new_data_directory_too() {
+    let mut cluster = Cluster::start(&[16]).await;
+    let (path, away) = (drive_path(&cluster), cluster.path("away"));
+    cluster.stop(0).await.unwrap();
+    fs::rename(&path, &away).unwrap();
+    cluster.replace(0).await;
+    assert!(!path.exists() && cluster.parts(0).drives.iter().count() == 0);
+    fs::rename(&away, &path).unwrap();
+    until("it is found", || cluster.parts(0).drives.get(cluster.drives[0]).is_some()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_drive_in_memory_is_created_again_only_after_its_machine_has_restarted() {
     let mut cluster = Cluster::start_in("/dev/shm".as_ref(), &[16], Duration::from_secs(30)).await;
     cluster.script().cluster_map.drives[0].volatile = true;

@@ -186,6 +186,14 @@ pub fn claim_present(
     Ok((claimed.into_iter().map(|(_, drive)| drive).collect(), absent))
 }
 
+/// Finds out whether a missing file could be created, by making it and removing it. Blocks.
+pub fn check_creation(spec: &DriveSpec) -> Result<(), OpenError> {
+    let superblock = Superblock::blank(size_to_create(&spec.path, spec.size)?, None);
+    let _locked = create(&spec.path, &superblock)?;
+    remove(&[&spec.path]);
+    Ok(())
+}
+
 fn open(path: &Path, cluster: Option<ClusterId>) -> Result<Found, OpenError> {
     let file = DriveFile::open(path)?;
     let superblock = Superblock::load(&file)?;
