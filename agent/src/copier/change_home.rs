@@ -101,6 +101,7 @@ impl Run {
             .ok_or(TaskError::UnknownDrive(new_home[0]))?;
         let old_home = volume.home();
         if old_home == new_home && new_owner == self.cluster.node {
+            self.note_pages_elsewhere(volume, new_home);
             return Ok(());
         }
         let allowed = {
@@ -139,6 +140,7 @@ impl Run {
             }
             volume.set_next_home(Some(new_home.to_vec()));
         };
+        self.note_pages_elsewhere(volume, new_home);
         if change.new_owner == self.cluster.node {
             frozen.commit_home(new_home.to_vec()).await;
         } else {
@@ -146,6 +148,20 @@ impl Run {
             self.volumes.hand_over(volume.id(), frozen, new_home.to_vec(), successor).await;
         }
         Ok(())
+    }
+
+    /// It goes by the page map, so a task that is sent again, or to the next owner, says the same.
+    fn note_pages_elsewhere(&self, volume: &Volume, home: &[DriveId]) {
+        let mut elsewhere = volume.allocation();
+        elsewhere.retain(|&(drive, pages)| {
+            pages > 0 && !home.contains(&drive) && !self.copier.drives.has_lost(drive)
+        });
+        let describe = |(drive, pages)| format!("{pages} on {}", self.cluster.drive_name(drive));
+        let places = Vec::from_iter(elsewhere.into_iter().map(describe)).join(", ");
+        *self.remark.lock() = match places.is_empty() {
+            true => String::new(),
+            false => format!("pages that found no room or were promoted stay elsewhere: {places}"),
+        };
     }
 
     async fn move_or_overflow(&self, change: &Change<'_>) -> Result<(), TaskError> {

@@ -71,7 +71,8 @@ pub(crate) struct Progress {
     pub moved_pages: u64,
     pub remaining_pages: u64,
     pub retries: u32,
-    /// What the task waits for, or the cause of the last failed attempt.
+    /// What the task waits for, the cause of the last failed attempt, or what a task that is done
+    /// has left elsewhere.
     pub error: String,
 }
 
@@ -139,6 +140,7 @@ impl Copier {
             cluster,
             progress: Arc::default(),
             traced_pages: Default::default(),
+            remark: Mutex::default(),
             cancel: self.tasks.stopping.child_token(),
         };
         let assigned = Assigned {

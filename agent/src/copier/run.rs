@@ -58,6 +58,8 @@ pub(super) struct Run {
     pub copier: Arc<Copier>,
     pub progress: Arc<Mutex<Progress>>,
     pub traced_pages: AtomicU64,
+    /// What the task says if it ends well.
+    pub remark: Mutex<String>,
     pub cancel: CancellationToken,
 }
 
@@ -90,6 +92,9 @@ impl Run {
         };
         let mut progress = self.progress.lock();
         progress.state = state;
+        if state == TaskState::Done {
+            progress.error = self.remark.lock().clone();
+        }
         Span::current().record("moved_pages", progress.moved_pages as i64);
         if state == TaskState::Failed {
             trace::note_failure(&Span::current());

@@ -77,7 +77,11 @@ async fn a_move_whose_target_has_filled_up_overflows_to_a_drive_with_room() {
     let client = cluster.connect(0, volume).await;
     let contents = fill(&client, 1).await;
     cluster.fill_drive(1, 2).await;
-    cluster.finish(cluster.assign(volume, cluster.move_home(&[1], None))).await;
+    // The second task goes to the next owner.
+    for _ in 0..2 {
+        let report = cluster.finish(cluster.assign(volume, cluster.move_home(&[1], None))).await;
+        assert!(report.error.ends_with("stay elsewhere: 1 on n2/d"), "{report:?}");
+    }
     cluster.until_used_slots(&[0, cluster.drive(1).total_slots(), 1]).await;
     assert_reads(&client, 0, &contents).await;
 }

@@ -145,7 +145,10 @@ impl Jobs {
                 .tasks(job)
                 .all(|(volume, task)| self.has_arrived(intent, id, job, volume, task))
             {
-                intent.transition(&mut change, id, JobState::Done, "");
+                // A task that is done says what it has left on other drives.
+                let remarks = self.reported_tasks(id, job).map(|task| task.latest.error.as_str());
+                let remarks = Vec::from_iter(remarks.filter(|remark| !remark.is_empty()));
+                intent.transition(&mut change, id, JobState::Done, &remarks.join("; "));
             } else if let Some(why) = self.failure(intent, observations, id, volume, node) {
                 intent.transition(&mut change, id, JobState::Failed, &why);
             }

@@ -47,7 +47,8 @@ async fn a_task_follows_its_volume_to_a_new_owner() {
     assert_eq!(b.task().await, task);
     a.idle().await;
     b.say(&task, TaskState::Done, 0, 0);
-    cluster.job_in(job.id, JobState::Done).await;
+    b.script().outcomes.values_mut().for_each(|report| report.error = "1 on a/ssd".into());
+    assert_eq!(cluster.job_in(job.id, JobState::Done).await.detail, "1 on a/ssd");
 }
 
 #[tokio::test(start_paused = true)]
