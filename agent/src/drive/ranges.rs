@@ -89,6 +89,8 @@ struct Recent {
 pub struct RangeTable {
     marks: Sparse<Marks>,
     recent: FxHashMap<SlotIndex, Recent>,
+    /// The ranges that trims have reached in slots that had no data left to lose.
+    trimmed: FxHashMap<SlotIndex, u64>,
     rounds: u64,
 }
 
@@ -109,6 +111,19 @@ impl RangeTable {
     pub fn forget(&mut self, slot: SlotIndex) {
         self.marks.remove(slot.0);
         self.recent.remove(&slot);
+        self.trimmed.remove(&slot);
+    }
+
+    /// Adds to the ranges that trims have reached, and returns whether that is now all of them.
+    pub fn note_trimmed(&mut self, slot: SlotIndex, ranges: u64) -> bool {
+        let trimmed = self.trimmed.entry(slot).or_default();
+        *trimmed |= ranges;
+        *trimmed == ALL_RANGES
+    }
+
+    /// A host has asked that the slot keep its space.
+    pub fn forget_trims(&mut self, slot: SlotIndex) {
+        self.trimmed.remove(&slot);
     }
 
     pub fn recent(&self, slot: SlotIndex) -> u64 {

@@ -84,9 +84,11 @@ impl Drive {
 
     /// Makes `bytes` of a sealed slot read as zeros. Like a write, that needs a flush.
     ///
-    /// With `discard`, the parts of a range add up to all of it. A slot that is then wholly
-    /// unwritten is durably so, and its label supersedes the page's earlier ones. Returns whether
-    /// that is the case. The caller ensures that no write to the slot is under way.
+    /// With `discard`, the parts of a range add up to all of it. The slot is *emptied* when it loses
+    /// its last data. A slot that had none may have been allocated on purpose, so it is emptied only
+    /// once trims have reached each of its ranges. An emptied slot is durably unwritten, and its
+    /// label supersedes the page's earlier ones. Returns whether that is the case. The caller
+    /// ensures that no write to the slot is under way.
     pub async fn zero(
         &self,
         slot: Slot,
@@ -139,8 +141,16 @@ impl Drive {
         // After a failed flush, a range may look unwritten only because its bytes were lost.
         state.dispatcher.check_flushes()?;
         let before = state.slots.ranges.marks(slot.index);
+        let had_data = state.unwritten(slot.index) != ALL_RANGES;
         state.slots.ranges.clear(slot.index, ranges);
-        let emptied = discard && state.unwritten(slot.index) == ALL_RANGES;
+        if !discard {
+            state.slots.ranges.forget_trims(slot.index);
+        }
+        // Only a question names no range of an empty slot. It is not asked of an allocated page.
+        let trimmed = if had_data || ranges == 0 { ALL_RANGES } else { ranges };
+        let emptied = discard
+            && state.unwritten(slot.index) == ALL_RANGES
+            && state.slots.ranges.note_trimmed(slot.index, trimmed);
         if emptied {
             let marks = Marks { unwritten: ALL_RANGES, supersedes: true };
             state.slots.ranges.set_marks(slot.index, marks);

@@ -61,6 +61,20 @@ async fn zeroing_with_allocation_keeps_the_slots_and_writes_no_data() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn an_allocated_page_without_data_is_freed_only_once_all_of_it_is_trimmed() {
+    let mut cluster = Cluster::start(&[32]).await;
+    let volume = cluster.create_volume(1, &[0]).await;
+    open(&cluster, 0, volume).write_zeroes(0, PAGE as u32, true).await.unwrap();
+    cluster.restart(0).await;
+    let client = cluster.connect(0, volume).await;
+    for part in [0..4096, 4096..500_000, 500_000..PAGE] {
+        assert_eq!(cluster.used_slots(), [1]);
+        client.trim(part.start, (part.end - part.start) as u32).await.unwrap();
+    }
+    cluster.until_used_slots(&[0]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_holder_of_format_1_gets_plain_writes_and_releases() {
     let cluster = Cluster::start(&[32, 32]).await;
     let volume = cluster.create_volume(3, &[0]).await;

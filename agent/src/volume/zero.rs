@@ -188,6 +188,7 @@ impl Volume {
         let place =
             self.place_of(page).filter(|_| self.state.lock().strays.emptied.contains(&page));
         let Some((location, false)) = place else { return true };
+        // A trim of no bytes empties nothing, and is answered with whether the slot is empty.
         let question = Zero { slot: self.slot_of(page, location), bytes: 0..0, discard: true };
         let answer = self.env.slots.zero(location.drive, question, self.env.slots.deadline());
         match timeout(HOST_TIMEOUT, answer).await {
