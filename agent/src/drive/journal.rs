@@ -65,7 +65,10 @@ struct Table {
 
 /// The journal of all of a node's drives.
 #[derive(Clone)]
-pub(crate) struct Journal(Arc<Mutex<Table>>);
+pub(crate) struct Journal {
+    table: Arc<Mutex<Table>>,
+    may_block: bool,
+}
 
 /// One drive's part of the journal.
 pub(crate) struct DriveJournal {
@@ -98,7 +101,13 @@ impl Journal {
                 _ => vacant.push(position),
             }
         }
-        Self(Arc::new(Mutex::new(Table { write_at: Box::new(write_at), entries, vacant })))
+        let table = Table { write_at: Box::new(write_at), entries, vacant };
+        Self { table: Arc::new(Mutex::new(table)), may_block: false }
+    }
+
+    /// Says whether a write may wait for a disk, so that drives write on threads.
+    pub fn blocking(self, may_block: bool) -> Self {
+        Self { may_block, ..self }
     }
 
     /// The part for a drive that is opened in the kernel boot `boot`.
@@ -106,7 +115,7 @@ impl Journal {
         let boot = if Safeguard::JournalBoot.is_enabled() { boot } else { "" };
         let (drive, session) =
             (drive.as_u128(), xxh3_64_with_seed(boot.as_bytes(), epoch.number()));
-        let Table { entries, vacant, .. } = &mut *self.0.lock();
+        let Table { entries, vacant, .. } = &mut *self.table.lock();
         let of_drive = (drive, 0, 0)..=(drive, u64::MAX, u32::MAX);
         let outdated = entries.extract_if(of_drive, |key, _| key.1 != session);
         vacant.extend(outdated.map(|(_, (position, _))| position));
@@ -116,7 +125,11 @@ impl Journal {
 
 impl DriveJournal {
     pub(super) fn lock(&self) -> Locked<'_> {
-        Locked { part: self, table: self.journal.0.lock() }
+        Locked { part: self, table: self.journal.table.lock() }
+    }
+
+    pub(super) fn may_block(&self) -> bool {
+        self.journal.may_block
     }
 
     /// Voids the entries of a drive that may have failed a flush as it started or closed. Returns

@@ -216,7 +216,7 @@ impl Change {
         poll_fn(|cx| state.lock().dispatcher.poll_unused(slot.index, cx.waker())).await;
         self.write_label(Class::UrgentCopy).await?;
         self.shared().flush(Precondition::None, Class::UrgentCopy).await?;
-        self.shared().tidy_journal(slot.index);
+        self.shared().tidy_journal(vec![slot.index]).await;
         let mut state = state.lock();
         assert_eq!(state.slots.state(slot), Some(State::Releasing), "a released slot was reopened");
         assert!(!state.dispatcher.is_in_use(slot.index), "a request would outlive its slot");

@@ -31,6 +31,7 @@ mod lifecycle;
 mod list;
 mod queue;
 mod ranges;
+mod recording;
 #[cfg(test)]
 pub(crate) mod simulated;
 mod slots;
@@ -49,6 +50,7 @@ pub(crate) use self::device::Fault;
 pub use self::discovery::{ClaimedDrive, DriveSpec, SpecError, claim_all};
 pub(crate) use self::discovery::{
     DriveDirs, Examined, Formatting, Unformatted, check_creation, claim_present, examine,
+    is_volatile,
 };
 pub(crate) use self::erasure::EraseError;
 pub(crate) use self::error::AddError;

@@ -9,27 +9,23 @@
 //! So a label calls a range written only when its bytes are durable, and whatever was acknowledged
 //! outlives the process. [`super::ranges`] has the states of a range.
 
-use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ballast_model::ids::SlotIndex;
 use ballast_model::units::CHUNK_BYTES;
 use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 use futures::FutureExt;
 use futures::future::join_all;
-use rustix::io::Errno;
 
 use super::device::Action;
 use super::error::DriveError;
 use super::format::{LABELS_PER_BLOCK, Marks, Slot};
 use super::handle::Drive;
-use super::journal::DriveJournal;
 use super::lifecycle::Work;
 use super::queue::{Class, Precondition, Shared};
 use super::ranges::{ALL_RANGES, Geometry};
-use super::slots::{Content, State};
+use super::slots::State;
 use crate::safeguard::Safeguard;
 
 /// First writes are flushed once they have paused for this long, or after so many such periods.
@@ -53,33 +49,6 @@ impl Drive {
                 let _ = self.flush().await;
             }
         }
-    }
-
-    /// Takes up the first writes that an earlier process acknowledged in this boot, and records
-    /// later ones. A drive without a journal flushes each first write instead.
-    pub(crate) fn use_journal(&self, journal: DriveJournal) {
-        let shared = self.shared();
-        let entries = shared.journal.get_or_init(|| journal).lock();
-        let mut state = shared.state.lock();
-        if entries.has_failed_flush() {
-            state.dispatcher.inherit_failed_flush();
-            return shared.announce_failed_flush();
-        }
-        // A drive may grow, and so flush, before it has its journal.
-        if state.dispatcher.has_failed_flush() {
-            drop((state, entries));
-            return shared.record_failed_flush();
-        }
-        let slots = entries.slots();
-        for &index in slots.iter().filter(|_| Safeguard::Journal.is_enabled()) {
-            if let Content::Sealed(label) = state.slots.content(index) {
-                let ranges = entries.ranges(index, label);
-                state.slots.ranges.note_written(index, ranges);
-                state.slots.ranges.note_recorded(index, ranges);
-            }
-        }
-        drop((state, entries));
-        slots.into_iter().for_each(|index| shared.tidy_journal(index));
     }
 
     /// Makes `bytes` of a sealed slot read as zeros. Like a write, that needs a flush.
@@ -117,12 +86,8 @@ impl Drive {
         }
         let work = Work::begin(shared, Precondition::SlotOpen(slot))?;
         let emptied = self.clear(slot, cleared & geometry.touched(&bytes), discard)?;
-        shared.correct_journal(slot.index).map_err(|cause| DriveError::Io {
-            drive: self.name().clone(),
-            action: "update its journal in the data directory",
-            cause: Errno::from_io_error(&cause).unwrap_or(Errno::IO),
-        })?;
         let store = move |shared: Arc<Shared>| async move {
+            shared.correct_journal(slot.index).await?;
             // An earlier zeroing of the same bytes may have failed to write the label.
             shared.write_labels_if_stale(slot.index.0 / LABELS_PER_BLOCK, Class::Host).await?;
             if emptied {
@@ -229,7 +194,7 @@ impl Drive {
         }
         drop(lock);
         shared.range_written.notify_one();
-        if shared.record(slot.index, touched) {
+        if shared.record(slot.index, touched).await {
             return Ok(());
         }
         let work = Work::begin(shared, Precondition::None)?;
@@ -302,7 +267,7 @@ impl Drive {
 impl Shared {
     /// Brings the ranges that are recent now into their labels, which then need a flush. Callers
     /// that wait together share a round. Must run to its end.
-    async fn settle(&self, class: Class) -> Result<(), DriveError> {
+    async fn settle(self: &Arc<Self>, class: Class) -> Result<(), DriveError> {
         let rounds_before = self.state.lock().slots.ranges.rounds();
         let mut last_settled = self.last_settled_round.lock().await;
         if *last_settled > rounds_before {
@@ -328,53 +293,7 @@ impl Shared {
             ranges.end_round();
             ranges.rounds()
         };
-        slots.into_iter().for_each(|index| self.tidy_journal(index));
-        Ok(())
-    }
-
-    /// Returns whether a slot's `ranges` now outlive the process.
-    fn record(&self, index: SlotIndex, ranges: u64) -> bool {
-        let is_recorded = || self.state.lock().slots.ranges.unrecorded(index) & ranges == 0;
-        if !is_recorded()
-            && let Err(error) = self.update_journal(index, true)
-        {
-            tracing::debug!(%error, "cannot record a first write, so it is flushed instead");
-        }
-        is_recorded()
-    }
-
-    /// Keeps a later process from believing the journal's entries, whose bytes may be lost.
-    pub(super) fn record_failed_flush(&self) {
-        if let Some(Err(error)) = self.journal.get().map(|it| it.lock().note_failed_flush()) {
-            tracing::error!(drive = %self.name, %error, "cannot record the failed flush");
-        }
-    }
-
-    /// Makes sure that the journal calls no unwritten range of the slot written.
-    fn correct_journal(&self, index: SlotIndex) -> io::Result<()> {
-        self.update_journal(index, false)
-    }
-
-    /// Frees the journal of what the slot's label says too. An entry that stays does no harm.
-    pub(super) fn tidy_journal(&self, index: SlotIndex) {
-        let _ = self.correct_journal(index);
-    }
-
-    /// The journal's lock is taken before the drive's, which is not held during the write.
-    fn update_journal(&self, index: SlotIndex, may_add: bool) -> io::Result<()> {
-        let Some(mut entries) = self.journal.get().map(DriveJournal::lock) else { return Ok(()) };
-        let (content, ranges) = {
-            let state = self.state.lock();
-            if state.dispatcher.has_failed_flush() || !(may_add || entries.has(index)) {
-                return Ok(());
-            }
-            (state.slots.content(index), state.slots.ranges.recent(index))
-        };
-        match content {
-            Content::Sealed(label) if ranges != 0 => entries.set(index, label, ranges)?,
-            _ => return entries.remove(index),
-        }
-        self.state.lock().slots.ranges.note_recorded(index, ranges);
+        self.tidy_journal(slots).await;
         Ok(())
     }
 }

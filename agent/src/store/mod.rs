@@ -37,7 +37,7 @@ pub(crate) use records::{
 use spare_room::SpareRoom;
 pub(crate) use tables::{Change, Contents, FORMAT};
 
-use crate::drive::Journal;
+use crate::drive::{Journal, is_volatile};
 use crate::page_map::PageMap;
 
 const FILE_NAME: &str = "agent.redb";
@@ -286,7 +286,8 @@ fn open_journal(data_dir: &Path) -> std::io::Result<Journal> {
     options.read(true).write(true).create(true).truncate(false).mode(0o600);
     let (mut file, mut contents) = (options.open(data_dir.join(JOURNAL_NAME))?, Vec::new());
     file.read_to_end(&mut contents)?;
-    Ok(Journal::new(&contents, move |bytes, offset| file.write_all_at(bytes, offset)))
+    let journal = Journal::new(&contents, move |bytes, offset| file.write_all_at(bytes, offset));
+    Ok(journal.blocking(!is_volatile(data_dir)))
 }
 
 /// After a failed flush Linux keeps the unwritten pages in its cache, marked as clean. A commit that

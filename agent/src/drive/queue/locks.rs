@@ -6,11 +6,13 @@ use ballast_model::ids::SlotIndex;
 use rustc_hash::FxHashMap;
 use tokio::sync::{Mutex as AsyncMutex, OwnedMutexGuard};
 
-/// A task that needs both kinds takes the slot's lock first.
+/// A task that needs several kinds takes the slot's lock first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum LockKey {
     Slot(SlotIndex),
     LabelBlock(u32),
+    /// The turn to write to the journal on a thread. It is taken last.
+    Journal,
 }
 
 /// Lets one change at a time work on a slot, and one write at a time go to a block of labels.

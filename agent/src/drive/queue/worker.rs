@@ -56,6 +56,8 @@ pub struct State {
     pub learned: Learned,
     /// Blocks of the label table that differ from `slots`.
     pub stale_label_blocks: FxHashSet<u32>,
+    /// The slots whose first writes wait for the journal's next turn.
+    pub to_record: Vec<SlotIndex>,
     /// Work of several steps that is under way, such as a reservation. Closing waits for it.
     pub changes: usize,
     /// Wakes the drive's task, unless that has been done already.
@@ -137,6 +139,7 @@ impl Shared {
             dispatcher,
             learned: learner.learned(),
             stale_label_blocks: FxHashSet::default(),
+            to_record: Vec::new(),
             changes: 0,
             worker: None,
         };

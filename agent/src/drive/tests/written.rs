@@ -84,6 +84,32 @@ async fn first_writes_to_one_range_do_not_pad_over_each_other() {
 }
 
 #[tokio::test]
+async fn a_journal_that_blocks_holds_up_only_first_writes_and_they_share_its_writes() {
+    let (_scratch, drive) = Scratch::started("").await;
+    let (began, mut writes) = tokio::sync::mpsc::unbounded_channel();
+    let gate = Arc::new(tokio::sync::Mutex::new(()));
+    let closed = Arc::clone(&gate).lock_owned().await;
+    // This panics on a thread of the runtime.
+    let journal = Journal::new(&[], move |_, _| {
+        began.send(()).unwrap();
+        drop(gate.blocking_lock());
+        Ok(())
+    });
+    drive.use_journal(journal.blocking(true).of(drive.id(), "boot", DriveEpoch::default()));
+    let slot = reserve(&drive, 1, Fill::Zeros).await;
+    let first_writes = join_all((0..16).map(|range| write(&drive, slot, range * RANGE, &[1])));
+    let meanwhile = async {
+        writes.recv().await.unwrap();
+        for range in 0..16 {
+            while read(&drive, slot, range * RANGE, 1).await.unwrap() != [1] {}
+        }
+        drop(closed);
+    };
+    assert_eq!(tokio::join!(first_writes, meanwhile).0, vec![Ok(()); 16]);
+    assert!(writes.len() <= 1, "{} more writes", writes.len());
+}
+
+#[tokio::test]
 async fn a_failed_flush_undoes_first_writes_and_lasts_until_the_store_has_the_loss() {
     let rig = Rig::new().await;
     let drive = rig.start("boot", 1).await;
