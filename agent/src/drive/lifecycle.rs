@@ -194,7 +194,10 @@ impl Change {
         labelled.and(zeroed)?;
         self.shared().flush(Precondition::None, Class::Host).await?;
         // The slot's lock keeps it from being freed, and nobody knows its index yet.
-        let ranges = &mut self.shared().state.lock().slots.ranges;
+        let mut state = self.shared().state.lock();
+        let zeroed = if state.allocates_zeros { !padded } else { 0 };
+        let ranges = &mut state.slots.ranges;
+        ranges.set_zeroed(self.slot.index, zeroed);
         ranges.note_written(self.slot.index, padded);
         ranges.vouch_for(self.slot.index, padded);
         Ok(())

@@ -10,6 +10,10 @@
 //! | Recent, and flushed | Yes | Yes | The journal |
 //! | Written | Yes | Yes | The label |
 //!
+//! An unwritten range is also *zeroed* while the device is known to hold durable zeros there. Its
+//! first write needs no padding, and no flush before the label calls it written. That knowledge is
+//! only in memory.
+//!
 //! Labels are encoded from [`RangeTable::marks`] alone. So a label that is written for the sake of
 //! a neighbour never vouches for bytes that power loss could take back.
 
@@ -89,6 +93,7 @@ struct Recent {
 pub struct RangeTable {
     marks: Sparse<Marks>,
     recent: FxHashMap<SlotIndex, Recent>,
+    zeroed: Sparse<u64>,
     /// The ranges that trims have reached in slots that had no data left to lose.
     trimmed: FxHashMap<SlotIndex, u64>,
     rounds: u64,
@@ -111,7 +116,22 @@ impl RangeTable {
     pub fn forget(&mut self, slot: SlotIndex) {
         self.marks.remove(slot.0);
         self.recent.remove(&slot);
+        self.zeroed.remove(slot.0);
         self.trimmed.remove(&slot);
+    }
+
+    pub fn set_zeroed(&mut self, slot: SlotIndex, ranges: u64) {
+        match ranges {
+            0 => self.zeroed.remove(slot.0),
+            _ => self.zeroed.insert(slot.0, ranges),
+        };
+    }
+
+    /// For `ranges` that are about to be written. Returns those that were zeroed until now.
+    pub fn take_zeroed(&mut self, slot: SlotIndex, ranges: u64) -> u64 {
+        let zeroed = self.zeroed.get(slot.0).unwrap_or(0);
+        self.set_zeroed(slot, zeroed & !ranges);
+        zeroed & ranges
     }
 
     /// Adds to the ranges that trims have reached, and returns whether that is now all of them.

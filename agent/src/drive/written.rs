@@ -6,8 +6,8 @@
 //! | flush after first writes | flush, write the labels, flush |
 //! | zeroing | make the ranges unwritten, correct the journal, write the label |
 //!
-//! So a label calls a range written only when its bytes are durable, and whatever was acknowledged
-//! outlives the process. [`super::ranges`] has the states of a range.
+//! So a label calls a range written only when no earlier bytes can return, and whatever was
+//! acknowledged outlives the process. [`super::ranges`] has the states of a range.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -175,10 +175,18 @@ impl Drive {
         let (touched, whole) = (geometry.touched(&bytes), geometry.widen(&bytes, ALL_RANGES));
         let start = shared.layout.offset_of(slot.index) + u64::from(whole.start);
         let lock = shared.first_writes.lock(start, whole.len() as u64).await;
-        let new = self.unwritten(slot)? & touched;
+        let (new, zeroed) = {
+            let mut state = shared.state.lock();
+            shared.check(&state, Precondition::SlotOpen(slot))?;
+            let new = state.unwritten(slot.index) & touched;
+            (new, state.slots.ranges.take_zeroed(slot.index, new))
+        };
         // If an earlier write has done the padding, the writes that waited for it run together.
         let lock = (new != 0).then_some(lock);
-        self.write_padded(slot, bytes, new, data, class).await?;
+        // A write over the start of a range is likely to be continued. Padding then spares the file
+        // system from recording each later block as written.
+        let continued = geometry.covered(&(bytes.start..whole.end));
+        self.write_padded(slot, bytes, new & (!zeroed | continued), data, class).await?;
         {
             let mut state = shared.state.lock();
             if state.slots.state(slot) != Some(State::Sealed) {
@@ -188,9 +196,8 @@ impl Drive {
             shared.check(&state, Precondition::None)?;
             state.dispatcher.check_flushes()?;
             state.slots.ranges.note_written(slot.index, new);
-            if !Safeguard::RangeFlush.is_enabled() {
-                state.slots.ranges.vouch_for(slot.index, new);
-            }
+            let durable = if Safeguard::RangeFlush.is_enabled() { zeroed } else { new };
+            state.slots.ranges.vouch_for(slot.index, durable);
         }
         drop(lock);
         shared.range_written.notify_one();

@@ -124,6 +124,8 @@ async fn a_failed_flush_voids_first_writes_although_the_journal_lacks_its_note()
     let client = cluster.connect(0, volume).await;
     client.write(PAGE, b"x").await.unwrap();
     client.flush().await.unwrap();
+    // The agent forgets that the rest of the slot holds zeros, and so has first writes to undo.
+    cluster.restart(1).await;
     let (drive, path) = (cluster.drive(1), cluster.configs[1].data_dir.join("agent.journal"));
     // The agent flushes first writes by itself, so this repeats until the journal has caught one.
     let mut offsets = (1..16).map(|range| PAGE + range * 65_536);

@@ -110,6 +110,8 @@ async fn a_drive_from_before_the_last_flush_is_left_alone_until_it_is_accepted()
     cluster.script().cluster_map.drives[0].grant = 1;
     until("the drive is used", || !cluster.script().reports["n0"].drives.is_empty()).await;
     assert_eq!(read(&cluster, volume, 0).await, Some(1));
+    // This flush reports the loss, if the owner still has the receipt of the last write.
+    let _ = cluster.connect(0, volume).await.flush().await;
 
     // The acceptance was for that one time.
     write(&cluster, volume, 0, 3).await;

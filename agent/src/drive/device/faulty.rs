@@ -53,6 +53,10 @@ impl Device for FaultyDevice {
         self.inner.block_bytes()
     }
 
+    fn allocates_zeros(&self) -> bool {
+        self.inner.allocates_zeros()
+    }
+
     fn submit(&mut self, commands: &mut Vec<Command>) {
         self.held.append(commands);
     }

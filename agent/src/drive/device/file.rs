@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use ballast_model::units::CHUNK_BYTES;
@@ -81,6 +82,8 @@ pub struct DriveFile {
     counts_links: bool,
     size_bytes: u64,
     block_bytes: usize,
+    /// True of a file until its file system has refused to zero a range without writing it.
+    allocates_zeros: AtomicBool,
 }
 
 impl DriveFile {
@@ -116,7 +119,17 @@ impl DriveFile {
             DeviceNumber::from_raw(if is_device { metadata.rdev() } else { metadata.dev() });
         let size_bytes = rustix::fs::seek(&file, SeekFrom::End(0)).during("measure", path)?;
         let (path, counts_links) = (path.to_owned(), !is_device && metadata.nlink() > 0);
-        Ok(Self { file, path, device, is_device, counts_links, size_bytes, block_bytes: 1 })
+        let (block_bytes, allocates_zeros) = (1, AtomicBool::new(!is_device));
+        Ok(Self {
+            file,
+            path,
+            device,
+            is_device,
+            counts_links,
+            size_bytes,
+            block_bytes,
+            allocates_zeros,
+        })
     }
 
     /// Takes away other users' access to a drive that is about to serve.
@@ -255,33 +268,50 @@ impl DriveFile {
     /// Makes whole blocks read as zeros. It also allocates them, so that a later write to a
     /// sparse file does not find the file system full.
     pub fn zero(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
-        let allocate = |mode| {
-            let mode = mode | FallocateFlags::KEEP_SIZE;
-            retry_on_intr(|| rustix::fs::fallocate(&self.file, mode, offset, bytes))
-        };
-        let mut result = allocate(FallocateFlags::ZERO_RANGE);
-        if refused(result) {
-            result = allocate(FallocateFlags::PUNCH_HOLE)
-                .and_then(|()| allocate(FallocateFlags::empty()));
-        }
+        let result = self.zero_without_writing(offset, bytes);
         if refused(result) { self.write_zeros(offset, bytes) } else { result }
     }
 
+    fn zero_without_writing(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
+        let result = self.fallocate(FallocateFlags::ZERO_RANGE, offset, bytes);
+        if !refused(result) {
+            return result;
+        }
+        self.fallocate(FallocateFlags::PUNCH_HOLE, offset, bytes)?;
+        self.fallocate(FallocateFlags::empty(), offset, bytes)
+    }
+
     /// Sets space aside in a sparse file, so that a later write does not find the file system full.
-    /// It does nothing on a file system that cannot.
+    /// It also zeroes the blocks if that takes no writing. It does nothing where neither can be done.
     pub fn allocate(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
         if self.is_device {
             return Ok(());
         }
-        let mode = FallocateFlags::KEEP_SIZE;
-        let result = retry_on_intr(|| rustix::fs::fallocate(&self.file, mode, offset, bytes));
+        if self.allocates_zeros() {
+            let result = self.zero_without_writing(offset, bytes);
+            if !refused(result) {
+                return result;
+            }
+            self.allocates_zeros.store(false, Ordering::Relaxed);
+        }
+        let result = self.fallocate(FallocateFlags::empty(), offset, bytes);
         if refused(result) { Ok(()) } else { result }
+    }
+
+    pub fn allocates_zeros(&self) -> bool {
+        self.allocates_zeros.load(Ordering::Relaxed)
+    }
+
+    /// Makes allocations keep the old bytes, as they do on a block device.
+    #[cfg(test)]
+    pub fn stop_allocating_zeros(&self) {
+        self.allocates_zeros.store(false, Ordering::Relaxed);
     }
 
     /// Makes whole blocks read as zeros in the quickest way, which may give their space back.
     pub fn erase(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
         // Unlike a plain discard, this fails on a device that does not promise zeros.
-        let result = self.punch_hole(offset, bytes);
+        let result = self.fallocate(FallocateFlags::PUNCH_HOLE, offset, bytes);
         if refused(result) { self.zero(offset, bytes) } else { result }
     }
 
@@ -290,13 +320,13 @@ impl DriveFile {
     pub fn discard(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
         let result = match self.is_device {
             true => retry_on_intr(|| discard::discard_blocks(&self.file, offset, bytes)),
-            false => self.punch_hole(offset, bytes),
+            false => self.fallocate(FallocateFlags::PUNCH_HOLE, offset, bytes),
         };
         if refused(result) { Err(Errno::OPNOTSUPP) } else { result }
     }
 
-    fn punch_hole(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
-        let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    fn fallocate(&self, mode: FallocateFlags, offset: u64, bytes: u64) -> Result<(), Errno> {
+        let mode = mode | FallocateFlags::KEEP_SIZE;
         retry_on_intr(|| rustix::fs::fallocate(&self.file, mode, offset, bytes))
     }
 

@@ -56,7 +56,7 @@ pub enum Action {
     Write,
     /// Makes whole blocks read as zeros.
     Zero { bytes: u32 },
-    /// Sets space aside for whole blocks of a sparse file, and leaves their bytes as they are.
+    /// Sets space aside for whole blocks of a sparse file. They then hold their old bytes or zeros.
     Allocate { bytes: u32 },
     /// Makes durable whatever has completed.
     Flush,
@@ -98,6 +98,11 @@ pub struct Completion {
 pub trait Device: Send {
     /// The power of two to which transfers are widened.
     fn block_bytes(&self) -> usize;
+
+    /// Whether every [`Action::Allocate`] that has succeeded so far has made its blocks read as zeros.
+    fn allocates_zeros(&self) -> bool {
+        false
+    }
 
     /// Takes all of `commands`. They start no later than the next [`Self::collect`].
     fn submit(&mut self, commands: &mut Vec<Command>);

@@ -65,6 +65,10 @@ impl Device for RealDevice {
         self.file.block_bytes()
     }
 
+    fn allocates_zeros(&self) -> bool {
+        self.file.allocates_zeros()
+    }
+
     fn submit(&mut self, commands: &mut Vec<Command>) {
         let now = self.clock.now();
         for mut command in commands.drain(..) {

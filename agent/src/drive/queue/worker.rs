@@ -51,6 +51,8 @@ pub struct State {
     pub backed_slots: u32,
     /// The slots from this one on were cut off the drive's file, and would read as zeros.
     pub first_lost_slot: Option<u32>,
+    /// See [`Device::allocates_zeros`].
+    pub allocates_zeros: bool,
     pub discards: Discards,
     pub dispatcher: Dispatcher,
     pub learned: Learned,
@@ -135,6 +137,7 @@ impl Shared {
             slots,
             backed_slots: u32::MAX,
             first_lost_slot: None,
+            allocates_zeros: false,
             discards: Discards::default(),
             dispatcher,
             learned: learner.learned(),
@@ -369,6 +372,7 @@ impl Worker {
                 state.dispatcher.set_model(now, model);
                 state.learned = learner.learned();
             }
+            state.allocates_zeros = device.allocates_zeros();
             let had_failed_flush = state.dispatcher.has_failed_flush();
             for completion in completions.drain(..) {
                 state.dispatcher.complete(now, completion, learner, effects);

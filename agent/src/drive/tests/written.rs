@@ -27,7 +27,9 @@ impl Rig {
     }
 
     async fn start(&self, boot: &str, losses: u32) -> Drive {
-        self.with_journal(start(&self.scratch.spec).await, boot, losses)
+        let drive = start(&self.scratch.spec).await;
+        drive.file().unwrap().stop_allocating_zeros();
+        self.with_journal(drive, boot, losses)
     }
 
     fn with_journal(&self, drive: Drive, boot: &str, losses: u32) -> Drive {
@@ -70,6 +72,25 @@ async fn unflushed_first_writes_outlive_the_process_but_not_the_boot() {
         assert!(read_page(&drive, slot).await == page_with(bytes), "in the {boot} boot");
         drive.close().await;
     }
+}
+
+#[tokio::test]
+async fn a_range_of_a_file_goes_unpadded_only_while_it_is_known_to_hold_zeros() {
+    let rig = Rig::new().await;
+    let drive = rig.with_journal(start(&rig.scratch.spec).await, "boot", 1);
+    let slot = reserve(&drive, 1, Fill::Zeros).await;
+    // Padding would wipe this mark.
+    overwrite(&rig.scratch.spec.path, 2 * MIB, &[9]);
+    write(&drive, slot, 8192, &[1]).await.unwrap();
+    assert!(read_page(&drive, slot).await == page_with(&[(0, 9), (8192, 1)]));
+    drive.zero(slot, 0..RANGE, false).await.unwrap();
+    for range in 0..2 {
+        write(&drive, slot, range * RANGE + 4096, &[2]).await.unwrap();
+    }
+    let page = page_with(&[(4096, 2), (RANGE + 4096, 2)]);
+    assert!(read_page(&drive, slot).await == page);
+    drive.close().await;
+    assert!(read_page(&rig.start("boot", 1).await, slot).await == page);
 }
 
 #[tokio::test]
@@ -176,6 +197,7 @@ async fn a_range_larger_than_a_chunk_is_padded_and_adds_up_too() {
     let (page_size, model) = ((64 * MIB).try_into().unwrap(), Some(Profile::SSD.model().into()));
     let drive = claim(&spec).unwrap().start(CLUSTER, page_size, model).await.unwrap();
     overwrite(&spec.path, 2 * MIB, &vec![0xee; 2 * MIB as usize]);
+    drive.file().unwrap().stop_allocating_zeros();
     let slot = reserve(&drive, 1, Fill::Zeros).await;
     let bytes = [(9, 1), (CHUNK_BYTES + 9, 2)];
     for count in 1..=2 {

@@ -49,6 +49,9 @@ impl Disk {
                 command.buffer.blocks_mut(block).copy_from_slice(&medium.bytes[start..end])
             }
             Action::Flush => medium.flush(started.mark),
+            Action::Allocate { bytes } if self.allocates_zeros() => {
+                medium.write(start, &vec![0; bytes as usize])
+            }
             Action::Allocate { .. } => {}
             _ if started.written => {}
             Action::Write => medium.write(start, command.buffer.blocks_mut(block)),
@@ -71,6 +74,11 @@ impl Disk {
 impl Device for Disk {
     fn block_bytes(&self) -> usize {
         self.process.machine().block_bytes
+    }
+
+    /// Some drives are like files, and the others like block devices.
+    fn allocates_zeros(&self) -> bool {
+        self.process.node != 0 && self.block_bytes() == 512
     }
 
     fn submit(&mut self, commands: &mut Vec<Command>) {
