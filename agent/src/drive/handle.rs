@@ -47,8 +47,8 @@ pub(super) struct Description {
 
 /// A started drive. Clones are cheap, and dropping the last one closes it.
 ///
-/// Any future may be dropped at any time. A dropped write happens before any later request or
-/// never. A dropped reservation, sealing or release runs to its end.
+/// Any future may be dropped at any time. A dropped write happens before any later request to its
+/// slot, or never. A dropped reservation, sealing or release runs to its end.
 #[derive(Clone)]
 pub struct Drive(Arc<Inner>);
 

@@ -41,6 +41,8 @@ const PAID_COPIES: usize = 2;
 enum Stage {
     AwaitingBudget,
     Queued,
+    /// It has left the queue, to wait for an orphaned write.
+    HeldBack,
     ReadingEdges,
     OnDevice,
     AwaitingFlush,
@@ -53,12 +55,22 @@ struct Operation {
     stage: Stage,
     /// The bytes that the caller asked for, without any padding.
     bytes: u32,
+    /// Where the request ends on the device.
+    end: u64,
     /// When it entered the queue.
     queued: Duration,
     /// Whether its current command began where the one before it ended.
     sequential: bool,
     /// `None` once the caller has gone away or been woken.
     caller: Option<Waker>,
+}
+
+impl Operation {
+    /// Whether both concern one slot. Metadata has no slot, and is written in whole blocks.
+    fn is_in_way_of(&self, other: &Self) -> bool {
+        self.request.slot.is_some() && self.request.slot == other.request.slot
+            || self.request.offset < other.end && other.request.offset < self.end
+    }
 }
 
 /// What the drive's task must do once it has released the lock.
@@ -93,8 +105,10 @@ pub struct Dispatcher {
     /// How many unfinished operations each slot has, and who waits for there to be none.
     slots_in_use: FxHashMap<SlotIndex, (u32, Vec<Waker>)>,
     /// Writes on the device whose callers have gone away. Nobody orders later writes after them,
-    /// so nothing starts until they are done.
-    orphaned_writes: usize,
+    /// so nothing starts on their slots until they are done. A flush need not wait, because it
+    /// covers only writes that have completed.
+    orphaned_writes: Vec<usize>,
+    held_back: Vec<usize>,
     /// Where the last command ends.
     head: u64,
     /// When the device last completed a command, which may be what made room for the next.
@@ -118,7 +132,8 @@ impl Dispatcher {
             queue: DriveQueue::new(Discipline::HostFirst, Width::of(&model)),
             flushes: Flushes::default(),
             slots_in_use: FxHashMap::default(),
-            orphaned_writes: 0,
+            orphaned_writes: Vec::new(),
+            held_back: Vec::new(),
             head: 0,
             last_ended: now,
             changes: 0,
@@ -195,6 +210,7 @@ impl Dispatcher {
         self.unfinished += 1;
         let (caller, bytes) = (Some(caller), request.buffer.len() as u32);
         self.operations.insert(Operation {
+            end: request.end(),
             request,
             stage,
             bytes,
@@ -228,8 +244,9 @@ impl Dispatcher {
         match operation.stage {
             Stage::AwaitingBudget => self.awaiting_budget.retain(|&waiting| waiting != key),
             Stage::Queued => self.queue.withdraw(now, operation.request.class.priority(), &key),
+            Stage::HeldBack => self.held_back.retain(|&waiting| waiting != key),
             Stage::ReadingEdges | Stage::OnDevice | Stage::AwaitingFlush => {
-                self.orphaned_writes += usize::from(operation.request.changes_bytes());
+                self.orphaned_writes.extend(operation.request.changes_bytes().then_some(key));
                 return;
             }
             Stage::Done(_) => return drop(self.operations.remove(key)),
@@ -267,6 +284,8 @@ impl Dispatcher {
     /// Fails everything, because the device is gone.
     pub fn abort(&mut self, error: &DriveError, wakers: &mut Vec<Waker>) {
         self.awaiting_budget.clear();
+        self.orphaned_writes.clear();
+        self.held_back.clear();
         let unfinished =
             self.operations.iter().filter(|(_, each)| !matches!(each.stage, Stage::Done(_)));
         for key in Vec::from_iter(unfinished.map(|(key, _)| key)) {
@@ -279,11 +298,14 @@ impl Dispatcher {
         self.dispatch_flush(now, effects);
         loop {
             effects.retry_at = self.pay_for_copies(now).err().map(|wait| now + wait);
-            if self.orphaned_writes > 0 {
-                return;
-            }
             let Some(key) = self.queue.pop(now) else { return };
             let operation = &self.operations[key];
+            if self.orphaned_writes.iter().any(|&it| self.operations[it].is_in_way_of(operation)) {
+                self.queue.finish(now, operation.request.class.priority());
+                self.operations[key].stage = Stage::HeldBack;
+                self.held_back.push(key);
+                continue;
+            }
             let began = operation.queued.max(self.last_ended);
             let edges = partial_blocks(&operation.request, self.block_bytes as u64);
             effects.commands.push(self.command(key, began, edges));
@@ -340,9 +362,7 @@ impl Dispatcher {
             fill_edges(request, &buffer, self.block_bytes);
             return effects.commands.push(self.command(key, ended, None));
         }
-        if operation.caller.is_none() && request.changes_bytes() {
-            self.orphaned_writes -= 1;
-        }
+        let was_orphaned = operation.caller.is_none() && request.changes_bytes();
         if request.slot.is_some() && operation.bytes > 0 && result.is_ok() {
             let bytes = operation.bytes.into();
             if class == Class::Host {
@@ -356,6 +376,10 @@ impl Dispatcher {
         }
         self.queue.finish(now, class.priority());
         self.finish(key, result, &mut effects.wakers);
+        if was_orphaned {
+            self.orphaned_writes.retain(|&orphan| orphan != key);
+            take(&mut self.held_back).into_iter().for_each(|key| self.enqueue(now, key));
+        }
     }
 
     fn dispatch_flush(&mut self, now: Duration, effects: &mut Effects) {
@@ -383,16 +407,24 @@ impl Dispatcher {
             && let Some(&key) = self.awaiting_budget.front()
         {
             let operation = &mut self.operations[key];
-            let bytes = operation.request.buffer.len();
-            self.throttle.try_take(now, bytes as u64)?;
+            self.throttle.try_take(now, operation.request.buffer.len() as u64)?;
             self.awaiting_budget.pop_front();
-            (operation.stage, operation.queued) = (Stage::Queued, now);
-            let reads = operation.request.action == Action::Read;
-            let cost = if reads { self.model.read } else { self.model.write };
-            let seconds = cost.seconds(1.0, bytes as f64, 0.0) / cost.parallelism;
-            self.queue.push_copy(Duration::from_secs_f64(seconds), key);
+            operation.queued = now;
+            self.enqueue(now, key);
         }
         Ok(())
+    }
+
+    /// Queues an operation that has waited for the budget or for an orphaned write.
+    fn enqueue(&mut self, now: Duration, key: usize) {
+        let Operation { request, stage, .. } = &mut self.operations[key];
+        *stage = Stage::Queued;
+        if request.class != Class::Copy {
+            return self.queue.push_host(now, key);
+        }
+        let cost = if request.action == Action::Read { self.model.read } else { self.model.write };
+        let seconds = cost.seconds(1.0, request.buffer.len() as f64, 0.0) / cost.parallelism;
+        self.queue.push_copy(Duration::from_secs_f64(seconds), key);
     }
 
     /// The command that reads an operation's `edges`, or without them the one that does its work.

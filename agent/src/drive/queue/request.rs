@@ -36,6 +36,13 @@ pub struct Request {
 }
 
 impl Request {
+    pub(super) fn end(&self) -> u64 {
+        match self.action {
+            Action::Zero { bytes } | Action::Allocate { bytes } => self.offset + u64::from(bytes),
+            Action::Read | Action::Write | Action::Flush => self.offset + self.buffer.len() as u64,
+        }
+    }
+
     pub(super) fn changes_bytes(&self) -> bool {
         matches!(self.action, Action::Write | Action::Zero { .. })
     }

@@ -7,6 +7,7 @@ use std::pin::pin;
 use std::task::Waker;
 use std::time::Instant;
 
+use ballast_model::ids::SlotIndex;
 use ballast_model::learner::Learner;
 use ballast_model::load::Load;
 use futures::future::join_all;
@@ -163,6 +164,47 @@ fn a_queued_command_begins_when_there_was_room_for_it_however_late_the_wake_up()
     dispatcher.complete(ms(200), first, &mut Learner::new(model), &mut effects);
     dispatcher.dispatch(ms(200), &mut effects);
     assert_eq!(Vec::from_iter(effects.commands.iter().map(|each| each.began)), [ms(1), ms(9)]);
+}
+
+#[test]
+fn an_abandoned_write_holds_up_its_own_slot_and_nothing_else() {
+    let (model, now) = (Profile::NVME.model(), Duration::ZERO);
+    let mut dispatcher = Dispatcher::new(now, "d0".parse().unwrap(), 4096, model);
+    let mut effects = Effects::default();
+    let mut start = |dispatcher: &mut Dispatcher, action, class, slot: Option<u32>, offset| {
+        let (slot, buffer) = (slot.map(SlotIndex), Buffer::for_range(0, 4096));
+        let request = Request { action, class, slot, offset, buffer };
+        let key = dispatcher.accept(now, request, Waker::noop().clone());
+        dispatcher.dispatch(now, &mut effects);
+        (key, effects.commands.pop())
+    };
+    let (stamp, first, second) = (8192, 2 * MIB, 3 * MIB);
+    let orphans = [(Some(0), first), (None, stamp)].map(|(slot, offset)| {
+        let (key, command) = start(&mut dispatcher, Action::Write, Class::Host, slot, offset);
+        dispatcher.abandon(now, key, &mut Vec::new());
+        command.unwrap()
+    });
+    let later = [
+        (Action::Write, Class::Host, Some(0), first, false),
+        (Action::Read, Class::Copy, Some(0), first + 4096, false),
+        (Action::Write, Class::Host, Some(0), first + 8192, false),
+        (Action::Write, Class::Host, None, stamp, false),
+        (Action::Write, Class::Host, Some(1), second, true),
+        (Action::Write, Class::Host, None, MIB, true),
+        (Action::Flush, Class::Host, None, 0, true),
+    ];
+    let keys = later.map(|(action, class, slot, offset, starts)| {
+        let (key, command) = start(&mut dispatcher, action, class, slot, offset);
+        assert_eq!(command.is_some(), starts, "{action:?} at {offset}");
+        key
+    });
+    dispatcher.abandon(now, keys[2], &mut Vec::new());
+    for (command, freed) in orphans.into_iter().zip([&keys[..2], &keys[3..4]]) {
+        let completion = Completion { command, result: Ok(()), ended: now };
+        dispatcher.complete(now, completion, &mut Learner::new(model), &mut effects);
+        dispatcher.dispatch(now, &mut effects);
+        assert_eq!(Vec::from_iter(effects.commands.drain(..).map(|it| it.key)), freed);
+    }
 }
 
 #[tokio::test]
