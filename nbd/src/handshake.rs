@@ -5,7 +5,7 @@
 
 use std::io;
 
-use ballast_tls::{ConnectionLimiter, ConnectionPermit, Socket};
+use ballast_tls::{ConnectionPermit, LimitError, Socket};
 use bytes::{Buf, BufMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_util::sync::CancellationToken;
@@ -60,7 +60,8 @@ pub struct Greeted<'a> {
     pub flags: ClientFlags,
     /// It has an identity exactly when TLS has been started.
     pub client: &'a Principal,
-    pub limiter: &'a ConnectionLimiter,
+    /// Counts a connection to the volume of that name.
+    pub take_permit: &'a (dyn Fn(&str) -> Result<ConnectionPermit, LimitError> + Sync),
     pub stop: &'a CancellationToken,
 }
 
@@ -263,23 +264,23 @@ impl<E: Exports> Negotiation<'_, E> {
         }
     }
 
-    fn take_permit(&self) -> Result<ConnectionPermit, Refusal> {
+    fn take_permit(&self, data: &[u8]) -> Result<ConnectionPermit, Refusal> {
         if self.peer.stop.is_cancelled() {
             return Err(Refusal::stopping());
         }
-        self.peer.limiter.take(self.peer.client.identity()).map_err(|full| {
+        (self.peer.take_permit)(subject(self.option, data).unwrap_or_default()).map_err(|full| {
             tracing::warn!(cause = %full, "refused an NBD connection");
             Refusal { kind: rep::ERR_POLICY, message: full.to_string() }
         })
     }
 
     fn go(&mut self, data: &[u8]) -> Result<Admitted<E::Export>, Refusal> {
-        let permit = self.take_permit()?;
+        let permit = self.take_permit(data)?;
         Ok((self.describe(data)?, permit))
     }
 
     fn export_name(&mut self, name: &[u8]) -> Result<Admitted<E::Export>, Refusal> {
-        let (permit, session) = (self.take_permit()?, self.open(name)?);
+        let (permit, session) = (self.take_permit(name)?, self.open(name)?);
         self.replies.put_u64(session.export.size_bytes());
         self.replies.put_u16(self.transmission_flags());
         if !self.peer.flags.no_zeroes {

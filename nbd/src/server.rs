@@ -21,7 +21,8 @@ use super::{Exports, Listener, Principal, refuse, starttls, transmission, wire};
 use crate::LOG_CONTEXT;
 use crate::quota::Pool;
 
-/// Connections that have a volume open, in all and from one identity.
+/// Connections that have a volume open, in all and from one identity. As many again may have been
+/// made to volumes that were stuck.
 const MAX_CONNECTIONS: usize = 1024;
 const MAX_CONNECTIONS_FOR_ONE: usize = 256;
 
@@ -43,6 +44,9 @@ pub struct Server<E> {
     tls: Option<Credentials>,
     users: LocalUsers,
     pub(super) limiter: ConnectionLimiter,
+    /// A client whose requests are stuck reconnects again and again, and each connection that it
+    /// leaves lasts as long as those requests. These must not take other volumes' places.
+    pub(super) limiter_for_stuck: ConnectionLimiter,
     pool: Pool,
     counts: Arc<Counts>,
 }
@@ -84,9 +88,10 @@ impl<E: Exports> Server<E> {
     /// With `tls`, a client over TCP must start TLS, and opens only the volumes that allow it.
     /// A client of a Unix socket opens any. Without `tls`, one over TCP opens those without a list.
     pub fn new(exports: Arc<E>, tls: Option<Credentials>) -> Self {
-        let limiter = ConnectionLimiter::new(MAX_CONNECTIONS, MAX_CONNECTIONS_FOR_ONE);
-        let users = LocalUsers::OwnGroup;
-        Self { exports, tls, users, limiter, pool: Pool::default(), counts: Arc::default() }
+        let [limiter, limiter_for_stuck] =
+            [(); 2].map(|()| ConnectionLimiter::new(MAX_CONNECTIONS, MAX_CONNECTIONS_FOR_ONE));
+        let (users, (pool, counts)) = (LocalUsers::OwnGroup, Default::default());
+        Self { exports, tls, users, limiter, limiter_for_stuck, pool, counts }
     }
 
     /// Chooses who may connect over TCP without TLS, in place of [`LocalUsers::OwnGroup`].
@@ -179,7 +184,12 @@ impl<E: Exports> Server<E> {
     ) -> io::Result<()> {
         let principal =
             &client.cloned().map_or_else(|| stream.plain_principal(), Principal::Certified);
-        let peer = Greeted { flags, client: principal, limiter: &self.limiter, stop: &conn.stop };
+        let take_permit = |volume: &str| match self.pool.is_stuck(volume) {
+            true => self.limiter_for_stuck.take(client),
+            false => self.limiter.take(client),
+        };
+        let peer =
+            Greeted { flags, client: principal, take_permit: &take_permit, stop: &conn.stop };
         let handshake = handshake::negotiate(stream, &*self.exports, peer);
         let Some((session, _permit)) = conn.in_time(handshake).await? else { return Ok(()) };
         conn.permit = None;
@@ -198,7 +208,7 @@ impl<E: Exports> Server<E> {
             warn!("closing the connection: {cause}");
         };
         let _watch = AbortOnDropHandle::new(tokio::spawn(watch.in_current_span()));
-        let quota = self.pool.quota(client);
+        let quota = self.pool.quota_for(&session.name, client);
         let (export, counts) = (&session.export, self.counts());
         self.counts.connections.fetch_add(1, Ordering::Relaxed);
         let outcome =

@@ -34,7 +34,7 @@ use super::wire::{self, Header, MAX_PAYLOAD_BYTES, cmd};
 use super::{Counts, Export, ExportError};
 use crate::buffer::Buffer;
 use crate::polling;
-use crate::quota::{Quota, Usage};
+use crate::quota::{Quota, Round, Usage};
 
 /// The pieces of one connection that are running or whose replies wait to be sent.
 pub const MAX_PIECES_IN_FLIGHT: usize = 256;
@@ -128,6 +128,7 @@ enum Intake {
 /// A request whose pieces have started.
 struct Running {
     request: Request,
+    round: Round,
     pieces_left: usize,
     /// A read's data so far.
     payload: Payload,
@@ -347,15 +348,19 @@ where
         if !fits {
             self.quota.withdraw();
         }
-        if !fits || bytes > 0 && !self.quota.poll_acquire(cx, held_bytes, bytes) {
+        let has_room = fits && (bytes == 0 || self.quota.poll_acquire(cx, held_bytes, bytes));
+        // A dead connection must not keep its place until there is room, which may take minutes.
+        let abandoned = |since: Instant| {
+            has_room && self.export.client_resends() || since.elapsed() >= ABANDONED_AFTER
+        };
+        if self.held_back_since.is_some_and(abandoned) && self.stream.has_hung_up() {
+            return Err(io::ErrorKind::ConnectionAborted.into());
+        }
+        if !has_room {
             self.held_back_since.get_or_insert_with(Instant::now);
             return Ok(false);
         }
-        let abandoned =
-            |since: Instant| self.export.client_resends() || since.elapsed() >= ABANDONED_AFTER;
-        if self.held_back_since.take().is_some_and(abandoned) && self.stream.has_hung_up() {
-            return Err(io::ErrorKind::ConnectionAborted.into());
-        }
+        self.held_back_since = None;
         self.intake = self.admit(header)?;
         Ok(true)
     }
@@ -391,7 +396,9 @@ where
         if request.command == Command::Read {
             payload.resize_with(pieces_left, Buffer::default);
         }
-        let key = self.running.insert(Running { request, pieces_left, payload, failure: None });
+        let round = self.quota.start();
+        let running = Running { request, round, pieces_left, payload, failure: None };
+        let key = self.running.insert(running);
         self.running_bytes += request.payload_bytes();
         let mut written = written.into_iter();
         for index in 0..pieces_left {
@@ -413,7 +420,8 @@ where
         if running.pieces_left > 0 {
             return;
         }
-        let Running { request, payload, failure, .. } = self.running.remove(id.key);
+        let Running { request, round, payload, failure, .. } = self.running.remove(id.key);
+        self.quota.finish(round, request.payload_bytes());
         self.running_bytes -= request.payload_bytes();
         match (failure, request.command) {
             (Some(_), _) if self.shutdown.is_cancelled() => {}

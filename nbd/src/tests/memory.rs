@@ -16,12 +16,14 @@ use crate::{Denial, Export, ExportError, Exports, Extent, Principal};
 pub const PAGE_BYTES: u64 = 1 << 20;
 pub const SIZE_BYTES: u64 = 128 << 20;
 
-/// The contents behind both of the names `a` and `b`.
+/// The contents behind the names `a` and `b`, and the unlisted ones that begin with `volume-`.
 pub struct Memory {
     pub size_bytes: AtomicU64,
     pages: Mutex<BTreeMap<u64, Vec<u8>>>,
     /// Calls wait while this is false.
     pub open: watch::Sender<bool>,
+    /// A call at this offset or a later one never ends.
+    pub hangs_from: AtomicU64,
     /// A call at this offset fails with this error.
     pub fault: Mutex<Option<(u64, ExportError)>>,
     /// Whether `a` allows clients with an identity. `b` never does.
@@ -38,6 +40,7 @@ impl Memory {
             size_bytes: SIZE_BYTES.into(),
             pages: Mutex::default(),
             open: watch::Sender::new(true),
+            hangs_from: u64::MAX.into(),
             fault: Mutex::default(),
             allows: watch::Sender::new(true),
             client_resends: false.into(),
@@ -60,6 +63,9 @@ impl Memory {
         assert!(len > 0 || name == "flush");
         assert!(offset + u64::from(len) <= self.size_bytes.load(SeqCst));
         self.started.fetch_add(1, SeqCst);
+        if offset >= self.hangs_from.load(SeqCst) {
+            std::future::pending::<()>().await;
+        }
         self.open.subscribe().wait_for(|open| *open).await.unwrap();
         self.finished.lock().push(format!("{name} {offset}+{len}"));
         match &*self.fault.lock() {
@@ -99,7 +105,7 @@ impl Exports for Arc<Memory> {
 
     fn open(&self, name: &str, client: &Principal) -> Result<Self, Denial> {
         let listed = self.names(client).iter().any(|listed| listed == name);
-        listed.then(|| self.clone()).ok_or(Denial::Unknown)
+        (listed || name.starts_with("volume-")).then(|| self.clone()).ok_or(Denial::Unknown)
     }
 
     fn until_revoked(&self, _: &Self, client: &Principal) -> BoxFuture<'static, String> {

@@ -8,5 +8,6 @@ mod memory;
 mod mutation;
 mod raw;
 mod sockets;
+mod stuck;
 mod tls;
 mod transmission;

@@ -201,3 +201,29 @@ async fn what_a_resending_client_leaves_waiting_never_starts_however_short_the_w
         .unwrap();
     assert_eq!(server.memory.started(), MAX_PIECES_IN_FLIGHT);
 }
+
+#[tokio::test]
+async fn a_client_that_hangs_up_while_it_waits_for_memory_gives_its_place_back() {
+    use std::io::Write;
+
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("nbd.sock");
+    let listener = Listener::bind(&Address::Unix(path.clone())).await.unwrap();
+    let memory = Memory::new();
+    memory.hangs_from.store(0, std::sync::atomic::Ordering::SeqCst);
+    let server = Arc::new(crate::Server::new(Arc::new(memory.clone()), None));
+    let counts = server.counts();
+    tokio::spawn(server.serve(listener, CancellationToken::new()));
+    let read = crate::wire::Header { flags: 0, command: 0, cookie: 7, offset: 0, len: 32 << 20 };
+    let send = async |reads| {
+        let mut socket = crate::client::open_for_kernel(&path, "a").await.unwrap().socket;
+        socket.write_all(&read.encode().repeat(reads)).unwrap();
+        socket
+    };
+    let _holders = futures::future::join_all([2; 4].map(send)).await;
+    eventually(async || memory.started() == 4 * 128).await;
+    let waiter = send(1).await;
+    eventually(async || counts.connections() == 5).await;
+    drop(waiter);
+    eventually(async || counts.connections() == 4).await;
+}
