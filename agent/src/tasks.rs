@@ -1,7 +1,14 @@
 //! An agent's background tasks, and the signal that stops them.
 
+use std::collections::BTreeSet;
+use std::pin::pin;
+use std::time::Duration;
+
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -45,5 +52,71 @@ impl Tasks {
     pub async fn wait(&self) {
         self.tracker.close();
         self.tracker.wait().await;
+    }
+}
+
+/// Starts a `job` for each key and value of `list`, waits for `pause`, and repeats that for ever. A job that
+/// outlasts its round holds up no other, and its key is left out until it has ended.
+pub(crate) async fn in_rounds<K: Ord + Copy, V, J: Future<Output = ()>, P: Future>(
+    list: impl Fn() -> Vec<(K, V)>,
+    job: impl Fn(K, V) -> J,
+    pause: impl Fn() -> P,
+) {
+    let (mut busy, mut running) = (BTreeSet::new(), FuturesUnordered::new());
+    loop {
+        for (key, value) in list() {
+            if busy.insert(key) {
+                running.push(job(key, value).map(move |()| key));
+            }
+        }
+        let mut pause = pin!(pause());
+        loop {
+            tokio::select! {
+                biased;
+                Some(key) = running.next() => {
+                    busy.remove(&key);
+                }
+                _ = &mut pause => break,
+            }
+        }
+    }
+}
+
+/// Runs `work` to its end, but keeps `permit` for `limit` at most. So work that waits for a dead node
+/// or a hung drive does not keep other work from its turn.
+pub(crate) async fn holding<T>(
+    permit: impl Sized,
+    limit: Duration,
+    work: impl Future<Output = T>,
+) -> T {
+    let mut work = pin!(work);
+    let in_time = timeout(limit, &mut work).await;
+    drop(permit);
+    match in_time {
+        Ok(output) => output,
+        Err(_) => work.await,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::Semaphore;
+    use tokio::time::sleep;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_job_that_hangs_keeps_neither_its_permit_nor_the_next_round_from_others() {
+        let (second, room) = (Duration::from_secs(1), Semaphore::new(1));
+        let (started, ended) = (Mutex::new([0; 2]), Mutex::new([0; 2]));
+        let job = async |key: usize, seconds: u32| {
+            let permit = room.acquire().await;
+            started.lock()[key] += 1;
+            holding(permit, second, sleep(seconds * second)).await;
+            ended.lock()[key] += 1;
+        };
+        let rounds = in_rounds(|| vec![(0, 95), (1, 0)], job, || sleep(10 * second));
+        timeout(99 * second, rounds).await.unwrap_err();
+        assert_eq!((*started.lock(), *ended.lock()), ([1, 10], [1, 10]));
     }
 }

@@ -13,6 +13,7 @@ use super::{Copier, Progress, Speed, Task, TaskState, Work};
 use crate::cluster_map::ClusterView;
 use crate::ownership::{Held, Volumes};
 use crate::store::OwnershipState;
+use crate::tasks::holding;
 use crate::trace::{self, Purpose};
 use crate::types::IoError;
 use crate::volume::{MoveError, Volume, home_of};
@@ -25,6 +26,10 @@ const FIRST_PAUSE: Duration = Duration::from_millis(250);
 
 /// How often a task looks whether the next owner has confirmed a handover.
 const HANDOVER_POLL: Duration = Duration::from_millis(20);
+
+/// A move that takes longer may be waiting for a dead node or a hung drive, and no longer counts
+/// among the node's moves.
+const LONGEST_TURN: Duration = Duration::from_secs(30);
 
 /// A task's later moves have no exported span, so that its trace stays bounded.
 const MAX_TRACED_PAGES: u64 = 32;
@@ -161,7 +166,7 @@ impl Run {
         target: DriveId,
         speed: Speed,
     ) -> Result<bool, TaskError> {
-        let _permits =
+        let permits =
             self.unless_cancelled(self.copier.page_moves.acquire_many(speed as u32)).await?;
         let target_name = || self.cluster.drive_name(target);
         let source =
@@ -181,7 +186,7 @@ impl Run {
             }
             _ => debug_span!("move_page", %page, %target),
         };
-        let moving = volume.move_page(page, target, &self.cancel);
+        let moving = holding(permits, LONGEST_TURN, volume.move_page(page, target, &self.cancel));
         let moved = trace::follow(span.clone(), Purpose::Copy, moving).await.map_err(|cause| {
             trace::note_failure(&span);
             TaskError::Page { page, target: target_name(), cause }

@@ -23,6 +23,7 @@ use crate::cluster_map::{ClusterView, Phase};
 use crate::page_map::PageMap;
 use crate::peer::Links;
 use crate::store::{Change, OwnedVolume, OwnershipState, Store, VolumeRecord, WritesRecord};
+use crate::tasks::in_rounds;
 use crate::types::{Attachment, IoError, Owner};
 use crate::volume::{Frozen, Volume, VolumeEnv};
 
@@ -64,11 +65,14 @@ impl Volumes {
         passed.into_iter().for_each(|owned_volume| self.pass_on(owned_volume));
         let volumes = Arc::clone(self);
         self.env.tasks.spawn(async move {
-            loop {
-                tokio::time::sleep(BACKGROUND_FLUSH_INTERVAL).await;
-                volumes.all_owned().iter().for_each(Volume::sweep_in_background);
-                volumes.flush_all(false).await;
-            }
+            let pause = || tokio::time::sleep(BACKGROUND_FLUSH_INTERVAL);
+            let owned = || Vec::from_iter(volumes.all_owned().into_iter().map(|it| (it.id(), it)));
+            let flush = |_, volume: Arc<Volume>| async move {
+                volume.sweep_in_background();
+                volume.flush_in_background(false).await;
+            };
+            pause().await;
+            in_rounds(owned, flush, pause).await;
         });
     }
 
