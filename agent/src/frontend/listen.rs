@@ -24,9 +24,10 @@ use crate::peer::Received;
 use crate::peer::tcp::frames::{self, Framed, Reader};
 use crate::peer::tcp::{Call, Preface};
 
-/// A peer opens a connection for each volume that its clients use here.
-const MAX_CONNECTIONS: usize = 8192;
-const MAX_CONNECTIONS_FOR_ONE: usize = 2048;
+/// A peer opens a connection for each volume that its clients use here, one for each replica here
+/// of which it has the primary, and two for each drive here that it uses.
+const MAX_CONNECTIONS: usize = 32_768;
+const MAX_CONNECTIONS_FOR_ONE: usize = 8192;
 
 /// Connections whose first message has not come, how long they have for it, and its size. A
 /// handover's holds a load profile, of up to 70 KiB.

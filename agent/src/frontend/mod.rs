@@ -1,9 +1,11 @@
 //! Answers whoever calls this node: NBD clients at the `gateway`, and other agents at the `service`.
 
 mod deletions;
+mod fence;
 mod gateway;
 mod holds;
 mod listen;
+mod running;
 mod service;
 mod session;
 

@@ -1,6 +1,5 @@
 //! What this node does when a peer calls: it checks the caller, and keeps its sessions apart.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -11,18 +10,17 @@ use ballast_proto::peer as wire;
 use ballast_telemetry::context;
 use ballast_tls::{Identity, Role};
 use futures::{StreamExt, TryStreamExt};
-use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::Gateway;
+use super::fence::Fences;
 use crate::cluster_map::ClusterView;
 use crate::ownership::{Volumes, handover};
 use crate::peer::{Lane, Links, Received, codec};
 use crate::route::Router;
-use crate::safeguard::Safeguard;
 use crate::slot::Slots;
 use crate::tasks::Tasks;
 use crate::trace::{self, Purpose};
@@ -36,17 +34,8 @@ pub(crate) struct Service {
     pub(super) cluster: Arc<ClusterView>,
     pub(super) tasks: Arc<Tasks>,
     links: Arc<Links>,
-    fences: Mutex<HashMap<(Name, Lane), Fence>>,
+    fences: Arc<Fences>,
     pool: Pool,
-}
-
-/// Keeps the sessions of one peer's lane from overlapping.
-#[derive(Clone, Default)]
-struct Fence {
-    /// Ends the newest session.
-    ended: CancellationToken,
-    /// Held by a session until its last request has finished.
-    turn: Arc<tokio::sync::Mutex<()>>,
 }
 
 /// The agent that calls.
@@ -90,9 +79,15 @@ impl Service {
         mut inbound: Received<wire::ExchangeRequest>,
     ) -> Result<Received<wire::ExchangeResponse>, Status> {
         let greeting = inbound.try_next().await?.unwrap_or_default();
+        let (drive, acceptance) = (codec::read_drive(greeting.drive).ok(), codec::acceptance());
+        #[cfg(test)]
+        let (drive, acceptance) = match self.slots.acts_as_released.load(Ordering::Relaxed) {
+            true => Default::default(),
+            false => (drive, acceptance),
+        };
         let lane = match (greeting.lane(), codec::read_volume(greeting.volume)) {
-            (wire::Lane::Host, _) => Lane::Host,
-            (wire::Lane::Copy, _) => Lane::Copy,
+            (wire::Lane::Host, _) => Lane::Host(drive),
+            (wire::Lane::Copy, _) => Lane::Copy(drive),
             (wire::Lane::Inquiry, _) => Lane::Inquiry,
             (wire::Lane::Clients, Ok(volume)) => Lane::Clients(volume),
             _ => return Err(Status::invalid_argument("the lane is unknown")),
@@ -100,13 +95,14 @@ impl Service {
         let caller = self.check(greeting.caller, lane != Lane::Inquiry)?;
         let quota =
             self.pool.quota(Some(&Identity { role: Role::Agent, name: caller.node.clone() }));
-        let Fence { ended, turn } = self.supersede(caller.node.clone(), lane);
+        let ended = self.tasks.stopping.child_token();
+        let mut turn = self.fences.supersede(caller.node.clone(), lane, ended.clone());
         let (outbound, responses) = mpsc::channel(2);
         let service = Arc::clone(self);
         self.tasks.spawn_to_end(async move {
             // Behind a hung drive, waiting sessions would pile up with their sockets.
-            let Some(_turn) = ended.run_until_cancelled(turn.lock()).await else { return };
-            if !ended.is_cancelled() && outbound.send(Ok(Default::default())).await.is_ok() {
+            ended.run_until_cancelled(turn.wait()).await;
+            if !ended.is_cancelled() && outbound.send(Ok(acceptance)).await.is_ok() {
                 let answer_all = service.answer_all(&caller.node, inbound, outbound, quota, &ended);
                 tokio::select! {
                     biased;
@@ -162,16 +158,5 @@ impl Service {
             return Err(Status::unavailable("it is starting"));
         }
         Ok(Caller { node: name, agent: codec::read_id(caller.agent).ok().map(AgentId::from_u128) })
-    }
-
-    /// Ends the lane's present session, and returns the fence for the next.
-    fn supersede(&self, peer: Name, lane: Lane) -> Fence {
-        let mut fences = self.fences.lock();
-        fences.retain(|_, fence| {
-            Arc::strong_count(&fence.turn) > 1 && Safeguard::SessionFence.is_enabled()
-        });
-        let fence = fences.entry((peer, lane)).or_default();
-        std::mem::replace(&mut fence.ended, self.tasks.stopping.child_token()).cancel();
-        fence.clone()
     }
 }

@@ -4,27 +4,29 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
 use std::task::Poll;
+use std::time::Duration;
 
 use ballast_model::ids::OwnerEpoch;
 use ballast_model::name::Name;
 use ballast_nbd::quota::{Quota, Usage};
-use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
-use futures::{FutureExt, StreamExt, TryStreamExt};
-use futures_buffered::FuturesUnorderedBounded;
+use ballast_proto::peer::{self as wire, VolumeVerb};
+use futures::{FutureExt, TryStreamExt};
 use prost::Message;
 use tokio::sync::mpsc;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
+use super::running::{MAX_IN_FLIGHT, Running};
 use super::{Service, deletions};
 use crate::peer::{BATCH_BYTES, Received, codec};
 use crate::trace::{self, Purpose};
 use crate::types::{IoError, Revision, Via};
 
-/// The most requests of a session that are running or whose replies wait to be sent.
-const MAX_IN_FLIGHT: usize = 512;
+/// How long an inquiry waits at a volume's gate, which stays closed while the volume's requests are
+/// stuck. All of a peer's inquiries share one session, so the peer is told to ask again instead.
+const INQUIRY_GATE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) type Outbound = mpsc::Sender<Result<wire::ExchangeResponse, Status>>;
 
@@ -53,7 +55,7 @@ impl Service {
         ended: &CancellationToken,
     ) {
         let mut received = VecDeque::new();
-        let mut running = FuturesUnorderedBounded::new(MAX_IN_FLIGHT);
+        let mut running = Running::new();
         let mut replies = VecDeque::new();
         // The data of the requests that are running or unanswered, and of those that were answered.
         let (mut held_bytes, mut moved_bytes) = (0, 0);
@@ -62,26 +64,33 @@ impl Service {
             let next = received.front().filter(|_| running.len() + replies.len() < MAX_IN_FLIGHT);
             let next_bytes = next.map(codec::data_bytes);
             let waits_for_client = !replies.is_empty();
+            let can_shrink = running.can_shrink();
             let room = poll_fn(|cx| {
                 quota.settle(cx, Usage { held_bytes, waits_for_client, moved_bytes })?;
                 match next_bytes {
                     Some(bytes) if quota.poll_acquire(cx, held_bytes, bytes) => {
-                        Poll::Ready(Ok(bytes))
+                        Poll::Ready(Ok(Some(bytes)))
                     }
+                    None if can_shrink && quota.is_idle() => Poll::Ready(Ok(None)),
                     _ => Poll::<io::Result<_>>::Pending,
                 }
             });
             // Running requests hold locks, so they are polled even while the peer reads nothing.
             tokio::select! {
                 biased;
-                room = room => match (room, received.pop_front()) {
-                    (Ok(bytes), Some(request)) => {
+                room = room => match room {
+                    Ok(Some(bytes)) => if let Some(request) = received.pop_front() {
+                        let round = quota.start();
                         held_bytes += bytes;
-                        running.push(self.answer(peer, request, ended).map(move |reply| (reply, bytes)));
-                    }
-                    (room, _) => break tracing::warn!(error = ?room.err(), "ending a peer's session"),
+                        running.push(self.answer(peer, request, ended).map(move |reply| (reply, round, bytes)));
+                    },
+                    Ok(None) => running.shrink(),
+                    Err(error) => break tracing::warn!(%error, "ending a peer's session"),
                 },
-                Some(reply) = running.next(), if !running.is_empty() => replies.push_back(reply),
+                (reply, round, bytes) = poll_fn(|cx| running.poll_next(cx)) => {
+                    quota.finish(round, bytes);
+                    replies.push_back((reply, bytes));
+                }
                 permit = outbound.reserve(), if !replies.is_empty() => match permit {
                     Ok(permit) => {
                         let (batch, bytes) = next_batch(&mut replies);
@@ -99,8 +108,19 @@ impl Service {
             }
         }
         quota.withdraw();
-        drop((inbound, outbound, received, replies));
-        while running.next().await.is_some() {}
+        held_bytes -= replies.into_iter().map(|(_, bytes)| bytes).sum::<usize>();
+        drop((inbound, outbound, received));
+        // The last requests may be stuck, and the quota must go on to park their loan.
+        while running.len() > 0 {
+            let next = poll_fn(|cx| {
+                let _ =
+                    quota.settle(cx, Usage { held_bytes, waits_for_client: false, moved_bytes });
+                running.poll_next(cx)
+            });
+            let (_, round, bytes) = next.await;
+            quota.finish(round, bytes);
+            held_bytes -= bytes;
+        }
     }
 
     async fn answer(
@@ -150,7 +170,12 @@ impl Service {
         let id = codec::read_volume(message.volume)?;
         if let Some(volume) = self.volumes.owned(id)
             && volume.owner_epoch() == OwnerEpoch(message.owner_epoch)
-            && let Some(serving) = volume.enter().await
+            && let Some(serving) = match message.verb() {
+                VolumeVerb::Tally | VolumeVerb::Orphans => {
+                    Box::pin(timeout(INQUIRY_GATE_TIMEOUT, volume.enter())).await.ok().flatten()
+                }
+                _ => volume.enter().await,
+            }
         {
             let via = Via {
                 gateway: peer,

@@ -117,6 +117,16 @@ pub(crate) fn data_bytes(request: &wire::Request) -> usize {
     len.min(CHUNK_BYTES) as usize
 }
 
+/// The message that accepts a session. Its one reply says that the callee keeps the sessions of
+/// different drives apart. A callee of format 1 sends none, and a caller of format 1 ignores it.
+pub(crate) fn acceptance() -> wire::ExchangeResponse {
+    wire::ExchangeResponse { replies: vec![wire::Reply::default()] }
+}
+
+pub(crate) fn is_from_format_1(acceptance: &wire::ExchangeResponse) -> bool {
+    acceptance.replies.is_empty()
+}
+
 pub(crate) fn failure(error: IoError) -> wire::Reply {
     let mut failure = wire::Failure { message: error.to_string(), ..Default::default() };
     let kind = match error {

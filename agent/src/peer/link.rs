@@ -2,9 +2,13 @@
 //!
 //! A request that times out ends its session. The peer greets the next session only when that
 //! request can no longer land, so whatever is written afterwards stays written.
+//!
+//! A peer of format 1 ends a lane's session when another begins, even one for another drive. Its
+//! acceptance of a session shows what it is, and all its drives then share one session.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBuilder};
@@ -71,6 +75,8 @@ pub(crate) struct Links {
 struct Peer {
     links: RwLock<BTreeMap<Lane, Arc<Link>>>,
     round_trip_seconds: Mutex<Option<f64>>,
+    /// As of the last session that the peer accepted.
+    is_of_format_1: AtomicBool,
 }
 
 #[derive(Default)]
@@ -136,8 +142,7 @@ impl Links {
 
     /// Opens a session if there is none, which has the peer check this node.
     pub async fn greet(&self, name: &Name, lane: Lane) -> Result<(), LinkError> {
-        let link = get_or_add(&get_or_add(&self.peers, name).links, &lane);
-        link.dial(self, name, lane).await.map(drop)
+        get_or_add(&self.peers, name).dial(self, name, lane).await.map(drop)
     }
 
     /// Sends one request once. If no reply has come by `deadline`, the peer counts as unreachable
@@ -150,17 +155,16 @@ impl Links {
         deadline: Instant,
     ) -> Result<wire::Reply, LinkError> {
         let peer = get_or_add(&self.peers, name);
-        let link = get_or_add(&peer.links, &lane);
-        let session = match link.live_session() {
+        let session = match get_or_add(&peer.links, &peer.lane_for(lane)).live_session() {
             Some(session) => session,
-            None => timeout_at(deadline, Box::pin(link.dial(self, name, lane)))
+            None => timeout_at(deadline, Box::pin(peer.dial(self, name, lane)))
                 .await
                 .map_err(|_| LinkError::new(name, "timed out connecting"))??,
         };
         let sent = Instant::now();
         match timeout_at(deadline, session.send(request)).await {
             Ok(Ok(reply)) => {
-                if lane == Lane::Host {
+                if matches!(lane, Lane::Host(_)) {
                     let held = Duration::from_nanos(reply.held_nanos);
                     peer.note_round_trip(sent.elapsed().saturating_sub(held));
                 }
@@ -238,6 +242,44 @@ fn get_or_add<K: Ord + Clone, V: Default>(map: &RwLock<BTreeMap<K, Arc<V>>>, key
 }
 
 impl Peer {
+    /// The lane that carries the requests of `wanted` to this peer.
+    fn lane_for(&self, wanted: Lane) -> Lane {
+        if self.is_of_format_1.load(Ordering::Relaxed) { wanted.for_any_drive() } else { wanted }
+    }
+
+    async fn dial(
+        &self,
+        links: &Links,
+        name: &Name,
+        wanted: Lane,
+    ) -> Result<Arc<Session>, LinkError> {
+        loop {
+            let lane = self.lane_for(wanted);
+            let link = get_or_add(&self.links, &lane);
+            let mut last_failure = link.dialling.lock().await;
+            if self.lane_for(wanted) != lane {
+                continue;
+            }
+            if let Some(session) = link.live_session() {
+                return Ok(session);
+            }
+            if let Some((when, error)) = &*last_failure
+                && when.elapsed() < REDIAL_PAUSE
+            {
+                return Err(error.clone());
+            }
+            let opened = Session::open(links, name, lane).await;
+            *last_failure = opened.as_ref().err().map(|error| (Instant::now(), error.clone()));
+            let (session, is_of_format_1) = opened?;
+            self.is_of_format_1.store(is_of_format_1, Ordering::Relaxed);
+            if self.lane_for(wanted) == lane {
+                *link.session.write() = Some(Arc::clone(&session));
+                return Ok(session);
+            }
+            session.end();
+        }
+    }
+
     fn note_round_trip(&self, round_trip: Duration) {
         let (seconds, mut mean) = (round_trip.as_secs_f64(), self.round_trip_seconds.lock());
         *mean = Some(mean.map_or(seconds, |mean| mean + (seconds - mean) * ROUND_TRIP_WEIGHT));
@@ -248,38 +290,19 @@ impl Link {
     fn live_session(&self) -> Option<Arc<Session>> {
         self.session.read().clone().filter(|session| !session.ended.is_cancelled())
     }
-
-    async fn dial(
-        &self,
-        links: &Links,
-        peer: &Name,
-        lane: Lane,
-    ) -> Result<Arc<Session>, LinkError> {
-        let mut last_failure = self.dialling.lock().await;
-        if let Some(session) = self.live_session() {
-            return Ok(session);
-        }
-        if let Some((when, error)) = &*last_failure
-            && when.elapsed() < REDIAL_PAUSE
-        {
-            return Err(error.clone());
-        }
-        let opened = Session::open(links, peer, lane).await;
-        *last_failure = opened.as_ref().err().map(|error| (Instant::now(), error.clone()));
-        *self.session.write() = opened.as_ref().ok().cloned();
-        opened
-    }
 }
 
 impl Session {
+    /// Also returns whether the peer is of format 1.
     #[tracing::instrument(level = "debug", name = "open_session", skip(links))]
-    async fn open(links: &Links, peer: &Name, lane: Lane) -> Result<Arc<Self>, LinkError> {
+    async fn open(links: &Links, peer: &Name, lane: Lane) -> Result<(Arc<Self>, bool), LinkError> {
         let (address, caller) = links.address(peer)?;
         let (outbound, queue) = mpsc::unbounded_channel();
         let ended = links.tasks.stopping.child_token();
+        let drive = lane.drive().and_then(|drive| codec::id(drive.as_u128()));
         let (lane, volume) = match lane {
-            Lane::Host => (wire::Lane::Host, None),
-            Lane::Copy => (wire::Lane::Copy, None),
+            Lane::Host(_) => (wire::Lane::Host, None),
+            Lane::Copy(_) => (wire::Lane::Copy, None),
             Lane::Inquiry => (wire::Lane::Inquiry, None),
             Lane::Clients(volume) => (wire::Lane::Clients, codec::id(volume.as_u128())),
         };
@@ -287,7 +310,8 @@ impl Session {
             caller: Some(caller),
             lane: lane.into(),
             volume,
-            ..Default::default()
+            drive,
+            requests: Vec::new(),
         };
         let messages = stream::iter([greeting])
             .chain(batches(queue))
@@ -298,12 +322,11 @@ impl Session {
         };
         let mut inbound =
             links.network.exchange(&address, messages.boxed()).await.map_err(refused)?;
-        if inbound.try_next().await.map_err(refused)?.is_none() {
-            return Err(LinkError::new(peer, "it is stopping"));
-        }
+        let acceptance = inbound.try_next().await.map_err(refused)?;
+        let acceptance = acceptance.ok_or_else(|| LinkError::new(peer, "it is stopping"))?;
         let session = Arc::new(Self { outbound, waiting: Mutex::default(), ended });
         links.tasks.spawn_to_end(Arc::clone(&session).deliver_replies(inbound));
-        Ok(session)
+        Ok((session, codec::is_from_format_1(&acceptance)))
     }
 
     fn send(&self, request: Kind) -> oneshot::Receiver<wire::Reply> {

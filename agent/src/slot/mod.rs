@@ -4,7 +4,7 @@
 //! the collector frees.
 //!
 //! A request that misses its deadline fails, and may still take effect. An abandoned write lands
-//! before any later request to its drive, or never. On this node the drive guarantees that, and on
+//! before any later request to its slot, or never. On this node the drive guarantees that, and on
 //! a peer the fence between sessions does. An abandoned reservation is left to the collector.
 
 mod budget;
@@ -51,7 +51,7 @@ pub(crate) struct Slots {
     budget: LinkBudget,
     /// See [`LOCAL_GRACE`].
     local_grace: Duration,
-    /// Makes this holder refuse what one of format 1 does not know.
+    /// Makes this holder refuse or ignore what one of format 1 does not know.
     #[cfg(test)]
     pub acts_as_released: std::sync::atomic::AtomicBool,
 }
@@ -138,8 +138,8 @@ impl Slots {
     ) -> Result<Reply<R::Output>, IoError> {
         self.budget.spend(request.payload()).await;
         let (lane, reply_deadline) = match request.is_throttled() {
-            true => (Lane::Copy, deadline + THROTTLED_REPLY_TIMEOUT),
-            false => (Lane::Host, deadline),
+            true => (Lane::Copy(Some(drive)), deadline + THROTTLED_REPLY_TIMEOUT),
+            false => (Lane::Host(Some(drive)), deadline),
         };
         if request.reserves_for().is_some()
             && let Some(why) = self.drives.why_closed(drive)

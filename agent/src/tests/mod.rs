@@ -13,6 +13,7 @@ mod excluding;
 mod failing;
 mod faults;
 mod flushing;
+mod isolation;
 mod last_slots;
 mod layers;
 mod leader;
