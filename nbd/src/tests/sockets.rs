@@ -222,6 +222,8 @@ async fn a_client_that_hangs_up_while_it_waits_for_memory_gives_its_place_back()
     };
     let _holders = futures::future::join_all([2; 4].map(send)).await;
     eventually(async || memory.started() == 4 * 128).await;
+    // Until their loans are parked, the waiter could still get room.
+    tokio::time::sleep(Duration::from_secs(3)).await;
     let waiter = send(1).await;
     eventually(async || counts.connections() == 5).await;
     drop(waiter);
