@@ -142,12 +142,12 @@ impl Collector {
 
     async fn audit(&self, drive: &Drive, id: ReplicaId, digest: Digest) -> Result<(), IoError> {
         let (route, deadline) = (self.router.for_inquiries(id), || Instant::now() + OWNER_TIMEOUT);
-        if route.query(Tally(drive.id()), None, deadline()).await? == digest {
+        if route.query(Tally(drive.id()), deadline()).await? == digest {
             return Ok(());
         }
         let mut slots = Search::new(drive, id);
         while let Some(some) = slots.next().await {
-            let orphans = route.query(Orphans(drive.id(), some), None, deadline()).await?;
+            let orphans = route.query(Orphans(drive.id(), some), deadline()).await?;
             if !orphans.is_empty() {
                 tracing::debug!(volume = %id, drive = %drive.name(), slots = orphans.len(), "collecting");
                 self.release_all(drive, orphans).await;

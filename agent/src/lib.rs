@@ -1,7 +1,7 @@
 //! The per-node agent: drives, the page store, the NBD server, peer I/O and the copier.
 //!
 //! A client's request goes from [`ballast_nbd`] through `frontend` and `route` to the owner's
-//! `volume`, and from there through `slot` to a [`drive`], here or behind a `peer` link.
+//! `volume`, by way of `replication` if the volume has several replicas, and from there through `slot` to a [`drive`], here or behind a `peer` link.
 //!
 //! The modules are layers, and imports run one way. `tests/layers.rs` lists the layers and enforces
 //! their order. `node` builds the parts, and gives each the handles that it needs.
@@ -28,6 +28,7 @@ mod page_table;
 mod panics;
 mod peer;
 mod recovery;
+mod replication;
 mod route;
 mod safeguard;
 mod slot;

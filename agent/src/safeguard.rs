@@ -35,6 +35,32 @@ pub(crate) enum Safeguard {
     JournalBoot,
     /// A trimmed page keeps an empty slot while another slot may hold its old bytes.
     EmptySlot,
+    /// A replica refuses the requests of any primary but the last that began with it.
+    ReplicaFence,
+    /// A replica lets the old primary's requests end before it follows a new one.
+    OlderRequests,
+    /// The primary answers a read only under a lease from every in-sync secondary.
+    ReadLease,
+    /// A new primary waits until the last lease that it granted has run out.
+    LeaseWait,
+    /// A read waits for the writes to its bytes that some replica may still lack.
+    ReadLock,
+    /// A write that a replica lacks is acknowledged only once the store has that replica as stale.
+    DropBeforeAck,
+    /// The primary requires a joiner's answers from the moment that it asks for the swap.
+    Joiner,
+    /// A joiner is flushed before it counts as in sync.
+    JoinerFlush,
+    /// A replica marks a region durably before it changes it.
+    Marks,
+    /// A read of a chunk that has not been compared makes the replicas agree first.
+    ReadRepair,
+    /// A comparison is made again if a host wrote to the chunk meanwhile.
+    ResyncWatch,
+    /// A replica that has lost unflushed writes gives way to one that has not.
+    LossCheck,
+    /// A new primary takes the volume's attachment from the result of its swap.
+    SwapAttachment,
 }
 
 #[cfg(test)]

@@ -6,14 +6,16 @@
 mod leader;
 mod view;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::error::Error;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_model::history::Mark;
-use ballast_model::ids::{AgentId, ClusterId, DriveId, OwnerEpoch, ReplicaId};
+use ballast_model::ids::{AgentId, ClusterId, DriveId, OwnerEpoch, ReplicaId, VolumeId};
 use ballast_model::io_scheduler::Discipline;
 use ballast_model::load::ProfileShape;
+use ballast_model::membership::Membership;
 use ballast_model::name::Name;
 use ballast_model::snapshot::Backing;
 use ballast_model::throttle::CopyLimits;
@@ -88,6 +90,27 @@ pub(crate) struct VolumeEntry {
     pub attachment: Attachment,
     /// How often its deletion was taken back.
     pub revivals: u32,
+    /// Present if the entry is one replica of a volume that has had several.
+    pub replication: Option<Arc<ReplicationEntry>>,
+}
+
+#[derive(Debug)]
+pub(crate) struct ReplicationEntry {
+    pub volume: VolumeId,
+    pub membership: Membership,
+    /// The nodes that may take this replica's pages. Empty allows any.
+    pub nodes: Vec<Name>,
+    /// Writes wait while fewer replicas are in sync.
+    pub min_replicas: usize,
+    pub preferred_primary: Option<ReplicaId>,
+    pub resync_paused: bool,
+}
+
+impl VolumeEntry {
+    /// The volume of which the entry `id` is a replica.
+    pub fn volume(&self, id: ReplicaId) -> VolumeId {
+        self.replication.as_ref().map_or(VolumeId::created_with(id), |it| it.volume)
+    }
 }
 
 /// A change to the cluster map that has been checked, so that it applies whole or not at all.
@@ -106,7 +129,10 @@ pub(crate) struct ClusterMap {
     /// Where new pages go while it has room. Empty for their homes.
     pub first_write_tier: String,
     pub drives: BTreeMap<DriveId, DriveEntry>,
+    /// One entry for each replica.
     pub volumes: BTreeMap<ReplicaId, VolumeEntry>,
+    /// The entries that have `replication`, by their volume.
+    replicas: BTreeSet<(VolumeId, ReplicaId)>,
 }
 
 impl ClusterMap {
@@ -118,6 +144,7 @@ impl ClusterMap {
             first_write_tier: String::new(),
             drives: BTreeMap::new(),
             volumes: BTreeMap::new(),
+            replicas: BTreeSet::new(),
         };
         cluster_map.apply(whole);
         Ok(cluster_map)
@@ -128,6 +155,7 @@ impl ClusterMap {
             self.nodes.clear();
             self.drives.clear();
             self.volumes.clear();
+            self.replicas.clear();
         }
         self.settings = update.settings.unwrap_or(self.settings);
         set_or_remove(&mut self.nodes, update.nodes);
@@ -135,7 +163,23 @@ impl ClusterMap {
             self.first_write_tier = tier;
         }
         set_or_remove(&mut self.drives, update.drives);
-        set_or_remove(&mut self.volumes, update.volumes);
+        for (id, entry) in update.volumes {
+            if let Some(old) = self.volumes.remove(&id) {
+                self.replicas.remove(&(old.volume(id), id));
+            }
+            let Some(entry) = entry else { continue };
+            self.replicas.extend(entry.replication.as_ref().map(|it| (it.volume, id)));
+            self.volumes.insert(id, entry);
+        }
+    }
+
+    /// The entries of a volume's replicas, in any phase.
+    pub fn replicas_of(&self, volume: VolumeId) -> impl Iterator<Item = (ReplicaId, &VolumeEntry)> {
+        let (lowest, highest) = (ReplicaId::from_u128(0), ReplicaId::from_u128(u128::MAX));
+        let several = self.replicas.range((volume, lowest)..=(volume, highest));
+        let only = self.volumes.get_key_value(&volume.first_replica());
+        let only = only.filter(|(_, entry)| entry.replication.is_none());
+        several.map(|&(_, id)| (id, &self.volumes[&id])).chain(only.map(|(&id, entry)| (id, entry)))
     }
 
     /// The volumes in one phase of their life.
@@ -282,5 +326,18 @@ fn volume_entry(volume: &wire::VolumeEntry) -> Result<VolumeEntry, Malformed> {
         allowed_tiers: volume.allowed_tiers.clone(),
         attachment: Attachment::from_leader(volume)?,
         revivals: volume.revivals,
+        replication: volume.replication.as_ref().map(replication_entry).transpose()?,
     })
+}
+
+fn replication_entry(message: &wire::Replication) -> Result<Arc<ReplicationEntry>, Malformed> {
+    let preferred = Some(&message.preferred_primary).filter(|id| !id.is_empty());
+    Ok(Arc::new(ReplicationEntry {
+        volume: message.volume_id.parse()?,
+        membership: message.membership.as_ref().ok_or("a replica has no membership")?.try_into()?,
+        nodes: message.nodes.iter().map(|node| node.parse()).collect::<Result<_, _>>()?,
+        min_replicas: message.min_replicas as usize,
+        preferred_primary: preferred.map(|id| id.parse()).transpose()?,
+        resync_paused: message.resync_paused,
+    }))
 }

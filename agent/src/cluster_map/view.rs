@@ -1,15 +1,16 @@
 //! The cluster as this node sees it, which is the handle through which parts read the cluster map.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use ballast_model::ids::{ClusterId, DriveId, ReplicaId};
+use ballast_model::ids::{ClusterId, DriveId, ReplicaId, VolumeId};
 use ballast_model::name::Name;
 use ballast_model::units::PageSize;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
 use super::leader::LeaderStatus;
-use super::{ClusterMap, Phase, Update, VolumeEntry};
+use super::{ClusterMap, Phase, ReplicationEntry, Update, VolumeEntry};
 
 pub(crate) struct ClusterView {
     /// This node's name.
@@ -84,6 +85,17 @@ impl ClusterView {
 
     pub fn phase_of(&self, volume: ReplicaId) -> Option<Phase> {
         self.map.read().phase_of(volume)
+    }
+
+    /// A volume's replicas that are not being deleted.
+    pub fn live_replicas(&self, volume: VolumeId) -> Vec<ReplicaId> {
+        let map = self.map.read();
+        let live = map.replicas_of(volume).filter(|(_, entry)| entry.phase != Phase::Deleting);
+        live.map(|(id, _)| id).collect()
+    }
+
+    pub fn replication_of(&self, replica: ReplicaId) -> Option<Arc<ReplicationEntry>> {
+        self.map.read().volumes.get(&replica)?.replication.clone()
     }
 
     /// A volume's name for messages.

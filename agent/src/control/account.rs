@@ -78,6 +78,19 @@ fn parts(store: &Store) -> Result<Vec<wire::Account>, StoreError> {
             entry.allowed_identities = later.identities.clone();
         }
     }
+    // A replica may have acted on a later membership than the cluster map has.
+    let mut memberships = HashMap::new();
+    for &(id, _) in &volumes {
+        let group = contents.writes(id)?.replica.group;
+        memberships.extend(group.map(|(_, membership)| (id.to_string(), membership)));
+    }
+    for entry in entries.iter_mut().flat_map(|update| &mut update.volumes) {
+        if let Some(listed) = entry.replication.as_mut().and_then(|it| it.membership.as_mut())
+            && let Some(own) = memberships.get(&entry.id).filter(|own| own.version > listed.version)
+        {
+            *listed = own.into();
+        }
+    }
     for entries in entries.chunks(ENTRIES_PER_PART) {
         let cluster_map = entries
             .iter()

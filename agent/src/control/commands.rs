@@ -43,6 +43,7 @@ pub(super) async fn apply_cluster_map(
     parts.volumes.yield_to_later_owners();
     parts.volumes.create(new).await;
     parts.volumes.follow_attachments(&excluded).await;
+    parts.replication.follow_cluster_map(&listed);
     parts.gateway.follow_cluster_map();
     parts.volumes.follow_deletions(&listed, is_whole);
     parts.collector.wake.notify_one();

@@ -19,6 +19,7 @@ use tonic::{Code, Status};
 
 use crate::error::AgentError;
 use crate::peer::Received;
+use crate::replication::Arbiter;
 use crate::store::{Change, Store};
 
 /// A leader that says nothing for this long is taken to be frozen or cut off.
@@ -38,7 +39,7 @@ const QUEUED_REPORTS: usize = 4;
 
 /// A way to one controller: gRPC, or the fault simulation's network.
 #[tonic::async_trait]
-pub(crate) trait Controller: fmt::Display + Send + Sync {
+pub(crate) trait Controller: Arbiter + fmt::Display {
     async fn open_link(
         &self,
         requests: BoxStream<'static, wire::AttachRequest>,
@@ -59,10 +60,32 @@ impl Controller for GrpcController {
         &self,
         requests: BoxStream<'static, wire::AttachRequest>,
     ) -> Result<Received<wire::AttachResponse>, Status> {
-        let channel = self.1.connect(&self.0).await;
-        let channel = channel.map_err(|it| Status::unavailable(innermost_cause(&it)))?;
-        call_attach(channel, requests).await
+        call_attach(self.connect().await?, requests).await
     }
+}
+
+/// Each call has a new connection, because one address may stand for several controllers.
+#[tonic::async_trait]
+impl Arbiter for GrpcController {
+    async fn swap(
+        &self,
+        request: wire::SwapMembershipsRequest,
+    ) -> Result<wire::SwapMembershipsResponse, Status> {
+        call_swap(self.connect().await?, request).await
+    }
+}
+
+impl GrpcController {
+    async fn connect(&self) -> Result<Channel, Status> {
+        self.1.connect(&self.0).await.map_err(|it| Status::unavailable(innermost_cause(&it)))
+    }
+}
+
+pub(crate) async fn call_swap(
+    channel: Channel,
+    request: wire::SwapMembershipsRequest,
+) -> Result<wire::SwapMembershipsResponse, Status> {
+    Ok(NodeServiceClient::new(channel).swap_memberships(request).await?.into_inner())
 }
 
 /// Generic and boxed because the compiler cannot prove the call `Send` for a boxed stream.

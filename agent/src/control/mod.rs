@@ -19,9 +19,9 @@ use tokio_util::sync::CancellationToken;
 
 pub(crate) use account::survey;
 pub(crate) use joining::{hello, join, rejoin};
-#[cfg(test)]
-pub(crate) use link::call_attach;
 pub(crate) use link::{Controller, Dialer, GrpcController, LeaderLink};
+#[cfg(test)]
+pub(crate) use link::{call_attach, call_swap};
 pub(crate) use report::save_what_was_learned;
 
 use crate::cluster_map::ClusterView;
@@ -34,6 +34,7 @@ use crate::memory_cache::Cache;
 use crate::ownership::Volumes;
 use crate::peer::Links;
 use crate::recovery::Recovery;
+use crate::replication::Replication;
 use crate::slot::{Drives, Slots};
 use crate::store::Store;
 use crate::tasks::Tasks;
@@ -57,6 +58,7 @@ pub(crate) struct Parts {
     pub slots: Arc<Slots>,
     pub cache: Option<Arc<Cache>>,
     pub volumes: Arc<Volumes>,
+    pub replication: Arc<Replication>,
     pub gateway: Arc<Gateway>,
     pub copier: Arc<Copier>,
     pub collector: Arc<Collector>,

@@ -88,7 +88,9 @@ impl Reporter {
             let (id, owner_epoch) = (volume.id(), volume.owner_epoch());
             let introduced = before.get(&id).is_some_and(|(known, _)| *known == owner_epoch);
             heard.0.insert(id, (owner_epoch, sample.home_revision));
-            let report = volume_report(&volume, &sample, introduced);
+            let replication = parts.replication.report(&volume);
+            let report =
+                wire::VolumeReport { replication, ..volume_report(&volume, &sample, introduced) };
             messages.with_room_for(&report).volumes.push(report);
             sample.pages.sort_unstable_by_key(|&(drive, page, _)| (drive, page));
             for on_drive in sample.pages.chunk_by(|a, b| a.0 == b.0) {

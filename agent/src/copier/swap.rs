@@ -152,7 +152,7 @@ impl<'a> Swap<'a> {
     async fn partner_pages_on(&self, drives: &[DriveId]) -> Result<u64, TaskError> {
         let mut pages = 0;
         for &drive in drives {
-            let tally = self.partner.call(Tally(drive), None);
+            let tally = self.partner.call(Tally(drive));
             pages += u64::from(self.run.unless_cancelled(tally).await??.slots);
         }
         Ok(pages)

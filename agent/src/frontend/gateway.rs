@@ -8,25 +8,28 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use ballast_model::ids::ReplicaId;
+use ballast_model::ids::{ReplicaId, VolumeId};
 use ballast_model::units::MIB;
 use ballast_nbd::buffer::Buffer;
 use ballast_nbd::{Denial, Export, ExportError, Exports, Extent, Principal, Probe};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
+use super::connection::Connection;
 use super::deletions::Deletions;
+use super::forward::Forwarder;
 use super::holds::Holds;
 use crate::cluster_map::{ClusterView, Phase, VolumeEntry};
 use crate::ownership::Volumes;
-use crate::route::{Connection, Route, Router};
+use crate::replication::{ClientRequest, Replication};
+use crate::route::Router;
 use crate::tasks::Tasks;
 use crate::trace::{self, Purpose};
 use crate::types::{IoError, RangeLocks, Revision, Via, client_name};
+use crate::volume::pieces;
 use crate::volume::request::{Extents, Flush, Mutated, Mutation, Read};
-use crate::volume::{VolumeRequest, pieces};
 
 /// Long trims and zeroings reach the owner in stretches of this size, or of one page, so that
 /// none holds up a handover for long. A stretch's pages share their label writes and flushes, and
@@ -43,19 +46,20 @@ const LISTED_WITHOUT_TLS: &str = "the volume has an access list, and this listen
 pub(crate) struct Gateway {
     pub holds: Holds,
     router: Router,
+    replication: Arc<Replication>,
     volumes: Arc<Volumes>,
     cluster: Arc<ClusterView>,
     tasks: Arc<Tasks>,
     deletions: Deletions,
-    open: Mutex<BTreeMap<ReplicaId, Weak<OpenVolume>>>,
+    open: Mutex<BTreeMap<VolumeId, Weak<OpenVolume>>>,
 }
 
 /// A volume, as all of this node's connections to it share it.
 struct OpenVolume {
-    id: ReplicaId,
+    id: VolumeId,
     cluster: Arc<ClusterView>,
     tasks: Arc<Tasks>,
-    route: Route,
+    route: Forwarder,
     size_bytes: AtomicU64,
     /// Keeps changes to the same bytes in their order of arrival while they wait for an owner.
     /// Otherwise a write from a connection that its client gave up could follow a newer one.
@@ -75,14 +79,24 @@ pub(crate) struct Handle {
 }
 
 impl Gateway {
-    pub fn new(router: Router, tasks: Arc<Tasks>) -> Self {
+    pub fn new(replication: Arc<Replication>, tasks: Arc<Tasks>) -> Self {
+        let router = replication.router.clone();
         let Router { volumes, links, cluster } = router.clone();
         let deletions = Deletions::new(Arc::clone(&cluster), Arc::clone(&links));
         let holds = Holds::new(Arc::clone(&cluster), links);
-        Self { holds, router, volumes, cluster, tasks, deletions, open: Mutex::default() }
+        Self {
+            holds,
+            router,
+            replication,
+            volumes,
+            cluster,
+            tasks,
+            deletions,
+            open: Mutex::default(),
+        }
     }
 
-    /// Lets open connections use the sizes that the cluster map now gives.
+    /// Lets open connections use the sizes and primaries that the cluster map now gives.
     pub fn follow_cluster_map(&self) {
         self.deletions.expect_cluster_map(false);
         let open: Vec<_> = {
@@ -90,12 +104,14 @@ impl Gateway {
             open.retain(|_, volume| volume.strong_count() > 0);
             open.iter().filter_map(|(&id, volume)| Some((id, volume.upgrade()?))).collect()
         };
-        let cluster_map = self.cluster.map.read();
-        for (id, volume) in &open {
-            if let Some(entry) = cluster_map.volumes.get(id) {
-                volume.size_bytes.fetch_max(entry.size_bytes, Ordering::Relaxed);
-            }
+        for (id, volume) in open {
+            volume.size_bytes.fetch_max(self.size_of(id).unwrap_or(0), Ordering::Relaxed);
+            volume.route.aim();
         }
+    }
+
+    fn size_of(&self, id: VolumeId) -> Option<u64> {
+        self.cluster.map.read().replicas_of(id).map(|(_, entry)| entry.size_bytes).max()
     }
 
     /// If the starting agent `has_leader`, clients wait for the cluster map that it has been sent.
@@ -108,37 +124,39 @@ impl Gateway {
         entry.phase == Phase::Active && !self.deletions.includes(id, entry)
     }
 
-    fn find(&self, export: &str) -> Option<(ReplicaId, Option<Revision>)> {
+    fn find(&self, export: &str) -> Option<(VolumeId, Option<Revision>)> {
         let cluster_map = self.cluster.map.read();
         let mut parts = export.splitn(3, '@').skip(1);
         let Some(id) = parts.next() else {
             let mut named = cluster_map.volumes.iter().filter(|(_, it)| it.name.as_str() == export);
-            return named.find(|&(&id, entry)| self.exists(id, entry)).map(|(&id, _)| (id, None));
+            let found = named.find(|&(&id, entry)| self.exists(id, entry));
+            return found.map(|(&id, entry)| (entry.volume(id), None));
         };
         let id = id.parse().ok()?;
         let pinned = parts.next().map(str::parse).transpose().ok()?.map(Revision);
-        self.exists(id, cluster_map.volumes.get(&id)?).then_some((id, pinned))
+        let exists = cluster_map.replicas_of(id).any(|(id, entry)| self.exists(id, entry));
+        exists.then_some((id, pinned))
     }
 }
 
 /// Whether a volume's access list has a client, as far as this node knows. A volume that is missing
 /// from the cluster map bars nobody, because a whole cluster map arrives in parts.
-fn allows(Router { volumes, cluster, .. }: &Router, id: ReplicaId, client: &[u8]) -> bool {
-    let latest = volumes.attachment_of(id).access;
+fn allows(Router { volumes, cluster, .. }: &Router, id: VolumeId, client: &[u8]) -> bool {
+    let latest = volumes.attachment_of_volume(id).access;
     if latest.revision > 0 {
         return latest.allows(client);
     }
     let cluster_map = cluster.map.read();
-    cluster_map.volumes.get(&id).is_none_or(|entry| entry.attachment.access.allows(client))
+    cluster_map.replicas_of(id).all(|(_, entry)| entry.attachment.access.allows(client))
 }
 
 /// Why this node's clients may not use a volume, as far as it knows.
 fn check_attachment(
     Router { volumes, cluster, .. }: &Router,
-    id: ReplicaId,
+    id: VolumeId,
     pinned: Option<Revision>,
 ) -> Result<(), Denial> {
-    let attachment = volumes.attachment_of(id);
+    let attachment = volumes.attachment_of_volume(id);
     let why = || format!("the volume is {attachment}");
     match pinned {
         _ if attachment.admits_node(Via { pinned, ..Via::of(&cluster.node) }) => Ok(()),
@@ -163,11 +181,11 @@ impl Exports for Gateway {
     }
 
     fn names(&self, client: &Principal) -> Vec<String> {
-        let existing: Vec<_> = {
+        let existing: BTreeMap<_, _> = {
             let cluster_map = self.cluster.map.read();
             let existing =
                 cluster_map.volumes.iter().filter(|&(&id, entry)| self.exists(id, entry));
-            existing.map(|(&id, entry)| (id, entry.name.to_string())).collect()
+            existing.map(|(&id, entry)| (entry.volume(id), entry.name.to_string())).collect()
         };
         let (router, client) = (&self.router, client_name(client));
         let is_open =
@@ -198,7 +216,7 @@ impl Exports for Gateway {
                     id,
                     cluster: Arc::clone(&self.cluster),
                     tasks: Arc::clone(&self.tasks),
-                    route: self.router.for_clients(id),
+                    route: Forwarder::new(id, Arc::clone(&self.replication)),
                     size_bytes: AtomicU64::new(0),
                     order: RangeLocks::default(),
                     known_losses: Mutex::default(),
@@ -209,8 +227,8 @@ impl Exports for Gateway {
             volume
         };
         // Read after the volume is listed as open, so that no resize falls in between.
-        let size_bytes =
-            self.cluster.map.read().volumes.get(&id).ok_or(Denial::Unknown)?.size_bytes;
+        let size_bytes = self.size_of(id).ok_or(Denial::Unknown)?;
+        volume.route.aim();
         volume.size_bytes.fetch_max(size_bytes, Ordering::Relaxed);
         Ok(Handle { volume, connection })
     }
@@ -244,31 +262,32 @@ impl Exports for Gateway {
 }
 
 impl Handle {
-    async fn call<R: VolumeRequest>(&self, op: &str, request: R) -> Result<R::Reply, IoError> {
+    async fn call<R: ClientRequest>(&self, op: &str, request: R) -> Result<R::Reply, IoError> {
         if ballast_telemetry::sample_host_request() {
             return Box::pin(self.call_traced(op, request)).await;
         }
-        self.volume.route.call(request, Some(&self.connection)).await
+        self.volume.route.call(request, &self.connection).await
     }
 
-    async fn call_traced<R: VolumeRequest>(
+    async fn call_traced<R: ClientRequest>(
         &self,
         op: &str,
         request: R,
     ) -> Result<R::Reply, IoError> {
         let OpenVolume { id, cluster, route, .. } = &*self.volume;
         let (offset, bytes) = request.range().unwrap_or_default();
+        let replica = cluster.live_replicas(*id).pop().unwrap_or(id.first_replica());
         let span = tracing::info_span!(
             parent: None,
             "host_request",
             node = %cluster.node,
-            volume = cluster.volume_name(*id),
+            volume = cluster.volume_name(replica),
             op,
             offset = offset as i64,
             bytes = i64::from(bytes),
             otel.status_code = tracing::field::Empty,
         );
-        let reply = route.call(request, Some(&self.connection));
+        let reply = route.call(request, &self.connection);
         let reply = trace::follow(span.clone(), Purpose::Other, reply);
         reply.await.inspect_err(|_| trace::note_failure(&span))
     }
@@ -305,10 +324,8 @@ impl Export for Handle {
     /// Fetches a first stamp. Without one, the writes of a client that sends them and hangs up at
     /// once would be dropped as overtaken.
     async fn begin(&self, probe: Probe) {
-        let (query, deadline) =
-            (Extents { offset: 0, len: 1 }, Instant::now() + FIRST_STAMP_TIMEOUT);
-        let reply = self.volume.route.query(query, Some(&self.connection), deadline);
-        if let Ok((_, Some(stamp))) = reply.await {
+        let reply = self.volume.route.call(Extents { offset: 0, len: 1 }, &self.connection);
+        if let Ok(Ok((_, Some(stamp)))) = timeout(FIRST_STAMP_TIMEOUT, reply).await {
             self.connection.keep_up_with(stamp);
         }
         self.connection.watch(probe);

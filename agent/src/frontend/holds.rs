@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use ballast_model::ids::ReplicaId;
+use ballast_model::ids::VolumeId;
 use ballast_model::name::Name;
 use ballast_nbd::SocketState;
 use ballast_proto::node::HoldVolume;
@@ -16,9 +16,9 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
+use super::connection::Connection;
 use crate::cluster_map::{ClusterView, Malformed};
 use crate::peer::{Lane, Links, codec};
-use crate::route::Connection;
 use crate::types::IoError;
 
 /// How long a hold lasts if the leader says nothing more.
@@ -33,7 +33,7 @@ const RELAY_TIMEOUT: Duration = Duration::from_secs(2);
 const POLL: Duration = Duration::from_millis(2);
 
 pub(crate) struct Holds {
-    users: Mutex<BTreeMap<ReplicaId, Users>>,
+    users: Mutex<BTreeMap<VolumeId, Users>>,
     cluster: Arc<ClusterView>,
     links: Arc<Links>,
 }
@@ -56,7 +56,7 @@ impl Holds {
     }
 
     /// Counts a connection for as long as it lives. `None` while the volume is held.
-    pub fn admit(&self, volume: ReplicaId, connection: Connection) -> Option<Arc<Connection>> {
+    pub fn admit(&self, volume: VolumeId, connection: Connection) -> Option<Arc<Connection>> {
         let mut all = self.users.lock();
         all.retain(|_, users| {
             users.connections.retain(|connection| connection.strong_count() > 0);
@@ -74,12 +74,12 @@ impl Holds {
     }
 
     /// When the hold on a volume lapses, if there is one.
-    pub fn hold_end(&self, volume: ReplicaId) -> Option<Instant> {
+    pub fn hold_end(&self, volume: VolumeId) -> Option<Instant> {
         self.users.lock().get(&volume)?.hold_end()
     }
 
     /// Puts a hold on a volume, unless it has a client. Returns whether it did.
-    fn try_hold(&self, volume: ReplicaId) -> bool {
+    fn try_hold(&self, volume: VolumeId) -> bool {
         let mut all = self.users.lock();
         all.retain(|_, users| !users.connections.is_empty() || users.hold_end().is_some());
         let users = all.entry(volume).or_default();
@@ -91,7 +91,7 @@ impl Holds {
     }
 
     /// Puts a hold on a volume or releases it. Returns whether a client is in the way.
-    async fn hold(&self, volume: ReplicaId, release: bool) -> bool {
+    async fn hold(&self, volume: VolumeId, release: bool) -> bool {
         if release {
             if let Some(users) = self.users.lock().get_mut(&volume) {
                 users.hold_end = None;
@@ -114,7 +114,7 @@ impl Holds {
         &self,
         HoldVolume { volume_id, release, relay_to }: HoldVolume,
     ) -> Result<Vec<String>, Malformed> {
-        let volume: ReplicaId = volume_id.parse()?;
+        let volume: VolumeId = volume_id.parse()?;
         let peers = relay_to.iter().map(|peer| peer.parse()).collect::<Result<Vec<Name>, _>>()?;
         let request =
             Kind::Hold(wire::HoldRequest { volume: codec::id(volume.as_u128()), release });
@@ -132,7 +132,7 @@ impl Holds {
     }
 
     pub async fn answer_peer(&self, request: wire::HoldRequest) -> Result<wire::Reply, IoError> {
-        let volume = codec::read_volume(request.volume)?;
+        let volume = VolumeId::from_u128(codec::read_id(request.volume)?);
         Ok(wire::Reply {
             has_clients: self.hold(volume, request.release).await,
             ..Default::default()

@@ -1,7 +1,9 @@
 //! Answers whoever calls this node: NBD clients at the `gateway`, and other agents at the `service`.
 
+mod connection;
 mod deletions;
 mod fence;
+mod forward;
 mod gateway;
 mod holds;
 mod listen;

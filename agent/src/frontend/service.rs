@@ -20,6 +20,7 @@ use super::fence::Fences;
 use crate::cluster_map::ClusterView;
 use crate::ownership::{Volumes, handover};
 use crate::peer::{Lane, Links, Received, codec};
+use crate::replication::Replication;
 use crate::route::Router;
 use crate::slot::Slots;
 use crate::tasks::Tasks;
@@ -29,6 +30,7 @@ pub(crate) struct Service {
     /// True while a starting agent asks its peers whether it is an old copy. It then serves no data.
     pub is_in_doubt: AtomicBool,
     pub(super) volumes: Arc<Volumes>,
+    pub(super) replication: Arc<Replication>,
     pub(super) slots: Arc<Slots>,
     pub(super) gateway: Arc<Gateway>,
     pub(super) cluster: Arc<ClusterView>,
@@ -64,14 +66,25 @@ impl Caller {
 
 impl Service {
     pub fn new(
-        router: Router,
+        replication: Arc<Replication>,
         slots: Arc<Slots>,
         gateway: Arc<Gateway>,
         tasks: Arc<Tasks>,
     ) -> Self {
         let (Router { volumes, links, cluster }, (is_in_doubt, fences, pool)) =
-            (router, Default::default());
-        Self { is_in_doubt, volumes, slots, gateway, cluster, tasks, links, fences, pool }
+            (replication.router.clone(), Default::default());
+        Self {
+            is_in_doubt,
+            volumes,
+            replication,
+            slots,
+            gateway,
+            cluster,
+            tasks,
+            links,
+            fences,
+            pool,
+        }
     }
 
     pub async fn open_session(
@@ -89,6 +102,8 @@ impl Service {
             (wire::Lane::Host, _) => Lane::Host(drive),
             (wire::Lane::Copy, _) => Lane::Copy(drive),
             (wire::Lane::Inquiry, _) => Lane::Inquiry,
+            (wire::Lane::Leases, _) => Lane::Leases,
+            (wire::Lane::Replica, Ok(replica)) => Lane::Replica(replica),
             (wire::Lane::Clients, Ok(volume)) => Lane::Clients(volume),
             _ => return Err(Status::invalid_argument("the lane is unknown")),
         };

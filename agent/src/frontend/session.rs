@@ -21,6 +21,7 @@ use tonic::Status;
 use super::running::{MAX_IN_FLIGHT, Running};
 use super::{Service, deletions};
 use crate::peer::{BATCH_BYTES, Received, codec};
+use crate::replication::is_from_client;
 use crate::trace::{self, Purpose};
 use crate::types::{IoError, Revision, Via};
 
@@ -156,9 +157,12 @@ impl Service {
             Some(Kind::Claims(message)) => Box::pin(self.volumes.answer_for_claims(message)).await,
             Some(Kind::Hold(message)) => Box::pin(self.gateway.holds.answer_peer(message)).await,
             Some(Kind::Deletions(_)) => Ok(deletions::answer_peer(&self.cluster)),
-            Some(Kind::Replica(_) | Kind::Leases(_) | Kind::Membership(_)) | None => {
-                Err(codec::malformed("is of an unknown kind"))
+            Some(Kind::Replica(message)) => {
+                Box::pin(self.replication.answer_primary(message, ended)).await
             }
+            Some(Kind::Leases(message)) => Ok(self.replication.grant_leases(message)),
+            Some(Kind::Membership(message)) => self.replication.answer_for_membership(message),
+            None => Err(codec::malformed("is of an unknown kind")),
         }
     }
 
@@ -170,12 +174,6 @@ impl Service {
         let id = codec::read_volume(message.volume)?;
         if let Some(volume) = self.volumes.owned(id)
             && volume.owner_epoch() == OwnerEpoch(message.owner_epoch)
-            && let Some(serving) = match message.verb() {
-                VolumeVerb::Tally | VolumeVerb::Orphans => {
-                    Box::pin(timeout(INQUIRY_GATE_TIMEOUT, volume.enter())).await.ok().flatten()
-                }
-                _ => volume.enter().await,
-            }
         {
             let via = Via {
                 gateway: peer,
@@ -184,7 +182,19 @@ impl Service {
                 seen: message.seen.map(codec::read_stamp),
                 urgent: message.urgent,
             };
-            match serving.answer_peer(message, via).await {
+            let outcome = if volume.is_replicated() && is_from_client(&message) {
+                Box::pin(self.replication.answer_client(&volume, &message, via)).await
+            } else if let Some(serving) = match is_from_client(&message) {
+                true => volume.enter().await,
+                false => {
+                    Box::pin(timeout(INQUIRY_GATE_TIMEOUT, volume.enter())).await.ok().flatten()
+                }
+            } {
+                serving.answer_peer(message, via).await
+            } else {
+                Err(IoError::NotOwner(self.volumes.owner_of(id)))
+            };
+            match outcome {
                 // Stopping cuts this node's own links. The caller should wait for it to return.
                 Err(IoError::Failed(_)) if self.tasks.stopping.is_cancelled() => {}
                 result => return result,

@@ -20,6 +20,7 @@ use crate::cluster_map::ClusterView;
 use crate::control::Parts;
 use crate::copier::TaskState;
 use crate::drive::{Drive, RESPONSE_BOUNDS, Totals};
+use crate::replication::ReplicationTotals;
 
 /// Where an agent is in its run.
 #[derive(Clone)]
@@ -88,6 +89,7 @@ struct Figures {
     nbd_connections: usize,
     nbd_errors: u64,
     pages_moved: u64,
+    replication: ReplicationTotals,
     cache: CacheTotals,
     drives: Vec<DriveFigures>,
 }
@@ -110,6 +112,7 @@ impl Figures {
             nbd_connections: nbd.connections(),
             nbd_errors: nbd.errors(),
             pages_moved: parts.copier.pages_moved.load(Ordering::Relaxed),
+            replication: parts.replication.totals(),
             cache: parts.cache.as_ref().map(|cache| cache.totals()).unwrap_or_default(),
             drives: parts
                 .drives
@@ -216,6 +219,27 @@ impl Collector for Metrics {
             "pages_moved",
             "Pages that the agent's tasks have moved.",
             counter(now.pages_moved),
+        )?;
+        let ReplicationTotals { primaries, failovers, drops, resync_bytes } = now.replication;
+        page.one(
+            "agent_primaries",
+            "Replicas that the agent serves as their volume's primary.",
+            gauge(primaries),
+        )?;
+        page.one(
+            "agent_failovers",
+            "Times that one of the agent's replicas has become the primary.",
+            counter(failovers),
+        )?;
+        page.one(
+            "agent_replica_drops",
+            "Times that one of the agent's primaries has gone on without a replica.",
+            counter(drops),
+        )?;
+        page.one(
+            "agent_resync_bytes",
+            "Bytes that the agent's primaries have copied to other replicas.",
+            counter(resync_bytes),
         )?;
 
         let in_bytes = |blocks: u64| gauge(blocks * u64::from(BLOCK_BYTES));

@@ -33,6 +33,7 @@ use crate::inventory::{AddedDrives, ConfiguredDrives, stamps_of_added};
 use crate::memory_cache::Cache;
 use crate::panics::next_panic;
 use crate::peer::tcp::Tcp;
+use crate::replication::{Arbiter, LeaseClock};
 use crate::slot::check_store;
 use crate::store::{AddedDrive, Change, Identity, Store};
 
@@ -197,7 +198,8 @@ impl Agent {
         let grpc = grpc.trusting(self.config.local_users);
         let over_grpc =
             |endpoint| -> Arc<dyn Controller> { Arc::new(GrpcController(endpoint, grpc.clone())) };
-        let controllers = self.controllers.iter().cloned().map(over_grpc).collect();
+        let controllers: Vec<_> = self.controllers.iter().cloned().map(over_grpc).collect();
+        let arbiters = controllers.iter().map(|it| Arc::clone(it) as Arc<dyn Arbiter>).collect();
         let mut dialer = Dialer::new(controllers, self.hello()?, Arc::clone(&self.store));
         let (cluster_map, attached) = match self.cluster_map.take() {
             Some(cluster_map) => {
@@ -221,7 +223,7 @@ impl Agent {
                 joined.map(|(cluster_map, attached)| (cluster_map, Some(attached)))?
             }
         };
-        let (parts, service) = self.build_parts(cluster_map)?;
+        let (parts, service) = self.build_parts(cluster_map, arbiters)?;
         let Parts { tasks, drives, .. } = &*parts;
         // Also stops the tasks when this future is dropped, after a failed commit or a panic.
         let _stopping = tasks.stopping.clone().drop_guard();
@@ -254,6 +256,7 @@ impl Agent {
             service.is_in_doubt.store(false, Ordering::Relaxed);
         }
 
+        parts.replication.start();
         parts.gateway.start(attached.is_some());
         let (clients, stop_clients) = (TaskTracker::new(), tasks.stopping.child_token());
         let server = ballast_nbd::Server::new(Arc::clone(&parts.gateway), self.config.tls.clone());
@@ -273,6 +276,7 @@ impl Agent {
             // Clients first: their last requests may need peers, and the leader must hear of them.
             stop_clients.cancel();
             let _ = tokio::time::timeout(LAST_REQUESTS_TIMEOUT, clients.wait()).await;
+            parts.replication.leave().await;
             let _ = tokio::time::timeout(LAST_FLUSH_TIMEOUT, parts.volumes.flush_all(true)).await;
             drives.report_last_marks().await;
         };
@@ -330,6 +334,7 @@ impl Agent {
     fn build_parts(
         &self,
         cluster_map: ClusterMap,
+        arbiters: Vec<Arc<dyn Arbiter>>,
     ) -> Result<(Arc<Parts>, Arc<Service>), AgentError> {
         let marks = self.store.contents()?.drive_marks()?;
         let (identity, store) = (self.identity.clone(), Arc::clone(&self.store));
@@ -341,6 +346,8 @@ impl Agent {
             cache: Cache::new(self.config.cache_bytes, self.config.cache_policy),
             tracks_heat: self.config.tracks_heat,
             fast_copy_rate: self.config.fast_copy_rate,
+            arbiters,
+            lease_clock: LeaseClock::Boot,
         };
         Ok(Parts::build(identity, cluster_map, marks, store, network, config))
     }

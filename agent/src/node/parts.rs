@@ -16,6 +16,7 @@ use crate::memory_cache::Cache;
 use crate::ownership::Volumes;
 use crate::peer::{Links, Network};
 use crate::recovery::Recovery;
+use crate::replication::{Arbiter, LeaseClock, Replication};
 use crate::route::Router;
 use crate::slot::{Drives, Slots};
 use crate::store::{DriveMark, Identity, OwnedVolume, Store};
@@ -30,6 +31,9 @@ pub(crate) struct NodeConfig {
     pub cache: Option<Arc<Cache>>,
     pub tracks_heat: bool,
     pub fast_copy_rate: f64,
+    /// The controllers. There is at least one.
+    pub arbiters: Vec<Arc<dyn Arbiter>>,
+    pub lease_clock: LeaseClock,
 }
 
 impl Parts {
@@ -74,8 +78,17 @@ impl Parts {
         let volumes = Arc::new(Volumes::new(Arc::new(env), links.clone()));
         let router =
             Router { volumes: volumes.clone(), links: links.clone(), cluster: cluster.clone() };
-        let gateway = Arc::new(Gateway::new(router.clone(), tasks.clone()));
-        let service = Service::new(router.clone(), slots.clone(), gateway.clone(), tasks.clone());
+        let replication = Replication::new(
+            router.clone(),
+            slots.clone(),
+            tasks.clone(),
+            agent,
+            config.arbiters,
+            config.lease_clock,
+        );
+        let gateway = Arc::new(Gateway::new(replication.clone(), tasks.clone()));
+        let service =
+            Service::new(replication.clone(), slots.clone(), gateway.clone(), tasks.clone());
         let copier =
             Copier::new(router.clone(), drives.clone(), tasks.clone(), config.fast_copy_rate);
         let parts = Self {
@@ -96,6 +109,7 @@ impl Parts {
             drives,
             slots,
             volumes,
+            replication,
             gateway,
         };
         (Arc::new(parts), Arc::new(service))

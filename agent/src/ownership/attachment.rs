@@ -1,6 +1,6 @@
 //! Brings the attachments that this node hears of into force.
 
-use ballast_model::ids::ReplicaId;
+use ballast_model::ids::{ReplicaId, VolumeId};
 
 use super::{Held, Volumes};
 use crate::types::Attachment;
@@ -18,6 +18,15 @@ impl Volumes {
         }
         if let Some(heard) = self.heard_attachments.lock().get(&id) {
             latest.advance_to(heard);
+        }
+        latest
+    }
+
+    /// The latest attachment of any of a volume's replicas.
+    pub fn attachment_of_volume(&self, id: VolumeId) -> Attachment {
+        let mut latest = self.attachment_of(id.first_replica());
+        for replica in self.cluster.live_replicas(id) {
+            latest.advance_to(&self.attachment_of(replica));
         }
         latest
     }

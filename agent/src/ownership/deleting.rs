@@ -18,6 +18,7 @@ use tokio::time::Instant;
 use super::Volumes;
 use crate::cluster_map::Phase;
 use crate::peer::{Lane, codec};
+use crate::volume::Volume;
 
 const OWNER_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -38,13 +39,16 @@ impl Volumes {
     pub fn follow_deletions(&self, listed: &[ReplicaId], whole: bool) {
         for &id in listed {
             let is_deleted = self.cluster.phase_of(id) == Some(Phase::Deleting);
+            // The volume's writes are safe on its other replicas.
+            let whole = whole && !self.is_removed(id);
             match self.owned(id) {
                 Some(volume) if is_deleted && whole => {
                     self.deleting.lock().heard_at_once.remove(&id);
                     volume.note_deleted_while_away();
                 }
                 // Either its deletion has been taken back, or that is still to come.
-                Some(volume) if volume.was_deleted_while_away() && is_deleted => {}
+                Some(volume)
+                    if volume.was_deleted_while_away() && is_deleted && !self.is_removed(id) => {}
                 Some(volume) if whole || is_deleted || volume.was_deleted_while_away() => {
                     volume.confirm_writes();
                     self.deleting.lock().heard_at_once.extend(is_deleted.then_some(id));
@@ -61,6 +65,24 @@ impl Volumes {
         if whole {
             self.cluster.leader.renew_lease();
         }
+    }
+
+    /// Whether a replica has been taken from a volume that lives on.
+    fn is_removed(&self, id: ReplicaId) -> bool {
+        self.cluster.replication_of(id).is_some_and(|it| !it.membership.replicas.contains_key(&id))
+    }
+
+    /// Whether a replica knows a later membership than the one under which it is being deleted, and
+    /// is in sync there. The controller's store is then from the past.
+    fn is_still_needed(&self, volume: &Volume) -> bool {
+        let listed = self.cluster.replication_of(volume.id());
+        volume.with_replica_record(|record| {
+            listed.zip(record.group.as_ref()).is_some_and(|(listed, (_, own))| {
+                !listed.membership.replicas.contains_key(&volume.id())
+                    && own.version >= listed.membership.version
+                    && own.is_in_sync(volume.id())
+            })
+        })
     }
 
     /// Keeps the node current while it has a leader, and confirms the writes from before.
@@ -89,7 +111,7 @@ impl Volumes {
         };
         // The clients of a volume that is deleted by force go on writing until it is closed.
         let is_kept = || volume.has_unconfirmed_writes() && !heard_at_once();
-        if is_kept() {
+        if is_kept() || self.is_still_needed(&volume) {
             return false;
         }
         let frozen = volume.freeze().await;

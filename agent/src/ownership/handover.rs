@@ -19,7 +19,7 @@ use super::claims::{decode_record, encode_record};
 use crate::page_map::{PageLocation, PageMap};
 use crate::peer::{LinkError, Links, Received, codec};
 use crate::safeguard::Safeguard;
-use crate::store::{OwnedVolume, OwnershipState, WritesRecord};
+use crate::store::{OwnedVolume, OwnershipState, ReplicaRecord, WritesRecord};
 use crate::types::IoError;
 
 /// About 600 KiB.
@@ -86,6 +86,9 @@ fn header(owned_volume: &OwnedVolume) -> wire::Handover {
         unconfirmed_writes: owned_volume.writes.unconfirmed,
         stray_drives: stray_drives.filter_map(|drive| codec::id(drive.as_u128())).collect(),
         profile: profile.encode_to_vec().into(),
+        replica_record: serde_json::to_vec(&owned_volume.writes.replica)
+            .expect("it has only plain fields")
+            .into(),
         attachment: record.attachment.take().filter(|_| Safeguard::AttachmentHandover.is_enabled()),
         ..record
     }
@@ -117,6 +120,11 @@ pub(crate) async fn receive(
     let (id, record) = decode_record(&header, OwnershipState::Owned).map_err(invalid)?;
     let stray_drives = header.stray_drives.iter().map(|&id| codec::read_drive(Some(id)));
     let stray_drives = stray_drives.collect::<Result<_, _>>().map_err(invalid)?;
+    let replica = match &header.replica_record[..] {
+        [] => ReplicaRecord::default(),
+        json => serde_json::from_slice(json)
+            .map_err(|_| invalid(codec::malformed("has a bad record of a replica")))?,
+    };
     let profile = node::LoadProfile::decode(header.profile).ok();
     Ok(OwnedVolume {
         id,
@@ -129,6 +137,7 @@ pub(crate) async fn receive(
             losses: codec::read_losses(header.losses),
             unconfirmed: header.unconfirmed_writes,
             stray_drives,
+            replica,
         },
     })
 }

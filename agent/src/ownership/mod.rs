@@ -208,7 +208,10 @@ impl Volumes {
         }
         self.store.commit(changes).await;
         let held = |volume: Volume| (volume.id(), Held::Owned(Arc::new(volume)));
+        let ids = Vec::from_iter(volumes.iter().map(Volume::id));
         self.held.write().extend(volumes.into_iter().map(held));
+        // The cluster map may have changed during the commit.
+        ids.into_iter().filter_map(|id| self.owned(id)).for_each(|it| it.follow_cluster_map());
         self.cluster.leader.request_report();
     }
 

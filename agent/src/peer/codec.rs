@@ -111,6 +111,7 @@ pub(crate) fn data_bytes(request: &wire::Request) -> usize {
         {
             message.length
         }
+        Some(Kind::Replica(message)) => message.data.len() as u32,
         Some(Kind::Labels(_) | Kind::Claims(_) | Kind::Deletions(_)) => CHUNK_BYTES,
         _ => 0,
     };
@@ -136,6 +137,8 @@ pub(crate) fn failure(error: IoError) -> wire::Reply {
             FailureKind::NoSpace
         }
         IoError::DriveSought(_) => FailureKind::DriveSought,
+        IoError::NotNow(_) => FailureKind::NotNow,
+        IoError::Fenced(_) => FailureKind::Fenced,
         IoError::StaleSlot(_) => FailureKind::StaleSlot,
         IoError::Excluded(attachment) => {
             failure.attachment = Some(attachment.for_peer());
@@ -174,8 +177,8 @@ pub(crate) fn check_failure(mut reply: wire::Reply) -> Result<wire::Reply, IoErr
             let owner_epoch = OwnerEpoch(failure.owner_epoch);
             IoError::NotOwner(failure.owner.parse().ok().map(|node| Owner { node, owner_epoch }))
         }
-        FailureKind::Unspecified | FailureKind::NotNow | FailureKind::Fenced => {
-            IoError::Failed(failure.message)
-        }
+        FailureKind::NotNow => IoError::NotNow(failure.message),
+        FailureKind::Fenced => IoError::Fenced(failure.message),
+        FailureKind::Unspecified => IoError::Failed(failure.message),
     })
 }

@@ -304,6 +304,8 @@ impl Session {
             Lane::Host(_) => (wire::Lane::Host, None),
             Lane::Copy(_) => (wire::Lane::Copy, None),
             Lane::Inquiry => (wire::Lane::Inquiry, None),
+            Lane::Leases => (wire::Lane::Leases, None),
+            Lane::Replica(replica) => (wire::Lane::Replica, codec::id(replica.as_u128())),
             Lane::Clients(volume) => (wire::Lane::Clients, codec::id(volume.as_u128())),
         };
         let greeting = wire::ExchangeRequest {

@@ -26,6 +26,10 @@ pub(crate) enum Lane {
     Inquiry,
     /// Clients' requests on their way to this volume's owner.
     Clients(ReplicaId),
+    /// A primary's requests to this replica's owner.
+    Replica(ReplicaId),
+    /// Leases and questions about memberships, which never wait for a drive.
+    Leases,
 }
 
 impl Lane {

@@ -22,8 +22,8 @@ use super::{MAX_LISTED, Recovery};
 use crate::drive::{Class, Content, Layout, Slot};
 use crate::page_map::{PageLocation, PageMap};
 use crate::slot::{Command, Found, VOLUMES_PER_SEARCH};
-use crate::store::{OwnedVolume, OwnershipState, VolumeRecord, WritesRecord};
-use crate::types::Losses;
+use crate::store::{OwnedVolume, OwnershipState, ReplicaRecord, VolumeRecord, WritesRecord};
+use crate::types::{ALL_BYTES, Losses};
 
 /// How far the owner epoch and the home revision skip ahead of any that were seen. Nodes that were out
 /// of reach may have gone on handing the volume over.
@@ -362,6 +362,8 @@ fn owned_volume(
     // One loss is left unreported for this node's own clients, whose gateway saw no earlier count.
     let count = u64::from(owner_epoch) << 32;
     let losses = Losses { found: count + 1, reported: count };
-    let writes = WritesRecord { losses, ..Default::default() };
+    // Labels do not say which writes a replica has missed.
+    let replica = ReplicaRecord { unknown: [ALL_BYTES].into(), ..Default::default() };
+    let writes = WritesRecord { losses, replica, ..Default::default() };
     Some(OwnedVolume { id: volume.id, record, map, profile: None, writes })
 }

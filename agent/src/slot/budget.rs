@@ -33,6 +33,10 @@ impl LinkBudget {
     /// runs into debt rather than wait.
     pub async fn spend(&self, payload: Option<SlotRange>) {
         let Some(SlotRange { len, class, .. }) = payload else { return };
+        self.spend_bytes(len, class).await;
+    }
+
+    pub async fn spend_bytes(&self, len: u32, class: Class) {
         match class {
             Class::Host => {}
             Class::UrgentCopy => self.bucket.lock().debit(self.start.elapsed(), len.into()),

@@ -81,6 +81,11 @@ impl Slots {
         self.drives.follow_cluster_map();
     }
 
+    /// Charges this node's link for a copy that travels outside slot requests.
+    pub async fn spend_on_link(&self, len: u32, class: crate::drive::Class) {
+        self.budget.spend_bytes(len, class).await;
+    }
+
     /// The deadline of a request that begins now.
     pub fn deadline(&self) -> Instant {
         self.links.deadline()

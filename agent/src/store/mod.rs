@@ -32,7 +32,8 @@ use tokio::sync::{mpsc, oneshot, watch};
 use commit_counter::CommitCounter;
 use read_ahead::while_reading_ahead;
 pub(crate) use records::{
-    AddedDrive, DriveMark, Identity, LastRun, OwnershipState, VolumeRecord, WritesRecord,
+    AddedDrive, DriveMark, Identity, LastRun, OwnershipState, ReplicaRecord, VolumeRecord,
+    WritesRecord,
 };
 use spare_room::SpareRoom;
 pub(crate) use tables::{Change, Contents, FORMAT};

@@ -3,11 +3,12 @@
 use std::path::PathBuf;
 
 use ballast_model::history::Mark;
-use ballast_model::ids::{AgentId, DriveId, Generation, OwnerEpoch};
+use ballast_model::ids::{AgentId, DriveId, Generation, OwnerEpoch, ReplicaId, VolumeId};
+use ballast_model::membership::Membership;
 use ballast_model::name::Name;
 use serde::{Deserialize, Serialize};
 
-use crate::types::{Attachment, Losses, Receipt, WriteVerifier};
+use crate::types::{Attachment, ByteRanges, Fence, Losses, Receipt, WriteVerifier};
 
 /// Whose data directory this is, and how its last run ended.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -97,6 +98,34 @@ pub(crate) struct WritesRecord {
     /// The drives that may hold old bytes of a page, in a sealed slot that the map does not name.
     #[serde(default)]
     pub stray_drives: Vec<DriveId>,
+    #[serde(default, skip_serializing_if = "ReplicaRecord::is_unused")]
+    pub replica: ReplicaRecord,
+}
+
+/// What one replica of several must not forget.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct ReplicaRecord {
+    /// The volume, and the latest membership that this replica has acted on.
+    pub group: Option<(VolumeId, Membership)>,
+    /// The highest that it has followed, or has led under.
+    pub fence: Fence,
+    /// As the primary, it has asked for this replica to join the membership of this version.
+    pub joining: Option<(ReplicaId, u64)>,
+    /// The regions that it has changed since all replicas last agreed.
+    pub marks: ByteRanges,
+    /// The bytes that may differ from the primary's although nobody changed them.
+    pub unknown: ByteRanges,
+    /// It has taken new writes while it lacked older ones, so it is no state that the volume had.
+    pub is_mixed: bool,
+    /// The volume's, as clients are shown them. `WritesRecord::losses` are this replica's own.
+    pub losses: Losses,
+}
+
+impl ReplicaRecord {
+    pub fn is_unused(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 /// This node's part in a volume.

@@ -286,7 +286,7 @@ impl Contents {
         self.volumes()?.into_iter().map(owned_volume).collect()
     }
 
-    fn writes(&self, volume: ReplicaId) -> Result<WritesRecord, StoreError> {
+    pub fn writes(&self, volume: ReplicaId) -> Result<WritesRecord, StoreError> {
         self.read(|transaction| {
             let table = transaction.open_table(WRITES)?;
             let value = table.get(volume.as_u128())?;

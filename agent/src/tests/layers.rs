@@ -8,6 +8,7 @@ const LAYERS: &[&[&str]] = &[
     &["node"],
     &["control"],
     &["copier", "collector", "recovery", "inventory", "frontend"],
+    &["replication"],
     &["route"],
     &["ownership"],
     &["volume"],

@@ -38,6 +38,12 @@ pub(crate) enum IoError {
     /// The holder is still looking for the drive.
     #[error("{0}")]
     DriveSought(String),
+    /// Nobody serves the request just now. It is worth sending again, perhaps to another primary.
+    #[error("{0}")]
+    NotNow(String),
+    /// The replica does not follow the primary that sent the request.
+    #[error("{0}")]
+    Fenced(String),
     /// Anything else.
     #[error("{0}")]
     Failed(String),

@@ -2,6 +2,7 @@
 
 mod attachment;
 mod error;
+mod fence;
 mod range_lock;
 mod write_verifier;
 
@@ -9,6 +10,7 @@ mod write_verifier;
 pub(crate) use attachment::Admitted;
 pub(crate) use attachment::{Attachment, Revision, Via, client_name};
 pub(crate) use error::{IoError, Owner};
+pub(crate) use fence::{ALL_BYTES, ByteRanges, Fence, covers, widen};
 pub(crate) use range_lock::{RangeGuard, RangeLocks, overlap};
 pub(crate) use write_verifier::{DriveEpoch, Losses, Receipt, WriteVerifier};
 

@@ -1,4 +1,4 @@
-//! Exclusive locks on byte ranges of a volume, granted in the order in which they were asked for.
+//! Shared and exclusive locks on byte ranges of a volume, granted in the order in which they were asked for.
 //!
 //! Ranges are widened to whole blocks, because a drive rewrites a whole block to change part of
 //! it. Taking a lock allocates nothing once the list has grown to the volume's usual depth.
@@ -25,6 +25,7 @@ struct Queue {
 struct Claim {
     ticket: u64,
     blocks: Range<u64>,
+    is_shared: bool,
     waker: Option<Waker>,
 }
 
@@ -42,10 +43,33 @@ impl RangeGuard<'_> {
 }
 
 impl RangeLocks {
-    pub async fn lock(&self, offset: u64, len: u64) -> RangeGuard<'_> {
+    pub fn lock(&self, offset: u64, len: u64) -> impl Future<Output = RangeGuard<'_>> {
+        self.take(offset, len, false)
+    }
+
+    pub fn share(&self, offset: u64, len: u64) -> impl Future<Output = RangeGuard<'_>> {
+        self.take(offset, len, true)
+    }
+
+    /// The bytes of the exclusive locks that are held or wanted.
+    pub fn exclusive_ranges(&self) -> Vec<Range<u64>> {
+        let (queue, block) = (self.queue.lock(), MAX_BLOCK_BYTES as u64);
+        let exclusive = queue.claims.iter().filter(|it| !it.is_shared && !it.blocks.is_empty());
+        exclusive.map(|claim| claim.blocks.start * block..claim.blocks.end * block).collect()
+    }
+
+    /// A number that stands for the oldest shared lock that is held.
+    pub fn oldest_shared(&self) -> Option<u64> {
+        let queue = self.queue.lock();
+        let held =
+            (0..queue.claims.len()).find(|&at| queue.claims[at].is_shared && queue.is_held(at));
+        held.map(|at| queue.claims[at].ticket)
+    }
+
+    async fn take(&self, offset: u64, len: u64, is_shared: bool) -> RangeGuard<'_> {
         let block = MAX_BLOCK_BYTES as u64;
         let blocks = offset / block..(offset + len).div_ceil(block);
-        let (ticket, held) = self.queue.lock().join(blocks);
+        let (ticket, held) = self.queue.lock().join(blocks, is_shared);
         let guard = RangeGuard { locks: self, ticket, waited: !held };
         if !held {
             poll_fn(|context| self.queue.lock().poll(ticket, context.waker())).await;
@@ -59,10 +83,10 @@ pub(crate) fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
 }
 
 impl Queue {
-    fn join(&mut self, blocks: Range<u64>) -> (u64, bool) {
+    fn join(&mut self, blocks: Range<u64>, is_shared: bool) -> (u64, bool) {
         let ticket = self.next_ticket;
         self.next_ticket += 1;
-        self.claims.push(Claim { ticket, blocks, waker: None });
+        self.claims.push(Claim { ticket, blocks, is_shared, waker: None });
         (ticket, self.is_held(self.claims.len() - 1))
     }
 
@@ -71,8 +95,11 @@ impl Queue {
     }
 
     fn is_held(&self, position: usize) -> bool {
-        let blocks = &self.claims[position].blocks;
-        !self.claims[..position].iter().any(|earlier| overlap(&earlier.blocks, blocks))
+        let Claim { blocks, is_shared, .. } = &self.claims[position];
+        let is_in_the_way = |earlier: &Claim| {
+            overlap(&earlier.blocks, blocks) && !(earlier.is_shared && *is_shared)
+        };
+        !self.claims[..position].iter().any(is_in_the_way)
     }
 
     fn poll(&mut self, ticket: u64, waker: &Waker) -> Poll<()> {
@@ -116,6 +143,22 @@ mod tests {
         let _first = locks.lock(10, 5).await;
         assert!(locks.lock(4000, 200).now_or_never().is_none());
         assert!(locks.lock(4096, 1).now_or_never().is_some());
+    }
+
+    #[tokio::test]
+    async fn shared_locks_exclude_only_exclusive_ones() {
+        let locks = RangeLocks::default();
+        let first = locks.share(0, 4096).await;
+        assert!(locks.share(0, 4096).now_or_never().is_some());
+        let mut write = Box::pin(locks.lock(0, 8192));
+        assert!(poll!(&mut write).is_pending());
+        assert!(locks.share(4096, 1).now_or_never().is_none());
+        assert_eq!(
+            (locks.oldest_shared(), locks.exclusive_ranges().pop()),
+            (Some(0), Some(0..8192))
+        );
+        drop(first);
+        assert!(poll!(&mut write).is_ready());
     }
 
     #[tokio::test]

@@ -52,3 +52,10 @@ pub(crate) struct Losses {
     /// Those for which a client's flush is known to have failed.
     pub reported: u64,
 }
+
+impl Losses {
+    /// The higher of each count.
+    pub fn or_later(self, other: Self) -> Self {
+        Self { found: self.found.max(other.found), reported: self.reported.max(other.reported) }
+    }
+}

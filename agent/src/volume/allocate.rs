@@ -77,8 +77,16 @@ impl Volume {
         fill: Fill,
         deadline: Instant,
     ) -> Result<Reservation<'_>, IoError> {
+        let holder = self.env.drives.holder_of(drive);
         let generation = {
             let mut state = self.state.lock();
+            if !state.replica.allows(holder.as_ref()) {
+                drop(state);
+                let drive = self.env.cluster.drive_name(drive);
+                return Err(IoError::NoSpace(format!(
+                    "drive {drive} is on none of the replica's nodes"
+                )));
+            }
             let generation = state.next_generation;
             if generation >= state.record.unused_generation {
                 return Err(IoError::Failed("the volume's owner must be restarted".into()));
@@ -272,6 +280,8 @@ impl Volume {
             let is_less_trusted = backing > home_backing;
             let would_lose = is_less_trusted && backing == Backing::Memory;
             let open = !drive.draining && !drive.retired && drive.failing.is_none() && !would_lose;
+            let nodes = volume.replication.as_ref().map_or(&[][..], |it| &it.nodes);
+            let open = open && (nodes.is_empty() || nodes.contains(&drive.node));
             if id != full && open && tier_allowed && !(remote && volume.node_local) {
                 let other_tier = Some(&drive.tier) != home_tier;
                 ranked.push((!home.contains(&id), is_less_trusted, remote, other_tier, id));

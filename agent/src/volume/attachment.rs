@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Serving, Volume};
+use super::{Frozen, Serving, Volume};
 use crate::store::Change;
 use crate::types::{Attachment, Revision, Via};
 
@@ -58,13 +58,23 @@ impl Volume {
                 return;
             }
         };
-        let Some(mut frozen) = frozen else { return };
-        let record = self.record();
-        if frozen.gate.attachment.advance_to(&record.attachment) {
-            self.env.store.commit(vec![Change::Volume(self.id, Some(record))]).await;
-            self.attachment_in_force.store(frozen.gate.attachment.revision.0, Ordering::Relaxed);
-            self.access_in_force.store(frozen.gate.attachment.access.revision, Ordering::Relaxed);
-            self.env.cluster.leader.request_report();
+        if let Some(mut frozen) = frozen {
+            frozen.enforce_attachment().await;
+        }
+    }
+}
+
+impl Frozen<'_> {
+    /// Stores the attachment that was noted, and brings it into force.
+    pub async fn enforce_attachment(&mut self) {
+        let (volume, record) = (self.volume, self.volume.record());
+        let mut attachment = self.gate.attachment.clone();
+        if attachment.advance_to(&record.attachment) {
+            volume.env.store.commit(vec![Change::Volume(volume.id, Some(record))]).await;
+            volume.attachment_in_force.store(attachment.revision.0, Ordering::Relaxed);
+            volume.access_in_force.store(attachment.access.revision, Ordering::Relaxed);
+            self.gate.attachment = attachment;
+            volume.env.cluster.leader.request_report();
         }
     }
 }

@@ -16,7 +16,7 @@ use crate::drive::Class;
 use crate::memory_cache::VolumeCache;
 use crate::safeguard::Safeguard;
 use crate::slot::Command;
-use crate::store::{Change, WritesRecord};
+use crate::store::{Change, ReplicaRecord, WritesRecord};
 use crate::types::{IoError, Losses, Receipt};
 
 /// The drives that a volume's next flush must cover, and the losses that flushes have found.
@@ -30,6 +30,8 @@ pub(super) struct Writes {
     pub unconfirmed: bool,
     /// See [`super::strays`].
     pub stray_drives: Vec<DriveId>,
+    /// See [`super::replica`].
+    pub replica: ReplicaRecord,
 }
 
 /// A drive that has taken writes lately.
@@ -59,17 +61,35 @@ impl Writes {
             losses: record.losses,
             unconfirmed: record.unconfirmed,
             stray_drives: record.stray_drives,
+            replica: record.replica,
         }
     }
 
     pub fn record(&self) -> WritesRecord {
         let receipts = self.dirty.iter().map(|drive| drive.receipt).collect();
         let stray_drives = self.stray_drives.clone();
-        WritesRecord { receipts, losses: self.losses, unconfirmed: self.unconfirmed, stray_drives }
+        WritesRecord {
+            receipts,
+            losses: self.losses,
+            unconfirmed: self.unconfirmed,
+            stray_drives,
+            replica: self.replica.clone(),
+        }
     }
 
     pub fn losses(&self) -> Losses {
         self.losses
+    }
+
+    /// Counts the first `count` losses as dealt with.
+    pub fn report(&mut self, count: u64) {
+        self.losses.reported = count.clamp(self.losses.reported, self.losses.found);
+    }
+
+    /// Whether a drive's answer shows that it has restarted under unflushed writes.
+    pub fn is_contradicted_by(&self, answer: Receipt) -> bool {
+        let mut unflushed = self.dirty.iter().filter(|it| it.unflushed).map(|it| it.receipt);
+        unflushed.any(|it| it.drive == answer.drive && it.verifier != answer.verifier)
     }
 
     /// Notes a write. Returns whether its receipt is stored, so that it may be acknowledged.
@@ -117,10 +137,10 @@ impl Volume {
             self.state.lock().heat.count_flush(&written, began.elapsed());
         }
         let (before, after) = {
-            let losses = &mut self.state.lock().writes.losses;
-            let before = *losses;
-            losses.reported = reported.clamp(losses.reported, losses.found);
-            (before, *losses)
+            let writes = &mut self.state.lock().writes;
+            let before = writes.losses;
+            writes.report(reported);
+            (before, writes.losses)
         };
         assert!(after.reported <= after.found, "a loss is found before it is reported");
         // A count that a gateway has seen must not shrink in a crash, or it would hide the next loss.
@@ -169,6 +189,7 @@ impl Volume {
                     && Safeguard::WriteVerifierCheck.is_enabled();
                 if lost {
                     tracing::warn!(volume = %self.id, %drive, "unflushed writes may be lost");
+                    self.note_loss();
                     self.cache.iter().for_each(VolumeCache::note_loss);
                 }
                 writes.settle(receipt, began, lost);

@@ -75,8 +75,10 @@ impl Volume {
                         let response = self.response_from(location.drive, began);
                         self.state.lock().heat.count(access, response);
                     }
+                    let answer = Receipt { drive: location.drive, verifier };
+                    self.check_verifier(answer);
                     if let Some(cache) = &self.cache {
-                        cache.note_answer(Receipt { drive: location.drive, verifier });
+                        cache.note_answer(answer);
                     }
                     return Ok(data);
                 }
@@ -91,8 +93,19 @@ impl Volume {
     }
 
     /// Takes `data` only once the write can no longer be refused as overtaken.
-    pub(super) async fn write(
+    pub(super) fn write(
         &self,
+        offset: u64,
+        data: &mut Buffer,
+        fua: bool,
+        via: Via<'_>,
+    ) -> impl Future<Output = Result<(), IoError>> {
+        self.write_as(Class::Host, offset, data, fua, via)
+    }
+
+    pub(super) async fn write_as(
+        &self,
+        class: Class,
         offset: u64,
         data: &mut Buffer,
         fua: bool,
@@ -137,7 +150,7 @@ impl Volume {
             }
         };
         let slot = self.slot_of(page, location);
-        let range = SlotRange { slot, offset: within, len, class: Class::Host };
+        let range = SlotRange { slot, offset: within, len, class };
         let data = std::mem::take(data);
         let writing = self.cache.as_ref().map(|cache| cache.begin_write(offset, len));
         let verifier = match mirror {
@@ -154,11 +167,12 @@ impl Volume {
         if let Some(writing) = writing {
             writing.succeeded();
         }
-        let receipt =
-            verifier.filter(|_| !fua).map(|verifier| Receipt { drive: location.drive, verifier });
+        let answer = verifier.map(|verifier| Receipt { drive: location.drive, verifier });
+        answer.inspect(|&answer| self.check_verifier(answer));
+        let receipt = answer.filter(|_| !fua);
         let is_recorded = {
             let mut state = self.state.lock();
-            if self.env.tracks_heat {
+            if self.env.tracks_heat && class == Class::Host {
                 let access =
                     Access { page, len, write: true, sequential, found: outstanding.found };
                 state.heat.count(access, began.elapsed());

@@ -1,4 +1,4 @@
-//! The page store: a volume on its owner.
+//! The page store: a volume on its owner. If the volume has several replicas, this is one of them.
 //!
 //! - A read returns the last acknowledged write, or zeros.
 //! - The page map in memory changes only after the same change is durable.
@@ -16,6 +16,7 @@ mod io;
 mod lost;
 mod order;
 mod page_move;
+mod replica;
 pub(crate) mod request;
 mod strays;
 mod unconfirmed;
@@ -32,7 +33,7 @@ use tokio::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 pub(crate) use heat::{PageCounts, VolumeSample};
 pub(crate) use io::pieces;
-
+pub(crate) use order::Order;
 pub(crate) use page_move::MoveError;
 pub(crate) use request::{Query, VolumeRequest};
 
@@ -71,6 +72,8 @@ pub(crate) struct Volume {
     /// The same for its access list.
     access_in_force: AtomicU64,
     unconfirmed: unconfirmed::Flags,
+    replica_flags: replica::Flags,
+    first_generation: Generation,
     locks: RangeLocks,
     depth: heat::Depth,
     cache: Option<VolumeCache>,
@@ -102,6 +105,7 @@ struct State {
     heat: heat::Heat,
     rewrites: lost::Rewrites,
     strays: strays::Strays,
+    replica: replica::Replica,
     /// The gate is closed and `map` has been taken away.
     closed: bool,
 }
@@ -135,6 +139,7 @@ impl Volume {
         let (owner_epoch, attachment) = (record.owner_epoch, record.attachment.clone());
         let state = State {
             strays: strays::Strays::new(&writes.stray_drives),
+            replica: replica::Replica::new(&writes.replica),
             writes: flush::Writes::new(writes),
             order: order::Order::new(first_generation.0),
             heat: heat::Heat::new(profile),
@@ -147,7 +152,7 @@ impl Volume {
             rewrites: lost::Rewrites::default(),
             closed: false,
         };
-        Self {
+        let volume = Self {
             id,
             owner_epoch,
             page_size: env.cluster.page_size,
@@ -156,6 +161,8 @@ impl Volume {
             attachment_noted: attachment.version().into(),
             access_in_force: attachment.access.revision.into(),
             unconfirmed: unconfirmed::Flags::default(),
+            replica_flags: replica::Flags::default(),
+            first_generation,
             attachment_in_force: attachment.revision.0.into(),
             gate: RwLock::new(Gate { open: true, attachment }),
             locks: RangeLocks::default(),
@@ -163,7 +170,9 @@ impl Volume {
             state: Mutex::new(state),
             search_turn: tokio::sync::Mutex::default(),
             task_turn: tokio::sync::Mutex::default(),
-        }
+        };
+        volume.follow_cluster_map();
+        volume
     }
 
     pub fn id(&self) -> ReplicaId {

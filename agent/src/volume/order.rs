@@ -27,7 +27,7 @@ const LOGGED_CHANGES: u64 = 2_048;
 /// gateway that keeps writing the same bytes would overtake it for ever.
 const PRIORITY_LASTS: Duration = Duration::from_secs(1);
 
-pub(super) struct Order {
+pub(crate) struct Order {
     latest: ChangeStamp,
     /// Every gateway that has sent a change in this run. The other fields hold positions in it.
     gateways: Vec<Name>,
@@ -47,7 +47,7 @@ pub(super) struct Order {
 }
 
 #[derive(Clone, PartialEq, Eq)]
-pub(super) struct LongChange {
+pub(crate) struct LongChange {
     gateway: usize,
     seen: Option<ChangeStamp>,
     bytes: Range<u64>,

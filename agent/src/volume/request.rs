@@ -46,7 +46,6 @@ pub(crate) trait VolumeRequest: Sized + Send {
 /// A request that changes nothing, so that it may be abandoned at any moment.
 pub(crate) trait Query: VolumeRequest {}
 
-impl Query for Extents {}
 impl Query for Tally {}
 impl Query for Orphans {}
 
@@ -87,6 +86,15 @@ pub(crate) struct Tally(pub DriveId);
 /// Asks which of these slots on a drive the page map does not name, and never will.
 pub(crate) struct Orphans(pub DriveId, pub Vec<Slot>);
 
+impl Volume {
+    pub fn check_range(&self, offset: u64, len: u32) -> Result<(), IoError> {
+        match offset.saturating_add(len.into()) <= self.page_size.max_volume_bytes() {
+            true => Ok(()),
+            false => Err(IoError::Failed(format!("offset {offset} is past the end of any volume"))),
+        }
+    }
+}
+
 impl Serving<'_> {
     /// A [`Mutation`] must run to its end.
     pub async fn answer<R: VolumeRequest>(
@@ -94,17 +102,16 @@ impl Serving<'_> {
         request: &mut R,
         via: Via<'_>,
     ) -> Result<R::Reply, IoError> {
+        if R::IS_FROM_CLIENT && self.volume.is_replicated() {
+            return Err(IoError::NotNow("the volume has just gained a replica".into()));
+        }
         if R::IS_FROM_CLIENT
             && let Some(attachment) = self.objection(via)
         {
             return Err(IoError::Excluded(Box::new(attachment)));
         }
         // The volume's size is the gateway's to check: it may hear of a resize before the owner.
-        if let Some((offset, len)) = request.range()
-            && offset.saturating_add(len.into()) > self.volume.page_size.max_volume_bytes()
-        {
-            return Err(IoError::Failed(format!("offset {offset} is past the end of any volume")));
-        }
+        request.range().map_or(Ok(()), |(offset, len)| self.volume.check_range(offset, len))?;
         request.perform(self.volume, via).await
     }
 

@@ -26,6 +26,7 @@ use crate::frontend::Service;
 use crate::inventory::AddedDrives;
 use crate::memory_cache::Cache;
 use crate::node::NodeConfig;
+use crate::replication::LeaseClock;
 use crate::slot::check_store;
 use crate::store::{Identity, Store};
 
@@ -201,6 +202,8 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
         tracks_heat: true,
         // Its drives are slow, and half of the agents move several pages at once all the same.
         fast_copy_rate: if world.chance(0.5) { 0.0 } else { f64::INFINITY },
+        arbiters: vec![Arc::new(Wire(Arc::clone(&process)))],
+        lease_clock: LeaseClock::Virtual(tokio::time::Instant::now()),
     };
     let (parts, service) = Parts::build(identity, cluster_map, marks, store, network, config);
     let starting = parts.tasks.stopping.clone().drop_guard();
@@ -219,6 +222,7 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
     parts.drives.put_into_service(drive, stamp, losses).await;
     parts.start(owned_volumes).await;
     if world.is_led {
+        parts.replication.start();
         parts.gateway.start(link.is_some());
         let following = follow_leader(Arc::clone(&process), Arc::clone(&parts), dialer, link);
         tokio::spawn(process.dead.clone().run_until_cancelled_owned(following));

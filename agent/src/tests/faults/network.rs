@@ -16,8 +16,9 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
 use super::machine::{Process, Running};
-use crate::control::{Controller, call_attach};
+use crate::control::{Controller, call_attach, call_swap};
 use crate::peer::{Messages, Network, Received};
+use crate::replication::Arbiter;
 
 /// After this long without a sign of the other side, a connection counts as broken.
 const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -156,6 +157,25 @@ impl Controller for Wire {
                 .map_ok(|responses| responses.chain(stream::pending()).boxed())
         };
         converse(there, back, requests, open).await
+    }
+}
+
+#[tonic::async_trait]
+impl Arbiter for Wire {
+    async fn swap(
+        &self,
+        request: node::SwapMembershipsRequest,
+    ) -> Result<node::SwapMembershipsResponse, Status> {
+        let (callee, channel) = self.0.world.leader.connect().ok_or_else(refused)?;
+        let (there, back) = self.ways(&callee)?;
+        let broken = there.broken.clone();
+        // A request that is late takes effect although its caller has given up.
+        let call = tokio::spawn(async move {
+            there.carry().await.then_some(()).ok_or_else(broke)?;
+            let response = call_swap(channel, request).await;
+            if back.carry().await { response } else { Err(broke()) }
+        });
+        broken.run_until_cancelled(call).await.ok_or_else(broke)?.unwrap()
     }
 }
 
