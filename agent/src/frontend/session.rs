@@ -10,7 +10,7 @@ use ballast_model::ids::OwnerEpoch;
 use ballast_model::name::Name;
 use ballast_nbd::quota::{Quota, Usage};
 use ballast_proto::peer::request::Kind;
-use ballast_proto::peer::{self as wire, VolumeVerb};
+use ballast_proto::peer::{self as wire};
 use futures::{FutureExt, TryStreamExt};
 use prost::Message;
 use tokio::sync::mpsc;
