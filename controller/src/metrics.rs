@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use ballast_model::membership::Transition;
 use ballast_model::plan::StepKind;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -34,12 +35,13 @@ const CODES: [&str; 17] = [
     "DATA_LOSS",
     "UNAUTHENTICATED",
 ];
-const JOB_KINDS: [(StepKind, &str); 5] = [
+const JOB_KINDS: [(StepKind, &str); 6] = [
     (StepKind::Promote, "promote"),
     (StepKind::Demote, "demote"),
     (StepKind::Move, "move"),
     (StepKind::Swap, "swap"),
     (StepKind::Drain, "drain"),
+    (StepKind::Rebuild, "rebuild"),
 ];
 const JOB_ENDS: [(JobState, &str); 3] =
     [(JobState::Done, "done"), (JobState::Failed, "failed"), (JobState::Cancelled, "cancelled")];
@@ -62,6 +64,37 @@ impl RoundKind {
     }
 }
 
+/// What became of an agent's swap.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum SwapOutcome {
+    Made,
+    /// Another change of the membership came first.
+    Lost,
+    Refused,
+}
+
+impl SwapOutcome {
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Made => "made",
+            Self::Lost => "lost",
+            Self::Refused => "refused",
+        }
+    }
+}
+
+pub(crate) fn swap_kind(transition: Transition) -> &'static str {
+    match transition {
+        Transition::Drop(_) => "drop",
+        Transition::Join(_) => "join",
+        Transition::TakeOver { keeps_primary: false, .. } => "failover",
+        Transition::TakeOver { keeps_primary: true, .. } => "switchover",
+        Transition::Add(_) => "add",
+        Transition::Remove(_) => "remove",
+        Transition::Force(_) => "force",
+    }
+}
+
 /// What this process has done. It outlasts leaderships.
 pub(crate) struct Metrics {
     rounds: Family<Labels<1>, Counter>,
@@ -69,6 +102,7 @@ pub(crate) struct Metrics {
     plans: Family<Labels<1>, Counter>,
     jobs_ended: Family<Labels<2>, Counter>,
     calls: Family<Labels<2>, Counter>,
+    swaps: Family<Labels<2>, Counter>,
     store_write_seconds: Histogram,
     store_errors: Counter,
 }
@@ -86,6 +120,7 @@ impl Default for Metrics {
             plans: Family::default(),
             jobs_ended: Family::default(),
             calls: Family::default(),
+            swaps: Family::default(),
             store_write_seconds: durations(),
             store_errors: Counter::default(),
         };
@@ -94,12 +129,17 @@ impl Default for Metrics {
             drop(metrics.rounds.get_or_create(&[("kind", kind.word())]));
             drop(metrics.round_seconds.get_or_create(&[("kind", kind.word())]));
         }
-        for origin in ["planner", "operator", "drain"] {
+        for origin in ["planner", "operator", "drain", "rebuild"] {
             drop(metrics.plans.get_or_create(&[("origin", origin)]));
         }
         for (_, kind) in JOB_KINDS {
             for (_, state) in JOB_ENDS {
                 drop(metrics.jobs_ended.get_or_create(&[("kind", kind), ("state", state)]));
+            }
+        }
+        for kind in ["drop", "join", "failover", "switchover"] {
+            for outcome in [SwapOutcome::Made, SwapOutcome::Lost, SwapOutcome::Refused] {
+                drop(metrics.swaps.get_or_create(&[("kind", kind), ("outcome", outcome.word())]));
             }
         }
         for (path, _) in CALLS {
@@ -124,6 +164,8 @@ impl Metrics {
         registry.register("jobs_ended", "Jobs that have ended", self.jobs_ended.clone());
         let help = "Calls that were answered or forwarded; a stream counts as it begins";
         registry.register("rpcs", help, self.calls.clone());
+        let help = "Changes of memberships for which agents have asked this controller";
+        registry.register("membership_swaps", help, self.swaps.clone());
         let help = "The time that a write to the store took";
         registry.register("store_write_duration_seconds", help, self.store_write_seconds.clone());
         let help = "Writes that the store refused or did not confirm";
@@ -132,6 +174,11 @@ impl Metrics {
 
     pub fn count_call(&self, path: &str, code: Code) {
         self.calls.get_or_create(&call_labels(path, code)).inc();
+    }
+
+    pub fn count_swap(&self, transition: Transition, outcome: SwapOutcome) {
+        let labels = [("kind", swap_kind(transition)), ("outcome", outcome.word())];
+        self.swaps.get_or_create(&labels).inc();
     }
 
     pub fn count_round(&self, kind: RoundKind, took: Duration) {

@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use ballast_model::ids::ReplicaId;
+use ballast_model::ids::{ReplicaId, VolumeId};
 use ballast_model::name::Name;
 use ballast_proto::node::{self, question};
 use ballast_proto::v1::{self, FindingKind};
@@ -31,9 +31,14 @@ pub(super) async fn run(
 ) -> Result<v1::CheckResponse, Refusal> {
     let (only, mut unchecked, nodes) = leader.read(move |state| subjects(state, volume)).await?;
     let mut total = v1::CheckResponse::default();
-    let volume_id = only.map(|id| id.to_string()).unwrap_or_default();
-    let labels = question::Kind::CheckLabels(node::CheckLabels { volume_id });
-    let questions = nodes.into_iter().map(|node| (node, vec![labels.clone()])).collect();
+    // Labels name replicas, and an empty ID stands for all of them.
+    let labelled = match only {
+        Some(_) => unchecked.iter().map(ReplicaId::to_string).collect(),
+        None => vec![String::new()],
+    };
+    let labels = |volume_id| question::Kind::CheckLabels(node::CheckLabels { volume_id });
+    let labels = Vec::from_iter(labelled.into_iter().map(labels));
+    let questions = nodes.into_iter().map(|node| (node, labels.clone())).collect();
     for (_, answer) in ask_all(leader, questions).await {
         match answer {
             Ok(answer) => add(&mut total, answer.check.unwrap_or_default()),
@@ -66,22 +71,24 @@ pub(super) async fn run(
     leader.read(move |state| Ok(conclude(state, total, only, &unchecked, &refusals))).await
 }
 
-type Subjects = (Option<ReplicaId>, BTreeSet<ReplicaId>, Vec<Name>);
+type Subjects = (Option<VolumeId>, BTreeSet<ReplicaId>, Vec<Name>);
 
-/// The one volume that was asked for, the volumes to check, and the nodes.
+/// The one volume that was asked for, the replicas to check, and the nodes.
 fn subjects(state: &State, volume: Option<Name>) -> Result<Subjects, Refusal> {
     state.require_current_store()?;
     if let Some(node) = state.observations.unheard(&state.intent) {
         return Err(Refusal::Unavailable(format!("node {node} has not reported yet")));
     }
     let only = volume.map(|name| state.intent.find_volume(&name)).transpose()?;
-    let all = state.intent.volume_names().values().copied();
-    let volumes = all.filter(|&id| is_active(state, id) && only.is_none_or(|only| only == id));
+    let all = state.intent.living_replicas();
+    let volumes = all.filter(|&id| {
+        is_active(state, id) && only.is_none_or(|only| only == state.intent.volume_of(id))
+    });
     Ok((only, volumes.collect(), state.intent.members().map(|(name, _)| name.clone()).collect()))
 }
 
 fn is_active(state: &State, id: ReplicaId) -> bool {
-    state.intent.volumes().get(&id).is_some_and(|volume| volume.phase == Phase::Active)
+    state.intent.replicas().get(&id).is_some_and(|volume| volume.phase == Phase::Active)
 }
 
 type Questions = Vec<(Name, Vec<question::Kind>)>;
@@ -89,7 +96,7 @@ type Questions = Vec<(Name, Vec<question::Kind>)>;
 fn questions_for_owners(state: &State, ids: &BTreeSet<ReplicaId>) -> Questions {
     let mut by_owner = BTreeMap::<&Name, Vec<String>>::new();
     for id in ids.iter().filter(|&&id| is_active(state, id)) {
-        by_owner.entry(&state.intent.volumes()[id].owner).or_default().push(id.to_string());
+        by_owner.entry(&state.intent.replicas()[id].owner).or_default().push(id.to_string());
     }
     let question =
         |ids: &[String]| question::Kind::CheckMaps(node::CheckMaps { volume_ids: ids.to_vec() });
@@ -134,7 +141,7 @@ fn unchecked_finding(detail: String) -> v1::Finding {
 fn conclude(
     state: &State,
     mut total: v1::CheckResponse,
-    only: Option<ReplicaId>,
+    only: Option<VolumeId>,
     unchecked: &BTreeSet<ReplicaId>,
     refusals: &BTreeMap<Name, String>,
 ) -> v1::CheckResponse {
@@ -143,12 +150,13 @@ fn conclude(
     total.findings.retain_mut(|finding| {
         let Ok(id) = finding.volume_id.parse() else { return true };
         let is_unknown_there = finding.volume.is_empty() && finding.kind() == FindingKind::Stray;
-        let Some(volume) = intent.volumes().get(&id) else { return is_unknown_there };
-        finding.volume = volume.name.to_string();
+        let Some(volume) = intent.replicas().get(&id) else { return is_unknown_there };
+        (finding.volume, finding.volume_id) =
+            (volume.replica_name(), volume.volume(id).to_string());
         volume.phase == Phase::Active && !is_unknown_there
     });
     for &id in unchecked.iter().filter(|&&id| is_active(state, id)) {
-        let volume = &intent.volumes()[&id];
+        let volume = &intent.replicas()[&id];
         let owner = &volume.owner;
         let mut finding = unchecked_finding(refusals.get(owner).cloned().unwrap_or_else(|| {
             format!(
@@ -156,11 +164,12 @@ fn conclude(
                  run `ballast recover node {owner}`"
             )
         }));
-        if intent.is_lost(id) {
+        if state.orphan_problem(id).is_some() && intent.is_lost(id) {
             finding.set_kind(FindingKind::Lost);
         }
         finding.detail = state.orphan_problem(id).unwrap_or(finding.detail);
-        (finding.volume, finding.volume_id) = (volume.name.to_string(), id.to_string());
+        (finding.volume, finding.volume_id) =
+            (volume.replica_name(), volume.volume(id).to_string());
         total.findings.push(finding);
     }
     for (&id, drive) in intent.drives().iter().filter(|(_, it)| it.retired.is_none()) {

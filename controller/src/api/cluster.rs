@@ -1,6 +1,7 @@
 //! The cluster's status, nodes, load and policy.
 
 use std::ops::Bound;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use ballast_model::name::Name;
@@ -10,9 +11,10 @@ use ballast_proto::v1::cluster_service_server::ClusterService;
 use tonic::{Request, Response, Status};
 
 use super::error::bad_field;
+use super::watch_cache::{Tally, WatchCache};
 use super::{
     Answer, AnyOf, Api, MAX_PAGE_ITEMS, drives, open, page, parse, parse_all, parse_token, plans,
-    show_load, volumes,
+    show_load, volume_view,
 };
 use crate::leader::{Event, PolicyEdit, State};
 use crate::state::intent::NodeRecord;
@@ -66,8 +68,10 @@ impl ClusterService for Api {
         &self,
         request: Request<v1::GetStatusRequest>,
     ) -> Answer<v1::GetStatusResponse> {
+        let cached = request.extensions().get::<Arc<WatchCache>>().map(|cache| cache.tally());
         let (leader, _) = open(request)?;
-        Ok(Response::new(leader.read(|state| Ok(show_status(state))).await?))
+        let status = move |state: &State| Ok(show_status(state, cached.unwrap_or_default()));
+        Ok(Response::new(leader.read(status).await?))
     }
 
     async fn get_policy(
@@ -91,12 +95,18 @@ impl ClusterService for Api {
     }
 }
 
-fn show_status(state: &State) -> v1::GetStatusResponse {
+/// `cached` is a moment old. It spares the leader a look at the volumes that the status leaves out.
+fn show_status(state: &State, cached: Tally) -> v1::GetStatusResponse {
     let intent = &state.intent;
+    let (volumes, _) = volume_view::list(state, &Default::default(), None, MAX_PAGE_ITEMS as u32);
+    let tally = match volumes.len() == intent.volume_names().len() {
+        true => volumes.iter().fold(Tally::default(), |tally, volume| tally.with(volume, 1)),
+        false => cached,
+    };
     v1::GetStatusResponse {
-        degraded_volume_count: 0,
-        unavailable_volume_count: 0,
-        unprotected_volume_count: 0,
+        degraded_volume_count: tally.healths[v1::VolumeHealth::Degraded as usize] as u32,
+        unavailable_volume_count: tally.healths[v1::VolumeHealth::Unavailable as usize] as u32,
+        unprotected_volume_count: tally.unprotected as u32,
         cluster_id: intent.cluster().id.to_string(),
         leader: state.url.clone(),
         epoch: state.epoch.0,
@@ -105,7 +115,7 @@ fn show_status(state: &State) -> v1::GetStatusResponse {
         problems: state.problems(),
         nodes: intent.members().map(|(name, node)| show_node(state, name, node)).collect(),
         drives: drives::list(state, &drives::Filter::default(), None, MAX_PAGE_ITEMS as u32).0,
-        volumes: volumes::list(state, &volumes::Filter::default(), None, MAX_PAGE_ITEMS as u32).0,
+        volumes,
         drive_count: intent.drives().keys().filter(|&&id| !intent.is_retired(id)).count() as u32,
         volume_count: intent.volume_names().len() as u32,
         load: Some(show_load(state.observations.cluster_traffic())),
@@ -121,7 +131,6 @@ pub(super) fn show_node(state: &State, name: &Name, node: &NodeRecord) -> v1::No
         Presence::Offline => v1::NodeState::Offline,
     };
     v1::Node {
-        zone: String::new(),
         name: name.to_string(),
         online: presence == v1::NodeState::Online,
         state: presence.into(),
@@ -129,6 +138,7 @@ pub(super) fn show_node(state: &State, name: &Name, node: &NodeRecord) -> v1::No
         nbd_address: node.nbd_address.clone(),
         nbd_socket: node.nbd_socket.clone(),
         format: node.format,
+        zone: node.zone.as_ref().map(Name::to_string).unwrap_or_default(),
     }
 }
 

@@ -8,7 +8,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use ballast_model::ids::ReplicaId;
+use ballast_model::ids::VolumeId;
 use ballast_model::name::Name;
 use ballast_proto::node::{HoldVolume, question};
 use futures::future::join_all;
@@ -30,7 +30,7 @@ const UNKNOWN_QUESTION: &str = "it does not know the request";
 
 /// The nodes through which a client could be using a volume.
 struct Gateways {
-    volume: ReplicaId,
+    volume: VolumeId,
     /// The owner comes first, because every client that can use the volume reaches that node.
     online: Vec<Name>,
     offline: Vec<Name>,
@@ -92,7 +92,7 @@ impl Gateways {
     fn of(state: &State, name: &Name) -> Result<Self, Refusal> {
         state.require_known_volumes(false)?;
         let volume = state.intent.find_volume(name)?;
-        let record = &state.intent.volumes()[&volume];
+        let record = state.intent.volume(volume);
         // An exclusive volume either serves nobody, or is attached and so cannot be deleted.
         let nodes = state.intent.members().filter(|_| *record.server() == Server::Any);
         let is = |node: &Name, presence| state.observations.presence(node) == presence;

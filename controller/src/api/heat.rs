@@ -19,7 +19,7 @@ pub(super) struct Pages {
 
 impl Pages {
     pub fn of(state: &State, name: &Name) -> Result<Self, Refusal> {
-        let (id, intent) = (state.intent.find_volume(name)?, &state.intent);
+        let (id, intent) = (state.intent.primary(state.intent.find_volume(name)?), &state.intent);
         let page_bytes = intent.cluster().page_size.bytes();
         let tier = |drive: String| {
             let id = state.intent.find_drive(&drive.parse().ok()?).ok()?;
@@ -27,7 +27,7 @@ impl Pages {
         };
         let groups = state.observations.pages(intent, id).into_iter();
         let groups = groups.map(|PageGroup { drive, pages, .. }| (drive.and_then(tier), pages));
-        let count = intent.volumes()[&id].size_bytes.div_ceil(page_bytes);
+        let count = intent.replicas()[&id].size_bytes.div_ceil(page_bytes);
         Ok(Self {
             page_bytes,
             count: count.try_into().unwrap_or(u32::MAX),

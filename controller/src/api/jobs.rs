@@ -25,12 +25,14 @@ impl JobService for Api {
         let listed = leader.read(move |state| {
             let jobs = state.intent.jobs().range(..before).rev().filter(|(_, job)| {
                 let step = || &state.intent.plans()[&job.plan].plan.steps[job.step];
-                let names = |name: &Name| step().tasks.iter().any(|it| it.volume == name.as_str());
+                let names = |name: &Name| step().tasks.iter().any(|it| is_of(&it.volume, name));
                 states.allows(show_state(job.state))
                     && [0, job.plan.0].contains(&request.plan_id)
                     && kinds.allows(show_kind(step().kind))
                     && volume.as_ref().is_none_or(names)
-                    && volume_id.is_none_or(|id| job.volumes.contains(&id))
+                    && volume_id.is_none_or(|id| {
+                        job.volumes.iter().any(|&it| state.intent.volume_of(it) == id)
+                    })
             });
             Ok(page(jobs, request.page_size, |&&id, job| Some(show(state, id, job))))
         });
@@ -52,6 +54,11 @@ impl JobService for Api {
         leader.ask(|reply| Event::CancelJob { id, reply }).await?;
         Ok(Response::new(v1::CancelJobResponse { job: get(&leader, id).await? }))
     }
+}
+
+/// Whether a plan's name for a replica is that of one of `volume`.
+pub(super) fn is_of(replica: &str, volume: &Name) -> bool {
+    replica.split('/').next() == Some(volume.as_str())
 }
 
 async fn get(leader: &Handle, id: JobId) -> Result<Option<v1::Job>, Status> {

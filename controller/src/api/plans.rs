@@ -29,10 +29,12 @@ impl PlanService for Api {
             let plans = state.intent.plans().range(..before).rev().filter(|(_, plan)| {
                 states.allows(show_state(plan.state))
                     && origins.allows(show_origin(plan.origin))
-                    && volume
-                        .as_ref()
-                        .is_none_or(|name| plan.volume_ids.contains_key(name.as_str()))
-                    && volume_id.is_none_or(|id| plan.volume_ids.values().any(|&it| it == id))
+                    && volume.as_ref().is_none_or(|name| {
+                        plan.volume_ids.keys().any(|it| super::jobs::is_of(it, name))
+                    })
+                    && volume_id.is_none_or(|id| {
+                        plan.volume_ids.values().any(|&it| state.intent.volume_of(it) == id)
+                    })
             });
             let (plans, next_page_token) =
                 page(plans, request.page_size, |&&id, plan| Some(show_briefly(id, plan)));
@@ -113,7 +115,7 @@ fn show_without_steps(id: PlanId, record: &PlanRecord) -> v1::Plan {
 
 fn show_origin(origin: Origin) -> v1::PlanOrigin {
     match origin {
-        Origin::Planner => v1::PlanOrigin::Planner,
+        Origin::Planner | Origin::Rebuild => v1::PlanOrigin::Planner,
         Origin::Operator => v1::PlanOrigin::Operator,
         Origin::Drain(_) => v1::PlanOrigin::Drain,
     }

@@ -20,10 +20,10 @@ use tokio::sync::watch;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::{cluster, drives, jobs, plans, volumes};
+use super::{cluster, drives, jobs, plans, volume_view};
 use crate::leader::recovery::MAX_PROBLEMS_OF_A_KIND;
 use crate::leader::{Changes, Handle, Refusal, State, Subject};
-use crate::state::intent::{JobState, Phase};
+use crate::state::intent::JobState;
 use crate::state::observed::since_unix_epoch;
 
 /// Changes within this time are merged.
@@ -63,8 +63,35 @@ struct KindLog {
     changes: BTreeMap<u64, Arc<v1::Change>>,
     /// How many resources are in each state.
     counts: HashMap<i32, u64>,
+    tally: Tally,
     removals: VecDeque<u64>,
     last_forgotten: u64,
+}
+
+/// Sums over volumes.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Tally {
+    /// By the number of [`v1::VolumeHealth`].
+    pub healths: [u64; 4],
+    pub unprotected: u64,
+    /// In sync, stale and rebuilding.
+    pub replicas: [u64; 3],
+    pub remaining_bytes: u64,
+}
+
+impl Tally {
+    /// Adds a volume, or takes it out again if `sign` is -1.
+    pub fn with(mut self, volume: &v1::Volume, sign: i64) -> Self {
+        let add =
+            |sum: &mut u64, amount: u64| *sum = sum.wrapping_add(amount.wrapping_mul(sign as u64));
+        add(&mut self.healths[volume.health() as usize], 1);
+        add(&mut self.unprotected, volume.unprotected.into());
+        for replica in &volume.replicas {
+            add(&mut self.replicas[(replica.state() as usize).saturating_sub(1)], 1);
+            add(&mut self.remaining_bytes, replica.remaining_bytes);
+        }
+        self
+    }
 }
 
 struct Entry {
@@ -185,6 +212,15 @@ impl WatchCache {
         contents.logs.get(&kind).and_then(|log| log.counts.get(&state).copied()).unwrap_or(0)
     }
 
+    pub fn tally(&self) -> Tally {
+        self.contents
+            .lock()
+            .logs
+            .get(&ResourceKind::Volume)
+            .map(|log| log.tally)
+            .unwrap_or_default()
+    }
+
     pub fn trust(&self) -> Trust {
         self.contents.lock().trust
     }
@@ -225,7 +261,7 @@ impl Contents {
         let number = same.unwrap_or_else(|| {
             old.and_then(|number| log.take(number));
             self.last += 1;
-            *log.counts.entry(state_of(&change)).or_default() += 1;
+            log.count(&change, 1);
             log.changes.insert(self.last, Arc::new(change));
             self.last
         });
@@ -238,9 +274,17 @@ impl Contents {
 }
 
 impl KindLog {
+    fn count(&mut self, change: &v1::Change, sign: i64) {
+        let count = self.counts.entry(state_of(change)).or_default();
+        *count = count.wrapping_add_signed(sign);
+        if let Some(Resource::Volume(volume)) = &change.resource {
+            self.tally = self.tally.with(volume, sign);
+        }
+    }
+
     fn take(&mut self, number: u64) -> Option<Arc<v1::Change>> {
         let change = self.changes.remove(&number)?;
-        self.counts.entry(state_of(&change)).and_modify(|count| *count -= 1);
+        self.count(&change, -1);
         Some(change)
     }
 
@@ -292,11 +336,13 @@ fn show(state: &State, subject: &Subject) -> Option<Update> {
             Resource::Drive(drives::outline(state, id))
         }
         Subject::Volume(id) => {
-            let volume = intent.volumes().get(&id).filter(|it| it.phase != Phase::Deleting)?;
-            let drives = volumes::drives_of(state, id).filter_map(|it| intent.drives().get(&it));
-            nodes.extend(drives.map(|drive| &drive.node).chain([&volume.owner]).cloned());
+            intent.has_volume(id).then_some(())?;
+            let drives =
+                volume_view::drives_of(state, id).filter_map(|it| intent.drives().get(&it));
+            let owners = intent.replicas_of(id).map(|(_, replica)| &replica.owner);
+            nodes.extend(drives.map(|drive| &drive.node).chain(owners).cloned());
             has_loss = state.loss(id).is_some();
-            Resource::Volume(volumes::outline(state, id))
+            Resource::Volume(volume_view::outline(state, id))
         }
         Subject::Plan(id) => Resource::Plan(plans::show_briefly(id, intent.plans().get(&id)?)),
         Subject::Job(id) => {
@@ -306,8 +352,9 @@ fn show(state: &State, subject: &Subject) -> Option<Update> {
                 // What it waits for changes with other jobs and the clock.
                 JobState::Queued => job.detail.clear(),
                 JobState::Running => {
-                    nodes
-                        .extend(record.volumes.iter().map(|id| intent.volumes()[id].owner.clone()));
+                    nodes.extend(
+                        record.volumes.iter().map(|id| intent.replicas()[id].owner.clone()),
+                    );
                 }
                 JobState::Done | JobState::Failed | JobState::Cancelled => {}
             }

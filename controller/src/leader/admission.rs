@@ -112,7 +112,7 @@ pub fn admit(
 fn check_identity(intent: &Intent, hello: &Hello) -> Result<(), Refusal> {
     let node = &hello.node;
     let Some(known) = intent.nodes().get(node) else { return Ok(()) };
-    let owns = |id| intent.volumes()[id].owner == *node;
+    let owns = |id| intent.replicas()[&id].owner == *node;
     // An agent that has a cluster map but not the name was replaced, and its maps are stale.
     let is_new = hello.cluster_map.step == 0;
     Err(Refusal::Conflict(match (known.agent == hello.record.agent, known.retired) {
@@ -130,7 +130,7 @@ fn check_identity(intent: &Intent, hello: &Hello) -> Result<(), Refusal> {
             )));
         }
         (false, _) if known.replaceable => return Ok(()),
-        (false, true) if !intent.volume_names().values().any(owns) => {
+        (false, true) if !intent.living_replicas().any(owns) => {
             return Ok(());
         }
         (false, true) => format!(

@@ -162,8 +162,8 @@ impl Agents {
     pub fn assign(&mut self, intent: &Intent) {
         let mut by_owner = HashMap::<&Name, Vec<_>>::new();
         for (id, job) in intent.active_jobs().filter(|(_, job)| job.state == JobState::Running) {
-            for &volume in &job.volumes {
-                by_owner.entry(&intent.volumes()[&volume].owner).or_default().push((id, volume));
+            for &volume in job.volumes.iter().filter(|_| !intent.is_rebuild(job)) {
+                by_owner.entry(&intent.replicas()[&volume].owner).or_default().push((id, volume));
             }
         }
         for stream in self.streams.values_mut() {
@@ -189,6 +189,12 @@ impl Agents {
     pub fn has_confirmed(&self, node: &Name, version: ClusterMapVersion) -> bool {
         let stream = self.stream_of(node).and_then(|id| self.streams.get(&id));
         stream.is_some_and(|stream| stream.confirmed >= Some(version))
+    }
+
+    /// Whether a node is connected, and has applied a later version than `version`, if that is given.
+    pub fn has_confirmed_after(&self, node: &Name, version: Option<ClusterMapVersion>) -> bool {
+        let stream = self.stream_of(node).and_then(|id| self.streams.get(&id));
+        stream.is_some_and(|stream| stream.confirmed > version)
     }
 
     pub fn assigned(&self, id: StreamId) -> &[(JobId, ReplicaId)] {

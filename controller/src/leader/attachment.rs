@@ -4,24 +4,25 @@
 //! applied it. That the recorded owner has confirmed the cluster map proves nothing, because it may
 //! just have handed the volume to a node that has not. So the proof is the revision that a
 //! report of the volume gives as in force: any later handover carries the attachment along.
+//! Of several replicas it is the primary that counts, and the caller then confirms the primary's term.
 
 use std::time::Duration;
 
-use ballast_model::ids::ReplicaId;
+use ballast_model::ids::VolumeId;
 use ballast_model::name::Name;
 use tokio::time::Instant;
 
 use super::agents::{Agents, ClusterMapVersion};
 use super::event::answer;
 use super::{Obstacle, Refusal, Reply};
-use crate::state::intent::{Attachment, Change, Intent, Phase, Server, VolumeRecord};
+use crate::state::intent::{Attachment, Change, Intent, ReplicaRecord, Server};
 use crate::state::observed::Observations;
 
 const ATTACH_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A caller who waits for an attachment to hold.
 struct Attaching {
-    volume: ReplicaId,
+    volume: VolumeId,
     node: Name,
     /// A cluster map that has the attachment.
     version: ClusterMapVersion,
@@ -30,18 +31,18 @@ struct Attaching {
     reply: Reply<()>,
 }
 
-pub(super) fn attached(volume: &VolumeRecord, node: &Name) -> Refusal {
+pub(super) fn attached(volume: &ReplicaRecord, node: &Name) -> Refusal {
     let why = format!("the volume {} is attached to node {node}; detach it first", volume.name);
     Refusal::Blocked(Obstacle::VolumeAttached, why)
 }
 
-pub fn attach(intent: &Intent, name: &Name, node: &Name) -> Result<(ReplicaId, Change), Refusal> {
+pub fn attach(intent: &Intent, name: &Name, node: &Name) -> Result<(VolumeId, Change), Refusal> {
     let id = intent.find_volume(name)?;
     intent.require_member(node)?;
-    if intent.is_lost(id) {
+    if intent.replicas_of(id).all(|(replica, _)| intent.is_lost(replica)) {
         return Err(Refusal::Conflict(format!("{name} was lost with its owner")));
     }
-    let volume = &intent.volumes()[&id];
+    let volume = intent.volume(id);
     if let Some(other) = volume.attached_node().filter(|&other| other != node) {
         return Err(attached(volume, other));
     }
@@ -53,17 +54,17 @@ pub fn detach(
     name: &Name,
     node: Option<&Name>,
     share: bool,
-) -> Result<(ReplicaId, Change), Refusal> {
+) -> Result<(VolumeId, Change), Refusal> {
     let id = intent.find_volume(name)?;
-    let volume = &intent.volumes()[&id];
+    let volume = intent.volume(id);
     if *volume.server() != Server::Any && (node.is_none() || volume.attached_node() == node) {
         return Ok((id, set_server(intent, id, if share { Server::Any } else { Server::None })));
     }
     Ok((id, Change::default()))
 }
 
-fn set_server(intent: &Intent, id: ReplicaId, server: Server) -> Change {
-    let old = &intent.volumes()[&id];
+fn set_server(intent: &Intent, id: VolumeId, server: Server) -> Change {
+    let old = intent.volume(id);
     if *old.server() == server {
         return Change::default();
     }
@@ -71,7 +72,9 @@ fn set_server(intent: &Intent, id: ReplicaId, server: Server) -> Change {
     // that only an absent node knows.
     let latest = old.attachment_revision().max(intent.cluster().cluster_map_revision);
     let attachment = Some(Attachment { revision: latest.saturating_add(1), server });
-    Change::of_volume(id, VolumeRecord { attachment, ..old.clone() })
+    let mut change = Change::default();
+    intent.edit_volume(&mut change, id, |replica| replica.attachment = attachment.clone());
+    change
 }
 
 /// The callers who wait for attachments to hold.
@@ -84,12 +87,11 @@ impl Attachments {
         &mut self,
         intent: &Intent,
         agents: &Agents,
-        volume: ReplicaId,
+        volume: VolumeId,
         node: Name,
         reply: Reply<()>,
     ) {
-        let (version, revision) =
-            (agents.version(), intent.volumes()[&volume].attachment_revision());
+        let (version, revision) = (agents.version(), intent.volume(volume).attachment_revision());
         self.0.push(Attaching { volume, node, version, revision, since: Instant::now(), reply });
     }
 
@@ -117,15 +119,15 @@ impl Attaching {
         observations: &Observations,
         agents: &Agents,
     ) -> Option<Result<(), Refusal>> {
-        let volume = intent.volumes().get(&self.volume);
-        let Some(volume) = volume.filter(|volume| volume.phase != Phase::Deleting) else {
+        if !intent.has_volume(self.volume) {
             return Some(Err(Refusal::deleted_meanwhile(self.volume)));
-        };
+        }
+        let volume = intent.volume(self.volume);
         let (name, owner, node) = (&volume.name, &volume.owner, &self.node);
         if volume.attachment_revision() != self.revision {
             return Some(Err(Refusal::Conflict(format!("{name} was detached meanwhile"))));
         }
-        let in_force = observations.attachment_in_force(self.volume);
+        let in_force = observations.attachment_in_force(intent.primary(self.volume));
         let is_enforced = in_force == Some(self.revision);
         if is_enforced && agents.has_confirmed(node, self.version) {
             return Some(Ok(()));

@@ -7,14 +7,14 @@
 use std::fmt::Display;
 use std::sync::{Arc, OnceLock};
 
-use ballast_model::ids::{DriveId, ReplicaId};
+use ballast_model::ids::{DriveId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 
 use super::{Handle, Refusal};
 use crate::state::intent::Intent;
 
 impl Handle {
-    pub fn bound_to_volume(self, name: Name, id: Option<ReplicaId>) -> Self {
+    pub fn bound_to_volume(self, name: Name, id: Option<VolumeId>) -> Self {
         self.bound_to("volume", name, id, Intent::find_volume)
     }
 

@@ -1,6 +1,7 @@
 //! The leader's steps for an operator's call on the policy, a volume, a drive or a recovery.
 
-use ballast_model::ids::{DriveId, ReplicaId};
+use ballast_model::ids::{DriveId, ReplicaId, VolumeId};
+use ballast_model::membership::MAX_REPLICAS;
 use ballast_model::name::{DriveName, Name};
 use ballast_proto::node::VolumeToRecover;
 use ballast_tls::Identity;
@@ -10,6 +11,9 @@ use super::recovery::{
     Acceptance, Accepted, RebuildProgress, RebuildRequest, Retiree, Retirement, failing, orphans,
     retirement,
 };
+use super::replicas::placement::{self, Request};
+use super::replicas::tending::View;
+use super::replicas::{Counts, Forcing, growth, nodes, repair};
 use super::volumes::{self, CREATE_TIMEOUT};
 use super::{
     Leader, NewVolume, OnMissingReports, PolicyEdit, Refusal, State, added_drives, attachment,
@@ -39,35 +43,38 @@ impl Leader {
         &mut self,
         new: NewVolume,
         on_missing: OnMissingReports,
-    ) -> Result<ReplicaId, Refusal> {
+    ) -> Result<VolumeId, Refusal> {
         self.state.require_current_store()?;
         let State { intent, observations, .. } = &self.state;
+        new.counts.check(new.counts.replicas.unwrap_or(MAX_REPLICAS))?;
         let spec = volumes::spec(intent, observations, &new, on_missing)?;
         if let Some(id) = volumes::existing(intent, &new, &spec)? {
             return Ok(id);
         }
-        let home = match spec.drives.as_slice() {
-            [] => self.place(&spec, new.preferred_node.as_ref()).await?,
-            named => named.to_vec(),
-        };
-        let size_bytes = spec.size_bytes;
-        let volume =
-            volumes::create(&self.state.intent, &self.state.observations, new, spec, home)?;
-        let id = ReplicaId::from_u128(host::random());
-        self.commit(Change::of_volume(id, volume)).await?;
-        self.volumes.note_creation(id);
-        tracing::info!(%id, size_bytes, "creating a volume");
+        let homes = self.place_new_volume(&spec, new.preferred_node.clone()).await?;
+        let State { intent, observations, .. } = &self.state;
+        volumes::require_room_for(intent, homes.len())?;
+        volumes::check_new_home(intent, observations, &spec, &homes[0])?;
+        let (id, size_bytes) = (VolumeId::from_u128(host::random()), spec.size_bytes);
+        let first = volumes::create(intent, new, spec, homes[0].clone());
+        self.commit(growth::create(intent, id, first, &homes[1..])).await?;
+        tracing::info!(%id, size_bytes, replicas = homes.len(), "creating a volume");
         Ok(id)
     }
 
     pub(super) async fn abandon_stalled_creations(&mut self) {
         for (id, is_inherited) in self.volumes.stalled(&self.state.intent, &self.state.observations)
         {
-            let owner = self.state.intent.volumes()[&id].owner.clone();
+            let volume = self.state.intent.volume_of(id);
+            if self.state.intent.primary(volume) != id {
+                self.state.replicas.abandon(&self.state.intent, id);
+                continue;
+            }
+            let owner = self.state.intent.replicas()[&id].owner.clone();
             let held = self.state.require_current_store().err().map(|it| it.to_string());
             let held = held.or_else(|| is_inherited.then(|| format!("node {owner} is offline")));
             let undone =
-                held.is_none() && self.may_write() && self.begin_deletion(id).await.is_ok();
+                held.is_none() && self.may_write() && self.begin_deletion(volume).await.is_ok();
             let obstacle = held.or_else(|| self.state.degraded.as_ref().map(|it| it.0.to_string()));
             let why = match obstacle {
                 _ if undone => format!(
@@ -79,7 +86,7 @@ impl Leader {
                 }
                 None => return,
             };
-            self.volumes.refuse_waiters(id, &why);
+            self.volumes.refuse_waiters(volume, &why);
         }
     }
 
@@ -87,10 +94,10 @@ impl Leader {
         &mut self,
         name: &Name,
         size_bytes: u64,
-    ) -> Result<ReplicaId, Refusal> {
+    ) -> Result<VolumeId, Refusal> {
         let (id, change) = volumes::resize(&self.state.intent, name, size_bytes)?;
         if self.commit(change).await? {
-            let size_bytes = self.state.intent.volumes()[&id].size_bytes;
+            let size_bytes = self.state.intent.volume(id).size_bytes;
             tracing::info!(volume = %name, size_bytes, "resized a volume");
         }
         Ok(id)
@@ -101,7 +108,7 @@ impl Leader {
         name: &Name,
         allow: Vec<Identity>,
         disallow: &[Identity],
-    ) -> Result<ReplicaId, Refusal> {
+    ) -> Result<VolumeId, Refusal> {
         self.state.require_current_store()?;
         let (id, change) = volumes::update_access(&self.state.intent, name, allow, disallow)?;
         self.commit(change).await.map(|_| id)
@@ -116,11 +123,10 @@ impl Leader {
         self.begin_deletion(volumes::find_deletable(&self.state.intent, name)?).await
     }
 
-    async fn begin_deletion(&mut self, id: ReplicaId) -> Result<(), Refusal> {
+    async fn begin_deletion(&mut self, id: VolumeId) -> Result<(), Refusal> {
+        let name = self.state.intent.volume(id).name.clone();
         self.commit(volumes::delete(&self.state.intent, id)).await?;
-        self.state.observations.forget_volume(id);
-        self.volumes.note_deletion(id);
-        tracing::info!(%id, "{} was deleted", self.state.intent.volumes()[&id].name);
+        tracing::info!(%id, "{name} was deleted");
         Ok(())
     }
 
@@ -128,7 +134,7 @@ impl Leader {
         &mut self,
         name: &Name,
         node: &Name,
-    ) -> Result<ReplicaId, Refusal> {
+    ) -> Result<VolumeId, Refusal> {
         self.state.require_current_store()?;
         self.store_attachment(attachment::attach(&self.state.intent, name, node)?).await
     }
@@ -138,17 +144,17 @@ impl Leader {
         name: &Name,
         node: Option<&Name>,
         share: bool,
-    ) -> Result<ReplicaId, Refusal> {
+    ) -> Result<VolumeId, Refusal> {
         self.state.require_current_store()?;
         self.store_attachment(attachment::detach(&self.state.intent, name, node, share)?).await
     }
 
     async fn store_attachment(
         &mut self,
-        (id, change): (ReplicaId, Change),
-    ) -> Result<ReplicaId, Refusal> {
+        (id, change): (VolumeId, Change),
+    ) -> Result<VolumeId, Refusal> {
         if self.commit(change).await? {
-            let volume = &self.state.intent.volumes()[&id];
+            let volume = self.state.intent.volume(id);
             tracing::info!(volume = %volume.name, server = ?volume.server(), "an attachment changed");
         }
         Ok(id)
@@ -197,6 +203,8 @@ impl Leader {
         self.state.require_current_store()?;
         let record = self.state.intent.find_node(&node)?;
         if self.agents.stream_of(&node).is_some() {
+            let unmapped = repair::unmapped(&self.state.intent, &self.state.observations, &node)?;
+            self.give_way_to_siblings(unmapped, "its owner has lost its page map").await?;
             return Ok(true);
         }
         if !record.replaceable {
@@ -213,9 +221,17 @@ impl Leader {
     ) -> Result<RebuildProgress, Refusal> {
         let age = self.state.rebuild.keep_open(&self.state.intent, &self.state.observations)?;
         self.detach_all("the store is being rebuilt");
-        let (mut progress, change) = self.state.rebuild.merge(&self.state.intent, request, age)?;
+        let (mut progress, mut change) =
+            self.state.rebuild.merge(&self.state.intent, request, age)?;
+        if change.as_ref().is_some_and(|change| !change.memberships.is_empty()) {
+            self.stop_swaps().await?;
+            (progress, change) = self.state.rebuild.merge(&self.state.intent, request, age)?;
+        }
         if let Some(change) = change {
             self.commit(change).await?;
+            if self.state.intent.is_outrun() {
+                self.commit(Change::of_outrun(false)).await?;
+            }
             tracing::warn!(notes = ?progress.notes, "rebuilt the store from the agents; planning is paused");
             // The next leadership starts from the new records, under an epoch that every agent accepts.
             self.fatal = Some(StoreError::Fenced);
@@ -242,6 +258,7 @@ impl Leader {
         if confirm && !outcome.retired {
             let node = retiree.node();
             self.commit(retirement::change(intent, observations, drains, node, &drives)).await?;
+            self.state.orphans.list_again();
             if let Some(stream) = node.and_then(|node| self.agents.stream_of(node)) {
                 self.detach(stream, "it has been retired");
             }
@@ -259,12 +276,17 @@ impl Leader {
         accepted: Accepted,
     ) -> Result<(Name, VolumeToRecover), Refusal> {
         self.state.require_current_store()?;
-        let id = self.state.intent.find_volume(name)?;
+        let id = self.state.intent.primary(self.state.intent.find_volume(name)?);
         self.state.orphans.list(&self.state.intent, &self.agents);
         if self.state.orphans.accept(&self.state.intent, id, accepted)? {
             self.give_to_survivor(id).await?;
         }
-        let volume = &self.state.intent.volumes()[&id];
+        let State { intent, observations, .. } = &self.state;
+        if intent.siblings(id).count() > 0 && observations.served_volume(id).is_none() {
+            repair::require_last_in_sync(intent, id)?;
+            self.give_way_to_siblings(vec![id], "its owner has lost its page map").await?;
+        }
+        let volume = &self.state.intent.replicas()[&id];
         Ok((volume.owner.clone(), orphans::orphan_entry(id, volume)))
     }
 
@@ -288,9 +310,113 @@ impl Leader {
         };
         let volumes = retirement::affected(intent, observations, None, &[drive.id].into());
         if confirm {
+            let users = repair::users_of(intent, observations, drive.id);
+            self.give_way_to_siblings(users, "one of its drives may have older bytes").await?;
             self.grant(&name.node, &drive).await?;
             tracing::warn!(drive = %name, "an operator accepted a drive, although {cause}");
         }
         Ok(Acceptance { accepted: confirm, cause, volumes })
+    }
+
+    pub(super) async fn update_volume(
+        &mut self,
+        name: &Name,
+        counts: Counts,
+        on_missing: OnMissingReports,
+    ) -> Result<(), Refusal> {
+        self.state.require_current_store()?;
+        let State { intent, observations, .. } = &self.state;
+        let volume = intent.find_volume(name)?;
+        let old = intent.volume(volume);
+        let replica_count = counts.replicas.unwrap_or(old.replica_count);
+        let min_replicas = counts.min_replicas.unwrap_or(old.min_replicas);
+        Counts { min_replicas: Some(min_replicas), ..counts }.check(replica_count)?;
+        let needed = counts.replicas.or(counts.min_replicas).unwrap_or(0);
+        let missing = needed.saturating_sub(intent.replicas_of(volume).count() as u32);
+        if missing > 0 {
+            placement::require_upgraded(intent)?;
+            on_missing.require(intent, observations)?;
+            let homes = intent.replicas_of(volume).flat_map(|(_, it)| nodes::at_home(intent, it));
+            let request =
+                Request::beside(intent, observations, volume, vec![homes.collect()], missing);
+            self.place_replicas(request).await?.homes(&self.state.intent, missing)?;
+        }
+        let mut change = Change::default();
+        self.state.intent.edit_volume(&mut change, volume, |replica| {
+            (replica.replica_count, replica.min_replicas) = (replica_count, min_replicas);
+        });
+        if self.commit(change).await? {
+            tracing::info!(volume = %name, replica_count, min_replicas, "changed a volume's replicas");
+        }
+        self.state.replicas.resume(volume);
+        Ok(())
+    }
+
+    /// Returns the volumes that had one replica, and how many they now should have.
+    pub(super) async fn protect_volumes(&mut self) -> Result<(Vec<Name>, u32), Refusal> {
+        self.state.require_current_store()?;
+        let (intent, mut change) = (&self.state.intent, Change::default());
+        let (count, mut names) = (intent.policy().default_replicas.max(2), Vec::new());
+        for (name, &volume) in intent.volume_names() {
+            if intent.volume(volume).replica_count == 1 {
+                intent.edit_volume(&mut change, volume, |replica| replica.replica_count = count);
+                names.push(name.clone());
+            }
+        }
+        self.commit(change).await?;
+        Ok((names, count))
+    }
+
+    /// Returns whether the replica is now the primary, and what that costs.
+    pub(super) async fn force_primary(
+        &mut self,
+        request: &Forcing,
+        on_missing: OnMissingReports,
+    ) -> Result<(bool, String), Refusal> {
+        self.state.require_current_store()?;
+        let volume = self.state.intent.find_volume(&request.name)?;
+        self.refresh(vec![volume]).await?;
+        self.state.require_current_store()?;
+        let State { intent, observations, .. } = &self.state;
+        let (change, loss) = repair::force(intent, observations, request, on_missing)?;
+        let is_forced = request.confirm || change.is_empty();
+        if request.confirm && self.commit(change).await? {
+            self.state.orphans.list_again();
+            tracing::warn!(volume = %request.name, node = %request.node, "forced a primary; {loss}");
+        }
+        Ok((is_forced, loss))
+    }
+
+    /// Makes sure that none of some replicas counts as in sync beside another, because an operator
+    /// is about to give it bytes that may be old.
+    pub(super) async fn give_way_to_siblings(
+        &mut self,
+        suspects: Vec<ReplicaId>,
+        why: &'static str,
+    ) -> Result<(), Refusal> {
+        if suspects.is_empty() {
+            return Ok(());
+        }
+        self.refresh(suspects.iter().map(|&id| self.state.intent.volume_of(id)).collect()).await?;
+        self.state.require_current_store()?;
+        let mut outcome = Ok(());
+        for id in suspects {
+            let State { intent, observations, orphans, replicas, .. } = &mut self.state;
+            let view = View {
+                intent,
+                observations,
+                orphans,
+                agents: &self.agents,
+                volumes: &self.volumes,
+            };
+            match repair::give_way(&view, id, why) {
+                Ok(change) => _ = self.commit(change).await?,
+                Err(refusal) => {
+                    replicas.condemn(intent, id, why);
+                    outcome = Err(refusal);
+                }
+            }
+        }
+        outcome
     }
 }

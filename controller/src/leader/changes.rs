@@ -4,7 +4,7 @@
 
 use std::collections::HashSet;
 
-use ballast_model::ids::{DriveId, JobId, PlanId, ReplicaId};
+use ballast_model::ids::{DriveId, JobId, PlanId, VolumeId};
 use ballast_model::name::Name;
 
 use crate::state::intent::{Change, Intent};
@@ -16,7 +16,7 @@ pub(crate) enum Subject {
     /// It stands also for everything whose state follows from the node's, or from its drives'.
     Node(Name),
     Drive(DriveId),
-    Volume(ReplicaId),
+    Volume(VolumeId),
     Plan(PlanId),
     Job(JobId),
 }
@@ -36,7 +36,7 @@ impl ChangeLog {
         let mut changes = Changes::from([Subject::Policy]);
         changes.extend(intent.nodes().keys().cloned().map(Subject::Node));
         changes.extend(intent.drives().keys().copied().map(Subject::Drive));
-        changes.extend(intent.volumes().keys().copied().map(Subject::Volume));
+        changes.extend(intent.volume_names().values().copied().map(Subject::Volume));
         changes.extend(intent.plans().keys().copied().map(Subject::Plan));
         changes.extend(intent.jobs().keys().copied().map(Subject::Job));
         Self { changes, awaits_nodes: true }
@@ -56,14 +56,12 @@ impl ChangeLog {
             // Volumes show their drives' names.
             changes.extend(before.drives().get(&id).map(|drive| Subject::Node(drive.node.clone())));
         }
-        for &id in change.volumes.keys() {
-            changes.insert(Subject::Volume(id));
+        changes.extend(change.volumes(before).map(Subject::Volume));
+        for &id in change.replicas.keys() {
             changes.extend(before.active_jobs_of(id).map(|(job, _)| Subject::Job(job)));
         }
         changes.extend(change.plans.keys().copied().map(Subject::Plan));
         changes.extend(change.jobs.keys().copied().map(Subject::Job));
-        let volumes = change.jobs.values().flatten().flat_map(|job| &job.volumes);
-        changes.extend(volumes.copied().map(Subject::Volume));
     }
 
     pub fn take(&mut self, intent: &Intent, observations: &Observations) -> Changes {

@@ -115,12 +115,12 @@ impl Drains {
         changes.note(drains.keys().copied().map(Subject::Drive));
         drains.values_mut().for_each(|drain| drain.remaining_volumes = 0);
         let mut all_seen = true;
-        for &id in intent.volume_names().values() {
+        for id in intent.living_replicas() {
             let seen = observations.volume(id);
             // An owner that is away may have put pages anywhere since it last reported.
             all_seen &= observations.served_volume(id).is_some() || orphans.has_no_pages(id);
             let held = seen.into_iter().flat_map(|volume| volume.drives());
-            let home = intent.volumes()[&id].home.iter().copied();
+            let home = intent.replicas()[&id].home.iter().copied();
             let drives = held.chain(home).filter(|drive| drains.contains_key(drive));
             for drive in drives.collect::<BTreeSet<_>>() {
                 drains.entry(drive).and_modify(|drain| drain.remaining_volumes += 1);

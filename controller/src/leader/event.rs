@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ballast_model::ids::{AgentId, DriveId, Epoch, JobId, PlanId, ReplicaId, RequestId};
+use ballast_model::ids::{AgentId, DriveId, Epoch, JobId, PlanId, RequestId, Term, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Locality, Snapshot};
@@ -14,7 +14,9 @@ use tracing::Span;
 use super::added_drives::Expectation;
 use super::agents::StreamId;
 use super::recovery::{Acceptance, Accepted, RebuildProgress, RebuildRequest, Retiree, Retirement};
+use super::replicas::{Counts, Forcing};
 use super::{Changes, State};
+use crate::state::intent::RecordError;
 use crate::store::StoreError;
 use crate::wire::{Hello, Outbound, Report, StateDump};
 
@@ -60,12 +62,18 @@ pub(crate) enum Refusal {
     SteppedDown,
 }
 
+impl From<RecordError> for Refusal {
+    fn from(error: RecordError) -> Self {
+        Self::Internal(error.to_string())
+    }
+}
+
 impl Refusal {
     pub fn missing(kind: &'static str, name: impl std::fmt::Display) -> Self {
         Self::NotFound { kind, name: name.to_string(), why: format!("there is no {kind} {name}") }
     }
 
-    pub(super) fn deleted_meanwhile(id: ReplicaId) -> Self {
+    pub(super) fn deleted_meanwhile(id: VolumeId) -> Self {
         let why = "the volume was deleted meanwhile".to_owned();
         Self::NotFound { kind: "volume", name: id.to_string(), why }
     }
@@ -104,6 +112,16 @@ pub(crate) struct NewVolume {
     pub preferred_node: Option<Name>,
     pub pinned: bool,
     pub request: Option<RequestId>,
+    pub counts: Counts,
+}
+
+/// An operator's move of one replica of a volume.
+#[derive(Debug, Clone)]
+pub(crate) struct Move {
+    pub name: Name,
+    /// The owner of the replica, if the operator has named it.
+    pub replica_node: Option<Name>,
+    pub to: Vec<DriveName>,
 }
 
 /// Changes some of a policy's settings.
@@ -123,15 +141,19 @@ pub(crate) enum Event {
     TakeChanges(ChangesReader),
     Snapshot { reply: Reply<(Snapshot, Policy)> },
     UpdatePolicy { edit: PolicyEdit, reply: Reply<()> },
-    CreateVolume { volume: NewVolume, on_missing: OnMissingReports, reply: Reply<ReplicaId> },
-    AwaitVolume { id: ReplicaId, reply: Reply<()> },
+    CreateVolume { volume: NewVolume, on_missing: OnMissingReports, reply: Reply<VolumeId> },
+    AwaitVolume { id: VolumeId, reply: Reply<()> },
     ResizeVolume { volume: Name, size_bytes: u64, reply: Reply<()> },
     DeleteVolume { volume: Name, reply: Reply<()> },
     AttachVolume { volume: Name, node: Name, reply: Reply<()> },
     DetachVolume { volume: Name, node: Option<Name>, share: bool, reply: Reply<()> },
     PinVolume { name: Name, pinned: bool, reply: Reply<()> },
     UpdateAccess { name: Name, allow: Vec<Identity>, disallow: Vec<Identity>, reply: Reply<()> },
-    MoveVolume { name: Name, to: Vec<DriveName>, on_missing: OnMissingReports, reply: Reply<JobId> },
+    MoveVolume { request: Move, on_missing: OnMissingReports, reply: Reply<JobId> },
+    UpdateVolume { name: Name, counts: Counts, on_missing: OnMissingReports, reply: Reply<()> },
+    ProtectVolumes { reply: Reply<(Vec<Name>, u32)> },
+    ForcePrimary { request: Forcing, on_missing: OnMissingReports, reply: Reply<(bool, String)> },
+    ConfirmTerm { volume: VolumeId, term: Term, reply: Reply<bool> },
     DrainDrive { name: DriveName, draining: bool, reply: Reply<()> },
     ApprovePlan { id: PlanId, on_missing: OnMissingReports, reply: Reply<()> },
     CancelPlan { id: PlanId, reply: Reply<()> },

@@ -4,7 +4,7 @@
 //! start and stop together, and a new leader resumes a job by sending the same tasks again.
 //! Progress stays in memory until the job ends.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use ballast_model::ids::{JobId, ReplicaId};
@@ -14,11 +14,12 @@ use tokio::time::Instant;
 
 use super::Subject;
 use super::changes::ChangeLog;
+use super::replicas::nodes::{self, Clash};
 use crate::host;
 use crate::state::ages::Ages;
 use crate::state::intent::{Change, Intent, JobRecord, JobState, Origin, listed_pages};
 use crate::state::observed::{Observations, Presence, since_unix_epoch};
-use crate::wire::{TaskReport, TaskState};
+use crate::wire::{Resync, TaskReport, TaskState};
 
 /// These two keep an agent's assignments within one gRPC message.
 const MAX_TASKS_PER_NODE: usize = 64;
@@ -49,6 +50,8 @@ pub(crate) struct Progress {
 #[derive(Default)]
 pub(super) struct Jobs {
     progress: HashMap<(JobId, ReplicaId), TaskProgress>,
+    /// The nodes between which rebuilds were copying when jobs were last started.
+    rebuilding: BTreeSet<Name>,
 }
 
 impl Jobs {
@@ -83,7 +86,7 @@ impl Jobs {
         job: &JobRecord,
     ) -> String {
         let detail = match job.state {
-            JobState::Queued => obstacle(intent, observations, id, job),
+            JobState::Queued => self.obstacle(intent, observations, id, job),
             JobState::Running => absent_owner(intent, observations, job).or_else(|| {
                 let mut errors = self.reported_tasks(id, job).map(|task| &task.latest.error);
                 errors.find(|error| !error.is_empty()).cloned()
@@ -130,6 +133,31 @@ impl Jobs {
         }
     }
 
+    /// Takes in what a primary reports of the replicas that it makes equal to its own.
+    pub fn note_resyncs(
+        &mut self,
+        intent: &Intent,
+        node: &Name,
+        resyncs: &[Resync],
+        changes: &mut ChangeLog,
+    ) {
+        let page_bytes = intent.cluster().page_size.bytes();
+        let pages = |bytes: u64| bytes.div_ceil(page_bytes).try_into().unwrap_or(u32::MAX);
+        let tasks = resyncs.iter().filter_map(|resync| {
+            let mut jobs = intent.active_jobs_of(resync.replica);
+            Some(TaskReport {
+                job: jobs.find(|(_, job)| intent.is_rebuild(job))?.0,
+                volume: resync.replica,
+                state: TaskState::Running,
+                moved_pages: pages(resync.compared_bytes),
+                remaining_pages: pages(resync.remaining_bytes),
+                retries: resync.retries,
+                error: resync.error.clone(),
+            })
+        });
+        self.note_progress(node, tasks, changes);
+    }
+
     /// Ends the jobs of a node's tasks that are now done or have failed.
     pub fn end(
         &self,
@@ -165,7 +193,7 @@ impl Jobs {
         volume: ReplicaId,
         task: &Task,
     ) -> bool {
-        let record = &intent.volumes()[&volume];
+        let record = &intent.replicas()[&volume];
         let drive_ids = &intent.plans()[&job.plan].drive_ids;
         self.progress.get(&(id, volume)).is_some_and(|progress| progress.done)
             && match &task.work {
@@ -190,7 +218,7 @@ impl Jobs {
         let failed = task.latest.state == TaskState::Failed
             && task.reporter == *node
             && (observations.just_listed(node, volume) || task.since.elapsed() >= HANDOVER_GRACE);
-        let name = &intent.volumes()[&volume].name;
+        let name = &intent.replicas()[&volume].name;
         failed.then(|| format!("node {node} gave up on {name}: {}", task.latest.error))
     }
 
@@ -198,7 +226,13 @@ impl Jobs {
     pub fn write_down_progress(&self, intent: &Intent, change: &mut Change) {
         for (&id, job) in &mut change.jobs {
             if let Some(job) = job.as_mut().filter(|job| !job.state.is_active()) {
-                let Progress { moved_pages, retries, .. } = self.progress(intent, id, job);
+                let Progress { mut moved_pages, total_pages, retries } =
+                    self.progress(intent, id, job);
+                // A primary reports no last figure, since it forgets a resynchronisation at its end.
+                if job.state == JobState::Done && intent.is_rebuild(job) {
+                    let planned = intent.plans()[&job.plan].plan.steps[job.step].bytes;
+                    moved_pages = total_pages.max(planned / intent.cluster().page_size.bytes());
+                }
                 (job.moved_pages, job.retries) = (moved_pages, retries);
             }
         }
@@ -210,64 +244,92 @@ impl Jobs {
             self.progress.remove(&(id, volume));
         }
     }
-}
 
-/// Starts the queued jobs that wait for nothing, as far as their owners have room.
-pub fn start(intent: &Intent, observations: &Observations) -> Change {
-    let mut held = HashMap::<&Name, (usize, usize)>::new();
-    let mut change = Change::default();
-    // Running jobs go first, to take up their owners' room.
-    for state in [JobState::Running, JobState::Queued] {
-        for (id, job) in intent.active_jobs().filter(|(_, job)| job.state == state) {
-            let needs = || {
-                let owner = |volume| &intent.volumes()[&volume].owner;
-                intent.tasks(job).map(move |(volume, task)| (owner(volume), listed_pages(task)))
-            };
-            let fits = needs().all(|(owner, more_pages)| {
-                let (tasks, pages) = held.get(owner).copied().unwrap_or_default();
-                tasks < MAX_TASKS_PER_NODE && pages + more_pages <= MAX_LISTED_PAGES_PER_NODE
-            });
-            if state == JobState::Queued {
-                if !fits || obstacle(intent, observations, id, job).is_some() {
-                    continue;
+    /// Starts the queued jobs that wait for nothing, as far as their owners have room.
+    pub fn start(&mut self, intent: &Intent, observations: &Observations) -> Change {
+        let rebuilds = intent.active_jobs().filter(|(_, job)| intent.is_rebuild(job));
+        let ends = rebuilds
+            .map(|(_, job)| [job.volumes[0], intent.primary(intent.volume_of(job.volumes[0]))]);
+        let ends =
+            ends.filter(|ends| ends.iter().all(|&id| observations.served_volume(id).is_some()));
+        self.rebuilding = ends.flatten().map(|id| intent.replicas()[&id].owner.clone()).collect();
+
+        let mut held = HashMap::<&Name, (usize, usize)>::new();
+        let mut change = Change::default();
+        // Running jobs go first, to take up their owners' room.
+        for state in [JobState::Running, JobState::Queued] {
+            for (id, job) in intent.active_jobs().filter(|(_, job)| job.state == state) {
+                let needs = || {
+                    let owner = |volume| &intent.replicas()[&volume].owner;
+                    intent.tasks(job).map(move |(volume, task)| (owner(volume), listed_pages(task)))
+                };
+                let fits = needs().all(|(owner, more_pages)| {
+                    let (tasks, pages) = held.get(owner).copied().unwrap_or_default();
+                    tasks < MAX_TASKS_PER_NODE && pages + more_pages <= MAX_LISTED_PAGES_PER_NODE
+                });
+                if state == JobState::Queued {
+                    if !(fits || intent.is_rebuild(job))
+                        || self.obstacle(intent, observations, id, job).is_some()
+                    {
+                        continue;
+                    }
+                    match nodes::claim(intent, observations, &mut change, job) {
+                        Ok(()) => intent.transition(&mut change, id, JobState::Running, ""),
+                        Err(Clash::Lasting(why)) => {
+                            intent.transition(&mut change, id, JobState::Cancelled, &why);
+                            continue;
+                        }
+                        Err(Clash::Passing(_)) => continue,
+                    };
                 }
-                intent.transition(&mut change, id, JobState::Running, "");
-            }
-            for (owner, more_pages) in needs() {
-                let (tasks, pages) = held.entry(owner).or_default();
-                (*tasks, *pages) = (*tasks + 1, *pages + more_pages);
+                for (owner, more_pages) in needs() {
+                    let (tasks, pages) = held.entry(owner).or_default();
+                    (*tasks, *pages) = (*tasks + 1, *pages + more_pages);
+                }
             }
         }
+        change
     }
-    change
-}
 
-/// What keeps a queued job from starting, apart from its owners' limits.
-fn obstacle(
-    intent: &Intent,
-    observations: &Observations,
-    id: JobId,
-    job: &JobRecord,
-) -> Option<String> {
-    let needed = job.waits_for.iter().copied();
-    let needed = needed.filter(|earlier| intent.jobs()[earlier].state != JobState::Done);
-    let ahead = job.volumes.iter().filter_map(|&volume| intent.active_jobs_of(volume).next());
-    let mut earlier = needed.chain(ahead.map(|(first, _)| first).filter(|&first| first != id));
-    if let Some(earlier) = earlier.next() {
-        return Some(format!("waiting for job {earlier}"));
+    /// What keeps a queued job from starting, apart from its owners' limits.
+    fn obstacle(
+        &self,
+        intent: &Intent,
+        observations: &Observations,
+        id: JobId,
+        job: &JobRecord,
+    ) -> Option<String> {
+        let needed = job.waits_for.iter().copied();
+        let needed = needed.filter(|earlier| intent.jobs()[earlier].state != JobState::Done);
+        let ahead = job.volumes.iter().filter_map(|&volume| intent.active_jobs_of(volume).next());
+        let mut earlier = needed.chain(ahead.map(|(first, _)| first).filter(|&first| first != id));
+        if let Some(earlier) = earlier.next() {
+            return Some(format!("waiting for job {earlier}"));
+        }
+        let (windows, now) = (&intent.policy().copy_windows, since_unix_epoch(host::now()));
+        if intent.origin(job) == Origin::Planner
+            && !windows.is_empty()
+            && windows.iter().all(|window| window.seconds_left(now.as_secs()).is_none())
+        {
+            return Some("waiting for a copy window".to_owned());
+        }
+        if intent.origin(job) == Origin::Planner && !self.rebuilding.is_empty() {
+            let owners = job.volumes.iter().map(|volume| &intent.replicas()[volume].owner);
+            let targets =
+                job.volumes.iter().flat_map(|&volume| nodes::targets(intent, job, volume));
+            if let Some(node) = owners.chain(targets).find(|&node| self.rebuilding.contains(node)) {
+                return Some(format!("waiting for a rebuild on node {node}"));
+            }
+        }
+        match nodes::claim(intent, observations, &mut Change::default(), job) {
+            Err(Clash::Passing(why)) => Some(why),
+            _ => absent_owner(intent, observations, job),
+        }
     }
-    let (windows, now) = (&intent.policy().copy_windows, since_unix_epoch(host::now()));
-    if intent.origin(job) == Origin::Planner
-        && !windows.is_empty()
-        && windows.iter().all(|window| window.seconds_left(now.as_secs()).is_none())
-    {
-        return Some("waiting for a copy window".to_owned());
-    }
-    absent_owner(intent, observations, job)
 }
 
 fn absent_owner(intent: &Intent, observations: &Observations, job: &JobRecord) -> Option<String> {
-    let mut owners = job.volumes.iter().map(|volume| &intent.volumes()[volume].owner);
+    let mut owners = job.volumes.iter().map(|volume| &intent.replicas()[volume].owner);
     let absent = owners.find(|owner| observations.presence(owner) != Presence::Online)?;
     Some(format!("waiting for node {absent}"))
 }

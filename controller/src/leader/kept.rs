@@ -4,27 +4,47 @@
 //! back under another name, because the old one may belong to a later volume.
 
 use ballast_model::ids::ReplicaId;
+use ballast_model::membership::Transition;
 use ballast_model::name::Name;
 
 use super::recovery::MAX_PROBLEMS_OF_A_KIND;
 use super::reports::displaced_name;
 use crate::host;
-use crate::state::intent::{Intent, Phase, VolumeRecord};
+use crate::state::intent::{Change, Intent, Phase};
+use crate::store::MAX_SWAPS_PER_COMMIT;
 use crate::wire::VolumeReport;
 
-/// The record of a deleted volume that `owner` reports as kept.
-pub fn revived(intent: &Intent, owner: &Name, report: &VolumeReport) -> VolumeRecord {
-    let deleted = &intent.volumes()[&report.id];
-    VolumeRecord {
-        name: free_name_like(intent, &deleted.name, report.id),
-        phase: Phase::Active,
-        // Other nodes have freed their pages of it, so no plan could move it.
-        pinned: true,
-        owner: owner.clone(),
-        owner_epoch: report.owner_epoch,
-        revivals: deleted.revivals.saturating_add(1),
-        ..deleted.clone()
+/// Adds the return of a deleted volume, with only the replica that `owner` reports as kept. Returns
+/// whether that replica is the one to keep.
+pub fn revive(intent: &Intent, owner: &Name, report: &VolumeReport, change: &mut Change) -> bool {
+    let (id, volume) = (report.id, intent.volume_of(report.id));
+    if let Some(membership) = intent.membership(volume) {
+        let is_in_sync = membership.is_in_sync(id);
+        let has_better =
+            !is_in_sync && membership.in_sync().any(|it| intent.replicas().contains_key(&it));
+        let is_full = change.memberships.len() >= MAX_SWAPS_PER_COMMIT;
+        if !membership.replicas.contains_key(&id) || has_better || is_full {
+            return false;
+        }
+        if membership.primary != id {
+            let take_over = Transition::TakeOver { by: id, keeps_primary: false };
+            intent.swap(change, volume, if is_in_sync { take_over } else { Transition::Force(id) });
+        }
+        for &other in membership.replicas.keys().filter(|&&other| other != id) {
+            intent.swap(change, volume, Transition::Remove(other));
+        }
     }
+    let name = free_name_like(intent, &intent.replicas()[&id].name, id);
+    intent.edit_volume(change, volume, |replica| {
+        replica.name = name.clone();
+        // Other nodes have freed their pages of it, so no plan could move it.
+        (replica.pinned, replica.replica_count, replica.min_replicas) = (true, 1, 1);
+    });
+    intent.edit_replica(change, id, |replica| {
+        (replica.phase, replica.revivals) = (Phase::Active, replica.revivals.saturating_add(1));
+        (replica.owner, replica.owner_epoch) = (owner.clone(), report.owner_epoch);
+    });
+    true
 }
 
 fn free_name_like(intent: &Intent, old: &Name, id: ReplicaId) -> Name {

@@ -1,18 +1,25 @@
-//! The leader's steps when an agent attaches, reports, answers or goes away.
+//! The leader's steps when an agent attaches, reports, answers or goes away, when it swaps a
+//! membership, and when what agents say calls for a recovery or another replica.
 
-use ballast_model::ids::{AgentId, ReplicaId};
+use ballast_model::ids::{AgentId, ReplicaId, Term, VolumeId};
 use ballast_model::name::Name;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::agents::StreamId;
+use super::recovery::rebuild;
 use super::recovery::withheld::{self, Verdict};
-use super::recovery::{orphans, rebuild};
+use super::replicas::Wait;
+use super::replicas::tending::{Step, View};
 use super::{Leader, Refusal, State, Subject, admission, reports};
-use crate::state::intent::{Change, VolumeSpec};
+use crate::state::intent::{Change, Excerpt, VolumeSpec, keys};
 use crate::state::observed::Presence;
 use crate::state::observed::traffic::Traffic;
+use crate::store::{MAX_SWAPS_PER_COMMIT, Records};
 use crate::wire::{Hello, Outbound, Report, VolumeReport, WithheldDrive};
+
+/// The most volumes whose replicas one tick changes, so that reports do not wait long.
+const CHANGES_PER_TICK: usize = 16;
 
 impl Leader {
     #[tracing::instrument(skip_all, fields(node = %hello.node))]
@@ -109,13 +116,14 @@ impl Leader {
             self.follow_withheld_drives(&node, report.withheld_drives).await;
         }
 
-        let State { intent, observations, jobs, measurements, problems, .. } = &mut self.state;
+        let State { intent, observations, jobs, measurements, problems, replicas, .. } =
+            &mut self.state;
         // This comes before a change of owner, which takes the node's tasks from it.
         let assigned = self.agents.assigned(stream);
         let tasks =
             report.tasks.into_iter().filter(|task| assigned.contains(&(task.job, task.volume)));
         jobs.note_progress(&node, tasks, &mut self.changes);
-        let mut change = Change::default();
+        let (mut change, mut ahead) = (Change::default(), Vec::new());
         let (mut traffic, mut seconds) = (Traffic::default(), report.elapsed_seconds);
         // In a loop of their own, these look-ups wait for memory together.
         let is_as_stored =
@@ -124,11 +132,23 @@ impl Leader {
         for (volume, is_as_stored) in report.volumes.into_iter().zip(as_stored) {
             if is_as_stored || reports::follow_owner(intent, problems, &node, &volume, &mut change)
             {
-                (traffic, seconds) =
-                    (traffic + Traffic::of(&volume), seconds.max(volume.load.seconds));
+                let replication = volume.replication.as_deref();
+                // What a secondary gets is counted at its primary.
+                if replication.is_none_or(|replication| replication.serving) {
+                    traffic = traffic + Traffic::of(&volume);
+                }
+                seconds = seconds.max(volume.load.seconds);
                 let id = volume.id;
+                if let Some(replication) = replication {
+                    jobs.note_resyncs(intent, &node, &replication.resyncs, &mut self.changes);
+                    let (of, version) = (intent.volume_of(id), replication.membership_version);
+                    if intent.membership(of).map_or(0, |known| known.version) < version {
+                        ahead.push((of, version));
+                    }
+                }
                 if observations.record_volume(&node, intent.policy(), volume) {
-                    self.changes.note([Subject::Volume(id)]);
+                    self.changes.note([Subject::Volume(intent.volume_of(id))]);
+                    replicas.look_at(intent.volume_of(id));
                 }
             }
         }
@@ -136,6 +156,7 @@ impl Leader {
         measurements.measure(traffic);
         observations.record_pages(&node, report.pages, &report.page_loads);
         self.try_commit(change).await;
+        self.check_reported_versions(&node, ahead).await;
         let State { intent, observations, jobs, .. } = &self.state;
         self.try_commit(jobs.end(intent, observations, &node, self.agents.assigned(stream))).await;
     }
@@ -188,15 +209,125 @@ impl Leader {
         let drive = match self.state.orphans.fullest_fit_drive(intent, observations, id) {
             Some(drive) => drive,
             None => {
-                let spec = VolumeSpec { stripes: None, ..intent.volumes()[&id].spec.clone() };
+                let spec = VolumeSpec { stripes: None, ..intent.replicas()[&id].spec.clone() };
                 let placed = self.place(&spec, None).await.map(|home| home[0]);
                 self.state.orphans.other_drive(&self.state.intent, id, placed)?
             }
         };
-        self.commit(orphans::give(&self.state.intent, id, drive)).await?;
+        self.commit(self.state.orphans.give(&self.state.intent, id, drive)).await?;
         self.state.orphans.note_given(id);
-        let new = &self.state.intent.volumes()[&id];
+        let new = &self.state.intent.replicas()[&id];
         tracing::warn!(volume = %new.name, owner = %new.owner, "a volume of a retired node has a new owner");
         Ok(())
+    }
+
+    /// Takes in memberships as the store has them, and tells the agents of those that are new.
+    pub(super) async fn follow_swaps(&mut self, swapped: Records) {
+        match self.state.replicas.note_swapped(&Excerpt(swapped)) {
+            Ok(()) => self.catch_up().await,
+            Err(error) => self.state.problems.note(&error.to_string()),
+        }
+    }
+
+    /// This moves the store's mark on, so every agent that hears of a swap can tell a backup from
+    /// before it.
+    pub(super) async fn catch_up(&mut self) {
+        let change = self.state.replicas.unfollowed(&self.state.intent);
+        if change.is_outrun.is_some() {
+            self.detach_all("the store is from the past");
+        }
+        self.try_commit(change).await;
+    }
+
+    /// Reads some memberships linearizably, and follows them.
+    pub(super) async fn refresh(&mut self, volumes: Vec<VolumeId>) -> Result<Excerpt, Refusal> {
+        let keys =
+            Vec::from_iter(volumes.into_iter().map(keys::membership).chain([keys::outrun()]));
+        let read = self.inbox.serve_reads_during(&self.state, self.leadership.read(&keys)).await?;
+        self.follow_swaps(read.clone()).await;
+        Ok(Excerpt(read))
+    }
+
+    /// Whether a volume's primary is still that of `term`. If so, whichever replica takes over is
+    /// told of all that is stored by now.
+    pub(super) async fn confirm_term(
+        &mut self,
+        volume: VolumeId,
+        term: Term,
+    ) -> Result<bool, Refusal> {
+        Ok(self.refresh(vec![volume]).await?.membership(volume)?.is_some_and(|it| it.term == term))
+    }
+
+    /// A node knows versions of memberships that the leader does not. Either the leader has yet to
+    /// follow them, or the store is from the past.
+    pub(super) async fn check_reported_versions(
+        &mut self,
+        node: &Name,
+        ahead: Vec<(VolumeId, u64)>,
+    ) {
+        if ahead.is_empty() {
+            return;
+        }
+        let Ok(stored) = self.refresh(ahead.iter().map(|it| it.0).collect()).await else { return };
+        let lacks = |&(volume, version): &_| {
+            stored.membership(volume).is_ok_and(|it| it.map_or(0, |it| it.version) < version)
+        };
+        if ahead.iter().any(lacks) && !self.state.intent.is_outrun() {
+            tracing::error!(%node, "an agent knows a later membership than the store");
+            self.detach_all("the store is from the past");
+            self.try_commit(Change::of_outrun(true)).await;
+        }
+    }
+
+    /// Marks the store so that no further swap counts, and follows those that do.
+    pub(super) async fn stop_swaps(&mut self) -> Result<(), Refusal> {
+        self.commit(Change::of_outrun(true)).await?;
+        self.refresh(self.state.intent.memberships().keys().copied().collect()).await?;
+        let unfollowed = self.state.replicas.unfollowed(&self.state.intent);
+        self.commit(unfollowed).await.map(drop)
+    }
+
+    /// Takes each volume that is due one step towards the replicas that it should have.
+    pub(super) async fn tend_replicas(&mut self) {
+        self.catch_up().await;
+        if self.state.require_current_store().is_err() || !self.may_write() {
+            return;
+        }
+        let spent = self.state.intent.spent_memberships().take(MAX_SWAPS_PER_COMMIT);
+        let memberships = spent.map(|volume| (volume, None)).collect();
+        self.try_commit(Change { memberships, ..Change::default() }).await;
+
+        let mut changes = 0;
+        for volume in self.state.replicas.due(&self.state.intent, &self.state.observations) {
+            match changes < CHANGES_PER_TICK {
+                true => changes += usize::from(self.tend(volume).await),
+                false => self.state.replicas.look_at(volume),
+            }
+        }
+    }
+
+    /// Returns whether there was anything to do.
+    async fn tend(&mut self, volume: VolumeId) -> bool {
+        let State { intent, observations, orphans, replicas, .. } = &mut self.state;
+        let view =
+            View { intent, observations, orphans, agents: &self.agents, volumes: &self.volumes };
+        let step = replicas.tend(&view, volume);
+        let has_work = matches!(step, Step::Commit(_) | Step::Place(_));
+        let wait = match step {
+            Step::Rest => None,
+            Step::Wait(wait) => Some(wait),
+            Step::Commit(change) => return self.try_commit(*change).await,
+            Step::Place(request) => {
+                let began = Instant::now();
+                let wait = self.rebuild_replica(volume, *request).await;
+                let wait = wait.unwrap_or_else(|why| Some(Wait::Place(why.to_string())));
+                self.state.replicas.note_placement(volume, began, wait.is_some());
+                wait
+            }
+        };
+        if self.state.replicas.set_wait(volume, wait) {
+            self.changes.note([Subject::Volume(volume)]);
+        }
+        has_work
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use ballast_model::ids::{DriveId, JobId, PlanId, ReplicaId};
+use ballast_model::ids::{DriveId, JobId, PlanId, ReplicaId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 
 use super::{OnMissingReports, Refusal};
@@ -10,8 +10,20 @@ use crate::state::intent::{Intent, JobRecord, NodeRecord, PlanRecord};
 use crate::state::observed::Observations;
 
 impl Intent {
-    pub fn find_volume(&self, name: &Name) -> Result<ReplicaId, Refusal> {
+    pub fn find_volume(&self, name: &Name) -> Result<VolumeId, Refusal> {
         self.volume_names().get(name).copied().ok_or_else(|| Refusal::missing("volume", name))
+    }
+
+    /// The replica of a volume that a node owns.
+    pub fn find_replica(&self, volume: VolumeId, node: &Name) -> Result<ReplicaId, Refusal> {
+        let found = self.replicas_of(volume).find(|(_, replica)| replica.owner == *node);
+        found.map(|(id, _)| id).ok_or_else(|| {
+            let owners = Vec::from_iter(self.replicas_of(volume).map(|(_, it)| it.owner.as_str()));
+            let (name, owners) = (&self.volume(volume).name, owners.join(", "));
+            let why =
+                format!("node {node} owns no replica of {name}, whose replicas are on {owners}");
+            Refusal::NotFound { kind: "replica", name: node.to_string(), why }
+        })
     }
 
     pub fn find_drive(&self, name: &DriveName) -> Result<DriveId, Refusal> {

@@ -14,6 +14,7 @@
 //! |---|---|
 //! | `admission`, `agents`, `reports` | Admit agents, feed their queues, follow their reports |
 //! | `volumes`, `attachment` | Create, resize, pin, delete, attach and detach |
+//! | `replicas` | Build, replace and remove replicas, and keep them on different nodes |
 //! | `kept` | Take back the deletion of a volume that was written afterwards |
 //! | `added_drives`, `drains` | Add, empty and remove drives |
 //! | `rounds`, `plans`, `measurements` | Schedule planning, record plans, compare them with the result |
@@ -48,6 +49,7 @@ mod planning;
 mod plans;
 mod problems;
 pub(crate) mod recovery;
+pub(crate) mod replicas;
 mod reports;
 mod rounds;
 mod snapshot;
@@ -72,7 +74,7 @@ use self::changes::ChangeLog;
 pub(crate) use self::changes::{Changes, Subject};
 pub(crate) use self::drains::Drain;
 pub(crate) use self::event::{
-    Event, Handle, NewVolume, Obstacle, OnMissingReports, PolicyEdit, Refusal, Reply,
+    Event, Handle, Move, NewVolume, Obstacle, OnMissingReports, PolicyEdit, Refusal, Reply,
 };
 use self::event::{Queued, answer};
 use self::inbox::{Inbox, Input};
@@ -81,7 +83,7 @@ pub(crate) use self::state::State;
 pub(crate) use self::volumes::MAX_ALLOWED_IDENTITIES;
 use self::volumes::Volumes;
 use crate::metrics::Metrics;
-use crate::state::intent::{Change, Intent, JobRecord, JobState, Origin, tls};
+use crate::state::intent::{Change, Intent, JobRecord, JobState, Origin, Phase, tls};
 use crate::store::{Leadership, StoreError};
 use crate::wire::ClusterMap;
 use crate::{Config, host};
@@ -127,13 +129,13 @@ impl Leader {
         tls::replace(&mut cluster, tls::to_record(stored.as_ref(), config));
         let change = Change::of_cluster(cluster.clone());
         if old != Some(&cluster) {
-            leadership.commit(change.encode()?).await?;
+            leadership.commit(change.encode()?, Vec::new()).await?;
         }
         let mut intent = stored.unwrap_or_else(|| Intent::new(cluster));
         intent.apply(change);
 
         let epoch = Epoch(leadership.epoch().0.saturating_add(intent.cluster().epoch_base));
-        let (inbox, handle) = Inbox::new(epoch);
+        let (inbox, handle) = Inbox::new(epoch, Arc::clone(&leadership));
         traces::resume(&intent);
         let mut leader = Self {
             changes: ChangeLog::new(&intent),
@@ -178,10 +180,12 @@ impl Leader {
                 }
                 Input::Read(read) => read(&self.state),
                 Input::Planned(outcome) => self.finish_round(outcome).await,
+                Input::Swapped(swapped) => self.follow_swaps(swapped).await,
                 Input::Tick => self.tick().await,
             }
             if std::mem::take(&mut self.may_start_jobs) {
-                self.try_commit(jobs::start(&self.state.intent, &self.state.observations)).await;
+                let started = self.state.jobs.start(&self.state.intent, &self.state.observations);
+                self.try_commit(started).await;
             }
             self.holds_reads = false;
             if let Some(error) = self.fatal.take() {
@@ -249,8 +253,18 @@ impl Leader {
             Event::PinVolume { name, pinned, reply } => {
                 answer(reply, self.pin_volume(&name, pinned).await);
             }
-            Event::MoveVolume { name, to, on_missing, reply } => {
-                answer(reply, self.move_volume(&name, &to, on_missing).await);
+            Event::MoveVolume { request, on_missing, reply } => {
+                answer(reply, self.move_volume(&request, on_missing).await);
+            }
+            Event::UpdateVolume { name, counts, on_missing, reply } => {
+                answer(reply, self.update_volume(&name, counts, on_missing).await);
+            }
+            Event::ProtectVolumes { reply } => answer(reply, self.protect_volumes().await),
+            Event::ForcePrimary { request, on_missing, reply } => {
+                answer(reply, self.force_primary(&request, on_missing).await);
+            }
+            Event::ConfirmTerm { volume, term, reply } => {
+                answer(reply, self.confirm_term(volume, term).await);
             }
             Event::DrainDrive { name, draining, reply } => {
                 answer(reply, self.set_draining(&name, draining).await);
@@ -291,6 +305,7 @@ impl Leader {
         }
         self.changes.note(self.state.observations.end_waits(Instant::now()).map(Subject::Node));
         self.abandon_stalled_creations().await;
+        self.tend_replicas().await;
         self.recover_orphans().await;
         let measured = self.state.measurements.finish(&self.state.intent);
         self.try_commit(measured).await;
@@ -352,9 +367,16 @@ impl Leader {
         }
         self.state.measurements.note_change(&self.state.intent, &change);
         self.state.ages.note_change(&self.state.intent, &change);
+        self.volumes.note_change(&self.state.intent, &change);
+        self.state.replicas.note_change(&self.state.intent, &self.agents, &change);
+        for (&id, replica) in &change.replicas {
+            if replica.as_ref().is_some_and(|replica| replica.phase == Phase::Deleting) {
+                self.state.observations.forget_volume(id);
+            }
+        }
         let delta = ClusterMap::delta(&self.state.intent, &change);
         let has_jobs = |&id| self.state.intent.active_jobs_of(id).next().is_some();
-        let reassign = !change.jobs.is_empty() || change.volumes.keys().any(has_jobs);
+        let reassign = !change.jobs.is_empty() || change.replicas.keys().any(has_jobs);
         let bears_on_drains = change.cluster.is_some() || !change.drives.is_empty();
         self.state.intent.apply(change);
         if bears_on_drains {
@@ -384,18 +406,19 @@ impl Leader {
         if self.fatal.is_some() {
             return Err(Refusal::SteppedDown);
         }
-        let batch = change.encode().map_err(|error| Refusal::Internal(error.to_string()))?;
+        let (batch, swaps) = (change.encode()?, change.swaps(&self.state.intent));
         let began = Instant::now();
-        let outcome = match self.leadership.commit(batch) {
+        let outcome = match self.leadership.commit(batch, swaps) {
             writing if self.holds_reads => writing.await,
             writing => self.inbox.serve_reads_during(&self.state, writing).await,
         };
-        self.metrics.count_store_write(began.elapsed(), outcome.is_err());
+        let has_failed = !matches!(outcome, Ok(()) | Err(StoreError::Outdated));
+        self.metrics.count_store_write(began.elapsed(), has_failed);
         match &outcome {
             Ok(()) if self.state.degraded.take().is_some() => {
                 tracing::info!("the store takes writes again");
             }
-            Ok(()) => {}
+            Ok(()) | Err(StoreError::Outdated) => {}
             Err(error @ (StoreError::Fenced | StoreError::Unconfirmed(_))) => {
                 self.fatal = Some(error.clone());
             }
@@ -412,6 +435,9 @@ impl Leader {
     fn hold_off(&mut self, id: JobId, job: &JobRecord) {
         if let Origin::Drain(drive) = self.state.intent.origin(job) {
             self.state.drains.pause(drive, format!("job {id} did not finish: {}", job.detail));
+        }
+        if self.state.intent.origin(job) == Origin::Rebuild {
+            self.state.replicas.hold_off(&self.state.intent, id, job);
         }
         self.state.rounds.rest(job.volumes.iter().copied());
     }

@@ -3,18 +3,20 @@
 
 use std::sync::Arc;
 
-use ballast_model::ids::{DriveId, JobId, PlanId};
+use ballast_model::ids::{DriveId, JobId, PlanId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::planner;
 use ballast_model::policy::{Mode, Policy};
-use ballast_model::snapshot::Snapshot;
+use ballast_model::snapshot::{Locality, Snapshot};
 use tokio::task::JoinError;
 use tokio::time::Instant;
 use tracing::{Instrument, Span};
 
 use super::plans::{self, Checked, recheck};
+use super::replicas::placement::{self, Placement, Request};
+use super::replicas::{Wait, growth, nodes};
 use super::rounds::{self, Outcome, Round, Verdict};
-use super::{Leader, Obstacle, OnMissingReports, Refusal, State};
+use super::{Leader, Move, Obstacle, OnMissingReports, Refusal, State, volumes};
 use crate::host;
 use crate::metrics::RoundKind;
 use crate::state::intent::{Change, JobState, Origin, PlanRecord, PlanState, VolumeSpec};
@@ -125,10 +127,13 @@ impl Leader {
         if revision == self.revision || checked.plan.steps.is_empty() {
             return Ok(checked);
         }
-        let check = move |snapshot: &_, policy: &_| match recheck(snapshot, policy, &checked.plan) {
-            Ok(()) => Ok(checked),
-            Err(why) => Err(Refusal::Unavailable(format!("the cluster changed meanwhile: {why}"))),
-        };
+        let check =
+            move |snapshot: &mut _, policy: &_| match recheck(snapshot, policy, &checked.plan) {
+                Ok(()) => Ok(checked),
+                Err(why) => {
+                    Err(Refusal::Unavailable(format!("the cluster changed meanwhile: {why}")))
+                }
+            };
         self.on_snapshot(&Change::default(), check).await?
     }
 
@@ -180,7 +185,7 @@ impl Leader {
     }
 
     /// Records and starts a plan, together with `change`.
-    async fn run_plan(
+    pub(super) async fn run_plan(
         &mut self,
         mut change: Change,
         checked: Checked,
@@ -198,14 +203,14 @@ impl Leader {
     }
 
     /// Works on a snapshot on another thread. Nothing changes before this returns.
-    async fn on_snapshot<T: Send + 'static>(
+    pub(super) async fn on_snapshot<T: Send + 'static>(
         &mut self,
         pending: &Change,
-        work: impl FnOnce(&Snapshot, &Policy) -> T + Send + 'static,
+        work: impl FnOnce(&mut Snapshot, &Policy) -> T + Send + 'static,
     ) -> Result<T, Refusal> {
-        let snapshot = self.state.snapshot(&mut self.inbox, pending).await;
+        let mut snapshot = self.state.snapshot(&mut self.inbox, pending).await;
         let (policy, span) = (self.state.policy().clone(), Span::current());
-        let working = host::compute(move || span.in_scope(|| work(&snapshot, &policy)));
+        let working = host::compute(move || span.in_scope(|| work(&mut snapshot, &policy)));
         let outcome = self.inbox.serve_reads_during(&self.state, working).await;
         outcome
             .map_err(|error| Refusal::Internal(format!("the work on a snapshot failed: {error}")))
@@ -235,7 +240,7 @@ impl Leader {
             preferred_node: preferred_node.map(Name::to_string),
         };
         let choose =
-            move |snapshot: &_, policy: &_| planner::choose_home(snapshot, policy, &volume);
+            move |snapshot: &mut _, policy: &_| planner::choose_home(snapshot, policy, &volume);
         match self.on_snapshot(&Change::default(), choose).await?.map_err(Refusal::from) {
             Ok(home) => home.iter().map(|drive| self.state.intent.planned_drive(drive)).collect(),
             Err(Refusal::Conflict(why)) => Err(Refusal::Blocked(Obstacle::TooFewDrives, why)),
@@ -245,12 +250,12 @@ impl Leader {
 
     pub(super) async fn move_volume(
         &mut self,
-        name: &Name,
-        to: &[DriveName],
+        request: &Move,
         on_missing: OnMissingReports,
     ) -> Result<JobId, Refusal> {
         let State { intent, observations, .. } = &self.state;
-        let id = intent.find_volume(name)?;
+        let (id, to) = (plans::replica_to_move(intent, request)?, &request.to);
+        let name = intent.replicas()[&id].replica_name();
         on_missing.require(intent, observations)?;
         intent.find_home(to)?;
         let home: Vec<_> = to.iter().map(DriveName::to_string).collect();
@@ -258,6 +263,7 @@ impl Leader {
             return Ok(job);
         }
 
+        nodes::check_move(intent, observations, id, to.iter().map(|drive| &drive.node))?;
         let mut cancellations = Change::default();
         let detail = format!("an operator moved {name}");
         intent.cancel(&mut cancellations, intent.active_jobs_of(id), &detail);
@@ -288,7 +294,7 @@ impl Leader {
             return Ok(Some(format!("{name} is gone or has been replaced")));
         }
         let plan = Arc::clone(&record.plan);
-        let check = move |snapshot: &_, policy: &_| recheck(snapshot, policy, &plan).err();
+        let check = move |snapshot: &mut _, policy: &_| recheck(snapshot, policy, &plan).err();
         Ok(self.on_snapshot(&Change::default(), check).await?.map(|it| it.to_string()))
     }
 
@@ -359,5 +365,65 @@ impl Leader {
             job.inspect(|job| self.hold_off(id, job));
         }
         Ok(())
+    }
+
+    pub(super) async fn place_replicas(&mut self, request: Request) -> Result<Placement, Refusal> {
+        self.on_snapshot(&Change::default(), move |snapshot, policy| {
+            request.choose(snapshot, policy)
+        })
+        .await
+    }
+
+    /// Begins to build one more replica, or to clear the way for it.
+    pub(super) async fn rebuild_replica(
+        &mut self,
+        volume: VolumeId,
+        request: Request,
+    ) -> Result<Option<Wait>, Refusal> {
+        let placement = self.place_replicas(request).await?;
+        let State { intent, observations, replicas, .. } = &self.state;
+        volumes::require_room_for(intent, 1)?;
+        let home = placement.homes(intent, 1)?.swap_remove(0);
+        let (change, plan, wait) = growth::towards(intent, observations, replicas, volume, home);
+        match plan {
+            Some(plan) => _ = self.run_plan(change, plan, Origin::Rebuild).await?,
+            None => _ = self.commit(change).await?,
+        }
+        Ok(wait)
+    }
+
+    /// The homes of a new volume's replicas, beginning with the primary's.
+    pub(super) async fn place_new_volume(
+        &mut self,
+        spec: &VolumeSpec,
+        preferred_node: Option<Name>,
+    ) -> Result<Vec<Vec<DriveId>>, Refusal> {
+        let intent = &self.state.intent;
+        let wanted = volumes::replica_count(intent, spec);
+        let needed = spec.replica_count.or(spec.min_replicas).unwrap_or(1);
+        let possible = match placement::require_upgraded(intent) {
+            Err(refusal) if needed > 1 => return Err(refusal),
+            Err(_) => 1,
+            Ok(()) => wanted.min(intent.members().count() as u32).max(needed),
+        };
+        let mut first = spec.drives.clone();
+        if first.is_empty() {
+            // Stripes over several nodes would leave fewer for the other replicas.
+            if possible > 1 && spec.stripes.is_some() {
+                let on_one_node = VolumeSpec { locality: Locality::Node, ..spec.clone() };
+                first = self.place(&on_one_node, preferred_node.as_ref()).await.unwrap_or_default();
+            }
+            if first.is_empty() {
+                first = self.place(spec, preferred_node.as_ref()).await?;
+            }
+        }
+        let State { intent, observations, .. } = &self.state;
+        volumes::check_new_home(intent, observations, spec, &first)?;
+        if possible == 1 {
+            return Ok(vec![first]);
+        }
+        let request = Request::beside_new(intent, spec, &first, possible - 1);
+        let others = self.place_replicas(request).await?.homes(&self.state.intent, needed - 1)?;
+        Ok([first].into_iter().chain(others).collect())
     }
 }

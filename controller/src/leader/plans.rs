@@ -12,15 +12,16 @@ use ballast_model::planner::PlanError;
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::Snapshot;
 
-use super::Refusal;
+use super::replicas::nodes;
 use super::snapshot::{named_drives, outlines};
+use super::{Move, Refusal};
 use crate::host;
 use crate::state::intent::{
     Change, Intent, JobRecord, JobState, Origin, Outline, Phase, PlanRecord, PlanState,
-    VolumeRecord,
+    ReplicaRecord,
 };
 
-/// A plan that the checker has passed.
+/// A plan that the checker has passed, or one for a rebuild, which has checks of its own.
 pub(crate) struct Checked {
     pub plan: Plan,
     pub outlines: Vec<Outline>,
@@ -66,9 +67,12 @@ pub fn record(
 ) -> Result<PlanId, Refusal> {
     let (mut volume_ids, mut drive_ids) = (BTreeMap::new(), BTreeMap::new());
     for task in plan.steps.iter().flat_map(|step| &step.tasks) {
-        let id = intent.volume_names().get(task.volume.as_str());
+        let id = intent.replica_named(&task.volume).or_else(|| {
+            let mut added = change.replicas.iter().filter_map(|(&id, it)| Some((id, it.as_ref()?)));
+            added.find(|(_, it)| it.replica_name() == task.volume).map(|(id, _)| id)
+        });
         let missing = || Refusal::missing("volume", &task.volume);
-        volume_ids.insert(task.volume.clone(), *id.ok_or_else(missing)?);
+        volume_ids.insert(task.volume.clone(), id.ok_or_else(missing)?);
         for name in named_drives(task) {
             drive_ids.insert(name.clone(), intent.planned_drive(name)?);
         }
@@ -124,9 +128,21 @@ pub fn start(intent: &Intent, change: &mut Change, id: PlanId, response_seconds:
 /// A name in a plan that no longer stands for the same volume or drive.
 pub fn replaced_name<'a>(intent: &Intent, record: &'a PlanRecord) -> Option<&'a String> {
     let volumes = record.volume_ids.iter();
-    let volumes = volumes.filter(|&(name, id)| intent.volume_names().get(&**name) != Some(id));
+    let volumes = volumes.filter(|&(name, &id)| intent.replica_named(name) != Some(id));
     let drives = record.drive_ids.iter().filter(|&(name, &id)| intent.drive_name(id) != *name);
     volumes.map(|(name, _)| name).chain(drives.map(|(name, _)| name)).next()
+}
+
+/// The replica that an operator's move is about.
+pub fn replica_to_move(intent: &Intent, request: &Move) -> Result<ReplicaId, Refusal> {
+    let volume = intent.find_volume(&request.name)?;
+    if let Some(node) = &request.replica_node {
+        return intent.find_replica(volume, node);
+    }
+    let is_there =
+        |id| request.to.first().is_some_and(|to| nodes::held(intent, id).contains(&to.node));
+    let there = intent.replicas_of(volume).map(|(id, _)| id).find(|&id| is_there(id));
+    Ok(there.unwrap_or(intent.primary(volume)))
 }
 
 /// Refuses the move of a volume that cannot move. Returns the job that already takes the volume to
@@ -136,9 +152,12 @@ pub fn check_move(
     id: ReplicaId,
     home: &[String],
 ) -> Result<Option<JobId>, Refusal> {
-    let VolumeRecord { name, phase, .. } = &intent.volumes()[&id];
+    let ReplicaRecord { name, phase, .. } = &intent.replicas()[&id];
     if *phase == Phase::Creating {
         return Err(Refusal::Conflict(format!("{name} is still being created")));
+    }
+    if !intent.replicas()[&id].was_built() {
+        return Err(Refusal::Conflict(format!("that replica of {name} is still being built")));
     }
     if intent.is_lost(id) {
         return Err(Refusal::Conflict(format!("{name} was lost with its owner")));

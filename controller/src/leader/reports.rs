@@ -12,7 +12,7 @@ use super::problems::Problems;
 use super::recovery::{failing, withheld};
 use super::{kept, volatile};
 use crate::host;
-use crate::state::intent::{Change, DriveRecord, Intent, Phase, Retired, VolumeRecord};
+use crate::state::intent::{Change, DriveRecord, Intent, Phase, ReplicaRecord, Retired};
 use crate::state::observed::{Observations, Presence};
 use crate::wire::{DriveReport, VolumeReport};
 
@@ -95,7 +95,7 @@ pub fn follow_owner(
     report: &VolumeReport,
     change: &mut Change,
 ) -> bool {
-    let Some(known) = intent.volumes().get(&report.id) else {
+    let Some(known) = intent.replicas().get(&report.id) else {
         problems.note(&format!(
             "node {node} owns a volume that the store does not know; its data is left alone"
         ));
@@ -105,8 +105,7 @@ pub fn follow_owner(
     let from_owner =
         handed_over || (report.owner_epoch == known.owner_epoch && known.owner == *node);
     if from_owner && known.phase == Phase::Deleting && report.written_after_deletion {
-        change.volumes.insert(report.id, Some(kept::revived(intent, node, report)));
-        return true;
+        return kept::revive(intent, node, report, change);
     }
     if !from_owner || known.phase == Phase::Deleting {
         return false;
@@ -116,7 +115,7 @@ pub fn follow_owner(
     if !handed_over && !rehomed && known.phase == Phase::Active {
         return true;
     }
-    let mut volume = VolumeRecord {
+    let mut volume = ReplicaRecord {
         phase: Phase::Active,
         owner: node.clone(),
         owner_epoch: report.owner_epoch,
@@ -131,7 +130,7 @@ pub fn follow_owner(
             change.drives.insert(*left, drive);
         }
     }
-    change.volumes.insert(report.id, Some(volume));
+    change.replicas.insert(report.id, Some(volume));
     true
 }
 

@@ -8,9 +8,10 @@ use ballast_model::load::Load;
 use ballast_model::name::Name;
 use ballast_model::plan::{Plan, Rejection, Step, Task, Work};
 use ballast_model::planner::PlanError;
-use ballast_model::snapshot::{Drive, Link, Snapshot, Volume};
+use ballast_model::snapshot::{Drive, Link, Replica, Snapshot, Volume};
 
 use super::inbox::Inbox;
+use super::replicas::nodes;
 use super::{Obstacle, Refusal, State};
 use crate::host;
 use crate::state::intent::{Change, Outline, Phase};
@@ -45,7 +46,7 @@ impl State {
         let intent = &self.intent;
         let mut snapshot = self.snapshot_without_volumes(pending);
         snapshot.volumes.reserve_exact(intent.volume_names().len());
-        for &id in intent.volume_names().values().filter(|&&id| !intent.is_lost(id)) {
+        for id in intent.living_replicas().filter(|&id| !intent.is_lost(id)) {
             snapshot.volumes.push(self.volume(id, snapshot.unix_seconds));
             if snapshot.volumes.len().is_multiple_of(VOLUMES_BETWEEN_READS) {
                 inbox.serve_reads(self).await;
@@ -103,6 +104,7 @@ impl State {
         Drive {
             name: record.full_name().to_string(),
             node: record.node.to_string(),
+            zone: self.intent.zone(&record.node).map(Name::to_string).unwrap_or_default(),
             capacity_bytes: bytes(backed.max(used.unwrap_or(0))),
             used_bytes: used.map(bytes),
             model,
@@ -129,7 +131,7 @@ impl State {
         let retired: BTreeSet<_> =
             intent.drives().keys().filter(|&&id| intent.is_retired(id)).collect();
         let volumes =
-            intent.volumes().iter().take_while(|_| !retired.is_empty()).filter(|(id, volume)| {
+            intent.replicas().iter().take_while(|_| !retired.is_empty()).filter(|(id, volume)| {
                 volume.home.iter().any(|drive| retired.contains(drive))
                     && volume.phase != Phase::Deleting
                     && !intent.is_lost(**id)
@@ -147,13 +149,20 @@ impl State {
     }
 
     fn volume(&self, id: ReplicaId, now: u64) -> Volume {
-        let (record, seen) = (&self.intent.volumes()[&id], self.observations.volume(id));
+        let (record, seen) = (&self.intent.replicas()[&id], self.observations.volume(id));
         let page_bytes = self.intent.cluster().page_size.bytes();
         // Lost pages take no room, and are never copied.
         let pages = self.observations.pages_on(id, |drive| !self.intent.is_retired(drive));
         let allocated_bytes = pages.map(|pages| pages.saturating_mul(page_bytes));
+        let volume = record.volume(id);
+        let replica = self.intent.membership(volume).map(|membership| Replica {
+            of: record.name.to_string(),
+            primary: membership.primary == id,
+            stale: !membership.is_in_sync(id),
+            nodes: nodes::held(&self.intent, id).iter().map(Name::to_string).collect(),
+        });
         Volume {
-            name: record.name.to_string(),
+            name: record.replica_name(),
             home: record.home.iter().map(|&drive| self.intent.drive_name(drive)).collect(),
             size_bytes: record.size_bytes,
             allocated_bytes: allocated_bytes.or((record.phase == Phase::Creating).then_some(0)),
@@ -163,11 +172,14 @@ impl State {
             allowed_tiers: record.spec.allowed_tiers.iter().map(Name::to_string).collect(),
             locality: record.spec.locality,
             busy: self.observations.served_volume(id).is_none()
+                || !record.was_built()
+                || self.replicas.is_making_room(volume)
                 || self.rounds.is_resting(self.policy(), id),
             moved_unix_seconds: record.moved.map(|moment| self.unix_seconds(moment, now)),
             pages: self.observations.pages(&self.intent, id),
             visits: self.observations.visits(id),
             clients: self.observations.clients(&self.intent, id),
+            replica,
             ..Volume::default()
         }
     }

@@ -2,7 +2,7 @@
 //!
 //! Its methods only read. They join what several parts know, and no part is given the whole.
 
-use ballast_model::ids::{Epoch, JobId, ReplicaId};
+use ballast_model::ids::{Epoch, JobId, ReplicaId, VolumeId};
 use ballast_model::policy::Policy;
 use ballast_model::trust::Trust;
 use tokio::time::Instant;
@@ -13,14 +13,15 @@ use super::measurements::{self, Measurements};
 use super::problems::Problems;
 use super::recovery::marks::Marks;
 use super::recovery::orphans::Orphans;
-use super::recovery::rebuild::Rebuild;
+use super::recovery::rebuild::{LEAST_WAIT, Rebuild};
 use super::recovery::withheld::Withheld;
 use super::recovery::{MAX_PROBLEMS_OF_A_KIND, failing, moved, retirement};
+use super::replicas::{Health, Replicas, health};
 use super::rounds::{self, Round, Rounds};
 use super::{Refusal, kept, unbacked, volatile};
 use crate::state::ages::Ages;
 use crate::state::intent::{Intent, JobRecord};
-use crate::state::observed::Observations;
+use crate::state::observed::{Observations, Presence};
 use crate::store::StoreError;
 use crate::wire::Hello;
 use crate::{Config, host};
@@ -40,6 +41,7 @@ pub(crate) struct State {
     pub(super) marks: Marks,
     pub(super) withheld: Withheld,
     pub(super) orphans: Orphans,
+    pub(super) replicas: Replicas,
     /// Why, and when, the store last refused a write. `None` once it has taken another.
     pub(super) degraded: Option<(StoreError, Instant)>,
 }
@@ -61,6 +63,7 @@ impl State {
             marks: Marks::new(),
             withheld: Withheld::default(),
             orphans: Orphans::default(),
+            replicas: Replicas::default(),
             degraded: None,
         }
     }
@@ -90,6 +93,7 @@ impl State {
         faults.extend(self.withheld.open_retired_drives(intent, observations).take(most));
         faults.extend(failing::problems(intent, &self.drains).take(most));
         faults.extend(unbacked::problems(intent, observations).take(most));
+        faults.extend(self.replicas.problems(intent, observations));
         faults.extend(kept::problems(intent));
         faults.extend(self.withheld.missing(intent, observations).take(most));
         faults
@@ -104,10 +108,29 @@ impl State {
         volumes.into_iter().flatten().filter_map(|&id| self.loss(id))
     }
 
-    pub fn loss(&self, id: ReplicaId) -> Option<String> {
+    /// What a secondary lacks is no loss, because it comes back from the primary.
+    pub fn loss(&self, volume: VolumeId) -> Option<String> {
+        let (Self { intent, observations, .. }, id) = (self, self.intent.primary(volume));
+        let has_sibling =
+            || intent.siblings(id).any(|(it, _)| health::is_sound(intent, observations, it));
         self.orphan_problem(id)
-            .or_else(|| retirement::lost_pages(&self.intent, &self.observations, id))
-            .or_else(|| volatile::pages_in_memory(&self.intent, &self.observations, id))
+            .or_else(|| retirement::lost_pages(intent, observations, id).filter(|_| !has_sibling()))
+            .or_else(|| volatile::pages_in_memory(intent, observations, id))
+    }
+
+    /// A volume's health, and why it is not better.
+    pub fn health(&self, volume: VolumeId) -> (Health, String) {
+        let wait = self.replicas.wait(&self.intent, volume);
+        health::of(&self.intent, &self.observations, volume, wait)
+    }
+
+    /// Whether every running agent has had its chance to show that the store is from the past, and
+    /// none has.
+    pub fn is_store_proven(&self) -> bool {
+        let Self { intent, observations, .. } = self;
+        let is_online = |(node, _)| observations.presence(node) == Presence::Online;
+        self.require_current_store().is_ok()
+            && (observations.age() >= LEAST_WAIT || intent.members().all(is_online))
     }
 
     pub fn orphan_problem(&self, id: ReplicaId) -> Option<String> {

@@ -24,7 +24,7 @@ pub fn pages_in_memory(
     observations: &Observations,
     id: ReplicaId,
 ) -> Option<String> {
-    let volume = &intent.volumes()[&id];
+    let volume = &intent.replicas()[&id];
     let is_volatile = |drive| intent.drives().get(&drive).is_some_and(|it| it.volatile);
     let mut held = observations.volume(id)?.drives();
     let drive = held.find(|&drive| is_volatile(drive) && !intent.is_retired(drive))?;

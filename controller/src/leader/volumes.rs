@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::time::Duration;
 
-use ballast_model::ids::{DriveId, OwnerEpoch, ReplicaId};
+use ballast_model::ids::{DriveId, OwnerEpoch, ReplicaId, VolumeId};
 use ballast_model::name::Name;
 use ballast_model::snapshot::{Locality, MAX_VOLUMES};
 use ballast_model::units::Bytes;
@@ -17,7 +17,7 @@ use super::agents::{Agents, ClusterMapVersion};
 use super::event::answer;
 use super::{NewVolume, OnMissingReports, Refusal, Reply, attachment};
 use crate::host;
-use crate::state::intent::{Change, Intent, Origin, Phase, VolumeRecord, VolumeSpec};
+use crate::state::intent::{Change, Intent, Origin, Phase, ReplicaRecord, VolumeSpec};
 use crate::state::observed::{Observations, Presence};
 
 pub(crate) const MAX_ALLOWED_IDENTITIES: usize = 64;
@@ -27,7 +27,7 @@ pub const CREATE_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// A caller who waits until every agent can serve a volume as it now is.
 struct Waiter {
-    volume: ReplicaId,
+    volume: VolumeId,
     /// The cluster map in which the volume is active, once it is.
     version: Option<ClusterMapVersion>,
     reply: Reply<()>,
@@ -46,7 +46,7 @@ pub(super) struct Volumes {
 impl Volumes {
     pub fn resume(intent: &Intent) -> Self {
         let creating =
-            intent.volumes().iter().filter(|(_, volume)| volume.phase == Phase::Creating);
+            intent.replicas().iter().filter(|(_, volume)| volume.phase == Phase::Creating);
         Self {
             inherited: creating.clone().map(|(&id, _)| id).collect(),
             creating_since: creating.map(|(&id, _)| (id, Instant::now())).collect(),
@@ -55,13 +55,22 @@ impl Volumes {
         }
     }
 
-    pub fn note_creation(&mut self, id: ReplicaId) {
-        self.creating_since.insert(id, Instant::now());
+    /// Notes the creations and deletions that begin with a change which is about to be applied.
+    pub fn note_change(&mut self, before: &Intent, change: &Change) {
+        for (&id, new) in &change.replicas {
+            let old = before.replicas().get(&id).map(|old| old.phase);
+            match new.as_ref().map(|new| new.phase).filter(|&new| Some(new) != old) {
+                Some(Phase::Creating) => _ = self.creating_since.insert(id, Instant::now()),
+                // An earlier deletion may have been taken back, so its purges no longer count.
+                Some(Phase::Deleting) => _ = self.purged_by.remove(&id),
+                Some(Phase::Active) | None => {}
+            }
+        }
     }
 
-    /// An earlier deletion of the volume may have been taken back, so its purges no longer count.
-    pub fn note_deletion(&mut self, id: ReplicaId) {
-        self.purged_by.remove(&id);
+    /// Whether a node has said that it holds nothing more of a replica that is being deleted.
+    pub fn has_purged(&self, node: &Name, id: ReplicaId) -> bool {
+        self.purged_by.get(&id).is_some_and(|nodes| nodes.contains(node))
     }
 
     /// Adds the removal of the volumes of which this node was the last to hold something.
@@ -73,12 +82,12 @@ impl Volumes {
         change: &mut Change,
     ) {
         for &id in purged {
-            if intent.volumes().get(&id).is_some_and(|volume| volume.phase == Phase::Deleting) {
+            if intent.replicas().get(&id).is_some_and(|volume| volume.phase == Phase::Deleting) {
                 let nodes = self.purged_by.entry(id).or_default();
                 nodes.insert(node.clone());
                 if intent.members().all(|(name, _)| nodes.contains(name)) {
                     self.purged_by.remove(&id);
-                    change.volumes.insert(id, None);
+                    change.replicas.insert(id, None);
                 }
             }
         }
@@ -90,7 +99,7 @@ impl Volumes {
         intent: &Intent,
         observations: &Observations,
     ) -> Vec<(ReplicaId, bool)> {
-        let volumes = intent.volumes();
+        let volumes = intent.replicas();
         let Self { creating_since: creating, inherited, .. } = self;
         creating.retain(|id, _| volumes.get(id).is_some_and(|v| v.phase == Phase::Creating));
         inherited.retain(|id| {
@@ -107,13 +116,13 @@ impl Volumes {
         stalled.map(|(&id, _)| (id, inherited.contains(&id))).collect()
     }
 
-    pub fn refuse_waiters(&mut self, id: ReplicaId, why: &str) {
+    pub fn refuse_waiters(&mut self, id: VolumeId, why: &str) {
         for waiter in self.waiters.extract_if(.., |waiter| waiter.volume == id) {
             answer(waiter.reply, Err(Refusal::Unavailable(why.to_owned())));
         }
     }
 
-    pub fn answer_once_served(&mut self, reply: Reply<()>, volume: Result<ReplicaId, Refusal>) {
+    pub fn answer_once_served(&mut self, reply: Reply<()>, volume: Result<VolumeId, Refusal>) {
         match volume {
             Ok(volume) => self.waiters.push(Waiter { volume, version: None, reply }),
             Err(refusal) => answer(reply, Err(refusal)),
@@ -127,7 +136,7 @@ impl Volumes {
         }
         let unconfirmed = agents.oldest_unconfirmed();
         for mut waiter in std::mem::take(&mut self.waiters) {
-            match intent.volumes().get(&waiter.volume).map(|volume| volume.phase) {
+            match intent.has_volume(waiter.volume).then(|| intent.volume(waiter.volume).phase) {
                 Some(Phase::Creating) => self.waiters.push(waiter),
                 Some(Phase::Active) => {
                     let version = *waiter.version.get_or_insert(agents.version());
@@ -172,7 +181,7 @@ fn require_tls_for(intent: &Intent, allowed: &[Identity]) -> Result<(), Refusal>
     }
 }
 
-fn check_new_home(
+pub fn check_new_home(
     intent: &Intent,
     observations: &Observations,
     spec: &VolumeSpec,
@@ -222,7 +231,19 @@ pub fn spec(
         allowed_identities: new.allowed_identities.iter().cloned().collect(),
         stripes: new.stripes,
         pinned: new.pinned,
+        replica_count: new.counts.replicas,
+        min_replicas: new.counts.min_replicas.filter(|&least| least > 1),
     })
+}
+
+/// Snapshots list each replica as a volume, so each counts against the limit.
+pub fn require_room_for(intent: &Intent, replicas: usize) -> Result<(), Refusal> {
+    if intent.replicas().len() + replicas > MAX_VOLUMES {
+        return Err(Refusal::Conflict(format!(
+            "a cluster has at most {MAX_VOLUMES} volumes, counting each replica"
+        )));
+    }
+    Ok(())
 }
 
 /// The volume that an earlier try of the request has created. `None` if one may be created now.
@@ -230,14 +251,12 @@ pub fn existing(
     intent: &Intent,
     new: &NewVolume,
     spec: &VolumeSpec,
-) -> Result<Option<ReplicaId>, Refusal> {
+) -> Result<Option<VolumeId>, Refusal> {
     let Ok(id) = intent.find_volume(&new.name) else {
-        if intent.volumes().len() >= MAX_VOLUMES {
-            return Err(Refusal::Conflict(format!("a cluster has at most {MAX_VOLUMES} volumes")));
-        }
+        require_room_for(intent, 1)?;
         return Ok(None);
     };
-    let (existing, name) = (&intent.volumes()[&id], &new.name);
+    let (existing, name) = (intent.volume(id), &new.name);
     let why = if new.request.is_some() && new.request != existing.request {
         format!("another request has created a volume {name}, as {id}")
     } else if existing.spec == *spec {
@@ -245,22 +264,24 @@ pub fn existing(
     } else {
         format!(
             "the volume {name} already exists, and was created with another size, drives, \
-             stripes, locality, tiers, pin or allowed identities; its size is {}",
+             stripes, replicas, locality, tiers, pin or allowed identities; its size is {}",
             Bytes(existing.size_bytes)
         )
     };
     Err(Refusal::Exists { volume: name.clone(), why })
 }
 
+/// The first replica of a new volume.
 pub fn create(
     intent: &Intent,
-    observations: &Observations,
     new: NewVolume,
     spec: VolumeSpec,
     home: Vec<DriveId>,
-) -> Result<VolumeRecord, Refusal> {
-    check_new_home(intent, observations, &spec, &home)?;
-    Ok(VolumeRecord {
+) -> ReplicaRecord {
+    ReplicaRecord {
+        replica_count: replica_count(intent, &spec),
+        min_replicas: spec.min_replicas.unwrap_or(1),
+        replication: None,
         name: new.name,
         allowed_identities: spec.allowed_identities.clone(),
         size_bytes: spec.size_bytes,
@@ -278,17 +299,23 @@ pub fn create(
         request: new.request,
         revivals: 0,
         succession: None,
-    })
+    }
+}
+
+/// How many replicas a new volume should have.
+pub fn replica_count(intent: &Intent, spec: &VolumeSpec) -> u32 {
+    spec.replica_count
+        .unwrap_or(intent.policy().default_replicas.max(spec.min_replicas.unwrap_or(1)))
 }
 
 pub fn resize(
     intent: &Intent,
     name: &Name,
     size_bytes: u64,
-) -> Result<(ReplicaId, Change), Refusal> {
+) -> Result<(VolumeId, Change), Refusal> {
     let size_bytes = volume_size(intent, size_bytes)?;
     let id = intent.find_volume(name)?;
-    let volume = &intent.volumes()[&id];
+    let volume = intent.volume(id);
     if size_bytes < volume.size_bytes {
         let why = format!(
             "a volume cannot shrink: {name} has {}, and {} is less",
@@ -297,10 +324,9 @@ pub fn resize(
         );
         return Err(Refusal::BadField { field: "size_bytes", why });
     }
-    if size_bytes == volume.size_bytes {
-        return Ok((id, Change::default()));
-    }
-    Ok((id, Change::of_volume(id, VolumeRecord { size_bytes, ..volume.clone() })))
+    let mut change = Change::default();
+    intent.edit_volume(&mut change, id, |replica| replica.size_bytes = size_bytes);
+    Ok((id, change))
 }
 
 pub fn update_access(
@@ -308,12 +334,12 @@ pub fn update_access(
     name: &Name,
     allow: Vec<Identity>,
     disallow: &[Identity],
-) -> Result<(ReplicaId, Change), Refusal> {
+) -> Result<(VolumeId, Change), Refusal> {
     if let Some(both) = allow.iter().find(|identity| disallow.contains(identity)) {
         return Err(Refusal::Invalid(format!("{both} is both allowed and disallowed")));
     }
     let id = intent.find_volume(name)?;
-    let volume = &intent.volumes()[&id];
+    let volume = intent.volume(id);
     require_tls_for(intent, &allow)?;
     let kept = volume.allowed_identities.iter().filter(|identity| !disallow.contains(identity));
     let allowed_identities: BTreeSet<_> = kept.cloned().chain(allow).collect();
@@ -322,41 +348,42 @@ pub fn update_access(
             "a volume allows at most {MAX_ALLOWED_IDENTITIES} identities"
         )));
     }
+    let mut change = Change::default();
     // The owner enforces only a list that has a revision, so the first call gives it one.
     if allowed_identities != volume.allowed_identities || volume.access_revision == 0 {
         // As for an attachment, this passes any revision that only an absent node knows.
         let latest = volume.access_revision.max(intent.cluster().cluster_map_revision);
         let access_revision = latest.saturating_add(1);
-        let volume = VolumeRecord { allowed_identities, access_revision, ..volume.clone() };
-        return Ok((id, Change::of_volume(id, volume)));
+        intent.edit_volume(&mut change, id, |replica| {
+            replica.allowed_identities = allowed_identities.clone();
+            replica.access_revision = access_revision;
+        });
     }
-    Ok((id, Change::default()))
+    Ok((id, change))
 }
 
 pub fn pin(intent: &Intent, name: &Name, pinned: bool) -> Result<Change, Refusal> {
-    let id = intent.find_volume(name)?;
-    let volume = &intent.volumes()[&id];
-    if volume.pinned == pinned {
-        return Ok(Change::default());
+    let (id, mut change) = (intent.find_volume(name)?, Change::default());
+    if intent.volume(id).pinned == pinned {
+        return Ok(change);
     }
-    let mut change = Change::of_volume(id, VolumeRecord { pinned, ..volume.clone() });
-    let jobs = intent
-        .active_jobs_of(id)
-        .filter(|(_, job)| pinned && intent.origin(job) == Origin::Planner);
+    intent.edit_volume(&mut change, id, |replica| replica.pinned = pinned);
+    let jobs = intent.active_jobs_of_volume(id);
+    let jobs = jobs.filter(|(_, job)| pinned && intent.origin(job) == Origin::Planner);
     intent.cancel(&mut change, jobs, &format!("{name} was pinned"));
     Ok(change)
 }
 
-pub fn find_deletable(intent: &Intent, name: &Name) -> Result<ReplicaId, Refusal> {
+pub fn find_deletable(intent: &Intent, name: &Name) -> Result<VolumeId, Refusal> {
     let id = intent.find_volume(name)?;
-    let volume = &intent.volumes()[&id];
+    let volume = intent.volume(id);
     volume.attached_node().map_or(Ok(id), |node| Err(attachment::attached(volume, node)))
 }
 
-pub fn delete(intent: &Intent, id: ReplicaId) -> Change {
-    let volume = VolumeRecord { phase: Phase::Deleting, ..intent.volumes()[&id].clone() };
-    let detail = format!("{} was deleted", volume.name);
-    let mut change = Change::of_volume(id, volume);
-    intent.cancel(&mut change, intent.active_jobs_of(id), &detail);
+pub fn delete(intent: &Intent, id: VolumeId) -> Change {
+    let (detail, mut change) =
+        (format!("{} was deleted", intent.volume(id).name), Change::default());
+    intent.edit_volume(&mut change, id, |replica| replica.phase = Phase::Deleting);
+    intent.cancel(&mut change, intent.active_jobs_of_volume(id), &detail);
     change
 }

@@ -27,11 +27,14 @@ pub(crate) enum Kind {
     Change,
     /// It is an agent's stream.
     Attach,
+    /// It is an agent's change of memberships, which needs no leader.
+    Swap,
 }
 
 /// Every call that a controller serves.
 pub(crate) const CALLS: &[(&str, Kind)] = &[
     ("/ballast.node.v1.NodeService/Attach", Kind::Attach),
+    ("/ballast.node.v1.NodeService/SwapMemberships", Kind::Swap),
     ("/ballast.v1.ClusterService/GetLoadHistory", Kind::Read),
     ("/ballast.v1.ClusterService/GetPolicy", Kind::Read),
     ("/ballast.v1.ClusterService/GetStatus", Kind::Read),
@@ -67,13 +70,16 @@ pub(crate) const CALLS: &[(&str, Kind)] = &[
     ("/ballast.v1.VolumeService/DeleteVolume", Kind::Change),
     ("/ballast.v1.VolumeService/DetachVolume", Kind::Change),
     ("/ballast.v1.VolumeService/FindVolumeClients", Kind::Change),
+    ("/ballast.v1.VolumeService/ForcePrimary", Kind::Change),
     ("/ballast.v1.VolumeService/GetVolume", Kind::Read),
     ("/ballast.v1.VolumeService/GetVolumeHeat", Kind::Read),
     ("/ballast.v1.VolumeService/ListVolumes", Kind::Read),
     ("/ballast.v1.VolumeService/MoveVolume", Kind::Change),
     ("/ballast.v1.VolumeService/PinVolume", Kind::Change),
+    ("/ballast.v1.VolumeService/ProtectVolumes", Kind::Change),
     ("/ballast.v1.VolumeService/ResizeVolume", Kind::Change),
     ("/ballast.v1.VolumeService/UnpinVolume", Kind::Change),
+    ("/ballast.v1.VolumeService/UpdateVolume", Kind::Change),
     ("/ballast.v1.VolumeService/UpdateVolumeAccess", Kind::Change),
     ("/ballast.v1.WatchService/Watch", Kind::Watch),
     ("/grpc.health.v1.Health/Check", Kind::Read),
@@ -91,7 +97,7 @@ impl Kind {
         match self {
             Self::Read | Self::Watch => &[Role::Viewer, Role::Operator],
             Self::Change => &[Role::Operator],
-            Self::Attach => &[Role::Agent],
+            Self::Attach | Self::Swap => &[Role::Agent],
         }
     }
 }

@@ -3,17 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ballast_proto::node::node_service_server::NodeServiceServer;
 use tokio::sync::watch;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
+use super::arbiter::Arbiter;
 use super::eligibility::Eligibility;
 use super::forward::{Forwarder, Route};
 use super::guard::Guard;
 use super::{Config, ControllerError};
 use crate::api::{self, WatchCache};
-use crate::leader::Leader;
+use crate::leader::{Handle, Leader};
 use crate::metrics::Metrics;
 use crate::state::intent::Intent;
 use crate::store::{Leadership, Store, StoreError};
@@ -29,6 +31,7 @@ pub(crate) struct Candidate {
     url: String,
     store: Arc<dyn Store>,
     eligibility: Eligibility,
+    arbiter: Arc<Arbiter>,
     pub(super) route: watch::Sender<Route>,
     pub(super) leading: watch::Sender<bool>,
     pub(super) metrics: Arc<Metrics>,
@@ -60,10 +63,12 @@ impl Candidate {
         );
         let standard = api::standard_routes(route.subscribe());
         let standard = standard.map_err(|error| ControllerError::Serve(error.into()))?;
-        let guard = Guard::new(forwarder, standard, Arc::clone(&metrics));
+        let arbiter = Arc::new(Arbiter::new(Arc::clone(&store), Arc::clone(&metrics)));
+        let own = standard.add_service(NodeServiceServer::from_arc(Arc::clone(&arbiter)));
+        let guard = Guard::new(forwarder, own, Arc::clone(&metrics));
         let leading = watch::Sender::new(false);
         let eligibility = Eligibility::new(&config, &url, Arc::clone(&store));
-        let candidate = Self { config, url, store, eligibility, route, leading, metrics };
+        let candidate = Self { config, url, store, eligibility, arbiter, route, leading, metrics };
         candidate.load().await?;
         Ok((candidate, guard))
     }
@@ -202,8 +207,18 @@ impl Candidate {
         tokio::select! {
             biased;
             never = cache.follow(&handle) => match never {},
+            never = self.vouch_for_store(&handle) => match never {},
             error = leader.run() => Err(error.into()),
         }
+    }
+
+    /// Tells the arbiter once the agents have had their chance to show that the store is from the past.
+    async fn vouch_for_store(&self, leader: &Handle) -> std::convert::Infallible {
+        while !leader.read(|state| Ok(state.is_store_proven())).await.unwrap_or(false) {
+            sleep(FOLLOW_INTERVAL).await;
+        }
+        self.arbiter.vouch();
+        std::future::pending().await
     }
 
     /// The stored cluster, if there is one yet.

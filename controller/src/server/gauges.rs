@@ -33,6 +33,7 @@ impl Collector for Gauges {
         // Before that, zeros would pass for an empty cluster.
         if cache.is_filled() {
             encode_counts(&mut out, &cache)?;
+            encode_replicas(&mut out, &cache)?;
             encode_drives(&mut out, &cache)?;
             encode_latest_plan(&mut out, &cache)?;
             let (trust, help) = (cache.trust(), "The share of a predicted gain that is counted on");
@@ -85,6 +86,19 @@ fn encode_counts(out: &mut DescriptorEncoder, cache: &WatchCache) -> fmt::Result
     by_state("volumes", "Volumes", ResourceKind::Volume, &volumes)?;
     let jobs = [(v1::JobState::Queued.into(), "queued"), (v1::JobState::Running.into(), "running")];
     by_state("jobs", "Jobs that have not ended", ResourceKind::Job, &jobs)
+}
+
+fn encode_replicas(out: &mut DescriptorEncoder, cache: &WatchCache) -> fmt::Result {
+    let tally = cache.tally();
+    let healths = ["unknown", "healthy", "degraded", "unavailable"].into_iter().zip(tally.healths);
+    let series = healths.map(|(health, count)| ([("health", health)], count as f64));
+    gauges(out, "volumes_by_health", "Volumes, by whether they have their replicas", series)?;
+    gauge(out, "volumes_unprotected", "Volumes that should have one replica", tally.unprotected)?;
+    let states = ["in_sync", "stale", "rebuilding"].into_iter().zip(tally.replicas);
+    let series = states.map(|(state, count)| ([("state", state)], count as f64));
+    gauges(out, "replicas", "Replicas of all volumes", series)?;
+    let help = "Bytes that primaries have yet to compare with the replicas that they rebuild";
+    gauge(out, "rebuild_remaining_bytes", help, tally.remaining_bytes)
 }
 
 fn encode_drives(out: &mut DescriptorEncoder, cache: &WatchCache) -> fmt::Result {

@@ -4,6 +4,7 @@
 //! A call holds one of a fixed number of places from its first byte to its last, and each place
 //! holds one bounded message at a time. An agent's stream gives its place back after the Hello,
 //! since a node has only one stream. A watch gives it back too, and holds a permit of its own kind.
+//! Swaps have places of their own, which calls that wait for a leader cannot fill.
 
 use std::convert::Infallible;
 use std::pin::Pin;
@@ -53,16 +54,19 @@ const MAX_FRAME_BYTES: usize = 16 << 10;
 #[derive(Clone)]
 pub(crate) struct Guard {
     next: Forwarder,
-    standard: Routes,
+    /// The services that every controller answers itself.
+    own: Routes,
     calls: HandshakeLimiter,
+    swaps: HandshakeLimiter,
     watches: ConnectionLimiter,
     metrics: Arc<Metrics>,
 }
 
 impl Guard {
-    pub fn new(next: Forwarder, standard: Routes, metrics: Arc<Metrics>) -> Self {
+    pub fn new(next: Forwarder, own: Routes, metrics: Arc<Metrics>) -> Self {
         let watches = ConnectionLimiter::new(MAX_WATCHES, MAX_WATCHES_FOR_ONE);
-        Self { next, standard, calls: HandshakeLimiter::new(MAX_CALLS), watches, metrics }
+        let [calls, swaps] = [MAX_CALLS; 2].map(HandshakeLimiter::new);
+        Self { next, own, calls, swaps, watches, metrics }
     }
 
     async fn serve(self, request: Request<Body>) -> Response<Body> {
@@ -99,7 +103,8 @@ impl Guard {
             self.watches.take(call.by.identity.as_ref()).map_err(|_| busy(limit()))
         });
         let permit = permit.transpose()?;
-        let place = timeout(PLACE_TIMEOUT, self.calls.enter(peer.hang_up)).await;
+        let places = if call.kind == Some(Kind::Swap) { &self.swaps } else { &self.calls };
+        let place = timeout(PLACE_TIMEOUT, places.enter(peer.hang_up)).await;
         let mut place = place.map_err(|_| busy(format!("{MAX_CALLS} calls")))?;
         let is_stream = matches!(call.name(), "Attach" | "ServerReflectionInfo");
         let late = |_| Status::deadline_exceeded(format!("no request in {REQUEST_TIMEOUT:?}"));
@@ -123,8 +128,9 @@ impl Guard {
     }
 
     async fn pass_on(self, request: Request<Body>) -> Response<Body> {
-        if request.uri().path().starts_with(STANDARD_PREFIX) {
-            let Ok(response) = self.standard.oneshot(request).await;
+        let path = request.uri().path();
+        if path.starts_with(STANDARD_PREFIX) || Kind::of(path) == Some(Kind::Swap) {
+            let Ok(response) = self.own.oneshot(request).await;
             return response;
         }
         self.next.answer(request).await.unwrap_or_else(Status::into_http)

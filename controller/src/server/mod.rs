@@ -1,6 +1,7 @@
 //! One controller process: it serves calls, and alternates between following and leading.
 
 pub(crate) mod access;
+mod arbiter;
 mod election;
 mod eligibility;
 pub(crate) mod forward;

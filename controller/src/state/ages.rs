@@ -33,9 +33,9 @@ impl Ages {
 
     /// Notes the moments that are new in a change which has just been stored.
     pub fn note_change(&mut self, before: &Intent, change: &Change) {
-        let volumes = change.volumes.iter().map(|(id, volume)| {
+        let volumes = change.replicas.iter().map(|(id, volume)| {
             (
-                before.volumes().get(id).and_then(|it| it.moved),
+                before.replicas().get(id).and_then(|it| it.moved),
                 volume.as_ref().and_then(|it| it.moved),
             )
         });

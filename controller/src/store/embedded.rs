@@ -1,16 +1,17 @@
 //! The store of a lone controller: one redb file, whose lock keeps a second controller out.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use ballast_model::ids::Epoch;
 use parking_lot::Mutex;
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+use redb::{Database, ReadableDatabase, ReadableTable, Table, TableDefinition, WriteTransaction};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::{Batch, Incumbent, Leadership, Records, Store, StoreError};
+use super::{Batch, Incumbent, Leadership, Records, Store, StoreError, Swap};
 
 const FILE_NAME: &str = "controller.redb";
 const RECORDS: TableDefinition<&str, &str> = TableDefinition::new("records");
@@ -25,6 +26,8 @@ struct Shared {
     /// `None` after a failure, because redb refuses all work from then until it is reopened.
     database: Mutex<Option<Database>>,
     incumbent: watch::Sender<Option<Incumbent>>,
+    /// The keys that may have been swapped since the leader last looked.
+    swapped: watch::Sender<BTreeSet<String>>,
 }
 
 impl Embedded {
@@ -33,6 +36,7 @@ impl Embedded {
             path: data_dir.join(FILE_NAME),
             database: Mutex::new(None),
             incumbent: watch::Sender::new(None),
+            swapped: watch::Sender::default(),
         }));
         ballast_tls::private_data_dir(data_dir, &[FILE_NAME])
             .map_err(|error| store.unavailable(error))?;
@@ -103,6 +107,24 @@ fn begin_write(database: &Database) -> Result<WriteTransaction, redb::Error> {
     Ok(transaction)
 }
 
+fn write(table: &mut Table<&str, &str>, key: &str, text: Option<&str>) -> Result<(), redb::Error> {
+    match text {
+        Some(text) => table.insert(key, text)?,
+        None => table.remove(key)?,
+    };
+    Ok(())
+}
+
+/// Returns whether the swap was made.
+fn try_swap(table: &mut Table<&str, &str>, swap: &Swap) -> Result<bool, redb::Error> {
+    let is_expected =
+        table.get(swap.key.as_str())?.as_ref().map(|text| text.value()) == swap.expected.as_deref();
+    if is_expected {
+        write(table, &swap.key, swap.new.as_deref())?;
+    }
+    Ok(is_expected)
+}
+
 #[tonic::async_trait]
 impl Store for Embedded {
     async fn load(&self) -> Result<Records, StoreError> {
@@ -117,13 +139,35 @@ impl Store for Embedded {
         self.with_database(read).await.map_err(|cause| self.unavailable(cause))
     }
 
-    async fn peek(&self, key: &str) -> Result<Option<String>, StoreError> {
-        let key = key.to_owned();
+    async fn read(&self, keys: &[String]) -> Result<Records, StoreError> {
+        let keys = keys.to_vec();
         let read = move |database: &Database| {
-            let table = database.begin_read()?.open_table(RECORDS)?;
-            Ok(table.get(key.as_str())?.map(|text| text.value().to_owned()))
+            let (table, mut records) =
+                (database.begin_read()?.open_table(RECORDS)?, Records::new());
+            for key in keys {
+                if let Some(text) = table.get(key.as_str())? {
+                    records.insert(key, text.value().to_owned());
+                }
+            }
+            Ok(records)
         };
         self.with_database(read).await.map_err(|cause| self.unavailable(cause))
+    }
+
+    async fn swap(&self, swaps: Vec<Swap>) -> Result<(), StoreError> {
+        let swapped = self.0.swapped.clone();
+        let swap = move |database: &Database| {
+            // The leader's read waits for this work to end, even if the caller does not.
+            swapped.send_modify(|keys| keys.extend(swaps.iter().map(|swap| swap.key.clone())));
+            let transaction = begin_write(database)?;
+            let mut table = transaction.open_table(RECORDS)?;
+            for swap in &swaps {
+                try_swap(&mut table, swap)?;
+            }
+            drop(table);
+            Ok(transaction.commit()?)
+        };
+        self.with_database(swap).await.map_err(StoreError::Unconfirmed)
     }
 
     async fn campaign(
@@ -167,25 +211,40 @@ impl Leadership for EmbeddedLeadership {
         self.epoch
     }
 
-    async fn commit(&self, batch: Batch) -> Result<(), StoreError> {
+    async fn commit(&self, batch: Batch, swaps: Vec<Swap>) -> Result<(), StoreError> {
         let epoch = self.epoch;
-        let write = move |database: &Database| {
+        let commit = move |database: &Database| {
             let transaction = begin_write(database)?;
             if transaction.open_table(EPOCH)?.get(())?.map(|row| row.value()) != Some(epoch.0) {
                 return Ok(Err(StoreError::Fenced));
             }
             let mut table = transaction.open_table(RECORDS)?;
+            for swap in &swaps {
+                if !try_swap(&mut table, swap)? {
+                    return Ok(Err(StoreError::Outdated));
+                }
+            }
             for (key, text) in &batch {
-                match text {
-                    Some(text) => table.insert(key.as_str(), text.as_str())?,
-                    None => table.remove(key.as_str())?,
-                };
+                write(&mut table, key, text.as_deref())?;
             }
             drop(table);
             transaction.commit()?;
             Ok(Ok(()))
         };
-        self.store.with_database(write).await.map_err(StoreError::Unconfirmed)?
+        self.store.with_database(commit).await.map_err(StoreError::Unconfirmed)?
+    }
+
+    async fn read(&self, keys: &[String]) -> Result<Records, StoreError> {
+        self.store.read(keys).await
+    }
+
+    async fn swapped(&self) -> Result<Records, StoreError> {
+        let swapped = &self.store.0.swapped;
+        // The sender lives as long as this leadership, so the wait cannot fail.
+        let _ = swapped.subscribe().wait_for(|keys| !keys.is_empty()).await;
+        let keys = Vec::from_iter(swapped.send_replace(BTreeSet::new()));
+        let read = self.store.read(&keys).await;
+        read.inspect_err(|_| swapped.send_modify(|unread| unread.extend(keys)))
     }
 
     async fn lost(&self) {

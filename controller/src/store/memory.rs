@@ -1,5 +1,6 @@
 //! The store of simulated controllers. It keeps the guarantees of the others, in memory.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::{Batch, Incumbent, Leadership, Records, Store, StoreError};
+use super::{Batch, Incumbent, Leadership, Records, Store, StoreError, Swap};
 
 /// A write takes effect halfway through, so a crash can come on either side of that moment.
 const WRITE_TIME: Duration = Duration::from_millis(2);
@@ -27,6 +28,26 @@ struct Contents {
     /// The leader's address.
     leader: Option<String>,
     is_full: bool,
+    /// The keys that were swapped since the leader last looked.
+    swapped: BTreeSet<String>,
+}
+
+impl Contents {
+    fn read<'a>(&self, keys: impl IntoIterator<Item = &'a String>) -> Records {
+        let found = keys.into_iter().filter_map(|key| self.records.get_key_value(key));
+        found.map(|(key, text)| (key.clone(), text.clone())).collect()
+    }
+
+    fn allows(&self, swap: &Swap) -> bool {
+        self.records.get(&swap.key) == swap.expected.as_ref()
+    }
+
+    fn write(&mut self, key: String, text: Option<String>) {
+        match text {
+            Some(text) => self.records.insert(key, text),
+            None => self.records.remove(&key),
+        };
+    }
 }
 
 impl Default for MemoryStore {
@@ -57,8 +78,25 @@ impl Store for MemoryStore {
         Ok(self.contents.borrow().records.clone())
     }
 
-    async fn peek(&self, key: &str) -> Result<Option<String>, StoreError> {
-        Ok(self.contents.borrow().records.get(key).cloned())
+    async fn read(&self, keys: &[String]) -> Result<Records, StoreError> {
+        Ok(self.contents.borrow().read(keys))
+    }
+
+    async fn swap(&self, swaps: Vec<Swap>) -> Result<(), StoreError> {
+        sleep(WRITE_TIME / 2).await;
+        if self.contents.borrow().is_full {
+            return Err(StoreError::Full);
+        }
+        self.contents.send_modify(|contents| {
+            for swap in swaps {
+                if contents.allows(&swap) {
+                    contents.swapped.insert(swap.key.clone());
+                    contents.write(swap.key, swap.new);
+                }
+            }
+        });
+        sleep(WRITE_TIME / 2).await;
+        Ok(())
     }
 
     async fn campaign(
@@ -85,19 +123,33 @@ impl Leadership for MemoryLeadership {
         Epoch(self.1)
     }
 
-    async fn commit(&self, batch: Batch) -> Result<(), StoreError> {
+    async fn commit(&self, batch: Batch, swaps: Vec<Swap>) -> Result<(), StoreError> {
         sleep(WRITE_TIME / 2).await;
         match *self.0.borrow() {
             Contents { epoch, .. } if epoch != self.1 => return Err(StoreError::Fenced),
             Contents { is_full: true, .. } => return Err(StoreError::Full),
             _ => {}
         }
-        self.0.send_modify(|Contents { records, .. }| {
-            records.retain(|key, _| !batch.contains_key(key));
-            records.extend(batch.into_iter().filter_map(|(key, text)| Some((key, text?))));
-        });
+        if !swaps.iter().all(|swap| self.0.borrow().allows(swap)) {
+            return Err(StoreError::Outdated);
+        }
+        let writes = batch.into_iter().chain(swaps.into_iter().map(|swap| (swap.key, swap.new)));
+        self.0.send_modify(|contents| writes.for_each(|(key, text)| contents.write(key, text)));
         sleep(WRITE_TIME / 2).await;
         Ok(())
+    }
+
+    async fn read(&self, keys: &[String]) -> Result<Records, StoreError> {
+        Ok(self.0.borrow().read(keys))
+    }
+
+    async fn swapped(&self) -> Result<Records, StoreError> {
+        // The sender lives as long as `self`, so the wait cannot fail.
+        let _ =
+            self.0.subscribe().wait_for(|it| it.epoch == self.1 && !it.swapped.is_empty()).await;
+        let mut keys = BTreeSet::new();
+        self.0.send_modify(|contents| keys = std::mem::take(&mut contents.swapped));
+        Ok(self.0.borrow().read(&keys))
     }
 
     async fn lost(&self) {

@@ -6,6 +6,10 @@
 //! - a batch of any size is stored whole or not at all;
 //! - once a later leadership has begun, an earlier one writes nothing;
 //! - each leadership's epoch is higher than every earlier one.
+//!
+//! The keys under [`MEMBERSHIPS`] are the exception to the one writer. They change by a [`Swap`],
+//! which any controller can make, whether or not there is a leader. A batch may hold them only while
+//! no swap counts, because it may overwrite one that is made meanwhile.
 
 mod embedded;
 mod etcd;
@@ -20,6 +24,7 @@ use std::sync::Arc;
 
 use ballast_model::ids::Epoch;
 use ballast_tls::Credentials;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 #[cfg(any(test, feature = "simulation"))]
@@ -72,6 +77,9 @@ pub enum StoreError {
     /// The leadership is over. Nothing was written.
     #[error("this controller is no longer the leader")]
     Fenced,
+    /// A membership is no longer the one that the leader has changed. Nothing was written.
+    #[error("the replicas of a volume changed meanwhile; try again")]
+    Outdated,
     /// The write may or may not have happened, so the leadership must end.
     #[error("the store did not confirm a write, which may have taken effect: {0}")]
     Unconfirmed(String),
@@ -82,6 +90,20 @@ pub(crate) type Records = BTreeMap<String, String>;
 
 /// New text for each key, or `None` to delete it. Keys hold ASCII letters, digits and `/-_.`.
 pub(crate) type Batch = BTreeMap<String, Option<String>>;
+
+/// What the keys that change by a [`Swap`] start with.
+pub(crate) const MEMBERSHIPS: &str = "memberships/";
+
+/// The most swaps that a leader makes together with one batch.
+pub(crate) const MAX_SWAPS_PER_COMMIT: usize = 32;
+
+/// A change of one key, which is made only if the key holds the `expected` text. `None` is no key.
+#[derive(Debug, Clone)]
+pub(crate) struct Swap {
+    pub key: String,
+    pub expected: Option<String>,
+    pub new: Option<String>,
+}
 
 /// The controller that leads, as the store knows it.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -95,8 +117,18 @@ pub(crate) trait Store: Send + Sync {
     /// Reads every record as of one moment.
     async fn load(&self) -> Result<Records, StoreError>;
 
-    /// Reads one record cheaply. It may miss a change that was part of a very large batch.
-    async fn peek(&self, key: &str) -> Result<Option<String>, StoreError>;
+    /// Reads those of `keys` that exist. Each has every write that ended before the call, and is
+    /// read no earlier than the keys before it.
+    async fn read(&self, keys: &[String]) -> Result<Records, StoreError>;
+
+    /// Makes those of `swaps` whose keys hold what they expect. Each names another key. After an
+    /// error, any of them may have taken effect or may still.
+    async fn swap(&self, swaps: Vec<Swap>) -> Result<(), StoreError>;
+
+    /// When another store last took this one's place while the controller ran.
+    fn replaced_at(&self) -> Option<Instant> {
+        None
+    }
 
     /// Waits until this controller, which others reach at `address`, leads. It withdraws and
     /// returns [`StoreError::Fenced`] if `withdraw` is cancelled first.
@@ -115,8 +147,16 @@ pub(crate) trait Store: Send + Sync {
 pub(crate) trait Leadership: Send + Sync {
     fn epoch(&self) -> Epoch;
 
-    /// Stores all of the batch or none of it.
-    async fn commit(&self, batch: Batch) -> Result<(), StoreError>;
+    /// Stores all of the batch and of `swaps`, or none of them. There are at most
+    /// [`MAX_SWAPS_PER_COMMIT`] swaps, and one that fails gives [`StoreError::Outdated`].
+    async fn commit(&self, batch: Batch, swaps: Vec<Swap>) -> Result<(), StoreError>;
+
+    /// As [`Store::read`].
+    async fn read(&self, keys: &[String]) -> Result<Records, StoreError>;
+
+    /// Waits for [`Store::swap`] to change keys, and reads them. No change since the leadership
+    /// began is missed, though two of one key may be seen as one.
+    async fn swapped(&self) -> Result<Records, StoreError>;
 
     /// Returns once another controller may be leading.
     async fn lost(&self);

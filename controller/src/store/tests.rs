@@ -62,11 +62,11 @@ async fn records_outlive_their_writer_and_epochs_grow(config: StoreConfig) {
     let incumbent = Incumbent { address: "http://a:1".into(), epoch: first };
     assert_eq!(store.incumbent().await.unwrap(), Some(incumbent));
     for key in ["jobs/1", "jobs/10", "jobs/2"] {
-        leadership.commit(put(key, "old")).await.unwrap();
+        leadership.commit(put(key, "old"), vec![]).await.unwrap();
     }
     let mut batch = put("jobs/2", "né");
     batch.insert("jobs/1".into(), None);
-    leadership.commit(batch).await.unwrap();
+    leadership.commit(batch, vec![]).await.unwrap();
     leadership.resign().await;
     drop((leadership, store));
 
@@ -82,9 +82,9 @@ async fn a_replaced_leader_writes_nothing(config: StoreConfig) {
     old.resign().await;
     let new = lead(&store).await;
     timeout(TIMEOUT, old.lost()).await.unwrap();
-    assert!(matches!(old.commit(put("a", "old")).await, Err(StoreError::Fenced)));
-    assert!(matches!(old.commit(huge_batch("o")).await, Err(StoreError::Fenced)));
-    new.commit(put("b", "new")).await.unwrap();
+    assert!(matches!(old.commit(put("a", "old"), vec![]).await, Err(StoreError::Fenced)));
+    assert!(matches!(old.commit(huge_batch("o"), vec![]).await, Err(StoreError::Fenced)));
+    new.commit(put("b", "new"), vec![]).await.unwrap();
     assert_eq!(store.load().await.unwrap(), records(&put("b", "new")));
 }
 
@@ -92,10 +92,10 @@ async fn a_batch_past_etcds_limits_is_stored_whole(config: StoreConfig) {
     let store = open(&config, None).await.unwrap();
     let leadership = lead(&store).await;
     let mut batch = huge_batch("x");
-    leadership.commit(batch.clone()).await.unwrap();
+    leadership.commit(batch.clone(), vec![]).await.unwrap();
     assert!(store.load().await.unwrap() == records(&batch));
 
-    leadership.commit(put("plans/1", "short")).await.unwrap();
+    leadership.commit(put("plans/1", "short"), vec![]).await.unwrap();
     batch.extend(put("plans/1", "short"));
     assert!(store.load().await.unwrap() == records(&batch));
 }
@@ -122,14 +122,14 @@ async fn a_leader_that_dies_within_a_large_batch_leaves_all_or_nothing() {
             while !watch.message().await.unwrap().unwrap().events().iter().any(is_put) {}
         };
         tokio::select! {
-            _ = leadership.commit(huge_batch(fill)) => panic!("the batch was not interrupted"),
+            _ = leadership.commit(huge_batch(fill), vec![]) => panic!("the batch was not interrupted"),
             () = written => leadership.resign().await,
         }
         let mut expected = if survives { records(&huge_batch(fill)) } else { Records::new() };
         assert!(store.load().await.unwrap() == expected);
 
         let next = lead(&store).await;
-        next.commit(Batch::from([("jobs/7".into(), None)])).await.unwrap();
+        next.commit(Batch::from([("jobs/7".into(), None)]), vec![]).await.unwrap();
         expected.remove("jobs/7");
         assert!(store.load().await.unwrap() == expected);
         next.resign().await;
@@ -149,10 +149,10 @@ async fn a_write_whose_answer_is_late_takes_effect_once() {
         sleep(Duration::from_millis(2_500)).await;
         link.answers_pass.send_replace(true);
     };
-    let (outcome, ()) = tokio::join!(leadership.commit(put("a", "1")), release);
+    let (outcome, ()) = tokio::join!(leadership.commit(put("a", "1"), vec![]), release);
     outcome.unwrap();
     assert_eq!(server.revision().await, before + 1);
-    leadership.commit(put("a", "2")).await.unwrap();
+    leadership.commit(put("a", "2"), vec![]).await.unwrap();
 }
 
 #[tokio::test]
@@ -161,7 +161,10 @@ async fn a_write_that_is_never_answered_is_not_called_a_failure() {
     let link = server.link().await;
     let leadership = lead(&open(&link.config, None).await.unwrap()).await;
     link.answers_pass.send_replace(false);
-    assert!(matches!(leadership.commit(put("a", "1")).await, Err(StoreError::Unconfirmed(_))));
+    assert!(matches!(
+        leadership.commit(put("a", "1"), vec![]).await,
+        Err(StoreError::Unconfirmed(_))
+    ));
     timeout(TIMEOUT, leadership.lost()).await.unwrap();
     let stored = open(&server.config(), None).await.unwrap().load().await.unwrap();
     assert_eq!(stored, records(&put("a", "1")));
@@ -213,14 +216,14 @@ async fn a_standby_that_falls_behind_a_compaction_still_takes_over_and_reads_eve
     })
     .await;
     link.answers_pass.send_replace(false);
-    leader.commit(put("jobs/1", "missed")).await.unwrap();
+    leader.commit(put("jobs/1", "missed"), vec![]).await.unwrap();
     leader.resign().await;
     server.client().await.compact(server.revision().await, None).await.unwrap();
     link.answers_pass.send_replace(true);
 
     let leadership = timeout(TIMEOUT, standby).await.unwrap().unwrap();
     assert_eq!(behind.load().await.unwrap(), records(&put("jobs/1", "missed")));
-    leadership.commit(put("jobs/2", "new")).await.unwrap();
+    leadership.commit(put("jobs/2", "new"), vec![]).await.unwrap();
 }
 
 #[tokio::test]
@@ -231,7 +234,7 @@ async fn at_the_quota_exactly_the_acknowledged_writes_are_stored() {
     let mut acknowledged = Records::new();
     for number in 0.. {
         let batch = put(&format!("plans/{number}"), &"x".repeat(100_000));
-        match leadership.commit(batch.clone()).await {
+        match leadership.commit(batch.clone(), vec![]).await {
             Ok(()) => acknowledged.extend(records(&batch)),
             Err(StoreError::Full) => break,
             Err(error) => panic!("{error}"),
@@ -246,6 +249,6 @@ async fn a_leader_whose_lease_is_revoked_is_refused_and_told() {
     let server = EtcdServer::start(&[]).await;
     let leadership = lead(&open(&server.config(), None).await.unwrap()).await;
     server.revoke_every_lease().await;
-    assert!(matches!(leadership.commit(put("a", "1")).await, Err(StoreError::Fenced)));
+    assert!(matches!(leadership.commit(put("a", "1"), vec![]).await, Err(StoreError::Fenced)));
     timeout(TIMEOUT, leadership.lost()).await.unwrap();
 }

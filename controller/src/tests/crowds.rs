@@ -14,7 +14,7 @@ use super::fake_agent::{FakeAgent, Script};
 use super::harness::{Running, config, embedded};
 use super::records::stored_cluster;
 use crate::api::MAX_WHOLE_CLUSTER_MAPS;
-use crate::state::intent::{Change, VolumeRecord};
+use crate::state::intent::{Change, ReplicaRecord};
 use crate::store;
 
 #[tokio::test]
@@ -38,13 +38,16 @@ async fn reads_go_on_while_a_write_is_unanswered_and_do_not_show_it() {
 #[tokio::test]
 async fn only_a_few_agents_are_sent_the_whole_cluster_map_at_once() {
     let (dir, intent) = stored_cluster().await;
-    let volume = intent.volumes().values().next().unwrap();
-    let named = |n| VolumeRecord { name: format!("{n:0200}").parse().unwrap(), ..volume.clone() };
+    let volume = intent.replicas().values().next().unwrap();
+    let named = |n| ReplicaRecord { name: format!("{n:0200}").parse().unwrap(), ..volume.clone() };
     let volumes = (1..2_000).map(|n| (ReplicaId::from_u128(n), Some(named(n)))).collect();
     {
         let store = store::open(&embedded(&dir).store, None).await.unwrap();
         let leadership = store.campaign("", &CancellationToken::new()).await.unwrap();
-        leadership.commit(Change { volumes, ..Change::default() }.encode().unwrap()).await.unwrap();
+        leadership
+            .commit(Change { replicas: volumes, ..Change::default() }.encode().unwrap(), vec![])
+            .await
+            .unwrap();
     }
     let cluster = Running::start(embedded(&dir)).await;
 

@@ -262,7 +262,7 @@ async fn store_released_cluster(store: &StoreConfig, has_tls: bool) -> node::Hel
         ..Change::default()
     };
     let leadership = store.campaign("", &CancellationToken::new()).await.unwrap();
-    leadership.commit(change.encode().unwrap()).await.unwrap();
+    leadership.commit(change.encode().unwrap(), vec![]).await.unwrap();
     leadership.resign().await;
     node::Hello { nbd_tls: has_tls, ..hello }
 }

@@ -15,7 +15,7 @@ use super::harness::config;
 use crate::StoreConfig;
 use crate::leader::{Event, Handle, Leader, NewVolume, OnMissingReports};
 use crate::simulation::MemoryStore;
-use crate::state::intent::{Change, VolumeRecord};
+use crate::state::intent::{Change, ReplicaRecord};
 use crate::store::Store;
 use crate::wire::Unread;
 
@@ -73,21 +73,23 @@ async fn a_change_that_would_endanger_a_volume_breaks_an_assertion() {
         preferred_node: None,
         pinned: false,
         request: None,
+        counts: Default::default(),
     };
     let on_missing = OnMissingReports::Decide;
     let id = leader.ask(|reply| Event::CreateVolume { volume, on_missing, reply }).await.unwrap();
+    let id = id.first_replica();
     let panics = leader.read(move |state| {
-        let old = || state.intent.volumes()[&id].clone();
+        let old = || state.intent.replicas()[&id].clone();
         let records = [
-            Some(VolumeRecord { size_bytes: 8192, ..old() }),
-            Some(VolumeRecord { size_bytes: 512, ..old() }),
-            Some(VolumeRecord { owner_epoch: OwnerEpoch(0), ..old() }),
-            Some(VolumeRecord { owner: "b".parse().unwrap(), ..old() }),
-            Some(VolumeRecord { home: vec![DriveId::random()], ..old() }),
+            Some(ReplicaRecord { size_bytes: 8192, ..old() }),
+            Some(ReplicaRecord { size_bytes: 512, ..old() }),
+            Some(ReplicaRecord { owner_epoch: OwnerEpoch(0), ..old() }),
+            Some(ReplicaRecord { owner: "b".parse().unwrap(), ..old() }),
+            Some(ReplicaRecord { home: vec![DriveId::random()], ..old() }),
             None,
         ];
         Ok(records.map(|record| {
-            let change = Change { volumes: [(id, record)].into(), ..Change::default() };
+            let change = Change { replicas: [(id, record)].into(), ..Change::default() };
             catch_unwind(AssertUnwindSafe(|| state.intent.assert_invariants(&change))).is_err()
         }))
     });

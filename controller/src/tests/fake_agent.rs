@@ -261,11 +261,11 @@ impl Script {
                 *access_in_force = entry.access_revision;
             }
             report.volumes.push(node::VolumeReport {
-                replication: None,
                 attachment_revision: *in_force,
                 access_revision: Some(*access_in_force),
                 kept: owned.is_kept,
                 cache: None,
+                replication: None,
                 settled_generation: 1,
                 found_outstanding: None,
                 id: id.clone(),

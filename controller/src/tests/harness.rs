@@ -40,6 +40,7 @@ pub fn policy() -> Policy {
         mode: Mode::Paused,
         planning_interval_seconds: 0.1,
         heat_window_seconds: 1.0,
+        default_replicas: 1,
         ..Policy::default()
     }
 }

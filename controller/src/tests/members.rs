@@ -70,9 +70,9 @@ async fn an_empty_etcd_among_the_members_is_named_and_never_written_to() {
 async fn an_older_copy_with_the_same_cluster_id_is_not_used() {
     let real = EtcdServer::start(&[]).await;
     let leadership = campaign(&store::open(&real.config(), None).await.unwrap()).await.unwrap();
-    leadership.commit(put("drives/old")).await.unwrap();
+    leadership.commit(put("drives/old"), vec![]).await.unwrap();
     let copy = real.copy().await;
-    leadership.commit(put("drives/new")).await.unwrap();
+    leadership.commit(put("drives/new"), vec![]).await.unwrap();
     let id = async |server: &EtcdServer| {
         server.client().await.status().await.unwrap().header().unwrap().cluster_id()
     };
@@ -96,15 +96,15 @@ async fn a_term_ends_when_another_etcd_takes_the_address_over() {
     let link = old.link().await;
     let store = store::open(&link.config, None).await.unwrap();
     let leadership = campaign(&store).await.unwrap();
-    leadership.commit(put("drives/a")).await.unwrap();
+    leadership.commit(put("drives/a"), vec![]).await.unwrap();
 
     link.target.send_replace(new.address.clone());
     drop(old);
-    assert!(leadership.commit(put("drives/b")).await.is_err());
+    assert!(leadership.commit(put("drives/b"), vec![]).await.is_err());
     timeout(TIMEOUT, leadership.lost()).await.unwrap();
     assert_eq!(new.revision().await, 1);
     // That is how a lost etcd is replaced under controllers that keep running.
-    campaign(&store).await.unwrap().commit(put("drives/c")).await.unwrap();
+    campaign(&store).await.unwrap().commit(put("drives/c"), vec![]).await.unwrap();
     assert_eq!(store.load().await.unwrap().into_keys().collect::<Vec<_>>(), ["drives/c"]);
 }
 
@@ -122,7 +122,7 @@ async fn a_member_that_freezes_and_thaws_costs_one_pause_and_no_term() {
     // The standby can reach only one member at first, so that member takes its campaign.
     let link = healthy.link().await;
     link.requests_pass.send_replace(false);
-    first.commit(put("drives/a")).await.unwrap();
+    first.commit(put("drives/a"), vec![]).await.unwrap();
     let both = config_of(&[&frozen.address, &link.address]);
     let standby = campaign(&store::open(&both, None).await.unwrap());
     healthy.until_candidates(2).await;
@@ -135,7 +135,7 @@ async fn a_member_that_freezes_and_thaws_costs_one_pause_and_no_term() {
     let (until, mut stalls) = (Instant::now() + Duration::from_secs(6), 0);
     while Instant::now() < until {
         let began = Instant::now();
-        leadership.commit(put("jobs/1")).await.unwrap();
+        leadership.commit(put("jobs/1"), vec![]).await.unwrap();
         stalls += u32::from(began.elapsed() > Duration::from_millis(1_900));
         sleep(Duration::from_millis(50)).await;
     }
@@ -145,7 +145,7 @@ async fn a_member_that_freezes_and_thaws_costs_one_pause_and_no_term() {
     eventually("the member is back", async || frozen.client().await.get("any", None).await.ok())
         .await;
     assert!(timeout(Duration::from_secs(2), leadership.lost()).await.is_err());
-    leadership.commit(put("jobs/2")).await.unwrap();
+    leadership.commit(put("jobs/2"), vec![]).await.unwrap();
 }
 
 #[tokio::test]

@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::fake_agent::hdd;
 use super::harness::{Running, config, embedded};
 use crate::state::intent::{
-    Change, ClusterRecord, Intent, JobRecord, JobState, PlanRecord, PlanState, VolumeRecord,
+    Change, ClusterRecord, Intent, JobRecord, JobState, PlanRecord, PlanState, ReplicaRecord,
 };
 use crate::store::{self, Batch};
 use crate::wire::{ClusterMap, Command, Outbound};
@@ -62,7 +62,7 @@ async fn a_newer_or_damaged_record_is_refused_by_name() {
         let (dir, _) = stored_cluster().await;
         let store = store::open(&embedded(&dir).store, None).await.unwrap();
         let leadership = store.campaign("", &CancellationToken::new()).await.unwrap();
-        leadership.commit(Batch::from([(key.into(), text.map(Into::into))])).await.unwrap();
+        leadership.commit(Batch::from([(key.into(), text.map(Into::into))]), vec![]).await.unwrap();
         drop((leadership, store));
         let error = start_error(embedded(&dir)).await;
         assert!(error.contains(words), "{error}");
@@ -82,7 +82,7 @@ async fn records_of_format_1_keep_their_attachments_epochs_and_revisions() {
     let migrated = Intent::decode(records).unwrap().unwrap();
     assert!(intent.cluster().cluster_map_revision > 0);
     assert_eq!((migrated.cluster(), migrated.plans()), (intent.cluster(), intent.plans()));
-    let volume = migrated.volumes().values().next().unwrap();
+    let volume = migrated.replicas().values().next().unwrap();
     assert_eq!((volume.owner_epoch.0, volume.attachment_revision()), (1, 4));
     assert_eq!(volume.attached_node().unwrap().as_str(), "b");
 }
@@ -158,11 +158,12 @@ async fn history_is_pruned_oldest_first_and_running_plans_stay() {
 #[tokio::test]
 async fn a_large_cluster_map_goes_in_small_messages_and_a_change_in_one() {
     let (_dir, mut intent) = stored_cluster().await;
-    let (&id, volume) = intent.volumes().first_key_value().unwrap();
+    let (&id, volume) = intent.replicas().first_key_value().unwrap();
     let volume = volume.clone();
-    let named = |n| VolumeRecord { name: format!("volume-{n}").parse().unwrap(), ..volume.clone() };
+    let named =
+        |n| ReplicaRecord { name: format!("volume-{n}").parse().unwrap(), ..volume.clone() };
     let volumes = (1..50_000).map(|n| (ReplicaId::from_u128(n), Some(named(n)))).collect();
-    intent.apply(Change { volumes, ..Change::default() });
+    intent.apply(Change { replicas: volumes, ..Change::default() });
     let updates = |cluster_map| -> Vec<_> {
         let messages = Outbound::ClusterMap { cluster_map, first_sequence: 1 }.into_commands();
         let as_an_agent_reads_it = |command: Command| {
@@ -184,23 +185,23 @@ async fn a_large_cluster_map_goes_in_small_messages_and_a_change_in_one() {
         assert_eq!((update.sequence, update.reset, update.continued), expected);
     }
 
-    let pinned = Change::of_volume(id, VolumeRecord { pinned: true, ..volume.clone() });
+    let pinned = Change::of_replica(id, ReplicaRecord { pinned: true, ..volume.clone() });
     assert!(ClusterMap::delta(&intent, &pinned).is_none());
-    let grown = Change::of_volume(id, VolumeRecord { size_bytes: 1 << 40, ..volume.clone() });
+    let grown = Change::of_replica(id, ReplicaRecord { size_bytes: 1 << 40, ..volume.clone() });
     let delta = updates(ClusterMap::delta(&intent, &grown).unwrap());
     assert_eq!((delta.len(), delta[0].volumes.len(), delta[0].reset), (1, 1, false));
 
     // Only a change of place may wait for the next regular report.
-    let moved = VolumeRecord { owner: "b".parse().unwrap(), home_revision: 9, ..volume };
-    let is_unhurried = |volume: &VolumeRecord, edit: fn(&mut ClusterRecord)| {
+    let moved = ReplicaRecord { owner: "b".parse().unwrap(), home_revision: 9, ..volume };
+    let is_unhurried = |volume: &ReplicaRecord, edit: fn(&mut ClusterRecord)| {
         let mut cluster = intent.cluster().clone();
         cluster.cluster_map_revision += 1;
         edit(&mut cluster);
-        let change = Change { cluster: Some(cluster), ..Change::of_volume(id, volume.clone()) };
+        let change = Change { cluster: Some(cluster), ..Change::of_replica(id, volume.clone()) };
         updates(ClusterMap::delta(&intent, &change).unwrap())[0].unhurried
     };
     assert!(is_unhurried(&moved, |_| ()));
     assert!(!is_unhurried(&moved, |cluster| cluster.policy.drive_copy_bytes_per_second += 1));
-    assert!(!is_unhurried(&VolumeRecord { size_bytes: 1 << 40, ..moved }, |_| ()));
+    assert!(!is_unhurried(&ReplicaRecord { size_bytes: 1 << 40, ..moved }, |_| ()));
     assert!(!delta[0].unhurried && whole.iter().all(|update| !update.unhurried));
 }

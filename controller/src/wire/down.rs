@@ -1,8 +1,10 @@
 //! What the leader tells agents: the cluster map, and each agent's tasks.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ballast_model::ids::{DriveId, JobId, PageIndex, ReplicaId};
+use ballast_model::membership::Membership;
 use ballast_model::name::Name;
 use ballast_model::plan::Work;
 use ballast_model::policy::{FirstWrite, Queueing};
@@ -14,7 +16,8 @@ use prost::bytes::Bytes;
 
 use super::Command;
 use crate::state::intent::{
-    Change, ClusterRecord, DriveRecord, Intent, NodeRecord, Phase, Retired, Server, VolumeRecord,
+    Attachment, Change, ClusterRecord, DriveRecord, Intent, NodeRecord, Phase, ReplicaRecord,
+    Retired, Server,
 };
 
 /// A cluster map update is cut at about this size. Every stream keeps a buffer as large as its
@@ -62,8 +65,9 @@ impl ClusterMap {
         for (&id, record) in intent.drives() {
             chunks.push(drive_entry(id, record), |update| &mut update.drives);
         }
-        for (&id, record) in intent.volumes() {
-            chunks.push(volume_entry(id, record), |update| &mut update.volumes);
+        for (&id, record) in intent.replicas() {
+            let entry = volume_entry(id, record, intent.membership(record.volume(id)));
+            chunks.push(entry, |update| &mut update.volumes);
         }
         chunks.finish(false)
     }
@@ -98,9 +102,14 @@ impl ClusterMap {
                 chunks.push(new, |update| &mut update.drives);
             }
         }
-        for (&id, record) in &change.volumes {
-            let old = before.volumes().get(&id).map(|old| volume_entry(id, old));
-            let new = record.as_ref().map(|record| volume_entry(id, record));
+        let swapped = change.memberships.keys().flat_map(|&volume| before.records_of(volume));
+        for id in
+            BTreeSet::from_iter(swapped.map(|(id, _)| id).chain(change.replicas.keys().copied()))
+        {
+            let old = (before.replicas().get(&id))
+                .map(|old| volume_entry(id, old, before.membership(old.volume(id))));
+            let new = (before.replica_after(change, id))
+                .map(|new| volume_entry(id, new, before.membership_after(change, new.volume(id))));
             unhurried &=
                 old.clone().map(without_owner_and_home) == new.clone().map(without_owner_and_home);
             match new {
@@ -192,7 +201,11 @@ fn drive_entry(id: DriveId, record: &DriveRecord) -> node::DriveEntry {
     }
 }
 
-fn volume_entry(id: ReplicaId, record: &VolumeRecord) -> node::VolumeEntry {
+fn volume_entry(
+    id: ReplicaId,
+    record: &ReplicaRecord,
+    membership: Option<&Membership>,
+) -> node::VolumeEntry {
     let phase = match record.phase {
         Phase::Creating => node::VolumePhase::Creating,
         Phase::Active => node::VolumePhase::Active,
@@ -212,12 +225,23 @@ fn volume_entry(id: ReplicaId, record: &VolumeRecord) -> node::VolumeEntry {
         allowed_identities: record.allowed_identities.iter().map(ToString::to_string).collect(),
         access_revision: record.access_revision,
         revivals: record.revivals,
-        replication: None,
-        attachment: record.attachment.as_ref().map(|attachment| node::Attachment {
-            revision: attachment.revision,
-            shared: attachment.server == Server::Any,
-            node: record.attached_node().map(Name::to_string).unwrap_or_default(),
+        attachment: record.attachment.as_ref().map(Into::into),
+        replication: record.replication.as_ref().map(|replication| node::Replication {
+            volume_id: replication.volume.to_string(),
+            membership: membership.map(Into::into),
+            nodes: replication.nodes.iter().map(ToString::to_string).collect(),
+            min_replicas: record.min_replicas,
+            preferred_primary: (replication.preferred_primary.map(|id| id.to_string()))
+                .unwrap_or_default(),
+            resync_paused: replication.resync_paused,
         }),
+    }
+}
+
+impl From<&Attachment> for node::Attachment {
+    fn from(Attachment { revision, server }: &Attachment) -> Self {
+        let node = if let Server::Node(node) = server { node.to_string() } else { String::new() };
+        Self { revision: *revision, shared: *server == Server::Any, node }
     }
 }
 

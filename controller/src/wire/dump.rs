@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use ballast_model::history::Mark;
-use ballast_model::ids::{ClusterId, DriveId, OwnerEpoch, PageIndex, ReplicaId};
+use ballast_model::ids::{ClusterId, DriveId, OwnerEpoch, PageIndex, ReplicaId, VolumeId};
+use ballast_model::membership::{MAX_REPLICAS, Membership};
 use ballast_model::name::Name;
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Locality, MAX_STRIPES};
@@ -12,9 +13,12 @@ use ballast_model::units::PageSize;
 use ballast_proto::node;
 use tonic::Status;
 
-use super::up::{Hello, VolumeReport, bounded, parse, parse_unless_empty, volume};
+use super::up::{
+    Hello, VolumeReport, bounded, checked_membership, parse, parse_unless_empty, volume,
+};
 use crate::state::intent::{
-    Attachment, DriveRecord, NodeRecord, Phase, Retired, Server, VolumeRecord, VolumeSpec,
+    Attachment, DriveRecord, NodeRecord, Phase, ReplicaRecord, Replication, Retired, Server,
+    VolumeSpec,
 };
 
 /// The cluster map at one revision. What a cluster map does not say has its default.
@@ -23,7 +27,9 @@ pub(crate) struct Listing {
     pub revision: u64,
     pub nodes: BTreeMap<Name, NodeRecord>,
     pub drives: BTreeMap<DriveId, DriveRecord>,
-    pub volumes: BTreeMap<ReplicaId, VolumeRecord>,
+    pub volumes: BTreeMap<ReplicaId, ReplicaRecord>,
+    /// Every membership that it holds. The entries of one volume may have different ones.
+    pub memberships: Vec<(VolumeId, Membership)>,
 }
 
 #[derive(Debug)]
@@ -72,6 +78,7 @@ impl StateDump {
                 listing.drives.insert(parse(&entry.id)?, drive_record(entry)?);
             }
             for entry in cluster_map.volumes {
+                listing.memberships.extend(entry.replication.as_ref().map(membership).transpose()?);
                 listing.volumes.insert(parse(&entry.id)?, volume_record(entry)?);
             }
             for report in part.owned {
@@ -161,6 +168,7 @@ fn node_record(entry: node::NodeEntry) -> Result<NodeRecord, Status> {
         replaceable: false,
         unheard_past_revision: None,
         format: 0,
+        zone: None,
         mark: entry.mark.unwrap_or_default().into(),
     })
 }
@@ -186,7 +194,7 @@ fn drive_record(entry: node::DriveEntry) -> Result<DriveRecord, Status> {
     })
 }
 
-fn volume_record(entry: node::VolumeEntry) -> Result<VolumeRecord, Status> {
+fn volume_record(entry: node::VolumeEntry) -> Result<ReplicaRecord, Status> {
     let name = parse(&entry.name)?;
     if !(1..=MAX_STRIPES).contains(&entry.home_drive_ids.len()) {
         return Err(Status::invalid_argument(format!("the home of volume {name} is malformed")));
@@ -198,10 +206,12 @@ fn volume_record(entry: node::VolumeEntry) -> Result<VolumeRecord, Status> {
         drives: Vec::new(),
         stripes: Some(entry.home_drive_ids.len()).filter(|&stripes| stripes > 1),
         pinned: false,
+        replica_count: None,
+        min_replicas: None,
         locality: if entry.node_local { Locality::Node } else { Locality::Cluster },
         allowed_tiers: entry.allowed_tiers.iter().map(|it| parse(it)).collect::<Result<_, _>>()?,
     };
-    Ok(VolumeRecord {
+    Ok(ReplicaRecord {
         name,
         allowed_identities: spec.allowed_identities.clone(),
         spec,
@@ -222,7 +232,21 @@ fn volume_record(entry: node::VolumeEntry) -> Result<VolumeRecord, Status> {
         access_revision: entry.access_revision,
         request: None,
         revivals: entry.revivals,
+        // The merge counts the replicas.
+        replica_count: 1,
+        min_replicas: (entry.replication.as_ref())
+            .map_or(1, |it| it.min_replicas.clamp(1, MAX_REPLICAS)),
+        replication: entry.replication.as_ref().map(replication).transpose()?,
     })
+}
+
+fn replication(entry: &node::Replication) -> Result<Replication, Status> {
+    let nodes = entry.nodes.iter().map(|node| parse(node)).collect::<Result<_, _>>()?;
+    Ok(Replication::first(parse(&entry.volume_id)?, nodes, SystemTime::now()))
+}
+
+fn membership(entry: &node::Replication) -> Result<(VolumeId, Membership), Status> {
+    Ok((parse(&entry.volume_id)?, checked_membership(entry.membership.as_ref())?))
 }
 
 fn attachment(entry: &node::Attachment) -> Result<Attachment, Status> {

@@ -3,12 +3,14 @@
 mod codec;
 mod down;
 mod dump;
+mod swap;
 mod up;
 
 pub(crate) use codec::{Command, StreamCodec, Unread};
 pub(crate) use down::{Assignments, ClusterMap, Outbound};
 pub(crate) use dump::{Listing, StateDump};
+pub(crate) use swap::{AskedSwap, SwapRequest};
 pub(crate) use up::{
-    Allocation, DriveMark, DriveReport, Hello, PageReports, Report, StrandedVolume, TaskReport,
-    TaskState, VolumeReport, WithheldDrive, bounded,
+    Allocation, DriveMark, DriveReport, Hello, PageReports, ReplicationReport, Report, Resync,
+    StrandedVolume, TaskReport, TaskState, VolumeReport, WithheldDrive, bounded,
 };

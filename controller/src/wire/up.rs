@@ -1,6 +1,7 @@
 //! What agents say, checked. Text is bounded and numbers are finite from here on, so that one
 //! agent's bad reading cannot corrupt the snapshot of the whole cluster.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::ops::Range;
 use std::str::FromStr;
@@ -10,6 +11,7 @@ use ballast_model::drive_model::DriveModel;
 use ballast_model::history::{History, Mark};
 use ballast_model::ids::{ClusterId, DriveId, Epoch, JobId, OwnerEpoch, PageIndex, ReplicaId};
 use ballast_model::load::{Load, LoadProfile, Observed};
+use ballast_model::membership::{MAX_MEMBERS, Membership};
 use ballast_model::name::Name;
 use ballast_model::snapshot::{Ceiling, MAX_STRIPES};
 use ballast_proto::node;
@@ -139,6 +141,34 @@ pub(crate) struct VolumeReport {
     /// The volume is being deleted, and its owner acknowledged writes before it heard of that.
     pub written_after_deletion: bool,
     pub cache: Option<VolumeFigures>,
+    pub replication: Option<Box<ReplicationReport>>,
+}
+
+/// What a replica's owner knows of replication.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct ReplicationReport {
+    pub membership_version: u64,
+    /// It serves clients as the primary.
+    pub serving: bool,
+    /// The nodes that it uses or may use. Empty until its owner has a list of nodes for it.
+    pub claimed_nodes: BTreeSet<Name>,
+    /// A resynchronisation has left it a mix of old and new.
+    pub mixed: bool,
+    pub resyncs: Vec<Resync>,
+    /// Why it cannot be the primary, or does not serve as that. It may be empty.
+    pub obstacle: String,
+}
+
+/// How far the primary has come in making a replica equal to its own.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Resync {
+    pub replica: ReplicaId,
+    pub running: bool,
+    pub compared_bytes: u64,
+    pub copied_bytes: u64,
+    pub remaining_bytes: u64,
+    pub retries: u32,
+    pub error: String,
 }
 
 #[derive(Debug)]
@@ -207,7 +237,7 @@ fn observed(Observed { seconds, total, home }: Observed) -> Observed {
 }
 
 fn distinct<T: Ord>(items: impl ExactSizeIterator<Item = T>) -> bool {
-    items.len() <= 1 || items.len() == items.collect::<std::collections::BTreeSet<_>>().len()
+    items.len() <= 1 || items.len() == items.collect::<BTreeSet<_>>().len()
 }
 
 impl TryFrom<node::Hello> for Hello {
@@ -229,6 +259,7 @@ impl TryFrom<node::Hello> for Hello {
                 replaceable: false,
                 unheard_past_revision: None,
                 format: hello.format.max(1),
+                zone: parse_unless_empty(&hello.zone)?,
                 mark: Mark::default(),
             },
             cluster: parse_unless_empty(&hello.cluster_id)?,
@@ -292,6 +323,11 @@ impl TryFrom<OuterReport> for Report {
             })?,
         })
     }
+}
+
+pub(super) fn checked_membership(given: Option<&node::Membership>) -> Result<Membership, Status> {
+    let given = given.ok_or_else(|| Status::invalid_argument("a membership is missing"))?;
+    Membership::try_from(given).map_err(|why| Status::invalid_argument(bounded(&why.to_string())))
 }
 
 fn history(bytes: &[u8]) -> Result<History, Status> {
@@ -370,6 +406,30 @@ pub(super) fn volume(volume: node::VolumeReport) -> Result<VolumeReport, Status>
         }),
         places_reset: volume.places_reset,
         cache: volume.cache.and_then(|cache| cache.checked()),
+        replication: volume.replication.map(replication).transpose()?.map(Box::new),
+    })
+}
+
+fn replication(mut report: node::ReplicationReport) -> Result<ReplicationReport, Status> {
+    report.resyncs.truncate(MAX_MEMBERS);
+    let resync = |resync: node::Resync| {
+        Ok(Resync {
+            replica: parse(&resync.replica_id)?,
+            running: resync.running,
+            compared_bytes: resync.compared_bytes,
+            copied_bytes: resync.copied_bytes,
+            remaining_bytes: resync.remaining_bytes,
+            retries: resync.retries,
+            error: bounded(&resync.error),
+        })
+    };
+    Ok(ReplicationReport {
+        membership_version: report.membership_version,
+        serving: report.serving,
+        claimed_nodes: all(report.claimed_nodes, |node| parse(&node))?.into_iter().collect(),
+        mixed: report.mixed,
+        resyncs: all(report.resyncs, resync)?,
+        obstacle: bounded(&report.obstacle),
     })
 }
 

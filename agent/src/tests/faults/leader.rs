@@ -57,7 +57,7 @@ pub async fn keep_leading(world: Arc<World>) {
 
 /// Only the operator starts jobs, so that the cluster comes to rest for its inspection.
 fn policy() -> Policy {
-    Policy { mode: Mode::Paused, ..Policy::default() }
+    Policy { mode: Mode::Paused, default_replicas: 1, ..Policy::default() }
 }
 
 /// Makes a call of the API until a leader has decided it.

@@ -12,10 +12,11 @@ use ballast_model::ids::{DriveId, JobId, PlanId, ReplicaId};
 use ballast_model::name::Name;
 use ballast_model::policy::{Mode, Policy};
 
+use super::memberships;
 use crate::leader::Refusal;
 use crate::leader::reports::displaced_name;
 use crate::state::intent::{
-    Change, ClusterRecord, DriveRecord, Intent, NodeRecord, Phase, Retired, VolumeRecord,
+    Change, ClusterRecord, DriveRecord, Intent, NodeRecord, Phase, ReplicaRecord, Retired, Route,
 };
 use crate::wire::{Hello, Listing, StateDump};
 
@@ -49,7 +50,8 @@ pub(super) fn merge(
             revision: shared_revision(intent),
             nodes: intent.nodes().clone(),
             drives: intent.drives().clone(),
-            volumes: intent.volumes().clone(),
+            volumes: intent.replicas().clone(),
+            memberships: intent.memberships().clone().into_iter().collect(),
         },
     };
     let mut nodes = BTreeMap::new();
@@ -108,10 +110,21 @@ pub(super) fn merge(
             dump.listing.volumes.contains_key(&id) || dump.owned.iter().any(|it| it.id == id)
         };
         if (is_later || heard.contains(&volume.owner)) && !dumps.iter().any(is_known) {
-            notes.push(format!("Volume {} was deleted after the store was saved.", volume.name));
+            let name = volume.replica_name();
+            notes.push(format!("Volume {name} was deleted after the store was saved."));
             volumes.remove(&id);
-            change.volumes.insert(id, None);
+            change.replicas.insert(id, None);
         }
+    }
+    let sources =
+        memberships::Sources { listings: &listings, stored: &stored, dumps: &dumps, heard: &heard };
+    for (volume, membership) in sources.settle(&mut volumes, &mut notes)? {
+        if intent.membership(volume) != Some(&membership) {
+            change.memberships.insert(volume, Some(membership));
+        }
+    }
+    if !change.memberships.is_empty() {
+        change.route = Route::Overwrite;
     }
     settle_names(&listings, &mut volumes, &mut notes);
     if let Some(volume) =
@@ -121,7 +134,7 @@ pub(super) fn merge(
         return Err(Refusal::Conflict(format!("no cluster map lists the home of volume {name}")));
     }
     change.drives = drives;
-    change.volumes.extend(volumes.into_iter().map(|(id, volume)| (id, Some(volume))));
+    change.replicas.extend(volumes.into_iter().map(|(id, volume)| (id, Some(volume))));
     intent.cancel(&mut change, intent.active_jobs(), "the store was rebuilt");
 
     let old = intent.cluster();
@@ -237,12 +250,12 @@ fn drives(listings: &[&Listing], stored: &Listing) -> BTreeMap<DriveId, DriveRec
     drives
 }
 
-fn volumes(listings: &[&Listing], stored: &Listing) -> BTreeMap<ReplicaId, VolumeRecord> {
+fn volumes(listings: &[&Listing], stored: &Listing) -> BTreeMap<ReplicaId, ReplicaRecord> {
     let mut volumes = BTreeMap::new();
     for (&id, listed) in listings.iter().flat_map(|listing| &listing.volumes) {
         // No volume is left as being created: a creation that its owner does not confirm is undone
         // by deleting it, and an absent owner may have been serving it for long.
-        let volume = volumes.entry(id).or_insert_with(|| VolumeRecord {
+        let volume = volumes.entry(id).or_insert_with(|| ReplicaRecord {
             name: listed.name.clone(),
             allowed_identities: listed.allowed_identities.clone(),
             // A store from the past may have made another change under the same revision.
@@ -252,6 +265,9 @@ fn volumes(listings: &[&Listing], stored: &Listing) -> BTreeMap<ReplicaId, Volum
             revivals: listed.revivals,
             ..stored.volumes.get(&id).unwrap_or(listed).clone()
         });
+        if volume.replication.is_none() {
+            volume.replication = listed.replication.clone();
+        }
         volume.size_bytes = volume.size_bytes.max(listed.size_bytes);
         if listed.phase == Phase::Deleting && listed.revivals >= volume.revivals {
             volume.phase = Phase::Deleting;
@@ -277,7 +293,7 @@ fn volumes(listings: &[&Listing], stored: &Listing) -> BTreeMap<ReplicaId, Volum
 fn follow_owners(
     dumps: &[&StateDump],
     drives: &BTreeMap<DriveId, DriveRecord>,
-    volumes: &mut BTreeMap<ReplicaId, VolumeRecord>,
+    volumes: &mut BTreeMap<ReplicaId, ReplicaRecord>,
     notes: &mut Vec<String>,
 ) {
     for StateDump { hello, owned, .. } in dumps {
@@ -305,22 +321,28 @@ fn follow_owners(
 /// deleted, but no cluster map says so, and so it stays under another name.
 fn settle_names(
     listings: &[&Listing],
-    volumes: &mut BTreeMap<ReplicaId, VolumeRecord>,
+    volumes: &mut BTreeMap<ReplicaId, ReplicaRecord>,
     notes: &mut Vec<String>,
 ) {
     let mut holders = BTreeMap::new();
-    for id in listings.iter().flat_map(|listing| listing.volumes.keys()) {
-        let Some(volume) = volumes.get_mut(id).filter(|it| it.phase != Phase::Deleting) else {
+    let mut names = BTreeMap::new();
+    for &id in listings.iter().flat_map(|listing| listing.volumes.keys()) {
+        let Some(replica) = volumes.get_mut(&id).filter(|it| it.phase != Phase::Deleting) else {
             continue;
         };
-        if *holders.entry(volume.name.clone()).or_insert(id) != id {
-            let name = displaced_name(&volume.name, &id.to_string());
+        let volume = replica.volume(id);
+        let name = names.entry(volume).or_insert_with(|| {
+            if *holders.entry(replica.name.clone()).or_insert(volume) == volume {
+                return replica.name.clone();
+            }
+            let name = displaced_name(&replica.name, &volume.to_string());
             notes.push(format!(
                 "Two volumes were named {}. The earlier is now {name}.",
-                volume.name
+                replica.name
             ));
-            holders.insert(name.clone(), id);
-            volume.name = name;
-        }
+            holders.insert(name.clone(), volume);
+            name
+        });
+        replica.name = name.clone();
     }
 }

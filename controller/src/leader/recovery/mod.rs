@@ -3,6 +3,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `rebuild`, `merge` | Collect the agents' state dumps, and rebuild the store from them |
+//! | `memberships` | Choose each volume's membership in such a rebuild |
 //! | `salvage` | Make up the records from the drives' labels, if no agent has a cluster map |
 //! | `marks`, `withheld` | Tell old copies of data directories and drives from the present ones |
 //! | `retirement` | Take nodes and drives out of the cluster |
@@ -14,6 +15,7 @@
 
 pub(super) mod failing;
 pub(super) mod marks;
+mod memberships;
 mod merge;
 pub(super) mod moved;
 pub(super) mod orphans;

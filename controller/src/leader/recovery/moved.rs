@@ -12,8 +12,8 @@ pub fn problems(intent: &Intent, observations: &Observations) -> impl Iterator<I
     let is_offline = |node| observations.presence(node) == Presence::Offline;
     let mut waiting = BTreeMap::new();
     if intent.members().any(|(node, _)| is_offline(node)) {
-        for &id in intent.volume_names().values() {
-            let volume = &intent.volumes()[&id];
+        for id in intent.living_replicas().filter(|&id| intent.siblings(id).count() == 0) {
+            let volume = &intent.replicas()[&id];
             let home = volume.home[0];
             if is_offline(&volume.owner)
                 && !intent.is_lost(id)

@@ -7,6 +7,9 @@
 //!    any agent serves it, so a repeat or another leader cannot make a second owner.
 //! 4. The new owner rebuilds the page map from the labels.
 //!
+//! Of several replicas only the primary is recovered, and only if no other is in sync. The others are
+//! then removed. While one of them could still be forced, that choice is left to an operator.
+//!
 //! The old owner may have written pages since its last report, so no report can tell a page that
 //! was never written from a lost one. The rebuild counts both as lost.
 
@@ -22,7 +25,7 @@ use tokio::time::Instant;
 use super::rebuild::Rebuild;
 use crate::leader::Refusal;
 use crate::leader::agents::{Agents, ClusterMapVersion};
-use crate::state::intent::{Change, Intent, Phase, Succession, VolumeRecord};
+use crate::state::intent::{Change, Intent, Phase, ReplicaRecord, Succession};
 use crate::state::observed::{Observations, Presence};
 use crate::wire::{StrandedVolume, bounded};
 
@@ -66,6 +69,8 @@ enum Stage {
     Stale(DriveId),
     /// This leader has had no report from the old owner that could rule such slots out.
     Unverified,
+    /// It could come back, but a stale replica may be the better one to go on with.
+    Rivalled,
     /// The store names a new owner, which has yet to report the volume.
     Rebuilding,
 }
@@ -96,7 +101,7 @@ impl Orphan {
     }
 }
 
-impl VolumeRecord {
+impl ReplicaRecord {
     /// The retired owner, until the node that was named in its place has rebuilt the page map.
     fn former_owner(&self) -> Option<&Name> {
         self.succession
@@ -110,6 +115,15 @@ impl Orphans {
     /// Whether a volume's owner is retired, and a search has found no page of it on any drive.
     pub fn has_no_pages(&self, id: ReplicaId) -> bool {
         self.volumes.get(&id).is_some_and(|orphan| orphan.stage == Stage::Empty)
+    }
+
+    pub fn lacks_page_maps(&self, node: &Name) -> bool {
+        self.unmapped.contains_key(node)
+    }
+
+    /// Has the volumes looked through again, because a replica may have lost its last sibling.
+    pub fn list_again(&mut self) {
+        self.retired_nodes = None;
     }
 
     pub fn note_unmapped(&mut self, node: &Name, volumes: u32) {
@@ -138,14 +152,14 @@ impl Orphans {
 
     /// How many page maps a node lacks only because it has yet to rebuild them for a retired one.
     fn given_to(&self, intent: &Intent, node: &Name) -> u32 {
-        let volumes = self.volumes.keys().filter_map(|id| intent.volumes().get(id));
+        let volumes = self.volumes.keys().filter_map(|id| intent.replicas().get(id));
         volumes.filter(|volume| volume.owner == *node).count() as u32
     }
 
     /// What an orphan waits for, and what an operator can do about it.
     pub fn problem(&self, intent: &Intent, id: ReplicaId) -> Option<String> {
         let stored = stored_stage(intent, id)?;
-        let volume = &intent.volumes()[&id];
+        let volume = &intent.replicas()[&id];
         let (name, owner, orphan) = (&volume.name, &volume.owner, self.volumes.get(&id));
         let awaited = self.awaited.as_ref().map(|node| {
             format!("node {node} may hold pages of it; bring that node back, or retire it")
@@ -175,6 +189,11 @@ impl Orphans {
                  would come back with its old bytes, so they are kept until \
                  `{recover} --accept-stale` brings the volume back with them"
             ),
+            Stage::Rivalled => format!(
+                "volume {name} lost its last in-sync replica with node {owner}; `ballast volume \
+                 force-primary {name}` goes on with a stale replica, and `{recover} --accept-stale` \
+                 with the pages of the lost one that other nodes have, in place of every other replica"
+            ),
             Stage::Rebuilding => format!(
                 "volume {name} lost its owner, and node {owner} is to rebuild its page \
                  map{obstacle}; `{recover}` tries now, and shows the choices"
@@ -192,14 +211,14 @@ impl Orphans {
     ) {
         for StrandedVolume { id, owner, owner_epoch } in stranded {
             let is_retired = intent.nodes().get(&owner).is_some_and(|node| node.retired);
-            if let Some(known) = intent.volumes().get(&id)
+            if let Some(known) = intent.replicas().get(&id)
                 && is_retired
                 && known.phase == Phase::Active
                 && known.owner_epoch < owner_epoch
             {
                 change
-                    .volumes
-                    .insert(id, Some(VolumeRecord { owner, owner_epoch, ..known.clone() }));
+                    .replicas
+                    .insert(id, Some(ReplicaRecord { owner, owner_epoch, ..known.clone() }));
                 self.retired_nodes = None;
             }
         }
@@ -215,7 +234,7 @@ impl Orphans {
         let retired_nodes = Some(intent.nodes().values().filter(|node| node.retired).count());
         if std::mem::replace(&mut self.retired_nodes, retired_nodes) != retired_nodes {
             self.fence = agents.version();
-            for &id in intent.volume_names().values() {
+            for id in intent.living_replicas() {
                 if let Some(stage) = stored_stage(intent, id) {
                     let orphan = self.volumes.entry(id).or_insert_with(|| Orphan::at(stage));
                     orphan.not_before = Instant::now();
@@ -252,10 +271,10 @@ impl Orphans {
         };
         let (stage, node, volumes, question);
         if let Some(first) = due(Stage::Rebuilding).next() {
-            (stage, node) = (Stage::Rebuilding, &intent.volumes()[&first].owner);
-            let own = due(stage).filter(|id| intent.volumes()[id].owner == *node);
+            (stage, node) = (Stage::Rebuilding, &intent.replicas()[&first].owner);
+            let own = due(stage).filter(|id| intent.replicas()[id].owner == *node);
             volumes = Vec::from_iter(own.take(VOLUMES_PER_QUESTION));
-            let listed = volumes.iter().map(|&id| orphan_entry(id, &intent.volumes()[&id]));
+            let listed = volumes.iter().map(|&id| orphan_entry(id, &intent.replicas()[&id]));
             let request = node::RecoverVolumes { volumes: listed.collect(), ..Default::default() };
             question = question::Kind::RecoverVolumes(request);
         } else {
@@ -302,14 +321,17 @@ impl Orphans {
                 let found = answer.found.iter().filter(|found| found.volume_id == volume_id);
                 let found =
                     Vec::from_iter(found.filter_map(|it| Some((it.drive_id.parse().ok()?, it))));
-                let hindrance = hindrance(observations, id, &found);
+                let has_rival =
+                    intent.siblings(id).any(|(id, it)| it.was_built() && !intent.is_lost(id));
+                let hindrance =
+                    hindrance(observations, id, &found).or(has_rival.then_some(Stage::Rivalled));
                 let found = found.iter().map(|&(drive, found)| (drive, found.pages)).collect();
                 let orphan = Orphan { found, ..Orphan::at(hindrance.unwrap_or(Stage::Unsearched)) };
                 self.volumes.insert(id, orphan);
                 return hindrance.is_none();
             }
             Ok(answer) => {
-                let name = intent.volumes()[&id].name.as_str();
+                let name = intent.replicas()[&id].name.as_str();
                 let rebuilds = answer.recovered.iter().flat_map(|it| &it.rebuild);
                 let mut outcomes = rebuilds.flat_map(|rebuild| &rebuild.volumes);
                 let refused = outcomes.find(|it| it.name == name && !it.refusal.is_empty());
@@ -338,7 +360,9 @@ impl Orphans {
         match self.volumes.get(&id).map(|orphan| (orphan.stage, &orphan.obstacle)) {
             None | Some((Stage::Rebuilding, _)) => Ok(false),
             Some((Stage::Empty, _)) if accepted.missing => Ok(true),
-            Some((Stage::Stale(_) | Stage::Unverified, _)) if accepted.stale => Ok(true),
+            Some((Stage::Stale(_) | Stage::Unverified | Stage::Rivalled, _)) if accepted.stale => {
+                Ok(true)
+            }
             Some((Stage::Unsearched, None)) if self.awaited.is_none() => {
                 Err(Refusal::Unavailable(problem()))
             }
@@ -353,7 +377,7 @@ impl Orphans {
         observations: &Observations,
         id: ReplicaId,
     ) -> Option<DriveId> {
-        let (volume, found) = (&intent.volumes()[&id], &self.volumes[&id].found);
+        let (volume, found) = (&intent.replicas()[&id], &self.volumes[&id].found);
         let (drives, tiers) = (intent.drives(), &volume.spec.allowed_tiers);
         let old_backing = volume.home.iter().map(|drive| drives[drive].backing()).min()?;
         let is_fit = |id| {
@@ -380,7 +404,7 @@ impl Orphans {
             |id: &DriveId| intent.drives().get(id).is_some_and(|drive| !drive.volatile);
         let refusal = match placed {
             Ok(drive)
-                if is_durable(&drive) || !intent.volumes()[&id].home.iter().any(is_durable) =>
+                if is_durable(&drive) || !intent.replicas()[&id].home.iter().any(is_durable) =>
             {
                 return Ok(drive);
             }
@@ -397,29 +421,41 @@ impl Orphans {
     pub fn note_given(&mut self, id: ReplicaId) {
         self.volumes.insert(id, Orphan::at(Stage::Rebuilding));
     }
-}
 
-/// Gives an orphan a new home, and that drive's node as its owner.
-pub fn give(intent: &Intent, id: ReplicaId, drive: DriveId) -> Change {
-    assert!(intent.is_lost(id), "volume {id} is taken from an owner that is not retired");
-    let old = &intent.volumes()[&id];
-    let owner_epoch = OwnerEpoch(old.owner_epoch.0.saturating_add(SKIPPED_HANDOVERS));
-    let volume = VolumeRecord {
-        owner: intent.drives()[&drive].node.clone(),
-        owner_epoch,
-        home: vec![drive],
-        home_revision: old.home_revision.saturating_add(SKIPPED_HANDOVERS),
-        succession: Some(Succession { former_owner: old.owner.clone(), owner_epoch }),
-        ..old.clone()
-    };
-    Change::of_volume(id, volume)
+    /// Gives an orphan a new home, and that drive's node as its owner.
+    pub fn give(&self, intent: &Intent, id: ReplicaId, drive: DriveId) -> Change {
+        assert!(intent.is_lost(id), "volume {id} is taken from an owner that is not retired");
+        let old = &intent.replicas()[&id];
+        let owner_epoch = OwnerEpoch(old.owner_epoch.0.saturating_add(SKIPPED_HANDOVERS));
+        let volume = ReplicaRecord {
+            owner: intent.drives()[&drive].node.clone(),
+            owner_epoch,
+            home: vec![drive],
+            home_revision: old.home_revision.saturating_add(SKIPPED_HANDOVERS),
+            succession: Some(Succession { former_owner: old.owner.clone(), owner_epoch }),
+            ..old.clone()
+        };
+        let found = self.volumes[&id].found.iter().filter_map(|(id, _)| intent.drives().get(id));
+        let nodes = found.map(|drive| drive.node.clone()).chain([volume.owner.clone()]).collect();
+        let mut change = Change::of_replica(id, volume);
+        intent.edit_replication(&mut change, id, |it| it.nodes = nodes);
+        intent.keep_only(&mut change, id, "the last replica in sync was recovered");
+        intent.edit_replications(&mut change, old.volume(id), |it| it.unconfirmed = false);
+        change
+    }
 }
 
 /// The stage at which the store alone puts a volume, if the volume is an orphan.
 fn stored_stage(intent: &Intent, id: ReplicaId) -> Option<Stage> {
-    let volume = intent.volumes().get(&id).filter(|it| it.phase == Phase::Active)?;
+    let volume = intent.replicas().get(&id).filter(|it| it.phase == Phase::Active)?;
+    let is_last = || {
+        intent.primary(volume.volume(id)) == id
+            && intent
+                .siblings(id)
+                .all(|(other, _)| !intent.is_in_sync(other) || intent.is_lost(other))
+    };
     match intent.is_lost(id) {
-        true => Some(Stage::Unsearched),
+        true => is_last().then_some(Stage::Unsearched),
         false => volume.former_owner().map(|_| Stage::Rebuilding),
     }
 }
@@ -447,7 +483,7 @@ fn fullest<'a>(found: impl Iterator<Item = &'a (DriveId, u64)>) -> Option<DriveI
     found.max_by_key(|(_, pages)| pages).map(|&(drive, _)| drive)
 }
 
-pub fn orphan_entry(id: ReplicaId, volume: &VolumeRecord) -> node::VolumeToRecover {
+pub fn orphan_entry(id: ReplicaId, volume: &ReplicaRecord) -> node::VolumeToRecover {
     let former_owner = volume.former_owner().map(Name::to_string).unwrap_or_default();
     node::VolumeToRecover { id: id.to_string(), former_owner }
 }

@@ -29,7 +29,7 @@ const LAPSE: Duration = Duration::from_secs(15);
 const KEPT_FOR: Duration = Duration::from_secs(60);
 
 /// Time for every running agent to call and answer, before a node or cluster counts as absent.
-const LEAST_WAIT: Duration = Duration::from_secs(5);
+pub const LEAST_WAIT: Duration = Duration::from_secs(5);
 
 const MAX_DUMPS: usize = 10_000;
 
@@ -320,7 +320,7 @@ pub fn is_behind(intent: &Intent, hello: &Hello) -> bool {
 
 /// Whether the store holds the mark of being from the past, which only a rebuild removes.
 pub fn is_marked_as_past(intent: &Intent) -> bool {
-    merge::outrun_at(intent).is_some()
+    merge::outrun_at(intent).is_some() || intent.is_outrun()
 }
 
 /// Marks the store as from the past, if the caller is the first to show that it is.
@@ -329,13 +329,15 @@ pub fn is_marked_as_past(intent: &Intent) -> bool {
 /// know no better, and keeps the store's later changes from passing for the agents' later ones. It
 /// holds for the whole store, so any node's record can carry it for an unknown caller.
 pub fn mark_as_past(intent: &Intent, hello: &Hello) -> Option<Change> {
-    if !is_ours(intent, hello) || is_marked_as_past(intent) {
+    if !is_ours(intent, hello) || merge::outrun_at(intent).is_some() {
         return None;
     }
     let unheard_past_revision = Some(merge::parting_revision(intent, hello)?);
     let mut bearers = intent.nodes().get_key_value(&hello.node).into_iter().chain(intent.nodes());
     let bearer = bearers.find(|(_, it)| it.unheard_past_revision.is_none());
-    Some(bearer.map_or_else(Change::default, |(name, known)| {
+    let change = bearer.map_or_else(Change::default, |(name, known)| {
         Change::of_node(name, NodeRecord { unheard_past_revision, ..known.clone() })
-    }))
+    });
+    // That tells the controllers that swap memberships.
+    Some(Change { is_outrun: Some(true), ..change })
 }

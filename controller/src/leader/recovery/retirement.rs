@@ -9,10 +9,11 @@ use ballast_model::ids::{DriveId, ReplicaId};
 use ballast_model::name::{DriveName, Name};
 
 use crate::leader::drains::Drains;
+use crate::leader::replicas::health;
 use crate::leader::snapshot::named_drives;
 use crate::leader::{Obstacle, OnMissingReports, Refusal};
 use crate::state::intent::{
-    Change, DriveRecord, Intent, NodeRecord, Retired, Succession, VolumeRecord,
+    Change, DriveRecord, Intent, NodeRecord, ReplicaRecord, Retired, Succession,
 };
 use crate::state::observed::{Observations, Presence};
 
@@ -26,7 +27,7 @@ pub(crate) enum Retiree {
 pub(crate) enum Effect {
     /// Its owner goes, with all of its pages.
     Lost,
-    /// Its owner goes, and held none of its pages when it last reported.
+    /// It loses nothing: another replica is in sync, or its owner goes and held none of its pages.
     Rebuilt,
     /// It loses pages, or a drive of its home.
     Partial,
@@ -86,9 +87,9 @@ pub fn check(
     }
     let node = retiree.node();
     let volumes = affected(intent, observations, node, &drives);
-    let owner = |name| &intent.volumes()[&intent.volume_names()[name]].owner;
+    let mut replicas = intent.living_replicas().map(|id| &intent.replicas()[&id]);
     if let Some(node) = node.filter(|it| observations.presence(it) == Presence::Online)
-        && let Some(owned) = volumes.iter().find(|volume| owner(&volume.name) == node)
+        && let Some(owned) = replicas.find(|replica| replica.owner == *node)
     {
         let name = &owned.name;
         return Err(Refusal::Conflict(format!(
@@ -130,8 +131,8 @@ pub fn affected(
     // An online drive that uses no slot has no page of anyone's, reported or not.
     let used = |&id| observations.drive(intent, id).map(|seen| seen.used_slots);
     let may_hold_pages = drives.iter().any(|id| used(id) != Some(0));
-    let affected = |(name, &id): (&Name, &ReplicaId)| {
-        let record = &intent.volumes()[&id];
+    let affected = |id: ReplicaId| {
+        let record = &intent.replicas()[&id];
         let pages = observations.pages_on(id, |drive| drives.contains(&drive));
         let effect = if node == Some(&record.owner) {
             let survives = |drive| !drives.contains(&drive) && !intent.is_retired(drive);
@@ -150,9 +151,27 @@ pub fn affected(
         } else {
             return None;
         };
-        Some(Affected { name: name.clone(), effect, pages })
+        Some(Affected { name: record.name.clone(), effect, pages })
     };
-    intent.volume_names().iter().filter_map(affected).collect()
+    let of_volume = |(_, &volume)| {
+        let replicas = || intent.replicas_of(volume).map(|(id, _)| id);
+        let hit = replicas().filter_map(|id| Some((id, affected(id)?)));
+        let (_, worst) =
+            hit.max_by_key(|&(id, _)| (intent.is_in_sync(id), id == intent.primary(volume)))?;
+        let mut spared = replicas().filter(|&id| {
+            let has_lost_pages =
+                health::drives(intent, observations, id).any(|it| intent.is_retired(it));
+            intent.is_in_sync(id)
+                && !intent.is_lost(id)
+                && !has_lost_pages
+                && affected(id).is_none()
+        });
+        Some(match spared.next() {
+            Some(_) => Affected { effect: Effect::Rebuilt, ..worst },
+            None => worst,
+        })
+    };
+    intent.volume_names().iter().filter_map(of_volume).collect()
 }
 
 /// Marks a node and drives as retired, and ends the jobs that need them.
@@ -171,11 +190,11 @@ pub fn change(
             .insert(node.clone(), NodeRecord { retired: true, replaceable: false, ..record });
     }
     for &id in drives {
-        let is_unsure = |&volume: &ReplicaId| {
+        let is_unsure = |volume: ReplicaId| {
             observations.served_volume(volume).is_none()
                 || observations.pages_on(volume, |drive| drive == id) != Some(0)
         };
-        let empty = drains.is_drained(id) || !intent.volume_names().values().any(is_unsure);
+        let empty = drains.is_drained(id) || !intent.living_replicas().any(is_unsure);
         let retired = Some(if empty { Retired::Empty } else { Retired::WithPages });
         change.drives.insert(id, DriveRecord { retired, ..intent.drives()[&id].clone() });
     }
@@ -185,7 +204,7 @@ pub fn change(
             let mut named = intent.tasks(job).flat_map(|(_, task)| named_drives(task));
             named.any(|name| drive_ids[name] == drive)
         };
-        let mut owners = job.volumes.iter().map(|volume| &intent.volumes()[volume].owner);
+        let mut owners = job.volumes.iter().map(|volume| &intent.replicas()[volume].owner);
         let needed = match owners.find(|&owner| Some(owner) == node) {
             Some(owner) => Some(format!("node {owner}")),
             None => (drives.iter())
@@ -200,7 +219,7 @@ pub fn change(
 }
 
 pub fn lost_pages(intent: &Intent, observations: &Observations, id: ReplicaId) -> Option<String> {
-    let VolumeRecord { name, succession, .. } = &intent.volumes()[&id];
+    let ReplicaRecord { name, succession, .. } = &intent.replicas()[&id];
     let pages = observations.pages_on(id, |drive| intent.is_retired(drive)).filter(|&n| n > 0)?;
     let lost = match succession {
         None => format!("volume {name} lost {pages} of its pages with a retired drive"),

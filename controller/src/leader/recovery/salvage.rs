@@ -14,7 +14,7 @@ use ballast_model::snapshot::Locality;
 
 use crate::host;
 use crate::leader::Refusal;
-use crate::state::intent::{DriveRecord, Intent, Phase, VolumeRecord, VolumeSpec};
+use crate::state::intent::{DriveRecord, Intent, Phase, ReplicaRecord, VolumeSpec};
 use crate::wire::{Hello, Listing, StateDump};
 
 /// What an operator must do to get back the pages that a recovery from the drives has missed.
@@ -93,9 +93,9 @@ pub(super) fn dumps(surveys: &[&StateDump]) -> Result<Vec<StateDump>, Refusal> {
     Ok(surveys.iter().map(|dump| dump.with_listing(next())).collect())
 }
 
-fn volume(id: ReplicaId, size_bytes: u64, owner: Name, home: DriveId) -> VolumeRecord {
+fn volume(id: ReplicaId, size_bytes: u64, owner: Name, home: DriveId) -> ReplicaRecord {
     let name = format!("recovered-{:.8}", id.to_string());
-    VolumeRecord {
+    ReplicaRecord {
         name: name.parse().expect("a word and hexadecimal digits make a name"),
         spec: VolumeSpec {
             size_bytes,
@@ -105,6 +105,8 @@ fn volume(id: ReplicaId, size_bytes: u64, owner: Name, home: DriveId) -> VolumeR
             allowed_identities: Default::default(),
             stripes: None,
             pinned: false,
+            replica_count: None,
+            min_replicas: None,
         },
         size_bytes,
         phase: Phase::Active,
@@ -121,6 +123,9 @@ fn volume(id: ReplicaId, size_bytes: u64, owner: Name, home: DriveId) -> VolumeR
         request: None,
         revivals: 0,
         succession: None,
+        replica_count: 1,
+        min_replicas: 1,
+        replication: None,
     }
 }
 
@@ -129,7 +134,8 @@ pub(super) fn notes(merged: Vec<String>) -> Vec<String> {
     let notes = [
         "No agent had its data directory, so the cluster was recovered from its drives alone. Each \
          volume is named after its ID, ends with its last written page, and has no access list. \
-         Resize it to its old size before you use it.",
+         Resize it to its old size before you use it. Each replica of a volume is now a volume of its \
+         own, and nothing shows which of them had missed writes.",
         "The drives cannot show whether others are missing, so check `ballast drive list`. If it \
          is complete, run `ballast recover node` for each node.",
     ];

@@ -4,11 +4,14 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::str::FromStr;
 
+use ballast_model::ids::{ReplicaId, VolumeId};
+use ballast_model::membership::Membership;
+use ballast_model::name::Name;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Change, ClusterRecord, Intent};
-use crate::store::{Batch, Records, Store};
+use super::{Change, ClusterRecord, Intent, NodeRecord, Phase, ReplicaRecord, Route};
+use crate::store::{Batch, MEMBERSHIPS, Records, Store, Swap};
 
 /// The newest format that this build reads, and the one that it writes. A record of format 1 lacks
 /// fields that have defaults, and has the old names in [`RENAMED_KEYS`]. It is migrated as it is
@@ -16,6 +19,33 @@ use crate::store::{Batch, Records, Store};
 /// refuses the store.
 const FORMAT: u32 = 2;
 const CLUSTER_KEY: &str = "cluster";
+/// The key is there, with any text, while the store is known to be from the past.
+const OUTRUN_KEY: &str = "memberships/outrun";
+
+/// The keys of single records, for [`Store::read`].
+pub(crate) mod keys {
+    use super::*;
+
+    pub fn cluster() -> String {
+        CLUSTER_KEY.to_owned()
+    }
+
+    pub fn outrun() -> String {
+        OUTRUN_KEY.to_owned()
+    }
+
+    pub fn node(name: &Name) -> String {
+        format!("nodes/{name}")
+    }
+
+    pub fn replica(id: ReplicaId) -> String {
+        format!("volumes/{id}")
+    }
+
+    pub fn membership(volume: VolumeId) -> String {
+        format!("{MEMBERSHIPS}{volume}")
+    }
+}
 
 /// Top-level keys of records, each with its name in format 1 and in format 2.
 const RENAMED_KEYS: [(&str, &str); 3] = [
@@ -106,15 +136,93 @@ fn decode_into<K: FromStr<Err: Display> + Ord, T: DeserializeOwned>(
     Ok(())
 }
 
+/// A swap compares text, so a membership must encode as it did when it was stored. It therefore has a
+/// format of its own, which does not follow [`FORMAT`].
+pub(crate) fn membership_swap(
+    volume: VolumeId,
+    expected: Option<&Membership>,
+    new: Option<&Membership>,
+) -> Swap {
+    let text = |record| {
+        serde_json::to_string(&Envelope { format: 2, record }).expect("its keys are strings")
+    };
+    Swap { key: keys::membership(volume), expected: expected.map(text), new: new.map(text) }
+}
+
+/// Sets or clears the mark of a store from the past.
+pub(crate) fn outrun_swap(is_outrun: bool) -> Swap {
+    let text = |is_set: bool| is_set.then(|| "true".to_owned());
+    Swap { key: keys::outrun(), expected: text(!is_outrun), new: text(is_outrun) }
+}
+
+/// Some of the store's records, read without the others.
+pub(crate) struct Excerpt(pub Records);
+
+impl Excerpt {
+    fn get<T: DeserializeOwned>(&self, key: String) -> Result<Option<T>, RecordError> {
+        self.0.get(&key).map(|text| decode(&key, text)).transpose()
+    }
+
+    pub fn cluster(&self) -> Result<Option<ClusterRecord>, RecordError> {
+        self.get(keys::cluster())
+    }
+
+    pub fn is_outrun(&self) -> bool {
+        self.0.contains_key(OUTRUN_KEY)
+    }
+
+    pub fn node(&self, name: &Name) -> Result<Option<NodeRecord>, RecordError> {
+        self.get(keys::node(name))
+    }
+
+    pub fn replica(&self, id: ReplicaId) -> Result<Option<ReplicaRecord>, RecordError> {
+        self.get(keys::replica(id))
+    }
+
+    pub fn membership(&self, volume: VolumeId) -> Result<Option<Membership>, RecordError> {
+        match self.get::<Membership>(keys::membership(volume))? {
+            Some(membership) if !membership.is_sound() => {
+                Err(damaged(&keys::membership(volume), "its primary is not in sync"))
+            }
+            membership => Ok(membership),
+        }
+    }
+
+    pub fn memberships(&self) -> Result<BTreeMap<VolumeId, Membership>, RecordError> {
+        let mut all = BTreeMap::new();
+        for key in self.0.keys().filter(|&key| key != OUTRUN_KEY) {
+            let Some(id) = key.strip_prefix(MEMBERSHIPS) else { continue };
+            let volume = id.parse().map_err(|error| damaged(key, error))?;
+            all.extend(self.membership(volume)?.map(|membership| (volume, membership)));
+        }
+        Ok(all)
+    }
+}
+
 impl Change {
+    /// The swaps that go with the batch.
+    pub fn swaps(&self, before: &Intent) -> Vec<Swap> {
+        if self.route != Route::Swap {
+            return Vec::new();
+        }
+        let memberships = (self.memberships.iter())
+            .map(|(&volume, new)| membership_swap(volume, before.membership(volume), new.as_ref()));
+        let outrun = self.is_outrun.filter(|&new| new != before.is_outrun).map(outrun_swap);
+        memberships.chain(outrun).collect()
+    }
+
     pub fn encode(&self) -> Result<Batch, RecordError> {
         let mut batch = Batch::new();
         encode_all(&mut batch, CLUSTER_KEY, self.cluster.iter().map(|record| ("", Some(record))))?;
         encode_all(&mut batch, "nodes/", self.nodes.iter().map(|(id, node)| (id, Some(node))))?;
         encode_all(&mut batch, "drives/", self.drives.iter().map(|(id, drive)| (id, Some(drive))))?;
-        encode_all(&mut batch, "volumes/", self.volumes.iter().map(|(id, v)| (id, v.as_ref())))?;
+        encode_all(&mut batch, "volumes/", self.replicas.iter().map(|(id, v)| (id, v.as_ref())))?;
         encode_all(&mut batch, "plans/", self.plans.iter().map(|(id, plan)| (id, plan.as_ref())))?;
         encode_all(&mut batch, "jobs/", self.jobs.iter().map(|(id, job)| (id, job.as_ref())))?;
+        for (&volume, new) in self.memberships.iter().filter(|_| self.route == Route::Overwrite) {
+            let Swap { key, new, .. } = membership_swap(volume, None, new.as_ref());
+            batch.insert(key, new);
+        }
         Ok(batch)
     }
 }
@@ -122,7 +230,7 @@ impl Change {
 impl ClusterRecord {
     /// The cluster's own record, read without the others.
     pub async fn peek(store: &dyn Store) -> Option<Self> {
-        decode(CLUSTER_KEY, &store.peek(CLUSTER_KEY).await.ok()??).ok()
+        Excerpt(store.read(&[keys::cluster()]).await.ok()?).cluster().ok()?
     }
 }
 
@@ -137,13 +245,18 @@ impl Intent {
         intent.cluster.policy.validate().map_err(|error| damaged(CLUSTER_KEY, error))?;
         let mut all = Change::default();
         let (mut plans, mut jobs) = (BTreeMap::new(), BTreeMap::new());
-        for (key, text) in &records {
+        let records = Excerpt(records);
+        all.memberships =
+            records.memberships()?.into_iter().map(|(id, it)| (id, Some(it))).collect();
+        all.is_outrun = Some(records.is_outrun());
+        for (key, text) in &records.0 {
             let (kind, id) = key.split_once('/').unwrap_or_default();
             let record = (key.as_str(), id, text.as_str());
             match kind {
                 "nodes" => decode_into(&mut all.nodes, record)?,
                 "drives" => decode_into(&mut all.drives, record)?,
-                "volumes" => decode_into(&mut all.volumes, record)?,
+                "volumes" => decode_into(&mut all.replicas, record)?,
+                "memberships" => {}
                 "plans" => decode_into(&mut plans, record)?,
                 "jobs" => decode_into(&mut jobs, record)?,
                 _ => {
@@ -163,9 +276,19 @@ impl Intent {
     fn check_references(&self) -> Result<(), RecordError> {
         let dangling = |key: String| Err(damaged(&key, "it names a record that is missing"));
         let has_drive = |drive| self.drives.contains_key(drive);
-        for (id, volume) in &self.volumes {
-            if !volume.home.iter().all(has_drive) {
+        for (id, volume) in &self.replicas {
+            let membership = self.membership(volume.volume(*id));
+            let is_listed = membership.is_some_and(|it| it.replicas.contains_key(id));
+            let lacks_membership = volume.replication.is_some()
+                && (membership.is_none() || !is_listed && volume.phase != Phase::Deleting);
+            if !volume.home.iter().all(has_drive) || lacks_membership {
                 return dangling(format!("volumes/{id}"));
+            }
+        }
+        for (&volume, membership) in &self.memberships {
+            let has_record = |id| self.replicas.contains_key(id);
+            if self.has_volume(volume) && !membership.replicas.keys().all(has_record) {
+                return dangling(keys::membership(volume));
             }
         }
         for (id, plan) in &self.plans {
@@ -176,7 +299,7 @@ impl Intent {
         }
         for (id, job) in &self.jobs {
             let listed = self.plans.get(&job.plan).and_then(|plan| plan.jobs.get(job.step));
-            let has_volumes = job.volumes.iter().all(|volume| self.volumes.contains_key(volume));
+            let has_volumes = job.volumes.iter().all(|volume| self.replicas.contains_key(volume));
             if listed != Some(id) || (job.state.is_active() && !has_volumes) {
                 return dangling(format!("jobs/{id}"));
             }

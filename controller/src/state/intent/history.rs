@@ -82,6 +82,8 @@ pub(crate) enum Origin {
     Planner,
     Operator,
     Drain(DriveId),
+    /// The leader, to give a volume a replica that it lacks.
+    Rebuild,
 }
 
 impl Origin {
@@ -90,6 +92,7 @@ impl Origin {
             Self::Planner => "planner",
             Self::Operator => "operator",
             Self::Drain(_) => "drain",
+            Self::Rebuild => "rebuild",
         }
     }
 }
@@ -197,6 +200,11 @@ impl Intent {
         self.plans[&job.plan].origin
     }
 
+    /// Whether a job builds a replica. The primary does that unasked, so no agent has a task for it.
+    pub fn is_rebuild(&self, job: &JobRecord) -> bool {
+        self.tasks(job).any(|(_, task)| matches!(task.work, Work::Rebuild { .. }))
+    }
+
     /// Whether a job puts pages on a drive.
     pub fn fills(&self, job: &JobRecord, drive: DriveId) -> bool {
         let drive_ids = &self.plans()[&job.plan].drive_ids;
@@ -206,7 +214,7 @@ impl Intent {
             }
             Work::MovePages { to: Some(name), .. } => drive_ids[name] == drive,
             Work::MovePages { to: None, .. } | Work::Vacate { .. } => {
-                self.volumes()[&volume].home.contains(&drive)
+                self.replicas()[&volume].home.contains(&drive)
             }
         })
     }

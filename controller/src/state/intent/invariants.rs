@@ -1,6 +1,6 @@
 //! What no change may do to the records, because agents would then lose or mix up data.
 
-use super::{Change, Intent, Phase, Retired, VolumeRecord};
+use super::{Change, Intent, Phase, ReplicaRecord, Retired, Route};
 
 impl Intent {
     /// Panics if `change` breaks an invariant. The leader calls this before it stores the change, so
@@ -12,7 +12,7 @@ impl Intent {
         let revision = self.cluster.cluster_map_revision;
         let is_rebuild =
             change.cluster.as_ref().is_some_and(|it| passes(it.cluster_map_revision, revision));
-        let counters = |it: &VolumeRecord| {
+        let counters = |it: &ReplicaRecord| {
             [
                 it.size_bytes,
                 it.owner_epoch.0,
@@ -21,8 +21,8 @@ impl Intent {
                 it.access_revision,
             ]
         };
-        for (id, new) in &change.volumes {
-            let Some(old) = self.volumes.get(id) else { continue };
+        for (id, new) in &change.replicas {
+            let Some(old) = self.replicas.get(id) else { continue };
             let Some(new) = new else {
                 assert!(
                     is_rebuild || old.phase == Phase::Deleting,
@@ -40,7 +40,29 @@ impl Intent {
                 "volume {id} gets a second owner in one owner epoch"
             );
         }
-        for drive in change.volumes.values().flatten().flat_map(|volume| &volume.home) {
+        assert!(change.route != Route::Overwrite || self.is_outrun, "a swap could be overwritten");
+        for (&volume, new) in &change.memberships {
+            let is_forward = match (self.membership(volume), new) {
+                (Some(old), Some(new)) => new.version > old.version && new.term >= old.term,
+                (_, None) => is_rebuild || self.records_of(volume).count() == 0,
+                (None, Some(_)) => true,
+            };
+            assert!(
+                is_forward,
+                "the membership of volume {volume} goes back, or is dropped in use"
+            );
+        }
+        for (&id, new) in change.replicas.iter().filter_map(|(id, new)| Some((id, new.as_ref()?))) {
+            let Some(membership) = self.membership_after(change, new.volume(id)) else { continue };
+            let lives =
+                |id| self.replica_after(change, id).is_some_and(|it| it.phase != Phase::Deleting);
+            assert_eq!(
+                lives(id),
+                membership.replicas.contains_key(&id) && lives(membership.primary),
+                "replica {id} disagrees with {membership:?}"
+            );
+        }
+        for drive in change.replicas.values().flatten().flat_map(|volume| &volume.home) {
             let is_known = self.drives.contains_key(drive) || change.drives.contains_key(drive);
             assert!(is_known, "drive {drive} is in a home, and has no record");
         }

@@ -8,22 +8,25 @@ mod history;
 mod invariants;
 mod records;
 pub(crate) mod tls;
+mod volumes;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ballast_model::ids::{DriveId, JobId, OwnerEpoch, PlanId, ReplicaId};
+use ballast_model::ids::{DriveId, JobId, OwnerEpoch, PlanId, ReplicaId, VolumeId};
+use ballast_model::membership::Membership;
 use ballast_model::name::{DriveName, Name};
 use ballast_model::plan::Task;
 use ballast_model::policy::Policy;
 use rustc_hash::FxHashMap;
 
 pub use codec::RecordError;
+pub(crate) use codec::{Excerpt, keys, membership_swap, outrun_swap};
 pub(crate) use history::{
     JobRecord, JobState, Origin, Outline, PlanRecord, PlanState, listed_pages,
 };
 pub(crate) use records::{
-    Attachment, ClusterRecord, ClusterTls, DriveRecord, NodeRecord, Phase, Retired, Server,
-    Succession, VolumeRecord, VolumeSpec,
+    Attachment, ClusterRecord, ClusterTls, DriveRecord, NodeRecord, Phase, ReplicaRecord,
+    Replication, Retired, Server, Succession, VolumeSpec,
 };
 
 /// Records to store together. `None` removes one.
@@ -32,9 +35,25 @@ pub(crate) struct Change {
     pub cluster: Option<ClusterRecord>,
     pub nodes: BTreeMap<Name, NodeRecord>,
     pub drives: BTreeMap<DriveId, DriveRecord>,
-    pub volumes: BTreeMap<ReplicaId, Option<VolumeRecord>>,
+    pub replicas: BTreeMap<ReplicaId, Option<ReplicaRecord>>,
     pub plans: BTreeMap<PlanId, Option<PlanRecord>>,
     pub jobs: BTreeMap<JobId, Option<JobRecord>>,
+    pub memberships: BTreeMap<VolumeId, Option<Membership>>,
+    pub is_outrun: Option<bool>,
+    /// How those two reach the store.
+    pub route: Route,
+}
+
+/// How a change stores what any controller may swap.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Route {
+    /// It is swapped for what the leader has, so the change fails if that is outdated.
+    #[default]
+    Swap,
+    /// The store has it already, and the leader only catches up.
+    Follow,
+    /// Any number of memberships are replaced. The store must be marked as outrun meanwhile.
+    Overwrite,
 }
 
 impl Change {
@@ -42,13 +61,19 @@ impl Change {
         self.cluster.is_none()
             && self.nodes.is_empty()
             && self.drives.is_empty()
-            && self.volumes.is_empty()
+            && self.replicas.is_empty()
             && self.plans.is_empty()
             && self.jobs.is_empty()
+            && self.memberships.is_empty()
+            && self.is_outrun.is_none()
     }
 
     pub fn of_cluster(cluster: ClusterRecord) -> Self {
         Self { cluster: Some(cluster), ..Self::default() }
+    }
+
+    pub fn of_outrun(is_outrun: bool) -> Self {
+        Self { is_outrun: Some(is_outrun), ..Self::default() }
     }
 
     pub fn of_node(name: &Name, node: NodeRecord) -> Self {
@@ -63,26 +88,34 @@ impl Change {
         Self { plans: [(id, Some(plan))].into(), ..Self::default() }
     }
 
-    pub fn of_volume(id: ReplicaId, volume: VolumeRecord) -> Self {
-        Self { volumes: [(id, Some(volume))].into(), ..Self::default() }
+    pub fn of_replica(id: ReplicaId, replica: ReplicaRecord) -> Self {
+        Self { replicas: [(id, Some(replica))].into(), ..Self::default() }
     }
 }
 
 /// The stored records, and indexes over them.
 ///
-/// Every drive that a volume or a plan names has a record, and so does every job's plan.
+/// Every drive that a volume or a plan names has a record, and so does every job's plan. Until a
+/// volume is deleted, its membership lists exactly those of its replicas that are not being deleted.
 #[derive(Debug)]
 pub(crate) struct Intent {
     cluster: ClusterRecord,
     nodes: BTreeMap<Name, NodeRecord>,
     drives: BTreeMap<DriveId, DriveRecord>,
-    volumes: BTreeMap<ReplicaId, VolumeRecord>,
+    replicas: BTreeMap<ReplicaId, ReplicaRecord>,
+    /// As the leader last read them. The store may have later ones.
+    memberships: BTreeMap<VolumeId, Membership>,
+    /// An agent has shown some controller that the store is from the past.
+    is_outrun: bool,
     plans: BTreeMap<PlanId, PlanRecord>,
     jobs: BTreeMap<JobId, JobRecord>,
     drive_names: BTreeMap<DriveName, DriveId>,
-    volume_names: BTreeMap<Name, ReplicaId>,
+    volume_names: BTreeMap<Name, VolumeId>,
+    replicas_by_volume: BTreeSet<(VolumeId, ReplicaId)>,
+    /// The memberships of volumes that have no record left.
+    spent_memberships: BTreeSet<VolumeId>,
     /// Each active volume's owner, owner epoch and home revision. Every volume is looked up every
-    /// second, and the search of `volumes` misses the processor's cache at each level.
+    /// second, and the search of `replicas` misses the processor's cache at each level.
     active_volumes: FxHashMap<ReplicaId, (Name, OwnerEpoch, u64)>,
     revived_volumes: BTreeSet<ReplicaId>,
     active_jobs: BTreeSet<JobId>,
@@ -95,7 +128,11 @@ impl Intent {
             cluster,
             nodes: BTreeMap::new(),
             drives: BTreeMap::new(),
-            volumes: BTreeMap::new(),
+            replicas: BTreeMap::new(),
+            memberships: BTreeMap::new(),
+            is_outrun: false,
+            replicas_by_volume: BTreeSet::new(),
+            spent_memberships: BTreeSet::new(),
             plans: BTreeMap::new(),
             jobs: BTreeMap::new(),
             drive_names: BTreeMap::new(),
@@ -120,25 +157,8 @@ impl Intent {
         self.drive_names.extend(change.drives.iter().map(|(&id, drive)| (drive.full_name(), id)));
         self.drives.extend(change.drives);
 
-        for old in change.volumes.keys().filter_map(|id| self.volumes.remove(id)) {
-            if old.phase != Phase::Deleting {
-                self.volume_names.remove(&old.name);
-            }
-        }
-        for (id, volume) in change.volumes {
-            self.active_volumes.remove(&id);
-            self.revived_volumes.remove(&id);
-            let Some(volume) = volume else { continue };
-            if volume.phase == Phase::Active {
-                let ownership = (volume.owner.clone(), volume.owner_epoch, volume.home_revision);
-                self.active_volumes.insert(id, ownership);
-                self.revived_volumes.extend((volume.revivals > 0).then_some(id));
-            }
-            if volume.phase != Phase::Deleting {
-                self.volume_names.insert(volume.name.clone(), id);
-            }
-            self.volumes.insert(id, volume);
-        }
+        self.apply_to_volumes(change.replicas, change.memberships);
+        self.is_outrun = change.is_outrun.unwrap_or(self.is_outrun);
 
         for (id, plan) in change.plans {
             match plan {
@@ -172,9 +192,18 @@ impl Intent {
         &self.nodes
     }
 
+    pub fn zone(&self, node: &Name) -> Option<&Name> {
+        self.nodes.get(node)?.zone.as_ref()
+    }
+
+    /// Whether two nodes can fail together: they are the same, or are in one zone.
+    pub fn share_fate(&self, a: &Name, b: &Name) -> bool {
+        a == b || self.zone(a).is_some_and(|zone| Some(zone) == self.zone(b))
+    }
+
     /// Whether it has never had a drive, so that another cluster's records would overwrite nothing.
     pub fn is_vacant(&self) -> bool {
-        self.drives.is_empty() && self.volumes.is_empty()
+        self.drives.is_empty() && self.replicas.is_empty()
     }
 
     /// The nodes that are not retired.
@@ -184,7 +213,7 @@ impl Intent {
 
     /// Whether a volume's owner is retired, and its page map gone with it.
     pub fn is_lost(&self, volume: ReplicaId) -> bool {
-        self.nodes.get(&self.volumes[&volume].owner).is_some_and(|node| node.retired)
+        self.nodes.get(&self.replicas[&volume].owner).is_some_and(|node| node.retired)
     }
 
     /// Whether a volume is active, with just this owner, owner epoch and revision of its home.
@@ -208,8 +237,13 @@ impl Intent {
         &self.drives
     }
 
-    pub fn volumes(&self) -> &BTreeMap<ReplicaId, VolumeRecord> {
-        &self.volumes
+    pub fn is_outrun(&self) -> bool {
+        self.is_outrun
+    }
+
+    /// The replicas of all volumes, with those that are being deleted.
+    pub fn replicas(&self) -> &BTreeMap<ReplicaId, ReplicaRecord> {
+        &self.replicas
     }
 
     pub fn plans(&self) -> &BTreeMap<PlanId, PlanRecord> {
@@ -225,13 +259,13 @@ impl Intent {
     }
 
     /// The volumes that are not being deleted.
-    pub fn volume_names(&self) -> &BTreeMap<Name, ReplicaId> {
+    pub fn volume_names(&self) -> &BTreeMap<Name, VolumeId> {
         &self.volume_names
     }
 
     /// The active volumes whose deletion was taken back.
-    pub fn revived_volumes(&self) -> impl Iterator<Item = &VolumeRecord> {
-        self.revived_volumes.iter().map(|id| &self.volumes[id])
+    pub fn revived_volumes(&self) -> impl Iterator<Item = &ReplicaRecord> {
+        self.revived_volumes.iter().map(|id| &self.replicas[id])
     }
 
     /// `NODE/DRIVE`, or the ID of a drive that has no record.

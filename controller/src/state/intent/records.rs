@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 use std::time::SystemTime;
 
 use ballast_model::history::{History, Mark};
-use ballast_model::ids::{AgentId, ClusterId, DriveId, JobId, OwnerEpoch, PlanId, RequestId};
+use ballast_model::ids::{
+    AgentId, ClusterId, DriveId, JobId, OwnerEpoch, PlanId, ReplicaId, RequestId, VolumeId,
+};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Backing, Locality};
@@ -77,6 +79,9 @@ pub(crate) struct NodeRecord {
     /// The format that its agent writes. 0 until the agent has attached to a store of format 2.
     #[serde(default)]
     pub format: u32,
+    /// Nodes that can fail together name the same zone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zone: Option<Name>,
     /// The agent's data directory has passed through this mark.
     #[serde(default)]
     pub mark: Mark,
@@ -182,6 +187,12 @@ pub(crate) struct VolumeSpec {
     pub stripes: Option<usize>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub pinned: bool,
+    /// `None` if the count was left to the policy, whatever that said at the time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replica_count: Option<u32>,
+    /// How many replicas a write was to need, if more than one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub min_replicas: Option<u32>,
 }
 
 /// Which agents may serve a volume to clients.
@@ -201,40 +212,100 @@ pub(crate) struct Attachment {
     pub server: Server,
 }
 
+/// One replica of a volume, which may be its only one.
+///
+/// The fields down to `min_replicas` are the volume's, and are the same in all of its replicas.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct VolumeRecord {
+pub(crate) struct ReplicaRecord {
     pub name: Name,
     pub spec: VolumeSpec,
     pub size_bytes: u64,
-    pub phase: Phase,
     pub pinned: bool,
     /// Who may now open it over NBD with TLS.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub allowed_identities: BTreeSet<Identity>,
+    /// Grows with each change of `allowed_identities`. Of two lists, the higher revision is right.
+    #[serde(default)]
+    pub access_revision: u64,
+    /// `None` until it is first attached.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub attachment: Option<Attachment>,
+    pub created: SystemTime,
+    /// The request that created it, if that had an ID.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub request: Option<RequestId>,
+    /// How many replicas it should have.
+    #[serde(default = "one")]
+    pub replica_count: u32,
+    /// Writes wait while fewer replicas are in sync.
+    #[serde(default = "one")]
+    pub min_replicas: u32,
+
+    pub phase: Phase,
     /// This and the next three follow owners' reports.
     pub owner: Name,
     pub owner_epoch: OwnerEpoch,
     pub home: Vec<DriveId>,
     pub home_revision: u64,
-    pub created: SystemTime,
     /// When its home last changed.
     pub moved: Option<SystemTime>,
-    /// `None` until it is first attached.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub attachment: Option<Attachment>,
-    /// Grows with each change of `allowed_identities`. Of two lists, the higher revision is right.
-    #[serde(default)]
-    pub access_revision: u64,
-    /// The request that created it, if that had an ID.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub request: Option<RequestId>,
     /// How often its deletion was taken back, because its owner had acknowledged writes meanwhile.
     #[serde(default)]
     pub revivals: u32,
     /// When the leader last gave it a new owner, because the old one was retired.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub succession: Option<Succession>,
+    /// Present, and the volume has a membership, once it has been about to get a second replica.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replication: Option<Replication>,
+}
+
+fn one() -> u32 {
+    1
+}
+
+/// What ties a replica to the others of its volume.
+///
+/// The fields down to `unconfirmed` are the volume's, and are the same in all of its replicas.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Replication {
+    pub volume: VolumeId,
+    /// The last `serial` given out.
+    pub last_serial: u32,
+    /// The replica to which the primary is to pass its role.
+    pub preferred_primary: Option<ReplicaId>,
+    /// A stale replica's drive is too full to take what that replica lacks.
+    pub resync_paused: bool,
+    /// The store was rebuilt without a node that may know a later membership, so none is swapped.
+    pub unconfirmed: bool,
+
+    /// Numbers the volume's replicas from 1, for their names.
+    pub serial: u32,
+    /// The nodes that may take its pages. It is never empty.
+    pub nodes: BTreeSet<Name>,
+    /// The nodes that are off that list, and that its owner may still use.
+    pub leaving: BTreeSet<Name>,
+    /// When the leader last saw it join or fall behind. `None` until it has been built.
+    pub last_in_sync: Option<SystemTime>,
+}
+
+impl Replication {
+    /// That of a volume's first replica.
+    pub fn first(volume: VolumeId, nodes: BTreeSet<Name>, now: SystemTime) -> Self {
+        Self {
+            volume,
+            last_serial: 1,
+            preferred_primary: None,
+            resync_paused: false,
+            unconfirmed: false,
+            serial: 1,
+            nodes,
+            leaving: BTreeSet::new(),
+            last_in_sync: Some(now),
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -245,7 +316,33 @@ pub(crate) struct Succession {
     pub owner_epoch: OwnerEpoch,
 }
 
-impl VolumeRecord {
+impl ReplicaRecord {
+    /// The volume of this replica, whose ID is `id`.
+    pub fn volume(&self, id: ReplicaId) -> VolumeId {
+        self.replication.as_ref().map_or(VolumeId::created_with(id), |it| it.volume)
+    }
+
+    /// What plans and snapshots call it.
+    pub fn replica_name(&self) -> String {
+        match self.serial() {
+            1 => self.name.to_string(),
+            serial => format!("{}/{serial}", self.name),
+        }
+    }
+
+    pub fn serial(&self) -> u32 {
+        self.replication.as_ref().map_or(1, |it| it.serial)
+    }
+
+    /// Whether it has ever had all of the volume's bytes.
+    pub fn was_built(&self) -> bool {
+        self.replication.as_ref().is_none_or(|it| it.last_in_sync.is_some())
+    }
+
+    pub fn is_unconfirmed(&self) -> bool {
+        self.replication.as_ref().is_some_and(|it| it.unconfirmed)
+    }
+
     pub fn server(&self) -> &Server {
         self.attachment.as_ref().map_or(&Server::Any, |attachment| &attachment.server)
     }

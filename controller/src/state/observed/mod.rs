@@ -24,7 +24,7 @@ use self::load_history::{LoadHistory, Sample};
 use self::traffic::{Rate, Traffic};
 use crate::host;
 use crate::state::intent::{Intent, PlanRecord};
-use crate::wire::{Allocation, DriveReport, PageReports, Report, VolumeReport};
+use crate::wire::{Allocation, DriveReport, PageReports, ReplicationReport, Report, VolumeReport};
 
 pub(crate) fn since_unix_epoch(time: SystemTime) -> Duration {
     time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
@@ -82,7 +82,8 @@ pub(crate) struct VolumeObservation {
     reporter: Name,
     /// The reporter's count of reports when it last listed the volume.
     report: u64,
-    attachment_revision: u64,
+    /// Of the attachment in force.
+    pub attachment_revision: u64,
     /// Of the access list in force. `None` from an owner that is too old to enforce one.
     pub access_revision: Option<u64>,
     pub allocation: Allocation,
@@ -93,6 +94,7 @@ pub(crate) struct VolumeObservation {
     pub recent: RecentLoad,
     pub profile: LoadProfile<Span>,
     pub cache: Option<VolumeFigures>,
+    pub replication: Option<Box<ReplicationReport>>,
 }
 
 impl VolumeObservation {
@@ -153,6 +155,11 @@ impl Observations {
             pace: Pace::default(),
             history: LoadHistory::default(),
         }
+    }
+
+    /// How long this leader has been listening.
+    pub fn age(&self) -> Duration {
+        self.began.elapsed()
     }
 
     /// Whether nodes that have not been heard still count as unknown.
@@ -246,7 +253,8 @@ impl Observations {
         }
     }
 
-    /// Returns whether the volume is newly served by the node, or its pages are on other drives.
+    /// Returns whether the volume is newly served by the node, its pages are on other drives, or
+    /// its replication has changed.
     pub fn record_volume(&mut self, node: &Name, policy: &Policy, report: VolumeReport) -> bool {
         let shape = policy.profile_shape().unwrap_or_default();
         let volume = self.volumes.entry(report.id).or_insert_with(|| VolumeObservation {
@@ -261,6 +269,7 @@ impl Observations {
             recent: RecentLoad::default(),
             profile: LoadProfile::new(shape),
             cache: None,
+            replication: None,
         });
         if volume.reporter != *node {
             (volume.reporter, volume.report) = (node.clone(), 0);
@@ -273,7 +282,9 @@ impl Observations {
             volume.report = node.reports;
         }
         let held = report.allocation.iter().filter(|&&(_, pages)| pages > 0);
-        let has_changed = !is_kept || !held.map(|&(drive, _)| drive).eq(volume.drives());
+        let has_changed = !is_kept
+            || !held.map(|&(drive, _)| drive).eq(volume.drives())
+            || volume.replication != report.replication;
         volume.traffic.record(report.load.seconds, Traffic::of(&report));
         let (seconds, found) = (report.load.seconds, report.found_outstanding.map(|it| it as f64));
         volume.concurrency.record(seconds, report.load.total, report.response_seconds, found);
@@ -282,6 +293,7 @@ impl Observations {
         volume.allocation.extend_from_slice(&report.allocation);
         volume.settled_generation = report.settled_generation;
         volume.cache = report.cache;
+        volume.replication = report.replication;
         volume.attachment_revision = report.attachment_revision;
         volume.access_revision = report.access_revision;
         volume.recent.record(policy.heat_window_seconds, report.load);
@@ -344,7 +356,7 @@ impl Observations {
             &intent.cluster().policy,
             &mut self.heat,
             intent.active_jobs().len() > 0,
-            intent.volumes().keys().any(is_idle),
+            intent.replicas().keys().any(is_idle),
         )
     }
 
@@ -383,6 +395,11 @@ impl Observations {
                 node.presence == Presence::Online && volume.report + 1 >= node.reports
             })
         })
+    }
+
+    /// What an online owner says of a replica's replication.
+    pub fn replication(&self, id: ReplicaId) -> Option<&ReplicationReport> {
+        self.served_volume(id)?.replication.as_deref()
     }
 
     /// Whether the node's very latest report says that it owns the volume.
@@ -447,9 +464,10 @@ impl Observations {
         handled.mean_response_seconds().unwrap_or(0.0).min(1.0)
     }
 
-    /// The traffic of all volumes, per second.
+    /// The traffic of all volumes, per second. What secondaries get is counted at their primaries.
     pub fn cluster_traffic(&self) -> Traffic {
         let served = self.volumes.keys().filter_map(|&id| self.served_volume(id));
+        let served = served.filter(|it| it.replication.as_ref().is_none_or(|it| it.serving));
         served.fold(Traffic::default(), |sum, volume| sum + volume.traffic.per_second())
     }
 }

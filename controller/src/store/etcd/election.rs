@@ -19,8 +19,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::writer::Writer;
-use super::{Etcd, Fault, RETRY_PAUSE, persist};
-use crate::store::{Batch, Leadership, Store, StoreError};
+use super::{Etcd, Fault, RETRY_PAUSE, persist, swaps};
+use crate::store::{Batch, Leadership, Records, Store, StoreError, Swap};
 
 /// A dead leader is replaced after this long, and a live one survives a pause nearly as long.
 const LEASE: Duration = Duration::from_secs(5);
@@ -123,7 +123,10 @@ pub(super) async fn campaign(
         outcome = win(etcd, address, lease.id) => outcome,
     };
     match outcome {
-        Ok((epoch, writer)) => Ok(EtcdLeadership { epoch, lease, writer: Mutex::new(writer) }),
+        Ok((epoch, writer)) => {
+            let swaps_seen = Mutex::new(epoch.0.cast_signed());
+            Ok(EtcdLeadership { epoch, lease, writer: Mutex::new(writer), swaps_seen })
+        }
         Err(error) => {
             lease.revoke().await;
             Err(error)
@@ -167,6 +170,8 @@ pub(super) struct EtcdLeadership {
     epoch: Epoch,
     lease: Lease,
     writer: Mutex<Writer>,
+    /// The revision up to which swaps have been read.
+    swaps_seen: Mutex<i64>,
 }
 
 #[tonic::async_trait]
@@ -175,8 +180,16 @@ impl Leadership for EtcdLeadership {
         self.epoch
     }
 
-    async fn commit(&self, batch: Batch) -> Result<(), StoreError> {
-        self.writer.lock().await.commit(batch).await
+    async fn commit(&self, batch: Batch, swaps: Vec<Swap>) -> Result<(), StoreError> {
+        self.writer.lock().await.commit(batch, &swaps).await
+    }
+
+    async fn read(&self, keys: &[String]) -> Result<Records, StoreError> {
+        self.lease.etcd.read(keys).await
+    }
+
+    async fn swapped(&self) -> Result<Records, StoreError> {
+        swaps::after(&self.lease.etcd, &mut *self.swaps_seen.lock().await).await
     }
 
     async fn lost(&self) {

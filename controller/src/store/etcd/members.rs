@@ -60,6 +60,8 @@ pub(super) struct View {
 pub(super) struct Chosen {
     /// The value of [`View::choices`] when this etcd was chosen.
     pub number: u64,
+    /// When it was chosen.
+    pub since: Instant,
     pub cluster_id: u64,
     /// The highest revision that this etcd has shown.
     pub revision: i64,
@@ -163,11 +165,17 @@ impl Members {
 
     /// The index of the fastest member that has not failed, or else of the one that failed first.
     pub fn best(&self) -> Result<usize, Fault> {
+        let best = self.best_first()?.first().copied();
+        best.ok_or_else(|| Fault::Other("no member answers".into()))
+    }
+
+    /// The indices of the members in use, beginning with [`Self::best`].
+    pub fn best_first(&self) -> Result<Vec<usize>, Fault> {
         let view = self.view.lock();
         view.chosen.clone()?;
-        let in_use = view.states.iter().enumerate().filter(|(_, state)| state.in_use);
-        let best = in_use.min_by_key(|(_, state)| (state.failed, state.delay));
-        best.map(|(index, _)| index).ok_or_else(|| Fault::Other("no member answers".into()))
+        let mut in_use = Vec::from_iter((0..self.all.len()).filter(|&it| view.states[it].in_use));
+        in_use.sort_by_key(|&index| (view.states[index].failed, view.states[index].delay));
+        Ok(in_use)
     }
 
     /// Why work that began on one etcd cannot go on, if that etcd is no longer the chosen one.

@@ -8,6 +8,8 @@
 //! | `records/KEY#PART` | A record, cut into parts that each fit a request |
 //! | `head` | Names the last transaction, so that its writer can tell whether it committed |
 //! | `journal/PART`, `journal/sealed` | A batch too large for one transaction |
+//! | `memberships/ID` | A record that any controller may swap |
+//! | `swapped` | Nothing. Its revision tells the leader when to look for swaps |
 //!
 //! Nothing here relies on a watch, so a compaction leaves nothing to fall behind.
 //!
@@ -19,6 +21,7 @@ mod election;
 mod members;
 mod probe;
 mod survey;
+mod swaps;
 mod writer;
 
 use std::collections::BTreeMap;
@@ -37,13 +40,15 @@ use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use self::members::{Answer, Members, Pin};
-use super::{Batch, EtcdTls, Incumbent, Leadership, Records, Store, StoreError};
+use super::{Batch, EtcdTls, Incumbent, Leadership, MEMBERSHIPS, Records, Store, StoreError, Swap};
 
 /// How long one request may take before it is tried again, perhaps on another member.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a request is tried again.
 const RETRY_WINDOW: Duration = Duration::from_secs(6);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// By default etcd takes 128 operations in a transaction. This leaves room for the guards.
+const MAX_OPERATIONS: usize = 120;
 const KEYS_PER_READ: i64 = 1_000;
 /// The most that one etcd value holds.
 const PART_BYTES: usize = 256 * 1024;
@@ -186,10 +191,12 @@ impl Etcd {
     }
 
     /// Reads the keys in a folder, without the folder's name. A `revision` of zero reads the
-    /// present, and is replaced with the revision that was read.
+    /// present, and is replaced with the revision that was read. Only the keys that were
+    /// written after the revision `since` are read.
     async fn read_folder(
         &self,
         folder: &str,
+        since: i64,
         revision: &mut i64,
     ) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
         let mut from = self.key(format_args!("{folder}/")).into_bytes();
@@ -199,6 +206,7 @@ impl Etcd {
             let options = GetOptions::new()
                 .with_range(self.folder_end(folder))
                 .with_limit(KEYS_PER_READ)
+                .with_min_mod_revision(if since == 0 { 0 } else { since + 1 })
                 .with_revision(*revision);
             let mut page = self.get(&from, options).await?;
             if *revision == 0 {
@@ -230,9 +238,17 @@ impl Etcd {
         String::from_utf8(bytes).map_err(not_text)
     }
 
+    /// The memberships that were written after the revision `since`.
+    async fn memberships(&self, since: i64, revision: &mut i64) -> Result<Records, StoreError> {
+        let entries = self.read_folder(MEMBERSHIPS.trim_end_matches('/'), since, revision).await?;
+        let record =
+            |(id, bytes): (String, _)| Ok((format!("{MEMBERSHIPS}{id}"), self.text(&id, bytes)?));
+        entries.into_iter().map(record).collect()
+    }
+
     /// The batch that is committed but perhaps not yet copied to the records.
     async fn sealed_journal(&self, revision: &mut i64) -> Result<Option<Batch>, StoreError> {
-        let mut parts = self.read_folder("journal", revision).await?;
+        let mut parts = self.read_folder("journal", 0, revision).await?;
         if parts.pop().is_none_or(|(key, _)| key != writer::SEAL) {
             return Ok(None);
         }
@@ -246,8 +262,9 @@ impl Etcd {
 impl Store for Etcd {
     async fn load(&self) -> Result<Records, StoreError> {
         let (etcd, mut revision) = (self.pinned(), 0);
-        let mut joined = BTreeMap::<String, Vec<u8>>::new();
-        for (key, part) in etcd.read_folder("records", &mut revision).await? {
+        let memberships = etcd.memberships(0, &mut revision).await?.into_iter();
+        let mut joined = BTreeMap::from_iter(memberships.map(|(key, it)| (key, it.into_bytes())));
+        for (key, part) in etcd.read_folder("records", 0, &mut revision).await? {
             let record = key.split_once('#').map_or(key.as_str(), |(record, _)| record);
             joined.entry(record.to_owned()).or_default().extend(part);
         }
@@ -260,11 +277,16 @@ impl Store for Etcd {
         joined.into_iter().map(|(key, bytes)| self.text(&key, bytes).map(|it| (key, it))).collect()
     }
 
-    async fn peek(&self, key: &str) -> Result<Option<String>, StoreError> {
-        let first = self.key(format_args!("records/{key}#"));
-        let parts = self.get(first.as_bytes(), GetOptions::new().with_prefix()).await?.take_kvs();
-        let bytes: Vec<u8> = parts.into_iter().flat_map(|part| part.into_key_value().1).collect();
-        Ok(Some(self.text(key, bytes)?).filter(|text| !text.is_empty()))
+    async fn read(&self, keys: &[String]) -> Result<Records, StoreError> {
+        swaps::read(self, keys).await
+    }
+
+    async fn swap(&self, swaps: Vec<Swap>) -> Result<(), StoreError> {
+        swaps::make(self, &swaps).await
+    }
+
+    fn replaced_at(&self) -> Option<Instant> {
+        self.members.view.lock().chosen.as_ref().ok().map(|chosen| chosen.since)
     }
 
     async fn campaign(

@@ -162,7 +162,12 @@ impl Members {
             }
             view.choices += 1;
             let (number, cluster_id) = (view.choices, header.cluster_id());
-            view.chosen = Ok(Chosen { number, cluster_id, revision: header.revision() });
+            view.chosen = Ok(Chosen {
+                number,
+                since: tokio::time::Instant::now(),
+                cluster_id,
+                revision: header.revision(),
+            });
             view.states.fill(MemberState::default());
         }
         for &member in members {

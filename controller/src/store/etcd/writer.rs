@@ -6,20 +6,20 @@
 //!
 //! A batch that does not fit one transaction goes to the journal in parts. Sealing the journal
 //! commits it: readers lay a sealed journal over the records, and a writer copies it to the
-//! records and clears it before it writes anything else.
+//! records and clears it before it writes anything else. The swaps of a batch are made by the
+//! transaction that commits it, and are never in the journal.
 
 use etcd_client::{
     Compare, CompareOp, DeleteOptions, GetOptions, KeyValue, LeaderKey, Txn, TxnOp, TxnOpResponse,
 };
 use tokio::time::{Instant, sleep};
 
-use super::{Etcd, Fault, PART_BYTES, RETRY_PAUSE, RETRY_WINDOW};
-use crate::store::{Batch, StoreError};
+use super::{Etcd, Fault, MAX_OPERATIONS, PART_BYTES, RETRY_PAUSE, RETRY_WINDOW, swaps};
+use crate::store::{Batch, MEMBERSHIPS, StoreError, Swap};
 
 /// The journal's last key: it sorts after the numbered parts.
 pub(super) const SEAL: &str = "sealed";
-/// By default etcd takes 128 operations and 1.5 MiB; these leave room for the guards.
-const MAX_OPERATIONS: usize = 120;
+/// By default etcd takes 1.5 MiB. This leaves room for the guards and the swaps.
 const MAX_TRANSACTION_BYTES: usize = 1024 * 1024;
 
 pub(super) struct Writer {
@@ -37,13 +37,14 @@ impl Writer {
         Ok(Self { etcd, leader, head_revision, transactions: 0, sealed })
     }
 
-    pub async fn commit(&mut self, batch: Batch) -> Result<(), StoreError> {
+    pub async fn commit(&mut self, batch: Batch, swaps: &[Swap]) -> Result<(), StoreError> {
         self.apply_journal().await?;
         let mut transactions = self.transactions_for(&batch);
-        if transactions.len() <= 1 {
-            return self.transact(transactions.pop().unwrap_or_default()).await;
+        let operations: usize = transactions.iter().map(Vec::len).sum();
+        if transactions.len() <= 1 && operations + swaps.len() <= MAX_OPERATIONS {
+            return self.transact_with(transactions.pop().unwrap_or_default(), swaps).await;
         }
-        self.seal_journal(batch).await?;
+        self.seal_journal(batch, swaps).await?;
         match self.apply_journal().await {
             // The batch is committed. Whoever writes next finishes the copy.
             Err(StoreError::Full | StoreError::Fenced) => Ok(()),
@@ -51,7 +52,7 @@ impl Writer {
         }
     }
 
-    async fn seal_journal(&mut self, batch: Batch) -> Result<(), StoreError> {
+    async fn seal_journal(&mut self, batch: Batch, swaps: &[Swap]) -> Result<(), StoreError> {
         let bytes = serde_json::to_vec(&batch)
             .map_err(|error| self.etcd.error(Fault::Other(error.to_string())))?;
         self.clear_journal().await?;
@@ -60,7 +61,7 @@ impl Writer {
             self.transact(vec![TxnOp::put(key, part, None)]).await?;
         }
         let seal = self.etcd.key(format_args!("journal/{SEAL}"));
-        self.transact(vec![TxnOp::put(seal, "", None)]).await?;
+        self.transact_with(vec![TxnOp::put(seal, "", None)], swaps).await?;
         self.sealed = Some(batch);
         Ok(())
     }
@@ -97,6 +98,11 @@ impl Writer {
             }
         };
         for (key, text) in batch {
+            if key.starts_with(MEMBERSHIPS) {
+                let bytes = self.etcd.key(key).len() + text.as_ref().map_or(0, String::len);
+                push(swaps::operation(&self.etcd, key, text.as_deref()), bytes);
+                continue;
+            }
             let part_key = |number| self.etcd.key(format_args!("records/{key}#{number:06}"));
             let parts = text.as_deref().unwrap_or_default().as_bytes().chunks(PART_BYTES);
             // The record may have been longer. `$` follows `#` in ASCII.
@@ -111,18 +117,33 @@ impl Writer {
         groups
     }
 
-    async fn transact(&mut self, mut operations: Vec<TxnOp>) -> Result<(), StoreError> {
+    async fn transact(&mut self, operations: Vec<TxnOp>) -> Result<(), StoreError> {
+        self.transact_with(operations, &[]).await
+    }
+
+    async fn transact_with(
+        &mut self,
+        mut operations: Vec<TxnOp>,
+        swaps: &[Swap],
+    ) -> Result<(), StoreError> {
         self.transactions += 1;
         let token = format!("{}.{}", self.leader.rev(), self.transactions);
         let head = self.etcd.key("head");
         operations.push(TxnOp::put(head.as_str(), token.as_str(), None));
-        let transaction = Txn::new()
-            .when([
+        operations.extend(
+            swaps.iter().map(|swap| swaps::operation(&self.etcd, &swap.key, swap.new.as_deref())),
+        );
+        let guards = || {
+            vec![
                 Compare::create_revision(self.leader.key(), CompareOp::Equal, self.leader.rev()),
                 Compare::mod_revision(head.as_str(), CompareOp::Equal, self.head_revision),
-            ])
-            .and_then(operations)
-            .or_else([TxnOp::get(head, None)]);
+            ]
+        };
+        let mut comparisons = guards();
+        comparisons.extend(swaps.iter().map(|swap| swaps::comparison(&self.etcd, swap)));
+        // If the guards alone hold, a swap has failed, and no attempt has taken effect or ever will.
+        let diagnosis = [TxnOp::txn(Txn::new().when(guards())), TxnOp::get(head.as_str(), None)];
+        let transaction = Txn::new().when(comparisons).and_then(operations).or_else(diagnosis);
 
         let deadline = Instant::now() + RETRY_WINDOW;
         let mut unanswered = None;
@@ -132,8 +153,11 @@ impl Writer {
                     self.head_revision = response.header().map_or(0, |header| header.revision());
                     return Ok(());
                 }
-                Ok(response) => match response.op_responses().pop() {
-                    Some(TxnOpResponse::Get(mut head)) => {
+                Ok(response) => match response.op_responses().as_mut_slice() {
+                    [TxnOpResponse::Txn(guards), _] if guards.succeeded() => {
+                        return Err(StoreError::Outdated);
+                    }
+                    [_, TxnOpResponse::Get(head)] => {
                         break (head.take_kvs().pop(), StoreError::Fenced);
                     }
                     _ => break (None, StoreError::Fenced),

@@ -1,0 +1,152 @@
+//! How a volume and its replicas are, by the records and the latest reports.
+
+use ballast_model::ids::{DriveId, ReplicaId, VolumeId};
+
+use crate::state::intent::{Intent, Phase};
+use crate::state::observed::{Observations, Presence};
+use crate::wire::Resync;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Health {
+    Unknown,
+    Healthy,
+    Degraded,
+    Unavailable,
+}
+
+/// The drives of a replica's home, and those that it was last heard to have pages on.
+pub fn drives<'a>(
+    intent: &'a Intent,
+    observations: &'a Observations,
+    id: ReplicaId,
+) -> impl Iterator<Item = DriveId> + use<'a> {
+    let held = observations.volume(id).into_iter().flat_map(|seen| seen.drives());
+    intent.replicas()[&id].home.iter().copied().chain(held)
+}
+
+/// Whether its owner reports it, and every drive that it needs is online.
+pub fn is_online(intent: &Intent, observations: &Observations, id: ReplicaId) -> bool {
+    observations.served_volume(id).is_some()
+        && drives(intent, observations, id).all(|drive| observations.drive(intent, drive).is_some())
+}
+
+/// Whether it is online and in sync.
+pub fn is_sound(intent: &Intent, observations: &Observations, id: ReplicaId) -> bool {
+    intent.is_in_sync(id) && is_online(intent, observations, id)
+}
+
+/// How far the primary has come with a stale replica.
+pub fn resync<'a>(
+    intent: &Intent,
+    observations: &'a Observations,
+    id: ReplicaId,
+) -> Option<&'a Resync> {
+    let primary = observations.replication(intent.primary(intent.volume_of(id)))?;
+    primary.resyncs.iter().find(|resync| resync.replica == id && !intent.is_in_sync(id))
+}
+
+/// What a replica waits for, or what is wrong with it.
+pub fn fault(intent: &Intent, observations: &Observations, id: ReplicaId) -> Option<String> {
+    let replica = &intent.replicas()[&id];
+    let (owner, report) = (&replica.owner, observations.replication(id));
+    let is_missing = |&drive: &DriveId| observations.drive(intent, drive).is_none();
+    Some(if intent.is_lost(id) {
+        format!("node {owner} has been retired")
+    } else if observations.presence(owner) == Presence::Offline {
+        format!("node {owner} is offline")
+    } else if observations.served_volume(id).is_none() {
+        format!("node {owner} does not report it")
+    } else if let Some(drive) = drives(intent, observations, id).find(is_missing) {
+        let state = if intent.is_retired(drive) { "has been retired" } else { "is offline" };
+        format!("drive {} {state}", intent.drive_name(drive))
+    } else if let Some(report) = report.filter(|report| !report.obstacle.is_empty()) {
+        report.obstacle.clone()
+    } else if intent.is_in_sync(id) {
+        return None;
+    } else if replica.replication.as_ref().is_some_and(|it| it.resync_paused) {
+        "copying is paused, because a drive has too little room for it".to_owned()
+    } else {
+        resync(intent, observations, id).map(|it| it.error.clone()).filter(|it| !it.is_empty())?
+    })
+}
+
+/// Why a volume waits although a replica could be forced, and what an operator can do.
+pub(super) fn stranding(
+    intent: &Intent,
+    observations: &Observations,
+    volume: VolumeId,
+) -> Option<String> {
+    let (membership, record) = (intent.membership(volume)?, intent.volume(volume));
+    let is_unheard = |id| observations.presence(&intent.replicas()[&id].owner) == Presence::Unknown;
+    let serves = observations.replication(membership.primary).is_some_and(|it| it.serving);
+    let is_sound = |id| is_sound(intent, observations, id);
+    let (absent, _) =
+        intent.replicas_of(volume).find(|&(id, _)| membership.is_in_sync(id) && !is_sound(id))?;
+    if membership.in_sync().any(is_unheard)
+        || (!record.is_unconfirmed() && (serves || membership.in_sync().any(is_sound)))
+    {
+        return None;
+    }
+    let (_, candidate) = intent.replicas_of(volume).find(|&(id, replica)| {
+        let is_whole = observations.replication(id).is_some_and(|it| !it.mixed);
+        is_whole && replica.was_built() && is_online(intent, observations, id)
+    })?;
+    let cause = match record.is_unconfirmed() {
+        true => "the store was rebuilt without a replica that may have later writes",
+        false => "no replica that has every write can serve",
+    };
+    Some(format!(
+        "{cause}, because {}; bring that back, or see what going on without it would cost with \
+         `ballast volume force-primary {} --node {}`",
+        fault(intent, observations, absent)?,
+        record.name,
+        candidate.owner
+    ))
+}
+
+/// A volume's health, and why it is not better. `wait` is why no further replica is being built.
+pub(in crate::leader) fn of(
+    intent: &Intent,
+    observations: &Observations,
+    volume: VolumeId,
+    wait: Option<String>,
+) -> (Health, String) {
+    let (primary, record) = (intent.primary(volume), intent.volume(volume));
+    let replicas = || intent.replicas_of(volume);
+    if record.phase == Phase::Creating
+        || replicas().any(|(_, it)| observations.presence(&it.owner) == Presence::Unknown)
+    {
+        return (Health::Unknown, String::new());
+    }
+    let is_sound = |id| is_sound(intent, observations, id);
+    let (sound, wanted) =
+        (replicas().filter(|it| is_sound(it.0)).count() as u32, record.replica_count);
+    let serves = observations.replication(primary).is_none_or(|report| report.serving);
+    let counted = || {
+        format!(
+            "{sound} of its {wanted} replicas {} in sync",
+            if sound == 1 { "is" } else { "are" }
+        )
+    };
+    let (health, summary) = if !is_sound(primary) || !serves {
+        let fault = fault(intent, observations, primary);
+        let why = stranding(intent, observations, volume)
+            .or(fault)
+            .unwrap_or_else(|| format!("its primary on node {} does not serve yet", record.owner));
+        return (Health::Unavailable, why);
+    } else if record.replication.is_some() && sound < record.min_replicas {
+        (
+            Health::Unavailable,
+            format!("writes need {} replicas, and {}", record.min_replicas, counted()),
+        )
+    } else if sound < wanted {
+        (Health::Degraded, counted())
+    } else {
+        return (Health::Healthy, String::new());
+    };
+    let others = replicas().filter(|it| !is_sound(it.0)).map(|(id, replica)| {
+        fault(intent, observations, id)
+            .unwrap_or_else(|| format!("the replica on node {} is being rebuilt", replica.owner))
+    });
+    (health, Vec::from_iter([summary].into_iter().chain(others).chain(wait)).join("; "))
+}
