@@ -67,6 +67,12 @@ impl MemoryStore {
         self.contents.send_modify(|contents| contents.is_full = is_full);
     }
 
+    /// Makes a swap of which the leader is not told.
+    #[cfg(test)]
+    pub(crate) fn swap_unseen(&self, swap: Swap) {
+        self.contents.send_modify(|contents| contents.write(swap.key, swap.new));
+    }
+
     pub(crate) fn created(&self) -> Instant {
         self.created
     }

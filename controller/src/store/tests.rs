@@ -52,6 +52,8 @@ on_both_stores!(
     records_outlive_their_writer_and_epochs_grow,
     a_replaced_leader_writes_nothing,
     a_batch_past_etcds_limits_is_stored_whole,
+    swaps_need_no_leader_and_each_stands_alone,
+    a_leaders_swap_is_fenced_and_atomic_with_its_batch,
 );
 
 async fn records_outlive_their_writer_and_epochs_grow(config: StoreConfig) {
@@ -100,6 +102,81 @@ async fn a_batch_past_etcds_limits_is_stored_whole(config: StoreConfig) {
     assert!(store.load().await.unwrap() == records(&batch));
 }
 
+fn swap(number: usize, expected: Option<&str>, new: Option<&str>) -> Swap {
+    let (expected, new) = (expected.map(Into::into), new.map(Into::into));
+    Swap { key: format!("{MEMBERSHIPS}{number}"), expected, new }
+}
+
+fn memberships(texts: impl IntoIterator<Item = (usize, &'static str)>) -> Records {
+    texts.into_iter().map(|(number, text)| (swap(number, None, None).key, text.into())).collect()
+}
+
+async fn swaps_need_no_leader_and_each_stands_alone(config: StoreConfig) {
+    let store = open(&config, None).await.unwrap();
+    store.swap((0..128).map(|number| swap(number, None, Some("a"))).collect()).await.unwrap();
+    let mut expected = memberships((0..128).map(|number| (number, "a")));
+    let keys = Vec::from_iter(expected.keys().cloned().chain(["cluster".into()]));
+    assert_eq!(store.read(&keys).await.unwrap(), expected);
+
+    let leadership = lead(&store).await;
+    let swaps = vec![
+        swap(0, Some("x"), Some("b")),
+        swap(1, Some("a"), Some("b")),
+        swap(2, None, Some("b")),
+    ];
+    store.swap(swaps).await.unwrap();
+    expected.extend(memberships([(1, "b")]));
+    assert_eq!(store.load().await.unwrap(), expected);
+    let seen = timeout(TIMEOUT, leadership.swapped()).await.unwrap().unwrap();
+    assert_eq!(seen[&keys[1]], "b");
+    assert!(timeout(Duration::from_millis(300), leadership.swapped()).await.is_err());
+}
+
+async fn a_leaders_swap_is_fenced_and_atomic_with_its_batch(config: StoreConfig) {
+    let store = open(&config, None).await.unwrap();
+    let leadership = lead(&store).await;
+    let mut expected = Records::new();
+    for (number, batch) in [put("a", "1"), huge_batch("x")].into_iter().enumerate() {
+        let outdated =
+            leadership.commit(batch.clone(), vec![swap(number, Some("x"), Some("y"))]).await;
+        assert!(matches!(outdated, Err(StoreError::Outdated)), "{outdated:?}");
+        assert!(store.load().await.unwrap() == expected);
+        leadership.commit(batch.clone(), vec![swap(number, None, Some("x"))]).await.unwrap();
+        expected.extend(records(&batch).into_iter().chain(memberships([(number, "x")])));
+        assert!(store.load().await.unwrap() == expected);
+    }
+    // A rebuild of the store writes any number of memberships, and they can be swapped afterwards.
+    let all = memberships((0..300).map(|number| (number, "z")));
+    leadership
+        .commit(all.clone().into_iter().map(|(key, it)| (key, Some(it))).collect(), vec![])
+        .await
+        .unwrap();
+    leadership.commit(Batch::new(), vec![swap(299, Some("z"), None)]).await.unwrap();
+    expected.extend(all.into_iter().filter(|(key, _)| !key.ends_with("/299")));
+
+    leadership.resign().await;
+    let _next = lead(&store).await;
+    let fenced = leadership.commit(Batch::new(), vec![swap(0, Some("z"), None)]).await;
+    assert!(matches!(fenced, Err(StoreError::Fenced)), "{fenced:?}");
+    assert!(store.load().await.unwrap() == expected);
+}
+
+#[tokio::test]
+async fn a_swap_is_made_although_etcds_leader_hangs() {
+    let servers = EtcdServer::start_members(3, &[]).await;
+    let addresses = Vec::from_iter(servers.iter().map(|server| server.address.as_str()));
+    let store = open(&crate::tests::etcd_server::config_of(&addresses), None).await.unwrap();
+    for server in &servers {
+        if server.leads_etcd().await {
+            server.set_frozen(true);
+            break;
+        }
+    }
+    let make = async || store.swap(vec![swap(0, None, Some("a"))]).await.ok();
+    eventually("the others elect a leader", make).await;
+    assert_eq!(store.read(&[swap(0, None, None).key]).await.unwrap(), memberships([(0, "a")]));
+}
+
 #[tokio::test]
 async fn a_data_directory_serves_one_controller() {
     let dir = TempDir::new().unwrap();
@@ -127,6 +204,10 @@ async fn a_leader_that_dies_within_a_large_batch_leaves_all_or_nothing() {
         }
         let mut expected = if survives { records(&huge_batch(fill)) } else { Records::new() };
         assert!(store.load().await.unwrap() == expected);
+        assert_eq!(
+            store.read(&["jobs/999".into()]).await.unwrap().get("jobs/999"),
+            expected.get("jobs/999")
+        );
 
         let next = lead(&store).await;
         next.commit(Batch::from([("jobs/7".into(), None)]), vec![]).await.unwrap();

@@ -116,7 +116,7 @@ async fn every_call_is_open_to_its_roles_alone() {
             for call in &calls {
                 let may = match role {
                     _ if call == unlisted => false,
-                    _ if call.ends_with("/Attach") => role == Role::Agent,
+                    _ if call.contains(".NodeService/") => role == Role::Agent,
                     Role::Viewer => only_reads(call),
                     _ => role == Role::Operator,
                 };

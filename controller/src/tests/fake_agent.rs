@@ -17,6 +17,7 @@ use tonic::Status;
 use tonic::transport::Channel;
 
 use super::eventually;
+use super::fake_replicas::{self, Replicating};
 use super::harness::Running;
 
 const REPORT_SECONDS: f64 = 0.1;
@@ -58,6 +59,8 @@ pub struct Owned {
     pub hot_page: Option<u32>,
     /// It holds writes from after its deletion.
     pub is_kept: bool,
+    /// What it says of its replication, beside what follows from the cluster map.
+    pub replication: node::ReplicationReport,
 }
 
 #[derive(Default)]
@@ -75,6 +78,8 @@ pub struct Script {
     pub withholds_creation: bool,
     pub withholds_purge: bool,
     pub is_mute: bool,
+    pub replicating: Replicating,
+    pub unmapped_volumes: u32,
     /// How long it stalls before it takes up a question.
     pub answer_delay: Duration,
     pub mark: Option<node::Mark>,
@@ -205,11 +210,15 @@ impl Script {
             owner_epoch: owned.owner_epoch,
             home_drive_ids: owned.home.clone(),
             home_revision: owned.home_revision,
+            allocation: vec![node::DrivePages {
+                drive_id: owned.home[0].clone(),
+                pages: owned.pages,
+            }],
             ..Default::default()
         });
         let cluster_map = node::ClusterMapUpdate {
             settings: Some(self.settings.clone()),
-            volumes: self.cluster_map.values().cloned().collect(),
+            volumes: self.cluster_map.keys().filter_map(|id| self.entry(id)).collect(),
             ..self.listed.clone()
         };
         let cluster_map = Some(cluster_map).filter(|_| self.settings.revision > 0);
@@ -249,6 +258,7 @@ impl Script {
                 sequential: vec![0],
                 flushes: Vec::new(),
             }));
+            let replication = self.replication_report(id, owned);
             let in_force = self.attachments_in_force.entry(id.clone()).or_default();
             let listed = self.cluster_map.get(id).and_then(|entry| entry.attachment.as_ref());
             if let Some(listed) =
@@ -265,7 +275,7 @@ impl Script {
                 access_revision: Some(*access_in_force),
                 kept: owned.is_kept,
                 cache: None,
-                replication: None,
+                replication,
                 settled_generation: 1,
                 found_outstanding: None,
                 id: id.clone(),
@@ -296,6 +306,7 @@ impl Script {
         node::Report {
             cluster_map_sequence: self.echoed_sequence,
             mark: self.mark,
+            unmapped_volumes: self.unmapped_volumes,
             drive_marks: self.drive_marks.clone(),
             withheld_drives: self.withheld_drives.clone(),
             stranded_volumes: self.stranded.clone(),
@@ -317,7 +328,12 @@ impl FakeAgent {
         let shared = script.clone();
         let running = tokio::spawn(async move {
             for channel in channels.iter().cycle() {
-                if let Err(status) = attach(channel.clone(), &shared).await {
+                let ended = tokio::select! {
+                biased;
+                ended = attach(channel.clone(), &shared) => ended,
+                never = fake_replicas::join_stale(channel.clone(), &shared) => match never {},
+                };
+                if let Err(status) = ended {
                     shared.lock().refusal = Some(status);
                 }
                 tokio::time::sleep(Duration::from_millis(100)).await;

@@ -115,3 +115,29 @@ async fn the_metrics_follow_the_cluster() {
     until_scraped(&registry, &["problems 1", r#"nodes{state="offline"} 0"#]).await;
     assert!(!scrape(&registry).contains(r#"node="b""#));
 }
+
+#[tokio::test]
+async fn the_metrics_follow_the_replicas() {
+    let dir = TempDir::new().unwrap();
+    let controller = Controller::start(embedded(&dir)).await.unwrap();
+    let mut registry = Registry::default();
+    controller.register_metrics(&mut registry);
+    let cluster = Running::of(controller);
+    let (a, b) = cluster.replicate().await;
+    until_scraped(&registry, &[r#"volumes_by_health{health="healthy"} 1"#]).await;
+    a.drop_replica(&cluster, "db", "b").await;
+    let (replica_id, running, remaining_bytes) = (b.replica("db"), true, 4096);
+    let resync =
+        ballast_proto::node::Resync { replica_id, running, remaining_bytes, ..Default::default() };
+    a.script().owned_mut("db").replication.resyncs.push(resync);
+    let rebuilding = [
+        r#"volumes_by_health{health="healthy"} 0"#,
+        r#"volumes_by_health{health="degraded"} 1"#,
+        r#"replicas{state="in_sync"} 1"#,
+        r#"replicas{state="rebuilding"} 1"#,
+        r#"membership_swaps_total{kind="drop",outcome="made"} 1"#,
+        "rebuild_remaining_bytes 4096",
+        "volumes_unprotected 0",
+    ];
+    until_scraped(&registry, &rebuilding).await;
+}

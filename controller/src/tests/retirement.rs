@@ -7,7 +7,11 @@ use tonic::{Code, Status};
 use super::fake_agent::{FakeAgent, Script, drive, hdd};
 use super::harness::{Running, assert_refused, volume_request};
 
-async fn retire(cluster: &Running, node: &str, confirm: bool) -> Result<v1::Retirement, Status> {
+pub(super) async fn retire(
+    cluster: &Running,
+    node: &str,
+    confirm: bool,
+) -> Result<v1::Retirement, Status> {
     let request = v1::RetireNodeRequest { name: node.into(), confirm };
     Ok(cluster.recovery().retire_node(request).await?.into_inner().retirement.unwrap())
 }

@@ -79,7 +79,7 @@ pub(super) fn stranding(
     let (membership, record) = (intent.membership(volume)?, intent.volume(volume));
     let is_unheard = |id| observations.presence(&intent.replicas()[&id].owner) == Presence::Unknown;
     let serves = observations.replication(membership.primary).is_some_and(|it| it.serving);
-    let is_sound = |id| is_sound(intent, observations, id);
+    let is_sound = |id| intent.is_in_sync(id) && fault(intent, observations, id).is_none();
     let (absent, _) =
         intent.replicas_of(volume).find(|&(id, _)| membership.is_in_sync(id) && !is_sound(id))?;
     if membership.in_sync().any(is_unheard)
