@@ -159,3 +159,83 @@ impl Membership {
         Ok(next)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::Transition::*;
+    use super::*;
+
+    const A: ReplicaId = ReplicaId::from_u128(1);
+    const B: ReplicaId = ReplicaId::from_u128(2);
+    const C: ReplicaId = ReplicaId::from_u128(3);
+    const UNLISTED: ReplicaId = ReplicaId::from_u128(4);
+
+    /// A is the primary, B is in sync and C is stale, at version 4 and term 1.
+    fn three() -> Membership {
+        let after = |record: Membership, transition| record.after(transition).unwrap();
+        [Add(B), Join(B), Add(C)].into_iter().fold(Membership::of(A), after)
+    }
+
+    #[test]
+    fn each_transition_changes_what_it_names_and_raises_the_version() {
+        for (transition, author, primary, term, in_sync, listed) in [
+            (Drop(B), Some(A), A, 1, vec![A], 3),
+            (Drop(C), Some(A), A, 1, vec![A, B], 3),
+            (Join(C), Some(A), A, 1, vec![A, B, C], 3),
+            (TakeOver { by: B, keeps_primary: false }, Some(B), B, 2, vec![B], 3),
+            (TakeOver { by: B, keeps_primary: true }, Some(B), B, 2, vec![A, B], 3),
+            (Add(UNLISTED), None, A, 1, vec![A, B], 4),
+            (Remove(B), None, A, 1, vec![A], 2),
+        ] {
+            let next = three().after(transition).unwrap();
+            assert_eq!(three().author_of(transition), author, "{transition:?}");
+            assert_eq!(
+                (next.version, next.term, next.losses),
+                (5, Term(term), 0),
+                "{transition:?}"
+            );
+            assert_eq!((next.primary, next.replicas.len()), (primary, listed), "{transition:?}");
+            assert_eq!(Vec::from_iter(next.in_sync()), in_sync, "{transition:?}");
+        }
+    }
+
+    #[test]
+    fn a_forbidden_transition_names_its_reason() {
+        let take_over = |by| TakeOver { by, keeps_primary: true };
+        for transition in [Drop, Join, take_over, Remove, Force] {
+            assert_eq!(three().after(transition(UNLISTED)), Err(Forbidden::NotMember));
+        }
+        for transition in [Drop, Join, take_over, Remove] {
+            assert_eq!(three().after(transition(A)), Err(Forbidden::IsPrimary));
+        }
+        assert_eq!(three().after(Add(C)), Err(Forbidden::AlreadyMember));
+        assert_eq!(three().after(Join(B)), Err(Forbidden::AlreadyInSync));
+        assert_eq!(three().after(take_over(C)), Err(Forbidden::Stale));
+
+        let add = |record: Membership, id| record.after(Add(ReplicaId::from_u128(id)));
+        assert!((4..=6).try_fold(three(), add).unwrap().is_sound());
+        assert_eq!((4..=7).try_fold(three(), add), Err(Forbidden::TooMany));
+    }
+
+    #[test]
+    fn a_forced_primary_stands_alone_and_outranks_what_absent_nodes_may_know() {
+        let take_over = |record: Membership, turn: usize| {
+            record.after(TakeOver { by: [B, A][turn % 2], keeps_primary: true }).unwrap()
+        };
+        let unheard_of = (0..100).fold(three(), take_over);
+        for replica in [A, B, C] {
+            let forced = three().after(Force(replica)).unwrap();
+            assert_eq!(three().author_of(Force(replica)), None);
+            assert_eq!(
+                (forced.primary, Vec::from_iter(forced.in_sync())),
+                (replica, vec![replica])
+            );
+            assert_eq!(forced.replicas.len(), 3);
+            assert!(forced.version > unheard_of.version && forced.term > unheard_of.term);
+
+            let again = forced.after(Force(A)).unwrap();
+            assert!(three().losses < forced.losses && forced.losses < again.losses);
+            assert_eq!(forced.after(Add(UNLISTED)).unwrap().losses, forced.losses);
+        }
+    }
+}
