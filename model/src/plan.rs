@@ -137,7 +137,7 @@ pub enum Aim {
     Speed,
     /// Pages on a fast tier before their load arrives.
     Readiness,
-    /// A volume that depends on fewer nodes.
+    /// A volume that depends on fewer nodes, or replicas that no longer share one.
     Safety,
 }
 
@@ -213,6 +213,17 @@ pub enum Work {
     },
 }
 
+impl Work {
+    /// The drives that it names as its targets. Pages that go home have none.
+    pub fn targets(&self) -> &[String] {
+        match self {
+            Self::MovePages { to, .. } => to.as_slice(),
+            Self::MoveHome { to, .. } | Self::Rebuild { to } => to,
+            Self::Vacate { .. } => &[],
+        }
+    }
+}
+
 impl fmt::Display for Task {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let volume = &self.volume;
@@ -281,6 +292,8 @@ impl Rejected {
 pub enum Rejection {
     #[error("the volume is pinned")]
     Pinned,
+    #[error("the replica is stale")]
+    Stale,
     #[error("a job is running on the volume")]
     Busy,
     #[error("the last move has not settled")]

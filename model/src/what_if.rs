@@ -1,16 +1,15 @@
 //! Changes a snapshot as an operator supposes, so that a planner can be asked about the result.
 //!
-//! Volumes are not replicated, so a cluster that merely lost a drive has no answer for that
-//! drive's requests. The question that has one is how the cluster does without it: what a lost
-//! drive holds goes where a drain would put it, and the volumes that this concerns are named.
+//! A loss asks how the cluster does without a drive in the end. What the drive holds goes where a
+//! drain or a rebuild would put it, and the volumes that would lose data are named.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
 use crate::emulation::Profile;
 use crate::planner::{PlanError, plan_drain};
 use crate::policy::Policy;
-use crate::snapshot::{Drive, Page, Snapshot, SnapshotError, Volume};
+use crate::snapshot::{Drive, Page, PageGroup, Snapshot, SnapshotError, Volume};
 
 const MAX_SUPPOSITIONS: usize = 64;
 /// Each costs a round of planning.
@@ -39,7 +38,7 @@ pub enum Supposition {
     LoseNode(String),
     /// Hosts ask for more, or less.
     ScaleLoad {
-        /// `None` for every volume.
+        /// `None` for every volume. The load of all of a volume's replicas changes together.
         volume: Option<String>,
         /// What the load is multiplied by.
         factor: f64,
@@ -76,9 +75,9 @@ pub enum WhatIfError {
 pub struct Supposed {
     /// The cluster. It is valid.
     pub snapshot: Snapshot,
-    /// The volumes that have pages or their home on a lost drive.
+    /// The volumes of which every in-sync replica has pages or its home on a lost drive.
     pub affected: BTreeSet<String>,
-    /// The volumes for which a drain finds no place. `snapshot` lacks them.
+    /// The volumes and replicas for which a drain finds no place. `snapshot` lacks them.
     pub unplaced: BTreeSet<String>,
     /// What draining the lost drives copies.
     pub drained_bytes: u64,
@@ -116,7 +115,7 @@ pub fn suppose(
         return Err(WhatIfError::Invalid(format!("at most {MAX_LOST_DRIVES} drives can be lost")));
     }
     snapshot.validate().map_err(|error: SnapshotError| WhatIfError::Invalid(error.to_string()))?;
-    let (affected, unplaced) = (users(&snapshot, &lost), BTreeSet::new());
+    let (affected, unplaced) = (losers(&snapshot, &users(&snapshot, &lost)), BTreeSet::new());
     let mut supposed = Supposed { snapshot, affected, unplaced, drained_bytes: 0 };
     if !lost.is_empty() {
         supposed.drain(policy, &lost)?;
@@ -159,9 +158,11 @@ fn new_drive(
         return Err(invalid("cannot be like one whose speed is unknown"));
     }
     let capacity_bytes = Some(capacity_bytes.unwrap_or(example.capacity_bytes)).filter(|&n| n > 0);
+    let neighbour = snapshot.drives.iter().find(|drive| drive.node == node);
     Ok(Drive {
         name: name.to_owned(),
         node: node.to_owned(),
+        zone: neighbour.map(|drive| drive.zone.clone()).unwrap_or_default(),
         capacity_bytes: capacity_bytes.ok_or_else(|| invalid("needs a capacity"))?,
         used_bytes: snapshot.drives.iter().any(|drive| drive.used_bytes.is_some()).then_some(0),
         service_rate_iops: example.service_rate_iops,
@@ -178,12 +179,17 @@ fn scale(snapshot: &mut Snapshot, only: Option<&String>, factor: f64) -> Result<
             "load is scaled by a factor from {least} to {most}, and {factor} is not"
         )));
     }
-    if let Some(name) = only.filter(|&name| snapshot.volumes.iter().all(|it| it.name != *name)) {
-        return Err(PlanError::NoVolume(name.clone()).into());
-    }
+    let client_name = |name: &String| {
+        let named = snapshot.volumes.iter().find(|it| it.name == *name || it.client_name() == name);
+        named.map(|it| it.client_name().to_owned()).ok_or_else(|| PlanError::NoVolume(name.clone()))
+    };
+    let only = only.map(client_name).transpose()?;
     // Copies then meet the load that is supposed.
     snapshot.drives.iter_mut().for_each(|drive| drive.present_load = None);
-    for volume in snapshot.volumes.iter_mut().filter(|it| only.is_none_or(|name| it.name == *name))
+    for volume in snapshot
+        .volumes
+        .iter_mut()
+        .filter(|it| only.as_ref().is_none_or(|name| it.client_name() == name))
     {
         volume.iops.iter_mut().for_each(|iops| *iops *= factor);
         volume.load.iter_mut().for_each(|load| *load = *load * factor);
@@ -208,6 +214,35 @@ fn users(snapshot: &Snapshot, drives: &BTreeSet<String>) -> BTreeSet<String> {
         volume.home.iter().chain(away).any(|drive| drives.contains(drive))
     };
     snapshot.volumes.iter().filter(uses).map(|volume| volume.name.clone()).collect()
+}
+
+/// The volumes, by the names that clients know, that have no in-sync replica beside the `harmed`.
+fn losers(snapshot: &Snapshot, harmed: &BTreeSet<String>) -> BTreeSet<String> {
+    let (harmed, whole): (Vec<_>, Vec<_>) =
+        snapshot.volumes.iter().partition(|volume| harmed.contains(&volume.name));
+    let safe: BTreeSet<&str> =
+        whole.into_iter().filter(|it| is_in_sync(it)).map(Volume::client_name).collect();
+    let names = harmed.into_iter().filter(|it| is_in_sync(it)).map(Volume::client_name);
+    names.filter(|name| !safe.contains(name)).map(String::from).collect()
+}
+
+fn is_in_sync(volume: &Volume) -> bool {
+    volume.replica.as_ref().is_none_or(|replica| !replica.stale)
+}
+
+/// Makes a secondary the primary, with the load and the heat of the `old` one.
+fn take_over(heir: &mut Volume, old: Volume) {
+    let pages = old.pages.into_iter().flat_map(|group| group.pages);
+    let mut heat: BTreeMap<_, _> = pages.map(|page| (page.index, page)).collect();
+    for page in heir.pages.iter_mut().flat_map(|group| &mut group.pages) {
+        *page = heat.remove(&page.index).unwrap_or(*page);
+    }
+    if !heat.is_empty() {
+        heir.pages.push(PageGroup { pages: heat.into_values().collect(), ..PageGroup::default() });
+    }
+    (heir.iops, heir.load, heir.visits, heir.clients) =
+        (old.iops, old.load, old.visits, old.clients);
+    heir.replica.iter_mut().for_each(|replica| replica.primary = true);
 }
 
 impl Supposed {
@@ -245,10 +280,18 @@ impl Supposed {
 
     fn remove(&mut self, lost: &BTreeSet<String>) {
         self.unplaced = users(&self.snapshot, lost);
-        self.affected.extend(self.unplaced.iter().cloned());
+        self.affected.extend(losers(&self.snapshot, &self.unplaced));
         self.snapshot.drives.retain(|drive| !lost.contains(&drive.name));
-        self.snapshot.volumes.retain(|volume| !self.unplaced.contains(&volume.name));
+        let gone = self.snapshot.volumes.extract_if(.., |it| self.unplaced.contains(&it.name));
+        let primaries = gone.filter(|it| it.replica.as_ref().is_some_and(|it| it.primary));
+        let mut primaries: BTreeMap<_, _> =
+            primaries.map(|it| (it.client_name().to_owned(), it)).collect();
         for volume in &mut self.snapshot.volumes {
+            if is_in_sync(volume)
+                && let Some(old) = primaries.remove(volume.client_name())
+            {
+                take_over(volume, old);
+            }
             volume.pages.retain(|group| group.drive.as_ref().is_none_or(|it| !lost.contains(it)));
         }
     }

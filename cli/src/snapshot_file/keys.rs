@@ -8,7 +8,9 @@ use ballast_model::drive_model::{DriveModel, RequestCost};
 use ballast_model::load::Load;
 use ballast_model::plan::Task;
 use ballast_model::policy::Policy;
-use ballast_model::snapshot::{Ceiling, Drive, Link, Page, PageGroup, Snapshot, Visit, Volume};
+use ballast_model::snapshot::{
+    Ceiling, Drive, Link, Page, PageGroup, Replica, Snapshot, Visit, Volume,
+};
 use ballast_model::trust::Trust;
 use serde::de::value::Error;
 use serde::de::{DeserializeOwned, Deserializer, Error as _, Visitor};
@@ -24,6 +26,7 @@ static USUAL: LazyLock<HashMap<String, &str>> = LazyLock::new(|| {
         of::<DriveModel>(),
         of::<RequestCost>(),
         of::<Volume>(),
+        of::<Replica>(),
         of::<Clients>(),
         of::<PageRequests>(),
         of::<Visit>(),

@@ -6,6 +6,7 @@
 mod keys;
 mod tidy;
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -49,7 +50,24 @@ pub fn load(path: &Path) -> Result<(Snapshot, Policy)> {
             remark(format!("warning: {path}, line {line}: the key {key:?} is ignored"));
         })
     };
-    read().with_context(|| format!("cannot use the snapshot {}", path.display()))
+    let (snapshot, policy) =
+        read().with_context(|| format!("cannot use the snapshot {}", path.display()))?;
+    if let Some((one, other)) = lookalike_zones(&snapshot) {
+        let path = path.display();
+        remark(format!("warning: {path}: {one:?} and {other:?} count as different zones"));
+    }
+    Ok((snapshot, policy))
+}
+
+/// Two zones that differ only in case, spaces or punctuation. If they are meant as one, a plan may
+/// put two replicas in it.
+fn lookalike_zones(snapshot: &Snapshot) -> Option<(&str, &str)> {
+    let mut spellings = HashMap::new();
+    snapshot.drives.iter().find_map(|drive| {
+        let letters = drive.zone.to_lowercase().replace(|it: char| !it.is_alphanumeric(), "");
+        let first: &str = spellings.entry(letters).or_insert(&drive.zone);
+        (first != drive.zone).then_some((first, &*drive.zone))
+    })
 }
 
 /// What `ballast snapshot --output` may replace.

@@ -84,6 +84,21 @@ fn an_empty_plan_says_why_and_a_wrong_file_says_where() {
 }
 
 #[test]
+fn a_file_keeps_replicas_in_their_zones_and_a_misspelt_zone_gets_a_warning() {
+    let file = r#"{"drives": [
+        {"name": "a", "node": "n1", "capacityBytes": 1e12, "serviceRateIops": 100},
+        {"name": "b", "node": "n2", "zone": "west", "capacityBytes": 1e12, "serviceRateIops": 100},
+        {"name": "c", "node": "n3", "Zone": "west", "capacityBytes": 1e12, "serviceRateIops": 900}
+    ], "volumes": [
+        {"name": "db", "drive": "a", "sizeBytes": 1e9, "iops": [80], "replica": {"Of": "db", "Primary": true}},
+        {"name": "db/2", "drive": "b", "sizeBytes": 1e9, "replica": {"of": "db"}}
+    ]}"#;
+    assert_eq!(compute(file, "--json").json()["placement"]["db"], "a");
+    let misspelt = compute(file.replacen("west", "West ", 1), "");
+    assert!(misspelt.stderr.contains(r#""West " and "west" count as different"#), "{misspelt:?}");
+}
+
+#[test]
 #[ignore = "needs BALLAST_DATA"]
 fn shared_data_snapshots_give_the_independent_figures() {
     let folder = Path::new(&std::env::var_os("BALLAST_DATA").unwrap()).join("snapshots");

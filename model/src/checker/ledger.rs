@@ -29,6 +29,8 @@ pub(super) type Holdings<'a> = BTreeMap<&'a str, Holding>;
 pub(super) struct VolumeState<'a> {
     pub volume: &'a Volume,
     pub home: &'a [String],
+    /// The bytes of its pages on all drives.
+    allocated_bytes: u64,
     /// The pages that are off the home.
     pub away: FxHashMap<PageIndex, &'a str>,
 }
@@ -41,7 +43,7 @@ impl<'a> VolumeState<'a> {
                 away.extend(group.pages.iter().map(|page| (page.index, drive.as_str())));
             }
         }
-        Self { volume, home: &volume.home, away }
+        Self { volume, home: &volume.home, allocated_bytes: volume.written_bytes(), away }
     }
 
     pub fn place(&self, page: PageIndex) -> &'a str {
@@ -81,6 +83,8 @@ pub(super) struct Ledger<'a> {
     pub drives: FxHashMap<&'a str, &'a Drive>,
     pub volumes: FxHashMap<&'a str, VolumeState<'a>>,
     pub usage: FxHashMap<&'a str, Usage>,
+    /// For each volume with replicas, the bytes of the fullest, which a rebuild copies.
+    fullest_bytes: FxHashMap<&'a str, u64>,
     /// Each drive's host utilization in each interval.
     utilization: FxHashMap<&'a str, Vec<f64>>,
     /// The load in each interval on each node that has a ceiling.
@@ -98,6 +102,7 @@ impl<'a> Ledger<'a> {
             drives: snapshot.drives.iter().map(|drive| (&*drive.name, drive)).collect(),
             volumes: FxHashMap::default(),
             usage: snapshot.drives.iter().map(|drive| (&*drive.name, Usage::default())).collect(),
+            fullest_bytes: FxHashMap::default(),
             utilization: FxHashMap::default(),
             node_load: snapshot
                 .ceilings
@@ -107,6 +112,10 @@ impl<'a> Ledger<'a> {
         };
         for volume in &snapshot.volumes {
             let state = VolumeState::new(volume);
+            if let Some(replica) = &volume.replica {
+                let most = ledger.fullest_bytes.entry(&replica.of).or_default();
+                *most = state.allocated_bytes.max(*most);
+            }
             ledger.post(&state, 1);
             ledger.volumes.insert(&volume.name, state);
         }
@@ -145,7 +154,11 @@ impl<'a> Ledger<'a> {
         let mut state = self.volumes[volume].clone();
         let before = self.post(&state, -1);
         match work {
-            Work::Rebuild { .. } => {}
+            Work::Rebuild { .. } => {
+                if let Some(replica) = &state.volume.replica {
+                    state.allocated_bytes = self.fullest_bytes[&*replica.of];
+                }
+            }
             Work::Vacate { drive } => state.away.retain(|_, place| place != drive),
             Work::MovePages { pages, to } => {
                 for &page in pages {
@@ -197,9 +210,9 @@ impl<'a> Ledger<'a> {
     }
 
     fn holdings(&self, state: &VolumeState<'a>) -> Holdings<'a> {
-        let VolumeState { volume, home, away } = state;
+        let VolumeState { volume, home, away, .. } = state;
         let (stripes, page_bytes) = (home.len(), i128::from(self.snapshot.page_bytes.bytes()));
-        let allocated = volume.allocated_bytes.unwrap_or(volume.size_bytes);
+        let allocated = state.allocated_bytes;
         let growth =
             volume.size_bytes.saturating_sub(allocated) as f64 * self.policy.growth_reserve;
 

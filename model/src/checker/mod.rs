@@ -4,12 +4,14 @@
 //! they do. A plan that passes keeps every constraint after each step, and overfills no drive in
 //! any order that the steps' waits allow. Predictions are taken as the plan states them.
 
+mod claims;
 mod ledger;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use self::claims::Claims;
 use self::ledger::{Holding, Ledger, VolumeState};
 use crate::plan::{Aim, Plan, Purpose, Rejection, Step, StepKind, Task, Work};
 use crate::policy::{MAX_STEPS, Policy, PolicyError, Tiering};
@@ -59,11 +61,13 @@ pub fn check(snapshot: &Snapshot, policy: &Policy, plan: &Plan) -> Result<(), Vi
     if plan.steps.is_empty() {
         return Ok(());
     }
+    let ledger = Ledger::open(snapshot, policy);
     let mut replay = Replay {
         snapshot,
         policy,
         purpose: plan.purpose,
-        ledger: Ledger::open(snapshot, policy),
+        claims: Claims::open(snapshot, &ledger.drives),
+        ledger,
         in_flight: snapshot.in_flight.iter().map(|task| &*task.volume).collect(),
         awaited: Vec::new(),
         last_steps: FxHashMap::default(),
@@ -101,6 +105,7 @@ struct Replay<'a> {
     policy: &'a Policy,
     purpose: Purpose,
     ledger: Ledger<'a>,
+    claims: Claims<'a>,
     in_flight: FxHashSet<&'a str>,
     /// For each step done, a bit for every step that is sure to have ended before it starts.
     awaited: Vec<Vec<u64>>,
@@ -151,6 +156,7 @@ impl<'a> Replay<'a> {
         let (mut growth, mut bytes) = (Growth::new(), 0);
         for task in &step.tasks {
             self.check_task(task)?;
+            self.check_siblings(step, task)?;
             if let Some(earlier) = self.last_steps.insert(&task.volume, position) {
                 self.well_formed(earlier < position && has_bit(&awaited, earlier), || {
                     format!(
@@ -179,11 +185,14 @@ impl<'a> Replay<'a> {
     }
 
     fn check_shape(&self, step: &Step) -> Result<(), Violation> {
-        use StepKind::{Demote, Drain, Move, Promote, Swap};
+        use StepKind::{Demote, Drain, Move, Promote, Rebuild, Swap};
         let work: Vec<&Work> = step.tasks.iter().map(|task| &task.work).collect();
         let fits = match (step.kind, work.as_slice()) {
             (Promote | Demote, [Work::MovePages { .. }]) | (Move, [Work::MoveHome { .. }]) => true,
-            (Drain, [_]) | (Move, [Work::Vacate { .. }]) => self.purpose == Purpose::Requested,
+            (Drain, [Work::Rebuild { .. }]) => false,
+            (Drain, [_]) | (Move, [Work::Vacate { .. }]) | (Rebuild, [Work::Rebuild { .. }]) => {
+                self.purpose == Purpose::Requested
+            }
             (Swap, [Work::MoveHome { from: a, to: b }, Work::MoveHome { from: c, to: d }]) => {
                 let only = |of: &[String], without: &[String]| -> Vec<String> {
                     of.iter().filter(|drive| !without.contains(drive)).cloned().collect()
@@ -247,6 +256,8 @@ impl<'a> Replay<'a> {
         }
         if self.purpose != Purpose::Requested {
             self.keeps(!now.volume.pinned, Rejection::Pinned, name)?;
+            let is_stale = now.volume.replica.as_ref().is_some_and(|replica| replica.stale);
+            self.keeps(!is_stale, Rejection::Stale, name)?;
             self.keeps(!now.volume.busy && !self.in_flight.contains(name), Rejection::Busy, name)?;
             let settled = now.volume.moved_unix_seconds.is_none_or(|moved| {
                 self.snapshot.unix_seconds.saturating_sub(moved) as f64
@@ -257,6 +268,30 @@ impl<'a> Replay<'a> {
                 Rejection::Settling,
                 name,
             )?;
+        }
+        Ok(())
+    }
+
+    /// Nothing goes to a node or zone that another replica of the volume claims. Where replicas
+    /// share one already, each may go on using the nodes of its own home, which makes nothing worse.
+    fn check_siblings(&mut self, step: &Step, task: &'a Task) -> Result<(), Violation> {
+        let &VolumeState { volume, home, .. } = &self.ledger.volumes[&*task.volume];
+        let Some(replica) = &volume.replica else { return Ok(()) };
+        for other in step.tasks.iter().filter(|other| other.volume != task.volume) {
+            let partner = self.ledger.volumes.get(&*other.volume);
+            let of = partner.and_then(|it| it.volume.replica.as_ref()).map(|it| &it.of);
+            self.keeps(of != Some(&replica.of), Rejection::SharesNode, &other.volume)?;
+        }
+        for target in task.work.targets() {
+            let node = &self.ledger.drives[&**target].node;
+            let is_own = step.kind != StepKind::Rebuild
+                && home.iter().any(|drive| self.ledger.drives[&**drive].node == *node);
+            self.keeps(
+                is_own || !self.claims.is_taken(volume, node),
+                Rejection::SharesNode,
+                target,
+            )?;
+            self.claims.add(volume, node);
         }
         Ok(())
     }

@@ -25,7 +25,7 @@ impl Draft<'_> {
             .iter()
             .map(|(volume, old)| self.cluster.layouts[*volume].node_charge(facts, *volume, old));
         let charge: f64 = charges.sum();
-        let lowers_response = self.response_ms_with(&applied).0 <= self.response_ms();
+        let lowers_response = self.replica_ms_with(&applied) <= self.response.replica_ms;
         self.cluster.undo(applied);
 
         if gain <= stake * ROUNDING || !lowers_response {

@@ -2,6 +2,7 @@
 //!
 //! The objective is the number of host requests outstanding, on drives and on the network,
 //! averaged over the period. By Little's law it is the mean response times the request rate.
+//! A write counts on each replica.
 
 use std::borrow::Cow;
 
@@ -9,6 +10,7 @@ use super::cost::{self, TaskCost};
 use super::facts::Facts;
 use super::index::{DriveIndex, IndexVec, NodeIndex, VolumeIndex, indexed};
 use super::layout::{Layout, Piece, scaled};
+use super::siblings::Claims;
 use crate::plan::Rejection;
 use crate::queueing::Demand;
 
@@ -20,6 +22,7 @@ pub(super) struct Cluster<'a> {
     pub facts: &'a Facts<'a>,
     pub drives: IndexVec<DriveIndex, DriveState>,
     pub layouts: IndexVec<VolumeIndex, Layout>,
+    pub claims: Claims,
     /// For each node with a ceiling, the fraction of it that is taken in each interval.
     nodes: IndexVec<NodeIndex, Vec<f64>>,
     on_network: f64,
@@ -116,6 +119,7 @@ impl<'a> Cluster<'a> {
             facts,
             drives: drives.collect(),
             layouts: IndexVec::new(),
+            claims: facts.claims(),
             nodes: nodes.collect(),
             on_network: 0.0,
             in_flight: Vec::new(),
@@ -162,6 +166,7 @@ impl<'a> Cluster<'a> {
         let mut later = Cow::Borrowed(&self.facts.snapshot.volumes[volume]);
         for work in &self.facts.volumes[volume].in_flight {
             later.to_mut().apply(work, &self.facts.snapshot.drives);
+            later.to_mut().allocated_bytes = self.facts.volumes[volume].allocated_bytes;
         }
         later
     }

@@ -5,7 +5,8 @@ use rustc_hash::FxHashMap;
 
 use super::cluster::{Applied, Change, Cluster, DriveStats, ROUNDING, Space};
 use super::cost::{self, CopyCost, Shared};
-use super::forecast::Forecast;
+use super::fan_out::{self, FanOut};
+use super::forecast::{Flow, Forecast};
 use super::index::{DriveIndex, IndexVec, NodeIndex, VolumeIndex};
 use super::sharing;
 use crate::plan::{
@@ -75,13 +76,35 @@ struct Use {
     gives: bool,
 }
 
+/// A predicted mean response. Without replicas, the two figures are the same.
+#[derive(Clone, Copy)]
+pub(super) struct Response {
+    /// Over the requests of every replica. This is what the searches lower.
+    pub replica_ms: f64,
+    /// Over clients' requests. This is what a plan states.
+    pub client_ms: f64,
+}
+
+/// What a change does to the predictions.
+struct Outlook {
+    response: Response,
+    client_requests: f64,
+    forecast: Forecast,
+    fan_out: fan_out::Revision,
+}
+
 #[derive(Clone)]
 pub(super) struct Draft<'a> {
     pub cluster: Cluster<'a>,
     pub steps: Vec<Step>,
+    /// The volumes of each step.
+    pub step_volumes: Vec<Vec<VolumeIndex>>,
     pub left: Limits,
+    /// With every step done.
+    pub response: Response,
     start_ms: f64,
     forecast: Forecast,
+    fan_out: FanOut,
     /// The cost of each step.
     costs: Vec<CopyCost>,
     /// The steps that a taker of each resource must wait for.
@@ -97,9 +120,16 @@ pub(super) struct Draft<'a> {
 impl<'a> Draft<'a> {
     pub fn new(cluster: Cluster<'a>, left: Limits) -> Self {
         let forecast = Forecast::new(&cluster);
+        let fan_out = FanOut::new(&cluster, &forecast);
+        let replicas = forecast.total(&cluster, &Forecast::default());
+        let [replica_ms, client_ms] = [replicas, fan_out.for_clients(replicas, &Vec::new())]
+            .map(|flow| flow.response_ms(cluster.facts));
         Self {
-            start_ms: forecast.response_ms(&cluster, &Forecast::default()),
+            response: Response { replica_ms, client_ms },
+            start_ms: client_ms,
             forecast,
+            fan_out,
+            step_volumes: Vec::new(),
             costs: Vec::new(),
             idle_seconds: cluster.drives.map_indices(|_| 0.0),
             rearranged: cluster.drives.map_indices(|_| false),
@@ -111,27 +141,55 @@ impl<'a> Draft<'a> {
         }
     }
 
-    /// The predicted mean response with every step done.
+    /// The mean response that clients are predicted to see with every step done.
     pub fn response_ms(&self) -> f64 {
-        self.steps.last().map_or(self.start_ms, |step| step.predicted.after_ms)
+        self.response.client_ms
     }
 
-    /// The predicted mean response with the cluster's last change, and the forecast's revision.
-    pub fn response_ms_with(&self, applied: &Applied) -> (f64, Forecast) {
+    /// [`Response::replica_ms`] with the cluster's last change.
+    pub fn replica_ms_with(&self, applied: &Applied) -> f64 {
         let revision = self.forecast.revision(&self.cluster, applied);
-        let (before, after) =
-            (self.response_ms(), self.forecast.response_ms(&self.cluster, &revision));
-        // A forecast is not solved exactly, which must not make a small gain look like a loss.
-        let is_rounding = applied.gain > 0.0 && after < 1.001 * before;
-        (if is_rounding { after.min(before) } else { after }, revision)
+        self.rounded_ms(applied, self.forecast.total(&self.cluster, &revision))
     }
 
-    /// How much a change would lower the predicted mean response, even if it is not allowed.
-    pub fn gain_ms(&mut self, change: Change) -> f64 {
+    /// A forecast is not solved exactly, which must not make a small gain look like a loss.
+    fn rounded_ms(&self, applied: &Applied, replicas: Flow) -> f64 {
+        let (before, after) = (self.response.replica_ms, replicas.response_ms(self.cluster.facts));
+        if applied.gain > 0.0 && after < 1.001 * before { after.min(before) } else { after }
+    }
+
+    fn outlook(&self, applied: &Applied) -> Outlook {
+        let (cluster, facts) = (&self.cluster, self.cluster.facts);
+        let forecast = self.forecast.revision(cluster, applied);
+        let replicas = self.forecast.total(cluster, &forecast);
+        let replica_ms = self.rounded_ms(applied, replicas);
+        let (mut client_ms, mut client_requests, mut fan_out) =
+            (replica_ms, facts.requests, Vec::new());
+        if !self.fan_out.is_empty() {
+            fan_out = FanOut::revision(cluster, applied, [&forecast, &self.forecast]);
+            let clients = self.fan_out.for_clients(replicas, &fan_out);
+            let (before, after) = (self.response.client_ms, clients.response_ms(facts));
+            // A step that speeds up only the faster replica changes nothing, but for rounding.
+            let error = if forecast.is_empty() { ROUNDING } else { 0.001 };
+            let is_rounding =
+                applied.gain > 0.0 && (-ROUNDING..error).contains(&(after / before - 1.0));
+            (client_ms, client_requests) =
+                (if is_rounding { before } else { after }, clients.requests);
+        }
+        Outlook { response: Response { replica_ms, client_ms }, client_requests, forecast, fan_out }
+    }
+
+    /// The predicted response with a change, even if it is not allowed. The draft stays as it is.
+    pub fn response_with(&mut self, change: Change) -> Response {
         let applied = self.cluster.apply(change);
-        let gain_ms = self.response_ms() - self.response_ms_with(&applied).0;
+        let response = self.outlook(&applied).response;
         self.cluster.undo(applied);
-        gain_ms
+        response
+    }
+
+    /// How much a change would lower the response that clients see.
+    pub fn gain_ms(&mut self, change: Change) -> f64 {
+        self.response_ms() - self.response_with(change).client_ms
     }
 
     /// Adds a step if it is allowed, whether or not it pays.
@@ -144,6 +202,7 @@ impl<'a> Draft<'a> {
         let tasks = tasks
             .map(|((volume, _), work)| Task { volume: facts.volume_name(*volume).into(), work });
         let tasks = tasks.collect();
+        self.cluster.keeps_siblings_apart(&proposal.change)?;
         let applied = self.cluster.attempt(proposal.change, proposal.space)?;
         let cost = cost::of(&self.cluster, &applied);
         let (waits_for, end_seconds) = match self.within_limits(proposal.kind, &applied, &cost) {
@@ -155,7 +214,9 @@ impl<'a> Draft<'a> {
         };
         self.commit(proposal.kind, &applied, &cost, end_seconds);
 
-        let (after_ms, revision) = self.response_ms_with(&applied);
+        let Outlook { response, client_requests, forecast: revision, fan_out } =
+            self.outlook(&applied);
+        let after_ms = response.client_ms;
         let effects = applied.touched.iter().map(|(drive, before)| {
             let after = &self.cluster.drives[*drive].stats;
             DriveEffect {
@@ -172,9 +233,9 @@ impl<'a> Draft<'a> {
             .old
             .iter()
             .flat_map(|(volume, old)| self.cluster.layouts[*volume].added_nodes(facts, old));
-        let gain = match revision.is_empty() {
+        let gain = match revision.is_empty() && fan_out.is_empty() {
             true => applied.gain,
-            false => (before_ms - after_ms) / 1e3 * facts.requests,
+            false => (before_ms - after_ms) / 1e3 * client_requests,
         };
         let pays = gain > applied.stake() * ROUNDING;
         let mut step = Step {
@@ -193,7 +254,9 @@ impl<'a> Draft<'a> {
             rejected: Vec::new(),
         };
         step.reason = reason(&step);
+        self.response = response;
         self.forecast.adopt(revision);
+        self.fan_out.adopt(fan_out);
         self.costs.push(cost);
         Ok(self.steps.push_mut(step))
     }
@@ -282,6 +345,8 @@ impl<'a> Draft<'a> {
                 self.cluster.drives[*drive].relieved = true;
             }
         }
+        applied.old.iter().for_each(|(volume, _)| self.cluster.claim(*volume));
+        self.step_volumes.push(applied.old.iter().map(|(volume, _)| *volume).collect());
         self.end_seconds.push(end_seconds);
         self.left.steps -= 1;
         if self.left.bytes != u64::MAX {

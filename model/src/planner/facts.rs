@@ -6,9 +6,13 @@ use std::collections::BTreeMap;
 use rustc_hash::FxHashMap;
 
 use super::PlanError;
-use super::index::{DriveIndex, IndexVec, NodeIndex, TierIndex, TypedIndex, VolumeIndex, indexed};
+use super::index::{
+    DriveIndex, IndexVec, NodeIndex, ReplicaSetIndex, TierIndex, TypedIndex, VolumeIndex,
+    ZoneIndex, indexed,
+};
 use super::layout::scaled;
 use super::portion::Portion;
+use super::siblings::ReplicaSet;
 use crate::clients::Clients;
 use crate::ids::PageIndex;
 use crate::load::Load;
@@ -42,10 +46,13 @@ pub(super) struct Facts<'a> {
     /// The drives of each node.
     pub nodes: IndexVec<NodeIndex, Vec<DriveIndex>>,
     pub ceilings: IndexVec<NodeIndex, Option<&'a Ceiling>>,
-    /// All requests per second, averaged over the period.
+    pub zones: IndexVec<NodeIndex, ZoneIndex>,
+    pub replica_sets: IndexVec<ReplicaSetIndex, ReplicaSet>,
+    /// All requests per second, averaged over the period. A write counts on each replica.
     pub requests: f64,
     tier_seconds: IndexVec<TierIndex, f64>,
     drive_positions: FxHashMap<&'a str, DriveIndex>,
+    node_positions: FxHashMap<&'a str, NodeIndex>,
     round_trips: FxHashMap<(NodeIndex, NodeIndex), f64>,
     usual_round_trip: f64,
 }
@@ -72,6 +79,11 @@ pub(super) struct VolumeFacts<'a> {
     pub hidden: f64,
     /// The reason, if any, why automatic plans may not move the volume.
     pub held: Option<Rejection>,
+    /// Making it faster would make no client faster: see `futility`.
+    pub is_futile: bool,
+    pub replica_set: Option<ReplicaSetIndex>,
+    /// The snapshot's figure or, for a replica that is being built, what it will come to.
+    pub allocated_bytes: Option<u64>,
     /// Its home changed too recently to change again.
     pub settling: bool,
     /// Its unfinished work, in order.
@@ -111,15 +123,20 @@ impl<'a> Facts<'a> {
             tiers: IndexVec::new(),
             nodes: nodes.iter().map(|_| Vec::new()).collect(),
             ceilings: nodes.iter().map(|_| None).collect(),
+            zones: IndexVec::new(),
+            replica_sets: IndexVec::new(),
             requests: 0.0,
             tier_seconds: IndexVec::new(),
             drive_positions: indexed(&snapshot.drives).map(|(at, it)| (&*it.name, at)).collect(),
+            node_positions: nodes,
             round_trips: FxHashMap::default(),
             usual_round_trip: 0.0,
         };
         facts.rank_tiers();
-        facts.read_nodes(&nodes);
+        facts.read_nodes();
+        facts.read_zones();
         facts.read_volumes();
+        facts.read_replicas();
         facts.read_clients();
         Ok(facts)
     }
@@ -144,7 +161,8 @@ impl<'a> Facts<'a> {
         }
     }
 
-    fn read_nodes(&mut self, nodes: &FxHashMap<&str, NodeIndex>) {
+    fn read_nodes(&mut self) {
+        let nodes = &self.node_positions;
         for (position, drive) in self.drives.indexed() {
             self.nodes[drive.node].push(position);
         }
@@ -182,6 +200,7 @@ impl<'a> Facts<'a> {
             let held = [
                 (volume.pinned, Rejection::Pinned),
                 (home().any(|drive| !drive.online), Rejection::Offline),
+                (volume.replica.as_ref().is_some_and(|it| it.stale), Rejection::Stale),
                 (volume.busy || !in_flight.is_empty(), Rejection::Busy),
                 (volume.watched_seconds.is_some_and(young), Rejection::Unmeasured),
             ];
@@ -191,6 +210,9 @@ impl<'a> Facts<'a> {
                         < volume.size_bytes
             });
             let facts = VolumeFacts {
+                is_futile: false,
+                replica_set: None,
+                allocated_bytes: volume.allocated_bytes,
                 clients: None,
                 present: FxHashMap::default(),
                 visits: visits.map(|visit| (visit.page.index, visit)).collect(),
@@ -281,6 +303,11 @@ impl<'a> Facts<'a> {
 
     pub fn find_drive(&self, name: &str) -> Result<DriveIndex, PlanError> {
         self.drive_positions.get(name).copied().ok_or_else(|| PlanError::NoDrive(name.to_owned()))
+    }
+
+    /// `None` for a node without a drive.
+    pub fn find_node(&self, name: &str) -> Option<NodeIndex> {
+        self.node_positions.get(name).copied()
     }
 
     pub fn node_of(&self, drive: DriveIndex) -> NodeIndex {

@@ -14,6 +14,7 @@ use std::hash::Hash;
 use rustc_hash::FxHashMap;
 
 use super::cluster::{Applied, Cluster};
+use super::facts::Facts;
 use super::index::{DriveIndex, VolumeIndex};
 use super::layout::scaled;
 use crate::load::Load;
@@ -35,13 +36,21 @@ pub(super) struct Forecast {
 
 /// Averages over the period.
 #[derive(Debug, Clone, Copy, Default)]
-struct Flow {
-    outstanding: f64,
-    requests: f64,
+pub(super) struct Flow {
+    pub outstanding: f64,
+    pub requests: f64,
 }
 
 impl Flow {
-    fn add(&mut self, weight: f64, outstanding: f64, requests: f64) {
+    /// The mean response, with the time that agents add.
+    pub fn response_ms(self, facts: &Facts) -> f64 {
+        if self.requests <= 1e-9 {
+            return 0.0;
+        }
+        1e3 * (self.outstanding.max(0.0) / self.requests + facts.snapshot.handling_seconds)
+    }
+
+    pub fn add(&mut self, weight: f64, outstanding: f64, requests: f64) {
         self.outstanding += weight * outstanding;
         self.requests += weight * requests;
     }
@@ -171,8 +180,23 @@ impl Forecast {
         self.volumes.is_empty()
     }
 
-    /// The cluster's mean response, with a revision that has not been adopted.
-    pub fn response_ms(&self, cluster: &Cluster, revision: &Self) -> f64 {
+    /// The drives that it has solved.
+    pub fn drives(&self) -> impl Iterator<Item = DriveIndex> {
+        self.drives.keys().copied()
+    }
+
+    /// How long a request waits for a solved drive, in each interval.
+    pub fn wait_seconds(&self, drive: DriveIndex) -> Option<&[f64]> {
+        Some(&self.drives.get(&drive)?.wait_seconds)
+    }
+
+    /// The requests of a closed-loop volume.
+    pub fn flow(&self, volume: VolumeIndex) -> Option<Flow> {
+        self.volumes.get(&volume).copied()
+    }
+
+    /// The whole cluster's requests, with a revision that has not been adopted.
+    pub fn total(&self, cluster: &Cluster, revision: &Self) -> Flow {
         let facts = cluster.facts;
         let mut sum = Flow { outstanding: cluster.objective(), requests: facts.requests };
         for (&drive, forecast) in revised(&self.drives, &revision.drives) {
@@ -185,10 +209,7 @@ impl Forecast {
             let on_network = cluster.layouts[volume].on_network(facts, volume);
             sum.add(-1.0, on_network, fixed.mean.requests() * fixed.hidden);
         }
-        if sum.requests <= 1e-9 {
-            return 0.0;
-        }
-        1e3 * (sum.outstanding.max(0.0) / sum.requests + facts.snapshot.handling_seconds)
+        sum
     }
 
     /// The mean response of a drive's own requests, if a closed loop has used the drive.

@@ -52,6 +52,14 @@ typed_index!(
     NodeIndex
 );
 typed_index!(
+    /// A zone's number, which is that of its first node.
+    ZoneIndex
+);
+typed_index!(
+    /// The number of a volume that has replicas.
+    ReplicaSetIndex
+);
+typed_index!(
     /// A tier's rank. A faster tier has a lower one.
     TierIndex
 );

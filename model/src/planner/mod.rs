@@ -3,6 +3,7 @@
 //! A round promotes and demotes pages first, because a hot page buys more per byte than a whole
 //! volume does, and then moves homes for the load that is left. Both lower the one objective in
 //! `cluster`, and both add their steps to one `draft`, which states their effect by the `forecast`.
+//! Each replica is planned like a volume, and `siblings`, `fan_out` and `futility` tie them together.
 
 mod appraisal;
 mod backing;
@@ -11,7 +12,9 @@ mod cluster;
 mod cost;
 mod draft;
 mod facts;
+mod fan_out;
 mod forecast;
+mod futility;
 mod index;
 mod layout;
 mod new_home;
@@ -20,17 +23,17 @@ mod portion;
 mod provisioning;
 mod requested;
 mod sharing;
+mod siblings;
 mod tiering;
 mod wait;
 
-pub use new_home::{NewVolume, choose_home};
+pub use new_home::{NewVolume, choose_home, choose_replica_home};
 pub use requested::{plan_drain, plan_move};
 pub use tiering::PageOrder;
 
 use self::cluster::Cluster;
 use self::draft::{Draft, Limits};
 use self::facts::Facts;
-use self::forecast::Forecast;
 use crate::plan::{Plan, Purpose, Rejected, Rejection};
 use crate::policy::{MAX_STEPS, Policy, PolicyError};
 use crate::snapshot::{Snapshot, SnapshotError};
@@ -95,17 +98,17 @@ pub fn plan(snapshot: &Snapshot, policy: &Policy, options: Options) -> Result<Pl
     };
     limits.steps = limits.steps.min(options.max_steps.unwrap_or(MAX_STEPS));
     let facts = Facts::new(snapshot, policy, purpose)?;
-    let mut draft = Draft::new(Cluster::new(&facts), limits);
-    let mut rejected = tiering::extend(&mut draft, PageOrder::Heat);
-    let mut balanced = draft.clone();
-    rejected.extend(balance::extend(&mut balanced));
-    // Clients that wait for their answers can turn a gain in the objective into none.
-    if balanced.response_ms() <= draft.response_ms() {
-        draft = balanced;
-    }
-    rejected.sort_by(|a, b| b.gain_ms.total_cmp(&a.gain_ms));
-    let why = why_empty(&draft, rejected.first());
-    Ok(draft.finish(rejected, || why))
+    Ok(futility::plan_without(facts, limits, |draft| {
+        let mut rejected = tiering::extend(draft, PageOrder::Heat);
+        let mut balanced = draft.clone();
+        rejected.extend(balance::extend(&mut balanced));
+        // Clients that wait for their answers can turn a gain in the objective into none.
+        if balanced.response.replica_ms <= draft.response.replica_ms {
+            *draft = balanced;
+        }
+        rejected.sort_by(|a, b| b.gain_ms.total_cmp(&a.gain_ms));
+        rejected
+    }))
 }
 
 /// Plans a round that only promotes and demotes, for the load of this moment. It is cheap enough
@@ -117,17 +120,15 @@ pub fn plan_pages(
 ) -> Result<Plan, PlanError> {
     let mut facts = Facts::new(snapshot, policy, Purpose::Automatic)?;
     facts.follow_heat();
-    let mut draft = Draft::new(Cluster::new(&facts), Limits::of(policy, snapshot.unix_seconds));
-    let rejected = tiering::extend(&mut draft, order);
-    let why = why_empty(&draft, rejected.first());
-    Ok(draft.finish(rejected, || why))
+    let limits = Limits::of(policy, snapshot.unix_seconds);
+    Ok(futility::plan_without(facts, limits, |draft| tiering::extend(draft, order)))
 }
 
-/// The predicted mean host response in milliseconds, with the moves in flight made.
+/// The predicted mean host response in milliseconds, with the moves in flight made. A client's
+/// write counts once, and takes as long as on its slowest replica.
 pub fn predict_ms(snapshot: &Snapshot, policy: &Policy) -> Result<f64, PlanError> {
     let facts = Facts::new(snapshot, policy, Purpose::Hypothetical)?;
-    let cluster = Cluster::new(&facts);
-    Ok(Forecast::new(&cluster).response_ms(&cluster, &Forecast::default()))
+    Ok(Draft::new(Cluster::new(&facts), Limits::NONE).response_ms())
 }
 
 fn why_empty(draft: &Draft, best: Option<&Rejected>) -> String {

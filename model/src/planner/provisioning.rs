@@ -15,10 +15,10 @@ impl Facts<'_> {
 
     /// What a volume may yet write to each drive of a home of `stripes` drives.
     pub fn unwritten_bytes(&self, volume: VolumeIndex, stripes: usize) -> i128 {
-        let volume = &self.snapshot.volumes[volume];
-        match volume.allocated_bytes {
-            Some(allocated) if allocated < volume.size_bytes => {
-                self.share_bytes((volume.size_bytes - allocated).into(), stripes)
+        let size_bytes = self.snapshot.volumes[volume].size_bytes;
+        match self.volumes[volume].allocated_bytes {
+            Some(allocated) if allocated < size_bytes => {
+                self.share_bytes((size_bytes - allocated).into(), stripes)
             }
             _ => 0,
         }

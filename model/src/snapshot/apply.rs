@@ -10,10 +10,18 @@ impl Snapshot {
     /// Changes the snapshot as if a task had just ended. A task on a volume that the snapshot
     /// lacks changes nothing.
     pub fn apply(&mut self, task: &Task) {
-        let Some(volume) = self.volumes.iter_mut().find(|v| v.name == task.volume) else { return };
+        let Some(at) = self.volumes.iter().position(|v| v.name == task.volume) else { return };
+        let mut allocated_bytes = self.volumes[at].allocated_bytes;
+        if let Work::Rebuild { .. } = task.work {
+            let name = self.volumes[at].client_name();
+            let replicas = self.volumes.iter().filter(|it| it.client_name() == name);
+            allocated_bytes = replicas.map(Volume::written_bytes).max();
+        }
+        let volume = &mut self.volumes[at];
         let before = volume.bytes_by_drive(self.page_bytes.bytes());
         let old_home = volume.home.clone();
         volume.apply(&task.work, &self.drives);
+        volume.allocated_bytes = allocated_bytes;
         let after = volume.bytes_by_drive(self.page_bytes.bytes());
         if volume.home != old_home {
             volume.moved_unix_seconds = Some(self.unix_seconds);
@@ -71,7 +79,7 @@ impl Volume {
     /// The bytes on each drive of the home: an even part of what is allocated, less that
     /// stripe's pages that are elsewhere. A count is negative if the parts are not in fact even.
     pub(crate) fn stripe_bytes(&self, page_bytes: u64) -> Vec<i128> {
-        let allocated = i128::from(self.allocated_bytes.unwrap_or(self.size_bytes));
+        let allocated = i128::from(self.written_bytes());
         let stripes = self.home.len() as i128;
         let mut bytes: Vec<_> =
             (0..stripes).map(|k| (allocated + stripes - 1 - k) / stripes).collect();

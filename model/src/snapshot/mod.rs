@@ -301,6 +301,16 @@ pub struct Replica {
 }
 
 impl Volume {
+    /// The name that clients know, which for a replica is its volume's.
+    pub fn client_name(&self) -> &str {
+        self.replica.as_ref().map_or(&self.name, |replica| &replica.of)
+    }
+
+    /// The bytes of its allocated pages, however they were given.
+    pub(crate) fn written_bytes(&self) -> u64 {
+        self.allocated_bytes.unwrap_or(self.size_bytes)
+    }
+
     /// Its load in each of the snapshot's `intervals`, per second, however it was given.
     pub fn load_per_interval(&self, intervals: usize) -> Vec<Load> {
         if !self.load.is_empty() {

@@ -3,9 +3,9 @@
 
 use std::ops::RangeInclusive;
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Drive, Page, SNAPSHOT_VERSION, Snapshot, Volume};
+use super::{Drive, Page, Replica, SNAPSHOT_VERSION, Snapshot, Volume};
 use crate::load::{Load, MAX_INTERVALS};
 use crate::name::MAX_NAME_BYTES;
 use crate::plan::{Task, Work};
@@ -99,6 +99,8 @@ impl Snapshot {
                 .and_then(|()| check_pages(volume, &drives));
             about(("volumes", at), "volume", &volume.name, checked)?;
         }
+        self.check_zones()?;
+        self.check_replicas()?;
         for (at, task) in self.in_flight.iter().enumerate() {
             about(
                 ("inFlight", at),
@@ -124,6 +126,48 @@ impl Snapshot {
                     .try_for_each(|(key, rate)| rate.map_or(Ok(()), |r| within(key, r, RATE)))
             });
             about(("ceilings", at), "the ceiling of", &ceiling.node, checked)?;
+        }
+        Ok(())
+    }
+
+    /// A zone belongs to a node, so all of a node's drives name the same one.
+    fn check_zones(&self) -> Result<(), SnapshotError> {
+        let zoned = self.drives.iter().filter(|drive| !drive.zone.is_empty());
+        let zoned: FxHashMap<&str, &Drive> = zoned.rev().map(|it| (&*it.node, it)).collect();
+        for (at, drive) in self.drives.iter().enumerate() {
+            let Some(first) = zoned.get(&*drive.node) else { continue };
+            let checked = require(drive.zone == first.zone, || {
+                let Drive { name, node, zone, .. } = first;
+                format!(
+                    "its zone must be {zone:?}, as for {name:?}, which is also on node {node:?}"
+                )
+            });
+            about(("drives", at), "drive", &drive.name, checked)?;
+        }
+        Ok(())
+    }
+
+    /// A volume may lack its primary, and its replicas may share nodes. A cluster can come to
+    /// either, and must still be planned for.
+    fn check_replicas(&self) -> Result<(), SnapshotError> {
+        let (mut firsts, mut primaries) = (FxHashMap::default(), FxHashMap::default());
+        for (at, volume) in self.volumes.iter().enumerate() {
+            let Some(replica) = &volume.replica else { continue };
+            let first: &Volume = firsts.entry(&*replica.of).or_insert(volume);
+            let rival = replica.primary.then(|| primaries.insert(&replica.of, &volume.name));
+            let checked = check_replica(volume, replica, first, rival.flatten());
+            about(("volumes", at), "volume", &volume.name, checked)?;
+        }
+        for (at, volume) in self.volumes.iter().enumerate() {
+            let Some(other) = firsts.get(&*volume.name) else { continue };
+            let checked =
+                require(volume.replica.as_ref().is_some_and(|it| it.of == volume.name), || {
+                    format!(
+                        "{:?} is a replica of it, so it needs replica.of with its own name",
+                        other.name
+                    )
+                });
+            about(("volumes", at), "volume", &volume.name, checked)?;
         }
         Ok(())
     }
@@ -156,6 +200,7 @@ impl Snapshot {
 fn check_drive(drive: &Drive) -> Checked {
     require(!drive.node.is_empty(), || "its node is empty".into())?;
     printable("node", &drive.node)?;
+    printable("zone", &drive.zone)?;
     printable("tier", &drive.tier)?;
     within("foreignUtilization", drive.foreign_utilization, 0.0..=1e3)?;
     within("flushSeconds", drive.model.map_or(0.0, |model| model.flush_seconds), SECONDS)?;
@@ -171,6 +216,27 @@ fn check_drive(drive: &Drive) -> Checked {
         (None, Some(rate)) => within("serviceRateIops", rate, RATE),
         (None, None) => require(!drive.online, || "it needs serviceRateIops or a model".into()),
     }
+}
+
+/// `first` is the volume's first replica in the snapshot, and `rival` an earlier primary.
+fn check_replica(
+    volume: &Volume,
+    replica: &Replica,
+    first: &Volume,
+    rival: Option<&String>,
+) -> Checked {
+    require(!replica.of.is_empty(), || "its replica.of is empty".into())?;
+    printable("replica.of", &replica.of)?;
+    require(!(replica.primary && replica.stale), || "a primary cannot be stale".into())?;
+    if let Some(rival) = rival {
+        return Err(format!("{rival:?} is already the primary of {:?}", replica.of));
+    }
+    require(volume.size_bytes == first.size_bytes, || {
+        format!(
+            "its sizeBytes is {}, and must be {}, as for the replica {:?}",
+            volume.size_bytes, first.size_bytes, first.name
+        )
+    })
 }
 
 fn check_home(home: &[String], drives: &Names) -> Checked {

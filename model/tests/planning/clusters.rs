@@ -7,7 +7,7 @@ use ballast_model::load::Load;
 use ballast_model::plan::{Plan, Rejection};
 use ballast_model::planner::{Options, plan};
 use ballast_model::policy::Policy;
-use ballast_model::snapshot::{Drive, Page, PageGroup, Snapshot, Volume};
+use ballast_model::snapshot::{Drive, Page, PageGroup, Replica, Snapshot, Volume};
 use ballast_model::units::{GIB, MIB};
 use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
@@ -180,4 +180,15 @@ pub fn q(utilization: f64) -> f64 {
     } else {
         49.0 + 2_500.0 * (utilization - 0.98)
     }
+}
+
+pub fn small_writes(writes: f64) -> Load {
+    Load { writes, write_bytes: 4_096.0 * writes, ..Load::default() }
+}
+
+/// The volume as a replica of the one that its name begins with. `db` is the primary of `db/2`.
+pub fn replica(volume: Volume) -> Volume {
+    let of = volume.name.split('/').next().unwrap().to_owned();
+    let replica = Replica { primary: of == volume.name, of, ..Replica::default() };
+    Volume { replica: Some(replica), ..volume }
 }

@@ -16,6 +16,8 @@ mod nodes;
 mod properties;
 mod provisioning;
 mod reference;
+mod replica_properties;
+mod replicas;
 mod requested;
 mod routes;
 mod stability;

@@ -36,7 +36,7 @@ fn random_drive(rng: &mut Rng, position: usize) -> Drive {
     }
 }
 
-fn random_home(rng: &mut Rng, drives: &[Drive]) -> Vec<String> {
+pub fn random_home(rng: &mut Rng, drives: &[Drive]) -> Vec<String> {
     let stripes = *[1, 1, 1, 2, 3].choose(rng).unwrap();
     drives.sample(rng, stripes).map(|drive| drive.name.clone()).collect()
 }
@@ -84,7 +84,7 @@ fn random_volume(rng: &mut Rng, position: usize, drives: &[Drive], intervals: us
     }
 }
 
-fn random_case(rng: &mut Rng) -> (Snapshot, Policy) {
+pub fn random_case(rng: &mut Rng) -> (Snapshot, Policy) {
     let mut drives: Vec<_> = (0..rng.random_range(2..7)).map(|d| random_drive(rng, d)).collect();
     let intervals = rng.random_range(1..4);
     let volumes: Vec<_> =
@@ -142,7 +142,7 @@ fn random_case(rng: &mut Rng) -> (Snapshot, Policy) {
 
 /// Runs the steps in a random order that their waits allow, and sees that no drive overflows and
 /// that the cluster ends as the plan predicts.
-fn run_shuffled(rng: &mut Rng, snapshot: &Snapshot, policy: &Policy, plan: &Plan, seed: u64) {
+pub fn run_shuffled(rng: &mut Rng, snapshot: &Snapshot, policy: &Policy, plan: &Plan, seed: u64) {
     let mut state = snapshot.clone();
     let mut pending: Vec<usize> = (0..plan.steps.len()).collect();
     pending.shuffle(rng);

@@ -52,7 +52,9 @@ impl Part {
     pub fn hold(self, cluster: &Cluster) -> Option<Rejection> {
         let volume = &cluster.facts.volumes[self.volume];
         let settling = volume.settling || self.is_on_settling_drive(cluster);
-        volume.held.or(settling.then_some(Rejection::Settling))
+        (volume.held)
+            .or(volume.is_futile.then_some(Rejection::NoGain))
+            .or(settling.then_some(Rejection::Settling))
     }
 
     /// The true load of a saturated drive shows only once the last move off it has settled.
@@ -78,6 +80,8 @@ impl Part {
                 && layout.pieces.iter().enumerate().any(stranded)
             {
                 Some(Rejection::Locality)
+            } else if let Some(refusal) = cluster.sibling_refusal(self.volume, to) {
+                Some(refusal)
             } else if !volume.pages.is_empty() && facts.is_for_hot_pages(to, self.drive(cluster)) {
                 Some(Rejection::LeftToTiering)
             } else {
@@ -122,6 +126,9 @@ impl Exchange {
 
     /// Why the exchange may not be made even if no part is held. Permanent reasons come first.
     pub fn refusal(self, cluster: &Cluster) -> Option<Rejection> {
+        if self.partner.is_some_and(|it| cluster.facts.are_siblings(self.part.volume, it.volume)) {
+            return Some(Rejection::SharesNode);
+        }
         let refusal = self.legs(cluster).find_map(|(part, to)| part.refusal(cluster, to));
         (refusal.filter(|&why| why != Rejection::LeftToTiering))
             .or_else(|| (!self.fits(cluster)).then_some(Rejection::NoRoom))

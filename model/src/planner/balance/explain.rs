@@ -79,8 +79,10 @@ fn obstacle(draft: &mut Draft, exchange: Exchange) -> Option<Obstacle> {
     let (cluster, facts) = (&draft.cluster, draft.cluster.facts);
     let mut holds = exchange.legs(cluster).filter_map(|(part, _)| part.hold(cluster));
     let one_way = exchange.partner.is_none() && facts.policy.strategy != Strategy::Default;
+    let is_futile = exchange.legs(cluster).any(|(part, _)| facts.volumes[part.volume].is_futile);
     let lasting = (holds.find(|why| matches!(why, Rejection::Pinned | Rejection::Offline)))
         .or_else(|| exchange.refusal(cluster))
+        .or(is_futile.then_some(Rejection::NoGain))
         .or(one_way.then_some(Rejection::Strategy));
     if let Some(reason) = lasting {
         return Some((reason, None));

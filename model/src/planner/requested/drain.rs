@@ -25,7 +25,13 @@ impl Mover<'_, '_> {
         let targets = self.targets(stripe);
         let usual = targets.partition_point(|&to| self.backing_refusal(to).is_none());
         let is_tight = targets.iter().any(|&to| self.barely_fits(stripe, to));
-        let mut why = if is_tight { Rejection::NoRoom } else { Rejection::NoTarget };
+        let mut why = if is_tight {
+            Rejection::NoRoom
+        } else if targets.is_empty() {
+            self.why_no_target()
+        } else {
+            Rejection::NoTarget
+        };
         for targets in [&targets[..usual], &targets] {
             for (home, space) in self.homes(stripe, targets) {
                 let names = home.iter().map(|&to| self.draft.cluster.facts.drive_name(to).into());
@@ -65,6 +71,7 @@ impl Mover<'_, '_> {
             .indices()
             .filter(|&to| to != from && !layout.is_home(to))
             .filter(|&to| facts.refusal(to, &self.volume.allowed_tiers).is_none())
+            .filter(|&to| cluster.sibling_refusal(volume, to).is_none())
             .map(|to| {
                 let class = (
                     self.backing_refusal(to).is_some(),
@@ -76,6 +83,14 @@ impl Mover<'_, '_> {
             .collect();
         ranked.sort_by(|a, b| a.0.cmp(&b.0).then(b.1.total_cmp(&a.1)));
         ranked.into_iter().map(|(_, _, to)| to).collect()
+    }
+
+    /// What a drain says if it has no drive to try.
+    fn why_no_target(&self) -> Rejection {
+        let cluster = &self.draft.cluster;
+        let usable = cluster.drives.indices().filter(|&to| self.may_hold(to));
+        let mut refusals = usable.filter_map(|to| cluster.sibling_refusal(self.index, to));
+        refusals.next().unwrap_or(Rejection::NoTarget)
     }
 
     /// What is sure to be free on a drive. Layouts divide a volume's bytes evenly among stripes,

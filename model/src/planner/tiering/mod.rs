@@ -168,7 +168,7 @@ fn allowances(cluster: &Cluster) -> IndexVec<VolumeIndex, usize> {
 /// The draft with one step for each volume, target and stage of the move sets.
 fn batched<'a>(mut draft: Draft<'a>, move_sets: &[MoveSet]) -> Result<Draft<'a>, Rejection> {
     let facts = draft.cluster.facts;
-    let (start_ms, mut positions) = (draft.response_ms(), FxHashMap::default());
+    let (start_ms, mut positions) = (draft.response.replica_ms, FxHashMap::default());
     let mut batches: Vec<Vec<&PageMove>> = Vec::new();
     for page_move in move_sets.iter().flatten() {
         let position = *positions.entry(page_move.batch()).or_insert(batches.len());
@@ -182,6 +182,7 @@ fn batched<'a>(mut draft: Draft<'a>, move_sets: &[MoveSet]) -> Result<Draft<'a>,
         let mut layout = draft.cluster.layouts[volume].clone();
         batch.iter().for_each(|page_move| page_move.apply(facts, &mut layout));
         let pages = batch.iter().map(|page_move| page_move.page.page.index).collect();
+        let is_shared = draft.cluster.sibling_refusal(volume, batch[0].page.drive).is_some();
         let step = draft.push(Proposal {
             kind: if stage == Stage::Promote { StepKind::Promote } else { StepKind::Demote },
             change: vec![(volume, layout)],
@@ -194,6 +195,9 @@ fn batched<'a>(mut draft: Draft<'a>, move_sets: &[MoveSet]) -> Result<Draft<'a>,
         let heat: f32 = batch.iter().map(|page_move| page_move.page.heat()).sum();
         step.aim = batch.iter().map(|page_move| page_move.aim).max().unwrap_or_default();
         let why = match stage {
+            _ if batch[0].aim == Aim::Safety && is_shared => {
+                "Another replica has their node or zone"
+            }
             _ if batch[0].aim == Aim::Safety => "Pages on other nodes are a risk that does not pay",
             Stage::Promote if batch[0].aim == Aim::Readiness => {
                 "A log's head or a daily peak is reaching these pages"
@@ -208,5 +212,9 @@ fn batched<'a>(mut draft: Draft<'a>, move_sets: &[MoveSet]) -> Result<Draft<'a>,
     // Clients that wait for their answers can turn a gain in the objective into none.
     let is_for_speed = facts.policy.tiering != Tiering::Watermark
         && move_sets.iter().flatten().all(|page_move| page_move.aim == Aim::Speed);
-    if is_for_speed && draft.response_ms() > start_ms { Err(Rejection::NoGain) } else { Ok(draft) }
+    if is_for_speed && draft.response.replica_ms > start_ms {
+        Err(Rejection::NoGain)
+    } else {
+        Ok(draft)
+    }
 }

@@ -3,6 +3,9 @@
 //! A further node must save [`NODE_CHARGE`] of the time that the volume's requests take, and is
 //! given up once it saves less than half of that. Pages come back to the owner's node whenever it
 //! has room on as fast a tier.
+//!
+//! A replica pays the same for a further node, which its siblings and any rebuild then cannot use.
+//! It gives up a node at once, whatever that saves, if a sibling has the node or its zone too.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -112,6 +115,11 @@ pub(super) fn to_give_up(round: &Round) -> FxHashSet<(VolumeIndex, NodeIndex)> {
     // For each drive, the heat of the pages that were promoted to it, coldest first.
     let mut promoted_heats = FxHashMap::<DriveIndex, Vec<f32>>::default();
     let movable = round.movable();
+    for &volume in facts.replica_sets.iter().flat_map(|set| &set.members) {
+        let drives = round.cluster.layouts[volume].pieces.iter().map(|piece| piece.drive);
+        let shared = drives.filter(|&drive| round.cluster.sibling_refusal(volume, drive).is_some());
+        leaving.extend(shared.map(|drive| (volume, facts.node_of(drive))));
+    }
     for volume in movable.indices().filter(|&volume| movable[volume] && facts.counts_cost()) {
         // A new leader has not measured the heat yet, so the pages would look cold.
         let watched = facts.snapshot.volumes[volume].watched_seconds.unwrap_or(f64::INFINITY);

@@ -83,8 +83,10 @@ pub(super) fn fill(round: &mut Round, tier: TierIndex, scorer: &impl Scorer, ord
     };
     let tier_of = |page: &Candidate| facts.tier_of(page.drive);
     let mut wanted = movable.map_indices(|volume| {
-        movable[volume]
-            && facts.tiers[tier].iter().any(|&d| round.volume_refusal(volume, d).is_none())
+        // A replica that only its siblings keep off the tier is tried, so that the plan says so.
+        let is_open =
+            |&to| matches!(round.volume_refusal(volume, to), None | Some(Rejection::SharesNode));
+        movable[volume] && !facts.volumes[volume].is_futile && facts.tiers[tier].iter().any(is_open)
     });
     let least = Cell::new(0.0);
     let slower = (round.pages(&wanted, false).chain(round.unlisted_pages(&wanted)))
@@ -138,7 +140,14 @@ pub(super) fn fill(round: &mut Round, tier: TierIndex, scorer: &impl Scorer, ord
             .copied()
             .filter(|&d| round.refusal(&page, d).is_none() && !facts.is_saturated(d))
             .collect();
-        let Some(&any) = open.first() else { continue };
+        let Some(&any) = open.first() else {
+            let is_shared = |&&to: &&_| round.refusal(&page, to) == Some(Rejection::SharesNode);
+            if let Some(&to) = facts.tiers[tier].iter().find(is_shared) {
+                round.note_refusal(page, to, Rejection::SharesNode);
+                wanted[page.volume] = false;
+            }
+            continue;
+        };
         let open: Vec<DriveIndex> =
             open.into_iter().filter(|&drive| round.has_budget(drive)).collect();
         let (far, near): (Vec<_>, Vec<_>) = open

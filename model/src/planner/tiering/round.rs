@@ -215,6 +215,7 @@ impl<'a> Round<'a> {
     /// Why a drive may hold none of a volume's pages.
     pub fn volume_refusal(&self, volume: VolumeIndex, drive: DriveIndex) -> Option<Rejection> {
         let (facts, layout) = (self.facts, &self.cluster.layouts[volume]);
+        let shared = self.cluster.sibling_refusal(volume, drive);
         let volume = &facts.snapshot.volumes[volume];
         let tiers = if layout.is_home(drive) { &[] } else { volume.allowed_tiers.as_slice() };
         let remote = facts.node_of(drive) != facts.node_of(layout.owner());
@@ -222,6 +223,7 @@ impl<'a> Round<'a> {
             .refusal(drive, tiers)
             .or_else(|| facts.backing_refusal(layout, drive))
             .or((remote && volume.locality == Locality::Node).then_some(Rejection::Locality))
+            .or(shared)
     }
 
     /// Why a drive may not hold a page, whatever its room.
