@@ -69,6 +69,8 @@ pub(crate) struct TouchedPage {
     pub volume: u32,
     pub index: PageIndex,
     pub requests: u64,
+    /// The part of `requests` that writes.
+    pub writes: u64,
     /// Its first request is a write, so it may not have existed before.
     pub is_new: bool,
 }
@@ -202,7 +204,7 @@ impl Recording {
 
     fn touch(&mut self, volume: u32, index: PageIndex, write: bool) -> Result<u32, SimError> {
         let position = *self.positions.entry((volume, index)).or_insert_with(|| {
-            self.pages.push(TouchedPage { volume, index, requests: 0, is_new: write });
+            self.pages.push(TouchedPage { volume, index, requests: 0, writes: 0, is_new: write });
             self.pages.len() as u32 - 1
         });
         if self.pages.len() > MAX_PAGES {
@@ -211,6 +213,7 @@ impl Recording {
             )));
         }
         self.pages[position as usize].requests += 1;
+        self.pages[position as usize].writes += u64::from(write);
         Ok(position)
     }
 

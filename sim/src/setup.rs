@@ -1,11 +1,13 @@
 //! What is simulated: the drives, the network between their nodes, and the way of tiering.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
 use ballast_model::cache::{BLOCK_BYTES, CachePolicy, MAX_BLOCKS};
 use ballast_model::emulation::Profile;
+use ballast_model::membership::MAX_REPLICAS;
 use ballast_model::policy::{Policy, Tiering};
 use ballast_model::units::Bytes;
 
@@ -175,6 +177,8 @@ impl Default for Network {
 pub struct Setup {
     /// Its drives.
     pub drives: Vec<DriveGroup>,
+    /// How many replicas each volume has. The nodes are divided among them.
+    pub replicas: u32,
     /// Its network.
     pub network: Network,
     /// Its settings. A run's [`Method`] replaces `tiering`.
@@ -202,6 +206,7 @@ impl Setup {
         let (network, policy) = Default::default();
         Self {
             drives,
+            replicas: 1,
             network,
             policy,
             queue_depth: Self::MAX_QUEUE_DEPTH,
@@ -217,6 +222,15 @@ impl Setup {
             DriveGroup::new(Profile::HDD, hdds, None),
             DriveGroup::new(Profile::SSD, 1, Some(ssd_size)),
         ])
+    }
+
+    /// The same drives on each of `replicas` nodes, with that many replicas.
+    pub fn on_each_node(self, replicas: u32) -> Self {
+        let nodes = (1..=replicas.clamp(1, MAX_REPLICAS)).map(|node| format!("node{node}"));
+        let drives = nodes.flat_map(|node| {
+            self.drives.iter().map(move |group| DriveGroup { node: node.clone(), ..group.clone() })
+        });
+        Self { drives: drives.collect(), replicas, ..self }
     }
 
     /// The tiers' names, fastest first. As in the planner, a tier is as fast as its median drive.
@@ -278,7 +292,8 @@ impl Setup {
             [("a client cache", self.client_cache_bytes), (&server, self.server_cache_bytes)];
         let caches = caches.into_iter().filter(|&(_, bytes)| bytes > 0);
         let caches = caches.map(|(name, bytes)| format!("{name} of {}", Bytes(bytes)));
-        groups.chain(caches).collect::<Vec<_>>().join(", ")
+        let replicas = (self.replicas > 1).then(|| format!("{} replicas", self.replicas));
+        groups.chain(caches).chain(replicas).collect::<Vec<_>>().join(", ")
     }
 
     /// Finds the first thing that cannot be simulated.
@@ -304,6 +319,18 @@ impl Setup {
         }
         let slowest = self.tiers().pop();
         let homes = self.drives.iter().filter(|group| Some(&*group.tier) == slowest);
+        let (replicas, nodes) =
+            (self.replicas, BTreeSet::from_iter(homes.clone().map(|it| &it.node)).len());
+        require(
+            (1..=MAX_REPLICAS).contains(&replicas),
+            format!("a volume has 1 to {MAX_REPLICAS} replicas, not {replicas}"),
+        )?;
+        require(
+            nodes >= replicas as usize,
+            format!(
+                "{replicas} replicas need as many nodes with a drive of the slowest tier, and the cluster has {nodes}"
+            ),
+        )?;
         let (stripes, most) =
             (homes.map(|group| group.count).sum::<usize>(), ballast_model::snapshot::MAX_STRIPES);
         require(

@@ -247,3 +247,71 @@ fn runs_repeat_exactly_and_years_of_silence_cost_little() {
         assert_eq!((sent, outcome), (3_001, run(&recording, &setup, method)));
     }
 }
+
+fn writes(requests: impl Iterator<Item = Request>) -> impl Iterator<Item = Request> {
+    requests.map(|request| Request { write: true, ..request })
+}
+
+#[test]
+fn a_write_waits_for_its_slowest_replica_and_a_read_only_for_the_primary() {
+    let drive = |node: &str, ms: u64| {
+        let (time, none) = (Duration::from_millis(ms), Duration::ZERO);
+        let profile = Profile::custom(time, none, none, u64::MAX, 1);
+        DriveGroup { tier: "one".into(), node: node.into(), ..DriveGroup::new(profile, 1, None) }
+    };
+    let drives = vec![drive("a", 2), drive("b", 9), drive("c", 5)];
+    let setup = Setup { replicas: 3, ..Setup::new(drives) };
+    let read = run(&record(reads(0..10, 10, 0..4)), &setup, Method::None);
+    let written = run(&record(writes(reads(0..10, 10, 0..4))), &setup, Method::None);
+    assert!((read.mean_ms - 2.0).abs() < 0.01, "{}", read.mean_ms);
+    // The round trip adds 0.2 ms.
+    assert!((written.mean_ms - 9.2).abs() < 0.01, "{}", written.mean_ms);
+    assert_eq!(written.timeline.iter().sum::<Moment>().requests, 100);
+}
+
+#[test]
+fn writes_warm_every_replica_and_reads_only_the_primary() {
+    let setup = ssd_of(9).on_each_node(2);
+    let (read, written) =
+        (record(reads(0..120, 40, 0..4)), record(writes(reads(0..120, 40, 0..4))));
+    for (recording, pages) in [(&read, 4), (&written, 8)] {
+        let outcome = run(recording, &setup, Method::Adaptive);
+        assert_eq!(outcome.promoted_bytes, pages * PAGE);
+        assert_eq!(hit_ratio(&outcome.timeline[100..]), 1.0);
+    }
+}
+
+#[test]
+fn a_replica_gets_no_flash_for_writes_that_wait_for_a_sibling_without_any() {
+    let mut setup = ssd_of(9).on_each_node(2);
+    setup.drives.pop();
+    let outcome = run(&record(writes(reads(0..120, 40, 0..4))), &setup, Method::Adaptive);
+    assert_eq!(outcome.promoted_bytes, 0);
+}
+
+#[test]
+fn every_method_serves_every_request_of_replicated_volumes() {
+    let requests = reads(0..60, 40, 0..30).zip(0..).map(|(request, nth)| Request {
+        volume: nth % 4,
+        write: nth % 3 == 0,
+        ..request
+    });
+    let (recording, mut setup) = (record(requests), ssd_of(12).on_each_node(3));
+    setup.drives.push(DriveGroup { node: "flash".into(), ..setup.drives[1].clone() });
+    (setup.policy.first_write, setup.policy.heat_window_seconds) = (FirstWrite::Fastest, 20.0);
+    setup.server_cache_bytes = MIB;
+    for (replicas, &method) in
+        [2, 3].into_iter().flat_map(|n| Method::ALL.iter().map(move |it| (n, it)))
+    {
+        let outcome = run(&recording, &Setup { replicas, ..setup.clone() }, method);
+        assert_eq!(outcome.timeline.iter().sum::<Moment>().requests, 2_400, "{method}");
+    }
+}
+
+#[test]
+fn a_replica_count_that_cannot_be_met_is_refused_with_the_reason() {
+    for (replicas, cause) in [(0, "1 to 3"), (4, "1 to 3"), (3, "the cluster has 2")] {
+        let error = Setup { replicas, ..ssd_of(9).on_each_node(2) }.validate().unwrap_err();
+        assert!(error.to_string().contains(cause), "{error}");
+    }
+}

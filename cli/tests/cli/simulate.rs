@@ -98,3 +98,14 @@ fn behind_a_client_cache_lru_duplicates_it_and_auto_hits() {
     assert!(auto[3] < 0.85 * lru[3]);
     assert!(folder.run(line).succeeded().contains("DUPLICATION"));
 }
+
+#[test]
+fn replicas_get_a_node_each_unless_the_drives_are_given() {
+    let folder = folder_with("t.spc");
+    let result = folder.run("simulate t.spc --replicas 2 --policy adaptive --json").json();
+    assert_eq!(result["ssdBytes"], 64 << 20);
+    assert!(result["policies"]["adaptive"]["fastHitRatio"].as_f64().unwrap() > 0.85);
+    let output =
+        folder.command("simulate t.spc --replicas 2 --drive profile=hdd").output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stderr).contains("2 replicas need as many nodes"));
+}

@@ -35,6 +35,7 @@ struct Table {
 }
 
 pub(super) struct Cache {
+    drives: Vec<u16>,
     capacity_blocks: u64,
     cached_blocks: u64,
     /// The table and block of each use, oldest first. Only a block's last use counts. Leaving the
@@ -52,13 +53,16 @@ pub(super) struct Cache {
 }
 
 impl Cache {
-    /// `None` if there is no fast tier, or it has no room.
-    pub fn new(placement: &Placement) -> Option<Self> {
-        let drives = placement.tiers[0].1.iter().filter(|&&drive| placement.is_fast(drive));
-        let slots: u64 = drives.map(|&d| u64::from(placement.drives[usize::from(d)].slots)).sum();
+    /// The cache of one group of nodes. `None` if that has no fast tier, or it has no room.
+    pub fn new(placement: &Placement, group: usize) -> Option<Self> {
+        let mut drives = placement.tiers[0].1.clone();
+        drives.retain(|&drive| placement.is_fast(drive) && placement.drive_group(drive) == group);
+        let slots: u64 =
+            drives.iter().map(|&d| u64::from(placement.drives[usize::from(d)].slots)).sum();
         let blocks =
             slots.saturating_mul(placement.recording.page_size().bytes() / u64::from(BLOCK_BYTES));
         (blocks > 0).then(|| Self {
+            drives,
             capacity_blocks: blocks,
             cached_blocks: 0,
             uses: VecDeque::new(),
@@ -147,8 +151,8 @@ impl Cache {
         placement: &Placement,
     ) -> (Operation, Operation) {
         let Table { page, chunk, .. } = self.tables[table as usize];
-        let (fastest, home) = (&placement.tiers[0].1, placement.places[page as usize]);
-        let volume = placement.recording.pages[page as usize].volume;
+        let (fastest, home) = (&self.drives, placement.places[page as usize]);
+        let volume = placement.page(page).volume;
         let offset = chunk * CHUNK_BYTES + blocks.start * BLOCK_BYTES;
         let bytes = (blocks.end - blocks.start) * BLOCK_BYTES;
         let read = |place| placement.read(Caller::Request(request), volume, place, offset, bytes);

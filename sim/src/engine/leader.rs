@@ -106,9 +106,7 @@ impl<'a> Leader<'a> {
     /// Lists a page in the next report.
     fn touch(&mut self, placement: &Placement, page: u32) {
         if !std::mem::replace(&mut self.counts[page as usize].is_listed, true) {
-            self.volumes[placement.recording.pages[page as usize].volume as usize]
-                .touched
-                .push(page);
+            self.volumes[placement.page(page).volume as usize].touched.push(page);
         }
     }
 
@@ -179,7 +177,7 @@ impl<'a> Leader<'a> {
                 }
                 let on_drive = &mut self.reported[usize::from(drive)];
                 drives.extend(on_drive.is_empty().then_some(drive));
-                on_drive.push((placement.recording.pages[page as usize].index, load));
+                on_drive.push((placement.page(page).index, load));
             }
             for drive in drives.drain(..) {
                 let pages = self.reported[usize::from(drive)].drain(..);
@@ -212,8 +210,7 @@ impl<'a> Leader<'a> {
             shown.visits = self.heat.visits(now, volume_id(position));
         }
         let tasks = copier.jobs.values().map(|job| {
-            let pages =
-                job.pages.iter().map(|&page| placement.recording.pages[page as usize].index);
+            let pages = job.pages.iter().map(|&page| placement.page(page).index);
             let work = Work::MovePages {
                 pages: pages.collect(),
                 to: job.to.map(|drive| name(drive.into())),
@@ -235,6 +232,16 @@ fn fixed_part(placement: &Placement, network: Network, policy: &Policy) -> Snaps
         tier: placement.tiers[drive.tier].0.clone(),
         ..snapshot::Drive::default()
     });
+    let replica = |volume: u32| {
+        let nodes = placement.nodes.iter().zip(&placement.node_groups);
+        let own = nodes.filter(|(_, group)| **group == placement.group_of(volume));
+        snapshot::Replica {
+            of: placement.primary_of(volume).to_string(),
+            primary: placement.primary_of(volume) == volume,
+            stale: false,
+            nodes: own.map(|(name, _)| name.clone()).collect(),
+        }
+    };
     let volumes = (0..placement.owners.len() as u32).map(|volume| snapshot::Volume {
         name: volume.to_string(),
         home: placement
@@ -242,10 +249,11 @@ fn fixed_part(placement: &Placement, network: Network, policy: &Policy) -> Snaps
             .map(|d| placement.drives[usize::from(d)].name.clone())
             .collect(),
         allocated_bytes: Some(0),
+        replica: (placement.replicas > 1).then(|| replica(volume)),
         ..snapshot::Volume::default()
     });
     let mut volumes: Vec<_> = volumes.collect();
-    for page in &placement.recording.pages {
+    for page in (0..placement.places.len() as u32).map(|page| placement.page(page)) {
         let volume = &mut volumes[page.volume as usize];
         volume.size_bytes =
             volume.size_bytes.max((u64::from(page.index.0) + 1) * page_bytes.bytes());
@@ -279,10 +287,7 @@ fn dispatch(plan: Plan, placement: &Placement, copier: &mut Copier) {
         let position = |name: &str| placement.drives.iter().position(|drive| drive.name == name);
         copier.assign(Job {
             volume,
-            pages: pages
-                .iter()
-                .filter_map(|&index| placement.recording.position(volume, index))
-                .collect(),
+            pages: pages.iter().filter_map(|&index| placement.find_page(volume, index)).collect(),
             to: to.as_ref().and_then(|name| position(name).map(|drive| drive as u16)),
             waits_for: step.waits_for.iter().map(|&earlier| first + earlier as u64).collect(),
         });

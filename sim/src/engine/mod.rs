@@ -3,7 +3,7 @@
 //! Hosts send the recording's requests at its times, whether or not earlier ones have completed.
 //! Unless `read_caches` answers one, `placement` says where it goes and `hardware` serves it. The
 //! `leader` hears of the pages' counts each second and plans, and the `copier` moves pages through
-//! the same drives.
+//! the same drives. A write goes to every replica, and ends when the last has it.
 
 mod cache;
 mod copier;
@@ -67,7 +67,10 @@ struct Engine<'a> {
     hardware: Hardware,
     copier: Copier,
     leader: Option<Leader<'a>>,
-    cache: Option<Cache>,
+    /// For each group of nodes, if the fastest tier is a cache.
+    caches: Vec<Option<Cache>>,
+    /// Where each volume's last write ended, which is what its secondaries see as sequential.
+    write_ends: Vec<u64>,
     read_caches: Option<ReadCaches<'a>>,
     meter: Meter<'a>,
     requests: Slab<Underway>,
@@ -87,9 +90,9 @@ impl<'a> Engine<'a> {
     ) -> Result<Self, SimError> {
         let mut placement = Placement::new(recording, setup)?;
         if method == Method::Oracle {
-            let mut pages = recording.by_address();
-            pages.sort_by_key(|&page| Reverse(recording.pages[page as usize].requests));
-            pages.into_iter().all(|page| placement.place_fast(page, 0));
+            let mut pages = placement.by_address();
+            pages.sort_by_key(|&page| Reverse(placement.page(page).requests));
+            pages.into_iter().for_each(|page| placement.place_fast(page, 0));
         }
         let order =
             if method == Method::AddressFcfs { PageOrder::Address } else { PageOrder::Heat };
@@ -97,13 +100,15 @@ impl<'a> Engine<'a> {
             .then(|| Leader::new(&placement, setup.network, policy, order));
         let places_new_pages = policy.first_write == FirstWrite::Fastest
             && !matches!(method, Method::Cache | Method::Oracle);
+        let groups = 0..if method == Method::Cache { setup.replicas as usize } else { 0 };
         Ok(Self {
             queue_depth: setup.queue_depth,
             hardware: Hardware::new(&placement, setup.network, policy),
             copier: Copier::new(&placement),
             next_tick_nanos: if leader.is_some() { TICK_NANOS } else { u64::MAX },
             leader: leader.transpose()?,
-            cache: (method == Method::Cache).then(|| Cache::new(&placement)).flatten(),
+            caches: groups.map(|group| Cache::new(&placement, group)).collect(),
+            write_ends: vec![u64::MAX; recording.volumes],
             read_caches: ReadCaches::new(recording, setup),
             meter: Meter::new(recording),
             requests: Slab::new(),
@@ -131,7 +136,7 @@ impl<'a> Engine<'a> {
             }
             let missed = self.read_caches.as_mut().map_or(Some(piece), |it| it.filter(piece));
             match missed {
-                Some(piece) => self.send(piece, request),
+                Some(piece) => self.send_to_replicas(piece, request),
                 None if piece.ends_request => self.end_if_served(request),
                 None => {}
             }
@@ -186,13 +191,34 @@ impl<'a> Engine<'a> {
         self.unseen_from = page + 1;
         // One slot stays free, so that pages can still be exchanged.
         if self.placement.recording.pages[page as usize].is_new {
-            self.placement.place_fast(page, 1);
+            for replica in 0..self.placement.replicas {
+                self.placement.place_fast(self.placement.replica_page(page, replica), 1);
+            }
+        }
+    }
+
+    fn send_to_replicas(&mut self, piece: Piece, request: u32) {
+        self.send(piece, request);
+        if piece.write && self.placement.replicas > 1 {
+            let (page, page_size) =
+                (self.placement.page(piece.page), self.placement.recording.page_size());
+            let start =
+                u64::from(page.index.0) * page_size.bytes() + u64::from(piece.offset_in_page);
+            let end = &mut self.write_ends[page.volume as usize];
+            let sequential = std::mem::replace(end, start + u64::from(piece.bytes)) == start;
+            for replica in 1..self.placement.replicas {
+                let page = self.placement.replica_page(piece.page, replica);
+                self.send(Piece { page, sequential, ..piece }, request);
+            }
         }
     }
 
     fn send(&mut self, piece: Piece, request: u32) {
         let underway = &mut self.requests[request as usize];
-        if let Some(cache) = &mut self.cache {
+        let group = || self.placement.group_of(self.placement.page(piece.page).volume);
+        if !self.caches.is_empty()
+            && let Some(cache) = &mut self.caches[group()]
+        {
             underway.is_fast &= cache.serve(piece, request, &self.placement, &mut self.meter);
             for operation in cache.operations.drain(..) {
                 underway.unfinished += u32::from(matches!(operation.caller, Caller::Request(_)));
@@ -206,8 +232,7 @@ impl<'a> Engine<'a> {
 
     fn send_to_page(&mut self, piece: Piece, request: u32) {
         let (placement, page) = (&self.placement, piece.page);
-        let (volume, place) =
-            (placement.recording.pages[page as usize].volume, placement.places[page as usize]);
+        let (volume, place) = (placement.page(page).volume, placement.places[page as usize]);
         let operation = |caller, place| Operation {
             write: piece.write,
             ..placement.read(caller, volume, place, piece.offset_in_page, piece.bytes)
@@ -242,7 +267,10 @@ impl<'a> Engine<'a> {
             }
             Caller::Request(request) => request,
             Caller::Copier(volume) => return self.proceed(volume),
-            Caller::Cache => return self.cache.iter_mut().for_each(|cache| cache.backlog -= 1),
+            Caller::Cache => {
+                let cache = &mut self.caches[self.placement.drive_group(operation.drive)];
+                return cache.iter_mut().for_each(|cache| cache.backlog -= 1);
+            }
         };
         self.requests[request as usize].unfinished -= 1;
         self.end_if_served(request);
@@ -261,7 +289,9 @@ impl<'a> Engine<'a> {
         if let Some((leader, page)) = self.leader.as_mut().zip(progress.moved) {
             leader.note_move(&self.placement, page);
         }
-        if let Some((caches, page)) = self.read_caches.as_mut().zip(progress.moved) {
+        if let Some((caches, page)) = self.read_caches.as_mut().zip(progress.moved)
+            && self.placement.primary_of(volume) == volume
+        {
             caches.note_move(page);
         }
         progress

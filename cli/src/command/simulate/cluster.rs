@@ -41,6 +41,11 @@ pub struct Cluster {
     #[arg(long, value_name = "KEY=VALUE,...")]
     drive: Option<Vec<Drives>>,
 
+    /// How many replicas each volume has. Without --drive, each gets a node of its own with the
+    /// HDDs and an SSD [default: 1]
+    #[arg(long, value_name = "N")]
+    replicas: Option<u32>,
+
     /// The network's round trip between nodes [default: 200us]
     #[arg(long, value_name = "TIME")]
     round_trip: Option<Period>,
@@ -89,10 +94,16 @@ pub struct Cluster {
 impl Cluster {
     /// The cluster and its page size.
     pub fn resolve(self) -> Result<(Setup, PageSize)> {
+        let replicas = self.replicas.unwrap_or(1);
         let mut setup = match (self.hdds, self.drive) {
             (Some(_), Some(_)) => bail!("the file has both hdds and drive; keep one"),
-            (_, Some(drives)) => Setup::new(drives.into_iter().map(|drives| drives.0).collect()),
-            (hdds, None) => Setup::hdds_and_ssd(hdds.unwrap_or(1), DEFAULT_SSD_SIZE),
+            (_, Some(drives)) => Setup {
+                replicas,
+                ..Setup::new(drives.into_iter().map(|drives| drives.0).collect())
+            },
+            (hdds, None) => {
+                Setup::hdds_and_ssd(hdds.unwrap_or(1), DEFAULT_SSD_SIZE).on_each_node(replicas)
+            }
         };
         if let Some(size) = self.ssd_size {
             setup =
