@@ -71,8 +71,11 @@ impl Cluster {
         &self,
         page_size: u32,
         page_token: String,
+        healths: &[v1::VolumeHealth],
     ) -> Result<v1::ListVolumesResponse> {
-        let request = v1::ListVolumesRequest { page_size, page_token, ..Default::default() };
+        let healths = healths.iter().map(|&health| health.into()).collect();
+        let request =
+            v1::ListVolumesRequest { page_size, page_token, healths, ..Default::default() };
         Ok(self.0.list_volumes(request).await?)
     }
 

@@ -24,10 +24,13 @@ use crate::identity::Answer;
 use crate::names::{self, Attachment, Handle, MAX_SEGMENT_BYTES, NODE_SEGMENT};
 use crate::spec::controller_server::{Controller, ControllerServer};
 use crate::spec::controller_service_capability::{Rpc, Type, rpc};
-use crate::spec::{list_volumes_response, validate_volume_capabilities_response};
+use crate::spec::volume_health::VolumeHealthEntry;
+use crate::spec::{
+    VolumeHealthErrorType, list_volumes_response, validate_volume_capabilities_response,
+};
 use crate::{Endpoint, spec};
 
-/// Begins the tokens of ListVolumes, so that other text is known not to be one.
+/// Begins the tokens of lists, so that other text is known not to be one.
 const TOKEN_PREFIX: &str = "after:";
 
 /// Serves until `stop`. `client` needs an operator's rights, and should try each controller once.
@@ -126,6 +129,24 @@ fn show(volume: &v1::Volume) -> Option<spec::Volume> {
     Some(spec::Volume { capacity_bytes: volume.size_bytes as i64, volume_id })
 }
 
+/// `None` for a volume that [`show`] leaves out.
+fn health(volume: &v1::Volume) -> Option<spec::VolumeHealth> {
+    let fault = match volume.health() {
+        v1::VolumeHealth::Degraded => Some((VolumeHealthErrorType::Degraded, "Degraded")),
+        v1::VolumeHealth::Unavailable => Some((VolumeHealthErrorType::Inaccessible, "Unavailable")),
+        v1::VolumeHealth::Healthy | v1::VolumeHealth::Unspecified => None,
+    };
+    let entry = fault.map(|(status, reason)| VolumeHealthEntry {
+        status: status.into(),
+        reason: reason.to_owned(),
+        message: volume.health_detail.clone(),
+    });
+    Some(spec::VolumeHealth {
+        volume_id: show(volume)?.volume_id,
+        health_statuses: Vec::from_iter(entry),
+    })
+}
+
 /// A volume that does not exist is as deleted, and as detached, as can be.
 fn unless_gone(outcome: Result<()>) -> Result<()> {
     match outcome {
@@ -149,6 +170,31 @@ fn check(volume: &v1::Volume, request: &spec::ValidateVolumeCapabilitiesRequest)
 }
 
 impl Service {
+    /// A page of the volumes of these healths, or of any, and the token of the next page.
+    async fn page(
+        &self,
+        max_entries: i32,
+        starting_token: &str,
+        healths: &[v1::VolumeHealth],
+    ) -> Result<(Vec<v1::Volume>, String)> {
+        let page_size = match u32::try_from(max_entries) {
+            Ok(0) => MAX_PAGE_SIZE,
+            Ok(most) => most.min(MAX_PAGE_SIZE),
+            Err(_) => return Err(Error::Invalid("max_entries cannot be negative".to_owned())),
+        };
+        let token = match starting_token.strip_prefix(TOKEN_PREFIX) {
+            Some(token) if token.parse::<Name>().is_ok() => token,
+            None if starting_token.is_empty() => "",
+            _ => return Err(Error::Aborted("starting_token did not come from a list".to_owned())),
+        };
+        let page = self.cluster.volumes(page_size, token.to_owned(), healths).await?;
+        let next_token = match page.next_page_token.as_str() {
+            "" => String::new(),
+            token => format!("{TOKEN_PREFIX}{token}"),
+        };
+        Ok((page.volumes, next_token))
+    }
+
     /// Runs a call that changes a volume.
     async fn change<T, F>(
         &self,
@@ -243,17 +289,7 @@ impl Controller for Service {
         request: Request<spec::ListVolumesRequest>,
     ) -> Answer<spec::ListVolumesResponse> {
         let spec::ListVolumesRequest { max_entries, starting_token } = request.into_inner();
-        let page_size = match u32::try_from(max_entries) {
-            Ok(0) => MAX_PAGE_SIZE,
-            Ok(most) => most.min(MAX_PAGE_SIZE),
-            Err(_) => return Err(Status::invalid_argument("max_entries cannot be negative")),
-        };
-        let token = match starting_token.strip_prefix(TOKEN_PREFIX) {
-            Some(token) if token.parse::<Name>().is_ok() => token,
-            None if starting_token.is_empty() => "",
-            _ => return Err(Status::aborted("starting_token did not come from ListVolumes")),
-        };
-        let page = self.cluster.volumes(page_size, token.to_owned()).await?;
+        let (volumes, next_token) = self.page(max_entries, &starting_token, &[]).await?;
         let entry = |volume: v1::Volume| {
             let shown = show(&volume)?;
             let node = Some(volume.attached_node).filter(|node| !node.is_empty());
@@ -261,12 +297,29 @@ impl Controller for Service {
                 list_volumes_response::VolumeStatus { published_node_ids: Vec::from_iter(node) };
             Some(list_volumes_response::Entry { volume: Some(shown), status: Some(status) })
         };
-        Ok(Response::new(spec::ListVolumesResponse {
-            entries: page.volumes.into_iter().filter_map(entry).collect(),
-            next_token: match page.next_page_token.as_str() {
-                "" => String::new(),
-                token => format!("{TOKEN_PREFIX}{token}"),
-            },
+        let entries = volumes.into_iter().filter_map(entry).collect();
+        Ok(Response::new(spec::ListVolumesResponse { entries, next_token }))
+    }
+
+    async fn controller_list_volume_health(
+        &self,
+        request: Request<spec::ControllerListVolumeHealthRequest>,
+    ) -> Answer<spec::ControllerListVolumeHealthResponse> {
+        let spec::ControllerListVolumeHealthRequest { max_entries, starting_token } =
+            request.into_inner();
+        let unhealthy = [v1::VolumeHealth::Degraded, v1::VolumeHealth::Unavailable];
+        let (volumes, next_token) = self.page(max_entries, &starting_token, &unhealthy).await?;
+        let entries = volumes.iter().filter_map(health).collect();
+        Ok(Response::new(spec::ControllerListVolumeHealthResponse { entries, next_token }))
+    }
+
+    async fn controller_get_volume_health(
+        &self,
+        request: Request<spec::ControllerGetVolumeHealthRequest>,
+    ) -> Answer<spec::ControllerGetVolumeHealthResponse> {
+        let volume = self.cluster.volume(&Handle::parse(&request.get_ref().volume_id)?).await?;
+        Ok(Response::new(spec::ControllerGetVolumeHealthResponse {
+            volume_health: health(&volume),
         }))
     }
 
@@ -302,6 +355,8 @@ impl Controller for Service {
             rpc::Type::ExpandVolume,
             rpc::Type::ListVolumesPublishedNodes,
             rpc::Type::SingleNodeMultiWriter,
+            rpc::Type::GetVolumeHealth,
+            rpc::Type::ListVolumeHealth,
         ];
         let capabilities = capabilities.map(|kind| spec::ControllerServiceCapability {
             r#type: Some(Type::Rpc(Rpc { r#type: kind.into() })),
