@@ -23,8 +23,9 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const LINE_INTERVAL: Duration = Duration::from_secs(2);
 /// A drain is blocked for a moment while a node reconnects, as after a change of leader.
 const BLOCKED_TIMEOUT: Duration = Duration::from_secs(15);
-/// Nothing is rebuilt for a while when a new leader and a new primary take over together.
-const REPLICAS_BLOCKED_TIMEOUT: Duration = Duration::from_secs(30);
+/// Longer than a new leader and a new primary take together, and shorter than the leader's pause
+/// after a rebuild that failed.
+const REPLICAS_BLOCKED_TIMEOUT: Duration = Duration::from_secs(25);
 /// Lists of volumes are read at 2,000 a second, to spare the leader of a large cluster.
 pub const PAUSE_PER_VOLUME: Duration = Duration::from_micros(500);
 /// More jobs than can go wrong between two polls.

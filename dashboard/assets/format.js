@@ -68,7 +68,7 @@ export function moment(unixMs) {
 /** A response before a change and after it. @param {Effect} effect */
 export function change({ beforeMs, afterMs }) {
   const side = (/** @type {number | null} */ value) => (value === 0 ? "idle" : ms(value));
-  return beforeMs === null && afterMs === null ? NONE : `${side(beforeMs)} → ${side(afterMs)}`;
+  return !beforeMs && !afterMs ? NONE : `${side(beforeMs)} → ${side(afterMs)}`;
 }
 
 /** @param {string} text */

@@ -230,7 +230,7 @@ impl Effect {
     pub fn summary(&self) -> String {
         let show = |ms: Option<f64>| ms.map_or_else(|| "?".to_owned(), milliseconds);
         match (self.before_ms, self.after_ms) {
-            (None, None) => "-".to_owned(),
+            (None, None) | (Some(0.0), Some(0.0)) => "-".to_owned(),
             (before, after) => format!("{} -> {}", show(before), show(after)),
         }
     }
@@ -246,17 +246,23 @@ impl Step {
     fn details(&self) -> Vec<String> {
         let time = |seconds: f64| Period(Duration::from_secs(seconds.ceil() as u64));
         let payback = self.payback_seconds.map(|s| format!(", which pays back in {}", time(s)));
-        let mut lines = vec![
-            format!("Why: {}", self.reason),
-            format!(
-                "Copies {} in about {}, adding {:.1} s to hosts' waiting{}",
-                Bytes(self.bytes),
-                time(self.copy_seconds),
-                self.penalty_seconds,
-                payback.unwrap_or_default()
-            ),
-            format!("Cluster: response {}", self.predicted.summary()),
-        ];
+        let why = format!("Why: {}", self.reason);
+        // A rebuild is not weighed against its cost, so nothing is predicted for it.
+        let mut lines = if self.kind == JobKind::Rebuild {
+            vec![why, format!("Copies {} in about {}", Bytes(self.bytes), time(self.copy_seconds))]
+        } else {
+            vec![
+                why,
+                format!(
+                    "Copies {} in about {}, adding {:.1} s to hosts' waiting{}",
+                    Bytes(self.bytes),
+                    time(self.copy_seconds),
+                    self.penalty_seconds,
+                    payback.unwrap_or_default()
+                ),
+                format!("Cluster: response {}", self.predicted.summary()),
+            ]
+        };
         lines.extend(self.drives.iter().map(|effect| {
             let (before, after) =
                 (percent(effect.utilization_before), percent(effect.utilization_after));

@@ -54,7 +54,9 @@ impl Row for AffectedVolume {
     fn cells(&self) -> Vec<String> {
         let detail = match self.effect {
             Effect::Lost => "all of its pages are there, so it is lost",
-            Effect::Rebuilt => "it comes back on another node, with the pages found elsewhere",
+            Effect::Rebuilt => {
+                "it goes on from another replica, or else with the pages found elsewhere"
+            }
             Effect::Partial => "its pages there are lost, and the rest stays in use",
             Effect::Uncertain | Effect::Unknown => "its owner does not say where its pages are",
         };

@@ -33,8 +33,10 @@ pub fn room_bytes(
     let mut rooms = Vec::from_iter(by_domain.into_values());
     rooms.sort_by_key(|&bytes| Reverse(bytes));
 
-    // A volume with the default count has only as many replicas as the nodes allow.
-    let by_default = (default_replicas as usize).min(rooms.len());
+    // A volume with the default count has only as many replicas as the nodes allow, but it takes
+    // no write with fewer than `min_replicas`.
+    let least = parameters.min_replicas.unwrap_or(1) as usize;
+    let by_default = (default_replicas as usize).min(rooms.len()).max(least);
     let count = parameters.replicas.map_or(by_default, |count| count as usize);
     if stays_on_a_node {
         rooms.truncate(count);
@@ -119,6 +121,7 @@ mod tests {
         assert_eq!(room(["x", "x", ""], &[]), 20);
         assert_eq!(room(["x", "x", ""], &[("replicas", "3")]), 0);
         assert_eq!(room(["x"; 3], &[]), 160);
+        assert_eq!(room(["x"; 3], &[("minReplicas", "2")]), 0);
         assert_eq!(room(["x"; 3], &[("replicas", "2")]), 0);
     }
 }

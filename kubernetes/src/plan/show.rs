@@ -133,7 +133,9 @@ fn step(step: &v1::Step) -> Step {
     }
 }
 
+/// `None` if nothing was predicted, as for a rebuild.
 fn prediction(predicted: v1::Prediction) -> Option<Response> {
+    let predicted = Some(predicted).filter(|it| *it != v1::Prediction::default())?;
     response(Some(predicted.before_seconds), Some(predicted.after_seconds))
 }
 
