@@ -2,18 +2,21 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use ballast_model::ids::Epoch;
 use parking_lot::Mutex;
 use redb::{Database, ReadableDatabase, ReadableTable, Table, TableDefinition, WriteTransaction};
+use rustix::fs::FallocateFlags;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::{Batch, Incumbent, Leadership, Records, Store, StoreError, Swap};
 
 const FILE_NAME: &str = "controller.redb";
+const SPARE_BYTES: u64 = 8 << 20;
 const RECORDS: TableDefinition<&str, &str> = TableDefinition::new("records");
 /// One row: the epoch of the latest leadership.
 const EPOCH: TableDefinition<(), u64> = TableDefinition::new("epoch");
@@ -59,6 +62,8 @@ impl Embedded {
             let database = slot.take().map_or_else(|| open_verified(&shared.path), Ok)?;
             let value = work(&database)?;
             *slot = Some(database);
+            // Where the file system is full or cannot allocate ahead, the store goes on with what it has.
+            let _ = keep_spare_room(&shared.path);
             Ok(value)
         });
         match outcome.await {
@@ -80,6 +85,18 @@ impl Embedded {
             cause: cause.to_string(),
         }
     }
+}
+
+/// Keeps blocks allocated in the file's holes and past its end. Leading, swapping and deleting a
+/// volume each need a commit, so a store on a full file system would keep that space from being freed.
+fn keep_spare_room(path: &Path) -> std::io::Result<()> {
+    let metadata = std::fs::metadata(path)?;
+    let wanted_bytes = metadata.len() + SPARE_BYTES;
+    if metadata.blocks() * 512 < wanted_bytes {
+        let file = std::fs::File::options().write(true).open(path)?;
+        rustix::fs::fallocate(file, FallocateFlags::KEEP_SIZE, 0, wanted_bytes)?;
+    }
+    Ok(())
 }
 
 /// redb checks its checksums only when asked, and may panic on what it reads before that.

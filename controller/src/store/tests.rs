@@ -178,6 +178,16 @@ async fn a_swap_is_made_although_etcds_leader_hangs() {
 }
 
 #[tokio::test]
+async fn the_embedded_store_keeps_blocks_past_its_end_as_it_grows() {
+    use std::os::unix::fs::MetadataExt;
+    let dir = TempDir::new().unwrap();
+    let store = open(&StoreConfig::Embedded { data_dir: dir.path().into() }, None).await.unwrap();
+    lead(&store).await.commit(huge_batch("x"), vec![]).await.unwrap();
+    let file = dir.path().join("controller.redb").metadata().unwrap();
+    assert!(file.blocks() * 512 >= file.len() + (8 << 20), "{file:?}");
+}
+
+#[tokio::test]
 async fn a_data_directory_serves_one_controller() {
     let dir = TempDir::new().unwrap();
     let config = StoreConfig::Embedded { data_dir: dir.path().into() };
