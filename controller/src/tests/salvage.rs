@@ -201,3 +201,20 @@ async fn a_store_from_before_the_recovery_is_not_merged_with_what_came_after() {
     };
     eventually("it is refused", refused).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn two_recoveries_from_different_drives_are_never_merged() {
+    let (id, volume) = (ClusterId::random().to_string(), ReplicaId::random().to_string());
+    let recover_from = async |node| {
+        let cluster = Running::alone().await;
+        let agent = resume(&cluster, bare(node, &id, hdd(), &[(&volume, 1, 0)]));
+        salvage(&cluster, &[node]).await;
+        cluster.until_online(node, true).await;
+        agent.stop()
+    };
+    let (a, b) = (recover_from("a").await, recover_from("b").await);
+    let cluster = Running::alone().await;
+    let _agents = (resume(&cluster, a), resume(&cluster, b));
+    let refusal = eventually("it is refused", async || recall(&cluster, &[]).await.err()).await;
+    assert!(refusal.message().contains("another recovery of this cluster"), "{refusal}");
+}

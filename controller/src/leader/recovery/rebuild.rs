@@ -294,6 +294,9 @@ fn merge_or_salvage<'a>(
     }
     let (mut mapped, surveys): (Vec<_>, Vec<_>) = dumps.partition(|dump| dump.has_cluster_map());
     mapped.retain(|dump| incarnation(dump.listing.revision) == latest);
+    if latest > 0 {
+        salvage::require_one_recovery(intent, &mapped)?;
+    }
     if !mapped.is_empty() || !intent.is_vacant() {
         return Ok((merge::merge(intent, mapped)?, Source::ClusterMaps));
     }

@@ -43,6 +43,24 @@ pub fn was_left_out(intent: &Intent, hello: &Hello) -> bool {
     theirs > 0 && incarnation(theirs) < incarnation(ours)
 }
 
+/// Refuses to join what two recoveries from different drives have made. Both begin the same
+/// incarnation, but each has page maps that lack the other's pages. A cluster map never forgets a
+/// drive, so any two that descend from one recovery have a drive in common.
+pub(super) fn require_one_recovery(intent: &Intent, dumps: &[&StateDump]) -> Result<(), Refusal> {
+    let stored = Some(intent.drives()).filter(|drives| !drives.is_empty());
+    let Some(first) = stored.or(dumps.first().map(|dump| &dump.listing.drives)) else {
+        return Ok(());
+    };
+    match dumps.iter().find(|dump| !dump.listing.drives.keys().any(|id| first.contains_key(id))) {
+        None => Ok(()),
+        Some(StateDump { hello, .. }) => Err(Refusal::Conflict(format!(
+            "node {} belongs to another recovery of this cluster, which was made from other drives; \
+             stop its agent and try again in a minute or, to have the pages of both, {HOW_TO_REPEAT}",
+            hello.node
+        ))),
+    }
+}
+
 /// The state dumps that the agents would have given, had they had the made-up cluster map.
 pub(super) fn dumps(surveys: &[&StateDump]) -> Result<Vec<StateDump>, Refusal> {
     let stamped = surveys.iter().map(|dump| dump.listing.revision).max().unwrap_or(0);
