@@ -70,6 +70,13 @@ pub fn admit(
              drives; upgrade it"
         )));
     }
+    // It would serve each replica as a volume of its own, a stale one too.
+    if hello.record.format < 2 && !intent.memberships().is_empty() {
+        return Err(Refusal::Conflict(format!(
+            "the agent of node {node} is too old for a cluster whose volumes have replicas; \
+             upgrade it"
+        )));
+    }
     if hello.highest_epoch > epoch {
         return Err(Refusal::Unavailable(format!(
             "node {node} has obeyed epoch {}, and this controller has epoch {epoch}, so it \

@@ -175,10 +175,24 @@ async fn a_volume_is_unavailable_below_its_minimum() {
     a.drop_replica(&cluster, "db", "b").await;
     assert_eq!(a.script().replication("db").min_replicas, 2);
     let volume = cluster.until_detail("writes need 2 replicas").await;
+    a.script().replicating.withholds_service = true;
+    a.script().owned_mut("db").replication.obstacle = "too few replicas".into();
+    a.report_a_while().await;
+    assert_refused(cluster.force("b", true).await, Code::FailedPrecondition, "can serve");
+    assert_eq!(cluster.status().await.problems, [""; 0]);
     assert_eq!(
         (volume.health(), &volume.depends_on[..]),
         (VolumeHealth::Unavailable, &["a".into()][..])
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_agent_that_does_not_replicate_is_refused_once_a_volume_has_replicas() {
+    let cluster = Running::alone().await;
+    let _agents = cluster.replicate().await;
+    let old = super::recovery::resume(&cluster, Script::new("old", vec![hdd()]));
+    cluster.until_problem("node old is too old").await;
+    assert_eq!(old.script().commands, 0);
 }
 
 #[tokio::test(start_paused = true)]

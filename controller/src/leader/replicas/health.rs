@@ -4,7 +4,7 @@ use ballast_model::ids::{DriveId, ReplicaId, VolumeId};
 
 use crate::state::intent::{Intent, Phase};
 use crate::state::observed::{Observations, Presence};
-use crate::wire::Resync;
+use crate::wire::{ReplicationReport, Resync};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Health {
@@ -70,6 +70,21 @@ pub fn fault(intent: &Intent, observations: &Observations, id: ReplicaId) -> Opt
     })
 }
 
+/// Whether a replica serves, or would without an operator's force. A primary that only waits for
+/// `min_replicas` counts, since it has every write.
+pub(super) fn can_serve(intent: &Intent, observations: &Observations, id: ReplicaId) -> bool {
+    let replica = &intent.replicas()[&id];
+    let lacks_others = intent.membership(replica.volume(id)).is_some_and(|membership| {
+        membership.primary == id && membership.in_sync().count() < replica.min_replicas as usize
+    });
+    // Until the membership is confirmed, no replica takes over, and none is dropped.
+    let is_able = |report: &ReplicationReport| {
+        report.serving
+            || (!replica.is_unconfirmed() && (lacks_others || report.obstacle.is_empty()))
+    };
+    is_sound(intent, observations, id) && observations.replication(id).is_none_or(is_able)
+}
+
 /// Why a volume waits although a replica could be forced, and what an operator can do.
 pub(super) fn stranding(
     intent: &Intent,
@@ -78,15 +93,10 @@ pub(super) fn stranding(
 ) -> Option<String> {
     let (membership, record) = (intent.membership(volume)?, intent.volume(volume));
     let is_unheard = |id| observations.presence(&intent.replicas()[&id].owner) == Presence::Unknown;
-    let serves = observations.replication(membership.primary).is_some_and(|it| it.serving);
-    let is_sound = |id| intent.is_in_sync(id) && fault(intent, observations, id).is_none();
-    let (absent, _) =
-        intent.replicas_of(volume).find(|&(id, _)| membership.is_in_sync(id) && !is_sound(id))?;
-    if membership.in_sync().any(is_unheard)
-        || (!record.is_unconfirmed() && (serves || membership.in_sync().any(is_sound)))
-    {
+    if membership.in_sync().any(|id| is_unheard(id) || can_serve(intent, observations, id)) {
         return None;
     }
+    let fault = membership.in_sync().find_map(|id| fault(intent, observations, id))?;
     let (_, candidate) = intent.replicas_of(volume).find(|&(id, replica)| {
         let is_whole = observations.replication(id).is_some_and(|it| !it.mixed);
         is_whole && replica.was_built() && is_online(intent, observations, id)
@@ -96,11 +106,9 @@ pub(super) fn stranding(
         false => "no replica that has every write can serve",
     };
     Some(format!(
-        "{cause}, because {}; bring that back, or see what going on without it would cost with \
+        "{cause}, because {fault}; bring that back, or see what going on without it would cost with \
          `ballast volume force-primary {} --node {}`",
-        fault(intent, observations, absent)?,
-        record.name,
-        candidate.owner
+        record.name, candidate.owner
     ))
 }
 

@@ -157,8 +157,12 @@ impl Replicas {
     /// The change by which the intent catches up with the swaps.
     pub fn unfollowed(&mut self, intent: &Intent) -> Change {
         self.is_outrun &= !intent.is_outrun();
-        self.swapped
-            .retain(|&id, new| intent.membership(id).is_some_and(|it| it.version < new.version));
+        // Only a leader changes which replicas are listed, so other lists are a later leader's.
+        self.swapped.retain(|&volume, new| {
+            intent.membership(volume).is_some_and(|old| {
+                old.version < new.version && old.replicas.keys().eq(new.replicas.keys())
+            })
+        });
         let is_outrun = self.is_outrun.then_some(true);
         let mut change = Change { route: Route::Follow, is_outrun, ..Change::default() };
         for (&volume, new) in &self.swapped {

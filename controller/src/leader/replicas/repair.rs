@@ -44,14 +44,8 @@ pub fn force(
     {
         return Err(Refusal::Unavailable(format!("node {unheard} has not reported yet")));
     }
-    // Until the membership is confirmed, only a primary with all of its secondaries can serve.
-    let can_serve = |&id: &ReplicaId| {
-        observations.replication(id).is_some_and(|report| {
-            let could_take_over = report.obstacle.is_empty() && !replica.is_unconfirmed();
-            health::is_online(intent, observations, id) && (report.serving || could_take_over)
-        })
-    };
-    if let Some(able) = membership.in_sync().find(can_serve) {
+    if let Some(able) = membership.in_sync().find(|&id| health::can_serve(intent, observations, id))
+    {
         return refuse(format!(
             "the replica of {name} on node {} is in sync and can serve, so none needs to be forced",
             owner(able)
