@@ -84,11 +84,21 @@ impl Replication {
     }
 
     async fn ask_node(&self, node: &Name, volume: VolumeId) -> Option<Membership> {
-        let question =
-            Kind::Membership(wire::MembershipRequest { volume: codec::id(volume.as_u128()) });
+        read_membership(&self.ask(node, volume, None).await?.membership).ok()?
+    }
+
+    pub(super) async fn ask(
+        &self,
+        node: &Name,
+        volume: VolumeId,
+        leaving_holder_of: Option<ReplicaId>,
+    ) -> Option<wire::Reply> {
+        let question = Kind::Membership(wire::MembershipRequest {
+            volume: codec::id(volume.as_u128()),
+            leaving_holder_of: leaving_holder_of.and_then(|id| codec::id(id.as_u128())),
+        });
         let deadline = Instant::now() + ANSWER_TIMEOUT;
-        let reply = self.router.links.call(node, Lane::Leases, question, deadline).await.ok()?;
-        read_membership(&reply.membership).ok()?
+        self.router.links.call(node, Lane::Leases, question, deadline).await.ok()
     }
 
     pub fn answer_for_membership(
@@ -97,6 +107,12 @@ impl Replication {
     ) -> Result<wire::Reply, IoError> {
         let known = self.membership_of(VolumeId::from_u128(codec::read_id(question.volume)?));
         let membership = known.as_ref().map(encode_membership).unwrap_or_default();
-        Ok(wire::Reply { membership, ..Default::default() })
+        let replica = codec::read_volume(question.leaving_holder_of).ok();
+        let member = replica.and_then(|id| self.members.read().get(&id).cloned());
+        let holds_others_up = member.is_some_and(|member| {
+            member.note_leaving_holder();
+            member.holds_others_up()
+        });
+        Ok(wire::Reply { membership, number: holds_others_up.into(), ..Default::default() })
     }
 }

@@ -13,11 +13,13 @@
 //! | `primary` | Serves clients, drops secondaries, and brings them back |
 //! | `leases` | Asks for and grants leases, in one batch for each pair of nodes |
 //! | `swaps` | Changes memberships through a controller |
+//! | `leaving` | Has volumes go on without a node that is about to stop |
 //! | `directory` | Finds the primary of any volume, for gateways |
 
 mod client;
 mod directory;
 mod leases;
+mod leaving;
 mod member;
 mod primary;
 mod request;
@@ -27,14 +29,13 @@ mod timing;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use ballast_model::ids::{AgentId, DriveId, OwnerEpoch, ReplicaId};
 use ballast_model::name::Name;
 use ballast_proto::{node, peer as wire};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, Semaphore};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 pub(crate) use client::{ClientRequest, is_from_client};
@@ -51,10 +52,6 @@ use crate::slot::Slots;
 use crate::tasks::Tasks;
 use crate::types::IoError;
 use crate::volume::Volume;
-
-/// How long a stopping agent waits for its volumes to go on without it.
-const LEAVE_TIMEOUT: Duration = Duration::from_secs(5);
-const LEAVE_POLL: Duration = Duration::from_millis(10);
 
 /// How many chunks the primaries whose home is on one drive hold in memory for copying.
 const CHUNKS_PER_DRIVE: usize = 4;
@@ -204,25 +201,6 @@ impl Replication {
             // Stopping cuts this node's own links. That is no fault of the replica's.
             Err(_) if self.tasks.stopping.is_cancelled() => Err(IoError::NotOwner(None)),
             Err(error) => Err(error),
-        }
-    }
-
-    /// Has other replicas go on without this node's, so that its stop pauses no client.
-    pub async fn leave(self: &Arc<Self>) {
-        // Otherwise the whole cluster is probably stopping, and no membership can change.
-        if !self.router.cluster.leader.is_connected() {
-            return;
-        }
-        self.is_leaving.store(true, Relaxed);
-        let members = self.members();
-        members.iter().for_each(|member| member.begin_leaving());
-        let wait = async {
-            while members.iter().any(|member| member.holds_others_up()) {
-                sleep(LEAVE_POLL).await;
-            }
-        };
-        if timeout(LEAVE_TIMEOUT, wait).await.is_err() {
-            tracing::warn!("stopping although some volumes still count on this node's replicas");
         }
     }
 

@@ -269,7 +269,6 @@ impl Answer {
             ranges: encode_ranges(&self.ranges),
             losses: codec::losses(self.losses).filter(|_| self.losses.found > 0),
             number: self.number,
-            ..Default::default()
         };
         let membership = self.membership.as_ref().map(encode_membership).unwrap_or_default();
         wire::Reply { replica: Some(replica), membership, ..Default::default() }

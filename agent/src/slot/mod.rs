@@ -15,10 +15,11 @@ mod old_copies;
 mod request;
 mod stamps;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ballast_model::ids::DriveId;
+use ballast_model::ids::{DriveId, ReplicaId};
 use ballast_proto::peer::{self as wire, SlotVerb, request::Kind};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -79,6 +80,11 @@ impl Slots {
     pub fn follow_cluster_map(&self) {
         self.budget.set_rate(self.cluster.map.read().settings.link_copy_bytes_per_second);
         self.drives.follow_cluster_map();
+    }
+
+    /// The volumes that have slots on this node's drives.
+    pub fn held_volumes(&self) -> BTreeSet<ReplicaId> {
+        self.drives.iter().flat_map(Drive::holdings).map(|(id, _)| id).collect()
     }
 
     /// Charges this node's link for a copy that travels outside slot requests.

@@ -8,7 +8,7 @@ use ballast_model::units::CHUNK_BYTES;
 use ballast_nbd::buffer::Buffer;
 use tokio_util::sync::CancellationToken;
 
-use super::Member;
+use super::{LEAVING, Member};
 use crate::drive::Class;
 use crate::replication::request::{Answer, Fitness, RANGES_PER_SURVEY, Request, digest};
 use crate::replication::timing::{LEASE, LEASE_MARGIN};
@@ -141,7 +141,7 @@ impl Member {
     ) -> Result<Answer, IoError> {
         let (volume, is_stale) = (&*self.volume, !membership.is_in_sync(self.replica()));
         if self.is_leaving() && is_stale {
-            return Err(IoError::NotNow(format!("{} is stopping", self.node.router.cluster.node)));
+            return Err(IoError::NotNow(LEAVING.into()));
         }
         self.hear_from_peer(membership);
         let is_latest = || {
@@ -238,7 +238,7 @@ impl Member {
     /// The primary has stopped serving under this fence, so its lease need not be waited out.
     async fn succeed(&self, fence: Fence, keeps_primary: bool) -> Result<Answer, IoError> {
         if self.is_leaving() {
-            return Err(IoError::Failed(format!("{} is stopping", self.node.router.cluster.node)));
+            return Err(IoError::Failed(LEAVING.into()));
         }
         {
             let mut state = self.state.lock();
@@ -261,7 +261,7 @@ impl Member {
             state.obstacle.clear();
         }
         let causes = [
-            (self.is_leaving(), "its agent is stopping"),
+            (self.is_leaving(), LEAVING),
             (self.volume.suspects_loss(), "it may have lost unflushed writes"),
             (self.volume.has_lost_pages(), "it has pages on a retired drive"),
         ];

@@ -4,7 +4,7 @@
 mod follow;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use ballast_model::ids::{ReplicaId, Term, VolumeId};
@@ -28,11 +28,17 @@ use crate::volume::Volume;
 /// How long a primary keeps its role after a secondary has failed to take it as the leader wished.
 const PAUSE_AFTER_FAILED_YIELD: Duration = Duration::from_secs(30);
 
+pub(super) const LEAVING: &str = "a node that its replica needs is stopping";
+
+/// After this long, a holder that has said that it is stopping has done so, or has thought better of it.
+const TICKS_FOR_A_HOLDER_TO_STOP: u32 = 10;
+
 pub(super) struct Member {
     pub volume: Arc<Volume>,
     pub id: VolumeId,
     pub node: Arc<Replication>,
     state: Mutex<State>,
+    holder_leaves_in_ticks: AtomicU32,
     /// Signalled when the membership, the cluster map or a secondary's standing has changed.
     changes: watch::Sender<()>,
 }
@@ -83,8 +89,14 @@ impl Member {
             obstacle: String::new(),
         };
         let (volume, changes) = (Arc::clone(volume), watch::Sender::new(()));
-        let member =
-            Arc::new(Self { volume, id, node: Arc::clone(node), state: state.into(), changes });
+        let member = Arc::new(Self {
+            volume,
+            id,
+            node: Arc::clone(node),
+            state: state.into(),
+            holder_leaves_in_ticks: 0.into(),
+            changes,
+        });
         node.tasks.spawn(Running(Arc::clone(&member)).take_roles());
         Some(member)
     }
@@ -147,6 +159,7 @@ impl Member {
     pub fn tick(&self) {
         self.follow_cluster_map();
         self.state.lock().quiet_ticks += 1;
+        let _ = self.holder_leaves_in_ticks.fetch_update(Relaxed, Relaxed, |it| it.checked_sub(1));
         self.primary().inspect(|primary| primary.tick());
         self.wake();
     }
@@ -234,8 +247,14 @@ impl Member {
         losses.found > losses.reported && Safeguard::LossCheck.is_enabled()
     }
 
+    /// Whether this node, or one that holds pages of the replica, is stopping.
     pub fn is_leaving(&self) -> bool {
-        self.node.is_leaving.load(Relaxed)
+        self.node.is_leaving.load(Relaxed) || self.holder_leaves_in_ticks.load(Relaxed) > 0
+    }
+
+    pub fn note_leaving_holder(&self) {
+        self.holder_leaves_in_ticks.store(TICKS_FOR_A_HOLDER_TO_STOP, Relaxed);
+        self.begin_leaving();
     }
 
     pub fn begin_leaving(&self) {

@@ -30,7 +30,7 @@ use tracing::Span;
 
 pub(super) use secondary::Secondary;
 
-use super::member::Member;
+use super::member::{LEAVING, Member};
 use super::timing::STALL_TICKS;
 use crate::cluster_map::Phase;
 use crate::safeguard::Safeguard;
@@ -275,7 +275,7 @@ impl Primary {
     /// Passes the role on if the agent is stopping, or the leader prefers another replica.
     pub(super) fn consider_yielding(&self) {
         if self.member.is_leaving() {
-            self.resign("its agent is stopping");
+            self.resign(LEAVING);
         } else if let Some(preferred) = self.member.preferred_primary()
             && let Some(to) = self.successors().into_iter().find(|it| it.id() == preferred)
             && !self.has_uncompared.load(Relaxed)
