@@ -218,6 +218,13 @@ impl Volume {
         })
     }
 
+    /// Adds the time that a host's request has waited for other replicas to its response.
+    pub fn count_wait(&self, wait: Duration) {
+        if self.env.tracks_heat {
+            self.state.lock().heat.response += wait;
+        }
+    }
+
     /// Has the next sample say where a page is, or that it is nowhere.
     pub fn report_location(&self, page: PageIndex) {
         self.state.lock().heat.note_new_location(page);

@@ -14,7 +14,7 @@ use ballast_nbd::buffer::Buffer;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::resync::add_chunks;
 use super::{End, Primary, Secondary};
@@ -276,11 +276,15 @@ impl Primary {
         };
         let theirs = join_all(secondaries.iter().enumerate().map(ask));
         let own = self.member.perform(serving, request).inspect(|_| note(0));
-        let (full, own) = tokio::select! {
+        let own = own.map(|outcome| (outcome, Instant::now()));
+        let (full, (own, own_end)) = tokio::select! {
             biased;
             both = futures::future::join(theirs, own) => both,
             never = self.watch_for_stalls(&answered, secondaries), if !secondaries.is_empty() => match never {},
         };
+        if !matches!(request, Request::Flush { is_for_host: false, .. } | Request::Settle { .. }) {
+            self.member.volume.count_wait(own_end.elapsed());
+        }
         match &own {
             Err(IoError::NoSpace(_) | IoError::NoSpaceDuringCopy(_))
                 if matches!(request, Request::Allocate { .. }) => {}
