@@ -66,3 +66,4 @@ pub(crate) use self::ranges::RANGES_PER_SLOT;
 pub(crate) use self::slots::Content;
 pub use self::stats::DriveSample;
 pub(crate) use self::stats::{RESPONSE_BOUNDS, Totals};
+pub(crate) use self::written::is_zero;

@@ -305,7 +305,7 @@ impl Shared {
     }
 }
 
-fn is_zero(bytes: &[u8]) -> bool {
+pub(crate) fn is_zero(bytes: &[u8]) -> bool {
     static ZEROS: [u8; MAX_BLOCK_BYTES] = [0; _];
     bytes.chunks(ZEROS.len()).all(|block| *block == ZEROS[..block.len()])
 }

@@ -410,6 +410,8 @@ impl Running {
             });
             match is_primary.await {
                 _ if member.volume.is_closed() => return,
+                // A run would end without waiting for anything, so the task would never yield.
+                _ if member.node.tasks.stopping.is_cancelled() => return,
                 true => member.lead().await,
                 false => member.stand().await,
             }

@@ -16,7 +16,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::sleep;
 
 use super::{Primary, Secondary};
-use crate::drive::Class;
+use crate::drive::{Class, is_zero};
 use crate::peer::codec;
 use crate::replication::request::{Answer, Change, RANGES_PER_SURVEY, Request, digest};
 use crate::replication::timing::{STALL, TICK};
@@ -176,7 +176,7 @@ impl Primary {
         let zero = |allocate| Request::Change(Change::Zero { offset, len: CHUNK_BYTES, allocate });
         let request = match own {
             _ if theirs == Some(digest(own.as_ref())) => None,
-            Some(data) if data.iter().any(|&byte| byte != 0) => {
+            Some(data) if !is_zero(&data) => {
                 Some(Request::Repair { offset, data: codec::payload(data) })
             }
             own => Some(zero(own.is_some())),
