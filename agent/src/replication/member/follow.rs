@@ -240,6 +240,10 @@ impl Member {
         if self.is_leaving() {
             return Err(IoError::Failed(LEAVING.into()));
         }
+        // Its drive may have failed unnoticed, and the old primary is about to become stale.
+        if let (Fitness::Broken, cause) = self.check_fitness().await {
+            return Err(IoError::Failed(cause));
+        }
         {
             let mut state = self.state.lock();
             state.session.take_if(|session| *session == fence).ok_or_else(fenced)?;

@@ -299,7 +299,7 @@ impl Member {
         let obstacle = self.state.lock().obstacle.clone();
         wire::ReplicationReport {
             membership_version: membership.version,
-            serving: primary.as_ref().is_some_and(|primary| primary.is_serving()),
+            serving: primary.as_ref().is_some_and(|primary| primary.holds_lease()),
             claimed_nodes: self.volume.claimed_nodes().into_iter().map(Into::into).collect(),
             mixed: is_mixed,
             resyncs: primary.map(|primary| primary.resyncs()).unwrap_or_default(),

@@ -165,7 +165,7 @@ impl Primary {
             (state.losses, Arc::clone(&state.attached))
         };
         self.ask_in_background(Request::Flush { losses, is_for_host: true }, secondaries).await?;
-        Ok(losses)
+        self.require_replicas().map(|()| losses)
     }
 
     /// Has every replica do what no attachment applies to.

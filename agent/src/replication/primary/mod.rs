@@ -212,6 +212,7 @@ impl Primary {
         drop(state);
         if lease_end > before && before <= self.now() {
             member.wake();
+            member.node.router.cluster.leader.request_report();
         }
     }
 
@@ -219,7 +220,7 @@ impl Primary {
         self.member.node.clock.now().as_nanos() as u64
     }
 
-    fn holds_lease(&self) -> bool {
+    pub(super) fn holds_lease(&self) -> bool {
         match self.lease_end.load(Relaxed) {
             u64::MAX => true,
             end => self.now() < end,

@@ -5,6 +5,7 @@
 //! of a chunk locks it. If a client has changed the chunk meanwhile, it is compared again under that
 //! lock. Pages that neither replica has are not read.
 
+use std::future::ready;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,7 +13,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use ballast_model::ids::ReplicaId;
 use ballast_model::units::CHUNK_BYTES;
 use ballast_nbd::buffer::Buffer;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, stream};
 use tokio::time::sleep;
 
 use super::{Primary, Secondary};
@@ -43,6 +44,15 @@ impl Drop for Watch<'_> {
     }
 }
 
+/// Gets a secondary dropped if a repair is given up. The repair could land after a client's write.
+struct Unanswered<'a>(Option<&'a Secondary>);
+
+impl Drop for Unanswered<'_> {
+    fn drop(&mut self) {
+        self.0.inspect(|secondary| secondary.note_failure("a repair of it was given up"));
+    }
+}
+
 impl Primary {
     /// Returns once nothing is left to compare. An error is one of the primary's own replica.
     pub(super) async fn resync(&self, secondary: &Arc<Secondary>) -> Result<(), IoError> {
@@ -51,7 +61,9 @@ impl Primary {
             let pending = secondary.pending.lock().clone();
             let chunks = pending.into_iter().flat_map(|bytes| bytes.step_by(CHUNK as usize));
             let compare = |offset| self.compare_in_background(secondary, offset);
-            stream::iter(chunks).map(Ok).try_for_each_concurrent(CHUNKS_AT_ONCE, compare).await?;
+            // A chunk that cannot be read does not keep the others from being copied.
+            let outcomes = stream::iter(chunks).map(compare).buffer_unordered(CHUNKS_AT_ONCE);
+            outcomes.fold(Ok(()), |first, outcome| ready(first.and(outcome))).await?;
         }
         self.follow_membership();
         Ok(())
@@ -87,7 +99,7 @@ impl Primary {
         offset: u64,
     ) -> Result<(), IoError> {
         let (member, is_stale) = (&self.member, !self.is_required(secondary.id()));
-        member.until(|| (!is_stale || !self.is_paused()).then_some(())).await;
+        member.until(|| (!is_stale || !self.is_paused(secondary.id())).then_some(())).await;
         let watch = {
             // The lock outlasts the changes that began before the watch could see them.
             let _lock = self.locks.lock(offset, CHUNK).await;
@@ -162,7 +174,10 @@ impl Primary {
 
     async fn read_own(&self, offset: u64, class: Class) -> Result<Option<Buffer>, IoError> {
         let outcome = self.member.volume.read_chunk(offset, class).await;
-        self.judge_own_read(offset, outcome)
+        self.judge_own_read(offset, outcome).map_err(|error| match error {
+            IoError::Failed(cause) => IoError::Failed(format!("{cause}, at byte {offset}")),
+            other => other,
+        })
     }
 
     /// The caller holds the chunk's lock. Returns whether bytes were copied.
@@ -183,7 +198,9 @@ impl Primary {
         };
         if let Some(request) = &request {
             self.note_changed(offset..offset + CHUNK);
+            let mut unanswered = Unanswered(Some(secondary));
             self.ask_promptly(secondary, request).await?;
+            unanswered.0 = None;
         }
         secondary.pending.lock().remove(offset..offset + CHUNK);
         let is_copy = matches!(request, Some(Request::Repair { .. }));

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use super::{End, Primary, Secondary};
 use crate::replication::request::{Answer, Fitness, Request};
-use crate::replication::timing::{RETRY_PAUSE, STALL};
+use crate::replication::timing::{LEASE, RETRY_PAUSE, STALL};
 use crate::store::ReplicaRecord;
 use crate::types::{ByteRanges, Fence, IoError, Losses};
 
@@ -47,7 +47,13 @@ impl Primary {
                 None => self.detach(&secondary),
             }
         }
-        let is_worse = |(_, it): &mut (_, Answer)| it.fitness < fitness.max(Fitness::LostWrites);
+        if fitness == Fitness::Broken && !met.is_empty() {
+            // Any of them may recover, and only an operator can choose between those that do not.
+            member.note_obstacle(format!("every in-sync replica is damaged, and here {cause}"));
+            sleep(LEASE).await;
+            return Err(End::Restart);
+        }
+        let is_worse = |(_, it): &mut (_, Answer)| it.fitness < fitness;
         for (secondary, answer) in met.extract_if(.., is_worse).collect::<Vec<_>>() {
             while self.is_required(secondary.id()) {
                 self.try_to_drop(&secondary, &answer.cause).await;

@@ -13,9 +13,9 @@ use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::secondary::Trouble;
-use super::{Primary, Secondary};
+use super::{End, Primary, Secondary};
 use crate::cluster_map::Phase;
-use crate::replication::request::{Fitness, Request};
+use crate::replication::request::{Answer, Fitness, Request};
 use crate::replication::timing::{RETRY_PAUSE, TICK};
 use crate::route::Route;
 use crate::types::IoError;
@@ -100,17 +100,14 @@ impl Primary {
         let is_ready = || member.node.router.cluster.phase_of(id) == Some(Phase::Active);
         loop {
             let is_due =
-                || !is_listed() || (is_ready() && !self.is_paused() && !member.is_leaving());
+                || !is_listed() || (is_ready() && !self.is_paused(id) && !member.is_leaving());
             member.until(|| is_due().then_some(())).await;
             let secondary = is_listed().then(|| Secondary::new(self, Arc::clone(route)))?;
             if self.is_required(id) {
                 self.try_to_drop(&secondary, "it has no session").await;
                 continue;
             }
-            route.refresh(None);
-            let silent = || IoError::Failed("it has not finished its older requests".into());
-            let begin = timeout(BEGIN_TIMEOUT, self.begin(&secondary, knows_changes)).await;
-            match begin.unwrap_or_else(|_| Err(silent())) {
+            match self.begin_with_stale(&secondary, knows_changes).await {
                 Ok(answer) => {
                     secondary.doubt(answer.ranges);
                     self.attach(&secondary);
@@ -127,8 +124,30 @@ impl Primary {
         }
     }
 
-    pub(super) fn is_paused(&self) -> bool {
-        let listed = self.member.node.router.cluster.replication_of(self.member.replica());
+    /// From its `Begin` on, a stale replica can no longer be forced. So it is left as it is unless
+    /// this replica is fit to be copied.
+    async fn begin_with_stale(
+        &self,
+        secondary: &Secondary,
+        knows_changes: bool,
+    ) -> Result<Answer, IoError> {
+        let (member, failed) = (&self.member, |why: &str| IoError::Failed(why.to_owned()));
+        secondary.route.refresh(None);
+        let owner = secondary.route.remote_owner().ok_or_else(|| failed("it has no owner"))?;
+        // The check flushes, which is not worth doing again and again for a node that is away.
+        if member.node.ask(&owner.node, member.id, None).await.is_none() {
+            return Err(failed(&format!("node {} does not answer", owner.node)));
+        }
+        if let (Fitness::Broken | Fitness::LostWrites, cause) = member.check_fitness().await {
+            self.end_if_writes_are_lost();
+            return Err(failed(&format!("the primary's own replica fails: {cause}")));
+        }
+        let begin = timeout(BEGIN_TIMEOUT, self.begin(secondary, knows_changes)).await;
+        begin.unwrap_or_else(|_| Err(failed("it has not finished its older requests")))
+    }
+
+    pub(super) fn is_paused(&self, replica: ReplicaId) -> bool {
+        let listed = self.member.node.router.cluster.replication_of(replica);
         listed.is_some_and(|it| it.resync_paused)
     }
 
@@ -146,16 +165,19 @@ impl Primary {
             };
             let trouble = self.member.until(look).await;
             // A primary whose own drive has failed unnoticed must not drop the last good replica.
-            let is_only_absent = matches!(trouble, Trouble::Silent | Trouble::Stalled);
-            if self.is_required(id) && is_only_absent {
-                let (fitness, cause) = self.member.check_fitness().await;
-                if fitness != Fitness::Fit {
-                    self.member.note_obstacle(format!("a secondary is away, and {cause}"));
-                    self.resign(cause);
-                    self.end_if_writes_are_lost();
-                    sleep(TICK).await;
-                    continue;
+            if self.is_required(id)
+                && let (Fitness::Broken | Fitness::LostWrites, cause) =
+                    self.member.check_fitness().await
+            {
+                self.member.note_obstacle(format!("a secondary is in trouble, and {cause}"));
+                self.resign(cause);
+                self.end_if_writes_are_lost();
+                if let Trouble::Failed(_) = trouble {
+                    // The next run finds out which of the two is better.
+                    self.end(End::Restart);
                 }
+                sleep(TICK).await;
+                continue;
             }
             if self.is_required(id) && secondary.trouble().is_some() {
                 self.try_to_drop(secondary, &trouble.to_string()).await;
