@@ -282,9 +282,12 @@ impl Leader {
             self.give_to_survivor(id).await?;
         }
         let State { intent, observations, .. } = &self.state;
-        if intent.siblings(id).count() > 0 && observations.served_volume(id).is_none() {
+        let has_lost_pages = observations.pages_on(id, |drive| intent.is_retired(drive)) > Some(0);
+        let alters =
+            observations.served_volume(id).is_none() || (accepted.missing && has_lost_pages);
+        if alters && intent.siblings(id).count() > 0 {
             repair::require_last_in_sync(intent, id)?;
-            self.give_way_to_siblings(vec![id], "its owner has lost its page map").await?;
+            self.give_way_to_siblings(vec![id], "it was recovered").await?;
         }
         let volume = &self.state.intent.replicas()[&id];
         Ok((volume.owner.clone(), orphans::orphan_entry(id, volume)))

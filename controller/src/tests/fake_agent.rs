@@ -104,6 +104,8 @@ pub struct Script {
     /// What it answers, last first, before it erases a drive.
     pub erase_answers: Vec<node::Answer>,
     pub erased: Vec<String>,
+    /// The volumes whose labels it was asked to check.
+    pub checked: Vec<String>,
     pub commands: usize,
     pub reports: usize,
     pub refusal: Option<Status>,
@@ -183,6 +185,8 @@ impl Script {
                 answer.nodes_with_clients = self.nodes_with_clients.clone();
                 self.holds.push(hold);
             }
+            node::question::Kind::CheckLabels(check) => self.checked.push(check.volume_id),
+            node::question::Kind::CheckMaps(check) => answer.checked_volume_ids = check.volume_ids,
             node::question::Kind::FindPages(_) => answer.found = self.labels.clone(),
             node::question::Kind::RecoverVolumes(_) if self.refuses_rebuilds => {
                 answer.error = "it is busy".into();

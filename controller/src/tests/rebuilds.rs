@@ -252,3 +252,53 @@ async fn the_planners_jobs_wait_for_a_rebuild_between_their_nodes() {
     a.script().replicating.joins.push("c".into());
     cluster.job_in(job, JobState::Running).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn replicas_that_come_to_share_a_zone_are_degraded_until_one_is_built_elsewhere() {
+    let cluster = Running::alone().await;
+    let (a, b) = cluster.replicate().await;
+    let (mut a, mut b) = (cluster.lose(a).await, cluster.lose(b).await);
+    (a.hello.zone, b.hello.zone) = ("east".into(), "east".into());
+    a.replicating.joins.clear();
+    let (a, _b) = (cluster.start_agent(a).await, cluster.start_agent(b).await);
+    assert_eq!(
+        cluster.until_detail("share a node or a zone").await.health(),
+        VolumeHealth::Degraded
+    );
+    let _c = cluster.join_replicating("c").await;
+    cluster.until_layout("ABc").await;
+    cluster.assert_stays("ABc", 5).await;
+    a.script().replicating.joins.push("c".into());
+    assert_eq!(cluster.until_layout("AC").await.health(), VolumeHealth::Healthy);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replica_that_is_unlisted_for_a_moment_after_its_nodes_return_is_kept() {
+    let cluster = Running::alone().await;
+    let (a, b) = cluster.replicate().await;
+    let mut b = cluster.lose(b).await;
+    a.drop_replica(&cluster, "db", "b").await;
+    cluster.assert_stays("Ab", 10).await;
+    let (id, owned) = (b.replica("db"), std::mem::take(&mut b.owned));
+    b.unmapped_volumes = 1;
+    let b = cluster.start_agent(b).await;
+    b.report_a_while().await;
+    b.script().owned = owned;
+    b.report_a_while().await;
+    assert_eq!(cluster.volume("db").await.unwrap().replicas[1].id, id);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_drain_moves_a_secondary_only_to_a_node_that_no_other_replica_uses() {
+    let cluster = Running::alone().await;
+    let (_a, b) = cluster.replicate().await;
+    cluster.drain("b/hdd").await;
+    let is_blocked = |drive: &v1::Drive| {
+        drive.drain.as_ref().is_some_and(|it| it.state() == v1::DrainState::Blocked)
+    };
+    cluster.until("the drain is blocked", |status| status.drives.iter().any(is_blocked)).await;
+    assert_eq!(cluster.all_jobs().await, []);
+    let c = cluster.join_replicating("c").await;
+    b.hand_over(&b.task().await, &c);
+    cluster.until_layout("AC").await;
+}

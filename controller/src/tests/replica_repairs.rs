@@ -189,3 +189,35 @@ async fn a_lost_last_replica_is_recovered_over_a_stale_one_only_when_an_operator
     cluster.recovery().recover_volume(request).await.unwrap();
     assert_eq!(cluster.until_layout("CB").await.replicas[1].name, "db/3");
 }
+
+#[tokio::test(start_paused = true)]
+async fn lost_pages_are_not_given_up_while_another_replica_has_them() {
+    let cluster = Running::alone().await;
+    let (a, _b) = cluster.replicate().await;
+    let c = cluster.join_replicating("c").await;
+    let drive_id = cluster.lose(c).await.drives.remove(0).id;
+    a.script().owned_mut("db").elsewhere = vec![DrivePages { drive_id, pages: 3 }];
+    a.report_a_while().await;
+    retire(&cluster, "c", true).await.unwrap();
+    assert_eq!(cluster.status().await.problems, [""; 0]);
+    let request =
+        v1::RecoverVolumeRequest { name: "db".into(), accept_missing: true, ..Default::default() };
+    let recovered = cluster.recovery().recover_volume(request).await;
+    assert_refused(recovered, Code::FailedPrecondition, "node b is in sync");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_check_covers_every_replica_of_the_volume() {
+    let cluster = Running::alone().await;
+    let (a, b) = cluster.replicate().await;
+    let (id, second) = (a.replica("db"), b.replica("db"));
+    let check = async || {
+        let request = v1::CheckRequest { volume: "db".into(), ..Default::default() };
+        cluster.recovery().check(request).await.unwrap().into_inner().findings
+    };
+    assert_eq!(check().await, []);
+    assert!(a.script().checked.contains(&second));
+    cluster.lose(b).await;
+    let findings = check().await;
+    assert_eq!((&findings[0].volume[..], &findings[0].volume_id, findings.len()), ("db/2", &id, 1));
+}

@@ -209,3 +209,21 @@ async fn watches_have_a_limit_of_their_own_and_take_no_call_its_place() {
     })
     .await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_watcher_sees_one_volume_whose_health_and_primary_follow_its_replicas() {
+    let cluster = Running::alone().await;
+    let (a, b) = cluster.replicate().await;
+    let mut watcher = Watcher::start(&cluster.channel, &[ResourceKind::Volume], "").await.unwrap();
+    let is = |owner: &'static str, health| move |it: Option<&Resource>| matches!(it, Some(Resource::Volume(it)) if it.owner == owner && it.health() == health);
+    let b = b.stop();
+    watcher.until("db", is("a", v1::VolumeHealth::Degraded)).await;
+    let b = cluster.start_agent(b).await;
+    watcher.until("db", is("a", v1::VolumeHealth::Healthy)).await;
+    drop(a);
+    watcher.until("db", is("a", v1::VolumeHealth::Unavailable)).await;
+    b.script().replicating.joins.clear();
+    b.swap(&cluster, "db", super::fake_replicas::FAIL_OVER).await;
+    watcher.until("db", is("b", v1::VolumeHealth::Degraded)).await;
+    assert_eq!(watcher.names(), ["db"]);
+}

@@ -158,14 +158,8 @@ pub fn affected(
         let hit = replicas().filter_map(|id| Some((id, affected(id)?)));
         let (_, worst) =
             hit.max_by_key(|&(id, _)| (intent.is_in_sync(id), id == intent.primary(volume)))?;
-        let mut spared = replicas().filter(|&id| {
-            let has_lost_pages =
-                health::drives(intent, observations, id).any(|it| intent.is_retired(it));
-            intent.is_in_sync(id)
-                && !intent.is_lost(id)
-                && !has_lost_pages
-                && affected(id).is_none()
-        });
+        let mut spared = replicas()
+            .filter(|&id| health::is_sound(intent, observations, id) && affected(id).is_none());
         Some(match spared.next() {
             Some(_) => Affected { effect: Effect::Rebuilt, ..worst },
             None => worst,

@@ -2,7 +2,7 @@
 
 use ballast_model::ids::{DriveId, ReplicaId, VolumeId};
 
-use crate::state::intent::{Intent, Phase};
+use crate::state::intent::{Intent, Phase, ReplicaRecord};
 use crate::state::observed::{Observations, Presence};
 use crate::wire::{ReplicationReport, Resync};
 
@@ -35,6 +35,25 @@ pub fn is_sound(intent: &Intent, observations: &Observations, id: ReplicaId) -> 
     intent.is_in_sync(id) && is_online(intent, observations, id)
 }
 
+/// A sound replica that would fail together with this one, and is rather kept: the primary, or else
+/// the older. Replicas come to that when their nodes name a zone, or a drive changes nodes.
+pub(super) fn crowded_sibling<'a>(
+    intent: &'a Intent,
+    observations: &Observations,
+    id: ReplicaId,
+) -> Option<&'a ReplicaRecord> {
+    let (own, primary) = (&intent.replicas()[&id], intent.primary(intent.volume_of(id)));
+    let nodes = |replica: &'a ReplicaRecord| {
+        replica.home.iter().map(|drive| &intent.drives()[drive].node).chain([&replica.owner])
+    };
+    let mut siblings = intent.siblings(id).filter(|&(other, sibling)| {
+        (other != primary, sibling.serial()) < (id != primary, own.serial())
+            && nodes(own).any(|a| nodes(sibling).any(|b| intent.share_fate(a, b)))
+            && is_sound(intent, observations, other)
+    });
+    siblings.next().map(|(_, sibling)| sibling)
+}
+
 /// How far the primary has come with a stale replica.
 pub fn resync<'a>(
     intent: &Intent,
@@ -54,6 +73,8 @@ pub fn fault(intent: &Intent, observations: &Observations, id: ReplicaId) -> Opt
         format!("node {owner} has been retired")
     } else if observations.presence(owner) == Presence::Offline {
         format!("node {owner} is offline")
+    } else if replica.phase == Phase::Creating {
+        format!("node {owner} has yet to confirm it")
     } else if observations.served_volume(id).is_none() {
         format!("node {owner} does not report it")
     } else if let Some(drive) = drives(intent, observations, id).find(is_missing) {
@@ -61,6 +82,8 @@ pub fn fault(intent: &Intent, observations: &Observations, id: ReplicaId) -> Opt
         format!("drive {} {state}", intent.drive_name(drive))
     } else if let Some(report) = report.filter(|report| !report.obstacle.is_empty()) {
         report.obstacle.clone()
+    } else if let Some(sibling) = crowded_sibling(intent, observations, id) {
+        format!("the replicas of nodes {} and {owner} share a node or a zone", sibling.owner)
     } else if intent.is_in_sync(id) {
         return None;
     } else if replica.replication.as_ref().is_some_and(|it| it.resync_paused) {
@@ -129,6 +152,7 @@ pub(in crate::leader) fn of(
     let is_sound = |id| is_sound(intent, observations, id);
     let (sound, wanted) =
         (replicas().filter(|it| is_sound(it.0)).count() as u32, record.replica_count);
+    let protects = |id| is_sound(id) && crowded_sibling(intent, observations, id).is_none();
     let serves = observations.replication(primary).is_none_or(|report| report.serving);
     let counted = || {
         format!(
@@ -147,12 +171,12 @@ pub(in crate::leader) fn of(
             Health::Unavailable,
             format!("writes need {} replicas, and {}", record.min_replicas, counted()),
         )
-    } else if sound < wanted {
+    } else if (replicas().filter(|it| protects(it.0)).count() as u32) < wanted {
         (Health::Degraded, counted())
     } else {
         return (Health::Healthy, String::new());
     };
-    let others = replicas().filter(|it| !is_sound(it.0)).map(|(id, replica)| {
+    let others = replicas().filter(|it| !protects(it.0)).map(|(id, replica)| {
         fault(intent, observations, id)
             .unwrap_or_else(|| format!("the replica on node {} is being rebuilt", replica.owner))
     });

@@ -133,6 +133,8 @@ pub(super) struct Replicas {
 #[derive(Default)]
 struct Notes {
     absent_since: Option<Instant>,
+    /// Since when its online owner has seemed to lack its page map.
+    unmapped_since: Option<Instant>,
     /// When it last joined, gave up the primary's role, or was removed.
     role_changed: Option<Instant>,
     /// The last cluster map without its present list of nodes.

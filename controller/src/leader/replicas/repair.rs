@@ -1,7 +1,7 @@
 //! An operator's repairs of volumes with replicas.
 //!
-//! A page map that is rebuilt from labels, or an old copy of a drive, gives a replica bytes that may
-//! be old. Nothing tells its agent which, so such a replica never stays beside another. It is removed
+//! A page map that is rebuilt from labels, an old copy of a drive, or zeros for lost pages, give a replica bytes that
+//! may be old. Nothing tells its agent which, so such a replica never stays beside another. It is removed
 //! if another is in sync. If it is the last one in sync, the others are removed instead.
 
 use ballast_model::ids::{DriveId, ReplicaId};
@@ -124,7 +124,7 @@ pub fn users_of(intent: &Intent, observations: &Observations, drive: DriveId) ->
     intent.living_replicas().filter(|&id| intent.siblings(id).count() > 0).filter(uses).collect()
 }
 
-/// Refuses to recover a primary from its labels while another replica has every write.
+/// Refuses to recover a primary by itself while another replica has every write.
 pub fn require_last_in_sync(intent: &Intent, id: ReplicaId) -> Result<(), Refusal> {
     match intent.siblings(id).find(|&(it, _)| intent.is_in_sync(it) && !intent.is_lost(it)) {
         None => Ok(()),
@@ -158,15 +158,15 @@ pub fn give_way(view: &View, id: ReplicaId, why: &str) -> Result<Change, Refusal
                 "volume {name} must first go on with its replica on node {}, which is in sync",
                 record.owner
             );
-            let is_online = health::is_online(intent, view.observations, heir);
-            return Err(
-                match health::fault(intent, view.observations, heir).filter(|_| !is_online) {
-                    None => Refusal::InProgress(format!("{first}; try again in a moment")),
-                    Some(fault) => Refusal::Conflict(format!(
-                        "{first}, but {fault}; bring that back, or retire it if it is gone for good"
-                    )),
-                },
-            );
+            if health::can_serve(intent, view.observations, heir) {
+                return Err(Refusal::InProgress(format!("{first}; try again in a moment")));
+            }
+            let why = health::stranding(intent, view.observations, volume).or_else(|| {
+                let fault = health::fault(intent, view.observations, heir)?;
+                Some(format!("{fault}; bring that back, or retire it if it is gone for good"))
+            });
+            let why = why.unwrap_or_else(|| "it does not serve".into());
+            return Err(Refusal::Conflict(format!("{first}, but {why}")));
         }
     }
     Ok(change)

@@ -25,7 +25,8 @@ use crate::state::observed::{Observations, Presence};
 
 /// How long a replica must have had its role before it is preferred as the primary.
 const PREFER_AFTER: Duration = Duration::from_secs(10);
-/// How long an owner must lack a replica's page map. It may be on its way in a handover.
+/// How long an owner must lack a replica's page map. A report in several parts leaves the
+/// replica unlisted for a moment.
 const UNMAPPED_AFTER: Duration = Duration::from_secs(5);
 /// How long a removed replica keeps its online node, if that node does not say that it is purged.
 const PURGE_WAIT: Duration = Duration::from_secs(15);
@@ -54,6 +55,10 @@ pub enum Step {
 impl View<'_> {
     fn is_sound(&self, id: ReplicaId) -> bool {
         health::is_sound(self.intent, self.observations, id)
+    }
+
+    fn is_crowding(&self, id: ReplicaId) -> bool {
+        health::crowded_sibling(self.intent, self.observations, id).is_some()
     }
 
     /// Why a replica will never again have what it had, if that is so.
@@ -128,8 +133,13 @@ impl Replicas {
             let is_absent = !health::is_online(intent, observations, id)
                 || resync.is_some_and(|it| !it.running && !it.error.is_empty())
                 || self.is_starved(intent, observations, id);
-            let since = &mut self.notes.entry(id).or_default().absent_since;
-            *since = is_absent.then(|| since.unwrap_or_else(Instant::now));
+            let notes = self.notes.entry(id).or_default();
+            for (since, holds) in [
+                (&mut notes.absent_since, is_absent),
+                (&mut notes.unmapped_since, view.is_unmapped(id)),
+            ] {
+                *since = holds.then(|| since.unwrap_or_else(Instant::now));
+            }
         }
     }
 
@@ -142,12 +152,9 @@ impl Replicas {
         !intent.is_in_sync(id) && placement::tight_drive(intent, observations, id).is_some()
     }
 
-    fn absence(&self, id: ReplicaId) -> Duration {
-        self.note(id, |it| it.absent_since).map(|since| since.elapsed()).unwrap_or_default()
-    }
-
     fn is_overdue(&self, intent: &Intent, id: ReplicaId) -> bool {
-        self.absence(id).as_secs_f64() >= intent.policy().rebuild_after_seconds
+        let since = self.note(id, |it| it.absent_since);
+        since.is_some_and(|it| it.elapsed().as_secs_f64() >= intent.policy().rebuild_after_seconds)
     }
 
     pub(super) fn may_be_replaced_in_place(
@@ -169,7 +176,8 @@ impl Replicas {
         let is_abandoned = self.note(id, |it| Some(it.is_abandoned)).unwrap_or(false);
         let is_given_up =
             !replica.was_built() && (is_abandoned || self.is_overdue(view.intent, id));
-        let is_sure = !view.is_unmapped(id) || self.absence(id) >= UNMAPPED_AFTER;
+        let is_sure =
+            self.note(id, |it| it.unmapped_since).is_none_or(|it| it.elapsed() >= UNMAPPED_AFTER);
         (condemned.map(|it| it.0))
             .or(view.ruin(id).filter(|_| is_sure))
             .or(is_given_up.then_some("it was never built"))
@@ -200,13 +208,15 @@ impl Replicas {
             let is_attached = record.attached_node() == Some(&replica.owner);
             (
                 view.is_sound(id),
+                !view.is_crowding(id),
                 replica.was_built(),
                 id == primary,
                 is_attached,
                 Reverse(replica.serial()),
             )
         })?;
-        let others = replicas().filter(|&(id, _)| id != worst && view.is_sound(id));
+        let others =
+            replicas().filter(|&(id, _)| id != worst && view.is_sound(id) && !view.is_crowding(id));
         (others.count() >= record.replica_count as usize)
             .then_some((worst, "the volume has enough others"))
     }
@@ -289,7 +299,10 @@ impl Replicas {
         let (primary, record) = (intent.primary(volume), intent.volume(volume));
         let replicas = || intent.replicas_of(volume).map(|(id, _)| id);
         let counts = |&id: &_| {
-            id == primary || !(self.is_overdue(intent, id) || self.doom(view, id).is_some())
+            id == primary
+                || !(self.is_overdue(intent, id)
+                    || self.doom(view, id).is_some()
+                    || view.is_crowding(id))
         };
         if record.replica_count == 1
             || replicas().filter(counts).count() >= record.replica_count as usize
