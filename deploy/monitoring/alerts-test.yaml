@@ -5,8 +5,8 @@ rule_files:
 tests:
   - interval: 1m
     input_series:
-      - {series: 'ballast_volumes{state="online"}', values: 3x30}
-      - {series: 'ballast_volumes{state="partial"}', values: 0 1 0x8 2x20}
+      - {series: 'ballast_volumes_by_health{health="healthy"}', values: 3x30}
+      - {series: 'ballast_volumes_by_health{health="unavailable"}', values: 0 1 0x8 2x20}
     alert_rule_test:
       - {alertname: BallastVolumesUnavailable, eval_time: 9m, exp_alerts: []}
       - alertname: BallastVolumesUnavailable
@@ -14,8 +14,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations:
-              summary: "Volumes with pages that cannot be reached: 2"
-              description: "Requests for those pages fail. `ballast status` names the volumes, and the nodes or drives to bring back."
+              summary: "Volumes that are unavailable: 2"
+              description: "Their requests wait or fail. `ballast volume list` names them, and what each waits for."
   - interval: 1m
     input_series:
       - {series: 'ballast_drive_failing{node="n1",drive="d"}', values: 0x9 1x20}
@@ -27,7 +27,7 @@ tests:
           - exp_labels: {severity: critical, node: n1, drive: d}
             exp_annotations:
               summary: "Drive n1/d is failing"
-              description: "Its pages have no other copy, so it is drained unless planning is paused. `ballast status` says when to replace it."
+              description: "It is drained unless planning is paused. `ballast status` says when to replace it."
   - interval: 1m
     input_series:
       - {series: 'ballast_nbd_errors_total{instance="a"}', values: 0 1x19 2+1x20}
@@ -53,6 +53,36 @@ tests:
             exp_annotations:
               summary: "No controller leads"
               description: "I/O goes on, but nothing is planned and no volume can be created. Check the controllers and their store."
+  - interval: 1m
+    input_series:
+      - {series: 'ballast_volumes_by_health{health="healthy"}', values: 3x40}
+      - {series: 'ballast_volumes_by_health{health="degraded"}', values: 0 2x9 0x4 1x25}
+    alert_rule_test:
+      - {alertname: BallastVolumesDegraded, eval_time: 10m, exp_alerts: []}
+      - {alertname: BallastVolumesDegraded, eval_time: 25m, exp_alerts: []}
+      - alertname: BallastVolumesDegraded
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "Volumes that are degraded: 1"
+              description: "They have fewer replicas in sync than they should. `ballast volume list` names them, and what each waits for."
+  # Nothing is rebuilt for 20 minutes, a rebuild advances for 30, and then it stops.
+  - interval: 1m
+    input_series:
+      - {series: 'ballast_replicas{state="rebuilding"}', values: 0x19 1x60}
+      - {series: 'ballast_rebuild_remaining_bytes', values: 0x19 900-10x29 600x30}
+    alert_rule_test:
+      - {alertname: BallastRebuildStuck, eval_time: 19m, exp_alerts: []}
+      - {alertname: BallastRebuildStuck, eval_time: 49m, exp_alerts: []}
+      - {alertname: BallastRebuildStuck, eval_time: 60m, exp_alerts: []}
+      - alertname: BallastRebuildStuck
+        eval_time: 66m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "Replicas whose rebuild makes no progress: 1"
+              description: "`ballast volume list` names the replicas. Check their drives, and the copy rates in `ballast policy show`."
   - interval: 1m
     input_series:
       - {series: 'up{job="ballast",instance="a"}', values: 1 0 0 1x6 0x20}

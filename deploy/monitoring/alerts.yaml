@@ -9,18 +9,18 @@ spec:
     - name: ballast
       rules:
         - alert: BallastVolumesUnavailable
-          expr: sum(ballast_volumes{state=~"partial|offline"}) > 0
+          expr: max(ballast_volumes_by_health{health="unavailable"}) > 0
           for: 2m
           labels: {severity: critical}
           annotations:
-            summary: "Volumes with pages that cannot be reached: {{ $value }}"
-            description: "Requests for those pages fail. `ballast status` names the volumes, and the nodes or drives to bring back."
+            summary: "Volumes that are unavailable: {{ $value }}"
+            description: "Their requests wait or fail. `ballast volume list` names them, and what each waits for."
         - alert: BallastDriveFailing
           expr: max by (node, drive) (ballast_drive_failing) == 1
           labels: {severity: critical}
           annotations:
             summary: "Drive {{ $labels.node }}/{{ $labels.drive }} is failing"
-            description: "Its pages have no other copy, so it is drained unless planning is paused. `ballast status` says when to replace it."
+            description: "It is drained unless planning is paused. `ballast status` says when to replace it."
         - alert: BallastClientErrors
           expr: increase(ballast_nbd_errors_total[5m]) > 0
           for: 10m
@@ -35,6 +35,20 @@ spec:
           annotations:
             summary: "No controller leads"
             description: "I/O goes on, but nothing is planned and no volume can be created. Check the controllers and their store."
+        - alert: BallastVolumesDegraded
+          expr: max(ballast_volumes_by_health{health="degraded"}) > 0
+          for: 15m
+          labels: {severity: warning}
+          annotations:
+            summary: "Volumes that are degraded: {{ $value }}"
+            description: "They have fewer replicas in sync than they should. `ballast volume list` names them, and what each waits for."
+        - alert: BallastRebuildStuck
+          expr: max(ballast_replicas{state="rebuilding"}) > 0 and changes(max(ballast_rebuild_remaining_bytes)[5m:1m]) == 0
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: "Replicas whose rebuild makes no progress: {{ $value }}"
+            description: "`ballast volume list` names the replicas. Check their drives, and the copy rates in `ballast policy show`."
         - alert: BallastDaemonDown
           expr: up{job="ballast"} == 0
           for: 5m
