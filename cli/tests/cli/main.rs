@@ -8,6 +8,7 @@ mod daemons;
 mod demo;
 mod manual;
 mod process;
+mod replicas;
 mod saved_output;
 mod simulate;
 mod snapshots;

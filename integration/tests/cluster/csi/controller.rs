@@ -57,6 +57,56 @@ fn a_storage_class_and_a_pods_node_shape_the_volume() {
 }
 
 #[test]
+fn a_storage_class_names_the_replicas_or_takes_the_default() {
+    let rig = Rig::without_nodes(Cluster::with_nodes(2));
+    let room = || {
+        let request = spec::GetCapacityRequest::default();
+        wait(rig.controller().get_capacity(request)).unwrap().available_capacity
+    };
+    let room_for_one = room();
+    rig.cluster.json("policy set --default-replicas 2");
+    assert_eq!(2 * room(), room_for_one);
+
+    for (name, class, counts) in [
+        ("default", &[][..], [2, 1]),
+        ("single", &[("replicas", "1")], [1, 1]),
+        ("strict", &[("replicas", "2"), ("minReplicas", "2")], [2, 2]),
+    ] {
+        let created = rig.try_create(with(class, name)).unwrap();
+        assert_eq!(rig.try_create(with(class, name)).unwrap(), created);
+        let shown = rig.cluster.json(&format!("volume show {name}"));
+        assert_eq!(json!([shown["replicaCount"], shown["minReplicas"]]), json!(counts));
+    }
+    let other_count = rig.try_create(with(&[("replicas", "2")], "single"));
+    assert_refused(other_count, Code::AlreadyExists, "already exists");
+    let too_many = rig.try_create(with(&[("replicas", "3")], "triple"));
+    assert_refused(too_many, Code::FailedPrecondition, "replicas");
+}
+
+#[test]
+fn a_volume_that_lacks_a_replica_is_reported_as_degraded() {
+    let mut rig = Rig::without_nodes(Cluster::with_nodes(2));
+    let volume_id = rig.try_create(with(&[("replicas", "2")], "v")).unwrap().volume_id;
+    rig.cluster.json("volume set v --wait");
+    let listed = |rig: &Rig| {
+        let request = spec::ControllerListVolumeHealthRequest::default();
+        wait(rig.controller().controller_list_volume_health(request)).unwrap().entries
+    };
+    assert_eq!(listed(&rig), []);
+
+    let secondary = rig.cluster.json("volume show v")["replicas"][1]["owner"].take();
+    rig.cluster.kill(secondary.as_str().unwrap());
+    rig.cluster.wait_for("volume show v", |shown| shown["health"] == "degraded");
+    let request = spec::ControllerGetVolumeHealthRequest { volume_id: volume_id.clone() };
+    let answer = wait(rig.controller().controller_get_volume_health(request)).unwrap();
+    for health in [&answer.volume_health.unwrap(), &listed(&rig)[0]] {
+        assert_eq!(health.volume_id, volume_id);
+        assert_eq!(health.health_statuses[0].status(), spec::VolumeHealthErrorType::Degraded);
+        assert_ne!(health.health_statuses[0].message, "");
+    }
+}
+
+#[test]
 fn what_the_driver_cannot_do_is_refused_by_name_and_creates_nothing() {
     let rig = Rig::without_nodes(Cluster::with_nodes(1));
     let refused =
