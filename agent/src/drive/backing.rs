@@ -64,6 +64,17 @@ impl Drive {
         Ok(fault.is_none().then_some(size_bytes))
     }
 
+    /// Fails if the device cannot be read, or slots have been cut off it. A flush does not show that,
+    /// because a drive with no unflushed write does not pass one on.
+    pub(crate) async fn probe(&self) -> Result<(), DriveError> {
+        if self.first_lost_slot().is_some() {
+            let (drive, action) =
+                (self.name().clone(), "reach the slots that were cut off its file");
+            return Err(DriveError::Io { drive, action, cause: Errno::IO });
+        }
+        self.read_stamp().await.map(drop)
+    }
+
     /// The first of the slots that were cut off the drive's file. The stamp keeps it for later runs.
     pub(crate) fn first_lost_slot(&self) -> Option<u32> {
         self.shared().state.lock().first_lost_slot

@@ -145,6 +145,8 @@ pub(crate) enum Command {
     Seal(Slot),
     Release(Slot),
     Flush(Class),
+    /// See [`Drive::probe`].
+    Probe,
 }
 
 /// Whether the drive came to a host's request from another volume's. It then had to seek, even if
@@ -298,6 +300,7 @@ impl SlotRequest for Command {
             Self::Seal(slot) => Box::pin(drive.seal(slot)).await,
             Self::Release(slot) => Box::pin(drive.release(slot)).await,
             Self::Flush(class) => drives.flush(drive, class).await,
+            Self::Probe => Box::pin(drive.probe()).await,
         }
     }
 
@@ -305,6 +308,9 @@ impl SlotRequest for Command {
         match self {
             Self::Seal(slot) => about(slot, SlotVerb::Seal),
             Self::Release(slot) => about(slot, SlotVerb::Release),
+            Self::Probe => {
+                wire::SlotRequest { fua: true, ..Self::Flush(Class::UrgentCopy).encode() }
+            }
             Self::Flush(class) => {
                 let (verb, class) = (SlotVerb::Flush.into(), encode_class(class));
                 wire::SlotRequest { verb, class, ..Default::default() }
@@ -316,6 +322,7 @@ impl SlotRequest for Command {
         match message.verb() {
             SlotVerb::Seal => decode_slot(&message).map(Self::Seal),
             SlotVerb::Release => decode_slot(&message).map(Self::Release),
+            SlotVerb::Flush if message.fua => Ok(Self::Probe),
             SlotVerb::Flush => Ok(Self::Flush(decode_class(&message).unwrap_or(Class::Host))),
             _ => Err(unknown_verb()),
         }

@@ -18,7 +18,7 @@ use super::request::{Mutation, VolumeRequest};
 use super::{Serving, State, Volume};
 use crate::drive::{Class, Fill};
 use crate::safeguard::Safeguard;
-use crate::slot::{Read, SlotRange};
+use crate::slot::{Command, Read, SlotRange};
 use crate::store::ReplicaRecord;
 use crate::types::{ByteRanges, IoError, Losses, Receipt, Via, covers, widen};
 
@@ -160,14 +160,15 @@ impl Volume {
         }
     }
 
-    /// Flushes every drive that holds a page, which shows that each answers, and finds any loss.
+    /// Flushes and probes every drive that holds a page, which finds any loss and any dead drive.
     /// No abandoned write lands afterwards. It can be dropped at any await.
     pub async fn flush_everything(&self) -> Result<(), IoError> {
         let drives = self.allocation().into_iter().map(|(drive, _)| drive);
         let drives: Vec<_> = drives.filter(|&drive| !self.env.drives.has_lost(drive)).collect();
         self.flush_drives(&drives, Class::UrgentCopy).await?;
         self.follow_own_losses(&self.state.lock().writes);
-        Ok(())
+        let probe = |&drive| self.env.slots.call(drive, Command::Probe, self.env.slots.deadline());
+        join_all(drives.iter().map(probe)).await.into_iter().try_for_each(|reply| reply.map(drop))
     }
 
     pub fn has_lost_pages(&self) -> bool {

@@ -11,7 +11,9 @@ use ballast_nbd::buffer::Buffer;
 use super::spec::DriveSpec;
 use crate::drive::device::{DriveFile, Target};
 use crate::drive::error::{During, OpenError};
-use crate::drive::format::{LABELS_PER_CHUNK, Stamp, Superblock, create, size_to_create};
+use crate::drive::format::{
+    LABELS_PER_CHUNK, Stamp, Superblock, create, size_to_create, with_draft,
+};
 
 /// A drive that is locked, and not yet serving. Dropping it unlocks it.
 #[derive(Debug)]
@@ -186,12 +188,10 @@ pub fn claim_present(
     Ok((claimed.into_iter().map(|(_, drive)| drive).collect(), absent))
 }
 
-/// Finds out whether a missing file could be created, by making it and removing it. Blocks.
+/// Finds out whether a missing file could be created, without ever putting one at its path. Blocks.
 pub fn check_creation(spec: &DriveSpec) -> Result<(), OpenError> {
     let superblock = Superblock::blank(size_to_create(&spec.path, spec.size)?, None);
-    let _locked = create(&spec.path, &superblock)?;
-    remove(&[&spec.path]);
-    Ok(())
+    with_draft(&spec.path, &superblock, |_| Ok(())).map(drop)
 }
 
 fn open(path: &Path, cluster: Option<ClusterId>) -> Result<Found, OpenError> {

@@ -90,6 +90,25 @@ pub fn size_to_create(path: &Path, size: Option<u64>) -> Result<u64, OpenError> 
 
 /// Creates a sparse file. It appears at `path` whole, durable and locked, or not at all.
 pub fn create(path: &Path, superblock: &Superblock) -> Result<DriveFile, OpenError> {
+    let file = with_draft(path, superblock, |draft| {
+        match rustix::fs::renameat_with(CWD, draft, CWD, path, RenameFlags::NOREPLACE) {
+            // Network file systems lack the flag. A link does not replace anything either.
+            Err(Errno::INVAL) => fs::hard_link(draft, path).during("create", path),
+            renamed => renamed.during("create", path),
+        }
+    })?;
+    let absolute = std::path::absolute(path).during("create", path)?;
+    let directory = File::open(absolute.parent().unwrap_or(&absolute));
+    directory.and_then(|directory| directory.sync_all()).during("record the creation of", path)?;
+    Ok(file)
+}
+
+/// Makes a whole drive file under another name beside `path`, and removes that name after `publish`.
+pub fn with_draft(
+    path: &Path,
+    superblock: &Superblock,
+    publish: impl FnOnce(&Path) -> Result<(), OpenError>,
+) -> Result<DriveFile, OpenError> {
     let absolute = std::path::absolute(path).during("create", path)?;
     let draft = absolute.with_file_name(format!(".ballast-{}", superblock.id));
     let mut options = File::options();
@@ -100,20 +119,13 @@ pub fn create(path: &Path, superblock: &Superblock) -> Result<DriveFile, OpenErr
         let mut file = DriveFile::new(file, path)?;
         file.empty(superblock.size_bytes).during("set the size of", path)?;
         superblock.store(&file)?;
-        match rustix::fs::renameat_with(CWD, &draft, CWD, path, RenameFlags::NOREPLACE) {
-            // Network file systems lack the flag. A link does not replace anything either.
-            Err(Errno::INVAL) => fs::hard_link(&draft, path).during("create", path)?,
-            renamed => renamed.during("create", path)?,
-        }
+        publish(&draft)?;
         Ok(file)
     };
     let created = finish();
     // After a rename there is nothing left to remove.
     let _ = fs::remove_file(&draft);
-    let file = created?;
-    let directory = File::open(absolute.parent().unwrap_or(&absolute));
-    directory.and_then(|directory| directory.sync_all()).during("record the creation of", path)?;
-    Ok(file)
+    created
 }
 
 fn refuse_data(file: &DriveFile, progress: impl Fn(u64, u64)) -> Result<(), OpenError> {

@@ -9,6 +9,7 @@ mod superblock;
 
 pub use self::create::{
     check_fit, create, erase, format, format_with_progress, may_hold_data, size_to_create,
+    with_draft,
 };
 pub use self::label::{Digest, LABEL_BYTES, Label, Marks, Record, Slot};
 pub use self::layout::{

@@ -130,6 +130,7 @@ impl Member {
             record.losses = record.losses.or_later(losses);
         };
         self.volume.edit_replica_record(absolved, agree).await;
+        self.state.lock().fitness = (Fitness::Fit, String::new());
         Ok(())
     }
 
@@ -189,6 +190,7 @@ impl Member {
                 .map(|()| (Fitness::Fit, String::new()))?,
             false => self.check_fitness().await,
         };
+        self.state.lock().fitness = (fitness, cause.clone());
         let (ranges, losses) = volume.with_replica_record(|record| match knows_changes {
             true => (record.unknown.clone(), record.losses),
             false => (&record.unknown | &record.marks, record.losses),
@@ -240,8 +242,9 @@ impl Member {
         if self.is_leaving() {
             return Err(IoError::Failed(LEAVING.into()));
         }
-        // Its drive may have failed unnoticed, and the old primary is about to become stale.
-        if let (Fitness::Broken, cause) = self.check_fitness().await {
+        // The primary is about to become stale, and may be the better one if this is news to it.
+        let (fitness, cause) = self.check_fitness().await;
+        if fitness == Fitness::Broken || fitness < self.state.lock().fitness.0 {
             return Err(IoError::Failed(cause));
         }
         {

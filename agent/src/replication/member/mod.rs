@@ -61,6 +61,8 @@ struct State {
     keeps_role_until: Option<Instant>,
     /// The span of the failover that makes it the primary.
     failover: Option<Span>,
+    /// What it told its primary when that began, and why it was no better.
+    fitness: (Fitness, String),
     obstacle: String,
 }
 
@@ -86,6 +88,7 @@ impl Member {
             unreadable: ByteRanges::new(),
             keeps_role_until: None,
             failover: None,
+            fitness: (Fitness::Fit, String::new()),
             obstacle: String::new(),
         };
         let (volume, changes) = (Arc::clone(volume), watch::Sender::new(()));
@@ -296,7 +299,10 @@ impl Member {
         let is_mixed = self.volume.with_replica_record(|record| {
             record.is_mixed || (is_stale && record.fence == Fence::default())
         });
-        let obstacle = self.state.lock().obstacle.clone();
+        let obstacle = match &*self.state.lock() {
+            State { session: Some(_), fitness: (Fitness::Broken, cause), .. } => cause.clone(),
+            State { obstacle, .. } => obstacle.clone(),
+        };
         wire::ReplicationReport {
             membership_version: membership.version,
             serving: primary.as_ref().is_some_and(|primary| primary.holds_lease()),
