@@ -11,7 +11,7 @@ use ballast_model::ids::{ReplicaId, Term, VolumeId};
 use ballast_model::membership::{Membership, Transition};
 use ballast_proto::node as wire;
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::Span;
 
@@ -40,7 +40,7 @@ pub(super) struct Member {
     state: Mutex<State>,
     holder_leaves_in_ticks: AtomicU32,
     /// Signalled when the membership, the cluster map or a secondary's standing has changed.
-    changes: watch::Sender<()>,
+    changes: Notify,
 }
 
 struct State {
@@ -91,7 +91,7 @@ impl Member {
             fitness: (Fitness::Fit, String::new()),
             obstacle: String::new(),
         };
-        let (volume, changes) = (Arc::clone(volume), watch::Sender::new(()));
+        let (volume, changes) = (Arc::clone(volume), Notify::new());
         let member = Arc::new(Self {
             volume,
             id,
@@ -144,18 +144,17 @@ impl Member {
     }
 
     pub fn wake(&self) {
-        self.changes.send_replace(());
+        self.changes.notify_waiters();
     }
 
     /// Returns what `look` finds. It looks again at each change and each tick.
     pub async fn until<T>(&self, mut look: impl FnMut() -> Option<T>) -> T {
-        let mut changes = self.changes.subscribe();
         loop {
+            let changed = self.changes.notified();
             if let Some(found) = look() {
                 return found;
             }
-            // `self` keeps the sender alive.
-            let _ = changes.changed().await;
+            changed.await;
         }
     }
 

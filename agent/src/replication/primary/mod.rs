@@ -72,6 +72,8 @@ struct State {
     changed: ByteRanges,
     /// The part of those that a flush of all replicas is about to rule out.
     settling: ByteRanges,
+    /// How many more rounds of settling the marks need.
+    rounds_due: u32,
     /// The pages whose allocation has not succeeded on every replica yet.
     unallocated: ByteRanges,
     /// The chunks that are being compared without a lock, and whether a client has changed them.
@@ -107,6 +109,7 @@ impl Primary {
             losses: Losses::default(),
             changed: ByteRanges::new(),
             settling: ByteRanges::new(),
+            rounds_due: 0,
             unallocated: ByteRanges::new(),
             watched: BTreeMap::new(),
             progress: BTreeMap::new(),

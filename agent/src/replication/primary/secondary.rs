@@ -10,7 +10,7 @@ use ballast_model::membership::Membership;
 use ballast_model::units::CHUNK_BYTES;
 use ballast_proto::peer::{self as wire, request::Kind};
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
@@ -37,7 +37,8 @@ pub(in crate::replication) struct Secondary {
     /// Cancelled when requests no longer wait for it, or the run has ended.
     pub(super) detached: CancellationToken,
     /// `None` until it has answered a `Begin`, and again when it has forgotten that.
-    session: watch::Sender<Option<Fence>>,
+    session: Mutex<Option<Fence>>,
+session_changes: Notify,
     /// On the lease clock, in nanoseconds.
     lease_end: AtomicU64,
     /// The whole chunks that are still to be compared with the primary's.
@@ -72,9 +73,9 @@ pub(super) enum Trouble {
 
 impl Secondary {
     pub(super) fn new(primary: &Primary, route: Arc<Route>) -> Arc<Self> {
-        let (session, lease_end, pending, signs) = Default::default();
+        let (session, session_changes, lease_end, pending, signs) = Default::default();
         let (member, detached) = (Arc::clone(&primary.member), primary.ended.child_token());
-        Arc::new(Self { route, member, detached, session, lease_end, pending, signs })
+        Arc::new(Self { route, member, detached, session, session_changes, lease_end, pending, signs })
     }
 
     pub fn id(&self) -> ReplicaId {
@@ -87,20 +88,23 @@ impl Secondary {
     }
 
     pub fn session(&self) -> Option<Fence> {
-        *self.session.borrow()
+        *self.session.lock()
     }
 
     pub fn lose_session(&self, fence: Fence) {
-        self.session.send_if_modified(|session| session.take_if(|it| *it == fence).is_some());
+        self.session.lock().take_if(|it| *it == fence);
+self.session_changes.notify_waiters();
     }
 
     pub(super) async fn until_session_is_lost(&self) {
-        // `self` keeps the sender alive.
-        let _ = self.session.subscribe().wait_for(Option::is_none).await;
+        while let changed = self.session_changes.notified() && self.session().is_some() {
+ changed.await;
+}
     }
 
     pub(super) fn open_session(&self, fence: Fence) {
-        self.session.send_replace(Some(fence));
+        *self.session.lock() = Some(fence);
+self.session_changes.notify_waiters();
         self.signs.lock().silent_ticks = 0;
         self.member.node.wants_leases.notify_one();
     }
@@ -203,13 +207,12 @@ impl Secondary {
     }
 
     async fn next_session(&self) -> Fence {
-        let mut session = self.session.subscribe();
         loop {
-            if let Some(fence) = *session.borrow_and_update() {
+            let changed = self.session_changes.notified();
+            if let Some(fence) = self.session() {
                 return fence;
             }
-            // `self` keeps the sender alive.
-            let _ = session.changed().await;
+            changed.await;
         }
     }
 

@@ -20,16 +20,21 @@ const ROUNDS_PER_CHANGE: u32 = 2;
 impl Primary {
     /// Never returns.
     pub(super) async fn keep_settling(self: &Arc<Self>) {
-        let mut rounds_due = 0;
         for round in 1.. {
             sleep(SETTLE_INTERVAL).await;
             if !self.state.lock().changed.is_empty() {
-                rounds_due = ROUNDS_PER_CHANGE;
+                self.expect_marks();
             }
-            if rounds_due > 0 && self.settle(round).await {
-                rounds_due -= 1;
-            }
+            let due = std::mem::take(&mut self.state.lock().rounds_due);
+            let left = due - u32::from(due > 0 && self.settle(round).await);
+            let rounds_due = &mut self.state.lock().rounds_due;
+            *rounds_due = left.max(*rounds_due);
         }
+    }
+
+    /// Has the next rounds run, because some replica may have marks.
+    pub(super) fn expect_marks(&self) {
+        self.state.lock().rounds_due = ROUNDS_PER_CHANGE;
     }
 
     /// Returns whether the round has succeeded.

@@ -150,6 +150,8 @@ impl Primary {
         }
         if !knows_changes || answer.fitness == Fitness::Fit {
             secondary.open_session(fence);
+            // It may have marks from before this run, and a restart makes all of its marks recent.
+            self.expect_marks();
         }
         Ok(answer)
     }
