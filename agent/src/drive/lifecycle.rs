@@ -200,6 +200,14 @@ impl Change {
         ranges.set_zeroed(self.slot.index, zeroed);
         ranges.note_written(self.slot.index, padded);
         ranges.vouch_for(self.slot.index, padded);
+        drop(state);
+        if padded != 0 {
+            let (work, index) = (Work::begin(self.shared(), Precondition::None)?, self.slot.index);
+            tokio::spawn(async move {
+                work.0.settle_padding(index).await;
+                drop(work);
+            });
+        }
         Ok(())
     }
 

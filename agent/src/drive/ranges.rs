@@ -202,6 +202,14 @@ impl RangeTable {
         self.recent.iter().any(|(&slot, recent)| recent.ranges & self.marks(slot).unwritten != 0)
     }
 
+    /// Begins a round that needs no flush, because it takes only what labels may call written
+    /// already. It does not count among [`Self::rounds`].
+    pub fn begin_partial_round(&mut self) {
+        for (slot, recent) in &mut self.recent {
+            recent.settling = recent.ranges & !self.marks.get(slot.0).unwrap_or_default().unwritten;
+        }
+    }
+
     /// Returns the slots whose labels must be written before [`Self::end_round`].
     pub fn vouch_for_round(&mut self) -> Vec<SlotIndex> {
         let settling = self.recent.iter().map(|(&slot, recent)| (slot, recent.settling));

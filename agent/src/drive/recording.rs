@@ -96,6 +96,9 @@ impl Shared {
 
     /// Frees the journal of what the slots' labels say too. An entry that stays does no harm.
     pub(super) async fn tidy_journal(self: &Arc<Self>, slots: Vec<SlotIndex>) {
+        if slots.is_empty() {
+            return;
+        }
         let tidy = move |shared: &Self| shared.tidy_journal_now(slots);
         let _ = self.in_turn(self.journal_turn().await, tidy).await;
     }

@@ -13,6 +13,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ballast_model::ids::SlotIndex;
 use ballast_model::units::CHUNK_BYTES;
 use ballast_nbd::buffer::{Buffer, MAX_BLOCK_BYTES};
 use futures::FutureExt;
@@ -205,7 +206,11 @@ impl Drive {
             return Ok(());
         }
         let work = Work::begin(shared, Precondition::None)?;
-        work.run_to_end(move |shared| async move { shared.settle(class).await }).await
+        let settle = move |shared: Arc<Shared>| async move {
+            shared.tidy_journal(shared.settle(class).await?).await;
+            Ok(())
+        };
+        work.run_to_end(settle).await
     }
 
     /// Writes `data` at `bytes`, and zeros in the rest of the `new` ranges.
@@ -254,8 +259,8 @@ impl Drive {
     /// Flushes a drive that has recent ranges.
     pub(super) async fn flush_with_labels(&self, class: Class) -> Result<(), DriveError> {
         let flush = move |shared: Arc<Shared>| async move {
-            shared.settle(class).await?;
-            shared.flush(Precondition::None, class).await
+            let settled = shared.settle(class).await?;
+            tokio::join!(shared.flush(Precondition::None, class), shared.tidy_journal(settled)).0
         };
         Work::begin(self.shared(), Precondition::DriveOpen)?.run_to_end(flush).await
     }
@@ -273,17 +278,41 @@ impl Drive {
 
 impl Shared {
     /// Brings the ranges that are recent now into their labels, which then need a flush. Callers
-    /// that wait together share a round. Must run to its end.
-    async fn settle(self: &Arc<Self>, class: Class) -> Result<(), DriveError> {
+    /// that wait together share a round. Returns the slots whose journal entries may have become
+    /// needless. Must run to its end.
+    async fn settle(&self, class: Class) -> Result<Vec<SlotIndex>, DriveError> {
         let rounds_before = self.state.lock().slots.ranges.rounds();
         let mut last_settled = self.last_settled_round.lock().await;
         if *last_settled > rounds_before {
-            return Ok(());
+            return Ok(Vec::new());
         }
         let must_flush = self.state.lock().slots.ranges.begin_round();
         if must_flush {
             self.flush(Precondition::None, class).await?;
         }
+        let slots = self.finish_round(class).await?;
+        *last_settled = self.state.lock().slots.ranges.rounds();
+        Ok(slots)
+    }
+
+    /// Brings a new slot's padded range into its label, while the owner commits the slot. The write
+    /// that follows then needs no journal, and its flush no label. Must run to its end.
+    pub(super) async fn settle_padding(self: &Arc<Self>, index: SlotIndex) {
+        let turn = self.last_settled_round.lock().await;
+        {
+            let ranges = &mut self.state.lock().slots.ranges;
+            if ranges.recent(index) & !ranges.marks(index).unwritten == 0 {
+                return;
+            }
+            ranges.begin_partial_round();
+        }
+        // What fails here stays recent, for the next flush.
+        let settled = self.finish_round(Class::Host).await.unwrap_or_default();
+        drop(turn);
+        self.tidy_journal(settled).await;
+    }
+
+    async fn finish_round(&self, class: Class) -> Result<Vec<SlotIndex>, DriveError> {
         let (slots, mut blocks) = {
             let mut state = self.state.lock();
             let slots = state.slots.ranges.vouch_for_round();
@@ -295,13 +324,8 @@ impl Shared {
         blocks.dedup();
         let writes = blocks.into_iter().map(|block| self.write_labels_if_stale(block, class));
         join_all(writes).await.into_iter().collect::<Result<(), _>>()?;
-        *last_settled = {
-            let ranges = &mut self.state.lock().slots.ranges;
-            ranges.end_round();
-            ranges.rounds()
-        };
-        self.tidy_journal(slots).await;
-        Ok(())
+        self.state.lock().slots.ranges.end_round();
+        Ok(slots)
     }
 }
 

@@ -200,6 +200,19 @@ async fn a_small_first_write_and_its_flush_take_two_flushes_and_touch_one_range(
     assert!(medium.sealed(slot, |marks| marks.unwritten == !0b10).all(|it| it));
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_small_write_to_a_new_page_finds_its_label_written_and_changes_nothing_else() {
+    let (drive, medium) = drive_in_memory(0).await;
+    let slot = reserve(&drive, 1, Fill::ZerosForWriteAt(0)).await;
+    // The owner commits the page.
+    tokio::time::sleep(A_WHILE).await;
+    let before = (drive.changes(), medium.lock().flushes);
+    write(&drive, slot, 0, &[1; 4096]).await.unwrap();
+    drive.flush().await.unwrap();
+    assert_eq!((drive.changes(), medium.lock().flushes), (before.0 + 1, before.1 + 1));
+    assert!(medium.lock().sealed(slot, |marks| marks.unwritten == !1).all(|it| it));
+}
+
 #[tokio::test]
 async fn a_file_system_without_space_makes_the_drive_full_and_not_faulty() {
     let (drive, medium) = drive_in_memory(0).await;
