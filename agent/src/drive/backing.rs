@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use ballast_model::ids::SlotIndex;
 use ballast_model::units::{Bytes, MIB};
 use rustix::io::Errno;
 
@@ -14,7 +15,7 @@ use super::error::DriveError;
 use super::format::{LABEL_BYTES, TABLE_BYTES};
 use super::handle::Drive;
 use super::lifecycle::Work;
-use super::queue::Precondition;
+use super::queue::{LockKey, Precondition};
 use crate::blocking;
 
 /// Drives leave this much of a file system free, or a twentieth of a small one.
@@ -78,6 +79,39 @@ impl Drive {
     /// The first of the slots that were cut off the drive's file. The stamp keeps it for later runs.
     pub(crate) fn first_lost_slot(&self) -> Option<u32> {
         self.shared().state.lock().first_lost_slot
+    }
+
+    /// Sets aside the space of one slot that a small write has taken without it. Returns false if
+    /// there is none, or no room.
+    pub(crate) async fn allocate_some(&self) -> Result<bool, DriveError> {
+        let Some(index) = self.shared().state.lock().unallocated.first().copied() else {
+            return Ok(false);
+        };
+        match self.allocate_if_deferred(index).await {
+            Err(DriveError::Full { .. }) => Ok(false),
+            outcome => outcome.map(|()| true),
+        }
+    }
+
+    pub(super) async fn allocate_if_deferred(&self, index: SlotIndex) -> Result<(), DriveError> {
+        let shared = self.shared();
+        if !shared.state.lock().unallocated.contains(&index) {
+            return Ok(());
+        }
+        // The lock keeps the slot from being freed, and its space from being discarded, meanwhile.
+        let _lock = shared.locks.lock(LockKey::Slot(index)).await;
+        if shared.state.lock().unallocated.contains(&index) {
+            let (offset, bytes) = (shared.layout.offset_of(index), shared.layout.page_size.bytes());
+            match self.on_file("allocate a slot", move |file| file.fill_holes(offset, bytes)).await
+            {
+                Err(DriveError::Io { drive, cause: Errno::NOSPC | Errno::DQUOT, .. }) => {
+                    return Err(DriveError::Full { drive });
+                }
+                outcome => outcome?,
+            }
+            shared.state.lock().unallocated.remove(&index);
+        }
+        Ok(())
     }
 
     /// Runs `work` on a thread, and to its end even if the future is dropped. The drive does not

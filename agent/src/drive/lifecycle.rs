@@ -180,14 +180,16 @@ impl Change {
         self.advance(State::Allocating, State::Allocating)?;
         let page_size = self.shared().layout.page_size;
         let (geometry, page_bytes) = (Geometry::of(page_size), page_size.bytes() as u32);
-        self.on_slot(Action::Allocate { bytes: page_bytes }, 0).await?;
+        let defers = self.shared().is_in_memory && fill != Fill::Zeros;
+        self.on_slot(Action::Allocate { bytes: page_bytes, defers }, 0).await?;
         self.advance(State::Allocating, State::Sealed)?;
         let padded = match fill {
             Fill::ZerosForWriteAt(at) if at < page_bytes => geometry.touched(&(at..at + 1)),
             _ => 0,
         };
         let pad = async {
-            let Some((_, range)) = geometry.each(padded).next() else { return Ok(()) };
+            let range = geometry.each(padded).next().filter(|_| !defers);
+            let Some((_, range)) = range else { return Ok(()) };
             self.on_slot(Action::Zero { bytes: geometry.range_bytes() }, range.start).await
         };
         let (labelled, zeroed) = tokio::join!(self.write_label(Class::Host), pad);
@@ -195,6 +197,7 @@ impl Change {
         self.shared().flush(Precondition::None, Class::Host).await?;
         // The slot's lock keeps it from being freed, and nobody knows its index yet.
         let mut state = self.shared().state.lock();
+        state.unallocated.extend(defers.then_some(self.slot.index));
         let zeroed = if state.allocates_zeros { !padded } else { 0 };
         let ranges = &mut state.slots.ranges;
         ranges.set_zeroed(self.slot.index, zeroed);
@@ -232,6 +235,7 @@ impl Change {
         assert_eq!(state.slots.state(slot), Some(State::Releasing), "a released slot was reopened");
         assert!(!state.dispatcher.is_in_use(slot.index), "a request would outlive its slot");
         state.slots.free(slot.index);
+        state.unallocated.remove(&slot.index);
         state.discards.note_freed(&self.shared().layout, slot.index);
         Ok(())
     }

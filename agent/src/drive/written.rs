@@ -70,6 +70,9 @@ impl Drive {
             let (drive, offset, len) = (self.name().clone(), bytes.start, bytes.len());
             return Err(DriveError::BadRange { drive, offset, len });
         }
+        if !discard {
+            self.allocate_if_deferred(slot.index).await?;
+        }
         let mut cleared = geometry.covered(&bytes) | self.unwritten(slot)?;
         for (range, whole) in geometry.each(geometry.touched(&bytes) & !cleared) {
             let part = within(&bytes, &whole);

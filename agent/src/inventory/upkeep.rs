@@ -1,5 +1,5 @@
-//! Looks after each open drive in the background: follows its file or device, and discards its free
-//! slots.
+//! Looks after each open drive in the background: follows its file or device, sets aside the space
+//! that new pages still lack, and discards its free slots.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -90,14 +90,15 @@ async fn keep_discarding(drive: Drive) {
     while drive.is_open() {
         sleep(pause).await;
         let began = Instant::now();
-        pause = match drive.discard_some().await {
+        let step = async { Ok(drive.allocate_some().await? || drive.discard_some().await?) };
+        pause = match step.await {
             Ok(true) => began.elapsed() * DISCARD_PAUSE_FACTOR,
             Ok(false) | Err(DriveError::Closed { .. }) => TICK,
             Err(DriveError::Io { cause: Errno::OPNOTSUPP, .. }) => {
                 return tracing::debug!(drive = %drive.name(), "the drive does not take discards");
             }
             Err(error) => {
-                tracing::warn!(%error, "some free slots keep their space");
+                tracing::warn!(%error, "cannot allocate or discard the space of some slots");
                 PAUSE_AFTER_ERROR
             }
         };

@@ -57,6 +57,10 @@ impl Device for FaultyDevice {
         self.inner.allocates_zeros()
     }
 
+    fn is_in_memory(&self) -> bool {
+        self.inner.is_in_memory()
+    }
+
     fn submit(&mut self, commands: &mut Vec<Command>) {
         self.held.append(commands);
     }

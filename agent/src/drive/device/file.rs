@@ -294,6 +294,11 @@ impl DriveFile {
             }
             self.allocates_zeros.store(false, Ordering::Relaxed);
         }
+        self.fill_holes(offset, bytes)
+    }
+
+    /// Like [`Self::allocate`], and changes no byte.
+    pub fn fill_holes(&self, offset: u64, bytes: u64) -> Result<(), Errno> {
         let result = self.fallocate(FallocateFlags::empty(), offset, bytes);
         if refused(result) { Ok(()) } else { result }
     }

@@ -57,7 +57,8 @@ pub enum Action {
     /// Makes whole blocks read as zeros.
     Zero { bytes: u32 },
     /// Sets space aside for whole blocks of a sparse file. They then hold their old bytes or zeros.
-    Allocate { bytes: u32 },
+    /// With `defers`, which is only for a device in memory, it zeroes them and sets nothing aside.
+    Allocate { bytes: u32, defers: bool },
     /// Makes durable whatever has completed.
     Flush,
 }
@@ -101,6 +102,11 @@ pub trait Device: Send {
 
     /// Whether every [`Action::Allocate`] that has succeeded so far has made its blocks read as zeros.
     fn allocates_zeros(&self) -> bool {
+        false
+    }
+
+    /// Whether it is a file on tmpfs, where setting a slot aside takes longer than a hundred writes.
+    fn is_in_memory(&self) -> bool {
         false
     }
 

@@ -69,6 +69,10 @@ impl Device for RealDevice {
         self.file.allocates_zeros()
     }
 
+    fn is_in_memory(&self) -> bool {
+        self.engine == Engine::Inline
+    }
+
     fn submit(&mut self, commands: &mut Vec<Command>) {
         let now = self.clock.now();
         for mut command in commands.drain(..) {
@@ -79,9 +83,13 @@ impl Device for RealDevice {
                         self.pool.push(command);
                     }
                 }
-                (Action::Read | Action::Write | Action::Flush, _)
-                    if self.engine == Engine::Inline && command.buffer.len() < MAX_INLINE_BYTES =>
-                {
+                (
+                    Action::Read
+                    | Action::Write
+                    | Action::Flush
+                    | Action::Allocate { defers: true, .. },
+                    _,
+                ) if self.engine == Engine::Inline && command.buffer.len() < MAX_INLINE_BYTES => {
                     let result = perform(&self.file, &mut command);
                     self.done_inline.push(Completion { command, result, ended: now });
                 }
@@ -118,7 +126,8 @@ pub(super) fn perform(file: &DriveFile, command: &mut Command) -> Result<(), Err
         // A file system would leave these blocks marked as unwritten, at a cost to the next write.
         Action::Zero { bytes } if bytes <= CHUNK_BYTES => file.write_zeros(offset, bytes.into()),
         Action::Zero { bytes } => file.zero(offset, bytes.into()),
-        Action::Allocate { bytes } => file.allocate(offset, bytes.into()),
+        Action::Allocate { bytes, defers: true } => file.erase(offset, bytes.into()),
+        Action::Allocate { bytes, .. } => file.allocate(offset, bytes.into()),
         Action::Flush => file.flush(),
     }
 }

@@ -38,7 +38,9 @@ pub struct Request {
 impl Request {
     pub(super) fn end(&self) -> u64 {
         match self.action {
-            Action::Zero { bytes } | Action::Allocate { bytes } => self.offset + u64::from(bytes),
+            Action::Zero { bytes } | Action::Allocate { bytes, .. } => {
+                self.offset + u64::from(bytes)
+            }
             Action::Read | Action::Write | Action::Flush => self.offset + self.buffer.len() as u64,
         }
     }

@@ -3,6 +3,7 @@
 //! A caller puts an operation into the dispatcher under the drive's one lock and wakes the task.
 //! The task takes the lock once for each batch, and never holds it during I/O.
 
+use std::collections::BTreeSet;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -53,6 +54,8 @@ pub struct State {
     pub first_lost_slot: Option<u32>,
     /// See [`Device::allocates_zeros`].
     pub allocates_zeros: bool,
+    /// The slots in memory whose space has yet to be set aside.
+    pub unallocated: BTreeSet<SlotIndex>,
     pub discards: Discards,
     pub dispatcher: Dispatcher,
     pub learned: Learned,
@@ -87,6 +90,8 @@ pub struct Shared {
     pub name: Name,
     pub layout: Layout,
     pub clock: Clock,
+    /// See [`Device::is_in_memory`].
+    pub is_in_memory: bool,
     /// The time on `clock` at which the task last looked for completions.
     pub collected_nanos: AtomicU64,
     pub state: Mutex<State>,
@@ -138,6 +143,7 @@ impl Shared {
             backed_slots: u32::MAX,
             first_lost_slot: None,
             allocates_zeros: false,
+            unallocated: BTreeSet::new(),
             discards: Discards::default(),
             dispatcher,
             learned: learner.learned(),
@@ -154,6 +160,7 @@ impl Shared {
             name,
             layout,
             clock,
+            is_in_memory: device.is_in_memory(),
             collected_nanos,
             state,
             locks,
@@ -244,7 +251,7 @@ fn is_in_bounds(request: &Request, layout: &Layout, slots: u32) -> bool {
     let allowed = match (action, slot) {
         (Action::Flush, _) => return true,
         (_, Some(slot)) if slot.0 >= slots => return false,
-        (Action::Zero { bytes } | Action::Allocate { bytes }, _) => {
+        (Action::Zero { bytes } | Action::Allocate { bytes, .. }, _) => {
             let Some(within) = slot.and_then(|it| offset.checked_sub(layout.offset_of(it))) else {
                 return false;
             };

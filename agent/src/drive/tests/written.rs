@@ -94,6 +94,29 @@ async fn a_range_of_a_file_goes_unpadded_only_while_it_is_known_to_hold_zeros() 
 }
 
 #[tokio::test]
+async fn in_memory_a_small_write_takes_its_slots_space_later_or_when_a_host_asks_for_it() {
+    let directory = TempDir::new_in("/dev/shm").unwrap();
+    let spec = spec("d0", &directory.path().join("d0"), "size=16MiB");
+    let drive = start(&spec).await;
+    overwrite(&spec.path, 2 * MIB, &vec![0xee; 3 * PAGE_BYTES as usize]);
+    let allocated = || drive.file().unwrap().allocated_bytes().unwrap() / MIB;
+    let (tables, mut slots) = (allocated() - 3, Vec::new());
+    for number in 0..3 {
+        slots.push(reserve(&drive, number, Fill::ZerosForWriteAt(5)).await);
+        write(&drive, slots[number as usize], 5, &[1]).await.unwrap();
+    }
+    assert_eq!(allocated(), tables);
+    drive.zero(slots[0], RANGE..2 * RANGE, false).await.unwrap();
+    assert_eq!(allocated(), tables + 1);
+    drive.release(slots[2]).await.unwrap();
+    while drive.allocate_some().await.unwrap() {}
+    assert_eq!(allocated(), tables + 2);
+    for &slot in &slots[..2] {
+        assert!(read_page(&drive, slot).await == page_with(&[(5, 1)]));
+    }
+}
+
+#[tokio::test]
 async fn first_writes_to_one_range_do_not_pad_over_each_other() {
     let drive = &Rig::new().await;
     let drive = drive.start("boot", 1).await;

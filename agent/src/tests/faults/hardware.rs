@@ -49,7 +49,7 @@ impl Disk {
                 command.buffer.blocks_mut(block).copy_from_slice(&medium.bytes[start..end])
             }
             Action::Flush => medium.flush(started.mark),
-            Action::Allocate { bytes } if self.allocates_zeros() => {
+            Action::Allocate { bytes, .. } if self.allocates_zeros() => {
                 medium.write(start, &vec![0; bytes as usize])
             }
             Action::Allocate { .. } => {}
