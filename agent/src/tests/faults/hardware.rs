@@ -111,6 +111,7 @@ impl Device for Disk {
             let share =
                 if started.command.action == Action::Flush { FLUSH_ERROR_SHARE } else { 1.0 };
             let io_error = world.error_rates.lock().io_error * share;
+            let io_error = io_error.min(1.0);
             let result = if world.chance(io_error) { Err(Errno::IO) } else { Ok(()) };
             match result {
                 Ok(()) => self.carry_out(&mut started),

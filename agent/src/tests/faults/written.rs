@@ -44,6 +44,23 @@ fn schedule(world: &World, steps: usize, fault: Fault) {
     world.faults.lock().push((step, fault));
 }
 
+/// Cuts a node's power as soon as a label of volume 0 changes there, within the next second.
+async fn cut_power_at_next_label(world: Arc<World>, node: usize) {
+    let labels = || {
+        let drive = world.machines[node].drive.lock();
+        let mut labels = simulated::sealed_labels(&drive.bytes, drive_id(node), page_size());
+        labels.retain(|(label, _)| label.volume == world.volume_id(0));
+        labels
+    };
+    let before = labels();
+    for _ in 0..1000 {
+        sleep(Duration::from_millis(1)).await;
+        if labels() != before {
+            return world.inject(Fault::PowerLoss(node));
+        }
+    }
+}
+
 /// Fills new slots, which hold foreign bytes, while a holder dies, loses power or fails commands.
 fn first_writes(seed: u64) -> Option<String> {
     run(seed, async |world, client| {
@@ -55,11 +72,15 @@ fn first_writes(seed: u64) -> Option<String> {
         if seed % 3 == 1 {
             // Labels are written for the flush, and for the sake of another volume's new slots.
             let mut neighbour = Client::new(Arc::clone(world), 1);
-            schedule(world, 25, Fault::PowerLoss(node));
+            if world.chance(0.5) {
+                schedule(world, 25, Fault::PowerLoss(node));
+            } else {
+                tokio::spawn(cut_power_at_next_label(Arc::clone(world), node));
+            }
             futures::join!(client.flush(), neighbour.write_cells());
         } else if seed % 3 == 2 {
-            // Flushes fail a tenth as often as other commands.
-            *world.error_rates.lock() = ErrorRates { io_error: 1.0, ..ErrorRates::NONE };
+            // Flushes fail a tenth as often as other commands, so half of them do.
+            *world.error_rates.lock() = ErrorRates { io_error: 5.0, ..ErrorRates::NONE };
             client.flush().await;
             *world.error_rates.lock() = ErrorRates::NONE;
         }
