@@ -124,7 +124,10 @@ impl Replication {
         self.tasks.spawn(async move {
             let ticks = async {
                 loop {
-                    this.members().iter().for_each(|member| member.tick());
+                    // Those whose replicas have left this node need a last tick, to end their runs.
+                    let left = |it: &&Arc<Member>| it.volume.is_closed();
+                    let left = Vec::from_iter(this.members.read().values().filter(left).cloned());
+                    left.into_iter().chain(this.members()).for_each(|member| member.tick());
                     this.wants_leases.notify_one();
                     sleep(timing::TICK).await;
                 }
@@ -153,7 +156,8 @@ impl Replication {
         let mut members = self.members.write();
         known(&members).or_else(|| {
             let member = Member::start(self, volume)?;
-            members.insert(volume.id(), Arc::clone(&member));
+            // The replica may have left and returned between two ticks.
+            members.insert(volume.id(), Arc::clone(&member)).inspect(|former| former.tick());
             Some(member)
         })
     }

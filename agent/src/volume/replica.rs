@@ -266,7 +266,8 @@ impl Serving<'_> {
         self.volume.write_as(Class::UrgentCopy, offset, &mut data, false, via).await
     }
 
-    /// Gives the pages of a range slots, for a write that is to follow.
+    /// Gives the pages of a range slots, for a write that is to follow. A home that takes no pages
+    /// because it is failing or retired is this replica's fault, and no lack of space in the volume.
     pub async fn allocate(&self, offset: u64, len: u32) -> Result<(), IoError> {
         let volume = self.volume;
         volume.mark(offset, len).await;
@@ -274,7 +275,13 @@ impl Serving<'_> {
         let pages = volume.page_pieces(offset, len).map(|piece| piece.page);
         let missing = pages.filter(|&page| volume.location_of(page).is_none());
         let work: Vec<_> = missing.map(|it| volume.allocate(it, Fill::Zeros, deadline)).collect();
-        join_all(work).await.into_iter().collect()
+        let is_closed = |&drive: &DriveId| volume.env.drives.why_closed(drive).is_some();
+        match join_all(work).await.into_iter().collect() {
+            Err(IoError::NoSpace(why)) if volume.home().iter().any(is_closed) => {
+                Err(IoError::Failed(why))
+            }
+            outcome => outcome,
+        }
     }
 
     /// Clears the marks outside `busy` that have seen no change since the last call. The caller knows

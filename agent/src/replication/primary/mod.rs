@@ -251,6 +251,9 @@ impl Primary {
         if !self.is_serving() {
             return;
         }
+        if self.waits_for_nothing() {
+            member.note_obstacle("");
+        }
         let oldest = self.locks.oldest_shared();
         let ticks = {
             let watched = &mut self.state.lock().oldest_read;
@@ -265,6 +268,14 @@ impl Primary {
         }
         self.end_if_writes_are_lost();
         self.consider_yielding();
+    }
+
+    /// A wait can also end without an answer: a swap turns out to have been made, or trouble passes.
+    fn waits_for_nothing(&self) -> bool {
+        let (required, membership) = (self.required(&self.state.lock()), self.member.membership());
+        self.holds_lease()
+            && required.into_iter().all(|id| membership.is_in_sync(id))
+            && self.secondaries().iter().all(|secondary| secondary.trouble().is_none())
     }
 
     /// A primary that is alone serves what it has until a flush has found the loss, as an owner does.

@@ -38,7 +38,7 @@ pub(in crate::replication) struct Secondary {
     pub(super) detached: CancellationToken,
     /// `None` until it has answered a `Begin`, and again when it has forgotten that.
     session: Mutex<Option<Fence>>,
-session_changes: Notify,
+    session_changes: Notify,
     /// On the lease clock, in nanoseconds.
     lease_end: AtomicU64,
     /// The whole chunks that are still to be compared with the primary's.
@@ -75,7 +75,16 @@ impl Secondary {
     pub(super) fn new(primary: &Primary, route: Arc<Route>) -> Arc<Self> {
         let (session, session_changes, lease_end, pending, signs) = Default::default();
         let (member, detached) = (Arc::clone(&primary.member), primary.ended.child_token());
-        Arc::new(Self { route, member, detached, session, session_changes, lease_end, pending, signs })
+        Arc::new(Self {
+            route,
+            member,
+            detached,
+            session,
+            session_changes,
+            lease_end,
+            pending,
+            signs,
+        })
     }
 
     pub fn id(&self) -> ReplicaId {
@@ -93,18 +102,20 @@ impl Secondary {
 
     pub fn lose_session(&self, fence: Fence) {
         self.session.lock().take_if(|it| *it == fence);
-self.session_changes.notify_waiters();
+        self.session_changes.notify_waiters();
     }
 
     pub(super) async fn until_session_is_lost(&self) {
-        while let changed = self.session_changes.notified() && self.session().is_some() {
- changed.await;
-}
+        while let changed = self.session_changes.notified()
+            && self.session().is_some()
+        {
+            changed.await;
+        }
     }
 
     pub(super) fn open_session(&self, fence: Fence) {
         *self.session.lock() = Some(fence);
-self.session_changes.notify_waiters();
+        self.session_changes.notify_waiters();
         self.signs.lock().silent_ticks = 0;
         self.member.node.wants_leases.notify_one();
     }
