@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use ballast_model::ids::ReplicaId;
 use ballast_model::ids::SlotIndex;
 use ballast_model::units::{Bytes, MIB};
 use rustix::io::Errno;
@@ -65,12 +66,16 @@ impl Drive {
         Ok(fault.is_none().then_some(size_bytes))
     }
 
-    /// Fails if the device cannot be read, or slots have been cut off it. A flush does not show that,
-    /// because a drive with no unflushed write does not pass one on.
-    pub(crate) async fn probe(&self) -> Result<(), DriveError> {
-        if self.first_lost_slot().is_some() {
-            let (drive, action) =
-                (self.name().clone(), "reach the slots that were cut off its file");
+    /// Fails if the device cannot be read, or a slot of `volume` has been cut off it. A flush does not
+    /// show that, because a drive with no unflushed write does not pass one on.
+    pub(crate) async fn probe(&self, volume: ReplicaId) -> Result<(), DriveError> {
+        let mut end = self.first_lost_slot().unwrap_or(u32::MAX);
+        if self.file().is_some() {
+            let size_bytes = self.on_file("check its size", DriveFile::present_size_bytes).await?;
+            end = end.min(self.shared().layout.slots_in(size_bytes));
+        }
+        if end < self.total_slots() && self.slots_of(volume).iter().any(|it| it.index.0 >= end) {
+            let (drive, action) = (self.name().clone(), "reach a slot that was cut off it");
             return Err(DriveError::Io { drive, action, cause: Errno::IO });
         }
         self.read_stamp().await.map(drop)

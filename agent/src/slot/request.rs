@@ -146,7 +146,7 @@ pub(crate) enum Command {
     Release(Slot),
     Flush(Class),
     /// See [`Drive::probe`].
-    Probe,
+    Probe(ReplicaId),
 }
 
 /// Whether the drive came to a host's request from another volume's. It then had to seek, even if
@@ -300,7 +300,7 @@ impl SlotRequest for Command {
             Self::Seal(slot) => Box::pin(drive.seal(slot)).await,
             Self::Release(slot) => Box::pin(drive.release(slot)).await,
             Self::Flush(class) => drives.flush(drive, class).await,
-            Self::Probe => Box::pin(drive.probe()).await,
+            Self::Probe(volume) => Box::pin(drive.probe(volume)).await,
         }
     }
 
@@ -308,8 +308,10 @@ impl SlotRequest for Command {
         match self {
             Self::Seal(slot) => about(slot, SlotVerb::Seal),
             Self::Release(slot) => about(slot, SlotVerb::Release),
-            Self::Probe => {
-                wire::SlotRequest { fua: true, ..Self::Flush(Class::UrgentCopy).encode() }
+            Self::Probe(volume) => {
+                let slot = wire::Slot { volume: codec::id(volume.as_u128()), ..Default::default() };
+                let flush = Self::Flush(Class::UrgentCopy).encode();
+                wire::SlotRequest { slot: Some(slot), fua: true, ..flush }
             }
             Self::Flush(class) => {
                 let (verb, class) = (SlotVerb::Flush.into(), encode_class(class));
@@ -322,7 +324,9 @@ impl SlotRequest for Command {
         match message.verb() {
             SlotVerb::Seal => decode_slot(&message).map(Self::Seal),
             SlotVerb::Release => decode_slot(&message).map(Self::Release),
-            SlotVerb::Flush if message.fua => Ok(Self::Probe),
+            SlotVerb::Flush if message.fua => {
+                decode_slot(&message).map(|slot| Self::Probe(slot.label.volume))
+            }
             SlotVerb::Flush => Ok(Self::Flush(decode_class(&message).unwrap_or(Class::Host))),
             _ => Err(unknown_verb()),
         }

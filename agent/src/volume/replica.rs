@@ -167,7 +167,8 @@ impl Volume {
         let drives: Vec<_> = drives.filter(|&drive| !self.env.drives.has_lost(drive)).collect();
         self.flush_drives(&drives, Class::UrgentCopy).await?;
         self.follow_own_losses(&self.state.lock().writes);
-        let probe = |&drive| self.env.slots.call(drive, Command::Probe, self.env.slots.deadline());
+        let probe =
+            |&drive| self.env.slots.call(drive, Command::Probe(self.id), self.env.slots.deadline());
         join_all(drives.iter().map(probe)).await.into_iter().try_for_each(|reply| reply.map(drop))
     }
 

@@ -236,3 +236,14 @@ async fn a_page_that_was_cut_off_its_file_never_reads_as_zeros() {
     assert_eq!(read(&drive, kept, 0, 4).await.unwrap(), b"data");
     assert!(read(&drive, lost, 0, 4).await.unwrap_err().to_string().contains("cut off its file"));
 }
+
+#[tokio::test]
+async fn a_probe_fails_at_once_for_a_volume_whose_slot_was_cut_off_and_for_no_other() {
+    let (scratch, drive) = Scratch::started("").await;
+    let lost = reserve_at(&drive, drive.total_slots() - 1).await;
+    drive.probe(VOLUME).await.unwrap();
+    resize(&scratch.spec.path, drive.shared().layout.offset_of(lost.index));
+
+    assert!(drive.probe(VOLUME).await.unwrap_err().to_string().contains("cut off"));
+    drive.probe(ReplicaId::from_u128(VOLUME.as_u128() + 1)).await.unwrap();
+}

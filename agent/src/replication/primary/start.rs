@@ -56,11 +56,20 @@ impl Primary {
         let is_worse = |(_, it): &mut (_, Answer)| it.fitness < fitness;
         for (secondary, answer) in met.extract_if(.., is_worse).collect::<Vec<_>>() {
             while self.is_required(secondary.id()) {
-                self.try_to_drop(&secondary, &answer.cause).await;
+                self.drop_unless_worse(fitness, &secondary, &answer.cause).await;
             }
             self.detach(&secondary);
         }
         self.become_the_truth(&met, fitness).await
+    }
+
+    /// Asks once for a drop. The run ends instead if this replica is no longer as fit as it `was`.
+    async fn drop_unless_worse(&self, was: Fitness, secondary: &Secondary, cause: &str) {
+        if self.member.check_fitness().await.0 < was {
+            self.end(End::Restart);
+            return std::future::pending().await;
+        }
+        self.try_to_drop(secondary, cause).await;
     }
 
     /// An earlier run may have asked for a replica to join. Only a later version tells the outcome.
@@ -123,7 +132,7 @@ impl Primary {
                 return std::future::pending().await;
             }
             loop {
-                self.try_to_drop(&secondary, "it does not answer").await;
+                self.drop_unless_worse(own, &secondary, "it does not answer").await;
             }
         };
         let dropped = self.member.until(|| (!self.is_required(secondary.id())).then_some(None));
