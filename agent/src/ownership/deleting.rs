@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_model::ids::ReplicaId;
+use ballast_model::membership::Membership;
 use ballast_model::name::Name;
 use ballast_proto::peer as wire;
 use ballast_proto::peer::request::Kind;
@@ -77,11 +78,8 @@ impl Volumes {
     fn is_still_needed(&self, volume: &Volume) -> bool {
         let listed = self.cluster.replication_of(volume.id());
         volume.with_replica_record(|record| {
-            listed.zip(record.group.as_ref()).is_some_and(|(listed, (_, own))| {
-                !listed.membership.replicas.contains_key(&volume.id())
-                    && own.version >= listed.membership.version
-                    && own.is_in_sync(volume.id())
-            })
+            let known = listed.zip(record.group.as_ref());
+            known.is_some_and(|(listed, (_, own))| overrules(own, &listed.membership, volume.id()))
         })
     }
 
@@ -144,5 +142,34 @@ impl Volumes {
                 false
             }
         }
+    }
+}
+
+/// Whether a replica's `own` membership speaks against its removal by `listed`. A store from the past
+/// soon passes the version of a failover that it has missed, but not its term.
+fn overrules(own: &Membership, listed: &Membership, id: ReplicaId) -> bool {
+    !listed.replicas.contains_key(&id)
+        && own.is_in_sync(id)
+        && (own.version >= listed.version || own.term > listed.term)
+}
+
+#[cfg(test)]
+mod tests {
+    use ballast_model::membership::Transition::*;
+
+    use super::*;
+
+    #[test]
+    fn a_replica_is_not_freed_by_a_store_that_missed_its_takeover() {
+        let [a, b, c] = [1, 2, 3].map(ReplicaId::from_u128);
+        let after = |from: &Membership, steps: &[_]| {
+            steps.iter().fold(from.clone(), |it, &step| it.after(step).unwrap())
+        };
+        let backup = after(&Membership::of(a), &[Add(b), Join(b)]);
+        let removed = after(&backup, &[Drop(b), Add(c), Join(c), Remove(b)]);
+        let taken_over = after(&backup, &[TakeOver { by: b, keeps_primary: false }]);
+        assert!(overrules(&taken_over, &removed, b));
+        assert!(!overrules(&backup, &removed, b));
+        assert!(!overrules(&taken_over, &after(&removed, &[Force(a)]), b));
     }
 }
