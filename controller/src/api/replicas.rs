@@ -45,9 +45,13 @@ pub(super) async fn await_in_force(
                         seen.access_revision.is_none_or(|it| it >= record.access_revision)
                     }
                 });
+            // A primary that holds no leases may already have a successor.
+            let serves = intent.membership(volume).is_none_or(|membership| {
+                observations.replication(membership.primary).is_some_and(|report| report.serving)
+            });
             let is_lost = intent.replicas_of(volume).all(|(id, _)| intent.is_lost(id));
             let term = intent.membership(volume).map(|membership| membership.term);
-            Ok((volume, is_in_force || is_lost, term, record.owner.clone()))
+            Ok((volume, (is_in_force && serves) || is_lost, term, record.owner.clone()))
         };
         let (volume, mut holds, term, owner) = leader.read(look).await?;
         if holds && let Some(term) = term {
@@ -63,7 +67,7 @@ pub(super) async fn await_in_force(
             return Err(Refusal::Unavailable(format!(
                 "the new {rule} of {name} is recorded, but its owner {owner} has not confirmed it \
                  within {IN_FORCE_TIMEOUT:?}, so the old one may still apply; try again once \
-                 {owner} is online"
+                 {owner} is online and serves the volume"
             )));
         }
         sleep(REPORT_POLL).await;

@@ -15,7 +15,8 @@ use crate::store::MAX_SWAPS_PER_COMMIT;
 use crate::wire::VolumeReport;
 
 /// Adds the return of a deleted volume, with only the replica that `owner` reports as kept. Returns
-/// whether that replica is the one to keep.
+/// whether that replica is the one to keep. One that does not hold a whole volume is taken off the
+/// membership instead, upon which its owner frees it.
 pub fn revive(intent: &Intent, owner: &Name, report: &VolumeReport, change: &mut Change) -> bool {
     let (id, volume) = (report.id, intent.volume_of(report.id));
     if let Some(membership) = intent.membership(volume) {
@@ -23,7 +24,15 @@ pub fn revive(intent: &Intent, owner: &Name, report: &VolumeReport, change: &mut
         let has_better =
             !is_in_sync && membership.in_sync().any(|it| intent.replicas().contains_key(&it));
         let is_full = change.memberships.len() >= MAX_SWAPS_PER_COMMIT;
-        if !membership.replicas.contains_key(&id) || has_better || is_full {
+        if !membership.replicas.contains_key(&id) || is_full {
+            return false;
+        }
+        let is_mixed = report.replication.as_ref().map(|it| it.mixed);
+        if !is_in_sync && (!intent.replicas()[&id].was_built() || is_mixed == Some(true)) {
+            intent.swap(change, volume, Transition::Remove(id));
+            return false;
+        }
+        if has_better || (!is_in_sync && is_mixed.is_none()) {
             return false;
         }
         if membership.primary != id {

@@ -30,6 +30,7 @@ mod records;
 mod recovery;
 mod reference;
 mod replica_repairs;
+mod replica_safety;
 mod replicas;
 mod retirement;
 mod salvage;

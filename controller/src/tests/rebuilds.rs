@@ -31,7 +31,7 @@ fn report_resync(primary: &FakeAgent, replica_id: String, error: &str) {
 }
 
 /// Nodes `a`, `b` and `c`, with a third replica of `db` being built on `c`.
-async fn building(cluster: &Running) -> ([FakeAgent; 3], u64) {
+pub(super) async fn building(cluster: &Running) -> ([FakeAgent; 3], u64) {
     let (a, b) = cluster.replicate().await;
     let c = cluster.join_replicating("c").await;
     a.script().replicating.joins.clear();
@@ -164,7 +164,7 @@ async fn a_rebuild_neither_starts_on_a_drive_that_it_would_fill_nor_goes_on_when
     a.script().owned_mut("db").pages = 100;
     for (unbacked_slots, is_paused) in [(980, true), (0, false)] {
         b.script().drives[0].unbacked_slots = unbacked_slots;
-        a.until("the pause follows", |it| {
+        b.until("the pause follows", |it| {
             (it.replication("db").resync_paused == is_paused).then_some(())
         })
         .await;

@@ -40,6 +40,8 @@ async fn a_default_count_is_met_as_nodes_join_and_an_explicit_one_is_refused_unt
         (alone.health(), alone.replica_count, alone.unprotected),
         (VolumeHealth::Degraded, 2, false)
     );
+    let advice = ["add a node", "`ballast volume set db --replicas 1`"];
+    assert!(advice.iter().all(|it| alone.health_detail.contains(it)), "{alone:?}");
     assert_eq!(a.script().cluster_map[&id].replication, None);
     assert_eq!(cluster.status().await.problems, [""; 0]);
 

@@ -56,12 +56,22 @@ impl Sources<'_> {
                      latest primary counts, and what only another replica has is lost."
                 ));
             }
-            let is_deleted = replicas.iter().any(|(id, replica)| {
-                replica.phase == Phase::Deleting && membership.replicas.contains_key(id)
-            });
+            let is_deleted = self.is_deleted(volume, &replicas);
             for (id, replica) in &mut replicas {
                 if is_deleted || !membership.replicas.contains_key(id) {
                     replica.phase = Phase::Deleting;
+                } else if replica.phase == Phase::Deleting {
+                    // Only the side that lost has removed it.
+                    if self.is_reported(*id, &replica.owner) {
+                        replica.phase = Phase::Active;
+                    } else if *id == membership.primary {
+                        return Err(Refusal::Conflict(format!(
+                            "the old store removed the latest primary of volume {name}, and node \
+                             {} does not report that replica; start its agent with its data \
+                             directory, and try again",
+                            replica.owner
+                        )));
+                    }
                 }
             }
             let living = replicas.iter().filter(|(_, replica)| replica.phase != Phase::Deleting);
@@ -93,6 +103,28 @@ impl Sources<'_> {
         Ok(settled)
     }
 
+    /// Whether some listing has the whole volume deleted, and that was not taken back. Each is read by
+    /// its own membership, because another may still list a replica that was merely removed.
+    fn is_deleted(&self, volume: VolumeId, replicas: &Replicas) -> bool {
+        let revivals = replicas.iter().map(|(_, replica)| replica.revivals).max();
+        self.listings.iter().any(|listing| {
+            let entries =
+                || replicas.iter().filter_map(|(id, _)| Some((id, listing.volumes.get(id)?)));
+            let is_member = |id| {
+                let mut memberships = listing.memberships.iter().filter(|(of, _)| *of == volume);
+                memberships.all(|(_, membership)| membership.replicas.contains_key(id))
+            };
+            entries().all(|(_, entry)| entry.phase == Phase::Deleting)
+                && entries().any(|(id, _)| is_member(id))
+                && entries().map(|(_, entry)| entry.revivals).max() >= revivals
+        })
+    }
+
+    fn is_reported(&self, id: ReplicaId, owner: &Name) -> bool {
+        let dumps = self.dumps.iter().filter(|dump| dump.hello.node == *owner);
+        dumps.flat_map(|dump| &dump.owned).any(|report| report.id == id)
+    }
+
     /// Fills in what no cluster map says of replication.
     fn describe(
         &self,
@@ -115,6 +147,8 @@ impl Sources<'_> {
             // An absent owner may still go by an earlier list.
             let earlier = lists.flatten().chain(&it.leaving).filter(|node| !nodes.contains(*node));
             let is_heard = self.heard.contains(&replica.owner);
+            // This passes a half-built replica too, but its owner reports that one as mixed, so it is
+            // never forced.
             let was_built = membership.is_in_sync(id)
                 || stored(id).is_some_and(|it| it.last_in_sync.is_some())
                 || !empty.contains(&id);

@@ -116,12 +116,6 @@ pub fn towards(
         return (change, plan(steps).filter(|_| is_idle), Some(Wait::Room(node)));
     }
 
-    // The pause for its sake would hold up the new replica too.
-    for (id, _) in
-        intent.replicas_of(volume).filter(|it| replicas.is_starved(intent, observations, it.0))
-    {
-        intent.remove_replica(&mut change, id, "its drive has no room for what it lacks");
-    }
     let to = Vec::from_iter(home.iter().map(|&drive| intent.drive_name(drive)));
     let name = add(intent, &mut change, volume, home.clone());
     let record = intent.volume(volume);

@@ -2,6 +2,7 @@
 
 use ballast_model::ids::{DriveId, ReplicaId, VolumeId};
 
+use super::nodes;
 use crate::state::intent::{Intent, Phase, ReplicaRecord};
 use crate::state::observed::{Observations, Presence};
 use crate::wire::{ReplicationReport, Resync};
@@ -43,12 +44,13 @@ pub(super) fn crowded_sibling<'a>(
     id: ReplicaId,
 ) -> Option<&'a ReplicaRecord> {
     let (own, primary) = (&intent.replicas()[&id], intent.primary(intent.volume_of(id)));
-    let nodes = |replica: &'a ReplicaRecord| {
-        replica.home.iter().map(|drive| &intent.drives()[drive].node).chain([&replica.owner])
+    let shares_fate = |other| {
+        let [ours, theirs] = [id, other].map(|it| nodes::in_use(intent, observations, it));
+        ours.iter().any(|a| theirs.iter().any(|b| intent.share_fate(a, b)))
     };
     let mut siblings = intent.siblings(id).filter(|&(other, sibling)| {
         (other != primary, sibling.serial()) < (id != primary, own.serial())
-            && nodes(own).any(|a| nodes(sibling).any(|b| intent.share_fate(a, b)))
+            && shares_fate(other)
             && is_sound(intent, observations, other)
     });
     siblings.next().map(|(_, sibling)| sibling)
@@ -93,17 +95,28 @@ pub fn fault(intent: &Intent, observations: &Observations, id: ReplicaId) -> Opt
     })
 }
 
-/// Whether a replica serves, or would without an operator's force. A primary that only waits for
+/// Whether a volume's primary runs, does not serve, and says why. One that gives no reason is only
+/// starting, or about to drop a secondary.
+fn is_stuck(intent: &Intent, observations: &Observations, volume: VolumeId) -> bool {
+    let report = observations.replication(intent.primary(volume));
+    report.is_some_and(|report| !report.serving && !report.obstacle.is_empty())
+}
+
+/// Whether a replica serves, or would without an operator's force. A lone primary that waits for
 /// `min_replicas` counts, since it has every write.
 pub(super) fn can_serve(intent: &Intent, observations: &Observations, id: ReplicaId) -> bool {
     let replica = &intent.replicas()[&id];
-    let lacks_others = intent.membership(replica.volume(id)).is_some_and(|membership| {
-        membership.primary == id && membership.in_sync().count() < replica.min_replicas as usize
-    });
+    let volume = replica.volume(id);
+    let lacks_others = replica.min_replicas > 1
+        && intent.membership(volume).is_some_and(|membership| membership.in_sync().eq([id]));
+    // A stuck primary would have resigned to a fit secondary. A damaged one reports nothing, because
+    // it never tries to take over from a primary that it still hears.
+    let is_clear = |report: &ReplicationReport| {
+        report.obstacle.is_empty() && !is_stuck(intent, observations, volume)
+    };
     // Until the membership is confirmed, no replica takes over, and none is dropped.
     let is_able = |report: &ReplicationReport| {
-        report.serving
-            || (!replica.is_unconfirmed() && (lacks_others || report.obstacle.is_empty()))
+        report.serving || (!replica.is_unconfirmed() && (lacks_others || is_clear(report)))
     };
     is_sound(intent, observations, id) && observations.replication(id).is_none_or(is_able)
 }
@@ -119,19 +132,35 @@ pub(super) fn stranding(
     if membership.in_sync().any(|id| is_unheard(id) || can_serve(intent, observations, id)) {
         return None;
     }
-    let fault = membership.in_sync().find_map(|id| fault(intent, observations, id))?;
-    let (_, candidate) = intent.replicas_of(volume).find(|&(id, replica)| {
-        let is_whole = observations.replication(id).is_some_and(|it| !it.mixed);
-        is_whole && replica.was_built() && is_online(intent, observations, id)
-    })?;
+    let is_online = |id| is_online(intent, observations, id);
+    let faults = membership.in_sync().filter_map(|id| Some((id, fault(intent, observations, id)?)));
+    let (_, fault) = faults.min_by_key(|&(id, _)| is_online(id))?;
+    let has_choice = membership.in_sync().count() > 1 || record.is_unconfirmed();
+    let are_all_damaged = is_stuck(intent, observations, volume)
+        && membership.in_sync().all(|id| observations.replication(id).is_some());
+    let candidates = intent.replicas_of(volume).filter(|&(id, replica)| {
+        observations.replication(id).is_some_and(|it| !it.mixed)
+            && match membership.is_in_sync(id) {
+                true => has_choice && (is_online(id) || are_all_damaged),
+                false => replica.was_built() && is_online(id),
+            }
+    });
+    // A stale replica is advised only if none that is in sync is left.
+    let (in_sync, stale): (Vec<_>, _) = candidates.partition(|it| membership.is_in_sync(it.0));
+    let candidates = if in_sync.is_empty() { stale } else { in_sync };
+    let commands = Vec::from_iter(candidates.iter().map(|(_, replica)| {
+        format!("`ballast volume force-primary {} --node {}`", record.name, replica.owner)
+    }));
+    if commands.is_empty() {
+        return None;
+    }
     let cause = match record.is_unconfirmed() {
         true => "the store was rebuilt without a replica that may have later writes",
         false => "no replica that has every write can serve",
     };
     Some(format!(
-        "{cause}, because {fault}; bring that back, or see what going on without it would cost with \
-         `ballast volume force-primary {} --node {}`",
-        record.name, candidate.owner
+        "{cause}, because {fault}; bring that back, or see what going on without it would cost with {}",
+        commands.join(" or ")
     ))
 }
 

@@ -242,7 +242,23 @@ impl Replicas {
 
     /// Why a replica that the volume lacks is not being built.
     pub fn wait(&self, intent: &Intent, volume: VolumeId) -> Option<String> {
-        self.waits.get(&volume).map(|wait| self.explain(intent, wait))
+        let wait = self.waits.get(&volume)?;
+        let why = self.explain(intent, wait);
+        if !matches!(wait, Wait::Place(_)) || !intent.has_volume(volume) {
+            return Some(why);
+        }
+        let record = intent.volume(volume);
+        let in_sync = intent.replicas_of(volume).filter(|it| intent.is_in_sync(it.0)).count();
+        let fewer = (in_sync as u32).min(record.replica_count - 1).max(1);
+        let least = match record.min_replicas > fewer {
+            true => format!(" --min-replicas {fewer}"),
+            false => String::new(),
+        };
+        Some(format!(
+            "{why}; add a node that can take a replica, or settle for fewer with \
+             `ballast volume set {} --replicas {fewer}{least}`",
+            record.name
+        ))
     }
 
     fn explain(&self, intent: &Intent, wait: &Wait) -> String {

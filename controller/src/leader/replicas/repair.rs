@@ -56,7 +56,7 @@ pub fn force(
         return refuse(format!("{that} is not online, so it could not serve"));
     };
     let is_in_sync = membership.is_in_sync(id);
-    if !replica.was_built() {
+    if !replica.was_built() && !is_in_sync {
         return refuse(format!("{that} was never built, so it holds only part of the volume"));
     } else if report.mixed && !is_in_sync {
         return refuse(format!(
@@ -79,9 +79,10 @@ pub fn force(
              went on without it, those writes are lost, and it is overwritten if it returns."
         ),
         (true, false) => format!(
-            "No write is missing from {that}, but it is damaged: {}. What it cannot read is lost, \
-             and the replica on {others} is overwritten if it returns.",
-            health::fault(intent, observations, id).unwrap_or_default()
+            "No write is missing from {that}, but it may be damaged: {}. What it cannot read is \
+             lost, and the replica on {others} is overwritten.",
+            health::fault(intent, observations, id)
+                .unwrap_or_else(|| "it has not taken over from a primary that cannot serve".into())
         ),
     };
     loss.push_str(" The next flush of a connected client fails.");

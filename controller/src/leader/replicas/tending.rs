@@ -1,7 +1,7 @@
 //! Chooses the next step for one volume's replicas.
 //!
 //! No step lowers what the volume survives. A replica that is merely absent goes only once enough
-//! others are in sync, or once its place is the only one for its replacement.
+//! others are in sync, or once it is stale and its place is the only one for its replacement.
 //!
 //! A replica is added or removed only while the primary serves under the very membership that the
 //! leader has. Such a primary holds leases from every in-sync secondary, so nothing is done on the
@@ -10,13 +10,14 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use ballast_model::ids::{ReplicaId, VolumeId};
+use ballast_model::ids::{DriveId, ReplicaId, VolumeId};
 use ballast_model::membership::{MAX_MEMBERS, Membership};
 use tokio::time::Instant;
 
 use super::nodes::{self, Nodes};
 use super::placement::{self, Request};
 use super::{Notes, Replicas, Wait, health};
+use crate::host;
 use crate::leader::agents::Agents;
 use crate::leader::recovery::orphans::Orphans;
 use crate::leader::volumes::Volumes;
@@ -59,6 +60,12 @@ impl View<'_> {
 
     fn is_crowding(&self, id: ReplicaId) -> bool {
         health::crowded_sibling(self.intent, self.observations, id).is_some()
+    }
+
+    /// The drive that has too little room for what a stale replica lacks.
+    fn starving_drive(&self, id: ReplicaId) -> Option<DriveId> {
+        placement::tight_drive(self.intent, self.observations, id)
+            .filter(|_| !self.intent.is_in_sync(id))
     }
 
     /// Why a replica will never again have what it had, if that is so.
@@ -132,7 +139,7 @@ impl Replicas {
             let resync = health::resync(intent, observations, id);
             let is_absent = !health::is_online(intent, observations, id)
                 || resync.is_some_and(|it| !it.running && !it.error.is_empty())
-                || self.is_starved(intent, observations, id);
+                || view.starving_drive(id).is_some();
             let notes = self.notes.entry(id).or_default();
             for (since, holds) in [
                 (&mut notes.absent_since, is_absent),
@@ -141,15 +148,6 @@ impl Replicas {
                 *since = holds.then(|| since.unwrap_or_else(Instant::now));
             }
         }
-    }
-
-    pub(super) fn is_starved(
-        &self,
-        intent: &Intent,
-        observations: &Observations,
-        id: ReplicaId,
-    ) -> bool {
-        !intent.is_in_sync(id) && placement::tight_drive(intent, observations, id).is_some()
     }
 
     fn is_overdue(&self, intent: &Intent, id: ReplicaId) -> bool {
@@ -166,6 +164,7 @@ impl Replicas {
         let has_retired_home = intent.replicas()[&id].home.iter().any(|&it| intent.is_retired(it));
         (self.is_overdue(intent, id) || has_retired_home)
             && !health::is_online(intent, observations, id)
+            && !intent.is_in_sync(id)
     }
 
     /// Why a replica is of no more use to its volume, if it is not.
@@ -191,11 +190,9 @@ impl Replicas {
         // One whose home was empty when it was retired has lost nothing, and stays until it is replaced.
         let is_whole = |id| {
             intent.is_in_sync(id)
-                && view.observations.served_volume(id).is_some()
-                && view
-                    .observations
-                    .pages_on(id, |drive| view.observations.drive(intent, drive).is_none())
-                    == Some(0)
+                && !intent.is_lost(id)
+                && !view.is_unmapped(id)
+                && view.observations.pages_on(id, |it| intent.is_retired(it)).unwrap_or(0) == 0
                 && self.note(id, |it| it.condemned).is_none()
         };
         let doomed = replicas()
@@ -258,11 +255,21 @@ impl Replicas {
         membership: &Membership,
     ) {
         let View { intent, observations, .. } = *view;
-        let mut resync_paused = false;
+        // A new leader would otherwise withdraw each preference and pause, only to state it again.
+        let is_informed = intent
+            .replicas_of(volume)
+            .all(|(_, it)| observations.presence(&it.owner) != Presence::Unknown);
         for (id, replica) in intent.replicas_of(volume) {
-            let tight = placement::tight_drive(intent, observations, id)
-                .filter(|_| !membership.is_in_sync(id));
-            resync_paused |= tight.is_some();
+            let tight = view.starving_drive(id);
+            intent.edit_replication(change, id, |it| {
+                if is_informed {
+                    it.resync_paused = tight.is_some();
+                }
+                // It may have joined while there was no leader to see that.
+                if membership.is_in_sync(id) {
+                    it.last_in_sync.get_or_insert_with(host::now);
+                }
+            });
             for (job, record) in intent.active_jobs_of(id).filter(|(_, job)| intent.is_rebuild(job))
             {
                 if replica.was_built() && record.state == JobState::Running {
@@ -281,14 +288,10 @@ impl Replicas {
         };
         let is_agreed = membership.in_sync().all(has_agreed);
         let preferred_primary = self.preferred_primary(view, volume);
-        // A new leader would otherwise withdraw each preference, only to state it again.
-        let is_informed = intent
-            .replicas_of(volume)
-            .all(|(_, it)| observations.presence(&it.owner) != Presence::Unknown);
         intent.edit_replications(change, volume, |it| {
             it.unconfirmed &= !is_agreed;
             if is_informed {
-                (it.preferred_primary, it.resync_paused) = (preferred_primary, resync_paused);
+                it.preferred_primary = preferred_primary;
             }
         });
     }

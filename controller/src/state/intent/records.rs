@@ -276,8 +276,6 @@ pub(crate) struct Replication {
     pub last_serial: u32,
     /// The replica to which the primary is to pass its role.
     pub preferred_primary: Option<ReplicaId>,
-    /// A stale replica's drive is too full to take what that replica lacks.
-    pub resync_paused: bool,
     /// The store was rebuilt without a node that may know a later membership, so none is swapped.
     pub unconfirmed: bool,
 
@@ -287,6 +285,8 @@ pub(crate) struct Replication {
     pub nodes: BTreeSet<Name>,
     /// The nodes that are off that list, and that its owner may still use.
     pub leaving: BTreeSet<Name>,
+    /// It is stale, and its drive is too full to take what it lacks.
+    pub resync_paused: bool,
     /// When the leader last saw it join or fall behind. `None` until it has been built.
     pub last_in_sync: Option<SystemTime>,
 }
