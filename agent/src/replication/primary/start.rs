@@ -131,9 +131,10 @@ impl Primary {
             if own == Fitness::Broken {
                 return std::future::pending().await;
             }
-            loop {
+            while self.is_required(secondary.id()) {
                 self.drop_unless_worse(own, &secondary, "it does not answer").await;
             }
+            None
         };
         let dropped = self.member.until(|| (!self.is_required(secondary.id())).then_some(None));
         let answer = tokio::select! {

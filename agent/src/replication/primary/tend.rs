@@ -278,7 +278,9 @@ impl Primary {
                 );
                 return Ok(true);
             }
-            if membership.term != self.term || secondary.trouble().is_some() {
+            // A joiner that has been removed would be required for ever, since no swap can name it.
+            let is_listed = membership.replicas.contains_key(&id);
+            if membership.term != self.term || !is_listed || secondary.trouble().is_some() {
                 sleep(TICK).await;
                 return Ok(false);
             }
