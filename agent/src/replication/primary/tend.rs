@@ -38,8 +38,11 @@ impl Primary {
         let (mut tended, mut work) =
             (BTreeSet::from([self.member.replica()]), FuturesUnordered::new());
         loop {
+            // A secondary that was removed during the start is attached, and no longer listed.
             let untended = || {
-                self.member.membership().replicas.keys().copied().find(|id| !tended.contains(id))
+                let (membership, attached) = (self.member.membership(), self.secondaries());
+                let listed = membership.replicas.keys().copied();
+                listed.chain(attached.iter().map(|it| it.id())).find(|id| !tended.contains(id))
             };
             tokio::select! {
                 biased;
