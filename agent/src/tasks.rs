@@ -21,12 +21,14 @@ pub(crate) struct Tasks {
     tracker: TaskTracker,
     /// Why the agent has stopped without being asked to.
     stop_cause: Mutex<Option<AgentError>>,
+    #[cfg(test)]
+    pub freezer: crate::tests::Freezer,
 }
 
 impl Tasks {
     /// Runs work that can be dropped at any await, until it ends or the agent stops.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.tracker.spawn(self.stopping.clone().run_until_cancelled_owned(work));
+        self.spawn_to_end(self.stopping.clone().run_until_cancelled_owned(work).map(drop));
     }
 
     /// Runs work that must not be dropped. A stopping agent waits for it.
@@ -34,6 +36,8 @@ impl Tasks {
         &self,
         work: impl Future<Output = T> + Send + 'static,
     ) -> JoinHandle<T> {
+        #[cfg(test)]
+        let work = self.freezer.hold(work);
         self.tracker.spawn(work)
     }
 

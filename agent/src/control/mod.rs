@@ -65,6 +65,15 @@ pub(crate) struct Parts {
     pub recovery: Recovery,
 }
 
+/// For the fault simulation's stand-in for the leader.
+#[cfg(test)]
+pub(crate) async fn apply_cluster_map(
+    parts: &Parts,
+    update: ballast_proto::node::ClusterMapUpdate,
+) {
+    assert!(commands::apply_cluster_map(parts, update).await.is_ok(), "the update is well-formed");
+}
+
 /// Follows whichever controller leads, starting with `attached` if the agent has just joined.
 ///
 /// Returns only if the agent was retired or replaced, or is an old copy. No other refusal stops it: a controller that

@@ -212,6 +212,15 @@ impl Replication {
         Some(self.member_of(volume)?.report())
     }
 
+    /// Whether a replica of this node would acknowledge a client's request now.
+    #[cfg(test)]
+    pub fn holds_lease_of(&self, volume: ballast_model::ids::VolumeId) -> bool {
+        let members = self.members.read();
+        let primaries = members.values().filter(|it| it.id == volume && !it.volume.is_closed());
+        let primaries = primaries.filter_map(|it| it.primary());
+        primaries.into_iter().any(|primary| primary.holds_lease())
+    }
+
     pub fn totals(&self) -> ReplicationTotals {
         let members = self.members.read();
         ReplicationTotals {

@@ -30,3 +30,4 @@ mod writers;
 mod zeroing;
 
 pub(crate) use damage::{cases, damage};
+pub(crate) use faults::Freezer;

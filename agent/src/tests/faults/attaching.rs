@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::leader;
 use super::machine::Running;
-use super::world::{NODES, World};
+use super::world::World;
 use crate::types::{Admitted, Attachment, Revision, Via};
 
 const POLL: Duration = Duration::from_millis(5);
@@ -27,6 +27,10 @@ pub struct Attachments {
 }
 
 impl Attachments {
+    pub fn has_changed(&self) -> bool {
+        !self.decided.is_empty()
+    }
+
     /// Whether a request that began when `confirmed` stood, and has now ended, may have succeeded.
     pub fn allow(&self, confirmed: Revision, via: Via<'_>) -> bool {
         let shared = Attachment::default();
@@ -39,9 +43,9 @@ impl Attachments {
 pub async fn keep_changing(world: &World, volume: usize, stop: &CancellationToken) {
     world.attachments[volume].lock().changing = !world.is_led;
     while stop.run_until_cancelled(sleep(world.millis_below(150))).await.is_some() {
-        let admitted = match world.below(NODES + 2) {
-            node @ ..NODES => Admitted::Only(format!("n{node}").parse().unwrap()),
-            NODES => Admitted::Nobody,
+        let admitted = match world.below(world.nodes() + 2) {
+            node if node < world.nodes() => Admitted::Only(format!("n{node}").parse().unwrap()),
+            node if node == world.nodes() => Admitted::Nobody,
             _ => Admitted::Everyone,
         };
         change(world, volume, admitted).await;
@@ -50,7 +54,7 @@ pub async fn keep_changing(world: &World, volume: usize, stop: &CancellationToke
     world.attachments[volume].lock().changing = false;
 }
 
-async fn change(world: &World, volume: usize, admitted: Admitted) {
+pub async fn change(world: &World, volume: usize, admitted: Admitted) {
     let attachment = {
         let decided = &mut world.attachments[volume].lock().decided;
         let attachment = Attachment {
@@ -68,13 +72,18 @@ async fn change(world: &World, volume: usize, admitted: Admitted) {
         }
         return;
     }
-    for agent in (0..NODES).filter_map(|node| world.running(node)) {
+    if let Some(stand_in) = &world.stand_in {
+        stand_in.attach(world, volume, &attachment).await;
+        world.attachments[volume].lock().confirmed = attachment.revision;
+        return world.log(format_args!("v{volume} is {attachment}"));
+    }
+    for agent in world.agents() {
         if world.chance(0.4) {
             tell(&agent, volume, &attachment).await;
         }
     }
     loop {
-        for agent in (0..NODES).filter_map(|node| world.running(node)) {
+        for agent in world.agents() {
             let volumes = &agent.parts.volumes;
             if let Some(owned) = volumes.owned(world.volume_id(volume)) {
                 tell(&agent, volume, &attachment).await;

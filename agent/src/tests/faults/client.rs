@@ -4,24 +4,27 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use ballast_model::ids::VolumeId;
 use ballast_model::units::CHUNK_BYTES;
 use ballast_nbd::buffer::Buffer;
 use ballast_nbd::{Export, ExportError, Exports, Principal, SocketState};
 use rand::Rng;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::machine::Running;
-use super::world::{NODES, PAGE, World};
+use super::world::{PAGE, World};
 use crate::drive::RANGES_PER_SLOT;
 use crate::frontend::Handle;
 use crate::types::{Revision, Via};
 
 /// Offsets in a page, and lengths. Two share a sector, and each chunk has some.
-const CELLS: [(u64, u32); 3] = [(3700, 600), (4300, 300), (PAGE - 700, 700)];
+pub const CELLS: [(u64, u32); 3] = [(3700, 600), (4300, 300), (PAGE - 700, 700)];
 
 pub struct Client {
     world: Arc<World>,
     pub volume: usize,
+    /// The one node through which it connects, if there is one.
+    gateway: Option<usize>,
     connection: Option<(Arc<Running>, Handle)>,
     /// The revision that the connection was opened for.
     pinned: Option<Revision>,
@@ -33,7 +36,12 @@ pub struct Client {
 
 impl Client {
     pub fn new(world: Arc<World>, volume: usize) -> Self {
-        Self { world, volume, connection: None, pinned: None, hung_up: Arc::default(), errors: 0 }
+        let (gateway, connection, pinned, hung_up, errors) = Default::default();
+        Self { world, volume, gateway, connection, pinned, hung_up, errors }
+    }
+
+    pub fn through(world: &Arc<World>, volume: usize, gateway: usize) -> Self {
+        Self { gateway: Some(gateway), ..Self::new(Arc::clone(world), volume) }
     }
 
     pub fn disconnect(&mut self) {
@@ -41,14 +49,15 @@ impl Client {
         self.connection = None;
     }
 
-    async fn connect(&mut self) {
+    pub async fn connect(&mut self) {
         loop {
             if let Some((agent, _)) = &self.connection
                 && agent.process.is_alive()
             {
                 return;
             }
-            let agent = self.world.running(self.world.below(NODES));
+            let node = self.gateway.unwrap_or_else(|| self.world.below(self.world.nodes()));
+            let agent = self.world.running(node);
             self.connection = match agent {
                 Some(agent) => self.open(&agent).await.map(|export| (agent, export)),
                 None => None,
@@ -62,7 +71,8 @@ impl Client {
     async fn open(&mut self, agent: &Running) -> Option<Handle> {
         let id = self.world.volume_id(self.volume);
         let pins = self.world.attachments[self.volume].lock().changing && self.world.chance(0.5);
-        self.pinned = pins.then(|| agent.parts.volumes.attachment_of(id).revision);
+        let attachment = || agent.parts.volumes.attachment_of_volume(VolumeId::created_with(id));
+        self.pinned = pins.then(|| attachment().revision);
         let pin = self.pinned.map(|revision| format!("@{id}@{}", revision.0)).unwrap_or_default();
         let name = format!("v{}{pin}", self.volume);
         let export = agent.parts.gateway.open(&name, &Principal::Local).ok()?;
@@ -72,7 +82,11 @@ impl Client {
             true => SocketState::HungUp,
             false => SocketState::Open,
         };
-        agent.process.dead.run_until_cancelled(export.begin(Box::new(probe))).await?;
+        agent
+            .process
+            .dead
+            .run_until_cancelled(agent.parts.tasks.freezer.hold(export.begin(Box::new(probe))))
+            .await?;
         Some(export)
     }
 
@@ -85,7 +99,12 @@ impl Client {
         let (volume, node) = (self.volume, agent.process.node);
         self.world.log(format_args!("v{volume} by n{node}: {what}"));
         let confirmed = self.world.attachments[volume].lock().confirmed;
-        let result = match agent.process.dead.run_until_cancelled(request(export)).await {
+        let request = async {
+            let _under_way = agent.requests.read().await;
+            request(export).await
+        };
+        let (began, request) = (Instant::now(), agent.parts.tasks.freezer.hold(request));
+        let result = match agent.process.dead.run_until_cancelled(request).await {
             Some(result) if agent.process.is_alive() => result.map_err(|error| error.to_string()),
             _ => Err("the agent died".into()),
         };
@@ -100,10 +119,11 @@ impl Client {
         self.errors += u64::from(result.is_err());
         let outcome = result.as_ref().err().map_or("done", String::as_str);
         self.world.log(format_args!("v{volume} by n{node}: {what}: {outcome}"));
+        self.world.judge_answer(volume, node, began, result.as_ref().err());
         result
     }
 
-    fn cells(&self) -> Vec<(u64, u32)> {
+    pub fn cells(&self) -> Vec<(u64, u32)> {
         let in_page = |page| CELLS.map(|(offset, len)| (page * PAGE + offset, len));
         (0..self.world.pages).flat_map(in_page).collect()
     }
@@ -115,10 +135,10 @@ impl Client {
             let (offset, len) = cells[self.world.below(cells.len())];
             match self.world.below(44) {
                 0..2 => self.give_up_a_change(offset, len).await,
-                2..14 => self.write(offset, len, false).await,
-                14..22 => self.write(offset, len, true).await,
+                2..14 => _ = self.write(offset, len, false).await,
+                14..22 => _ = self.write(offset, len, true).await,
                 22..31 => _ = self.read(offset, len).await,
-                31..36 => self.flush().await,
+                31..36 => _ = self.flush().await,
                 36 => self.zero(offset, len).await,
                 37 | 38 => self.disconnect(),
                 39 => _ = self.trim(offset / PAGE * PAGE).await,
@@ -169,7 +189,7 @@ impl Client {
         }
     }
 
-    async fn read(&mut self, offset: u64, len: u32) -> Option<Vec<u8>> {
+    pub async fn read(&mut self, offset: u64, len: u32) -> Option<Vec<u8>> {
         self.connect().await;
         let began = self.world.oracle.lock().tick();
         let read = move |export: Handle| async move { export.read(offset, len).await };
@@ -179,7 +199,8 @@ impl Client {
         Some(found.to_vec())
     }
 
-    async fn write(&mut self, offset: u64, len: u32, fua: bool) {
+    /// Returns whether the write was acknowledged.
+    pub async fn write(&mut self, offset: u64, len: u32, fua: bool) -> bool {
         self.connect().await;
         let cell = (self.volume, offset);
         let mut data = Buffer::for_range(offset, len);
@@ -188,6 +209,7 @@ impl Client {
         let write = move |export: Handle| async move { export.write(offset, data, fua).await };
         let result = self.ask(format!("write {number} to {offset}, fua {fua}"), write).await;
         self.world.oracle.lock().end_write(cell, number, result.is_ok(), fua);
+        result.is_ok()
     }
 
     /// Hangs up on a write or a zeroing that is slow, and writes other bytes through any agent.
@@ -202,13 +224,13 @@ impl Client {
         let what = format!("v{} by n{}: write {number} to {offset}", cell.0, agent.process.node);
         self.world.log(format_args!("{what}, and does not wait long"));
         // The agent runs it to its end, whatever becomes of the client.
-        let mut change =
-            Box::pin(agent.process.dead.clone().run_until_cancelled_owned(async move {
-                match zeroes {
-                    true => export.write_zeroes(offset, len, false).await,
-                    false => export.write(offset, data, false).await,
-                }
-            }));
+        let change = agent.parts.tasks.freezer.hold(async move {
+            match zeroes {
+                true => export.write_zeroes(offset, len, false).await,
+                false => export.write(offset, data, false).await,
+            }
+        });
+        let mut change = Box::pin(agent.process.dead.clone().run_until_cancelled_owned(change));
         if timeout(self.world.millis_below(6), &mut change).await.is_err() {
             tokio::spawn(change);
         }
@@ -268,18 +290,21 @@ impl Client {
         result.is_ok()
     }
 
-    pub async fn flush(&mut self) {
+    /// Returns whether the flush has succeeded.
+    pub async fn flush(&mut self) -> bool {
         self.connect().await;
         let began = self.world.oracle.lock().tick();
         let flush = |export: Handle| async move {
             export.flush().await.inspect_err(|_| export.failed_flush_delivered())
         };
-        match self.ask("flush".into(), flush).await {
+        let outcome = self.ask("flush".into(), flush).await;
+        match &outcome {
             Ok(()) => self.world.oracle.lock().flushed(self.volume, began),
             Err(error) if error.contains("may be lost") => {
                 self.world.oracle.lock().loss_reported(self.volume)
             }
             Err(_) => {}
         }
+        outcome.is_ok()
     }
 }

@@ -7,6 +7,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use ballast_model::units::CHUNK_BYTES;
 use redb::{BackendError, StorageBackend};
 use rustix::io::Errno;
 use tokio::time::{Instant, Sleep, sleep_until};
@@ -64,7 +65,7 @@ impl Disk {
     /// without a record of the failure, so that case is left out.
     fn lose_cache(&self) {
         let (world, machine) = (&self.process.world, self.process.machine());
-        world.oracle.lock().power_lost();
+        world.note_lost_cache(self.process.node);
         if machine.running().is_some() {
             machine.drive.lock().lose_power(&mut world.random.lock());
         }
@@ -86,8 +87,13 @@ impl Device for Disk {
         for command in commands.drain(..).filter(|_| self.process.is_alive()) {
             let mark = self.process.machine().drive.lock().mark();
             let writes = matches!(command.action, Action::Write | Action::Zero { .. });
-            let mut started =
-                Started { due: Instant::now() + world.latency(), command, mark, written: false };
+            let due = (Instant::now() + world.latency()).max(self.process.machine().hangs_until());
+            let lag = || std::mem::take(&mut self.process.machine().wear.lock().next_write_lags);
+            let due = if writes { due + lag() } else { due };
+            let mut started = Started { due, command, mark, written: false };
+            if started.command.buffer.len() == CHUNK_BYTES as usize {
+                world.stirs.notify_waiters();
+            }
             // Such a write lands although it fails, or its process dies before it completes.
             if writes && world.chance(0.3) {
                 self.carry_out(&mut started);
@@ -112,7 +118,13 @@ impl Device for Disk {
                 if started.command.action == Action::Flush { FLUSH_ERROR_SHARE } else { 1.0 };
             let io_error = world.error_rates.lock().io_error * share;
             let io_error = io_error.min(1.0);
-            let result = if world.chance(io_error) { Err(Errno::IO) } else { Ok(()) };
+            let is_broken = self.process.machine().is_drive_broken()
+                || started.command.action == Action::Write
+                    && std::mem::take(&mut self.process.machine().wear.lock().fails_next_write);
+            let result = if world.chance(io_error) || is_broken { Err(Errno::IO) } else { Ok(()) };
+            if result.is_err() {
+                world.note_error(self.process.node);
+            }
             match result {
                 Ok(()) => self.carry_out(&mut started),
                 Err(_) => world.log(format_args!(

@@ -19,23 +19,31 @@ use tonic::{Code, Response, Status};
 
 use super::machine::Process;
 use super::scenario::{Job, Outcome, Round, owner};
-use super::world::{CONTROLLER, NODES, PAGE, VOLUMES, World, page_size};
+use super::world::{NODES, PAGE, VOLUMES, World, page_size};
 use crate::types::Admitted;
 
 const POLL: Duration = Duration::from_millis(100);
 
 /// The controller's latest run.
 #[derive(Default)]
-pub struct Leader(Mutex<Option<(Arc<Process>, SimulatedController)>>);
+pub struct Leader {
+    run: Mutex<Option<(Arc<Process>, SimulatedController)>>,
+    /// How many replicas the operator has asked volume 0 to have, and the least that it needs.
+    replicas: Mutex<(usize, usize)>,
+}
 
 impl Leader {
     /// The process and a new connection to it, if it runs.
     pub fn connect(&self) -> Option<(Arc<Process>, Channel)> {
-        self.0.lock().as_ref().map(|(process, it)| (Arc::clone(process), it.channel()))
+        self.run.lock().as_ref().map(|(process, it)| (Arc::clone(process), it.channel()))
+    }
+
+    pub fn wanted_replicas(&self) -> usize {
+        self.replicas.lock().0
     }
 
     pub fn kill(&self) {
-        let run = self.0.lock().take();
+        let run = self.run.lock().take();
         run.inspect(|(process, _)| process.dead.cancel());
     }
 }
@@ -46,10 +54,9 @@ pub async fn keep_leading(world: Arc<World>) {
     loop {
         let (seed, policy) = (world.random.lock().random(), policy());
         let run = SimulatedController::start(&store, seed, page_size(), policy).await.unwrap();
-        let process =
-            Process { world: Arc::clone(&world), node: CONTROLLER, dead: Default::default() };
+        let process = Process::of_controller(&world);
         let dead = process.dead.clone();
-        *world.leader.0.lock() = Some((Arc::new(process), run));
+        *world.leader.run.lock() = Some((process, run));
         dead.cancelled().await;
         sleep(world.any_while()).await;
     }
@@ -98,13 +105,102 @@ fn drive_name(node: usize) -> String {
     format!("n{node}/simulated")
 }
 
-/// Creates volume `n` on node `n`.
-pub async fn create_volumes(world: &World) {
-    while api!(world, DriveServiceClient.list_drives, ListDrivesRequest {}).unwrap().drives.len()
-        < NODES
-    {
+async fn list_drives(world: &World) -> Vec<v1::Drive> {
+    api!(world, DriveServiceClient.list_drives, ListDrivesRequest {}).unwrap().drives
+}
+
+async fn until_drives_are_listed(world: &World) {
+    while list_drives(world).await.len() < world.nodes() {
         sleep(POLL).await;
     }
+}
+
+/// Creates volume 0, with its first replica on node 0.
+pub async fn create_with_replicas(world: &World, replicas: usize, min_replicas: usize) {
+    until_drives_are_listed(world).await;
+    *world.leader.replicas.lock() = (replicas, min_replicas);
+    let created = api! {
+        world, VolumeServiceClient.create_volume, CreateVolumeRequest {
+            name: "v0".into(),
+            size_bytes: world.pages * PAGE,
+            drives: vec![drive_name(0)],
+            replica_count: replicas as u32,
+            min_replicas: min_replicas as u32,
+        }
+    };
+    world.volume_ids.lock()[0] = created.unwrap().volume.unwrap().id.parse().unwrap();
+}
+
+/// Moves one of volume 0's replicas, drains a drive, or changes the number of replicas.
+pub async fn operate_on_replicas(world: &World, kind: usize, node: usize) {
+    let (name, (wanted, least)) = ("v0".to_owned(), *world.leader.replicas.lock());
+    let count = match kind {
+        0..3 => {
+            let drives = vec![drive_name(node)];
+            world.failures().lock().has_move = true;
+            let _ =
+                api!(world, VolumeServiceClient.move_volume, MoveVolumeRequest { name, drives });
+            return until_idle(world, Duration::from_secs(20)).await;
+        }
+        3 => {
+            let name = drive_name(node);
+            world.failures().lock().has_move = true;
+            let _ = api!(world, DriveServiceClient.drain_drive, DrainDriveRequest { name });
+            sleep(Duration::from_secs(1)).await;
+            return until_idle(world, Duration::from_secs(20)).await;
+        }
+        4 | 5 if wanted + 1 < world.nodes() => wanted + 1,
+        4..7 if wanted > least && !world.failures().lock().has_destroyed => {
+            world.note_weakening();
+            wanted - 1
+        }
+        _ => return,
+    };
+    let replica_count = Some(count as u32);
+    if api!(world, VolumeServiceClient.update_volume, UpdateVolumeRequest { name, replica_count })
+        .is_ok()
+    {
+        world.leader.replicas.lock().0 = count;
+    }
+}
+
+/// What an operator does before a node returns without its drive or its data directory.
+pub async fn prepare_return(world: &World, node: usize, lost_drive: bool, lost_store: bool) {
+    let name = drive_name(node);
+    while lost_drive
+        && api!(
+            world,
+            RecoveryServiceClient.retire_drive,
+            RetireDriveRequest { name: name.clone(), confirm: true }
+        )
+        .is_err()
+    {
+        sleep(10 * POLL).await;
+    }
+    let name = format!("n{node}");
+    while lost_store
+        && !api!(
+            world,
+            RecoveryServiceClient.recover_node,
+            RecoverNodeRequest { name: name.clone() }
+        )
+        .is_ok_and(|it| it.rebuild.is_none())
+    {
+        sleep(10 * POLL).await;
+    }
+}
+
+/// Trusts the failing drives again whose agents have restarted.
+pub async fn mend(world: &World) {
+    for drive in list_drives(world).await.into_iter().filter(|it| !it.failing.is_empty()) {
+        let _ =
+            api!(world, RecoveryServiceClient.clear_drive, ClearDriveRequest { name: drive.name });
+    }
+}
+
+/// Creates volume `n` on node `n`.
+pub async fn create_volumes(world: &World) {
+    until_drives_are_listed(world).await;
     for volume in 0..VOLUMES {
         let (name, drives) = (format!("v{volume}"), vec![drive_name(volume)]);
         let size_bytes = world.pages * PAGE;
@@ -159,8 +255,12 @@ async fn until_idle(world: &World, limit: Duration) {
     while Instant::now() < deadline && !active_jobs(world).await.is_empty() {
         sleep(POLL.min(limit)).await;
     }
-    for name in (0..NODES).map(drive_name) {
-        api!(world, DriveServiceClient.undrain_drive, UndrainDriveRequest { name }).unwrap();
+    for name in (0..world.nodes()).map(drive_name) {
+        let undrained = api!(world, DriveServiceClient.undrain_drive, UndrainDriveRequest { name });
+        assert!(
+            undrained.is_ok() || world.failures.is_some(),
+            "only a retired drive stays drained"
+        );
     }
     while let Some(job) = active_jobs(world).await.pop() {
         let _ = api!(world, JobServiceClient.cancel_job, CancelJobRequest { id: job.id });
@@ -170,7 +270,8 @@ async fn until_idle(world: &World, limit: Duration) {
 
 async fn active_jobs(world: &World) -> Vec<v1::Job> {
     let states = vec![JobState::Queued.into(), JobState::Running.into()];
-    api!(world, JobServiceClient.list_jobs, ListJobsRequest { states }).unwrap().jobs
+    let jobs = api!(world, JobServiceClient.list_jobs, ListJobsRequest { states }).unwrap().jobs;
+    jobs.into_iter().filter(|job| job.kind() != v1::JobKind::Rebuild).collect()
 }
 
 /// Changes whom a volume serves. Returns whether the leader has promised that the change holds.
@@ -207,6 +308,10 @@ pub async fn compare_with_agents(world: &World) {
     if listed != actual {
         world.violated(format!("the leader lists {listed:?}, and the agents have {actual:?}"));
     }
+    check(world).await;
+}
+
+pub async fn check(world: &World) {
     let findings = api!(world, RecoveryServiceClient.check, CheckRequest {}).unwrap().findings;
     if !findings.is_empty() {
         world.violated(format!("the leader's check finds {findings:?}"));

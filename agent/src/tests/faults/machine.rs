@@ -4,19 +4,20 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use ballast_model::ids::ClusterId;
+use ballast_model::ids::{ClusterId, DriveId};
 use ballast_model::units::MIB;
 use ballast_proto::node as wire;
 use parking_lot::Mutex;
 use rand::RngExt;
 use rand::rngs::SmallRng;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::hardware::{Disk, StoreFile, journal};
 use super::medium::Medium;
 use super::network::Wire;
-use super::world::{NODES, PAGE, UNREACHABLE_TIMEOUT, VOLUMES, World, drive_id, page_size};
+use super::replicated::follow_stand_in;
+use super::world::{CONTROLLER, NODES, PAGE, VOLUMES, World, drive_id, page_size};
 use crate::cluster_map::{ClusterMap, Update};
 use crate::control::{self, Controller, Dialer, LeaderLink, Parts};
 use crate::drive::simulated::{self, Clock};
@@ -39,6 +40,24 @@ pub struct Machine {
     running: Mutex<Option<Arc<Running>>>,
     power_lost: AtomicBool,
     fails_in_commit: AtomicBool,
+    pub wear: Mutex<Wear>,
+}
+
+/// What mishaps have done to a machine.
+pub struct Wear {
+    pub drive_id: DriveId,
+    /// No agent has started the drive yet.
+    pub is_drive_new: bool,
+    /// Every command fails.
+    pub is_drive_broken: bool,
+    /// No command ends before this.
+    pub hangs_until: Instant,
+    /// The next write takes this much longer.
+    pub next_write_lags: Duration,
+    pub fails_next_write: bool,
+    pub is_down_until: Instant,
+    /// The agent starts again only once the real leader has been told what is lost.
+    pub awaits_operator: bool,
 }
 
 /// One run of an agent.
@@ -53,9 +72,15 @@ pub struct Running {
     pub process: Arc<Process>,
     pub parts: Arc<Parts>,
     pub service: Arc<Service>,
+    /// Each request of a client holds it for reading, so that a planned stop can wait for them.
+    pub requests: tokio::sync::RwLock<()>,
 }
 
 impl Process {
+    pub fn of_controller(world: &Arc<World>) -> Arc<Self> {
+        Arc::new(Self { world: Arc::clone(world), node: CONTROLLER, dead: Default::default() })
+    }
+
     pub fn is_alive(&self) -> bool {
         !self.dead.is_cancelled()
     }
@@ -70,10 +95,19 @@ impl Machine {
     /// starts out full of bytes that no volume may show.
     pub fn new(node: usize, pages: u64, random: &mut SmallRng) -> Self {
         let size_bytes = 2 * MIB + (VOLUMES as u64 * pages + 1 + node as u64 % 2) * PAGE;
-        let mut bytes = vec![0; size_bytes as usize];
-        bytes[simulated::slots_offset(size_bytes, page_size()) as usize..].fill(0xee);
+        let wear = Wear {
+            drive_id: drive_id(node),
+            is_drive_new: false,
+            is_drive_broken: false,
+            hangs_until: Instant::now(),
+            next_write_lags: Duration::ZERO,
+            fails_next_write: false,
+            is_down_until: Instant::now(),
+            awaits_operator: false,
+        };
         Self {
-            drive: Mutex::new(Medium::holding(bytes)),
+            drive: Mutex::new(new_drive(size_bytes)),
+            wear: Mutex::new(wear),
             store: Mutex::default(),
             block_bytes: if random.random() { 512 } else { 4096 },
             dead: Mutex::default(),
@@ -85,6 +119,33 @@ impl Machine {
 
     pub fn running(&self) -> Option<Arc<Running>> {
         self.running.lock().clone().filter(|running| running.process.is_alive())
+    }
+
+    pub fn drive_id(&self) -> DriveId {
+        self.wear.lock().drive_id
+    }
+
+    pub fn hangs_until(&self) -> Instant {
+        self.wear.lock().hangs_until
+    }
+
+    pub fn is_drive_broken(&self) -> bool {
+        self.wear.lock().is_drive_broken
+    }
+
+    /// Kills the agent, and gives the next one a blank drive.
+    pub fn replace_drive(&self) {
+        self.kill();
+        let (mut drive, mut wear) = (self.drive.lock(), self.wear.lock());
+        *drive = new_drive(drive.bytes.len() as u64);
+        wear.drive_id = DriveId::from_u128(wear.drive_id.as_u128() + 10);
+        (wear.is_drive_new, wear.is_drive_broken, wear.hangs_until) = (true, false, Instant::now());
+    }
+
+    /// Kills the agent, and deletes its data directory.
+    pub fn lose_store(&self) {
+        self.kill();
+        *self.store.lock() = Medium::default();
     }
 
     pub fn kill(&self) {
@@ -108,6 +169,10 @@ impl Machine {
     }
 }
 
+fn new_drive(size_bytes: u64) -> Medium {
+    Medium::blank(size_bytes as usize, simulated::slots_offset(size_bytes, page_size()) as usize)
+}
+
 pub async fn keep_running(world: Arc<World>, node: usize) {
     let (machine, mut boots) = (&world.machines[node], 0);
     loop {
@@ -124,11 +189,20 @@ pub async fn keep_running(world: Arc<World>, node: usize) {
             let stopping = running.parts.tasks.stopping.clone();
             let before = machine.running.lock().replace(Arc::new(running));
             drop(before);
+            world.stirs.notify_waiters();
             dead.cancelled().await;
             stopping.cancel();
         }
         dead.cancel();
         sleep(world.any_while()).await;
+        while let end = { machine.wear.lock().is_down_until }
+            && Instant::now() < end
+        {
+            sleep_until(end).await;
+        }
+        while machine.wear.lock().awaits_operator {
+            sleep(Duration::from_millis(500)).await;
+        }
     }
 }
 
@@ -164,7 +238,8 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
         }
         return None;
     };
-    let (id, has_served) = (drive_id(node), !owned_volumes.is_empty());
+    let id = process.machine().drive_id();
+    let has_served = !owned_volumes.is_empty() && !process.machine().wear.lock().is_drive_new;
     let mut identity =
         Identity::for_run(last, &format!("n{node}").parse().unwrap(), boot.to_string());
     let (cluster_map, stamp) =
@@ -188,6 +263,7 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
     let admitted = match cluster_map {
         Some(map) if !world.is_led => Ok((map, None)),
         Some(map) => control::rejoin(&mut dialer, map).await,
+        None if !world.is_led => Ok((world.stand_in().first_map(world, node).await, None)),
         None => (control::join(&mut dialer, &store, &mut identity).await)
             .map(|(map, link)| (map, Some(link))),
     };
@@ -197,17 +273,17 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
         configured_drives: 1,
         // Stalls then outlast the deadlines of local requests too.
         local_grace: Duration::ZERO,
-        unreachable_timeout: UNREACHABLE_TIMEOUT,
+        unreachable_timeout: world.unreachable_timeout,
         cache,
         tracks_heat: true,
         // Its drives are slow, and half of the agents move several pages at once all the same.
         fast_copy_rate: if world.chance(0.5) { 0.0 } else { f64::INFINITY },
         arbiters: vec![Arc::new(Wire(Arc::clone(&process)))],
-        lease_clock: LeaseClock::Virtual(tokio::time::Instant::now()),
+        lease_clock: LeaseClock::Virtual(Instant::now()),
     };
     let (parts, service) = Parts::build(identity, cluster_map, marks, store, network, config);
     let starting = parts.tasks.stopping.clone().drop_guard();
-    if !world.is_led {
+    if !world.is_led && world.stand_in.is_none() {
         // As if a leader had admitted the agent, and had then gone.
         parts.cluster.leader.set_connected(true);
         parts.cluster.leader.set_connected(false);
@@ -220,15 +296,22 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
     let drive = simulated::start(id, size_bytes, page_size(), clock, disk).await?;
     let losses = parts.store.contents().ok()?.drive_losses(id).ok()?;
     parts.drives.put_into_service(drive, stamp, losses).await;
+    process.machine().wear.lock().is_drive_new = false;
     parts.start(owned_volumes).await;
+    if world.stand_in.is_some() {
+        parts.replication.start();
+        parts.gateway.start(false);
+        parts.tasks.spawn(follow_stand_in(Arc::clone(&process), Arc::clone(&parts)));
+    }
     if world.is_led {
         parts.replication.start();
         parts.gateway.start(link.is_some());
         let following = follow_leader(Arc::clone(&process), Arc::clone(&parts), dialer, link);
+        let following = parts.tasks.freezer.hold(following);
         tokio::spawn(process.dead.clone().run_until_cancelled_owned(following));
     }
     starting.disarm();
-    Some(Running { service, parts, process })
+    Some(Running { service, parts, process, requests: Default::default() })
 }
 
 /// No crash or partition may make the leader take the agent for a copy.
@@ -250,7 +333,7 @@ async fn follow_leader(
 /// The drive's stamp. A crash must leave a superblock, and no stamp that a release would overlook.
 fn inspect_drive(process: &Process, has_served: bool) -> Option<Stamp> {
     let (node, bytes) = (process.node, &process.machine().drive.lock().bytes);
-    let stamp = simulated::stamp(bytes, drive_id(node));
+    let stamp = simulated::stamp(bytes, process.machine().drive_id());
     if has_served && !simulated::has_superblock(bytes) {
         process.world.violated(format!("the drive of n{node} has lost both superblocks"));
     }
@@ -260,25 +343,26 @@ fn inspect_drive(process: &Process, has_served: bool) -> Option<Stamp> {
     stamp
 }
 
+pub fn settings(revision: u64) -> wire::ClusterSettings {
+    wire::ClusterSettings {
+        cluster_id: ClusterId::from_u128(1).to_string(),
+        page_bytes: PAGE,
+        drive_copy_bytes_per_second: 1 << 30,
+        link_copy_bytes_per_second: 1 << 30,
+        host_latency_limit_seconds: 0.05,
+        profile_period_seconds: 86_400,
+        profile_interval_seconds: 3_600,
+        revision,
+        ..Default::default()
+    }
+}
+
 /// Without a leader, the cluster map stays as it was at first: volume `n` on node `n`.
 fn fixed_cluster_map(world: &World) -> Option<ClusterMap> {
-    if world.is_led {
+    if world.is_led || world.stand_in.is_some() {
         return None;
     }
-    let mut update = wire::ClusterMapUpdate {
-        settings: Some(wire::ClusterSettings {
-            cluster_id: ClusterId::from_u128(1).to_string(),
-            page_bytes: PAGE,
-            drive_copy_bytes_per_second: 1 << 30,
-            link_copy_bytes_per_second: 1 << 30,
-            host_latency_limit_seconds: 0.05,
-            profile_period_seconds: 86_400,
-            profile_interval_seconds: 3_600,
-            revision: 1,
-            ..Default::default()
-        }),
-        ..Default::default()
-    };
+    let mut update = wire::ClusterMapUpdate { settings: Some(settings(1)), ..Default::default() };
     for node in 0..NODES {
         let name = format!("n{node}");
         update.nodes.push(wire::NodeEntry {

@@ -1,12 +1,22 @@
 //! Bytes behind a volatile write cache.
 
+use std::cell::RefCell;
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
 /// What a medium writes atomically.
 const SECTOR_BYTES: usize = 512;
+
+/// What a blank drive holds in its slots, and no volume may show.
+const FOREIGN_BYTE: u8 = 0xee;
+
+thread_local! {
+    /// The bytes of blank drives. Filling new memory would cost as much as the rest of a seed.
+    static BLANKS: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
+}
 
 /// A write that no flush has covered.
 struct Cached {
@@ -23,15 +33,45 @@ pub struct Medium {
     pub journal: Vec<u8>,
     cache: VecDeque<Cached>,
     writes: u64,
+    /// For a drive, where its slots begin, and the bytes that have been written.
+    used: Option<(usize, rangemap::RangeSet<usize>)>,
+}
+
+fn erase(bytes: &mut [u8], Range { start, end }: Range<usize>, slots_offset: usize) {
+    let middle = slots_offset.clamp(start, end);
+    bytes[start..middle].copy_from_slice(&vec![0; middle - start]);
+    bytes[middle..end].copy_from_slice(&vec![FOREIGN_BYTE; end - middle]);
+}
+
+impl Drop for Medium {
+    fn drop(&mut self) {
+        if let Some((slots_offset, used)) = self.used.take() {
+            used.into_iter().for_each(|range| erase(&mut self.bytes, range, slots_offset));
+            let _ = BLANKS.try_with(|it| it.borrow_mut().push(std::mem::take(&mut self.bytes)));
+        }
+    }
 }
 
 impl Medium {
-    pub fn holding(bytes: Vec<u8>) -> Self {
-        Self { bytes, ..Self::default() }
+    pub fn blank(len: usize, slots_offset: usize) -> Self {
+        let kept = BLANKS.with_borrow_mut(|blanks| {
+            blanks.iter().position(|it| it.len() == len).map(|at| blanks.swap_remove(at))
+        });
+        let mut medium = Self::default();
+        medium.used = Some((slots_offset, Default::default()));
+        medium.bytes = kept.unwrap_or_else(|| {
+            let mut bytes = vec![0; len];
+            erase(&mut bytes, slots_offset..len, slots_offset);
+            bytes
+        });
+        medium
     }
 
     pub fn write(&mut self, offset: usize, data: &[u8]) {
         let bytes = &mut self.bytes[offset..offset + data.len()];
+        if let Some((_, used)) = self.used.as_mut().filter(|_| !data.is_empty()) {
+            used.insert(offset..offset + data.len());
+        }
         self.cache.push_back(Cached { number: self.writes, offset, before: bytes.to_vec() });
         self.writes += 1;
         bytes.copy_from_slice(data);

@@ -4,19 +4,22 @@
 //! copier, handovers and the collector are the real ones. Below them `hardware` and `network` stand
 //! in for the machine, on one thread and a virtual clock, so a seed decides all that happens.
 //! A `scenario` runs clients and jobs, and the `oracle` judges what the clients see. Some
-//! scenarios also run the real `leader`.
+//! scenarios also run the real `leader`. Volumes with several replicas have scenarios of their own, in
+//! `replicated`.
 //!
 //! `BALLAST_SEEDS=FIRST..END` chooses other seeds, and `BALLAST_SEEDS=N` replays one and prints
 //! its events.
 
 mod attaching;
 mod client;
+mod freezer;
 mod hardware;
 mod leader;
 mod machine;
 mod medium;
 mod network;
 mod oracle;
+mod replicated;
 mod scenario;
 mod upgrading;
 mod world;
@@ -25,13 +28,19 @@ mod written;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+pub(crate) use freezer::Freezer;
 use scenario::{Job, Round, Scenario};
 use world::{ErrorRates, Fault};
 
 use crate::safeguard::{REMOVED, Safeguard};
 
 fn seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("BALLAST_SEEDS") else { return 0..1000 };
+    seeds_or(1000)
+}
+
+/// Those of `BALLAST_SEEDS`, or else the first `count`.
+fn seeds_or(count: u64) -> Range<u64> {
+    let Ok(text) = std::env::var("BALLAST_SEEDS") else { return 0..count };
     let number = |text: &str| text.parse::<u64>().expect("BALLAST_SEEDS is N or FIRST..END");
     let seeds = match text.split_once("..") {
         Some((first, end)) => number(first)..number(end),

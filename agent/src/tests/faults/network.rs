@@ -52,6 +52,9 @@ impl Way {
             self.broken.cancel();
             let late = world.chance(0.7).then(|| world.any_while());
             let (from, to) = (self.from.node, self.to.node);
+            if healed <= given_up {
+                world.note_noise(late.unwrap_or_default());
+            }
             world.log(format_args!("n{from} to n{to} breaks; its message is late by {late:?}"));
             let Some(late) = late else { return false };
             sleep_until(healed.max(Instant::now() + late)).await;
@@ -166,13 +169,22 @@ impl Arbiter for Wire {
         &self,
         request: node::SwapMembershipsRequest,
     ) -> Result<node::SwapMembershipsResponse, Status> {
-        let (callee, channel) = self.0.world.leader.connect().ok_or_else(refused)?;
+        let world = Arc::clone(&self.0.world);
+        let (callee, channel) = match world.stand_in {
+            Some(_) => (Process::of_controller(&world), None),
+            None => world.leader.connect().map(|(it, way)| (it, Some(way))).ok_or_else(refused)?,
+        };
         let (there, back) = self.ways(&callee)?;
-        let broken = there.broken.clone();
+        let (broken, under_way) = (there.broken.clone(), world.note_swap());
         // A request that is late takes effect although its caller has given up.
         let call = tokio::spawn(async move {
             there.carry().await.then_some(()).ok_or_else(broke)?;
-            let response = call_swap(channel, request).await;
+            let response = match channel {
+                Some(channel) => call_swap(channel, request).await,
+                None => Ok(world.stand_in().swap(&world, request)),
+            };
+            drop(under_way);
+            world.stirs.notify_waiters();
             if back.carry().await { response } else { Err(broke()) }
         });
         broken.run_until_cancelled(call).await.ok_or_else(broke)?.unwrap()

@@ -6,6 +6,11 @@
 //! hangs up. But a write that power loss may have taken replaces nothing, until a flush that covers
 //! it succeeds without any flush having reported a loss in between.
 //!
+//! For volumes with replicas, reads count too. A write that a read has returned replaces others as
+//! an acknowledged one does, and also every write that was acknowledged before that read began. And
+//! a lost cache only *exposes* writes. They are at risk once the failures exceed what the volume
+//! survives.
+//!
 //! Writes may tear, so each byte is judged alone.
 
 use std::collections::BTreeMap;
@@ -34,16 +39,47 @@ struct Write {
     ended: Option<Tick>,
     acknowledged: bool,
     safety: Safety,
+    /// Some replica may have lost it.
+    is_exposed: bool,
+}
+
+/// A read that returned one of several writes, which have the same bytes.
+struct Sighting {
+    writes: Vec<usize>,
+    began: Tick,
+    ended: Tick,
+}
+
+impl Sighting {
+    fn replaces(&self, history: &[Write], earlier: usize, read_began: Tick) -> bool {
+        let follows = |&seen: &usize| {
+            let (seen, earlier) = (&history[seen], &history[earlier]);
+            seen.is_safe()
+                && (earlier.acknowledged_before(self.began)
+                    || earlier.ended.is_some_and(|ended| ended < seen.began))
+        };
+        self.ended < read_began
+            && !self.writes.contains(&earlier)
+            && self.writes.iter().all(follows)
+    }
 }
 
 impl Write {
+    fn is_safe(&self) -> bool {
+        matches!(self.safety, Safety::Unflushed | Safety::Durable)
+    }
+
+    fn is(&self, found: &[u8]) -> bool {
+        self.bytes == found || self.bytes.is_empty() && *found == *vec![0; found.len()]
+    }
+
     fn acknowledged_before(&self, tick: Tick) -> bool {
         self.acknowledged && self.ended.is_some_and(|ended| ended < tick)
     }
 
     fn replaces(&self, earlier: &Self, read_began: Tick) -> bool {
         self.acknowledged_before(read_began)
-            && matches!(self.safety, Safety::Unflushed | Safety::Durable)
+            && self.is_safe()
             && earlier.ended.is_some_and(|ended| ended < self.began)
     }
 }
@@ -52,9 +88,15 @@ impl Write {
 pub struct Oracle {
     now: Tick,
     cells: BTreeMap<Cell, Vec<Write>>,
+    /// Absent unless reads count.
+    sightings: Option<BTreeMap<Cell, Vec<Sighting>>>,
 }
 
 impl Oracle {
+    pub fn for_replicas() -> Self {
+        Self { sightings: Some(BTreeMap::new()), ..Self::default() }
+    }
+
     pub fn tick(&mut self) -> Tick {
         self.now.0 += 1;
         self.now
@@ -63,8 +105,8 @@ impl Oracle {
     fn history(&mut self, cell: Cell) -> &mut Vec<Write> {
         self.cells.entry(cell).or_insert_with(|| {
             let (began, ended) = (Tick(0), Some(Tick(0)));
-            let safety = Safety::Durable;
-            vec![Write { bytes: Vec::new(), began, ended, acknowledged: true, safety }]
+            let (safety, is_exposed) = (Safety::Durable, false);
+            vec![Write { bytes: Vec::new(), began, ended, acknowledged: true, safety, is_exposed }]
         })
     }
 
@@ -74,9 +116,9 @@ impl Oracle {
 
     /// Returns the write's number in its cell.
     pub fn begin_write(&mut self, cell: Cell, bytes: Vec<u8>) -> usize {
-        let (began, safety) = (self.tick(), Safety::Unflushed);
+        let (began, safety, is_exposed) = (self.tick(), Safety::Unflushed, false);
         let history = self.history(cell);
-        history.push(Write { bytes, began, ended: None, acknowledged: false, safety });
+        history.push(Write { bytes, began, ended: None, acknowledged: false, safety, is_exposed });
         history.len() - 1
     }
 
@@ -90,10 +132,21 @@ impl Oracle {
     }
 
     pub fn power_lost(&mut self) {
+        self.set_exposed(true);
+        self.put_exposed_at_risk();
+    }
+
+    /// Applies to every write so far.
+    pub fn set_exposed(&mut self, is_exposed: bool) {
+        self.cells.values_mut().flatten().for_each(|write| write.is_exposed = is_exposed);
+    }
+
+    pub fn put_exposed_at_risk(&mut self) {
         let writes = self.cells.values_mut().flatten();
-        for write in writes.filter(|write| write.safety == Safety::Unflushed) {
+        for write in writes.filter(|it| it.is_exposed && it.safety == Safety::Unflushed) {
             write.safety = Safety::AtRisk;
         }
+        self.sightings.iter_mut().for_each(BTreeMap::clear);
     }
 
     pub fn flushed(&mut self, volume: usize, began: Tick) {
@@ -111,12 +164,22 @@ impl Oracle {
     }
 
     pub fn check_read(&mut self, cell: Cell, began: Tick, found: &[u8]) -> Result<(), String> {
-        let history = self.history(cell);
-        let current = |write: &&Write| !history.iter().any(|later| later.replaces(write, began));
-        let allowed: Vec<&Write> = history.iter().filter(current).collect();
-        if allowed.iter().any(|write| write.bytes == found) {
+        let ended = self.tick();
+        self.history(cell);
+        let (history, mut unused) = (&self.cells[&cell], Vec::new());
+        let sightings =
+            self.sightings.as_mut().map_or(&mut unused, |it| it.entry(cell).or_default());
+        let current = |&number: &usize| {
+            !history.iter().rev().any(|later| later.replaces(&history[number], began))
+                && !sightings.iter().rev().any(|it| it.replaces(history, number, began))
+        };
+        let allowed: Vec<usize> = (0..history.len()).filter(current).collect();
+        let writes = Vec::from_iter(allowed.iter().copied().filter(|&it| history[it].is(found)));
+        if !writes.is_empty() {
+            sightings.push(Sighting { writes, began, ended });
             return Ok(());
         }
+        let allowed = Vec::from_iter(allowed.into_iter().map(|number| &history[number]));
         let holds = |write: &Write, at: usize| write.bytes.get(at).unwrap_or(&0) == &found[at];
         let Some(at) = (0..found.len()).find(|&at| !allowed.iter().any(|write| holds(write, at)))
         else {
@@ -149,4 +212,20 @@ fn an_unflushed_write_may_vanish_only_with_power_and_a_failed_flush() {
     let began = oracle.tick();
     oracle.flushed(0, began);
     assert!(!allows(&mut oracle, 0));
+}
+
+#[test]
+fn a_write_that_a_read_has_returned_stays_unless_every_replica_may_have_lost_it() {
+    let (mut oracle, cell) = (Oracle::for_replicas(), (0, 0));
+    let allows = |oracle: &mut Oracle, byte| {
+        let now = oracle.tick();
+        oracle.check_read(cell, now, &[byte]).is_ok()
+    };
+    let write = oracle.begin_write(cell, vec![7]);
+    oracle.end_write(cell, write, false, false);
+    assert!(allows(&mut oracle, 0) && allows(&mut oracle, 7) && !allows(&mut oracle, 0));
+    oracle.set_exposed(true);
+    assert!(!allows(&mut oracle, 0));
+    oracle.put_exposed_at_risk();
+    assert!(allows(&mut oracle, 0));
 }

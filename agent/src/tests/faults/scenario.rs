@@ -67,6 +67,8 @@ pub struct Outcome {
     pub finished_jobs: u64,
     pub steps_of_last_job: u64,
     pub faults: u64,
+    /// Of the requests to a volume with replicas that had to be answered promptly.
+    pub longest_pause: Duration,
 }
 
 impl Scenario {
@@ -142,18 +144,8 @@ impl Scenario {
     }
 
     pub fn run(&self) -> Outcome {
-        let mut runtime = tokio::runtime::Builder::new_current_thread();
-        runtime.enable_time().start_paused(true).build().unwrap().block_on(async {
-            let world = World::new(self.seed, self.pages, self.cache, self.is_led);
-            let mut outcome = Outcome::default();
-            let history = world.unless_a_task_panics(self.play(&world, &mut outcome));
-            if timeout(TIME_LIMIT, history).await.is_err() {
-                world.violated("the cluster is stuck".into());
-            }
-            world.scrap();
-            let tally = std::mem::take(&mut *world.tally.lock());
-            Outcome { violation: tally.violation, events: tally.events, ..outcome }
-        })
+        let world = || World::new(self.seed, self.pages, self.cache, self.is_led);
+        run(world, async |world, outcome| self.play(world, outcome).await)
     }
 
     async fn play(&self, world: &Arc<World>, outcome: &mut Outcome) {
@@ -217,6 +209,24 @@ impl Scenario {
     }
 }
 
+/// Runs a history on a virtual clock of its own.
+pub fn run(
+    world: impl FnOnce() -> Arc<World>,
+    history: impl AsyncFnOnce(&Arc<World>, &mut Outcome),
+) -> Outcome {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime.enable_time().start_paused(true).build().unwrap().block_on(async {
+        let (world, mut outcome) = (world(), Outcome::default());
+        let history = world.unless_a_task_panics(history(&world, &mut outcome));
+        if timeout(TIME_LIMIT, history).await.is_err() {
+            world.violated("the cluster is stuck".into());
+        }
+        world.scrap();
+        let tally = std::mem::take(&mut *world.tally.lock());
+        Outcome { violation: tally.violation, events: tally.events, ..outcome }
+    })
+}
+
 fn random_job(random: &mut SmallRng, pages: u64) -> Job {
     let (volume, mut nodes) = (random.random_range(0..VOLUMES), Vec::from_iter(0..NODES));
     nodes.shuffle(random);
@@ -242,7 +252,7 @@ fn random_fault(random: &mut SmallRng) -> Fault {
 }
 
 pub async fn until_all_serve(world: &World) {
-    while (0..NODES).any(|node| world.running(node).is_none()) {
+    while world.agents().count() < world.nodes() {
         sleep(LEADER_POLL).await;
     }
 }

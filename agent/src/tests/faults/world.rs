@@ -1,6 +1,6 @@
 //! What all parts of a simulation share: chance, the log, the machines and the faults to come.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use ballast_model::cache::CachePolicy;
@@ -9,16 +9,20 @@ use ballast_model::units::{MIB, PageSize};
 use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
+use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::attaching::Attachments;
 use super::leader::Leader;
 use super::machine::{Machine, Running};
 use super::oracle::Oracle;
+use super::replicated::{Failures, Mishap, StandIn};
 
 pub const NODES: usize = 3;
+/// Three replicas need a fourth node to move to.
+pub const MOST_NODES: usize = 4;
 /// The controller's number, where faults and partitions name a node.
-pub const CONTROLLER: usize = NODES;
+pub const CONTROLLER: usize = MOST_NODES;
 pub const VOLUMES: usize = 2;
 pub const PAGE: u64 = MIB;
 
@@ -60,6 +64,8 @@ pub enum Fault {
         to: usize,
         millis: u64,
     },
+    /// One that only volumes with replicas meet.
+    Mishap(Mishap),
 }
 
 #[derive(Default)]
@@ -71,13 +77,21 @@ pub struct Tally {
 }
 
 pub struct World {
-    began: Instant,
+    pub this: Weak<Self>,
+    pub began: Instant,
     pub random: Mutex<SmallRng>,
     pub error_rates: Mutex<ErrorRates>,
     pub machines: Vec<Machine>,
     /// Whether the real controller runs. Otherwise the scenario stands in for it.
     pub is_led: bool,
     pub leader: Leader,
+    /// The controller of volumes with replicas, unless the real one runs.
+    pub stand_in: Option<StandIn>,
+    /// Present if the volumes have replicas.
+    pub failures: Option<Mutex<Failures>>,
+    /// Signalled when replicas change their roles or compare chunks, which is when requests matter.
+    pub stirs: Notify,
+    pub unreachable_timeout: Duration,
     pub volume_ids: Mutex<[ReplicaId; VOLUMES]>,
     pub oracle: Mutex<Oracle>,
     pub attachments: [Mutex<Attachments>; VOLUMES],
@@ -85,7 +99,7 @@ pub struct World {
     /// Each with the step at which it falls.
     pub faults: Mutex<Vec<(u64, Fault)>>,
     /// Until when messages from one node to another are held up.
-    pub blocked_until: Mutex<[[Instant; NODES + 1]; NODES + 1]>,
+    pub blocked_until: Mutex<[[Instant; CONTROLLER + 1]; CONTROLLER + 1]>,
     pub pages: u64,
     /// The size in bytes and the policy of each agent's read cache.
     pub cache: (u64, CachePolicy),
@@ -93,10 +107,32 @@ pub struct World {
 
 impl World {
     pub fn new(seed: u64, pages: u64, cache: (u64, CachePolicy), is_led: bool) -> Arc<Self> {
+        Self::of(NODES, seed, pages, cache, is_led).begin()
+    }
+
+    pub fn begin(mut self) -> Arc<Self> {
+        Arc::new_cyclic(move |this| {
+            self.this = this.clone();
+            self
+        })
+    }
+
+    pub fn of(
+        nodes: usize,
+        seed: u64,
+        pages: u64,
+        cache: (u64, CachePolicy),
+        is_led: bool,
+    ) -> Self {
         let mut random = SmallRng::seed_from_u64(seed);
-        Arc::new(Self {
+        Self {
+            this: Weak::new(),
+            stand_in: None,
+            failures: None,
+            stirs: Notify::new(),
+            unreachable_timeout: UNREACHABLE_TIMEOUT,
             began: Instant::now(),
-            machines: (0..NODES).map(|node| Machine::new(node, pages, &mut random)).collect(),
+            machines: (0..nodes).map(|node| Machine::new(node, pages, &mut random)).collect(),
             random: Mutex::new(random),
             error_rates: Mutex::new(ErrorRates::NONE),
             is_led,
@@ -106,10 +142,19 @@ impl World {
             attachments: Default::default(),
             tally: Mutex::default(),
             faults: Mutex::default(),
-            blocked_until: Mutex::new([[Instant::now(); NODES + 1]; NODES + 1]),
+            blocked_until: Mutex::new([[Instant::now(); CONTROLLER + 1]; CONTROLLER + 1]),
             pages,
             cache,
-        })
+        }
+    }
+
+    pub fn nodes(&self) -> usize {
+        self.machines.len()
+    }
+
+    /// The agents that serve.
+    pub fn agents(&self) -> impl Iterator<Item = Arc<Running>> {
+        self.machines.iter().filter_map(Machine::running)
     }
 
     pub fn volume_id(&self, volume: usize) -> ReplicaId {
@@ -142,7 +187,14 @@ impl World {
     /// How long a drive command or a message takes.
     pub fn latency(&self) -> Duration {
         let stall = self.error_rates.lock().stall;
-        if self.chance(stall) { self.any_while() } else { self.millis_below(3) }
+        if self.chance(stall) { self.delay() } else { self.millis_below(3) }
+    }
+
+    /// How long a stall lasts, or how late a message is.
+    pub fn delay(&self) -> Duration {
+        let delay = self.any_while();
+        self.note_noise(delay);
+        delay
     }
 
     pub fn log(&self, event: std::fmt::Arguments<'_>) {
@@ -197,18 +249,21 @@ impl World {
     pub fn inject(&self, fault: Fault) {
         self.log(format_args!("{fault:?}"));
         self.tally.lock().faults += 1;
+        self.note_fault(fault);
         match fault {
             Fault::Kill(CONTROLLER) => self.leader.kill(),
             Fault::Kill(node) => self.machines[node].kill(),
             Fault::PowerLoss(node) | Fault::PowerLossOnArrival(node) => {
-                self.oracle.lock().power_lost();
+                self.note_lost_cache(node);
                 self.machines[node].cut_power();
             }
             Fault::PowerLossInCommit(node) => _ = self.machines[node].fail_in_next_commit(true),
             Fault::Partition { from, to, millis } => {
                 self.blocked_until.lock()[from][to] =
                     Instant::now() + Duration::from_millis(millis);
+                self.stand_in.iter().for_each(StandIn::wake);
             }
+            Fault::Mishap(mishap) => mishap.strike(&self.this.upgrade().unwrap()),
         }
     }
 }
