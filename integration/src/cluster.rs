@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use crate::{
     Disk, Output, Process, Sandbox, etcd, eventually, eventually_eq, items, noise, number,
+    replica_owners, text,
 };
 
 /// The page size of every test cluster.
@@ -170,6 +171,12 @@ impl Cluster {
         self.take_process(name).kill();
     }
 
+    /// Kills an agent, and deletes its data directory and its drives.
+    pub fn destroy(&mut self, node: &str) {
+        self.kill(node);
+        self.sandbox.wipe(node);
+    }
+
     /// Ends a daemon with SIGTERM, after which it must exit cleanly.
     pub fn stop(&mut self, name: &str) {
         self.take_process(name).terminate().success();
@@ -288,6 +295,25 @@ impl Cluster {
         self.open(created["owner"].as_str().expect("an owner"), volume).fill(&contents);
         self.wait_for_pages(volume, pages);
         contents
+    }
+
+    /// Waits until a volume is healthy with `count` replicas. Returns their owners, primary first.
+    #[track_caller]
+    pub fn wait_for_replicas(&self, volume: &str, count: usize) -> Vec<String> {
+        eventually(&format!("{volume} having {count} replicas in sync"), || {
+            let output = self.run(&format!("volume show {volume}"));
+            let shown = serde_json::from_str(&output.stdout).map_err(|_| output.stderr)?;
+            replica_owners(&shown, count)
+        })
+    }
+
+    /// A figure without labels of a daemon that has `--metrics-listen`.
+    #[track_caller]
+    pub fn metric(&self, daemon: &str, name: &str) -> u64 {
+        let address = text(&self.first_line(daemon)["metricsListen"]);
+        let (_, page) = self.sandbox.curl(&format!("http://{address}/metrics"));
+        let value = page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+        value.and_then(|it| it.parse().ok()).unwrap_or_else(|| panic!("no {name} in {page}"))
     }
 
     /// Waits until the controller shows that a volume has this many pages.

@@ -19,3 +19,14 @@ pub fn text(value: &Value) -> &str {
 pub fn items(list: &Value) -> &[Value] {
     list.as_array().unwrap_or_else(|| panic!("{list} is not a list"))
 }
+
+/// The owners of a shown volume's replicas, primary first, if it is healthy with `count` of them.
+/// The error is the volume.
+pub fn replica_owners(volume: &Value, count: usize) -> Result<Vec<String>, String> {
+    let replicas = items(&volume["replicas"]);
+    let is_sound = |replica: &Value| replica["state"] == "inSync" && replica["online"] == true;
+    if volume["health"] != "healthy" || replicas.len() != count || !replicas.iter().all(is_sound) {
+        return Err(volume.to_string());
+    }
+    Ok(replicas.iter().map(|replica| text(&replica["owner"]).to_owned()).collect())
+}

@@ -15,7 +15,9 @@ use crate::{Output, PAGE_BYTES, Process, Sandbox, eventually, eventually_succeed
 /// The hosts that run daemons.
 pub const HOSTS: [usize; 3] = [1, 2, 3];
 
-const HUB: usize = 0;
+/// The host that runs the clients and their agent.
+pub const HUB: usize = 0;
+
 const CONTROLLER_PORT: u16 = 7400;
 
 #[derive(Debug)]
@@ -82,7 +84,7 @@ impl Lab {
                 address(host),
             );
             if host != HUB {
-                line += &format!(" --drive name=d,path=n{host}.img,size=256MiB");
+                line += &format!(" --drive name=d,path=n{host}-0.img,size=256MiB");
             }
             lab.add(format!("n{host}"), host, line);
         }
@@ -144,6 +146,12 @@ impl Lab {
         process.expect("a running daemon")
     }
 
+    /// Kills a host's agent, and deletes its data directory and its drive.
+    pub fn destroy_node(&mut self, host: usize) {
+        self.take_daemon(&format!("n{host}")).kill();
+        self.sandbox.wipe(&format!("n{host}"));
+    }
+
     /// Starts a program on the hub.
     pub fn start_client(&self, name: &str, line: &str) -> Process {
         self.spawn(HUB, name, line)
@@ -201,12 +209,17 @@ impl Lab {
             .success();
     }
 
-    /// Cuts a host off in both directions, also from the hub.
-    pub fn isolate(&self, host: usize) {
-        for other in (0..self.namespaces.len()).filter(|&other| other != host) {
+    /// Cuts a host off from others in both directions.
+    pub fn separate(&self, host: usize, others: &[usize]) {
+        for &other in others {
             self.cut(host, other);
             self.cut(other, host);
         }
+    }
+
+    /// Cuts a host off from all others, also from the hub.
+    pub fn isolate(&self, host: usize) {
+        self.separate(host, &Vec::from_iter((0..self.namespaces.len()).filter(|&it| it != host)));
     }
 
     /// Undoes every cut.

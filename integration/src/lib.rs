@@ -22,13 +22,13 @@ mod workload;
 
 pub use cluster::{Cluster, PAGE_BYTES};
 pub use disk::{Disk, assert_same, noise};
-pub use json::{items, number, text};
-pub use lab::{HOSTS, Lab};
+pub use json::{items, number, replica_owners, text};
+pub use lab::{HOSTS, HUB, Lab};
 pub use loop_device::LoopDevice;
 pub use process::{Output, Process};
 pub use sandbox::{Sandbox, ballast_binary};
 pub use steady::{Answered, Requests, SteadyLoad};
 pub use targets::{Targets, median};
-pub use tools::{go_tool, in_checkout};
+pub use tools::{go_tool, in_checkout, released_binary};
 pub use wait::{block_on, eventually, eventually_eq, eventually_succeeds, runtime};
 pub use workload::{Outcome, Workload};

@@ -48,7 +48,7 @@ impl Process {
         command.args(["--pdeathsig", "KILL", "--"]).args(words).current_dir(dir);
         // The developer's own settings must not point a test at a real cluster.
         for (name, _) in std::env::vars_os() {
-            if ["BALLAST_", "ETCD_", "KUBE", "OTEL_"]
+            if ["BALLAST_", "CEPH_", "ETCD_", "KUBE", "OTEL_"]
                 .iter()
                 .any(|start| name.to_string_lossy().starts_with(start))
             {

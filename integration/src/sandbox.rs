@@ -16,6 +16,8 @@ const SHOWN_LINES: usize = 80;
 /// Below the ports that the kernel hands out, one of which a daemon that is down may want back.
 const FIRST_PORT: u16 = 21_000;
 
+const DEFAULT_REPLICAS: &str = "BALLAST_DEFAULT_REPLICAS";
+
 pub(crate) static BALLAST: LazyLock<String> = LazyLock::new(|| {
     let path = env::var_os("BALLAST_BIN").map_or_else(
         || {
@@ -40,10 +42,12 @@ pub fn ballast_binary() -> &'static str {
 /// A command line is split at spaces and never meets a shell. Its first word is a program on the
 /// `PATH`, or `ballast` for the binary under test, which may follow `env NAME=VALUE`.
 ///
-/// Its controllers give a new volume one replica, unless they have `--default-replicas`.
+/// Its controllers give a new volume one replica, unless it is [`Self::with_default_replicas`].
 #[derive(Debug)]
 pub struct Sandbox {
     dir: TempDir,
+    /// What `ballast` stands for, if not the binary under test.
+    binary: Option<String>,
     host: Ipv4Addr,
     started: AtomicU32,
     next_port: AtomicU16,
@@ -65,10 +69,11 @@ impl Sandbox {
         let [a, b, c]: [u8; 3] = rand::random();
         Self {
             dir,
+            binary: None,
             host: Ipv4Addr::new(127, a.max(1), b, c.clamp(1, 254)),
             started: 0.into(),
             next_port: FIRST_PORT.into(),
-            variables: vec![("BALLAST_DEFAULT_REPLICAS".into(), "1".into())],
+            variables: vec![(DEFAULT_REPLICAS.into(), "1".into())],
         }
     }
 
@@ -76,6 +81,20 @@ impl Sandbox {
     pub fn with_variables(mut self, variables: &[(&str, &str)]) -> Self {
         self.variables.extend(variables.iter().map(|&(name, value)| (name.into(), value.into())));
         self
+    }
+
+    /// The same sandbox, whose controllers give a new volume as many replicas as a user's do.
+    pub fn with_default_replicas(mut self) -> Self {
+        self.variables.retain(|(name, _)| name != DEFAULT_REPLICAS);
+        self
+    }
+
+    /// Makes `ballast` stand for another binary from now on. Running programs are not affected.
+    #[track_caller]
+    pub fn use_binary(&mut self, path: impl AsRef<Path>) {
+        let path = path.as_ref();
+        let found = path.canonicalize().unwrap_or_else(|error| panic!("{path:?}: {error}"));
+        self.binary = Some(found.to_string_lossy().into_owned());
     }
 
     /// The absolute path of a file in the directory.
@@ -118,6 +137,17 @@ impl Sandbox {
         fs::read(self.path(name)).expect("a file in the sandbox")
     }
 
+    /// Deletes a node's data directory and drives.
+    pub(crate) fn wipe(&self, node: &str) {
+        fs::remove_dir_all(self.path(node)).expect("a data directory");
+        for entry in fs::read_dir(self.dir.path()).expect("the sandbox").flatten() {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if name.starts_with(&format!("{node}-")) && name.ends_with(".img") {
+                fs::remove_file(entry.path()).expect("a drive's file");
+            }
+        }
+    }
+
     /// Starts a program whose log a failing test prints under `name`.
     pub fn start(&self, name: &str, line: &str) -> Process {
         self.start_words(name, &line.split_whitespace().collect::<Vec<_>>())
@@ -129,7 +159,7 @@ impl Sandbox {
         let mut words = words.to_vec();
         let program = words.iter_mut().find(|word| **word != "env" && !word.contains('='));
         if let Some(program) = program.filter(|word| **word == "ballast") {
-            *program = &BALLAST;
+            *program = self.binary.as_deref().unwrap_or_else(|| ballast_binary());
         }
         Process::start(
             self.dir.path(),

@@ -7,7 +7,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ballast_nbd::Address;
 use ballast_nbd::client::ClientError;
@@ -33,6 +33,7 @@ struct Shared {
     volume: String,
     stop: AtomicBool,
     writes: AtomicU64,
+    longest_wait_micros: AtomicU64,
     errors: Mutex<Vec<ClientError>>,
 }
 
@@ -58,6 +59,7 @@ impl Workload {
             volume: volume.to_owned(),
             stop: false.into(),
             writes: 0.into(),
+            longest_wait_micros: 0.into(),
             errors: Mutex::default(),
         });
         let (disk, lane_bytes) = (cluster.open(node, volume), contents.len().div_ceil(LANES));
@@ -80,6 +82,11 @@ impl Workload {
             let made = self.shared.writes.load(SeqCst) >= goal;
             if made { Ok(()) } else { Err(self.shared.errors()) }
         });
+    }
+
+    /// The longest that a request has waited for its answer since the last call.
+    pub fn take_longest_wait(&self) -> Duration {
+        Duration::from_micros(self.shared.longest_wait_micros.swap(0, SeqCst))
     }
 
     /// Stops after some more writes.
@@ -146,7 +153,10 @@ impl Lane {
     }
 
     fn insist<T>(&mut self, request: impl Fn(&Disk) -> Result<T, ClientError>) -> T {
-        request(&self.disk).unwrap_or_else(|error| {
+        let began = Instant::now();
+        let outcome = request(&self.disk);
+        self.shared.longest_wait_micros.fetch_max(began.elapsed().as_micros() as u64, SeqCst);
+        outcome.unwrap_or_else(|error| {
             self.shared.errors.lock().expect("a list that no panic has touched").push(error);
             eventually("a failed request succeeding", || {
                 self.disk = Disk::open(&self.shared.address, &self.shared.volume)?;

@@ -1,5 +1,5 @@
-//! Crashes, freezes and partitions of real processes, each in the middle of a volume's move,
-//! while fio verifies what it writes.
+//! Crashes, freezes, partitions and wiped nodes, each in the middle of the move of a volume with one
+//! replica, while fio verifies what it writes to that volume and to two with more.
 //!
 //! Each fault happens once. `BALLAST_CHAOS_ROUNDS` asks for more, in an order that
 //! `BALLAST_CHAOS_SEED` decides.
@@ -7,7 +7,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use ballast_integration::{HOSTS, Lab, eventually, eventually_eq, number};
+use ballast_integration::{HOSTS, HUB, Lab, eventually, eventually_eq, number, replica_owners};
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -16,6 +16,10 @@ use serde_json::{Value, json};
 use crate::fio;
 
 const PAGES: u64 = 12;
+
+/// Each with its number of replicas.
+const REPLICATED: [(&str, usize); 2] = [("two", 2), ("three", 3)];
+const REPLICATED_PAGES: u64 = 6;
 
 /// Longer than the leader's lease, the agents' keepalive and the time after which a node is offline.
 const OUTAGE: Duration = Duration::from_secs(11);
@@ -31,9 +35,18 @@ enum Fault {
     IsolateLeader,
     LoseQuorum,
     RollingRestart,
+    /// The node that the move does not need loses its files, is retired, and joins anew.
+    WipeNode,
+    /// The rest aim at the replicas of the volume `two`. Both of these still reach a controller.
+    SeparateReplicas,
+    CutReplicasOneWay,
+    IsolatePrimary,
+    /// The primary hears only its clients.
+    StrandPrimaryWithClients,
+    SeparateClientsFromPrimary,
 }
 
-const FAULTS: [Fault; 9] = {
+const FAULTS: [Fault; 15] = {
     use Fault::*;
     [
         KillSource,
@@ -45,6 +58,12 @@ const FAULTS: [Fault; 9] = {
         IsolateLeader,
         LoseQuorum,
         RollingRestart,
+        WipeNode,
+        SeparateReplicas,
+        CutReplicasOneWay,
+        IsolatePrimary,
+        StrandPrimaryWithClients,
+        SeparateClientsFromPrimary,
     ]
 };
 
@@ -56,9 +75,27 @@ fn others(host: usize) -> Vec<usize> {
     HOSTS.into_iter().filter(|&other| other != host).collect()
 }
 
-/// Reads the whole volume through the hub's agent.
-fn assert_readable(lab: &Lab) {
-    lab.start_client("nbdcopy", &format!("nbdcopy {} null:", Lab::uri("v"))).finish().success();
+/// Reads whole volumes through the hub's agent.
+fn assert_readable(lab: &Lab, volumes: &[&str]) {
+    for uri in volumes.iter().map(|volume| Lab::uri(volume)) {
+        lab.start_client("nbdcopy", &format!("nbdcopy {uri} null:")).finish().success();
+    }
+}
+
+/// Lets an outage last, during which the volumes with replicas must go on.
+fn outlast(lab: &Lab) {
+    sleep(OUTAGE);
+    assert_readable(lab, &REPLICATED.map(|(volume, _)| volume));
+}
+
+/// Waits until every volume has its replicas. Returns their hosts, with each primary first.
+fn wait_for_replicas(lab: &Lab) -> [Vec<usize>; 2] {
+    REPLICATED.map(|(volume, count)| {
+        let owners = eventually(&format!("{volume} having its replicas"), || {
+            replica_owners(&lab.json(&format!("volume show {volume}")), count)
+        });
+        owners.iter().map(|node| node[1..].parse().expect("a host's number")).collect()
+    })
 }
 
 /// Starts a move and returns its job, also if the answer to the first try is lost.
@@ -85,6 +122,8 @@ fn wait_for_job(lab: &Lab, job: u64, reached: impl Fn(&Value) -> bool) -> Value 
 fn inflict(lab: &mut Lab, fault: Fault, [source, target]: [usize; 2], random: &mut SmallRng) {
     let leader = lab.leader_among(&HOSTS);
     let (one, other) = if random.random() { (source, target) } else { (target, source) };
+    let [pair, _] = wait_for_replicas(lab);
+    let (primary, secondary) = (pair[0], pair[1]);
     match fault {
         Fault::KillSource | Fault::KillTarget => {
             let name =
@@ -93,7 +132,7 @@ fn inflict(lab: &mut Lab, fault: Fault, [source, target]: [usize; 2], random: &m
             sleep(Duration::from_millis(random.random_range(0..3000)));
             lab.start_daemon(&name);
         }
-        Fault::FreezeAgent => lab.daemon(&format!("n{one}")).frozen(|| sleep(OUTAGE)),
+        Fault::FreezeAgent => lab.daemon(&format!("n{one}")).frozen(|| outlast(lab)),
         Fault::KillLeader => {
             lab.take_daemon(&format!("c{leader}")).kill();
             lab.leader_among(&others(leader));
@@ -108,7 +147,7 @@ fn inflict(lab: &mut Lab, fault: Fault, [source, target]: [usize; 2], random: &m
         }
         Fault::IsolateLeader => {
             lab.isolate(leader);
-            sleep(OUTAGE);
+            outlast(lab);
             lab.leader_among(&others(leader));
         }
         Fault::LoseQuorum => {
@@ -117,7 +156,7 @@ fn inflict(lab: &mut Lab, fault: Fault, [source, target]: [usize; 2], random: &m
             eventually("the leader stepping down", || {
                 (!lab.run(&[leader], "status").status.success()).then_some(()).ok_or("it answers")
             });
-            assert_readable(lab);
+            assert_readable(lab, &["v", "two", "three"]);
             members.iter().for_each(|member| lab.start_daemon(member));
         }
         Fault::RollingRestart => {
@@ -129,7 +168,37 @@ fn inflict(lab: &mut Lab, fault: Fault, [source, target]: [usize; 2], random: &m
                     lab.start_daemon(&name);
                 }
                 lab.wait_until_online();
+                wait_for_replicas(lab);
             }
+        }
+        Fault::WipeNode => {
+            let spare = others(source).into_iter().find(|&host| host != target).expect("a third");
+            lab.destroy_node(spare);
+            assert_readable(lab, &["v", "two", "three"]);
+            lab.json(&format!("node retire n{spare} --confirm"));
+            lab.start_daemon(&format!("n{spare}"));
+        }
+        Fault::SeparateReplicas => {
+            lab.separate(primary, &[secondary]);
+            outlast(lab);
+        }
+        Fault::CutReplicasOneWay => {
+            let from = random.random_range(0..2);
+            lab.cut(pair[from], pair[1 - from]);
+            outlast(lab);
+        }
+        Fault::IsolatePrimary => {
+            lab.isolate(primary);
+            outlast(lab);
+        }
+        Fault::StrandPrimaryWithClients => {
+            lab.separate(primary, &others(primary));
+            outlast(lab);
+        }
+        // A primary that its secondaries hear keeps its role, so these clients wait.
+        Fault::SeparateClientsFromPrimary => {
+            lab.separate(primary, &[HUB]);
+            sleep(OUTAGE);
         }
     }
     lab.heal();
@@ -143,11 +212,18 @@ fn needs_root_fio_sees_no_error_and_every_move_completes_whatever_fails() {
     assert!(rounds > 0, "BALLAST_CHAOS_ROUNDS=0 would inflict no fault");
     let (mut lab, mut random) = (Lab::start(), SmallRng::seed_from_u64(seed));
     lab.json(&format!("volume create v --size {PAGES}MiB --drive n1/d"));
+    for (volume, count) in REPLICATED {
+        lab.json(&format!(
+            "volume create {volume} --size {REPLICATED_PAGES}MiB --replicas {count}"
+        ));
+    }
     let odd = "--bs=70001 --offset=1 --size=6291455 --thinktime_blocks=4";
-    let flushing = "--bs=16k --offset=6m --size=6m --fsync=32 --thinktime_blocks=8";
-    let fios =
-        [odd, flushing].map(|shape| lab.start_client("fio", &fio::line(&Lab::uri("v"), shape)));
+    let flushing = "--bs=16k --size=6m --fsync=32 --thinktime_blocks=8";
+    let second_half = format!("{flushing} --offset=6m");
+    let fios = [("v", odd), ("v", &second_half), ("two", flushing), ("three", odd)]
+        .map(|(volume, shape)| lab.start_client("fio", &fio::line(&Lab::uri(volume), shape)));
     eventually_eq("the pages", || lab.json("volume show v")["allocatedPages"].take(), PAGES);
+    wait_for_replicas(&lab);
 
     let (mut home, mut faults) = (1, FAULTS);
     for round in 0..rounds {
@@ -169,11 +245,16 @@ fn needs_root_fio_sees_no_error_and_every_move_completes_whatever_fails() {
         let shown = wait_for_job(&lab, job, |_| false);
         assert_eq!(shown["state"], "done", "{shown}");
         home = target;
-        let used = || {
-            Vec::from_iter(HOSTS.map(|host| lab.json("drive list")[host - 1]["usedSlots"].take()))
-        };
-        let expected = HOSTS.map(|host| json!(if host == home { PAGES } else { 0 }));
-        eventually_eq("the slots in use", used, expected);
+        eventually("every replica having its slots, and no other being in use", || {
+            let replicas = wait_for_replicas(&lab).concat();
+            let expected = HOSTS.map(|host| {
+                let count = replicas.iter().filter(|&&other| other == host).count() as u64;
+                json!(count * REPLICATED_PAGES + if host == home { PAGES } else { 0 })
+            });
+            let mut drives = lab.json("drive list");
+            let used = HOSTS.map(|host| drives[host - 1]["usedSlots"].take());
+            if used == expected { Ok(()) } else { Err(format!("{used:?}, and not {expected:?}")) }
+        });
         assert_eq!(lab.json("volume show v")["owner"], format!("n{home}"));
     }
     fios.into_iter().for_each(fio::stop_and_check);

@@ -94,6 +94,39 @@ fn a_move_is_one_trace_from_its_command_even_if_the_leader_is_killed() {
 }
 
 #[test]
+fn a_failover_is_one_trace_whether_the_primary_dies_or_resigns() {
+    let (collector, sandbox) = Collector::with_sandbox("grpc");
+    let mut cluster = Cluster::of(sandbox, None, &["--data-dir c1"], 3);
+    cluster.json("volume create v --size 4MiB --replicas 3 --drive n1/d --wait");
+    // With three replicas both secondaries may stand, so the trace is that of the one that won.
+    let trace_of = |name: &str, node: &str| {
+        eventually(&format!("a span {name} of {node}"), || {
+            let mut spans = collector.spans().into_iter();
+            let found = spans.find(|span| span.name == name && span.get("node") == node);
+            found.map(|span| span.trace).ok_or("none")
+        })
+    };
+
+    cluster.kill("n1");
+    let shown = cluster.wait_for("volume show v", |volume| volume["owner"] != "n1");
+    let (heir, other) = if shown["owner"] == "n2" { ("n2", "n3") } else { ("n3", "n2") };
+    let trace = trace_of("failover", heir);
+    let [failover, swap] = collector.lineage(&trace, ["failover", "swap"]);
+    let [_, fence] = collector.lineage(&trace, ["failover", "serve_replica"]);
+    for (daemon, span) in [(heir, &failover), ("c1", &swap), (other, &fence)] {
+        assert_from(&cluster, daemon, &[span]);
+    }
+    assert_eq!([failover.get("volume"), fence.get("verb")], ["v", "BEGIN"]);
+
+    cluster.open(other, "v").read(0, 4096).unwrap();
+    cluster.stop(heir);
+    let names = ["resign", "serve_replica", "failover", "swap"];
+    let [_, asked, failover, swap] = collector.lineage(&trace_of("resign", heir), names);
+    assert_from(&cluster, other, &[&asked, &failover]);
+    assert_from(&cluster, "c1", &[&swap]);
+}
+
+#[test]
 fn host_requests_are_traced_only_where_sampled_and_spans_are_flushed_at_exit() {
     let collector = Collector::start("http/protobuf");
     let cluster = Cluster::with_nodes(1);
