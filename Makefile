@@ -19,7 +19,7 @@ test:
 # With `-p ballast`, a benchmark shares the dependencies that `build` compiled.
 .PHONY: bench
 bench: build
-	@scripts/install-packages bench
+	@scripts/install-packages bench replicas
 	cargo bench --locked -p ballast -p ballast-integration --bench data_path -- $(ARGS)
 
 bench-demo: build

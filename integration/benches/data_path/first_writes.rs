@@ -54,7 +54,7 @@ pub fn compare(store: Store, dir: &Path, rounds: u32, targets: &mut Targets) {
 }
 
 fn start_ballast(dir: &Path, size_bytes: u64) -> Cluster {
-    let mut cluster = rig::start_controller(dir);
+    let mut cluster = rig::start_controller(Sandbox::within(dir));
     cluster.add_agent("n1", &[&format!("name=a,size={}", VOLUME_BYTES + 8 * PAGE_BYTES)]);
     cluster.wait_until_online();
     cluster.json(&format!("volume create new --size {size_bytes} --drive n1/a"));

@@ -4,9 +4,9 @@
 //! one tracks heat, serve the same load at the same time on the same processor, and are compared by
 //! their processor time for each request. No load can lose more than that. They swap roles each round.
 
-use ballast_integration::{Targets, median};
+use ballast_integration::{Cluster, Targets, median};
 
-use crate::load::{self, LOADS};
+use crate::load::{self, LOADS, Load};
 use crate::rig::{Rig, VOLUME_BYTES};
 
 const TARGET: f64 = 0.02;
@@ -19,7 +19,7 @@ pub fn weigh(rig: &mut Rig, rounds: u32, targets: &mut Targets) {
         rig.cluster.add_agent(node, &[&format!("name=a,size={}", VOLUME_BYTES + (32 << 20))]);
         rig.cluster.wait_until_online();
         rig.cluster.json(&format!("volume create {node} --size {VOLUME_BYTES} --drive {node}/a"));
-        load::fill(rig, &rig.engine_at(node, node));
+        load::fill(&rig.cluster.sandbox, &rig.engine_at(node, node));
     }
     let round = |_| {
         let [[on_1, off_2], [off_1, on_2]] =
@@ -55,18 +55,26 @@ fn seconds_per_request(rig: &mut Rig, tracker: usize) -> [f64; 2] {
             .start_with(node, &format!("--poll-limit 0s --track-heat={}", node == NODES[tracker]));
     }
     cluster.wait_until_online();
-    let (rig, agents) = (&*rig, NODES.map(|node| rig.cluster.process(node)));
-    for agent in agents {
-        rig.cluster.sandbox.run(&format!("taskset --all-tasks --pid 1 {}", agent.id())).success();
+    let rig = &*rig;
+    side_by_side(&LOADS[0], NODES.map(|node| (&rig.cluster, node, rig.engine_at(node, node))))
+}
+
+/// Two agents' processor time for each request, while they serve a load at once on one processor.
+/// Each is given by its cluster, its node and fio's engine, and must not poll.
+pub fn side_by_side(load: &Load, agents: [(&Cluster, &str, String); 2]) -> [f64; 2] {
+    for (cluster, node, _) in &agents {
+        let line = format!("taskset --all-tasks --pid 1 {}", cluster.process(node).id());
+        cluster.sandbox.run(&line).success();
     }
-    let measure = |at: usize| {
-        let engine = format!("--cpus_allowed=0 {}", rig.engine_at(NODES[at], NODES[at]));
-        let before = agents[at].living_threads_seconds();
-        let requests = LOADS[0].count(rig, &engine, RUN_MILLIS);
-        (agents[at].living_threads_seconds() - before) / requests
+    let measure = |(cluster, node, engine): (&Cluster, &str, String)| {
+        let agent = cluster.process(node);
+        let before = agent.living_threads_seconds();
+        let requests =
+            load.count(&cluster.sandbox, &format!("--cpus_allowed=0 {engine}"), RUN_MILLIS);
+        (agent.living_threads_seconds() - before) / requests
     };
     std::thread::scope(|scope| {
-        let runs = [0, 1].map(|at| scope.spawn(move || measure(at)));
+        let runs = agents.map(|agent| scope.spawn(move || measure(agent)));
         runs.map(|run| run.join().expect("a run of fio"))
     })
 }

@@ -3,19 +3,20 @@
 use ballast_integration::Sandbox;
 use serde_json::Value;
 
-use crate::rig::{Rig, Server, VOLUME_BYTES};
+use crate::rig::VOLUME_BYTES;
 
 pub struct Load {
     pub name: &'static str,
     shape: &'static str,
-    /// What Ballast must reach of the faster of nbdkit and qemu-nbd.
+    /// What Ballast must reach of its peer's rate.
     pub target: f64,
 }
 
-const fn load(name: &'static str, shape: &'static str, target: f64) -> Load {
+pub const fn load(name: &'static str, shape: &'static str, target: f64) -> Load {
     Load { name, shape, target }
 }
 
+/// Their peer is the faster of nbdkit and qemu-nbd.
 pub const LOADS: [Load; 6] = [
     load("4 KiB reads, depth 32", "--rw=randread --bs=4k --iodepth=32", 1.5),
     load("4 KiB writes, depth 32", "--rw=randwrite --bs=4k --iodepth=32", 1.5),
@@ -28,21 +29,21 @@ pub const LOADS: [Load; 6] = [
 impl Load {
     /// Requests per second. Writes are flushed afterwards, untimed, so that what one server leaves
     /// in the page cache does not slow the next.
-    pub fn run(&self, rig: &Rig, server: Server, millis: u32) -> f64 {
-        let job = self.timed(rig, &rig.engine(server), millis);
-        rig.cluster.sandbox.run("sync --file-system .").success();
+    pub fn run(&self, sandbox: &Sandbox, engine: &str, millis: u32) -> f64 {
+        let job = self.timed(sandbox, engine, millis);
+        sandbox.run("sync --file-system .").success();
         ["read", "write"].iter().map(|side| job[side]["iops"].as_f64().expect("a rate")).sum()
     }
 
     /// How many requests a run made.
-    pub fn count(&self, rig: &Rig, engine: &str, millis: u32) -> f64 {
-        let job = self.timed(rig, engine, millis);
+    pub fn count(&self, sandbox: &Sandbox, engine: &str, millis: u32) -> f64 {
+        let job = self.timed(sandbox, engine, millis);
         ["read", "write"].iter().map(|side| job[side]["total_ios"].as_f64().expect("a count")).sum()
     }
 
-    fn timed(&self, rig: &Rig, engine: &str, millis: u32) -> Value {
+    fn timed(&self, sandbox: &Sandbox, engine: &str, millis: u32) -> Value {
         fio(
-            &rig.cluster.sandbox,
+            sandbox,
             engine,
             &format!("{} --time_based --runtime={millis}ms --randrepeat=0", self.shape),
         )
@@ -50,8 +51,8 @@ impl Load {
 }
 
 /// Writes every byte once.
-pub fn fill(rig: &Rig, engine: &str) {
-    fio(&rig.cluster.sandbox, engine, "--rw=write --bs=1m --iodepth=8 --end_fsync=1");
+pub fn fill(sandbox: &Sandbox, engine: &str) {
+    fio(sandbox, engine, "--rw=write --bs=1m --iodepth=8 --end_fsync=1");
 }
 
 pub fn fio(sandbox: &Sandbox, engine: &str, shape: &str) -> Value {

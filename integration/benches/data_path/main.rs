@@ -1,14 +1,18 @@
-//! Ballast's data path beside nbdkit's file plugin and qemu-nbd, all under fio's nbd engine.
+//! Ballast's data path beside nbdkit's file plugin, qemu-nbd and Ceph RBD, all under fio.
 //!
 //! The servers take turns within each round, so that a drift in the machine's speed reaches all
 //! of them. Every figure is a median over the rounds, and a ratio is the median of the rounds'
 //! ratios. It fails unless every target is met.
 
+mod baseline;
+mod ceph;
 mod copying;
+mod failover;
 mod first_writes;
 mod heat;
 mod hollow;
 mod load;
+mod replicas;
 mod rig;
 
 use std::path::PathBuf;
@@ -29,6 +33,9 @@ enum Part {
     Requests,
     Heat,
     Copies,
+    Replicas,
+    /// Only with --baseline
+    Baseline,
 }
 
 #[derive(Debug, Parser)]
@@ -37,8 +44,12 @@ struct Options {
     #[arg(long, value_delimiter = ',', default_value = "tmpfs,disk")]
     stores: Vec<Store>,
     /// What to measure
-    #[arg(long, value_delimiter = ',', default_value = "first-writes,requests,heat,copies")]
+    #[arg(long, value_delimiter = ',')]
+    #[arg(default_value = "first-writes,requests,heat,copies,replicas,baseline")]
     parts: Vec<Part>,
+    /// The absolute path of an earlier `ballast`, to compare a volume of one replica with
+    #[arg(long, value_name = "FILE")]
+    baseline: Option<PathBuf>,
     /// Only the loads whose names contain this
     #[arg(long, default_value = "")]
     loads: String,
@@ -51,7 +62,7 @@ struct Options {
     /// How often each figure is taken
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
-    /// The length of each run of fio
+    /// The length of each run of fio. Runs beside Ceph are four times as long
     #[arg(long, default_value_t = 500, value_parser = clap::value_parser!(u32).range(100..))]
     millis: u32,
     /// Cargo passes this
@@ -73,7 +84,8 @@ fn compare_requests(rig: &Rig, options: &Options, targets: &mut Targets) {
         "Ballast / faster tool"
     );
     for load in LOADS.iter().filter(|load| load.name.contains(&options.loads)) {
-        let round = |_| Server::ALL.map(|server| load.run(rig, server, options.millis));
+        let run = |server| load.run(&rig.cluster.sandbox, &rig.engine(server), options.millis);
+        let round = |_| Server::ALL.map(run);
         let rounds: Vec<_> = (0..options.rounds).map(round).collect();
         let [bare, hollow, nbdkit, qemu, local, remote] =
             std::array::from_fn(|server| median(rounds.iter().map(|round| round[server])));
@@ -103,13 +115,27 @@ fn main() -> ExitCode {
             store.title(),
             if options.tcp { "TCP" } else { "Unix sockets" }
         );
-        // Copies come last, for they take the local volume away.
-        let parts = [Part::FirstWrites, Part::Requests, Part::Heat, Part::Copies];
+        // The parts without the rig come first. Copies come last, for they take its local volume.
+        let parts = {
+            use Part::*;
+            [FirstWrites, Replicas, Baseline, Requests, Heat, Copies]
+        };
         let start = || Rig::start(store, dir, options.tcp);
         for part in parts.iter().filter(|part| options.parts.contains(part)) {
             match part {
                 Part::FirstWrites => {
                     first_writes::compare(store, dir, options.rounds, &mut targets)
+                }
+                // Ceph is made for disks, and a failover takes as long on any store.
+                Part::Replicas if store == Store::Disk => {
+                    replicas::compare(dir, &options, &mut targets);
+                    failover::time(dir, options.rounds, &mut targets);
+                }
+                Part::Replicas => {}
+                Part::Baseline => {
+                    if let Some(binary) = &options.baseline {
+                        baseline::compare(binary, dir, &options, &mut targets)
+                    }
                 }
                 Part::Requests => {
                     compare_requests(rig.get_or_insert_with(start), &options, &mut targets)

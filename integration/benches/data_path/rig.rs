@@ -78,12 +78,12 @@ pub struct Rig {
 
 impl Rig {
     pub fn start(store: Store, dir: &Path, tcp: bool) -> Self {
-        let cluster = start_controller(dir);
+        let cluster = start_controller(Sandbox::within(dir));
         let hollow_uri = start_hollow(&cluster.sandbox, tcp);
         let mut rig = Self { tools: Vec::new(), hollow_uri, store, tcp, cluster };
         rig.tools = [Server::Nbdkit, Server::Qemu].map(|tool| rig.start_tool(tool, "a")).into();
         rig.start_agents();
-        load::fill(&rig, &rig.engine(Server::None));
+        load::fill(&rig.cluster.sandbox, &rig.engine(Server::None));
         rig
     }
 
@@ -103,7 +103,9 @@ impl Rig {
             cluster.json(&format!("volume create {name} --size {size} --drive {drive}"));
         }
         cluster.open("n2", "filler").fill(&[1]);
-        [Server::Local, Server::Remote].iter().for_each(|&it| load::fill(self, &self.engine(it)));
+        [Server::Local, Server::Remote]
+            .iter()
+            .for_each(|&it| load::fill(&cluster.sandbox, &self.engine(it)));
         cluster.wait_for_slots(&[("n1/a", 2 * VOLUME_BYTES / PAGE_BYTES), ("n2/full", 1)]);
         cluster.wait_for("volume show remote", |volume| volume["owner"] == "n2");
     }
@@ -135,7 +137,7 @@ impl Rig {
             false => format!("nbd+unix://?socket={socket}"),
         };
         let process = start_server(sandbox, &name, &line, &uri);
-        load::fill(self, &over_nbd(&uri));
+        load::fill(sandbox, &over_nbd(&uri));
         Tool { uri, _process: process }
     }
 
@@ -154,15 +156,17 @@ impl Rig {
 
     /// The same for a volume at a node.
     pub fn engine_at(&self, node: &str, volume: &str) -> String {
-        over_nbd(&match self.tcp {
-            true => self.cluster.uri(node, volume),
-            false => self.cluster.unix_uri(node, volume),
-        })
+        engine_at(&self.cluster, node, volume, self.tcp)
     }
 }
 
-pub fn start_controller(dir: &Path) -> Cluster {
-    Cluster::of_controllers(Sandbox::within(dir), None, ["--data-dir c1 --mode paused".to_owned()])
+/// The flags with which fio reaches a volume at a node.
+pub fn engine_at(cluster: &Cluster, node: &str, volume: &str, tcp: bool) -> String {
+    over_nbd(&if tcp { cluster.uri(node, volume) } else { cluster.unix_uri(node, volume) })
+}
+
+pub fn start_controller(sandbox: Sandbox) -> Cluster {
+    Cluster::of_controllers(sandbox, None, ["--data-dir c1 --mode paused".to_owned()])
 }
 
 /// Returns once the server that `line` starts answers at `uri`.
