@@ -79,7 +79,7 @@ struct Global {
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
-    /// Watch a small cluster make itself faster, on emulated drives
+    /// Watch a small cluster make itself faster and survive the loss of a node, on emulated drives
     Demo(demo::Options),
     /// Run a controller, which keeps the cluster's state and plans its moves
     Controller(controller::Settings),

@@ -1,4 +1,4 @@
-//! The demo's moves, its check of the data and its clean-up. `make bench-demo` checks its speed.
+//! The demo's moves, its loss of a node, its check of the data and its clean-up. `make bench-demo` checks its speed.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -11,7 +11,7 @@ use crate::process::{Folder, entries, run};
 const ALL_VOLUMES_BYTES: u64 = 6 * (24 << 20);
 
 #[test]
-fn the_demo_swaps_promotes_verifies_and_cleans_up() {
+fn the_demo_swaps_promotes_survives_a_node_verifies_and_cleans_up() {
     let directory = Folder::new();
     let ended = directory.run("demo --duration 45s --json");
     let story = ended.stderr.clone();
@@ -23,6 +23,9 @@ fn the_demo_swaps_promotes_verifies_and_cleans_up() {
     assert!(count("promotions") >= count("crossNodePromotions"));
     assert!(count("verifiedBytes") > ALL_VOLUMES_BYTES);
     assert_eq!((count("mismatches"), count("ioErrors")), (0, 0));
+    let loss = |key: &str| report["nodeLoss"][key].as_f64().unwrap();
+    assert!(loss("failovers") >= 1.0 && loss("rebuiltReplicas") >= loss("failovers"), "{report}");
+    assert!(loss("pauseSeconds") > 0.0 && story.contains("took over"), "{story}");
     for phase in [&report["before"], &report["after"]] {
         assert!(phase["meanMs"].as_f64().unwrap() > 0.0 && phase["p99Ms"].is_number());
     }
@@ -34,7 +37,7 @@ fn the_demo_swaps_promotes_verifies_and_cleans_up() {
 #[test]
 fn bytes_that_the_demo_did_not_write_fail_it() {
     let directory = Folder::new();
-    let mut demo = directory.start("demo --duration 8s --json");
+    let mut demo = directory.start("demo --duration 8s --no-node-loss --json");
     let status = format!("status --json --controller {}", demo.after("stderr", "Controller:"));
     let status = || directory.run(&status).json();
     demo.after("stderr", "Clients now send");
@@ -74,7 +77,7 @@ fn an_interrupted_demo_cleans_up() {
 #[test]
 fn a_demo_that_keeps_running_serves_commands_and_its_dashboard_until_interrupted() {
     let directory = Folder::new();
-    let mut demo = directory.start("demo --duration 4s --keep-running");
+    let mut demo = directory.start("demo --duration 4s --no-node-loss --keep-running");
     let controller = demo.after("stdout", "export BALLAST_CONTROLLER=");
     let mut list = directory.command("volume list --json");
     assert_eq!(run(list.env("BALLAST_CONTROLLER", controller)).json().as_array().unwrap().len(), 6);

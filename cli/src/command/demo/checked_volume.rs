@@ -62,6 +62,14 @@ impl CheckedVolume {
         Ok(Self { name, nbd, pattern, versions, next_version: AtomicU64::new(1), findings })
     }
 
+    /// Goes on through another server.
+    pub async fn reconnect(&mut self, server: &Address) -> Result<()> {
+        let failed = || format!("cannot connect to the volume {}", self.name);
+        self.nbd.flush().await.with_context(failed)?;
+        self.nbd = Client::connect(server, self.name).await.with_context(failed)?;
+        Ok(())
+    }
+
     /// Overwrites a block with bytes that it has never held.
     pub async fn write(&self, block: usize) {
         let mut version = self.versions[block].write().await;

@@ -15,7 +15,6 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use super::checked_volume::{CheckedVolume, PAGE_BLOCKS, VOLUME_PAGES};
-use super::responses::Responses;
 use super::scenario::{self, PAGE_SKEW, VOLUMES, WRITE_SHARE};
 
 /// Past this, requests are sent late, and their lateness counts as response time.
@@ -29,6 +28,16 @@ struct Request {
     volume: usize,
     block: usize,
     is_write: bool,
+}
+
+/// A request that has been answered.
+pub struct Answer {
+    /// The time after the load's start at which it was due.
+    pub due: Duration,
+    /// How much later it was sent.
+    pub late: Duration,
+    /// How much later it was answered.
+    pub response: Duration,
 }
 
 /// The endless sequence of requests.
@@ -51,15 +60,15 @@ fn requests(mut random: SmallRng) -> Result<impl Iterator<Item = Request>> {
     }))
 }
 
-/// Offers the load from `start` for `duration`, and returns when every request has been answered.
-/// `volumes` are in the order of [`VOLUMES`].
+/// Offers the load from `start`, for as long as it `goes_on` at a request's due time. Returns when
+/// every request has been answered and recorded. `volumes` are in the order of [`VOLUMES`].
 pub async fn offer(
     volumes: &[Arc<CheckedVolume>],
     start: Instant,
-    duration: Duration,
-    responses: &Arc<Responses>,
+    goes_on: impl Fn(Duration) -> bool + Send + 'static,
+    record: impl Fn(Answer) + Clone + Send + 'static,
 ) -> Result<()> {
-    let requests = requests(rand::make_rng())?.take_while(move |request| request.due < duration);
+    let requests = requests(rand::make_rng())?.take_while(move |request| goes_on(request.due));
     let (sender, mut arrivals) = mpsc::channel(MAX_IN_FLIGHT);
     // Tokio's timers tick by the millisecond, which is several times an SSD's response.
     let pace = move || {
@@ -77,7 +86,7 @@ pub async fn offer(
         if in_flight.len() >= MAX_IN_FLIGHT {
             in_flight.join_next().await.transpose()?;
         }
-        let (volume, responses) = (volumes[volume].clone(), responses.clone());
+        let (volume, record) = (volumes[volume].clone(), record.clone());
         in_flight.spawn(async move {
             let late = start.elapsed().saturating_sub(due);
             if is_write {
@@ -85,7 +94,7 @@ pub async fn offer(
             } else {
                 volume.read(block, 1).await
             }
-            responses.record(due, late, start.elapsed().saturating_sub(due));
+            record(Answer { due, late, response: start.elapsed().saturating_sub(due) });
         });
     }
     while in_flight.join_next().await.transpose()?.is_some() {}

@@ -1,4 +1,5 @@
-//! `ballast demo`: a small cluster makes itself faster under load, and every byte is checked.
+//! `ballast demo`: a small cluster makes itself faster under load and then loses a node, and every
+//! byte is checked.
 //!
 //! The demo is an ordinary client of an ordinary cluster. It writes and reads through NBD, and
 //! its only word to the planner is to switch it on and off. It cleans up after a failure or a
@@ -9,6 +10,7 @@ mod cluster;
 mod display;
 mod load;
 mod moves;
+mod node_loss;
 mod pattern;
 mod report;
 mod responses;
@@ -26,12 +28,13 @@ use tokio_util::sync::CancellationToken;
 use tracing::level_filters::LevelFilter;
 
 use self::checked_volume::{CheckedVolume, Findings};
-use self::cluster::{Addresses, Cluster};
+use self::cluster::{Addresses, Cluster, Node};
 use self::display::{Display, Frame};
+use self::load::Answer;
 use self::moves::Moves;
 use self::report::Report;
 use self::responses::Responses;
-use self::scenario::{DRIVES, NODES, Phase, Schedule, VOLUME_BYTES, VOLUMES};
+use self::scenario::{DRIVES, LATER_NODES, NODES, Phase, Schedule, VOLUME_BYTES, VOLUMES};
 use crate::api::{Api, NewVolume};
 use crate::logging::{self, LogFormat};
 use crate::output::{Format, milliseconds};
@@ -47,9 +50,12 @@ const CLUSTER_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, clap::Args)]
 pub struct Options {
-    /// How long to run the load
+    /// How long to run the load while the planner is measured
     #[arg(long, value_name = "TIME", default_value = "45s", value_parser = parse_duration)]
     duration: Duration,
+    /// Leave out the last part, in which the volumes get replicas and a node is destroyed
+    #[arg(long)]
+    no_node_loss: bool,
     /// Leave the cluster up afterwards, until Ctrl-C, for its dashboard, commands and NBD clients
     #[arg(long)]
     keep_running: bool,
@@ -89,26 +95,37 @@ async fn run_on(
     ));
     // This is not interrupted, so that no file can appear after the clean-up.
     let addresses = cluster.start().await?;
+    let mut nodes = cluster.add_nodes(&NODES, addresses.controller).await?;
     display.print(&format!("\nFiles:      {}", cluster.directory().display()));
     display.print(&format!("Controller: {}", addresses.controller));
     display.print(&format!("Dashboard:  http://{}/\n", addresses.dashboard));
 
     let findings = Arc::default();
     let schedule = Schedule { duration: options.duration };
-    let report = tokio::select! {
-        report = experiment(&addresses, schedule, &findings, display) => report?,
-        error = cluster.failure() => return Err(error),
-        () = stop.cancelled() => bail!("the demo was interrupted"),
-    };
-    format.print(&report)?;
+    let api = Api::new(&[addresses.controller.into()], None, CLUSTER_TIMEOUT)?;
+    let measure = measure_planner(&api, &nodes, schedule, &findings, display);
+    let (mut volumes, responses, moves) = supervise(cluster, stop, measure).await?;
+
+    let mut loss = None;
+    if !options.no_node_loss {
+        nodes.extend(cluster.add_nodes(&LATER_NODES, addresses.controller).await?);
+        supervise(cluster, stop, wait_for_drives(&api, &nodes)).await?;
+        let lose_node = node_loss::stage(&api, &mut nodes, &mut volumes, display);
+        loss = Some(supervise(cluster, stop, lose_node).await?);
+    }
+
+    display.say("Reading every byte back.");
+    let read_back = join_all(volumes.iter().map(|volume| volume.read_all()));
+    supervise(cluster, stop, async { Ok(read_back.await) }).await?;
+    drop(volumes);
+    format.print(&Report::new(schedule, &responses, &moves, loss, &findings))?;
     if let Some(fault) = findings.first_fault.get() {
         bail!("the check of the data failed, first {fault}");
     }
 
     if options.keep_running {
-        let api = Api::new(&[addresses.controller.into()], None, CLUSTER_TIMEOUT)?;
         let export = api.volume(&VOLUMES[0].name.parse()?).await?.export_name();
-        display.print(&invitation(&addresses, &export));
+        display.print(&invitation(&addresses, &nodes, &export));
         tokio::select! {
             error = cluster.failure() => return Err(error),
             () = stop.cancelled() => {}
@@ -117,21 +134,34 @@ async fn run_on(
     Ok(())
 }
 
-/// Fills the volumes, runs the load while the cluster is watched, and reads everything back.
-async fn experiment(
-    addresses: &Addresses,
+/// Does `work`, unless a daemon fails or the demo is told to stop.
+async fn supervise<T>(
+    cluster: &mut Cluster,
+    stop: &CancellationToken,
+    work: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    tokio::select! {
+        outcome = work => outcome,
+        error = cluster.failure() => Err(error),
+        () = stop.cancelled() => bail!("the demo was interrupted"),
+    }
+}
+
+/// Fills the volumes, and runs the load while the cluster is watched.
+async fn measure_planner(
+    api: &Api,
+    nodes: &[Node],
     schedule: Schedule,
     findings: &Arc<Findings>,
     display: &mut Display,
-) -> Result<Report> {
-    let api = Api::new(&[addresses.controller.into()], None, CLUSTER_TIMEOUT)?;
+) -> Result<(Vec<Arc<CheckedVolume>>, Arc<Responses>, Moves)> {
     display.say(&format!(
         "Filling {} volumes of {} with known bytes. They lie two to a hard drive, as placing them \
          by free space would leave them.",
         VOLUMES.len(),
         Bytes(VOLUME_BYTES)
     ));
-    let volumes = create_volumes(&api, addresses, findings).await?;
+    let volumes = create_volumes(api, nodes, findings).await?;
 
     display.print("");
     display.tell(Duration::ZERO, &format!(
@@ -140,34 +170,36 @@ async fn experiment(
         scenario::requests_per_second()
     ));
     let responses = Arc::new(Responses::new(schedule)?);
-    let start = Instant::now();
+    let (start, recorder) = (Instant::now(), responses.clone());
+    let record = move |Answer { due, late, response }| recorder.record(due, late, response);
     let ((), moves) = tokio::try_join!(
-        load::offer(&volumes, start, schedule.duration, &responses),
-        watch(&api, schedule, start, &responses, display),
+        load::offer(&volumes, start, move |due| due < schedule.duration, record),
+        watch(api, schedule, start, &responses, display),
     )?;
 
-    // The planner would take the check for load, and plan for it.
-    set_mode(&api, Mode::Paused).await?;
-    display.say("Pausing the planner and reading every byte back.");
-    join_all(volumes.iter().map(|volume| volume.read_all())).await;
-    Ok(Report::new(schedule, &responses, &moves, findings))
+    // The planner would take the last check for load, and plan for it.
+    set_mode(api, Mode::Paused).await?;
+    Ok((volumes, responses, moves))
 }
 
-async fn create_volumes(
-    api: &Api,
-    addresses: &Addresses,
-    findings: &Arc<Findings>,
-) -> Result<Vec<Arc<CheckedVolume>>> {
+async fn wait_for_drives(api: &Api, nodes: &[Node]) -> Result<()> {
+    let drives = DRIVES.iter().filter(|drive| nodes.iter().any(|node| node.name == drive.node));
+    let drives = drives.count();
     let joined = async {
-        while api.drives().await?.iter().filter(|drive| drive.online).count() < DRIVES.len() {
+        while api.drives().await?.iter().filter(|drive| drive.online).count() < drives {
             sleep(FRAME_INTERVAL).await;
         }
         anyhow::Ok(())
     };
-    timeout(CLUSTER_TIMEOUT, joined)
-        .await
-        .map_err(|_| anyhow!("the nodes did not join in time"))??;
+    timeout(CLUSTER_TIMEOUT, joined).await.map_err(|_| anyhow!("the nodes did not join in time"))?
+}
 
+async fn create_volumes(
+    api: &Api,
+    nodes: &[Node],
+    findings: &Arc<Findings>,
+) -> Result<Vec<Arc<CheckedVolume>>> {
+    wait_for_drives(api, nodes).await?;
     try_join_all(VOLUMES.iter().map(async |scenario::Volume { name, node, .. }| {
         let new = NewVolume {
             name: name.parse()?,
@@ -182,8 +214,8 @@ async fn create_volumes(
             settings: Default::default(),
         };
         api.create_volume(&new).await.with_context(|| format!("cannot create {name}"))?;
-        let server = NODES.iter().zip(&addresses.nbd).find(|(ours, _)| *ours == node);
-        let (_, server) = server.with_context(|| format!("{node} serves no NBD"))?;
+        let server = nodes.iter().find(|ours| ours.name == *node);
+        let server = &server.with_context(|| format!("{node} serves no NBD"))?.nbd;
         CheckedVolume::fill(name, server, findings.clone()).await.map(Arc::new)
     }))
     .await
@@ -231,7 +263,7 @@ async fn set_mode(api: &Api, mode: Mode) -> Result<()> {
 }
 
 /// How to use the cluster from another terminal.
-fn invitation(addresses: &Addresses, export: &str) -> String {
+fn invitation(addresses: &Addresses, nodes: &[Node], export: &str) -> String {
     let program = std::env::args_os().next().unwrap_or_else(|| "ballast".into());
     let (ballast, volume) = (program.display(), VOLUMES[0].name);
     let mut lines = vec![
@@ -247,7 +279,7 @@ fn invitation(addresses: &Addresses, export: &str) -> String {
         format!("  {ballast} policy set --mode auto"),
         "\nEvery node serves every volume to any NBD client:\n".to_owned(),
     ];
-    lines.extend(addresses.nbd.iter().map(|server| format!("  nbdinfo nbd://{server}/{export}")));
+    lines.extend(nodes.iter().map(|node| format!("  nbdinfo nbd://{}/{export}", node.nbd)));
     lines.push("\nCtrl-C stops the cluster and deletes its files.".to_owned());
     lines.join("\n")
 }

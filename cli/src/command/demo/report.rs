@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::checked_volume::Findings;
 use super::moves::Moves;
+use super::node_loss::NodeLoss;
 use super::responses::{Measurement, Responses};
 use super::scenario::{self, PAGE_BYTES, Schedule};
 use crate::output::{View, count, fields, milliseconds, table};
@@ -30,6 +31,7 @@ pub struct Report {
     volume_swaps: u64,
     volume_moves: u64,
     moved_bytes: u64,
+    node_loss: Option<NodeLoss>,
     verified_bytes: u64,
     mismatches: u64,
     io_errors: u64,
@@ -40,6 +42,7 @@ impl Report {
         schedule: Schedule,
         responses: &Responses,
         moves: &Moves,
+        node_loss: Option<NodeLoss>,
         findings: &Findings,
     ) -> Self {
         Self {
@@ -55,6 +58,7 @@ impl Report {
             volume_swaps: moves.done(JobKind::Swap),
             volume_moves: moves.done(JobKind::Move),
             moved_bytes: moves.pages(|_| true) * PAGE_BYTES,
+            node_loss,
             verified_bytes: findings.verified_bytes.load(Relaxed),
             mismatches: findings.mismatches.load(Relaxed),
             io_errors: findings.io_errors.load(Relaxed),
@@ -99,6 +103,8 @@ impl View for Report {
             ("Volumes", volumes),
             ("Pages", pages),
             ("Copied", format!("{}, while the clients kept working", Bytes(self.moved_bytes))),
+            ("Node lost", self.node_loss.as_ref().map(NodeLoss::failover).unwrap_or_default()),
+            ("Rebuilt", self.node_loss.as_ref().map(NodeLoss::rebuild).unwrap_or_default()),
             ("Read back", checked),
         ]);
         let late_ms = self.before.mean_late_ms.max(self.after.mean_late_ms);

@@ -18,8 +18,13 @@ pub const WRITE_SHARE: f64 = 0.3;
 /// A volume's n-th hottest page gets requests in proportion to 1 / n to this power (Zipf's law).
 pub const PAGE_SKEW: f64 = 0.9;
 
-/// The nodes' names.
+/// The nodes on which the planner is measured.
 pub const NODES: [&str; 3] = ["node1", "node2", "node3"];
+/// The nodes that join afterwards, and bring the room for replicas.
+pub const LATER_NODES: [&str; 2] = ["node4", "node5"];
+
+/// How long a replica may be absent before it is replaced.
+pub const REBUILD_AFTER: Duration = Duration::from_secs(5);
 
 /// An emulated drive.
 pub struct Drive {
@@ -32,8 +37,9 @@ pub struct Drive {
     pub description: &'static str,
 }
 
-/// The SSD is smaller than any volume, and only the slow drive has room for a third.
-pub const DRIVES: [Drive; 4] = [
+/// The SSD is smaller than any volume, and of the first hard drives only the slow one has room for a
+/// third. Each later node has room for a replica of every volume.
+pub const DRIVES: [Drive; 6] = [
     Drive {
         node: "node1",
         name: "ssd",
@@ -44,17 +50,20 @@ pub const DRIVES: [Drive; 4] = [
     Drive { node: "node1", name: "hdd", speed: 1.0, size_bytes: 56 * MIB, description: "mid HDD" },
     Drive { node: "node2", name: "hdd", speed: 2.0, size_bytes: 56 * MIB, description: "fast HDD" },
     Drive { node: "node3", name: "hdd", speed: 0.6, size_bytes: 80 * MIB, description: "slow HDD" },
+    Drive { node: "node4", name: "hdd", speed: 2.0, size_bytes: 160 * MIB, description: "big HDD" },
+    Drive { node: "node5", name: "hdd", speed: 2.0, size_bytes: 160 * MIB, description: "big HDD" },
 ];
 
 /// A volume and the load on it.
 pub struct Volume {
     pub name: &'static str,
-    /// The node on whose hard drive it starts. Its client stays connected to that node.
+    /// The node on whose hard drive it starts. Its client is connected to that node while the
+    /// planner is measured.
     pub node: &'static str,
     pub requests_per_second: f64,
 }
 
-/// In the order in which they are created.
+/// In the order in which they are created. The first is the busiest.
 pub const VOLUMES: [Volume; 6] = [
     Volume { name: "orders", node: "node3", requests_per_second: 40.0 },
     Volume { name: "web", node: "node1", requests_per_second: 25.0 },
@@ -76,11 +85,13 @@ pub fn requests_per_second() -> f64 {
     VOLUMES.iter().map(|volume| volume.requests_per_second).sum()
 }
 
-/// The default policy, paused, with the times that are minutes there cut to seconds.
+/// The default policy, paused, with the times that are minutes there cut to seconds. Volumes start
+/// with one replica, because the first nodes have no room for more.
 pub fn policy() -> Policy {
     Policy {
         mode: Mode::Paused,
         default_replicas: 1,
+        rebuild_after_seconds: REBUILD_AFTER.as_secs_f64(),
         planning_interval_seconds: 2.0,
         heat_window_seconds: 15.0,
         settle_seconds: 15.0,
