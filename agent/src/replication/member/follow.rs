@@ -172,9 +172,13 @@ impl Member {
             unknown = std::mem::take(&mut self.state.lock().unreadable);
             unknown.extend(lost_pages.iter().map(|&page| volume.bytes_of(page)));
         }
-        let group = Some((self.id, (*self.membership()).clone()));
+        let (group, primary) =
+            (Some((self.id, (*self.membership()).clone())), self.membership().primary);
         let follow = |record: &mut ReplicaRecord| {
-            unknown.extend((record.fence == Fence::default()).then_some(ALL_BYTES));
+            // After a store was restored, it may have cleared its marks without this primary.
+            let is_stranger = |(_, last): &(_, Membership)| !last.replicas.contains_key(&primary);
+            let has_forked = is_stale && record.group.as_ref().is_some_and(is_stranger);
+            unknown.extend((record.fence == Fence::default() || has_forked).then_some(ALL_BYTES));
             record.unknown.extend(unknown);
             (record.fence, record.group, record.joining) = (fence, group, None);
             record.is_mixed |= is_stale;
