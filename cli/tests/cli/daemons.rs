@@ -6,7 +6,7 @@ use std::net::TcpListener;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::process::{Folder, Running, entries, run};
+use crate::process::{Folder, Running, entries, run, wait_for};
 
 #[test]
 fn daemons_announce_their_addresses_once_and_stop_cleanly() {
@@ -116,13 +116,17 @@ fn certificates_are_never_kept_in_the_cluster_of_the_default_kubeconfig() {
 #[test]
 fn a_list_in_the_file_is_split_as_its_flag_is() {
     let directory = Folder::new();
-    let file = "node = 'n1'\ncontroller = '127.0.0.1:1, 127.0.0.1:2'\nlisten = '127.0.0.1:0'\n\
+    let mut controller = directory.start("controller --listen 127.0.0.1:0 --data-dir c");
+    let file = "node = 'n1'\ncontroller = '127.0.0.1:1, ADDRESS'\nlisten = '127.0.0.1:0'\n\
                 data-dir = 'd'\nnbd-listen = ['unix:a.sock, 127.0.0.1:0']\ndrive-dir = 'x,y'\n\
                 drive = 'name=a,size=8MiB,path=a.img; name=b,size=8MiB,path=b.img;'";
-    directory.write("a.toml", file);
+    directory.write("a.toml", file.replace("ADDRESS", &controller.address()));
     let mut agent = directory.start("agent --config a.toml");
     assert_eq!(agent.announcement()["nbdListen"].as_array().unwrap().len(), 2);
-    assert_eq!(entries(directory.path()), ["a.img", "a.sock", "a.toml", "b.img", "d"]);
+    // A new agent creates its drives' files once it has joined.
+    let has_both = |names: &Vec<String>| names.iter().any(|name| name == "b.img");
+    let names = wait_for("the drives", || Some(entries(directory.path())).filter(has_both));
+    assert_eq!(names, ["a.img", "a.sock", "a.toml", "b.img", "c", "d"]);
 }
 
 #[test]
