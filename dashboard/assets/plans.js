@@ -18,7 +18,12 @@ import { empty, loaded } from "./states.js";
 import { listing, pager, selection, table } from "./table.js";
 
 /** @type {Record<string, string | undefined>} */
-const ORIGINS = { planner: "The planner", operator: "An operator", drain: "A drain" };
+const ORIGINS = {
+  planner: "The planner",
+  operator: "An operator",
+  drain: "A drain",
+  rebuild: "A volume that lacks a replica",
+};
 
 export const NO_PLANS = empty(
   "No plans yet",
@@ -149,7 +154,7 @@ export const plan = {
         "div.halves",
         {},
         card("Summary", null, planFacts(plan)),
-        card("The cluster's mean response", null, comparison(plan)),
+        plan.origin !== "rebuild" && card("The cluster's mean response", null, comparison(plan)),
       ),
       card("Steps", null, stepList(plan)),
       plan.rejected.length > 0 && card("Rejected candidates", null, rejectedTable(plan.rejected)),

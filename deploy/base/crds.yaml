@@ -802,7 +802,7 @@ spec:
                 nullable: true
                 type: integer
               origin:
-                description: "Who wanted it: Planner, Operator or Drain."
+                description: "Who wanted it: Planner, Operator, Drain or Rebuild."
                 nullable: true
                 type: string
               predicted:

@@ -18,7 +18,7 @@ api_enum! {
 
 api_enum! {
     /// Who wanted a plan.
-    PlanOrigin: Planner, Operator, Drain
+    PlanOrigin: Planner, Operator, Drain, Rebuild
 }
 
 api_enum! {

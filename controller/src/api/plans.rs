@@ -115,7 +115,8 @@ fn show_without_steps(id: PlanId, record: &PlanRecord) -> v1::Plan {
 
 fn show_origin(origin: Origin) -> v1::PlanOrigin {
     match origin {
-        Origin::Planner | Origin::Rebuild => v1::PlanOrigin::Planner,
+        Origin::Planner => v1::PlanOrigin::Planner,
+        Origin::Rebuild => v1::PlanOrigin::Rebuild,
         Origin::Operator => v1::PlanOrigin::Operator,
         Origin::Drain(_) => v1::PlanOrigin::Drain,
     }

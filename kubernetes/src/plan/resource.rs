@@ -85,7 +85,7 @@ pub(crate) struct PlanStatus {
     /// Proposed, Running, Done, Failed, Cancelled, Superseded, or Stale if the controller no longer knows the plan.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub state: Option<String>,
-    /// Who wanted it: Planner, Operator or Drain.
+    /// Who wanted it: Planner, Operator, Drain or Rebuild.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub origin: Option<String>,
     /// What it does, in a sentence.

@@ -27,7 +27,7 @@ mod siblings;
 mod tiering;
 mod wait;
 
-pub use new_home::{NewVolume, choose_home, choose_replica_home};
+pub use new_home::{NewVolume, choose_home};
 pub use requested::{plan_drain, plan_move};
 pub use tiering::PageOrder;
 

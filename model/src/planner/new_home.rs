@@ -1,12 +1,12 @@
 //! Chooses the home of a volume that has no load yet.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::PlanError;
 use super::cluster::Cluster;
 use super::facts::{DriveFacts, Facts};
-use super::index::{DriveIndex, NodeIndex, ZoneIndex};
+use super::index::{DriveIndex, NodeIndex};
 use crate::load::Load;
 use crate::plan::{Purpose, Rejection};
 use crate::policy::Policy;
@@ -69,33 +69,7 @@ pub fn choose_home(
     volume: &NewVolume,
 ) -> Result<Vec<String>, PlanError> {
     let facts = Facts::new(snapshot, policy, Purpose::Requested)?;
-    choose(&Cluster::new(&facts), volume, &BTreeSet::new())
-}
-
-/// [`choose_home`] for one more replica of the volume `name`, in a zone that no replica in the
-/// snapshot claims. Its stripes stay on one node if they can, which leaves most for its siblings.
-pub fn choose_replica_home(
-    snapshot: &Snapshot,
-    policy: &Policy,
-    name: &str,
-    volume: &NewVolume,
-) -> Result<Vec<String>, PlanError> {
-    let facts = Facts::new(snapshot, policy, Purpose::Requested)?;
     let cluster = Cluster::new(&facts);
-    let siblings = facts.volumes.indices().filter(|&it| snapshot.volumes[it].client_name() == name);
-    let taken = siblings.flat_map(|sibling| facts.claimed_zones(sibling)).collect();
-    choose(&cluster, &NewVolume { locality: Locality::Node, ..volume.clone() }, &taken)
-        .or_else(|_| choose(&cluster, volume, &taken))
-}
-
-/// The best home outside the `taken` zones.
-fn choose(
-    cluster: &Cluster,
-    volume: &NewVolume,
-    taken: &BTreeSet<ZoneIndex>,
-) -> Result<Vec<String>, PlanError> {
-    let facts = cluster.facts;
-    let (snapshot, policy) = (facts.snapshot, facts.policy);
     // Durable drives that are full or offline count too, or a node's restart would put new
     // volumes in memory.
     let has_durable = snapshot.drives.iter().any(|drive| {
@@ -108,7 +82,6 @@ fn choose(
         let loaded = cluster.is_past_ceiling(facts.node_of(drive));
         (facts.refusal(drive, &volume.allowed_tiers))
             .or(volatile.then_some(Rejection::Volatile))
-            .or(taken.contains(&facts.zone_of(drive)).then_some(Rejection::SharesNode))
             .or(full.then_some(Rejection::NoRoom))
             .or(loaded.then_some(Rejection::NodeCeiling))
     };
@@ -130,7 +103,7 @@ fn choose(
         }));
     };
 
-    let (typical, stripes) = (typical_load(facts), volume.stripes.max(1));
+    let (typical, stripes) = (typical_load(&facts), volume.stripes.max(1));
     let reserve_bytes =
         (volume.size_bytes as f64 * policy.growth_reserve) as i128 / stripes as i128;
     let unprovisioned = facts.drives.map_indices(|drive| cluster.unprovisioned_bytes(drive));
@@ -157,7 +130,7 @@ fn choose(
     let left = |drive: DriveIndex| {
         (unprovisioned[drive] - share_bytes) as f64 / snapshot.drives[drive].capacity_bytes as f64
     };
-    let rank = |drive| (class(drive), added_outstanding(cluster, drive, &typical), drive);
+    let rank = |drive| (class(drive), added_outstanding(&cluster, drive, &typical), drive);
     let mut ranked: Vec<_> = open.into_iter().map(rank).collect();
     ranked.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
     for peers in ranked.chunk_by_mut(|a, b| a.0 == b.0) {

@@ -3,9 +3,7 @@
 use ballast_model::checker::{Violation, check};
 use ballast_model::clients::Clients;
 use ballast_model::plan::{Aim, Plan, Rejection, StepKind, Task, Work};
-use ballast_model::planner::{
-    NewVolume, PlanError, choose_replica_home, plan_drain, plan_move, predict_ms,
-};
+use ballast_model::planner::{PlanError, plan_drain, plan_move, predict_ms};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Link, Page, Replica, Snapshot, Volume};
 use ballast_model::units::MIB;
@@ -198,23 +196,6 @@ fn a_rebuild_in_flight_takes_the_room_of_the_whole_replica_and_is_in_no_automati
     assert_eq!(complaint(&snapshot, &moved), Some(Rejection::NoRoom));
     snapshot.apply(&snapshot.in_flight[0].clone());
     assert_eq!(snapshot.drives[1].used_bytes, Some(8 * MIB));
-}
-
-#[test]
-fn a_new_replica_gets_a_zone_of_its_own_and_stripes_on_one_node() {
-    let drives = ["a/1", "b/1", "c/1", "d/1", "d/2"].map(|name| hdd(name, 99));
-    let mut snapshot = cluster(drives, [volume("v", "a/1", &[0.0])]);
-    snapshot.drives[..2].iter_mut().for_each(|drive| drive.zone = "east".into());
-    let choose = |snapshot: &Snapshot, stripes| {
-        let new = NewVolume { size_bytes: MIB, stripes, ..NewVolume::default() };
-        choose_replica_home(snapshot, &Policy::default(), "v", &new)
-    };
-    assert_eq!(choose(&snapshot, 1).unwrap(), ["c/1"]);
-    assert_eq!(choose(&snapshot, 2).unwrap(), ["d/1", "d/2"]);
-    assert_eq!(choose(&snapshot, 3).unwrap(), ["c/1", "d/1", "d/2"]);
-    snapshot.volumes[0] = replica(snapshot.volumes[0].clone());
-    state(&mut snapshot, 0).nodes = vec!["c".into(), "d".into()];
-    assert_eq!(refusal(choose(&snapshot, 1)), Some(Rejection::SharesNode));
 }
 
 #[test]
