@@ -48,6 +48,8 @@ pub struct Wear {
     pub drive_id: DriveId,
     /// No agent has started the drive yet.
     pub is_drive_new: bool,
+    /// No agent has opened the store since the data directory was lost.
+    pub is_store_new: bool,
     /// Every command fails.
     pub is_drive_broken: bool,
     /// No command ends before this.
@@ -98,6 +100,7 @@ impl Machine {
         let wear = Wear {
             drive_id: drive_id(node),
             is_drive_new: false,
+            is_store_new: false,
             is_drive_broken: false,
             hangs_until: Instant::now(),
             next_write_lags: Duration::ZERO,
@@ -146,6 +149,7 @@ impl Machine {
     pub fn lose_store(&self) {
         self.kill();
         *self.store.lock() = Medium::default();
+        self.wear.lock().is_store_new = true;
     }
 
     pub fn kill(&self) {
@@ -233,11 +237,15 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
     });
     let (Some(store), Some((last, owned_volumes, marks, stored_map, epoch))) = (store, contents)
     else {
-        if process.is_alive() {
+        // A power loss while the file is created leaves it damaged, and an operator moves it aside.
+        if process.machine().wear.lock().is_store_new {
+            process.machine().lose_store();
+        } else if process.is_alive() {
             world.violated(format!("the store of n{node} does not open"));
         }
         return None;
     };
+    process.machine().wear.lock().is_store_new = false;
     let id = process.machine().drive_id();
     let has_served = !owned_volumes.is_empty() && !process.machine().wear.lock().is_drive_new;
     let mut identity =
