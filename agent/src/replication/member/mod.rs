@@ -266,8 +266,9 @@ impl Member {
     /// Whether clients of other nodes would pause if this node stopped now, and need not.
     pub fn holds_others_up(&self) -> bool {
         let is_counted_on = {
-            let State { membership, session, quiet_ticks, .. } = &*self.state.lock();
-            let has_live_primary = session.is_some() && *quiet_ticks <= 2;
+            let State { membership, quiet_ticks, .. } = &*self.state.lock();
+            // It has no session for a moment whenever the primary begins anew.
+            let has_live_primary = *quiet_ticks <= 2;
             membership.is_in_sync(self.replica())
                 && membership.in_sync().count() > 1
                 && (has_live_primary || membership.primary == self.replica())
