@@ -78,7 +78,8 @@ fn parts(store: &Store) -> Result<Vec<wire::Account>, StoreError> {
             entry.allowed_identities = later.identities.clone();
         }
     }
-    // A replica may have acted on a later membership than the cluster map has.
+    // A replica may have acted on a later membership than the cluster map has. A store from the past
+    // soon passes the version of a failover that it has missed, but not its term.
     let mut memberships = HashMap::new();
     for &(id, _) in &volumes {
         let group = contents.writes(id)?.replica.group;
@@ -86,7 +87,8 @@ fn parts(store: &Store) -> Result<Vec<wire::Account>, StoreError> {
     }
     for entry in entries.iter_mut().flat_map(|update| &mut update.volumes) {
         if let Some(listed) = entry.replication.as_mut().and_then(|it| it.membership.as_mut())
-            && let Some(own) = memberships.get(&entry.id).filter(|own| own.version > listed.version)
+            && let Some(own) = memberships.get(&entry.id)
+            && (own.version > listed.version || own.term.0 > listed.term)
         {
             *listed = own.into();
         }
@@ -100,14 +102,71 @@ fn parts(store: &Store) -> Result<Vec<wire::Account>, StoreError> {
     }
     volumes.retain(|(_, record)| record.ownership == OwnershipState::Owned);
     for volumes in volumes.chunks(ENTRIES_PER_PART) {
-        let owned = volumes.iter().map(|(id, record)| wire::VolumeReport {
-            id: id.to_string(),
-            owner_epoch: record.owner_epoch.0,
-            home_drive_ids: record.home.iter().map(ToString::to_string).collect(),
-            home_revision: record.home_revision,
-            ..Default::default()
-        });
-        parts.push(wire::Account { owned: owned.collect(), ..Default::default() });
+        let mut owned = Vec::new();
+        for (id, record) in volumes {
+            let mut report = wire::VolumeReport {
+                id: id.to_string(),
+                owner_epoch: record.owner_epoch.0,
+                home_drive_ids: record.home.iter().map(ToString::to_string).collect(),
+                home_revision: record.home_revision,
+                ..Default::default()
+            };
+            // A replica's pages show whether it was built, and which nodes may have freed a part of it.
+            if memberships.contains_key(&report.id) {
+                let map = contents.page_map(*id)?;
+                report.allocation.extend(map.drives().map(|(drive, digest)| wire::DrivePages {
+                    drive_id: drive.to_string(),
+                    pages: digest.slots,
+                }));
+            }
+            owned.push(report);
+        }
+        parts.push(wire::Account { owned, ..Default::default() });
     }
     Ok(parts)
+}
+
+#[cfg(test)]
+mod tests {
+    use ballast_model::ids::{
+        DriveId, Generation, OwnerEpoch, PageIndex, ReplicaId, SlotIndex, VolumeId,
+    };
+    use ballast_model::membership::Membership;
+    use ballast_model::membership::Transition::*;
+
+    use super::*;
+    use crate::page_map::PageLocation;
+    use crate::store::{Change, VolumeRecord, WritesRecord};
+
+    #[tokio::test]
+    async fn a_replica_tells_of_its_pages_and_of_a_takeover_that_the_cluster_map_has_missed() {
+        let [a, b] = [1, 2].map(ReplicaId::from_u128);
+        let [home, remote] = [3, 4].map(DriveId::from_u128);
+        let backup = Membership::of(a).after(Add(b)).unwrap().after(Join(b)).unwrap();
+        let own = backup.after(TakeOver { by: b, keeps_primary: false }).unwrap();
+        let listed = backup.after(Drop(b)).unwrap().after(Remove(b)).unwrap();
+
+        let replication =
+            Some(wire::Replication { membership: Some((&listed).into()), ..Default::default() });
+        let volumes =
+            vec![wire::VolumeEntry { id: b.to_string(), replication, ..Default::default() }];
+        let mut writes = WritesRecord::default();
+        writes.replica.group = Some((VolumeId::created_with(a), own.clone()));
+        let page = PageLocation { drive: remote, slot: SlotIndex(0), generation: Generation(1) };
+        let changes = vec![
+            Change::ClusterMap(Box::new(wire::ClusterMapUpdate { volumes, ..Default::default() })),
+            Change::Volume(b, Some(VolumeRecord::new(OwnerEpoch(1), vec![home]))),
+            Change::Writes(b, writes),
+            Change::Page(b, PageIndex(0), Some(page)),
+        ];
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::open(dir.path()).unwrap();
+        store.commit(changes).await;
+
+        let [entries, owned] = parts(&store).unwrap().try_into().unwrap();
+        let replication = entries.cluster_map.unwrap().volumes.remove(0).replication.unwrap();
+        assert_eq!(replication.membership, Some((&own).into()));
+        let pages = wire::DrivePages { drive_id: remote.to_string(), pages: 1 };
+        assert_eq!(owned.owned[0].allocation, [pages]);
+    }
 }
