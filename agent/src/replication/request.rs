@@ -61,9 +61,11 @@ pub(super) enum Request {
         losses: Losses,
         absolved: u64,
     },
-    /// Clears the marks of idle regions. A replica obeys each round once.
+    /// Clears the marks of idle regions, on which all replicas of `membership` agree. A replica obeys
+    /// each round once.
     Settle {
         round: u64,
+        membership: Membership,
         busy: ByteRanges,
     },
     /// The primary has stopped serving, and asks the replica to take over at once.
@@ -205,8 +207,9 @@ impl Request {
                 message.losses = codec::losses(*losses);
                 ReplicaVerb::Agree
             }
-            Self::Settle { round, busy } => {
+            Self::Settle { round, membership, busy } => {
                 (*number, message.ranges) = (*round, encode_ranges(busy));
+                message.membership = encode_membership(membership);
                 ReplicaVerb::Settle
             }
             Self::Yield { stays_in_sync } => {
@@ -220,6 +223,10 @@ impl Request {
     pub fn decode(message: &wire::ReplicaRequest) -> Result<Self, IoError> {
         let &wire::ReplicaRequest { offset, length: len, flag, number, .. } = message;
         let losses = codec::read_losses(message.losses);
+        let membership = || {
+            read_membership(&message.membership)?
+                .ok_or_else(|| codec::malformed("has no membership"))
+        };
         Ok(match message.verb() {
             ReplicaVerb::Write => {
                 let data = payload(&message.data, offset, len)?;
@@ -238,17 +245,14 @@ impl Request {
             ReplicaVerb::Repair => {
                 Self::Repair { offset, data: payload(&message.data, offset, len)? }
             }
-            ReplicaVerb::Begin => {
-                let membership = read_membership(&message.membership)?;
-                let membership = membership.ok_or_else(|| codec::malformed("has no membership"))?;
-                Self::Begin { membership, knows_changes: flag }
-            }
+            ReplicaVerb::Begin => Self::Begin { membership: membership()?, knows_changes: flag },
             ReplicaVerb::Flush => Self::Flush { losses, is_for_host: flag },
             ReplicaVerb::Agree => {
                 Self::Agree { marks: read_ranges(&message.ranges)?, losses, absolved: number }
             }
             ReplicaVerb::Settle => {
-                Self::Settle { round: number, busy: read_ranges(&message.ranges)? }
+                let busy = read_ranges(&message.ranges)?;
+                Self::Settle { round: number, membership: membership()?, busy }
             }
             ReplicaVerb::Yield => Self::Yield { stays_in_sync: flag },
             ReplicaVerb::Unspecified => return Err(codec::malformed("has an unknown verb")),

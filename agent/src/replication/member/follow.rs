@@ -79,14 +79,14 @@ impl Member {
             Request::Agree { ref marks, losses, absolved } => {
                 Box::pin(self.agree(marks, losses, absolved)).await?;
             }
-            Request::Settle { round, ref busy } => {
+            Request::Settle { round, ref membership, ref busy } => {
                 let round = volume.with_replica_record(|it| (it.fence.term, it.fence.run, round));
                 let is_new = {
                     let settled = &mut self.state.lock().settled;
                     std::mem::replace(settled, round.max(*settled)) < round
                 };
                 if is_new {
-                    Box::pin(serving.clear_marks(busy)).await;
+                    Box::pin(self.settle(serving, membership, busy)).await;
                 }
             }
             Request::Begin { .. } | Request::Checksum { .. } | Request::Yield { .. } => {
@@ -110,6 +110,17 @@ impl Member {
             volume.edit_replica_record(0, |it| it.losses = it.losses.or_later(losses)).await;
         }
         Ok(())
+    }
+
+    /// The record first says among which replicas the marks clear, so that [`Self::begin`] can tell
+    /// a primary that was not one of them.
+    async fn settle(&self, serving: &Serving<'_>, membership: &Membership, busy: &ByteRanges) {
+        let stored = self.volume.with_replica_record(|it| it.group.as_ref().map(|it| it.1.version));
+        if stored < Some(membership.version) {
+            let group = Some((self.id, membership.clone()));
+            self.volume.edit_replica_record(0, |record| record.group = group).await;
+        }
+        serving.clear_marks(busy).await;
     }
 
     async fn agree(
@@ -175,7 +186,8 @@ impl Member {
         let (group, primary) =
             (Some((self.id, (*self.membership()).clone())), self.membership().primary);
         let follow = |record: &mut ReplicaRecord| {
-            // After a store was restored, it may have cleared its marks without this primary.
+            // After a store was restored, it may have cleared its marks without this primary. A
+            // recovery leaves no such replica in sync, so to one in sync the primary is merely new.
             let is_stranger = |(_, last): &(_, Membership)| !last.replicas.contains_key(&primary);
             let has_forked = is_stale && record.group.as_ref().is_some_and(is_stranger);
             unknown.extend((record.fence == Fence::default() || has_forked).then_some(ALL_BYTES));

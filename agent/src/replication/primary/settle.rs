@@ -65,6 +65,7 @@ impl Primary {
                 return false;
             }
         }
-        self.ask_in_background(Request::Settle { round, busy }, secondaries).await.is_ok()
+        let settle = Request::Settle { round, membership: (*membership).clone(), busy };
+        self.ask_in_background(settle, secondaries).await.is_ok()
     }
 }

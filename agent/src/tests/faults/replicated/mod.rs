@@ -9,14 +9,20 @@
 //! | `chance` | The history that a seed draws |
 //! | `situations` | A directed test for each failure that operators know |
 //! | `pages` | The same for allocation, holes and new replicas |
+//! | `damage` | The same for damage that nobody has noticed yet |
+//! | `forks` | The same for what a recovery from a restored store leaves |
+//! | `roles` | The same for a primary that lacks secondaries, or has just got its role |
 //! | `safeguards` | Takes each safeguard out |
 
 mod chance;
 mod cluster;
+mod damage;
 mod failures;
+mod forks;
 mod logging;
 mod mishap;
 mod pages;
+mod roles;
 mod safeguards;
 mod situations;
 mod stand_in;
