@@ -11,6 +11,7 @@ fn main() -> std::io::Result<()> {
         "ballast/v1/job.proto",
         "ballast/v1/load.proto",
         "ballast/v1/plan.proto",
+        "ballast/v1/problem.proto",
         "ballast/v1/recovery.proto",
         "ballast/v1/snapshot.proto",
         "ballast/v1/volume.proto",

@@ -222,3 +222,42 @@ tests:
             exp_annotations:
               summary: "The controller at c1 cannot use its store"
               description: "Check etcd, or the disk under the controller's --data-dir."
+  # A peer is unreachable for a minute, and later for good. An offline node has an alert of its own.
+  - interval: 1m
+    input_series:
+      - {series: 'ballast_problems_by_kind{kind="PeerUnreachable",severity="critical"}', values: 0 1 0x8 2x20}
+      - {series: 'ballast_problems_by_kind{kind="NodeOffline",severity="critical"}', values: 1x30}
+      - {series: 'ballast_problems_by_kind{kind="NodeOffline",severity="warning"}', values: 1x30}
+      - {series: 'ballast_problems_by_kind{kind="CertificateExpiring",severity="warning"}', values: 0x4 1x25}
+      - {series: 'ballast_problems_by_kind{kind="MixedVersions",severity="info"}', values: 1x30}
+    alert_rule_test:
+      - {alertname: BallastProblemCritical, eval_time: 9m, exp_alerts: []}
+      - alertname: BallastProblemCritical
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, kind: PeerUnreachable}
+            exp_annotations:
+              summary: "Critical problems of the kind PeerUnreachable: 2"
+              description: "`ballast status` gives the cause, the volumes affected and the remedy."
+      - {alertname: BallastProblemWarning, eval_time: 12m, exp_alerts: []}
+      - alertname: BallastProblemWarning
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, kind: CertificateExpiring}
+            exp_annotations:
+              summary: "Problems of the kind CertificateExpiring: 1"
+              description: "`ballast status` gives the cause, the volumes affected and the remedy."
+  # A second node joins after half an hour, and the volumes still get no replica.
+  - interval: 1m
+    input_series:
+      - {series: 'ballast_volumes_by_health{health="degraded"}', values: 2x60}
+      - {series: 'ballast_problems_by_kind{kind="SingleNode",severity="info"}', values: 1x30 0x29}
+    alert_rule_test:
+      - {alertname: BallastVolumesDegraded, eval_time: 30m, exp_alerts: []}
+      - alertname: BallastVolumesDegraded
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "Volumes that are degraded: 2"
+              description: "They have fewer replicas in sync than they should. `ballast volume list` names them, and what each waits for."

@@ -35,8 +35,24 @@ spec:
           annotations:
             summary: "No controller leads"
             description: "I/O goes on, but nothing is planned and no volume can be created. Check the controllers and their store."
+        # These two cover every kind of problem that has no alert of its own.
+        - alert: BallastProblemCritical
+          expr: max by (kind) (ballast_problems_by_kind{severity="critical",kind!~"NodeOffline|DriveMissing|DriveFailing|VolumesUnavailable|VolumesDegraded|DrainBlocked"}) > 0
+          for: 2m
+          labels: {severity: critical}
+          annotations:
+            summary: "Critical problems of the kind {{ $labels.kind }}: {{ $value }}"
+            description: "`ballast status` gives the cause, the volumes affected and the remedy."
+        - alert: BallastProblemWarning
+          expr: max by (kind) (ballast_problems_by_kind{severity="warning",kind!~"NodeOffline|DriveMissing|DriveFailing|VolumesUnavailable|VolumesDegraded|DrainBlocked"}) > 0
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: "Problems of the kind {{ $labels.kind }}: {{ $value }}"
+            description: "`ballast status` gives the cause, the volumes affected and the remedy."
+        # A cluster of one node has nowhere to put a second replica.
         - alert: BallastVolumesDegraded
-          expr: max(ballast_volumes_by_health{health="degraded"}) > 0
+          expr: max(ballast_volumes_by_health{health="degraded"}) > 0 unless max(ballast_problems_by_kind{kind="SingleNode"}) > 0
           for: 15m
           labels: {severity: warning}
           annotations:

@@ -4,7 +4,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
 
 /// The API server's limit on an Event's note.
-const MAX_MESSAGE_BYTES: usize = 1_024;
+pub(crate) const MAX_MESSAGE_BYTES: usize = 1_024;
 
 /// One condition, as it is now.
 #[derive(Debug, Clone, PartialEq)]

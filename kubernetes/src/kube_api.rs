@@ -7,6 +7,7 @@ use std::fmt::Debug;
 use std::time::Duration;
 
 use ballast_telemetry::explain;
+use k8s_openapi::api::core::v1::ObjectReference;
 use k8s_openapi::api::events::v1::Event;
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, MicroTime, ObjectMeta};
@@ -19,7 +20,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::Error;
-use crate::conditions::{Finding, Verdict, clip};
+use crate::conditions::{Finding, MAX_MESSAGE_BYTES, Verdict, clip};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -49,7 +50,22 @@ pub(crate) trait Kind:
 pub(crate) struct KubeApi<K> {
     api: Api<K>,
     client: Client,
+    recorder: Recorder,
+}
+
+/// Records Events about objects that have no namespace.
+#[derive(Clone)]
+pub(crate) struct Recorder {
+    events: Api<Event>,
     instance: String,
+}
+
+/// What an Event says.
+pub(crate) struct Notice {
+    pub regarding: ObjectReference,
+    pub is_warning: bool,
+    pub reason: String,
+    pub note: String,
 }
 
 async fn with_timeout<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, Error> {
@@ -68,8 +84,8 @@ fn post_params() -> PostParams {
 impl<K: Kind> KubeApi<K> {
     /// `instance` names this controller in Events.
     pub fn new(client: &Client, instance: &str) -> Self {
-        let instance = clip(instance, MAX_INSTANCE_BYTES);
-        Self { api: Api::all(client.clone()), client: client.clone(), instance }
+        let recorder = Recorder::new(client, instance);
+        Self { api: Api::all(client.clone()), client: client.clone(), recorder }
     }
 
     pub fn api(&self) -> Api<K> {
@@ -135,28 +151,41 @@ impl<K: Kind> KubeApi<K> {
     pub async fn record(&self, resource: &K, finding: &Finding) {
         let (kind, name) = (K::kind(&()), resource.name_any());
         tracing::info!(%kind, name, reason = finding.reason, "{}", finding.message);
+        let notice = Notice {
+            regarding: resource.object_ref(&()),
+            is_warning: finding.verdict == Verdict::Warns,
+            reason: finding.reason.to_owned(),
+            note: finding.message.clone(),
+        };
+        if let Err(error) = self.recorder.record(notice).await {
+            tracing::warn!(%kind, name, "cannot record an Event: {}", explain(&error));
+        }
+    }
+}
+
+impl Recorder {
+    /// `instance` names this controller in Events.
+    pub fn new(client: &Client, instance: &str) -> Self {
+        let events = Api::namespaced(client.clone(), EVENT_NAMESPACE);
+        Self { events, instance: clip(instance, MAX_INSTANCE_BYTES) }
+    }
+
+    pub async fn record(&self, notice: Notice) -> Result<(), Error> {
+        let kind = notice.regarding.kind.as_deref().unwrap_or_default().to_lowercase();
         // kube's recorder would count a second cause as a repeat of the first, and drop its note.
         let event = Event {
-            metadata: ObjectMeta {
-                generate_name: Some(format!("{}-", kind.to_lowercase())),
-                ..ObjectMeta::default()
-            },
+            metadata: ObjectMeta { generate_name: Some(format!("{kind}-")), ..Default::default() },
             event_time: Some(MicroTime(Timestamp::now())),
-            regarding: Some(resource.object_ref(&())),
-            type_: Some(
-                if finding.verdict == Verdict::Warns { "Warning" } else { "Normal" }.into(),
-            ),
+            regarding: Some(notice.regarding),
+            type_: Some(if notice.is_warning { "Warning" } else { "Normal" }.into()),
             action: Some("Reconcile".to_owned()),
-            reason: Some(finding.reason.to_owned()),
-            note: Some(finding.message.clone()),
+            reason: Some(notice.reason),
+            note: Some(clip(&notice.note, MAX_MESSAGE_BYTES)),
             reporting_controller: Some(REPORTER.to_owned()),
             reporting_instance: Some(self.instance.clone()),
             ..Event::default()
         };
-        let events = Api::<Event>::namespaced(self.client.clone(), EVENT_NAMESPACE);
-        if let Err(error) = with_timeout(events.create(&post_params(), &event)).await {
-            tracing::warn!(%kind, name, "cannot record an Event: {}", explain(&error));
-        }
+        with_timeout(self.events.create(&post_params(), &event)).await.map(drop)
     }
 }
 

@@ -13,6 +13,7 @@ mod error;
 mod kube_api;
 mod plan;
 mod policy;
+mod problems;
 mod reconcilers;
 
 pub use definitions::definitions;

@@ -1,4 +1,4 @@
-//! Runs the three reconcilers while the controller leads.
+//! Runs the three reconcilers, and records problems as Events, while the controller leads.
 //!
 //! Each watches its kind, and makes a pass over all of its resources when one changes and at a
 //! steady pace, since Ballast changes too. Whatever fails is logged and tried again, so nothing that
@@ -19,10 +19,10 @@ use tonic::transport::Channel;
 
 use crate::ballast::Ballast;
 use crate::drive::Drives;
-use crate::kube_api::{Kind, KubeApi};
+use crate::kube_api::{Kind, KubeApi, Recorder};
 use crate::plan::Plans;
 use crate::policy::Policies;
-use crate::{Error, api_server};
+use crate::{Error, api_server, problems};
 
 /// The time between passes, when resources keep changing and when none does.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
@@ -77,6 +77,7 @@ impl Reconcilers {
             keep_following(drives.api(), Drives::new(drives, self.ballast.clone())),
             keep_following(policies.api(), Policies::new(policies, self.ballast.clone())),
             keep_following(plans.api(), Plans::new(plans, self.ballast.clone())),
+            problems::announce(&self.ballast, Recorder::new(&self.client, &self.instance)),
         );
     }
 

@@ -73,6 +73,11 @@ impl Validity {
         Self { from: now - MAX_CLOCK_SKEW, until: now + lifetime.min(CA_LIFETIME) }
     }
 
+    /// The last moment in RFC 3339 form, for a message.
+    pub fn end(self) -> impl std::fmt::Display {
+        humantime::format_rfc3339_seconds(self.until)
+    }
+
     fn params(self, common_name: &str) -> CertificateParams {
         let date = |time: SystemTime| {
             let seconds = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();

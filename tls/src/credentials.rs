@@ -27,7 +27,7 @@ use crate::files::{self, Contents, CredentialsError, Files};
 use crate::own_certificate::OwnCertificate;
 use crate::rotation::{self, Rotating};
 use crate::verifier::AnyHost;
-use crate::{Identity, IdentityError, Role, Socket, explain, verifier};
+use crate::{Identity, IdentityError, Role, Socket, Validity, explain, verifier};
 
 /// How long a refused client has to read why. Closing at once could reset the alert away.
 const LINGER_TIMEOUT: Duration = Duration::from_secs(1);
@@ -89,6 +89,7 @@ struct Configs {
     anonymous: ClientConfig,
     identity: Result<Identity, IdentityError>,
     own: OwnCertificate,
+    validity: Option<Validity>,
 }
 
 impl Credentials {
@@ -137,6 +138,11 @@ impl Credentials {
         let refused =
             |fault| CredentialsError::new(&self.0.files.certificate, format!("it {fault}"));
         self.current().own.fault().map_or(Ok(()), |fault| Err(refused(fault)))
+    }
+
+    /// When the certificate in use is valid. `None` if it is too damaged to tell.
+    pub fn validity(&self) -> Option<Validity> {
+        self.current().validity
     }
 
     /// The fingerprints of the trusted CAs. Each is the SHA-256 of a CA's key, in hexadecimal.
@@ -322,7 +328,17 @@ impl Configs {
         by_host.client_auth_cert_resolver = pair;
         let mut by_identity = by_host.clone();
         by_identity.dangerous().set_certificate_verifier(servers);
-        Ok(Self { server, optional_auth_server, by_identity, by_host, anonymous, identity, own })
+        let validity = own.validity();
+        Ok(Self {
+            server,
+            optional_auth_server,
+            by_identity,
+            by_host,
+            anonymous,
+            identity,
+            own,
+            validity,
+        })
     }
 }
 

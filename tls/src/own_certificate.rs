@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
 
 use ring::digest::{SHA256, digest};
 use rustls::client::danger::ServerCertVerifier;
@@ -11,7 +12,7 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::{CertificateError, Error, RootCertStore};
 
 use crate::verifier::AnyHost;
-use crate::{explain, verifier};
+use crate::{Validity, explain, verifier};
 
 /// A certificate, with the CAs that its holder trusts.
 pub(crate) struct OwnCertificate {
@@ -29,9 +30,18 @@ fn fingerprint(ca: &TrustAnchor<'_>) -> String {
 
 impl OwnCertificate {
     fn verify(&self, roots: Arc<RootCertStore>, as_server_too: bool) -> Result<(), Error> {
+        self.verify_at(UnixTime::now(), roots, as_server_too)
+    }
+
+    fn verify_at(
+        &self,
+        now: UnixTime,
+        roots: Arc<RootCertStore>,
+        as_server_too: bool,
+    ) -> Result<(), Error> {
         let (own, intermediates) =
             self.chain.split_first().ok_or(Error::NoCertificatesPresented)?;
-        let (provider, now) = (verifier::provider(), UnixTime::now());
+        let provider = verifier::provider();
         let algorithms = provider.signature_verification_algorithms;
         let clients = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider).build();
         // Building fails only if there is no CA.
@@ -43,6 +53,29 @@ impl OwnCertificate {
             servers.verify_server_cert(own, intermediates, &host, &[], now)?;
         }
         Ok(())
+    }
+
+    /// From when the certificate is valid, and until when its whole chain is.
+    ///
+    /// The verifier gives these dates only when it refuses a time, so it is asked about the first
+    /// moment, and about the last moment and then each end that it names.
+    pub fn validity(&self) -> Option<Validity> {
+        let refusal_at = |time| match self.verify_at(time, self.roots.clone(), false) {
+            Err(Error::InvalidCertificate(refusal)) => Some(refusal),
+            _ => None,
+        };
+        let end_before = |&time: &UnixTime| match refusal_at(time)? {
+            CertificateError::ExpiredContext { not_after, .. } => Some(not_after),
+            _ => None,
+        };
+        let [first, last] = [Duration::ZERO, Duration::MAX].map(UnixTime::since_unix_epoch);
+        let until = std::iter::successors(end_before(&last), end_before).last()?;
+        let from = match refusal_at(first) {
+            Some(CertificateError::NotValidYetContext { not_before, .. }) => not_before,
+            _ => first,
+        };
+        let [from, until] = [from, until].map(|it| UNIX_EPOCH + Duration::from_secs(it.as_secs()));
+        Some(Validity { from, until })
     }
 
     /// Why a holder of the same CAs would refuse it, as the rest of a sentence about it.

@@ -59,6 +59,18 @@ fn any_agent() -> Expected {
     Expected::Role(Role::Agent)
 }
 
+#[test]
+fn a_holder_knows_when_its_certificate_is_valid_even_if_that_is_past() {
+    let ca = Authority::generate().unwrap();
+    let seconds = |it: Validity| {
+        [it.from, it.until].map(|it| it.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs())
+    };
+    for validity in [valid(), expired()] {
+        let (_dir, credentials) = holder(&ca, "agent/n1", validity);
+        assert_eq!(credentials.validity().map(seconds), Some(seconds(validity)));
+    }
+}
+
 #[tokio::test]
 async fn a_server_must_be_the_one_that_was_meant() {
     let ca = Authority::generate().unwrap();

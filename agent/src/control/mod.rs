@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use ballast_tls::Credentials;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
@@ -63,6 +64,8 @@ pub(crate) struct Parts {
     pub copier: Arc<Copier>,
     pub collector: Arc<Collector>,
     pub recovery: Recovery,
+    /// The leader is told when its certificate ends.
+    pub tls: Option<Credentials>,
 }
 
 /// For the fault simulation's stand-in for the leader.

@@ -71,6 +71,7 @@ impl Reporter {
             elapsed_seconds: elapsed.as_secs_f64(),
             drives,
             withheld_drives,
+            condition: Some(condition(parts)),
             mark: Some(parts.store.mark().into()),
             drive_marks: parts.drives.marks(),
             unmapped_volumes: parts.volumes.count_unmapped(),
@@ -168,6 +169,20 @@ impl Messages {
     fn finish(mut self) -> Vec<wire::Report> {
         self.closed.push(self.open);
         self.closed
+    }
+}
+
+fn condition(parts: &Parts) -> wire::Condition {
+    let seconds = |time: SystemTime| {
+        time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs()
+    };
+    let validity = parts.tls.as_ref().and_then(|tls| tls.validity());
+    wire::Condition {
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        clock_unix_seconds: seconds(SystemTime::now()),
+        certificate_from_unix_seconds: validity.map_or(0, |it| seconds(it.from)),
+        certificate_until_unix_seconds: validity.map_or(0, |it| seconds(it.until)),
+        unreachable_peers: parts.links.probes.unreachable(),
     }
 }
 

@@ -9,7 +9,7 @@ use ballast_nbd::quota::Pool;
 use ballast_proto::peer as wire;
 use ballast_telemetry::context;
 use ballast_tls::{Identity, Role};
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
@@ -92,6 +92,10 @@ impl Service {
         mut inbound: Received<wire::ExchangeRequest>,
     ) -> Result<Received<wire::ExchangeResponse>, Status> {
         let greeting = inbound.try_next().await?.unwrap_or_default();
+        if greeting.lane() == wire::Lane::Probe {
+            self.check_address(&greeting.caller.unwrap_or_default())?;
+            return Ok(stream::iter([Ok(codec::acceptance())]).boxed());
+        }
         let (drive, acceptance) = (codec::read_drive(greeting.drive).ok(), codec::acceptance());
         #[cfg(test)]
         let (drive, acceptance) = match self.slots.acts_as_released.load(Ordering::Relaxed) {
@@ -151,9 +155,8 @@ impl Service {
         adopted.map_err(|error| Status::unavailable(error.to_string()))
     }
 
-    /// The calling node, if the call is meant for this one.
-    fn check(&self, caller: Option<wire::Caller>, for_data: bool) -> Result<Caller, Status> {
-        let caller = caller.ok_or_else(|| Status::invalid_argument("the caller is not named"))?;
+    /// Refuses a call that is not meant for this node.
+    fn check_address(&self, caller: &wire::Caller) -> Result<(), Status> {
         if self.tasks.stopping.is_cancelled() {
             return Err(Status::unavailable("it is stopping"));
         }
@@ -166,6 +169,13 @@ impl Service {
                 self.cluster.node
             )));
         }
+        Ok(())
+    }
+
+    /// The calling node, if the call is meant for this one.
+    fn check(&self, caller: Option<wire::Caller>, for_data: bool) -> Result<Caller, Status> {
+        let caller = caller.ok_or_else(|| Status::invalid_argument("the caller is not named"))?;
+        self.check_address(&caller)?;
         let name = caller.from_node.parse();
         let name = name.map_err(|error| Status::invalid_argument(format!("{error}")))?;
         self.links.check_caller(&name, &caller)?;

@@ -256,6 +256,8 @@ impl Agent {
             service.is_in_doubt.store(false, Ordering::Relaxed);
         }
 
+        let links = Arc::clone(&parts.links);
+        tasks.spawn(async move { links.probe_peers().await });
         parts.replication.start();
         parts.gateway.start(attached.is_some());
         let (clients, stop_clients) = (TaskTracker::new(), tasks.stopping.child_token());
@@ -348,6 +350,7 @@ impl Agent {
             fast_copy_rate: self.config.fast_copy_rate,
             arbiters,
             lease_clock: LeaseClock::Boot,
+            tls: self.config.tls.clone(),
         };
         Ok(Parts::build(identity, cluster_map, marks, store, network, config))
     }

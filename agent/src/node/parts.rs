@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_model::ids::DriveId;
+use ballast_tls::Credentials;
 
 use crate::cluster_map::{ClusterMap, ClusterView};
 use crate::collector::Collector;
@@ -34,6 +35,7 @@ pub(crate) struct NodeConfig {
     /// The controllers. There is at least one.
     pub arbiters: Vec<Arc<dyn Arbiter>>,
     pub lease_clock: LeaseClock,
+    pub tls: Option<Credentials>,
 }
 
 impl Parts {
@@ -102,6 +104,7 @@ impl Parts {
             collector: Arc::new(Collector::new(router, drives.clone())),
             copier: Arc::new(copier),
             cache: config.cache,
+            tls: config.tls,
             tasks,
             cluster,
             store,

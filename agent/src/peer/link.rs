@@ -24,6 +24,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until, timeout_at};
 use tokio_util::sync::CancellationToken;
 
+use super::probes::Probes;
 use super::{BATCH_BYTES, Lane, Network, Received, codec};
 use crate::cluster_map::ClusterView;
 use crate::store::Store;
@@ -68,6 +69,7 @@ pub(crate) struct Links {
     pub(super) cluster: Arc<ClusterView>,
     pub(super) store: Arc<Store>,
     pub(super) tasks: Arc<Tasks>,
+    pub probes: Probes,
     peers: RwLock<BTreeMap<Name, Arc<Peer>>>,
 }
 
@@ -115,6 +117,7 @@ impl Links {
             cluster,
             store,
             tasks,
+            probes: Probes::default(),
             peers: RwLock::default(),
         }
     }
@@ -270,7 +273,7 @@ impl Peer {
             }
             let opened = Session::open(links, name, lane).await;
             *last_failure = opened.as_ref().err().map(|error| (Instant::now(), error.clone()));
-            let (session, is_of_format_1) = opened?;
+            let (session, is_of_format_1) = opened.inspect_err(|_| links.probes.suspect(name))?;
             self.is_of_format_1.store(is_of_format_1, Ordering::Relaxed);
             if self.lane_for(wanted) == lane {
                 *link.session.write() = Some(Arc::clone(&session));

@@ -4,6 +4,7 @@ pub(crate) mod codec;
 mod link;
 mod network;
 mod old_copies;
+mod probes;
 pub(crate) mod tcp;
 
 use ballast_model::ids::{DriveId, ReplicaId};

@@ -23,6 +23,7 @@ use crate::view::drive::Drive;
 use crate::view::job::{Job, JobState};
 use crate::view::plan::{Plan, PlanState, PlanSummary};
 use crate::view::policy::{Policy, PolicyChange, parse_replicas};
+use crate::view::problem::Problems;
 use crate::view::status::Status;
 use crate::view::volume::{Locality, Volume};
 
@@ -180,6 +181,13 @@ impl Api {
             status.volumes = self.volumes().await?;
         }
         Ok(status)
+    }
+
+    /// The problems, and a node of which the leader knows nothing yet, if there is one.
+    pub async fn problems(&self) -> Result<(Problems, Option<String>)> {
+        let status = self.client.get_status(v1::GetStatusRequest {}).await?;
+        let unheard = status.nodes.iter().find(|node| node.state() == v1::NodeState::Unknown);
+        Ok((Problems::from(&status), unheard.map(|node| node.name.clone())))
     }
 
     pub async fn policy(&self) -> Result<Policy> {

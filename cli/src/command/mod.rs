@@ -93,8 +93,8 @@ pub enum Command {
     Kubernetes(kubernetes::Command),
     /// Make a starter CA, and certificates for daemons, operators and clients
     Certs(certs::Options),
-    /// Show the nodes, drives and volumes
-    Status,
+    /// Show the problems, nodes, drives and volumes
+    Status(status::Options),
     /// Follow the cluster's load, jobs and plans in the terminal
     Top(top::Options),
     /// Serve the cluster's dashboard on this machine
@@ -158,7 +158,7 @@ impl Command {
     pub fn starts_a_trace(&self) -> bool {
         matches!(
             self,
-            Self::Status
+            Self::Status(_)
                 | Self::Volume(_)
                 | Self::Drive(drive::Command::Cluster(_))
                 | Self::Node(_)
@@ -201,7 +201,7 @@ pub async fn run(Cli { command, global }: Cli) -> Result<()> {
         Command::Top(options) => options.run(&global.api()?, format).await,
         Command::Dashboard(options) => options.run(global.api()?, format).await,
         Command::Certs(options) => options.run(format),
-        Command::Status => status::run(&global.api()?, format).await,
+        Command::Status(options) => options.run(&global.api()?, format).await,
         Command::Volume(command) => command.run(&global.api()?, format).await,
         Command::Drive(drive::Command::Format(options)) => options.run(format),
         Command::Drive(drive::Command::Cluster(command)) => {

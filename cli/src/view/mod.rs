@@ -52,6 +52,7 @@ pub mod job;
 pub mod load;
 pub mod plan;
 pub mod policy;
+pub mod problem;
 pub mod recovery;
 pub mod replica;
 pub mod retirement;

@@ -8,6 +8,7 @@ use super::drive::Drive;
 use super::load::Load;
 use super::plan::Round;
 use super::policy::Mode;
+use super::problem::Problems;
 use super::replica::protection_advice;
 use super::volume::Volume;
 use super::{given, join};
@@ -28,6 +29,7 @@ pub struct Status {
     pub mode: Mode,
     pub page_bytes: u64,
     pub problems: Vec<String>,
+    pub problem_details: Problems,
     pub load: Load,
     pub active_job_count: u32,
     pub degraded_volume_count: u32,
@@ -57,6 +59,7 @@ impl From<v1::GetStatusResponse> for Status {
     fn from(status: v1::GetStatusResponse) -> Self {
         Self {
             mode: status.mode().into(),
+            problem_details: Problems::from(&status),
             cluster_id: status.cluster_id,
             leader: status.leader,
             epoch: status.epoch,
@@ -136,8 +139,7 @@ impl View for Status {
             ("Active jobs", self.active_job_count.to_string()),
             ("Planner", self.last_round.as_ref().map(Round::summary).unwrap_or_default()),
         ];
-        let problems = self.problems.iter().map(|problem| ("PROBLEM", problem.clone()));
-        let summary = fields(summary.into_iter().chain(problems));
-        [summary, self.nodes.text(), self.drives.text(), self.volumes.text()].join("\n\n")
+        let (problems, summary) = (self.problem_details.text(), fields(summary));
+        [problems, summary, self.nodes.text(), self.drives.text(), self.volumes.text()].join("\n\n")
     }
 }

@@ -14,7 +14,7 @@ use super::error::bad_field;
 use super::watch_cache::{Tally, WatchCache};
 use super::{
     Answer, AnyOf, Api, MAX_PAGE_ITEMS, drives, open, page, parse, parse_all, parse_token, plans,
-    show_load, volume_view,
+    problems, show_load, volume_view,
 };
 use crate::leader::{Event, PolicyEdit, State};
 use crate::state::intent::NodeRecord;
@@ -103,6 +103,7 @@ fn show_status(state: &State, cached: Tally) -> v1::GetStatusResponse {
         true => volumes.iter().fold(Tally::default(), |tally, volume| tally.with(volume, 1)),
         false => cached,
     };
+    let (problem_details, problems) = problems::list(state);
     v1::GetStatusResponse {
         degraded_volume_count: tally.healths[v1::VolumeHealth::Degraded as usize] as u32,
         unavailable_volume_count: tally.healths[v1::VolumeHealth::Unavailable as usize] as u32,
@@ -112,7 +113,8 @@ fn show_status(state: &State, cached: Tally) -> v1::GetStatusResponse {
         epoch: state.epoch.0,
         mode: show_mode(state.policy().mode).into(),
         page_bytes: intent.cluster().page_size.bytes(),
-        problems: state.problems(),
+        problems,
+        problem_details,
         nodes: intent.members().map(|(name, node)| show_node(state, name, node)).collect(),
         drives: drives::list(state, &drives::Filter::default(), None, MAX_PAGE_ITEMS as u32).0,
         volumes,

@@ -12,6 +12,7 @@ mod heat;
 mod jobs;
 mod node;
 mod plans;
+mod problems;
 mod recovery;
 mod replicas;
 mod snapshots;

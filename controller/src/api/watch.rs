@@ -151,7 +151,6 @@ mod tests {
         let update = retries.map(|retries| Update {
             resource: Resource::Job(v1::Job { id, retries, ..v1::Job::default() }),
             nodes: Vec::new(),
-            has_loss: false,
         });
         cache.put(vec![(update, Subject::Job(JobId(id)))]);
         match retries {

@@ -21,7 +21,7 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::{cluster, drives, jobs, plans, volume_view};
-use crate::leader::recovery::MAX_PROBLEMS_OF_A_KIND;
+use crate::leader::problems::Counts;
 use crate::leader::{Changes, Handle, Refusal, State, Subject};
 use crate::state::intent::JobState;
 use crate::state::observed::since_unix_epoch;
@@ -51,9 +51,7 @@ struct Contents {
     /// What to show again when something happens to a node.
     dependents: HashMap<Name, HashSet<Subject>>,
     last: u64,
-    /// Volumes that have lost pages to a retirement, and the other problems.
-    losses: usize,
-    faults: usize,
+    problems: Counts,
     trust: Trust,
 }
 
@@ -97,7 +95,6 @@ impl Tally {
 struct Entry {
     number: u64,
     nodes: Vec<Name>,
-    has_loss: bool,
 }
 
 /// A resource as watchers see it.
@@ -105,7 +102,6 @@ pub(super) struct Update {
     pub resource: Resource,
     /// The nodes whose state it follows.
     pub nodes: Vec<Name>,
-    pub has_loss: bool,
 }
 
 /// Where a watcher is.
@@ -154,10 +150,10 @@ impl WatchCache {
         let mut updates: Vec<_> = changes.into_iter().map(|it| (show(state, &it), it)).collect();
         // Removals go first, since a name may have passed from a removed resource to a new one.
         updates.sort_by(|a, b| (a.0.is_some(), &a.1).cmp(&(b.0.is_some(), &b.1)));
-        let (faults, trust) = (state.faults().len(), state.trust());
+        let (problems, trust) = (state.problem_counts().clone(), state.trust());
         self.put(updates);
         let mut contents = self.contents.lock();
-        (contents.faults, contents.trust) = (faults, trust);
+        (contents.problems, contents.trust) = (problems, trust);
     }
 
     /// No update means that the subject is gone.
@@ -226,9 +222,8 @@ impl WatchCache {
     }
 
     /// How many problems the status lists.
-    pub fn problems(&self) -> u64 {
-        let contents = self.contents.lock();
-        (contents.faults + contents.losses.min(MAX_PROBLEMS_OF_A_KIND)) as u64
+    pub fn problems(&self) -> Counts {
+        self.contents.lock().problems.clone()
     }
 
     /// Every resource of a kind.
@@ -242,14 +237,13 @@ impl WatchCache {
 impl Contents {
     fn put(&mut self, subject: Subject, update: Option<Update>) {
         let old = self.entries.remove(&subject).map(|old| {
-            self.losses -= usize::from(old.has_loss);
             for node in &old.nodes {
                 self.dependents.get_mut(node).map(|dependents| dependents.remove(&subject));
             }
             old.number
         });
         let log = self.logs.entry(kind_of(&subject)).or_default();
-        let Some(Update { resource, nodes, has_loss }) = update else {
+        let Some(Update { resource, nodes }) = update else {
             if let Some(last_state) = old.and_then(|number| log.take(number)) {
                 self.last += 1;
                 log.put_removal(self.last, Arc::unwrap_or_clone(last_state));
@@ -265,11 +259,10 @@ impl Contents {
             log.changes.insert(self.last, Arc::new(change));
             self.last
         });
-        self.losses += usize::from(has_loss);
         for node in &nodes {
             self.dependents.entry(node.clone()).or_default().insert(subject.clone());
         }
-        self.entries.insert(subject, Entry { number, nodes, has_loss });
+        self.entries.insert(subject, Entry { number, nodes });
     }
 }
 
@@ -324,7 +317,7 @@ fn state_of(change: &v1::Change) -> i32 {
 /// `None` for what no list would show.
 fn show(state: &State, subject: &Subject) -> Option<Update> {
     let intent = &state.intent;
-    let (mut nodes, mut has_loss) = (Vec::new(), false);
+    let mut nodes = Vec::new();
     let resource = match *subject {
         Subject::Policy => Resource::Policy(cluster::show_policy(state.policy())),
         Subject::Node(ref name) => {
@@ -341,7 +334,6 @@ fn show(state: &State, subject: &Subject) -> Option<Update> {
                 volume_view::drives_of(state, id).filter_map(|it| intent.drives().get(&it));
             let owners = intent.replicas_of(id).map(|(_, replica)| &replica.owner);
             nodes.extend(drives.map(|drive| &drive.node).chain(owners).cloned());
-            has_loss = state.loss(id).is_some();
             Resource::Volume(volume_view::outline(state, id))
         }
         Subject::Plan(id) => Resource::Plan(plans::show_briefly(id, intent.plans().get(&id)?)),
@@ -363,5 +355,5 @@ fn show(state: &State, subject: &Subject) -> Option<Update> {
     };
     nodes.sort();
     nodes.dedup();
-    Some(Update { resource, nodes, has_loss })
+    Some(Update { resource, nodes })
 }

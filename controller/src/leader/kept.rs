@@ -7,7 +7,7 @@ use ballast_model::ids::ReplicaId;
 use ballast_model::membership::Transition;
 use ballast_model::name::Name;
 
-use super::recovery::MAX_PROBLEMS_OF_A_KIND;
+use super::problems::{About, Kind, Problem, Severity};
 use super::reports::displaced_name;
 use crate::host;
 use crate::state::intent::{Change, Intent, Phase};
@@ -64,13 +64,16 @@ fn free_name_like(intent: &Intent, old: &Name, id: ReplicaId) -> Name {
     name
 }
 
-pub fn problems(intent: &Intent) -> impl Iterator<Item = String> {
-    intent.revived_volumes().take(MAX_PROBLEMS_OF_A_KIND).map(|volume| {
+pub fn problems(intent: &Intent) -> impl Iterator<Item = Problem> {
+    intent.revived_volumes().map(|volume| {
         let name = &volume.name;
-        format!(
+        let summary = format!(
             "a deleted volume is kept as {name}, because its owner acknowledged writes to it \
-                 while it could not hear of the deletion; copy what you need, and then run \
-                 `ballast volume delete {name}`"
-        )
+             while it could not hear of the deletion"
+        );
+        let remedy = format!("copy what you need, and then run `ballast volume delete {name}`");
+        let about = About::Volume(name.clone());
+        Problem::new(Kind::VolumeKept, Severity::Warning, about, summary, remedy)
+            .helped_by(format!("ballast volume show {name}"))
     })
 }

@@ -7,6 +7,7 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::agents::StreamId;
+use super::problems::{About, Kind, Problem, Severity};
 use super::recovery::rebuild;
 use super::recovery::withheld::{self, Verdict};
 use super::replicas::Wait;
@@ -34,7 +35,12 @@ impl Leader {
         admitted.inspect_err(|refusal| match refusal {
             // An agent that has just been restarted meets this too.
             Refusal::Duplicate(_) => {}
-            refusal => problems.note(&refusal.to_string()),
+            refusal => problems.note(Problem::of_message(
+                Kind::AgentRefused,
+                Severity::Warning,
+                About::Node(hello.node.clone()),
+                &refusal.to_string(),
+            )),
         })?;
         let change = admission::record(intent, marks, &hello);
         self.commit(change).await.map_err(|error| Refusal::Unavailable(error.to_string()))?;
@@ -93,7 +99,9 @@ impl Leader {
         self.state.observations.prefetch(&report);
         if !report.supplement {
             let State { intent, observations, orphans, problems, withheld, .. } = &mut self.state;
-            self.may_start_jobs |= observations.presence(&node) != Presence::Online;
+            let was_online = observations.presence(&node) == Presence::Online;
+            self.may_start_jobs |= !was_online;
+            problems.conditions.note_report(&node, was_online, report.condition);
             let expected = &self.expected_drives;
             let unclaimed = report.drives.extract_if(.., |it| {
                 !reports::may_claim(intent, observations, expected, problems, &node, it)
@@ -225,7 +233,7 @@ impl Leader {
     pub(super) async fn follow_swaps(&mut self, swapped: Records) {
         match self.state.replicas.note_swapped(&Excerpt(swapped)) {
             Ok(()) => self.catch_up().await,
-            Err(error) => self.state.problems.note(&error.to_string()),
+            Err(error) => self.state.problems.note_own(Kind::StoreFaulty, &error.to_string()),
         }
     }
 

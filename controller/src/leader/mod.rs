@@ -47,7 +47,7 @@ mod lookup;
 mod measurements;
 mod planning;
 mod plans;
-mod problems;
+pub(crate) mod problems;
 pub(crate) mod recovery;
 pub(crate) mod replicas;
 mod reports;
@@ -79,6 +79,7 @@ pub(crate) use self::event::{
 use self::event::{Queued, answer};
 use self::inbox::{Inbox, Input};
 pub(crate) use self::plans::Checked;
+use self::problems::Kind;
 pub(crate) use self::state::State;
 pub(crate) use self::volumes::MAX_ALLOWED_IDENTITIES;
 use self::volumes::Volumes;
@@ -219,6 +220,7 @@ impl Leader {
             Event::Snapshot { reply } => answer(reply, self.whole_snapshot().await),
             Event::TakeChanges(look) => {
                 let changes = self.changes.take(&self.state.intent, &self.state.observations);
+                self.state.problems.note_changes(&changes);
                 look(&self.state, changes);
             }
             Event::UpdatePolicy { edit, reply } => answer(reply, self.update_policy(edit).await),
@@ -319,7 +321,10 @@ impl Leader {
         let authorities =
             self.authorities.as_mut().and_then(|own| own.follow(self.state.intent.cluster()));
         self.record_authorities(authorities).await;
-        self.leadership.problems().iter().for_each(|problem| self.state.problems.note(problem));
+        for message in self.leadership.problems() {
+            self.state.problems.note_own(Kind::StoreFaulty, &message);
+        }
+        problems::review(&mut self.state);
         self.start_round().await;
     }
 

@@ -13,6 +13,7 @@ use tokio::time::Instant;
 use tracing::{Instrument, Span};
 
 use super::plans::{self, Checked, recheck};
+use super::problems::Kind;
 use super::replicas::placement::{self, Placement, Request};
 use super::replicas::{Wait, growth, nodes};
 use super::rounds::{self, Outcome, Round, Verdict};
@@ -55,7 +56,10 @@ impl Leader {
     pub(super) async fn finish_round(&mut self, outcome: Result<Outcome, JoinError>) {
         let Outcome { origin, began, revision, verdict } = match outcome {
             Ok(outcome) => outcome,
-            Err(error) => return self.state.problems.note(&format!("planning failed: {error}")),
+            Err(error) => {
+                let message = format!("planning failed: {error}");
+                return self.state.problems.note_own(Kind::PlanningFailed, &message);
+            }
         };
         let kind = match (origin, &verdict) {
             (Origin::Drain(_), _) => RoundKind::Drain,
@@ -109,7 +113,7 @@ impl Leader {
             Verdict::Pages(checked) | Verdict::New(checked) => checked,
         };
         if let Err(Refusal::Internal(fault)) = &checked {
-            self.state.problems.note(fault);
+            self.state.problems.note_own(Kind::PlanningFailed, fault);
         }
         match origin {
             Origin::Drain(drive) => self.finish_drain_round(drive, checked).await,

@@ -8,7 +8,7 @@ use ballast_model::ids::DriveId;
 use ballast_model::name::{MAX_NAME_BYTES, Name};
 
 use super::added_drives::Expected;
-use super::problems::Problems;
+use super::problems::{About, Kind, Problem, Problems, Severity, VolumeSample};
 use super::recovery::{failing, withheld};
 use super::{kept, volatile};
 use crate::host;
@@ -35,7 +35,8 @@ pub fn may_claim(
         return true;
     };
     if observations.drive(intent, drive.id).is_some() {
-        problems.note(&withheld::duplicate_drive_problem(node, &drive.name, known));
+        let message = withheld::duplicate_drive_problem(node, &drive.name, known);
+        problems.note(withheld::refused(node, &drive.name, &message));
         return false;
     }
     retired.is_some()
@@ -96,9 +97,14 @@ pub fn follow_owner(
     change: &mut Change,
 ) -> bool {
     let Some(known) = intent.replicas().get(&report.id) else {
-        problems.note(&format!(
-            "node {node} owns a volume that the store does not know; its data is left alone"
-        ));
+        let problem = Problem::new(
+            Kind::VolumeUnknown,
+            Severity::Warning,
+            About::Node(node.clone()),
+            format!("node {node} owns a volume that the store does not know"),
+            "its data is left alone",
+        );
+        problems.note(problem.affecting(VolumeSample::default()).helped_by("ballast check"));
         return false;
     };
     let handed_over = report.owner_epoch > known.owner_epoch;

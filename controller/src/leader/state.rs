@@ -7,18 +7,17 @@ use ballast_model::policy::Policy;
 use ballast_model::trust::Trust;
 use tokio::time::Instant;
 
+use super::Refusal;
 use super::drains::Drains;
 use super::jobs::{Jobs, Progress};
 use super::measurements::{self, Measurements};
-use super::problems::Problems;
+use super::problems::{self, Counts, Problem, Problems, Since};
 use super::recovery::marks::Marks;
 use super::recovery::orphans::Orphans;
 use super::recovery::rebuild::{LEAST_WAIT, Rebuild};
 use super::recovery::withheld::Withheld;
-use super::recovery::{MAX_PROBLEMS_OF_A_KIND, failing, moved, retirement};
 use super::replicas::{Health, Replicas, health};
 use super::rounds::{self, Round, Rounds};
-use super::{Refusal, kept, unbacked, volatile};
 use crate::state::ages::Ages;
 use crate::state::intent::{Intent, JobRecord};
 use crate::state::observed::{Observations, Presence};
@@ -52,13 +51,13 @@ impl State {
             url: url.to_owned(),
             epoch,
             observations: Observations::new(intent.policy(), intent.cluster().page_size),
+            problems: Problems::new(config.tls.clone(), !intent.nodes().is_empty()),
             intent,
             drains: Drains::default(),
             jobs: Jobs::default(),
             rounds: Rounds::default(),
             ages: Ages::new(host::now()),
             measurements: Measurements::default(),
-            problems: Problems::default(),
             rebuild: Rebuild::new(config.page_size),
             marks: Marks::new(),
             withheld: Withheld::default(),
@@ -72,50 +71,14 @@ impl State {
         self.intent.policy()
     }
 
-    pub fn problems(&self) -> Vec<String> {
-        let mut problems = self.faults();
-        let moved = moved::problems(&self.intent, &self.observations);
-        problems.extend(moved.take(MAX_PROBLEMS_OF_A_KIND));
-        problems.extend(self.losses().take(MAX_PROBLEMS_OF_A_KIND));
-        problems
+    /// Everything that harms or threatens a volume, with the most severe first.
+    pub fn problems(&self) -> Vec<(Problem, Since)> {
+        problems::list(self)
     }
 
-    /// The problems other than volumes' losses. Finding them looks at no volume.
-    pub fn faults(&self) -> Vec<String> {
-        let Self { intent, observations, .. } = self;
-        let degraded = self.degraded.iter().map(|(error, _)| {
-            format!("nothing can be changed or planned, though I/O goes on: {error}")
-        });
-        let mut faults = Vec::from_iter(degraded.chain(self.problems.current().map(str::to_owned)));
-        let most = MAX_PROBLEMS_OF_A_KIND;
-        faults.extend(self.orphans.unmapped_volumes(intent, observations).take(most));
-        faults.extend(self.withheld.problems(intent, observations, &self.marks).take(most));
-        faults.extend(self.withheld.open_retired_drives(intent, observations).take(most));
-        faults.extend(failing::problems(intent, &self.drains).take(most));
-        faults.extend(unbacked::problems(intent, observations).take(most));
-        faults.extend(self.replicas.problems(intent, observations));
-        faults.extend(kept::problems(intent));
-        faults.extend(self.withheld.missing(intent, observations).take(most));
-        faults
-    }
-
-    /// What volumes have lost to retirements, or would lose at a restart, for the status.
-    fn losses(&self) -> impl Iterator<Item = String> {
-        let intent = &self.intent;
-        let is_possible = intent.nodes().values().any(|node| node.retired)
-            || intent.drives().values().any(|drive| drive.retired.is_some() || drive.volatile);
-        let volumes = is_possible.then(|| intent.volume_names().values());
-        volumes.into_iter().flatten().filter_map(|&id| self.loss(id))
-    }
-
-    /// What a secondary lacks is no loss, because it comes back from the primary.
-    pub fn loss(&self, volume: VolumeId) -> Option<String> {
-        let (Self { intent, observations, .. }, id) = (self, self.intent.primary(volume));
-        let has_sibling =
-            || intent.siblings(id).any(|(it, _)| health::is_sound(intent, observations, it));
-        self.orphan_problem(id)
-            .or_else(|| retirement::lost_pages(intent, observations, id).filter(|_| !has_sibling()))
-            .or_else(|| volatile::pages_in_memory(intent, observations, id))
+    /// These are up to a second old, and take no work to find.
+    pub fn problem_counts(&self) -> &Counts {
+        self.problems.counts()
     }
 
     /// A volume's health, and why it is not better.

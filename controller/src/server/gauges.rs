@@ -14,6 +14,7 @@ use tokio::sync::watch;
 
 use super::forward::Route;
 use crate::api::WatchCache;
+use crate::leader::problems::{Kind, Severity};
 
 pub(super) struct Gauges(pub watch::Receiver<Route>);
 
@@ -32,6 +33,7 @@ impl Collector for Gauges {
         gauge(&mut out, "leader_epoch", "The leader's epoch", leader.epoch().0)?;
         // Before that, zeros would pass for an empty cluster.
         if cache.is_filled() {
+            encode_problems(&mut out, &cache)?;
             encode_counts(&mut out, &cache)?;
             encode_replicas(&mut out, &cache)?;
             encode_drives(&mut out, &cache)?;
@@ -61,8 +63,21 @@ fn gauges<'a, const N: usize>(
     Ok(())
 }
 
+fn encode_problems(out: &mut DescriptorEncoder, cache: &WatchCache) -> fmt::Result {
+    let counts = cache.problems();
+    let urgent = counts.iter().filter(|((_, severity), _)| *severity > Severity::Info);
+    let urgent = urgent.map(|(_, count)| count).sum();
+    gauge(out, "problems", "Problems in the status, which need an operator", urgent)?;
+    let series = Kind::ALL.iter().flat_map(|&kind| {
+        Severity::ALL.map(|severity| {
+            let count = counts.get(&(kind, severity)).copied().unwrap_or(0);
+            ([("kind", kind.name()), ("severity", severity.word())], count as f64)
+        })
+    });
+    gauges(out, "problems_by_kind", "Problems in the status", series)
+}
+
 fn encode_counts(out: &mut DescriptorEncoder, cache: &WatchCache) -> fmt::Result {
-    gauge(out, "problems", "Problems in the status, which need an operator", cache.problems())?;
     let proposed = cache.count(ResourceKind::Plan, v1::PlanState::Proposed.into());
     gauge(out, "plans_proposed", "Plans that wait for approval", proposed)?;
     let mut by_state = |name: &str, help: &str, kind, states: &[(i32, &str)]| {

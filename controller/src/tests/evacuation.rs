@@ -91,5 +91,5 @@ async fn a_drive_that_turns_out_to_be_in_memory_is_filled_no_further_and_its_pag
     assert!(!status.drives[0].volatile && status.drives[1].volatile);
 
     cluster.move_to("db", "b/hdd").await.unwrap();
-    assert_eq!(cluster.status().await.problems, [""; 0]);
+    assert_eq!(cluster.problem("PagesInMemory").await, None);
 }

@@ -80,6 +80,7 @@ pub struct Script {
     pub is_mute: bool,
     pub replicating: Replicating,
     pub unmapped_volumes: u32,
+    pub condition: Option<node::Condition>,
     /// How long it stalls before it takes up a question.
     pub answer_delay: Duration,
     pub mark: Option<node::Mark>,
@@ -310,6 +311,7 @@ impl Script {
         node::Report {
             cluster_map_sequence: self.echoed_sequence,
             mark: self.mark,
+            condition: self.condition.clone(),
             unmapped_volumes: self.unmapped_volumes,
             drive_marks: self.drive_marks.clone(),
             withheld_drives: self.withheld_drives.clone(),

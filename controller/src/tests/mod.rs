@@ -23,6 +23,7 @@ mod names;
 mod old_copies;
 mod orphans;
 mod planning;
+mod problems;
 mod process;
 mod promotions;
 mod rebuilds;

@@ -148,7 +148,8 @@ async fn a_drive_that_an_online_node_lacks_is_a_problem_unless_it_is_withheld() 
     a.script().withheld_drives.clear();
     cluster.until("it is missing again", is_missing).await;
     a.stop();
-    cluster.until("its node is offline", |status| status.problems.is_empty()).await;
+    cluster.until_online("a", false).await;
+    assert!(!is_missing(&cluster.until_problem("node a is offline").await));
 }
 
 async fn accept(cluster: &Running, confirm: bool) -> Result<v1::AcceptDriveResponse, Status> {

@@ -107,7 +107,9 @@ async fn the_metrics_follow_the_cluster() {
         r#"nodes{state="offline"} 1"#,
         r#"volumes{state="offline"} 1"#,
         r#"drive_online{node="b",drive="hdd"} 0"#,
-        "problems 0",
+        "problems 2",
+        r#"problems_by_kind{kind="NodeOffline",severity="critical"} 1"#,
+        r#"problems_by_kind{kind="NodeOffline",severity="warning"} 0"#,
     ];
     until_scraped(&registry, &lost).await;
     let retire = v1::RetireNodeRequest { name: "b".into(), confirm: true };

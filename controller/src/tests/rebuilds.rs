@@ -101,7 +101,7 @@ async fn a_retired_nodes_replica_is_replaced_at_once_and_the_preview_says_that_n
     cluster.assert_stays("AB", 15).await;
     let heir = b.replica("db");
     assert_eq!(b.script().replication("db").preferred_primary, heir);
-    assert_eq!(cluster.status().await.problems, [""; 0]);
+    assert_eq!(cluster.problem_outline().await, ["VolumesUnavailable cluster Critical"]);
     b.swap(&cluster, "db", FAIL_OVER).await;
     cluster.until_layout("BC").await;
 

@@ -199,7 +199,7 @@ async fn lost_pages_are_not_given_up_while_another_replica_has_them() {
     a.script().owned_mut("db").elsewhere = vec![DrivePages { drive_id, pages: 3 }];
     a.report_a_while().await;
     retire(&cluster, "c", true).await.unwrap();
-    assert_eq!(cluster.status().await.problems, [""; 0]);
+    assert_eq!(cluster.problem_outline().await, ["VolumesUnavailable cluster Critical"]);
     let request =
         v1::RecoverVolumeRequest { name: "db".into(), accept_missing: true, ..Default::default() };
     let recovered = cluster.recovery().recover_volume(request).await;

@@ -181,7 +181,7 @@ async fn a_volume_is_unavailable_below_its_minimum() {
     a.script().owned_mut("db").replication.obstacle = "too few replicas".into();
     a.report_a_while().await;
     assert_refused(cluster.force("b", true).await, Code::FailedPrecondition, "can serve");
-    assert_eq!(cluster.status().await.problems, [""; 0]);
+    assert_eq!(cluster.problem_outline().await, ["VolumesUnavailable cluster Critical"]);
     assert_eq!(
         (volume.health(), &volume.depends_on[..]),
         (VolumeHealth::Unavailable, &["a".into()][..])

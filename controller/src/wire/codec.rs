@@ -101,6 +101,8 @@ pub(crate) struct OuterReport {
     pub withheld_drives: Vec<node::WithheldDrive>,
     #[prost(message, repeated, tag = "30")]
     pub stranded_volumes: Vec<node::StrandedVolume>,
+    #[prost(message, optional, tag = "40")]
+    pub condition: Option<node::Condition>,
 }
 
 #[derive(Default)]
@@ -161,6 +163,7 @@ mod tests {
         // With no defaults filled in, a new field stops this from compiling.
         let report = node::Report {
             stranded_volumes: vec![node::StrandedVolume::default()],
+            condition: Some(node::Condition::default()),
             cluster_map_sequence: 1,
             elapsed_seconds: 2.0,
             drives: vec![node::DriveReport { total_slots: 3, ..Default::default() }],

@@ -1,12 +1,14 @@
 //! The messages between agents and the leader, turned into and made from the controller's types.
 
 mod codec;
+mod condition;
 mod down;
 mod dump;
 mod swap;
 mod up;
 
 pub(crate) use codec::{Command, StreamCodec, Unread};
+pub(crate) use condition::Condition;
 pub(crate) use down::{Assignments, ClusterMap, Outbound};
 pub(crate) use dump::{Listing, StateDump};
 pub(crate) use swap::{AskedSwap, SwapRequest};

@@ -19,6 +19,7 @@ use prost::Message;
 use smallvec::SmallVec;
 use tonic::Status;
 
+use super::Condition;
 use super::codec::{OuterReport, undecodable};
 use crate::state::intent::NodeRecord;
 
@@ -63,6 +64,7 @@ pub(crate) struct Report {
     pub mark: Mark,
     pub drive_marks: Vec<(DriveId, DriveMark)>,
     pub withheld_drives: Vec<WithheldDrive>,
+    pub condition: Condition,
 }
 
 /// How far a drive has got. Of two, the one with the later grant and then the later step counts.
@@ -317,6 +319,7 @@ impl TryFrom<OuterReport> for Report {
                 Ok((parse(&drive_id)?, DriveMark { grant, mark: mark.unwrap_or_default().into() }))
             })?,
             withheld_drives: all(report.withheld_drives, withheld_drive)?,
+            condition: report.condition.unwrap_or_default().try_into()?,
             stranded: all(report.stranded_volumes, |it| {
                 let owner_epoch = OwnerEpoch(it.owner_epoch);
                 Ok(StrandedVolume { id: parse(&it.id)?, owner: parse(&it.owner)?, owner_epoch })

@@ -21,6 +21,7 @@ mod old_copies;
 mod open_etcd;
 mod planning;
 mod policies;
+mod problems;
 mod reconcilers;
 mod recovery;
 mod refusals;

@@ -284,6 +284,7 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
         unreachable_timeout: world.unreachable_timeout,
         cache,
         tracks_heat: true,
+        tls: None,
         // Its drives are slow, and half of the agents move several pages at once all the same.
         fast_copy_rate: if world.chance(0.5) { 0.0 } else { f64::INFINITY },
         arbiters: vec![Arc::new(Wire(Arc::clone(&process)))],

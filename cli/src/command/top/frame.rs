@@ -9,8 +9,9 @@ use crate::output::{count, gauge, level, milliseconds, percent, table};
 use crate::period::Period;
 use crate::view::drive::{Drain, Drive};
 use crate::view::load::Load;
+use crate::view::problem::{Problem, Problems};
 use crate::view::status::Status;
-use crate::view::volume::{Volume, VolumeHealth, VolumeState};
+use crate::view::volume::{Volume, VolumeHealth};
 
 /// The rows of each table when no window limits them.
 const UNLIMITED_ROWS: usize = 20;
@@ -102,16 +103,18 @@ impl Frame<'_> {
 }
 
 fn summary(overview: &Overview, window: Window) -> Vec<Line> {
-    let Status { nodes, drives, volumes, problems, load, mode, .. } = &overview.status;
-    let mut lines = vec![
-        Style::Title.line(format!(
-            "Ballast   {}, {}, {}   planner: {mode}",
-            count(nodes.len() as u64, "node"),
-            count(drives.len() as u64, "drive"),
-            count(volumes.len() as u64, "volume"),
-        )),
-        Style::Plain.line(format!("Load      {}", load.summary())),
-    ];
+    let Status { nodes, drives, volumes, problem_details, load, mode, .. } = &overview.status;
+    let mut lines = vec![Style::Title.line(format!(
+        "Ballast   {}, {}, {}   planner: {mode}",
+        count(nodes.len() as u64, "node"),
+        count(drives.len() as u64, "drive"),
+        count(volumes.len() as u64, "volume"),
+    ))];
+    lines.extend(problems(problem_details));
+    lines.extend(
+        overview.status.ill_health().map(|it| Style::Plain.line(format!("Health    {it}"))),
+    );
+    lines.push(Style::Plain.line(format!("Load      {}", load.summary())));
     lines.extend(response_over_time(overview, window));
     let emulated = drives.iter().filter(|drive| drive.emulation.is_some()).count();
     if emulated > 0 {
@@ -120,37 +123,22 @@ fn summary(overview: &Overview, window: Window) -> Vec<Line> {
     }
     let unprotected = overview.status.protection_advice();
     lines.extend(unprotected.map(|text| Style::Plain.line(format!("Note      {text}"))));
-    lines.extend(alarms(&overview.status));
-    let problem = |text: &str| Style::Alarm.line(format!("PROBLEM   {text}"));
-    lines.extend(problems.iter().take(MAX_PROBLEMS).map(|text| problem(text)));
-    if let Some(more @ 1..) = problems.len().checked_sub(MAX_PROBLEMS) {
-        lines.push(problem(&format!("and {more} more, which `ballast status` lists")));
-    }
     lines
 }
 
-/// What is in trouble, which may be too idle to have a row in its table.
-fn alarms(status: &Status) -> impl Iterator<Item = Line> {
-    let Status { nodes, drives, volumes, .. } = status;
-    let is_down = |it: &&Volume| matches!(it.state, VolumeState::Offline | VolumeState::Partial);
-    let offline = [
-        some("node", nodes.iter().filter(|it| !it.online).map(|it| &it.name)),
-        some("drive", drives.iter().filter(|it| !it.online).map(|it| &it.name)),
-        some("volume", volumes.iter().filter(is_down).map(|it| &it.name)),
-    ];
-    let offline = offline.into_iter().flatten().reduce(|all, next| format!("{all}, {next}"));
-    let failing = some("drive", drives.iter().filter(|it| it.failing.is_some()).map(|it| &it.name));
-    let texts =
-        [("OFFLINE", offline), ("FAILING", failing), ("HEALTH", status.ill_health())].into_iter();
-    texts.filter_map(|(label, text)| Some(Style::Alarm.line(format!("{label:10}{}", text?))))
-}
-
-/// One thing by its name, or several by their number.
-fn some<'a>(noun: &str, mut names: impl Iterator<Item = &'a String>) -> Option<String> {
-    Some(match (names.next()?, names.count()) {
-        (only, 0) => format!("{noun} {only}"),
-        (_, others) => count(others as u64 + 1, noun),
-    })
+/// The most severe problems, each on one line.
+fn problems(Problems(all): &Problems) -> impl Iterator<Item = Line> {
+    let line = |problem: &Problem| {
+        let style = if problem.needs_operator() { Style::Alarm } else { Style::Plain };
+        style.line(format!("{}{}", problem.label(), problem.summary))
+    };
+    let advice = match all.len().saturating_sub(MAX_PROBLEMS) {
+        0 => "`ballast status` says what to do".to_owned(),
+        more => format!("`ballast status` lists {more} more, and what to do"),
+    };
+    let advice = Style::Plain.line(format!("{:10}{advice}", ""));
+    let advice = all.iter().any(Problem::needs_operator).then_some(advice);
+    all.iter().take(MAX_PROBLEMS).map(line).chain(advice)
 }
 
 /// The worst mean in each stretch of time, over a line that marks where moves began.

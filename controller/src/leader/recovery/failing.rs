@@ -5,6 +5,7 @@
 use ballast_model::name::DriveName;
 
 use crate::leader::drains::Drains;
+use crate::leader::problems::{About, Kind, Problem, Severity};
 use crate::leader::{Drain, Refusal};
 use crate::state::intent::{Change, DriveRecord, Intent};
 use crate::state::observed::Observations;
@@ -24,7 +25,7 @@ pub fn stop_filling(intent: &Intent, change: &mut Change) {
     }
 }
 
-pub fn problems(intent: &Intent, drains: &Drains) -> impl Iterator<Item = String> {
+pub fn problems(intent: &Intent, drains: &Drains) -> impl Iterator<Item = Problem> {
     let drives = intent.drives().iter().filter(|(_, drive)| drive.retired.is_none());
     drives.filter_map(|(id, drive)| {
         let (cause, name) = (drive.failing.as_ref()?, drive.full_name());
@@ -40,10 +41,15 @@ pub fn problems(intent: &Intent, drains: &Drains) -> impl Iterator<Item = String
             None if drive.drain_declined => format!("an operator ended its drain; {by_hand}"),
             None => format!("it is not drained while planning is paused; {by_hand}"),
         };
-        Some(format!(
-            "drive {name} is failing and takes no new pages ({cause}); {next}, or trust it \
-                 again with `ballast drive clear {name}`"
-        ))
+        let summary = format!("drive {name} is failing and takes no new pages ({cause})");
+        // While it is being drained, the only command in the remedy is one that would stop that.
+        let command = next.split('`').nth(1).map(str::to_owned);
+        let command = command.unwrap_or_else(|| format!("ballast drive show {name}"));
+        let remedy = format!("{next}, or trust it again with `ballast drive clear {name}`");
+        let severity = Severity::critical_if(!drains.get(*id).is_some_and(|drain| drain.empty));
+        let problem =
+            Problem::new(Kind::DriveFailing, severity, About::Drive(name), summary, remedy);
+        Some(problem.helped_by(command))
     })
 }
 

@@ -28,6 +28,3 @@ pub(crate) use self::orphans::Accepted;
 pub(crate) use self::rebuild::{RebuildProgress, RebuildRequest};
 pub(crate) use self::retirement::{Affected, Effect, Retiree, Retirement};
 pub(crate) use self::withheld::Acceptance;
-
-/// The most problems of one kind that the status lists.
-pub(crate) const MAX_PROBLEMS_OF_A_KIND: usize = 20;

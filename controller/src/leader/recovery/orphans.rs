@@ -25,6 +25,7 @@ use tokio::time::Instant;
 use super::rebuild::Rebuild;
 use crate::leader::Refusal;
 use crate::leader::agents::{Agents, ClusterMapVersion};
+use crate::leader::problems::{About, Kind, Problem, Severity};
 use crate::state::intent::{Change, Intent, Phase, ReplicaRecord, Succession};
 use crate::state::observed::{Observations, Presence};
 use crate::wire::{StrandedVolume, bounded};
@@ -138,14 +139,17 @@ impl Orphans {
         &self,
         intent: &Intent,
         observations: &Observations,
-    ) -> impl Iterator<Item = String> {
+    ) -> impl Iterator<Item = Problem> {
         let unmapped = self.unmapped.iter();
         let unmapped = unmapped.filter(|(node, _)| observations.presence(node) == Presence::Online);
         let unmapped = unmapped.filter(|&(node, &volumes)| volumes > self.given_to(intent, node));
         unmapped.map(|(node, volumes)| {
-            format!(
-                "node {node} lacks the page maps of {volumes} of its volumes; run \
-                 `ballast recover node {node}`"
+            Problem::new(
+                Kind::PageMapsMissing,
+                Severity::Critical,
+                About::Node(node.clone()),
+                format!("node {node} lacks the page maps of {volumes} of its volumes"),
+                format!("run `ballast recover node {node}`"),
             )
         })
     }

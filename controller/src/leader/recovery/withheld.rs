@@ -12,6 +12,7 @@ use ballast_model::name::{DriveName, Name};
 use super::marks::Marks;
 use super::retirement::Affected;
 use crate::leader::Refusal;
+use crate::leader::problems::{About, Kind, Problem, Severity};
 use crate::leader::reports::displace_drive;
 use crate::state::intent::{Change, DriveRecord, Intent, Retired};
 use crate::state::observed::{Observations, Presence};
@@ -56,6 +57,11 @@ pub fn duplicate_drive_problem(node: &Name, drive: &Name, online: &DriveRecord) 
     )
 }
 
+/// The problem of a drive that `node` has found and may not use, for the reason in `message`.
+pub fn refused(node: &Name, drive: &Name, message: &str) -> Problem {
+    Problem::of_message(Kind::DriveRefused, Severity::Warning, About::drive(node, drive), message)
+}
+
 /// The drives that each node last said it leaves alone.
 #[derive(Default)]
 pub(in crate::leader) struct Withheld {
@@ -77,12 +83,13 @@ impl Withheld {
         &self,
         intent: &Intent,
         observations: &Observations,
-    ) -> impl Iterator<Item = String> {
+    ) -> impl Iterator<Item = Problem> {
         let nodes = self.unclaimed.iter();
         let nodes = nodes.filter(|(node, _)| observations.presence(node) == Presence::Online);
         nodes.flat_map(move |(node, drives)| {
             drives.iter().filter_map(move |(id, name)| {
-                Some(retired_drive_problem(node, name, intent.drives().get(id)?.retired?))
+                let held = intent.drives().get(id)?.retired?;
+                Some(refused(node, name, &retired_drive_problem(node, name, held)))
             })
         })
     }
@@ -187,19 +194,22 @@ impl Withheld {
         intent: &Intent,
         observations: &Observations,
         marks: &Marks,
-    ) -> impl Iterator<Item = String> {
+    ) -> impl Iterator<Item = Problem> {
         let nodes = self.drives.keys();
         let drives =
             nodes.flat_map(|node| self.by(observations, node).map(move |drive| (node, drive)));
-        drives.filter_map(|(node, drive)| match self.judge(intent, observations, marks, node, drive) {
-            Verdict::Wait | Verdict::Grant => None,
-            Verdict::Refuse(problem) => Some(problem),
-            Verdict::Ask(cause) => Some(format!(
-                "drive {node}/{name} is not used, because {cause}; start the agent of {node} with \
-                 the right drive or without this one, or see what using it would cost with \
-                 `ballast drive accept {node}/{name}`",
-                name = drive.name
-            )),
+        drives.filter_map(|(node, drive)| {
+            let name = &drive.name;
+            let message = match self.judge(intent, observations, marks, node, drive) {
+                Verdict::Wait | Verdict::Grant => return None,
+                Verdict::Refuse(message) => message,
+                Verdict::Ask(cause) => format!(
+                    "drive {node}/{name} is not used, because {cause}; start the agent of {node} \
+                     with the right drive or without this one, or see what using it would cost \
+                     with `ballast drive accept {node}/{name}`"
+                ),
+            };
+            Some(refused(node, name, &message))
         })
     }
 
@@ -208,7 +218,7 @@ impl Withheld {
         &self,
         intent: &Intent,
         observations: &Observations,
-    ) -> impl Iterator<Item = String> {
+    ) -> impl Iterator<Item = Problem> {
         let is_withheld =
             |id| self.drives.keys().any(|node| self.by(observations, node).any(|it| it.id == id));
         let missing = intent.drives().iter().filter(move |&(&id, drive)| {
@@ -218,12 +228,13 @@ impl Withheld {
                 && !is_withheld(id)
         });
         missing.map(|(_, drive)| {
-            format!(
-                "drive {name} is missing, though its node is online; mount or attach its disk, and \
-                 see the agent's log and flags if it does not return. If it is gone for good, run \
-                 `ballast drive retire {name}`",
-                name = drive.full_name()
-            )
+            let name = drive.full_name();
+            let summary = format!("drive {name} is missing, though its node is online");
+            let remedy = format!(
+                "mount or attach its disk, and see the agent's log and flags if it does not \
+                 return. If it is gone for good, run `ballast drive retire {name}`"
+            );
+            Problem::new(Kind::DriveMissing, Severity::Warning, About::Drive(name), summary, remedy)
         })
     }
 

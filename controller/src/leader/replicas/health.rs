@@ -122,7 +122,7 @@ pub(super) fn can_serve(intent: &Intent, observations: &Observations, id: Replic
 }
 
 /// Why a volume waits although a replica could be forced, and what an operator can do.
-pub(super) fn stranding(
+pub(in crate::leader) fn stranding(
     intent: &Intent,
     observations: &Observations,
     volume: VolumeId,

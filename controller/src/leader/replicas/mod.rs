@@ -32,7 +32,7 @@ use tokio::time::Instant;
 pub(crate) use self::health::Health;
 use super::Refusal;
 use super::agents::{Agents, ClusterMapVersion};
-use super::recovery::MAX_PROBLEMS_OF_A_KIND;
+use super::problems::{About, Kind, Problem, Severity, VolumeSample};
 use crate::host;
 use crate::state::intent::{
     Change, Excerpt, Intent, JobRecord, JobState, Phase, RecordError, Route,
@@ -124,8 +124,6 @@ pub(super) struct Replicas {
     /// When each volume may next get a replica, and until when none is placed at all.
     paused_until: HashMap<VolumeId, Instant>,
     resting_until: Option<Instant>,
-    /// The volumes with replicas that only an operator can bring back.
-    stranded: BTreeSet<VolumeId>,
     notes: HashMap<ReplicaId, Notes>,
 }
 
@@ -325,19 +323,22 @@ impl Replicas {
         self.look_at(intent.volume_of(id));
     }
 
-    pub fn problems(&self, intent: &Intent, observations: &Observations) -> Vec<String> {
-        let held_up =
-            [(Wait::Upgrade, !self.survey.is_upgraded), (Wait::Outage, self.survey.is_outage())];
-        let held_up = held_up.into_iter().filter(|(_, holds)| *holds).filter_map(|(wait, _)| {
-            let volumes = self.waits.values().filter(|&it| *it == wait).count();
+    /// A problem for each cause that keeps every volume from getting a further replica.
+    pub fn problems(&self, intent: &Intent) -> impl Iterator<Item = Problem> {
+        let causes = [
+            (Wait::Upgrade, "upgrade", !self.survey.is_upgraded),
+            (Wait::Outage, "outage", self.survey.is_outage()),
+        ];
+        causes.into_iter().filter(|(.., holds)| *holds).filter_map(|(wait, cause, _)| {
+            let waiting =
+                self.waits.iter().filter(|&(&id, it)| *it == wait && intent.has_volume(id));
+            let volumes = VolumeSample::from_iter(waiting.map(|(&id, _)| &intent.volume(id).name));
             let why = self.explain(intent, &wait);
-            (volumes > 0).then(|| format!("{volumes} of the volumes lack a replica: {why}"))
-        });
-        let stranded = self.stranded.iter().filter(|&&volume| intent.has_volume(volume));
-        let stranded = stranded.filter_map(|&volume| {
-            let why = health::stranding(intent, observations, volume)?;
-            Some(format!("volume {} waits: {why}", intent.volume(volume).name))
-        });
-        held_up.chain(stranded.take(MAX_PROBLEMS_OF_A_KIND)).collect()
+            let message = format!("{} of the volumes lack a replica: {why}", volumes.count);
+            let about = About::Other(cause.to_owned());
+            let problem =
+                Problem::of_message(Kind::RebuildsHeldUp, Severity::Warning, about, &message);
+            (volumes.count > 0).then(|| problem.affecting(volumes).helped_by("ballast node list"))
+        })
     }
 }

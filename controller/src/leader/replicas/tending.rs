@@ -99,20 +99,15 @@ impl View<'_> {
 
 impl Replicas {
     pub fn tend(&mut self, view: &View, volume: VolumeId) -> Step {
-        let View { intent, observations, .. } = *view;
+        let intent = view.intent;
         if !intent.has_volume(volume) {
             self.paused_until.remove(&volume);
-            self.stranded.remove(&volume);
             return Step::Rest;
         }
         let Some(membership) = intent.membership(volume) else {
             return self.grow(view, volume);
         };
         self.time_absences(view, membership);
-        match health::stranding(intent, observations, volume) {
-            Some(_) => self.stranded.insert(volume),
-            None => self.stranded.remove(&volume),
-        };
 
         let mut change = Change::default();
         self.follow_reports(view, &mut change, volume, membership);

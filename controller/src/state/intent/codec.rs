@@ -17,7 +17,7 @@ use crate::store::{Batch, MEMBERSHIPS, Records, Store, Swap};
 /// fields that have defaults, and has the old names in [`RENAMED_KEYS`]. It is migrated as it is
 /// read. The first leader rewrites the cluster's record, and from then on a controller of format 1
 /// refuses the store.
-const FORMAT: u32 = 2;
+pub(crate) const FORMAT: u32 = 2;
 const CLUSTER_KEY: &str = "cluster";
 /// The key is there, with any text, while the store is known to be from the past.
 const OUTRUN_KEY: &str = "memberships/outrun";

@@ -20,7 +20,7 @@ use ballast_model::policy::Policy;
 use rustc_hash::FxHashMap;
 
 pub use codec::RecordError;
-pub(crate) use codec::{Excerpt, keys, membership_swap, outrun_swap};
+pub(crate) use codec::{Excerpt, FORMAT, keys, membership_swap, outrun_swap};
 pub(crate) use history::{
     JobRecord, JobState, Origin, Outline, PlanRecord, PlanState, listed_pages,
 };

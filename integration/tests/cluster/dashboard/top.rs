@@ -6,6 +6,7 @@ use ballast_integration::{
     Cluster, Process, Requests, Sandbox, SteadyLoad, ballast_binary, eventually,
     eventually_succeeds, items,
 };
+use ballast_proto::v1;
 use tonic::Status;
 
 use super::mock::Mock;
@@ -71,7 +72,13 @@ impl<'a> Terminal<'a> {
 #[test]
 fn top_fits_its_window_shows_trouble_and_restores_the_terminal() {
     let sandbox = Sandbox::default();
-    let mock = Mock::start(&sandbox, World::of(101, 1_500));
+    let mut world = World::of(101, 1_500);
+    world.status.problem_details = vec![v1::Problem {
+        severity: v1::ProblemSeverity::Critical.into(),
+        summary: "node n001 is offline".into(),
+        ..Default::default()
+    }];
+    let mock = Mock::start(&sandbox, world);
     let controller = mock.address.to_string();
     let terminal = Terminal::open(&sandbox, "120", "45");
     mock.script().failure = Some(Status::unavailable("an election is under way"));
@@ -80,7 +87,7 @@ fn top_fits_its_window_shows_trouble_and_restores_the_terminal() {
     mock.script().failure = None;
 
     let everything = [
-        "OFFLINE   node n001, 10 drives, 15 volumes",
+        "CRITICAL  node n001 is offline",
         "1500 volumes",
         "Moves",
         "/1010)",
@@ -105,7 +112,7 @@ fn top_fits_its_window_shows_trouble_and_restores_the_terminal() {
     terminal.wait_for(&["STALE", "stepped down", "1500 volumes"]);
     mock.script().failure = None;
     mock.script().world = World::saying("a\x1b]2;taken\x07\x1b[?1049l\r\nb");
-    assert!(!terminal.wait_for(&["PROBLEM   a]2;taken[?1049l  b"]).contains("STALE"));
+    assert!(!terminal.wait_for(&["a]2;taken[?1049l  b"]).contains("STALE"));
     assert!(!terminal.tmux(&["display", "-p", "#{pane_title}"]).contains("taken"));
 
     terminal.tmux(&["send-keys", "q"]);
