@@ -1,6 +1,7 @@
 //! The agent's crash-safe store: its identity, the cluster map, and its volumes' page maps.
 //!
-//! One thread commits, and changes that arrive while it does share the next commit.
+//! One thread commits, and changes that arrive while it does share the next commit. A commit goes to
+//! the database, or to the `page_log` if it only changes pages.
 //!
 //! Nobody can tell whether a commit that failed took effect, so neither answer is safe to act
 //! on. Its callers therefore wait for ever, and the agent stops (see [`Store::failed`]); the
@@ -8,6 +9,7 @@
 
 mod commit_counter;
 mod migration;
+mod page_log;
 mod read_ahead;
 mod records;
 #[cfg(test)]
@@ -26,10 +28,12 @@ use ballast_model::history::{History, Mark};
 use ballast_model::ids::ReplicaId;
 use ballast_model::load::LoadProfile;
 use parking_lot::{Mutex, RwLock};
-use redb::{Database, ReadTransaction, ReadableDatabase};
+use redb::backends::FileBackend;
+use redb::{Database, StorageBackend};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use commit_counter::CommitCounter;
+use page_log::PageLog;
 use read_ahead::while_reading_ahead;
 pub(crate) use records::{
     AddedDrive, DriveMark, Identity, LastRun, OwnershipState, ReplicaRecord, VolumeRecord,
@@ -43,7 +47,8 @@ use crate::page_map::PageMap;
 
 const FILE_NAME: &str = "agent.redb";
 const JOURNAL_NAME: &str = "agent.journal";
-const ALL_NAMES: [&str; 3] = [FILE_NAME, commit_counter::FILE_NAME, JOURNAL_NAME];
+const ALL_NAMES: [&str; 4] =
+    [FILE_NAME, page_log::FILE_NAME, commit_counter::FILE_NAME, JOURNAL_NAME];
 
 /// The page maps are in memory, and the kernel caches the file, so the store's own cache only has
 /// to hold the tops of its trees and one commit's changes.
@@ -114,12 +119,33 @@ struct Commit {
 struct File {
     path: PathBuf,
     database: RwLock<Option<Database>>,
+    /// It is written only while `database` is open, whose lock keeps other agents out.
+    log: PageLog,
     failure: watch::Sender<Option<StoreError>>,
     /// Its steps are counts of commits. It ends at the last durable commit that moved the mark.
     history: Mutex<History>,
     /// The last commit of this run that altered a page map.
     maps_altered: watch::Sender<u64>,
     spare_room: Option<SpareRoom>,
+}
+
+/// What a store has committed when it is opened.
+struct Opened {
+    database: Database,
+    log: PageLog,
+    history: History,
+    commits: u64,
+}
+
+impl Opened {
+    fn new(database: Database, log: impl StorageBackend) -> Result<Self, Cause> {
+        let (stored, mut history) = tables::prepare(&database)?;
+        let run = history.head().run;
+        let log = PageLog::open(log, run, stored)?;
+        let commits = stored + log.logged().len() as u64;
+        history.advance(Mark { run, step: commits });
+        Ok(Self { database, log, history, commits })
+    }
 }
 
 pub(crate) struct Store {
@@ -138,11 +164,10 @@ impl Store {
     pub fn open(data_dir: &Path) -> Result<Self, StoreError> {
         let path = data_dir.join(FILE_NAME);
         let error = |cause| StoreError { path: path.clone(), cause: Arc::new(cause) };
-        let (database, history, counter) = open_database(data_dir, &path).map_err(error)?;
+        let (opened, counter) = open_database(data_dir, &path).map_err(error)?;
         let spare_room = SpareRoom::of(&path).map_err(|cause| error(cause.into()))?;
         let journal = open_journal(data_dir).map_err(|cause| error(cause.into()))?;
-        let (store, mut committer) =
-            Self::new(database, history, journal, path.clone(), Some(spare_room));
+        let (store, mut committer) = Self::new(opened, journal, path.clone(), Some(spare_room));
         let runtime = tokio::runtime::Handle::try_current().ok();
         let commit_all = move || {
             // A panic of this thread then stops the agent, as a task's does.
@@ -163,17 +188,17 @@ impl Store {
     }
 
     fn new(
-        database: Database,
-        history: History,
+        Opened { database, log, history, commits: count }: Opened,
         journal: Journal,
         path: PathBuf,
         spare_room: Option<SpareRoom>,
     ) -> (Self, Committer) {
         let (database, failure) = (RwLock::new(Some(database)), watch::Sender::new(None));
         let (history, maps_altered) = (Mutex::new(history), watch::Sender::new(0));
-        let file = Arc::new(File { path, database, failure, history, maps_altered, spare_room });
+        let file =
+            Arc::new(File { path, database, log, failure, history, maps_altered, spare_room });
         let (commits, queue) = mpsc::unbounded_channel();
-        let committer = Committer { file: Arc::clone(&file), queue };
+        let committer = Committer { file: Arc::clone(&file), queue, count };
         (Self { journal, file, commits: Mutex::new(Some(commits)) }, committer)
     }
 
@@ -185,8 +210,8 @@ impl Store {
 
     /// Reads from one consistent state of the store. Blocks.
     pub fn contents(&self) -> Result<Contents, StoreError> {
-        let begin = |database: &Database| Ok::<ReadTransaction, Cause>(database.begin_read()?);
-        Ok(Contents::new(self.file.with_database(begin)?, self.file.path.clone()))
+        let File { log, path, .. } = &*self.file;
+        self.file.with_database(|database| Contents::new(log.logged(), database, path))
     }
 
     /// Queues `changes` at once, behind those of earlier calls. The future is ready when all
@@ -253,10 +278,7 @@ impl Store {
     }
 }
 
-fn open_database(
-    data_dir: &Path,
-    path: &Path,
-) -> Result<(Database, History, CommitCounter), Cause> {
+fn open_database(data_dir: &Path, path: &Path) -> Result<(Opened, CommitCounter), Cause> {
     ballast_tls::private_data_dir(data_dir, &ALL_NAMES)?;
     let counter = CommitCounter::open(data_dir)?;
     match path.try_exists()? {
@@ -271,7 +293,11 @@ fn open_database(
     };
     let unreadable = |_| Cause::Damaged("its structure cannot be read".into());
     let database = std::panic::catch_unwind(open_and_verify).map_err(unreadable)??;
-    let ((commits, history), counted) = (tables::prepare(&database)?, counter.commits());
+    let log_path = data_dir.join(page_log::FILE_NAME);
+    let log = FileBackend::new(open_private(&log_path)?);
+    forget_cached_pages(&log_path)?;
+    let opened = Opened::new(database, log)?;
+    let (commits, counted) = (opened.commits, counter.commits());
     if commits < counted {
         return Err(Cause::Damaged(format!("it holds {commits} of its {counted} commits")));
     }
@@ -279,13 +305,16 @@ fn open_database(
     for directory in std::path::absolute(data_dir)?.ancestors().take(2) {
         std::fs::File::open(directory)?.sync_all()?;
     }
-    Ok((database, history, counter))
+    Ok((opened, counter))
+}
+
+fn open_private(path: &Path) -> std::io::Result<std::fs::File> {
+    let mut options = std::fs::File::options();
+    options.read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
 }
 
 fn open_journal(data_dir: &Path) -> std::io::Result<Journal> {
-    let mut options = std::fs::File::options();
-    options.read(true).write(true).create(true).truncate(false).mode(0o600);
-    let (mut file, mut contents) = (options.open(data_dir.join(JOURNAL_NAME))?, Vec::new());
+    let (mut file, mut contents) = (open_private(&data_dir.join(JOURNAL_NAME))?, Vec::new());
     file.read_to_end(&mut contents)?;
     let journal = Journal::new(&contents, move |bytes, offset| file.write_all_at(bytes, offset));
     Ok(journal.blocking(!is_volatile(data_dir)))
@@ -335,6 +364,8 @@ struct Committer {
     file: Arc<File>,
     /// Bounded by the requests in flight, each of which waits for its commit.
     queue: mpsc::UnboundedReceiver<Commit>,
+    /// How many commits the store has made.
+    count: u64,
 }
 
 /// Commits that are durable, and whose callers do not know it yet.
@@ -350,8 +381,18 @@ impl Committer {
         let rest = std::iter::from_fn(|| self.queue.try_recv().ok());
         let group: Vec<Commit> = std::iter::once(first).chain(rest).collect();
         let changes = group.iter().flat_map(|commit| &commit.changes);
-        match self.file.with_database(|database| tables::commit(database, changes.clone())) {
-            Ok(count) => {
+        let (log, count) = (&self.file.log, self.count + 1);
+        let run = self.file.history.lock().head().run;
+        let commit = |database: &Database| {
+            if !log.append(run, count, changes.clone()) {
+                tables::commit(database, &log.logged(), count, changes.clone())?;
+                log.clear();
+            }
+            Ok(())
+        };
+        match self.file.with_database(commit) {
+            Ok(()) => {
+                self.count = count;
                 self.file.note_durable(changes, count);
                 Some(Durable { group, count })
             }

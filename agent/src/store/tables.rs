@@ -1,7 +1,7 @@
 //! The store's tables, and how values are laid out in them.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use ballast_model::history::{History, Mark};
@@ -10,10 +10,11 @@ use ballast_model::learner::Learned;
 use ballast_model::load::LoadProfile;
 use ballast_proto::node as wire;
 use prost::Message;
-use redb::{Database, ReadTransaction, ReadableTable, Table, TableDefinition};
+use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, Table, TableDefinition};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::page_log::Logged;
 use super::{
     AddedDrive, Cause, DriveMark, Identity, OwnedVolume, StoreError, VolumeRecord, WritesRecord,
     migration,
@@ -22,6 +23,8 @@ use crate::cluster_map::ClusterMap;
 use crate::page_map::{PageLocation, PageMap};
 
 pub(crate) const FORMAT: u32 = 2;
+
+pub(super) const LOCATION_BYTES: usize = 28;
 
 /// JSON values under `format`, `commits`, `history`, `identity`, `epoch` and `added-drives`.
 pub(super) const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
@@ -74,7 +77,7 @@ impl Change {
 }
 
 /// Sets a new store up, or migrates one of format 1, in one transaction.
-/// Returns how many commits the store has made, and its history up to the last of them.
+/// Returns how many commits the database holds, and the history up to the last of them.
 pub(super) fn prepare(database: &Database) -> Result<(u64, History), Cause> {
     let transaction = database.begin_write()?;
     let mut meta = transaction.open_table(META)?;
@@ -102,17 +105,22 @@ pub(super) fn prepare(database: &Database) -> Result<(u64, History), Cause> {
     Ok((count, history))
 }
 
-fn commits(meta: &Table<&str, &[u8]>) -> Result<u64, Cause> {
+fn commits(meta: &impl ReadableTable<&'static str, &'static [u8]>) -> Result<u64, Cause> {
     meta.get("commits")?.map_or(Ok(0), |value| from_json(value.value(), "count of commits"))
 }
 
-/// Returns how many commits the store has now made.
+/// Makes the commit `number`, and takes in the `logged` ones before it.
 pub(super) fn commit<'a>(
     database: &Database,
+    logged: &Logged,
+    number: u64,
     changes: impl Iterator<Item = &'a Change>,
-) -> Result<u64, Cause> {
+) -> Result<(), Cause> {
     let transaction = database.begin_write()?;
     let mut pages = transaction.open_table(PAGES)?;
+    for &(id, page, location) in logged.values().flatten() {
+        set_page(&mut pages, id, page, location)?;
+    }
     for change in changes {
         match change {
             Change::Identity(identity) => {
@@ -136,12 +144,7 @@ pub(super) fn commit<'a>(
             Change::Volume(id, None) => {
                 transaction.open_table(VOLUMES)?.remove(id.as_u128())?;
             }
-            Change::Page(id, page, Some(location)) => {
-                pages.insert((id.as_u128(), page.0), &encode_location(location)[..])?;
-            }
-            Change::Page(id, page, None) => {
-                pages.remove((id.as_u128(), page.0))?;
-            }
+            Change::Page(id, page, location) => set_page(&mut pages, *id, *page, *location)?,
             Change::ClearPages(id) => {
                 pages.retain_in((id.as_u128(), 0)..=(id.as_u128(), u32::MAX), |_, _| false)?;
                 transaction.open_table(WRITES)?.remove(id.as_u128())?;
@@ -167,12 +170,22 @@ pub(super) fn commit<'a>(
             }
         }
     }
-    let mut meta = transaction.open_table(META)?;
-    let count = commits(&meta)? + 1;
-    meta.insert("commits", &*to_json(&count)?)?;
-    drop((pages, meta));
-    transaction.commit()?;
-    Ok(count)
+    drop(pages);
+    transaction.open_table(META)?.insert("commits", &*to_json(&number)?)?;
+    Ok(transaction.commit()?)
+}
+
+fn set_page(
+    pages: &mut Table<(u128, u32), &[u8]>,
+    id: ReplicaId,
+    page: PageIndex,
+    location: Option<PageLocation>,
+) -> Result<(), Cause> {
+    match location {
+        Some(location) => pages.insert((id.as_u128(), page.0), &encode_location(&location)[..])?,
+        None => pages.remove((id.as_u128(), page.0))?,
+    };
+    Ok(())
 }
 
 fn update_cluster_map(
@@ -214,12 +227,17 @@ fn update_cluster_map(
 /// The store as it was at one moment.
 pub(crate) struct Contents {
     transaction: ReadTransaction,
+    /// The commits that follow the transaction's.
+    logged: Logged,
     path: PathBuf,
 }
 
 impl Contents {
-    pub(super) fn new(transaction: ReadTransaction, path: PathBuf) -> Self {
-        Self { transaction, path }
+    /// The log was read first, so the database may have taken it in since.
+    pub(super) fn new(mut logged: Logged, database: &Database, path: &Path) -> Result<Self, Cause> {
+        let transaction = database.begin_read()?;
+        let stored = commits(&transaction.open_table(META)?)?;
+        Ok(Self { transaction, logged: logged.split_off(&(stored + 1)), path: path.to_owned() })
     }
 
     fn read<T>(
@@ -309,7 +327,7 @@ impl Contents {
     }
 
     pub fn page_map(&self, volume: ReplicaId) -> Result<PageMap, StoreError> {
-        self.read(|transaction| {
+        let mut map = self.read(|transaction| {
             let (id, table) = (volume.as_u128(), transaction.open_table(PAGES)?);
             PageMap::from_ascending(table.range((id, 0)..=(id, u32::MAX))?.map(|entry| {
                 let (key, value) = entry?;
@@ -317,7 +335,11 @@ impl Contents {
                     decode_location(value.value()).ok_or_else(|| unreadable("page map"))?;
                 Ok((PageIndex(key.value().1), location))
             }))
-        })
+        })?;
+        for &(_, page, location) in self.logged.values().flatten().filter(|it| it.0 == volume) {
+            map.set(page, location);
+        }
+        Ok(map)
     }
 
     /// A profile that cannot be read counts as absent, since it can be learned again.
@@ -372,15 +394,15 @@ fn unreadable(what: &str) -> Cause {
     Cause::Damaged(format!("its {what} cannot be read"))
 }
 
-fn encode_location(location: &PageLocation) -> [u8; 28] {
-    let mut bytes = [0; 28];
+pub(super) fn encode_location(location: &PageLocation) -> [u8; LOCATION_BYTES] {
+    let mut bytes = [0; LOCATION_BYTES];
     bytes[..16].copy_from_slice(&location.drive.as_u128().to_le_bytes());
     bytes[16..20].copy_from_slice(&location.slot.0.to_le_bytes());
     bytes[20..].copy_from_slice(&location.generation.0.to_le_bytes());
     bytes
 }
 
-fn decode_location(bytes: &[u8]) -> Option<PageLocation> {
+pub(super) fn decode_location(bytes: &[u8]) -> Option<PageLocation> {
     let (drive, rest) = bytes.split_first_chunk()?;
     let (slot, generation) = rest.split_first_chunk()?;
     Some(PageLocation {

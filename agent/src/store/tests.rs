@@ -192,3 +192,131 @@ async fn a_commit_that_is_only_in_the_page_cache_is_not_believed_needs_root() {
     run("umount", &["--lazy".as_ref(), &mount]);
     assert_eq!(pages.unwrap(), 1);
 }
+
+const VOLUME: ReplicaId = ReplicaId::from_u128(1);
+
+async fn store_in_a_run(dir: &Path, run: u64) -> Store {
+    let (store, mut history) = (Store::open(dir).unwrap(), History::default());
+    history.advance(Mark { run, step: 0 });
+    store.commit(vec![Change::History(history)]).await;
+    store
+}
+
+async fn log_pages(store: &Store, pages: std::ops::Range<u32>) {
+    for page in pages {
+        store.commit(vec![Change::Page(VOLUME, PageIndex(page), Some(location(page)))]).await;
+    }
+}
+
+fn pages_in(store: &Store) -> Vec<(PageIndex, PageLocation)> {
+    store.contents().unwrap().page_map(VOLUME).unwrap().iter().collect()
+}
+
+#[tokio::test]
+async fn logged_commits_count_like_the_others_in_a_run_and_after_it() {
+    let (dir, mut random) = (tempfile::tempdir().unwrap(), SmallRng::seed_from_u64(3));
+    let (mut expected, mut most_logged) = (std::collections::BTreeMap::new(), 0);
+    for run in 1..=6 {
+        let store = store_in_a_run(dir.path(), run).await;
+        for _ in 0..random.random_range(1..3 * page_log::BLOCKS) {
+            let len = if random.random_ratio(1, 50) { random.random_range(78..83) } else { 2 };
+            let mut changes = Vec::new();
+            for _ in 0..len {
+                let page = PageIndex(random.random_range(0..20));
+                let place = random.random_bool(0.7).then(|| location(random.random()));
+                expected.remove(&page);
+                expected.extend(place.map(|place| (page, place)));
+                changes.push(Change::Page(VOLUME, page, place));
+            }
+            if random.random_ratio(1, 50) {
+                expected.clear();
+                changes.push(Change::ClearPages(VOLUME));
+            }
+            store.commit(changes).await;
+            assert_eq!(pages_in(&store), Vec::from_iter(expected.clone()));
+            most_logged = store.file.log.logged().len().max(most_logged);
+        }
+        let mark = store.mark();
+        store.close();
+        let store = Store::open(dir.path()).unwrap();
+        assert_eq!((pages_in(&store), store.mark()), (Vec::from_iter(expected.clone()), mark));
+        store.close();
+    }
+    assert_eq!(most_logged, page_log::BLOCKS);
+}
+
+#[tokio::test]
+async fn a_damaged_record_is_named_unless_power_loss_may_have_torn_it() {
+    for (number, loses_power, opens) in [(4, true, true), (4, false, false), (3, true, false)] {
+        let dir = tempfile::tempdir().unwrap();
+        let store = store_in_a_run(dir.path(), 7).await;
+        log_pages(&store, 0..3).await;
+        store.close();
+        let path = dir.path().join(page_log::FILE_NAME);
+        let mut bytes = std::fs::read(&path).unwrap();
+        bytes[number * page_log::BLOCK_BYTES + 40] ^= 1;
+        std::fs::write(path, bytes).unwrap();
+        if loses_power {
+            std::fs::remove_file(dir.path().join(commit_counter::FILE_NAME)).unwrap();
+        }
+        match Store::open(dir.path()) {
+            Ok(store) => assert!(opens && pages_in(&store).len() == 2),
+            Err(error) => assert!(!opens && error.to_string().contains("damaged"), "{error}"),
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_new_store_ignores_the_log_of_the_one_that_was_moved_aside() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = store_in_a_run(dir.path(), 7).await;
+    log_pages(&store, 0..3).await;
+    store.close();
+    std::fs::rename(dir.path().join(FILE_NAME), dir.path().join("damaged")).unwrap();
+    store_in_a_run(dir.path(), 8).await.close();
+    assert_eq!(pages_in(&Store::open(dir.path()).unwrap()), []);
+}
+
+/// A file in memory. Its flushes fail if it `is_failing`.
+#[derive(Debug, Clone, Default)]
+struct Flaky {
+    bytes: Arc<redb::backends::InMemoryBackend>,
+    is_failing: bool,
+}
+
+impl StorageBackend for Flaky {
+    fn len(&self) -> Result<u64, redb::BackendError> {
+        self.bytes.len()
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), redb::BackendError> {
+        self.bytes.read(offset, out)
+    }
+
+    fn set_len(&self, len: u64) -> Result<(), redb::BackendError> {
+        self.bytes.set_len(len)
+    }
+
+    fn sync_data(&self) -> Result<(), redb::BackendError> {
+        if self.is_failing { Err(std::io::Error::other("no flush").into()) } else { Ok(()) }
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), redb::BackendError> {
+        self.bytes.write(offset, data)
+    }
+}
+
+#[tokio::test]
+async fn the_database_commits_what_the_log_fails_to_flush() {
+    let (file, mut history) = (Flaky::default(), History::default());
+    let open = |log| {
+        let journal = Journal::new(&[], |_, _| Ok(()));
+        Store::simulated([file.clone(), log], journal, || async {}).unwrap()
+    };
+    let store = open(Flaky { is_failing: true, ..Flaky::default() });
+    history.advance(Mark { run: 7, step: 0 });
+    store.commit(vec![Change::History(history)]).await;
+    log_pages(&store, 0..3).await;
+    store.close();
+    assert_eq!(pages_in(&open(Flaky::default())).len(), 3);
+}

@@ -97,9 +97,14 @@ fn needs_root_every_listener_but_metrics_admits_only_root_the_user_and_the_group
     }
     let metrics = curl(&format!("http://{}/metrics", controller.address("metricsListen")));
     assert!(machine.run(STRANGER, &metrics).success().contains("ballast_build_info"));
-    for file in
-        ["a.img", "n1/agent.redb", "n1/agent.commits", "n1/agent.journal", "c/controller.redb"]
-    {
+    for file in [
+        "a.img",
+        "n1/agent.redb",
+        "n1/agent.pages",
+        "n1/agent.commits",
+        "n1/agent.journal",
+        "c/controller.redb",
+    ] {
         machine.run(STRANGER, &format!("cat {file}")).assert_refused("Permission denied");
     }
 

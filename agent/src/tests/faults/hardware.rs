@@ -147,14 +147,14 @@ impl Device for Disk {
 /// The journal of a starting process. Its file system is now and then too full for it to grow.
 pub fn journal(process: &Arc<Process>) -> Journal {
     let (contents, process) =
-        (process.machine().store.lock().journal.clone(), Arc::downgrade(process));
+        (process.machine().store[0].lock().journal.clone(), Arc::downgrade(process));
     Journal::new(&contents, move |bytes, offset| {
         let process = process.upgrade().filter(|process| process.is_alive());
         let process = process.ok_or_else(|| io::Error::other("the process is dead"))?;
         let io_error = process.world.error_rates.lock().io_error;
         let is_full = offset > 0 && process.world.chance((10.0 * io_error).min(1.0));
         let (file, end) =
-            (&mut process.machine().store.lock().journal, offset as usize + bytes.len());
+            (&mut process.machine().store[0].lock().journal, offset as usize + bytes.len());
         if end > file.len() && is_full {
             return Err(Errno::NOSPC.into());
         }
@@ -164,12 +164,17 @@ pub fn journal(process: &Arc<Process>) -> Journal {
     })
 }
 
-pub struct StoreFile(pub Arc<Process>);
+pub struct StoreFile(Arc<Process>, usize);
 
 impl StoreFile {
+    /// The database and the page log.
+    pub fn both(process: &Arc<Process>) -> [Self; 2] {
+        [0, 1].map(|file| Self(Arc::clone(process), file))
+    }
+
     fn medium(&self) -> Result<parking_lot::MutexGuard<'_, super::medium::Medium>, BackendError> {
         match self.0.is_alive() {
-            true => Ok(self.0.machine().store.lock()),
+            true => Ok(self.0.machine().store[self.1].lock()),
             false => Err(io::Error::other("the process is dead").into()),
         }
     }

@@ -33,7 +33,8 @@ use crate::store::{Identity, Store};
 
 pub struct Machine {
     pub drive: Mutex<Medium>,
-    pub store: Mutex<Medium>,
+    /// The database, with the journal, and the page log.
+    pub store: [Mutex<Medium>; 2],
     pub block_bytes: usize,
     /// Cancelled to kill the process that runs or is starting.
     dead: Mutex<CancellationToken>,
@@ -111,7 +112,7 @@ impl Machine {
         Self {
             drive: Mutex::new(new_drive(size_bytes)),
             wear: Mutex::new(wear),
-            store: Mutex::default(),
+            store: Default::default(),
             block_bytes: if random.random() { 512 } else { 4096 },
             dead: Mutex::default(),
             running: Mutex::default(),
@@ -148,7 +149,7 @@ impl Machine {
     /// Kills the agent, and deletes its data directory.
     pub fn lose_store(&self) {
         self.kill();
-        *self.store.lock() = Medium::default();
+        self.store.iter().for_each(|file| *file.lock() = Medium::default());
         self.wear.lock().is_store_new = true;
     }
 
@@ -183,7 +184,7 @@ pub async fn keep_running(world: Arc<World>, node: usize) {
         if machine.power_lost.swap(false, Ordering::Relaxed) {
             boots += 1;
             machine.drive.lock().lose_power(&mut world.random.lock());
-            machine.store.lock().lose_power(&mut world.random.lock());
+            machine.store.iter().for_each(|it| it.lock().lose_power(&mut world.random.lock()));
         }
         let dead = CancellationToken::new();
         *machine.dead.lock() = dead.clone();
@@ -224,7 +225,7 @@ async fn start(process: Arc<Process>, boot: u32) -> Option<Running> {
             }
         }
     };
-    let store = Store::simulated(StoreFile(Arc::clone(&process)), journal(&process), pause);
+    let store = Store::simulated(StoreFile::both(&process), journal(&process), pause);
     let contents = store.as_ref().and_then(|store| {
         let contents = store.contents().ok()?;
         Some((

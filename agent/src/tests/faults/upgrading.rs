@@ -68,7 +68,7 @@ fn rewrite_in_format_1(world: &Arc<World>) {
     let machine = &world.machines[NODE];
     machine.kill();
     let process = Process { world: Arc::clone(world), node: NODE, dead: Default::default() };
-    Store::rewrite_in_format_1(StoreFile(Arc::new(process)));
+    Store::rewrite_in_format_1(StoreFile::both(&Arc::new(process)));
     let mut drive = machine.drive.lock();
     simulated::rewrite_in_format_1(&mut drive.bytes);
     let mark = drive.mark();
