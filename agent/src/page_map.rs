@@ -65,7 +65,11 @@ impl PageMap {
 
     /// The allocated pages, in order.
     pub fn iter(&self) -> impl Iterator<Item = (PageIndex, PageLocation)> {
-        self.locations.iter_from(0).map(|(page, row)| (PageIndex(page), row.into()))
+        self.iter_from(PageIndex(0))
+    }
+
+    pub fn iter_from(&self, first: PageIndex) -> impl Iterator<Item = (PageIndex, PageLocation)> {
+        self.locations.iter_from(first.0).map(|(page, row)| (PageIndex(page), row.into()))
     }
 
     /// The drives that hold pages, with the digest of those pages.

@@ -94,12 +94,16 @@ pub(crate) fn check_within_chunk(offset: u64, len: u32) -> Result<(), IoError> {
     }
 }
 
-pub(crate) fn read_payload(data: &[u8], offset: u64, len: u32) -> Result<Buffer, IoError> {
+pub(crate) fn check_payload(data: &[u8], offset: u64, len: u32) -> Result<(), IoError> {
     check_within_chunk(offset, len)?;
     if data.len() != len as usize {
         return Err(malformed("holds the wrong number of bytes"));
     }
-    Ok(Buffer::copy_of(offset, data))
+    Ok(())
+}
+
+pub(crate) fn read_payload(data: &[u8], offset: u64, len: u32) -> Result<Buffer, IoError> {
+    check_payload(data, offset, len).map(|()| Buffer::copy_of(offset, data))
 }
 
 /// The data that a request or its reply holds. It is at most a chunk, since more is refused.

@@ -10,6 +10,8 @@ use ballast_model::ids::{ReplicaId, VolumeId};
 use ballast_model::membership::Membership;
 use ballast_model::name::Name;
 use ballast_proto::peer::{self as wire, request::Kind};
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep};
 
 use super::Replication;
@@ -18,6 +20,9 @@ use crate::peer::{Lane, codec};
 use crate::types::IoError;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// How many nodes are asked in order to find out whether this one is cut off.
+const WITNESSES: usize = 3;
 
 /// The least time between two questions to one node about one volume.
 const QUESTION_GAP: Duration = Duration::from_millis(50);
@@ -81,6 +86,27 @@ impl Replication {
                 this.directory.lock().asked.retain(|other| *other != question);
             });
         }
+    }
+
+    /// Whether there are other nodes than this and the `silent` one, and none of them answers.
+    pub(super) async fn is_cut_off(&self, volume: VolumeId, silent: &str) -> bool {
+        let witnesses: Vec<Name> = {
+            let cluster = &self.router.cluster;
+            let (map, is_third) =
+                (cluster.map.read(), |it: &Name| *it != cluster.node && it.as_str() != silent);
+            let others = map.nodes.iter().filter(|(name, node)| is_third(name) && !node.retired);
+            others.take(WITNESSES).map(|(name, _)| name.clone()).collect()
+        };
+        let mut answers = FuturesUnordered::new();
+        for node in &witnesses {
+            answers.push(self.ask(node, volume, None));
+        }
+        while let Some(answer) = answers.next().await {
+            if answer.is_some() {
+                return false;
+            }
+        }
+        !witnesses.is_empty()
     }
 
     async fn ask_node(&self, node: &Name, volume: VolumeId) -> Option<Membership> {

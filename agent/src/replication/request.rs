@@ -156,11 +156,7 @@ impl Change {
 }
 
 fn payload(data: &Bytes, offset: u64, len: u32) -> Result<Bytes, IoError> {
-    codec::check_within_chunk(offset, len)?;
-    match data.len() == len as usize {
-        true => Ok(data.clone()),
-        false => Err(codec::malformed("holds the wrong number of bytes")),
-    }
+    codec::check_payload(data, offset, len).map(|()| data.clone())
 }
 
 impl Request {

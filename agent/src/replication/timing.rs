@@ -20,6 +20,9 @@ pub(super) const TICKS_UNTIL_DROP: u32 = 6;
 /// A secondary takes over from a primary that has asked for no lease for 5 s.
 pub(super) const TICKS_UNTIL_TAKEOVER: u32 = 10;
 
+/// A primary that reaches no peer waits 7 s or more, so that a secondary which does can take over first.
+pub(super) const TICKS_UNTIL_DROP_IF_CUT_OFF: u32 = TICKS_UNTIL_TAKEOVER + 4;
+
 /// A replica has stalled once it keeps a request waiting for this long.
 pub(super) const STALL: Duration = Duration::from_secs(10);
 pub(super) const STALL_TICKS: u32 = (STALL.as_millis() / TICK.as_millis()) as u32;

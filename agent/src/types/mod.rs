@@ -6,9 +6,7 @@ mod fence;
 mod range_lock;
 mod write_verifier;
 
-#[cfg(test)]
-pub(crate) use attachment::Admitted;
-pub(crate) use attachment::{Attachment, Revision, Via, client_name};
+pub(crate) use attachment::{Admitted, Attachment, Revision, Via, client_name};
 pub(crate) use error::{IoError, Owner};
 pub(crate) use fence::{ALL_BYTES, ByteRanges, Fence, covers, widen};
 pub(crate) use range_lock::{RangeGuard, RangeLocks, overlap};

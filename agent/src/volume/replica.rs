@@ -184,8 +184,8 @@ impl Volume {
     /// The first runs of allocated pages from a byte on. There are more if it returns `most`.
     pub fn allocated_ranges(&self, from: u64, most: usize) -> Vec<Range<u64>> {
         let (state, mut runs) = (self.state.lock(), Vec::<Range<u64>>::new());
-        let pages = state.map.iter().map(|(page, _)| self.bytes_of(page));
-        for page in pages.skip_while(|page| page.end <= from) {
+        let Ok(first) = u32::try_from(from / self.page_size.bytes()) else { return runs };
+        for page in state.map.iter_from(PageIndex(first)).map(|(page, _)| self.bytes_of(page)) {
             if let Some(run) = runs.last_mut().filter(|run| run.end == page.start) {
                 run.end = page.end;
             } else if runs.len() == most {

@@ -164,12 +164,12 @@ impl Primary {
             state.losses.reported = reported.clamp(state.losses.reported, state.losses.found);
             (state.losses, Arc::clone(&state.attached))
         };
-        self.ask_in_background(Request::Flush { losses, is_for_host: true }, secondaries).await?;
+        self.ask_past_attachment(Request::Flush { losses, is_for_host: true }, secondaries).await?;
         self.require_replicas().map(|()| losses)
     }
 
     /// Has every replica do what no attachment applies to.
-    pub(super) async fn ask_in_background(
+    pub(super) async fn ask_past_attachment(
         self: &Arc<Self>,
         request: Request,
         secondaries: Arc<[Arc<Secondary>]>,

@@ -136,6 +136,10 @@ impl Secondary {
         signs.stall_ticks_left = signs.stall_ticks_left.saturating_sub(1);
     }
 
+    pub(super) fn silent_ticks(&self) -> u32 {
+        self.signs.lock().silent_ticks
+    }
+
     pub(super) fn note_stall(&self) {
         self.signs.lock().stall_ticks_left = STALL_LASTS_TICKS;
         self.member.wake();

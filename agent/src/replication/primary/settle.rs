@@ -55,7 +55,7 @@ impl Primary {
             (state.attached.clone(), busy, state.losses)
         };
         let flush = Request::Flush { losses, is_for_host: false };
-        let is_flushed = self.ask_in_background(flush, secondaries.clone()).await.is_ok()
+        let is_flushed = self.ask_past_attachment(flush, secondaries.clone()).await.is_ok()
             && secondaries.iter().all(|secondary| !secondary.detached.is_cancelled());
         {
             let state = &mut *self.state.lock();
@@ -66,6 +66,6 @@ impl Primary {
             }
         }
         let settle = Request::Settle { round, membership: (*membership).clone(), busy };
-        self.ask_in_background(settle, secondaries).await.is_ok()
+        self.ask_past_attachment(settle, secondaries).await.is_ok()
     }
 }

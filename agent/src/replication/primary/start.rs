@@ -64,7 +64,7 @@ impl Primary {
     }
 
     /// Asks once for a drop. The run ends instead if this replica is no longer as fit as it `was`.
-    async fn drop_unless_worse(&self, was: Fitness, secondary: &Secondary, cause: &str) {
+    pub(super) async fn drop_unless_worse(&self, was: Fitness, secondary: &Secondary, cause: &str) {
         if self.member.check_fitness().await.0 < was {
             self.end(End::Restart);
             return std::future::pending().await;

@@ -16,9 +16,9 @@ use super::secondary::Trouble;
 use super::{End, Primary, Secondary};
 use crate::cluster_map::Phase;
 use crate::replication::request::{Answer, Fitness, Request};
-use crate::replication::timing::{RETRY_PAUSE, TICK};
+use crate::replication::timing::{LEASE, RETRY_PAUSE, TICK, TICKS_UNTIL_DROP_IF_CUT_OFF};
 use crate::route::Route;
-use crate::types::IoError;
+use crate::types::{Admitted, IoError};
 
 /// A replica that is dropped again within this time waits twice as long before it comes back.
 const PROBATION: Duration = Duration::from_secs(600);
@@ -107,7 +107,7 @@ impl Primary {
             member.until(|| is_due().then_some(())).await;
             let secondary = is_listed().then(|| Secondary::new(self, Arc::clone(route)))?;
             if self.is_required(id) {
-                self.try_to_drop(&secondary, "it has no session").await;
+                self.drop_unless_worse(Fitness::Fit, &secondary, "it has no session").await;
                 continue;
             }
             match self.begin_with_stale(&secondary, knows_changes).await {
@@ -167,6 +167,10 @@ impl Primary {
                 secondary.trouble().or_else(|| is_gone.then(gone))
             };
             let trouble = self.member.until(look).await;
+            if matches!(trouble, Trouble::Silent) && self.should_let_take_over(secondary).await {
+                sleep(TICK).await;
+                continue;
+            }
             // A primary whose own drive has failed unnoticed must not drop the last good replica.
             if self.is_required(id)
                 && let (Fitness::Broken | Fitness::LostWrites, cause) =
@@ -192,6 +196,17 @@ impl Primary {
         }
     }
 
+    /// A node that has lost its peers may still reach a controller. If it dropped the secondary, the
+    /// clients of every other node would wait for as long as that lasts.
+    async fn should_let_take_over(&self, silent: &Secondary) -> bool {
+        let (member, node) = (&self.member, &self.member.node);
+        let attached_here = Admitted::Only(node.router.cluster.node.clone());
+        silent.silent_ticks() < TICKS_UNTIL_DROP_IF_CUT_OFF
+            && self.is_required(silent.id())
+            && member.volume.attachment().admitted != attached_here
+            && node.is_cut_off(member.id, &silent.node()).await
+    }
+
     /// Asks once for a secondary to be recorded as stale.
     pub(super) async fn try_to_drop(&self, secondary: &Secondary, cause: &str) {
         let (member, id) = (&self.member, secondary.id());
@@ -207,19 +222,25 @@ impl Primary {
     }
 
     /// Begins anew with an in-sync secondary that has restarted or changed its owner.
+    ///
+    /// It begins again and again with one that has lost writes, until that one is dropped. Otherwise
+    /// it would take over from a primary that has the writes and only lacks a controller.
     async fn keep_session(&self, secondary: &Secondary) -> Infallible {
-        let cause = loop {
+        loop {
             secondary.until_session_is_lost().await;
             if !self.member.membership().is_in_sync(secondary.id()) {
-                break "it has restarted".to_owned();
+                break;
             }
             match self.begin(secondary, true).await {
                 Ok(answer) if answer.fitness == Fitness::Fit => {}
-                Ok(answer) => break answer.cause,
+                Ok(answer) => {
+                    secondary.note_failure(answer.cause);
+                    sleep(LEASE).await;
+                }
                 Err(_) => sleep(RETRY_PAUSE).await,
             }
-        };
-        secondary.note_failure(cause);
+        }
+        secondary.note_failure("it has restarted");
         std::future::pending().await
     }
 

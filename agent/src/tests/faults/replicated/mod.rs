@@ -12,6 +12,7 @@
 //! | `damage` | The same for damage that nobody has noticed yet |
 //! | `forks` | The same for what a recovery from a restored store leaves |
 //! | `roles` | The same for a primary that lacks secondaries, or has just got its role |
+//! | `partitions` | The same for nodes that reach only their peers, or only the controller |
 //! | `safeguards` | Takes each safeguard out |
 
 mod chance;
@@ -22,6 +23,7 @@ mod forks;
 mod logging;
 mod mishap;
 mod pages;
+mod partitions;
 mod roles;
 mod safeguards;
 mod situations;
