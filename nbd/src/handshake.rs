@@ -62,6 +62,8 @@ pub struct Greeted<'a> {
     pub client: &'a Principal,
     /// Counts a connection to the volume of that name.
     pub take_permit: &'a (dyn Fn(&str) -> Result<ConnectionPermit, LimitError> + Sync),
+    /// Gives the client the whole of the handshake's time again.
+    pub renew_deadline: &'a (dyn Fn() + Sync),
     pub stop: &'a CancellationToken,
 }
 
@@ -80,9 +82,14 @@ pub async fn negotiate<E: Exports>(
         option: 0,
         replies: Vec::new(),
     };
-    let mut answered = 0;
+    let (mut answered, mut renewals) = (0, 0);
     while answered < MAX_OPTIONS + negotiation.listed * OPTIONS_PER_LISTED_VOLUME {
         let (option, len, data) = read_option(stream).await?;
+        // A client that goes through a long list is busy, and has the time anew for each volume.
+        if option == opt::INFO && renewals < negotiation.listed {
+            renewals += 1;
+            (negotiation.peer.renew_deadline)();
+        }
         if let Some(name) = subject(option, data.as_deref().unwrap_or_default()) {
             exports.until_ready(name).await;
         }

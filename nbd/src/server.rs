@@ -9,6 +9,7 @@ use ballast_tls::{
     ConnectionLimiter, Credentials, HandshakeLimiter, HandshakePermit, Identity, LocalUsers,
     Protocol, linger, next_connection,
 };
+use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
@@ -29,7 +30,7 @@ const MAX_CONNECTIONS_FOR_ONE: usize = 256;
 /// Connections to one listener that have not chosen a volume yet.
 const MAX_HANDSHAKES: usize = 256;
 
-/// How long a client has to start TLS and choose a volume.
+/// How long a client has to start TLS and choose a volume, or to ask about the next listed volume.
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How long a server that is stopping tells clients in their handshake so.
@@ -79,7 +80,7 @@ pub(super) struct Accepted {
     /// Polling a token takes its lock, so each connection has its own.
     stop: CancellationToken,
     evicted: CancellationToken,
-    deadline: Instant,
+    deadline: Mutex<Instant>,
     /// Held until a volume is open or the connection has closed.
     permit: Option<HandshakePermit>,
 }
@@ -188,8 +189,14 @@ impl<E: Exports> Server<E> {
             true => self.limiter_for_stuck.take(client),
             false => self.limiter.take(client),
         };
-        let peer =
-            Greeted { flags, client: principal, take_permit: &take_permit, stop: &conn.stop };
+        let renew_deadline = || *conn.deadline.lock() = Instant::now() + HANDSHAKE_TIMEOUT;
+        let peer = Greeted {
+            flags,
+            client: principal,
+            take_permit: &take_permit,
+            renew_deadline: &renew_deadline,
+            stop: &conn.stop,
+        };
         let handshake = handshake::negotiate(stream, &*self.exports, peer);
         let Some((session, _permit)) = conn.in_time(handshake).await? else { return Ok(()) };
         conn.permit = None;
@@ -222,7 +229,7 @@ impl Accepted {
     pub(super) async fn begin(handshakes: &HandshakeLimiter, shutdown: &CancellationToken) -> Self {
         let evicted = CancellationToken::new();
         let permit = Some(handshakes.enter(evicted.clone()).await);
-        let deadline = Instant::now() + HANDSHAKE_TIMEOUT;
+        let deadline = Mutex::new(Instant::now() + HANDSHAKE_TIMEOUT);
         Self { stop: shutdown.child_token(), evicted, deadline, permit }
     }
 
@@ -232,12 +239,18 @@ impl Accepted {
             self.stop.cancelled().await;
             sleep(SHUTDOWN_GRACE).await;
         };
+        let deadline = || *self.deadline.lock();
+        let time_is_up = async {
+            while Instant::now() < deadline() {
+                sleep_until(deadline()).await;
+            }
+        };
         tokio::select! {
             biased;
             () = self.evicted.cancelled() => {
                 Err(wire::violation("the client's handshake was the slowest of too many"))
             }
-            () = sleep_until(self.deadline) => {
+            () = time_is_up => {
                 Err(wire::violation("the client took too long over the handshake"))
             }
             () = grace_over => Err(io::ErrorKind::ConnectionAborted.into()),

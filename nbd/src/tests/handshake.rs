@@ -151,3 +151,19 @@ async fn the_time_limit_covers_the_whole_handshake_and_nothing_after_it() {
     idle.send(&request(3, 0, 1, 0, 0)).await;
     assert_eq!(idle.reply().await, Reply::Simple { errno: 0, cookie: 1 });
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_client_has_the_time_limit_anew_for_each_listed_volume_that_it_asks_about() {
+    let (mut lister, mut other) = (Raw::greeted(3).await, Raw::greeted(3).await);
+    assert_eq!(lister.verdict(LIST, &[]).await, ACK);
+    tokio::time::sleep(HANDSHAKE_TIMEOUT * 9 / 10).await;
+    assert_eq!(other.verdict(INFO, &go_data("a")).await, ACK);
+    assert_eq!(lister.verdict(INFO, &go_data("a")).await, ACK);
+    other.expect_close().await;
+    // The list has two volumes, so the third question gains no time.
+    for tenths in [8, 9] {
+        tokio::time::sleep(HANDSHAKE_TIMEOUT * tenths / 10).await;
+        assert_eq!(lister.verdict(INFO, &go_data("a")).await, ACK);
+    }
+    lister.expect_close().await;
+}
