@@ -71,7 +71,10 @@ impl SimulatedController {
         let host = Host { began: store.created(), random: StdRng::seed_from_u64(seed).into() };
         let running = tokio::spawn(HOST.scope(host, async {
             if let Err(error) = candidate.stand(&CancellationToken::new()).await {
-                panic!("the simulated controller has stopped: {error}");
+                panic!(
+                    "the simulated controller has stopped: {}",
+                    ballast_telemetry::explain(&error)
+                );
             }
         }));
         Ok(Self { guard, _running: AbortOnDropHandle::new(running) })

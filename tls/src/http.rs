@@ -84,7 +84,9 @@ pub async fn serve(
                     Some(Err(cause)) if cause.kind() == io::ErrorKind::InvalidData => {
                         tracing::warn!(client = %address, %cause, "refused a connection");
                     }
-                    Some(Err(error)) => tracing::debug!(%address, %error, "a connection failed"),
+                    Some(Err(error)) => {
+                        tracing::debug!(%address, error = &error as &dyn std::error::Error, "a connection failed")
+                    }
                     Some(Ok(())) | None => {}
                 }
             });

@@ -115,7 +115,7 @@ impl From<Status> for Detached {
             Code::Aborted => Self::Refused(AgentError::Dismissed(status.message().into())),
             Code::ResourceExhausted => Self::Busy(status.message().into()),
             Code::AlreadyExists => Self::Duplicate(status.message().into()),
-            _ => Self::Lost(status.message().into()),
+            _ => Self::Lost(ballast_telemetry::explain(&status)),
         }
     }
 }

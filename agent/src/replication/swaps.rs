@@ -98,7 +98,7 @@ impl Swaps {
                     failures = 0;
                     continue;
                 }
-                Ok(Err(status)) => status.message().to_owned(),
+                Ok(Err(status)) => ballast_telemetry::explain(&status),
                 Err(_) => {
                     failures += 1;
                     "it does not answer".to_owned()

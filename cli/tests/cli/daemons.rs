@@ -114,6 +114,29 @@ fn certificates_are_never_kept_in_the_cluster_of_the_default_kubeconfig() {
 }
 
 #[test]
+fn a_rejected_certificate_of_the_api_server_is_logged_as_the_cause() {
+    let directory = Folder::new();
+    directory.run("certs controller/c1 --dir ours --host 127.0.0.1").succeeded();
+    directory.run("certs --dir other").succeeded();
+    // Any TLS server whose CA the client does not trust will do.
+    let mut server = directory
+        .start("controller --listen 127.0.0.1:0 --data-dir c --tls-dir ours/controller/c1");
+    let url = format!("https://{}", server.address());
+    let config = json!({
+        "clusters": [{ "name": "k", "cluster": { "server": url, "certificate-authority": "other/ca.crt" } }],
+        "users": [{ "name": "k", "user": {} }],
+        "contexts": [{ "name": "k", "context": { "cluster": "k", "user": "k" } }],
+        "current-context": "k",
+    });
+    directory.write("kubeconfig", config.to_string());
+    for line in ["kubernetes issuer", "kubernetes enrol --node n1 --dir tls"] {
+        let mut client = Running::start(directory.command(line).env("KUBECONFIG", "kubeconfig"));
+        let logged = client.after("stderr", " date");
+        assert!(logged.contains("invalid peer certificate"), "{logged}");
+    }
+}
+
+#[test]
 fn a_list_in_the_file_is_split_as_its_flag_is() {
     let directory = Folder::new();
     let mut controller = directory.start("controller --listen 127.0.0.1:0 --data-dir c");

@@ -44,7 +44,10 @@ fn serve(guard: Guard, who: Option<Identity>, pipe: DuplexStream) {
     let connection = connection.boxed();
     tokio::spawn(async move {
         if let Some(Err(error)) = hang_up.run_until_cancelled(connection).await {
-            tracing::debug!(%error, "a connection within the process ended");
+            tracing::debug!(
+                error = ballast_telemetry::explain(&error),
+                "a connection within the process ended"
+            );
         }
     });
 }

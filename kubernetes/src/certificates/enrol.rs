@@ -12,6 +12,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use ballast_model::name::Name;
+use ballast_telemetry::explain;
 use ballast_tls::{Applicant, Files, Identity, Issued, Role};
 use k8s_openapi::ByteString;
 use k8s_openapi::api::certificates::v1::{
@@ -37,7 +38,10 @@ pub async fn run(node: Name, dir: &Path) -> Result<Infallible, CertificateError>
         let pause = match keep(&client, &identity, dir).await {
             Ok(()) => CHECK_INTERVAL,
             Err(error) => {
-                tracing::warn!(%error, "the agent's certificate may be out of date");
+                tracing::warn!(
+                    error = explain(&error),
+                    "the agent's certificate may be out of date"
+                );
                 // Each attempt that gets further leaves a request behind.
                 let made_request =
                     !matches!(error, CertificateError::Api(..) | CertificateError::Unanswered(_));

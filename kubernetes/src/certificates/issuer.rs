@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use ballast_telemetry::explain;
 use ballast_tls::{Authority, Identity};
 use futures::StreamExt;
 use k8s_openapi::api::certificates::v1::CertificateSigningRequest;
@@ -33,7 +34,7 @@ pub async fn run(hosts: Hosts) -> Result<Infallible, CertificateError> {
             let pause = match keep_secrets(&client, &hosts, &publish).await {
                 Ok(()) => CHECK_INTERVAL,
                 Err(error) => {
-                    tracing::warn!(%error, "certificates are not up to date");
+                    tracing::warn!(error = explain(&error), "certificates are not up to date");
                     RETRY_PAUSE
                 }
             };
@@ -94,10 +95,12 @@ async fn answer_requests(client: &Client, mut ca: watch::Receiver<Published>) ->
             (Ok(()), Some(Ok(request))) => {
                 let Some(ca) = ca.borrow().clone() else { continue };
                 if let Err(error) = requests::answer(&api, &ca, &account, &request).await {
-                    tracing::warn!(%error, "a request is not answered");
+                    tracing::warn!(error = explain(&error), "a request is not answered");
                 }
             }
-            (_, Some(Err(error))) => tracing::warn!(%error, "cannot watch agents' requests"),
+            (_, Some(Err(error))) => {
+                tracing::warn!(error = explain(&error), "cannot watch agents' requests")
+            }
             _ => sleep(RETRY_PAUSE).await,
         }
     }

@@ -38,7 +38,7 @@ pub enum CertificateError {
     Connect(#[source] Box<crate::Error>),
     /// The API server failed or refused a call.
     #[error("cannot {0}: {1}")]
-    Api(String, Box<kube::Error>),
+    Api(String, #[source] Box<kube::Error>),
     /// A CA or a request cannot be used.
     #[error(transparent)]
     Authority(#[from] AuthorityError),

@@ -94,7 +94,9 @@ impl Options {
                         failure: None,
                     });
                 }
-                Err(error) => known.borrow_mut().failure = Some(format!("{error:#}")),
+                Err(error) => {
+                    known.borrow_mut().failure = Some(ballast_telemetry::explain(&*error))
+                }
             }
             changed.notify_one();
             sleep(self.interval).await;

@@ -33,6 +33,7 @@ use std::time::Duration;
 
 use backon::{ConstantBuilder, Retryable};
 use ballast_model::ids::Epoch;
+use ballast_telemetry::explain;
 use etcd_client::{
     Client, GetOptions, GetResponse, KeyValue, SortOrder, SortTarget, Txn, TxnResponse,
 };
@@ -87,8 +88,11 @@ async fn request<T>(call: impl Future<Output = Result<T, etcd_client::Error>>) -
 
 impl From<etcd_client::Error> for Fault {
     fn from(error: etcd_client::Error) -> Self {
-        let etcd_client::Error::GRpcStatus(status) = error else {
-            return Self::Other(error.to_string());
+        let status = match error {
+            etcd_client::Error::GRpcStatus(status) => status,
+            // etcd_client's own error hides its source.
+            etcd_client::Error::TransportError(error) => return Self::Other(explain(&error)),
+            error => return Self::Other(error.to_string()),
         };
         if status.message().contains("database space exceeded") {
             return Self::NoSpace;
@@ -132,7 +136,7 @@ impl Etcd {
     ) -> Result<Self, StoreError> {
         let (list, prefix) = (endpoints.join(","), Arc::<str>::from(prefix.trim_end_matches('/')));
         let members = Members::new(endpoints, Arc::clone(&prefix), tls).await.map_err(|error| {
-            StoreError::Unavailable { store: format!("etcd at {list}"), cause: error.to_string() }
+            StoreError::Unavailable { store: format!("etcd at {list}"), cause: explain(&*error) }
         })?;
         let members = Arc::new(members);
         members.survey().await;
