@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use ballast_sim::trace::{Format, Reader, Request, Source, TimeUnit};
+use ballast_sim::trace::{Devices, Format, Reader, Request, Source, TimeUnit, Timing};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::output::remark;
@@ -19,12 +19,20 @@ pub struct TraceFiles {
     /// merged by time
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
-    /// blktrace, blkparse, fio, msr, spc, alibaba, disksim or vscsi [default: detected]
+    /// blktrace, blkparse, biosnoop, fio, msr, spc, alibaba, systor, tencent, disksim or vscsi
+    /// [default: detected]
     #[arg(long)]
     format: Option<Format>,
     /// The unit of the time stamps: s, ms, us, 100ns or ns. A DiskSim file does not state its own
     #[arg(long, value_name = "UNIT")]
     time_unit: Option<TimeUnit>,
+    /// Whether a device that several files have is the same one, or separate ones: same or separate
+    #[arg(long, value_name = "WHICH")]
+    devices: Option<Devices>,
+    /// When the files, or the parts of one file, ran: side-by-side, consecutive, or one-clock if
+    /// their time stamps compare as they are
+    #[arg(long, value_name = "WHEN")]
+    timing: Option<Timing>,
 }
 
 impl TraceFiles {
@@ -39,7 +47,9 @@ impl TraceFiles {
             !(reads_stdin && io::stdin().is_terminal()),
             "standard input is a terminal; pipe a trace into it, or name a file"
         );
-        Ok(Source::new(&self.files).with_format(self.format).with_time_unit(self.time_unit))
+        let source =
+            Source::new(&self.files).with_format(self.format).with_time_unit(self.time_unit);
+        Ok(source.with_devices(self.devices).with_timing(self.timing))
     }
 }
 

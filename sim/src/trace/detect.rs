@@ -1,7 +1,7 @@
 //! Finds a file's format, separator and unit of time from its first bytes.
 //!
 //! Binary formats have marks. For text, every parser tries the sample and the one that reads the
-//! most records wins, so detection and parsing cannot disagree about what a record is.
+//! most records wins, so detection and parsing cannot disagree about what a record is. A tie is refused.
 
 use std::io::Cursor;
 
@@ -43,12 +43,12 @@ pub fn detect(
         {
             return Err(Problem::NotText);
         }
-        None => best_text_format(sample, Format::ALL).ok_or_else(|| {
+        None => best_text_format(sample, Format::ALL)?.ok_or_else(|| {
             let mut lines = sample.trim_ascii_start().split(|&byte| byte == b'\n');
             Problem::UnknownFormat(quote(lines.next().unwrap_or_default()))
         })?,
         // If nothing fits, the parser is to say why.
-        Some(format) => best_text_format(sample, &[format])
+        Some(format) => best_text_format(sample, &[format])?
             .unwrap_or_else(|| (format, Separator::commonest_in(sample))),
     };
     let time_unit = match time_unit.or(format.time_unit()) {
@@ -72,18 +72,26 @@ struct Fit {
     accepted_headings: usize,
 }
 
-fn best_text_format(sample: &[u8], formats: &[Format]) -> Option<(Format, Separator)> {
-    let mut best = None;
+fn best_text_format(
+    sample: &[u8],
+    formats: &[Format],
+) -> Result<Option<(Format, Separator)>, Problem> {
+    let (mut best, mut rival) = (None, None);
     let mut best_fit = Fit::default();
     for &format in formats {
         for &separator in Separator::choices_for(format) {
             let fit = try_parser(Parser::new(format, separator, 1), sample);
             if fit.records + fit.near_misses > 0 && fit > best_fit {
-                (best, best_fit) = (Some((format, separator)), fit);
+                (best, best_fit, rival) = (Some((format, separator)), fit, None);
+            } else if fit.records > 0 && fit == best_fit {
+                rival = rival.or(best.is_some_and(|(best, _)| best != format).then_some(format));
             }
         }
     }
-    best
+    match best.zip(rival) {
+        Some(((format, _), rival)) => Err(Problem::AmbiguousFormat(format, rival)),
+        None => Ok(best),
+    }
 }
 
 fn try_parser(mut parser: Parser, sample: &[u8]) -> Fit {

@@ -77,6 +77,29 @@ pub enum Problem {
     /// The file differs in format from the files before it.
     #[error("its format is {0}, but the files before it are {1}; a trace has one format")]
     MixedFormats(Format, Format),
+    /// The file's first lines suit two formats equally well.
+    #[error("it reads as both {0} and {1}; give --format {0} or --format {1}")]
+    AmbiguousFormat(Format, Format),
+    /// Another file has a device of the same name, which may or may not be the same device.
+    #[error(
+        "another file also has this device, and nothing says whether the two are one; \
+         give --devices same or --devices separate"
+    )]
+    AmbiguousDevices,
+    /// The time stamps do not say when the file ran, relative to the others.
+    #[error(
+        "nothing says whether it ran at the same time as the other files; give --timing \
+         side-by-side, --timing consecutive (in the order named) or --timing one-clock (the time \
+         stamps compare as they are)"
+    )]
+    AmbiguousTiming,
+    /// A second part begins within the file.
+    #[error(
+        "the clock starts again, and nothing says whether the file's parts ran at the same time; \
+         give --timing side-by-side or --timing consecutive, or --timing one-clock if the file \
+         is only out of order"
+    )]
+    ClockRestarts,
     /// The time stamps could be in more than one unit.
     #[error("the unit of its time stamps is ambiguous; give --time-unit ms, us, ns or s")]
     AmbiguousTimeUnit,
@@ -109,7 +132,10 @@ pub enum Problem {
     #[error("the trace has more than {MAX_VOLUMES} volumes")]
     TooManyVolumes,
     /// A request belongs before more than this many of those that precede it.
-    #[error("the request is more than {0} requests out of time order; sort the file by time")]
+    #[error(
+        "the request is more than {0} requests out of time order; \
+         sort the file by time, or split it into its parts"
+    )]
     Disorder(usize),
     /// A request is this many days after the one before it in time.
     #[error(

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Serialize, Serializer};
 
-/// Text that names no format or unit.
+/// Text that is none of the choices of a flag.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{text:?} is not one of {choices}")]
 pub struct UnknownName {
@@ -13,7 +13,7 @@ pub struct UnknownName {
     choices: String,
 }
 
-fn choose<T: Copy + fmt::Display>(text: &str, all: &[T]) -> Result<T, UnknownName> {
+pub(super) fn choose<T: Copy + fmt::Display>(text: &str, all: &[T]) -> Result<T, UnknownName> {
     let found = all.iter().find(|choice| choice.to_string().eq_ignore_ascii_case(text.trim()));
     found.copied().ok_or_else(|| UnknownName {
         text: text.to_owned(),
@@ -28,6 +28,8 @@ pub enum Format {
     Blktrace,
     /// The same events as `blkparse` prints them by default.
     Blkparse,
+    /// The output of BCC's `biosnoop`.
+    Biosnoop,
     /// fio's I/O log, version 2 or 3.
     Fio,
     /// The MSR Cambridge traces' CSV.
@@ -36,6 +38,10 @@ pub enum Format {
     Spc,
     /// The Alibaba block traces' CSV.
     Alibaba,
+    /// The SYSTOR '17 virtual desktop traces' CSV.
+    Systor,
+    /// The Tencent Cloud Block Storage traces' CSV.
+    Tencent,
     /// DiskSim's ASCII format, which MQSim and SSDsim also read.
     Disksim,
     /// VMware's binary `vscsiStats` records, version 1 or 2.
@@ -47,10 +53,13 @@ impl Format {
     pub const ALL: &[Self] = &[
         Self::Blktrace,
         Self::Blkparse,
+        Self::Biosnoop,
         Self::Fio,
         Self::Msr,
         Self::Spc,
         Self::Alibaba,
+        Self::Systor,
+        Self::Tencent,
         Self::Disksim,
         Self::Vscsi,
     ];
@@ -60,10 +69,13 @@ impl Format {
         match self {
             Self::Blktrace => "blktrace",
             Self::Blkparse => "blkparse",
+            Self::Biosnoop => "biosnoop",
             Self::Fio => "fio",
             Self::Msr => "msr",
             Self::Spc => "spc",
             Self::Alibaba => "alibaba",
+            Self::Systor => "systor",
+            Self::Tencent => "tencent",
             Self::Disksim => "disksim",
             Self::Vscsi => "vscsi",
         }
@@ -75,15 +87,17 @@ impl Format {
             Self::Blktrace => Some(TimeUnit::Nanoseconds),
             Self::Msr => Some(TimeUnit::HundredNanoseconds),
             Self::Fio | Self::Alibaba | Self::Vscsi => Some(TimeUnit::Microseconds),
-            Self::Blkparse | Self::Spc => Some(TimeUnit::Seconds),
+            Self::Blkparse | Self::Biosnoop | Self::Spc | Self::Systor | Self::Tencent => {
+                Some(TimeUnit::Seconds)
+            }
             Self::Disksim => None,
         }
     }
 
-    /// Whether a time or a volume's name means the same in every file. In other formats each file
-    /// is a capture of its own, and two files that both say "device 0" mean two devices.
-    pub(super) fn spans_files(self) -> bool {
-        matches!(self, Self::Blktrace | Self::Fio | Self::Msr | Self::Alibaba)
+    /// Whether a volume's name means the same in every file. In other formats, two files that both
+    /// say "device 0" may mean one device or two.
+    pub(super) fn has_global_names(self) -> bool {
+        matches!(self, Self::Msr | Self::Alibaba | Self::Systor | Self::Tencent)
     }
 }
 

@@ -2,8 +2,9 @@
 //!
 //! A [`Source`] names the files and opens a [`Reader`]. Each file's bytes are decompressed
 //! (`decode`), recognized (`detect`), parsed (`formats`) and sorted within a window (`stream`); the
-//! reader merges the files. A record becomes a request, is counted in [`Skipped`], or ends the
-//! trace with an error that names its location. Memory does not depend on a trace's length.
+//! reader merges the files as `parts` relates them. A record becomes a request, is counted in
+//! [`Skipped`], or ends the trace with an error that names its location. Memory does not depend on
+//! a trace's length.
 
 mod decode;
 mod detect;
@@ -11,6 +12,7 @@ mod error;
 mod format;
 mod formats;
 mod input;
+mod parts;
 mod reader;
 mod skipped;
 mod source;
@@ -29,6 +31,7 @@ use ballast_model::units::PageSize;
 pub use decode::text_as_utf8;
 pub use error::{Location, Problem, TraceError};
 pub use format::{Format, TimeUnit, UnknownName};
+pub use parts::{Devices, Timing};
 pub use reader::Reader;
 pub use skipped::{Skip, SkipCause, Skipped};
 pub use source::Source;

@@ -1,18 +1,19 @@
 //! Merges the files of a trace into one stream of requests that starts at time zero.
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
+use std::collections::{BTreeMap, BinaryHeap};
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::formats::Stage;
+use super::parts::share_a_clock;
 use super::stream::Stream;
 use super::volumes::Volumes;
 use super::window::Held;
-use super::{Format, Problem, Request, Skipped, TimeUnit, TraceError};
+use super::{Devices, Format, Problem, Request, Skipped, TimeUnit, Timing, TraceError};
 
 const DAY_NS: u64 = 86_400 * 1_000_000_000;
 
@@ -32,8 +33,12 @@ pub(super) struct Opened {
 pub struct Reader {
     opened: Opened,
     streams: Vec<Stream>,
-    /// By capture, the time stamp of its first request.
+    /// By stream, the time stamp that stands for `start_ns`.
     origins_ns: Vec<u64>,
+    /// The time in the trace at which the streams in `heads` began.
+    start_ns: u64,
+    /// By capture, the streams that wait for the captures before them, with their first requests.
+    waiting: BTreeMap<usize, Vec<(usize, Held)>>,
     /// Each stream's next request: its time in the trace, the stream's index and the request.
     heads: BinaryHeap<Reverse<(u64, usize, Held)>>,
     volumes: Volumes,
@@ -44,37 +49,64 @@ pub struct Reader {
 impl Reader {
     /// Returns `None` if the files hold no request.
     pub(super) fn start(
-        opened: Opened,
+        mut opened: Opened,
         mut streams: Vec<Stream>,
+        devices: Option<Devices>,
+        timing: Option<Timing>,
     ) -> Result<Option<Self>, TraceError> {
-        let captures = streams.iter().map(|stream| stream.capture + 1).max().unwrap_or(0);
-        let mut volumes = Volumes::default();
+        let mut volumes = Volumes::new(devices);
         // One CPU's file may hold only D events of a capture that has Q events, so the choice
         // waits for the start of every file.
-        let mut stages = vec![Stage::Issued; captures];
+        let mut stages = BTreeMap::new();
         for stream in &mut streams {
             stream.fill(&mut volumes)?;
-            if stream.saw_queued() {
-                stages[stream.capture] = Stage::Queued;
+            if let Some(earliest) = stream.earliest_stage() {
+                let stage = stages.entry(stream.capture).or_insert(earliest);
+                *stage = earliest.min(*stage);
             }
         }
-        let mut origins_ns = vec![u64::MAX; captures];
-        let mut firsts = Vec::new();
+        // By capture, the time stamp of its first request.
+        let mut firsts_ns = BTreeMap::new();
+        let mut waiting = BTreeMap::<_, Vec<_>>::new();
         for (index, stream) in streams.iter_mut().enumerate() {
-            stream.choose(stages[stream.capture]);
+            stream.choose(stages.get(&stream.capture).copied().unwrap_or(Stage::Queued));
             if let Some(first) = stream.next(&mut volumes)? {
-                origins_ns[stream.capture] = origins_ns[stream.capture].min(first.time_ns);
-                firsts.push((index, stream.capture, first));
+                let first_ns = firsts_ns.entry(stream.capture).or_insert(u64::MAX);
+                *first_ns = first.time_ns.min(*first_ns);
+                let turn = if timing == Some(Timing::Consecutive) { stream.capture } else { 0 };
+                waiting.entry(turn).or_default().push((index, first));
             }
         }
-        let heads: BinaryHeap<_> = firsts
-            .into_iter()
-            .map(|(index, capture, first)| {
-                Reverse((first.time_ns - origins_ns[capture], index, first))
-            })
-            .collect();
-        let reader =
-            Self { opened, streams, origins_ns, heads, volumes, latest_ns: 0, returned: 0 };
+        let stamps_ns = Vec::from_iter(firsts_ns.values().copied());
+        if timing.is_none() && !share_a_clock(opened.format, &stamps_ns) {
+            return Err(Problem::AmbiguousTiming.in_file(&streams[streams.len() - 1].file));
+        }
+        let earliest_ns = stamps_ns.into_iter().min();
+        let origin_ns = |stream: &Stream| match timing {
+            None | Some(Timing::OneClock) => earliest_ns,
+            Some(Timing::SideBySide | Timing::Consecutive) => {
+                firsts_ns.get(&stream.capture).copied()
+            }
+        };
+        if stages.values().any(|&stage| stage == Stage::Completed) {
+            opened.notes.push(
+                "the capture has only completions (C events), so each request is taken to arrive \
+                 when it completed, and bursts look milder than they were"
+                    .to_owned(),
+            );
+        }
+        let mut reader = Self {
+            opened,
+            origins_ns: streams.iter().map(|stream| origin_ns(stream).unwrap_or(0)).collect(),
+            streams,
+            start_ns: 0,
+            waiting,
+            heads: BinaryHeap::new(),
+            volumes,
+            latest_ns: 0,
+            returned: 0,
+        };
+        reader.start_next_capture();
         Ok((!reader.heads.is_empty()).then_some(reader))
     }
 
@@ -121,6 +153,14 @@ impl Reader {
         self.opened.total_bytes
     }
 
+    fn start_next_capture(&mut self) {
+        self.start_ns = self.latest_ns;
+        for (index, first) in self.waiting.pop_first().into_iter().flat_map(|(_, firsts)| firsts) {
+            let time_ns = self.start_ns.saturating_add(first.time_ns - self.origins_ns[index]);
+            self.heads.push(Reverse((time_ns, index, first)));
+        }
+    }
+
     #[inline]
     fn advance(&mut self) -> Result<Option<Request>, TraceError> {
         let Some(mut head) = self.heads.peek_mut() else { return Ok(None) };
@@ -132,11 +172,16 @@ impl Reader {
         }
         match stream.next(&mut self.volumes)? {
             Some(next) => {
-                *head = Reverse((next.time_ns - self.origins_ns[stream.capture], index, next))
+                let time_ns = self.start_ns.saturating_add(next.time_ns - self.origins_ns[index]);
+                *head = Reverse((time_ns, index, next));
+                drop(head);
             }
             None => drop(PeekMut::pop(head)),
         }
         self.latest_ns = time_ns;
+        if self.heads.is_empty() {
+            self.start_next_capture();
+        }
         self.returned += 1;
         let Held { offset, bytes, write, .. } = held;
         let volume = self.volumes.index(held.volume);

@@ -19,7 +19,7 @@ pub enum SkipCause {
     ZeroLength,
     /// An event from before the start of the capture, whose negative time wrapped around.
     WrappedTime,
-    /// A Q event that first appears after D events were chosen to stand for requests.
+    /// A Q or D event that first appears after later events were chosen to stand for requests.
     LateQueueEvent,
     /// The file ends within the record.
     CutShort,
@@ -32,7 +32,7 @@ impl fmt::Display for SkipCause {
             Self::NotReadOrWrite => "neither a read nor a write",
             Self::ZeroLength => "a length of zero",
             Self::WrappedTime => "a wrapped time stamp",
-            Self::LateQueueEvent => "a Q event in a capture that starts with D events alone",
+            Self::LateQueueEvent => "a Q or D event in a capture that starts without them",
             Self::CutShort => "cut short by the end of the file",
         })
     }

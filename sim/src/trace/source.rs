@@ -11,9 +11,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use super::decode::decode;
 use super::detect::{Detected, detect};
 use super::input::Input;
+use super::parts::FileClock;
 use super::reader::Opened;
 use super::stream::Stream;
-use super::{Format, MAX_FILES, Problem, Reader, TimeUnit, TraceError};
+use super::{Devices, Format, MAX_FILES, Problem, Reader, TimeUnit, Timing, TraceError};
 
 /// How many requests of a file wait to be sorted, and so how far out of order one may be.
 const MAX_WINDOW_REQUESTS: usize = 1 << 16;
@@ -22,11 +23,13 @@ const MAX_WINDOW_REQUESTS: usize = 1 << 16;
 const MAX_HELD_REQUESTS: usize = 1 << 20;
 
 /// The files of one trace, and what the user says about them.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Source {
     parts: Vec<Part>,
     format: Option<Format>,
     time_unit: Option<TimeUnit>,
+    devices: Option<Devices>,
+    timing: Option<Timing>,
     /// How many per-CPU files were not named and are read too.
     added_files: usize,
 }
@@ -35,6 +38,8 @@ pub struct Source {
 struct Part {
     name: String,
     origin: Origin,
+    /// The per-CPU files of one capture have the same number, and any other file has its own.
+    capture: usize,
 }
 
 #[derive(Debug, Clone)]
@@ -51,8 +56,8 @@ impl Source {
     pub fn new(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Self {
         let named: Vec<PathBuf> = paths.into_iter().map(Into::into).collect();
         let mut seen = HashSet::new();
-        let mut source = Self { parts: Vec::new(), format: None, time_unit: None, added_files: 0 };
-        for given in &named {
+        let mut source = Self::default();
+        for (capture, given) in named.iter().enumerate() {
             // Its own family was found along with it.
             if seen.contains(&identity(given)) {
                 continue;
@@ -60,10 +65,11 @@ impl Source {
             for path in per_cpu_files(given).unwrap_or_else(|| vec![given.clone()]) {
                 if seen.insert(identity(&path)) {
                     source.added_files += usize::from(!named.contains(&path));
-                    source.parts.push(match path.to_str() {
-                        Some("-") => Part { name: "standard input".into(), origin: Origin::Stdin },
-                        _ => Part { name: path.display().to_string(), origin: Origin::Path(path) },
-                    });
+                    let (name, origin) = match path.to_str() {
+                        Some("-") => ("standard input".into(), Origin::Stdin),
+                        _ => (path.display().to_string(), Origin::Path(path)),
+                    };
+                    source.parts.push(Part { name, origin, capture });
                 }
             }
         }
@@ -81,10 +87,22 @@ impl Source {
         Self { time_unit, ..self }
     }
 
+    /// Says whether files that name the same device mean one volume. With `None`, such files are
+    /// refused unless their format's names are global.
+    pub fn with_devices(self, devices: Option<Devices>) -> Self {
+        Self { devices, ..self }
+    }
+
+    /// Says when the trace's parts ran. With `None`, parts are refused unless their time stamps
+    /// show that they share a clock.
+    pub fn with_timing(self, timing: Option<Timing>) -> Self {
+        Self { timing, ..self }
+    }
+
     /// Copies standard input and pipes to temporary files, so that every [`Self::open`] gives the
     /// whole trace. Ordinary files are left where they are.
     pub fn repeatable(mut self) -> Result<Self, TraceError> {
-        for Part { name, origin } in &mut self.parts {
+        for Part { name, origin, .. } in &mut self.parts {
             if origin.size_bytes().is_none() {
                 let mut bytes =
                     origin.open().map_err(|error| Problem::Read(error).in_file(name))?;
@@ -107,7 +125,9 @@ impl Source {
         let read_bytes = Arc::new(AtomicU64::new(0));
         let mut first: Option<(Format, TimeUnit)> = None;
         let mut streams = Vec::new();
-        for Part { name, origin } in &self.parts {
+        let is_one_capture =
+            (self.devices, self.timing) == (Some(Devices::Same), Some(Timing::OneClock));
+        for Part { name, origin, capture } in &self.parts {
             let found = self.recognize(origin, &read_bytes).map_err(|why| why.in_file(name))?;
             // An idle CPU leaves an empty file.
             let Some((input, Detected { format, time_unit, parser })) = found else { continue };
@@ -117,15 +137,17 @@ impl Source {
             } else if time_unit != first_unit {
                 return Err(Problem::AmbiguousTimeUnit.in_file(name));
             }
-            let capture = if format.spans_files() { 0 } else { streams.len() };
-            streams.push(Stream::new(name.clone(), capture, input, parser, window_requests));
+            let capture = if is_one_capture { 0 } else { *capture };
+            let clock = FileClock::new(format, self.timing);
+            streams.push(Stream::new(name.clone(), capture, input, parser, clock, window_requests));
         }
         let no_requests = || Problem::NoRequests.in_file(&self.parts[0].name);
         let (format, time_unit) = first.ok_or_else(no_requests)?;
         let total_bytes = self.parts.iter().map(|part| part.origin.size_bytes()).sum();
         let notes = self.notes(format, time_unit);
         let opened = Opened { format, time_unit, notes, read_bytes, total_bytes };
-        Reader::start(opened, streams)?.ok_or_else(no_requests)
+        let devices = self.devices.or(format.has_global_names().then_some(Devices::Same));
+        Reader::start(opened, streams, devices, self.timing)?.ok_or_else(no_requests)
     }
 
     /// Returns `None` for an empty file.
@@ -153,6 +175,13 @@ impl Source {
                 "{format} time stamps are in {usual}, but are read as {unit} because of --time-unit"
             )),
             _ => {}
+        }
+        if format == Format::Tencent {
+            notes.push(
+                "tencent time stamps are whole seconds, so each second's requests arrive at once \
+                 and wait longer than they did"
+                    .to_owned(),
+            );
         }
         if self.added_files > 0 && self.parts.len() > 1 {
             notes.push(format!("merging all {} per-CPU files of the capture", self.parts.len()));

@@ -2,6 +2,7 @@
 
 use super::formats::{Entry, Parser, Record, Stage};
 use super::input::Input;
+use super::parts::FileClock;
 use super::volumes::{VolumeKey, Volumes};
 use super::window::{Held, Window};
 use super::{
@@ -9,21 +10,22 @@ use super::{
 };
 
 pub struct Stream {
-    file: String,
+    pub file: String,
     /// Files with the same number share a clock and their volumes' names.
     pub capture: usize,
     input: Input,
     parser: Parser,
+    clock: FileClock,
     ended: bool,
     window: Window,
     window_requests: usize,
     /// The time of the latest request handed out.
     released_ns: u64,
-    /// The events that stand for requests. Until that is chosen, both kinds are kept.
-    stage: Option<Stage>,
-    saw_queued: bool,
+    /// The events that stand for requests. Until `is_chosen`, it is the earliest stage seen so far.
+    stage: Stage,
+    is_chosen: bool,
     /// By stage, so that a trim with both a Q and a D event counts once.
-    skipped_events: [Skipped; 2],
+    skipped_events: [Skipped; 3],
     skipped_text: Skipped,
 }
 
@@ -33,6 +35,7 @@ impl Stream {
         capture: usize,
         input: Input,
         parser: Parser,
+        clock: FileClock,
         window_requests: usize,
     ) -> Self {
         Self {
@@ -40,30 +43,31 @@ impl Stream {
             capture,
             input,
             parser,
+            clock,
             ended: false,
             window: Window::default(),
             window_requests,
             released_ns: 0,
-            stage: None,
-            saw_queued: false,
+            stage: Stage::Completed,
+            is_chosen: false,
             skipped_events: Default::default(),
             skipped_text: Skipped::default(),
         }
     }
 
-    /// Whether a Q event was among the records so far.
-    pub fn saw_queued(&self) -> bool {
-        self.saw_queued
+    /// The earliest stage among the requests that wait for [`Self::choose`], if there are any.
+    pub fn earliest_stage(&self) -> Option<Stage> {
+        (self.window.len() > 0).then_some(self.stage)
     }
 
     pub fn choose(&mut self, stage: Stage) {
-        self.stage = Some(stage);
+        (self.stage, self.is_chosen) = (stage, true);
         self.window.keep_only(stage);
     }
 
     pub fn add_skipped_to(&self, total: &mut Skipped) {
         total.merge(&self.skipped_text);
-        total.merge(&self.skipped_events[self.stage.unwrap_or(Stage::Queued) as usize]);
+        total.merge(&self.skipped_events[self.stage as usize]);
     }
 
     #[inline]
@@ -94,18 +98,22 @@ impl Stream {
             None => self.ended = true,
             Some(Entry::Blank | Entry::OtherEvent) => {}
             Some(Entry::Skip(stage, cause)) => self.skip(stage, cause),
-            Some(Entry::Request(record)) => match (self.stage, record.stage) {
-                (Some(Stage::Queued), Stage::Issued) => {}
-                (Some(Stage::Issued), Stage::Queued) => self.skip(None, SkipCause::LateQueueEvent),
-                (_, stage) if record.bytes == 0 => self.skip(Some(stage), SkipCause::ZeroLength),
-                _ => {
+            Some(Entry::NewPart) => self.clock.mark_part(),
+            Some(Entry::Request(record)) => match record.stage {
+                stage if stage > self.stage => {}
+                stage if stage < self.stage && self.is_chosen => {
+                    self.skip(None, SkipCause::LateQueueEvent);
+                }
+                stage if record.bytes == 0 => self.skip(Some(stage), SkipCause::ZeroLength),
+                stage => {
                     let volume = volumes.key(self.capture, record.volume)?;
                     let mut request = check(record, volume)?;
                     request.position = self.parser.position();
+                    request.time_ns = self.clock.place(request.time_ns)?;
                     if request.time_ns < self.released_ns {
                         return Err(Problem::Disorder(self.window_requests));
                     }
-                    self.saw_queued |= request.stage == Stage::Queued;
+                    self.stage = stage;
                     self.window.push(request);
                 }
             },

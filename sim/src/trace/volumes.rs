@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::{MAX_VOLUMES, Problem};
+use super::{Devices, MAX_VOLUMES, Problem};
 
 /// The most that all volumes' names take together.
 const MAX_NAME_BYTES: usize = 16 << 20;
@@ -20,6 +20,10 @@ pub struct VolumeKey(u32);
 
 #[derive(Default)]
 pub struct Volumes {
+    /// With `None`, a name that two captures have is an error.
+    devices: Option<Devices>,
+    /// By key, the capture that first named each volume.
+    captures: Vec<usize>,
     numbered: FxHashMap<(usize, u64), VolumeKey>,
     named: FxHashMap<Box<[u8]>, VolumeKey>,
     name_bytes: usize,
@@ -30,20 +34,26 @@ pub struct Volumes {
 }
 
 impl Volumes {
+    pub fn new(devices: Option<Devices>) -> Self {
+        Self { devices, ..Self::default() }
+    }
+
     /// The key of the volume that has this name in this capture.
     #[inline]
     pub fn key(&mut self, capture: usize, name: VolumeName<'_>) -> Result<VolumeKey, Problem> {
+        let scope = if self.devices == Some(Devices::Separate) { capture } else { 0 };
         let known = if name.text.is_empty() {
-            self.numbered.get(&(capture, name.number))
+            self.numbered.get(&(scope, name.number))
         } else {
             self.scratch.clear();
-            self.scratch.extend_from_slice(&capture.to_le_bytes());
+            self.scratch.extend_from_slice(&scope.to_le_bytes());
             self.scratch.extend_from_slice(&name.number.to_le_bytes());
             self.scratch.extend_from_slice(name.text);
             self.named.get(&self.scratch[..])
         };
         if let Some(&key) = known {
-            return Ok(key);
+            let is_unclear = self.devices.is_none() && self.captures[key.0 as usize] != capture;
+            return if is_unclear { Err(Problem::AmbiguousDevices) } else { Ok(key) };
         }
         let key = VolumeKey(self.indexes.len() as u32);
         self.name_bytes += name.text.len();
@@ -52,11 +62,12 @@ impl Volumes {
         } else if self.name_bytes > MAX_NAME_BYTES {
             return Err(Problem::Expected("the volumes' names to take at most 16 MiB together"));
         } else if name.text.is_empty() {
-            self.numbered.insert((capture, name.number), key);
+            self.numbered.insert((scope, name.number), key);
         } else {
             self.named.insert(self.scratch[..].into(), key);
         }
         self.indexes.push(None);
+        self.captures.push(capture);
         Ok(key)
     }
 

@@ -37,6 +37,7 @@ pub fn parse(line: Line<'_>, tick_ns: u64) -> Result<Entry<'static>, Problem> {
     let stage = match action {
         b"Q" | b"q" => Stage::Queued,
         b"D" | b"d" => Stage::Issued,
+        b"C" | b"c" => Stage::Completed,
         _ if action.len() <= 2 && action.iter().all(u8::is_ascii_alphabetic) => {
             return Ok(Entry::OtherEvent);
         }
@@ -45,8 +46,8 @@ pub fn parse(line: Line<'_>, tick_ns: u64) -> Result<Entry<'static>, Problem> {
     let (kind, sector) = (next()?, next()?);
     let has = |letter: u8| kind.iter().any(|byte| byte.eq_ignore_ascii_case(&letter));
     let no_transfer = Ok(Entry::Skip(Some(stage), SkipCause::NotReadOrWrite));
-    // A flush has no sector, and a SCSI command has a length and its bytes in place of one.
-    if has(b'D') || !(has(b'R') || has(b'W')) || sector.starts_with(b"[") {
+    // A flush has no sector, and a SCSI command has its bytes in place of one.
+    if has(b'D') || !(has(b'R') || has(b'W')) || matches!(sector, [b'[' | b'(', ..]) {
         return no_transfer;
     }
     match next()? {

@@ -9,6 +9,7 @@ use crate::trace::{Problem, SkipCause};
 /// The action's low byte. The next one holds flags, such as that for a cgroup in the payload.
 const QUEUE: u8 = 1;
 const ISSUE: u8 = 7;
+const COMPLETE: u8 = 8;
 
 /// Categories, in the action from bit 16 up.
 const WRITE: u64 = 1 << 17;
@@ -75,6 +76,7 @@ pub fn parse(input: &mut Input, tick_ns: u64) -> Result<Entry<'static>, Problem>
         _ if action & NOTIFY != 0 => return Ok(Entry::OtherEvent),
         QUEUE => Stage::Queued,
         ISSUE => Stage::Issued,
+        COMPLETE => Stage::Completed,
         _ => return Ok(Entry::OtherEvent),
     };
     let bytes = number(event, 24, 4);

@@ -26,8 +26,20 @@ pub struct Schema {
     max_fields: usize,
     pub offset_unit_bytes: u64,
     pub size_unit_bytes: u64,
-    /// Whether the direction is a bit of a number and not a word.
-    pub has_flags: bool,
+    pub notation: Notation,
+}
+
+/// How a format writes the direction.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Notation {
+    /// `Read` or `Write`, or their first letters.
+    Word,
+    /// The same, or nothing for a request that the capture saw no answer to.
+    WordOrBlank,
+    /// 0 for a read and 1 for a write.
+    Digit,
+    /// Hexadecimal flags, with bit 0 set for a read.
+    Flags,
 }
 
 const TIME: &[&str] = &["time", "timestamp", "ts", "arrivaltime"];
@@ -47,7 +59,7 @@ pub const MSR: Schema = Schema {
     max_fields: 7,
     offset_unit_bytes: 1,
     size_unit_bytes: 1,
-    has_flags: false,
+    notation: Notation::Word,
 };
 
 pub const SPC: Schema = Schema {
@@ -63,7 +75,7 @@ pub const SPC: Schema = Schema {
     max_fields: usize::MAX,
     offset_unit_bytes: SECTOR_BYTES,
     size_unit_bytes: 1,
-    has_flags: false,
+    notation: Notation::Word,
 };
 
 pub const ALIBABA: Schema = Schema {
@@ -79,7 +91,39 @@ pub const ALIBABA: Schema = Schema {
     max_fields: 5,
     offset_unit_bytes: 1,
     size_unit_bytes: 1,
-    has_flags: false,
+    notation: Notation::Word,
+};
+
+pub const SYSTOR: Schema = Schema {
+    shape: "the fields time, response time, R or W, LUN, offset and size",
+    columns: [
+        Some((0, TIME)),
+        None,
+        Some((3, &["lun"])),
+        Some((2, DIRECTION)),
+        Some((4, &["offset"])),
+        Some((5, BYTES)),
+    ],
+    max_fields: 6,
+    offset_unit_bytes: 1,
+    size_unit_bytes: 1,
+    notation: Notation::WordOrBlank,
+};
+
+pub const TENCENT: Schema = Schema {
+    shape: "the fields time, sector, sectors, 0 or 1, and volume",
+    columns: [
+        Some((0, TIME)),
+        None,
+        Some((4, &["volume", "volumeid"])),
+        Some((3, DIRECTION)),
+        Some((1, &["offset"])),
+        Some((2, &["size"])),
+    ],
+    max_fields: 5,
+    offset_unit_bytes: SECTOR_BYTES,
+    size_unit_bytes: SECTOR_BYTES,
+    notation: Notation::Digit,
 };
 
 pub const DISKSIM: Schema = Schema {
@@ -95,7 +139,7 @@ pub const DISKSIM: Schema = Schema {
     max_fields: 5,
     offset_unit_bytes: SECTOR_BYTES,
     size_unit_bytes: SECTOR_BYTES,
-    has_flags: true,
+    notation: Notation::Flags,
 };
 
 /// Where the columns are in one file.
@@ -145,6 +189,10 @@ impl Layout {
     #[inline]
     pub fn fits(&self, fields: &[&[u8]]) -> bool {
         (self.min_fields..=self.max_fields).contains(&fields.len())
+    }
+
+    pub fn is_last(&self, column: Column, fields: &[&[u8]]) -> bool {
+        self.places[column as usize].is_some_and(|place| place + 1 == fields.len())
     }
 
     /// A column of a row that fits. It is empty if the format lacks it.

@@ -21,8 +21,13 @@ impl Separator {
     pub fn choices_for(format: Format) -> &'static [Self] {
         match format {
             Format::Blktrace | Format::Vscsi => &[],
-            Format::Blkparse | Format::Fio => &[Self::Blanks],
-            Format::Msr | Format::Spc | Format::Alibaba | Format::Disksim => &Self::ALL,
+            Format::Blkparse | Format::Biosnoop | Format::Fio => &[Self::Blanks],
+            Format::Msr
+            | Format::Spc
+            | Format::Alibaba
+            | Format::Systor
+            | Format::Tencent
+            | Format::Disksim => &Self::ALL,
         }
     }
 

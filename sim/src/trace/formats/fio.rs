@@ -18,9 +18,8 @@ pub struct Fio {
     /// Whether lines have time stamps. `None` before the version line.
     stamped: Option<bool>,
     headings: usize,
-    /// fio appends to an existing log, and each run's clock starts again. Runs follow each other.
-    run_start_ns: u64,
-    latest_ns: u64,
+    /// The sum of the `wait` actions since the version line.
+    waited_ns: u64,
 }
 
 impl Fio {
@@ -32,8 +31,9 @@ impl Fio {
                 b"3" => true,
                 _ => return Err(Problem::field("log's version", version, "2 or 3")),
             });
-            self.run_start_ns = self.latest_ns;
-            return Ok(Entry::OtherEvent);
+            // fio appends to an existing log, for a later run or for another job of the same run.
+            self.waited_ns = 0;
+            return Ok(Entry::NewPart);
         }
         let Some(stamped) = self.stamped else {
             self.headings += 1;
@@ -44,11 +44,10 @@ impl Fio {
             }
             return Ok(NOT_A_RECORD);
         };
-        let mut time_ns = self.latest_ns;
+        let mut time_ns = self.waited_ns;
         if stamped {
             let stamp = fields::words(text).next().unwrap_or_default();
-            time_ns = self.run_start_ns.saturating_add(fields::time_ns(stamp, b'.', tick_ns)?);
-            self.latest_ns = self.latest_ns.max(time_ns);
+            time_ns = fields::time_ns(stamp, b'.', tick_ns)?;
             text = text[stamp.len()..].trim_ascii_start();
         }
         // From the right, since a file's name may have spaces.
@@ -81,7 +80,7 @@ impl Fio {
             Ok(Entry::Skip(Some(Stage::Queued), SkipCause::NotReadOrWrite))
         } else if !stamped && is_any(action, &["wait"]) {
             if offset >= MIN_WAIT_TICKS {
-                self.latest_ns = self.latest_ns.saturating_add(offset.saturating_mul(tick_ns));
+                self.waited_ns = self.waited_ns.saturating_add(offset.saturating_mul(tick_ns));
             }
             Ok(Entry::OtherEvent)
         } else {

@@ -1,6 +1,7 @@
 //! The parsers. Each turns one line or binary record into an [`Entry`], and knows nothing of
 //! order, limits or other files.
 
+mod biosnoop;
 mod blkparse;
 pub mod blktrace;
 mod columns;
@@ -18,13 +19,15 @@ use super::{Format, Problem, SkipCause};
 
 const SECTOR_BYTES: u64 = 512;
 
-/// Where on its way a request was seen. Only the kernel's events have the second kind.
+/// Where on its way a request was seen. Only the kernel's events have the later stages.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
     /// As the application made it: a Q event.
     Queued,
     /// As the driver got it, after merging: a D event.
     Issued,
+    /// As the device finished it: a C event.
+    Completed,
 }
 
 /// A read or write as its file gives it.
@@ -42,8 +45,10 @@ pub enum Entry<'a> {
     Request(Record<'a>),
     /// Something left out that the user should hear of, with its stage if it is a sound record.
     Skip(Option<Stage>, SkipCause),
-    /// A sound record that is no request, such as a completion or the opening of a file.
+    /// A sound record that is no request, such as a merge or the opening of a file.
     OtherEvent,
+    /// The line with which a tool begins its output, and its clock.
+    NewPart,
     /// An empty line or a summary.
     Blank,
 }
@@ -62,6 +67,7 @@ enum Kind {
     Blktrace,
     Vscsi(vscsi::Vscsi),
     Blkparse,
+    Biosnoop,
     Fio(fio::Fio),
     Table(table::Table),
 }
@@ -73,10 +79,13 @@ impl Parser {
             Format::Blktrace => Kind::Blktrace,
             Format::Vscsi => Kind::Vscsi(Default::default()),
             Format::Blkparse => Kind::Blkparse,
+            Format::Biosnoop => Kind::Biosnoop,
             Format::Fio => Kind::Fio(Default::default()),
             Format::Msr => table(&columns::MSR),
             Format::Spc => table(&columns::SPC),
             Format::Alibaba => table(&columns::ALIBABA),
+            Format::Systor => table(&columns::SYSTOR),
+            Format::Tencent => table(&columns::TENCENT),
             Format::Disksim => table(&columns::DISKSIM),
         };
         Self { kind, tick_ns, position: 0 }
@@ -103,6 +112,7 @@ impl Parser {
             Kind::Blktrace => blktrace::parse(input, tick_ns),
             Kind::Vscsi(vscsi) => vscsi.parse(input, tick_ns),
             Kind::Blkparse => parse_line(input.line()?, |line| blkparse::parse(line, tick_ns)),
+            Kind::Biosnoop => parse_line(input.line()?, |line| biosnoop::parse(line, tick_ns)),
             Kind::Fio(fio) => parse_line(input.line()?, |line| fio.parse(line, tick_ns)),
             Kind::Table(table) => parse_line(input.line()?, |line| table.parse(line, tick_ns)),
         };

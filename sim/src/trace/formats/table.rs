@@ -1,14 +1,14 @@
-//! The formats with one request a row: MSR, SPC, Alibaba and DiskSim.
+//! The formats with one request a row: MSR, SPC, Alibaba, SYSTOR, Tencent and DiskSim.
 //!
 //! Text above the first row is skipped, and so is its repetition further down, which joining files
 //! leaves. Any other line that is not a request is an error.
 
-use super::columns::{Column, Layout, Schema};
+use super::columns::{Column, Layout, Notation, Schema};
 use super::fields::{self, MAX_FIELDS, Separator};
-use super::{CUT_SHORT, Entry, NOT_A_RECORD, Record, Stage};
-use crate::trace::Problem;
+use super::{CUT_SHORT, Entry, NOT_A_RECORD, Record, SECTOR_BYTES, Stage};
 use crate::trace::input::Line;
 use crate::trace::volumes::VolumeName;
+use crate::trace::{Problem, SkipCause};
 
 /// The most lines of text above the first row.
 const MAX_HEADINGS: usize = 32;
@@ -22,6 +22,8 @@ pub struct Table {
     layout: Layout,
     headings: Vec<Vec<u8>>,
     previous: Option<Row>,
+    /// The fewest digits in a device's number so far.
+    shortest_device: usize,
     /// The latest host's name in lower case, since Windows ignores its case.
     host: Vec<u8>,
 }
@@ -37,7 +39,15 @@ struct Row {
 impl Table {
     pub fn new(schema: &'static Schema, separator: Separator) -> Self {
         let layout = Layout::usual(schema);
-        Self { schema, separator, layout, headings: Vec::new(), previous: None, host: Vec::new() }
+        Self {
+            schema,
+            separator,
+            layout,
+            headings: Vec::new(),
+            previous: None,
+            shortest_device: usize::MAX,
+            host: Vec::new(),
+        }
     }
 
     #[inline]
@@ -52,8 +62,22 @@ impl Table {
         let row =
             Row { fields: fields.len(), last_field_len: last_field.len(), time_ns: record.time_ns };
         let previous = self.previous.replace(row);
-        if !line.ended && previous.is_some_and(|previous| row.looks_cut_after(previous)) {
-            return Ok(CUT_SHORT);
+        let device_len = self.layout.get(Column::Device, fields).len();
+        if !line.ended
+            && let Some(previous) = previous
+        {
+            let ends_with = |column| self.layout.is_last(column, fields);
+            // A size that has lost digits is hardly ever a whole number of sectors.
+            if row.looks_cut_after(previous)
+                || (ends_with(Column::Size) && !record.bytes.is_multiple_of(SECTOR_BYTES))
+                || (ends_with(Column::Device) && device_len < self.shortest_device)
+            {
+                return Ok(CUT_SHORT);
+            }
+        }
+        self.shortest_device = self.shortest_device.min(device_len);
+        if self.layout.get(Column::Direction, fields).is_empty() {
+            return Ok(Entry::Skip(Some(Stage::Queued), SkipCause::NotReadOrWrite));
         }
         self.host.clear();
         self.host.extend(record.volume.text.iter().map(u8::to_ascii_lowercase));
@@ -73,10 +97,12 @@ impl Table {
         let point = if self.separator == Separator::Byte(b';') { b',' } else { b'.' };
         // First, so that an error in another field shows that the row is of this format.
         let direction = get(Column::Direction);
-        let write = if schema.has_flags {
-            flags_mean_write(direction)
-        } else {
-            word_means_write(direction)
+        let write = match schema.notation {
+            // `parse` skips the row once its other fields have proved sound.
+            Notation::WordOrBlank if direction.is_empty() => Ok(false),
+            Notation::Word | Notation::WordOrBlank => word_means_write(direction),
+            Notation::Digit => digit_means_write(direction),
+            Notation::Flags => flags_mean_write(direction),
         }?;
         Ok(Record {
             time_ns: fields::time_ns(get(Column::Time), point, tick_ns)?,
@@ -131,6 +157,14 @@ fn word_means_write(word: &[u8]) -> Result<bool, Problem> {
         _ if word.eq_ignore_ascii_case(b"read") => Ok(false),
         _ if word.eq_ignore_ascii_case(b"write") => Ok(true),
         _ => Err(Problem::field(DIRECTION_FIELD, word, "Read, Write, R or W")),
+    }
+}
+
+#[inline]
+fn digit_means_write(text: &[u8]) -> Result<bool, Problem> {
+    match fields::whole(DIRECTION_FIELD, text) {
+        Ok(digit @ (0 | 1)) => Ok(digit == 1),
+        _ => Err(Problem::field(DIRECTION_FIELD, text, "0 for a read or 1 for a write")),
     }
 }
 

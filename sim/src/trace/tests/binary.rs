@@ -122,6 +122,28 @@ fn per_cpu_files_are_found_and_merged() {
 }
 
 #[test]
+fn a_capture_of_completions_alone_is_read() {
+    let reads = three_requests().map(|request| Request { write: false, ..request });
+    let (requests, reader) = read(reads.map(|read| USUAL.event(COMPLETE_READ, read)).concat());
+    assert_eq!(requests, reads);
+    assert!(reader.warnings()[0].contains("only completions"));
+}
+
+#[test]
+fn captures_share_a_clock_only_if_they_agree_on_the_uptime() {
+    let capture =
+        |micros, device| file(USUAL.event(QUEUE_READ, request(micros, device, 0, 512, false)));
+    let read_with = |other: NamedTempFile| {
+        read_source(&Source::new([capture(0, 0).path(), other.path()]))
+            .map(|(requests, _)| requests[1])
+            .map_err(|error| error.to_string())
+    };
+    assert_eq!(read_with(capture(1500, 16)), Ok(request(1500, 1, 0, 512, false)));
+    assert!(read_with(capture(3_600_000_000, 16)).unwrap_err().contains("--timing"));
+    assert!(read_with(capture(1500, 0)).unwrap_err().contains("--devices"));
+}
+
+#[test]
 fn vscsi_is_read_in_both_versions() {
     for version in [1, 2] {
         let (requests, reader) = read(vscsi_sample(version));
@@ -140,9 +162,9 @@ fn a_cut_last_record_is_skipped_and_damage_before_it_is_an_error() {
             assert_eq!((requests.len(), reader.skipped().count(SkipCause::CutShort)), (2, 1));
         }
         let sound = sample.repeat(3);
-        assert_refused(
-            [&sound[..], b"?", &sample].concat(),
-            &format!("byte {}: expected", sound.len()),
-        );
+        let damaged = file([&sound[..], b"?", &sample].concat());
+        let source = Source::new([damaged.path()]).with_timing(Some(Timing::Consecutive));
+        let error = read_source(&source).unwrap_err().to_string();
+        assert!(error.contains(&format!("byte {}: expected", sound.len())), "{error}");
     }
 }

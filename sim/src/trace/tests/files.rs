@@ -46,22 +46,6 @@ fn a_pipe_can_be_made_repeatable() {
 }
 
 #[test]
-fn files_that_name_their_volumes_share_them_and_a_clock() {
-    let lines: Vec<_> = MSR.split_inclusive('\n').collect();
-    let (late, early) = (file(lines[2].replace("hm", "HM")), file(lines[..2].concat()));
-    let source = Source::new([late.path(), early.path(), late.path()]);
-    assert_eq!(read_source(&source).unwrap().0, three_requests());
-}
-
-#[test]
-fn other_files_start_together_on_volumes_of_their_own() {
-    let files = [file("0,8,512,r,100\n0,8,512,r,102\n"), file("0,0,512,w,7\n0,0,512,w,8\n")];
-    let (requests, _) = read_source(&Source::new(files.iter().map(|file| file.path()))).unwrap();
-    let found: Vec<_> = requests.iter().map(|it| (it.time.as_secs(), it.volume)).collect();
-    assert_eq!(found, [(0, 0), (0, 1), (1, 1), (2, 0)]);
-}
-
-#[test]
 fn a_missing_file_or_a_mix_of_formats_is_refused() {
     let (msr, spc) = (file(MSR), file(TEXT_SAMPLES[1].1));
     let missing = msr.path().with_extension("gone");

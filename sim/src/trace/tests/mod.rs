@@ -4,6 +4,7 @@ mod binary;
 mod files;
 mod mutation;
 mod order;
+mod parts;
 mod shared_data;
 mod stats;
 mod text;
@@ -16,7 +17,7 @@ use tempfile::NamedTempFile;
 use super::*;
 
 /// One sound file in each text format. All hold [`three_requests`].
-const TEXT_SAMPLES: [(Format, &str); 7] = [
+const TEXT_SAMPLES: [(Format, &str); 9] = [
     (
         Format::Msr,
         "128166386780000000,hm,0,Write,4096,8192,2896\n\
@@ -29,6 +30,11 @@ const TEXT_SAMPLES: [(Format, &str); 7] = [
         "419,W,4096,8192,1577808000000000\n7,R,1048576,512,1577808000001500\n\
          419,R,0,4096,1577808002000000\n",
     ),
+    (
+        Format::Systor,
+        "1456135200.013118000,0.000806000,W,4,4096,8192\n1456135200.014618000,0.1,R,0,1048576,512\n\
+         1456135202.013118000,0.000200000,R,4,0,4096\n",
+    ),
     (Format::Disksim, "5.250 2 8 16 0\n6.750 0 2048 1 1\n2005.250 2 0 8 1\n"),
     (
         Format::Blkparse,
@@ -37,6 +43,12 @@ const TEXT_SAMPLES: [(Format, &str); 7] = [
          \x20 8,0    1  1  0.001510000  3645  Q  RA 2048 + 1 [Web Content]\n\
          \x20 8,16   3  3  0.002000000     0  C  WS 8 + 16 [0]\n\
          \x20 8,16   3  4  2.000010000  3645  Q   R 0 + 8 [java]\n",
+    ),
+    (
+        Format::Biosnoop,
+        "0.000000    java           3645   sdb     W 8          8192      0.50\n\
+         0.004000    Web Content 2  77     nvme0n1 R 2048       512       3.00\n\
+         1.999750    ?              0      sdb     R 0          4096      0.25\n",
     ),
     (
         Format::Fio,

@@ -87,6 +87,8 @@ fn damaged_files_give_sound_requests_or_an_error() {
         let unit = TimeUnit::ALL.choose(&mut random).copied().filter(|_| random.random_bool(0.2));
         let file = file(&bytes);
         let source = Source::new([file.path()]).with_format(format).with_time_unit(unit);
+        let timings = [Timing::SideBySide, Timing::Consecutive, Timing::OneClock];
+        let source = source.with_timing(timings.get(random.random_range(0..6)).copied());
         let outcome = std::panic::catch_unwind(|| check(&source));
         accepted +=
             u64::from(outcome.unwrap_or_else(|_| panic!("seed {seed}: {}", bytes.escape_ascii())));

@@ -38,7 +38,7 @@ fn encodings_line_endings_and_case_change_nothing() {
 
 #[test]
 fn tables_take_any_separator_quotes_and_padding() {
-    for (format, text) in &TEXT_SAMPLES[..4] {
+    for (format, text) in &TEXT_SAMPLES[..5] {
         let rows = |row: &dyn Fn(Vec<&str>) -> String| -> String {
             text.lines().map(|line| row(line.split([',', ' ']).collect()) + "\n").collect()
         };
@@ -123,7 +123,7 @@ fn other_files_are_refused() {
     assert_refused("", "holds no reads or writes");
     assert_refused("fio version 3 iolog\n1 /a add\n", "holds no reads or writes");
     assert_refused("Dear reader,\nhello\n", "no known trace format starts with \"Dear reader,\"");
-    assert_refused("1538323199,105352008,584,1,1576\n", "no known trace format");
+    assert_refused("1538323199,105352008,584,7,1576\n", "no known trace format");
     assert_refused(b"BZh91AY&SY", "bzcat");
     let spc = file(TEXT_SAMPLES[1].1);
     let error = Source::new([spc.path()]).with_format(Some(Format::Msr)).open().unwrap_err();
@@ -184,13 +184,72 @@ fn blkparse_falls_back_on_d_events_and_counts_what_it_leaves_out() {
 }
 
 #[test]
+fn blkparse_falls_back_on_c_events_and_says_so() {
+    let completions = "8,0 0 1 0.1 0 C WS 8 + 8 [0]\n\
+                       8,0 0 2 0.1 0 C WS 0 [0]\n\
+                       8,0 0 3 0.1 0 C R (12 00 00 00 24 00 ..) [0]\n\
+                       8,0 0 4 0.3 0 C R 0 + 8 (  1200) [0]\n";
+    let (requests, reader) = read(completions);
+    assert_eq!(requests, [request(0, 0, 4096, 4096, true), request(200_000, 0, 0, 4096, false)]);
+    assert_eq!(reader.skipped().count(SkipCause::NotReadOrWrite), 2);
+    assert!(reader.warnings()[0].contains("only completions"));
+
+    let (requests, reader) = read(format!("{completions}8,0 0 5 0.4 1 D R 16 + 1 [a]\n"));
+    assert_eq!((requests, reader.warnings()), (vec![request(0, 0, 8192, 512, false)], vec![]));
+}
+
+#[test]
+fn tencent_counts_sectors_and_is_never_mistaken_for_disksim() {
+    let rows = |volume| format!("1538323199,8,16,1,{volume}\n1538323201,2048,1,0,{volume}\n");
+    let expected = [request(0, 0, 4096, 8192, true), request(2_000_000, 0, 1 << 20, 512, false)];
+    for text in [rows(1576), format!("Timestamp,Offset,Size,IOType,VolumeID\n{}", rows(12))] {
+        let (requests, reader) = read(text);
+        assert_eq!((&requests[..], reader.format()), (&expected[..], Format::Tencent));
+        assert!(reader.warnings()[0].contains("whole seconds"));
+    }
+    let (requests, reader) = read(rows(1576).trim_end_matches("6\n"));
+    assert_eq!((requests.len(), reader.skipped().count(SkipCause::CutShort)), (1, 1));
+    // A small volume number also passes for DiskSim's flags.
+    assert_refused(rows(12), "give --format tencent or --format disksim");
+    let unclear = file(rows(12));
+    let source = Source::new([unclear.path()]).with_format(Some(Format::Tencent));
+    assert_eq!(read_source(&source).unwrap().0, expected);
+}
+
+#[test]
+fn systor_rows_without_a_direction_are_counted() {
+    let header = "Timestamp,Response,IOType,LUN,Offset,Size";
+    let (requests, reader) =
+        read(format!("{header}\n1456135200.000000000,,,4,512,512\n{}", TEXT_SAMPLES[3].1));
+    assert_eq!(requests, three_requests());
+    assert_eq!(reader.skipped().count(SkipCause::NotReadOrWrite), 1);
+}
+
+#[test]
+fn biosnoop_requests_arrive_before_their_queueing_and_latency() {
+    let (requests, reader) = read(
+        "TIME(s)  COMM    PID DISK T   SECTOR BYTES QUE(ms) LAT(ms)\n\
+         0.000000 a       1   sda  WS  8      512   -1.000  1.000\n\
+         0.001000 ?       0        R   0      8     0.00    0.53\n\
+         0.002000 kworker 9   sda  R   18446744073709551615 0 0.00 0.61\n\
+         0.003000 fstrim  7   sda  DS  0      4096  0.00    0.10\n\
+         Possibly lost 3 samples\n\
+         0.004000 b       2   sda  RA  0      512   5.00    2.00\n",
+    );
+    assert_eq!(requests, [request(0, 0, 0, 512, false), request(2000, 0, 4096, 512, true)]);
+    let skipped = serde_json::to_value(reader.skipped()).unwrap();
+    assert_eq!(skipped, serde_json::json!({"notARecord": 1, "notReadOrWrite": 3}));
+    assert_refused("0.1 a 1 sda W 8 512 0.10\n0.2 a 1 sda W -8 512 0.10\n", "line 2: expected");
+}
+
+#[test]
 fn a_log_without_times_says_so() {
     let (_, reader) = read("fio version 2 iolog\n/a read 0 512\n/a read 512 512\n");
     assert!(reader.warnings()[0].contains("no timing"));
 }
 
 #[test]
-fn what_fio_itself_logs_is_read_with_runs_one_after_the_other() {
+fn what_fio_itself_logs_is_read_once_the_timing_of_its_runs_is_given() {
     let folder = tempfile::tempdir().unwrap();
     for direction in ["--rw=write", "--rw=read"] {
         let fio = Command::new("fio")
@@ -201,7 +260,8 @@ fn what_fio_itself_logs_is_read_with_runs_one_after_the_other() {
             .expect("fio must be installed");
         assert!(fio.status.success(), "{fio:?}");
     }
-    let (requests, reader) = read_source(&Source::new([folder.path().join("log")])).unwrap();
+    let source = Source::new([folder.path().join("log")]).with_timing(Some(Timing::Consecutive));
+    let (requests, reader) = read_source(&source).unwrap();
     let found: Vec<_> = requests.iter().map(|it| (it.write, it.offset, it.bytes)).collect();
     let run = |write| (0..16).map(move |block| (write, block * 4096, 4096));
     assert_eq!(found, run(true).chain(run(false)).collect::<Vec<_>>());
