@@ -10,6 +10,7 @@ mod outcome;
 mod recording;
 pub mod report;
 mod setup;
+pub mod sizing;
 #[cfg(test)]
 mod tests;
 pub mod workload;

@@ -7,6 +7,15 @@ use crate::Recording;
 /// A run is cut into this many equal spans of time.
 pub(crate) const MOMENTS: usize = 120;
 
+/// Drives are overloaded if more than 1% of requests take longer than this. No queue of a healthy
+/// drive is that long.
+const OVERLOADED_P99_MS: f64 = 1_000.0;
+
+/// A short trace ends before its queue is that long. Its drives are overloaded if they finish late
+/// by this share of its duration, and by this time.
+const OVERLOADED_LAG_SHARE: f64 = 0.1;
+const OVERLOADED_LAG_SECONDS: f64 = 0.25;
+
 /// What one method did with one recording.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Outcome {
@@ -24,6 +33,8 @@ pub struct Outcome {
     pub promoted_bytes: u64,
     /// The requests over the time until the last one completed.
     pub requests_per_second: f64,
+    /// Whether the drives fell behind the trace, so that the responses mostly measure a backlog.
+    pub is_overloaded: bool,
     /// The plans that the checker refused. Any is a fault of the planner.
     pub refused_plans: u64,
     /// The run in equal spans of time, in which requests count where they arrived.
@@ -129,15 +140,22 @@ impl<'a> Meter<'a> {
 
     pub fn finish(self, refused_plans: u64, caches: Option<CacheOutcome>) -> Outcome {
         let all: Moment = self.timeline.iter().sum();
+        let p99_ms = self.response_nanos.value_at_quantile(0.99) as f64 * 1e-6;
+        let seconds = self.recording.duration().as_secs_f64();
+        let lag_seconds = self.last_nanos as f64 * 1e-9 - seconds;
+        let is_behind = p99_ms > OVERLOADED_P99_MS
+            || lag_seconds > OVERLOADED_LAG_SECONDS.max(OVERLOADED_LAG_SHARE * seconds);
         Outcome {
             mean_ms: all.response_ms / all.requests as f64,
-            p99_ms: self.response_nanos.value_at_quantile(0.99) as f64 * 1e-6,
+            p99_ms,
             relocating_mean_ms: (all.relocating_requests > 0)
                 .then(|| self.relocating_ms / all.relocating_requests as f64),
             fast_hit_ratio: all.fast_hits as f64 / all.requests as f64,
             moved_bytes: all.moved_bytes,
             promoted_bytes: self.promoted_bytes,
             requests_per_second: all.requests as f64 * 1e9 / self.last_nanos.max(1) as f64,
+            // A trace without times has no rate to keep up with.
+            is_overloaded: is_behind && seconds > 0.0,
             refused_plans,
             timeline: self.timeline,
             caches,

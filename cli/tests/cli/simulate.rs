@@ -62,6 +62,50 @@ fn the_report_stands_alone_and_shows_a_file_name_as_text() {
 }
 
 #[test]
+fn the_recommended_size_is_in_the_text_and_the_json() {
+    let folder = folder_with("t.spc");
+    let text = folder.run("simulate t.spc").succeeded();
+    assert!(text.contains("Recommended: 16 MiB of ssd") && !text.contains("overload"), "{text}");
+    for flags in ["", "--policy adaptive --report out.html"] {
+        let result = folder.run(&format!("simulate t.spc --json {flags}")).json();
+        assert!(result["recommendedSsdBytes"] == 16 << 20 && result["overload"].is_null());
+    }
+}
+
+#[test]
+fn overloaded_drives_are_named_with_the_number_that_would_carry_the_trace() {
+    let folder = Folder::new();
+    // Each request takes an HDD 9.7 ms, and one arrives every 4 ms.
+    let lines = (0..2_000u64).map(|nth| format!("0,R,{},262144,{}\n", nth << 22, nth * 4_000));
+    folder.write("t.csv", lines.collect::<String>());
+    let line = "simulate t.csv --policy none,adaptive";
+    let text = folder.run(&format!("{line} --report out.html")).succeeded();
+    let html = fs::read_to_string(folder.path().join("out.html")).unwrap();
+    for output in [text, html] {
+        assert!(output.contains("The drives are overloaded"), "{output}");
+        assert!(output.contains("3 hdd would carry it: simulate again with --hdds 3"), "{output}");
+        assert!(output.contains("No size of ssd is recommended"), "{output}");
+    }
+    let result = folder.run("simulate t.csv --json").json();
+    let overload = serde_json::json!({ "tier": "hdd", "drives": 1, "drivesNeeded": 3 });
+    assert!(result["overload"] == overload && result["recommendedSsdBytes"].is_null(), "{result}");
+    assert_eq!(result["policies"]["adaptive"]["overloaded"], true);
+    assert!(!folder.run(&format!("{line} --hdds 3")).succeeded().contains("overload"));
+    assert!(folder.run(&format!("{line} --drive profile=hdd")).succeeded().contains("count=3"));
+}
+
+#[test]
+fn a_refusal_of_several_files_names_the_flag_that_settles_it() {
+    let folder = folder_with("a.spc");
+    fs::copy(folder.path().join("a.spc"), folder.path().join("b.spc")).unwrap();
+    let line = "simulate a.spc b.spc --policy none --json";
+    folder.run(line).failed_with("--devices same");
+    folder.run(&format!("{line} --devices same")).failed_with("--timing consecutive");
+    let result = folder.run(&format!("{line} --devices same --timing consecutive")).json();
+    assert!(result["touchedBytes"] == 160 << 20 && result["durationSeconds"] == 239.9, "{result}");
+}
+
+#[test]
 fn bad_input_names_the_cause_and_spares_the_trace() {
     let folder = folder_with("t.spc");
     for (flags, cause) in [

@@ -1,21 +1,11 @@
-//! Line charts as inline SVG.
+//! Line charts. The lines are inline SVG, which stretches to the page's width. Every label is HTML
+//! beside it, and so keeps its size on a phone.
 
 use super::text;
 
-/// A chart's size, in the units of its view box.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Frame {
-    pub width: f64,
-    pub height: f64,
-}
+/// The width and the height of every chart's view box.
+pub(super) const SIDE: f64 = 1_000.0;
 
-pub(super) const FULL: Frame = Frame { width: 1_000.0, height: 360.0 };
-pub(super) const HALF: Frame = Frame { width: 496.0, height: 220.0 };
-
-const LEFT: f64 = 72.0;
-const RIGHT: f64 = 12.0;
-const TOP: f64 = 30.0;
-const BOTTOM: f64 = 42.0;
 /// Responses below this are drawn at it, since a logarithmic axis has no zero.
 const LEAST_MS: f64 = 1e-3;
 
@@ -72,8 +62,14 @@ impl Axis {
         Self { title, least: -0.4, most: labels.len() as f64 - 0.6, ticks }
     }
 
-    fn share(&self, value: f64) -> f64 {
-        (value - self.least) / (self.most - self.least)
+    /// Where a value lies in the view box, from the left.
+    pub fn across(&self, value: f64) -> f64 {
+        SIDE * (value - self.least) / (self.most - self.least)
+    }
+
+    /// Where a value lies in the view box, from the top.
+    pub fn down(&self, value: f64) -> f64 {
+        SIDE - self.across(value)
     }
 }
 
@@ -81,86 +77,56 @@ fn log(ms: f64) -> f64 {
     ms.max(LEAST_MS).log10()
 }
 
-impl Frame {
-    pub fn x(self, axis: &Axis, value: f64) -> f64 {
-        LEFT + axis.share(value) * (self.width - LEFT - RIGHT)
-    }
+/// A square of colour, and its label.
+pub(super) fn swatch(colour: &str, label: &str) -> String {
+    format!("<span class=\"swatch\" style=\"background:{colour}\"></span>{label}")
+}
 
-    pub fn y(self, axis: &Axis, value: f64) -> f64 {
-        self.height - BOTTOM - axis.share(value) * (self.height - TOP - BOTTOM)
+/// A chart that is `height` pixels high, with its axes, the items of its `key`, and `body` on its
+/// grid.
+pub(super) fn figure(height: u32, [x, y]: [&Axis; 2], key: &[String], body: &str) -> String {
+    let (mut grid, mut labels) = (String::new(), String::new());
+    for (value, label) in &y.ticks {
+        let at = y.down(*value);
+        grid += &format!("M0 {at:.1}H{SIDE}");
+        labels +=
+            &format!("<span class=\"y\" style=\"top:{:.1}%\">{label}</span>", 100.0 * at / SIDE);
     }
-
-    /// A chart with its axes, a key of labelled colours after `caption`, and `body` on its grid.
-    pub fn svg(
-        self,
-        [x, y]: [&Axis; 2],
-        caption: &str,
-        key: &[(&str, String)],
-        body: &str,
-    ) -> String {
-        let Self { width, height } = self;
-        let (right, base) = (width - RIGHT, height - BOTTOM);
-        let mut svg = format!(
-            "<svg viewBox=\"0 0 {width} {height}\" role=\"img\" aria-label=\"{} against {}\">\n",
-            y.title, x.title
-        );
-        for (value, label) in &y.ticks {
-            let at = self.y(y, *value);
-            svg += &format!(
-                "<path d=\"M{LEFT} {at:.1}H{right}\" stroke=\"#e5e7eb\"/>\
-                 <text x=\"{}\" y=\"{:.1}\" text-anchor=\"end\">{label}</text>\n",
-                LEFT - 6.0,
-                at + 4.0,
-            );
-        }
-        for (value, label) in &x.ticks {
-            let at = self.x(x, *value);
-            svg += &format!(
-                "<path d=\"M{at:.1} {base}v4\" stroke=\"#9ca3af\"/>\
-                 <text x=\"{at:.1}\" y=\"{}\" text-anchor=\"middle\">{label}</text>\n",
-                base + 17.0,
-            );
-        }
-        svg += &format!(
-            "<text x=\"{}\" y=\"{}\" text-anchor=\"middle\">{}</text>\
-             <text transform=\"translate(12 {}) rotate(-90)\" text-anchor=\"middle\">{}</text>\
-             <text x=\"{LEFT}\" y=\"18\">{caption}</text>\n",
-            (LEFT + right) / 2.0,
-            height - 6.0,
-            x.title,
-            (TOP + base) / 2.0,
-            y.title,
-        );
-        // SVG does not lay text out, so widths are estimated from lengths.
-        let mut at = LEFT + 7.0 * caption.len() as f64;
-        for (colour, label) in key {
-            svg += &format!(
-                "<rect x=\"{at}\" y=\"8\" width=\"12\" height=\"12\" fill=\"{colour}\"/>\
-                 <text x=\"{}\" y=\"18\">{label}</text>\n",
-                at + 16.0,
-            );
-            at += 32.0 + 7.0 * label.len() as f64;
-        }
-        svg + body + "</svg>\n"
+    for (value, label) in &x.ticks {
+        let at = x.across(*value);
+        grid += &format!("M{at:.1} 0V{SIDE}");
+        labels +=
+            &format!("<span class=\"x\" style=\"left:{:.1}%\">{label}</span>", 100.0 * at / SIDE);
     }
+    let key: String = key.iter().map(|item| format!("<span>{item}</span>")).collect();
+    let (x, y) = (&x.title, &y.title);
+    format!(
+        "<figure><figcaption><b>{y}</b>{key}</figcaption>\n\
+         <div class=\"plot\" style=\"height:{height}px\">\
+         <svg viewBox=\"0 0 {SIDE} {SIDE}\" preserveAspectRatio=\"none\" role=\"img\" aria-label=\"{y} against {x}\">\n\
+         <path d=\"{grid}\" stroke=\"#e5e7eb\"/>\n{body}</svg>\n{labels}</div>\n\
+         <div class=\"axis\">{x}</div></figure>\n"
+    )
 }
 
 /// Draws lines of responses, later ones on top.
-pub(super) fn draw(frame: Frame, x: &Axis, y: &Axis, lines: &[&Line]) -> String {
+pub(super) fn draw(height: u32, x: &Axis, y: &Axis, lines: &[&Line]) -> String {
     let mut body = String::new();
     for Line { colour, points, is_marked, .. } in lines {
-        let places = || points.iter().map(|&(at, ms)| (frame.x(x, at), frame.y(y, log(ms))));
+        let places = || points.iter().map(|&(at, ms)| (x.across(at), y.down(log(ms))));
         let path: String = places().map(|(x, y)| format!("{x:.1},{y:.1} ")).collect();
         body += &format!(
             "<polyline points=\"{path}\" fill=\"none\" stroke=\"{colour}\" stroke-width=\"1.6\" stroke-linejoin=\"round\"/>\n"
         );
         // A few far-apart points would pass for a steady line.
         if *is_marked || points.len() < 40 {
-            body.extend(places().map(|(x, y)| {
-                format!("<circle cx=\"{x:.1}\" cy=\"{y:.1}\" r=\"3\" fill=\"{colour}\"/>")
-            }));
+            // The round end of a stroke stays round when the chart stretches, and a circle does not.
+            let dots: String = places().map(|(x, y)| format!("M{x:.1} {y:.1}h.01")).collect();
+            body += &format!(
+                "<path d=\"{dots}\" stroke=\"{colour}\" stroke-width=\"6\" stroke-linecap=\"round\"/>\n"
+            );
         }
     }
-    let key: Vec<_> = lines.iter().rev().map(|line| (line.colour, line.name.to_owned())).collect();
-    frame.svg([x, y], "", &key, &body)
+    let key: Vec<_> = lines.iter().rev().map(|line| swatch(line.colour, line.name)).collect();
+    figure(height, [x, y], &key, &body)
 }

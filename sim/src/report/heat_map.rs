@@ -2,12 +2,13 @@
 
 use ballast_model::units::Bytes;
 
-use super::chart::{Axis, Frame};
+use super::chart::{Axis, SIDE, figure, swatch};
 use super::text;
 use crate::outcome::MOMENTS;
 use crate::{Recording, SimError};
 
-const FRAME: Frame = Frame { width: 1_000.0, height: 440.0 };
+/// In pixels.
+const HEIGHT: u32 = 368;
 const MAX_ROWS: usize = 92;
 /// From the fewest requests to the most.
 const SHADES: [&str; 6] = ["#fde9b8", "#fdc470", "#f98e3c", "#e04a28", "#a31237", "#450a3c"];
@@ -40,12 +41,11 @@ pub(super) fn draw(recording: &Recording) -> Result<String, SimError> {
         ticks: ticks.collect(),
     };
     let span = x.most / MOMENTS as f64;
-    let (width, height) =
-        (FRAME.x(&x, span) - FRAME.x(&x, 0.0), FRAME.y(&y, 0.0) - FRAME.y(&y, 1.0));
+    let (width, height) = (SIDE / MOMENTS as f64, SIDE / rows as f64);
     let mut paths = SHADES.map(|_| String::new());
     for (row, counts) in counts.iter().enumerate() {
         for (column, count) in counts.iter().enumerate().filter(|(_, count)| **count > 0) {
-            let (left, top) = (FRAME.x(&x, column as f64 * span), FRAME.y(&y, row as f64 + 1.0));
+            let (left, top) = (x.across(column as f64 * span), y.down(row as f64 + 1.0));
             paths[(count.ilog(ratio) as usize).min(SHADES.len() - 1)] +=
                 &format!("M{left:.1} {top:.1}h{width:.2}v{height:.2}h-{width:.2}z");
         }
@@ -53,14 +53,9 @@ pub(super) fn draw(recording: &Recording) -> Result<String, SimError> {
     let body = SHADES.iter().zip(paths).map(|(shade, path)| {
         format!("<path fill=\"{shade}\" shape-rendering=\"crispEdges\" d=\"{path}\"/>\n")
     });
-    let key = SHADES
-        .iter()
-        .zip(0..)
-        .map(|(&shade, power)| (shade, format!("{}+", text::grouped(ratio.pow(power)))));
-    Ok(FRAME.svg(
-        [&x, &y],
-        "Requests in a cell:",
-        &key.collect::<Vec<_>>(),
-        &body.collect::<String>(),
-    ))
+    let mut key = vec!["Requests in a cell:".to_owned()];
+    for (shade, power) in SHADES.iter().zip(0..) {
+        key.push(swatch(shade, &format!("{}+", text::grouped(ratio.pow(power)))));
+    }
+    Ok(figure(HEIGHT, [&x, &y], &key, &body.collect::<String>()))
 }

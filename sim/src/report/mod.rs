@@ -3,34 +3,27 @@
 
 mod chart;
 mod heat_map;
-mod text;
+pub(crate) mod text;
 
 use ballast_model::units::Bytes;
 
-use self::chart::{Axis, Line};
+use self::chart::{Axis, Line, swatch};
 use self::text::{escaped, milliseconds};
 use crate::outcome::MOMENTS;
+use crate::sizing::{Recommendation, SizeRuns};
 use crate::{Method, Outcome, Recording, Setup, SimError};
 
 const STYLE: &str = include_str!("style.css");
-/// A size is enough if it brings this share of the best size's gain.
-const ENOUGH_GAIN: f64 = 0.9;
-
-/// The runs with one size of the fastest tier.
-#[derive(Debug, Clone, PartialEq)]
-pub struct SizeRuns {
-    /// The size.
-    pub bytes: u64,
-    /// Each method's outcome.
-    pub outcomes: Vec<(Method, Outcome)>,
-}
+/// The heights of the charts, in pixels.
+const TIMELINE_HEIGHT: u32 = 150;
+const SIZES_HEIGHT: u32 = 280;
 
 /// What goes on the page.
 #[derive(Debug, Clone, Copy)]
 pub struct Report<'a> {
     /// The trace's name.
     pub title: &'a str,
-    /// What the reader must know of how the trace was read.
+    /// What the reader must know of how the trace was read, and of an overload.
     pub warnings: &'a [String],
     /// The trace.
     pub recording: &'a Recording,
@@ -70,8 +63,25 @@ fn meaning(method: Method) -> &'static str {
     }
 }
 
-fn mean_of(outcomes: &[(Method, Outcome)], method: Method) -> Option<f64> {
-    outcomes.iter().find(|(each, _)| *each == method).map(|(_, outcome)| outcome.mean_ms)
+/// A cell with a run's response, which is marked if the run was overloaded.
+fn response_cell(outcome: &Outcome, ms: f64) -> String {
+    match outcome.is_overloaded {
+        true => format!("<td class=\"overloaded\">{}*</td>", milliseconds(ms)),
+        false => format!("<td>{}</td>", milliseconds(ms)),
+    }
+}
+
+/// A table of some runs that scrolls if it must, and the note that explains its marks.
+fn table_of<'a>(
+    class: &str,
+    rows: &str,
+    mut runs: impl Iterator<Item = &'a (Method, Outcome)>,
+) -> String {
+    let note = match runs.any(|(_, outcome)| outcome.is_overloaded) {
+        true => "<p class=\"overloaded\">* Overloaded: the drives fell behind the trace.</p>",
+        false => "",
+    };
+    format!("<div class=\"table\"><table class=\"{class}\">{rows}</table></div>{note}")
 }
 
 impl Report<'_> {
@@ -121,53 +131,28 @@ impl Report<'_> {
         escaped(self.setup.tiers().first().unwrap_or(&""))
     }
 
-    /// How much of the fastest tier is worth buying for `adaptive`.
     fn verdict(&self) -> Option<String> {
-        let means = self
-            .sizes
-            .iter()
-            .map(|size| Some((size.bytes, mean_of(&size.outcomes, Method::Adaptive)?)));
-        let means: Vec<(u64, f64)> = means.collect::<Option<_>>()?;
-        let (_, without) = *means.first()?;
-        let best = means.iter().map(|(_, ms)| *ms).fold(without, f64::min);
-        let (bytes, ms) =
-            *means.iter().find(|(_, ms)| without - ms >= ENOUGH_GAIN * (without - best))?;
-        let (tier, before) = (self.fastest_tier(), milliseconds(without));
-        let text = if best > ENOUGH_GAIN * without {
-            format!(
-                "No size of {tier} lowers this trace's mean response of {before} by a tenth. The trace may be too short to pay for any move."
-            )
-        } else {
-            format!(
-                "<b>{}</b> of {tier} takes the mean response from <b>{before}</b> to <b>{}</b> under <i>adaptive</i>. \
-                 It is the smallest size tried that brings 90% of the possible gain; the best size gives {}. \
-                 A longer trace may touch more data, and call for more.",
-                Bytes(bytes),
-                milliseconds(ms),
-                milliseconds(best),
-            )
-        };
+        let bold = |figure| format!("<b>{figure}</b>");
+        let text = Recommendation::of(self.sizes)?.text(&self.fastest_tier(), bold);
         Some(format!("<p class=\"verdict\">{text}</p>"))
     }
 
     fn table(&self) -> String {
-        let rows = self.outcomes.iter().map(|(method, outcome)| {
-            format!(
-                "<tr><th><span style=\"background:{}\"></span>{method}</th><td>{}</td><td>{}</td>\
-                 <td>{:.0}%</td><td>{}</td><td class=\"prose\">{}</td></tr>\n",
-                colour(*method),
-                milliseconds(outcome.mean_ms),
-                milliseconds(outcome.p99_ms),
+        let mut rows = "<tr><th>Policy</th><td>Mean response</td><td>99th percentile</td>\
+                        <td>Served by fast drives</td><td>Data moved</td><td class=\"prose\"></td></tr>\n"
+            .to_owned();
+        for (method, outcome) in self.outcomes {
+            rows += &format!(
+                "<tr><th>{}</th>{}{}<td>{:.0}%</td><td>{}</td><td class=\"prose\">{}</td></tr>\n",
+                swatch(colour(*method), method.name()),
+                response_cell(outcome, outcome.mean_ms),
+                response_cell(outcome, outcome.p99_ms),
                 100.0 * outcome.fast_hit_ratio,
                 Bytes(outcome.moved_bytes),
                 meaning(*method),
-            )
-        });
-        format!(
-            "<table><tr><th>Policy</th><td>Mean response</td><td>99th percentile</td><td>Served by fast drives</td>\
-             <td>Data moved</td><td></td></tr>\n{}</table>",
-            rows.collect::<String>()
-        )
+            );
+        }
+        table_of("policies", &rows, self.outcomes.iter())
     }
 
     /// A small chart for each method, since seven lines in one would hide each other.
@@ -191,7 +176,7 @@ impl Report<'_> {
         let (x, y) = (Axis::time(seconds), Axis::response(&lines));
         let charts = others.iter().map(|&line| {
             let shown: Vec<&Line> = baseline.iter().copied().chain([line]).collect();
-            chart::draw(chart::HALF, &x, &y, &shown)
+            chart::draw(TIMELINE_HEIGHT, &x, &y, &shown)
         });
         format!("<div class=\"grid\">{}</div>", charts.collect::<String>())
     }
@@ -202,7 +187,7 @@ impl Report<'_> {
         let line = |method: Method| {
             let points = self.sizes.iter().zip(0..);
             let points = points
-                .filter_map(|(size, at)| Some((f64::from(at), mean_of(&size.outcomes, method)?)));
+                .filter_map(|(size, at)| Some((f64::from(at), size.outcome(method)?.mean_ms)));
             Line {
                 name: method.name(),
                 colour: colour(method),
@@ -211,34 +196,23 @@ impl Report<'_> {
             }
         };
         let lines: Vec<Line> = methods().map(line).collect();
-        let labels: Vec<String> = (self.sizes.iter().map(|size| {
-            let percent = 100.0 * size.bytes as f64 / self.recording.touched_bytes() as f64;
-            format!("{} ({percent:.0}%)", Bytes(size.bytes))
-        }))
-        .collect();
-        let cells = |cells: &mut dyn Iterator<Item = String>| {
-            cells.map(|cell| format!("<td>{cell}</td>")).collect::<String>()
-        };
-        let rows = lines.iter().map(|line| {
-            let means = cells(&mut line.points.iter().map(|(_, ms)| milliseconds(*ms)));
-            format!(
-                "<tr><th><span style=\"background:{}\"></span>{}</th>{means}</tr>\n",
-                line.colour, line.name
-            )
-        });
+        let shares = Vec::from_iter(self.sizes.iter().map(|size| {
+            format!("{:.0}%", 100.0 * size.bytes as f64 / self.recording.touched_bytes() as f64)
+        }));
+        let names: String = methods().map(|method| format!("<td>{method}</td>")).collect();
+        let mut rows = format!("<tr><th>Size</th>{names}</tr>\n");
+        for (size, share) in self.sizes.iter().zip(&shares) {
+            let cells = size.outcomes.iter().map(|(_, run)| response_cell(run, run.mean_ms));
+            let size = Bytes(size.bytes).to_string().replace(' ', "&nbsp;");
+            rows += &format!("<tr><th>{size} ({share})</th>{}</tr>\n", String::from_iter(cells));
+        }
         let tier = self.fastest_tier();
-        let x = Axis::steps(format!("Size of {tier} (share of the touched data)"), &labels);
+        let x = Axis::steps(format!("Size of {tier} (share of the touched data)"), &shares);
         format!(
-            "<h2>Response against the size of {tier}</h2>\n<p>The whole trace, run again with each size.</p>\n{}\n\
-             <table><tr><th>Mean response</th>{}</tr>\n{}</table>",
-            chart::draw(
-                chart::FULL,
-                &x,
-                &Axis::response(&lines),
-                &lines.iter().collect::<Vec<_>>()
-            ),
-            cells(&mut labels.iter().cloned()),
-            rows.collect::<String>(),
+            "<h2>Response against the size of {tier}</h2>\n\
+             <p>The mean response of the whole trace, run again with each size.</p>\n{}\n{}",
+            chart::draw(SIZES_HEIGHT, &x, &Axis::response(&lines), &Vec::from_iter(&lines)),
+            table_of("sizes", &rows, self.sizes.iter().flat_map(|size| &size.outcomes)),
         )
     }
 }

@@ -10,7 +10,7 @@ pub(super) fn escaped(text: &str) -> String {
     text.chars().map(escape).collect()
 }
 
-pub(super) fn milliseconds(ms: f64) -> String {
+pub(crate) fn milliseconds(ms: f64) -> String {
     match ms {
         ..1.0 => format!("{ms:.2} ms"),
         ..100.0 => format!("{ms:.1} ms"),

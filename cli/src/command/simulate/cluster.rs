@@ -92,6 +92,11 @@ pub struct Cluster {
 }
 
 impl Cluster {
+    /// What a user types before the number of slow drives.
+    pub fn count_flag(&self) -> &'static str {
+        if self.drive.is_some() { "count=" } else { "--hdds " }
+    }
+
     /// The cluster and its page size.
     pub fn resolve(self) -> Result<(Setup, PageSize)> {
         let replicas = self.replicas.unwrap_or(1);

@@ -9,7 +9,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::Result;
 use ballast_model::units::Bytes;
-use ballast_sim::report::{Report, SizeRuns};
+use ballast_sim::report::Report;
+use ballast_sim::sizing::{Overload, SizeRuns};
 use ballast_sim::{Capacity, Method, Outcome, Recorder, Recording, Setup, simulate};
 
 use self::cluster::Cluster;
@@ -18,8 +19,8 @@ use crate::new_file::{Kind, NewFile, is_marked};
 use crate::output::{Format, remark};
 use crate::trace_files::{TraceFiles, bar, scan};
 
-/// The sizes of the fastest tier that a report tries, as percentages of the touched pages.
-const REPORT_PERCENTS: [f64; 8] = [0.0, 2.0, 5.0, 10.0, 20.0, 35.0, 60.0, 100.0];
+/// The sizes of the fastest tier that are tried, as percentages of the touched pages.
+const SIZE_PERCENTS: [f64; 8] = [0.0, 2.0, 5.0, 10.0, 20.0, 35.0, 60.0, 100.0];
 /// Each run holds its own state for every page, so more at once would cost too much memory.
 const MAX_THREADS: usize = 8;
 
@@ -35,7 +36,8 @@ pub struct Options {
     /// Run the trace this many times as fast as it was captured
     #[arg(long, value_name = "N", default_value_t = 1.0)]
     speed: f64,
-    /// none, address-fcfs, cycle, watermark, cache, oracle or adaptive [default: all]
+    /// none, address-fcfs, cycle, watermark, cache, oracle or adaptive [default: all, and other SSD
+    /// sizes for a recommendation]
     #[arg(long, value_name = "POLICY,...", value_delimiter = ',')]
     policy: Vec<Method>,
     /// Also try other SSD sizes, and write charts to this HTML file
@@ -46,6 +48,7 @@ pub struct Options {
 }
 
 pub fn run(options: Options, format: Format) -> Result<()> {
+    let count_flag = options.cluster.count_flag();
     let (setup, page_size) = options.cluster.resolve()?;
     let mut methods = Vec::new();
     for &method in if options.policy.is_empty() { Method::ALL } else { &options.policy } {
@@ -62,11 +65,14 @@ pub fn run(options: Options, format: Format) -> Result<()> {
         remark(format!("warning: {caveat}"));
         warnings.push(caveat);
     }
-    let resized = if report_file.is_some() { resized(&recording, &setup) } else { Vec::new() };
+    let tries_sizes = report_file.is_some() || options.policy.is_empty();
+    let resized = if tries_sizes { resized(&recording, &setup) } else { Vec::new() };
+    // Only a report's chart compares the policies by size.
     let swept: Vec<Method> = methods
         .iter()
         .copied()
         .filter(|m| !matches!(m, Method::None | Method::AddressFcfs))
+        .filter(|&method| report_file.is_some() || method == Method::Adaptive)
         .collect();
     let mut runs: Vec<_> = methods.iter().map(|&method| (&setup, method)).collect();
     runs.extend(
@@ -79,7 +85,15 @@ pub fn run(options: Options, format: Format) -> Result<()> {
         .map(|((bytes, _), runs)| SizeRuns { bytes: *bytes, outcomes: runs.to_vec() })
         .collect();
 
+    let mut every_run = outcomes.iter().chain(sizes.iter().flat_map(|size| &size.outcomes));
+    let mut overload = None;
+    if every_run.any(|(_, outcome)| outcome.is_overloaded) {
+        let bar = bar(0, "Trying more drives: {human_pos} requests")?;
+        overload = Overload::find(&recording, &setup, |sent| bar.inc(sent))?;
+    }
+
     if let Some(file) = report_file {
+        warnings.extend(overload.as_ref().map(|overload| overload.text(count_flag)));
         let names = options.trace.paths().iter().map(|path| match path.file_name() {
             Some(name) if name != "-" => name.to_string_lossy(),
             _ => "standard input".into(),
@@ -100,7 +114,8 @@ pub fn run(options: Options, format: Format) -> Result<()> {
         file.save(&report.html()?)?;
         remark(wrote);
     }
-    format.print(&Comparison::new((&reader).into(), &recording, &setup, &outcomes, &sizes))
+    let comparison = Comparison::new((&reader).into(), &recording, &setup, &outcomes, &sizes);
+    format.print(&comparison.with_overload(overload, count_flag))
 }
 
 /// Why some policy will move nothing, which would otherwise look like a fault.
@@ -122,10 +137,10 @@ fn caveats(recording: &Recording, setup: &Setup, methods: &[Method]) -> Vec<Stri
     caveats
 }
 
-/// The cluster with each size of its fastest tier that a report shows.
+/// The cluster with each size of its fastest tier that is tried.
 fn resized(recording: &Recording, setup: &Setup) -> Vec<(u64, Setup)> {
     let mut sizes: Vec<u64> =
-        REPORT_PERCENTS.map(|percent| Capacity::Percent(percent).bytes(recording)).into();
+        SIZE_PERCENTS.map(|percent| Capacity::Percent(percent).bytes(recording)).into();
     sizes.dedup();
     sizes
         .into_iter()

@@ -1,7 +1,7 @@
 //! What `ballast simulate` prints.
 
 use ballast_model::units::Bytes;
-use ballast_sim::report::SizeRuns;
+use ballast_sim::sizing::{Overload, Recommendation, SizeRuns};
 use ballast_sim::{Method, Outcome, Recording, Setup};
 use serde::{Serialize, Serializer};
 
@@ -23,6 +23,18 @@ pub struct Comparison {
     policies: Policies,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     sizes: Vec<Size>,
+    overload: Option<Shortfall>,
+    recommended_ssd_bytes: Option<u64>,
+    /// The overload and the recommendation in words.
+    advice: Vec<String>,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Shortfall {
+    tier: String,
+    drives: usize,
+    drives_needed: Option<usize>,
 }
 
 #[derive(Debug, Serialize)]
@@ -46,6 +58,7 @@ struct Figures {
     promoted_bytes: u64,
     relocating_mean_ms: Option<f64>,
     requests_per_second: f64,
+    overloaded: bool,
     #[serde(flatten)]
     caches: Option<Caches>,
 }
@@ -74,6 +87,7 @@ impl From<&[(Method, Outcome)]> for Policies {
             promoted_bytes: outcome.promoted_bytes,
             relocating_mean_ms: outcome.relocating_mean_ms,
             requests_per_second: outcome.requests_per_second,
+            overloaded: outcome.is_overloaded,
             caches: outcome.caches.map(|caches| Caches {
                 client_hit_ratio: caches.client_hit_ratio,
                 server_hit_ratio: caches.server_hit_ratio,
@@ -94,6 +108,8 @@ impl Comparison {
     ) -> Self {
         let size =
             |size: &SizeRuns| Size { ssd_bytes: size.bytes, policies: size.outcomes[..].into() };
+        let recommendation = Recommendation::of(sizes);
+        let tier = setup.tiers().first().copied().unwrap_or_default();
         Self {
             simulated: true,
             reading,
@@ -104,7 +120,20 @@ impl Comparison {
             ssd_bytes: setup.fastest_bytes(recording),
             policies: outcomes.into(),
             sizes: sizes.iter().map(size).collect(),
+            overload: None,
+            recommended_ssd_bytes: recommendation.and_then(Recommendation::bytes),
+            advice: Vec::from_iter(recommendation.map(|it| it.text(tier, std::convert::identity))),
         }
+    }
+
+    /// Adds the slow drives' overload, whose remedy names `count_flag`.
+    pub fn with_overload(mut self, overload: Option<Overload>, count_flag: &str) -> Self {
+        if let Some(overload) = overload {
+            self.advice.insert(0, overload.text(count_flag));
+            let Overload { tier, drives, drives_needed, .. } = overload;
+            self.overload = Some(Shortfall { tier, drives, drives_needed });
+        }
+        self
     }
 }
 
@@ -122,14 +151,19 @@ impl View for Comparison {
                 let ratios = [caches.client_hit_ratio, caches.server_hit_ratio, caches.duplication];
                 cells.extend(ratios.map(|ratio| ratio.map_or("-".into(), percent)));
             }
+            cells.extend(figures.overloaded.then(|| "overloaded".to_owned()));
             cells
         });
         let mut header = vec!["POLICY", "MEAN", "P99", "FAST HITS", "MOVED"];
         if self.policies.0.iter().any(|(_, figures)| figures.caches.is_some()) {
             header.extend(["CLIENT HITS", "SERVER HITS", "DUPLICATION"]);
         }
+        if self.policies.0.iter().any(|(_, figures)| figures.overloaded) {
+            header.push("NOTE");
+        }
+        let advice: String = self.advice.iter().map(|text| format!("\n\n{text}")).collect();
         format!(
-            "Simulated {} over {:.1} s, touching {}. Drives: {}.\n\n{}",
+            "Simulated {} over {:.1} s, touching {}. Drives: {}.\n\n{}{advice}",
             count(self.requests, "request"),
             self.duration_seconds,
             Bytes(self.touched_bytes),
