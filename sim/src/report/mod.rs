@@ -197,17 +197,17 @@ impl Report<'_> {
         };
         let lines: Vec<Line> = methods().map(line).collect();
         let shares = Vec::from_iter(self.sizes.iter().map(|size| {
-            format!("{:.0}%", 100.0 * size.bytes as f64 / self.recording.touched_bytes() as f64)
+            format!("{:.0}", 100.0 * size.bytes as f64 / self.recording.touched_bytes() as f64)
         }));
         let names: String = methods().map(|method| format!("<td>{method}</td>")).collect();
         let mut rows = format!("<tr><th>Size</th>{names}</tr>\n");
         for (size, share) in self.sizes.iter().zip(&shares) {
             let cells = size.outcomes.iter().map(|(_, run)| response_cell(run, run.mean_ms));
             let size = Bytes(size.bytes).to_string().replace(' ', "&nbsp;");
-            rows += &format!("<tr><th>{size} ({share})</th>{}</tr>\n", String::from_iter(cells));
+            rows += &format!("<tr><th>{size} ({share}%)</th>{}</tr>\n", String::from_iter(cells));
         }
         let tier = self.fastest_tier();
-        let x = Axis::steps(format!("Size of {tier} (share of the touched data)"), &shares);
+        let x = Axis::steps(format!("Size of {tier} (% of the touched data)"), &shares);
         format!(
             "<h2>Response against the size of {tier}</h2>\n\
              <p>The mean response of the whole trace, run again with each size.</p>\n{}\n{}",

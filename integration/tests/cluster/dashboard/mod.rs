@@ -4,6 +4,7 @@ mod access;
 mod browser;
 mod live;
 mod mock;
+mod report;
 mod states;
 mod top;
 mod world;
