@@ -236,6 +236,7 @@ fn volume_report(volume: &Volume, sample: &VolumeSample, introduced: bool) -> wi
         found_outstanding: Some(sample.found),
         settled_generation: sample.settled_generation.0,
         replication: None,
+        stored_term: volume.with_replica_record(|it| it.group.as_ref().map_or(0, |it| it.1.term.0)),
         cache: volume.cache().map(|cache| cache.figures().into()),
     }
 }

@@ -2,6 +2,7 @@
 //! membership, and when what agents say calls for a recovery or another replica.
 
 use ballast_model::ids::{AgentId, ReplicaId, Term, VolumeId};
+use ballast_model::membership::Membership;
 use ballast_model::name::Name;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
@@ -21,6 +22,25 @@ use crate::wire::{Hello, Outbound, Report, VolumeReport, WithheldDrive};
 
 /// The most volumes whose replicas one tick changes, so that reports do not wait long.
 const CHANGES_PER_TICK: usize = 16;
+
+/// How far a replica's owner has seen its volume's membership come.
+struct Seen {
+    version: u64,
+    term: Term,
+}
+
+impl Seen {
+    /// `None` for a volume that has only ever had one replica.
+    fn in_report(report: &VolumeReport) -> Option<Self> {
+        let version = report.replication.as_ref().map_or(0, |it| it.membership_version);
+        (version > 0).then_some(Self { version, term: report.stored_term })
+    }
+
+    /// A store from the past soon passes the version of a failover that it has missed, but not its term.
+    fn passes(&self, known: Option<&Membership>) -> bool {
+        known.is_none_or(|known| known.version < self.version || known.term < self.term)
+    }
+}
 
 impl Leader {
     #[tracing::instrument(skip_all, fields(node = %hello.node))]
@@ -138,6 +158,13 @@ impl Leader {
             |it: &VolumeReport| intent.is_active_as(it.id, &node, it.owner_epoch, it.home_revision);
         let as_stored: Vec<bool> = report.volumes.iter().map(is_as_stored).collect();
         for (volume, is_as_stored) in report.volumes.into_iter().zip(as_stored) {
+            // This includes a replica that is being deleted, which may be the latest primary.
+            if let Some(seen) = Seen::in_report(&volume)
+                && let Some(of) = intent.replicas().get(&volume.id).map(|it| it.volume(volume.id))
+                && seen.passes(intent.membership(of))
+            {
+                ahead.push((of, seen));
+            }
             if is_as_stored || reports::follow_owner(intent, problems, &node, &volume, &mut change)
             {
                 let replication = volume.replication.as_deref();
@@ -149,10 +176,6 @@ impl Leader {
                 let id = volume.id;
                 if let Some(replication) = replication {
                     jobs.note_resyncs(intent, &node, &replication.resyncs, &mut self.changes);
-                    let (of, version) = (intent.volume_of(id), replication.membership_version);
-                    if intent.membership(of).map_or(0, |known| known.version) < version {
-                        ahead.push((of, version));
-                    }
                 }
                 if observations.record_volume(&node, intent.policy(), volume) {
                     self.changes.note([Subject::Volume(intent.volume_of(id))]);
@@ -164,7 +187,7 @@ impl Leader {
         measurements.measure(traffic);
         observations.record_pages(&node, report.pages, &report.page_loads);
         self.try_commit(change).await;
-        self.check_reported_versions(&node, ahead).await;
+        self.check_reported_memberships(&node, ahead).await;
         let State { intent, observations, jobs, .. } = &self.state;
         self.try_commit(jobs.end(intent, observations, &node, self.agents.assigned(stream))).await;
     }
@@ -266,19 +289,15 @@ impl Leader {
         Ok(self.refresh(vec![volume]).await?.membership(volume)?.is_some_and(|it| it.term == term))
     }
 
-    /// A node knows versions of memberships that the leader does not. Either the leader has yet to
+    /// A node knows memberships that the leader does not. Either the leader has yet to
     /// follow them, or the store is from the past.
-    pub(super) async fn check_reported_versions(
-        &mut self,
-        node: &Name,
-        ahead: Vec<(VolumeId, u64)>,
-    ) {
+    async fn check_reported_memberships(&mut self, node: &Name, ahead: Vec<(VolumeId, Seen)>) {
         if ahead.is_empty() {
             return;
         }
         let Ok(stored) = self.refresh(ahead.iter().map(|it| it.0).collect()).await else { return };
-        let lacks = |&(volume, version): &_| {
-            stored.membership(volume).is_ok_and(|it| it.map_or(0, |it| it.version) < version)
+        let lacks = |(volume, seen): &(VolumeId, Seen)| {
+            stored.membership(*volume).is_ok_and(|it| seen.passes(it.as_ref()))
         };
         if ahead.iter().any(lacks) && !self.state.intent.is_outrun() {
             tracing::error!(%node, "an agent knows a later membership than the store");

@@ -202,7 +202,9 @@ fn find(
 
 /// The stored owner of the asking replica does not count, because a handover may have changed it.
 fn judge(stored: &Excerpt, swap: &AskedSwap) -> Result<Verdict, Refusal> {
-    if stored.membership(swap.volume)?.is_some_and(|it| it.version < swap.expected.version) {
+    let is_behind =
+        |it: Membership| it.version < swap.expected.version || it.term < swap.expected.term;
+    if stored.membership(swap.volume)?.is_some_and(is_behind) {
         return Ok(Verdict::Outrun);
     }
     let (membership, replica) = match find(stored, swap)? {

@@ -215,15 +215,15 @@ impl Script {
             owner_epoch: owned.owner_epoch,
             home_drive_ids: owned.home.clone(),
             home_revision: owned.home_revision,
-            allocation: vec![node::DrivePages {
-                drive_id: owned.home[0].clone(),
-                pages: owned.pages,
-            }],
+            allocation: [node::DrivePages { drive_id: owned.home[0].clone(), pages: owned.pages }]
+                .into_iter()
+                .chain(owned.elsewhere.clone())
+                .collect(),
             ..Default::default()
         });
         let cluster_map = node::ClusterMapUpdate {
             settings: Some(self.settings.clone()),
-            volumes: self.cluster_map.keys().filter_map(|id| self.entry(id)).collect(),
+            volumes: self.cluster_map.keys().filter_map(|id| self.account_entry(id)).collect(),
             ..self.listed.clone()
         };
         let cluster_map = Some(cluster_map).filter(|_| self.settings.revision > 0);
@@ -264,6 +264,7 @@ impl Script {
                 flushes: Vec::new(),
             }));
             let replication = self.replication_report(id, owned);
+            let stored_term = self.stored_term(id);
             let in_force = self.attachments_in_force.entry(id.clone()).or_default();
             let listed = self.cluster_map.get(id).and_then(|entry| entry.attachment.as_ref());
             if let Some(listed) =
@@ -281,6 +282,7 @@ impl Script {
                 kept: owned.is_kept,
                 cache: None,
                 replication,
+                stored_term,
                 settled_generation: 1,
                 found_outstanding: None,
                 id: id.clone(),

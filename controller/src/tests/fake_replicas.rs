@@ -50,6 +50,23 @@ impl Script {
         Some(entry)
     }
 
+    /// The same in an account, where a replica's own record also counts if its term is higher.
+    pub fn account_entry(&self, id: &str) -> Option<node::VolumeEntry> {
+        let mut entry = self.entry(id)?;
+        if let Some(it) = &mut entry.replication
+            && it.membership.as_ref()?.term < self.stored_term(id)
+        {
+            it.membership = self.replicating.learned.get(&it.volume_id).cloned();
+        }
+        Some(entry)
+    }
+
+    pub fn stored_term(&self, id: &str) -> u64 {
+        let entry = self.cluster_map.get(id).filter(|_| self.owned.contains_key(id));
+        let volume = entry.and_then(|it| it.replication.as_ref()).map(|it| &it.volume_id);
+        volume.and_then(|it| self.replicating.learned.get(it)).map_or(0, |it| it.term)
+    }
+
     pub fn replication_report(&self, id: &str, owned: &Owned) -> Option<node::ReplicationReport> {
         let node::Replication { membership, nodes, .. } = self.entry(id)?.replication?;
         let (membership, mut report) = (membership?, owned.replication.clone());

@@ -15,6 +15,7 @@ mod evacuation;
 mod events;
 mod fake_agent;
 mod fake_replicas;
+mod forks;
 mod harness;
 mod jobs;
 mod lists;

@@ -5,64 +5,13 @@ use ballast_proto::node::{DrivePages, VolumePhase};
 use ballast_proto::v1::{JobState, RetireDriveRequest, VolumeHealth};
 use tonic::Code;
 
-use super::eventually;
 use super::fake_agent::{Script, drive};
-use super::fake_replicas::FAIL_OVER;
 use super::harness::{Running, assert_refused};
 use super::rebuilds::building;
-use super::recovery::{recall, recover, resume};
+use super::recovery::{recover, resume};
 use crate::simulation::MemoryStore;
 use crate::state::intent::{Excerpt, keys, membership_swap};
 use crate::store::Store;
-
-/// Node `b` has taken over and gone down. A backup from before that is restored, under which `a`
-/// replaces the replica of `b`. Returns that controller, and the agents of `a`, `b` and `c`.
-async fn forked() -> (Running, [Script; 3]) {
-    let store = MemoryStore::default();
-    let old = Running::on(&store).await;
-    let (a, b) = old.replicate().await;
-    let c = old.join_replicating("c").await;
-    old.rebuild_after(5.0).await;
-    let (a, c) = tokio::join!(old.lose(a), old.lose(c));
-    let backup = store.back_up();
-    b.script().replicating.joins.clear();
-    b.swap(&old, "db", FAIL_OVER).await;
-    let b = b.stop();
-    old.stop().await;
-
-    let cluster = Running::on(&backup).await;
-    let (a, c) = (cluster.start_agent(a).await, cluster.start_agent(c).await);
-    a.script().replicating.joins.clear();
-    cluster.until_layout("ABc").await;
-    a.drop_replica(&cluster, "db", "b").await;
-    a.script().replicating.joins.push("c".into());
-    cluster.until_layout("AC").await;
-    a.report_a_while().await;
-    (cluster, [a.stop(), b, c.stop()])
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_primary_that_only_a_restored_store_removed_comes_back_with_its_volume() {
-    let (cluster, scripts) = forked().await;
-    let kept = scripts[1].replica("db");
-    let [_a, b, c] = scripts.map(|script| resume(&cluster, script));
-    cluster.until_problem("recover controller").await;
-    let notes = recover(&cluster, &[]).await.notes;
-    assert!(notes.iter().any(|it| it.contains("went different ways")), "{notes:?}");
-    assert_eq!(cluster.until_layout("Ba").await.replicas[0].id, kept);
-    c.until("its replica is purged", |it| it.owned.is_empty().then_some(())).await;
-    assert!(b.script().owned.contains_key(&kept));
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_recovery_is_refused_while_such_a_primary_is_not_reported() {
-    let (cluster, mut scripts) = forked().await;
-    scripts[1].owned.clear();
-    let _agents = scripts.map(|script| resume(&cluster, script));
-    cluster.until_problem("recover controller").await;
-    let refusal = eventually("it is refused", async || recall(&cluster, &[]).await.err()).await;
-    assert!(refusal.message().contains("removed the latest primary"), "{refusal:?}");
-}
 
 #[tokio::test(start_paused = true)]
 async fn a_deletion_that_one_agent_heard_of_stands_in_a_recovery_unless_it_was_taken_back() {

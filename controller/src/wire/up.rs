@@ -9,7 +9,9 @@ use std::str::FromStr;
 use ballast_model::cache::VolumeFigures;
 use ballast_model::drive_model::DriveModel;
 use ballast_model::history::{History, Mark};
-use ballast_model::ids::{ClusterId, DriveId, Epoch, JobId, OwnerEpoch, PageIndex, ReplicaId};
+use ballast_model::ids::{
+    ClusterId, DriveId, Epoch, JobId, OwnerEpoch, PageIndex, ReplicaId, Term,
+};
 use ballast_model::load::{Load, LoadProfile, Observed};
 use ballast_model::membership::{MAX_MEMBERS, Membership};
 use ballast_model::name::Name;
@@ -144,6 +146,8 @@ pub(crate) struct VolumeReport {
     pub written_after_deletion: bool,
     pub cache: Option<VolumeFigures>,
     pub replication: Option<Box<ReplicationReport>>,
+    /// The term of the last membership that the replica has acted on, or else zero.
+    pub stored_term: Term,
 }
 
 /// What a replica's owner knows of replication.
@@ -410,6 +414,7 @@ pub(super) fn volume(volume: node::VolumeReport) -> Result<VolumeReport, Status>
         places_reset: volume.places_reset,
         cache: volume.cache.and_then(|cache| cache.checked()),
         replication: volume.replication.map(replication).transpose()?.map(Box::new),
+        stored_term: Term(volume.stored_term),
     })
 }
 

@@ -12,7 +12,7 @@ use ballast_model::ids::{DriveId, JobId, PlanId, ReplicaId};
 use ballast_model::name::Name;
 use ballast_model::policy::{Mode, Policy};
 
-use super::memberships;
+use super::memberships::{self, LostPrimary};
 use crate::leader::Refusal;
 use crate::leader::reports::displaced_name;
 use crate::state::intent::{
@@ -35,6 +35,7 @@ pub(super) struct Merged {
     /// The nodes that some cluster map lists and that gave no state dump.
     pub unheard: BTreeSet<Name>,
     pub notes: Vec<String>,
+    pub lost_primaries: Vec<LostPrimary>,
 }
 
 /// `None` if no state dump counts. All are of one cluster.
@@ -116,9 +117,15 @@ pub(super) fn merge(
             change.replicas.insert(id, None);
         }
     }
-    let sources =
-        memberships::Sources { listings: &listings, stored: &stored, dumps: &dumps, heard: &heard };
-    for (volume, membership) in sources.settle(&mut volumes, &mut notes)? {
+    let sources = memberships::Sources {
+        listings: &listings,
+        stored: &stored,
+        dumps: &dumps,
+        heard: &heard,
+        drives: &drives,
+    };
+    let mut lost_primaries = Vec::new();
+    for (volume, membership) in sources.settle(&mut volumes, &mut notes, &mut lost_primaries)? {
         if intent.membership(volume) != Some(&membership) {
             change.memberships.insert(volume, Some(membership));
         }
@@ -159,7 +166,7 @@ pub(super) fn merge(
         ..old.clone()
     });
     notes.truncate(MAX_NOTES);
-    Ok(Some(Merged { change, heard, unheard, notes }))
+    Ok(Some(Merged { change, heard, unheard, notes, lost_primaries }))
 }
 
 /// Whether the store has ever held the cluster map that an agent has.

@@ -191,9 +191,14 @@ impl Rebuild {
         let cluster = self.rebuilt_cluster(intent, request.cluster)?;
         let dumps = self.dumps.iter().filter(|dump| Some(dump.cluster) == cluster);
         let (merged, source) = merge_or_salvage(intent, dumps)?;
-        let Some(Merged { change, heard, unheard, notes }) = merged else {
+        let Some(Merged { change, heard, unheard, notes, lost_primaries }) = merged else {
             return Ok((RebuildProgress { cluster, ..RebuildProgress::default() }, None));
         };
+        let unconfirmed =
+            lost_primaries.into_iter().find(|it| !request.without.contains(&it.owner));
+        if let Some(lost) = unconfirmed.filter(|_| age >= LEAST_WAIT) {
+            return Err(Refusal::Conflict(lost.refusal));
+        }
         let awaited: Vec<_> = unheard.difference(&request.without).cloned().collect();
         let has_named_all = heard.is_subset(&request.without);
         let progress = RebuildProgress {
