@@ -10,6 +10,7 @@ mod model_file;
 mod new_file;
 mod output;
 mod period;
+mod policy_file;
 mod progress;
 mod signals;
 mod snapshot_file;

@@ -4,6 +4,8 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+use ballast_model::units::refuse_ambiguous_time;
+
 /// Long enough for any setting, and short enough that no deadline overflows a clock.
 const MAX_PERIOD: Duration = Duration::from_secs(366 * 24 * 3600);
 
@@ -15,6 +17,7 @@ impl FromStr for Period {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        refuse_ambiguous_time(text)?;
         match humantime::parse_duration(text.trim()) {
             Ok(duration) if duration <= MAX_PERIOD => Ok(Self(duration)),
             Ok(_) | Err(humantime::DurationError::NumberOverflow) => {

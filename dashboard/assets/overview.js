@@ -8,6 +8,7 @@ import { NO_JOBS, jobList } from "./jobs.js";
 import { card, code, loadTiles, spaceMeter, tile, toneOf } from "./parts.js";
 import { NO_PLANS, planTable, roundText } from "./plans.js";
 import { address, changed } from "./route.js";
+import { spaceCard } from "./space.js";
 import { loaded } from "./states.js";
 import { NO_VOLUMES, VOLUME_ORDER, volumeTable } from "./volumes.js";
 
@@ -71,6 +72,7 @@ export const overview = {
       ),
       cluster.driveCount > ROWS && card("Drives by node", null, loaded(readings.map, driveMap)),
       h("div.halves", {}, drivesCard(cluster, readings), volumesCard(cluster, readings)),
+      spaceCard(cluster),
       card(
         "Latest plans",
         more("plans"),

@@ -50,12 +50,29 @@ interface Cluster {
   volumeCount: number;
   activeJobCount: number;
   tiers: (Sum & { name: string })[];
+  space: {
+    capacityBytes: number;
+    provisionedBytes: number;
+    overcommitLimit: number | null;
+    tiers: TierSpace[];
+  } | null;
   round: {
     timeMs: number | null;
     planId: number;
     emptyReason: string;
     rejected: Rejected[];
   } | null;
+}
+
+interface TierSpace {
+  name: string;
+  capacityBytes: number;
+  usedBytes: number;
+  offlineBytes: number;
+  freeBytes: number;
+  provisionedBytes: number;
+  isGrowthKnown: boolean;
+  fullInSeconds: number | null;
 }
 
 interface ClusterNode extends Sum {

@@ -29,6 +29,7 @@ const FILES: &[(&str, &str)] = files![
     "plans.js",
     "replicas.js",
     "route.js",
+    "space.js",
     "states.js",
     "table.js",
     "volumes.js",

@@ -359,6 +359,11 @@ spec:
                 - paused
                 nullable: true
                 type: string
+              overcommitLimit:
+                description: The most that may be provisioned, as a share of the drives' capacity such as 200%, or none.
+                maxLength: 64
+                nullable: true
+                type: string
               paybackHorizon:
                 description: The time within which a move must save what its copy costs, such as 24h.
                 maxLength: 64
@@ -552,6 +557,11 @@ spec:
                     - auto
                     - advise
                     - paused
+                    nullable: true
+                    type: string
+                  overcommitLimit:
+                    description: The most that may be provisioned, as a share of the drives' capacity such as 200%, or none.
+                    maxLength: 64
                     nullable: true
                     type: string
                   paybackHorizon:

@@ -11,6 +11,8 @@ use crate::snapshot::Snapshot;
 
 /// The newest plan format that this build reads, and the one that it writes.
 pub const PLAN_VERSION: u32 = 1;
+/// The largest share by which a plan's steps for [`Aim::Space`] may raise the mean response.
+pub const MAX_SLOWDOWN_FOR_SPACE: f64 = 0.1;
 
 /// What to move, in what order, and why.
 ///
@@ -66,7 +68,7 @@ impl Plan {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Purpose {
-    /// To lower the response time. Every constraint and limit binds it.
+    /// To lower the response time, or to make room. Every constraint and limit binds it.
     Automatic,
     /// An operator asked for a move or a drain. It need not pay, and it ignores pins, copy
     /// windows, and the step and byte limits.
@@ -139,6 +141,8 @@ pub enum Aim {
     Readiness,
     /// A volume that depends on fewer nodes, or replicas that no longer share one.
     Safety,
+    /// Room on a drive that is filling up, or is much fuller than another of its tier.
+    Space,
 }
 
 /// What a step is for.
@@ -352,6 +356,12 @@ pub enum Rejection {
     Distrusted,
     #[error("it gains too little to make the volume depend on one more node")]
     AddsNode,
+    #[error("the target would then be filling up, or about as full as the source")]
+    NoRelief,
+    #[error("it would slow hosts too much")]
+    Slows,
+    #[error("the next plan would undo it")]
+    Undone,
     #[error("another step serves the plan better")]
     Outdone,
     #[error("the strategy does not take such a step")]

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::load::{ProfileShape, ShapeError};
 use crate::membership::MAX_REPLICAS;
-use crate::units::{MIB, TIB};
+use crate::units::{MIB, TIB, parse_ratio};
 
 /// The most steps in any plan.
 pub const MAX_STEPS: usize = 10_000;
@@ -48,6 +48,12 @@ pub enum PolicyError {
     /// The text is not a copy window.
     #[error("{0:?} is not a copy window; write two different times in UTC, such as 22:00-06:00")]
     Window(String),
+    /// The text is not an overcommit limit.
+    #[error(
+        "{0:?} is not an overcommit limit; write a share of the drives' capacity from 1% to \
+         5000%, such as 150% or 1.5, or write none"
+    )]
+    Overcommit(String),
 }
 
 macro_rules! choice {
@@ -207,6 +213,47 @@ impl From<CopyWindow> for String {
     }
 }
 
+/// [`Policy::overcommit_limit`] as people write it: `150%`, `1.5` or `none`.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct OvercommitLimit(pub Option<f64>);
+
+impl OvercommitLimit {
+    const LEAST: f64 = 0.01;
+    /// A percentage that lacks its sign, such as `150`, is past this and so is refused.
+    const MOST: f64 = 50.0;
+
+    /// The limit that the API's number stands for. Zero there is no limit.
+    pub fn from_api(ratio: f64) -> Self {
+        Self((ratio != 0.0).then_some(ratio))
+    }
+
+    /// The API's number for it.
+    pub fn to_api(self) -> f64 {
+        self.0.unwrap_or(0.0)
+    }
+}
+
+impl FromStr for OvercommitLimit {
+    type Err = PolicyError;
+
+    fn from_str(text: &str) -> Result<Self, PolicyError> {
+        if text.trim() == "none" {
+            return Ok(Self(None));
+        }
+        let ratio = parse_ratio(text).filter(|it| (Self::LEAST..=Self::MOST).contains(it));
+        ratio.map(|it| Self(Some(it))).ok_or_else(|| PolicyError::Overcommit(text.to_owned()))
+    }
+}
+
+impl fmt::Display for OvercommitLimit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            Some(ratio) => write!(f, "{}%", (ratio * 1e8).round() / 1e6),
+            None => f.write_str("none"),
+        }
+    }
+}
+
 /// The cluster's settings for planning and copying.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default, deny_unknown_fields)]
@@ -256,6 +303,10 @@ pub struct Policy {
     pub default_replicas: u32,
     /// How long a replica may be absent before another is built in its place.
     pub rebuild_after_seconds: f64,
+    /// The most that volumes may be provisioned with, over all replicas, as a multiple of the
+    /// drives' capacity. `None` allows any amount.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub overcommit_limit: Option<f64>,
 }
 
 impl Default for Policy {
@@ -265,6 +316,7 @@ impl Default for Policy {
             mode: Mode::default(),
             default_replicas: 2,
             rebuild_after_seconds: 1_800.0,
+            overcommit_limit: None,
             strategy: Strategy::default(),
             tiering: Tiering::default(),
             queueing: Queueing::default(),
@@ -313,6 +365,12 @@ impl Policy {
             ("hostLatencyLimitSeconds", self.host_latency_limit_seconds, 1e-6, 3_600.0),
             ("defaultReplicas", self.default_replicas.into(), 1.0, MAX_REPLICAS.into()),
             ("rebuildAfterSeconds", self.rebuild_after_seconds, 1.0, YEAR_SECONDS),
+            (
+                "overcommitLimit",
+                self.overcommit_limit.unwrap_or(1.0),
+                OvercommitLimit::LEAST,
+                OvercommitLimit::MOST,
+            ),
         ] {
             if !(least..=most).contains(&value) {
                 return Err(PolicyError::Range { setting, value, least, most });
@@ -356,6 +414,18 @@ mod tests {
         for text in ["", "22:00", "25:00-01:00", "01:60-02:00", "03:00-03:00"] {
             assert_eq!(text.parse::<CopyWindow>(), Err(PolicyError::Window(text.into())));
         }
+    }
+
+    #[test]
+    fn an_overcommit_limit_is_never_a_percentage_without_its_sign_or_a_zero() {
+        for (text, shown) in [("150%", "150%"), ("2", "200%"), (" 110 %", "110%"), ("none", "none")]
+        {
+            assert_eq!(text.parse::<OvercommitLimit>().unwrap().to_string(), shown);
+        }
+        for text in ["150", "100", "0", "0%", "-1", "NaN", "inf", "1,5", ""] {
+            assert_eq!(text.parse::<OvercommitLimit>(), Err(PolicyError::Overcommit(text.into())));
+        }
+        assert!(Policy { overcommit_limit: Some(150.0), ..Policy::default() }.validate().is_err());
     }
 
     #[test]

@@ -28,6 +28,16 @@ pub enum SizeError {
     /// The text ends in something other than a unit.
     #[error("{0:?} has an unknown unit; use B, KiB, MiB, GiB, TiB, PiB, or kB, MB, GB, TB, PB")]
     Unit(String),
+    /// The unit is one of bits, or is as likely to be one as not.
+    #[error("{text:?} counts bits; write {as_bits} for that many bits, or {as_bytes} for bytes")]
+    Bits {
+        /// What was written.
+        text: String,
+        /// The same amount in bytes.
+        as_bits: String,
+        /// The same number with the unit of bytes.
+        as_bytes: String,
+    },
     /// The size does not fit 64 bits.
     #[error("the size {0:?} is too large")]
     TooLarge(String),
@@ -39,21 +49,44 @@ pub enum SizeError {
 /// A number of bytes that reads and prints with a unit.
 ///
 /// `GB` is decimal. `GiB`, `Gi` and a bare `G` are binary, as in `qemu-img`, `fio` and LVM.
-/// Letter case does not matter, and a fraction rounds up to a whole byte.
+/// `Gb` and `Gib` are bits, and are refused. Otherwise letter case does not matter, and a fraction
+/// rounds up to a whole byte.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Bytes(pub u64);
 
 impl Bytes {
-    /// Reads the bytes of one second: a size, with or without `/s`.
+    /// Reads the bytes of one second: a size, with or without `/s`. Links are rated in bits, so
+    /// here even `gb` is refused.
     pub fn parse_rate(text: &str) -> Result<Self, SizeError> {
+        refuse_bits(text, true)?;
         text.trim().trim_end_matches("/s").parse()
     }
+}
+
+fn refuse_bits(text: &str, is_rate: bool) -> Result<(), SizeError> {
+    let amount = text.trim().trim_end_matches("/s");
+    let Some((number, unit)) = amount.find(char::is_alphabetic).map(|at| amount.split_at(at))
+    else {
+        return Ok(());
+    };
+    let spelt_out = ["bps", "bit", "bits"].into_iter().find_map(|end| unit.strip_suffix(end));
+    let short = unit.strip_suffix('b').filter(|it| is_rate || it.starts_with(char::is_uppercase));
+    let prefix = spelt_out.or(short).filter(|prefix| unit_bytes(&format!("{prefix}b")).is_some());
+    let (Some(prefix), Ok(count)) = (prefix, number.trim().parse::<f64>()) else { return Ok(()) };
+    let per_second = if is_rate { "/s" } else { "" };
+    let unit = format!("{}B{per_second}", prefix.to_uppercase().replace('I', "i"));
+    Err(SizeError::Bits {
+        text: text.to_owned(),
+        as_bits: format!("{}{unit}", count / 8.0),
+        as_bytes: format!("{count}{unit}"),
+    })
 }
 
 impl FromStr for Bytes {
     type Err = SizeError;
 
     fn from_str(text: &str) -> Result<Self, SizeError> {
+        refuse_bits(text, false)?;
         let trimmed = text.trim();
         let unit_at = trimmed.find(|c: char| !c.is_ascii_digit() && c != '.');
         let (number, unit) = trimmed.split_at(unit_at.unwrap_or(trimmed.len()));
@@ -99,12 +132,28 @@ impl fmt::Display for Bytes {
     }
 }
 
-/// Reads a number from 0 to 1, which may be written as a percentage.
-pub fn parse_fraction(text: &str) -> Result<f64, String> {
+/// Refuses a length of time with the unit `M`, which `humantime` reads as months and people mostly
+/// mean as minutes.
+pub fn refuse_ambiguous_time(text: &str) -> Result<(), String> {
+    if text.split(|c: char| !c.is_alphabetic()).all(|unit| unit != "M") {
+        return Ok(());
+    }
+    let minutes = text.trim().replace('M', "m");
+    Err(format!(
+        "in {text:?}, M could be minutes or months; write {minutes} for minutes, or days such as 30d"
+    ))
+}
+
+/// Reads a number, which may be written as a percentage.
+pub(crate) fn parse_ratio(text: &str) -> Option<f64> {
     let (number, whole) =
         text.trim().strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
-    let fraction = number.trim().parse().ok().map(|number: f64| number / whole);
-    fraction
+    number.trim().parse().ok().map(|number: f64| number / whole)
+}
+
+/// Reads a number from 0 to 1, which may be written as a percentage.
+pub fn parse_fraction(text: &str) -> Result<f64, String> {
+    parse_ratio(text)
         .filter(|fraction| (0.0..=1.0).contains(fraction))
         .ok_or_else(|| format!("{text:?} is not a fraction; write 0 to 1, or 0% to 100%"))
 }
@@ -206,6 +255,32 @@ mod tests {
         assert_eq!(error("16EiB"), SizeError::TooLarge("16EiB".into()));
         assert_eq!("3MiB".parse::<PageSize>(), Err(SizeError::Page(3 * MIB)));
         assert_eq!("512KiB".parse::<PageSize>(), Err(SizeError::Page(512 * KIB)));
+    }
+
+    #[test]
+    fn bits_are_refused_with_both_spellings_in_bytes() {
+        let refusal = |text| Bytes::parse_rate(text).unwrap_err().to_string();
+        assert_eq!(
+            refusal("10Gb/s"),
+            r#""10Gb/s" counts bits; write 1.25GB/s for that many bits, or 10GB/s for bytes"#
+        );
+        for text in ["10gb/s", "10 Gb", "10Gbps", "10Gbit/s", "10 gbits/s"] {
+            assert!(refusal(text).contains("write 1.25GB/s"), "{text}");
+        }
+        assert!(refusal("8Mib/s").contains("write 1MiB/s"));
+        assert!("8Tb".parse::<Bytes>().unwrap_err().to_string().ends_with("or 8TB for bytes"));
+        assert_eq!(Bytes::parse_rate("10GB/s"), Ok(Bytes(10_000_000_000)));
+        assert_eq!(Bytes::parse_rate("200m"), Ok(Bytes(200 * MIB)));
+        assert_eq!("10gb".parse(), Ok(Bytes(10_000_000_000)));
+    }
+
+    #[test]
+    fn a_capital_m_is_not_taken_for_months() {
+        assert!(refuse_ambiguous_time("1h 30M").unwrap_err().contains("write 1h 30m for minutes"));
+        assert!(refuse_ambiguous_time("1 M").is_err() && refuse_ambiguous_time("1M5s").is_err());
+        for text in ["1m", "5ms", "1month", "30d"] {
+            assert_eq!(refuse_ambiguous_time(text), Ok(()));
+        }
     }
 
     #[test]

@@ -81,6 +81,8 @@ pub struct Supposed {
     pub unplaced: BTreeSet<String>,
     /// What draining the lost drives copies.
     pub drained_bytes: u64,
+    /// Each node and tier that only an added drive has, since its name may be a slip.
+    pub warnings: Vec<String>,
 }
 
 /// Applies the suppositions. Losses come last, so that added drives can take what they held.
@@ -94,10 +96,13 @@ pub fn suppose(
     }
     snapshot.validate().map_err(PlanError::from)?;
     let (mut snapshot, mut lost) = (snapshot.clone(), BTreeSet::new());
+    let mut warnings = Vec::new();
     for supposition in suppositions {
         match supposition {
             Supposition::AddDrive { name, capacity_bytes, tier, speed } => {
                 let drive = new_drive(&snapshot, name, *capacity_bytes, tier.as_ref(), speed)?;
+                warnings.extend(novelty(&snapshot, &drive, "node", |drive| &drive.node));
+                warnings.extend(novelty(&snapshot, &drive, "tier", |drive| &drive.tier));
                 snapshot.drives.push(drive);
             }
             Supposition::LoseDrive(name) => drop(lost.insert(find(&snapshot, name)?.name.clone())),
@@ -116,12 +121,34 @@ pub fn suppose(
     }
     snapshot.validate().map_err(|error: SnapshotError| WhatIfError::Invalid(error.to_string()))?;
     let (affected, unplaced) = (losers(&snapshot, &users(&snapshot, &lost)), BTreeSet::new());
-    let mut supposed = Supposed { snapshot, affected, unplaced, drained_bytes: 0 };
+    let mut supposed = Supposed { snapshot, affected, unplaced, drained_bytes: 0, warnings };
     if !lost.is_empty() {
         supposed.drain(policy, &lost)?;
         supposed.remove(&lost);
     }
     Ok(supposed)
+}
+
+/// Says so if no drive of the snapshot shares the node, or the tier, of a `new` one.
+fn novelty(
+    snapshot: &Snapshot,
+    new: &Drive,
+    kind: &str,
+    name_of: fn(&Drive) -> &String,
+) -> Option<String> {
+    const MAX_NAMES: usize = 10;
+    let known = BTreeSet::from_iter(snapshot.drives.iter().map(name_of));
+    if known.is_empty() || known.contains(name_of(new)) {
+        return None;
+    }
+    let mut names = Vec::from_iter(known.iter().take(MAX_NAMES).map(|name| format!("{name:?}")));
+    names.extend((known.len() > MAX_NAMES).then(|| "and more".to_owned()));
+    Some(format!(
+        "no other drive has the {kind} {:?}, so {} is supposed to begin a new {kind}; the others have {}",
+        name_of(new),
+        new.name,
+        names.join(", ")
+    ))
 }
 
 fn find<'a>(snapshot: &'a Snapshot, name: &str) -> Result<&'a Drive, PlanError> {

@@ -11,6 +11,7 @@ use crate::output::{Format, View, count};
 use crate::progress::{follow_job, follow_replicas};
 use crate::view::join;
 use crate::view::replica::protection_advice;
+use crate::view::space::oversize_warning;
 use crate::view::volume::Volume;
 
 #[derive(Debug, clap::Subcommand)]
@@ -149,6 +150,13 @@ async fn with_replicas(api: &Api, volume: &Volume) -> Result<Volume> {
     api.volume(&name).await
 }
 
+/// The volume exists by now, so a failure to look at the drives is no failure of the command.
+async fn warn_of_oversize(api: &Api, volume: &Volume) {
+    if let Some(warning) = api.drives().await.ok().and_then(|it| oversize_warning(volume, &it)) {
+        crate::output::remark(warning);
+    }
+}
+
 fn replica_outlook(volume: &Volume) -> String {
     let (name, replicas) = (&volume.name, count(volume.replica_count.into(), "replica"));
     match volume.has_its_replicas() {
@@ -164,6 +172,7 @@ impl Command {
         match self {
             Self::Create { new, wait } => {
                 let mut volume = api.create_volume(&new).await?;
+                warn_of_oversize(api, &volume).await;
                 if wait {
                     volume = with_replicas(api, &volume).await?;
                 }

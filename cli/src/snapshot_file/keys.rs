@@ -48,7 +48,8 @@ pub fn usual(written: &str) -> Option<&'static str> {
     USUAL.get(written).or_else(|| USUAL.get(&letters(written))).copied()
 }
 
-fn letters(key: &str) -> String {
+/// A key without its case, and without what parts its words.
+pub fn letters(key: &str) -> String {
     key.replace([' ', '_', '-'], "").to_ascii_lowercase()
 }
 

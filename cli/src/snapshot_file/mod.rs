@@ -6,7 +6,7 @@
 mod keys;
 mod tidy;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -18,7 +18,9 @@ use jsonc_parser::{ParseOptions, parse_to_serde_value};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 
-use self::tidy::{line_of, tidy};
+pub use self::keys::letters;
+use self::tidy::line_of;
+pub use self::tidy::tidy;
 use crate::new_file::Kind;
 use crate::output::remark;
 use crate::text_file;
@@ -56,7 +58,25 @@ pub fn load(path: &Path) -> Result<(Snapshot, Policy)> {
         let path = path.display();
         remark(format!("warning: {path}: {one:?} and {other:?} count as different zones"));
     }
+    for (kind, name) in unknown_names(&snapshot).into_iter().take(MAX_UNKNOWN_KEYS) {
+        remark(format!("warning: {}: no drive has the {kind} {name:?}", path.display()));
+    }
     Ok((snapshot, policy))
+}
+
+/// The tiers that volumes allow, and the nodes of links and ceilings, that no drive has. The planner
+/// passes over them, so a misspelt one would go unnoticed.
+fn unknown_names(snapshot: &Snapshot) -> BTreeSet<(&'static str, &String)> {
+    let tiers = snapshot.volumes.iter().flat_map(|volume| &volume.allowed_tiers);
+    let linked = snapshot.links.iter().flat_map(|link| [&link.from, &link.to]);
+    let nodes = linked.chain(snapshot.ceilings.iter().map(|ceiling| &ceiling.node));
+    let mut names =
+        BTreeSet::from_iter(tiers.map(|it| ("tier", it)).chain(nodes.map(|it| ("node", it))));
+    for drive in &snapshot.drives {
+        names.remove(&("tier", &drive.tier));
+        names.remove(&("node", &drive.node));
+    }
+    names
 }
 
 /// Two zones that differ only in case, spaces or punctuation. If they are meant as one, a plan may
@@ -135,7 +155,8 @@ fn parse(json: &str, mut warn: impl FnMut(usize, &str)) -> Result<(Snapshot, Pol
     Ok((snapshot, policy))
 }
 
-fn from_json<T: DeserializeOwned>(json: &str) -> Result<T> {
+/// Reads JSON that [`tidy`] has prepared.
+pub fn from_json<T: DeserializeOwned>(json: &str) -> Result<T> {
     /// The parser quotes a misplaced string whole.
     const MAX_CAUSE_CHARS: usize = 500;
     parse_to_serde_value(json, &DIALECT).map_err(|error| {
@@ -149,7 +170,7 @@ fn explain(error: &ParseError, json: &str) -> String {
     let rest = json.get(error.range().start..).unwrap_or_default();
     let not_numbers = ["NaN", "nan", "Infinity", "-Infinity", "inf", "-inf"];
     if let Some(word) = not_numbers.iter().find(|&word| rest.starts_with(word)) {
-        return format!("{word} is not a number that a snapshot can hold");
+        return format!("{word} is not a number that JSON can hold");
     }
     match error.kind() {
         _ if rest.starts_with(['“', '”', '„', '\'']) => {
@@ -258,6 +279,15 @@ mod tests {
         assert_eq!(read(&text), read(CLEAN));
         let nested = changed("\"load\"", "\"clients\": {\"depth\": 1,\n\"odd\": 1}, \"load\"");
         assert_eq!(unknown_keys(&nested), [(9, "odd".into())]);
+    }
+
+    #[test]
+    fn a_tier_or_a_node_that_no_drive_has_is_named() {
+        let text = changed("\"iops\"", r#""allowedTiers": ["nvmee"], "iops""#)
+            .replace("\"policy\"", r#""ceilings": [{"node": "n1"}, {"node": "n11"}], "policy""#);
+        let (snapshot, _) = read(&text).unwrap();
+        let names = unknown_names(&snapshot).into_iter().map(|(kind, it)| format!("{kind} {it}"));
+        assert_eq!(Vec::from_iter(names), ["node n11", "tier nvmee"]);
     }
 
     #[test]

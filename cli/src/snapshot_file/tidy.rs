@@ -19,10 +19,7 @@ pub fn tidy(text: &str) -> Result<String> {
         titles.fold((0, 0), |(lines, bytes), title| (lines + 1, bytes + title.len()));
     // A snapshot that was pasted from a page can end with the page's code fence.
     let body = text[title_bytes..].trim_end().trim_end_matches('`');
-    ensure!(
-        body.trim_start().starts_with(['{', '/']),
-        "it holds no JSON object with \"drives\" and \"volumes\""
-    );
+    ensure!(body.trim_start().starts_with(['{', '/']), "it holds no JSON object");
 
     let (mut json, mut copied) = ("\n".repeat(title_lines), 0);
     json.reserve(body.len());

@@ -56,6 +56,7 @@ pub mod problem;
 pub mod recovery;
 pub mod replica;
 pub mod retirement;
+pub mod space;
 pub mod status;
 pub mod trace;
 pub mod volume;

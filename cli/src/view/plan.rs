@@ -23,7 +23,7 @@ api_enum! {
 
 api_enum! {
     /// What a step is to gain.
-    StepAim: Speed, Readiness, Safety
+    StepAim: Speed, Readiness, Safety, Space
 }
 
 /// A plan as a list shows it.

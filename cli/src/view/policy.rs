@@ -4,7 +4,9 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use ballast_model::membership::MAX_REPLICAS;
-use ballast_model::policy::{CopyWindow, FirstWrite, PolicyError, Queueing, Strategy, Tiering};
+use ballast_model::policy::{
+    CopyWindow, FirstWrite, OvercommitLimit, PolicyError, Queueing, Strategy, Tiering,
+};
 use ballast_model::units::{Bytes, parse_fraction};
 use ballast_proto::v1;
 use serde::Serialize;
@@ -54,6 +56,7 @@ pub struct Policy {
     copy_windows: Vec<String>,
     default_replicas: u32,
     rebuild_after_seconds: f64,
+    overcommit_limit: Option<f64>,
 }
 
 /// The settings to change.
@@ -125,13 +128,16 @@ pub struct PolicyChange {
     /// How long a replica may be absent before another is built in its place
     #[arg(long, value_name = "TIME")]
     pub rebuild_after: Option<Period>,
+    /// The most that may be provisioned, as a share of the drives' capacity such as 200%, or `none`
+    #[arg(long, value_name = "SHARE")]
+    pub overcommit_limit: Option<OvercommitLimit>,
 }
 
 /// The times of day at which automatic plans may copy. None at all allows any time.
 #[derive(Debug, Clone, PartialEq)]
 pub struct CopyWindows(Vec<CopyWindow>);
 
-const ANY_TIME: &str = "any";
+pub const ANY_TIME: &str = "any";
 
 impl FromStr for CopyWindows {
     type Err = PolicyError;
@@ -180,6 +186,7 @@ impl From<v1::Policy> for Policy {
             max_plan_bytes: policy.max_plan_bytes(),
             default_replicas: policy.default_replicas(),
             rebuild_after_seconds: policy.rebuild_after_seconds(),
+            overcommit_limit: OvercommitLimit::from_api(policy.overcommit_limit()).0,
             copy_windows: policy.copy_windows.unwrap_or_default().windows,
         }
     }
@@ -211,6 +218,7 @@ impl From<PolicyChange> for v1::Policy {
             max_plan_bytes: bytes(change.max_plan_size),
             default_replicas: change.default_replicas,
             rebuild_after_seconds: seconds(change.rebuild_after),
+            overcommit_limit: change.overcommit_limit.map(OvercommitLimit::to_api),
             copy_windows: change.copy_windows.map(|CopyWindows(windows)| v1::CopyWindows {
                 windows: windows.into_iter().map(Into::into).collect(),
             }),
@@ -248,6 +256,7 @@ impl View for Policy {
             ("copy-windows", given(join(&self.copy_windows)).unwrap_or(ANY_TIME.to_owned())),
             ("default-replicas", self.default_replicas.to_string()),
             ("rebuild-after", time(self.rebuild_after_seconds)),
+            ("overcommit-limit", OvercommitLimit(self.overcommit_limit).to_string()),
         ];
         table(&["SETTING", "VALUE"], settings.map(|(name, value)| vec![name.to_owned(), value]))
     }

@@ -10,6 +10,7 @@ use super::plan::Round;
 use super::policy::Mode;
 use super::problem::Problems;
 use super::replica::protection_advice;
+use super::space::Space;
 use super::volume::Volume;
 use super::{given, join};
 use crate::output::{Row, View, count, fields};
@@ -36,6 +37,7 @@ pub struct Status {
     pub unavailable_volume_count: u32,
     pub unprotected_volume_count: u32,
     pub last_round: Option<Round>,
+    pub space: Option<Space>,
     pub nodes: Vec<Node>,
     pub drives: Vec<Drive>,
     pub volumes: Vec<Volume>,
@@ -71,6 +73,7 @@ impl From<v1::GetStatusResponse> for Status {
             unavailable_volume_count: status.unavailable_volume_count,
             unprotected_volume_count: status.unprotected_volume_count,
             last_round: status.last_round.map(Into::into),
+            space: status.space.map(Into::into),
             nodes: status.nodes.into_iter().map(Into::into).collect(),
             drives: status.drives.into_iter().map(Into::into).collect(),
             volumes: status.volumes.into_iter().map(Into::into).collect(),
@@ -136,10 +139,14 @@ impl View for Status {
             ("Load", self.load.summary()),
             ("Health", self.ill_health().unwrap_or_default()),
             ("Unprotected", self.protection_advice().unwrap_or_default()),
+            ("Space", self.space.as_ref().map(Space::summary).unwrap_or_default()),
             ("Active jobs", self.active_job_count.to_string()),
             ("Planner", self.last_round.as_ref().map(Round::summary).unwrap_or_default()),
         ];
         let (problems, summary) = (self.problem_details.text(), fields(summary));
-        [problems, summary, self.nodes.text(), self.drives.text(), self.volumes.text()].join("\n\n")
+        let tiers = self.space.as_ref().map(|space| space.tiers.text()).unwrap_or_default();
+        let parts =
+            [problems, summary, self.nodes.text(), tiers, self.drives.text(), self.volumes.text()];
+        Vec::from_iter(parts.into_iter().filter_map(given)).join("\n\n")
     }
 }

@@ -20,6 +20,7 @@ pub struct WhatIf {
     unplaced_volumes: Vec<String>,
     unplaced_volume_count: u32,
     drained_bytes: u64,
+    pub warnings: Vec<String>,
     plan: ComputedPlan,
 }
 
@@ -34,6 +35,7 @@ impl From<v1::WhatIfResponse> for WhatIf {
             unplaced_volumes: answer.unplaced_volumes,
             unplaced_volume_count: answer.unplaced_volume_count,
             drained_bytes: answer.drained_bytes,
+            warnings: answer.warnings,
             plan: answer.plan.unwrap_or_default().into(),
         }
     }

@@ -137,6 +137,7 @@ fn every_setting_that_policy_show_prints_can_be_set() {
         ("copy-windows", "22:00-06:00,12:00-13:00"),
         ("default-replicas", "3"),
         ("rebuild-after", "45m"),
+        ("overcommit-limit", "150%"),
     ];
     cluster.json(&format!(
         "policy set {}",
@@ -151,6 +152,50 @@ fn every_setting_that_policy_show_prints_can_be_set() {
     let policy = cluster.json("policy set --copy-windows any --utilization-cap 50%");
     assert_eq!((&policy["copyWindows"], &policy["utilizationCap"]), (&json!([]), &json!(0.5)));
     assert_eq!(policy["driveCopyBytesPerSecond"], 2 << 20);
+
+    // Another cluster takes all of that from a file, and gives it up again for its own.
+    let other = Cluster::start();
+    let own = other.json("policy show");
+    other.directory.write("own.json", own.to_string());
+    other.directory.write("policy.json", cluster.run("policy show --json").succeeded());
+    assert_eq!(other.json("policy set --file policy.json"), policy);
+    assert_eq!(other.json("policy set --file own.json"), own);
+    other.directory.write("policy.toml", "settle = '2h'\nmax-steps = 5");
+    let both = other.json("policy set --max-steps 6 --file policy.toml");
+    assert_eq!((&both["settleSeconds"], &both["maxSteps"]), (&json!(7_200.0), &json!(6)));
+}
+
+#[test]
+fn slips_of_units_and_names_are_refused_or_warned_of_and_the_status_shows_the_space() {
+    let cluster = Cluster::start();
+    for (line, advice) in [
+        ("policy set --link-copy-rate 10Gb/s", "write 1.25GB/s"),
+        ("policy set --planning-interval 1M", "write 1m for minutes"),
+        ("policy set --overcommit-limit 150", "such as 150%"),
+        ("volume resize db --size 32Mb", "32MB for bytes"),
+        ("volume resize db --size 32G", "check the unit"),
+        ("simulate --network-bandwidth 10gb", "write 1.25GB/s"),
+    ] {
+        let ended = cluster.run(line);
+        assert!(ended.code != Some(0) && ended.stderr.contains(advice), "{ended:?}");
+    }
+    for (line, warning) in [
+        ("plan what-if --add-drive name=n11/c,like=n1/a", "the node \"n11\""),
+        ("plan what-if --add-drive name=n1/c,like=n1/a,tier=nvmee", "the tier \"nvmee\""),
+        ("volume create slip --size 100T", "100 TiB is more than"),
+    ] {
+        let ended = cluster.run(line);
+        assert!(ended.code == Some(0) && ended.stderr.contains(warning), "{ended:?}");
+    }
+    assert_eq!(cluster.run("plan what-if --add-drive name=n1/c,like=n1/a").stderr, "");
+
+    cluster.json("volume delete slip");
+    cluster.json("policy set --overcommit-limit 200%");
+    cluster.run("volume create more --size 1GiB").failed_with("overcommit limit");
+    let status = cluster.wait_until("status", |it| it["space"]["usedBytes"] == PAGES << 20);
+    assert_eq!(status["space"]["provisionedBytes"], 16 << 20);
+    let printed = cluster.run("status").succeeded();
+    assert!(printed.contains("8 MiB used, 16 MiB provisioned (13%, limit 200%)"), "{printed}");
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use ballast_model::name::Name;
-use ballast_model::policy::{MAX_COPY_WINDOWS, Mode, Policy};
+use ballast_model::policy::{MAX_COPY_WINDOWS, Mode, OvercommitLimit, Policy};
 use ballast_proto::v1;
 use ballast_proto::v1::cluster_service_server::ClusterService;
 use tonic::{Request, Response, Status};
@@ -123,6 +123,7 @@ fn show_status(state: &State, cached: Tally) -> v1::GetStatusResponse {
         load: Some(show_load(state.observations.cluster_traffic())),
         active_job_count: intent.active_jobs().len() as u32,
         last_round: Some(plans::show_round(state)),
+        space: Some(super::space::show(&state.space())),
     }
 }
 
@@ -174,6 +175,7 @@ macro_rules! policy_conversions {
                 first_write: Some(policy.first_write.to_string()),
                 max_steps: Some(policy.max_steps as u32),
                 copy_windows: Some(v1::CopyWindows { windows }),
+                overcommit_limit: Some(OvercommitLimit(policy.overcommit_limit).to_api()),
                 $($number: Some(policy.$number),)+
             }
         }
@@ -223,6 +225,9 @@ fn parse_edit(edit: v1::Policy) -> Result<PolicyEdit, Status> {
         policy.queueing = queueing.unwrap_or(policy.queueing);
         policy.first_write = first_write.unwrap_or(policy.first_write);
         policy.max_steps = edit.max_steps.map_or(policy.max_steps, |steps| steps as usize);
+        if let Some(ratio) = edit.overcommit_limit {
+            policy.overcommit_limit = OvercommitLimit::from_api(ratio).0;
+        }
         if let Some(windows) = windows {
             policy.copy_windows = windows;
         }

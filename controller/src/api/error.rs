@@ -89,6 +89,9 @@ impl From<Refusal> for Status {
             Refusal::Blocked(obstacle, _) => {
                 (Code::FailedPrecondition, reason_of(*obstacle), ErrorDetails::new())
             }
+            Refusal::Overcommitted(_) => {
+                (Code::ResourceExhausted, ErrorReason::OvercommitLimit, ErrorDetails::new())
+            }
             Refusal::Store(StoreError::Full) => {
                 (Code::ResourceExhausted, ErrorReason::StoreFull, ErrorDetails::new())
             }

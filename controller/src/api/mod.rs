@@ -16,6 +16,7 @@ mod problems;
 mod recovery;
 mod replicas;
 mod snapshots;
+mod space;
 mod standard;
 mod volume_view;
 mod volumes;

@@ -181,6 +181,7 @@ pub(super) fn describe_step(step: &Step, outline: &Outline, page_size: PageSize)
             Aim::Speed => v1::StepAim::Speed,
             Aim::Readiness => v1::StepAim::Readiness,
             Aim::Safety => v1::StepAim::Safety,
+            Aim::Space => v1::StepAim::Space,
         }
         .into(),
     }

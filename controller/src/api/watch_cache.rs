@@ -53,6 +53,7 @@ struct Contents {
     last: u64,
     problems: Counts,
     trust: Trust,
+    space: v1::Space,
 }
 
 /// The changes of one kind.
@@ -154,6 +155,7 @@ impl WatchCache {
         self.put(updates);
         let mut contents = self.contents.lock();
         (contents.problems, contents.trust) = (problems, trust);
+        contents.space = super::space::show(state.recent_space());
     }
 
     /// No update means that the subject is gone.
@@ -215,6 +217,10 @@ impl WatchCache {
             .get(&ResourceKind::Volume)
             .map(|log| log.tally)
             .unwrap_or_default()
+    }
+
+    pub fn space(&self) -> v1::Space {
+        self.contents.lock().space.clone()
     }
 
     pub fn trust(&self) -> Trust {

@@ -50,6 +50,7 @@ pub fn what_if(
         unplaced_volumes: first(&supposed.unplaced),
         unplaced_volume_count: supposed.unplaced.len() as u32,
         drained_bytes: supposed.drained_bytes,
+        warnings: supposed.warnings,
     })
 }
 

@@ -17,7 +17,7 @@ use super::replicas::{Counts, Forcing, growth, nodes, repair};
 use super::volumes::{self, CREATE_TIMEOUT};
 use super::{
     Leader, NewVolume, OnMissingReports, PolicyEdit, Refusal, State, added_drives, attachment,
-    drains,
+    drains, space,
 };
 use crate::host;
 use crate::state::intent::{Change, NodeRecord};
@@ -57,9 +57,15 @@ impl Leader {
         volumes::check_new_home(intent, observations, &spec, &homes[0])?;
         let (id, size_bytes) = (VolumeId::from_u128(host::random()), spec.size_bytes);
         let first = volumes::create(intent, new, spec, homes[0].clone());
-        self.commit(growth::create(intent, id, first, &homes[1..])).await?;
+        self.provision(growth::create(intent, id, first, &homes[1..])).await?;
         tracing::info!(%id, size_bytes, replicas = homes.len(), "creating a volume");
         Ok(id)
+    }
+
+    /// Commits a change that may promise volumes more space, if the overcommit limit allows it.
+    async fn provision(&mut self, change: Change) -> Result<bool, Refusal> {
+        space::require_within_limit(&self.state.intent, &change)?;
+        self.commit(change).await
     }
 
     pub(super) async fn abandon_stalled_creations(&mut self) {
@@ -96,7 +102,8 @@ impl Leader {
         size_bytes: u64,
     ) -> Result<VolumeId, Refusal> {
         let (id, change) = volumes::resize(&self.state.intent, name, size_bytes)?;
-        if self.commit(change).await? {
+        space::require_plausible_growth(self.state.intent.volume(id), size_bytes)?;
+        if self.provision(change).await? {
             let size_bytes = self.state.intent.volume(id).size_bytes;
             tracing::info!(volume = %name, size_bytes, "resized a volume");
         }
@@ -348,7 +355,7 @@ impl Leader {
         self.state.intent.edit_volume(&mut change, volume, |replica| {
             (replica.replica_count, replica.min_replicas) = (replica_count, min_replicas);
         });
-        if self.commit(change).await? {
+        if self.provision(change).await? {
             tracing::info!(volume = %name, replica_count, min_replicas, "changed a volume's replicas");
         }
         self.state.replicas.resume(volume);
@@ -366,7 +373,7 @@ impl Leader {
                 names.push(name.clone());
             }
         }
-        self.commit(change).await?;
+        self.provision(change).await?;
         Ok((names, count))
     }
 

@@ -39,6 +39,9 @@ pub(crate) enum Refusal {
     /// The same, for a cause that programs tell apart.
     #[error("{1}")]
     Blocked(Obstacle, String),
+    /// The call would pass the policy's overcommit limit.
+    #[error("{0}")]
+    Overcommitted(String),
     /// The agent was retired or replaced, or is a copy, and must stop for good.
     #[error("{0}")]
     Dismissed(String),

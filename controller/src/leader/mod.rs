@@ -15,6 +15,7 @@
 //! | `admission`, `agents`, `reports` | Admit agents, feed their queues, follow their reports |
 //! | `volumes`, `attachment` | Create, resize, pin, delete, attach and detach |
 //! | `replicas` | Build, replace and remove replicas, and keep them on different nodes |
+//! | `space` | Keep volumes within the overcommit limit, and estimate when tiers fill |
 //! | `kept` | Take back the deletion of a volume that was written afterwards |
 //! | `added_drives`, `drains` | Add, empty and remove drives |
 //! | `rounds`, `plans`, `measurements` | Schedule planning, record plans, compare them with the result |
@@ -53,6 +54,7 @@ pub(crate) mod replicas;
 mod reports;
 mod rounds;
 mod snapshot;
+pub(crate) mod space;
 mod state;
 mod traces;
 mod unbacked;
@@ -309,6 +311,7 @@ impl Leader {
         self.abandon_stalled_creations().await;
         self.tend_replicas().await;
         self.recover_orphans().await;
+        self.state.space.follow(&self.state.intent, &self.state.observations);
         let measured = self.state.measurements.finish(&self.state.intent);
         self.try_commit(measured).await;
         if let Some(marks) = self.state.marks.due(&self.state.intent, &self.agents)

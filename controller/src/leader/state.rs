@@ -18,6 +18,7 @@ use super::recovery::rebuild::{LEAST_WAIT, Rebuild};
 use super::recovery::withheld::Withheld;
 use super::replicas::{Health, Replicas, health};
 use super::rounds::{self, Round, Rounds};
+use super::space::{Space, Survey};
 use crate::state::ages::Ages;
 use crate::state::intent::{Intent, JobRecord};
 use crate::state::observed::{Observations, Presence};
@@ -33,6 +34,7 @@ pub(crate) struct State {
     pub drains: Drains,
     pub(super) jobs: Jobs,
     pub(super) rounds: Rounds,
+    pub(super) space: Space,
     pub(super) ages: Ages,
     pub(super) measurements: Measurements,
     pub(super) problems: Problems,
@@ -56,6 +58,7 @@ impl State {
             drains: Drains::default(),
             jobs: Jobs::default(),
             rounds: Rounds::default(),
+            space: Space::default(),
             ages: Ages::new(host::now()),
             measurements: Measurements::default(),
             rebuild: Rebuild::new(config.page_size),
@@ -118,6 +121,15 @@ impl State {
             &self.observations,
             self.degraded.as_ref().map(|it| &it.0),
         )
+    }
+
+    pub fn space(&self) -> Survey {
+        self.space.current(&self.intent, &self.observations)
+    }
+
+    /// [`Self::space`] as it was a moment ago. Reading it looks at no volume.
+    pub fn recent_space(&self) -> &Survey {
+        self.space.latest()
     }
 
     pub fn trust(&self) -> Trust {

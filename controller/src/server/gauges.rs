@@ -1,4 +1,4 @@
-//! The gauges of the cluster's state. Every label is a node, a drive or one of a fixed list.
+//! The gauges of the cluster's state. Every label is a node, a drive, a tier or one of a fixed list.
 //!
 //! A scrape reads the watch cache and never waits for the leader's task, so a leader that is stuck
 //! can still be seen to be.
@@ -37,6 +37,7 @@ impl Collector for Gauges {
             encode_counts(&mut out, &cache)?;
             encode_replicas(&mut out, &cache)?;
             encode_drives(&mut out, &cache)?;
+            encode_space(&mut out, &cache.space())?;
             encode_latest_plan(&mut out, &cache)?;
             let (trust, help) = (cache.trust(), "The share of a predicted gain that is counted on");
             let series = [([("kind", "pages")], trust.pages), ([("kind", "homes")], trust.homes)];
@@ -131,6 +132,30 @@ fn encode_drives(out: &mut DescriptorEncoder, cache: &WatchCache) -> fmt::Result
     flags("drive_volatile", "1 if the drive's bytes are only in memory", |drive| drive.volatile)?;
     flags("drive_drain_blocked", "1 while the drive's drain cannot go on", |drive| {
         drive.drain.as_ref().is_some_and(|drain| drain.state() == v1::DrainState::Blocked)
+    })
+}
+
+fn encode_space(out: &mut DescriptorEncoder, space: &v1::Space) -> fmt::Result {
+    let help = "Volumes' sizes, counting each replica that they should have";
+    gauge(out, "provisioned_bytes", help, space.provisioned_bytes)?;
+    let help = "The most that may be provisioned, as a multiple of the capacity, or 0 for no limit";
+    out.encode_descriptor("overcommit_limit_ratio", help, None, MetricType::Gauge)?
+        .encode_gauge(&space.overcommit_limit.unwrap_or(0.0))?;
+    let mut by_tier = |name: &str, help: &str, value: fn(&v1::TierSpace) -> Option<f64>| {
+        let series = space.tiers.iter().filter_map(|it| Some(([("tier", &*it.name)], value(it)?)));
+        gauges(out, name, help, series)
+    };
+    by_tier("tier_capacity_bytes", "The tier's slots", |it| Some(it.capacity_bytes as f64))?;
+    by_tier("tier_used_bytes", "In use on the tier's online drives", |it| {
+        (it.offline_bytes < it.capacity_bytes).then_some(it.used_bytes as f64)
+    })?;
+    by_tier(
+        "tier_provisioned_bytes",
+        "The sizes of the replicas whose home is in the tier",
+        |it| Some(it.provisioned_bytes as f64),
+    )?;
+    by_tier("tier_full_in_seconds", "When the tier fills, if it is filling", |it| {
+        it.full_in_seconds
     })
 }
 

@@ -36,6 +36,7 @@ mod replica_safety;
 mod replicas;
 mod retirement;
 mod salvage;
+mod space;
 mod swaps;
 mod unbacked;
 mod volumes;

@@ -14,12 +14,20 @@ enum FailureDomain<'a> {
     Node(&'a str),
 }
 
-/// The bytes that a new volume could write before the drives of one of its replicas are full.
+/// What the overcommit limit leaves for new replicas, if there is a limit.
+pub fn unprovisioned_bytes(space: &v1::Space) -> Option<u64> {
+    let most_bytes = (space.capacity_bytes as f64 * space.overcommit_limit?).round() as u64;
+    Some(most_bytes.saturating_sub(space.provisioned_bytes))
+}
+
+/// The bytes that a new volume could write before the drives of one of its replicas are full, or
+/// its replicas together have `unprovisioned_bytes`.
 pub fn room_bytes(
     drives: &[v1::Drive],
     nodes: &[v1::Node],
     parameters: &Parameters,
     default_replicas: u32,
+    unprovisioned_bytes: Option<u64>,
 ) -> u64 {
     let stays_on_a_node = parameters.locality == v1::Locality::Node;
     let zones: BTreeMap<_, _> = nodes.iter().map(|node| (&*node.name, &*node.zone)).collect();
@@ -48,7 +56,8 @@ pub fn room_bytes(
             *smallest += bytes;
         }
     }
-    replicas.into_iter().min().unwrap_or(0)
+    let allowed = unprovisioned_bytes.and_then(|bytes| bytes.checked_div(count as u64));
+    replicas.into_iter().chain(allowed).min().unwrap_or(0)
 }
 
 /// The free bytes of the drives that the volume may use.
@@ -94,12 +103,28 @@ mod tests {
             v1::Drive { failing: "errors".into(), ..drive("b", "ssd", 5000) },
             v1::Drive { volatile: true, ..drive("b", "ram", 5001) },
         ];
-        let room = |key, value| room_bytes(&drives, &[], &parse(&[(key, value)]), 1);
+        let room = |key, value| room_bytes(&drives, &[], &parse(&[(key, value)]), 1, None);
         assert_eq!(room("tiers", ""), 111);
         assert_eq!(room("tiers", "ssd"), 1);
         assert_eq!(room("tiers", "ram"), 5000);
         assert_eq!(room("tiers", "tape"), 0);
         assert_eq!(room("locality", "node"), 100);
+    }
+
+    #[test]
+    fn room_ends_at_the_overcommit_limit() {
+        let drives = [drive("a", "hdd", 101), drive("b", "hdd", 101)];
+        let room = |provisioned_bytes, overcommit_limit| {
+            let space = v1::Space {
+                capacity_bytes: 200,
+                provisioned_bytes,
+                overcommit_limit,
+                ..Default::default()
+            };
+            room_bytes(&drives, &[], &parse(&[]), 2, unprovisioned_bytes(&space))
+        };
+        assert_eq!([room(900, None), room(0, Some(1.5))], [100, 100]);
+        assert_eq!([room(240, Some(1.5)), room(900, Some(1.5))], [30, 0]);
     }
 
     #[test]
@@ -112,7 +137,7 @@ mod tests {
                 ..Default::default()
             };
             let nodes = Vec::from_iter(["a", "b", "c"].into_iter().zip(zones).map(node));
-            room_bytes(&drives, &nodes, &parse(pairs), 2)
+            room_bytes(&drives, &nodes, &parse(pairs), 2, None)
         };
         assert_eq!(room([""; 3], &[]), 60);
         assert_eq!(room([""; 3], &[("replicas", "1")]), 160);

@@ -89,8 +89,8 @@ impl Cluster {
         Ok(policy.and_then(|policy| policy.default_replicas))
     }
 
-    pub async fn nodes(&self) -> Result<Vec<v1::Node>> {
-        Ok(self.0.get_status(v1::GetStatusRequest {}).await?.nodes)
+    pub async fn status(&self) -> Result<v1::GetStatusResponse> {
+        Ok(self.0.get_status(v1::GetStatusRequest {}).await?)
     }
 }
 

@@ -114,7 +114,7 @@ impl NewVolume {
         if self.near.len() < MAX_SEGMENT_BYTES {
             return Ok(self.near.clone());
         }
-        let mut nodes = cluster.nodes().await?.into_iter().map(|node| node.name);
+        let mut nodes = cluster.status().await?.nodes.into_iter().map(|node| node.name);
         Ok(nodes.find(|node| names::node_segment(node) == self.near).unwrap_or_default())
     }
 }
@@ -333,9 +333,10 @@ impl Controller for Service {
         request.volume_capabilities.retain(|it| it.access_mode.is_some_and(|mode| mode.mode != 0));
         let bytes = match Capability::parse_all(&request.volume_capabilities) {
             Ok(_) => {
-                let (drives, nodes) = (self.cluster.drives().await?, self.cluster.nodes().await?);
+                let (drives, status) = (self.cluster.drives().await?, self.cluster.status().await?);
                 let default_replicas = self.cluster.default_replicas().await?.unwrap_or(1);
-                capacity::room_bytes(&drives, &nodes, &parameters, default_replicas)
+                let left = status.space.as_ref().and_then(capacity::unprovisioned_bytes);
+                capacity::room_bytes(&drives, &status.nodes, &parameters, default_replicas, left)
             }
             Err(_) => 0,
         };

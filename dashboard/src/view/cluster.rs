@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::drive::Drive;
 use super::plan::Round;
+use super::space::Space;
 use super::{Load, word};
 use crate::listing::{Column, Listing, Row};
 
@@ -35,6 +36,7 @@ pub struct Summary {
     active_job_count: u32,
     /// The fastest first.
     tiers: Vec<Tier>,
+    space: Option<Space>,
     round: Option<Round>,
 }
 
@@ -104,6 +106,7 @@ impl Cluster {
             volume_count: status.volume_count,
             active_job_count: status.active_job_count,
             tiers: tiers.collect(),
+            space: status.space.map(Into::into),
             round: status.last_round.map(Into::into),
         };
         Self { summary, nodes, drives: Listing::new(drives) }

@@ -7,6 +7,7 @@ mod drive;
 mod history;
 mod job;
 mod plan;
+mod space;
 mod volume;
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};

@@ -95,6 +95,9 @@ pub(crate) struct Settings {
     /// How long a replica may be absent before another is built in its place, such as 30m.
     #[schemars(length(max = 64))]
     pub rebuild_after: Option<String>,
+    /// The most that may be provisioned, as a share of the drives' capacity such as 200%, or none.
+    #[schemars(length(max = 64))]
+    pub overcommit_limit: Option<String>,
 }
 
 /// The policy, as the controller has it.

@@ -5,8 +5,10 @@ use std::marker::PhantomData;
 use std::str::FromStr;
 use std::time::Duration;
 
-use ballast_model::policy::{self, CopyWindow, FirstWrite, Queueing, Strategy, Tiering};
-use ballast_model::units::{Bytes, parse_fraction};
+use ballast_model::policy::{
+    self, CopyWindow, FirstWrite, OvercommitLimit, Queueing, Strategy, Tiering,
+};
+use ballast_model::units::{Bytes, parse_fraction, refuse_ambiguous_time};
 use ballast_proto::v1;
 
 use super::resource::Settings;
@@ -56,6 +58,7 @@ settings! {
     "copyWindows": copy_windows = copy_windows in Windows,
     "defaultReplicas": default_replicas = default_replicas in Count,
     "rebuildAfter": rebuild_after = rebuild_after_seconds in Time,
+    "overcommitLimit": overcommit_limit = overcommit_limit in OvercommitLimit,
 }
 
 /// A way to write a value of the API.
@@ -129,6 +132,7 @@ struct Time;
 
 impl Unit<f64> for Time {
     fn parse(text: &String) -> Result<f64, String> {
+        refuse_ambiguous_time(text)?;
         humantime::parse_duration(text.trim()).map(|time| time.as_secs_f64()).map_err(|_| {
             format!(
                 "{text:?} is not a length of time; write a number and a unit, such as 45s or 2h"
@@ -166,6 +170,16 @@ impl Unit<f64> for Fraction {
 
     fn show(fraction: &f64) -> String {
         format!("{}%", (fraction * 1e8).round() / 1e6)
+    }
+}
+
+impl Unit<f64> for OvercommitLimit {
+    fn parse(text: &String) -> Result<f64, String> {
+        read(text).map(Self::to_api)
+    }
+
+    fn show(&ratio: &f64) -> String {
+        Self::from_api(ratio).to_string()
     }
 }
 
@@ -215,6 +229,7 @@ mod tests {
             "growthReserve": "12.5%", "planningInterval": "1m 30s", "heatWindow": "10m",
             "settle": "0s", "paybackHorizon": "12h", "maxSteps": 7, "maxPlanSize": "3 GiB",
             "copyWindows": ["22:00-06:00"], "defaultReplicas": 3, "rebuildAfter": "45m",
+            "overcommitLimit": "150%",
         });
         let policy = parsed(spec.clone()).unwrap();
         assert_eq!(policy.drive_copy_bytes_per_second, Some(20 << 20));
@@ -248,6 +263,9 @@ mod tests {
             (json!({ "heatWindow": "10" }), r#"heatWindow: "10" is not a length of time"#),
             (json!({ "profilePeriod": "1500ms" }), r#"profilePeriod: "1500ms" is not a whole"#),
             (json!({ "utilizationCap": "NaN" }), r#"utilizationCap: "NaN" is not a fraction"#),
+            (json!({ "linkCopyRate": "10Gb/s" }), r#"linkCopyRate: "10Gb/s" counts bits"#),
+            (json!({ "settle": "1M" }), r#"settle: in "1M", M could be minutes or months"#),
+            (json!({ "overcommitLimit": "150" }), r#"overcommitLimit: "150" is not"#),
             (json!({ "tiering": "lru" }), r#"tiering: "lru" is not a tiering policy"#),
             (json!({ "copyWindows": ["night"] }), r#"copyWindows: "night" is not a copy window"#),
         ] {

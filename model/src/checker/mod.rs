@@ -13,7 +13,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::claims::Claims;
 use self::ledger::{Holding, Ledger, VolumeState};
-use crate::plan::{Aim, Plan, Purpose, Rejection, Step, StepKind, Task, Work};
+use crate::plan::{
+    Aim, MAX_SLOWDOWN_FOR_SPACE, Plan, Purpose, Rejection, Step, StepKind, Task, Work,
+};
 use crate::policy::{MAX_STEPS, Policy, PolicyError, Tiering};
 use crate::snapshot::{Locality, MAX_STRIPES, Snapshot, SnapshotError};
 
@@ -85,16 +87,22 @@ fn check_limits(snapshot: &Snapshot, policy: &Policy, plan: &Plan) -> Result<(),
         policy.tiering == Tiering::Watermark
             && matches!(step.kind, StepKind::Promote | StepKind::Demote)
     };
-    let improves = plan.predicted.after_ms <= plan.predicted.before_ms
-        || plan.steps.iter().any(|step| by_threshold(step) || step.aim != Aim::Speed);
+    let need_not_gain =
+        |step: &Step| by_threshold(step) || matches!(step.aim, Aim::Readiness | Aim::Safety);
+    let (allowance, why) = match plan.steps.iter().any(|step| step.aim == Aim::Space) {
+        true => (MAX_SLOWDOWN_FOR_SPACE + TOLERANCE, Rejection::Slows),
+        false => (0.0, Rejection::NoGain),
+    };
+    let is_fast_enough = plan.predicted.after_ms <= plan.predicted.before_ms * (1.0 + allowance)
+        || plan.steps.iter().any(need_not_gain);
     if plan.steps.len() > if automatic { policy.max_steps } else { MAX_STEPS } {
         Err(Rejection::StepLimit)
     } else if automatic && plan.bytes() > policy.max_plan_bytes {
         Err(Rejection::ByteLimit)
     } else if automatic && shut && !windows.is_empty() {
         Err(Rejection::CopyWindow)
-    } else if plan.purpose != Purpose::Requested && !improves {
-        Err(Rejection::NoGain)
+    } else if plan.purpose != Purpose::Requested && !is_fast_enough {
+        Err(why)
     } else {
         Ok(())
     }
@@ -172,6 +180,9 @@ impl<'a> Replay<'a> {
             format!("copies {bytes} bytes and states {}", step.bytes)
         })?;
         self.check_room(step.kind, &growth, &awaited)?;
+        if step.aim == Aim::Space {
+            self.check_relief(step, &growth)?;
+        }
         for ceiling in &self.snapshot.ceilings {
             let [was, is] =
                 [&nodes_before, &self.ledger.node_load].map(|loads| &loads[&*ceiling.node]);
@@ -362,6 +373,26 @@ impl<'a> Replay<'a> {
         for (from, to) in earlier.routes_to(now) {
             self.keeps(drives[from].volatile || !drives[to].volatile, Rejection::Volatile, to)?;
             self.keeps(may_be_emulated || !drives[to].emulated, Rejection::Emulated, to)?;
+        }
+        Ok(())
+    }
+
+    /// A step for space takes bytes from one drive to another of its tier, and leaves that one
+    /// emptier than the first was.
+    fn check_relief(&self, step: &Step, growth: &Growth<'a>) -> Result<(), Violation> {
+        let fill = |name: &str, added_bytes: i128| {
+            let capacity_bytes = self.ledger.drives[name].capacity_bytes.max(1);
+            (self.ledger.usage[name].bytes - added_bytes) as f64 / capacity_bytes as f64
+        };
+        let source = growth.iter().min_by_key(|(_, added)| added.0).filter(|(_, it)| it.0 < 0);
+        let Some((&source, &(added_bytes, _))) = source.filter(|_| step.kind == StepKind::Move)
+        else {
+            return self.well_formed(false, || "is for space, and moves no home's bytes".into());
+        };
+        for (&target, _) in growth.iter().filter(|(_, added)| added.0 > 0) {
+            let is_same_tier = self.ledger.drives[target].tier == self.ledger.drives[source].tier;
+            self.keeps(is_same_tier, Rejection::TierNotAllowed, target)?;
+            self.keeps(fill(target, 0) < fill(source, added_bytes), Rejection::NoRelief, target)?;
         }
         Ok(())
     }

@@ -115,6 +115,8 @@ pub(super) struct Draft<'a> {
     idle_seconds: IndexVec<DriveIndex, f64>,
     /// For each drive, whether the plan has begun to rearrange the homes on it.
     pub rearranged: IndexVec<DriveIndex, bool>,
+    /// What is stopped from relieving the fullest drive that stays too full.
+    pub stuck_relief: Option<Rejected>,
 }
 
 impl<'a> Draft<'a> {
@@ -133,6 +135,7 @@ impl<'a> Draft<'a> {
             costs: Vec::new(),
             idle_seconds: cluster.drives.map_indices(|_| 0.0),
             rearranged: cluster.drives.map_indices(|_| false),
+            stuck_relief: None,
             cluster,
             steps: Vec::new(),
             left,

@@ -3,6 +3,7 @@
 //! A round promotes and demotes pages first, because a hot page buys more per byte than a whole
 //! volume does, and then moves homes for the load that is left. Both lower the one objective in
 //! `cluster`, and both add their steps to one `draft`, which states their effect by the `forecast`.
+//! Homes then move for space, where a drive is filling up and load has not changed it.
 //! Each replica is planned like a volume, and `siblings`, `fan_out` and `futility` tie them together.
 
 mod appraisal;
@@ -107,6 +108,7 @@ pub fn plan(snapshot: &Snapshot, policy: &Policy, options: Options) -> Result<Pl
             *draft = balanced;
         }
         rejected.sort_by(|a, b| b.gain_ms.total_cmp(&a.gain_ms));
+        rejected.extend(balance::make_room(draft));
         rejected
     }))
 }
@@ -132,6 +134,13 @@ pub fn predict_ms(snapshot: &Snapshot, policy: &Policy) -> Result<f64, PlanError
 }
 
 fn why_empty(draft: &Draft, best: Option<&Rejected>) -> String {
+    let stuck = draft.stuck_relief.as_ref();
+    let why = why_no_faster(draft, best.filter(|&best| Some(best) != stuck));
+    let Some(stuck) = stuck else { return why };
+    format!("{why} The best way to make room is to {}, but {}.", stuck.candidate, stuck.why())
+}
+
+fn why_no_faster(draft: &Draft, best: Option<&Rejected>) -> String {
     let facts = draft.cluster.facts;
     if facts.volumes.iter().all(|volume| volume.mean.requests() == 0.0) {
         return "Nothing moves, because there is no load.".into();

@@ -19,7 +19,7 @@ const JITTER: f64 = 0.2;
 const ROUND_TRIP_JITTER: f64 = 0.5;
 
 /// A drive up to this busy stays clear of overload however its load jitters.
-const CALM_UTILIZATION: f64 = 0.7;
+pub(super) const CALM_UTILIZATION: f64 = 0.7;
 
 /// The fraction of what is at stake that a step must be sure to save, to disturb settled drives.
 pub(super) const STARTING_GAIN: f64 = 0.1;

@@ -4,7 +4,7 @@ use ballast_model::checker::check;
 use ballast_model::drive_model::{DriveModel, RequestCost};
 use ballast_model::ids::PageIndex;
 use ballast_model::load::Load;
-use ballast_model::plan::{Plan, Rejection};
+use ballast_model::plan::{Aim, Plan, Rejection, Step};
 use ballast_model::planner::{Options, plan};
 use ballast_model::policy::Policy;
 use ballast_model::snapshot::{Drive, Page, PageGroup, Replica, Snapshot, Volume};
@@ -116,6 +116,11 @@ pub fn plan_under(snapshot: &Snapshot, policy: &Policy) -> Plan {
 /// A checked automatic plan under the default policy.
 pub fn default_plan(snapshot: &Snapshot) -> Plan {
     plan_under(snapshot, &Policy::default())
+}
+
+/// The most that steps may multiply the response by, which is 1 unless some are for space.
+pub fn allowed_slowdown(steps: &[Step]) -> f64 {
+    if steps.iter().any(|step| step.aim == Aim::Space) { 1.1 } else { 1.0 }
 }
 
 pub fn was_rejected(plan: &Plan, reason: Rejection) -> bool {

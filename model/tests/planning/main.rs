@@ -20,6 +20,7 @@ mod replica_properties;
 mod replicas;
 mod requested;
 mod routes;
+mod space;
 mod stability;
 mod tiering;
 mod what_if;

@@ -176,12 +176,15 @@ fn plans_keep_every_constraint_lower_the_objective_and_repeat_exactly() {
         let options = Options { ignore_move_cost: seed % 8 == 0, max_steps: None };
         let plan = planner::plan(&snapshot, &policy, options).unwrap();
         assert_eq!(check(&snapshot, &policy, &plan), Ok(()), "seed {seed}");
-        // Only a step that takes pages off a further node may be for something else than speed.
+        // Only a step that takes pages off a further node, or that makes room, may lose speed.
         let (for_safety, for_speed): (Vec<_>, Vec<_>) =
             plan.steps.iter().partition(|it| it.aim == Aim::Safety);
         assert!(for_safety.iter().all(|step| step.added_nodes.is_empty()), "seed {seed}");
+        let (for_space, for_speed): (Vec<_>, Vec<_>) =
+            for_speed.into_iter().partition(|it| it.aim == Aim::Space);
         let allowed: f64 = for_safety
             .iter()
+            .chain(&for_space)
             .map(|it| (it.predicted.after_ms - it.predicted.before_ms).max(0.0))
             .sum();
         assert!(

@@ -95,7 +95,7 @@ fn overlaps<'a>(
     pairs.filter(|&(a, b)| name(a) == name(b)).flat_map(shared).collect()
 }
 
-fn brings_siblings_together(snapshot: &Snapshot, plan: &Plan) -> bool {
+pub fn brings_siblings_together(snapshot: &Snapshot, plan: &Plan) -> bool {
     let planned = plan.steps.iter().flat_map(|step| &step.tasks);
     overlaps(snapshot, snapshot.in_flight.iter().chain(planned))
         != overlaps(snapshot, snapshot.in_flight.iter())
@@ -152,8 +152,9 @@ fn the_checker_refuses_what_a_planner_that_ignores_replicas_would_bring_together
 }
 
 #[test]
-fn rounds_with_replicas_slow_clients_only_for_safety_and_come_to_rest() {
-    for seed in 0..cases(100) {
+fn rounds_with_replicas_slow_clients_only_for_safety_or_space_and_come_to_rest() {
+    // In seed 828 a volume is striped over tiers of different speed, and has pages on another node.
+    for seed in (0..cases(100)).chain([828]) {
         let (mut snapshot, policy) = replicated_case(&mut rng(seed));
         snapshot.drives.iter_mut().for_each(|drive| drive.saturated = false);
         for volume in snapshot.volumes.iter_mut().filter(|_| seed % 3 == 0) {
@@ -163,7 +164,8 @@ fn rounds_with_replicas_slow_clients_only_for_safety_and_come_to_rest() {
         let comes_to_rest = (0..60).any(|_| {
             let Plan { steps, predicted, .. } = run_round(&mut snapshot, &policy);
             let is_for_safety = steps.iter().any(|step| step.aim == Aim::Safety);
-            assert!(is_for_safety || predicted.after_ms <= predicted.before_ms, "seed {seed}");
+            let most_ms = predicted.before_ms * allowed_slowdown(&steps);
+            assert!(is_for_safety || predicted.after_ms <= most_ms, "seed {seed}");
             steps.is_empty()
         });
         assert!(comes_to_rest, "seed {seed}");

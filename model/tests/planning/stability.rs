@@ -69,7 +69,7 @@ struct Settled {
     seed: u64,
     /// Every step, with its round.
     steps: Vec<(usize, Step)>,
-    /// A plan that changed homes made the response under the true load worse.
+    /// A plan that changed homes made the response under the true load worse than it may.
     was_harmed: bool,
     /// The final response over the best that free moves could reach.
     excess: f64,
@@ -88,7 +88,7 @@ fn settle(seed: u64, jitter: f64, rounds: usize) -> Settled {
         let before_ms = predict_ms(&truth, &policy).unwrap();
         plan.steps.iter().flat_map(|step| &step.tasks).for_each(|task| truth.apply(task));
         was_harmed |= plan.steps.iter().any(|step| step.kind >= StepKind::Move)
-            && predict_ms(&truth, &policy).unwrap() > before_ms;
+            && predict_ms(&truth, &policy).unwrap() > before_ms * allowed_slowdown(&plan.steps);
         truth.unix_seconds += 3_600;
         steps.extend(plan.steps.into_iter().map(|step| (round, step)));
     }

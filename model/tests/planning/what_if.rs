@@ -43,6 +43,21 @@ fn response_ms(supposed: &Supposed) -> f64 {
 }
 
 #[test]
+fn a_node_or_a_tier_that_only_an_added_drive_has_is_named() {
+    let snapshot = cluster([hdd("n1/a", 10)], []);
+    let warnings = |name: &str, tier: &str| {
+        let (name, tier, speed) =
+            (name.into(), Some(tier.into()), SupposedSpeed::Like("n1/a".into()));
+        let added = Supposition::AddDrive { name, capacity_bytes: None, tier, speed };
+        suppose(&snapshot, &Policy::default(), &[added]).unwrap().warnings
+    };
+    assert_eq!(warnings("n1/b", "hdd"), [""; 0]);
+    let both = warnings("n11/b", "hhd");
+    assert!(both[0].contains(r#"the node "n11""#) && both[0].ends_with(r#"have "n1""#), "{both:?}");
+    assert!(both[1].contains(r#"the tier "hhd""#), "{both:?}");
+}
+
+#[test]
 fn scaled_load_gives_the_response_of_that_load() {
     let after = |it| response_ms(&supposing(&two_drives(), &[it]).unwrap());
     assert_response(after(scale(None, 1.5)), &[90.0, 30.0]);

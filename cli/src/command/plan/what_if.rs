@@ -11,7 +11,7 @@ use ballast_proto::v1::supposed_drive::Speed;
 use ballast_proto::v1::supposition::Kind;
 
 use crate::api::Api;
-use crate::output::Format;
+use crate::output::{Format, remark};
 use crate::snapshot_file;
 use crate::view::computed_plan::Departures;
 use crate::view::what_if::WhatIf;
@@ -105,13 +105,15 @@ impl Options {
     pub async fn run(self, api: impl Fn() -> Result<Api>, format: Format) -> Result<()> {
         let options = Some(self.departures.into());
         let request = v1::WhatIfRequest { suppositions: self.suppositions.into(), options };
-        format.print(&match self.snapshot {
+        let answer = match self.snapshot {
             Some(path) => {
                 let (snapshot, policy) = snapshot_file::load(&path)?;
                 let answer = ballast_controller::what_if(&snapshot, policy, &request);
                 WhatIf::from(answer.map_err(|refusal| anyhow!("{}", refusal.message()))?)
             }
             None => api()?.what_if(request).await?,
-        })
+        };
+        answer.warnings.iter().for_each(|warning| remark(format!("warning: {warning}")));
+        format.print(&answer)
     }
 }

@@ -51,7 +51,7 @@ pub struct Cluster {
     round_trip: Option<Period>,
 
     /// The bytes that a node sends in a second [default: 1.25GB]
-    #[arg(long, value_name = "SIZE")]
+    #[arg(long, value_name = "SIZE", value_parser = Bytes::parse_rate)]
     network_bandwidth: Option<Bytes>,
 
     /// The size of a page [default: 4MiB]
@@ -183,7 +183,8 @@ impl Pairs<'_> {
     fn custom_profile(&mut self) -> Result<Option<Profile>> {
         let (overhead, seek) = (self.take::<Period>("overhead")?, self.take::<Period>("seek")?);
         let (rpm, channels) = (self.take::<u32>("rpm")?, self.take::<usize>("channels")?);
-        let Some(Bytes(bandwidth)) = self.take("bandwidth")? else {
+        let bandwidth = self.take::<String>("bandwidth")?.map(|text| Bytes::parse_rate(&text));
+        let Some(Bytes(bandwidth)) = bandwidth.transpose().context("bad bandwidth")? else {
             let has_none = overhead.or(seek).is_none() && rpm.is_none() && channels.is_none();
             ensure!(has_none, "overhead, seek, rpm and channels need a bandwidth, and no profile");
             return Ok(None);

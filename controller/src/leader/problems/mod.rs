@@ -191,6 +191,7 @@ fn find(state: &State, census: &Census) -> Vec<Problem> {
     list.extend(failing::problems(intent, &state.drains));
     list.extend(unbacked::problems(intent, observations));
     list.extend(state.replicas.problems(intent));
+    list.extend(state.recent_space().problems());
     list.extend(kept::problems(intent));
     list.extend(work::blocked_drains(state));
     list.extend(problems.stalls.problems(state));

@@ -72,6 +72,8 @@ kinds! {
     DriveFailing,
     DriveUnbacked,
     SpaceLow,
+    TierFillsSoon,
+    Overcommitted,
     VolumeLost,
     PagesLost,
     VolumeStranded,

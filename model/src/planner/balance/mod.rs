@@ -4,6 +4,7 @@
 //! With swaps alone, that is the method of Katsurashima, Ishikawa and Kikuchi. The default
 //! strategy then anneals, to see past the local minimum, and goes straight to what it finds.
 //! Steps that would copy a stripe twice are replaced by direct ones where those fit.
+//! Last, `space` relieves the drives that are filling up.
 
 mod anneal;
 mod exchange;
@@ -11,8 +12,10 @@ mod explain;
 mod route;
 mod scan;
 mod shortcut;
+mod space;
 
 pub(super) use exchange::{Exchange, Part};
+pub(super) use space::make_room;
 
 use self::scan::{Filter, Scan};
 use super::cluster::{Cluster, ROUNDING};

@@ -79,11 +79,10 @@ fn saved_share(round: &Round, volume: VolumeIndex, drive: DriveIndex, slots: usi
         .pages_of(volume, false)
         .filter(|page| page.drive == drive || (is_slower(page) && !round.has_moved(page)));
     let ranked = pages.map(|page| {
-        let saving = match page.drive == drive || layout.is_home(page.drive) {
-            true => at_home,
-            false => prices(page.drive).less(there),
-        };
-        Candidate { rank: saving.charge(&page.page), ..page }
+        // The stripes of a home may differ in speed, so each page is priced against its own. It
+        // then saves as much after its promotion as it was expected to before.
+        let otherwise = if page.drive == drive { round.home_of(&page) } else { page.drive };
+        Candidate { rank: prices(otherwise).less(there).charge(&page.page), ..page }
     });
     let count = local_slots.saturating_add(held as usize).saturating_add(slots);
     let best = select(ranked.filter(|page| page.rank > 0.0), End::Hottest, count);
