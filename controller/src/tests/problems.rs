@@ -47,6 +47,13 @@ fn now(store: &MemoryStore) -> u64 {
     1_800_000_000 + store.created().elapsed().as_secs()
 }
 
+/// Lets a long time pass without all of its reports, and has the list reviewed before and after.
+async fn skip(time: Duration) {
+    sleep(Duration::from_secs(2)).await;
+    tokio::time::advance(time).await;
+    sleep(Duration::from_secs(2)).await;
+}
+
 fn since(problem: &v1::Problem) -> SystemTime {
     problem.since_time.unwrap().try_into().unwrap()
 }
@@ -58,11 +65,11 @@ async fn a_dead_node_is_listed_with_its_volumes_its_time_and_a_command_until_it_
     let (a, b) = (cluster.join_replicating("a").await, cluster.join_replicating("b").await);
     cluster.fill("db", "a/hdd", &a, 0.0).await;
     cluster.fill("other", "b/hdd", &b, 0.0).await;
-    sleep(Duration::from_secs(40)).await;
+    skip(Duration::from_secs(40)).await;
     assert_eq!(cluster.problem_outline().await, [""; 0]);
 
     let (script, died) = (cluster.lose(a).await, now(&store));
-    sleep(Duration::from_secs(100)).await;
+    skip(Duration::from_secs(100)).await;
     let status = cluster.status().await;
     let [node, volumes] = &status.problem_details[..] else { panic!("{status:?}") };
     assert_eq!((&*node.kind, node.severity(), &*node.node), ("NodeOffline", Critical, "a"));
@@ -155,11 +162,11 @@ async fn a_slow_job_is_no_problem_and_one_that_stands_still_is() {
     let task = a.task().await;
     for moved in [1, 2] {
         a.say(&task, TaskState::Running, moved, 10 - moved);
-        sleep(Duration::from_mins(3)).await;
+        skip(Duration::from_mins(3)).await;
         assert_eq!(cluster.problem("JobStuck").await, None);
     }
     a.script().outcomes.values_mut().for_each(|it| it.error = "node b does not answer".into());
-    sleep(Duration::from_mins(2)).await;
+    skip(Duration::from_mins(2)).await;
     let stuck = cluster.until_kind("JobStuck", Warning).await;
     assert!(stuck.summary.ends_with("for 5 minutes: node b does not answer"), "{stuck:?}");
     assert_eq!((stuck.job_id, &stuck.volumes[..]), (job, &["db".to_owned()][..]));
@@ -241,8 +248,7 @@ async fn mixed_versions_name_the_nodes_and_are_a_warning_once_the_upgrade_has_st
     a.report_a_while().await;
     let mixed = cluster.until_kind("MixedVersions", Info).await;
     assert!(mixed.summary.ends_with("is not that of nodes b, old"), "{mixed:?}");
-    sleep(Duration::from_secs(2)).await;
-    tokio::time::advance(Duration::from_secs(DAY_SECONDS)).await;
+    skip(Duration::from_secs(DAY_SECONDS)).await;
     cluster.until_kind("MixedVersions", Warning).await;
 }
 
