@@ -7,15 +7,15 @@ use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use ballast_model::name::DriveName;
 use ballast_model::units::Bytes;
 use indicatif::{ProgressBar, ProgressStyle};
 use tokio::time::sleep;
 
 use crate::api::{Api, JobFilter};
 use crate::output::{count, remark};
-use crate::view::drive::{DrainState, Drive};
+use crate::view::drive::{Drain, DrainState, Drive};
 use crate::view::job::{Job, JobKind, JobState};
+use crate::view::node::NodeUsage;
 use crate::view::volume::Volume;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -50,24 +50,69 @@ pub async fn follow_job(api: &Api, mut job: Job) -> Result<Job> {
     }
 }
 
-/// Waits until a draining drive is empty. A drain that is called off or stays blocked is an
-/// error, and so is a job of the drain, newer than `last_job_id`, that fails or is cancelled.
-pub async fn follow_drain(
+/// A drive or a node that can be drained.
+pub trait Drained {
+    /// Its word on the command line.
+    const KIND: &str;
+
+    fn name(&self) -> &str;
+
+    fn drain(&self) -> Option<&Drain>;
+
+    /// An offline drive reports no pages, which is not the same as having none.
+    fn has_figures(&self) -> bool;
+}
+
+impl Drained for Drive {
+    const KIND: &str = "drive";
+
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn drain(&self) -> Option<&Drain> {
+        self.drain.as_ref()
+    }
+
+    fn has_figures(&self) -> bool {
+        self.online
+    }
+}
+
+impl Drained for NodeUsage {
+    const KIND: &str = "node";
+
+    fn name(&self) -> &str {
+        &self.node.name
+    }
+
+    fn drain(&self) -> Option<&Drain> {
+        self.drain.as_ref()
+    }
+
+    fn has_figures(&self) -> bool {
+        self.used_bytes.is_some()
+    }
+}
+
+/// Waits until the drive or node that `look` returns is empty. A drain that is called off or stays
+/// blocked is an error, and so is a job of the drain, newer than `last_job_id`, that fails or is
+/// cancelled.
+pub async fn follow_drain<T: Drained>(
     api: &Api,
-    name: &DriveName,
-    id: &str,
     last_job_id: u64,
-) -> Result<Drive> {
-    let lost =
-        || format!("lost sight of the drain, which goes on; see `ballast drive show {name}`");
+    look: impl AsyncFn() -> Result<T>,
+) -> Result<T> {
+    let kind = T::KIND;
+    let lost = || format!("lost sight of the drain, which goes on; see `ballast {kind} list`");
+    let name = look().await.with_context(lost)?.name().to_owned();
     let mut progress = Progress::new(format!("Draining {name}"), "Moved")?;
     let mut total_bytes = 0;
     let mut unblocked_at = Instant::now();
     loop {
-        let drive = api.drive(name, id).await.with_context(lost)?;
-        let Some(drain) = &drive.drain else { bail!("the drain of {name} was called off") };
-        // An offline drive reports no pages, which is not the same as having none.
-        if drive.online {
+        let drained = look().await.with_context(lost)?;
+        let Some(drain) = drained.drain() else { bail!("the drain of {name} was called off") };
+        if drained.has_figures() {
             total_bytes = drain.remaining_bytes.max(total_bytes);
             progress.show(
                 total_bytes - drain.remaining_bytes,
@@ -76,19 +121,20 @@ pub async fn follow_drain(
             );
         }
         match drain.state {
-            DrainState::Empty => return Ok(drive),
+            DrainState::Empty => return Ok(drained),
             DrainState::Blocked if unblocked_at.elapsed() > BLOCKED_TIMEOUT => bail!(
                 "the drain of {name} is {}. It goes on when that changes; \
-                 `ballast drive undrain {name}` calls it off",
+                 `ballast {kind} undrain {name}` calls it off",
                 drain.summary()
             ),
             DrainState::Blocked => {}
             DrainState::Running | DrainState::Unknown => unblocked_at = Instant::now(),
         }
+        let is_source = |drive: &String| *drive == name || drive.split('/').next() == Some(&name);
         let ours = |job: &&Job| {
             job.id > last_job_id
                 && job.kind == JobKind::Drain
-                && job.source_drives.contains(&drive.name)
+                && job.source_drives.iter().any(is_source)
         };
         let unsuccessful = JobFilter {
             states: vec![JobState::Failed, JobState::Cancelled],

@@ -16,7 +16,9 @@ macro_rules! calls {
             #[doc = concat!("Sends a [`v1::", stringify!($request), "`].")]
             pub async fn $call(&self, message: v1::$request) -> Result<v1::$response, Error> {
                 self.call(|channel| {
-                    let request = (self.new_request)().map(|()| Clone::clone(&message));
+                    let mut request = (self.new_request)().map(|()| Clone::clone(&message));
+                    // By this the controller tells a call that took too long from one called off.
+                    request.set_timeout(self.timeout);
                     let mut service = v1::$module::$service::new(channel)
                         .max_decoding_message_size(MAX_RESPONSE_BYTES);
                     async move { service.$call(request).await }
@@ -31,6 +33,7 @@ calls! {
     cluster_service_client::ClusterServiceClient {
         get_status(GetStatusRequest) -> GetStatusResponse;
         get_load_history(GetLoadHistoryRequest) -> GetLoadHistoryResponse;
+        list_nodes(ListNodesRequest) -> ListNodesResponse;
         get_policy(GetPolicyRequest) -> GetPolicyResponse;
         update_policy(UpdatePolicyRequest) -> UpdatePolicyResponse;
     }
@@ -46,6 +49,13 @@ calls! {
         list_jobs(ListJobsRequest) -> ListJobsResponse;
         get_job(GetJobRequest) -> GetJobResponse;
         cancel_job(CancelJobRequest) -> CancelJobResponse;
+    }
+    maintenance_service_client::MaintenanceServiceClient {
+        get_node(GetNodeRequest) -> GetNodeResponse;
+        drain_node(DrainNodeRequest) -> DrainNodeResponse;
+        undrain_node(UndrainNodeRequest) -> UndrainNodeResponse;
+        hold_node(HoldNodeRequest) -> HoldNodeResponse;
+        check_stop(CheckStopRequest) -> CheckStopResponse;
     }
     plan_service_client::PlanServiceClient {
         list_plans(ListPlansRequest) -> ListPlansResponse;
@@ -120,6 +130,7 @@ macro_rules! lists {
 lists! {
     all_drives: list_drives(ListDrivesRequest).drives -> Drive;
     all_jobs: list_jobs(ListJobsRequest).jobs -> Job;
+    all_nodes: list_nodes(ListNodesRequest).nodes -> Node;
     all_plans: list_plans(ListPlansRequest).plans -> Plan;
     all_volumes: list_volumes(ListVolumesRequest).volumes -> Volume;
 }

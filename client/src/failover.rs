@@ -8,11 +8,11 @@ use std::time::Duration;
 use ballast_tls::grpc::Dialer;
 use ballast_tls::{Credentials, Expected, Role};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Response, Status};
 
-use crate::Error;
+use crate::{Error, in_time};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const PAUSE_BETWEEN_ROUNDS: Duration = Duration::from_millis(250);
@@ -78,8 +78,8 @@ impl Controllers {
                 if is_one_pass {
                     deadline = Instant::now() + timeout;
                 }
-                let outcome = timeout_at(deadline, attempt(self.channels[index].1.clone())).await;
-                let Ok(outcome) = outcome else {
+                let outcome = in_time(deadline, attempt(self.channels[index].1.clone())).await;
+                let Some(outcome) = outcome else {
                     causes[index].get_or_insert_with(|| "no answer".to_owned());
                     if is_one_pass {
                         continue;

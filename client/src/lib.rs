@@ -18,8 +18,9 @@ use std::time::Duration;
 use ballast_proto::v1;
 use ballast_proto::v1::cluster_service_client::ClusterServiceClient;
 use ballast_tls::Credentials;
+use tokio::time::{Instant, timeout_at};
 use tonic::transport::Channel;
-use tonic::{Request, Response, Status};
+use tonic::{Code, Request, Response, Status};
 
 pub use calls::MAX_PAGE_SIZE;
 pub use error::Error;
@@ -124,7 +125,17 @@ impl Client {
         &self,
         call: impl Future<Output = Result<Response<T>, Status>>,
     ) -> Result<T, Error> {
-        let late = |_| Error::unserved(format!("the call got no answer within {:?}", self.timeout));
-        Ok(tokio::time::timeout(self.timeout, call).await.map_err(late)??.into_inner())
+        let late = || Error::unserved(format!("the call got no answer within {:?}", self.timeout));
+        Ok(in_time(Instant::now() + self.timeout, call).await.ok_or_else(late)??.into_inner())
     }
+}
+
+/// `None` if the deadline passes, whether this end, the transport or the controller notices first.
+async fn in_time<T>(
+    deadline: Instant,
+    call: impl Future<Output = Result<T, Status>>,
+) -> Option<Result<T, Status>> {
+    let outcome = timeout_at(deadline, call).await.ok()?;
+    let is_timeout = |it: &Status| matches!(it.code(), Code::Cancelled | Code::DeadlineExceeded);
+    (Instant::now() < deadline || !outcome.as_ref().is_err_and(is_timeout)).then_some(outcome)
 }

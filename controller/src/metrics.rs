@@ -16,7 +16,7 @@ use crate::state::intent::{JobState, Origin};
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
 /// By number.
-const CODES: [&str; 17] = [
+pub(crate) const CODES: [&str; 17] = [
     "OK",
     "CANCELLED",
     "UNKNOWN",
@@ -162,7 +162,7 @@ impl Metrics {
         registry.register("round_duration_seconds", help, self.round_seconds.clone());
         registry.register("plans", "Plans that were recorded", self.plans.clone());
         registry.register("jobs_ended", "Jobs that have ended", self.jobs_ended.clone());
-        let help = "Calls that were answered or forwarded; a stream counts as it begins";
+        let help = "Calls that have ended here; a stream counts as it begins";
         registry.register("rpcs", help, self.calls.clone());
         let help = "Changes of memberships for which agents have asked this controller";
         registry.register("membership_swaps", help, self.swaps.clone());

@@ -51,7 +51,7 @@ const COLUMNS = [
     title: "Measured response",
     numeric: true,
     hint: "The same, as agents timed it",
-    cell: (plan) => change(plan.measured),
+    cell: (plan) => change(plan.measured) + (plan.sharedWithPlanIds.length > 0 ? " (shared)" : ""),
   },
   { title: "Copies", sort: "-size", numeric: true, cell: (plan) => bytes(plan.bytes) },
   { title: "Made", numeric: true, cell: (plan) => moment(plan.createMs) },
@@ -177,7 +177,7 @@ function planFacts(plan) {
 }
 
 /** Predicted against measured, on one scale. @param {Plan} plan */
-function comparison({ predicted, measured, state }) {
+function comparison({ predicted, measured, sharedWithPlanIds, state }) {
   const top = Math.max(
     ...[predicted, measured].flatMap((effect) => [effect.beforeMs ?? 0, effect.afterMs ?? 0]),
   );
@@ -202,6 +202,8 @@ function comparison({ predicted, measured, state }) {
   return [
     pair("Predicted", predicted),
     pair("Measured", measured),
+    sharedWithPlanIds.length > 0 &&
+      h("p", {}, `Shared with the plans that ran meanwhile: ${sharedWithPlanIds.join(", ")}.`),
     h(
       "p.legend",
       {},

@@ -217,6 +217,7 @@ interface Plan {
   traceId: string;
   predicted: Effect;
   measured: Effect;
+  sharedWithPlanIds: number[];
   stepCount: number;
   bytes: number;
   createMs: number | null;

@@ -843,6 +843,14 @@ spec:
                   - reason
                   type: object
                 type: array
+              sharedWith:
+                description: Other plans that ran meanwhile, and share what was measured.
+                nullable: true
+                type: string
+              sharedWith:
+                description: Other plans that ran meanwhile, and share what was measured.
+                nullable: true
+                type: string
               size:
                 description: What all of its steps are expected to copy.
                 nullable: true

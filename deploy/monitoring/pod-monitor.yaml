@@ -10,6 +10,8 @@ spec:
   jobLabel: app.kubernetes.io/name
   podMetricsEndpoints:
     - port: metrics
+      # What Grafana assumes for $__rate_interval. At Prometheus's own 1m, graphs of rates are empty.
+      interval: 15s
       scheme: https
       tlsConfig:
         # A pod's address changes, and every daemon's certificate has this name.

@@ -1,6 +1,7 @@
 //! What the NBD server needs from the things that it serves.
 
 use std::future::Future;
+use std::net::SocketAddr;
 
 use ballast_tls::Identity;
 use futures::future::BoxFuture;
@@ -35,6 +36,15 @@ pub enum SocketState {
     Unread,
     /// The client has closed its side.
     HungUp,
+}
+
+/// The other end of a client's socket, as far as the kernel tells.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Remote {
+    /// The address of a client over TCP.
+    pub address: Option<SocketAddr>,
+    /// The process that connected to a Unix socket, unless it is in another PID namespace.
+    pub process_id: Option<u32>,
 }
 
 /// Looks at one client's socket.
@@ -82,7 +92,7 @@ pub enum Denial {
 /// half-way could land after a later one.
 pub trait Export: Send + Sync + 'static {
     /// Called once the client has chosen this volume, before the reply that lets it send requests.
-    fn begin(&self, _probe: Probe) -> impl Future<Output = ()> + Send {
+    fn begin(&self, _probe: Probe, _remote: Remote) -> impl Future<Output = ()> + Send {
         async {}
     }
 

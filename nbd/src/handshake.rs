@@ -96,7 +96,7 @@ pub async fn negotiate<E: Exports>(
         let next = negotiation.answer(option, data.as_deref());
         if let Next::Transmit((session, _)) = &next {
             let probe = stream.probe()?;
-            session.export.begin(probe).await;
+            session.export.begin(probe, stream.remote()).await;
         }
         stream.write_all(&std::mem::take(&mut negotiation.replies)).await?;
         stream.flush().await?;

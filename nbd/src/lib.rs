@@ -28,7 +28,9 @@ mod transmission;
 mod wire;
 
 pub use address::{Address, AddressError};
-pub use export::{Denial, Export, ExportError, Exports, Extent, Principal, Probe, SocketState};
+pub use export::{
+    Denial, Export, ExportError, Exports, Extent, Principal, Probe, Remote, SocketState,
+};
 pub use listener::{BindError, Listener};
 pub use read_ahead::ReadAhead;
 pub use server::{Counts, Server};

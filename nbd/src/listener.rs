@@ -9,7 +9,7 @@ use ballast_tls::TlsStream;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixSocket, UnixStream};
 
-use super::{Address, Principal, Probe, SocketState};
+use super::{Address, Principal, Probe, Remote, SocketState};
 use crate::polling;
 
 /// How many connections the kernel holds until they are accepted.
@@ -43,6 +43,11 @@ pub(super) trait Transport: ballast_tls::Socket {
         Ok(Box::new(move || socket.as_ref().map_or(SocketState::Open, state_of)))
     }
 
+    /// Where the client is.
+    fn remote(&self) -> Remote {
+        Remote::default()
+    }
+
     /// Whether the client is on another machine.
     fn is_remote(&self) -> bool {
         false
@@ -59,6 +64,10 @@ impl Transport for TcpStream {
         Some(self.as_fd())
     }
 
+    fn remote(&self) -> Remote {
+        Remote { address: self.peer_addr().ok(), process_id: None }
+    }
+
     fn is_remote(&self) -> bool {
         let (own, peer) = (self.local_addr().map(|it| it.ip()), self.peer_addr().map(|it| it.ip()));
         !peer
@@ -71,6 +80,10 @@ impl Transport for TlsStream<TcpStream> {
         Some(self.get_ref().0.as_fd())
     }
 
+    fn remote(&self) -> Remote {
+        self.get_ref().0.remote()
+    }
+
     fn is_remote(&self) -> bool {
         self.get_ref().0.is_remote()
     }
@@ -79,6 +92,11 @@ impl Transport for TlsStream<TcpStream> {
 impl Transport for UnixStream {
     fn socket(&self) -> Option<BorrowedFd<'_>> {
         Some(self.as_fd())
+    }
+
+    fn remote(&self) -> Remote {
+        let id = self.peer_cred().ok().and_then(|peer| u32::try_from(peer.pid()?).ok());
+        Remote { address: None, process_id: id.filter(|&id| id != 0) }
     }
 
     fn plain_principal(&self) -> Principal {

@@ -16,6 +16,8 @@ const STATE_HEADER: &str = "tracestate";
 
 /// The longest `tracestate` that is passed on. W3C asks for at least this much.
 const MAX_STATE_BYTES: usize = 512;
+/// From a `tracestate` that is too long, W3C has entries longer than this dropped first.
+const LONG_ENTRY_BYTES: usize = 128;
 
 /// The `traceparent` that makes another span a child of `span`. `None` when export is off.
 ///
@@ -64,10 +66,23 @@ pub fn request<T>(message: T) -> Request<T> {
 
 /// Makes `span` a child of the caller's, if its headers name one. Call it before `span` is entered.
 pub fn set_parent_from(span: &Span, headers: &HeaderMap) {
-    let text = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
-    let Some(trace_parent) = text(PARENT_HEADER) else { return };
-    let state = text(STATE_HEADER).filter(|state| state.len() <= MAX_STATE_BYTES);
-    adopt(span, trace_parent, state.and_then(|state| state.parse().ok()).unwrap_or_default());
+    let Some(Ok(trace_parent)) = headers.get(PARENT_HEADER).map(HeaderValue::to_str) else {
+        return;
+    };
+    adopt(span, trace_parent, state_of(headers));
+}
+
+/// The entries of all `tracestate` headers in their order, as many as fit.
+fn state_of(headers: &HeaderMap) -> TraceState {
+    let texts = headers.get_all(STATE_HEADER).iter().filter_map(|value| value.to_str().ok());
+    let entries = texts.flat_map(|text| text.split(',')).map(str::trim);
+    let mut entries = Vec::from_iter(entries.filter(|entry| !entry.is_empty()));
+    let mut bytes_with_commas: usize = entries.iter().map(|entry| entry.len() + 1).sum();
+    while bytes_with_commas > MAX_STATE_BYTES + 1 {
+        let long = entries.iter().rposition(|entry| entry.len() > LONG_ENTRY_BYTES);
+        bytes_with_commas -= entries.remove(long.unwrap_or(entries.len() - 1)).len() + 1;
+    }
+    entries.join(",").parse().unwrap_or_default()
 }
 
 fn of(span: &Span) -> Option<SpanContext> {

@@ -25,9 +25,13 @@ const PAGES_PER_LIST: usize = 8192;
 /// How often load profiles and drive models are stored.
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 
-/// What the leader has been told on one stream: each volume's owner epoch and home revision.
+/// What the leader has been told on one stream.
 #[derive(Default)]
-pub(super) struct Heard(HashMap<ReplicaId, (OwnerEpoch, u64)>);
+pub(super) struct Heard {
+    /// Each volume's owner epoch and home revision.
+    volumes: HashMap<ReplicaId, (OwnerEpoch, u64)>,
+    connections: Option<wire::OpenConnections>,
+}
 
 struct Samples {
     elapsed: Duration,
@@ -58,7 +62,7 @@ impl Reporter {
     pub fn report(&mut self, heard: &mut Heard, cluster_map_sequence: u64) -> Vec<wire::Report> {
         // Tasks are read before volumes, so that a task is never done ahead of its effects.
         let tasks = self.parts.copier.progress().into_iter().map(task_report).collect();
-        let before = std::mem::take(&mut heard.0);
+        let before = std::mem::take(&mut heard.volumes);
         let Samples { elapsed, drives, volumes } = self.sample(|volume, home_revision| {
             before.get(&volume.id()) == Some(&(volume.owner_epoch(), home_revision))
         });
@@ -66,8 +70,12 @@ impl Reporter {
         let links = parts.links.round_trips_seconds().into_iter();
         let withheld_drives =
             parts.drives.withheld.lock().iter().map(|(&id, it)| it.report(id)).collect();
+        let connections = Some(parts.gateway.holds.connections());
+        let has_changed = heard.connections != connections;
+        heard.connections = connections;
         let mut messages = Messages::new(wire::Report {
             cluster_map_sequence,
+            connections: has_changed.then(|| heard.connections.clone()).flatten(),
             elapsed_seconds: elapsed.as_secs_f64(),
             drives,
             withheld_drives,
@@ -88,7 +96,7 @@ impl Reporter {
         for (volume, mut sample) in volumes {
             let (id, owner_epoch) = (volume.id(), volume.owner_epoch());
             let introduced = before.get(&id).is_some_and(|(known, _)| *known == owner_epoch);
-            heard.0.insert(id, (owner_epoch, sample.home_revision));
+            heard.volumes.insert(id, (owner_epoch, sample.home_revision));
             let replication = parts.replication.report(&volume);
             let report =
                 wire::VolumeReport { replication, ..volume_report(&volume, &sample, introduced) };

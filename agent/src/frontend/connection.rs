@@ -1,10 +1,13 @@
 //! One client's connection to a volume: who the client is, and the last stamp that it has seen.
 
 use std::sync::OnceLock;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
+use ballast_model::ids::VolumeId;
 use ballast_model::name::Name;
-use ballast_nbd::{Probe, ReadAhead, SocketState};
+use ballast_nbd::{Probe, ReadAhead, Remote, SocketState};
+use ballast_proto::node::OpenConnection;
+use ballast_tls::Identity;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
@@ -24,19 +27,42 @@ pub(crate) struct Connection {
     pub client: Bytes,
     pub read_ahead: ReadAhead,
     /// Absent until the handshake ends.
-    probe: OnceLock<Probe>,
+    socket: OnceLock<Socket>,
     /// The client was still connected after the volume's owner had given this stamp out.
     seen: Mutex<ChangeStamp>,
 }
 
+struct Socket {
+    probe: Probe,
+    remote: Remote,
+    opened: SystemTime,
+}
+
 impl Connection {
     pub fn new(pinned: Option<Revision>, client: Bytes) -> Self {
-        let (read_ahead, probe, seen) = Default::default();
-        Self { pinned, client, read_ahead, probe, seen }
+        let (read_ahead, socket, seen) = Default::default();
+        Self { pinned, client, read_ahead, socket, seen }
     }
 
-    pub fn watch(&self, probe: Probe) {
-        let _ = self.probe.set(probe);
+    pub fn watch(&self, probe: Probe, remote: Remote) {
+        let _ = self.socket.set(Socket { probe, remote, opened: SystemTime::now() });
+    }
+
+    /// `None` while the client only asks about the volume, and once it has hung up.
+    pub fn report(&self, volume: VolumeId) -> Option<OpenConnection> {
+        let Socket { remote, opened, .. } =
+            self.socket.get().filter(|_| self.state() != SocketState::HungUp)?;
+        let identity = str::from_utf8(&self.client).ok().and_then(|it| it.parse::<Identity>().ok());
+        Some(OpenConnection {
+            volume_id: volume.to_string(),
+            address: remote.address.map(|address| address.to_string()).unwrap_or_default(),
+            process_id: remote.process_id.unwrap_or(0),
+            identity: identity.map(|identity| identity.to_string()).unwrap_or_default(),
+            opened_unix_seconds: opened
+                .duration_since(SystemTime::UNIX_EPOCH)
+                .unwrap_or_default()
+                .as_secs(),
+        })
     }
 
     pub fn via<'a>(&'a self, gateway: &'a Name) -> Via<'a> {
@@ -45,7 +71,7 @@ impl Connection {
     }
 
     pub fn state(&self) -> SocketState {
-        self.probe.get().map_or(SocketState::Open, |probe| probe())
+        self.socket.get().map_or(SocketState::Open, |socket| (socket.probe)())
     }
 
     /// Takes the stamp of a reply, if that is worth the while and the client is surely there.
@@ -83,7 +109,7 @@ mod tests {
         let close = Instant::now() + Duration::from_millis(5_080);
         let state =
             move || if Instant::now() < close { SocketState::Open } else { SocketState::HungUp };
-        connection.watch(Box::new(state));
+        connection.watch(Box::new(state), Remote::default());
         let stamp = |changes| ChangeStamp { changes, ..ChangeStamp::default() };
 
         connection.read_ahead.note_remote_input();

@@ -11,7 +11,7 @@ use std::time::Duration;
 use ballast_model::ids::{ReplicaId, VolumeId};
 use ballast_model::units::MIB;
 use ballast_nbd::buffer::Buffer;
-use ballast_nbd::{Denial, Export, ExportError, Exports, Extent, Principal, Probe};
+use ballast_nbd::{Denial, Export, ExportError, Exports, Extent, Principal, Probe, Remote};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -323,12 +323,12 @@ impl Handle {
 impl Export for Handle {
     /// Fetches a first stamp. Without one, the writes of a client that sends them and hangs up at
     /// once would be dropped as overtaken.
-    async fn begin(&self, probe: Probe) {
+    async fn begin(&self, probe: Probe, remote: Remote) {
         let reply = self.volume.route.call(Extents { offset: 0, len: 1 }, &self.connection);
         if let Ok(Ok((_, Some(stamp)))) = timeout(FIRST_STAMP_TIMEOUT, reply).await {
             self.connection.keep_up_with(stamp);
         }
-        self.connection.watch(probe);
+        self.connection.watch(probe, remote);
     }
 
     fn size_bytes(&self) -> u64 {

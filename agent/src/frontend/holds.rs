@@ -10,7 +10,7 @@ use std::time::Duration;
 use ballast_model::ids::VolumeId;
 use ballast_model::name::Name;
 use ballast_nbd::SocketState;
-use ballast_proto::node::HoldVolume;
+use ballast_proto::node::{HoldVolume, OpenConnections};
 use ballast_proto::peer::{self as wire, request::Kind};
 use futures::future::join_all;
 use parking_lot::Mutex;
@@ -67,6 +67,17 @@ impl Holds {
             users.connections.push(Arc::downgrade(&connection));
             connection
         })
+    }
+
+    /// The open connections. The NBD server's limit on connections bounds their number.
+    pub fn connections(&self) -> OpenConnections {
+        let mut open = Vec::new();
+        for (&volume, users) in self.users.lock().iter() {
+            open.extend(users.connections.iter().filter_map(|it| Some((volume, it.upgrade()?))));
+        }
+        // Each socket is asked, so this is done without the lock.
+        let connections = open.iter().filter_map(|(volume, it)| it.report(*volume)).collect();
+        OpenConnections { connections }
     }
 
     pub fn has_holds(&self) -> bool {

@@ -1,6 +1,7 @@
 //! The controllers' public API, as calls that take and return the command line's own types.
 
 mod long_work;
+mod nodes;
 mod recovery;
 mod snapshots;
 mod volumes;
@@ -103,6 +104,17 @@ enum Formatting {
     Never,
     IfBlank,
     Overwrite,
+}
+
+/// What an operator accepts of a change that cannot be undone.
+#[derive(Debug, Clone, Copy, clap::Args)]
+pub struct Consent {
+    /// Do it. Without this, only say what it would do to volumes and their clients
+    #[arg(long)]
+    pub confirm: bool,
+    /// Do it even if that cuts off connected clients, or takes data from under them
+    #[arg(long, requires = "confirm")]
+    pub force: bool,
 }
 
 /// Which jobs to list.
@@ -279,6 +291,12 @@ impl Api {
         let (states, plan_id) = (states.collect(), filter.plan.unwrap_or(0));
         let request = v1::ListJobsRequest { states, plan_id, ..Default::default() };
         Ok(self.client.all_jobs(request, filter.limit).await?)
+    }
+
+    /// Zero if there has been no job.
+    pub async fn last_job_id(&self) -> Result<u64> {
+        let newest = self.jobs(&JobFilter { limit: Some(1), ..JobFilter::default() }).await?;
+        Ok(newest.first().map_or(0, |job| job.id))
     }
 
     pub async fn job(&self, id: u64) -> Result<Job> {

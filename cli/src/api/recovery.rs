@@ -5,7 +5,7 @@ use ballast_model::ids::ClusterId;
 use ballast_model::name::{DriveName, Name};
 use ballast_proto::v1;
 
-use super::{Api, VolumeName, present, texts, until_done};
+use super::{Api, Consent, VolumeName, present, texts, until_done};
 use crate::view::acceptance::Acceptance;
 use crate::view::check::Check;
 use crate::view::drive::Drive;
@@ -56,19 +56,22 @@ impl Api {
         Ok(self.client.recover_controller(request).await?.into())
     }
 
-    pub async fn retire_node(&self, name: &Name, confirm: bool) -> Result<Retirement> {
-        let request = v1::RetireNodeRequest { name: name.to_string(), confirm };
+    pub async fn retire_node(&self, name: &Name, consent: Consent) -> Result<Retirement> {
+        let Consent { confirm, force } = consent;
+        let request = v1::RetireNodeRequest { name: name.to_string(), confirm, force };
         present(until_done(|| self.client.retire_node(request.clone())).await?.retirement)
     }
 
-    pub async fn retire_drive(&self, name: &DriveName, confirm: bool) -> Result<Retirement> {
+    pub async fn retire_drive(&self, name: &DriveName, consent: Consent) -> Result<Retirement> {
+        let Consent { confirm, force } = consent;
         let (name, id) = self.identify_drive(name).await?;
-        let request = v1::RetireDriveRequest { name, confirm, id };
+        let request = v1::RetireDriveRequest { name, confirm, force, id };
         present(until_done(|| self.client.retire_drive(request.clone())).await?.retirement)
     }
 
-    pub async fn accept_drive(&self, name: &DriveName, confirm: bool) -> Result<Acceptance> {
-        let request = v1::AcceptDriveRequest { name: name.to_string(), confirm };
+    pub async fn accept_drive(&self, name: &DriveName, consent: Consent) -> Result<Acceptance> {
+        let Consent { confirm, force } = consent;
+        let request = v1::AcceptDriveRequest { name: name.to_string(), confirm, force };
         Ok(self.client.accept_drive(request).await?.into())
     }
 

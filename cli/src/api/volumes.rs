@@ -130,10 +130,10 @@ impl Api {
         &self,
         volume: &VolumeName,
         node: &Name,
-        confirm: bool,
+        super::Consent { confirm, force }: super::Consent,
     ) -> Result<ForcedPrimary> {
         let (name, id) = self.identify(volume).await?;
-        let request = v1::ForcePrimaryRequest { name, id, node: node.to_string(), confirm };
+        let request = v1::ForcePrimaryRequest { name, id, node: node.to_string(), confirm, force };
         Ok(self.client.force_primary(request).await?.into())
     }
 

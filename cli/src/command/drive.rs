@@ -7,7 +7,7 @@ use ballast_model::name::DriveName;
 use ballast_model::units::Bytes;
 use serde_json::json;
 
-use crate::api::{Api, JobFilter, NewDrive};
+use crate::api::{Api, Consent, NewDrive};
 use crate::output::Format;
 use crate::progress::follow_drain;
 use crate::trace_files::bar;
@@ -66,18 +66,16 @@ pub enum ClusterCommand {
         /// The drive
         #[arg(value_name = "NODE/DRIVE")]
         name: DriveName,
-        /// Accept it. Without this, only list the volumes that it would affect
-        #[arg(long)]
-        confirm: bool,
+        #[command(flatten)]
+        consent: Consent,
     },
     /// Take a dead or drained drive out of the cluster for good
     Retire {
         /// The drive
         #[arg(value_name = "NODE/DRIVE")]
         name: DriveName,
-        /// Retire it. Without this, only list the volumes that it would affect
-        #[arg(long)]
-        confirm: bool,
+        #[command(flatten)]
+        consent: Consent,
     },
 }
 
@@ -117,11 +115,10 @@ impl ClusterCommand {
                 format.confirm(&drive, text)
             }
             Self::Drain { name, wait: true } => {
-                let newest =
-                    api.jobs(&JobFilter { limit: Some(1), ..JobFilter::default() }).await?;
+                let last_job_id = api.last_job_id().await?;
                 let id = api.drain_drive(&name).await?.id;
                 let drive =
-                    follow_drain(api, &name, &id, newest.first().map_or(0, |job| job.id)).await?;
+                    follow_drain(api, last_job_id, async || api.drive(&name, &id).await).await?;
                 format.confirm(&drive, format!("{name} is empty."))
             }
             Self::Undrain { name } => {
@@ -136,12 +133,12 @@ impl ClusterCommand {
                 let drive = api.clear_drive(&name).await?;
                 format.confirm(&drive, format!("{name} does not count as failing."))
             }
-            Self::Accept { name, confirm } => {
-                let acceptance = api.accept_drive(&name, confirm).await?;
+            Self::Accept { name, consent } => {
+                let acceptance = api.accept_drive(&name, consent).await?;
                 format.confirm(&acceptance, acceptance.text(&name))
             }
-            Self::Retire { name, confirm } => {
-                let retirement = api.retire_drive(&name, confirm).await?;
+            Self::Retire { name, consent } => {
+                let retirement = api.retire_drive(&name, consent).await?;
                 format.confirm(&retirement, retirement.text("drive", &name.to_string()))
             }
         }

@@ -105,7 +105,7 @@ pub enum Command {
     /// List, format, drain and retire drives
     #[command(subcommand)]
     Drive(drive::Command),
-    /// Retire nodes
+    /// List, drain, hold and retire nodes
     #[command(subcommand)]
     Node(node::Command),
     /// See what the planner decided and why, and approve or cancel it

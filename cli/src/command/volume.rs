@@ -6,7 +6,7 @@ use ballast_model::units::Bytes;
 use ballast_tls::Identity;
 use serde_json::json;
 
-use crate::api::{Api, NewVolume, VolumeName, VolumeSettings};
+use crate::api::{Api, Consent, NewVolume, VolumeName, VolumeSettings};
 use crate::output::{Format, View, count};
 use crate::progress::{follow_job, follow_replicas};
 use crate::view::join;
@@ -54,9 +54,8 @@ pub enum Command {
         /// The node that owns the replica
         #[arg(long)]
         node: Name,
-        /// Give up the writes that the replica lacks. Without this, only say what would be lost
-        #[arg(long)]
-        confirm: bool,
+        #[command(flatten)]
+        consent: Consent,
     },
     /// Grow a volume. Clients see the new size when they next connect
     Resize {
@@ -204,8 +203,8 @@ impl Command {
                 follow_replicas(title, async || api.volumes().await).await?;
                 format.confirm(&protection, "Every volume has its replicas.".to_owned())
             }
-            Self::ForcePrimary { name, node, confirm } => {
-                let outcome = api.force_primary(&name, &node, confirm).await?;
+            Self::ForcePrimary { name, node, consent } => {
+                let outcome = api.force_primary(&name, &node, consent).await?;
                 format.confirm(&outcome, outcome.text(&name.to_string(), &node))
             }
             Self::Resize { name, size } => {

@@ -4,6 +4,7 @@ use ballast_model::name::DriveName;
 use ballast_proto::v1;
 use serde::Serialize;
 
+use super::client::AffectedClients;
 use super::{given, join};
 
 /// The effects of an acceptance, done or not.
@@ -13,12 +14,15 @@ pub struct Acceptance {
     pub accepted: bool,
     pub cause: Option<String>,
     pub volumes: Vec<String>,
+    #[serde(flatten)]
+    pub clients: AffectedClients,
 }
 
 impl From<v1::AcceptDriveResponse> for Acceptance {
     fn from(response: v1::AcceptDriveResponse) -> Self {
         let volumes = response.volumes.into_iter().map(|volume| volume.name).collect();
-        Self { accepted: response.accepted, cause: given(response.cause), volumes }
+        let clients = response.clients.into();
+        Self { accepted: response.accepted, cause: given(response.cause), volumes, clients }
     }
 }
 
@@ -33,13 +37,17 @@ impl Acceptance {
                 join(&self.volumes)
             ),
         };
+        let (clients, caveat) = (self.clients.text(), self.clients.caveat());
         match self.accepted {
             true => {
-                format!("{effect}\n{name} is accepted. `ballast check` lists the missing pages.")
+                format!(
+                    "{effect}\n{clients}{name} is accepted. `ballast check` lists the missing pages."
+                )
             }
             false => format!(
-                "{name} is not used, because {cause}.\n{effect}\nNothing has changed. Make sure \
-                 that no other machine writes to it, and run `ballast drive accept {name} --confirm`."
+                "{name} is not used, because {cause}.\n{effect}\n{clients}Nothing has changed. \
+                 Make sure that no other machine writes to it, and run \
+                 `ballast drive accept {name} --confirm`.{caveat}"
             ),
         }
     }

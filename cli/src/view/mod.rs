@@ -46,10 +46,12 @@ macro_rules! api_enum {
 pub mod acceptance;
 mod cache;
 pub mod check;
+pub mod client;
 pub mod computed_plan;
 pub mod drive;
 pub mod job;
 pub mod load;
+pub mod node;
 pub mod plan;
 pub mod policy;
 pub mod problem;

@@ -37,6 +37,8 @@ pub struct PlanSummary {
     pub detail: Option<String>,
     pub predicted: Effect,
     pub measured: Effect,
+    /// The other plans that moved data between the two measured figures.
+    pub shared_with_plan_ids: Vec<u64>,
     pub step_count: u32,
     pub bytes: u64,
     pub create_time: Option<String>,
@@ -131,6 +133,7 @@ impl From<v1::Plan> for PlanSummary {
             detail: given(plan.detail),
             predicted: plan.predicted.into(),
             measured: Effect::from_seconds(measured.before_seconds, measured.after_seconds),
+            shared_with_plan_ids: plan.shared_with_plan_ids,
             step_count: plan.step_count,
             bytes: plan.bytes,
             create_time: time(plan.create_time),
@@ -302,6 +305,23 @@ impl Round {
     }
 }
 
+impl PlanSummary {
+    /// What was measured, marked if other plans have a part in it.
+    pub fn measured_briefly(&self) -> String {
+        self.measured.summary()
+            + if self.shared_with_plan_ids.is_empty() { "" } else { " (shared)" }
+    }
+
+    fn measured_in_full(&self) -> String {
+        let (measured, others) = (self.measured.summary(), super::join(&self.shared_with_plan_ids));
+        match self.shared_with_plan_ids.len() {
+            0 => measured,
+            1 => format!("{measured}, shared with plan {others}, which ran meanwhile"),
+            _ => format!("{measured}, shared with plans {others}, which ran meanwhile"),
+        }
+    }
+}
+
 impl Row for PlanSummary {
     const NONE: &str = "No plans. `ballast status` shows what the planner last concluded.";
     const HEADER: &[&str] =
@@ -315,7 +335,7 @@ impl Row for PlanSummary {
             self.step_count.to_string(),
             Bytes(self.bytes).to_string(),
             self.predicted.summary(),
-            self.measured.summary(),
+            self.measured_briefly(),
             self.create_time.clone().unwrap_or_default(),
         ]
     }
@@ -332,7 +352,7 @@ impl View for Plan {
             ("Origin", plan.origin.to_string()),
             ("Copies", Bytes(plan.bytes).to_string()),
             ("Predicted response", plan.predicted.summary()),
-            ("Measured response", plan.measured.summary()),
+            ("Measured response", plan.measured_in_full()),
             ("Created", plan.create_time.clone().unwrap_or_default()),
             ("Ended", plan.end_time.clone().unwrap_or_default()),
             ("Trace", plan.trace_id.clone().unwrap_or_default()),

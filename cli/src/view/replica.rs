@@ -143,11 +143,13 @@ impl View for Protection {
 pub struct ForcedPrimary {
     pub forced: bool,
     pub loss: String,
+    #[serde(flatten)]
+    pub clients: super::client::AffectedClients,
 }
 
 impl From<v1::ForcePrimaryResponse> for ForcedPrimary {
-    fn from(v1::ForcePrimaryResponse { forced, loss }: v1::ForcePrimaryResponse) -> Self {
-        Self { forced, loss }
+    fn from(v1::ForcePrimaryResponse { forced, loss, clients }: v1::ForcePrimaryResponse) -> Self {
+        Self { forced, loss, clients: clients.into() }
     }
 }
 
@@ -158,9 +160,10 @@ impl ForcedPrimary {
             true => format!("The replica on {node} is now the primary of {volume}."),
             false => format!(
                 "Nothing has changed. To accept the loss, stop the volume's clients and run \
-                 `ballast volume force-primary {volume} --node {node} --confirm`."
+                 `ballast volume force-primary {volume} --node {node} --confirm`.{}",
+                self.clients.caveat()
             ),
         };
-        format!("{}\n{next}", self.loss)
+        format!("{}\n{}{next}", self.loss, self.clients.text())
     }
 }

@@ -3,6 +3,7 @@
 use ballast_proto::v1;
 use serde::Serialize;
 
+use super::client::AffectedClients;
 use crate::output::{Row, View};
 
 api_enum! {
@@ -19,6 +20,8 @@ pub struct Retirement {
     pub volumes: Vec<AffectedVolume>,
     pub volume_count: u32,
     pub unerased_drives: Vec<String>,
+    #[serde(flatten)]
+    pub clients: AffectedClients,
 }
 
 /// A volume that a retirement affects.
@@ -43,6 +46,7 @@ impl From<v1::Retirement> for Retirement {
             volumes: retirement.volumes.into_iter().map(volume).collect(),
             volume_count: retirement.volume_count,
             unerased_drives: retirement.unerased_drives,
+            clients: retirement.clients.into(),
         }
     }
 }
@@ -68,11 +72,16 @@ impl Row for AffectedVolume {
 impl Retirement {
     /// The effects and what comes next. `kind` and `name` complete `ballast KIND retire NAME`.
     pub fn text(&self, kind: &str, name: &str) -> String {
-        let mut lines = vec![self.volumes.text()];
+        let has_only_clients = self.volumes.is_empty() && self.clients.client_count > 0;
+        let mut lines = vec![match has_only_clients {
+            true => "No volume loses data.".to_owned(),
+            false => self.volumes.text(),
+        }];
         let omitted = (self.volume_count as usize).saturating_sub(self.volumes.len());
         if omitted > 0 {
             lines.push(format!("{omitted} more are not listed."));
         }
+        lines.extend(self.clients.text().lines().map(str::to_owned));
         lines.extend(self.unerased_drives.iter().map(|drive| {
             format!("{drive} could not be erased, and may still hold volumes' bytes.")
         }));
@@ -91,7 +100,8 @@ impl Retirement {
         lines.push(match (self.retired, self.volumes.is_empty()) {
             (false, _) => format!(
                 "Nothing has changed. To retire {name} for good, run \
-                 `ballast {kind} retire {name} --confirm`."
+                 `ballast {kind} retire {name} --confirm`.{}",
+                self.clients.caveat()
             ),
             (true, true) => format!("{name} is retired."),
             (true, false) => {

@@ -12,7 +12,7 @@ use super::problem::Problems;
 use super::replica::protection_advice;
 use super::space::Space;
 use super::volume::Volume;
-use super::{given, join};
+use super::{given, join, time};
 use crate::output::{Row, View, count, fields};
 
 api_enum! {
@@ -55,6 +55,8 @@ pub struct Node {
     pub nbd_address: Option<String>,
     pub nbd_socket: Option<String>,
     pub format: Option<u32>,
+    pub draining: bool,
+    pub hold_end_time: Option<String>,
 }
 
 impl From<v1::GetStatusResponse> for Status {
@@ -92,7 +94,19 @@ impl From<v1::Node> for Node {
             nbd_address: given(node.nbd_address),
             nbd_socket: given(node.nbd_socket),
             format: Some(node.format).filter(|&format| format > 0),
+            draining: node.draining,
+            hold_end_time: time(node.hold_end_time),
         }
+    }
+}
+
+impl Node {
+    /// Its state, such as `online,held`. `drain` is the word for its drain, if it has one.
+    pub fn condition(&self, drain: &str) -> String {
+        let mut words = vec![self.state.to_string()];
+        words.extend(self.draining.then(|| drain.to_owned()));
+        words.extend(self.hold_end_time.as_ref().map(|_| "held".to_owned()));
+        join(&words) + if self.format == Some(1) { " (not upgraded)" } else { "" }
     }
 }
 
@@ -102,10 +116,7 @@ impl Row for Node {
 
     fn cells(&self) -> Vec<String> {
         let nbd: Vec<_> = self.nbd_address.iter().chain(&self.nbd_socket).collect();
-        let state = match self.format {
-            Some(1) => format!("{} (not upgraded)", self.state),
-            _ => self.state.to_string(),
-        };
+        let state = self.condition("draining");
         let zone = self.zone.as_deref().unwrap_or("-").to_owned();
         vec![self.name.clone(), state, zone, self.peer_address.clone(), join(&nbd)]
     }

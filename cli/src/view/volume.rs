@@ -5,6 +5,7 @@ use ballast_proto::v1;
 use serde::Serialize;
 
 use super::cache::Cache;
+use super::client::{self, Client};
 use super::load::Load;
 use super::replica::Replica;
 use super::{given, join, time};
@@ -49,6 +50,8 @@ pub struct Volume {
     pub pinned: bool,
     pub exclusive: bool,
     pub attached_node: Option<String>,
+    pub clients: Vec<Client>,
+    pub client_count: u32,
     pub allocated_pages: u64,
     pub allocated_bytes: u64,
     pub allocation: Vec<DrivePages>,
@@ -140,6 +143,8 @@ impl From<v1::Volume> for Volume {
             pinned: volume.pinned,
             exclusive: volume.exclusive,
             attached_node: given(volume.attached_node),
+            clients: volume.clients.into_iter().map(Into::into).collect(),
+            client_count: volume.client_count,
             allocated_pages: volume.allocated_pages,
             allocated_bytes: volume.allocated_bytes,
             allocation: volume.allocation.into_iter().map(Into::into).collect(),
@@ -219,6 +224,7 @@ impl View for Volume {
             ("Allocated", format!("{} in {pages}", Bytes(self.allocated_bytes))),
             ("Owner", self.owner.clone()),
             ("Attached to", self.attachment()),
+            ("Clients", count(self.client_count.into(), "connection")),
             ("Home", join(&self.home)),
             ("Depends on", join(&self.depends_on)),
             ("Locality", self.locality.to_string()),
@@ -231,6 +237,7 @@ impl View for Volume {
         ]);
         let mut parts = vec![summary];
         parts.extend((self.replicas.len() > 1).then(|| self.replicas.text()));
+        parts.extend(client::list(&self.clients, self.client_count));
         if self.places().next().is_none() {
             return parts.join("\n\n");
         }

@@ -11,6 +11,7 @@ use ballast_proto::v1::cluster_service_server::ClusterService;
 use tonic::{Request, Response, Status};
 
 use super::error::bad_field;
+use super::maintenance::Holdings;
 use super::watch_cache::{Tally, WatchCache};
 use super::{
     Answer, AnyOf, Api, MAX_PAGE_ITEMS, drives, open, page, parse, parse_all, parse_token, plans,
@@ -56,8 +57,9 @@ impl ClusterService for Api {
             let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
             let nodes =
                 state.intent.nodes().range::<Name, _>(range).filter(|(_, node)| !node.retired);
+            let holdings = Holdings::of(state);
             Ok(page(nodes, request.page_size, |name, node| {
-                Some(show_node(state, name, node)).filter(|node| states.allows(node.state))
+                Some(holdings.show(name, node)).filter(|node| states.allows(node.state))
             }))
         });
         let (nodes, next_page_token) = listed.await?;
@@ -141,6 +143,9 @@ pub(super) fn show_node(state: &State, name: &Name, node: &NodeRecord) -> v1::No
         nbd_address: node.nbd_address.clone(),
         nbd_socket: node.nbd_socket.clone(),
         format: node.format,
+        draining: node.maintenance.draining,
+        hold_end_time: node.maintenance.held_until.map(Into::into),
+        usage: None,
         zone: node.zone.as_ref().map(Name::to_string).unwrap_or_default(),
     }
 }

@@ -3,6 +3,7 @@
 
 mod added_drives;
 mod check;
+mod clients;
 mod cluster;
 mod deletion;
 mod drives;
@@ -10,6 +11,7 @@ pub(crate) mod error;
 mod export;
 mod heat;
 mod jobs;
+mod maintenance;
 mod node;
 mod plans;
 mod problems;
@@ -67,6 +69,7 @@ pub(crate) fn routes() -> Routes {
         .add_service(v1::cluster_service_server::ClusterServiceServer::new(Api))
         .add_service(v1::drive_service_server::DriveServiceServer::new(Api))
         .add_service(v1::job_service_server::JobServiceServer::new(Api))
+        .add_service(v1::maintenance_service_server::MaintenanceServiceServer::new(Api))
         .add_service(v1::plan_service_server::PlanServiceServer::new(Api))
         .add_service(v1::recovery_service_server::RecoveryServiceServer::new(Api))
         .add_service(v1::snapshot_service_server::SnapshotServiceServer::new(Snapshots::default()))

@@ -134,6 +134,7 @@ pub(super) fn show_briefly(id: PlanId, record: &PlanRecord) -> v1::Plan {
             before_seconds: record.measured_before_seconds,
             after_seconds: record.measured_after_seconds,
         }),
+        shared_with_plan_ids: record.shared_with.iter().map(|plan| plan.0).collect(),
         step_count: record.plan.steps.len() as u32,
         bytes: record.plan.bytes(),
         steps: Vec::new(),

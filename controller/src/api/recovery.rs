@@ -1,5 +1,7 @@
 //! Recovers nodes, volumes and the store, retires nodes and drives, and clears failing drives.
 
+use std::collections::BTreeSet;
+
 use ballast_model::name::{DriveName, Name};
 use ballast_proto::node::{self, question};
 use ballast_proto::v1;
@@ -7,8 +9,8 @@ use ballast_proto::v1::recovery_service_server::RecoveryService;
 use tonic::{Request, Response, Status};
 
 use super::{
-    Answer, Api, added_drives, ask_after_reports, bind_drive, bind_volume, check, drives, open,
-    parse, parse_all, parse_optional,
+    Answer, Api, added_drives, ask_after_reports, bind_drive, bind_volume, check, clients, drives,
+    open, parse, parse_all, parse_optional,
 };
 use crate::leader::recovery::{Acceptance, Accepted, Affected, Effect, RebuildRequest, Retiree};
 use crate::leader::{Event, Handle, Refusal};
@@ -89,8 +91,8 @@ impl RecoveryService for Api {
         request: Request<v1::RetireNodeRequest>,
     ) -> Answer<v1::RetireNodeResponse> {
         let (leader, request) = open(request)?;
-        let retirement =
-            retire(&leader, Retiree::Node(parse("name", &request.name)?), request.confirm);
+        let node = Retiree::Node(parse("name", &request.name)?);
+        let retirement = retire(&leader, node, request.confirm, request.force);
         Ok(Response::new(v1::RetireNodeResponse { retirement: Some(retirement.await?) }))
     }
 
@@ -100,7 +102,7 @@ impl RecoveryService for Api {
     ) -> Answer<v1::RetireDriveResponse> {
         let (leader, request) = open(request)?;
         let (leader, name) = bind_drive(leader, &request.name, &request.id)?;
-        let retirement = retire(&leader, Retiree::Drive(name), request.confirm);
+        let retirement = retire(&leader, Retiree::Drive(name), request.confirm, request.force);
         Ok(Response::new(v1::RetireDriveResponse { retirement: Some(retirement.await?) }))
     }
 
@@ -119,14 +121,24 @@ impl RecoveryService for Api {
         &self,
         request: Request<v1::AcceptDriveRequest>,
     ) -> Answer<v1::AcceptDriveResponse> {
-        let (leader, v1::AcceptDriveRequest { name, confirm }) = open(request)?;
-        let name = parse("name", &name)?;
-        let Acceptance { accepted, cause, volumes } =
-            leader.ask(|reply| Event::AcceptDrive { name, confirm, reply }).await?;
+        let (leader, v1::AcceptDriveRequest { name, confirm, force }) = open(request)?;
+        let name: &DriveName = &parse("name", &name)?;
+        let ask_to_accept = |confirm| {
+            leader.ask(move |reply| Event::AcceptDrive { name: name.clone(), confirm, reply })
+        };
+        let mut acceptance = ask_to_accept(false).await?;
+        let harmed = losing_data(&acceptance.volumes);
+        let clients = clients::affected_now(&leader, BTreeSet::new(), harmed).await?;
+        if confirm {
+            clients::require_none(&clients, force)?;
+            acceptance = ask_to_accept(true).await?;
+        }
+        let Acceptance { accepted, cause, volumes } = acceptance;
         Ok(Response::new(v1::AcceptDriveResponse {
             accepted,
             cause,
             volumes: show_affected(&volumes),
+            clients: Some(clients),
         }))
     }
 }
@@ -164,6 +176,7 @@ async fn retire(
     leader: &Handle,
     retiree: Retiree,
     confirm: bool,
+    force: bool,
 ) -> Result<v1::Retirement, Status> {
     let retiree = &retiree;
     let ask_to_retire = |confirm| {
@@ -176,8 +189,15 @@ async fn retire(
     };
     // Nothing is erased until a trial has shown that the retirement is allowed.
     let (mut retirement, mut unerased_drives) = (ask_to_retire(false).await?, Vec::new());
+    let nodes = BTreeSet::from_iter(retiree.node().cloned());
+    let harmed = if retirement.retired { Vec::new() } else { losing_data(&retirement.volumes) };
+    let mut clients = clients::affected_now(leader, nodes.clone(), harmed.clone()).await?;
     if confirm {
+        clients::require_none(&clients, force)?;
         unerased_drives = added_drives::erase_retiring(leader, retirement.drives).await?;
+        // Erasing takes a while, during which a client may have come.
+        clients = leader.read(move |state| Ok(clients::affected(state, &nodes, &harmed))).await?;
+        clients::require_none(&clients, force)?;
         retirement = ask_to_retire(true).await?;
     }
     Ok(v1::Retirement {
@@ -186,7 +206,12 @@ async fn retire(
         volume_count: retirement.volumes.len() as u32,
         drives: retirement.drives,
         unerased_drives,
+        clients: Some(clients),
     })
+}
+
+fn losing_data(volumes: &[Affected]) -> Vec<Name> {
+    volumes.iter().filter(|it| it.effect != Effect::Rebuilt).map(|it| it.name.clone()).collect()
 }
 
 fn show_affected(volumes: &[Affected]) -> Vec<v1::AffectedVolume> {

@@ -27,7 +27,7 @@ pub(crate) fn standard_routes(route: watch::Receiver<Route>) -> Result<Routes, E
 
 /// The services that are not for agents alone.
 fn public_services() -> Vec<&'static str> {
-    let public = CALLS.iter().filter(|(_, kind)| *kind != Kind::Attach);
+    let public = CALLS.iter().filter(|(_, kind)| !matches!(kind, Kind::Attach | Kind::Swap));
     let mut services: Vec<_> = public.filter_map(|(path, _)| path.split('/').nth(1)).collect();
     services.dedup();
     services

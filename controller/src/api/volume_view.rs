@@ -131,6 +131,7 @@ pub(super) fn show(state: &State, id: VolumeId) -> v1::Volume {
     }
     let allocated_pages = state.observations.volume(primary).map_or(0, |it| it.allocated_pages());
     let served = state.observations.served_volume(primary);
+    (volume.clients, volume.client_count) = super::clients::of_volume(state, id);
     v1::Volume {
         allocated_pages,
         allocated_bytes: allocated_pages.saturating_mul(state.intent.cluster().page_size.bytes()),

@@ -215,12 +215,22 @@ impl VolumeService for Api {
     ) -> Answer<v1::ForcePrimaryResponse> {
         let (leader, request) = open(request)?;
         let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
-        let request =
-            Forcing { name, node: parse("node", &request.node)?, confirm: request.confirm };
-        let event =
-            |on_missing, reply| Event::ForcePrimary { request: request.clone(), on_missing, reply };
-        let (forced, loss) = ask_after_reports(&leader, event).await?;
-        Ok(Response::new(v1::ForcePrimaryResponse { forced, loss }))
+        let trial = &Forcing { name, node: parse("node", &request.node)?, confirm: false };
+        let ask_to_force = |confirm| {
+            ask_after_reports(&leader, move |on_missing, reply| Event::ForcePrimary {
+                request: Forcing { confirm, ..trial.clone() },
+                on_missing,
+                reply,
+            })
+        };
+        let (mut forced, mut loss) = ask_to_force(false).await?;
+        let volumes = Vec::from_iter((!forced).then(|| trial.name.clone()));
+        let clients = super::clients::affected_now(&leader, Default::default(), volumes).await?;
+        if request.confirm {
+            super::clients::require_none(&clients, request.force)?;
+            (forced, loss) = ask_to_force(true).await?;
+        }
+        Ok(Response::new(v1::ForcePrimaryResponse { forced, loss, clients: Some(clients) }))
     }
 
     async fn pin_volume(

@@ -157,7 +157,9 @@ pub fn record(intent: &Intent, marks: &Marks, hello: &Hello) -> Change {
     let (node, known) = (&hello.node, intent.nodes().get(&hello.node));
     let same_agent = known.filter(|it| it.agent == hello.record.agent);
     let mark = same_agent.map_or(hello.history.head(), |known| known.mark);
-    let record = NodeRecord { mark, ..hello.record.clone() };
+    let maintenance = known.filter(|it| !it.retired).map(|it| it.maintenance.clone());
+    let record =
+        NodeRecord { mark, maintenance: maintenance.unwrap_or_default(), ..hello.record.clone() };
     if known == Some(&record) {
         return Change::default();
     }

@@ -7,6 +7,7 @@ use ballast_proto::node::VolumeToRecover;
 use ballast_tls::Identity;
 
 use super::added_drives::Expectation;
+use super::maintenance::{self, Order};
 use super::recovery::{
     Acceptance, Accepted, RebuildProgress, RebuildRequest, Retiree, Retirement, failing, orphans,
     retirement,
@@ -179,6 +180,19 @@ impl Leader {
         // Asking again also ends a pause.
         self.state.drains.restart(id);
         self.survey_drains();
+        Ok(())
+    }
+
+    pub(super) async fn maintain(&mut self, node: &Name, order: Order) -> Result<(), Refusal> {
+        if self.commit(maintenance::change(&self.state.intent, node, order)?).await? {
+            tracing::info!(%node, ?order, "a node's maintenance changed");
+        }
+        if matches!(order, Order::Drain) {
+            // Asking again also ends a pause.
+            let State { intent, drains, .. } = &mut self.state;
+            intent.drives_of_node(node).for_each(|(id, _)| drains.restart(id));
+            self.survey_drains();
+        }
         Ok(())
     }
 

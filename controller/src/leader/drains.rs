@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::changes::ChangeLog;
 use super::recovery::orphans::Orphans;
-use super::{Refusal, Subject};
+use super::{Refusal, Subject, maintenance};
 use crate::state::intent::{Change, DriveRecord, Intent, Origin};
 use crate::state::observed::Observations;
 
@@ -47,6 +47,9 @@ pub fn set_draining(intent: &Intent, id: DriveId, draining: bool) -> Result<Chan
     let (old, name) = (&intent.drives()[&id], intent.drive_name(id));
     if old.retired.is_some() {
         return Err(Refusal::Conflict(format!("the drive {name} has been retired")));
+    }
+    if old.draining && intent.is_draining_node(&old.node) {
+        return maintenance::drain_separately(intent, id, draining);
     }
     let drain_declined = !draining && old.failing.is_some();
     let drive = DriveRecord { draining, drain_declined, ..old.clone() };

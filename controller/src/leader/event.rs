@@ -13,6 +13,7 @@ use tracing::Span;
 
 use super::added_drives::Expectation;
 use super::agents::StreamId;
+use super::maintenance::Order;
 use super::recovery::{Acceptance, Accepted, RebuildProgress, RebuildRequest, Retiree, Retirement};
 use super::replicas::{Counts, Forcing};
 use super::{Changes, State};
@@ -158,6 +159,7 @@ pub(crate) enum Event {
     ForcePrimary { request: Forcing, on_missing: OnMissingReports, reply: Reply<(bool, String)> },
     ConfirmTerm { volume: VolumeId, term: Term, reply: Reply<bool> },
     DrainDrive { name: DriveName, draining: bool, reply: Reply<()> },
+    Maintain { node: Name, order: Order, reply: Reply<()> },
     ApprovePlan { id: PlanId, on_missing: OnMissingReports, reply: Reply<()> },
     CancelPlan { id: PlanId, reply: Reply<()> },
     CancelJob { id: JobId, reply: Reply<()> },

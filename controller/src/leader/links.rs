@@ -68,6 +68,7 @@ impl Leader {
         tracing::info!("an agent attached");
         self.state.marks.note_attached(&node, history.head());
         self.state.observations.reset(&node, Presence::Unknown);
+        self.state.connections.forget(&node);
         self.state.observations.set_ceiling(&node, ceiling);
         self.changes.note([Subject::Node(node.clone())]);
         Ok(self.agents.open(node, &self.state.intent))
@@ -103,6 +104,7 @@ impl Leader {
         if let Some(node) = self.agents.close(stream) {
             tracing::warn!(%node, "a node is offline, because {why}");
             self.state.observations.reset(&node, Presence::Offline);
+            self.state.connections.forget(&node);
             self.changes.note([Subject::Node(node)]);
         }
     }
@@ -140,6 +142,7 @@ impl Leader {
                 report.drives,
                 report.round_trip_seconds,
             );
+            self.state.connections.note_report(&node, report.connections);
             self.changes.note(has_changed.then(|| Subject::Node(node.clone())));
             self.follow_withheld_drives(&node, report.withheld_drives).await;
         }

@@ -42,7 +42,7 @@ impl Intent {
         self.jobs().get(&id).ok_or_else(|| Refusal::missing("job", id))
     }
 
-    pub(super) fn require_member(&self, node: &Name) -> Result<(), Refusal> {
+    pub fn require_member(&self, node: &Name) -> Result<(), Refusal> {
         if self.find_node(node)?.retired {
             return Err(Refusal::Conflict(format!("node {node} has been retired")));
         }

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::traces;
 use crate::state::ages::Ages;
-use crate::state::intent::{Change, Intent, Origin, PlanRecord, PlanState};
+use crate::state::intent::{Change, Intent, JobRecord, Origin, PlanRecord, PlanState};
 use crate::state::observed::Observations;
 use crate::state::observed::traffic::Traffic;
 
@@ -18,6 +18,8 @@ use crate::state::observed::traffic::Traffic;
 const MEASURE_SECONDS: (f64, f64) = (2.0, 10.0);
 /// The response before a plan is that of the reports of this long, as plans often follow a change.
 const BEFORE: Duration = Duration::from_secs(2);
+/// The most plans that one plan's record names as sharing its measurement.
+const MAX_SHARERS: usize = 20;
 
 /// The reports that bear on the response around plans.
 #[derive(Default)]
@@ -48,6 +50,22 @@ pub fn trust(intent: &Intent, ages: &Ages) -> Trust {
         Some(Outcome { plan: &record.plan, measured, age_seconds })
     });
     Trust::from_outcomes(outcomes, intent.policy().heat_window_seconds)
+}
+
+/// The other plans that had a job running at some time since `plan` started, and so have a part in
+/// what has been measured for it.
+fn sharers(intent: &Intent, id: PlanId, plan: &PlanRecord) -> Vec<PlanId> {
+    let Some(start) = plan.jobs.first().map(|job| intent.jobs()[job].created) else {
+        return Vec::new();
+    };
+    let has_run = |job| {
+        let job: &JobRecord = &intent.jobs()[job];
+        job.started.is_some() && job.ended.is_none_or(|end| end > start)
+    };
+    let others = intent.plans().iter().filter(|&(&other, record)| {
+        other != id && record.ended.is_none_or(|end| end > start) && record.jobs.iter().any(has_run)
+    });
+    others.map(|(&other, _)| other).take(MAX_SHARERS).collect()
 }
 
 impl Measurements {
@@ -101,7 +119,8 @@ impl Measurements {
         for Measurement { plan: id, traffic, .. } in self.after_plans.extract_if(.., is_over) {
             let Some(plan) = intent.plans().get(&id) else { continue };
             let measured_after_seconds = traffic.mean_response_seconds();
-            let measured = PlanRecord { measured_after_seconds, ..plan.clone() };
+            let shared_with = sharers(intent, id, plan);
+            let measured = PlanRecord { measured_after_seconds, shared_with, ..plan.clone() };
             traces::measure(id, &measured);
             if measured_after_seconds.is_some() {
                 change.plans.insert(id, Some(measured));

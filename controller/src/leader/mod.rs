@@ -18,6 +18,7 @@
 //! | `space` | Keep volumes within the overcommit limit, and estimate when tiers fill |
 //! | `kept` | Take back the deletion of a volume that was written afterwards |
 //! | `added_drives`, `drains` | Add, empty and remove drives |
+//! | `maintenance`, `connections` | Drain and hold nodes, and know which clients a change would cut off |
 //! | `rounds`, `plans`, `measurements` | Schedule planning, record plans, compare them with the result |
 //! | `jobs` | Start, follow and end |
 //! | `volatile`, `first_write` | Keep durable volumes out of memory, and choose the fastest tier |
@@ -37,6 +38,7 @@ mod binding;
 mod calls;
 mod changes;
 mod configured;
+mod connections;
 mod drains;
 mod event;
 mod first_write;
@@ -45,6 +47,7 @@ mod jobs;
 mod kept;
 mod links;
 mod lookup;
+pub(crate) mod maintenance;
 mod measurements;
 mod planning;
 mod plans;
@@ -273,6 +276,9 @@ impl Leader {
             Event::DrainDrive { name, draining, reply } => {
                 answer(reply, self.set_draining(&name, draining).await);
             }
+            Event::Maintain { node, order, reply } => {
+                answer(reply, self.maintain(&node, order).await)
+            }
             Event::ApprovePlan { id, on_missing, reply } => {
                 answer(reply, self.approve_plan(id, on_missing).await);
             }
@@ -309,6 +315,7 @@ impl Leader {
         }
         self.changes.note(self.state.observations.end_waits(Instant::now()).map(Subject::Node));
         self.abandon_stalled_creations().await;
+        self.try_commit(maintenance::end_holds(&self.state.intent)).await;
         self.tend_replicas().await;
         self.recover_orphans().await;
         self.state.space.follow(&self.state.intent, &self.state.observations);

@@ -90,6 +90,7 @@ pub fn record(
         detail: String::new(),
         measured_before_seconds: None,
         measured_after_seconds: None,
+        shared_with: Vec::new(),
         created: host::now(),
         ended: None,
         trace_parent: None,

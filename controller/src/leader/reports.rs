@@ -63,7 +63,7 @@ pub fn drive_changes(intent: &Intent, node: &Name, drives: &[DriveReport]) -> Ch
             volatile: drive.volatile,
             drain_declined: known.is_some_and(|known| known.drain_declined),
             total_slots: drive.total_slots,
-            draining: known.is_some_and(|known| known.draining),
+            draining: known.is_some_and(|known| known.draining) || intent.is_draining_node(node),
             relieved: known.and_then(|known| known.relieved),
             promoted: known.map(|known| known.promoted.clone()).unwrap_or_default(),
             failing: known.and_then(|known| known.failing.clone()).or_else(reported),

@@ -8,6 +8,7 @@ use ballast_model::trust::Trust;
 use tokio::time::Instant;
 
 use super::Refusal;
+use super::connections::Connections;
 use super::drains::Drains;
 use super::jobs::{Jobs, Progress};
 use super::measurements::{self, Measurements};
@@ -32,6 +33,7 @@ pub(crate) struct State {
     pub intent: Intent,
     pub observations: Observations,
     pub drains: Drains,
+    pub connections: Connections,
     pub(super) jobs: Jobs,
     pub(super) rounds: Rounds,
     pub(super) space: Space,
@@ -56,6 +58,7 @@ impl State {
             problems: Problems::new(config.tls.clone(), !intent.nodes().is_empty()),
             intent,
             drains: Drains::default(),
+            connections: Connections::default(),
             jobs: Jobs::default(),
             rounds: Rounds::default(),
             space: Space::default(),

@@ -7,7 +7,8 @@
 use std::collections::BTreeMap;
 
 use ballast_model::ids::{JobId, PlanId};
-use ballast_telemetry::context;
+use ballast_model::plan::{Aim, DriveEffect, Rejected};
+use ballast_telemetry::{Attributes, context};
 use tracing::field::Empty;
 use tracing::{Span, info_span};
 
@@ -15,10 +16,13 @@ use super::Refusal;
 use crate::metrics::Metrics;
 use crate::state::intent::{Change, Intent, JobRecord, JobState, PlanRecord, PlanState};
 
+/// The most rejected candidates on one span. The planner lists the best first.
+const MAX_REJECTED: usize = 5;
+
 /// A span of a plan, with its prediction and as much as has been measured.
 macro_rules! plan_span {
-    ($name:literal, $parent:expr, $id:expr, $record:expr) => {
-        info_span!(
+    ($name:literal, $parent:expr, $id:expr, $record:expr) => {{
+        let span = info_span!(
             parent: $parent,
             $name,
             plan.id = $id.0 as i64,
@@ -30,8 +34,10 @@ macro_rules! plan_span {
             measured.before_ms = $record.measured_before_seconds.map(|seconds| 1e3 * seconds),
             measured.after_ms = $record.measured_after_seconds.map(|seconds| 1e3 * seconds),
             otel.status_code = Empty,
-        )
-    };
+        );
+        explain_plan(&span, $record);
+        span
+    }};
 }
 
 /// A span of a job, with its step's prediction.
@@ -39,7 +45,7 @@ macro_rules! job_span {
     ($name:literal, $id:expr, $job:expr, $plan:expr) => {{
         let step = &$plan.plan.steps[$job.step];
         let volumes: Vec<_> = step.tasks.iter().map(|task| task.volume.as_str()).collect();
-        info_span!(
+        let span = info_span!(
             parent: None,
             $name,
             plan.id = $job.plan.0 as i64,
@@ -50,8 +56,89 @@ macro_rules! job_span {
             predicted.before_ms = step.predicted.before_ms,
             predicted.after_ms = step.predicted.after_ms,
             otel.status_code = Empty,
-        )
+        );
+        explain_step(&span, $plan, $job.step);
+        if !$job.detail.is_empty() {
+            span.set("job.detail", $job.detail.clone());
+        }
+        span
     }};
+}
+
+fn explain_plan(span: &Span, record: &PlanRecord) {
+    span.set("plan.summary", record.plan.summary.clone());
+    span.set("plan.bytes", record.plan.bytes() as i64);
+    span.set_list("plan.rejected", describe_rejected(&record.plan.rejected));
+    if !record.detail.is_empty() {
+        span.set("plan.detail", record.detail.clone());
+    }
+    if record.measured_after_seconds.is_some() {
+        span.set("measured.shared", !record.shared_with.is_empty());
+        span.set_list("measured.shared_with", record.shared_with.iter().map(PlanId::to_string));
+    }
+}
+
+/// Adds why a step is taken, its figures, and the best candidates that were not.
+fn explain_step(span: &Span, record: &PlanRecord, position: usize) {
+    let (step, outline) = (&record.plan.steps[position], &record.outlines[position]);
+    let aim = match step.aim {
+        Aim::Speed => "speed",
+        Aim::Readiness => "readiness",
+        Aim::Safety => "safety",
+        Aim::Space => "space",
+    };
+    span.set("step.number", position as i64 + 1);
+    span.set("step.reason", step.reason.clone());
+    span.set("step.aim", aim);
+    span.set("step.bytes", step.bytes as i64);
+    span.set("step.copy_seconds", step.copy_seconds);
+    span.set("step.penalty_seconds", step.penalty_seconds);
+    if let Some(seconds) = step.payback_seconds {
+        span.set("step.payback_seconds", seconds);
+    }
+    span.set_list("step.source_drives", outline.sources.iter().cloned());
+    span.set_list("step.target_drives", outline.targets.iter().cloned());
+    span.set_list("step.drives", step.drives.iter().map(describe_effect));
+    span.set_list("step.rejected", describe_rejected(&step.rejected));
+    // Tiering weighs its candidates for the whole plan, and not step by step.
+    if step.rejected.is_empty() {
+        span.set_list("plan.rejected", describe_rejected(&record.plan.rejected));
+    }
+}
+
+fn describe_effect(effect: &DriveEffect) -> String {
+    format!(
+        "{}: utilization from {:.0}% to {:.0}%, response from {:.2} ms to {:.2} ms",
+        effect.drive,
+        100.0 * effect.utilization_before,
+        100.0 * effect.utilization_after,
+        effect.response.before_ms,
+        effect.response.after_ms
+    )
+}
+
+fn describe_rejected(rejected: &[Rejected]) -> impl Iterator<Item = String> {
+    let best = rejected.iter().take(MAX_REJECTED);
+    best.map(|it| format!("{} (gain {:.2} ms): {}", it.candidate, it.gain_ms, it.why()))
+}
+
+/// A proposal has no jobs, and may never get any, so its steps have spans of their own.
+fn propose_steps(id: PlanId, record: &PlanRecord) {
+    for (position, step) in record.plan.steps.iter().enumerate() {
+        let volumes = Vec::from_iter(step.tasks.iter().map(|task| task.volume.as_str()));
+        let span = under(record.trace_parent.as_ref(), || {
+            info_span!(
+                parent: None,
+                "step",
+                plan.id = id.0 as i64,
+                job.kind = %step.kind,
+                volume = volumes.join(","),
+                predicted.before_ms = step.predicted.before_ms,
+                predicted.after_ms = step.predicted.after_ms,
+            )
+        });
+        explain_step(&span, record, position);
+    }
 }
 
 /// What was not traced from its start gets no span, which would be a trace by itself.
@@ -136,6 +223,9 @@ impl Spans {
             let Some(Some(record)) = change.plans.get(&id) else { continue };
             if !before.plans().contains_key(&id) {
                 metrics.count_plan(record.origin);
+                if record.state == PlanState::Proposed {
+                    propose_steps(id, record);
+                }
             }
             let summary = &record.plan.summary;
             span.in_scope(|| tracing::info!(plan = %id, state = ?record.state, "{summary}"));

@@ -35,6 +35,7 @@ impl Collector for Gauges {
         if cache.is_filled() {
             encode_problems(&mut out, &cache)?;
             encode_counts(&mut out, &cache)?;
+            encode_maintenance(&mut out, &cache)?;
             encode_replicas(&mut out, &cache)?;
             encode_drives(&mut out, &cache)?;
             encode_space(&mut out, &cache.space())?;
@@ -102,6 +103,18 @@ fn encode_counts(out: &mut DescriptorEncoder, cache: &WatchCache) -> fmt::Result
     by_state("volumes", "Volumes", ResourceKind::Volume, &volumes)?;
     let jobs = [(v1::JobState::Queued.into(), "queued"), (v1::JobState::Running.into(), "running")];
     by_state("jobs", "Jobs that have not ended", ResourceKind::Job, &jobs)
+}
+
+fn encode_maintenance(out: &mut DescriptorEncoder, cache: &WatchCache) -> fmt::Result {
+    let (mut draining, mut held) = (0.0, 0.0);
+    for change in cache.all(ResourceKind::Node) {
+        if let Some(Resource::Node(node)) = &change.resource {
+            draining += f64::from(node.draining);
+            held += f64::from(node.hold_end_time.is_some());
+        }
+    }
+    let series = [([("kind", "draining")], draining), ([("kind", "held")], held)];
+    gauges(out, "nodes_in_maintenance", "Nodes that an operator drains or holds", series)
 }
 
 fn encode_replicas(out: &mut DescriptorEncoder, cache: &WatchCache) -> fmt::Result {

@@ -1,5 +1,5 @@
 //! What every call passes first: a check of its author's role, and the limits on calls. It also
-//! gives each call its span, counts it, and completes the details of a failure.
+//! keeps a `call_record` of each call, and completes the details of a failure.
 //!
 //! A call holds one of a fixed number of places from its first byte to its last, and each place
 //! holds one bounded message at a time. An agent's stream gives its place back after the Hello,
@@ -13,7 +13,6 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use ballast_proto::v1::ErrorReason;
-use ballast_telemetry::context;
 use ballast_tls::grpc::Caller;
 use ballast_tls::{ConnectionLimiter, HandshakeLimiter};
 use futures::FutureExt;
@@ -27,16 +26,15 @@ use tonic::codegen::{Bytes, Service};
 use tonic::service::Routes;
 use tonic::{Code, Status};
 use tower::ServiceExt;
-use tracing::field::Empty;
-use tracing::{Instrument, Span};
 
 use super::access::{Call, Kind, Peer};
-use super::forward::{FORWARDED, Forwarder};
+use super::call_record::CallRecord;
+use super::forward::Forwarder;
 use crate::api::error;
 use crate::metrics::Metrics;
 
 /// Health and reflection, which are about this controller and are never forwarded.
-const STANDARD_PREFIX: &str = "/grpc.";
+pub(super) const STANDARD_PREFIX: &str = "/grpc.";
 const MAX_WATCHES: usize = 1_024;
 pub(crate) const MAX_WATCHES_FOR_ONE: usize = 64;
 const MAX_CALLS: usize = 256;
@@ -69,19 +67,17 @@ impl Guard {
         Self { next, own, calls, swaps, watches, metrics }
     }
 
-    async fn serve(self, request: Request<Body>) -> Response<Body> {
+    /// The call's time starts here, a moment before tonic starts a timer of its own. That one would
+    /// answer CANCELLED, where gRPC asks for DEADLINE_EXCEEDED.
+    fn serve(self, request: Request<Body>) -> impl Future<Output = Response<Body>> {
         let (mut head, body) = request.into_parts();
-        let (span, uri, metrics) = (open_span(&mut head), head.uri.clone(), self.metrics.clone());
-        let answer = self.answer(head, body).instrument(span.clone()).await;
-        let mut response = answer.unwrap_or_else(Status::into_http);
-        let code = error::complete(response.headers_mut()).map_or(Code::Ok, |it| it.code());
-        metrics.count_call(uri.path(), code);
-        span.record("rpc.grpc.status_code", code as i64);
-        // The other codes are the caller's fault, or no fault at all.
-        if matches!(code, Code::Internal | Code::Unavailable | Code::Unknown) {
-            span.record("otel.status_code", "error");
+        let mut record = CallRecord::open(&mut head, self.metrics.clone());
+        async move {
+            let answer = record.within_deadline(self.answer(head, body)).await;
+            let mut response = answer.unwrap_or_else(Status::into_http);
+            record.note_answer(error::complete(response.headers_mut()));
+            response
         }
-        response
     }
 
     async fn answer(self, mut head: Parts, body: Body) -> Result<Response<Body>, Status> {
@@ -135,35 +131,6 @@ impl Guard {
         }
         self.next.answer(request).await.unwrap_or_else(Status::into_http)
     }
-}
-
-/// Continues the caller's trace, and leaves the headers so that the leader continues this span.
-///
-/// Probes, and the dashboard's and reconcilers' own reads, come every few seconds for ever. They
-/// would bury every other trace, so they begin none.
-fn open_span(head: &mut Parts) -> Span {
-    let (path, kind) = (head.uri.path(), Kind::of(head.uri.path()));
-    let is_own = head.extensions.get::<Peer>().is_some() || head.headers.contains_key(FORWARDED);
-    let is_routine = path.starts_with(STANDARD_PREFIX)
-        || (is_own && matches!(kind, Some(Kind::Read | Kind::Watch)));
-    if is_routine && !head.headers.contains_key("traceparent") {
-        return Span::none();
-    }
-    let listed = kind.and_then(|_| path.trim_start_matches('/').split_once('/'));
-    let (service, method) = listed.unwrap_or(("unknown", "unknown"));
-    let span = tracing::info_span!(
-        parent: None,
-        "rpc",
-        otel.kind = "server",
-        otel.status_code = Empty,
-        rpc.system = "grpc",
-        rpc.service = service,
-        rpc.method = method,
-        rpc.grpc.status_code = Empty,
-    );
-    context::set_parent_from(&span, &head.headers);
-    context::inject(&span, &mut head.headers);
-    span
 }
 
 /// A call that fails has its status in its headers.

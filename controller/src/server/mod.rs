@@ -2,6 +2,7 @@
 
 pub(crate) mod access;
 mod arbiter;
+mod call_record;
 mod election;
 mod eligibility;
 pub(crate) mod forward;

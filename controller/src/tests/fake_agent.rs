@@ -89,6 +89,9 @@ pub struct Script {
     /// What it answers before a deletion.
     pub nodes_with_clients: Vec<String>,
     pub holds: Vec<node::HoldVolume>,
+    pub connections: Vec<node::OpenConnection>,
+    /// It is too old to report those.
+    pub withholds_connections: bool,
     /// What its search of the cluster's drives finds.
     pub labels: Vec<node::FoundPages>,
     pub stranded: Vec<node::StrandedVolume>,
@@ -312,6 +315,8 @@ impl Script {
         self.reports += 1;
         node::Report {
             cluster_map_sequence: self.echoed_sequence,
+            connections: (!self.withholds_connections)
+                .then(|| node::OpenConnections { connections: self.connections.clone() }),
             mark: self.mark,
             condition: self.condition.clone(),
             unmapped_volumes: self.unmapped_volumes,

@@ -75,7 +75,11 @@ async fn no_call_with_an_id_reaches_another_drive() {
         call!(drives, undrain_drive, UndrainDriveRequest { name: name(), id: id() }),
         call!(drives, remove_drive, RemoveDriveRequest { name: name(), id: id() }),
         call!(recovery, clear_drive, ClearDriveRequest { name: name(), id: id() }),
-        call!(recovery, retire_drive, RetireDriveRequest { name: name(), id: id(), confirm: true }),
+        call!(
+            recovery,
+            retire_drive,
+            RetireDriveRequest { name: name(), id: id(), confirm: true, force: false }
+        ),
     ] {
         assert_refused(outcome, Code::NotFound, "the drive a/hdd has the ID");
     }

@@ -153,7 +153,7 @@ async fn a_drive_that_an_online_node_lacks_is_a_problem_unless_it_is_withheld() 
 }
 
 async fn accept(cluster: &Running, confirm: bool) -> Result<v1::AcceptDriveResponse, Status> {
-    let request = v1::AcceptDriveRequest { name: "b/found".into(), confirm };
+    let request = v1::AcceptDriveRequest { name: "b/found".into(), confirm, force: false };
     Ok(cluster.recovery().accept_drive(request).await?.into_inner())
 }
 

@@ -23,7 +23,7 @@ async fn spread(cluster: &Running, a: &FakeAgent, holder: &FakeAgent, pages: u32
 async fn retire_a(cluster: &Running, a: FakeAgent) -> v1::Retirement {
     drop(a);
     cluster.until_online("a", false).await;
-    let request = v1::RetireNodeRequest { name: "a".into(), confirm: true };
+    let request = v1::RetireNodeRequest { name: "a".into(), confirm: true, force: false };
     cluster.recovery().retire_node(request).await.unwrap().into_inner().retirement.unwrap()
 }
 

@@ -61,6 +61,34 @@ async fn the_loop_swaps_volumes_and_measures_the_result() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn plans_that_overlap_say_that_their_measurement_is_shared_and_a_later_one_does_not() {
+    let (cluster, a, b) = Running::with_two_nodes().await;
+    for name in ["one", "two", "later"] {
+        cluster.fill(name, "a/hdd", &a, 10.0).await;
+    }
+    let finish = async |job: &v1::Job| {
+        let find = |it: &super::fake_agent::Script| {
+            it.tasks.iter().find(|it| it.job_id == job.id).cloned()
+        };
+        a.hand_over(&a.until("it is assigned", find).await, &b);
+    };
+    let shared_with = async |job: &v1::Job| {
+        let is_measured = |plan: &v1::Plan| plan.measured.unwrap().after_seconds.is_some();
+        let measured = async || Some(cluster.plan(job.plan_id).await).filter(is_measured);
+        eventually("the result is measured", measured).await.shared_with_plan_ids
+    };
+    let one = cluster.move_to("one", "b/hdd").await.unwrap();
+    let two = cluster.move_to("two", "b/hdd").await.unwrap();
+    finish(&one).await;
+    finish(&two).await;
+    assert_eq!([shared_with(&one).await, shared_with(&two).await], [[two.plan_id], [one.plan_id]]);
+
+    let later = cluster.move_to("later", "b/hdd").await.unwrap();
+    finish(&later).await;
+    assert!(shared_with(&later).await.is_empty());
+}
+
+#[tokio::test(start_paused = true)]
 async fn when_half_of_a_swap_fails_the_other_is_withdrawn_and_not_tried_at_once() {
     let cluster = Running::alone().await;
     let (a, b) = add_misplaced_volumes(&cluster).await;

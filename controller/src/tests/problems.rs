@@ -312,7 +312,7 @@ async fn the_problems_of_thousands_of_volumes_are_counted_whole_and_listed_brief
         Vec::from_iter(problems.iter().map(|it| (&*it.kind, it.volumes.len(), it.volume_count)));
     assert_eq!(sizes, [("NodeOffline", 10, 2_500), ("VolumesUnavailable", 10, 2_500)]);
 
-    let request = v1::RetireNodeRequest { name: "a".into(), confirm: true };
+    let request = v1::RetireNodeRequest { name: "a".into(), confirm: true, force: false };
     cluster.recovery().retire_node(request).await.unwrap();
     sleep(Duration::from_secs(3)).await;
     let problems = cluster.status().await.problem_details;

@@ -112,7 +112,7 @@ async fn the_metrics_follow_the_cluster() {
         r#"problems_by_kind{kind="NodeOffline",severity="warning"} 0"#,
     ];
     until_scraped(&registry, &lost).await;
-    let retire = v1::RetireNodeRequest { name: "b".into(), confirm: true };
+    let retire = v1::RetireNodeRequest { name: "b".into(), confirm: true, force: false };
     cluster.recovery().retire_node(retire).await.unwrap();
     until_scraped(&registry, &["problems 1", r#"nodes{state="offline"} 0"#]).await;
     assert!(!scrape(&registry).contains(r#"node="b""#));

@@ -237,7 +237,7 @@ async fn a_store_known_to_be_from_the_past_gives_nothing_up_and_overtakes_no_lat
     let _b = resume(&cluster, b);
     cluster.until_problem("has a later cluster map").await;
     let (mut volumes, mut recovery) = (cluster.volumes(), cluster.recovery());
-    let retire = v1::RetireNodeRequest { name: "a".into(), confirm: true };
+    let retire = v1::RetireNodeRequest { name: "a".into(), confirm: true, force: false };
     let replace = v1::RecoverNodeRequest { name: "a".into(), ..Default::default() };
     let access = v1::UpdateVolumeAccessRequest {
         name: "kept".into(),

@@ -26,7 +26,7 @@ async fn wipe(cluster: &Running, agent: FakeAgent) -> FakeAgent {
 }
 
 /// The agent finds an older copy of its drive, and withholds it.
-async fn find_old_copy(agent: &FakeAgent) {
+pub(super) async fn find_old_copy(agent: &FakeAgent) {
     let id = agent.script().drives[0].id.clone();
     let mark = Some(node::Mark { run: 1, step: 20 });
     agent.script().drive_marks = vec![node::DriveMark { drive_id: id.clone(), grant: 0, mark }];
@@ -43,7 +43,7 @@ async fn find_old_copy(agent: &FakeAgent) {
 }
 
 async fn accept(cluster: &Running, name: &str) -> Result<(), Status> {
-    let request = v1::AcceptDriveRequest { name: name.into(), confirm: true };
+    let request = v1::AcceptDriveRequest { name: name.into(), confirm: true, force: false };
     cluster.recovery().accept_drive(request).await.map(drop)
 }
 

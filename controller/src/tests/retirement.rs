@@ -12,7 +12,7 @@ pub(super) async fn retire(
     node: &str,
     confirm: bool,
 ) -> Result<v1::Retirement, Status> {
-    let request = v1::RetireNodeRequest { name: node.into(), confirm };
+    let request = v1::RetireNodeRequest { name: node.into(), confirm, force: false };
     Ok(cluster.recovery().retire_node(request).await?.into_inner().retirement.unwrap())
 }
 

@@ -103,6 +103,8 @@ pub(crate) struct OuterReport {
     pub stranded_volumes: Vec<node::StrandedVolume>,
     #[prost(message, optional, tag = "40")]
     pub condition: Option<node::Condition>,
+    #[prost(message, optional, tag = "50")]
+    pub connections: Option<node::OpenConnections>,
 }
 
 #[derive(Default)]
@@ -165,6 +167,7 @@ mod tests {
             stranded_volumes: vec![node::StrandedVolume::default()],
             condition: Some(node::Condition::default()),
             cluster_map_sequence: 1,
+            connections: Some(node::OpenConnections::default()),
             elapsed_seconds: 2.0,
             drives: vec![node::DriveReport { total_slots: 3, ..Default::default() }],
             volumes: vec![node::VolumeReport { owner_epoch: 4, ..Default::default() }],

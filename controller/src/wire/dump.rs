@@ -166,6 +166,7 @@ fn node_record(entry: node::NodeEntry) -> Result<NodeRecord, Status> {
         nbd_tls: false,
         retired: entry.retired,
         replaceable: false,
+        maintenance: Default::default(),
         unheard_past_revision: None,
         format: 0,
         zone: None,

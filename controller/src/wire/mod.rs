@@ -2,6 +2,7 @@
 
 mod codec;
 mod condition;
+mod connections;
 mod down;
 mod dump;
 mod swap;
@@ -9,6 +10,7 @@ mod up;
 
 pub(crate) use codec::{Command, StreamCodec, Unread};
 pub(crate) use condition::Condition;
+pub(crate) use connections::Connection;
 pub(crate) use down::{Assignments, ClusterMap, Outbound};
 pub(crate) use dump::{Listing, StateDump};
 pub(crate) use swap::{AskedSwap, SwapRequest};

@@ -23,6 +23,7 @@ use tonic::Status;
 
 use super::Condition;
 use super::codec::{OuterReport, undecodable};
+use super::connections::{self, Connection};
 use crate::state::intent::NodeRecord;
 
 /// The most characters kept of a path, an address or an error.
@@ -63,6 +64,8 @@ pub(crate) struct Report {
     pub supplement: bool,
     pub unmapped_volumes: u32,
     pub stranded: Vec<StrandedVolume>,
+    /// `None` if they have not changed, or the agent is too old to say.
+    pub connections: Option<Vec<Connection>>,
     pub mark: Mark,
     pub drive_marks: Vec<(DriveId, DriveMark)>,
     pub withheld_drives: Vec<WithheldDrive>,
@@ -263,6 +266,7 @@ impl TryFrom<node::Hello> for Hello {
                 nbd_tls: hello.nbd_tls,
                 retired: false,
                 replaceable: false,
+                maintenance: Default::default(),
                 unheard_past_revision: None,
                 format: hello.format.max(1),
                 zone: parse_unless_empty(&hello.zone)?,
@@ -316,6 +320,7 @@ impl TryFrom<OuterReport> for Report {
             })?,
             pages: lists,
             page_loads,
+            connections: report.connections.map(connections::checked).transpose()?,
             supplement: report.supplement,
             unmapped_volumes: report.unmapped_volumes,
             mark: report.mark.unwrap_or_default().into(),

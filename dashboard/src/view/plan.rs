@@ -23,6 +23,7 @@ pub struct Plan {
     trace_id: String,
     predicted: Effect,
     measured: Effect,
+    shared_with_plan_ids: Vec<u64>,
     pub step_count: u32,
     bytes: u64,
     create_ms: Option<f64>,
@@ -104,6 +105,7 @@ impl From<v1::Plan> for Plan {
             detail: plan.detail,
             trace_id: plan.trace_id,
             predicted: plan.predicted.into(),
+            shared_with_plan_ids: plan.shared_with_plan_ids,
             measured: Effect {
                 before_ms: measured.before_seconds.map(milliseconds),
                 after_ms: measured.after_seconds.map(milliseconds),

@@ -41,6 +41,7 @@ fn full_suite_grpcurl_lists_the_services_and_fetches_a_plan_through_a_follower()
     for service in ["Cluster", "Drive", "Job", "Plan", "Recovery", "Snapshot", "Volume", "Watch"] {
         assert!(services.contains(&format!("ballast.v1.{service}Service\n")), "{services}");
     }
+    assert!(services.contains("ballast.v1.MaintenanceService\n"), "{services}");
     assert!(!services.contains("NodeService"), "{services}");
     let described = run("", "describe ballast.v1.PlanService").success();
     assert!(described.contains("// Returns one plan in full."), "{described}");

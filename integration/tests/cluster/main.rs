@@ -17,6 +17,7 @@ mod limits;
 mod local_users;
 mod moves;
 mod names;
+mod nodes;
 mod old_copies;
 mod open_etcd;
 mod planning;

@@ -100,6 +100,9 @@ pub(crate) struct PlanStatus {
     /// The same, as agents timed it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub measured: Option<Response>,
+    /// Other plans that ran meanwhile, and share what was measured.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shared_with: Option<String>,
     /// The trace that follows it, if it was traced.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trace_id: Option<String>,

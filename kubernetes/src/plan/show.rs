@@ -41,12 +41,14 @@ pub(super) fn show(
         candidate: clip(&it.candidate, MAX_SENTENCE_BYTES),
         reason: clip(&it.reason, MAX_SENTENCE_BYTES),
     });
+    let sharers = Vec::from_iter(plan.shared_with_plan_ids.iter().map(u64::to_string));
     let status = PlanStatus {
         origin: Some(format!("{:?}", plan.origin())),
         summary: Some(clip(&plan.summary, MAX_SENTENCE_BYTES)),
         size: Some(Bytes(plan.bytes).to_string()),
         predicted: plan.predicted.and_then(prediction),
         measured: plan.measured.and_then(|it| response(it.before_seconds, it.after_seconds)),
+        shared_with: (!sharers.is_empty()).then(|| sharers.join(", ")),
         trace_id: Some(plan.trace_id.clone()).filter(|id| !id.is_empty()),
         step_count: Some(plan.step_count.into()),
         steps: plan.steps.iter().take(MAX_STEPS as usize).map(step).collect(),

@@ -75,10 +75,12 @@ fn a_mirror_shows_the_trace_and_only_what_was_measured() {
     let plan = v1::Plan {
         trace_id: "4bf92f3577b34da6a3ce929d0e0e4736".into(),
         measured: Some(v1::Measurement { before_seconds: Some(0.0125), after_seconds: None }),
+        shared_with_plan_ids: vec![2, 3],
         ..plan(1, PlanState::Running, PlanOrigin::Planner)
     };
     let status = serde_json::json!(show(&mirror(&plan, false, false), &plan, None).0);
     assert_eq!(status["traceId"], plan.trace_id);
+    assert_eq!(status["sharedWith"], "2, 3");
     assert_eq!(status["measured"], serde_json::json!({ "before": "12.50 ms" }));
 }
 

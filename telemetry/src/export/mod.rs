@@ -5,6 +5,7 @@
 //! thread, so a collector that is dead or slow costs only spans.
 
 mod queue;
+mod rejections;
 mod settings;
 #[cfg(test)]
 mod tests;
@@ -123,12 +124,15 @@ impl Export {
     where
         S: Subscriber + for<'a> LookupSpan<'a>,
     {
-        tracing_opentelemetry::layer()
+        let of_exporter = Targets::new().with_target(rejections::EXPORTER, Level::WARN);
+        let spans = tracing_opentelemetry::layer()
             .with_tracer(self.provider.tracer("ballast"))
             .with_location(false)
             .with_threads(false)
             .with_tracked_inactivity(false)
-            .with_filter(Targets::new().with_target("ballast", Level::INFO))
+            .with_filter(Targets::new().with_target("ballast", Level::INFO));
+        // Directly on a registry, only the second layer's level counts, so it is the more verbose.
+        rejections::Rejections.with_filter(of_exporter).and_then(spans)
     }
 
     /// Adds the count of spans by what became of them.

@@ -21,6 +21,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::ExportError;
+use super::rejections::{self, Loss};
 use super::settings::Batching;
 use super::transport::Transport;
 
@@ -162,8 +163,13 @@ impl Sender {
             }
             let count = batch.len() as u64;
             let failure = self.transport.send(batch).await.err();
-            if failure.is_some() { &self.failed } else { &self.exported }.inc_by(count);
-            self.losses.report(self.failed.get() + self.shared.dropped.get(), failure.as_deref());
+            let loss = failure.clone().map(|cause| Loss { spans: count, cause });
+            let loss = loss.or(rejections::take(count));
+            let lost = loss.as_ref().map_or(0, |loss| loss.spans);
+            self.failed.inc_by(lost);
+            self.exported.inc_by(count - lost);
+            let cause = loss.as_ref().map(|loss| loss.cause.as_str());
+            self.losses.report(self.failed.get() + self.shared.dropped.get(), cause);
             // The batches behind it would only wait for the same collector.
             if failure.is_some() && self.shared.finishing.is_cancelled() {
                 return;

@@ -11,7 +11,8 @@ use opentelemetry_proto::tonic::collector::trace::v1::trace_service_server::{
     TraceService, TraceServiceServer,
 };
 use opentelemetry_proto::tonic::collector::trace::v1::{
-    ExportTraceServiceRequest as Request, ExportTraceServiceResponse as Response,
+    ExportTracePartialSuccess, ExportTraceServiceRequest as Request,
+    ExportTraceServiceResponse as Response,
 };
 use opentelemetry_proto::tonic::common::v1::any_value::Value;
 use parking_lot::Mutex;
@@ -73,9 +74,9 @@ fn wait_until(condition: impl Fn() -> bool) {
     assert!(met);
 }
 
-/// What a collector has been sent, and by whom.
+/// What a collector has been sent and by whom, and what it answers.
 #[derive(Clone, Default)]
-struct Inbox(Arc<Mutex<Vec<(Caller, HeaderMap, Request)>>>);
+struct Inbox(Arc<Mutex<Vec<(Caller, HeaderMap, Request)>>>, Response);
 
 #[tonic::async_trait]
 impl TraceService for Inbox {
@@ -85,7 +86,7 @@ impl TraceService for Inbox {
     ) -> tonic::Result<tonic::Response<Response>> {
         let (metadata, mut extensions, request) = request.into_parts();
         self.0.lock().push((extensions.remove().unwrap(), metadata.into_headers(), request));
-        Ok(Response::default().into())
+        Ok(self.1.clone().into())
     }
 }
 
@@ -112,7 +113,7 @@ impl Inbox {
                 let mut bytes = Vec::new();
                 flate2::read::GzDecoder::new(&*body).read_to_end(&mut bytes).unwrap();
                 inbox.0.lock().push((caller.0, headers, Request::decode(&*bytes).unwrap()));
-                std::future::ready(())
+                std::future::ready(inbox.1.encode_to_vec())
             };
             let routes = axum::Router::new().route("/v1/traces", axum::routing::post(take));
             runtime.spawn(ballast_tls::http::serve(
@@ -240,6 +241,53 @@ fn both_protocols_carry_headers_and_gzip_over_mutual_tls_and_are_flushed_at_exit
             assert_eq!(found[key], Some(Value::StringValue(text.into())));
         }
     }
+}
+
+#[test]
+fn spans_that_a_collector_rejects_in_a_partial_success_count_as_failed() {
+    let (runtime, (global, _held)) = (Runtime::new().unwrap(), unheard(""));
+    // An export's own thread sees only the subscriber of the whole process.
+    let subscriber = tracing_subscriber::registry().with(global.layer());
+    tracing::subscriber::set_global_default(subscriber).unwrap();
+    for protocol in ["grpc", "http/protobuf"] {
+        // With none rejected, the message is only a warning. No more are lost than were sent.
+        for (rejected_spans, failed) in [(2, 2), (0, 0), (-1, 0), (99, 5)] {
+            let partial = ExportTracePartialSuccess { rejected_spans, error_message: "old".into() };
+            let inbox = Inbox(Arc::default(), Response { partial_success: Some(partial) });
+            let address = inbox.open(&runtime, protocol, None);
+            let line = format!(
+                "_ENDPOINT=http://{address} _PROTOCOL={protocol} _COMPRESSION=gzip \
+                 OTEL_BSP_SCHEDULE_DELAY=3600000 OTEL_BSP_MAX_EXPORT_BATCH_SIZE=5"
+            );
+            let export = start(&line);
+            traced(&export, || (0..5).for_each(|_| drop(info_span!("work"))));
+            let counts = || [count(&export, "exported"), count(&export, "failed")];
+            wait_until(|| counts().iter().sum::<u64>() == 5);
+            assert_eq!(counts(), [5 - failed, failed], "{protocol}, {rejected_spans} rejected");
+        }
+    }
+}
+
+#[test]
+fn several_tracestate_headers_are_combined_in_order_and_cut_between_entries() {
+    let (export, _held) = unheard("");
+    let passed_on = |states: &[&str]| {
+        let mut headers = HeaderMap::new();
+        headers.insert("traceparent", PARENT.parse().unwrap());
+        states.iter().for_each(|state| _ = headers.append("tracestate", state.parse().unwrap()));
+        let served = info_span!("served");
+        context::set_parent_from(&served, &headers);
+        context::inject(&served, &mut headers);
+        Vec::from_iter(
+            headers.get_all("tracestate").iter().map(|it| it.to_str().unwrap().to_owned()),
+        )
+    };
+    traced(&export, || {
+        assert_eq!(passed_on(&["a=1, b=2", "", "c=3"]), ["a=1,b=2,c=3"]);
+        let entry = |key: char, bytes| format!("{key}={}", "x".repeat(bytes));
+        let fitting = Vec::from_iter(('a'..='d').map(|key| entry(key, 120))).join(",");
+        assert_eq!(passed_on(&[&entry('l', 200), &fitting, &entry('z', 100)]), [fitting]);
+    });
 }
 
 #[test]

@@ -85,7 +85,9 @@ impl Client {
         agent
             .process
             .dead
-            .run_until_cancelled(agent.parts.tasks.freezer.hold(export.begin(Box::new(probe))))
+            .run_until_cancelled(
+                agent.parts.tasks.freezer.hold(export.begin(Box::new(probe), Default::default())),
+            )
             .await?;
         Some(export)
     }

@@ -20,7 +20,7 @@ use super::cluster::Node;
 use super::display::Display;
 use super::load::{self, Answer};
 use super::scenario::{LATER_NODES, REBUILD_AFTER, VOLUME_BYTES, VOLUMES};
-use crate::api::Api;
+use crate::api::{Api, Consent};
 use crate::output::count;
 use crate::period::Period;
 use crate::view::join;
@@ -101,7 +101,8 @@ pub async fn stage(
     let ((), loss) = tokio::try_join!(load, events)?;
 
     let pause_seconds = seconds(*scene.longest_response.lock());
-    api.retire_node(&loss.node.parse()?, true).await.context("cannot retire the lost node")?;
+    let consent = Consent { confirm: true, force: false };
+    api.retire_node(&loss.node.parse()?, consent).await.context("cannot retire the lost node")?;
     display.print("");
     Ok(NodeLoss { pause_seconds, ..loss })
 }

@@ -212,7 +212,7 @@ fn sections(Overview { status, jobs, plans, .. }: &Overview) -> [Section<'_>; 4]
             // Only the newest were read, so how many there are is not known.
             total: 0,
             rows: Box::new(plans.iter().map(|plan| {
-                let (predicted, measured) = (plan.predicted.summary(), plan.measured.summary());
+                let (predicted, measured) = (plan.predicted.summary(), plan.measured_briefly());
                 let (id, state) = (plan.id.to_string(), plan.state.to_string());
                 vec![id, state, predicted, measured, plan.summary.clone()]
             })),

@@ -59,9 +59,13 @@ pub(super) fn blocked_drains(state: &State) -> impl Iterator<Item = Problem> {
         let why = state.drains.get(id).filter(|drain| !drain.empty)?.blocked.as_ref()?;
         let name = drive.full_name();
         let summary = format!("the drain of {name} is blocked: {why}");
+        let undrain = match state.intent.is_draining_node(&drive.node) {
+            true => format!("node undrain {}", drive.node),
+            false => format!("drive undrain {name}"),
+        };
         let remedy = format!(
             "`ballast drive show {name}` says what is left. Remove the obstacle, or end the drain \
-             with `ballast drive undrain {name}`"
+             with `ballast {undrain}`"
         );
         Some(Problem::new(Kind::DrainBlocked, Severity::Warning, About::Drive(name), summary, remedy))
     })

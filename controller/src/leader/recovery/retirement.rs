@@ -49,7 +49,7 @@ pub(crate) struct Retirement {
 }
 
 impl Retiree {
-    pub(in crate::leader) fn node(&self) -> Option<&Name> {
+    pub fn node(&self) -> Option<&Name> {
         if let Self::Node(node) = self { Some(node) } else { None }
     }
 }

@@ -104,7 +104,11 @@ fn is_stuck(intent: &Intent, observations: &Observations, volume: VolumeId) -> b
 
 /// Whether a replica serves, or would without an operator's force. A lone primary that waits for
 /// `min_replicas` counts, since it has every write.
-pub(super) fn can_serve(intent: &Intent, observations: &Observations, id: ReplicaId) -> bool {
+pub(in crate::leader) fn can_serve(
+    intent: &Intent,
+    observations: &Observations,
+    id: ReplicaId,
+) -> bool {
     let replica = &intent.replicas()[&id];
     let volume = replica.volume(id);
     let lacks_others = replica.min_replicas > 1

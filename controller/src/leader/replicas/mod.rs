@@ -131,6 +131,8 @@ pub(super) struct Replicas {
 #[derive(Default)]
 struct Notes {
     absent_since: Option<Instant>,
+    /// The node, held for maintenance, that excuses its absence.
+    excused_by: Option<Name>,
     /// Since when its online owner has seemed to lack its page map.
     unmapped_since: Option<Instant>,
     /// When it last joined, gave up the primary's role, or was removed.

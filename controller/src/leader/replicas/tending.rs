@@ -19,6 +19,7 @@ use super::placement::{self, Request};
 use super::{Notes, Replicas, Wait, health};
 use crate::host;
 use crate::leader::agents::Agents;
+use crate::leader::maintenance;
 use crate::leader::recovery::orphans::Orphans;
 use crate::leader::volumes::Volumes;
 use crate::state::intent::{Change, Intent, JobState, Origin, Phase};
@@ -136,6 +137,8 @@ impl Replicas {
                 || resync.is_some_and(|it| !it.running && !it.error.is_empty())
                 || view.starving_drive(id).is_some();
             let notes = self.notes.entry(id).or_default();
+            let excuse = is_absent.then(|| maintenance::excusing_node(intent, observations, id));
+            notes.excused_by = excuse.flatten().cloned();
             for (since, holds) in [
                 (&mut notes.absent_since, is_absent),
                 (&mut notes.unmapped_since, view.is_unmapped(id)),
@@ -146,7 +149,7 @@ impl Replicas {
     }
 
     fn is_overdue(&self, intent: &Intent, id: ReplicaId) -> bool {
-        let since = self.note(id, |it| it.absent_since);
+        let since = self.note(id, |it| it.absent_since.filter(|_| it.excused_by.is_none()));
         since.is_some_and(|it| it.elapsed().as_secs_f64() >= intent.policy().rebuild_after_seconds)
     }
 
@@ -305,7 +308,9 @@ impl Replicas {
         if record.replica_count == 1
             || replicas().filter(counts).count() >= record.replica_count as usize
         {
-            return Step::Rest;
+            let held = replicas().find_map(|id| self.note(id, |it| it.excused_by.clone()));
+            let why = held.map(|node| format!("no rebuild starts while node {node} is held"));
+            return why.map_or(Step::Rest, |why| Step::Wait(Wait::Other(why)));
         }
         let now = Instant::now();
         let as_before = || self.waits.get(&volume).cloned().map_or(Step::Rest, Step::Wait);

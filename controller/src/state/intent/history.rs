@@ -125,6 +125,9 @@ pub(crate) struct PlanRecord {
     pub detail: String,
     pub measured_before_seconds: Option<f64>,
     pub measured_after_seconds: Option<f64>,
+    /// The other plans that moved data between those two measurements.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub shared_with: Vec<PlanId>,
     pub created: SystemTime,
     pub ended: Option<SystemTime>,
     /// The W3C context of its span, if it is traced.

@@ -85,6 +85,23 @@ pub(crate) struct NodeRecord {
     /// The agent's data directory has passed through this mark.
     #[serde(default)]
     pub mark: Mark,
+    #[serde(flatten)]
+    pub maintenance: Maintenance,
+}
+
+/// What an operator has asked for a node. It outlasts the node's agent.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct Maintenance {
+    /// Every drive that the node has or gets is drained.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub draining: bool,
+    /// While it is draining, the drives whose own drains go on when the node's ends.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub separate_drains: BTreeSet<DriveId>,
+    /// Its replicas are not replaced. The leader clears this once the time has come.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub held_until: Option<SystemTime>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -31,7 +31,7 @@ pub struct Span {
     pub parent: String,
     /// Why it failed, if it says so.
     pub failure: String,
-    /// Its own and its process's, as text.
+    /// Its own and its process's, as text. An array has a line for each item.
     pub attributes: BTreeMap<String, String>,
 }
 
@@ -142,6 +142,11 @@ fn as_text(attribute: &KeyValue) -> (String, String) {
         Some(Value::StringValue(text)) => text,
         Some(Value::IntValue(number)) => number.to_string(),
         Some(Value::DoubleValue(number)) => number.to_string(),
+        Some(Value::BoolValue(flag)) => flag.to_string(),
+        Some(Value::ArrayValue(array)) => {
+            let item = |value| as_text(&KeyValue { value: Some(value), ..Default::default() }).1;
+            Vec::from_iter(array.values.into_iter().map(item)).join("\n")
+        }
         other => format!("{other:?}"),
     };
     (attribute.key.clone(), text)

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::time::Duration;
 
 use ballast_integration::{Sandbox, eventually, go_tool, in_checkout, items};
 use serde_json::{Value, json};
@@ -20,6 +21,64 @@ pub fn shipped(name: &str) -> Value {
 /// The items of the list `key` in each item of `list`.
 fn within<'a>(list: &'a Value, key: &str) -> Vec<&'a Value> {
     items(list).iter().filter_map(|item| item[key].as_array()).flatten().collect()
+}
+
+/// The least that `$__rate_interval` can be, with the 15 s that Grafana assumes for scrapes.
+const RATE_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Prometheus's configuration, as the guide gives it.
+fn documented_config() -> Value {
+    let guide = fs::read_to_string(in_checkout("docs/operating/monitoring.md")).expect("the guide");
+    let block = guide.split("```yaml\n").nth(1).and_then(|rest| rest.split_once("```"));
+    serde_saphyr::from_str(block.expect("a block of YAML").0).expect("YAML")
+}
+
+/// Every query of the dashboard's panels, as Grafana would send it for its shortest range.
+fn panel_queries() -> Vec<String> {
+    let dashboard: Value = serde_json::from_str(&text("dashboard.json")).expect("JSON");
+    let queries = within(&dashboard["panels"], "targets");
+    assert!(queries.len() > 20);
+    let window = format!("{}s", RATE_INTERVAL.as_secs());
+    let fill = |expr: &str| expr.replace("$__rate_interval", &window).replace("$node", ".*");
+    queries.iter().map(|query| fill(query["expr"].as_str().expect("a query"))).collect()
+}
+
+#[test]
+fn both_scrape_configurations_put_four_samples_into_grafanas_rate_interval() {
+    let (config, monitor) = (documented_config(), shipped("pod-monitor.yaml"));
+    for interval in [
+        &config["scrape_configs"][0]["scrape_interval"],
+        &monitor["spec"]["podMetricsEndpoints"][0]["interval"],
+    ] {
+        let seconds = interval.as_str().and_then(|it| it.strip_suffix('s')?.parse::<u64>().ok());
+        assert!(4 * seconds.expect("an interval in seconds") <= RATE_INTERVAL.as_secs());
+    }
+}
+
+#[test]
+#[ignore = "waits for scrapes that are 15 s apart"]
+fn full_suite_every_panel_has_data_at_the_documented_scrape_interval() {
+    let cluster = uneven_cluster(
+        Sandbox::default().with_variables(&[("BALLAST_METRICS_LISTEN", "127.0.0.1:0")]),
+    );
+    let targets = ["c1", "n1", "n2"].map(|it| &cluster.first_line(it)["metricsListen"]);
+    // This cluster has no TLS, which `endpoints` covers.
+    let mut config = documented_config();
+    let job = &mut config["scrape_configs"][0];
+    (job["scheme"], job["tls_config"]) = (json!("http"), json!({}));
+    job["static_configs"][0]["targets"] = json!(targets);
+    cluster.sandbox.write("rules.yaml", text("alerts.yaml").split_once("\nspec:\n").unwrap().1);
+    let prometheus = Prometheus::with_config(&cluster.sandbox, &config, targets.len());
+    let (_, _workload) = let_the_planner_act(&cluster);
+
+    // Rates from two samples that happen to share a window would soon be gone again.
+    eventually("a full window of samples", || {
+        prometheus.has_data(&format!("min(count_over_time(up[{}s])) >= 3", RATE_INTERVAL.as_secs()))
+    });
+    for query in panel_queries() {
+        eventually("a panel having data", || prometheus.has_data(&query));
+    }
+    prometheus.has_data("count(count by (node) (ballast_drive_capacity_bytes)) == 2").unwrap();
 }
 
 #[test]
@@ -51,12 +110,7 @@ fn prometheus_has_data_for_every_panel_and_alert_and_promtool_accepts_the_metric
     let prometheus = Prometheus::start(sandbox, &targets, json!({}));
     let (_, _workload) = let_the_planner_act(&cluster);
 
-    let dashboard: Value = serde_json::from_str(&text("dashboard.json")).unwrap();
-    let queries = within(&dashboard["panels"], "targets");
-    assert!(queries.len() > 20);
-    for query in queries {
-        let query = query["expr"].as_str().unwrap();
-        let query = query.replace("$__rate_interval", "5m").replace("$node", ".*");
+    for query in panel_queries() {
         eventually("a panel having data", || prometheus.has_data(&query));
     }
     // An alert that names no real series would stay quiet for ever.
@@ -67,11 +121,13 @@ fn prometheus_has_data_for_every_panel_and_alert_and_promtool_accepts_the_metric
         let outcomes: Result<Vec<()>, _> = selectors.map(|it| prometheus.has_data(it)).collect();
         assert!(!outcomes.unwrap().is_empty(), "{rule}");
     }
+    cluster.json("node hold n2 --for 1h");
     for fact in [
         "ballast_nodes{state='online'} == 2",
         "ballast_drive_used_bytes{node='n2',drive='fast',tier='ssd'} > 0",
         "ballast_drive_copy_bytes_total{node='n2'} >= 2^20",
         "ballast_pages_moved_total > 0",
+        "ballast_nodes_in_maintenance{kind='held'} == 1",
         "ballast_nbd_connections == 1",
         "sum(ballast_agent_attached) == 2",
         "ballast_plans_total{origin='planner'} > 0",

@@ -16,7 +16,12 @@ impl<'a> Prometheus<'a> {
     pub fn start(sandbox: &'a Sandbox, targets: &[&str], mut job: Value) -> Self {
         job["job_name"] = json!("ballast");
         job["static_configs"] = json!([{ "targets": targets }]);
-        let config = json!({ "global": { "scrape_interval": "1s" }, "scrape_configs": [job] });
+        job["scrape_interval"] = json!("1s");
+        Self::with_config(sandbox, &json!({ "scrape_configs": [job] }), targets.len())
+    }
+
+    /// Waits until as many `targets` as the configuration has have been scraped.
+    pub fn with_config(sandbox: &'a Sandbox, config: &Value, targets: usize) -> Self {
         sandbox.write("prometheus.yaml", config.to_string());
         let address = sandbox.free_address();
         let line = format!(
@@ -25,7 +30,7 @@ impl<'a> Prometheus<'a> {
         );
         let prometheus = Self { sandbox, address, _process: sandbox.start("prometheus", &line) };
         eventually("every target being up", || {
-            prometheus.has_data(&format!("sum(up) == {}", targets.len()))
+            prometheus.has_data(&format!("sum(up) == {targets}"))
         });
         prometheus
     }

@@ -1,7 +1,9 @@
 //! The traces that real processes export.
 
-use ballast_integration::{Cluster, Disk, PAGE_BYTES, Sandbox, Workload, etcd, eventually, number};
-use serde_json::Value;
+use ballast_integration::{
+    Cluster, Disk, PAGE_BYTES, Sandbox, Workload, etcd, eventually, items, number,
+};
+use serde_json::{Value, json};
 
 use super::collector::{Collector, Span};
 use super::{let_the_planner_act, uneven_cluster};
@@ -11,6 +13,88 @@ fn assert_from(cluster: &Cluster, daemon: &str, spans: &[&Span]) {
     for span in spans {
         assert_eq!(span.get("process.pid"), cluster.process(daemon).id().to_string(), "{span:#?}");
     }
+}
+
+/// Checks a step's span against the plan as the command line shows it.
+#[track_caller]
+fn assert_explains(span: &Span, plan: &Value) {
+    let step = &plan["steps"][span.get("step.number").parse::<usize>().expect("a number") - 1];
+    assert_eq!(span.get("step.reason"), step["reason"]);
+    assert_eq!(span.get("step.bytes"), step["bytes"].to_string());
+    assert_eq!(span.get("step.drives").lines().count(), items(&step["drives"]).len());
+    let (key, owner) = if step["rejected"] == json!([]) {
+        ("plan.rejected", plan)
+    } else {
+        ("step.rejected", step)
+    };
+    if let Some(best) = items(&owner["rejected"]).first() {
+        let line = span.get(key).lines().next().expect("a candidate");
+        for part in ["candidate", "reason"] {
+            assert!(line.contains(best[part].as_str().expect("text")), "{line}: {best}");
+        }
+    }
+}
+
+#[test]
+fn a_proposal_is_traced_with_its_steps_and_the_candidates_that_lost() {
+    let (collector, sandbox) = Collector::with_sandbox("grpc");
+    let cluster = uneven_cluster(sandbox);
+    let _workloads = ["free", "pinned"].map(|name| {
+        Workload::start(&cluster, "n1", name, &cluster.create_full(name, 2, "n1/slow"))
+    });
+    cluster.json("volume pin pinned");
+    cluster.json("policy set --mode advise --planning-interval 500ms --heat-window 4s");
+    let shown =
+        cluster.wait_for("plan show", |it| it["id"].is_number() && it["rejected"] != json!([]));
+    let [_, plan, step] =
+        collector.lineage(shown["traceId"].as_str().unwrap(), ["round", "plan", "step"]);
+    assert_explains(&step, &shown);
+    assert!(plan.get("plan.rejected").contains("pinned"), "{plan:#?}");
+}
+
+#[test]
+fn a_calls_span_follows_the_conventions_for_grpc_and_a_late_call_is_counted_as_an_error() {
+    let (collector, sandbox) = Collector::with_sandbox("grpc");
+    let sandbox = sandbox.with_variables(&[("BALLAST_METRICS_LISTEN", "127.0.0.1:0")]);
+    let cluster = Cluster::of(sandbox, None, &["--data-dir c1"], 1);
+    let span_of = |name: &str| {
+        eventually(name, || collector.spans().into_iter().find(|it| it.name == name).ok_or("none"))
+    };
+    let status = |span: &Span| {
+        let error = span.attributes.get("error.type").cloned();
+        assert_eq!(error.is_some(), !span.failure.is_empty(), "{span:#?}");
+        (span.get("rpc.response.status_code").to_owned(), error)
+    };
+
+    cluster.run("volume show missing").assert_refused("missing");
+    let refused = span_of("ballast.v1.VolumeService/GetVolume");
+    assert_eq!(status(&refused), ("NOT_FOUND".into(), None));
+    assert_eq!(
+        [refused.get("rpc.system.name"), refused.get("rpc.method")],
+        ["grpc", &refused.name]
+    );
+    let address = format!("{}:{}", refused.get("server.address"), refused.get("server.port"));
+    assert_eq!(address, cluster.address("c1"));
+
+    cluster.sandbox.curl(&format!("--http2-prior-knowledge -X POST http://{address}/made.Up/Call"));
+    let unknown = span_of("grpc");
+    assert_eq!(status(&unknown), ("UNIMPLEMENTED".into(), Some("UNIMPLEMENTED".into())));
+    assert_eq!(
+        [unknown.get("rpc.method"), unknown.get("rpc.method_original")],
+        ["_OTHER", "made.Up/Call"]
+    );
+
+    // The call waits for two reports, which are a second apart. The bytes are one gRPC message.
+    cluster.sandbox.write("request", b"\0\0\0\0\x04\x0a\x02n1");
+    let (method, code) = ("ballast.v1.MaintenanceService/CheckStop", "DEADLINE_EXCEEDED");
+    let (_, answer) = cluster.sandbox.curl(&format!(
+        "--http2-prior-knowledge --include --data-binary @request -H grpc-timeout:100m \
+         -H content-type:application/grpc http://{address}/{method}"
+    ));
+    assert!(answer.contains("grpc-status: 4"), "{answer}");
+    assert_eq!(status(&span_of(method)), (code.into(), Some(code.into())));
+    let series = format!("ballast_rpcs_total{{method=\"{method}\",code=\"{code}\"}}");
+    assert_eq!(cluster.metric("c1", &series), 1);
 }
 
 #[test]
@@ -43,6 +127,10 @@ fn one_trace_runs_from_the_planning_round_to_the_copy_on_both_nodes() {
         }
     }
 
+    assert_eq!(plan.get("plan.summary"), shown["summary"]);
+    assert_eq!(measure.get("measured.shared") == "true", shown["sharedWithPlanIds"] != json!([]));
+    assert_explains(&job, &shown);
+
     for daemon in ["c1", "n1"] {
         let log = cluster.process(daemon).log();
         let lines = log.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
@@ -73,7 +161,7 @@ fn a_move_is_one_trace_from_its_command_even_if_the_leader_is_killed() {
     let started = cluster.sandbox.run(&line).json();
     let shown = cluster.json(&format!("plan show {}", started["planId"]));
     let trace = shown["traceId"].as_str().expect("a trace ID");
-    let (command, rpc) = ("ballast volume move", "rpc");
+    let (command, rpc) = ("ballast volume move", "ballast.v1.VolumeService/MoveVolume");
     let [asked, forwarded, served, _, job] =
         collector.lineage(trace, [command, rpc, rpc, "plan", "job"]);
     assert_eq!(asked.get("service.name"), "ballast-cli");
