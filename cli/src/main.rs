@@ -56,7 +56,10 @@ fn main() -> ExitCode {
         return ExitCode::FAILURE;
     }
     // First, because only threads that start afterwards inherit it.
-    if matches!(cli.command, Command::Agent(_) | Command::Csi(csi::Command::Bridge { .. })) {
+    if matches!(
+        cli.command,
+        Command::Agent(_) | Command::Csi(csi::Command::Bridge { .. } | csi::Command::Mapper { .. })
+    ) {
         daemon::stay_out_of_writeback();
     }
     let span = begin_trace(&cli.command, &matches);

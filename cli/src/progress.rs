@@ -190,6 +190,30 @@ pub async fn follow_replicas(
     }
 }
 
+/// Waits until a volume's data is where its tiers and its locality allow, and returns the volume.
+/// A job of the volume that fails or is cancelled is an error, and so is a lasting obstacle.
+pub async fn follow_relocation(api: &Api, mut volume: Volume) -> Result<Volume> {
+    let (id, mut unblocked_at) = (volume.id.parse()?, Instant::now());
+    while volume.relocating {
+        let name = &volume.name;
+        match (volume.job_ids.first(), &volume.relocation_detail) {
+            (Some(&job), _) => {
+                follow_job(api, api.job(job).await?).await?;
+                unblocked_at = Instant::now();
+            }
+            (None, Some(detail)) if unblocked_at.elapsed() > BLOCKED_TIMEOUT => {
+                bail!("the data of {name} cannot move: {detail}. The cluster keeps trying")
+            }
+            (None, Some(_)) => {}
+            (None, None) => unblocked_at = Instant::now(),
+        }
+        sleep(POLL_INTERVAL).await;
+        let lost = || format!("lost sight of the move; see `ballast volume show {name}`");
+        volume = api.volume_with_id(id).await.with_context(lost)?.with_context(lost)?;
+    }
+    Ok(volume)
+}
+
 fn ended_badly(job: &Job) -> anyhow::Error {
     let outcome = if job.state == JobState::Failed { "failed" } else { "was cancelled" };
     let cause = job.detail.as_ref().map(|detail| format!(": {detail}")).unwrap_or_default();
@@ -216,6 +240,8 @@ impl Progress {
     fn show(&mut self, done_bytes: u64, total_bytes: u64, detail: Option<&str>) {
         let detail = detail.map(|detail| format!(" ({detail})")).unwrap_or_default();
         match self {
+            // A bar is first drawn when there is something to show.
+            Self::Bar(bar) if total_bytes == 0 && detail.is_empty() && bar.length().is_none() => {}
             Self::Bar(bar) => {
                 bar.set_length(total_bytes);
                 bar.set_position(done_bytes);
@@ -226,12 +252,15 @@ impl Progress {
                     let late = at.elapsed() >= LINE_INTERVAL || done_bytes == total_bytes;
                     *shown_detail != detail || (*shown_bytes != done_bytes && late)
                 });
-                if due {
-                    remark(format!(
-                        "{verb} {} of {}{detail}",
-                        Bytes(done_bytes),
-                        Bytes(total_bytes)
-                    ));
+                if due && (total_bytes > 0 || !detail.is_empty()) {
+                    remark(match total_bytes {
+                        0 => format!("{verb} nothing yet{detail}"),
+                        _ => format!(
+                            "{verb} {} of {}{detail}",
+                            Bytes(done_bytes),
+                            Bytes(total_bytes)
+                        ),
+                    });
                     *last = Some((Instant::now(), done_bytes, detail));
                 }
             }

@@ -87,6 +87,7 @@ calls! {
         delete_volume(DeleteVolumeRequest) -> DeleteVolumeResponse;
         find_volume_clients(FindVolumeClientsRequest) -> FindVolumeClientsResponse;
         update_volume(UpdateVolumeRequest) -> UpdateVolumeResponse;
+        rename_volume(RenameVolumeRequest) -> RenameVolumeResponse;
         protect_volumes(ProtectVolumesRequest) -> ProtectVolumesResponse;
         force_primary(ForcePrimaryRequest) -> ForcePrimaryResponse;
         pin_volume(PinVolumeRequest) -> PinVolumeResponse;

@@ -5,7 +5,7 @@ use std::io;
 use ballast_nbd::client::ClientError;
 use tonic::{Code, Status};
 
-pub(crate) type Result<T> = std::result::Result<T, Error>;
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why the driver could not start, or could not serve a call.
 #[derive(Debug, thiserror::Error)]

@@ -2,7 +2,8 @@
 //!
 //! The [`controller`] service turns CSI calls into calls of Ballast's API and keeps no state. The
 //! [`node`] service makes a block device of a volume and mounts it. The [`bridge`] carries that
-//! device's requests where the kernel has no nbd driver.
+//! device's requests where the kernel has no nbd driver. A [`mapping`] is such a device without
+//! Kubernetes.
 //!
 //! A volume ID holds the volume's UUID, and a device names the attachment that it was made for.
 //! So neither can reach a later volume of the same name, nor a volume that has been elsewhere.
@@ -16,6 +17,7 @@ mod endpoint;
 mod error;
 mod identity;
 mod kernel;
+pub mod mapping;
 mod names;
 pub mod node;
 

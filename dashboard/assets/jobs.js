@@ -8,7 +8,8 @@ import { listing, selection, table } from "./table.js";
 
 /** @param {Job} job */
 function progress({ movedBytes, action }) {
-  const label = h("span.amount", {}, `${bytes(movedBytes)} of ${bytes(action.bytes)}`);
+  const amount = action.bytes > 0 ? `${bytes(movedBytes)} of ${bytes(action.bytes)}` : "Starting";
+  const label = h("span.amount", {}, amount);
   return meter({ host: movedBytes / Math.max(action.bytes, 1) }, label);
 }
 

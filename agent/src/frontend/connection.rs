@@ -25,6 +25,8 @@ pub(crate) struct Connection {
     pub pinned: Option<Revision>,
     /// Who the client is, as [`Via::client`] says it.
     pub client: Bytes,
+    /// The export name had no ID, so a reconnection reaches whichever volume has the name then.
+    pub is_by_name: bool,
     pub read_ahead: ReadAhead,
     /// Absent until the handshake ends.
     socket: OnceLock<Socket>,
@@ -41,7 +43,7 @@ struct Socket {
 impl Connection {
     pub fn new(pinned: Option<Revision>, client: Bytes) -> Self {
         let (read_ahead, socket, seen) = Default::default();
-        Self { pinned, client, read_ahead, socket, seen }
+        Self { pinned, client, is_by_name: false, read_ahead, socket, seen }
     }
 
     pub fn watch(&self, probe: Probe, remote: Remote) {

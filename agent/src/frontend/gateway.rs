@@ -198,7 +198,8 @@ impl Exports for Gateway {
 
     fn open(&self, name: &str, client: &Principal) -> Result<Handle, Denial> {
         let (id, pinned) = self.find(name).ok_or(Denial::Unknown)?;
-        let connection = Connection::new(pinned, client_name(client));
+        let mut connection = Connection::new(pinned, client_name(client));
+        connection.is_by_name = !name.contains('@');
         if !allows(&self.router, id, &connection.client) {
             return Err(match client {
                 Principal::Anonymous => Denial::Forbidden(LISTED_WITHOUT_TLS.into()),
@@ -207,8 +208,8 @@ impl Exports for Gateway {
         }
         check_attachment(&self.router, id, pinned)?;
         let connection = self.holds.admit(id, connection);
-        let connection =
-            connection.ok_or_else(|| Denial::Forbidden("the volume is being deleted".into()))?;
+        let connection = connection
+            .ok_or_else(|| Denial::Forbidden("the volume is being deleted or renamed".into()))?;
         let volume = {
             let mut open = self.open.lock();
             let volume = open.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {

@@ -1,7 +1,8 @@
 //! This node's clients, by the volume that they have open.
 //!
 //! Before the leader deletes a volume, it has each node put a *hold* on it. A node with a client
-//! refuses, and a node without one lets no client open the volume while the hold lasts.
+//! refuses, and a node without one lets no client open the volume while the hold lasts. A rename
+//! has a hold too, which only clients that opened the volume by its bare name prevent.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -90,19 +91,20 @@ impl Holds {
     }
 
     /// Puts a hold on a volume, unless it has a client. Returns whether it did.
-    fn try_hold(&self, volume: VolumeId) -> bool {
+    fn try_hold(&self, volume: VolumeId, for_rename: bool) -> bool {
         let mut all = self.users.lock();
         all.retain(|_, users| !users.connections.is_empty() || users.hold_end().is_some());
         let users = all.entry(volume).or_default();
         // A connection outlives its client while requests wait for a dead node.
         let is_free = (users.connections.iter().filter_map(Weak::upgrade))
+            .filter(|connection| connection.is_by_name || !for_rename)
             .all(|connection| connection.state() == SocketState::HungUp);
         users.hold_end = is_free.then(|| Instant::now() + HOLD);
         is_free
     }
 
     /// Puts a hold on a volume or releases it. Returns whether a client is in the way.
-    async fn hold(&self, volume: VolumeId, release: bool) -> bool {
+    async fn hold(&self, volume: VolumeId, release: bool, for_rename: bool) -> bool {
         if release {
             if let Some(users) = self.users.lock().get_mut(&volume) {
                 users.hold_end = None;
@@ -111,7 +113,7 @@ impl Holds {
             return false;
         }
         let deadline = Instant::now() + TIME_TO_LEAVE;
-        while !self.try_hold(volume) {
+        while !self.try_hold(volume, for_rename) {
             if Instant::now() >= deadline {
                 return true;
             }
@@ -123,7 +125,7 @@ impl Holds {
     /// Returns the nodes that have a client of the volume.
     pub async fn answer_leader(
         &self,
-        HoldVolume { volume_id, release, relay_to }: HoldVolume,
+        HoldVolume { volume_id, release, relay_to, for_rename }: HoldVolume,
     ) -> Result<Vec<String>, Malformed> {
         let volume: VolumeId = volume_id.parse()?;
         let peers = relay_to.iter().map(|peer| peer.parse()).collect::<Result<Vec<Name>, _>>()?;
@@ -132,10 +134,10 @@ impl Holds {
         let deadline = Instant::now() + RELAY_TIMEOUT;
         let relay = |peer| self.links.call(peer, Lane::Inquiry, request.clone(), deadline);
         let (has_clients, replies) =
-            tokio::join!(self.hold(volume, release), join_all(peers.iter().map(relay)));
+            tokio::join!(self.hold(volume, release, for_rename), join_all(peers.iter().map(relay)));
         let others = relay_to.into_iter().zip(replies);
         let others =
-            others.filter(|(_, reply)| reply.as_ref().is_ok_and(|reply| reply.has_clients));
+            others.filter(|(_, reply)| reply.as_ref().is_ok_and(|it| it.has_clients || for_rename));
         Ok(others
             .map(|(peer, _)| peer)
             .chain(has_clients.then(|| self.cluster.node.to_string()))
@@ -145,7 +147,7 @@ impl Holds {
     pub async fn answer_peer(&self, request: wire::HoldRequest) -> Result<wire::Reply, IoError> {
         let volume = VolumeId::from_u128(codec::read_id(request.volume)?);
         Ok(wire::Reply {
-            has_clients: self.hold(volume, request.release).await,
+            has_clients: self.hold(volume, request.release, false).await,
             ..Default::default()
         })
     }

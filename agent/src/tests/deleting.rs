@@ -20,7 +20,8 @@ impl Cluster {
         others: &[&str],
     ) -> Vec<String> {
         let relay_to = others.iter().map(|&other| other.into()).collect();
-        let hold = wire::HoldVolume { volume_id: id.to_string(), release, relay_to };
+        let hold =
+            wire::HoldVolume { volume_id: id.to_string(), release, relay_to, for_rename: false };
         self.ask(node, question::Kind::HoldVolume(hold)).await.unwrap().nodes_with_clients
     }
 
@@ -130,4 +131,22 @@ async fn writes_from_an_outage_are_not_kept_once_the_leader_has_listed_their_vol
     cluster.delete(volume).await;
     cluster.restart(0).await;
     cluster.until_used_slots(&[0]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_hold_for_a_rename_finds_only_clients_by_name_and_nodes_that_are_cut_off() {
+    let cluster = Cluster::start(&[32, 32]).await;
+    let volume = cluster.create_volume(1, &[0]).await;
+    let obstacles = async |relay_to| {
+        let (volume_id, for_rename) = (volume.to_string(), true);
+        let hold = wire::HoldVolume { volume_id, release: false, relay_to, for_rename };
+        let answer = cluster.ask(0, question::Kind::HoldVolume(hold)).await.unwrap();
+        cluster.hold(0, volume, true, &["n1"]).await;
+        answer.nodes_with_clients
+    };
+    let _by_id = cluster.open(0, &format!("any@{volume}")).await.unwrap();
+    assert!(obstacles(vec!["dead".into()]).await.is_empty());
+    assert_eq!(obstacles(vec!["n1".into()]).await, ["n1"]);
+    let _by_name = cluster.connect(0, volume).await;
+    assert_eq!(obstacles(Vec::new()).await, ["n0"]);
 }

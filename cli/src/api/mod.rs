@@ -76,6 +76,20 @@ pub struct VolumeSettings {
     pub min_replicas: Option<u32>,
 }
 
+/// A change of where a volume's data may be.
+#[derive(Debug, Clone, Default, PartialEq, clap::Args)]
+pub struct PlacementChange {
+    /// A tier that its pages may be in, in place of the present ones. Can repeat
+    #[arg(long = "tier", value_name = "TIER", value_delimiter = ',')]
+    pub tiers: Vec<Name>,
+    /// Let its pages be in any tier
+    #[arg(long, conflicts_with = "tiers")]
+    pub any_tier: bool,
+    /// Whether its pages may be anywhere, or only on its owner's node
+    #[arg(long)]
+    pub locality: Option<Locality>,
+}
+
 /// A drive to add to a running agent.
 #[derive(Debug, Clone, clap::Args)]
 pub struct NewDrive {

@@ -6,7 +6,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use ballast_model::ids::{RequestId, VolumeId};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::units::Bytes;
@@ -14,16 +14,17 @@ use ballast_proto::v1;
 use ballast_tls::Identity;
 use tonic::Code;
 
-use super::{Api, NewVolume, VolumeSettings, present, text_or_empty, texts};
+use super::{Api, NewVolume, PlacementChange, VolumeSettings, present, text_or_empty, texts};
 use crate::view::job::Job;
 use crate::view::replica::{ForcedPrimary, Protection};
-use crate::view::volume::Volume;
+use crate::view::status::Node;
+use crate::view::volume::{Creation, Volume};
 
 /// `NAME`, or `NAME@ID` for just that one of the volumes that have had the name.
 #[derive(Debug, Clone)]
 pub struct VolumeName {
-    name: Name,
-    id: Option<VolumeId>,
+    pub name: Name,
+    pub id: Option<VolumeId>,
 }
 
 impl FromStr for VolumeName {
@@ -64,7 +65,7 @@ impl Api {
     }
 
     /// Returns the volume that had the name when the command began, or else the one that it made.
-    pub async fn create_volume(&self, volume: &NewVolume) -> Result<Volume> {
+    pub async fn create_volume(&self, volume: &NewVolume) -> Result<Creation> {
         // A controller of the last release would ignore the count, and make one replica.
         if volume.settings.replicas > Some(1) {
             let policy = self.client.get_policy(v1::GetPolicyRequest {}).await?.policy;
@@ -95,7 +96,9 @@ impl Api {
                 // Another command came first, and this one has made nothing.
                 Err(error)
                     if error.code() == Code::AlreadyExists && is_new && !error.is_repeat() => {}
-                outcome => return present(outcome?.volume),
+                outcome => {
+                    return Ok(Creation { volume: present(outcome?.volume)?, created: is_new });
+                }
             }
         }
     }
@@ -103,6 +106,46 @@ impl Api {
     pub async fn volume(&self, volume: &VolumeName) -> Result<Volume> {
         let (name, id) = (volume.name.to_string(), text_or_empty(volume.id.as_ref()));
         present(self.client.get_volume(v1::GetVolumeRequest { name, id }).await?.volume)
+    }
+
+    /// The volume with this ID, whatever it is now called. `None` if it has been deleted.
+    pub async fn volume_with_id(&self, id: VolumeId) -> Result<Option<Volume>> {
+        let request = v1::GetVolumeRequest { name: String::new(), id: id.to_string() };
+        match self.client.get_volume(request).await {
+            Err(error) if error.code() == Code::NotFound => Ok(None),
+            Err(error) if error.code() == Code::InvalidArgument => {
+                Err(anyhow!("this needs the controllers to be upgraded"))
+            }
+            outcome => present(outcome?.volume).map(Some),
+        }
+    }
+
+    /// Like an NBD export name, `NAME@ID` here finds a volume that has been renamed.
+    pub async fn find_volume(&self, volume: &VolumeName) -> Result<Volume> {
+        let Some(id) = volume.id else { return self.volume(volume).await };
+        self.volume_with_id(id).await?.with_context(|| format!("there is no volume {volume}@{id}"))
+    }
+
+    /// The nodes without their figures.
+    pub async fn node_addresses(&self) -> Result<Vec<Node>> {
+        let nodes = self.client.get_status(v1::GetStatusRequest {}).await?.nodes;
+        Ok(nodes.into_iter().map(Node::from).collect())
+    }
+
+    pub async fn rename_volume(
+        &self,
+        volume: &VolumeName,
+        new_name: &Name,
+        force: bool,
+    ) -> Result<Volume> {
+        let (name, id) = self.identify(volume).await?;
+        let request = v1::RenameVolumeRequest { name, id, new_name: new_name.to_string(), force };
+        match self.client.rename_volume(request).await {
+            Err(error) if error.code() == Code::Unimplemented => {
+                Err(anyhow!("a rename needs the controllers to be upgraded"))
+            }
+            outcome => present(outcome?.volume),
+        }
     }
 
     pub async fn resize_volume(&self, volume: &VolumeName, size: Bytes) -> Result<Volume> {
@@ -115,10 +158,20 @@ impl Api {
         &self,
         volume: &VolumeName,
         settings: &VolumeSettings,
+        placement: &PlacementChange,
     ) -> Result<Volume> {
         let (name, id) = self.identify(volume).await?;
         let VolumeSettings { replicas: replica_count, min_replicas } = *settings;
-        let request = v1::UpdateVolumeRequest { name, id, replica_count, min_replicas };
+        let tiers = texts(&placement.tiers);
+        let request = v1::UpdateVolumeRequest {
+            name,
+            id,
+            replica_count,
+            min_replicas,
+            allowed_tiers: (placement.any_tier || !tiers.is_empty())
+                .then_some(v1::AllowedTiers { tiers }),
+            locality: placement.locality.map(v1::Locality::from).unwrap_or_default().into(),
+        };
         present(self.client.update_volume(request).await?.volume)
     }
 
@@ -143,9 +196,15 @@ impl Api {
             self.volume(volume).await?;
         }
         let (name, id) = self.identify(volume).await?;
+        let wanted = id.parse()?;
         match self.client.delete_volume(v1::DeleteVolumeRequest { name, id, force }).await {
-            // An earlier try has deleted it, and its answer was lost.
-            Err(error) if error.code() == Code::NotFound && error.is_repeat() => Ok(()),
+            // An earlier try has deleted it and its answer was lost, unless it was renamed meanwhile.
+            Err(error) if error.code() == Code::NotFound && error.is_repeat() => {
+                match self.volume_with_id(wanted).await {
+                    Ok(Some(_)) => Err(error.into()),
+                    _ => Ok(()),
+                }
+            }
             outcome => Ok(outcome.map(drop)?),
         }
     }
@@ -184,9 +243,15 @@ impl Api {
         present(self.client.attach_volume(request).await?.volume)
     }
 
-    pub async fn detach_volume(&self, volume: &VolumeName, share: bool) -> Result<Volume> {
+    /// With a `node`, a volume that is not attached to that node is unchanged.
+    pub async fn detach_volume(
+        &self,
+        volume: &VolumeName,
+        node: Option<&Name>,
+        share: bool,
+    ) -> Result<Volume> {
         let (name, id) = self.identify(volume).await?;
-        let request = v1::DetachVolumeRequest { name, id, node: String::new(), share };
+        let request = v1::DetachVolumeRequest { name, id, node: text_or_empty(node), share };
         present(self.client.detach_volume(request).await?.volume)
     }
 

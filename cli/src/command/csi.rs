@@ -7,8 +7,11 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use ballast_client::Failover;
+use ballast_csi::mapping::{Mappings, mapper};
 use ballast_csi::{Endpoint, bridge, controller, node};
+use ballast_model::ids::VolumeId;
 use ballast_model::name::Name;
+use ballast_nbd::Address;
 use serde_json::json;
 
 use super::NO_CONTROLLER;
@@ -39,6 +42,16 @@ pub enum Command {
         socket: PathBuf,
         #[command(flatten)]
         agent: Agent,
+        #[command(flatten)]
+        log: Log,
+    },
+    /// Stay with the device that `ballast volume map` makes. That command starts it
+    #[command(hide = true)]
+    Mapper {
+        /// The directory of mappings
+        state_dir: PathBuf,
+        /// The volume
+        id: VolumeId,
         #[command(flatten)]
         log: Log,
     },
@@ -110,8 +123,15 @@ impl Command {
                 let stop = begin(log.log_format)?;
                 let listener = Endpoint::bind(&socket)?;
                 print_line(json!({ "socket": socket }))?;
-                bridge::serve(listener, agent.nbd_socket, agent.reconnect_timeout.0, stop).await;
+                let address = Address::Unix(agent.nbd_socket);
+                bridge::serve(listener, address, agent.reconnect_timeout.0, stop).await;
                 Ok(())
+            }
+            Self::Mapper { state_dir, id, log } => {
+                // The device must outlive the terminal in which it was mapped.
+                rustix::process::setsid().context("cannot leave the command's session")?;
+                let stop = begin(log.log_format)?;
+                Ok(mapper::run(Mappings::open(&state_dir)?, id, stop).await?)
             }
         }
     }

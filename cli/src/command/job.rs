@@ -35,7 +35,7 @@ impl Command {
             }
             Self::Cancel { id } => {
                 let job = api.cancel_job(id).await?;
-                format.confirm(&job, format!("Cancelled job {id} after {}.", job.progress()))
+                format.confirm(&job, format!("Cancelled job {id} after moving {}.", job.progress()))
             }
         }
     }

@@ -99,7 +99,7 @@ pub enum Command {
     Top(top::Options),
     /// Serve the cluster's dashboard on this machine
     Dashboard(dashboard::Options),
-    /// Create, change, replicate and move volumes
+    /// Create, change, map, replicate and move volumes
     #[command(subcommand)]
     Volume(volume::Command),
     /// List, format, drain and retire drives

@@ -92,7 +92,14 @@ impl Job {
 
     /// How much it has moved, of how much.
     pub fn progress(&self) -> String {
-        format!("{} of {}", Bytes(self.moved_bytes), Bytes(self.total_bytes))
+        match self.state {
+            _ if self.total_bytes > 0 => {
+                format!("{} of {}", Bytes(self.moved_bytes), Bytes(self.total_bytes))
+            }
+            // The owner has not counted the pages yet, and its last report had none.
+            JobState::Queued | JobState::Running => "nothing yet".to_owned(),
+            _ => "nothing".to_owned(),
+        }
     }
 }
 
@@ -121,5 +128,17 @@ impl View for Job {
             ("Started", optional(&self.start_time)),
             ("Ended", optional(&self.end_time)),
         ])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_job_whose_size_is_not_known_shows_no_figures() {
+        let job = |state: v1::JobState| v1::Job { state: state.into(), ..Default::default() };
+        assert_eq!(Job::from(job(v1::JobState::Running)).progress(), "nothing yet");
+        assert_eq!(Job::from(job(v1::JobState::Done)).progress(), "nothing");
     }
 }

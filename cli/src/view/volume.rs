@@ -46,12 +46,15 @@ pub struct Volume {
     pub depends_on: Vec<String>,
     pub locality: Locality,
     pub allowed_tiers: Vec<String>,
+    pub relocating: bool,
+    pub relocation_detail: Option<String>,
     pub allowed_identities: Vec<String>,
     pub pinned: bool,
     pub exclusive: bool,
     pub attached_node: Option<String>,
     pub clients: Vec<Client>,
     pub client_count: u32,
+    pub attachment_revision: u64,
     pub allocated_pages: u64,
     pub allocated_bytes: u64,
     pub allocation: Vec<DrivePages>,
@@ -59,6 +62,28 @@ pub struct Volume {
     pub cache: Option<Cache>,
     pub job_ids: Vec<u64>,
     pub create_time: Option<String>,
+}
+
+/// What `volume create` came to.
+#[derive(Debug, Serialize)]
+pub struct Creation {
+    #[serde(flatten)]
+    pub volume: Volume,
+    /// False if the volume existed already, as it was asked for.
+    pub created: bool,
+}
+
+impl View for Creation {
+    fn text(&self) -> String {
+        let Volume { name, uri, .. } = &self.volume;
+        let (size, home) = (Bytes(self.volume.size_bytes), join(&self.volume.home));
+        match self.created {
+            true => format!("Created {name} of {size} on {home}.\n{uri}"),
+            false => {
+                format!("{name} already exists, with {size} on {home}, and keeps its data.\n{uri}")
+            }
+        }
+    }
 }
 
 /// A volume's pages on one drive.
@@ -139,12 +164,15 @@ impl From<v1::Volume> for Volume {
             home: volume.home_drives,
             depends_on: volume.depends_on,
             allowed_tiers: volume.allowed_tiers,
+            relocating: volume.relocating,
+            relocation_detail: given(volume.relocation_detail),
             allowed_identities: volume.allowed_identities,
             pinned: volume.pinned,
             exclusive: volume.exclusive,
             attached_node: given(volume.attached_node),
             clients: volume.clients.into_iter().map(Into::into).collect(),
             client_count: volume.client_count,
+            attachment_revision: volume.attachment_revision,
             allocated_pages: volume.allocated_pages,
             allocated_bytes: volume.allocated_bytes,
             allocation: volume.allocation.into_iter().map(Into::into).collect(),
@@ -160,6 +188,14 @@ impl Volume {
     fn attachment(&self) -> String {
         let without_node = if self.exclusive { "no node, so none serves it" } else { "" };
         self.attached_node.as_deref().unwrap_or(without_node).to_owned()
+    }
+
+    fn relocation(&self) -> String {
+        match &self.relocation_detail {
+            Some(detail) => format!("blocked: {detail}"),
+            None if self.relocating => "its data is following its tiers and locality".to_owned(),
+            None => String::new(),
+        }
     }
 
     fn condition(&self) -> String {
@@ -205,7 +241,10 @@ impl Row for Volume {
 
     fn note(&self) -> Option<String> {
         let lagging = given(self.lagging_replicas()).filter(|_| self.replicas.len() > 1);
-        let parts: Vec<_> = self.health_detail.iter().cloned().chain(lagging).collect();
+        let blocked =
+            self.relocation_detail.as_ref().map(|it| format!("its data cannot move: {it}"));
+        let parts: Vec<_> =
+            self.health_detail.iter().cloned().chain(lagging).chain(blocked).collect();
         given(parts.join("; ")).map(|text| format!("{}: {text}", self.name))
     }
 }
@@ -215,6 +254,7 @@ impl View for Volume {
         let pages = count(self.allocated_pages, "page");
         let summary = fields([
             ("Volume", self.name.clone()),
+            ("ID", self.id.clone()),
             ("URI", self.uri.clone()),
             ("State", self.condition()),
             ("Health", self.health_words()),
@@ -229,6 +269,7 @@ impl View for Volume {
             ("Depends on", join(&self.depends_on)),
             ("Locality", self.locality.to_string()),
             ("Allowed tiers", join(&self.allowed_tiers)),
+            ("Relocation", self.relocation()),
             ("Allowed over TLS", join(&self.allowed_identities)),
             ("Load", self.load.summary()),
             ("Cache", self.cache.as_ref().map(Cache::summary).unwrap_or_default()),

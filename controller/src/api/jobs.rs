@@ -25,7 +25,7 @@ impl JobService for Api {
         let listed = leader.read(move |state| {
             let jobs = state.intent.jobs().range(..before).rev().filter(|(_, job)| {
                 let step = || &state.intent.plans()[&job.plan].plan.steps[job.step];
-                let names = |name: &Name| step().tasks.iter().any(|it| is_of(&it.volume, name));
+                let names = |name: &Name| replica_names(state, job).any(|it| is_of(&it, name));
                 states.allows(show_state(job.state))
                     && [0, job.plan.0].contains(&request.plan_id)
                     && kinds.allows(show_kind(step().kind))
@@ -61,6 +61,13 @@ pub(super) fn is_of(replica: &str, volume: &Name) -> bool {
     replica.split('/').next() == Some(volume.as_str())
 }
 
+/// What a job's replicas are called. One that was renamed has its present name, unless it is gone.
+fn replica_names<'a>(state: &'a State, job: &'a JobRecord) -> impl Iterator<Item = String> {
+    state.intent.tasks(job).map(|(id, task)| {
+        state.intent.replicas().get(&id).map_or_else(|| task.volume.clone(), |it| it.replica_name())
+    })
+}
+
 async fn get(leader: &Handle, id: JobId) -> Result<Option<v1::Job>, Status> {
     Ok(Some(leader.read(move |state| Ok(show(state, id, state.intent.find_job(id)?))).await?))
 }
@@ -75,7 +82,7 @@ pub(super) fn show(state: &State, id: JobId, job: &JobRecord) -> v1::Job {
         plan_id: job.plan.0,
         kind: show_kind(step.kind).into(),
         state: show_state(job.state).into(),
-        volumes: step.tasks.iter().map(|task| task.volume.clone()).collect(),
+        volumes: replica_names(state, job).collect(),
         source_drives: outline.sources.clone(),
         target_drives: outline.targets.clone(),
         crosses_nodes: outline.crosses_nodes,

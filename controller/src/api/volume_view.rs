@@ -12,6 +12,7 @@ use super::{AnyOf, page, show_load};
 use crate::leader::State;
 use crate::leader::replicas::{Health, health, nodes};
 use crate::state::intent::{NodeRecord, Phase, ReplicaRecord, Server};
+use crate::state::observed::Presence;
 
 #[derive(Default)]
 pub(super) struct Filter {
@@ -163,6 +164,8 @@ pub(super) fn outline(state: &State, id: VolumeId) -> v1::Volume {
         replica_count: record.replica_count,
         min_replicas: record.min_replicas,
         unprotected: record.replica_count == 1,
+        relocating: intent.replicas_of(id).any(|(_, replica)| replica.relocating),
+        relocation_detail: state.relocations.obstacle(intent, id).unwrap_or_default().to_owned(),
         name: record.name.to_string(),
         id: id.to_string(),
         size_bytes: record.size_bytes,
@@ -183,12 +186,19 @@ pub(super) fn outline(state: &State, id: VolumeId) -> v1::Volume {
     }
 }
 
-/// The volume at its owner or, if that has no NBD listener, at any node that has one.
+/// The volume at a node that serves it: the attached node, or else the owner, or else any other.
+/// A node that is offline comes last.
 fn uri(state: &State, id: VolumeId, volume: &ReplicaRecord) -> String {
     let nodes = state.intent.nodes();
-    let mut candidates = nodes.get(&volume.owner).into_iter().chain(nodes.values());
-    let listens = |node: &&NodeRecord| !node.nbd_address.is_empty() || !node.nbd_socket.is_empty();
-    let Some(node) = candidates.find(listens) else { return String::new() };
+    let serves = |&(name, node): &(&Name, &NodeRecord)| {
+        let listens = !node.nbd_address.is_empty() || !node.nbd_socket.is_empty();
+        listens && !node.retired && volume.attached_node().is_none_or(|it| it == name)
+    };
+    let first = nodes.get_key_value(volume.attached_node().unwrap_or(&volume.owner));
+    let mut candidates = first.into_iter().chain(nodes).filter(serves);
+    let is_up = |(name, _): &(&Name, _)| state.observations.presence(name) != Presence::Offline;
+    let chosen = candidates.clone().find(is_up).or_else(|| candidates.next());
+    let Some((_, node)) = chosen else { return String::new() };
     let export = match node.format {
         // Until it is upgraded, an agent takes an ID only together with a revision.
         0 | 1 => format!("{}@{id}@{}", volume.name, volume.attachment_revision()),

@@ -1,5 +1,6 @@
 //! Creates, lists, changes and moves volumes.
 
+use ballast_model::ids::VolumeId;
 use ballast_model::name::{DriveName, Name};
 use ballast_model::snapshot::{Locality, MAX_STRIPES};
 use ballast_proto::v1;
@@ -10,11 +11,11 @@ use super::error::bad_field;
 use super::replicas::{self, Rule};
 use super::volume_view::{Filter, list, show};
 use super::{
-    Answer, AnyOf, Api, ask_after_reports, bind_volume, deletion, heat, jobs, open, parse,
-    parse_all, parse_optional, parse_token, plans,
+    Answer, AnyOf, Api, ask_after_reports, bind_volume, heat, holds, jobs, open, parse, parse_all,
+    parse_optional, parse_token, plans,
 };
 use crate::leader::replicas::{Counts, Forcing};
-use crate::leader::{Event, Handle, MAX_ALLOWED_IDENTITIES, Move, NewVolume, Refusal};
+use crate::leader::{Event, Handle, MAX_ALLOWED_IDENTITIES, Move, NewVolume, Refusal, VolumeEdit};
 
 const MAX_ALLOWED_TIERS: usize = 32;
 const MAX_PROTECTED_NAMES: usize = 1_000;
@@ -70,19 +71,8 @@ impl VolumeService for Api {
             name: parse("name", &request.name)?,
             size_bytes: request.size_bytes,
             drives: parse_all("drives", "drives", &request.drives, MAX_STRIPES)?,
-            locality: match v1::Locality::try_from(request.locality) {
-                Ok(v1::Locality::Unspecified | v1::Locality::Cluster) => Locality::Cluster,
-                Ok(v1::Locality::Node) => Locality::Node,
-                Err(_) => {
-                    return Err(bad_field("locality", "the locality must be cluster or node"));
-                }
-            },
-            allowed_tiers: parse_all(
-                "allowed_tiers",
-                "tiers",
-                &request.allowed_tiers,
-                MAX_ALLOWED_TIERS,
-            )?,
+            locality: parse_locality(request.locality)?.unwrap_or(Locality::Cluster),
+            allowed_tiers: parse_tiers(&request.allowed_tiers)?,
             allowed_identities: parse_all(
                 "allowed_identities",
                 "identities",
@@ -116,6 +106,16 @@ impl VolumeService for Api {
         request: Request<v1::GetVolumeRequest>,
     ) -> Answer<v1::GetVolumeResponse> {
         let (leader, request) = open(request)?;
+        if request.name.is_empty() && !request.id.is_empty() {
+            let id: VolumeId = parse("id", &request.id)?;
+            let volume = leader.read(move |state| {
+                state.require_known_volumes(true)?;
+                let why = format!("there is no volume with the ID {id}");
+                let missing = Refusal::NotFound { kind: "volume", name: id.to_string(), why };
+                state.intent.has_volume(id).then(|| show(state, id)).ok_or(missing)
+            });
+            return Ok(Response::new(v1::GetVolumeResponse { volume: Some(volume.await?) }));
+        }
         let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
         let volume = leader.read(move |state| {
             state.require_known_volumes(false)?;
@@ -141,6 +141,9 @@ impl VolumeService for Api {
         };
         let listed = leader.read(move |state| {
             state.require_known_volumes(false)?;
+            for node in filter.owner.iter().chain(&filter.attached_node) {
+                state.intent.find_node(node)?;
+            }
             filter.drive = drive.map(|name| state.intent.find_drive(&name)).transpose()?;
             Ok(list(state, &filter, after, request.page_size))
         });
@@ -165,7 +168,7 @@ impl VolumeService for Api {
     ) -> Answer<v1::DeleteVolumeResponse> {
         let (leader, request) = open(request)?;
         let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
-        deletion::delete(&leader, name, request.force).await?;
+        holds::delete(&leader, name, request.force).await?;
         Ok(Response::new(v1::DeleteVolumeResponse {}))
     }
 
@@ -175,7 +178,7 @@ impl VolumeService for Api {
     ) -> Answer<v1::FindVolumeClientsResponse> {
         let (leader, request) = open(request)?;
         let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
-        let nodes = deletion::find_clients(&leader, &name).await?;
+        let nodes = holds::find_clients(&leader, &name).await?;
         Ok(Response::new(v1::FindVolumeClientsResponse { nodes }))
     }
 
@@ -185,15 +188,36 @@ impl VolumeService for Api {
     ) -> Answer<v1::UpdateVolumeResponse> {
         let (leader, request) = open(request)?;
         let (leader, name) = bind_volume(leader, &request.name, &request.id)?;
-        let counts = Counts { replicas: request.replica_count, min_replicas: request.min_replicas };
-        let event = |on_missing, reply| Event::UpdateVolume {
+        let tiers = request.allowed_tiers.map(|it| parse_tiers(&it.tiers)).transpose()?;
+        let edit = VolumeEdit {
             name: name.clone(),
-            counts,
-            on_missing,
-            reply,
+            counts: Counts { replicas: request.replica_count, min_replicas: request.min_replicas },
+            locality: parse_locality(request.locality)?,
+            allowed_tiers: tiers.map(FromIterator::from_iter),
         };
+        let event =
+            |on_missing, reply| Event::UpdateVolume { edit: edit.clone(), on_missing, reply };
         ask_after_reports(&leader, event).await?;
         Ok(Response::new(v1::UpdateVolumeResponse { volume: get(&leader, name).await? }))
+    }
+
+    async fn rename_volume(
+        &self,
+        request: Request<v1::RenameVolumeRequest>,
+    ) -> Answer<v1::RenameVolumeResponse> {
+        let (leader, request) = open(request)?;
+        let (bound, name) = bind_volume(leader.clone(), &request.name, &request.id)?;
+        let new_name: Name = parse("new_name", &request.new_name)?;
+        let (wanted, id) = (new_name.clone(), parse_optional("id", &request.id)?);
+        let holder = leader.read(move |state| Ok(state.intent.find_volume(&wanted).ok())).await?;
+        let id = match holder.filter(|&holder| Some(holder) == id) {
+            // An earlier try has renamed it.
+            Some(id) => id,
+            None => holds::rename(&bound, &name, &new_name, request.force).await?,
+        };
+        leader.ask(|reply| Event::AwaitVolume { id, reply }).await?;
+        let leader = leader.bound_to_volume(new_name.clone(), Some(id));
+        Ok(Response::new(v1::RenameVolumeResponse { volume: get(&leader, new_name).await? }))
     }
 
     async fn protect_volumes(
@@ -292,6 +316,19 @@ impl VolumeService for Api {
         });
         Ok(Response::new(response.await?))
     }
+}
+
+fn parse_locality(locality: i32) -> Result<Option<Locality>, Status> {
+    match v1::Locality::try_from(locality) {
+        Ok(v1::Locality::Unspecified) => Ok(None),
+        Ok(v1::Locality::Cluster) => Ok(Some(Locality::Cluster)),
+        Ok(v1::Locality::Node) => Ok(Some(Locality::Node)),
+        Err(_) => Err(bad_field("locality", "the locality must be cluster or node")),
+    }
+}
+
+fn parse_tiers(tiers: &[String]) -> Result<Vec<Name>, Status> {
+    parse_all("allowed_tiers", "tiers", tiers, MAX_ALLOWED_TIERS)
 }
 
 /// How many drives the controller is to choose, if more than one.

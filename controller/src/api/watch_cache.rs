@@ -162,6 +162,14 @@ impl WatchCache {
     pub(super) fn put(&self, updates: Vec<(Option<Update>, Subject)>) {
         let mut contents = self.contents.lock();
         let before = contents.last;
+        // A watcher may keep volumes by name, so a renamed one is first removed under its old name.
+        for (update, subject) in &updates {
+            if let Some(Update { resource: Resource::Volume(new), .. }) = update
+                && contents.volume_name(subject).is_some_and(|old| old != new.name)
+            {
+                contents.put(subject.clone(), None);
+            }
+        }
         for (update, subject) in updates {
             contents.put(subject, update);
         }
@@ -241,6 +249,14 @@ impl WatchCache {
 }
 
 impl Contents {
+    fn volume_name(&self, subject: &Subject) -> Option<&str> {
+        let changes = &self.logs.get(&ResourceKind::Volume)?.changes;
+        match &changes.get(&self.entries.get(subject)?.number)?.resource {
+            Some(Resource::Volume(volume)) => Some(&volume.name),
+            _ => None,
+        }
+    }
+
     fn put(&mut self, subject: Subject, update: Option<Update>) {
         let old = self.entries.remove(&subject).map(|old| {
             for node in &old.nodes {

@@ -56,6 +56,7 @@ pub fn detach(
     share: bool,
 ) -> Result<(VolumeId, Change), Refusal> {
     let id = intent.find_volume(name)?;
+    node.map(|node| intent.find_node(node)).transpose()?;
     let volume = intent.volume(id);
     if *volume.server() != Server::Any && (node.is_none() || volume.attached_node() == node) {
         return Ok((id, set_server(intent, id, if share { Server::Any } else { Server::None })));

@@ -15,11 +15,19 @@ use crate::state::intent::Intent;
 
 impl Handle {
     pub fn bound_to_volume(self, name: Name, id: Option<VolumeId>) -> Self {
-        self.bound_to("volume", name, id, Intent::find_volume)
+        let present_name =
+            |intent: &Intent, id| intent.has_volume(id).then(|| intent.volume(id).name.to_string());
+        self.bound_to("volume", name, id, Intent::find_volume, present_name)
     }
 
     pub fn bound_to_drive(self, name: DriveName, id: Option<DriveId>) -> Self {
-        self.bound_to("drive", name, id, Intent::find_drive)
+        self.bound_to("drive", name, id, Intent::find_drive, |_, _| None)
+    }
+
+    /// For the steps that follow a rename, when the name no longer stands for the volume.
+    pub fn unbound(mut self) -> Self {
+        self.precondition = None;
+        self
     }
 
     fn bound_to<N, I>(
@@ -28,6 +36,7 @@ impl Handle {
         name: N,
         id: Option<I>,
         find: fn(&Intent, &N) -> Result<I, Refusal>,
+        present_name: fn(&Intent, I) -> Option<String>,
     ) -> Self
     where
         N: Display + Send + Sync + 'static,
@@ -35,7 +44,7 @@ impl Handle {
     {
         let meant = id.map_or_else(OnceLock::new, OnceLock::from);
         self.precondition = Some(Arc::new(move |state| {
-            let refusal = match find(&state.intent, &name) {
+            let mut refusal = match find(&state.intent, &name) {
                 Ok(found) => match *meant.get_or_init(|| found) {
                     meant if meant == found => return Ok(()),
                     meant => Refusal::NotFound {
@@ -49,6 +58,11 @@ impl Handle {
                 Err(_) => return Ok(()),
             };
             state.require_known_volumes(true)?;
+            if let Refusal::NotFound { why, .. } = &mut refusal
+                && let Some(now) = meant.get().and_then(|&id| present_name(&state.intent, id))
+            {
+                *why += &format!("; the {kind} with that ID is named {now}");
+            }
             Err(refusal)
         }));
         self

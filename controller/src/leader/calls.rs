@@ -14,11 +14,11 @@ use super::recovery::{
 };
 use super::replicas::placement::{self, Request};
 use super::replicas::tending::View;
-use super::replicas::{Counts, Forcing, growth, nodes, repair};
+use super::replicas::{Counts, Forcing, growth, repair};
 use super::volumes::{self, CREATE_TIMEOUT};
 use super::{
-    Leader, NewVolume, OnMissingReports, PolicyEdit, Refusal, State, added_drives, attachment,
-    drains, space,
+    Leader, NewVolume, OnMissingReports, PolicyEdit, Refusal, State, VolumeEdit, added_drives,
+    attachment, drains, space,
 };
 use crate::host;
 use crate::state::intent::{Change, NodeRecord};
@@ -107,6 +107,19 @@ impl Leader {
         if self.provision(change).await? {
             let size_bytes = self.state.intent.volume(id).size_bytes;
             tracing::info!(volume = %name, size_bytes, "resized a volume");
+        }
+        Ok(id)
+    }
+
+    pub(super) async fn rename_volume(
+        &mut self,
+        name: &Name,
+        new_name: &Name,
+    ) -> Result<VolumeId, Refusal> {
+        self.state.require_current_store()?;
+        let (id, change) = volumes::rename(&self.state.intent, name, new_name)?;
+        if self.commit(change).await? {
+            tracing::info!(%id, "{name} was renamed to {new_name}");
         }
         Ok(id)
     }
@@ -344,13 +357,14 @@ impl Leader {
 
     pub(super) async fn update_volume(
         &mut self,
-        name: &Name,
-        counts: Counts,
+        edit: &VolumeEdit,
         on_missing: OnMissingReports,
     ) -> Result<(), Refusal> {
         self.state.require_current_store()?;
+        let (name, counts) = (&edit.name, edit.counts);
+        let volume = self.state.intent.find_volume(name)?;
+        let (mut change, homes) = self.check_relocation(volume, edit, on_missing).await?;
         let State { intent, observations, .. } = &self.state;
-        let volume = intent.find_volume(name)?;
         let old = intent.volume(volume);
         let replica_count = counts.replicas.unwrap_or(old.replica_count);
         let min_replicas = counts.min_replicas.unwrap_or(old.min_replicas);
@@ -360,17 +374,16 @@ impl Leader {
         if missing > 0 {
             placement::require_upgraded(intent)?;
             on_missing.require(intent, observations)?;
-            let homes = intent.replicas_of(volume).flat_map(|(_, it)| nodes::at_home(intent, it));
+            let spec = &intent.replica_after(&change, intent.primary(volume)).unwrap_or(old).spec;
             let request =
-                Request::beside(intent, observations, volume, vec![homes.collect()], missing);
+                Request::beside(intent, observations, volume, vec![homes], missing).within(spec);
             self.place_replicas(request).await?.homes(&self.state.intent, missing)?;
         }
-        let mut change = Change::default();
         self.state.intent.edit_volume(&mut change, volume, |replica| {
             (replica.replica_count, replica.min_replicas) = (replica_count, min_replicas);
         });
         if self.provision(change).await? {
-            tracing::info!(volume = %name, replica_count, min_replicas, "changed a volume's replicas");
+            tracing::info!(volume = %name, ?edit, "changed a volume's settings");
         }
         self.state.replicas.resume(volume);
         Ok(())

@@ -1,5 +1,6 @@
 //! Everything that can happen to the leader, and the handle through which it happens.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ballast_model::ids::{AgentId, DriveId, Epoch, JobId, PlanId, RequestId, Term, VolumeId};
@@ -119,6 +120,16 @@ pub(crate) struct NewVolume {
     pub counts: Counts,
 }
 
+/// Changes those of a volume's settings that are present.
+#[derive(Debug, Clone)]
+pub(crate) struct VolumeEdit {
+    pub name: Name,
+    pub counts: Counts,
+    pub locality: Option<Locality>,
+    /// An empty set allows any tier.
+    pub allowed_tiers: Option<BTreeSet<Name>>,
+}
+
 /// An operator's move of one replica of a volume.
 #[derive(Debug, Clone)]
 pub(crate) struct Move {
@@ -154,7 +165,8 @@ pub(crate) enum Event {
     PinVolume { name: Name, pinned: bool, reply: Reply<()> },
     UpdateAccess { name: Name, allow: Vec<Identity>, disallow: Vec<Identity>, reply: Reply<()> },
     MoveVolume { request: Move, on_missing: OnMissingReports, reply: Reply<JobId> },
-    UpdateVolume { name: Name, counts: Counts, on_missing: OnMissingReports, reply: Reply<()> },
+    UpdateVolume { edit: VolumeEdit, on_missing: OnMissingReports, reply: Reply<()> },
+    RenameVolume { name: Name, new_name: Name, reply: Reply<VolumeId> },
     ProtectVolumes { reply: Reply<(Vec<Name>, u32)> },
     ForcePrimary { request: Forcing, on_missing: OnMissingReports, reply: Reply<(bool, String)> },
     ConfirmTerm { volume: VolumeId, term: Term, reply: Reply<bool> },

@@ -66,7 +66,9 @@ impl Jobs {
             moved_pages += task.earlier_pages + u64::from(task.latest.moved_pages);
             remaining_pages += u64::from(task.latest.remaining_pages);
             retries = retries.saturating_add(task.latest.retries);
-            reported += 1;
+            // An agent reports a task before it has counted the pages.
+            let has_counted = task.latest.moved_pages > 0 || task.latest.remaining_pages > 0;
+            reported += usize::from(has_counted || task.done);
         }
         let step = &intent.plans()[&job.plan].plan.steps[job.step];
         let total_pages = if job.state == JobState::Done || reported == job.volumes.len() {

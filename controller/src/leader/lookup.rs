@@ -14,6 +14,21 @@ impl Intent {
         self.volume_names().get(name).copied().ok_or_else(|| Refusal::missing("volume", name))
     }
 
+    /// Refuses a tier that no drive has, since it is most likely misspelt.
+    pub(super) fn require_tiers(&self, tiers: &BTreeSet<Name>) -> Result<(), Refusal> {
+        let drives = self.drives().values().filter(|drive| drive.retired.is_none());
+        let known = BTreeSet::from_iter(drives.map(|drive| drive.tier.as_str()));
+        // Without any drive, the lack of drives is the more telling cause.
+        match tiers.iter().find(|tier| !known.is_empty() && !known.contains(tier.as_str())) {
+            None => Ok(()),
+            Some(tier) => {
+                let known = Vec::from_iter(known).join(", ");
+                let why = format!("there is no tier {tier}; the cluster's drives are in {known}");
+                Err(Refusal::NotFound { kind: "tier", name: tier.to_string(), why })
+            }
+        }
+    }
+
     /// The replica of a volume that a node owns.
     pub fn find_replica(&self, volume: VolumeId, node: &Name) -> Result<ReplicaId, Refusal> {
         let found = self.replicas_of(volume).find(|(_, replica)| replica.owner == *node);

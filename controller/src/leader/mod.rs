@@ -13,7 +13,8 @@
 //! | Part | Job |
 //! |---|---|
 //! | `admission`, `agents`, `reports` | Admit agents, feed their queues, follow their reports |
-//! | `volumes`, `attachment` | Create, resize, pin, delete, attach and detach |
+//! | `volumes`, `attachment` | Create, resize, rename, pin, delete, attach and detach |
+//! | `relocation` | Move data to where a volume's new tiers and locality allow it |
 //! | `replicas` | Build, replace and remove replicas, and keep them on different nodes |
 //! | `space` | Keep volumes within the overcommit limit, and estimate when tiers fill |
 //! | `kept` | Take back the deletion of a volume that was written afterwards |
@@ -53,6 +54,7 @@ mod planning;
 mod plans;
 pub(crate) mod problems;
 pub(crate) mod recovery;
+mod relocation;
 pub(crate) mod replicas;
 mod reports;
 mod rounds;
@@ -80,14 +82,15 @@ pub(crate) use self::changes::{Changes, Subject};
 pub(crate) use self::drains::Drain;
 pub(crate) use self::event::{
     Event, Handle, Move, NewVolume, Obstacle, OnMissingReports, PolicyEdit, Refusal, Reply,
+    VolumeEdit,
 };
 use self::event::{Queued, answer};
 use self::inbox::{Inbox, Input};
 pub(crate) use self::plans::Checked;
 use self::problems::Kind;
 pub(crate) use self::state::State;
-pub(crate) use self::volumes::MAX_ALLOWED_IDENTITIES;
 use self::volumes::Volumes;
+pub(crate) use self::volumes::{MAX_ALLOWED_IDENTITIES, rename as plan_rename};
 use crate::metrics::Metrics;
 use crate::state::intent::{Change, Intent, JobRecord, JobState, Origin, Phase, tls};
 use crate::store::{Leadership, StoreError};
@@ -263,8 +266,11 @@ impl Leader {
             Event::MoveVolume { request, on_missing, reply } => {
                 answer(reply, self.move_volume(&request, on_missing).await);
             }
-            Event::UpdateVolume { name, counts, on_missing, reply } => {
-                answer(reply, self.update_volume(&name, counts, on_missing).await);
+            Event::UpdateVolume { edit, on_missing, reply } => {
+                answer(reply, self.update_volume(&edit, on_missing).await);
+            }
+            Event::RenameVolume { name, new_name, reply } => {
+                answer(reply, self.rename_volume(&name, &new_name).await);
             }
             Event::ProtectVolumes { reply } => answer(reply, self.protect_volumes().await),
             Event::ForcePrimary { request, on_missing, reply } => {
@@ -319,6 +325,7 @@ impl Leader {
         self.tend_replicas().await;
         self.recover_orphans().await;
         self.state.space.follow(&self.state.intent, &self.state.observations);
+        self.relocate().await;
         let measured = self.state.measurements.finish(&self.state.intent);
         self.try_commit(measured).await;
         if let Some(marks) = self.state.marks.due(&self.state.intent, &self.agents)
@@ -383,6 +390,7 @@ impl Leader {
         self.state.measurements.note_change(&self.state.intent, &change);
         self.state.ages.note_change(&self.state.intent, &change);
         self.volumes.note_change(&self.state.intent, &change);
+        self.state.relocations.note_change(&self.state.intent, &change);
         self.state.replicas.note_change(&self.state.intent, &self.agents, &change);
         for (&id, replica) in &change.replicas {
             if replica.as_ref().is_some_and(|replica| replica.phase == Phase::Deleting) {
@@ -454,6 +462,7 @@ impl Leader {
         if self.state.intent.origin(job) == Origin::Rebuild {
             self.state.replicas.hold_off(&self.state.intent, id, job);
         }
+        self.state.relocations.hold_off(id, job);
         self.state.rounds.rest(job.volumes.iter().copied());
     }
 

@@ -17,7 +17,10 @@ use super::problems::Kind;
 use super::replicas::placement::{self, Placement, Request};
 use super::replicas::{Wait, growth, nodes};
 use super::rounds::{self, Outcome, Round, Verdict};
-use super::{Leader, Move, Obstacle, OnMissingReports, Refusal, State, volumes};
+use super::{
+    Leader, Move, Obstacle, OnMissingReports, Refusal, State, Subject, VolumeEdit, relocation,
+    volumes,
+};
 use crate::host;
 use crate::metrics::RoundKind;
 use crate::state::intent::{Change, JobState, Origin, PlanRecord, PlanState, VolumeSpec};
@@ -290,6 +293,40 @@ impl Leader {
             summary = checked.plan.summary;
         }
         Err(Refusal::Conflict(summary))
+    }
+
+    /// The change that gives a volume the locality and the tiers of `edit`, if every replica can
+    /// follow, and the nodes that the replicas' homes will then be on.
+    pub(super) async fn check_relocation(
+        &mut self,
+        volume: VolumeId,
+        edit: &VolumeEdit,
+        on_missing: OnMissingReports,
+    ) -> Result<(Change, nodes::Nodes), Refusal> {
+        let State { intent, observations, .. } = &self.state;
+        let (change, trial) = relocation::begin(intent, observations, volume, edit, on_missing)?;
+        let homes = match trial.needs_homes() {
+            true => self.on_snapshot(&change, |it, policy| trial.run(it, policy)).await??,
+            false => trial.staying,
+        };
+        Ok((change, homes))
+    }
+
+    /// Takes one relocation a step further, if one is due.
+    pub(super) async fn relocate(&mut self) {
+        let State { intent, observations, relocations, .. } = &mut self.state;
+        let (ended, due) = relocations.survey(intent, observations, &self.agents);
+        self.try_commit(ended).await;
+        let is_ready = self.may_write() && self.state.require_current_store().is_ok();
+        let Some(id) = due.filter(|_| is_ready) else { return };
+        let started = async {
+            let planning = relocation::plan(&self.state.intent, &self.state.observations, id)?;
+            let checked = self.on_snapshot(&Change::default(), planning).await??;
+            self.run_plan(Change::default(), checked, Origin::Operator).await
+        };
+        let obstacle = started.await.err();
+        self.state.relocations.note_attempt(id, obstacle);
+        self.changes.note([Subject::Volume(self.state.intent.volume_of(id))]);
     }
 
     /// Why a proposal must not start now, if it must not.

@@ -67,7 +67,7 @@ impl State {
         let goes_on = |id| intent.job_after(pending, id).is_some_and(|job| job.state.is_active());
         let in_flight = intent.active_jobs().filter(|&(id, _)| goes_on(id)).flat_map(|(_, job)| {
             let drive_ids = &intent.plans()[&job.plan].drive_ids;
-            intent.tasks(job).map(|(_, task)| self.with_present_names(task, drive_ids))
+            intent.tasks(job).map(|(id, task)| self.with_present_names(id, task, drive_ids))
         });
         let drives = intent.drive_names().values().filter(|&&id| !intent.is_retired(id));
         let mapped = self.observations.mapped_pages();
@@ -173,6 +173,7 @@ impl State {
             locality: record.spec.locality,
             busy: self.observations.served_volume(id).is_none()
                 || !record.was_built()
+                || record.relocating
                 || self.replicas.is_making_room(volume)
                 || self.rounds.is_resting(self.policy(), id),
             moved_unix_seconds: record.moved.map(|moment| self.unix_seconds(moment, now)),
@@ -184,8 +185,13 @@ impl State {
         }
     }
 
-    /// A drive can be renamed while a job that uses it runs.
-    fn with_present_names(&self, task: &Task, drive_ids: &BTreeMap<String, DriveId>) -> Task {
+    /// A volume or a drive can be renamed while a job that uses it runs.
+    fn with_present_names(
+        &self,
+        id: ReplicaId,
+        task: &Task,
+        drive_ids: &BTreeMap<String, DriveId>,
+    ) -> Task {
         let name = |old: &String| self.intent.drive_name(drive_ids[old]);
         let work = match &task.work {
             Work::MovePages { pages, to } => {
@@ -198,7 +204,7 @@ impl State {
             Work::Vacate { drive } => Work::Vacate { drive: name(drive) },
             Work::Rebuild { to } => Work::Rebuild { to: to.iter().map(name).collect() },
         };
-        Task { volume: task.volume.clone(), work }
+        Task { volume: self.intent.replicas()[&id].replica_name(), work }
     }
 }
 

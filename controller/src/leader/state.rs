@@ -17,6 +17,7 @@ use super::recovery::marks::Marks;
 use super::recovery::orphans::Orphans;
 use super::recovery::rebuild::{LEAST_WAIT, Rebuild};
 use super::recovery::withheld::Withheld;
+use super::relocation::Relocations;
 use super::replicas::{Health, Replicas, health};
 use super::rounds::{self, Round, Rounds};
 use super::space::{Space, Survey};
@@ -34,6 +35,7 @@ pub(crate) struct State {
     pub observations: Observations,
     pub drains: Drains,
     pub connections: Connections,
+    pub relocations: Relocations,
     pub(super) jobs: Jobs,
     pub(super) rounds: Rounds,
     pub(super) space: Space,
@@ -56,6 +58,7 @@ impl State {
             epoch,
             observations: Observations::new(intent.policy(), intent.cluster().page_size),
             problems: Problems::new(config.tls.clone(), !intent.nodes().is_empty()),
+            relocations: Relocations::resume(&intent),
             intent,
             drains: Drains::default(),
             connections: Connections::default(),

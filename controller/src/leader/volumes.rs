@@ -253,6 +253,11 @@ pub fn existing(
     spec: &VolumeSpec,
 ) -> Result<Option<VolumeId>, Refusal> {
     let Ok(id) = intent.find_volume(&new.name) else {
+        intent.require_tiers(&spec.allowed_tiers)?;
+        let is_unknown = |node: &&Name| intent.nodes().get(*node).is_none_or(|it| it.retired);
+        if let Some(node) = new.preferred_node.as_ref().filter(is_unknown) {
+            return Err(Refusal::missing("node", node));
+        }
         require_room_for(intent, 1)?;
         return Ok(None);
     };
@@ -263,7 +268,7 @@ pub fn existing(
         return Ok(Some(id));
     } else {
         format!(
-            "the volume {name} already exists, and was created with another size, drives, \
+            "the volume {name} already exists, and was asked for with another size, drives, \
              stripes, replicas, locality, tiers, pin or allowed identities; its size is {}",
             Bytes(existing.size_bytes)
         )
@@ -298,6 +303,7 @@ pub fn create(
         access_revision: 0,
         request: new.request,
         revivals: 0,
+        relocating: false,
         succession: None,
     }
 }
@@ -326,6 +332,19 @@ pub fn resize(
     }
     let mut change = Change::default();
     intent.edit_volume(&mut change, id, |replica| replica.size_bytes = size_bytes);
+    Ok((id, change))
+}
+
+/// The volume keeps its ID, by which agents, labels and jobs know it.
+pub fn rename(intent: &Intent, name: &Name, new: &Name) -> Result<(VolumeId, Change), Refusal> {
+    let (id, mut change) = (intent.find_volume(name)?, Change::default());
+    if intent.find_volume(new).is_ok_and(|holder| holder != id) {
+        let why = format!("cannot rename {name}, because the volume {new} already exists");
+        return Err(Refusal::Exists { volume: new.clone(), why });
+    } else if intent.volume(id).phase == Phase::Creating {
+        return Err(Refusal::Conflict(format!("{name} is still being created")));
+    }
+    intent.edit_volume(&mut change, id, |replica| replica.name = new.clone());
     Ok((id, change))
 }
 

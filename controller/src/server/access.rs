@@ -82,6 +82,7 @@ pub(crate) const CALLS: &[(&str, Kind)] = &[
     ("/ballast.v1.VolumeService/MoveVolume", Kind::Change),
     ("/ballast.v1.VolumeService/PinVolume", Kind::Change),
     ("/ballast.v1.VolumeService/ProtectVolumes", Kind::Change),
+    ("/ballast.v1.VolumeService/RenameVolume", Kind::Change),
     ("/ballast.v1.VolumeService/ResizeVolume", Kind::Change),
     ("/ballast.v1.VolumeService/UnpinVolume", Kind::Change),
     ("/ballast.v1.VolumeService/UpdateVolume", Kind::Change),

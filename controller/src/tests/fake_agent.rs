@@ -92,6 +92,8 @@ pub struct Script {
     pub connections: Vec<node::OpenConnection>,
     /// It is too old to report those.
     pub withholds_connections: bool,
+    /// It answers a hold as an agent of the last release does.
+    pub knows_no_holds: bool,
     /// What its search of the cluster's drives finds.
     pub labels: Vec<node::FoundPages>,
     pub stranded: Vec<node::StrandedVolume>,
@@ -185,6 +187,9 @@ impl Script {
                     self.erased.push(erase.drive_id);
                 }
             },
+            node::question::Kind::HoldVolume(_) if self.knows_no_holds => {
+                answer.error = "it does not know the request".into();
+            }
             node::question::Kind::HoldVolume(hold) => {
                 answer.nodes_with_clients = self.nodes_with_clients.clone();
                 self.holds.push(hold);

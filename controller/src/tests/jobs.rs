@@ -177,3 +177,13 @@ async fn undoing_a_drain_cancels_its_jobs() {
     assert_eq!(cluster.job(task.job_id).await.detail, "a/hdd is no longer draining");
     a.idle().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_move_whose_owner_has_not_counted_the_pages_yet_shows_the_planned_size() {
+    let (cluster, a, _b) = Running::with_two_nodes().await;
+    cluster.fill("db", "a/hdd", &a, 0.0).await;
+    let job = cluster.move_to("db", "b/hdd").await.unwrap();
+    a.say(&a.task().await, TaskState::Running, 0, 0);
+    a.report_a_while().await;
+    assert_eq!(cluster.job(job.id).await.progress.unwrap().total_bytes, VOLUME_BYTES);
+}

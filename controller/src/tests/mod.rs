@@ -33,6 +33,8 @@ mod rebuilds;
 mod records;
 mod recovery;
 mod reference;
+mod relocation;
+mod renames;
 mod replica_repairs;
 mod replica_safety;
 mod replicas;

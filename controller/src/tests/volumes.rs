@@ -55,7 +55,7 @@ async fn a_repeated_create_returns_the_same_volume_and_another_is_refused() {
 #[tokio::test(start_paused = true)]
 async fn a_bad_create_names_the_cause_and_changes_nothing() {
     let (cluster, a, _b) = Running::with_two_nodes().await;
-    cluster.join("c", vec![hdd()]).await.stop();
+    cluster.join("c", vec![hdd(), drive("ssd", "ssd", 1e4, 10)]).await.stop();
     cluster.until_online("c", false).await;
     let sized = |size_bytes| v1::CreateVolumeRequest { size_bytes, ..volume_request("v", &[]) };
     let on_ssd = |drives| v1::CreateVolumeRequest {
@@ -66,6 +66,12 @@ async fn a_bad_create_names_the_cause_and_changes_nothing() {
         locality: v1::Locality::Node.into(),
         ..volume_request("v", &["a/hdd", "b/hdd"])
     };
+    let misspelt = v1::CreateVolumeRequest {
+        allowed_tiers: vec!["hdd".into(), "sdd".into()],
+        ..volume_request("v", &[])
+    };
+    let near_nobody =
+        v1::CreateVolumeRequest { preferred_node: "aa".into(), ..volume_request("v", &[]) };
     for (request, code, words) in [
         (volume_request("a b", &[]), Code::InvalidArgument, "holds ' '"),
         (sized(0), Code::InvalidArgument, "from 1 B"),
@@ -78,6 +84,8 @@ async fn a_bad_create_names_the_cause_and_changes_nothing() {
         (on_ssd(&["a/hdd"]), Code::InvalidArgument, "does not allow"),
         (on_ssd(&[]), Code::FailedPrecondition, "cannot find a home"),
         (local, Code::InvalidArgument, "one node"),
+        (misspelt, Code::NotFound, "no tier sdd; the cluster's drives are in hdd, ssd"),
+        (near_nobody, Code::NotFound, "no node aa"),
     ] {
         assert_refused(cluster.create(request).await, code, words);
     }
@@ -183,4 +191,33 @@ async fn lists_come_in_pages() {
     assert_eq!(request.page_token, "");
     let bad = v1::ListJobsRequest { page_token: "v2".into(), ..Default::default() };
     assert_refused(cluster.jobs().list_jobs(bad).await, Code::InvalidArgument, "page token");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_filter_or_a_detachment_that_names_an_unknown_node_is_refused() {
+    let (cluster, _a, _b) = Running::with_two_nodes().await;
+    cluster.create(volume_request("db", &[])).await.unwrap();
+    let node = || "aa".to_owned();
+    for request in [
+        v1::ListVolumesRequest { owner: node(), ..Default::default() },
+        v1::ListVolumesRequest { attached_node: node(), ..Default::default() },
+    ] {
+        assert_refused(cluster.volumes().list_volumes(request).await, Code::NotFound, "no node aa");
+    }
+    let request = v1::DetachVolumeRequest { name: "db".into(), node: node(), ..Default::default() };
+    assert_refused(cluster.volumes().detach_volume(request).await, Code::NotFound, "no node aa");
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_uri_is_that_of_a_node_that_serves_the_volume() {
+    let (cluster, a, _b) = Running::with_two_nodes().await;
+    for name in ["attached", "shared"] {
+        assert!(
+            cluster.create(volume_request(name, &["a/hdd"])).await.unwrap().uri.contains("//a.")
+        );
+    }
+    let attached = cluster.attach("attached", "b").await.unwrap();
+    assert!(attached.owner == "a" && attached.uri.starts_with("nbd://b."), "{attached:?}");
+    cluster.lose(a).await;
+    assert!(cluster.volume("shared").await.unwrap().uri.starts_with("nbd://b."));
 }

@@ -227,3 +227,17 @@ async fn a_watcher_sees_one_volume_whose_health_and_primary_follow_its_replicas(
     watcher.until("db", is("b", v1::VolumeHealth::Degraded)).await;
     assert_eq!(watcher.names(), ["db"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_watcher_that_keeps_volumes_by_name_follows_renames() {
+    let (cluster, _a, _b) = Running::with_two_nodes().await;
+    let mut ids = Vec::new();
+    for name in ["one", "two"] {
+        ids.push(cluster.create(volume_request(name, &[])).await.unwrap().id);
+    }
+    let mut watcher = Watcher::start(&cluster.channel, &[ResourceKind::Volume], "").await.unwrap();
+    cluster.rename("one", "three", true).await.unwrap();
+    cluster.rename("two", "one", true).await.unwrap();
+    watcher.until("one", |it| matches!(it, Some(Resource::Volume(it)) if it.id == ids[1])).await;
+    assert_eq!(watcher.names(), ["one", "three"]);
+}

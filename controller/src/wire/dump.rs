@@ -233,6 +233,7 @@ fn volume_record(entry: node::VolumeEntry) -> Result<ReplicaRecord, Status> {
         access_revision: entry.access_revision,
         request: None,
         revivals: entry.revivals,
+        relocating: false,
         // The merge counts the replicas.
         replica_count: 1,
         min_replicas: (entry.replication.as_ref())

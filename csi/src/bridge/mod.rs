@@ -12,11 +12,11 @@ use std::collections::HashMap;
 use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use ballast_nbd::Address;
 use fuser::{Notifier, Session, SessionACL};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -34,15 +34,15 @@ const MAX_VOLUMES: usize = 1024;
 /// The wait after a failure to accept, such as for want of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_secs(1);
 
-/// Serves until `stop`. A request waits up to `reconnect_timeout` for the agent at `nbd_socket`.
+/// Serves until `stop`. A request waits up to `reconnect_timeout` for the agent at `address`.
 pub async fn serve(
     endpoint: Endpoint,
-    nbd_socket: PathBuf,
+    address: Address,
     reconnect_timeout: Duration,
     stop: CancellationToken,
 ) {
     let bridge = Arc::new(Bridge {
-        agent: Agent { socket: nbd_socket },
+        agent: Agent { address },
         reconnect_timeout,
         runtime: tokio::runtime::Handle::current(),
         served: Mutex::default(),

@@ -22,7 +22,19 @@ impl Cluster {
     }
 
     pub async fn create(&self, request: v1::CreateVolumeRequest) -> Result<v1::Volume> {
-        present(self.0.create_volume(request).await?.volume)
+        let unhinted = v1::CreateVolumeRequest { preferred_node: String::new(), ..request.clone() };
+        let is_hinted = request != unhinted;
+        let mut created = self.0.create_volume(request).await;
+        // Kubernetes may prefer a node whose agent has not joined, or has been retired.
+        let is_unknown = |error: &ballast_client::Error| error.code() == Code::NotFound;
+        if is_hinted && created.as_ref().is_err_and(is_unknown) {
+            created = self.0.create_volume(unhinted).await;
+        }
+        match created {
+            // To CSI, NOT_FOUND would mean a missing snapshot. Here it is a tier of the class.
+            Err(error) if is_unknown(&error) => Err(Error::Invalid(error.to_string())),
+            created => present(created?.volume),
+        }
     }
 
     /// The volume that has this name now.
@@ -31,11 +43,38 @@ impl Cluster {
         present(self.0.get_volume(request).await?.volume)
     }
 
+    /// Makes a call with a volume's name and ID. A handle never changes, so its name is outdated
+    /// once the volume is renamed. The call is then made again, with the present name.
+    async fn call<T, F>(&self, handle: &Handle, call: impl Fn(String, String) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T, ballast_client::Error>>,
+    {
+        let (mut name, id) = (handle.name.to_string(), handle.id.to_string());
+        loop {
+            let missing = match call(name.clone(), id.clone()).await {
+                Err(error) if error.code() == Code::NotFound => error,
+                outcome => return Ok(outcome?),
+            };
+            let request = v1::GetVolumeRequest { name: String::new(), id: id.clone() };
+            let now = match self.0.get_volume(request).await {
+                Ok(found) => present(found.volume)?.name,
+                // A controller that has yet to be upgraded wants a name, and renames nothing.
+                Err(error) if matches!(error.code(), Code::NotFound | Code::InvalidArgument) => {
+                    return Err(missing.into());
+                }
+                Err(error) => return Err(error.into()),
+            };
+            if now == name {
+                return Err(missing.into());
+            }
+            name = now;
+        }
+    }
+
     pub async fn volume(&self, handle: &Handle) -> Result<v1::Volume> {
-        let (name, id) = (handle.name.to_string(), handle.id.to_string());
-        let volume = self.0.get_volume(v1::GetVolumeRequest { name, id }).await?.volume;
+        let get = |name, id| self.0.get_volume(v1::GetVolumeRequest { name, id });
         // A controller that has yet to be upgraded ignores the ID.
-        match present(volume)? {
+        match present(self.call(handle, get).await?.volume)? {
             volume if volume.id == handle.id.to_string() => Ok(volume),
             _ => Err(Error::NotFound(format!(
                 "the volume {handle} is gone, and another has its name"
@@ -44,27 +83,24 @@ impl Cluster {
     }
 
     pub async fn delete(&self, handle: &Handle) -> Result<()> {
-        let (name, id) = (handle.name.to_string(), handle.id.to_string());
-        let request = v1::DeleteVolumeRequest { name, id, force: false };
-        Ok(self.0.delete_volume(request).await.map(drop)?)
+        let request = |name, id| v1::DeleteVolumeRequest { name, id, force: false };
+        self.call(handle, |name, id| self.0.delete_volume(request(name, id))).await.map(drop)
     }
 
     pub async fn resize(&self, handle: &Handle, size_bytes: u64) -> Result<v1::Volume> {
-        let (name, id) = (handle.name.to_string(), handle.id.to_string());
-        let request = v1::ResizeVolumeRequest { name, id, size_bytes };
-        present(self.0.resize_volume(request).await?.volume)
+        let request = |name, id| v1::ResizeVolumeRequest { name, id, size_bytes };
+        present(self.call(handle, |name, id| self.0.resize_volume(request(name, id))).await?.volume)
     }
 
     pub async fn attach(&self, handle: &Handle, node: String) -> Result<v1::Volume> {
-        let (name, id) = (handle.name.to_string(), handle.id.to_string());
-        let request = v1::AttachVolumeRequest { name, id, node };
-        present(self.0.attach_volume(request).await?.volume)
+        let request = |name, id| v1::AttachVolumeRequest { name, id, node: node.clone() };
+        present(self.call(handle, |name, id| self.0.attach_volume(request(name, id))).await?.volume)
     }
 
     pub async fn detach(&self, handle: &Handle, node: String) -> Result<()> {
-        let (name, id) = (handle.name.to_string(), handle.id.to_string());
-        let request = v1::DetachVolumeRequest { name, id, node, share: false };
-        Ok(self.0.detach_volume(request).await.map(drop)?)
+        let request =
+            |name, id| v1::DetachVolumeRequest { name, id, node: node.clone(), share: false };
+        self.call(handle, |name, id| self.0.detach_volume(request(name, id))).await.map(drop)
     }
 
     pub async fn volumes(

@@ -8,6 +8,8 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::{fmt, io};
 
+use procfs::process::{FDInfo, FDTarget};
+
 use crate::error::{Action, Error, Result};
 use crate::names::Tag;
 
@@ -57,11 +59,20 @@ impl Device {
         }
     }
 
-    /// Only the file's name counts, since its path depends on who looks. A device that clears
-    /// itself has been detached already, and merely waits for its last user.
-    fn loops_over(self, file_name: &str) -> Result<bool> {
+    /// The same, but also true of a loop device that has been detached and still has a user.
+    pub fn is_backed_by(self, tag: Tag) -> Result<bool> {
+        Ok(self.has_file(&tag.to_string())? || self.has_tag(tag)?)
+    }
+
+    /// Only the file's name counts, since its path depends on who looks.
+    fn has_file(self, file_name: &str) -> Result<bool> {
         let path = self.attribute("loop/backing_file")?.unwrap_or_default();
-        Ok(path.rsplit('/').next() == Some(file_name) && self.shows("loop/autoclear", "0")?)
+        Ok(path.rsplit('/').next() == Some(file_name))
+    }
+
+    /// A device that clears itself has been detached already, and merely waits for its last user.
+    fn loops_over(self, file_name: &str) -> Result<bool> {
+        Ok(self.has_file(file_name)? && self.shows("loop/autoclear", "0")?)
     }
 
     fn shows(self, attribute: &str, value: &str) -> Result<bool> {
@@ -101,6 +112,26 @@ impl Device {
             )),
             opened => opened.action(format!("open /dev/{self}")),
         }
+    }
+
+    /// What keeps it from being taken down: a mount, a device on top, or a process that has it open.
+    pub fn user(self) -> Result<Option<String>> {
+        match self.open_unused() {
+            Err(Error::Conflict(_)) => return Ok(Some("it is mounted or claimed".to_owned())),
+            opened => drop(opened?),
+        }
+        if let Some(above) = Self::search(|other| other.has_file(&self.to_string()))? {
+            return Ok(Some(format!("/dev/{above} lies on it")));
+        }
+        // The links are compared, because asking a file on a dead file system about itself can hang.
+        let is_this = |fd: FDInfo| matches!(fd.target, FDTarget::Path(path) if path == self.path());
+        let processes = procfs::process::all_processes().map_err(io::Error::other);
+        let mut processes = processes.action("list the processes")?.flatten();
+        let opener = processes.find(|it| it.fd().is_ok_and(|fds| fds.flatten().any(is_this)));
+        Ok(opener.map(|process| {
+            let program = process.stat().map(|stat| stat.comm).unwrap_or_default();
+            format!("process {} ({program}) has it open", process.pid)
+        }))
     }
 
     /// Returns once a request has reached the volume.

@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::programs;
 use super::reconnector::Reconnector;
-use super::{Config, programs};
 use crate::agent::Agent;
 use crate::bridge::protocol::{self, Reply, Request};
 use crate::error::{Action, Error, Result};
@@ -69,11 +69,15 @@ fn load_driver() -> io::Result<Driver> {
 }
 
 impl Devices {
-    pub fn new(agent: Agent, config: &Config) -> Result<Self> {
-        let bridge = config.bridge_socket.clone();
-        let driver = match if config.prefer_bridge { Driver::find() } else { load_driver() } {
+    pub fn new(
+        agent: Agent,
+        bridge: Option<PathBuf>,
+        prefer_bridge: bool,
+        timeouts: Timeouts,
+    ) -> Result<Self> {
+        let driver = match if prefer_bridge { Driver::find() } else { load_driver() } {
             Ok(driver) => Some(driver),
-            Err(_) if config.prefer_bridge => None,
+            Err(_) if prefer_bridge => None,
             Err(cause) if bridge.is_some() => {
                 tracing::warn!(%cause, "cannot use the kernel's nbd driver; using the bridge");
                 None
@@ -86,11 +90,8 @@ impl Devices {
             agent,
             runtime: Handle::current(),
             driver,
-            uses_bridge: config.prefer_bridge || driver.is_none(),
-            timeouts: Timeouts {
-                request: config.request_timeout,
-                reconnect: config.reconnect_timeout,
-            },
+            uses_bridge: prefer_bridge || driver.is_none(),
+            timeouts,
             bridge,
             reconnectors: Mutex::default(),
         })

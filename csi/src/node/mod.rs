@@ -3,7 +3,7 @@
 //! It talks to the node's agent and the kernel, and never to a controller. No request of a mounted
 //! volume passes through it, so it can restart at any time.
 
-mod devices;
+pub(crate) mod devices;
 mod format;
 mod paths;
 mod programs;
@@ -18,6 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_model::name::Name;
+use ballast_nbd::Address;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
@@ -25,6 +26,7 @@ use self::devices::Devices;
 use self::records::Records;
 use crate::agent::Agent;
 use crate::calls::{Calls, blocking};
+use crate::kernel::nbd::Timeouts;
 use crate::spec::node_server::NodeServer;
 use crate::{Endpoint, Error};
 
@@ -71,8 +73,11 @@ impl Service {
     pub async fn start(config: Config) -> Result<Self, Error> {
         blocking(move || {
             let records = Records::open(&config.state_dir)?;
-            let agent = Agent { socket: config.nbd_socket.clone() };
-            let devices = Devices::new(agent.clone(), &config)?;
+            let agent = Agent { address: Address::Unix(config.nbd_socket) };
+            let timeouts =
+                Timeouts { request: config.request_timeout, reconnect: config.reconnect_timeout };
+            let devices =
+                Devices::new(agent.clone(), config.bridge_socket, config.prefer_bridge, timeouts)?;
             for record in records.all()? {
                 if let Err(error) = record.and_then(|it| devices.resume(it.tag, &it.attachment)) {
                     tracing::error!(%error, "a staged volume will not be reconnected");

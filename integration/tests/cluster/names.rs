@@ -28,6 +28,29 @@ fn a_volume_in_use_is_deleted_only_by_force_and_its_uri_then_opens_nothing() {
 }
 
 #[test]
+fn a_renamed_volume_keeps_its_uri_and_its_clients_and_a_later_one_gets_neither() {
+    let mut cluster = Cluster::with_nodes(1);
+    let mut contents = cluster.create_full("v", 1, "n1/d");
+    let export = format!("v@{}", text(&cluster.json("volume show v")["id"]));
+    let (by_id, by_name) = (cluster.open("n1", &export), cluster.open("n1", "v"));
+    cluster.run("volume rename v w").assert_refused("by its bare name through n1");
+    drop(by_name);
+    cluster.json("volume rename v w");
+    let later = noise("later", contents.len());
+    cluster.create("v", 1, "n1/d");
+    cluster.open("n1", "v").fill(&later);
+    by_id.write(0, b"mine").expect("a write");
+    contents[..4].copy_from_slice(b"mine");
+
+    cluster.stop("c1");
+    cluster.stop("n1");
+    cluster.start("n1");
+    for (export, contents) in [(&*export, &contents), ("w", &contents), ("v", &later)] {
+        cluster.open("n1", export).assert_holds(contents);
+    }
+}
+
+#[test]
 fn a_deletion_that_is_sent_again_spares_a_later_volume() {
     let cluster = Cluster::with_nodes(1);
     cluster.create("v", 1, "n1/d");

@@ -127,3 +127,33 @@ fn a_volume_shows_its_cache_and_hits_are_no_load_on_it() {
         text.contains("lru, 8 KiB held, 100% hits in 1000 reads") && text.contains("from 8 KiB")
     );
 }
+
+#[test]
+fn data_follows_new_tiers_under_load_and_a_repeated_create_says_that_the_volume_exists() {
+    let cluster =
+        Cluster::with_drives(&[&["name=d,size=64MiB,tier=hdd"], &["name=d,size=64MiB,tier=ssd"]]);
+    let say = |line: &str| {
+        let controllers = cluster.controllers();
+        cluster.sandbox.run(&format!("ballast --controller {controllers} volume {line}")).success()
+    };
+    let contents = cluster.create_full("v", 4, "n1/d");
+    assert!(say("create v --size 4MiB --drive n1/d").starts_with("v already exists"));
+    assert_eq!(cluster.create("v", 4, "n1/d")["created"], false);
+    assert_eq!(cluster.create("w", 4, "n1/d")["created"], true);
+
+    cluster.json("volume attach v --node n1");
+    let workload = Workload::start(&cluster, "n1", "v", &contents);
+    cluster.run("volume set v --tier sdd").assert_refused("there is no tier sdd");
+    let moved = cluster.json("volume set v --tier ssd --locality node --wait");
+    assert!(moved["home"][0] == "n2/d" && moved["relocating"] == false, "{moved}");
+    let contents = workload.finish_without_errors();
+    cluster.wait_for_slots(&[("n2/d", 4)]);
+
+    // The volume's owner is now n2, and only n1 serves it.
+    let shown = say("show v");
+    let field = |label| shown.lines().find_map(|it| it.strip_prefix(label)).unwrap().trim();
+    assert_eq!(moved["id"], field("ID:"));
+    cluster.sandbox.run(&format!("qemu-img convert -f raw {} v.raw", field("URI:"))).success();
+    assert!(cluster.sandbox.read("v.raw") == contents);
+    assert!(say("set v --any-tier").starts_with("v may be in any tier, on its owner's node."));
+}

@@ -69,7 +69,27 @@ pub async fn go<S: Socket>(
     stream: &mut S,
     export: &str,
 ) -> io::Result<Result<Opened, ClientError>> {
-    match ask(stream, opt::GO, &[string(export.as_bytes()), vec![0, 0]].concat()).await? {
+    describe(stream, opt::GO, export).await
+}
+
+/// Asks about an export without opening it, and aborts the handshake.
+pub async fn inquire<S: Socket>(
+    mut stream: S,
+    export: &str,
+) -> io::Result<Result<Opened, ClientError>> {
+    let described = describe(&mut stream, opt::INFO, export).await?;
+    if described.is_ok() {
+        leave(&mut stream).await;
+    }
+    Ok(described)
+}
+
+async fn describe<S: Socket>(
+    stream: &mut S,
+    option: u32,
+    export: &str,
+) -> io::Result<Result<Opened, ClientError>> {
+    match ask(stream, option, &[string(export.as_bytes()), vec![0, 0]].concat()).await? {
         Ok(Some(opened)) => Ok(Ok(opened)),
         Ok(None) => Err(wire::violation("the server did not give the export's size")),
         Err(refusal) => {

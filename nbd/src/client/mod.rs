@@ -205,6 +205,21 @@ pub async fn open_for_kernel(path: &Path, export: &str) -> Result<KernelSocket, 
     in_time(&Address::Unix(path.to_owned()), open).await
 }
 
+/// The present size of an export on a server without TLS. The export is not opened.
+pub async fn export_size_bytes(address: &Address, export: &str) -> Result<u64, ClientError> {
+    let inquire = async {
+        match address {
+            Address::Tcp(address) => {
+                handshake::inquire(greet(TcpStream::connect(address).await?).await?, export).await
+            }
+            Address::Unix(path) => {
+                handshake::inquire(greet(UnixStream::connect(path).await?).await?, export).await
+            }
+        }
+    };
+    Ok(in_time(address, inquire).await?.size_bytes)
+}
+
 async fn in_time<T>(
     address: &Address,
     connect: impl Future<Output = io::Result<Result<T, ClientError>>>,

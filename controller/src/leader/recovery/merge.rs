@@ -134,6 +134,7 @@ pub(super) fn merge(
         change.route = Route::Overwrite;
     }
     settle_names(&listings, &mut volumes, &mut notes);
+    settle_placement(&listings, &mut volumes);
     if let Some(volume) =
         volumes.values().find(|it| !it.home.iter().all(|id| drives.contains_key(id)))
     {
@@ -324,8 +325,24 @@ fn follow_owners(
     }
 }
 
-/// Of two volumes with one name, the one in the later cluster map keeps it. The other was probably
-/// deleted, but no cluster map says so, and so it stays under another name.
+/// Gives all replicas of a volume the locality and the tiers of the latest listing that has it.
+/// If an earlier listing has others, the data may have yet to follow.
+fn settle_placement(listings: &[&Listing], volumes: &mut BTreeMap<ReplicaId, ReplicaRecord>) {
+    let mut latest = BTreeMap::new();
+    for (&id, listed) in listings.iter().flat_map(|listing| &listing.volumes) {
+        let Some(replica) = volumes.get_mut(&id) else { continue };
+        let spec = *latest.entry(replica.volume(id)).or_insert(&listed.spec);
+        replica.relocating |= listed.relocating
+            || (spec.locality, &spec.allowed_tiers)
+                != (listed.spec.locality, &listed.spec.allowed_tiers);
+        replica.spec.locality = spec.locality;
+        replica.spec.allowed_tiers.clone_from(&spec.allowed_tiers);
+    }
+}
+
+/// A volume has the name that the latest listing gives it. Of two volumes with one name, the one in
+/// the later cluster map keeps it. The other was probably deleted or renamed, but no cluster map
+/// says so, and so it stays under another name.
 fn settle_names(
     listings: &[&Listing],
     volumes: &mut BTreeMap<ReplicaId, ReplicaRecord>,
@@ -333,19 +350,19 @@ fn settle_names(
 ) {
     let mut holders = BTreeMap::new();
     let mut names = BTreeMap::new();
-    for &id in listings.iter().flat_map(|listing| listing.volumes.keys()) {
+    for (&id, listed) in listings.iter().flat_map(|listing| &listing.volumes) {
         let Some(replica) = volumes.get_mut(&id).filter(|it| it.phase != Phase::Deleting) else {
             continue;
         };
         let volume = replica.volume(id);
         let name = names.entry(volume).or_insert_with(|| {
-            if *holders.entry(replica.name.clone()).or_insert(volume) == volume {
-                return replica.name.clone();
+            if *holders.entry(listed.name.clone()).or_insert(volume) == volume {
+                return listed.name.clone();
             }
-            let name = displaced_name(&replica.name, &volume.to_string());
+            let name = displaced_name(&listed.name, &volume.to_string());
             notes.push(format!(
                 "Two volumes were named {}. The earlier is now {name}.",
-                replica.name
+                listed.name
             ));
             holders.insert(name.clone(), volume);
             name

@@ -140,6 +140,7 @@ fn volume(id: ReplicaId, size_bytes: u64, owner: Name, home: DriveId) -> Replica
         access_revision: 0,
         request: None,
         revivals: 0,
+        relocating: false,
         succession: None,
         replica_count: 1,
         min_replicas: 1,

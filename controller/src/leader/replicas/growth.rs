@@ -134,7 +134,7 @@ pub fn towards(
     (change, plan(vec![step]), None)
 }
 
-fn step(
+pub(in crate::leader) fn step(
     intent: &Intent,
     kind: StepKind,
     task: Task,
@@ -165,7 +165,7 @@ fn step(
 }
 
 /// `None` if there are no steps.
-fn plan(steps: Vec<(Step, Outline)>) -> Option<Checked> {
+pub(in crate::leader) fn plan(steps: Vec<(Step, Outline)>) -> Option<Checked> {
     let (steps, outlines): (Vec<_>, _) = steps.into_iter().unzip();
     let plan = Plan {
         version: PLAN_VERSION,

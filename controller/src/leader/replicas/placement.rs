@@ -134,6 +134,13 @@ impl Request {
         Self { bytes: pages.saturating_mul(page_bytes), avoided, ..request }
     }
 
+    /// The same request under the locality and the tiers that the volume is about to get.
+    pub fn within(mut self, spec: &VolumeSpec) -> Self {
+        self.volume.locality = spec.locality;
+        self.volume.allowed_tiers = spec.allowed_tiers.iter().map(Name::to_string).collect();
+        self
+    }
+
     pub fn choose(&self, snapshot: &mut Snapshot, policy: &Policy) -> Placement {
         let mut placement = Placement(Vec::new(), None);
         for avoided in &self.avoided {

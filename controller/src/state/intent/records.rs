@@ -188,7 +188,8 @@ pub(crate) enum Phase {
     Deleting,
 }
 
-/// A volume as it was asked for. A repeated request is recognized by it.
+/// A volume as it was asked for, with the locality and the tiers that were last set. A repeated
+/// request is recognized by it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct VolumeSpec {
@@ -270,6 +271,9 @@ pub(crate) struct ReplicaRecord {
     /// How often its deletion was taken back, because its owner had acknowledged writes meanwhile.
     #[serde(default)]
     pub revivals: u32,
+    /// The volume's locality or tiers have been set, and this replica's data has yet to follow.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub relocating: bool,
     /// When the leader last gave it a new owner, because the old one was retired.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub succession: Option<Succession>,

@@ -114,6 +114,7 @@ fn what_the_driver_cannot_do_is_refused_by_name_and_creates_nothing() {
     refused(with(&[("copies", "3")], "v"), "\"copies\"");
     refused(with(&[("replicas", "4")], "v"), "replicas");
     refused(with(&[("stripes", "many")], "v"), "stripes");
+    refused(with(&[("tiers", "tape")], "v"), "there is no tier tape");
     refused(new_volume("v", "btrfs", MIB), "btrfs");
     for mode in [Mode::MultiNodeReaderOnly, Mode::MultiNodeSingleWriter, Mode::MultiNodeMultiWriter]
     {
@@ -144,6 +145,29 @@ fn a_volume_id_never_reaches_a_later_volume_of_the_same_name() {
     rig.detach(&new);
     rig.delete(&old.id).unwrap();
     rig.attach(&new, "n1").unwrap();
+}
+
+#[test]
+fn a_volume_id_follows_its_volume_through_a_rename() {
+    let rig = Rig::without_nodes(Cluster::with_nodes(1));
+    let old = rig.claim("v", "block", MIB);
+    rig.cluster.json("volume rename v w");
+    // A preferred node that has no agent is only a hint.
+    let segments = [("topology.csi.ballast.io/node".into(), "n9".into())].into();
+    let preferred = vec![spec::Topology { segments }];
+    let accessibility_requirements = Some(spec::TopologyRequirement { preferred });
+    let request = spec::CreateVolumeRequest { accessibility_requirements, ..with(&[], "v") };
+    let later = rig.try_create(request).unwrap().volume_id;
+
+    let attached = |name| rig.cluster.json(&format!("volume show {name}"))["attachedNode"].take();
+    rig.detach(&old);
+    assert_eq!(attached("w"), json!(null));
+    rig.attach(&old, "n1").unwrap();
+    assert_eq!([attached("w"), attached("v")], [json!("n1"), json!(null)]);
+    rig.detach(&old);
+    rig.delete(&old.id).unwrap();
+    let left = rig.cluster.list("volume list");
+    assert!(left.len() == 1 && later.ends_with(left[0]["id"].as_str().unwrap()), "{left:?}");
 }
 
 #[test]

@@ -9,6 +9,7 @@ mod formats;
 mod isolation;
 mod lifecycle;
 mod load;
+mod mapping;
 mod restarts;
 mod rig;
 mod sanity;

@@ -1,18 +1,20 @@
 //! `ballast volume`.
 
+mod map;
+
 use anyhow::{Result, ensure};
 use ballast_model::name::{DriveName, Name};
 use ballast_model::units::Bytes;
 use ballast_tls::Identity;
 use serde_json::json;
 
-use crate::api::{Api, Consent, NewVolume, VolumeName, VolumeSettings};
+use crate::api::{Api, Consent, NewVolume, PlacementChange, VolumeName, VolumeSettings};
 use crate::output::{Format, View, count};
-use crate::progress::{follow_job, follow_replicas};
+use crate::progress::{follow_job, follow_relocation, follow_replicas};
 use crate::view::join;
 use crate::view::replica::protection_advice;
 use crate::view::space::oversize_warning;
-use crate::view::volume::Volume;
+use crate::view::volume::{Creation, Locality, Volume};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
@@ -31,16 +33,32 @@ pub enum Command {
         /// The volume, as NAME or NAME@ID
         name: VolumeName,
     },
-    /// Change a volume's replicas while it stays in use
+    /// Change a volume's replicas, tiers or locality while it stays in use
     Set {
         /// The volume, as NAME or NAME@ID
         name: VolumeName,
         #[command(flatten)]
         settings: VolumeSettings,
-        /// Show progress until it has its replicas, and fail if they cannot be built
+        #[command(flatten)]
+        placement: PlacementChange,
+        /// Show progress until it has its replicas and its data has moved, and fail if that cannot be
         #[arg(long)]
         wait: bool,
     },
+    /// Give a volume another name while it stays in use
+    Rename {
+        /// The volume, as NAME or NAME@ID
+        name: VolumeName,
+        /// Its new name
+        new: Name,
+        /// Rename it even if a client may go on using the old name, and so reach a later volume
+        #[arg(long)]
+        force: bool,
+    },
+    /// Attach a volume to this machine's node, and make a block device of it
+    Map(map::Map),
+    /// Remove a volume's block device, and detach the volume
+    Unmap(map::Unmap),
     /// Add replicas to every volume that has only one
     Protect {
         /// Show progress until every volume has its replicas, and fail if they cannot be built
@@ -57,7 +75,7 @@ pub enum Command {
         #[command(flatten)]
         consent: Consent,
     },
-    /// Grow a volume. Clients see the new size when they next connect
+    /// Grow a volume. A mapped device follows, and other clients see the size when they next connect
     Resize {
         /// The volume, as NAME or NAME@ID
         name: VolumeName,
@@ -156,6 +174,20 @@ async fn warn_of_oversize(api: &Api, volume: &Volume) {
     }
 }
 
+fn placement_outlook(volume: &Volume) -> String {
+    let name = &volume.name;
+    let tiers = match &volume.allowed_tiers[..] {
+        [] => "any tier".to_owned(),
+        tiers => format!("the tier {}", tiers.join(" or ")),
+    };
+    let nodes = if volume.locality == Locality::Node { "its owner's node" } else { "any node" };
+    let next = match volume.relocating {
+        true => format!(" Its data follows; `ballast volume set {name} --wait` waits for that."),
+        false => String::new(),
+    };
+    format!("{name} may be in {tiers}, on {nodes}.{next}")
+}
+
 fn replica_outlook(volume: &Volume) -> String {
     let (name, replicas) = (&volume.name, count(volume.replica_count.into(), "replica"));
     match volume.has_its_replicas() {
@@ -170,13 +202,12 @@ impl Command {
     pub async fn run(self, api: &Api, format: Format) -> Result<()> {
         match self {
             Self::Create { new, wait } => {
-                let mut volume = api.create_volume(&new).await?;
+                let Creation { mut volume, created } = api.create_volume(&new).await?;
                 warn_of_oversize(api, &volume).await;
                 if wait {
                     volume = with_replicas(api, &volume).await?;
                 }
-                let (size, home, uri) = (Bytes(volume.size_bytes), join(&volume.home), &volume.uri);
-                format.confirm(&volume, format!("Created {} of {size} on {home}.\n{uri}", new.name))
+                format.print(&Creation { volume, created })
             }
             Self::List => {
                 let volumes = api.volumes().await?;
@@ -185,17 +216,35 @@ impl Command {
                 format.confirm(&volumes, volumes.text() + &advice.unwrap_or_default())
             }
             Self::Show { name } => format.print(&api.volume(&name).await?),
-            Self::Set { name, settings, wait } => {
+            Self::Set { name, settings, placement, wait } => {
+                let sets_replicas = settings != VolumeSettings::default();
+                let sets_placement = placement != PlacementChange::default();
                 ensure!(
-                    wait || settings != VolumeSettings::default(),
+                    wait || sets_replicas || sets_placement,
                     "nothing to set; `ballast volume set --help` lists the settings"
                 );
-                let mut volume = api.update_volume(&name, &settings).await?;
-                if wait {
+                let mut volume = api.update_volume(&name, &settings, &placement).await?;
+                let shows_placement = sets_placement || volume.relocating;
+                let shows_replicas = sets_replicas || !sets_placement;
+                if wait && shows_replicas {
                     volume = with_replicas(api, &volume).await?;
                 }
-                format.confirm(&volume, replica_outlook(&volume))
+                if wait {
+                    volume = follow_relocation(api, volume).await?;
+                }
+                let replicas = shows_replicas.then(|| replica_outlook(&volume));
+                let placement = shows_placement.then(|| placement_outlook(&volume));
+                format.confirm(
+                    &volume,
+                    Vec::from_iter(replicas.into_iter().chain(placement)).join("\n"),
+                )
             }
+            Self::Rename { name, new, force } => {
+                let volume = api.rename_volume(&name, &new, force).await?;
+                format.confirm(&volume, format!("Renamed {name} to {new}.\n{}", volume.uri))
+            }
+            Self::Map(options) => options.run(api, format).await,
+            Self::Unmap(options) => options.run(api, format).await,
             Self::Protect { wait: false } => format.print(&api.protect_volumes().await?),
             Self::Protect { wait: true } => {
                 let protection = api.protect_volumes().await?;
@@ -238,7 +287,7 @@ impl Command {
                 format.confirm(&volume, format!("Only {node} serves {name}."))
             }
             Self::Detach { name, share } => {
-                let volume = api.detach_volume(&name, share).await?;
+                let volume = api.detach_volume(&name, None, share).await?;
                 let who = if volume.exclusive { "No node" } else { "Every node" };
                 format.confirm(&volume, format!("{who} serves {name}."))
             }
