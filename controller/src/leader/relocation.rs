@@ -19,6 +19,7 @@ use tokio::time::Instant;
 
 use super::agents::{Agents, ClusterMapVersion};
 use super::plans::Checked;
+use super::problems::{About, Kind, Problem, Severity};
 use super::replicas::growth;
 use super::replicas::nodes::{self, Nodes};
 use super::{Obstacle, OnMissingReports, Refusal, VolumeEdit};
@@ -73,6 +74,20 @@ impl Relocations {
     /// Why a volume's data cannot follow its settings now.
     pub fn obstacle(&self, intent: &Intent, volume: VolumeId) -> Option<&str> {
         intent.replicas_of(volume).find_map(|(id, _)| self.replicas.get(&id)?.blocked.as_deref())
+    }
+
+    pub(super) fn problems(&self, intent: &Intent) -> impl Iterator<Item = Problem> {
+        let volumes = BTreeSet::from_iter(self.replicas.keys().map(|&id| intent.volume_of(id)));
+        volumes.into_iter().filter_map(|volume| {
+            let (why, name) = (self.obstacle(intent, volume)?, &intent.volume(volume).name);
+            let summary = format!("the data of {name} cannot follow its tiers and locality: {why}");
+            let remedy = format!(
+                "`ballast volume show {name}` says where the data is. Remove the obstacle, or \
+                 allow that place with `ballast volume set`"
+            );
+            let about = About::Volume(name.clone());
+            Some(Problem::new(Kind::RelocationBlocked, Severity::Warning, about, summary, remedy))
+        })
     }
 
     /// The end of the relocations that are complete, and the replica that has waited longest for

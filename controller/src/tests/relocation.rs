@@ -50,6 +50,7 @@ async fn a_pinned_volume_of_a_paused_cluster_follows_its_tiers_past_a_failure_an
     assert_eq!(a.script().cluster_map[&id].allowed_tiers, ["ssd"]);
     a.say(&task, TaskState::Failed, 0, 0);
     old.db_until("the failure shows", |it| it.relocation_detail.contains("target is full")).await;
+    old.until_problem("the data of db cannot follow").await;
     a.idle().await;
     let (a, b) = (a.stop(), b.stop());
     old.stop().await;

@@ -194,6 +194,7 @@ fn find(state: &State, census: &Census) -> Vec<Problem> {
     list.extend(state.recent_space().problems());
     list.extend(kept::problems(intent));
     list.extend(work::blocked_drains(state));
+    list.extend(state.relocations.problems(intent));
     list.extend(problems.stalls.problems(state));
     list.finish().map(|problem| census.name_volumes(intent, problem)).collect()
 }

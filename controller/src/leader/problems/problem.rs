@@ -84,6 +84,7 @@ kinds! {
     VolumeKept,
     VolumeUnknown,
     DrainBlocked,
+    RelocationBlocked,
     JobStuck,
     PlanningFailed,
     ClockSkewed,
