@@ -41,7 +41,7 @@ impl ClusterService for Api {
         let samples = samples.into_iter().map(|sample| v1::LoadSample {
             time: now.checked_sub(sample.age).map(Into::into),
             length_seconds: sample.length_seconds as f64,
-            load: Some(show_load(sample.per_second)),
+            load: sample.per_second.map(show_load),
         });
         Ok(Response::new(v1::GetLoadHistoryResponse { samples: samples.collect() }))
     }
@@ -122,7 +122,8 @@ fn show_status(state: &State, cached: Tally) -> v1::GetStatusResponse {
         volumes,
         drive_count: intent.drives().keys().filter(|&&id| !intent.is_retired(id)).count() as u32,
         volume_count: intent.volume_names().len() as u32,
-        load: Some(show_load(state.observations.cluster_traffic())),
+        load: (!state.observations.is_silent(intent))
+            .then(|| show_load(state.observations.cluster_traffic())),
         active_job_count: intent.active_jobs().len() as u32,
         last_round: Some(plans::show_round(state)),
         space: Some(super::space::show(&state.space())),

@@ -112,6 +112,7 @@ fn outline_replica(state: &State, id: ReplicaId) -> v1::Replica {
 fn allocation(state: &State, id: ReplicaId) -> Vec<v1::DrivePages> {
     let (intent, seen) = (&state.intent, state.observations.volume(id));
     let page_bytes = intent.cluster().page_size.bytes();
+    let served = state.observations.served_volume(id);
     let held = seen.iter().flat_map(|seen| &seen.allocation).filter(|&&(_, pages)| pages > 0);
     let mut allocation: Vec<_> = held
         .map(|&(drive, pages)| v1::DrivePages {
@@ -119,6 +120,7 @@ fn allocation(state: &State, id: ReplicaId) -> Vec<v1::DrivePages> {
             tier: intent.drives().get(&drive).map(|drive| drive.tier.clone()).unwrap_or_default(),
             pages: pages.into(),
             bytes: u64::from(pages) * page_bytes,
+            requests_per_second: served.map(|served| served.requests_by_drive.per_second(drive)),
         })
         .collect();
     allocation.sort_by(|a, b| a.drive.cmp(&b.drive));
@@ -130,13 +132,19 @@ pub(super) fn show(state: &State, id: VolumeId) -> v1::Volume {
     for (shown, replica) in volume.replicas.iter_mut().zip(replicas(state, id)) {
         shown.allocation = allocation(state, replica);
     }
-    let allocated_pages = state.observations.volume(primary).map_or(0, |it| it.allocated_pages());
+    let seen = state.observations.volume(primary);
+    let allocated_pages = seen.map_or(0, |seen| seen.allocated_pages());
     let served = state.observations.served_volume(primary);
     (volume.clients, volume.client_count) = super::clients::of_volume(state, id);
     v1::Volume {
         allocated_pages,
         allocated_bytes: allocated_pages.saturating_mul(state.intent.cluster().page_size.bytes()),
         allocation: allocation(state, primary),
+        // No client can write to a volume that is still being created.
+        allocation_unknown: seen.is_none() && volume.state() != v1::VolumeState::Creating,
+        allocation_age_seconds: seen
+            .filter(|_| served.is_none())
+            .map(|seen| seen.heard.elapsed().as_secs_f64()),
         load: served.map(|served| show_load(served.traffic.per_second())),
         cache: served.and_then(|served| served.cache.clone()).map(Into::into),
         ..volume

@@ -186,7 +186,7 @@ impl Leader {
                 }
             }
         }
-        observations.record_traffic(seconds, traffic);
+        observations.record_traffic(&node, seconds, traffic);
         measurements.measure(traffic);
         observations.record_pages(&node, report.pages, &report.page_loads);
         self.try_commit(change).await;

@@ -57,6 +57,8 @@ pub struct Owned {
     pub reads_per_second: f64,
     /// The page that takes all of the reads, if they are reported by page.
     pub hot_page: Option<u32>,
+    /// The drive of that page, if it is off the home.
+    pub hot_drive: Option<String>,
     /// It holds writes from after its deletion.
     pub is_kept: bool,
     /// What it says of its replication, beside what follows from the cluster map.
@@ -262,7 +264,7 @@ impl Script {
             let drive_id = owned.home[0].clone();
             report.pages.extend(owned.hot_page.map(|page| node::PageReports {
                 volume_id: id.clone(),
-                drive_id: drive_id.clone(),
+                drive_id: owned.hot_drive.clone().unwrap_or_else(|| drive_id.clone()),
                 pages: vec![page],
                 reads: vec![reads as u32],
                 writes: vec![0],

@@ -16,6 +16,7 @@ mod evacuation;
 mod events;
 mod fake_agent;
 mod fake_replicas;
+mod figures;
 mod forks;
 mod harness;
 mod jobs;

@@ -20,8 +20,8 @@ use ballast_model::units::PageSize;
 use rustc_hash::{FxHashMap, FxHashSet};
 use tokio::time::Instant;
 
-use self::load_history::{LoadHistory, Sample};
-use self::traffic::{Rate, Traffic};
+use self::load_history::{LoadHistory, ReportTimes};
+use self::traffic::{Rate, RequestsByDrive, Traffic};
 use crate::host;
 use crate::state::intent::{Intent, PlanRecord};
 use crate::wire::{Allocation, DriveReport, PageReports, ReplicationReport, Report, VolumeReport};
@@ -82,6 +82,7 @@ pub(crate) struct VolumeObservation {
     reporter: Name,
     /// The reporter's count of reports when it last listed the volume.
     report: u64,
+    pub heard: Instant,
     /// Of the attachment in force.
     pub attachment_revision: u64,
     /// Of the access list in force. `None` from an owner that is too old to enforce one.
@@ -90,6 +91,7 @@ pub(crate) struct VolumeObservation {
     /// A slot of a lower generation is counted in `allocation`, or else will never hold a page.
     pub settled_generation: u64,
     pub traffic: Rate<Traffic>,
+    pub requests_by_drive: RequestsByDrive,
     concurrency: Concurrency,
     pub recent: RecentLoad,
     pub profile: LoadProfile<Span>,
@@ -115,6 +117,7 @@ struct NodeObservation {
     drives: FxHashMap<DriveId, DriveObservation>,
     round_trip_seconds: Vec<(Name, f64)>,
     listed: Listed,
+    times: ReportTimes,
 }
 
 /// Counts of a node's volumes, which show that it has dropped one without a search for it.
@@ -195,8 +198,9 @@ impl Observations {
     pub fn reset(&mut self, node: &Name, presence: Presence) {
         // Skipping a report's number makes every volume of the earlier stream count as unlisted.
         let reports = self.nodes.get(node).map_or(0, |node| node.reports + 1);
-        let (drives, round_trip_seconds, listed) = Default::default();
-        let observation = NodeObservation { presence, reports, drives, round_trip_seconds, listed };
+        let (drives, round_trip_seconds, listed, times) = Default::default();
+        let observation =
+            NodeObservation { presence, reports, drives, round_trip_seconds, listed, times };
         self.nodes.insert(node.clone(), observation);
     }
 
@@ -226,6 +230,7 @@ impl Observations {
         node.listed = Listed { before: node.listed.now, now: 0, kept: 0 };
         node.presence = Presence::Online;
         node.reports += 1;
+        node.times.note_arrival(self.began.elapsed(), seconds);
         node.round_trip_seconds = round_trip_seconds;
         if has_changed {
             let listed: FxHashSet<DriveId> = drives.iter().map(|drive| drive.id).collect();
@@ -260,11 +265,13 @@ impl Observations {
         let volume = self.volumes.entry(report.id).or_insert_with(|| VolumeObservation {
             reporter: node.clone(),
             report: 0,
+            heard: Instant::now(),
             attachment_revision: 0,
             access_revision: None,
             allocation: Allocation::new(),
             settled_generation: 0,
             traffic: Rate::default(),
+            requests_by_drive: RequestsByDrive::default(),
             concurrency: Concurrency::default(),
             recent: RecentLoad::default(),
             profile: LoadProfile::new(shape),
@@ -285,7 +292,9 @@ impl Observations {
         let has_changed = !is_kept
             || !held.map(|&(drive, _)| drive).eq(volume.drives())
             || volume.replication != report.replication;
+        volume.heard = Instant::now();
         volume.traffic.record(report.load.seconds, Traffic::of(&report));
+        volume.requests_by_drive.begin_report(report.load.seconds);
         let (seconds, found) = (report.load.seconds, report.found_outstanding.map(|it| it as f64));
         volume.concurrency.record(seconds, report.load.total, report.response_seconds, found);
         // Keeping the report's own memory would scatter long-lived blocks among short-lived ones.
@@ -307,15 +316,6 @@ impl Observations {
         has_changed
     }
 
-    /// Adds the traffic of a report's volumes to the cluster's history.
-    pub fn record_traffic(&mut self, seconds: f64, traffic: Traffic) {
-        self.history.record(self.began.elapsed(), seconds, traffic);
-    }
-
-    pub fn load_history(&self, span_seconds: u64) -> Vec<Sample> {
-        self.history.samples(self.began.elapsed(), span_seconds)
-    }
-
     /// Pages count only from the node whose report of the volume was last accepted.
     pub fn record_pages(
         &mut self,
@@ -325,9 +325,12 @@ impl Observations {
     ) {
         let now = self.began.elapsed();
         for list in lists {
-            if self.volumes.get(&list.volume).is_some_and(|volume| volume.reporter == *node) {
-                self.heat.record(now, list.volume, list.drive, loads[list.loads].iter().copied());
+            let volume = self.volumes.get_mut(&list.volume).filter(|it| it.reporter == *node);
+            let (Some(volume), loads) = (volume, &loads[list.loads]) else { continue };
+            if let Some(drive) = list.drive {
+                volume.requests_by_drive.add(drive, loads.iter().map(|it| it.1.requests()).sum());
             }
+            self.heat.record(now, list.volume, list.drive, loads.iter().copied());
         }
     }
 
@@ -462,13 +465,6 @@ impl Observations {
             sum + Traffic { load, response_seconds }
         });
         handled.mean_response_seconds().unwrap_or(0.0).min(1.0)
-    }
-
-    /// The traffic of all volumes, per second. What secondaries get is counted at their primaries.
-    pub fn cluster_traffic(&self) -> Traffic {
-        let served = self.volumes.keys().filter_map(|&id| self.served_volume(id));
-        let served = served.filter(|it| it.replication.as_ref().is_none_or(|it| it.serving));
-        served.fold(Traffic::default(), |sum, volume| sum + volume.traffic.per_second())
     }
 }
 
