@@ -9,6 +9,9 @@ use anyhow::{Context, Result};
 use comfy_table::{Table, presets};
 use serde::Serialize;
 
+/// What stands in place of a figure that nobody has reported.
+pub const UNKNOWN: &str = "unknown";
+
 /// A command's result. Its serde form is what `--json` prints.
 pub trait View: Serialize {
     /// The result for people, without a final line end.
@@ -99,8 +102,21 @@ pub fn fields<'a>(pairs: impl IntoIterator<Item = (&'a str, String)>) -> String 
 
 /// A response time with as many decimals as are worth reading.
 pub fn milliseconds(ms: f64) -> String {
+    if ms > 0.0 && ms < 0.005 {
+        return "<0.01 ms".to_owned();
+    }
     let decimals = if ms < 1.0 { 2 } else { usize::from(ms < 100.0) };
     format!("{ms:.decimals$} ms")
+}
+
+/// A mean response by the model, which gives zero where there are no requests to take a mean of.
+pub fn predicted_response(ms: f64) -> String {
+    if ms == 0.0 { "idle".to_owned() } else { milliseconds(ms) }
+}
+
+/// A figure as `show` writes it, or [`UNKNOWN`].
+pub fn or_unknown<T, Text: Display>(figure: Option<T>, show: impl FnOnce(T) -> Text) -> String {
+    figure.map_or_else(|| UNKNOWN.to_owned(), |figure| show(figure).to_string())
 }
 
 /// A fraction as a whole percentage.

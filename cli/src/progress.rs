@@ -58,9 +58,6 @@ pub trait Drained {
     fn name(&self) -> &str;
 
     fn drain(&self) -> Option<&Drain>;
-
-    /// An offline drive reports no pages, which is not the same as having none.
-    fn has_figures(&self) -> bool;
 }
 
 impl Drained for Drive {
@@ -73,10 +70,6 @@ impl Drained for Drive {
     fn drain(&self) -> Option<&Drain> {
         self.drain.as_ref()
     }
-
-    fn has_figures(&self) -> bool {
-        self.online
-    }
 }
 
 impl Drained for NodeUsage {
@@ -88,10 +81,6 @@ impl Drained for NodeUsage {
 
     fn drain(&self) -> Option<&Drain> {
         self.drain.as_ref()
-    }
-
-    fn has_figures(&self) -> bool {
-        self.used_bytes.is_some()
     }
 }
 
@@ -112,13 +101,9 @@ pub async fn follow_drain<T: Drained>(
     loop {
         let drained = look().await.with_context(lost)?;
         let Some(drain) = drained.drain() else { bail!("the drain of {name} was called off") };
-        if drained.has_figures() {
-            total_bytes = drain.remaining_bytes.max(total_bytes);
-            progress.show(
-                total_bytes - drain.remaining_bytes,
-                total_bytes,
-                drain.reason.as_deref(),
-            );
+        if let Some(remaining_bytes) = drain.remaining_bytes {
+            total_bytes = remaining_bytes.max(total_bytes);
+            progress.show(total_bytes - remaining_bytes, total_bytes, drain.reason.as_deref());
         }
         match drain.state {
             DrainState::Empty => return Ok(drained),

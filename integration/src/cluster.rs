@@ -328,8 +328,7 @@ impl Cluster {
     pub fn wait_for_slots(&self, expected: &[(&str, u64)]) {
         let used = || {
             let drives = self.list("drive list");
-            // A drive that is offline shows no slots in use, whatever it holds.
-            let shown = drives.iter().filter(|it| it["usedSlots"] != 0 || it["online"] != true);
+            let shown = drives.iter().filter(|it| it["usedSlots"] != 0);
             json!(shown.map(|drive| [&drive["name"], &drive["usedSlots"]]).collect::<Vec<_>>())
         };
         eventually_eq("the slots in use", used, json!(expected));

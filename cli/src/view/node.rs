@@ -35,7 +35,7 @@ impl From<v1::Node> for NodeUsage {
             replica_count: usage.replica_count,
             primary_count: usage.primary_count,
             client_count: usage.client_count,
-            drain: usage.drain.map(Into::into),
+            drain: usage.drain.map(|drain| Drain::new(drain, usage.used_bytes.is_some())),
         }
     }
 }

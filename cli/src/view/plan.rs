@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::job::{JobKind, JobState, action};
 use super::{given, given_id, time};
-use crate::output::{Row, View, fields, milliseconds, percent};
+use crate::output::{Row, View, fields, milliseconds, percent, predicted_response};
 use crate::period::Period;
 
 api_enum! {
@@ -231,7 +231,7 @@ impl Effect {
 
     /// Such as `31.0 ms -> 12.5 ms`, or a dash without figures.
     pub fn summary(&self) -> String {
-        let show = |ms: Option<f64>| ms.map_or_else(|| "?".to_owned(), milliseconds);
+        let show = |ms: Option<f64>| ms.map_or_else(|| "?".to_owned(), predicted_response);
         match (self.before_ms, self.after_ms) {
             (None, None) | (Some(0.0), Some(0.0)) => "-".to_owned(),
             (before, after) => format!("{} -> {}", show(before), show(after)),

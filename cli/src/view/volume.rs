@@ -1,5 +1,7 @@
 //! Volumes.
 
+use std::time::Duration;
+
 use ballast_model::units::Bytes;
 use ballast_proto::v1;
 use serde::Serialize;
@@ -9,7 +11,8 @@ use super::client::{self, Client};
 use super::load::Load;
 use super::replica::Replica;
 use super::{given, join, time};
-use crate::output::{Row, View, count, fields, table};
+use crate::output::{Row, UNKNOWN, View, count, fields, or_unknown, table};
+use crate::period::Period;
 
 api_enum! {
     /// Whether a volume can be used.
@@ -55,8 +58,9 @@ pub struct Volume {
     pub clients: Vec<Client>,
     pub client_count: u32,
     pub attachment_revision: u64,
-    pub allocated_pages: u64,
-    pub allocated_bytes: u64,
+    pub allocated_pages: Option<u64>,
+    pub allocated_bytes: Option<u64>,
+    pub allocation_age_seconds: Option<f64>,
     pub allocation: Vec<DrivePages>,
     pub load: Load,
     pub cache: Option<Cache>,
@@ -94,6 +98,7 @@ pub struct DrivePages {
     pub tier: String,
     pub pages: u64,
     pub bytes: u64,
+    pub requests_per_second: Option<f64>,
 }
 
 impl Volume {
@@ -118,7 +123,26 @@ impl Volume {
         let unstarted = (self.replica_count as usize)
             .saturating_sub(self.serving_replicas() + rebuilding.clone().count());
         rebuilding.map(|replica| replica.remaining_bytes).sum::<u64>()
-            + unstarted as u64 * self.allocated_bytes
+            + unstarted as u64 * self.allocated_bytes.unwrap_or(self.size_bytes)
+    }
+
+    /// How much has been written, with the figure's age if the owner no longer reports it.
+    pub fn allocated(&self) -> String {
+        or_unknown(self.allocated_bytes, |bytes| format!("{}{}", Bytes(bytes), self.age_remark()))
+    }
+
+    fn allocated_in_pages(&self) -> String {
+        match self.allocated_bytes.zip(self.allocated_pages) {
+            Some((bytes, pages)) => {
+                format!("{} in {}{}", Bytes(bytes), count(pages, "page"), self.age_remark())
+            }
+            None => format!("{UNKNOWN} until {} reports; it may hold data", self.owner),
+        }
+    }
+
+    fn age_remark(&self) -> String {
+        let age = |seconds: f64| Period(Duration::from_secs(seconds.ceil() as u64));
+        self.allocation_age_seconds.map(|it| format!(" ({} ago)", age(it))).unwrap_or_default()
     }
 
     /// The replicas that can serve, of those that it should have, such as `1/2`.
@@ -140,8 +164,9 @@ impl Volume {
 }
 
 impl From<v1::DrivePages> for DrivePages {
-    fn from(v1::DrivePages { drive, tier, pages, bytes }: v1::DrivePages) -> Self {
-        Self { drive, tier, pages, bytes }
+    fn from(on: v1::DrivePages) -> Self {
+        let v1::DrivePages { drive, tier, pages, bytes, requests_per_second } = on;
+        Self { drive, tier, pages, bytes, requests_per_second }
     }
 }
 
@@ -173,8 +198,9 @@ impl From<v1::Volume> for Volume {
             clients: volume.clients.into_iter().map(Into::into).collect(),
             client_count: volume.client_count,
             attachment_revision: volume.attachment_revision,
-            allocated_pages: volume.allocated_pages,
-            allocated_bytes: volume.allocated_bytes,
+            allocated_pages: (!volume.allocation_unknown).then_some(volume.allocated_pages),
+            allocated_bytes: (!volume.allocation_unknown).then_some(volume.allocated_bytes),
+            allocation_age_seconds: volume.allocation_age_seconds,
             allocation: volume.allocation.into_iter().map(Into::into).collect(),
             load: volume.load.into(),
             cache: volume.cache.map(Into::into),
@@ -232,7 +258,7 @@ impl Row for Volume {
             self.health_words(),
             self.replica_ratio(),
             Bytes(self.size_bytes).to_string(),
-            Bytes(self.allocated_bytes).to_string(),
+            self.allocated(),
             join(&self.home),
             self.load.iops(),
             self.load.response(),
@@ -251,7 +277,6 @@ impl Row for Volume {
 
 impl View for Volume {
     fn text(&self) -> String {
-        let pages = count(self.allocated_pages, "page");
         let summary = fields([
             ("Volume", self.name.clone()),
             ("ID", self.id.clone()),
@@ -261,7 +286,7 @@ impl View for Volume {
             ("Cause", self.health_detail.clone().unwrap_or_default()),
             ("Replicas", self.replica_summary()),
             ("Size", Bytes(self.size_bytes).to_string()),
-            ("Allocated", format!("{} in {pages}", Bytes(self.allocated_bytes))),
+            ("Allocated", self.allocated_in_pages()),
             ("Owner", self.owner.clone()),
             ("Attached to", self.attachment()),
             ("Clients", count(self.client_count.into(), "connection")),
@@ -284,9 +309,10 @@ impl View for Volume {
         }
         let places = self.places().map(|place| {
             let size = Bytes(place.bytes).to_string();
-            vec![place.drive.clone(), place.tier.clone(), place.pages.to_string(), size]
+            let iops = place.requests_per_second.map_or("-".to_owned(), |it| format!("{it:.0}"));
+            vec![place.drive.clone(), place.tier.clone(), place.pages.to_string(), size, iops]
         });
-        parts.push(table(&["DRIVE", "TIER", "PAGES", "SIZE"], places));
+        parts.push(table(&["DRIVE", "TIER", "PAGES", "SIZE", "IOPS"], places));
         parts.extend(self.cache.as_ref().and_then(Cache::histogram));
         parts.join("\n\n")
     }

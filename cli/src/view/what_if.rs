@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::computed_plan::ComputedPlan;
 use super::join;
-use crate::output::{View, fields, milliseconds};
+use crate::output::{View, fields, predicted_response};
 
 /// The predicted mean response of the cluster as it is, once changed, and after its plan.
 #[derive(Debug, Clone, Serialize)]
@@ -50,9 +50,9 @@ impl View for WhatIf {
             };
         let drained = (self.drained_bytes > 0).then(|| Bytes(self.drained_bytes).to_string());
         let heading = fields([
-            ("Response now", milliseconds(self.present_ms)),
-            ("With the change", milliseconds(self.changed_ms)),
-            ("After the plan below", milliseconds(self.planned_ms)),
+            ("Response now", predicted_response(self.present_ms)),
+            ("With the change", predicted_response(self.changed_ms)),
+            ("After the plan below", predicted_response(self.planned_ms)),
             (
                 "Lose data unless drained first",
                 some_of(&self.affected_volumes, self.affected_volume_count),

@@ -12,7 +12,7 @@ use std::process::ExitCode;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use ballast_integration::{Cluster, Disk, Targets, eventually, eventually_eq, median, number};
+use ballast_integration::{Cluster, Disk, Targets, eventually, eventually_eq, median};
 use rustix::fs::{Advice, fadvise};
 
 use self::planting::{NODE, Planted, STORE, Sample};
@@ -60,9 +60,9 @@ fn start(cluster: &mut Cluster, planted: &Planted) -> f64 {
 /// Waits until exactly the planted pages are allocated, and reads every sample.
 fn assert_whole(cluster: &Cluster, planted: &Planted) {
     cluster.wait_until_online();
-    let sum = |list, key| cluster.list(list).iter().map(|item| number(&item[key])).sum::<u64>();
-    eventually_eq("the slots in use", || sum("drive list", "usedSlots"), planted.pages);
-    eventually_eq("the pages", || sum("volume list", "allocatedPages"), planted.pages);
+    let sum = |list, key| cluster.list(list).iter().map(|it| it[key].as_u64()).sum::<Option<u64>>();
+    eventually_eq("the slots in use", || sum("drive list", "usedSlots"), Some(planted.pages));
+    eventually_eq("the pages", || sum("volume list", "allocatedPages"), Some(planted.pages));
     for samples in planted.samples.chunk_by(|a, b| a.volume == b.volume) {
         let disk = cluster.open(NODE, &samples[0].volume);
         samples.iter().for_each(|sample| assert_serves(&disk, sample));

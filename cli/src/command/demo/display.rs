@@ -9,7 +9,9 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use super::moves::{Event, Moves};
 use super::scenario::{DRIVES, Phase, Schedule};
-use crate::output::{Format, gauge, level, milliseconds, percent, print_line, remark, table};
+use crate::output::{
+    Format, gauge, level, milliseconds, or_unknown, percent, print_line, remark, table,
+};
 use crate::view::drive::Drive;
 use crate::view::status::Status;
 
@@ -174,7 +176,9 @@ impl Frame<'_> {
     }
 
     fn plain_line(&self) -> String {
-        let load = |drive: &Drive| format!("{} {}", drive.name, percent(drive.host_utilization));
+        let load = |drive: &Drive| {
+            format!("{} {}", drive.name, or_unknown(drive.host_utilization, percent))
+        };
         let drives: Vec<_> = self.status.drives.iter().map(load).collect();
         format!(
             "{}Response {}; busy: {}",
@@ -192,13 +196,15 @@ fn drive_table(status: &Status) -> String {
         let homes = status.volumes.iter().filter(|volume| volume.home.contains(&drive.name));
         let holds = match homes.map(|volume| volume.name.as_str()).collect::<Vec<_>>().join(", ") {
             homes if !homes.is_empty() => homes,
-            _ if drive.used_slots == 0 => "nothing".to_owned(),
-            _ => crate::output::count(drive.used_slots, "hot page"),
+            _ if drive.used_slots == Some(0) => "nothing".to_owned(),
+            _ => or_unknown(drive.used_slots, |slots| crate::output::count(slots, "hot page")),
         };
         vec![
             drive.name.clone(),
             kind.map_or("", |kind| kind.description).to_owned(),
-            format!("{} {:>4}", gauge(drive.host_utilization), percent(drive.host_utilization)),
+            or_unknown(drive.host_utilization, |busy| {
+                format!("{} {:>4}", gauge(busy), percent(busy))
+            }),
             format!("{:>5}", drive.load.iops()),
             format!("{:>8}", drive.load.response()),
             holds,

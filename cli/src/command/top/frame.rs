@@ -2,8 +2,6 @@
 
 use std::time::{Duration, SystemTime};
 
-use ballast_model::units::Bytes;
-
 use super::overview::Overview;
 use crate::output::{count, gauge, level, milliseconds, percent, table};
 use crate::period::Period;
@@ -174,7 +172,7 @@ fn sections(Overview { status, jobs, plans, .. }: &Overview) -> [Section<'_>; 4]
     let mut drives: Vec<_> = status.drives.iter().collect();
     drives.sort_by(|a, b| busy(b).total_cmp(&busy(a)));
     let mut volumes: Vec<_> = status.volumes.iter().collect();
-    let requests = |it: &Volume| it.load.reads_per_second + it.load.writes_per_second;
+    let requests = |it: &Volume| it.load.requests_per_second().unwrap_or(0.0);
     volumes.sort_by(|a, b| requests(b).total_cmp(&requests(a)));
     [
         Section {
@@ -251,7 +249,7 @@ fn share_out<const N: usize>(wanted: [usize; N], room: Option<usize>) -> [usize;
 }
 
 fn busy(drive: &Drive) -> f64 {
-    drive.host_utilization + drive.copy_utilization + drive.foreign_utilization
+    drive.utilization().unwrap_or(0.0)
 }
 
 fn drive_row(drive: &Drive) -> Vec<String> {
@@ -264,7 +262,7 @@ fn drive_row(drive: &Drive) -> Vec<String> {
         drive.volatile.then_some("volatile"),
     ];
     let state = troubles.into_iter().flatten().collect::<Vec<_>>().join(",");
-    let full = percent(drive.used_slots as f64 / drive.total_slots.max(1) as f64);
+    let full = percent(drive.used_slots.unwrap_or(0) as f64 / drive.total_slots.max(1) as f64);
     let [requests, response] = load_cells(drive.load);
     let figures = [bar(busy(drive)), requests, response, format!("{full:>4}")];
     let figures = figures.map(|figure| if drive.online { figure } else { String::new() });
@@ -281,7 +279,7 @@ fn volume_row(volume: &Volume) -> Vec<String> {
     let tiers: Vec<_> = by_tier.iter().map(|(tier, pages)| format!("{pages} {tier}")).collect();
     let (name, [requests, response]) =
         (clip(&volume.name, MAX_NAME_CHARACTERS), load_cells(volume.load));
-    let written = Bytes(volume.allocated_bytes).to_string();
+    let written = volume.allocated();
     let state = match volume.health {
         VolumeHealth::Degraded | VolumeHealth::Unavailable => volume.health.to_string(),
         VolumeHealth::Healthy | VolumeHealth::Unknown => volume.state.to_string(),

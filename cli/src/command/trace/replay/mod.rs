@@ -83,7 +83,7 @@ pub async fn run(options: Options, api: &Api, format: Format) -> Result<()> {
     let connections = connect(&status, &volume, api.tls.as_ref()).await?;
     // The controller's count is as old as the owner's last report, so the pages have the last word.
     let holds_data = !force
-        && (api.volume(&export).await?.allocated_pages > 0
+        && (api.volume(&export).await?.allocated_pages != Some(0)
             || pages::any_holds_data(&connections[0], &layout).await?);
     let protection = match nodes.is_empty() {
         _ if holds_data => Some("holds data".to_owned()),
