@@ -31,10 +31,18 @@ let pointer = null;
  * @param {LoadHistory} history
  * @param {number} spanSeconds How far back it was asked to go.
  */
-export function chart({ samples, marks }, spanSeconds) {
+export function chart({ samples: all, marks }, spanSeconds) {
+  // A history begins with a second or two before the first reports.
+  const samples = all.slice(Math.max(all.findIndex(isKnown), 0));
+  if (!samples.some(isKnown)) {
+    return empty(
+      "No reports in this time",
+      "The load is unknown until a node reports. The chart begins anew with each leader.",
+    );
+  }
   if (!samples.some((sample) => sample.meanMs !== null)) {
     return empty(
-      "No requests in this time",
+      samples.every(isKnown) ? "No requests in this time" : "No requests while nodes reported",
       "The chart begins when clients use a volume, and anew with each leader.",
     );
   }
@@ -42,7 +50,11 @@ export function chart({ samples, marks }, spanSeconds) {
   const x = (/** @type {number} */ timeMs) => ((timeMs - startMs) / (endMs - startMs)) * 100;
   const pointed = samples.find((sample) => pointer !== null && x(sample.endMs) >= pointer * 100);
   const lines = marks.length <= MAX_MARK_LINES ? marks.map((mark) => x(mark.timeMs)) : [];
+  const gaps = silences(samples).map(([from, to]) =>
+    h("i.silence", { style: `left: ${x(from)}%; width: ${x(to) - x(from)}%` }),
+  );
   const overlay = [
+    gaps,
     lines.map((left) => h("i.mark-line", { style: `left: ${left}%` })),
     pointed && h("i.pointer-line", { style: `left: ${x(middle(pointed))}%` }),
   ];
@@ -63,10 +75,28 @@ export function chart({ samples, marks }, spanSeconds) {
     timeAxis(startMs, endMs, x),
     legend(
       ...used.map(({ shape, label }) => [h("i.shape", { class: shape }), label]),
+      gaps.length > 0 && [h("i.swatch.silence"), "no reports, so the load is unknown"],
       used.length === 0 && "No moves began in this time",
       isShort && `This leader's history begins at ${moment(startMs)}`,
     ),
   );
+}
+
+/** @param {Sample} sample */
+function isKnown(sample) {
+  return sample.requestsPerSecond !== null;
+}
+
+/** When each run of unknown samples began and ended. @param {Sample[]} samples */
+function silences(samples) {
+  /** @type {[number, number][]} */
+  const runs = [];
+  samples.forEach((sample, at) => {
+    if (isKnown(sample)) return;
+    if (at === 0 || isKnown(samples[at - 1])) runs.push([sample.startMs, sample.endMs]);
+    runs[runs.length - 1][1] = sample.endMs;
+  });
+  return runs;
 }
 
 /** @param {Sample} sample */
@@ -90,8 +120,12 @@ function readout(sample, left) {
     "div.readout",
     { style: left < 60 ? `left: ${left}%` : `right: ${100 - left}%` },
     h("div.quiet", {}, clock(sample.endMs)),
-    h("strong", {}, sample.meanMs === null ? "No requests" : ms(sample.meanMs)),
-    h("div", {}, `${rate(sample.requestsPerSecond)} requests/s`),
+    sample.requestsPerSecond === null
+      ? h("strong", {}, "No reports")
+      : [
+          h("strong", {}, sample.meanMs === null ? "No requests" : ms(sample.meanMs)),
+          h("div", {}, `${rate(sample.requestsPerSecond)} requests/s`),
+        ],
   );
 }
 
@@ -113,6 +147,7 @@ function plot(kind, title, samples, value, x, intervals) {
   let reachedMs = -Infinity;
   for (const sample of samples) {
     const level = value(sample);
+    if (!isKnown(sample)) reachedMs = -Infinity;
     if (level === null) continue;
     if (sample.startMs - reachedMs > GAP * (sample.endMs - sample.startMs)) runs.push([]);
     runs[runs.length - 1].push([x(middle(sample)), 100 - (level / (step * steps)) * 100]);

@@ -92,8 +92,9 @@ function update(element, sketch) {
   for (const name of Object.keys({ ...before, ...sketch.attributes })) {
     const value = sketch.attributes[name];
     if (name === "value") {
-      // What is being typed is newer than the sketch.
-      if (element !== document.activeElement) Reflect.set(element, name, value);
+      // What is being typed is newer than a sketch that has not changed.
+      const isNewer = value !== before[name] || element !== document.activeElement;
+      if (isNewer && Reflect.get(element, name) !== value) Reflect.set(element, name, value);
     } else if (value === before[name] || name === "key") {
       continue;
     } else if (name.startsWith("on")) {

@@ -4,22 +4,25 @@ import { h } from "./dom.js";
 import { NONE, bytes, count, ms, percent, rate, sentence, whole } from "./format.js";
 import {
   LOAD_COLUMNS,
+  UNKNOWN_FIGURE,
   badge,
   banner,
   card,
   code,
   facts,
+  fitted,
   heading,
   legend,
   loadTiles,
   meter,
   nameLink,
+  nodeLink,
 } from "./parts.js";
-import { remarks, share, spaceMeter, tierLabel, tile, toneOf } from "./parts.js";
+import { remarks, share, spaceMeter, summedSpace, tierLabel, tile, toneOf } from "./parts.js";
 import { address } from "./route.js";
 import { empty, loaded } from "./states.js";
 import { listing, selection, table } from "./table.js";
-import { VOLUME_ORDER, volumeTable } from "./volumes.js";
+import { DRIVE_ORDER, volumesOnDrive } from "./volumes.js";
 
 /** From this utilization on, in percent, queues grow quickly and a square changes colour. */
 const BUSY_PERCENT = 70;
@@ -53,7 +56,9 @@ function utilization({
   foreignUtilization: foreign,
 }) {
   const title = `Hosts ${percent(host)}, copies ${percent(copy)}, other programs ${percent(foreign)}`;
-  return online ? meter({ host, copy, foreign }, share(host + copy + foreign), title) : NONE;
+  return online
+    ? meter({ host, copy, foreign }, share(host + copy + foreign), title)
+    : UNKNOWN_FIGURE;
 }
 
 /**
@@ -83,9 +88,9 @@ export function driveTable(cluster, drives, order) {
       {
         title: "Space used",
         sort: "-space",
-        cell: (drive) => (drive.online ? spaceMeter(drive) : NONE),
+        cell: (drive) => (drive.online ? spaceMeter(drive) : UNKNOWN_FIGURE),
       },
-      { title: "Path", cell: (drive) => h("span.path", { title: drive.path }, drive.path) },
+      { title: "Path", cell: (drive) => fitted("span.path", drive.path) },
     );
   }
   return table(columns, drives, (drive) => drive.name, order);
@@ -97,11 +102,7 @@ export function driveMap(nodes) {
     h(
       "div.map-node",
       { key: name },
-      h(
-        "a.name",
-        { href: address("drives", { search: `${name}/` }), title: name, tabindex: -1 },
-        name,
-      ),
+      h("a.name", { href: address("drives", { node: name }), title: name, tabindex: -1 }, name),
       h("span.squares", {}, squares.map(square)),
     );
   const widest = Math.min(Math.max(...nodes.map(([, squares]) => squares.length)), MAX_MAP_SQUARES);
@@ -115,6 +116,7 @@ export function driveMap(nodes) {
       [key(["", 85, "online"]), `${BUSY_PERCENT}% or more`],
       [key(["", 0, "failing"]), "failing, saturated, blocked or with errors"],
       [key(["", 0, "offline"]), "offline"],
+      [key(["", 0, "unknown"]), "no report yet"],
     ),
   ];
 }
@@ -122,14 +124,16 @@ export function driveMap(nodes) {
 /** @param {Square} drive */
 function square(drive) {
   const [name, level, condition] = drive;
-  const title =
-    condition === "offline" ? `${name}: offline` : `${name}: ${level}% utilized, ${condition}`;
+  const title = ["offline", "unknown"].includes(condition)
+    ? `${name}: ${condition}`
+    : `${name}: ${level}% utilized, ${condition}`;
   // The list of drives serves the keyboard better than a thousand stops would.
   return h("a.square", { ...looks(drive), href: address("drive", { name }), title, tabindex: -1 });
 }
 
 /** @param {Square} drive */
 function looks([, level, condition]) {
+  if (condition === "unknown") return { class: "unheard", style: "--level: 0%" };
   const isTroubled = ["bad", "warning"].includes(toneOf(condition));
   const kind =
     condition === "offline" ? "down" : isTroubled ? "troubled" : level >= BUSY_PERCENT && "busy";
@@ -141,11 +145,10 @@ const NODE_COLUMNS = [
   {
     title: "Node",
     sort: "name",
-    cell: ({ name }) =>
-      h("a.name", { href: address("drives", { search: `${name}/` }), title: name }, name),
+    cell: ({ name }) => nodeLink("drives", name),
   },
   { title: "State", cell: (node) => node.conditions.map(badge) },
-  { title: "Zone", cell: (node) => node.zone || NONE },
+  { title: "Zone", cell: (node) => (node.zone ? fitted("span.name", node.zone) : NONE) },
   { title: "Drives", sort: "-drives", numeric: true, cell: (node) => whole(node.driveCount) },
   {
     title: "Busiest drive",
@@ -155,12 +158,12 @@ const NODE_COLUMNS = [
       totalBytes > 0 ? meter({ host }, share(host)) : NONE,
   },
   ...LOAD_COLUMNS,
-  { title: "Space used", sort: "-space", cell: spaceMeter },
+  { title: "Space used", sort: "-space", cell: summedSpace },
   {
     title: "Address",
-    cell: (node) => h("span.path", { title: node.peerAddress }, node.peerAddress),
+    cell: (node) => fitted("span.path", node.peerAddress),
   },
-  { title: "NBD", cell: (node) => h("span.path", { title: node.nbdAddress }, node.nbdAddress) },
+  { title: "NBD", cell: (node) => fitted("span.path", node.nbdAddress) },
 ];
 
 /** @type {View} */
@@ -208,20 +211,23 @@ export const drives = {
  */
 function tierTile(cluster, tier) {
   const label = tierLabel(cluster, tier.name, `${tier.name} · ${count(tier.driveCount, "drive")}`);
-  const load = h("small", {}, ` at ${rate(tier.load.requestsPerSecond)} requests/s`);
+  const { load } = tier;
   return tile(
     label,
-    [ms(tier.load.meanMs), load],
-    h("div.labelled", {}, "Space used", spaceMeter(tier)),
+    load
+      ? [ms(load.meanMs), h("small", {}, ` at ${rate(load.requestsPerSecond)} requests/s`)]
+      : UNKNOWN_FIGURE,
+    h("div.labelled", {}, "Space used", h("div", {}, summedSpace(tier))),
   );
 }
 
 /** @type {View} */
 export const drive = {
   tab: "drives",
-  sources: ({ name = "" }) => ({
+  fault: ({ name }) => !name && "The address names no drive.",
+  sources: ({ name }) => ({
     drive: { name },
-    volumes: { on: name, sort: VOLUME_ORDER, size: "10" },
+    volumes: { drive: name, sort: DRIVE_ORDER, size: "10" },
   }),
   render: (cluster, readings) =>
     loaded(readings.drive, (drive) => [
@@ -240,22 +246,61 @@ export const drive = {
           tile("Space used", bytes(drive.usedBytes), spaceMeter(drive)),
         ),
       card("Details", null, driveFacts(cluster, drive)),
-      card(
-        "Busiest volumes with pages or their home here",
-        null,
-        loaded(readings.volumes, (page) =>
-          page.matching > 0
-            ? volumeTable(cluster, page)
-            : empty("None", "The planner may move data here."),
-        ),
-      ),
+      volumesCard(cluster, drive, readings.volumes),
     ]),
 };
 
+/**
+ * @param {Cluster} cluster
+ * @param {Drive} drive
+ * @param {Reading<Volumes> | undefined} volumes
+ */
+function volumesCard(cluster, drive, volumes) {
+  const total = volumes?.data?.total ?? 0;
+  const href = address("volumes", { drive: drive.name });
+  return card(
+    "Busiest volumes on this drive",
+    total > 0 && h("a.whole", { href }, `All ${whole(total)} →`),
+    loaded(volumes, ({ rows }) =>
+      total > 0 ? volumesOnDrive(drive.name, rows) : empty("None", prospects(cluster, drive)),
+    ),
+  );
+}
+
+/**
+ * Whether data may come to a drive that holds none.
+ * @param {Cluster} cluster
+ * @param {Drive} drive
+ */
+function prospects({ mode }, { online, failing, drain, conditions }) {
+  if (drain) return "Nothing is placed here until its drain is called off.";
+  if (failing) return "Nothing is placed on a failing drive.";
+  if (!online) return "No volume is known to have pages here.";
+  if (conditions.includes("volatile"))
+    return "It is in memory, so no data moves here from a durable drive.";
+  return mode === "paused"
+    ? "New volumes may be placed here. The planner is paused."
+    : "The planner may move data here.";
+}
+
 /** @param {Drive} drive */
-function driveWarnings({ name, node, online, failing, drain }) {
+function driveWarnings({ name, node, conditions, failing, drain }) {
   return [
-    !online &&
+    conditions.includes("unknown") &&
+      banner(
+        "warning",
+        "This drive's state is unknown",
+        `The leader is waiting for the first report of ${node}.`,
+      ),
+    conditions.includes("drained") &&
+      banner("good", "This drive is drained, and takes no new pages", [
+        "Take it out of the cluster with ",
+        code(`ballast drive remove ${name}`),
+        ", or use it again with ",
+        code(`ballast drive undrain ${name}`),
+        ".",
+      ]),
+    conditions.includes("offline") &&
       banner(
         "bad",
         "This drive is offline",
@@ -281,11 +326,12 @@ function driveWarnings({ name, node, online, failing, drain }) {
  * @param {Drive} drive
  */
 function driveFacts(cluster, drive) {
+  const { drain } = drive;
   const cost = (/** @type {Cost | null} */ cost) =>
     cost &&
     `${ms(cost.overheadMs)} a request, then ${bytes(cost.bytesPerSecond)}/s; ${rate(cost.parallelism)} at once`;
   return facts([
-    ["Node", h("a", { href: address("nodes", { search: drive.node }) }, drive.node)],
+    ["Node", nodeLink("nodes", drive.node)],
     ["Tier", tierLabel(cluster, drive.tier)],
     ["Size", bytes(drive.totalBytes)],
     [
@@ -305,13 +351,14 @@ function driveFacts(cluster, drive) {
     ],
     ["Reads", cost(drive.readCost)],
     ["Writes", cost(drive.writeCost)],
-    ["Flushes", drive.flushMs !== null && ms(drive.flushMs)],
+    ["Flushes", drive.readCost && (drive.flushMs === null ? "Not timed yet" : ms(drive.flushMs))],
     ["Copy traffic", drive.online && `${bytes(drive.copyBytesPerSecond)}/s`],
     ["I/O errors", drive.online && `${whole(drive.ioErrors)} since its agent started`],
     [
       "Left to drain",
-      drive.drain &&
-        `${bytes(drive.drain.remainingBytes)} of ${count(drive.drain.remainingVolumes, "volume")}`,
+      drain &&
+        !drive.conditions.includes("drained") &&
+        `${drain.remainingBytes === null ? "An unknown amount" : bytes(drain.remainingBytes)} of ${count(drain.remainingVolumes, "volume")}`,
     ],
     ["ID", code(drive.id)],
   ]);

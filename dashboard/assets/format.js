@@ -3,6 +3,11 @@
 /** What stands in place of a figure that there is none of. */
 export const NONE = "–";
 
+/** What stands in place of a figure that nobody has reported. */
+export const UNKNOWN = "unknown";
+
+/** A longer name loses its middle. Names often differ only at one end. */
+const MAX_NAME_LETTERS = 72;
 const BYTE_UNITS = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 const WHOLE = new Intl.NumberFormat("en-US", { maximumFractionDigits: 0 });
 const CLOCK = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
@@ -31,6 +36,7 @@ export function count(number, noun) {
 /** @param {number | null} value */
 export function ms(value) {
   if (value === null) return NONE;
+  if (value < 0.005) return "<0.01 ms";
   return `${value < 100 ? value.toFixed(value < 1 ? 2 : 1) : whole(value)} ms`;
 }
 
@@ -65,10 +71,20 @@ export function moment(unixMs) {
   return isToday ? clock(unixMs) : `${DAY.format(unixMs)}, ${clock(unixMs)}`;
 }
 
+/** The model gives a response of zero where there are no requests. @param {number | null} value */
+export function msOrIdle(value) {
+  return value === 0 ? "idle" : ms(value);
+}
+
 /** A response before a change and after it. @param {Effect} effect */
 export function change({ beforeMs, afterMs }) {
-  const side = (/** @type {number | null} */ value) => (value === 0 ? "idle" : ms(value));
-  return !beforeMs && !afterMs ? NONE : `${side(beforeMs)} → ${side(afterMs)}`;
+  return !beforeMs && !afterMs ? NONE : `${msOrIdle(beforeMs)} → ${msOrIdle(afterMs)}`;
+}
+
+/** @param {string} name */
+export function shortened(name) {
+  const half = MAX_NAME_LETTERS / 2;
+  return name.length > MAX_NAME_LETTERS ? `${name.slice(0, half)}…${name.slice(1 - half)}` : name;
 }
 
 /** @param {string} text */

@@ -91,7 +91,7 @@ export function hottest(ranges) {
  * @param {number} top The heat of a bar of full height.
  */
 export function strip(cluster, volume, ranges, top) {
-  if (!ranges) return NONE;
+  if (!ranges || !volume.load) return NONE;
   const blocks = awayTiers(cluster, ranges)
     .reverse()
     .map((tier) =>

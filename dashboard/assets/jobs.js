@@ -2,15 +2,14 @@
 
 import { h } from "./dom.js";
 import { NONE, bytes, count, duration, moment, sentence } from "./format.js";
-import { actionText, badge, card, code, meter, planLink } from "./parts.js";
+import { actionText, badge, card, code, planLink, progressMeter } from "./parts.js";
 import { empty } from "./states.js";
 import { listing, selection, table } from "./table.js";
 
 /** @param {Job} job */
-function progress({ movedBytes, action }) {
-  const amount = action.bytes > 0 ? `${bytes(movedBytes)} of ${bytes(action.bytes)}` : "Starting";
-  const label = h("span.amount", {}, amount);
-  return meter({ host: movedBytes / Math.max(action.bytes, 1) }, label);
+function progress({ movedBytes, action, endMs }) {
+  if (action.bytes === 0 && endMs === null) return h("span.quiet", {}, "Starting");
+  return progressMeter({ movedBytes, totalBytes: action.bytes });
 }
 
 /** @param {Job} job */

@@ -7,6 +7,7 @@ import { jobs } from "./jobs.js";
 import { overview } from "./overview.js";
 import { plan, plans } from "./plans.js";
 import { address, current } from "./route.js";
+import { enterAddress, restoreScroll } from "./scroll.js";
 import { empty, loaded, staleBanner } from "./states.js";
 import { volume, volumes } from "./volumes.js";
 
@@ -28,12 +29,19 @@ const MODES = {
   paused: "No plans are made",
 };
 
-/** @type {View} */
-const NOWHERE = {
-  tab: "",
-  sources: () => ({}),
-  render: () => empty("There is no such page", "Choose one of the tabs above."),
-};
+/**
+ * The view that an address asks for, or one that says why there is none.
+ * @param {string} page
+ * @param {Query} query
+ * @returns {View}
+ */
+function viewOf(page, query) {
+  const view = VIEWS.get(page);
+  const fault = view ? view.fault?.(query) : "There is no such page.";
+  if (view && !fault) return view;
+  const render = () => empty("Not found", fault, " Choose one of the tabs above.");
+  return { tab: view?.tab ?? "", sources: () => ({}), render };
+}
 
 /** The latest from each source, and when it came. @type {Map<string, {reading: Reading<unknown>, receivedMs: number}>} */
 const received = new Map();
@@ -79,16 +87,19 @@ async function refresh() {
   abandon();
   const { signal } = underWay;
   const { page, query } = current();
-  const sources = { cluster: {}, ...(VIEWS.get(page) ?? NOWHERE).sources(query) };
+  const sources = { cluster: {}, ...viewOf(page, query).sources(query) };
   const reads = Object.entries(sources).map(async ([name, asked]) => {
     const isFirst = !received.has(name);
     await read(name, asked, signal);
     // A new page fills in piece by piece. After that, all of it changes at once.
-    if (isFirst) draw();
+    if (!isFirst || signal.aborted) return;
+    draw();
+    restoreScroll(false);
   });
   await Promise.all(reads);
   if (signal.aborted) return;
   draw();
+  restoreScroll(true);
   if (!paused && !document.hidden) timer = setTimeout(refresh, REFRESH_MS);
 }
 
@@ -104,10 +115,10 @@ function navigate() {
   const isNew = now !== subject;
   subject = now;
   abandon();
+  enterAddress(isNew);
   if (isNew) {
     for (const name of received.keys()) if (name !== "cluster") received.delete(name);
     document.title = `${query.name ?? `${capitalized(page)} ${query.id ?? ""}`} · Ballast`;
-    scrollTo(0, 0);
   }
   draw();
   timer = setTimeout(refresh, isNew ? 0 : SETTLE_MS);
@@ -122,7 +133,7 @@ function togglePause() {
 
 function draw() {
   const { page, query } = current();
-  const view = VIEWS.get(page) ?? NOWHERE;
+  const view = viewOf(page, query);
   /** @type {Readings} */
   const readings = Object.fromEntries([...received].map(([name, { reading }]) => [name, reading]));
   const cluster = readings.cluster?.data;

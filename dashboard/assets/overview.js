@@ -3,9 +3,9 @@
 import { chart } from "./chart.js";
 import { h } from "./dom.js";
 import { NO_DRIVES, NO_NODES, UTILIZATION_LEGEND, driveMap, driveTable } from "./drives.js";
-import { NONE, bytes, count, sentence, whole } from "./format.js";
+import { bytes, count, sentence, whole } from "./format.js";
 import { NO_JOBS, jobList } from "./jobs.js";
-import { card, code, loadTiles, spaceMeter, tile, toneOf } from "./parts.js";
+import { UNKNOWN_FIGURE, card, code, loadTiles, summedSpace, tile, toneOf } from "./parts.js";
 import { NO_PLANS, planTable, roundText } from "./plans.js";
 import { address, changed } from "./route.js";
 import { spaceCard } from "./space.js";
@@ -58,7 +58,7 @@ export const overview = {
     if (cluster.nodeCount === 0)
       return [attention(cluster, readings), card("A new cluster", null, NO_NODES)];
     return [
-      tiles(cluster, readings),
+      tiles(cluster),
       attention(cluster, readings),
       h(
         "div.main-and-side",
@@ -88,25 +88,32 @@ function more(list) {
   return h("a.whole", { href: address(list) }, `All ${list} →`);
 }
 
-/**
- * @param {Cluster} cluster
- * @param {Readings} readings
- */
-function tiles(cluster, { drives }) {
-  const usedBytes = cluster.tiers.reduce((sum, tier) => sum + tier.usedBytes, 0);
-  const totalBytes = cluster.tiers.reduce((sum, tier) => sum + tier.totalBytes, 0);
+/** @param {Cluster} cluster */
+function tiles(cluster) {
+  const sum = (/** @type {"usedBytes" | "totalBytes" | "onlineDriveCount"} */ key) =>
+    cluster.tiers.reduce((total, tier) => total + tier[key], 0);
+  const { driveCount, nodeCount, onlineNodeCount } = cluster;
+  const [usedBytes, onlineDriveCount] = [sum("usedBytes"), sum("onlineDriveCount")];
+  const space = summedSpace({
+    usedBytes,
+    totalBytes: sum("totalBytes"),
+    driveCount,
+    onlineDriveCount,
+  });
+  const silent = nodeCount - onlineNodeCount;
   const of = (/** @type {number} */ part, /** @type {number} */ all) => [
     whole(part),
     h("small", {}, ` of ${whole(all)}`),
   ];
-  const online = drives?.data ? of(drives.data.conditions.online ?? 0, drives.data.total) : NONE;
-  const nodes = `${whole(cluster.onlineNodeCount)} of ${count(cluster.nodeCount, "node")} online`;
+  const nodes = `${whole(onlineNodeCount)} of ${count(nodeCount, "node")} online`;
   return h(
     "div.tiles",
     {},
-    loadTiles(cluster.load),
-    tile("Space used", bytes(usedBytes), spaceMeter({ usedBytes, totalBytes })),
-    tile("Drives online", online, nodes),
+    loadTiles(cluster.load, silent > 0 && `Without ${count(silent, "node")} not reporting`),
+    onlineDriveCount === 0 && driveCount > 0
+      ? tile("Space used", UNKNOWN_FIGURE, "No report")
+      : tile("Space used", bytes(usedBytes), space),
+    tile("Drives online", of(onlineDriveCount, driveCount), nodes),
     tile(
       "Volumes",
       whole(cluster.volumeCount),

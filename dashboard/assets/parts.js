@@ -1,12 +1,27 @@
 // The small pieces that pages are made of. Whatever has a colour also has a word or a shape.
 
 import { h } from "./dom.js";
-import { NONE, bytes, capitalized, count, ms, percent, rate } from "./format.js";
+import {
+  NONE,
+  UNKNOWN,
+  bytes,
+  capitalized,
+  count,
+  ms,
+  percent,
+  rate,
+  shortened,
+} from "./format.js";
 import { address } from "./route.js";
 
-/** As many as frame.css has colours for. Slower tiers than these share the last. */
-const TIER_COLOURS = 5;
+/**
+ * The classes that frame.css has colours for, with the tier that each is kept for. Tiers beyond
+ * these share a grey.
+ */
+const TIER_COLOURS = ["ssd", "hdd", "nvme", ""].map((tier, at) => ({ tier, kind: `tier-${at}` }));
 const MAX_NAMED = 3;
+/** A longer name may be broken across lines, so that it pushes no column out of sight. */
+const MAX_UNBROKEN_LETTERS = 14;
 
 /** @type {Record<string, string[]>} */
 const WORDS_BY_TONE = {
@@ -41,6 +56,26 @@ export function remarks(conditions) {
 }
 
 /**
+ * A name or a path of any length.
+ * @param {string} selector
+ * @param {string} text
+ * @param {Attributes} attributes
+ */
+export function fitted(selector, text, attributes = {}) {
+  const length = text.length > MAX_UNBROKEN_LETTERS ? "long" : "short";
+  return h(selector, { ...attributes, class: length, title: text }, shortened(text));
+}
+
+/**
+ * A link to the rows of a list that belong to a node.
+ * @param {"nodes" | "drives"} list
+ * @param {string} node
+ */
+export function nodeLink(list, node) {
+  return fitted("a.name", node, { href: address(list, { node }) });
+}
+
+/**
  * A link to the page of a drive or a volume.
  * @param {"drive" | "volume"} page
  * @param {string} name
@@ -48,7 +83,7 @@ export function remarks(conditions) {
 export function nameLink(page, name) {
   // Jobs and plans call a later replica VOLUME/N, which is on the page of its volume.
   const href = address(page, { name: page === "volume" ? name.replace(/\/\d+$/, "") : name });
-  return h("a.name", { href, title: name }, name);
+  return fitted("a.name", name, { href });
 }
 
 /**
@@ -84,13 +119,16 @@ export function actionText({ kind, volumes, sources, targets, pages }, name = na
 }
 
 /**
- * The class that colours a tier.
+ * The class that colours a tier. It goes by names alone, which an outage does not change.
  * @param {Cluster} cluster
  * @param {string} name
  */
 export function tierClass(cluster, name) {
-  const rank = cluster.tiers.findIndex((tier) => tier.name === name);
-  return rank < 0 ? "tier-none" : `tier-${Math.min(rank, TIER_COLOURS - 1)}`;
+  const names = cluster.tiers.map((tier) => tier.name);
+  const own = TIER_COLOURS.find(({ tier }) => name && tier === name);
+  const spare = TIER_COLOURS.filter(({ tier }) => !names.includes(tier));
+  const others = names.filter((other) => !TIER_COLOURS.some(({ tier }) => tier === other)).sort();
+  return (own ?? spare[others.indexOf(name)])?.kind ?? "tier-none";
 }
 
 /**
@@ -124,6 +162,28 @@ export function share(fraction) {
   return h("span.share", {}, percent(fraction));
 }
 
+/** In place of a figure that nobody has reported. */
+export const UNKNOWN_FIGURE = h("span.quiet", {}, UNKNOWN);
+
+/** @param {Progress} progress */
+export function progressMeter({ movedBytes, totalBytes }) {
+  const label = h("span.amount", {}, `${bytes(movedBytes)} of ${bytes(totalBytes)}`);
+  return meter({ host: movedBytes / Math.max(totalBytes, 1) }, label);
+}
+
+/**
+ * How full some drives are, and how many of them that leaves out.
+ * @param {Pick<Sum, "usedBytes" | "totalBytes" | "driveCount" | "onlineDriveCount">} sum
+ */
+export function summedSpace({ driveCount, onlineDriveCount, ...space }) {
+  if (onlineDriveCount === 0) return driveCount > 0 ? UNKNOWN_FIGURE : NONE;
+  const missing = driveCount - onlineDriveCount;
+  return [
+    spaceMeter(space),
+    missing > 0 && h("div.omission", {}, `Without ${count(missing, "drive")} not reporting`),
+  ];
+}
+
 /** @param {{usedBytes: number, totalBytes: number}} space */
 export function spaceMeter({ usedBytes, totalBytes }) {
   if (totalBytes === 0) return NONE;
@@ -132,21 +192,20 @@ export function spaceMeter({ usedBytes, totalBytes }) {
   return meter({ space: used }, label, `${bytes(usedBytes)} used`);
 }
 
-/** @type {Column<{load: Load, conditions: string[]}>[]} */
+/** @type {Column<{load: Load | null}>[]} */
 export const LOAD_COLUMNS = [
   {
     title: "Requests/s",
     sort: "-requests",
     numeric: true,
-    cell: ({ load, conditions }) =>
-      conditions.includes("offline") ? NONE : rate(load.requestsPerSecond),
+    cell: ({ load }) => (load ? rate(load.requestsPerSecond) : UNKNOWN_FIGURE),
   },
   {
     title: "Response",
     sort: "-response",
     numeric: true,
     hint: "The mean over the last few seconds, queueing included",
-    cell: ({ load, conditions }) => (conditions.includes("offline") ? NONE : ms(load.meanMs)),
+    cell: ({ load }) => ms(load?.meanMs ?? null),
   },
 ];
 
@@ -175,8 +234,14 @@ export function tile(label, figure, note) {
   );
 }
 
-/** @param {Load} load */
-export function loadTiles({ meanMs, requestsPerSecond, readsPerSecond, bytesPerSecond }) {
+/**
+ * @param {Load | null} load
+ * @param {Content} [omission] What the load leaves out.
+ */
+export function loadTiles(load, omission) {
+  if (!load)
+    return ["Mean response", "Requests"].map((label) => tile(label, UNKNOWN_FIGURE, "No report"));
+  const { meanMs, requestsPerSecond, readsPerSecond, bytesPerSecond } = load;
   const mix = `${percent(readsPerSecond / requestsPerSecond)} reads · ${bytes(bytesPerSecond)}/s`;
   return [
     tile(
@@ -187,7 +252,7 @@ export function loadTiles({ meanMs, requestsPerSecond, readsPerSecond, bytesPerS
     tile(
       "Requests",
       [rate(requestsPerSecond), h("small", {}, " /s")],
-      meanMs === null ? "Idle" : mix,
+      [meanMs === null ? "Idle" : mix, omission && h("div.omission", {}, omission)],
     ),
   ];
 }

@@ -1,7 +1,19 @@
 // Plans: their list, the latest round, and a plan's own page with its reasons.
 
 import { h } from "./dom.js";
-import { bytes, change, count, duration, moment, ms, percent, sentence } from "./format.js";
+import {
+  NONE,
+  bytes,
+  change,
+  count,
+  duration,
+  moment,
+  ms,
+  msOrIdle,
+  percent,
+  sentence,
+  whole,
+} from "./format.js";
 import {
   actionText,
   badge,
@@ -12,8 +24,9 @@ import {
   meter,
   nameLink,
   planLink,
+  progressMeter,
 } from "./parts.js";
-import { pageNumber } from "./route.js";
+import { address, pageNumber } from "./route.js";
 import { empty, loaded } from "./states.js";
 import { listing, pager, selection, table } from "./table.js";
 
@@ -131,7 +144,10 @@ function rejectedDetails(title, candidates) {
 /** @type {View} */
 export const plan = {
   tab: "plans",
-  sources: (query) => ({ plan: { id: query.id ?? "", page: String(pageNumber(query)) } }),
+  fault: ({ id = "" }) =>
+    !/^\d{1,19}$/.test(id) &&
+    (id ? `There is no plan “${id}”: plans have numbers.` : "The address names no plan."),
+  sources: (query) => ({ plan: { id: query.id, page: String(pageNumber(query)) } }),
   render: (_, readings) =>
     loaded(readings.plan, (plan) => [
       heading("plans", `Plan ${plan.id}`, [plan.state]),
@@ -150,16 +166,35 @@ export const plan = {
             ".",
           ),
         ),
+      plan.state === "running" && plan.progress && progressCard(plan, plan.progress),
       h(
         "div.halves",
         {},
         card("Summary", null, planFacts(plan)),
         plan.origin !== "rebuild" && card("The cluster's mean response", null, comparison(plan)),
       ),
-      card("Steps", null, stepList(plan)),
+      card("Steps", plan.progress && jobsLink(plan), stepList(plan)),
       plan.rejected.length > 0 && card("Rejected candidates", null, rejectedTable(plan.rejected)),
     ]),
 };
+
+/** @param {Plan} plan */
+function jobsLink({ id }) {
+  return h("a.whole", { href: address("jobs", { plan: String(id) }) }, "Its jobs →");
+}
+
+/**
+ * @param {PagedPlan} plan
+ * @param {Progress} progress
+ */
+function progressCard(plan, progress) {
+  const steps = `${whole(plan.doneStepCount)} of ${count(plan.stepCount, "step")} done`;
+  return card(
+    "Progress",
+    [h("span.quiet.push", {}, steps), jobsLink(plan)],
+    progressMeter(progress),
+  );
+}
 
 /** @param {Plan} plan */
 function planFacts(plan) {
@@ -186,7 +221,7 @@ function comparison({ predicted, measured, sharedWithPlanIds, state }) {
     h("span.quiet", {}, when),
     value === null
       ? h("span.quiet", {}, missing)
-      : meter({ [when]: top > 0 ? value / top : 0 }, h("span.amount", {}, ms(value))),
+      : meter({ [when]: top > 0 ? value / top : 0 }, h("span.amount", {}, msOrIdle(value))),
   ];
   const pair = (/** @type {string} */ source, /** @type {Effect} */ { beforeMs, afterMs }) => {
     const gain = beforeMs && afterMs !== null ? 1 - afterMs / beforeMs : null;
@@ -241,8 +276,12 @@ const EFFECT_COLUMNS = [
  */
 function stepItem(step, number) {
   const reasons = facts([
+    [`Job ${step.jobId}`, step.progress && progressMeter(step.progress)],
     ["Why", step.reason],
-    ["Predicted", `The cluster's mean response: ${change(step.predicted)}`],
+    [
+      "Predicted",
+      change(step.predicted) !== NONE && `The cluster's mean response: ${change(step.predicted)}`,
+    ],
     ["Cost", `${bytes(step.action.bytes)} to copy, in ${duration(step.copySeconds)}`],
     ["Pays back", step.paybackSeconds !== null && `${duration(step.paybackSeconds)} after it ends`],
     ["Waits for", step.waitsFor.map((position) => `step ${position + 1}`).join(", ")],

@@ -2,8 +2,7 @@
 
 import { h } from "./dom.js";
 import { NONE, bytes, sentence } from "./format.js";
-import { badge, banner, code, meter, nameLinks, share, toneOf } from "./parts.js";
-import { address } from "./route.js";
+import { badge, banner, code, fitted, meter, nameLinks, nodeLink, share, toneOf } from "./parts.js";
 import { table } from "./table.js";
 
 /** @param {Replica} replica */
@@ -33,7 +32,7 @@ export function replicaSummary({ replicas, replicaCount }) {
 
 /** @type {Column<Replica>[]} */
 const COLUMNS = [
-  { title: "Replica", cell: ({ name }) => name },
+  { title: "Replica", cell: ({ name }) => fitted("span.name", name) },
   {
     title: "State",
     cell: ({ conditions, detail }) => [
@@ -44,10 +43,14 @@ const COLUMNS = [
   { title: "Rebuild", cell: (replica) => (isRebuilding(replica) ? progress(replica) : NONE) },
   {
     title: "Owner",
-    cell: ({ owner }) => h("a.name", { href: address("nodes", { search: owner }) }, owner),
+    cell: ({ owner }) => nodeLink("nodes", owner),
   },
   { title: "Home", cell: ({ home }) => nameLinks("drive", home) },
-  { title: "Nodes", hint: "No other replica uses them", cell: ({ nodes }) => nodes.join(", ") },
+  {
+    title: "Nodes",
+    hint: "No other replica uses them",
+    cell: ({ nodes }) => nodes.map((node, at) => [at > 0 && ", ", nodeLink("nodes", node)]),
+  },
 ];
 
 /** @param {Volume} volume */

@@ -1,10 +1,15 @@
 // Where in the dashboard the browser is. The address holds all of it, as `#/PAGE?QUERY`, so every
 // search, order and page can be bookmarked.
 
+/** Longer than any name, and short enough that the server takes the request. */
+const MAX_VALUE_LETTERS = 600;
+
 /** @returns {{page: string, query: Query}} */
 export function current() {
   const [, page, query] = /^#?\/?([^?]*)\??(.*)$/s.exec(location.hash) ?? [];
-  return { page: page || "overview", query: Object.fromEntries(new URLSearchParams(query)) };
+  const pairs = [...new URLSearchParams(query)];
+  const cut = pairs.map(([key, value]) => [key, value.slice(0, MAX_VALUE_LETTERS)]);
+  return { page: page || "overview", query: Object.fromEntries(cut) };
 }
 
 /**

@@ -1,7 +1,7 @@
 // Tables, and the search, filters, order and pages of a long list. The server does the choosing.
 
 import { h } from "./dom.js";
-import { duration, whole } from "./format.js";
+import { duration, shortened, whole } from "./format.js";
 import { badge } from "./parts.js";
 import { changed, pageNumber } from "./route.js";
 import { empty, loaded } from "./states.js";
@@ -9,6 +9,13 @@ import { empty, loaded } from "./states.js";
 const PAGE_ROWS = 25;
 /** A list that is older than this says so. Long ones are fetched less often. */
 const REMARKABLE_AGE_SECONDS = 5;
+/** What a link can narrow a list to, by its whole name. */
+const SCOPES = ["node", "drive", "volume", "plan"];
+
+/** @param {Query} query */
+function scopesOf(query) {
+  return Object.entries(query).filter(([kind, name]) => name && SCOPES.includes(kind));
+}
 
 /**
  * What to ask the server for.
@@ -17,7 +24,8 @@ const REMARKABLE_AGE_SECONDS = 5;
  */
 export function selection(query) {
   const { search = "", only = "", sort = "" } = query;
-  return { search, only, sort, page: String(pageNumber(query)), size: String(PAGE_ROWS) };
+  const position = { page: String(pageNumber(query)), size: String(PAGE_ROWS) };
+  return { search, only, sort, ...Object.fromEntries(scopesOf(query)), ...position };
 }
 
 /**
@@ -32,7 +40,9 @@ export function table(columns, rows, key, order) {
     h(
       "tr",
       { key: key(row) },
-      columns.map(({ numeric, cell }) => h("td", { class: numeric && "number" }, cell(row, index))),
+      columns.map(({ title, numeric, cell }) =>
+        h("td", { class: numeric && "number", "data-title": title }, cell(row, index)),
+      ),
     );
   const head = h(
     "thead",
@@ -43,7 +53,8 @@ export function table(columns, rows, key, order) {
       columns.map((column) => title(column, order)),
     ),
   );
-  return h("div.scroller", {}, h("table", {}, head, h("tbody", {}, rows.map(line))));
+  const style = `--columns: ${columns.length}`;
+  return h("div.scroller", { style }, h("table", {}, head, h("tbody", {}, rows.map(line))));
 }
 
 /**
@@ -74,17 +85,29 @@ function title({ title, sort, numeric, hint }, order) {
  */
 export function listing(reading, query, { searches, none, show }) {
   return loaded(reading, (data) => {
-    if (data.total === 0) return none;
+    const scopes = scopesOf(query);
+    const chips = scopes.map(scopeChip);
+    if (data.total === 0 && scopes.length === 0) return none;
+    if (data.total === 0) {
+      const things = scopes.map(([kind, name]) => `${kind} ${shortened(name)}`).join(" and ");
+      return [h("div.controls", {}, chips), empty("None", `This list has nothing of ${things}.`)];
+    }
     const clear = h("a", { href: changed({ search: "", only: "", page: "" }) }, "Show everything");
     const age = reading?.ageSeconds ?? 0;
     const note = age > REMARKABLE_AGE_SECONDS && ` · as of ${duration(age)} ago`;
     return [
-      h("div.controls", {}, searchBox(query, searches), filters(data, query)),
+      h("div.controls", {}, searchBox(query, searches), chips, filters(data, query)),
       data.matching === 0
         ? empty("Nothing matches", "Try fewer words. ", clear)
         : [show(data), pager(data, note)],
     ];
   });
+}
+
+/** Says what a list is narrowed to, and leads to the whole list. @param {[string, string]} scope */
+function scopeChip([kind, name]) {
+  const attributes = { href: changed({ [kind]: "", page: "" }), title: "Show the whole list" };
+  return h("a.scope.button", { key: kind, ...attributes }, `Only ${kind} ${shortened(name)} ✕`);
 }
 
 /**

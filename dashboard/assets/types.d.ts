@@ -30,9 +30,10 @@ interface Load {
 
 interface Sum {
   driveCount: number;
+  onlineDriveCount: number;
   totalBytes: number;
   usedBytes: number;
-  load: Load;
+  load: Load | null;
   peakUtilization: number;
 }
 
@@ -42,7 +43,7 @@ interface Cluster {
   mode: string;
   pageBytes: number;
   problems: string[];
-  load: Load;
+  load: Load | null;
   nodeCount: number;
   onlineNodeCount: number;
   driveCount: number;
@@ -101,7 +102,7 @@ interface Drive {
   totalBytes: number;
   usedBytes: number;
   unbackedBytes: number;
-  load: Load;
+  load: Load | null;
   hostUtilization: number;
   copyUtilization: number;
   foreignUtilization: number;
@@ -111,7 +112,7 @@ interface Drive {
   flushMs: number | null;
   ioErrors: number;
   failing: string;
-  drain: { reason: string; remainingVolumes: number; remainingBytes: number } | null;
+  drain: { reason: string; remainingVolumes: number; remainingBytes: number | null } | null;
 }
 
 type Square = [name: string, percent: number, condition: string];
@@ -127,13 +128,22 @@ interface Volume {
   home: string[];
   allowedTiers: string[];
   sizeBytes: number;
-  allocatedBytes: number;
-  allocation: { drive: string; tier: string; pages: number; bytes: number }[];
-  load: Load;
+  allocatedBytes: number | null;
+  allocationAgeSeconds: number | null;
+  allocation: DrivePages[];
+  load: Load | null;
   healthDetail: string;
   replicaCount: number;
   minReplicas: number;
   replicas: Replica[];
+}
+
+interface DrivePages {
+  drive: string;
+  tier: string;
+  pages: number;
+  bytes: number;
+  requestsPerSecond: number | null;
 }
 
 interface Replica {
@@ -143,6 +153,8 @@ interface Replica {
   owner: string;
   nodes: string[];
   home: string[];
+  online: boolean;
+  allocation: DrivePages[];
   comparedBytes: number;
   copiedBytes: number;
   remainingBytes: number;
@@ -191,11 +203,18 @@ interface Rejected {
   gainMs: number;
 }
 
+interface Progress {
+  movedBytes: number;
+  totalBytes: number;
+}
+
 interface Step {
   action: Action;
   reason: string;
   predicted: Effect;
+  jobId: number;
   jobState: string | null;
+  progress: Progress | null;
   waitsFor: number[];
   copySeconds: number;
   paybackSeconds: number | null;
@@ -227,6 +246,8 @@ interface Plan {
 
 interface PagedPlan extends Plan {
   steps: Step[];
+  progress: Progress | null;
+  doneStepCount: number;
   page: number;
   size: number;
 }
@@ -234,7 +255,7 @@ interface PagedPlan extends Plan {
 interface Sample {
   startMs: number;
   endMs: number;
-  requestsPerSecond: number;
+  requestsPerSecond: number | null;
   meanMs: number | null;
 }
 
@@ -273,6 +294,8 @@ type Query = Record<string, string>;
 interface View {
   /** The tab that it is under. */
   tab: string;
+  /** Why the address leads nowhere, if it does not. */
+  fault?(query: Query): string | false;
   /** What it reads, each with its query. */
   sources(query: Query): { [Name in keyof Sources]?: Query };
   render(cluster: Cluster, readings: Readings, query: Query): Content;

@@ -1,10 +1,11 @@
 // Volumes: their list, and a volume's own page.
 
 import { h } from "./dom.js";
-import { NONE, bytes, count, percent, sentence, whole } from "./format.js";
+import { NONE, bytes, count, duration, percent, rate, sentence, whole } from "./format.js";
 import { heatMap, hottest, strip, stripLegend } from "./heat.js";
 import {
   LOAD_COLUMNS,
+  UNKNOWN_FIGURE,
   banner,
   card,
   code,
@@ -14,6 +15,7 @@ import {
   meter,
   nameLink,
   nameLinks,
+  nodeLink,
 } from "./parts.js";
 import { remarks, share, tierClass, tierLabel, tile } from "./parts.js";
 import { healthWarning, replicaSummary, replicaTable } from "./replicas.js";
@@ -23,6 +25,8 @@ import { listing, selection, table } from "./table.js";
 
 /** The busiest first. */
 export const VOLUME_ORDER = "-requests";
+/** In a list that is narrowed to a drive, the busiest on that drive first. */
+export const DRIVE_ORDER = "-here";
 
 /** A narrow table has no room for these. */
 const MINOR_CONDITIONS = ["unprotected", "rebuilding"];
@@ -38,7 +42,8 @@ export const NO_VOLUMES = empty(
  * @param {Cluster} cluster
  * @param {Volume} volume
  */
-function pagesByTier(cluster, { allocation }) {
+function pagesByTier(cluster, { allocation, allocatedBytes }) {
+  if (allocatedBytes === null) return UNKNOWN_FIGURE;
   const inTier = (/** @type {string} */ name) =>
     allocation.reduce((sum, { tier, pages }) => sum + (tier === name ? pages : 0), 0);
   const tiers = cluster.tiers.filter(({ name }) => inTier(name) > 0);
@@ -46,6 +51,80 @@ function pagesByTier(cluster, { allocation }) {
     tierLabel(cluster, name, `${whole(inTier(name))} ${name}`),
   );
   return labels.length > 0 ? h("span.spaced", {}, labels) : NONE;
+}
+
+/** Says how old a volume's allocation is, unless it is current. @param {Volume} volume */
+function ageRemark({ allocationAgeSeconds: age }) {
+  return age !== null && h("div.omission", {}, `As of ${duration(age)} ago`);
+}
+
+/** @param {Volume} volume */
+function written(volume) {
+  const { allocatedBytes, sizeBytes } = volume;
+  const amount = allocatedBytes === null ? UNKNOWN_FIGURE : bytes(allocatedBytes);
+  return [amount, ` of ${bytes(sizeBytes)}`, ageRemark(volume)];
+}
+
+/** @param {Volume} volume */
+function writtenTile(volume) {
+  const { allocatedBytes, sizeBytes } = volume;
+  if (allocatedBytes === null)
+    return tile("Written", UNKNOWN_FIGURE, `Its size is ${bytes(sizeBytes)}`);
+  const part = `${percent(Math.min(allocatedBytes / sizeBytes, 1))} of ${bytes(sizeBytes)}`;
+  return tile("Written", bytes(allocatedBytes), [part, ageRemark(volume)]);
+}
+
+/** @param {{requestsPerSecond: number | null}} pages */
+function requestsTo({ requestsPerSecond }) {
+  return requestsPerSecond === null ? UNKNOWN_FIGURE : rate(requestsPerSecond);
+}
+
+/**
+ * What whichever replica of a volume uses a drive has there.
+ * @param {Volume} volume
+ * @param {string} drive
+ * @returns {{bytes: number | null, requestsPerSecond: number | null, isHome: boolean}}
+ */
+function partOn({ allocation, replicas }, drive) {
+  const places = [...allocation, ...replicas.flatMap((replica) => replica.allocation)];
+  const homed = replicas.find(({ home }) => home.includes(drive));
+  const nothing = homed?.online ? 0 : null;
+  const pages = places.find((on) => on.drive === drive);
+  return { bytes: nothing, requestsPerSecond: nothing, ...pages, isHome: Boolean(homed) };
+}
+
+/**
+ * Volumes with what each asks of one drive.
+ * @param {string} drive
+ * @param {Volume[]} rows
+ * @param {string} [order]
+ */
+export function volumesOnDrive(drive, rows, order) {
+  const holds = (/** @type {Volume} */ volume) => {
+    const { bytes: held } = partOn(volume, drive);
+    return held === null ? UNKNOWN_FIGURE : bytes(held);
+  };
+  /** @type {Column<Volume>[]} */
+  const columns = [
+    {
+      title: "Volume",
+      sort: "name",
+      cell: (volume) => [
+        nameLink("volume", volume.name),
+        remarks([...volume.conditions, ...(partOn(volume, drive).isHome ? ["home"] : [])]),
+      ],
+    },
+    {
+      title: "Requests/s here",
+      sort: DRIVE_ORDER,
+      numeric: true,
+      hint: "Host requests for its pages on this drive",
+      cell: (volume) => requestsTo(partOn(volume, drive)),
+    },
+    { title: "Holds here", numeric: true, cell: holds },
+    { ...LOAD_COLUMNS[0], title: "Requests/s in all", hint: "What its clients ask of all drives" },
+  ];
+  return table(columns, rows, (volume) => volume.name, order);
 }
 
 /**
@@ -75,7 +154,7 @@ export function volumeTable(cluster, { rows, heat }, order) {
         title: "Written",
         sort: "-written",
         numeric: true,
-        cell: (volume) => `${bytes(volume.allocatedBytes)} of ${bytes(volume.sizeBytes)}`,
+        cell: written,
       },
       {
         title: "Home",
@@ -88,10 +167,15 @@ export function volumeTable(cluster, { rows, heat }, order) {
   return [table(columns, rows, (volume) => volume.name, order), stripLegend(cluster)];
 }
 
+/** @param {Query} query */
+function orderOf({ sort, drive }) {
+  return sort ?? (drive ? DRIVE_ORDER : "name");
+}
+
 /** @type {View} */
 export const volumes = {
   tab: "volumes",
-  sources: (query) => ({ volumes: selection(query) }),
+  sources: (query) => ({ volumes: selection({ ...query, sort: orderOf(query) }) }),
   render: (cluster, readings, query) =>
     card(
       "Volumes",
@@ -99,7 +183,10 @@ export const volumes = {
       listing(readings.volumes, query, {
         searches: "name, drive or tier",
         none: NO_VOLUMES,
-        show: (page) => volumeTable(cluster, page, query.sort ?? "name"),
+        show: (page) =>
+          query.drive
+            ? volumesOnDrive(query.drive, page.rows, orderOf(query))
+            : volumeTable(cluster, page, orderOf(query)),
       }),
     ),
 };
@@ -107,36 +194,30 @@ export const volumes = {
 /** @type {View} */
 export const volume = {
   tab: "volumes",
-  sources: ({ name = "" }) => ({ volume: { name }, heat: { name } }),
+  fault: ({ name }) => !name && "The address names no volume.",
+  sources: ({ name }) => ({ volume: { name }, heat: { name } }),
   render: (cluster, readings) =>
     loaded(readings.volume, (volume) => [
       heading("volumes", volume.name, volume.conditions),
       volumeWarning(volume),
       healthWarning(volume),
-      h(
-        "div.tiles",
-        {},
-        loadTiles(volume.load),
-        tile(
-          "Written",
-          bytes(volume.allocatedBytes),
-          `${percent(Math.min(volume.allocatedBytes / volume.sizeBytes, 1))} of ${bytes(volume.sizeBytes)}`,
-        ),
-      ),
+      h("div.tiles", {}, loadTiles(volume.load), writtenTile(volume)),
       volume.replicaCount > 1 || volume.replicas.length > 1
         ? card("Replicas", h("span.quiet", {}, replicaSummary(volume)), replicaTable(volume))
         : null,
       card(
         "Pages by heat and tier",
         null,
-        loaded(readings.heat, (ranges) => heatMap(cluster, volume, ranges)),
+        volume.load
+          ? loaded(readings.heat, (ranges) => heatMap(cluster, volume, ranges))
+          : empty("Unknown", "Only its owner's reports say how hot its pages are."),
       ),
       h(
         "div.halves",
         {},
         card(
           volume.replicas.length > 1 ? "Where the primary's pages are" : "Where its pages are",
-          null,
+          ageRemark(volume),
           allocationTable(cluster, volume),
         ),
         card("Details", null, volumeFacts(volume)),
@@ -153,11 +234,17 @@ function volumeWarning({ conditions, owner, healthDetail }) {
   );
   const cause = healthDetail && ` ${sentence(healthDetail)}`;
   return [
+    conditions.includes("unknown") &&
+      banner(
+        "warning",
+        "This volume's state is unknown",
+        `The leader is waiting for the first report of ${owner}.`,
+      ),
     conditions.includes("offline") &&
       banner(
         "bad",
         "This volume is offline",
-        `Its owner does not report it, and the figures are the last that were heard. Check the agent of ${owner}.`,
+        `Its owner does not report it. Check the agent of ${owner}.`,
         cause,
       ),
     conditions.includes("partial") &&
@@ -174,10 +261,20 @@ function volumeWarning({ conditions, owner, healthDetail }) {
  * @param {Cluster} cluster
  * @param {Volume} volume
  */
-function allocationTable(cluster, { allocation, allocatedBytes, home }) {
+function allocationTable(
+  cluster,
+  { allocation, allocatedBytes, allocationAgeSeconds, home, owner },
+) {
+  if (allocatedBytes === null)
+    return empty(
+      "Unknown",
+      `The volume may hold data. This leader has had no report of it from ${owner}.`,
+    );
+  if (allocation.length === 0 && allocationAgeSeconds !== null)
+    return empty("Nothing was written at its last report", "Clients may have written to it since.");
   if (allocation.length === 0)
     return empty("Nothing is written yet", "A page takes space when it is first written.");
-  /** @type {Column<Volume["allocation"][0]>[]} */
+  /** @type {Column<DrivePages>[]} */
   const columns = [
     {
       title: "Drive",
@@ -195,8 +292,13 @@ function allocationTable(cluster, { allocation, allocatedBytes, home }) {
     {
       title: "Holds",
       numeric: true,
-      cell: (on) => `${count(on.pages, "page")}, ${bytes(on.bytes)}`,
+      cell: (on) => [
+        h("span.whole", {}, `${count(on.pages, "page")},`),
+        " ",
+        h("span.whole", {}, bytes(on.bytes)),
+      ],
     },
+    { title: "Requests/s", numeric: true, cell: requestsTo },
   ];
   return table(columns, allocation, ({ drive }) => drive);
 }
@@ -206,12 +308,12 @@ function volumeFacts(volume) {
   const { name, uri, owner, attachedNode, home, dependsOn, allowedTiers, minReplicas } = volume;
   return facts([
     ["Address", uri && code(uri)],
-    ["Owner", h("a", { href: address("nodes", { search: owner }) }, owner)],
-    ["Attached to", attachedNode],
+    ["Owner", nodeLink("nodes", owner)],
+    ["Attached to", attachedNode && nodeLink("nodes", attachedNode)],
     ["Home", nameLinks("drive", home, home.length)],
     ["Depends on", dependsOn.join(", ")],
     ["Writes need", minReplicas > 1 && `${minReplicas} replicas in sync`],
     ["Allowed tiers", allowedTiers.join(", ") || "any"],
-    ["Moves", h("a", { href: address("jobs", { search: name }) }, "Search its jobs")],
+    ["Moves", h("a", { href: address("jobs", { volume: name }) }, "Its jobs")],
   ]);
 }

@@ -12,6 +12,8 @@ use serde::{Deserialize, Serialize};
 const MAX_PAGE_ROWS: usize = 50;
 /// The words of a search beyond this many are ignored.
 const MAX_WORDS: usize = 8;
+/// The order by requests to the selection's drive. It differs by drive, so it is not kept.
+const ON_DRIVE: &str = "here";
 
 /// A column's name, and the order of two rows in it.
 pub type Column<T> = (&'static str, fn(&T, &T) -> Ordering);
@@ -27,10 +29,24 @@ pub trait Row: Clone + Send + Sync + 'static {
     /// The words that say how it stands, by which the list can be narrowed.
     fn conditions(&self) -> &[String];
 
-    /// Whether it has a part on the drive of this name.
-    fn is_on(&self, _drive: &str) -> bool {
+    /// Whether it belongs to exactly this thing.
+    fn is_in(&self, _scope: Scope<'_>) -> bool {
         false
     }
+
+    /// Its requests per second to the drive of this name, if they are known.
+    fn requests_to(&self, _drive: &str) -> Option<f64> {
+        None
+    }
+}
+
+/// A thing to whose rows a link narrows a list. Unlike a search, it matches whole names only.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Scope<'a> {
+    Node(&'a str),
+    Drive(&'a str),
+    Volume(&'a str),
+    Plan(&'a str),
 }
 
 /// Which rows a browser wants.
@@ -41,8 +57,11 @@ pub struct Selection {
     search: String,
     /// A condition that it must have.
     only: String,
-    /// A drive that it must be on.
-    on: String,
+    /// Each of these four is a [`Scope`], unless it is empty.
+    node: String,
+    drive: String,
+    volume: String,
+    plan: String,
     /// A column, after a `-` for descending order. Anything else leaves the list's own order.
     sort: String,
     /// From 1. One past the end gives the last.
@@ -52,8 +71,21 @@ pub struct Selection {
 
 impl Default for Selection {
     fn default() -> Self {
-        let (search, only, on, sort) = Default::default();
-        Self { search, only, on, sort, page: 1, size: MAX_PAGE_ROWS }
+        let (search, only, node, drive, volume, plan, sort) = Default::default();
+        Self { search, only, node, drive, volume, plan, sort, page: 1, size: MAX_PAGE_ROWS }
+    }
+}
+
+impl Selection {
+    fn scopes<'a>(&'a self) -> Vec<Scope<'a>> {
+        let given = |name: &'a String| Some(name.as_str()).filter(|name| !name.is_empty());
+        let scopes = [
+            given(&self.node).map(Scope::Node),
+            given(&self.drive).map(Scope::Drive),
+            given(&self.volume).map(Scope::Volume),
+            given(&self.plan).map(Scope::Plan),
+        ];
+        scopes.into_iter().flatten().collect()
     }
 }
 
@@ -65,8 +97,9 @@ pub struct Page<T> {
     size: usize,
     /// The rows on all pages of the selection.
     matching: usize,
+    /// The rows within the selection's scopes, before its search and its condition.
     total: usize,
-    /// How many rows of the whole list have each condition.
+    /// How many of those have each condition.
     conditions: BTreeMap<String, usize>,
 }
 
@@ -87,10 +120,7 @@ impl<T: Row> Listing<T> {
     pub fn new(rows: Vec<T>) -> Self {
         let text = |row: &T| format!("{} {}", row.text(), row.conditions().join(" "));
         let texts = rows.iter().map(|row| text(row).to_lowercase()).collect();
-        let mut conditions = BTreeMap::new();
-        for condition in rows.iter().flat_map(T::conditions) {
-            *conditions.entry(condition.clone()).or_default() += 1;
-        }
+        let conditions = count_conditions(rows.iter());
         Self { rows, texts, conditions, orders: Mutex::default() }
     }
 
@@ -103,11 +133,21 @@ impl<T: Row> Listing<T> {
         let words: Vec<_> = search.split_whitespace().take(MAX_WORDS).collect();
         let matches = |&at: &usize| {
             (selection.only.is_empty() || self.rows[at].conditions().contains(&selection.only))
-                && (selection.on.is_empty() || self.rows[at].is_on(&selection.on))
                 && words.iter().all(|word| self.texts[at].contains(word))
         };
-        let matching: Vec<_> =
-            self.order(&selection.sort).iter().copied().filter(matches).collect();
+        let (scopes, mut matching) = (selection.scopes(), self.order(&selection.sort).to_vec());
+        matching.retain(|&at| scopes.iter().all(|&scope| self.rows[at].is_in(scope)));
+        let total = matching.len();
+        let conditions = match scopes.is_empty() {
+            true => self.conditions.clone(),
+            false => count_conditions(matching.iter().map(|&at| &self.rows[at])),
+        };
+        matching.retain(matches);
+        if selection.sort.trim_start_matches('-') == ON_DRIVE {
+            let sign = if selection.sort.starts_with('-') { -1.0 } else { 1.0 };
+            let key = |at: usize| sign * self.rows[at].requests_to(&selection.drive).unwrap_or(0.0);
+            matching.sort_by(|&a, &b| key(a).total_cmp(&key(b)));
+        }
         let size = selection.size.clamp(1, MAX_PAGE_ROWS);
         let page = selection.page.clamp(1, matching.len().div_ceil(size).max(1));
         let shown = matching.iter().skip((page - 1) * size).take(size);
@@ -116,8 +156,8 @@ impl<T: Row> Listing<T> {
             page,
             size,
             matching: matching.len(),
-            total: self.rows.len(),
-            conditions: self.conditions.clone(),
+            total,
+            conditions,
         }
     }
 
@@ -138,6 +178,14 @@ impl<T: Row> Listing<T> {
         });
         Arc::clone(order)
     }
+}
+
+fn count_conditions<'a, T: Row>(rows: impl Iterator<Item = &'a T>) -> BTreeMap<String, usize> {
+    let mut conditions = BTreeMap::new();
+    for condition in rows.flat_map(T::conditions) {
+        *conditions.entry(condition.clone()).or_default() += 1;
+    }
+    conditions
 }
 
 #[cfg(test)]

@@ -146,5 +146,7 @@ async fn plans(State(feed): Shared, Query(selection): Query<Selection>) -> Respo
 }
 
 async fn plan(State(feed): Shared, Query(Numbered { id, page }): Query<Numbered>) -> Response {
-    answer(&feed.plan(id).await, |plan| plan.paged(page))
+    let (plan, jobs) = tokio::join!(feed.plan(id), feed.jobs());
+    let jobs = jobs.data.as_ref().map_or(&[][..], |jobs| jobs.rows());
+    answer(&plan, |plan| plan.paged(page, jobs))
 }

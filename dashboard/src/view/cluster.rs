@@ -1,6 +1,6 @@
 //! The cluster at one moment, with its drives added up by node and by tier.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use ballast_proto::v1;
 use serde::Serialize;
@@ -8,8 +8,8 @@ use serde::Serialize;
 use super::drive::Drive;
 use super::plan::Round;
 use super::space::Space;
-use super::{Load, word};
-use crate::listing::{Column, Listing, Row};
+use super::{Load, by_requests, by_response, word};
+use crate::listing::{Column, Listing, Row, Scope};
 
 /// What one status says.
 pub struct Cluster {
@@ -27,7 +27,7 @@ pub struct Summary {
     mode: String,
     page_bytes: u64,
     problems: Vec<String>,
-    load: Load,
+    load: Option<Load>,
     node_count: usize,
     online_node_count: usize,
     drive_count: usize,
@@ -65,10 +65,11 @@ pub struct Node {
 #[serde(rename_all = "camelCase")]
 struct Sum {
     drive_count: usize,
-    /// Like `used_bytes`, of the drives that are online: nobody knows how full the others are.
+    /// The figures below are of these drives alone: nobody knows how full or busy the others are.
+    online_drive_count: usize,
     total_bytes: u64,
     used_bytes: u64,
-    load: Load,
+    load: Option<Load>,
     peak_utilization: f64,
 }
 
@@ -77,7 +78,10 @@ struct Sum {
 pub struct Square<'a>(&'a str, u16, Option<&'a String>);
 
 impl Cluster {
-    pub fn new(status: v1::GetStatusResponse, drives: Vec<Drive>) -> Self {
+    pub fn new(status: v1::GetStatusResponse, mut drives: Vec<Drive>) -> Self {
+        let unheard = status.nodes.iter().filter(|node| node.state() == v1::NodeState::Unknown);
+        let unheard: HashSet<_> = unheard.map(|node| &node.name).collect();
+        drives.iter_mut().filter(|it| unheard.contains(&it.node)).for_each(Drive::await_report);
         let by_node = group(&drives, |drive| &drive.node);
         let node = |node: &v1::Node| Node {
             name: node.name.clone(),
@@ -98,7 +102,7 @@ impl Cluster {
             leader: status.leader,
             page_bytes: status.page_bytes,
             problems: status.problems,
-            load: status.load.into(),
+            load: status.load.map(Into::into),
             node_count: status.nodes.len(),
             online_node_count: status.nodes.iter().filter(|node| node.online).count(),
             drive_count: drives.len(),
@@ -143,7 +147,8 @@ impl Sum {
         for drive in drives.iter().filter(|drive| drive.online) {
             sum.total_bytes = sum.total_bytes.saturating_add(drive.total_bytes);
             sum.used_bytes = sum.used_bytes.saturating_add(drive.used_bytes);
-            sum.load = sum.load.plus(drive.load);
+            sum.online_drive_count += 1;
+            sum.load = sum.load.into_iter().chain(drive.load).reduce(Load::plus);
             sum.peak_utilization = sum.peak_utilization.max(drive.utilization());
         }
         sum
@@ -159,10 +164,8 @@ impl Row for Node {
         ("name", |a, b| a.name.cmp(&b.name)),
         ("drives", |a, b| a.sum.drive_count.cmp(&b.sum.drive_count)),
         ("utilization", |a, b| a.sum.peak_utilization.total_cmp(&b.sum.peak_utilization)),
-        ("requests", |a, b| {
-            a.sum.load.requests_per_second.total_cmp(&b.sum.load.requests_per_second)
-        }),
-        ("response", |a, b| a.sum.load.response_ms().total_cmp(&b.sum.load.response_ms())),
+        ("requests", |a, b| by_requests(a.sum.load, b.sum.load)),
+        ("response", |a, b| by_response(a.sum.load, b.sum.load)),
         ("space", |a, b| a.sum.fullness().total_cmp(&b.sum.fullness())),
     ];
 
@@ -172,6 +175,10 @@ impl Row for Node {
 
     fn conditions(&self) -> &[String] {
         &self.conditions
+    }
+
+    fn is_in(&self, scope: Scope<'_>) -> bool {
+        scope == Scope::Node(&self.name)
     }
 }
 
@@ -203,8 +210,9 @@ mod tests {
         ];
         let tiers = Cluster::new(v1::GetStatusResponse::default(), drives).summary.tiers;
         assert_eq!(Vec::from_iter(tiers.iter().map(|it| &it.name)), ["ssd", "hdd", "archive"]);
-        assert_eq!(tiers[0].sum.load.mean_ms, None);
+        assert_eq!(tiers[0].sum.load.unwrap().mean_ms, None);
+        assert!(tiers[2].sum.load.is_none());
         let Sum { drive_count, total_bytes, load, .. } = tiers[1].sum;
-        assert_eq!((drive_count, total_bytes, load.mean_ms), (3, 200, Some(6.0)));
+        assert_eq!((drive_count, total_bytes, load.unwrap().mean_ms), (3, 200, Some(6.0)));
     }
 }

@@ -3,8 +3,8 @@
 use ballast_proto::v1;
 use serde::Serialize;
 
-use super::{Load, milliseconds, words};
-use crate::listing::{Column, Row};
+use super::{Load, by_requests, by_response, milliseconds, words};
+use crate::listing::{Column, Row, Scope};
 
 /// A block device or file that holds pages.
 #[derive(Debug, Clone, Serialize)]
@@ -21,7 +21,7 @@ pub struct Drive {
     pub(super) total_bytes: u64,
     pub(super) used_bytes: u64,
     unbacked_bytes: u64,
-    pub(super) load: Load,
+    pub(super) load: Option<Load>,
     host_utilization: f64,
     copy_utilization: f64,
     foreign_utilization: f64,
@@ -48,7 +48,7 @@ pub struct Cost {
 struct Drain {
     reason: String,
     remaining_volumes: u32,
-    remaining_bytes: u64,
+    remaining_bytes: Option<u64>,
 }
 
 impl From<v1::Drive> for Drive {
@@ -84,26 +84,33 @@ impl From<v1::Drive> for Drive {
             total_bytes: drive.total_bytes,
             used_bytes: drive.used_bytes,
             unbacked_bytes: drive.unbacked_bytes,
-            load: drive.load.into(),
+            load: drive.load.map(Into::into),
             host_utilization: drive.host_utilization,
             copy_utilization: drive.copy_utilization,
             foreign_utilization: drive.foreign_utilization,
             copy_bytes_per_second: drive.copy_bytes_per_second,
             read_cost: speed.read.map(cost),
             write_cost: speed.write.map(cost),
-            flush_ms: drive.speed.map(|speed| milliseconds(speed.flush_seconds)),
+            flush_ms: (speed.flush_seconds > 0.0).then(|| milliseconds(speed.flush_seconds)),
             io_errors: drive.io_errors,
             failing: drive.failing,
             drain: drive.drain.map(|drain| Drain {
                 reason: drain.reason,
                 remaining_volumes: drain.remaining_volumes,
-                remaining_bytes: drain.remaining_bytes,
+                remaining_bytes: drive.online.then_some(drain.remaining_bytes),
             }),
         }
     }
 }
 
 impl Drive {
+    /// Takes back that it is offline, because the leader has not had time to hear from its node.
+    pub(super) fn await_report(&mut self) {
+        for condition in self.conditions.iter_mut().filter(|it| *it == "offline") {
+            "unknown".clone_into(condition);
+        }
+    }
+
     /// The fraction of its capacity that hosts, copies and other programs take together.
     pub(super) fn utilization(&self) -> f64 {
         self.host_utilization + self.copy_utilization + self.foreign_utilization
@@ -119,8 +126,8 @@ impl Row for Drive {
         ("name", |a, b| a.name.cmp(&b.name)),
         ("tier", |a, b| a.tier.cmp(&b.tier)),
         ("utilization", |a, b| a.utilization().total_cmp(&b.utilization())),
-        ("requests", |a, b| a.load.requests_per_second.total_cmp(&b.load.requests_per_second)),
-        ("response", |a, b| a.load.response_ms().total_cmp(&b.load.response_ms())),
+        ("requests", |a, b| by_requests(a.load, b.load)),
+        ("response", |a, b| by_response(a.load, b.load)),
         ("space", |a, b| a.fullness().total_cmp(&b.fullness())),
     ];
 
@@ -130,5 +137,9 @@ impl Row for Drive {
 
     fn conditions(&self) -> &[String] {
         &self.conditions
+    }
+
+    fn is_in(&self, scope: Scope<'_>) -> bool {
+        scope == Scope::Node(&self.node)
     }
 }

@@ -44,13 +44,16 @@ impl Span {
 pub struct Sample {
     start_ms: f64,
     end_ms: f64,
-    requests_per_second: f64,
+    /// Absent where no report covers the time.
+    requests_per_second: Option<f64>,
     mean_ms: Option<f64>,
 }
 
 impl From<v1::LoadSample> for Sample {
     fn from(sample: v1::LoadSample) -> Self {
-        let Load { requests_per_second, mean_ms, .. } = sample.load.into();
+        let load = sample.load.map(Load::from);
+        let requests_per_second = load.map(|load| load.requests_per_second);
+        let mean_ms = load.and_then(|load| load.mean_ms);
         let end_ms = unix_ms(sample.time).unwrap_or_default();
         let start_ms = end_ms - milliseconds(sample.length_seconds).round();
         Self { start_ms, end_ms, requests_per_second, mean_ms }
@@ -118,7 +121,7 @@ mod tests {
             job(1, v1::JobKind::Promote, Some(9_000)),
         ];
         let minute =
-            [Sample { start_ms: 10e3, end_ms: 70e3, requests_per_second: 0.0, mean_ms: None }];
+            [Sample { start_ms: 10e3, end_ms: 70e3, requests_per_second: None, mean_ms: None }];
         let marks = History::new(&minute, &jobs).marks;
         let marks = Vec::from_iter(marks.iter().map(|mark| (mark.plan_id, mark.jobs)));
         assert_eq!(marks, [(2, 2), (4, 1), (5, 1)]);

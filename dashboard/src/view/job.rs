@@ -6,7 +6,7 @@ use ballast_proto::v1;
 use serde::Serialize;
 
 use super::{unix_ms, word};
-use crate::listing::{Column, Row};
+use crate::listing::{Column, Row, Scope};
 
 /// What a step or a job does.
 #[derive(Debug, Clone, Serialize)]
@@ -27,7 +27,7 @@ pub struct Job {
     pub(super) plan_id: u64,
     pub state: String,
     pub(super) action: Action,
-    moved_bytes: u64,
+    pub(super) moved_bytes: u64,
     detail: String,
     retries: u32,
     pub(super) start_ms: Option<f64>,
@@ -70,5 +70,16 @@ impl Row for Job {
 
     fn conditions(&self) -> &[String] {
         slice::from_ref(&self.state)
+    }
+
+    fn is_in(&self, scope: Scope<'_>) -> bool {
+        match scope {
+            Scope::Plan(id) => id.parse() == Ok(self.plan_id),
+            // A later replica is called VOLUME/N.
+            Scope::Volume(name) => {
+                self.action.volumes.iter().any(|replica| replica.split('/').next() == Some(name))
+            }
+            Scope::Node(_) | Scope::Drive(_) => false,
+        }
     }
 }

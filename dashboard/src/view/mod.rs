@@ -1,6 +1,7 @@
 //! What the cluster says, in the form that the page reads. `assets/types.d.ts` mirrors these types.
 //!
-//! The API's generated types go no further than these and `api`.
+//! The API's generated types go no further than these and `api`. A figure that nobody has reported
+//! is `None`, and never zero.
 
 mod cluster;
 mod drive;
@@ -10,6 +11,7 @@ mod plan;
 mod space;
 mod volume;
 
+use std::cmp::Ordering;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use ballast_proto::v1;
@@ -31,9 +33,8 @@ pub struct Load {
     mean_ms: Option<f64>,
 }
 
-impl From<Option<v1::Load>> for Load {
-    fn from(load: Option<v1::Load>) -> Self {
-        let load = load.unwrap_or_default();
+impl From<v1::Load> for Load {
+    fn from(load: v1::Load) -> Self {
         Self {
             requests_per_second: load.reads_per_second + load.writes_per_second,
             reads_per_second: load.reads_per_second,
@@ -44,15 +45,10 @@ impl From<Option<v1::Load>> for Load {
 }
 
 impl Load {
-    /// Zero without requests, so that what is idle sorts as fastest.
-    fn response_ms(&self) -> f64 {
-        self.mean_ms.unwrap_or(0.0)
-    }
-
     /// Both together. Each mean counts by its requests.
     fn plus(self, other: Self) -> Self {
         let requests_per_second = self.requests_per_second + other.requests_per_second;
-        let spent_ms = |load: Self| load.response_ms() * load.requests_per_second;
+        let spent_ms = |load: Self| load.mean_ms.unwrap_or(0.0) * load.requests_per_second;
         Self {
             requests_per_second,
             reads_per_second: self.reads_per_second + other.reads_per_second,
@@ -61,6 +57,18 @@ impl Load {
                 .then(|| (spent_ms(self) + spent_ms(other)) / requests_per_second),
         }
     }
+}
+
+/// The order of two loads by their requests. An unknown load comes before an idle one.
+fn by_requests(a: Option<Load>, b: Option<Load>) -> Ordering {
+    let key = |load: Option<Load>| load.map_or(-1.0, |load| load.requests_per_second);
+    key(a).total_cmp(&key(b))
+}
+
+/// The order of two loads by their response. What has none sorts as fastest.
+fn by_response(a: Option<Load>, b: Option<Load>) -> Ordering {
+    let key = |load: Option<Load>| load.and_then(|load| load.mean_ms).unwrap_or(0.0);
+    key(a).total_cmp(&key(b))
 }
 
 fn milliseconds(seconds: f64) -> f64 {

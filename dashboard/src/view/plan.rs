@@ -1,11 +1,12 @@
 //! Plans, and the planning rounds that make them.
 
+use std::collections::HashMap;
 use std::slice;
 
 use ballast_proto::v1;
 use serde::Serialize;
 
-use super::job::Action;
+use super::job::{Action, Job};
 use super::{milliseconds, unix_ms, word};
 use crate::listing::{Column, Row};
 
@@ -35,12 +36,30 @@ pub struct Plan {
 
 /// A plan with one page of its steps, of which a drain can have thousands.
 #[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct PagedPlan<'a> {
     #[serde(flatten)]
     plan: &'a Plan,
-    steps: &'a [Step],
+    steps: Vec<StepWithProgress<'a>>,
     page: usize,
     size: usize,
+    /// Of all steps. Absent until the plan starts.
+    progress: Option<Progress>,
+    done_step_count: usize,
+}
+
+#[derive(Debug, Serialize)]
+struct StepWithProgress<'a> {
+    #[serde(flatten)]
+    step: &'a Step,
+    progress: Option<Progress>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Progress {
+    moved_bytes: u64,
+    total_bytes: u64,
 }
 
 /// A mean response without a change and with it.
@@ -57,6 +76,7 @@ struct Step {
     action: Action,
     reason: String,
     predicted: Effect,
+    job_id: u64,
     /// Absent until the plan starts.
     job_state: Option<String>,
     waits_for: Vec<u32>,
@@ -121,11 +141,42 @@ impl From<v1::Plan> for Plan {
 }
 
 impl Plan {
-    /// Pages count from 1, and one past the end gives the last.
-    pub fn paged(&self, page: usize) -> PagedPlan<'_> {
+    /// Pages count from 1, and one past the end gives the last. `jobs` has all that have not ended.
+    pub fn paged(&self, page: usize, jobs: &[Job]) -> PagedPlan<'_> {
+        let jobs = jobs.iter().filter(|job| job.plan_id == self.id);
+        let jobs: HashMap<_, _> = jobs.map(|job| (job.id, job)).collect();
+        let progress = |step: &Step| step.progress(jobs.get(&step.job_id).copied());
         let page = page.clamp(1, self.steps.len().div_ceil(STEPS_PER_PAGE).max(1));
         let steps = self.steps.chunks(STEPS_PER_PAGE).nth(page - 1).unwrap_or_default();
-        PagedPlan { plan: self, steps, page, size: STEPS_PER_PAGE }
+        let steps = steps.iter().map(|step| StepWithProgress { step, progress: progress(step) });
+        PagedPlan {
+            plan: self,
+            steps: steps.collect(),
+            page,
+            size: STEPS_PER_PAGE,
+            progress: self.steps.iter().filter_map(progress).reduce(|sum, next| Progress {
+                moved_bytes: sum.moved_bytes.saturating_add(next.moved_bytes),
+                total_bytes: sum.total_bytes.saturating_add(next.total_bytes),
+            }),
+            done_step_count: self.steps.iter().filter(|step| step.is_done()).count(),
+        }
+    }
+}
+
+impl Step {
+    fn is_done(&self) -> bool {
+        self.job_state.as_deref() == Some("done")
+    }
+
+    /// The step's own estimate stands in for a job that has no total yet, or is too old for the
+    /// list of jobs.
+    fn progress(&self, job: Option<&Job>) -> Option<Progress> {
+        self.job_state.as_ref()?;
+        let job = job.filter(|job| job.action.bytes > 0);
+        let total_bytes = job.map_or(self.action.bytes, |job| job.action.bytes);
+        let moved_bytes =
+            if self.is_done() { total_bytes } else { job.map_or(0, |job| job.moved_bytes) };
+        Some(Progress { moved_bytes, total_bytes })
     }
 }
 
@@ -148,6 +199,7 @@ impl From<v1::Step> for Step {
             response: effect.response.into(),
         };
         Self {
+            job_id: step.job_id,
             job_state: (step.job_id != 0).then(|| word(step.job_state().as_str_name())),
             action: Action {
                 kind,

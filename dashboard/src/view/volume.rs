@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use ballast_proto::v1;
 use serde::Serialize;
 
-use super::{Load, word, words};
-use crate::listing::{Column, Row};
+use super::{Load, by_requests, by_response, word, words};
+use crate::listing::{Column, Row, Scope};
 
 /// A block device.
 #[derive(Debug, Clone, Serialize)]
@@ -21,9 +21,11 @@ pub struct Volume {
     depends_on: Vec<String>,
     allowed_tiers: Vec<String>,
     size_bytes: u64,
-    allocated_bytes: u64,
+    allocated_bytes: Option<u64>,
+    /// Present while its owner no longer reports it.
+    allocation_age_seconds: Option<f64>,
     allocation: Vec<DrivePages>,
-    load: Load,
+    load: Option<Load>,
     health_detail: String,
     replica_count: u32,
     min_replicas: u32,
@@ -41,9 +43,8 @@ struct Replica {
     owner: String,
     nodes: Vec<String>,
     home: Vec<String>,
-    /// Those that hold its pages. The page does not read them.
-    #[serde(skip)]
-    drives: Vec<String>,
+    online: bool,
+    allocation: Vec<DrivePages>,
     compared_bytes: u64,
     copied_bytes: u64,
     remaining_bytes: u64,
@@ -51,11 +52,13 @@ struct Replica {
 }
 
 #[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
 struct DrivePages {
     drive: String,
     tier: String,
     pages: u64,
     bytes: u64,
+    requests_per_second: Option<f64>,
 }
 
 /// A whole volume in ranges of pages.
@@ -69,6 +72,13 @@ struct Range {
     requests_per_second: f64,
     /// The pages that have left the home, by tier.
     away: BTreeMap<String, u32>,
+}
+
+impl From<v1::DrivePages> for DrivePages {
+    fn from(on: v1::DrivePages) -> Self {
+        let v1::DrivePages { drive, tier, pages, bytes, requests_per_second } = on;
+        Self { drive, tier, pages, bytes, requests_per_second }
+    }
 }
 
 impl From<v1::Replica> for Replica {
@@ -90,7 +100,8 @@ impl From<v1::Replica> for Replica {
             owner: replica.owner,
             nodes: replica.nodes,
             home: replica.home_drives,
-            drives: replica.allocation.into_iter().map(|on| on.drive).collect(),
+            online: replica.online,
+            allocation: replica.allocation.into_iter().map(Into::into).collect(),
             compared_bytes: replica.compared_bytes,
             copied_bytes: replica.copied_bytes,
             remaining_bytes: replica.remaining_bytes,
@@ -105,8 +116,12 @@ impl From<v1::Volume> for Volume {
             volume.replicas.iter().any(|it| it.state() == v1::ReplicaState::Rebuilding);
         // The state already names what a volume with pages out of reach lacks.
         let is_online = volume.state() == v1::VolumeState::Online;
+        // A new leader has not had time to hear from the owner.
+        let is_awaited =
+            volume.allocation_unknown && volume.health() == v1::VolumeHealth::Unspecified;
         let conditions = words([
-            (true, &word(volume.state().as_str_name())),
+            (is_awaited, "unknown"),
+            (!is_awaited, &word(volume.state().as_str_name())),
             (is_online && volume.health() == v1::VolumeHealth::Unavailable, "unavailable"),
             (volume.health() == v1::VolumeHealth::Degraded, "degraded"),
             (volume.unprotected, "unprotected"),
@@ -115,12 +130,6 @@ impl From<v1::Volume> for Volume {
             (volume.pinned, "pinned"),
             (volume.locality() == v1::Locality::Node, "node-local"),
         ]);
-        let pages = |on: v1::DrivePages| DrivePages {
-            drive: on.drive,
-            tier: on.tier,
-            pages: on.pages,
-            bytes: on.bytes,
-        };
         Self {
             name: volume.name,
             conditions,
@@ -131,9 +140,10 @@ impl From<v1::Volume> for Volume {
             depends_on: volume.depends_on,
             allowed_tiers: volume.allowed_tiers,
             size_bytes: volume.size_bytes,
-            allocated_bytes: volume.allocated_bytes,
-            allocation: volume.allocation.into_iter().map(pages).collect(),
-            load: volume.load.into(),
+            allocated_bytes: (!volume.allocation_unknown).then_some(volume.allocated_bytes),
+            allocation_age_seconds: volume.allocation_age_seconds,
+            allocation: volume.allocation.into_iter().map(Into::into).collect(),
+            load: volume.load.map(Into::into),
             health_detail: volume.health_detail,
             replica_count: volume.replica_count,
             min_replicas: volume.min_replicas,
@@ -156,8 +166,13 @@ impl From<v1::GetVolumeHeatResponse> for Heat {
 impl Volume {
     /// The drives of every replica's home and pages. A drive may come more than once.
     fn drives(&self) -> impl Iterator<Item = &String> {
-        let own = self.home.iter().chain(self.allocation.iter().map(|on| &on.drive));
-        own.chain(self.replicas.iter().flat_map(|it| it.home.iter().chain(&it.drives)))
+        let homes = self.home.iter().chain(self.replicas.iter().flat_map(|it| &it.home));
+        homes.chain(self.places().map(|on| &on.drive))
+    }
+
+    /// Where the pages of all replicas are. The primary's come twice.
+    fn places(&self) -> impl Iterator<Item = &DrivePages> {
+        self.allocation.iter().chain(self.replicas.iter().flat_map(|it| &it.allocation))
     }
 }
 
@@ -166,8 +181,8 @@ impl Row for Volume {
         ("name", |a, b| a.name.cmp(&b.name)),
         ("home", |a, b| a.home.cmp(&b.home)),
         ("written", |a, b| a.allocated_bytes.cmp(&b.allocated_bytes)),
-        ("requests", |a, b| a.load.requests_per_second.total_cmp(&b.load.requests_per_second)),
-        ("response", |a, b| a.load.response_ms().total_cmp(&b.load.response_ms())),
+        ("requests", |a, b| by_requests(a.load, b.load)),
+        ("response", |a, b| by_response(a.load, b.load)),
     ];
 
     fn text(&self) -> String {
@@ -180,7 +195,11 @@ impl Row for Volume {
         &self.conditions
     }
 
-    fn is_on(&self, drive: &str) -> bool {
-        self.drives().any(|it| it == drive)
+    fn is_in(&self, scope: Scope<'_>) -> bool {
+        self.drives().any(|drive| scope == Scope::Drive(drive))
+    }
+
+    fn requests_to(&self, drive: &str) -> Option<f64> {
+        self.places().find(|on| on.drive == drive)?.requests_per_second
     }
 }

@@ -12,11 +12,11 @@ fn url(cluster: &Cluster, controller: &str) -> String {
 }
 
 #[test]
-fn a_followers_page_shows_load_heat_and_a_move_and_outlives_the_leader() {
+fn a_followers_page_shows_load_heat_and_a_move_and_lasts_through_an_election() {
     let sandbox = Sandbox::default();
     let (etcd, etcd_url) = etcd::start(&sandbox);
     let flags = format!("--etcd {etcd_url} --dashboard-listen {}:0", sandbox.host());
-    let mut cluster = Cluster::of(sandbox, Some(etcd), &[flags.as_str(); 2], 1);
+    let mut cluster = Cluster::of(sandbox, None, &[flags.as_str(); 2], 1);
     // No name can hold markup, but a path can.
     let path = "<img/src=x>&lt.img";
     fs::create_dir(cluster.sandbox.path("<img")).expect("a directory");
@@ -53,13 +53,30 @@ fn a_followers_page_shows_load_heat_and_a_move_and_outlives_the_leader() {
         (25..=48).contains(&warm.as_u64().expect("a number")).then_some(()).ok_or(warm)
     });
     browser.click("td a", "n2/odd");
+    eventually("the volume's load showing on its new drive", || {
+        let cells = browser.texts("[data-title='Requests/s here']");
+        let is_busy = |cell: &String| cell.parse().is_ok_and(|rate: f64| rate > 1.0);
+        if cells.iter().any(is_busy) { Ok(()) } else { Err(cells) }
+    });
     browser.wait_for(".facts", &[path, "profile ssd"]);
     assert_eq!(browser.texts("main img").len(), 0);
 
     drop(load);
-    cluster.stop(&leader);
-    browser.wait_for("footer", &[cluster.address(follower)]);
-    cluster.stop("n2");
+    cluster.kill("n2");
     browser.click("nav a", "Overview");
     browser.wait_for(".attention", &["1 node offline", "1 drive offline", "1 volume offline"]);
+    browser.click("td a", "db");
+    browser.wait_for(".tiles", &["48 MiB", "As of", "unknown"]);
+
+    // The election cannot end while etcd is stopped.
+    etcd.frozen(|| {
+        cluster.kill(&leader);
+        browser.wait_for("[role=status]", &["These figures are from", "An election takes"]);
+        browser.wait_for("#page", &["Stale", "48 MiB"]);
+        browser.screenshot("election");
+    });
+    browser.wait_for("footer", &[cluster.address(follower)]);
+    browser.wait_for("#page", &["Live", "Written\nunknown", "The volume may hold data"]);
+    assert!(cluster.json("volume show db")["allocatedBytes"].is_null());
+    browser.screenshot("after-election");
 }

@@ -2,8 +2,10 @@
 
 mod access;
 mod browser;
+mod figures;
 mod live;
 mod mock;
+mod navigation;
 mod report;
 mod states;
 mod top;

@@ -56,7 +56,7 @@ fn a_thousand_drives_and_fifty_thousand_volumes_can_be_searched_sorted_and_paged
     browser.wait_for(".pager", &["1–1 of 1"]);
     browser.click("td a", "n042/d1");
     browser.wait_for(".facts", &["/dev/disk/by-id/wwn-0x5000c500000001a5"]);
-    browser.wait_for(FIRST_ROW, &["vol-", "100 ssd"]);
+    browser.wait_for(FIRST_ROW, &["vol-", "400 MiB"]);
 
     browser.click("nav a", "Volumes");
     browser.wait_for(".pager", &["1–25 of 50,000"]);
@@ -165,14 +165,22 @@ fn error_empty_and_stale_states_say_what_to_do_and_pass_by_themselves() {
         browser.click("nav a", tab);
         browser.wait_for(".empty", &[advice]);
     }
+    let endless = format!("volume?name={}", "v".repeat(40_000));
     for (place, cause) in [
         ("volume?name=gone", "no volume gone"),
+        ("volume", "names no volume"),
+        (&endless, "no volume vvv"),
         ("drive?name=n/d", "no drive n/d"),
-        ("plan?id=x", "Not found"),
+        ("drive?name=", "names no drive"),
+        ("plan?id=7", "no plan 7"),
+        ("plan?id=abc", "There is no plan “abc”: plans have numbers."),
+        ("plan?id=-1", "no plan “-1”"),
+        ("plan?id=99999999999999999999", "no plan “99999999999999999999”"),
+        ("plan", "names no plan"),
         ("nowhere", "no such page"),
     ] {
         browser.open(&format!("{url}#/{place}"));
-        browser.wait_for("main", &[cause]);
+        browser.wait_for("main", &["Not found", cause]);
     }
 
     mock.script().world = World::of(1, 3);

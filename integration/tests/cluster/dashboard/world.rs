@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use ballast_proto::v1;
 
 const DRIVES_PER_NODE: usize = 10;
-const PAGE_BYTES: u64 = 4 << 20;
+pub const PAGE_BYTES: u64 = 4 << 20;
 const VOLUME_PAGES: u32 = 2_560;
 pub const TRACE_ID: &str = "4bf92f3577b34da6a3ce929d0e0e4736";
 
@@ -201,11 +201,13 @@ fn drive(number: usize) -> v1::Drive {
 fn volume(number: usize, drives: &[v1::Drive]) -> v1::Volume {
     let first = number % (drives.len() / DRIVES_PER_NODE) * DRIVES_PER_NODE;
     let (fast, home) = (&drives[first + number % 2], &drives[first + 2 + number % 8]);
+    let requests = 400.0 * scatter(number).powi(4);
     let on = |drive: &v1::Drive, pages| v1::DrivePages {
         drive: drive.name.clone(),
         tier: drive.tier.clone(),
         pages,
         bytes: pages * PAGE_BYTES,
+        requests_per_second: Some(requests / 2.0),
     };
     let state = if home.online { v1::VolumeState::Online } else { v1::VolumeState::Offline };
     let name = format!("vol-{number:05}");
@@ -220,7 +222,7 @@ fn volume(number: usize, drives: &[v1::Drive]) -> v1::Volume {
         home_drives: vec![home.name.clone()],
         allocated_bytes: 2_000 * PAGE_BYTES,
         allocation: vec![on(fast, 100), on(home, 1_900)],
-        load: load(400.0 * scatter(number).powi(4), 1.0 + 9.0 * scatter(number + 1)),
+        load: load(requests, 1.0 + 9.0 * scatter(number + 1)),
         ..Default::default()
     }
 }
