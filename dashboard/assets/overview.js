@@ -109,7 +109,7 @@ function tiles(cluster) {
   return h(
     "div.tiles",
     {},
-    loadTiles(cluster.load, silent > 0 && `Without ${count(silent, "node")} not reporting`),
+    loadTiles(cluster.load, silent > 0 && `Omits ${count(silent, "unreported node")}`),
     onlineDriveCount === 0 && driveCount > 0
       ? tile("Space used", UNKNOWN_FIGURE, "No report")
       : tile("Space used", bytes(usedBytes), space),

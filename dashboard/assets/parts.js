@@ -180,7 +180,7 @@ export function summedSpace({ driveCount, onlineDriveCount, ...space }) {
   const missing = driveCount - onlineDriveCount;
   return [
     spaceMeter(space),
-    missing > 0 && h("div.omission", {}, `Without ${count(missing, "drive")} not reporting`),
+    missing > 0 && h("div.omission", {}, `Omits ${count(missing, "unreported drive")}`),
   ];
 }
 

@@ -292,11 +292,7 @@ function allocationTable(
     {
       title: "Holds",
       numeric: true,
-      cell: (on) => [
-        h("span.whole", {}, `${count(on.pages, "page")},`),
-        " ",
-        h("span.whole", {}, bytes(on.bytes)),
-      ],
+      cell: (on) => [bytes(on.bytes), h("div.quiet", {}, count(on.pages, "page"))],
     },
     { title: "Requests/s", numeric: true, cell: requestsTo },
   ];

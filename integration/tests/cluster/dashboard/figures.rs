@@ -41,7 +41,7 @@ fn the_page_shows_what_is_unknown_as_unknown_and_what_is_old_with_its_age() {
     let (_dashboard, url) = serve(&sandbox, &format!("--controller {}", mock.address));
     let mut browser = Browser::start(&sandbox);
     browser.open(&url);
-    let omissions = ["Without 10 drives not reporting", "Without 1 node not reporting"];
+    let omissions = ["Omits 10 unreported drives", "Omits 1 unreported node"];
     browser.wait_for(".tiles", &omissions);
     browser.wait_for(".chart", &["no reports, so the load is unknown"]);
     let stretches = "document.querySelector('.requests .line').getAttribute('d').split('M')";
@@ -69,7 +69,7 @@ fn the_page_shows_what_is_unknown_as_unknown_and_what_is_old_with_its_age() {
     let colours = "Object.fromEntries([...document.querySelectorAll('.tile .tier')].map((it) =>
         [it.innerText, getComputedStyle(it.firstChild).backgroundColor]))";
     browser.click("nav a", "Drives");
-    browser.wait_for(".tile", &["nvme", "Without 1 drive not reporting"]);
+    browser.wait_for(".tile", &["nvme", "Omits 1 unreported drive"]);
     let before = browser.eval(colours);
     {
         let world = &mut mock.script().world;
