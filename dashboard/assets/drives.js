@@ -19,6 +19,7 @@ import {
   nodeLink,
 } from "./parts.js";
 import { remarks, share, spaceMeter, summedSpace, tierLabel, tile, toneOf } from "./parts.js";
+import { problemCard, problemsOfDrive } from "./problems.js";
 import { address } from "./route.js";
 import { empty, loaded } from "./states.js";
 import { listing, selection, table } from "./table.js";
@@ -232,7 +233,7 @@ export const drive = {
   render: (cluster, readings) =>
     loaded(readings.drive, (drive) => [
       heading("drives", drive.name, drive.conditions),
-      driveWarnings(drive),
+      driveWarnings(drive, problemsOfDrive(cluster, drive)),
       drive.online &&
         h(
           "div.tiles",
@@ -283,9 +284,16 @@ function prospects({ mode }, { online, failing, drain, conditions }) {
     : "The planner may move data here.";
 }
 
-/** @param {Drive} drive */
-function driveWarnings({ name, node, conditions, failing, drain }) {
+/**
+ * The list of problems is bounded, so a banner stands in for one that it leaves out.
+ * @param {Drive} drive
+ * @param {Problem[]} problems
+ */
+function driveWarnings({ name, node, conditions, failing, drain }, problems) {
+  const isListed = (/** @type {string[]} */ ...kinds) =>
+    problems.some(({ kind }) => kinds.includes(kind));
   return [
+    problemCard(problems),
     conditions.includes("unknown") &&
       banner(
         "warning",
@@ -301,12 +309,14 @@ function driveWarnings({ name, node, conditions, failing, drain }) {
         ".",
       ]),
     conditions.includes("offline") &&
+      !isListed("NodeOffline", "DriveMissing") &&
       banner(
         "bad",
         "This drive is offline",
         `Pages on it that have no replica are unavailable until it is back. Check the agent of ${node} and its log.`,
       ),
     failing &&
+      !isListed("DriveFailing") &&
       banner("bad", "This drive is failing, and takes no new pages", [
         sentence(failing),
         drain
@@ -314,6 +324,7 @@ function driveWarnings({ name, node, conditions, failing, drain }) {
           : [" It is not being drained. Empty it with ", code(`ballast drive drain ${name}`), "."],
       ]),
     drain?.reason &&
+      !isListed("DrainBlocked") &&
       banner("bad", "Its drain is blocked", [
         sentence(drain.reason),
         " It goes on when that changes.",

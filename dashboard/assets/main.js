@@ -6,6 +6,7 @@ import { bytes, capitalized, clock, whole } from "./format.js";
 import { jobs } from "./jobs.js";
 import { overview } from "./overview.js";
 import { plan, plans } from "./plans.js";
+import { problemBadge } from "./problems.js";
 import { address, current } from "./route.js";
 import { enterAddress, restoreScroll } from "./scroll.js";
 import { empty, loaded, staleBanner } from "./states.js";
@@ -149,7 +150,7 @@ function draw() {
         "div.bar",
         {},
         navigation(view.tab),
-        cluster && [remarks(cluster), freshness(Boolean(stale))],
+        cluster && [problemBadge(cluster), remarks(cluster), freshness(Boolean(stale))],
       ),
     ),
     h(

@@ -3,10 +3,11 @@
 import { chart } from "./chart.js";
 import { h } from "./dom.js";
 import { NO_DRIVES, NO_NODES, UTILIZATION_LEGEND, driveMap, driveTable } from "./drives.js";
-import { bytes, count, sentence, whole } from "./format.js";
+import { bytes, count, whole } from "./format.js";
 import { NO_JOBS, jobList } from "./jobs.js";
 import { UNKNOWN_FIGURE, card, code, loadTiles, summedSpace, tile, toneOf } from "./parts.js";
 import { NO_PLANS, planTable, roundText } from "./plans.js";
+import { problemCard } from "./problems.js";
 import { address, changed } from "./route.js";
 import { spaceCard } from "./space.js";
 import { loaded } from "./states.js";
@@ -20,18 +21,18 @@ const JOBS = 4;
 const PLANS = 4;
 
 /**
- * The conditions that need an operator, the worst first, with what to do.
- * @type {["nodes" | "drives" | "volumes" | "plans", string, Content][]}
+ * The conditions that are counted, the worst first. Those that are no problem have their advice here.
+ * @type {["nodes" | "drives" | "volumes" | "plans", string, Content?][]}
  */
 const CONCERNS = [
-  ["nodes", "offline", "Check that the agent runs and can reach a controller."],
-  ["drives", "offline", "Pages there that have no replica are unavailable until it is back."],
-  ["volumes", "offline", "The owner's agent does not report."],
-  ["volumes", "partial", "Some pages are on a drive that is offline."],
-  ["volumes", "unavailable", "Too few replicas can serve. The volume's page says why."],
-  ["volumes", "degraded", "Fewer replicas are in sync than there should be."],
-  ["drives", "failing", "Replace a failing drive once it is drained."],
-  ["drives", "drain blocked", "The drive's page says why."],
+  ["nodes", "offline"],
+  ["drives", "offline"],
+  ["volumes", "offline"],
+  ["volumes", "partial"],
+  ["volumes", "unavailable"],
+  ["volumes", "degraded"],
+  ["drives", "failing"],
+  ["drives", "drain blocked"],
   ["drives", "saturated", "Requests wait without a break. Add a drive, or move load away."],
   ["plans", "proposed", "A plan runs only once it is approved."],
   ["volumes", "unprotected", ["Each has one replica. Run ", code("ballast volume protect"), "."]],
@@ -55,11 +56,12 @@ export const overview = {
     plans: { size: String(PLANS) },
   }),
   render(cluster, readings, query) {
-    if (cluster.nodeCount === 0)
-      return [attention(cluster, readings), card("A new cluster", null, NO_NODES)];
+    const problems = problemCard(cluster.problems);
+    if (cluster.nodeCount === 0) return [problems, card("A new cluster", null, NO_NODES)];
     return [
+      problems,
       tiles(cluster),
-      attention(cluster, readings),
+      attention(readings),
       h(
         "div.main-and-side",
         {},
@@ -122,11 +124,8 @@ function tiles(cluster) {
   );
 }
 
-/**
- * @param {Cluster} cluster
- * @param {Readings} readings
- */
-function attention({ problems }, readings) {
+/** @param {Readings} readings */
+function attention(readings) {
   const concerns = CONCERNS.flatMap(([list, only, advice]) => {
     const rows = readings[list]?.data?.conditions[only];
     if (!rows) return [];
@@ -139,12 +138,10 @@ function attention({ problems }, readings) {
       "li",
       { key: `${list} ${only}`, class: toneOf(only) },
       link,
-      h("span.quiet", {}, " ", advice),
+      advice && h("span.quiet", {}, " ", advice),
     );
   });
-  const reported = problems.map((text) => h("li.bad", { key: text }, sentence(text)));
-  const all = [...reported, ...concerns];
-  return all.length > 0 && card("Needs attention", null, h("ul.attention", {}, all));
+  return concerns.length > 0 && card("Needs attention", null, h("ul.attention", {}, concerns));
 }
 
 /** @param {Query} query */

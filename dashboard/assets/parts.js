@@ -28,6 +28,7 @@ const WORDS_BY_TONE = {
   good: ["online", "done", "in sync"],
   active: ["running", "moving", "draining", "creating", "rebuilding"],
   warning: [
+    "warning",
     "saturated",
     "proposed",
     "unknown",
@@ -37,7 +38,7 @@ const WORDS_BY_TONE = {
     "stale",
     "unprotected",
   ],
-  bad: ["offline", "failing", "failed", "partial", "unavailable"],
+  bad: ["critical", "offline", "failing", "failed", "partial", "unavailable"],
 };
 
 /** @param {string} word */

@@ -37,12 +37,26 @@ interface Sum {
   peakUtilization: number;
 }
 
+interface Problem {
+  kind: string;
+  severity: string;
+  summary: string;
+  remedy: string;
+  command: string;
+  volumes: string[];
+  volumeCount: number;
+  sinceMs: number | null;
+  mayBeOlder: boolean;
+  node: string;
+  drive: string;
+}
+
 interface Cluster {
   id: string;
   leader: string;
   mode: string;
   pageBytes: number;
-  problems: string[];
+  problems: Problem[];
   load: Load | null;
   nodeCount: number;
   onlineNodeCount: number;

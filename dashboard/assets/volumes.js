@@ -18,6 +18,7 @@ import {
   nodeLink,
 } from "./parts.js";
 import { remarks, share, tierClass, tierLabel, tile } from "./parts.js";
+import { problemCard, problemsOfVolume } from "./problems.js";
 import { healthWarning, replicaSummary, replicaTable } from "./replicas.js";
 import { address } from "./route.js";
 import { empty, loaded } from "./states.js";
@@ -201,6 +202,7 @@ export const volume = {
       heading("volumes", volume.name, volume.conditions),
       volumeWarning(volume),
       healthWarning(volume),
+      problemCard(problemsOfVolume(cluster, volume)),
       h("div.tiles", {}, loadTiles(volume.load), writtenTile(volume)),
       volume.replicaCount > 1 || volume.replicas.length > 1
         ? card("Replicas", h("span.quiet", {}, replicaSummary(volume)), replicaTable(volume))

@@ -28,6 +28,7 @@ const FILES: &[(&str, &str)] = files![
     "overview.js",
     "parts.js",
     "plans.js",
+    "problems.js",
     "replicas.js",
     "route.js",
     "scroll.js",

@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::drive::Drive;
 use super::plan::Round;
+use super::problem::Problem;
 use super::space::Space;
 use super::{Load, by_requests, by_response, word};
 use crate::listing::{Column, Listing, Row, Scope};
@@ -26,7 +27,7 @@ pub struct Summary {
     leader: String,
     mode: String,
     page_bytes: u64,
-    problems: Vec<String>,
+    problems: Vec<Problem>,
     load: Option<Load>,
     node_count: usize,
     online_node_count: usize,
@@ -101,7 +102,7 @@ impl Cluster {
             id: status.cluster_id,
             leader: status.leader,
             page_bytes: status.page_bytes,
-            problems: status.problems,
+            problems: Problem::list(status.problem_details, status.problems),
             load: status.load.map(Into::into),
             node_count: status.nodes.len(),
             online_node_count: status.nodes.iter().filter(|node| node.online).count(),

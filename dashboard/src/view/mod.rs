@@ -8,6 +8,7 @@ mod drive;
 mod history;
 mod job;
 mod plan;
+mod problem;
 mod space;
 mod volume;
 

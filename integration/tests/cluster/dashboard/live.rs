@@ -65,7 +65,9 @@ fn a_followers_page_shows_load_heat_and_a_move_and_lasts_through_an_election() {
     cluster.kill("n2");
     browser.click("nav a", "Overview");
     browser.wait_for(".attention", &["1 node offline", "1 drive offline", "1 volume offline"]);
-    browser.click("td a", "db");
+    browser.wait_for(".problems", &["critical", "Node n2 is offline", " ago", "ballast node"]);
+    browser.screenshot("live-problems");
+    browser.click(".problems a", "db");
     browser.wait_for(".tiles", &["48 MiB", "As of", "unknown"]);
 
     // The election cannot end while etcd is stopped.

@@ -6,6 +6,7 @@ mod figures;
 mod live;
 mod mock;
 mod navigation;
+mod problems;
 mod report;
 mod states;
 mod top;

@@ -214,7 +214,7 @@ fn markup_in_names_and_reasons_stays_text_on_every_page() {
         eventually_eq("the parts still loading", || browser.texts(".loading").len(), 0);
         assert_eq!(browser.texts("main img, main script, footer *, [onerror]").len(), 0);
     };
-    check(&mut browser, ".attention");
+    check(&mut browser, ".problems");
     browser.screenshot("markup");
     for (tab, link) in [
         ("Nodes", None),

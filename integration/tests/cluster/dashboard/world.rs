@@ -96,7 +96,16 @@ impl World {
         let Self { status, drives, volumes, jobs, plans, .. } = &mut world;
         let (drive, volume, job, plan) =
             (&mut drives[0], &mut volumes[0], &mut jobs[0], &mut plans[0]);
-        status.problems = vec![text.to_owned()];
+        status.problem_details = vec![v1::Problem {
+            severity: v1::ProblemSeverity::Critical.into(),
+            summary: text.to_owned(),
+            remedy: format!("run `{text}`"),
+            command: text.to_owned(),
+            volumes: vec![text.to_owned()],
+            volume_count: 1,
+            drive: text.to_owned(),
+            ..Default::default()
+        }];
         let (node, step) = (&mut status.nodes[0], &mut plan.steps[0]);
         let round = status.last_round.as_mut().expect("a round");
         let mut places = vec![&mut status.leader, &mut status.cluster_id, &mut round.empty_reason];
@@ -129,7 +138,7 @@ fn scatter(number: usize) -> f64 {
     (number * number * 7_919 % 1_009) as f64 / 1_009.0
 }
 
-fn ago(seconds: u64) -> SystemTime {
+pub fn ago(seconds: u64) -> SystemTime {
     SystemTime::now() - Duration::from_secs(seconds)
 }
 
@@ -245,7 +254,8 @@ pub fn heat(volume: &v1::Volume, ranges: u32) -> v1::GetVolumeHeatResponse {
     let requests = volume.load.map_or(0.0, |load| load.reads_per_second);
     let range = |first_page: u32| {
         let warmth = scatter(first_page as usize + requests as usize).powi(9);
-        let away = (warmth > 0.4).then(|| (volume.allocation[0].tier.clone(), each / 2));
+        let fast = volume.allocation.first().filter(|_| warmth > 0.4);
+        let away = fast.map(|on| (on.tier.clone(), each / 2));
         v1::PageRange {
             first_page,
             page_count: each.min(VOLUME_PAGES - first_page),
