@@ -149,7 +149,7 @@ impl Sum {
             sum.total_bytes = sum.total_bytes.saturating_add(drive.total_bytes);
             sum.used_bytes = sum.used_bytes.saturating_add(drive.used_bytes);
             sum.online_drive_count += 1;
-            sum.load = sum.load.into_iter().chain(drive.load).reduce(Load::plus);
+            sum.load = Some(sum.load.unwrap_or_default().plus(drive.load.unwrap_or_default()));
             sum.peak_utilization = sum.peak_utilization.max(drive.utilization());
         }
         sum
