@@ -150,6 +150,16 @@ interface Volume {
   replicaCount: number;
   minReplicas: number;
   replicas: Replica[];
+  clients: VolumeClient[];
+  clientCount: number;
+}
+
+interface VolumeClient {
+  node: string;
+  address: string;
+  processId: number;
+  identity: string;
+  openMs: number | null;
 }
 
 interface DrivePages {

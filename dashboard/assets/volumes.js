@@ -1,5 +1,6 @@
 // Volumes: their list, and a volume's own page.
 
+import { clientCard } from "./clients.js";
 import { h } from "./dom.js";
 import { NONE, bytes, count, duration, percent, rate, sentence, whole } from "./format.js";
 import { heatMap, hottest, strip, stripLegend } from "./heat.js";
@@ -224,6 +225,7 @@ export const volume = {
         ),
         card("Details", null, volumeFacts(volume)),
       ),
+      clientCard(cluster, volume),
     ]),
 };
 

@@ -19,6 +19,7 @@ const FILES: &[(&str, &str)] = files![
     "parts.css",
     "tables.css",
     "chart.js",
+    "clients.js",
     "dom.js",
     "drives.js",
     "format.js",

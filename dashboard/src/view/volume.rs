@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ballast_proto::v1;
 use serde::Serialize;
 
-use super::{Load, by_requests, by_response, word, words};
+use super::{Load, by_requests, by_response, unix_ms, word, words};
 use crate::listing::{Column, Row, Scope};
 
 /// A block device.
@@ -30,6 +30,20 @@ pub struct Volume {
     replica_count: u32,
     min_replicas: u32,
     replicas: Vec<Replica>,
+    /// The first of `client_count`.
+    clients: Vec<Client>,
+    client_count: u32,
+}
+
+/// An open connection to a volume.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Client {
+    node: String,
+    address: String,
+    process_id: u32,
+    identity: String,
+    open_ms: Option<f64>,
 }
 
 /// One copy of a volume.
@@ -78,6 +92,13 @@ impl From<v1::DrivePages> for DrivePages {
     fn from(on: v1::DrivePages) -> Self {
         let v1::DrivePages { drive, tier, pages, bytes, requests_per_second } = on;
         Self { drive, tier, pages, bytes, requests_per_second }
+    }
+}
+
+impl From<v1::ClientConnection> for Client {
+    fn from(client: v1::ClientConnection) -> Self {
+        let v1::ClientConnection { node, address, process_id, identity, open_time, .. } = client;
+        Self { node, address, process_id, identity, open_ms: unix_ms(open_time) }
     }
 }
 
@@ -148,6 +169,8 @@ impl From<v1::Volume> for Volume {
             replica_count: volume.replica_count,
             min_replicas: volume.min_replicas,
             replicas: volume.replicas.into_iter().map(Into::into).collect(),
+            clients: volume.clients.into_iter().map(Into::into).collect(),
+            client_count: volume.client_count,
         }
     }
 }

@@ -46,6 +46,7 @@ fn a_followers_page_shows_load_heat_and_a_move_and_lasts_through_an_election() {
     browser.wait_for("main", &["Plan 1", "done", "An operator", "Move db from n1/d to n2/odd"]);
     browser.click("h3 a", "db");
     browser.wait_for("tbody tr", &["n2/odd", "home", "48 pages"]);
+    browser.wait_for("[aria-label=Clients]", &["connection", "Through", "n1"]);
     browser.wait_for(".heat-map", &["requests/s", "Home in"]);
     let bars = "document.querySelector('.heat .bars').getAttribute('d').split('M').length - 1";
     eventually("most pages being warm", || {

@@ -113,6 +113,11 @@ impl World {
         places.extend([&mut drive.name, &mut drive.node, &mut drive.tier, &mut drive.path]);
         places.extend([&mut drive.failing, &mut drive.emulation]);
         volume.replica_count = 2;
+        let mut client = v1::ClientConnection::default();
+        for place in [&mut client.node, &mut client.address, &mut client.identity] {
+            text.clone_into(place);
+        }
+        (volume.clients, volume.client_count) = (vec![client], 1);
         let replica = &mut volume.replicas[0];
         places.extend([&mut replica.name, &mut replica.owner, &mut replica.detail]);
         places.extend([&mut replica.nodes, &mut replica.home_drives].into_iter().flatten());
