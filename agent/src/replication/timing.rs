@@ -27,6 +27,9 @@ pub(super) const TICKS_UNTIL_DROP_IF_CUT_OFF: u32 = TICKS_UNTIL_TAKEOVER + 4;
 pub(super) const STALL: Duration = Duration::from_secs(10);
 pub(super) const STALL_TICKS: u32 = (STALL.as_millis() / TICK.as_millis()) as u32;
 
+/// A request that has waited for 1 s may be the start of a stall.
+pub(super) const SLOW_TICKS: u32 = 2;
+
 /// The pause before a step that has failed is tried again.
 pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(200);
 

@@ -1,5 +1,6 @@
 //! A replica's side of its session with a primary.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use ballast_model::ids::PageIndex;
@@ -169,6 +170,7 @@ impl Member {
         if !is_latest() {
             return Ok(refusal());
         }
+        let _under_way = Arc::clone(&self.begins);
         self.open_session(None);
         let frozen = match Safeguard::OlderRequests.is_enabled() {
             true => Some(volume.freeze().await.ok_or(GONE)?),

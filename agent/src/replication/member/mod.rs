@@ -39,6 +39,9 @@ pub(super) struct Member {
     pub node: Arc<Replication>,
     state: Mutex<State>,
     holder_leaves_in_ticks: AtomicU32,
+    /// Each `Begin` that is being answered holds a clone. Its primary asks for no lease until it has
+    /// the answer, so that time is no silence.
+    begins: Arc<()>,
     /// Signalled when the membership, the cluster map or a secondary's standing has changed.
     changes: Notify,
 }
@@ -98,6 +101,7 @@ impl Member {
             node: Arc::clone(node),
             state: state.into(),
             holder_leaves_in_ticks: 0.into(),
+            begins: Arc::default(),
             changes,
         });
         node.tasks.spawn(Running(Arc::clone(&member)).take_roles());
@@ -160,7 +164,7 @@ impl Member {
 
     pub fn tick(&self) {
         self.follow_cluster_map();
-        self.state.lock().quiet_ticks += 1;
+        self.state.lock().quiet_ticks += u32::from(Arc::strong_count(&self.begins) == 1);
         let _ = self.holder_leaves_in_ticks.fetch_update(Relaxed, Relaxed, |it| it.checked_sub(1));
         self.primary().inspect(|primary| primary.tick());
         self.wake();

@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::resync::add_chunks;
 use super::{End, Primary, Secondary};
 use crate::replication::request::{Change, Request};
-use crate::replication::timing::{STALL_TICKS, TICK};
+use crate::replication::timing::{SLOW_TICKS, STALL_TICKS, TICK};
 use crate::safeguard::Safeguard;
 use crate::tasks::Tasks;
 use crate::types::{ChangeStamp, IoError, Losses, Via, widen};
@@ -308,6 +308,9 @@ impl Primary {
             sleep(TICK).await;
             let answered = answered.load(Relaxed);
             ticks += u32::from(answered != 0);
+            if ticks >= SLOW_TICKS {
+                self.state.lock().slow_ticks_left = SLOW_TICKS + 1;
+            }
             if ticks < STALL_TICKS {
                 continue;
             }

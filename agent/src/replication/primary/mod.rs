@@ -31,7 +31,7 @@ use tracing::Span;
 pub(super) use secondary::Secondary;
 
 use super::member::{LEAVING, Member};
-use super::timing::STALL_TICKS;
+use super::timing::{SLOW_TICKS, STALL_TICKS};
 use crate::cluster_map::Phase;
 use crate::safeguard::Safeguard;
 use crate::trace::{self, Purpose};
@@ -81,6 +81,8 @@ struct State {
     progress: BTreeMap<ReplicaId, wire::Resync>,
     /// The read that has waited longest for the primary's own replica, and for how many ticks.
     oldest_read: Option<(u64, u32)>,
+    /// For how many more ticks it counts that one replica has been slow to answer a request.
+    slow_ticks_left: u32,
 }
 
 /// What follows a run.
@@ -114,6 +116,7 @@ impl Primary {
             watched: BTreeMap::new(),
             progress: BTreeMap::new(),
             oldest_read: None,
+            slow_ticks_left: 0,
         };
         let (sessions, locks, is_serving, lease_end) = Default::default();
         let (is_alone, lacks_replicas, has_uncompared) = Default::default();
@@ -256,7 +259,8 @@ impl Primary {
         }
         let oldest = self.locks.oldest_shared();
         let ticks = {
-            let watched = &mut self.state.lock().oldest_read;
+            let State { oldest_read: watched, slow_ticks_left, .. } = &mut *self.state.lock();
+            *slow_ticks_left = slow_ticks_left.saturating_sub(1);
             let same = watched.filter(|&(ticket, _)| Some(ticket) == oldest);
             *watched = oldest.map(|ticket| (ticket, same.map_or(0, |(_, ticks)| ticks + 1)));
             watched.map_or(0, |(_, ticks)| ticks)
@@ -294,10 +298,17 @@ impl Primary {
         } else if let Some(preferred) = self.member.preferred_primary()
             && let Some(to) = self.successors().into_iter().find(|it| it.id() == preferred)
             && !self.has_uncompared.load(Relaxed)
+            && !self.may_be_stalling()
         {
             let cause = "the leader prefers another replica".to_owned();
             self.end(End::Yield { to, stays_in_sync: true, cause });
         }
+    }
+
+    /// The next run would wait for a stalled replica all over again, and clients with it.
+    fn may_be_stalling(&self) -> bool {
+        let State { oldest_read, slow_ticks_left, .. } = *self.state.lock();
+        slow_ticks_left > 0 || oldest_read.is_some_and(|(_, ticks)| ticks >= SLOW_TICKS)
     }
 
     /// The in-sync secondaries that answer, and show no fault.

@@ -76,3 +76,34 @@ fn a_secondary_is_dropped_if_a_read_gives_up_on_its_repair() {
         assert!(!is_in_sync(world, 2));
     });
 }
+
+#[test]
+fn a_stall_does_not_start_over_because_the_leader_prefers_another_primary() {
+    for hung in [0, 1] {
+        check(two(), async |world| {
+            let (mut client, began) = (filled(world).await, Instant::now());
+            world.inject(Kind::HungDrive.on(hung, 40_000));
+            let prefer = async {
+                sleep(7 * SECOND).await;
+                let successor = replica_on(world, 1);
+                world.stand_in().edit(0, |record| record.preferred_primary = Some(successor));
+            };
+            assert!(futures::join!(client.write(AT, LEN, true), prefer).0);
+            assert!(began.elapsed() < 15 * SECOND);
+        });
+    }
+}
+
+#[test]
+fn a_secondary_does_not_take_over_from_a_primary_that_it_has_kept_waiting() {
+    check(two(), async |world| {
+        let (mut client, before) = (filled(world).await, world.membership());
+        client.write_cells().await;
+        world.inject(Kind::HungDrive.on(0, 8_000));
+        let successor = replica_on(world, 1);
+        world.stand_in().edit(0, |record| record.preferred_primary = Some(successor));
+        sleep(12 * SECOND).await;
+        assert!(is_primary(world, 1) && is_in_sync(world, 0));
+        assert_eq!(world.membership().version, before.version + 1);
+    });
+}
