@@ -395,6 +395,10 @@ impl Member {
 
     async fn take_over(&self, span: Span, keeps_primary: bool) {
         let (expected, by) = (self.membership(), self.replica());
+        // It may have been dropped or removed while it checked its fitness.
+        if !expected.is_in_sync(by) || expected.primary == by {
+            return;
+        }
         let swap = self.swap(&expected, Transition::TakeOver { by, keeps_primary });
         match trace::follow(span, Purpose::Other, swap).await {
             Some(now) if now.primary == by => {
