@@ -7,12 +7,12 @@ use ballast_model::ids::{DriveId, Generation, PageIndex};
 use ballast_model::snapshot::Backing;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{Volume, home_of};
+use super::{State, Volume, home_of};
 use crate::cluster_map::ClusterMap;
 use crate::drive::{Fill, Label, Slot};
 use crate::page_map::PageLocation;
 use crate::slot::{Command, Reserve, Slots};
-use crate::types::{IoError, RangeGuard, WriteVerifier};
+use crate::types::{IoError, RangeGuard, Receipt, WriteVerifier};
 
 /// How long a host request waits for a drive that it can do without.
 pub(super) const HOST_TIMEOUT: Duration = Duration::from_secs(2);
@@ -59,17 +59,34 @@ impl Reservation<'_> {
 }
 
 /// Frees a slot that no map names. If its holder is slow or away, the collector does it later.
-/// Returns whether the slot is known to be free.
-pub(super) async fn release(slots: &Slots, drive: DriveId, slot: Slot) -> bool {
+/// Returns the holder's write verifier if the slot is known to be free.
+async fn release(slots: &Slots, drive: DriveId, slot: Slot) -> Option<WriteVerifier> {
     let request = slots.call(drive, Command::Release(slot), slots.deadline());
-    let is_free = matches!(timeout(HOST_TIMEOUT, request).await, Ok(Ok(_)));
-    if !is_free {
+    let reply = timeout(HOST_TIMEOUT, request).await.ok().and_then(Result::ok);
+    if reply.is_none() {
         tracing::debug!(%drive, slot = %slot.index, "left a slot to the collector");
     }
-    is_free
+    reply.map(|reply| reply.verifier)
 }
 
 impl Volume {
+    /// Frees a slot that the map does not name, and returns whether it is known to be free.
+    ///
+    /// A drive that still has its write verifier after the last page has left it gave every write to
+    /// the copies. No flush then needs that drive, so its silence is not taken for a loss.
+    pub(super) async fn release(&self, drive: DriveId, slot: Slot) -> bool {
+        let emptied_at = {
+            let State { map, writes, .. } = &*self.state.lock();
+            (map.digest(drive).slots == 0).then(|| writes.latest())
+        };
+        let Some(verifier) = release(&self.env.slots, drive, slot).await else { return false };
+        let receipt = Receipt { drive, verifier };
+        if emptied_at.is_some_and(|at| self.state.lock().writes.forget(receipt, at)) {
+            self.store_writes().await;
+        }
+        true
+    }
+
     pub(super) async fn reserve(
         &self,
         page: PageIndex,

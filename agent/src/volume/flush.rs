@@ -111,6 +111,16 @@ impl Writes {
         unflushed.map(|drive| drive.receipt).collect()
     }
 
+    pub fn latest(&self) -> u64 {
+        self.latest
+    }
+
+    /// Forgets a receipt that has seen no write after `write`. Returns whether there was one.
+    pub fn forget(&mut self, receipt: Receipt, write: u64) -> bool {
+        let is_done = |it: &mut DirtyDrive| it.receipt == receipt && it.last_write <= write;
+        self.dirty.extract_if(.., is_done).count() > 0
+    }
+
     /// Counts the writes of a receipt up to `began` as flushed, or as lost.
     fn settle(&mut self, receipt: Receipt, began: u64, lost: bool) {
         assert!(began <= self.latest, "a flush covers no write that is still to come");

@@ -14,7 +14,7 @@ use ballast_model::ids::{DriveId, PageIndex};
 use futures::future::join_all;
 use tokio::time::timeout;
 
-use super::allocate::{HOST_TIMEOUT, release};
+use super::allocate::HOST_TIMEOUT;
 use super::{State, Volume};
 use crate::drive::{Content, Slot};
 use crate::page_map::PageLocation;
@@ -161,8 +161,7 @@ impl Volume {
         assert_ne!(self.location_of(page), Some(location), "the map never names a released slot");
         let (drive, slot) = (location.drive, self.slot_of(page, location));
         // No rebuild searches a drive that has been retired.
-        let is_gone =
-            self.env.drives.has_lost(drive) || release(&self.env.slots, drive, slot).await;
+        let is_gone = self.env.drives.has_lost(drive) || self.release(drive, slot).await;
         let strays = &mut self.state.lock().strays;
         strays.note_answer(drive, is_gone);
         if is_gone {

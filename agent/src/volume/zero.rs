@@ -16,7 +16,7 @@ use futures::future::join_all;
 use tokio::time::{Instant, timeout};
 
 use super::Volume;
-use super::allocate::{HOST_TIMEOUT, release};
+use super::allocate::HOST_TIMEOUT;
 use super::io::{PagePiece, pieces};
 use crate::drive::Fill;
 use crate::memory_cache::Writing;
@@ -211,7 +211,7 @@ impl Volume {
         if let Some(location) = self.location_of(page) {
             self.commit_location(page, None).await;
             drop(lock);
-            release(&self.env.slots, location.drive, self.slot_of(page, location)).await;
+            self.release(location.drive, self.slot_of(page, location)).await;
         }
     }
 

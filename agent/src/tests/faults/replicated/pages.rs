@@ -173,3 +173,18 @@ fn writes_wait_while_fewer_replicas_are_in_sync_than_they_need() {
         assert!(client.write(AT, LEN, false).await && began.elapsed() >= 15 * SECOND);
     });
 }
+
+#[test]
+fn a_drive_that_the_last_page_has_left_is_not_asked_about_its_unflushed_writes() {
+    check(two(), async |world| {
+        let mut client = Client::through(world, 0, 0);
+        client.write_cells().await;
+        world.stand_in().edit(0, |record| record.wanted = 1);
+        let only = until_healthy(world).await.primary;
+        let (owner, spare) = (world.find(only).unwrap().0.process.node, world.nodes() - 1);
+        client.write_cells().await;
+        move_replica(world, JobId(1), only, spare, false).await;
+        world.inject(Kind::HungDrive.on(owner, 60_000));
+        assert!(client.flush().await);
+    });
+}
