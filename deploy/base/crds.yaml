@@ -360,7 +360,9 @@ spec:
                 nullable: true
                 type: string
               overcommitLimit:
-                description: The most that may be provisioned, as a share of the drives' capacity such as 200%, or none.
+                description: >-
+                  The most that may be provisioned, as a share of the drives' capacity such as
+                  200%, or none.
                 maxLength: 64
                 nullable: true
                 type: string
@@ -560,7 +562,9 @@ spec:
                     nullable: true
                     type: string
                   overcommitLimit:
-                    description: The most that may be provisioned, as a share of the drives' capacity such as 200%, or none.
+                    description: >-
+                      The most that may be provisioned, as a share of the drives' capacity such as
+                      200%, or none.
                     maxLength: 64
                     nullable: true
                     type: string
@@ -843,10 +847,6 @@ spec:
                   - reason
                   type: object
                 type: array
-              sharedWith:
-                description: Other plans that ran meanwhile, and share what was measured.
-                nullable: true
-                type: string
               sharedWith:
                 description: Other plans that ran meanwhile, and share what was measured.
                 nullable: true

@@ -179,7 +179,8 @@ fn a_drive_that_the_last_page_has_left_is_not_asked_about_its_unflushed_writes()
     check(two(), async |world| {
         let mut client = Client::through(world, 0, 0);
         client.write_cells().await;
-        world.stand_in().edit(0, |record| record.wanted = 1);
+        let unwanted = Some(replica_on(world, 1));
+        world.stand_in().edit(0, |record| (record.wanted, record.unwanted) = (1, unwanted));
         let only = until_healthy(world).await.primary;
         let (owner, spare) = (world.find(only).unwrap().0.process.node, world.nodes() - 1);
         client.write_cells().await;
