@@ -234,6 +234,6 @@ fn a_retired_owners_volumes_come_back_with_what_survives_and_it_is_fenced() {
     if let Ok(old) = Disk::open(&cluster.nbd_address("n1"), "intact") {
         old.write(0, b"late").unwrap_err();
     }
-    cluster.kill("n1");
+    assert!(cluster.exit_of("n1").stderr.contains("node n1 has been retired"));
     cluster.open("n2", "intact").assert_holds(&intact);
 }
